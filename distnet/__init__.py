@@ -1,0 +1,59 @@
+"""Surrogates and sensitivity indices of costly models, from random digital nets.
+
+Start with `approximate`. Names load on first use, so that importing distnet costs nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import DistnetError, DistnetWarning, ModelError, StoreError
+
+if TYPE_CHECKING:
+    from . import plots as plots
+    from ._faces.api import Job, approximate, plan, status, submit
+    from ._faces.estimates import CoefficientTable, coefficient_table, estimates
+    from ._faces.exchange import Ingested, Points, ingest, points
+    from ._faces.report import report
+    from ._faces.surrogate import Surrogate, load
+    from ._methods.adaptive.method import Adaptive
+    from ._methods.median.method import Median
+    from ._runner.planning import Limits, Plan
+    from ._runner.progress import Status
+    from ._series.sobol import SobolIndices
+    from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "_faces.api": "Job approximate plan status submit",
+    "_faces.estimates": "CoefficientTable coefficient_table estimates",
+    "_faces.exchange": "Ingested Points ingest points",
+    "_faces.report": "report",
+    "_faces.surrogate": "Surrogate load",
+    "_methods.adaptive.method": "Adaptive",
+    "_methods.median.method": "Median",
+    "_runner.planning": "Limits Plan",
+    "_runner.progress": "Status",
+    "_series.sobol": "SobolIndices",
+    "_sets.index_sets": "ExplicitSet SmoothnessSet UniversalSet WeightedSet",
+}
+
+__all__ = [
+    "Adaptive", "CoefficientTable", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested", "Job", "Limits",
+    "Median", "ModelError", "Plan", "Points", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate",
+    "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "ingest", "load", "plan",
+    "points", "report", "status", "submit",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(".plots", __name__)
+    for module, names in _MODULES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module 'distnet' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

@@ -1,0 +1,101 @@
+"""Errors that a user can mend, and the checks of arguments that raise them."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class DistnetError(ValueError):
+    """Something given to distnet is wrong. The message names the cause and the remedy."""
+
+
+class ArgumentTypeError(DistnetError, TypeError):
+    """An argument is of the wrong kind."""
+
+
+class MissingExtraError(DistnetError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class StoreError(DistnetError):
+    """The store cannot be used for this run."""
+
+
+class StoreAccessError(StoreError, OSError):
+    """The file system or object store refused a read or a write."""
+
+
+class DamagedError(StoreError):
+    """A stored object is missing or fails its checksum."""
+
+
+class ModelError(DistnetError, RuntimeError):
+    """The model failed or returned something unusable.
+
+    ``points`` holds the failed points in the user's units, ``(failures, inputs)``, or None when the
+    fault is not tied to points.
+    """
+
+    points: Any = None
+
+
+class DistnetWarning(UserWarning):
+    """The run finished, but its result deserves a second look."""
+
+
+def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """``value`` as an int in ``[low, high]``; a float such as ``1e6`` passes if it is whole."""
+    span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
+    message = f"{name} must be a whole number {span}; got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(message)
+    number: Any = value
+    if not low <= number <= high or number == math.inf or number != int(number):
+        raise DistnetError(message)
+    return int(number)
+
+
+def real_number(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
+    """``value`` as a float between ``low`` and ``high``; ``ends`` holds the interval's brackets."""
+    message = f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(message)
+    number = float(value)
+    above = low <= number if ends[0] == "[" else low < number
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise DistnetError(message)
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ArgumentTypeError(f"{name} must be true or false; got {value!r}.")
+    return bool(value)
+
+
+def suggestion(word: object, choices: Iterable[str], *, most: int = 20) -> str:
+    """The sentence that follows "unknown ...": the nearest choice, or else the choices."""
+    choices = list(choices)
+    if near := difflib.get_close_matches(str(word), choices, n=1):
+        return f"Did you mean {near[0]!r}?"
+    return f"Choose from: {listing(choices, most)}."
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'This needs {module.split(".")[0]}. In your clone of distnet, run: pip install ".[{extra}]"'
+        ) from error

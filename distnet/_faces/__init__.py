@@ -1,0 +1,1 @@
+"""Python functions, job files, the command line, tables and the report."""

@@ -1,0 +1,184 @@
+"""Running, watching and planning."""
+
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+from .._errors import ArgumentTypeError, flag, whole_number
+from .._problem.inputs import as_inputs, check_names
+from .._problem.model import Model
+from .._runner.driver import Driver
+from .._runner.executors import choose_executor
+from .._runner.planning import Limits, Plan, as_limits, as_method
+from .._runner.progress import Stage, Status
+from .._runner.study import Study
+from .._store.lease import read_status
+from .._store.location import Location
+from .._store.root import read_root, require_root
+from .parameter_file import read_parameter_file
+from .surrogate import Surrogate
+
+
+def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None) -> Study:
+    given = read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs
+    seed = None if seed is None else whole_number("seed", seed, 0)
+    return Study(as_inputs(given), as_method(method), seed, as_limits(limits))
+
+
+def output_names(outputs: Sequence[str] | None) -> list[str] | None:
+    if outputs is not None and not (isinstance(outputs, list | tuple) and outputs):
+        raise ArgumentTypeError(f"outputs must be a list of names; got {outputs!r}.")
+    return check_names("output", outputs) if outputs else None
+
+
+def _driver(
+    model: Callable[..., Any] | None,
+    inputs: Any,
+    method: Any,
+    seed: int | None,
+    store: Any,
+    client: Any,
+    storage_options: Mapping[str, Any] | None,
+    progress: bool | None,
+    vectorized: bool,
+    check_model: bool,
+    outputs: Sequence[str] | None,
+    limits: Limits | None,
+) -> tuple[Driver, Study]:
+    names = output_names(outputs)
+    wrapped = None if model is None else Model(model, flag("vectorized", vectorized), tuple(names) if names else None)
+    study = make_study(inputs, method, seed, limits)
+    location = None if store is None else Location(store, storage_options)
+    executor = choose_executor(client, threading.Event())
+    check = flag("check_model", check_model)
+    return Driver(wrapped, study, location, executor, show_progress=progress, check=check), study
+
+
+def approximate(
+    model: Callable[..., Any] | None,
+    inputs: Any,
+    method: Any,
+    *,
+    seed: int | None = None,
+    store: Any = None,
+    client: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    vectorized: bool = True,
+    check_model: bool = True,
+    outputs: Sequence[str] | None = None,
+    limits: Limits | None = None,
+) -> Surrogate:
+    """Sample a model and fit a surrogate of it.
+
+    Parameters
+    ----------
+    model : callable or None
+        Maps ``(n, inputs)`` floats to ``(n,)``, ``(n, outputs)`` or a dict of ``(n,)``. None finishes
+        a run whose results came through `ingest`.
+    inputs : int, list, dict or path
+        A number of inputs on the unit cube; a list of, or a dict from name to, ``(low, high)`` or a
+        distribution; a SALib problem; or the path of a SALib parameter file.
+    method : Adaptive or Median
+    seed : int, optional
+        By default the store's, or a new one, which is recorded.
+    store : path or URL, optional
+        Keeps every evaluation; the same call resumes it. Without one, nothing is left behind.
+    client : distributed.Client, optional
+        By default the active client, or else Dask's threaded scheduler.
+    storage_options : dict, optional
+        For fsspec, when the store is a URL. They are never stored.
+    progress : bool, optional
+        By default, bars show on a terminal and in a notebook.
+    vectorized : bool
+        False passes the model one point, of shape ``(inputs,)``, a call.
+    check_model : bool
+        On resuming, evaluate three stored points again and refuse a changed model.
+    outputs : list of str, optional
+        Names for the columns of a model that returns an array.
+    limits : Limits, optional
+
+    Examples
+    --------
+    >>> surrogate = approximate(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(256), seed=7)
+    >>> round(surrogate.mean, 6)
+    0.25
+    """
+    driver, study = _driver(
+        model, inputs, method, seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
+    )
+    return Surrogate(study.inputs, driver.run())
+
+
+class Job:
+    """A run in the background of this process. It comes from `submit`."""
+
+    def __init__(self, driver: Driver, study: Study) -> None:
+        self._driver = driver
+        self._outcome: Future[Surrogate] = Future()
+
+        def work() -> None:
+            try:
+                self._outcome.set_result(Surrogate(study.inputs, driver.run()))
+            except BaseException as error:
+                self._outcome.set_exception(error)
+
+        self._thread = threading.Thread(target=work, name="distnet-driver", daemon=True)
+        self._thread.start()
+
+    def status(self) -> Status:
+        return self._driver.progress.status()
+
+    def result(self, timeout: float | None = None) -> Surrogate:
+        """Wait for the surrogate. Raises the run's error, or ``CancelledError`` after `cancel`."""
+        return self._outcome.result(timeout)
+
+    def cancel(self) -> None:
+        """Start no more work, and wait a few seconds for running tasks. A store can be resumed."""
+        self._driver.executor.stop.set()
+        self._thread.join(10)
+
+    def __repr__(self) -> str:
+        return f"Job {self.status()!r}"
+
+
+def submit(
+    model: Callable[..., Any] | None,
+    inputs: Any,
+    method: Any,
+    *,
+    seed: int | None = None,
+    store: Any = None,
+    client: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = False,
+    vectorized: bool = True,
+    check_model: bool = True,
+    outputs: Sequence[str] | None = None,
+    limits: Limits | None = None,
+) -> Job:
+    """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
+    driver, study = _driver(
+        model, inputs, method, seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
+    )
+    return Job(driver, study)
+
+
+def plan(inputs: Any, method: Any, *, limits: Limits | None = None, store: Any = None, client: Any = None) -> Plan:
+    """What `approximate` would cost for one output, and whether it would be refused. Nothing is evaluated."""
+    location = Location(tempfile.gettempdir() if store is None else store)
+    memory = choose_executor(client, threading.Event()).memory_per_slot()
+    return make_study(inputs, method, None, limits).plan(memory, location.free_bytes())
+
+
+def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Status:
+    """The state of the run in a store, from any process, during or after the run."""
+    location = Location(store, storage_options)
+    found = read_status(location)
+    if not found:
+        return Status("finished" if require_root(location).get("fit") else "waiting", {})
+    read_root(location)  # refuses a newer format
+    return Status(found["state"], {name: Stage(**stage) for name, stage in found["stages"].items()}, found["message"])

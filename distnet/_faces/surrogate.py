@@ -1,0 +1,158 @@
+"""The surrogate as users hold it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import DistnetError, listing, whole_number
+from .._problem.inputs import Inputs, position_of
+from .._series.fit import Fit, Output
+from .._series.sobol import SobolIndices, sobol_indices
+from .._store.fits import load_fit, save_fit
+from .._store.location import Location
+
+
+class Surrogate:
+    """A fast stand-in for a model: one sparse orthonormal series per output.
+
+    It comes from `approximate` or `load`. With several outputs, `mean`, `variance` and the errors are
+    arrays with one entry each, and ``surrogate[name]`` is the surrogate of one.
+    """
+
+    def __init__(self, inputs: Inputs, fit: Fit) -> None:
+        self._inputs, self._fit = inputs, fit
+
+    def _only(self, what: str) -> Output:
+        if len(self._fit.outputs) > 1:
+            raise DistnetError(
+                f"Each output has its own {what}; choose one, as in surrogate[{self.output_names[0]!r}].{what}."
+            )
+        return self._fit.outputs[0]
+
+    def _each(self, values: list[Any]) -> Any:
+        return values[0] if len(values) == 1 else np.array(values)
+
+    def _side_by_side(self, arrays: list[np.ndarray]) -> np.ndarray:
+        return arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1)
+
+    def __call__(self, x: Any) -> np.ndarray:
+        """``(n, inputs)`` points in the user's units, or a table with named columns, to ``(n,)`` or ``(n, outputs)``."""
+        points = self._inputs.as_points(x)
+        return self._side_by_side([output.series.values(self._inputs, points) for output in self._fit.outputs])
+
+    def gradient(self, x: Any) -> np.ndarray:
+        """``(n, inputs)``, or ``(n, outputs, inputs)``, in the user's units. Polynomial surrogates only."""
+        points = self._inputs.as_points(x)
+        return self._side_by_side([output.series.gradient(self._inputs, points) for output in self._fit.outputs])
+
+    def __getitem__(self, output: str | int) -> "Surrogate":
+        chosen = self._fit.outputs[position_of("output", output, self.output_names)]
+        return Surrogate(self._inputs, replace(self._fit, outputs=[chosen]))
+
+    def __iter__(self) -> Iterator["Surrogate"]:
+        return (self[name] for name in self.output_names)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(self._inputs.names)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(output.name for output in self._fit.outputs)
+
+    @property
+    def indices(self) -> np.ndarray:
+        """``(terms, inputs)`` Walsh indices or degrees, built on demand."""
+        return self._only("indices").series.terms.dense(self._inputs.dim)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self._only("coefficients").series.coefficients.copy()
+
+    @property
+    def basis(self) -> Any:
+        """``"walsh"`` or ``"polynomial"``; a tuple of them if the outputs differ."""
+        bases = tuple(output.series.basis for output in self._fit.outputs)
+        return bases[0] if len(set(bases)) == 1 else bases
+
+    @property
+    def mean(self) -> Any:
+        return self._each([output.series.mean for output in self._fit.outputs])
+
+    @property
+    def variance(self) -> Any:
+        return self._each([output.series.variance for output in self._fit.outputs])
+
+    @property
+    def error(self) -> Any:
+        """``||surrogate - model|| / ||model||`` in L2, estimated on points that the fit never saw."""
+        return self._each([output.accuracy.error for output in self._fit.outputs])
+
+    @property
+    def error_interval(self) -> Any:
+        """The low and high end of a 95% interval for `error`."""
+        accuracies = [output.accuracy for output in self._fit.outputs]
+        return self._each([(each.error * each.low_factor, each.error * each.high_factor) for each in accuracies])
+
+    @property
+    def error_over_std(self) -> Any:
+        """The same error relative to the output's standard deviation, which no offset can flatter."""
+        return self._each([output.accuracy.error_over_std for output in self._fit.outputs])
+
+    @property
+    def evaluations(self) -> int:
+        """Points at which the model was evaluated for this surrogate, held-out and failed ones included."""
+        return self._fit.evaluations
+
+    @property
+    def failures(self) -> int:
+        """Points that failed, and that the fit did without."""
+        return self._fit.failures
+
+    @property
+    def seed(self) -> int:
+        return int(self._fit.settings["seed"])
+
+    def sobol(self) -> Any:
+        """The `SobolIndices`; with several outputs, a dict of them by name."""
+        found: dict[str, SobolIndices] = {
+            output.name: sobol_indices(output.series, output.accuracy, self._inputs.names)
+            for output in self._fit.outputs
+        }
+        return found if len(found) > 1 else found[self.output_names[0]]
+
+    def main_effect(self, input: str | int, points: int = 200) -> tuple[np.ndarray, np.ndarray]:
+        """The curve ``E[f | x_j] - E[f]`` as ``(x, effect)``, at evenly spaced quantiles of one input."""
+        j, count = position_of("input", input, self._inputs.names), whole_number("points", points, 1)
+        values = np.unique(self._inputs.marginals[j].quantile((np.arange(count) + 0.5) / count))
+        effects = [output.series.main_effect(self._inputs, j, values) for output in self._fit.outputs]
+        return values, self._side_by_side(effects)
+
+    def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Store the series alone, without the evaluations, for `load`."""
+        save_fit(Location(path, storage_options), self._inputs, self._fit)
+
+    def __repr__(self) -> str:
+        failed = f", {self.failures:,} failed" if self.failures else ""
+        lines = [f"Surrogate of {listing(self.input_names, 6)}, from {self.evaluations:,} evaluations{failed}"]
+        for part in list(self)[:12]:
+            series, (low, high) = part._fit.outputs[0].series, part.error_interval
+            lines.append(
+                f"  {part.output_names[0]}: {series.terms.size:,} {series.basis} terms, mean {series.mean:.6g}, "
+                f"standard deviation {series.variance**0.5:.4g}\n"
+                f"    error {part.error:.2e} (95%: {low:.2e} to {high:.2e}), "
+                f"{part.error_over_std:.2e} of the standard deviation"
+            )
+        if len(self.output_names) > 12:
+            lines.append(f"  and {len(self.output_names) - 12:,} more outputs")
+        return "\n".join(lines)
+
+
+def load(store: Any, *, inputs: Any = None, storage_options: Mapping[str, Any] | None = None) -> Surrogate:
+    """The surrogate in a run's store, or one that `Surrogate.save` wrote.
+
+    ``inputs`` is needed only if one of them has a distribution that is not SciPy's.
+    """
+    return Surrogate(*load_fit(Location(store, storage_options), inputs))

@@ -1,0 +1,58 @@
+"""Medians of many short columns at once."""
+
+import functools
+
+import numpy as np
+
+from .jit import kernel
+from .simd import load, ordered, store
+
+_TILE = 16
+
+
+@functools.cache
+def _median_network(size: int) -> np.ndarray:
+    """The comparisons of Batcher's merge exchange that the middle element depends on."""
+    pairs = []
+    top = 1 << max(0, (size - 1).bit_length() - 1)
+    step = top
+    while step:
+        span, residue, distance = top, 0, step
+        while True:
+            pairs += [(i, i + distance) for i in range(size - distance) if i & step == residue]
+            if span == step:
+                break
+            span, residue, distance = span // 2, step, span - step
+        step //= 2
+    needed, kept = {size // 2}, []
+    for pair in reversed(pairs):
+        if needed.intersection(pair):
+            needed.update(pair)
+            kept.append(pair)
+    return np.array(kept[::-1], np.int64).reshape(-1, 2)
+
+
+@kernel
+def _fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, out: np.ndarray) -> None:
+    rows, columns = table.shape
+    tile = np.zeros((rows, _TILE))
+    for start in range(0, columns, _TILE):
+        width = min(_TILE, columns - start)
+        for row in range(rows):
+            for i in range(width):
+                tile[row, i] = abs(table[row, start + i]) if absolute else table[row, start + i]
+        for pair in range(len(network)):
+            first, second = network[pair, 0] * _TILE, network[pair, 1] * _TILE
+            for i in range(0, _TILE, 4):
+                low, high = ordered(load(tile, first + i), load(tile, second + i))
+                store(tile, first + i, low)
+                store(tile, second + i, high)
+        for i in range(width):
+            out[start + i] = tile[rows // 2, i] + 0.0  # no negative zero
+
+
+def column_medians(table: np.ndarray, *, absolute: bool) -> np.ndarray:
+    """The median of each column, or of its absolute values. The number of rows is odd."""
+    out = np.empty(table.shape[1])
+    _fill_medians(np.ascontiguousarray(table), _median_network(len(table)), absolute, out)
+    return out

@@ -1,0 +1,177 @@
+"""32-byte vectors and bit counts for kernels.
+
+These are LLVM's portable vector types, not x86 intrinsics: they become AVX2, pairs of SSE2 or NEON
+registers, or scalar code. The lane count is fixed, so sums round alike on every CPU.
+Positions count elements from the start of a C-contiguous array, whatever its shape.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDE = 32  # lanes of a wide vector, which LLVM spreads over several registers
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
+        self.dtype = dtype
+        self.lanes = lanes or 256 // dtype.bitwidth
+        super().__init__(name=f"distnet_vector({dtype}, {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _address(context: Any, builder: Any, array_type: Any, arguments: Any, vector: Vector) -> Any:
+    data = context.make_array(array_type)(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(vector).as_pointer())
+
+
+def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _makers(lanes: int | None) -> tuple[Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, position: Any) -> Any:
+        vector = Vector(array.dtype, lanes)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, array, arguments, vector), align=1)
+
+        return (vector(array, types.int64), generate) if array.layout == "C" else None
+
+    @intrinsic
+    def splat(_: Any, scalar: Any) -> Any:
+        """The vector with ``scalar`` in every lane."""
+        vector = Vector(scalar, lanes)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+            first = builder.insert_element(blank, arguments[0], _INT32(0))
+            return _shuffled(builder, first, blank, [0] * vector.lanes)
+
+        return vector(scalar), generate
+
+    return load, splat
+
+
+load, splat = _makers(None)
+load_wide, splat_wide = _makers(WIDE)
+
+
+@intrinsic
+def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, array, arguments, vector), align=1)
+
+    fits = array.layout == "C" and vector.dtype == array.dtype
+    return (types.void(array, types.int64, vector), generate) if fits else None
+
+
+@intrinsic
+def hadamard4(_: Any, vector: Any) -> Any:
+    """The Walsh-Hadamard transform of a vector's four float64 lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = arguments[0]
+        for partners, picks in (([1, 0, 3, 2], [0, 5, 2, 7]), ([2, 3, 0, 1], [0, 1, 6, 7])):
+            other = _shuffled(builder, lanes, lanes, partners)
+            lanes = _shuffled(builder, builder.fadd(lanes, other), builder.fsub(other, lanes), picks)
+        return lanes
+
+    return vector(vector), generate
+
+
+@intrinsic
+def fold(_: Any, vector: Any) -> Any:
+    """A wide float64 vector added up to four lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = arguments[0]
+        while (half := lanes.type.count // 2) >= 4:
+            low, high = (_shuffled(builder, lanes, lanes, list(range(at, at + half))) for at in (0, half))
+            lanes = builder.fadd(low, high)
+        return lanes
+
+    return Vector(types.float64)(vector), generate
+
+
+@intrinsic
+def ordered(_: Any, first: Any, second: Any) -> Any:
+    """The lane-wise smaller and larger of two float vectors without NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b = arguments
+        low = builder.select(builder.fcmp_ordered("<", a, b), a, b)
+        high = builder.select(builder.fcmp_ordered(">", b, a), b, a)
+        return context.make_tuple(builder, signature.return_type, [low, high])
+
+    return types.UniTuple(first, 2)(first, second), generate
+
+
+@intrinsic
+def as_float(_: Any, word: Any) -> Any:
+    """The float64 with the bits of a uint64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return types.float64(types.uint64), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest set bit, from 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def bit_length(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sub(ir.IntType(64)(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
+
+    return types.int64(types.int64), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments)
+
+        return left(left, right), generate
+
+    @overload(operation)
+    def choose(left: Any, right: Any) -> Any:
+        if isinstance(left, Vector) and left == right:
+
+            def implementation(left: Any, right: Any) -> Any:
+                return apply(left, right)
+
+            return implementation
+
+
+for _operation, _instruction in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.and_: "and_",
+    operator.or_: "or_",
+    operator.xor: "xor",
+    operator.lshift: "shl",
+    operator.rshift: "lshr",
+}.items():
+    _define(_operation, _instruction)

@@ -1,0 +1,1 @@
+"""The universal median digital-net algorithm."""

@@ -1,0 +1,86 @@
+"""What the runner asks of a method, and what it offers one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from .._problem.inputs import Inputs
+from .._series.fit import Fit
+from .._series.series import Series
+from .._store.design import Design
+from .._store.run import RunStore
+from .._store.scratch import Scratch
+
+
+class Tasks(Protocol):
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Run the tasks on the workers, and return their small results in order."""
+
+    def step(self, stage: str) -> None:
+        """Count a step that the driver took itself, and stop here if the run is cancelled."""
+
+
+@dataclass(frozen=True)
+class Context:
+    store: RunStore
+    inputs: Inputs
+    design: Design
+    tasks: Tasks
+    scratch: Scratch  # of this fit alone
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Beyond the values, which the runner counts itself."""
+
+    candidates: int
+    exact: bool  # else ``candidates`` is a lower bound
+    tasks: int
+    store_bytes: int
+    store_files: int
+    worker_bytes: int
+
+
+class Method(ABC):
+    """The members are private: users see a method's arguments only."""
+
+    _allowed_failures = 0.0
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """JSON of every argument."""
+
+    @abstractmethod
+    def _designs(self, dim: int, stored: Design | None = None) -> list[Design]:
+        """The designs to try in turn, each containing the one before."""
+
+    @abstractmethod
+    def _cost(self, dim: int, design: Design, outputs: int) -> Cost: ...
+
+    @abstractmethod
+    def _smaller(self, dim: int) -> Sequence[Sequence["Method"]]:
+        """Ways to make the run cheaper, each a list from the mildest change to the strongest."""
+
+    @abstractmethod
+    def _fit(self, context: Context, output: int) -> Series: ...
+
+    @abstractmethod
+    def _remedy(self, dim: int) -> str:
+        """What to try when the surrogate explains little."""
+
+    def _identity(self) -> dict[str, Any]:
+        """The settings that a store must share with this method. None matches anything."""
+        return {"method": type(self).__name__}
+
+    def _fit_identity(self) -> dict[str, Any]:
+        """The settings that, with the design, decide the surrogate."""
+        return self._settings()
+
+    def _prepare(self, context: Context) -> dict[str, Any]:
+        """Store what outlives the fit, or check and mend it. Returns notes for the fit's settings."""
+        return {}
+
+    def _shortfall(self, fit: Fit) -> str | None:
+        """Why the next design is needed, if it is."""
+        return None

@@ -1,0 +1,1 @@
+"""What the user brings: inputs and a model."""

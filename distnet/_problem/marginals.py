@@ -1,0 +1,130 @@
+"""The distribution of one input, and its maps to and from the unit interval."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._errors import ArgumentTypeError, DistnetError
+from . import scipy_names
+
+_PROBES = np.array([1e-9, 0.001, 0.0731, 0.2617, 0.4987, 0.7411, 0.9319, 0.999, 1 - 1e-9])
+
+
+class Bounds:
+    """Uniform between two bounds."""
+
+    discrete = False
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
+        self.description: dict[str, Any] = {"bounds": [low, high]}
+
+    def quantile(self, unit: np.ndarray) -> np.ndarray:
+        return self.low + (self.high - self.low) * unit
+
+    def probability(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.low) / (self.high - self.low)
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        return np.full(len(values), 1 / (self.high - self.low))
+
+    def __str__(self) -> str:
+        return f"uniform on [{self.low:.10g}, {self.high:.10g}]"
+
+
+class Distribution:
+    """Anything with ``cdf``, and with ``ppf`` or ``icdf``."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self._inverse = getattr(source, "ppf", None) or source.icdf
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            quantiles = self._probe()
+            ends = source.support() if callable(getattr(source, "support", None)) else (-math.inf, math.inf)
+            # Only a jump of the cdf lifts it above the probability asked for.
+            self.discrete = bool(np.all(np.asarray(source.cdf(quantiles[2:-2])) > _PROBES[2:-2] + 1e-7))
+            self.description = scipy_names.describe(source, _PROBES, quantiles) or {
+                "custom": type(source).__name__,
+                "quantiles": quantiles[1:-1].tolist(),
+            }
+        self.low, self.high = float(ends[0]), float(ends[1])
+
+    def _probe(self) -> np.ndarray:
+        try:
+            quantiles = np.asarray(self._inverse(_PROBES), float)
+            back = np.asarray(self.source.cdf(quantiles), float)
+        except Exception as error:
+            raise DistnetError(
+                f"its ppf or cdf fails on an array ({error}). Give one distribution with all its parameters."
+            ) from error
+        if quantiles.shape != _PROBES.shape or not np.all(np.isfinite(quantiles)):
+            raise DistnetError("its quantiles are not finite numbers. Check the distribution's parameters.")
+        if np.any(np.diff(quantiles) < 0) or not np.all(back > _PROBES - 1e-3):
+            raise DistnetError("its ppf must increase, and be the inverse of its cdf.")
+        if quantiles[0] == quantiles[-1]:
+            raise DistnetError("it takes one value only. Fix that value inside the model instead.")
+        return quantiles
+
+    def quantile(self, unit: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            values = np.array(self._inverse(unit), float)
+        if (lost := ~np.isfinite(values)).any():
+            values[lost] = self._inverse(np.clip(unit[lost], _PROBES[0], _PROBES[-1]))
+            if not np.all(np.isfinite(values)):
+                raise DistnetError(f"The ppf of {self} is not finite everywhere inside (0, 1); mend it.")
+        return values
+
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        if hasattr(self.source, "pmf"):
+            return np.asarray(self.source.pmf(values), float)
+        below = values - 1e-9 * np.maximum(1, np.abs(values))
+        return np.asarray(self.source.cdf(values), float) - self.source.cdf(below)
+
+    def probability(self, values: np.ndarray) -> np.ndarray:
+        """The cdf; for a discrete input, the middle of the value's step."""
+        unit = np.asarray(self.source.cdf(values), float)
+        return unit - self.mass(values) / 2 if self.discrete else unit
+
+    def upper_tail(self, values: np.ndarray) -> np.ndarray:
+        tail = getattr(self.source, "sf", None) or getattr(self.source, "ccdf", None)
+        return np.asarray(tail(values), float) if tail else 1 - self.probability(values)
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        if hasattr(self.source, "pdf"):
+            return np.asarray(self.source.pdf(values), float)
+        step = 1e-6 * float(np.diff(self.quantile(np.array([0.25, 0.75])))[0])
+        return (self.probability(values + step) - self.probability(values - step)) / (2 * step)
+
+    def __str__(self) -> str:
+        if "custom" in self.description:
+            return f"a {self.description['custom']} with median near {self.description['quantiles'][3]:.10g}"
+        return scipy_names.in_words(self.description)
+
+
+Marginal = Bounds | Distribution
+
+
+def as_marginal(given: Any) -> Marginal:
+    if hasattr(given, "cdf") and (hasattr(given, "ppf") or hasattr(given, "icdf")):
+        return Distribution(given)
+    try:
+        if isinstance(given, str | bytes | dict | set) or any(isinstance(end, str | bool) for end in given):
+            raise TypeError
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(f"give (low, high), or a distribution with ppf and cdf; got {given!r}.") from None
+    if not math.isfinite(high - low):
+        raise DistnetError(f"its bounds ({low}, {high}) must be finite. For an unbounded input, give a distribution.")
+    if low >= high:
+        raise DistnetError(f"its lower bound {low} must be below its upper bound {high}.")
+    return Bounds(low, high)
+
+
+def same_description(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    if "custom" in first and "custom" in second:
+        spread = np.ptp(first["quantiles"])
+        return bool(np.allclose(first["quantiles"], second["quantiles"], rtol=1e-12, atol=1e-9 * spread))
+    return first == second

@@ -1,0 +1,105 @@
+"""Calling a user's model, and making sense of what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import ArgumentTypeError, DistnetError, ModelError, listing
+from .inputs import check_names
+
+MAX_OUTPUTS = 1024
+
+
+class ModelRaisedError(Exception):
+    """The model itself raised; its exception is the cause."""
+
+
+@dataclass(frozen=True)
+class Model:
+    function: Callable[[np.ndarray], Any]
+    vectorized: bool = True
+    output_names: tuple[str, ...] | None = None  # for the columns of an array
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ArgumentTypeError(f"The model must be a function of an (n, inputs) array; got {self.function!r}.")
+
+    def evaluate(self, points: np.ndarray, outputs: list[str] | None) -> tuple[list[str], np.ndarray]:
+        """The output names and the ``(n, outputs)`` values of one call, which may overwrite ``points``.
+
+        A one-point model takes one point a call. ``outputs`` are the names known from earlier calls.
+        """
+        try:
+            returned = self.function(points if self.vectorized else points[0])
+        except (Exception, SystemExit) as error:
+            raise ModelRaisedError from error
+        count = len(points)
+        expected = outputs or (list(self.output_names) if self.output_names else None)
+        if hasattr(returned, "columns") or (hasattr(returned, "keys") and not hasattr(returned, "ndim")):
+            names = _output_names([str(key) for key in returned])
+            columns = [self._matrix(returned[key], count, 1, f" for {key!r}") for key in returned]
+            if any(column.shape[1] != 1 for column in columns):
+                raise ModelError(f"Each entry of the model's dict must have shape ({count},), one value a point.")
+            values = np.hstack(columns)
+            if expected and sorted(names) == sorted(expected):
+                return expected, values[:, [names.index(name) for name in expected]]
+        else:
+            values = self._matrix(returned, count, len(expected) if expected else None)
+            names = list(self.output_names or default_names(values.shape[1]))
+            if expected and count == 1 and values.size == 1 and not np.isfinite(values[0, 0]):
+                return expected, np.full((1, len(expected)), np.nan)  # one NaN fails all the outputs
+            if len(names) != values.shape[1]:
+                raise ModelError(f"The model returned {values.shape[1]} outputs, but the job names {len(names)}.")
+        if expected and names != expected:
+            raise ModelError(
+                f"The model returned the outputs ({listing(names)}) where ({listing(expected)}) were expected. "
+                "It must return the same outputs, in the same shape, at every point."
+            )
+        return names, values
+
+    def _matrix(self, returned: Any, count: int, width: int | None, where: str = "") -> np.ndarray:
+        if returned is None:
+            raise ModelError(f"The model returned None{where}. It must return its values.")
+        try:
+            values = np.asanyarray(returned)
+            if values.dtype.kind == "c":
+                raise ModelError(
+                    f"The model returned complex values{where}. Return the real and imaginary parts as two outputs."
+                )
+            if values.dtype.kind not in "biufO":
+                raise TypeError(f"their type is {values.dtype}")
+            values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+            values = np.asarray(values, float)
+        except ModelError:
+            raise
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ModelError(f"The model must return real numbers{where} in a regular shape: {error}.") from None
+        shape = values.shape
+        if count == 1 and values.ndim < 2 and (not self.vectorized or values.size == width):
+            values = values.reshape(1, -1)
+        elif values.ndim < 2:
+            values = values.reshape(-1, 1)
+        if values.ndim != 2 or len(values) != count or values.size == 0:
+            wanted = (
+                f"It must return shape ({count},), or ({count}, outputs). For a model of one point a call, "
+                "set vectorized=False."
+                if self.vectorized
+                else "With vectorized=False it must return one number, or one per output."
+            )
+            raise ModelError(f"Given {count} point(s), the model returned shape {shape}{where}. {wanted}")
+        return values
+
+
+def default_names(count: int) -> list[str]:
+    return _output_names(["y"] if count == 1 else [f"y{number + 1}" for number in range(count)])
+
+
+def _output_names(names: list[str]) -> list[str]:
+    if not 1 <= len(names) <= MAX_OUTPUTS:
+        raise ModelError(f"The model returned {len(names):,} outputs; it may have from 1 to {MAX_OUTPUTS:,}.")
+    try:
+        return check_names("output", names)
+    except DistnetError as error:
+        raise ModelError(str(error)) from None

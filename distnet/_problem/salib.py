@@ -1,0 +1,71 @@
+"""SALib's problem dicts, as inputs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from .._errors import DistnetError, suggestion
+from .scipy_names import freeze
+
+_NUMBERS = {
+    "unif": "low, high",
+    "logunif": "low, high, both above 0",
+    "norm": "mean, deviation above 0",
+    "lognorm": "mean, deviation above 0, both of the logarithm",
+    "triang": "start, end, and the peak as a share of the width",
+    "truncnorm": "low, high, mean, deviation above 0",
+    "weibull": "shape and scale above 0, and optionally a location",
+}
+
+
+def is_problem(inputs: Any) -> bool:
+    return isinstance(inputs, Mapping) and "bounds" in inputs and ("names" in inputs or "num_vars" in inputs)
+
+
+def salib_input(kind: str, numbers: Any) -> Any:
+    """The bounds or SciPy distribution that SALib means by ``kind`` and its numbers."""
+    if kind not in _NUMBERS:
+        raise DistnetError(f"SALib has no distribution {kind!r}. {suggestion(kind, _NUMBERS)}")
+    try:
+        values = [float(number) for number in numbers]
+    except (TypeError, ValueError):
+        values = []
+    match kind, values:
+        case "unif", [low, high] if low < high:
+            return low, high
+        case "logunif", [low, high] if 0 < low < high:
+            return freeze("loguniform", {"a": low, "b": high})
+        case "norm", [mean, deviation] if deviation > 0:
+            return freeze("norm", {"loc": mean, "scale": deviation})
+        case "lognorm", [mean, deviation] if deviation > 0 and abs(mean) < 700:
+            return freeze("lognorm", {"s": deviation, "scale": math.exp(mean)})
+        case "triang", [end, peak]:  # SALib's older form starts at 0
+            return salib_input(kind, [0, end, peak])
+        case "triang", [start, end, peak] if start < end and 0 <= peak <= 1:
+            return freeze("triang", {"c": peak, "loc": start, "scale": end - start})
+        case "truncnorm", [low, high, mean, deviation] if low < high and deviation > 0:
+            ends = {"a": (low - mean) / deviation, "b": (high - mean) / deviation}
+            return freeze("truncnorm", {**ends, "loc": mean, "scale": deviation})
+        case "weibull", [shape, scale, *location] if shape > 0 and scale > 0 and len(location) < 2:
+            return freeze("weibull_min", {"c": shape, "scale": scale, "loc": sum(location)})
+    raise DistnetError(f"{kind} takes the bounds or parameters ({_NUMBERS[kind]}) in that order; got {numbers!r}.")
+
+
+def problem_inputs(problem: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
+    """The names and the inputs. Groups are not used: indices are per input."""
+    bounds = list(problem["bounds"])
+    names, kinds = problem.get("names"), problem.get("dists")
+    names = [f"x{j + 1}" for j in range(len(bounds))] if names is None else list(names)
+    kinds = ["unif"] * len(bounds) if kinds is None else list(kinds)
+    if not len(bounds) == len(names) == len(kinds) == problem.get("num_vars", len(bounds)):
+        raise DistnetError(
+            f"The SALib problem has num_vars={problem.get('num_vars')}, {len(names)} names, {len(bounds)} bounds "
+            f"and {len(kinds)} dists; these must agree."
+        )
+    inputs = []
+    for name, kind, numbers in zip(names, kinds, bounds, strict=True):
+        try:
+            inputs.append(salib_input(kind, numbers))
+        except DistnetError as error:
+            raise DistnetError(f"Input {name!r}: {error}") from None
+    return names, inputs

@@ -1,0 +1,1 @@
+"""Plans, tasks, schedulers, progress and jobs."""

@@ -1,0 +1,184 @@
+"""One run from start to finish: sample, let the method fit, validate, store."""
+
+import contextlib
+import shutil
+import tempfile
+import warnings
+from concurrent.futures import CancelledError
+from functools import partial
+
+import numpy as np
+
+from .._errors import DamagedError, DistnetError, DistnetWarning, listing
+from .._kernels.nets import points_between
+from .._methods.method import Context
+from .._problem.model import Model
+from .._series.accuracy import assess
+from .._series.fit import Fit, Output
+from .._series.series import Series
+from .._store.design import HELD_OUT, Design
+from .._store.fits import fit_record, read_output, write_output
+from .._store.lease import Lease
+from .._store.location import Location
+from .._store.run import RunStore
+from .._store.scratch import Scratch
+from .executors import Executor
+from .failures import cluster_warning, failed_unit_points
+from .pace import Pace
+from .progress import Progress
+from .sampling import Sampling, WaitingError
+from .shipping import Parcel, Problem, ship
+from .study import Study
+from .survey import check_model, find_gaps
+
+_REPAIRS = 3
+_POOR_FIT = 0.2  # unexplained share of variance
+
+
+class Driver:
+    """Construction refuses what can be refused at once. `run` does the work."""
+
+    def __init__(
+        self,
+        model: Model | None,
+        study: Study,
+        location: Location | None,
+        executor: Executor,
+        *,
+        show_progress: bool | None,
+        check: bool,
+    ) -> None:
+        self._model, self._study, self._location, self._check = model, study, location, check
+        self.executor, self.progress = executor, Progress(executor, show_progress)
+        self._parcel: Problem | Parcel | None = None
+        self._notes: list[str] = []
+        remote = location is not None and location.folder is None
+        self._pace = Pace(2.0 if remote else 0.25, model is not None and model.vectorized)
+        if model is None and location is None:
+            raise DistnetError("Without a model, give the store that holds the ingested results.")
+        stored = study.existing(location) if location else None
+        outputs = (stored and stored.outputs) or (model and model.output_names) or ["y"]
+        self._enforce_limits(len(outputs))
+
+    def _enforce_limits(self, outputs: int) -> None:
+        location = self._location or Location(tempfile.gettempdir(), temporary=True)
+        self._study.enforce_limits(location, self.executor.memory_per_slot(), outputs)
+
+    def run(self) -> Fit:
+        with contextlib.ExitStack() as self._cleanup:
+            location = self._location
+            if location is None:
+                location = Location(tempfile.mkdtemp(prefix="distnet-"), temporary=True)
+                self._cleanup.callback(shutil.rmtree, str(location.folder), ignore_errors=True)
+            self._lease = Lease(location, self.progress.snapshot, self.executor.stop.set)
+            try:
+                self._cleanup.enter_context(self._lease)
+                fit = self._climb(location)
+            except BaseException as error:
+                self._report(error)
+                if self._lease.lost:
+                    raise self._lease.busy() from None
+                raise
+            self.progress.finish("finished")
+        for note in self._notes:
+            warnings.warn(note, DistnetWarning, stacklevel=3)
+        return fit
+
+    def _report(self, error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt | CancelledError):
+            advice = "Pass a store to keep the evaluations of an interrupted run."
+            if self._location:
+                advice = f"Finished evaluations are in {self._location}. Run the same command again to resume."
+            error.add_note(advice)
+            self.progress.finish("cancelled" if isinstance(error, CancelledError) else "interrupted", advice)
+        else:
+            # The status is stored, and an unknown error's text might hold anything.
+            message = str(error).partition("\n")[0] if isinstance(error, DistnetError) else type(error).__name__
+            self.progress.finish("waiting" if isinstance(error, WaitingError) else "failed", message)
+
+    def _climb(self, location: Location) -> Fit:
+        store, designs = self._study.open(location)
+        # Designs that the store has outgrown were found wanting, or are beaten for free.
+        first = max([0, *(n for n, design in enumerate(designs) if design.evaluations <= store.extent.evaluations)])
+        for design in designs[first:]:
+            for repairs_left in reversed(range(_REPAIRS)):
+                try:
+                    fit = self._run_design(store, design)
+                    break
+                except DamagedError:  # it happened during this run; the next pass finds and mends it
+                    if not repairs_left:
+                        raise
+            if not (shortfall := self._study.method._shortfall(fit)):
+                break
+        self._notes += [shortfall] if shortfall else []
+        poor = [each for each in fit.outputs if each.accuracy.error_over_std**2 > _POOR_FIT]
+        if poor:
+            shares = (f"{max(0, 1 - each.accuracy.error_over_std**2):.0%} for {each.name!r}" for each in poor)
+            remedy = self._study.method._remedy(self._study.inputs.dim)
+            self._notes.append(f"The surrogate explains little of the variance: {listing(shares)}. {remedy}")
+        return fit
+
+    def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
+        study = self._study
+        if self._model is not None and store.outputs and self._check:
+            store.prepare(store.extent)  # a refused model must not leave a grown store
+            gaps = find_gaps(store, store.extent, self.progress)
+            check_model(store, self._ship(store), gaps, self.progress, self._pace)
+            if store.extent != design:
+                store.prepare(design)
+                gaps = find_gaps(store, design, self.progress)
+        else:
+            store.prepare(design)
+            gaps = find_gaps(store, design, self.progress)
+        self._check, self._lease.worked = False, True
+        sampling = Sampling(store, study.inputs, design, study.method._allowed_failures, self.executor, self.progress)
+        parcel = self._ship(store)
+        if self._model is None:
+            return sampling.wait_for_results(gaps)
+        return sampling.run(parcel, gaps, self._pace, lambda count: count > 1 and self._enforce_limits(count))
+
+    def _ship(self, store: RunStore) -> Problem | Parcel:
+        if self._parcel is None:
+            problem = Problem(self._model, self._study.inputs)
+            self._parcel = ship(self.executor, problem, store.location, store.root["nets_sha256"], self._cleanup)
+        return self._parcel
+
+    def _run_design(self, store: RunStore, design: Design) -> Fit:
+        study, location = self._study, store.location
+        failed = self._sample(store, design)
+        self._notes = list(filter(None, [failed and cluster_warning(study.inputs, failed_unit_points(store, failed))]))
+        failures = sum(map(len, failed.values()))
+        key = study.fit_key(design, failures)
+        context = Context(store, study.inputs, design, self.progress, Scratch(location, key).prepare())
+        settings = {**study.method._settings(), **study.method._prepare(context)}
+        settings |= {"replicates": design.replicates, "seed": str(store.seed)}
+        outputs = [self._output(context, key, number, name) for number, name in enumerate(store.outputs or ())]
+        fit = Fit(outputs, design.evaluations, failures, settings)
+        if not location.temporary:
+            store.update(fit=fit_record(key, fit))
+            location.delete_tree("scratch")
+        return fit
+
+    def _output(self, context: Context, key: str, number: int, name: str) -> Output:
+        location = context.store.location
+        with contextlib.suppress(DamagedError):
+            return read_output(location, key, number)
+        series = self._study.method._fit(context, number)
+        self.executor.check_stop()
+        self.progress.advance("validate", total=1)
+        output = Output(name, series, assess(series, *_held_out_pairs(context, series, number)))
+        if not location.temporary:
+            write_output(location, key, number, output)
+        self.progress.advance("validate", done=1)
+        return output
+
+
+def _held_out_pairs(context: Context, series: Series, output: int) -> tuple[np.ndarray, np.ndarray]:
+    """Actual and predicted values. Predictions start from the user's units, as the user's will."""
+    count, inputs = context.design.held_out, context.inputs
+    actual = context.store.samples.values(HELD_OUT, count, output)
+    between, step = partial(points_between, context.store.net(HELD_OUT)), max(64, (1 << 22) // inputs.dim)
+    blocks = (inputs.to_physical(between(start, min(start + step, count))) for start in range(0, count, step))
+    predicted = np.concatenate([np.empty(0), *(series.values(inputs, block) for block in blocks)])
+    good = np.isfinite(actual)
+    return actual[good], predicted[good]

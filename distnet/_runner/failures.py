@@ -1,0 +1,66 @@
+"""Telling the user about points at which the model failed."""
+
+import math
+
+import numpy as np
+
+from .._errors import ModelError, listing
+from .._kernels.nets import points_at
+from .._problem.inputs import Inputs
+from .._store.run import RunStore
+
+_LISTED = 5
+_KEPT_COORDINATES = 1 << 22
+_CLUSTER_CHANCE = 1e-3
+
+
+def failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.ndarray:
+    room = _KEPT_COORDINATES // store.nets.shape[2]
+    parts = [np.empty((0, store.nets.shape[2]))]
+    for stream, numbers in failed.items():
+        parts.append(points_at(store.net(stream), numbers[:room]))
+        room -= len(parts[-1])
+    return np.vstack(parts)
+
+
+def failure_error(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], summary: str, cause: str) -> ModelError:
+    points = inputs.to_physical(failed_unit_points(store, failed))
+    count = sum(len(numbers) for numbers in failed.values())
+    lines = [f"The model failed at {count:,} {summary}: {cause or 'it returned NaN or infinity'}"]
+    lines += [f"  {inputs.point_in_words(point)}" for point in points[:_LISTED]]
+    lines += [f"  and {count - _LISTED:,} more"] if count > _LISTED else []
+    if store.location.temporary:
+        lines.append("Mend the model. With a store, good values are kept and only the failed points are retried.")
+    else:
+        lines.append(f"Every good value is kept in {store.location}. Mend the model and run again to retry these points.")
+    lines.append("Adaptive(budget, allow_failures=...) can fit around a share of failures.")
+    error = ModelError("\n".join(lines))
+    error.points = points
+    return error
+
+
+def cluster_warning(inputs: Inputs, unit: np.ndarray) -> str | None:
+    """Failures that strike at random are uniform in the unit cube; say where these are not."""
+    from scipy.special import kolmogorov, ndtr
+
+    count = len(unit)
+    if count < 4:
+        return None
+    gaps = np.abs(np.sort(unit, axis=0) - (np.arange(count)[:, None] + 0.5) / count).max(axis=0) + 0.5 / count
+    skewed = np.flatnonzero(kolmogorov(gaps * (math.sqrt(count) + 0.12)) < _CLUSTER_CHANCE / inputs.dim)
+    if len(skewed):
+        ends = inputs.to_physical(np.quantile(unit, [0.05, 0.95], axis=0))
+        worst = skewed[np.argsort(-gaps[skewed])]
+        region = "mostly at " + listing((f"{inputs.names[j]} in [{ends[0, j]:.4g}, {ends[1, j]:.4g}]" for j in worst), 4)
+    else:
+        # A band along a diagonal leaves each input uniform on its own.
+        scores = (unit[:4096, :2000] - 0.5) * math.sqrt(12)
+        dependence = np.abs(np.triu(scores.T @ scores, 1)) / math.sqrt(len(scores))
+        if count < 30 or 2 * ndtr(-dependence.max()) * inputs.dim**2 > _CLUSTER_CHANCE / 10:
+            return None
+        first, second = np.unravel_index(dependence.argmax(), dependence.shape)
+        region = f"that depends on {inputs.names[first]} and {inputs.names[second]} together"
+    return (
+        f"The failed points cluster in a region {region}. The surrogate has no data there, and its error figure does "
+        "not cover that region. Narrow the inputs, or mend the model."
+    )

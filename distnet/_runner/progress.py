@@ -1,0 +1,123 @@
+"""How far a run is: for `Job.status`, for the store, and for progress bars."""
+
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+from .executors import Executor
+
+
+@dataclass(frozen=True)
+class Stage:
+    """``done`` and ``total`` count evaluations for sampling, and tasks or steps otherwise."""
+
+    done: int = 0
+    total: int = 0
+    seconds: float = 0.0  # wall time
+    task_seconds: float = 0.0  # of all tasks together
+    longest_task_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Status:
+    """``state`` is running, finished, failed, cancelled, interrupted, or waiting (for outside results)."""
+
+    state: str
+    stages: dict[str, Stage]
+    message: str = ""
+
+    def __repr__(self) -> str:
+        lines = [f"state: {self.state}"]
+        for name, stage in self.stages.items():
+            lines.append(f"  {name:<10} {stage.done:>12,} of {stage.total:<12,} {stage.seconds:9.1f} s")
+        return "\n".join([*lines, self.message]).rstrip()
+
+
+def _interactive() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _timed(task: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return task(), time.perf_counter() - start
+
+
+class Progress:
+    def __init__(self, executor: Executor, show: bool | None) -> None:
+        self._executor = executor
+        self._show = _interactive() if show is None else show
+        self._lock = threading.RLock()
+        self._stages: dict[str, Stage] = {}
+        self._state, self._message = "running", ""
+        self._bar: Any = None
+        self._current, self._clock = "", time.perf_counter()
+
+    def status(self) -> Status:
+        with self._lock:
+            return Status(self._state, dict(self._stages), self._message)
+
+    def snapshot(self) -> dict[str, Any]:
+        return asdict(self.status())
+
+    def _change(self, name: str, **changes: Any) -> None:
+        """The time since the last change goes to the stage that changes now."""
+        with self._lock:
+            now, stage = time.perf_counter(), self._stages.get(name, Stage())
+            stage = self._stages[name] = replace(stage, seconds=stage.seconds + now - self._clock, **changes)
+            self._clock = now
+            if self._show:
+                self._draw(name, stage)
+
+    def _draw(self, name: str, stage: Stage) -> None:
+        if self._bar is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about missing notebook widgets; the text bar works
+                from tqdm.auto import tqdm
+            self._bar = tqdm(leave=False, unit="")
+        if name != self._current:
+            self._current = name
+            self._bar.set_description(name, refresh=False)
+            self._bar.reset(stage.total)
+        self._bar.total = stage.total
+        self._bar.update(stage.done - self._bar.n)
+
+    def restart(self, name: str, done: int, total: int) -> None:
+        self._change(name, done=done, total=total)
+
+    def advance(self, name: str, done: int = 0, total: int = 0, task_seconds: float = 0.0) -> None:
+        with self._lock:
+            stage = self._stages.get(name, Stage())
+            self._change(
+                name,
+                done=stage.done + done,
+                total=stage.total + total,
+                task_seconds=stage.task_seconds + task_seconds,
+                longest_task_seconds=max(stage.longest_task_seconds, task_seconds),
+            )
+
+    def finish(self, state: str, message: str = "") -> None:
+        with self._lock:
+            self._state, self._message, self._show = state, message, False
+            if self._bar is not None:
+                self._bar.close()
+
+    def step(self, stage: str) -> None:
+        self._executor.check_stop()
+        self.advance(stage, 1, 1)
+
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        results: list[Any] = [None] * len(tasks)
+
+        def receive(number: int, outcome: tuple[Any, float]) -> None:
+            results[number] = outcome[0]
+            self.advance(stage, 1, task_seconds=outcome[1])
+
+        self.advance(stage, total=len(tasks))
+        self._executor.batch(stage, [(partial(_timed, task), partial(receive, n)) for n, task in enumerate(tasks)])
+        return results

@@ -1,0 +1,149 @@
+"""The sampling stage: evaluate what the store lacks, in blocks sized to the model."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from .._errors import ModelError, StoreError
+from .._problem.inputs import Inputs
+from .._store.design import Design
+from .._store.run import RunStore
+from .blocks import Block, Destination, Report, sample_block
+from .executors import Executor, Work
+from .failures import failure_error
+from .pace import Pace
+from .progress import Progress
+from .shipping import Parcel, Problem
+from .survey import Gaps, find_gaps
+
+_PROBES = 4  # always evaluated singly, so that a fast model sees the same batches on any scheduler
+_PATIENCE = 64
+
+
+class WaitingError(StoreError):
+    """An outside simulator still owes results."""
+
+
+class Sampling:
+    def __init__(
+        self,
+        store: RunStore,
+        inputs: Inputs,
+        design: Design,
+        allowed_share: float,
+        executor: Executor,
+        progress: Progress,
+    ) -> None:
+        self._store, self._inputs, self._design = store, inputs, design
+        self._executor, self._progress = executor, progress
+        self._allowed = int(allowed_share * design.evaluations)
+        self._patience = _PATIENCE if allowed_share == 0 else 4 * _PATIENCE
+        self._total = Report()
+        self._unstored: list[tuple[int, np.ndarray, np.ndarray | None]] = []
+        self._touched: set[int] = set()
+        self._raised_in_a_row, self._fresh = 0, False
+        self._on_outputs: Callable[[int], None] = lambda _: None
+
+    def retries(self, gaps: list[Gaps]) -> bool:
+        """Failures within the allowance stay as they are, so that a repeated run repeats nothing."""
+        return sum(each.failed for each in gaps) > self._allowed
+
+    def wait_for_results(self, gaps: list[Gaps]) -> dict[int, np.ndarray]:
+        """Without a model: the failed points, if nothing else is owed."""
+        untried, failed = sum(each.untried for each in gaps), sum(each.failed for each in gaps)
+        self._progress.restart("sample", self._design.evaluations - untried, self._design.evaluations)
+        if untried or self.retries(gaps):
+            also = f", and {failed:,} failed" if self.retries(gaps) else ""
+            raise WaitingError(
+                f"There is no model, and {untried:,} of {self._design.evaluations:,} points have no result yet{also}. "
+                "`distnet points` lists them, and `distnet ingest` takes their results."
+            )
+        return self._failed(gaps)
+
+    def run(
+        self, parcel: Problem | Parcel, gaps: list[Gaps], pace: Pace, on_outputs: Callable[[int], None]
+    ) -> dict[int, np.ndarray]:
+        """Evaluate the gaps, and return the points that failed, by stream."""
+        retry, total = self.retries(gaps), self._design.evaluations
+        remaining = sum(each.untried + retry * each.failed for each in gaps)
+        self._progress.restart("sample", total - remaining, total)
+        if remaining == 0:
+            return self._failed(gaps)
+        self._on_outputs, self._touched = on_outputs, {each.stream for each in gaps if each.failed}
+        self._fresh = remaining == total
+        self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
+        self._executor.stream("sample", self._work(parcel, gaps, retry, remaining, pace))
+        if self._store.outputs:
+            failed = self._failed(find_gaps(self._store, self._design, self._progress, self._touched))
+        else:
+            failed = {}
+            for stream, numbers, _ in self._unstored:
+                failed[stream] = np.append(failed.get(stream, numbers[:0]), numbers)
+        if self._total.gave_up or sum(map(len, failed.values())) > self._allowed:
+            summary = f"of {total:,} points" if not self._total.gave_up else "points, and was not tried further"
+            summary += f", more than the {self._allowed:,} that allow_failures admits" if self._allowed else ""
+            raise failure_error(self._store, self._inputs, failed, summary, self._total.complaint) from self._total.cause
+        return failed
+
+    @staticmethod
+    def _failed(gaps: list[Gaps]) -> dict[int, np.ndarray]:
+        return {each.stream: each.points(untried=False, failed=True) for each in gaps if each.failed}
+
+    def _work(self, parcel: Problem | Parcel, gaps: list[Gaps], retry: bool, remaining: int, pace: Pace) -> Work:
+        probes = _PROBES if self._fresh else 0
+        for each in gaps:
+            for numbers in self._by_chunk(each.points(untried=True, failed=retry)):
+                done = 0
+                while done < len(numbers) and not self._total.gave_up:
+                    size = 1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, self._executor.slots)
+                    own = numbers[done:][: size - done % size]
+                    done, remaining, probes = done + len(own), remaining - len(own), probes - 1
+                    first, last = int(own[0]), int(own[-1])
+                    self._prepare(each.stream, first, last)
+                    # A batch that would likely raise goes one point at a time.
+                    singly = self._total.raised * len(own) > self._total.tried
+                    points = range(first, last + 1) if last - first + 1 == len(own) else own
+                    block = Block(each.stream, points, singly, self._patience)
+                    yield partial(sample_block, self._store, parcel, block), partial(self._receive, each.stream, pace)
+
+    def _by_chunk(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+        chunk = self._store.extent.chunk
+        edges = np.searchsorted(numbers, np.arange(chunk, numbers[-1] + 1, chunk)) if len(numbers) else []
+        return (part for part in np.split(numbers, edges) if len(part))
+
+    def _prepare(self, stream: int, first: int, last: int) -> None:
+        size = self._store.samples.piece_for(stream, first, last + 1).size
+        if self._store.outputs and size < self._store.extent.chunk:
+            self._store.samples.prepare_journal(size)
+
+    def _receive(self, stream: int, pace: Pace, report: Report) -> None:
+        total, store = self._total, self._store
+        pace.observe(report.tried, report.seconds)
+        total.tried, total.failed = total.tried + report.tried, total.failed + report.failed
+        total.raised += report.raised
+        if not total.complaint:
+            total.complaint, total.cause = report.complaint, report.cause
+        self._raised_in_a_row = self._raised_in_a_row + report.raised if report.raised == report.tried else 0
+        hopeless = self._fresh and total.failed == total.tried >= self._patience
+        total.gave_up |= report.gave_up or hopeless or self._raised_in_a_row >= self._patience
+        if report.failed:
+            self._touched.add(stream)
+        self._unstored += [(stream, *result) for result in report.unstored]
+        declared = bool(report.outputs and not store.outputs)
+        if report.outputs and declared:
+            store.declare_outputs(report.outputs)
+        if report.outputs and report.outputs != store.outputs:
+            raise ModelError(
+                f"The model returned the outputs {report.outputs} at one point and {store.outputs} at another. It must "
+                "return the same outputs, in the same shape, everywhere."
+            )
+        while store.outputs and self._unstored:
+            own_stream, numbers, values = self._unstored.pop()
+            self._prepare(own_stream, int(numbers[0]), int(numbers[-1]))
+            destination = Destination(store, own_stream, int(numbers[0]), int(numbers[-1]))
+            destination.add(numbers, values)
+            destination.flush()
+        self._progress.advance("sample", report.tried, task_seconds=report.seconds)
+        if declared:
+            self._on_outputs(len(store.outputs or ()))

@@ -1,0 +1,65 @@
+"""A run's inputs, method and seed, matched with its store."""
+
+import hashlib
+import json
+import secrets
+from dataclasses import asdict, dataclass
+
+from .._errors import DistnetError, StoreError
+from .._methods.method import Method
+from .._problem.inputs import Inputs
+from .._store.design import Design
+from .._store.location import Location
+from .._store.root import read_root
+from .._store.run import RunStore
+from .planning import Limits, Plan, make_plan
+
+
+@dataclass(frozen=True)
+class Study:
+    inputs: Inputs
+    method: Method
+    seed: int | None
+    limits: Limits
+
+    def _difference(self, store: RunStore) -> str | None:
+        if difference := self.inputs.difference(store.root["inputs"]):
+            return f"other inputs: {difference}"
+        stored = {**store.root["method"], "replicates": store.extent.replicates}
+        for key, value in self.method._identity().items():
+            if value is not None and stored.get(key) != value:
+                return f"another method: it has {key}={stored.get(key)}, not {key}={value}"
+        if self.seed not in (None, store.seed):
+            return f"another seed: {store.seed}, not {self.seed}"
+        return None
+
+    def existing(self, location: Location) -> RunStore | None:
+        """The run in this place, if there is one. One that belongs to another study is refused."""
+        if read_root(location) is None:
+            return None
+        store = RunStore.open(location)
+        if difference := self._difference(store):
+            raise StoreError(f"{location} was made with {difference}. Use the same settings, or choose a new store.")
+        return store
+
+    def open(self, location: Location) -> tuple[RunStore, list[Design]]:
+        """The existing or a draft store, and the designs to try on it. Nothing is written."""
+        store = self.existing(location)
+        designs = self.method._designs(self.inputs.dim, store.extent if store else None)
+        seed = secrets.randbits(48) if self.seed is None else self.seed
+        return store or RunStore.draft(location, self.inputs, seed, self.method._identity(), designs[0]), designs
+
+    def plan(self, memory: int, disk: int | None, outputs: int = 1) -> Plan:
+        design = self.method._designs(self.inputs.dim)[-1]
+        return make_plan(self.method, self.inputs.dim, design, self.limits._filled(memory, disk), outputs)
+
+    def enforce_limits(self, location: Location, memory: int, outputs: int = 1) -> None:
+        free = location.free_bytes()
+        if free is not None and location.folder is not None and not location.temporary:
+            free += sum(path.stat().st_size for path in location.folder.rglob("c.*")) if read_root(location) else 0
+        if refusal := self.plan(memory, free, outputs).refusal:
+            raise DistnetError(refusal)
+
+    def fit_key(self, design: Design, failures: int) -> str:
+        text = json.dumps([self.method._fit_identity(), asdict(design), failures], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]

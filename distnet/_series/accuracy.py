@@ -1,0 +1,58 @@
+"""The error of a series, from points that its fit never saw."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .series import Series
+
+_KEPT_PAIRS = 1024
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """All figures are NaN when there are no held-out points."""
+
+    error: float  # ||surrogate - model|| / ||model||
+    error_over_std: float  # the same over the model's standard deviation
+    low_factor: float  # times either figure, the ends of its 95% interval
+    high_factor: float
+    pairs: np.ndarray  # (points, 2): actual and predicted values, for plots
+
+
+def _interval_factors(squares: np.ndarray) -> tuple[float, float]:
+    """Squared residuals are skewed: a sample that misses their tail underrates mean and spread together.
+
+    So the interval is taken on the log scale and reaches further up than down.
+    """
+    if not squares.any():
+        return 1.0, 1.0
+    count = len(squares)
+    spread = math.sqrt(max(float(np.var(squares / squares.mean())), 2.0) / count)
+    widening = 1 + 4 / count
+    return math.exp(-2 * widening * spread / 2), math.exp(3 * widening * spread / 2)
+
+
+def assess(series: Series, actual: np.ndarray, predicted: np.ndarray) -> Accuracy:
+    pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
+    if len(actual) == 0:
+        return Accuracy(math.nan, math.nan, math.nan, math.nan, pairs)
+    scale = max(float(np.abs(actual).max()), float(np.abs(predicted).max())) or 1.0  # squares must not overflow
+    residual = (actual - predicted) / scale
+    square = float(np.mean(residual**2))
+    mean, variance = float(np.mean(actual / scale)), float(np.var((actual - actual[0]) / scale))
+    if square < variance / 4:
+        # The series' exact moments serve as a control variate for the model's.
+        varying = series.coefficients[series.terms.lengths > 0] / scale
+        centred = (predicted - series.mean) / scale
+        corrected = float(np.sum(varying**2) + np.var(residual) + 2 * np.mean(residual * centred))
+        mean = series.mean / scale + float(residual.mean())
+        variance = corrected if corrected > 0 else variance
+
+    def relative_to(norm_squared: float) -> float:
+        if norm_squared == 0:
+            return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
+        return math.sqrt(square / norm_squared)
+
+    return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(residual**2), pairs)

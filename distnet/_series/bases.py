@@ -1,0 +1,7 @@
+"""The bases, by the names that stores and users know them by."""
+
+from .polynomial import PolynomialSeries
+from .series import Series
+from .walsh import WalshSeries
+
+BASES: dict[str, type[Series]] = {kind.basis: kind for kind in (WalshSeries, PolynomialSeries)}

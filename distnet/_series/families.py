@@ -1,0 +1,111 @@
+"""For each kind of input, a variable ``t`` and the polynomials in it that are orthonormal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.marginals import Bounds, Marginal
+
+# The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
+PROBABILITY, SCORE, VALUE = 0, 1, 2
+_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
+_SCORE_LIMIT = 8.3  # no sample lies further out
+
+
+class Family(NamedTuple):
+    variable: int
+    recurrence: np.ndarray  # row n is (a_n, b_{n+1}) in b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}
+
+
+def family_for(marginal: Marginal) -> Family:
+    name = marginal.description.get("scipy", "").lower()
+    if isinstance(marginal, Bounds) or name in ("uniform", "loguniform", "reciprocal"):
+        degree = np.arange(1.0, _MAX_DEGREE[PROBABILITY] + 1)
+        return Family(PROBABILITY, np.column_stack([0 * degree, degree / np.sqrt(4 * degree**2 - 1)]))
+    if marginal.discrete or _is_bounded(marginal):
+        return Family(VALUE, _lanczos(*_quadrature(marginal)))
+    degree = np.arange(1.0, _MAX_DEGREE[SCORE] + 1)
+    return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]))
+
+
+def _is_bounded(marginal: Marginal) -> bool:
+    if "custom" not in marginal.description:
+        return bool(np.isfinite(marginal.high - marginal.low))
+    lowest, low, high, highest = marginal.quantile(np.array([1e-14, 1e-7, 1 - 1e-7, 1 - 1e-14]))
+    return bool(highest - lowest < 1.1 * (high - low))
+
+
+def _quadrature(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import ndtr
+
+    scores = np.linspace(-7.5, 7.5, 6001)
+    nodes = marginal.quantile(ndtr(scores))
+    if isinstance(marginal, Bounds) or not marginal.discrete:
+        # The trapezoidal rule in normal scores is not slowed by a singular density at either end.
+        return nodes, np.exp(-(scores**2) / 2)
+    if nodes[-1] - nodes[0] < 50_000:
+        steps = nodes[0] + np.arange(int(nodes[-1] - nodes[0]) + 1)
+        nodes = np.concatenate([nodes, steps[marginal.mass(steps) > 0]])
+    nodes = np.unique(nodes)
+    return nodes, np.maximum(np.diff(np.asarray(marginal.source.cdf(nodes), float), prepend=0), 0)
+
+
+def _lanczos(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    vectors = [np.sqrt(weights / weights.sum())]
+    centre = np.sum(vectors[0] ** 2 * nodes)
+    rows = []
+    for _ in range(min(_MAX_DEGREE[VALUE], np.count_nonzero(weights > 1e-12 * weights.sum()) - 1)):
+        following = (nodes - centre) * vectors[-1]
+        diagonal = centre + np.sum(following * vectors[-1])
+        for vector in vectors + vectors:  # twice is enough to stay orthogonal
+            following -= np.sum(following * vector) * vector
+        norm = np.sqrt(np.sum(following**2))
+        rows.append((diagonal, norm))
+        vectors.append(following / norm)
+    return np.array(rows).reshape(-1, 2)
+
+
+def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np.ndarray:
+    if family.variable == SCORE:
+        from scipy.special import ndtri
+
+        return ndtri(unit)
+    return 2 * unit - 1 if family.variable == PROBABILITY else marginal.quantile(unit)
+
+
+def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:
+    if family.variable == VALUE:
+        return values
+    unit = marginal.probability(values)
+    if family.variable == PROBABILITY or isinstance(marginal, Bounds):
+        return 2 * unit - 1
+    from scipy.special import ndtri
+
+    scores = ndtri(unit)
+    if (far := unit > 0.99).any():  # the cdf has lost digits there
+        scores[far] = -ndtri(marginal.upper_tail(values[far]))
+    return np.clip(scores, -_SCORE_LIMIT, _SCORE_LIMIT)
+
+
+def variable_slope(family: Family, marginal: Marginal, values: np.ndarray, variable: np.ndarray) -> np.ndarray:
+    """``dt/dx``."""
+    if family.variable == VALUE:
+        return np.ones(len(values))
+    if family.variable == PROBABILITY:
+        return 2 * marginal.density(values)
+    slope = marginal.density(values) * np.sqrt(2 * np.pi) * np.exp(variable**2 / 2)
+    return np.where(np.abs(variable) < _SCORE_LIMIT, slope, 0)
+
+
+def derivative_matrix(recurrence: np.ndarray) -> np.ndarray:
+    """Row ``n`` holds the coefficients of ``dp_n/dt`` in ``p_0, p_1, ...``."""
+    a, b = recurrence.T
+    size = len(a) + 1
+    rows = np.zeros((size, size))
+    for n in range(size - 1):
+        row = np.zeros(size)
+        row[:-1] = (a - a[n]) * rows[n, :-1] + b * rows[n, 1:]
+        row[1:] += b * rows[n, :-1]
+        row[n] += 1
+        rows[n + 1] = (row - (b[n - 1] * rows[n - 1] if n else 0)) / b[n]
+    return np.tril(rows, -1)

@@ -1,0 +1,78 @@
+"""Series of products of orthonormal polynomials."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from .._kernels.polynomial_sum import in_tiles, lay_out, polynomial_sum
+from .._kernels.terms import Terms, offsets_of
+from .._problem.inputs import Inputs
+from .families import Family, derivative_matrix, variable_at, variable_slope
+from .series import Series
+
+
+class PolynomialSeries(Series):
+    """Index ``k`` holds a degree per input.
+
+    ``families`` has a row (input, variable, degrees) for each input in use, and ``recurrence`` has
+    their recurrences one after the other. Both are stored, so a surrogate outlives changes of policy.
+    """
+
+    basis = "polynomial"
+
+    def __init__(self, terms: Terms, coefficients: np.ndarray, families: np.ndarray, recurrence: np.ndarray) -> None:
+        super().__init__(terms, coefficients)
+        self._arrays = {"families": families, "recurrence": recurrence}
+        starts = offsets_of(families[:, 2])
+        self._families = {
+            j: Family(variable, recurrence[start : start + degrees])
+            for (j, variable, degrees), start in zip(families.tolist(), starts, strict=False)
+        }
+
+    @classmethod
+    def of(cls, terms: Terms, coefficients: np.ndarray, families: Mapping[int, Family]) -> "PolynomialSeries":
+        used = np.unique(terms.inputs).tolist()
+        rows = [(j, families[j].variable, terms.values[terms.inputs == j].max()) for j in used]
+        recurrence = np.vstack([np.zeros((0, 2)), *(families[j].recurrence[:degree] for j, _, degree in rows)])
+        return cls(terms, coefficients, np.array(rows, np.int64).reshape(-1, 3), recurrence)
+
+    def extra_arrays(self) -> dict[str, np.ndarray]:
+        return self._arrays
+
+    def _variables(self, inputs: Inputs, rows: np.ndarray, physical: np.ndarray) -> np.ndarray:
+        variables = np.empty_like(physical)
+        for row, j in enumerate(rows.tolist()):
+            variables[row] = variable_at(self._families[j], inputs.marginals[j], physical[row])
+        return in_tiles(variables)
+
+    def _evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+        layout = lay_out(self.terms, rows, [self._families[j].recurrence for j in rows.tolist()])
+
+        def evaluate(inputs: Inputs, physical: np.ndarray) -> np.ndarray:
+            variables = self._variables(inputs, rows, physical)
+            return polynomial_sum(layout, self.coefficients, variables)[: physical.shape[1]]
+
+        return evaluate
+
+    def _derivative(self, j: int) -> "PolynomialSeries":
+        """The derivative by input ``j``'s variable, as a series in which an index may repeat."""
+        entries = np.flatnonzero(self.terms.inputs == j)
+        factors = derivative_matrix(self._families[j].recurrence)[self.terms.values[entries]]
+        sources, degrees = np.nonzero(factors)
+        rows = self.terms.owners[entries[sources]]
+        terms = self.terms.take(rows)
+        terms.values[terms.inputs == j] = degrees
+        kept = terms.values > 0
+        lengths = np.bincount(terms.owners[kept], minlength=terms.size)
+        terms = Terms(offsets_of(lengths), terms.inputs[kept], terms.values[kept])
+        return PolynomialSeries(terms, self.coefficients[rows] * factors[sources, degrees], **self._arrays)
+
+    def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+        if not hasattr(self, "_derivatives"):
+            self._derivatives = {j: self._derivative(j) for j in self.used.tolist()}
+        gradient = np.zeros(points.shape)
+        for j, derivative in self._derivatives.items():
+            family, marginal, values = self._families[j], inputs.marginals[j], points[:, j]
+            slope = variable_slope(family, marginal, values, variable_at(family, marginal, values))
+            gradient[:, j] = derivative.values(inputs, points) * slope
+        return gradient

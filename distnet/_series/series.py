@@ -1,0 +1,98 @@
+"""What every orthonormal series can do, whatever its basis."""
+
+import copy
+import functools
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._errors import DistnetError
+from .._kernels.terms import Terms
+from .._problem.inputs import Inputs
+
+_BLOCK_POINTS = 2048
+_WORK_PER_THREAD = 1 << 24  # terms times points
+
+
+def _threads() -> int:
+    if (chosen := os.environ.get("DISTNET_THREADS", "")).isdigit():
+        return max(1, int(chosen))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Series(ABC):
+    """``sum_k c_k phi_k``, where ``phi_k`` is a product of one-input functions and ``phi_0 = 1``."""
+
+    basis: ClassVar[str]
+
+    def __init__(self, terms: Terms, coefficients: np.ndarray) -> None:
+        self.terms, self.coefficients = terms, coefficients
+        self.used = np.unique(terms.inputs)
+        self.mean = float(coefficients[terms.lengths == 0].sum())
+
+    @property
+    def variance(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.sum(self.coefficients[self.terms.lengths > 0] ** 2))
+
+    def subset(self, rows: np.ndarray) -> Self:
+        part = copy.copy(self)
+        part.__dict__.pop("_prepared", None)
+        Series.__init__(part, self.terms.take(rows), self.coefficients[rows])
+        return part
+
+    @functools.cached_property
+    def _prepared(self) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+        # The mean is added last, so that a large offset costs one rounding and not one a term.
+        varying = self.subset(np.flatnonzero((self.terms.lengths > 0) & (self.coefficients != 0)))
+        return varying._evaluator(self.used)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_prepared"}
+
+    def values(self, inputs: Inputs, points: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """At checked points in the user's units, whose ``columns`` are the used inputs (default: their own)."""
+        evaluate, out = self._prepared, np.empty(len(points))
+        columns = self.used if columns is None else columns
+
+        def fill(start: int) -> None:
+            block = slice(start, start + _BLOCK_POINTS)
+            out[block] = evaluate(inputs, np.ascontiguousarray(points[block].T[columns])) + self.mean
+
+        starts = range(0, len(points), _BLOCK_POINTS)
+        threads = min(len(starts), len(points) * (self.terms.size + 64) // _WORK_PER_THREAD)
+        if threads > 1 and _threads() > 1:
+            with ThreadPoolExecutor(min(threads, _threads())) as pool:
+                list(pool.map(fill, starts))
+        else:
+            for start in starts:
+                fill(start)
+        return out
+
+    def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
+        """``E[f | x_j] - E[f]``: the terms that use input ``j`` alone."""
+        single = np.flatnonzero(self.terms.lengths == 1)
+        part = self.subset(single[self.terms.inputs[self.terms.offsets[single]] == j])
+        return part.values(inputs, values[:, None], np.zeros(len(part.used), np.int64))
+
+    def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+        raise NoGradientError(
+            f"A {self.basis.title()} surrogate is piecewise constant, so it has no gradient. For a smooth one, use "
+            'Adaptive(budget, basis="polynomial"); on the store of an Adaptive run that costs no new evaluations.'
+        )
+
+    def extra_arrays(self) -> dict[str, np.ndarray]:
+        """What must be stored besides terms and coefficients: keyword arguments of the constructor."""
+        return {}
+
+    @abstractmethod
+    def _evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+        """A function from physical values, one row for each of the inputs ``rows``, to the series' values."""
+
+
+class NoGradientError(DistnetError, NotImplementedError):
+    pass

@@ -1,0 +1,125 @@
+"""Sobol' indices from the coefficients of an orthonormal series."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import MissingExtraError
+from .accuracy import Accuracy
+from .series import Series
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SobolIndices:
+    """Shares of the surrogate's variance.
+
+    Attributes
+    ----------
+    names : tuple of str
+    first_order, total_order : ndarray, shape (inputs,)
+    interactions : dict
+        From a tuple of two or more input names to the share that belongs to exactly that set,
+        largest first. Sets with no term are left out.
+    unexplained : float
+        The share of the model's variance that the surrogate misses, on held-out points.
+    constant : bool
+        The output does not vary. Every index is then 0.
+    """
+
+    names: tuple[str, ...]
+    first_order: np.ndarray
+    total_order: np.ndarray
+    interactions: dict[tuple[str, ...], float]
+    unexplained: float
+    constant: bool
+    _angle: float  # the most by which model and surrogate, both centred, can differ in direction
+
+    def bounds(self, index: Any) -> np.ndarray:
+        """The low and high value, on a new last axis, that the model's index can have.
+
+        An index is the squared cosine of the angle between a function and a subspace, so it moves no
+        further than the error turns the function. This holds wherever the unexplained variance lies.
+        """
+        angle = np.arcsin(np.sqrt(np.clip(index, 0, 1)))
+        low, high = np.maximum(angle - self._angle, 0), np.minimum(angle + self._angle, math.pi / 2)
+        return np.stack([np.minimum(np.sin(low) ** 2, index), np.maximum(np.sin(high) ** 2, index)], axis=-1)
+
+    @property
+    def first_order_bounds(self) -> np.ndarray:
+        """``(inputs, 2)``: low and high."""
+        return self.bounds(self.first_order)
+
+    @property
+    def total_order_bounds(self) -> np.ndarray:
+        """``(inputs, 2)``: low and high."""
+        return self.bounds(self.total_order)
+
+    def to_dataframe(self) -> Any:
+        """One row per input, with both indices and their bounds."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise MissingExtraError("A DataFrame needs pandas: pip install pandas") from error
+        columns = {}
+        for kind, index in (("first_order", self.first_order), ("total_order", self.total_order)):
+            low, high = self.bounds(index).T
+            columns |= {kind: index, f"{kind}_low": low, f"{kind}_high": high}
+        return pandas.DataFrame(columns, index=pandas.Index(self.names, name="input"))
+
+    def to_salib(self) -> dict[str, Any]:
+        """SALib's keys. ``S2`` is NaN on and below its diagonal; ``_conf`` is the distance to the farther bound."""
+        position = {name: j for j, name in enumerate(self.names)}
+        second = np.where(np.tri(len(self.names), dtype=bool), np.nan, 0.0)
+        for names, share in self.interactions.items():
+            if len(names) == 2:
+                second[position[names[0]], position[names[1]]] = share
+        result: dict[str, Any] = {"names": list(self.names)}
+        for key, index in (("S1", self.first_order), ("ST", self.total_order), ("S2", second)):
+            result |= {key: index.copy(), f"{key}_conf": np.abs(self.bounds(index) - index[..., None]).max(axis=-1)}
+        return result
+
+    def __repr__(self) -> str:
+        if self.constant:
+            return "Sobol' indices: the output is constant, so no input matters."
+        shown = np.argsort(-self.total_order, kind="stable")[:12]
+        width = max(5, *(len(self.names[j]) for j in shown))
+        lines = [
+            f"Sobol' indices (unexplained share of variance: {self.unexplained:.2g})",
+            f"{'input':<{width}}  {'first order [low, high]':<25}  total [low, high]",
+        ]
+        for j in shown:
+            cells = [
+                "{:.4f} [{:.4f}, {:.4f}]".format(index[j], *self.bounds(index[j]))
+                for index in (self.first_order, self.total_order)
+            ]
+            lines.append(f"{self.names[j]:<{width}}  {cells[0]:<25}  {cells[1]}")
+        if len(self.names) > len(shown):
+            lines.append(f"and {len(self.names) - len(shown):,} smaller inputs")
+        return "\n".join(lines)
+
+
+def sobol_indices(series: Series, accuracy: Accuracy, names: list[str]) -> SobolIndices:
+    terms, lengths, owners = series.terms, series.terms.lengths, series.terms.owners
+    sizes = np.where(lengths > 0, np.abs(series.coefficients), 0)
+    rounding = 4 * np.finfo(float).eps * abs(series.mean)
+    flat = sizes.max(initial=0) <= rounding
+    shares = np.zeros(terms.size) if flat else (sizes / sizes.max()) ** 2
+    shares /= shares.sum() or 1
+    total = np.bincount(terms.inputs, shares[owners], len(names)).astype(float)
+    first = np.bincount(terms.inputs, (shares * (lengths == 1))[owners], len(names)).astype(float)
+    interactions = {}
+    for order in np.unique(lengths[(lengths > 1) & (shares > 0)]):
+        rows = np.flatnonzero((lengths == order) & (shares > 0))
+        supports, groups = np.unique(terms.take(rows).inputs.reshape(-1, order), axis=0, return_inverse=True)
+        for support, share in zip(supports.tolist(), np.bincount(groups.ravel(), shares[rows]).tolist(), strict=True):
+            interactions[tuple(names[j] for j in support)] = share
+    interactions = dict(sorted(interactions.items(), key=lambda item: -item[1]))
+    actual = accuracy.pairs[:, 0]
+    if len(actual) and np.ptp(actual) <= 2 * rounding and flat:
+        return SobolIndices(tuple(names), first, total, {}, 0.0, True, 0.0)
+    worst = accuracy.error_over_std * accuracy.high_factor
+    angle = math.asin(worst) if worst < 1 else math.pi / 2
+    unexplained = float(np.minimum(accuracy.error_over_std**2, 1))
+    return SobolIndices(tuple(names), first, total, interactions, unexplained, bool(flat and not len(actual)), angle)

@@ -1,0 +1,28 @@
+"""Series of Walsh functions of the inputs' probabilities."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels.terms import sort_order
+from .._kernels.walsh_sum import group_terms, walsh_sum
+from .._problem.inputs import Inputs
+from .series import Series
+
+
+class WalshSeries(Series):
+    basis = "walsh"
+
+    def _evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+        order = sort_order(self.terms)
+        terms = self.terms.take(order)
+        terms = terms._replace(inputs=np.searchsorted(rows, terms.inputs).astype(np.int32))
+        groups = group_terms(terms, self.coefficients[order])
+
+        def evaluate(inputs: Inputs, physical: np.ndarray) -> np.ndarray:
+            unit = np.clip(inputs.to_unit(physical, rows), 0, 1 - 2.0**-53)
+            out = np.zeros(physical.shape[1])
+            walsh_sum(groups, (unit * 2.0**63).astype(np.int64).view(np.uint64) << np.uint64(1), out)
+            return out
+
+        return evaluate

@@ -1,0 +1,1 @@
+"""Candidate sets of Walsh indices: counted and walked, never listed."""

@@ -1,0 +1,244 @@
+"""The candidate sets that users choose from."""
+
+import functools
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import ArgumentTypeError, DistnetError, real_number, whole_number
+from .._kernels.rules import Rules
+from .._kernels.terms import Terms, compress
+from .counting import count_members
+from .partitions import members_among
+
+MAX_M = 26
+MAX_DIGITS = 60  # deeper coefficients are below float64's resolution
+_MAX_ALPHA = 20
+_TOLERANCE = 1e-9  # thresholds often land exactly on an integer
+
+
+def index_matrix(indices: ArrayLike, dim: int | None = None) -> np.ndarray:
+    """A user's Walsh indices as an int64 matrix."""
+    message = f"indices must be an (n, {dim or 'inputs'}) array of whole numbers from 0 to 2**63 - 1"
+    try:
+        matrix = np.asarray(indices)
+    except ValueError as error:
+        raise DistnetError(f"{message}; the rows differ in length.") from error
+    if matrix.ndim != 2 or matrix.shape[1] == 0 or dim not in (None, matrix.shape[1]):
+        raise DistnetError(f"{message}; got shape {matrix.shape}.")
+    whole = matrix.dtype.kind in "iu" or (matrix.dtype.kind == "f" and np.all(matrix == np.floor(matrix)))
+    if not whole or (matrix.size and not 0 <= matrix.min() <= matrix.max() < 2**63):
+        raise DistnetError(f"{message}; got a negative, fractional or larger entry.")
+    return matrix.astype(np.int64)
+
+
+class IndexSet(ABC):
+    """A finite set of Walsh indices, for any number of inputs and any net size ``2^m``."""
+
+    def size(self, dim: int, m: int) -> int:
+        """The exact number of indices for ``dim`` inputs."""
+        return self._count(whole_number("dim", dim, 1), whole_number("m", m, 1, MAX_M), MAX_DIGITS)[0]
+
+    def contains(self, indices: ArrayLike, m: int) -> np.ndarray:
+        """For ``(n, dim)`` integers, ``(n,)`` booleans."""
+        return self._contains(index_matrix(indices), whole_number("m", m, 1, MAX_M))
+
+    @abstractmethod
+    def _count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
+        """The size and whether it is exact; past ``enough`` it may be a lower bound."""
+
+    @abstractmethod
+    def _contains(self, matrix: np.ndarray, m: int) -> np.ndarray: ...
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """JSON that tells this set from any other."""
+
+
+@dataclass(frozen=True)
+class RuleSet(IndexSet):
+    """A set given by bounds on the digit weight ``mu``."""
+
+    @abstractmethod
+    def _rules(self, dim: int, m: int, digits: int) -> Rules: ...
+
+    def _count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
+        return _cached_count(self, dim, m, digits, enough)
+
+    def _contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
+        return members_among(self._rules(matrix.shape[1], m, MAX_DIGITS), compress(matrix))
+
+    def _settings(self) -> dict[str, Any]:
+        return {"set": type(self).__name__, **asdict(self)}
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _set_smoothness(self, alpha: int, lam: float) -> None:
+        self._set(
+            alpha=whole_number("alpha", alpha, 0, _MAX_ALPHA), lam=real_number("lam (lambda)", lam, 0, 1, "(]")
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_count(index_set: RuleSet, dim: int, m: int, digits: int, enough: float) -> tuple[int, bool]:
+    return count_members(index_set._rules(dim, m, digits), enough)
+
+
+def _series_terms(alpha: int, order: float) -> list[float]:
+    """``1 / (a! (2^(1/order) - 1)^a)`` for ``a = 1..alpha``: the last is the paper's A, the sum its B."""
+    return [1 / (math.factorial(a) * (2 ** (1 / order) - 1) ** a) for a in range(1, alpha + 1)]
+
+
+def _support_sizes(dim: int, m: int) -> np.ndarray:
+    # Each input weighs at least 1, and no threshold allows more than 2 m of them.
+    return np.arange(min(dim, 2 * m) + 1)
+
+
+def _universal_rules(rules: list[tuple[int, float, float]], tau: float, dim: int, m: int, digits: int) -> Rules:
+    """``rules`` holds each rule's alpha, lambda and B."""
+    alpha, lam, b = (np.array(column) for column in zip(*rules, strict=True))
+    with np.errstate(over="ignore"):
+        penalty = np.log2(1 + b[:, None].astype(float) ** _support_sizes(dim, m))
+    allowance = (alpha + lam)[:, None] * (m - penalty) + _TOLERANCE
+    return Rules(alpha, lam, allowance, tau * np.log2(np.arange(1, dim + 1)), min(digits, MAX_DIGITS))
+
+
+@dataclass(frozen=True)
+class UniversalSet(RuleSet):
+    """``K^univ(tau)``: the union over every smoothness, which needs none to be known.
+
+    Parameters
+    ----------
+    tau : float
+        0 treats all inputs alike. Above 0, input ``j`` gets about ``j^-tau`` times the indices of
+        the first, so the inputs must be sorted by falling importance.
+    max_alpha : int, optional
+        Stop the union here: 2 gives ``K_1`` with ``K_2``.
+
+    Examples
+    --------
+    >>> UniversalSet(tau=1).size(16, 8)
+    4379
+    """
+
+    tau: float = 0
+    max_alpha: int | None = None
+
+    def __post_init__(self) -> None:
+        self._set(tau=real_number("tau", self.tau, 0, math.inf, "[)"))
+        if self.max_alpha is not None:
+            self._set(max_alpha=whole_number("max_alpha", self.max_alpha, 1))
+
+    def _rules(self, dim: int, m: int, digits: int) -> Rules:
+        rules: list[tuple[int, float, float]] = []
+        best = -math.inf
+        for alpha in range(min(self.max_alpha or _MAX_ALPHA, _MAX_ALPHA)):
+            b = sum(_series_terms(alpha, alpha))
+            # The threshold peaks in alpha, and latest for input 1 alone; past the peak a rule adds nothing.
+            reach = (alpha + 1) * (m - math.log2(1 + b))
+            if reach < best:
+                break
+            best = reach
+            rules.append((alpha, 1.0, b))
+        return _universal_rules(rules, self.tau, dim, m, digits)
+
+
+@dataclass(frozen=True)
+class SmoothnessSet(RuleSet):
+    """``K^univ_{alpha, lambda}(tau)``: for a model of known smoothness ``alpha + lam``.
+
+    ``alpha`` is a whole number from 0, ``lam`` lies in (0, 1], and ``tau`` is as in `UniversalSet`.
+    """
+
+    alpha: int
+    lam: float
+    tau: float = 0
+
+    def __post_init__(self) -> None:
+        self._set_smoothness(self.alpha, self.lam)
+        self._set(tau=real_number("tau", self.tau, 0, math.inf, "[)"))
+
+    def _rules(self, dim: int, m: int, digits: int) -> Rules:
+        b = sum(_series_terms(self.alpha, self.alpha + self.lam))
+        return _universal_rules([(self.alpha, self.lam, b)], self.tau, dim, m, digits)
+
+
+@dataclass(frozen=True)
+class WeightedSet(RuleSet):
+    """``K_{m, alpha, lambda, beta, gamma, delta}``, the set of the paper's analysis, with product weights.
+
+    ``weights`` holds one ``gamma_j`` in [0, 1] per input. The set has at most ``delta 2^m`` indices,
+    and is empty for small ``m``.
+    """
+
+    alpha: int
+    lam: float
+    weights: Sequence[float]
+    beta: float = 1
+    delta: float = 0.02
+
+    def __post_init__(self) -> None:
+        self._set_smoothness(self.alpha, self.lam)
+        if np.ndim(self.weights) != 1:
+            raise ArgumentTypeError(f"weights must be a list with one number per input; got {self.weights!r}.")
+        self._set(
+            weights=tuple(real_number("each of the weights", weight, 0, 1) for weight in self.weights),
+            beta=real_number("beta", self.beta, 1, math.inf, "[)"),
+            delta=real_number("delta", self.delta, 0, 1, "()"),
+        )
+
+    def _rules(self, dim: int, m: int, digits: int) -> Rules:
+        if len(self.weights) != dim:
+            raise DistnetError(f"There are {len(self.weights)} weights for {dim} inputs; give one for each.")
+        order = self.alpha + self.lam
+        series = _series_terms(self.alpha, order)
+        shares = np.array(self.weights) ** (1 / (order + 0.5)) / self.beta
+        growth = (series[-1] if series else 1.0) * m + sum(series)
+        log_gamma = np.logaddexp2(0, np.log2(1 + shares * growth).sum())
+        allowance = order * (m + math.log2(self.delta) - log_gamma) + _TOLERANCE
+        with np.errstate(divide="ignore"):
+            cost = 0.0 - np.log2(shares)
+        allowances = np.full((1, len(_support_sizes(dim, m))), allowance)
+        return Rules(np.array([self.alpha]), np.array([self.lam]), allowances, cost, min(digits, MAX_DIGITS))
+
+
+class ExplicitSet(IndexSet):
+    """Exactly the given ``(n, dim)`` indices, whatever ``m``. An index given twice counts once."""
+
+    def __init__(self, indices: ArrayLike) -> None:
+        matrix = np.unique(index_matrix(indices), axis=0)
+        self._dim = matrix.shape[1]
+        self._terms: Terms = compress(matrix)
+
+    def _check(self, dim: int) -> None:
+        if dim != self._dim:
+            raise DistnetError(f"The explicit indices have {self._dim} columns, but there are {dim} inputs.")
+
+    def size(self, dim: int, m: int) -> int:
+        self._check(dim)
+        return self._terms.size
+
+    def _count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
+        if (deepest := int(self._terms.values.max(initial=0)).bit_length()) > digits:
+            raise DistnetError(f"An explicit index has {deepest} binary digits; set precision to at least that.")
+        return self.size(dim, m), True
+
+    def _contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
+        self._check(matrix.shape[1])
+        own = {row.tobytes() for row in self._terms.dense(self._dim)}
+        return np.array([row.tobytes() in own for row in matrix], bool)
+
+    def _settings(self) -> dict[str, Any]:
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in self._terms)).hexdigest()
+        return {"set": "ExplicitSet", "size": self._terms.size, "sha256": digest}
+
+    def __repr__(self) -> str:
+        return f"ExplicitSet(<{self._terms.size:,} indices of {self._dim} inputs>)"

@@ -1,0 +1,106 @@
+"""Finished surrogates, inside a run's store or saved alone."""
+
+import math
+import secrets
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .._errors import DamagedError, StoreError
+from .._kernels.terms import Terms
+from .._problem.inputs import Inputs, restore_inputs
+from .._series.accuracy import Accuracy
+from .._series.bases import BASES
+from .._series.fit import Fit, Output
+from .arrays import Array, Layout
+from .location import Location
+from .root import read_root, require_root, write_root
+
+_AXES = {
+    "offsets": ["term_edge"],
+    "inputs": ["entry"],
+    "values": ["entry"],
+    "coefficients": ["term"],
+    "pairs": ["pair", "actual_predicted"],
+    "families": ["family", "input_variable_degrees"],
+    "recurrence": ["degree", "a_b"],
+}
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).tobytes())
+
+
+def write_output(location: Location, key: str, number: int, output: Output) -> None:
+    path, series = f"fits/{key}/{number}", output.series
+    for group in ("fits", f"fits/{key}"):
+        if not location.names(group):
+            location.put_attributes(group, {})
+    figures = asdict(output.accuracy)
+    arrays = {"coefficients": series.coefficients, "pairs": figures.pop("pairs")}
+    arrays |= series.terms._asdict() | series.extra_arrays()
+    for name, data in arrays.items():
+        axes = dict(zip(_AXES[name], data.shape, strict=True))
+        chunks = (max(1, min(len(data), 1 << 20)), *data.shape[1:])
+        Array.create(location, f"{path}/{name}", Layout(axes, chunks, data.dtype.name, 0, True)).write(..., data)
+    # Written last, the checksums are the evidence that the output is whole.
+    record = {
+        "name": output.name,
+        "basis": series.basis,
+        "accuracy": {name: value if math.isfinite(value) else str(value) for name, value in figures.items()},
+        "checksums": {name: _checksum(data) for name, data in arrays.items()},
+    }
+    location.put_attributes(path, record)
+
+
+def read_output(location: Location, key: str, number: int) -> Output:
+    path = f"fits/{key}/{number}"
+    record = location.attributes(path)
+    if not record:
+        raise DamagedError(f"{location}/{path} is missing. Run the same job on this store to rebuild it.")
+    arrays = {}
+    for name, checksum in record["checksums"].items():
+        array = Array(location, f"{path}/{name}")
+        arrays[name] = array.read()
+        if _checksum(arrays[name]) != checksum:
+            raise array.damaged()
+    accuracy = Accuracy(**{name: float(value) for name, value in record["accuracy"].items()}, pairs=arrays.pop("pairs"))
+    terms = Terms(*(arrays.pop(name) for name in Terms._fields))
+    return Output(record["name"], BASES[record["basis"]](terms, **arrays), accuracy)
+
+
+def fit_record(key: str, fit: Fit) -> dict[str, Any]:
+    """The root's pointer to its current fit."""
+    return {"key": key, "evaluations": fit.evaluations, "failures": fit.failures, "settings": fit.settings}
+
+
+def current_fit(location: Location, root: dict[str, Any]) -> dict[str, Any]:
+    if not root.get("fit"):
+        raise StoreError(f"The run in {location} has not finished. Run the same job again to finish it.")
+    return dict(root["fit"])
+
+
+def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit]:
+    root = require_root(location)
+    record = current_fit(location, root)
+    key = record.pop("key")
+    inputs = restore_inputs(root["inputs"], given_inputs)
+    return inputs, Fit([read_output(location, key, number) for number in range(len(root["outputs"]))], **record)
+
+
+def save_fit(location: Location, inputs: Inputs, fit: Fit) -> None:
+    """An earlier saved surrogate is replaced, once the new one is whole."""
+    earlier = read_root(location)
+    if earlier and earlier["kind"] != "surrogate":
+        raise StoreError(f"{location} holds a run and its evaluations, and is left as it is. Save to another path.")
+    root = {"kind": "surrogate", "inputs": inputs.describe(), "outputs": [output.name for output in fit.outputs]}
+    if earlier is None:
+        write_root(location, root)
+    key = secrets.token_hex(6)
+    for number, output in enumerate(fit.outputs):
+        write_output(location, key, number, output)
+    write_root(location, {**root, "fit": fit_record(key, fit)})
+    if earlier and earlier.get("fit"):
+        location.delete_tree(f"fits/{earlier['fit']['key']}")

@@ -1,0 +1,147 @@
+"""Where a store is, and plain access to its keys."""
+
+import contextlib
+import functools
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from zarr.buffer import cpu
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore
+
+from .._errors import ArgumentTypeError, DamagedError, DistnetError, StoreAccessError, StoreError, import_extra
+
+
+def _secrets(options: Any, name: str = "") -> Iterator[str]:
+    if isinstance(options, Mapping):
+        for key, value in options.items():
+            yield from _secrets(value, str(key))
+    elif isinstance(options, str) and options and re.search("key|secret|token|pass|user|credential", name):
+        yield options
+
+
+class Location:
+    """A folder or a URL. Its text form and its errors never show credentials."""
+
+    def __init__(self, where: Any, options: Mapping[str, Any] | None = None, *, temporary: bool = False) -> None:
+        if not isinstance(where, str | os.PathLike) or not os.fspath(where):
+            raise ArgumentTypeError(f"The store must be a path or a URL; got {where!r}.")
+        text = os.fspath(where).removeprefix("file://")
+        if re.match(r"\w+://[^/]*:.*@", text):
+            raise StoreError("The store's URL holds credentials. Pass them in storage_options or the environment.")
+        # Workers have other working directories.
+        self.folder = None if "://" in text else Path(text).expanduser().resolve()
+        self._url = text.rstrip("/") if self.folder is None else str(self.folder)
+        self._options = dict(options or {})
+        self.temporary = temporary
+
+    def __repr__(self) -> str:
+        return self._url.partition("?")[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "store"}
+
+    @functools.cached_property
+    def store(self) -> Any:
+        if self.folder is not None:
+            return LocalStore(self.folder)
+        options = dict(self._options)
+        if self._url.startswith(("s3://", "s3a://")):
+            import_extra("s3fs", "s3")
+            options["use_listings_cache"] = False  # other processes write too
+        return FsspecStore.from_url(self._url, storage_options=options)
+
+    @contextlib.contextmanager
+    def accessing(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except DistnetError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            for secret in _secrets(self._options):
+                cause = cause.replace(secret, "***")
+            remedy = "the free space and the permissions" if self.folder else "the bucket, endpoint and credentials"
+            failure = StoreAccessError(
+                f"Cannot {verb} the store {self} ({cause}). Check {remedy}, then run again: what is stored is kept."
+            )
+            raise failure from (error if self.folder else None)
+
+    def names(self, prefix: str = "") -> list[str]:
+        """The entries directly below ``prefix``."""
+
+        async def collect() -> list[str]:
+            try:
+                return [name async for name in self.store.list_dir(prefix)]
+            except FileNotFoundError:
+                return []
+
+        with self.accessing("list"):
+            if self.folder and self.folder.exists() and not self.folder.is_dir():
+                raise StoreError(f"{self} is a file, and a store is a folder. Choose another path.")
+            return sorted(sync(collect()))
+
+    def keys(self, prefix: str) -> list[str]:
+        async def collect() -> list[str]:
+            try:
+                return [key async for key in self.store.list_prefix(prefix + "/")]
+            except FileNotFoundError:
+                return []
+
+        with self.accessing("list"):
+            return sync(collect())
+
+    def attributes(self, group: str = "") -> dict[str, Any] | None:
+        """A group's attributes; None if there is no such group."""
+        key = f"{group}/zarr.json".lstrip("/")
+        if self.folder and not (self.folder / key).is_file():
+            return None  # opening a local store would create its folder
+        with self.accessing("read"):
+            found = sync(self.store.get(key, cpu.buffer_prototype))
+        try:
+            return None if found is None else dict(json.loads(found.to_bytes()).get("attributes", {}))
+        except (ValueError, AttributeError, TypeError):
+            raise DamagedError(f"{self}/{key} is not readable Zarr metadata. Restore it from a backup.") from None
+
+    def put_metadata(self, path: str, metadata: dict[str, Any]) -> None:
+        document = json.dumps(metadata, allow_nan=False).encode()
+        with self.accessing("write to"):
+            sync(self.store.set(f"{path}/zarr.json".lstrip("/"), cpu.Buffer.from_bytes(document)))
+
+    def put_attributes(self, group: str, attributes: dict[str, Any]) -> None:
+        """Create a group, or replace its attributes, in one atomic write."""
+        self.put_metadata(group, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+    def flush(self, key: str) -> None:
+        """Zarr renames a file into place without syncing it, which a power cut can undo."""
+        if self.folder is None or self.temporary or os.name != "posix":
+            return
+        with self.accessing("write to"):
+            for path in (self.folder / key, (self.folder / key).parent):
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    with contextlib.suppress(OSError) if path.is_dir() else contextlib.nullcontext():
+                        os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+    def delete(self, key: str) -> None:
+        with self.accessing("write to"):
+            sync(self.store.delete(key))
+
+    def delete_tree(self, prefix: str) -> None:
+        if self.folder:
+            shutil.rmtree(self.folder / prefix, ignore_errors=True)
+        else:
+            with self.accessing("write to"), contextlib.suppress(FileNotFoundError):
+                sync(self.store.delete_dir(prefix))
+
+    def free_bytes(self) -> int | None:
+        if self.folder is None:
+            return None
+        return shutil.disk_usage(next(path for path in (self.folder, *self.folder.parents) if path.exists())).free

@@ -1,0 +1,49 @@
+"""The root of a store: what it is, and in which format."""
+
+from typing import Any
+
+from .._errors import DamagedError, StoreError, listing
+from .location import Location
+
+FORMAT = 1
+
+
+def read_root(location: Location) -> dict[str, Any] | None:
+    """distnet's record of the store; None where the place is free. Anything else there is refused."""
+    try:
+        attributes = location.attributes()
+    except DamagedError as error:
+        raise StoreError(f"{error} If this is not a distnet store, choose another path.") from None
+    if attributes is None or not isinstance(attributes.get("distnet"), dict):
+        # A driver that was killed at once leaves its claim on the store, or half a file.
+        names = [name for name in location.names() if not (name.startswith("zarr.") and name.endswith(".partial"))]
+        if not names or (names == ["status"] and _is_claim(location)):
+            return None
+        raise StoreError(
+            f"{location} holds something other than a distnet store ({listing(names, 3)}), and is left as it is. "
+            "Choose a new or empty folder."
+        )
+    root: dict[str, Any] = attributes["distnet"]
+    if not isinstance(root.get("format"), int) or root["format"] > FORMAT:
+        raise StoreError(
+            f"{location} has store format version {root.get('format')}, newer than this distnet, which reads up to "
+            f"version {FORMAT}. Upgrade distnet."
+        )
+    return root
+
+
+def _is_claim(location: Location) -> bool:
+    names = [name for name in location.names("status") if not name.endswith(".partial")]
+    return not names or (names == ["zarr.json"] and "driver" in (location.attributes("status") or {}))
+
+
+def require_root(location: Location) -> dict[str, Any]:
+    root = read_root(location)
+    if root is None:
+        raise StoreError(f"There is no store at {location}. Check the path, or run the job first.")
+    return root
+
+
+def write_root(location: Location, root: dict[str, Any]) -> None:
+    location.put_attributes("", {"distnet": {"format": FORMAT, **root}})
+    location.flush("zarr.json")

@@ -1,0 +1,167 @@
+"""The store of a run: its nets, values and spectra."""
+
+import contextlib
+import hashlib
+import secrets
+import threading
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._errors import DamagedError, StoreError
+from .._kernels.nets import MAX_COLUMNS, draw_net
+from .._problem.inputs import Inputs
+from .arrays import Array, Layout
+from .design import HELD_OUT, Design
+from .location import Location
+from .root import require_root, write_root
+from .samples import Samples
+
+Value = TypeVar("Value")
+_NETS_CHUNK_WORDS = 1 << 17
+
+# Tasks in one worker process share the opened arrays and caches of the latest run.
+_latest: dict[str, "RunStore"] = {}
+
+
+def _reopen(location: Location, session: str) -> "RunStore":
+    store = _latest.get(session)
+    if store is None:
+        store = RunStore.open(location)
+        _latest.clear()
+        _latest[session] = store
+    return store
+
+
+def _digest(nets: np.ndarray) -> str:
+    return hashlib.sha256(nets.astype("<u8").tobytes()).hexdigest()
+
+
+class RunStore:
+    """Any process reads and writes chunks. Only the driver that holds the lease changes metadata."""
+
+    def __init__(self, location: Location, root: dict[str, Any]) -> None:
+        self.location, self.root = location, root
+        self._latest_lock = threading.Lock()
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self.extent = Design(**{**self.root["design"], "net_sizes": tuple(self.root["design"]["net_sizes"])})
+        self.outputs: list[str] | None = self.root["outputs"]
+        self.samples = Samples(self.location, self.extent, self.outputs or [])
+        self._cache: dict[Any, Any] = {}
+        self._session = secrets.token_hex(8)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reference, (self.location, self._session)
+
+    @classmethod
+    def open(cls, location: Location) -> "RunStore":
+        root = require_root(location)
+        if root["kind"] != "run":
+            raise StoreError(f"{location} holds a saved surrogate, and no run. Choose the run's store.")
+        return cls(location, root)
+
+    @classmethod
+    def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
+        """A new run, of which nothing is written until `prepare`."""
+        root = {"kind": "run", "seed": str(seed), "method": method, "design": asdict(design), "outputs": None}
+        store = cls(location, {**root, "inputs": inputs.describe()})
+        store._cache["nets"] = nets = store._draw()
+        store.root["nets_sha256"] = [_digest(part) for part in nets]
+        return store
+
+    @property
+    def seed(self) -> int:
+        return int(self.root["seed"])  # as text, because many JSON readers round large integers
+
+    def cached(self, key: Any, compute: Callable[[], Value]) -> Value:
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    def latest(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """Like `cached`, for a large value that the next key's value replaces."""
+        with self._latest_lock:
+            if self._cache.get("latest", (None,))[0] != key:
+                self._cache.pop("latest", None)
+                self._cache["latest"] = key, compute()
+            return self._cache["latest"][1]
+
+    def update(self, **changes: Any) -> None:
+        self.root = {**self.root, **changes}
+        write_root(self.location, self.root)
+
+    def prepare(self, design: Design) -> None:
+        """Make room for a design, and mend what metadata is damaged."""
+        extent = self.extent
+        sizes = tuple(map(max, extent.net_sizes, design.net_sizes)) + extent.net_sizes[design.replicates :]
+        nets = self._all_nets()
+        self.update(design=asdict(replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out))))
+        self._refresh()
+        self._cache["nets"] = nets
+        if self._stored_nets() is None:
+            for path, axis, part in zip(("nets", "held_out_nets"), ("replicate", "held_out_net"), nets, strict=True):
+                axes = dict(zip((axis, f"{path}_row", "input"), part.shape, strict=True))
+                chunks = (max(1, min(len(part), _NETS_CHUNK_WORDS // part[0].size)), *part.shape[1:])
+                Array.create(self.location, path, Layout(axes, chunks, "uint64", 0)).write(..., part)
+        if self.outputs:
+            self.samples.prepare()
+
+    def declare_outputs(self, outputs: list[str]) -> None:
+        self.update(outputs=outputs)
+        self.outputs = self.samples.outputs = outputs
+        self._session = secrets.token_hex(8)
+        self.samples.prepare()
+
+    def _draw(self) -> list[np.ndarray]:
+        dim, extent = len(self.root["inputs"]), self.extent
+        nets = [draw_net(self.seed, (0, r), dim, extent.columns, extent.precision) for r in range(extent.replicates)]
+        return [np.stack(nets), draw_net(self.seed, (1, 0), dim, MAX_COLUMNS, 64)[None]]
+
+    def _stored_nets(self) -> list[np.ndarray] | None:
+        with contextlib.suppress(DamagedError):
+            nets = [Array(self.location, path).read() for path in ("nets", "held_out_nets")]
+            if [_digest(part) for part in nets] == self.root["nets_sha256"]:
+                return nets
+        return None
+
+    def _all_nets(self) -> list[np.ndarray]:
+        def restore() -> list[np.ndarray]:
+            nets = self._draw()
+            if [_digest(part) for part in nets] != self.root["nets_sha256"]:
+                raise StoreError(f"The nets in {self.location} are damaged. Restore them from a backup.")
+            return nets
+
+        return self.cached("nets", lambda: self._stored_nets() or restore())
+
+    @property
+    def nets(self) -> np.ndarray:
+        """``(replicates, 1 + columns, inputs)``"""
+        return self._all_nets()[0]
+
+    def net(self, stream: int) -> np.ndarray:
+        return self._all_nets()[1][0] if stream == HELD_OUT else self.nets[stream]
+
+    def array(self, path: str, layout: Layout | None = None) -> Array:
+        """One of a method's own arrays. The driver gives the layout, to create it."""
+        if layout is not None:
+            self._cache[path] = Array.ensure(self.location, path, layout)
+        return self.cached(path, lambda: Array(self.location, path))
+
+
+class _Reference:
+    """A run's store on its way to a task. It opens on first use, so that a failure is the task's."""
+
+    def __init__(self, location: Location, session: str) -> None:
+        self.location, self._session = location, session
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reference, (self.location, self._session)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(_reopen(self.location, self._session), name)

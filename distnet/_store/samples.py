@@ -1,0 +1,140 @@
+"""The model's values. NaN marks a point not yet evaluated, and infinity one that failed.
+
+A block that is a whole chunk goes straight to ``values`` or ``held_out``. A smaller one goes to the
+journal array whose chunks just fit it, so that each object has one writer whatever the blocks' sizes.
+Settling merges the journal into the main arrays, and keeps one merged chunk of it as a second copy:
+values that came in small blocks were costly.
+"""
+
+import contextlib
+import re
+import time
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import DamagedError, StoreAccessError
+from .arrays import Array, Layout
+from .design import HELD_OUT, Design
+from .location import Location
+
+FAILED = np.inf
+_JOURNAL_STREAMS, _JOURNAL_POINTS = 1024, 1 << 30
+
+
+class Piece(NamedTuple):
+    """One chunk of a journal array: ``size`` points of a stream, from ``start`` on."""
+
+    stream: int
+    start: int
+    size: int
+
+
+def merge_values(into: np.ndarray, other: np.ndarray) -> bool:
+    """Good values stay, and replace failures. Says whether anything changed."""
+    better = np.isnan(into) & ~np.isnan(other) | np.isinf(into) & np.isfinite(other)
+    np.copyto(into, other, where=better)
+    return bool(better.any())
+
+
+class Samples:
+    def __init__(self, location: Location, extent: Design, outputs: list[str]) -> None:
+        """``extent`` is the largest design that the store has been used for."""
+        self.location, self.extent, self.outputs = location, extent, outputs
+        self._arrays: dict[str, Array] = {}
+
+    def _array(self, path: str) -> Array:
+        if path not in self._arrays:
+            self._arrays[path] = Array(self.location, path)
+        return self._arrays[path]
+
+    def _ensure(self, path: str, axes: dict[str, int], chunk: int, *, compressed: bool = False) -> None:
+        width = len(self.outputs)
+        layout = Layout({**axes, "output": width}, (1, chunk, width), compressed=compressed)
+        self._arrays[path] = Array.ensure(self.location, path, layout)
+
+    def prepare(self) -> None:
+        """Create, grow or mend the main arrays. For the driver only."""
+        extent = self.extent
+        self._ensure("values", {"replicate": extent.replicates, "point": max(extent.net_sizes)}, extent.chunk)
+        self._ensure("held_out", {"held_out_net": 1, "held_out_point": extent.held_out}, extent.chunk)
+        self.location.put_attributes("journal", {})
+
+    def prepare_journal(self, size: int) -> None:
+        """For the driver only, before a piece of this size is read or written."""
+        if f"journal/{size}" not in self._arrays:
+            axes = {"stream": _JOURNAL_STREAMS, f"point_by_{size}": _JOURNAL_POINTS}
+            self._ensure(f"journal/{size}", axes, size, compressed=size > 64)
+
+    def piece_for(self, stream: int, start: int, stop: int) -> Piece:
+        """The smallest aligned piece that holds these points. Disjoint ranges never share one."""
+        size = 1 << (start ^ (stop - 1)).bit_length()
+        return Piece(stream, start - start % size, size)
+
+    def _place(self, piece: Piece, *, main: bool) -> tuple[Array, int]:
+        if main:
+            return (self._array("held_out"), 0) if piece.stream == HELD_OUT else (self._array("values"), piece.stream)
+        return self._array(f"journal/{piece.size}"), piece.stream + 1
+
+    def read(self, piece: Piece, *, main: bool) -> np.ndarray:
+        """``(size, outputs)``, or less at an array's end. A damaged chunk reads as not evaluated."""
+        array, row = self._place(piece, main=main)
+        try:
+            return array.read((row, slice(piece.start, piece.start + piece.size)))
+        except DamagedError:
+            return np.full((min(piece.size, array.zarr.shape[1] - piece.start), len(self.outputs)), np.nan)
+
+    def write(self, piece: Piece, values: np.ndarray, *, main: bool) -> None:
+        array, row = self._place(piece, main=main)
+        for pause in (0.2, 1.0, None):  # the values in hand are paid for, so outwait a brief fault
+            try:
+                array.write((row, slice(piece.start, piece.start + len(values))), values)
+                self.location.flush(array.key(row, piece.start // piece.size, 0))
+                return
+            except StoreAccessError:
+                if pause is None:
+                    raise
+                time.sleep(pause)
+
+    def journal(self) -> dict[int, list[Piece]]:
+        """The journal's pieces by stream. For the driver only."""
+        pieces = defaultdict(list)
+        for key in self.location.keys("journal"):
+            if found := re.fullmatch(r"journal/(\d+)/c\.(\d+)\.(\d+)\.0", key):
+                size, row, chunk = map(int, found.groups())
+                self.prepare_journal(size)
+                pieces[row - 1].append(Piece(row - 1, chunk * size, size))
+        if pieces:
+            self.prepare_journal(self.extent.chunk)
+        return pieces
+
+    def chunks(self, stream: int, count: int) -> list[Piece]:
+        return [Piece(stream, start, self.extent.chunk) for start in range(0, count, self.extent.chunk)]
+
+    def gather(self, chunk: Piece, pieces: list[Piece], *, settle: bool) -> np.ndarray:
+        """All that is stored of a chunk. To ``settle`` is to bring both its copies up to date."""
+        values = self.read(chunk, main=True)
+        own = [piece for piece in pieces if chunk.start <= piece.start < chunk.start + len(values)]
+        changed = False
+        for piece in sorted(own):
+            part = values[piece.start - chunk.start :][: piece.size]
+            changed |= merge_values(part, self.read(piece, main=False)[: len(part)])
+        if settle and changed:
+            self.write(chunk, values, main=True)
+        if settle and (small := [piece for piece in own if piece != chunk]):
+            self.write(chunk, values, main=False)
+            for piece in small:
+                array, row = self._place(piece, main=False)
+                with contextlib.suppress(StoreAccessError):
+                    self.location.delete(array.key(row, piece.start // piece.size, 0))
+        return values
+
+    def values(self, stream: int, count: int, output: int | slice = slice(None)) -> np.ndarray:
+        """The first ``count`` values of a settled stream in which every point has been tried."""
+        array, row = self._place(Piece(stream, 0, count), main=True)
+        return array.read_complete((row, slice(count), output))
+
+    def net_values(self, nets: range) -> np.ndarray:
+        """``(nets, points, outputs)`` of settled nets of one size."""
+        return self._array("values").read_complete(slice(nets.start, nets.stop))
