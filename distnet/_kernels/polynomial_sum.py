@@ -1,6 +1,6 @@
-"""Products of a sparse tensor polynomial basis with vectors, without ever forming its matrix.
+"""Products of a sparse tensor polynomial basis with vectors, without forming its matrix.
 
-Points go in tiles of ``WIDE``. Per tile, a table holds every one-input polynomial in use. Terms that
+Points go in tiles of one wide vector, in the precision of the variables. Per tile, a table holds every one-input polynomial in use. Terms that
 differ only in their first factor form a group, which multiplies by the other factors once.
 """
 
@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import helper, kernel
-from .simd import WIDE, fold, load, load_wide, splat_wide, store
+from .simd import WIDE_BYTES, fold, load, load_wide, splat_wide, store
 from .terms import Terms, offsets_of
+
+_TILE = WIDE_BYTES // 4  # points; a whole number of tiles in either precision
 
 
 class Layout(NamedTuple):
@@ -18,7 +20,7 @@ class Layout(NamedTuple):
 
     first_row: np.ndarray  # (variables + 1,)
     recurrence: np.ndarray  # (rows, 3): p_n = ((t - a) p_{n-1} - b p_{n-2}) c, as (a, b, c)
-    shared_starts: np.ndarray  # (groups + 1,) ranges in shared_rows
+    shared_starts: np.ndarray  # (groups + 1,) ranges in shared_rows; unsigned, to spare the checks for wraparound
     shared_rows: np.ndarray
     own_starts: np.ndarray  # (groups + 1,) ranges in the next two
     own_rows: np.ndarray
@@ -47,9 +49,9 @@ def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray]) -> La
     return Layout(
         first_row,
         recurrence,
-        offsets_of(np.count_nonzero(shared, axis=1)),
+        offsets_of(np.count_nonzero(shared, axis=1)).astype(np.uint64),
         shared[shared > 0],
-        np.append(firsts, len(rows)),
+        np.append(firsts, len(rows)).astype(np.uint64),
         np.ascontiguousarray(rows[:, 0]),
         order,
     )
@@ -57,39 +59,42 @@ def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray]) -> La
 
 @helper
 def _fill_table(layout: Layout, variables: np.ndarray, point: int, table: np.ndarray) -> None:
-    store(table, 0, splat_wide(1.0))
+    real, wide = table.dtype.type, WIDE_BYTES // table.itemsize
+    store(table, 0, splat_wide(real(1)))
     for variable in range(len(layout.first_row) - 1):
         at = variable * variables.shape[1] + point
         first = layout.first_row[variable]
         for row in range(first, layout.first_row[variable + 1]):
-            value = load_wide(variables, at) - splat_wide(layout.recurrence[row, 0])
+            value = load_wide(variables, at) - splat_wide(real(layout.recurrence[row, 0]))
             if row > first:
-                before = load_wide(table, (row - 2) * WIDE if row > first + 1 else 0)
-                value = value * load_wide(table, (row - 1) * WIDE) - before * splat_wide(layout.recurrence[row, 1])
-            store(table, row * WIDE, value * splat_wide(layout.recurrence[row, 2]))
+                before = load_wide(table, (row - 2) * wide if row > first + 1 else 0)
+                value = value * load_wide(table, (row - 1) * wide) - before * splat_wide(real(layout.recurrence[row, 1]))
+            store(table, row * wide, value * splat_wide(real(layout.recurrence[row, 2])))
 
 
-@helper
-def _aligned(buffer: np.ndarray) -> np.ndarray:
-    return buffer[(-buffer.ctypes.data // 8) % 8 :]
+@kernel
+def _new_table(layout: Layout, variables: np.ndarray) -> np.ndarray:
+    """Aligned with cache lines, so that no load straddles two."""
+    buffer = np.empty((len(layout.recurrence) + 1) * WIDE_BYTES // variables.itemsize, variables.dtype)
+    return buffer[(64 - np.int64(buffer.ctypes.data) % 64) // variables.itemsize :]
 
 
 @kernel
 def polynomial_sum(layout: Layout, coefficients: np.ndarray, variables: np.ndarray) -> np.ndarray:
     """``sum_k c_k p_k`` at each point. ``variables`` is ``(variables, points)``, in whole tiles."""
-    out = np.zeros(variables.shape[1])
-    table = _aligned(np.empty((len(layout.recurrence) + 1) * WIDE))
-    ordered = np.empty(len(coefficients))
+    out, ordered = np.zeros(variables.shape[1], variables.dtype), np.empty(len(coefficients), variables.dtype)
+    table, wide = _new_table(layout, variables), WIDE_BYTES // variables.itemsize
     for own in range(len(ordered)):
         ordered[own] = coefficients[layout.own_terms[own]]
-    for point in range(0, len(out), WIDE):
+    for point in range(0, len(out), wide):
         _fill_table(layout, variables, point, table)
         for group in range(len(layout.own_starts) - 1):
-            value = splat_wide(0.0)
-            for own in range(layout.own_starts[group], layout.own_starts[group + 1]):
-                value = value + load_wide(table, layout.own_rows[own] * WIDE) * splat_wide(ordered[own])
+            own, stop = layout.own_starts[group], layout.own_starts[group + 1]
+            value = load_wide(table, layout.own_rows[own] * wide) * splat_wide(ordered[own])
+            for other in range(own + np.uint64(1), stop):
+                value = value + load_wide(table, layout.own_rows[other] * wide) * splat_wide(ordered[other])
             for shared in range(layout.shared_starts[group], layout.shared_starts[group + 1]):
-                value = value * load_wide(table, layout.shared_rows[shared] * WIDE)
+                value = value * load_wide(table, layout.shared_rows[shared] * wide)
             store(out, point, load_wide(out, point) + value)
     return out
 
@@ -97,28 +102,46 @@ def polynomial_sum(layout: Layout, coefficients: np.ndarray, variables: np.ndarr
 @kernel
 def polynomial_moments(layout: Layout, weights: np.ndarray, variables: np.ndarray, squared: bool) -> np.ndarray:
     """For each term, ``sum_i weights[i] p_k(x_i)``, or the same with ``p_k`` squared."""
-    table = _aligned(np.empty((len(layout.recurrence) + 1) * WIDE))
-    sums = np.zeros((len(layout.own_terms), 4))
-    for point in range(0, len(weights), WIDE):
+    table, wide = _new_table(layout, variables), WIDE_BYTES // variables.itemsize
+    lanes = 32 // variables.itemsize
+    sums = np.zeros((len(layout.own_terms), lanes), variables.dtype)
+    for point in range(0, len(weights), wide):
         _fill_table(layout, variables, point, table)
         if squared:
-            for at in range(0, len(layout.recurrence) * WIDE, WIDE):
+            for at in range(0, len(layout.recurrence) * wide, wide):
                 store(table, at, load_wide(table, at) * load_wide(table, at))
         for group in range(len(layout.own_starts) - 1):
             value = load_wide(weights, point)
             for shared in range(layout.shared_starts[group], layout.shared_starts[group + 1]):
-                value = value * load_wide(table, layout.shared_rows[shared] * WIDE)
+                value = value * load_wide(table, layout.shared_rows[shared] * wide)
             for own in range(layout.own_starts[group], layout.own_starts[group + 1]):
-                product = fold(value * load_wide(table, layout.own_rows[own] * WIDE))
-                store(sums, 4 * own, load(sums, 4 * own) + product)
-    out = np.empty(len(sums))
+                at = np.int64(own) * lanes
+                store(sums, at, load(sums, at) + fold(value * load_wide(table, layout.own_rows[own] * wide)))
+    out = np.zeros(len(sums))
     for own in range(len(out)):
-        out[layout.own_terms[own]] = (sums[own, 0] + sums[own, 2]) + (sums[own, 1] + sums[own, 3])
+        for lane in range(lanes):
+            out[layout.own_terms[own]] += sums[own, lane]
     return out
+
+
+def basis_matrix(layout: Layout, variables: np.ndarray) -> np.ndarray:
+    """``(terms, points)``, for the few points at which the matrix itself is wanted."""
+    table = np.ones((len(layout.recurrence), variables.shape[1]))
+    for variable, first, stop in zip(variables, layout.first_row, layout.first_row[1:], strict=False):
+        before, value = 0.0, table[0]
+        for row in range(first, stop):
+            a, b, c = layout.recurrence[row]
+            table[row] = ((variable - a) * value - b * before) * c
+            before, value = value, table[row]
+    matrix = np.empty((len(layout.own_terms), variables.shape[1]))
+    for group in range(len(layout.own_starts) - 1):
+        own, shared = (slice(*starts[group : group + 2]) for starts in (layout.own_starts, layout.shared_starts))
+        matrix[layout.own_terms[own]] = table[layout.own_rows[own]] * table[layout.shared_rows[shared]].prod(axis=0)
+    return matrix
 
 
 def in_tiles(rows: np.ndarray) -> np.ndarray:
     """``rows`` with its last axis padded with zeros to whole tiles."""
-    padded = np.zeros((*rows.shape[:-1], -(-rows.shape[-1] // WIDE) * WIDE))
+    padded = np.zeros((*rows.shape[:-1], -(-rows.shape[-1] // _TILE) * _TILE))
     padded[..., : rows.shape[-1]] = rows
     return padded

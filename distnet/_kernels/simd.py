@@ -12,14 +12,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDE = 32  # lanes of a wide vector, which LLVM spreads over several registers
+WIDE_BYTES = 256  # a wide vector, which LLVM spreads over several registers
 _INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
+    def __init__(self, dtype: Any, size: int = 32) -> None:
         self.dtype = dtype
-        self.lanes = lanes or 256 // dtype.bitwidth
+        self.lanes = 8 * size // dtype.bitwidth
         super().__init__(name=f"distnet_vector({dtype}, {self.lanes})")
 
 
@@ -39,10 +39,10 @@ def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _makers(lanes: int | None) -> tuple[Any, Any]:
+def _makers(size: int) -> tuple[Any, Any]:
     @intrinsic
     def load(_: Any, array: Any, position: Any) -> Any:
-        vector = Vector(array.dtype, lanes)
+        vector = Vector(array.dtype, size)
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.load(_address(context, builder, array, arguments, vector), align=1)
@@ -52,7 +52,7 @@ def _makers(lanes: int | None) -> tuple[Any, Any]:
     @intrinsic
     def splat(_: Any, scalar: Any) -> Any:
         """The vector with ``scalar`` in every lane."""
-        vector = Vector(scalar, lanes)
+        vector = Vector(scalar, size)
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -64,8 +64,8 @@ def _makers(lanes: int | None) -> tuple[Any, Any]:
     return load, splat
 
 
-load, splat = _makers(None)
-load_wide, splat_wide = _makers(WIDE)
+load, splat = _makers(32)
+load_wide, splat_wide = _makers(WIDE_BYTES)
 
 
 @intrinsic
@@ -93,16 +93,17 @@ def hadamard4(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def fold(_: Any, vector: Any) -> Any:
-    """A wide float64 vector added up to four lanes."""
+    """A wide vector of floats added up to an ordinary one."""
+    narrow = Vector(vector.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = arguments[0]
-        while (half := lanes.type.count // 2) >= 4:
+        while (half := lanes.type.count // 2) >= narrow.lanes:
             low, high = (_shuffled(builder, lanes, lanes, list(range(at, at + half))) for at in (0, half))
             lanes = builder.fadd(low, high)
         return lanes
 
-    return Vector(types.float64)(vector), generate
+    return narrow(vector), generate
 
 
 @intrinsic
@@ -126,6 +127,16 @@ def as_float(_: Any, word: Any) -> Any:
         return builder.bitcast(arguments[0], ir.DoubleType())
 
     return types.float64(types.uint64), generate
+
+
+@intrinsic
+def as_word(_: Any, value: Any) -> Any:
+    """The uint64 with the bits of a float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.IntType(64))
+
+    return types.uint64(types.float64), generate
 
 
 @intrinsic

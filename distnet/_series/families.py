@@ -8,7 +8,8 @@ from .._problem.marginals import Bounds, Marginal
 
 # The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
 PROBABILITY, SCORE, VALUE = 0, 1, 2
-_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
+MAX_HERMITE_DEGREE = 30
+_MAX_DEGREE = {PROBABILITY: 400, SCORE: MAX_HERMITE_DEGREE, VALUE: 60}
 _SCORE_LIMIT = 8.3  # no sample lies further out
 
 

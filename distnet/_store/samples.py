@@ -130,10 +130,10 @@ class Samples:
                     self.location.delete(array.key(row, piece.start // piece.size, 0))
         return values
 
-    def values(self, stream: int, count: int, output: int | slice = slice(None)) -> np.ndarray:
-        """The first ``count`` values of a settled stream in which every point has been tried."""
-        array, row = self._place(Piece(stream, 0, count), main=True)
-        return array.read_complete((row, slice(count), output))
+    def values(self, stream: int, stop: int, output: int, start: int = 0) -> np.ndarray:
+        """One output on a settled stream, every point of which has been tried."""
+        array, row = self._place(Piece(stream, start, stop - start), main=True)
+        return array.read_complete((row, slice(start, stop), output))
 
     def net_values(self, nets: range) -> np.ndarray:
         """``(nets, points, outputs)`` of settled nets of one size."""

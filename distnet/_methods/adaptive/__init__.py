@@ -1,0 +1,1 @@
+"""Sparse series grown to fit a budget of evaluations."""

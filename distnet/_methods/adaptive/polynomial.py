@@ -1,0 +1,167 @@
+"""The search in a basis of orthonormal polynomials."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..._kernels.cholesky import gram_factor, solve_with
+from ..._kernels.polynomial_sum import basis_matrix
+from ..._kernels.term_table import first_occurrences
+from ..._kernels.terms import Terms, combine, concatenate
+from ..._series.families import MAX_HERMITE_DEGREE, PROBABILITY, SCORE
+from ..._series.polynomial import PolynomialSeries
+from ..._series.series import Series
+from .polynomial_blocks import Block, Families, basis_of
+from .polynomial_passes import Passes
+from .probes import affordable, by_importance, grid, singles
+from .search import Proposals, Search
+from .training import Training
+
+_PRECONDITIONED = 700  # terms
+_TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial
+
+
+class PolynomialSearch(Search):
+    best_rate = 3.0
+
+    def __init__(self, training: Training) -> None:
+        inputs = training.context.inputs
+        self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
+        self._variables = np.array([self._families[j].variable for j in range(inputs.dim)])
+        self._legendre = bool(np.all(self._variables == PROBABILITY))
+        self._ridge = 1.0 if self._legendre else 3.0
+        super().__init__(training)
+
+    def _most_terms(self) -> int:
+        # A pass costs terms times points, so this bounds the time per evaluation.
+        return min(super()._most_terms(), int((300 if self._legendre else 100) * sum(self.training.levels[-1]) ** 0.25))
+
+    def _use_data(self, sizes: tuple[int, ...]) -> None:
+        self._passes, self._tried = Passes(self.training, self.level), concatenate([])
+        self._most_degree = np.array([len(self._families[j].recurrence) for j in range(self._dim)])
+        # Past this, a Hermite polynomial has its weight further out than any point, and fits there are guesses.
+        self._most_degree[self._variables == SCORE] = min(MAX_HERMITE_DEGREE, max(4, self.count.bit_length() - 3))
+
+    def _use_terms(self) -> None:
+        self._basis = basis_of(self.terms, self._families)
+        # Corrections and screening need few digits, and single precision is twice as fast. High degrees of
+        # the other families overflow it or need the digits.
+        self._real = np.float32 if self._legendre and self.terms.size * self.count > 1e6 else np.float64
+
+    def _moments(self, terms: Terms, *, squared: bool = False) -> np.ndarray:
+        others = self._basis if terms is self.terms else basis_of(terms, self._families)
+        action = partial(Block.correlate, real=self._real, squared=squared)
+        return self._passes.total(action, self._basis, others, self.coefficients) / self.count
+
+    def _residual(self) -> tuple[float, np.ndarray]:
+        moments = self._moments(self.terms)
+        return float(moments[0]), moments[1:]
+
+    def _gram_times(self, direction: np.ndarray) -> np.ndarray:
+        return self._passes.total(partial(Block.gram_times, real=self._real), self._basis, self._basis, direction) / self.count
+
+    def _preconditioner(self) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+        """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them."""
+        if self._legendre:
+            return super()._preconditioner()
+        rows = np.argsort(self._penalties, kind="stable")[:_PRECONDITIONED]
+        basis = basis_of(self.terms.take(rows), self._families)
+        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1)
+        sketch = partial(Block.sketch, share=(4 * len(rows) + 200) / self.count)
+        points = np.hstack(self._passes.each(sketch, basis, basis, signs))
+        matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count)
+        factor = gram_factor(matrix, self._penalties[rows])
+
+        def precondition(slope: np.ndarray) -> np.ndarray:
+            descent, part = slope.copy(), slope[rows]
+            solve_with(factor, part)
+            descent[rows] = part
+            return descent
+
+        return precondition, 1e-4
+
+    def _simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
+        return [values - 1, np.maximum(values - 2, 0)]
+
+    def _series(self, terms: Terms, coefficients: np.ndarray) -> Series:
+        return PolynomialSeries.of(terms, coefficients, self._families)
+
+    def _propose(self, scores: np.ndarray, least: float, widely: bool) -> tuple[Proposals, np.ndarray]:
+        neighbours, predicted = self._neighbours(scores)
+        # A term that the others nearly span hardly correlates with the residual, however much it is needed.
+        untried = first_occurrences(concatenate([self._tried, neighbours]))[self._tried.size :] >= self._tried.size
+        hunches = np.where(untried & (predicted >= _TRIAL_SCORE) & (not widely), predicted, 0)
+        self._tried = concatenate([self._tried, neighbours.take(np.flatnonzero(hunches))])
+        terms = neighbours
+        if widely:
+            self._looks += 1
+            terms = self._new(concatenate([neighbours, *self._probes(scores)]))
+            hunches = np.zeros(terms.size)
+        correlations = self._moments(terms)[1:]
+        rows = np.flatnonzero((np.abs(correlations) >= least) | (hunches > 0))
+        terms = terms.take(rows)
+        # Residuals and polynomials both peak at the edges, which makes such terms noisier than the mean square says.
+        spread = self._moments(terms, squared=True)[1:]
+        noise = np.maximum(1, spread / (self._mean_square + 1e-300)) ** 0.25
+        return Proposals(terms, noise, correlations[rows], hunches[rows]), np.ones(self.terms.size)
+
+    def _allowed(self, terms: Terms) -> np.ndarray:
+        wrong = (terms.values > self._most_degree[terms.inputs]) | (terms.values < 0)
+        return np.bincount(terms.owners[wrong], minlength=terms.size) == 0
+
+    def _new(self, terms: Terms) -> Terms:
+        firsts = first_occurrences(concatenate([self.terms, terms]))[self.terms.size :] - self.terms.size
+        return terms.take(np.flatnonzero((firsts == np.arange(terms.size)) & self._allowed(terms)))
+
+    def _neighbours(self, scores: np.ndarray) -> tuple[Terms, np.ndarray]:
+        """The most promising terms a few degrees from the present ones, and their predicted scores."""
+        terms, owners = self.terms, self.terms.owners
+        used, variable = np.unique(terms.inputs, return_inverse=True)
+        # By input and degree, the size of the terms that have it: for a product, ratios of these are exact.
+        size = np.zeros((len(used), int(terms.values.max(initial=0)) + 3))
+        np.add.at(size, (variable, terms.values), scores[owners] ** 2)
+        total = float(np.sum(scores[1:] ** 2)) + 1e-300
+        size[:, 0] = total
+        size = np.sqrt(size)
+        moves = []  # parents, inputs, changes of degree, predicted scores
+        for step in (1, 2, -1):
+            here, there = size[variable, terms.values], size[variable, terms.values + step]
+            beyond = size[variable, terms.values + 1] + size[variable, terms.values + 2] == 0
+            ratio = np.where(beyond & (step > 0), 0.5 ** abs(step), np.minimum(there / (here + 1e-300), 2))
+            moves.append((owners, terms.inputs, np.full(len(owners), step), scores[owners] * ratio))
+        weights = size[:, 1:3].ravel() / math.sqrt(total)
+        order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+        reach = 0.1
+        while (counts := np.searchsorted(-weights[order], -reach / (scores + 1e-9))).sum() > 10 * terms.size + 2000:
+            reach *= 1.3
+        rows = np.repeat(np.arange(terms.size), counts)
+        factors = order[np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)]
+        moves.append((rows, used[factors // 2], factors % 2 + 1, scores[rows] * weights[factors]))
+        parents, inputs, steps, predicted = (np.concatenate(column) for column in zip(*moves, strict=True))
+        children = combine(terms.take(parents), singles(inputs, steps), xor=False)
+        firsts = first_occurrences(concatenate([terms, children]))[terms.size :] - terms.size
+        fresh = (firsts >= 0) & self._allowed(children)
+        merit = np.bincount(firsts[fresh], np.sqrt(predicted[fresh]), children.size)
+        wanted = max(2 * terms.size + 100, (1 << 24) // self.count)
+        best = np.argsort(-merit, kind="stable")[: min(wanted, np.count_nonzero(merit))]
+        parents = np.bincount(firsts[fresh], minlength=children.size)[best]
+        return children.take(best), (merit[best] / np.maximum(parents, children.lengths[best])) ** 2
+
+    def _probes(self, scores: np.ndarray) -> list[Terms]:
+        """A universal set: low degrees on every few inputs, alone and times the largest terms."""
+        inputs = by_importance(self.terms, self.coefficients, self._dim, self._looks)
+        budget = max(500, min(8 * self.count, (1 << 25) // self.count))
+        highest = max(2, int(2 * math.sqrt(self.count)))
+        probes = []
+        for order in range(1, min(self._dim, 6) + 1):
+            allowed = max(budget, 2 * self._dim) if order == 1 else budget // max(1, order - 2)
+            degrees = list(range(1, 1 + min(highest // order, int(self._most_degree.max()))))
+            dim, values = affordable(self._dim, order, degrees, allowed, 1 + (order < 3))
+            probes.append(grid(inputs[:dim], values, order))
+        dim = min(self._dim, budget // 8)
+        moves = singles(np.tile(inputs[:dim], 2), np.repeat([1, 2], dim))
+        largest = np.argsort(-scores, kind="stable")[: budget // moves.size]
+        left, right = np.repeat(largest, moves.size), np.tile(np.arange(moves.size), len(largest))
+        return [*probes, combine(self.terms.take(left), moves.take(right), xor=False)]

@@ -1,0 +1,124 @@
+"""The training points in blocks, over which polynomial sums stream. No basis matrix is ever formed."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels.nets import points_between
+from ..._kernels.polynomial_sum import Layout, in_tiles, lay_out, polynomial_moments, polynomial_sum
+from ..._kernels.terms import Terms
+from ..._problem.inputs import Inputs
+from ..._series.families import Family, family_for, variable_at_unit
+from ..._store.run import RunStore
+from .training import Scaling
+
+_CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for each pass
+
+Segments = tuple[tuple[int, int, int], ...]  # (net, start, stop)
+
+
+class Families(dict[int, Family]):
+    def __init__(self, inputs: Inputs) -> None:
+        self._marginals, self._made = inputs.marginals, dict[str, Family]()
+
+    def __missing__(self, j: int) -> Family:
+        name = repr(self._marginals[j].description)
+        self[j] = self._made[name] = self._made.get(name) or family_for(self._marginals[j])
+        return self[j]
+
+
+class Basis(NamedTuple):
+    used: np.ndarray
+    layout: Layout
+
+
+def basis_of(terms: Terms, families: Families) -> Basis:
+    used = np.unique(terms.inputs)
+    return Basis(used, lay_out(terms, used, [families[j].recurrence for j in used.tolist()]))
+
+
+class Block:
+    def __init__(self, source: "Source", segments: Segments) -> None:
+        self._source, self._segments = source, segments
+        raw = [source.store.samples.values(net, stop, source.output, start) for net, start, stop in segments]
+        values, good = source.scaling.apply(np.concatenate(raw))
+        self._values, self._weights = in_tiles(values), in_tiles(good)
+        self._rows: dict[int, np.ndarray] = {}
+        self._stacks: dict[tuple[bytes, type], np.ndarray] = {}
+        self._residual: tuple[Any, np.ndarray] = None, self._values
+
+    @property
+    def nbytes(self) -> int:
+        return (3 + len(self._rows)) * self._values.nbytes + sum(stack.nbytes for stack in self._stacks.values())
+
+    def _variables(self, used: np.ndarray, real: type) -> np.ndarray:
+        key, source = (used.tobytes(), real), self._source
+        if key not in self._stacks:
+            if new := [j for j in used.tolist() if j not in self._rows]:
+                nets = source.store.nets[:, :, new]
+                unit = np.vstack([points_between(np.ascontiguousarray(nets[net]), a, b) for net, a, b in self._segments])
+                for j, column in zip(new, np.ascontiguousarray(unit.T), strict=True):
+                    self._rows[j] = in_tiles(variable_at_unit(source.families[j], source.inputs.marginals[j], column))
+            self._stacks = {other: stack for other, stack in self._stacks.items() if other[1] is not real}
+            rows = np.array([self._rows[j] for j in used.tolist()], real)
+            self._stacks[key] = rows.reshape(len(used), len(self._values))
+        return self._stacks[key]
+
+    def _sum(self, basis: Basis, coefficients: np.ndarray, real: type) -> np.ndarray:
+        return polynomial_sum(basis.layout, coefficients, self._variables(basis.used, real)) * self._weights
+
+    def _moments(self, basis: Basis, weights: np.ndarray, real: type, squared: bool = False) -> np.ndarray:
+        size = float(np.abs(weights).max()) or 1.0  # keeps single precision clear of its slow subnormal numbers
+        variables = self._variables(basis.used, real)
+        return size * polynomial_moments(basis.layout, (weights / size).astype(real), variables, squared)
+
+    def gram_times(self, basis: Basis, _: Basis, direction: np.ndarray, *, real: type) -> np.ndarray:
+        size = float(np.abs(direction).max()) or 1.0
+        return size * self._moments(basis, self._sum(basis, direction / size, real), real)
+
+    def correlate(self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type, squared: bool) -> np.ndarray:
+        """The sum of squared residuals, and then the residual's moment with each of the ``others``.
+
+        The residual itself is always in double precision, which is what makes the fit accurate.
+        """
+        key = hash((*(part.tobytes() for part in basis.layout), coefficients.tobytes()))
+        if self._residual[0] != key:
+            self._residual = key, self._values - self._sum(basis, coefficients, np.float64)
+        residual = self._residual[1]
+        return np.append(np.sum(residual**2), self._moments(others, residual**2 if squared else residual, real, squared))
+
+    def sketch(self, basis: Basis, _: Basis, signs: np.ndarray, *, share: float) -> np.ndarray:
+        """A weighted share of the points that gives nearly the same Gram matrix: a row of weights, then the variables.
+
+        Half are the points where the terms are largest, which a random sum of the terms reveals.
+        """
+        good = np.flatnonzero(self._weights)
+        sizes = sum(self._sum(basis, row, np.float64)[good] ** 2 for row in signs)
+        order, half = good[np.argsort(-sizes, kind="stable")], math.ceil(share * len(good) / 2)
+        rest = np.sort(order[half:])
+        ordinary = rest[np.argsort(rest * 2654435761 % 4294967291, kind="stable")[:half]]
+        weights = np.repeat([1.0, len(rest) / max(1, len(ordinary))], [len(order[:half]), len(ordinary)])
+        return np.vstack([weights, self._variables(basis.used, np.float64)[:, np.append(order[:half], ordinary)]])
+
+
+class Source:
+    """One process's blocks for one output and level."""
+
+    def __init__(self, store: RunStore, inputs: Inputs, output: int, scaling: Scaling) -> None:
+        self.store, self.inputs, self.output, self.scaling = store, inputs, output, scaling
+        self.families = Families(inputs)
+        self._blocks: dict[Segments, Block] = {}
+        self._lock = threading.Lock()
+
+    def visit(self, segments: Segments, action: Callable[[Block], np.ndarray]) -> np.ndarray:
+        with self._lock:
+            block = self._blocks.pop(segments, None)
+        block = block or Block(self, segments)
+        result = action(block)
+        with self._lock:
+            if block.nbytes + sum(other.nbytes for other in self._blocks.values()) <= _CACHE_BYTES:
+                self._blocks[segments] = block
+        return result

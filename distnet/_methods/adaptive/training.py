@@ -1,0 +1,46 @@
+"""One output's values on the nets, as the searches see them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._errors import ModelError
+from ..method import Context
+
+_SMALLEST_LEVEL = 400  # points
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The searches fit ``(value - offset) / scale``, so that neither the offset nor the unit matters."""
+
+    offset: float
+    scale: float
+    rounding: float  # the values' own rounding error, after scaling
+
+    def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled values, with 0 at failed points, and which points are good."""
+        good = np.isfinite(values)
+        return np.where(good, values / self.scale - self.offset / self.scale, 0.0), good
+
+
+class Training:
+    def __init__(self, context: Context, output: int) -> None:
+        self.context, self.output = context, output
+        sizes = context.design.net_sizes
+        raw = [context.store.samples.values(net, size, output) for net, size in enumerate(sizes)]
+        finite = np.concatenate([values[np.isfinite(values)] for values in raw])
+        if len(finite) < 8:
+            raise ModelError(f"Only {len(finite)} points have a value, too few for a fit. Mend the model.")
+        offset = float(np.partition(finite, len(finite) // 2)[len(finite) // 2])
+        scale = math.ldexp(1, math.frexp(float(np.abs(finite / 2 - offset / 2).max()))[1])
+        size = math.sqrt(float(np.mean((finite / scale) ** 2))) if np.ptp(finite) else 1.0
+        self.scaling = Scaling(offset, scale, float(np.finfo(float).eps) * size)
+        self.values, self.good = zip(*map(self.scaling.apply, raw), strict=True)
+        # The first half of a net is a net, so the search can start small and double its data.
+        halvings = max(1, (sum(sizes) // _SMALLEST_LEVEL).bit_length() - 1)
+        self.levels = [tuple(size >> shift for size in sizes) for shift in range(halvings, -1, -1)]
+
+    def count(self, sizes: tuple[int, ...]) -> int:
+        return max(1, sum(int(good[:size].sum()) for good, size in zip(self.good, sizes, strict=True)))

@@ -1,0 +1,160 @@
+"""The search in the Walsh basis, which works on the nets' spectra."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..._kernels.fwht import fwht, spectrum
+from ..._kernels.nets import digit_codes, term_codes
+from ..._kernels.term_table import first_occurrences
+from ..._kernels.terms import Terms, combine, concatenate, offsets_of
+from ..._kernels.walsh_cells import gather, scatter, screen_products
+from ..._series.series import Series
+from ..._series.walsh import WalshSeries
+from ..._store.scratch import Scratch
+from .probes import affordable, by_importance, grid, singles
+from .search import Proposals, Search, dot
+from .admission import SHORTLIST
+from .training import Training
+
+_DIGITS = 52  # of the points
+_PRODUCTS_EACH = 1 << 22  # in one screening task
+_SHARED, _FOUND = 1, 2  # kinds of scratch record
+# One-input indices by how often they matter: 1 sees a trend, 3 a symmetric bowl.
+_PROBE_VALUES = [1, 3, 2, 5, 7, 6, 4, *range(8, 4096)]
+
+
+def _top_digit(values: np.ndarray) -> np.ndarray:
+    return np.frexp(values)[1].astype(np.int64)
+
+
+def _screen_stored(scratch: Scratch, least: float, number: int) -> None:
+    left, right, starts, masks, cells = scratch.get(_SHARED, 0)
+    [ranges] = scratch.get(_SHARED, 1 + number)
+    scratch.put(_FOUND, number, screen_products(left, right, ranges, starts, masks, cells, least))
+
+
+class WalshSearch(Search):
+    best_rate = 1.5
+
+    def __init__(self, training: Training) -> None:
+        self._digits = digit_codes(training.context.store.nets)
+        self._dim, self._looks = len(self._digits), 0
+        super().__init__(training)
+
+    def _use_data(self, sizes: tuple[int, ...]) -> None:
+        edges = offsets_of(np.array(sizes))
+        self._nets = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._place = edges[:-1].astype(np.uint32), np.array(sizes, np.uint32) - 1
+        self._weights = np.repeat(np.array(sizes) / self.count, sizes)
+        training = self.training
+        self._spectra = np.concatenate([spectrum(values[:n]) for values, n in zip(training.values, sizes, strict=True)])
+        self._failed = [np.flatnonzero(~good[:size]) for good, size in zip(training.good, sizes, strict=True)]
+
+    def _use_terms(self) -> None:
+        self._codes = term_codes(self.terms, self._digits)
+
+    def _spectra_of(self, coefficients: np.ndarray) -> np.ndarray:
+        cells = np.zeros(len(self._spectra))
+        scatter(self._codes, *self._place, coefficients, cells)
+        for net, failed in zip(self._nets, self._failed, strict=True):
+            if len(failed):  # go to the points and back, to leave those out
+                fwht(cells[net])
+                cells[net][failed] = 0
+                cells[net] = spectrum(cells[net])
+        return cells
+
+    def _gathered(self, weighted: np.ndarray) -> np.ndarray:
+        out = np.empty(self.terms.size)
+        gather(self._codes, *self._place, weighted, out)
+        return out
+
+    def _residual(self) -> tuple[float, np.ndarray]:
+        residual = self._spectra - self._spectra_of(self.coefficients)
+        self._cells = residual * self._weights
+        return dot(residual, self._cells), self._gathered(self._cells)
+
+    def _gram_times(self, direction: np.ndarray) -> np.ndarray:
+        return self._gathered(self._spectra_of(direction) * self._weights)
+
+    def _simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
+        def raised(digit: np.ndarray) -> np.ndarray:
+            """With that digit one place nearer the point, or gone if the place is taken."""
+            return (values ^ digit) | (digit >> 1)
+
+        lowest = values & -values
+        return [raised(1 << (_top_digit(values) - 1)), raised(lowest), values ^ lowest]
+
+    def _series(self, terms: Terms, coefficients: np.ndarray) -> Series:
+        return WalshSeries(terms, coefficients)
+
+    def _propose(self, scores: np.ndarray, least: float, widely: bool) -> tuple[Proposals, np.ndarray]:
+        found = [self._screen(self.terms, *self._digit_moves(), least)]
+        found.append(self._screen(self.terms, *self._factor_moves(scores), least))
+        if widely:
+            self._looks += 1
+            for left, right, ranges in self._probes(scores):
+                # No neighbour vouches for these, so each must stand out from all the others' noise.
+                outstanding = math.sqrt(2 * math.log(int(np.sum(ranges[:, 2] - ranges[:, 1])) + 8)) / SHORTLIST
+                found.append(self._screen(left, right, ranges, outstanding * least))
+        terms, sums = concatenate([each[0] for each in found]), np.vstack([each[1] for each in found])
+        # A large missing term shares one cell with many others; the nets then disagree about those.
+        white = np.sqrt(self._mean_square / self.count) + 1e-300
+        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size)), np.ones(self.terms.size)
+
+    def _digit_moves(self) -> tuple[Terms, np.ndarray]:
+        """Within an input that a term uses: add, drop or shift a digit."""
+        used, variable = np.unique(self.terms.inputs, return_inverse=True)
+        digits = np.arange(_DIGITS)
+        values = np.column_stack([1 << digits, 3 << digits]).ravel()[:-1]
+        first = variable * len(values)
+        stop = first + np.minimum(2 * _top_digit(self.terms.values) + 1, len(values))
+        moves = singles(np.repeat(used, len(values)), np.tile(values, len(used)))
+        return moves, np.column_stack([self.terms.owners, first, stop])
+
+    def _factor_moves(self, scores: np.ndarray) -> tuple[Terms, np.ndarray]:
+        """Times a one-input factor of any term, as far as the product of their sizes may beat the noise."""
+        factors = singles(self.terms.inputs, self.terms.values)
+        energy = np.bincount(first_occurrences(factors), scores[self.terms.owners] ** 2, factors.size)
+        order = np.argsort(-energy, kind="stable")[: np.count_nonzero(energy)]
+        weights = np.sqrt(energy[order] / (np.sum(scores[1:] ** 2) + 1e-300))
+        reach = 0.4
+        while (stop := np.searchsorted(-weights, -reach / (scores + 1e-9))).sum() > 40 * len(scores) + 20_000:
+            reach *= 1.3
+        return factors.take(order), np.column_stack([np.arange(len(stop)), 0 * stop, stop])
+
+    def _probes(self, scores: np.ndarray) -> list[tuple[Terms, Terms, np.ndarray]]:
+        """A universal set: simple indices on every few inputs, alone and times the largest terms."""
+        inputs = by_importance(self.terms, self.coefficients, self._dim, self._looks)
+        budget = min(64 * self.count, max(2 * self.count, 1 << 17))
+        probes = []
+        for order in range(1, min(self._dim, 8) + 1):
+            # All pairs deserve a look even among thousands of inputs.
+            thorough = order == 2 and self._dim > 100 and self.count >= 2048
+            allowed = max(budget, (1 << 21) * thorough) // max(1, order - 2)
+            dim, values = affordable(self._dim, order, _PROBE_VALUES[: max(7, self.count // 4)], allowed, 1 + (order < 4))
+            left, right = grid(inputs[:dim], values, order - 1), grid(inputs[:dim], values, 1)
+            latest = left.inputs[left.offsets[1:] - 1] if order > 1 else np.array([-1])
+            first = np.searchsorted(right.inputs, latest, side="right")
+            probes.append((left, right, np.column_stack([np.arange(left.size), first, 0 * first + right.size])))
+        right = singles(np.tile(inputs, 7), np.repeat(_PROBE_VALUES[:7], self._dim))
+        largest = np.argsort(-scores, kind="stable")[: budget // right.size + 2]
+        probes.append((self.terms.take(largest), right, np.column_stack([np.arange(len(largest)), 0 * largest, 0 * largest + right.size])))
+        return probes
+
+    def _screen(self, left: Terms, right: Terms, ranges: np.ndarray, least: float) -> tuple[Terms, np.ndarray]:
+        codes = self._codes if left is self.terms else term_codes(left, self._digits), term_codes(right, self._digits)
+        work = np.cumsum(ranges[:, 2] - ranges[:, 1])
+        tasks = int(work[-1]) // _PRODUCTS_EACH + 1 if len(work) else 1
+        if tasks == 1:
+            pairs, sums = screen_products(*codes, ranges, *self._place, self._cells, least)
+        else:
+            context = self.training.context
+            context.scratch.put(_SHARED, 0, [*codes, *self._place, self._cells])
+            for number, part in enumerate(np.split(ranges, np.searchsorted(work, np.arange(1, tasks) * work[-1] // tasks))):
+                context.scratch.put(_SHARED, 1 + number, [part])
+            context.tasks.map("screen", [partial(_screen_stored, context.scratch, least, n) for n in range(tasks)])
+            parts = [context.scratch.get(_FOUND, number) for number in range(tasks)]
+            pairs, sums = (np.vstack(column) for column in zip(*parts, strict=True))
+        return combine(left.take(pairs[:, 0]), right.take(pairs[:, 1]), xor=True), sums
