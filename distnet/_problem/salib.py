@@ -7,7 +7,7 @@ from typing import Any
 from .._errors import DistnetError, suggestion
 from .scipy_names import freeze
 
-_NUMBERS = {
+KINDS = {
     "unif": "low, high",
     "logunif": "low, high, both above 0",
     "norm": "mean, deviation above 0",
@@ -24,8 +24,8 @@ def is_problem(inputs: Any) -> bool:
 
 def salib_input(kind: str, numbers: Any) -> Any:
     """The bounds or SciPy distribution that SALib means by ``kind`` and its numbers."""
-    if kind not in _NUMBERS:
-        raise DistnetError(f"SALib has no distribution {kind!r}. {suggestion(kind, _NUMBERS)}")
+    if kind not in KINDS:
+        raise DistnetError(f"SALib has no distribution {kind!r}. {suggestion(kind, KINDS)}")
     try:
         values = [float(number) for number in numbers]
     except (TypeError, ValueError):
@@ -48,7 +48,7 @@ def salib_input(kind: str, numbers: Any) -> Any:
             return freeze("truncnorm", {**ends, "loc": mean, "scale": deviation})
         case "weibull", [shape, scale, *location] if shape > 0 and scale > 0 and len(location) < 2:
             return freeze("weibull_min", {"c": shape, "scale": scale, "loc": sum(location)})
-    raise DistnetError(f"{kind} takes the bounds or parameters ({_NUMBERS[kind]}) in that order; got {numbers!r}.")
+    raise DistnetError(f"{kind} takes the bounds or parameters ({KINDS[kind]}) in that order; got {numbers!r}.")
 
 
 def problem_inputs(problem: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:

@@ -32,7 +32,6 @@ from .study import Study
 from .survey import check_model, find_gaps
 
 _REPAIRS = 3
-_POOR_FIT = 0.2  # unexplained share of variance
 
 
 class Driver:
@@ -98,9 +97,7 @@ class Driver:
 
     def _climb(self, location: Location) -> Fit:
         store, designs = self._study.open(location)
-        # Designs that the store has outgrown were found wanting, or are beaten for free.
-        first = max([0, *(n for n, design in enumerate(designs) if design.evaluations <= store.extent.evaluations)])
-        for design in designs[first:]:
+        for design in designs:
             for repairs_left in reversed(range(_REPAIRS)):
                 try:
                     fit = self._run_design(store, design)
@@ -111,7 +108,7 @@ class Driver:
             if not (shortfall := self._study.method._shortfall(fit)):
                 break
         self._notes += [shortfall] if shortfall else []
-        poor = [each for each in fit.outputs if each.accuracy.error_over_std**2 > _POOR_FIT]
+        poor = [each for each in fit.outputs if each.accuracy.is_poor]
         if poor:
             shares = (f"{max(0, 1 - each.accuracy.error_over_std**2):.0%} for {each.name!r}" for each in poor)
             remedy = self._study.method._remedy(self._study.inputs.dim)

@@ -45,7 +45,7 @@ class Limits:
                 real_number(f"The limit on {name}", size, 1, math.inf)
                 object.__setattr__(self, name, size)
 
-    def _filled(self, memory: int, disk: int | None) -> "Limits":
+    def _filled(self, memory: int | None, disk: int | None) -> "Limits":
         return Limits(self.candidates, self.memory or memory, self.disk or (None if disk is None else max(disk, 1)))
 
 

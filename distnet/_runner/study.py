@@ -47,13 +47,16 @@ class Study:
         store = self.existing(location)
         designs = self.method._designs(self.inputs.dim, store.extent if store else None)
         seed = secrets.randbits(48) if self.seed is None else self.seed
-        return store or RunStore.draft(location, self.inputs, seed, self.method._identity(), designs[0]), designs
+        store = store or RunStore.draft(location, self.inputs, seed, self.method._identity(), designs[0])
+        # Designs that the store has outgrown were found wanting, or are beaten for free.
+        outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
+        return store, designs[max(0, outgrown - 1) :]
 
-    def plan(self, memory: int, disk: int | None, outputs: int = 1) -> Plan:
+    def plan(self, memory: int | None, disk: int | None, outputs: int = 1) -> Plan:
         design = self.method._designs(self.inputs.dim)[-1]
         return make_plan(self.method, self.inputs.dim, design, self.limits._filled(memory, disk), outputs)
 
-    def enforce_limits(self, location: Location, memory: int, outputs: int = 1) -> None:
+    def enforce_limits(self, location: Location, memory: int | None, outputs: int = 1) -> None:
         free = location.free_bytes()
         if free is not None and location.folder is not None and not location.temporary:
             free += sum(path.stat().st_size for path in location.folder.rglob("c.*")) if read_root(location) else 0

@@ -20,6 +20,11 @@ class Accuracy:
     high_factor: float
     pairs: np.ndarray  # (points, 2): actual and predicted values, for plots
 
+    @property
+    def is_poor(self) -> bool:
+        """More than a fifth of the variance is unexplained."""
+        return self.error_over_std**2 > 0.2
+
 
 def _interval_factors(squares: np.ndarray) -> tuple[float, float]:
     """Squared residuals are skewed: a sample that misses their tail underrates mean and spread together.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import MissingExtraError
+from .._errors import import_pandas
 from .accuracy import Accuracy
 from .series import Series
 
@@ -58,11 +58,7 @@ class SobolIndices:
 
     def to_dataframe(self) -> Any:
         """One row per input, with both indices and their bounds."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise MissingExtraError("A DataFrame needs pandas: pip install pandas") from error
-        columns = {}
+        pandas, columns = import_pandas(), {}
         for kind, index in (("first_order", self.first_order), ("total_order", self.total_order)):
             low, high = self.bounds(index).T
             columns |= {kind: index, f"{kind}_low": low, f"{kind}_high": high}

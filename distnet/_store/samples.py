@@ -130,6 +130,18 @@ class Samples:
                     self.location.delete(array.key(row, piece.start // piece.size, 0))
         return values
 
+    def insert(self, chunk: Piece, numbers: np.ndarray, new: np.ndarray) -> int:
+        """Add outside results to both copies of a chunk. Returns how many points have become good."""
+        self.prepare_journal(chunk.size)
+        values = self.gather(chunk, [chunk], settle=False)
+        known = values[numbers - chunk.start]
+        good_before = np.isfinite(known).all(axis=1).sum()
+        if merge_values(known, new):
+            values[numbers - chunk.start] = known
+            for main in (True, False):
+                self.write(chunk, values, main=main)
+        return int(np.isfinite(known).all(axis=1).sum() - good_before)
+
     def values(self, stream: int, stop: int, output: int, start: int = 0) -> np.ndarray:
         """One output on a settled stream, every point of which has been tried."""
         array, row = self._place(Piece(stream, start, stop - start), main=True)

@@ -1,0 +1,70 @@
+"""The command line. It imports the rest only once a command needs it, so that --help is instant."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .. import __version__
+from .._errors import DistnetError
+
+_JOB = {"job": "a job file (TOML)"}
+_STORE = {"store": "a store's folder or URL"}
+# Each command's help, its arguments, and the help of its -o option if it has one.
+_COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
+    "run": ("run or resume a job", _JOB, None),
+    "plan": ("say what a job would cost, without running it", _JOB, None),
+    "status": ("show how far the run in a store is", _STORE, None),
+    "points": ("write the points that still need a result, as CSV", _JOB, "standard output"),
+    "ingest": ("store an outside simulator's results", {**_JOB, "results": "a table with id and the outputs"}, None),
+    "predict": ("evaluate a surrogate at a table of points", {**_STORE, "points": "a table with a column per input"}, "standard output"),
+    "report": ("write a self-contained HTML report", _STORE, "beside the store, ending in .report.html"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="distnet", description="Surrogates and sensitivity indices of costly models.")
+    parser.add_argument("--version", action="version", version=f"distnet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (summary, arguments, output) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        for argument, meaning in arguments.items():
+            command.add_argument(argument, metavar=argument.upper(), help=meaning)
+        if "job" in arguments:
+            command.add_argument("--store", metavar="STORE", help="use this store, and not the job file's")
+        if output:
+            command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
+    return parser
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"distnet: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = vars(_parser().parse_args(argv))
+    own_process = argv is None and threading.current_thread() is threading.main_thread()
+    if own_process:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # how queues and clouds ask a run to stop
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            from . import commands
+
+            getattr(commands, arguments.pop("command"))(**arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (DistnetError, OSError) as error:
+        print(f"distnet: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        print("\ndistnet: interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr, flush=True)
+        if own_process:
+            os._exit(130)  # a thread may be deep in a slow model, and Python would wait for it
+        return 130
+    return 0

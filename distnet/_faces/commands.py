@@ -1,0 +1,125 @@
+"""What each command does. Imports are local, so that each loads only what it uses."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from .._errors import DistnetError
+
+
+def _write_csv(table: Any, output: str | None) -> None:
+    if output is None:
+        with contextlib.suppress(AttributeError):
+            sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+        table.to_csv(sys.stdout)
+    else:
+        with open(output, "w", encoding="utf-8", newline="") as file:
+            table.to_csv(file)
+
+
+def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
+    from .._store.location import Location
+    from .job_file import read_job
+
+    read = read_job(job, store)
+    return read, Location(read.store, read.storage_options)
+
+
+def run(job: str, store: str | None) -> None:
+    from .api import approximate
+    from .model_source import NamedModel
+
+    read, location = _open_job(job, store)
+    study = read.study
+    # Refuse what can be refused before waiting in a queue.
+    study.existing(location)
+    study.enforce_limits(location, read.cluster.task_memory())
+    model = NamedModel(read.model, read.folder) if read.model else None
+    with read.cluster.start(read.folder) as client:
+        surrogate = approximate(
+            model,
+            study.inputs,
+            study.method,
+            seed=study.seed,
+            store=read.store,
+            client=client,
+            storage_options=read.storage_options,
+            vectorized=read.vectorized,
+            check_model=read.check_model,
+            outputs=read.outputs,
+            limits=study.limits,
+        )
+    print(surrogate)
+    if len(surrogate.output_names) == 1:
+        print(surrogate.sobol())
+    print(f"Stored in {location}")
+
+
+def plan(job: str, store: str | None) -> None:
+    from dataclasses import replace
+
+    read, location = _open_job(job, store)
+    found = read.study.plan(read.cluster.task_memory(), location.free_bytes(), len(read.outputs or "y"))
+    print(replace(found, refusal=None))
+    if found.refusal:
+        raise DistnetError(found.refusal)
+
+
+def status(store: str) -> None:
+    from . import api
+
+    print(api.status(store))
+
+
+def points(job: str, store: str | None, output: str | None) -> None:
+    from .exchange import needed_points
+
+    read, location = _open_job(job, store)
+    if output and Path(output).is_file():
+        _refuse_to_overwrite_results(Path(output), read.study.inputs.names)
+    needed = needed_points(read.study, location)
+    _write_csv(needed, output)
+    print(f"{needed}.", file=sys.stderr)
+
+
+def _refuse_to_overwrite_results(path: Path, names: list[str]) -> None:
+    """People add their results to the points file, and then list the remaining points."""
+    import io
+
+    from .point_ids import id_column_name
+    from .tables import write_header
+
+    header = io.StringIO()
+    write_header(header, [id_column_name(names), *names])
+    with path.open("rb") as file:
+        start = file.read(len(header.getvalue().encode()))
+    if start and start != header.getvalue().encode():
+        raise DistnetError(f"{path} holds more than a list of points, and is left as it is. Choose another file.")
+
+
+def ingest(job: str, store: str | None, results: str) -> None:
+    from .exchange import ingest_results
+
+    read, location = _open_job(job, store)
+    counts = ingest_results(read.study, location, results, read.outputs)
+    print(f"{counts.new:,} new results, {counts.repeated:,} stored already, {counts.failed:,} failed.")
+    if counts.blank:
+        print(f"{counts.blank:,} rows have no value and are skipped. To mark a failed point, write nan.")
+    print(f"{counts.remaining:,} points remain." if counts.remaining else "All are in: `distnet run` finishes the job.")
+
+
+def predict(store: str, points: str, output: str | None) -> None:
+    from .predict import Predictions
+    from .surrogate import load
+
+    _write_csv(Predictions(load(store), points), output)
+
+
+def report(store: str, output: str | None) -> None:
+    from . import report as reporting
+    from .surrogate import load
+
+    surrogate = load(store)
+    place = Path(store.rstrip("/").rpartition("/")[2]) if "://" in store else Path(store).resolve()
+    print(reporting.report(surrogate, output or place.with_name(place.name.removesuffix(".zarr") + ".report.html")))

@@ -1,0 +1,197 @@
+"""Outside simulators: hand out the points, and take the results back."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, TextIO
+
+import numpy as np
+
+from .._errors import DistnetError, import_pandas, listing
+from .._kernels.nets import points_at
+from .._runner.planning import Limits
+from .._runner.progress import Stage, Status
+from .._runner.study import Study
+from .._runner.survey import find_gaps
+from .._store.design import Design
+from .._store.lease import Lease
+from .._store.location import Location
+from .._store.run import RunStore
+from .._store.samples import Piece
+from .api import make_study, output_names
+from .point_ids import design_tag, id_column_name, make_ids
+from .results import Results, disagree, read_results
+from .tables import FileTable, MemoryTable, Table, write_header, write_rows
+
+
+class Points:
+    """The points that still need a result. It comes from `points`."""
+
+    def __init__(self, store: RunStore, study: Study, numbers: dict[int, np.ndarray]) -> None:
+        self._nets = {stream: store.net(stream) for stream in numbers}
+        self._tag, self._inputs, self._numbers = design_tag(store), study.inputs, numbers
+        self.names = tuple(study.inputs.names)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._numbers.values()))
+
+    def _blocks(self) -> Iterator[tuple[list[str], np.ndarray]]:
+        step = max(1, (1 << 20) // self._inputs.dim)
+        for stream, numbers in self._numbers.items():
+            for part in (numbers[start : start + step] for start in range(0, len(numbers), step)):
+                yield make_ids(self._tag, stream, part), self._inputs.to_physical(points_at(self._nets[stream], part))
+
+    @property
+    def ids(self) -> list[str]:
+        return [each for stream, numbers in self._numbers.items() for each in make_ids(self._tag, stream, numbers)]
+
+    @property
+    def x(self) -> np.ndarray:
+        """``(points, inputs)``, in the user's units."""
+        return np.vstack([np.empty((0, self._inputs.dim)), *(block for _, block in self._blocks())])
+
+    def to_dataframe(self) -> Any:
+        frame = import_pandas().DataFrame(self.x, columns=self.names)
+        frame.insert(0, id_column_name(self._inputs.names), self.ids)
+        return frame
+
+    def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
+        with contextlib.ExitStack() as stack:
+            if isinstance(file, str | os.PathLike):
+                file = stack.enter_context(open(file, "w", encoding="utf-8", newline=""))
+            write_header(file, [id_column_name(self._inputs.names), *self.names])
+            for ids, block in self._blocks():
+                write_rows(file, ids, block)
+
+    def __repr__(self) -> str:
+        return f"{len(self):,} points of {listing(self.names)} need a result"
+
+
+@dataclass(frozen=True)
+class Ingested:
+    """Counts of points: newly stored, stored already, marked as failed, left blank, and still needed."""
+
+    new: int
+    repeated: int
+    failed: int
+    blank: int
+    remaining: int
+
+
+class _Desk:
+    """A store held for an exchange. Its status changes only if its content does."""
+
+    def __init__(self, study: Study, location: Location) -> None:
+        self._study, self._location = study, location
+        self._status = Status("running", {})
+        study.existing(location)
+        study.enforce_limits(location, None)
+        self.lease = Lease(location, lambda: asdict(self._status))
+
+    def open(self) -> tuple[RunStore, Design]:
+        store, designs = self._study.open(self._location)
+        return store, designs[0]
+
+    def needed(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
+        gaps = find_gaps(store, design, None)
+        retry = sum(each.failed for each in gaps) > int(self._study.method._allowed_failures * design.evaluations)
+        numbers = {each.stream: each.points(untried=True, failed=retry) for each in gaps}
+        remaining = sum(map(len, numbers.values()))
+        self._status = Status("waiting", {"sample": Stage(design.evaluations - remaining, design.evaluations)})
+        self.lease.worked |= remaining > 0
+        return numbers
+
+
+def needed_points(study: Study, location: Location) -> Points:
+    desk = _Desk(study, location)
+    with desk.lease:
+        store, design = desk.open()
+        store.prepare(design)
+        return Points(store, study, desk.needed(store, design))
+
+
+def _by_chunk(results: Results, size: int) -> Iterator[tuple[Piece, slice]]:
+    chunks = results.numbers // size
+    edges = np.flatnonzero((np.diff(results.streams) != 0) | (np.diff(chunks) != 0)) + 1
+    for start, stop in zip([0, *edges], [*edges, len(chunks)], strict=True):
+        if stop > start:
+            yield Piece(int(results.streams[start]), int(chunks[start]) * size, size), slice(start, stop)
+
+
+def _refuse_conflicts(table: Table, results: Results, store: RunStore) -> None:
+    journal, stored = store.samples.journal(), np.empty_like(results.values)
+    for chunk, rows in _by_chunk(results, store.extent.chunk):
+        values = store.samples.gather(chunk, journal.get(chunk.stream, []), settle=False)
+        stored[rows] = values[results.numbers[rows] - chunk.start]
+    clashes, outputs = np.nonzero(disagree(stored, results.values))
+    if len(clashes):
+        first = int(np.argmin(results.rows[clashes]))
+        given, earlier = (float(each[clashes[first], outputs[first]]) for each in (results.values, stored))
+        reason = f"{results.outputs[outputs[first]]} = {given!r} conflicts with the stored {earlier!r}. Correct or remove the row"
+        raise table.refusal(np.unique(results.rows[clashes]), reason)
+
+
+def ingest_results(study: Study, location: Location, source: Any, outputs: list[str] | None) -> Ingested:
+    desk = _Desk(study, location)
+    store = study.existing(location)
+    if store is None:
+        raise DistnetError(f"There is no store at {location}. Ingest into the store with which the points were listed.")
+    if outputs and store.outputs and sorted(outputs) != sorted(store.outputs):
+        raise DistnetError(f"The store has the outputs {listing(store.outputs)}, not {listing(outputs)}.")
+    outputs = store.outputs or outputs
+    known = [id_column_name(study.inputs.names), *study.inputs.names, *(outputs or ())]
+    table = FileTable(source, known) if isinstance(source, str | os.PathLike) else MemoryTable(source)
+    with desk.lease:
+        store, design = desk.open()
+        results = read_results(table, store, study.inputs, store.outputs or outputs)
+        if store.outputs:
+            store.prepare(store.extent)
+            _refuse_conflicts(table, results, store)
+        elif len(results.rows):
+            store.declare_outputs(results.outputs)
+        new = 0
+        for chunk, rows in _by_chunk(results, store.extent.chunk):
+            new += store.samples.insert(chunk, results.numbers[rows], results.values[rows])
+        store.prepare(design)
+        desk.lease.worked = new > 0
+        remaining = sum(map(len, desk.needed(store, design).values()))
+    failed = int(np.isinf(results.values).any(axis=1).sum())
+    return Ingested(new, len(results.rows) - failed - new, failed, results.blank, remaining)
+
+
+def points(
+    inputs: Any,
+    method: Any,
+    *,
+    store: Any,
+    seed: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    limits: Limits | None = None,
+) -> Points:
+    """The points that a run still needs, failed ones included. Creates the store if it is new.
+
+    Run them elsewhere, `ingest` the results, and finish with ``approximate(None, inputs, method, store=store)``.
+    """
+    return needed_points(make_study(inputs, method, seed, limits), Location(store, storage_options))
+
+
+def ingest(
+    inputs: Any,
+    method: Any,
+    results: Any,
+    *,
+    store: Any,
+    seed: int | None = None,
+    outputs: Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    limits: Limits | None = None,
+) -> Ingested:
+    """Store results: in any order, in parts, or twice. Refused results change nothing.
+
+    ``results`` is a CSV file, a DataFrame or a dict of columns, with ``id`` and the outputs. Columns named
+    after inputs are checked against the design. ``outputs`` is needed if there are several columns of
+    numbers besides those. NaN marks a failed point.
+    """
+    study = make_study(inputs, method, seed, limits)
+    return ingest_results(study, Location(store, storage_options), results, output_names(outputs))

@@ -1,0 +1,148 @@
+"""Job files: a run written down."""
+
+import inspect
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._errors import DistnetError, flag, listing, suggestion
+from .._methods.adaptive.method import Adaptive
+from .._methods.median.method import Median
+from .._problem.scipy_names import freeze
+from .._runner.clusters import CLUSTERS, ClusterSpec, ThreadPool
+from .._runner.planning import Limits
+from .._runner.study import Study
+from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
+from .api import make_study, output_names
+from .toml_text import read_toml
+
+_KEYS = (
+    "model inputs outputs method seed store vectorized check_model cluster limits storage_options".split()
+)
+_METHODS: dict[str, Callable[..., Any]] = {"adaptive": Adaptive, "median": Median}
+_SETS: dict[str, Callable[..., Any]] = {
+    "universal": UniversalSet,
+    "smoothness": SmoothnessSet,
+    "weighted": WeightedSet,
+    "explicit": ExplicitSet,
+}
+
+
+@dataclass(frozen=True, repr=False)
+class JobFile:
+    folder: Path
+    model: str | None
+    study: Study
+    store: str
+    storage_options: dict[str, Any] | None
+    outputs: list[str] | None
+    vectorized: bool
+    check_model: bool
+    cluster: ClusterSpec
+
+
+def _section(name: str, value: Any, known: Collection[str] | None = None) -> dict[str, Any]:
+    """A table with its keys in standard spelling."""
+    if not isinstance(value, dict):
+        raise DistnetError(f"{name} must be a table of keys; got {value!r}.")
+    table = {re.sub("[ -]", "_", key.strip().lower()): item for key, item in value.items()}
+    if len(table) < len(value):
+        raise DistnetError(f"A key in {name} is given twice, in different spellings.")
+    for key in table if known is not None else ():
+        if key not in (known or ()):
+            advice = "It belongs at the top of the file, above every [section]." if key in _KEYS else suggestion(key, known or ())
+            raise DistnetError(f"Unknown key {key!r} in {name}. {advice}")
+    return table
+
+
+def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
+    parameters = inspect.signature(maker).parameters
+    table = _section(name, value, parameters)
+    if missing := [key for key, each in parameters.items() if each.default is each.empty and key not in table]:
+        raise DistnetError(f"{name} needs the key {listing(missing)}.")
+    if isinstance(table.get("basis"), str):
+        table["basis"] = table["basis"].strip().lower()
+    if "candidates" in table:
+        table["candidates"] = _choose("[method.candidates]", _SETS, table["candidates"], "universal")
+    return maker(**table)
+
+
+def _choose(name: str, makers: Mapping[str, Callable[..., Any]], value: Any, default: str | None = None) -> Any:
+    table = _section(name, {"kind": value} if isinstance(value, str) else value)
+    if "kind" not in table and default is None:
+        _section(name, table, {"kind", *(key for maker in makers.values() for key in inspect.signature(maker).parameters)})
+        raise DistnetError(f"{name} needs the key kind: one of {listing(makers)}.")
+    kind = str(table.pop("kind", default)).strip().lower()
+    if kind not in makers:
+        raise DistnetError(f"Unknown kind {kind!r} in {name}. {suggestion(kind, makers)}")
+    return _build(f"{name} of kind {kind!r}", makers[kind], table)
+
+
+def _path_text(key: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise DistnetError(f"{key} must be text in quotes; got {value!r}.")
+    if re.search(r"[\x00-\x1f]", value.strip(" ")):
+        raise DistnetError(f"In {key}, a backslash has become a control character: {value!r}. Write paths with /.")
+    return value.strip().replace("\\", "/")
+
+
+def _one_input(name: Any, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    table = _section(f"input {name!r}", value)
+    if "distribution" not in table:
+        table = _section(f"input {name!r}", table, ("low", "high", "distribution"))
+        return table.get("low"), table.get("high")
+    try:
+        family = str(table.pop("distribution")).strip().lower()
+        if not all(isinstance(number, int | float) for number in table.values()):
+            raise DistnetError("the parameters of a distribution must be numbers.")
+        return freeze(family, table)
+    except DistnetError as error:
+        raise DistnetError(f"Input {name!r}: {error}") from None
+
+
+def _inputs(value: Any, folder: Path) -> Any:
+    if isinstance(value, str):
+        return folder / _path_text("inputs", value)
+    if isinstance(value, list):
+        return [_one_input(f"x{j + 1}", each) for j, each in enumerate(value)]
+    if isinstance(value, dict):
+        if stray := [name for name, each in value.items() if name in _KEYS and not isinstance(each, list | dict)]:
+            raise DistnetError(f"The key {stray[0]!r} stands under [inputs]. Move it above every [section].")
+        return {name: _one_input(name, each) for name, each in value.items()}
+    return value
+
+
+def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFile:
+    job, folder = _section("the job file", document, _KEYS), path.resolve().parent
+    if missing := [key for key in ("inputs", "method") if key not in job]:
+        raise DistnetError(f"It lacks {listing(missing)}.")
+    if store is None:
+        store = _path_text("store", job.get("store", f"{path.stem}.zarr"))
+        store = store if "://" in store else str(folder / Path(store).expanduser())
+    method, limits = _choose("[method]", _METHODS, job["method"]), _build("[limits]", Limits, job.get("limits", {}))
+    if not isinstance(job.get("storage_options", {}), dict):
+        raise DistnetError("storage_options must be a table of keys.")
+    return JobFile(
+        folder,
+        _path_text("model", job["model"]) if "model" in job else None,
+        make_study(_inputs(job["inputs"], folder), method, job.get("seed"), limits),
+        store,
+        job.get("storage_options"),
+        output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs")),
+        flag("vectorized", job.get("vectorized", True)),
+        flag("check_model", job.get("check_model", True)),
+        _choose("[cluster]", CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool(),
+    )
+
+
+def read_job(path: Any, store: str | None = None) -> JobFile:
+    """``store`` replaces the file's own."""
+    document = read_toml(Path(path))
+    try:
+        return _interpret(document, Path(path), store)
+    except DistnetError as error:
+        raise DistnetError(f"{path}: {error}") from None

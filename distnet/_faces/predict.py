@@ -1,0 +1,37 @@
+"""A table of points to a table of predictions."""
+
+from typing import Any, TextIO
+
+import numpy as np
+
+from .._errors import DistnetError, listing
+from .._problem.inputs import DomainError
+from .point_ids import id_column_name
+from .surrogate import Surrogate
+from .tables import FileTable, as_cell, write_header, write_rows
+
+
+class Predictions:
+    """Everything is read and checked before a line is written."""
+
+    def __init__(self, surrogate: Surrogate, path: Any) -> None:
+        names = list(surrogate.input_names)
+        table = FileTable(path, names, headless=True)
+        id_column, *columns = table.find([id_column_name(names), *names])
+        if missing := [name for name, column in zip(names, columns, strict=True) if column is None]:
+            raise DistnetError(f"{path} has no column for {listing(missing)}; it has {listing(table.names)}.")
+        points = np.empty((table.size, len(names)))
+        for j, column in enumerate(columns):
+            points[:, j], blank = table.numbers(column or 0)
+            if blank.any():
+                raise table.refusal(np.flatnonzero(blank), f"{names[j]} is blank")
+        try:
+            self._values = np.column_stack([points, surrogate(points)])
+        except DomainError as error:
+            raise table.refusal(np.array([error.row]), f"the point is outside the domain: {error.reason[:-1]}") from None
+        self._ids = None if id_column is None else [as_cell(cell) for cell in table.text(id_column)]
+        self._header = [id_column_name(names)] * (id_column is not None) + names + list(surrogate.output_names)
+
+    def to_csv(self, file: TextIO) -> None:
+        write_header(file, self._header)
+        write_rows(file, self._ids, self._values)

@@ -1,0 +1,143 @@
+"""One self-contained HTML page about a surrogate."""
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__, plots
+from .._errors import ArgumentTypeError, import_extra
+from .surrogate import Surrogate
+
+_TABLE_ROWS, _DETAILED_OUTPUTS = 15, 24
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1, h2, h3, p, td, th { overflow-wrap: anywhere; }
+h2 { border-top: 1px solid #ccc; margin-top: 2.5rem; padding-top: 1rem; }
+table { border-collapse: collapse; margin: .5rem 0; font-variant-numeric: tabular-nums; }
+th, td { padding: .15rem 1.2rem .15rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #eee; }
+img { max-width: 100%; }
+summary { cursor: pointer; color: #2a6fb0; }
+.warning { background: #fff3d6; border-left: 4px solid #e08a2c; padding: .5rem 1rem; }
+"""
+
+
+def _tag(name: str, text: object, attributes: str = "") -> str:
+    """All text enters the page through here."""
+    return f"<{name}{attributes}>{html.escape(str(text))}</{name}>"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Rows past the first few fold away."""
+
+    def markup(part: list[Sequence[object]]) -> str:
+        lines = ["".join(_tag("th", cell) for cell in header), *("".join(_tag("td", cell) for cell in row) for row in part)]
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+    rows = list(rows)
+    if len(rows) <= _TABLE_ROWS:
+        return markup(rows)
+    rest = _tag("summary", f"{len(rows) - _TABLE_ROWS:,} more") + markup(rows[_TABLE_ROWS:])
+    return f"{markup(rows[:_TABLE_ROWS])}<details>{rest}</details>"
+
+
+def _image(draw: Callable[..., Any], surrogate: Surrogate, caption: str, size: tuple[float, float], grid: tuple[int, int] = (1, 1)) -> str:
+    matplotlib = import_extra("matplotlib", "plot")
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
+        draw(surrogate, figure.subplots(*grid, sharey=True))
+        figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+    return f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+
+
+def _with_bounds(indices: Any, value: float) -> str:
+    low, high = indices.bounds(value)
+    return f"{value:.3g} ({low:.3g} to {high:.3g})"
+
+
+def _sensitivity(surrogate: Surrogate) -> list[str]:
+    indices = surrogate.sobol()
+    if indices.constant:
+        return [_tag("p", "The output is constant, so no input matters.")]
+    order = np.argsort(-indices.total_order, kind="stable")
+    rows = [(indices.names[j], *(_with_bounds(indices, each[j]) for each in (indices.first_order, indices.total_order))) for j in order]
+    pairs = [(" with ".join(names), _with_bounds(indices, share)) for names, share in list(indices.interactions.items())[:10]]
+    panels = min(8, len(order))
+    grid = (-(-panels // 4), min(4, panels))
+    return [
+        _tag("h3", "Sobol' indices"),
+        _tag(
+            "p",
+            f"The surrogate leaves {indices.unexplained:.2g} of the variance unexplained. The low and high values hold "
+            "wherever that share belongs.",
+        ),
+        _image(plots.sobol, surrogate, "Sobol' indices", (7, 0.9 + 0.26 * min(15, len(order)))),
+        _table(["input", "first order", "total"], rows),
+        *([_tag("h3", "Largest interactions"), _table(["inputs", "share"], pairs)] if pairs else []),
+        _tag("h3", "Main effects"),
+        _image(plots.main_effects, surrogate, "main effects", (2.5 * grid[1] + 0.3, 2.1 * grid[0]), grid),
+    ]
+
+
+def _output_section(surrogate: Surrogate) -> list[str]:
+    parts = [_tag("h2", f"Output {surrogate.output_names[0]}")]
+    if surrogate._only("report").accuracy.is_poor:
+        text = "The surrogate explains little of this output's variance. Use more evaluations before relying on it."
+        parts.append(_tag("p", text, ' class="warning"'))
+    return [
+        *parts,
+        _tag("h3", "Predicted against actual on held-out points, and coefficient decay"),
+        _image(plots.predicted_vs_actual, surrogate, "predicted against actual", (4.6, 3.3)),
+        _image(plots.coefficient_decay, surrogate, "coefficient decay", (4.6, 3.3)),
+        *_sensitivity(surrogate),
+    ]
+
+
+def _summary_row(one: Surrogate) -> list[object]:
+    low, high = one.error_interval
+    error = "not measured" if np.isnan(one.error) else f"{one.error:.2e} ({low:.2e} to {high:.2e})"
+    figures = [f"{len(one.coefficients):,}", f"{one.mean:.6g}", f"{one.variance**0.5:.4g}", error, f"{one.error_over_std:.2e}"]
+    return [one.output_names[0], one.basis, *figures]
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key}: {_in_words(item)}" for key, item in value.items() if item is not None)
+    return str(value) if len(str(value)) < 200 else str(value)[:200] + "…"
+
+
+def report(surrogate: Surrogate, path: Any) -> Path:
+    """Write a page with the settings, errors, indices and plots, and return its path. Needs the plot extra."""
+    if not isinstance(surrogate, Surrogate):
+        raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
+    outputs, inputs = list(surrogate), surrogate._inputs
+    settings = {**surrogate._fit.settings, "evaluations": f"{surrogate.evaluations:,}", "failed points": surrogate.failures}
+    body = [
+        _tag("h1", "Surrogate report"),
+        _tag("p", f"{inputs.dim:,} inputs, {surrogate.evaluations:,} evaluations. Errors are L2 norms on held-out points."),
+        _table(
+            ["output", "basis", "terms", "mean", "standard deviation", "normalized error (95% interval)", "error / deviation"],
+            map(_summary_row, outputs),
+        ),
+        *(part for one in outputs[:_DETAILED_OUTPUTS] for part in _output_section(one)),
+    ]
+    if len(outputs) > _DETAILED_OUTPUTS:
+        body.append(_tag("p", f"Only the first {_DETAILED_OUTPUTS} outputs are plotted. For another, report surrogate[name]."))
+    body += [
+        _tag("h2", "Settings"),
+        _table(["setting", "value"], [(key, _in_words(value)) for key, value in settings.items() if value is not None]),
+        _tag("h2", "Inputs"),
+        _table(["input", "distribution"], zip(inputs.names, inputs.marginals, strict=True)),
+        _tag("p", f"Made by distnet {__version__}."),
+    ]
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Surrogate report</title>'
+    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n'
+    Path(path).write_text(page + "\n".join(body) + "\n</body></html>\n", encoding="utf-8")
+    return Path(path)

@@ -1,0 +1,232 @@
+"""Tables with a header, as people and programs save them; and writing ours."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from .._errors import ArgumentTypeError, DistnetError, listing
+from .numerals import CellError, decimal_marks, is_number, parse_column
+from .text import read_text
+
+SPACES, WIDE_SPACES = " ", "  "
+DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
+_HEADER_WITHIN = 200  # lines
+_BATCH_ROWS = 20_000
+
+
+def split_lines(lines: Iterable[str], delimiter: str) -> Any:
+    """A `csv.reader`, for which aligned spaces are a delimiter too."""
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    elif delimiter == WIDE_SPACES:
+        lines, delimiter = (re.sub(r" *\t[ \t]*| {2,}", "\t", line.strip()) for line in lines), "\t"
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _exact(name: str) -> str:
+    return re.sub(r"^'(?=[=+\-@\t\r])", "", unicodedata.normalize("NFC", name)).strip()
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", _exact(name)).casefold()).strip("'\" ")
+
+
+class Table:
+    """Columns by name. Subclasses say where the cells come from."""
+
+    source: str
+    names: list[str]
+    size: int
+
+    def find(self, wanted: Sequence[str]) -> list[int | None]:
+        """Each name's column. Case and padding count only where they alone tell two names apart."""
+        exact: dict[str, list[int]] = {}
+        loose: dict[str, list[int]] = {}
+        claimed = {_exact(name) for name in wanted}
+        for column, name in enumerate(self.names):
+            exact.setdefault(_exact(name), []).append(column)
+            if _exact(name) not in claimed:
+                loose.setdefault(_loose(name), []).append(column)
+        rivals = [_loose(name) for name in wanted if _exact(name) not in exact]
+        found: list[int | None] = []
+        for name in wanted:
+            columns = exact.get(_exact(name)) or loose.get(_loose(name), [])
+            if len(columns) > 1 or (columns and _exact(name) not in exact and rivals.count(_loose(name)) > 1):
+                raise DistnetError(f"{self.source}: it is unclear which column is {name!r}. Give each its exact name, once.")
+            found.append(columns[0] if columns else None)
+        return found
+
+    def where(self, row: int) -> str:
+        raise NotImplementedError
+
+    def text(self, column: int) -> list[str]:
+        raise NotImplementedError
+
+    def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and which cells are blank."""
+        raise NotImplementedError
+
+    def is_numeric(self, column: int) -> bool:
+        return any(is_number(cell) for cell in self.text(column)[:2000])
+
+    def refusal(self, rows: np.ndarray, reason: str) -> DistnetError:
+        others = f" The same goes for {listing(map(self.where, rows[1:6]))}" if len(rows) > 1 else ""
+        others += f", {len(rows):,} in all." if others else ""
+        return DistnetError(f"{self.source}, {self.where(rows[0])}: {reason}.{others}")
+
+
+class MemoryTable(Table):
+    """A DataFrame, or a dict of columns."""
+
+    source = "The results"
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        if not hasattr(columns, "keys"):
+            raise ArgumentTypeError(f"Give a path, a DataFrame or a dict of columns; got {type(columns).__name__}.")
+        self.names = [str(name) for name in columns]
+        self._columns = [np.asarray(columns[name]) for name in columns]
+        if len({column.shape for column in self._columns}) != 1 or self._columns[0].ndim != 1:
+            raise DistnetError("The columns of the results must be one-dimensional and equally long.")
+        self.size = len(self._columns[0])
+
+    def where(self, row: int) -> str:
+        return f"row {row}"
+
+    def text(self, column: int) -> list[str]:
+        return [str(cell).strip() for cell in self._columns[column].tolist()]
+
+    def is_numeric(self, column: int) -> bool:
+        return self._columns[column].dtype.kind in "biufc" or super().is_numeric(column)
+
+    def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            return self._columns[column].astype(float, casting="same_kind"), np.zeros(self.size, bool)
+        except TypeError:
+            try:
+                return parse_column("\n".join(self.text(column)), set())
+            except CellError as error:
+                raise self.refusal(np.array([error.row]), error.reason) from None
+
+
+class FileTable(Table):
+    """``known`` are the names to look for. Without a header, rows of ``len(known)`` numbers pass if ``headless``."""
+
+    def __init__(self, path: Any, known: Sequence[str], *, headless: bool = False) -> None:
+        self.source = str(path)
+        text, self.guessed_code_page = read_text(path, known)
+        lines = io.StringIO(text)
+        head = list(itertools.islice(lines, _HEADER_WITHIN))
+        try:
+            first, self._delimiter = self._find_header(head, known, headless)
+            self._read_rows(itertools.chain(head[first:], lines), first)
+        except csv.Error as error:
+            raise DistnetError(f"{path} is not readable as a table ({error}). Look for an unclosed quote.") from None
+
+    def _find_header(self, head: list[str], known: Sequence[str], headless: bool) -> tuple[int, str]:
+        """Sets the names, and returns the first line of data and the delimiter."""
+        wanted, best = {_loose(name) for name in known}, None
+        filled = [number for number, line in enumerate(head) if line.strip(" \t\n,;|\xa0")]
+        for place, number in enumerate(filled):
+            line = head[number].lstrip().removeprefix("#") if head[number].lstrip().startswith("#") else head[number]
+            below = [head[later] for later in filled[place + 1 : place + 3]]
+            for delimiter in DELIMITERS:
+                names = next(split_lines([line], delimiter), [])
+                if matched := len(wanted.intersection(map(_loose, names))):
+                    widths = [len(row) for row in split_lines(below, delimiter)]
+                    merit = matched, len(names) > 1, widths[:1] == [len(names)], len(names) in widths
+                    if best is None or merit > best[0]:
+                        best = merit, number, delimiter, names
+            if best and best[0][0] == len(wanted) and place > 20:
+                break
+            if best and number > best[1] + 20:
+                break
+        if best is not None:
+            self.names = [name.strip() for name in best[3]]
+            # A lone column has no delimiter, so a comma in it is a decimal one.
+            return best[1] + 1, best[2] if len(self.names) > 1 else "\t"
+        for delimiter in DELIMITERS if headless and filled else ():
+            row = next(split_lines([head[filled[0]]], delimiter))
+            if len(row) == len(known) and all(map(is_number, row)):
+                self.names = list(known)
+                return filled[0], delimiter
+        seen = f"Its first line is {head[filled[0]].strip()[:80]!r}." if filled else "It is empty."
+        raise DistnetError(f"{self.source} has no header with the columns {listing(known)}. {seen}")
+
+    def _data_rows(self, lines: Iterable[str], offset: int) -> Iterator[list[str]]:
+        reader, width = split_lines(lines, self._delimiter), len(self.names)
+        named = max(column for column, name in enumerate(self.names) if name) + 1
+        leader, end = self.names[0], 0
+        for row in reader:
+            line, end = offset + end + 1, reader.line_num
+            first = row[0].strip() if row else ""
+            if not first[:1].isalnum() or first == leader:
+                cells = [cell.strip() for cell in row]
+                comment = first.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#\d+", first)
+                # Empty rows, comments, rules, and the header again where files were joined.
+                if comment or not "".join(cells).strip("-=+: ") or cells == self.names:
+                    continue
+            if len(row) != width or (named < width and row[-1]):
+                # Only with a visible delimiter is it clear which cells were left out.
+                if "".join(row[named:]).strip() or (len(row) < width and self._delimiter in (SPACES, WIDE_SPACES)):
+                    hint = " With decimal commas, separate by semicolons." if self._delimiter == "," else ""
+                    raise DistnetError(f"{self.source}, line {line}: {len(row)} cells under {named} names.{hint}")
+                row = (row + [""] * width)[:width]
+            if end > line - offset and any(cell.count(self._delimiter) >= max(1, width - 1) for cell in row if "\n" in cell):
+                raise DistnetError(f"{self.source}, line {line}: a quote is not closed on this line. Close or remove it.")
+            self._lines.append(line)
+            yield row
+
+    def _read_rows(self, lines: Iterable[str], offset: int) -> None:
+        self._lines: list[int] = []
+        rows, parts = self._data_rows(lines, offset), []
+        while batch := list(itertools.islice(rows, max(64, _BATCH_ROWS * 10 // len(self.names)))):
+            # One string a column takes a tenth of the memory of one a cell.
+            parts.append(["\0".join(cells).replace("\n", " ").replace("\0", "\n") for cells in zip(*batch, strict=True)])
+        self._columns = ["\n".join(part[column] for part in parts) for column in range(len(self.names))]
+        self.size = len(self._lines)
+        self._marks: set[str] | None = None
+
+    def where(self, row: int) -> str:
+        return f"line {self._lines[row]}"
+
+    def text(self, column: int) -> list[str]:
+        return [cell.strip() for cell in self._columns[column].split("\n")] if self.size else []
+
+    def _marks_in_use(self) -> set[str]:
+        if self._marks is None:
+            numeric = (column for column in self._columns if all(is_number(cell) or not cell.strip() for cell in column.split("\n", 3)[:3]))
+            self._marks = decimal_marks(numeric) or ({","} if self._delimiter == ";" and "." not in "".join(self._columns) else set())
+        return self._marks
+
+    def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.size == 0:
+            return np.empty(0), np.empty(0, bool)
+        try:
+            return parse_column(self._columns[column], self._marks_in_use())
+        except CellError as error:
+            raise self.refusal(np.array([error.row]), f"in column {self.names[column]!r}, {error.reason}") from None
+
+
+def as_cell(text: str) -> str:
+    """Quoted as needed, and never a formula to a spreadsheet."""
+    text = "'" + text if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(text) else text
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
+
+
+def write_header(file: TextIO, names: Iterable[str]) -> None:
+    file.write(",".join(map(as_cell, names)) + "\n")
+
+
+def write_rows(file: TextIO, labels: Sequence[str] | None, values: np.ndarray) -> None:
+    """Numbers keep every digit. ``labels`` are the first column's cells, ready to write."""
+    for start in range(0, len(values), _BATCH_ROWS):
+        rows: Iterable[str] = (",".join(map(repr, row)) for row in values[start : start + _BATCH_ROWS].tolist())
+        if labels is not None:
+            rows = map(",".join, zip(labels[start : start + _BATCH_ROWS], rows, strict=True))
+        file.write("\n".join(rows) + "\n")

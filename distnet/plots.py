@@ -1,0 +1,93 @@
+"""Matplotlib plots of a surrogate with one output. Each draws on ``ax``, or on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._errors import import_extra
+from ._faces.surrogate import Surrogate
+
+__all__ = ["coefficient_decay", "main_effects", "predicted_vs_actual", "sobol"]
+
+_BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a2c", "#666666"
+
+
+def _axes(ax: Any) -> Any:
+    ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _label(name: str) -> str:
+    """Short enough to fit, and never read as mathematics."""
+    name = " ".join("".join(each if each.isprintable() else " " for each in name).split())
+    return (name if len(name) <= 28 else f"{name[:16]}…{name[-11:]}").replace("$", r"\$")
+
+
+def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
+    """The surrogate against the model, on up to 1,024 held-out points."""
+    output = surrogate._only("plot")
+    ax, pairs = _axes(ax), output.accuracy.pairs
+    if len(pairs):
+        ends = [pairs.min(), pairs.max()]
+        ax.plot(ends, ends, color=_GREY, linewidth=0.8)
+        ax.plot(*pairs.T, ".", color=_BLUE, markersize=4, alpha=0.6)
+    else:
+        ax.text(0.5, 0.5, "no held-out points", ha="center", transform=ax.transAxes)
+    ax.set(xlabel=f"actual {_label(output.name)}", ylabel="predicted")
+    return ax
+
+
+def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
+    """First-order and total indices of the ``top`` inputs, with their low and high values."""
+    surrogate._only("plot")
+    ax, indices = _axes(ax), surrogate.sobol()
+    shown = np.argsort(-indices.total_order, kind="stable")[:top]
+    rows = np.arange(len(shown))
+    for shift, values, colour, label in (
+        (-0.2, indices.first_order[shown], _BLUE, "first order"),
+        (0.2, indices.total_order[shown], _ORANGE, "total"),
+    ):
+        reach = np.abs(indices.bounds(values).T - values)
+        ax.barh(rows + shift, values, 0.38, xerr=reach, color=colour, label=label, error_kw={"linewidth": 0.8})
+    ax.set_yticks(rows, [_label(indices.names[j]) for j in shown])
+    ax.set(xlabel="share of variance", xlim=(0, None), ylim=(len(shown) - 0.4, -0.6))
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def main_effects(
+    surrogate: Surrogate, axes: Any = None, *, inputs: Sequence[str | int] | None = None, top: int = 8
+) -> Any:
+    """One panel for each of the ``inputs``, by default the ``top`` ones, on a shared vertical scale."""
+    surrogate._only("plot")
+    if inputs is None:
+        inputs = np.argsort(-surrogate.sobol().first_order, kind="stable")[:top].tolist()
+    if axes is None:
+        columns = min(4, len(inputs))
+        rows = -(-len(inputs) // columns)
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(rows, columns, figsize=(2.6 * columns, 2.3 * rows), sharey=True, layout="constrained")[1]
+    panels = np.ravel(axes)
+    for ax, chosen in zip(map(_axes, panels), inputs, strict=False):
+        x, effect = surrogate.main_effect(chosen)
+        ax.axhline(0, color=_GREY, linewidth=0.5)
+        ax.plot(x, effect, "o" if len(x) < 30 else "-", color=_BLUE)
+        ax.set_xlabel(_label(chosen if isinstance(chosen, str) else surrogate.input_names[chosen]))
+        ax.locator_params(axis="x", nbins=4)
+    for ax in panels[len(inputs) :]:
+        ax.set_visible(False)
+    panels[0].set_ylabel("effect on the mean")
+    return axes
+
+
+def coefficient_decay(surrogate: Surrogate, ax: Any = None) -> Any:
+    """The coefficients' sizes in falling order. A tail that flattens is noise."""
+    sizes = np.sort(np.abs(surrogate._only("plot").series.coefficients))[::-1]
+    ax, sizes = _axes(ax), sizes[sizes > 0]
+    if len(sizes):
+        ranks = np.unique(np.geomspace(1, len(sizes), 400).round().astype(int))
+        ax.loglog(ranks, sizes[ranks - 1], ".-" if len(sizes) < 50 else "-", color=_BLUE)
+    ax.set(xlabel="rank", ylabel="size of coefficient")
+    return ax
