@@ -9,7 +9,6 @@ from typing import Any, TextIO
 import numpy as np
 
 from .._errors import DistnetError, import_pandas, listing
-from .._kernels.nets import points_at
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.study import Study
@@ -29,7 +28,7 @@ class Points:
     """The points that still need a result. It comes from `points`."""
 
     def __init__(self, store: RunStore, study: Study, numbers: dict[int, np.ndarray]) -> None:
-        self._nets = {stream: store.net(stream) for stream in numbers}
+        self._store = store
         self._tag, self._inputs, self._numbers = design_tag(store), study.inputs, numbers
         self.names = tuple(study.inputs.names)
 
@@ -40,7 +39,7 @@ class Points:
         step = max(1, (1 << 20) // self._inputs.dim)
         for stream, numbers in self._numbers.items():
             for part in (numbers[start : start + step] for start in range(0, len(numbers), step)):
-                yield make_ids(self._tag, stream, part), self._inputs.to_physical(points_at(self._nets[stream], part))
+                yield make_ids(self._tag, stream, part), self._inputs.to_physical(self._store.unit_points(stream, part))
 
     @property
     def ids(self) -> list[str]:

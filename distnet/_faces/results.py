@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, listing
-from .._kernels.nets import points_at
 from .._problem.inputs import Inputs, check_names
 from .._store.run import RunStore
 from .._store.samples import FAILED
@@ -63,7 +62,7 @@ def _check_coordinates(
         given, blank = table.numbers(column)
         unit, marginal = np.empty(table.size), inputs.marginals[j]
         for stream, rows in groups:
-            unit[rows] = points_at(np.ascontiguousarray(store.net(stream)[:, j : j + 1]), numbers[rows])[:, 0]
+            unit[rows] = store.unit_points(stream, numbers[rows], slice(j, j + 1))[:, 0]
         true = marginal.quantile(unit)
         rows = np.flatnonzero(~blank & ~(np.abs(given - true) <= 1e-7 * np.abs(true)))  # single precision passes
         # Rounding to the digits shown is fine, unless it is so coarse that this is another point.

@@ -41,7 +41,7 @@ def _span(vectors: list[int]) -> np.ndarray:
 
 
 def cast_ballot(
-    spectrum: np.ndarray, level: float, digit_cells: np.ndarray, lane_cells: list[int]
+    spectrum: np.ndarray, digit_cells: np.ndarray, lane_cells: list[int], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """One net's ballot, and the address of each cell in ``digit_cells``.
 

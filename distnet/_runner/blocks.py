@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.nets import points_at, points_between
 from .._problem.model import ModelRaisedError
 from .._store.run import RunStore
 from .._store.samples import FAILED, merge_values
@@ -39,12 +38,6 @@ class Report:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cause": None}  # the user's exception may not unpickle
-
-
-def physical_points(store: RunStore, problem: Problem, stream: int, numbers: np.ndarray) -> np.ndarray:
-    net, first, last = store.net(stream), int(numbers[0]), int(numbers[-1])
-    unit = points_between(net, first, last + 1) if last - first + 1 == len(numbers) else points_at(net, numbers)
-    return problem.inputs.to_physical(unit)
 
 
 def in_words(error: BaseException) -> str:
@@ -99,7 +92,7 @@ def sample_block(store: RunStore, parcel: Problem | Parcel, block: Block) -> Rep
         while report.tried < len(numbers) and not (report.gave_up or (stop and stop.is_set())):
             if report.tried >= points_from + len(points):
                 points_from = report.tried
-                points = physical_points(store, problem, block.stream, numbers[points_from:][:batch])
+                points = problem.inputs.to_physical(store.unit_points(block.stream, numbers[points_from:][:batch]))
             given = points[report.tried - points_from :][: 1 if singly else batch]
             own = numbers[report.tried :][: len(given)]
             started, values = time.perf_counter(), None

@@ -5,6 +5,7 @@ import logging
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -188,24 +189,18 @@ class Slurm(ClusterSpec):
             scheduler_options={"dashboard_address": f"{_LOOPBACK}:0", **({"host": self.host} if self.host else {})},
         )
         with cluster, Client(cluster, set_as_default=False) as client:
-            self._submit_first(cluster)
+            _try_submitting(cluster.job_script())
             # Adapting also replaces lost jobs. Tasks are short, so ask for a worker for nearly each one waiting.
             fewest, most = self.jobs or self.min_jobs or 0, self.jobs or self.max_jobs
             cluster.adapt(minimum=fewest, maximum=most, interval="1s", wait_count=60, target_duration="100ms")
             yield client
 
-    def _submit_first(self, cluster: Any) -> None:
-        """Later submissions fail in the background, where a wrong queue would mean waiting for ever."""
-        try:
-            cluster.scale(1)
-            cluster.sync(_started, cluster)
-        except RuntimeError as error:
-            reason = str(error).rpartition("stderr:")[2].strip()
-            raise ClusterError(f"SLURM refused the job: {reason}. Check the [cluster] settings.") from None
 
-
-async def _started(cluster: Any) -> None:
-    await cluster
+def _try_submitting(script: str) -> None:
+    """Jobs are submitted in the background, where a wrong queue would mean waiting for ever."""
+    trial = subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True)
+    if trial.returncode:
+        raise ClusterError(f"SLURM refuses the job: {' '.join(trial.stderr.split())}. Check the [cluster] settings.")
 
 
 CLUSTERS: dict[str, type[ClusterSpec]] = {

@@ -5,15 +5,14 @@ import shutil
 import tempfile
 import warnings
 from concurrent.futures import CancelledError
-from functools import partial
 
 import numpy as np
 
 from .._errors import DamagedError, DistnetError, DistnetWarning, listing
-from .._kernels.nets import points_between
 from .._methods.method import Context
+from .._problem.edges import edge_weights
 from .._problem.model import Model
-from .._series.accuracy import assess
+from .._series.accuracy import Accuracy, assess
 from .._series.fit import Fit, Output
 from .._series.series import Series
 from .._store.design import HELD_OUT, Design
@@ -143,7 +142,8 @@ class Driver:
     def _run_design(self, store: RunStore, design: Design) -> Fit:
         study, location = self._study, store.location
         failed = self._sample(store, design)
-        self._notes = list(filter(None, [failed and cluster_warning(study.inputs, failed_unit_points(store, failed))]))
+        on_nets = failed_unit_points(store, {stream: each for stream, each in failed.items() if stream != HELD_OUT})
+        self._notes = [note] if failed and (note := cluster_warning(study.inputs, on_nets)) else []
         failures = sum(map(len, failed.values()))
         key = study.fit_key(design, failures)
         context = Context(store, study.inputs, design, self.progress, Scratch(location, key).prepare())
@@ -163,19 +163,21 @@ class Driver:
         series = self._study.method._fit(context, number)
         self.executor.check_stop()
         self.progress.advance("validate", total=1)
-        output = Output(name, series, assess(series, *_held_out_pairs(context, series, number)))
+        output = Output(name, series, _validate(context, series, number))
         if not location.temporary:
             write_output(location, key, number, output)
         self.progress.advance("validate", done=1)
         return output
 
 
-def _held_out_pairs(context: Context, series: Series, output: int) -> tuple[np.ndarray, np.ndarray]:
-    """Actual and predicted values. Predictions start from the user's units, as the user's will."""
-    count, inputs = context.design.held_out, context.inputs
-    actual = context.store.samples.values(HELD_OUT, count, output)
-    between, step = partial(points_between, context.store.net(HELD_OUT)), max(64, (1 << 22) // inputs.dim)
-    blocks = (inputs.to_physical(between(start, min(start + step, count))) for start in range(0, count, step))
-    predicted = np.concatenate([np.empty(0), *(series.values(inputs, block) for block in blocks)])
-    good = np.isfinite(actual)
-    return actual[good], predicted[good]
+def _validate(context: Context, series: Series, output: int) -> Accuracy:
+    """Predictions start from the user's units, as the user's will."""
+    store, inputs = context.store, context.inputs
+    actual = store.samples.values(HELD_OUT, context.design.held_out, output)
+    good = np.flatnonzero(np.isfinite(actual))
+    weights, predicted = [], []
+    for numbers in np.array_split(good, len(good) * inputs.dim // (1 << 20) + 1):
+        unit = store.unit_points(HELD_OUT, numbers)
+        weights.append(edge_weights(unit, store.root["edge_width"]))
+        predicted.append(series.values(inputs, inputs.to_physical(unit)))
+    return assess(series, actual[good], np.concatenate(predicted), np.concatenate(weights))

@@ -1,10 +1,12 @@
 """Running tasks on Dask's threaded scheduler or on a distributed client."""
 
+import math
 import queue
 import sys
 import threading
 import time
 import uuid
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -17,13 +19,14 @@ import dask.system
 import dask.threaded
 import psutil
 
-from .._errors import ArgumentTypeError, DistnetError
+from .._errors import ArgumentTypeError, DistnetError, DistnetWarning
 
 Task = Callable[[], Any]
 Handler = Callable[[Any], None]
 Work = Iterator[tuple[Task, Handler]]
 
 _GRACE_SECONDS = 3  # for running tasks to store their values after an interrupt
+_LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
 _SERIAL = ("sync", "synchronous", "single-threaded")
 
 
@@ -138,17 +141,21 @@ class _Call:
 
 class Cluster(Executor):
     _DEATHS = 3  # times a task may exhaust Dask's own allowance of dying workers
+    _PATIENCE_SECONDS = 120
 
     def __init__(self, stop: threading.Event, client: Any) -> None:
         super().__init__(stop)
         self.client = client
-        self._slots, self._counted = 1, -1.0
+        self._slots, self._counted, self._last_staffed = 0, -math.inf, time.monotonic()
 
     @property
     def slots(self) -> int:
         if time.monotonic() - self._counted > 2:
-            self._slots, self._counted = max(1, sum(self.client.nthreads().values())), time.monotonic()
-        return self._slots
+            if self.client.status != "running":
+                raise ClusterError(_LOST)
+            self._slots, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+            self._last_staffed = self._counted if self._slots else self._last_staffed
+        return max(1, self._slots)
 
     def memory_per_slot(self) -> int:
         workers = self.client.scheduler_info()["workers"].values()
@@ -192,7 +199,7 @@ class Cluster(Executor):
                     "or wall time. See their logs, then run again: what is stored is kept."
                 ) from None
             except CancelledError:
-                raise ClusterError("The connection to the cluster was lost. Run again to go on.") from None
+                raise ClusterError(_LOST) from None
             del pending[future]
             if error is not None:
                 raise error
@@ -201,6 +208,7 @@ class Cluster(Executor):
         try:
             while True:
                 self.check_stop()
+                self._notice_absence()
                 while len(pending) < backlog() and (item := next(work, None)):
                     launch(*item)
                 if not pending:
@@ -209,6 +217,12 @@ class Cluster(Executor):
         except BaseException:
             self._wind_down(pending)
             raise
+
+    def _notice_absence(self) -> None:
+        if self.slots and time.monotonic() - self._last_staffed > self._PATIENCE_SECONDS:
+            self._last_staffed = math.inf
+            message = "Waiting for a worker. If none is queued, see the workers' logs: they may fail to start or to connect."
+            warnings.warn(message, DistnetWarning, stacklevel=1)
 
     def _wind_down(self, pending: dict[Any, Any]) -> None:
         """Cancel what has not started, and give what runs a moment to store its values."""
@@ -234,7 +248,7 @@ def choose_executor(client: Any, stop: threading.Event) -> Executor:
     chosen = dask.config.get("scheduler", None)
     if client is None and "distributed" in sys.modules and chosen not in (*_SERIAL, "threads", "threading"):
         try:
-            client = sys.modules["distributed"].default_client()
+            client = sys.modules["distributed"].Client.current()
         except ValueError:
             client = None
     if client is None:

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from .._errors import ModelError, listing
-from .._kernels.nets import points_at
 from .._problem.inputs import Inputs
 from .._store.run import RunStore
 
@@ -18,7 +17,7 @@ def failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.nda
     room = _KEPT_COORDINATES // store.nets.shape[2]
     parts = [np.empty((0, store.nets.shape[2]))]
     for stream, numbers in failed.items():
-        parts.append(points_at(store.net(stream), numbers[:room]))
+        parts.append(store.unit_points(stream, numbers[:room]))
         room -= len(parts[-1])
     return np.vstack(parts)
 

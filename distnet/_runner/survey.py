@@ -11,7 +11,7 @@ from .._problem.model import ModelRaisedError
 from .._store.design import Design
 from .._store.run import RunStore
 from .._store.samples import Piece
-from .blocks import in_words, physical_points
+from .blocks import in_words
 from .pace import Pace
 from .progress import Progress
 from .shipping import Parcel, Problem
@@ -98,7 +98,7 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
 def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
     problem = parcel.unpack()
     assert problem.model is not None
-    point = physical_points(store, problem, witness.stream, np.array([witness.number]))
+    point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
     where = problem.inputs.point_in_words(point[0])
     started = time.perf_counter()
     try:

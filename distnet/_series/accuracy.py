@@ -39,20 +39,25 @@ def _interval_factors(squares: np.ndarray) -> tuple[float, float]:
     return math.exp(-2 * widening * spread / 2), math.exp(3 * widening * spread / 2)
 
 
-def assess(series: Series, actual: np.ndarray, predicted: np.ndarray) -> Accuracy:
+def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> Accuracy:
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
         return Accuracy(math.nan, math.nan, math.nan, math.nan, pairs)
+    weights = weights / weights.mean()
+
+    def average(values: np.ndarray) -> float:
+        return float(np.mean(weights * values))
+
     scale = max(float(np.abs(actual).max()), float(np.abs(predicted).max())) or 1.0  # squares must not overflow
-    residual = (actual - predicted) / scale
-    square = float(np.mean(residual**2))
-    mean, variance = float(np.mean(actual / scale)), float(np.var((actual - actual[0]) / scale))
+    residual, shifted = (actual - predicted) / scale, (actual - actual[0]) / scale
+    square = average(residual**2)
+    mean, variance = average(actual / scale), average((shifted - average(shifted)) ** 2)
     if square < variance / 4:
         # The series' exact moments serve as a control variate for the model's.
         varying = series.coefficients[series.terms.lengths > 0] / scale
         centred = (predicted - series.mean) / scale
-        corrected = float(np.sum(varying**2) + np.var(residual) + 2 * np.mean(residual * centred))
-        mean = series.mean / scale + float(residual.mean())
+        corrected = float(np.sum(varying**2)) + square - average(residual) ** 2 + 2 * average(residual * centred)
+        mean = series.mean / scale + average(residual)
         variance = corrected if corrected > 0 else variance
 
     def relative_to(norm_squared: float) -> float:
@@ -60,4 +65,4 @@ def assess(series: Series, actual: np.ndarray, predicted: np.ndarray) -> Accurac
             return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
         return math.sqrt(square / norm_squared)
 
-    return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(residual**2), pairs)
+    return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(weights * residual**2), pairs)

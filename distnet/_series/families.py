@@ -8,14 +8,14 @@ from .._problem.marginals import Bounds, Marginal
 
 # The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
 PROBABILITY, SCORE, VALUE = 0, 1, 2
-MAX_HERMITE_DEGREE = 30
-_MAX_DEGREE = {PROBABILITY: 400, SCORE: MAX_HERMITE_DEGREE, VALUE: 60}
+_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
 _SCORE_LIMIT = 8.3  # no sample lies further out
 
 
 class Family(NamedTuple):
     variable: int
     recurrence: np.ndarray  # row n is (a_n, b_{n+1}) in b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}
+    tailed: bool = False  # high degrees have their weight where samples seldom fall
 
 
 def family_for(marginal: Marginal) -> Family:
@@ -23,17 +23,13 @@ def family_for(marginal: Marginal) -> Family:
     if isinstance(marginal, Bounds) or name in ("uniform", "loguniform", "reciprocal"):
         degree = np.arange(1.0, _MAX_DEGREE[PROBABILITY] + 1)
         return Family(PROBABILITY, np.column_stack([0 * degree, degree / np.sqrt(4 * degree**2 - 1)]))
-    if marginal.discrete or _is_bounded(marginal):
-        return Family(VALUE, _lanczos(*_quadrature(marginal)))
+    # How much further a tail runs from 3 to 6 normal scores than from 0 to 3: 1 for a normal, near 0 at a bound.
+    steps = np.diff(marginal.quantile(np.array([1e-9, 0.00135, 0.5, 0.99865, 1 - 1e-9])))
+    shorter, longer = np.sort(steps[[0, 3]] / np.maximum(steps[[1, 2]], 1e-300))
+    if marginal.discrete or np.isfinite(marginal.high - marginal.low) or (shorter < 0.5 and longer < 1.3):
+        return Family(VALUE, _lanczos(*_quadrature(marginal)), bool(longer > 0.3))
     degree = np.arange(1.0, _MAX_DEGREE[SCORE] + 1)
-    return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]))
-
-
-def _is_bounded(marginal: Marginal) -> bool:
-    if "custom" not in marginal.description:
-        return bool(np.isfinite(marginal.high - marginal.low))
-    lowest, low, high, highest = marginal.quantile(np.array([1e-14, 1e-7, 1 - 1e-7, 1 - 1e-14]))
-    return bool(highest - lowest < 1.1 * (high - low))
+    return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]), True)
 
 
 def _quadrature(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._errors import DamagedError, StoreError
-from .._kernels.nets import MAX_COLUMNS, draw_net
+from .._kernels.nets import MAX_COLUMNS, draw_net, points_at, points_between
+from .._problem.edges import edge_width, toward_edges
 from .._problem.inputs import Inputs
 from .arrays import Array, Layout
 from .design import HELD_OUT, Design
@@ -68,7 +69,7 @@ class RunStore:
     def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
         """A new run, of which nothing is written until `prepare`."""
         root = {"kind": "run", "seed": str(seed), "method": method, "design": asdict(design), "outputs": None}
-        store = cls(location, {**root, "inputs": inputs.describe()})
+        store = cls(location, {**root, "inputs": inputs.describe(), "edge_width": edge_width(inputs.dim)})
         store._cache["nets"] = nets = store._draw()
         store.root["nets_sha256"] = [_digest(part) for part in nets]
         return store
@@ -142,8 +143,14 @@ class RunStore:
         """``(replicates, 1 + columns, inputs)``"""
         return self._all_nets()[0]
 
-    def net(self, stream: int) -> np.ndarray:
-        return self._all_nets()[1][0] if stream == HELD_OUT else self.nets[stream]
+    def unit_points(self, stream: int, numbers: np.ndarray, inputs: slice = slice(None)) -> np.ndarray:
+        """``(len(numbers), inputs)``, strictly inside the unit cube."""
+        net = np.ascontiguousarray((self._all_nets()[1][0] if stream == HELD_OUT else self.nets[stream])[:, inputs])
+        if len(numbers) > 1 and np.all(np.diff(numbers) == 1):
+            unit = points_between(net, int(numbers[0]), int(numbers[-1]) + 1)
+        else:
+            unit = points_at(net, numbers)
+        return toward_edges(unit, self.root["edge_width"]) if stream == HELD_OUT else unit
 
     def array(self, path: str, layout: Layout | None = None) -> Array:
         """One of a method's own arrays. The driver gives the layout, to create it."""

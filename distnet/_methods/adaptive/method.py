@@ -82,7 +82,8 @@ class Adaptive(Method):
     def _cost(self, dim: int, design: Design, outputs: int) -> Cost:
         points = sum(design.net_sizes)
         memory = 1500 * points + min(16 * dim * points, 700 << 20)
-        return Cost(20 * points, True, outputs * points // 4096, (300 + 25 * outputs) * points, 10 * outputs, memory)
+        scratch = 100 * points if points > 1 << 16 else 0
+        return Cost(20 * points, True, outputs * points // 4096, scratch + 10 * outputs * points, 15 * outputs, memory)
 
     def _smaller(self, dim: int) -> Sequence[Sequence[Method]]:
         halvings = range(1, (self.budget // MIN_BUDGET).bit_length())

@@ -10,7 +10,7 @@ from ..._kernels.cholesky import gram_factor, solve_with
 from ..._kernels.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
-from ..._series.families import MAX_HERMITE_DEGREE, PROBABILITY, SCORE
+from ..._series.families import PROBABILITY
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from .polynomial_blocks import Block, Families, basis_of
@@ -29,8 +29,7 @@ class PolynomialSearch(Search):
     def __init__(self, training: Training) -> None:
         inputs = training.context.inputs
         self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
-        self._variables = np.array([self._families[j].variable for j in range(inputs.dim)])
-        self._legendre = bool(np.all(self._variables == PROBABILITY))
+        self._legendre = all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
         self._ridge = 1.0 if self._legendre else 3.0
         super().__init__(training)
 
@@ -40,9 +39,10 @@ class PolynomialSearch(Search):
 
     def _use_data(self, sizes: tuple[int, ...]) -> None:
         self._passes, self._tried = Passes(self.training, self.level), concatenate([])
-        self._most_degree = np.array([len(self._families[j].recurrence) for j in range(self._dim)])
-        # Past this, a Hermite polynomial has its weight further out than any point, and fits there are guesses.
-        self._most_degree[self._variables == SCORE] = min(MAX_HERMITE_DEGREE, max(4, self.count.bit_length() - 3))
+        # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
+        tailed = max(4, self.count.bit_length() - 3)
+        families = (self._families[j] for j in range(self._dim))
+        self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
 
     def _use_terms(self) -> None:
         self._basis = basis_of(self.terms, self._families)

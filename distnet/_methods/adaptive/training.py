@@ -17,7 +17,7 @@ class Scaling:
 
     offset: float
     scale: float
-    rounding: float  # the values' own rounding error, after scaling
+    rounding: float  # of arithmetic on the scaled values
 
     def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled values, with 0 at failed points, and which points are good."""
@@ -35,7 +35,7 @@ class Training:
             raise ModelError(f"Only {len(finite)} points have a value, too few for a fit. Mend the model.")
         offset = float(np.partition(finite, len(finite) // 2)[len(finite) // 2])
         scale = math.ldexp(1, math.frexp(float(np.abs(finite / 2 - offset / 2).max()))[1])
-        size = math.sqrt(float(np.mean((finite / scale) ** 2))) if np.ptp(finite) else 1.0
+        size = math.sqrt(float(np.mean((finite / scale - offset / scale) ** 2))) or 1.0
         self.scaling = Scaling(offset, scale, float(np.finfo(float).eps) * size)
         self.values, self.good = zip(*map(self.scaling.apply, raw), strict=True)
         # The first half of a net is a net, so the search can start small and double its data.

@@ -82,7 +82,7 @@ class Median(Method):
 
     def __repr__(self) -> str:
         changed = [f"{f.name}={getattr(self, f.name)}" for f in fields(self)[2:] if getattr(self, f.name) != f.default]
-        return f"Median({', '.join([f'm={self.m}', repr(self.candidates), *changed])})"
+        return f"Median({', '.join([str(self.m), repr(self.candidates), *changed])})"
 
     def _settings(self) -> dict[str, Any]:
         own = {each.name: getattr(self, each.name) for each in fields(self)}

@@ -49,7 +49,7 @@ def _cast(scorer: Scorer, nets: range, level: float, floors: np.ndarray, slot: S
         codes = codes_of_digits(scorer.store, scorer.replicates)
         for net, spectrum in zip(nets, read_spectra(scorer.store, nets, scorer.output), strict=True):
             cells = codes[:, :, net] & ((1 << SIGN_BIT) - 1)
-            record += cast_ballot(spectrum, level, cells, [int(cells[lane]) for lane in _lane_digits(floors)])
+            record += cast_ballot(spectrum, cells, [int(cells[lane]) for lane in _lane_digits(floors)], level)
         return record
 
     slot.ensure(compute)

@@ -1,0 +1,133 @@
+"""Accuracy, speed and error figures of Adaptive. Errors are true ones, the median of three seeds."""
+
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import dask
+import numpy as np
+
+import distnet
+from distnet import Adaptive, Median, UniversalSet
+from pipelines import models
+from scripts.common import Case, best_time, header, row, run_parts, short
+
+WALSH_TARGETS = {
+    "f1, s=4": 1.3e-4, "f1, s=16": 1.6e-4, "f2, s=4": 2.7e-5, "f2, s=16": 1.2e-4, "f2 shuffled": 1.6e-4,
+    "f2 noisy": 3.2e-3, "kink": 6e-3, "jump": 2.4e-2, "ridge": 1.5e-2, "ishigami": 5e-6, "borehole": 1.6e-4,
+    "wing": 5.5e-5,
+}  # fmt: skip
+UNSEEN = (
+    "OTLCircuit Piston20D RobotArm Sulfur Flood Friedman10D DampedOscillator Welch20D Dette8D Franke1 McLainS1 "
+    "CantileverBeam2D Alemazkoor20D GenzDiscontinuous/6 GenzCornerPeak/6 Ackley/4 SobolGStar/6 MorrisM/20 BratleyD/8"
+)
+
+
+def fit(case, method, seed, model=None):
+    return distnet.approximate(model or case.model, case.inputs, method, seed=seed, progress=False)
+
+
+def median_error(case, method, model=None):
+    return float(np.median([case.error(fit(case, method, seed, model)) for seed in (1, 2, 3)]))
+
+
+def accuracy():
+    header("model", "4,096: walsh", "polynomial", "auto", "65,536: walsh", "polynomial", "auto", "walsh target", "worst auto / better basis")
+    for name, target in WALSH_TARGETS.items():
+        case = Case(name)
+        errors = np.array(
+            [[[case.error(fit(case, Adaptive(budget, basis=basis), seed)) for seed in (1, 2, 3)] for basis in ("walsh", "polynomial", "auto")] for budget in (4096, 65536)]
+        )
+        worst = np.max(errors[:, 2] / errors[:, :2].min(axis=1))
+        row(name, *map(short, np.median(errors, axis=2).ravel()), short(target), f"{worst:.2f}")
+
+
+def against_median():
+    header("model", "evaluations", "Median", "Adaptive, walsh", "gain", "with 2% failing, over without")
+    for name in list(WALSH_TARGETS)[:4]:
+        case = Case(name)
+        median = Median(11, UniversalSet(int(case.dim > 4)))
+        budget = distnet.plan(case.dim, median).evaluations
+        paper, method = median_error(case, median), Adaptive(budget, basis="walsh", allow_failures=0.05)
+        clean = median_error(case, method)
+        failing = median_error(case, method, lambda x, case=case: np.where(x[:, 0] * 1e6 % 1 < 0.02, np.nan, case.model(x)))
+        row(name, f"{budget:,}", short(paper), short(clean), f"{paper / clean:.0f}x", f"{failing / clean:.2f}")
+
+
+def against_salib():
+    from SALib.analyze.sobol import analyze
+    from SALib.sample.sobol import sample
+
+    shares = ((np.e**2 - 1) / 4 - 1) / np.arange(1.0, 17) ** 6
+    first, second, joint = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+    exact = {
+        "f2, s=16": shares / (1 + shares) / (1 - 1 / np.prod(1 + shares)),
+        "ishigami": np.array([first + joint, second, joint]) / (first + second + joint),
+    }
+    header("largest error of a total index", "SALib's evaluations", "SALib", "walsh", "auto")
+    for name, truth in exact.items():
+        case = Case(name)
+        bounds = [(0, 1)] * 16 if case.dim == 16 else case.inputs
+        problem, errors = {"num_vars": case.dim, "names": [f"x{j}" for j in range(case.dim)], "bounds": bounds}, []
+        for seed in (1, 2, 3):
+            points = sample(problem, 2 ** round(np.log2(65536 / (case.dim + 2))), calc_second_order=False, seed=seed)
+            found = [analyze(problem, case.model(points), calc_second_order=False, num_resamples=2, seed=seed)["ST"]]
+            found += [fit(case, Adaptive(65536, basis=basis), seed).sobol().total_order for basis in ("walsh", "auto")]
+            errors.append(np.abs(found - truth).max(axis=1))
+        row(name, f"{len(points):,}", *map(short, np.median(errors, axis=0)))
+
+
+def unseen():
+    budgets = (512, 4096, 32768)
+    header("uqtestfuns model, one seed", "inputs", *(f"{basis} at {budget:,}" for basis in ("walsh", "auto") for budget in budgets))
+    for name in UNSEEN.split():
+        case = Case(name)
+        methods = [Adaptive(budget, basis=basis) for basis in ("walsh", "auto") for budget in budgets]
+        row(name, case.dim, *(short(case.error(fit(case, method, 1))) for method in methods))
+
+
+def error_figure():
+    header("method", "model", "of 100 runs: within a factor 1.5", "inside the interval")
+    runs = [(Median(8, UniversalSet(1)), name) for name in ("f1, s=4", "f2, s=16", "kink", "jump")]
+    runs += [(Adaptive(2048, basis="walsh"), name) for name in ("f1, s=4", "ishigami")]
+    runs += [(Adaptive(2048), name) for name in ("f1, s=4", "f2, s=16", "kink", "jump", "ridge", "borehole")]
+    for method, name in runs:
+        case, near, inside = Case(name, 1 << 16), 0, 0
+        for seed in range(100):
+            surrogate = fit(case, method, seed)
+            truth, (low, high) = case.error(surrogate), surrogate.error_interval
+            near, inside = near + (1 / 1.5 <= surrogate.error / truth <= 1.5), inside + (low <= truth <= high)
+        label = "Median(8), tau=1" if isinstance(method, Median) else f"Adaptive(2048), {method.basis}"
+        row(label, name, near, inside)
+
+
+def _cpu_seconds(dim, method, repeats):
+    with dask.config.set(num_workers=1):
+        return best_time(lambda: distnet.approximate(models.f2, dim, method, seed=1, progress=False), repeats, time.process_time)
+
+
+def _large(basis):
+    small = _cpu_seconds(16, Adaptive(2**16, basis=basis), 1)
+    start = time.process_time()
+    with dask.config.set(num_workers=1):
+        error = distnet.approximate(models.f2, 16, Adaptive(2**20, basis=basis), seed=1, progress=False).error
+    large, memory = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    row(basis, f"{large:.0f} s", f"{large / 16 / small:.2f}x", f"{memory:.0f} MB", short(error))
+
+
+def speed():
+    median = _cpu_seconds(4, Median(16), 3)
+    header("whole run on f2, s=16, at 65,536", "CPU time", f"over Median's {median:.2f} s at s=4, m=16 (at most 2)")
+    for basis in ("walsh", "auto"):
+        seconds = _cpu_seconds(16, Adaptive(65536, basis=basis), 3)
+        row(basis, f"{seconds:.2f} s", f"{seconds / median:.2f}x")
+    header("the same at 2^20", "CPU time", "time per evaluation, over 2^16 (at most 3)", "peak memory (under 3 GB)", "held-out error")
+    for basis in ("walsh", "auto"):
+        subprocess.run([sys.executable, "-c", f"from scripts.benchmark_adaptive import _large; _large({basis!r})"], check=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", distnet.DistnetWarning)
+    run_parts([accuracy, against_median, against_salib, unseen, error_figure, speed], __doc__)

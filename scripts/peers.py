@@ -1,0 +1,82 @@
+"""Each peer as a function of (model on the unit cube, inputs, budget, rough) that returns a predictor."""
+
+import numpy as np
+from scipy.stats import qmc
+
+
+def tasmanian(model, dim, budget, rough):
+    """A local polynomial sparse grid, cubic or for rough models linear, refined by L2-scaled surpluses."""
+    import Tasmanian
+
+    order, rule = (1, "localp") if rough else (3, "semi-localp")
+    grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, 2 if 2 * dim**2 + 2 * dim < budget / 2 else 1, order, rule)
+    grid.setDomainTransform(np.array([[0.0, 1.0]] * dim))
+    while 0 < grid.getNumNeeded() <= budget - grid.getNumLoaded():
+        grid.loadNeededPoints(model(grid.getNeededPoints())[:, None])
+        scale = np.sqrt(np.abs(grid.integrateHierarchicalFunctions()))[:, None]
+        sizes = np.sort(np.abs(grid.getHierarchicalCoefficients() * scale).ravel())[::-1]
+        sizes = sizes[sizes > 0] / np.abs(grid.getLoadedValues()).max()
+        room, low, high = min(budget - grid.getNumLoaded(), grid.getNumLoaded()), 0, len(sizes) - 1
+        while low < high and high - low > high // 50:  # the lowest tolerance whose new points fit
+            middle = (low + high + 1) // 2
+            grid.setSurplusRefinement(sizes[middle], 0, "classic", llfScaleCorrection=scale)
+            low, high = (middle, high) if grid.getNumNeeded() <= room else (low, middle - 1)
+        grid.setSurplusRefinement(sizes[low], 0, "classic", llfScaleCorrection=scale)
+    grid.clearRefinement()
+    return lambda unit: grid.evaluateBatch(unit)[:, 0]
+
+
+def teneva(model, dim, budget, rough):
+    """Rank-adaptive tensor-train cross on a Chebyshev grid that is finer for larger budgets."""
+    import teneva
+
+    nodes = [int(np.clip(2 * np.sqrt(budget / dim) / 2.5, 4, 64))] * dim
+    train = teneva.cross(
+        lambda numbers: model(teneva.ind_to_poi(numbers, 0.0, 1.0, nodes, "cheb")),
+        teneva.rand(nodes, 1, seed=1),
+        m=budget,
+        e=1e-15,
+        nswp=40,
+        dr_min=1,
+        dr_max=1,
+        cache={},
+    )
+    series = teneva.func_int(teneva.truncate(train, 1e-15))
+    return lambda unit: teneva.func_get(unit, series, 0.0, 1.0)
+
+
+def _sobol_points(dim, budget):
+    return qmc.Sobol(dim, seed=1).random_base2(budget.bit_length() - 1)
+
+
+def openturns(model, dim, budget, rough):
+    """Sparse Legendre chaos by LARS with corrected leave-one-out, from a hyperbolic basis of up to 500 terms."""
+    import openturns as ot
+
+    ot.TBB.SetThreadsNumber(1)
+    ot.Log.Show(ot.Log.NONE)
+    points = _sobol_points(dim, budget)
+    order = ot.HyperbolicAnisotropicEnumerateFunction(dim, 0.6)
+    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * dim, order)
+    algorithm = ot.FunctionalChaosAlgorithm(
+        points,
+        model(points)[:, None],
+        ot.JointDistribution([ot.Uniform(0, 1)] * dim),
+        ot.FixedStrategy(basis, min(500, budget // 2)),
+        ot.LeastSquaresStrategy(ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())),
+    )
+    algorithm.run()
+    chaos = algorithm.getResult().getMetaModel()
+    return lambda unit: np.ravel(chaos(unit))
+
+
+def boosting(model, dim, budget, rough):
+    """scikit-learn's histogram gradient boosting on Sobol' points."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    points = _sobol_points(dim, budget)
+    trees = HistGradientBoostingRegressor(max_iter=500, min_samples_leaf=5, early_stopping=False, random_state=1)
+    return trees.fit(points, model(points)).predict
+
+
+PEERS = {"Tasmanian": tasmanian, "teneva": teneva, "OpenTURNS": openturns, "boosting": boosting}

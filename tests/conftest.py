@@ -1,0 +1,19 @@
+import pytest
+from hypothesis import settings
+
+from tests.support import local_cluster
+
+settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "run.zarr"
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes. It is not the default client, so other tests stay on threads."""
+    with local_cluster() as client:
+        yield client

@@ -1,0 +1,80 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import distnet
+from distnet._faces.cli import main
+from tests.support import finish, python
+
+JOB = 'model = "m.py:f"\ninputs = "p.txt"\nseed = 1\noutputs = ["=sum"]\n[method]\nkind = "adaptive"\nbudget = 128\n'
+
+
+@pytest.fixture
+def job(tmp_path):
+    (tmp_path / "m.py").write_text("def f(x): return x[:, 0] + x[:, 1]\ndef bad(x): return 1 / 0")
+    (tmp_path / "p.txt").write_text("a 0 2\nb 10 20\n")
+    (tmp_path / "job.toml").write_text(JOB)
+    return tmp_path / "job.toml"
+
+
+def run(capsys, *words, code=0):
+    assert main(list(map(str, words))) == code
+    return capsys.readouterr()
+
+
+def test_plan_run_status_predict(job, tmp_path, capsys):
+    store = tmp_path / "job.zarr"
+    assert "124" in run(capsys, "plan", job).out
+    assert not store.exists()
+    assert "mean 16," in run(capsys, "run", job).out
+    assert "finished" in run(capsys, "status", store).out
+    (tmp_path / "x.csv").write_text("B;ID;a\n12,5;=x;1\n20;second;0\n")
+    table = pd.read_csv(io.StringIO(run(capsys, "predict", store, tmp_path / "x.csv").out))
+    assert table["id"].tolist() == ["'=x", "second"]
+    np.testing.assert_allclose(table["'=sum"], [13.5, 20])
+    (tmp_path / "x.csv").write_text("1 12\n\n3 12\n")
+    assert "line 3: the point is outside the domain: a = 3.0" in run(capsys, "predict", store, tmp_path / "x.csv", code=2).err
+
+
+def test_points__never_overwrite_results(job, tmp_path, capsys):
+    for _ in range(2):
+        run(capsys, "points", job, "-o", tmp_path / "p.csv")
+    pd.read_csv(tmp_path / "p.csv").assign(y=1).to_csv(tmp_path / "p.csv", index=False)
+    assert "left as it is" in run(capsys, "points", job, "-o", tmp_path / "p.csv", code=2).err
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("m.py:f", "m.py:g", "no function 'g'"),
+        ("m.py:f", "n.py:f", "does not exist"),
+        ("m.py:f", "no.such.module:f", "No module named"),
+        ("m.py:f", "m.py", "file.py:function"),
+        ("m.py:f", "m.py:bad", "ZeroDivisionError"),
+        ("p.txt", "q.txt", "Cannot read"),
+        ('model = "m.py:f"', "", "distnet points"),
+        ('"adaptive"\nbudget = 128', '"median"\nm = 8\nreplicates = 2', "must be odd"),
+        ("budget = 128", "budget = 128\n[limits]\ndisk = '1kB'", "refused"),
+    ],
+)
+def test_users_error__is_one_message_and_exit_2(old, new, cause, job, capsys):
+    job.write_text(JOB.replace(old, new))
+    err = run(capsys, "run", job, code=2).err
+    assert cause in err
+    assert err.startswith("distnet: error: ")
+
+
+def test_job__on_a_running_scheduler(job, client, capsys, tmp_path):
+    job.write_text(JOB + f'[cluster]\nkind = "scheduler"\naddress = "{client.scheduler.address}"')
+    run(capsys, "run", job, "--store", tmp_path / "other")
+    assert distnet.load(tmp_path / "other").mean == pytest.approx(16)
+
+
+def test_start_up__imports_only_what_it_needs(job, capsys):
+    run(capsys, "run", job)
+    imported = "import atexit, sys; atexit.register(lambda: print(sorted({'numba', 'dask', 'distributed'} & set(sys.modules))))\n"
+    assert finish(python("-c", imported + "from distnet._faces.cli import main; main(['--help'])"))[0].endswith("[]\n")
+    load = f"import distnet; distnet.load({str(job.with_suffix('.zarr'))!r})([[1, 11]])"
+    assert finish(python("-c", imported + load))[0] == "['numba']\n"

@@ -1,0 +1,181 @@
+"""Tables, parameter files and job files, as people save them."""
+
+import numpy as np
+import pytest
+
+import distnet
+from distnet._faces.job_file import read_job
+from distnet._faces.parameter_file import read_parameter_file
+from distnet._faces.tables import FileTable
+from distnet._problem.inputs import as_inputs
+from tests.support import ROOT
+
+CLEAN = "höhe,T\n1500.0,0.25\n-0.001234,1.234\n"
+TABLES = {
+    "clean": CLEAN.encode(),
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "dos": (CLEAN + "\x1a").encode("cp850"),
+    "old mac": CLEAN.replace("\n", "\r").encode(),
+    "semicolons": "sep=;\nhöhe;T\n1.500,0;0,25\n-0,001234;1,234\n".encode(),
+    "quoted commas": 'höhe,T\n"1500,0","0,25"\n"-1,234E-03","1,234"\n'.encode(),
+    "thousands": 'höhe,T\n"1,500.0",0.25\n\u22120.001234,1.234\n'.encode(),
+    "tabs": "höhe\tT\t\n1500\t0,25\t\n-0,001234\t1,234\t\n".encode(),
+    "fortran": "     höhe        T\n  1.5D+03  2.5d-01\n -1.234-003  1.234\n".encode(),
+    "savetxt": "# höhe T\n1.5e3 .25\n-1.234e-3 1.234".encode(),
+    "header case": " HÖHE , t \n1500 , 0.25\n-0.001234, 1.234\n".encode(),
+    "columns": ',note,T,höhe\n0,"a, b",0.25,1500\n1,,1.234,-0.001234\n'.encode(),
+    "title and gaps": "Run of T,\n\nhöhe,T\n,\n1500,0.25\n\nhöhe,T\n-0.001234,1.234\n,\n".encode(),
+}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="file.txt"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+def read_columns(path, names):
+    table = FileTable(path, names)
+    return [table.numbers(column)[0].tolist() for column in table.find(names)]
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_table__reads_as_the_clean_one(name, write):
+    assert read_columns(write(TABLES[name]), ["höhe", "T"]) == [[1500, -0.001234], [0.25, 1.234]]
+
+
+def test_table__names_that_differ_in_case_alone(write):
+    assert read_columns(write("t,T\n1,2\n"), ["T", "t"]) == [[2], [1]]
+
+
+def test_table__failure_markers(write):
+    cells = ["nan", "-nan(ind)", "#DIV/0!", "N/A", "*******", "1.#QNAN"]
+    assert np.isnan(read_columns(write("a,b\n" + "".join(f"1,{cell}\n" for cell in cells)), ["b"])[0]).tolist() == [True] * 6
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('a,b\n1,"1,234"\n', "line 2.*could mean 1234 or 1.234"),
+        ("a;b\n0,5;2\n0,25;1.234\n", "line 3.*could mean"),
+        ("a,b\n1,2\n0,5,0,25\n", "line 3: 4 cells.*semicolons"),
+        ("a b c\n1 2 3\n1   3\n", "line 3: 2 cells"),
+        ("a,b\n1,2\n\n3,12 kg\n", "line 4.*'12 kg' is not a number"),
+        ("a,b\n1,50%\n", "not a number"),
+        ("a,b,b\n1,2,3\n", "unclear which column is 'b'"),
+        ('a,b,c\n1,2,"x\n3,4,y\n5,6,"z\n', "line 2: a quote"),
+        ("x,y\n1,2\n", "no header"),
+        ("", "empty"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_table__unclear_is_refused(content, cause, write):
+    with pytest.raises(distnet.DistnetError, match=cause):
+        read_columns(write(content), ["a", "b"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "rw,0.05,1500\nr,7.5,1.25,NA,norm\n",
+        "# inputs\nrw 0.05 1.5D+03\n  r   7.5   1.25  soil  NORM  # fitted\n",
+        "Borehole inputs 2024;;;;\r\n\r\nrw;0,05;1500;;\r\n;;;;\r\nr;7,5;1,25;;norm\r\n".encode("utf-16"),
+        "Dist\tName\tMax\tMin\tnote\nunif\trw\t1500\t0.05\tx\nnorm\tr\t1.25\t7.5\t\n",
+    ],
+)
+def test_parameter_file__reads_as_the_clean_one(content, write):
+    assert as_inputs(read_parameter_file(write(content))).describe() == [
+        {"name": "rw", "bounds": [0.05, 1500]},
+        {"name": "r", "scipy": "norm", "form": "frozen", "parameters": {"loc": 7.5, "scale": 1.25}},
+    ]
+
+
+def test_parameter_file__a_guessed_code_page_is_never_silent(write):
+    with pytest.warns(distnet.DistnetWarning, match="Windows-1252"):
+        assert list(read_parameter_file(write("Höhe,0,1".encode("cp1252")))) == ["Höhe"]
+    assert list(read_parameter_file(write("# Высота\nh,0,1".encode("cp1251")))) == ["h"]
+    for name, page in (("Высота", "cp1251"), ("długość", "cp1250")):
+        with pytest.raises(distnet.DistnetError, match="as UTF-8"):
+            read_parameter_file(write(f"{name},0,1".encode(page)))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a,0,1\nb,0\n", "line 2"),
+        ("a,0,l\nb,0,1\n", "line 1"),
+        ("a,0\nb,0,1\n", "line 1"),
+        ("a,0,05,0,15\n", "more than two numbers"),
+        ("a,0,1,norm\n", "fourth column"),
+        ("a,0,1\na,0,2\n", "line 2.*twice"),
+        ("a,0,1\nb,2,1\n", "line 2.*low, high"),
+        ("a,0,1,g,gauss\n", "no distribution 'gauss'"),
+    ],
+)
+def test_parameter_file__bad(content, cause, write):
+    with pytest.raises(distnet.DistnetError, match=cause):
+        read_parameter_file(write(content))
+
+
+JOB = """
+store = "out/a.zarr"
+vectorized = false
+[inputs]
+a = [0.5, 1500.0]
+b = { distribution = "norm", loc = 2, scale = 0.5 }
+[method]
+kind = "adaptive"
+budget = 1000
+tolerance = 0.01
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        JOB,
+        JOB.replace("\n", "\r\n").encode("utf-16"),
+        ("# für später\n" + JOB).encode("cp1252"),
+        JOB.replace("1500.0", "1.5D+03").replace("[0.5", "[.5").replace("0.01", "0,01").replace("false", "False"),
+        JOB.replace('"out/a.zarr"', "'out\\a.zarr'").replace("[method]", "[Method]").replace('"adaptive"', "\u201cAdaptive\u201d"),
+    ],
+)
+def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
+    job = read_job(write(content))
+    assert (job.store, job.vectorized, job.study.method) == (str(tmp_path / "out" / "a.zarr"), False, distnet.Adaptive(1000, tolerance=0.01))
+    assert [str(each) for each in job.study.inputs.marginals] == ["uniform on [0.5, 1500]", "norm(loc=2.0, scale=0.5)"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("store", "stroe", "'stroe'.*Did you mean 'store'"),
+        ("budget", "buget", "'buget'.*Did you mean 'budget'"),
+        ("kind", "knid", "Did you mean 'kind'"),
+        ("adaptive", "adaptiv", "Did you mean 'adaptive'"),
+        ("budget = 1000", "", "needs the key budget"),
+        ("budget = 1000", "budget = 1,000", "not valid TOML.*line 9"),
+        ("tolerance", "seed", "top of the file"),
+        ("[inputs]", "[inputs]\nseed = 1", "above every"),
+        ("norm", "nrom", "Did you mean 'norm'"),
+        ("loc", "mean", "no parameter 'mean'.*loc, scale"),
+        ("scale = 0.5", "scale = -1", "'b'.*parameters"),
+        ("out/a", "out\\new", "backslash"),
+        ("false", '"no"', "true or false"),
+    ],
+)
+def test_job_file__bad(old, new, cause, write):
+    with pytest.raises(distnet.DistnetError, match=cause):
+        read_job(write(JOB.replace(old, new)))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "pipelines").glob("*.toml")), ids=lambda path: path.name)
+def test_ready_job__fits_its_cluster(path):
+    job = read_job(path)
+    assert job.study.plan(job.cluster.task_memory(), None).refusal is None

@@ -1,0 +1,30 @@
+from tests.support import finish, python
+
+RESULTS = """
+import hashlib, distnet
+model = lambda x: x[:, 0] * x[:, 1] + abs(x[:, 2] - 0.3)
+surrogate = distnet.approximate(model, 3, distnet.Median(7), seed=1)
+print(hashlib.sha256(surrogate.coefficients.tobytes() + surrogate([[0.1, 0.2, 0.3]] * 40).tobytes()).hexdigest())
+"""
+TRANSFORM = """
+import numpy as np
+from distnet._kernels.fwht import fwht
+x = np.ones(64); fwht(x)
+print(x[0], sum(fwht.stats.cache_misses.values()))
+"""
+
+
+def test_kernels__give_the_same_bits_without_the_cpus_extensions(tmp_path):
+    generic = python("-c", RESULTS, env={"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "DISTNET_CACHE": "0"})
+    assert finish(python("-c", RESULTS))[0] == finish(generic)[0] != ""
+
+
+def test_cache__is_reused_and_survives_torn_files(tmp_path):
+    def run(**settings):
+        return finish(python("-c", TRANSFORM, env={"NUMBA_CACHE_DIR": str(tmp_path), **settings}))[0].split()
+
+    assert [run(), run()] == [["64.0", "1"], ["64.0", "0"]]
+    assert run(DISTNET_CACHE="0") == ["64.0", "1"]
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert [run(), run()] == [["64.0", "1"], ["64.0", "0"]]

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distnet._kernels.medians import column_medians
+from distnet._kernels.term_table import first_occurrences, neighbour_sizes
+from distnet._kernels.terms import combine, compress, sort_order
+from distnet._kernels.vote import cast_ballot, count_votes
+
+
+@pytest.mark.parametrize("rows", [1, 3, 5, 9, 25, 37, 65, 129])
+def test_column_medians__equal_numpy(rows):
+    table = np.round(np.random.default_rng(rows).normal(size=(rows, 101)), 1)
+    np.testing.assert_array_equal(column_medians(table, absolute=False), np.median(table, axis=0))
+    np.testing.assert_array_equal(column_medians(table, absolute=True), np.median(np.abs(table), axis=0))
+
+
+@pytest.mark.parametrize(("m", "voters"), [(1, 3), (3, 1), (5, 7), (9, 37), (8, 1023)])
+def test_count_votes__equals_comparing_medians(m, voters):
+    random = np.random.default_rng(m)
+    spectra, cells = random.normal(size=(voters, 2**m)), random.integers(0, 2**m, (voters, 2, 64))
+    lane_cells = random.integers(0, 2**m, (voters, 6))
+    cast = [cast_ballot(*each, 0.67) for each in zip(spectra, cells, lane_cells.tolist(), strict=True)]
+    addresses = np.zeros((2, 64, -(-voters // 8) * 8), np.uint32)
+    addresses[:, :, :voters] = np.stack([each[1] for each in cast], axis=-1)
+    starts = np.cumsum([0] + [len(each[0]) for each in cast[:-1]])
+    heads, members = random.integers(0, 256, (70, 2)), np.array([[0, 1], [1, 0]], np.int32)
+    units = np.repeat([0, 1], 35)
+    votes = count_votes(np.concatenate([each[0] for each in cast]), starts, addresses, members, heads, units)
+    for head, unit, word in zip(heads, units, votes.tolist(), strict=True):
+        own = [cells[:, j, d] for j, value in zip(members[unit], head, strict=True) for d in range(8) if value >> d & 1]
+        for lane in range(64):
+            cell = np.bitwise_xor.reduce([*own, *(lane_cells[:, b] for b in range(6) if lane >> b & 1)])
+            assert word >> lane & 1 == (np.median(np.abs(spectra[np.arange(voters), cell])) >= 0.67)
+
+
+@given(st.integers(0, 2**32))
+def test_sparse_terms__behave_as_dense_rows(seed):
+    random = np.random.default_rng(seed)
+    first, second = random.integers(0, 3, (2, 60, 4))
+    keys, rows = random.integers(0, 3, 60).astype(float), first.tolist()
+    np.testing.assert_array_equal(combine(compress(first), compress(second), xor=True).dense(4), first ^ second)
+    np.testing.assert_array_equal(combine(compress(first), compress(second), xor=False).dense(4), first + second)
+    assert first[sort_order(compress(first), keys)].tolist() == [row for _, row in sorted(zip(keys, rows, strict=True))]
+    assert first_occurrences(compress(first)).tolist() == [rows.index(row) for row in rows]
+
+
+def test_neighbour_sizes__mean_and_least_of_each_kind():
+    known, terms = compress(np.array([[1, 3], [2, 2], [2, 0]])), compress(np.array([[2, 3]]))
+    found = neighbour_sizes(terms, (terms.values - 1)[None], known, np.array([4.0, 6.0, 8.0]))
+    assert found.ravel().tolist() == [5, 4, 4, 0]

@@ -1,0 +1,89 @@
+import importlib
+import io
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import distnet
+from distnet._faces.model_source import NamedModel
+from distnet._runner.pace import Pace
+from pipelines.models import f2
+from tests.support import Counted, assert_identical
+
+METHOD = distnet.Median(6, replicates=5, validation=50)
+
+
+def test_active_client__is_used_by_default(client):
+    def model(x):
+        return np.full(len(x), "distributed" in sys.modules and threading.current_thread().name.startswith("Dask"))
+
+    with client.as_current():
+        assert distnet.approximate(model, 1, METHOD).mean == 1
+    assert distnet.approximate(model, 1, METHOD).mean == 0
+
+
+def test_model_in_a_local_module__reaches_the_workers(client, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def half(x): return x / 2\ndef model(x): return half(x[:, 0])")
+    monkeypatch.syspath_prepend(tmp_path)
+    model = importlib.import_module("only_here").model
+    assert distnet.approximate(model, 1, METHOD, client=client).mean == pytest.approx(0.25, abs=0.01)
+
+
+def test_model_file__travels_with_its_neighbours_and_stays_current(client, tmp_path):
+    for value in (2, 30):
+        (tmp_path / "model.py").write_text("def model(x):\n    import neighbour\n    return 0 * x[:, 0] + neighbour.VALUE")
+        (tmp_path / "neighbour.py").write_text(f"VALUE = {value}")
+        model = NamedModel("model.py:model", tmp_path)
+        for path in tmp_path.glob("*.py"):
+            path.unlink()
+        assert distnet.approximate(model, 1, METHOD, client=client).mean == value
+
+
+def test_large_model__travels_once(client):
+    table = np.random.default_rng(0).random(200_000)
+    surrogate = distnet.approximate(lambda x: f2(x) + table[7], 2, METHOD, seed=1, client=client)
+    assert_identical(surrogate, distnet.approximate(lambda x: f2(x) + table[7], 2, METHOD, seed=1))
+
+
+class Unloadable(Counted):
+    def __reduce__(self):
+        return importlib.import_module, ("a_module_that_workers_lack",)
+
+
+def test_worker_without_the_model__is_reported_first(client, tmp_path):
+    model, lock = Unloadable(f2, tmp_path / "calls"), threading.Lock()
+    with pytest.raises(distnet.DistnetError, match=r"cannot load the model.*workers_lack"):
+        distnet.approximate(model, 2, METHOD, client=client)
+    with pytest.raises(distnet.DistnetError, match="cannot be pickled"):
+        distnet.approximate(lambda x: lock, 2, METHOD, client=client)
+    assert model.calls == 0
+
+
+def test_worker_without_the_store__is_reported_first(client, tmp_path):
+    model = Counted(f2, tmp_path / "calls")
+    with pytest.raises(distnet.DistnetError, match="cannot see the store"):
+        distnet.approximate(model, 2, METHOD, client=client, store="memory://only-in-the-driver")
+    assert model.calls == 0
+
+
+@pytest.mark.parametrize(
+    ("per_call", "per_point", "sizes"),
+    [(0, 3600, (1, 1)), (0, 0.01, (16, 64)), (1e-5, 1e-7, (2**18, 2**22)), (5, 1e-4, (2**15, 2**18))],
+)
+def test_pace__settles_on_a_size_that_suits_the_model(per_call, per_point, sizes):
+    pace = Pace(0.25, vectorized=True)
+    for _ in range(20):
+        size = pace.block_size(10**7 if per_point < 1e-3 else 10**4, slots=2)
+        pace.observe(size, per_call + per_point * size)
+    assert sizes[0] <= size <= sizes[1]
+
+
+def test_progress__shows_on_a_terminal_only(monkeypatch):
+    for terminal in (True, False):
+        stream = io.StringIO()
+        stream.isatty = lambda terminal=terminal: terminal
+        monkeypatch.setattr(sys, "stderr", stream)
+        distnet.approximate(f2, 2, METHOD)
+        assert ("screen" in stream.getvalue()) if terminal else stream.getvalue() == ""

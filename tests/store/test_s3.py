@@ -1,0 +1,64 @@
+import logging
+import socket
+
+import pytest
+
+import distnet
+from pipelines.models import f2
+from tests.support import Counted, assert_identical, free_port, python, wait_until
+
+KEY, SECRET = "AKIADUMMYKEY", "dummy-secret-9f2c"
+
+
+@pytest.fixture
+def options(monkeypatch):
+    import s3fs
+
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    port = free_port()
+    server = python("-c", f"import os, sys; os.dup2(os.open(os.devnull, 1), 2); from moto.server import main; main(['-H', '127.0.0.1', '-p', '{port}'])")
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    try:
+        wait_until(listening)
+        options = {"key": KEY, "secret": SECRET, "endpoint_url": f"http://127.0.0.1:{port}"}
+        s3fs.S3FileSystem(**options).mkdir("runs")
+        yield options
+    finally:
+        server.kill()
+        server.communicate()
+
+
+def test_s3__run_and_resume_without_leaking_credentials(options, client, tmp_path, caplog, capfd):
+    import s3fs
+
+    caplog.set_level(logging.INFO)
+    method, url = distnet.Median(10, replicates=5), "s3://runs/a.zarr"
+    model, bucket = Counted(f2, tmp_path / "calls"), s3fs.S3FileSystem(**options, use_listings_cache=False)
+    expected = distnet.approximate(f2, 2, method, seed=1)
+    job = distnet.submit(model, 2, method, seed=1, store=url, storage_options=options, client=client)
+    wait_until(lambda: job.status().stages)
+    with pytest.raises(distnet.StoreError, match="Another run"):
+        distnet.approximate(f2, 2, method, seed=1, store=url, storage_options=options)
+    assert_identical(job.result(), expected)
+    bucket.rm([*bucket.glob("runs/a.zarr/journal/*/c.5.*"), "runs/a.zarr/values/c.4.0.0", *bucket.find("runs/a.zarr/fits")])
+    model.take()
+    assert_identical(distnet.approximate(model, 2, method, store=url, storage_options=options), expected)
+    assert model.calls == 1024 + 3
+    assert_identical(distnet.load(url, storage_options=options), expected)
+    assert distnet.status(url, storage_options=options).state == "finished"
+    with pytest.raises(distnet.StoreError, match="bucket") as caught:
+        distnet.approximate(f2, 2, method, store="s3://absent/a.zarr", storage_options=options)
+    texts = [caplog.text, *capfd.readouterr(), str(caught.value), str(client.get_worker_logs()), str(client.get_scheduler_logs())]
+    everything = b"".join(bucket.cat(bucket.find("runs")).values()) + "".join(texts).encode()
+    assert KEY.encode() not in everything
+    assert SECRET.encode() not in everything
+
+
+def test_url__with_credentials_is_refused_without_echoing_them():
+    with pytest.raises(distnet.StoreError, match="storage_options") as caught:
+        distnet.load(f"s3://{KEY}:{SECRET}@runs/a.zarr")
+    assert SECRET not in str(caught.value)

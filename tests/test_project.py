@@ -1,0 +1,77 @@
+"""The docs' examples, the paper's tables, and the layering."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import distnet
+from pipelines import models
+from scripts import exact_walsh
+from scripts.paper_figures import INTERSECTIONS, TAU
+from tests.support import ROOT, true_error
+
+FLOORS = ["_errors", "_kernels", "_sets _problem _series", "_store", "_methods", "_runner", "_faces plots __init__ __main__"]
+OWNERS = {"zarr": {"_store"}, "dask": {"_runner"}, "distributed": {"_runner"}, "numba": {"_kernels"}}
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(("page", "printed"), [("docs/tutorial.md", "mean 77.65"), ("README.md", "Sobol' indices")])
+def test_python_examples__run(page, printed, tmp_path):
+    code = "\n".join(text for language, text in blocks(page) if language == "python")
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, env={**os.environ, "MPLBACKEND": "agg"})
+    assert done.returncode == 0, done.stderr
+    assert printed in done.stdout
+
+
+def test_outside_simulator_guide__runs(tmp_path):
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, text in blocks("docs/outside-simulators.md"):
+        if named := re.match(r"# (\S+\.\w+)\n", text):
+            (tmp_path / named[1]).write_text(text)
+        else:
+            command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
+            subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    for store in ("beam.zarr", "beam-python.zarr"):
+        assert distnet.load(tmp_path / store)([[2, 1000]]) == pytest.approx(1000 * 8 / 3e6)
+    assert float((tmp_path / "predictions.csv").read_text().split(",")[-1]) == pytest.approx(1000 * 8 / 3e6)
+
+
+@pytest.mark.parametrize(("name", "dim", "alpha"), INTERSECTIONS)
+def test_oracle_intersections__equal_the_papers(name, dim, alpha):
+    best = exact_walsh.oracle(name, dim, 4096)
+    for m, expected in zip((8, 10, 12), INTERSECTIONS[name, dim, alpha], strict=False):
+        assert distnet.SmoothnessSet(alpha, 1, TAU[dim]).contains(best[: 2**m], m).sum() == expected
+        assert distnet.UniversalSet(TAU[dim]).contains(best[: 2**m], m).all()
+
+
+@pytest.mark.parametrize(("name", "oracle_error"), [("f1", 0.0006321), ("f2", 0.000732)])
+def test_exact_errors__agree_with_the_reference_and_with_sampling(name, oracle_error):
+    assert exact_walsh.errors(name, exact_walsh.oracle(name, 4, 1024))[1] == pytest.approx(oracle_error, rel=1e-3)
+    surrogate = distnet.approximate(getattr(models, name), 4, distnet.Median(8), seed=1)
+    exact = exact_walsh.errors(name, surrogate.indices, surrogate.coefficients)[0]
+    np.testing.assert_allclose(exact, true_error(surrogate, getattr(models, name), 4), rtol=0.05)
+
+
+def test_imports__point_down():
+    floor = {part: number for number, parts in enumerate(FLOORS) for part in parts.split()}
+    for path in (ROOT / "distnet").rglob("*.py"):
+        parts = path.relative_to(ROOT / "distnet").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert floor[node.module.split(".")[0]] <= floor[parts[0]], f"{path} imports {node.module}"
+            elif isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and node.level == 0):
+                library = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
+                assert parts[0] in OWNERS.get(library, parts), f"{path} imports {library}"
+
+
+def test_public_names__all_resolve():
+    assert all(getattr(distnet, name).__name__ == name for name in distnet.__all__)
