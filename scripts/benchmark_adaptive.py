@@ -34,11 +34,27 @@ def median_error(case, method, model=None):
 
 
 def accuracy():
-    header("model", "4,096: walsh", "polynomial", "auto", "65,536: walsh", "polynomial", "auto", "walsh target", "worst auto / better basis")
+    header(
+        "model",
+        "4,096: walsh",
+        "polynomial",
+        "auto",
+        "65,536: walsh",
+        "polynomial",
+        "auto",
+        "walsh target",
+        "worst auto / better basis",
+    )
     for name, target in WALSH_TARGETS.items():
         case = Case(name)
         errors = np.array(
-            [[[case.error(fit(case, Adaptive(budget, basis=basis), seed)) for seed in (1, 2, 3)] for basis in ("walsh", "polynomial", "auto")] for budget in (4096, 65536)]
+            [
+                [
+                    [case.error(fit(case, Adaptive(budget, basis=basis), seed)) for seed in (1, 2, 3)]
+                    for basis in ("walsh", "polynomial", "auto")
+                ]
+                for budget in (4096, 65536)
+            ]
         )
         worst = np.max(errors[:, 2] / errors[:, :2].min(axis=1))
         row(name, *map(short, np.median(errors, axis=2).ravel()), short(target), f"{worst:.2f}")
@@ -52,7 +68,9 @@ def against_median():
         budget = distnet.plan(case.dim, median).evaluations
         paper, method = median_error(case, median), Adaptive(budget, basis="walsh", allow_failures=0.05)
         clean = median_error(case, method)
-        failing = median_error(case, method, lambda x, case=case: np.where(x[:, 0] * 1e6 % 1 < 0.02, np.nan, case.model(x)))
+        failing = median_error(
+            case, method, lambda x, case=case: np.where(x[:, 0] * 1e6 % 1 < 0.02, np.nan, case.model(x))
+        )
         row(name, f"{budget:,}", short(paper), short(clean), f"{paper / clean:.0f}x", f"{failing / clean:.2f}")
 
 
@@ -81,7 +99,11 @@ def against_salib():
 
 def unseen():
     budgets = (512, 4096, 32768)
-    header("uqtestfuns model, one seed", "inputs", *(f"{basis} at {budget:,}" for basis in ("walsh", "auto") for budget in budgets))
+    header(
+        "uqtestfuns model, one seed",
+        "inputs",
+        *(f"{basis} at {budget:,}" for basis in ("walsh", "auto") for budget in budgets),
+    )
     for name in UNSEEN.split():
         case = Case(name)
         methods = [Adaptive(budget, basis=basis) for basis in ("walsh", "auto") for budget in budgets]
@@ -105,7 +127,9 @@ def error_figure():
 
 def _cpu_seconds(dim, method, repeats):
     with dask.config.set(num_workers=1):
-        return best_time(lambda: distnet.approximate(models.f2, dim, method, seed=1, progress=False), repeats, time.process_time)
+        return best_time(
+            lambda: distnet.approximate(models.f2, dim, method, seed=1, progress=False), repeats, time.process_time
+        )
 
 
 def _large(basis):
@@ -123,9 +147,17 @@ def speed():
     for basis in ("walsh", "auto"):
         seconds = _cpu_seconds(16, Adaptive(65536, basis=basis), 3)
         row(basis, f"{seconds:.2f} s", f"{seconds / median:.2f}x")
-    header("the same at 2^20", "CPU time", "time per evaluation, over 2^16 (at most 3)", "peak memory (under 3 GB)", "held-out error")
+    header(
+        "the same at 2^20",
+        "CPU time",
+        "time per evaluation, over 2^16 (at most 3)",
+        "peak memory (under 3 GB)",
+        "held-out error",
+    )
     for basis in ("walsh", "auto"):
-        subprocess.run([sys.executable, "-c", f"from scripts.benchmark_adaptive import _large; _large({basis!r})"], check=True)
+        subprocess.run(
+            [sys.executable, "-c", f"from scripts.benchmark_adaptive import _large; _large({basis!r})"], check=True
+        )
 
 
 if __name__ == "__main__":

@@ -48,13 +48,41 @@ def screening():
         size = method.candidates.size(dim, 16)
         each = baselines.seconds_per_candidate(method.candidates._rules(dim, 16, 60), *arrays)
         for what, seconds in (("screening tasks", vote_only), ("screening with ballots, medians and top N", selection)):
-            row(f"{what}, {name}", f"{seconds / size * 1e9:.1f} ns", f"{each * 1e9:.0f} ns", f"{each * size / seconds:.0f}x", "60x", "150x")
+            row(
+                f"{what}, {name}",
+                f"{seconds / size * 1e9:.1f} ns",
+                f"{each * 1e9:.0f} ns",
+                f"{each * size / seconds:.0f}x",
+                "60x",
+                "150x",
+            )
         if dim == 4:
-            row(f"whole warm run, {name}, CPU", f"{cpu:.2f} s", f"{each * size:.0f} s", f"{each * size / cpu:.0f}x", "40x", "80x")
+            row(
+                f"whole warm run, {name}, CPU",
+                f"{cpu:.2f} s",
+                f"{each * size:.0f} s",
+                f"{each * size / cpu:.0f}x",
+                "40x",
+                "80x",
+            )
             two = timed_run(dim, method, 2, 5)
             for what, one_thread, two_threads in (("screening tasks", vote_only, two[3]), ("whole run", wall, two[1])):
-                row(f"two threads against one, {what}", f"{two_threads:.2f} s", f"{one_thread:.2f} s", f"{one_thread / two_threads:.2f}x", "1.6x", "")
-            row("peak memory of those runs", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB", "", "", "1 GB", "")
+                row(
+                    f"two threads against one, {what}",
+                    f"{two_threads:.2f} s",
+                    f"{one_thread:.2f} s",
+                    f"{one_thread / two_threads:.2f}x",
+                    "1.6x",
+                    "",
+                )
+            row(
+                "peak memory of those runs",
+                f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB",
+                "",
+                "",
+                "1 GB",
+                "",
+            )
 
 
 def kernels():
@@ -65,11 +93,25 @@ def kernels():
         data = np.random.default_rng(0).random(2**m) * 1e-200
         ours = best_time(lambda data=data: fwht.fwht(data), 7) / 2**m
         theirs = best_time(lambda data=data: pyfwht.transform(data, pyfwht.Backend.CPU), 7) / 2**m
-        row(f"FWHT of 2^{m}, against pyfwht", f"{ours * 1e9:.2f} ns", f"{theirs * 1e9:.2f} ns", f"{theirs / ours:.1f}x", "0.8x", "1.2x")
+        row(
+            f"FWHT of 2^{m}, against pyfwht",
+            f"{ours * 1e9:.2f} ns",
+            f"{theirs * 1e9:.2f} ns",
+            f"{theirs / ours:.1f}x",
+            "0.8x",
+            "1.2x",
+        )
     net = nets.draw_net(0, (0,), 16, 20, 60)
     ours = best_time(lambda: nets.points_between(net, 0, 2**20), 7) / 2**24
     theirs = best_time(lambda: qmc.Sobol(16, seed=0).random_base2(20), 7) / 2**24
-    row("2^20 by 16 points, against SciPy's Sobol'", f"{ours * 1e9:.2f} ns", f"{theirs * 1e9:.2f} ns", f"{theirs / ours:.1f}x", "1x", "2x")
+    row(
+        "2^20 by 16 points, against SciPy's Sobol'",
+        f"{ours * 1e9:.2f} ns",
+        f"{theirs * 1e9:.2f} ns",
+        f"{theirs / ours:.1f}x",
+        "1x",
+        "2x",
+    )
 
 
 def evaluation():
@@ -77,17 +119,28 @@ def evaluation():
     surrogate = distnet.approximate(f2, 16, distnet.Median(16, distnet.UniversalSet(1)), seed=7, progress=False)
     points, indices = np.random.default_rng(0).random((2**15, 16)), surrogate.indices
     digits = sum((np.floor(points[:2048] * 2.0 ** (d + 1)) % 2).astype(np.int64) << d for d in range(53))
-    np.testing.assert_allclose(baselines.parity_sum(indices, surrogate.coefficients, digits[:64]), surrogate(points[:64]))
+    np.testing.assert_allclose(
+        baselines.parity_sum(indices, surrogate.coefficients, digits[:64]), surrogate(points[:64])
+    )
     theirs = best_time(lambda: baselines.parity_sum(indices, surrogate.coefficients, digits), 2) / 2048 / len(indices)
     both = best_time(lambda: surrogate(points))
     os.environ["DISTNET_THREADS"] = "1"
     one = best_time(lambda: surrogate(points))
     ours = one / len(points) / len(indices)
-    row("65,536 terms at 2^15 points, s=16", f"{ours * 1e9:.3f} ns", f"{theirs * 1e9:.2f} ns", f"{theirs / ours:.0f}x", "5x", "20x")
+    row(
+        "65,536 terms at 2^15 points, s=16",
+        f"{ours * 1e9:.3f} ns",
+        f"{theirs * 1e9:.2f} ns",
+        f"{theirs / ours:.0f}x",
+        "5x",
+        "20x",
+    )
     row("the same on all cores, against one", f"{both:.3f} s", f"{one:.3f} s", f"{one / both:.1f}x", "", "")
     row("the same at one point", f"{best_time(lambda: surrogate(points[:1]), 20) * 1e3:.2f} ms", "", "", "", "")
     padded = distnet.ExplicitSet(np.pad(indices, ((0, 0), (0, 984))))
-    wide = distnet.approximate(lambda x: f2(x[:, :16]), 1000, distnet.Median(12, padded, replicates=3, terms=2**16), seed=7, progress=False)
+    wide = distnet.approximate(
+        lambda x: f2(x[:, :16]), 1000, distnet.Median(12, padded, replicates=3, terms=2**16), seed=7, progress=False
+    )
     wide_points = np.pad(points, ((0, 0), (0, 984)))
     seconds = best_time(lambda: wide(wide_points))
     row("the same with 984 unused inputs", f"{seconds:.3f} s", f"{one:.3f} s", f"{one / seconds:.2f}x", "", "")
@@ -101,7 +154,14 @@ def vectorization():
     header("kernel", "instructions on 256-bit registers (x86) or vector registers (ARM)")
     distnet.approximate(f2, 4, distnet.Median(8), seed=7, progress=False)
     distnet.approximate(f2, 4, distnet.Adaptive(256), seed=7, progress=False)
-    hot = fwht.fwht, nets._fill_points, vote.count_votes, medians._fill_medians, walsh_sum.walsh_sum, polynomial_sum.polynomial_sum
+    hot = (
+        fwht.fwht,
+        nets._fill_points,
+        vote.count_votes,
+        medians._fill_medians,
+        walsh_sum.walsh_sum,
+        polynomial_sum.polynomial_sum,
+    )
     for kernel in hot:
         fresh = numba.njit(kernel.signatures[0], error_model="numpy")(kernel.py_func)
         lines = next(iter(fresh.inspect_asm().values())).splitlines()
@@ -114,10 +174,29 @@ def start_up():
         environment = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/cache"}
         commands = {
             "distnet --help": ["-m", "distnet", "--help"],
-            "distnet plan pipelines/high-dimensional.toml": ["-m", "distnet", "plan", "pipelines/high-dimensional.toml"],
-            "distnet run pipelines/quickstart.toml": ["-m", "distnet", "run", "pipelines/quickstart.toml", "--store", "{0}/{1}"],
+            "distnet plan pipelines/high-dimensional.toml": [
+                "-m",
+                "distnet",
+                "plan",
+                "pipelines/high-dimensional.toml",
+            ],
+            "distnet run pipelines/quickstart.toml": [
+                "-m",
+                "distnet",
+                "run",
+                "pipelines/quickstart.toml",
+                "--store",
+                "{0}/{1}",
+            ],
             "load that store and predict": ["-c", "import distnet; distnet.load('{0}/{1}')([[0.5] * 16])"],
-            "distnet run pipelines/borehole.toml": ["-m", "distnet", "run", "pipelines/borehole.toml", "--store", "{0}/b{1}"],
+            "distnet run pipelines/borehole.toml": [
+                "-m",
+                "distnet",
+                "run",
+                "pipelines/borehole.toml",
+                "--store",
+                "{0}/b{1}",
+            ],
         }
         for number, (name, words) in enumerate(commands.items()):
             environment["NUMBA_CACHE_DIR"], times = f"{folder}/cache{number}", []
@@ -135,7 +214,13 @@ def _grow(m):
     plan = distnet.plan(16, method)
     per_point = (stages["sample"].seconds + stages["transform"].seconds) / plan.evaluations
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    row(m, f"{plan.candidates:,}", f"{selection / plan.candidates * 1e9:.1f} ns", f"{per_point * 1e9:.0f} ns", f"{memory:.0f} MB")
+    row(
+        m,
+        f"{plan.candidates:,}",
+        f"{selection / plan.candidates * 1e9:.1f} ns",
+        f"{per_point * 1e9:.0f} ns",
+        f"{memory:.0f} MB",
+    )
 
 
 def growth():

@@ -20,9 +20,14 @@ STORE_BYTES_A_SECOND = 5e9  # assumed, for all workers together
 
 def measure(dim, m, workers):
     method = distnet.Median(m, distnet.UniversalSet(1))
-    with LocalProcesses(workers=workers, memory="2GB").start(Path.cwd()) as client, tempfile.TemporaryDirectory() as store:
+    with (
+        LocalProcesses(workers=workers, memory="2GB").start(Path.cwd()) as client,
+        tempfile.TemporaryDirectory() as store,
+    ):
         for _ in range(2 * workers):  # loads the kernels on every worker
-            distnet.approximate(f2, dim, distnet.Median(13, distnet.UniversalSet(1)), seed=7, client=client, progress=False)
+            distnet.approximate(
+                f2, dim, distnet.Median(13, distnet.UniversalSet(1)), seed=7, client=client, progress=False
+            )
         pids = sorted(client.run(os.getpid).values())
         processes = [psutil.Process(pid) for pid in (os.getpid(), *pids)]
         peaks, read, done = {}, {}, threading.Event()
@@ -74,14 +79,40 @@ def projected(name, stage, read, plan, workers):
 
 
 def main():
-    header("run", "candidates", "workers", "time", "driver", "worker", "worker while screening", "longest screening task / mean", "restarted", "error")
-    runs = {(dim, m, workers): measure(dim, m, workers) for dim, m, workers in ((16, 18, 2), (16, 20, 1), (16, 20, 2), (1000, 16, 2))}
+    header(
+        "run",
+        "candidates",
+        "workers",
+        "time",
+        "driver",
+        "worker",
+        "worker while screening",
+        "longest screening task / mean",
+        "restarted",
+        "error",
+    )
+    runs = {
+        (dim, m, workers): measure(dim, m, workers)
+        for dim, m, workers in ((16, 18, 2), (16, 20, 1), (16, 20, 2), (1000, 16, 2))
+    }
     print(f"\nTwo workers against one: {runs[16, 20, 1][0] / runs[16, 20, 2][0]:.2f}x")
     (_, stages, read, plan), wide = runs[16, 20, 2], runs[1000, 16, 2][1]
-    header("stage", "s=1000, m=16", "s=16, m=20", "tasks", "bytes read", "projected: 100 workers", "projected: 1,000 workers")
+    header(
+        "stage",
+        "s=1000, m=16",
+        "s=16, m=20",
+        "tasks",
+        "bytes read",
+        "projected: 100 workers",
+        "projected: 1,000 workers",
+    )
     totals = np.zeros(4)
     for name, stage in stages.items():
-        times = [wide[name].seconds, stage.seconds, *(projected(name, stage, read.get(name, 0), plan, n) for n in (100, 1000))]
+        times = [
+            wide[name].seconds,
+            stage.seconds,
+            *(projected(name, stage, read.get(name, 0), plan, n) for n in (100, 1000)),
+        ]
         totals += times
         cells = [f"{each:.1f} s" for each in times]
         row(name, *cells[:2], "" if name == "sample" else stage.total, f"{read.get(name, 0) / 1e6:.0f} MB", *cells[2:])

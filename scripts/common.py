@@ -64,7 +64,9 @@ def _from_uqtestfuns(name):
     family, _, dim = name.partition("/")
     function = getattr(uqtestfuns, family)(**({"input_dimension": int(dim)} if dim else {}))
     marginals = function.prob_input.marginals
-    return function, [tuple(each.parameters) if each.distribution == "uniform" else _Marginal(each) for each in marginals]
+    return function, [
+        tuple(each.parameters) if each.distribution == "uniform" else _Marginal(each) for each in marginals
+    ]
 
 
 def best_time(action, repeats=3, clock=time.perf_counter):
@@ -85,7 +87,9 @@ def header(*cells):
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
 
 
 def short(value):

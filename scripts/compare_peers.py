@@ -39,7 +39,11 @@ TOOLS = {"Adaptive": adaptive, "Median": median, **PEERS}
 def affordable(tool, case, budget):
     """Runs that would take many minutes, or that cannot start within the budget, are left out."""
     if case.dim > 100:
-        return tool in ("Adaptive", "Median") or (tool == "Tasmanian" and budget == 4096) or (tool == "boosting" and budget == 1024)
+        return (
+            tool in ("Adaptive", "Median")
+            or (tool == "Tasmanian" and budget == 4096)
+            or (tool == "boosting" and budget == 1024)
+        )
     return tool != "OpenTURNS" or budget <= 4096
 
 
@@ -87,7 +91,15 @@ def plot(results, column, label, path):
         for number, tool in enumerate(TOOLS):
             own = [results[key] for key in ((name, tool, budget) for budget in BUDGETS) if key in results]
             x, y = ([float(each[key]) for each in own] for key in ("evaluations", column))
-            ax.loglog(x, y, "os^vD+"[number] + "-", color=f"C{number}", label=tool, markersize=4, linewidth=2.2 if number == 0 else 1)
+            ax.loglog(
+                x,
+                y,
+                "os^vD+"[number] + "-",
+                color=f"C{number}",
+                label=tool,
+                markersize=4,
+                linewidth=2.2 if number == 0 else 1,
+            )
         ax.set_title(name)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(TOOLS), frameon=False)
     figure.supxlabel("evaluations")
@@ -102,9 +114,14 @@ def summarize(results):
             errors = [float(results.get((name, tool, budget), {"error": "inf"})["error"]) for tool in TOOLS]
             row(name, *("" if e == np.inf else f"**{short(e)}**" if e == min(errors) else short(e) for e in errors))
     header("median over the models", *TOOLS)
-    for column, label in (("fit_seconds", "fit, seconds"), ("predict_microseconds", "prediction, microseconds a point")):
+    for column, label in (
+        ("fit_seconds", "fit, seconds"),
+        ("predict_microseconds", "prediction, microseconds a point"),
+    ):
         for budget in (4096, 65536):
-            own = [[float(each[column]) for key, each in results.items() if key[1:] == (tool, budget)] for tool in TOOLS]
+            own = [
+                [float(each[column]) for key, each in results.items() if key[1:] == (tool, budget)] for tool in TOOLS
+            ]
             row(f"{label}, at {budget:,}", *(f"{np.median(each):.3g}" if each else "" for each in own))
 
 

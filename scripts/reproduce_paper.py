@@ -51,7 +51,12 @@ def intersections(levels):
         papers = {f"K_{{{a},1}}": INTERSECTIONS[name, dim, a] for a in (0, 1) if (name, dim, a) in INTERSECTIONS}
         for label, expected in {**papers, "K^univ": [2**m for m in TABLE_M]}.items():
             found = [int(candidate_sets(dim)[label].contains(best[: 2**m], m).sum()) for m in levels]
-            row(name, dim, label, *(n if n == paper else f"{n} (paper: {paper})" for n, paper in zip(found, expected, strict=False)))
+            row(
+                name,
+                dim,
+                label,
+                *(n if n == paper else f"{n} (paper: {paper})" for n, paper in zip(found, expected, strict=False)),
+            )
             agree &= found == list(expected[: len(found)])
     return agree
 
@@ -77,8 +82,22 @@ def errors(name, levels, folder):
             left.loglog(evaluations, total, style, label=label, markersize=4)
             right.loglog(evaluations, truncation, style, label=label, markersize=4)
             rates = (f"{-slope(evaluations[part], total[part]):.2f}" for part in (slice(None), slice(-4, None)))
-            row(name, dim, label, f"{total[-1]:.2e}", f"{truncation[-1]:.2e}", f"{oracle[-1]:.2e}", *rates, RATES[name, dim])
-        left.loglog(*TENT_LATTICE[name, dim], "kd--", markersize=4, label="tent lattice (Jiarui-Du/multiple-shift, run in Octave)")
+            row(
+                name,
+                dim,
+                label,
+                f"{total[-1]:.2e}",
+                f"{truncation[-1]:.2e}",
+                f"{oracle[-1]:.2e}",
+                *rates,
+                RATES[name, dim],
+            )
+        left.loglog(
+            *TENT_LATTICE[name, dim],
+            "kd--",
+            markersize=4,
+            label="tent lattice (Jiarui-Du/multiple-shift, run in Octave)",
+        )
         right.loglog(curves["K^univ"][0], oracle, "k:", label="oracle: the best N terms")
         for ax, kind in ((left, "normalized L2 error"), (right, "truncation error")):
             ax.set(title=f"{name}, s = {dim}: {kind}", xlabel="evaluations M")
@@ -96,7 +115,17 @@ def main():
     folder.mkdir(parents=True, exist_ok=True)
     cardinalities(levels, folder)
     agree = intersections(levels)
-    header("function", "inputs", "set", f"error at m={levels[-1]}", "truncation", "oracle", "rate", "rate over the last four m", "paper's rate")
+    header(
+        "function",
+        "inputs",
+        "set",
+        f"error at m={levels[-1]}",
+        "truncation",
+        "oracle",
+        "rate",
+        "rate over the last four m",
+        "paper's rate",
+    )
     for name in ("f1", "f2"):
         errors(name, levels, folder)
     return 0 if agree else "An intersection differs from the paper's."

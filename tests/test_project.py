@@ -16,7 +16,15 @@ from scripts import exact_walsh
 from scripts.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, true_error
 
-FLOORS = ["_errors", "_kernels", "_sets _problem _series", "_store", "_methods", "_runner", "_faces plots __init__ __main__"]
+FLOORS = [
+    "_errors",
+    "_kernels",
+    "_sets _problem _series",
+    "_store",
+    "_methods",
+    "_runner",
+    "_faces plots __init__ __main__",
+]
 OWNERS = {"zarr": {"_store"}, "dask": {"_runner"}, "distributed": {"_runner"}, "numba": {"_kernels"}}
 
 
@@ -27,7 +35,13 @@ def blocks(page):
 @pytest.mark.parametrize(("page", "printed"), [("docs/tutorial.md", "mean 77.65"), ("README.md", "Sobol' indices")])
 def test_python_examples__run(page, printed, tmp_path):
     code = "\n".join(text for language, text in blocks(page) if language == "python")
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, env={**os.environ, "MPLBACKEND": "agg"})
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        env={**os.environ, "MPLBACKEND": "agg"},
+    )
     assert done.returncode == 0, done.stderr
     assert printed in done.stdout
 

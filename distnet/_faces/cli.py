@@ -21,7 +21,11 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
     "status": ("show how far the run in a store is", _STORE, None),
     "points": ("write the points that still need a result, as CSV", _JOB, "standard output"),
     "ingest": ("store an outside simulator's results", {**_JOB, "results": "a table with id and the outputs"}, None),
-    "predict": ("evaluate a surrogate at a table of points", {**_STORE, "points": "a table with a column per input"}, "standard output"),
+    "predict": (
+        "evaluate a surrogate at a table of points",
+        {**_STORE, "points": "a table with a column per input"},
+        "standard output",
+    ),
     "report": ("write a self-contained HTML report", _STORE, "beside the store, ending in .report.html"),
 }
 

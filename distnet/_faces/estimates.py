@@ -37,7 +37,9 @@ def estimates(store: Any, indices: ArrayLike, *, storage_options: Mapping[str, A
     run, settings = _finished_median(store, storage_options)
     terms = compress(index_matrix(indices, len(run.root["inputs"])))
     if int(terms.values.max(initial=0)).bit_length() > run.extent.precision:
-        raise DistnetError(f"The nets have {run.extent.precision} digits; indices must be below 2**{run.extent.precision}.")
+        raise DistnetError(
+            f"The nets have {run.extent.precision} digits; indices must be below 2**{run.extent.precision}."
+        )
     each = [estimate(run, settings["replicates"], output, terms) for output in range(len(run.outputs or ()))]
     return _outputs_last(np.stack(each, axis=1))
 

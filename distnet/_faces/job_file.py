@@ -18,9 +18,19 @@ from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, Weighte
 from .api import make_study, output_names
 from .toml_text import read_toml
 
-_KEYS = (
-    "model inputs outputs method seed store vectorized check_model cluster limits storage_options".split()
-)
+_KEYS = [
+    "model",
+    "inputs",
+    "outputs",
+    "method",
+    "seed",
+    "store",
+    "vectorized",
+    "check_model",
+    "cluster",
+    "limits",
+    "storage_options",
+]
 _METHODS: dict[str, Callable[..., Any]] = {"adaptive": Adaptive, "median": Median}
 _SETS: dict[str, Callable[..., Any]] = {
     "universal": UniversalSet,
@@ -52,7 +62,11 @@ def _section(name: str, value: Any, known: Collection[str] | None = None) -> dic
         raise DistnetError(f"A key in {name} is given twice, in different spellings.")
     for key in table if known is not None else ():
         if key not in (known or ()):
-            advice = "It belongs at the top of the file, above every [section]." if key in _KEYS else suggestion(key, known or ())
+            advice = (
+                "It belongs at the top of the file, above every [section]."
+                if key in _KEYS
+                else suggestion(key, known or ())
+            )
             raise DistnetError(f"Unknown key {key!r} in {name}. {advice}")
     return table
 
@@ -72,7 +86,9 @@ def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
 def _choose(name: str, makers: Mapping[str, Callable[..., Any]], value: Any, default: str | None = None) -> Any:
     table = _section(name, {"kind": value} if isinstance(value, str) else value)
     if "kind" not in table and default is None:
-        _section(name, table, {"kind", *(key for maker in makers.values() for key in inspect.signature(maker).parameters)})
+        _section(
+            name, table, {"kind", *(key for maker in makers.values() for key in inspect.signature(maker).parameters)}
+        )
         raise DistnetError(f"{name} needs the key kind: one of {listing(makers)}.")
     kind = str(table.pop("kind", default)).strip().lower()
     if kind not in makers:

@@ -14,7 +14,10 @@ _TRUTHS = {"true": "1", "false": "0"}
 # "1,234" is a thousand or little over one; a mark in any other place can only be the decimal one.
 _EITHER = {mark: re.compile(rf"^[ +-]*[1-9]\d{{0,2}}\{mark}\d{{3}} *$", re.MULTILINE) for mark in ".,"}
 _DECIMAL = {
-    mark: re.compile(rf"\{mark}(?!\d{{3}} *($|[.,]))\d|(?<![\d.,])0?\{mark}\d|\d{{4}}\{mark}\d|\d\{other}\d{{3}}\{mark}\d", re.MULTILINE)
+    mark: re.compile(
+        rf"\{mark}(?!\d{{3}} *($|[.,]))\d|(?<![\d.,])0?\{mark}\d|\d{{4}}\{mark}\d|\d\{other}\d{{3}}\{mark}\d",
+        re.MULTILINE,
+    )
     for mark, other in (".,", ",.")
 }
 _GROUPED = {
@@ -38,7 +41,11 @@ def decimal_marks(columns: Iterable[str]) -> set[str]:
 def _choose_mark(column: str, marks_nearby: set[str]) -> str:
     marks = decimal_marks([column]) or marks_nearby
     for mark, other in (".,", ",."):
-        if mark in column and (marks != {mark} if mark == "," else other in marks) and (found := _EITHER[mark].search(column)):
+        if (
+            mark in column
+            and (marks != {mark} if mark == "," else other in marks)
+            and (found := _EITHER[mark].search(column))
+        ):
             grouped = re.search(rf"\d\{mark}\d{{3}}[.,]\d", column)  # the column does group its thousands so
             if not (grouped and marks <= {other}):
                 cell = found.group().strip()
@@ -56,7 +63,7 @@ def _parse_cell(cell: str, mark: str) -> float:
     text = _TRUTHS.get(cell.lower(), cell.lstrip("'=").strip('"'))
     # Fortran writes D or Q for the exponent, and leaves the letter out before three digits.
     text = re.sub(r"(?<=[\d.,])[dDqQ](?=[+-]?\d+$)|(?<=\d)(?=[+-]\d{3}$)(?<=[.,\d]{3})", "e", text)
-    for decimal in (mark, ",." [mark == ","]):
+    for decimal in (mark, ",."[mark == ","]):
         plain = text
         if _GROUPED[decimal].fullmatch(text):
             plain = re.sub(rf"[^\d{decimal}eE+-]", "", text)

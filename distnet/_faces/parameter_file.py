@@ -53,7 +53,11 @@ def _rows(lines: list[tuple[int, str]], delimiter: str) -> tuple[list[tuple[int,
             cells = cells[margin:]
         if len(cells) >= 3 and cells[0] and is_number(cells[1]) and is_number(cells[2]):
             rows.append((number, cells + [""] * (5 - len(cells))))
-        elif rows or (len(cells) > 2 and any(map(is_number, cells[1:3]))) or (len(cells) == 2 and delimiter.strip() and is_number(cells[1])):
+        elif (
+            rows
+            or (len(cells) > 2 and any(map(is_number, cells[1:3])))
+            or (len(cells) == 2 and delimiter.strip() and is_number(cells[1]))
+        ):
             bad.append(number)  # anything else above the first input is a title
     return rows, bad
 
@@ -69,7 +73,11 @@ def read_parameter_file(path: Any) -> dict[str, Any]:
         # A damaged first input looks like a title, except that it has as many cells as the others, and numbers.
         width = len(_cells(dict(lines)[rows[0][0]], delimiter))
         above = [(n, _cells(line, delimiter)) for n, line in lines if n < rows[0][0]]
-        bad = [n for n, cells in above if 2 <= len(cells) <= width and all(re.match(r"[-+.]?\d", cell) for cell in cells[1:3])]
+        bad = [
+            n
+            for n, cells in above
+            if 2 <= len(cells) <= width and all(re.match(r"[-+.]?\d", cell) for cell in cells[1:3])
+        ]
     if bad or not rows:
         place = f", line {bad[0]}" if bad else ""
         raise DistnetError(f"{path}{place}: expected a name and two numbers, as in 'x1, 0.0, 1.0[, group[, dist]]'.")

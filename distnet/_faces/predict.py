@@ -28,7 +28,9 @@ class Predictions:
         try:
             self._values = np.column_stack([points, surrogate(points)])
         except DomainError as error:
-            raise table.refusal(np.array([error.row]), f"the point is outside the domain: {error.reason[:-1]}") from None
+            raise table.refusal(
+                np.array([error.row]), f"the point is outside the domain: {error.reason[:-1]}"
+            ) from None
         self._ids = None if id_column is None else [as_cell(cell) for cell in table.text(id_column)]
         self._header = [id_column_name(names)] * (id_column is not None) + names + list(surrogate.output_names)
 

@@ -36,7 +36,10 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Rows past the first few fold away."""
 
     def markup(part: list[Sequence[object]]) -> str:
-        lines = ["".join(_tag("th", cell) for cell in header), *("".join(_tag("td", cell) for cell in row) for row in part)]
+        lines = [
+            "".join(_tag("th", cell) for cell in header),
+            *("".join(_tag("td", cell) for cell in row) for row in part),
+        ]
         return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
     rows = list(rows)
@@ -46,7 +49,13 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"{markup(rows[:_TABLE_ROWS])}<details>{rest}</details>"
 
 
-def _image(draw: Callable[..., Any], surrogate: Surrogate, caption: str, size: tuple[float, float], grid: tuple[int, int] = (1, 1)) -> str:
+def _image(
+    draw: Callable[..., Any],
+    surrogate: Surrogate,
+    caption: str,
+    size: tuple[float, float],
+    grid: tuple[int, int] = (1, 1),
+) -> str:
     matplotlib = import_extra("matplotlib", "plot")
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     stream = io.BytesIO()
@@ -67,8 +76,13 @@ def _sensitivity(surrogate: Surrogate) -> list[str]:
     if indices.constant:
         return [_tag("p", "The output is constant, so no input matters.")]
     order = np.argsort(-indices.total_order, kind="stable")
-    rows = [(indices.names[j], *(_with_bounds(indices, each[j]) for each in (indices.first_order, indices.total_order))) for j in order]
-    pairs = [(" with ".join(names), _with_bounds(indices, share)) for names, share in list(indices.interactions.items())[:10]]
+    rows = [
+        (indices.names[j], *(_with_bounds(indices, each[j]) for each in (indices.first_order, indices.total_order)))
+        for j in order
+    ]
+    pairs = [
+        (" with ".join(names), _with_bounds(indices, share)) for names, share in list(indices.interactions.items())[:10]
+    ]
     panels = min(8, len(order))
     grid = (-(-panels // 4), min(4, panels))
     return [
@@ -103,7 +117,13 @@ def _output_section(surrogate: Surrogate) -> list[str]:
 def _summary_row(one: Surrogate) -> list[object]:
     low, high = one.error_interval
     error = "not measured" if np.isnan(one.error) else f"{one.error:.2e} ({low:.2e} to {high:.2e})"
-    figures = [f"{len(one.coefficients):,}", f"{one.mean:.6g}", f"{one.variance**0.5:.4g}", error, f"{one.error_over_std:.2e}"]
+    figures = [
+        f"{len(one.coefficients):,}",
+        f"{one.mean:.6g}",
+        f"{one.variance**0.5:.4g}",
+        error,
+        f"{one.error_over_std:.2e}",
+    ]
     return [one.output_names[0], one.basis, *figures]
 
 
@@ -118,18 +138,35 @@ def report(surrogate: Surrogate, path: Any) -> Path:
     if not isinstance(surrogate, Surrogate):
         raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
     outputs, inputs = list(surrogate), surrogate._inputs
-    settings = {**surrogate._fit.settings, "evaluations": f"{surrogate.evaluations:,}", "failed points": surrogate.failures}
+    settings = {
+        **surrogate._fit.settings,
+        "evaluations": f"{surrogate.evaluations:,}",
+        "failed points": surrogate.failures,
+    }
     body = [
         _tag("h1", "Surrogate report"),
-        _tag("p", f"{inputs.dim:,} inputs, {surrogate.evaluations:,} evaluations. Errors are L2 norms on held-out points."),
+        _tag(
+            "p",
+            f"{inputs.dim:,} inputs, {surrogate.evaluations:,} evaluations. Errors are L2 norms on held-out points.",
+        ),
         _table(
-            ["output", "basis", "terms", "mean", "standard deviation", "normalized error (95% interval)", "error / deviation"],
+            [
+                "output",
+                "basis",
+                "terms",
+                "mean",
+                "standard deviation",
+                "normalized error (95% interval)",
+                "error / deviation",
+            ],
             map(_summary_row, outputs),
         ),
         *(part for one in outputs[:_DETAILED_OUTPUTS] for part in _output_section(one)),
     ]
     if len(outputs) > _DETAILED_OUTPUTS:
-        body.append(_tag("p", f"Only the first {_DETAILED_OUTPUTS} outputs are plotted. For another, report surrogate[name]."))
+        body.append(
+            _tag("p", f"Only the first {_DETAILED_OUTPUTS} outputs are plotted. For another, report surrogate[name].")
+        )
     body += [
         _tag("h2", "Settings"),
         _table(["setting", "value"], [(key, _in_words(value)) for key, value in settings.items() if value is not None]),

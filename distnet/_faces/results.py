@@ -34,12 +34,18 @@ def disagree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return differ
 
 
-def _output_columns(table: Table, taken: list[int | None], known: list[str] | None, names: list[str]) -> tuple[list[str], list[int]]:
-    spare = [c for c, name in enumerate(table.names) if c not in taken and name.strip() and not name.startswith("Unnamed:")]
+def _output_columns(
+    table: Table, taken: list[int | None], known: list[str] | None, names: list[str]
+) -> tuple[list[str], list[int]]:
+    spare = [
+        c for c, name in enumerate(table.names) if c not in taken and name.strip() and not name.startswith("Unnamed:")
+    ]
     if known:
         columns = table.find(names + known)[len(names) :]
         if missing := [name for name, column in zip(known, columns, strict=True) if column is None]:
-            raise DistnetError(f"{table.source} has no column for the output {listing(missing)}; it has {listing(table.names)}.")
+            raise DistnetError(
+                f"{table.source} has no column for the output {listing(missing)}; it has {listing(table.names)}."
+            )
         return known, [column for column in columns if column is not None]
     numeric = [column for column in spare if table.is_numeric(column)] if len(spare) > 1 else spare
     if len(numeric) != 1:
@@ -95,6 +101,8 @@ def read_results(table: Table, store: RunStore, inputs: Inputs, outputs: list[st
     firsts = rows[fresh][np.cumsum(fresh) - 1]
     if len(clashes := np.flatnonzero(disagree(values[rows], values[firsts]).any(axis=1))):
         clashes = clashes[np.argsort(rows[clashes])]
-        raise table.refusal(rows[clashes], f"its value conflicts with {table.where(firsts[clashes[0]])}, which has the same id")
+        raise table.refusal(
+            rows[clashes], f"its value conflicts with {table.where(firsts[clashes[0]])}, which has the same id"
+        )
     rows = rows[fresh]
     return Results(outputs, rows, streams[rows], numbers[rows], values[rows], int(blank.all(axis=1).sum()))

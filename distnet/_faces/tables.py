@@ -58,7 +58,9 @@ class Table:
         for name in wanted:
             columns = exact.get(_exact(name)) or loose.get(_loose(name), [])
             if len(columns) > 1 or (columns and _exact(name) not in exact and rivals.count(_loose(name)) > 1):
-                raise DistnetError(f"{self.source}: it is unclear which column is {name!r}. Give each its exact name, once.")
+                raise DistnetError(
+                    f"{self.source}: it is unclear which column is {name!r}. Give each its exact name, once."
+                )
             found.append(columns[0] if columns else None)
         return found
 
@@ -177,8 +179,12 @@ class FileTable(Table):
                     hint = " With decimal commas, separate by semicolons." if self._delimiter == "," else ""
                     raise DistnetError(f"{self.source}, line {line}: {len(row)} cells under {named} names.{hint}")
                 row = (row + [""] * width)[:width]
-            if end > line - offset and any(cell.count(self._delimiter) >= max(1, width - 1) for cell in row if "\n" in cell):
-                raise DistnetError(f"{self.source}, line {line}: a quote is not closed on this line. Close or remove it.")
+            if end > line - offset and any(
+                cell.count(self._delimiter) >= max(1, width - 1) for cell in row if "\n" in cell
+            ):
+                raise DistnetError(
+                    f"{self.source}, line {line}: a quote is not closed on this line. Close or remove it."
+                )
             self._lines.append(line)
             yield row
 
@@ -187,7 +193,9 @@ class FileTable(Table):
         rows, parts = self._data_rows(lines, offset), []
         while batch := list(itertools.islice(rows, max(64, _BATCH_ROWS * 10 // len(self.names)))):
             # One string a column takes a tenth of the memory of one a cell.
-            parts.append(["\0".join(cells).replace("\n", " ").replace("\0", "\n") for cells in zip(*batch, strict=True)])
+            parts.append(
+                ["\0".join(cells).replace("\n", " ").replace("\0", "\n") for cells in zip(*batch, strict=True)]
+            )
         self._columns = ["\n".join(part[column] for part in parts) for column in range(len(self.names))]
         self.size = len(self._lines)
         self._marks: set[str] | None = None
@@ -200,8 +208,14 @@ class FileTable(Table):
 
     def _marks_in_use(self) -> set[str]:
         if self._marks is None:
-            numeric = (column for column in self._columns if all(is_number(cell) or not cell.strip() for cell in column.split("\n", 3)[:3]))
-            self._marks = decimal_marks(numeric) or ({","} if self._delimiter == ";" and "." not in "".join(self._columns) else set())
+            numeric = (
+                column
+                for column in self._columns
+                if all(is_number(cell) or not cell.strip() for cell in column.split("\n", 3)[:3])
+            )
+            self._marks = decimal_marks(numeric) or (
+                {","} if self._delimiter == ";" and "." not in "".join(self._columns) else set()
+            )
         return self._marks
 
     def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,9 @@ _MARKS = (
 )
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp1255 cp1256 cp850 cp437 mac_roman"
 # What other code pages look like when read as Windows-1252: runs of accents, or symbols inside words.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7f\xa0°µ²³·×\xc0-\xff€–—‘’“”šžœŠŽŒ]|[²³][a-z]|(?<![^\W\d])[\xc0-\xff]{1,2}(?![^\W\d])")  # noqa: RUF001
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{3}|[^\x00-\x7f\xa0°µ²³·×\xc0-\xff€–—‘’“”šžœŠŽŒ]|[²³][a-z]|(?<![^\W\d])[\xc0-\xff]{1,2}(?![^\W\d])"
+)  # noqa: RUF001
 
 
 def _decode(data: bytes, path: Path, expected: Iterable[str]) -> tuple[str, bool]:
@@ -31,7 +33,9 @@ def _decode(data: bytes, path: Path, expected: Iterable[str]) -> tuple[str, bool
         return data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError as error:
         if encoding:
-            raise DistnetError(f"{path} is cut short or is not valid {encoding} ({error.reason}). Save it again.") from None
+            raise DistnetError(
+                f"{path} is cut short or is not valid {encoding} ({error.reason}). Save it again."
+            ) from None
     names = [name.casefold() for name in expected if not name.isascii()]
     head = data[: 1 << 16]
 
@@ -64,7 +68,9 @@ def check_guess(path: Any, words: Iterable[str]) -> None:
     foreign = [word for word in words if not word.isascii()]
     for word in foreign:
         if _NOT_WESTERN.search(word):
-            raise DistnetError(f"{path} is not UTF-8, and the code page of {word!r} is unclear. Save the file as UTF-8.")
+            raise DistnetError(
+                f"{path} is not UTF-8, and the code page of {word!r} is unclear. Save the file as UTF-8."
+            )
     if foreign:
         message = f"{path} is not UTF-8; it is read as Windows-1252, which gives {foreign[0]!r}."
         warnings.warn(message, DistnetWarning, stacklevel=2)

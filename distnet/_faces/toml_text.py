@@ -19,7 +19,7 @@ _SLIPS = [
     (r"^(\s*[\w-]+\s*=\s*[+-]?(?:0|\d{4,}|\d+(?=,(?!\d{3}\b)))),(\d+(?:[eE][+-]?\d+)?\s*)$", r"\1.\2"),
     (rf"(?<![\w.])([\d.]+)[dD]([+-]?\d+){_END}", r"\1e\2"),
     (r"(?<=[\s=\[,+-])\.(?=\d)", "0."),
-    (rf"(?<![\w.])(\d+)\.(?=[eE][+-]?\d|\s*[,\]}}]|\s*$)", r"\1.0"),
+    (r"(?<![\w.])(\d+)\.(?=[eE][+-]?\d|\s*[,\]}]|\s*$)", r"\1.0"),
     (rf"\b(True|TRUE){_END}", "true"),
     (rf"\b(False|FALSE){_END}", "false"),
 ]
@@ -49,8 +49,12 @@ def read_toml(path: Path) -> dict[str, Any]:
             document = tomllib.loads(_mend(text))
         except tomllib.TOMLDecodeError as error:
             # The line itself is not quoted, since it may hold a credential.
-            hint = "Write paths with / or in single quotes." if re.search(r"\\|hex|scape", str(error)) else (
-                "Each line is a [section] or key = value, with text in quotes, decimal points, and # before a title."
+            hint = (
+                "Write paths with / or in single quotes."
+                if re.search(r"\\|hex|scape", str(error))
+                else (
+                    "Each line is a [section] or key = value, with text in quotes, decimal points, and # before a title."
+                )
             )
             raise DistnetError(f"{path} is not valid TOML: {error}. {hint}") from None
     if guessed:

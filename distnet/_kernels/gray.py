@@ -89,9 +89,7 @@ def _next_box(shell_patterns: np.ndarray, shell: np.ndarray, pattern: np.ndarray
 
 
 @helper
-def _held_earlier(
-    rules: Rules, leading: np.ndarray, pattern: np.ndarray, rule: int, support: int, cost: float
-) -> bool:
+def _held_earlier(rules: Rules, leading: np.ndarray, pattern: np.ndarray, rule: int, support: int, cost: float) -> bool:
     """Earlier rules read fewer digits, so the leading ones decide for the whole box."""
     for earlier in range(rule):
         weight = 0.0

@@ -57,6 +57,4 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a step of a kernel. It may not allocate, which spares hot loops the reference counts."""
-    return numba.njit(
-        nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False
-    )(function)
+    return numba.njit(nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)(function)

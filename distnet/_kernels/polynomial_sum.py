@@ -68,7 +68,9 @@ def _fill_table(layout: Layout, variables: np.ndarray, point: int, table: np.nda
             value = load_wide(variables, at) - splat_wide(real(layout.recurrence[row, 0]))
             if row > first:
                 before = load_wide(table, (row - 2) * wide if row > first + 1 else 0)
-                value = value * load_wide(table, (row - 1) * wide) - before * splat_wide(real(layout.recurrence[row, 1]))
+                value = value * load_wide(table, (row - 1) * wide) - before * splat_wide(
+                    real(layout.recurrence[row, 1])
+                )
             store(table, row * wide, value * splat_wide(real(layout.recurrence[row, 2])))
 
 

@@ -22,9 +22,7 @@ _BATCH = 32
 
 
 @kernel
-def _fill_ballot(
-    spectrum: np.ndarray, level: float, cosets: np.ndarray, lanes: np.ndarray, out: np.ndarray
-) -> None:
+def _fill_ballot(spectrum: np.ndarray, level: float, cosets: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
     for word in range(len(out)):
         bits = 0
         for lane in range(len(lanes)):

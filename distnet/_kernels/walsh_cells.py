@@ -19,7 +19,9 @@ def _signed(value: float, code: np.uint32) -> float:
 
 
 @kernel
-def scatter(codes: np.ndarray, starts: np.ndarray, masks: np.ndarray, coefficients: np.ndarray, cells: np.ndarray) -> None:
+def scatter(
+    codes: np.ndarray, starts: np.ndarray, masks: np.ndarray, coefficients: np.ndarray, cells: np.ndarray
+) -> None:
     """Add the series' spectra to ``cells``."""
     for term in range(len(codes)):
         for net in range(NETS):

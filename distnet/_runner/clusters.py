@@ -144,7 +144,9 @@ class Slurm(ClusterSpec):
         _walltime_seconds(self.walltime)
         adaptive = self.max_jobs is not None
         if adaptive == (self.jobs is not None) or (self.min_jobs or 0) > (self.max_jobs or 0):
-            raise DistnetError("Give either jobs, for a fixed size, or max_jobs and a smaller min_jobs, for an adaptive one.")
+            raise DistnetError(
+                "Give either jobs, for a fixed size, or max_jobs and a smaller min_jobs, for an adaptive one."
+            )
         # These end up in a batch script, where they must stay words.
         for name in ("queue", "account", "interface", "host"):
             value = getattr(self, name)
@@ -166,7 +168,9 @@ class Slurm(ClusterSpec):
 
         jobqueue = import_extra("dask_jobqueue", "slurm")
         if shutil.which("sbatch") is None:
-            raise ClusterError("sbatch is not on the PATH. Run this job on a SLURM login node, or choose another cluster.")
+            raise ClusterError(
+                "sbatch is not on the PATH. Run this job on a SLURM login node, or choose another cluster."
+            )
         logs = folder / self.log_directory
         logs.mkdir(parents=True, exist_ok=True)
         # Workers retire before SLURM kills them, and not all at once.

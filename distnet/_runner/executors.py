@@ -221,7 +221,9 @@ class Cluster(Executor):
     def _notice_absence(self) -> None:
         if self.slots and time.monotonic() - self._last_staffed > self._PATIENCE_SECONDS:
             self._last_staffed = math.inf
-            message = "Waiting for a worker. If none is queued, see the workers' logs: they may fail to start or to connect."
+            message = (
+                "Waiting for a worker. If none is queued, see the workers' logs: they may fail to start or to connect."
+            )
             warnings.warn(message, DistnetWarning, stacklevel=1)
 
     def _wind_down(self, pending: dict[Any, Any]) -> None:

@@ -22,7 +22,9 @@ def failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.nda
     return np.vstack(parts)
 
 
-def failure_error(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], summary: str, cause: str) -> ModelError:
+def failure_error(
+    store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], summary: str, cause: str
+) -> ModelError:
     points = inputs.to_physical(failed_unit_points(store, failed))
     count = sum(len(numbers) for numbers in failed.values())
     lines = [f"The model failed at {count:,} {summary}: {cause or 'it returned NaN or infinity'}"]
@@ -31,7 +33,9 @@ def failure_error(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray]
     if store.location.temporary:
         lines.append("Mend the model. With a store, good values are kept and only the failed points are retried.")
     else:
-        lines.append(f"Every good value is kept in {store.location}. Mend the model and run again to retry these points.")
+        lines.append(
+            f"Every good value is kept in {store.location}. Mend the model and run again to retry these points."
+        )
     lines.append("Adaptive(budget, allow_failures=...) can fit around a share of failures.")
     error = ModelError("\n".join(lines))
     error.points = points
@@ -50,7 +54,9 @@ def cluster_warning(inputs: Inputs, unit: np.ndarray) -> str | None:
     if len(skewed):
         ends = inputs.to_physical(np.quantile(unit, [0.05, 0.95], axis=0))
         worst = skewed[np.argsort(-gaps[skewed])]
-        region = "mostly at " + listing((f"{inputs.names[j]} in [{ends[0, j]:.4g}, {ends[1, j]:.4g}]" for j in worst), 4)
+        region = "mostly at " + listing(
+            (f"{inputs.names[j]} in [{ends[0, j]:.4g}, {ends[1, j]:.4g}]" for j in worst), 4
+        )
     else:
         # A band along a diagonal leaves each input uniform on its own.
         scores = (unit[:4096, :2000] - 0.5) * math.sqrt(12)

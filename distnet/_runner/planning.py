@@ -112,7 +112,10 @@ def _excesses(plan: Plan, limits: Any) -> list[str]:
         found.append(f"{count} candidates (the limit is {_count_in_words(limits.candidates)})")
     elif not plan.candidates_exact and plan.candidates <= 1e11:
         found.append(f"at least {plan.candidates:,} candidates, on more subsets of the inputs than can be listed")
-    for need, limit, what in ((plan.worker_bytes, limits.memory, "memory a task"), (plan.store_bytes, limits.disk, "disk")):
+    for need, limit, what in (
+        (plan.worker_bytes, limits.memory, "memory a task"),
+        (plan.store_bytes, limits.disk, "disk"),
+    ):
         if limit is not None and need > limit:
             found.append(f"{_bytes_in_words(need)} of {what} (the limit is {_bytes_in_words(limit)})")
     return found

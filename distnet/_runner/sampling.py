@@ -83,7 +83,9 @@ class Sampling:
         if self._total.gave_up or sum(map(len, failed.values())) > self._allowed:
             summary = f"of {total:,} points" if not self._total.gave_up else "points, and was not tried further"
             summary += f", more than the {self._allowed:,} that allow_failures admits" if self._allowed else ""
-            raise failure_error(self._store, self._inputs, failed, summary, self._total.complaint) from self._total.cause
+            raise failure_error(
+                self._store, self._inputs, failed, summary, self._total.complaint
+            ) from self._total.cause
         return failed
 
     @staticmethod
@@ -96,7 +98,9 @@ class Sampling:
             for numbers in self._by_chunk(each.points(untried=True, failed=retry)):
                 done = 0
                 while done < len(numbers) and not self._total.gave_up:
-                    size = 1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, self._executor.slots)
+                    size = (
+                        1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, self._executor.slots)
+                    )
                     own = numbers[done:][: size - done % size]
                     done, remaining, probes = done + len(own), remaining - len(own), probes - 1
                     first, last = int(own[0]), int(own[-1])

@@ -110,7 +110,9 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
         answers += executor.client.run(check, on_error="return").values()
     except ImportError as error:
         answers.append(error)
-    broken = [f"A worker cannot load distnet ({each}). Install it there." for each in answers if isinstance(each, ImportError)]
+    broken = [
+        f"A worker cannot load distnet ({each}). Install it there." for each in answers if isinstance(each, ImportError)
+    ]
     return broken + [answer for answer in answers if isinstance(answer, str)]
 
 

@@ -65,4 +65,6 @@ def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: n
             return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
         return math.sqrt(square / norm_squared)
 
-    return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(weights * residual**2), pairs)
+    return Accuracy(
+        relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(weights * residual**2), pairs
+    )

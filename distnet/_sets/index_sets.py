@@ -82,9 +82,7 @@ class RuleSet(IndexSet):
             object.__setattr__(self, name, value)
 
     def _set_smoothness(self, alpha: int, lam: float) -> None:
-        self._set(
-            alpha=whole_number("alpha", alpha, 0, _MAX_ALPHA), lam=real_number("lam (lambda)", lam, 0, 1, "(]")
-        )
+        self._set(alpha=whole_number("alpha", alpha, 0, _MAX_ALPHA), lam=real_number("lam (lambda)", lam, 0, 1, "(]"))
 
 
 @functools.lru_cache(maxsize=64)

@@ -35,7 +35,10 @@ def test_plan_run_status_predict(job, tmp_path, capsys):
     assert table["id"].tolist() == ["'=x", "second"]
     np.testing.assert_allclose(table["'=sum"], [13.5, 20])
     (tmp_path / "x.csv").write_text("1 12\n\n3 12\n")
-    assert "line 3: the point is outside the domain: a = 3.0" in run(capsys, "predict", store, tmp_path / "x.csv", code=2).err
+    assert (
+        "line 3: the point is outside the domain: a = 3.0"
+        in run(capsys, "predict", store, tmp_path / "x.csv", code=2).err
+    )
 
 
 def test_points__never_overwrite_results(job, tmp_path, capsys):

@@ -33,7 +33,9 @@ def test_results__in_any_order_in_parts_and_twice(method, store, tmp_path):
     assert (counts.new, counts.repeated, counts.remaining) == (len(table) - 70, 20, 0)
     table.to_csv(tmp_path / "rounded.csv", sep=";", decimal=",", float_format="%.10g")
     assert distnet.ingest(INPUTS, method, tmp_path / "rounded.csv", store=store).repeated == len(table)
-    assert_identical(distnet.approximate(None, INPUTS, method, store=store), distnet.approximate(model, INPUTS, method, seed=1))
+    assert_identical(
+        distnet.approximate(None, INPUTS, method, store=store), distnet.approximate(model, INPUTS, method, seed=1)
+    )
 
 
 def test_results__coordinates_may_be_rounded_and_values_fail_or_wait(store, tmp_path):

@@ -56,7 +56,10 @@ def test_table__names_that_differ_in_case_alone(write):
 
 def test_table__failure_markers(write):
     cells = ["nan", "-nan(ind)", "#DIV/0!", "N/A", "*******", "1.#QNAN"]
-    assert np.isnan(read_columns(write("a,b\n" + "".join(f"1,{cell}\n" for cell in cells)), ["b"])[0]).tolist() == [True] * 6
+    assert (
+        np.isnan(read_columns(write("a,b\n" + "".join(f"1,{cell}\n" for cell in cells)), ["b"])[0]).tolist()
+        == [True] * 6
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,12 +146,18 @@ tolerance = 0.01
         JOB.replace("\n", "\r\n").encode("utf-16"),
         ("# für später\n" + JOB).encode("cp1252"),
         JOB.replace("1500.0", "1.5D+03").replace("[0.5", "[.5").replace("0.01", "0,01").replace("false", "False"),
-        JOB.replace('"out/a.zarr"', "'out\\a.zarr'").replace("[method]", "[Method]").replace('"adaptive"', "\u201cAdaptive\u201d"),
+        JOB.replace('"out/a.zarr"', "'out\\a.zarr'")
+        .replace("[method]", "[Method]")
+        .replace('"adaptive"', "\u201cAdaptive\u201d"),
     ],
 )
 def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
     job = read_job(write(content))
-    assert (job.store, job.vectorized, job.study.method) == (str(tmp_path / "out" / "a.zarr"), False, distnet.Adaptive(1000, tolerance=0.01))
+    assert (job.store, job.vectorized, job.study.method) == (
+        str(tmp_path / "out" / "a.zarr"),
+        False,
+        distnet.Adaptive(1000, tolerance=0.01),
+    )
     assert [str(each) for each in job.study.inputs.marginals] == ["uniform on [0.5, 1500]", "norm(loc=2.0, scale=0.5)"]
 
 

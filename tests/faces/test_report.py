@@ -38,7 +38,9 @@ def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_pat
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", "--window-size=1100,900", "--dump-dom"]
-    dom = subprocess.run([*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=120).stdout
+    dom = subprocess.run(
+        [*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
     images, drawn, fits, height = re.search("<title>(.*?)</title>", dom)[1].split()
     assert (images, drawn, fits) == ("6", "6", "true")
     assert int(height) < 5000
@@ -49,7 +51,9 @@ def test_plots__draw_the_surrogates_own_figures(surrogate):
     one = surrogate[0]
     bars = distnet.plots.sobol(one, top=3).patches
     assert [bar.get_width() for bar in bars[3:]] == one.sobol().total_order[:3].tolist()
-    np.testing.assert_array_equal(distnet.plots.main_effects(one, inputs=["x2"]).lines[1].get_ydata(), one.main_effect("x2")[1])
+    np.testing.assert_array_equal(
+        distnet.plots.main_effects(one, inputs=["x2"]).lines[1].get_ydata(), one.main_effect("x2")[1]
+    )
     assert distnet.plots.coefficient_decay(one).lines[0].get_ydata()[0] == np.abs(one.coefficients).max()
     assert np.corrcoef(distnet.plots.predicted_vs_actual(one).lines[1].get_data())[0, 1] > 0.99
     matplotlib.pyplot.close("all")

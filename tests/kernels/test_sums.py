@@ -16,7 +16,11 @@ from tests.support import net_points, walsh
 @pytest.mark.parametrize("terms", [1, 8, 33, 500])
 def test_walsh_sum__equals_the_definition_whatever_the_batch(terms):
     random = np.random.default_rng(terms)
-    indices, coefficients, points = random.integers(0, 2**30, (terms, 3)), random.normal(size=terms), random.random((300, 3))
+    indices, coefficients, points = (
+        random.integers(0, 2**30, (terms, 3)),
+        random.normal(size=terms),
+        random.random((300, 3)),
+    )
     groups, words = group_terms(compress(indices), coefficients), (points.T * 2.0**64).astype(np.uint64)
     many, few = np.zeros(300), np.zeros(5)
     walsh_sum(groups, np.ascontiguousarray(words), many)
@@ -30,7 +34,12 @@ def test_polynomial_kernels__equal_the_dense_matrix(real, tolerance):
     random = np.random.default_rng(0)
     degrees = random.integers(0, 5, (90, 4)) * (random.random((90, 4)) < 0.5)
     points, coefficients, weights = random.uniform(-1, 1, (4, 128)), random.normal(size=90), random.normal(size=128)
-    matrix = np.array([np.prod([legval(t, np.eye(5)[n]) * np.sqrt(2 * n + 1) for t, n in zip(points, row, strict=True)], axis=0) for row in degrees])
+    matrix = np.array(
+        [
+            np.prod([legval(t, np.eye(5)[n]) * np.sqrt(2 * n + 1) for t, n in zip(points, row, strict=True)], axis=0)
+            for row in degrees
+        ]
+    )
     layout = polynomial_sum.lay_out(compress(degrees), np.arange(4), [family_for(Bounds(0, 1)).recurrence] * 4)
     np.testing.assert_allclose(polynomial_sum.basis_matrix(layout, points), matrix, atol=1e-12)
     points = points.astype(real)

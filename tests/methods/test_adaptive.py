@@ -74,7 +74,10 @@ def test_polynomial__recovers_inputs_that_act_only_in_pairs():
     degrees = {(0, 7): (1, 1), (3, 19): (2, 2), (5, 11): (3, 2), (12, 14): (1, 4)}
 
     def model(x):
-        return sum(np.prod([legval(2 * x[:, j] - 1, np.eye(5)[n]) for j, n in zip(*pair, strict=True)], axis=0) for pair in degrees.items())
+        return sum(
+            np.prod([legval(2 * x[:, j] - 1, np.eye(5)[n]) for j, n in zip(*pair, strict=True)], axis=0)
+            for pair in degrees.items()
+        )
 
     surrogate = distnet.approximate(model, 20, Adaptive(4096), seed=2)
     assert true_error(surrogate, model, 20) < 1e-14
@@ -166,8 +169,14 @@ def test_tolerance__stops_early_or_says_that_the_budget_ended(store, tmp_path):
 
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
 def test_allow_failures__fits_the_rest_and_repeats_nothing(basis, store, tmp_path):
-    model, method = Counted(failing_at_random(f2, 0.02), tmp_path / "calls"), Adaptive(4096, basis=basis, allow_failures=0.05)
-    surrogate, clean = distnet.approximate(model, 16, method, seed=1, store=store), distnet.approximate(f2, 16, method, seed=1)
+    model, method = (
+        Counted(failing_at_random(f2, 0.02), tmp_path / "calls"),
+        Adaptive(4096, basis=basis, allow_failures=0.05),
+    )
+    surrogate, clean = (
+        distnet.approximate(model, 16, method, seed=1, store=store),
+        distnet.approximate(f2, 16, method, seed=1),
+    )
     assert surrogate.failures == np.count_nonzero(model.take() * 1e6 % 1 < 0.02) > 40
     assert true_error(surrogate, f2, 16) < 1.5 * true_error(clean, f2, 16)
     assert distnet.approximate(model, 16, method, store=store, check_model=False).failures == surrogate.failures
@@ -185,12 +194,19 @@ def test_allow_failures__too_many_stop_the_run():
 )
 def test_allow_failures__warns_of_a_region(region, words):
     with pytest.warns(distnet.DistnetWarning, match=f"cluster.*{words}"):
-        distnet.approximate(lambda x: np.where(region(x), np.nan, x[:, 0]), 3, Adaptive(2048, allow_failures=0.1), seed=1)
+        distnet.approximate(
+            lambda x: np.where(region(x), np.nan, x[:, 0]), 3, Adaptive(2048, allow_failures=0.1), seed=1
+        )
 
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [({"budget": 10}, "budget"), ({"basis": "walsch"}, "'walsh'"), ({"tolerance": 0}, "tolerance"), ({"allow_failures": 1}, "allow_f")],
+    [
+        ({"budget": 10}, "budget"),
+        ({"basis": "walsch"}, "'walsh'"),
+        ({"tolerance": 0}, "tolerance"),
+        ({"allow_failures": 1}, "allow_f"),
+    ],
 )
 def test_adaptive__bad_arguments(arguments, cause):
     with pytest.raises(distnet.DistnetError, match=cause):

@@ -51,7 +51,9 @@ def test_median__equals_the_naive_algorithm(model, dim, method, store):
     if isinstance(method.candidates, ExplicitSet):
         candidates = method.candidates._terms.dense(dim)
     else:
-        candidates = np.array([k for k in brute_force(method.candidates, dim, method.m)[0] if max(k) < 2**method.precision])
+        candidates = np.array(
+            [k for k in brute_force(method.candidates, dim, method.m)[0] if max(k) < 2**method.precision]
+        )
     estimates = naive_estimates(store, model, candidates)
     best = np.argsort(-np.median(np.abs(estimates), axis=0), kind="stable")[: method.terms or 2**method.m]
     np.testing.assert_array_equal(surrogate.indices, candidates[best])
@@ -76,7 +78,10 @@ def test_median__one_seed_gives_one_result_however_the_work_is_cut(client, monke
 
 
 def test_median__recovers_a_sparse_walsh_polynomial():
-    indices, coefficients = np.array([[0, 0, 0], [1, 0, 0], [0, 5, 2], [3, 1, 1], [0, 0, 129]]), np.array([9, -4, 3, 2, 0.5])
+    indices, coefficients = (
+        np.array([[0, 0, 0], [1, 0, 0], [0, 5, 2], [3, 1, 1], [0, 0, 129]]),
+        np.array([9, -4, 3, 2, 0.5]),
+    )
     surrogate = distnet.approximate(lambda x: coefficients @ walsh(indices, x), 3, Median(8), seed=0)
     np.testing.assert_array_equal(surrogate.indices[:5], indices)
     np.testing.assert_array_equal(surrogate.coefficients, np.append(coefficients, np.zeros(251)))

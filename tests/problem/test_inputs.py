@@ -60,7 +60,15 @@ def test_other_distribution__is_handed_back_on_load(store):
 
 
 def test_salib_problem__means_what_salib_means():
-    kinds = {"unif": [1, 2], "logunif": [1, 9], "norm": [1, 2], "lognorm": [1, 0.5], "triang": [1, 3, 0.2], "truncnorm": [0, 3, 1, 2], "weibull": [2, 3, 1]}
+    kinds = {
+        "unif": [1, 2],
+        "logunif": [1, 9],
+        "norm": [1, 2],
+        "lognorm": [1, 0.5],
+        "triang": [1, 3, 0.2],
+        "truncnorm": [0, 3, 1, 2],
+        "weibull": [2, 3, 1],
+    }
     for kind, numbers in kinds.items():
         problem = {"num_vars": 1, "names": ["a"], "bounds": [numbers], "dists": [kind]}
         found = as_inputs(problem).to_physical(GRID[:, None].copy())

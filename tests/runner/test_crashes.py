@@ -76,12 +76,16 @@ def test_driver_killed__resumes(name, stage, after, store, tmp_path, monkeypatch
     monkeypatch.setattr(screening, "HEADS_EACH", 500)
     survivors, screened = screening.Election.survivors, []
     monkeypatch.setattr(screening.Election, "survivors", lambda *each: screened.append(1) or survivors(*each))
-    assert assert_resumes(store, Counted(MODELS[name], tmp_path / "calls"), MODELS[name]) >= (after if stage == "sample" else 2816)
+    assert assert_resumes(store, Counted(MODELS[name], tmp_path / "calls"), MODELS[name]) >= (
+        after if stage == "sample" else 2816
+    )
     # The comparison run screens everything, and the resumed one only what was missing.
     screened_by_both = len(screened)
     distnet.approximate(MODELS[name], 4, METHOD, seed=1)
     in_full = len(screened) - screened_by_both
-    assert screened_by_both - in_full <= {"screen": in_full - 3, "score": 0, "merge": 0, "validate": 0}.get(stage, in_full)
+    assert screened_by_both - in_full <= {"screen": in_full - 3, "score": 0, "merge": 0, "validate": 0}.get(
+        stage, in_full
+    )
 
 
 def test_workers_killed__run_finishes(store, tmp_path, monkeypatch):
@@ -119,7 +123,9 @@ def test_full_disk__is_reported_and_resumes(prefix, store, tmp_path, monkeypatch
 @pytest.mark.parametrize("distributed", [False, True])
 def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request):
     model = Counted(f2, tmp_path / "calls", 0.004)
-    job = distnet.submit(model, 4, METHOD, seed=1, store=store, client=request.getfixturevalue("client") if distributed else None)
+    job = distnet.submit(
+        model, 4, METHOD, seed=1, store=store, client=request.getfixturevalue("client") if distributed else None
+    )
     wait_until(lambda: model.calls > 200)
     with pytest.raises(distnet.StoreError, match="Another run"):
         distnet.approximate(f2, 4, METHOD, seed=1, store=store)
@@ -135,11 +141,19 @@ def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request):
 @pytest.mark.parametrize("cluster", ["threads", "local"])
 def test_ctrl_c__says_how_to_go_on(cluster, store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
-    (tmp_path / "slow.py").write_text(f"from tests.runner.test_crashes import *\nmodel = Counted(f2, {str(model.log)!r}, 0.02)")
+    (tmp_path / "slow.py").write_text(
+        f"from tests.runner.test_crashes import *\nmodel = Counted(f2, {str(model.log)!r}, 0.02)"
+    )
     (tmp_path / "run.toml").write_text(
         f'model = "slow.py:model"\ninputs = 4\nseed = 1\ncluster = "{cluster}"\nmethod = {{kind = "median", m = 8, replicates = 7}}'
     )
-    process = python("-m", "distnet", "run", tmp_path / "run.toml", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler))
+    process = python(
+        "-m",
+        "distnet",
+        "run",
+        tmp_path / "run.toml",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
     wait_until(lambda: model.calls > 60 or process.poll() is not None)
     assert "state: running" in finish(python("-m", "distnet", "status", store))[0]
     process.send_signal(signal.SIGINT)

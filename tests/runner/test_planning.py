@@ -12,7 +12,9 @@ def never(x):
     pytest.fail("the model was called")
 
 
-@pytest.mark.parametrize("method", [Median(13, UniversalSet(1)), Median(8, keep_coefficients=True), Adaptive(30_000)], ids=str)
+@pytest.mark.parametrize(
+    "method", [Median(13, UniversalSet(1)), Median(8, keep_coefficients=True), Adaptive(30_000)], ids=str
+)
 def test_plan__foretells_the_run(method, store):
     plan, surrogate = distnet.plan(4, method), distnet.approximate(f2, 4, method, seed=1, store=store)
     files = files_in(store)

@@ -42,7 +42,9 @@ def slurm(tmp_path_factory):
 @pytest.mark.parametrize("size", ["jobs = 2", "max_jobs = 2"])
 def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
     def command(*words):
-        return subprocess.run(words, env={**os.environ, **slurm}, check=True, capture_output=True, text=True).stdout.split()
+        return subprocess.run(
+            words, env={**os.environ, **slurm}, check=True, capture_output=True, text=True
+        ).stdout.split()
 
     model = Counted(f2, tmp_path / "calls")
     (tmp_path / "slow.py").write_text(
@@ -51,7 +53,11 @@ def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
     (tmp_path / "run.toml").write_text(JOB.format(extra=size))
     process = python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm)
     try:
-        wait_until(lambda: process.poll() is not None or (model.calls > 300 and len(command("squeue", "-h", "-tR", "-o%i")) == 2))
+        wait_until(
+            lambda: (
+                process.poll() is not None or (model.calls > 300 and len(command("squeue", "-h", "-tR", "-o%i")) == 2)
+            )
+        )
         assert model.calls < 2816
         command("scancel", *command("squeue", "-h", "-tR", "-o%i")[:1])
     finally:
@@ -74,7 +80,12 @@ def test_slurm__refused_submission_is_reported(slurm, tmp_path):
 
 @pytest.mark.parametrize(
     ("settings", "cause"),
-    [({"queue": "a\nrm x"}, "queue may hold"), ({"walltime": "1h"}, "HH:MM:SS"), ({"max_jobs": 3}, "either jobs"), ({"memory": 4}, "unit")],
+    [
+        ({"queue": "a\nrm x"}, "queue may hold"),
+        ({"walltime": "1h"}, "HH:MM:SS"),
+        ({"max_jobs": 3}, "either jobs"),
+        ({"memory": 4}, "unit"),
+    ],
 )
 def test_slurm__bad_settings(settings, cause):
     with pytest.raises(distnet.DistnetError, match=cause):

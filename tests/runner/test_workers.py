@@ -33,7 +33,9 @@ def test_model_in_a_local_module__reaches_the_workers(client, tmp_path, monkeypa
 
 def test_model_file__travels_with_its_neighbours_and_stays_current(client, tmp_path):
     for value in (2, 30):
-        (tmp_path / "model.py").write_text("def model(x):\n    import neighbour\n    return 0 * x[:, 0] + neighbour.VALUE")
+        (tmp_path / "model.py").write_text(
+            "def model(x):\n    import neighbour\n    return 0 * x[:, 0] + neighbour.VALUE"
+        )
         (tmp_path / "neighbour.py").write_text(f"VALUE = {value}")
         model = NamedModel("model.py:model", tmp_path)
         for path in tmp_path.glob("*.py"):

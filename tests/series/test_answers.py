@@ -45,7 +45,9 @@ def test_sobol__matches_analytic_values_within_its_bounds(model, inputs, expecte
 
 
 def test_sobol__converts_to_a_dataframe_and_to_salib():
-    indices = distnet.approximate(ishigami, dict(zip("abc", ISHIGAMI_INPUTS, strict=True)), Adaptive(1024), seed=1).sobol()
+    indices = distnet.approximate(
+        ishigami, dict(zip("abc", ISHIGAMI_INPUTS, strict=True)), Adaptive(1024), seed=1
+    ).sobol()
     (first, total), salib = ishigami_indices(), indices.to_salib()
     np.testing.assert_allclose([salib["S1"], salib["ST"]], [first, total], atol=1e-8)
     np.testing.assert_allclose(salib["S2"], [[np.nan, 0, total[2]], [np.nan, np.nan, 0], [np.nan] * 3], atol=1e-8)
@@ -55,13 +57,16 @@ def test_sobol__converts_to_a_dataframe_and_to_salib():
 
 def test_sobol__a_thousand_inputs():
     indices = distnet.approximate(f2, 1000, Median(9, UniversalSet(1)), seed=1).sobol()
-    np.testing.assert_allclose(indices.total_order, product_indices(F2_VARIANCE / np.arange(1.0, 1001) ** 6)[1], atol=1e-3)
+    np.testing.assert_allclose(
+        indices.total_order, product_indices(F2_VARIANCE / np.arange(1.0, 1001) ** 6)[1], atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_sobol__ignores_offset_and_unit(method):
     plain, *others = (
-        distnet.approximate(lambda x, a=a, b=b: a + b * f2(x), 3, method, seed=1) for a, b in ((0, 1), (1e9, 1), (0, 1e-200), (0, 1e200))
+        distnet.approximate(lambda x, a=a, b=b: a + b * f2(x), 3, method, seed=1)
+        for a, b in ((0, 1), (1e9, 1), (0, 1e-200), (0, 1e200))
     )
     for other in others:
         np.testing.assert_allclose(other.sobol().total_order, plain.sobol().total_order, atol=1e-6)
@@ -77,7 +82,9 @@ def test_sobol__constant_output_is_called_constant():
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_main_effect__in_the_users_units(method):
-    surrogate = distnet.approximate(lambda x: x[:, 0] ** 2 * x[:, 1], {"a": (1, 3), "b": (0, 4), "idle": (0, 1)}, method, seed=1)
+    surrogate = distnet.approximate(
+        lambda x: x[:, 0] ** 2 * x[:, 1], {"a": (1, 3), "b": (0, 4), "idle": (0, 1)}, method, seed=1
+    )
     x, effect = surrogate.main_effect("a")
     np.testing.assert_allclose(effect, 2 * (x**2 - 13 / 3), atol=0.02)
     np.testing.assert_allclose(surrogate.main_effect(2)[1], 0, atol=0.02)
@@ -85,9 +92,13 @@ def test_main_effect__in_the_users_units(method):
 
 def test_gradient__in_the_users_units():
     inputs = [(1, 3), stats.norm(2, 0.5), stats.lognorm(0.2), stats.beta(2, 3), stats.loguniform(1, 5), (0, 1)]
-    surrogate = distnet.approximate(lambda x: x[:, 0] ** 2 * x[:, 1] + x[:, 2] * x[:, 3] ** 2 + x[:, 4], inputs, Adaptive(2048), seed=1)
+    surrogate = distnet.approximate(
+        lambda x: x[:, 0] ** 2 * x[:, 1] + x[:, 2] * x[:, 3] ** 2 + x[:, 4], inputs, Adaptive(2048), seed=1
+    )
     expected = [[2 * 1.5 * 2.2, 1.5**2, 0.3**2, 2 * 1.1 * 0.3, 1, 0], [2 * 3 * 1, 9, 0.25, 0.9, 1, 0]]
-    np.testing.assert_allclose(surrogate.gradient([[1.5, 2.2, 1.1, 0.3, 2, 0.5], [3, 1, 0.9, 0.5, 4, 0]]), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        surrogate.gradient([[1.5, 2.2, 1.1, 0.3, 2, 0.5], [3, 1, 0.9, 0.5, 4, 0]]), expected, atol=1e-5
+    )
 
 
 def test_gradient__a_walsh_surrogate_says_why_it_has_none():
@@ -100,7 +111,13 @@ def test_error__is_near_the_true_error(model, method):
     surrogates = [distnet.approximate(model, 4, method, seed=seed) for seed in range(10)]
     truths = [true_error(each, model, 4) for each in surrogates]
     assert sum(1 / 1.5 < each.error / truth < 1.5 for each, truth in zip(surrogates, truths, strict=True)) >= 9
-    assert sum(each.error_interval[0] < truth < each.error_interval[1] for each, truth in zip(surrogates, truths, strict=True)) >= 8
+    assert (
+        sum(
+            each.error_interval[0] < truth < each.error_interval[1]
+            for each, truth in zip(surrogates, truths, strict=True)
+        )
+        >= 8
+    )
     one = surrogates[0]
     assert one.error_over_std == pytest.approx(one.error * np.sqrt(1 + one.mean**2 / one.variance), rel=0.05)
 

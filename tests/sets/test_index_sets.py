@@ -44,7 +44,9 @@ def bounds(candidates, support, dim, m):
         order, weights = candidates.alpha + candidates.lam, np.array(candidates.weights)
         a, b = constants(candidates.alpha, order)
         subsets = [list(u) for size in range(dim + 1) for u in itertools.combinations(range(dim), size)]
-        gamma = 1 + sum(weights[u].prod() ** (1 / (order + 0.5)) * ((a * m + b) / candidates.beta) ** len(u) for u in subsets)
+        gamma = 1 + sum(
+            weights[u].prod() ** (1 / (order + 0.5)) * ((a * m + b) / candidates.beta) ** len(u) for u in subsets
+        )
         own = math.log2(weights[support].prod() or 1e-300) / (order + 0.5) - len(support) * math.log2(candidates.beta)
         return [(candidates.alpha, candidates.lam, order * (m + math.log2(candidates.delta / gamma) + own))]
     room = m - candidates.tau * sum(math.log2(j + 1) for j in support)
@@ -66,7 +68,9 @@ def brute_force(candidates, dim, m):
         limits[support] = limits.get(support) or bounds(candidates, list(support), dim, m)
         if any(sum(mu(k, alpha, lam) for k in index) <= limit + 1e-9 for alpha, lam, limit in limits[support]):
             members.add(index)
-            queue += [(*index[:j], index[j] | 1 << d, *index[j + 1 :]) for j in range(dim) for d in range(40 // dim + 4)]
+            queue += [
+                (*index[:j], index[j] | 1 << d, *index[j + 1 :]) for j in range(dim) for d in range(40 // dim + 4)
+            ]
         else:
             rejected.add(index)
     return sorted(members), sorted(rejected)
@@ -116,7 +120,9 @@ def test_size__matches_the_reference(dim, tau, m):
 
 def test_size__is_exact_far_past_64_bits():
     # With alpha = 0 a support of d inputs holds C(t - 1, d - 1) 2^(t - d) indices of weight t.
-    counts = (math.comb(1000, d) * math.comb(t - 1, d - 1) * 2 ** (t - d) for t in range(1, 17) for d in range(1, t + 1))
+    counts = (
+        math.comb(1000, d) * math.comb(t - 1, d - 1) * 2 ** (t - d) for t in range(1, 17) for d in range(1, t + 1)
+    )
     assert SmoothnessSet(0, 1).size(1000, 16) == 1 + sum(counts)
 
 
@@ -134,7 +140,9 @@ def test_gray_order__keeps_both_bounds_of_the_proposition(alpha, dim, m):
         return leading, k - sum(1 << (place - 1) for place in leading if place)
 
     for first, second in itertools.pairwise([[split(k) for k in row] for row in rows]):
-        changed = sum(a != b for one, other in zip(first, second, strict=True) for a, b in zip(one[0], other[0], strict=True))
+        changed = sum(
+            a != b for one, other in zip(first, second, strict=True) for a, b in zip(one[0], other[0], strict=True)
+        )
         assert changed <= 2 * dim + alpha - 1
         assert all((one[1] ^ other[1]).bit_count() <= 1 for one, other in zip(first, second, strict=True))
 

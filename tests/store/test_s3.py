@@ -16,7 +16,10 @@ def options(monkeypatch):
 
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     port = free_port()
-    server = python("-c", f"import os, sys; os.dup2(os.open(os.devnull, 1), 2); from moto.server import main; main(['-H', '127.0.0.1', '-p', '{port}'])")
+    server = python(
+        "-c",
+        f"import os, sys; os.dup2(os.open(os.devnull, 1), 2); from moto.server import main; main(['-H', '127.0.0.1', '-p', '{port}'])",
+    )
 
     def listening():
         with socket.socket() as probe:
@@ -44,7 +47,9 @@ def test_s3__run_and_resume_without_leaking_credentials(options, client, tmp_pat
     with pytest.raises(distnet.StoreError, match="Another run"):
         distnet.approximate(f2, 2, method, seed=1, store=url, storage_options=options)
     assert_identical(job.result(), expected)
-    bucket.rm([*bucket.glob("runs/a.zarr/journal/*/c.5.*"), "runs/a.zarr/values/c.4.0.0", *bucket.find("runs/a.zarr/fits")])
+    bucket.rm(
+        [*bucket.glob("runs/a.zarr/journal/*/c.5.*"), "runs/a.zarr/values/c.4.0.0", *bucket.find("runs/a.zarr/fits")]
+    )
     model.take()
     assert_identical(distnet.approximate(model, 2, method, store=url, storage_options=options), expected)
     assert model.calls == 1024 + 3
@@ -52,7 +57,13 @@ def test_s3__run_and_resume_without_leaking_credentials(options, client, tmp_pat
     assert distnet.status(url, storage_options=options).state == "finished"
     with pytest.raises(distnet.StoreError, match="bucket") as caught:
         distnet.approximate(f2, 2, method, store="s3://absent/a.zarr", storage_options=options)
-    texts = [caplog.text, *capfd.readouterr(), str(caught.value), str(client.get_worker_logs()), str(client.get_scheduler_logs())]
+    texts = [
+        caplog.text,
+        *capfd.readouterr(),
+        str(caught.value),
+        str(client.get_worker_logs()),
+        str(client.get_scheduler_logs()),
+    ]
     everything = b"".join(bucket.cat(bucket.find("runs")).values()) + "".join(texts).encode()
     assert KEY.encode() not in everything
     assert SECRET.encode() not in everything

@@ -41,7 +41,11 @@ def test_format_1__opens_resumes_and_predicts(name, store, tmp_path):
 def test_newer_format__is_refused(store):
     distnet.approximate(f2, 2, METHOD, store=store)
     (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 1', '"format": 2'))
-    for attempt in (lambda: distnet.load(store), lambda: distnet.status(store), lambda: distnet.approximate(f2, 2, METHOD, store=store)):
+    for attempt in (
+        lambda: distnet.load(store),
+        lambda: distnet.status(store),
+        lambda: distnet.approximate(f2, 2, METHOD, store=store),
+    ):
         with pytest.raises(distnet.StoreError, match=r"version 2.*Upgrade"):
             attempt()
 
@@ -130,7 +134,15 @@ def test_seed__is_drawn_recorded_and_reused(store):
 def test_damaged_object__is_rebuilt_and_only_it(model, harm, store, tmp_path):
     model, method = Counted(model, tmp_path / "calls"), Median(10, replicates=3, terms=20, keep_coefficients=True)
     expected = distnet.approximate(model, 1, method, seed=1, store=store)
-    patterns = ["values/c.2.*", "values/zarr.json", "held_out/c.*", "nets/c.*", "spectra/c.*", "tables/*/*/c.*", "fits/*/0/values/c.*"]
+    patterns = [
+        "values/c.2.*",
+        "values/zarr.json",
+        "held_out/c.*",
+        "nets/c.*",
+        "spectra/c.*",
+        "tables/*/*/c.*",
+        "fits/*/0/values/c.*",
+    ]
     for pattern in [*patterns, "fits/*/0/zarr.json", "status/zarr.json"]:
         path = sorted(store.glob(pattern))[0]
         data = path.read_bytes()

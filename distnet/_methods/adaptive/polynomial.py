@@ -60,7 +60,10 @@ class PolynomialSearch(Search):
         return float(moments[0]), moments[1:]
 
     def _gram_times(self, direction: np.ndarray) -> np.ndarray:
-        return self._passes.total(partial(Block.gram_times, real=self._real), self._basis, self._basis, direction) / self.count
+        return (
+            self._passes.total(partial(Block.gram_times, real=self._real), self._basis, self._basis, direction)
+            / self.count
+        )
 
     def _preconditioner(self) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
         """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them."""

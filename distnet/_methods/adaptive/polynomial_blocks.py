@@ -59,7 +59,9 @@ class Block:
         if key not in self._stacks:
             if new := [j for j in used.tolist() if j not in self._rows]:
                 nets = source.store.nets[:, :, new]
-                unit = np.vstack([points_between(np.ascontiguousarray(nets[net]), a, b) for net, a, b in self._segments])
+                unit = np.vstack(
+                    [points_between(np.ascontiguousarray(nets[net]), a, b) for net, a, b in self._segments]
+                )
                 for j, column in zip(new, np.ascontiguousarray(unit.T), strict=True):
                     self._rows[j] = in_tiles(variable_at_unit(source.families[j], source.inputs.marginals[j], column))
             self._stacks = {other: stack for other, stack in self._stacks.items() if other[1] is not real}
@@ -79,7 +81,9 @@ class Block:
         size = float(np.abs(direction).max()) or 1.0
         return size * self._moments(basis, self._sum(basis, direction / size, real), real)
 
-    def correlate(self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type, squared: bool) -> np.ndarray:
+    def correlate(
+        self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type, squared: bool
+    ) -> np.ndarray:
         """The sum of squared residuals, and then the residual's moment with each of the ``others``.
 
         The residual itself is always in double precision, which is what makes the fit accurate.
@@ -88,7 +92,9 @@ class Block:
         if self._residual[0] != key:
             self._residual = key, self._values - self._sum(basis, coefficients, np.float64)
         residual = self._residual[1]
-        return np.append(np.sum(residual**2), self._moments(others, residual**2 if squared else residual, real, squared))
+        return np.append(
+            np.sum(residual**2), self._moments(others, residual**2 if squared else residual, real, squared)
+        )
 
     def sketch(self, basis: Basis, _: Basis, signs: np.ndarray, *, share: float) -> np.ndarray:
         """A weighted share of the points that gives nearly the same Gram matrix: a row of weights, then the variables.

@@ -31,7 +31,12 @@ def _cut(sizes: tuple[int, ...], dim: int) -> list[Segments]:
 
 
 def _visit_stored(
-    store: RunStore, scratch: Scratch, problem: tuple[Inputs, int, Scaling, int], action: Callable[..., np.ndarray], vector: np.ndarray, blocks: list[Segments]
+    store: RunStore,
+    scratch: Scratch,
+    problem: tuple[Inputs, int, Scaling, int],
+    action: Callable[..., np.ndarray],
+    vector: np.ndarray,
+    blocks: list[Segments],
 ) -> list[np.ndarray]:
     inputs, output, scaling, level = problem
     source = store.latest((scratch.name, output, level), partial(Source, store, inputs, output, scaling))
@@ -52,7 +57,9 @@ class Passes:
         first, *rest = self.each(action, basis, others, vector)
         return sum(rest, first)
 
-    def each(self, action: Callable[..., np.ndarray], basis: Basis, others: Basis, vector: np.ndarray) -> list[np.ndarray]:
+    def each(
+        self, action: Callable[..., np.ndarray], basis: Basis, others: Basis, vector: np.ndarray
+    ) -> list[np.ndarray]:
         """``action(block, basis, others, vector)`` for every block."""
         context, (inputs, output, scaling, level) = self._context, self._problem
         work = self._points * (len(basis.layout.own_terms) + len(others.layout.own_terms))

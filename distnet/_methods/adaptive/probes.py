@@ -16,7 +16,10 @@ def grid(inputs: np.ndarray, values: list[int], order: int) -> Terms:
     """Every term on exactly ``order`` of the inputs with its entries among ``values``, sorted by support."""
     supports = np.array(list(itertools.combinations(np.sort(inputs).tolist(), order)), np.int64)
     patterns = np.array(list(itertools.product(values, repeat=order)), np.int64)
-    supports, patterns = supports.reshape(math.comb(len(inputs), order), order), patterns.reshape(len(values) ** order, order)
+    supports, patterns = (
+        supports.reshape(math.comb(len(inputs), order), order),
+        patterns.reshape(len(values) ** order, order),
+    )
     return compress(np.tile(patterns, (len(supports), 1)), np.repeat(supports, len(patterns), axis=0))
 
 

@@ -178,7 +178,9 @@ class Search(ABC):
         sizes = np.log(np.clip(np.abs(own) / standard_error, 1, 1e3))
         hunches = np.concatenate([np.zeros(present), proposals.hunches])
         scores[0] = np.inf
-        rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (hunches > 0)))
+        rows = np.flatnonzero(
+            (first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (hunches > 0))
+        )
         terms, scores, hunches = terms.take(rows), scores[rows], hunches[rows]
         variants = np.array([*self._simpler_values(terms.values), np.zeros_like(terms.values)])
         near = neighbour_sizes(terms, variants, self.terms, sizes)

@@ -13,9 +13,9 @@ from ..._kernels.walsh_cells import gather, scatter, screen_products
 from ..._series.series import Series
 from ..._series.walsh import WalshSeries
 from ..._store.scratch import Scratch
+from .admission import SHORTLIST
 from .probes import affordable, by_importance, grid, singles
 from .search import Proposals, Search, dot
-from .admission import SHORTLIST
 from .training import Training
 
 _DIGITS = 52  # of the points
@@ -101,7 +101,9 @@ class WalshSearch(Search):
         terms, sums = concatenate([each[0] for each in found]), np.vstack([each[1] for each in found])
         # A large missing term shares one cell with many others; the nets then disagree about those.
         white = np.sqrt(self._mean_square / self.count) + 1e-300
-        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size)), np.ones(self.terms.size)
+        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size)), np.ones(
+            self.terms.size
+        )
 
     def _digit_moves(self) -> tuple[Terms, np.ndarray]:
         """Within an input that a term uses: add, drop or shift a digit."""
@@ -133,14 +135,22 @@ class WalshSearch(Search):
             # All pairs deserve a look even among thousands of inputs.
             thorough = order == 2 and self._dim > 100 and self.count >= 2048
             allowed = max(budget, (1 << 21) * thorough) // max(1, order - 2)
-            dim, values = affordable(self._dim, order, _PROBE_VALUES[: max(7, self.count // 4)], allowed, 1 + (order < 4))
+            dim, values = affordable(
+                self._dim, order, _PROBE_VALUES[: max(7, self.count // 4)], allowed, 1 + (order < 4)
+            )
             left, right = grid(inputs[:dim], values, order - 1), grid(inputs[:dim], values, 1)
             latest = left.inputs[left.offsets[1:] - 1] if order > 1 else np.array([-1])
             first = np.searchsorted(right.inputs, latest, side="right")
             probes.append((left, right, np.column_stack([np.arange(left.size), first, 0 * first + right.size])))
         right = singles(np.tile(inputs, 7), np.repeat(_PROBE_VALUES[:7], self._dim))
         largest = np.argsort(-scores, kind="stable")[: budget // right.size + 2]
-        probes.append((self.terms.take(largest), right, np.column_stack([np.arange(len(largest)), 0 * largest, 0 * largest + right.size])))
+        probes.append(
+            (
+                self.terms.take(largest),
+                right,
+                np.column_stack([np.arange(len(largest)), 0 * largest, 0 * largest + right.size]),
+            )
+        )
         return probes
 
     def _screen(self, left: Terms, right: Terms, ranges: np.ndarray, least: float) -> tuple[Terms, np.ndarray]:
@@ -152,7 +162,9 @@ class WalshSearch(Search):
         else:
             context = self.training.context
             context.scratch.put(_SHARED, 0, [*codes, *self._place, self._cells])
-            for number, part in enumerate(np.split(ranges, np.searchsorted(work, np.arange(1, tasks) * work[-1] // tasks))):
+            for number, part in enumerate(
+                np.split(ranges, np.searchsorted(work, np.arange(1, tasks) * work[-1] // tasks))
+            ):
                 context.scratch.put(_SHARED, 1 + number, [part])
             context.tasks.map("screen", [partial(_screen_stored, context.scratch, least, n) for n in range(tasks)])
             parts = [context.scratch.get(_FOUND, number) for number in range(tasks)]

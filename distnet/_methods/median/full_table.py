@@ -78,7 +78,9 @@ def write_table(context: Context, candidates: IndexSet, size: int) -> str:
     if isinstance(candidates, RuleSet):
         listers, width = _listers(candidates._rules(context.inputs.dim, design.columns, design.precision), size)
         table.prepare(design.replicates, size, width, chunk)
-        context.tasks.map("list", [partial(_write_indices, table, *pair) for pair in zip(stretches, listers, strict=True)])
+        context.tasks.map(
+            "list", [partial(_write_indices, table, *pair) for pair in zip(stretches, listers, strict=True)]
+        )
     elif isinstance(candidates, ExplicitSet):
         terms = candidates._terms
         table.prepare(design.replicates, size, max(1, int(terms.lengths.max())), chunk)

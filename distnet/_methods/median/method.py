@@ -62,7 +62,9 @@ class Median(Method):
         m = whole_number("m", self.m, 1, MAX_M)
         checked = {
             "m": m,
-            "replicates": None if self.replicates is None else whole_number("replicates", self.replicates, 1, MAX_VOTERS),
+            "replicates": None
+            if self.replicates is None
+            else whole_number("replicates", self.replicates, 1, MAX_VOTERS),
             "terms": None if self.terms is None else whole_number("terms", self.terms, 1),
             "precision": whole_number("precision", self.precision, m, 64),
             "delta": real_number("delta", self.delta, 0, 0.1, "()"),

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from ..._errors import DamagedError
 from ..._kernels.fwht import spectrum
 from ..._kernels.nets import digit_codes, look_up, term_codes
 from ..._kernels.terms import Terms
-from ..._errors import DamagedError
 from ..._store.run import RunStore
 from ..._store.table import spectra
 from ..method import Context
