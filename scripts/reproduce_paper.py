@@ -1,4 +1,4 @@
-"""The experimental section of Ye, Wang and Pan, through distnet's own pipeline: figures to files, tables to the screen."""
+"""The experimental section of Ye, Wang and Pan, through distnet's own pipeline. Saves figures, prints tables."""
 
 import argparse
 import sys

@@ -45,7 +45,7 @@ def estimates(store: Any, indices: ArrayLike, *, storage_options: Mapping[str, A
 
 
 class CoefficientTable:
-    """The ``replicates`` by ``candidates`` table of a run with ``keep_coefficients=True``, read in slices of columns."""
+    """The ``replicates`` by ``candidates`` table of a run with ``keep_coefficients=True``, read by columns."""
 
     def __init__(self, run: RunStore, key: str) -> None:
         self._table, self._dim = Table(run, key), len(run.root["inputs"])

@@ -127,7 +127,8 @@ def _refuse_conflicts(table: Table, results: Results, store: RunStore) -> None:
     if len(clashes):
         first = int(np.argmin(results.rows[clashes]))
         given, earlier = (float(each[clashes[first], outputs[first]]) for each in (results.values, stored))
-        reason = f"{results.outputs[outputs[first]]} = {given!r} conflicts with the stored {earlier!r}. Correct or remove the row"
+        name = results.outputs[outputs[first]]
+        reason = f"{name} = {given!r} conflicts with the stored {earlier!r}. Correct or remove the row"
         raise table.refusal(np.unique(results.rows[clashes]), reason)
 
 

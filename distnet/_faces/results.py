@@ -49,8 +49,9 @@ def _output_columns(
         return known, [column for column in columns if column is not None]
     numeric = [column for column in spare if table.is_numeric(column)] if len(spare) > 1 else spare
     if len(numeric) != 1:
+        choices = listing(table.names[column] for column in spare) or "none"
         raise DistnetError(
-            f"{table.source}: it is unclear which columns are outputs, of {listing(table.names[c] for c in spare) or 'none'}. "
+            f"{table.source}: it is unclear which columns are outputs, of {choices}. "
             'Name them with outputs = ["..."] in the job file, or outputs=[...] in Python.'
         )
     if getattr(table, "guessed_code_page", False):

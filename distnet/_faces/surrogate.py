@@ -38,7 +38,7 @@ class Surrogate:
         return arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1)
 
     def __call__(self, x: Any) -> np.ndarray:
-        """``(n, inputs)`` points in the user's units, or a table with named columns, to ``(n,)`` or ``(n, outputs)``."""
+        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, outputs)``."""
         points = self._inputs.as_points(x)
         return self._side_by_side([output.series.values(self._inputs, points) for output in self._fit.outputs])
 

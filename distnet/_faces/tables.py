@@ -138,7 +138,7 @@ class FileTable(Table):
             line = head[number].lstrip().removeprefix("#") if head[number].lstrip().startswith("#") else head[number]
             below = [head[later] for later in filled[place + 1 : place + 3]]
             for delimiter in DELIMITERS:
-                names = next(split_lines([line], delimiter), [])
+                names: list[str] = next(split_lines([line], delimiter), [])
                 if matched := len(wanted.intersection(map(_loose, names))):
                     widths = [len(row) for row in split_lines(below, delimiter)]
                     merit = matched, len(names) > 1, widths[:1] == [len(names)], len(names) in widths

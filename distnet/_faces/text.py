@@ -19,8 +19,8 @@ _MARKS = (
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1257 cp932 gbk cp949 cp950 cp1255 cp1256 cp850 cp437 mac_roman"
 # What other code pages look like when read as Windows-1252: runs of accents, or symbols inside words.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f]{3}|[^\x00-\x7f\xa0°µ²³·×\xc0-\xff€–—‘’“”šžœŠŽŒ]|[²³][a-z]|(?<![^\W\d])[\xc0-\xff]{1,2}(?![^\W\d])"
-)  # noqa: RUF001
+    r"[^\x00-\x7f]{3}|[^\x00-\x7f\xa0°µ²³·×\xc0-\xff€–—‘’“”šžœŠŽŒ]|[²³][a-z]|(?<![^\W\d])[\xc0-\xff]{1,2}(?![^\W\d])"  # noqa: RUF001
+)
 
 
 def _decode(data: bytes, path: Path, expected: Iterable[str]) -> tuple[str, bool]:

@@ -52,9 +52,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             hint = (
                 "Write paths with / or in single quotes."
                 if re.search(r"\\|hex|scape", str(error))
-                else (
-                    "Each line is a [section] or key = value, with text in quotes, decimal points, and # before a title."
-                )
+                else "Each line is a [section] or key = value, with quoted text, decimal points, and # before a title."
             )
             raise DistnetError(f"{path} is not valid TOML: {error}. {hint}") from None
     if guessed:

@@ -1,7 +1,8 @@
 """Products of a sparse tensor polynomial basis with vectors, without forming its matrix.
 
-Points go in tiles of one wide vector, in the precision of the variables. Per tile, a table holds every one-input polynomial in use. Terms that
-differ only in their first factor form a group, which multiplies by the other factors once.
+Points go in tiles of one wide vector, in the precision of the variables. Per tile, a table holds every
+one-input polynomial in use. Terms that differ only in their first factor form a group, which multiplies by the
+other factors once.
 """
 
 from typing import NamedTuple
@@ -110,8 +111,8 @@ def polynomial_moments(layout: Layout, weights: np.ndarray, variables: np.ndarra
     for point in range(0, len(weights), wide):
         _fill_table(layout, variables, point, table)
         if squared:
-            for at in range(0, len(layout.recurrence) * wide, wide):
-                store(table, at, load_wide(table, at) * load_wide(table, at))
+            for row in range(0, len(layout.recurrence) * wide, wide):
+                store(table, row, load_wide(table, row) * load_wide(table, row))
         for group in range(len(layout.own_starts) - 1):
             value = load_wide(weights, point)
             for shared in range(layout.shared_starts[group], layout.shared_starts[group + 1]):

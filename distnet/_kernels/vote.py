@@ -24,7 +24,7 @@ _BATCH = 32
 @kernel
 def _fill_ballot(spectrum: np.ndarray, level: float, cosets: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
     for word in range(len(out)):
-        bits = 0
+        bits = np.int64(0)
         for lane in range(len(lanes)):
             bits |= np.int64(abs(spectrum[cosets[word] ^ lanes[lane]]) >= level) << lane
         out[word] = bits

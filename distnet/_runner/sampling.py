@@ -113,7 +113,7 @@ class Sampling:
 
     def _by_chunk(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
         chunk = self._store.extent.chunk
-        edges = np.searchsorted(numbers, np.arange(chunk, numbers[-1] + 1, chunk)) if len(numbers) else []
+        edges = np.searchsorted(numbers, np.arange(chunk, numbers.max(initial=0) + 1, chunk))
         return (part for part in np.split(numbers, edges) if len(part))
 
     def _prepare(self, stream: int, first: int, last: int) -> None:

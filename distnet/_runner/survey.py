@@ -60,7 +60,7 @@ def _witness(stream: int, start: int, values: np.ndarray) -> Witness | None:
     # Another CPU or batch size may change the last digits.
     rounding = np.where(single, 8 * np.finfo(np.float32).eps, 64 * np.finfo(float).eps)
     tolerance = 1e-9 * np.ptp(sample, axis=0) + rounding * np.abs(sample).max(axis=0)
-    row = good[[np.argmax(sample[:, 0]), np.argmin(sample[:, 0]), len(sample) // 2][stream % 3]]
+    row = good[[int(np.argmax(sample[:, 0])), int(np.argmin(sample[:, 0])), len(sample) // 2][stream % 3]]
     return Witness(stream, start + int(row), values[row].copy(), tolerance)
 
 

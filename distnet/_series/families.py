@@ -51,7 +51,7 @@ def _lanczos(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     vectors = [np.sqrt(weights / weights.sum())]
     centre = np.sum(vectors[0] ** 2 * nodes)
     rows = []
-    for _ in range(min(_MAX_DEGREE[VALUE], np.count_nonzero(weights > 1e-12 * weights.sum()) - 1)):
+    for _ in range(min(_MAX_DEGREE[VALUE], int(np.sum(weights > 1e-12 * weights.sum())) - 1)):
         following = (nodes - centre) * vectors[-1]
         diagonal = centre + np.sum(following * vectors[-1])
         for vector in vectors + vectors:  # twice is enough to stay orthogonal

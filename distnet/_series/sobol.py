@@ -58,7 +58,8 @@ class SobolIndices:
 
     def to_dataframe(self) -> Any:
         """One row per input, with both indices and their bounds."""
-        pandas, columns = import_pandas(), {}
+        pandas = import_pandas()
+        columns: dict[str, np.ndarray] = {}
         for kind, index in (("first_order", self.first_order), ("total_order", self.total_order)):
             low, high = self.bounds(index).T
             columns |= {kind: index, f"{kind}_low": low, f"{kind}_high": high}

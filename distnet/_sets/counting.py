@@ -67,7 +67,7 @@ def _count_late_rules(rules: Rules, classes: list[tuple[np.ndarray, np.ndarray, 
             ranks = np.zeros(1, np.int64)
             count_ranks(rules, patterns, units, ranks)
             if ranks[0]:
-                total += numbers[example] * Partition(units, 0, int(ranks[0])).count(rules, patterns)
+                total += numbers[example] * Partition(units, 0, int(ranks[0])).size(rules, patterns)
     return total
 
 

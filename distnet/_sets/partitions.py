@@ -25,7 +25,7 @@ class Partition(NamedTuple):
         cursor[RANK], cursor[TUPLE_RANK] = self.start, NOT_STARTED
         return cursor
 
-    def count(self, rules: Rules, patterns: Patterns) -> int:
+    def size(self, rules: Rules, patterns: Patterns) -> int:
         nowhere = np.empty((0, 0), np.int64), np.empty(0, np.int64)
         return walk(rules, patterns, self.units, self._cursor(), self.ranks, *nowhere)
 

@@ -77,7 +77,8 @@ def test_job__on_a_running_scheduler(job, client, capsys, tmp_path):
 
 def test_start_up__imports_only_what_it_needs(job, capsys):
     run(capsys, "run", job)
-    imported = "import atexit, sys; atexit.register(lambda: print(sorted({'numba', 'dask', 'distributed'} & set(sys.modules))))\n"
+    heavy = {"numba", "dask", "distributed"}
+    imported = f"import atexit, sys; atexit.register(lambda: print(sorted({heavy} & set(sys.modules))))\n"
     assert finish(python("-c", imported + "from distnet._faces.cli import main; main(['--help'])"))[0].endswith("[]\n")
     load = f"import distnet; distnet.load({str(job.with_suffix('.zarr'))!r})([[1, 11]])"
     assert finish(python("-c", imported + load))[0] == "['numba']\n"

@@ -35,7 +35,8 @@ def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_pat
     if browser is None and not os.environ.get("DISTNET_REQUIRE_TOOLS"):
         pytest.skip("Chromium is not installed")
     (tmp_path / "probed.html").write_text(page + PROBE, encoding="utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", "--window-size=1100,900", "--dump-dom"]
     dom = subprocess.run(

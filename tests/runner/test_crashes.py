@@ -145,7 +145,8 @@ def test_ctrl_c__says_how_to_go_on(cluster, store, tmp_path):
         f"from tests.runner.test_crashes import *\nmodel = Counted(f2, {str(model.log)!r}, 0.02)"
     )
     (tmp_path / "run.toml").write_text(
-        f'model = "slow.py:model"\ninputs = 4\nseed = 1\ncluster = "{cluster}"\nmethod = {{kind = "median", m = 8, replicates = 7}}'
+        f'model = "slow.py:model"\ninputs = 4\nseed = 1\ncluster = "{cluster}"\n'
+        'method = {kind = "median", m = 8, replicates = 7}'
     )
     process = python(
         "-m",

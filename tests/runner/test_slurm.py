@@ -48,7 +48,8 @@ def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
 
     model = Counted(f2, tmp_path / "calls")
     (tmp_path / "slow.py").write_text(
-        f"from tests.support import Counted\nfrom pipelines.models import f2\nmodel = Counted(f2, {str(model.log)!r}, 0.008)"
+        "from tests.support import Counted\nfrom pipelines.models import f2\n"
+        f"model = Counted(f2, {str(model.log)!r}, 0.008)"
     )
     (tmp_path / "run.toml").write_text(JOB.format(extra=size))
     process = python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm)

@@ -18,7 +18,8 @@ def options(monkeypatch):
     port = free_port()
     server = python(
         "-c",
-        f"import os, sys; os.dup2(os.open(os.devnull, 1), 2); from moto.server import main; main(['-H', '127.0.0.1', '-p', '{port}'])",
+        "import os; os.dup2(os.open(os.devnull, 1), 2)\n"
+        f"from moto.server import main; main(['-H', '127.0.0.1', '-p', '{port}'])",
     )
 
     def listening():

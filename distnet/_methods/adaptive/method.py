@@ -90,7 +90,7 @@ class Adaptive(Method):
         return [[replace(self, budget=self.budget >> shift) for shift in halvings]]
 
     def _remedy(self, dim: int) -> str:
-        return "Use more evaluations: a larger budget on the same store reuses these. If that does not help, the model is noisy."
+        return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
 
     def _fit(self, context: Context, output: int) -> Series:
         training = Training(context, output)

@@ -65,7 +65,7 @@ class Block:
                 for j, column in zip(new, np.ascontiguousarray(unit.T), strict=True):
                     self._rows[j] = in_tiles(variable_at_unit(source.families[j], source.inputs.marginals[j], column))
             self._stacks = {other: stack for other, stack in self._stacks.items() if other[1] is not real}
-            rows = np.array([self._rows[j] for j in used.tolist()], real)
+            rows: np.ndarray = np.array([self._rows[j] for j in used.tolist()], real)
             self._stacks[key] = rows.reshape(len(used), len(self._values))
         return self._stacks[key]
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class WalshSearch(Search):
 
     def _use_data(self, sizes: tuple[int, ...]) -> None:
         edges = offsets_of(np.array(sizes))
-        self._nets = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._nets = [slice(*pair) for pair in pairwise(edges)]
         self._place = edges[:-1].astype(np.uint32), np.array(sizes, np.uint32) - 1
         self._weights = np.repeat(np.array(sizes) / self.count, sizes)
         training = self.training

@@ -43,7 +43,7 @@ def _listers(rules: Rules, size: int) -> tuple[list[Callable[[], Terms]], int]:
     """For each stretch of columns, a function that lists it in Gray order; and the largest support."""
     patterns = build_patterns(rules, np.zeros(len(rules.cost), np.int64))
     partitions = cut(rules, patterns, COLUMNS_EACH // 2, size)
-    edges = np.cumsum([0] + [partition.count(rules, patterns) for partition in partitions])
+    edges = np.cumsum([0] + [partition.size(rules, patterns) for partition in partitions])
     listers: list[Callable[[], Terms]] = []
     for columns in _stretches(size):
         first, last = np.searchsorted(edges, [columns.start, columns.stop - 1], side="right") - 1
