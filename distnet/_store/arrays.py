@@ -9,6 +9,7 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from .._errors import DamagedError
+from .chunk_files import ChunkFiles, chunk_name
 from .location import Location
 
 
@@ -32,6 +33,7 @@ class Array:
                     raise self.damaged() from None
         # Otherwise Zarr compares every chunk with the fill value, and drops those that equal it.
         self.zarr: Any = array.with_config({"write_empty_chunks": True})
+        self._chunks: Any = (location.folder and ChunkFiles.of(location.folder / path, array)) or self.zarr
 
     @classmethod
     def create(cls, location: Location, path: str, layout: Layout) -> "Array":
@@ -70,7 +72,7 @@ class Array:
         """A missing chunk reads as the fill value."""
         with self.location.accessing("read"):
             try:
-                return np.asarray(self.zarr[selection])
+                return np.asarray(self._chunks[selection])
             except (ValueError, RuntimeError):
                 raise self.damaged() from None
 
@@ -84,7 +86,7 @@ class Array:
     def write(self, selection: Any, values: np.ndarray) -> None:
         """``selection`` covers whole chunks, each with one writer."""
         with self.location.accessing("write to"):
-            self.zarr[selection] = values
+            self._chunks[selection] = values
 
     def key(self, *chunk: int) -> str:
-        return f"{self.path}/c.{'.'.join(map(str, chunk))}"
+        return f"{self.path}/{chunk_name(*chunk)}"

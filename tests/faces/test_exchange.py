@@ -20,7 +20,7 @@ def results(store, method=METHOD, seed=1):
     return points.to_dataframe().assign(y=model(points.x))
 
 
-@pytest.mark.parametrize("method", [METHOD, distnet.Median(5, replicates=5, validation=20)], ids=str)
+@pytest.mark.parametrize("method", [METHOD, distnet.Median(6, replicates=9, validation=20)], ids=str)
 def test_results__in_any_order_in_parts_and_twice(method, store, tmp_path):
     table = results(store, method).sample(frac=1, random_state=0)
     table[:70].to_csv(tmp_path / "first.csv", index=False)
@@ -52,7 +52,7 @@ def test_results__coordinates_may_be_rounded_and_values_fail_or_wait(store, tmp_
     ("spoil", "cause"),
     [
         (lambda t, other: t.assign(y=t["y"] + 1e-6 * (t.index == 4)), "line 6: y = .* conflicts with the stored"),
-        (lambda t, other: pd.concat([t, t[50:51].assign(y=0.5)]), "line 174: its value conflicts with line 52"),
+        (lambda t, other: pd.concat([t, t[50:51].assign(y=0.5)]), "line 183: its value conflicts with line 52"),
         (lambda t, other: t.replace({"id": {t["id"][60]: "run-7"}}), "line 62: the id 'run-7' is unknown"),
         (lambda t, other: t.replace({"id": {t["id"][60]: t["id"][60] + "000"}}), "line 62.*unknown"),
         (lambda t, other: other, "line 2.*another design"),

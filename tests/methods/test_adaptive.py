@@ -211,3 +211,9 @@ def test_allow_failures__warns_of_a_region(region, words):
 def test_adaptive__bad_arguments(arguments, cause):
     with pytest.raises(distnet.DistnetError, match=cause):
         Adaptive(**{"budget": 100, **arguments})
+
+
+@pytest.mark.parametrize("seed", [9, 26, 36, 45, 51])
+def test_auto__does_not_give_up_on_polynomials_after_few_points(seed):
+    surrogate = distnet.approximate(lambda x: x[:, 0] ** 3 * x[:, 1], [(1, 3), (500, 2000)], Adaptive(256), seed=seed)
+    assert surrogate.error < 1e-12

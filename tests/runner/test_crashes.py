@@ -6,7 +6,6 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
-import zarr
 
 import distnet
 from distnet._methods.median import screening
@@ -104,16 +103,15 @@ def test_workers_killed__run_finishes(store, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("prefix", ["values/c.3", "spectra/c", "scratch/", "fits/"])
 def test_full_disk__is_reported_and_resumes(prefix, store, tmp_path, monkeypatch):
-    model, write = Counted(f2, tmp_path / "calls"), zarr.storage.LocalStore.set
+    model, rename = Counted(f2, tmp_path / "calls"), os.replace
 
-    async def failing(self, key, value):
-        if key.startswith(prefix):
+    def failing(draft, path):
+        if str(path).startswith(f"{store}/{prefix}"):
             raise OSError(errno.ENOSPC, "No space left on device")
-        await write(self, key, value)
+        rename(draft, path)
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.storage.LocalStore, "set", failing)
-        patch.setattr(zarr.storage.LocalStore, "set_sync", None, raising=False)
+        patch.setattr(os, "replace", failing)
         with pytest.raises(distnet.StoreError, match=r"No space left.*free space"):
             distnet.approximate(model, 4, METHOD, seed=1, store=store)
     assert distnet.status(store).state == "failed"

@@ -1,5 +1,6 @@
 import importlib
 import io
+import os
 import sys
 import threading
 
@@ -16,8 +17,10 @@ METHOD = distnet.Median(6, replicates=5, validation=50)
 
 
 def test_active_client__is_used_by_default(client):
+    driver = os.getpid()
+
     def model(x):
-        return np.full(len(x), "distributed" in sys.modules and threading.current_thread().name.startswith("Dask"))
+        return np.full(len(x), os.getpid() != driver)
 
     with client.as_current():
         assert distnet.approximate(model, 1, METHOD).mean == 1

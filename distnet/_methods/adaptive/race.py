@@ -10,7 +10,7 @@ def _outlook(search: Search) -> float:
     reported error play no part. The last level has no such test: the one before is scaled by the
     progress that the residual shows.
     """
-    if not search.held_out_errors:
+    if search.on_cheap_level or not search.held_out_errors:
         return 0.0
     if search.finished:
         return search.held_out_errors[-1] * search.fitted_errors[-1] / search.fitted_errors[-2]

@@ -16,6 +16,7 @@ from .training import Training
 # A round that lowers the squared error by a smaller share ends the level.
 _GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
 _ROUNDS = 60
+_CHEAP_POINTS = 2048
 _SOLVER_STEPS = 50
 
 
@@ -83,6 +84,11 @@ class Search(ABC):
         return len(self.fitted_errors) == len(self.training.levels)
 
     @property
+    def on_cheap_level(self) -> bool:
+        """Few points cost little to search well, and judge a basis poorly."""
+        return not self.finished and self.count <= _CHEAP_POINTS
+
+    @property
     def _on_last_level(self) -> bool:
         return self.level == len(self.training.levels) - 1
 
@@ -125,7 +131,7 @@ class Search(ABC):
             full = self.terms.size >= self._most_terms()
             enough = _GAIN_WHEN_FULL if full else _GAIN_AT_LAST if last else _GAIN_ON_THE_WAY
             settled, least = self._error**2 > least**2 * (1 - enough), min(least, self._error)
-            if settled and (widely or full or not last):
+            if settled and (widely or full or not (last or self.on_cheap_level)):
                 break
             widely = settled
         self.fitted_errors.append(self._error)

@@ -1,0 +1,110 @@
+"""A local array's chunks, read and written in the calling thread.
+
+Zarr sends every chunk through one event loop, which costs more than the file does and keeps threads from
+overlapping. The bytes here are Zarr's own: little-endian values, optional Zstandard, and a CRC-32C.
+"""
+
+import itertools
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import zstd
+
+Slices = tuple[slice, ...]
+
+
+def chunk_name(*chunk: int) -> str:
+    return f"c.{'.'.join(map(str, chunk))}"
+
+
+class ChunkFiles:
+    def __init__(self, folder: Path, array: Any, *, compressed: bool) -> None:
+        self._folder, self._compressed = folder, compressed
+        self._shape, self._chunks, self._fill = array.shape, array.chunks, array.fill_value
+        self._dtype = np.dtype(array.dtype).newbyteorder("<")
+
+    @classmethod
+    def of(cls, folder: Path, array: Any) -> "ChunkFiles | None":
+        """None for an array that another tool has encoded in another way."""
+        metadata = array.metadata.to_dict()
+        codecs = [codec["name"] for codec in metadata["codecs"]]
+        plain = codecs in (["bytes", "crc32c"], ["bytes", "zstd", "crc32c"])
+        little = metadata["codecs"][0].get("configuration", {}).get("endian", "little") == "little"
+        dotted = metadata["chunk_key_encoding"] == {"name": "default", "configuration": {"separator": "."}}
+        return cls(folder, array, compressed="zstd" in codecs) if plain and little and dotted else None
+
+    def _ranges(self, selection: Any) -> tuple[list[range], list[int]]:
+        """For whole numbers and slices without a step: the range on each axis, and the result's shape."""
+        parts = [] if selection is ... else list(selection) if isinstance(selection, tuple) else [selection]
+        parts += [slice(None)] * (len(self._shape) - len(parts))
+        chosen = [range(length)[part] for part, length in zip(parts, self._shape, strict=True)]
+        ranges = [each if isinstance(each, range) else range(each, each + 1) for each in chosen]
+        return ranges, [len(each) for each in chosen if isinstance(each, range)]
+
+    def _overlaps(self, ranges: list[range]) -> Iterator[tuple[Path, Slices, Slices]]:
+        """Each chunk's file, and the part that it shares with the selection: in the chunk, and in the selection."""
+        axes = []
+        for wanted, size in zip(ranges, self._chunks, strict=True):
+            axis = []
+            for first in range(wanted.start // size * size, wanted.stop if wanted else 0, size):
+                low, high = max(first, wanted.start), min(first + size, wanted.stop)
+                axis.append(
+                    (first // size, slice(low - first, high - first), slice(low - wanted.start, high - wanted.start))
+                )
+            axes.append(axis)
+        for overlap in itertools.product(*axes):
+            numbers, inside, outside = zip(*overlap, strict=True)
+            yield self._folder / chunk_name(*numbers), inside, outside
+
+    def _load(self, path: Path) -> np.ndarray:
+        try:
+            data = np.frombuffer(path.read_bytes(), np.uint8)
+        except FileNotFoundError:
+            return np.broadcast_to(np.array(self._fill, self._dtype), self._chunks)
+        if len(data) <= 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:].tobytes(), "little"):
+            raise ValueError(f"{path} fails its checksum")
+        body = zstd.decompress(data[:-4]) if self._compressed else data[:-4]
+        return np.frombuffer(body, self._dtype).reshape(self._chunks)
+
+    def _save(self, path: Path, chunk: np.ndarray) -> None:
+        body = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
+        body = zstd.compress(body, 1) if self._compressed else body
+        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+        self._folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(memoryview(body))
+                file.write(google_crc32c.value(body).to_bytes(4, "little"))
+            os.replace(draft, path)
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
+
+    def __getitem__(self, selection: Any) -> np.ndarray:
+        ranges, shape = self._ranges(selection)
+        values = np.empty([len(each) for each in ranges], self._dtype.newbyteorder("="))
+        for path, inside, outside in self._overlaps(ranges):
+            values[outside] = self._load(path)[inside]
+        return values.reshape(shape)
+
+    def __setitem__(self, selection: Any, values: np.ndarray) -> None:
+        ranges, shape = self._ranges(selection)
+        values = np.broadcast_to(values, shape).reshape([len(each) for each in ranges])
+        for path, inside, outside in self._overlaps(ranges):
+            chunk = values[outside]
+            if chunk.shape != self._chunks:
+                chunk = self._rest_of(path)
+                chunk[inside] = values[outside]
+            self._save(path, chunk)
+
+    def _rest_of(self, path: Path) -> np.ndarray:
+        """What a write to part of a chunk leaves in place. Nothing of a damaged one is worth keeping."""
+        try:
+            return self._load(path).copy()
+        except (ValueError, RuntimeError):
+            return np.full(self._chunks, self._fill, self._dtype)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distnet._errors import DamagedError
+from distnet._store.arrays import Array, Layout
+from distnet._store.chunk_files import ChunkFiles
+from distnet._store.location import Location
+
+AXES = {"a": 5, "b": 11}
+
+
+def along(length):
+    return st.integers(0, length - 1) | st.builds(slice, st.integers(0, length + 2), st.integers(0, length + 2))
+
+
+SELECTIONS = st.just(...) | along(5) | st.tuples(along(5), along(11))
+
+
+@given(st.lists(st.tuples(SELECTIONS, st.booleans()), max_size=4), SELECTIONS, st.booleans())
+def test_chunk_files__and_zarr_read_each_others_writes(tmp_path_factory, writes, selection, compressed):
+    array = Array.create(Location(tmp_path_factory.mktemp("s")), "x", Layout(AXES, (2, 4), compressed=compressed))
+    assert isinstance(array._chunks, ChunkFiles)
+    expected, generator = np.full((5, 11), np.nan), np.random.default_rng(0)
+    for place, by_zarr in writes:
+        expected[place] = values = generator.random(np.shape(expected[place]))
+        if not by_zarr:
+            array.write(place, values)
+        elif values.size:
+            array.zarr[place] = values
+    np.testing.assert_array_equal(array.zarr[...], expected)
+    np.testing.assert_array_equal(array.read(selection), expected[selection], strict=True)
+
+
+@pytest.mark.parametrize("spoil", [lambda data: b"", lambda data: data[:-9], lambda data: b"\1" + data[1:]])
+def test_damaged_chunk__is_noticed_and_can_be_replaced(spoil, store):
+    array = Array.create(Location(store), "x", Layout(AXES, (2, 4)))
+    array.write(..., np.ones((5, 11)))
+    (store / "x/c.2.2").write_bytes(spoil((store / "x/c.2.2").read_bytes()))
+    with pytest.raises(DamagedError):
+        array.read()
+    array.write((4, slice(8, 11)), np.ones(3))
+    assert array.read().sum() == 55
+
+
+def test_array_encoded_by_another_tool__is_read_through_zarr(store):
+    zarr.create_array(store, name="x", data=np.arange(7.0), chunks=(3,))
+    np.testing.assert_array_equal(Array(Location(store), "x").read(), np.arange(7.0))
