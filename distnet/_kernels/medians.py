@@ -7,7 +7,7 @@ import numpy as np
 from .jit import kernel
 from .simd import load, ordered, store
 
-_TILE = 16
+_TILE = 64
 
 
 @functools.cache

@@ -30,10 +30,8 @@ def digit_weight(value: int, alpha: int, lam: float) -> float:
     weight = 0
     for _ in range(alpha):
         position = bit_length(value)
-        if position == 0:
-            break
         weight += position
-        value ^= 1 << (position - 1)
+        value ^= min(position, 1) << (position - 1 & 63)  # no branch to mispredict
     return weight + lam * bit_length(value)
 
 
@@ -43,7 +41,7 @@ def threshold(rules: Rules, rule: int, support: int, cost: float) -> float:
 
 
 @helper
-def _is_member(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, stop: int) -> bool:
+def is_member(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, stop: int) -> bool:
     if stop - start >= rules.allowance.shape[1]:
         return False
     cost = 0.0
@@ -63,7 +61,7 @@ def _is_member(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int,
 @kernel
 def mark_members(rules: Rules, terms: Terms, out: np.ndarray) -> None:
     for term in range(len(out)):
-        out[term] = _is_member(rules, terms.inputs, terms.values, terms.offsets[term], terms.offsets[term + 1])
+        out[term] = is_member(rules, terms.inputs, terms.values, terms.offsets[term], terms.offsets[term + 1])
 
 
 @kernel
@@ -85,14 +83,14 @@ def next_members(
                 value = values[length - 1] + 1
                 while True:
                     values[length - 1] = value
-                    found = _is_member(rules, inputs, values, 0, length)
+                    found = is_member(rules, inputs, values, 0, length)
                     if found or value & (value - 1) == 0:
                         break
                     value += value & -value
             else:
                 inputs[length], values[length] = j, 1
                 length += 1
-                found = _is_member(rules, inputs, values, 0, length)
+                found = is_member(rules, inputs, values, 0, length)
             if found:
                 break
             length -= 1

@@ -69,6 +69,18 @@ load_wide, splat_wide = _makers(WIDE_BYTES)
 
 
 @intrinsic
+def load_widened(_: Any, array: Any, position: Any) -> Any:
+    """Four uint32 as a vector of uint64."""
+    narrow, vector = Vector(types.uint32, 16), Vector(types.uint64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = builder.load(_address(context, builder, array, arguments, narrow), align=1)
+        return builder.zext(lanes, context.get_value_type(vector))
+
+    return (vector(array, types.int64), generate) if array.layout == "C" and array.dtype == types.uint32 else None
+
+
+@intrinsic
 def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, array, arguments, vector), align=1)
@@ -89,6 +101,21 @@ def hadamard4(_: Any, vector: Any) -> Any:
         return lanes
 
     return vector(vector), generate
+
+
+@intrinsic
+def transpose4(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The columns of the matrix whose rows are four vectors of four lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = [
+            [_shuffled(builder, *rows, order) for rows in (arguments[:2], arguments[2:])]
+            for order in ([0, 4, 2, 6], [1, 5, 3, 7])
+        ]
+        columns = [_shuffled(builder, *pair, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(a, 4)(a, b, c, d), generate
 
 
 @intrinsic

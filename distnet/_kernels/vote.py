@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, kernel
-from .simd import load, lowest_bit, splat, store
+from .simd import load, load_widened, lowest_bit, splat, store, transpose4
 
 LANE_DIGITS = 6
 MAX_VOTERS = 1023
@@ -71,14 +71,13 @@ def cast_ballot(
 @helper
 def _swap_if(bits: Any, places: Any, distance: int, low_half: int) -> Any:
     shift = places & splat(np.uint64(distance))
-    low = bits & splat(np.uint64(low_half))
-    return (low << shift) | ((bits ^ low) >> shift)
+    return (bits >> shift) & splat(np.uint64(low_half)) | (bits << shift) & splat(~np.uint64(low_half))
 
 
 @helper
 def _lane_votes(words: np.ndarray, places: np.ndarray, position: int) -> Any:
-    """Four heads' words, with bit ``b XOR place`` moved to bit ``b``."""
-    bits, place = load(words, position), load(places, position)
+    """Four nets' words, with bit ``b XOR place`` moved to bit ``b``."""
+    bits, place = load(words, position), load_widened(places, position)
     bits = _swap_if(bits, place, 1, 0x5555555555555555)
     bits = _swap_if(bits, place, 2, 0x3333333333333333)
     bits = _swap_if(bits, place, 4, 0x0F0F0F0F0F0F0F0F)
@@ -101,18 +100,40 @@ def _plane(number: int, bit: int) -> Any:
 
 
 @helper
+def _add_eight(words: np.ndarray, places: np.ndarray, head: int, net: int, c0: Any, c1: Any, c2: Any) -> Any:
+    """Add eight nets' votes on four heads to the low counters, and return these with their carry."""
+    step = words.shape[1]
+    at = head * step + net
+    a, b, c, d = _by_net(words, places, at, step)
+    c0, first = _add3(c0, a, b)
+    c0, second = _add3(c0, c, d)
+    c1, low = _add3(c1, first, second)
+    a, b, c, d = _by_net(words, places, at + 4, step)
+    c0, first = _add3(c0, a, b)
+    c0, second = _add3(c0, c, d)
+    c1, high = _add3(c1, first, second)
+    c2, carry = _add3(c2, low, high)
+    return c0, c1, c2, carry
+
+
+@helper
+def _by_net(words: np.ndarray, places: np.ndarray, at: int, step: int) -> Any:
+    return transpose4(
+        _lane_votes(words, places, at),
+        _lane_votes(words, places, at + step),
+        _lane_votes(words, places, at + 2 * step),
+        _lane_votes(words, places, at + 3 * step),
+    )
+
+
+@helper
 def _majorities(words: np.ndarray, places: np.ndarray, head: int, voters: int) -> Any:
     """Add the votes in bit-sliced counters, which start so that a majority carries into bit 9."""
     start = 512 - (voters // 2 + 1)
     c0, c1, c2, c3, c4 = _plane(start, 0), _plane(start, 1), _plane(start, 2), _plane(start, 3), _plane(start, 4)
     c5, c6, c7, c8, won = _plane(start, 5), _plane(start, 6), _plane(start, 7), _plane(start, 8), _plane(0, 0)
-    for net in range(0, voters, 4):
-        at = net * _BATCH + head
-        c0, first = _add3(c0, _lane_votes(words, places, at), _lane_votes(words, places, at + _BATCH))
-        at += 2 * _BATCH
-        c0, second = _add3(c0, _lane_votes(words, places, at), _lane_votes(words, places, at + _BATCH))
-        c1, carry = _add3(c1, first, second)
-        c2, carry = c2 ^ carry, c2 & carry
+    for net in range(0, voters, 8):
+        c0, c1, c2, carry = _add_eight(words, places, head, net, c0, c1, c2)
         c3, carry = c3 ^ carry, c3 & carry
         c4, carry = c4 ^ carry, c4 & carry
         c5, carry = c5 ^ carry, c5 & carry
@@ -150,8 +171,7 @@ def count_votes(
     """
     heads, voters, padded = len(head_units), len(starts), digit_addresses.shape[2]
     out = np.empty(heads + _BATCH, np.uint64)
-    words, places = np.zeros((padded, _BATCH), np.uint64), np.zeros((padded, _BATCH), np.uint64)
-    addresses = np.zeros((_BATCH, padded), np.uint32)
+    words, addresses = np.zeros((_BATCH, padded), np.uint64), np.zeros((_BATCH, padded), np.uint32)
     current = np.zeros(padded, np.uint32)
     for first in range(0, heads, _BATCH):
         for head in range(first, min(first + _BATCH, heads)):
@@ -168,9 +188,7 @@ def count_votes(
         for net in range(voters):
             start = np.uint64(starts[net])
             for head in range(_BATCH):
-                address = np.uint64(addresses[head, net])
-                words[net, head] = ballots[start + (address >> np.uint64(LANE_DIGITS))]
-                places[net, head] = address
+                words[head, net] = ballots[start + (np.uint64(addresses[head, net]) >> np.uint64(LANE_DIGITS))]
         for head in range(0, _BATCH, 4):
-            store(out, first + head, _majorities(words, places, head, voters))
+            store(out, first + head, _majorities(words, addresses, head, voters))
     return out[:heads]

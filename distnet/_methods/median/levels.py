@@ -16,9 +16,12 @@ _SAMPLED_CELLS = 4096
 
 
 def _majority_chance(shares: np.ndarray) -> float:
-    votes = np.ones(1)
+    votes = np.zeros(len(shares) + 1)
+    votes[0] = 1
     for share in shares.tolist():
-        votes = np.append(votes * (1 - share), 0) + np.append(0, votes * share)
+        gained = votes[:-1] * share
+        votes *= 1 - share
+        votes[1:] += gained
     return float(votes[len(shares) // 2 + 1 :].sum())
 
 

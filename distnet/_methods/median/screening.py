@@ -9,9 +9,10 @@ import numpy as np
 from ..._kernels.gray import Patterns
 from ..._kernels.nets import SIGN_BIT
 from ..._kernels.rules import Rules
-from ..._kernels.terms import Terms, combine, compress, concatenate
+from ..._kernels.survivors import list_survivors
+from ..._kernels.terms import Terms, compress, concatenate
 from ..._kernels.vote import LANE_DIGITS, cast_ballot, count_votes
-from ..._sets.partitions import Partition, cut, in_index_order, members_among
+from ..._sets.partitions import Partition, cut, in_index_order
 from ..._sets.patterns import build_patterns
 from ..._store.scratch import Record
 from .levels import guess_level
@@ -77,12 +78,7 @@ class Election(NamedTuple):
         members, found = partition.units.members, []
         for values, units in partition.batches(rules, self.patterns):
             votes = count_votes(self.ballots, self.starts, self.addresses, members, values, units)
-            lucky = np.flatnonzero(votes)
-            rows, lanes = np.nonzero(np.unpackbits(votes[lucky, None].view(np.uint8), axis=1, bitorder="little"))
-            heads = compress(values[lucky], members[units[lucky]])
-            terms = combine(heads.take(rows), self.lanes.take(lanes), xor=True)
-            # Lanes reach past the edge of K.
-            found.append(terms.take(np.flatnonzero(members_among(rules, terms))))
+            found.append(list_survivors(rules, self.lanes, members, values, units, votes))
         return concatenate(found)
 
 
