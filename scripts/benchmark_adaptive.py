@@ -1,6 +1,5 @@
 """Accuracy, speed and error figures of Adaptive. Errors are true ones, the median of three seeds."""
 
-import resource
 import subprocess
 import sys
 import time
@@ -12,7 +11,7 @@ import numpy as np
 import distnet
 from distnet import Adaptive, Median, UniversalSet
 from pipelines import models
-from scripts.common import Case, best_time, header, row, run_parts, short
+from scripts.common import Case, header, peak_megabytes, row, run_parts, short
 
 WALSH_TARGETS = {
     "f1, s=4": 1.3e-4, "f1, s=16": 1.6e-4, "f2, s=4": 2.7e-5, "f2, s=16": 1.2e-4, "f2 shuffled": 1.6e-4,
@@ -125,34 +124,30 @@ def error_figure():
         row(label, name, near, inside)
 
 
-def _cpu_seconds(dim, method, repeats):
+def _cpu_seconds(dim, method):
+    start = time.process_time()
     with dask.config.set(num_workers=1):
-        return best_time(
-            lambda: distnet.approximate(models.f2, dim, method, seed=1, progress=False), repeats, time.process_time
-        )
+        distnet.approximate(models.f2, dim, method, seed=1, progress=False)
+    return time.process_time() - start
 
 
 def _large(basis):
-    small = _cpu_seconds(16, Adaptive(2**16, basis=basis), 1)
-    start = time.process_time()
-    with dask.config.set(num_workers=1):
-        error = distnet.approximate(models.f2, 16, Adaptive(2**20, basis=basis), seed=1, progress=False).error
-    large, memory = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    row(basis, f"{large:.0f} s", f"{large / 16 / small:.2f}x", f"{memory:.0f} MB", short(error))
+    small = np.median([_cpu_seconds(16, Adaptive(2**16, basis=basis)) for _ in range(5)])
+    large = _cpu_seconds(16, Adaptive(2**20, basis=basis))
+    row(basis, f"{large:.0f} s", f"{large / 16 / small:.2f}x", f"{peak_megabytes():.0f} MB")
 
 
 def speed():
-    median = _cpu_seconds(4, Median(16), 3)
+    runs = [(4, Median(16)), (16, Adaptive(65536, basis="walsh")), (16, Adaptive(65536))]
+    median, *adaptive = np.min([[_cpu_seconds(*run) for run in runs] for _ in range(9)], axis=0)
     header("whole run on f2, s=16, at 65,536", "CPU time", f"over Median's {median:.2f} s at s=4, m=16 (at most 2)")
-    for basis in ("walsh", "auto"):
-        seconds = _cpu_seconds(16, Adaptive(65536, basis=basis), 3)
+    for basis, seconds in zip(("walsh", "auto"), adaptive, strict=True):
         row(basis, f"{seconds:.2f} s", f"{seconds / median:.2f}x")
     header(
         "the same at 2^20",
         "CPU time",
         "time per evaluation, over 2^16 (at most 3)",
         "peak memory (under 3 GB)",
-        "held-out error",
     )
     for basis in ("walsh", "auto"):
         subprocess.run(

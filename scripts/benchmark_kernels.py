@@ -1,7 +1,6 @@
 """Speed ratios of the kernels and the Median pipeline: one thread against one thread, in one run."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,24 +16,25 @@ import distnet
 from distnet._kernels import fwht, nets, vote, walsh_sum
 from pipelines.models import f2
 from scripts import baselines
-from scripts.common import best_time, header, row, run_parts
+from scripts.common import best_time, header, peak_megabytes, row, run_parts
 
 SCREENING_STAGES = ("vote", "screen", "score", "merge")
 COLUMNS = ("what", "distnet", "against", "ratio", "must reach", "aim")
 
 
-def timed_run(dim, method, threads, repeats=3):
-    """The least CPU time, wall time, and wall time of screening, of several warm runs; and the stages of the last."""
-    runs = []
+def timed_run(dim, method, threads):
+    """One run's CPU time, wall time, wall time of all selection and of the screening tasks; and its stages."""
     with dask.config.set(num_workers=threads):
-        for _ in range(repeats):
-            cpu, wall = time.process_time(), time.perf_counter()
-            job = distnet.submit(f2, dim, method, seed=7)
-            job.result()
-            stages = job.status().stages
-            screening = sum(stages[name].seconds for name in SCREENING_STAGES)
-            runs.append((time.process_time() - cpu, time.perf_counter() - wall, screening, stages["screen"].seconds))
-    return (*np.min(runs, axis=0), stages)
+        cpu, wall = time.process_time(), time.perf_counter()
+        job = distnet.submit(f2, dim, method, seed=7)
+        job.result()
+        stages = job.status().stages
+    selection = sum(stages[name].seconds for name in SCREENING_STAGES)
+    return (time.process_time() - cpu, time.perf_counter() - wall, selection, stages["screen"].seconds), stages
+
+
+def compare(what, ours, theirs, unit, *targets):
+    row(what, f"{ours:.3g} {unit}", f"{theirs:.4g} {unit}", f"{theirs / ours:.3g}x", *(*targets, "", "")[:2])
 
 
 def screening():
@@ -44,45 +44,24 @@ def screening():
         with tempfile.TemporaryDirectory() as store:
             distnet.approximate(f2, dim, method, seed=7, store=store, progress=False)
             arrays = zarr.open_array(f"{store}/nets")[:], zarr.open_array(f"{store}/spectra")[:, 0]
-        cpu, wall, selection, vote_only, _ = timed_run(dim, method, 1, 5)
-        size = method.candidates.size(dim, 16)
-        each = baselines.seconds_per_candidate(method.candidates._rules(dim, 16, 60), *arrays)
-        for what, seconds in (("screening tasks", vote_only), ("screening with ballots, medians and top N", selection)):
-            row(
-                f"{what}, {name}",
-                f"{seconds / size * 1e9:.1f} ns",
-                f"{each * 1e9:.0f} ns",
-                f"{each * size / seconds:.0f}x",
-                "60x",
-                "150x",
+        size, rules = method.candidates.size(dim, 16), method.candidates._rules(dim, 16, 60)
+        # In turns, so that a machine whose speed drifts treats both sides alike.
+        rounds = [
+            (
+                *timed_run(dim, method, 1)[0],
+                *timed_run(dim, method, 2)[0],
+                size * baselines.seconds_per_candidate(rules, *arrays, sampled=1_000_000),
             )
+            for _ in range(9)
+        ]
+        cpu, wall, selection, tasks, _, wall_of_two, _, tasks_of_two, plain = np.min(rounds, axis=0)
+        compare(f"screening tasks, {name}", tasks / size * 1e9, plain / size * 1e9, "ns", "60x", "150x")
+        compare("with the ballots, the medians and the top N", selection / size * 1e9, plain / size * 1e9, "ns")
         if dim == 4:
-            row(
-                f"whole warm run, {name}, CPU",
-                f"{cpu:.2f} s",
-                f"{each * size:.0f} s",
-                f"{each * size / cpu:.0f}x",
-                "40x",
-                "80x",
-            )
-            two = timed_run(dim, method, 2, 5)
-            for what, one_thread, two_threads in (("screening tasks", vote_only, two[3]), ("whole run", wall, two[1])):
-                row(
-                    f"two threads against one, {what}",
-                    f"{two_threads:.2f} s",
-                    f"{one_thread:.2f} s",
-                    f"{one_thread / two_threads:.2f}x",
-                    "1.6x",
-                    "",
-                )
-            row(
-                "peak memory of those runs",
-                f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB",
-                "",
-                "",
-                "1 GB",
-                "",
-            )
+            compare("whole warm run, CPU time", cpu, plain, "s", "40x", "80x")
+            compare("screening tasks on two threads, against one", tasks_of_two, tasks, "s", "1.6x")
+            compare("whole run on two threads, against one", wall_of_two, wall, "s", "1.6x")
+            row("peak memory of those runs", f"{peak_megabytes():.0f} MB", "", "", "under 1 GB", "")
 
 
 def kernels():
@@ -210,16 +189,16 @@ def start_up():
 
 def _grow(m):
     method = distnet.Median(m, distnet.UniversalSet(1))
-    *_, selection, _, stages = timed_run(16, method, 1, 2 if m < 20 else 1)
+    timed_run(16, distnet.Median(12, distnet.UniversalSet(1)), 1)
+    (*_, selection, _), stages = timed_run(16, method, 1)
     plan = distnet.plan(16, method)
     per_point = (stages["sample"].seconds + stages["transform"].seconds) / plan.evaluations
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     row(
         m,
         f"{plan.candidates:,}",
         f"{selection / plan.candidates * 1e9:.1f} ns",
         f"{per_point * 1e9:.0f} ns",
-        f"{memory:.0f} MB",
+        f"{peak_megabytes():.0f} MB",
     )
 
 

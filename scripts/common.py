@@ -1,5 +1,7 @@
 """Models, timing and tables that the scripts share."""
 
+import resource
+import sys
 import time
 from pathlib import Path
 
@@ -78,6 +80,10 @@ def best_time(action, repeats=3, clock=time.perf_counter):
         action()
         times.append(clock() - start)
     return min(times)
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)
 
 
 def header(*cells):

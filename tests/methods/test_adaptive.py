@@ -1,3 +1,5 @@
+import itertools
+
 import dask
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import distnet
 from distnet import Adaptive
 from distnet._methods.adaptive import polynomial_passes
 from distnet._methods.adaptive import walsh as walsh_search
+from distnet._methods.adaptive.probes import grid
 from pipelines import models
 from pipelines.models import f2
 from tests.support import POOR_FIT, Counted, assert_identical, true_error, walsh
@@ -217,3 +220,12 @@ def test_adaptive__bad_arguments(arguments, cause):
 def test_auto__does_not_give_up_on_polynomials_after_few_points(seed):
     surrogate = distnet.approximate(lambda x: x[:, 0] ** 3 * x[:, 1], [(1, 3), (500, 2000)], Adaptive(256), seed=seed)
     assert surrogate.error < 1e-12
+
+
+@pytest.mark.parametrize(("dim", "order"), [(0, 1), (1, 2), (3, 0), (4, 1), (5, 3), (4, 4)])
+def test_probe_grid__lists_every_support_and_pattern(dim, order):
+    inputs, values = np.arange(dim)[::-1] * 2, [1, 3]
+    terms = grid(inputs, values, order)
+    found = [(tuple(terms.inputs[a:b]), tuple(terms.values[a:b])) for a, b in itertools.pairwise(terms.offsets)]
+    supports, patterns = itertools.combinations(sorted(inputs), order), itertools.product(values, repeat=order)
+    assert found == list(itertools.product(supports, patterns))

@@ -35,7 +35,7 @@ class PolynomialSearch(Search):
 
     def _most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
-        return min(super()._most_terms(), int((300 if self._legendre else 100) * sum(self.training.levels[-1]) ** 0.25))
+        return min(super()._most_terms(), int((220 if self._legendre else 100) * sum(self.training.levels[-1]) ** 0.25))
 
     def _use_data(self, sizes: tuple[int, ...]) -> None:
         self._passes, self._tried = Passes(self.training, self.level), concatenate([])

@@ -1,33 +1,43 @@
 """Lists of simple terms, for looking where no present term has a neighbour."""
 
-import itertools
+import bisect
 import math
 
 import numpy as np
 
-from ..._kernels.terms import Terms, compress
+from ..._kernels.terms import Terms, offsets_of
 
 
 def singles(inputs: np.ndarray, values: np.ndarray) -> Terms:
     return Terms(np.arange(len(values) + 1), inputs.astype(np.int32), values.astype(np.int64))
 
 
+def _combinations(count: int, order: int) -> np.ndarray:
+    rows = np.zeros((1, 0), np.int64)
+    for place in range(order):
+        first = rows[:, -1] + 1 if place else np.zeros(1, np.int64)
+        choices = np.maximum(count - (order - place - 1) - first, 0)
+        following = np.arange(choices.sum()) + np.repeat(first - offsets_of(choices)[:-1], choices)
+        rows = np.column_stack([np.repeat(rows, choices, axis=0), following])
+    return rows
+
+
 def grid(inputs: np.ndarray, values: list[int], order: int) -> Terms:
     """Every term on exactly ``order`` of the inputs with its entries among ``values``, sorted by support."""
-    supports = np.array(list(itertools.combinations(np.sort(inputs).tolist(), order)), np.int64)
-    patterns = np.array(list(itertools.product(values, repeat=order)), np.int64)
-    supports, patterns = (
-        supports.reshape(math.comb(len(inputs), order), order),
-        patterns.reshape(len(values) ** order, order),
+    supports = np.sort(inputs).astype(np.int32)[_combinations(len(inputs), order)]
+    patterns = np.array(values, np.int64)[np.indices((len(values),) * order).reshape(order, len(values) ** order).T]
+    return Terms(
+        order * np.arange(len(supports) * len(patterns) + 1),
+        np.repeat(supports, len(patterns), axis=0).ravel(),
+        np.tile(patterns.ravel(), len(supports)),
     )
-    return compress(np.tile(patterns, (len(supports), 1)), np.repeat(supports, len(patterns), axis=0))
 
 
 def affordable(dim: int, order: int, values: list[int], budget: int, fewest: int) -> tuple[int, list[int]]:
     """How many inputs, and which leading values, make a grid within the budget. All inputs come first."""
-    count = len(values)
-    while count > fewest and math.comb(dim, order) * count**order > budget:
-        count -= 1
+    supports = math.comb(dim, order)
+    fitting = bisect.bisect_right(range(1, len(values) + 1), budget, key=lambda count: supports * count**order)
+    count = min(len(values), max(fitting, fewest))
     while dim >= order and math.comb(dim, order) * count**order > budget:
         dim -= 1 + dim // 64
     return dim, values[:count]

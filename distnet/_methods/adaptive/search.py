@@ -121,10 +121,12 @@ class Search(ABC):
     def advance(self) -> None:
         """Fit the present level, and test the result on the next one's points."""
         last, earlier = self._on_last_level, (self.terms, self.coefficients)
-        if self.terms.size < self._most_terms():
+        full = self.terms.size >= self._most_terms()
+        if not (full and last):
             self._solve()
         widely, least = True, self._error
-        for _ in range(_ROUNDS):
+        # A full series can only trade terms, which the last level does better.
+        for _ in range(0 if full and not last else _ROUNDS):
             self.training.context.tasks.step("fit")
             self._revise(widely)
             self._solve()
