@@ -92,6 +92,8 @@ def read_parameter_file(path: Any) -> dict[str, Any]:
     inputs: dict[str, Any] = {}
     for (number, (name, _, _, group, kind, *_)), pair in zip(rows, numbers, strict=True):
         try:
+            if name.endswith('"') and dict(lines).get(number - 1, "").count('"') % 2:
+                raise DistnetError(f"the name that ends in {name!r} holds a line break. Keep each name on one line.")
             if name in inputs:
                 raise DistnetError(f"the name {name!r} is used twice; give each input its own.")
             inputs[name] = salib_input(_distribution(group, kind, delimiter, column), pair)

@@ -229,3 +229,10 @@ def test_probe_grid__lists_every_support_and_pattern(dim, order):
     found = [(tuple(terms.inputs[a:b]), tuple(terms.values[a:b])) for a, b in itertools.pairwise(terms.offsets)]
     supports, patterns = itertools.combinations(sorted(inputs), order), itertools.product(values, repeat=order)
     assert found == list(itertools.product(supports, patterns))
+
+
+def test_polynomial__leaves_no_spike_in_the_corners():
+    def wave(x):
+        return np.cos(9 * x[:, 0] + 14 * x[:, 1] ** 2)
+
+    assert true_error(distnet.approximate(wave, 2, Adaptive(4096), seed=1), wave, 2) < 1e-6

@@ -18,6 +18,8 @@ _GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
 _ROUNDS = 60
 _CHEAP_POINTS = 2048
 _SOLVER_STEPS = 50
+_WILD_RATIO = 20  # of the error on new points to that on fitted ones
+_WILD_WORK = 1e9  # terms times points times steps, in one solve
 
 
 class Proposals(NamedTuple):
@@ -44,7 +46,7 @@ class Search(ABC):
         self.level, self.count = -1, 0
         self.held_out_errors: list[float] = []  # of each level's series, on the points that the next level adds
         self.fitted_errors: list[float] = []  # of each level's series, estimated from its own residual
-        self._mean_square = 0.0
+        self._mean_square, self._wild = 0.0, False
         self._correlations, self._penalties = np.zeros(1), np.zeros(1)
         self._enter_level()
 
@@ -121,6 +123,9 @@ class Search(ABC):
     def advance(self) -> None:
         """Fit the present level, and test the result on the next one's points."""
         last, earlier = self._on_last_level, (self.terms, self.coefficients)
+        self._wild = bool(self.held_out_errors) and self.held_out_errors[-1] > _WILD_RATIO * self.fitted_errors[-1]
+        if self._wild:
+            self._drop_below(0.3 * self.held_out_errors[-1])
         full = self.terms.size >= self._most_terms()
         if not (full and last):
             self._solve()
@@ -143,6 +148,17 @@ class Search(ABC):
         if not last:
             self._enter_level()
 
+    def _drop_below(self, size: float) -> None:
+        """A series that fits its own points far better than new ones has a spike between them, mostly in a corner.
+
+        Its small terms only keep the spike narrow. With them gone, the new points pull it flat.
+        """
+        kept = np.append(0, 1 + np.flatnonzero(np.abs(self.coefficients[1:]) > size))
+        self.terms = self.terms.take(kept)
+        self.coefficients, self._penalties = self.coefficients[kept], self._penalties[kept]
+        self._use_terms()
+        self._mean_square, self._correlations = self._residual()
+
     def _distance(self, terms: Terms, coefficients: np.ndarray) -> float:
         rows = first_occurrences(concatenate([self.terms, terms]))
         difference = np.bincount(rows, np.concatenate([self.coefficients, -coefficients]))
@@ -155,7 +171,10 @@ class Search(ABC):
         direction = precondition(slope)
         size, remaining = dot(slope, direction), self._mean_square
         self.coefficients = self.coefficients.copy()
-        for _ in range(_SOLVER_STEPS):
+        steps = _SOLVER_STEPS
+        if self._wild:  # a spike hardly shows in the residual, so only a close solve removes it
+            tolerance, steps = 1e-6, int(np.clip(_WILD_WORK / (self.terms.size * self.count), 12, 150))
+        for _ in range(steps):
             if size <= (self._floor / 100) ** 2:
                 break
             image = self._gram_times(direction) + self._penalties * direction
