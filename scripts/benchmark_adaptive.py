@@ -113,9 +113,11 @@ def error_figure():
     header("method", "model", "of 100 runs: within a factor 1.5", "inside the interval")
     runs = [(Median(8, UniversalSet(1)), name) for name in ("f1, s=4", "f2, s=16", "kink", "jump")]
     runs += [(Adaptive(2048, basis="walsh"), name) for name in ("f1, s=4", "ishigami")]
-    runs += [(Adaptive(2048), name) for name in ("f1, s=4", "f2, s=16", "kink", "jump", "ridge", "borehole")]
+    runs += [
+        (Adaptive(2048), name) for name in ("f1, s=4", "f2, s=16", "kink", "jump", "ridge", "borehole", "wing", "Flood")
+    ]
     for method, name in runs:
-        case, near, inside = Case(name, 1 << 16), 0, 0
+        case, near, inside = Case(name, 1 << 17), 0, 0
         for seed in range(100):
             surrogate = fit(case, method, seed)
             truth, (low, high) = case.error(surrogate), surrogate.error_interval

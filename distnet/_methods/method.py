@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .._problem.inputs import Inputs
 from .._series.fit import Fit
@@ -19,6 +19,11 @@ class Tasks(Protocol):
 
     def step(self, stage: str) -> None:
         """Count a step that the driver took itself, and stop here if the run is cancelled."""
+
+
+class Fitted(NamedTuple):
+    series: Series
+    last_change: Series | None = None  # what the second half of the data changed: it peaks where the error does
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class Method(ABC):
         """Ways to make the run cheaper, each a list from the mildest change to the strongest."""
 
     @abstractmethod
-    def _fit(self, context: Context, output: int) -> Series: ...
+    def _fit(self, context: Context, output: int) -> Fitted: ...
 
     @abstractmethod
     def _remedy(self, dim: int) -> str:

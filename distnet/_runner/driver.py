@@ -10,11 +10,8 @@ import numpy as np
 
 from .._errors import DamagedError, DistnetError, DistnetWarning, listing
 from .._methods.method import Context
-from .._problem.edges import edge_weights
 from .._problem.model import Model
-from .._series.accuracy import Accuracy, assess
 from .._series.fit import Fit, Output
-from .._series.series import Series
 from .._store.design import HELD_OUT, Design
 from .._store.fits import fit_record, read_output, write_output
 from .._store.lease import Lease
@@ -29,6 +26,7 @@ from .sampling import Sampling, WaitingError
 from .shipping import Parcel, Problem, ship
 from .study import Study
 from .survey import check_model, find_gaps
+from .validation import validate
 
 _REPAIRS = 3
 
@@ -160,24 +158,11 @@ class Driver:
         location = context.store.location
         with contextlib.suppress(DamagedError):
             return read_output(location, key, number)
-        series = self._study.method._fit(context, number)
+        fitted = self._study.method._fit(context, number)
         self.executor.check_stop()
         self.progress.advance("validate", total=1)
-        output = Output(name, series, _validate(context, series, number))
+        output = Output(name, fitted.series, validate(context, fitted, number))
         if not location.temporary:
             write_output(location, key, number, output)
         self.progress.advance("validate", done=1)
         return output
-
-
-def _validate(context: Context, series: Series, output: int) -> Accuracy:
-    """Predictions start from the user's units, as the user's will."""
-    store, inputs = context.store, context.inputs
-    actual = store.samples.values(HELD_OUT, context.design.held_out, output)
-    good = np.flatnonzero(np.isfinite(actual))
-    weights, predicted = [], []
-    for numbers in np.array_split(good, len(good) * inputs.dim // (1 << 20) + 1):
-        unit = store.unit_points(HELD_OUT, numbers)
-        weights.append(edge_weights(unit, store.root["edge_width"]))
-        predicted.append(series.values(inputs, inputs.to_physical(unit)))
-    return assess(series, actual[good], np.concatenate(predicted), np.concatenate(weights))

@@ -26,7 +26,7 @@ class Accuracy:
         return self.error_over_std**2 > 0.2
 
 
-def _interval_factors(squares: np.ndarray) -> tuple[float, float]:
+def _interval_factors(squares: np.ndarray, missed: float) -> tuple[float, float]:
     """Squared residuals are skewed: a sample that misses their tail underrates mean and spread together.
 
     So the interval is taken on the log scale and reaches further up than down.
@@ -34,12 +34,22 @@ def _interval_factors(squares: np.ndarray) -> tuple[float, float]:
     if not squares.any():
         return 1.0, 1.0
     count = len(squares)
-    spread = math.sqrt(max(float(np.var(squares / squares.mean())), 2.0) / count)
+    spread = math.sqrt(max(float(np.var(squares / squares.mean())), 2.0) / count + math.log(missed) ** 2 / 9)
     widening = 1 + 4 / count
-    return math.exp(-2 * widening * spread / 2), math.exp(3 * widening * spread / 2)
+    return math.exp(-2.5 * widening * spread / 2), math.exp(3.5 * widening * spread / 2)
 
 
-def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> Accuracy:
+def missed_factor(known: Series, values: np.ndarray, weights: np.ndarray) -> float:
+    """By how much the points underrate the mean square of a series, whose ``values`` there are given.
+
+    Points that miss the peaks of a function like the residual miss the residual's too. The likeness is
+    only rough, so the factor is bounded.
+    """
+    seen = float(np.sum(weights * values**2) / np.sum(weights))
+    return float(np.clip(np.sum(known.coefficients**2) / seen, 0.8, 25)) if seen > 0 else 1.0
+
+
+def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray, missed: float) -> Accuracy:
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
         return Accuracy(math.nan, math.nan, math.nan, math.nan, pairs)
@@ -63,8 +73,8 @@ def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: n
     def relative_to(norm_squared: float) -> float:
         if norm_squared == 0:
             return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
-        return math.sqrt(square / norm_squared)
+        return math.sqrt(missed * square / norm_squared)
 
     return Accuracy(
-        relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(weights * residual**2), pairs
+        relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(weights * residual**2, missed), pairs
     )

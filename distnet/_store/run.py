@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import DamagedError, StoreError
 from .._kernels.nets import MAX_COLUMNS, draw_net, points_at, points_between
-from .._problem.edges import edge_width, toward_edges
+from .._problem.edges import Lean
 from .._problem.inputs import Inputs
 from .arrays import Array, Layout
 from .design import HELD_OUT, Design
@@ -69,7 +69,7 @@ class RunStore:
     def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
         """A new run, of which nothing is written until `prepare`."""
         root = {"kind": "run", "seed": str(seed), "method": method, "design": asdict(design), "outputs": None}
-        store = cls(location, {**root, "inputs": inputs.describe(), "edge_width": edge_width(inputs.dim)})
+        store = cls(location, {**root, "inputs": inputs.describe(), "lean": list(Lean.of(inputs.dim))})
         store._cache["nets"] = nets = store._draw()
         store.root["nets_sha256"] = [_digest(part) for part in nets]
         return store
@@ -143,6 +143,10 @@ class RunStore:
         """``(replicates, 1 + columns, inputs)``"""
         return self._all_nets()[0]
 
+    @property
+    def lean(self) -> Lean:
+        return Lean(*self.root["lean"])
+
     def unit_points(self, stream: int, numbers: np.ndarray, inputs: slice = slice(None)) -> np.ndarray:
         """``(len(numbers), inputs)``, strictly inside the unit cube."""
         net = np.ascontiguousarray((self._all_nets()[1][0] if stream == HELD_OUT else self.nets[stream])[:, inputs])
@@ -150,7 +154,7 @@ class RunStore:
             unit = points_between(net, int(numbers[0]), int(numbers[-1]) + 1)
         else:
             unit = points_at(net, numbers)
-        return toward_edges(unit, self.root["edge_width"]) if stream == HELD_OUT else unit
+        return self.lean.move(unit, numbers) if stream == HELD_OUT else unit
 
     def array(self, path: str, layout: Layout | None = None) -> Array:
         """One of a method's own arrays. The driver gives the layout, to create it."""

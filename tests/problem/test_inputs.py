@@ -5,7 +5,7 @@ from SALib.util import scale_samples
 from scipy import stats
 
 import distnet
-from distnet._problem.edges import edge_weights, toward_edges
+from distnet._problem.edges import Lean
 from distnet._problem.inputs import as_inputs, restore_inputs
 
 GRID = np.linspace(0.01, 0.99, 23)
@@ -123,10 +123,11 @@ def test_points__bad(points, cause):
         as_inputs({"a": (0, 2), "b": stats.poisson(2)}).as_points(points)
 
 
-def test_edge_weights__undo_the_lean_toward_the_edges():
-    points = toward_edges((np.arange(200_000)[:, None] + 0.5) / 200_000, 0.02)
-    weights = edge_weights(points, 0.02)
-    assert np.all(np.diff(points[:, 0]) > 0)
-    assert np.mean(points < 1e-3) > 0.02
+@pytest.mark.parametrize("dim", [1, 8, 1000])
+def test_lean__is_undone_by_its_weights(dim):
+    lean, numbers = Lean.of(dim), np.arange(400_000)
+    points = lean.move((numbers[:, None] + 0.5) / len(numbers), numbers)
+    weights = lean.weights(points)
+    assert 1 / 64 <= weights.min() < 0.9
     for cut in (1e-4, 0.01, 0.3, 0.999):
-        assert np.mean(weights * (points[:, 0] < cut)) == pytest.approx(cut, rel=0.01)
+        assert np.mean(weights * (points[:, 0] < cut)) == pytest.approx(cut, rel=0.02)

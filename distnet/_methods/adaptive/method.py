@@ -9,9 +9,8 @@ from ..._errors import DistnetError, listing, real_number, suggestion, whole_num
 from ..._kernels.nets import MAX_COLUMNS
 from ..._kernels.walsh_cells import NETS
 from ..._series.fit import Fit
-from ..._series.series import Series
 from ..._store.design import Design
-from ..method import Context, Cost, Method
+from ..method import Context, Cost, Fitted, Method
 from .polynomial import PolynomialSearch
 from .race import race
 from .search import Search
@@ -26,7 +25,7 @@ _RESERVE = 4  # for the points with which a resumed run recognises the model
 
 def _design(budget: int) -> Design:
     """Every design begins with each smaller one. Nets double one at a time, so little of a budget is left over."""
-    held_out = min(budget // 8, max(512, budget // 16), 1 << 14)
+    held_out = min(3 * budget // 16, max(768, budget // 16), 1 << 14)
     size = 1 << ((budget - held_out) // NETS).bit_length() - 1
     doubled = (budget - held_out) // size - NETS
     return Design((2 * size,) * doubled + (size,) * (NETS - doubled), held_out - _RESERVE, MAX_COLUMNS, 64, 1 << 13)
@@ -92,9 +91,10 @@ class Adaptive(Method):
     def _remedy(self, dim: int) -> str:
         return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
 
-    def _fit(self, context: Context, output: int) -> Series:
+    def _fit(self, context: Context, output: int) -> Fitted:
         training = Training(context, output)
-        return race([kind(training) for name, kind in _SEARCHES.items() if self.basis in (name, "auto")]).series()
+        winner = race([kind(training) for name, kind in _SEARCHES.items() if self.basis in (name, "auto")])
+        return Fitted(winner.series(), winner.last_change() if winner.errs_in_spikes else None)
 
     def _shortfall(self, fit: Fit) -> str | None:
         if self.tolerance is None:

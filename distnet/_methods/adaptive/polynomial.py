@@ -25,6 +25,7 @@ _TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial
 
 class PolynomialSearch(Search):
     best_rate = 3.0
+    errs_in_spikes = True
 
     def __init__(self, training: Training) -> None:
         inputs = training.context.inputs

@@ -39,10 +39,12 @@ class Search(ABC):
 
     _ridge = 1.0
     best_rate: ClassVar[float]  # halvings of the error that one doubling of the data can hope for
+    errs_in_spikes: ClassVar[bool] = False
 
     def __init__(self, training: Training) -> None:
         self.training = training
         self.terms, self.coefficients = constant_term(), np.zeros(1)
+        self._change = self.terms, self.coefficients
         self.level, self.count = -1, 0
         self.held_out_errors: list[float] = []  # of each level's series, on the points that the next level adds
         self.fitted_errors: list[float] = []  # of each level's series, estimated from its own residual
@@ -142,9 +144,11 @@ class Search(ABC):
                 break
             widely = settled
         self.fitted_errors.append(self._error)
+        self._change = self._minus(*earlier)
         if self.held_out_errors:
             # Held-out points miss a series that goes wild in the tails; its distance from a better one does not.
-            self.held_out_errors[-1] = max(self.held_out_errors[-1], self._distance(*earlier) / 2)
+            distance = math.sqrt(dot(self._change[1], self._change[1]))
+            self.held_out_errors[-1] = max(self.held_out_errors[-1], distance / 2)
         if not last:
             self._enter_level()
 
@@ -159,10 +163,11 @@ class Search(ABC):
         self._use_terms()
         self._mean_square, self._correlations = self._residual()
 
-    def _distance(self, terms: Terms, coefficients: np.ndarray) -> float:
-        rows = first_occurrences(concatenate([self.terms, terms]))
-        difference = np.bincount(rows, np.concatenate([self.coefficients, -coefficients]))
-        return math.sqrt(dot(difference, difference))
+    def _minus(self, terms: Terms, coefficients: np.ndarray) -> tuple[Terms, np.ndarray]:
+        both = concatenate([self.terms, terms])
+        firsts = first_occurrences(both)
+        rows = np.flatnonzero(firsts == np.arange(both.size))
+        return both.take(rows), np.bincount(firsts, np.concatenate([self.coefficients, -coefficients]))[rows]
 
     def _solve(self) -> None:
         """Conjugate gradients on the normal equations, until little is left to gain against the noise."""
@@ -226,6 +231,10 @@ class Search(ABC):
         self._penalties[0] = 0
         self._use_terms()
         self._mean_square, self._correlations = self._residual()
+
+    def last_change(self) -> Series:
+        """This level's series minus that of the level before, in the search's own unit."""
+        return self._series(*self._change)
 
     def series(self) -> Series:
         scaling = self.training.scaling

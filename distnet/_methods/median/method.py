@@ -8,12 +8,11 @@ from typing import Any
 
 from ..._errors import ArgumentTypeError, DistnetError, DistnetWarning, flag, real_number, whole_number
 from ..._kernels.vote import MAX_VOTERS
-from ..._series.series import Series
 from ..._series.walsh import WalshSeries
 from ..._sets.index_sets import MAX_M, IndexSet, RuleSet, SmoothnessSet, UniversalSet
 from ..._sets.supports import TooManySupportsError
 from ..._store.design import Design
-from ..method import Context, Cost, Method
+from ..method import Context, Cost, Fitted, Method
 from . import full_table, screening, selection
 from .transform import transform
 
@@ -174,7 +173,7 @@ class Median(Method):
             return {}
         return {"table": full_table.write_table(context, self.candidates, self._size(context.inputs.dim)[0])}
 
-    def _fit(self, context: Context, output: int) -> Series:
+    def _fit(self, context: Context, output: int) -> Fitted:
         size = self._size(context.inputs.dim)[0]
         chooser = selection.Selection(context, output, min(size, self.terms or 2**self.m))
         if self.keep_coefficients:
@@ -184,4 +183,4 @@ class Median(Method):
             best = screening.select(chooser, rules, size)
         else:
             best = chooser.among(self.candidates._terms)  # type: ignore[attr-defined]
-        return WalshSeries(best.terms, best.coefficients)
+        return Fitted(WalshSeries(best.terms, best.coefficients))
