@@ -52,7 +52,7 @@ def test_results__coordinates_may_be_rounded_and_values_fail_or_wait(store, tmp_
     ("spoil", "cause"),
     [
         (lambda t, other: t.assign(y=t["y"] + 1e-6 * (t.index == 4)), "line 6: y = .* conflicts with the stored"),
-        (lambda t, other: pd.concat([t, t[50:51].assign(y=0.5)]), "line 183: its value conflicts with line 52"),
+        (lambda t, other: pd.concat([t[:99], t[50:51].assign(y=0.5)]), "line 101: its value conflicts with line 52"),
         (lambda t, other: t.replace({"id": {t["id"][60]: "run-7"}}), "line 62: the id 'run-7' is unknown"),
         (lambda t, other: t.replace({"id": {t["id"][60]: t["id"][60] + "000"}}), "line 62.*unknown"),
         (lambda t, other: other, "line 2.*another design"),

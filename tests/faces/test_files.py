@@ -118,6 +118,7 @@ def test_parameter_file__a_guessed_code_page_is_never_silent(write):
         ("a,0,1,norm\n", "fourth column"),
         ("a,0,1\na,0,2\n", "line 2.*twice"),
         ("a,0,1\nb,2,1\n", "line 2.*low, high"),
+        ('"a\nb",0,1\nc,0,1\n', "line 2.*line break"),
         ("a,0,1,g,gauss\n", "no distribution 'gauss'"),
     ],
 )
