@@ -189,8 +189,7 @@ def start_up():
 
 def _grow(m):
     method = distnet.Median(m, distnet.UniversalSet(1))
-    timed_run(16, distnet.Median(12, distnet.UniversalSet(1)), 1)
-    (*_, selection, _), stages = timed_run(16, method, 1)
+    (*_, selection, _), stages = min((timed_run(16, method, 1) for _ in range(22 - m)), key=lambda run: run[0])
     plan = distnet.plan(16, method)
     per_point = (stages["sample"].seconds + stages["transform"].seconds) / plan.evaluations
     row(

@@ -1,7 +1,6 @@
 """Models, timing and tables that the scripts share."""
 
-import resource
-import sys
+import re
 import time
 from pathlib import Path
 
@@ -83,7 +82,8 @@ def best_time(action, repeats=3, clock=time.perf_counter):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)
+    """Of this process alone: ``getrusage`` would count its parent's peak too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
 
 
 def header(*cells):

@@ -109,10 +109,10 @@ def transpose4(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = [
-            [_shuffled(builder, *rows, order) for rows in (arguments[:2], arguments[2:])]
+            [_shuffled(builder, upper, lower, order) for upper, lower in (arguments[:2], arguments[2:])]
             for order in ([0, 4, 2, 6], [1, 5, 3, 7])
         ]
-        columns = [_shuffled(builder, *pair, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]
+        columns = [_shuffled(builder, x, y, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for x, y in pairs]
         return context.make_tuple(builder, signature.return_type, columns)
 
     return types.UniTuple(a, 4)(a, b, c, d), generate

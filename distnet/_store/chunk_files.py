@@ -72,13 +72,13 @@ class ChunkFiles:
         return np.frombuffer(body, self._dtype).reshape(self._chunks)
 
     def _save(self, path: Path, chunk: np.ndarray) -> None:
-        body = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
+        body: Any = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
         body = zstd.compress(body, 1) if self._compressed else body
         draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:
-                file.write(memoryview(body))
+                file.write(body)
                 file.write(google_crc32c.value(body).to_bytes(4, "little"))
             os.replace(draft, path)
         except BaseException:
