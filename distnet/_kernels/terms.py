@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import kernel
 
 
 class Terms(NamedTuple):
@@ -99,51 +99,3 @@ def combine(left: Terms, right: Terms, *, xor: bool) -> Terms:
     out = Terms(np.zeros_like(left.offsets), np.empty(room, np.int32), np.empty(room, np.int64))
     _combine(left, right, xor, out)
     return Terms(out.offsets, out.inputs[: out.offsets[-1]], out.values[: out.offsets[-1]])
-
-
-@helper
-def _precedes(offsets: np.ndarray, inputs: np.ndarray, values: np.ndarray, first: int, second: int) -> bool:
-    a, b = offsets[first], offsets[second]
-    while a < offsets[first + 1] and b < offsets[second + 1]:
-        if inputs[a] != inputs[b]:
-            return inputs[a] > inputs[b]
-        if values[a] != values[b]:
-            return values[a] < values[b]
-        a += 1
-        b += 1
-    return b < offsets[second + 1]
-
-
-@kernel
-def _sort_ties(terms: Terms, keys: np.ndarray, order: np.ndarray, spare: np.ndarray) -> None:
-    """Merge-sort by index each stretch of ``order`` over which the sorted ``keys`` are equal."""
-    offsets, inputs, values = terms
-    start = 0
-    while start < len(order):
-        stop = start + 1
-        while stop < len(order) and keys[stop] == keys[start]:
-            stop += 1
-        width = 1
-        while width < stop - start:
-            for low in range(start, stop, 2 * width):
-                middle, high = min(low + width, stop), min(low + 2 * width, stop)
-                a, b = low, middle
-                for place in range(low, high):
-                    if a == middle or (b < high and _precedes(offsets, inputs, values, order[b], order[a])):
-                        spare[place] = order[b]
-                        b += 1
-                    else:
-                        spare[place] = order[a]
-                        a += 1
-            for place in range(start, stop):
-                order[place] = spare[place]
-            width *= 2
-        start = stop
-
-
-def sort_order(terms: Terms, keys: np.ndarray | None = None) -> np.ndarray:
-    """The order by ascending key, with ties in the lexicographic order of the dense indices."""
-    keys = np.zeros(terms.size) if keys is None else keys
-    order = np.argsort(keys)
-    _sort_ties(terms, keys[order], order, np.empty_like(order))
-    return order

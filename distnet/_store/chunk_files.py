@@ -23,8 +23,8 @@ def chunk_name(*chunk: int) -> str:
 
 
 class ChunkFiles:
-    def __init__(self, folder: Path, array: Any, *, compressed: bool) -> None:
-        self._folder, self._compressed = folder, compressed
+    def __init__(self, folder: Path, array: Any, level: int | None) -> None:
+        self._folder, self._level = folder, level
         self._shape, self._chunks, self._fill = array.shape, array.chunks, array.fill_value
         self._dtype = np.dtype(array.dtype).newbyteorder("<")
 
@@ -36,7 +36,9 @@ class ChunkFiles:
         plain = codecs in (["bytes", "crc32c"], ["bytes", "zstd", "crc32c"])
         little = metadata["codecs"][0].get("configuration", {}).get("endian", "little") == "little"
         dotted = metadata["chunk_key_encoding"] == {"name": "default", "configuration": {"separator": "."}}
-        return cls(folder, array, compressed="zstd" in codecs) if plain and little and dotted else None
+        if not (plain and little and dotted):
+            return None
+        return cls(folder, array, metadata["codecs"][1]["configuration"]["level"] if "zstd" in codecs else None)
 
     def _ranges(self, selection: Any) -> tuple[list[range], list[int]]:
         """For whole numbers and slices without a step: the range on each axis, and the result's shape."""
@@ -68,12 +70,12 @@ class ChunkFiles:
             return np.broadcast_to(np.array(self._fill, self._dtype), self._chunks)
         if len(data) <= 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:].tobytes(), "little"):
             raise ValueError(f"{path} fails its checksum")
-        body = zstd.decompress(data[:-4]) if self._compressed else data[:-4]
+        body = data[:-4] if self._level is None else zstd.decompress(data[:-4])
         return np.frombuffer(body, self._dtype).reshape(self._chunks)
 
     def _save(self, path: Path, chunk: np.ndarray) -> None:
         body: Any = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
-        body = zstd.compress(body, 1) if self._compressed else body
+        body = body if self._level is None else zstd.compress(body, self._level)
         draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
         self._folder.mkdir(parents=True, exist_ok=True)
         try:

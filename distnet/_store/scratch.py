@@ -30,7 +30,8 @@ class Scratch:
         """For the driver only."""
         axes = {"record_kind": 1 << 20, "record": 1 << 20, "byte": 1 << 34}
         self._location.put_attributes("scratch", {})
-        layout = Layout(axes, (1, 1, _CHUNK), "uint8", 0, compressed=True)
+        # A disk is quicker than real compression; the weakest still removes a chunk's padding.
+        layout = Layout(axes, (1, 1, _CHUNK), "uint8", 0, compressed=True, level=-1000 if self._location.folder else 1)
         self._array = Array.ensure(self._location, self._path, layout)
         return self
 

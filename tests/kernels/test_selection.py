@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distnet._kernels.medians import column_medians
+from distnet._kernels.term_order import sort_order
 from distnet._kernels.term_table import first_occurrences, neighbour_sizes
-from distnet._kernels.terms import combine, compress, sort_order
+from distnet._kernels.terms import combine, compress
 from distnet._kernels.vote import cast_ballot, count_votes
 
 
@@ -50,3 +51,12 @@ def test_neighbour_sizes__mean_and_least_of_each_kind():
     known, terms = compress(np.array([[1, 3], [2, 2], [2, 0]])), compress(np.array([[2, 3]]))
     found = neighbour_sizes(terms, (terms.values - 1)[None], known, np.array([4.0, 6.0, 8.0]))
     assert found.ravel().tolist() == [5, 4, 4, 0]
+
+
+@pytest.mark.parametrize("digits", [1, 7, 20, 62])
+def test_sort_order__is_lexicographic_past_the_packed_prefix(digits):
+    random = np.random.default_rng(digits)
+    choices = np.append(0, random.integers(1, 2**digits, 3))
+    rows = choices[random.integers(0, 4, (500, 9)) * (random.random((500, 9)) < 0.9)]
+    rows[:250, :6] = rows[0, :6]
+    assert rows[sort_order(compress(rows))].tolist() == sorted(rows.tolist())

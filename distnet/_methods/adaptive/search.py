@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._kernels.term_order import sort_order
 from ..._kernels.term_table import first_occurrences, neighbour_sizes
-from ..._kernels.terms import Terms, concatenate, constant_term, sort_order
+from ..._kernels.terms import Terms, concatenate, constant_term
 from ..._series.series import Series
 from .admission import SHORTLIST, plausibility, thresholds
 from .training import Training

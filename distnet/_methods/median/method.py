@@ -140,7 +140,7 @@ class Median(Method):
         kept = min(size, self.terms or points)
         partitions = min(size // (20 * screening.HEADS_EACH) + 1, screening.MAX_PARTITIONS)
         tasks = replicates + outputs * (partitions + replicates + 2 * (kept // selection.SCORED_EACH) + 3)
-        stored = outputs * (8 * replicates * points + 200 * kept)
+        stored = outputs * (8 * replicates * points + 300 * kept)
         files = outputs * (replicates * -(-points // design.chunk) + 15)
         # Values and spectrum of a net; ballots; a scoring task's estimates; two lists of the best terms.
         memory = 24 * points * outputs + replicates * points // 4 + 2048 * replicates * dim

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.medians import column_medians
-from ..._kernels.terms import Terms, concatenate, sort_order
+from ..._kernels.term_order import sort_order
+from ..._kernels.terms import Terms, concatenate
 from ..._store.run import RunStore
 from ..._store.scratch import Record, Scratch
 from ..method import Context
