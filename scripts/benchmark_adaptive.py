@@ -141,7 +141,7 @@ def _large(basis):
 
 def speed():
     runs = [(4, Median(16)), (16, Adaptive(65536, basis="walsh")), (16, Adaptive(65536))]
-    median, *adaptive = np.min([[_cpu_seconds(*run) for run in runs] for _ in range(9)], axis=0)
+    median, *adaptive = np.median([[_cpu_seconds(*run) for run in runs] for _ in range(9)], axis=0)
     header("whole run on f2, s=16, at 65,536", "CPU time", f"over Median's {median:.2f} s at s=4, m=16 (at most 2)")
     for basis, seconds in zip(("walsh", "auto"), adaptive, strict=True):
         row(basis, f"{seconds:.2f} s", f"{seconds / median:.2f}x")

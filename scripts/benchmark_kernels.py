@@ -52,9 +52,9 @@ def screening():
                 *timed_run(dim, method, 2)[0],
                 size * baselines.seconds_per_candidate(rules, *arrays, sampled=1_000_000),
             )
-            for _ in range(9)
+            for _ in range(15)
         ]
-        cpu, wall, selection, tasks, _, wall_of_two, _, tasks_of_two, plain = np.min(rounds, axis=0)
+        cpu, wall, selection, tasks, _, wall_of_two, _, tasks_of_two, plain = np.median(rounds, axis=0)
         compare(f"screening tasks, {name}", tasks / size * 1e9, plain / size * 1e9, "ns", "60x", "150x")
         compare("with the ballots, the medians and the top N", selection / size * 1e9, plain / size * 1e9, "ns")
         if dim == 4:
