@@ -139,12 +139,12 @@ class Median(Method):
         points, replicates = 2**self.m, design.replicates
         kept = min(size, self.terms or points)
         partitions = min(size // (20 * screening.HEADS_EACH) + 1, screening.MAX_PARTITIONS)
-        tasks = replicates + outputs * (partitions + replicates + 2 * (kept // selection.SCORED_EACH) + 3)
+        tasks = replicates + outputs * (partitions + replicates + 2 * (kept // selection.scored_each(points)) + 3)
         stored = outputs * (8 * replicates * points + 300 * kept)
         files = outputs * (replicates * -(-points // design.chunk) + 15)
         # Values and spectrum of a net; ballots; a scoring task's estimates; two lists of the best terms.
         memory = 24 * points * outputs + replicates * points // 4 + 2048 * replicates * dim
-        memory += 12 * replicates * min(size, 2 * selection.SCORED_EACH) + 400 * kept
+        memory += 12 * replicates * min(size, 2 * selection.scored_each(points)) + 400 * kept
         if self.keep_coefficients:
             chunks = size // full_table.COLUMNS_EACH + 1
             tasks += chunks * (replicates + outputs + 1)

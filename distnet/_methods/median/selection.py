@@ -15,9 +15,14 @@ from ..method import Context
 from .transform import estimate
 
 SCORED_EACH = 1 << 16
-_MAX_SCORING_TASKS = 32  # each reads every spectrum
+_MAX_SCORING_TASKS = 32
 _FAN_IN = 8
 _KINDS_PER_OUTPUT = 1024
+
+
+def scored_each(points: int) -> int:
+    """Terms in a scoring task. Each reads every spectrum, so larger nets get larger tasks, not more of them."""
+    return min(max(points // 4, SCORED_EACH), 1 << 19)
 
 
 class Scored(NamedTuple):
@@ -78,11 +83,12 @@ class Scorer(NamedTuple):
         """Scores in batches, so that memory does not grow with the number of survivors."""
         best: list[Scored] = []
         waiting: list[Terms] = []
+        batch = 3 * scored_each(self.store.extent.net_sizes[0]) // 2
         for source in sources:
             waiting.append(Terms(*source.get()))
-            if source is sources[-1] or sum(part.size for part in waiting) >= 2 * SCORED_EACH:
+            if source is sources[-1] or sum(part.size for part in waiting) >= batch:
                 terms, waiting = concatenate(waiting), []
-                for rows in np.array_split(np.arange(terms.size), terms.size // (4 * SCORED_EACH) + 1):
+                for rows in np.array_split(np.arange(terms.size), terms.size // batch + 1):
                     best.append(self.score(terms if len(rows) == terms.size else terms.take(rows)))
                     if sum(part.terms.size for part in best) > 2 * self.keep:
                         best = [join(best).best(self.keep)]
@@ -129,7 +135,7 @@ class Selection:
     def among_stored(self, sources: list[Slot], counts: list[int]) -> Scored:
         """The best of the lists of terms in ``sources``, which hold ``counts`` terms."""
         total = sum(counts)
-        tasks = min(_MAX_SCORING_TASKS, total // SCORED_EACH + 1)
+        tasks = min(_MAX_SCORING_TASKS, total // scored_each(self.context.design.net_sizes[0]) + 1)
         owners = (np.cumsum(counts) - np.array(counts) / 2) * tasks // (total + 1)
         groups = [[sources[i] for i in np.flatnonzero(owners == owner)] for owner in np.unique(owners)]
         return self.reduce([partial(self.scorer.best_of, group) for group in groups])
