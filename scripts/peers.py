@@ -50,11 +50,13 @@ def _sobol_points(dim, budget):
 
 
 def openturns(model, dim, budget, rough):
-    """Sparse Legendre chaos by LARS with corrected leave-one-out, from a hyperbolic basis of up to 500 terms."""
+    """Sparse Legendre chaos by LARS with corrected leave-one-out, from a hyperbolic basis of up to 300 terms."""
     import openturns as ot
 
     ot.TBB.SetThreadsNumber(1)
     ot.Log.Show(ot.Log.NONE)
+    # The default, SVD, takes many minutes a fit.
+    ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     points = _sobol_points(dim, budget)
     order = ot.HyperbolicAnisotropicEnumerateFunction(dim, 0.6)
     basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * dim, order)
@@ -62,7 +64,7 @@ def openturns(model, dim, budget, rough):
         points,
         model(points)[:, None],
         ot.JointDistribution([ot.Uniform(0, 1)] * dim),
-        ot.FixedStrategy(basis, min(500, budget // 2)),
+        ot.FixedStrategy(basis, min(300, budget // 2)),
         ot.LeastSquaresStrategy(ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())),
     )
     algorithm.run()

@@ -49,11 +49,15 @@ def is_member(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, 
         if values[entry] >> rules.digits:
             return False
         cost += rules.cost[inputs[entry]]
+    weight = 0.0
     for rule in range(len(rules.alpha)):
+        limit = threshold(rules, rule, stop - start, cost)
+        if weight > limit:  # reading more digits only adds weight
+            continue
         weight = 0.0
         for entry in range(start, stop):
             weight += digit_weight(values[entry], rules.alpha[rule], rules.lam[rule])
-        if weight <= threshold(rules, rule, stop - start, cost):
+        if weight <= limit:
             return True
     return False
 

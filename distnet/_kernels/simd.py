@@ -69,18 +69,6 @@ load_wide, splat_wide = _makers(WIDE_BYTES)
 
 
 @intrinsic
-def load_widened(_: Any, array: Any, position: Any) -> Any:
-    """Four uint32 as a vector of uint64."""
-    narrow, vector = Vector(types.uint32, 16), Vector(types.uint64)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = builder.load(_address(context, builder, array, arguments, narrow), align=1)
-        return builder.zext(lanes, context.get_value_type(vector))
-
-    return (vector(array, types.int64), generate) if array.layout == "C" and array.dtype == types.uint32 else None
-
-
-@intrinsic
 def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, array, arguments, vector), align=1)

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, kernel
-from .simd import load, load_widened, lowest_bit, splat, store, transpose4
+from .simd import load, lowest_bit, splat, store, transpose4
 
 LANE_DIGITS = 6
 MAX_VOTERS = 1023
-_BATCH = 32
+_BATCH = 264  # heads; no power of two, so that rows do not share cache sets
 
 
 @kernel
@@ -75,9 +75,8 @@ def _swap_if(bits: Any, places: Any, distance: int, low_half: int) -> Any:
 
 
 @helper
-def _lane_votes(words: np.ndarray, places: np.ndarray, position: int) -> Any:
-    """Four nets' words, with bit ``b XOR place`` moved to bit ``b``."""
-    bits, place = load(words, position), load_widened(places, position)
+def _lane_votes(bits: Any, place: Any) -> Any:
+    """Four heads' words, with bit ``b XOR place`` moved to bit ``b``."""
     bits = _swap_if(bits, place, 1, 0x5555555555555555)
     bits = _swap_if(bits, place, 2, 0x3333333333333333)
     bits = _swap_if(bits, place, 4, 0x0F0F0F0F0F0F0F0F)
@@ -100,40 +99,33 @@ def _plane(number: int, bit: int) -> Any:
 
 
 @helper
-def _add_eight(words: np.ndarray, places: np.ndarray, head: int, net: int, c0: Any, c1: Any, c2: Any) -> Any:
+def _add_two(words: np.ndarray, pairs: np.ndarray, head: int, pair: int, ones: Any) -> tuple[Any, Any]:
+    places, at = load(pairs, pair * _BATCH + head), 2 * pair * _BATCH + head
+    first = _lane_votes(load(words, at), places)
+    return _add3(ones, first, _lane_votes(load(words, at + _BATCH), places >> splat(np.uint64(32))))
+
+
+@helper
+def _add_eight(words: np.ndarray, pairs: np.ndarray, head: int, pair: int, c0: Any, c1: Any, c2: Any) -> Any:
     """Add eight nets' votes on four heads to the low counters, and return these with their carry."""
-    step = words.shape[1]
-    at = head * step + net
-    a, b, c, d = _by_net(words, places, at, step)
-    c0, first = _add3(c0, a, b)
-    c0, second = _add3(c0, c, d)
+    c0, first = _add_two(words, pairs, head, pair, c0)
+    c0, second = _add_two(words, pairs, head, pair + 1, c0)
     c1, low = _add3(c1, first, second)
-    a, b, c, d = _by_net(words, places, at + 4, step)
-    c0, first = _add3(c0, a, b)
-    c0, second = _add3(c0, c, d)
+    c0, first = _add_two(words, pairs, head, pair + 2, c0)
+    c0, second = _add_two(words, pairs, head, pair + 3, c0)
     c1, high = _add3(c1, first, second)
     c2, carry = _add3(c2, low, high)
     return c0, c1, c2, carry
 
 
 @helper
-def _by_net(words: np.ndarray, places: np.ndarray, at: int, step: int) -> Any:
-    return transpose4(
-        _lane_votes(words, places, at),
-        _lane_votes(words, places, at + step),
-        _lane_votes(words, places, at + 2 * step),
-        _lane_votes(words, places, at + 3 * step),
-    )
-
-
-@helper
-def _majorities(words: np.ndarray, places: np.ndarray, head: int, voters: int) -> Any:
+def _majorities(words: np.ndarray, pairs: np.ndarray, head: int, voters: int) -> Any:
     """Add the votes in bit-sliced counters, which start so that a majority carries into bit 9."""
     start = 512 - (voters // 2 + 1)
     c0, c1, c2, c3, c4 = _plane(start, 0), _plane(start, 1), _plane(start, 2), _plane(start, 3), _plane(start, 4)
     c5, c6, c7, c8, won = _plane(start, 5), _plane(start, 6), _plane(start, 7), _plane(start, 8), _plane(0, 0)
     for net in range(0, voters, 8):
-        c0, c1, c2, carry = _add_eight(words, places, head, net, c0, c1, c2)
+        c0, c1, c2, carry = _add_eight(words, pairs, head, net // 2, c0, c1, c2)
         c3, carry = c3 ^ carry, c3 & carry
         c4, carry = c4 ^ carry, c4 & carry
         c5, carry = c5 ^ carry, c5 & carry
@@ -154,6 +146,18 @@ def _toggle(current: np.ndarray, digit_addresses: np.ndarray, j: int, digits: in
             store(current, net, load(current, net) ^ load(digit_addresses, row + net))
 
 
+@helper
+def _file_by_net(four: np.ndarray, pairs: np.ndarray, head: int) -> None:
+    """Four heads' rows of address pairs become four columns of ``pairs``."""
+    row = four.shape[1]
+    for pair in range(0, row, 4):
+        columns = transpose4(
+            load(four, pair), load(four, row + pair), load(four, 2 * row + pair), load(four, 3 * row + pair)
+        )
+        for i in range(4):
+            store(pairs, (pair + i) * _BATCH + head, columns[i])
+
+
 @kernel
 def count_votes(
     ballots: np.ndarray,
@@ -171,8 +175,10 @@ def count_votes(
     """
     heads, voters, padded = len(head_units), len(starts), digit_addresses.shape[2]
     out = np.empty(heads + _BATCH, np.uint64)
-    words, addresses = np.zeros((_BATCH, padded), np.uint64), np.zeros((_BATCH, padded), np.uint32)
-    current = np.zeros(padded, np.uint32)
+    # By net, so that one ballot at a time is in cache. A word of ``pairs`` holds two nets' addresses.
+    words, pairs = np.zeros((padded, _BATCH), np.uint64), np.zeros((padded // 2, _BATCH), np.uint64)
+    current, four = np.zeros(padded, np.uint32), np.zeros((4, padded), np.uint32)
+    four_as_pairs = four.view(np.uint64)
     for first in range(0, heads, _BATCH):
         for head in range(first, min(first + _BATCH, heads)):
             unit = head_units[head]
@@ -184,11 +190,14 @@ def count_votes(
                 changed = head_values[head, i] if fresh else head_values[head, i] ^ head_values[head - 1, i]
                 _toggle(current, digit_addresses, members[unit, i], changed)
             for net in range(0, padded, 8):
-                store(addresses, (head - first) * padded + net, load(current, net))
+                store(four, (head & 3) * padded + net, load(current, net))
+            if head & 3 == 3 or head == heads - 1:
+                _file_by_net(four_as_pairs, pairs, (head & ~3) - first)
         for net in range(voters):
-            start = np.uint64(starts[net])
+            start, shift = np.uint64(starts[net]), np.uint64(32 * (net & 1))
             for head in range(_BATCH):
-                words[head, net] = ballots[start + (np.uint64(addresses[head, net]) >> np.uint64(LANE_DIGITS))]
+                address = np.uint32(pairs[net >> 1, head] >> shift)
+                words[net, head] = ballots[start + (np.uint64(address) >> np.uint64(LANE_DIGITS))]
         for head in range(0, _BATCH, 4):
-            store(out, first + head, _majorities(words, addresses, head, voters))
+            store(out, first + head, _majorities(words, pairs, head, voters))
     return out[:heads]

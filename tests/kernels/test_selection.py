@@ -26,8 +26,8 @@ def test_count_votes__equals_comparing_medians(m, voters):
     addresses = np.zeros((2, 64, -(-voters // 8) * 8), np.uint32)
     addresses[:, :, :voters] = np.stack([each[1] for each in cast], axis=-1)
     starts = np.cumsum([0] + [len(each[0]) for each in cast[:-1]])
-    heads, members = random.integers(0, 256, (70, 2)), np.array([[0, 1], [1, 0]], np.int32)
-    units = np.repeat([0, 1], 35)
+    heads, members = random.integers(0, 256, (301 if voters < 99 else 9, 2)), np.array([[0, 1], [1, 0]], np.int32)
+    units = np.arange(len(heads)) * 2 // len(heads)
     votes = count_votes(np.concatenate([each[0] for each in cast]), starts, addresses, members, heads, units)
     for head, unit, word in zip(heads, units, votes.tolist(), strict=True):
         own = [cells[:, j, d] for j, value in zip(members[unit], head, strict=True) for d in range(8) if value >> d & 1]
