@@ -23,6 +23,7 @@ class Tasks(Protocol):
 
 class Fitted(NamedTuple):
     series: Series
+    residual: float = 0.0  # root mean square on points of the fit, where that is no more than the error
     last_change: Series | None = None  # what the second half of the data changed: it peaks where the error does
 
 

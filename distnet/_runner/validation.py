@@ -9,14 +9,14 @@ from .._store.design import HELD_OUT
 
 def validate(context: Context, fitted: Fitted, output: int) -> Accuracy:
     """Predictions start from the user's units, as the user's will."""
-    store, inputs, (series, change) = context.store, context.inputs, fitted
+    store, inputs, (series, residual, change) = context.store, context.inputs, fitted
     actual = store.samples.values(HELD_OUT, context.design.held_out, output)
     good = np.flatnonzero(np.isfinite(actual))
     parts = []
     for numbers in np.array_split(good, len(good) * inputs.dim // (1 << 20) + 1):
         unit = store.unit_points(HELD_OUT, numbers)
         weights, points = store.lean.weights(unit), inputs.to_physical(unit)
-        parts.append([weights, *(each.values(inputs, points) for each in fitted if each is not None)])
+        parts.append([weights, *(each.values(inputs, points) for each in (series, change) if each is not None)])
     weights, predicted, *changes = np.hstack(parts)
     missed = missed_factor(change, changes[0], weights) if change is not None and len(good) else 1.0
-    return assess(series, actual[good], predicted, weights, missed)
+    return assess(series, actual[good], predicted, weights, missed, residual)

@@ -49,7 +49,14 @@ def missed_factor(known: Series, values: np.ndarray, weights: np.ndarray) -> flo
     return float(np.clip(np.sum(known.coefficients**2) / seen, 0.8, 25)) if seen > 0 else 1.0
 
 
-def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray, missed: float) -> Accuracy:
+def assess(
+    series: Series,
+    actual: np.ndarray,
+    predicted: np.ndarray,
+    weights: np.ndarray,
+    missed: float,
+    fitted_residual: float,
+) -> Accuracy:
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
         return Accuracy(math.nan, math.nan, math.nan, math.nan, pairs)
@@ -70,11 +77,14 @@ def assess(series: Series, actual: np.ndarray, predicted: np.ndarray, weights: n
         mean = series.mean / scale + average(residual)
         variance = corrected if corrected > 0 else variance
 
+    square, factors = missed * square, _interval_factors(weights * residual**2, missed)
+    # No series is better on new points than on its own: these have missed the place, such as a jump, where it errs.
+    if math.sqrt(square) < 0.7 * fitted_residual / scale:
+        square, factors = min(fitted_residual / scale, 1e150) ** 2, (0.5, 2.0)
+
     def relative_to(norm_squared: float) -> float:
         if norm_squared == 0:
             return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
-        return math.sqrt(missed * square / norm_squared)
+        return math.sqrt(square / norm_squared)
 
-    return Accuracy(
-        relative_to(mean**2 + variance), relative_to(variance), *_interval_factors(weights * residual**2, missed), pairs
-    )
+    return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *factors, pairs)

@@ -236,3 +236,14 @@ def test_polynomial__leaves_no_spike_in_the_corners():
         return np.cos(9 * x[:, 0] + 14 * x[:, 1] ** 2)
 
     assert true_error(distnet.approximate(wave, 2, Adaptive(4096), seed=1), wave, 2) < 1e-6
+
+
+@pytest.mark.parametrize(("method", "seed"), [(Adaptive(4096), 8), (distnet.Median(9, replicates=9, validation=64), 2)])
+def test_error__holds_when_held_out_points_miss_a_jump(method, seed):
+    def step(x):
+        return 1.0 * (x[:, 0] > 0.3)
+
+    surrogate = distnet.approximate(step, 1, method, seed=seed)
+    assert np.ptp(surrogate._fit.outputs[0].accuracy.pairs, axis=1).max() < 0.1  # no held-out point is at the jump
+    low, high = surrogate.error_interval
+    assert low < true_error(surrogate, step, 1) < high

@@ -94,7 +94,7 @@ class Adaptive(Method):
     def _fit(self, context: Context, output: int) -> Fitted:
         training = Training(context, output)
         winner = race([kind(training) for name, kind in _SEARCHES.items() if self.basis in (name, "auto")])
-        return Fitted(winner.series(), winner.last_change() if winner.errs_in_spikes else None)
+        return Fitted(winner.series(), winner.residual, winner.last_change() if winner.errs_in_spikes else None)
 
     def _shortfall(self, fit: Fit) -> str | None:
         if self.tolerance is None:

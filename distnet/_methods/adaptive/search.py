@@ -233,6 +233,10 @@ class Search(ABC):
         self._use_terms()
         self._mean_square, self._correlations = self._residual()
 
+    @property
+    def residual(self) -> float:
+        return math.sqrt(self._mean_square) * self.training.scaling.scale
+
     def last_change(self) -> Series:
         """This level's series minus that of the level before, in the search's own unit."""
         return self._series(*self._change)

@@ -14,7 +14,7 @@ from ..._sets.supports import TooManySupportsError
 from ..._store.design import Design
 from ..method import Context, Cost, Fitted, Method
 from . import full_table, screening, selection
-from .transform import transform
+from .transform import residual, transform
 
 _COUNT_EXACTLY_UP_TO = 10**11
 
@@ -183,4 +183,8 @@ class Median(Method):
             best = screening.select(chooser, rules, size)
         else:
             best = chooser.among(self.candidates._terms)  # type: ignore[attr-defined]
-        return Fitted(WalshSeries(best.terms, best.coefficients))
+        series = WalshSeries(best.terms, best.coefficients)
+        replicates = context.design.replicates
+        if replicates < 9 or chooser.keep > 2**self.m:  # terms that share a cell then add up on the fit's own nets
+            return Fitted(series)
+        return Fitted(series, residual(context.store, replicates, output, series))

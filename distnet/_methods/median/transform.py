@@ -6,13 +6,15 @@ import numpy as np
 
 from ..._errors import DamagedError
 from ..._kernels.fwht import spectrum
-from ..._kernels.nets import digit_codes, look_up, term_codes
+from ..._kernels.nets import SIGN_BIT, digit_codes, look_up, term_codes
 from ..._kernels.terms import Terms
+from ..._series.series import Series
 from ..._store.run import RunStore
 from ..._store.table import spectra
 from ..method import Context
 
 _CELLS_EACH = 1 << 18
+_RESIDUAL_POINTS = 1 << 16
 
 
 def net_groups(replicates: int, cells: int) -> list[range]:
@@ -60,3 +62,15 @@ def estimate(store: RunStore, replicates: int, output: int, terms: Terms) -> np.
         for net, cells in zip(nets, read_spectra(store, nets, output), strict=True):
             look_up(cells, codes, net, estimates[net])
     return estimates
+
+
+def residual(store: RunStore, replicates: int, output: int, series: Series) -> float:
+    """The root mean square of model minus series on the first few nets, by Parseval's identity."""
+    points = store.extent.net_sizes[0]
+    nets = range(min(replicates, max(1, _RESIDUAL_POINTS // points)))
+    codes = term_codes(series.terms, np.ascontiguousarray(codes_of_digits(store, replicates)[:, :, : len(nets)]))
+    cells = read_spectra(store, nets, output)
+    for own, code in zip(cells, codes.T, strict=True):
+        own -= np.bincount(code & (points - 1), series.coefficients * (1.0 - 2.0 * (code >> SIGN_BIT)), points)
+    largest = float(np.abs(cells).max()) or 1.0  # squares must not overflow
+    return largest * float(np.sqrt(np.sum((cells / largest) ** 2) / len(nets)))
