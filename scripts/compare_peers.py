@@ -37,13 +37,9 @@ TOOLS = {"Adaptive": adaptive, "Median": median, **PEERS}
 
 
 def affordable(tool, case, budget):
-    """Runs that would take many minutes, or that cannot start within the budget, are left out."""
+    """Left out: runs of many minutes, and Tasmanian at 1,000 inputs, where its refinement outgrows 24 GB."""
     if case.dim > 100:
-        return (
-            tool in ("Adaptive", "Median")
-            or (tool == "Tasmanian" and budget == 4096)
-            or (tool == "boosting" and budget == 1024)
-        )
+        return tool in ("Adaptive", "Median") or (tool == "boosting" and budget == 1024)
     return tool != "OpenTURNS" or budget <= 4096
 
 

@@ -50,7 +50,10 @@ def _sobol_points(dim, budget):
 
 
 def openturns(model, dim, budget, rough):
-    """Sparse Legendre chaos by LARS with corrected leave-one-out, from a hyperbolic basis of up to 300 terms."""
+    """Sparse Legendre chaos by LARS with corrected leave-one-out, from a hyperbolic basis of up to 300 terms.
+
+    A plain least-squares chaos on the same points weights the inputs first.
+    """
     import openturns as ot
 
     ot.TBB.SetThreadsNumber(1)
@@ -58,18 +61,21 @@ def openturns(model, dim, budget, rough):
     # The default, SVD, takes many minutes a fit.
     ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     points = _sobol_points(dim, budget)
-    order = ot.HyperbolicAnisotropicEnumerateFunction(dim, 0.6)
-    basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * dim, order)
-    algorithm = ot.FunctionalChaosAlgorithm(
-        points,
-        model(points)[:, None],
-        ot.JointDistribution([ot.Uniform(0, 1)] * dim),
-        ot.FixedStrategy(basis, min(300, budget // 2)),
-        ot.LeastSquaresStrategy(ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())),
-    )
-    algorithm.run()
-    chaos = algorithm.getResult().getMetaModel()
-    return lambda unit: np.ravel(chaos(unit))
+    values, uniform = model(points)[:, None], ot.JointDistribution([ot.Uniform(0, 1)] * dim)
+
+    def chaos(weights, q, *selection):
+        order = ot.HyperbolicAnisotropicEnumerateFunction(weights, q)
+        basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * dim, order)
+        terms = ot.FixedStrategy(basis, min(300, budget // 2))
+        algorithm = ot.FunctionalChaosAlgorithm(points, values, uniform, terms, ot.LeastSquaresStrategy(*selection))
+        algorithm.run()
+        return algorithm.getResult()
+
+    pilot = ot.FunctionalChaosSobolIndices(chaos([1.0] * dim, 0.5))
+    shares = np.array([pilot.getSobolTotalIndex(j) for j in range(dim)]) + 1e-12
+    lars = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
+    series = chaos(1 + np.log(shares.max() / shares) / 4, 0.7, lars).getMetaModel()
+    return lambda unit: np.ravel(series(unit))
 
 
 def boosting(model, dim, budget, rough):
