@@ -33,7 +33,7 @@ def median(model, dim, budget, rough):
     return distnet.approximate(model, dim, method, seed=1, progress=False)
 
 
-TOOLS = {"Adaptive": adaptive, "Median": median, **PEERS}
+TOOLS = {"Adaptive": [adaptive], "Median": [median], **PEERS}
 
 
 def affordable(tool, case, budget):
@@ -44,6 +44,12 @@ def affordable(tool, case, budget):
 
 
 def measure(tool, case, budget):
+    results = [measure_setting(setting, case, budget) for setting in TOOLS[tool]]
+    evaluations, *figures = min(results, key=lambda result: np.nan_to_num(result[1], nan=np.inf))
+    return [case.name, tool, budget, evaluations, *(f"{figure:.3g}" for figure in figures)]
+
+
+def measure_setting(fit, case, budget):
     spent = [0, 0.0]
 
     def model(unit):
@@ -53,11 +59,11 @@ def measure(tool, case, budget):
         return values
 
     start = time.process_time()
-    predict = TOOLS[tool](model, case.dim, budget, case.name in ("jump", "ridge"))
+    predict = fit(model, case.dim, budget, case.name in ("jump", "ridge"))
     fitted = time.process_time()
     error = case.error_of(predict(case.unit))
     predicting = (time.process_time() - fitted) / len(case.unit) * 1e6
-    return [case.name, tool, budget, spent[0], f"{error:.3g}", f"{fitted - start - spent[1]:.3g}", f"{predicting:.3g}"]
+    return spent[0], error, fitted - start - spent[1], predicting
 
 
 def read_results():

@@ -1,5 +1,7 @@
 """Each peer as a function of (model on the unit cube, inputs, budget, rough) that returns a predictor."""
 
+from functools import partial
+
 import numpy as np
 from scipy.stats import qmc
 
@@ -11,29 +13,36 @@ def tasmanian(model, dim, budget, rough):
     order, rule = (1, "localp") if rough else (3, "semi-localp")
     grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, 2 if 2 * dim**2 + 2 * dim < budget / 2 else 1, order, rule)
     grid.setDomainTransform(np.array([[0.0, 1.0]] * dim))
-    while 0 < grid.getNumNeeded() <= budget - grid.getNumLoaded():
+    limits = [26] * dim  # deeper levels overflow its point numbers
+    for _ in range(60):  # small steps reach deep into singularities
+        if not 0 < grid.getNumNeeded() <= budget - grid.getNumLoaded():
+            break
         grid.loadNeededPoints(model(grid.getNeededPoints())[:, None])
         scale = np.sqrt(np.abs(grid.integrateHierarchicalFunctions()))[:, None]
         sizes = np.sort(np.abs(grid.getHierarchicalCoefficients() * scale).ravel())[::-1]
         sizes = sizes[sizes > 0] / np.abs(grid.getLoadedValues()).max()
-        room, low, high = min(budget - grid.getNumLoaded(), grid.getNumLoaded()), 0, len(sizes) - 1
+        room, low, high = (
+            min(budget - grid.getNumLoaded(), 4 * dim + grid.getNumLoaded() // 6),
+            0,
+            len(sizes) - 1,
+        )
         while low < high and high - low > high // 50:  # the lowest tolerance whose new points fit
             middle = (low + high + 1) // 2
-            grid.setSurplusRefinement(sizes[middle], 0, "classic", llfScaleCorrection=scale)
+            grid.setSurplusRefinement(sizes[middle], 0, "classic", limits, llfScaleCorrection=scale)
             low, high = (middle, high) if grid.getNumNeeded() <= room else (low, middle - 1)
-        grid.setSurplusRefinement(sizes[low], 0, "classic", llfScaleCorrection=scale)
+        grid.setSurplusRefinement(sizes[low], 0, "classic", limits, llfScaleCorrection=scale)
     grid.clearRefinement()
     return lambda unit: grid.evaluateBatch(unit)[:, 0]
 
 
-def teneva(model, dim, budget, rough):
+def teneva(model, dim, budget, rough, fineness, rank):
     """Rank-adaptive tensor-train cross on a Chebyshev grid that is finer for larger budgets."""
     import teneva
 
-    nodes = [int(np.clip(2 * np.sqrt(budget / dim) / 2.5, 4, 64))] * dim
+    nodes = [int(np.clip(fineness * np.sqrt(budget / dim), 4, 256))] * dim
     train = teneva.cross(
         lambda numbers: model(teneva.ind_to_poi(numbers, 0.0, 1.0, nodes, "cheb")),
-        teneva.rand(nodes, 1, seed=1),
+        teneva.rand(nodes, rank, seed=1),
         m=budget,
         e=1e-15,
         nswp=40,
@@ -87,4 +96,10 @@ def boosting(model, dim, budget, rough):
     return trees.fit(points, model(points)).predict
 
 
-PEERS = {"Tasmanian": tasmanian, "teneva": teneva, "OpenTURNS": openturns, "boosting": boosting}
+# Where no one setting suits every model, each is run, and the best result counts.
+PEERS = {
+    "Tasmanian": [tasmanian],
+    "teneva": [partial(teneva, fineness=fineness, rank=rank) for fineness in (0.8, 2.5) for rank in (1, 3)],
+    "OpenTURNS": [openturns],
+    "boosting": [boosting],
+}
