@@ -13,24 +13,23 @@ def tasmanian(model, dim, budget, rough):
     order, rule = (1, "localp") if rough else (3, "semi-localp")
     grid = Tasmanian.makeLocalPolynomialGrid(dim, 1, 2 if 2 * dim**2 + 2 * dim < budget / 2 else 1, order, rule)
     grid.setDomainTransform(np.array([[0.0, 1.0]] * dim))
-    limits = [26] * dim  # deeper levels overflow its point numbers
-    for _ in range(60):  # small steps reach deep into singularities
-        if not 0 < grid.getNumNeeded() <= budget - grid.getNumLoaded():
-            break
+    while 0 < grid.getNumNeeded() <= budget - grid.getNumLoaded():
         grid.loadNeededPoints(model(grid.getNeededPoints())[:, None])
         scale = np.sqrt(np.abs(grid.integrateHierarchicalFunctions()))[:, None]
         sizes = np.sort(np.abs(grid.getHierarchicalCoefficients() * scale).ravel())[::-1]
         sizes = sizes[sizes > 0] / np.abs(grid.getLoadedValues()).max()
+        # Small steps reach deeper into singularities, but at large budgets they stall or exhaust the memory.
+        step = 4 * dim + grid.getNumLoaded() // 8 if budget <= 4096 else grid.getNumLoaded()
         room, low, high = (
-            min(budget - grid.getNumLoaded(), 4 * dim + grid.getNumLoaded() // 6),
+            min(budget - grid.getNumLoaded(), step),
             0,
             len(sizes) - 1,
         )
         while low < high and high - low > high // 50:  # the lowest tolerance whose new points fit
             middle = (low + high + 1) // 2
-            grid.setSurplusRefinement(sizes[middle], 0, "classic", limits, llfScaleCorrection=scale)
+            grid.setSurplusRefinement(sizes[middle], 0, "classic", llfScaleCorrection=scale)
             low, high = (middle, high) if grid.getNumNeeded() <= room else (low, middle - 1)
-        grid.setSurplusRefinement(sizes[low], 0, "classic", limits, llfScaleCorrection=scale)
+        grid.setSurplusRefinement(sizes[low], 0, "classic", llfScaleCorrection=scale)
     grid.clearRefinement()
     return lambda unit: grid.evaluateBatch(unit)[:, 0]
 
