@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import qmc
 
 
-def tasmanian(model, dim, budget, rough):
+def tasmanian(model, dim, budget, rough, cautious):
     """A local polynomial sparse grid, cubic or for rough models linear, refined by L2-scaled surpluses."""
     import Tasmanian
 
@@ -19,7 +19,7 @@ def tasmanian(model, dim, budget, rough):
         sizes = np.sort(np.abs(grid.getHierarchicalCoefficients() * scale).ravel())[::-1]
         sizes = sizes[sizes > 0] / np.abs(grid.getLoadedValues()).max()
         # Small steps reach deeper into singularities, but at large budgets they stall or exhaust the memory.
-        step = 4 * dim + grid.getNumLoaded() // 8 if budget <= 4096 else grid.getNumLoaded()
+        step = 4 * dim + grid.getNumLoaded() // 8 if cautious and budget <= 4096 else grid.getNumLoaded()
         room, low, high = (
             min(budget - grid.getNumLoaded(), step),
             0,
@@ -97,7 +97,7 @@ def boosting(model, dim, budget, rough):
 
 # Where no one setting suits every model, each is run, and the best result counts.
 PEERS = {
-    "Tasmanian": [tasmanian],
+    "Tasmanian": [partial(tasmanian, cautious=cautious) for cautious in (True, False)],
     "teneva": [partial(teneva, fineness=fineness, rank=rank) for fineness in (0.8, 2.5) for rank in (1, 3)],
     "OpenTURNS": [openturns],
     "boosting": [boosting],
