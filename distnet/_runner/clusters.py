@@ -22,6 +22,12 @@ from .._errors import DistnetError, import_extra, whole_number
 from .executors import ClusterError
 
 _LOOPBACK = "127.0.0.1"
+# Runs on the job's node. Connecting a datagram socket sends nothing, and only picks the route.
+_OWN_ADDRESS = (
+    "import socket, sys; six = ':' in sys.argv[1]; "
+    "s = socket.socket(socket.AF_INET6 if six else socket.AF_INET, socket.SOCK_DGRAM); "
+    "s.connect((sys.argv[1], 9)); print(('[%s]' if six else '%s') % s.getsockname()[0])"
+)
 
 
 class ClusterSpec(ABC):
@@ -185,6 +191,7 @@ class Slurm(ClusterSpec):
             queue=self.queue,
             account=self.account,
             interface=self.interface,
+            job_cls=_bound_job(jobqueue.slurm.SLURMJob),
             job_name="distnet",
             python=shlex.quote(self.python),
             job_extra_directives=[f"--output={shlex.quote(str(logs / '%j.log'))}", *self.directives],
@@ -198,6 +205,20 @@ class Slurm(ClusterSpec):
             fewest, most = self.jobs or self.min_jobs or 0, self.jobs or self.max_jobs
             cluster.adapt(minimum=fewest, maximum=most, interval="1s", wait_count=60, target_duration="100ms")
             yield client
+
+
+def _bound_job(base: Any) -> type:
+    """Jobs whose worker listens only on the address by which it reaches the scheduler, and not on every interface."""
+    from distributed.comm import get_address_host
+
+    def start(job: Any, scheduler: str, **options: Any) -> None:
+        if not options.get("interface"):  # an interface binds the worker already
+            route = f"{options['python']} -c {shlex.quote(_OWN_ADDRESS)} {shlex.quote(get_address_host(scheduler))}"
+            options["job_script_prologue"] = [*options["job_script_prologue"], f"distnet_host=$({route}) || exit 1"]
+            options["worker_extra_args"] = [*options["worker_extra_args"], "--host", '"$distnet_host"']
+        base.__init__(job, scheduler, **options)
+
+    return type("BoundJob", (base,), {"__init__": start})
 
 
 def _try_submitting(script: str) -> None:

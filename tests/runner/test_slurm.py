@@ -1,7 +1,9 @@
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
+import psutil
 import pytest
 
 import distnet
@@ -22,6 +24,13 @@ host = "127.0.0.1"
 log_directory = "logs with $paces"
 {extra}
 """
+
+
+def record_listeners(folder):
+    """Write down where this worker and its nanny listen."""
+    own = psutil.Process()
+    sockets = [each for process in (own, own.parent()) for each in process.net_connections() if each.status == "LISTEN"]
+    Path(folder, f"{own.pid}.listens").write_text(" ".join(each.laddr.ip for each in sockets))
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +77,19 @@ def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
     assert model.calls <= expected.evaluations + 128
     assert list((tmp_path / "logs with $paces").glob("*.log"))
     wait_until(lambda: not command("squeue", "-h", "-o%i"))
+
+
+@pytest.mark.xdist_group("slurm")
+def test_slurm__workers_listen_only_where_they_reach_the_scheduler(slurm, tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "from tests.runner.test_slurm import f2, record_listeners\n"
+        f"def model(x):\n    record_listeners({str(tmp_path)!r})\n    return f2(x)"
+    )
+    (tmp_path / "run.toml").write_text(JOB.format(extra="jobs = 1"))
+    finish(python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm))
+    addresses = [address for path in tmp_path.glob("*.listens") for address in path.read_text().split()]
+    assert len(addresses) >= 3  # the worker, its status page and its nanny
+    assert set(addresses) == {"127.0.0.1"}
 
 
 @pytest.mark.xdist_group("slurm")
