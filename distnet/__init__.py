@@ -10,31 +10,31 @@ from ._errors import DistnetError, DistnetWarning, ModelError, StoreError
 
 if TYPE_CHECKING:
     from . import plots as plots
-    from ._faces.api import Job, approximate, plan, status, submit
-    from ._faces.estimates import CoefficientTable, coefficient_table, estimates
-    from ._faces.exchange import Ingested, Points, ingest, points
-    from ._faces.report import report
-    from ._faces.surrogate import Surrogate, load
+    from ._answers.sobol import SobolIndices
+    from ._api.estimates import CoefficientTable, coefficient_table, estimates
+    from ._api.exchange import Ingested, Points, ingest, points
+    from ._api.running import Job, approximate, plan, status, submit
+    from ._api.surrogate import Surrogate, load
     from ._methods.adaptive.method import Adaptive
     from ._methods.median.method import Median
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
-    from ._series.sobol import SobolIndices
     from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
+    from ._views.report import report
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "_faces.api": "Job approximate plan status submit",
-    "_faces.estimates": "CoefficientTable coefficient_table estimates",
-    "_faces.exchange": "Ingested Points ingest points",
-    "_faces.report": "report",
-    "_faces.surrogate": "Surrogate load",
+    "_api.running": "Job approximate plan status submit",
+    "_api.estimates": "CoefficientTable coefficient_table estimates",
+    "_api.exchange": "Ingested Points ingest points",
+    "_views.report": "report",
+    "_api.surrogate": "Surrogate load",
     "_methods.adaptive.method": "Adaptive",
     "_methods.median.method": "Median",
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
-    "_series.sobol": "SobolIndices",
+    "_answers.sobol": "SobolIndices",
     "_sets.index_sets": "ExplicitSet SmoothnessSet UniversalSet WeightedSet",
 }
 

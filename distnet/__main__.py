@@ -1,6 +1,6 @@
 import sys
 
-from ._faces.cli import main
+from ._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

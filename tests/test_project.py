@@ -20,10 +20,13 @@ FLOORS = [
     "_errors",
     "_kernels",
     "_sets _problem _series",
-    "_store",
+    "_store _models _answers",
     "_methods",
-    "_runner",
-    "_faces plots __init__ __main__",
+    "_runner _files",
+    "_api",
+    "_views plots",
+    "_cli",
+    "__init__ __main__",
 ]
 OWNERS = {"zarr": {"_store"}, "dask": {"_runner"}, "distributed": {"_runner"}, "numba": {"_kernels"}}
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from .._answers.fit import Fit
 from .._problem.inputs import Inputs
-from .._series.fit import Fit
 from .._series.series import Series
 from .._store.design import Design
 from .._store.run import RunStore

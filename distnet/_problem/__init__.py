@@ -1,1 +1,1 @@
-"""What the user brings: inputs and a model."""
+"""A model's inputs and their distributions."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem.model import ModelRaisedError
+from .._models.model import ModelRaisedError
 from .._store.run import RunStore
 from .._store.samples import FAILED, merge_values
 from .shipping import Parcel, Problem

@@ -8,10 +8,10 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 
+from .._answers.fit import Fit, Output
 from .._errors import DamagedError, DistnetError, DistnetWarning, listing
 from .._methods.method import Context
-from .._problem.model import Model
-from .._series.fit import Fit, Output
+from .._models.model import Model
 from .._store.design import HELD_OUT, Design
 from .._store.fits import fit_record, read_output, write_output
 from .._store.lease import Lease

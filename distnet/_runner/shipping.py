@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from .._errors import DistnetError
+from .._models.model import Model
 from .._problem.inputs import Inputs
-from .._problem.model import Model
 from .._store.location import Location
 from .._store.root import read_root
 from .executors import Cluster, ClusterError, Executor

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError, StoreError
-from .._problem.model import ModelRaisedError
+from .._models.model import ModelRaisedError
 from .._store.design import Design
 from .._store.run import RunStore
 from .._store.samples import Piece

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._answers.accuracy import Accuracy, assess, missed_factor
 from .._methods.method import Context, Fitted
-from .._series.accuracy import Accuracy, assess, missed_factor
 from .._store.design import HELD_OUT
 
 

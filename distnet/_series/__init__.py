@@ -1,1 +1,1 @@
-"""Sparse orthonormal series, and the surrogate made of them."""
+"""Sparse orthonormal series."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._answers.accuracy import Accuracy
+from .._answers.fit import Fit, Output
 from .._errors import DamagedError, StoreError
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs, restore_inputs
-from .._series.accuracy import Accuracy
 from .._series.bases import BASES
-from .._series.fit import Fit, Output
 from .arrays import Array, Layout
 from .location import Location
 from .root import read_root, require_root, write_root

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import distnet
-from distnet._faces.model_source import NamedModel
+from distnet._models.source import NamedModel
 from distnet._runner.pace import Pace
 from pipelines.models import f2
 from tests.support import Counted, assert_identical

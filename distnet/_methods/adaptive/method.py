@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, replace
 from typing import Any
 
+from ..._answers.fit import Fit
 from ..._errors import DistnetError, listing, real_number, suggestion, whole_number
 from ..._kernels.nets import MAX_COLUMNS
 from ..._kernels.walsh_cells import NETS
-from ..._series.fit import Fit
 from ..._store.design import Design
 from ..method import Context, Cost, Fitted, Method
 from .polynomial import PolynomialSearch

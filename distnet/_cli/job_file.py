@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .._api.running import make_study, output_names
 from .._errors import DistnetError, flag, listing, suggestion
+from .._files.toml_text import read_toml
 from .._methods.adaptive.method import Adaptive
 from .._methods.median.method import Median
 from .._problem.scipy_names import freeze
@@ -15,8 +17,6 @@ from .._runner.clusters import CLUSTERS, ClusterSpec, ThreadPool
 from .._runner.planning import Limits
 from .._runner.study import Study
 from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
-from .api import make_study, output_names
-from .toml_text import read_toml
 
 _KEYS = [
     "model",

@@ -8,8 +8,9 @@ from concurrent.futures import Future
 from typing import Any
 
 from .._errors import ArgumentTypeError, flag, whole_number
+from .._files.parameter_file import read_parameter_file
+from .._models.model import Model
 from .._problem.inputs import as_inputs, check_names
-from .._problem.model import Model
 from .._runner.driver import Driver
 from .._runner.executors import choose_executor
 from .._runner.planning import Limits, Plan, as_limits, as_method
@@ -18,7 +19,6 @@ from .._runner.study import Study
 from .._store.lease import read_status
 from .._store.location import Location
 from .._store.root import read_root, require_root
-from .parameter_file import read_parameter_file
 from .surrogate import Surrogate
 
 

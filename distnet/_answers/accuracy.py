@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .series import Series
+from .._series.series import Series
 
 _KEPT_PAIRS = 1024
 

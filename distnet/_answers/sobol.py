@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import import_pandas
+from .._series.series import Series
 from .accuracy import Accuracy
-from .series import Series
 
 
 @dataclass(frozen=True, repr=False, eq=False)

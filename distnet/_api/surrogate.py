@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._answers.fit import Fit, Output
+from .._answers.sobol import SobolIndices, sobol_indices
 from .._errors import DistnetError, listing, whole_number
 from .._problem.inputs import Inputs, position_of
-from .._series.fit import Fit, Output
-from .._series.sobol import SobolIndices, sobol_indices
 from .._store.fits import load_fit, save_fit
 from .._store.location import Location
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import distnet
-from distnet._faces.job_file import read_job
-from distnet._faces.parameter_file import read_parameter_file
-from distnet._faces.tables import FileTable
+from distnet._cli.job_file import read_job
+from distnet._files.parameter_file import read_parameter_file
+from distnet._files.tables import FileTable
 from distnet._problem.inputs import as_inputs
 from tests.support import ROOT
 

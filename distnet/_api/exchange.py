@@ -9,6 +9,9 @@ from typing import Any, TextIO
 import numpy as np
 
 from .._errors import DistnetError, import_pandas, listing
+from .._files.point_ids import design_tag, id_column_name, make_ids
+from .._files.results import Results, disagree, read_results
+from .._files.tables import FileTable, MemoryTable, Table, write_header, write_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.study import Study
@@ -18,10 +21,7 @@ from .._store.lease import Lease
 from .._store.location import Location
 from .._store.run import RunStore
 from .._store.samples import Piece
-from .api import make_study, output_names
-from .point_ids import design_tag, id_column_name, make_ids
-from .results import Results, disagree, read_results
-from .tables import FileTable, MemoryTable, Table, write_header, write_rows
+from .running import make_study, output_names
 
 
 class Points:

@@ -27,8 +27,8 @@ def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
 
 
 def run(job: str, store: str | None) -> None:
-    from .api import approximate
-    from .model_source import NamedModel
+    from .._api.running import approximate
+    from .._models.source import NamedModel
 
     read, location = _open_job(job, store)
     study = read.study
@@ -67,13 +67,13 @@ def plan(job: str, store: str | None) -> None:
 
 
 def status(store: str) -> None:
-    from . import api
+    from .._api import running
 
-    print(api.status(store))
+    print(running.status(store))
 
 
 def points(job: str, store: str | None, output: str | None) -> None:
-    from .exchange import needed_points
+    from .._api.exchange import needed_points
 
     read, location = _open_job(job, store)
     if output and Path(output).is_file():
@@ -87,8 +87,8 @@ def _refuse_to_overwrite_results(path: Path, names: list[str]) -> None:
     """People add their results to the points file, and then list the remaining points."""
     import io
 
-    from .point_ids import id_column_name
-    from .tables import write_header
+    from .._files.point_ids import id_column_name
+    from .._files.tables import write_header
 
     header = io.StringIO()
     write_header(header, [id_column_name(names), *names])
@@ -99,7 +99,7 @@ def _refuse_to_overwrite_results(path: Path, names: list[str]) -> None:
 
 
 def ingest(job: str, store: str | None, results: str) -> None:
-    from .exchange import ingest_results
+    from .._api.exchange import ingest_results
 
     read, location = _open_job(job, store)
     counts = ingest_results(read.study, location, results, read.outputs)
@@ -110,15 +110,15 @@ def ingest(job: str, store: str | None, results: str) -> None:
 
 
 def predict(store: str, points: str, output: str | None) -> None:
+    from .._api.surrogate import load
     from .predict import Predictions
-    from .surrogate import load
 
     _write_csv(Predictions(load(store), points), output)
 
 
 def report(store: str, output: str | None) -> None:
-    from . import report as reporting
-    from .surrogate import load
+    from .._api.surrogate import load
+    from .._views import report as reporting
 
     surrogate = load(store)
     place = Path(store.rstrip("/").rpartition("/")[2]) if "://" in store else Path(store).resolve()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import distnet
-from distnet._faces.cli import main
+from distnet._cli.main import main
 from tests.support import finish, python
 
 JOB = 'model = "m.py:f"\ninputs = "p.txt"\nseed = 1\noutputs = ["=sum"]\n[method]\nkind = "adaptive"\nbudget = 128\n'
@@ -79,6 +79,6 @@ def test_start_up__imports_only_what_it_needs(job, capsys):
     run(capsys, "run", job)
     heavy = {"numba", "dask", "distributed"}
     imported = f"import atexit, sys; atexit.register(lambda: print(sorted({heavy} & set(sys.modules))))\n"
-    assert finish(python("-c", imported + "from distnet._faces.cli import main; main(['--help'])"))[0].endswith("[]\n")
+    assert finish(python("-c", imported + "from distnet._cli.main import main; main(['--help'])"))[0].endswith("[]\n")
     load = f"import distnet; distnet.load({str(job.with_suffix('.zarr'))!r})([[1, 11]])"
     assert finish(python("-c", imported + load))[0] == "['numba']\n"

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .. import __version__, plots
+from .._api.surrogate import Surrogate
 from .._errors import ArgumentTypeError, import_extra
-from .surrogate import Surrogate
 
 _TABLE_ROWS, _DETAILED_OUTPUTS = 15, 24
 _STYLE = """

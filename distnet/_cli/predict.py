@@ -4,11 +4,11 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from .._api.surrogate import Surrogate
 from .._errors import DistnetError, listing
+from .._files.point_ids import id_column_name
+from .._files.tables import FileTable, as_cell, write_header, write_rows
 from .._problem.inputs import DomainError
-from .point_ids import id_column_name
-from .surrogate import Surrogate
-from .tables import FileTable, as_cell, write_header, write_rows
 
 
 class Predictions:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._series.series import Series
 from .accuracy import Accuracy
-from .series import Series
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Commands, job files and exit codes."""

@@ -1,1 +1,0 @@
-"""Python functions, job files, the command line, tables and the report."""
