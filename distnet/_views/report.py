@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__, plots
+from .. import __version__
 from .._api.surrogate import Surrogate
 from .._errors import ArgumentTypeError, import_extra
+from . import plots
 
 _TABLE_ROWS, _DETAILED_OUTPUTS = 15, 24
 _STYLE = """

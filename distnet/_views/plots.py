@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._api.surrogate import Surrogate
-from ._errors import import_extra
+from .._api.surrogate import Surrogate
+from .._errors import import_extra
 
 __all__ = ["coefficient_decay", "main_effects", "predicted_vs_actual", "sobol"]
 
