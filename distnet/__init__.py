@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ._errors import DistnetError, DistnetWarning, ModelError, StoreError
 
 if TYPE_CHECKING:
+    from . import plots as plots
     from ._answers.sobol import SobolIndices
     from ._api.estimates import CoefficientTable, coefficient_table, estimates
     from ._api.exchange import Ingested, Points, ingest, points
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
     from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
-    from ._views import plots as plots
     from ._views.report import report
 
 __version__ = "0.1.0"
@@ -48,7 +48,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "plots":
-        return importlib.import_module("._views.plots", __name__)
+        return importlib.import_module(".plots", __name__)
     for module, names in _MODULES.items():
         if name in names.split():
             return getattr(importlib.import_module(f".{module}", __name__), name)

@@ -1,4 +1,4 @@
-"""Matplotlib plots of a surrogate with one output. Each draws on ``ax``, or on a new figure, and returns the axes."""
+"""The drawing behind `distnet.plots` and the report."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +7,6 @@ import numpy as np
 
 from .._api.surrogate import Surrogate
 from .._errors import import_extra
-
-__all__ = ["coefficient_decay", "main_effects", "predicted_vs_actual", "sobol"]
 
 _BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a2c", "#666666"
 
