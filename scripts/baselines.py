@@ -6,8 +6,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from distnet._kernels.nets import digit_codes
 from distnet._kernels.simd import lowest_bit
+from distnet._kernels.walsh.nets import digit_codes
 from distnet._sets.partitions import cut
 from distnet._sets.patterns import build_patterns
 

@@ -13,7 +13,8 @@ import zarr
 from scipy.stats import qmc
 
 import distnet
-from distnet._kernels import fwht, nets, vote, walsh_sum
+from distnet._kernels.screening import vote
+from distnet._kernels.walsh import fwht, nets, walsh_sum
 from pipelines.models import f2
 from scripts import baselines
 from scripts.common import best_time, header, peak_megabytes, row, run_parts
@@ -128,7 +129,8 @@ def evaluation():
 
 def vectorization():
     """Compile afresh, since cached code cannot be inspected, and count the instructions on 256-bit registers."""
-    from distnet._kernels import medians, polynomial_sum
+    from distnet._kernels.polynomial import polynomial_sum
+    from distnet._kernels.screening import medians
 
     header("kernel", "instructions on 256-bit registers (x86) or vector registers (ARM)")
     distnet.approximate(f2, 4, distnet.Median(8), seed=7, progress=False)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from distnet._kernels.fwht import spectrum
+from distnet._kernels.walsh.fwht import spectrum
 
 _ROOT_DIGITS = 24  # deeper coefficients of the square root are below 2e-8, and count as 0
 VARIANCES = {"f1": 1 / 18, "f2": (math.e**2 - 1) / 4 - 1}

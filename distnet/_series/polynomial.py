@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._kernels.polynomial_sum import in_tiles, lay_out, polynomial_sum
+from .._kernels.polynomial.polynomial_sum import in_tiles, lay_out, polynomial_sum
 from .._kernels.terms import Terms, offsets_of
 from .._problem.inputs import Inputs
 from .families import Family, derivative_matrix, variable_at, variable_slope

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._kernels.term_order import sort_order
-from .._kernels.walsh_sum import group_terms, walsh_sum
+from .._kernels.walsh.walsh_sum import group_terms, walsh_sum
 from .._problem.inputs import Inputs
 from .series import Series
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels.gray import Units, count_ranks
-from .._kernels.rules import Rules
+from .._kernels.screening.gray import Units, count_ranks
+from .._kernels.screening.rules import Rules
 from .partitions import Partition
 from .patterns import build_patterns
 from .supports import TooManySupportsError, largest_cost, supports_by_size, thresholds, useful_rules

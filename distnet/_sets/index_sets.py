@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import ArgumentTypeError, DistnetError, real_number, whole_number
-from .._kernels.rules import Rules
+from .._kernels.screening.rules import Rules
 from .._kernels.terms import Terms, compress
 from .counting import count_members
 from .partitions import members_among

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.gray import CURSOR_HEAD, NOT_STARTED, RANK, TUPLE_RANK, Patterns, Units, count_ranks, walk
-from .._kernels.rules import Rules, mark_members, next_members
+from .._kernels.screening.gray import CURSOR_HEAD, NOT_STARTED, RANK, TUPLE_RANK, Patterns, Units, count_ranks, walk
+from .._kernels.screening.rules import Rules, mark_members, next_members
 from .._kernels.terms import Terms, compress, concatenate, constant_term
 from .supports import supports_by_size, thresholds, useful_rules
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._kernels.gray import Patterns
-from .._kernels.rules import Rules
+from .._kernels.screening.gray import Patterns
+from .._kernels.screening.rules import Rules
 
 
 def _leading_digits(alpha: int, lam: float, limit: float, floor: int, digits: int) -> tuple[np.ndarray, ...]:

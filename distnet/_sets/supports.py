@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import DistnetError
-from .._kernels.rules import Rules
+from .._kernels.screening.rules import Rules
 
 MAX_SUPPORTS = 10_000_000
 

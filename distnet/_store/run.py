@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._errors import DamagedError, StoreError
-from .._kernels.nets import MAX_COLUMNS, draw_net, points_at, points_between
+from .._kernels.walsh.nets import MAX_COLUMNS, draw_net, points_at, points_between
 from .._problem.edges import Lean
 from .._problem.inputs import Inputs
 from .arrays import Array, Layout

@@ -8,7 +8,7 @@ print(hashlib.sha256(surrogate.coefficients.tobytes() + surrogate([[0.1, 0.2, 0.
 """
 TRANSFORM = """
 import numpy as np
-from distnet._kernels.fwht import fwht
+from distnet._kernels.walsh.fwht import fwht
 x = np.ones(64); fwht(x)
 print(x[0], sum(fwht.stats.cache_misses.values()))
 """

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distnet._kernels.medians import column_medians
+from distnet._kernels.screening.medians import column_medians
+from distnet._kernels.screening.vote import cast_ballot, count_votes
 from distnet._kernels.term_order import sort_order
 from distnet._kernels.term_table import first_occurrences, neighbour_sizes
 from distnet._kernels.terms import combine, compress
-from distnet._kernels.vote import cast_ballot, count_votes
 
 
 @pytest.mark.parametrize("rows", [1, 3, 5, 9, 25, 37, 65, 129])

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from numpy.polynomial.legendre import legval
 
-from distnet._kernels import nets, polynomial_sum, walsh_cells
-from distnet._kernels.cholesky import gram_factor, solve_with
 from distnet._kernels.domain import first_outside
-from distnet._kernels.fwht import spectrum
+from distnet._kernels.polynomial import polynomial_sum
+from distnet._kernels.polynomial.cholesky import gram_factor, solve_with
 from distnet._kernels.terms import compress, offsets_of
-from distnet._kernels.walsh_sum import group_terms, walsh_sum
+from distnet._kernels.walsh import nets, walsh_cells
+from distnet._kernels.walsh.fwht import spectrum
+from distnet._kernels.walsh.walsh_sum import group_terms, walsh_sum
 from distnet._problem.marginals import Bounds
 from distnet._series.families import family_for
 from tests.support import net_points, walsh

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import hadamard
 
-from distnet._kernels import nets
-from distnet._kernels.fwht import fwht, spectrum
 from distnet._kernels.terms import compress
+from distnet._kernels.walsh import nets
+from distnet._kernels.walsh.fwht import fwht, spectrum
 from tests.support import net_points, walsh
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from ..._answers.fit import Fit
 from ..._errors import DistnetError, listing, real_number, suggestion, whole_number
-from ..._kernels.nets import MAX_COLUMNS
-from ..._kernels.walsh_cells import NETS
+from ..._kernels.walsh.nets import MAX_COLUMNS
+from ..._kernels.walsh.walsh_cells import NETS
 from ..._store.design import Design
 from ..method import Context, Cost, Fitted, Method
 from .polynomial import PolynomialSearch

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._kernels.cholesky import gram_factor, solve_with
-from ..._kernels.polynomial_sum import basis_matrix
+from ..._kernels.polynomial.cholesky import gram_factor, solve_with
+from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
 from ..._series.families import PROBABILITY

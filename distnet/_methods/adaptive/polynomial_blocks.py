@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.nets import points_between
-from ..._kernels.polynomial_sum import Layout, in_tiles, lay_out, polynomial_moments, polynomial_sum
+from ..._kernels.polynomial.polynomial_sum import Layout, in_tiles, lay_out, polynomial_moments, polynomial_sum
 from ..._kernels.terms import Terms
+from ..._kernels.walsh.nets import points_between
 from ..._problem.inputs import Inputs
 from ..._series.families import Family, family_for, variable_at_unit
 from ..._store.run import RunStore

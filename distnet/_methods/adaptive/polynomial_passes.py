@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.polynomial_sum import Layout
+from ..._kernels.polynomial.polynomial_sum import Layout
 from ..._problem.inputs import Inputs
 from ..._store.run import RunStore
 from ..._store.scratch import Scratch

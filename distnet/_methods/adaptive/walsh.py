@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._kernels.fwht import fwht, spectrum
-from ..._kernels.nets import digit_codes, term_codes
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate, offsets_of
-from ..._kernels.walsh_cells import gather, scatter, screen_products
+from ..._kernels.walsh.fwht import fwht, spectrum
+from ..._kernels.walsh.nets import digit_codes, term_codes
+from ..._kernels.walsh.walsh_cells import gather, scatter, screen_products
 from ..._series.series import Series
 from ..._series.walsh import WalshSeries
 from ..._store.scratch import Scratch

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from ..._errors import DamagedError
-from ..._kernels.nets import digit_codes, look_up, term_codes
-from ..._kernels.rules import Rules
+from ..._kernels.screening.rules import Rules
 from ..._kernels.terms import Terms, concatenate
+from ..._kernels.walsh.nets import digit_codes, look_up, term_codes
 from ..._sets.index_sets import ExplicitSet, IndexSet, RuleSet
 from ..._sets.partitions import Partition, cut
 from ..._sets.patterns import build_patterns

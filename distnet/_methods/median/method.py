@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 from ..._errors import ArgumentTypeError, DistnetError, DistnetWarning, flag, real_number, whole_number
-from ..._kernels.vote import MAX_VOTERS
+from ..._kernels.screening.vote import MAX_VOTERS
 from ..._series.walsh import WalshSeries
 from ..._sets.index_sets import MAX_M, IndexSet, RuleSet, SmoothnessSet, UniversalSet
 from ..._sets.supports import TooManySupportsError

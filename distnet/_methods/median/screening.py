@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.gray import Patterns
-from ..._kernels.nets import SIGN_BIT
-from ..._kernels.rules import Rules
-from ..._kernels.survivors import list_survivors
+from ..._kernels.screening.gray import Patterns
+from ..._kernels.screening.rules import Rules
+from ..._kernels.screening.survivors import list_survivors
+from ..._kernels.screening.vote import LANE_DIGITS, cast_ballot, count_votes
 from ..._kernels.terms import Terms, compress, concatenate
-from ..._kernels.vote import LANE_DIGITS, cast_ballot, count_votes
+from ..._kernels.walsh.nets import SIGN_BIT
 from ..._sets.partitions import Partition, cut, in_index_order
 from ..._sets.patterns import build_patterns
 from ..._store.scratch import Record

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.medians import column_medians
+from ..._kernels.screening.medians import column_medians
 from ..._kernels.term_order import sort_order
 from ..._kernels.terms import Terms, concatenate
 from ..._store.run import RunStore

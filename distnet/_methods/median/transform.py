@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from ..._errors import DamagedError
-from ..._kernels.fwht import spectrum
-from ..._kernels.nets import SIGN_BIT, digit_codes, look_up, term_codes
 from ..._kernels.terms import Terms
+from ..._kernels.walsh.fwht import spectrum
+from ..._kernels.walsh.nets import SIGN_BIT, digit_codes, look_up, term_codes
 from ..._series.series import Series
 from ..._store.run import RunStore
 from ..._store.table import spectra

@@ -6,9 +6,9 @@ The spectra lie end to end in one array of cells: net ``r`` has ``masks[r] + 1``
 
 import numpy as np
 
-from .jit import helper, kernel
+from ..jit import helper, kernel
+from ..simd import as_float, as_word
 from .nets import SIGN_BIT
-from .simd import as_float, as_word
 
 NETS = 8
 

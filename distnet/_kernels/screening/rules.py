@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import bit_length
-from .terms import Terms
+from ..jit import helper, kernel
+from ..simd import bit_length
+from ..terms import Terms
 
 
 class Rules(NamedTuple):

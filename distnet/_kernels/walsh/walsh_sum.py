@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import load, lowest_bit, splat, store
-from .terms import Terms
+from ..jit import helper, kernel
+from ..simd import load, lowest_bit, splat, store
+from ..terms import Terms
 
 _TABLE_PAYS_FROM = 24  # points
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
+from ..jit import helper, kernel
 from .rules import Rules, digit_weight, threshold
 
 

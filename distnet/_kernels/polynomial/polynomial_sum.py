@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import WIDE_BYTES, fold, load, load_wide, splat_wide, store
-from .terms import Terms, offsets_of
+from ..jit import helper, kernel
+from ..simd import WIDE_BYTES, fold, load, load_wide, splat_wide, store
+from ..terms import Terms, offsets_of
 
 _TILE = WIDE_BYTES // 4  # points; a whole number of tiles in either precision
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import hadamard4, load, store
+from ..jit import helper, kernel
+from ..simd import hadamard4, load, store
 
 _BLOCK = 1024  # elements that are finished inside the first-level cache
 

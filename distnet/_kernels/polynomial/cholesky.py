@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import load, splat, store
+from ..jit import helper, kernel
+from ..simd import load, splat, store
 
 
 @helper

@@ -9,9 +9,9 @@ in bit 31. Codes are linear over GF(2), and a shorter net's cell is the low bits
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import as_float, lowest_bit
-from .terms import Terms
+from ..jit import helper, kernel
+from ..simd import as_float, lowest_bit
+from ..terms import Terms
 
 MAX_COLUMNS = 30
 SIGN_BIT = 31

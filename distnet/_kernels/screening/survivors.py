@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .jit import kernel
+from ..jit import kernel
+from ..simd import lowest_bit
+from ..terms import Terms
 from .rules import Rules, is_member
-from .simd import lowest_bit
-from .terms import Terms
 
 
 @kernel

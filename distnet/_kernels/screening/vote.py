@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .jit import helper, kernel
-from .simd import load, lowest_bit, splat, store, transpose4
+from ..jit import helper, kernel
+from ..simd import load, lowest_bit, splat, store, transpose4
 
 LANE_DIGITS = 6
 MAX_VOTERS = 1023

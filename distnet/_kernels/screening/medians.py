@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from .jit import kernel
-from .simd import load, ordered, store
+from ..jit import kernel
+from ..simd import load, ordered, store
 
 _TILE = 64
 

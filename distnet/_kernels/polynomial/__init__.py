@@ -1,0 +1,1 @@
+"""Polynomial series, and the dense algebra of their fits."""

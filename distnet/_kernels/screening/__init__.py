@@ -1,0 +1,1 @@
+"""Walking a candidate set, and choosing its best members."""

@@ -1,0 +1,1 @@
+"""Digital nets, their spectra, and Walsh series."""
