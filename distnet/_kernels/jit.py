@@ -19,8 +19,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def _source_digest(path: Path) -> str:
     """A digest of a kernel module and of the kernel modules that it imports."""
     source = path.read_text(encoding="utf-8")
-    siblings = re.findall(r"^from \.(\w+) import", source, flags=re.MULTILINE)
-    digests = [_source_digest(path.with_name(f"{name}.py")) for name in siblings]
+    imports = re.findall(r"^from (\.+)([\w.]+) import", source, flags=re.MULTILINE)
+    digests = [_source_digest(path.parents[len(dots) - 1] / f"{name.replace('.', '/')}.py") for dots, name in imports]
     return hashlib.sha256("".join([source, *digests]).encode()).hexdigest()
 
 
@@ -51,7 +51,7 @@ def kernel(function: Function) -> Function:
     if os.environ.get("DISTNET_CACHE", "1") != "0":
         # Numba raises when it finds no folder to write to, as on a read-only install.
         with contextlib.suppress(RuntimeError, OSError):
-            compiled._cache = _ForgivingCache(function)
+            compiled._cache = _ForgivingCache(function)  # noqa: SLF001 - Numba has no public hook for a cache
     return compiled
 
 

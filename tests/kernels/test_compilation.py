@@ -1,3 +1,4 @@
+from distnet._kernels.jit import _source_digest
 from tests.support import finish, python
 
 RESULTS = """
@@ -28,3 +29,16 @@ def test_cache__is_reused_and_survives_torn_files(tmp_path):
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])
     assert [run(), run()] == [["64.0", "1"], ["64.0", "0"]]
+
+
+def test_cache_key__follows_imports_across_folders(tmp_path):
+    (tmp_path / "one").mkdir()
+    (tmp_path / "other").mkdir()
+    (tmp_path / "one/caller.py").write_text("from ..other.callee import step")
+    (tmp_path / "other/callee.py").write_text("from ..base import value")
+    digests = set()
+    for value in (1, 2):
+        (tmp_path / "base.py").write_text(f"value = {value}")
+        _source_digest.cache_clear()
+        digests.add(_source_digest(tmp_path / "one/caller.py"))
+    assert len(digests) == 2
