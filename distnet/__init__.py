@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._errors import DistnetError, DistnetWarning, ModelError, StoreError
+from ._moved import forward_old_names as _forward_old_names
 
 if TYPE_CHECKING:
     from . import plots as plots
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from ._views.report import report
 
 __version__ = "0.1.0"
+_forward_old_names()
 
 _MODULES = {
     "_api.running": "Job approximate plan status submit",

@@ -1,0 +1,38 @@
+"""Earlier names of modules, which users' pickles and installed launchers still hold."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_NOW_AT = {
+    "_faces": "_api",
+    "_faces.cli": "_cli.main",
+    "_faces.exchange": "_api.exchange",
+    "_faces.surrogate": "_api.surrogate",
+    "_series.accuracy": "_answers.accuracy",
+    "_series.fit": "_answers.fit",
+    "_series.sobol": "_answers.sobol",
+}
+
+
+class _Forwarder:
+    """A finder and loader of empty modules that hand every name on."""
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        package, _dot, old = name.partition(".")
+        if package != __package__ or old not in _NOW_AT:
+            return None
+        return ModuleSpec(name, self, is_package="." not in old, loader_state=_NOW_AT[old])  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        present = importlib.import_module(f".{module.__spec__.loader_state}", __package__)
+        vars(module)["__getattr__"] = lambda name: getattr(present, name)
+
+
+def forward_old_names() -> None:
+    sys.meta_path.append(_Forwarder())
