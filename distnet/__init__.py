@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ._api.exchange import Ingested, Points, ingest, points
     from ._api.running import Job, approximate, plan, status, submit
     from ._api.surrogate import Surrogate, load
-    from ._methods.adaptive.method import Adaptive
-    from ._methods.median.method import Median
+    from ._methods.adaptive.settings import Adaptive
+    from ._methods.median.settings import Median
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
     from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
@@ -32,8 +32,8 @@ _MODULES = {
     "_api.exchange": "Ingested Points ingest points",
     "_views.report": "report",
     "_api.surrogate": "Surrogate load",
-    "_methods.adaptive.method": "Adaptive",
-    "_methods.median.method": "Median",
+    "_methods.adaptive.settings": "Adaptive",
+    "_methods.median.settings": "Median",
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
     "_answers.sobol": "SobolIndices",

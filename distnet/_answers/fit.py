@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._errors import DistnetError
 from .._series.series import Series
 from .accuracy import Accuracy
 
@@ -20,3 +21,11 @@ class Fit:
     evaluations: int
     failures: int
     settings: dict[str, Any]  # JSON: the method, its arguments and the seed
+
+    def only(self, what: str) -> Output:
+        """The one output, for a question that several would answer differently."""
+        if len(self.outputs) > 1:
+            raise DistnetError(
+                f"Each output has its own {what}; choose one, as in surrogate[{self.outputs[0].name!r}].{what}."
+            )
+        return self.outputs[0]

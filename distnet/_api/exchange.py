@@ -94,7 +94,7 @@ class _Desk:
 
     def needed(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
         gaps = find_gaps(store, design, None)
-        retry = sum(each.failed for each in gaps) > int(self._study.method._allowed_failures * design.evaluations)
+        retry = sum(each.failed for each in gaps) > int(self._study.method.allowed_failures * design.evaluations)
         numbers = {each.stream: each.points(untried=True, failed=retry) for each in gaps}
         remaining = sum(map(len, numbers.values()))
         self._status = Status("waiting", {"sample": Stage(design.evaluations - remaining, design.evaluations)})

@@ -9,11 +9,12 @@ from typing import Any
 
 from .._errors import ArgumentTypeError, flag, whole_number
 from .._files.parameter_file import read_parameter_file
+from .._methods.choice import as_method
 from .._models.model import Model
 from .._problem.inputs import as_inputs, check_names
 from .._runner.driver import Driver
 from .._runner.executors import choose_executor
-from .._runner.planning import Limits, Plan, as_limits, as_method
+from .._runner.planning import Limits, Plan, as_limits
 from .._runner.progress import Stage, Status
 from .._runner.study import Study
 from .._store.lease import read_status

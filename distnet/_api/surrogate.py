@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.fit import Fit, Output
+from .._answers.fit import Fit
 from .._answers.sobol import SobolIndices, sobol_indices
-from .._errors import DistnetError, listing, whole_number
+from .._errors import listing, whole_number
 from .._problem.inputs import Inputs, position_of
 from .._store.fits import load_fit, save_fit
 from .._store.location import Location
@@ -23,13 +23,6 @@ class Surrogate:
 
     def __init__(self, inputs: Inputs, fit: Fit) -> None:
         self._inputs, self._fit = inputs, fit
-
-    def _only(self, what: str) -> Output:
-        if len(self._fit.outputs) > 1:
-            raise DistnetError(
-                f"Each output has its own {what}; choose one, as in surrogate[{self.output_names[0]!r}].{what}."
-            )
-        return self._fit.outputs[0]
 
     def _each(self, values: list[Any]) -> Any:
         return values[0] if len(values) == 1 else np.array(values)
@@ -65,11 +58,11 @@ class Surrogate:
     @property
     def indices(self) -> np.ndarray:
         """``(terms, inputs)`` Walsh indices or degrees, built on demand."""
-        return self._only("indices").series.terms.dense(self._inputs.dim)
+        return self._fit.only("indices").series.terms.dense(self._inputs.dim)
 
     @property
     def coefficients(self) -> np.ndarray:
-        return self._only("coefficients").series.coefficients.copy()
+        return self._fit.only("coefficients").series.coefficients.copy()
 
     @property
     def basis(self) -> Any:
@@ -137,8 +130,8 @@ class Surrogate:
     def __repr__(self) -> str:
         failed = f", {self.failures:,} failed" if self.failures else ""
         lines = [f"Surrogate of {listing(self.input_names, 6)}, from {self.evaluations:,} evaluations{failed}"]
-        for part in list(self)[:12]:
-            series, (low, high) = part._fit.outputs[0].series, part.error_interval
+        for part, output in zip(self, self._fit.outputs[:12], strict=False):
+            series, (low, high) = output.series, part.error_interval
             lines.append(
                 f"  {part.output_names[0]}: {series.terms.size:,} {series.basis} terms, mean {series.mean:.6g}, "
                 f"standard deviation {series.variance**0.5:.4g}\n"
@@ -148,6 +141,10 @@ class Surrogate:
         if len(self.output_names) > 12:
             lines.append(f"  and {len(self.output_names) - 12:,} more outputs")
         return "\n".join(lines)
+
+
+def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:
+    return surrogate._inputs, surrogate._fit  # noqa: SLF001 - the one way in, which keeps the public class small
 
 
 def load(store: Any, *, inputs: Any = None, storage_options: Mapping[str, Any] | None = None) -> Surrogate:

@@ -40,7 +40,7 @@ def run(job: str, store: str | None) -> None:
         surrogate = approximate(
             model,
             study.inputs,
-            study.method,
+            study.method.settings,
             seed=study.seed,
             store=read.store,
             client=client,

@@ -10,8 +10,8 @@ from typing import Any
 from .._api.running import make_study, output_names
 from .._errors import DistnetError, flag, listing, suggestion
 from .._files.toml_text import read_toml
-from .._methods.adaptive.method import Adaptive
-from .._methods.median.method import Median
+from .._methods.adaptive.settings import Adaptive
+from .._methods.median.settings import Median
 from .._problem.scipy_names import freeze
 from .._runner.clusters import CLUSTERS, ClusterSpec, ThreadPool
 from .._runner.planning import Limits

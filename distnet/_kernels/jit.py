@@ -51,7 +51,7 @@ def kernel(function: Function) -> Function:
     if os.environ.get("DISTNET_CACHE", "1") != "0":
         # Numba raises when it finds no folder to write to, as on a read-only install.
         with contextlib.suppress(RuntimeError, OSError):
-            compiled._cache = _ForgivingCache(function)
+            compiled._cache = _ForgivingCache(function)  # noqa: SLF001 - Numba has no public hook for a cache
     return compiled
 
 

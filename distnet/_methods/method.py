@@ -49,44 +49,45 @@ class Cost:
 
 
 class Method(ABC):
-    """The members are private: users see a method's arguments only."""
+    """The work behind one of the public settings classes."""
 
-    _allowed_failures = 0.0
+    settings: Any
+    allowed_failures = 0.0
 
     @abstractmethod
-    def _settings(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         """JSON of every argument."""
 
     @abstractmethod
-    def _designs(self, dim: int, stored: Design | None = None) -> list[Design]:
+    def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
         """The designs to try in turn, each containing the one before."""
 
     @abstractmethod
-    def _cost(self, dim: int, design: Design, outputs: int) -> Cost: ...
+    def cost(self, dim: int, design: Design, outputs: int) -> Cost: ...
 
     @abstractmethod
-    def _smaller(self, dim: int) -> Sequence[Sequence["Method"]]:
-        """Ways to make the run cheaper, each a list from the mildest change to the strongest."""
+    def smaller(self, dim: int) -> Sequence[Sequence[Any]]:
+        """Settings that make the run cheaper, in lists from the mildest change to the strongest."""
 
     @abstractmethod
-    def _fit(self, context: Context, output: int) -> Fitted: ...
+    def fit(self, context: Context, output: int) -> Fitted: ...
 
     @abstractmethod
-    def _remedy(self, dim: int) -> str:
+    def remedy(self, dim: int) -> str:
         """What to try when the surrogate explains little."""
 
-    def _identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, Any]:
         """The settings that a store must share with this method. None matches anything."""
-        return {"method": type(self).__name__}
+        return {"method": type(self.settings).__name__}
 
-    def _fit_identity(self) -> dict[str, Any]:
+    def fit_identity(self) -> dict[str, Any]:
         """The settings that, with the design, decide the surrogate."""
-        return self._settings()
+        return self.describe()
 
-    def _prepare(self, context: Context) -> dict[str, Any]:
+    def prepare(self, context: Context) -> dict[str, Any]:
         """Store what outlives the fit, or check and mend it. Returns notes for the fit's settings."""
         return {}
 
-    def _shortfall(self, fit: Fit) -> str | None:
+    def shortfall(self, fit: Fit) -> str | None:
         """Why the next design is needed, if it is."""
         return None

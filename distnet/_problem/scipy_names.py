@@ -91,11 +91,11 @@ def _guesses(source: Any) -> Iterator[dict[str, Any]]:
         for name in {"ShiftedScaledDistribution": ["scaled"], "TruncatedDistribution": ["truncate"]}.get(
             kind, [repr(source).partition("(")[0]]
         ):
-            yield _entry(name, "class", source._original_parameters, [source._dist])
+            yield _entry(name, "class", _arguments(source), [source._dist])  # noqa: SLF001 - SciPy has no public way
     elif kind == "CustomDistribution":
-        yield _entry(repr(source).partition("(")[0].lower(), "made", source._original_parameters)
+        yield _entry(repr(source).partition("(")[0].lower(), "made", _arguments(source))
     else:
-        yield _entry(kind.removeprefix("Standard"), "class", source._original_parameters)
+        yield _entry(kind.removeprefix("Standard"), "class", _arguments(source))
 
 
 def describe(source: Any, probes: np.ndarray, quantiles: np.ndarray) -> dict[str, Any] | None:
@@ -118,3 +118,7 @@ def in_words(description: dict[str, Any]) -> str:
     parts = [in_words(part) for part in description.get("of", [])]
     parts += [f"{key}={value}" for key, value in description["parameters"].items()]
     return f"{description['scipy']}({', '.join(parts)})"
+
+
+def _arguments(source: Any) -> Any:
+    return source._original_parameters  # noqa: SLF001 - SciPy's new distributions have no public way to tell them

@@ -102,13 +102,13 @@ class Driver:
                 except DamagedError:  # it happened during this run; the next pass finds and mends it
                     if not repairs_left:
                         raise
-            if not (shortfall := self._study.method._shortfall(fit)):
+            if not (shortfall := self._study.method.shortfall(fit)):
                 break
         self._notes += [shortfall] if shortfall else []
         poor = [each for each in fit.outputs if each.accuracy.is_poor]
         if poor:
             shares = (f"{max(0, 1 - each.accuracy.error_over_std**2):.0%} for {each.name!r}" for each in poor)
-            remedy = self._study.method._remedy(self._study.inputs.dim)
+            remedy = self._study.method.remedy(self._study.inputs.dim)
             self._notes.append(f"The surrogate explains little of the variance: {listing(shares)}. {remedy}")
         return fit
 
@@ -125,7 +125,7 @@ class Driver:
             store.prepare(design)
             gaps = find_gaps(store, design, self.progress)
         self._check, self._lease.worked = False, True
-        sampling = Sampling(store, study.inputs, design, study.method._allowed_failures, self.executor, self.progress)
+        sampling = Sampling(store, study.inputs, design, study.method.allowed_failures, self.executor, self.progress)
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
@@ -145,7 +145,7 @@ class Driver:
         failures = sum(map(len, failed.values()))
         key = study.fit_key(design, failures)
         context = Context(store, study.inputs, design, self.progress, Scratch(location, key).prepare())
-        settings = {**study.method._settings(), **study.method._prepare(context)}
+        settings = {**study.method.describe(), **study.method.prepare(context)}
         settings |= {"replicates": design.replicates, "seed": str(store.seed)}
         outputs = [self._output(context, key, number, name) for number, name in enumerate(store.outputs or ())]
         fit = Fit(outputs, design.evaluations, failures, settings)
@@ -158,7 +158,7 @@ class Driver:
         location = context.store.location
         with contextlib.suppress(DamagedError):
             return read_output(location, key, number)
-        fitted = self._study.method._fit(context, number)
+        fitted = self._study.method.fit(context, number)
         self.executor.check_stop()
         self.progress.advance("validate", total=1)
         output = Output(name, fitted.series, validate(context, fitted, number))

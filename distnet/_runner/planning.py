@@ -8,6 +8,7 @@ from typing import Any
 from dask.utils import format_bytes, parse_bytes
 
 from .._errors import ArgumentTypeError, DistnetError, real_number
+from .._methods.choice import as_method
 from .._methods.method import Method
 from .._store.design import Design
 
@@ -45,8 +46,9 @@ class Limits:
                 real_number(f"The limit on {name}", size, 1, math.inf)
                 object.__setattr__(self, name, size)
 
-    def _filled(self, memory: int | None, disk: int | None) -> "Limits":
-        return Limits(self.candidates, self.memory or memory, self.disk or (None if disk is None else max(disk, 1)))
+
+def with_defaults(limits: Limits, memory: int | None, disk: int | None) -> Limits:
+    return Limits(limits.candidates, limits.memory or memory, limits.disk or (None if disk is None else max(disk, 1)))
 
 
 def _count_in_words(count: float) -> str:
@@ -90,7 +92,7 @@ class Plan:
 
 
 def _figures(method: Method, dim: int, design: Design, outputs: int) -> Plan:
-    cost = method._cost(dim, design, outputs)
+    cost = method.cost(dim, design, outputs)
     chunks = sum(-(-size // design.chunk) for _, size in design.streams())
     nets = 8 * dim * (design.columns + 1) * (design.replicates + 1)
     return Plan(
@@ -126,13 +128,14 @@ def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs:
     if not (excesses := _excesses(plan, limits)):
         return plan
 
-    def fits(other: Method) -> bool:
+    def fits(settings: Any) -> bool:
+        other = as_method(settings)
         try:
-            return not _excesses(_figures(other, dim, other._designs(dim)[-1], outputs), limits)
+            return not _excesses(_figures(other, dim, other.designs(dim)[-1], outputs), limits)
         except DistnetError:
             return False
 
-    fitting = [found for way in method._smaller(dim) for found in itertools.islice(filter(fits, way), 1)]
+    fitting = [found for way in method.smaller(dim) for found in itertools.islice(filter(fits, way), 1)]
     advice = f"A setting that would fit: {'; or '.join(map(repr, fitting))}. " if fitting else ""
     if any("tau=" in repr(other) and "tau=0.0" not in repr(other) for other in fitting):
         advice += "With tau > 0, sort the inputs by falling importance; Adaptive(budget) needs no order. "
@@ -141,12 +144,6 @@ def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs:
         "To raise a limit, pass limits=distnet.Limits(...), or add [limits] to the job file."
     )
     return Plan(**{**vars(plan), "refusal": refusal})
-
-
-def as_method(method: Any) -> Method:
-    if not isinstance(method, Method):
-        raise ArgumentTypeError(f"method must be distnet.Adaptive(budget) or distnet.Median(m); got {method!r}.")
-    return method
 
 
 def as_limits(limits: Any) -> Limits:

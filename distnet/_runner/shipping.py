@@ -36,36 +36,36 @@ class Parcel:
     """A pickled problem. It is unpickled inside the task, once a process, so that a failure can be explained."""
 
     def __init__(self, payload: bytes) -> None:
-        self._key = uuid.uuid4().hex  # not a hash: the same bytes may name a file that has changed
+        self.key = uuid.uuid4().hex  # not a hash: the same bytes may name a file that has changed
         self._payload: bytes | None = payload
 
     def without_payload(self) -> "Parcel":
         light = Parcel(b"")
-        light._key, light._payload = self._key, None
+        light.key, light._payload = self.key, None
         return light
 
     def setup(self, worker: Any) -> None:
         """As a worker plugin: a large model travels once to each worker, present or future."""
-        worker.distnet_parcels = {**getattr(worker, "distnet_parcels", {}), self._key: self._payload}
+        worker.distnet_parcels = {**getattr(worker, "distnet_parcels", {}), self.key: self._payload}
 
     def teardown(self, worker: Any) -> None:
-        worker.distnet_parcels.pop(self._key, None)
+        worker.distnet_parcels.pop(self.key, None)
 
     def unpack(self) -> Problem:
         with _lock:
-            if self._key not in _unpacked:
+            if self.key not in _unpacked:
                 from distributed import get_worker
 
                 try:
-                    problem = pickle.loads(self._payload or get_worker().distnet_parcels[self._key])
+                    problem = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
                 except Exception as error:
                     raise ClusterError(
                         f"A worker cannot load the model ({type(error).__name__}: {error}). Install the model's module "
                         "and its dependencies on the workers, or name its file in a job file, which ships it."
                     ) from None
                 _unpacked.clear()
-                _unpacked[self._key] = problem
-            return _unpacked[self._key]  # type: ignore[no-any-return]
+                _unpacked[self.key] = problem
+            return _unpacked[self.key]  # type: ignore[no-any-return]
 
 
 def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | None:
@@ -141,7 +141,7 @@ def ship(
     from distributed import WorkerPlugin
 
     class Carrier(WorkerPlugin):
-        name = f"distnet-{parcel._key}"
+        name = f"distnet-{parcel.key}"
         setup, teardown = staticmethod(parcel.setup), staticmethod(parcel.teardown)
 
     def withdraw() -> None:

@@ -12,7 +12,7 @@ from .._store.design import Design
 from .._store.location import Location
 from .._store.root import read_root
 from .._store.run import RunStore
-from .planning import Limits, Plan, make_plan
+from .planning import Limits, Plan, make_plan, with_defaults
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Study:
         if difference := self.inputs.difference(store.root["inputs"]):
             return f"other inputs: {difference}"
         stored = {**store.root["method"], "replicates": store.extent.replicates}
-        for key, value in self.method._identity().items():
+        for key, value in self.method.identity().items():
             if value is not None and stored.get(key) != value:
                 return f"another method: it has {key}={stored.get(key)}, not {key}={value}"
         if self.seed not in (None, store.seed):
@@ -45,16 +45,16 @@ class Study:
     def open(self, location: Location) -> tuple[RunStore, list[Design]]:
         """The existing or a draft store, and the designs to try on it. Nothing is written."""
         store = self.existing(location)
-        designs = self.method._designs(self.inputs.dim, store.extent if store else None)
+        designs = self.method.designs(self.inputs.dim, store.extent if store else None)
         seed = secrets.randbits(48) if self.seed is None else self.seed
-        store = store or RunStore.draft(location, self.inputs, seed, self.method._identity(), designs[0])
+        store = store or RunStore.draft(location, self.inputs, seed, self.method.identity(), designs[0])
         # Designs that the store has outgrown were found wanting, or are beaten for free.
         outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
         return store, designs[max(0, outgrown - 1) :]
 
     def plan(self, memory: int | None, disk: int | None, outputs: int = 1) -> Plan:
-        design = self.method._designs(self.inputs.dim)[-1]
-        return make_plan(self.method, self.inputs.dim, design, self.limits._filled(memory, disk), outputs)
+        design = self.method.designs(self.inputs.dim)[-1]
+        return make_plan(self.method, self.inputs.dim, design, with_defaults(self.limits, memory, disk), outputs)
 
     def enforce_limits(self, location: Location, memory: int | None, outputs: int = 1) -> None:
         free = location.free_bytes()
@@ -64,5 +64,5 @@ class Study:
             raise DistnetError(refusal)
 
     def fit_key(self, design: Design, failures: int) -> str:
-        text = json.dumps([self.method._fit_identity(), asdict(design), failures], sort_keys=True)
+        text = json.dumps([self.method.fit_identity(), asdict(design), failures], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -45,7 +45,7 @@ class PolynomialSeries(Series):
             variables[row] = variable_at(self._families[j], inputs.marginals[j], physical[row])
         return in_tiles(variables)
 
-    def _evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+    def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         layout = lay_out(self.terms, rows, [self._families[j].recurrence for j in rows.tolist()])
 
         def evaluate(inputs: Inputs, physical: np.ndarray) -> np.ndarray:

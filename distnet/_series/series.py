@@ -49,7 +49,7 @@ class Series(ABC):
     def _prepared(self) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         # The mean is added last, so that a large offset costs one rounding and not one a term.
         varying = self.subset(np.flatnonzero((self.terms.lengths > 0) & (self.coefficients != 0)))
-        return varying._evaluator(self.used)
+        return varying.evaluator(self.used)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_prepared"}
@@ -90,7 +90,7 @@ class Series(ABC):
         return {}
 
     @abstractmethod
-    def _evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+    def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         """A function from physical values, one row for each of the inputs ``rows``, to the series' values."""
 
 

@@ -13,7 +13,7 @@ from .series import Series
 class WalshSeries(Series):
     basis = "walsh"
 
-    def _evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+    def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         order = sort_order(self.terms)
         terms = self.terms.take(order)
         terms = terms._replace(inputs=np.searchsorted(rows, terms.inputs).astype(np.int32))

@@ -1,7 +1,5 @@
 """The candidate sets that users choose from."""
 
-import functools
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,11 +12,9 @@ from numpy.typing import ArrayLike
 from .._errors import ArgumentTypeError, DistnetError, real_number, whole_number
 from .._kernels.screening.rules import Rules
 from .._kernels.terms import Terms, compress
-from .counting import count_members
-from .partitions import members_among
+from .members import MAX_DIGITS, Listed, Members, Ruled
 
 MAX_M = 26
-MAX_DIGITS = 60  # deeper coefficients are below float64's resolution
 _MAX_ALPHA = 20
 _TOLERANCE = 1e-9  # thresholds often land exactly on an integer
 
@@ -43,22 +39,18 @@ class IndexSet(ABC):
 
     def size(self, dim: int, m: int) -> int:
         """The exact number of indices for ``dim`` inputs."""
-        return self._count(whole_number("dim", dim, 1), whole_number("m", m, 1, MAX_M), MAX_DIGITS)[0]
+        return self._members().count(whole_number("dim", dim, 1), whole_number("m", m, 1, MAX_M), MAX_DIGITS)[0]
 
     def contains(self, indices: ArrayLike, m: int) -> np.ndarray:
         """For ``(n, dim)`` integers, ``(n,)`` booleans."""
-        return self._contains(index_matrix(indices), whole_number("m", m, 1, MAX_M))
+        return self._members().contains(index_matrix(indices), whole_number("m", m, 1, MAX_M))
 
     @abstractmethod
-    def _count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
-        """The size and whether it is exact; past ``enough`` it may be a lower bound."""
+    def _members(self) -> Members: ...
 
-    @abstractmethod
-    def _contains(self, matrix: np.ndarray, m: int) -> np.ndarray: ...
 
-    @abstractmethod
-    def _settings(self) -> dict[str, Any]:
-        """JSON that tells this set from any other."""
+def members_of(index_set: IndexSet) -> Members:
+    return index_set._members()  # noqa: SLF001 - the one way in, which keeps the public class small
 
 
 @dataclass(frozen=True)
@@ -68,14 +60,8 @@ class RuleSet(IndexSet):
     @abstractmethod
     def _rules(self, dim: int, m: int, digits: int) -> Rules: ...
 
-    def _count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
-        return _cached_count(self, dim, m, digits, enough)
-
-    def _contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
-        return members_among(self._rules(matrix.shape[1], m, MAX_DIGITS), compress(matrix))
-
-    def _settings(self) -> dict[str, Any]:
-        return {"set": type(self).__name__, **asdict(self)}
+    def _members(self) -> Members:
+        return Ruled((("set", type(self).__name__), *asdict(self).items()), self._rules)
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -83,11 +69,6 @@ class RuleSet(IndexSet):
 
     def _set_smoothness(self, alpha: int, lam: float) -> None:
         self._set(alpha=whole_number("alpha", alpha, 0, _MAX_ALPHA), lam=real_number("lam (lambda)", lam, 0, 1, "(]"))
-
-
-@functools.lru_cache(maxsize=64)
-def _cached_count(index_set: RuleSet, dim: int, m: int, digits: int, enough: float) -> tuple[int, bool]:
-    return count_members(index_set._rules(dim, m, digits), enough)
 
 
 def _series_terms(alpha: int, order: float) -> list[float]:
@@ -216,27 +197,11 @@ class ExplicitSet(IndexSet):
         self._dim = matrix.shape[1]
         self._terms: Terms = compress(matrix)
 
-    def _check(self, dim: int) -> None:
-        if dim != self._dim:
-            raise DistnetError(f"The explicit indices have {self._dim} columns, but there are {dim} inputs.")
-
     def size(self, dim: int, m: int) -> int:
-        self._check(dim)
-        return self._terms.size
+        return self._members().size(dim)
 
-    def _count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
-        if (deepest := int(self._terms.values.max(initial=0)).bit_length()) > digits:
-            raise DistnetError(f"An explicit index has {deepest} binary digits; set precision to at least that.")
-        return self.size(dim, m), True
-
-    def _contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
-        self._check(matrix.shape[1])
-        own = {row.tobytes() for row in self._terms.dense(self._dim)}
-        return np.array([row.tobytes() in own for row in matrix], bool)
-
-    def _settings(self) -> dict[str, Any]:
-        digest = hashlib.sha256(b"".join(part.tobytes() for part in self._terms)).hexdigest()
-        return {"set": "ExplicitSet", "size": self._terms.size, "sha256": digest}
+    def _members(self) -> Listed:
+        return Listed(self._dim, self._terms)
 
     def __repr__(self) -> str:
         return f"ExplicitSet(<{self._terms.size:,} indices of {self._dim} inputs>)"

@@ -70,9 +70,12 @@ class RunStore:
         """A new run, of which nothing is written until `prepare`."""
         root = {"kind": "run", "seed": str(seed), "method": method, "design": asdict(design), "outputs": None}
         store = cls(location, {**root, "inputs": inputs.describe(), "lean": list(Lean.of(inputs.dim))})
-        store._cache["nets"] = nets = store._draw()
-        store.root["nets_sha256"] = [_digest(part) for part in nets]
+        store.draw_nets()
         return store
+
+    def draw_nets(self) -> None:
+        self._cache["nets"] = nets = self._draw()
+        self.root["nets_sha256"] = [_digest(part) for part in nets]
 
     @property
     def seed(self) -> int:

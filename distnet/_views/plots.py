@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._api.surrogate import Surrogate
+from .._answers.fit import Output
+from .._api.surrogate import Surrogate, contents
 from .._errors import import_extra
 
 _BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a2c", "#666666"
@@ -17,6 +18,10 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
+def _only_output(surrogate: Surrogate) -> Output:
+    return contents(surrogate)[1].only("plot")
+
+
 def _label(name: str) -> str:
     """Short enough to fit, and never read as mathematics."""
     name = " ".join("".join(each if each.isprintable() else " " for each in name).split())
@@ -25,7 +30,7 @@ def _label(name: str) -> str:
 
 def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
     """The surrogate against the model, on up to 1,024 held-out points."""
-    output = surrogate._only("plot")
+    output = _only_output(surrogate)
     ax, pairs = _axes(ax), output.accuracy.pairs
     if len(pairs):
         ends = [pairs.min(), pairs.max()]
@@ -39,7 +44,7 @@ def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
 
 def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
     """First-order and total indices of the ``top`` inputs, with their low and high values."""
-    surrogate._only("plot")
+    _only_output(surrogate)
     ax, indices = _axes(ax), surrogate.sobol()
     shown = np.argsort(-indices.total_order, kind="stable")[:top]
     rows = np.arange(len(shown))
@@ -59,7 +64,7 @@ def main_effects(
     surrogate: Surrogate, axes: Any = None, *, inputs: Sequence[str | int] | None = None, top: int = 8
 ) -> Any:
     """One panel for each of the ``inputs``, by default the ``top`` ones, on a shared vertical scale."""
-    surrogate._only("plot")
+    _only_output(surrogate)
     if inputs is None:
         inputs = np.argsort(-surrogate.sobol().first_order, kind="stable")[:top].tolist()
     if axes is None:
@@ -82,7 +87,7 @@ def main_effects(
 
 def coefficient_decay(surrogate: Surrogate, ax: Any = None) -> Any:
     """The coefficients' sizes in falling order. A tail that flattens is noise."""
-    sizes = np.sort(np.abs(surrogate._only("plot").series.coefficients))[::-1]
+    sizes = np.sort(np.abs(_only_output(surrogate).series.coefficients))[::-1]
     ax, sizes = _axes(ax), sizes[sizes > 0]
     if len(sizes):
         ranks = np.unique(np.geomspace(1, len(sizes), 400).round().astype(int))

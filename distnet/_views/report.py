@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._api.surrogate import Surrogate
+from .._api.surrogate import Surrogate, contents
 from .._errors import ArgumentTypeError, import_extra
 from . import plots
 
@@ -103,7 +103,7 @@ def _sensitivity(surrogate: Surrogate) -> list[str]:
 
 def _output_section(surrogate: Surrogate) -> list[str]:
     parts = [_tag("h2", f"Output {surrogate.output_names[0]}")]
-    if surrogate._only("report").accuracy.is_poor:
+    if contents(surrogate)[1].only("report").accuracy.is_poor:
         text = "The surrogate explains little of this output's variance. Use more evaluations before relying on it."
         parts.append(_tag("p", text, ' class="warning"'))
     return [
@@ -138,9 +138,9 @@ def report(surrogate: Surrogate, path: Any) -> Path:
     """Write a page with the settings, errors, indices and plots, and return its path. Needs the plot extra."""
     if not isinstance(surrogate, Surrogate):
         raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
-    outputs, inputs = list(surrogate), surrogate._inputs
+    outputs, (inputs, fit) = list(surrogate), contents(surrogate)
     settings = {
-        **surrogate._fit.settings,
+        **fit.settings,
         "evaluations": f"{surrogate.evaluations:,}",
         "failed points": surrogate.failures,
     }

@@ -154,7 +154,7 @@ tolerance = 0.01
 )
 def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
     job = read_job(write(content))
-    assert (job.store, job.vectorized, job.study.method) == (
+    assert (job.store, job.vectorized, job.study.method.settings) == (
         str(tmp_path / "out" / "a.zarr"),
         False,
         distnet.Adaptive(1000, tolerance=0.01),

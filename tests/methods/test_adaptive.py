@@ -13,6 +13,7 @@ from distnet import Adaptive
 from distnet._methods.adaptive import polynomial_passes
 from distnet._methods.adaptive import walsh as walsh_search
 from distnet._methods.adaptive.probes import grid
+from distnet._methods.choice import as_method
 from pipelines import models
 from pipelines.models import f2
 from tests.support import POOR_FIT, Counted, assert_identical, true_error, walsh
@@ -26,7 +27,7 @@ def failing_at_random(model, share):
 
 @given(st.integers(64, 10**7), st.floats(1, 3))
 def test_design__fills_the_budget_and_contains_smaller_ones(budget, factor):
-    small, large = (Adaptive(each)._designs(3)[-1] for each in (budget, int(budget * factor)))
+    small, large = (as_method(Adaptive(each)).designs(3)[-1] for each in (budget, int(budget * factor)))
     assert 0.85 * budget <= small.evaluations <= budget - 3
     assert small.held_out <= large.held_out
     assert all(np.less_equal(small.net_sizes, large.net_sizes))

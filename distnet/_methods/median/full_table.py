@@ -12,7 +12,7 @@ from ..._errors import DamagedError
 from ..._kernels.screening.rules import Rules
 from ..._kernels.terms import Terms, concatenate
 from ..._kernels.walsh.nets import digit_codes, look_up, term_codes
-from ..._sets.index_sets import ExplicitSet, IndexSet, RuleSet
+from ..._sets.members import Members, Ruled
 from ..._sets.partitions import Partition, cut
 from ..._sets.patterns import build_patterns
 from ..._store.run import RunStore
@@ -24,8 +24,8 @@ from .transform import read_spectra
 COLUMNS_EACH = 1 << 18
 
 
-def _key(context: Context, candidates: IndexSet) -> str:
-    text = json.dumps([candidates._settings(), context.design.replicates], sort_keys=True)
+def _key(context: Context, candidates: Members) -> str:
+    text = json.dumps([candidates.describe(), context.design.replicates], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
@@ -70,19 +70,19 @@ def _write_estimates(store: RunStore, table: Table, net: int, columns: slice) ->
     table.estimates.write((net, slice(None), columns), estimates)
 
 
-def write_table(context: Context, candidates: IndexSet, size: int) -> str:
+def write_table(context: Context, candidates: Members, size: int) -> str:
     """Returns the table's key in the store."""
     store, design, stretches = context.store, context.design, _stretches(size)
     table = Table(store, _key(context, candidates))
     chunk = min(size, COLUMNS_EACH)
-    if isinstance(candidates, RuleSet):
-        listers, width = _listers(candidates._rules(context.inputs.dim, design.columns, design.precision), size)
+    if isinstance(candidates, Ruled):
+        listers, width = _listers(candidates.rules(context.inputs.dim, design.columns, design.precision), size)
         table.prepare(design.replicates, size, width, chunk)
         context.tasks.map(
             "list", [partial(_write_indices, table, *pair) for pair in zip(stretches, listers, strict=True)]
         )
-    elif isinstance(candidates, ExplicitSet):
-        terms = candidates._terms
+    else:
+        terms = candidates.terms
         table.prepare(design.replicates, size, max(1, int(terms.lengths.max())), chunk)
         for columns in stretches:
             _write_indices(table, columns, partial(terms.take, np.arange(columns.start, columns.stop)))
@@ -95,7 +95,7 @@ def _score(table: Table, output: int, columns: slice, keep: int) -> Scored:
     return Scored.of(table.terms(columns), table.estimates.read_complete((slice(None), output, columns))).best(keep)
 
 
-def select(selection: Selection, candidates: IndexSet, size: int) -> Scored:
+def select(selection: Selection, candidates: Members, size: int) -> Scored:
     table = Table(selection.context.store, _key(selection.context, candidates))
     output = selection.scorer.output
     return selection.reduce([partial(_score, table, output, columns, selection.keep) for columns in _stretches(size)])

@@ -1,0 +1,43 @@
+"""The arguments of the adaptive method."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+from ..._errors import DistnetError, real_number, suggestion, whole_number
+
+MIN_BUDGET, MAX_BUDGET = 64, 1 << 26
+BASES = ("auto", "polynomial", "walsh")
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Grow a sparse series from at most ``budget`` evaluations. There is nothing to tune.
+
+    A larger budget on the same store reuses every evaluation.
+
+    Parameters
+    ----------
+    budget : int
+        The most evaluations to spend, held-out ones included; at least 64.
+    basis : {"auto", "walsh", "polynomial"}
+        Walsh functions suit jumps and roughness, polynomials suit smooth models. "auto" chooses for
+        each output.
+    tolerance : float, optional
+        Start small, and double the evaluations until every output's `error` is at most this.
+    allow_failures : float
+        The share of points, below 1, that may fail without stopping the run.
+    """
+
+    budget: int
+    _: KW_ONLY
+    basis: str = "auto"
+    tolerance: float | None = None
+    allow_failures: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "budget", whole_number("budget", self.budget, MIN_BUDGET, MAX_BUDGET))
+        object.__setattr__(self, "allow_failures", real_number("allow_failures", self.allow_failures, 0, 1, "[)"))
+        if self.tolerance is not None:
+            object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0, math.inf, "()"))
+        if self.basis not in BASES:
+            raise DistnetError(f"There is no basis {self.basis!r}. {suggestion(self.basis, BASES)}")
