@@ -1,9 +1,9 @@
 """What the runner asks of a method, and what it offers one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from .._answers.fit import Fit
 from .._problem.inputs import Inputs
@@ -11,14 +11,7 @@ from .._series.series import Series
 from .._store.design import Design
 from .._store.run import RunStore
 from .._store.scratch import Scratch
-
-
-class Tasks(Protocol):
-    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-        """Run the tasks on the workers, and return their small results in order."""
-
-    def step(self, stage: str) -> None:
-        """Count a step that the driver took itself, and stop here if the run is cancelled."""
+from .sample import Tasks
 
 
 class Fitted(NamedTuple):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.inputs import Inputs
 from .._problem.marginals import Bounds, Marginal
 
 # The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
@@ -30,6 +31,18 @@ def family_for(marginal: Marginal) -> Family:
         return Family(VALUE, _lanczos(*_quadrature(marginal)), bool(longer > 0.3))
     degree = np.arange(1.0, _MAX_DEGREE[SCORE] + 1)
     return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]), True)
+
+
+class Families(dict[int, Family]):
+    """Each input's family, made on first use and once for each distribution."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._marginals, self._made = inputs.marginals, dict[str, Family]()
+
+    def __missing__(self, j: int) -> Family:
+        name = repr(self._marginals[j].description)
+        self[j] = self._made[name] = self._made.get(name) or family_for(self._marginals[j])
+        return self[j]
 
 
 def _quadrature(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:

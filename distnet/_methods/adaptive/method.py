@@ -10,14 +10,10 @@ from ..._kernels.walsh.nets import MAX_COLUMNS
 from ..._kernels.walsh.walsh_cells import NETS
 from ..._store.design import Design
 from ..method import Context, Cost, Fitted, Method
-from .polynomial import PolynomialSearch
-from .race import race
-from .search import Search
+from ..sample import NetSample, Workspace
+from .race import fit_sparse
 from .settings import MIN_BUDGET, Adaptive
-from .training import Training
-from .walsh import WalshSearch
 
-_SEARCHES: dict[str, type[Search]] = {"polynomial": PolynomialSearch, "walsh": WalshSearch}
 _FIRST_BUDGET = 512  # with a tolerance: fewer held-out points cannot be trusted to stop
 _RESERVE = 4  # for the points with which a resumed run recognises the model
 
@@ -59,9 +55,8 @@ class AdaptiveMethod(Method):
         return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
 
     def fit(self, context: Context, output: int) -> Fitted:
-        training = Training(context, output)
-        winner = race([kind(training) for name, kind in _SEARCHES.items() if self.settings.basis in (name, "auto")])
-        return Fitted(winner.series(), winner.residual, winner.last_change() if winner.errs_in_spikes else None)
+        sample = NetSample(context.store, context.inputs, context.design.net_sizes, output)
+        return fit_sparse(sample, Workspace(context.tasks, context.scratch), self.settings.basis)
 
     def shortfall(self, fit: Fit) -> str | None:
         if self.settings.tolerance is None:

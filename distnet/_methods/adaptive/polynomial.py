@@ -1,7 +1,6 @@
-"""The search in a basis of orthonormal polynomials."""
+"""Orthonormal polynomials, as a search sees them."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,73 +9,77 @@ from ..._kernels.polynomial.cholesky import gram_factor, solve_with
 from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
-from ..._series.families import PROBABILITY
+from ..._series.families import PROBABILITY, Families
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
-from .polynomial_blocks import Block, Families, basis_of
+from .polynomial_blocks import Block, basis_of
 from .polynomial_passes import Passes
 from .probes import affordable, by_importance, grid, singles
-from .search import Proposals, Search
+from .space import Draft, Measured, Operator, Proposals, Space
 from .training import Training
 
 _PRECONDITIONED = 700  # terms
 _TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial
 
 
-class PolynomialSearch(Search):
+class PolynomialSpace(Space):
     best_rate = 3.0
     errs_in_spikes = True
 
     def __init__(self, training: Training) -> None:
-        inputs = training.context.inputs
+        inputs = training.sample.inputs
         self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
         self._legendre = all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
-        self._ridge = 1.0 if self._legendre else 3.0
-        super().__init__(training)
+        self.ridge = 1.0 if self._legendre else 3.0
+        self._training = training
 
-    def _most_terms(self) -> int:
+    def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
-        return min(super()._most_terms(), int((220 if self._legendre else 100) * sum(self.training.levels[-1]) ** 0.25))
+        return min(super().most_terms(), int((220 if self._legendre else 100) * sum(self._training.levels[-1]) ** 0.25))
 
-    def _use_data(self, sizes: tuple[int, ...]) -> None:
-        self._passes, self._tried = Passes(self.training, self.level), concatenate([])
+    def use_level(self, level: int) -> None:
+        self.count, self._terms = self._training.count(self._training.levels[level]), concatenate([])
+        self._passes, self._tried = Passes(self._training, level), concatenate([])
         # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
         tailed = max(4, self.count.bit_length() - 3)
         families = (self._families[j] for j in range(self._dim))
         self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
 
-    def _use_terms(self) -> None:
-        self._basis = basis_of(self.terms, self._families)
+    def _use_terms(self, terms: Terms) -> None:
+        self._terms, self._basis = terms, basis_of(terms, self._families)
         # Corrections and screening need few digits, and single precision is twice as fast. High degrees of
         # the other families overflow it or need the digits.
-        self._real = np.float32 if self._legendre and self.terms.size * self.count > 1e6 else np.float64
+        self._real = np.float32 if self._legendre and self._terms.size * self.count > 1e6 else np.float64
 
     def _moments(self, terms: Terms, *, squared: bool = False) -> np.ndarray:
-        others = self._basis if terms is self.terms else basis_of(terms, self._families)
+        others = self._basis if terms is self._terms else basis_of(terms, self._families)
         action = partial(Block.correlate, real=self._real, squared=squared)
-        return self._passes.total(action, self._basis, others, self.coefficients) / self.count
+        return self._passes.total(action, self._basis, others, self._coefficients) / self.count
 
-    def _residual(self) -> tuple[float, np.ndarray]:
-        moments = self._moments(self.terms)
+    def measure(self, terms: Terms, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        if terms is not self._terms:
+            self._use_terms(terms)
+        self._coefficients = coefficients
+        moments = self._moments(terms)
         return float(moments[0]), moments[1:]
 
-    def _gram_times(self, direction: np.ndarray) -> np.ndarray:
+    def gram_times(self, direction: np.ndarray) -> np.ndarray:
         return (
             self._passes.total(partial(Block.gram_times, real=self._real), self._basis, self._basis, direction)
             / self.count
         )
 
-    def _preconditioner(self) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+    def preconditioner(self, draft: Draft) -> Operator | None:
         """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them."""
         if self._legendre:
-            return super()._preconditioner()
-        rows = np.argsort(self._penalties, kind="stable")[:_PRECONDITIONED]
-        basis = basis_of(self.terms.take(rows), self._families)
+            return None
+        rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
+        basis = basis_of(self._terms.take(rows), self._families)
         signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1)
         sketch = partial(Block.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
         matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count)
-        factor = gram_factor(matrix, self._penalties[rows])
+        factor = gram_factor(matrix, draft.penalties[rows])
 
         def precondition(slope: np.ndarray) -> np.ndarray:
             descent, part = slope.copy(), slope[rows]
@@ -84,15 +87,15 @@ class PolynomialSearch(Search):
             descent[rows] = part
             return descent
 
-        return precondition, 1e-4
+        return precondition
 
-    def _simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
+    def simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
         return [values - 1, np.maximum(values - 2, 0)]
 
-    def _series(self, terms: Terms, coefficients: np.ndarray) -> Series:
+    def series(self, terms: Terms, coefficients: np.ndarray) -> Series:
         return PolynomialSeries.of(terms, coefficients, self._families)
 
-    def _propose(self, scores: np.ndarray, least: float, widely: bool) -> tuple[Proposals, np.ndarray]:
+    def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
         neighbours, predicted = self._neighbours(scores)
         # A term that the others nearly span hardly correlates with the residual, however much it is needed.
         untried = first_occurrences(concatenate([self._tried, neighbours]))[self._tried.size :] >= self._tried.size
@@ -108,20 +111,20 @@ class PolynomialSearch(Search):
         terms = terms.take(rows)
         # Residuals and polynomials both peak at the edges, which makes such terms noisier than the mean square says.
         spread = self._moments(terms, squared=True)[1:]
-        noise = np.maximum(1, spread / (self._mean_square + 1e-300)) ** 0.25
-        return Proposals(terms, noise, correlations[rows], hunches[rows]), np.ones(self.terms.size)
+        noise = np.maximum(1, spread / (fit.mean_square + 1e-300)) ** 0.25
+        return Proposals(terms, noise, correlations[rows], hunches[rows])
 
     def _allowed(self, terms: Terms) -> np.ndarray:
         wrong = (terms.values > self._most_degree[terms.inputs]) | (terms.values < 0)
         return np.bincount(terms.owners[wrong], minlength=terms.size) == 0
 
     def _new(self, terms: Terms) -> Terms:
-        firsts = first_occurrences(concatenate([self.terms, terms]))[self.terms.size :] - self.terms.size
+        firsts = first_occurrences(concatenate([self._terms, terms]))[self._terms.size :] - self._terms.size
         return terms.take(np.flatnonzero((firsts == np.arange(terms.size)) & self._allowed(terms)))
 
     def _neighbours(self, scores: np.ndarray) -> tuple[Terms, np.ndarray]:
         """The most promising terms a few degrees from the present ones, and their predicted scores."""
-        terms, owners = self.terms, self.terms.owners
+        terms, owners = self._terms, self._terms.owners
         used, variable = np.unique(terms.inputs, return_inverse=True)
         # By input and degree, the size of the terms that have it: for a product, ratios of these are exact.
         size = np.zeros((len(used), int(terms.values.max(initial=0)) + 3))
@@ -155,7 +158,7 @@ class PolynomialSearch(Search):
 
     def _probes(self, scores: np.ndarray) -> list[Terms]:
         """A universal set: low degrees on every few inputs, alone and times the largest terms."""
-        inputs = by_importance(self.terms, self.coefficients, self._dim, self._looks)
+        inputs = by_importance(self._terms, self._coefficients, self._dim, self._looks)
         budget = max(500, min(8 * self.count, (1 << 25) // self.count))
         highest = max(2, int(2 * math.sqrt(self.count)))
         probes = []
@@ -168,4 +171,4 @@ class PolynomialSearch(Search):
         moves = singles(np.tile(inputs[:dim], 2), np.repeat([1, 2], dim))
         largest = np.argsort(-scores, kind="stable")[: budget // moves.size]
         left, right = np.repeat(largest, moves.size), np.tile(np.arange(moves.size), len(largest))
-        return [*probes, combine(self.terms.take(left), moves.take(right), xor=False)]
+        return [*probes, combine(self._terms.take(left), moves.take(right), xor=False)]

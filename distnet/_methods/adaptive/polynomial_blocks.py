@@ -9,25 +9,11 @@ import numpy as np
 
 from ..._kernels.polynomial.polynomial_sum import Layout, in_tiles, lay_out, polynomial_moments, polynomial_sum
 from ..._kernels.terms import Terms
-from ..._kernels.walsh.nets import points_between
-from ..._problem.inputs import Inputs
-from ..._series.families import Family, family_for, variable_at_unit
-from ..._store.run import RunStore
+from ..._series.families import Families
+from ..sample import Sample, Segments
 from .training import Scaling
 
 _CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for each pass
-
-Segments = tuple[tuple[int, int, int], ...]  # (net, start, stop)
-
-
-class Families(dict[int, Family]):
-    def __init__(self, inputs: Inputs) -> None:
-        self._marginals, self._made = inputs.marginals, dict[str, Family]()
-
-    def __missing__(self, j: int) -> Family:
-        name = repr(self._marginals[j].description)
-        self[j] = self._made[name] = self._made.get(name) or family_for(self._marginals[j])
-        return self[j]
 
 
 class Basis(NamedTuple):
@@ -43,7 +29,7 @@ def basis_of(terms: Terms, families: Families) -> Basis:
 class Block:
     def __init__(self, source: "Source", segments: Segments) -> None:
         self._source, self._segments = source, segments
-        raw = [source.store.samples.values(net, stop, source.output, start) for net, start, stop in segments]
+        raw = [source.sample.values(*segment) for segment in segments]
         values, good = source.scaling.apply(np.concatenate(raw))
         self._values, self._weights = in_tiles(values), in_tiles(good)
         self._rows: dict[int, np.ndarray] = {}
@@ -58,12 +44,8 @@ class Block:
         key, source = (used.tobytes(), real), self._source
         if key not in self._stacks:
             if new := [j for j in used.tolist() if j not in self._rows]:
-                nets = source.store.nets[:, :, new]
-                unit = np.vstack(
-                    [points_between(np.ascontiguousarray(nets[net]), a, b) for net, a, b in self._segments]
-                )
-                for j, column in zip(new, np.ascontiguousarray(unit.T), strict=True):
-                    self._rows[j] = in_tiles(variable_at_unit(source.families[j], source.inputs.marginals[j], column))
+                made = source.sample.variables(source.families, new, self._segments)
+                self._rows |= {j: in_tiles(row) for j, row in zip(new, made, strict=True)}
             self._stacks = {other: stack for other, stack in self._stacks.items() if other[1] is not real}
             rows: np.ndarray = np.array([self._rows[j] for j in used.tolist()], real)
             self._stacks[key] = rows.reshape(len(used), len(self._values))
@@ -113,9 +95,8 @@ class Block:
 class Source:
     """One process's blocks for one output and level."""
 
-    def __init__(self, store: RunStore, inputs: Inputs, output: int, scaling: Scaling) -> None:
-        self.store, self.inputs, self.output, self.scaling = store, inputs, output, scaling
-        self.families = Families(inputs)
+    def __init__(self, sample: Sample, scaling: Scaling) -> None:
+        self.sample, self.scaling, self.families = sample, scaling, Families(sample.inputs)
         self._blocks: dict[Segments, Block] = {}
         self._lock = threading.Lock()
 

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.polynomial.polynomial_sum import Layout
-from ..._problem.inputs import Inputs
-from ..._store.run import RunStore
 from ..._store.scratch import Scratch
-from .polynomial_blocks import Basis, Segments, Source
+from ..sample import Sample, Segments
+from .polynomial_blocks import Basis, Source
 from .training import Scaling, Training
 
 _BLOCK_POINTS, _BLOCK_COORDINATES = 1 << 15, 1 << 22
@@ -31,15 +30,15 @@ def _cut(sizes: tuple[int, ...], dim: int) -> list[Segments]:
 
 
 def _visit_stored(
-    store: RunStore,
+    sample: Sample,
     scratch: Scratch,
-    problem: tuple[Inputs, int, Scaling, int],
+    scaling: Scaling,
+    key: Any,
     action: Callable[..., np.ndarray],
     vector: np.ndarray,
     blocks: list[Segments],
 ) -> list[np.ndarray]:
-    inputs, output, scaling, level = problem
-    source = store.latest((scratch.name, output, level), partial(Source, store, inputs, output, scaling))
+    source = sample.keep(key, partial(Source, sample, scaling))
     record = scratch.get(_BASES, 0)
     bases = [Basis(part[0], Layout(*part[1:])) for part in (record[: len(record) // 2], record[len(record) // 2 :])]
     return [source.visit(segments, lambda block: action(block, *bases, vector)) for segments in blocks]
@@ -47,9 +46,10 @@ def _visit_stored(
 
 class Passes:
     def __init__(self, training: Training, level: int) -> None:
-        self._context = context = training.context
-        self._problem = context.inputs, training.output, training.scaling, level
-        self._blocks, self._points = _cut(training.levels[level], context.inputs.dim), sum(training.levels[level])
+        sample, scratch = training.sample, training.workspace.scratch
+        self._training, self._key = training, (scratch and scratch.name, level)
+        self._source = sample.keep(self._key, partial(Source, sample, training.scaling))
+        self._blocks, self._points = _cut(training.levels[level], sample.inputs.dim), sum(training.levels[level])
         self._stored: tuple[Any, Any] = None, None
 
     def total(self, action: Callable[..., np.ndarray], basis: Basis, others: Basis, vector: np.ndarray) -> np.ndarray:
@@ -61,18 +61,16 @@ class Passes:
         self, action: Callable[..., np.ndarray], basis: Basis, others: Basis, vector: np.ndarray
     ) -> list[np.ndarray]:
         """``action(block, basis, others, vector)`` for every block."""
-        context, (inputs, output, scaling, level) = self._context, self._problem
+        training, (runner, scratch) = self._training, self._training.workspace
         work = self._points * (len(basis.layout.own_terms) + len(others.layout.own_terms))
-        if work < _SPREAD_FROM or len(self._blocks) == 1:
-            key = context.scratch.name, output, level
-            source = context.store.latest(key, partial(Source, context.store, inputs, output, scaling))
-            parts = [source.visit(each, lambda block: action(block, basis, others, vector)) for each in self._blocks]
-        else:
-            if self._stored[0] is not basis or self._stored[1] is not others:
-                context.scratch.put(_BASES, 0, [basis.used, *basis.layout, others.used, *others.layout])
-                self._stored = basis, others
-            step = -(-len(self._blocks) * _SPREAD_FROM // (2 * work))
-            visit = partial(_visit_stored, context.store, context.scratch, self._problem, action, vector)
-            tasks = [partial(visit, self._blocks[at : at + step]) for at in range(0, len(self._blocks), step)]
-            parts = [part for group in context.tasks.map("stream", tasks) for part in group]
-        return parts
+        if work < _SPREAD_FROM or len(self._blocks) == 1 or scratch is None:
+            return [
+                self._source.visit(each, lambda block: action(block, basis, others, vector)) for each in self._blocks
+            ]
+        if self._stored[0] is not basis or self._stored[1] is not others:
+            scratch.put(_BASES, 0, [basis.used, *basis.layout, others.used, *others.layout])
+            self._stored = basis, others
+        step = -(-len(self._blocks) * _SPREAD_FROM // (2 * work))
+        visit = partial(_visit_stored, training.sample, scratch, training.scaling, self._key, action, vector)
+        tasks = [partial(visit, self._blocks[at : at + step]) for at in range(0, len(self._blocks), step)]
+        return [part for group in runner.map("stream", tasks) for part in group]

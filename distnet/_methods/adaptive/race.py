@@ -1,25 +1,23 @@
-"""Choosing a basis on points that its fit has not seen."""
+"""The sparse fitter: a search in each basis, judged on points that its fit has not seen."""
 
+from collections.abc import Callable
+
+from ..method import Fitted
+from ..sample import Sample, Workspace
+from .polynomial import PolynomialSpace
 from .search import Search
+from .space import Space
+from .training import Training
+from .walsh import WalshSpace
+
+_SPACES: dict[str, Callable[[Training], Space]] = {"polynomial": PolynomialSpace, "walsh": WalshSpace}
 
 
-def _outlook(search: Search) -> float:
-    """The error that a search has reached, if it has finished, or else the least it can hope for.
-
-    Each level's series is tested on the points that the next level adds, so the held-out points of the
-    reported error play no part. The last level has no such test: the one before is scaled by the
-    progress that the residual shows.
-    """
-    if search.on_cheap_level or not search.held_out_errors:
-        return 0.0
-    if search.finished:
-        return search.held_out_errors[-1] * search.fitted_errors[-1] / search.fitted_errors[-2]
-    doublings = len(search.training.levels) - len(search.held_out_errors)
-    return min(search.held_out_errors[-1], search.fitted_errors[-1]) * 2 ** (-search.best_rate * doublings)
-
-
-def race(searches: list[Search]) -> Search:
+def fit_sparse(sample: Sample, workspace: Workspace, basis: str = "auto") -> Fitted:
     """Always advance the search with the best outlook: one that has clearly lost is never taken up again."""
-    while not (leader := min(searches, key=_outlook)).finished:
+    training = Training(sample, workspace)
+    names = [basis] if basis != "auto" else ["polynomial"] if sample.nets is None else list(_SPACES)
+    searches = [Search(training, _SPACES[name](training)) for name in names]
+    while not (leader := min(searches, key=lambda search: search.outlook)).finished:
         leader.advance()
-    return leader
+    return Fitted(leader.series(), leader.residual, leader.last_change() if leader.space.errs_in_spikes else None)

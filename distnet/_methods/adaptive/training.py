@@ -1,4 +1,4 @@
-"""One output's values on the nets, as the searches see them."""
+"""One output's values, as the searches see them."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import ModelError
-from ..method import Context
+from ..sample import Sample, Workspace
 
 _SMALLEST_LEVEL = 400  # points
 
@@ -19,6 +19,11 @@ class Scaling:
     scale: float
     rounding: float  # of arithmetic on the scaled values
 
+    @property
+    def floor(self) -> float:
+        """No error can be told from a smaller one."""
+        return 2 * self.rounding
+
     def apply(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled values, with 0 at failed points, and which points are good."""
         good = np.isfinite(values)
@@ -26,10 +31,9 @@ class Scaling:
 
 
 class Training:
-    def __init__(self, context: Context, output: int) -> None:
-        self.context, self.output = context, output
-        sizes = context.design.net_sizes
-        raw = [context.store.samples.values(net, size, output) for net, size in enumerate(sizes)]
+    def __init__(self, sample: Sample, workspace: Workspace) -> None:
+        self.sample, self.workspace, sizes = sample, workspace, sample.sizes
+        raw = [sample.values(stream, 0, size) for stream, size in enumerate(sizes)]
         finite = np.concatenate([values[np.isfinite(values)] for values in raw])
         if len(finite) < 8:
             raise ModelError(f"Only {len(finite)} points have a value, too few for a fit. Mend the model.")
@@ -38,7 +42,7 @@ class Training:
         size = math.sqrt(float(np.mean((finite / scale - offset / scale) ** 2))) or 1.0
         self.scaling = Scaling(offset, scale, float(np.finfo(float).eps) * size)
         self.values, self.good = zip(*map(self.scaling.apply, raw), strict=True)
-        # The first half of a net is a net, so the search can start small and double its data.
+        # The search starts small and doubles its data.
         halvings = max(1, (sum(sizes) // _SMALLEST_LEVEL).bit_length() - 1)
         self.levels = [tuple(size >> shift for size in sizes) for shift in range(halvings, -1, -1)]
 

@@ -1,4 +1,4 @@
-"""The search in the Walsh basis, which works on the nets' spectra."""
+"""Walsh functions, as a search sees them: through the nets' spectra."""
 
 import math
 from functools import partial
@@ -16,7 +16,7 @@ from ..._series.walsh import WalshSeries
 from ..._store.scratch import Scratch
 from .admission import SHORTLIST
 from .probes import affordable, by_importance, grid, singles
-from .search import Proposals, Search, dot
+from .space import Measured, Proposals, Space, dot
 from .training import Training
 
 _DIGITS = 52  # of the points
@@ -36,25 +36,24 @@ def _screen_stored(scratch: Scratch, least: float, number: int) -> None:
     scratch.put(_FOUND, number, screen_products(left, right, ranges, starts, masks, cells, least))
 
 
-class WalshSearch(Search):
+class WalshSpace(Space):
     best_rate = 1.5
 
     def __init__(self, training: Training) -> None:
-        self._digits = digit_codes(training.context.store.nets)
-        self._dim, self._looks = len(self._digits), 0
-        super().__init__(training)
+        assert training.sample.nets is not None
+        self._digits = digit_codes(training.sample.nets)
+        self._dim, self._looks, self._terms = len(self._digits), 0, concatenate([])
+        self._training = training
 
-    def _use_data(self, sizes: tuple[int, ...]) -> None:
+    def use_level(self, level: int) -> None:
+        training, sizes = self._training, self._training.levels[level]
+        self.count = training.count(sizes)
         edges = offsets_of(np.array(sizes))
         self._nets = [slice(*pair) for pair in pairwise(edges)]
         self._place = edges[:-1].astype(np.uint32), np.array(sizes, np.uint32) - 1
         self._weights = np.repeat(np.array(sizes) / self.count, sizes)
-        training = self.training
         self._spectra = np.concatenate([spectrum(values[:n]) for values, n in zip(training.values, sizes, strict=True)])
         self._failed = [np.flatnonzero(~good[:size]) for good, size in zip(training.good, sizes, strict=True)]
-
-    def _use_terms(self) -> None:
-        self._codes = term_codes(self.terms, self._digits)
 
     def _spectra_of(self, coefficients: np.ndarray) -> np.ndarray:
         cells = np.zeros(len(self._spectra))
@@ -67,19 +66,22 @@ class WalshSearch(Search):
         return cells
 
     def _gathered(self, weighted: np.ndarray) -> np.ndarray:
-        out = np.empty(self.terms.size)
+        out = np.empty(self._terms.size)
         gather(self._codes, *self._place, weighted, out)
         return out
 
-    def _residual(self) -> tuple[float, np.ndarray]:
-        residual = self._spectra - self._spectra_of(self.coefficients)
+    def measure(self, terms: Terms, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        if terms is not self._terms:
+            self._terms, self._codes = terms, term_codes(terms, self._digits)
+        self._coefficients = coefficients
+        residual = self._spectra - self._spectra_of(self._coefficients)
         self._cells = residual * self._weights
         return dot(residual, self._cells), self._gathered(self._cells)
 
-    def _gram_times(self, direction: np.ndarray) -> np.ndarray:
+    def gram_times(self, direction: np.ndarray) -> np.ndarray:
         return self._gathered(self._spectra_of(direction) * self._weights)
 
-    def _simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
+    def simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
         def raised(digit: np.ndarray) -> np.ndarray:
             """With that digit one place nearer the point, or gone if the place is taken."""
             return (values ^ digit) | (digit >> 1)
@@ -87,12 +89,12 @@ class WalshSearch(Search):
         lowest = values & -values
         return [raised(1 << (_top_digit(values) - 1)), raised(lowest), values ^ lowest]
 
-    def _series(self, terms: Terms, coefficients: np.ndarray) -> Series:
+    def series(self, terms: Terms, coefficients: np.ndarray) -> Series:
         return WalshSeries(terms, coefficients)
 
-    def _propose(self, scores: np.ndarray, least: float, widely: bool) -> tuple[Proposals, np.ndarray]:
-        found = [self._screen(self.terms, *self._digit_moves(), least)]
-        found.append(self._screen(self.terms, *self._factor_moves(scores), least))
+    def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
+        found = [self._screen(self._terms, *self._digit_moves(), least)]
+        found.append(self._screen(self._terms, *self._factor_moves(scores), least))
         if widely:
             self._looks += 1
             for left, right, ranges in self._probes(scores):
@@ -101,25 +103,23 @@ class WalshSearch(Search):
                 found.append(self._screen(left, right, ranges, outstanding * least))
         terms, sums = concatenate([each[0] for each in found]), np.vstack([each[1] for each in found])
         # A large missing term shares one cell with many others; the nets then disagree about those.
-        white = np.sqrt(self._mean_square / self.count) + 1e-300
-        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size)), np.ones(
-            self.terms.size
-        )
+        white = np.sqrt(fit.mean_square / self.count) + 1e-300
+        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size))
 
     def _digit_moves(self) -> tuple[Terms, np.ndarray]:
         """Within an input that a term uses: add, drop or shift a digit."""
-        used, variable = np.unique(self.terms.inputs, return_inverse=True)
+        used, variable = np.unique(self._terms.inputs, return_inverse=True)
         digits = np.arange(_DIGITS)
         values = np.column_stack([1 << digits, 3 << digits]).ravel()[:-1]
         first = variable * len(values)
-        stop = first + np.minimum(2 * _top_digit(self.terms.values) + 1, len(values))
+        stop = first + np.minimum(2 * _top_digit(self._terms.values) + 1, len(values))
         moves = singles(np.repeat(used, len(values)), np.tile(values, len(used)))
-        return moves, np.column_stack([self.terms.owners, first, stop])
+        return moves, np.column_stack([self._terms.owners, first, stop])
 
     def _factor_moves(self, scores: np.ndarray) -> tuple[Terms, np.ndarray]:
         """Times a one-input factor of any term, as far as the product of their sizes may beat the noise."""
-        factors = singles(self.terms.inputs, self.terms.values)
-        energy = np.bincount(first_occurrences(factors), scores[self.terms.owners] ** 2, factors.size)
+        factors = singles(self._terms.inputs, self._terms.values)
+        energy = np.bincount(first_occurrences(factors), scores[self._terms.owners] ** 2, factors.size)
         order = np.argsort(-energy, kind="stable")[: np.count_nonzero(energy)]
         weights = np.sqrt(energy[order] / (np.sum(scores[1:] ** 2) + 1e-300))
         reach = 0.4
@@ -129,7 +129,7 @@ class WalshSearch(Search):
 
     def _probes(self, scores: np.ndarray) -> list[tuple[Terms, Terms, np.ndarray]]:
         """A universal set: simple indices on every few inputs, alone and times the largest terms."""
-        inputs = by_importance(self.terms, self.coefficients, self._dim, self._looks)
+        inputs = by_importance(self._terms, self._coefficients, self._dim, self._looks)
         budget = min(64 * self.count, max(2 * self.count, 1 << 17))
         probes = []
         for order in range(1, min(self._dim, 8) + 1):
@@ -147,7 +147,7 @@ class WalshSearch(Search):
         largest = np.argsort(-scores, kind="stable")[: budget // right.size + 2]
         probes.append(
             (
-                self.terms.take(largest),
+                self._terms.take(largest),
                 right,
                 np.column_stack([np.arange(len(largest)), 0 * largest, 0 * largest + right.size]),
             )
@@ -155,19 +155,19 @@ class WalshSearch(Search):
         return probes
 
     def _screen(self, left: Terms, right: Terms, ranges: np.ndarray, least: float) -> tuple[Terms, np.ndarray]:
-        codes = self._codes if left is self.terms else term_codes(left, self._digits), term_codes(right, self._digits)
+        codes = self._codes if left is self._terms else term_codes(left, self._digits), term_codes(right, self._digits)
         work = np.cumsum(ranges[:, 2] - ranges[:, 1])
         tasks = int(work[-1]) // _PRODUCTS_EACH + 1 if len(work) else 1
-        if tasks == 1:
+        runner, scratch = self._training.workspace
+        if tasks == 1 or scratch is None:
             pairs, sums = screen_products(*codes, ranges, *self._place, self._cells, least)
         else:
-            context = self.training.context
-            context.scratch.put(_SHARED, 0, [*codes, *self._place, self._cells])
+            scratch.put(_SHARED, 0, [*codes, *self._place, self._cells])
             for number, part in enumerate(
                 np.split(ranges, np.searchsorted(work, np.arange(1, tasks) * work[-1] // tasks))
             ):
-                context.scratch.put(_SHARED, 1 + number, [part])
-            context.tasks.map("screen", [partial(_screen_stored, context.scratch, least, n) for n in range(tasks)])
-            parts = [context.scratch.get(_FOUND, number) for number in range(tasks)]
+                scratch.put(_SHARED, 1 + number, [part])
+            runner.map("screen", [partial(_screen_stored, scratch, least, n) for n in range(tasks)])
+            parts = [scratch.get(_FOUND, number) for number in range(tasks)]
             pairs, sums = (np.vstack(column) for column in zip(*parts, strict=True))
         return combine(left.take(pairs[:, 0]), right.take(pairs[:, 1]), xor=True), sums

@@ -142,8 +142,7 @@ class MedianMethod(Method):
             best = chooser.among(self._candidates.terms)
         series = WalshSeries(best.terms, best.coefficients)
         replicates = context.design.replicates
-        if (
-            replicates < 9 or chooser.keep > 2**self.settings.m
-        ):  # terms that share a cell then add up on the fit's own nets
+        # With few nets or many terms, those that share a cell add up on the fit's own nets.
+        if replicates < 9 or chooser.keep > 2**self.settings.m:
             return Fitted(series)
         return Fitted(series, residual(context.store, replicates, output, series))

@@ -1,0 +1,42 @@
+"""One round of admitting and dropping terms."""
+
+import math
+
+import numpy as np
+
+from ..._kernels.term_table import first_occurrences, neighbour_sizes
+from ..._kernels.terms import concatenate
+from .admission import SHORTLIST, plausibility, thresholds
+from .space import Draft, Measured, Space
+
+
+def revise(space: Space, fit: Measured, widely: bool) -> Draft:
+    draft, inflation, present = fit.draft, fit.inflation, fit.draft.terms.size
+    standard_error = fit.error / math.sqrt(fit.count)
+    # Each term's coefficient if it alone were fitted freely: comparable inside and outside the series.
+    own = draft.coefficients + inflation * fit.correlations
+    proposals = space.propose(fit, np.abs(own) / standard_error, SHORTLIST * standard_error / inflation, widely)
+    terms = concatenate([draft.terms, proposals.terms])
+    free = np.concatenate([own, inflation * proposals.correlations])
+    scores = np.abs(free) / standard_error / np.concatenate([np.ones(present), proposals.noise])
+    scores[np.abs(free) < fit.floor / 2] = 0
+    sizes = np.log(np.clip(np.abs(own) / standard_error, 1, 1e3))
+    hunches = np.concatenate([np.zeros(present), proposals.hunches])
+    scores[0] = np.inf
+    rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (hunches > 0)))
+    terms, scores, hunches = terms.take(rows), scores[rows], hunches[rows]
+    variants = np.array([*space.simpler_values(terms.values), np.zeros_like(terms.values)])
+    near = neighbour_sizes(terms, variants, draft.terms, sizes)
+    features = np.vstack([near, near[1::2] > 0, terms.lengths == 1, terms.lengths])
+    margins, listed = 1.0 * (hunches > 0), scores >= SHORTLIST
+    bars = thresholds(scores[listed], plausibility(features[:, listed], scores[listed]))
+    margins[listed] = np.maximum(margins[listed], scores[listed] / bars)
+    # Growth is gradual, because a large residual lends false scores to terms that it aliases.
+    room = min(max(1, space.most_terms()), 2 * present + 16 + fit.count // 64)
+    kept = np.flatnonzero(margins >= 1)
+    kept = np.sort(kept[np.argsort(-margins[kept], kind="stable")[:room]])
+    coefficients = np.concatenate([draft.coefficients, proposals.correlations * 0.7])[rows[kept]]
+    # A ridge of 1 / z^2 shrinks doubtful terms as a prior of their own size would, and keeps the fit stable.
+    penalties = space.ridge / np.maximum(np.abs(free[rows[kept]]) / standard_error, hunches[kept] + 1e-3) ** 2
+    penalties[0] = 0
+    return Draft(terms.take(kept), coefficients, penalties)

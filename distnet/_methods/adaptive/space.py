@@ -1,0 +1,99 @@
+"""What a search needs of a basis, and the state that its parts pass to one another."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..._kernels.terms import Terms
+from ..._series.series import Series
+
+Operator = Callable[[np.ndarray], np.ndarray]
+_CLOSE_WORK = 1e9  # terms times points times steps, in one solve
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """BLAS would round differently for each number of threads."""
+    return float(np.sum(first * second))
+
+
+class Draft(NamedTuple):
+    """A series under a ridge. Term 0 is the constant."""
+
+    terms: Terms
+    coefficients: np.ndarray
+    penalties: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Draft":
+        return Draft(self.terms.take(rows), self.coefficients[rows], self.penalties[rows])
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A draft, and how it fits ``count`` points."""
+
+    draft: Draft
+    count: int
+    mean_square: float  # of the residual
+    correlations: np.ndarray  # the residual's mean product with each term
+    floor: float  # of any error
+
+    @property
+    def inflation(self) -> float:
+        """The fit hides this factor of both the residual and the correlations."""
+        return 1 / max(0.1, 1 - float(np.sum(1 / (1 + self.draft.penalties))) / self.count)
+
+    @property
+    def error(self) -> float:
+        return max(math.sqrt(self.mean_square) * self.inflation, self.floor)
+
+
+class Proposals(NamedTuple):
+    terms: Terms
+    noise: np.ndarray  # the standard error of each correlation, relative to that of white noise
+    correlations: np.ndarray  # with the residual
+    hunches: np.ndarray  # the score of a term that goes in on trial, whatever its correlation; else 0
+
+
+class Space(ABC):
+    """A basis on one level of the data. It works with the terms that it measured last."""
+
+    ridge = 1.0
+    best_rate: ClassVar[float]  # halvings of the error that one doubling of the data can hope for
+    errs_in_spikes: ClassVar[bool] = False
+    count: int  # good points in the level
+
+    @abstractmethod
+    def use_level(self, level: int) -> None: ...
+
+    @abstractmethod
+    def measure(self, terms: Terms, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        """The residual's mean square, and its mean product with each term."""
+
+    @abstractmethod
+    def gram_times(self, direction: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
+        """Other terms whose correlation is at least ``least``."""
+
+    @abstractmethod
+    def simpler_values(self, values: np.ndarray) -> list[np.ndarray]:
+        """For one-input indices, those of their neighbours that tend to have larger coefficients."""
+
+    @abstractmethod
+    def series(self, terms: Terms, coefficients: np.ndarray) -> Series: ...
+
+    def preconditioner(self, draft: Draft) -> Operator | None:
+        """Roughly the Gram matrix's inverse, where that is far from the identity."""
+        return None
+
+    def most_terms(self) -> int:
+        return self.count // 2
+
+    def close_steps(self, terms: int) -> int:
+        """How many steps a close solve can afford."""
+        return int(np.clip(_CLOSE_WORK / (terms * self.count), 12, 150))

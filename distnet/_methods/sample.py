@@ -1,0 +1,100 @@
+"""What a fitter is given: points with one output's values, and a place to work."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._kernels.walsh.nets import points_between
+from .._problem.inputs import Inputs
+from .._series.families import Families, variable_at, variable_at_unit
+from .._store.run import RunStore
+from .._store.scratch import Scratch
+
+Value = TypeVar("Value")
+Segments = tuple[tuple[int, int, int], ...]  # (stream, start, stop)
+
+
+class Tasks(Protocol):
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Run the tasks on the workers, and return their small results in order."""
+
+    def step(self, stage: str) -> None:
+        """Count a step that the driver took itself, and stop here if the run is cancelled."""
+
+
+class InPlace:
+    """Tasks for code that is itself a task."""
+
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        return [task() for task in tasks]
+
+    def step(self, stage: str) -> None:
+        return None
+
+
+class Workspace(NamedTuple):
+    tasks: Tasks = InPlace()
+    scratch: Scratch | None = None  # without it, large passes stay in this process
+
+
+class Sample(ABC):
+    """Points in streams, the first half of each spread like the whole. A value that is not finite has failed."""
+
+    inputs: Inputs
+    sizes: tuple[int, ...]
+
+    @property
+    def nets(self) -> np.ndarray | None:
+        """Where the streams are digital nets, their matrices."""
+        return None
+
+    @abstractmethod
+    def values(self, stream: int, start: int, stop: int) -> np.ndarray: ...
+
+    @abstractmethod
+    def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
+        """For each of the ``used`` inputs, its family's variable at the points."""
+
+    def keep(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """A large value that tasks in this process may share, until another key replaces it."""
+        return compute()
+
+
+class NetSample(Sample):
+    """A run's nets, read from its store a block at a time. It is light enough to hand to tasks."""
+
+    def __init__(self, store: RunStore, inputs: Inputs, sizes: tuple[int, ...], output: int) -> None:
+        self.inputs, self.sizes, self._store, self._output = inputs, sizes, store, output
+
+    @property
+    def nets(self) -> np.ndarray:
+        return self._store.nets
+
+    def values(self, stream: int, start: int, stop: int) -> np.ndarray:
+        return self._store.samples.values(stream, stop, self._output, start)
+
+    def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
+        nets = self.nets[:, :, used]
+        unit = np.vstack([points_between(np.ascontiguousarray(nets[net]), a, b) for net, a, b in segments])
+        columns = zip(used, np.ascontiguousarray(unit.T), strict=True)
+        return [variable_at_unit(families[j], self.inputs.marginals[j], column) for j, column in columns]
+
+    def keep(self, key: Any, compute: Callable[[], Value]) -> Value:
+        return self._store.latest((self.sizes, self._output, key), compute)
+
+
+class ArraySample(Sample):
+    """``(n, inputs)`` points in the user's units, in an order that has nothing to do with their places."""
+
+    def __init__(self, inputs: Inputs, points: np.ndarray, values: np.ndarray) -> None:
+        self.inputs, self.sizes, self._points, self._values = inputs, (len(values),), points, values
+
+    def values(self, stream: int, start: int, stop: int) -> np.ndarray:
+        return self._values[start:stop]
+
+    def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
+        points = np.vstack([self._points[start:stop, used] for _, start, stop in segments])
+        columns = zip(used, np.ascontiguousarray(points.T), strict=True)
+        return [variable_at(families[j], self.inputs.marginals[j], column) for j, column in columns]

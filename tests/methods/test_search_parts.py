@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from distnet._kernels.terms import compress, constant_term
+from distnet._methods.adaptive.ledger import Ledger
+from distnet._methods.adaptive.polynomial import PolynomialSpace
+from distnet._methods.adaptive.race import fit_sparse
+from distnet._methods.adaptive.revision import revise
+from distnet._methods.adaptive.solver import solve
+from distnet._methods.adaptive.space import Draft, Measured
+from distnet._methods.adaptive.training import Training
+from distnet._methods.sample import ArraySample, Workspace
+from distnet._problem.inputs import as_inputs
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_solver__equals_the_ridge_formula(preconditioned):
+    random = np.random.default_rng(0)
+    matrix, values, penalties = random.normal(size=(60, 9)), random.normal(size=60), random.random(9)
+    gram, moments = matrix.T @ matrix / 60, matrix.T @ values / 60
+    start = Measured(Draft(None, np.zeros(9), penalties), 60, np.mean(values**2), moments, 0.0)
+    precondition = (lambda slope: slope / np.diag(gram)) if preconditioned else None
+    found = solve(start, gram.dot, precondition, 1e-24, 50)
+    np.testing.assert_allclose(found, np.linalg.solve(gram + np.diag(penalties), moments), atol=1e-10)
+
+
+def test_ledger__isolates_the_new_points_and_notices_a_wild_series():
+    ledger = Ledger()
+    ledger.record_fit(0.1, 5.0)
+    assert not ledger.went_wild
+    ledger.record_test(Measured(None, 100, 0.1**2, None, 0.0), Measured(None, 200, (0.1**2 + 3**2) / 2, None, 0.0))
+    assert ledger.held_out == [pytest.approx(3)]
+    assert ledger.went_wild
+    assert ledger.outlook(levels=3, best_rate=1) == pytest.approx(0.1 / 4)
+    ledger.record_fit(0.05, 8.0)
+    assert ledger.outlook(levels=2, best_rate=1) == pytest.approx(4 * 0.05 / 0.1)
+
+
+def test_revision__admits_a_needed_term_and_drops_a_useless_one():
+    points = np.random.default_rng(1).random((300, 3))
+    space = PolynomialSpace(Training(ArraySample(as_inputs(3), points, points[:, 1]), Workspace()))
+    space.use_level(1)
+    for terms in (constant_term(), compress(np.array([[0, 0, 0], [7, 0, 5]]))):
+        draft = Draft(terms, np.zeros(terms.size), np.zeros(terms.size))
+        fit = Measured(draft, 300, *space.measure(terms, draft.coefficients), 0.0)
+        revised = revise(space, fit, widely=True).terms.dense(3).tolist()
+        assert [0, 1, 0] in revised
+        assert [7, 0, 5] not in revised
+
+
+def test_sparse_fitter__takes_plain_points_and_values():
+    inputs, random = as_inputs([(2, 5), stats.norm(1, 2), (0, 1)]), np.random.default_rng(2)
+    points = inputs.to_physical(random.random((600, 3)))
+    values = points[:, 0] * points[:, 1] ** 2 - points[:, 2]
+    series = fit_sparse(ArraySample(inputs, points[:500], values[:500]), Workspace()).series
+    np.testing.assert_allclose(series.values(inputs, points[500:]), values[500:], atol=1e-9)
+    assert series.mean == pytest.approx(3.5 * 5 - 0.5)
