@@ -17,7 +17,7 @@ from .text import read_text
 SPACES, WIDE_SPACES = " ", "  "
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 _HEADER_WITHIN = 200  # lines
-_BATCH_ROWS = 256  # few enough to stay in cache, and to spare the garbage collector
+_BATCH_ROWS = 256  # few enough to stay in cache, and to spare the garbage collector; writing is as fast at any size
 
 
 def split_lines(lines: Iterable[str], delimiter: str) -> Any:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
 
 
 class Terms(NamedTuple):
@@ -72,25 +72,30 @@ def concatenate(parts: Sequence[Terms]) -> Terms:
     )
 
 
+@helper
+def merge_into(out: Terms, filled: int, left: Terms, i: int, right: Terms, k: int, xor: bool) -> int:
+    """Write the entries of ``left[i]`` XOR, or plus, ``right[k]`` from ``filled`` on. Returns their end."""
+    a, a_stop = left.offsets[i], left.offsets[i + 1]
+    b, b_stop = right.offsets[k], right.offsets[k + 1]
+    while a < a_stop or b < b_stop:
+        from_left = a < a_stop and (b == b_stop or left.inputs[a] <= right.inputs[b])
+        from_right = b < b_stop and (a == a_stop or right.inputs[b] <= left.inputs[a])
+        first = left.values[a] if from_left else 0
+        second = right.values[b] if from_right else 0
+        value = first ^ second if xor else first + second
+        if value != 0:
+            out.inputs[filled] = left.inputs[a] if from_left else right.inputs[b]
+            out.values[filled] = value
+            filled += 1
+        a += from_left
+        b += from_right
+    return filled
+
+
 @kernel
 def _combine(left: Terms, right: Terms, xor: bool, out: Terms) -> None:
-    filled = 0
     for term in range(len(left.offsets) - 1):
-        a, a_stop = left.offsets[term], left.offsets[term + 1]
-        b, b_stop = right.offsets[term], right.offsets[term + 1]
-        while a < a_stop or b < b_stop:
-            from_left = a < a_stop and (b == b_stop or left.inputs[a] <= right.inputs[b])
-            from_right = b < b_stop and (a == a_stop or right.inputs[b] <= left.inputs[a])
-            first = left.values[a] if from_left else 0
-            second = right.values[b] if from_right else 0
-            value = first ^ second if xor else first + second
-            if value != 0:
-                out.inputs[filled] = left.inputs[a] if from_left else right.inputs[b]
-                out.values[filled] = value
-                filled += 1
-            a += from_left
-            b += from_right
-        out.offsets[term + 1] = filled
+        out.offsets[term + 1] = merge_into(out, out.offsets[term], left, term, right, term, xor)
 
 
 def combine(left: Terms, right: Terms, *, xor: bool) -> Terms:

@@ -22,9 +22,9 @@ def _signed(value: float, code: np.uint32) -> float:
 def scatter(
     codes: np.ndarray, starts: np.ndarray, masks: np.ndarray, coefficients: np.ndarray, cells: np.ndarray
 ) -> None:
-    """Add the series' spectra to ``cells``."""
+    """Add the series' spectra to ``cells``, for any number of nets."""
     for term in range(len(codes)):
-        for net in range(NETS):
+        for net in range(len(starts)):
             code = codes[term, net]
             cells[starts[net] + (code & masks[net])] += _signed(coefficients[term], code)
 

@@ -5,6 +5,7 @@ from each net's share of cells at that level. True coefficients only add to the 
 guess: screening counts the survivors, and asks for a lower one if they are too few.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -16,12 +17,7 @@ _SAMPLED_CELLS = 4096
 
 
 def _majority_chance(shares: np.ndarray) -> float:
-    votes = np.zeros(len(shares) + 1)
-    votes[0] = 1
-    for share in shares.tolist():
-        gained = votes[:-1] * share
-        votes *= 1 - share
-        votes[1:] += gained
+    votes = functools.reduce(np.convolve, np.column_stack([1 - shares, shares]))
     return float(votes[len(shares) // 2 + 1 :].sum())
 
 

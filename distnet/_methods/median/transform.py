@@ -7,7 +7,8 @@ import numpy as np
 from ..._errors import DamagedError
 from ..._kernels.terms import Terms
 from ..._kernels.walsh.fwht import spectrum
-from ..._kernels.walsh.nets import SIGN_BIT, digit_codes, look_up, term_codes
+from ..._kernels.walsh.nets import digit_codes, look_up, term_codes
+from ..._kernels.walsh.walsh_cells import scatter
 from ..._series.series import Series
 from ..._store.run import RunStore
 from ..._store.table import spectra
@@ -70,7 +71,8 @@ def residual(store: RunStore, replicates: int, output: int, series: Series) -> f
     nets = range(min(replicates, max(1, _RESIDUAL_POINTS // points)))
     codes = term_codes(series.terms, np.ascontiguousarray(codes_of_digits(store, replicates)[:, :, : len(nets)]))
     cells = read_spectra(store, nets, output)
-    for own, code in zip(cells, codes.T, strict=True):
-        own -= np.bincount(code & (points - 1), series.coefficients * (1.0 - 2.0 * (code >> SIGN_BIT)), points)
+    own, starts = np.zeros(cells.size), np.arange(len(nets), dtype=np.uint32) * np.uint32(points)
+    scatter(codes, starts, np.full_like(starts, points - 1), series.coefficients, own)
+    cells -= own.reshape(cells.shape)
     largest = float(np.abs(cells).max()) or 1.0  # squares must not overflow
     return largest * float(np.sqrt(np.sum((cells / largest) ** 2) / len(nets)))
