@@ -19,6 +19,8 @@ _FLUSH_SECONDS = 30
 class Block(NamedTuple):
     stream: int
     numbers: range | np.ndarray  # ascending, within one chunk
+    # As known when the block was made. A task that looked later might write to an array not yet prepared.
+    outputs: list[str] | None
     singly: bool = False  # one point a call, because batches tend to raise
     patience: int = 64  # exceptions in a row after which the model counts as broken
 
@@ -78,7 +80,7 @@ class Destination:
 
 
 def sample_block(store: RunStore, parcel: Problem | Parcel, block: Block) -> Report:
-    problem, report = parcel.unpack(), Report(outputs=store.outputs)
+    problem, report = parcel.unpack(), Report(outputs=block.outputs)
     model, stop = problem.model, problem.stop
     assert model is not None
     numbers = block.numbers

@@ -129,7 +129,7 @@ class Driver:
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
-        return sampling.run(parcel, gaps, self._pace, lambda count: self._enforce_limits(count) if count > 1 else None)
+        return sampling.run(parcel, gaps, self._pace, self._enforce_limits)
 
     def _ship(self, store: RunStore) -> Problem | Parcel:
         if self._parcel is None:

@@ -226,22 +226,21 @@ class Cluster(Executor):
             )
             warnings.warn(message, DistnetWarning, stacklevel=1)
 
-    def _any_active(self, keys: set[str]) -> bool:
-        active = self.client.run(lambda dask_worker: list(dask_worker.active_keys), callback_timeout=_GRACE_SECONDS)
-        return any(keys.intersection(own) for own in active.values())
+    def _running(self, pending: dict[Any, Any]) -> set[str]:
+        """The keys of the tasks that a worker is busy with, cancelled or not."""
+        active = self.client.run(
+            lambda dask_worker: list(dask_worker.active_keys), on_error="ignore", callback_timeout=_GRACE_SECONDS
+        )
+        return {future.key for future in pending} & {key for own in active.values() for key in own}
 
     def _wind_down(self, pending: dict[Any, Any]) -> None:
         """Cancel what has not started, and give what runs a moment to store its values."""
         try:
-            stacks = self.client.call_stack(futures=list(pending)) if pending else {}
-            running = {key for keys in stacks.values() for key in keys}
-            self.client.cancel([future for future in pending if future.key not in running])
+            running = self._running(pending)
+            self.client.cancel([future for future in pending if future.key not in running and not future.done()])
             deadline = time.monotonic() + _GRACE_SECONDS
-            while time.monotonic() < deadline and not all(future.done() for future in pending):
-                time.sleep(0.02)
             # A task that started in between counts as cancelled, yet still evaluates.
-            keys = {future.key for future in pending}
-            while time.monotonic() < deadline and self._any_active(keys):
+            while time.monotonic() < deadline and (self._running(pending) or not all(each.done() for each in pending)):
                 time.sleep(0.02)
             for future, (_, handler, _) in pending.items():
                 if future.status == "finished" and (outcome := future.result(timeout=1))[1] is None:

@@ -108,7 +108,7 @@ class Sampling:
                     # A batch that would likely raise goes one point at a time.
                     singly = self._total.raised * len(own) > self._total.tried
                     points = range(first, last + 1) if last - first + 1 == len(own) else own
-                    block = Block(each.stream, points, singly, self._patience)
+                    block = Block(each.stream, points, self._store.outputs, singly, self._patience)
                     yield partial(sample_block, self._store, parcel, block), partial(self._receive, each.stream, pace)
 
     def _by_chunk(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
@@ -149,5 +149,5 @@ class Sampling:
             destination.add(numbers, values)
             destination.flush()
         self._progress.advance("sample", report.tried, task_seconds=report.seconds)
-        if declared:
-            self._on_outputs(len(store.outputs or ()))
+        if declared and (count := len(store.outputs or ())) > 1:  # the plan allowed for one
+            self._on_outputs(count)
