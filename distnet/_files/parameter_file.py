@@ -17,6 +17,8 @@ _ROLES = {
     "group": "group|groups",
     "dist": "dist|dists|distribution",
 }
+_QUOTED_CELL = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*"(?![^\s,;|])')
+_NUMBER_CELL = re.compile(r"(?<=[\s,;|])[-+]?\.?\d")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -62,10 +64,24 @@ def _rows(lines: list[tuple[int, str]], delimiter: str) -> tuple[list[tuple[int,
     return rows, bad
 
 
+def _numbered_lines(text: str) -> list[tuple[int, str]]:
+    """A quoted cell that goes on in the next lines joins them, unless they hold numbers of their own."""
+
+    def joined(cell: re.Match[str]) -> str:
+        swallows = any(len(_NUMBER_CELL.findall(line)) >= 2 for line in cell[0].split("\n"))
+        return cell[0] if swallows else cell[0].replace("\n", "\0")
+
+    lines, number = [], 1
+    for line in _QUOTED_CELL.sub(joined, text).split("\n"):
+        lines.append((number, re.sub(r"\s*\0\s*", " ", line)))
+        number += 1 + line.count("\0")
+    return lines
+
+
 def read_parameter_file(path: Any) -> dict[str, Any]:
     """Inputs by name."""
     text, guessed = read_text(path)
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\xa0")]
+    lines = [(n, line) for n, line in _numbered_lines(text) if line.strip(" \t,;\xa0")]
     lines = [(n, line) for n, line in lines if not re.match(r'[\s"]*#|sep=.$', line)]
     readings = [(delimiter, *_rows(lines, delimiter)) for delimiter in DELIMITERS]
     delimiter, rows, bad = max(readings, key=lambda reading: (len(reading[1]), -len(reading[2])))
@@ -92,8 +108,6 @@ def read_parameter_file(path: Any) -> dict[str, Any]:
     inputs: dict[str, Any] = {}
     for (number, (name, _, _, group, kind, *_)), pair in zip(rows, numbers, strict=True):
         try:
-            if name.endswith('"') and dict(lines).get(number - 1, "").count('"') % 2:
-                raise DistnetError(f"the name that ends in {name!r} holds a line break. Keep each name on one line.")
             if name in inputs:
                 raise DistnetError(f"the name {name!r} is used twice; give each input its own.")
             inputs[name] = salib_input(_distribution(group, kind, delimiter, column), pair)
