@@ -17,3 +17,12 @@ def client():
     """Two worker processes. It is not the default client, so other tests stay on threads."""
     with local_cluster() as client:
         yield client
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="file.txt"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write

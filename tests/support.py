@@ -47,17 +47,30 @@ def assert_identical(first, second):
 
 
 class Counted:
-    """A model that appends each point it has evaluated to a file, from whichever process."""
+    """A model that appends each point it has evaluated to a file, from whichever process.
 
-    def __init__(self, model, log, seconds=0.0):
-        self.model, self.log, self.seconds = model, Path(log), seconds
+    Once ``hold_after`` points are evaluated, calls wait for `release`, so a test can act in mid-run.
+    """
+
+    def __init__(self, model, log, seconds=0.0, hold_after=None):
+        self.model, self.log, self.seconds, self.hold_after = model, Path(log), seconds, hold_after
 
     def __call__(self, x):
         keys = np.atleast_2d(x)[:, 0].tobytes()
+        if self.hold_after is not None and self.calls >= self.hold_after:
+            self.log.with_suffix(".held").touch()
+            wait_until(self.log.with_suffix(".released").exists)
         time.sleep(self.seconds * len(np.atleast_2d(x)))
         with self.log.open("ab", buffering=0) as file:
             file.write(keys)
         return self.model(x)
+
+    @property
+    def held(self):
+        return self.log.with_suffix(".held").exists()
+
+    def release(self):
+        self.log.with_suffix(".released").touch()
 
     def take(self):
         """The first coordinates of the points since the last call of this."""

@@ -1,6 +1,7 @@
 """The docs' examples, the paper's tables, and the layering."""
 
 import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -28,7 +29,7 @@ FLOORS = [
     "_cli",
     "__init__ __main__",
 ]
-OWNERS = {"zarr": {"_store"}, "dask": {"_runner"}, "distributed": {"_runner"}, "numba": {"_kernels"}}
+OWNERS = {"distnet": set(), "zarr": {"_store"}, "dask": {"_runner"}, "distributed": {"_runner"}, "numba": {"_kernels"}}
 
 
 def blocks(page):
@@ -78,16 +79,34 @@ def test_exact_errors__agree_with_the_reference_and_with_sampling(name, oracle_e
     np.testing.assert_allclose(exact, true_error(surrogate, getattr(models, name), 4), rtol=0.05)
 
 
+def imports_of(path):
+    """The parts of the package, and the libraries, that a file imports."""
+    depth, parts, libraries = len(path.relative_to(ROOT / "distnet").parts), set(), set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            parts |= {node.module.split(".")[0]} if node.module else {each.name for each in node.names}
+        elif isinstance(node, ast.ImportFrom) and node.level == 0:
+            libraries.add(node.module.split(".")[0])
+        elif isinstance(node, ast.Import):
+            libraries |= {each.name.split(".")[0] for each in node.names}
+    return parts - {"__version__"}, libraries
+
+
 def test_imports__point_down():
     floor = {part: number for number, parts in enumerate(FLOORS) for part in parts.split()}
+    graph = {part: set() for part in floor}
     for path in (ROOT / "distnet").rglob("*.py"):
-        parts = path.relative_to(ROOT / "distnet").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert floor[node.module.split(".")[0]] <= floor[parts[0]], f"{path} imports {node.module}"
-            elif isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and node.level == 0):
-                library = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
-                assert parts[0] in OWNERS.get(library, parts), f"{path} imports {library}"
+        own = path.relative_to(ROOT / "distnet").with_suffix("").parts[0]
+        parts, libraries = imports_of(path)
+        graph[own] |= parts - {own}
+        assert [part for part in parts if floor[part] > floor[own]] == [], path
+        assert [each for each in libraries if own not in OWNERS.get(each, {own})] == [], path
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle within a floor
+
+
+def test_source_files__are_short():
+    lengths = {path: path.read_text(encoding="utf-8").count("\n") for path in (ROOT / "distnet").rglob("*.py")}
+    assert {path: lines for path, lines in lengths.items() if lines > 300} == {}
 
 
 def test_public_names__all_resolve():

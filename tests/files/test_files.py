@@ -1,14 +1,12 @@
-"""Tables, parameter files and job files, as people save them."""
+"""Tables and parameter files, as people save them."""
 
 import numpy as np
 import pytest
 
 import distnet
-from distnet._cli.job_file import read_job
 from distnet._files.parameter_file import read_parameter_file
 from distnet._files.tables import FileTable
 from distnet._problem.inputs import as_inputs
-from tests.support import ROOT
 
 CLEAN = "höhe,T\n1500.0,0.25\n-0.001234,1.234\n"
 TABLES = {
@@ -29,15 +27,6 @@ TABLES = {
     "columns": ',note,T,höhe\n0,"a, b",0.25,1500\n1,,1.234,-0.001234\n'.encode(),
     "title and gaps": "Run of T,\n\nhöhe,T\n,\n1500,0.25\n\nhöhe,T\n-0.001234,1.234\n,\n".encode(),
 }
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="file.txt"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
 
 
 def read_columns(path, names):
@@ -99,6 +88,11 @@ def test_parameter_file__reads_as_the_clean_one(content, write):
     ]
 
 
+def test_parameter_file__quoted_cells_go_on_across_lines(write):
+    assert list(read_parameter_file(write('"well\nradius",0,1\nc,0,1,"soil\nand rock"\n'))) == ["well radius", "c"]
+    assert list(read_parameter_file(write('"An open title\na,0,1\nb,0,1\n# 12"\n'))) == ["a", "b"]
+
+
 def test_parameter_file__a_guessed_code_page_is_never_silent(write):
     with pytest.warns(distnet.DistnetWarning, match="Windows-1252"):
         assert list(read_parameter_file(write("Höhe,0,1".encode("cp1252")))) == ["Höhe"]
@@ -118,74 +112,10 @@ def test_parameter_file__a_guessed_code_page_is_never_silent(write):
         ("a,0,1,norm\n", "fourth column"),
         ("a,0,1\na,0,2\n", "line 2.*twice"),
         ("a,0,1\nb,2,1\n", "line 2.*low, high"),
-        ('"a\nb",0,1\nc,0,1\n', "line 2.*line break"),
+        ('"a\nb",0,1\nc,1,0\n', "line 3.*low, high"),
         ("a,0,1,g,gauss\n", "no distribution 'gauss'"),
     ],
 )
 def test_parameter_file__bad(content, cause, write):
     with pytest.raises(distnet.DistnetError, match=cause):
         read_parameter_file(write(content))
-
-
-JOB = """
-store = "out/a.zarr"
-vectorized = false
-[inputs]
-a = [0.5, 1500.0]
-b = { distribution = "norm", loc = 2, scale = 0.5 }
-[method]
-kind = "adaptive"
-budget = 1000
-tolerance = 0.01
-"""
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        JOB,
-        JOB.replace("\n", "\r\n").encode("utf-16"),
-        ("# für später\n" + JOB).encode("cp1252"),
-        JOB.replace("1500.0", "1.5D+03").replace("[0.5", "[.5").replace("0.01", "0,01").replace("false", "False"),
-        JOB.replace('"out/a.zarr"', "'out\\a.zarr'")
-        .replace("[method]", "[Method]")
-        .replace('"adaptive"', "\u201cAdaptive\u201d"),
-    ],
-)
-def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
-    job = read_job(write(content))
-    assert (job.store, job.vectorized, job.study.method.settings) == (
-        str(tmp_path / "out" / "a.zarr"),
-        False,
-        distnet.Adaptive(1000, tolerance=0.01),
-    )
-    assert [str(each) for each in job.study.inputs.marginals] == ["uniform on [0.5, 1500]", "norm(loc=2.0, scale=0.5)"]
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("store", "stroe", "'stroe'.*Did you mean 'store'"),
-        ("budget", "buget", "'buget'.*Did you mean 'budget'"),
-        ("kind", "knid", "Did you mean 'kind'"),
-        ("adaptive", "adaptiv", "Did you mean 'adaptive'"),
-        ("budget = 1000", "", "needs the key budget"),
-        ("budget = 1000", "budget = 1,000", "not valid TOML.*line 9"),
-        ("tolerance", "seed", "top of the file"),
-        ("[inputs]", "[inputs]\nseed = 1", "above every"),
-        ("norm", "nrom", "Did you mean 'norm'"),
-        ("loc", "mean", "no parameter 'mean'.*loc, scale"),
-        ("scale = 0.5", "scale = -1", "'b'.*parameters"),
-        ("out/a", "out\\new", "backslash"),
-        ("false", '"no"', "true or false"),
-    ],
-)
-def test_job_file__bad(old, new, cause, write):
-    with pytest.raises(distnet.DistnetError, match=cause):
-        read_job(write(JOB.replace(old, new)))
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "pipelines").glob("*.toml")), ids=lambda path: path.name)
-def test_ready_job__fits_its_cluster(path):
-    job = read_job(path)
-    assert job.study.plan(job.cluster.task_memory(), None).refusal is None

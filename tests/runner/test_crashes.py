@@ -2,6 +2,7 @@ import errno
 import os
 import signal
 import sys
+import threading
 from concurrent.futures import CancelledError
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 
 import distnet
 from distnet._methods.median import screening
+from distnet._runner import executors
+from distnet._runner.progress import Progress
 from distnet._runner.survey import find_gaps
 from distnet._store.location import Location
 from distnet._store.run import RunStore
@@ -89,14 +92,19 @@ def test_driver_killed__resumes(name, stage, after, store, tmp_path, monkeypatch
 
 def test_workers_killed__run_finishes(store, tmp_path, monkeypatch):
     monkeypatch.setattr(screening, "HEADS_EACH", 30)
-    model = Counted(f2, tmp_path / "calls", 0.002)
-    with local_cluster() as client:
-        job = distnet.submit(model, 4, METHOD, seed=1, store=store, client=client)
-        for stage, after in (("sample", 500), ("screen", 5)):
-            wait_until(lambda stage=stage, after=after: getattr(job.status().stages.get(stage), "done", 0) > after)
-            assert job.status().state == "running"
+    model, advance, targets = Counted(f2, tmp_path / "calls", 0.002), Progress.advance, {"sample": 500, "screen": 5}
+
+    def killing(progress, stage, *arguments, **options):
+        advance(progress, stage, *arguments, **options)
+        if progress.status().stages[stage].done > targets.get(stage, np.inf):
+            del targets[stage]
+            client.wait_for_workers(2)
             os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
-        surrogate = job.result()
+
+    monkeypatch.setattr(Progress, "advance", killing)
+    with local_cluster() as client:
+        surrogate = distnet.approximate(model, 4, METHOD, seed=1, store=store, client=client)
+    assert not targets
     assert_identical(surrogate, distnet.approximate(f2, 4, METHOD, seed=1))
     assert surrogate.evaluations <= model.calls <= surrogate.evaluations + 256
 
@@ -119,20 +127,23 @@ def test_full_disk__is_reported_and_resumes(prefix, store, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("distributed", [False, True])
-def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request):
-    model = Counted(f2, tmp_path / "calls", 0.004)
-    job = distnet.submit(
-        model, 4, METHOD, seed=1, store=store, client=request.getfixturevalue("client") if distributed else None
-    )
-    wait_until(lambda: model.calls > 200)
+def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request, monkeypatch):
+    monkeypatch.setattr(executors, "_GRACE_SECONDS", 120)
+    model, client = Counted(f2, tmp_path / "calls", 0.001, hold_after=200), None
+    if distributed:
+        client = request.getfixturevalue("client")
+    job = distnet.submit(model, 4, METHOD, seed=1, store=store, client=client)
+    wait_until(lambda: model.held)
     with pytest.raises(distnet.StoreError, match="Another run"):
         distnet.approximate(f2, 4, METHOD, seed=1, store=store)
     assert distnet.status(store).state == "running"
-    job.cancel()
+    threading.Thread(target=job.cancel).start()
+    wait_until(job._driver.executor.stop.is_set)
+    model.release()
     with pytest.raises(CancelledError):
         job.result()
     assert job.status().state == distnet.status(store).state == "cancelled"
-    assert 200 < assert_resumes(store, Counted(f2, model.log)) < 2816
+    assert 200 <= model.calls == assert_resumes(store, Counted(f2, model.log)) < 2816
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
@@ -140,7 +151,7 @@ def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request):
 def test_ctrl_c__says_how_to_go_on(cluster, store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     (tmp_path / "slow.py").write_text(
-        f"from tests.runner.test_crashes import *\nmodel = Counted(f2, {str(model.log)!r}, 0.02)"
+        f"from tests.runner.test_crashes import *\nmodel = Counted(f2, {str(model.log)!r}, 0.002, hold_after=200)"
     )
     (tmp_path / "run.toml").write_text(
         f'model = "slow.py:model"\ninputs = 4\nseed = 1\ncluster = "{cluster}"\n'
@@ -153,9 +164,10 @@ def test_ctrl_c__says_how_to_go_on(cluster, store, tmp_path):
         tmp_path / "run.toml",
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
-    wait_until(lambda: model.calls > 60 or process.poll() is not None)
+    wait_until(lambda: process.poll() is not None or (model.held and len(stored_points(store)) > 60))
     assert "state: running" in finish(python("-m", "distnet", "status", store))[0]
     process.send_signal(signal.SIGINT)
+    # The model is still held: a run stops without waiting for a call that hangs.
     err = finish(process, 130)[1]
     assert "same command again to resume" in err
     assert "Traceback" not in err

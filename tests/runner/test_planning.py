@@ -4,6 +4,7 @@ import pytest
 
 import distnet
 from distnet import Adaptive, Limits, Median, UniversalSet
+from distnet._runner.pace import Pace
 from pipelines.models import f2
 from tests.support import files_in
 
@@ -15,7 +16,9 @@ def never(x):
 @pytest.mark.parametrize(
     "method", [Median(13, UniversalSet(1)), Median(8, keep_coefficients=True), Adaptive(30_000)], ids=str
 )
-def test_plan__foretells_the_run(method, store):
+def test_plan__foretells_the_run(method, store, monkeypatch):
+    observe = Pace.observe  # the number of files follows the model's speed
+    monkeypatch.setattr(Pace, "observe", lambda pace, points, _: observe(pace, points, 1e-5 + 1e-7 * points))
     plan, surrogate = distnet.plan(4, method), distnet.approximate(f2, 4, method, seed=1, store=store)
     files = files_in(store)
     assert plan.evaluations == surrogate.evaluations

@@ -58,19 +58,18 @@ def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     (tmp_path / "slow.py").write_text(
         "from tests.support import Counted\nfrom pipelines.models import f2\n"
-        f"model = Counted(f2, {str(model.log)!r}, 0.008)"
+        f"model = Counted(f2, {str(model.log)!r}, 0.008, hold_after=300)"
     )
     (tmp_path / "run.toml").write_text(JOB.format(extra=size))
     process = python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm)
     try:
         wait_until(
-            lambda: (
-                process.poll() is not None or (model.calls > 300 and len(command("squeue", "-h", "-tR", "-o%i")) == 2)
-            )
+            lambda: process.poll() is not None or (model.held and len(command("squeue", "-h", "-tR", "-o%i")) == 2)
         )
         assert model.calls < 2816
         command("scancel", *command("squeue", "-h", "-tR", "-o%i")[:1])
     finally:
+        model.release()
         finish(process)
     expected = distnet.approximate(f2, 4, distnet.Median(8, replicates=7), seed=1)
     assert_identical(distnet.load(tmp_path / "run.zarr"), expected)

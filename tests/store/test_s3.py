@@ -41,12 +41,16 @@ def test_s3__run_and_resume_without_leaking_credentials(options, client, tmp_pat
 
     caplog.set_level(logging.INFO)
     method, url = distnet.Median(10, replicates=5), "s3://runs/a.zarr"
-    model, bucket = Counted(f2, tmp_path / "calls"), s3fs.S3FileSystem(**options, use_listings_cache=False)
+    model, bucket = (
+        Counted(f2, tmp_path / "calls", hold_after=0),
+        s3fs.S3FileSystem(**options, use_listings_cache=False),
+    )
     expected = distnet.approximate(f2, 2, method, seed=1)
     job = distnet.submit(model, 2, method, seed=1, store=url, storage_options=options, client=client)
-    wait_until(lambda: job.status().stages)
+    wait_until(lambda: model.held)
     with pytest.raises(distnet.StoreError, match="Another run"):
         distnet.approximate(f2, 2, method, seed=1, store=url, storage_options=options)
+    model.release()
     assert_identical(job.result(), expected)
     bucket.rm(
         [*bucket.glob("runs/a.zarr/journal/*/c.5.*"), "runs/a.zarr/values/c.4.0.0", *bucket.find("runs/a.zarr/fits")]

@@ -1,0 +1,68 @@
+import pytest
+
+import distnet
+from distnet._cli.job_file import read_job
+from tests.support import ROOT
+
+JOB = """
+store = "out/a.zarr"
+vectorized = false
+[inputs]
+a = [0.5, 1500.0]
+b = { distribution = "norm", loc = 2, scale = 0.5 }
+[method]
+kind = "adaptive"
+budget = 1000
+tolerance = 0.01
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        JOB,
+        JOB.replace("\n", "\r\n").encode("utf-16"),
+        ("# für später\n" + JOB).encode("cp1252"),
+        JOB.replace("1500.0", "1.5D+03").replace("[0.5", "[.5").replace("0.01", "0,01").replace("false", "False"),
+        JOB.replace('"out/a.zarr"', "'out\\a.zarr'")
+        .replace("[method]", "[Method]")
+        .replace('"adaptive"', "\u201cAdaptive\u201d"),
+    ],
+)
+def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
+    job = read_job(write(content))
+    assert (job.store, job.vectorized, job.study.method.settings) == (
+        str(tmp_path / "out" / "a.zarr"),
+        False,
+        distnet.Adaptive(1000, tolerance=0.01),
+    )
+    assert [str(each) for each in job.study.inputs.marginals] == ["uniform on [0.5, 1500]", "norm(loc=2.0, scale=0.5)"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("store", "stroe", "'stroe'.*Did you mean 'store'"),
+        ("budget", "buget", "'buget'.*Did you mean 'budget'"),
+        ("kind", "knid", "Did you mean 'kind'"),
+        ("adaptive", "adaptiv", "Did you mean 'adaptive'"),
+        ("budget = 1000", "", "needs the key budget"),
+        ("budget = 1000", "budget = 1,000", "not valid TOML.*line 9"),
+        ("tolerance", "seed", "top of the file"),
+        ("[inputs]", "[inputs]\nseed = 1", "above every"),
+        ("norm", "nrom", "Did you mean 'norm'"),
+        ("loc", "mean", "no parameter 'mean'.*loc, scale"),
+        ("scale = 0.5", "scale = -1", "'b'.*parameters"),
+        ("out/a", "out\\new", "backslash"),
+        ("false", '"no"', "true or false"),
+    ],
+)
+def test_job_file__bad(old, new, cause, write):
+    with pytest.raises(distnet.DistnetError, match=cause):
+        read_job(write(JOB.replace(old, new)))
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "pipelines").glob("*.toml")), ids=lambda path: path.name)
+def test_ready_job__fits_its_cluster(path):
+    job = read_job(path)
+    assert job.study.plan(job.cluster.task_memory(), None).refusal is None
