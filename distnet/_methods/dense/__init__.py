@@ -1,0 +1,1 @@
+"""Gaussian processes, which learn far more from few points than a sparse search can."""

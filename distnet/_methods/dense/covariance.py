@@ -1,0 +1,40 @@
+"""What a process needs of its covariance function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+Pullback = Callable[[np.ndarray], np.ndarray]
+
+
+class Covariance(ABC):
+    """A family of kernels, up to a factor. Its ``parameters`` are unconstrained, and mostly logarithms."""
+
+    @abstractmethod
+    def start(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def features(self, variables: np.ndarray) -> np.ndarray:
+        """From ``(n, inputs)`` values of the families' variables to the rows that the other methods take."""
+
+    @abstractmethod
+    def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def diagonal(self, parameters: np.ndarray, features: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        """The matrix ``K``, and the map from a symmetric ``W`` to the gradient of ``sum(W * K)``."""
+
+    @abstractmethod
+    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log of the parameters' own prior, and its gradient."""
+
+
+def pooled(values: np.ndarray, spread: float, centre: float, centre_spread: float) -> tuple[float, np.ndarray]:
+    """The penalty on values that are normal about their own mean, which is normal about ``centre``."""
+    mean = float(values.mean())
+    offsets, shift = (values - mean) / spread, (mean - centre) / centre_spread
+    return (float(offsets @ offsets) + shift**2) / 2, offsets / spread + shift / centre_spread / len(values)

@@ -1,0 +1,53 @@
+"""The Matérn 5/2 covariance, with a length for each input."""
+
+import math
+
+import numpy as np
+
+from .covariance import Covariance, Pullback, pooled
+
+_SPREAD = 2.5  # of the log lengths
+
+
+class Matern(Covariance):
+    """The parameters are the logs of the inverse lengths, in standard deviations of each variable."""
+
+    def __init__(self, centres: np.ndarray, deviations: np.ndarray) -> None:
+        self._centres, self._deviations = centres, deviations
+        self._usual = -math.log(2 * math.sqrt(len(centres)))
+
+    def start(self) -> np.ndarray:
+        return np.full(len(self._centres), self._usual)
+
+    def features(self, variables: np.ndarray) -> np.ndarray:
+        return (variables - self._centres) / self._deviations
+
+    @staticmethod
+    def _distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        squares = (-2 * left) @ right.T
+        squares += np.sum(left**2, axis=1)[:, None]
+        squares += np.sum(right**2, axis=1)
+        return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+
+    def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        scales = math.sqrt(5) * np.exp(parameters)
+        distances = self._distances(left * scales, right * scales)
+        return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
+
+    def diagonal(self, parameters: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return np.ones(len(features))
+
+    def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        scaled = features * (math.sqrt(5) * np.exp(parameters))
+        distances = self._distances(scaled, scaled)
+        decay = np.exp(-distances)
+        slope = (1 + distances) * decay
+
+        def pullback(weights: np.ndarray) -> np.ndarray:
+            weighted = weights * slope
+            return 2 / 3 * np.sum(scaled * (weighted @ scaled - weighted.sum(axis=1)[:, None] * scaled), axis=0)
+
+        return slope + distances * distances * decay / 3, pullback
+
+    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        return pooled(parameters, _SPREAD, self._usual, 2.0)

@@ -1,0 +1,39 @@
+"""LAPACK rounds differently for each number of threads, and Dask has the cores already."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import scipy.linalg  # noqa: F401 - its own BLAS must be loaded to be found
+from threadpoolctl import ThreadpoolController
+
+
+class _Limit:
+    """The limit is the whole process's, so the last task to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._controller: Any = None
+
+    @contextlib.contextmanager
+    def hold(self) -> Iterator[None]:
+        with self._lock:
+            self._controller = self._controller or ThreadpoolController()
+            if self._holders == 0:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._holders == 0:
+                    self._limiter.restore_original_limits()
+
+
+_LIMIT = _Limit()
+
+
+def one_thread() -> contextlib.AbstractContextManager[None]:
+    return _LIMIT.hold()

@@ -1,0 +1,78 @@
+"""The Gaussian processes against their textbook formulas."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.polynomial.legendre import legval
+from scipy.optimize import approx_fprime
+
+from distnet._methods.dense.matern import Matern
+from distnet._methods.dense.process import Conditioned, _loss
+from distnet._methods.dense.weighted import WeightedPrior
+from distnet._problem.marginals import Bounds
+from distnet._series.families import family_for
+
+LEGENDRE = family_for(Bounds(0, 1)).recurrence
+COVARIANCES = {
+    "matern": Matern(np.zeros(3), np.array([0.5, 1, 2])),
+    "weighted": WeightedPrior([LEGENDRE[:3], LEGENDRE[:4], LEGENDRE[:1]], [[0], [1], [2]]),
+    "shared": WeightedPrior([LEGENDRE[:3], LEGENDRE[:2], LEGENDRE[:2]], [[1], [2, 0]]),
+}
+
+
+def example(covariance):
+    random = np.random.default_rng(0)
+    variables = random.uniform(-1, 1, (20, 3))
+    parameters = np.append(covariance.start() + random.normal(0, 0.5, len(covariance.start())), -5)
+    return variables, parameters, np.sin(variables @ [1, 2, 3])
+
+
+def test_weighted_prior__is_the_sum_over_all_terms():
+    covariance = COVARIANCES["weighted"]
+    variables, parameters, _ = example(covariance)
+    pairs = zip(covariance.inputs, covariance.degrees, strict=True)
+    variance, expected = dict(zip(pairs, covariance.variances(parameters[:-1]), strict=True)), 0
+    for index in itertools.product(range(4), range(5), range(2)):
+        used = np.flatnonzero(index)
+        size = np.prod([variance[j, index[j]] for j in used])
+        size *= 1 + np.exp(parameters[6 + used[0]]) if len(used) == 1 else 1
+        term = np.prod([legval(variables[:, j], np.eye(5)[d]) * np.sqrt(2 * d + 1) for j, d in enumerate(index)], 0)
+        expected = expected + size * np.outer(term, term)
+    features = covariance.features(variables)
+    np.testing.assert_allclose(covariance.between(parameters[:-1], features, features), expected, atol=1e-12)
+
+
+def test_matern__is_the_formula():
+    covariance = COVARIANCES["matern"]
+    variables, parameters, _ = example(covariance)
+    r = np.linalg.norm((variables[:, None] - variables) * np.exp(parameters[:-1]) / [0.5, 1, 2], axis=2)
+    features = covariance.features(variables)
+    expected = (1 + np.sqrt(5) * r + 5 * r**2 / 3) * np.exp(-np.sqrt(5) * r)
+    np.testing.assert_allclose(covariance.between(parameters[:-1], features, features), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+def test_covariance__agrees_with_itself_and_with_its_gradient(name):
+    covariance = COVARIANCES[name]
+    variables, parameters, values = example(covariance)
+    features, own = covariance.features(variables), parameters[:-1]
+    matrix = covariance.between(own, features, features)
+    np.testing.assert_allclose(covariance.with_pullback(own, features)[0], matrix, atol=1e-12)
+    np.testing.assert_allclose(covariance.diagonal(own, features), matrix.diagonal())
+    differences = approx_fprime(parameters, lambda each: _loss(each, covariance, features, values)[0], 1e-6)
+    np.testing.assert_allclose(_loss(parameters, covariance, features, values)[1], differences, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+def test_left_out__equals_a_solve_without_the_point(name):
+    covariance = COVARIANCES[name]
+    variables, parameters, values = example(covariance)
+    features = covariance.features(variables)
+    matrix = covariance.between(parameters[:-1], features, features)
+    matrix += np.exp(-5) * matrix.diagonal().mean() * np.eye(20)
+    size, others = values @ np.linalg.solve(matrix, values) / 20, np.arange(20) != 7
+    weights = np.linalg.solve(matrix[others][:, others], matrix[others, 7])
+    residuals, variances = Conditioned(covariance, parameters, features, values).left_out(np.array([3, 7]))
+    assert residuals[1] == pytest.approx(values[7] - weights @ values[others])
+    assert variances[1] == pytest.approx(size * (matrix[7, 7] - weights @ matrix[others, 7]))
