@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._answers.accuracy import Trial
 from .._answers.fit import Fit
 from .._problem.inputs import Inputs
 from .._series.series import Series
@@ -18,6 +19,8 @@ class Fitted(NamedTuple):
     series: Series
     residual: float = 0.0  # root mean square on points of the fit, where that is no more than the error
     last_change: Series | None = None  # what the second half of the data changed: it peaks where the error does
+    own_error: float = 0.0  # as the search itself judges it, from its residual
+    trial: Trial | None = None  # where the fit has used every point, what cross-validation says of its error
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,8 @@ class Sample(ABC):
 
     inputs: Inputs
     sizes: tuple[int, ...]
+    most_degrees: np.ndarray | None = None  # by input, where it takes too few values for any degree
+    free = False  # the points cost nothing and reach far into the tails, so that a series may be larger
 
     @property
     def nets(self) -> np.ndarray | None:
@@ -56,6 +58,10 @@ class Sample(ABC):
     @abstractmethod
     def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
         """For each of the ``used`` inputs, its family's variable at the points."""
+
+    def weights(self, segments: Segments) -> np.ndarray | None:
+        """Where the points do not follow the inputs' distribution: its density over theirs, with a mean of 1."""
+        return None
 
     def keep(self, key: Any, compute: Callable[[], Value]) -> Value:
         """A large value that tasks in this process may share, until another key replaces it."""
@@ -88,7 +94,10 @@ class NetSample(Sample):
 class ArraySample(Sample):
     """``(n, inputs)`` points in the user's units, in an order that has nothing to do with their places."""
 
-    def __init__(self, inputs: Inputs, points: np.ndarray, values: np.ndarray) -> None:
+    def __init__(
+        self, inputs: Inputs, points: np.ndarray, values: np.ndarray, most_degrees: np.ndarray | None = None
+    ) -> None:
+        self.most_degrees = most_degrees
         self.inputs, self.sizes, self._points, self._values = inputs, (len(values),), points, values
 
     def values(self, stream: int, start: int, stop: int) -> np.ndarray:
@@ -98,3 +107,22 @@ class ArraySample(Sample):
         points = np.vstack([self._points[start:stop, used] for _, start, stop in segments])
         columns = zip(used, np.ascontiguousarray(points.T), strict=True)
         return [variable_at(families[j], self.inputs.marginals[j], column) for j, column in columns]
+
+
+class Without(Sample):
+    """A sample in which some points count as failed. They are numbered through all streams in turn."""
+
+    def __init__(self, whole: Sample, hidden: np.ndarray) -> None:
+        self.inputs, self.sizes, self.most_degrees = whole.inputs, whole.sizes, whole.most_degrees
+        self._whole, self._hidden = whole, hidden
+
+    @property
+    def nets(self) -> np.ndarray | None:
+        return self._whole.nets
+
+    def values(self, stream: int, start: int, stop: int) -> np.ndarray:
+        numbers = sum(self.sizes[:stream]) + np.arange(start, stop)
+        return np.where(np.isin(numbers, self._hidden), np.nan, self._whole.values(stream, start, stop))
+
+    def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
+        return self._whole.variables(families, used, segments)

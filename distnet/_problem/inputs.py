@@ -110,6 +110,14 @@ class Inputs:
         except ValueError as error:
             raise DistnetError("The columns of the points differ in length.") from error
 
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        """Which coordinates are no possible value of their input."""
+        wrong = ~((points >= self._lowest) & (points <= self._highest))
+        for j in self._shaped:
+            if self.marginals[j].discrete:
+                wrong[:, j] |= ~(self.marginals[j].mass(points[:, j]) > 0)
+        return wrong
+
     def _check_domain(self, points: np.ndarray) -> None:
         row, j = divmod(first_outside(points, self._lowest, self._highest), self.dim)
         if row < len(points):

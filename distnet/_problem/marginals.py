@@ -30,6 +30,9 @@ class Bounds:
     def density(self, values: np.ndarray) -> np.ndarray:
         return np.full(len(values), 1 / (self.high - self.low))
 
+    def mass(self, values: np.ndarray) -> np.ndarray:
+        return np.zeros(len(values))
+
     def __str__(self) -> str:
         return f"uniform on [{self.low:.10g}, {self.high:.10g}]"
 

@@ -1,5 +1,6 @@
 """For each kind of input, a variable ``t`` and the polynomials in it that are orthonormal."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Family(NamedTuple):
     tailed: bool = False  # high degrees have their weight where samples seldom fall
 
 
+@functools.lru_cache(maxsize=256)
 def family_for(marginal: Marginal) -> Family:
     name = marginal.description.get("scipy", "").lower()
     if isinstance(marginal, Bounds) or name in ("uniform", "loguniform", "reciprocal"):

@@ -54,6 +54,11 @@ class PolynomialSeries(Series):
 
         return evaluate
 
+    def at_variables(self, variables: np.ndarray) -> np.ndarray:
+        """The values where every input's variable, and not the input itself, is given: ``(n, inputs)``."""
+        layout = lay_out(self.terms, self.used, [self._families[j].recurrence for j in self.used.tolist()])
+        return polynomial_sum(layout, self.coefficients, in_tiles(variables.T[self.used]))[: len(variables)]
+
     def _derivative(self, j: int) -> "PolynomialSeries":
         """The derivative by input ``j``'s variable, as a series in which an index may repeat."""
         entries = np.flatnonzero(self.terms.inputs == j)

@@ -9,7 +9,7 @@ from ..._kernels.polynomial.cholesky import gram_factor, solve_with
 from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
-from ..._series.families import PROBABILITY, Families
+from ..._series.families import PROBABILITY, VALUE, Families
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from .polynomial_blocks import Block, basis_of
@@ -19,6 +19,7 @@ from .space import Draft, Measured, Operator, Proposals, Space
 from .training import Training
 
 _PRECONDITIONED = 700  # terms
+_CHANCE_DISAGREEMENT = 1.3
 _TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial
 
 
@@ -30,26 +31,32 @@ class PolynomialSpace(Space):
         inputs = training.sample.inputs
         self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
         self._legendre = all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
-        self.ridge = 1.0 if self._legendre else 3.0
+        scaled = all(self._families[j].variable != VALUE for j in range(inputs.dim))
+        self._tame = self._legendre or (scaled and training.sample.free)
+        self.ridge = 1.0 if self._legendre or training.sample.free else 3.0
         self._training = training
 
     def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
-        return min(super().most_terms(), int((220 if self._legendre else 100) * sum(self._training.levels[-1]) ** 0.25))
+        allowance = (220 if self._legendre else 100) * (1 + self._training.sample.free)
+        return min(super().most_terms(), int(allowance * sum(self._training.levels[-1]) ** 0.25))
 
     def use_level(self, level: int) -> None:
         self.count, self._terms = self._training.count(self._training.levels[level]), concatenate([])
+        self._sizes = self._training.levels[level]
         self._passes, self._tried = Passes(self._training, level), concatenate([])
         # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
-        tailed = max(4, self.count.bit_length() - 3)
+        tailed = max(4, self.count.bit_length() - (0 if self._training.sample.free else 3))
         families = (self._families[j] for j in range(self._dim))
         self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
+        if (allowed := self._training.sample.most_degrees) is not None:
+            self._most_degree = np.minimum(self._most_degree, allowed)
 
     def _use_terms(self, terms: Terms) -> None:
         self._terms, self._basis = terms, basis_of(terms, self._families)
         # Corrections and screening need few digits, and single precision is twice as fast. High degrees of
-        # the other families overflow it or need the digits.
-        self._real = np.float32 if self._legendre and self._terms.size * self.count > 1e6 else np.float64
+        # the other families overflow it or need the digits, unless the points are weighted for them.
+        self._real = np.float32 if self._tame and self._terms.size * self.count > 1e6 else np.float64
 
     def _moments(self, terms: Terms, *, squared: bool = False) -> np.ndarray:
         others = self._basis if terms is self._terms else basis_of(terms, self._families)
@@ -71,7 +78,7 @@ class PolynomialSpace(Space):
 
     def preconditioner(self, draft: Draft) -> Operator | None:
         """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them."""
-        if self._legendre:
+        if self._legendre or self._training.sample.free:
             return None
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
         basis = basis_of(self._terms.take(rows), self._families)
@@ -112,7 +119,22 @@ class PolynomialSpace(Space):
         # Residuals and polynomials both peak at the edges, which makes such terms noisier than the mean square says.
         spread = self._moments(terms, squared=True)[1:]
         noise = np.maximum(1, spread / (fit.mean_square + 1e-300)) ** 0.25
+        noise = np.maximum(noise, self._disagreement(terms, fit) / _CHANCE_DISAGREEMENT)
         return Proposals(terms, noise, correlations[rows], hunches[rows])
+
+    def _disagreement(self, terms: Terms, fit: Measured) -> np.ndarray:
+        """How much the nets differ on each term's correlation, relative to white noise.
+
+        On one net, a term can share its Walsh cell with much of the residual. The other nets then know nothing of it.
+        """
+        sizes = np.array(self._sizes, float)
+        if self._training.sample.nets is None or np.count_nonzero(sizes) < 4 or terms.size == 0:
+            return np.zeros(terms.size)
+        action, others = partial(Block.correlate_by_net, real=self._real), basis_of(terms, self._families)
+        sums = self._passes.total(action, self._basis, others, self._coefficients)[sizes > 0]
+        sizes = sizes[sizes > 0, None]
+        squares = np.sum((sums - sizes / sizes.sum() * sums.sum(axis=0)) ** 2 / sizes, axis=0)
+        return np.sqrt(squares / ((len(sizes) - 1) * fit.mean_square + 1e-300))
 
     def _allowed(self, terms: Terms) -> np.ndarray:
         wrong = (terms.values > self._most_degree[terms.inputs]) | (terms.values < 0)

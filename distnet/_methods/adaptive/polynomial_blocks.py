@@ -31,7 +31,10 @@ class Block:
         self._source, self._segments = source, segments
         raw = [source.sample.values(*segment) for segment in segments]
         values, good = source.scaling.apply(np.concatenate(raw))
-        self._values, self._weights = in_tiles(values), in_tiles(good)
+        weights = source.sample.weights(segments)
+        # Residuals carry the root of each point's weight, and moments apply it once more.
+        self._weighted, roots = weights is not None, good if weights is None else good * np.sqrt(weights)
+        self._values, self._weights = in_tiles(values * roots), in_tiles(roots)
         self._rows: dict[int, np.ndarray] = {}
         self._stacks: dict[tuple[bytes, type], np.ndarray] = {}
         self._residual: tuple[Any, np.ndarray] = None, self._values
@@ -55,6 +58,8 @@ class Block:
         return polynomial_sum(basis.layout, coefficients, self._variables(basis.used, real)) * self._weights
 
     def _moments(self, basis: Basis, weights: np.ndarray, real: type, squared: bool = False) -> np.ndarray:
+        if self._weighted:
+            weights = weights * self._weights ** (1 + squared)
         size = float(np.abs(weights).max()) or 1.0  # keeps single precision clear of its slow subnormal numbers
         variables = self._variables(basis.used, real)
         return size * polynomial_moments(basis.layout, (weights / size).astype(real), variables, squared)
@@ -70,13 +75,28 @@ class Block:
 
         The residual itself is always in double precision, which is what makes the fit accurate.
         """
-        key = hash((*(part.tobytes() for part in basis.layout), coefficients.tobytes()))
-        if self._residual[0] != key:
-            self._residual = key, self._values - self._sum(basis, coefficients, np.float64)
-        residual = self._residual[1]
+        residual = self._residual_of(basis, coefficients)
         return np.append(
             np.sum(residual**2), self._moments(others, residual**2 if squared else residual, real, squared)
         )
+
+    def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
+        key = hash((*(part.tobytes() for part in basis.layout), coefficients.tobytes()))
+        if self._residual[0] != key:
+            self._residual = key, self._values - self._sum(basis, coefficients, np.float64)
+        return self._residual[1]
+
+    def correlate_by_net(self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type) -> np.ndarray:
+        """``(nets, others)``: each net's part of the moments of `correlate`."""
+        residual, variables = self._residual_of(basis, coefficients), self._variables(others.used, real)
+        size, at = float(np.abs(residual).max()) or 1.0, 0
+        moments = np.zeros((len(self._source.sample.sizes), len(others.layout.own_terms)))
+        for net, start, stop in self._segments:
+            own, at = slice(at, at + stop - start), at + stop - start
+            weights: np.ndarray = in_tiles(residual[own] / size).astype(real)
+            points: np.ndarray = in_tiles(variables[:, own]).astype(real)
+            moments[net] += size * polynomial_moments(others.layout, weights, points, False)
+        return moments
 
     def sketch(self, basis: Basis, _: Basis, signs: np.ndarray, *, share: float) -> np.ndarray:
         """A weighted share of the points that gives nearly the same Gram matrix: a row of weights, then the variables.
@@ -89,7 +109,8 @@ class Block:
         rest = np.sort(order[half:])
         ordinary = rest[np.argsort(rest * 2654435761 % 4294967291, kind="stable")[:half]]
         weights = np.repeat([1.0, len(rest) / max(1, len(ordinary))], [len(order[:half]), len(ordinary)])
-        return np.vstack([weights, self._variables(basis.used, np.float64)[:, np.append(order[:half], ordinary)]])
+        chosen = np.append(order[:half], ordinary)
+        return np.vstack([weights * self._weights[chosen] ** 2, self._variables(basis.used, np.float64)[:, chosen]])
 
 
 class Source:

@@ -13,11 +13,17 @@ from .walsh import WalshSpace
 _SPACES: dict[str, Callable[[Training], Space]] = {"polynomial": PolynomialSpace, "walsh": WalshSpace}
 
 
-def fit_sparse(sample: Sample, workspace: Workspace, basis: str = "auto") -> Fitted:
-    """Always advance the search with the best outlook: one that has clearly lost is never taken up again."""
+def fit_sparse(sample: Sample, workspace: Workspace, basis: str = "auto", enough: float = 0.0) -> Fitted:
+    """Always advance the search with the best outlook: one that has clearly lost is never taken up again.
+
+    It stops early at a series whose error on new points is below ``enough``.
+    """
     training = Training(sample, workspace)
     names = [basis] if basis != "auto" else ["polynomial"] if sample.nets is None else list(_SPACES)
     searches = [Search(training, _SPACES[name](training)) for name in names]
     while not (leader := min(searches, key=lambda search: search.outlook)).finished:
         leader.advance()
-    return Fitted(leader.series(), leader.residual, leader.last_change() if leader.space.errs_in_spikes else None)
+        if leader.tested_error < enough:
+            break
+    change = leader.last_change() if leader.space.errs_in_spikes else None
+    return Fitted(leader.series(), leader.residual, change, leader.own_error)

@@ -104,6 +104,15 @@ class Search:
             widely = settled
 
     @property
+    def tested_error(self) -> float:
+        """Of the latest series that new points have tested."""
+        return self._ledger.held_out[-1] * self._training.scaling.scale
+
+    @property
+    def own_error(self) -> float:
+        return self._ledger.fitted[-1] * self._training.scaling.scale
+
+    @property
     def residual(self) -> float:
         return math.sqrt(self._fit.mean_square) * self._training.scaling.scale
 

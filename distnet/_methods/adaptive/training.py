@@ -30,6 +30,13 @@ class Scaling:
         return np.where(good, values / self.scale - self.offset / self.scale, 0.0), good
 
 
+def scaling_of(values: np.ndarray) -> Scaling:
+    offset = float(np.partition(values, len(values) // 2)[len(values) // 2])
+    scale = math.ldexp(1, math.frexp(float(np.abs(values / 2 - offset / 2).max()))[1])
+    size = math.sqrt(float(np.mean((values / scale - offset / scale) ** 2))) or 1.0
+    return Scaling(offset, scale, float(np.finfo(float).eps) * size)
+
+
 class Training:
     def __init__(self, sample: Sample, workspace: Workspace) -> None:
         self.sample, self.workspace, sizes = sample, workspace, sample.sizes
@@ -37,10 +44,7 @@ class Training:
         finite = np.concatenate([values[np.isfinite(values)] for values in raw])
         if len(finite) < 8:
             raise ModelError(f"Only {len(finite)} points have a value, too few for a fit. Mend the model.")
-        offset = float(np.partition(finite, len(finite) // 2)[len(finite) // 2])
-        scale = math.ldexp(1, math.frexp(float(np.abs(finite / 2 - offset / 2).max()))[1])
-        size = math.sqrt(float(np.mean((finite / scale - offset / scale) ** 2))) or 1.0
-        self.scaling = Scaling(offset, scale, float(np.finfo(float).eps) * size)
+        self.scaling = scaling_of(finite)
         self.values, self.good = zip(*map(self.scaling.apply, raw), strict=True)
         # The search starts small and doubles its data.
         halvings = max(1, (sum(sizes) // _SMALLEST_LEVEL).bit_length() - 1)

@@ -21,6 +21,7 @@ from .training import Training
 
 _DIGITS = 52  # of the points
 _PRODUCTS_EACH = 1 << 22  # in one screening task
+_LEADING_SHARE, _SOLE_SHARE = 0.27, 0.8  # of all points, in one net
 _SHARED, _FOUND = 1, 2  # kinds of scratch record
 # One-input indices by how often they matter: 1 sees a trend, 3 a symmetric bowl.
 _PROBE_VALUES = [1, 3, 2, 5, 7, 6, 4, *range(8, 4096)]
@@ -48,12 +49,18 @@ class WalshSpace(Space):
     def use_level(self, level: int) -> None:
         training, sizes = self._training, self._training.levels[level]
         self.count = training.count(sizes)
-        edges = offsets_of(np.array(sizes))
+        # A net that is only begun is a whole one whose other points have failed.
+        whole = np.array([1 << max(0, size - 1).bit_length() for size in sizes])
+        edges = offsets_of(whole)
         self._nets = [slice(*pair) for pair in pairwise(edges)]
-        self._place = edges[:-1].astype(np.uint32), np.array(sizes, np.uint32) - 1
-        self._weights = np.repeat(np.array(sizes) / self.count, sizes)
-        self._spectra = np.concatenate([spectrum(values[:n]) for values, n in zip(training.values, sizes, strict=True)])
-        self._failed = [np.flatnonzero(~good[:size]) for good, size in zip(training.good, sizes, strict=True)]
+        self._place = edges[:-1].astype(np.uint32), whole.astype(np.uint32) - 1
+        self._weights, self._lead_share = np.repeat(whole / self.count, whole), max(sizes) / sum(sizes)
+
+        def padded(streams: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+            return [np.pad(each[:n], (0, room - n)) for each, n, room in zip(streams, sizes, whole, strict=True)]
+
+        self._spectra = np.concatenate([spectrum(values) for values in padded(training.values)])
+        self._failed = [np.flatnonzero(~good) for good in padded(training.good)]
 
     def _spectra_of(self, coefficients: np.ndarray) -> np.ndarray:
         cells = np.zeros(len(self._spectra))
@@ -102,9 +109,29 @@ class WalshSpace(Space):
                 outstanding = math.sqrt(2 * math.log(int(np.sum(ranges[:, 2] - ranges[:, 1])) + 8)) / SHORTLIST
                 found.append(self._screen(left, right, ranges, outstanding * least))
         terms, sums = concatenate([each[0] for each in found]), np.vstack([each[1] for each in found])
+        rows = self._one_in_each_cell(terms, sums[:, 0])
+        terms, sums = terms.take(rows), sums[rows]
         # A large missing term shares one cell with many others; the nets then disagree about those.
         white = np.sqrt(fit.mean_square / self.count) + 1e-300
-        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size))
+        return Proposals(
+            terms,
+            np.maximum(1, 0.7 * sums[:, 1] / white * (self._lead_share < _SOLE_SHARE)),
+            sums[:, 0],
+            np.zeros(terms.size),
+        )
+
+    def _one_in_each_cell(self, terms: Terms, correlations: np.ndarray) -> np.ndarray:
+        """Where one net has most of the points, terms that share its cell are nearly the same function on them."""
+        net = int(np.argmax(self._place[1]))
+        mask, share = self._place[1][net], self._lead_share
+        if share < _LEADING_SHARE or terms.size == 0:
+            return np.arange(terms.size)
+        cells = term_codes(terms, self._digits)[:, net] & mask
+        digits = np.bincount(terms.owners, _top_digit(terms.values) + np.bitwise_count(terms.values) / 2, terms.size)
+        # The other nets tell them apart as far as they can, and simplicity does the rest.
+        order = np.argsort(0.02 * digits - np.log(np.abs(correlations) + 1e-300) * (share < _SOLE_SHARE), kind="stable")
+        rows = np.sort(order[np.unique(cells[order], return_index=True)[1]])
+        return rows[~np.isin(cells[rows], self._codes[:, net] & mask)] if share >= _SOLE_SHARE else rows
 
     def _digit_moves(self) -> tuple[Terms, np.ndarray]:
         """Within an input that a term uses: add, drop or shift a digit."""
