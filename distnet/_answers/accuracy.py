@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,17 @@ class Accuracy:
         return self.error_over_std**2 > 0.2
 
 
-def _interval_factors(squares: np.ndarray, missed: float) -> tuple[float, float]:
+class Trial(NamedTuple):
+    """Predictions of points by fits that had not seen them, which stand in for the final series."""
+
+    actual: np.ndarray
+    predicted: np.ndarray
+    weights: np.ndarray
+    factor: float = 1.0  # from their error to that of the series
+    doubt: float = 0.0  # the deviation of that factor's logarithm
+
+
+def _interval_factors(squares: np.ndarray, missed: float, doubt: float) -> tuple[float, float]:
     """Squared residuals are skewed: a sample that misses their tail underrates mean and spread together.
 
     So the interval is taken on the log scale and reaches further up than down.
@@ -34,7 +45,8 @@ def _interval_factors(squares: np.ndarray, missed: float) -> tuple[float, float]
     if not squares.any():
         return 1.0, 1.0
     count = len(squares)
-    spread = math.sqrt(max(float(np.var(squares / squares.mean())), 2.0) / count + math.log(missed) ** 2 / 9)
+    sampling = max(float(np.var(squares / squares.mean())), 2.0) / count
+    spread = math.sqrt(sampling + min(math.log(missed) ** 2 / 9, 2.0) + 4 * doubt**2)
     widening = 1 + 4 / count
     return math.exp(-2.5 * widening * spread / 2), math.exp(3.5 * widening * spread / 2)
 
@@ -56,6 +68,7 @@ def assess(
     weights: np.ndarray,
     missed: float,
     fitted_residual: float,
+    doubt: float = 0.0,
 ) -> Accuracy:
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
@@ -77,7 +90,7 @@ def assess(
         mean = series.mean / scale + average(residual)
         variance = corrected if corrected > 0 else variance
 
-    square, factors = missed * square, _interval_factors(weights * residual**2, missed)
+    square, factors = missed * square, _interval_factors(weights * residual**2, missed, doubt)
     # No series is better on new points than on its own: these have missed the place, such as a jump, where it errs.
     if math.sqrt(square) < 0.7 * fitted_residual / scale:
         square, factors = min(fitted_residual / scale, 1e150) ** 2, (0.5, 2.0)
@@ -88,3 +101,7 @@ def assess(
         return math.sqrt(square / norm_squared)
 
     return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *factors, pairs)
+
+
+def assess_trial(series: Series, trial: Trial) -> Accuracy:
+    return assess(series, trial.actual, trial.predicted, trial.weights, trial.factor**2, 0.0, trial.doubt)

@@ -1,0 +1,70 @@
+"""Cross-validation of the members, in rounds, so that little is spent on those that lose clearly."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..adaptive.race import fit_sparse
+from ..adaptive.training import Scaling
+from ..dense.members import Data, Member, try_fold
+from ..sample import Sample, Tasks, Without, Workspace
+from .rows import Rows
+
+_OUTCLASSED = 2.5  # times the least error, once many points are tested
+
+
+@dataclass
+class Entry:
+    """A dense member, or the sparse search in the basis of that name, and its results fold by fold."""
+
+    member: Member | str
+    results: list[Any] = field(default_factory=list)
+    residuals: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+
+def _search_fold(sample: Sample, basis: str, scaling: Scaling, fold: Rows) -> tuple[np.ndarray, float]:
+    fitted = fit_sparse(Without(sample, fold.places), Workspace(), basis)
+    with np.errstate(all="ignore"):
+        return scaling.apply(fitted.series.values(sample.inputs, fold.points))[0], fitted.own_error
+
+
+def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
+    return math.sqrt(np.average(values**2, weights=weights))
+
+
+def cross_validate(
+    members: Sequence[Member | str],
+    sample: Sample,
+    rows: Rows,
+    scaling: Scaling,
+    folds: list[np.ndarray],
+    data: Data | None,
+    tasks: Tasks,
+) -> list[Entry]:
+    """The entries that stay in the race. The dense members need ``data``."""
+
+    def task(member: Member | str, fold: np.ndarray) -> Any:
+        if isinstance(member, str):
+            return partial(_search_fold, sample, member, scaling, rows.take(fold))
+        assert data is not None
+        return partial(try_fold, member, data, fold)
+
+    entries = [Entry(member) for member in members]
+    ends = {-(-len(folds) // share) for share in ((4, 2, 1) if len(members) > 1 else (1,))}
+    for done, stop in pairwise(sorted({0, *ends})):
+        pairs = [(entry, fold) for entry in entries for fold in folds[done:stop]]
+        for (entry, _), result in zip(pairs, tasks.map("folds", [task(e.member, f) for e, f in pairs]), strict=True):
+            entry.results.append(result)
+        tested = rows.take(np.concatenate(folds[:stop]))
+        for entry in entries:
+            predicted = np.concatenate([result[0] for result in entry.results])
+            entry.residuals = np.clip(np.nan_to_num(scaling.apply(tested.values)[0] - predicted, nan=1e50), -1e50, 1e50)
+        errors = [root_mean_square(entry.residuals, tested.weights) for entry in entries]
+        bar = _OUTCLASSED * (1 + 10 / len(tested.values)) * min(errors)
+        entries = [entry for entry, error in zip(entries, errors, strict=True) if error <= bar]
+    return entries

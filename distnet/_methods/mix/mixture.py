@@ -1,0 +1,175 @@
+"""Cross-validate the members, weigh them, and turn the mix into one series."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._answers.accuracy import Trial
+from ..._errors import ModelError
+from ..._kernels.term_order import sort_order
+from ..._kernels.term_table import first_occurrences
+from ..._kernels.terms import concatenate
+from ..._series.families import Families, variable_at
+from ..._series.polynomial import PolynomialSeries
+from ..._series.series import Series
+from ..adaptive.race import fit_sparse
+from ..adaptive.training import scaling_of
+from ..dense.members import Data, Member, Trained, members_for, train
+from ..dense.one_thread import one_thread
+from ..method import Fitted
+from ..sample import InPlace, Sample, Tasks, Workspace
+from .contest import Entry, cross_validate, root_mean_square
+from .fresh import Fresh
+from .outlook import process_factor, search_factor
+from .rows import TASK_ROWS, Rows, dense_rows, folds_of
+from .teaching import teach
+from .weights import shares_of
+
+_FEWEST_POINTS = 10
+_ROUND_OFF = 1e-10  # of the values' deviation
+_FRESH_POINTS = 512
+_TEACHING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the mix's error
+_WALSH_MARGIN = 0.9  # the mix is flattered a little by the choice of its shares
+_DOUBT = 0.25
+
+
+class _Mix:
+    """All values are scaled, until the end."""
+
+    def __init__(self, sample: Sample, rows: Rows, space: Workspace, seed: int) -> None:
+        self._sample, self._rows, self._space, self._seed = sample, rows, space, seed
+        self._scaling, self._families = scaling_of(rows.values), Families(sample.inputs)
+        self._values = self._scaling.apply(rows.values)[0]
+
+    def _search_factor(self, entry: Entry, final: Fitted) -> float:
+        return search_factor([result[1] for result in entry.results], final.own_error)
+
+    def _trial(self, folds: list[np.ndarray], residuals: np.ndarray, error: float) -> Trial:
+        tested = self._rows.take(np.concatenate(folds))
+        factor = (error + 1e-100) / (root_mean_square(residuals, tested.weights) + 1e-100)
+        doubt = _DOUBT * min(1.0, math.sqrt(256 / len(self._values)))
+        return Trial(tested.values, tested.values - residuals * self._scaling.scale, tested.weights, factor, doubt)
+
+    def _alone(self, entry: Entry, final: Fitted, folds: list[np.ndarray]) -> Fitted:
+        error = root_mean_square(entry.residuals, self._rows.weights[np.concatenate(folds)])
+        return final._replace(trial=self._trial(folds, entry.residuals, error * self._search_factor(entry, final)))
+
+    def search_alone(self, final: Fitted) -> Fitted:
+        folds = folds_of(len(self._values), 8)
+        basis, tasks = final.series.basis, self._space.tasks
+        [entry] = cross_validate([basis], self._sample, self._rows, self._scaling, folds, None, tasks)
+        return self._alone(entry, final, folds)
+
+    def at_round_off(self, searched: Fitted) -> bool:
+        floor = _ROUND_OFF * float(self._values.std()) + 100 * np.finfo(float).eps * abs(self._origin)
+        return not self._values.any() or bool(searched.own_error / self._scaling.scale <= floor)
+
+    @property
+    def _origin(self) -> float:
+        return -self._scaling.offset / self._scaling.scale
+
+    def _prepare(self) -> None:
+        inputs, limits = self._sample.inputs, self._sample.most_degrees
+        count = dense_rows(len(self._values), inputs.dim) or len(self._values)
+        self._known = np.empty((count, inputs.dim))
+        for j, column in enumerate(self._rows.points[:count].T):
+            self._known[:, j] = variable_at(self._families[j], inputs.marginals[j], column)
+        self._fresh = Fresh(self._sample, self._known, self._seed)
+        # Where points have failed, an input may be left with one value.
+        self._used = np.flatnonzero((np.ptp(self._known, axis=0) > 0) & (True if limits is None else limits > 0))
+        cut = [
+            self._families[j]._replace(recurrence=self._families[j].recurrence[: None if limits is None else limits[j]])
+            for j in self._used.tolist()
+        ]
+        fresh, weights = self._fresh.points(0, 0, _FRESH_POINTS)
+        variables = self._known[:, self._used]
+        self._data = Data(variables, self._values[:count], cut, self._origin, fresh[:, self._used], weights)
+
+    def with_dense(self, searched: Fitted, walsh: bool) -> Fitted:
+        self._prepare()
+        count = len(self._data.values)
+        folds, tasks = folds_of(count), self._space.tasks if count <= TASK_ROWS else _InDriver(self._space.tasks)
+        members: list[Member | str] = ["polynomial", *(["walsh"] if walsh else []), *members_for(self._data)]
+        entries = cross_validate(members, self._sample, self._rows, self._scaling, folds, self._data, tasks)
+        weights = self._rows.weights[np.concatenate(folds)]
+        rival = next((entry for entry in entries if entry.member == "walsh"), None)
+        entries = [entry for entry in entries if entry is not rival]
+        if rival is not None and not entries:
+            return self._alone(rival, fit_sparse(self._sample, self._space, "walsh"), folds)
+        residuals = np.column_stack([entry.residuals for entry in entries])
+        factors = np.array(
+            [
+                process_factor(entry.residuals, entry.results)
+                if isinstance(entry.member, Member)
+                else self._search_factor(entry, searched)
+                for entry in entries
+            ]
+        )
+        with one_thread():
+            shares = shares_of(residuals * factors * np.sqrt(weights)[:, None])
+        mixed = np.sum(residuals * shares, axis=1)
+        if rival and root_mean_square(rival.residuals, weights) < _WALSH_MARGIN * root_mean_square(mixed, weights):
+            return self._alone(rival, fit_sparse(self._sample, self._space, "walsh"), folds)
+
+        dense = [n for n, entry in enumerate(entries) if shares[n] and isinstance(entry.member, Member)]
+        if not dense:
+            return self._alone(entries[0], searched, folds)
+        learned_from = count - len(folds[0])
+        jobs = [partial(train, self._data, entries[n].results[0].learned, learned_from) for n in dense]
+        trained: list[Trained] = tasks.map("members", jobs)
+        for n, each in zip(dense, trained, strict=True):
+            factors[n] = process_factor(entries[n].residuals, entries[n].results, each.fresh_variance)
+        error = root_mean_square(np.sum(residuals * factors * shares, axis=1), weights)
+        taught, distance = self._teach(shares[dense], trained, error)
+        series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), error)
+        return Fitted(series, trial=self._trial(folds, mixed, math.hypot(error, distance)))
+
+    def _teach(self, shares: np.ndarray, trained: list[Trained], error: float) -> tuple[Series, float]:
+        def teacher(variables: np.ndarray) -> np.ndarray:
+            with one_thread():
+                parts = [each.values(self._data, variables[:, self._used]) for each in trained]
+            return np.sum(np.array(parts) * shares[:, None], axis=0)
+
+        return teach(teacher, self._sample, self._fresh, self._known, _TEACHING_SHARE * error, self._space.tasks)
+
+    def _total(self, taught: Series, searched: Series, share: float, error: float) -> Series:
+        """In the user's unit, without the terms that are small beside the error."""
+        scaling, terms = self._scaling, concatenate([taught.terms, searched.terms])
+        own = searched.coefficients / scaling.scale + self._origin * (searched.terms.lengths == 0)
+        firsts = first_occurrences(terms)
+        rows = np.flatnonzero(firsts == np.arange(terms.size))
+        terms, coefficients = terms.take(rows), np.bincount(firsts, np.append(taught.coefficients, share * own))[rows]
+        order = sort_order(terms, -np.where(terms.lengths > 0, np.abs(coefficients), np.inf))
+        tails = np.cumsum(coefficients[order[:0:-1]] ** 2)
+        order = order[: 1 + np.count_nonzero(tails > (_PRUNING_SHARE * error) ** 2)]
+        terms, coefficients = terms.take(order), coefficients[order] * scaling.scale
+        coefficients[0] += scaling.offset
+        order = sort_order(terms, -np.abs(coefficients))
+        return PolynomialSeries.of(terms.take(order), coefficients[order], self._families)
+
+
+class _InDriver(InPlace):
+    """One task at a time in this process, counted on the progress bar."""
+
+    def __init__(self, counted: Tasks) -> None:
+        self._counted = counted
+
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        results = []
+        for task in tasks:
+            results.append(task())
+            self._counted.step(stage)
+        return results
+
+
+def fit_mix(sample: Sample, rows: Rows, space: Workspace, basis: str, seed: int, *, dense: bool) -> Fitted:
+    """A fit to all the rows, with its trial. Without ``dense`` members, that of the search alone."""
+    if (seen := int(np.sum(rows.places >= 0))) < _FEWEST_POINTS:
+        raise ModelError(f"Only {seen} points have a value, too few for a fit. Mend the model, or raise the budget.")
+    mix, searched = _Mix(sample, rows, space, seed), fit_sparse(sample, space, "polynomial" if dense else basis)
+    if not dense or mix.at_round_off(searched):
+        return mix.search_alone(searched)
+    return mix.with_dense(searched, walsh=basis == "auto" and sample.nets is not None)

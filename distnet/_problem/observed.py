@@ -1,0 +1,148 @@
+"""What a table of points says about its inputs: which columns vary, and how they seem to be distributed."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._errors import listing
+from .inputs import Inputs
+
+FEW_LEVELS = 7  # through which a polynomial may pass exactly
+_LOOKED_AT = 4096  # rows
+_FALSE_ALARMS = 1e-3  # the chance that independent draws from the stated inputs bring a warning
+_STRONG_CORRELATION, _WIDE_GAP = 0.5, 0.1
+
+
+def counts_rows(column: np.ndarray) -> bool:
+    """The column is 0, 1, 2, ... or begins elsewhere."""
+    return bool(len(column) > 1 and column[0] == round(column[0]) and np.all(np.diff(column) == 1))
+
+
+def _copies(points: np.ndarray, varying: list[int]) -> dict[int, int]:
+    """The columns that repeat another one, perhaps in other units, and the one that each repeats."""
+    first: dict[bytes, int] = {}
+    copies = {}
+    for j in sorted(varying, key=lambda j: counts_rows(points[:, j])):
+        shifted = points[:, j] - points[0, j]
+        shape = shifted / shifted[np.argmax(np.abs(shifted) > (1 - 1e-9) * np.abs(shifted).max())]
+        if (original := first.setdefault((np.round(shape + 1 / math.pi, 7)).tobytes(), j)) != j:
+            copies[j] = original
+    return copies
+
+
+def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[str]]:
+    """The highest degree that the rows can settle for each input, and notes on those where it is low."""
+    names, levels = inputs.names, np.array([len(np.unique(column)) for column in points.T])
+    # On evenly spaced levels, least squares is stable up to about twice their square root.
+    stable = np.where(levels <= FEW_LEVELS, levels - 1, np.maximum(FEW_LEVELS - 1, 2 * np.sqrt(levels)).astype(int))
+    limits = np.where(2 * levels <= len(points), stable, np.iinfo(np.int32).max)
+    copies = _copies(points, np.flatnonzero(levels > 1).tolist())
+    limits[list(copies)] = 0
+    notes = []
+    if constant := [f"{names[j]} = {points[0, j]:.10g}" for j in np.flatnonzero(levels == 1)]:
+        notes.append(f"These columns never change, so their effect is unknown and counts as 0: {listing(constant)}.")
+    if copies:
+        pairs = listing(f"{names[j]} repeats {names[original]}" for j, original in copies.items())
+        notes.append(f"{pairs}. The rows cannot tell such columns apart, so the repeated one gets all their effect.")
+    coarse = [j for j in np.flatnonzero((limits > 0) & (limits < FEW_LEVELS)) if not inputs.marginals[j].discrete]
+    if coarse:
+        counts = listing(f"{names[j]} ({levels[j]})" for j in coarse)
+        notes.append(
+            f"These columns take few values: {counts}. Between those the surrogate is a polynomial of low degree, "
+            "which the error figure cannot test."
+        )
+    return limits, notes
+
+
+def _mismatch(ordered: np.ndarray, distribution: Any) -> float:
+    return float(np.abs(distribution.cdf(ordered) - (np.arange(len(ordered)) + 0.5) / len(ordered)).max())
+
+
+def assume_input(column: np.ndarray, dim: int) -> Any:
+    """Uniform over the column's range, unless the column clearly is not, and another common law fits it."""
+    low, high = float(column.min()), float(column.max())
+    if low == high:
+        slack = 1e-9 * (abs(low) or 1.0)
+        return low - slack, high + slack
+    ordered = np.unique(column[:: len(column) // _LOOKED_AT + 1])
+    count = len(ordered)
+    uniform = float(np.abs((ordered - low) / (high - low) - (np.arange(count) + 0.5) / count).max())
+    if 2 * count < min(len(column), _LOOKED_AT // 2) or uniform**2 * 2 * count < math.log(2 * dim / _FALSE_ALARMS):
+        return low, high
+    others = [stats.norm(float(column.mean()), float(column.std()))]
+    if low > 0:
+        logs = np.log(column)
+        others += [stats.loguniform(low, high), stats.lognorm(float(logs.std()), scale=math.exp(logs.mean()))]
+    ends = np.array([low, high])
+    others = [
+        each for each in others if each.dist.name == "loguniform" or np.abs(each.cdf(ends) - 0.5).max() < 0.5 - 1e-9
+    ]
+    # A lognormal of little skew is a normal, and the simpler law comes first.
+    best = min(others, key=lambda each: _mismatch(ordered, each) * (1 + (each.dist.name == "lognorm")), default=None)
+    return best if best is not None and _mismatch(ordered, best) < uniform / 2 else (low, high)
+
+
+def _uncovered(unit: np.ndarray, dim: int) -> float:
+    """The largest share of an input's probability that holds next to no row, if chance cannot explain it."""
+    levels = np.unique(unit)
+    if 2 * len(levels) <= len(unit):  # a grid, which has gaps by design
+        ends = float(levels[0] + 1 - levels[-1])
+        return ends if ends > _WIDE_GAP + 1 / len(levels) else 0.0
+    count, edges = len(levels), np.concatenate([[0], levels, [1]])
+    step = count // 50 + 1
+    # The two ends join, as on a circle.
+    gap = float(max((edges[step:] - edges[:-step]).max(), edges[1] + 1 - edges[-2]))
+    chance = count * stats.beta.sf(gap, step + 1, count - step)
+    return gap if gap > _WIDE_GAP and chance < _FALSE_ALARMS / dim else 0.0
+
+
+def _unit_columns(columns: np.ndarray) -> np.ndarray:
+    centred = columns - columns.mean(axis=0)
+    centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+
+
+def _dependence(points: np.ndarray, names: list[str]) -> str | None:
+    (count, dim), ranks = points.shape, _unit_columns(stats.rankdata(points, axis=0))
+    by_chance = math.tanh(1.03 * stats.norm.isf(_FALSE_ALARMS / dim**2) / math.sqrt(count - 3))
+    pairs = []
+    for start in range(0, dim, 256):
+        block = np.triu(ranks[:, start : start + 256].T @ ranks, start + 1)
+        for a, b in np.argwhere(np.abs(block) > max(_STRONG_CORRELATION, by_chance))[:64].tolist():
+            pairs.append((-abs(block[a, b]), f"{names[start + a]} and {names[b]} ({block[a, b]:.2f})"))
+    if pairs:
+        return f"These columns are strongly correlated: {listing((text for _, text in sorted(pairs)), 5)}."
+    if 4 * dim <= count and dim <= 1000:
+        columns = _unit_columns(points)  # such as shares that add up to 1
+        sizes, directions = np.linalg.eigh(columns.T @ columns)
+        if sizes[0] < 0.2 * (1 - math.sqrt(dim / count)) ** 2:
+            tied = np.flatnonzero(np.abs(directions[:, 0]) > 0.3 * np.abs(directions[:, 0]).max())
+            return f"These columns are strongly correlated as a group: {listing(names[j] for j in tied)}."
+    return None
+
+
+def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray) -> list[str]:
+    """Why moments and indices under these inputs would mislead."""
+    points = points[:: len(points) // _LOOKED_AT + 1]
+    notes, gaps = [], []
+    for j in varying.tolist():
+        marginal = inputs.marginals[j]
+        if marginal.discrete:
+            missing = 1 - float(marginal.mass(np.unique(points[:, j])).sum())
+            gap = missing * (missing > _WIDE_GAP and 2 * len(np.unique(points[:, j])) <= len(points))
+        else:
+            gap = _uncovered(marginal.probability(points[:, j]), len(varying))
+        gaps += [f"{gap:.0%} of {inputs.names[j]}"] if gap else []
+    if gaps:
+        notes.append(
+            f"The rows cover the inputs poorly: there are next to none in {listing(gaps)}. The surrogate guesses "
+            "there, so the mean and the indices may mislead. Give inputs that match the rows, or add runs."
+        )
+    if found := _dependence(points[:, varying], [inputs.names[j] for j in varying]):
+        notes.append(
+            f"{found} The mean and the indices take the inputs as independent, and so may mislead. Predictions hold "
+            "for points like the rows."
+        )
+    return notes
