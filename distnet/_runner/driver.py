@@ -8,8 +8,8 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 
-from .._answers.fit import Fit, Output
-from .._errors import DamagedError, DistnetError, DistnetWarning, listing
+from .._answers.fit import Fit, Output, poor_fit_note
+from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._methods.method import Context
 from .._models.model import Model
 from .._store.design import HELD_OUT, Design
@@ -105,11 +105,7 @@ class Driver:
             if not (shortfall := self._study.method.shortfall(fit)):
                 break
         self._notes += [shortfall] if shortfall else []
-        poor = [each for each in fit.outputs if each.accuracy.is_poor]
-        if poor:
-            shares = (f"{max(0, 1 - each.accuracy.error_over_std**2):.0%} for {each.name!r}" for each in poor)
-            remedy = self._study.method.remedy(self._study.inputs.dim)
-            self._notes.append(f"The surrogate explains little of the variance: {listing(shares)}. {remedy}")
+        self._notes += poor_fit_note(fit.outputs, self._study.method.remedy(self._study.inputs.dim))
         return fit
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:

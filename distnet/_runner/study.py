@@ -3,7 +3,7 @@
 import hashlib
 import json
 import secrets
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from .._errors import DistnetError, StoreError
 from .._methods.method import Method
@@ -64,5 +64,5 @@ class Study:
             raise DistnetError(refusal)
 
     def fit_key(self, design: Design, failures: int) -> str:
-        text = json.dumps([self.method.fit_identity(), asdict(design), failures], sort_keys=True)
+        text = json.dumps([self.method.fit_identity(), design.record(), failures], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:12]

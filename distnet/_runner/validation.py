@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from .._answers.accuracy import Accuracy, assess, missed_factor
+from .._answers.accuracy import Accuracy, assess, assess_trial, missed_factor
 from .._methods.method import Context, Fitted
 from .._store.design import HELD_OUT
 
 
 def validate(context: Context, fitted: Fitted, output: int) -> Accuracy:
     """Predictions start from the user's units, as the user's will."""
-    store, inputs, (series, residual, change) = context.store, context.inputs, fitted
+    store, inputs, (series, residual, change, *_) = context.store, context.inputs, fitted
+    if fitted.trial is not None:
+        return assess_trial(series, fitted.trial)
     actual = store.samples.values(HELD_OUT, context.design.held_out, output)
     good = np.flatnonzero(np.isfinite(actual))
     parts = []

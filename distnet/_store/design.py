@@ -1,7 +1,8 @@
 """Which points a run samples."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,11 @@ class Design:
     columns: int  # of each generating matrix; more than the sizes need if the nets may grow
     precision: int
     chunk: int  # points in a stored chunk
+    spread: int | None = None  # points of a first, Sobol' net that come before all others; None in format 1
+
+    def record(self) -> dict[str, Any]:
+        """JSON. That of a format-1 design stays as it was, since its fits are named after it."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
     @property
     def replicates(self) -> int:

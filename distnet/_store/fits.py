@@ -90,11 +90,17 @@ def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit]
     return inputs, Fit([read_output(location, key, number) for number in range(len(root["outputs"]))], **record)
 
 
-def save_fit(location: Location, inputs: Inputs, fit: Fit) -> None:
-    """An earlier saved surrogate is replaced, once the new one is whole."""
+def check_room_to_save(location: Location) -> dict[str, Any] | None:
+    """The root of the saved surrogate that is there, if one is."""
     earlier = read_root(location)
     if earlier and earlier["kind"] != "surrogate":
         raise StoreError(f"{location} holds a run and its evaluations, and is left as it is. Save to another path.")
+    return earlier
+
+
+def save_fit(location: Location, inputs: Inputs, fit: Fit) -> None:
+    """An earlier saved surrogate is replaced, once the new one is whole."""
+    earlier = check_room_to_save(location)
     root = {"kind": "surrogate", "inputs": inputs.describe(), "outputs": [output.name for output in fit.outputs]}
     if earlier is None:
         write_root(location, root)

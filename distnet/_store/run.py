@@ -5,13 +5,14 @@ import hashlib
 import secrets
 import threading
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._errors import DamagedError, StoreError
 from .._kernels.walsh.nets import MAX_COLUMNS, draw_net, points_at, points_between
+from .._kernels.walsh.spread import spread_net
 from .._problem.edges import Lean
 from .._problem.inputs import Inputs
 from .arrays import Array, Layout
@@ -68,7 +69,7 @@ class RunStore:
     @classmethod
     def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
         """A new run, of which nothing is written until `prepare`."""
-        root = {"kind": "run", "seed": str(seed), "method": method, "design": asdict(design), "outputs": None}
+        root = {"kind": "run", "seed": str(seed), "method": method, "design": design.record(), "outputs": None}
         store = cls(location, {**root, "inputs": inputs.describe(), "lean": list(Lean.of(inputs.dim))})
         store.draw_nets()
         return store
@@ -103,7 +104,7 @@ class RunStore:
         extent = self.extent
         sizes = tuple(map(max, extent.net_sizes, design.net_sizes)) + extent.net_sizes[design.replicates :]
         nets = self._all_nets()
-        self.update(design=asdict(replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out))))
+        self.update(design=replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out)).record())
         self._refresh()
         self._cache["nets"] = nets
         if self._stored_nets() is None:
@@ -123,6 +124,8 @@ class RunStore:
     def _draw(self) -> list[np.ndarray]:
         dim, extent = len(self.root["inputs"]), self.extent
         nets = [draw_net(self.seed, (0, r), dim, extent.columns, extent.precision) for r in range(extent.replicates)]
+        if extent.spread:
+            nets[0] = spread_net(self.seed, (0, 0), dim)
         return [np.stack(nets), draw_net(self.seed, (1, 0), dim, MAX_COLUMNS, 64)[None]]
 
     def _stored_nets(self) -> list[np.ndarray] | None:

@@ -6,7 +6,7 @@ from distnet import Adaptive, Median, UniversalSet
 from pipelines.models import ISHIGAMI_INPUTS, f1, f2, ishigami, kink
 from tests.support import true_error
 
-METHODS = [Median(10), Adaptive(8192, basis="walsh"), Adaptive(8192, basis="polynomial")]
+METHODS = [Median(10), Adaptive(8192, basis="walsh"), Adaptive(8192, basis="polynomial", effort="quick")]
 G_WEIGHTS = np.array([0, 1, 4.5, 9])
 F2_VARIANCE = (np.e**2 - 1) / 4 - 1
 

@@ -6,7 +6,6 @@ import pytest
 
 import distnet
 from distnet import Adaptive
-from distnet._methods.choice import as_method
 from tests.support import assert_identical, files_in
 
 INPUTS, METHOD = {"a": (1, 3), "b": (100, 900)}, Adaptive(200)
@@ -91,7 +90,7 @@ def test_tolerance__asks_for_more_points_until_it_is_met(store):
             surrogate = distnet.approximate(None, INPUTS, method, store=store)
         except distnet.StoreError as error:
             assert "no result yet" in str(error)
-    assert surrogate.evaluations == as_method(Adaptive(256 << rounds)).designs(2)[0].evaluations
+    assert surrogate.evaluations == 16 << rounds
     assert surrogate.error <= 1e-11
 
 

@@ -26,7 +26,7 @@ def run(capsys, *words, code=0):
 
 def test_plan_run_status_predict(job, tmp_path, capsys):
     store = tmp_path / "job.zarr"
-    assert "124" in run(capsys, "plan", job).out
+    assert "128" in run(capsys, "plan", job).out
     assert not store.exists()
     assert "mean 16," in run(capsys, "run", job).out
     assert "finished" in run(capsys, "status", store).out

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import dask
@@ -21,14 +22,17 @@ from tests.support import POOR_FIT, Counted, assert_identical, true_error, walsh
 BOREHOLE, WING = list(models.BOREHOLE_INPUTS.values()), list(models.WING_INPUTS.values())
 
 
+quick = functools.partial(Adaptive, effort="quick")
+
+
 def failing_at_random(model, share):
     return lambda x: np.where(x[:, 0] * 1e6 % 1 < share, np.nan, model(x))
 
 
-@given(st.integers(64, 10**7), st.floats(1, 3))
+@given(st.integers(16, 3000) | st.integers(16, 10**7), st.floats(1, 3))
 def test_design__fills_the_budget_and_contains_smaller_ones(budget, factor):
     small, large = (as_method(Adaptive(each)).designs(3)[-1] for each in (budget, int(budget * factor)))
-    assert 0.85 * budget <= small.evaluations <= budget - 3
+    assert small.evaluations == budget
     assert small.held_out <= large.held_out
     assert all(np.less_equal(small.net_sizes, large.net_sizes))
 
@@ -59,7 +63,7 @@ def test_walsh__reaches_its_targets(model, inputs, limit):
     ],
 )
 def test_auto__reaches_its_targets_on_smooth_models(model, inputs, limit):
-    surrogate = distnet.approximate(model, inputs, Adaptive(4096), seed=1)
+    surrogate = distnet.approximate(model, inputs, quick(4096), seed=1)
     assert surrogate.basis == "polynomial"
     assert true_error(surrogate, model, inputs) < limit
 
@@ -109,7 +113,7 @@ def test_walsh__finds_joint_and_symmetric_inputs_among_many():
     ],
 )
 def test_polynomial__converges_for_other_distributions(inputs, model, limit):
-    surrogate = distnet.approximate(model, inputs, Adaptive(2048, basis="polynomial"), seed=1)
+    surrogate = distnet.approximate(model, inputs, quick(2048, basis="polynomial"), seed=1)
     points = np.column_stack([each.rvs(100_000, random_state=j) for j, each in enumerate(inputs)])
     values = model(points)
     assert np.sqrt(np.mean((surrogate(points) - values) ** 2) / np.mean(values**2)) < limit
@@ -120,7 +124,7 @@ def test_polynomial__converges_for_other_distributions(inputs, model, limit):
 def test_adaptive__does_not_fit_noise(basis):
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):
-        surrogate = distnet.approximate(lambda x: random.normal(size=len(x)), 10, Adaptive(8192, basis=basis), seed=1)
+        surrogate = distnet.approximate(lambda x: random.normal(size=len(x)), 10, quick(8192, basis=basis), seed=1)
     assert surrogate.variance < 0.03
 
 
@@ -134,10 +138,10 @@ def test_adaptive__constant_model(value, budget):
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
 def test_adaptive__one_result_in_the_driver_and_as_tasks(basis, client, monkeypatch):
     monkeypatch.setattr(polynomial_passes, "_BLOCK_POINTS", 256)
-    expected = distnet.approximate(models.kink, 4, Adaptive(1024, basis=basis), seed=5)
+    expected = distnet.approximate(models.kink, 4, quick(1024, basis=basis), seed=5)
     monkeypatch.setattr(walsh_search, "_PRODUCTS_EACH", 20_000)
     monkeypatch.setattr(polynomial_passes, "_SPREAD_FROM", 400_000)
-    job = distnet.submit(models.kink, 4, Adaptive(1024, basis=basis), seed=5, client=client)
+    job = distnet.submit(models.kink, 4, quick(1024, basis=basis), seed=5, client=client)
     assert_identical(job.result(), expected)
     assert job.status().stages["screen" if basis == "walsh" else "stream"].done > 1
 
@@ -145,10 +149,10 @@ def test_adaptive__one_result_in_the_driver_and_as_tasks(basis, client, monkeypa
 @pytest.mark.filterwarnings(POOR_FIT)
 def test_larger_budget__reuses_every_evaluation(store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
-    for budget in (100, 200, 333, 666):
-        surrogate = distnet.approximate(model, 3, Adaptive(budget), seed=1, store=store, check_model=False)
-        assert model.calls == surrogate.evaluations <= budget
-    assert_identical(surrogate, distnet.approximate(f2, 3, Adaptive(666), seed=1))
+    for budget in (16, 40, 100, 333, 1100, 1600):
+        surrogate = distnet.approximate(model, 3, quick(budget), seed=1, store=store, check_model=False)
+        assert model.calls == surrogate.evaluations == budget
+    assert_identical(surrogate, distnet.approximate(f2, 3, quick(1600), seed=1))
 
 
 def test_larger_budget__earlier_surrogate_survives_a_crash(store):
@@ -164,18 +168,26 @@ def test_larger_budget__earlier_surrogate_survives_a_crash(store):
 
 def test_tolerance__stops_early_or_says_that_the_budget_ended(store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
-    surrogate = distnet.approximate(model, 8, Adaptive(10**6, tolerance=1e-5), seed=1, store=store)
+    surrogate = distnet.approximate(model, 8, quick(10**6, tolerance=1e-5), seed=1, store=store)
     assert surrogate.error <= 1e-5
     assert 512 < model.calls == surrogate.evaluations < 10_000
-    with pytest.warns(distnet.DistnetWarning, match="budget of 1,024 ended"):
-        assert distnet.approximate(models.jump, 8, Adaptive(1024, tolerance=1e-5), seed=1).evaluations > 870
+    with pytest.warns(distnet.DistnetWarning, match="budget of 128 ended"):
+        assert distnet.approximate(models.kink, 8, Adaptive(128, tolerance=1e-5), seed=1).evaluations == 128
+
+
+def test_tolerance__stops_on_few_points_only_for_a_smooth_fit():
+    surrogate = distnet.approximate(models.wing, WING, Adaptive(4096, tolerance=0.01), seed=1)
+    assert surrogate.evaluations <= 64
+    assert true_error(surrogate, models.wing, WING) < 0.01
+    rare = distnet.approximate(lambda x: 1.0 * (x[:, 0] > 0.996), 1, Adaptive(512, tolerance=0.9), seed=2)
+    assert rare.evaluations > 128
 
 
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
 def test_allow_failures__fits_the_rest_and_repeats_nothing(basis, store, tmp_path):
     model, method = (
         Counted(failing_at_random(f2, 0.02), tmp_path / "calls"),
-        Adaptive(4096, basis=basis, allow_failures=0.05),
+        quick(4096, basis=basis, allow_failures=0.05),
     )
     surrogate, clean = (
         distnet.approximate(model, 16, method, seed=1, store=store),
@@ -206,8 +218,9 @@ def test_allow_failures__warns_of_a_region(region, words):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"budget": 10}, "budget"),
+        ({"budget": 15}, "budget"),
         ({"basis": "walsch"}, "'walsh'"),
+        ({"effort": "fast"}, "full, quick"),
         ({"tolerance": 0}, "tolerance"),
         ({"allow_failures": 1}, "allow_f"),
     ],
@@ -236,10 +249,10 @@ def test_polynomial__leaves_no_spike_in_the_corners():
     def wave(x):
         return np.cos(9 * x[:, 0] + 14 * x[:, 1] ** 2)
 
-    assert true_error(distnet.approximate(wave, 2, Adaptive(4096), seed=1), wave, 2) < 1e-6
+    assert true_error(distnet.approximate(wave, 2, quick(4096), seed=1), wave, 2) < 1e-6
 
 
-@pytest.mark.parametrize(("method", "seed"), [(Adaptive(4096), 8), (distnet.Median(9, replicates=9, validation=64), 2)])
+@pytest.mark.parametrize(("method", "seed"), [(quick(4096), 8), (distnet.Median(9, replicates=9, validation=64), 2)])
 def test_error__holds_when_held_out_points_miss_a_jump(method, seed):
     def step(x):
         return 1.0 * (x[:, 0] > 0.3)

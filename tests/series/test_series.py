@@ -23,7 +23,9 @@ def test_gradient__a_walsh_surrogate_says_why_it_has_none():
         distnet.approximate(f2, 1, Median(6), seed=1).gradient([[0.5]])
 
 
-@pytest.mark.parametrize("method", [Adaptive(8192, basis="walsh"), Adaptive(8192, basis="polynomial")], ids=str)
+@pytest.mark.parametrize(
+    "method", [Adaptive(8192, basis="walsh"), Adaptive(8192, basis="polynomial", effort="quick")], ids=str
+)
 def test_surrogate__same_bits_for_any_batch_and_thread_count(method, monkeypatch):
     surrogate = distnet.approximate(kink, 5, method, seed=1)
     points = np.vstack([np.zeros(5), np.ones(5), np.random.default_rng(0).random((70_000, 5))])

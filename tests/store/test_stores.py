@@ -40,13 +40,13 @@ def test_format_1__opens_resumes_and_predicts(name, store, tmp_path):
 
 def test_newer_format__is_refused(store):
     distnet.approximate(f2, 2, METHOD, store=store)
-    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 1', '"format": 2'))
+    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 2', '"format": 3'))
     for attempt in (
         lambda: distnet.load(store),
         lambda: distnet.status(store),
         lambda: distnet.approximate(f2, 2, METHOD, store=store),
     ):
-        with pytest.raises(distnet.StoreError, match=r"version 2.*Upgrade"):
+        with pytest.raises(distnet.StoreError, match=r"version 3.*Upgrade"):
             attempt()
 
 

@@ -4,26 +4,40 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from ..._answers.fit import Fit
+import numpy as np
+
+from ..._answers.fit import Fit, Output
 from ..._errors import listing
-from ..._kernels.walsh.nets import MAX_COLUMNS
-from ..._kernels.walsh.walsh_cells import NETS
-from ..._store.design import Design
+from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS
+from ..._store.design import HELD_OUT, Design
 from ..method import Context, Cost, Fitted, Method
+from ..mix.rows import TASK_ROWS, Rows, dense_rows
 from ..sample import NetSample, Workspace
+from .designs import SMALL_BUDGET, design_for
 from .race import fit_sparse
 from .settings import MIN_BUDGET, Adaptive
 
-_FIRST_BUDGET = 512  # with a tolerance: fewer held-out points cannot be trusted to stop
-_RESERVE = 4  # for the points with which a resumed run recognises the model
+# With a tolerance, the first budget; and that from which the error figure alone is trusted to stop.
+_FIRST_BUDGET, _TRUSTED_BUDGET = 32, 512
+_ENOUGH_HELD_OUT = 256  # fewer serve the user better inside the fit
 
 
-def _design(budget: int) -> Design:
-    """Every design begins with each smaller one. Nets double one at a time, so little of a budget is left over."""
-    held_out = min(3 * budget // 16, max(768, budget // 16), 1 << 14)
-    size = 1 << ((budget - held_out) // NETS).bit_length() - 1
-    doubled = (budget - held_out) // size - NETS
-    return Design((2 * size,) * doubled + (size,) * (NETS - doubled), held_out - _RESERVE, MAX_COLUMNS, 64, 1 << 13)
+def _rows(context: Context, output: int, pooled: bool) -> Rows:
+    """The nets' good points, and the held-out ones too if ``pooled``."""
+    store, parts, start = context.store, [], 0
+    for stream, size in context.design.streams():
+        if size and (pooled or stream != HELD_OUT):
+            numbers = np.arange(size)
+            unit = store.unit_points(stream, numbers)
+            weights = store.lean.weights(unit) if stream == HELD_OUT else np.ones(size)
+            places = np.full(size, -1) if stream == HELD_OUT else start + numbers
+            values = store.samples.values(stream, size, output)
+            order = np.where(numbers < (context.design.spread or 0) * (stream == 0), numbers - size, numbers)
+            parts.append((order, context.inputs.to_physical(unit), values, weights, places))
+        start += size * (stream != HELD_OUT)
+    order, *columns = map(np.concatenate, zip(*parts, strict=True))
+    rows = Rows(*columns).take(np.argsort(order, kind="stable"))
+    return rows.take(np.flatnonzero(np.isfinite(rows.values)))
 
 
 class AdaptiveMethod(Method):
@@ -34,16 +48,25 @@ class AdaptiveMethod(Method):
     def describe(self) -> dict[str, Any]:
         return {"method": "Adaptive", **asdict(self.settings)}
 
+    @property
+    def _mixes(self) -> bool:
+        return self.settings.effort == "full" and self.settings.basis != "walsh"
+
     def fit_identity(self) -> dict[str, Any]:
-        return {"basis": self.settings.basis}
+        return {"basis": self.settings.basis} | ({"effort": "full"} if self._mixes else {})
 
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
-        halvings = max(0, (self.settings.budget // _FIRST_BUDGET).bit_length() - 1) if self.settings.tolerance else 0
-        return [_design(self.settings.budget >> shift) for shift in range(halvings, -1, -1)]
+        """One net cannot tell apart the Walsh functions that share a cell, so a Walsh run starts on all eight."""
+        budget, sobol = self.settings.budget, dim <= MOST_SPREAD_INPUTS and self.settings.basis != "walsh"
+        spread = stored.spread if stored else SMALL_BUDGET * sobol
+        first = _TRUSTED_BUDGET if spread is None else _FIRST_BUDGET
+        halvings = max(0, (budget // first).bit_length() - 1) if self.settings.tolerance else 0
+        return [design_for(budget >> shift, spread) for shift in range(halvings, -1, -1)]
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
         points = sum(design.net_sizes)
         memory = 1500 * points + min(16 * dim * points, 700 << 20)
+        memory += 8 * min(dense_rows(points, dim), TASK_ROWS) ** 2 * self._mixes
         scratch = 100 * points if points > 1 << 16 else 0
         return Cost(20 * points, True, outputs * points // 4096, scratch + 10 * outputs * points, 15 * outputs, memory)
 
@@ -55,13 +78,29 @@ class AdaptiveMethod(Method):
         return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
 
     def fit(self, context: Context, output: int) -> Fitted:
-        sample = NetSample(context.store, context.inputs, context.design.net_sizes, output)
-        return fit_sparse(sample, Workspace(context.tasks, context.scratch), self.settings.basis)
+        design, basis = context.design, self.settings.basis
+        sample = NetSample(context.store, context.inputs, design.net_sizes, output)
+        workspace = Workspace(context.tasks, context.scratch)
+        dense = self._mixes and dense_rows(sum(design.net_sizes), context.inputs.dim) > 0
+        pooled = design.held_out < _ENOUGH_HELD_OUT and (dense or design.spread is not None)
+        if not (dense or pooled):
+            return fit_sparse(sample, workspace, basis)
+        from ..mix.mixture import fit_mix  # it loads much of SciPy
+
+        fitted = fit_mix(sample, _rows(context, output, pooled), workspace, basis, context.store.seed, dense=dense)
+        return fitted if pooled else fitted._replace(trial=None)
+
+    def _meets(self, output: Output, evaluations: int, tolerance: float) -> bool:
+        """Few points may have missed a jump, so to stop on them takes a smooth fit, and all of its interval."""
+        accuracy, series = output.accuracy, output.series
+        if 2 * evaluations > min(self.settings.budget, _TRUSTED_BUDGET * 3 // 2):
+            return accuracy.error <= tolerance
+        return accuracy.error * accuracy.high_factor <= tolerance and series.basis != "walsh" and len(series.used) > 0
 
     def shortfall(self, fit: Fit) -> str | None:
         if self.settings.tolerance is None:
             return None
-        unmet = [output for output in fit.outputs if not output.accuracy.error <= self.settings.tolerance]
+        unmet = [output for output in fit.outputs if not self._meets(output, fit.evaluations, self.settings.tolerance)]
         errors = listing(f"{output.accuracy.error:.2e} for {output.name!r}" for output in unmet)
         message = (
             f"The budget of {self.settings.budget:,} ended before the tolerance of {self.settings.tolerance:g} was "

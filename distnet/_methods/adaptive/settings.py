@@ -5,20 +5,21 @@ from dataclasses import KW_ONLY, dataclass
 
 from ..._errors import DistnetError, real_number, suggestion, whole_number
 
-MIN_BUDGET, MAX_BUDGET = 64, 1 << 26
+MIN_BUDGET, MAX_BUDGET = 16, 1 << 26
 BASES = ("auto", "polynomial", "walsh")
+EFFORTS = ("full", "quick")
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """Grow a sparse series from at most ``budget`` evaluations. There is nothing to tune.
+    """Fit a sparse series to ``budget`` evaluations. There is nothing to tune.
 
     A larger budget on the same store reuses every evaluation.
 
     Parameters
     ----------
     budget : int
-        The most evaluations to spend, held-out ones included; at least 64.
+        The evaluations to spend, held-out ones included; at least 16.
     basis : {"auto", "walsh", "polynomial"}
         Walsh functions suit jumps and roughness, polynomials suit smooth models. "auto" chooses for
         each output.
@@ -26,6 +27,9 @@ class Adaptive:
         Start small, and double the evaluations until every output's `error` is at most this.
     allow_failures : float
         The share of points, below 1, that may fail without stopping the run.
+    effort : {"full", "quick"}
+        "full" mixes Gaussian processes with the sparse search, which pays up to some thousands of
+        evaluations and takes seconds. "quick" is the search alone.
     """
 
     budget: int
@@ -33,6 +37,7 @@ class Adaptive:
     basis: str = "auto"
     tolerance: float | None = None
     allow_failures: float = 0.0
+    effort: str = "full"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "budget", whole_number("budget", self.budget, MIN_BUDGET, MAX_BUDGET))
@@ -41,3 +46,5 @@ class Adaptive:
             object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0, math.inf, "()"))
         if self.basis not in BASES:
             raise DistnetError(f"There is no basis {self.basis!r}. {suggestion(self.basis, BASES)}")
+        if self.effort not in EFFORTS:
+            raise DistnetError(f"There is no effort {self.effort!r}. {suggestion(self.effort, EFFORTS)}")

@@ -1,0 +1,122 @@
+import dask
+import numpy as np
+import pytest
+from scipy import stats
+
+import distnet
+from distnet import Adaptive
+from distnet._methods.mix import mixture
+from distnet._methods.mix.fresh import Fresh
+from distnet._methods.mix.weights import shares_of
+from distnet._methods.sample import ArraySample
+from distnet._problem.inputs import as_inputs
+from pipelines import models
+from tests.support import POOR_FIT, assert_identical, true_error
+
+WING = list(models.WING_INPUTS.values())
+
+
+def bumps(x):
+    return np.exp(-20 * np.sum((x - 0.3) ** 2, axis=1)) - np.exp(-30 * np.sum((x - 0.7) ** 2, axis=1))
+
+
+def error_over_std(surrogate, model, inputs):
+    inputs = as_inputs(inputs)
+    points = inputs.to_physical(np.random.default_rng(9).random((8192, inputs.dim)))
+    return np.sqrt(np.mean((surrogate(points) - model(points)) ** 2)) / model(points).std()
+
+
+@pytest.mark.parametrize("budget", [16, 40])
+def test_few_runs__give_the_exact_answers_of_a_plane(budget):
+    surrogate = distnet.approximate(lambda x: x.sum(axis=1), {"a": (2, 10), "b": (1, 5)}, Adaptive(budget), seed=1)
+    assert (surrogate.evaluations, surrogate.mean) == (budget, pytest.approx(9, abs=1e-6))
+    np.testing.assert_allclose(surrogate.sobol().first_order, [0.8, 0.2], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "inputs"),
+    [
+        (models.wing, WING),
+        (lambda x: -models.wing(x), WING),
+        (bumps, 2),
+        (lambda x: np.exp(np.sin(x[:, 0]) / 2) * x[:, 1] / x[:, 2], [stats.norm(), stats.lognorm(0.3), (1, 2)]),
+    ],
+)
+@pytest.mark.filterwarnings(POOR_FIT)
+def test_mix__beats_the_search_alone_and_knows_its_error(model, inputs):
+    full, quick = (distnet.approximate(model, inputs, Adaptive(64, effort=e), seed=1) for e in ("full", "quick"))
+    truth = error_over_std(full, model, inputs)
+    assert truth < error_over_std(quick, model, inputs) / 2
+    low, high = np.array(full.error_interval) / full.error * full.error_over_std
+    assert low < truth < high < 30 * low
+
+
+def test_cross_validation__does_not_flatter_among_many_inputs():
+    slopes = 1 / np.arange(1, 61)
+    ratios = []
+    for seed in range(4):
+        surrogate = distnet.approximate(lambda x: x @ slopes, 60, Adaptive(40), seed=seed)
+        ratios.append(surrogate.error_over_std / error_over_std(surrogate, lambda x: x @ slopes, 60))
+    assert 0.7 < np.median(ratios) < 2
+
+
+def test_mix__says_that_noise_is_noise():
+    random = np.random.default_rng(0)
+    with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):
+        surrogate = distnet.approximate(lambda x: random.normal(size=len(x)), 6, Adaptive(128), seed=1)
+    assert surrogate.variance < 0.2
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(1e9, 1), (0, 1e-200), (0, 1e200)])
+def test_mix__ignores_offset_and_unit(offset, unit):
+    surrogate = distnet.approximate(lambda x: offset + unit * bumps(x), 2, Adaptive(48), seed=1)
+    plain = distnet.approximate(bumps, 2, Adaptive(48), seed=1)
+    assert true_error(lambda x: (surrogate(x) - offset) / unit, plain, 2, 1000) < plain.error / 3
+
+
+def test_mix__one_result_on_any_scheduler(client):
+    with dask.config.set(scheduler="synchronous"):
+        expected = distnet.approximate(models.wing, WING, Adaptive(100), seed=4)
+    assert_identical(distnet.approximate(models.wing, WING, Adaptive(100), seed=4), expected)
+    job = distnet.submit(models.wing, WING, Adaptive(100), seed=4, client=client)
+    assert_identical(job.result(), expected)
+    assert job.result().error == expected.error
+    assert job.status().stages["folds"].done > 4
+
+
+def test_large_matrices__give_the_same_result_in_the_driver(monkeypatch):
+    expected = distnet.approximate(bumps, 2, Adaptive(40), seed=1)
+    monkeypatch.setattr(mixture, "TASK_ROWS", 10)
+    assert_identical(distnet.approximate(bumps, 2, Adaptive(40), seed=1), expected)
+
+
+def test_search_at_round_off__spares_the_dense_members(monkeypatch):
+    monkeypatch.setattr(mixture, "members_for", lambda _: pytest.fail("a dense member was tried"))
+    assert distnet.approximate(lambda x: x[:, 0] * x[:, 1] ** 2, 3, Adaptive(100), seed=1).error < 1e-13
+
+
+@pytest.mark.parametrize(("budget", "dim"), [(32, 5), (128, 40), (1024, 3)])
+def test_small_designs__have_one_point_in_every_slice(budget, dim, store):
+    points = distnet.points(dim, Adaptive(budget), store=store, seed=3).x
+    assert np.all(np.arange(budget) == np.sort((points * budget).astype(int), axis=0).T)
+    squares = (points[:, 0] * 4).astype(int) * 8 + (points[:, 1] * 8).astype(int)
+    assert np.all(np.bincount(squares) == budget // 32)
+
+
+def test_fresh_points__are_weighted_back_to_the_inputs():
+    inputs = as_inputs([stats.norm(3, 2), (0, 1)])
+    variables, weights = Fresh(ArraySample(inputs, np.empty((0, 2)), np.empty(0)), np.empty((0, 2)), 1).points(
+        0, 0, 8192
+    )
+    assert np.abs(variables[:, 0]).max() > 5
+    np.testing.assert_allclose(np.mean(weights[:, None] * variables**4, axis=0), [3, 1 / 5], rtol=0.01)
+
+
+def test_shares__follow_the_inverse_variances_of_independent_members():
+    residuals = np.random.default_rng(0).normal(size=(20_000, 3)) * [1, 2, 100]
+    np.testing.assert_allclose(shares_of(residuals), [0.8, 0.2, 0], atol=0.02)
+
+
+def test_too_few_good_points__get_a_clear_error():
+    with pytest.raises(distnet.ModelError, match=r"Only 8 points.*raise the budget"):
+        distnet.approximate(lambda x: np.where(x[:, 0] < 0.5, np.nan, 1), 1, Adaptive(16, allow_failures=0.6), seed=1)
