@@ -17,7 +17,7 @@ from .._store.location import Location
 class Surrogate:
     """A fast stand-in for a model: one sparse orthonormal series per output.
 
-    It comes from `approximate` or `load`. With several outputs, `mean`, `variance` and the errors are
+    It comes from `approximate`, `fit` or `load`. With several outputs, `mean`, `variance` and the errors are
     arrays with one entry each, and ``surrogate[name]`` is the surrogate of one.
     """
 
@@ -80,7 +80,7 @@ class Surrogate:
 
     @property
     def error(self) -> Any:
-        """``||surrogate - model|| / ||model||`` in L2, estimated on points that the fit never saw."""
+        """``||surrogate - model|| / ||model||`` in L2, estimated by cross-validation or on held-out points."""
         return self._each([output.accuracy.error for output in self._fit.outputs])
 
     @property
@@ -107,6 +107,11 @@ class Surrogate:
     @property
     def seed(self) -> int:
         return int(self._fit.settings["seed"])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What `fit` left out, assumed or doubted."""
+        return tuple(self._fit.notes)
 
     def sobol(self) -> Any:
         """The `SobolIndices`; with several outputs, a dict of them by name."""
@@ -140,7 +145,7 @@ class Surrogate:
             )
         if len(self.output_names) > 12:
             lines.append(f"  and {len(self.output_names) - 12:,} more outputs")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
 
 
 def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:

@@ -86,22 +86,22 @@ class Table:
 class MemoryTable(Table):
     """A DataFrame, or a dict of columns."""
 
-    source = "The results"
-
-    def __init__(self, columns: Mapping[Any, Any]) -> None:
+    def __init__(self, columns: Mapping[Any, Any], source: str = "The results") -> None:
+        self.source = source
         if not hasattr(columns, "keys"):
             raise ArgumentTypeError(f"Give a path, a DataFrame or a dict of columns; got {type(columns).__name__}.")
         self.names = [str(name) for name in columns]
         self._columns = [np.asarray(columns[name]) for name in columns]
         if len({column.shape for column in self._columns}) != 1 or self._columns[0].ndim != 1:
-            raise DistnetError("The columns of the results must be one-dimensional and equally long.")
+            raise DistnetError(f"{source}: the columns must be one-dimensional and equally long, each name used once.")
         self.size = len(self._columns[0])
 
     def where(self, row: int) -> str:
         return f"row {row}"
 
     def text(self, column: int) -> list[str]:
-        return [str(cell).strip() for cell in self._columns[column].tolist()]
+        cells = self._columns[column]
+        return [str(cell).strip() for cell in (cells if cells.dtype.kind in "mM" else cells.tolist())]
 
     def is_numeric(self, column: int) -> bool:
         return self._columns[column].dtype.kind in "biufc" or super().is_numeric(column)

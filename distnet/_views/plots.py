@@ -29,7 +29,7 @@ def _label(name: str) -> str:
 
 
 def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
-    """The surrogate against the model, on up to 1,024 held-out points."""
+    """The surrogate against the model, on up to 1,024 points that were held out, for good or in a fold."""
     output = _only_output(surrogate)
     ax, pairs = _axes(ax), output.accuracy.pairs
     if len(pairs):

@@ -108,7 +108,7 @@ def _output_section(surrogate: Surrogate) -> list[str]:
         parts.append(_tag("p", text, ' class="warning"'))
     return [
         *parts,
-        _tag("h3", "Predicted against actual on held-out points, and coefficient decay"),
+        _tag("h3", "Predicted against actual on unseen points, and coefficient decay"),
         _image(plots.predicted_vs_actual, surrogate, "predicted against actual", (4.6, 3.3)),
         _image(plots.coefficient_decay, surrogate, "coefficient decay", (4.6, 3.3)),
         *_sensitivity(surrogate),
@@ -141,6 +141,7 @@ def report(surrogate: Surrogate, path: Any) -> Path:
     outputs, (inputs, fit) = list(surrogate), contents(surrogate)
     settings = {
         **fit.settings,
+        "notes": None,
         "evaluations": f"{surrogate.evaluations:,}",
         "failed points": surrogate.failures,
     }
@@ -148,8 +149,9 @@ def report(surrogate: Surrogate, path: Any) -> Path:
         _tag("h1", "Surrogate report"),
         _tag(
             "p",
-            f"{inputs.dim:,} inputs, {surrogate.evaluations:,} evaluations. Errors are L2 norms on held-out points.",
+            f"{inputs.dim:,} inputs, {surrogate.evaluations:,} evaluations. Errors are L2 norms on unseen points.",
         ),
+        *(_tag("p", note, ' class="warning"') for note in fit.notes),
         _table(
             [
                 "output",
