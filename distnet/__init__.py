@@ -1,6 +1,7 @@
 """Surrogates and sensitivity indices of costly models, from random digital nets.
 
-Start with `approximate`. Names load on first use, so that importing distnet costs nothing.
+Start with `approximate`, or with `fit` for runs that exist. Names load on first use, so that importing
+distnet costs nothing.
 """
 
 import importlib
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from ._answers.sobol import SobolIndices
     from ._api.estimates import CoefficientTable, coefficient_table, estimates
     from ._api.exchange import Ingested, Points, ingest, points
+    from ._api.fitting import fit
+    from ._api.regressor import Regressor
     from ._api.running import Job, approximate, plan, status, submit
     from ._api.surrogate import Surrogate, load
     from ._methods.adaptive.settings import Adaptive
@@ -30,6 +33,8 @@ _MODULES = {
     "_api.running": "Job approximate plan status submit",
     "_api.estimates": "CoefficientTable coefficient_table estimates",
     "_api.exchange": "Ingested Points ingest points",
+    "_api.fitting": "fit",
+    "_api.regressor": "Regressor",
     "_views.report": "report",
     "_api.surrogate": "Surrogate load",
     "_methods.adaptive.settings": "Adaptive",
@@ -42,9 +47,9 @@ _MODULES = {
 
 __all__ = [
     "Adaptive", "CoefficientTable", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested", "Job", "Limits",
-    "Median", "ModelError", "Plan", "Points", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate",
-    "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "ingest", "load", "plan",
-    "points", "report", "status", "submit",
+    "Median", "ModelError", "Plan", "Points", "Regressor", "SmoothnessSet", "SobolIndices", "Status", "StoreError",
+    "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest",
+    "load", "plan", "points", "report", "status", "submit",
 ]  # fmt: skip
 
 

@@ -50,10 +50,29 @@ def run(job: str, store: str | None) -> None:
             outputs=read.outputs,
             limits=study.limits,
         )
-    print(surrogate)
+    _summarize(surrogate, location)
+
+
+def _summarize(surrogate: Any, location: Any) -> None:
+    # The notes have been shown as warnings.
+    print(repr(surrogate).partition("\n  note: ")[0])
     if len(surrogate.output_names) == 1:
         print(surrogate.sobol())
     print(f"Stored in {location}")
+
+
+def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int) -> None:
+    import csv
+
+    from .._api.fitting import finish, runs_in_file
+    from .._api.running import output_names
+    from .._store.location import Location
+    from .job_file import read_inputs
+
+    names = [name.strip() for name in next(csv.reader([outputs], skipinitialspace=True), []) or [""]]
+    runs = runs_in_file(table, inputs and read_inputs(Path(inputs)), output_names(names) or [])
+    location = Location(store)
+    _summarize(finish(runs, seed, location, None, None), location)
 
 
 def plan(job: str, store: str | None) -> None:

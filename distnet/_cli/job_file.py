@@ -162,3 +162,17 @@ def read_job(path: Any, store: str | None = None) -> JobFile:
         return _interpret(document, Path(path), store)
     except DistnetError as error:
         raise DistnetError(f"{path}: {error}") from None
+
+
+def read_inputs(path: Path) -> Any:
+    """The inputs of a job file, or else the path itself, as that of a parameter file."""
+    if path.suffix.lower() != ".toml":
+        return path
+    document = read_toml(path)
+    try:
+        job = _section("the job file", document, _KEYS)
+        if "inputs" not in job:
+            raise DistnetError("It lacks inputs.")
+        return _inputs(job["inputs"], path.resolve().parent)
+    except DistnetError as error:
+        raise DistnetError(f"{path}: {error}") from None

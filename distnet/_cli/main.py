@@ -21,6 +21,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
     "status": ("show how far the run in a store is", _STORE, None),
     "points": ("write the points that still need a result, as CSV", _JOB, "standard output"),
     "ingest": ("store an outside simulator's results", {**_JOB, "results": "a table with id and the outputs"}, None),
+    "fit": ("fit a surrogate to a table of runs", {"table": "CSV or similar text, or Dakota's tabular file"}, None),
     "predict": (
         "evaluate a surrogate at a table of points",
         {**_STORE, "points": "a table with a column per input"},
@@ -40,6 +41,11 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument(argument, metavar=argument.upper(), help=meaning)
         if "job" in arguments:
             command.add_argument("--store", metavar="STORE", help="use this store, and not the job file's")
+        if name == "fit":
+            command.add_argument("--outputs", required=True, metavar="A,B", help="the columns to fit")
+            command.add_argument("--inputs", metavar="FILE", help="a parameter file or job file (default: a guess)")
+            command.add_argument("--store", required=True, metavar="STORE", help="where to save the surrogate")
+            command.add_argument("--seed", type=int, default=0, help="decides the folds (default: 0)")
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
     return parser
