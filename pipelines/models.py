@@ -83,3 +83,24 @@ def wing(x):
     cosine = np.cos(np.radians(sweep))
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
     return 0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
+
+
+def ignition_delay(x):
+    """Seconds until stoichiometric methane in air, at 1,400 K and 1 atm, has warmed by 400 K. Needs ``cantera``.
+
+    The inputs multiply the rates of the 325 reactions of GRI-Mech 3.0.
+    """
+    import cantera
+
+    gas, delays = cantera.Solution("gri30.yaml"), []
+    for factors in x:
+        for reaction, factor in enumerate(factors):
+            gas.set_multiplier(factor, reaction)
+        gas.TPX = 1400, cantera.one_atm, "CH4:1, O2:2, N2:7.52"
+        reactor = cantera.IdealGasConstPressureReactor(gas, clone=False)
+        network, path = cantera.ReactorNet([reactor]), [(1400.0, 0.0)]
+        while path[-1][0] < 1800:
+            seconds = network.step()
+            path.append((reactor.T, seconds))
+        delays.append(np.interp(1800, *zip(*path[-2:], strict=True)))
+    return np.array(delays)

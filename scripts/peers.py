@@ -95,6 +95,20 @@ def boosting(model, dim, budget, rough):
     return trees.fit(points, model(points)).predict
 
 
+def gaussian_process(model, dim, budget, seed):
+    """scikit-learn's Matérn 5/2 process on scrambled Sobol' points, with a length for each input and a noise level."""
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+
+    points = qmc.Sobol(dim, seed=seed).random(budget)
+    kernel = ConstantKernel(1.0, (1e-2, 1e6)) * Matern(np.full(dim, np.sqrt(dim) / 2), (1e-2, 1e4), nu=2.5)
+    kernel += WhiteKernel(1e-4, (1e-10, 1.0))
+    process = GaussianProcessRegressor(
+        kernel, normalize_y=True, n_restarts_optimizer=2 * (budget <= 64), random_state=1
+    )
+    return process.fit(points, model(points)).predict
+
+
 # Where no one setting suits every model, each is run, and the best result counts.
 PEERS = {
     "Tasmanian": [partial(tasmanian, cautious=cautious) for cautious in (True, False)],

@@ -1,0 +1,188 @@
+"""Adaptive and fit from few runs. Errors are true ones, over the model's standard deviation."""
+
+import functools
+import itertools
+import multiprocessing
+import os
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import dask
+import numpy as np
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import distnet
+from distnet import Adaptive
+from pipelines import models
+from scripts.common import Case, best_time, header, peak_megabytes, row, run_parts, short
+from scripts.peers import gaussian_process
+
+BUDGETS, SEEDS, FLOOR = (32, 64, 256, 1024), (1, 2, 3), 1e-6
+# At BUDGETS, the least error that a Matérn process, a learned weighted prior or the sparse search is known to reach.
+TARGETS = {
+    "Borehole": (0.0068, 0.0028, 0.00021, 9.6e-06),
+    "Piston": (0.12, 0.055, 0.016, 0.0027),
+    "WingWeight": (0.047, 0.0021, 0.00017, 1.1e-05),
+    "OTLCircuit": (0.02, 0.0029, 0.00024, 8.9e-06),
+    "Friedman10D": (0.085, 0.0063, 1.7e-05, 6.4e-13),
+    "Franke1": (0.08, 0.028, 0.00051, 2.4e-05),
+    "Ishigami": (0.6, 0.23, 1.1e-15, 5.6e-16),
+    "Welch20D": (0.77, 0.036, 7.6e-16, 4e-16),
+    "RobotArm": (0.98, 0.95, 0.59, 0.23),
+    "Dette8D": (0.055, 0.015, 0.00092, 7.9e-05),
+    "Flood": (0.1, 0.03, 0.0044, 0.0019),
+    "DampedOscillator": (0.46, 0.37, 0.14, 0.093),
+}
+OTHERS = ("Sulfur", "Piston20D", "McLainS1", "CantileverBeam2D", "Ackley/4", "SobolGStar/6", "kink", "jump", "ridge")
+
+
+class Result(NamedTuple):
+    error: float
+    seconds: float
+    microseconds: float  # to predict a point
+    claimed: float = np.nan
+    held: bool = False  # by the interval
+
+
+def _prepare():
+    os.environ["DISTNET_THREADS"] = "1"
+    warnings.simplefilter("ignore")
+    dask.config.set(scheduler="synchronous")
+    threadpool_limits(1)
+
+
+def _pool(workers=None):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare)
+
+
+@functools.cache
+def _case(name):
+    return Case(name, 1 << 14)
+
+
+def _measure(name, budget, seed, how):
+    case, start = _case(name), time.process_time()
+    if how == "process":
+        predict = gaussian_process(lambda unit: case.model(case.to_physical(unit.copy())), case.dim, budget, seed)
+    elif how == "random":
+        points = case.to_physical(np.random.default_rng(seed).random((budget, case.dim)))
+        predict = distnet.fit(points, case.model(points), case.inputs, seed=seed, progress=False)
+    else:
+        predict = distnet.approximate(case.model, case.inputs, Adaptive(budget, effort=how), seed=seed, progress=False)
+    seconds, points = time.process_time() - start, case.unit if how == "process" else case.points
+    error = float(np.sqrt(np.mean((predict(points) - case.values) ** 2)) / case.values.std())
+    result = Result(error, seconds, best_time(lambda: predict(points), 1, time.process_time) / len(points) * 1e6)
+    if how == "process":
+        return result
+    low, high = np.array(predict.error_interval) * predict.error_over_std / (predict.error or 1)
+    return result._replace(claimed=predict.error_over_std, held=bool(low <= error <= high))
+
+
+_DONE = {}
+
+
+def measure(names, budgets, seeds=SEEDS, how="full"):
+    """A Result of ``(names, budgets, seeds)`` arrays. Errors have the floor."""
+    runs = list(itertools.product(names, budgets, seeds, [how]))
+    if new := [run for run in runs if run not in _DONE]:
+        with _pool() as pool:
+            _DONE.update(zip(new, pool.map(_measure, *zip(*new, strict=True)), strict=True))
+    result = Result(*np.array([_DONE[run] for run in runs]).T.reshape(-1, len(names), len(budgets), len(seeds)))
+    return result._replace(error=np.maximum(result.error, FLOOR))
+
+
+def _errors(*arguments, **options):
+    return np.median(measure(*arguments, **options).error, axis=2)
+
+
+def _ratio_row(label, ratios):
+    row(label, *(f"{ratio:.2f}" for ratio in stats.gmean(ratios, axis=0)))
+
+
+def accuracy():
+    errors = _errors(TARGETS, BUDGETS)
+    ratios = errors / np.maximum(list(TARGETS.values()), FLOOR)
+    header("error, and over its target", *BUDGETS)
+    for name, own, shares in zip(TARGETS, errors, ratios, strict=True):
+        row(name, *(f"{short(error)} ({share:.2f})" for error, share in zip(own, shares, strict=True)))
+    _ratio_row("geometric mean over the targets (at most 1.25)", ratios)
+
+
+def against_process():
+    for names in (list(TARGETS), OTHERS):
+        ours, theirs = measure(names, BUDGETS), measure(names, BUDGETS[:-1], how="process")
+        last = measure(names, BUDGETS[-1:], SEEDS[:1], "process")  # one seed, since a fit takes minutes
+        ours = Result(*np.median(ours, axis=3))
+        theirs = Result(*np.concatenate([np.median(theirs, axis=3), np.median(last, axis=3)], axis=2))
+        header("distnet / scikit-learn", *BUDGETS)
+        for name, left, right in zip(names, ours.error, theirs.error, strict=True):
+            pairs = zip(left, right, strict=True)
+            row(name, *(f"{short(a)} / " + (f"**{short(b)}**" if b < a else short(b)) for a, b in pairs))
+        _ratio_row("times less error, geometric mean", theirs.error / ours.error)
+        for label, field in (("fit, seconds", 1), ("prediction, microseconds a point", 2)):
+            pairs = zip(np.median(ours[field], axis=0), np.median(theirs[field], axis=0), strict=True)
+            row(f"{label}, median", *(f"{a:.2g} / {b:.3g}" for a, b in pairs))
+
+
+def doubling():
+    budgets, names = [16 << shift for shift in range(10)], [*TARGETS, "f2 noisy"]
+    header("error by budget", *budgets, "largest rise")
+    for name in names:
+        [errors] = _errors([name], budgets)
+        row(name, *map(short, errors), f"{np.max(errors[1:] / errors[:-1]):.2f}")
+
+
+def error_figure():
+    budgets = (32, 64, 256)
+    for names in (list(TARGETS), OTHERS):
+        found = measure(names, budgets, range(1, 11))
+        ratios = np.maximum(found.claimed, FLOOR) / found.error
+        near, held = np.abs(np.log2(ratios)) <= 1, (found.held > 0) | (np.maximum(found.claimed, found.error) <= FLOOR)
+        header("of 10 runs: within 2x, inside the interval; claimed over true", *budgets)
+        for name, *own in zip(names, near.sum(axis=2), held.sum(axis=2), np.median(ratios, axis=2), strict=True):
+            row(name, *(f"{a}, {b}; {c:.2f}" for a, b, c in zip(*own, strict=True)))
+        row("all", *(f"{a:.0%}, {b:.0%}" for a, b in zip(near.mean(axis=(0, 2)), held.mean(axis=(0, 2)), strict=True)))
+
+
+def random_points():
+    ratios = _errors(TARGETS, BUDGETS, how="random") / _errors(TARGETS, BUDGETS)
+    header("fit on random points, over distnet's own", *BUDGETS)
+    for name, own in zip(TARGETS, ratios, strict=True):
+        row(name, *(f"{ratio:.2f}" for ratio in own))
+    _ratio_row("geometric mean (at most 1.5)", ratios)
+
+
+def _ignition_error(seed):
+    inputs = [stats.lognorm(np.log(2) / 2)] * 325
+    points = inputs[0].rvs((512, 325), random_state=99)
+    surrogate = distnet.approximate(models.ignition_delay, inputs, Adaptive(256), seed=seed, progress=False)
+    values = models.ignition_delay(points)
+    return float(np.sqrt(np.mean((surrogate(points) - values) ** 2)) / values.std()), surrogate.error_over_std
+
+
+def ignition():
+    header("methane ignition, 325 inputs, 256 runs: seed", "error (at most 0.12)", "claimed")
+    with _pool() as pool:
+        for seed, figures in zip(SEEDS, pool.map(_ignition_error, SEEDS), strict=True):
+            row(seed, *figures)
+
+
+def _cost(name, budget, how):
+    _measure("wing", 64, 1, how)  # loads the kernels
+    quick, full = (_measure(name, budget, 1, each) for each in ("quick", how))
+    return short(full.error), f"{full.seconds:.1f}", f"{full.seconds / quick.seconds:.1f}", f"{peak_megabytes():.0f}"
+
+
+def cost():
+    header("on one thread", "runs", "error", "CPU seconds", "over the search alone", "peak MB (under 1,000)")
+    runs = [("wing", budget, "full") for budget in (64, 256, 1024, 4096, 8192, 16384, 65536)]
+    for name, budget, how in [*runs, ("f2 shuffled", 1024, "full"), ("wing", 1_000_000, "random")]:
+        with _pool(1) as pool:
+            row(name + ", by fit" * (how == "random"), f"{budget:,}", *pool.submit(_cost, name, budget, how).result())
+
+
+if __name__ == "__main__":
+    run_parts([accuracy, error_figure, random_points, ignition, cost, against_process, doubling], __doc__)
