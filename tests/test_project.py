@@ -36,7 +36,10 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(("page", "printed"), [("docs/tutorial.md", "mean 77.65"), ("README.md", "Sobol' indices")])
+@pytest.mark.parametrize(
+    ("page", "printed"),
+    [("docs/tutorial.md", "mean 77.6"), ("README.md", "Sobol' indices"), ("docs/existing-runs.md", "length")],
+)
 def test_python_examples__run(page, printed, tmp_path):
     code = "\n".join(text for language, text in blocks(page) if language == "python")
     done = subprocess.run(

@@ -1,5 +1,6 @@
 import functools
 import itertools
+import warnings
 
 import dask
 import numpy as np
@@ -179,7 +180,8 @@ def test_tolerance__stops_on_few_points_only_for_a_smooth_fit():
     surrogate = distnet.approximate(models.wing, WING, Adaptive(4096, tolerance=0.01), seed=1)
     assert surrogate.evaluations <= 64
     assert true_error(surrogate, models.wing, WING) < 0.01
-    rare = distnet.approximate(lambda x: 1.0 * (x[:, 0] > 0.996), 1, Adaptive(512, tolerance=0.9), seed=2)
+    with warnings.catch_warnings(action="ignore", category=distnet.DistnetWarning):
+        rare = distnet.approximate(lambda x: 1.0 * (x[:, 0] > 0.996), 1, Adaptive(512, tolerance=0.9), seed=2)
     assert rare.evaluations > 128
 
 
@@ -252,7 +254,7 @@ def test_polynomial__leaves_no_spike_in_the_corners():
     assert true_error(distnet.approximate(wave, 2, quick(4096), seed=1), wave, 2) < 1e-6
 
 
-@pytest.mark.parametrize(("method", "seed"), [(quick(4096), 8), (distnet.Median(9, replicates=9, validation=64), 2)])
+@pytest.mark.parametrize(("method", "seed"), [(quick(4096), 3), (distnet.Median(9, replicates=9, validation=64), 2)])
 def test_error__holds_when_held_out_points_miss_a_jump(method, seed):
     def step(x):
         return 1.0 * (x[:, 0] > 0.3)

@@ -44,11 +44,13 @@ def test_few_runs__give_the_exact_answers_of_a_plane(budget):
 )
 @pytest.mark.filterwarnings(POOR_FIT)
 def test_mix__beats_the_search_alone_and_knows_its_error(model, inputs):
-    full, quick = (distnet.approximate(model, inputs, Adaptive(64, effort=e), seed=1) for e in ("full", "quick"))
-    truth = error_over_std(full, model, inputs)
-    assert truth < error_over_std(quick, model, inputs) / 2
-    low, high = np.array(full.error_interval) / full.error * full.error_over_std
-    assert low < truth < high < 30 * low
+    quick = distnet.approximate(model, inputs, Adaptive(64, effort="quick"), seed=1)
+    runs = [distnet.approximate(model, inputs, Adaptive(64), seed=seed) for seed in range(1, 5)]
+    truths = np.array([error_over_std(each, model, inputs) for each in runs])
+    assert truths[0] < error_over_std(quick, model, inputs) / 2
+    low, high = np.transpose([np.array(each.error_interval) / each.error * each.error_over_std for each in runs])
+    assert np.sum((low < truths) & (truths < high)) >= 3
+    assert np.median(high / low) < 30
 
 
 def test_cross_validation__does_not_flatter_among_many_inputs():

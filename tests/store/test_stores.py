@@ -38,6 +38,28 @@ def test_format_1__opens_resumes_and_predicts(name, store, tmp_path):
     np.testing.assert_allclose(refitted(expected["points"]), expected[name], atol=1e-9)
 
 
+def test_format_1__keeps_its_surrogate_and_grows(store, tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-1-adaptive.tar.gz", store, filter="data")
+    before, model = distnet.load(store), Counted(fixture_model, tmp_path / "calls")
+    same = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(128, effort="quick"), store=store, check_model=False)
+    assert_identical(same, before)
+    mixed = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(128), store=store, check_model=False)
+    assert (model.calls, mixed.evaluations) == (0, before.evaluations)
+    grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(256), store=store, check_model=False)
+    assert model.calls == grown.evaluations - before.evaluations > 100
+    assert grown["smooth"]([[2, 3]]) == pytest.approx(6)
+
+
+def test_format_2__opens_resumes_and_grows(store, tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-2-adaptive.tar.gz", store, filter="data")
+    expected = json.loads((ROOT / "tests" / "fixtures" / "format-2.json").read_text())
+    np.testing.assert_allclose(distnet.load(store)(expected["points"]), expected["adaptive"], atol=1e-12)
+    model = Counted(fixture_model, tmp_path / "calls")
+    grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(50), store=store)
+    assert model.calls == 3 + 10  # the check of the model, and the new points
+    assert grown["smooth"]([[2, 3]]) == pytest.approx(6)
+
+
 def test_newer_format__is_refused(store):
     distnet.approximate(f2, 2, METHOD, store=store)
     (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 2', '"format": 3'))

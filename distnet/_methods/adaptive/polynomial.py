@@ -117,9 +117,10 @@ class PolynomialSpace(Space):
         rows = np.flatnonzero((np.abs(correlations) >= least) | (hunches > 0))
         terms = terms.take(rows)
         # Residuals and polynomials both peak at the edges, which makes such terms noisier than the mean square says.
-        spread = self._moments(terms, squared=True)[1:]
-        noise = np.maximum(1, spread / (fit.mean_square + 1e-300)) ** 0.25
-        noise = np.maximum(noise, self._disagreement(terms, fit) / _CHANCE_DISAGREEMENT)
+        peaks = np.maximum(1, self._moments(terms, squared=True)[1:] / (fit.mean_square + 1e-300))
+        # A point far out in a tail belongs to one net, so there the nets differ by chance as much as the peaks say.
+        chance = _CHANCE_DISAGREEMENT * (1 if self._legendre else np.sqrt(peaks))
+        noise = np.maximum(peaks**0.25, self._disagreement(terms, fit) / chance)
         return Proposals(terms, noise, correlations[rows], hunches[rows])
 
     def _disagreement(self, terms: Terms, fit: Measured) -> np.ndarray:

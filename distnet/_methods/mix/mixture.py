@@ -23,7 +23,7 @@ from ..method import Fitted
 from ..sample import InPlace, Sample, Tasks, Workspace
 from .contest import Entry, cross_validate, root_mean_square
 from .fresh import Fresh
-from .outlook import process_factor, search_factor
+from .outlook import process_factor, progress_factor, search_factor
 from .rows import TASK_ROWS, Rows, dense_rows, folds_of
 from .teaching import teach
 from .weights import shares_of
@@ -44,9 +44,6 @@ class _Mix:
         self._scaling, self._families = scaling_of(rows.values), Families(sample.inputs)
         self._values = self._scaling.apply(rows.values)[0]
 
-    def _search_factor(self, entry: Entry, final: Fitted) -> float:
-        return search_factor([result[1] for result in entry.results], final.own_error)
-
     def _trial(self, folds: list[np.ndarray], residuals: np.ndarray, error: float) -> Trial:
         tested = self._rows.take(np.concatenate(folds))
         factor = (error + 1e-100) / (root_mean_square(residuals, tested.weights) + 1e-100)
@@ -55,7 +52,8 @@ class _Mix:
 
     def _alone(self, entry: Entry, final: Fitted, folds: list[np.ndarray]) -> Fitted:
         error = root_mean_square(entry.residuals, self._rows.weights[np.concatenate(folds)])
-        return final._replace(trial=self._trial(folds, entry.residuals, error * self._search_factor(entry, final)))
+        error *= search_factor(entry.residuals, entry.results, final.own_error)
+        return final._replace(trial=self._trial(folds, entry.residuals, error))
 
     def search_alone(self, final: Fitted) -> Fitted:
         folds = folds_of(len(self._values), 8)
@@ -104,7 +102,7 @@ class _Mix:
             [
                 process_factor(entry.residuals, entry.results)
                 if isinstance(entry.member, Member)
-                else self._search_factor(entry, searched)
+                else search_factor(entry.residuals, entry.results, searched.own_error)
                 for entry in entries
             ]
         )
@@ -121,7 +119,7 @@ class _Mix:
         jobs = [partial(train, self._data, entries[n].results[0].learned, learned_from) for n in dense]
         trained: list[Trained] = tasks.map("members", jobs)
         for n, each in zip(dense, trained, strict=True):
-            factors[n] = process_factor(entries[n].residuals, entries[n].results, each.fresh_variance)
+            factors[n] *= progress_factor(entries[n].results, each.fresh_variance, *self._data.variables.shape)
         error = root_mean_square(np.sum(residuals * factors * shares, axis=1), weights)
         taught, distance = self._teach(shares[dense], trained, error)
         series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), error)

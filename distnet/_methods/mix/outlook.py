@@ -11,13 +11,15 @@ import numpy as np
 from ..dense.members import Tested
 
 _TINY = 1e-250
+_POINTS_AN_INPUT = 3
+_USUAL_RANGE = 2.0  # of the folds' errors about their mean
 
 
 def _typical(values: list[float]) -> float:
     return math.exp(np.mean(np.log(np.array(values) + _TINY)))
 
 
-def process_factor(residuals: np.ndarray, folds: list[Tested], fresh_variance: float | None = None) -> float:
+def process_factor(residuals: np.ndarray, folds: list[Tested]) -> float:
     """A process knows where it is unsure, though not by how much. Three estimates are blended: the residuals as they
     are; those times the ratio of its variance at fresh points to that at the folds' points; and its variance at fresh
     points times the residuals' ratio to their own variances."""
@@ -26,11 +28,24 @@ def process_factor(residuals: np.ndarray, folds: list[Tested], fresh_variance: f
     ratio = float(np.clip(fresh / variances.mean(), 0.1, 10))
     with np.errstate(over="ignore"):
         standardized = float(np.clip(np.mean(residuals**2 / variances) * fresh / square, ratio / 10, ratio * 10))
-    progress = 1.0 if fresh_variance is None else float(np.clip(fresh_variance / fresh, 0.01, 4))
     chosen = 1.05 + 6 / len(residuals)  # the members that count are those that were lucky in the folds
-    return chosen * math.sqrt(ratio**0.25 * standardized**0.5 * progress)
+    return chosen * math.sqrt(ratio**0.25 * standardized**0.5)
 
 
-def search_factor(own_errors: list[float], final_error: float) -> float:
-    """The search's own error figure flatters, but about equally in the folds and at the end."""
-    return min(1.5, (final_error + _TINY) / _typical(own_errors))
+def progress_factor(folds: list[Tested], fresh_variance: float, points: int, inputs: int) -> float:
+    """Learning from all points makes a process surer. With few points an input, most of that is overfitting."""
+    progress = float(np.clip(fresh_variance / _typical([fold.fresh_variance for fold in folds]), 0.01, 4))
+    trust = 1.0 if progress > 1 else points**2 / (points**2 + (_POINTS_AN_INPUT * inputs) ** 2)
+    return float(progress ** (trust / 2))
+
+
+def search_factor(residuals: np.ndarray, folds: list[tuple[np.ndarray, float]], final_error: float) -> float:
+    """The search's own error figure flatters, but about equally in the folds and at the end.
+
+    Each fold has its predictions and that figure. One that missed what the final search found counts for little.
+    """
+    own_errors = np.array([error for _, error in folds]) + _TINY
+    usual = _typical(own_errors.tolist())
+    factors = np.minimum(1.5, (final_error + _TINY) / np.maximum(usual, own_errors / _USUAL_RANGE))
+    scaled = residuals * np.repeat(factors, [len(predicted) for predicted, _ in folds])
+    return math.sqrt((float(np.sum(scaled**2)) + _TINY) / (float(np.sum(residuals**2)) + _TINY))
