@@ -112,19 +112,18 @@ def accuracy():
 
 
 def against_process():
-    for names in (list(TARGETS), OTHERS):
-        ours, theirs = measure(names, BUDGETS), measure(names, BUDGETS[:-1], how="process")
-        last = measure(names, BUDGETS[-1:], SEEDS[:1], "process")  # one seed, since a fit takes minutes
-        ours = Result(*np.median(ours, axis=3))
-        theirs = Result(*np.concatenate([np.median(theirs, axis=3), np.median(last, axis=3)], axis=2))
-        header("distnet / scikit-learn", *BUDGETS)
-        for name, left, right in zip(names, ours.error, theirs.error, strict=True):
-            pairs = zip(left, right, strict=True)
-            row(name, *(f"{short(a)} / " + (f"**{short(b)}**" if b < a else short(b)) for a, b in pairs))
-        _ratio_row("times less error, geometric mean", theirs.error / ours.error)
-        for label, field in (("fit, seconds", 1), ("prediction, microseconds a point", 2)):
-            pairs = zip(np.median(ours[field], axis=0), np.median(theirs[field], axis=0), strict=True)
-            row(f"{label}, median", *(f"{a:.2g} / {b:.3g}" for a, b in pairs))
+    names = [*TARGETS, "kink", "jump", "ridge"]
+    last = measure(names, BUDGETS[-1:], SEEDS[:1], "process")  # one seed, since a fit takes minutes
+    medians = np.median(measure(names, BUDGETS[:-1], how="process"), axis=3), np.median(last, axis=3)
+    ours, theirs = Result(*np.median(measure(names, BUDGETS), axis=3)), Result(*np.concatenate(medians, axis=2))
+    header("distnet / scikit-learn", *BUDGETS)
+    for name, left, right in zip(names, ours.error, theirs.error, strict=True):
+        pairs = zip(left, right, strict=True)
+        row(name, *(f"{short(a)} / " + (f"**{short(b)}**" if b < a else short(b)) for a, b in pairs))
+    _ratio_row("times less error, geometric mean", theirs.error / ours.error)
+    for label, field in (("fit, seconds", 1), ("prediction, microseconds a point", 2)):
+        pairs = zip(np.median(ours[field], axis=0), np.median(theirs[field], axis=0), strict=True)
+        row(f"{label}, median", *(f"{a:.2g} / {b:.3g}" for a, b in pairs))
 
 
 def doubling():
@@ -157,7 +156,7 @@ def random_points():
 
 def _ignition_error(seed):
     inputs = [stats.lognorm(np.log(2) / 2)] * 325
-    points = inputs[0].rvs((512, 325), random_state=99)
+    points = inputs[0].rvs((1024, 325), random_state=99)
     surrogate = distnet.approximate(models.ignition_delay, inputs, Adaptive(256), seed=seed, progress=False)
     values = models.ignition_delay(points)
     return float(np.sqrt(np.mean((surrogate(points) - values) ** 2)) / values.std()), surrogate.error_over_std

@@ -1,7 +1,7 @@
 """The error of a series, from points that its fit never saw."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     weights: np.ndarray
     factor: float = 1.0  # from their error to that of the series
     doubt: float = 0.0  # the deviation of that factor's logarithm
+    distance_share: float = 0.0  # of the squared error, which comes from turning those fits into a series
 
 
 def _interval_factors(squares: np.ndarray, missed: float, doubt: float) -> tuple[float, float]:
@@ -104,4 +105,11 @@ def assess(
 
 
 def assess_trial(series: Series, trial: Trial) -> Accuracy:
-    return assess(series, trial.actual, trial.predicted, trial.weights, trial.factor**2, 0.0, trial.doubt)
+    found = assess(series, trial.actual, trial.predicted, trial.weights, trial.factor**2, 0.0, trial.doubt)
+    if not (share := trial.distance_share):
+        return found
+    squares = trial.weights * ((trial.actual - trial.predicted) / (np.abs(trial.actual).max() or 1.0)) ** 2
+    own = _interval_factors(squares, trial.factor**2 * (1 - share) + 1e-100, trial.doubt)
+    # That distance is measured on many points, but tends to lie far out in a tail.
+    low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
+    return replace(found, low_factor=low, high_factor=high)

@@ -22,7 +22,7 @@ def bumps(x):
 
 def error_over_std(surrogate, model, inputs):
     inputs = as_inputs(inputs)
-    points = inputs.to_physical(np.random.default_rng(9).random((8192, inputs.dim)))
+    points = inputs.to_physical(np.random.default_rng(9).random(((1 << 22) // inputs.dim, inputs.dim)))
     return np.sqrt(np.mean((surrogate(points) - model(points)) ** 2)) / model(points).std()
 
 

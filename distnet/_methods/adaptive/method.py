@@ -11,7 +11,7 @@ from ..._errors import listing
 from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS
 from ..._store.design import HELD_OUT, Design
 from ..method import Context, Cost, Fitted, Method
-from ..mix.rows import TASK_ROWS, Rows, dense_rows
+from ..mix.rows import TASK_ROWS, TESTED, Rows, dense_rows
 from ..sample import NetSample, Workspace
 from .designs import SMALL_BUDGET, design_for
 from .race import fit_sparse
@@ -24,7 +24,8 @@ _ENOUGH_HELD_OUT = 256  # fewer serve the user better inside the fit
 
 def _rows(context: Context, output: int, pooled: bool) -> Rows:
     """The nets' good points, and the held-out ones too if ``pooled``."""
-    store, parts, start = context.store, [], 0
+    store, parts, start, total = context.store, [], 0, sum(context.design.net_sizes)
+    dense = dense_rows(total, context.inputs.dim)
     for stream, size in context.design.streams():
         if size and (pooled or stream != HELD_OUT):
             numbers = np.arange(size)
@@ -32,7 +33,10 @@ def _rows(context: Context, output: int, pooled: bool) -> Rows:
             weights = store.lean.weights(unit) if stream == HELD_OUT else np.ones(size)
             places = np.full(size, -1) if stream == HELD_OUT else start + numbers
             values = store.samples.values(stream, size, output)
-            order = np.where(numbers < (context.design.spread or 0) * (stream == 0), numbers - size, numbers)
+            # The Sobol' net is the best start, until there are enough others to even out its coincidences.
+            order = numbers - size if pooled and stream == 0 and context.design.spread else numbers
+            # Folds come from the end. A fit can learn a net's coincidences, so only whole nets test it fairly.
+            order = order + start * (not pooled and total - start - size < TESTED and total <= dense)
             parts.append((order, context.inputs.to_physical(unit), values, weights, places))
         start += size * (stream != HELD_OUT)
     order, *columns = map(np.concatenate, zip(*parts, strict=True))

@@ -77,6 +77,7 @@ class Tested(NamedTuple):
     learned: Learned
     variances: np.ndarray  # of those predictions, as the process expects them
     fresh_variance: float  # the same on average over the inputs' distribution
+    noise_share: float  # of the variances
 
 
 class Trained(NamedTuple):
@@ -154,8 +155,10 @@ def try_fold(member: Member, data: Data, fold: np.ndarray) -> Tested:
         process, link = _condition(learned, data), learned.link
         residuals, variances = process.left_out(fold)
         mapped = link.forward(data.values[fold]) - residuals
+        noise_share = min(1.0, process.noise_variance / float(variances.mean()))
         variances *= link.slope(mapped) ** 2
-        return Tested(link.backward(mapped), learned, variances, _expected_variance(learned, process, data))
+        fresh_variance = _expected_variance(learned, process, data)
+        return Tested(link.backward(mapped), learned, variances, fresh_variance, noise_share)
 
 
 def train(data: Data, earlier: Learned, learned_from: int) -> Trained:

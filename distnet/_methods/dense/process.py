@@ -79,6 +79,10 @@ class Conditioned:
         self.solution = lapack.dpotrs(self._factor, values, lower=True)[0]
         self._size = max(float(values @ self.solution) / count, 1e-200)  # the covariance's overall factor
 
+    @property
+    def noise_variance(self) -> float:
+        return self._noise * self._size
+
     def left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each of these points, the residual and the variance of the prediction from all other points."""
         units = np.zeros((len(self.solution), len(rows)), order="F")

@@ -106,8 +106,11 @@ class _Mix:
                 for entry in entries
             ]
         )
+        # Noise is the same for every member and every fit, and no factor may make one look better on it.
+        tested = [entry.results for entry in entries if isinstance(entry.member, Member)]
+        noise = min((np.mean([fold.noise_share for fold in own]) for own in tested), default=0.0)
         with one_thread():
-            shares = shares_of(residuals * factors * np.sqrt(weights)[:, None])
+            shares = shares_of(residuals * factors ** (1 - noise) * np.sqrt(weights)[:, None])
         mixed = np.sum(residuals * shares, axis=1)
         if rival and root_mean_square(rival.residuals, weights) < _WALSH_MARGIN * root_mean_square(mixed, weights):
             return self._alone(rival, fit_sparse(self._sample, self._space, "walsh"), folds)
@@ -121,9 +124,11 @@ class _Mix:
         for n, each in zip(dense, trained, strict=True):
             factors[n] *= progress_factor(entries[n].results, each.fresh_variance, *self._data.variables.shape)
         error = root_mean_square(np.sum(residuals * factors * shares, axis=1), weights)
-        taught, distance = self._teach(shares[dense], trained, error)
-        series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), error)
-        return Fitted(series, trial=self._trial(folds, mixed, math.hypot(error, distance)))
+        without_noise = error * math.sqrt(max(1 - noise, 0.15))
+        taught, distance = self._teach(shares[dense], trained, without_noise)
+        series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), without_noise)
+        total = math.hypot(error, distance) + 1e-100
+        return Fitted(series, trial=self._trial(folds, mixed, total)._replace(distance_share=(distance / total) ** 2))
 
     def _teach(self, shares: np.ndarray, trained: list[Trained], error: float) -> tuple[Series, float]:
         def teacher(variables: np.ndarray) -> np.ndarray:

@@ -20,16 +20,16 @@ def _typical(values: list[float]) -> float:
 
 
 def process_factor(residuals: np.ndarray, folds: list[Tested]) -> float:
-    """A process knows where it is unsure, though not by how much. Three estimates are blended: the residuals as they
-    are; those times the ratio of its variance at fresh points to that at the folds' points; and its variance at fresh
-    points times the residuals' ratio to their own variances."""
+    """A process knows where it is unsure, though not by how much. Two corrections are blended, with powers that are
+    empirical: its variance at fresh points over that at the folds' points; and the same with each residual taken
+    relative to its own variance."""
     variances = np.concatenate([fold.variances for fold in folds]) + _TINY
     square, fresh = float(np.mean(residuals**2)) + _TINY, _typical([fold.fresh_variance for fold in folds])
-    ratio = float(np.clip(fresh / variances.mean(), 0.1, 10))
+    ratio = float(np.clip(fresh / variances.mean(), 0.01, 300))
     with np.errstate(over="ignore"):
         standardized = float(np.clip(np.mean(residuals**2 / variances) * fresh / square, ratio / 10, ratio * 10))
     chosen = 1.05 + 6 / len(residuals)  # the members that count are those that were lucky in the folds
-    return chosen * math.sqrt(ratio**0.25 * standardized**0.5)
+    return chosen * math.sqrt(ratio**0.5 * standardized**0.7)
 
 
 def progress_factor(folds: list[Tested], fresh_variance: float, points: int, inputs: int) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 TASK_ROWS = 3400  # past which a dense matrix is too large for a task, and the driver takes one at a time
 _MOST_POINTS = 20_000  # past which the search alone does about as well
 _DENSE_ROWS, _DENSE_COORDINATES = 7500, 1 << 22
-_TESTED = 512  # points; more would add little to what the folds tell
+TESTED = 512  # points; more would add little to what the folds tell
 
 
 class Rows(NamedTuple):
@@ -25,9 +25,9 @@ class Rows(NamedTuple):
 def folds_of(count: int, parts: int | None = None) -> list[np.ndarray]:
     """From the end, so that what is left of a well-spread sequence is well spread too."""
     parts = parts or (6 if count <= 48 else 4)
-    if count // parts >= _TESTED:
-        return [np.arange(count - _TESTED, count)]
-    return np.array_split(np.arange(count), parts)[::-1][: -(-_TESTED // (count // parts + 1))]
+    if count >= 3 * TESTED or count // parts >= TESTED:
+        return [np.arange(count - TESTED, count)]
+    return np.array_split(np.arange(count), parts)[::-1][: -(-TESTED // (count // parts + 1))]
 
 
 def dense_rows(points: int, dim: int) -> int:

@@ -10,8 +10,10 @@ def shares_of(residuals: np.ndarray) -> np.ndarray:
     if sizes.min() == 0:
         return np.eye(len(sizes))[np.argmin(sizes)]
     # A small ridge keeps few points from choosing between members that are about as good.
+    # Where a few residuals outweigh the rest, only those few count.
     scaled, count = residuals / sizes, len(residuals)
-    matrix = np.vstack([scaled, np.sqrt(2.0) * np.eye(len(sizes)), np.sqrt(count) * sizes.min() / sizes])
+    ridge = 2 * max(1.0, float(np.mean(scaled[:, np.argmin(sizes)] ** 4)) / 3)
+    matrix = np.vstack([scaled, np.sqrt(ridge) * np.eye(len(sizes)), np.sqrt(count) * sizes.min() / sizes])
     shares = nnls(matrix, np.append(np.zeros(len(matrix) - 1), 1.0))[0] / sizes
     shares[shares < 0.02 * shares.sum()] = 0
     return shares / shares.sum()
