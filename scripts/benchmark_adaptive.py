@@ -110,7 +110,7 @@ def unseen():
 
 
 def error_figure():
-    header("method", "model", "of 100 runs: within a factor 1.5", "inside the interval")
+    header("method", "model", "runs", "within a factor 1.5", "inside the interval")
     runs = [(Median(8, UniversalSet(1)), name) for name in ("f1, s=4", "f2, s=16", "kink", "jump")]
     runs += [(Adaptive(2048, basis="walsh"), name) for name in ("f1, s=4", "ishigami")]
     runs += [
@@ -118,12 +118,13 @@ def error_figure():
     ]
     for method, name in runs:
         case, near, inside = Case(name, 1 << 17), 0, 0
-        for seed in range(100):
+        seeds = 10 if getattr(method, "basis", None) == "auto" else 100  # a mix takes seconds
+        for seed in range(seeds):
             surrogate = fit(case, method, seed)
             truth, (low, high) = case.error(surrogate), surrogate.error_interval
             near, inside = near + (1 / 1.5 <= surrogate.error / truth <= 1.5), inside + (low <= truth <= high)
         label = "Median(8), tau=1" if isinstance(method, Median) else f"Adaptive(2048), {method.basis}"
-        row(label, name, near, inside)
+        row(label, name, seeds, near, inside)
 
 
 def _cpu_seconds(dim, method):

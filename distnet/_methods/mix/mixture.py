@@ -52,7 +52,7 @@ class _Mix:
 
     def _alone(self, entry: Entry, final: Fitted, folds: list[np.ndarray]) -> Fitted:
         error = root_mean_square(entry.residuals, self._rows.weights[np.concatenate(folds)])
-        error *= search_factor(entry.residuals, entry.results, final.own_error)
+        error *= search_factor(entry.residuals, entry.results, final.own_error, *self._rows.points.shape)
         return final._replace(trial=self._trial(folds, entry.residuals, error))
 
     def search_alone(self, final: Fitted) -> Fitted:
@@ -102,7 +102,7 @@ class _Mix:
             [
                 process_factor(entry.residuals, entry.results)
                 if isinstance(entry.member, Member)
-                else search_factor(entry.residuals, entry.results, searched.own_error)
+                else search_factor(entry.residuals, entry.results, searched.own_error, *self._rows.points.shape)
                 for entry in entries
             ]
         )

@@ -32,14 +32,19 @@ def process_factor(residuals: np.ndarray, folds: list[Tested]) -> float:
     return chosen * math.sqrt(ratio**0.5 * standardized**0.7)
 
 
+def _trust(points: int, inputs: int) -> float:
+    """Learning from all points makes a member surer. With few points an input, most of that is overfitting."""
+    return points**2 / (points**2 + (_POINTS_AN_INPUT * inputs) ** 2)
+
+
 def progress_factor(folds: list[Tested], fresh_variance: float, points: int, inputs: int) -> float:
-    """Learning from all points makes a process surer. With few points an input, most of that is overfitting."""
     progress = float(np.clip(fresh_variance / _typical([fold.fresh_variance for fold in folds]), 0.01, 4))
-    trust = 1.0 if progress > 1 else points**2 / (points**2 + (_POINTS_AN_INPUT * inputs) ** 2)
-    return float(progress ** (trust / 2))
+    return math.sqrt(max(progress, progress ** _trust(points, inputs)))
 
 
-def search_factor(residuals: np.ndarray, folds: list[tuple[np.ndarray, float]], final_error: float) -> float:
+def search_factor(
+    residuals: np.ndarray, folds: list[tuple[np.ndarray, float]], final_error: float, points: int, inputs: int
+) -> float:
     """The search's own error figure flatters, but about equally in the folds and at the end.
 
     Each fold has its predictions and that figure. One that missed what the final search found counts for little.
@@ -47,5 +52,6 @@ def search_factor(residuals: np.ndarray, folds: list[tuple[np.ndarray, float]], 
     own_errors = np.array([error for _, error in folds]) + _TINY
     usual = _typical(own_errors.tolist())
     factors = np.minimum(1.5, (final_error + _TINY) / np.maximum(usual, own_errors / _USUAL_RANGE))
+    factors = np.clip(factors ** _trust(points, inputs), factors, 2 * factors)
     scaled = residuals * np.repeat(factors, [len(predicted) for predicted, _ in folds])
     return math.sqrt((float(np.sum(scaled**2)) + _TINY) / (float(np.sum(residuals**2)) + _TINY))
