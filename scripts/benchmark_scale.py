@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 import distnet
-from distnet._runner.clusters import LocalProcesses
+from distnet._runner.clusters.kinds import LocalProcesses
 from pipelines.models import f2
 from scripts.common import header, row
 

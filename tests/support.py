@@ -102,7 +102,7 @@ def free_port():
 
 @contextlib.contextmanager
 def local_cluster(workers=2):
-    from distnet._runner.clusters import LocalProcesses
+    from distnet._runner.clusters.kinds import LocalProcesses
 
     with LocalProcesses(workers=workers).start(ROOT) as client:
         yield client

@@ -14,8 +14,8 @@ from .._files.results import Results, disagree, read_results
 from .._files.tables import FileTable, MemoryTable, Table, write_header, write_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
+from .._runner.sampling.survey import find_gaps
 from .._runner.study import Study
-from .._runner.survey import find_gaps
 from .._store.design import Design
 from .._store.lease import Lease
 from .._store.location import Location

@@ -11,7 +11,8 @@ from .._errors import ArgumentTypeError, flag, whole_number
 from .._files.parameter_file import read_parameter_file
 from .._methods.choice import as_method
 from .._models.model import Model
-from .._problem.inputs import as_inputs, check_names
+from .._problem.inputs import as_inputs
+from .._problem.names import check_names
 from .._runner.driver import Driver
 from .._runner.executors import choose_executor
 from .._runner.planning import Limits, Plan, as_limits

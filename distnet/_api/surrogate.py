@@ -9,7 +9,8 @@ import numpy as np
 from .._answers.fit import Fit
 from .._answers.sobol import SobolIndices, sobol_indices
 from .._errors import listing, whole_number
-from .._problem.inputs import Inputs, position_of
+from .._problem.inputs import Inputs
+from .._problem.names import position_of
 from .._store.fits import load_fit, save_fit
 from .._store.location import Location
 

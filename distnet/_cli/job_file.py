@@ -13,7 +13,7 @@ from .._files.toml_text import read_toml
 from .._methods.adaptive.settings import Adaptive
 from .._methods.median.settings import Median
 from .._problem.scipy_names import freeze
-from .._runner.clusters import CLUSTERS, ClusterSpec, ThreadPool
+from .._runner.clusters.kinds import CLUSTERS, ClusterSpec, ThreadPool
 from .._runner.planning import Limits
 from .._runner.study import Study
 from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet

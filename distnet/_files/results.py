@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, listing
-from .._problem.inputs import Inputs, check_names
+from .._problem.inputs import Inputs
+from .._problem.names import check_names
 from .._store.run import RunStore
 from .._store.samples import FAILED
 from .numerals import last_digit_unit

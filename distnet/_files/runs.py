@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, listing
-from .._problem.inputs import check_names
+from .._problem.names import check_names
 from .._problem.observed import counts_rows
 from .tables import Table
 from .text import check_guess

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, ModelError, listing
-from .._problem.inputs import check_names
+from .._problem.names import check_names
 
 MAX_OUTPUTS = 1024
 

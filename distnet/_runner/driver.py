@@ -19,13 +19,13 @@ from .._store.location import Location
 from .._store.run import RunStore
 from .._store.scratch import Scratch
 from .executors import Executor
-from .failures import cluster_warning, failed_unit_points
-from .pace import Pace
 from .progress import Progress
-from .sampling import Sampling, WaitingError
-from .shipping import Parcel, Problem, ship
+from .sampling.failures import cluster_warning, failed_unit_points
+from .sampling.pace import Pace
+from .sampling.shipping import Parcel, Problem, ship
+from .sampling.stage import Sampling, WaitingError
+from .sampling.survey import check_model, find_gaps
 from .study import Study
-from .survey import check_model, find_gaps
 from .validation import validate
 
 _REPAIRS = 3

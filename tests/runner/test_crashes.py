@@ -12,7 +12,7 @@ import distnet
 from distnet._methods.median import screening
 from distnet._runner import executors
 from distnet._runner.progress import Progress
-from distnet._runner.survey import find_gaps
+from distnet._runner.sampling.survey import find_gaps
 from distnet._store.location import Location
 from distnet._store.run import RunStore
 from pipelines.models import f2

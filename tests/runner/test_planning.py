@@ -4,7 +4,7 @@ import pytest
 
 import distnet
 from distnet import Adaptive, Limits, Median, UniversalSet
-from distnet._runner.pace import Pace
+from distnet._runner.sampling.pace import Pace
 from pipelines.models import f2
 from tests.support import files_in
 

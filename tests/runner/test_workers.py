@@ -9,7 +9,7 @@ import pytest
 
 import distnet
 from distnet._models.source import NamedModel
-from distnet._runner.pace import Pace
+from distnet._runner.sampling.pace import Pace
 from pipelines.models import f2
 from tests.support import Counted, assert_identical
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError, StoreError
-from .._models.model import ModelRaisedError
-from .._store.design import Design
-from .._store.run import RunStore
-from .._store.samples import Piece
+from ..._errors import ModelError, StoreError
+from ..._models.model import ModelRaisedError
+from ..._store.design import Design
+from ..._store.run import RunStore
+from ..._store.samples import Piece
+from ..progress import Progress
 from .blocks import in_words
 from .pace import Pace
-from .progress import Progress
 from .shipping import Parcel, Problem
 
 CHECKED_POINTS = 3

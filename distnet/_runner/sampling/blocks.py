@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._models.model import ModelRaisedError
-from .._store.run import RunStore
-from .._store.samples import FAILED, merge_values
+from ..._models.model import ModelRaisedError
+from ..._store.run import RunStore
+from ..._store.samples import FAILED, merge_values
 from .shipping import Parcel, Problem
 
 _COORDINATES_PER_CALL = 1 << 18

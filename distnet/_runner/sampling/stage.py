@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import ModelError, StoreError
-from .._problem.inputs import Inputs
-from .._store.design import Design
-from .._store.run import RunStore
+from ..._errors import ModelError, StoreError
+from ..._problem.inputs import Inputs
+from ..._store.design import Design
+from ..._store.run import RunStore
+from ..executors import Executor, Work
+from ..progress import Progress
 from .blocks import Block, Destination, Report, sample_block
-from .executors import Executor, Work
 from .failures import failure_error
 from .pace import Pace
-from .progress import Progress
 from .shipping import Parcel, Problem
 from .survey import Gaps, find_gaps
 

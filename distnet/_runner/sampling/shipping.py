@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from .._errors import DistnetError
-from .._models.model import Model
-from .._problem.inputs import Inputs
-from .._store.location import Location
-from .._store.root import read_root
-from .executors import Cluster, ClusterError, Executor
+from ..._errors import DistnetError
+from ..._models.model import Model
+from ..._problem.inputs import Inputs
+from ..._store.location import Location
+from ..._store.root import read_root
+from ..executors import Cluster, ClusterError, Executor
 
 _INLINE_BYTES = 1 << 16
 _unpacked: dict[str, Any] = {}

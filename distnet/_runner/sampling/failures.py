@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._errors import ModelError, listing
-from .._problem.inputs import Inputs
-from .._store.run import RunStore
+from ..._errors import ModelError, listing
+from ..._problem.inputs import Inputs
+from ..._store.run import RunStore
 
 _LISTED = 5
 _KEPT_COORDINATES = 1 << 22

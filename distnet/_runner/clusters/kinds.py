@@ -18,8 +18,8 @@ import dask.system
 import psutil
 from dask.utils import parse_bytes
 
-from .._errors import DistnetError, import_extra, whole_number
-from .executors import ClusterError
+from ..._errors import DistnetError, import_extra, whole_number
+from ..executors import ClusterError
 
 _LOOPBACK = "127.0.0.1"
 # Runs on the job's node. Connecting a datagram socket sends nothing, and only picks the route.

@@ -1,0 +1,1 @@
+"""Dask clusters: starting them, and running tasks on them."""

@@ -1,0 +1,1 @@
+"""Getting the model's values into the store."""
