@@ -11,7 +11,7 @@ import numpy as np
 from ..dense.members import Tested
 
 _TINY = 1e-250
-_POINTS_AN_INPUT = 3
+_POINTS_AN_INPUT = 1.5
 _USUAL_RANGE = 2.0  # of the folds' errors about their mean
 
 
