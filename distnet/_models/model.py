@@ -1,5 +1,7 @@
 """Calling a user's model, and making sense of what it returns."""
 
+import signal
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +14,37 @@ from .._problem.names import check_names
 MAX_OUTPUTS = 1024
 
 
-class ModelRaisedError(Exception):
-    """The model itself raised; its exception is the cause."""
+class PointError(Exception):
+    """A call failed. If the model raised in this process, its exception is the cause."""
+
+    details = ""  # the traceback, from another process
+    from_outside = False  # a signal ended the call that need not have come from the model
+    spoils_process = False  # something of the call may still be running
+
+    @property
+    def reason(self) -> str:
+        return str(self.args[0])
+
+
+def death(who: str, code: int) -> PointError:
+    """For an exit code as `subprocess` gives it."""
+    if code >= 0:
+        return PointError(f"{who} ended with exit code {code}")
+    name = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
+    meaning = "perhaps for lack of memory" if name == "SIGKILL" else signal.strsignal(-code)
+    error = PointError(f"{who} was killed by {name} ({meaning})")
+    error.from_outside = name in ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")
+    return error
+
+
+def timed_out(seconds: float) -> PointError:
+    return PointError(f"it timed out after {seconds:.3g} s")
+
+
+def _in_words(error: BaseException) -> str:
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    place = f" (in {frames[-1].name}, {frames[-1].filename} line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 @dataclass(frozen=True)
@@ -33,8 +64,10 @@ class Model:
         """
         try:
             returned = self.function(points if self.vectorized else points[0])
+        except PointError:
+            raise
         except (Exception, SystemExit) as error:
-            raise ModelRaisedError from error
+            raise PointError(_in_words(error)) from error
         count = len(points)
         expected = outputs or (list(self.output_names) if self.output_names else None)
         if hasattr(returned, "columns") or (hasattr(returned, "keys") and not hasattr(returned, "ndim")):

@@ -1,0 +1,98 @@
+"""A model that hangs while it holds the GIL freezes the whole driver. A second process then speaks for it.
+
+The driver writes a pulse and its present call into shared memory, which the watchdog reads. This file is also the
+watchdog's script, and so imports nothing of distnet.
+"""
+
+import contextlib
+import json
+import mmap
+import os
+import select
+import signal
+import struct
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Sequence
+
+_NAMED = 12  # inputs
+_PULSE, _CALL = struct.Struct("d"), struct.Struct(f"dd{_NAMED}d")  # when; and since when, the patience, the point
+_FROZEN_SECONDS = 3.0
+
+
+class Watchdog:
+    """Where it cannot start, the run goes on without it."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._exit = contextlib.ExitStack()
+        self._memory: mmap.mmap | None = None
+        with contextlib.suppress(OSError, ValueError):
+            if os.name == "posix" and sys.executable and not getattr(sys, "frozen", False):
+                self._start(names)
+
+    def _start(self, names: Sequence[str]) -> None:
+        # To kill an interactive interpreter would lose more than the run.
+        interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
+        may_kill = not interactive and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        reader, writer = os.pipe()
+        self._exit.callback(os.close, writer)
+        with tempfile.TemporaryFile() as file, open(reader, "rb") as signals:
+            file.truncate(_PULSE.size + _CALL.size)
+            self._memory = mmap.mmap(file.fileno(), 0)
+            self.pulse()
+            settings = json.dumps([file.fileno(), os.getpid(), may_kill, [name[:80] for name in names[:_NAMED]]])
+            command = [sys.executable, "-I", "-S", __file__, settings]
+            process = subprocess.Popen(command, stdin=signals, pass_fds=[file.fileno()], start_new_session=True)
+        self._exit.callback(process.wait)
+        self._exit.callback(process.kill)
+        if threading.current_thread() is threading.main_thread():
+            os.set_blocking(writer, False)
+            # Python writes each signal's number there without needing the GIL.
+            if (earlier := signal.set_wakeup_fd(writer, warn_on_full_buffer=False)) == -1:
+                self._exit.callback(signal.set_wakeup_fd, -1)
+            else:
+                signal.set_wakeup_fd(earlier)
+
+    def pulse(self) -> None:
+        if self._memory is not None:
+            _PULSE.pack_into(self._memory, 0, time.time())
+
+    def note_call(self, point: Sequence[float], patience: float) -> None:
+        if self._memory is not None:
+            padded = [*point, *[0] * _NAMED][:_NAMED]
+            _CALL.pack_into(self._memory, _PULSE.size, time.time(), patience, *padded)
+
+    def close(self) -> None:
+        self._exit.close()
+
+
+def _watch(descriptor: int, driver: int, may_kill: bool, names: list[str]) -> None:
+    memory, interrupted, told = mmap.mmap(descriptor, 0), None, None
+    while os.getppid() == driver:
+        if select.select([0], [], [], 0.25)[0]:
+            if not (numbers := os.read(0, 512)):
+                return
+            interrupted = interrupted or (time.time() if signal.SIGINT in numbers else None)
+        [pulse], (since, patience, *point) = _PULSE.unpack_from(memory), _CALL.unpack_from(memory, _PULSE.size)
+        now = time.time()
+        if not since or now - max(pulse, since) < _FROZEN_SECONDS:
+            continue
+        where = ", ".join(f"{name}={value:.10g}" for name, value in zip(names, point, strict=False))
+        state = f"distnet: the call at {where} has taken {now - since:.0f} s, and holds Python's lock."
+        remedy = "With timeout=SECONDS, such a call fails its point and the run goes on."
+        if interrupted and now - interrupted > _FROZEN_SECONDS:
+            action = "This process is ended." if may_kill else "To end it, restart Python."
+            print(state, action, "Values in a store are kept.", remedy, file=sys.stderr, flush=True)
+            if may_kill:
+                return os.kill(driver, signal.SIGKILL)
+            interrupted = None
+        elif now - since > patience and told != since:
+            print(state, "That is far longer than the others took.", remedy, file=sys.stderr, flush=True)
+            told = since
+
+
+if __name__ == "__main__":
+    _watch(*json.loads(sys.argv[1]))
