@@ -1,0 +1,149 @@
+"""Another program as the model: a new folder for each point, the run, and its result."""
+
+import contextlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import DistnetError
+from .capture import Capture, Outcome, run_program
+from .model import PointError, death, timed_out
+from .templates import Template
+
+RUNNING_PREFIX = "running-"
+Reader = Callable[[Path, Capture], Any]  # of the folder and the standard output
+
+
+class Item(NamedTuple):
+    """Something that each point's folder starts with."""
+
+    name: str
+    mode: int
+    content: bytes | Template | Path  # the last is copied from where it lies
+    encoding: str = "utf-8"
+
+    def place(self, folder: Path, values: Mapping[str, Any]) -> None:
+        path, content = folder / self.name, self.content
+        if isinstance(content, Path):
+            (shutil.copytree if content.is_dir() else shutil.copy)(content, path)
+            return
+        if isinstance(content, Template):
+            content = content.fill(values).encode(self.encoding, "surrogateescape")
+        path.write_bytes(content)
+        path.chmod(self.mode | 0o600)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function of one point."""
+
+    names: list[str]
+    whole: list[bool]  # by input: whether its whole values are written without ".0"
+    words: list[Template]
+    items: list[Item]
+    patterns: dict[str, re.Pattern[str]]
+    reader: Reader
+    keep: str
+    timeout: float | None
+    home: Path  # of the points' folders
+    hint: str = ""  # for a failure
+
+    def check(self) -> None:
+        """Raises if it cannot run on this machine."""
+        for item in self.items:
+            if isinstance(item.content, Path) and not item.content.exists():
+                raise DistnetError(f"The file {item.content} is not there. Put it where every worker sees it.")
+        if self.words[0].fields:
+            return
+        program = self.words[0].fill({})
+        if program.startswith("./") or shutil.which(program):
+            return
+        if os.path.isfile(program):
+            raise DistnetError(f"The program {program} is not executable. Use chmod +x, or put its interpreter first.")
+        raise DistnetError(f"The program {program!r} is not found. Install it, put it on the PATH, or give its path.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.check()  # so that a worker that lacks the program cannot load the model
+
+    def __call__(self, point: np.ndarray) -> Any:
+        columns = zip(self.names, point.tolist(), self.whole, strict=True)
+        return self.run({name: int(x) if whole and x.is_integer() else x for name, x, whole in columns})
+
+    def _new_folder(self, values: Mapping[str, Any]) -> Path:
+        try:
+            self.home.mkdir(mode=0o700, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=self.home))
+            for item in self.items:
+                item.place(folder, values)
+        except OSError as error:
+            raise PointError(f"its folder in {self.home} could not be made: {error}") from None
+        return folder
+
+    def _result(self, folder: Path, outcome: Outcome) -> Any:
+        if outcome.code is None:
+            error = timed_out(self.timeout or 0)
+            error.spoils_process = True
+            raise error
+        if outcome.code:
+            raise death("the program", outcome.code)
+        try:
+            result = self.reader(folder, outcome.output)
+        except Exception as error:
+            kind = "" if isinstance(error, DistnetError) else f"{type(error).__name__}: "
+            raise PointError(f"its output could not be read: {kind}{error}") from None
+        with contextlib.suppress(TypeError, ValueError):  # what is no number gets the model's own error
+            parts = result.values() if isinstance(result, Mapping) else [result]
+            if not all(np.isfinite(np.asarray(part, float)).all() for part in parts):
+                raise PointError("its output is NaN or infinite")
+        return result
+
+    def run(self, values: Mapping[str, Any]) -> Any:
+        folder, outcome = self._new_folder(values), None
+        try:
+            try:
+                outcome = run_program([word.fill(values) for word in self.words], folder, self.patterns, self.timeout)
+            except OSError as error:
+                raise PointError(f"the program did not start: {error}") from None
+            _save_output(folder, outcome)
+            result = self._result(folder, outcome)
+        except PointError as error:
+            kept = _finish(folder, "failed-" if self.keep != "none" else None)
+            lines = [error.reason.rstrip(".") + ".", f"Its folder is kept: {kept}" if kept else "", self.hint]
+            if outcome and (ending := outcome.errors.ending()):
+                lines.append(f"Its error output ends with:\n{ending}")
+            elif outcome and (ending := outcome.output.ending(5)):
+                lines.append(f"Its output ends with:\n{ending}")
+            error.args = ("\n".join(filter(None, lines)),)
+            raise
+        _finish(folder, "point-" if self.keep == "all" else None)
+        return result
+
+    def tidy(self) -> None:
+        """After a run: remove the folders of calls that were cut off, and the home if nothing is kept."""
+        for folder in self.home.glob(f"{RUNNING_PREFIX}*") if self.keep != "all" else ():
+            shutil.rmtree(folder, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            self.home.rmdir()
+
+
+def _save_output(folder: Path, outcome: Outcome) -> None:
+    for name, capture in (("stdout.txt", outcome.output), ("stderr.txt", outcome.errors)):
+        with contextlib.suppress(OSError), (folder / name).open("xb") as file:  # never over the program's own
+            file.write(capture.tail)
+
+
+def _finish(folder: Path, prefix: str | None) -> Path | None:
+    if prefix is None:
+        shutil.rmtree(folder, ignore_errors=True)
+        return None
+    with contextlib.suppress(OSError):
+        return folder.rename(folder.with_name(prefix + folder.name.removeprefix(RUNNING_PREFIX)))
+    return folder
