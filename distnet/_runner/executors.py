@@ -1,12 +1,9 @@
-"""Running tasks on Dask's threaded scheduler or on a distributed client."""
+"""What runs tasks, and doing so on threads."""
 
-import math
+import contextlib
 import queue
-import sys
 import threading
 import time
-import uuid
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -19,15 +16,15 @@ import dask.system
 import dask.threaded
 import psutil
 
-from .._errors import ArgumentTypeError, DistnetError, DistnetWarning
+from .._errors import DistnetError
 
 Task = Callable[[], Any]
 Handler = Callable[[Any], None]
+Job = Callable[[threading.Event], None]  # which is set once another job has failed
 Work = Iterator[tuple[Task, Handler]]
 
-_GRACE_SECONDS = 3  # for running tasks to store their values after an interrupt
-_LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
-_SERIAL = ("sync", "synchronous", "single-threaded")
+GRACE_SECONDS = 3  # for running tasks to store their values after an interrupt
+SERIAL = ("sync", "synchronous", "single-threaded")
 
 
 class ClusterError(DistnetError, RuntimeError):
@@ -43,12 +40,29 @@ class Executor(ABC):
     def slots(self) -> int:
         """How many tasks can run at once."""
 
+    @property
+    def known_slots(self) -> int:
+        """`slots` as last seen, for other threads."""
+        return self.slots
+
+    def reach(self, wanted: int) -> int:
+        """How many of so many slots it could grow to; 0 if it does not grow."""
+        return 0
+
     @abstractmethod
     def memory_per_slot(self) -> int: ...
 
     @abstractmethod
-    def stream(self, name: str, work: Work) -> None:
-        """Draw tasks from ``work`` as slots free up. Drawing and handling never overlap."""
+    def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
+        """For calls of a model: draw tasks from ``work`` as slots free up. Drawing and handling never overlap.
+
+        At ``most`` so many run at once. ``useful`` says how many slots the rest could keep busy. A handler may add to
+        ``work``, even after it has run dry.
+        """
+
+    @abstractmethod
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """The answers of the processes that run tasks, as far as they come promptly. Any thread may ask."""
 
     @abstractmethod
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
@@ -62,7 +76,7 @@ class Executor(ABC):
 class Threads(Executor):
     def __init__(self, stop: threading.Event, count: int | None = None) -> None:
         super().__init__(stop)
-        self._serial = dask.config.get("scheduler", None) in _SERIAL
+        self._serial = dask.config.get("scheduler", None) in SERIAL
         self._count = 1 if self._serial else count or dask.config.get("num_workers", None) or dask.system.CPU_COUNT
         self._lock = threading.Lock()
 
@@ -73,11 +87,14 @@ class Threads(Executor):
     def memory_per_slot(self) -> int:
         return int(psutil.virtual_memory().total) // self.slots
 
-    def _run_graph(self, name: str, jobs: list[Callable[[threading.Event], None]]) -> None:
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return [question(*arguments)]
+
+    def _run(self, jobs: list[Job], launch: Callable[[list[Task]], Any]) -> None:
         """After a failure or a stop no job starts, and those that run may finish: they hold evaluations."""
         failed, running, errors = threading.Event(), set(), []
 
-        def guarded(job: Callable[[threading.Event], None]) -> None:
+        def guarded(job: Job) -> None:
             running.add(job)
             try:
                 if not (failed.is_set() or self.stop.is_set()):
@@ -88,19 +105,34 @@ class Threads(Executor):
             finally:
                 running.discard(job)
 
-        graph = {(name, number): (partial(guarded, job),) for number, job in enumerate(jobs)}
-        get = dask.local.get_sync if self._serial else partial(dask.threaded.get, num_workers=self._count)
         try:
-            get(graph, list(graph))
+            launch([partial(guarded, job) for job in jobs])
         except KeyboardInterrupt:
             self.stop.set()
-            deadline = time.monotonic() + _GRACE_SECONDS
+            raise
+        finally:
+            deadline = time.monotonic() + GRACE_SECONDS
             while running and time.monotonic() < deadline:
                 time.sleep(0.01)
-            raise
         if errors:
             raise errors[0]
         self.check_stop()
+
+    def _as_graph(self, name: str, tasks: list[Task]) -> None:
+        graph = {(name, number): (task,) for number, task in enumerate(tasks)}
+        get = dask.local.get_sync if self._serial else partial(dask.threaded.get, num_workers=self._count)
+        get(graph, list(graph))
+
+    def _on_daemons(self, tasks: list[Task]) -> None:
+        """Python waits for a pool's threads when it exits, and a model may hang in one."""
+        ended: queue.SimpleQueue[None] = queue.SimpleQueue()
+        for task in tasks:
+            threading.Thread(target=lambda task=task: ended.put(task()), daemon=True, name="distnet-model").start()
+        left = len(tasks)
+        while left and not self.stop.is_set():
+            with contextlib.suppress(queue.Empty):
+                ended.get(timeout=0.1)
+                left -= 1
 
     def _perform(self, task: Task, handler: Handler, _: threading.Event) -> None:
         result = task()
@@ -108,10 +140,9 @@ class Threads(Executor):
             handler(result)
 
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
-        self._run_graph(name, [partial(self._perform, *item) for item in work])
+        self._run([partial(self._perform, *item) for item in work], partial(self._as_graph, name))
 
-    def stream(self, name: str, work: Work) -> None:
-        # A graph is fixed when it starts, so each of its tasks draws from the stream until that ends.
+    def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
         def drain(failed: threading.Event) -> None:
             while not (failed.is_set() or self.stop.is_set()):
                 with self._lock:
@@ -120,150 +151,5 @@ class Threads(Executor):
                     return
                 self._perform(*item, failed)
 
-        self._run_graph(name, [partial(drain) for _ in range(self.slots)])
-
-
-class _Call:
-    """A task for a worker. Dask logs a failed task's arguments, so this hides them and returns its error."""
-
-    def __init__(self, task: Task) -> None:
-        self._task = task
-
-    def __call__(self) -> tuple[Any, BaseException | None]:
-        try:
-            return self._task(), None
-        except (DistnetError, KeyboardInterrupt) as error:
-            return None, error
-
-    def __repr__(self) -> str:
-        return "distnet task"
-
-
-class Cluster(Executor):
-    _DEATHS = 3  # times a task may exhaust Dask's own allowance of dying workers
-    _PATIENCE_SECONDS = 120
-
-    def __init__(self, stop: threading.Event, client: Any) -> None:
-        super().__init__(stop)
-        self.client = client
-        self._slots, self._counted, self._last_staffed = 0, -math.inf, time.monotonic()
-
-    @property
-    def slots(self) -> int:
-        if time.monotonic() - self._counted > 2:
-            if self.client.status != "running":
-                raise ClusterError(_LOST)
-            self._slots, self._counted = sum(self.client.nthreads().values()), time.monotonic()
-            self._last_staffed = self._counted if self._slots else self._last_staffed
-        return max(1, self._slots)
-
-    def memory_per_slot(self) -> int:
-        workers = self.client.scheduler_info()["workers"].values()
-        limits = [worker["memory_limit"] // worker["nthreads"] for worker in workers if worker["memory_limit"]]
-        return int(min(limits, default=psutil.virtual_memory().total))
-
-    def stream(self, name: str, work: Work) -> None:
-        # A backlog keeps workers fed, and tells an adaptive cluster to grow.
-        self._pump(name, work, lambda: 2 * self.slots + 2)
-
-    def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
-        self._pump(name, iter(work), lambda: 4 * self.slots + 64)
-
-    def _pump(self, name: str, work: Work, backlog: Callable[[], int]) -> None:
-        from distributed import KilledWorker
-
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        pending: dict[Any, tuple[Task, Handler, int]] = {}
-
-        def launch(task: Task, handler: Handler, deaths: int = 0) -> None:
-            future = self.client.submit(_Call(task), key=f"{name}-{uuid.uuid4().hex}")
-            pending[future] = task, handler, deaths
-            future.add_done_callback(finished.put)
-
-        def collect() -> None:
-            try:
-                future = finished.get(timeout=0.1)
-            except queue.Empty:
-                return
-            task, handler, deaths = pending[future]
-            try:
-                result, error = future.result(timeout=5)
-            except TimeoutError:  # the result died with its worker, and is being made again
-                return future.add_done_callback(finished.put)
-            except KilledWorker:
-                del pending[future]
-                if deaths + 1 < self._DEATHS:
-                    return launch(task, handler, deaths + 1)
-                raise ClusterError(
-                    "Workers keep dying on one task. The model may crash its process, or the workers may lack memory "
-                    "or wall time. See their logs, then run again: what is stored is kept."
-                ) from None
-            except CancelledError:
-                raise ClusterError(_LOST) from None
-            del pending[future]
-            if error is not None:
-                raise error
-            handler(result)
-
-        try:
-            while True:
-                self.check_stop()
-                self._notice_absence()
-                while len(pending) < backlog() and (item := next(work, None)):
-                    launch(*item)
-                if not pending:
-                    return
-                collect()
-        except BaseException:
-            self._wind_down(pending)
-            raise
-
-    def _notice_absence(self) -> None:
-        if self.slots and time.monotonic() - self._last_staffed > self._PATIENCE_SECONDS:
-            self._last_staffed = math.inf
-            message = (
-                "Waiting for a worker. If none is queued, see the workers' logs: they may fail to start or to connect."
-            )
-            warnings.warn(message, DistnetWarning, stacklevel=1)
-
-    def _running(self, pending: dict[Any, Any]) -> set[str]:
-        """The keys of the tasks that a worker is busy with, cancelled or not."""
-        active = self.client.run(
-            lambda dask_worker: list(dask_worker.active_keys), on_error="ignore", callback_timeout=_GRACE_SECONDS
-        )
-        return {future.key for future in pending} & {key for own in active.values() for key in own}
-
-    def _wind_down(self, pending: dict[Any, Any]) -> None:
-        """Cancel what has not started, and give what runs a moment to store its values."""
-        try:
-            running = self._running(pending)
-            self.client.cancel([future for future in pending if future.key not in running and not future.done()])
-            deadline = time.monotonic() + _GRACE_SECONDS
-            # A task that started in between counts as cancelled, yet still evaluates.
-            while time.monotonic() < deadline and (self._running(pending) or not all(each.done() for each in pending)):
-                time.sleep(0.02)
-            for future, (_, handler, _) in pending.items():
-                if future.status == "finished" and (outcome := future.result(timeout=1))[1] is None:
-                    handler(outcome[0])
-        except Exception:  # the cluster may be gone, and the first error matters more
-            pass
-        finally:
-            for future in pending:
-                future.release()
-
-
-def choose_executor(client: Any, stop: threading.Event) -> Executor:
-    """The given client; else the active one, unless Dask is set to a local scheduler; else threads."""
-    chosen = dask.config.get("scheduler", None)
-    if client is None and "distributed" in sys.modules and chosen not in (*_SERIAL, "threads", "threading"):
-        try:
-            client = sys.modules["distributed"].Client.current()
-        except ValueError:
-            client = None
-    if client is None:
-        return Threads(stop)
-    if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-        raise ArgumentTypeError(f"client must be a distributed.Client or None; got {client!r}.")
-    if client.status != "running":
-        raise ClusterError(f"The client is {client.status}. Pass one that is connected.")
-    return Cluster(stop, client)
+        jobs: list[Job] = [partial(drain) for _ in range(most or self.slots)]
+        self._run(jobs, partial(self._as_graph, name) if self._serial and len(jobs) == 1 else self._on_daemons)

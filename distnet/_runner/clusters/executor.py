@@ -1,0 +1,194 @@
+"""Running tasks on a distributed client."""
+
+import contextlib
+import math
+import queue
+import threading
+import time
+import uuid
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import psutil
+
+from ..._errors import DistnetError, DistnetWarning
+from .. import executors
+from ..executors import ClusterError, Executor, Handler, Task, Work
+
+_LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
+_ANSWER_SECONDS, _MOST_WAITING = 3, 10_000
+# Why a cluster that distnet started can get no worker, by its client.
+faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+
+
+class _Call:
+    """A task for a worker. Dask logs a failed task's arguments, so this hides them and returns its error."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+
+    def __call__(self) -> tuple[Any, BaseException | None]:
+        try:
+            return self._task(), None
+        except (DistnetError, KeyboardInterrupt) as error:
+            return None, error
+
+    def __repr__(self) -> str:
+        return "distnet task"
+
+
+class Cluster(Executor):
+    _DEATHS = 3  # times a task may exhaust Dask's own allowance of dying workers
+    _PATIENCE_SECONDS = 120
+    _PAUSE_SECONDS = 20
+
+    def __init__(self, stop: threading.Event, client: Any) -> None:
+        super().__init__(stop)
+        self.client = client
+        self._slots, self._counted, self._last_staffed = 0, -math.inf, time.monotonic()
+        self._threads_each = 1
+        self._last_active = self._last_asked = time.monotonic()
+
+    @property
+    def slots(self) -> int:
+        if time.monotonic() - self._counted > 2:
+            if self.client.status != "running":
+                raise ClusterError(_LOST)
+            threads = list(self.client.nthreads().values())
+            self._slots, self._counted = sum(threads), time.monotonic()
+            self._threads_each = max(threads, default=self._threads_each)
+            self._last_staffed = self._counted if self._slots else self._last_staffed
+        return max(1, self._slots)
+
+    @property
+    def known_slots(self) -> int:
+        return self._slots
+
+    def _workers(self) -> list[dict[str, Any]]:
+        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())  # some releases list 5 by default
+
+    def memory_per_slot(self) -> int:
+        limits = [worker["memory_limit"] // worker["nthreads"] for worker in self._workers() if worker["memory_limit"]]
+        return int(min(limits, default=psutil.virtual_memory().total))
+
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        with contextlib.suppress(Exception):  # a worker may be frozen, or the cluster gone
+            if self.client.status == "running":
+                answers = self.client.run(question, *arguments, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
+                return list(answers.values())
+        return []
+
+    def reach(self, wanted: int) -> int:
+        most = getattr(getattr(self.client.cluster, "_adaptive", None), "maximum", 0)
+        return int(min(wanted, most * self._threads_each, _MOST_WAITING))
+
+    def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
+        # A backlog keeps workers fed, and an adaptive cluster asks for a worker for each task in it.
+        self._pump(name, work, lambda: most or max(2 * self.slots + 2, self.reach(useful())))
+
+    def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
+        self._pump(name, iter(work), lambda: 4 * self.slots + 64)
+
+    def _pump(self, name: str, work: Work, backlog: Callable[[], int]) -> None:
+        from distributed import KilledWorker
+
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        pending: dict[Any, tuple[Task, Handler, int]] = {}
+
+        def launch(task: Task, handler: Handler, deaths: int = 0) -> None:
+            future = self.client.submit(_Call(task), key=f"{name}-{uuid.uuid4().hex}")
+            pending[future] = task, handler, deaths
+            future.add_done_callback(finished.put)
+
+        def collect() -> None:
+            try:
+                future = finished.get(timeout=0.1)
+            except queue.Empty:
+                return
+            task, handler, deaths = pending[future]
+            self._last_active = time.monotonic()
+            try:
+                result, error = future.result(timeout=5)
+            except TimeoutError:  # the result died with its worker, and is being made again
+                return future.add_done_callback(finished.put)
+            except KilledWorker:
+                del pending[future]
+                if deaths + 1 < self._DEATHS:
+                    return launch(task, handler, deaths + 1)
+                raise ClusterError(
+                    "Workers keep dying on one task. The model may crash its process, or the workers may lack memory "
+                    "or wall time. See their logs, then run again: what is stored is kept."
+                ) from None
+            except CancelledError:
+                raise ClusterError(_LOST) from None
+            del pending[future]
+            if error is not None:
+                raise error
+            handler(result)
+
+        try:
+            while True:
+                self.check_stop()
+                self._notice_absence()
+                self._notice_pause()
+                while len(pending) < backlog() and (item := next(work, None)):
+                    launch(*item)
+                if not pending:
+                    return
+                collect()
+        except BaseException:
+            self._wind_down(pending)
+            raise
+
+    def _notice_pause(self) -> None:
+        """Dask pauses a worker whose memory is nearly full, and waits for ever if the model is what fills it."""
+        if time.monotonic() - max(self._last_active, self._last_asked) < self._PAUSE_SECONDS / 2:
+            return
+        self._last_asked, workers = time.monotonic(), self._workers()
+        stuck = [w for w in workers if w["status"] == "paused" and not w["metrics"]["task_counts"].get("executing")]
+        if not workers or len(stuck) < len(workers):
+            self._last_active = time.monotonic()
+        elif time.monotonic() - self._last_active > self._PAUSE_SECONDS:
+            used, limit = stuck[0]["metrics"]["memory"] / 1e6, stuck[0]["memory_limit"] / 1e6
+            raise ClusterError(
+                f"Every worker has paused for lack of memory: one holds {used:,.0f} MB of its {limit:,.0f} MB. Give "
+                "the workers more memory, or leave out thread_safe, so that the model runs in a process of its own. "
+                "What is stored is kept."
+            )
+
+    def _notice_absence(self) -> None:
+        if fault := faults.get(self.client):
+            raise ClusterError(fault)
+        if self.slots and time.monotonic() - self._last_staffed > self._PATIENCE_SECONDS:
+            self._last_staffed = math.inf
+            message = (
+                "Waiting for a worker. If none is queued, see the workers' logs: they may fail to start or to connect."
+            )
+            warnings.warn(message, DistnetWarning, stacklevel=1)
+
+    def _running(self, pending: dict[Any, Any]) -> set[str]:
+        """The keys of the tasks that a worker is busy with, cancelled or not."""
+        active = self.ask_workers(lambda dask_worker: list(dask_worker.active_keys))
+        return {future.key for future in pending} & {key for own in active for key in own}
+
+    def _wind_down(self, pending: dict[Any, Any]) -> None:
+        """Cancel what has not started, and give what runs a moment to store its values."""
+        try:
+            running = self._running(pending)
+            self.client.cancel([future for future in pending if future.key not in running and not future.done()])
+            deadline = time.monotonic() + executors.GRACE_SECONDS
+            # A task that started in between counts as cancelled, yet still evaluates.
+            while time.monotonic() < deadline and (self._running(pending) or not all(each.done() for each in pending)):
+                time.sleep(0.02)
+            for future, (_, handler, _) in pending.items():
+                with contextlib.suppress(Exception):  # one lost result must not lose the others
+                    if future.status == "finished" and (outcome := future.result(timeout=1))[1] is None:
+                        handler(outcome[0])
+        except Exception:  # the cluster may be gone, and the first error matters more
+            pass
+        finally:
+            for future in pending:
+                future.release()
