@@ -5,24 +5,30 @@ import shutil
 import tempfile
 import warnings
 from concurrent.futures import CancelledError
+from dataclasses import replace
 
 import numpy as np
 
 from .._answers.fit import Fit, Output, poor_fit_note
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._methods.method import Context
+from .._models.callers import Calling
 from .._models.model import Model
+from .._models.program import Program
 from .._store.design import HELD_OUT, Design
 from .._store.fits import fit_record, read_output, write_output
 from .._store.lease import Lease
 from .._store.location import Location
+from .._store.reasons import without_secrets
 from .._store.run import RunStore
 from .._store.scratch import Scratch
+from .clusters.executor import Cluster
 from .executors import Executor
 from .progress import Progress
 from .sampling.failures import cluster_warning, failed_unit_points
+from .sampling.lookout import Lookout
 from .sampling.pace import Pace
-from .sampling.shipping import Parcel, Problem, ship
+from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.stage import Sampling, WaitingError
 from .sampling.survey import check_model, find_gaps
 from .study import Study
@@ -37,6 +43,7 @@ class Driver:
     def __init__(
         self,
         model: Model | None,
+        calling: Calling,
         study: Study,
         location: Location | None,
         executor: Executor,
@@ -46,6 +53,7 @@ class Driver:
     ) -> None:
         self._model, self._study, self._location, self._check = model, study, location, check
         self.executor, self.progress = executor, Progress(executor, show_progress)
+        self._calling = replace(calling, on_cluster=isinstance(executor, Cluster))
         self._parcel: Problem | Parcel | None = None
         self._notes: list[str] = []
         remote = location is not None and location.folder is None
@@ -69,6 +77,8 @@ class Driver:
             self._lease = Lease(location, self.progress.snapshot, self.executor.stop.set)
             try:
                 self._cleanup.enter_context(self._lease)
+                if self._model and isinstance(self._model.function, Program):
+                    self._cleanup.callback(self._model.function.tidy)
                 fit = self._climb(location)
             except BaseException as error:
                 self._report(error)
@@ -90,6 +100,7 @@ class Driver:
         else:
             # The status is stored, and an unknown error's text might hold anything.
             message = str(error).partition("\n")[0] if isinstance(error, DistnetError) else type(error).__name__
+            [message] = without_secrets([message], self._location) if self._location else [message]
             self.progress.finish("waiting" if isinstance(error, WaitingError) else "failed", message)
 
     def _climb(self, location: Location) -> Fit:
@@ -109,28 +120,32 @@ class Driver:
         return fit
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
-        study = self._study
-        if self._model is not None and store.outputs and self._check:
-            store.prepare(store.extent)  # a refused model must not leave a grown store
-            gaps = find_gaps(store, store.extent, self.progress)
-            check_model(store, self._ship(store), gaps, self.progress, self._pace)
+        study, checking = self._study, self._model is not None and store.outputs and self._check
+        store.prepare(store.extent if checking else design)  # a refused model must not leave a grown store
+        gaps = find_gaps(store, store.extent if checking else design, self.progress)
+        if checking:
+            parcel = self._ship(store)
+            with self._lookout(parcel):
+                check_model(store, parcel, gaps, self.progress, self._pace, self._calling.most_at_once)
             if store.extent != design:
                 store.prepare(design)
                 gaps = find_gaps(store, design, self.progress)
-        else:
-            store.prepare(design)
-            gaps = find_gaps(store, design, self.progress)
         self._check, self._lease.worked = False, True
-        sampling = Sampling(store, study.inputs, design, study.method.allowed_failures, self.executor, self.progress)
+        sampling = Sampling(store, study.inputs, design, study.method.allowed_failures, self._calling, self.progress)
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
-        return sampling.run(parcel, gaps, self._pace, self._enforce_limits)
+        with self._lookout(parcel):
+            return sampling.run(parcel, gaps, self._pace, self._enforce_limits)
+
+    def _lookout(self, parcel: Problem | Parcel) -> Lookout:
+        return Lookout(parcel.key, self._study.inputs, self._pace, self._calling, self.progress)
 
     def _ship(self, store: RunStore) -> Problem | Parcel:
-        if self._parcel is None:
-            problem = Problem(self._model, self._study.inputs)
-            self._parcel = ship(self.executor, problem, store.location, store.root["nets_sha256"], self._cleanup)
+        parts = self._model, self._calling, self._study.inputs
+        if self._parcel is None and isinstance(self.executor, Cluster):
+            self._parcel = ship(self.executor, *parts, (store.location, store.root["nets_sha256"]), self._cleanup)
+        self._parcel = self._parcel or keep_here(self.executor, *parts, self._cleanup)
         return self._parcel
 
     def _run_design(self, store: RunStore, design: Design) -> Fit:

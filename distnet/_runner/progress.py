@@ -1,15 +1,19 @@
 """How far a run is: for `Job.status`, for the store, and for progress bars."""
 
+import re
 import sys
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 from .executors import Executor
+
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a program's output may hold some for a terminal
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,30 @@ class Status:
     state: str
     stages: dict[str, Stage]
     message: str = ""
+    failures: tuple[tuple[str, str], ...] = ()  # from a store: each failed point in words, and its reason
 
     def __repr__(self) -> str:
         lines = [f"state: {self.state}"]
         for name, stage in self.stages.items():
             lines.append(f"  {name:<10} {stage.done:>12,} of {stage.total:<12,} {stage.seconds:9.1f} s")
-        return "\n".join([*lines, self.message]).rstrip()
+        lines += [_CONTROL_CODES.sub("", self.message)] * bool(self.message)
+        lines += [f"failed points: {len(self.failures):,}", *failure_lines(self.failures, 20)] * bool(self.failures)
+        return "\n".join(lines)
+
+
+def failure_lines(failures: Sequence[tuple[str, str]], most: int) -> list[str]:
+    """Each kind of reason gets a line before any gets a second."""
+    seen: Counter[str] = Counter()
+
+    def repeats(failure: tuple[str, str]) -> int:
+        kind = re.sub(r"[\d.]{3,}", "", failure[1].partition("\n")[0][:60])
+        seen[kind] += 1
+        return seen[kind]
+
+    chosen = sorted((each for each in failures if each[0]), key=repeats)[:most]
+    lines = [f"  {where}: {reason}".replace("\n", "\n    ") for where, reason in chosen]
+    lines = [_CONTROL_CODES.sub("", line) for line in lines]
+    return lines + [f"  and {len(failures) - len(chosen):,} more"] * (len(failures) > len(chosen))
 
 
 def _interactive() -> bool:
@@ -50,12 +72,13 @@ def _timed(task: Callable[[], Any]) -> tuple[Any, float]:
 
 class Progress:
     def __init__(self, executor: Executor, show: bool | None) -> None:
-        self._executor = executor
+        self.executor = executor
         self._show = _interactive() if show is None else show
         self._lock = threading.RLock()
         self._stages: dict[str, Stage] = {}
         self._state, self._message = "running", ""
         self._bar: Any = None
+        self.hinted = False  # whether the user has been told how to go faster
         self._current, self._clock = "", time.perf_counter()
 
     def status(self) -> Status:
@@ -63,7 +86,7 @@ class Progress:
             return Status(self._state, dict(self._stages), self._message)
 
     def snapshot(self) -> dict[str, Any]:
-        return asdict(self.status())
+        return {key: value for key, value in asdict(self.status()).items() if key != "failures"}
 
     def _change(self, name: str, **changes: Any) -> None:
         """The time since the last change goes to the stage that changes now."""
@@ -101,6 +124,10 @@ class Progress:
                 longest_task_seconds=max(stage.longest_task_seconds, task_seconds),
             )
 
+    def remark(self, message: str) -> None:
+        with self._lock:
+            self._message = message if self._state == "running" else self._message
+
     def finish(self, state: str, message: str = "") -> None:
         with self._lock:
             self._state, self._message, self._show = state, message, False
@@ -108,7 +135,7 @@ class Progress:
                 self._bar.close()
 
     def step(self, stage: str) -> None:
-        self._executor.check_stop()
+        self.executor.check_stop()
         self.advance(stage, 1, 1)
 
     def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
@@ -119,5 +146,5 @@ class Progress:
             self.advance(stage, 1, task_seconds=outcome[1])
 
         self.advance(stage, total=len(tasks))
-        self._executor.batch(stage, [(partial(_timed, task), partial(receive, n)) for n, task in enumerate(tasks)])
+        self.executor.batch(stage, [(partial(_timed, task), partial(receive, n)) for n, task in enumerate(tasks)])
         return results

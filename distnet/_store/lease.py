@@ -35,14 +35,16 @@ def read_status(location: Location) -> dict[str, Any]:
 
 def _is_alive(status: dict[str, Any]) -> bool:
     driver = status["driver"]
-    if time.time() - status["updated"] > _EXPIRY_SECONDS:
-        return False
+    recent = time.time() - status["updated"] <= _EXPIRY_SECONDS
     if driver["host"] != socket.gethostname():
-        return True
+        return bool(recent)
     try:
-        return bool(psutil.Process(driver["pid"]).status() != psutil.STATUS_ZOMBIE)
+        # A model that holds the GIL stops the heartbeat. The start time tells the driver from a later owner of its id.
+        process = psutil.Process(driver["pid"])
+        same = abs(process.create_time() - driver.get("started", 0)) < 5
+        return bool((recent or same) and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.Error as error:
-        return isinstance(error, psutil.AccessDenied)
+        return bool(recent) and isinstance(error, psutil.AccessDenied)
 
 
 class Lease:
@@ -53,6 +55,7 @@ class Lease:
     ) -> None:
         self._location, self._snapshot, self._on_lost = location, snapshot, on_lost
         self._driver = {"host": socket.gethostname(), "pid": os.getpid(), "token": secrets.token_hex(8)}
+        self._driver["started"] = psutil.Process().create_time()
         self._descriptor: int | None = None
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True, name="distnet-heartbeat")

@@ -56,6 +56,9 @@ class Location:
             options["use_listings_cache"] = False  # other processes write too
         return FsspecStore.from_url(self._url, storage_options=options)
 
+    def secrets(self) -> list[str]:
+        return list(_secrets(self._options))
+
     @contextlib.contextmanager
     def accessing(self, verb: str) -> Iterator[None]:
         try:
@@ -64,7 +67,7 @@ class Location:
             raise
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
-            for secret in _secrets(self._options):
+            for secret in self.secrets():
                 cause = cause.replace(secret, "***")
             remedy = "the free space and the permissions" if self.folder else "the bucket, endpoint and credentials"
             failure = StoreAccessError(

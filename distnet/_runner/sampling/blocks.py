@@ -1,19 +1,25 @@
-"""The sampling task: evaluate a block of points, and store every good value."""
+"""The sampling task: evaluate a block of points, and store every value and the reason for every failure."""
 
+import contextlib
 import time
-import traceback
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._models.model import ModelRaisedError
+from ..._models.callers import Call
+from ..._models.model import PointError
+from ..._store.reasons import Failure, record_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, merge_values
+from .hosts import AbandonedError, OutOfTimeError
+from .pace import Timing
 from .shipping import Parcel, Problem
 
+NOT_FINITE = "it returned NaN or infinity"
 _COORDINATES_PER_CALL = 1 << 18
-_FLUSH_SECONDS = 30
+_SLOW_CALL_SECONDS, _FLUSH_SECONDS = 0.02, 5.0
+_NAMED_FAILURES = 64  # of a block
 
 
 class Block(NamedTuple):
@@ -21,8 +27,10 @@ class Block(NamedTuple):
     numbers: range | np.ndarray  # ascending, within one chunk
     # As known when the block was made. A task that looked later might write to an array not yet prepared.
     outputs: list[str] | None
-    singly: bool = False  # one point a call, because batches tend to raise
-    patience: int = 64  # exceptions in a row after which the model counts as broken
+    singly: bool  # one point a call, because batches tend to raise
+    patience: int  # exceptions in a row after which the model counts as broken
+    retry: bool  # whether points that failed in an earlier run are among these
+    timing: Timing
 
 
 @dataclass
@@ -31,21 +39,18 @@ class Report:
     failed: int = 0
     raised: int = 0
     seconds: float = 0.0  # in the model
+    failing_seconds: float = 0.0  # of those, in calls that raised or timed out
+    longest_single: float = 0.0  # of the calls of one point that gave a value
     complaint: str = ""  # the first exception
     cause: BaseException | None = None
     gave_up: bool = False
+    out_of_time: OutOfTimeError | None = None  # the worker retires, and the rest of the block is for another
     # Until the store knows the outputs, results return to the driver: (numbers, values or None).
     outputs: list[str] | None = None
     unstored: list[tuple[np.ndarray, np.ndarray | None]] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cause": None}  # the user's exception may not unpickle
-
-
-def in_words(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    place = f" (in {frames[-1].name}, {frames[-1].filename} line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
 
 
 class Destination:
@@ -58,11 +63,12 @@ class Destination:
         self._values = samples.read(self._piece, main=self._main)
         self._changed = False
 
-    def lacks(self, numbers: np.ndarray) -> np.ndarray:
+    def lacks(self, numbers: np.ndarray, retry: bool) -> np.ndarray:
         """A task whose worker died after the write is run again, and must not evaluate again."""
-        if not np.isfinite(self._values).any():
+        if np.isnan(self._values).all():
             return numbers
-        return numbers[~np.isfinite(self._values[numbers - self._piece.start]).all(axis=1)]
+        known = self._values[numbers - self._piece.start]
+        return numbers[(~np.isfinite(known) if retry else np.isnan(known)).any(axis=1)]
 
     def add(self, numbers: np.ndarray, values: np.ndarray | None) -> None:
         rows: Any = numbers - self._piece.start
@@ -79,48 +85,93 @@ class Destination:
             self._changed = False
 
 
-def sample_block(store: RunStore, parcel: Problem | Parcel, block: Block) -> Report:
-    problem, report = parcel.unpack(), Report(outputs=block.outputs)
-    model, stop = problem.model, problem.stop
-    assert model is not None
-    numbers = block.numbers
-    numbers = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
-    destination = Destination(store, block.stream, int(numbers[0]), int(numbers[-1])) if report.outputs else None
-    numbers = destination.lacks(numbers) if destination else numbers
-    batch = 1 << max(8, (_COORDINATES_PER_CALL // problem.inputs.dim).bit_length() - 1)
-    singly, in_a_row, flushed = block.singly or not model.vectorized, 0, time.monotonic()
-    points, points_from = np.empty((0, 0)), 0
-    try:
-        while report.tried < len(numbers) and not (report.gave_up or (stop and stop.is_set())):
+class _Evaluation:
+    def __init__(self, store: RunStore, problem: Problem, block: Block) -> None:
+        self._store, self._problem, self._block = store, problem, block
+        self.report, numbers = Report(outputs=block.outputs), block.numbers
+        numbers = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+        ends = int(numbers[0]), int(numbers[-1])
+        self._name = "_".join(map(str, (block.stream + 1, *ends)))
+        self._destination = Destination(store, block.stream, *ends) if block.outputs else None
+        self._numbers = self._destination.lacks(numbers, block.retry) if self._destination else numbers
+        self._failures: list[Failure] = []
+        self._raised_in_a_row, self._flushed, self._flush_seconds = 0, time.monotonic(), 0.0
+
+    def run(self) -> None:
+        problem, report, block = self._problem, self.report, self._block
+        batch = 1 << max(8, (_COORDINATES_PER_CALL // problem.inputs.dim).bit_length() - 1)
+        singly, points, points_from = block.singly or not problem.vectorized, np.empty((0, 0)), 0
+        while report.tried < len(self._numbers) and not (report.gave_up or problem.host.stopping):
             if report.tried >= points_from + len(points):
                 points_from = report.tried
-                points = problem.inputs.to_physical(store.unit_points(block.stream, numbers[points_from:][:batch]))
-            given = points[report.tried - points_from :][: 1 if singly else batch]
-            own = numbers[report.tried :][: len(given)]
-            started, values = time.perf_counter(), None
+                points = self._points(self._numbers[points_from:][:batch])
+            call = Call(points[report.tried - points_from :][: 1 if singly else batch], report.outputs)
             try:
-                report.outputs, values = model.evaluate(given, report.outputs)
-                in_a_row = 0
-            except ModelRaisedError as error:
-                if report.cause is None and error.__cause__ is not None:
-                    report.cause, report.complaint = error.__cause__, in_words(error.__cause__)
-                if len(own) > 1:
+                report.outputs, values = problem.call(call, block.timing)
+            except PointError as error:
+                if not report.complaint:
+                    report.complaint = error.reason
+                    report.cause = error.__cause__ or (RuntimeError(error.details) if error.details else None)
+                if call.count > 1:
                     # One at a time finds the culprits with each point repeated once; halving repeats more.
                     singly, points = True, points[:0]  # the model may have overwritten them
                     continue
-                report.raised, in_a_row = report.raised + 1, in_a_row + 1
-                report.gave_up = in_a_row >= block.patience
-            report.seconds += time.perf_counter() - started
-            report.tried += len(own)
-            report.failed += len(own) if values is None else int((~np.isfinite(values).all(axis=1)).sum())
-            if destination is None:
-                report.unstored.append((own, values))
-                continue
-            destination.add(own, values)
-            if time.monotonic() - flushed > _FLUSH_SECONDS:
-                destination.flush()
-                flushed = time.monotonic()
+                self._take(call, None, error.reason)
+            else:
+                self._take(call, values, NOT_FINITE)
+
+    def _points(self, numbers: np.ndarray) -> np.ndarray:
+        return self._problem.inputs.to_physical(self._store.unit_points(self._block.stream, numbers))
+
+    def _take(self, call: Call, values: np.ndarray | None, reason: str) -> None:
+        report, seconds = self.report, call.seconds
+        own = self._numbers[report.tried :][: call.count]
+        self._raised_in_a_row = self._raised_in_a_row + 1 if values is None else 0
+        report.gave_up = self._raised_in_a_row >= self._block.patience
+        report.raised += values is None
+        report.seconds += seconds
+        report.failing_seconds += seconds * (values is None)
+        report.tried += len(own)
+        if values is not None and call.count == 1:
+            report.longest_single = max(report.longest_single, seconds)
+        if values is None or not np.isfinite(values).all():
+            self._note_failures(own if values is None else own[~np.isfinite(values).all(axis=1)], reason)
+        if self._destination is None:
+            report.unstored.append((own, values))
+        else:
+            self._destination.add(own, values)
+        slow = seconds > max(_SLOW_CALL_SECONDS, 2 * self._flush_seconds)
+        if slow or time.monotonic() - self._flushed > _FLUSH_SECONDS:
+            self.flush()
+
+    def _note_failures(self, numbers: np.ndarray, reason: str) -> None:
+        named = numbers[: max(0, _NAMED_FAILURES - self.report.failed)]
+        places = [*map(self._problem.inputs.point_in_words, self._points(named))] if len(named) else []
+        places += [""] * (len(numbers) - len(named))
+        stream = self._block.stream
+        self._failures += [Failure(stream, n, reason, at) for n, at in zip(numbers.tolist(), places, strict=True)]
+        self.report.failed += len(numbers)
+
+    def flush(self) -> None:
+        if self._store.location.temporary and self._problem.host.stopping:
+            return
+        started = time.monotonic()
+        if self._destination:
+            self._destination.flush()
+        self._flushed = time.monotonic()
+        self._flush_seconds = min(self._flushed - started, self._flush_seconds or np.inf)
+        if self._failures:
+            record_failures(self._store.location, self._name, self._failures)
+            self._failures = []
+
+
+def sample_block(store: RunStore, parcel: Problem | Parcel, block: Block) -> Report:
+    evaluation = _Evaluation(store, parcel.unpack(), block)
+    try:
+        with contextlib.suppress(AbandonedError):
+            evaluation.run()
+    except OutOfTimeError as error:
+        evaluation.report.out_of_time = error
     finally:
-        if destination and not (store.location.temporary and stop and stop.is_set()):
-            destination.flush()
-    return report
+        evaluation.flush()
+    return evaluation.report

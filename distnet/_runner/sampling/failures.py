@@ -6,7 +6,10 @@ import numpy as np
 
 from ..._errors import ModelError, listing
 from ..._problem.inputs import Inputs
+from ..._store.reasons import Failure
 from ..._store.run import RunStore
+from ..progress import failure_lines
+from .blocks import NOT_FINITE
 
 _LISTED = 5
 _KEPT_COORDINATES = 1 << 22
@@ -23,13 +26,15 @@ def failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.nda
 
 
 def failure_error(
-    store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], summary: str, cause: str
+    store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], reasons: list[Failure], summary: str, cause: str
 ) -> ModelError:
     points = inputs.to_physical(failed_unit_points(store, failed))
     count = sum(len(numbers) for numbers in failed.values())
-    lines = [f"The model failed at {count:,} {summary}: {cause or 'it returned NaN or infinity'}"]
-    lines += [f"  {inputs.point_in_words(point)}" for point in points[:_LISTED]]
-    lines += [f"  and {count - _LISTED:,} more"] if count > _LISTED else []
+    numbers = {stream: set(own.tolist()) for stream, own in failed.items()}
+    named = [(each.where, each.reason) for each in reasons if each.number in numbers.get(each.stream, ())]
+    headline = (cause or NOT_FINITE).partition("\n")[0]
+    lines = [f"The model failed at {count:,} {summary}: {headline}"]
+    lines += failure_lines(named + [("", "")] * (count - len(named)), _LISTED)
     if store.location.temporary:
         lines.append("Mend the model. With a store, good values are kept and only the failed points are retried.")
     else:

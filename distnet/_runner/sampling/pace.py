@@ -1,7 +1,25 @@
 """How many points a sampling task gets, learned from the model's own timing."""
 
+from typing import NamedTuple
+
 _LONGEST_SECONDS = 30.0
 _GROWTH = 64
+_LEAST_PATIENCE, _FIRST_PATIENCE = 5.0, 600.0  # seconds
+
+
+class Timing(NamedTuple):
+    """Both are 0 until a call has ended."""
+
+    longest_single: float = 0.0  # seconds for a call of one point
+    per_point: float = 0.0  # in a batch
+
+    def expected(self, points: int) -> float:
+        """The seconds that a call is unlikely to exceed."""
+        return max(self.longest_single, self.per_point * points)
+
+    def patience(self, points: int) -> float:
+        """The seconds after which a call deserves a word."""
+        return max(_LEAST_PATIENCE, 10 * self.expected(points)) if any(self) else _FIRST_PATIENCE
 
 
 class Pace:
@@ -9,6 +27,14 @@ class Pace:
         self._shortest, self._vectorized = shortest_seconds, vectorized
         self._quickest: dict[int, float] = {}  # by block size
         self._seconds_per_point = 0.0
+        self.timing = Timing()
+
+    def observe_call(self, seconds: float) -> None:
+        """Of one point."""
+        self.timing = self.timing._replace(longest_single=max(self.timing.longest_single, seconds))
+
+    def seconds_for(self, points: int) -> float:
+        return self._seconds_per_point * points
 
     def observe(self, points: int, seconds: float) -> None:
         if points == 0:
@@ -18,6 +44,7 @@ class Pace:
         if 2 * points > max(self._quickest, default=0) or rate < self._seconds_per_point or seconds > self._shortest:
             self._seconds_per_point = rate
         self._quickest[points] = min(seconds, self._quickest.get(points, seconds))
+        self.timing = self.timing._replace(per_point=self._seconds_per_point * self._vectorized)
 
     def _seconds_per_call(self) -> float:
         small, large = min(self._quickest), max(self._quickest)

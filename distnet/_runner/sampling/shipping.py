@@ -1,35 +1,58 @@
-"""Getting the model and its inputs to the workers, and checking that they arrive."""
+"""Getting the model and its inputs to where they are called, and checking that they arrive."""
 
+import asyncio
 import contextlib
 import pickle
 import sys
 import threading
 import uuid
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import dask.system
 
-from ..._errors import DistnetError
+from ..._errors import DistnetError, ModelError
+from ..._models.callers import Answer, Call, Caller, Calling, InChildren, InProcess, load_refusal
+from ..._models.child import LoadError
 from ..._models.model import Model
 from ..._problem.inputs import Inputs
 from ..._store.location import Location
 from ..._store.root import read_root
-from ..executors import Cluster, ClusterError, Executor
+from ..clusters.executor import Cluster
+from ..executors import ClusterError, Executor
+from .hosts import Host, WorkerHost
+from .lookout import in_progress
+from .pace import Timing
 
 _INLINE_BYTES = 1 << 16
-_unpacked: dict[str, Any] = {}
+_IDLE_SECONDS = 5.0  # after which a worker ends a child
+_KEPT_PARCELS = 3
+_unpacked: dict[str, "Problem"] = {}
 _lock = threading.Lock()
 
 
 class Problem(NamedTuple):
-    model: Model | None
+    key: str
+    caller: Caller | None
     inputs: Inputs
-    stop: threading.Event | None = None  # reaches tasks in the driver's own process only
+    vectorized: bool
+    limit: float  # seconds for one point
+    host: Host
 
     def unpack(self) -> "Problem":
         return self
+
+    def call(self, call: Call, timing: Timing) -> Answer:
+        assert self.caller is not None
+        expected = timing.expected(call.count)
+        self.host.admit(call, expected)
+        # A batch gets no more than it can be expected to need. If it times out, its points are tried one by one.
+        call.limit = min(self.limit + 10 * expected, self.limit * call.count)
+        with in_progress(self.key, call):
+            return self.caller.call(call)
 
 
 class Parcel:
@@ -51,27 +74,47 @@ class Parcel:
     def teardown(self, worker: Any) -> None:
         worker.distnet_parcels.pop(self.key, None)
 
-    def unpack(self) -> Problem:
+    def _load(self) -> Problem:
+        from distributed import get_worker
+
+        model, inputs, vectorized, calling = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
+        caller: Caller | None = None
+        if model and calling.wants_children:
+            caller = InChildren(model, calling, None, _IDLE_SECONDS)
+            caller.load()
+        elif model:
+            caller = InProcess(pickle.loads(model), calling.thread_safe)
+        return Problem(self.key, caller, inputs, vectorized, calling.limit, Host(threading.Event()))
+
+    def open(self) -> Problem:
         with _lock:
             if self.key not in _unpacked:
-                from distributed import get_worker
-
                 try:
-                    problem = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
+                    _unpacked[self.key] = self._load()
                 except Exception as error:
+                    cause = error if isinstance(error, LoadError) else f"{type(error).__name__}: {error}"
                     raise ClusterError(
-                        f"A worker cannot load the model ({type(error).__name__}: {error}). Install the model's module "
-                        "and its dependencies on the workers, or name its file in a job file, which ships it."
+                        f"A worker cannot load the model ({cause}). Install the model and what it needs on the "
+                        "workers. A Python file that a job file names is shipped to them."
                     ) from None
-                _unpacked.clear()
-                _unpacked[self.key] = problem
-            return _unpacked[self.key]  # type: ignore[no-any-return]
+                for old in list(_unpacked)[:-_KEPT_PARCELS]:
+                    del _unpacked[old]
+            return _unpacked[self.key]
+
+    def unpack(self) -> Problem:
+        """Within a task."""
+        return self.open()._replace(host=WorkerHost())
+
+
+def _forget(key: str) -> None:
+    if (problem := _unpacked.pop(key, None)) and problem.caller:
+        problem.caller.close()
 
 
 def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | None:
     """Runs on a worker. Says what keeps it from working."""
     try:
-        parcel.unpack()
+        parcel.open()
     except DistnetError as error:
         return str(error)
     try:
@@ -86,16 +129,20 @@ def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | Non
     )
 
 
-def _by_value(problem: Problem) -> bytes:
-    """Pickle with the model's own module included, for workers that cannot import it."""
-    function = problem.model.function if problem.model else None
-    module = sys.modules.get(getattr(getattr(function, "func", function), "__module__", ""))
+async def _off_the_loop(action: Any) -> Any:
+    """A worker whose event loop is busy counts as dead."""
+    return await asyncio.to_thread(action)
+
+
+def _by_value(model: Model) -> bytes:
+    """Pickle with the model's own module included, for processes that cannot import it."""
+    module = sys.modules.get(getattr(getattr(model.function, "func", model.function), "__module__", ""))
     if module is None or "site-packages" in Path(getattr(module, "__file__", None) or "site-packages").parts:
-        return cloudpickle.dumps(problem)  # type: ignore[no-any-return]
+        return cloudpickle.dumps(model)  # type: ignore[no-any-return]
     registered = module.__name__ in cloudpickle.list_registry_pickle_by_value()
     cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(problem)  # type: ignore[no-any-return]
+        return cloudpickle.dumps(model)  # type: ignore[no-any-return]
     finally:
         if not registered:
             cloudpickle.unregister_pickle_by_value(module)
@@ -107,7 +154,7 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
     try:
         # A task waits for a first worker, and makes an adaptive cluster start one.
         executor.batch("inspect", [(check, answers.append)])
-        answers += executor.client.run(check, on_error="return").values()
+        answers += executor.client.run(_off_the_loop, check, on_error="return").values()
     except ImportError as error:
         answers.append(error)
     broken = [
@@ -116,26 +163,66 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
     return broken + [answer for answer in answers if isinstance(answer, str)]
 
 
-def ship(
-    executor: Executor, problem: Problem, location: Location, digest: list[str], cleanup: contextlib.ExitStack
-) -> Problem | Parcel:
-    """What to hand to sampling tasks. Raises if a worker could not do its job."""
-    if not isinstance(executor, Cluster):
-        return problem._replace(stop=executor.stop)
+def _pickled(value: Any) -> bytes:
     try:
-        payload = cloudpickle.dumps(problem)
+        return cloudpickle.dumps(value)  # type: ignore[no-any-return]
     except Exception as error:
-        raise ClusterError(
-            f"The model cannot be pickled for the workers ({error}). Create locks, files and connections inside it."
+        raise ModelError(
+            f"The model cannot be pickled for other processes ({error}). Create locks, files, solvers and connections "
+            "inside it, or at the top of a module that it is imported from."
         ) from None
-    if complaints := _complaints(executor, Parcel(payload), location, digest):
+
+
+def _children(model: Model, calling: Calling, host: Host) -> Caller:
+    threads = max(1, dask.system.CPU_COUNT // calling.workers) if (calling.workers or 1) > 1 else None
+    caller = InChildren(_pickled(model), calling, threads, None)
+    try:
+        caller.load(host.check_stop)
+    except LoadError as error:
         try:
-            payload = _by_value(problem)
+            caller = InChildren(_by_value(model), calling, threads, None)
+            caller.load(host.check_stop)
+        except Exception:
+            raise load_refusal(error) from None
+    return caller
+
+
+def keep_here(
+    executor: Executor, model: Model | None, calling: Calling, inputs: Inputs, cleanup: contextlib.ExitStack
+) -> Problem:
+    """What to hand to sampling tasks in this process."""
+    host, caller = Host(executor.stop), None
+    if model is not None:
+        caller = _children(model, calling, host) if calling.wants_children else InProcess(model, calling.thread_safe)
+        cleanup.callback(caller.close)
+    return Problem(uuid.uuid4().hex, caller, inputs, bool(model and model.vectorized), calling.limit, host)
+
+
+def ship(
+    executor: Cluster,
+    model: Model | None,
+    calling: Calling,
+    inputs: Inputs,
+    store: tuple[Location, list[str]],
+    cleanup: contextlib.ExitStack,
+) -> Parcel:
+    """What to hand to sampling tasks on a cluster. Raises if a worker could not do its job.
+
+    ``store`` is the location, and the digest by which to know it.
+    """
+
+    def pack(dump: Callable[[Model], bytes]) -> bytes:
+        return _pickled((model and dump(model), inputs, bool(model and model.vectorized), calling))
+
+    payload = pack(_pickled)
+    if complaints := _complaints(executor, parcel := Parcel(payload), *store):
+        try:
+            payload = pack(_by_value)
         except Exception:
             raise ClusterError(complaints[0]) from None
-        if _complaints(executor, Parcel(payload), location, digest):
+        if _complaints(executor, parcel := Parcel(payload), *store):
             raise ClusterError(complaints[0] + " Nothing was evaluated.")
-    parcel = Parcel(payload)
+    cleanup.callback(executor.ask_workers, _off_the_loop, partial(_forget, parcel.key))
     if len(payload) <= _INLINE_BYTES:
         return parcel
     from distributed import WorkerPlugin

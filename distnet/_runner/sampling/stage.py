@@ -1,16 +1,20 @@
 """The sampling stage: evaluate what the store lacks, in blocks sized to the model."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from ..._errors import ModelError, StoreError
+from ..._models.callers import Calling
 from ..._problem.inputs import Inputs
 from ..._store.design import Design
+from ..._store.reasons import Failure, settle_failures
 from ..._store.run import RunStore
-from ..executors import Executor, Work
+from ..executors import Handler, Task, Work
 from ..progress import Progress
+from .backlog import Backlog
 from .blocks import Block, Destination, Report, sample_block
 from .failures import failure_error
 from .pace import Pace
@@ -19,6 +23,8 @@ from .survey import Gaps, find_gaps
 
 _PROBES = 4  # always evaluated singly, so that a fast model sees the same batches on any scheduler
 _PATIENCE = 64
+_COSTLY_SECONDS, _COSTLY_SHARE = 60, 8  # a model that has only failed for so long gets that share of the patience
+_START_SECONDS = 2.0  # of a worker, at the least
 
 
 class WaitingError(StoreError):
@@ -32,17 +38,18 @@ class Sampling:
         inputs: Inputs,
         design: Design,
         allowed_share: float,
-        executor: Executor,
+        calling: Calling,
         progress: Progress,
     ) -> None:
         self._store, self._inputs, self._design = store, inputs, design
-        self._executor, self._progress = executor, progress
+        self._executor, self._progress, self._calling = progress.executor, progress, calling
         self._allowed = int(allowed_share * design.evaluations)
         self._patience = _PATIENCE if allowed_share == 0 else 4 * _PATIENCE
         self._total = Report()
         self._unstored: list[tuple[int, np.ndarray, np.ndarray | None]] = []
         self._touched: set[int] = set()
-        self._raised_in_a_row, self._fresh = 0, False
+        self._began = time.monotonic()
+        self._raised_in_a_row, self._fresh, self._remaining = 0, False, 0
         self._on_outputs: Callable[[int], None] = lambda _: None
 
     def retries(self, gaps: list[Gaps]) -> bool:
@@ -53,6 +60,7 @@ class Sampling:
         """Without a model: the failed points, if nothing else is owed."""
         untried, failed = sum(each.untried for each in gaps), sum(each.failed for each in gaps)
         self._progress.restart("sample", self._design.evaluations - untried, self._design.evaluations)
+        self._settle_reasons(gaps)
         if untried or self.retries(gaps):
             also = f", and {failed:,} failed" if self.retries(gaps) else ""
             raise WaitingError(
@@ -69,13 +77,17 @@ class Sampling:
         remaining = sum(each.untried + retry * each.failed for each in gaps)
         self._progress.restart("sample", total - remaining, total)
         if remaining == 0:
+            self._settle_reasons(gaps)
             return self._failed(gaps)
         self._on_outputs, self._touched = on_outputs, {each.stream for each in gaps if each.failed}
-        self._fresh = remaining == total
+        self._fresh, self._remaining = remaining == total, remaining
         self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
-        self._executor.stream("sample", self._work(parcel, gaps, retry, remaining, pace))
+        self._backlog = Backlog(self._work(parcel, gaps, retry, remaining, pace), self._inputs)
+        self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._useful_slots, pace))
+        gaps = find_gaps(self._store, self._design, self._progress, self._touched) if self._store.outputs else []
+        reasons = self._settle_reasons(gaps)
         if self._store.outputs:
-            failed = self._failed(find_gaps(self._store, self._design, self._progress, self._touched))
+            failed = self._failed(gaps)
         else:
             failed = {}
             for stream, numbers, _ in self._unstored:
@@ -84,9 +96,20 @@ class Sampling:
             summary = f"of {total:,} points" if not self._total.gave_up else "points, and was not tried further"
             summary += f", more than the {self._allowed:,} that allow_failures admits" if self._allowed else ""
             raise failure_error(
-                self._store, self._inputs, failed, summary, self._total.complaint
+                self._store, self._inputs, failed, reasons, summary, self._total.complaint
             ) from self._total.cause
         return failed
+
+    def _settle_reasons(self, gaps: list[Gaps]) -> list[Failure]:
+        by_stream = {each.stream: each for each in gaps}
+        return settle_failures(self._store.location, lambda own: by_stream[own].good if own in by_stream else None)
+
+    def _useful_slots(self, pace: Pace) -> int:
+        """How many the remaining points can keep busy for long enough to be worth starting."""
+        left, seconds = self._remaining - self._total.tried, pace.seconds_for(self._remaining - self._total.tried)
+        if not self._total.tried:  # the first calls take at least as long as they have so far
+            seconds = max(seconds, left * (time.monotonic() - self._began - _START_SECONDS))
+        return min(left, int(seconds / _START_SECONDS))
 
     @staticmethod
     def _failed(gaps: list[Gaps]) -> dict[int, np.ndarray]:
@@ -98,9 +121,9 @@ class Sampling:
             for numbers in self._by_chunk(each.points(untried=True, failed=retry)):
                 done = 0
                 while done < len(numbers) and not self._total.gave_up:
-                    size = (
-                        1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, self._executor.slots)
-                    )
+                    slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
+                    slots = self._calling.most_at_once or slots
+                    size = 1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, slots)
                     own = numbers[done:][: size - done % size]
                     done, remaining, probes = done + len(own), remaining - len(own), probes - 1
                     first, last = int(own[0]), int(own[-1])
@@ -108,8 +131,20 @@ class Sampling:
                     # A batch that would likely raise goes one point at a time.
                     singly = self._total.raised * len(own) > self._total.tried
                     points = range(first, last + 1) if last - first + 1 == len(own) else own
-                    block = Block(each.stream, points, self._store.outputs, singly, self._patience)
-                    yield partial(sample_block, self._store, parcel, block), partial(self._receive, each.stream, pace)
+                    block = Block(each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
+                    yield self._item(parcel, block, pace)
+
+    def _item(self, parcel: Problem | Parcel, block: Block, pace: Pace) -> tuple[Task, Handler]:
+        def receive(report: Report) -> None:
+            self._receive(block.stream, pace, report)
+            if report.tried:
+                self._backlog.made_progress()
+            if why := report.out_of_time:
+                pace.observe_call(why.seconds if why.cut_off is not None else 0.0)
+                again = self._item(parcel, block._replace(timing=pace.timing), pace)
+                self._backlog.take_back(again, why, self._executor.slots)
+
+        return partial(sample_block, self._store, parcel, block), receive
 
     def _by_chunk(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
         chunk = self._store.extent.chunk
@@ -123,13 +158,15 @@ class Sampling:
 
     def _receive(self, stream: int, pace: Pace, report: Report) -> None:
         total, store = self._total, self._store
-        pace.observe(report.tried, report.seconds)
+        pace.observe(report.tried - report.raised, report.seconds - report.failing_seconds)
         total.tried, total.failed = total.tried + report.tried, total.failed + report.failed
-        total.raised += report.raised
+        pace.observe_call(report.longest_single)
+        total.raised, total.seconds = total.raised + report.raised, total.seconds + report.seconds
         if not total.complaint:
             total.complaint, total.cause = report.complaint, report.cause
         self._raised_in_a_row = self._raised_in_a_row + report.raised if report.raised == report.tried else 0
-        hopeless = self._fresh and total.failed == total.tried >= self._patience
+        patience = self._patience // (_COSTLY_SHARE if total.seconds > _COSTLY_SECONDS else 1)
+        hopeless = self._fresh and total.failed == total.tried >= patience
         total.gave_up |= report.gave_up or hopeless or self._raised_in_a_row >= self._patience
         if report.failed:
             self._touched.add(stream)

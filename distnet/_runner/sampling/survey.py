@@ -1,19 +1,21 @@
 """What a store still lacks, and whether its values are this model's."""
 
-import time
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import ModelError, StoreError
-from ..._models.model import ModelRaisedError
+from ..._models.callers import Call
+from ..._models.child import LoadError
+from ..._models.model import PointError
 from ..._store.design import Design
 from ..._store.run import RunStore
 from ..._store.samples import Piece
 from ..progress import Progress
-from .blocks import in_words
-from .pace import Pace
+from .hosts import AbandonedError, OutOfTimeError
+from .pace import Pace, Timing
 from .shipping import Parcel, Problem
 
 CHECKED_POINTS = 3
@@ -35,11 +37,15 @@ class Gaps(NamedTuple):
     size: int
     packed_untried: np.ndarray
     packed_failed: np.ndarray
-    witness: Witness | None = None
+    witnesses: Sequence[Witness] = ()
 
     def points(self, *, untried: bool, failed: bool) -> np.ndarray:
         packed = self.packed_untried * np.uint8(untried) | self.packed_failed * np.uint8(failed)
         return np.flatnonzero(np.unpackbits(packed, count=self.size)) if packed.any() else np.empty(0, np.int64)
+
+    @property
+    def good(self) -> np.ndarray:
+        return np.unpackbits(self.packed_untried | self.packed_failed, count=self.size) == 0
 
     @property
     def untried(self) -> int:
@@ -50,30 +56,32 @@ class Gaps(NamedTuple):
         return int(np.bitwise_count(self.packed_failed).sum())
 
 
-def _witness(stream: int, start: int, values: np.ndarray) -> Witness | None:
+def _witnesses(stream: int, start: int, values: np.ndarray) -> list[Witness]:
     good = np.flatnonzero(np.isfinite(values).all(axis=1))
     if len(good) == 0:
-        return None
+        return []
     sample = values[good[:1024]]
     with np.errstate(over="ignore"):
         single = np.all(sample == sample.astype(np.float32), axis=0) & np.any(sample != np.round(sample), axis=0)
     # Another CPU or batch size may change the last digits.
     rounding = np.where(single, 8 * np.finfo(np.float32).eps, 64 * np.finfo(float).eps)
     tolerance = 1e-9 * np.ptp(sample, axis=0) + rounding * np.abs(sample).max(axis=0)
-    row = good[[int(np.argmax(sample[:, 0])), int(np.argmin(sample[:, 0])), len(sample) // 2][stream % 3]]
-    return Witness(stream, start + int(row), values[row].copy(), tolerance)
+    telling = [int(np.argmax(sample[:, 0])), int(np.argmin(sample[:, 0])), len(sample) // 2]
+    rows = np.roll(good[telling], -stream).tolist()
+    return [Witness(stream, start + row, values[row].copy(), tolerance) for row in dict.fromkeys(rows)]
 
 
 def _find_gaps(store: RunStore, streams: list[tuple[int, int, list[Piece]]], settle: bool) -> list[Gaps]:
     found = []
     for stream, size, pieces in streams:
-        untried, failed, witness = np.zeros(size, bool), np.zeros(size, bool), None
+        untried, failed = np.zeros(size, bool), np.zeros(size, bool)
+        witnesses: list[Witness] = []
         for chunk in store.samples.chunks(stream, size):
             values = store.samples.gather(chunk, pieces, settle=settle)[: size - chunk.start]
             rows = slice(chunk.start, chunk.start + len(values))
             untried[rows], failed[rows] = np.isnan(values).any(axis=1), np.isinf(values).any(axis=1)
-            witness = witness or _witness(stream, chunk.start, values)
-        found.append(Gaps(stream, size, np.packbits(untried), np.packbits(failed & ~untried), witness))
+            witnesses = witnesses or _witnesses(stream, chunk.start, values)
+        found.append(Gaps(stream, size, np.packbits(untried), np.packbits(failed & ~untried), witnesses))
     return found
 
 
@@ -97,17 +105,19 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
 
 def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
     problem = parcel.unpack()
-    assert problem.model is not None
     point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
-    where = problem.inputs.point_in_words(point[0])
-    started = time.perf_counter()
+    where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
     try:
-        values = problem.model.evaluate(point, store.outputs)[1][0]
-    except ModelRaisedError as error:
-        return f"at {where} it now raises {in_words(error.__cause__ or error)}", 0.0
+        values = problem.call(call, Timing())[1][0]
+    except PointError as error:
+        return f"at {where} it now fails: {error.reason}", 0.0
+    except (AbandonedError, OutOfTimeError):  # the sampling will tell
+        return None, 0.0
+    except LoadError:
+        raise
     except ModelError as error:
         return str(error).rstrip("."), 0.0
-    seconds = time.perf_counter() - started
+    seconds = call.seconds
     same = np.abs(values - witness.values) <= witness.tolerance
     if same.all():
         return None, seconds
@@ -115,12 +125,23 @@ def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tup
     return f"at {where} it now gives {float(values[output])!r}, not {float(witness.values[output])!r}", seconds
 
 
-def check_model(store: RunStore, parcel: Problem | Parcel, gaps: list[Gaps], progress: Progress, pace: Pace) -> None:
-    witnesses = [each.witness for each in gaps if each.witness][:CHECKED_POINTS]
-    for difference, seconds in progress.map("check", [partial(_recheck, store, parcel, each) for each in witnesses]):
+def check_model(
+    store: RunStore, parcel: Problem | Parcel, gaps: list[Gaps], progress: Progress, pace: Pace, most: int | None
+) -> None:
+    """At ``most`` so many calls run at once."""
+
+    def receive(outcome: tuple[str | None, float]) -> None:
+        difference, seconds = outcome
         if difference:
             raise StoreError(
                 f"The model has changed since {store.location} was made: {difference}. Choose a new store, or set "
                 "check_model=False if the model is noisy."
             )
         pace.observe(1, seconds)
+        pace.observe_call(seconds)
+        progress.advance("check", 1, task_seconds=seconds)
+
+    witnesses = [own.witnesses[n] for n in range(CHECKED_POINTS) for own in gaps if n < len(own.witnesses)]
+    del witnesses[CHECKED_POINTS:]
+    progress.advance("check", total=len(witnesses))
+    progress.executor.stream("check", ((partial(_recheck, store, parcel, each), receive) for each in witnesses), most)

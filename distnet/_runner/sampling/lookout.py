@@ -1,0 +1,117 @@
+"""Noticing a call that takes far longer than the others."""
+
+import contextlib
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import dask.system
+import numpy as np
+
+from ..._errors import DistnetWarning
+from ..._models.callers import Call, Calling
+from ..._models.watchdog import Watchdog
+from ..._problem.inputs import Inputs
+from ..progress import Progress
+from .pace import Pace
+
+_MOST_NOTES = 5
+_SLOW_SECONDS = 4
+_calls: dict[Call, str] = {}  # those of this process, each with its run's key
+_lookouts: dict[str, "Lookout"] = {}
+
+
+class Sighting(NamedTuple):
+    first: np.ndarray
+    points: int
+    seconds: float
+
+
+@contextlib.contextmanager
+def in_progress(key: str, call: Call) -> Iterator[None]:
+    if lookout := _lookouts.get(key):
+        call.on_start = lookout.hear_of
+    _calls[call] = key
+    try:
+        yield
+    finally:
+        del _calls[call]
+
+
+def _sightings(key: str) -> list[Sighting]:
+    return [Sighting(call.first, call.count, call.seconds) for call, own in _calls.copy().items() if own == key]
+
+
+class Lookout:
+    """Watches from a thread, inside ``with``. A model in the driver can freeze that, and so gets a watchdog too."""
+
+    def __init__(self, key: str, inputs: Inputs, pace: Pace, calling: Calling, progress: Progress) -> None:
+        self._key, self._inputs, self._pace, self._progress = key, inputs, pace, progress
+        self._executor = progress.executor
+        self._watchdog = None if calling.on_cluster or calling.wants_children else Watchdog(inputs.names)
+        self._may_hint = calling.most_at_once == 1 and calling.workers is None and dask.system.CPU_COUNT > 1
+        self._named: set[bytes] = set()
+        self._done = threading.Event()
+
+    def __enter__(self) -> "Lookout":
+        _lookouts[self._key] = self
+        threading.Thread(target=self._watch, daemon=True, name="distnet-lookout").start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del _lookouts[self._key]
+        self._done.set()
+        self._progress.remark("")
+        if self._watchdog:
+            self._watchdog.close()
+
+    def hear_of(self, call: Call) -> None:
+        if self._watchdog:
+            self._watchdog.note_call(call.first[:16].tolist(), self._pace.timing.patience(call.count))
+
+    def _watch(self) -> None:
+        looked = time.monotonic()
+        while not self._done.wait(0.25):
+            if self._watchdog:
+                self._watchdog.pulse()
+            self._hint()
+            timing = self._pace.timing
+            if time.monotonic() - looked > min(timing.patience(1) / 5, 30) + self._executor.known_slots / 50:
+                for sightings in self._executor.ask_workers(_sightings, self._key):
+                    for each in sightings:
+                        if each.seconds > timing.patience(each.points):
+                            self._name(each)
+                looked = time.monotonic()
+
+    def _hint(self) -> None:
+        stage = self._progress.status().stages.get("sample")
+        if self._may_hint and stage and not self._progress.hinted:
+            seconds = self._pace.seconds_for(stage.total - stage.done)
+            # The longest call may have paid for a start-up.
+            if seconds > _SLOW_SECONDS and stage.task_seconds - stage.longest_task_seconds > _SLOW_SECONDS / 50:
+                self._progress.hinted = True
+                print(
+                    f"distnet: about {seconds:,.0f} s of calls remain, one at a time. workers={dask.system.CPU_COUNT} "
+                    "would run them in that many processes.",
+                    file=sys.stderr,
+                )
+
+    def _name(self, call: Sighting) -> None:
+        if call.first.tobytes() in self._named or len(self._named) >= _MOST_NOTES or self._done.is_set():
+            return
+        self._named.add(call.first.tobytes())
+        where = self._inputs.point_in_words(call.first) + f" and {call.points - 1:,} more points" * (call.points > 1)
+        usual = self._pace.timing.expected(call.points)
+        others = f"the others took at most {usual:.2g} s" if usual else "none has ended yet"
+        note = (
+            f"The call at {where} has taken {call.seconds:.0f} s so far, while {others}. If it hangs, stop the run and "
+            "start it again with timeout=SECONDS, which fails such a point."
+        )
+        self._progress.remark(note)
+        try:
+            warnings.warn(note, DistnetWarning, stacklevel=1)
+        except DistnetWarning:  # warnings are errors, and this thread has nobody to raise one to
+            print(f"distnet: {note}", file=sys.stderr)
