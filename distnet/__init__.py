@@ -13,6 +13,7 @@ from ._moved import forward_old_names as _forward_old_names
 if TYPE_CHECKING:
     from . import plots as plots
     from ._answers.sobol import SobolIndices
+    from ._api.command import Command
     from ._api.estimates import CoefficientTable, coefficient_table, estimates
     from ._api.exchange import Ingested, Points, ingest, points
     from ._api.fitting import fit
@@ -31,6 +32,7 @@ _forward_old_names()
 
 _MODULES = {
     "_api.running": "Job approximate plan status submit",
+    "_api.command": "Command",
     "_api.estimates": "CoefficientTable coefficient_table estimates",
     "_api.exchange": "Ingested Points ingest points",
     "_api.fitting": "fit",
@@ -46,10 +48,10 @@ _MODULES = {
 }
 
 __all__ = [
-    "Adaptive", "CoefficientTable", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested", "Job", "Limits",
-    "Median", "ModelError", "Plan", "Points", "Regressor", "SmoothnessSet", "SobolIndices", "Status", "StoreError",
-    "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest",
-    "load", "plan", "points", "report", "status", "submit",
+    "Adaptive", "CoefficientTable", "Command", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested", "Job",
+    "Limits", "Median", "ModelError", "Plan", "Points", "Regressor", "SmoothnessSet", "SobolIndices", "Status",
+    "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit",
+    "ingest", "load", "plan", "points", "report", "status", "submit",
 ]  # fmt: skip
 
 

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 ROOT = Path(__file__).parent.parent
 # Many tests use runs that are too small to explain much.
@@ -90,6 +91,12 @@ def wait_until(condition, seconds=120):
         time.sleep(0.01)
 
 
+def has_ended(process_id):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
 def files_in(folder):
     return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
@@ -101,10 +108,10 @@ def free_port():
 
 
 @contextlib.contextmanager
-def local_cluster(workers=2):
+def local_cluster(workers=2, **settings):
     from distnet._runner.clusters.kinds import LocalProcesses
 
-    with LocalProcesses(workers=workers).start(ROOT) as client:
+    with LocalProcesses(workers=workers, **settings).start(ROOT) as client:
         yield client
 
 

@@ -20,7 +20,7 @@ from .._methods.sample import Workspace
 from .._models.model import Model
 from .._problem.inputs import MAX_INPUTS, Inputs, as_inputs
 from .._problem.observed import assume_input, coverage_notes, degree_limits
-from .._runner.executors import choose_executor
+from .._runner.choice import choose_executor
 from .._runner.progress import Progress
 from .._store.fits import check_room_to_save, save_fit
 from .._store.location import Location

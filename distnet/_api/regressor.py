@@ -8,7 +8,7 @@ import numpy as np
 
 from .._answers.fit import poor_fit_note
 from .._errors import DistnetWarning, import_extra
-from .._runner.executors import choose_executor
+from .._runner.choice import choose_executor
 from .._runner.progress import Progress
 from .fitting import fit_runs, runs_in_memory
 from .surrogate import Surrogate

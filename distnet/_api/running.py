@@ -10,18 +10,24 @@ from typing import Any
 from .._errors import ArgumentTypeError, flag, whole_number
 from .._files.parameter_file import read_parameter_file
 from .._methods.choice import as_method
+from .._models.callers import Calling
 from .._models.model import Model
 from .._problem.inputs import as_inputs
 from .._problem.names import check_names
+from .._runner.choice import choose_executor
 from .._runner.driver import Driver
-from .._runner.executors import choose_executor
+from .._runner.executors import Threads
 from .._runner.planning import Limits, Plan, as_limits
 from .._runner.progress import Stage, Status
 from .._runner.study import Study
 from .._store.lease import read_status
 from .._store.location import Location
+from .._store.reasons import read_failures
 from .._store.root import read_root, require_root
+from .command import Command, model_of
 from .surrogate import Surrogate
+
+_PROGRAM_MARGIN = 30.0  # seconds
 
 
 def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None) -> Study:
@@ -36,8 +42,8 @@ def output_names(outputs: Sequence[str] | None) -> list[str] | None:
     return check_names("output", outputs) if outputs else None
 
 
-def _driver(
-    model: Callable[..., Any] | None,
+def make_driver(
+    model: Callable[..., Any] | Command | None,
     inputs: Any,
     method: Any,
     seed: int | None,
@@ -49,18 +55,27 @@ def _driver(
     check_model: bool,
     outputs: Sequence[str] | None,
     limits: Limits | None,
+    calling: Calling,
 ) -> tuple[Driver, Study]:
     names = output_names(outputs)
-    wrapped = None if model is None else Model(model, flag("vectorized", vectorized), tuple(names) if names else None)
     study = make_study(inputs, method, seed, limits)
     location = None if store is None else Location(store, storage_options)
     executor = choose_executor(client, threading.Event())
-    check = flag("check_model", check_model)
-    return Driver(wrapped, study, location, executor, show_progress=progress, check=check), study
+    wrapped, check = None, flag("check_model", check_model)
+    if isinstance(model, Command):
+        wrapped, program = model_of(model, study.inputs, names, location, calling.timeout)
+        if isinstance(executor, Threads):  # a cluster's workers check for themselves
+            program.check()
+        # The program's runner enforces the timeout, so that it can tell of the program's output.
+        workers = calling.workers or (executor.slots if calling.thread_safe and isinstance(executor, Threads) else None)
+        calling = Calling(workers, calling.timeout, apart=True, margin=_PROGRAM_MARGIN)
+    elif model is not None:
+        wrapped = Model(model, flag("vectorized", vectorized), tuple(names) if names else None)
+    return Driver(wrapped, calling, study, location, executor, show_progress=progress, check=check), study
 
 
 def approximate(
-    model: Callable[..., Any] | None,
+    model: Callable[..., Any] | Command | None,
     inputs: Any,
     method: Any,
     *,
@@ -73,12 +88,15 @@ def approximate(
     check_model: bool = True,
     outputs: Sequence[str] | None = None,
     limits: Limits | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    thread_safe: bool = False,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
 
     Parameters
     ----------
-    model : callable or None
+    model : callable, Command or None
         Maps ``(n, inputs)`` floats to ``(n,)``, ``(n, outputs)`` or a dict of ``(n,)``. None finishes
         a run whose results came through `ingest`.
     inputs : int, list, dict or path
@@ -102,6 +120,13 @@ def approximate(
     outputs : list of str, optional
         Names for the columns of a model that returns an array.
     limits : Limits, optional
+    workers : int, optional
+        Call the model in this many processes, each with its own copy. A crash there only fails its
+        point. On a cluster, this is the most calls at once.
+    timeout : float, optional
+        Seconds for one point, after which it fails. The model then runs in a child process.
+    thread_safe : bool
+        True lets several threads of one process call the model at once.
 
     Examples
     --------
@@ -109,9 +134,8 @@ def approximate(
     >>> round(surrogate.mean, 6)
     0.25
     """
-    driver, study = _driver(
-        model, inputs, method, seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
-    )
+    settings = seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
+    driver, study = make_driver(model, inputs, method, *settings, Calling(workers, timeout, thread_safe))
     return Surrogate(study.inputs, driver.run())
 
 
@@ -148,7 +172,7 @@ class Job:
 
 
 def submit(
-    model: Callable[..., Any] | None,
+    model: Callable[..., Any] | Command | None,
     inputs: Any,
     method: Any,
     *,
@@ -161,11 +185,13 @@ def submit(
     check_model: bool = True,
     outputs: Sequence[str] | None = None,
     limits: Limits | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    thread_safe: bool = False,
 ) -> Job:
     """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
-    driver, study = _driver(
-        model, inputs, method, seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
-    )
+    settings = seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
+    driver, study = make_driver(model, inputs, method, *settings, Calling(workers, timeout, thread_safe))
     return Job(driver, study)
 
 
@@ -180,7 +206,9 @@ def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> S
     """The state of the run in a store, from any process, during or after the run."""
     location = Location(store, storage_options)
     found = read_status(location)
+    root = read_root(location) if found else require_root(location)  # refuses a newer format
+    failures = tuple((each.where, each.reason) for each in read_failures(location))
     if not found:
-        return Status("finished" if require_root(location).get("fit") else "waiting", {})
-    read_root(location)  # refuses a newer format
-    return Status(found["state"], {name: Stage(**stage) for name, stage in found["stages"].items()}, found["message"])
+        return Status("finished" if root and root.get("fit") else "waiting", {}, "", failures)
+    stages = {name: Stage(**stage) for name, stage in found["stages"].items()}
+    return Status(found["state"], stages, found["message"], failures)

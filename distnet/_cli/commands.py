@@ -27,7 +27,8 @@ def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
 
 
 def run(job: str, store: str | None) -> None:
-    from .._api.running import approximate
+    from .._api.running import make_driver
+    from .._api.surrogate import Surrogate
     from .._models.source import NamedModel
 
     read, location = _open_job(job, store)
@@ -35,21 +36,13 @@ def run(job: str, store: str | None) -> None:
     # Refuse what can be refused before waiting in a queue.
     study.existing(location)
     study.enforce_limits(location, read.cluster.task_memory())
-    model = NamedModel(read.model, read.folder) if read.model else None
+    model = NamedModel(read.model, read.folder) if isinstance(read.model, str) else read.model and read.model()
     with read.cluster.start(read.folder) as client:
-        surrogate = approximate(
-            model,
-            study.inputs,
-            study.method.settings,
-            seed=study.seed,
-            store=read.store,
-            client=client,
-            storage_options=read.storage_options,
-            vectorized=read.vectorized,
-            check_model=read.check_model,
-            outputs=read.outputs,
-            limits=study.limits,
+        settings = study.seed, read.store, client, read.storage_options, None, read.vectorized, read.check_model
+        driver, _ = make_driver(
+            model, study.inputs, study.method.settings, *settings, read.outputs, study.limits, read.calling
         )
+        surrogate = Surrogate(study.inputs, driver.run())
     _summarize(surrogate, location)
 
 

@@ -1,19 +1,23 @@
 """Job files: a run written down."""
 
+import contextlib
 import inspect
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from .._api.command import Command
 from .._api.running import make_study, output_names
 from .._errors import DistnetError, flag, listing, suggestion
 from .._files.toml_text import read_toml
 from .._methods.adaptive.settings import Adaptive
 from .._methods.median.settings import Median
+from .._models.callers import Calling
 from .._problem.scipy_names import freeze
-from .._runner.clusters.kinds import CLUSTERS, ClusterSpec, ThreadPool
+from .._runner.clusters.kinds import ClusterSpec, LocalProcesses, RunningScheduler, ThreadPool
+from .._runner.clusters.slurm import Slurm
 from .._runner.planning import Limits
 from .._runner.study import Study
 from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
@@ -27,11 +31,20 @@ _KEYS = [
     "store",
     "vectorized",
     "check_model",
+    "workers",
+    "timeout",
+    "thread_safe",
     "cluster",
     "limits",
     "storage_options",
 ]
 _METHODS: dict[str, Callable[..., Any]] = {"adaptive": Adaptive, "median": Median}
+_CLUSTERS: dict[str, Callable[..., Any]] = {
+    "threads": ThreadPool,
+    "local": LocalProcesses,
+    "scheduler": RunningScheduler,
+    "slurm": Slurm,
+}
 _SETS: dict[str, Callable[..., Any]] = {
     "universal": UniversalSet,
     "smoothness": SmoothnessSet,
@@ -43,13 +56,14 @@ _SETS: dict[str, Callable[..., Any]] = {
 @dataclass(frozen=True, repr=False)
 class JobFile:
     folder: Path
-    model: str | None
+    model: str | Callable[[], Command] | None
     study: Study
     store: str
     storage_options: dict[str, Any] | None
     outputs: list[str] | None
     vectorized: bool
     check_model: bool
+    calling: Calling
     cluster: ClusterSpec
 
 
@@ -132,6 +146,32 @@ def _inputs(value: Any, folder: Path) -> Any:
     return value
 
 
+def _model(value: Any, folder: Path) -> str | Callable[[], Command]:
+    """A command is made only when it is to run, since the other commands need none of its files."""
+    if isinstance(value, list):
+        raise DistnetError("model is a list. For a program, write a [model] table, with that list as its args.")
+    if not isinstance(value, dict):
+        return _path_text("model", value)
+    _section("[model]", value, inspect.signature(Command).parameters)
+
+    def command() -> Command:
+        with contextlib.chdir(folder):
+            return _build("[model]", Command, value)  # type: ignore[no-any-return]
+
+    return command
+
+
+def _calling(job: dict[str, Any], cluster: ClusterSpec) -> Calling:
+    """Nobody can count on the side effects of a job's model, so it runs in a child, where a crash or a hang is safe."""
+    calling = Calling(job.get("workers"), job.get("timeout"), job.get("thread_safe", False), apart=True)
+    if not (isinstance(cluster, ThreadPool) and cluster.workers) or calling.workers:
+        return calling
+    # A number of threads is a request for so many calls at once.
+    if calling.timeout or job.get("thread_safe") is False:
+        return replace(calling, workers=cluster.workers)
+    return replace(calling, thread_safe=True)
+
+
 def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFile:
     job, folder = _section("the job file", document, _KEYS), path.resolve().parent
     if missing := [key for key in ("inputs", "method") if key not in job]:
@@ -142,16 +182,18 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
     method, limits = _choose("[method]", _METHODS, job["method"]), _build("[limits]", Limits, job.get("limits", {}))
     if not isinstance(job.get("storage_options", {}), dict):
         raise DistnetError("storage_options must be a table of keys.")
+    cluster = _choose("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()
     return JobFile(
         folder,
-        _path_text("model", job["model"]) if "model" in job else None,
+        _model(job["model"], folder) if "model" in job else None,
         make_study(_inputs(job["inputs"], folder), method, job.get("seed"), limits),
         store,
         job.get("storage_options"),
         output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs")),
         flag("vectorized", job.get("vectorized", True)),
         flag("check_model", job.get("check_model", True)),
-        _choose("[cluster]", CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool(),
+        _calling(job, cluster),
+        cluster,
     )
 
 

@@ -128,7 +128,7 @@ def test_full_disk__is_reported_and_resumes(prefix, store, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("distributed", [False, True])
 def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request, monkeypatch):
-    monkeypatch.setattr(executors, "_GRACE_SECONDS", 120)
+    monkeypatch.setattr(executors, "GRACE_SECONDS", 120)
     model, client = Counted(f2, tmp_path / "calls", 0.001, hold_after=200), None
     if distributed:
         client = request.getfixturevalue("client")

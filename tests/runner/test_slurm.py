@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import distnet
-from distnet._runner.clusters.kinds import Slurm
+from distnet._runner.clusters.slurm import Slurm
 from pipelines.models import f2
 from tests.support import ROOT, Counted, assert_identical, finish, python, wait_until
 
