@@ -1,5 +1,7 @@
 """Test models. Each maps ``(n, inputs)`` points to ``(n,)`` values."""
 
+import functools
+
 import numpy as np
 
 
@@ -85,14 +87,22 @@ def wing(x):
     return 0.036 * area**0.758 * fuel**0.0035 * pressure**0.006 * shape * (load * gross) ** 0.49 + area * paint
 
 
+@functools.cache
+def _gas():
+    import cantera
+
+    return cantera.Solution("gri30.yaml")
+
+
 def ignition_delay(x):
     """Seconds until stoichiometric methane in air, at 1,400 K and 1 atm, has warmed by 400 K. Needs ``cantera``.
 
-    The inputs multiply the rates of the 325 reactions of GRI-Mech 3.0.
+    The inputs multiply the rates of the 325 reactions of GRI-Mech 3.0. All calls share one gas, so this is not
+    thread-safe.
     """
     import cantera
 
-    gas, delays = cantera.Solution("gri30.yaml"), []
+    gas, delays = _gas(), []
     for factors in x:
         for reaction, factor in enumerate(factors):
             gas.set_multiplier(factor, reaction)

@@ -25,7 +25,7 @@ UNSEEN = (
 
 
 def fit(case, method, seed, model=None):
-    return distnet.approximate(model or case.model, case.inputs, method, seed=seed, progress=False)
+    return distnet.approximate(model or case.model, case.inputs, method, seed=seed, progress=False, thread_safe=True)
 
 
 def median_error(case, method, model=None):
@@ -130,7 +130,7 @@ def error_figure():
 def _cpu_seconds(dim, method):
     start = time.process_time()
     with dask.config.set(num_workers=1):
-        distnet.approximate(models.f2, dim, method, seed=1, progress=False)
+        distnet.approximate(models.f2, dim, method, seed=1, progress=False, thread_safe=True)
     return time.process_time() - start
 
 

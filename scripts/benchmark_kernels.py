@@ -27,7 +27,7 @@ def timed_run(dim, method, threads):
     """One run's CPU time, wall time, wall time of all selection and of the screening tasks; and its stages."""
     with dask.config.set(num_workers=threads):
         cpu, wall = time.process_time(), time.perf_counter()
-        job = distnet.submit(f2, dim, method, seed=7)
+        job = distnet.submit(f2, dim, method, seed=7, thread_safe=True)
         job.result()
         stages = job.status().stages
     selection = sum(stages[name].seconds for name in SCREENING_STAGES)
@@ -43,7 +43,7 @@ def screening():
     for dim, tau in ((4, 0), (16, 1)):
         method, name = distnet.Median(16, distnet.UniversalSet(tau)), f"s={dim}, m=16, tau={tau}"
         with tempfile.TemporaryDirectory() as store:
-            distnet.approximate(f2, dim, method, seed=7, store=store, progress=False)
+            distnet.approximate(f2, dim, method, seed=7, store=store, progress=False, thread_safe=True)
             arrays = zarr.open_array(f"{store}/nets")[:], zarr.open_array(f"{store}/spectra")[:, 0]
         size, rules = method.candidates.size(dim, 16), method.candidates._rules(dim, 16, 60)
         # In turns, so that a machine whose speed drifts treats both sides alike.
@@ -96,7 +96,9 @@ def kernels():
 
 def evaluation():
     header(*COLUMNS)
-    surrogate = distnet.approximate(f2, 16, distnet.Median(16, distnet.UniversalSet(1)), seed=7, progress=False)
+    surrogate = distnet.approximate(
+        f2, 16, distnet.Median(16, distnet.UniversalSet(1)), seed=7, progress=False, thread_safe=True
+    )
     points, indices = np.random.default_rng(0).random((2**15, 16)), surrogate.indices
     digits = sum((np.floor(points[:2048] * 2.0 ** (d + 1)) % 2).astype(np.int64) << d for d in range(53))
     np.testing.assert_allclose(
@@ -133,8 +135,8 @@ def vectorization():
     from distnet._kernels.screening import medians
 
     header("kernel", "instructions on 256-bit registers (x86) or vector registers (ARM)")
-    distnet.approximate(f2, 4, distnet.Median(8), seed=7, progress=False)
-    distnet.approximate(f2, 4, distnet.Adaptive(256), seed=7, progress=False)
+    distnet.approximate(f2, 4, distnet.Median(8), seed=7, progress=False, thread_safe=True)
+    distnet.approximate(f2, 4, distnet.Adaptive(256), seed=7, progress=False, thread_safe=True)
     hot = (
         fwht.fwht,
         nets._fill_points,

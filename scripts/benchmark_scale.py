@@ -26,13 +26,19 @@ def measure(dim, m, workers):
     ):
         for _ in range(2 * workers):  # loads the kernels on every worker
             distnet.approximate(
-                f2, dim, distnet.Median(13, distnet.UniversalSet(1)), seed=7, client=client, progress=False
+                f2,
+                dim,
+                distnet.Median(13, distnet.UniversalSet(1)),
+                seed=7,
+                client=client,
+                progress=False,
+                thread_safe=True,
             )
         pids = sorted(client.run(os.getpid).values())
         processes = [psutil.Process(pid) for pid in (os.getpid(), *pids)]
         peaks, read, done = {}, {}, threading.Event()
         start = time.perf_counter()
-        job = distnet.submit(f2, dim, method, seed=7, client=client, store=store)
+        job = distnet.submit(f2, dim, method, seed=7, client=client, store=store, thread_safe=True)
 
         def watch():
             before = sum(each.io_counters().read_chars for each in processes)

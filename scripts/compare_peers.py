@@ -24,13 +24,13 @@ COLUMNS = ("model", "tool", "budget", "evaluations", "error", "fit_seconds", "pr
 
 
 def adaptive(model, dim, budget, rough):
-    return distnet.approximate(model, dim, distnet.Adaptive(budget), seed=1, progress=False)
+    return distnet.approximate(model, dim, distnet.Adaptive(budget), seed=1, progress=False, thread_safe=True)
 
 
 def median(model, dim, budget, rough):
     methods = [distnet.Median(m, distnet.UniversalSet(int(dim > 6)), validation=0) for m in range(4, 13)]
     method = [each for each in methods if distnet.plan(dim, each).evaluations <= budget][-1]
-    return distnet.approximate(model, dim, method, seed=1, progress=False)
+    return distnet.approximate(model, dim, method, seed=1, progress=False, thread_safe=True)
 
 
 TOOLS = {"Adaptive": [adaptive], "Median": [median], **PEERS}

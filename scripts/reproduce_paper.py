@@ -68,7 +68,7 @@ def error_curve(name, dim, candidates, levels):
     rows = []
     for m in levels:
         method = distnet.Median(m, candidates, validation=0)
-        surrogate = distnet.approximate(getattr(models, name), dim, method, seed=7, progress=False)
+        surrogate = distnet.approximate(getattr(models, name), dim, method, seed=7, progress=False, thread_safe=True)
         rows.append((surrogate.evaluations, *exact_walsh.errors(name, surrogate.indices, surrogate.coefficients)))
     return np.array(rows).T
 

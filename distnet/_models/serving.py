@@ -32,7 +32,9 @@ def _answer(model: Model, request: tuple[Any, ...]) -> Any:
         return model.evaluate(*request)
     except PointError as error:
         error.details = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
-        return error
+        # Dask makes exceptions pickle with their causes, and those may not.
+        error.__cause__ = error.__context__ = None
+        return error.with_traceback(None)
     except DistnetError as error:
         return ModelError(str(error))
     finally:

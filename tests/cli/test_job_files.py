@@ -66,3 +66,19 @@ def test_job_file__bad(old, new, cause, write):
 def test_ready_job__fits_its_cluster(path):
     job = read_job(path)
     assert job.study.plan(job.cluster.task_memory(), None).refusal is None
+
+
+@pytest.mark.parametrize(
+    ("keys", "cluster", "at_once", "in_children"),
+    [
+        ("", "", 1, True),
+        ("thread_safe = true", "", None, False),
+        ("workers = 3", "", 3, True),
+        ("", "workers = 4", None, False),  # as released: four threads call the model
+        ("timeout = 5", "workers = 4", 4, True),
+        ("thread_safe = false", "workers = 4", 4, True),
+    ],
+)
+def test_job_file__says_how_the_model_is_called(keys, cluster, at_once, in_children, write):
+    calling = read_job(write(f'{keys}{JOB}[cluster]\nkind = "threads"\n{cluster}')).calling
+    assert (calling.most_at_once, calling.wants_children) == (at_once, in_children)

@@ -126,6 +126,17 @@ def test_crash__is_named_in_the_error_and_forgotten_once_mended(store):
     assert distnet.status(store).failures == ()
 
 
+def test_exception_in_a_child__comes_with_its_traceback():
+    def model(x):
+        import distributed  # noqa: F401 (it changes how exceptions pickle)
+
+        raise OSError(threading.Lock())
+
+    with pytest.raises(distnet.ModelError, match="OSError: <unlocked") as caught:
+        distnet.approximate(model, 2, quick(16), workers=1)
+    assert "raise OSError(threading.Lock())" in str(caught.value.__cause__)
+
+
 def test_child_killed_from_outside__costs_one_call_and_no_point(tmp_path):
     def model(x):
         if not (tmp_path / "killed").exists():

@@ -1,4 +1,6 @@
+import functools
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,6 +11,7 @@ import pytest
 import distnet
 from distnet._runner.clusters.slurm import Slurm
 from pipelines.models import f2
+from tests.runner.test_clusters import assert_refuses_strangers
 from tests.support import ROOT, Counted, assert_identical, finish, python, wait_until
 
 JOB = """
@@ -29,8 +32,13 @@ log_directory = "logs with $paces"
 def record_listeners(folder):
     """Write down where this worker and its nanny listen."""
     own = psutil.Process()
-    sockets = [each for process in (own, own.parent()) for each in process.net_connections() if each.status == "LISTEN"]
+    processes = [own, *own.parents()[:3]]  # the model's child, its keeper, the worker and the nanny
+    sockets = [each for process in processes for each in process.net_connections() if each.status == "LISTEN"]
     Path(folder, f"{own.pid}.listens").write_text(" ".join(each.laddr.ip for each in sockets))
+
+
+def ask(slurm, *words):
+    return subprocess.run(words, env={**os.environ, **slurm}, check=True, capture_output=True, text=True).stdout.split()
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +58,7 @@ def slurm(tmp_path_factory):
 @pytest.mark.xdist_group("slurm")
 @pytest.mark.parametrize("size", ["jobs = 2", "max_jobs = 2"])
 def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
-    def command(*words):
-        return subprocess.run(
-            words, env={**os.environ, **slurm}, check=True, capture_output=True, text=True
-        ).stdout.split()
-
+    command = functools.partial(ask, slurm)
     model = Counted(f2, tmp_path / "calls")
     (tmp_path / "slow.py").write_text(
         "from tests.support import Counted\nfrom pipelines.models import f2\n"
@@ -79,16 +83,50 @@ def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
 
 
 @pytest.mark.xdist_group("slurm")
-def test_slurm__workers_listen_only_where_they_reach_the_scheduler(slurm, tmp_path):
+def test_slurm__lets_no_stranger_in_and_asks_at_once_for_what_it_can_use(slurm, tmp_path):
+    model = Counted(f2, tmp_path / "calls", hold_after=0)
     (tmp_path / "slow.py").write_text(
-        "from tests.runner.test_slurm import f2, record_listeners\n"
-        f"def model(x):\n    record_listeners({str(tmp_path)!r})\n    return f2(x)"
+        "from tests.runner.test_slurm import *\n"
+        f"def model(x):\n    record_listeners({str(tmp_path)!r})\n"
+        f"    return Counted(f2, {str(model.log)!r}, hold_after=0)(x)"
     )
-    (tmp_path / "run.toml").write_text(JOB.format(extra="jobs = 1"))
-    finish(python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm))
+    (tmp_path / "run.toml").write_text(JOB.format(extra="max_jobs = 20"))
+    process, logs = python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm), tmp_path / "logs with $paces"
+    try:
+        wait_until(lambda: process.poll() is not None or (model.held and len(ask(slurm, "squeue", "-h", "-o%i")) == 20))
+        [keys] = logs.glob(".keys-*")
+        assert {path.stat().st_mode & 0o77 for path in (keys, *keys.iterdir())} == {0}
+        listening = [each.laddr for each in psutil.Process(process.pid).net_connections() if each.status == "LISTEN"]
+        assert {each.ip for each in listening} == {"127.0.0.1"}
+        assert_refuses_strangers(re.search(r"Registered to: +(tls://\S+)", min(logs.glob("*.log")).read_text())[1])
+    finally:
+        model.release()
+        finish(process)
     addresses = [address for path in tmp_path.glob("*.listens") for address in path.read_text().split()]
     assert len(addresses) >= 3  # the worker, its status page and its nanny
     assert set(addresses) == {"127.0.0.1"}
+    assert not keys.exists()
+
+
+@pytest.mark.xdist_group("slurm")
+@pytest.mark.parametrize("failures", [1, 9])
+def test_slurm__job_that_never_connects_is_replaced_a_few_times(failures, slurm, tmp_path):
+    (tmp_path / "slow.py").write_text("from pipelines.models import f2 as model")
+    line = (
+        f"echo >> {tmp_path}/starts; [ $(wc -l < {tmp_path}/starts) -gt {failures} ] || {{ echo no module; exit 1; }}"
+    )
+    (tmp_path / "run.toml").write_text(JOB.format(extra=f"jobs = 1\ntls = false\nprologue = ['{line}']"))
+    err = finish(python("-m", "distnet", "run", tmp_path / "run.toml", env=slurm), 2 * (failures > 1))[1]
+    assert bool(re.search(r"before it connected. See its log, .*\d\.log, which ends with: no module", err)) == (
+        failures > 1
+    )
+    assert (tmp_path / "starts").read_text().count("\n") in ((3, 4) if failures > 1 else (2,))
+
+
+@pytest.mark.parametrize("host", [None, "0.0.0.0"])
+def test_slurm__scheduler_takes_one_address_by_default(host, monkeypatch):
+    monkeypatch.setattr("distributed.utils.get_ip", lambda: "127.0.0.1")
+    assert Slurm("1GB", jobs=1, host=host)._scheduler_options()["host"] == "127.0.0.1"
 
 
 @pytest.mark.xdist_group("slurm")

@@ -171,7 +171,7 @@ def sample_block(store: RunStore, parcel: Problem | Parcel, block: Block) -> Rep
         with contextlib.suppress(AbandonedError):
             evaluation.run()
     except OutOfTimeError as error:
-        evaluation.report.out_of_time = error
+        evaluation.report.out_of_time = error.with_traceback(None)
     finally:
         evaluation.flush()
     return evaluation.report
