@@ -53,15 +53,15 @@ def test_python_examples__run(page, printed, tmp_path):
     assert printed in done.stdout
 
 
-def test_outside_simulator_guide__runs(tmp_path):
+def test_simulator_guide__runs(tmp_path):
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for language, text in blocks("docs/outside-simulators.md"):
+    for language, text in blocks("docs/your-simulator.md"):
         if named := re.match(r"# (\S+\.\w+)\n", text):
             (tmp_path / named[1]).write_text(text)
         else:
             command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
             subprocess.run(command, cwd=tmp_path, env=environment, check=True)
-    for store in ("beam.zarr", "beam-python.zarr"):
+    for store in ("beam.zarr", "beam-python.zarr", "beam-function.zarr", "beam-program.zarr"):
         assert distnet.load(tmp_path / store)([[2, 1000]]) == pytest.approx(1000 * 8 / 3e6)
     assert float((tmp_path / "predictions.csv").read_text().split(",")[-1]) == pytest.approx(1000 * 8 / 3e6)
 

@@ -5,6 +5,7 @@ of the line to its owner and of the model's connection, and the owner's process 
 """
 
 import contextlib
+import importlib
 import os
 import select
 import signal
@@ -30,9 +31,7 @@ def _become_model(descriptor: int) -> None:
         sys.path[:], sys.argv[:] = connection.recv()
     except (EOFError, OSError):
         return
-    from distnet._models.serving import serve
-
-    serve(connection)
+    importlib.import_module("distnet._models.serving").serve(connection)  # a script has no relative imports
 
 
 def _wait(model: int, line: int, owner: int) -> int | None:

@@ -69,8 +69,11 @@ def test_users_error__is_one_message_and_exit_2(old, new, cause, job, capsys):
     assert err.startswith("distnet: error: ")
 
 
-def test_job__on_a_running_scheduler(job, client, capsys, tmp_path):
-    job.write_text(JOB + f'[cluster]\nkind = "scheduler"\naddress = "{client.scheduler.address}"')
+def test_job__on_a_running_scheduler(job, client, capsys, tmp_path, write):
+    job.write_text(JOB + f'[cluster]\nkind = "scheduler"\naddress = "{client.scheduler.address}"\n')
+    assert "set tls_ca_file" in run(capsys, "run", job, code=2).err
+    cert, key = write(client.security.tls_client_cert, "cert.pem"), write(client.security.tls_client_key, "key.pem")
+    job.write_text(job.read_text() + f"tls_ca_file = '{cert}'\ntls_cert = '{cert}'\ntls_key = '{key}'")
     run(capsys, "run", job, "--store", tmp_path / "other")
     assert distnet.load(tmp_path / "other").mean == pytest.approx(16)
 

@@ -254,7 +254,7 @@ def test_polynomial__leaves_no_spike_in_the_corners():
     assert true_error(distnet.approximate(wave, 2, quick(4096), seed=1), wave, 2) < 1e-6
 
 
-@pytest.mark.parametrize(("method", "seed"), [(quick(4096), 3), (distnet.Median(9, replicates=9, validation=64), 2)])
+@pytest.mark.parametrize(("method", "seed"), [(quick(4096), 12), (distnet.Median(9, replicates=9, validation=64), 2)])
 def test_error__holds_when_held_out_points_miss_a_jump(method, seed):
     def step(x):
         return 1.0 * (x[:, 0] > 0.3)

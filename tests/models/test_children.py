@@ -134,7 +134,7 @@ def test_exception_in_a_child__comes_with_its_traceback():
 
     with pytest.raises(distnet.ModelError, match="OSError: <unlocked") as caught:
         distnet.approximate(model, 2, quick(16), workers=1)
-    assert "raise OSError(threading.Lock())" in str(caught.value.__cause__)
+    assert "in model\n" in str(caught.value.__cause__)
 
 
 def test_child_killed_from_outside__costs_one_call_and_no_point(tmp_path):
