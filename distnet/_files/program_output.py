@@ -1,5 +1,6 @@
 """The result of one run of a program: in what it printed, or in a JSON or CSV file."""
 
+import itertools
 import json
 import re
 from collections.abc import Sequence
@@ -96,16 +97,19 @@ def _from_table(path: Path, text: str, outputs: Sequence[str] | None) -> Any:
     if len(lines) == 1 and (values := _bare(lines[0].strip())) is not None:
         return values
     for delimiter in DELIMITERS:  # a name and a value on each line, perhaps under a header
-        rows = list(split_lines(lines, delimiter))
-        rows = rows[1:] if len(rows) > 2 and not any(map(_is_value, rows[0])) else rows
-        if rows and all(len(row) == 2 and not _is_value(row[0]) and _is_value(row[1]) for row in rows):
+        every = [[cell for cell in row if cell.strip()] for row in split_lines(lines, delimiter)]
+        rows = list(itertools.dropwhile(lambda row: not any(map(_is_value, row)), every))
+        listed = len(rows) > 1 or len(rows) == len(every)  # one row under a header is a table
+        if listed and all(len(row) == 2 and not _is_value(row[0]) and _is_value(row[1]) for row in rows):
             if len(entries := {row[0].strip(" :="): row[1] for row in rows}) < len(rows):
                 raise DistnetError(f"{path.name} gives one name several values")
             return _chosen(entries, outputs, path.name)
     header = lines[-2].lstrip("# ") if len(lines) > 1 else ""
-    splits: list[list[str]] = [next(split_lines([header], delimiter), []) for delimiter in DELIMITERS]
-    names = outputs or next((cells for cells in splits if len(cells) > 1), [header])
-    table = FileTable(path, names) if outputs or (header and not any(map(_is_value, names))) else None
+    delimiter = next((each for each in DELIMITERS if len(next(split_lines([header], each), [])) > 1), "\t")
+    *above, cells = split_lines([*lines[:-2], header], delimiter)
+    # Numbers that far up would be further rows, of which the header is one.
+    plain = header and not any(any(map(_is_value, row)) for row in (*above, cells) if len(row) == len(cells) > 1)
+    table = FileTable(path, outputs or cells) if outputs or (plain and not any(map(_is_value, cells))) else None
     if table is None or table.size != 1:
         raise DistnetError(f"{path.name} must hold a header and one row, or a name and a value on each line")
     if not outputs and len(set(table.names)) < len(table.names):
