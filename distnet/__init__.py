@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._api.surrogate import Surrogate, load
     from ._methods.adaptive.settings import Adaptive
     from ._methods.median.settings import Median
+    from ._problem.choice import Choice
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
     from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
@@ -41,6 +42,7 @@ _MODULES = {
     "_api.surrogate": "Surrogate load",
     "_methods.adaptive.settings": "Adaptive",
     "_methods.median.settings": "Median",
+    "_problem.choice": "Choice",
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
     "_answers.sobol": "SobolIndices",
@@ -48,8 +50,8 @@ _MODULES = {
 }
 
 __all__ = [
-    "Adaptive", "CoefficientTable", "Command", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested", "Job",
-    "Limits", "Median", "ModelError", "Plan", "Points", "Regressor", "SmoothnessSet", "SobolIndices", "Status",
+    "Adaptive", "Choice", "CoefficientTable", "Command", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested",
+    "Job", "Limits", "Median", "ModelError", "Plan", "Points", "Regressor", "SmoothnessSet", "SobolIndices", "Status",
     "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit",
     "ingest", "load", "plan", "points", "report", "status", "submit",
 ]  # fmt: skip

@@ -4,6 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -45,6 +46,11 @@ class ModelError(DistnetError, RuntimeError):
 
 class DistnetWarning(UserWarning):
     """The run finished, but its result deserves a second look."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        warnings.warn(note, DistnetWarning, stacklevel=3)
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:

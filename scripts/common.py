@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from distnet._problem.inputs import as_inputs
+from distnet._problem.given import as_inputs
 from pipelines import models
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"

@@ -1,19 +1,22 @@
 """A model's named, independent inputs."""
 
-import numbers
+import functools
+import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from .._errors import ArgumentTypeError, DistnetError, listing, whole_number
+from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .._kernels.domain import first_outside
-from . import salib, scipy_names
-from .marginals import Bounds, Distribution, Marginal, as_marginal, same_description
+from .choice import Levels, plain
+from .marginals import Bounds, Marginal, is_described, restore_marginal
 from .names import check_names
 
 MAX_INPUTS = 20_000
+_FAR_SHARE = 1e-10  # of an input's probability; a polynomial in a normal score levels off a little further out
 
 
 class DomainError(DistnetError):
@@ -23,11 +26,24 @@ class DomainError(DistnetError):
 
 
 class Inputs:
-    def __init__(self, names: Sequence[Any], marginals: list[Marginal]) -> None:
-        self.names, self.marginals = check_names("input", names), marginals
+    # Also for pickles that lack them.
+    groups: Mapping[str, str] = MappingProxyType({})  # by input name
+    outputs: list[str] | None = None  # names that came with the inputs
+
+    def __init__(
+        self,
+        names: Sequence[Any],
+        marginals: list[Marginal],
+        groups: Mapping[str, str] | None = None,
+        outputs: list[str] | None = None,
+    ) -> None:
+        self.names, self.marginals, self.outputs = check_names("input", names), marginals, outputs
+        # As in SALib, groups count only if there are several, and they join something.
+        if groups and 1 < len({groups.get(name, name) for name in names}) < len(names):
+            self.groups = dict(groups)
         self.dim = len(marginals)
         self.low, self.high = np.array([(each.low, each.high) for each in marginals]).T.copy()
-        self._shaped = [j for j, each in enumerate(marginals) if isinstance(each, Distribution)]
+        self._shaped = [j for j, each in enumerate(marginals) if not isinstance(each, Bounds)]
         self._offset, self._width = self.low.copy(), self.high - self.low
         self._offset[self._shaped], self._width[self._shaped] = 0, 1
         self._ceiling = self.high.copy()
@@ -56,21 +72,80 @@ class Inputs:
                 unit[row] = self.marginals[used[row]].probability(rows[row])
         return unit
 
+    @functools.cached_property
+    def worded(self) -> dict[int, Levels]:
+        return {j: each for j, each in enumerate(self.marginals) if isinstance(each, Levels) and each.words}
+
+    @property
+    def lexicon(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """By input, the codes and their words."""
+        return {j: (levels.nodes, np.array(levels.words, object)) for j, levels in self.worded.items()}
+
+    @functools.cached_property
+    def fixed(self) -> np.ndarray:
+        return np.flatnonzero(self.low == self.high)
+
+    @functools.cached_property
+    def whole(self) -> frozenset[int]:
+        """The inputs that take whole numbers only."""
+
+        def is_whole(marginal: Marginal) -> bool:
+            values = marginal.nodes if isinstance(marginal, Levels) else marginal.quantile(np.arange(1, 1000) / 1000)
+            return bool(np.all((values == np.round(values)) & (np.abs(values) < 2**53)))
+
+        varying = (j for j, each in enumerate(self.marginals) if each.discrete and each.low < each.high)
+        return frozenset(j for j in varying if is_whole(self.marginals[j]))
+
+    def shown(self, j: int, values: np.ndarray) -> np.ndarray:
+        """An input's values as the user knows them: words for their codes."""
+        levels = self.worded.get(j)
+        return np.array(levels.words, object)[levels.place(values)] if levels else values
+
+    def shown_points(self, points: np.ndarray) -> np.ndarray:
+        shown = points.astype(object) if self.worded else points
+        for j in self.worded:
+            shown[:, j] = self.shown(j, points[:, j])
+        return shown
+
+    def codes(self, j: int, words: Iterable[Any]) -> np.ndarray:
+        """NaN for what is none of the input's words. Case and padding count only where they tell two apart."""
+        levels = self.worded[j]
+        exact = dict(zip(levels.words, levels.nodes.tolist(), strict=True))
+        counts = Counter(map(_loose, exact))
+        loose = {_loose(word): code for word, code in exact.items() if counts[_loose(word)] == 1}
+        return np.array([exact[w] if w in exact else loose.get(_loose(w), np.nan) for w in map(str, words)])
+
+    def _encoded(self, given: Any) -> Any:
+        cells = np.array(given, object)
+        if cells.ndim in (1, 2) and cells.size and (cells.shape[-1] == self.dim or self.dim == cells.ndim == 1):
+            rows = cells.reshape(-1, self.dim)
+            for j, levels in self.worded.items():
+                if np.isnan(codes := self.codes(j, rows[:, j])).any():
+                    word = rows[row := int(np.isnan(codes).argmax()), j]
+                    raise DomainError(row, f"{self.names[j]} cannot be {word!r}. {suggestion(word, levels.words)}")
+                rows[:, j] = codes
+        return cells
+
+    def is_one_point(self, given: Any) -> bool:
+        """A flat list of one value for each input."""
+        if hasattr(given, "keys") or not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1:
+            return False
+        return len(given) == self.dim and np.ndim(given[0]) == 0
+
     def as_points(self, given: Any) -> np.ndarray:
         """A user's points as a checked ``(n, inputs)`` array. Tables are matched by column name."""
-        if hasattr(given, "keys"):
-            given = self._by_name(given)
+        given = self._by_name(given) if hasattr(given, "keys") else given
+        given = self._encoded(given) if self.worded else given
         try:
             if np.iscomplexobj(given):
                 raise ValueError("they are complex")
             points = np.asarray(given, float)
         except (TypeError, ValueError) as error:
             raise DistnetError(f"The points must be an (n, {self.dim}) array of real numbers: {error}.") from error
+        if points.ndim == 1 and self.dim in (1, len(points)):
+            points = points.reshape(-1, self.dim)
         if points.ndim != 2 or points.shape[1] != self.dim:
-            raise DistnetError(
-                f"The points must have shape (n, {self.dim}), one row each; got shape {points.shape}. "
-                "For one point, pass [point]."
-            )
+            raise DistnetError(f"The points must have shape (n, {self.dim}), one row each; got shape {points.shape}.")
         self._check_domain(points)
         return points
 
@@ -92,24 +167,45 @@ class Inputs:
         """Which coordinates are no possible value of their input."""
         wrong = ~((points >= self._lowest) & (points <= self._highest))
         for j in self._shaped:
-            if self.marginals[j].discrete:
+            if self._has_gaps(j):
                 wrong[:, j] |= ~(self.marginals[j].mass(points[:, j]) > 0)
         return wrong
 
+    def _has_gaps(self, j: int) -> bool:
+        return self.marginals[j].discrete and not getattr(self.marginals[j], "is_sample", False)
+
+    @functools.cached_property
+    def _usual(self) -> tuple[np.ndarray, np.ndarray]:
+        """The domain, without the ends of unbounded inputs that no sample reaches."""
+        low, high = self._lowest.copy(), self._highest.copy()
+        for j in np.flatnonzero(np.isinf(self.high - self.low)):
+            ends = self.marginals[j].quantile(np.array([_FAR_SHARE, 1 - _FAR_SHARE]))
+            low[j], high[j] = np.where(np.isinf([self.low[j], self.high[j]]), ends, [low[j], high[j]])
+        return low, high
+
     def _check_domain(self, points: np.ndarray) -> None:
-        row, j = divmod(first_outside(points, self._lowest, self._highest), self.dim)
-        if row < len(points):
-            span = f"a finite number in [{self.low[j]:.10g}, {self.high[j]:.10g}]"
-            raise DomainError(row, f"{self.names[j]} = {float(points[row, j])!r} is not {span}.")
-        for j in self._shaped:
+        far, k = divmod(first_outside(points, *self._usual), self.dim)
+        if far < len(points):
+            row, j = divmod(first_outside(points, self._lowest, self._highest), self.dim)
+            if row < len(points):
+                span = f"a finite number in [{self.low[j]:.10g}, {self.high[j]:.10g}]"
+                raise DomainError(row, f"{self.names[j]} = {float(points[row, j])!r} is not {span}.")
+            note = (
+                f"Point {far} is far from the data: {self.names[k]} = {points[far, k]:.10g} is next to impossible for "
+                f"{self.marginals[k]}. The prediction there levels off or is a guess. Widen the input to cover it."
+            )
+            warnings.warn(note, DistnetWarning, stacklevel=4)
+        for j in filter(self._has_gaps, self._shaped if len(points) else ()):
             marginal = self.marginals[j]
-            if isinstance(marginal, Distribution) and marginal.discrete and len(points):
-                row = int(np.argmin(marginal.mass(points[:, j]) > 0))
-                if not marginal.mass(points[row : row + 1, j])[0] > 0:
-                    raise DomainError(row, f"{self.names[j]} = {float(points[row, j])!r} is no value of {marginal}.")
+            row = int(np.argmin(marginal.mass(points[:, j]) > 0))
+            if not marginal.mass(points[row : row + 1, j])[0] > 0:
+                raise DomainError(row, f"{self.names[j]} = {float(points[row, j])!r} is no value of {marginal}.")
 
     def describe(self) -> list[dict[str, Any]]:
-        return [{"name": name, **each.description} for name, each in zip(self.names, self.marginals, strict=True)]
+        return [
+            {"name": name, **each.description, **({"group": self.groups[name]} if name in self.groups else {})}
+            for name, each in zip(self.names, self.marginals, strict=True)
+        ]
 
     def difference(self, stored: list[dict[str, Any]]) -> str | None:
         """In words, the first way in which stored inputs differ from these."""
@@ -118,57 +214,22 @@ class Inputs:
         for j, (theirs, ours) in enumerate(zip(stored, self.describe(), strict=True)):
             if theirs["name"] != ours["name"]:
                 return f"its input {j + 1} is named {theirs['name']!r}, not {ours['name']!r}"
-            if not same_description(theirs, ours):
-                known = "another custom distribution" if "custom" in theirs else _restore(theirs)
+            if not is_described(self.marginals[j], theirs):
+                known = "another custom distribution" if "custom" in theirs else restore_marginal(theirs)
                 return f"its input {ours['name']!r} is {known}, not {self.marginals[j]}"
         return None
 
     def point_in_words(self, point: np.ndarray) -> str:
-        return listing((f"{name}={value:.10g}" for name, value in zip(self.names, point, strict=True)), most=12)
+        values = self.shown_points(point[None])[0].tolist()
+        texts = (each if isinstance(each, str) else f"{each:.10g}" for each in values)
+        return listing(map("{}={}".format, self.names, texts), most=12)
+
+    def cells(self, j: int, values: np.ndarray) -> list[Any]:
+        """An input's values for a file or a program: words, whole numbers without ".0", or floats."""
+        shown = self.shown(j, values).tolist()
+        return list(map(plain, shown)) if self.marginals[j].discrete else shown
 
 
-def _restore(description: dict[str, Any]) -> Marginal:
-    if "custom" in description:
-        raise DistnetError(
-            f"Input {description['name']!r} has a distribution that cannot be stored by name "
-            f"({description['custom']}). Pass the run's inputs again: load(store, inputs=...)."
-        )
-    return Bounds(*description["bounds"]) if "bounds" in description else Distribution(scipy_names.rebuild(description))
-
-
-def restore_inputs(stored: list[dict[str, Any]], given: Any = None) -> Inputs:
-    if given is None:
-        return Inputs([each["name"] for each in stored], [_restore(each) for each in stored])
-    inputs = as_inputs(given)
-    if difference := inputs.difference(stored):
-        raise DistnetError(f"The store was made with other inputs: {difference}.")
-    return inputs
-
-
-def as_inputs(given: Any) -> Inputs:
-    """From a dimension, a list or dict of bounds and distributions, or a SALib problem."""
-    names: list[Any] | None = None
-    if isinstance(given, Inputs):
-        return given
-    if isinstance(given, numbers.Number):
-        specs = [(0.0, 1.0)] * whole_number("The number of inputs", given, 1, MAX_INPUTS)
-    elif salib.is_problem(given):
-        names, specs = salib.problem_inputs(given)
-    elif isinstance(given, Mapping):
-        names, specs = list(given), list(given.values())
-    elif isinstance(given, list | tuple | np.ndarray):
-        specs = list(given)
-    else:
-        raise ArgumentTypeError(
-            "inputs must be a number of inputs, a list or dict of (low, high) pairs and distributions, or a "
-            f"SALib problem; got {given!r}."
-        )
-    whole_number("The number of inputs", len(specs), 1, MAX_INPUTS)
-    names = names or [f"x{j + 1}" for j in range(len(specs))]
-    made: dict[int, Marginal] = {}
-    for name, spec in zip(names, specs, strict=True):
-        try:
-            made[id(spec)] = made.get(id(spec)) or as_marginal(spec)
-        except DistnetError as error:
-            raise type(error)(f"Input {name!r}: {error}") from error.__cause__
-    return Inputs(names, [made[id(spec)] for spec in specs])
+def _loose(word: str) -> str:
+    """A spreadsheet may hand back the mark that kept a word from being a formula."""
+    return word.strip().removeprefix("'").casefold()

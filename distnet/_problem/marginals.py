@@ -1,13 +1,15 @@
 """The distribution of one input, and its maps to and from the unit interval."""
 
+import contextlib
 import math
 import warnings
 from typing import Any
 
 import numpy as np
 
-from .._errors import ArgumentTypeError, DistnetError
-from . import scipy_names
+from .._errors import ArgumentTypeError, DistnetError, listing
+from . import derived, foreign, scipy_names
+from .choice import Choice, Levels
 
 _PROBES = np.array([1e-9, 0.001, 0.0731, 0.2617, 0.4987, 0.7411, 0.9319, 0.999, 1 - 1e-9])
 
@@ -49,10 +51,12 @@ class Distribution:
             ends = source.support() if callable(getattr(source, "support", None)) else (-math.inf, math.inf)
             # Only a jump of the cdf lifts it above the probability asked for.
             self.discrete = bool(np.all(np.asarray(source.cdf(quantiles[2:-2])) > _PROBES[2:-2] + 1e-7))
-            self.description = scipy_names.describe(source, _PROBES, quantiles) or {
-                "custom": type(source).__name__,
-                "quantiles": quantiles[1:-1].tolist(),
-            }
+            kind = source.kind if isinstance(source, foreign.Adapted) else type(source).__name__
+            self.description: dict[str, Any] = (
+                source.description
+                if isinstance(source, derived.KernelDensity | derived.Truncated)
+                else scipy_names.describe(source, _PROBES, quantiles)
+            ) or {"custom": kind, "quantiles": quantiles[1:-1].tolist()}
         self.low, self.high = float(ends[0]), float(ends[1])
 
     def _probe(self) -> np.ndarray:
@@ -68,7 +72,7 @@ class Distribution:
         if np.any(np.diff(quantiles) < 0) or not np.all(back > _PROBES - 1e-3):
             raise DistnetError("its ppf must increase, and be the inverse of its cdf.")
         if quantiles[0] == quantiles[-1]:
-            raise DistnetError("it takes one value only. Fix that value inside the model instead.")
+            raise DistnetError("it takes one value only. To fix it, give distnet.Choice([value]).")
         return quantiles
 
     def quantile(self, unit: np.ndarray) -> np.ndarray:
@@ -104,30 +108,80 @@ class Distribution:
     def __str__(self) -> str:
         if "custom" in self.description:
             return f"a {self.description['custom']} with median near {self.description['quantiles'][3]:.10g}"
-        return scipy_names.in_words(self.description)
+        return derived.in_words(self.description)
 
 
-Marginal = Bounds | Distribution
+Marginal = Bounds | Distribution | Levels
+
+
+def _is_numeral(word: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return math.isfinite(float(word.replace(",", ".")))
+    return False
+
+
+def _listed(items: list[Any]) -> Marginal:
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        return Levels(Choice(items))
+    if items and all(isinstance(item, str) for item in items) and not all(map(_is_numeral, items)):
+        return Levels(Choice(items))
+    if any(isinstance(item, str | bool) for item in items):
+        raise TypeError
+    numbers = [float(item) for item in items]
+    if len(numbers) != 2:
+        ways = f"For these values and no others, write distnet.Choice([{listing(items)}])."
+        if numbers and min(numbers) < max(numbers):
+            ways += f" For a range, write ({min(items)}, {max(items)})."
+        if len(numbers) == 3 and numbers[0] <= numbers[1] <= numbers[2] and (width := numbers[2] - numbers[0]):
+            share = (numbers[1] - numbers[0]) / width
+            ways += f" For low, usual and high, write scipy.stats.triang({share:.9g}, {items[0]}, {width:.9g})."
+        raise DistnetError(f"a list of {len(numbers)} numbers is no (low, high). {ways}")
+    low, high = numbers
+    if not math.isfinite(high - low):
+        raise DistnetError(f"its bounds ({low}, {high}) must be finite. For an unbounded input, give a distribution.")
+    if low > high:
+        raise DistnetError(f"its lower bound {low} must be below its upper bound {high}.")
+    return Bounds(low, high) if low < high else Levels(Choice([low]))
 
 
 def as_marginal(given: Any) -> Marginal:
+    if foreign.is_foreign(given):
+        given = foreign.adapt(given)
+    elif hasattr(given, "dataset") and hasattr(given, "covariance"):
+        given = derived.KernelDensity.of(given)
+    if isinstance(given, Choice):
+        return Levels(given)
     if hasattr(given, "cdf") and (hasattr(given, "ppf") or hasattr(given, "icdf")):
         return Distribution(given)
     try:
-        if isinstance(given, str | bytes | dict | set) or any(isinstance(end, str | bool) for end in given):
+        unordered = isinstance(given, set) and not all(isinstance(each, str) for each in given)
+        if unordered or isinstance(given, str | bytes | dict):
             raise TypeError
-        low, high = map(float, given)
+        return _listed(list(given))
+    except DistnetError:
+        raise
     except (TypeError, ValueError):
-        raise ArgumentTypeError(f"give (low, high), or a distribution with ppf and cdf; got {given!r}.") from None
-    if not math.isfinite(high - low):
-        raise DistnetError(f"its bounds ({low}, {high}) must be finite. For an unbounded input, give a distribution.")
-    if low >= high:
-        raise DistnetError(f"its lower bound {low} must be below its upper bound {high}.")
-    return Bounds(low, high)
+        raise ArgumentTypeError(
+            f"give (low, high), a distnet.Choice, or a distribution with ppf and cdf; got {given!r}."
+        ) from None
 
 
-def same_description(first: dict[str, Any], second: dict[str, Any]) -> bool:
-    if "custom" in first and "custom" in second:
-        spread = np.ptp(first["quantiles"])
-        return bool(np.allclose(first["quantiles"], second["quantiles"], rtol=1e-12, atol=1e-9 * spread))
-    return first == second
+def restore_marginal(description: dict[str, Any]) -> Marginal:
+    if "custom" in description:
+        raise DistnetError(
+            f"Input {description['name']!r} has a distribution that cannot be stored by name "
+            f"({description['custom']}). Pass the run's inputs again: load(store, inputs=...)."
+        )
+    if "choice" in description:
+        return Levels(Choice(description["choice"], description["weights"]))
+    return Bounds(*description["bounds"]) if "bounds" in description else Distribution(derived.rebuild(description))
+
+
+def is_described(marginal: Marginal, stored: dict[str, Any]) -> bool:
+    own = marginal.description
+    if "custom" in stored:
+        quantiles, spread = marginal.quantile(_PROBES[1:-1]), np.ptp(stored["quantiles"])
+        return bool(np.allclose(quantiles, stored["quantiles"], rtol=1e-12, atol=1e-9 * spread))
+    if "choice" in stored and "choice" in own:  # sums of weights round differently in another order
+        return stored["choice"] == own["choice"] and np.allclose(stored["weights"], own["weights"], rtol=1e-12, atol=0)
+    return own == {key: value for key, value in stored.items() if key not in ("name", "group")}

@@ -38,10 +38,12 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
     # On evenly spaced levels, least squares is stable up to about twice their square root.
     stable = np.where(levels <= FEW_LEVELS, levels - 1, np.maximum(FEW_LEVELS - 1, 2 * np.sqrt(levels)).astype(int))
     limits = np.where(2 * levels <= len(points), stable, np.iinfo(np.int32).max)
+    limits[list(inputs.worded)] = levels[list(inputs.worded)] - 1
     copies = _copies(points, np.flatnonzero(levels > 1).tolist())
     limits[list(copies)] = 0
     notes = []
-    if constant := [f"{names[j]} = {points[0, j]:.10g}" for j in np.flatnonzero(levels == 1)]:
+    still = np.setdiff1d(np.flatnonzero(levels == 1), inputs.fixed).tolist()
+    if constant := [f"{names[j]} = {points[0, j]:.10g}" if j not in inputs.worded else names[j] for j in still]:
         notes.append(f"These columns never change, so their effect is unknown and counts as 0: {listing(constant)}.")
     if copies:
         pairs = listing(f"{names[j]} repeats {names[original]}" for j, original in copies.items())
@@ -129,7 +131,7 @@ def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray) -> l
     notes, gaps = [], []
     for j in varying.tolist():
         marginal = inputs.marginals[j]
-        if marginal.discrete:
+        if marginal.discrete and not getattr(marginal, "is_sample", False):
             missing = 1 - float(marginal.mass(np.unique(points[:, j])).sum())
             gap = missing * (missing > _WIDE_GAP and 2 * len(np.unique(points[:, j])) <= len(points))
         else:

@@ -1,10 +1,14 @@
 """SALib's problem dicts, as inputs."""
 
+import difflib
 import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._errors import DistnetError, suggestion
+from .choice import Choice
 from .scipy_names import freeze
 
 KINDS = {
@@ -18,8 +22,22 @@ KINDS = {
 }
 
 
+_KEYS = ("num_vars", "names", "bounds", "dists", "groups", "outputs")
+
+
+def _meant(key: Any) -> str | None:
+    word = str(key).lower()
+    word = "dists" if word.startswith("dist") else word
+    return next(iter(difflib.get_close_matches(word, _KEYS, 1, 0.75)), None)
+
+
 def is_problem(inputs: Any) -> bool:
-    return isinstance(inputs, Mapping) and "bounds" in inputs and ("names" in inputs or "num_vars" in inputs)
+    if not isinstance(inputs, Mapping) or len(inputs) > 50:
+        return False
+    if "bounds" in inputs and ("names" in inputs or "num_vars" in inputs):
+        return True
+    nested = [key for key, value in inputs.items() if isinstance(value, list) and value and np.ndim(value[0]) == 1]
+    return "bounds" in map(_meant, nested)  # with a misspelt key
 
 
 def salib_input(kind: str, numbers: Any) -> Any:
@@ -31,6 +49,8 @@ def salib_input(kind: str, numbers: Any) -> Any:
     except (TypeError, ValueError):
         values = []
     match kind, values:
+        case "unif", [low, high] if low == high or all(isinstance(each, bool | np.bool_) for each in numbers):
+            return Choice([low, high])
         case "unif", [low, high] if low < high:
             return low, high
         case "logunif", [low, high] if 0 < low < high:
@@ -52,7 +72,10 @@ def salib_input(kind: str, numbers: Any) -> Any:
 
 
 def problem_inputs(problem: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
-    """The names and the inputs. Groups are not used: indices are per input."""
+    """The names and the inputs. Keys that are like none of SALib's are the user's own."""
+    for key in problem:
+        if key not in _KEYS and (meant := _meant(key)) and meant not in problem:
+            raise DistnetError(f"A SALib problem has no key {key!r}. Did you mean {meant!r}?")
     bounds = list(problem["bounds"])
     names, kinds = problem.get("names"), problem.get("dists")
     names = [f"x{j + 1}" for j in range(len(bounds))] if names is None else list(names)
@@ -69,3 +92,16 @@ def problem_inputs(problem: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
         except DistnetError as error:
             raise DistnetError(f"Input {name!r}: {error}") from None
     return names, inputs
+
+
+def problem_groups(problem: Mapping[str, Any], names: list[Any]) -> dict[str, str]:
+    groups = problem.get("groups")
+    if groups is not None and len(groups) not in (0, len(names)):
+        raise DistnetError(f"The SALib problem has {len(groups)} groups for {len(names)} inputs. Give one for each.")
+    pairs = zip(names, () if groups is None else groups, strict=False)
+    return {name: str(group) for name, group in pairs if group not in (None, "", "NA")}
+
+
+def problem_outputs(problem: Mapping[str, Any]) -> list[str] | None:
+    outputs = problem.get("outputs")
+    return None if outputs is None else [str(name) for name in np.atleast_1d(outputs)]

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.choice import MAX_WORDS, Levels
+from .._problem.derived import KernelDensity
 from .._problem.inputs import Inputs
-from .._problem.marginals import Bounds, Marginal
+from .._problem.marginals import Bounds, Distribution, Marginal
 
 # The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
 PROBABILITY, SCORE, VALUE = 0, 1, 2
@@ -18,6 +20,7 @@ class Family(NamedTuple):
     variable: int
     recurrence: np.ndarray  # row n is (a_n, b_{n+1}) in b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}
     tailed: bool = False  # high degrees have their weight where samples seldom fall
+    unordered: bool = False  # the values are words, so no degree is likelier than another
 
 
 @functools.lru_cache(maxsize=256)
@@ -26,13 +29,32 @@ def family_for(marginal: Marginal) -> Family:
     if isinstance(marginal, Bounds) or name in ("uniform", "loguniform", "reciprocal"):
         degree = np.arange(1.0, _MAX_DEGREE[PROBABILITY] + 1)
         return Family(PROBABILITY, np.column_stack([0 * degree, degree / np.sqrt(4 * degree**2 - 1)]))
+    if isinstance(marginal, Levels):
+        return _levels_family(marginal)
+    if isinstance(marginal.source, KernelDensity):  # its normal score is bumpy
+        most = _MAX_DEGREE[VALUE]
+        return Family(VALUE, _lanczos(*marginal.source.quadrature(most + 1), most), True)
     # How much further a tail runs from 3 to 6 normal scores than from 0 to 3: 1 for a normal, near 0 at a bound.
     steps = np.diff(marginal.quantile(np.array([1e-9, 0.00135, 0.5, 0.99865, 1 - 1e-9])))
     shorter, longer = np.sort(steps[[0, 3]] / np.maximum(steps[[1, 2]], 1e-300))
     if marginal.discrete or np.isfinite(marginal.high - marginal.low) or (shorter < 0.5 and longer < 1.3):
-        return Family(VALUE, _lanczos(*_quadrature(marginal)), bool(longer > 0.3))
+        return Family(VALUE, _lanczos(*_quadrature(marginal), _MAX_DEGREE[VALUE]), bool(longer > 0.3))
     degree = np.arange(1.0, _MAX_DEGREE[SCORE] + 1)
     return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]), True)
+
+
+def _levels_family(levels: Levels) -> Family:
+    if len(levels.nodes) == 1:
+        return Family(PROBABILITY, np.empty((0, 2)))
+    recurrence = _lanczos(levels.nodes, levels.weights, MAX_WORDS if levels.words else _MAX_DEGREE[VALUE])
+    # At a value far from the others, the recurrence soon amplifies round-off. Stop where that shows in the norm.
+    before, now, step = np.zeros(len(levels.nodes)), np.ones(len(levels.nodes)), 0.0
+    for degree, (a, b) in enumerate(recurrence.tolist()):
+        before, now, step = now, ((levels.nodes - a) * now - step * before) / b, b
+        if degree and max(abs(levels.weights @ now**2 - 1), abs(levels.weights @ now)) > 1e-6:
+            recurrence = recurrence[:degree]
+            break
+    return Family(VALUE, recurrence, unordered=bool(levels.words))
 
 
 class Families(dict[int, Family]):
@@ -47,12 +69,12 @@ class Families(dict[int, Family]):
         return self[j]
 
 
-def _quadrature(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(marginal: Distribution) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import ndtr
 
     scores = np.linspace(-7.5, 7.5, 6001)
     nodes = marginal.quantile(ndtr(scores))
-    if isinstance(marginal, Bounds) or not marginal.discrete:
+    if not marginal.discrete:
         # The trapezoidal rule in normal scores is not slowed by a singular density at either end.
         return nodes, np.exp(-(scores**2) / 2)
     if nodes[-1] - nodes[0] < 50_000:
@@ -62,11 +84,11 @@ def _quadrature(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.maximum(np.diff(np.asarray(marginal.source.cdf(nodes), float), prepend=0), 0)
 
 
-def _lanczos(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _lanczos(nodes: np.ndarray, weights: np.ndarray, most: int) -> np.ndarray:
     vectors = [np.sqrt(weights / weights.sum())]
     centre = np.sum(vectors[0] ** 2 * nodes)
     rows = []
-    for _ in range(min(_MAX_DEGREE[VALUE], int(np.sum(weights > 1e-12 * weights.sum())) - 1)):
+    for _ in range(min(most, int(np.sum(weights > 1e-12 * weights.sum())) - 1)):
         following = (nodes - centre) * vectors[-1]
         diagonal = centre + np.sum(following * vectors[-1])
         for vector in vectors + vectors:  # twice is enough to stay orthogonal
@@ -89,7 +111,7 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     if family.variable == VALUE:
         return values
     unit = marginal.probability(values)
-    if family.variable == PROBABILITY or isinstance(marginal, Bounds):
+    if family.variable == PROBABILITY or not isinstance(marginal, Distribution):
         return 2 * unit - 1
     from scipy.special import ndtri
 

@@ -45,6 +45,11 @@ class Series(ABC):
         Series.__init__(part, self.terms.take(rows), self.coefficients[rows])
         return part
 
+    def without(self, inputs: np.ndarray) -> Self:
+        """The terms that use none of these."""
+        tainted = self.terms.owners[np.isin(self.terms.inputs, inputs)] if len(inputs) else inputs
+        return self.subset(np.setdiff1d(np.arange(self.terms.size), tainted)) if len(tainted) else self
+
     @functools.cached_property
     def _prepared(self) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         # The mean is added last, so that a large offset costs one rounding and not one a term.

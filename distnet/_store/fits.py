@@ -12,7 +12,8 @@ from .._answers.accuracy import Accuracy
 from .._answers.fit import Fit, Output
 from .._errors import DamagedError, StoreError
 from .._kernels.terms import Terms
-from .._problem.inputs import Inputs, restore_inputs
+from .._problem.given import restore_inputs
+from .._problem.inputs import Inputs
 from .._series.bases import BASES
 from .arrays import Array, Layout
 from .location import Location

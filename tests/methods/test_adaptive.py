@@ -152,7 +152,7 @@ def test_larger_budget__reuses_every_evaluation(store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     for budget in (16, 40, 100, 333, 1100, 1600):
         surrogate = distnet.approximate(model, 3, quick(budget), seed=1, store=store, check_model=False)
-        assert model.calls == surrogate.evaluations == budget
+        assert model.points == surrogate.evaluations == budget
     assert_identical(surrogate, distnet.approximate(f2, 3, quick(1600), seed=1))
 
 
@@ -171,7 +171,7 @@ def test_tolerance__stops_early_or_says_that_the_budget_ended(store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     surrogate = distnet.approximate(model, 8, quick(10**6, tolerance=1e-5), seed=1, store=store)
     assert surrogate.error <= 1e-5
-    assert 512 < model.calls == surrogate.evaluations < 10_000
+    assert 512 < model.points == surrogate.evaluations < 10_000
     with pytest.warns(distnet.DistnetWarning, match="budget of 128 ended"):
         assert distnet.approximate(models.kink, 8, Adaptive(128, tolerance=1e-5), seed=1).evaluations == 128
 

@@ -9,7 +9,7 @@ from distnet._methods.mix import mixture
 from distnet._methods.mix.fresh import Fresh
 from distnet._methods.mix.weights import shares_of
 from distnet._methods.sample import ArraySample
-from distnet._problem.inputs import as_inputs
+from distnet._problem.given import as_inputs
 from pipelines import models
 from tests.support import POOR_FIT, assert_identical, true_error
 

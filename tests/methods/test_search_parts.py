@@ -11,7 +11,7 @@ from distnet._methods.adaptive.solver import solve
 from distnet._methods.adaptive.space import Draft, Measured
 from distnet._methods.adaptive.training import Training
 from distnet._methods.sample import ArraySample, Workspace
-from distnet._problem.inputs import as_inputs
+from distnet._problem.given import as_inputs
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])

@@ -6,7 +6,7 @@ from scipy import stats
 
 import distnet
 from distnet._problem.edges import Lean
-from distnet._problem.inputs import as_inputs, restore_inputs
+from distnet._problem.given import as_inputs, restore_inputs
 
 GRID = np.linspace(0.01, 0.99, 23)
 
@@ -82,7 +82,7 @@ def test_salib_problem__means_what_salib_means():
         (10**9, "number of inputs"),
         ([], "number of inputs"),
         ((0, 1), r"give \(low, high\)"),
-        ({"a": (1, 1)}, "'a'.*below"),
+        ({"a": (2, 1)}, "'a'.*below"),
         ({"a": (0, np.inf)}, "'a'.*finite"),
         ({"a": stats.norm(0, -1)}, "'a'.*parameters"),
         ({"a": stats.Normal(mu=0, sigma=-1)}, "'a'.*parameters"),
@@ -113,7 +113,7 @@ def test_points__tables_are_matched_by_name():
         ([[0, 1], [2.1, 1]], "Point 1 is outside the domain: a = 2.1"),
         ([[np.nan, 1]], "a = nan"),
         ([[1, 1.5]], "b = 1.5 is no value"),
-        ([1, 1], "shape"),
+        ([1, 1, 1], "shape"),
         ([[1j, 1]], "complex"),
         (pd.DataFrame({"a": [1]}), "check: b"),
     ],

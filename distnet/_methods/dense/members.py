@@ -106,16 +106,19 @@ def _weighted_prior(data: Data, mapped: np.ndarray) -> WeightedPrior:
     dim = len(data.families)
     highest = min(max(16, 192 // min(dim, _INTERACTING)), 64, len(mapped) // 2)
     full = [family.recurrence[: min(highest, _TAILED_DEGREE) if family.tailed else highest] for family in data.families]
+    unordered = [j for j, family in enumerate(data.families) if family.unordered]
+    for j in unordered:
+        full[j] = data.families[j].recurrence
     if dim <= _INTERACTING:
-        return WeightedPrior(full, [[j] for j in range(dim)])
+        return WeightedPrior(full, [[j] for j in range(dim)], unordered)
     # An additive fit ranks the inputs.
-    short = [recurrence[:_SHARED_DEGREE] for recurrence in full]
-    additive, rows = WeightedPrior(short, [range(dim)]), slice(_MOST_ROWS)
+    short = [own if j in unordered else own[:_SHARED_DEGREE] for j, own in enumerate(full)]
+    additive, rows = WeightedPrior(short, [range(dim)], unordered), slice(_MOST_ROWS)
     parameters = learn(additive, additive.features(data.variables[rows]), mapped[rows], _STEPS)
     order = np.argsort(-np.bincount(additive.inputs, additive.variances(parameters[:-1])), kind="stable").tolist()
     for j in order[:_INTERACTING]:
         short[j] = full[j]
-    return WeightedPrior(short, [*([j] for j in order[:_INTERACTING]), order[_INTERACTING:]])
+    return WeightedPrior(short, [*([j] for j in order[:_INTERACTING]), order[_INTERACTING:]], unordered)
 
 
 def _learn(member: Member, data: Data) -> Learned:

@@ -23,7 +23,9 @@ class WeightedPrior(Covariance):
     The parameters are ``log w``, ``logit r``, ``log a``, ``c``, and each input and degree's departure from the law.
     """
 
-    def __init__(self, recurrences: Sequence[np.ndarray], groups: Sequence[Sequence[int]]) -> None:
+    def __init__(
+        self, recurrences: Sequence[np.ndarray], groups: Sequence[Sequence[int]], unordered: Sequence[int] = ()
+    ) -> None:
         self.recurrences, self.groups, self._dim = recurrences, groups, len(recurrences)
         # Each factor's columns begin with the constant, which has input -1.
         columns = [[(-1, 0)] + [(j, d + 1) for j in own for d in range(len(recurrences[j]))] for own in groups]
@@ -32,7 +34,8 @@ class WeightedPrior(Covariance):
         inputs, degrees = np.concatenate(columns).T
         self._width, self._varying = len(inputs), np.flatnonzero(degrees)
         self.inputs, self.degrees = inputs[self._varying], degrees[self._varying]
-        self._log_degrees, self._usual = np.log(self.degrees), -math.log(self._dim)
+        self._steps = np.where(np.isin(self.inputs, unordered), 0, self.degrees - 1)  # of the law's decay
+        self._log_degrees, self._usual = np.log1p(self._steps), -math.log(self._dim)
 
     def start(self) -> np.ndarray:
         return np.concatenate([np.repeat([self._usual, -1.0, 0.0], self._dim), [1.0], np.zeros(len(self.inputs))])
@@ -44,7 +47,7 @@ class WeightedPrior(Covariance):
     def variances(self, parameters: np.ndarray) -> np.ndarray:
         """Of each one-input function, as listed by `inputs` and `degrees`."""
         weights, rates, _, power, own = self._parts(parameters)
-        logs = weights[self.inputs] - np.logaddexp(0, -rates)[self.inputs] * (self.degrees - 1)
+        logs = weights[self.inputs] - np.logaddexp(0, -rates)[self.inputs] * self._steps
         return np.exp(np.clip(logs - power * self._log_degrees + _OWN_SPREAD * own, -80, 8))
 
     def _column_variances(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +92,7 @@ class WeightedPrior(Covariance):
                 images[:, own] = np.divide(weighted, factor, out=factor) @ features[:, own]
             by_alone = np.einsum("ij,ij->j", weights @ features, alone)[self._varying]
             by_log = np.einsum("ij,ij->j", images, within)[self._varying] + by_alone
-            by_input = [np.bincount(self.inputs, each) for each in (by_log, by_log * (self.degrees - 1), by_alone)]
+            by_input = [np.bincount(self.inputs, each) for each in (by_log, by_log * self._steps, by_alone)]
             by_input[1] = by_input[1] / (1 + np.exp(self._parts(parameters)[1]))
             return np.concatenate([*by_input, [-by_log @ self._log_degrees], _OWN_SPREAD * by_log])
 

@@ -23,7 +23,9 @@ class Fresh:
         self._inputs, self._families, self._seed = sample.inputs, Families(sample.inputs), seed
         dim = sample.inputs.dim
         limited = [] if sample.most_degrees is None else np.flatnonzero(sample.most_degrees < FEW_LEVELS).tolist()
-        self._levels = {j: levels for j in limited if len(levels := np.unique(known[:, j])) <= FEW_LEVELS}
+        seen = {j: np.unique(known[:, j]) for j in {*limited, *sample.inputs.worded}}
+        worded = {j: len(levels.words) for j, levels in sample.inputs.worded.items()}
+        self._levels = {j: own for j, own in seen.items() if len(own) < worded.get(j, FEW_LEVELS + 1)}
         extra = [0 if j in self._levels else 2.5 if self._families[j].tailed else 1.0 for j in range(dim)]
         self._widths = np.sqrt(1 + np.array(extra) / math.sqrt(dim))
 

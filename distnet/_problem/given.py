@@ -1,0 +1,69 @@
+"""Inputs in the forms in which users and stores give them."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ArgumentTypeError, DistnetError, whole_number
+from . import foreign, salib
+from .choice import Choice
+from .columns import Grouped, frame_inputs
+from .inputs import MAX_INPUTS, Inputs
+from .marginals import Marginal, as_marginal, restore_marginal
+
+
+def restore_inputs(stored: list[dict[str, Any]], given: Any = None) -> Inputs:
+    if given is None:
+        groups = {each["name"]: each["group"] for each in stored if "group" in each}
+        return Inputs([each["name"] for each in stored], [restore_marginal(each) for each in stored], groups)
+    inputs = as_inputs(given)
+    if difference := inputs.difference(stored):
+        raise DistnetError(f"The store was made with other inputs: {difference}.")
+    return inputs
+
+
+def _parts(given: Any) -> tuple[list[Any] | None, list[Any]]:
+    """The names, if there are any, and each input as it is given."""
+    if isinstance(given, numbers.Number):
+        return None, [(0.0, 1.0)] * whole_number("The number of inputs", given, 1, MAX_INPUTS)
+    if salib.is_problem(given):
+        return salib.problem_inputs(given)
+    if isinstance(given, Mapping):
+        return list(given), [Choice([each]) if isinstance(each, numbers.Real) else each for each in given.values()]
+    if foreign.is_foreign(given):
+        return foreign.split(given)
+    if isinstance(given, list | tuple | np.ndarray):
+        return None, list(given)
+    raise ArgumentTypeError(
+        "inputs must be a number of inputs; a list or dict of (low, high) pairs, distributions and Choices; a "
+        f"DataFrame of bounds; or a SALib problem; got {given!r}."
+    )
+
+
+def has_names(given: Any) -> bool:
+    return hasattr(given, "keys") or isinstance(given, Inputs) or (foreign.is_foreign(given) and bool(_parts(given)[0]))
+
+
+def as_inputs(given: Any) -> Inputs:
+    if isinstance(given, Inputs):
+        return given
+    given = frame_inputs(given) if hasattr(given, "columns") else given
+    names, specs = _parts(given)
+    whole_number("The number of inputs", len(specs), 1, MAX_INPUTS)
+    names = names or [f"x{j + 1}" for j in range(len(specs))]
+    if not foreign.is_foreign(given):
+        foreign.refuse_ties(specs)
+    made: dict[int, Marginal] = {}
+    for name, spec in zip(names, specs, strict=True):
+        try:
+            made[id(spec)] = made.get(id(spec)) or as_marginal(spec)
+        except DistnetError as error:
+            raise type(error)(f"Input {name!r}: {error}") from error.__cause__
+    if all(each.low == each.high for each in made.values()):
+        raise DistnetError("Every input is fixed. Give at least one a range, as (low, high), or a distribution.")
+    marginals = [made[id(spec)] for spec in specs]
+    if salib.is_problem(given):
+        return Inputs(names, marginals, salib.problem_groups(given, names), salib.problem_outputs(given))
+    return Inputs(names, marginals, given.groups if isinstance(given, Grouped) else None)
