@@ -106,6 +106,10 @@ def is_number(cell: str) -> bool:
     return any(character.isdigit() for character in cell)
 
 
+def is_failure(cell: str) -> bool:
+    return bool(_FAILED.fullmatch(cell.strip()))
+
+
 def last_digit_unit(values: np.ndarray) -> np.ndarray:
     """The place value of each number's last nonzero decimal digit: how coarsely it may have been rounded."""
     units = np.where(values == 0, np.inf, 0.0)

@@ -1,14 +1,19 @@
 """A table of runs that were made elsewhere: which columns are inputs, and which rows are runs."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import DistnetError, listing
+from .._errors import DistnetError, listing, suggestion
+from .._problem.choice import MAX_WORDS, Choice, Levels
+from .._problem.inputs import Inputs
 from .._problem.names import check_names
 from .._problem.observed import counts_rows
+from .numerals import is_failure
 from .tables import Table
 from .text import check_guess
 
@@ -17,13 +22,14 @@ _ID = re.compile(
     r"(id|idx|index|no|nr|num|number)|run|case|sample|point|row|job|sim|trial",
     re.IGNORECASE,
 )
-_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|min|max|std", re.IGNORECASE)
+_GAPS = ("nan", "<na>", "n/a", "#n/a")
 
 
 class Columns(NamedTuple):
     names: list[str]
     points: np.ndarray  # NaN where a cell is blank
     notes: list[str]
+    choices: Mapping[int, Choice] = MappingProxyType({})  # of the columns of words, where no inputs are stated
 
 
 def _is_dakota(table: Table) -> bool:
@@ -48,16 +54,44 @@ def _numbers(table: Table, columns: Sequence[int]) -> np.ndarray:
     return points
 
 
-def output_columns(table: Table, outputs: list[str]) -> tuple[list[int], np.ndarray]:
-    found = table.find(outputs)
-    if missing := [name for name, column in zip(outputs, found, strict=True) if column is None]:
+def words_of(inputs: Inputs | None) -> frozenset[str]:
+    return frozenset(word for levels in (inputs.worded.values() if inputs else ()) for word in levels.words)
+
+
+def input_column(table: Table, column: int, inputs: Inputs, j: int) -> tuple[np.ndarray, np.ndarray]:
+    """An input's values, or the codes of its words; and which cells are blank."""
+    if j not in inputs.worded:
+        return table.numbers(column)
+    cells = table.text(column)
+    codes = inputs.codes(j, cells)
+    blank = np.isnan(codes) & np.array([not cell or is_failure(cell) for cell in cells], bool)
+    if len(wrong := np.flatnonzero(np.isnan(codes) & ~blank)):
+        advice = suggestion(cells[wrong[0]], inputs.worded[j].words).rstrip(".")
+        raise table.refusal(wrong, f"{inputs.names[j]} cannot be {cells[wrong[0]][:60]!r}. {advice}")
+    return codes, blank
+
+
+def _find(table: Table, names: list[str], others: Sequence[str]) -> list[int]:
+    """``others`` may differ from these in case alone."""
+    found = table.find([*names, *(name for name in others if name not in names)])[: len(names)]
+    if missing := [name for name, column in zip(names, found, strict=True) if column is None]:
         raise DistnetError(f"{table.source} has no column for {listing(missing)}; it has {listing(table.names)}.")
-    columns = [column for column in found if column is not None]
+    return [column for column in found if column is not None]
+
+
+def output_columns(table: Table, outputs: list[str], inputs: Sequence[str]) -> tuple[list[int], np.ndarray]:
+    columns = _find(table, outputs, inputs)
     return columns, _numbers(table, columns)
 
 
-def named_inputs(table: Table, names: list[str], outputs: Sequence[int]) -> Columns:
-    columns, points = output_columns(table, names)
+def named_inputs(table: Table, inputs: Inputs, outputs: Sequence[int]) -> Columns:
+    """A fixed input needs no column."""
+    names, points = inputs.names, np.tile(inputs.low, (table.size, 1))
+    absent = {j for j, column in enumerate(table.find(names)) if column is None}.intersection(inputs.fixed.tolist())
+    present = [j for j in range(inputs.dim) if j not in absent]
+    columns = _find(table, [names[j] for j in present], [table.names[column] for column in outputs])
+    for j, column in zip(present, columns, strict=True):
+        points[:, j] = input_column(table, column, inputs, j)[0]
     if both := [table.names[column] for column in columns if column in outputs]:
         raise DistnetError(f"{table.source}: {listing(both)} cannot be both an input and an output.")
     taken = {*columns, *outputs}
@@ -68,12 +102,27 @@ def named_inputs(table: Table, names: list[str], outputs: Sequence[int]) -> Colu
     return Columns(names, points, [note] * bool(spare))
 
 
+def _words(table: Table, column: int) -> list[str] | None:
+    """The cells, blank for a gap, unless they are numbers."""
+    if table.is_numeric(column):
+        return None
+    cells = ["" if cell.casefold() in _GAPS else cell for cell in table.text(column)]
+    return None if {cell.casefold() for cell in cells} - {""} == {"true", "false"} else cells
+
+
+def _are_categories(cells: list[str]) -> bool:
+    """Remarks are mostly blank, and names or dates seldom repeat."""
+    filled = [cell for cell in cells if cell]
+    return 2 * len(filled) > len(cells) and 1 < len(set(filled)) <= min(MAX_WORDS, len(filled) // 3)
+
+
 def unnamed_inputs(table: Table, outputs: Sequence[int]) -> Columns:
-    """Every column of numbers that is neither an output nor a label."""
+    """Every column of numbers or of a few words that is neither an output nor a label."""
     spare = [column for column in range(len(table.names)) if column not in outputs]
     labels = [column for column in spare if _is_label(table, column)]
-    text = [column for column in spare if column not in labels and not table.is_numeric(column)]
-    columns = [column for column in spare if column not in labels and column not in text]
+    worded = {column: _words(table, column) for column in spare if column not in labels}
+    text = [column for column, cells in worded.items() if cells is not None and not _are_categories(cells)]
+    columns = [column for column in worded if column not in text]
     later = [column for column in columns if outputs and columns[0] < min(outputs) < column]
 
     def named(chosen: list[int]) -> str:
@@ -84,8 +133,8 @@ def unnamed_inputs(table: Table, outputs: Sequence[int]) -> Columns:
         notes.append(f"These columns look like labels of the rows, and are left out: {named(labels)}.")
     if text := [column for column in text if len(set(table.text(column))) > 1]:
         notes.append(
-            f"These columns hold text, and are left out: {named(text)}. Any effect counts as error; to fit one, "
-            "turn it into numbers."
+            f"These columns hold text that seldom repeats, and are left out: {named(text)}. Any effect counts as "
+            "error; to fit one, state it as a Choice."
         )
     if later and _is_dakota(table):  # it lists variables, and then responses
         columns = [column for column in columns if column not in later]
@@ -99,19 +148,15 @@ def unnamed_inputs(table: Table, outputs: Sequence[int]) -> Columns:
     names = [table.names[column] for column in columns]
     if getattr(table, "guessed_code_page", False):
         check_guess(table.source, names)
-    points = _numbers(table, columns)
+    points, choices = np.empty((table.size, len(columns))), {}
+    for j, column in enumerate(columns):
+        if (cells := worded[column]) is None:
+            points[:, j] = table.numbers(column)[0]
+            continue
+        choices[j] = Choice([cell for cell in cells if cell])
+        points[:, j] = Inputs([names[j] or "?"], [Levels(choices[j])]).codes(0, cells)
+        if twins := [word for word, count in Counter(map(str.casefold, choices[j].values)).items() if count > 1]:
+            notes.append(f"In {names[j]}, the spellings of {twins[0]!r} that differ in case count as different values.")
     if len(names) > 1 and (counters := [name for name, own in zip(names, points.T, strict=True) if counts_rows(own)]):
         notes.append(f"{listing(counters)} counts the rows, and is taken as an input. If it is an id, leave it out.")
-    return Columns(check_names("input", names), points, notes)
-
-
-def summary_rows(table: Table, numbers: np.ndarray) -> np.ndarray:
-    """The rows at the foot of a sheet that sum the others up: so labelled, or equal to their sum."""
-    found = np.zeros(table.size, bool)
-    if table.size > 2:
-        found[-8:] = [bool(_SUMMARY.fullmatch(cell.strip(" :"))) for cell in table.text(0)[-8:]]
-        with np.errstate(all="ignore"):
-            sums, last = np.nansum(numbers[:-1], axis=0), numbers[-1]
-            equal = (np.abs(sums - last) <= 1e-4 * np.abs(last)) & (last != 0)
-        found[-1] |= equal.sum() > 1 and bool(np.all(equal | np.isnan(last)))
-    return found
+    return Columns(check_names("input", names), points, notes, choices)

@@ -1,4 +1,4 @@
-"""Tables with a header, as people and programs save them; and writing ours."""
+"""Tables with a header, as people and programs save them."""
 
 import csv
 import io
@@ -6,7 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .text import read_text
 SPACES, WIDE_SPACES = " ", "  "
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 _HEADER_WITHIN = 200  # lines
-_BATCH_ROWS = 256  # few enough to stay in cache, and to spare the garbage collector; writing is as fast at any size
+_BATCH_ROWS = 256  # few enough to stay in cache, and to spare the garbage collector
 
 
 def split_lines(lines: Iterable[str], delimiter: str) -> Any:
@@ -74,6 +74,14 @@ class Table:
         """The values, and which cells are blank."""
         raise NotImplementedError
 
+    def ends(self, column: int, count: int) -> tuple[list[str], list[str]]:
+        """The first and the last so many cells."""
+        raise NotImplementedError
+
+    def trim(self, head: int, foot: int) -> None:
+        """Forget so many rows at either end."""
+        raise NotImplementedError
+
     def is_numeric(self, column: int) -> bool:
         return any(is_number(cell) for cell in self.text(column)[:2000])
 
@@ -94,14 +102,24 @@ class MemoryTable(Table):
         self._columns = [np.asarray(columns[name]) for name in columns]
         if len({column.shape for column in self._columns}) != 1 or self._columns[0].ndim != 1:
             raise DistnetError(f"{source}: the columns must be one-dimensional and equally long, each name used once.")
-        self.size = len(self._columns[0])
+        self.size, self._first = len(self._columns[0]), 0
 
     def where(self, row: int) -> str:
-        return f"row {row}"
+        return f"row {self._first + row}"
+
+    def ends(self, column: int, count: int) -> tuple[list[str], list[str]]:
+        cells = self._columns[column]
+        first, last = ([str(cell).strip() for cell in part] for part in (cells[:count], cells[::-1][:count][::-1]))
+        return first, last
+
+    def trim(self, head: int, foot: int) -> None:
+        self._columns = [column[head : self.size - foot] for column in self._columns]
+        self.size, self._first = self.size - head - foot, self._first + head
 
     def text(self, column: int) -> list[str]:
         cells = self._columns[column]
-        return [str(cell).strip() for cell in (cells if cells.dtype.kind in "mM" else cells.tolist())]
+        listed = cells if cells.dtype.kind in "mM" else cells.tolist()
+        return ["nan" if cell is None else str(cell).strip() for cell in listed]
 
     def is_numeric(self, column: int) -> bool:
         return self._columns[column].dtype.kind in "biufc" or super().is_numeric(column)
@@ -206,6 +224,17 @@ class FileTable(Table):
     def text(self, column: int) -> list[str]:
         return [cell.strip() for cell in self._columns[column].split("\n")] if self.size else []
 
+    def ends(self, column: int, count: int) -> tuple[list[str], list[str]]:
+        text, count = self._columns[column], max(0, min(count, self.size))
+        first, last = text.split("\n", count)[:count], text.rsplit("\n", count)[::-1][:count][::-1]
+        return [cell.strip() for cell in first], [cell.strip() for cell in last]
+
+    def trim(self, head: int, foot: int) -> None:
+        if head or foot:
+            self._columns = [text.split("\n", head)[-1].rsplit("\n", foot)[0] for text in self._columns]
+            self._lines = self._lines[head : self.size - foot]
+            self.size = len(self._lines)
+
     def _marks_in_use(self) -> set[str]:
         if self._marks is None:
             numeric = (
@@ -225,22 +254,3 @@ class FileTable(Table):
             return parse_column(self._columns[column], self._marks_in_use())
         except CellError as error:
             raise self.refusal(np.array([error.row]), f"in column {self.names[column]!r}, {error.reason}") from None
-
-
-def as_cell(text: str) -> str:
-    """Quoted as needed, and never a formula to a spreadsheet."""
-    text = "'" + text if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(text) else text
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
-
-
-def write_header(file: TextIO, names: Iterable[str]) -> None:
-    file.write(",".join(map(as_cell, names)) + "\n")
-
-
-def write_rows(file: TextIO, labels: Sequence[str] | None, values: np.ndarray) -> None:
-    """Numbers keep every digit. ``labels`` are the first column's cells, ready to write."""
-    for start in range(0, len(values), _BATCH_ROWS):
-        rows: Iterable[str] = (",".join(map(repr, row)) for row in values[start : start + _BATCH_ROWS].tolist())
-        if labels is not None:
-            rows = map(",".join, zip(labels[start : start + _BATCH_ROWS], rows, strict=True))
-        file.write("\n".join(rows) + "\n")

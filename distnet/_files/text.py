@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import DistnetError, DistnetWarning
+from .workbook import workbook_text
 
+MOST_BYTES = 4_000_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,15 +49,21 @@ def _decode(data: bytes, path: Path, expected: Iterable[str]) -> tuple[str, bool
     return data.decode(page, "replace"), matches(page) == 0
 
 
-def read_text(path: Any, expected: Iterable[str] = ()) -> tuple[str, bool]:
+def read_text(path: Any, expected: Iterable[str] = (), most_bytes: int = MOST_BYTES) -> tuple[str, bool]:
     """The file with plain line ends, and whether its code page is a guess. Names ``expected`` in it settle that."""
     path = Path(path)
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            size = path.stat().st_size  # 0 for a pipe
+            data = b"" if size > most_bytes else file.read(-1 if size else most_bytes + 1)
     except OSError as error:
         raise DistnetError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise DistnetError(f"{path} is a workbook or an archive. Save it as plain text, such as CSV.")
+    if max(size, len(data)) > most_bytes:
+        raise DistnetError(f"{path} is larger than {most_bytes // 10**6:,} MB. Check the path, or split it.")
+    if data.startswith(b"PK\x03\x04"):
+        return workbook_text(data, path), False
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise DistnetError(f"{path} is an old workbook or an archive. Save it as .xlsx, or as plain text such as CSV.")
     text, guessed = _decode(data, path, expected)
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:

@@ -6,7 +6,7 @@ import pytest
 import distnet
 from distnet._files.parameter_file import read_parameter_file
 from distnet._files.tables import FileTable
-from distnet._problem.inputs import as_inputs
+from distnet._problem.given import as_inputs
 
 CLEAN = "höhe,T\n1500.0,0.25\n-0.001234,1.234\n"
 TABLES = {
@@ -78,7 +78,7 @@ def test_table__unclear_is_refused(content, cause, write):
         "rw,0.05,1500\nr,7.5,1.25,NA,norm\n",
         "# inputs\nrw 0.05 1.5D+03\n  r   7.5   1.25  soil  NORM  # fitted\n",
         "Borehole inputs 2024;;;;\r\n\r\nrw;0,05;1500;;\r\n;;;;\r\nr;7,5;1,25;;norm\r\n".encode("utf-16"),
-        "Dist\tName\tMax\tMin\tnote\nunif\trw\t1500\t0.05\tx\nnorm\tr\t1.25\t7.5\t\n",
+        "Dist\tName\tb\ta\tnote\nunif\trw\t1500\t0.05\tx\nnorm\tr\t1.25\t7.5\t\n",
     ],
 )
 def test_parameter_file__reads_as_the_clean_one(content, write):
@@ -113,7 +113,7 @@ def test_parameter_file__a_guessed_code_page_is_never_silent(write):
         ("a,0,1\na,0,2\n", "line 2.*twice"),
         ("a,0,1\nb,2,1\n", "line 2.*low, high"),
         ('"a\nb",0,1\nc,1,0\n', "line 3.*low, high"),
-        ("a,0,1,g,gauss\n", "no distribution 'gauss'"),
+        ("a,0,1,g,nrom\n", "no distribution 'nrom'"),
     ],
 )
 def test_parameter_file__bad(content, cause, write):
