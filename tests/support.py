@@ -83,6 +83,13 @@ class Counted:
     def calls(self):
         return self.log.stat().st_size // 8 if self.log.exists() else 0
 
+    @property
+    def points(self):
+        """How many were evaluated. Only the one that shows whether batches matter may have been twice."""
+        points = len(np.unique(np.fromfile(self.log)))
+        assert self.calls - points <= 1
+        return points
+
 
 def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DistnetError
+from .._problem.choice import plain
 from .capture import Capture, Outcome, run_program
 from .model import PointError, death, timed_out
 from .templates import Template
@@ -75,7 +76,7 @@ class Program:
 
     def __call__(self, point: np.ndarray) -> Any:
         columns = zip(self.names, point.tolist(), self.whole, strict=True)
-        return self.run({name: int(x) if whole and x.is_integer() else x for name, x, whole in columns})
+        return self.run({name: plain(x) if whole else x for name, x, whole in columns})
 
     def _new_folder(self, values: Mapping[str, Any]) -> Path:
         try:

@@ -61,6 +61,8 @@ def _arrive(folder: Path, module: str, attribute: str, sources: dict[str, bytes]
 class NamedModel:
     """Pickles as its source: its own file, and the Python files beside it."""
 
+    passes_arguments_on = True
+
     def __init__(self, reference: str, base: Path) -> None:
         module, _, attribute = (part.strip() for part in reference.rpartition(":"))
         if not module or not attribute:
@@ -86,8 +88,12 @@ class NamedModel:
         sources = {path.relative_to(folder).as_posix(): path.read_bytes() for path in needed + beside}
         self._address = folder, module, attribute, sources
 
-    def __call__(self, points: Any) -> Any:
-        return self._function(points)
+    @property
+    def __wrapped__(self) -> Any:
+        return self._function
+
+    def __call__(self, /, *values: Any, **named: Any) -> Any:
+        return self._function(*values, **named)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _arrive, self._address

@@ -6,10 +6,11 @@ import tempfile
 import warnings
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._answers.fit import Fit, Output, poor_fit_note
+from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._methods.method import Context
 from .._models.callers import Calling
@@ -37,6 +38,11 @@ from .validation import validate
 _REPAIRS = 3
 
 
+def _some_values(store: RunStore, design: Design, output: int) -> np.ndarray:
+    nets = [(net, size) for net, size in enumerate(design.net_sizes[:8]) if size]
+    return np.concatenate([store.samples.values(net, min(size, 1 << 13), output) for net, size in nets])
+
+
 class Driver:
     """Construction refuses what can be refused at once. `run` does the work."""
 
@@ -56,6 +62,7 @@ class Driver:
         self._calling = replace(calling, on_cluster=isinstance(executor, Cluster))
         self._parcel: Problem | Parcel | None = None
         self._notes: list[str] = []
+        self._checks_batches = check
         remote = location is not None and location.folder is None
         self._pace = Pace(2.0 if remote else 0.25, model is not None and model.vectorized)
         if model is None and location is None:
@@ -136,7 +143,10 @@ class Driver:
         if self._model is None:
             return sampling.wait_for_results(gaps)
         with self._lookout(parcel):
-            return sampling.run(parcel, gaps, self._pace, self._enforce_limits)
+            failed = sampling.run(parcel, gaps, self._pace, self._enforce_limits)
+            if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
+                store.update(batch_note=sampling.batch_note(parcel, self._pace))
+        return failed
 
     def _lookout(self, parcel: Problem | Parcel) -> Lookout:
         return Lookout(parcel.key, self._study.inputs, self._pace, self._calling, self.progress)
@@ -154,11 +164,14 @@ class Driver:
         on_nets = failed_unit_points(store, {stream: each for stream, each in failed.items() if stream != HELD_OUT})
         self._notes = [note] if failed and (note := cluster_warning(study.inputs, on_nets)) else []
         failures = sum(map(len, failed.values()))
-        key = study.fit_key(design, failures)
+        key = study.fit_key(design, failures, store.root.get("revision", 0))
         context = Context(store, study.inputs, design, self.progress, Scratch(location, key).prepare())
         settings = {**study.method.describe(), **study.method.prepare(context)}
         settings |= {"replicates": design.replicates, "seed": str(store.seed)}
         outputs = [self._output(context, key, number, name) for number, name in enumerate(store.outputs or ())]
+        self._notes += filter(None, [store.root.get("batch_note")])
+        for number, output in enumerate(outputs):
+            self._notes += heavy_tail_note(output, partial(_some_values, store, design, number))
         fit = Fit(outputs, design.evaluations, failures, settings)
         if not location.temporary:
             store.update(fit=fit_record(key, fit))
@@ -170,6 +183,7 @@ class Driver:
         with contextlib.suppress(DamagedError):
             return read_output(location, key, number)
         fitted = self._study.method.fit(context, number)
+        fitted = fitted._replace(series=fitted.series.without(context.inputs.fixed))
         self.executor.check_stop()
         self.progress.advance("validate", total=1)
         output = Output(name, fitted.series, validate(context, fitted, number))

@@ -14,6 +14,12 @@ from .._store.root import read_root
 from .._store.run import RunStore
 from .planning import Limits, Plan, make_plan, with_defaults
 
+_REREAD = (
+    ". If you have changed nothing, the distnet that made it read these inputs otherwise: it ignored a table's header "
+    "and further columns, and took switches and other libraries' discrete inputs as continuous. The store still loads, "
+    "and resumes if you give the inputs as it has them"
+)
+
 
 @dataclass(frozen=True)
 class Study:
@@ -24,7 +30,7 @@ class Study:
 
     def _difference(self, store: RunStore) -> str | None:
         if difference := self.inputs.difference(store.root["inputs"]):
-            return f"other inputs: {difference}"
+            return f"other inputs: {difference}" + _REREAD * (store.root["format"] == 1)
         stored = {**store.root["method"], "replicates": store.extent.replicates}
         for key, value in self.method.identity().items():
             if value is not None and stored.get(key) != value:
@@ -63,6 +69,7 @@ class Study:
         if refusal := self.plan(memory, free, outputs).refusal:
             raise DistnetError(refusal)
 
-    def fit_key(self, design: Design, failures: int) -> str:
-        text = json.dumps([self.method.fit_identity(), design.record(), failures], sort_keys=True)
+    def fit_key(self, design: Design, failures: int, revision: int) -> str:
+        parts = [self.method.fit_identity(), design.record(), failures, *([revision] if revision else [])]
+        text = json.dumps(parts, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:12]

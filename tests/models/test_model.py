@@ -53,7 +53,7 @@ def test_model__any_form_of_one_output(model, vectorized):
 def test_model__several_outputs_share_evaluations(model, options, tmp_path):
     model = Counted(model, tmp_path / "calls")
     surrogate = distnet.approximate(model, 2, METHOD, seed=1, **options)
-    assert model.calls == surrogate.evaluations == 200
+    assert model.points == surrogate.evaluations == 200
     assert surrogate([[0.1, 0.1]] * 3).shape == (3, 2)
     np.testing.assert_array_equal(surrogate["drag"].indices, distnet.approximate(step, 2, METHOD, seed=1).indices)
     assert surrogate.mean.tolist() == [surrogate[0].mean, 0.5]
@@ -68,7 +68,7 @@ def test_model__several_outputs_share_evaluations(model, options, tmp_path):
     [
         (lambda x: x[0], r"shape \(2,\).*vectorized=False"),
         (lambda x: x.sum(), "shape"),
-        (lambda x: (x[:, 0], x[:, 1]), "shape"),
+        (lambda x: [x[:, 0], x[:, 1]], "shape"),
         (lambda x: x[:, :, None], "shape"),
         (lambda x: x[:, 0] + 1j, "complex"),
         (lambda x: None, "None"),

@@ -12,6 +12,7 @@ from ..._models.model import PointError
 from ..._store.reasons import Failure, record_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, merge_values
+from .batches import Member, member_of
 from .hosts import AbandonedError, OutOfTimeError
 from .pace import Timing
 from .shipping import Parcel, Problem
@@ -41,6 +42,7 @@ class Report:
     seconds: float = 0.0  # in the model
     failing_seconds: float = 0.0  # of those, in calls that raised or timed out
     longest_single: float = 0.0  # of the calls of one point that gave a value
+    member: Member | None = None  # of the largest batch
     complaint: str = ""  # the first exception
     cause: BaseException | None = None
     gave_up: bool = False
@@ -105,7 +107,9 @@ class _Evaluation:
             if report.tried >= points_from + len(points):
                 points_from = report.tried
                 points = self._points(self._numbers[points_from:][:batch])
-            call = Call(points[report.tried - points_from :][: 1 if singly else batch], report.outputs)
+            given = points[report.tried - points_from :][: 1 if singly else batch]
+            # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
+            call = Call(given[:-1] if len(given) == len(report.outputs or ()) > 1 else given, report.outputs)
             try:
                 report.outputs, values = problem.call(call, block.timing)
             except PointError as error:
@@ -134,6 +138,8 @@ class _Evaluation:
         report.tried += len(own)
         if values is not None and call.count == 1:
             report.longest_single = max(report.longest_single, seconds)
+        elif values is not None and call.count > (report.member.batch if report.member else 1):
+            report.member = member_of(self._block.stream, own, values)
         if values is None or not np.isfinite(values).all():
             self._note_failures(own if values is None else own[~np.isfinite(values).all(axis=1)], reason)
         if self._destination is None:

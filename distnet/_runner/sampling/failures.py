@@ -43,8 +43,15 @@ def failure_error(
         )
     lines.append("Adaptive(budget, allow_failures=...) can fit around a share of failures.")
     error = ModelError("\n".join(lines))
-    error.points = points
+    error.points = inputs.shown_points(points)
     return error
+
+
+def _span(inputs: Inputs, j: int, ends: np.ndarray) -> str:
+    if levels := inputs.worded.get(j):
+        first, last = levels.place(ends)
+        return listing(levels.words[first : last + 1])
+    return f"{ends[0]:.4g}, {ends[1]:.4g}"
 
 
 def cluster_warning(inputs: Inputs, unit: np.ndarray) -> str | None:
@@ -59,9 +66,7 @@ def cluster_warning(inputs: Inputs, unit: np.ndarray) -> str | None:
     if len(skewed):
         ends = inputs.to_physical(np.quantile(unit, [0.05, 0.95], axis=0))
         worst = skewed[np.argsort(-gaps[skewed])]
-        region = "mostly at " + listing(
-            (f"{inputs.names[j]} in [{ends[0, j]:.4g}, {ends[1, j]:.4g}]" for j in worst), 4
-        )
+        region = "mostly at " + listing((f"{inputs.names[j]} in [{_span(inputs, j, ends[:, j])}]" for j in worst), 4)
     else:
         # A band along a diagonal leaves each input uniform on its own.
         scores = (unit[:4096, :2000] - 0.5) * math.sqrt(12)

@@ -33,6 +33,10 @@ class Pace:
         """Of one point."""
         self.timing = self.timing._replace(longest_single=max(self.timing.longest_single, seconds))
 
+    @property
+    def quickest_call(self) -> float:
+        return min(self._quickest.values(), default=0.0)
+
     def seconds_for(self, points: int) -> float:
         return self._seconds_per_point * points
 

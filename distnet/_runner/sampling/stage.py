@@ -15,6 +15,7 @@ from ..._store.run import RunStore
 from ..executors import Handler, Task, Work
 from ..progress import Progress
 from .backlog import Backlog
+from .batches import batch_note
 from .blocks import Block, Destination, Report, sample_block
 from .failures import failure_error
 from .pace import Pace
@@ -100,6 +101,14 @@ class Sampling:
             ) from self._total.cause
         return failed
 
+    @property
+    def had_batches(self) -> bool:
+        return self._total.member is not None
+
+    def batch_note(self, parcel: Problem | Parcel, pace: Pace) -> str | None:
+        member, costs = self._total.member, (pace.quickest_call, self._total.seconds)
+        return batch_note(self._store, parcel, member, self._executor, costs) if member else None
+
     def _settle_reasons(self, gaps: list[Gaps]) -> list[Failure]:
         by_stream = {each.stream: each for each in gaps}
         return settle_failures(self._store.location, lambda own: by_stream[own].good if own in by_stream else None)
@@ -162,6 +171,8 @@ class Sampling:
         total.tried, total.failed = total.tried + report.tried, total.failed + report.failed
         pace.observe_call(report.longest_single)
         total.raised, total.seconds = total.raised + report.raised, total.seconds + report.seconds
+        if report.member and report.member.batch > (total.member.batch if total.member else 1):
+            total.member = report.member
         if not total.complaint:
             total.complaint, total.cause = report.complaint, report.cause
         self._raised_in_a_row = self._raised_in_a_row + report.raised if report.raised == report.tried else 0
