@@ -38,7 +38,12 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     ("page", "printed"),
-    [("docs/tutorial.md", "mean 77.6"), ("README.md", "Sobol' indices"), ("docs/existing-runs.md", "length")],
+    [
+        ("docs/tutorial.md", "mean 77.6"),
+        ("README.md", "Sobol' indices"),
+        ("docs/existing-runs.md", "length"),
+        ("docs/inputs.md", "wood"),
+    ],
 )
 def test_python_examples__run(page, printed, tmp_path):
     code = "\n".join(text for language, text in blocks(page) if language == "python")
@@ -114,3 +119,8 @@ def test_source_files__are_short():
 
 def test_public_names__all_resolve():
     assert all(getattr(distnet, name).__name__ == name for name in distnet.__all__)
+
+
+def test_example_parameter_file__reads(write):
+    [text] = [text for language, text in blocks("docs/inputs.md") if language == "text"]
+    assert distnet.plan(write(text), distnet.Adaptive(32)).evaluations == 32

@@ -9,6 +9,7 @@ import numpy as np
 from .._series.series import Series
 
 _KEPT_PAIRS = 1024
+ROUND_OFF = 4 * float(np.finfo(float).eps)  # relative to a constant, the deviation that computing it leaves
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ def assess(
             return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
         return math.sqrt(square / norm_squared)
 
-    return Accuracy(relative_to(mean**2 + variance), relative_to(variance), *factors, pairs)
+    constant = max(square, variance) <= (ROUND_OFF * mean) ** 2
+    return Accuracy(relative_to(mean**2 + variance), 0.0 if constant else relative_to(variance), *factors, pairs)
 
 
 def assess_trial(series: Series, trial: Trial) -> Accuracy:

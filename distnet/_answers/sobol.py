@@ -1,14 +1,18 @@
 """Sobol' indices from the coefficients of an orthonormal series."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import import_pandas
+from .._errors import ArgumentTypeError, DistnetError, import_pandas
+from .._kernels.terms import Terms, offsets_of
+from .._problem.inputs import Inputs
+from .._problem.names import check_names, position_of
 from .._series.series import Series
-from .accuracy import Accuracy
+from .accuracy import ROUND_OFF, Accuracy
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,33 +39,43 @@ class SobolIndices:
     unexplained: float
     constant: bool
     _angle: float  # the most by which model and surrogate, both centred, can differ in direction
+    _unseen: float = 0.0  # the share of the domain that all points may well have missed
+    _fixed: tuple[int, ...] = ()  # those that cannot vary
 
     def bounds(self, index: Any) -> np.ndarray:
         """The low and high value, on a new last axis, that the model's index can have.
 
         An index is the squared cosine of the angle between a function and a subspace, so it moves no
         further than the error turns the function. This holds wherever the unexplained variance lies.
+        They also leave room for a region that every point missed, if the model is no wilder there.
         """
         angle = np.arcsin(np.sqrt(np.clip(index, 0, 1)))
         low, high = np.maximum(angle - self._angle, 0), np.minimum(angle + self._angle, math.pi / 2)
-        return np.stack([np.minimum(np.sin(low) ** 2, index), np.maximum(np.sin(high) ** 2, index)], axis=-1)
+        least = np.multiply(index, 1 - self._unseen)
+        most = np.maximum(least + self._unseen, index)
+        return np.stack([np.minimum(np.sin(low) ** 2, least), np.maximum(np.sin(high) ** 2, most)], axis=-1)
+
+    def _bounds_by_input(self, index: np.ndarray) -> np.ndarray:
+        bounds = self.bounds(index)
+        bounds[list(self._fixed)] = 0
+        return bounds
 
     @property
     def first_order_bounds(self) -> np.ndarray:
         """``(inputs, 2)``: low and high."""
-        return self.bounds(self.first_order)
+        return self._bounds_by_input(self.first_order)
 
     @property
     def total_order_bounds(self) -> np.ndarray:
         """``(inputs, 2)``: low and high."""
-        return self.bounds(self.total_order)
+        return self._bounds_by_input(self.total_order)
 
     def to_dataframe(self) -> Any:
         """One row per input, with both indices and their bounds."""
         pandas = import_pandas()
         columns: dict[str, np.ndarray] = {}
         for kind, index in (("first_order", self.first_order), ("total_order", self.total_order)):
-            low, high = self.bounds(index).T
+            low, high = self._bounds_by_input(index).T
             columns |= {kind: index, f"{kind}_low": low, f"{kind}_high": high}
         return pandas.DataFrame(columns, index=pandas.Index(self.names, name="input"))
 
@@ -88,19 +102,59 @@ class SobolIndices:
         ]
         for j in shown:
             cells = [
-                "{:.4f} [{:.4f}, {:.4f}]".format(index[j], *self.bounds(index[j]))
+                "{:.4f} [{:.4f}, {:.4f}]".format(index[j], *self._bounds_by_input(index)[j])
                 for index in (self.first_order, self.total_order)
             ]
             lines.append(f"{self.names[j]:<{width}}  {cells[0]:<25}  {cells[1]}")
         if len(self.names) > len(shown):
             lines.append(f"and {len(self.names) - len(shown):,} smaller inputs")
+        if self._unseen > 1e-3:
+            lines.append(f"A spike in under {self._unseen:.1%} of the domain could be missed; no bound covers that.")
         return "\n".join(lines)
 
 
-def sobol_indices(series: Series, accuracy: Accuracy, names: list[str]) -> SobolIndices:
-    terms, lengths, owners = series.terms, series.terms.lengths, series.terms.owners
+class Grouping(NamedTuple):
+    names: list[str]  # of the groups, and of the inputs that stand alone
+    places: np.ndarray  # of each input among them
+    fixed: tuple[int, ...]  # the places at which nothing varies
+
+
+def grouping(inputs: Inputs, groups: Any) -> Grouping:
+    """By default, the groups are those that came with the inputs."""
+    names, own = inputs.names, inputs.groups
+    if groups is None:
+        groups = {group: [name for name in own if own[name] == group] for group in set(own.values())}
+    if not isinstance(groups, Mapping):
+        raise ArgumentTypeError(f'groups must be a dict such as {{"hull": ["a", "b"]}}; got {groups!r}.')
+    owners: dict[int, str] = {}
+    for group, members in groups.items():
+        for j in (position_of("input", each, names) for each in ([members] if isinstance(members, str) else members)):
+            if owners.setdefault(j, group) != group:
+                raise DistnetError(f"{names[j]!r} is in the groups {owners[j]!r} and {group!r}. Put it in one.")
+    if clash := [name for j, name in enumerate(names) if j not in owners and name in groups]:
+        raise DistnetError(f"The group {clash[0]!r} has the name of an input outside it. Rename the group.")
+    labels = [owners.get(j, name) for j, name in enumerate(names)]
+    places = {label: at for at, label in enumerate(dict.fromkeys(labels))}
+    chosen = np.array([places[label] for label in labels])
+    fixed = np.setdiff1d(chosen, np.delete(chosen, inputs.fixed))
+    return Grouping(check_names("group", list(places)), chosen, tuple(fixed.tolist()))
+
+
+def _merged(terms: Terms, places: np.ndarray) -> Terms:
+    """Each term with the groups that it touches, in place of its inputs."""
+    if np.array_equal(places, np.arange(len(places))):
+        return terms
+    pairs = np.unique(terms.owners.astype(np.int64) * len(places) + places[terms.inputs])
+    owners, groups = np.divmod(pairs, len(places))
+    return Terms(offsets_of(np.bincount(owners, minlength=terms.size)), groups.astype(np.int32), np.ones_like(groups))
+
+
+def sobol_indices(series: Series, accuracy: Accuracy, groups: Grouping, runs: int) -> SobolIndices:
+    names, places, fixed = groups
+    terms = _merged(series.terms, places)
+    lengths, owners = terms.lengths, terms.owners
     sizes = np.where(lengths > 0, np.abs(series.coefficients), 0)
-    rounding = 4 * np.finfo(float).eps * abs(series.mean)
+    rounding = ROUND_OFF * abs(series.mean)
     flat = sizes.max(initial=0) <= rounding
     shares = np.zeros(terms.size) if flat else (sizes / sizes.max()) ** 2
     shares /= shares.sum() or 1
@@ -109,14 +163,15 @@ def sobol_indices(series: Series, accuracy: Accuracy, names: list[str]) -> Sobol
     interactions = {}
     for order in np.unique(lengths[(lengths > 1) & (shares > 0)]):
         rows = np.flatnonzero((lengths == order) & (shares > 0))
-        supports, groups = np.unique(terms.take(rows).inputs.reshape(-1, order), axis=0, return_inverse=True)
-        for support, share in zip(supports.tolist(), np.bincount(groups.ravel(), shares[rows]).tolist(), strict=True):
+        supports, which = np.unique(terms.take(rows).inputs.reshape(-1, order), axis=0, return_inverse=True)
+        for support, share in zip(supports.tolist(), np.bincount(which.ravel(), shares[rows]).tolist(), strict=True):
             interactions[tuple(names[j] for j in support)] = share
     interactions = dict(sorted(interactions.items(), key=lambda item: -item[1]))
     actual = accuracy.pairs[:, 0]
-    if len(actual) and np.ptp(actual) <= 2 * rounding and flat:
+    if len(actual) and np.ptp(actual) <= 8 * rounding and flat:
         return SobolIndices(tuple(names), first, total, {}, 0.0, True, 0.0)
     worst = accuracy.error_over_std * accuracy.high_factor
     angle = math.asin(worst) if worst < 1 else math.pi / 2
     unexplained = float(np.minimum(accuracy.error_over_std**2, 1))
-    return SobolIndices(tuple(names), first, total, interactions, unexplained, bool(flat and not len(actual)), angle)
+    constant, unseen = bool(flat and not len(actual)), min(1.0, 3 / runs)
+    return SobolIndices(tuple(names), first, total, interactions, unexplained, constant, angle, unseen, fixed)

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, DistnetWarning, ModelError, listing, suggestion
 from .._files import program_output
+from .._models.arguments import Arguments
 from .._models.callers import HAS_CHILDREN
 from .._models.model import Model, PointError
 from .._models.program import Item, Program, Reader
@@ -177,8 +178,11 @@ def _notes(program: Program, inputs: Inputs) -> list[str]:
     shares = (np.arange(1000) + 0.5) / 1000
     for field in (each for each in fields if each.format):
         marginal = inputs.marginals[inputs.names.index(field.name)]
-        values = marginal.quantile(shares.copy()).tolist()
-        texts = Counter(map(field.fill, values))
+        values = inputs.cells(inputs.names.index(field.name), marginal.quantile(shares.copy()))
+        try:
+            texts = Counter(map(field.fill, values))
+        except ValueError:
+            raise DistnetError(f"The format {field.format!r} does not suit {field.name}. Leave it out.") from None
         if len(texts) < len(set(values)) and (marginal.discrete or max(texts.values()) > _COARSE_SHARE * len(values)):
             text, count = texts.most_common(1)[0]
             notes.append(
@@ -198,4 +202,5 @@ def model_of(
     program = command._program(inputs.names, whole, outputs, home, timeout)  # noqa: SLF001 (no public name for this)
     for note in _notes(program, inputs):
         warnings.warn(note, DistnetWarning, stacklevel=4)
-    return Model(program, False, tuple(outputs) if outputs else None), program
+    how = Arguments(inputs.lexicon), tuple(inputs.outputs or ())
+    return Model(program, False, tuple(outputs) if outputs else None, *how), program

@@ -8,10 +8,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._errors import DistnetError, import_pandas, listing
+from .._errors import DistnetError, flag, import_pandas, listing, real_number, warn
+from .._files.margins import trim_margins
 from .._files.point_ids import design_tag, id_column_name, make_ids
-from .._files.results import Results, disagree, read_results
-from .._files.tables import FileTable, MemoryTable, Table, write_header, write_rows
+from .._files.results import Reading, Results, disagree, read_results
+from .._files.runs import words_of
+from .._files.tables import FileTable, MemoryTable, Table
+from .._files.writing import write_header, write_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.sampling.survey import find_gaps
@@ -19,6 +22,7 @@ from .._runner.study import Study
 from .._store.design import Design
 from .._store.lease import Lease
 from .._store.location import Location
+from .._store.revisions import replace_values
 from .._store.run import RunStore
 from .._store.samples import Piece
 from .running import make_study, output_names
@@ -47,11 +51,17 @@ class Points:
 
     @property
     def x(self) -> np.ndarray:
-        """``(points, inputs)``, in the user's units."""
+        """``(points, inputs)``, in the user's units. It holds objects if an input takes words."""
+        return self._inputs.shown_points(self._numeric())
+
+    def _numeric(self) -> np.ndarray:
         return np.vstack([np.empty((0, self._inputs.dim)), *(block for _, block in self._blocks())])
 
     def to_dataframe(self) -> Any:
-        frame = import_pandas().DataFrame(self.x, columns=self.names)
+        points = self._numeric()
+        frame = import_pandas().DataFrame(points, columns=self.names)
+        for j in (j for j, marginal in enumerate(self._inputs.marginals) if marginal.discrete):
+            frame[self.names[j]] = self._inputs.cells(j, points[:, j])
         frame.insert(0, id_column_name(self._inputs.names), self.ids)
         return frame
 
@@ -61,7 +71,7 @@ class Points:
                 file = stack.enter_context(open(file, "w", encoding="utf-8", newline=""))
             write_header(file, [id_column_name(self._inputs.names), *self.names])
             for ids, block in self._blocks():
-                write_rows(file, ids, block)
+                write_rows(file, ids, block, self._inputs)
 
     def __repr__(self) -> str:
         return f"{len(self):,} points of {listing(self.names)} need a result"
@@ -69,13 +79,14 @@ class Points:
 
 @dataclass(frozen=True)
 class Ingested:
-    """Counts of points: newly stored, stored already, marked as failed, left blank, and still needed."""
+    """Counts of points: newly stored, stored already, marked as failed, left blank, still needed, and replaced."""
 
     new: int
     repeated: int
     failed: int
     blank: int
     remaining: int
+    replaced: int = 0
 
 
 class _Desk:
@@ -118,21 +129,28 @@ def _by_chunk(results: Results, size: int) -> Iterator[tuple[Piece, slice]]:
             yield Piece(int(results.streams[start]), int(chunks[start]) * size, size), slice(start, stop)
 
 
-def _refuse_conflicts(table: Table, results: Results, store: RunStore) -> None:
+def _settle_conflicts(table: Table, results: Results, store: RunStore, replace: bool) -> np.ndarray:
+    """Which results have replaced or withdrawn a stored one."""
     journal, stored = store.samples.journal(), np.empty_like(results.values)
     for chunk, rows in _by_chunk(results, store.extent.chunk):
         values = store.samples.gather(chunk, journal.get(chunk.stream, []), settle=False)
         stored[rows] = values[results.numbers[rows] - chunk.start]
-    clashes, outputs = np.nonzero(disagree(stored, results.values))
-    if len(clashes):
+    differ = disagree(stored, results.values) | (replace & np.isfinite(stored) & np.isinf(results.values))
+    clashes, outputs = np.nonzero(differ)
+    if len(clashes) and not replace:
         first = int(np.argmin(results.rows[clashes]))
         given, earlier = (float(each[clashes[first], outputs[first]]) for each in (results.values, stored))
-        name = results.outputs[outputs[first]]
-        reason = f"{name} = {given!r} conflicts with the stored {earlier!r}. Correct or remove the row"
-        raise table.refusal(np.unique(results.rows[clashes]), reason)
+        reason = f"{results.outputs[outputs[first]]} = {given!r} conflicts with the stored {earlier!r}"
+        advice = "Correct or remove the row, or use --replace or replace=True"
+        raise table.refusal(np.unique(results.rows[clashes]), f"{reason}. {advice}")
+    if (own := differ.any(axis=1)).any():
+        replace_values(store, results.streams[own], results.numbers[own], stored[own], results.values[own])
+    return own
 
 
-def ingest_results(study: Study, location: Location, source: Any, outputs: list[str] | None) -> Ingested:
+def ingest_results(
+    study: Study, location: Location, source: Any, outputs: list[str] | None, asked: Reading
+) -> Ingested:
     desk = _Desk(study, location)
     store = study.existing(location)
     if store is None:
@@ -142,22 +160,28 @@ def ingest_results(study: Study, location: Location, source: Any, outputs: list[
     outputs = store.outputs or outputs
     known = [id_column_name(study.inputs.names), *study.inputs.names, *(outputs or ())]
     table = FileTable(source, known) if isinstance(source, str | os.PathLike) else MemoryTable(source)
+    suggested = study.inputs.outputs or []
+    outputs = outputs or (suggested if None not in table.find(suggested) else None)
+    notes = trim_margins(table, words_of(study.inputs))
     with desk.lease:
         store, design = desk.open()
-        results = read_results(table, store, study.inputs, store.outputs or outputs)
+        results = read_results(table, store, study.inputs, store.outputs or outputs, asked)
+        replaced = np.zeros(len(results.rows), bool)
         if store.outputs:
             store.prepare(store.extent)
-            _refuse_conflicts(table, results, store)
+            replaced = _settle_conflicts(table, results, store, asked.replace)
         elif len(results.rows):
             store.declare_outputs(results.outputs)
         new = 0
         for chunk, rows in _by_chunk(results, store.extent.chunk):
             new += store.samples.insert(chunk, results.numbers[rows], results.values[rows])
         store.prepare(design)
-        desk.lease.worked = new > 0
+        desk.lease.worked = new > 0 or bool(replaced.any())
         remaining = sum(map(len, desk.needed(store, design).values()))
-    failed = int(np.isinf(results.values).any(axis=1).sum())
-    return Ingested(new, len(results.rows) - failed - new, failed, results.blank, remaining)
+    warn(notes)
+    failed = np.isinf(results.values).any(axis=1)
+    repeated = int(np.sum(~failed & ~replaced)) - new
+    return Ingested(new, max(0, repeated), int(failed.sum()), results.blank, remaining, int(replaced.sum()))
 
 
 def points(
@@ -186,12 +210,24 @@ def ingest(
     outputs: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     limits: Limits | None = None,
+    failure_value: float | None = None,
+    average: bool = False,
+    replace: bool = False,
 ) -> Ingested:
     """Store results: in any order, in parts, or twice. Refused results change nothing.
 
-    ``results`` is a CSV file, a DataFrame or a dict of columns, with ``id`` and the outputs. Columns named
+    ``results`` is a CSV or .xlsx file, a DataFrame or a dict of columns, with ``id`` and the outputs. Columns named
     after inputs are checked against the design. ``outputs`` is needed if there are several columns of
-    numbers besides those. NaN marks a failed point.
+    numbers besides those. NaN marks a failed point, and so does ``failure_value``, such as -9999.
+
+    With ``average``, rows of one id give their mean. With ``replace``, a row overrides a stored result, and a
+    failed one withdraws it; the store keeps the old values.
     """
     study = make_study(inputs, method, seed, limits)
-    return ingest_results(study, Location(store, storage_options), results, output_names(outputs))
+    asked = checked_reading(failure_value, average, replace)
+    return ingest_results(study, Location(store, storage_options), results, output_names(outputs), asked)
+
+
+def checked_reading(failure_value: float | None, average: bool, replace: bool) -> Reading:
+    value = None if failure_value is None else real_number("failure_value", failure_value, -np.inf, np.inf, "()")
+    return Reading(value, flag("average", average), flag("replace", replace))

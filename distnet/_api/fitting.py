@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._answers.accuracy import assess_trial
-from .._answers.fit import Fit, Output, poor_fit_note
+from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
 from .._errors import ArgumentTypeError, DistnetError, DistnetWarning, ModelError, listing, whole_number
+from .._files.margins import is_sum, trim_margins
 from .._files.parameter_file import read_parameter_file
-from .._files.runs import Columns, named_inputs, output_columns, summary_rows, unnamed_inputs
+from .._files.runs import Columns, named_inputs, output_columns, unnamed_inputs, words_of
 from .._files.tables import FileTable, MemoryTable, Table
 from .._methods.mix.table import fit_table, merge_repeats
 from .._methods.sample import Workspace
-from .._models.model import Model
-from .._problem.inputs import MAX_INPUTS, Inputs, as_inputs
+from .._models.model import Model, PointError
+from .._problem.given import as_inputs, has_names
+from .._problem.inputs import MAX_INPUTS, Inputs
 from .._problem.observed import assume_input, coverage_notes, degree_limits
 from .._runner.choice import choose_executor
 from .._runner.progress import Progress
@@ -41,17 +43,19 @@ class Runs(NamedTuple):
 def _stated(inputs: Any) -> tuple[Inputs | None, bool]:
     """The inputs, and whether they bring their own names."""
     given = read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs
-    return None if given is None else as_inputs(given), isinstance(given, Mapping | Inputs)
+    return None if given is None else as_inputs(given), has_names(given)
 
 
 def _input_columns(table: Table, inputs: Any, outputs: Sequence[int], labelled: bool) -> tuple[Inputs | None, Columns]:
     stated, named = _stated(inputs)
     if stated and named and labelled:
-        return stated, named_inputs(table, stated.names, outputs)
+        return stated, named_inputs(table, stated, outputs)
     if stated and len(table.names) - len(outputs) == stated.dim:
-        columns = named_inputs(table, [name for c, name in enumerate(table.names) if c not in outputs], outputs)
+        own = [name for c, name in enumerate(table.names) if c not in outputs]
     else:
-        columns = unnamed_inputs(table, outputs)
+        own = (columns := unnamed_inputs(table, outputs)).names
+    if stated and len(own) == stated.dim:
+        columns = named_inputs(table, Inputs(own, stated.marginals), outputs)
     if stated and len(columns.names) != stated.dim:
         raise DistnetError(
             f"{table.source} has {len(columns.names)} columns of inputs ({listing(columns.names)}), but {stated.dim} "
@@ -68,6 +72,7 @@ def _as_table(x: Any) -> tuple[Table, bool]:
             return MemoryTable({label: x[label] for label in labels}, "x"), True
     try:
         points = np.asarray(x)
+        points = np.asarray(x, object) if points.dtype.kind == "U" else points  # words among numbers
     except ValueError:
         raise DistnetError("The rows of x differ in length.") from None
     if points.ndim not in (1, 2) or points.size == 0:
@@ -88,7 +93,7 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Ru
         names, values = Model(lambda _: y, True, tuple(outputs) if outputs else None).evaluate(
             np.empty((table.size, 0)), None
         )
-    except ModelError as error:
+    except (ModelError, PointError) as error:
         raise DistnetError(
             f"y must hold real numbers for each of the {table.size:,} rows of x, as a model returns them: shape "
             f"({table.size},) or ({table.size}, outputs), or a dict or DataFrame of such columns. "
@@ -105,8 +110,10 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Ru
 def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> Runs:
     stated, named = _stated(inputs)
     table = FileTable(path, outputs + (stated.names if stated and named else []))
-    own, values = output_columns(table, outputs)
-    return Runs(table, *_input_columns(table, stated if named else inputs, own, True), outputs, values)
+    notes = trim_margins(table, words_of(stated))
+    own, values = output_columns(table, outputs, stated.names if stated and named else [])
+    stated, columns = _input_columns(table, stated if named else inputs, own, True)
+    return Runs(table, stated, columns._replace(notes=notes + columns.notes), outputs, values)
 
 
 def _usable_rows(runs: Runs) -> tuple[np.ndarray, list[str]]:
@@ -124,8 +131,8 @@ def _usable_rows(runs: Runs) -> tuple[np.ndarray, list[str]]:
         mention(rows, what.format(listing(runs.columns.names[j] for j in np.flatnonzero(cells[rows].any(axis=0)))))
         usable[rows] = False
 
-    if isinstance(table, FileTable):
-        leave_out(summary_rows(table, np.hstack([points, runs.values]))[:, None], "summing up the others")
+    if isinstance(table, FileTable) and table.size > 2 and is_sum(np.hstack([points, runs.values])):
+        leave_out(np.arange(table.size)[:, None] == table.size - 1, "summing up the others")
     leave_out(~np.isfinite(points), "with a gap in {}")
     if runs.stated:
         leave_out(runs.stated.outside(points), "outside the stated range of {}")
@@ -134,8 +141,10 @@ def _usable_rows(runs: Runs) -> tuple[np.ndarray, list[str]]:
     return usable, notes
 
 
-def _assume(names: list[str], points: np.ndarray) -> tuple[Inputs, str]:
-    inputs = as_inputs({name: assume_input(own, len(names)) for name, own in zip(names, points.T, strict=True)})
+def _assume(columns: Columns, points: np.ndarray) -> tuple[Inputs, str]:
+    names = columns.names
+    specs = [columns.choices.get(j) or assume_input(points[:, j], len(names)) for j in range(len(names))]
+    inputs = Inputs(names, as_inputs(specs).marginals)
     laws = listing((f"{name} {law}" for name, law in zip(names, inputs.marginals, strict=True)), 12)
     return inputs, (
         f"No inputs were given, so the mean, variance and indices assume independent ones, like the columns: {laws}. "
@@ -157,7 +166,7 @@ def fit_runs(runs: Runs, seed: int | None, progress: Progress, fewest: int = MIN
     for name, rows in zip(runs.outputs, good.T, strict=True):
         require(int(rows.sum()), f"usable rows for {name}")
     points = runs.columns.points[usable]
-    inputs, assumed = (runs.stated, None) if runs.stated else _assume(runs.columns.names, points)
+    inputs, assumed = (runs.stated, None) if runs.stated else _assume(runs.columns, points)
     limits, about_columns = degree_limits(points, inputs)
     if not limits.any():
         raise DistnetError(f"No input changes from row to row of {runs.table.source}. Add runs at other points.")
@@ -173,6 +182,7 @@ def fit_runs(runs: Runs, seed: int | None, progress: Progress, fewest: int = MIN
             fitted = fit_table(inputs, own_points, own_values, own_limits, Workspace(progress), seed)
             assert fitted.trial is not None
             outputs.append(Output(name, fitted.series, assess_trial(fitted.series, fitted.trial)))
+            about_columns += heavy_tail_note(outputs[-1], lambda own=own_values: own)  # type: ignore[misc]
     finally:
         progress.finish("finished")
     notes = [*runs.columns.notes, *notes, *about_columns]

@@ -10,9 +10,10 @@ from typing import Any
 from .._errors import ArgumentTypeError, flag, whole_number
 from .._files.parameter_file import read_parameter_file
 from .._methods.choice import as_method
+from .._models.arguments import arguments_for
 from .._models.callers import Calling
 from .._models.model import Model
-from .._problem.inputs import as_inputs
+from .._problem.given import as_inputs
 from .._problem.names import check_names
 from .._runner.choice import choose_executor
 from .._runner.driver import Driver
@@ -70,7 +71,9 @@ def make_driver(
         workers = calling.workers or (executor.slots if calling.thread_safe and isinstance(executor, Threads) else None)
         calling = Calling(workers, calling.timeout, apart=True, margin=_PROGRAM_MARGIN)
     elif model is not None:
-        wrapped = Model(model, flag("vectorized", vectorized), tuple(names) if names else None)
+        own = study.inputs
+        how = arguments_for(model, own.names, own.lexicon, own.whole), tuple(own.outputs or ())
+        wrapped = Model(model, flag("vectorized", vectorized), tuple(names) if names else None, *how)
     return Driver(wrapped, calling, study, location, executor, show_progress=progress, check=check), study
 
 

@@ -1,14 +1,16 @@
 """The surrogate as users hold it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._answers.fit import Fit
-from .._answers.sobol import SobolIndices, sobol_indices
+from .._answers.sobol import SobolIndices, grouping, sobol_indices
 from .._errors import listing, whole_number
+from .._models.model import default_names
+from .._problem.choice import Levels
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .._store.fits import load_fit, save_fit
@@ -31,17 +33,35 @@ class Surrogate:
     def _side_by_side(self, arrays: list[np.ndarray]) -> np.ndarray:
         return arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1)
 
-    def __call__(self, x: Any) -> np.ndarray:
-        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, outputs)``."""
+    def __call__(self, x: Any) -> Any:
+        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, outputs)``.
+
+        A flat list of one value for each input is one point, and its result lacks the first axis.
+        """
         points = self._inputs.as_points(x)
-        return self._side_by_side([output.series.values(self._inputs, points) for output in self._fit.outputs])
+        values = self._side_by_side([output.series.values(self._inputs, points) for output in self._fit.outputs])
+        return values[0] if self._inputs.is_one_point(x) else values
+
+    predict = __call__
 
     def gradient(self, x: Any) -> np.ndarray:
         """``(n, inputs)``, or ``(n, outputs, inputs)``, in the user's units. Polynomial surrogates only."""
         points = self._inputs.as_points(x)
-        return self._side_by_side([output.series.gradient(self._inputs, points) for output in self._fit.outputs])
+        slopes = self._side_by_side([output.series.gradient(self._inputs, points) for output in self._fit.outputs])
+        slopes[..., list(self._inputs.worded)] = np.nan
+        return slopes[0] if self._inputs.is_one_point(x) else slopes
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """``(inputs, 2)``: each input's least and greatest value. It is NaN for words."""
+        bounds = np.column_stack([self._inputs.low, self._inputs.high])
+        bounds[list(self._inputs.worded)] = np.nan
+        return bounds
 
     def __getitem__(self, output: str | int) -> "Surrogate":
+        # Released programs know labelled outputs by the names of an array's columns.
+        unnamed = default_names(len(self._fit.outputs))
+        output = unnamed.index(output) if output in unnamed and output not in self.output_names else output
         chosen = self._fit.outputs[position_of("output", output, self.output_names)]
         return Surrogate(self._inputs, replace(self._fit, outputs=[chosen]))
 
@@ -114,10 +134,15 @@ class Surrogate:
         """What `fit` left out, assumed or doubted."""
         return tuple(self._fit.notes)
 
-    def sobol(self) -> Any:
-        """The `SobolIndices`; with several outputs, a dict of them by name."""
+    def sobol(self, groups: Mapping[str, Sequence[str]] | None = None) -> Any:
+        """The `SobolIndices`; with several outputs, a dict of them by name.
+
+        ``groups`` maps a name to inputs that count as one. By default they are those that came with the
+        inputs, as in a SALib problem; ``{}`` keeps every input apart.
+        """
+        chosen = grouping(self._inputs, groups)
         found: dict[str, SobolIndices] = {
-            output.name: sobol_indices(output.series, output.accuracy, self._inputs.names)
+            output.name: sobol_indices(output.series, output.accuracy, chosen, self.evaluations - self.failures)
             for output in self._fit.outputs
         }
         return found if len(found) > 1 else found[self.output_names[0]]
@@ -125,9 +150,11 @@ class Surrogate:
     def main_effect(self, input: str | int, points: int = 200) -> tuple[np.ndarray, np.ndarray]:
         """The curve ``E[f | x_j] - E[f]`` as ``(x, effect)``, at evenly spaced quantiles of one input."""
         j, count = position_of("input", input, self._inputs.names), whole_number("points", points, 1)
-        values = np.unique(self._inputs.marginals[j].quantile((np.arange(count) + 0.5) / count))
+        marginal = self._inputs.marginals[j]
+        values = np.unique(marginal.quantile((np.arange(count) + 0.5) / count))
+        values = marginal.nodes if isinstance(marginal, Levels) and len(marginal.nodes) <= count else values
         effects = [output.series.main_effect(self._inputs, j, values) for output in self._fit.outputs]
-        return values, self._side_by_side(effects)
+        return self._inputs.shown(j, values), self._side_by_side(effects)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Store the series alone, without the evaluations, for `load`."""
@@ -156,6 +183,6 @@ def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:
 def load(store: Any, *, inputs: Any = None, storage_options: Mapping[str, Any] | None = None) -> Surrogate:
     """The surrogate in a run's store, or one that `Surrogate.save` wrote.
 
-    ``inputs`` is needed only if one of them has a distribution that is not SciPy's.
+    ``inputs`` is needed only if one of them has a distribution that the store cannot name.
     """
     return Surrogate(*load_fit(Location(store, storage_options), inputs))

@@ -100,7 +100,7 @@ def _refuse_to_overwrite_results(path: Path, names: list[str]) -> None:
     import io
 
     from .._files.point_ids import id_column_name
-    from .._files.tables import write_header
+    from .._files.writing import write_header
 
     header = io.StringIO()
     write_header(header, [id_column_name(names), *names])
@@ -110,12 +110,14 @@ def _refuse_to_overwrite_results(path: Path, names: list[str]) -> None:
         raise DistnetError(f"{path} holds more than a list of points, and is left as it is. Choose another file.")
 
 
-def ingest(job: str, store: str | None, results: str) -> None:
-    from .._api.exchange import ingest_results
+def ingest(job: str, store: str | None, results: str, **reading: Any) -> None:
+    from .._api.exchange import checked_reading, ingest_results
 
     read, location = _open_job(job, store)
-    counts = ingest_results(read.study, location, results, read.outputs)
+    counts = ingest_results(read.study, location, results, read.outputs, checked_reading(**reading))
     print(f"{counts.new:,} new results, {counts.repeated:,} stored already, {counts.failed:,} failed.")
+    if counts.replaced:
+        print(f"{counts.replaced:,} stored results are replaced or withdrawn. The store keeps the old values.")
     if counts.blank:
         print(f"{counts.blank:,} rows have no value and are skipped. To mark a failed point, write nan.")
     print(f"{counts.remaining:,} points remain." if counts.remaining else "All are in: `distnet run` finishes the job.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +16,9 @@ from .._files.toml_text import read_toml
 from .._methods.adaptive.settings import Adaptive
 from .._methods.median.settings import Median
 from .._models.callers import Calling
+from .._problem.choice import Choice
+from .._problem.derived import truncate
+from .._problem.salib import salib_input
 from .._problem.scipy_names import freeze
 from .._runner.clusters.kinds import ClusterSpec, LocalProcesses, RunningScheduler, ThreadPool
 from .._runner.clusters.slurm import Slurm
@@ -123,13 +127,27 @@ def _one_input(name: Any, value: Any) -> Any:
         return value
     table = _section(f"input {name!r}", value)
     if "distribution" not in table:
-        table = _section(f"input {name!r}", table, ("low", "high", "distribution"))
-        return table.get("low"), table.get("high")
+        table = _section(f"input {name!r}", table, ("low", "high", "distribution", "values", "weights", "value"))
+        if table.keys() <= {"low", "high"}:
+            return table.get("low"), table.get("high")
     try:
+        if table.keys() == {"value"}:
+            return Choice([table["value"]])
+        if "distribution" not in table:
+            if not {"values"} <= table.keys() <= {"values", "weights"}:
+                raise DistnetError("give low and high, or values and their weights, or one value; not a mix of them.")
+            return Choice(**table)
         family = str(table.pop("distribution")).strip().lower()
         if not all(isinstance(number, int | float) for number in table.values()):
             raise DistnetError("the parameters of a distribution must be numbers.")
-        return freeze(family, table)
+        if family == "randint" or not table.keys() & {"low", "high"}:
+            return freeze(family, table)
+        if family in ("uniform", "loguniform") and table.keys() == {"low", "high"}:
+            return salib_input(family.removesuffix("orm"), [table["low"], table["high"]])
+        ends = table.pop("low", -math.inf), table.pop("high", math.inf)
+        if not table:
+            raise DistnetError(f"low and high only cut {family} off. Give its parameters too, such as loc and scale.")
+        return truncate(freeze(family, table), *ends)
     except DistnetError as error:
         raise DistnetError(f"Input {name!r}: {error}") from None
 
@@ -142,6 +160,8 @@ def _inputs(value: Any, folder: Path) -> Any:
     if isinstance(value, dict):
         if stray := [name for name, each in value.items() if name in _KEYS and not isinstance(each, list | dict)]:
             raise DistnetError(f"The key {stray[0]!r} stands under [inputs]. Move it above every [section].")
+        if bare := [name for name, each in value.items() if isinstance(each, int | float)]:
+            raise DistnetError(f"Input {bare[0]!r} is a bare number. To fix it, write {{ value = {value[bare[0]]} }}.")
         return {name: _one_input(name, each) for name, each in value.items()}
     return value
 

@@ -1,6 +1,7 @@
 """The command line. It imports the rest only once a command needs it, so that --help is instant."""
 
 import argparse
+import contextlib
 import os
 import signal
 import sys
@@ -46,6 +47,10 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--inputs", metavar="FILE", help="a parameter file or job file (default: a guess)")
             command.add_argument("--store", required=True, metavar="STORE", help="where to save the surrogate")
             command.add_argument("--seed", type=int, default=0, help="decides the folds (default: 0)")
+        if name == "ingest":
+            command.add_argument("--failure-value", type=float, metavar="V", help="a result that marks a failed run")
+            command.add_argument("--average", action="store_true", help="take the mean of rows with one id")
+            command.add_argument("--replace", action="store_true", help="override stored results; nan withdraws one")
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
     return parser
@@ -56,6 +61,9 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):  # a console may lack a name's letters
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     arguments = vars(_parser().parse_args(argv))
     own_process = argv is None and threading.current_thread() is threading.main_thread()
     if own_process:

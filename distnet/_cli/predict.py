@@ -4,10 +4,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._api.surrogate import Surrogate
-from .._errors import DistnetError, listing
+from .._api.surrogate import Surrogate, contents
+from .._errors import DistnetError, listing, warn
+from .._files.margins import trim_margins
 from .._files.point_ids import id_column_name
-from .._files.tables import FileTable, as_cell, write_header, write_rows
+from .._files.runs import input_column, words_of
+from .._files.tables import FileTable
+from .._files.writing import as_cell, write_header, write_rows
 from .._problem.inputs import DomainError
 
 
@@ -17,16 +20,18 @@ class Predictions:
     def __init__(self, surrogate: Surrogate, path: Any) -> None:
         names = list(surrogate.input_names)
         table = FileTable(path, names, headless=True)
+        self._inputs = inputs = contents(surrogate)[0]
+        warn(trim_margins(table, words_of(inputs)))
         id_column, *columns = table.find([id_column_name(names), *names])
         if missing := [name for name, column in zip(names, columns, strict=True) if column is None]:
             raise DistnetError(f"{path} has no column for {listing(missing)}; it has {listing(table.names)}.")
         points = np.empty((table.size, len(names)))
         for j, column in enumerate(columns):
-            points[:, j], blank = table.numbers(column or 0)
+            points[:, j], blank = input_column(table, column or 0, inputs, j)
             if blank.any():
                 raise table.refusal(np.flatnonzero(blank), f"{names[j]} is blank")
         try:
-            self._values = np.column_stack([points, surrogate(points)])
+            self._values = np.column_stack([points, surrogate(inputs.shown_points(points))])
         except DomainError as error:
             raise table.refusal(
                 np.array([error.row]), f"the point is outside the domain: {error.reason[:-1]}"
@@ -36,4 +41,4 @@ class Predictions:
 
     def to_csv(self, file: TextIO) -> None:
         write_header(file, self._header)
-        write_rows(file, self._ids, self._values)
+        write_rows(file, self._ids, self._values, self._inputs)

@@ -48,11 +48,11 @@ def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
     ax, indices = _axes(ax), surrogate.sobol()
     shown = np.argsort(-indices.total_order, kind="stable")[:top]
     rows = np.arange(len(shown))
-    for shift, values, colour, label in (
-        (-0.2, indices.first_order[shown], _BLUE, "first order"),
-        (0.2, indices.total_order[shown], _ORANGE, "total"),
+    for shift, values, bounds, colour, label in (
+        (-0.2, indices.first_order[shown], indices.first_order_bounds, _BLUE, "first order"),
+        (0.2, indices.total_order[shown], indices.total_order_bounds, _ORANGE, "total"),
     ):
-        reach = np.abs(indices.bounds(values).T - values)
+        reach = np.abs(bounds[shown].T - values)
         ax.barh(rows + shift, values, 0.38, xerr=reach, color=colour, label=label, error_kw={"linewidth": 0.8})
     ax.set_yticks(rows, [_label(indices.names[j]) for j in shown])
     ax.set(xlabel="share of variance", xlim=(0, None), ylim=(len(shown) - 0.4, -0.6))
@@ -66,7 +66,7 @@ def main_effects(
     """One panel for each of the ``inputs``, by default the ``top`` ones, on a shared vertical scale."""
     _only_output(surrogate)
     if inputs is None:
-        inputs = np.argsort(-surrogate.sobol().first_order, kind="stable")[:top].tolist()
+        inputs = np.argsort(-surrogate.sobol({}).first_order, kind="stable")[:top].tolist()
     if axes is None:
         columns = min(4, len(inputs))
         rows = -(-len(inputs) // columns)
@@ -76,9 +76,14 @@ def main_effects(
     for ax, chosen in zip(map(_axes, panels), inputs, strict=False):
         x, effect = surrogate.main_effect(chosen)
         ax.axhline(0, color=_GREY, linewidth=0.5)
-        ax.plot(x, effect, "o" if len(x) < 30 else "-", color=_BLUE)
+        if x.dtype == object:
+            ax.plot(effect, "o", color=_BLUE)
+            ax.set_xticks(range(len(x)), map(_label, x), rotation=90 if len("".join(x)) > 24 else 0)
+            ax.set_xlim(-0.5, len(x) - 0.5)
+        else:
+            ax.plot(x, effect, "o" if len(x) < 30 else "-", color=_BLUE)
+            ax.locator_params(axis="x", nbins=4)
         ax.set_xlabel(_label(chosen if isinstance(chosen, str) else surrogate.input_names[chosen]))
-        ax.locator_params(axis="x", nbins=4)
     for ax in panels[len(inputs) :]:
         ax.set_visible(False)
     panels[0].set_ylabel("effect on the mean")

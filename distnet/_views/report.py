@@ -67,8 +67,8 @@ def _image(
     return f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}">'
 
 
-def _with_bounds(indices: Any, value: float) -> str:
-    low, high = indices.bounds(value)
+def _with_bounds(value: float, bounds: np.ndarray) -> str:
+    low, high = bounds
     return f"{value:.3g} ({low:.3g} to {high:.3g})"
 
 
@@ -77,21 +77,18 @@ def _sensitivity(surrogate: Surrogate) -> list[str]:
     if indices.constant:
         return [_tag("p", "The output is constant, so no input matters.")]
     order = np.argsort(-indices.total_order, kind="stable")
-    rows = [
-        (indices.names[j], *(_with_bounds(indices, each[j]) for each in (indices.first_order, indices.total_order)))
-        for j in order
-    ]
-    pairs = [
-        (" with ".join(names), _with_bounds(indices, share)) for names, share in list(indices.interactions.items())[:10]
-    ]
-    panels = min(8, len(order))
+    kinds = (indices.first_order, indices.first_order_bounds), (indices.total_order, indices.total_order_bounds)
+    rows = [(indices.names[j], *(_with_bounds(index[j], bounds[j]) for index, bounds in kinds)) for j in order]
+    leading = list(indices.interactions.items())[:10]
+    pairs = [(" with ".join(names), _with_bounds(share, indices.bounds(share))) for names, share in leading]
+    panels = min(8, len(surrogate.input_names))
     grid = (-(-panels // 4), min(4, panels))
     return [
         _tag("h3", "Sobol' indices"),
         _tag(
             "p",
             f"The surrogate leaves {indices.unexplained:.2g} of the variance unexplained. The low and high values hold "
-            "wherever that share belongs.",
+            "wherever that share belongs, but not if every run has missed a spike.",
         ),
         _image(plots.sobol, surrogate, "Sobol' indices", (7, 0.9 + 0.26 * min(15, len(order)))),
         _table(["input", "first order", "total"], rows),

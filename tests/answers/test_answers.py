@@ -51,7 +51,7 @@ def test_sobol__converts_to_a_dataframe_and_to_salib():
     np.testing.assert_allclose([salib["S1"], salib["ST"]], [first, total], atol=1e-8)
     np.testing.assert_allclose(salib["S2"], [[np.nan, 0, total[2]], [np.nan, np.nan, 0], [np.nan] * 3], atol=1e-8)
     assert next(iter(indices.interactions)) == ("a", "c")
-    assert indices.to_dataframe().loc["b", "total_order_high"] == pytest.approx(total[1])
+    assert indices.to_dataframe().loc["b", "total_order_high"] == pytest.approx(total[1], abs=3 / 1024)
 
 
 def test_sobol__a_thousand_inputs():

@@ -85,3 +85,21 @@ def test_start_up__imports_only_what_it_needs(job, capsys):
     assert finish(python("-c", imported + "from distnet._cli.main import main; main(['--help'])"))[0].endswith("[]\n")
     load = f"import distnet; distnet.load({str(job.with_suffix('.zarr'))!r})([[1, 11]])"
     assert finish(python("-c", imported + load))[0] == "['numba']\n"
+
+
+def test_console__that_cannot_print_a_name(job, tmp_path):
+    (tmp_path / "p.txt").write_text("λ 0 2\n深さ 10 20\n", "utf-8")
+    (tmp_path / "m.py").write_text("def f(深さ, λ): return λ + 2 * 深さ", "utf-8")
+    out, _ = finish(python("-m", "distnet", "run", job, env={"PYTHONIOENCODING": "ascii"}))
+    assert "mean 31," in out
+    assert "\\u03bb" in out
+
+
+def test_ingest__flags(job, tmp_path, capsys):
+    first, second = pd.read_csv(io.StringIO(run(capsys, "points", job).out))["id"][:2]
+    (path := tmp_path / "r.csv").write_text(f"id,=sum\n{first},-9999\n{second},1\n{second},2\n")
+    printed = run(capsys, "ingest", job, path, "--failure-value", "-9999", "--average").out
+    assert "1 new results, 0 stored already, 1 failed" in printed
+    path.write_text(f"id,=sum\n{second},7\n")
+    assert "the stored 1.5" in run(capsys, "ingest", job, path, code=2).err
+    assert "1 stored results are replaced" in run(capsys, "ingest", job, path, "--replace").out

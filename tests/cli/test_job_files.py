@@ -82,3 +82,20 @@ def test_ready_job__fits_its_cluster(path):
 def test_job_file__says_how_the_model_is_called(keys, cluster, at_once, in_children, write):
     calling = read_job(write(f'{keys}{JOB}[cluster]\nkind = "threads"\n{cluster}')).calling
     assert (calling.most_at_once, calling.wants_children) == (at_once, in_children)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ('["tin", "zinc"]', "Choice(['tin', 'zinc'])"),
+        ("{ values = [2, 4], weights = [3, 1] }", "Choice([2, 4], [0.75, 0.25])"),
+        ("{ value = 9.5 }", "fixed at 9.5"),
+        (
+            '{ distribution = "norm", loc = 1, scale = 2, low = 0, high = 5 }',
+            "truncnorm(a=-0.5, b=2.0, loc=1.0, scale=2.0)",
+        ),
+        ('{ distribution = "expon", scale = 2, high = 5 }', "expon(loc=0.0, scale=2.0) cut to [0.0, 5.0]"),
+    ],
+)
+def test_job_file__kinds_of_input(written, meant, write):
+    assert str(read_job(write(JOB.replace("[0.5, 1500.0]", written))).study.inputs.marginals[0]) == meant

@@ -46,7 +46,7 @@ def test_format_1__keeps_its_surrogate_and_grows(store, tmp_path):
     mixed = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(128), store=store, check_model=False)
     assert (model.calls, mixed.evaluations) == (0, before.evaluations)
     grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(256), store=store, check_model=False)
-    assert model.calls == grown.evaluations - before.evaluations > 100
+    assert model.points == grown.evaluations - before.evaluations > 100
     assert grown["smooth"]([[2, 3]]) == pytest.approx(6)
 
 
@@ -189,3 +189,11 @@ def test_slow_models_values__have_a_second_copy(store, tmp_path):
     model.take()
     assert_identical(distnet.approximate(model, 2, METHOD, store=store, check_model=False), expected)
     assert model.calls == 0
+
+
+def test_format_1__a_corrected_reading_is_explained(store, write):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-1-adaptive.tar.gz", store, filter="data")
+    inputs = write("name,mean,std\na,1,3\nb,2,0.5\n")  # once read as a from 1 to 3
+    with pytest.raises(distnet.StoreError, match=r"'a' is uniform on \[1, 3\], not norm.*ignored a table's header"):
+        distnet.approximate(fixture_model, inputs, Adaptive(128), store=store)
+    assert distnet.load(store).evaluations > 100
