@@ -13,7 +13,7 @@ import psutil
 
 ROOT = Path(__file__).parent.parent
 # Many tests use runs that are too small to explain much.
-POOR_FIT = "ignore:The surrogate explains little"
+POOR_FIT = "ignore:The surrogate explains little|.* has a heavy tail"
 
 
 def walsh(indices, points):

@@ -110,7 +110,9 @@ def _has_own_parameters(wrapper: Any) -> bool:
 
 def _by_parameters(function: Any, names: list[str]) -> dict[str, Any]:
     try:
-        inner = inspect.unwrap(function, stop=_has_own_parameters)
+        inner = inspect.unwrap(
+            function.pyfunc if isinstance(function, np.vectorize) else function, stop=_has_own_parameters
+        )
         parameters = list(
             inspect.signature(inner, follow_wrapped=not hasattr(inner, "__wrapped__")).parameters.values()
         )

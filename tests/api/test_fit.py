@@ -91,9 +91,9 @@ def test_labels_text_and_the_output__are_no_inputs():
     x.insert(0, "Run ID", np.arange(40) + 100)
     x = x.assign(solver=["a", "b"] * 20, when=pd.date_range("2020-01-01", periods=40), lift=lift(x))
     surrogate, notes = noted(x, x["lift"])
-    assert surrogate.input_names == ("gap", "tilt")
+    assert surrogate.input_names == ("gap", "tilt", "solver")
     assert "labels of the rows, and are left out: Run ID" in notes
-    assert "text, and are left out: solver, when" in notes
+    assert "text that seldom repeats, and are left out: when" in notes
 
 
 def test_constant_and_copied_columns__get_no_effect():

@@ -97,7 +97,7 @@ def test_none__is_a_failed_run():
     assert (surrogate.mean, surrogate.failures > 0) == (pytest.approx(7), True)
 
 
-@pytest.mark.filterwarnings(POOR_FIT, "ignore:.*heavy tail")
+@pytest.mark.filterwarnings(POOR_FIT)
 @pytest.mark.parametrize(
     "model",
     [

@@ -56,7 +56,7 @@ def test_format_2__opens_resumes_and_grows(store, tmp_path):
     np.testing.assert_allclose(distnet.load(store)(expected["points"]), expected["adaptive"], atol=1e-12)
     model = Counted(fixture_model, tmp_path / "calls")
     grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(50), store=store)
-    assert model.calls == 3 + 10  # the check of the model, and the new points
+    assert model.points == 3 + 10  # the check of the model, and the new points
     assert grown["smooth"]([[2, 3]]) == pytest.approx(6)
 
 

@@ -15,13 +15,13 @@ class Backlog(Iterator[tuple[Task, Handler]]):
         self._new, self._inputs = new, inputs
         self._returned: list[tuple[Task, Handler]] = []
         self._cuts: Counter[bytes] = Counter()
-        self._fruitless = self._most_slots = 0
+        self._fruitless = self._cuts_in_a_row = self._most_slots = 0
 
     def __next__(self) -> tuple[Task, Handler]:
         return self._returned.pop(0) if self._returned else next(self._new)
 
     def made_progress(self) -> None:
-        self._fruitless = 0
+        self._fruitless = self._cuts_in_a_row = 0
 
     def take_back(self, item: tuple[Task, Handler], why: OutOfTimeError, slots: int) -> None:
         """Raises if no worker is likely to do better."""
@@ -29,6 +29,8 @@ class Backlog(Iterator[tuple[Task, Handler]]):
         hopeless, call = self._fruitless > 3 * self._most_slots + 2, "A call of the model"
         if why.cut_off is not None:
             self._cuts[why.cut_off.tobytes()] += 1
+            self._cuts_in_a_row += 1
+            hopeless |= self._cuts_in_a_row > self._most_slots + 1  # so new workers were among them
             hopeless |= self._cuts[why.cut_off.tobytes()] > 1 or why.seconds > _MOST_OF_A_LIFE * why.lifetime
             call = f"The call at {self._inputs.point_in_words(why.cut_off)}"
         if hopeless:
