@@ -120,3 +120,12 @@ def last_digit_unit(values: np.ndarray) -> np.ndarray:
             whole = np.abs(values / unit - np.round(values / unit)) <= 1e-15 * 10.0 ** (digits + 1) / 2
             units = np.where((units == 0) & whole, unit, units)
     return units
+
+
+def disagree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two good values that differ by more than one's rounding to nine or more digits."""
+    differ = np.isfinite(first) & np.isfinite(second) & (first != second)
+    a, b = first[differ], second[differ]
+    rounding = np.minimum(np.maximum(last_digit_unit(a), last_digit_unit(b)), 1e-8 * np.abs(a)) / 2
+    differ[differ] = np.abs(a - b) > np.maximum(rounding * 1.001, 1e-15 * np.abs(a))
+    return differ

@@ -7,10 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._errors import DistnetError, listing
 from .._models.capture import Capture
+from .._problem.outputs import MANY_COLUMNS
+from .curves.one_run import curves_in
+from .margins import trim_margins
+from .memory_table import MemoryTable
 from .numerals import CellError, decimal_marks, is_number, parse_column
-from .tables import DELIMITERS, FileTable, MemoryTable, split_lines
+from .tables import DELIMITERS, FileTable, split_lines
 from .text import read_text
 
 _LARGEST_BYTES = 64 << 20
@@ -59,17 +65,26 @@ def from_last_line(_: Path, output: Capture) -> list[float]:
     return values
 
 
-def _chosen(entries: dict[str, Any], outputs: Sequence[str] | None, name: str) -> dict[str, float]:
-    """The named outputs, or else every number."""
+def _array(cells: list[Any]) -> np.ndarray:
+    nested = np.array(cells, object)
+    return np.reshape(_values(nested.ravel().tolist()), nested.shape)
+
+
+def _chosen(entries: dict[str, Any], outputs: Sequence[str] | None, name: str) -> dict[str, Any]:
+    """The named outputs; or else every number, or failing that every list of numbers."""
     if outputs:
         found = MemoryTable({key: [0] for key in entries or ["."]}, name).find(outputs)
         if missing := [output for output, column in zip(outputs, found, strict=True) if column is None]:
             raise DistnetError(f"{name} has no value for {listing(missing)}; it has {listing(entries)}")
         cells = list(entries.values())
         entries = {output: cells[column or 0] for output, column in zip(outputs, found, strict=True)}
-    elif not (entries := {key: cell for key, cell in entries.items() if _is_value(cell) and key}):
-        raise DistnetError(f"{name} holds no number with a name")
-    return dict(zip(entries, _values(list(entries.values())), strict=True))
+    else:
+        lists = {key: cell for key, cell in entries.items() if isinstance(cell, list) and cell and key}
+        lists = {key: cell for key, cell in lists.items() if isinstance(cell[0], list) or _is_value(cell[0])}
+        if not (entries := {key: cell for key, cell in entries.items() if _is_value(cell) and key} or lists):
+            raise DistnetError(f"{name} holds no number with a name")
+    numbers = iter(_values([cell for cell in entries.values() if not isinstance(cell, list)]))
+    return {key: _array(cell) if isinstance(cell, list) else next(numbers) for key, cell in entries.items()}
 
 
 def _flattened(document: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -85,11 +100,40 @@ def _from_json(text: str, outputs: Sequence[str] | None, name: str) -> Any:
     except ValueError as error:
         raise DistnetError(f"{name} is not valid JSON ({error})") from None
     if not isinstance(document, dict):
-        return _values(document if isinstance(document, list) else [document])
+        return _array(document if isinstance(document, list) else [document]).tolist()
     entries = _flattened(document)
-    if not outputs:  # flags, text and lists are no outputs unless they are asked for
+    if not outputs:  # flags and text are no outputs unless they are asked for
         entries = {key: value for key, value in entries.items() if not isinstance(value, bool | str)}
     return _chosen(entries, outputs, name)
+
+
+def _bare_rows(lines: list[str]) -> list[list[float]] | None:
+    """A file of nothing but numbers."""
+    rows = []
+    for line in lines:
+        if (row := _bare(line.strip())) is None:
+            return None
+        rows.append(row)
+    if len(set(map(len, rows))) > 1:
+        raise DistnetError("its rows of numbers differ in length")
+    return rows
+
+
+def _header(lines: list[str], name: str) -> list[str]:
+    """The topmost line of words over the rows at the end. One of units may follow it."""
+    delimiter = next((each for each in DELIMITERS if len(next(split_lines(lines[-1:], each), [])) > 1), "\t")
+    rows = list(split_lines((line.lstrip("# ") for line in lines[:200]), delimiter))
+    width = len(next(split_lines(lines[-1:], delimiter)))
+    first = next((n for n, row in enumerate(rows) if len(row) == width and any(map(_is_value, row))), 0)
+    above = list(itertools.takewhile(lambda row: len(row) == width, reversed(rows[:first])))
+    if not above and len(lines) > 1 and width == 2 and len(rows[0]) == 1:
+        return rows[0]  # one column, with decimal commas
+    if not above:
+        raise DistnetError(f"{name} must hold a header and rows of numbers, or a name and a value on each line")
+    units = (
+        len(above) > 1 and width > 1 and all(re.fullmatch(r"[\[(].*[\])]|\S{0,5}", each.strip()) for each in above[0])
+    )
+    return above[1 if units else 0]
 
 
 def _from_table(path: Path, text: str, outputs: Sequence[str] | None) -> Any:
@@ -104,17 +148,17 @@ def _from_table(path: Path, text: str, outputs: Sequence[str] | None) -> Any:
             if len(entries := {row[0].strip(" :="): row[1] for row in rows}) < len(rows):
                 raise DistnetError(f"{path.name} gives one name several values")
             return _chosen(entries, outputs, path.name)
-    header = lines[-2].lstrip("# ") if len(lines) > 1 else ""
-    delimiter = next((each for each in DELIMITERS if len(next(split_lines([header], each), [])) > 1), "\t")
-    *above, cells = split_lines([*lines[:-2], header], delimiter)
-    # Numbers that far up would be further rows, of which the header is one.
-    plain = header and not any(any(map(_is_value, row)) for row in (*above, cells) if len(row) == len(cells) > 1)
-    table = FileTable(path, outputs or cells) if outputs or (plain and not any(map(_is_value, cells))) else None
-    if table is None or table.size != 1:
-        raise DistnetError(f"{path.name} must hold a header and one row, or a name and a value on each line")
+    if numbers := _bare_rows(lines):
+        return np.squeeze(numbers)
+    table = FileTable(path, outputs or _header(lines, path.name))
+    if not table.size:
+        raise DistnetError(f"{path.name} has no row of numbers under its header")
     if not outputs and len(set(table.names)) < len(table.names):
         raise DistnetError(f"{path.name} has two columns of one name")
     table.find(outputs or [])  # refuses a name that is there twice
+    trim_margins(table)
+    if table.size > 1 or None in table.find(outputs or []) or (not outputs and len(table.names) >= MANY_COLUMNS):
+        return curves_in(table, outputs)
     return _chosen({name: table.text(column)[0] for column, name in enumerate(table.names)}, outputs, path.name)
 
 

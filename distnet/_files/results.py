@@ -4,29 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import DistnetError, listing
+from .._errors import DistnetError
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
-from .._problem.names import check_names
+from .._problem.outputs import Labelled, Outputs, Shape
 from .._store.run import RunStore
 from .._store.samples import FAILED
-from .numerals import last_digit_unit
+from .curves.labels import arranged, side_by_side
+from .curves.long import Axes, Folding, combined, find_axes, is_long
+from .numerals import disagree, last_digit_unit
+from .output_columns import OutputColumns, the_only_output
 from .point_ids import id_column_name, parse_ids
 from .runs import input_column
 from .tables import Table
-from .text import check_guess
 
 
 class Results(NamedTuple):
     """The rows that have a value, sorted by stream and number."""
 
-    outputs: list[str]
+    outputs: Outputs
     rows: np.ndarray  # in the table
     streams: np.ndarray
     numbers: np.ndarray
-    values: np.ndarray  # (rows, outputs), with FAILED for a failure
+    values: np.ndarray  # (rows, cells), with FAILED for a failure
     blank: int  # rows without a value
+    notes: list[str]
 
 
 class Reading(NamedTuple):
@@ -35,40 +38,6 @@ class Reading(NamedTuple):
     failure_value: float | None = None
     average: bool = False
     replace: bool = False
-
-
-def disagree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Two good values that differ by more than one's rounding to nine or more digits."""
-    differ = np.isfinite(first) & np.isfinite(second) & (first != second)
-    a, b = first[differ], second[differ]
-    rounding = np.minimum(np.maximum(last_digit_unit(a), last_digit_unit(b)), 1e-8 * np.abs(a)) / 2
-    differ[differ] = np.abs(a - b) > np.maximum(rounding * 1.001, 1e-15 * np.abs(a))
-    return differ
-
-
-def _output_columns(
-    table: Table, taken: list[int | None], known: list[str] | None, names: list[str]
-) -> tuple[list[str], list[int]]:
-    spare = [
-        c for c, name in enumerate(table.names) if c not in taken and name.strip() and not name.startswith("Unnamed:")
-    ]
-    if known:
-        columns = table.find(names + known)[len(names) :]
-        if missing := [name for name, column in zip(known, columns, strict=True) if column is None]:
-            raise DistnetError(
-                f"{table.source} has no column for the output {listing(missing)}; it has {listing(table.names)}."
-            )
-        return known, [column for column in columns if column is not None]
-    numeric = [column for column in spare if table.is_numeric(column)] if len(spare) > 1 else spare
-    if len(numeric) != 1:
-        choices = listing(table.names[column] for column in spare) or "none"
-        raise DistnetError(
-            f"{table.source}: it is unclear which columns are outputs, of {choices}. "
-            'Name them with outputs = ["..."] in the job file, or outputs=[...] in Python.'
-        )
-    if getattr(table, "guessed_code_page", False):
-        check_guess(table.source, [table.names[numeric[0]]])
-    return check_names("output", [table.names[numeric[0]]]), numeric
 
 
 def _other_points(marginal: Marginal, given: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -116,7 +85,59 @@ def _averaged(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return (values[starts] + np.add.reduceat(shifts, np.flatnonzero(starts)) / np.maximum(counts, 1))[group]
 
 
-def read_results(table: Table, store: RunStore, inputs: Inputs, outputs: list[str] | None, asked: Reading) -> Results:
+def _axes(table: Table, runs: np.ndarray, free: list[int], stated: Shape, expected: bool, average: bool) -> Axes:
+    """Rows of one id are repeats, unless the store or the table says that they are cells."""
+    named = [c for c in dict.fromkeys(table.find([*{axis.name for axis in stated} - {""}])) if c in free]
+    if named and len(named) == len(stated):
+        return Axes(sorted(named), [], [])  # type: ignore[type-var]
+    if not is_long(runs) or (average and not (expected or named)):
+        return Axes(sorted(named), [], [])  # type: ignore[type-var]
+    found = find_axes(table, runs, free)
+    return found._replace(notes=[]) if expected or named else found
+
+
+def _read_outputs(
+    table: Table,
+    taken: list[int | None],
+    runs: np.ndarray,
+    names: list[str] | None,
+    store: RunStore,
+    coords: Shape,
+    asked: Reading,
+) -> tuple[dict[str, Labelled], np.ndarray, np.ndarray, list[str]]:
+    """Each output's values, which of them are blank, the row of the table that each comes from, and notes."""
+    known = store.outputs
+    columns = OutputColumns(table, names, taken) if names else None
+    used = {*taken, *(columns.used if columns else ())}
+    free = [c for c in range(len(table.names)) if c not in used and c not in table.arrays]
+    shapes = [axis for shape in known.arrays.values() for axis in shape] if known else []
+    stated = tuple({axis.name: axis for axis in (*shapes, *coords)}.values())
+    axes = Axes([], [], [])
+    if (not known or known.arrays) and not (table.arrays or (columns and columns.groups)) and len(free) < 64:
+        last = [c for c in free if table.is_numeric(c)][-1:] * (not names)  # it is left for the output
+        axes = _axes(table, runs, [c for c in free if c not in last], stated, bool(shapes), asked.average)
+    columns = columns or the_only_output(table, [*taken, *axes.columns, *axes.spare])
+    parts, blank = columns.read()
+    if asked.failure_value is not None:  # perhaps in single precision
+        for values, _ in parts.values():
+            values[np.abs(values - asked.failure_value) <= 1e-7 * abs(asked.failure_value)] = FAILED
+    rows = np.arange(table.size)
+    if axes.columns and table.size:
+        folding = Folding(table, runs, axes.columns, asked.average)
+        for (name, part), own in zip(parts.items(), blank.T, strict=True):
+            parts[name] = folding.output(name, part.values, own, name in known.arrays if known else None)
+        rows, blank = folding.first_rows, np.column_stack([np.bincount(runs, ~own) == 0 for own in blank.T])
+    for name, part in parts.items():
+        shape = known.arrays.get(name, ()) if known else ()
+        if shape and not np.isfinite(part.values).any():
+            part = Labelled(np.full((len(rows), *(axis.size for axis in shape)), np.nan), shape)
+        parts[name] = arranged(part, shape or coords) if part.shape else part
+    return parts, blank, rows, axes.notes * any(part.shape for part in parts.values())
+
+
+def read_results(
+    table: Table, store: RunStore, inputs: Inputs, outputs: list[str] | None, coords: Shape, asked: Reading
+) -> Results:
     names = [id_column_name(inputs.names), *inputs.names]
     # An output's name may differ from an input's in case alone.
     taken = table.find(names + [name for name in outputs or () if name not in names])[: len(names)]
@@ -126,16 +147,18 @@ def read_results(table: Table, store: RunStore, inputs: Inputs, outputs: list[st
     id_column, *coordinates = taken
     if id_column is None:
         raise DistnetError(f"{table.source} has no {names[0]!r} column. Keep the ids that `points` lists.")
-    outputs, columns = _output_columns(table, taken, outputs, names)
     streams, numbers = parse_ids(table, id_column, store)
     _check_coordinates(table, coordinates, store, inputs, streams, numbers)
-    values, blank = (np.column_stack(part) for part in zip(*map(table.numbers, columns), strict=True))
+    parts, blank, places, notes = _read_outputs(
+        table, taken, combined(streams + 1, numbers), outputs, store, coords, asked
+    )
+    (found, values), streams, numbers = side_by_side(parts), streams[places], numbers[places]
+    if store.outputs and not blank.all() and (difference := store.outputs.difference(found)):
+        raise DistnetError(f"{table.source} has {difference}")
     values[~np.isfinite(values)] = FAILED
-    if asked.failure_value is not None:  # perhaps in single precision
-        values[np.abs(values - asked.failure_value) <= 1e-7 * abs(asked.failure_value)] = FAILED
     rows = np.flatnonzero(~blank.all(axis=1))
     if len(partial := rows[blank[rows].any(axis=1)]):
-        raise table.refusal(partial, "some outputs are blank and others are not. Write nan for one that failed")
+        raise table.refusal(places[partial], "some outputs are blank and others are not. Write nan for one that failed")
     # Within a point, good rows come first.
     rows = rows[np.lexsort((np.isinf(values[rows]).sum(axis=1), numbers[rows], streams[rows]))]
     fresh = np.append(True, (np.diff(streams[rows]) != 0) | (np.diff(numbers[rows]) != 0))[: len(rows)]
@@ -147,4 +170,4 @@ def read_results(table: Table, store: RunStore, inputs: Inputs, outputs: list[st
         reason = f"its value conflicts with {table.where(firsts[clashes[0]])}, which has the same id"
         raise table.refusal(rows[clashes], f"{reason}. To average repeats, use --average or average=True")
     rows = rows[fresh]
-    return Results(outputs, rows, streams[rows], numbers[rows], values[rows], int(blank.all(axis=1).sum()))
+    return Results(found, places[rows], streams[rows], numbers[rows], values[rows], int(blank.all(axis=1).sum()), notes)

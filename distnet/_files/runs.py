@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ def _is_dakota(table: Table) -> bool:
     return table.names[0].strip("% ") == "eval_id"
 
 
-def _is_label(table: Table, column: int) -> bool:
+def is_row_label(table: Table, column: int) -> bool:
     """The column tells the rows apart, or belongs to Dakota's bookkeeping, and is no input."""
     name = table.names[column].strip(" #%.")
     if _is_dakota(table) and name in ("eval_id", "interface"):
@@ -45,13 +45,6 @@ def _is_label(table: Table, column: int) -> bool:
         return False
     cells = table.text(column)
     return not name or all(re.fullmatch(r"\d*(\.0)?|.*[^\d.,eEdD+-].*", cell) for cell in cells[:2000])
-
-
-def _numbers(table: Table, columns: Sequence[int]) -> np.ndarray:
-    points = np.empty((table.size, len(columns)))
-    for j, column in enumerate(columns):
-        points[:, j] = table.numbers(column)[0]
-    return points
 
 
 def words_of(inputs: Inputs | None) -> frozenset[str]:
@@ -79,12 +72,7 @@ def _find(table: Table, names: list[str], others: Sequence[str]) -> list[int]:
     return [column for column in found if column is not None]
 
 
-def output_columns(table: Table, outputs: list[str], inputs: Sequence[str]) -> tuple[list[int], np.ndarray]:
-    columns = _find(table, outputs, inputs)
-    return columns, _numbers(table, columns)
-
-
-def named_inputs(table: Table, inputs: Inputs, outputs: Sequence[int]) -> Columns:
+def named_inputs(table: Table, inputs: Inputs, outputs: Collection[int]) -> Columns:
     """A fixed input needs no column."""
     names, points = inputs.names, np.tile(inputs.low, (table.size, 1))
     absent = {j for j, column in enumerate(table.find(names)) if column is None}.intersection(inputs.fixed.tolist())
@@ -97,7 +85,7 @@ def named_inputs(table: Table, inputs: Inputs, outputs: Sequence[int]) -> Column
     taken = {*columns, *outputs}
     # Columns after the inputs tend to be further outputs.
     others = range(max(columns) if outputs else len(table.names))
-    spare = [table.names[c] for c in others if c not in taken and not _is_label(table, c) and table.is_numeric(c)]
+    spare = [table.names[c] for c in others if c not in taken and not is_row_label(table, c) and table.is_numeric(c)]
     note = f"These columns are not among the inputs, and are left out: {listing(spare)}. Any effect counts as error."
     return Columns(names, points, [note] * bool(spare))
 
@@ -116,14 +104,15 @@ def _are_categories(cells: list[str]) -> bool:
     return 2 * len(filled) > len(cells) and 1 < len(set(filled)) <= min(MAX_WORDS, len(filled) // 3)
 
 
-def unnamed_inputs(table: Table, outputs: Sequence[int]) -> Columns:
+def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
     """Every column of numbers or of a few words that is neither an output nor a label."""
     spare = [column for column in range(len(table.names)) if column not in outputs]
-    labels = [column for column in spare if _is_label(table, column)]
+    labels = [column for column in spare if is_row_label(table, column)]
     worded = {column: _words(table, column) for column in spare if column not in labels}
     text = [column for column, cells in worded.items() if cells is not None and not _are_categories(cells)]
     columns = [column for column in worded if column not in text]
-    later = [column for column in columns if outputs and columns[0] < min(outputs) < column]
+    first = min(outputs, default=0)
+    later = [column for column in columns if columns[0] < first < column]
 
     def named(chosen: list[int]) -> str:
         return listing(table.names[column] or f"column {column + 1}" for column in chosen)

@@ -6,11 +6,14 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from .._errors import ArgumentTypeError, DistnetError, listing
+from .._errors import DistnetError, listing
+from .._problem.outputs import Labelled
+from .curves.labels import place_after
 from .numerals import CellError, decimal_marks, is_number, parse_column
 from .text import read_text
 
@@ -43,6 +46,7 @@ class Table:
     source: str
     names: list[str]
     size: int
+    arrays: Mapping[int, Labelled] = MappingProxyType({})  # the columns that hold an array in each row
 
     def find(self, wanted: Sequence[str]) -> list[int | None]:
         """Each name's column. Case and padding count only where they alone tell two names apart."""
@@ -91,47 +95,18 @@ class Table:
         return DistnetError(f"{self.source}, {self.where(rows[0])}: {reason}.{others}")
 
 
-class MemoryTable(Table):
-    """A DataFrame, or a dict of columns."""
-
-    def __init__(self, columns: Mapping[Any, Any], source: str = "The results") -> None:
-        self.source = source
-        if not hasattr(columns, "keys"):
-            raise ArgumentTypeError(f"Give a path, a DataFrame or a dict of columns; got {type(columns).__name__}.")
-        self.names = [str(name) for name in columns]
-        self._columns = [np.asarray(columns[name]) for name in columns]
-        if len({column.shape for column in self._columns}) != 1 or self._columns[0].ndim != 1:
-            raise DistnetError(f"{source}: the columns must be one-dimensional and equally long, each name used once.")
-        self.size, self._first = len(self._columns[0]), 0
-
-    def where(self, row: int) -> str:
-        return f"row {self._first + row}"
-
-    def ends(self, column: int, count: int) -> tuple[list[str], list[str]]:
-        cells = self._columns[column]
-        first, last = ([str(cell).strip() for cell in part] for part in (cells[:count], cells[::-1][:count][::-1]))
-        return first, last
-
-    def trim(self, head: int, foot: int) -> None:
-        self._columns = [column[head : self.size - foot] for column in self._columns]
-        self.size, self._first = self.size - head - foot, self._first + head
-
-    def text(self, column: int) -> list[str]:
-        cells = self._columns[column]
-        listed = cells if cells.dtype.kind in "mM" else cells.tolist()
-        return ["nan" if cell is None else str(cell).strip() for cell in listed]
-
-    def is_numeric(self, column: int) -> bool:
-        return self._columns[column].dtype.kind in "biufc" or super().is_numeric(column)
-
-    def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            return self._columns[column].astype(float, casting="same_kind"), np.zeros(self.size, bool)
-        except TypeError:
-            try:
-                return parse_column("\n".join(self.text(column)), set())
-            except CellError as error:
-                raise self.refusal(np.array([error.row]), error.reason) from None
+def _header_of_cells(head: list[str], filled: list[int], known: Sequence[str]) -> Any:
+    """A line that names only cells of the known outputs, as ``flow[0]`` does."""
+    for number in filled:
+        line = head[number].lstrip().removeprefix("#")
+        found = []
+        for delimiter in DELIMITERS if any(name.casefold() in line.casefold() for name in known) else ():
+            names, *below = split_lines([line, *head[number + 1 : number + 2]], delimiter)
+            cells = sum(any(place_after(name, heading) for name in known) for heading in names)
+            found += [(([len(names)] == list(map(len, below)), cells), number, delimiter, names)] * (cells > 1)
+        if found:
+            return max(found, key=lambda each: each[0])
+    return None
 
 
 class FileTable(Table):
@@ -166,6 +141,7 @@ class FileTable(Table):
                 break
             if best and number > best[1] + 20:
                 break
+        best = best or _header_of_cells(head, filled, known[:32])
         if best is not None:
             self.names = [name.strip() for name in best[3]]
             # A lone column has no delimiter, so a comma in it is a decimal one.

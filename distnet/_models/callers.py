@@ -17,12 +17,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import DistnetError, flag, real_number, whole_number
+from .._problem.outputs import Outputs
 from .child import Child, LoadError
 from .model import Model, PointError, timed_out
 
 MAX_WORKERS = 1024
 HAS_CHILDREN = os.name == "posix"
-Answer = tuple[list[str], np.ndarray]
+Answer = tuple[Outputs, np.ndarray]
 # What Dask says to a model that asks for the worker or the client that it runs in.
 _OUTSIDE_DASK = ("ValueError: No worker", "ValueError: No global client")
 
@@ -68,7 +69,7 @@ class Calling:
 class Call:
     """One call of the model. ``check`` is called while it waits or runs, and raises to abandon it."""
 
-    def __init__(self, points: np.ndarray, outputs: list[str] | None, check: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, points: np.ndarray, outputs: Outputs | None, check: Callable[[], None] = lambda: None) -> None:
         self.points, self.outputs, self.check = points, outputs, check
         self.first, self.count = points[0].copy(), len(points)  # the model may overwrite them
         self.limit = math.inf  # seconds

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._errors import DistnetError
 from .._problem.choice import plain
+from .._problem.outputs import Labelled
 from .capture import Capture, Outcome, run_program
 from .model import PointError, death, timed_out
 from .templates import Template
@@ -102,7 +103,8 @@ class Program:
             raise PointError(f"its output could not be read: {kind}{error}") from None
         with contextlib.suppress(TypeError, ValueError):  # what is no number gets the model's own error
             parts = result.values() if isinstance(result, Mapping) else [result]
-            if not all(np.isfinite(np.asarray(part, float)).all() for part in parts):
+            # A mask may explain the gaps in an array.
+            if not all(np.isfinite(np.asarray(p.values if isinstance(p, Labelled) else p, float)).any() for p in parts):
                 raise PointError("its output is NaN or infinite")
         return result
 

@@ -1,0 +1,1 @@
+"""Curves and fields in tables: a column for each cell, or a row."""
