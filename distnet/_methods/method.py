@@ -72,6 +72,14 @@ class Method(ABC):
     def remedy(self, dim: int) -> str:
         """What to try when the surrogate explains little."""
 
+    def fit_several(self, context: Context, outputs: range, basis: str | None, error: float) -> list[Fitted]:
+        """Parts of a whole that has this ``error`` already, in one ``basis`` if that is given."""
+        return [self.fit(context, output) for output in outputs]
+
+    def quick(self) -> "Method | None":
+        """The cheapest fit of one column alone. None if the columns of a plain array are always fitted alone."""
+        return None
+
     def identity(self) -> dict[str, Any]:
         """The settings that a store must share with this method. None matches anything."""
         return {"method": type(self.settings).__name__}

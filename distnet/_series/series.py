@@ -41,9 +41,14 @@ class Series(ABC):
 
     def subset(self, rows: np.ndarray) -> Self:
         part = copy.copy(self)
-        part.__dict__.pop("_prepared", None)
         Series.__init__(part, self.terms.take(rows), self.coefficients[rows])
         return part
+
+    def with_coefficients(self, coefficients: np.ndarray) -> Self:
+        """The same terms."""
+        other = copy.copy(self)
+        other.coefficients, other.mean = coefficients, float(coefficients[self.terms.lengths == 0].sum())
+        return other
 
     def without(self, inputs: np.ndarray) -> Self:
         """The terms that use none of these."""
@@ -57,7 +62,7 @@ class Series(ABC):
         return varying.evaluator(self.used)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_prepared"}
+        return {key: value for key, value in self.__dict__.items() if key not in ("_prepared", "_derivatives")}
 
     def values(self, inputs: Inputs, points: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """At checked points in the user's units, whose ``columns`` are the used inputs (default: their own)."""

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._answers.arrays import ArrayOutput
 from ..._answers.fit import Fit, Output
 from ..._errors import listing
 from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS
 from ..._store.design import HELD_OUT, Design
 from ..method import Context, Cost, Fitted, Method
 from ..mix.rows import TASK_ROWS, TESTED, Rows, dense_rows
-from ..sample import NetSample, Workspace
+from ..sample import InPlace, NetSample, Workspace
 from .designs import SMALL_BUDGET, design_for
 from .race import fit_sparse
 from .settings import MIN_BUDGET, Adaptive
@@ -31,7 +33,7 @@ def _rows(context: Context, output: int, pooled: bool) -> Rows:
             numbers = np.arange(size)
             unit = store.unit_points(stream, numbers)
             weights = store.lean.weights(unit) if stream == HELD_OUT else np.ones(size)
-            places = np.full(size, -1) if stream == HELD_OUT else start + numbers
+            places = -1 - numbers if stream == HELD_OUT else start + numbers
             values = store.samples.values(stream, size, output)
             # The Sobol' net is the best start, until there are enough others to even out its coincidences.
             order = numbers - size if pooled and stream == 0 and context.design.spread else numbers
@@ -45,7 +47,9 @@ def _rows(context: Context, output: int, pooled: bool) -> Rows:
 
 
 class AdaptiveMethod(Method):
-    def __init__(self, settings: Adaptive) -> None:
+    def __init__(self, settings: Adaptive, beside: float = 0.0) -> None:
+        """``beside`` is an error to which that of the fit will be added."""
+        self._beside = beside
         self.settings: Adaptive = settings
         self.allowed_failures = settings.allow_failures
 
@@ -84,17 +88,28 @@ class AdaptiveMethod(Method):
     def fit(self, context: Context, output: int) -> Fitted:
         design, basis = context.design, self.settings.basis
         sample = NetSample(context.store, context.inputs, design.net_sizes, output)
-        workspace = Workspace(context.tasks, context.scratch)
+        workspace = Workspace(context.tasks, None if isinstance(context.tasks, InPlace) else context.scratch)
         dense = self._mixes and dense_rows(sum(design.net_sizes), context.inputs.dim) > 0
         pooled = design.held_out < _ENOUGH_HELD_OUT and (dense or design.spread is not None)
         if not (dense or pooled):
             return fit_sparse(sample, workspace, basis)
         from ..mix.mixture import fit_mix  # it loads much of SciPy
 
-        fitted = fit_mix(sample, _rows(context, output, pooled), workspace, basis, context.store.seed, dense=dense)
+        rows = _rows(context, output, pooled)
+        fitted = fit_mix(sample, rows, workspace, basis, context.store.seed, dense=dense, beside=self._beside)
         return fitted if pooled else fitted._replace(trial=None)
 
-    def _meets(self, output: Output, evaluations: int, tolerance: float) -> bool:
+    def fit_several(self, context: Context, outputs: range, basis: str | None, error: float) -> list[Fitted]:
+        method = AdaptiveMethod(replace(self.settings, basis=basis or self.settings.basis), error)
+        if len(outputs) == 1 or sum(context.design.net_sizes) > TASK_ROWS:
+            return [method.fit(context, output) for output in outputs]
+        inside = replace(context, tasks=InPlace())
+        return context.tasks.map("components", [partial(method.fit, inside, output) for output in outputs])
+
+    def quick(self) -> Method:
+        return AdaptiveMethod(replace(self.settings, effort="quick"))
+
+    def _meets(self, output: Output | ArrayOutput, evaluations: int, tolerance: float) -> bool:
         """Few points may have missed a jump, so to stop on them takes a smooth fit, and all of its interval."""
         accuracy, series = output.accuracy, output.series
         if 2 * evaluations > min(self.settings.budget, _TRUSTED_BUDGET * 3 // 2):
@@ -104,7 +119,7 @@ class AdaptiveMethod(Method):
     def shortfall(self, fit: Fit) -> str | None:
         if self.settings.tolerance is None:
             return None
-        unmet = [output for output in fit.outputs if not self._meets(output, fit.evaluations, self.settings.tolerance)]
+        unmet = [output for output in fit.judged if not self._meets(output, fit.evaluations, self.settings.tolerance)]
         errors = listing(f"{output.accuracy.error:.2e} for {output.name!r}" for output in unmet)
         message = (
             f"The budget of {self.settings.budget:,} ended before the tolerance of {self.settings.tolerance:g} was "

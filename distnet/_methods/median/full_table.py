@@ -64,7 +64,7 @@ def _write_estimates(store: RunStore, table: Table, net: int, columns: slice) ->
         table.estimates.read_complete((net, slice(None), columns))
         return
     codes = term_codes(table.terms(columns), digit_codes(store.nets[net : net + 1]))
-    estimates = np.empty((len(store.outputs or ()), len(codes)))
+    estimates = np.empty((store.samples.width, len(codes)))
     for output, row in enumerate(estimates):
         look_up(read_spectra(store, range(net, net + 1), output)[0], codes, 0, row)
     table.estimates.write((net, slice(None), columns), estimates)

@@ -47,7 +47,7 @@ def transform(context: Context) -> None:
     store, design = context.store, context.design
     resumed = len(store.location.names("spectra")) > 1
     spectra(store, prepare=True)
-    groups = net_groups(design.replicates, design.net_sizes[0] * len(store.outputs or ()))
+    groups = net_groups(design.replicates, design.net_sizes[0] * store.samples.width)
     context.tasks.map("transform", [partial(_transform, store, nets, resumed) for nets in groups])
 
 

@@ -34,21 +34,23 @@ _FRESH_POINTS = 512
 _TEACHING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the mix's error
 _WALSH_MARGIN = 0.9  # the mix is flattered a little by the choice of its shares
 _DOUBT = 0.25
+_PART = 0.2  # of the error of a whole, below which that of one part hardly counts
 
 
 class _Mix:
     """All values are scaled, until the end."""
 
-    def __init__(self, sample: Sample, rows: Rows, space: Workspace, seed: int) -> None:
+    def __init__(self, sample: Sample, rows: Rows, space: Workspace, seed: int, beside: float) -> None:
         self._sample, self._rows, self._space, self._seed = sample, rows, space, seed
         self._scaling, self._families = scaling_of(rows.values), Families(sample.inputs)
-        self._values = self._scaling.apply(rows.values)[0]
+        self._values, self._beside = self._scaling.apply(rows.values)[0], beside / self._scaling.scale
 
     def _trial(self, folds: list[np.ndarray], residuals: np.ndarray, error: float) -> Trial:
         tested = self._rows.take(np.concatenate(folds))
         factor = (error + 1e-100) / (root_mean_square(residuals, tested.weights) + 1e-100)
         doubt = _DOUBT * min(1.0, math.sqrt(256 / len(self._values)))
-        return Trial(tested.values, tested.values - residuals * self._scaling.scale, tested.weights, factor, doubt)
+        predicted = tested.values - residuals * self._scaling.scale
+        return Trial(tested.values, predicted, tested.weights, factor, doubt, places=tested.places)
 
     def _alone(self, entry: Entry, final: Fitted, folds: list[np.ndarray]) -> Fitted:
         error = root_mean_square(entry.residuals, self._rows.weights[np.concatenate(folds)])
@@ -124,7 +126,7 @@ class _Mix:
         for n, each in zip(dense, trained, strict=True):
             factors[n] *= progress_factor(entries[n].results, each.fresh_variance, *self._data.variables.shape)
         error = root_mean_square(np.sum(residuals * factors * shares, axis=1), weights)
-        without_noise = error * math.sqrt(max(1 - noise, 0.15))
+        without_noise = math.hypot(error * math.sqrt(max(1 - noise, 0.15)), _PART * self._beside)
         taught, distance = self._teach(shares[dense], trained, without_noise)
         series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), without_noise)
         total = math.hypot(error, distance) + 1e-100
@@ -168,11 +170,13 @@ class _InDriver(InPlace):
         return results
 
 
-def fit_mix(sample: Sample, rows: Rows, space: Workspace, basis: str, seed: int, *, dense: bool) -> Fitted:
+def fit_mix(
+    sample: Sample, rows: Rows, space: Workspace, basis: str, seed: int, *, dense: bool, beside: float = 0.0
+) -> Fitted:
     """A fit to all the rows, with its trial. Without ``dense`` members, that of the search alone."""
     if (seen := int(np.sum(rows.places >= 0))) < _FEWEST_POINTS:
         raise ModelError(f"Only {seen} points have a value, too few for a fit. Mend the model, or raise the budget.")
-    mix, searched = _Mix(sample, rows, space, seed), fit_sparse(sample, space, "polynomial" if dense else basis)
+    mix, searched = _Mix(sample, rows, space, seed, beside), fit_sparse(sample, space, "polynomial" if dense else basis)
     if not dense or mix.at_round_off(searched):
         return mix.search_alone(searched)
     return mix.with_dense(searched, walsh=basis == "auto" and sample.nets is not None)

@@ -16,7 +16,7 @@ class Rows(NamedTuple):
     points: np.ndarray  # in the user's units
     values: np.ndarray
     weights: np.ndarray  # the inputs' density over that of the points
-    places: np.ndarray  # of each point in the sample; -1 for one that the sparse search does not see
+    places: np.ndarray  # of each point in the sample; negative for one that the sparse search does not see
 
     def take(self, rows: np.ndarray | slice) -> "Rows":
         return Rows(*(column[rows] for column in self))

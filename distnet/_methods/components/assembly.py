@@ -1,0 +1,98 @@
+"""From components to cells: their loadings, and their errors with all that was cut off."""
+
+import functools
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._answers.accuracy import interval_factors, log_spread
+from ..._answers.arrays import ArrayOutput, Evidence
+from ..._problem.inputs import Inputs
+from ..._series.bundle import Bundle
+from ..dense.one_thread import one_thread
+from ..sample import Tasks
+from .directions import Directions
+from .selection import Component
+from .strips import Strip
+
+_EXAMPLE_VALUES = 1 << 14
+
+
+class _Test(NamedTuple):
+    """Runs that every component has predicted without having seen them."""
+
+    runs: np.ndarray
+    weights: np.ndarray  # with a mean of 1
+    predicted: np.ndarray  # (runs, components)
+    expected: np.ndarray  # the same, as far from the truth as the final series can be expected to be
+    shown: int
+
+
+def _test_of(components: list[Component], runs: int, cells: int) -> _Test:
+    trials = [each.trial for each in components]
+    places = [np.asarray(trial.places) for trial in trials]
+    common = np.sort(functools.reduce(np.intersect1d, places)) if places else np.arange(min(runs, 1024))
+    weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(trials)))
+    for k, (trial, own) in enumerate(zip(trials, places, strict=True)):
+        rows = np.intersect1d(common, own, return_indices=True)[2]
+        predicted[:, k], weights = trial.predicted[rows], trial.weights[rows]
+        expected[:, k] = trial.actual[rows] + trial.factor * (trial.predicted - trial.actual)[rows]
+    shown = min(len(common), max(3, min(runs // 8, _EXAMPLE_VALUES // cells)))
+    return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
+
+
+class _Findings(NamedTuple):
+    """Of a strip. All but the last have the cells as their last axis."""
+
+    offset: np.ndarray
+    loadings: np.ndarray
+    errors: np.ndarray
+    deviations: np.ndarray
+    variations: np.ndarray
+    examples: np.ndarray
+    squares: np.ndarray  # by run
+
+
+def _examine(strip: Strip, directions: Directions, test: _Test) -> _Findings:
+    frame, count = directions.frame(strip), len(test.runs)
+    sums, by_run = np.zeros((4, len(frame.offset))), np.empty(count)
+    examples, importance = np.empty((test.shown, 2, len(frame.offset))), (frame.scales / frame.scales.max()) ** 2
+    with one_thread():
+        for rows, values in frame.batches(strip, test.runs):
+            examples[rows, 0] = values[: len(examples[rows])]
+            squares = test.weights[rows, None] * (values - test.expected[rows] @ frame.loadings) ** 2
+            sums += [squares.sum(axis=0), np.sum(squares**2, axis=0), *(test.weights[rows] @ values**n for n in (1, 2))]
+            by_run[rows] = squares @ importance
+        examples[:, 1] = test.predicted[: test.shown] @ frame.loadings
+    second, fourth, mean, square = sums / (count or math.nan) + 0 * frame.offset
+    variations = fourth / np.maximum(second**2, np.finfo(float).tiny) - 1
+    errors, deviations = np.sqrt([second, np.maximum(square - mean**2, 0)]) * frame.scales
+    loadings, examples = frame.loadings * frame.scales, examples * frame.scales + frame.offset
+    return _Findings(frame.offset, loadings, errors, deviations, variations, examples, by_run)
+
+
+def assemble(
+    name: str,
+    inputs: Inputs,
+    strips: list[Strip],
+    directions: Directions,
+    kept: dict[int, Component],
+    tasks: Tasks,
+) -> ArrayOutput:
+    components = list(kept.values())
+    test = _test_of(components, len(directions.vectors), directions.cells)
+    parts = tasks.map("validate", [partial(_examine, each, directions.only(list(kept)), test) for each in strips])
+    squares = np.sum([part.squares for part in parts], axis=0)
+    offset, loadings, errors, seen, variations, examples = (
+        np.concatenate(each, axis=-1) for each in list(zip(*parts, strict=True))[:-1]
+    )
+    del parts
+    bundle = Bundle.of([each.series.without(inputs.fixed) for each in components], inputs, loadings, offset)
+    # A good series knows the model's deviation better than the few runs do.
+    deviations = np.where(errors < seen / 2, np.hypot(bundle.deviation, errors), seen)
+    doubt = max((each.trial.doubt for each in components), default=0.0)
+    spreads = log_spread(variations, max(1, len(test.runs)), 1.0, doubt)
+    evidence = Evidence(errors, deviations, spreads, examples, directions.vectors[:, :1].ravel())
+    return ArrayOutput(name, bundle, evidence, interval_factors(squares, 1.0, doubt))

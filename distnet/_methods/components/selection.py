@@ -1,0 +1,59 @@
+"""How many components to fit, and which to keep, by how well they predict unseen runs."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._answers.accuracy import Trial
+from ..._series.series import Series
+from .directions import Directions
+
+_WORTHWHILE = 0.03  # of the squared error, for all further components together
+_UNTESTED = 1e-6  # of the variance, to be left out where no run tests the fits
+
+
+class Component(NamedTuple):
+    series: Series
+    trial: Trial  # whose places are runs
+
+    @property
+    def squared_error(self) -> float:
+        trial = self.trial
+        if not len(trial.actual):
+            return 0.0
+        return trial.factor**2 * float(np.average((trial.actual - trial.predicted) ** 2, weights=trial.weights))
+
+    @property
+    def helps(self) -> bool:
+        trial = self.trial
+        misses, sizes = (np.sum(trial.weights * each**2) for each in (trial.actual - trial.predicted, trial.actual))
+        return not len(trial.actual) or bool(misses < sizes)
+
+
+class Wave(NamedTuple):
+    """Components to fit side by side."""
+
+    numbers: range
+    basis: str | None  # that of the first, since a cell's series must be orthonormal
+    error: float  # of those before
+
+
+def select(directions: Directions, fit: Callable[[Wave], list[Component]]) -> dict[int, Component]:
+    variances, kept = directions.variances, {}
+    done, basis, missed = 0, None, 0.0
+    while done < len(variances):
+        numbers = range(done, min(len(variances), done + (1 if done == 0 else max(3, done // 3))))
+        found, gained = fit(Wave(numbers, basis, math.sqrt(missed))), 0.0
+        for number, component in zip(numbers, found, strict=True):
+            error = min(component.squared_error, variances[number]) if component.helps else variances[number]
+            missed, gained = missed + error, gained + variances[number] - error
+            if component.helps:
+                kept[number] = component
+        done, basis = numbers.stop, found[0].series.basis
+        left = directions.total - float(variances[:done].sum())
+        hope = left * (gained / float(variances[numbers].sum()) if done > 1 else 1.0)
+        if hope <= (_WORTHWHILE * (missed + left) if len(found[0].trial.actual) else _UNTESTED * directions.total):
+            break
+    return kept
