@@ -6,25 +6,27 @@ import tempfile
 import warnings
 from concurrent.futures import CancelledError
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
+from .._answers.fit import Fit, poor_fit_note
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._methods.method import Context
 from .._models.callers import Calling
 from .._models.model import Model
 from .._models.program import Program
+from .._problem.outputs import Outputs
 from .._store.design import HELD_OUT, Design
-from .._store.fits import fit_record, read_output, write_output
+from .._store.fits import fit_record
 from .._store.lease import Lease
 from .._store.location import Location
 from .._store.reasons import without_secrets
+from .._store.root import FORMAT
 from .._store.run import RunStore
 from .._store.scratch import Scratch
 from .clusters.executor import Cluster
 from .executors import Executor
+from .outputs import Fitting
 from .progress import Progress
 from .sampling.failures import cluster_warning, failed_unit_points
 from .sampling.lookout import Lookout
@@ -33,14 +35,8 @@ from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.stage import Sampling, WaitingError
 from .sampling.survey import check_model, find_gaps
 from .study import Study
-from .validation import validate
 
 _REPAIRS = 3
-
-
-def _some_values(store: RunStore, design: Design, output: int) -> np.ndarray:
-    nets = [(net, size) for net, size in enumerate(design.net_sizes[:8]) if size]
-    return np.concatenate([store.samples.values(net, min(size, 1 << 13), output) for net, size in nets])
 
 
 class Driver:
@@ -68,12 +64,15 @@ class Driver:
         if model is None and location is None:
             raise DistnetError("Without a model, give the store that holds the ingested results.")
         stored = study.existing(location) if location else None
-        outputs = (stored and stored.outputs) or (model and model.output_names) or ["y"]
-        self._enforce_limits(len(outputs))
+        self._accept((stored and stored.outputs) or None)
 
-    def _enforce_limits(self, outputs: int) -> None:
+    def _accept(self, outputs: Outputs | None) -> None:
+        """Refuse early what cannot be finished."""
         location = self._location or Location(tempfile.gettempdir(), temporary=True)
-        self._study.enforce_limits(location, self.executor.memory_per_slot(), outputs)
+        named = Outputs(list((self._model and self._model.naming.given) or ["y"]))
+        self._study.enforce_limits(location, self.executor.memory_per_slot(), outputs or named)
+        if outputs:
+            outputs.with_coords(self._study.coords)
 
     def run(self) -> Fit:
         with contextlib.ExitStack() as self._cleanup:
@@ -123,7 +122,7 @@ class Driver:
             if not (shortfall := self._study.method.shortfall(fit)):
                 break
         self._notes += [shortfall] if shortfall else []
-        self._notes += poor_fit_note(fit.outputs, self._study.method.remedy(self._study.inputs.dim))
+        self._notes += poor_fit_note(fit.judged, self._study.method.remedy(self._study.inputs.dim))
         return fit
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
@@ -143,7 +142,7 @@ class Driver:
         if self._model is None:
             return sampling.wait_for_results(gaps)
         with self._lookout(parcel):
-            failed = sampling.run(parcel, gaps, self._pace, self._enforce_limits)
+            failed = sampling.run(parcel, gaps, self._pace, self._accept)
             if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
                 store.update(batch_note=sampling.batch_note(parcel, self._pace))
         return failed
@@ -166,28 +165,17 @@ class Driver:
         failures = sum(map(len, failed.values()))
         key = study.fit_key(design, failures, store.root.get("revision", 0))
         context = Context(store, study.inputs, design, self.progress, Scratch(location, key).prepare())
-        settings = {**study.method.describe(), **study.method.prepare(context)}
+        assert store.outputs is not None
+        fitting, earlier = Fitting(study.method, context, self.progress, key, failed), store.root.get("fit") or {}
+        found = fitting.run(store.outputs.with_coords(study.coords or store.coords))
+        settings = {**study.method.describe(), **found.settings}
         settings |= {"replicates": design.replicates, "seed": str(store.seed)}
-        outputs = [self._output(context, key, number, name) for number, name in enumerate(store.outputs or ())]
-        self._notes += filter(None, [store.root.get("batch_note")])
-        for number, output in enumerate(outputs):
-            self._notes += heavy_tail_note(output, partial(_some_values, store, design, number))
-        fit = Fit(outputs, design.evaluations, failures, settings)
+        self._notes += [*filter(None, [store.root.get("batch_note")]), *fitting.notes]
+        fit = Fit(found.outputs, design.evaluations, failures, settings, found.shapes)
         if not location.temporary:
-            store.update(fit=fit_record(key, fit))
+            store.keep_coords(study.coords)
+            store.update(fit=fit_record(found.key, fit), **({"format": FORMAT} if found.shapes else {}))
             location.delete_tree("scratch")
+            if "shapes" in earlier and earlier["key"] != found.key:  # such fits are large
+                location.delete_tree(f"fits/{earlier['key']}")
         return fit
-
-    def _output(self, context: Context, key: str, number: int, name: str) -> Output:
-        location = context.store.location
-        with contextlib.suppress(DamagedError):
-            return read_output(location, key, number)
-        fitted = self._study.method.fit(context, number)
-        fitted = fitted._replace(series=fitted.series.without(context.inputs.fixed))
-        self.executor.check_stop()
-        self.progress.advance("validate", total=1)
-        output = Output(name, fitted.series, validate(context, fitted, number))
-        if not location.temporary:
-            write_output(location, key, number, output)
-        self.progress.advance("validate", done=1)
-        return output

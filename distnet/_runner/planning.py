@@ -10,8 +10,11 @@ from dask.utils import format_bytes, parse_bytes
 from .._errors import ArgumentTypeError, DistnetError, real_number
 from .._methods.choice import as_method
 from .._methods.method import Method
+from .._problem.outputs import Outputs
 from .._store.design import Design
+from .._store.samples import chunks_for
 
+_USUAL_COMPONENTS = 32
 _PROCESS_BYTES = 150 << 20  # a task's share of the interpreter, its libraries and a batch of points
 
 
@@ -91,9 +94,14 @@ class Plan:
         return "\n".join([*lines, self.refusal or ""]).rstrip()
 
 
-def _figures(method: Method, dim: int, design: Design, outputs: int) -> Plan:
-    cost = method.cost(dim, design, outputs)
-    chunks = sum(-(-size // design.chunk) for _, size in design.streams())
+def _figures(method: Method, dim: int, design: Design, outputs: Outputs | None) -> Plan:
+    outputs = outputs or Outputs(["y"])
+    components = sum(min(_USUAL_COMPONENTS, math.prod(outputs.sizes(name))) for name in outputs.names)
+    cost, width = method.cost(dim, design, components), outputs.width
+    points, strip = chunks_for(width, design.chunk)
+    chunks = sum(-(-size // points) for _, size in design.streams()) * -(-width // strip)
+    values = 8 * width * (design.evaluations + 48 * bool(outputs.arrays)) if width > 1 else 8 * (chunks + 1) * points
+    strips = 16 * min(width * min(design.evaluations, 1024), 1 << 25) * bool(outputs.arrays)
     nets = 8 * dim * (design.columns + 1) * (design.replicates + 1)
     return Plan(
         design.evaluations,
@@ -101,9 +109,9 @@ def _figures(method: Method, dim: int, design: Design, outputs: int) -> Plan:
         cost.candidates,
         cost.exact,
         cost.tasks + chunks + 8,
-        cost.store_bytes + 8 * (chunks + 1) * design.chunk * outputs + nets,
+        cost.store_bytes + values + nets,
         cost.store_files + chunks + 15,
-        cost.worker_bytes + _PROCESS_BYTES + nets + 4096 * dim,
+        max(cost.worker_bytes, strips) + _PROCESS_BYTES + nets + 4096 * dim,
     )
 
 
@@ -123,7 +131,7 @@ def _excesses(plan: Plan, limits: Any) -> list[str]:
     return found
 
 
-def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs: int = 1) -> Plan:
+def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs: Outputs | None = None) -> Plan:
     plan = _figures(method, dim, design, outputs)
     if not (excesses := _excesses(plan, limits)):
         return plan

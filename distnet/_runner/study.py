@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from .._errors import DistnetError, StoreError
 from .._methods.method import Method
 from .._problem.inputs import Inputs
+from .._problem.outputs import Outputs, Shape
 from .._store.design import Design
 from .._store.location import Location
 from .._store.root import read_root
@@ -27,6 +28,7 @@ class Study:
     method: Method
     seed: int | None
     limits: Limits
+    coords: Shape = ()
 
     def _difference(self, store: RunStore) -> str | None:
         if difference := self.inputs.difference(store.root["inputs"]):
@@ -58,11 +60,11 @@ class Study:
         outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
         return store, designs[max(0, outgrown - 1) :]
 
-    def plan(self, memory: int | None, disk: int | None, outputs: int = 1) -> Plan:
+    def plan(self, memory: int | None, disk: int | None, outputs: Outputs | None = None) -> Plan:
         design = self.method.designs(self.inputs.dim)[-1]
         return make_plan(self.method, self.inputs.dim, design, with_defaults(self.limits, memory, disk), outputs)
 
-    def enforce_limits(self, location: Location, memory: int | None, outputs: int = 1) -> None:
+    def enforce_limits(self, location: Location, memory: int | None, outputs: Outputs | None = None) -> None:
         free = location.free_bytes()
         if free is not None and location.folder is not None and not location.temporary:
             free += sum(path.stat().st_size for path in location.folder.rglob("c.*")) if read_root(location) else 0

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._answers.accuracy import Accuracy
+from .._answers.arrays import ArrayOutput, Evidence
 from .._answers.fit import Fit, Output
 from .._errors import DamagedError, StoreError
 from .._kernels.terms import Terms
 from .._problem.given import restore_inputs
 from .._problem.inputs import Inputs
+from .._problem.outputs import Outputs
 from .._series.bases import BASES
+from .._series.bundle import Bundle
 from .arrays import Array, Layout
 from .location import Location
 from .root import read_root, require_root, write_root
@@ -27,24 +30,37 @@ _AXES = {
     "pairs": ["pair", "actual_predicted"],
     "families": ["family", "input_variable_degrees"],
     "recurrence": ["degree", "a_b"],
+    "matrix": ["term", "component"],
+    "loadings": ["component", "cell"],
+    **{name: ["cell"] for name in ("offset", "errors", "deviations", "spreads")},
+    "examples": ["pair", "actual_predicted", "cell"],
+    "scores": ["run"],
 }
 
 
 def _checksum(array: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).tobytes())
+    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data)
 
 
-def write_output(location: Location, key: str, number: int, output: Output) -> None:
-    path, series = f"fits/{key}/{number}", output.series
+def _contents(output: Output | ArrayOutput) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+    if isinstance(output, ArrayOutput):
+        bundle, figures = output.series, dict(zip(("low_factor", "high_factor"), output.factors, strict=True))
+        arrays = {"matrix": bundle.matrix, "loadings": bundle.loadings, "offset": bundle.offset}
+        arrays, series = arrays | output.evidence._asdict(), bundle.shared
+    else:
+        figures, series = asdict(output.accuracy), output.series
+        arrays = {"coefficients": series.coefficients, "pairs": figures.pop("pairs")}  # type: ignore[dict-item]
+    return figures, arrays | series.terms._asdict() | series.extra_arrays()
+
+
+def write_output(location: Location, key: str, number: int, output: Output | ArrayOutput) -> None:
+    path, series, (figures, arrays) = f"fits/{key}/{number}", output.series, _contents(output)
     for group in ("fits", f"fits/{key}"):
         if not location.names(group):
             location.put_attributes(group, {})
-    figures = asdict(output.accuracy)
-    arrays = {"coefficients": series.coefficients, "pairs": figures.pop("pairs")}
-    arrays |= series.terms._asdict() | series.extra_arrays()
     for name, data in arrays.items():
-        axes = dict(zip(_AXES[name], data.shape, strict=True))
-        chunks = (max(1, min(len(data), 1 << 20)), *data.shape[1:])
+        axes, rest = dict(zip(_AXES[name], data.shape, strict=True)), [max(1, size) for size in data.shape[1:]]
+        chunks = (max(1, min(len(data), (1 << 20) // math.prod(rest))), *rest)
         Array.create(location, f"{path}/{name}", Layout(axes, chunks, data.dtype.name, 0, True)).write(..., data)
     # Written last, the checksums are the evidence that the output is whole.
     record = {
@@ -56,7 +72,7 @@ def write_output(location: Location, key: str, number: int, output: Output) -> N
     location.put_attributes(path, record)
 
 
-def read_output(location: Location, key: str, number: int) -> Output:
+def read_output(location: Location, key: str, number: int) -> Output | ArrayOutput:
     path = f"fits/{key}/{number}"
     record = location.attributes(path)
     if not record:
@@ -67,14 +83,21 @@ def read_output(location: Location, key: str, number: int) -> Output:
         arrays[name] = array.read()
         if _checksum(arrays[name]) != checksum:
             raise array.damaged()
-    accuracy = Accuracy(**{name: float(value) for name, value in record["accuracy"].items()}, pairs=arrays.pop("pairs"))
-    terms = Terms(*(arrays.pop(name) for name in Terms._fields))
-    return Output(record["name"], BASES[record["basis"]](terms, **arrays), accuracy)
+    figures = {name: float(value) for name, value in record["accuracy"].items()}
+    terms, basis = Terms(*(arrays.pop(name) for name in Terms._fields)), BASES[record["basis"]]
+    if "loadings" not in arrays:
+        accuracy = Accuracy(**figures, pairs=arrays.pop("pairs"))
+        return Output(record["name"], basis(terms, **arrays), accuracy)
+    evidence = Evidence(*map(arrays.pop, Evidence._fields))
+    parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
+    bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
+    return ArrayOutput(record["name"], bundle, evidence, (figures["low_factor"], figures["high_factor"]))
 
 
 def fit_record(key: str, fit: Fit) -> dict[str, Any]:
     """The root's pointer to its current fit."""
-    return {"key": key, "evaluations": fit.evaluations, "failures": fit.failures, "settings": fit.settings}
+    shapes = {"shapes": {"names": fit.shapes.names, **fit.shapes.record()}} if fit.shapes else {}
+    return {"key": key, "evaluations": fit.evaluations, "failures": fit.failures, "settings": fit.settings, **shapes}
 
 
 def current_fit(location: Location, root: dict[str, Any]) -> dict[str, Any]:
@@ -88,7 +111,9 @@ def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit]
     record = current_fit(location, root)
     key = record.pop("key")
     inputs = restore_inputs(root["inputs"], given_inputs)
-    return inputs, Fit([read_output(location, key, number) for number in range(len(root["outputs"]))], **record)
+    shapes = Outputs.restore(own["names"], own) if (own := record.pop("shapes", None)) else None
+    outputs = [read_output(location, key, number) for number in range(len(shapes.names if shapes else root["outputs"]))]
+    return inputs, Fit(outputs, **record, shapes=shapes)
 
 
 def check_room_to_save(location: Location) -> dict[str, Any] | None:

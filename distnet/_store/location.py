@@ -56,6 +56,11 @@ class Location:
             options["use_listings_cache"] = False  # other processes write too
         return FsspecStore.from_url(self._url, storage_options=options)
 
+    def below(self, path: str) -> "Location":
+        """A place for what need not outlast a power cut."""
+        base, mark, query = (self._url, "", "") if self.folder else self._url.partition("?")
+        return Location(f"{base}/{path}{mark}{query}", self._options, temporary=True)
+
     def secrets(self) -> list[str]:
         return list(_secrets(self._options))
 

@@ -19,7 +19,7 @@ def replace_values(store: RunStore, streams: np.ndarray, numbers: np.ndarray, ol
     store.update(revision=revision, fit=None)
     for derived in ("spectra", "tables", "scratch"):
         location.delete_tree(derived)
-    size, journal = store.extent.chunk, samples.journal()
+    size, journal = samples.chunk, samples.journal()
     samples.prepare_journal(size)
     for stream, start in sorted({(s, n - n % size) for s, n in points.tolist()}):
         chunk, rows = Piece(stream, start, size), (streams == stream) & (numbers // size == start // size)

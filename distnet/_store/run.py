@@ -15,11 +15,12 @@ from .._kernels.walsh.nets import MAX_COLUMNS, draw_net, points_at, points_betwe
 from .._kernels.walsh.spread import spread_net
 from .._problem.edges import Lean
 from .._problem.inputs import Inputs
+from .._problem.outputs import Axis, Outputs, Shape
 from .arrays import Array, Layout
 from .design import HELD_OUT, Design
 from .location import Location
-from .root import require_root, write_root
-from .samples import Samples
+from .root import FORMAT, require_root, write_root
+from .samples import Samples, chunks_for
 
 Value = TypeVar("Value")
 _NETS_CHUNK_WORDS = 1 << 17
@@ -51,8 +52,9 @@ class RunStore:
 
     def _refresh(self) -> None:
         self.extent = Design(**{**self.root["design"], "net_sizes": tuple(self.root["design"]["net_sizes"])})
-        self.outputs: list[str] | None = self.root["outputs"]
-        self.samples = Samples(self.location, self.extent, self.outputs or [])
+        names = self.root["outputs"]
+        self.outputs = Outputs.restore(names, self.root.get("shapes")) if names else None
+        self.samples = Samples(self.location, self.extent, self.outputs, self.root.get("value_chunks"))
         self._cache: dict[Any, Any] = {}
         self._session = secrets.token_hex(8)
 
@@ -115,11 +117,37 @@ class RunStore:
         if self.outputs:
             self.samples.prepare()
 
-    def declare_outputs(self, outputs: list[str]) -> None:
-        self.update(outputs=outputs)
-        self.outputs = self.samples.outputs = outputs
+    def declare_outputs(self, outputs: Outputs) -> None:
+        chunks = chunks_for(outputs.width, self.extent.chunk) if outputs.width > 1 else None
+        wide = {"format": FORMAT, "shapes": outputs.record(), "value_chunks": chunks} if chunks else {}
+        self.update(outputs=outputs.names, **wide)
+        self.outputs, self.samples = outputs, Samples(self.location, self.extent, outputs, chunks)
         self._session = secrets.token_hex(8)
         self.samples.prepare()
+
+    @property
+    def coords(self) -> Shape:
+        """The labels that the user last gave."""
+        return tuple(map(Axis.restore, self.root.get("coords", ())))
+
+    def keep_coords(self, coords: Shape) -> None:
+        if coords:
+            self.update(coords=[axis.record() for axis in coords])
+
+    def derive(self, name: str, design: Design, names: list[str], values: dict[int, np.ndarray]) -> "RunStore":
+        """A run in the scratch space, with the same points and these values, by stream. For the driver only."""
+        self.location.put_attributes("scratch", {})
+        self.location.delete_tree(f"scratch/{name}")
+        root = {key: self.root[key] for key in ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")}
+        derived = RunStore(
+            self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": [self.extent.chunk, 1]}
+        )
+        derived.cached("nets", self._all_nets)
+        derived.prepare(design)
+        for stream, own in values.items():
+            for chunk in derived.samples.chunks(stream, len(own)):
+                derived.samples.write(chunk, own[chunk.start :][: chunk.size], main=True)
+        return derived
 
     def _draw(self) -> list[np.ndarray]:
         dim, extent = len(self.root["inputs"]), self.extent

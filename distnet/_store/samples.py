@@ -3,7 +3,7 @@
 A block that is a whole chunk goes straight to ``values`` or ``held_out``. A smaller one goes to the
 journal array whose chunks just fit it, so that each object has one writer whatever the blocks' sizes.
 Settling merges the journal into the main arrays, and keeps one merged chunk of it as a second copy:
-values that came in small blocks were costly.
+values that came in small blocks were costly. The wider a run's row of cells, the fewer points a chunk has.
 """
 
 import contextlib
@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DamagedError, StoreAccessError
+from .._problem.outputs import Outputs
 from .arrays import Array, Layout
 from .design import HELD_OUT, Design
 from .location import Location
 
 FAILED = np.inf
 _JOURNAL_STREAMS, _JOURNAL_POINTS = 1024, 1 << 30
+_CHUNK_CELLS, _STRIP_CELLS = 1 << 19, 1 << 17
 
 
 class Piece(NamedTuple):
@@ -38,10 +40,19 @@ def merge_values(into: np.ndarray, other: np.ndarray) -> bool:
     return bool(better.any())
 
 
+def chunks_for(width: int, most_points: int) -> list[int]:
+    """Points and cells. A row that fills a chunk is cut into strips, so that a task can read one strip of every run."""
+    points = min(most_points, 1 << max(1, _CHUNK_CELLS // width).bit_length() - 1)
+    strips = 1 if points > 1 else -(-width // _STRIP_CELLS)
+    return [points, -(-width // strips)]
+
+
 class Samples:
-    def __init__(self, location: Location, extent: Design, outputs: list[str]) -> None:
-        """``extent`` is the largest design that the store has been used for."""
-        self.location, self.extent, self.outputs = location, extent, outputs
+    def __init__(self, location: Location, extent: Design, outputs: Outputs | None, chunks: list[int] | None) -> None:
+        """``extent`` is the largest design that the store has been used for. Its chunk serves without ``chunks``."""
+        self.location, self.extent, self.width = location, extent, outputs.width if outputs else 0
+        self.chunk, self.strip = chunks or (extent.chunk, self.width)
+        self._padded = chunks is not None and self.chunk > 1
         self._arrays: dict[str, Array] = {}
 
     def _array(self, path: str) -> Array:
@@ -50,15 +61,14 @@ class Samples:
         return self._arrays[path]
 
     def _ensure(self, path: str, axes: dict[str, int], chunk: int, *, compressed: bool = False) -> None:
-        width = len(self.outputs)
-        layout = Layout({**axes, "output": width}, (1, chunk, width), compressed=compressed)
+        layout = Layout({**axes, "output": self.width}, (1, chunk, self.strip), compressed=compressed or self._padded)
         self._arrays[path] = Array.ensure(self.location, path, layout)
 
     def prepare(self) -> None:
         """Create, grow or mend the main arrays. For the driver only."""
         extent = self.extent
-        self._ensure("values", {"replicate": extent.replicates, "point": max(extent.net_sizes)}, extent.chunk)
-        self._ensure("held_out", {"held_out_net": 1, "held_out_point": extent.held_out}, extent.chunk)
+        self._ensure("values", {"replicate": extent.replicates, "point": max(extent.net_sizes)}, self.chunk)
+        self._ensure("held_out", {"held_out_net": 1, "held_out_point": extent.held_out}, self.chunk)
         self.location.put_attributes("journal", {})
 
     def prepare_journal(self, size: int) -> None:
@@ -83,14 +93,15 @@ class Samples:
         try:
             return array.read((row, slice(piece.start, piece.start + piece.size)))
         except DamagedError:
-            return np.full((min(piece.size, array.zarr.shape[1] - piece.start), len(self.outputs)), np.nan)
+            return np.full((min(piece.size, array.zarr.shape[1] - piece.start), self.width), np.nan)
 
     def write(self, piece: Piece, values: np.ndarray, *, main: bool) -> None:
         array, row = self._place(piece, main=main)
         for pause in (0.2, 1.0, None):  # the values in hand are paid for, so outwait a brief fault
             try:
                 array.write((row, slice(piece.start, piece.start + len(values))), values)
-                self.location.flush(array.key(row, piece.start // piece.size, 0))
+                for strip in range(-(-self.width // self.strip)):
+                    self.location.flush(array.key(row, piece.start // piece.size, strip))
                 return
             except StoreAccessError:
                 if pause is None:
@@ -106,11 +117,11 @@ class Samples:
                 self.prepare_journal(size)
                 pieces[row - 1].append(Piece(row - 1, chunk * size, size))
         if pieces:
-            self.prepare_journal(self.extent.chunk)
+            self.prepare_journal(self.chunk)
         return pieces
 
     def chunks(self, stream: int, count: int) -> list[Piece]:
-        return [Piece(stream, start, self.extent.chunk) for start in range(0, count, self.extent.chunk)]
+        return [Piece(stream, start, self.chunk) for start in range(0, count, self.chunk)]
 
     def gather(self, chunk: Piece, pieces: list[Piece], *, settle: bool) -> np.ndarray:
         """All that is stored of a chunk. To ``settle`` is to bring both its copies up to date."""
@@ -130,20 +141,20 @@ class Samples:
                     self.location.delete(array.key(row, piece.start // piece.size, 0))
         return values
 
-    def insert(self, chunk: Piece, numbers: np.ndarray, new: np.ndarray) -> int:
-        """Add outside results to both copies of a chunk. Returns how many points have become good."""
+    def insert(self, chunk: Piece, numbers: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Add outside results to both copies of a chunk. Returns which points have gained a value."""
         self.prepare_journal(chunk.size)
         values = self.gather(chunk, [chunk], settle=False)
         known = values[numbers - chunk.start]
-        good_before = np.isfinite(known).all(axis=1).sum()
+        gained = (np.isfinite(new) & ~np.isfinite(known)).any(axis=1)
         if merge_values(known, new):
             values[numbers - chunk.start] = known
             for main in (True, False):
                 self.write(chunk, values, main=main)
-        return int(np.isfinite(known).all(axis=1).sum() - good_before)
+        return gained
 
-    def values(self, stream: int, stop: int, output: int, start: int = 0) -> np.ndarray:
-        """One output on a settled stream, every point of which has been tried."""
+    def values(self, stream: int, stop: int, output: int | slice, start: int = 0) -> np.ndarray:
+        """One cell, or some, on a settled stream, every point of which has been tried."""
         array, row = self._place(Piece(stream, start, stop - start), main=True)
         return array.read_complete((row, slice(start, stop), output))
 

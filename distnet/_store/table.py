@@ -10,7 +10,7 @@ from .run import RunStore
 def spectra(store: RunStore, *, prepare: bool = False) -> Array:
     """``(replicates, outputs, cells)``"""
     extent = store.extent
-    axes = {"replicate": extent.replicates, "output": len(store.outputs or ()), "cell": extent.net_sizes[0]}
+    axes = {"replicate": extent.replicates, "output": store.samples.width, "cell": extent.net_sizes[0]}
     return store.array("spectra", Layout(axes, (1, 1, min(extent.chunk, axes["cell"]))) if prepare else None)
 
 
@@ -24,7 +24,7 @@ class Table:
         store = self._store
         for group in ("tables", self._path):
             store.location.put_attributes(group, {})
-        axes = {"used_replicate": replicates, "output": len(store.outputs or ()), "candidate": candidates}
+        axes = {"used_replicate": replicates, "output": store.samples.width, "candidate": candidates}
         store.array(f"{self._path}/estimates", Layout(axes, (1, 1, chunk)))
         axes = {"input_value": 2, "candidate": candidates, "slot": width}
         store.array(f"{self._path}/indices", Layout(axes, (2, chunk, width), "int64", -1, compressed=True))

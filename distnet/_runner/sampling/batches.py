@@ -14,6 +14,7 @@ from .pace import Timing
 from .shipping import Parcel, Problem
 
 _NOTICEABLE = 1e-3  # of the values' spread; a solver with one step size for a batch differs by less
+_MOST_CELLS = 4096
 _FREE_SECONDS, _FREE_SHARE = 0.01, 0.005
 
 
@@ -23,19 +24,22 @@ class Member(NamedTuple):
     stream: int
     number: int
     batch: int
+    cells: np.ndarray
     values: np.ndarray
     tolerance: np.ndarray
 
 
 def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> Member | None:
     """The first point, or an extreme one, may have the same value alone."""
-    sample = values[:256]
+    cells = np.flatnonzero(np.isfinite(values[:256]).any(axis=0))[:: values.shape[1] // _MOST_CELLS + 1]
+    sample = values[:256, cells]
     rows = np.flatnonzero(np.isfinite(sample).all(axis=1))
-    if len(rows) < 2:
+    if len(rows) < 2 or not len(cells):
         return None
     row = rows[1:][np.argsort(sample[rows[1:], 0])[(len(rows) - 1) // 2]]
     tolerance = _NOTICEABLE * np.ptp(sample[rows] / 2, axis=0) + 1e-6 * np.abs(sample[row])
-    return Member(stream, int(numbers[row]), len(numbers), sample[row].copy(), tolerance)
+    tolerance += 1e-12 * np.abs(sample[row]).max()  # a cell may hold nothing but round-off
+    return Member(stream, int(numbers[row]), len(numbers), cells, sample[row].copy(), tolerance)
 
 
 def _compare(store: RunStore, parcel: Problem | Parcel, member: Member) -> str | None:
@@ -43,7 +47,7 @@ def _compare(store: RunStore, parcel: Problem | Parcel, member: Member) -> str |
     point = problem.inputs.to_physical(store.unit_points(member.stream, np.array([member.number])))
 
     def alone() -> np.ndarray:
-        return problem.call(Call(point.copy(), store.outputs), Timing())[1][0]
+        return problem.call(Call(point.copy(), store.outputs), Timing())[1][0, member.cells]
 
     try:
         first = alone()

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._models.callers import Call
-from ..._models.model import PointError
+from ..._models.model import NOT_FINITE, PointError
+from ..._problem.outputs import Outputs, lacking
 from ..._store.reasons import Failure, record_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, merge_values
@@ -17,7 +18,6 @@ from .hosts import AbandonedError, OutOfTimeError
 from .pace import Timing
 from .shipping import Parcel, Problem
 
-NOT_FINITE = "it returned NaN or infinity"
 _COORDINATES_PER_CALL = 1 << 18
 _SLOW_CALL_SECONDS, _FLUSH_SECONDS = 0.02, 5.0
 _NAMED_FAILURES = 64  # of a block
@@ -27,7 +27,7 @@ class Block(NamedTuple):
     stream: int
     numbers: range | np.ndarray  # ascending, within one chunk
     # As known when the block was made. A task that looked later might write to an array not yet prepared.
-    outputs: list[str] | None
+    outputs: Outputs | None
     singly: bool  # one point a call, because batches tend to raise
     patience: int  # exceptions in a row after which the model counts as broken
     retry: bool  # whether points that failed in an earlier run are among these
@@ -38,6 +38,7 @@ class Block(NamedTuple):
 class Report:
     tried: int = 0
     failed: int = 0
+    gappy: int = 0  # with gaps that a mask may explain
     raised: int = 0
     seconds: float = 0.0  # in the model
     failing_seconds: float = 0.0  # of those, in calls that raised or timed out
@@ -48,7 +49,7 @@ class Report:
     gave_up: bool = False
     out_of_time: OutOfTimeError | None = None  # the worker retires, and the rest of the block is for another
     # Until the store knows the outputs, results return to the driver: (numbers, values or None).
-    outputs: list[str] | None = None
+    outputs: Outputs | None = None
     unstored: list[tuple[np.ndarray, np.ndarray | None]] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,7 +62,7 @@ class Destination:
     def __init__(self, store: RunStore, stream: int, first: int, last: int) -> None:
         self._samples = samples = store.samples
         self._piece = samples.piece_for(stream, first, last + 1)
-        self._main = self._piece.size == store.extent.chunk
+        self._main = self._piece.size == samples.chunk
         self._values = samples.read(self._piece, main=self._main)
         self._changed = False
 
@@ -109,7 +110,8 @@ class _Evaluation:
                 points = self._points(self._numbers[points_from:][:batch])
             given = points[report.tried - points_from :][: 1 if singly else batch]
             # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
-            call = Call(given[:-1] if len(given) == len(report.outputs or ()) > 1 else given, report.outputs)
+            square = report.outputs and len(given) == len(report.outputs.names) > 1
+            call = Call(given[:-1] if square else given, report.outputs)
             try:
                 report.outputs, values = problem.call(call, block.timing)
             except PointError as error:
@@ -140,8 +142,12 @@ class _Evaluation:
             report.longest_single = max(report.longest_single, seconds)
         elif values is not None and call.count > (report.member.batch if report.member else 1):
             report.member = member_of(self._block.stream, own, values)
-        if values is None or not np.isfinite(values).all():
-            self._note_failures(own if values is None else own[~np.isfinite(values).all(axis=1)], reason)
+        if values is None or report.outputs is None:
+            self._note_failures(own, reason)
+        elif not np.isfinite(values).all():
+            failed, gappy = lacking(values, report.outputs)
+            report.gappy += int(gappy.sum())
+            self._note_failures(own[failed], reason)
         if self._destination is None:
             report.unstored.append((own, values))
         else:

@@ -1,15 +1,17 @@
 """Telling the user about points at which the model failed."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..._errors import ModelError, listing
+from ..._models.model import NOT_FINITE
 from ..._problem.inputs import Inputs
 from ..._store.reasons import Failure
 from ..._store.run import RunStore
 from ..progress import failure_lines
-from .blocks import NOT_FINITE
+from .survey import Gaps
 
 _LISTED = 5
 _KEPT_COORDINATES = 1 << 22
@@ -23,6 +25,15 @@ def failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.nda
         parts.append(store.unit_points(stream, numbers[:room]))
         room -= len(parts[-1])
     return np.vstack(parts)
+
+
+def failures_by_holes(store: RunStore, inputs: Inputs, gaps: Gaps) -> list[Failure]:
+    """A sampling task cannot tell these from runs under a mask."""
+    numbers = [] if gaps.holes is None else np.flatnonzero(gaps.holes > gaps.masked).tolist()
+    reason = f"{NOT_FINITE} in cells that another run fills"
+    named: Any = inputs.to_physical(store.unit_points(gaps.stream, np.array(numbers[:64]))) if numbers else []
+    places = [*map(inputs.point_in_words, named)] + [""] * (len(numbers) - len(named))
+    return [Failure(gaps.stream, number, reason, at) for number, at in zip(numbers, places, strict=True)]
 
 
 def failure_error(

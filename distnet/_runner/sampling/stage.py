@@ -1,7 +1,7 @@
 """The sampling stage: evaluate what the store lacks, in blocks sized to the model."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,15 +9,16 @@ import numpy as np
 from ..._errors import ModelError, StoreError
 from ..._models.callers import Calling
 from ..._problem.inputs import Inputs
+from ..._problem.outputs import Outputs
 from ..._store.design import Design
-from ..._store.reasons import Failure, settle_failures
+from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
 from ..executors import Handler, Task, Work
 from ..progress import Progress
 from .backlog import Backlog
 from .batches import batch_note
 from .blocks import Block, Destination, Report, sample_block
-from .failures import failure_error
+from .failures import failure_error, failures_by_holes
 from .pace import Pace
 from .shipping import Parcel, Problem
 from .survey import Gaps, find_gaps
@@ -51,7 +52,7 @@ class Sampling:
         self._touched: set[int] = set()
         self._began = time.monotonic()
         self._raised_in_a_row, self._fresh, self._remaining = 0, False, 0
-        self._on_outputs: Callable[[int], None] = lambda _: None
+        self._on_outputs: Callable[[Outputs], None] = lambda _: None
 
     def retries(self, gaps: list[Gaps]) -> bool:
         """Failures within the allowance stay as they are, so that a repeated run repeats nothing."""
@@ -71,7 +72,7 @@ class Sampling:
         return self._failed(gaps)
 
     def run(
-        self, parcel: Problem | Parcel, gaps: list[Gaps], pace: Pace, on_outputs: Callable[[int], None]
+        self, parcel: Problem | Parcel, gaps: list[Gaps], pace: Pace, on_outputs: Callable[[Outputs], None]
     ) -> dict[int, np.ndarray]:
         """Evaluate the gaps, and return the points that failed, by stream."""
         retry, total = self.retries(gaps), self._design.evaluations
@@ -80,12 +81,14 @@ class Sampling:
         if remaining == 0:
             self._settle_reasons(gaps)
             return self._failed(gaps)
-        self._on_outputs, self._touched = on_outputs, {each.stream for each in gaps if each.failed}
+        self._on_outputs, self._touched = on_outputs, {each.stream for each in gaps if each.failed or each.masked}
         self._fresh, self._remaining = remaining == total, remaining
         self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
         self._backlog = Backlog(self._work(parcel, gaps, retry, remaining, pace), self._inputs)
         self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._useful_slots, pace))
-        gaps = find_gaps(self._store, self._design, self._progress, self._touched) if self._store.outputs else []
+        # Which cells are masked depends on every run.
+        only = None if self._touched and self._store.outputs and self._store.outputs.maskable else self._touched
+        gaps = find_gaps(self._store, self._design, self._progress, only) if self._store.outputs else []
         reasons = self._settle_reasons(gaps)
         if self._store.outputs:
             failed = self._failed(gaps)
@@ -96,9 +99,8 @@ class Sampling:
         if self._total.gave_up or sum(map(len, failed.values())) > self._allowed:
             summary = f"of {total:,} points" if not self._total.gave_up else "points, and was not tried further"
             summary += f", more than the {self._allowed:,} that allow_failures admits" if self._allowed else ""
-            raise failure_error(
-                self._store, self._inputs, failed, reasons, summary, self._total.complaint
-            ) from self._total.cause
+            cause = self._total.complaint or (reasons[0].reason if reasons else "")
+            raise failure_error(self._store, self._inputs, failed, reasons, summary, cause) from self._total.cause
         return failed
 
     @property
@@ -111,6 +113,8 @@ class Sampling:
 
     def _settle_reasons(self, gaps: list[Gaps]) -> list[Failure]:
         by_stream = {each.stream: each for each in gaps}
+        if holed := [failure for each in gaps for failure in failures_by_holes(self._store, self._inputs, each)]:
+            record_failures(self._store.location, "0", holed)
         return settle_failures(self._store.location, lambda own: by_stream[own].good if own in by_stream else None)
 
     def _useful_slots(self, pace: Pace) -> int:
@@ -127,21 +131,20 @@ class Sampling:
     def _work(self, parcel: Problem | Parcel, gaps: list[Gaps], retry: bool, remaining: int, pace: Pace) -> Work:
         probes = _PROBES if self._fresh else 0
         for each in gaps:
-            for numbers in self._by_chunk(each.points(untried=True, failed=retry)):
-                done = 0
-                while done < len(numbers) and not self._total.gave_up:
-                    slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
-                    slots = self._calling.most_at_once or slots
-                    size = 1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, slots)
-                    own = numbers[done:][: size - done % size]
-                    done, remaining, probes = done + len(own), remaining - len(own), probes - 1
-                    first, last = int(own[0]), int(own[-1])
-                    self._prepare(each.stream, first, last)
-                    # A batch that would likely raise goes one point at a time.
-                    singly = self._total.raised * len(own) > self._total.tried
-                    points = range(first, last + 1) if last - first + 1 == len(own) else own
-                    block = Block(each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
-                    yield self._item(parcel, block, pace)
+            numbers, done = each.points(untried=True, failed=retry), 0
+            while done < len(numbers) and not self._total.gave_up:
+                slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
+                slots = self._calling.most_at_once or slots
+                size = 1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, slots)
+                own = self._next_block(numbers, done, size)
+                done, remaining, probes = done + len(own), remaining - len(own), probes - 1
+                first, last = int(own[0]), int(own[-1])
+                self._prepare(each.stream, first, last)
+                # A batch that would likely raise goes one point at a time.
+                singly = self._total.raised * len(own) > self._total.tried
+                points = range(first, last + 1) if last - first + 1 == len(own) else own
+                block = Block(each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
+                yield self._item(parcel, block, pace)
 
     def _item(self, parcel: Problem | Parcel, block: Block, pace: Pace) -> tuple[Task, Handler]:
         def receive(report: Report) -> None:
@@ -155,14 +158,16 @@ class Sampling:
 
         return partial(sample_block, self._store, parcel, block), receive
 
-    def _by_chunk(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
-        chunk = self._store.extent.chunk
-        edges = np.searchsorted(numbers, np.arange(chunk, numbers.max(initial=0) + 1, chunk))
-        return (part for part in np.split(numbers, edges) if len(part))
+    def _next_block(self, numbers: np.ndarray, done: int, size: int) -> np.ndarray:
+        """It stays within a chunk, whose size is settled only once the outputs are known."""
+        chunk = self._store.samples.chunk
+        start = int(numbers[done]) // chunk * chunk
+        first, stop = np.searchsorted(numbers, [start, start + chunk]).tolist()
+        return numbers[done:stop][: size - (done - first) % size]
 
     def _prepare(self, stream: int, first: int, last: int) -> None:
         size = self._store.samples.piece_for(stream, first, last + 1).size
-        if self._store.outputs and size < self._store.extent.chunk:
+        if self._store.outputs and size < self._store.samples.chunk:
             self._store.samples.prepare_journal(size)
 
     def _receive(self, stream: int, pace: Pace, report: Report) -> None:
@@ -179,17 +184,14 @@ class Sampling:
         patience = self._patience // (_COSTLY_SHARE if total.seconds > _COSTLY_SECONDS else 1)
         hopeless = self._fresh and total.failed == total.tried >= patience
         total.gave_up |= report.gave_up or hopeless or self._raised_in_a_row >= self._patience
-        if report.failed:
+        if report.failed or report.gappy:
             self._touched.add(stream)
         self._unstored += [(stream, *result) for result in report.unstored]
         declared = bool(report.outputs and not store.outputs)
         if report.outputs and declared:
             store.declare_outputs(report.outputs)
-        if report.outputs and report.outputs != store.outputs:
-            raise ModelError(
-                f"The model returned the outputs {report.outputs} at one point and {store.outputs} at another. It must "
-                "return the same outputs, in the same shape, everywhere."
-            )
+        if report.unstored and report.outputs and store.outputs and (how := store.outputs.difference(report.outputs)):
+            raise ModelError(f"The model returned {how}")
         while store.outputs and self._unstored:
             own_stream, numbers, values = self._unstored.pop()
             self._prepare(own_stream, int(numbers[0]), int(numbers[-1]))
@@ -197,5 +199,5 @@ class Sampling:
             destination.add(numbers, values)
             destination.flush()
         self._progress.advance("sample", report.tried, task_seconds=report.seconds)
-        if declared and (count := len(store.outputs or ())) > 1:  # the plan allowed for one
-            self._on_outputs(count)
+        if declared and store.outputs:
+            self._on_outputs(store.outputs)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..._errors import ModelError, StoreError
 from ..._models.callers import Call
 from ..._models.child import LoadError
 from ..._models.model import PointError
+from ..._problem.outputs import Outputs, lacking
 from ..._store.design import Design
 from ..._store.run import RunStore
 from ..._store.samples import Piece
@@ -19,6 +20,7 @@ from .pace import Pace, Timing
 from .shipping import Parcel, Problem
 
 CHECKED_POINTS = 3
+_CHECKED_CELLS = 1 << 16
 
 
 class Witness(NamedTuple):
@@ -26,6 +28,7 @@ class Witness(NamedTuple):
 
     stream: int
     number: int
+    cells: np.ndarray
     values: np.ndarray
     tolerance: np.ndarray
 
@@ -38,6 +41,8 @@ class Gaps(NamedTuple):
     packed_untried: np.ndarray
     packed_failed: np.ndarray
     witnesses: Sequence[Witness] = ()
+    holes: np.ndarray | None = None  # by point, its cells without a value, where a mask could explain them
+    masked: int = 0  # cells that have a value in no run
 
     def points(self, *, untried: bool, failed: bool) -> np.ndarray:
         packed = self.packed_untried * np.uint8(untried) | self.packed_failed * np.uint8(failed)
@@ -56,33 +61,64 @@ class Gaps(NamedTuple):
         return int(np.bitwise_count(self.packed_failed).sum())
 
 
-def _witnesses(stream: int, start: int, values: np.ndarray) -> list[Witness]:
-    good = np.flatnonzero(np.isfinite(values).all(axis=1))
+def _witnesses(stream: int, start: int, values: np.ndarray, good: np.ndarray, outputs: Outputs) -> list[Witness]:
     if len(good) == 0:
         return []
-    sample = values[good[:1024]]
+    cells = np.flatnonzero(np.isfinite(values[good[:1024]]).all(axis=0))[:: values.shape[1] // _CHECKED_CELLS + 1]
+    if len(cells) == 0:
+        return []
+    sample = values[np.ix_(good[:1024], cells)]
     with np.errstate(over="ignore"):
         single = np.all(sample == sample.astype(np.float32), axis=0) & np.any(sample != np.round(sample), axis=0)
     # Another CPU or batch size may change the last digits.
     rounding = np.where(single, 8 * np.finfo(np.float32).eps, 64 * np.finfo(float).eps)
     tolerance = 1e-9 * np.ptp(sample, axis=0) + rounding * np.abs(sample).max(axis=0)
+    for own in ((cells >= each.start) & (cells < each.stop) for each in outputs.maskable):
+        # A cell near a zero of its array has the round-off of the others.
+        tolerance[own] = np.maximum(tolerance[own], 1e-11 * np.abs(sample[:, own]).max(initial=0))
     telling = [int(np.argmax(sample[:, 0])), int(np.argmin(sample[:, 0])), len(sample) // 2]
     rows = np.roll(good[telling], -stream).tolist()
-    return [Witness(stream, start + row, values[row].copy(), tolerance) for row in dict.fromkeys(rows)]
+    return [Witness(stream, start + row, cells, values[row, cells], tolerance) for row in dict.fromkeys(rows)]
 
 
-def _find_gaps(store: RunStore, streams: list[tuple[int, int, list[Piece]]], settle: bool) -> list[Gaps]:
-    found = []
-    for stream, size, pieces in streams:
-        untried, failed = np.zeros(size, bool), np.zeros(size, bool)
-        witnesses: list[Witness] = []
-        for chunk in store.samples.chunks(stream, size):
-            values = store.samples.gather(chunk, pieces, settle=settle)[: size - chunk.start]
-            rows = slice(chunk.start, chunk.start + len(values))
-            untried[rows], failed[rows] = np.isnan(values).any(axis=1), np.isinf(values).any(axis=1)
-            witnesses = witnesses or _witnesses(stream, chunk.start, values)
-        found.append(Gaps(stream, size, np.packbits(untried), np.packbits(failed & ~untried), witnesses))
-    return found
+def _survey(store: RunStore, stream: int, size: int, pieces: list[Piece], settle: bool) -> tuple[Gaps, np.ndarray]:
+    """Points with holes do not count as failed yet. Also, as packed bits, the cells that some point fills."""
+    outputs, untried, failed = store.outputs, np.zeros(size, bool), np.zeros(size, bool)
+    assert outputs is not None
+    holes, filled = np.zeros(size * bool(outputs.maskable), np.int32), np.zeros(outputs.width, bool)
+    witnesses: list[Witness] = []
+    for chunk in store.samples.chunks(stream, size):
+        values = store.samples.gather(chunk, pieces, settle=settle)[: size - chunk.start]
+        rows = slice(chunk.start, chunk.start + len(values))
+        untried[rows] = np.isnan(values).any(axis=1)
+        failed[rows], gappy = lacking(values, outputs)
+        good = np.flatnonzero(~(untried[rows] | failed[rows]))
+        if outputs.maskable:
+            finite = np.isfinite(values)[good]
+            holes[chunk.start + good] = gappy[good] * (outputs.width - finite.sum(axis=1))
+            filled |= finite.any(axis=0)
+            good = good[holes[chunk.start + good] == holes[chunk.start + good].min(initial=outputs.width)]
+        if not witnesses or (len(witnesses) < CHECKED_POINTS and chunk.size < CHECKED_POINTS):
+            witnesses += _witnesses(stream, chunk.start, values, good, outputs)
+    packed = np.packbits(untried), np.packbits(failed & ~untried)
+    return Gaps(stream, size, *packed, witnesses, holes if holes.any() else None), np.packbits(filled)
+
+
+def _survey_streams(store: RunStore, streams: list[tuple[int, int, list[Piece]]], settle: bool) -> list[Any]:
+    return [_survey(store, *each, settle) for each in streams]
+
+
+def _judge_holes(surveys: list[tuple[Gaps, np.ndarray]], width: int) -> list[Gaps]:
+    """Every point lacks the masked cells, so one that lacks more has failed."""
+    if all(gaps.holes is None for gaps, _ in surveys):
+        return [gaps for gaps, _ in surveys]
+    masked = width - int(np.bitwise_count(np.bitwise_or.reduce([filled for _, filled in surveys])).sum())
+    return [
+        gaps
+        if gaps.holes is None
+        else gaps._replace(packed_failed=gaps.packed_failed | np.packbits(gaps.holes > masked), masked=masked)
+        for gaps, _ in surveys
+    ]
 
 
 def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None = None) -> list[Gaps]:
@@ -97,10 +133,10 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
     streams = [(stream, size, journal.get(stream, [])) for stream, size in design.streams()]
     streams = [each for each in streams if only is None or each[0] in only or each[2]]
     if progress is None:
-        return _find_gaps(store, streams, False)
+        return _judge_holes(_survey_streams(store, streams, False), store.outputs.width)
     step = max(1, (1 << 17) // design.net_sizes[0])
-    tasks = [partial(_find_gaps, store, streams[at : at + step], True) for at in range(0, len(streams), step)]
-    return [gaps for part in progress.map("verify", tasks) for gaps in part]
+    tasks = [partial(_survey_streams, store, streams[at : at + step], True) for at in range(0, len(streams), step)]
+    return _judge_holes([each for part in progress.map("verify", tasks) for each in part], store.outputs.width)
 
 
 def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
@@ -108,7 +144,7 @@ def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tup
     point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
     where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
     try:
-        values = problem.call(call, Timing())[1][0]
+        values = problem.call(call, Timing())[1][0, witness.cells]
     except PointError as error:
         return f"at {where} it now fails: {error.reason}", 0.0
     except (AbandonedError, OutOfTimeError):  # the sampling will tell
