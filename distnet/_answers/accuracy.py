@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,20 +37,28 @@ class Trial(NamedTuple):
     factor: float = 1.0  # from their error to that of the series
     doubt: float = 0.0  # the deviation of that factor's logarithm
     distance_share: float = 0.0  # of the squared error, which comes from turning those fits into a series
+    places: np.ndarray | None = None  # of the points in their sample; the held-out ones are -1, -2 and so on
 
 
-def _interval_factors(squares: np.ndarray, missed: float, doubt: float) -> tuple[float, float]:
+def log_spread(variation: Any, count: int, missed: float, doubt: float) -> Any:
+    """The deviation of an error figure's logarithm. ``variation`` is the squared residuals' variance over mean^2."""
+    spread = np.sqrt(np.maximum(variation, 2.0) / count + min(math.log(missed) ** 2 / 9, 2.0) + 4 * doubt**2)
+    return (1 + 4 / count) * spread / 2
+
+
+def factors_of(spread: Any) -> tuple[Any, Any]:
     """Squared residuals are skewed: a sample that misses their tail underrates mean and spread together.
 
     So the interval is taken on the log scale and reaches further up than down.
     """
+    return np.exp(-2.5 * spread), np.exp(3.5 * spread)
+
+
+def interval_factors(squares: np.ndarray, missed: float, doubt: float) -> tuple[float, float]:
     if not squares.any():
         return 1.0, 1.0
-    count = len(squares)
-    sampling = max(float(np.var(squares / squares.mean())), 2.0) / count
-    spread = math.sqrt(sampling + min(math.log(missed) ** 2 / 9, 2.0) + 4 * doubt**2)
-    widening = 1 + 4 / count
-    return math.exp(-2.5 * widening * spread / 2), math.exp(3.5 * widening * spread / 2)
+    low, high = factors_of(log_spread(np.var(squares / squares.mean()), len(squares), missed, doubt))
+    return float(low), float(high)
 
 
 def missed_factor(known: Series, values: np.ndarray, weights: np.ndarray) -> float:
@@ -92,7 +100,7 @@ def assess(
         mean = series.mean / scale + average(residual)
         variance = corrected if corrected > 0 else variance
 
-    square, factors = missed * square, _interval_factors(weights * residual**2, missed, doubt)
+    square, factors = missed * square, interval_factors(weights * residual**2, missed, doubt)
     # No series is better on new points than on its own: these have missed the place, such as a jump, where it errs.
     if math.sqrt(square) < 0.7 * fitted_residual / scale:
         square, factors = min(fitted_residual / scale, 1e150) ** 2, (0.5, 2.0)
@@ -111,7 +119,7 @@ def assess_trial(series: Series, trial: Trial) -> Accuracy:
     if not (share := trial.distance_share):
         return found
     squares = trial.weights * ((trial.actual - trial.predicted) / (np.abs(trial.actual).max() or 1.0)) ** 2
-    own = _interval_factors(squares, trial.factor**2 * (1 - share) + 1e-100, trial.doubt)
+    own = interval_factors(squares, trial.factor**2 * (1 - share) + 1e-100, trial.doubt)
     # That distance is measured on many points, but tends to lie far out in a tail.
     low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
     return replace(found, low_factor=low, high_factor=high)

@@ -1,8 +1,9 @@
 """Sobol' indices from the coefficients of an orthonormal series."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,20 @@ from .._problem.inputs import Inputs
 from .._problem.names import check_names, position_of
 from .._series.series import Series
 from .accuracy import ROUND_OFF, Accuracy
+from .labelled import indices_dataset
+
+
+def index_bounds(index: Any, turn: Any, unseen: float) -> np.ndarray:
+    angle = np.arcsin(np.sqrt(np.clip(index, 0, 1)))
+    low, high = np.maximum(angle - turn, 0), np.minimum(angle + turn, math.pi / 2)
+    least = np.multiply(index, 1 - unseen)
+    most = np.maximum(least + unseen, index)
+    return np.stack([np.minimum(np.sin(low) ** 2, least), np.maximum(np.sin(high) ** 2, most)], axis=-1)
+
+
+def unseen_share(runs: int) -> float:
+    """Of the domain: so many points miss a larger one less than once in twenty times."""
+    return min(1.0, 3 / runs)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,11 +64,7 @@ class SobolIndices:
         further than the error turns the function. This holds wherever the unexplained variance lies.
         They also leave room for a region that every point missed, if the model is no wilder there.
         """
-        angle = np.arcsin(np.sqrt(np.clip(index, 0, 1)))
-        low, high = np.maximum(angle - self._angle, 0), np.minimum(angle + self._angle, math.pi / 2)
-        least = np.multiply(index, 1 - self._unseen)
-        most = np.maximum(least + self._unseen, index)
-        return np.stack([np.minimum(np.sin(low) ** 2, least), np.maximum(np.sin(high) ** 2, most)], axis=-1)
+        return index_bounds(index, self._angle, self._unseen)
 
     def _bounds_by_input(self, index: np.ndarray) -> np.ndarray:
         bounds = self.bounds(index)
@@ -69,6 +80,32 @@ class SobolIndices:
     def total_order_bounds(self) -> np.ndarray:
         """``(inputs, 2)``: low and high."""
         return self._bounds_by_input(self.total_order)
+
+    @property
+    def aggregate(self) -> "SobolIndices":
+        """One number is its own aggregate."""
+        return self
+
+    @classmethod
+    def pooled(cls, parts: Sequence["SobolIndices"], weights: np.ndarray) -> "SobolIndices":
+        """Of several outputs, whose variances are in proportion to the ``weights``."""
+        pairs = [(part, weight) for part, weight in zip(parts, weights.tolist(), strict=True) if weight > 0]
+        if not (pairs := [(part, weight) for part, weight in pairs if not part.constant]):
+            return parts[0]
+        total, interactions = sum(weight for _, weight in pairs), Counter[tuple[str, ...]]()
+        for part, weight in pairs:
+            interactions.update({names: share * weight / total for names, share in part.interactions.items()})  # type: ignore[misc]
+
+        def mean(field: str, function: Any = lambda value: value) -> Any:
+            return sum(function(getattr(part, field)) * weight for part, weight in pairs) / total
+
+        angle = math.asin(min(1.0, math.sqrt(mean("_angle", lambda angle: math.sin(angle) ** 2))))
+        shares = {field: mean(field) for field in ("first_order", "total_order", "unexplained")}
+        return replace(pairs[0][0], **shares, interactions=dict(interactions.most_common()), _angle=angle)
+
+    def to_xarray(self) -> Any:
+        """A Dataset of both indices and their bounds, along the axis ``input``. Needs the xarray extra."""
+        return indices_dataset(self, {})
 
     def to_dataframe(self) -> Any:
         """One row per input, with both indices and their bounds."""
@@ -140,7 +177,7 @@ def grouping(inputs: Inputs, groups: Any) -> Grouping:
     return Grouping(check_names("group", list(places)), chosen, tuple(fixed.tolist()))
 
 
-def _merged(terms: Terms, places: np.ndarray) -> Terms:
+def merged(terms: Terms, places: np.ndarray) -> Terms:
     """Each term with the groups that it touches, in place of its inputs."""
     if np.array_equal(places, np.arange(len(places))):
         return terms
@@ -150,11 +187,16 @@ def _merged(terms: Terms, places: np.ndarray) -> Terms:
 
 
 def sobol_indices(series: Series, accuracy: Accuracy, groups: Grouping, runs: int) -> SobolIndices:
-    names, places, fixed = groups
-    terms = _merged(series.terms, places)
-    lengths, owners = terms.lengths, terms.owners
-    sizes = np.where(lengths > 0, np.abs(series.coefficients), 0)
-    rounding = ROUND_OFF * abs(series.mean)
+    terms = merged(series.terms, groups.places)
+    return indices_from(terms, np.abs(series.coefficients), abs(series.mean), accuracy, groups, runs)
+
+
+def indices_from(
+    terms: Terms, sizes: np.ndarray, level: float, accuracy: Accuracy, groups: Grouping, runs: int
+) -> SobolIndices:
+    """For terms in the groups, of these ``sizes``, beside a mean of the size ``level``."""
+    (names, _, fixed), lengths, owners = groups, terms.lengths, terms.owners
+    sizes, rounding = np.where(lengths > 0, sizes, 0), ROUND_OFF * level
     flat = sizes.max(initial=0) <= rounding
     shares = np.zeros(terms.size) if flat else (sizes / sizes.max()) ** 2
     shares /= shares.sum() or 1
@@ -173,5 +215,5 @@ def sobol_indices(series: Series, accuracy: Accuracy, groups: Grouping, runs: in
     worst = accuracy.error_over_std * accuracy.high_factor
     angle = math.asin(worst) if worst < 1 else math.pi / 2
     unexplained = float(np.minimum(accuracy.error_over_std**2, 1))
-    constant, unseen = bool(flat and not len(actual)), min(1.0, 3 / runs)
+    constant, unseen = bool(flat and not len(actual)), unseen_share(runs)
     return SobolIndices(tuple(names), first, total, interactions, unexplained, constant, angle, unseen, fixed)

@@ -20,6 +20,7 @@ from .._models.arguments import Arguments
 from .._models.callers import HAS_CHILDREN
 from .._models.model import Model, PointError
 from .._models.program import Item, Program, Reader
+from .._models.returns import Naming
 from .._models.templates import Template
 from .._problem.inputs import Inputs
 from .._problem.names import check_names
@@ -202,5 +203,5 @@ def model_of(
     program = command._program(inputs.names, whole, outputs, home, timeout)  # noqa: SLF001 (no public name for this)
     for note in _notes(program, inputs):
         warnings.warn(note, DistnetWarning, stacklevel=4)
-    how = Arguments(inputs.lexicon), tuple(inputs.outputs or ())
-    return Model(program, False, tuple(outputs) if outputs else None, *how), program
+    naming = Naming(tuple(outputs or ()), tuple(inputs.outputs or ()))
+    return Model(program, False, naming, Arguments(inputs.lexicon)), program

@@ -21,6 +21,8 @@ def _finished_median(store: Any, options: Mapping[str, Any] | None) -> tuple[Run
     settings = current_fit(run.location, run.root)["settings"]
     if settings["method"] != "Median":
         raise DistnetError(f"Only a Median run has per-replicate estimates; {run.location} holds {settings['method']}.")
+    if "shapes" in run.root["fit"]:
+        raise DistnetError("A run with curves or fields keeps no estimates. Return the cells in question as numbers.")
     return run, settings
 
 
@@ -40,7 +42,7 @@ def estimates(store: Any, indices: ArrayLike, *, storage_options: Mapping[str, A
         raise DistnetError(
             f"The nets have {run.extent.precision} digits; indices must be below 2**{run.extent.precision}."
         )
-    each = [estimate(run, settings["replicates"], output, terms) for output in range(len(run.outputs or ()))]
+    each = [estimate(run, settings["replicates"], output, terms) for output in range(run.samples.width)]
     return _outputs_last(np.stack(each, axis=1))
 
 

@@ -9,12 +9,16 @@ from typing import Any, TextIO
 import numpy as np
 
 from .._errors import DistnetError, flag, import_pandas, listing, real_number, warn
+from .._files.curves.labels import headings
 from .._files.margins import trim_margins
+from .._files.memory_table import MemoryTable
+from .._files.numerals import disagree
 from .._files.point_ids import design_tag, id_column_name, make_ids
-from .._files.results import Reading, Results, disagree, read_results
+from .._files.results import Reading, Results, read_results
 from .._files.runs import words_of
-from .._files.tables import FileTable, MemoryTable, Table
+from .._files.tables import FileTable, Table
 from .._files.writing import write_header, write_rows
+from .._problem.outputs import failed_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.sampling.survey import find_gaps
@@ -132,7 +136,7 @@ def _by_chunk(results: Results, size: int) -> Iterator[tuple[Piece, slice]]:
 def _settle_conflicts(table: Table, results: Results, store: RunStore, replace: bool) -> np.ndarray:
     """Which results have replaced or withdrawn a stored one."""
     journal, stored = store.samples.journal(), np.empty_like(results.values)
-    for chunk, rows in _by_chunk(results, store.extent.chunk):
+    for chunk, rows in _by_chunk(results, store.samples.chunk):
         values = store.samples.gather(chunk, journal.get(chunk.stream, []), settle=False)
         stored[rows] = values[results.numbers[rows] - chunk.start]
     differ = disagree(stored, results.values) | (replace & np.isfinite(stored) & np.isinf(results.values))
@@ -140,7 +144,7 @@ def _settle_conflicts(table: Table, results: Results, store: RunStore, replace: 
     if len(clashes) and not replace:
         first = int(np.argmin(results.rows[clashes]))
         given, earlier = (float(each[clashes[first], outputs[first]]) for each in (results.values, stored))
-        reason = f"{results.outputs[outputs[first]]} = {given!r} conflicts with the stored {earlier!r}"
+        reason = f"{[*headings(results.outputs)][outputs[first]]} = {given!r} conflicts with the stored {earlier!r}"
         advice = "Correct or remove the row, or use --replace or replace=True"
         raise table.refusal(np.unique(results.rows[clashes]), f"{reason}. {advice}")
     if (own := differ.any(axis=1)).any():
@@ -155,33 +159,37 @@ def ingest_results(
     store = study.existing(location)
     if store is None:
         raise DistnetError(f"There is no store at {location}. Ingest into the store with which the points were listed.")
-    if outputs and store.outputs and sorted(outputs) != sorted(store.outputs):
-        raise DistnetError(f"The store has the outputs {listing(store.outputs)}, not {listing(outputs)}.")
-    outputs = store.outputs or outputs
+    if store.outputs:
+        if outputs and sorted(outputs) != sorted(store.outputs.names):
+            raise DistnetError(f"The store has the outputs {listing(store.outputs.names)}, not {listing(outputs)}.")
+        outputs = store.outputs.names
     known = [id_column_name(study.inputs.names), *study.inputs.names, *(outputs or ())]
-    table = FileTable(source, known) if isinstance(source, str | os.PathLike) else MemoryTable(source)
+    table = FileTable(source, known) if isinstance(source, str | os.PathLike) else MemoryTable(source, arrays=True)
     suggested = study.inputs.outputs or []
     outputs = outputs or (suggested if None not in table.find(suggested) else None)
     notes = trim_margins(table, words_of(study.inputs))
     with desk.lease:
         store, design = desk.open()
-        results = read_results(table, store, study.inputs, store.outputs or outputs, asked)
-        replaced = np.zeros(len(results.rows), bool)
+        outputs, coords = store.outputs.names if store.outputs else outputs, study.coords or store.coords
+        results = read_results(table, store, study.inputs, outputs, coords, asked)
+        replaced, gained = np.zeros((2, len(results.rows)), bool)
+        if len(results.rows):
+            (store.outputs or results.outputs).with_coords(coords)  # refuses those that do not fit
+            store.keep_coords(study.coords)
         if store.outputs:
             store.prepare(store.extent)
             replaced = _settle_conflicts(table, results, store, asked.replace)
         elif len(results.rows):
             store.declare_outputs(results.outputs)
-        new = 0
-        for chunk, rows in _by_chunk(results, store.extent.chunk):
-            new += store.samples.insert(chunk, results.numbers[rows], results.values[rows])
+        for chunk, rows in _by_chunk(results, store.samples.chunk):
+            gained[rows] = store.samples.insert(chunk, results.numbers[rows], results.values[rows])
         store.prepare(design)
-        desk.lease.worked = new > 0 or bool(replaced.any())
+        desk.lease.worked = bool(gained.any() or replaced.any())
         remaining = sum(map(len, desk.needed(store, design).values()))
-    warn(notes)
-    failed = np.isinf(results.values).any(axis=1)
-    repeated = int(np.sum(~failed & ~replaced)) - new
-    return Ingested(new, max(0, repeated), int(failed.sum()), results.blank, remaining, int(replaced.sum()))
+    warn(notes + results.notes)
+    failed = failed_rows(results.values, results.outputs)
+    new, repeated = (int(np.sum(~failed & ~replaced & each)) for each in (gained, ~gained))
+    return Ingested(new, repeated, int(failed.sum()), results.blank, remaining, int(replaced.sum()))
 
 
 def points(
@@ -213,6 +221,7 @@ def ingest(
     failure_value: float | None = None,
     average: bool = False,
     replace: bool = False,
+    coords: Mapping[str, Any] | None = None,
 ) -> Ingested:
     """Store results: in any order, in parts, or twice. Refused results change nothing.
 
@@ -220,10 +229,13 @@ def ingest(
     after inputs are checked against the design. ``outputs`` is needed if there are several columns of
     numbers besides those. NaN marks a failed point, and so does ``failure_value``, such as -9999.
 
+    A curve or field is a column of arrays, or has a column for each cell, as ``flow[0]``, or a row for each cell
+    beside a column such as ``time``. ``coords`` labels its axes.
+
     With ``average``, rows of one id give their mean. With ``replace``, a row overrides a stored result, and a
     failed one withdraws it; the store keeps the old values.
     """
-    study = make_study(inputs, method, seed, limits)
+    study = make_study(inputs, method, seed, limits, coords)
     asked = checked_reading(failure_value, average, replace)
     return ingest_results(study, Location(store, storage_options), results, output_names(outputs), asked)
 

@@ -10,7 +10,8 @@ from .._answers.fit import poor_fit_note
 from .._errors import DistnetWarning, import_extra
 from .._runner.choice import choose_executor
 from .._runner.progress import Progress
-from .fitting import fit_runs, runs_in_memory
+from .fitting import fit_runs
+from .given_runs import runs_in_memory
 from .surrogate import Surrogate
 
 try:
@@ -59,7 +60,7 @@ class Regressor(*_BASES):  # type: ignore[misc]
         inputs, found = fit_runs(runs, self.seed, progress, _FEWEST_ROWS)
         self.surrogate_, self._flat = Surrogate(inputs, found), values.ndim == 1
         # What was assumed matters to indices, and not to predictions.
-        for note in poor_fit_note(found.outputs, "See surrogate_.notes.") if self.inputs is None else found.notes:
+        for note in poor_fit_note(found.judged, "See surrogate_.notes.") if self.inputs is None else found.notes:
             warnings.warn(note, DistnetWarning, stacklevel=2)
         self._seen = points.min(axis=0), points.max(axis=0)
         return self

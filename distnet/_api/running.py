@@ -13,8 +13,10 @@ from .._methods.choice import as_method
 from .._models.arguments import arguments_for
 from .._models.callers import Calling
 from .._models.model import Model
+from .._models.returns import Naming, own_names
 from .._problem.given import as_inputs
 from .._problem.names import check_names
+from .._problem.outputs import as_coords
 from .._runner.choice import choose_executor
 from .._runner.driver import Driver
 from .._runner.executors import Threads
@@ -31,10 +33,10 @@ from .surrogate import Surrogate
 _PROGRAM_MARGIN = 30.0  # seconds
 
 
-def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None) -> Study:
+def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None) -> Study:
     given = read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs
     seed = None if seed is None else whole_number("seed", seed, 0)
-    return Study(as_inputs(given), as_method(method), seed, as_limits(limits))
+    return Study(as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords))
 
 
 def output_names(outputs: Sequence[str] | None) -> list[str] | None:
@@ -45,9 +47,7 @@ def output_names(outputs: Sequence[str] | None) -> list[str] | None:
 
 def make_driver(
     model: Callable[..., Any] | Command | None,
-    inputs: Any,
-    method: Any,
-    seed: int | None,
+    study: Study,
     store: Any,
     client: Any,
     storage_options: Mapping[str, Any] | None,
@@ -55,11 +55,9 @@ def make_driver(
     vectorized: bool,
     check_model: bool,
     outputs: Sequence[str] | None,
-    limits: Limits | None,
     calling: Calling,
-) -> tuple[Driver, Study]:
+) -> Driver:
     names = output_names(outputs)
-    study = make_study(inputs, method, seed, limits)
     location = None if store is None else Location(store, storage_options)
     executor = choose_executor(client, threading.Event())
     wrapped, check = None, flag("check_model", check_model)
@@ -72,9 +70,11 @@ def make_driver(
         calling = Calling(workers, calling.timeout, apart=True, margin=_PROGRAM_MARGIN)
     elif model is not None:
         own = study.inputs
-        how = arguments_for(model, own.names, own.lexicon, own.whole), tuple(own.outputs or ())
-        wrapped = Model(model, flag("vectorized", vectorized), tuple(names) if names else None, *how)
-    return Driver(wrapped, calling, study, location, executor, show_progress=progress, check=check), study
+        naming = Naming(tuple(names or ()), tuple(own.outputs or ()), own_names(model))
+        wrapped = Model(
+            model, flag("vectorized", vectorized), naming, arguments_for(model, own.names, own.lexicon, own.whole)
+        )
+    return Driver(wrapped, calling, study, location, executor, show_progress=progress, check=check)
 
 
 def approximate(
@@ -94,13 +94,14 @@ def approximate(
     workers: int | None = None,
     timeout: float | None = None,
     thread_safe: bool = False,
+    coords: Mapping[str, Any] | None = None,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
 
     Parameters
     ----------
     model : callable, Command or None
-        Maps ``(n, inputs)`` floats to ``(n,)``, ``(n, outputs)`` or a dict of ``(n,)``. None finishes
+        Maps ``(n, inputs)`` floats to ``(n,)``, to ``(n, ...)`` of any shape, or to a dict of those. None finishes
         a run whose results came through `ingest`.
     inputs : int, list, dict or path
         A number of inputs on the unit cube; a list of, or a dict from name to, ``(low, high)`` or a
@@ -130,6 +131,8 @@ def approximate(
         Seconds for one point, after which it fails. The model then runs in a child process.
     thread_safe : bool
         True lets several threads of one process call the model at once.
+    coords : dict, optional
+        Labels along the axes of a curve or field, as in ``{"time": t}``. A store remembers them.
 
     Examples
     --------
@@ -137,8 +140,9 @@ def approximate(
     >>> round(surrogate.mean, 6)
     0.25
     """
-    settings = seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
-    driver, study = make_driver(model, inputs, method, *settings, Calling(workers, timeout, thread_safe))
+    study = make_study(inputs, method, seed, limits, coords)
+    settings = store, client, storage_options, progress, vectorized, check_model, outputs
+    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe))
     return Surrogate(study.inputs, driver.run())
 
 
@@ -191,10 +195,12 @@ def submit(
     workers: int | None = None,
     timeout: float | None = None,
     thread_safe: bool = False,
+    coords: Mapping[str, Any] | None = None,
 ) -> Job:
     """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
-    settings = seed, store, client, storage_options, progress, vectorized, check_model, outputs, limits
-    driver, study = make_driver(model, inputs, method, *settings, Calling(workers, timeout, thread_safe))
+    study = make_study(inputs, method, seed, limits, coords)
+    settings = store, client, storage_options, progress, vectorized, check_model, outputs
+    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe))
     return Job(driver, study)
 
 

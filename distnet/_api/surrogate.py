@@ -1,55 +1,73 @@
 """The surrogate as users hold it."""
 
+import copy
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._answers.fit import Fit
-from .._answers.sobol import SobolIndices, grouping, sobol_indices
-from .._errors import listing, whole_number
-from .._models.model import default_names
+from .._answers.arrays import ArrayOutput
+from .._answers.cell_indices import indices_of
+from .._answers.fit import Fit, cell_of
+from .._answers.labelled import axes_of, dataset, joined, labelled
+from .._answers.sobol import grouping
+from .._errors import DistnetError, whole_number
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
+from .._problem.outputs import default_names
+from .._series.bundle import tidied
 from .._store.fits import load_fit, save_fit
 from .._store.location import Location
+from .summary import summary
 
 
 class Surrogate:
     """A fast stand-in for a model: one sparse orthonormal series per output.
 
     It comes from `approximate`, `fit` or `load`. With several outputs, `mean`, `variance` and the errors are
-    arrays with one entry each, and ``surrogate[name]`` is the surrogate of one.
+    arrays with one entry each, and ``surrogate[name]`` is the surrogate of one. For a curve or field they have its
+    shape, and ``surrogate[i, j]`` is that of a cell. Where shapes differ, answers are dicts by name.
     """
 
     def __init__(self, inputs: Inputs, fit: Fit) -> None:
         self._inputs, self._fit = inputs, fit
 
-    def _each(self, values: list[Any]) -> Any:
-        return values[0] if len(values) == 1 else np.array(values)
+    def _each(self, values: list[Any], at: int = 0) -> Any:
+        """Each output's answer, in which an array's cells are the axis ``at``."""
+        layout = self._fit.layout
+        if not layout.arrays:
+            return values[0] if len(values) == 1 else np.stack(values, axis=at)
+        shaped = {
+            name: own.reshape(*own.shape[:at], *layout.sizes(name), *own.shape[at + 1 :])
+            if name in layout.arrays
+            else own
+            for name, own in zip(layout.names, values, strict=True)
+        }
+        return shaped if len(values) > 1 else shaped[layout.names[0]]
 
-    def _side_by_side(self, arrays: list[np.ndarray]) -> np.ndarray:
-        return arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1)
+    def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
+        return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
 
     def __call__(self, x: Any) -> Any:
-        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, outputs)``.
+        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, ...)``.
 
         A flat list of one value for each input is one point, and its result lacks the first axis.
         """
         points = self._inputs.as_points(x)
-        values = self._side_by_side([output.series.values(self._inputs, points) for output in self._fit.outputs])
-        return values[0] if self._inputs.is_one_point(x) else values
+        return self._by_point([output.series.values(self._inputs, points) for output in self._fit.outputs], x)
 
     predict = __call__
 
-    def gradient(self, x: Any) -> np.ndarray:
-        """``(n, inputs)``, or ``(n, outputs, inputs)``, in the user's units. Polynomial surrogates only."""
+    def gradient(self, x: Any) -> Any:
+        """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""
         points = self._inputs.as_points(x)
-        slopes = self._side_by_side([output.series.gradient(self._inputs, points) for output in self._fit.outputs])
-        slopes[..., list(self._inputs.worded)] = np.nan
-        return slopes[0] if self._inputs.is_one_point(x) else slopes
+        slopes = [output.series.gradient(self._inputs, points) for output in self._fit.outputs]
+        for own in slopes:
+            own[..., list(self._inputs.worded)] = np.nan
+        return self._by_point(slopes, x)
 
     @property
     def bounds(self) -> np.ndarray:
@@ -58,12 +76,25 @@ class Surrogate:
         bounds[list(self._inputs.worded)] = np.nan
         return bounds
 
-    def __getitem__(self, output: str | int) -> "Surrogate":
+    def __getitem__(self, output: Any) -> "Surrogate":
+        fit, layout, names = self._fit, self._fit.layout, self.output_names
+        first, sizes = fit.outputs[0], layout.sizes(layout.names[0])
         # Released programs know labelled outputs by the names of an array's columns.
-        unnamed = default_names(len(self._fit.outputs))
-        output = unnamed.index(output) if output in unnamed and output not in self.output_names else output
-        chosen = self._fit.outputs[position_of("output", output, self.output_names)]
-        return Surrogate(self._inputs, replace(self._fit, outputs=[chosen]))
+        if isinstance(output, str) and output not in names:
+            unnamed = default_names(layout.width if len(sizes) == len(fit.outputs) == 1 else len(names))
+            output = unnamed.index(output) if output in unnamed else output
+        if len(fit.outputs) == 1 and isinstance(first, ArrayOutput):
+            place = (position_of("output", output, names),) if layout.columns else output
+            place = (place,) if isinstance(place, numbers.Integral) and len(sizes) == 1 else place
+            if isinstance(place, tuple):
+                name = names[place[0]] if layout.columns else f"{first.name}[{', '.join(map(str, place))}]"
+                cell = cell_of(first, _cell_number(place, sizes), name)
+                return Surrogate(
+                    self._inputs, replace(fit, outputs=[replace(cell, series=tidied(cell.series))], shapes=None)
+                )
+        chosen = fit.outputs[position_of("output", output, names)]
+        shapes = layout.only(chosen.name) if chosen.name in layout.arrays else None
+        return Surrogate(self._inputs, replace(fit, outputs=[chosen], shapes=shapes))
 
     def __iter__(self) -> Iterator["Surrogate"]:
         return (self[name] for name in self.output_names)
@@ -74,7 +105,14 @@ class Surrogate:
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return tuple(output.name for output in self._fit.outputs)
+        return tuple(self._fit.layout.known_names)
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        """The labels along each axis of the curves and fields that has some."""
+        layout = self._fit.layout
+        axes = (each for name in layout.arrays for each in axes_of(layout, name).items())
+        return {name: labels.copy() for name, labels in axes if labels is not None}
 
     @property
     def indices(self) -> np.ndarray:
@@ -93,7 +131,7 @@ class Surrogate:
 
     @property
     def mean(self) -> Any:
-        return self._each([output.series.mean for output in self._fit.outputs])
+        return self._each([copy.copy(output.series.mean) for output in self._fit.outputs])
 
     @property
     def variance(self) -> Any:
@@ -102,18 +140,24 @@ class Surrogate:
     @property
     def error(self) -> Any:
         """``||surrogate - model|| / ||model||`` in L2, estimated by cross-validation or on held-out points."""
-        return self._each([output.accuracy.error for output in self._fit.outputs])
+        return self._each([copy.copy(output.by_cell.error) for output in self._fit.outputs])
 
     @property
     def error_interval(self) -> Any:
         """The low and high end of a 95% interval for `error`."""
-        accuracies = [output.accuracy for output in self._fit.outputs]
-        return self._each([(each.error * each.low_factor, each.error * each.high_factor) for each in accuracies])
+        figures = [output.by_cell for output in self._fit.outputs]
+        ends = [(each.error * each.low_factor, each.error * each.high_factor) for each in figures]
+        return self._each([np.column_stack(pair) if np.ndim(pair[0]) else pair for pair in ends])
 
     @property
     def error_over_std(self) -> Any:
         """The same error relative to the output's standard deviation, which no offset can flatter."""
-        return self._each([output.accuracy.error_over_std for output in self._fit.outputs])
+        return self._each([copy.copy(output.by_cell.error_over_std) for output in self._fit.outputs])
+
+    @property
+    def aggregate_error(self) -> float:
+        """The error over the standard deviation, of all cells together. Outputs with names count alike."""
+        return self._fit.aggregate_error
 
     @property
     def evaluations(self) -> int:
@@ -135,45 +179,51 @@ class Surrogate:
         return tuple(self._fit.notes)
 
     def sobol(self, groups: Mapping[str, Sequence[str]] | None = None) -> Any:
-        """The `SobolIndices`; with several outputs, a dict of them by name.
+        """The `SobolIndices`; with several outputs or cells, a dict by name that has their arrays and `aggregate` too.
 
         ``groups`` maps a name to inputs that count as one. By default they are those that came with the
         inputs, as in a SALib problem; ``{}`` keeps every input apart.
         """
-        chosen = grouping(self._inputs, groups)
-        found: dict[str, SobolIndices] = {
-            output.name: sobol_indices(output.series, output.accuracy, chosen, self.evaluations - self.failures)
-            for output in self._fit.outputs
-        }
-        return found if len(found) > 1 else found[self.output_names[0]]
+        return indices_of(self._fit, grouping(self._inputs, groups))
 
-    def main_effect(self, input: str | int, points: int = 200) -> tuple[np.ndarray, np.ndarray]:
+    def main_effect(self, input: str | int, points: int = 200) -> tuple[np.ndarray, Any]:
         """The curve ``E[f | x_j] - E[f]`` as ``(x, effect)``, at evenly spaced quantiles of one input."""
         j, count = position_of("input", input, self._inputs.names), whole_number("points", points, 1)
         marginal = self._inputs.marginals[j]
         values = np.unique(marginal.quantile((np.arange(count) + 0.5) / count))
         values = marginal.nodes if isinstance(marginal, Levels) and len(marginal.nodes) <= count else values
         effects = [output.series.main_effect(self._inputs, j, values) for output in self._fit.outputs]
-        return self._inputs.shown(j, values), self._side_by_side(effects)
+        return self._inputs.shown(j, values), self._each(effects, 1)
+
+    def to_xarray(self, x: Any = None) -> Any:
+        """A Dataset of the predictions at ``x``, along the axis ``point``. Needs the xarray extra.
+
+        Without ``x``, of each output's mean, variance and errors, along the axis ``statistic``.
+        """
+        layout, variables, kinds = self._fit.layout, {}, ["mean", "variance", "error", "error_over_std"]
+        for output in self._fit.outputs:
+            series, figures, cells = output.series, output.by_cell, axes_of(layout, output.name)
+            if x is None:
+                values = np.array([series.mean, series.variance, figures.error, figures.error_over_std])
+            else:
+                values = series.values(self._inputs, self._inputs.as_points(x))
+            axes = joined(cells, *(("statistic", kinds) if x is None else ("point", None)), first=True)
+            variables[output.name] = labelled(values.reshape(len(values), *layout.sizes(output.name)), axes)
+        return dataset(variables)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Store the series alone, without the evaluations, for `load`."""
         save_fit(Location(path, storage_options), self._inputs, self._fit)
 
     def __repr__(self) -> str:
-        failed = f", {self.failures:,} failed" if self.failures else ""
-        lines = [f"Surrogate of {listing(self.input_names, 6)}, from {self.evaluations:,} evaluations{failed}"]
-        for part, output in zip(self, self._fit.outputs[:12], strict=False):
-            series, (low, high) = output.series, part.error_interval
-            lines.append(
-                f"  {part.output_names[0]}: {series.terms.size:,} {series.basis} terms, mean {series.mean:.6g}, "
-                f"standard deviation {series.variance**0.5:.4g}\n"
-                f"    error {part.error:.2e} (95%: {low:.2e} to {high:.2e}), "
-                f"{part.error_over_std:.2e} of the standard deviation"
-            )
-        if len(self.output_names) > 12:
-            lines.append(f"  and {len(self.output_names) - 12:,} more outputs")
-        return "\n".join([*lines, *(f"  note: {note}" for note in self.notes)])
+        return summary(self._inputs, self._fit)
+
+
+def _cell_number(place: tuple[Any, ...], sizes: tuple[int, ...]) -> int:
+    if len(place) != len(sizes):
+        raise DistnetError(f"A cell of the shape {sizes} needs {len(sizes)} whole numbers; got {place!r}.")
+    own = [whole_number("A cell's place", at, -size, size - 1) % size for at, size in zip(place, sizes, strict=True)]
+    return int(np.ravel_multi_index(own, sizes))
 
 
 def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:

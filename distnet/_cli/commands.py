@@ -38,10 +38,8 @@ def run(job: str, store: str | None) -> None:
     study.enforce_limits(location, read.cluster.task_memory())
     model = NamedModel(read.model, read.folder) if isinstance(read.model, str) else read.model and read.model()
     with read.cluster.start(read.folder) as client:
-        settings = study.seed, read.store, client, read.storage_options, None, read.vectorized, read.check_model
-        driver, _ = make_driver(
-            model, study.inputs, study.method.settings, *settings, read.outputs, study.limits, read.calling
-        )
+        settings = read.store, client, read.storage_options, None, read.vectorized, read.check_model, read.outputs
+        driver = make_driver(model, study, *settings, read.calling)
         surrogate = Surrogate(study.inputs, driver.run())
     _summarize(surrogate, location)
 
@@ -49,15 +47,15 @@ def run(job: str, store: str | None) -> None:
 def _summarize(surrogate: Any, location: Any) -> None:
     # The notes have been shown as warnings.
     print(repr(surrogate).partition("\n  note: ")[0])
-    if len(surrogate.output_names) == 1:
-        print(surrogate.sobol())
+    print(surrogate.sobol())
     print(f"Stored in {location}")
 
 
 def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int) -> None:
     import csv
 
-    from .._api.fitting import finish, runs_in_file
+    from .._api.fitting import finish
+    from .._api.given_runs import runs_in_file
     from .._api.running import output_names
     from .._store.location import Location
     from .job_file import read_inputs
@@ -71,8 +69,10 @@ def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int) -> 
 def plan(job: str, store: str | None) -> None:
     from dataclasses import replace
 
+    from .._problem.outputs import Outputs
+
     read, location = _open_job(job, store)
-    found = read.study.plan(read.cluster.task_memory(), location.free_bytes(), len(read.outputs or "y"))
+    found = read.study.plan(read.cluster.task_memory(), location.free_bytes(), Outputs(read.outputs or ["y"]))
     print(replace(found, refusal=None))
     if found.refusal:
         raise DistnetError(found.refusal)

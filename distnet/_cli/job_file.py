@@ -9,15 +9,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._api.command import Command
 from .._api.running import make_study, output_names
-from .._errors import DistnetError, flag, listing, suggestion
+from .._errors import DistnetError, flag, listing, real_number, suggestion, whole_number
 from .._files.toml_text import read_toml
 from .._methods.adaptive.settings import Adaptive
 from .._methods.median.settings import Median
 from .._models.callers import Calling
 from .._problem.choice import Choice
 from .._problem.derived import truncate
+from .._problem.outputs import MAX_CELLS
 from .._problem.salib import salib_input
 from .._problem.scipy_names import freeze
 from .._runner.clusters.kinds import ClusterSpec, LocalProcesses, RunningScheduler, ThreadPool
@@ -30,6 +33,7 @@ _KEYS = [
     "model",
     "inputs",
     "outputs",
+    "coords",
     "method",
     "seed",
     "store",
@@ -152,6 +156,20 @@ def _one_input(name: Any, value: Any) -> Any:
         raise DistnetError(f"Input {name!r}: {error}") from None
 
 
+def _coords(value: Any) -> dict[str, Any]:
+    def labels(name: str, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        span = _section(f"coords.{name}", given, ("start", "stop", "count"))
+        if len(span) < 3:
+            raise DistnetError(f"coords.{name} needs a list of labels, or start, stop and count.")
+        ends = (real_number(f"coords.{name}.{key}", span[key], -math.inf, math.inf, "()") for key in ("start", "stop"))
+        return np.linspace(next(ends), next(ends), whole_number(f"coords.{name}.count", span["count"], 1, MAX_CELLS))
+
+    _section("[coords]", value)
+    return {name: labels(name, given) for name, given in value.items()}
+
+
 def _inputs(value: Any, folder: Path) -> Any:
     if isinstance(value, str):
         return folder / _path_text("inputs", value)
@@ -206,7 +224,7 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
     return JobFile(
         folder,
         _model(job["model"], folder) if "model" in job else None,
-        make_study(_inputs(job["inputs"], folder), method, job.get("seed"), limits),
+        make_study(_inputs(job["inputs"], folder), method, job.get("seed"), limits, _coords(job.get("coords", {}))),
         store,
         job.get("storage_options"),
         output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs")),

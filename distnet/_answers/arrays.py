@@ -1,0 +1,68 @@
+"""A fitted curve or field, and the errors of its cells."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._series.bundle import Bundle
+from .accuracy import ROUND_OFF, Accuracy, factors_of
+
+
+class Evidence(NamedTuple):
+    """What runs that the components' fits had not seen say. It is NaN where there are none."""
+
+    errors: np.ndarray  # by cell, the root mean square, in its own unit
+    deviations: np.ndarray  # by cell, the model's
+    spreads: np.ndarray  # by cell, the deviation of the error's logarithm
+    examples: np.ndarray  # (a few runs, actual and predicted, cells)
+    scores: np.ndarray  # of some runs on the first component
+
+
+class CellAccuracy(NamedTuple):
+    error: np.ndarray
+    error_over_std: np.ndarray
+    low_factor: np.ndarray
+    high_factor: np.ndarray
+
+
+def pooled_ratio(errors: np.ndarray, sizes: np.ndarray) -> float:
+    """Of the two root sums of squares, over the cells that are not masked."""
+    if not (known := ~np.isnan(errors)).any():
+        return math.nan
+    return float(np.hypot.reduce(errors[known]) / (np.hypot.reduce(sizes[known]) or 1.0))
+
+
+@dataclass(frozen=True)
+class ArrayOutput:
+    name: str
+    series: Bundle
+    evidence: Evidence
+    factors: tuple[float, float]  # of the interval for all cells together
+
+    @functools.cached_property
+    def _errors(self) -> np.ndarray:
+        errors, deviations = self.evidence[:2]
+        return np.where(np.maximum(errors, deviations) <= ROUND_OFF * np.abs(self.series.mean), 0, errors)
+
+    @functools.cached_property
+    def accuracy(self) -> Accuracy:
+        """Of all cells together."""
+        deviations = self.evidence.deviations
+        ratios = (pooled_ratio(self._errors, each) for each in (np.hypot(self.series.mean, deviations), deviations))
+        return Accuracy(next(ratios), next(ratios), *self.factors, np.empty((0, 2)))
+
+    @functools.cached_property
+    def by_cell(self) -> CellAccuracy:
+        errors, deviations = self._errors, self.evidence.deviations
+        with np.errstate(all="ignore"):
+            error, over_std = (
+                np.where(errors == 0, 0, errors / each) for each in (np.hypot(self.series.mean, deviations), deviations)
+            )
+        return CellAccuracy(error, over_std, *factors_of(self.evidence.spreads))
+
+    def accuracy_at(self, cell: int) -> Accuracy:
+        error, over_std, low, high = (float(each[cell]) for each in self.by_cell)
+        return Accuracy(error, over_std, low, high, self.evidence.examples[:, :, cell])

@@ -1,0 +1,171 @@
+"""Sobol' indices of several outputs, and of the cells of a curve or field."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import DistnetError
+from .._kernels.term_table import first_occurrences
+from .._kernels.terms import Terms
+from .._problem.outputs import Outputs
+from .._series.bundle import Bundle
+from .accuracy import ROUND_OFF
+from .arrays import ArrayOutput
+from .fit import Fit
+from .labelled import axes_of, dataset, indices_dataset
+from .sobol import Grouping, SobolIndices, index_bounds, indices_from, merged, sobol_indices, unseen_share
+
+_MOST_ENTRIES = 1 << 28  # cells times inputs
+_PRINTED = 4  # outputs
+
+
+def _supports(terms: Terms) -> tuple[Terms, np.ndarray]:
+    """The sets of inputs that the terms use, and each term's set."""
+    plain = terms._replace(values=np.ones_like(terms.values))
+    kept, which = np.unique(first_occurrences(plain), return_inverse=True)
+    return plain.take(kept), which
+
+
+def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool) -> np.ndarray:
+    """``(cells, places)``: the first-order or the total indices of these inputs of the ``terms``."""
+    whole = np.where(bundle.deviation <= ROUND_OFF * np.abs(bundle.mean), np.inf, bundle.deviation)
+    shares, owners, used = np.zeros((len(whole), len(places))), terms.owners, set(terms.inputs.tolist())
+    shares[np.isnan(whole)] = np.nan
+    for n, j in enumerate(places):
+        if j in used:
+            rows = owners[terms.inputs == j]
+            shares[:, n] = (bundle.norms(rows[terms.lengths[rows] == 1] if alone else rows) / whole) ** 2
+    return np.minimum(shares, 1, out=shares)
+
+
+class CellIndices(dict[str, Any]):
+    """The indices of one curve or field. `first_order` and `total_order` are ``(*cells, inputs)``.
+
+    They are 0 where a cell never varies, and NaN under a mask. As a dict, this holds itself under the output's name.
+    """
+
+    def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: int) -> None:
+        super().__init__({output.name: self})
+        self._output, self._layout, self._groups, self._runs = output, layout, groups, runs
+        self._terms, self._sizes = merged(output.series.terms, groups.places), layout.sizes(output.name)
+        self.names = tuple(groups.names)
+
+    @functools.cached_property
+    def aggregate(self) -> SobolIndices:
+        """Of all cells, weighted by their variance."""
+        bundle, accuracy = self._output.series, self._output.accuracy
+        unit = max(bundle.loadings.max(initial=0), -bundle.loadings.min(initial=0)) or 1.0
+        products = sum(part @ part.T for part in (each / unit for each in np.array_split(bundle.loadings, 16, axis=1)))
+        sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ products * bundle.matrix, axis=1), 0))
+        found = indices_from(self._terms, sizes, 0.0, accuracy, self._groups, self._runs)
+        return replace(found, constant=found.constant and not accuracy.error_over_std > 0)
+
+    def _shares(self, alone: bool) -> np.ndarray:
+        bundle, count = self._output.series, len(self.names)
+        if len(bundle.offset) * count > _MOST_ENTRIES:
+            raise DistnetError(
+                f"{len(bundle.offset):,} cells have too many indices to list for {count:,} inputs. Use aggregate, put "
+                "the inputs in groups, or choose a cell."
+            )
+        return cell_shares(bundle, self._terms, range(count), alone).reshape(*self._sizes, count)
+
+    @functools.cached_property
+    def first_order(self) -> np.ndarray:
+        return self._shares(alone=True)
+
+    @functools.cached_property
+    def total_order(self) -> np.ndarray:
+        return self._shares(alone=False)
+
+    @property
+    def unexplained(self) -> np.ndarray:
+        return np.minimum(self._output.by_cell.error_over_std**2, 1).reshape(self._sizes)
+
+    def _bounds(self, index: np.ndarray) -> np.ndarray:
+        figures = self._output.by_cell
+        turn = np.arcsin(np.fmin(figures.error_over_std * figures.high_factor, 1)).reshape(*self._sizes, 1)
+        bounds = index_bounds(index, turn, unseen_share(self._runs))
+        bounds[..., list(self._groups.fixed), :] *= 0
+        return bounds
+
+    @property
+    def first_order_bounds(self) -> np.ndarray:
+        return self._bounds(self.first_order)
+
+    @property
+    def total_order_bounds(self) -> np.ndarray:
+        return self._bounds(self.total_order)
+
+    def to_xarray(self) -> Any:
+        """A Dataset of both indices and their bounds. Needs the xarray extra."""
+        return indices_dataset(self, axes_of(self._layout, self._output.name))
+
+    def each_cell(self) -> Iterator[SobolIndices]:
+        bundle, (supports, which) = self._output.series, _supports(self._terms)
+        for cell, (mean, deviation) in enumerate(zip(bundle.mean.tolist(), bundle.deviation.tolist(), strict=True)):
+            unit = deviation if deviation > 0 else 1.0
+            own = bundle.matrix @ (bundle.loadings[:, cell] / unit)
+            sizes = unit * np.sqrt(np.bincount(which, np.where(self._terms.lengths > 0, own, 0) ** 2))
+            found = indices_from(supports, sizes, abs(mean), self._output.accuracy_at(cell), self._groups, self._runs)
+            blank = np.full(len(self.names), np.nan)
+            yield replace(found, first_order=blank, total_order=blank) if math.isnan(mean) else found
+
+    def __repr__(self) -> str:
+        return f"All {math.prod(self._sizes):,} cells of {self._output.name}, weighted by variance:\n{self.aggregate}"
+
+
+class IndicesByName(dict[str, Any]):
+    """The indices of each output. Their arrays are here too: stacked if all outputs are numbers, else in a dict."""
+
+    def __init__(self, entries: dict[str, Any], weights: np.ndarray, axis: dict[str, Any]) -> None:
+        """``weights`` are for the outputs' deviations."""
+        super().__init__(entries)
+        self._weights, self._axis = weights, axis
+        self._stacks = all(isinstance(each, SobolIndices) for each in entries.values())
+        self.names: tuple[str, ...] = next(iter(entries.values())).names
+
+    def _each(self, field: str) -> Any:
+        found = {name: getattr(each, field) for name, each in self.items()}
+        return np.array(list(found.values())) if self._stacks else found
+
+    first_order = property(lambda self: self._each("first_order"))
+    total_order = property(lambda self: self._each("total_order"))
+    first_order_bounds = property(lambda self: self._each("first_order_bounds"))
+    total_order_bounds = property(lambda self: self._each("total_order_bounds"))
+    unexplained = property(lambda self: self._each("unexplained"))
+
+    @functools.cached_property
+    def aggregate(self) -> SobolIndices:
+        """The columns of a plain array count by their variance, and other outputs alike."""
+        weights = np.nan_to_num(self._weights)
+        return SobolIndices.pooled([each.aggregate for each in self.values()], (weights / (weights.max() or 1)) ** 2)
+
+    def to_xarray(self) -> Any:
+        """A Dataset. Where shapes differ, each variable's name begins with its output's. Needs the xarray extra."""
+        if self._stacks:
+            return indices_dataset(self, self._axis)
+        return dataset({f"{name}_{key}": own for name, each in self.items() for key, own in each.to_xarray().items()})
+
+    def __repr__(self) -> str:
+        if len(self) > _PRINTED:
+            return f"All {len(self):,} outputs together:\n{self.aggregate}"
+        return "\n\n".join(f"{name}: {each}" for name, each in self.items())
+
+
+def indices_of(fit: Fit, groups: Grouping) -> Any:
+    runs, layout = fit.evaluations - fit.failures, fit.layout
+    found: dict[str, Any] = {
+        each.name: CellIndices(each, layout, groups, runs)
+        if isinstance(each, ArrayOutput)
+        else sobol_indices(each.series, each.accuracy, groups, runs)
+        for each in fit.outputs
+    }
+    if layout.columns and isinstance(curve := fit.outputs[0], ArrayOutput):
+        entries = dict(zip(layout.known_names, found["y"].each_cell(), strict=True))
+        axis = {"output": list(entries)} if layout.has_loose_columns else axes_of(layout, "y")
+        return IndicesByName(entries, curve.series.deviation, axis)
+    return IndicesByName(found, fit.weights, {"output": list(found)}) if len(found) > 1 else found[layout.names[0]]
