@@ -5,56 +5,71 @@ from typing import Any
 
 import numpy as np
 
+from .._answers.arrays import ArrayOutput
 from .._answers.fit import Output
 from .._api.surrogate import Surrogate, contents
-from .._errors import import_extra
-
-_BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a2c", "#666666"
-
-
-def _axes(ax: Any) -> Any:
-    ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+from .._errors import DistnetError, import_extra
+from .arrays import ArrayPlots
+from .style import BLUE, GREY, ORANGE, label, one_axes
 
 
 def _only_output(surrogate: Surrogate) -> Output:
     return contents(surrogate)[1].only("plot")
 
 
-def _label(name: str) -> str:
-    """Short enough to fit, and never read as mathematics."""
-    name = " ".join("".join(each if each.isprintable() else " " for each in name).split())
-    return (name if len(name) <= 28 else f"{name[:16]}…{name[-11:]}").replace("$", r"\$")
+def _is_array(surrogate: Surrogate) -> bool:
+    outputs = contents(surrogate)[1].outputs
+    return len(outputs) == 1 and isinstance(outputs[0], ArrayOutput)
+
+
+def mean(surrogate: Surrogate, ax: Any = None) -> Any:
+    """A curve's mean, in the band that holds 90% of its values. For a field, maps of the mean and the deviation."""
+    if not _is_array(surrogate):
+        raise DistnetError("This plot is of one curve or field. Choose one, as in surrogate[name].")
+    return ArrayPlots(surrogate).mean(ax)
 
 
 def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
-    """The surrogate against the model, on up to 1,024 points that were held out, for good or in a fold."""
+    """The surrogate against the model, on up to 1,024 points that were held out, for good or in a fold.
+
+    Of a curve or field, a few whole runs.
+    """
+    if _is_array(surrogate):
+        return ArrayPlots(surrogate).examples(ax)
     output = _only_output(surrogate)
-    ax, pairs = _axes(ax), output.accuracy.pairs
+    ax, pairs = one_axes(ax), output.accuracy.pairs
     if len(pairs):
         ends = [pairs.min(), pairs.max()]
-        ax.plot(ends, ends, color=_GREY, linewidth=0.8)
-        ax.plot(*pairs.T, ".", color=_BLUE, markersize=4, alpha=0.6)
+        ax.plot(ends, ends, color=GREY, linewidth=0.8)
+        ax.plot(*pairs.T, ".", color=BLUE, markersize=4, alpha=0.6)
     else:
         ax.text(0.5, 0.5, "no held-out points", ha="center", transform=ax.transAxes)
-    ax.set(xlabel=f"actual {_label(output.name)}", ylabel="predicted")
+    ax.set(xlabel=f"actual {label(output.name)}", ylabel="predicted")
     return ax
 
 
 def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
-    """First-order and total indices of the ``top`` inputs, with their low and high values."""
+    """First-order and total indices of the ``top`` inputs, with their low and high values.
+
+    Of a curve, the leading total indices along its axis; of a field, their maps.
+    """
+    if _is_array(surrogate):
+        return ArrayPlots(surrogate).indices(ax, top)
     _only_output(surrogate)
-    ax, indices = _axes(ax), surrogate.sobol()
+    return index_bars(surrogate, ax, top)
+
+
+def index_bars(surrogate: Surrogate, ax: Any, top: int = 15) -> Any:
+    ax, indices = one_axes(ax), surrogate.sobol().aggregate
     shown = np.argsort(-indices.total_order, kind="stable")[:top]
     rows = np.arange(len(shown))
-    for shift, values, bounds, colour, label in (
-        (-0.2, indices.first_order[shown], indices.first_order_bounds, _BLUE, "first order"),
-        (0.2, indices.total_order[shown], indices.total_order_bounds, _ORANGE, "total"),
+    for shift, values, bounds, colour, kind in (
+        (-0.2, indices.first_order[shown], indices.first_order_bounds, BLUE, "first order"),
+        (0.2, indices.total_order[shown], indices.total_order_bounds, ORANGE, "total"),
     ):
         reach = np.abs(bounds[shown].T - values)
-        ax.barh(rows + shift, values, 0.38, xerr=reach, color=colour, label=label, error_kw={"linewidth": 0.8})
-    ax.set_yticks(rows, [_label(indices.names[j]) for j in shown])
+        ax.barh(rows + shift, values, 0.38, xerr=reach, color=colour, label=kind, error_kw={"linewidth": 0.8})
+    ax.set_yticks(rows, [label(indices.names[j]) for j in shown])
     ax.set(xlabel="share of variance", xlim=(0, None), ylim=(len(shown) - 0.4, -0.6))
     ax.legend(frameon=False, loc="lower right")
     return ax
@@ -63,27 +78,31 @@ def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
 def main_effects(
     surrogate: Surrogate, axes: Any = None, *, inputs: Sequence[str | int] | None = None, top: int = 8
 ) -> Any:
-    """One panel for each of the ``inputs``, by default the ``top`` ones, on a shared vertical scale."""
-    _only_output(surrogate)
+    """One panel for each of the ``inputs``, by default the ``top`` ones, on a shared vertical scale.
+
+    Of a curve or field, the effects on the average of its cells.
+    """
+    if not _is_array(surrogate):
+        _only_output(surrogate)
     if inputs is None:
-        inputs = np.argsort(-surrogate.sobol({}).first_order, kind="stable")[:top].tolist()
+        inputs = np.argsort(-surrogate.sobol({}).aggregate.first_order, kind="stable")[:top].tolist()
     if axes is None:
         columns = min(4, len(inputs))
         rows = -(-len(inputs) // columns)
         pyplot = import_extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(rows, columns, figsize=(2.6 * columns, 2.3 * rows), sharey=True, layout="constrained")[1]
     panels = np.ravel(axes)
-    for ax, chosen in zip(map(_axes, panels), inputs, strict=False):
-        x, effect = surrogate.main_effect(chosen)
-        ax.axhline(0, color=_GREY, linewidth=0.5)
+    for ax, chosen in zip(map(one_axes, panels), inputs, strict=False):
+        x, effect = (ArrayPlots(surrogate).averaged if _is_array(surrogate) else surrogate).main_effect(chosen)
+        ax.axhline(0, color=GREY, linewidth=0.5)
         if x.dtype == object:
-            ax.plot(effect, "o", color=_BLUE)
-            ax.set_xticks(range(len(x)), map(_label, x), rotation=90 if len("".join(x)) > 24 else 0)
+            ax.plot(effect, "o", color=BLUE)
+            ax.set_xticks(range(len(x)), map(label, x), rotation=90 if len("".join(x)) > 24 else 0)
             ax.set_xlim(-0.5, len(x) - 0.5)
         else:
-            ax.plot(x, effect, "o" if len(x) < 30 else "-", color=_BLUE)
+            ax.plot(x, effect, "o" if len(x) < 30 else "-", color=BLUE)
             ax.locator_params(axis="x", nbins=4)
-        ax.set_xlabel(_label(chosen if isinstance(chosen, str) else surrogate.input_names[chosen]))
+        ax.set_xlabel(label(chosen if isinstance(chosen, str) else surrogate.input_names[chosen]))
     for ax in panels[len(inputs) :]:
         ax.set_visible(False)
     panels[0].set_ylabel("effect on the mean")
@@ -93,9 +112,9 @@ def main_effects(
 def coefficient_decay(surrogate: Surrogate, ax: Any = None) -> Any:
     """The coefficients' sizes in falling order. A tail that flattens is noise."""
     sizes = np.sort(np.abs(_only_output(surrogate).series.coefficients))[::-1]
-    ax, sizes = _axes(ax), sizes[sizes > 0]
+    ax, sizes = one_axes(ax), sizes[sizes > 0]
     if len(sizes):
         ranks = np.unique(np.geomspace(1, len(sizes), 400).round().astype(int))
-        ax.loglog(ranks, sizes[ranks - 1], ".-" if len(sizes) < 50 else "-", color=_BLUE)
+        ax.loglog(ranks, sizes[ranks - 1], ".-" if len(sizes) < 50 else "-", color=BLUE)
     ax.set(xlabel="rank", ylabel="size of coefficient")
     return ax

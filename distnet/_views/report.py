@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from .._answers.arrays import ArrayOutput
+from .._api.summary import span
 from .._api.surrogate import Surrogate, contents
 from .._errors import ArgumentTypeError, import_extra
 from . import plots
+from .arrays import ArrayPlots
 
 _TABLE_ROWS, _DETAILED_OUTPUTS = 15, 24
 _STYLE = """
@@ -73,7 +76,7 @@ def _with_bounds(value: float, bounds: np.ndarray) -> str:
 
 
 def _sensitivity(surrogate: Surrogate) -> list[str]:
-    indices = surrogate.sobol()
+    indices = surrogate.sobol().aggregate
     if indices.constant:
         return [_tag("p", "The output is constant, so no input matters.")]
     order = np.argsort(-indices.total_order, kind="stable")
@@ -90,7 +93,7 @@ def _sensitivity(surrogate: Surrogate) -> list[str]:
             f"The surrogate leaves {indices.unexplained:.2g} of the variance unexplained. The low and high values hold "
             "wherever that share belongs, but not if every run has missed a spike.",
         ),
-        _image(plots.sobol, surrogate, "Sobol' indices", (7, 0.9 + 0.26 * min(15, len(order)))),
+        _image(plots.index_bars, surrogate, "Sobol' indices", (7, 0.9 + 0.26 * min(15, len(order)))),
         _table(["input", "first order", "total"], rows),
         *([_tag("h3", "Largest interactions"), _table(["inputs", "share"], pairs)] if pairs else []),
         _tag("h3", "Main effects"),
@@ -98,31 +101,49 @@ def _sensitivity(surrogate: Surrogate) -> list[str]:
     ]
 
 
-def _output_section(surrogate: Surrogate) -> list[str]:
-    parts = [_tag("h2", f"Output {surrogate.output_names[0]}")]
-    if contents(surrogate)[1].only("report").accuracy.is_poor:
-        text = "The surrogate explains little of this output's variance. Use more evaluations before relying on it."
-        parts.append(_tag("p", text, ' class="warning"'))
+def _array_section(surrogate: Surrogate) -> list[str]:
+    maps = min(3, len(surrogate.sobol().names))
+    sizes = [((7.4, 3), (1, 2)), ((9.6, 5.4), (2, 3)), ((3.3 * maps, 2.8), (1, maps))]
+    mean, examples, indices = sizes if ArrayPlots(surrogate).is_map else [((9.6, 3), (1, 1))] * 3
     return [
-        *parts,
+        _tag("h3", "Mean and spread"),
+        _image(plots.mean, surrogate, "mean and spread", *mean),
+        _tag("h3", "Unseen runs against their predictions"),
+        _image(plots.predicted_vs_actual, surrogate, "predicted against actual", *examples),
+        _tag("h3", "Total indices, cell by cell"),
+        _image(plots.sobol, surrogate, "total indices by cell", *indices),
+        _tag("p", "The indices below weigh each cell by its variance. Main effects are on the average of the cells."),
+    ]
+
+
+def _number_section(surrogate: Surrogate) -> list[str]:
+    return [
         _tag("h3", "Predicted against actual on unseen points, and coefficient decay"),
         _image(plots.predicted_vs_actual, surrogate, "predicted against actual", (4.6, 3.3)),
         _image(plots.coefficient_decay, surrogate, "coefficient decay", (4.6, 3.3)),
-        *_sensitivity(surrogate),
     ]
+
+
+def _output_section(surrogate: Surrogate) -> list[str]:
+    [output] = contents(surrogate)[1].outputs
+    parts = [_tag("h2", f"Output {output.name}")]
+    if output.accuracy.is_poor:
+        text = "The surrogate explains little of this output's variance. Use more evaluations before relying on it."
+        parts.append(_tag("p", text, ' class="warning"'))
+    own = _array_section if isinstance(output, ArrayOutput) else _number_section
+    return [*parts, *own(surrogate), *_sensitivity(surrogate)]
 
 
 def _summary_row(one: Surrogate) -> list[object]:
-    low, high = one.error_interval
-    error = "not measured" if np.isnan(one.error) else f"{one.error:.2e} ({low:.2e} to {high:.2e})"
-    figures = [
-        f"{len(one.coefficients):,}",
-        f"{one.mean:.6g}",
-        f"{one.variance**0.5:.4g}",
-        error,
-        f"{one.error_over_std:.2e}",
-    ]
-    return [one.output_names[0], one.basis, *figures]
+    [output], layout = contents(one)[1].outputs, contents(one)[1].layout
+    accuracy, series = output.accuracy, output.series
+    low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
+    error = "not measured" if np.isnan(accuracy.error) else f"{accuracy.error:.2e} ({low:.2e} to {high:.2e})"
+    if isinstance(output, ArrayOutput):
+        name, moments = layout.in_words(), [span(output.series.mean, 6), span(output.series.deviation, 4)]
+    else:
+        name, moments = output.name, [f"{series.mean:.6g}", f"{series.variance**0.5:.4g}"]
+    return [name, series.basis, f"{series.terms.size:,}", *moments, error, f"{accuracy.error_over_std:.2e}"]
 
 
 def _in_words(value: Any) -> str:
@@ -135,7 +156,8 @@ def report(surrogate: Surrogate, path: Any) -> Path:
     """Write a page with the settings, errors, indices and plots, and return its path. Needs the plot extra."""
     if not isinstance(surrogate, Surrogate):
         raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
-    outputs, (inputs, fit) = list(surrogate), contents(surrogate)
+    inputs, fit = contents(surrogate)
+    outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
     settings = {
         **fit.settings,
         "notes": None,
@@ -159,7 +181,7 @@ def report(surrogate: Surrogate, path: Any) -> Path:
                 "normalized error (95% interval)",
                 "error / deviation",
             ],
-            map(_summary_row, outputs),
+            map(_summary_row, surrogate if fit.layout.has_loose_columns else outputs),
         ),
         *(part for one in outputs[:_DETAILED_OUTPUTS] for part in _output_section(one)),
     ]

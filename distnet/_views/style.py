@@ -1,0 +1,19 @@
+"""What all plots share."""
+
+from typing import Any
+
+from .._errors import import_extra
+
+BLUE, ORANGE, GREY = "#2a6fb0", "#e08a2c", "#666666"
+
+
+def one_axes(ax: Any) -> Any:
+    ax = ax or import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label(name: str) -> str:
+    """Short enough to fit, and never read as mathematics."""
+    name = " ".join("".join(each if each.isprintable() else " " for each in name).split())
+    return (name if len(name) <= 28 else f"{name[:16]}…{name[-11:]}").replace("$", r"\$")
