@@ -114,3 +114,18 @@ def ignition_delay(x):
             path.append((reactor.T, seconds))
         delays.append(np.interp(1800, *zip(*path[-2:], strict=True)))
     return np.array(delays)
+
+
+@functools.cache
+def _catchment():
+    from spotpy.examples.spot_setup_hymod_python import spot_setup
+
+    return spot_setup()
+
+
+def discharge(x):
+    """A small catchment's daily outflow over 1,461 days, in litres a second, by the hymod model. Needs ``spotpy``."""
+    return np.array([_catchment().simulation(row) for row in x])
+
+
+HYMOD_INPUTS = {"cmax": (1, 500), "bexp": (0.1, 2), "alpha": (0.1, 0.99), "Ks": (0.001, 0.1), "Kq": (0.1, 0.99)}
