@@ -66,13 +66,13 @@ def _case(name):
 def _measure(name, budget, seed, how):
     case, start = _case(name), time.process_time()
     if how == "process":
-        predict = gaussian_process(lambda unit: case.model(case.to_physical(unit.copy())), case.dim, budget, seed)
+        predict = gaussian_process(case.model, case.to_physical, case.dim, budget, seed)
     elif how == "random":
         points = case.to_physical(np.random.default_rng(seed).random((budget, case.dim)))
         predict = distnet.fit(points, case.model(points), case.inputs, seed=seed, progress=False)
     else:
         predict = distnet.approximate(case.model, case.inputs, Adaptive(budget, effort=how), seed=seed, progress=False)
-    seconds, points = time.process_time() - start, case.unit if how == "process" else case.points
+    seconds, points = time.process_time() - start, case.points
     error = float(np.sqrt(np.mean((predict(points) - case.values) ** 2)) / case.values.std())
     result = Result(error, seconds, best_time(lambda: predict(points), 1, time.process_time) / len(points) * 1e6)
     if how == "process":

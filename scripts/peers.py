@@ -95,18 +95,30 @@ def boosting(model, dim, budget, rough):
     return trees.fit(points, model(points)).predict
 
 
-def gaussian_process(model, dim, budget, seed):
-    """scikit-learn's Matérn 5/2 process on scrambled Sobol' points, with a length for each input and a noise level."""
+def gaussian_process(model, to_physical, dim, budget, seed):
+    """scikit-learn's Matérn 5/2 process on scrambled Sobol' points, with a length for each input and a noise level.
+
+    Inputs are standardized. From a poor start the likelihood ends at pure noise, so the best of three is taken on up
+    to 256 points, and refined on all.
+    """
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-    points = qmc.Sobol(dim, seed=seed).random(budget)
-    kernel = ConstantKernel(1.0, (1e-2, 1e6)) * Matern(np.full(dim, np.sqrt(dim) / 2), (1e-2, 1e4), nu=2.5)
-    kernel += WhiteKernel(1e-4, (1e-10, 1.0))
-    process = GaussianProcessRegressor(
-        kernel, normalize_y=True, n_restarts_optimizer=2 * (budget <= 64), random_state=1
-    )
-    return process.fit(points, model(points)).predict
+    points = to_physical(qmc.Sobol(dim, seed=seed).random(budget))
+    values, centre, spread = model(points), points.mean(axis=0), points.std(axis=0)
+
+    def fitted(kernel, count):
+        process = GaussianProcessRegressor(kernel, normalize_y=True)
+        return process.fit((points[:count] - centre) / spread, values[:count])
+
+    def start(length):
+        smooth = ConstantKernel(1.0, (1e-2, 1e6)) * Matern(np.full(dim, length), (3e-2, 1e5), nu=2.5)
+        return smooth + WhiteKernel(1e-4, (1e-10, 0.1))
+
+    tries = [fitted(start(share * np.sqrt(dim)), 256) for share in (0.5, 1.5, 5)]
+    best = max(tries, key=lambda process: process.log_marginal_likelihood_value_)
+    best = fitted(best.kernel_, budget) if budget > 256 else best
+    return lambda x: best.predict((x - centre) / spread)
 
 
 # Where no one setting suits every model, each is run, and the best result counts.
