@@ -150,15 +150,17 @@ def test_call_longer_than_a_lifetime__stops_the_run(thread_safe, tmp_path):
 def test_worn_worker__starts_no_call_that_it_cannot_finish(tmp_path):
     def model(x):
         with (tmp_path / "starts").open("a") as file:
-            print(os.getpid(), file=file)
+            print(os.getpid(), x[0], file=file)
         time.sleep(1)
         return x[0]
 
     with users_cluster(lifetime="14s", lifetime_restart=True) as client:
         assert distnet.approximate(model, 1, quick(16), client=client, vectorized=False).mean == pytest.approx(0.5)
-    starts = (tmp_path / "starts").read_text().split()
-    assert len(starts) == 16
-    assert len(set(starts)) > 1
+    processes, points = np.loadtxt(tmp_path / "starts").T
+    # Only the first call starts with no idea of its length, and a slow start-up may leave it too little time.
+    assert len(set(points[1:])) == len(points[1:])
+    assert len(set(points)) == 16
+    assert len(set(processes)) > 1
 
 
 def test_memory_limit__counts_every_worker(client, monkeypatch):

@@ -15,6 +15,7 @@ from ..._models.callers import Call
 from .. import executors
 
 _SAFETY = 1.2  # times the longest call so far
+_JITTER_SECONDS = 2.0  # by which a busy machine may delay any call
 
 
 class AbandonedError(Exception):
@@ -69,8 +70,9 @@ class WorkerHost(Host):
 
     def admit(self, call: Call, expected_seconds: float) -> None:
         left = self._end - time.time()
+        margin = max((_SAFETY - 1) * expected_seconds, min(_JITTER_SECONDS, self._lifetime / 10))
         # Nobody has more time than a new worker, so that one tries without a margin.
-        if left < expected_seconds * (_SAFETY if getattr(self._worker, "distnet_has_called", False) else 1):
+        if left < expected_seconds + margin * getattr(self._worker, "distnet_has_called", False):
             self._retire()
             raise OutOfTimeError(expected_seconds, self._lifetime, None)
         self._worker.distnet_has_called = True

@@ -41,6 +41,7 @@ class Problem(NamedTuple):
     vectorized: bool
     limit: float  # seconds for one point
     host: Host
+    longest: dict[int, float]  # seconds that calls took in this process, by their number of points
 
     def unpack(self) -> "Problem":
         return self
@@ -48,11 +49,14 @@ class Problem(NamedTuple):
     def call(self, call: Call, timing: Timing) -> Answer:
         assert self.caller is not None
         expected = timing.expected(call.count)
-        self.host.admit(call, expected)
+        # A block may have been queued before the driver heard of any call.
+        self.host.admit(call, max(expected, self.longest.get(call.count, 0.0)))
         # A batch gets no more than it can be expected to need. If it times out, its points are tried one by one.
         call.limit = min(self.limit + 10 * expected, self.limit * call.count)
         with in_progress(self.key, call):
-            return self.caller.call(call)
+            answer = self.caller.call(call)
+        self.longest[call.count] = max(call.seconds, self.longest.get(call.count, 0.0))
+        return answer
 
 
 class Parcel:
@@ -84,7 +88,7 @@ class Parcel:
             caller.load()
         elif model:
             caller = InProcess(pickle.loads(model), calling.thread_safe)
-        return Problem(self.key, caller, inputs, vectorized, calling.limit, Host(threading.Event()))
+        return Problem(self.key, caller, inputs, vectorized, calling.limit, Host(threading.Event()), {})
 
     def open(self) -> Problem:
         with _lock:
@@ -195,7 +199,7 @@ def keep_here(
     if model is not None:
         caller = _children(model, calling, host) if calling.wants_children else InProcess(model, calling.thread_safe)
         cleanup.callback(caller.close)
-    return Problem(uuid.uuid4().hex, caller, inputs, bool(model and model.vectorized), calling.limit, host)
+    return Problem(uuid.uuid4().hex, caller, inputs, bool(model and model.vectorized), calling.limit, host, {})
 
 
 def ship(
