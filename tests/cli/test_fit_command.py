@@ -50,7 +50,7 @@ def test_fit__warns_of_a_result_taken_as_an_input(write, store, capsys):
 
 @pytest.mark.parametrize(
     ("content", "outputs", "cause"),
-    [(TABLES["csv"], "lift,drag", "no column for drag"), ("gap,lift\n1,2\n", "lift", "1 usable rows")],
+    [(TABLES["csv"], "lift,drag", "no column for the output drag"), ("gap,lift\n1,2\n", "lift", "1 usable rows")],
 )
 def test_fit__bad_table(content, outputs, cause, write, store, capsys):
     assert main(["fit", str(write(content)), "--outputs", outputs, "--store", str(store)]) == 2

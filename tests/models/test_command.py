@@ -154,8 +154,7 @@ def test_result_file__in_any_usual_form(content, outputs, write, tmp_path):
     [
         ("", "empty"),
         ("{1", "not valid JSON"),
-        ("a,b\n1,2\n3,4", "one row"),
-        ("a,1\nb,(2)\nc,3", "one row"),
+        ("a,1\nb,(2)\nc,3", "a header and rows of numbers"),
         ("1,234", "one number or two"),
         ("a,a\n1,2", "two"),
     ],

@@ -69,7 +69,7 @@ def test_model__several_outputs_share_evaluations(model, options, tmp_path):
         (lambda x: x[0], r"shape \(2,\).*vectorized=False"),
         (lambda x: x.sum(), "shape"),
         (lambda x: [x[:, 0], x[:, 1]], "shape"),
-        (lambda x: x[:, :, None], "shape"),
+        (lambda x: x.T[:, :, None], "shape"),
         (lambda x: x[:, 0] + 1j, "complex"),
         (lambda x: None, "None"),
         (lambda x: ["a"] * len(x), "real numbers"),

@@ -15,6 +15,7 @@ from tests.support import POOR_FIT, ROOT, Counted, assert_identical, files_in
 pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 METHOD = Median(6, replicates=5, validation=100)
 FIXTURE_INPUTS = {"a": (1, 3), "b": stats.norm(2, 0.5)}
+TIMES = np.linspace(0, 2, 5)
 FIXTURE_METHODS = {
     "median": Median(4, replicates=3, validation=8, keep_coefficients=True),
     "adaptive": Adaptive(128),
@@ -23,6 +24,10 @@ FIXTURE_METHODS = {
 
 def fixture_model(x):
     return {"smooth": x[:, 0] * x[:, 1], "step": 1.0 * (x[:, 0] > 2)}
+
+
+def curve_model(x):
+    return {"line": x[:, [0]] + x[:, [1]] * TIMES, "product": x[:, 0] * x[:, 1]}
 
 
 @pytest.mark.parametrize("name", FIXTURE_METHODS)
@@ -58,6 +63,18 @@ def test_format_2__opens_resumes_and_grows(store, tmp_path):
     grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(50), store=store)
     assert model.points == 3 + 10  # the check of the model, and the new points
     assert grown["smooth"]([[2, 3]]) == pytest.approx(6)
+
+
+def test_format_2__with_a_curve__opens_resumes_and_grows(store, tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-2-curves.tar.gz", store, filter="data")
+    expected = json.loads((ROOT / "tests" / "fixtures" / "format-2.json").read_text())
+    for name, values in distnet.load(store)(expected["points"]).items():
+        np.testing.assert_allclose(values, expected["curves"][name], atol=1e-12)
+    model = Counted(curve_model, tmp_path / "calls")
+    grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(32), store=store, check_model=False)
+    assert model.points == 8
+    np.testing.assert_array_equal(grown.coords["time"], TIMES)
+    np.testing.assert_allclose(grown([2, 3])["line"], 2 + 3 * TIMES, rtol=1e-6)
 
 
 def test_newer_format__is_refused(store):
