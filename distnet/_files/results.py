@@ -12,7 +12,7 @@ from .._problem.outputs import Labelled, Outputs, Shape
 from .._store.run import RunStore
 from .._store.samples import FAILED
 from .curves.labels import arranged, side_by_side
-from .curves.long import Axes, Folding, combined, find_axes, is_long
+from .curves.long import Axes, Folding, combined, find_axes, is_long, tells_repeats
 from .numerals import disagree, last_digit_unit
 from .output_columns import OutputColumns, the_only_output
 from .point_ids import id_column_name, parse_ids
@@ -110,13 +110,16 @@ def _read_outputs(
     columns = OutputColumns(table, names, taken) if names else None
     used = {*taken, *(columns.used if columns else ())}
     free = [c for c in range(len(table.names)) if c not in used and c not in table.arrays]
+    counters = [c for c in free if asked.average and tells_repeats(table.names[c])]
+    if not any(table.is_numeric(c) for c in free if c not in counters):
+        counters = []
     shapes = [axis for shape in known.arrays.values() for axis in shape] if known else []
     stated = tuple({axis.name: axis for axis in (*shapes, *coords)}.values())
     axes = Axes([], [], [])
     if (not known or known.arrays) and not (table.arrays or (columns and columns.groups)) and len(free) < 64:
-        last = [c for c in free if table.is_numeric(c)][-1:] * (not names)  # it is left for the output
+        last = [c for c in free if c not in counters and table.is_numeric(c)][-1:] * (not names)  # for the output
         axes = _axes(table, runs, [c for c in free if c not in last], stated, bool(shapes), asked.average)
-    columns = columns or the_only_output(table, [*taken, *axes.columns, *axes.spare])
+    columns = columns or the_only_output(table, [*taken, *counters, *axes.columns, *axes.spare])
     parts, blank = columns.read()
     if asked.failure_value is not None:  # perhaps in single precision
         for values, _ in parts.values():

@@ -87,6 +87,15 @@ def test_failure_value__and_averaged_repeats(store):
     assert mean(store) == pytest.approx(3)
 
 
+def test_column_that_counts_repeats__is_no_output(store):
+    table = results(store)[["id", "heat"]]
+    repeats = pd.concat([table.assign(heat=table["heat"] + shift, Repeat=n) for n, shift in enumerate((-1, 1))])
+    with pytest.raises(distnet.DistnetError, match="unclear which columns"):
+        ingest(repeats.rename(columns={"Repeat": "seed_yield"}), store, average=True)
+    assert ingest(repeats, store, average=True).new == 32
+    assert mean(store) == pytest.approx(3)
+
+
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_stored_results__are_replaced_or_withdrawn_on_request_and_kept(store):
     table = results(store)

@@ -23,6 +23,10 @@ _AXIS = re.compile(
     re.IGNORECASE,
 )
 _REPEAT = re.compile(r".*(seed|repeat|repetition|replica|attempt|trial|retry|realis|realiz).*|rep|try", re.IGNORECASE)
+_SURE_REPEAT = re.compile(
+    r"((random|rng)[\s_]?)?(seed|rep(eat|etition|lica(te|tion)?)?|trial|reali[sz]ation)([\s_]?(id|no|nr|number))?",
+    re.IGNORECASE,
+)
 _MOST_AXES, _MOST_CANDIDATES = 3, 8
 
 
@@ -38,6 +42,11 @@ def is_sure_axis(heading: str) -> bool:
 
 def looks_like_axis(heading: str) -> bool:
     return is_sure_axis(heading) or bool(_AXIS.fullmatch(heading.strip()))
+
+
+def tells_repeats(heading: str) -> bool:
+    """Beyond doubt: ``seed_yield`` may be an output."""
+    return bool(_SURE_REPEAT.fullmatch(heading.strip()))
 
 
 def codes_of(table: Table, column: int) -> np.ndarray:
