@@ -41,10 +41,18 @@ def _timed(model, inputs, budget, seed, test_points):
     threadpool_limits(1)
     options = {"seed": seed, "progress": False, "thread_safe": True}
     distnet.approximate(functools.partial(plume, (4, 5)), PLUME_INPUTS, distnet.Adaptive(32), **options)  # the kernels
+    in_model = []
+
+    def clocked(x):
+        start = time.process_time()
+        values = model(x)
+        in_model.append(time.process_time() - start)
+        return values
+
     with tempfile.TemporaryDirectory() as store:
         start = time.process_time()
-        surrogate = distnet.approximate(model, inputs, distnet.Adaptive(budget), store=store, **options)
-        seconds, peak = time.process_time() - start, peak_megabytes()
+        surrogate = distnet.approximate(clocked, inputs, distnet.Adaptive(budget), store=store, **options)
+        seconds, peak = time.process_time() - start - sum(in_model), peak_megabytes()
         kept = _store_figures(store, budget * surrogate.mean.size)
     return _true_error(surrogate, model, inputs, test_points), surrogate.aggregate_error, seconds, f"{peak:.0f}", *kept
 
@@ -59,7 +67,14 @@ def _alone(*arguments):
         return pool.submit(_timed, *arguments).result()
 
 
-_COLUMNS = ("aggregate error", "claimed", "CPU seconds", "peak MB", "store over values (at most 4)", "files")
+_COLUMNS = (
+    "aggregate error",
+    "claimed",
+    "CPU seconds, without the model",
+    "peak MB",
+    "store over values (at most 4)",
+    "files",
+)
 
 
 def rainfall():

@@ -23,7 +23,8 @@ def _lines(output: Output | ArrayOutput, fit: Fit) -> str:
             f"{axis.size:,}{f' ({axis.name})' if axis.name else ''}" for axis in layout.arrays[output.name]
         )
         masked = f", {count:,} masked" if (count := int(np.isnan(bundle.offset).sum())) else ""
-        what = f"{axes} cells{masked}, {len(bundle.loadings)} components of {what}\n   "
+        count = len(bundle.loadings)
+        what = f"{axes} cells{masked}, {count} component{'s' * (count != 1)} of {what}\n   "
         moments = f"mean {span(bundle.mean, 6)}, standard deviation {span(bundle.deviation, 4)}"
     else:
         name, what = output.name, what + ","

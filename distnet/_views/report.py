@@ -21,7 +21,7 @@ from .arrays import ArrayPlots
 _TABLE_ROWS, _DETAILED_OUTPUTS = 15, 24
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1, h2, h3, p, td, th { overflow-wrap: anywhere; }
+h1, h2, h3, p, td:first-child { overflow-wrap: anywhere; }
 h2 { border-top: 1px solid #ccc; margin-top: 2.5rem; padding-top: 1rem; }
 table { border-collapse: collapse; margin: .5rem 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem 1.2rem .15rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #eee; }

@@ -1,11 +1,16 @@
 """Curves and fields from a model: their figures against closed forms, masks, and refusals."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import distnet
 from distnet import Adaptive, DistnetError, DistnetWarning, Median, ModelError
+from distnet._answers.accuracy import Trial
+from distnet._methods.components.directions import Directions
+from distnet._methods.components.selection import Component, select
 from tests.support import POOR_FIT, Counted, assert_identical
 
 TIME = np.linspace(0, 1, 40)
@@ -21,6 +26,11 @@ def field(x):
 
 def decay(x):
     return np.exp(-(2 + x[:, :1]) * TIME) * np.cos((6 + 2 * x[:, 1:2]) * TIME)
+
+
+def bend(x):
+    """Three components."""
+    return 1 + np.exp(x[:, :1]) * TIME + x[:, 1:2] * TIME**2 + x[:, :1] * x[:, 1:2] * np.sin(9 * TIME)
 
 
 def run(model, budget=32, **options):
@@ -44,7 +54,7 @@ def test_field__has_its_closed_form_in_every_cell():
 
 
 def test_cell_that_never_varies__has_no_error_and_no_indices():
-    surrogate = run(decay, 128)
+    surrogate = run(bend, 64)
     assert (surrogate.mean[0], surrogate.variance[0], surrogate.error_over_std[0]) == (1, 0, 0)
     assert not surrogate.sobol().total_order[0].any()
 
@@ -112,9 +122,9 @@ def test_xarray__keeps_its_labels_through_saving_and_resuming(store, tmp_path):
 
 def test_coords__are_remembered_and_checked(store):
     with pytest.raises(DistnetError, match=r"fits no axis"):
-        run(decay, store=store, coords={"time": TIME[1:]})
-    run(decay, 128, store=store, coords={"time": TIME})
-    np.testing.assert_array_equal(run(decay, 160, store=store).coords["time"], TIME)
+        run(bend, store=store, coords={"time": TIME[1:]})
+    run(bend, 48, store=store, coords={"time": TIME})
+    np.testing.assert_array_equal(run(bend, 64, store=store).coords["time"], TIME)
 
 
 def test_mask__is_no_failure_but_another_gap_is(store):
@@ -166,7 +176,7 @@ def test_strips_of_a_wide_field__give_the_same_fit(store, monkeypatch):
 
 @pytest.mark.filterwarnings(POOR_FIT)
 def test_cluster__gives_the_same_bits(client, store):
-    here, there = (run(decay, 64, **options) for options in ({}, {"client": client, "store": store}))
+    here, there = (run(bend, 64, **options) for options in ({}, {"client": client, "store": store}))
     assert_identical(here, there)
 
 
@@ -188,3 +198,21 @@ def test_rainfall_model__is_fitted_with_a_fair_error():
     values = models.discharge(x)
     truth = np.sqrt(np.mean((surrogate(x) - values) ** 2) / values.var(axis=0).mean())
     assert surrogate.mean.shape == (1461,) and truth / 2 < surrogate.aggregate_error < 2 * truth < 0.9
+
+
+@pytest.mark.parametrize(
+    ("variances", "unpredictable", "fitted"),
+    [(np.ones(60), 0, range(60, 61)), (1 / np.arange(1, 61) ** 3, 0.05, range(2, 11)), (np.ones(60), 1, range(5))],
+)
+def test_components__are_fitted_while_they_pay(variances, unpredictable, fitted):
+    directions = Directions(np.eye(64, 60), np.sqrt(64 * variances), variances.sum(), 200, 1.0, False)
+    asked = []
+
+    def fit(wave):
+        asked.extend(wave.numbers)
+        scores = [np.sqrt(variances[number]) * np.array([1, -1]) for number in wave.numbers]
+        trials = [Trial(own, own * (1 - np.sqrt(unpredictable)), np.ones(2)) for own in scores]
+        return [Component(SimpleNamespace(basis="polynomial"), trial) for trial in trials]
+
+    assert list(select(directions, fit)) == ([] if unpredictable == 1 else asked)
+    assert len(asked) in fitted

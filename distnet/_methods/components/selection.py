@@ -10,7 +10,8 @@ from ..._answers.accuracy import Trial
 from ..._series.series import Series
 from .directions import Directions
 
-_WORTHWHILE = 0.03  # of the squared error, for all further components together
+# Shares of the squared error that a component must promise: alone, or together with all that are left.
+_WORTH_ALONE, _WORTH_TOGETHER = 0.02, 1 / 3
 _UNTESTED = 1e-6  # of the variance, to be left out where no run tests the fits
 
 
@@ -40,11 +41,18 @@ class Wave(NamedTuple):
     error: float  # of those before
 
 
+def _worth_fitting(hopes: np.ndarray, squared_error: float) -> int:
+    """How many of the further components, given what each may gain."""
+    if hopes.sum() > _WORTH_TOGETHER * squared_error:
+        return len(hopes)
+    return int(np.count_nonzero(hopes > _WORTH_ALONE * squared_error))
+
+
 def select(directions: Directions, fit: Callable[[Wave], list[Component]]) -> dict[int, Component]:
     variances, kept = directions.variances, {}
-    done, basis, missed = 0, None, 0.0
-    while done < len(variances):
-        numbers = range(done, min(len(variances), done + (1 if done == 0 else max(3, done // 3))))
+    done, basis, missed, wanted = 0, None, 0.0, min(1, len(variances))
+    while wanted:
+        numbers = range(done, done + min(wanted, max(3, done // 3)))
         found, gained = fit(Wave(numbers, basis, math.sqrt(missed))), 0.0
         for number, component in zip(numbers, found, strict=True):
             error = min(component.squared_error, variances[number]) if component.helps else variances[number]
@@ -53,7 +61,9 @@ def select(directions: Directions, fit: Callable[[Wave], list[Component]]) -> di
                 kept[number] = component
         done, basis = numbers.stop, found[0].series.basis
         left = directions.total - float(variances[:done].sum())
-        hope = left * (gained / float(variances[numbers].sum()) if done > 1 else 1.0)
-        if hope <= (_WORTHWHILE * (missed + left) if len(found[0].trial.actual) else _UNTESTED * directions.total):
-            break
+        hopes = variances[done:] * (gained / float(variances[numbers].sum()) if done > 1 else 1.0)
+        if len(found[0].trial.actual):
+            wanted = _worth_fitting(hopes, missed + left)
+        else:
+            wanted = len(hopes) * bool(hopes.sum() > _UNTESTED * directions.total)
     return kept

@@ -45,8 +45,9 @@ def cross_validate(
     folds: list[np.ndarray],
     data: Data | None,
     tasks: Tasks,
+    hasty: bool = False,
 ) -> list[Entry]:
-    """The entries that stay in the race. The dense members need ``data``."""
+    """The entries that stay in the race: if ``hasty``, the first round's winner. The dense members need ``data``."""
 
     def task(member: Member | str, fold: np.ndarray) -> Any:
         if isinstance(member, str):
@@ -65,6 +66,6 @@ def cross_validate(
             predicted = np.concatenate([result[0] for result in entry.results])
             entry.residuals = np.clip(np.nan_to_num(scaling.apply(tested.values)[0] - predicted, nan=1e50), -1e50, 1e50)
         errors = [root_mean_square(entry.residuals, tested.weights) for entry in entries]
-        bar = _OUTCLASSED * (1 + 10 / len(tested.values)) * min(errors)
+        bar = min(errors) * (1 if hasty else _OUTCLASSED * (1 + 10 / len(tested.values)))
         entries = [entry for entry, error in zip(entries, errors, strict=True) if error <= bar]
     return entries
