@@ -17,7 +17,7 @@ _STRONG_CORRELATION, _WIDE_GAP = 0.5, 0.1
 
 def counts_rows(column: np.ndarray) -> bool:
     """The column is 0, 1, 2, ... or begins elsewhere."""
-    return bool(len(column) > 1 and column[0] == round(column[0]) and np.all(np.diff(column) == 1))
+    return bool(len(column) > 1 and float(column[0]).is_integer() and np.all(np.diff(column) == 1))
 
 
 def _copies(points: np.ndarray, varying: list[int]) -> dict[int, int]:

@@ -8,6 +8,7 @@ import pytest
 
 import distnet
 from distnet import Adaptive, DistnetError, DistnetWarning
+from distnet._api.given_runs import runs_in_file
 from distnet._cli.main import main
 
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.1)
@@ -163,3 +164,25 @@ def test_command__fits_a_curve():
     np.testing.assert_allclose(surrogate.mean["flat"], [1.5] * 9, atol=1e-4)
     assert surrogate.coords["t"].tolist() == list(range(9))
     assert writer('{"v": [1, {{a}}]}', "o.json")({"a": 6})["v"].tolist() == [1, 6]
+
+
+@pytest.mark.parametrize("spoiled", [[5], [row for row in range(80) if row % 4]])
+def test_long_table__whose_input_has_gaps_is_refused(spoiled, tmp_path):
+    run, time = np.divmod(np.arange(80), 4)
+    table = pd.DataFrame({"run": run, "a": np.sin(run), "b": np.cos(3 * run), "time": time})
+    table = table.assign(flow=table["a"] * time, other=table["b"] * time)
+    table.to_csv(tmp_path / "runs.csv", index=False)
+    assert "left out: other" in " ".join(runs_in_file(tmp_path / "runs.csv", None, ["flow"]).columns.notes)
+    table.loc[spoiled, "a"] = np.nan
+    table.to_csv(tmp_path / "runs.csv", index=False)
+    with pytest.raises(distnet.DistnetError, match=rf"line {spoiled[0] + 2}: a looks like an input"):
+        runs_in_file(tmp_path / "runs.csv", None, ["flow"])
+
+
+@pytest.mark.parametrize("cell", [np.nan, np.inf])
+def test_gap_in_the_first_row__costs_only_that_row(cell):
+    x = np.random.default_rng(0).random((20, 2))
+    y = x.sum(axis=1)
+    x[0, 0] = cell
+    with pytest.warns(distnet.DistnetWarning):
+        assert distnet.fit(x, y)([0.5, 0.25]) == pytest.approx(0.75)

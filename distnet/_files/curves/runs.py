@@ -31,6 +31,20 @@ def _runs(
     return runs if count_of(runs) >= _FEWEST_RUNS and is_long(runs) else None
 
 
+def _refuse_broken_input(table: Table, runs: np.ndarray, column: int) -> None:
+    """A number that most runs state once, or alike on all their rows, is an input. It must not pass for a result."""
+    codes, filled = codes_of(table, column), np.array([bool(cell) for cell in table.text(column)])
+    firsts = np.unique(combined(runs[filled], codes[filled]), return_index=True)[1]
+    single = np.bincount(runs[filled][firsts], minlength=count_of(runs)) == 1
+    if table.is_numeric(column) and single.mean() > 0.5 and count_of(codes[filled & single[runs]]) > 1:
+        leaders = np.unique(runs, return_index=True)[1][runs]
+        raise table.refusal(
+            np.flatnonzero(codes != codes[leaders]),
+            f"{table.names[column]} looks like an input, but differs from this run's first row. Give an input one "
+            "value on all rows of a run, or state the inputs",
+        )
+
+
 def folded(
     table: Table, parts: dict[str, Labelled], blank: np.ndarray, outputs: Collection[int], inputs: list[int] | None
 ) -> tuple[Table, dict[str, Labelled], list[str]] | None:
@@ -48,6 +62,9 @@ def folded(
     varying = [c for c in free if count_of(combined(runs, codes(c))) > count_of(runs)]
     if not (axes := find_axes(table, runs, varying)).columns:
         return None
+    dropped = [c for c in varying if c not in axes.columns and c not in axes.spare] if inputs is None else []
+    for column in dropped:
+        _refuse_broken_input(table, runs, column)
     folding = Folding(table, runs, axes.columns, False)
     parts = {
         name: folding.output(name, parts[name].values, own, None) for name, own in zip(parts, blank.T, strict=True)
@@ -56,6 +73,8 @@ def folded(
     note = f"The {table.size:,} rows are read as {count_of(runs):,} runs along {along}."
     note += " If that is an input, state the inputs."
     notes = axes.notes or [note] * (inputs is None)
+    if dropped:
+        notes.append(f"These columns vary within a run, and are left out: {listing(table.names[c] for c in dropped)}.")
     return (
         FirstRows(table, np.sort(folding.first_rows), set(free) - set(varying)),
         {name: part._replace(values=part.values[np.argsort(folding.first_rows)]) for name, part in parts.items()},
