@@ -151,10 +151,12 @@ def test_worn_worker__starts_no_call_that_it_cannot_finish(tmp_path):
     def model(x):
         with (tmp_path / "starts").open("a") as file:
             print(os.getpid(), x[0], file=file)
+        for lock in tmp_path.rglob("*.dirlock"):
+            lock.touch()  # as every other worker does that starts in this folder
         time.sleep(1)
         return x[0]
 
-    with users_cluster(lifetime="14s", lifetime_restart=True) as client:
+    with users_cluster(lifetime="14s", lifetime_restart=True, local_directory=str(tmp_path)) as client:
         assert distnet.approximate(model, 1, quick(16), client=client, vectorized=False).mean == pytest.approx(0.5)
     processes, points = np.loadtxt(tmp_path / "starts").T
     # Only the first call starts with no idea of its length, and a slow start-up may leave it too little time.

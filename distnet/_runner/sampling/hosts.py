@@ -61,7 +61,10 @@ class WorkerHost(Host):
         self._worker = worker = get_worker()
         self._key, self._lifetime = worker.get_current_task(), worker.lifetime or math.inf
         # In time to send the report, since a task that its worker's end cuts off starts again elsewhere.
-        self._end = _birth(worker) + self._lifetime - min(5.0, self._lifetime / 10) if worker.lifetime else math.inf
+        self._end = math.inf
+        if worker.lifetime:
+            worker.distnet_birth = getattr(worker, "distnet_birth", None) or _birth(worker)
+            self._end = worker.distnet_birth + self._lifetime - min(5.0, self._lifetime / 10)
 
     @property
     def stopping(self) -> bool:
@@ -92,10 +95,16 @@ class WorkerHost(Host):
 
 
 def _birth(worker: Any) -> float:
-    """Dask keeps no record of when a worker's lifetime began. It locks its folder just before."""
-    with contextlib.suppress(OSError):
-        return max(os.path.getmtime(f"{worker.local_directory}.dirlock"), psutil.Process().create_time())
-    return float(psutil.Process().create_time())
+    """Dask keeps no record of when a worker's lifetime began, but leaves traces just before.
+
+    Each can only move later: the monitor forgets, and another worker that starts touches the lock.
+    """
+    traces = [min(worker.monitor.quantities["time"], default=math.inf)]
+    for path in (worker.local_directory, f"{worker.local_directory}.dirlock"):
+        with contextlib.suppress(OSError):
+            traces.append(os.path.getmtime(path))
+    started = float(psutil.Process().create_time())
+    return max(min(traces), started) if min(traces) < math.inf else started
 
 
 async def _retire_when_idle(worker: Any) -> None:
