@@ -1,3 +1,6 @@
+import random
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +8,14 @@ from tests.support import local_cluster
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(monkeypatch):
+    """A run without a seed still gets a new one, but the same in every run of the test."""
+    source = SimpleNamespace(randbits=random.Random(0).getrandbits)
+    for module in ("distnet._runner.study", "distnet._api.fitting"):
+        monkeypatch.setattr(f"{module}.secrets", source)
 
 
 @pytest.fixture
