@@ -122,3 +122,14 @@ def test_shares__follow_the_inverse_variances_of_independent_members():
 def test_too_few_good_points__get_a_clear_error():
     with pytest.raises(distnet.ModelError, match=r"Only 8 points.*raise the budget"):
         distnet.approximate(lambda x: np.where(x[:, 0] < 0.5, np.nan, 1), 1, Adaptive(16, allow_failures=0.6), seed=1)
+
+
+def test_search_that_goes_astray_on_all_points__does_not_win_by_its_folds():
+    calls = []
+
+    def plane(x):
+        calls.append(x)
+        return np.nan if len(calls) == 1 else x[0] + 2 * x[1]
+
+    surrogate = distnet.approximate(plane, 2, Adaptive(16, allow_failures=0.1), seed=16, vectorized=False)
+    assert surrogate.variance == pytest.approx(5 / 12, rel=0.01)
