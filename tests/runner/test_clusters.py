@@ -165,6 +165,18 @@ def test_worn_worker__starts_no_call_that_it_cannot_finish(tmp_path):
     assert len(set(processes)) > 1
 
 
+def test_finished_task__is_given_up_so_that_dask_never_repeats_it(client, monkeypatch):
+    held, submit = [], client.submit
+
+    def remember(*arguments, **options):
+        held.append(submit(*arguments, **options))
+        return held[-1]
+
+    monkeypatch.setattr(client, "submit", remember)
+    distnet.approximate(plane, 2, quick(16), client=client)
+    assert held and not {future.key for future in held} & set(client.futures)
+
+
 def test_memory_limit__counts_every_worker(client, monkeypatch):
     def scheduler_info(n_workers=5):  # as in distributed 2025.9
         workers = [(n, {"memory_limit": 100 - n, "nthreads": 1}) for n in range(9)]

@@ -125,6 +125,7 @@ class Cluster(Executor):
             except CancelledError:
                 raise ClusterError(_LOST) from None
             del pending[future]
+            future.release()  # while anything holds it, Dask runs the task again when its worker goes
             if error is not None:
                 raise error
             handler(result)
