@@ -159,9 +159,7 @@ def test_worn_worker__starts_no_call_that_it_cannot_finish(tmp_path):
     with users_cluster(lifetime="14s", lifetime_restart=True, local_directory=str(tmp_path)) as client:
         assert distnet.approximate(model, 1, quick(16), client=client, vectorized=False).mean == pytest.approx(0.5)
     processes, points = np.loadtxt(tmp_path / "starts").T
-    # Only the first call starts with no idea of its length, and a slow start-up may leave it too little time.
-    assert len(set(points[1:])) == len(points[1:])
-    assert len(set(points)) == 16
+    assert len(points) == len(set(points)) == 16
     assert len(set(processes)) > 1
 
 
