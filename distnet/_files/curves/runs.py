@@ -31,12 +31,12 @@ def _runs(
     return runs if count_of(runs) >= _FEWEST_RUNS and is_long(runs) else None
 
 
-def _refuse_broken_input(table: Table, runs: np.ndarray, column: int) -> None:
+def _refuse_broken_input(table: Table, runs: np.ndarray, column: int, codes: np.ndarray) -> None:
     """A number that most runs state once, or alike on all their rows, is an input. It must not pass for a result."""
-    codes, filled = codes_of(table, column), np.array([bool(cell) for cell in table.text(column)])
+    filled = np.array([bool(cell) for cell in table.text(column)])
     firsts = np.unique(combined(runs[filled], codes[filled]), return_index=True)[1]
     single = np.bincount(runs[filled][firsts], minlength=count_of(runs)) == 1
-    if table.is_numeric(column) and single.mean() > 0.5 and count_of(codes[filled & single[runs]]) > 1:
+    if single.mean() > 0.5 and count_of(codes[filled & single[runs]]) > 1:
         leaders = np.unique(runs, return_index=True)[1][runs]
         raise table.refusal(
             np.flatnonzero(codes != codes[leaders]),
@@ -63,8 +63,8 @@ def folded(
     if not (axes := find_axes(table, runs, varying)).columns:
         return None
     dropped = [c for c in varying if c not in axes.columns and c not in axes.spare] if inputs is None else []
-    for column in dropped:
-        _refuse_broken_input(table, runs, column)
+    for column in filter(table.is_numeric, dropped):
+        _refuse_broken_input(table, runs, column, codes(column))
     folding = Folding(table, runs, axes.columns, False)
     parts = {
         name: folding.output(name, parts[name].values, own, None) for name, own in zip(parts, blank.T, strict=True)

@@ -47,11 +47,11 @@ def cross_validate(
     tasks: Tasks,
     *,
     hasty: bool = False,
-    searched_error: float = 0.0,
+    floor: float = 0.0,
 ) -> list[Entry]:
     """The entries that stay in the race: if ``hasty``, the first round's winner. The dense members need ``data``.
 
-    The final polynomial search may go astray where those of the folds do not, so its own ``searched_error`` is a floor.
+    The final polynomial search may go astray where those of the folds do not, so its own error is their ``floor``.
     """
 
     def task(member: Member | str, fold: np.ndarray) -> Any:
@@ -71,7 +71,7 @@ def cross_validate(
             predicted = np.concatenate([result[0] for result in entry.results])
             entry.residuals = np.clip(np.nan_to_num(scaling.apply(tested.values)[0] - predicted, nan=1e50), -1e50, 1e50)
         errors = [
-            max(root_mean_square(entry.residuals, tested.weights), searched_error * (entry.member == "polynomial"))
+            max(root_mean_square(entry.residuals, tested.weights), floor * (entry.member == "polynomial"))
             for entry in entries
         ]
         bar = min(errors) * (1 if hasty else _OUTCLASSED * (1 + 10 / len(tested.values)))

@@ -94,8 +94,10 @@ class _Mix:
         folds, tasks = folds_of(count), self._space.tasks if count <= TASK_ROWS else _InDriver(self._space.tasks)
         members: list[Member | str] = ["polynomial", *(["walsh"] if walsh else []), *members_for(self._data)]
         minor = bool(self._values.std() < self._beside)  # a mix would hardly change the error of the whole
-        race = partial(cross_validate, hasty=minor, searched_error=searched.own_error / self._scaling.scale)
-        entries = race(members, self._sample, self._rows, self._scaling, folds, self._data, tasks)
+        floor = searched.own_error / self._scaling.scale
+        entries = cross_validate(
+            members, self._sample, self._rows, self._scaling, folds, self._data, tasks, hasty=minor, floor=floor
+        )
         weights = self._rows.weights[np.concatenate(folds)]
         rival = next((entry for entry in entries if entry.member == "walsh"), None)
         entries = [entry for entry in entries if entry is not rival]

@@ -60,10 +60,10 @@ class WorkerHost(Host):
         super().__init__(threading.Event())
         self._worker = worker = get_worker()
         self._key, self._lifetime = worker.get_current_task(), worker.lifetime or math.inf
-        # In time to send the report, since a task that its worker's end cuts off starts again elsewhere.
         self._end = math.inf
         if worker.lifetime:
             worker.distnet_birth = getattr(worker, "distnet_birth", None) or _birth(worker)
+            # In time to send the report, since a task that its worker's end cuts off starts again elsewhere.
             self._end = worker.distnet_birth + self._lifetime - min(5.0, self._lifetime / 10)
 
     @property
@@ -99,12 +99,11 @@ def _birth(worker: Any) -> float:
 
     Each can only move later: the monitor forgets, and another worker that starts touches the lock.
     """
-    traces = [min(worker.monitor.quantities["time"], default=math.inf)]
+    traces = list(worker.monitor.quantities["time"])
     for path in (worker.local_directory, f"{worker.local_directory}.dirlock"):
         with contextlib.suppress(OSError):
             traces.append(os.path.getmtime(path))
-    started = float(psutil.Process().create_time())
-    return max(min(traces), started) if min(traces) < math.inf else started
+    return float(max(min(traces, default=0.0), psutil.Process().create_time()))
 
 
 async def _retire_when_idle(worker: Any) -> None:
