@@ -5,6 +5,7 @@ stopped goes on from there; delete the file to start again.
 """
 
 import csv
+import functools
 import os
 import time
 import warnings
@@ -71,17 +72,21 @@ def read_results():
         return {(each["model"], each["tool"], int(each["budget"])): each for each in csv.DictReader(file)}
 
 
+@functools.cache
+def warm_up(tool):
+    measure(tool, Case("f2, s=4", 64), 512)
+
+
 def run_missing():
     if not RESULTS.exists():
         RESULTS.write_text(",".join(COLUMNS) + "\n")
     done = read_results()
-    for tool in TOOLS:  # loads each tool's code
-        measure(tool, Case("f2, s=4", 64), 512)
     for name in NAMES:
         case = Case(name, 1 << 14)
         for tool in TOOLS:
             for budget in BUDGETS:
                 if (name, tool, budget) not in done and affordable(tool, case, budget):
+                    warm_up(tool)
                     result = measure(tool, case, budget)
                     with RESULTS.open("a", newline="") as file:
                         csv.writer(file, lineterminator="\n").writerow(result)
