@@ -18,7 +18,7 @@ from scripts.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, true_error
 
 FLOORS = [
-    "_errors _moved",
+    "_errors _markup _moved",
     "_kernels",
     "_sets _problem _series",
     "_store _models _answers",

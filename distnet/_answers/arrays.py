@@ -9,6 +9,9 @@ import numpy as np
 
 from .._series.bundle import Bundle
 from .accuracy import ROUND_OFF, Accuracy, factors_of
+from .error_map import ErrorMap
+
+History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error over the deviation
 
 
 class Evidence(NamedTuple):
@@ -41,6 +44,8 @@ class ArrayOutput:
     series: Bundle
     evidence: Evidence
     factors: tuple[float, float]  # of the interval for all cells together
+    error_map: ErrorMap | None = None
+    history: History = ()
 
     @functools.cached_property
     def _errors(self) -> np.ndarray:

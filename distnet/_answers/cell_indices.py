@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,13 +12,16 @@ import numpy as np
 from .._errors import DistnetError
 from .._kernels.term_table import first_occurrences
 from .._kernels.terms import Terms
+from .._markup import as_html, tag
 from .._problem.outputs import Outputs
 from .._series.bundle import Bundle
 from .accuracy import ROUND_OFF
 from .arrays import ArrayOutput
-from .fit import Fit
+from .fit import Fit, Runs
+from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
-from .sobol import Grouping, SobolIndices, index_bounds, indices_from, merged, sobol_indices, unseen_share
+from .shares import Doubt, share_bounds, unseen_share, within
+from .sobol import SobolIndices, indices_from, sobol_indices
 
 _MOST_ENTRIES = 1 << 28  # cells times inputs
 _PRINTED = 4  # outputs
@@ -42,13 +46,26 @@ def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool
     return np.minimum(shares, 1, out=shares)
 
 
-class CellIndices(dict[str, Any]):
+class ByName(dict[str, Any], ABC):
+    """Answers by output, which show themselves under headings."""
+
+    @abstractmethod
+    def _sections(self) -> dict[str, Any]: ...
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{heading}{each}" for heading, each in self._sections().items())
+
+    def _repr_html_(self) -> str:
+        return "".join(tag("p", heading) + as_html(each) for heading, each in self._sections().items())
+
+
+class CellIndices(ByName):
     """The indices of one curve or field. `first_order` and `total_order` are ``(*cells, inputs)``.
 
     They are 0 where a cell never varies, and NaN under a mask. As a dict, this holds itself under the output's name.
     """
 
-    def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: int) -> None:
+    def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: Runs) -> None:
         super().__init__({output.name: self})
         self._output, self._layout, self._groups, self._runs = output, layout, groups, runs
         self._terms, self._sizes = merged(output.series.terms, groups.places), layout.sizes(output.name)
@@ -88,7 +105,7 @@ class CellIndices(dict[str, Any]):
     def _bounds(self, index: np.ndarray) -> np.ndarray:
         figures = self._output.by_cell
         turn = np.arcsin(np.fmin(figures.error_over_std * figures.high_factor, 1)).reshape(*self._sizes, 1)
-        bounds = index_bounds(index, turn, unseen_share(self._runs))
+        bounds = share_bounds(index, turn, unseen_share(self._runs.good))
         bounds[..., list(self._groups.fixed), :] *= 0
         return bounds
 
@@ -100,8 +117,20 @@ class CellIndices(dict[str, Any]):
     def total_order_bounds(self) -> np.ndarray:
         return self._bounds(self.total_order)
 
+    def _interval(self, index: np.ndarray) -> np.ndarray:
+        doubt = Doubt.of(self._output.by_cell, self._runs.telling)
+        return within(doubt._replace(error=doubt.error.reshape(*self._sizes, 1)).interval(index), self._bounds(index))
+
+    @property
+    def first_order_interval(self) -> np.ndarray:
+        return self._interval(self.first_order)
+
+    @property
+    def total_order_interval(self) -> np.ndarray:
+        return self._interval(self.total_order)
+
     def to_xarray(self) -> Any:
-        """A Dataset of both indices and their bounds. Needs the xarray extra."""
+        """A Dataset of both indices, their bounds and their intervals. Needs the xarray extra."""
         return indices_dataset(self, axes_of(self._layout, self._output.name))
 
     def each_cell(self) -> Iterator[SobolIndices]:
@@ -114,11 +143,11 @@ class CellIndices(dict[str, Any]):
             blank = np.full(len(self.names), np.nan)
             yield replace(found, first_order=blank, total_order=blank) if math.isnan(mean) else found
 
-    def __repr__(self) -> str:
-        return f"All {math.prod(self._sizes):,} cells of {self._output.name}, weighted by variance:\n{self.aggregate}"
+    def _sections(self) -> dict[str, Any]:
+        return {f"All {math.prod(self._sizes):,} cells of {self._output.name}, weighted by variance:\n": self.aggregate}
 
 
-class IndicesByName(dict[str, Any]):
+class IndicesByName(ByName):
     """The indices of each output. Their arrays are here too: stacked if all outputs are numbers, else in a dict."""
 
     def __init__(self, entries: dict[str, Any], weights: np.ndarray, axis: dict[str, Any]) -> None:
@@ -136,6 +165,8 @@ class IndicesByName(dict[str, Any]):
     total_order = property(lambda self: self._each("total_order"))
     first_order_bounds = property(lambda self: self._each("first_order_bounds"))
     total_order_bounds = property(lambda self: self._each("total_order_bounds"))
+    first_order_interval = property(lambda self: self._each("first_order_interval"))
+    total_order_interval = property(lambda self: self._each("total_order_interval"))
     unexplained = property(lambda self: self._each("unexplained"))
 
     @functools.cached_property
@@ -150,14 +181,14 @@ class IndicesByName(dict[str, Any]):
             return indices_dataset(self, self._axis)
         return dataset({f"{name}_{key}": own for name, each in self.items() for key, own in each.to_xarray().items()})
 
-    def __repr__(self) -> str:
+    def _sections(self) -> dict[str, Any]:
         if len(self) > _PRINTED:
-            return f"All {len(self):,} outputs together:\n{self.aggregate}"
-        return "\n\n".join(f"{name}: {each}" for name, each in self.items())
+            return {f"All {len(self):,} outputs together:\n": self.aggregate}
+        return {f"{name}: ": each for name, each in self.items()}
 
 
 def indices_of(fit: Fit, groups: Grouping) -> Any:
-    runs, layout = fit.evaluations - fit.failures, fit.layout
+    runs, layout = fit.runs, fit.layout
     found: dict[str, Any] = {
         each.name: CellIndices(each, layout, groups, runs)
         if isinstance(each, ArrayOutput)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from .._errors import DistnetError, listing
 from .._problem.outputs import Outputs
 from .._series.series import Series
 from .accuracy import Accuracy
-from .arrays import ArrayOutput, pooled_ratio
+from .arrays import ArrayOutput, History, pooled_ratio
+from .error_map import ErrorMap
 
 _PINNED = 0.02  # error over the standard deviation
 
@@ -21,6 +22,8 @@ class Output:
     name: str
     series: Series
     accuracy: Accuracy
+    error_map: ErrorMap | None = None
+    history: History = ()
 
     @property
     def by_cell(self) -> Accuracy:
@@ -28,7 +31,14 @@ class Output:
 
 
 def cell_of(array: ArrayOutput, cell: int, name: str) -> Output:
-    return Output(name, array.series.cell(cell), array.accuracy_at(cell))
+    own = array.error_map and replace(array.error_map, widths=array.error_map.widths * array.evidence.errors[cell])
+    own = None if np.isnan(array.series.offset[cell]) else own
+    return Output(name, array.series.cell(cell), array.accuracy_at(cell), own)
+
+
+class Runs(NamedTuple):
+    good: int
+    telling: int  # as many independent points would settle a coefficient as well
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,12 @@ class Fit:
     @property
     def layout(self) -> Outputs:
         return self.shapes or Outputs([output.name for output in self.outputs])
+
+    @property
+    def runs(self) -> Runs:
+        """`Median` keeps about as many terms as one net has points."""
+        good = self.evaluations - self.failures
+        return Runs(good, min(good, 1 << self.settings.get("m", 62)))
 
     @property
     def judged(self) -> Sequence[Output | ArrayOutput]:
@@ -65,7 +81,7 @@ class Fit:
             return np.array(
                 [float(output.accuracy.error_over_std != 0 or output.series.used.size > 0) for output in self.outputs]
             )
-        return np.array([_deviation(output) for output in self.outputs if isinstance(output, Output)])
+        return np.array([deviation_of(output) for output in self.outputs if isinstance(output, Output)])
 
     @property
     def notes(self) -> list[str]:
@@ -82,7 +98,7 @@ class Fit:
         return first
 
 
-def _deviation(output: Output) -> float:
+def deviation_of(output: Output) -> float:
     """The model's. A poor series has little of it."""
     series, (actual, _) = output.series, output.accuracy.pairs.T
     own = float(np.hypot.reduce(series.coefficients[series.terms.lengths > 0], initial=0))

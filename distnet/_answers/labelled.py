@@ -34,7 +34,8 @@ def dataset(variables: Mapping[str, Any]) -> Any:
 def indices_dataset(indices: Any, cells: Axes) -> Any:
     axes, variables = joined(cells, "input", list(indices.names)), {}
     for kind in ("first_order", "total_order"):
-        low, high = np.moveaxis(getattr(indices, f"{kind}_bounds"), -1, 0)
-        for name, values in ((kind, getattr(indices, kind)), (f"{kind}_low", low), (f"{kind}_high", high)):
-            variables[name] = labelled(values, axes)
+        variables[kind] = labelled(getattr(indices, kind), axes)
+        for stem, ranges in ((kind, f"{kind}_bounds"), (f"{kind}_interval", f"{kind}_interval")):
+            low, high = np.moveaxis(getattr(indices, ranges), -1, 0)
+            variables |= {f"{stem}_low": labelled(low, axes), f"{stem}_high": labelled(high, axes)}
     return dataset(variables)

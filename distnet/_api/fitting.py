@@ -11,6 +11,7 @@ import numpy as np
 from .._answers.accuracy import assess_trial
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
+from .._answers.judging import with_errors
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
 from .._files.margins import is_sum
 from .._files.runs import Columns
@@ -116,7 +117,8 @@ def _fit_rows(runs: Runs, seed: int, progress: Progress, fewest: int, optional: 
         else:
             fitted = fit_table(inputs, own_points, sample, own_limits, Workspace(progress), seed)
             assert fitted.trial is not None
-            outputs.append(Output(name, fitted.series, assess_trial(fitted.series, fitted.trial)))
+            output = Output(name, fitted.series, assess_trial(fitted.series, fitted.trial))
+            outputs.append(with_errors(output, inputs, fitted.trial, own_points.__getitem__, fitted.history))
         about_columns += heavy_tail_note(outputs[-1], sample.copy)
     whole = np.all(list(good.values()), axis=0)
     notes = [*runs.columns.notes, *notes, *about_columns]

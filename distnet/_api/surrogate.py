@@ -11,8 +11,8 @@ import numpy as np
 from .._answers.arrays import ArrayOutput
 from .._answers.cell_indices import indices_of
 from .._answers.fit import Fit, cell_of
+from .._answers.groups import grouping
 from .._answers.labelled import axes_of, dataset, joined, labelled
-from .._answers.sobol import grouping
 from .._errors import DistnetError, whole_number
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs

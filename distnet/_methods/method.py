@@ -21,6 +21,7 @@ class Fitted(NamedTuple):
     last_change: Series | None = None  # what the second half of the data changed: it peaks where the error does
     own_error: float = 0.0  # as the search itself judges it, from its residual
     trial: Trial | None = None  # where the fit has used every point, what cross-validation says of its error
+    history: tuple[tuple[int, float], ...] = ()  # of fits to fewer points: their number, and the error on later ones
 
 
 @dataclass(frozen=True)

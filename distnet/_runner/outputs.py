@@ -19,7 +19,7 @@ from .._store.design import HELD_OUT
 from .._store.fits import read_output, write_output
 from .._store.scratch import Scratch
 from .progress import Progress
-from .validation import trial_of, validate
+from .validation import points_at, trial_of, validate, with_error_map
 
 _PROBES, _CLEARLY, _NEGLIGIBLE = 4, 1.5, 1e-6
 
@@ -70,7 +70,7 @@ class Fitting:
         fitted = fitted._replace(series=fitted.series.without(context.inputs.fixed))
         self._progress.executor.check_stop()
         self._progress.advance("validate", total=1)
-        output = Output(name, fitted.series, validate(context, fitted, column))
+        output = validate(context, fitted, column, name)
         self._progress.advance("validate", done=1)
         return output
 
@@ -80,6 +80,9 @@ class Fitting:
             return np.concatenate([own.store.samples.values(net, min(size, 1 << 13), column) for net, size in nets])
 
         output: Output = self._stored_or(key, number, lambda: self._fit_number(self._method, context(), column, name))
+        if output.error_map is None and self._context.design.held_out and self._context.design.spread is None:
+            output = with_error_map(context(), output, column)
+            write_output(self._location, key, number, output)
         self.notes += heavy_tail_note(output, some_values)
         return output
 
@@ -94,11 +97,17 @@ class Fitting:
         """The stream and the number of each good run."""
         return np.vstack([np.column_stack([np.full_like(own, stream), own]) for stream, own in self._good.items()])
 
-    def _runs_at(self, places: Any) -> np.ndarray:
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
         sizes, (streams, numbers) = self._context.design.net_sizes, self._points.T
-        own = np.where(streams == HELD_OUT, -1 - numbers, np.cumsum((0, *sizes))[streams] + numbers)
-        order = np.argsort(own)
-        return order[np.searchsorted(own, places, sorter=order)]
+        return np.where(streams == HELD_OUT, -1 - numbers, np.cumsum((0, *sizes))[streams] + numbers)
+
+    def _runs_at(self, places: Any) -> np.ndarray:
+        order = np.argsort(self._places)
+        return order[np.searchsorted(self._places, places, sorter=order)]
+
+    def _points_of(self, runs: np.ndarray) -> np.ndarray:
+        return points_at(self._context, self._places[runs])
 
     def _derived(self, label: str, values: np.ndarray) -> Context:
         """In which the method finds these ``(good runs, outputs)`` values as those of a run."""
@@ -154,11 +163,11 @@ class Fitting:
             fits = self._method.fit_several(context, *wave)
             trials = (trial_of(context, fitted, number) for fitted, number in zip(fits, wave.numbers, strict=True))
             return [
-                Component(a.series, b._replace(places=self._runs_at(b.places)))
+                Component(a.series, b._replace(places=self._runs_at(b.places)), a.history)
                 for a, b in zip(fits, trials, strict=True)
             ]
 
-        found = assemble(name, context.inputs, strips, directions, select(directions, fit), tasks)
+        found = assemble(name, context.inputs, strips, directions, select(directions, fit), self._points_of, tasks)
         return None if optional and self._loses_to_columns(found) else found
 
     def _loses_to_columns(self, found: ArrayOutput) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from dask.utils import format_bytes, parse_bytes
 
 from .._errors import ArgumentTypeError, DistnetError, real_number
+from .._markup import table, tag
 from .._methods.choice import as_method
 from .._methods.method import Method
 from .._problem.outputs import Outputs
@@ -81,8 +82,8 @@ class Plan:
     worker_bytes: int
     refusal: str | None = None
 
-    def __repr__(self) -> str:
-        rows = {
+    def _rows(self) -> dict[str, str]:
+        return {
             "evaluations": f"{self.evaluations:,}",
             "replicates": f"{self.replicates:,}",
             "candidates": ("" if self.candidates_exact else "at least ") + _count_in_words(self.candidates),
@@ -90,8 +91,13 @@ class Plan:
             "store": f"about {_bytes_in_words(self.store_bytes)} in {_count_in_words(self.store_files)} files",
             "worker memory": f"about {_bytes_in_words(self.worker_bytes)} a task",
         }
-        lines = [f"{name:<14} {value}" for name, value in rows.items()]
+
+    def __repr__(self) -> str:
+        lines = [f"{name:<14} {value}" for name, value in self._rows().items()]
         return "\n".join([*lines, self.refusal or ""]).rstrip()
+
+    def _repr_html_(self) -> str:
+        return table([], self._rows().items(), "Plan") + (tag("p", self.refusal) if self.refusal else "")
 
 
 def _figures(method: Method, dim: int, design: Design, outputs: Outputs | None) -> Plan:

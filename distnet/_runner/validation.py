@@ -1,10 +1,13 @@
 """Trying a fitted series on the held-out points."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from .._answers.accuracy import Accuracy, Trial, assess, assess_trial, missed_factor
+from .._answers.accuracy import Trial, assess, assess_trial, missed_factor
+from .._answers.fit import Output
+from .._answers.judging import with_errors
 from .._methods.method import Context, Fitted
 from .._store.design import HELD_OUT
 
@@ -28,8 +31,27 @@ def trial_of(context: Context, fitted: Fitted, output: int) -> Trial:
     return fitted.trial or _held_out(context, fitted, output)[0]
 
 
-def validate(context: Context, fitted: Fitted, output: int) -> Accuracy:
-    if fitted.trial is not None:
-        return assess_trial(fitted.series, fitted.trial)
-    trial, missed = _held_out(context, fitted, output)
-    return assess(fitted.series, trial.actual, trial.predicted, trial.weights, missed, fitted.residual)
+def points_at(context: Context, places: np.ndarray) -> np.ndarray:
+    """In the user's units. Places count through the nets, and down from -1 through the held-out points."""
+    starts, unit = np.cumsum((0, *context.design.net_sizes)), np.empty((len(places), context.inputs.dim))
+    streams = np.where(places < 0, HELD_OUT, np.searchsorted(starts, places, "right") - 1)
+    numbers = np.where(places < 0, -1 - places, places - starts[streams])
+    for stream in np.unique(streams).tolist():
+        unit[streams == stream] = context.store.unit_points(stream, numbers[streams == stream])
+    return context.inputs.to_physical(unit)
+
+
+def validate(context: Context, fitted: Fitted, column: int, name: str) -> Output:
+    if trial := fitted.trial:
+        accuracy = assess_trial(fitted.series, trial)
+    else:
+        trial, missed = _held_out(context, fitted, column)
+        accuracy = assess(fitted.series, trial.actual, trial.predicted, trial.weights, missed, fitted.residual)
+    output = Output(name, fitted.series, accuracy)
+    return with_errors(output, context.inputs, trial, partial(points_at, context), fitted.history)
+
+
+def with_error_map(context: Context, output: Output, column: int) -> Output:
+    """For a series that a format-1 store holds without one."""
+    trial = _held_out(context, Fitted(output.series), column)[0]
+    return with_errors(output, context.inputs, trial, partial(points_at, context))

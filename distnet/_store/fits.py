@@ -3,13 +3,14 @@
 import math
 import secrets
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
 from .._answers.accuracy import Accuracy
 from .._answers.arrays import ArrayOutput, Evidence
+from .._answers.error_map import ErrorMap, Terrain
 from .._answers.fit import Fit, Output
 from .._errors import DamagedError, StoreError
 from .._kernels.terms import Terms
@@ -35,6 +36,7 @@ _AXES = {
     **{name: ["cell"] for name in ("offset", "errors", "deviations", "spreads")},
     "examples": ["pair", "actual_predicted", "cell"],
     "scores": ["run"],
+    "anchors": ["tested_run", "leading_input"],
 }
 
 
@@ -58,7 +60,8 @@ def write_output(location: Location, key: str, number: int, output: Output | Arr
     for group in ("fits", f"fits/{key}"):
         if not location.names(group):
             location.put_attributes(group, {})
-    for name, data in arrays.items():
+    anchors = {"anchors": output.error_map.terrain.anchors} if output.error_map else {}
+    for name, data in (arrays | anchors).items():
         axes, rest = dict(zip(_AXES[name], data.shape, strict=True)), [max(1, size) for size in data.shape[1:]]
         chunks = (max(1, min(len(data), (1 << 20) // math.prod(rest))), *rest)
         Array.create(location, f"{path}/{name}", Layout(axes, chunks, data.dtype.name, 0, True)).write(..., data)
@@ -68,8 +71,34 @@ def write_output(location: Location, key: str, number: int, output: Output | Arr
         "basis": series.basis,
         "accuracy": {name: value if math.isfinite(value) else str(value) for name, value in figures.items()},
         "checksums": {name: _checksum(data) for name, data in arrays.items()},
+        "error_map": output.error_map and _map_record(output.error_map),
+        "history": output.history,
     }
     location.put_attributes(path, record)
+
+
+def _checked(location: Location, path: str, checksum: int) -> np.ndarray:
+    array = Array(location, path)
+    if _checksum(data := array.read()) != checksum:
+        raise array.damaged()
+    return data
+
+
+def _map_record(error_map: ErrorMap) -> dict[str, Any]:
+    def plain(owner: Any, but: str) -> dict[str, Any]:
+        return {own.name: np.asarray(getattr(owner, own.name)).tolist() for own in fields(owner) if own.name != but}
+
+    terrain = error_map.terrain
+    return plain(error_map, "terrain") | {"terrain": plain(terrain, "anchors"), "checksum": _checksum(terrain.anchors)}
+
+
+def _read_map(location: Location, path: str, record: dict[str, Any]) -> ErrorMap:
+    def with_arrays(plain: dict[str, Any]) -> dict[str, Any]:
+        return {name: np.array(value) if isinstance(value, list) else value for name, value in plain.items()}
+
+    own = with_arrays(record)
+    anchors = _checked(location, f"{path}/anchors", own.pop("checksum"))
+    return ErrorMap(Terrain(**with_arrays(own.pop("terrain")), anchors=anchors), **own)
 
 
 def read_output(location: Location, key: str, number: int) -> Output | ArrayOutput:
@@ -77,21 +106,20 @@ def read_output(location: Location, key: str, number: int) -> Output | ArrayOutp
     record = location.attributes(path)
     if not record:
         raise DamagedError(f"{location}/{path} is missing. Run the same job on this store to rebuild it.")
-    arrays = {}
-    for name, checksum in record["checksums"].items():
-        array = Array(location, f"{path}/{name}")
-        arrays[name] = array.read()
-        if _checksum(arrays[name]) != checksum:
-            raise array.damaged()
+    arrays = {name: _checked(location, f"{path}/{name}", checksum) for name, checksum in record["checksums"].items()}
+    error_map = _read_map(location, path, record["error_map"]) if record.get("error_map") else None
+    history = tuple(map(tuple, record.get("history", ())))
     figures = {name: float(value) for name, value in record["accuracy"].items()}
     terms, basis = Terms(*(arrays.pop(name) for name in Terms._fields)), BASES[record["basis"]]
     if "loadings" not in arrays:
         accuracy = Accuracy(**figures, pairs=arrays.pop("pairs"))
-        return Output(record["name"], basis(terms, **arrays), accuracy)
+        return Output(record["name"], basis(terms, **arrays), accuracy, error_map, history)
     evidence = Evidence(*map(arrays.pop, Evidence._fields))
     parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
     bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
-    return ArrayOutput(record["name"], bundle, evidence, (figures["low_factor"], figures["high_factor"]))
+    return ArrayOutput(
+        record["name"], bundle, evidence, (figures["low_factor"], figures["high_factor"]), error_map, history
+    )
 
 
 def fit_record(key: str, fit: Fit) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._answers.arrays import ArrayOutput
 from .._answers.cell_indices import cell_shares
 from .._answers.fit import Output
-from .._answers.sobol import grouping, merged
+from .._answers.groups import grouping, merged
 from .._api.surrogate import Surrogate, contents
 from .._errors import import_extra
 from .._series.bundle import Bundle

@@ -49,7 +49,7 @@ def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
 
 
 def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
-    """First-order and total indices of the ``top`` inputs, with their low and high values.
+    """First-order and total indices of the ``top`` inputs, with their 95% intervals.
 
     Of a curve, the leading total indices along its axis; of a field, their maps.
     """
@@ -64,8 +64,8 @@ def index_bars(surrogate: Surrogate, ax: Any, top: int = 15) -> Any:
     shown = np.argsort(-indices.total_order, kind="stable")[:top]
     rows = np.arange(len(shown))
     for shift, values, bounds, colour, kind in (
-        (-0.2, indices.first_order[shown], indices.first_order_bounds, BLUE, "first order"),
-        (0.2, indices.total_order[shown], indices.total_order_bounds, ORANGE, "total"),
+        (-0.2, indices.first_order[shown], indices.first_order_interval, BLUE, "first order"),
+        (0.2, indices.total_order[shown], indices.total_order_interval, ORANGE, "total"),
     ):
         reach = np.abs(bounds[shown].T - values)
         ax.barh(rows + shift, values, 0.38, xerr=reach, color=colour, label=kind, error_kw={"linewidth": 0.8})

@@ -26,4 +26,4 @@ def fit_sparse(sample: Sample, workspace: Workspace, basis: str = "auto", enough
         if leader.tested_error < enough:
             break
     change = leader.last_change() if leader.space.errs_in_spikes else None
-    return Fitted(leader.series(), leader.residual, change, leader.own_error)
+    return Fitted(leader.series(), leader.residual, change, leader.own_error, history=leader.history)

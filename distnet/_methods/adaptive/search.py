@@ -109,6 +109,11 @@ class Search:
         return self._ledger.held_out[-1] * self._training.scaling.scale
 
     @property
+    def history(self) -> tuple[tuple[int, float], ...]:
+        pairs = zip(self._training.levels, self._ledger.held_out, strict=False)
+        return tuple((self._training.count(sizes), error * self._training.scaling.scale) for sizes, error in pairs)
+
+    @property
     def own_error(self) -> float:
         return self._ledger.fitted[-1] * self._training.scaling.scale
 

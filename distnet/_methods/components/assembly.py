@@ -2,13 +2,16 @@
 
 import functools
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._answers.accuracy import interval_factors, log_spread
-from ..._answers.arrays import ArrayOutput, Evidence
+from ..._answers.arrays import ArrayOutput, Evidence, History
+from ..._answers.error_map import MOST_RUNS, Tests, map_errors
+from ..._answers.judging import PointsAt, mapped_runs, rough_totals
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
 from ..dense.one_thread import one_thread
@@ -18,6 +21,7 @@ from .selection import Component
 from .strips import Strip
 
 _EXAMPLE_VALUES = 1 << 14
+_MAPPED_CELLS = 128
 
 
 class _Test(NamedTuple):
@@ -44,7 +48,7 @@ def _test_of(components: list[Component], runs: int, cells: int) -> _Test:
 
 
 class _Findings(NamedTuple):
-    """Of a strip. All but the last have the cells as their last axis."""
+    """Of a strip. All but the last two have the cells as their last axis."""
 
     offset: np.ndarray
     loadings: np.ndarray
@@ -53,16 +57,22 @@ class _Findings(NamedTuple):
     variations: np.ndarray
     examples: np.ndarray
     squares: np.ndarray  # by run
+    ratios: np.ndarray  # (some runs, some cells): the errors over their cell's root mean square
 
 
 def _examine(strip: Strip, directions: Directions, test: _Test) -> _Findings:
     frame, count = directions.frame(strip), len(test.runs)
     sums, by_run = np.zeros((4, len(frame.offset))), np.empty(count)
     examples, importance = np.empty((test.shown, 2, len(frame.offset))), (frame.scales / frame.scales.max()) ** 2
+    live = np.flatnonzero(~np.isnan(frame.offset))
+    mapped = live[:: directions.cells // _MAPPED_CELLS + 1]
+    ratios = np.empty((min(count, MOST_RUNS), len(mapped)))
     with one_thread():
         for rows, values in frame.batches(strip, test.runs):
             examples[rows, 0] = values[: len(examples[rows])]
-            squares = test.weights[rows, None] * (values - test.expected[rows] @ frame.loadings) ** 2
+            squares = (values - test.expected[rows] @ frame.loadings) ** 2
+            ratios[rows] = squares[: len(ratios[rows]), mapped]
+            squares *= test.weights[rows, None]
             sums += [squares.sum(axis=0), np.sum(squares**2, axis=0), *(test.weights[rows] @ values**n for n in (1, 2))]
             by_run[rows] = squares @ importance
         examples[:, 1] = test.predicted[: test.shown] @ frame.loadings
@@ -70,7 +80,17 @@ def _examine(strip: Strip, directions: Directions, test: _Test) -> _Findings:
     variations = fourth / np.maximum(second**2, np.finfo(float).tiny) - 1
     errors, deviations = np.sqrt([second, np.maximum(square - mean**2, 0)]) * frame.scales
     loadings, examples = frame.loadings * frame.scales, examples * frame.scales + frame.offset
-    return _Findings(frame.offset, loadings, errors, deviations, variations, examples, by_run)
+    ratios = np.sqrt(ratios[:, second[mapped] > 0] / second[mapped][second[mapped] > 0])
+    return _Findings(frame.offset, loadings, errors, deviations, variations, examples, by_run, ratios)
+
+
+def _history(components: list[Component], directions: Directions, error: float) -> History:
+    """With fewer runs, each component adds what it was worse then."""
+    curves = [(np.array(each.history), each.squared_error) for each in components if each.history]
+    sizes = curves[0][0][:, 0] if curves else np.empty(0)
+    added = sum((np.maximum(np.interp(sizes, *curve.T) ** 2 - final, 0) for curve, final in curves), 0 * sizes)
+    errors = np.sqrt(error**2 + added / (directions.total or 1))
+    return tuple((int(size), own) for size, own in zip(sizes, errors.tolist(), strict=True) if own < 1e6)
 
 
 def assemble(
@@ -79,6 +99,7 @@ def assemble(
     strips: list[Strip],
     directions: Directions,
     kept: dict[int, Component],
+    points_at: PointsAt,
     tasks: Tasks,
 ) -> ArrayOutput:
     components = list(kept.values())
@@ -86,8 +107,10 @@ def assemble(
     parts = tasks.map("validate", [partial(_examine, each, directions.only(list(kept)), test) for each in strips])
     squares = np.sum([part.squares for part in parts], axis=0)
     offset, loadings, errors, seen, variations, examples = (
-        np.concatenate(each, axis=-1) for each in list(zip(*parts, strict=True))[:-1]
+        np.concatenate(each, axis=-1) for each in list(zip(*parts, strict=True))[:-2]
     )
+    rows = mapped_runs(inputs)
+    ratios = np.hstack([part.ratios for part in parts])[rows]
     del parts
     bundle = Bundle.of([each.series.without(inputs.fixed) for each in components], inputs, loadings, offset)
     # A good series knows the model's deviation better than the few runs do.
@@ -95,4 +118,9 @@ def assemble(
     doubt = max((each.trial.doubt for each in components), default=0.0)
     spreads = log_spread(variations, max(1, len(test.runs)), 1.0, doubt)
     evidence = Evidence(errors, deviations, spreads, examples, directions.vectors[:, :1].ravel())
-    return ArrayOutput(name, bundle, evidence, interval_factors(squares, 1.0, doubt))
+    output = ArrayOutput(name, bundle, evidence, interval_factors(squares, 1.0, doubt))
+    error, shares = output.accuracy.error_over_std, rough_totals(bundle.terms, bundle.matrix, inputs.dim)
+    ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
+    tests = Tests(points_at(test.runs[rows]), np.zeros(len(ratios)), ratios, test.weights[rows])
+    error_map = map_errors(inputs, tests, shares, 1 / max(error, 1e-17))
+    return replace(output, error_map=error_map, history=_history(components, directions, error))

@@ -18,6 +18,7 @@ _UNTESTED = 1e-6  # of the variance, to be left out where no run tests the fits
 class Component(NamedTuple):
     series: Series
     trial: Trial  # whose places are runs
+    history: tuple[tuple[int, float], ...] = ()
 
     @property
     def squared_error(self) -> float:

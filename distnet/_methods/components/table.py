@@ -41,6 +41,9 @@ def fit_array(
         data = (merge_repeats(points, scores[:, number], seed)[:2] for number in wave.numbers)
         jobs = [partial(fit_table, inputs, *own, limits, space, seed, wave.error) for own in data]
         found = (tasks if side_by_side else InPlace()).map("components", jobs)
-        return [Component(each.series, each.trial._replace(places=rows_of[each.trial.places])) for each in found]
+        return [
+            Component(each.series, each.trial._replace(places=rows_of[each.trial.places]), each.history)
+            for each in found
+        ]
 
-    return assemble(name, inputs, strips, directions, select(directions, fit), tasks)
+    return assemble(name, inputs, strips, directions, select(directions, fit), points.__getitem__, tasks)

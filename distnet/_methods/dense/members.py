@@ -14,6 +14,7 @@ from .weighted import WeightedPrior
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
 _TAILED_DEGREE, _SHARED_DEGREE = 10, 2
 _COARSE_ROWS, _MOST_ROWS = 256, 768  # on which parameters are learned
+_CURVE_ROWS = 2048
 _STEPS, _FINE_STEPS = 30, 15
 
 
@@ -170,3 +171,15 @@ def train(data: Data, earlier: Learned, learned_from: int) -> Trained:
         learned = earlier if learned_from >= _MOST_ROWS else _refine(earlier, data)
         process = _condition(learned, data)
         return Trained(learned, process.solution, _expected_variance(learned, process, data))
+
+
+def learning_curve(data: Data, learned: Learned) -> list[tuple[int, float]]:
+    """The errors on the last points, if the process knows only the first ones. Its parameters stay as they are."""
+    count, curve = len(data.values), []
+    tested = data.take(np.arange(count - min(count // 2, _COARSE_ROWS), count))
+    with one_thread():
+        for size in (size for size in (count >> shift for shift in (4, 3, 2, 1)) if 8 <= size <= _CURVE_ROWS):
+            part = data.take(np.arange(size))
+            predicted = Trained(learned, _condition(learned, part).solution, 0.0).values(part, tested.variables)
+            curve.append((size, float(np.sqrt(np.mean((predicted - tested.values) ** 2)))))
+    return curve

@@ -17,7 +17,7 @@ from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..adaptive.race import fit_sparse
 from ..adaptive.training import scaling_of
-from ..dense.members import Data, Member, Trained, members_for, train
+from ..dense.members import Data, Member, Trained, learning_curve, members_for, train
 from ..dense.one_thread import one_thread
 from ..method import Fitted
 from ..sample import InPlace, Sample, Tasks, Workspace
@@ -134,7 +134,13 @@ class _Mix:
         taught, distance = self._teach(shares[dense], trained, without_noise)
         series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), without_noise)
         total = math.hypot(error, distance) + 1e-100
-        return Fitted(series, trial=self._trial(folds, mixed, total)._replace(distance_share=(distance / total) ** 2))
+        trial = self._trial(folds, mixed, total)._replace(distance_share=(distance / total) ** 2)
+        leader = entries[int(np.argmax(shares))]
+        return Fitted(series, trial=trial, history=self._history(leader) or searched.history)
+
+    def _history(self, entry: Entry) -> tuple[tuple[int, float], ...]:
+        curve = learning_curve(self._data, entry.results[0].learned) if isinstance(entry.member, Member) else []
+        return tuple((size, error * self._scaling.scale) for size, error in curve)
 
     def _teach(self, shares: np.ndarray, trained: list[Trained], error: float) -> tuple[Series, float]:
         def teacher(variables: np.ndarray) -> np.ndarray:

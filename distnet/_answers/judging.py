@@ -1,0 +1,44 @@
+"""From a series and its trial to an output that knows its errors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._kernels.terms import Terms
+from .._problem.inputs import Inputs
+from .accuracy import Trial
+from .error_map import MOST_RUNS, Tests, map_errors
+from .fit import Output, deviation_of
+
+PointsAt = Callable[[np.ndarray], np.ndarray]  # from places to points in the user's units
+
+
+def mapped_runs(inputs: Inputs) -> slice:
+    return slice(min(MOST_RUNS, (1 << 22) // inputs.dim))
+
+
+def rough_totals(terms: Terms, coefficients: np.ndarray, dim: int) -> np.ndarray:
+    """Total indices, as if the inputs were independent. ``coefficients`` may have a column for each component."""
+    varying = np.abs(coefficients).reshape(terms.size, -1) * (terms.lengths > 0)[:, None]
+    squares = np.sum((varying / (varying.max(initial=0) or 1.0)) ** 2, axis=1)
+    return np.bincount(terms.inputs, squares[terms.owners], dim) / (squares.sum() or 1.0)
+
+
+def with_errors(
+    output: Output, inputs: Inputs, trial: Trial, points_at: PointsAt, history: Sequence[tuple[int, float]] = ()
+) -> Output:
+    """``history`` has the root mean square errors of fits to fewer runs."""
+    rows, series = mapped_runs(inputs), output.series
+    if not len(trial.actual):
+        return output
+    assert trial.places is not None
+    points, actual = points_at(trial.places[rows]), trial.actual[rows]
+    predicted, errors = series.values(inputs, points), np.abs(actual - trial.predicted[rows])
+    if trial.doubt:
+        # Folds stand in for the series. What it lost in copying a mix lies mostly in the tails; the rest shows here.
+        errors = np.maximum(errors * trial.factor * np.sqrt(1 - trial.distance_share), np.abs(actual - predicted))
+    tests, deviation = Tests(points, predicted, errors[:, None], trial.weights[rows]), deviation_of(output)
+    found = map_errors(inputs, tests, rough_totals(series.terms, series.coefficients, inputs.dim), deviation)
+    earlier = tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation)
+    return replace(output, error_map=found, history=earlier)
