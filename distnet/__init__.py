@@ -12,6 +12,8 @@ from ._moved import forward_old_names as _forward_old_names
 
 if TYPE_CHECKING:
     from . import plots as plots
+    from ._answers.estimate import Estimate
+    from ._answers.shapley import ShapleyEffects
     from ._answers.sobol import SobolIndices
     from ._api.command import Command
     from ._api.estimates import CoefficientTable, coefficient_table, estimates
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from ._methods.adaptive.settings import Adaptive
     from ._methods.median.settings import Median
     from ._problem.choice import Choice
+    from ._problem.correlated import Correlated
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
     from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
@@ -45,15 +48,18 @@ _MODULES = {
     "_problem.choice": "Choice",
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
+    "_problem.correlated": "Correlated",
+    "_answers.estimate": "Estimate",
+    "_answers.shapley": "ShapleyEffects",
     "_answers.sobol": "SobolIndices",
     "_sets.index_sets": "ExplicitSet SmoothnessSet UniversalSet WeightedSet",
 }
 
 __all__ = [
-    "Adaptive", "Choice", "CoefficientTable", "Command", "DistnetError", "DistnetWarning", "ExplicitSet", "Ingested",
-    "Job", "Limits", "Median", "ModelError", "Plan", "Points", "Regressor", "SmoothnessSet", "SobolIndices", "Status",
-    "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit",
-    "ingest", "load", "plan", "points", "report", "status", "submit",
+    "Adaptive", "Choice", "CoefficientTable", "Command", "Correlated", "DistnetError", "DistnetWarning", "Estimate",
+    "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points", "Regressor", "ShapleyEffects",
+    "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate",
+    "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report", "status", "submit",
 ]  # fmt: skip
 
 

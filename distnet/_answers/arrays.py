@@ -46,17 +46,23 @@ class ArrayOutput:
     factors: tuple[float, float]  # of the interval for all cells together
     error_map: ErrorMap | None = None
     history: History = ()
+    stand_in: Bundle | None = None
+
+    @property
+    def moments(self) -> Bundle:
+        """The series whose coefficients give the mean, the variance and its shares."""
+        return self.stand_in or self.series
 
     @functools.cached_property
     def _errors(self) -> np.ndarray:
         errors, deviations = self.evidence[:2]
-        return np.where(np.maximum(errors, deviations) <= ROUND_OFF * np.abs(self.series.mean), 0, errors)
+        return np.where(np.maximum(errors, deviations) <= ROUND_OFF * np.abs(self.moments.mean), 0, errors)
 
     @functools.cached_property
     def accuracy(self) -> Accuracy:
         """Of all cells together."""
         deviations = self.evidence.deviations
-        ratios = (pooled_ratio(self._errors, each) for each in (np.hypot(self.series.mean, deviations), deviations))
+        ratios = (pooled_ratio(self._errors, each) for each in (np.hypot(self.moments.mean, deviations), deviations))
         return Accuracy(next(ratios), next(ratios), *self.factors, np.empty((0, 2)))
 
     @functools.cached_property
@@ -64,7 +70,8 @@ class ArrayOutput:
         errors, deviations = self._errors, self.evidence.deviations
         with np.errstate(all="ignore"):
             error, over_std = (
-                np.where(errors == 0, 0, errors / each) for each in (np.hypot(self.series.mean, deviations), deviations)
+                np.where(errors == 0, 0, errors / each)
+                for each in (np.hypot(self.moments.mean, deviations), deviations)
             )
         return CellAccuracy(error, over_std, *factors_of(self.evidence.spreads))
 

@@ -46,11 +46,24 @@ def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool
     return np.minimum(shares, 1, out=shares)
 
 
+def check_listable(cells: int, inputs: int) -> None:
+    if cells * inputs > _MOST_ENTRIES:
+        raise DistnetError(
+            f"{cells:,} cells have too many indices to list for {inputs:,} inputs. Use sobol().aggregate, put the "
+            "inputs in groups, or choose a cell."
+        )
+
+
 class ByName(dict[str, Any], ABC):
     """Answers by output, which show themselves under headings."""
 
     @abstractmethod
     def _sections(self) -> dict[str, Any]: ...
+
+    def _by_output(self, aggregate: Any) -> dict[str, Any]:
+        if len(self) > _PRINTED:
+            return {f"All {len(self):,} outputs together:\n": aggregate}
+        return {f"{name}: ": each for name, each in self.items()}
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{heading}{each}" for heading, each in self._sections().items())
@@ -68,13 +81,13 @@ class CellIndices(ByName):
     def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: Runs) -> None:
         super().__init__({output.name: self})
         self._output, self._layout, self._groups, self._runs = output, layout, groups, runs
-        self._terms, self._sizes = merged(output.series.terms, groups.places), layout.sizes(output.name)
+        self._terms, self._sizes = merged(output.moments.terms, groups.places), layout.sizes(output.name)
         self.names = tuple(groups.names)
 
     @functools.cached_property
     def aggregate(self) -> SobolIndices:
         """Of all cells, weighted by their variance."""
-        bundle, accuracy = self._output.series, self._output.accuracy
+        bundle, accuracy = self._output.moments, self._output.accuracy
         unit = max(bundle.loadings.max(initial=0), -bundle.loadings.min(initial=0)) or 1.0
         products = sum(part @ part.T for part in (each / unit for each in np.array_split(bundle.loadings, 16, axis=1)))
         sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ products * bundle.matrix, axis=1), 0))
@@ -82,12 +95,8 @@ class CellIndices(ByName):
         return replace(found, constant=found.constant and not accuracy.error_over_std > 0)
 
     def _shares(self, alone: bool) -> np.ndarray:
-        bundle, count = self._output.series, len(self.names)
-        if len(bundle.offset) * count > _MOST_ENTRIES:
-            raise DistnetError(
-                f"{len(bundle.offset):,} cells have too many indices to list for {count:,} inputs. Use aggregate, put "
-                "the inputs in groups, or choose a cell."
-            )
+        bundle, count = self._output.moments, len(self.names)
+        check_listable(len(bundle.offset), count)
         return cell_shares(bundle, self._terms, range(count), alone).reshape(*self._sizes, count)
 
     @functools.cached_property
@@ -134,7 +143,7 @@ class CellIndices(ByName):
         return indices_dataset(self, axes_of(self._layout, self._output.name))
 
     def each_cell(self) -> Iterator[SobolIndices]:
-        bundle, (supports, which) = self._output.series, _supports(self._terms)
+        bundle, (supports, which) = self._output.moments, _supports(self._terms)
         for cell, (mean, deviation) in enumerate(zip(bundle.mean.tolist(), bundle.deviation.tolist(), strict=True)):
             unit = deviation if deviation > 0 else 1.0
             own = bundle.matrix @ (bundle.loadings[:, cell] / unit)
@@ -182,9 +191,7 @@ class IndicesByName(ByName):
         return dataset({f"{name}_{key}": own for name, each in self.items() for key, own in each.to_xarray().items()})
 
     def _sections(self) -> dict[str, Any]:
-        if len(self) > _PRINTED:
-            return {f"All {len(self):,} outputs together:\n": self.aggregate}
-        return {f"{name}: ": each for name, each in self.items()}
+        return self._by_output(self.aggregate)
 
 
 def indices_of(fit: Fit, groups: Grouping) -> Any:
@@ -192,11 +199,11 @@ def indices_of(fit: Fit, groups: Grouping) -> Any:
     found: dict[str, Any] = {
         each.name: CellIndices(each, layout, groups, runs)
         if isinstance(each, ArrayOutput)
-        else sobol_indices(each.series, each.accuracy, groups, runs)
+        else sobol_indices(each.moments, each.accuracy, groups, runs)
         for each in fit.outputs
     }
     if layout.columns and isinstance(curve := fit.outputs[0], ArrayOutput):
         entries = dict(zip(layout.known_names, found["y"].each_cell(), strict=True))
         axis = {"output": list(entries)} if layout.has_loose_columns else axes_of(layout, "y")
-        return IndicesByName(entries, curve.series.deviation, axis)
+        return IndicesByName(entries, curve.moments.deviation, axis)
     return IndicesByName(found, fit.weights, {"output": list(found)}) if len(found) > 1 else found[layout.names[0]]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 
 MOST_RUNS = 1024
@@ -19,7 +20,6 @@ _LEAST_SHARE = 1e-4  # of the variance, that an input may have unnoticed
 _PRIOR_SLOPE = 0.3
 _MARGIN = 1.1  # the runs behind the errors also chose the fit
 _LEVELS = 49
-_FARTHEST_SCORE = 8.3
 
 
 class Sizes(NamedTuple):
@@ -27,13 +27,6 @@ class Sizes(NamedTuple):
 
     usual: np.ndarray  # if there were runs around
     extra: np.ndarray  # since there are none
-
-
-def _scores(inputs: Inputs, points: np.ndarray, leading: np.ndarray) -> np.ndarray:
-    from scipy.special import ndtri
-
-    unit = np.clip(inputs.to_unit(np.ascontiguousarray(points.T[leading]), leading), 0, 1)
-    return np.clip(ndtri(unit.T), -_FARTHEST_SCORE, _FARTHEST_SCORE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +86,11 @@ class ErrorMap:
     widths: np.ndarray  # at evenly spaced values of -log(1 - level), from 0 to `reach`
     reach: float
 
-    def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        usual, extra = np.empty((2, len(points)))
-        for rows in (slice(start, start + 4096) for start in range(0, len(points), 4096)):
-            scores = _scores(inputs, points[rows], self.terrain.leading)
+    def sizes(self, inputs: Inputs, leading: np.ndarray, predicted: np.ndarray) -> Sizes:
+        """``leading`` has a row of values, in the user's units, for each of the terrain's inputs."""
+        usual, extra = np.empty((2, len(predicted)))
+        for rows in (slice(start, start + 4096) for start in range(0, len(predicted), 4096)):
+            scores = scores_of(inputs.to_unit(leading[:, rows], self.terrain.leading).T)
             usual[rows] = np.exp(np.maximum(self.terrain.features(scores, predicted[rows]) @ self.slopes, self.least))
             # As in analytic continuation, the error's digits are lost one by one with the distance.
             growth = np.maximum(self.ceiling / usual[rows], 3) ** self.terrain.strangeness(scores)
@@ -142,7 +136,10 @@ def map_errors(inputs: Inputs, tests: Tests, shares: np.ndarray, deviation: floa
         return None
     varying = np.setdiff1d(np.arange(inputs.dim), inputs.fixed)
     leading = varying[np.argsort(-shares[varying], kind="stable")[:_LEADING]]
-    importance, scores = np.sqrt(shares[leading] + _LEAST_SHARE), _scores(inputs, points, leading)
+    importance, scores = (
+        np.sqrt(shares[leading] + _LEAST_SHARE),
+        scores_of(inputs.to_unit(points.T[leading], leading).T),
+    )
     level, unbounded = float(np.median(predicted)), np.isinf(inputs.high - inputs.low)[leading]
     spread = float(np.hypot.reduce((predicted - level) / math.sqrt(len(predicted))))
     terrain = Terrain(leading, importance / importance.sum(), unbounded, scores.astype(np.float32), level, spread)

@@ -24,6 +24,12 @@ class Output:
     accuracy: Accuracy
     error_map: ErrorMap | None = None
     history: History = ()
+    stand_in: Series | None = None
+
+    @property
+    def moments(self) -> Series:
+        """The series whose coefficients give the mean, the variance and its shares."""
+        return self.stand_in or self.series
 
     @property
     def by_cell(self) -> Accuracy:
@@ -31,9 +37,10 @@ class Output:
 
 
 def cell_of(array: ArrayOutput, cell: int, name: str) -> Output:
-    own = array.error_map and replace(array.error_map, widths=array.error_map.widths * array.evidence.errors[cell])
-    own = None if np.isnan(array.series.offset[cell]) else own
-    return Output(name, array.series.cell(cell), array.accuracy_at(cell), own)
+    whole, error = array.error_map, array.evidence.errors[cell]
+    own = replace(whole, widths=whole.widths * error) if whole and np.isfinite(error) else None
+    stand_in = array.stand_in.cell(cell) if array.stand_in else None
+    return Output(name, array.series.cell(cell), array.accuracy_at(cell), own, stand_in=stand_in)
 
 
 class Runs(NamedTuple):
@@ -52,6 +59,10 @@ class Fit:
     @property
     def layout(self) -> Outputs:
         return self.shapes or Outputs([output.name for output in self.outputs])
+
+    @property
+    def seed(self) -> int:
+        return int(self.settings["seed"])
 
     @property
     def runs(self) -> Runs:
@@ -100,7 +111,7 @@ class Fit:
 
 def deviation_of(output: Output) -> float:
     """The model's. A poor series has little of it."""
-    series, (actual, _) = output.series, output.accuracy.pairs.T
+    series, (actual, _) = output.moments, output.accuracy.pairs.T
     own = float(np.hypot.reduce(series.coefficients[series.terms.lengths > 0], initial=0))
     if output.accuracy.error_over_std > 0.5:
         return float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ArgumentTypeError, DistnetError
+from .._errors import ArgumentTypeError, DistnetError, listing
 from .._kernels.terms import Terms, offsets_of
 from .._problem.inputs import Inputs
 from .._problem.names import check_names, position_of
@@ -45,3 +45,15 @@ def merged(terms: Terms, places: np.ndarray) -> Terms:
     pairs = np.unique(terms.owners.astype(np.int64) * len(places) + places[terms.inputs])
     owners, groups = np.divmod(pairs, len(places))
     return Terms(offsets_of(np.bincount(owners, minlength=terms.size)), groups.astype(np.int32), np.ones_like(groups))
+
+
+def require_whole_blocks(inputs: Inputs, groups: Grouping) -> Grouping:
+    """The variance splits into Sobol' indices only between groups that are independent of each other."""
+    for members, _ in inputs.copula.blocks if inputs.copula else ():
+        if np.ptp(groups.places[members]):
+            names = listing(repr(inputs.names[j]) for j in members)
+            raise DistnetError(
+                f"{names} are correlated, so they have no Sobol' indices of their own. Use shapley(), or count them as "
+                f"one: sobol(groups={{'block': [{names}]}})."
+            )
+    return groups

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._answers.accuracy import assess_trial
+from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
 from .._answers.judging import with_errors
@@ -117,7 +118,8 @@ def _fit_rows(runs: Runs, seed: int, progress: Progress, fewest: int, optional: 
         else:
             fitted = fit_table(inputs, own_points, sample, own_limits, Workspace(progress), seed)
             assert fitted.trial is not None
-            output = Output(name, fitted.series, assess_trial(fitted.series, fitted.trial))
+            moments = stand_in(fitted.series, inputs)
+            output = Output(name, fitted.series, assess_trial(moments or fitted.series, fitted.trial), stand_in=moments)
             outputs.append(with_errors(output, inputs, fitted.trial, own_points.__getitem__, fitted.history))
         about_columns += heavy_tail_note(outputs[-1], sample.copy)
     whole = np.all(list(good.values()), axis=0)

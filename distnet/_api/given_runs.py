@@ -1,6 +1,5 @@
 """Runs that exist already, from arrays, frames or a file."""
 
-import os
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from .._files.curves.wide import groups_among
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.output_columns import OutputColumns
-from .._files.parameter_file import read_parameter_file
+from .._files.parameter_file import with_files_read
 from .._files.runs import Columns, named_inputs, unnamed_inputs, words_of
 from .._files.tables import FileTable, Table
 from .._models.returns import Naming, Reading
@@ -32,7 +31,7 @@ class Runs(NamedTuple):
 
 def _stated(inputs: Any) -> tuple[Inputs | None, bool]:
     """The inputs, and whether they bring their own names."""
-    given = read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs
+    given = with_files_read(inputs)
     return None if given is None else as_inputs(given), has_names(given)
 
 
@@ -53,7 +52,9 @@ def _input_columns(
             f"{table.source} has {len(columns.names)} columns of inputs ({listing(columns.names)}), but {stated.dim} "
             "inputs are stated. Give one for each column, or a dict from column names."
         )
-    return stated if named or not stated else Inputs(columns.names, stated.marginals), columns
+    return stated if named or not stated else Inputs(
+        columns.names, stated.marginals, correlation=stated.correlation
+    ), columns
 
 
 def _as_table(x: Any) -> tuple[Table, bool]:

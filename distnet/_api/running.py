@@ -1,6 +1,5 @@
 """Running, watching and planning."""
 
-import os
 import tempfile
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +7,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from .._errors import ArgumentTypeError, flag, whole_number
-from .._files.parameter_file import read_parameter_file
+from .._files.parameter_file import with_files_read
 from .._methods.choice import as_method
 from .._models.arguments import arguments_for
 from .._models.callers import Calling
@@ -34,7 +33,7 @@ _PROGRAM_MARGIN = 30.0  # seconds
 
 
 def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None) -> Study:
-    given = read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs
+    given = with_files_read(inputs)
     seed = None if seed is None else whole_number("seed", seed, 0)
     return Study(as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords))
 

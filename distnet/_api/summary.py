@@ -2,16 +2,29 @@
 
 import numpy as np
 
+from .._answers.accuracy import Accuracy
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit, Output
 from .._errors import listing
+from .._markup import table, tag
 from .._problem.inputs import Inputs
 
-_SHOWN = 12  # outputs
+_SHOWN, _LISTED = 12, 1024  # outputs
 
 
 def span(values: np.ndarray, digits: int) -> str:
     return f"{np.nanmin(values):.{digits}g} to {np.nanmax(values):.{digits}g}"
+
+
+def _moments(output: Output | ArrayOutput) -> tuple[str, str]:
+    if isinstance(output, ArrayOutput):
+        return span(output.moments.mean, 6), span(output.moments.deviation, 4)
+    return f"{output.moments.mean:.6g}", f"{output.moments.variance**0.5:.4g}"
+
+
+def _error(accuracy: Accuracy) -> str:
+    low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
+    return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
 
 
 def _lines(output: Output | ArrayOutput, fit: Fit) -> str:
@@ -25,22 +38,39 @@ def _lines(output: Output | ArrayOutput, fit: Fit) -> str:
         masked = f", {count:,} masked" if (count := int(np.isnan(bundle.offset).sum())) else ""
         count = len(bundle.loadings)
         what = f"{axes} cells{masked}, {count} component{'s' * (count != 1)} of {what}\n   "
-        moments = f"mean {span(bundle.mean, 6)}, standard deviation {span(bundle.deviation, 4)}"
     else:
         name, what = output.name, what + ","
-        moments = f"mean {output.series.mean:.6g}, standard deviation {output.series.variance**0.5:.4g}"
-    low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
+    mean, deviation = _moments(output)
     return (
-        f"  {name}: {what} {moments}\n"
-        f"    error {accuracy.error:.2e} (95%: {low:.2e} to {high:.2e}), "
-        f"{accuracy.error_over_std:.2e} of the standard deviation"
+        f"  {name}: {what} mean {mean}, standard deviation {deviation}\n"
+        f"    error {_error(accuracy)}, {accuracy.error_over_std:.2e} of the standard deviation"
     )
 
 
-def summary(inputs: Inputs, fit: Fit) -> str:
+def _title(inputs: Inputs, fit: Fit) -> str:
     failed = f", {fit.failures:,} failed" if fit.failures else ""
-    lines = [f"Surrogate of {listing(inputs.names, 6)}, from {fit.evaluations:,} evaluations{failed}"]
-    lines += [_lines(output, fit) for output in fit.outputs[:_SHOWN]]
+    return f"Surrogate of {listing(inputs.names, 6)}, from {fit.evaluations:,} evaluations{failed}"
+
+
+def summary(inputs: Inputs, fit: Fit) -> str:
+    lines = [_title(inputs, fit), *(_lines(output, fit) for output in fit.outputs[:_SHOWN])]
     if len(fit.outputs) > _SHOWN:
         lines.append(f"  and {len(fit.outputs) - _SHOWN:,} more outputs")
     return "\n".join([*lines, *(f"  note: {note}" for note in fit.notes)])
+
+
+def outputs_table(fit: Fit, caption: str = "") -> str:
+    def row(output: Output | ArrayOutput) -> list[str]:
+        name = fit.layout.only(output.name).in_words() if isinstance(output, ArrayOutput) else output.name
+        accuracy, terms = output.accuracy, f"{output.series.terms.size:,} {output.series.basis}"
+        errors = (
+            ["not measured"] * 2 if np.isnan(accuracy.error) else [f"{accuracy.error_over_std:.2e}", _error(accuracy)]
+        )
+        return [name, *_moments(output), *errors, terms]
+
+    header = ["output", "mean", "standard deviation", "error / deviation", "normalized error", "terms"]
+    return table(header, map(row, fit.judged if fit.layout.width <= _LISTED else fit.outputs), caption)
+
+
+def summary_html(inputs: Inputs, fit: Fit) -> str:
+    return outputs_table(fit, _title(inputs, fit)) + "".join(tag("p", note) for note in fit.notes)

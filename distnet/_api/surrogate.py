@@ -10,10 +10,13 @@ import numpy as np
 
 from .._answers.arrays import ArrayOutput
 from .._answers.cell_indices import indices_of
+from .._answers.estimate import Estimate
 from .._answers.fit import Fit, cell_of
-from .._answers.groups import grouping
+from .._answers.groups import grouping, require_whole_blocks
 from .._answers.labelled import axes_of, dataset, joined, labelled
-from .._errors import DistnetError, whole_number
+from .._answers.response import main_effect
+from .._answers.shapley import effects_of
+from .._errors import DistnetError, warn, whole_number
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
@@ -21,7 +24,8 @@ from .._problem.outputs import default_names
 from .._series.bundle import tidied
 from .._store.fits import load_fit, save_fit
 from .._store.location import Location
-from .summary import summary
+from . import questions
+from .summary import summary, summary_html
 
 
 class Surrogate:
@@ -36,17 +40,7 @@ class Surrogate:
         self._inputs, self._fit = inputs, fit
 
     def _each(self, values: list[Any], at: int = 0) -> Any:
-        """Each output's answer, in which an array's cells are the axis ``at``."""
-        layout = self._fit.layout
-        if not layout.arrays:
-            return values[0] if len(values) == 1 else np.stack(values, axis=at)
-        shaped = {
-            name: own.reshape(*own.shape[:at], *layout.sizes(name), *own.shape[at + 1 :])
-            if name in layout.arrays
-            else own
-            for name, own in zip(layout.names, values, strict=True)
-        }
-        return shaped if len(values) > 1 else shaped[layout.names[0]]
+        return self._fit.layout.arranged(values, at)
 
     def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
         return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
@@ -60,6 +54,16 @@ class Surrogate:
         return self._by_point([output.series.values(self._inputs, points) for output in self._fit.outputs], x)
 
     predict = __call__
+
+    def interval(self, x: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """``(low, high)``, each shaped like a prediction: the model lies between them at this share of all points."""
+        points, outputs = self._inputs.as_points(x), self._fit.outputs
+        values = [output.series.values(self._inputs, points) for output in outputs]
+        pairs = [
+            (own, questions.half_widths(self._inputs, output, points, own, level))
+            for output, own in zip(outputs, values, strict=True)
+        ]
+        return self._by_point([a - b for a, b in pairs], x), self._by_point([a + b for a, b in pairs], x)
 
     def gradient(self, x: Any) -> Any:
         """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""
@@ -131,11 +135,11 @@ class Surrogate:
 
     @property
     def mean(self) -> Any:
-        return self._each([copy.copy(output.series.mean) for output in self._fit.outputs])
+        return self._each([copy.copy(output.moments.mean) for output in self._fit.outputs])
 
     @property
     def variance(self) -> Any:
-        return self._each([output.series.variance for output in self._fit.outputs])
+        return self._each([output.moments.variance for output in self._fit.outputs])
 
     @property
     def error(self) -> Any:
@@ -171,11 +175,11 @@ class Surrogate:
 
     @property
     def seed(self) -> int:
-        return int(self._fit.settings["seed"])
+        return self._fit.seed
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What `fit` left out, assumed or doubted."""
+        """The warnings of the run, or what `fit` left out, assumed or doubted."""
         return tuple(self._fit.notes)
 
     def sobol(self, groups: Mapping[str, Sequence[str]] | None = None) -> Any:
@@ -184,7 +188,26 @@ class Surrogate:
         ``groups`` maps a name to inputs that count as one. By default they are those that came with the
         inputs, as in a SALib problem; ``{}`` keeps every input apart.
         """
-        return indices_of(self._fit, grouping(self._inputs, groups))
+        return indices_of(self._fit, require_whole_blocks(self._inputs, grouping(self._inputs, groups)))
+
+    def shapley(self, groups: Mapping[str, Sequence[str]] | None = None) -> Any:
+        """The `ShapleyEffects`, which suit correlated inputs too. Several outputs and ``groups`` go as in `sobol`."""
+        return effects_of(self._inputs, self._fit, grouping(self._inputs, groups))
+
+    def quantile(self, q: Any) -> Estimate:
+        """The value that the output stays below with the chance ``q``. A list of ``q`` adds a first axis."""
+        found = questions.quantile(self._inputs, self._fit, q)
+        warn(found.notes)
+        return found
+
+    def probability(self, above: Any = None, below: Any = None) -> Estimate:
+        """The chance of an output above a limit, below one, or between two.
+
+        A limit is a number, an array that broadcasts against one prediction, or a dict by output.
+        """
+        found = questions.probability(self._inputs, self._fit, above, below)
+        warn(found.notes)
+        return found
 
     def main_effect(self, input: str | int, points: int = 200) -> tuple[np.ndarray, Any]:
         """The curve ``E[f | x_j] - E[f]`` as ``(x, effect)``, at evenly spaced quantiles of one input."""
@@ -192,7 +215,7 @@ class Surrogate:
         marginal = self._inputs.marginals[j]
         values = np.unique(marginal.quantile((np.arange(count) + 0.5) / count))
         values = marginal.nodes if isinstance(marginal, Levels) and len(marginal.nodes) <= count else values
-        effects = [output.series.main_effect(self._inputs, j, values) for output in self._fit.outputs]
+        effects = [main_effect(output, self._inputs, j, values) for output in self._fit.outputs]
         return self._inputs.shown(j, values), self._each(effects, 1)
 
     def to_xarray(self, x: Any = None) -> Any:
@@ -204,7 +227,7 @@ class Surrogate:
         for output in self._fit.outputs:
             series, figures, cells = output.series, output.by_cell, axes_of(layout, output.name)
             if x is None:
-                values = np.array([series.mean, series.variance, figures.error, figures.error_over_std])
+                values = np.array([output.moments.mean, output.moments.variance, figures.error, figures.error_over_std])
             else:
                 values = series.values(self._inputs, self._inputs.as_points(x))
             axes = joined(cells, *(("statistic", kinds) if x is None else ("point", None)), first=True)
@@ -217,6 +240,9 @@ class Surrogate:
 
     def __repr__(self) -> str:
         return summary(self._inputs, self._fit)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._inputs, self._fit)
 
 
 def _cell_number(place: tuple[Any, ...], sizes: tuple[int, ...]) -> int:

@@ -1,6 +1,7 @@
 """A file with a line for each input: by its header, or else SALib's ``name, a, b[, group[, dist]]``."""
 
 import csv
+import os
 import re
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._errors import DistnetError, warn
 from .._problem.columns import NUMERIC, Grouped, meaning_of, role_of, roles_of
+from .._problem.correlated import Correlated
 from .margins import is_sum
 from .numerals import CellError, decimal_marks, is_number, parse_column
 from .tables import DELIMITERS, split_lines
@@ -193,3 +195,11 @@ def read_parameter_file(path: Any) -> Grouped:
             raise DistnetError(f"{path}, line {line}: {error}") from None
     warn(f"{path}: {note}" for note in dict.fromkeys(notes))
     return inputs
+
+
+def with_files_read(inputs: Any) -> Any:
+    """Inputs as the user gives them, with a parameter file's contents in place of its path."""
+    if isinstance(inputs, Correlated):
+        own = with_files_read(inputs.inputs)
+        return inputs if own is inputs.inputs else Correlated(own, inputs.correlation)
+    return read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs

@@ -64,8 +64,10 @@ def _check_coordinates(
             continue
         given, blank = input_column(table, column, inputs, j)
         unit, marginal = np.empty(table.size), inputs.marginals[j]
+        tied = inputs.copula.with_blocks(np.array([j])) if inputs.copula else np.array([j])
         for stream, rows in groups:
-            unit[rows] = store.unit_points(stream, numbers[rows], slice(j, j + 1))[:, 0]
+            own = store.unit_points(stream, numbers[rows], tied)
+            unit[rows] = (inputs.copula.couple_unit(own, tied) if inputs.copula else own)[:, np.searchsorted(tied, j)]
         true = marginal.quantile(unit)
         rows = np.flatnonzero(~blank & ~(np.abs(given - true) <= 1e-7 * np.abs(true)))  # single precision passes
         if len(wrong := rows[_other_points(marginal, given[rows], true[rows])]):

@@ -82,8 +82,11 @@ class NetSample(Sample):
         return self._store.samples.values(stream, stop, self._output, start)
 
     def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
-        nets = self.nets[:, :, used]
+        copula = self.inputs.copula
+        drawn = copula.with_blocks(np.array(used, int)) if copula else np.array(used, int)
+        nets = self.nets[:, :, drawn]
         unit = np.vstack([points_between(np.ascontiguousarray(nets[net]), a, b) for net, a, b in segments])
+        unit = copula.couple_unit(unit, drawn)[:, np.searchsorted(drawn, used)] if copula else unit
         columns = zip(used, np.ascontiguousarray(unit.T), strict=True)
         return [variable_at_unit(families[j], self.inputs.marginals[j], column) for j, column in columns]
 

@@ -13,7 +13,10 @@ from .._errors import DistnetError
 from .choice import MAX_VALUES, Choice
 from .scipy_names import freeze
 
-_DEPENDENT = "inputs must be independent. Make the independent quantities the inputs, and derive the rest in the model."
+_DEPENDENT = (
+    "distnet does not read that. Give their marginals and correlations to distnet.Correlated. Or make independent "
+    "quantities the inputs, and derive the rest in the model."
+)
 _Map = Callable[[np.ndarray], Any]
 
 

@@ -10,6 +10,7 @@ from .._errors import ArgumentTypeError, DistnetError, whole_number
 from . import foreign, salib
 from .choice import Choice
 from .columns import Grouped, frame_inputs
+from .correlated import Correlated, pairs_of
 from .inputs import MAX_INPUTS, Inputs
 from .marginals import Marginal, as_marginal, restore_marginal
 
@@ -17,7 +18,11 @@ from .marginals import Marginal, as_marginal, restore_marginal
 def restore_inputs(stored: list[dict[str, Any]], given: Any = None) -> Inputs:
     if given is None:
         groups = {each["name"]: each["group"] for each in stored if "group" in each}
-        return Inputs([each["name"] for each in stored], [restore_marginal(each) for each in stored], groups)
+        places = {each["name"]: j for j, each in enumerate(stored)}
+        pairs = {
+            (places[a], j): value for j, own in enumerate(stored) for a, value in own.get("correlation", {}).items()
+        }
+        return Inputs(list(places), [restore_marginal(each) for each in stored], groups, correlation=pairs)
     inputs = as_inputs(given)
     if difference := inputs.difference(stored):
         raise DistnetError(f"The store was made with other inputs: {difference}.")
@@ -43,12 +48,17 @@ def _parts(given: Any) -> tuple[list[Any] | None, list[Any]]:
 
 
 def has_names(given: Any) -> bool:
+    given = given.inputs if isinstance(given, Correlated) else given
     return hasattr(given, "keys") or isinstance(given, Inputs) or (foreign.is_foreign(given) and bool(_parts(given)[0]))
 
 
 def as_inputs(given: Any) -> Inputs:
     if isinstance(given, Inputs):
         return given
+    if isinstance(given, Correlated):
+        own = as_inputs(given.inputs)
+        pairs = pairs_of(given.correlation, own.names, [each.discrete for each in own.marginals])
+        return Inputs(own.names, own.marginals, own.groups, own.outputs, own.correlation | pairs)
     given = frame_inputs(given) if hasattr(given, "columns") else given
     names, specs = _parts(given)
     whole_number("The number of inputs", len(specs), 1, MAX_INPUTS)

@@ -1,4 +1,4 @@
-"""A model's named, independent inputs."""
+"""A model's named inputs."""
 
 import functools
 import warnings
@@ -12,11 +12,13 @@ import numpy as np
 from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .._kernels.domain import first_outside
 from .choice import Levels, plain
+from .copula import Copula, Pairs, scores_of, unit_of
 from .marginals import Bounds, Marginal, is_described, restore_marginal
 from .names import check_names
 
 MAX_INPUTS = 20_000
 _FAR_SHARE = 1e-10  # of an input's probability; a polynomial in a normal score levels off a little further out
+_FAR_SCORE = 6.4  # the same, as a normal score
 
 
 class DomainError(DistnetError):
@@ -29,6 +31,7 @@ class Inputs:
     # Also for pickles that lack them.
     groups: Mapping[str, str] = MappingProxyType({})  # by input name
     outputs: list[str] | None = None  # names that came with the inputs
+    copula: Copula | None = None
 
     def __init__(
         self,
@@ -36,12 +39,13 @@ class Inputs:
         marginals: list[Marginal],
         groups: Mapping[str, str] | None = None,
         outputs: list[str] | None = None,
+        correlation: Pairs | None = None,
     ) -> None:
         self.names, self.marginals, self.outputs = check_names("input", names), marginals, outputs
         # As in SALib, groups count only if there are several, and they join something.
         if groups and 1 < len({groups.get(name, name) for name in names}) < len(names):
             self.groups = dict(groups)
-        self.dim = len(marginals)
+        self.dim, self.copula = len(marginals), Copula(correlation, self.names) if correlation else None
         self.low, self.high = np.array([(each.low, each.high) for each in marginals]).T.copy()
         self._shaped = [j for j, each in enumerate(marginals) if not isinstance(each, Bounds)]
         self._offset, self._width = self.low.copy(), self.high - self.low
@@ -55,7 +59,11 @@ class Inputs:
         self._lowest, self._highest = np.maximum(self.low - slack, -largest), np.minimum(self.high + slack, largest)
 
     def to_physical(self, unit: np.ndarray) -> np.ndarray:
-        """Turn ``(n, inputs)`` points of the open unit cube into the user's units, in place."""
+        """Turn independent ``(n, inputs)`` points of the open unit cube into the user's, in place."""
+        return self.from_unit(self.copula.couple_unit(unit) if self.copula else unit)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Each input's quantiles, in place."""
         if self._rescaled:
             unit *= self._width
             unit += self._offset
@@ -71,6 +79,22 @@ class Inputs:
             for row in np.flatnonzero(np.isin(used, self._shaped)):
                 unit[row] = self.marginals[used[row]].probability(rows[row])
         return unit
+
+    def _tied_scores(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+        return scores_of(self.to_unit(points.T[members], members).T)
+
+    def decoupled(self, points: np.ndarray) -> np.ndarray:
+        """Points with the same marginals, without the correlation."""
+        if not self.copula:
+            return points
+        points, members = points.copy(), self.copula.members
+        for j, scores in zip(members, self.copula.decouple(self._tied_scores(points, members)).T, strict=True):
+            points[:, j] = self.marginals[j].quantile(unit_of(scores))
+        return points
+
+    @property
+    def correlation(self) -> Pairs:
+        return self.copula.pairs if self.copula else {}
 
     @functools.cached_property
     def worded(self) -> dict[int, Levels]:
@@ -147,6 +171,8 @@ class Inputs:
         if points.ndim != 2 or points.shape[1] != self.dim:
             raise DistnetError(f"The points must have shape (n, {self.dim}), one row each; got shape {points.shape}.")
         self._check_domain(points)
+        if self.copula and (note := self._against_correlation(points, self.copula)):
+            warnings.warn(note, DistnetWarning, stacklevel=3)
         return points
 
     def _by_name(self, table: Any) -> Any:
@@ -201,11 +227,26 @@ class Inputs:
             if not marginal.mass(points[row : row + 1, j])[0] > 0:
                 raise DomainError(row, f"{self.names[j]} = {float(points[row, j])!r} is no value of {marginal}.")
 
+    def _against_correlation(self, points: np.ndarray, copula: Copula) -> str | None:
+        # The end of a range is no further from the runs than its last percent is.
+        reach = np.where(np.isinf(self.high - self.low), np.inf, 2.33)[copula.members]
+        scores = np.abs(copula.decouple(np.clip(self._tied_scores(points, copula.members), -reach, reach)))
+        rows, places = np.nonzero(scores > _FAR_SCORE)
+        if not len(rows):
+            return None
+        return (
+            f"Point {rows[0]} is far from the data: its {self.names[copula.members[places[0]]]} is next to impossible "
+            "beside the inputs that it is correlated with. The prediction there is a guess."
+        )
+
     def describe(self) -> list[dict[str, Any]]:
-        return [
+        described = [
             {"name": name, **each.description, **({"group": self.groups[name]} if name in self.groups else {})}
             for name, each in zip(self.names, self.marginals, strict=True)
         ]
+        for (i, j), value in self.correlation.items():
+            described[j].setdefault("correlation", {})[self.names[i]] = value
+        return described
 
     def difference(self, stored: list[dict[str, Any]]) -> str | None:
         """In words, the first way in which stored inputs differ from these."""
@@ -217,6 +258,10 @@ class Inputs:
             if not is_described(self.marginals[j], theirs):
                 known = "another custom distribution" if "custom" in theirs else restore_marginal(theirs)
                 return f"its input {ours['name']!r} is {known}, not {self.marginals[j]}"
+            old, new = (each.get("correlation", {}) for each in (theirs, ours))
+            for name in (name for name in old | new if abs(old.get(name, 0) - new.get(name, 0)) > 1e-12):
+                values = f"{old.get(name, 0):.12g}, not {new.get(name, 0):.12g}"
+                return f"its correlation of {name!r} and {ours['name']!r} is {values}"
         return None
 
     def point_in_words(self, point: np.ndarray) -> str:

@@ -184,4 +184,4 @@ def is_described(marginal: Marginal, stored: dict[str, Any]) -> bool:
         return bool(np.allclose(quantiles, stored["quantiles"], rtol=1e-12, atol=1e-9 * spread))
     if "choice" in stored and "choice" in own:  # sums of weights round differently in another order
         return stored["choice"] == own["choice"] and np.allclose(stored["weights"], own["weights"], rtol=1e-12, atol=0)
-    return own == {key: value for key, value in stored.items() if key not in ("name", "group")}
+    return own == {key: value for key, value in stored.items() if key not in ("name", "group", "correlation")}

@@ -142,9 +142,11 @@ def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray) -> l
             f"The rows cover the inputs poorly: there are next to none in {listing(gaps)}. The surrogate guesses "
             "there, so the mean and the indices may mislead. Give inputs that match the rows, or add runs."
         )
-    if found := _dependence(points[:, varying], [inputs.names[j] for j in varying]):
-        notes.append(
-            f"{found} The mean and the indices take the inputs as independent, and so may mislead. Predictions hold "
-            "for points like the rows."
+    if found := _dependence(inputs.decoupled(points)[:, varying], [inputs.names[j] for j in varying]):
+        cause = (
+            "That is what remains after the stated correlation is taken out, so the mean and the effects may mislead."
+            if inputs.copula
+            else "The mean and the indices take the inputs as independent, and so may mislead; see distnet.Correlated."
         )
+        notes.append(f"{found} {cause} Predictions hold for points like the rows.")
     return notes

@@ -124,6 +124,16 @@ class Outputs:
         own = self.as_curve() if self.width >= MANY_COLUMNS else self
         return [own.cells[name] for name in own.arrays]
 
+    def arranged(self, values: list[Any], at: int = 0) -> Any:
+        """As users get them: each output's answer, in which an array's cells are the axis ``at``."""
+        if not self.arrays:
+            return values[0] if len(values) == 1 else np.stack(values, axis=at)
+        shaped = {
+            name: own.reshape(*own.shape[:at], *self.sizes(name), *own.shape[at + 1 :]) if name in self.arrays else own
+            for name, own in zip(self.names, values, strict=True)
+        }
+        return shaped if len(values) > 1 else shaped[self.names[0]]
+
     def only(self, name: str) -> "Outputs":
         return Outputs([name], {name: self.arrays[name]} if name in self.arrays else {})
 

@@ -1,6 +1,7 @@
 """One run from start to finish: sample, let the method fit, validate, store."""
 
 import contextlib
+import itertools
 import shutil
 import tempfile
 import warnings
@@ -20,7 +21,7 @@ from .._store.design import HELD_OUT, Design
 from .._store.fits import fit_record
 from .._store.lease import Lease
 from .._store.location import Location
-from .._store.reasons import without_secrets
+from .._store.reasons import read_failures, without_secrets
 from .._store.root import FORMAT
 from .._store.run import RunStore
 from .._store.scratch import Scratch
@@ -36,7 +37,13 @@ from .sampling.stage import Sampling, WaitingError
 from .sampling.survey import check_model, find_gaps
 from .study import Study
 
-_REPAIRS = 3
+_REPAIRS, _KEPT_FAILURES = 3, 50
+
+
+def _failed_in_words(location: Location, failed: dict[int, np.ndarray]) -> list[list[str]]:
+    """The first failed points and their reasons, which stay with the surrogate."""
+    own = (each for each in read_failures(location) if each.number in failed.get(each.stream, ()))
+    return [[each.where, each.reason.partition("\n")[0][:300]] for each in itertools.islice(own, _KEPT_FAILURES)]
 
 
 class Driver:
@@ -119,10 +126,8 @@ class Driver:
                 except DamagedError:  # it happened during this run; the next pass finds and mends it
                     if not repairs_left:
                         raise
-            if not (shortfall := self._study.method.shortfall(fit)):
+            if not self._study.method.shortfall(fit):
                 break
-        self._notes += [shortfall] if shortfall else []
-        self._notes += poor_fit_note(fit.judged, self._study.method.remedy(self._study.inputs.dim))
         return fit
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
@@ -172,6 +177,10 @@ class Driver:
         settings |= {"replicates": design.replicates, "seed": str(store.seed)}
         self._notes += [*filter(None, [store.root.get("batch_note")]), *fitting.notes]
         fit = Fit(found.outputs, design.evaluations, failures, settings, found.shapes)
+        self._notes += filter(None, [study.method.shortfall(fit)])
+        self._notes += poor_fit_note(fit.judged, study.method.remedy(study.inputs.dim))
+        settings |= {"notes": self._notes} if self._notes else {}
+        settings |= {"failed": _failed_in_words(location, failed)} if failures else {}
         if not location.temporary:
             store.keep_coords(study.coords)
             store.update(fit=fit_record(found.key, fit), **({"format": FORMAT} if found.shapes else {}))

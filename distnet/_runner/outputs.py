@@ -59,7 +59,7 @@ class Fitting:
 
     def _stored_or(self, key: str, number: int, compute: Callable[[], Any]) -> Any:
         with contextlib.suppress(DamagedError):
-            return read_output(self._location, key, number)
+            return read_output(self._location, key, number, self._context.inputs)
         output = compute()
         if output is not None and not self._location.temporary:
             write_output(self._location, key, number, output)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._answers.accuracy import Trial, assess, assess_trial, missed_factor
+from .._answers.anova import stand_in
 from .._answers.fit import Output
 from .._answers.judging import with_errors
 from .._methods.method import Context, Fitted
@@ -23,7 +24,11 @@ def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, flo
         weights, points = store.lean.weights(unit), inputs.to_physical(unit)
         parts.append([weights, *(each.values(inputs, points) for each in (series, change) if each is not None)])
     weights, predicted, *changes = np.hstack(parts)
-    missed = missed_factor(change, changes[0], weights) if change is not None and len(good) else 1.0
+    missed = (
+        missed_factor(stand_in(change, inputs) or change, changes[0], weights)
+        if change is not None and len(good)
+        else 1.0
+    )
     return Trial(actual[good], predicted, weights, math.sqrt(missed), places=-1 - good), missed
 
 
@@ -42,12 +47,13 @@ def points_at(context: Context, places: np.ndarray) -> np.ndarray:
 
 
 def validate(context: Context, fitted: Fitted, column: int, name: str) -> Output:
+    moments = stand_in(fitted.series, context.inputs)
     if trial := fitted.trial:
-        accuracy = assess_trial(fitted.series, trial)
+        accuracy = assess_trial(moments or fitted.series, trial)
     else:
         trial, missed = _held_out(context, fitted, column)
-        accuracy = assess(fitted.series, trial.actual, trial.predicted, trial.weights, missed, fitted.residual)
-    output = Output(name, fitted.series, accuracy)
+        accuracy = assess(moments or fitted.series, *trial[:3], missed, fitted.residual)
+    output = Output(name, fitted.series, accuracy, stand_in=moments)
     return with_errors(output, context.inputs, trial, partial(points_at, context), fitted.history)
 
 

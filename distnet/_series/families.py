@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.choice import MAX_WORDS, Levels
+from .._problem.copula import unit_of
 from .._problem.derived import KernelDensity
 from .._problem.inputs import Inputs
 from .._problem.marginals import Bounds, Distribution, Marginal
@@ -14,6 +15,7 @@ from .._problem.marginals import Bounds, Distribution, Marginal
 PROBABILITY, SCORE, VALUE = 0, 1, 2
 _MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
 _SCORE_LIMIT = 8.3  # no sample lies further out
+_TABLE_STEPS = 1 << 13
 
 
 class Family(NamedTuple):
@@ -105,6 +107,23 @@ def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np
 
         return ndtri(unit)
     return 2 * unit - 1 if family.variable == PROBABILITY else marginal.quantile(unit)
+
+
+@functools.lru_cache(maxsize=256)
+def _quantiles_by_score(marginal: Marginal) -> np.ndarray:
+    return marginal.quantile(unit_of(np.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, _TABLE_STEPS + 1)))
+
+
+def variable_at_score(family: Family, marginal: Marginal, scores: np.ndarray) -> np.ndarray:
+    """For sampling, which needs only six digits: a distribution's own quantile function can be very slow."""
+    scores = np.clip(scores, -_SCORE_LIMIT, _SCORE_LIMIT)
+    if family.variable == SCORE:
+        return scores
+    if family.variable == PROBABILITY or marginal.discrete:
+        return variable_at_unit(family, marginal, unit_of(scores))
+    table, places = _quantiles_by_score(marginal), (scores / _SCORE_LIMIT + 1) * (_TABLE_STEPS / 2)
+    below = np.minimum(places.astype(np.intp), _TABLE_STEPS - 1)
+    return np.asarray(table[below] + (places - below) * (table[below + 1] - table[below]))
 
 
 def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:

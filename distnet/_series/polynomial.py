@@ -1,13 +1,14 @@
 """Series of products of orthonormal polynomials."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._kernels.polynomial.polynomial_sum import in_tiles, lay_out, polynomial_sum
+from .._kernels.polynomial.polynomial_sum import Layout, basis_matrix, in_tiles, lay_out, polynomial_sum
 from .._kernels.terms import Terms, offsets_of
 from .._problem.inputs import Inputs
-from .families import Family, derivative_matrix, variable_at, variable_slope
+from .families import Family, derivative_matrix, variable_at, variable_at_score, variable_slope
 from .series import Series
 
 
@@ -54,10 +55,31 @@ class PolynomialSeries(Series):
 
         return evaluate
 
+    def _lay_out(self, terms: Terms) -> Layout:
+        used = np.unique(terms.inputs)
+        return lay_out(terms, used, [self._families[j].recurrence for j in used.tolist()])
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return self._lay_out(self.terms)
+
     def at_variables(self, variables: np.ndarray) -> np.ndarray:
         """The values where every input's variable, and not the input itself, is given: ``(n, inputs)``."""
-        layout = lay_out(self.terms, self.used, [self._families[j].recurrence for j in self.used.tolist()])
-        return polynomial_sum(layout, self.coefficients, in_tiles(variables.T[self.used]))[: len(variables)]
+        return polynomial_sum(self._layout, self.coefficients, in_tiles(variables.T[self.used]))[: len(variables)]
+
+    def _from_scores(self, inputs: Inputs, used: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        pairs = zip(used.tolist(), scores, strict=True)
+        return np.reshape(
+            [variable_at_score(self._families[j], inputs.marginals[j], row) for j, row in pairs], scores.shape
+        )
+
+    def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
+        variables = in_tiles(self._from_scores(inputs, self.used, scores))
+        return polynomial_sum(self._layout, self.coefficients, variables)[: scores.shape[1]]
+
+    def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
+        """``(terms, points)``, for other terms in these families. ``scores`` has a row for each input that they use."""
+        return basis_matrix(self._lay_out(terms), self._from_scores(inputs, np.unique(terms.inputs), scores))
 
     def _derivative(self, j: int) -> "PolynomialSeries":
         """The derivative by input ``j``'s variable, as a series in which an index may repeat."""

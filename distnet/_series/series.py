@@ -12,6 +12,7 @@ import numpy as np
 
 from .._errors import DistnetError
 from .._kernels.terms import Terms
+from .._problem.copula import unit_of
 from .._problem.inputs import Inputs
 
 _BLOCK_POINTS = 2048
@@ -28,6 +29,7 @@ class Series(ABC):
     """``sum_k c_k phi_k``, where ``phi_k`` is a product of one-input functions and ``phi_0 = 1``."""
 
     basis: ClassVar[str]
+    decoupled: ClassVar[bool] = False  # its coordinates are those from which a copula makes the inputs
 
     def __init__(self, terms: Terms, coefficients: np.ndarray) -> None:
         self.terms, self.coefficients = terms, coefficients
@@ -62,12 +64,15 @@ class Series(ABC):
         return varying.evaluator(self.used)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key not in ("_prepared", "_derivatives")}
+        return {
+            key: value for key, value in self.__dict__.items() if key not in ("_prepared", "_derivatives", "_layout")
+        }
 
     def values(self, inputs: Inputs, points: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """At checked points in the user's units, whose ``columns`` are the used inputs (default: their own)."""
         evaluate, out = self._prepared, np.empty(len(points))
-        columns = self.used if columns is None else columns
+        if columns is None:
+            columns, points = self.used, inputs.decoupled(points) if self.decoupled else points
 
         def fill(start: int) -> None:
             block = slice(start, start + _BLOCK_POINTS)
@@ -82,6 +87,11 @@ class Series(ABC):
             for start in starts:
                 fill(start)
         return out
+
+    def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
+        """``scores`` has a row of normal scores for each input in use."""
+        rows = [inputs.marginals[j].quantile(unit_of(row)) for j, row in zip(self.used.tolist(), scores, strict=True)]
+        return self._prepared(inputs, np.reshape(rows, scores.shape)) + self.mean
 
     def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
         """``E[f | x_j] - E[f]``: the terms that use input ``j`` alone."""

@@ -12,6 +12,7 @@ from .series import Series
 
 class WalshSeries(Series):
     basis = "walsh"
+    decoupled = True
 
     def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         order = sort_order(self.terms)

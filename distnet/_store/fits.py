@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._answers.accuracy import Accuracy
+from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput, Evidence
 from .._answers.error_map import ErrorMap, Terrain
 from .._answers.fit import Fit, Output
@@ -101,7 +102,7 @@ def _read_map(location: Location, path: str, record: dict[str, Any]) -> ErrorMap
     return ErrorMap(Terrain(**with_arrays(own.pop("terrain")), anchors=anchors), **own)
 
 
-def read_output(location: Location, key: str, number: int) -> Output | ArrayOutput:
+def read_output(location: Location, key: str, number: int, inputs: Inputs) -> Output | ArrayOutput:
     path = f"fits/{key}/{number}"
     record = location.attributes(path)
     if not record:
@@ -113,13 +114,13 @@ def read_output(location: Location, key: str, number: int) -> Output | ArrayOutp
     terms, basis = Terms(*(arrays.pop(name) for name in Terms._fields)), BASES[record["basis"]]
     if "loadings" not in arrays:
         accuracy = Accuracy(**figures, pairs=arrays.pop("pairs"))
-        return Output(record["name"], basis(terms, **arrays), accuracy, error_map, history)
+        series = basis(terms, **arrays)
+        return Output(record["name"], series, accuracy, error_map, history, stand_in(series, inputs))
     evidence = Evidence(*map(arrays.pop, Evidence._fields))
     parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
     bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
-    return ArrayOutput(
-        record["name"], bundle, evidence, (figures["low_factor"], figures["high_factor"]), error_map, history
-    )
+    factors = figures["low_factor"], figures["high_factor"]
+    return ArrayOutput(record["name"], bundle, evidence, factors, error_map, history, stand_in(bundle, inputs))
 
 
 def fit_record(key: str, fit: Fit) -> dict[str, Any]:
@@ -140,7 +141,8 @@ def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit]
     key = record.pop("key")
     inputs = restore_inputs(root["inputs"], given_inputs)
     shapes = Outputs.restore(own["names"], own) if (own := record.pop("shapes", None)) else None
-    outputs = [read_output(location, key, number) for number in range(len(shapes.names if shapes else root["outputs"]))]
+    count = len(shapes.names if shapes else root["outputs"])
+    outputs = [read_output(location, key, number, inputs) for number in range(count)]
     return inputs, Fit(outputs, **record, shapes=shapes)
 
 

@@ -181,7 +181,7 @@ class RunStore:
     def lean(self) -> Lean:
         return Lean(*self.root["lean"])
 
-    def unit_points(self, stream: int, numbers: np.ndarray, inputs: slice = slice(None)) -> np.ndarray:
+    def unit_points(self, stream: int, numbers: np.ndarray, inputs: slice | np.ndarray = slice(None)) -> np.ndarray:
         """``(len(numbers), inputs)``, strictly inside the unit cube."""
         net = np.ascontiguousarray((self._all_nets()[1][0] if stream == HELD_OUT else self.nets[stream])[:, inputs])
         if len(numbers) > 1 and np.all(np.diff(numbers) == 1):

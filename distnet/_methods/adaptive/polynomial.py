@@ -30,8 +30,9 @@ class PolynomialSpace(Space):
     def __init__(self, training: Training) -> None:
         inputs = training.sample.inputs
         self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
-        self._legendre = all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
-        scaled = all(self._families[j].variable != VALUE for j in range(inputs.dim))
+        self._tied = inputs.copula is not None
+        self._legendre = not self._tied and all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
+        scaled = not self._tied and all(self._families[j].variable != VALUE for j in range(inputs.dim))
         self._tame = self._legendre or (scaled and training.sample.free)
         self.ridge = 1.0 if self._legendre or training.sample.free else 3.0
         self._training = training
@@ -77,8 +78,11 @@ class PolynomialSpace(Space):
         )
 
     def preconditioner(self, draft: Draft) -> Operator | None:
-        """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them."""
-        if self._legendre or self._training.sample.free:
+        """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them.
+
+        So does correlation.
+        """
+        if self._legendre or (self._training.sample.free and not self._tied):
             return None
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
         basis = basis_of(self._terms.take(rows), self._families)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._answers.accuracy import interval_factors, log_spread
+from ..._answers.anova import stand_in
 from ..._answers.arrays import ArrayOutput, Evidence, History
 from ..._answers.error_map import MOST_RUNS, Tests, map_errors
 from ..._answers.judging import PointsAt, mapped_runs, rough_totals
@@ -113,12 +114,13 @@ def assemble(
     ratios = np.hstack([part.ratios for part in parts])[rows]
     del parts
     bundle = Bundle.of([each.series.without(inputs.fixed) for each in components], inputs, loadings, offset)
+    moments = stand_in(bundle, inputs)
     # A good series knows the model's deviation better than the few runs do.
-    deviations = np.where(errors < seen / 2, np.hypot(bundle.deviation, errors), seen)
+    deviations = np.where(errors < seen / 2, np.hypot((moments or bundle).deviation, errors), seen)
     doubt = max((each.trial.doubt for each in components), default=0.0)
     spreads = log_spread(variations, max(1, len(test.runs)), 1.0, doubt)
     evidence = Evidence(errors, deviations, spreads, examples, directions.vectors[:, :1].ravel())
-    output = ArrayOutput(name, bundle, evidence, interval_factors(squares, 1.0, doubt))
+    output = ArrayOutput(name, bundle, evidence, interval_factors(squares, 1.0, doubt), stand_in=moments)
     error, shares = output.accuracy.error_over_std, rough_totals(bundle.terms, bundle.matrix, inputs.dim)
     ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
     tests = Tests(points_at(test.runs[rows]), np.zeros(len(ratios)), ratios, test.weights[rows])

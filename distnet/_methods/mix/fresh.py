@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from ..._kernels.walsh.nets import MAX_COLUMNS, draw_net, points_between
 from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS, spread_net
+from ..._problem.copula import couple
 from ..._problem.observed import FEW_LEVELS
 from ..._series.families import Families, variable_at_unit
 from ..sample import Sample
@@ -39,6 +40,7 @@ class Fresh:
             net = spread_net(self._seed, key, dim) if few else draw_net(self._seed, key, dim, MAX_COLUMNS, 64)
             scores[wide::2] = ndtri(points_between(net, start // 2, stop // 2)) * self._widths**wide
         log_ratios = scores**2 @ (1 - self._widths**-2) / 2 - np.log(self._widths).sum()
+        scores = couple(self._inputs.copula.blocks, scores) if self._inputs.copula else scores
         variables = ndtr(np.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE, out=scores), out=scores)
         for j, unit in enumerate(variables.T):
             if j in self._levels:

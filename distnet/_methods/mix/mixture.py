@@ -159,7 +159,8 @@ class _Mix:
         terms, coefficients = terms.take(rows), np.bincount(firsts, np.append(taught.coefficients, share * own))[rows]
         order = sort_order(terms, -np.where(terms.lengths > 0, np.abs(coefficients), np.inf))
         tails = np.cumsum(coefficients[order[:0:-1]] ** 2)
-        order = order[: 1 + np.count_nonzero(tails > (_PRUNING_SHARE * error) ** 2)]
+        if not self._sample.inputs.copula:  # with one, a term's size is not that of its coefficient
+            order = order[: 1 + np.count_nonzero(tails > (_PRUNING_SHARE * error) ** 2)]
         terms, coefficients = terms.take(order), coefficients[order] * scaling.scale
         coefficients[0] += scaling.offset
         order = sort_order(terms, -np.abs(coefficients))

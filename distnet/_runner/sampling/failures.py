@@ -72,10 +72,11 @@ def cluster_warning(inputs: Inputs, unit: np.ndarray) -> str | None:
     count = len(unit)
     if count < 4:
         return None
-    gaps = np.abs(np.sort(unit, axis=0) - (np.arange(count)[:, None] + 0.5) / count).max(axis=0) + 0.5 / count
+    own = inputs.copula.couple_unit(unit.copy()) if inputs.copula else unit
+    gaps = np.abs(np.sort(own, axis=0) - (np.arange(count)[:, None] + 0.5) / count).max(axis=0) + 0.5 / count
     skewed = np.flatnonzero(kolmogorov(gaps * (math.sqrt(count) + 0.12)) < _CLUSTER_CHANCE / inputs.dim)
     if len(skewed):
-        ends = inputs.to_physical(np.quantile(unit, [0.05, 0.95], axis=0))
+        ends = inputs.from_unit(np.quantile(own, [0.05, 0.95], axis=0))
         worst = skewed[np.argsort(-gaps[skewed])]
         region = "mostly at " + listing((f"{inputs.names[j]} in [{_span(inputs, j, ends[:, j])}]" for j in worst), 4)
     else:

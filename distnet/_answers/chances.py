@@ -1,0 +1,175 @@
+"""Quantiles and chances, with ranges that count the sampling and the surrogate's own error.
+
+The error acts in two ways. It scatters the values, which widens the distribution. And part of it is common to all
+points with about the same value, which shifts them. That part averages out over the runs that lie there, so it is
+small in the bulk, and all of the error in a far tail.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.inputs import Inputs
+from .arrays import ArrayOutput
+from .clouds import BATCHES, Cloud, Sampler
+from .fit import Output, Runs, deviation_of
+from .judging import rough_totals
+from .response import Response, as_bundle
+
+_STUDENT = 2.365  # 97.5%, for the batches
+_SHIFT = 2.0  # where no run lies, in units of the 95% width
+_SEEN = 0.03  # the share of a level that settles a tail
+_FEW_CELLS, _ENOUGH_POINTS, _MOST_DESCENTS, _ALIKE = 8, 100, 48, 0.85
+_BLOCK_VALUES = 1 << 21
+
+
+class Found(NamedTuple):
+    """Each is by cell."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    tail: np.ndarray  # the chance beyond the level, on its rarer side
+    foreign: np.ndarray  # 1 if most of that tail lies away from the runs
+    points: np.ndarray  # of the sample, that it is worth
+
+
+def _ranked(values: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from each cell's share to the value that so much of its weight lies above."""
+    if weights.min() == weights.max():
+        ordered, sums = np.sort(-values, axis=1), np.broadcast_to(np.cumsum(weights), values.shape)
+    else:
+        order = np.argsort(-values, axis=1)
+        ordered, sums = np.take_along_axis(-values, order, axis=1), np.cumsum(weights[order], axis=1)
+
+    def at(shares: np.ndarray) -> np.ndarray:
+        places = np.sum(sums < np.reshape(shares, (-1, 1)), axis=1)
+        return -ordered[np.arange(len(values)), np.minimum(places, len(weights) - 1)]
+
+    return at
+
+
+def _chance(cloud: Cloud, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For ``(cells, points)`` hits: the chance, and how far sampling may have moved it."""
+    by_batch = hits @ (cloud.weights[:, None] * (cloud.batches[:, None] == np.arange(BATCHES))) * BATCHES
+    margin = _STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES)
+    return np.minimum(by_batch.mean(axis=1), 1), np.hypot(margin, 3 * cloud.weights.min())
+
+
+def _describe_tail(cloud: Cloud, hits: np.ndarray) -> list[np.ndarray]:
+    columns = [cloud.weights, cloud.weights * (cloud.extra > cloud.usual), cloud.weights**2]
+    mass, foreign, squares = (hits @ np.column_stack(columns)).T
+    return [mass, foreign > mass / 2, mass**2 / np.maximum(squares, 1e-300)]
+
+
+class Distribution:
+    """Of one output, under its inputs."""
+
+    def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: Runs, seed: int) -> None:
+        bundle, error_map = as_bundle(output.series), output.error_map
+        self._response = Response(bundle, inputs, error_map.terrain.leading if error_map else None)
+        self._sampler, self._runs = Sampler(self._response, inputs, error_map, seed), runs.telling
+        self._width = float(error_map.width(0.95)) if error_map else 1.96
+        if isinstance(output, ArrayOutput):
+            self._units = output.evidence.errors
+        else:
+            self._units = np.array([1.0 if error_map else output.accuracy.error_over_std * deviation_of(output)])
+        self._unmeasured, self._units = np.isnan(self._units), np.nan_to_num(self._units, posinf=0)
+        self._live = np.flatnonzero(~np.isnan(bundle.offset))
+        # With one input, the points of one value are one point, and nothing averages out.
+        sizes = np.sqrt(rough_totals(bundle.terms, bundle.matrix, inputs.dim))
+        self._power = 1 - 1 / max(1.0, float(sizes.sum() ** 2 / (np.sum(sizes**2) or 1)))
+
+    def _errors(self, cloud: Cloud, cells: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell and point, the scatter and the largest likely shift."""
+        common = _SHIFT / np.sqrt(1 + 3 * (self._runs * tail) ** self._power)
+        units = self._units[cells, None]
+        return units * cloud.draws, units * self._width * (common[:, None] * cloud.usual + cloud.extra)
+
+    def _quantiles(self, share: float, side: int, cloud: Cloud, cells: np.ndarray) -> list[np.ndarray]:
+        """``share`` lies beyond them, on this ``side``."""
+        values, shares = side * self._response.cells(cloud.components, cells), np.full(len(cells), share)
+        value = _ranked(values, cloud.weights)(shares)
+        (scatter, shift), hits = self._errors(cloud, cells, shares), values >= value[:, None]
+        margin, widened = _chance(cloud, hits)[1], _ranked(values + scatter, cloud.weights)(shares) - value
+        margin = np.minimum(margin, 10 * share)
+        low = _ranked(values - shift, cloud.weights)(share + margin) + np.minimum(widened, 0)
+        high = _ranked(values + shift, cloud.weights)(share - margin) + np.maximum(widened, 0)
+        ends = np.sort(side * np.array([low, high]), axis=0)
+        return [side * value, *ends, shares, *_describe_tail(cloud, hits)[1:]]
+
+    def _chances(self, above: np.ndarray, below: np.ndarray, cloud: Cloud, cells: np.ndarray) -> list[np.ndarray]:
+        values, low, high = self._response.cells(cloud.components, cells), above[cells, None], below[cells, None]
+
+        def between(values: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
+            return np.asarray((values + slack > low) & (values - slack < high))
+
+        hits = between(values)
+        value = np.minimum(hits @ cloud.weights, 1)
+        tail, foreign, points = _describe_tail(cloud, hits ^ (value > 0.5)[:, None])
+        scatter, shift = self._errors(cloud, cells, tail)
+        (least, under), (most, over) = (_chance(cloud, between(values, sign * shift)) for sign in (-1, 1))
+        widened = between(values + scatter) @ cloud.weights - value
+        # A tail thins out by factors, so a chance that the scatter would raise may in truth be lower by as much.
+        ends = least - under + np.minimum(widened, 0) * least / (value + 1e-300), most + over + np.maximum(widened, 0)
+        return [value, *np.clip(ends, 0, 1), tail, foreign, points]
+
+    def _blocks(self, answer: Callable[..., list[np.ndarray]], cloud: Cloud, cells: np.ndarray) -> np.ndarray:
+        parts = np.array_split(cells, min(len(cells), len(cells) * len(cloud.weights) // _BLOCK_VALUES + 1))
+        return np.hstack([np.array(answer(cloud, part), float) for part in parts])
+
+    def _settle(
+        self, answer: Callable[..., list[np.ndarray]], descend: Callable[[int], Cloud | None]
+    ) -> tuple[Found, bool]:
+        """Cells whose tail the plain sample hardly sees get a deep one, which serves those that move with them too.
+
+        Also whether that reached all.
+        """
+        plain, loadings = self._sampler.plain, self._response.bundle.loadings
+        table = np.full((len(Found._fields), len(self._units)), np.nan)
+        if len(self._live):
+            table[:, self._live] = self._blocks(answer, plain, self._live)
+        found, few = Found(*table), len(self._live) <= _FEW_CELLS
+        pending = self._live[found.points[self._live] < (_SEEN * len(plain.weights) if few else _ENOUGH_POINTS)]
+        pending = pending[np.abs(loadings[:, pending]).any(axis=0)]
+        if len(pending):
+            axes = np.linalg.qr(plain.components - plain.components.mean(axis=0), "r") @ loadings[:, pending]
+            axes /= np.abs(axes).max(axis=0) + 1e-300
+            axes /= np.linalg.norm(axes, axis=0) + 1e-300
+        for _ in range(_MOST_DESCENTS):
+            if not len(pending):
+                break
+            middle = len(pending) // 2
+            done = np.arange(len(pending)) == middle
+            if cloud := descend(int(pending[middle])):
+                tried = np.flatnonzero(done | (not few and axes[:, middle] @ axes > _ALIKE))
+                own = self._blocks(answer, cloud, pending[tried])
+                done[tried] |= Found(*own).points >= _ENOUGH_POINTS / 2
+                table[:, pending[tried][done[tried]]] = own[:, done[tried]]
+            pending, axes = pending[~done], axes[:, ~done]
+        found.low[self._unmeasured] = found.high[self._unmeasured] = np.nan
+        return found, not len(pending)
+
+    def quantile(self, q: float) -> tuple[Found, bool]:
+        share, side = (1 - q, 1) if q > 0.5 else (q, -1)
+        return self._settle(
+            partial(self._quantiles, share, side),
+            lambda cell: self._sampler.deep(cell, side, lambda _, mass: share >= _SEEN * mass),
+        )
+
+    def chance(self, above: np.ndarray, below: np.ndarray) -> tuple[Found, bool]:
+        """Of a value between these, which are by cell."""
+
+        def descend(cell: int) -> Cloud | None:
+            median = np.median(self._response.cells(self._sampler.plain.components, np.array([cell])))
+            limits = [limit for limit in (above[cell], below[cell]) if math.isfinite(limit)]
+            if not limits or min(limits) < median < max(limits):
+                return None
+            limit = min(limits, key=lambda each: abs(each - median))
+            side = 1 if limit > median else -1
+            return self._sampler.deep(cell, side, lambda values, _: np.mean(side * values > side * limit) >= _SEEN)
+
+        return self._settle(partial(self._chances, above, below), descend)

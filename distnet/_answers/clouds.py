@@ -1,0 +1,96 @@
+"""Weighted samples of a surrogate's output, which subset simulation carries far into a tail."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.copula import scores_of
+from .._problem.inputs import Inputs
+from .error_map import ErrorMap
+from .response import Response
+
+BATCHES = 8  # independent ones, whose spread gives the sampling error
+LEAST_MASS = 1e-11  # of the deepest level, whose points resolve a thousand times less
+_KEPT_SHARE = 8  # one point in so many starts a chain on the next level
+_MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 7, 1 << 21  # of a batch
+_JUDGED_POINTS = 512  # of a batch and level, at which the error's size is looked up
+
+
+class Cloud(NamedTuple):
+    components: np.ndarray  # (points, components)
+    weights: np.ndarray  # add up to 1
+    batches: np.ndarray
+    usual: np.ndarray  # these two are the error's `Sizes`
+    extra: np.ndarray
+    draws: np.ndarray  # the error itself, as it might be
+
+
+def _joined(parts: list[Cloud]) -> Cloud:
+    return Cloud(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Sampler:
+    def __init__(self, response: Response, inputs: Inputs, error_map: ErrorMap | None, seed: int) -> None:
+        from scipy.stats import qmc
+
+        self._response, self._inputs, self._map = response, inputs, error_map
+        self._rng, self._cells = np.random.default_rng(seed), len(response.bundle.offset)
+        dim = max(1, len(response.columns))
+        room = np.clip(_MOST_NUMBERS // max(dim, self._cells), _FEWEST_POINTS, _MOST_POINTS)
+        self.size = 1 << int(room).bit_length() - 1
+        self._starts = [scores_of(qmc.Sobol(dim, rng=self._rng).random(self.size)) for _ in range(BATCHES)]
+        self._components = [response.components(scores) for scores in self._starts]
+        self._firsts = [self._level(n, self._starts[n], self._components[n], 1.0) for n in range(BATCHES)]
+        self.plain = _joined(self._firsts)
+
+    def _level(self, batch: int, scores: np.ndarray, components: np.ndarray, mass: float) -> Cloud:
+        count, error_map = len(scores), self._map
+        usual, extra, draws = np.ones(count), np.zeros(count), self._rng.standard_normal(count)
+        if error_map:
+            # Points with nearly the same value may trade their errors.
+            values = self._response.cells(components, np.zeros(1, int))[0]
+            order, step = np.argsort(values), -(-count // _JUDGED_POINTS) if self._cells == 1 else 1
+            runs = np.minimum(np.arange(count) // step, len(judged := order[step // 2 :: step]) - 1)
+            leading = self._response.physical(scores[judged], error_map.terrain.leading)
+            usual[order], extra[order] = (each[runs] for each in error_map.sizes(self._inputs, leading, values[judged]))
+            draws = np.sign(draws) * error_map.width(self._rng.random(count))
+        weights = np.full(count, mass / count / BATCHES)
+        return Cloud(components, weights, np.full(count, batch), usual, extra, draws * (usual + extra))
+
+    def deep(self, cell: int, side: int, far_enough: Callable[[np.ndarray, float], bool]) -> Cloud:
+        """With many points in a cell's upper tail, or for a ``side`` of -1 its lower one.
+
+        ``far_enough`` takes a level's values and its probability.
+        """
+        return _joined([part for batch in range(BATCHES) for part in self._descend(batch, cell, side, far_enough)])
+
+    def _descend(
+        self, batch: int, cell: int, side: int, far_enough: Callable[[np.ndarray, float], bool]
+    ) -> list[Cloud]:
+        def height(components: np.ndarray) -> np.ndarray:
+            return side * self._response.cells(components, np.array([cell]))[0]
+
+        scores, level, mass, stride, parts = self._starts[batch], self._firsts[batch], 1.0, 0.6, []
+        while mass > LEAST_MASS and not far_enough(side * (heights := height(level.components)), mass):
+            floor = np.sort(heights)[-len(heights) // _KEPT_SHARE - 1]
+            if floor == heights.max():  # a plateau
+                floor = heights[heights < floor].max(initial=-math.inf)
+            if (inside := heights > floor).all():
+                break
+            parts.append(Cloud(*(column[~inside] for column in level)))
+            mass *= float(inside.mean())
+            starts = np.resize(self._rng.permutation(np.flatnonzero(inside)), self.size // _KEPT_SHARE)
+            steps = [(scores[starts], level.components[starts])]
+            for _ in range(_KEPT_SHARE):
+                # This move keeps the normal law, in any number of inputs.
+                here, values = steps[-1]
+                there = math.sqrt(1 - stride**2) * here + stride * self._rng.standard_normal(here.shape)
+                found = self._response.components(there)
+                moved = (height(found) > floor)[:, None]
+                steps.append((np.where(moved, there, here), np.where(moved, found, values)))
+                stride = min(1.0, stride * math.exp(float(moved.mean()) - 0.4))
+            scores, components = map(np.concatenate, zip(*steps[1:], strict=True))
+            level = self._level(batch, scores, components, mass)
+        return [*parts, level]

@@ -1,0 +1,63 @@
+"""A figure with its range."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._markup import table, tag, text_table
+
+_LISTED = 12
+
+
+def in_digits(value: float, low: float, high: float) -> list[str]:
+    """With as many digits as tell the ends apart."""
+    width = max(high - low, 1e-15 * abs(value))
+    digits = int(np.clip(np.log10(abs(value) / width) + 2.5, 3, 15)) if value and 0 < width < np.inf else 3
+    return [f"{each:.{digits}g}" for each in (value, low, high)]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """A quantile or a chance.
+
+    Attributes
+    ----------
+    value : float, ndarray or dict
+        The surrogate's own, shaped like `Surrogate.mean`.
+    low, high
+        A 95% range for the model's, which counts the sampling and the surrogate's error.
+    notes : tuple of str
+        The warnings that came with it.
+    """
+
+    value: Any
+    low: Any
+    high: Any
+    notes: tuple[str, ...] = ()
+    _title: str = ""
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def _rows(self) -> list[list[str]]:
+        rows, parts = [], (self.value, self.low, self.high)
+        for name in self.value if isinstance(self.value, dict) else [""]:
+            arrays = [np.asarray(part[name] if name else part) for part in parts]
+            for place, _ in zip(np.ndindex(arrays[0].shape), range(_LISTED), strict=False):
+                rows.append(
+                    [name + (str(list(place)) if place else ""), *in_digits(*(own.item(place) for own in arrays))]
+                )
+            rows += [[f"and {arrays[0].size - _LISTED:,} more", "", "", ""]] * (arrays[0].size > _LISTED)
+        return rows
+
+    def __repr__(self) -> str:
+        if isinstance(self.value, float):
+            lines = ["{}: {} (95%: {} to {})".format(self._title, *in_digits(self.value, self.low, self.high))]
+        else:
+            lines = [self._title, *text_table(["", "value", "low", "high"], self._rows())]
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(tag("p", note) for note in self.notes)
+        return table(["", "value", "low", "high"], self._rows(), self._title) + notes

@@ -1,0 +1,148 @@
+"""Users' questions about an output's values, checked and put to each output."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._answers.arrays import ArrayOutput
+from .._answers.chances import Distribution, Found
+from .._answers.estimate import Estimate
+from .._answers.fit import Fit, Output
+from .._errors import ArgumentTypeError, DistnetError, listing, real_number
+from .._problem.inputs import Inputs
+from .._problem.names import position_of
+
+LEAST_CHANCE = 1e-10
+_UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        numbers = np.asarray(given)
+    except ValueError:
+        numbers = np.array(None)
+    if numbers.dtype.kind not in "iuf" or not numbers.size or np.isnan(numbers).any():
+        raise ArgumentTypeError(f"{name} must be a number or an array of numbers; got {given!r}.")
+    return numbers.astype(float)
+
+
+def _notes(fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[Found, bool]]) -> list[str]:
+    found, settled = zip(*answers, strict=True)
+    live = np.concatenate([~np.isnan(each.value) for each in found])
+    varies = np.tile(np.ravel(output.moments.variance > 0) | (np.ravel(output.by_cell.error) > 0), len(found))
+    tails, foreign = (np.concatenate([getattr(each, field) for each in found]) for field in ("tail", "foreign"))
+    notes, runs = [], fit.runs.good
+    if (beyond := live & varies & ((tails * runs < 1) | (foreign > 0))).any():
+        where = f" in {beyond.reshape(len(found), -1).any(axis=0).sum():,} cells" * isinstance(output, ArrayOutput)
+        notes.append(
+            f"This tail of {output.name!r} lies beyond the data{where}: next to none of the {runs:,} runs are in it. "
+            "The answer holds only if the model does nothing new there. Check it with a few runs in that region."
+        )
+    if not all(settled):
+        notes.append(
+            f"Some cells of {output.name!r} have too few samples in this tail, so their value is rough and their range "
+            "may be too narrow. Ask for such a cell alone, as in surrogate[name][i]."
+        )
+    return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
+
+
+def _estimate(fit: Fit, answers: list[list[tuple[Found, bool]]], shape: tuple[int, ...], title: str) -> Estimate:
+    """``answers`` are by output, and then by question. The questions have this ``shape``."""
+
+    def gathered(field: str) -> Any:
+        parts = [np.array([getattr(found, field) for found, _ in own]) for own in answers]
+        shapes = [(*shape, -1) if isinstance(output, ArrayOutput) else shape for output in fit.outputs]
+        own = [part.reshape(each) if each else float(part[0, 0]) for part, each in zip(parts, shapes, strict=True)]
+        return fit.layout.arranged(own, len(shape))
+
+    notes = [note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(fit, output, own)]
+    return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
+
+
+def _distributions(inputs: Inputs, fit: Fit) -> Iterable[Distribution]:
+    return (Distribution(output, inputs, fit.runs, fit.seed) for output in fit.outputs)
+
+
+def quantile(inputs: Inputs, fit: Fit, q: Any) -> Estimate:
+    levels = _numbers("q", q)
+    if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
+        raise DistnetError(
+            f"q must be a share from {LEAST_CHANCE:g} to 1 - {LEAST_CHANCE:g}, as 0.95 is for the 95th percentile; "
+            f"got {wrong[0]:g}."
+        )
+    answers = [[each.quantile(level) for level in levels.ravel().tolist()] for each in _distributions(inputs, fit)]
+    return _estimate(fit, answers, levels.shape, f"Quantile at {listing(f'{each:.10g}' for each in levels.ravel())}")
+
+
+def _limits(fit: Fit, name: str, given: Any, default: float) -> list[np.ndarray]:
+    """By output, with the axes of the questions and then those of the output."""
+    layout = fit.layout
+    if not isinstance(given, Mapping):
+        limits = _numbers(name, default if given is None else given)
+        if layout.arrays or len(layout.names) == 1 or not limits.ndim:
+            return [limits] * len(layout.names)
+        if limits.shape[-1] not in (1, len(layout.names)):
+            raise DistnetError(f"{name} needs one limit, or one for each of the outputs: {listing(layout.names)}.")
+        return list(np.moveaxis(limits + np.zeros(len(layout.names)), -1, 0))
+    named = {position_of("output", key, layout.known_names): _numbers(name, own) for key, own in given.items()}
+    own = [named.get(number, np.array(default)) for number in range(len(layout.known_names))]
+    return [np.stack(np.broadcast_arrays(*own), axis=-1)] if layout.columns else own
+
+
+def probability(inputs: Inputs, fit: Fit, above: Any, below: Any) -> Estimate:
+    if above is None and below is None:
+        raise DistnetError("Give a limit: probability(above=...), probability(below=...), or both for a range.")
+    limits = list(zip(_limits(fit, "above", above, -np.inf), _limits(fit, "below", below, np.inf), strict=True))
+    sizes = [fit.layout.sizes(name) for name in fit.layout.names]
+    try:
+        shapes = [
+            np.broadcast_shapes(low.shape, high.shape, own) for (low, high), own in zip(limits, sizes, strict=True)
+        ]
+        shape = np.broadcast_shapes(*(whole[: len(whole) - len(own)] for whole, own in zip(shapes, sizes, strict=True)))
+        pairs = [
+            np.array([np.broadcast_to(each, shape + own) for each in pair]).reshape(2, -1, int(np.prod(own)))
+            for pair, own in zip(limits, sizes, strict=True)
+        ]
+    except ValueError:
+        raise DistnetError(
+            f"The limits do not fit the outputs: {fit.layout.in_words()}. Give a number, an array shaped like one "
+            "prediction, or a dict by output."
+        ) from None
+    for name, (low, high) in zip(fit.layout.names, pairs, strict=True):
+        if (isinstance(above, Mapping) or isinstance(below, Mapping)) and np.all((low == -np.inf) & (high == np.inf)):
+            raise DistnetError(f"There is no limit for {name!r}. Give one, or choose an output, as in surrogate[name].")
+        if np.any((low >= high) & np.isfinite(low) & np.isfinite(high)):
+            raise DistnetError(
+                "With both limits, the chance is that of a value between them, so above must be less than below. For "
+                "a value outside a range, add the chances of the two sides."
+            )
+    answers = [
+        [each.chance(low, high) for low, high in zip(*pair, strict=True)]
+        for each, pair in zip(_distributions(inputs, fit), pairs, strict=True)
+    ]
+    words = [
+        f"{side} {f'{limit:.10g}' if isinstance(limit, int | float) else 'the limit'}"
+        for side, limit in (("above", above), ("below", below))
+        if limit is not None
+    ]
+    return _estimate(fit, answers, shape, f"Chance of a value {' and '.join(words)}")
+
+
+def half_widths(
+    inputs: Inputs, output: Output | ArrayOutput, points: np.ndarray, values: np.ndarray, level: Any
+) -> Any:
+    """Shaped like the predicted ``values``."""
+    level, error_map = real_number("level", level, 0, 1, "()"), output.error_map
+    if error_map is None and np.isnan(output.series.mean).all():  # a masked cell
+        return values
+    if error_map is None:
+        raise DistnetError(
+            _UNMEASURED
+            if np.isnan(output.accuracy.error)
+            else "This surrogate is from a store of format 1, which does not say where its errors lie. Run the same "
+            "call or job again on the run's store, and use or save that result. It needs no new evaluations."
+        )
+    leading = np.ascontiguousarray(points.T[error_map.terrain.leading])
+    widths = np.add(*error_map.sizes(inputs, leading, values)) * error_map.width(level)
+    return np.outer(widths, output.evidence.errors) if isinstance(output, ArrayOutput) else widths

@@ -1,0 +1,115 @@
+"""A Gaussian copula: inputs whose normal scores are correlated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import DistnetError, listing
+
+MAX_BLOCK = 500
+_LEAST_EIGENVALUE = 1e-10
+_EDGE = 2.0**-53
+
+Pairs = dict[tuple[int, int], float]  # the earlier input first
+
+
+def scores_of(unit: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri(np.clip(unit, _EDGE, 1 - _EDGE)))
+
+
+def unit_of(scores: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtr
+
+    return np.clip(ndtr(scores), _EDGE, 1 - _EDGE)
+
+
+class Block(NamedTuple):
+    """Inputs that are tied to each other, directly or through others, and to no other."""
+
+    members: np.ndarray  # ascending
+    factor: np.ndarray  # the lower Cholesky factor of their correlation
+
+
+def _at_fault(matrix: np.ndarray) -> list[int]:
+    """Rows that are impossible together, and possible without any one of them."""
+    sizes = np.abs(np.linalg.eigh(matrix)[1][:, 0])
+    rows = np.argsort(-sizes, kind="stable").tolist()
+
+    def impossible(own: list[int]) -> bool:
+        return bool(np.linalg.eigvalsh(matrix[np.ix_(own, own)])[0] < _LEAST_EIGENVALUE)
+
+    rows = next(rows[: 2**n] for n in range(1, 12) if impossible(rows[: 2**n]))
+    for row in rows[::-1]:
+        rows = fewer if impossible(fewer := [each for each in rows if each != row]) else rows
+    return sorted(rows)
+
+
+def _block(members: np.ndarray, pairs: Pairs, names: list[str]) -> Block:
+    if len(members) > MAX_BLOCK:
+        raise DistnetError(
+            f"{len(members):,} inputs are correlated with each other ({listing((names[j] for j in members), 3)}), and "
+            f"the limit is {MAX_BLOCK}. Make their leading principal components the inputs."
+        )
+    own = members.tolist()
+    matrix = np.array([[pairs.get((min(i, j), max(i, j)), float(i == j)) for j in own] for i in own])
+    if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
+        faulty = listing((repr(names[own[row]]) for row in _at_fault(matrix)), 20)
+        raise DistnetError(
+            f"The correlations among {faulty} cannot all hold: their matrix is not positive definite. Weaken them, or "
+            "give those between the other pairs, which count as 0. If one input follows from the others, derive it in "
+            "the model."
+        )
+    return Block(members, np.linalg.cholesky(matrix))
+
+
+class Copula:
+    """Its maps take ``(n, inputs)`` arrays, and work in place."""
+
+    def __init__(self, pairs: Pairs, names: list[str]) -> None:
+        from scipy.sparse import coo_array, csgraph
+
+        self.pairs, edges = pairs, np.array(list(pairs)).T
+        graph = coo_array((np.ones(len(pairs)), tuple(edges)), (len(names), len(names)))
+        labels, self.members = csgraph.connected_components(graph, directed=False)[1], np.unique(edges)
+        owners = labels[self.members]
+        self.blocks = [_block(self.members[owners == own], pairs, names) for own in np.unique(owners)]
+
+    def with_blocks(self, inputs: np.ndarray) -> np.ndarray:
+        """These inputs, and all that are tied to one."""
+        tied = (block.members for block in self.blocks if np.isin(block.members, inputs).any())
+        return np.unique(np.concatenate([inputs, *tied]))
+
+    def among(self, columns: np.ndarray) -> list[Block]:
+        """The blocks within a result of `with_blocks`, by their places in it."""
+        own = (block for block in self.blocks if block.members[0] in columns)
+        return [Block(np.searchsorted(columns, members), factor) for members, factor in own]
+
+    def couple_unit(self, unit: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """From independent uniform points. ``columns``, from `with_blocks`, are the inputs if those are not all."""
+        for members, factor in self.blocks if columns is None else self.among(columns):
+            unit[:, members] = unit_of(_times(factor, scores_of(unit[:, members])))
+        return unit
+
+    def decouple(self, scores: np.ndarray) -> np.ndarray:
+        """Of the `members` alone."""
+        for places, factor in self.among(self.members):
+            scores[:, places] = _times(np.linalg.inv(factor), scores[:, places])
+        return scores
+
+
+def _times(lower: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Not by BLAS, whose rounding depends on the batch: a point must be the same bits whenever it is made."""
+    product = np.zeros(scores.shape[::-1])
+    for k, column in enumerate(np.ascontiguousarray(scores.T)):
+        product[k:] += lower[k:, k, None] * column
+    return product.T
+
+
+def couple(blocks: list[Block], scores: np.ndarray) -> np.ndarray:
+    """From independent normal scores to new, correlated ones."""
+    coupled = scores.copy() if blocks else scores
+    for members, factor in blocks:
+        coupled[:, members] = scores[:, members] @ factor.T
+    return coupled
