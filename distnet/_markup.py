@@ -12,8 +12,10 @@ def tag(name: str, text: object, **attributes: object) -> str:
 
 
 def element(name: str, markup: str, **attributes: object) -> str:
-    """Around what is markup already. A trailing underscore is dropped from an attribute's name."""
-    own = "".join(f' {key.rstrip("_")}="{html.escape(str(value))}"' for key, value in attributes.items())
+    """Around what is markup already. An attribute's name loses a last underscore, and others become hyphens."""
+    own = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"' for key, value in attributes.items()
+    )
     return f"<{name}{own}>{markup}</{name}>"
 
 

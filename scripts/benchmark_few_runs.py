@@ -54,7 +54,7 @@ def _prepare():
     threadpool_limits(1)
 
 
-def _pool(workers=None):
+def pool_of(workers=None):
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare)
 
 
@@ -88,7 +88,7 @@ def measure(names, budgets, seeds=SEEDS, how="full"):
     """A Result of ``(names, budgets, seeds)`` arrays. Errors have the floor."""
     runs = list(itertools.product(names, budgets, seeds, [how]))
     if new := [run for run in runs if run not in _DONE]:
-        with _pool() as pool:
+        with pool_of() as pool:
             _DONE.update(zip(new, pool.map(_measure, *zip(*new, strict=True)), strict=True))
     result = Result(*np.array([_DONE[run] for run in runs]).T.reshape(-1, len(names), len(budgets), len(seeds)))
     return result._replace(error=np.maximum(result.error, FLOOR))
@@ -113,9 +113,13 @@ def accuracy():
 
 def against_process():
     names = [*TARGETS, "kink", "jump", "ridge"]
-    last = measure(names, BUDGETS[-1:], SEEDS[:1], "process")  # one seed, since a fit takes minutes
-    medians = np.median(measure(names, BUDGETS[:-1], how="process"), axis=3), np.median(last, axis=3)
-    ours, theirs = Result(*np.median(measure(names, BUDGETS), axis=3)), Result(*np.concatenate(medians, axis=2))
+
+    def medians(how):
+        last = measure(names, BUDGETS[-1:], SEEDS[:1], how)  # one seed, since the peer's fit takes minutes
+        parts = np.median(measure(names, BUDGETS[:-1], how=how), axis=3), np.median(last, axis=3)
+        return Result(*np.concatenate(parts, axis=2))
+
+    ours, theirs = medians("full"), medians("process")
     header("distnet / scikit-learn", *BUDGETS)
     for name, left, right in zip(names, ours.error, theirs.error, strict=True):
         pairs = zip(left, right, strict=True)
@@ -164,7 +168,7 @@ def _ignition_error(seed):
 
 def ignition():
     header("methane ignition, 325 inputs, 256 runs: seed", "error (at most 0.12)", "claimed")
-    with _pool() as pool:
+    with pool_of() as pool:
         for seed, figures in zip(SEEDS, pool.map(_ignition_error, SEEDS), strict=True):
             row(seed, *figures)
 
@@ -179,7 +183,7 @@ def cost():
     header("on one thread", "runs", "error", "CPU seconds", "over the search alone", "peak MB (under 1,000)")
     runs = [("wing", budget, "full") for budget in (64, 256, 1024, 4096, 8192, 16384, 65536)]
     for name, budget, how in [*runs, ("f2 shuffled", 1024, "full"), ("wing", 1_000_000, "random")]:
-        with _pool(1) as pool:
+        with pool_of(1) as pool:
             row(name + ", by fit" * (how == "random"), f"{budget:,}", *pool.submit(_cost, name, budget, how).result())
 
 

@@ -47,13 +47,23 @@ def merged(terms: Terms, places: np.ndarray) -> Terms:
     return Terms(offsets_of(np.bincount(owners, minlength=terms.size)), groups.astype(np.int32), np.ones_like(groups))
 
 
-def require_whole_blocks(inputs: Inputs, groups: Grouping) -> Grouping:
+def split_blocks(inputs: Inputs, groups: Grouping) -> list[np.ndarray]:
     """The variance splits into Sobol' indices only between groups that are independent of each other."""
-    for members, _ in inputs.copula.blocks if inputs.copula else ():
-        if np.ptp(groups.places[members]):
-            names = listing(repr(inputs.names[j]) for j in members)
-            raise DistnetError(
-                f"{names} are correlated, so they have no Sobol' indices of their own. Use shapley(), or count them as "
-                f"one: sobol(groups={{'block': [{names}]}})."
-            )
+    blocks = inputs.copula.blocks if inputs.copula else []
+    return [members for members, _ in blocks if np.ptp(groups.places[members])]
+
+
+def require_whole_blocks(inputs: Inputs, groups: Grouping) -> Grouping:
+    if split := split_blocks(inputs, groups):
+        names = listing(repr(inputs.names[j]) for j in split[0])
+        raise DistnetError(
+            f"{names} are correlated, so they have no Sobol' indices of their own. Use shapley(), or count them as "
+            f"one: sobol(groups={{'block': [{names}]}})."
+        )
     return groups
+
+
+def by_block(inputs: Inputs) -> Grouping:
+    """The finest groups that are independent. Each has the name of its first input."""
+    blocks, names = inputs.copula.blocks if inputs.copula else [], inputs.names
+    return grouping(inputs, {names[members[0]]: members.tolist() for members, _ in blocks})

@@ -9,6 +9,8 @@ from .._series.series import Series
 from .arrays import ArrayOutput
 from .fit import Output
 
+_MOST_SCORES = 1 << 22
+
 
 def as_bundle(whole: Series | Bundle) -> Bundle:
     """A number is a curve of one cell. Its one component has about unit size."""
@@ -38,6 +40,14 @@ class Response:
             for each in self.bundle.components
         ]
         return np.reshape(found, (len(found), len(scores))).T
+
+    def sample(self, count: int) -> np.ndarray:
+        """The `components` at so many points, or fewer where the inputs are many. It is the same every time."""
+        from scipy.stats import qmc
+
+        dim = max(1, len(self.columns))
+        power = min(count, max(256, _MOST_SCORES // dim)).bit_length() - 1
+        return self.components(scores_of(qmc.Sobol(dim, rng=0).random_base2(power)))
 
     def cells(self, components: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """``(cells, points)``"""

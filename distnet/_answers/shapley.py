@@ -21,7 +21,7 @@ from .shares import Doubt, with_range
 
 _PRINTED = 12  # inputs
 _BATCHES, _STUDENT = 8, 2.365
-_MOST_PAIRS, _MOST_COORDINATES = 1 << 17, 1 << 25
+_MOST_PAIRS, _MOST_COORDINATES, _MOST_VALUES, _MOST_WORK = 1 << 20, 1 << 26, 1 << 22, 1 << 32
 _MOST_ORDERS, _MOST_FACTORING = 1 << 13, 1 << 30
 
 Forms = dict[int, np.ndarray]  # by group, the part of the components' covariance that it earns
@@ -155,10 +155,10 @@ def _sampled(bundle: Bundle, inputs: Inputs, places: np.ndarray, seed: int) -> l
     scores = scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(12, (4 * dim).bit_length())))
     slopes = np.linalg.lstsq(np.column_stack([scores, np.ones(len(scores))]), response.components(scores))[0][:-1]
     game = _Game(response, groups, couple(response.blocks, np.eye(dim)).T, slopes)
-    orders = max(
-        2, min(_MOST_ORDERS, _MOST_FACTORING // dim**3, (1 << 25) // slopes.shape[1] ** 2) // _BATCHES // 2 * 2
-    )
-    pairs = max(4, min(_MOST_PAIRS, _MOST_COORDINATES // dim**2) // (orders * _BATCHES))
+    width = slopes.shape[1]
+    orders = max(2, min(_MOST_ORDERS, _MOST_FACTORING // dim**3, (1 << 25) // width**2) // _BATCHES // 2 * 2)
+    affordable = _MOST_COORDINATES // dim**2, _MOST_VALUES // width, _MOST_WORK // (dim * bundle.matrix.size)
+    pairs = max(4, min(_MOST_PAIRS, *affordable) // (orders * _BATCHES))
     return [dict(zip(players.tolist(), game.play(orders, pairs, rng), strict=True)) for _ in range(_BATCHES)]
 
 

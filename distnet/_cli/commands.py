@@ -2,20 +2,21 @@
 
 import contextlib
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from .._errors import DistnetError
 
 
-def _write_csv(table: Any, output: str | None) -> None:
+def _write(writer: Callable[[TextIO], None], output: str | None) -> None:
     if output is None:
         with contextlib.suppress(AttributeError):
             sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
-        table.to_csv(sys.stdout)
+        writer(sys.stdout)
     else:
         with open(output, "w", encoding="utf-8", newline="") as file:
-            table.to_csv(file)
+            writer(file)
 
 
 def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
@@ -45,9 +46,11 @@ def run(job: str, store: str | None) -> None:
 
 
 def _summarize(surrogate: Any, location: Any) -> None:
+    from .._views.influence import influence
+
     # The notes have been shown as warnings.
     print(repr(surrogate).partition("\n  note: ")[0])
-    print(surrogate.sobol())
+    print(influence(surrogate))
     print(f"Stored in {location}")
 
 
@@ -58,7 +61,7 @@ def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int) -> 
     from .._api.given_runs import runs_in_file
     from .._api.running import output_names
     from .._store.location import Location
-    from .job_file import read_inputs
+    from .job_inputs import read_inputs
 
     names = [name.strip() for name in next(csv.reader([outputs], skipinitialspace=True), []) or [""]]
     runs = runs_in_file(table, inputs and read_inputs(Path(inputs)), output_names(names) or [])
@@ -91,7 +94,7 @@ def points(job: str, store: str | None, output: str | None) -> None:
     if output and Path(output).is_file():
         _refuse_to_overwrite_results(Path(output), read.study.inputs.names)
     needed = needed_points(read.study, location)
-    _write_csv(needed, output)
+    _write(needed.to_csv, output)
     print(f"{needed}.", file=sys.stderr)
 
 
@@ -127,7 +130,15 @@ def predict(store: str, points: str, output: str | None) -> None:
     from .._api.surrogate import load
     from .predict import Predictions
 
-    _write_csv(Predictions(load(store), points), output)
+    _write(Predictions(load(store), points).to_csv, output)
+
+
+def show(store: str, format: str, only: str | None, output: str | None, **questions: Any) -> None:
+    from .._api.surrogate import load
+    from .answers import Answers
+
+    surrogate = load(store)
+    _write(getattr(Answers(surrogate if only is None else surrogate[only], **questions), f"to_{format}"), output)
 
 
 def report(store: str, output: str | None) -> None:

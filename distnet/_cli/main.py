@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import signal
 import sys
 import threading
@@ -28,8 +29,29 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
         {**_STORE, "points": "a table with a column per input"},
         "standard output",
     ),
+    "show": ("print a surrogate's moments, errors, quantiles, chances and indices", _STORE, "standard output"),
     "report": ("write a self-contained HTML report", _STORE, "beside the store, ending in .report.html"),
 }
+
+
+def _add_questions(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--format", choices=["text", "csv", "json"], default="text", type=str.lower, help="(default: text)")
+    add("--only", metavar="OUTPUT", help="answer for this output alone")
+    add("--quantile", action="append", metavar="Q,Q", help="shares such as 0.99 (default: 0.05,0.5,0.95)")
+    add("--above", type=float, metavar="V", help="add the chance of a value above this")
+    add("--below", type=float, metavar="V", help="add the chance of a value below this; with --above, between them")
+    add("--group", action="append", metavar="NAME=A,B", help="count these inputs as one; may be repeated")
+
+
+def _with_negatives_attached(words: Sequence[str]) -> list[str]:
+    """argparse takes -1e-3 for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in ("--above", "--below", "--failure-value") and re.match(r"-[\d.]", word):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -51,6 +73,8 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--failure-value", type=float, metavar="V", help="a result that marks a failed run")
             command.add_argument("--average", action="store_true", help="take the mean of rows with one id")
             command.add_argument("--replace", action="store_true", help="override stored results; nan withdraws one")
+        if name == "show":
+            _add_questions(command)
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
     return parser
@@ -64,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):  # a console may lack a name's letters
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    arguments = vars(_parser().parse_args(argv))
+    arguments = vars(_parser().parse_args(_with_negatives_attached(sys.argv[1:] if argv is None else argv)))
     own_process = argv is None and threading.current_thread() is threading.main_thread()
     if own_process:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # how queues and clouds ask a run to stop

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from .._kernels.polynomial.polynomial_sum import Layout, basis_matrix, in_tiles, lay_out, polynomial_sum
-from .._kernels.terms import Terms, offsets_of
+from .._kernels.terms import Terms, compress, offsets_of
 from .._problem.inputs import Inputs
 from .families import Family, derivative_matrix, variable_at, variable_at_score, variable_slope
 from .series import Series
@@ -80,6 +80,10 @@ class PolynomialSeries(Series):
     def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
         """``(terms, points)``, for other terms in these families. ``scores`` has a row for each input that they use."""
         return basis_matrix(self._lay_out(terms), self._from_scores(inputs, np.unique(terms.inputs), scores))
+
+    def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        terms = compress(indices[:, None], np.full((len(indices), 1), j))
+        return basis_matrix(self._lay_out(terms), variable_at(self._families[j], inputs.marginals[j], values)[None])
 
     def _derivative(self, j: int) -> "PolynomialSeries":
         """The derivative by input ``j``'s variable, as a series in which an index may repeat."""

@@ -110,6 +110,10 @@ class Series(ABC):
         return {}
 
     @abstractmethod
+    def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """``(indices, values)``: the one-input functions of an input in use."""
+
+    @abstractmethod
     def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         """A function from physical values, one row for each of the inputs ``rows``, to the series' values."""
 

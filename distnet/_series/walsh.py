@@ -14,6 +14,12 @@ class WalshSeries(Series):
     basis = "walsh"
     decoupled = True
 
+    def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        unit = np.clip(inputs.to_unit(values[None], np.array([j]))[0], 0, 1 - 2.0**-53)
+        places = np.arange(int(indices.max()).bit_length())
+        digits = (np.floor(unit[:, None] * 2.0 ** (places + 1)) % 2).astype(np.int64) @ (1 << places)
+        return 1.0 - 2 * (np.bitwise_count(indices[:, None] & digits) % 2)
+
     def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         order = sort_order(self.terms)
         terms = self.terms.take(order)

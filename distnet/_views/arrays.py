@@ -9,12 +9,15 @@ from .._answers.arrays import ArrayOutput
 from .._answers.cell_indices import cell_shares
 from .._answers.fit import Output
 from .._answers.groups import grouping, merged
+from .._answers.response import Response
 from .._api.surrogate import Surrogate, contents
 from .._errors import import_extra
 from .._series.bundle import Bundle
+from .._series.series import Series
+from .influence import has_sobol
 from .style import BLUE, GREY, label, one_axes
 
-_DRAWN_CELLS, _BAND_POINTS, _EXAMPLES, _LINES, _MAPS = 2000, 1024, 3, 6, 3
+_DRAWN_CELLS, _BAND_POINTS, _EXAMPLES, _LINES, _MAPS = 2000, 4096, 3, 6, 3
 
 
 class ArrayPlots:
@@ -31,11 +34,14 @@ class ArrayPlots:
 
     @property
     def averaged(self) -> Surrogate:
-        own, known = self._bundle, ~np.isnan(self._bundle.offset)
-        loadings, offset = (own.loadings @ known / known.sum())[:, None], own.offset[known].mean(keepdims=True)
-        output = Output(
-            self._output.name, Bundle(own.shared, own.matrix, loadings, offset).cell(0), self._output.accuracy
-        )
+        known = ~np.isnan(self._bundle.offset)
+
+        def average(own: Bundle) -> Series:
+            loadings, offset = (own.loadings @ known / known.sum())[:, None], own.offset[known].mean(keepdims=True)
+            return Bundle(own.shared, own.matrix, loadings, offset).cell(0)
+
+        whole = self._output
+        output = Output(whole.name, average(whole.series), whole.accuracy, stand_in=average(whole.moments))
         return Surrogate(self._inputs, replace(self._fit, outputs=[output], shapes=None))
 
     def _positions(self, number: int, set_label: Any, set_ticks: Any) -> np.ndarray:
@@ -69,18 +75,28 @@ class ArrayPlots:
             ax.set_visible(False)
         return axes
 
+    def _band(self, cells: np.ndarray) -> np.ndarray:
+        """Their 5th and 95th percentiles."""
+        response = Response(self._bundle, self._inputs)
+        sample = response.sample(int(np.clip((1 << 27) // len(cells), 256, _BAND_POINTS)))
+        parts = np.array_split(cells, len(cells) // 1024 + 1)
+        return np.hstack([np.quantile(response.cells(sample, part), [0.05, 0.95], axis=1) for part in parts])
+
+    def percentile_maps(self, axes: Any) -> Any:
+        low, high = self._band(np.arange(len(self._bundle.offset)))
+        scale = {"vmin": np.nanmin(low), "vmax": np.nanmax(high)}
+        return self._maps(axes, [("5th percentile", low, scale), ("95th percentile", high, scale)], 2)
+
     def mean(self, ax: Any) -> Any:
-        own, name = self._bundle, label(self._output.name)
+        own, name = self._output.moments, label(self._output.name)
         if self.is_map:
             return self._maps(
                 ax, [(f"mean of {name}", own.mean, {}), ("standard deviation", own.deviation, {"vmin": 0})], 2
             )
-        thinned = Bundle(own.shared, own.matrix, own.loadings[:, self._drawn], own.offset[self._drawn])
-        points = self._inputs.to_physical(np.random.default_rng(0).random((_BAND_POINTS, self._inputs.dim)))
-        ax, band = one_axes(ax), np.quantile(thinned.values(self._inputs, points), [0.05, 0.95], axis=0)
+        ax, band = one_axes(ax), self._band(np.arange(len(own.offset))[self._drawn])
         x = self._along(ax)
         ax.fill_between(x, *band, color=BLUE, alpha=0.25, linewidth=0, label="5% to 95%")
-        ax.plot(x, thinned.mean, color=BLUE, linewidth=1, label="mean")
+        ax.plot(x, own.mean[self._drawn], color=BLUE, linewidth=1, label="mean")
         ax.set_ylabel(name)
         ax.legend(frameon=False)
         return ax
@@ -109,21 +125,28 @@ class ArrayPlots:
         ax.set_ylabel(label(self._output.name))
         return ax
 
+    def _leading(self, count: int) -> tuple[str, list[str], np.ndarray]:
+        """The kind of share, the leading inputs, and their shares by cell."""
+        groups, moments = grouping(self._inputs, None), self._output.moments
+        if has_sobol(self._surrogate):
+            shown = np.argsort(-self._surrogate.sobol().aggregate.total_order, kind="stable")[:count].tolist()
+            kind, shares = "total index", cell_shares(moments, merged(moments.terms, groups.places), shown, alone=False)
+        else:
+            found = self._surrogate.shapley()
+            shown = np.argsort(-found.aggregate.effects, kind="stable")[:count].tolist()
+            kind, shares = "Shapley effect", found.effects.reshape(len(moments.offset), -1)[:, shown]
+        return kind, [label(groups.names[j]) for j in shown], shares.T
+
     def indices(self, ax: Any, top: int) -> Any:
-        groups, overall = grouping(self._inputs, None), self._surrogate.sobol().aggregate
-        shown = np.argsort(-overall.total_order, kind="stable")[: min(top, _MAPS if self.is_map else _LINES)].tolist()
-        shares = cell_shares(self._bundle, merged(self._bundle.terms, groups.places), shown, alone=False).T
-        names = [label(groups.names[j]) for j in shown]
+        kind, names, shares = self._leading(min(top, _MAPS if self.is_map else _LINES))
         if self.is_map:
-            maps = [
-                (f"total index of {name}", own, {"vmin": 0, "vmax": 1}) for name, own in zip(names, shares, strict=True)
-            ]
+            maps = [(f"{kind} of {name}", own, {"vmin": 0, "vmax": 1}) for name, own in zip(names, shares, strict=True)]
             return self._maps(ax, maps, len(maps))
         ax = one_axes(ax)
         x, missed = self._along(ax), np.minimum(self._output.by_cell.error_over_std[self._drawn] ** 2, 1)
         drawn = [ax.plot(x, own[self._drawn], linewidth=1)[0] for own in shares]
         drawn.append(ax.fill_between(x, 0, missed, color=GREY, alpha=0.3, linewidth=0))
-        ax.set(ylabel="total index", ylim=(0, 1.02))
+        ax.set(ylabel=kind, ylim=(0, 1.02))
         ax.legend(
             drawn,
             [f" {name}" for name in (*names, "unexplained")],

@@ -7,10 +7,14 @@ import numpy as np
 
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Output
+from .._answers.response import Response, as_bundle
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, import_extra
 from .arrays import ArrayPlots
+from .influence import has_sobol, influence
 from .style import BLUE, GREY, ORANGE, label, one_axes
+
+_HISTOGRAM_POINTS = 1 << 15
 
 
 def _only_output(surrogate: Surrogate) -> Output:
@@ -51,7 +55,7 @@ def predicted_vs_actual(surrogate: Surrogate, ax: Any = None) -> Any:
 def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
     """First-order and total indices of the ``top`` inputs, with their 95% intervals.
 
-    Of a curve, the leading total indices along its axis; of a field, their maps.
+    Of a curve, the leading total indices along its axis; of a field, their maps. Correlated inputs get Shapley effects.
     """
     if _is_array(surrogate):
         return ArrayPlots(surrogate).indices(ax, top)
@@ -60,15 +64,19 @@ def sobol(surrogate: Surrogate, ax: Any = None, *, top: int = 15) -> Any:
 
 
 def index_bars(surrogate: Surrogate, ax: Any, top: int = 15) -> Any:
-    ax, indices = one_axes(ax), surrogate.sobol().aggregate
-    shown = np.argsort(-indices.total_order, kind="stable")[:top]
+    ax, indices = one_axes(ax), influence(surrogate).aggregate
+    if has_sobol(surrogate):
+        kinds = [
+            (-0.2, indices.first_order, indices.first_order_interval, BLUE, "first order"),
+            (0.2, indices.total_order, indices.total_order_interval, ORANGE, "total"),
+        ]
+    else:
+        kinds = [(0.0, indices.effects, indices.interval, BLUE, "Shapley effect")]
+    shown = np.argsort(-kinds[-1][1], kind="stable")[:top]
     rows = np.arange(len(shown))
-    for shift, values, bounds, colour, kind in (
-        (-0.2, indices.first_order[shown], indices.first_order_interval, BLUE, "first order"),
-        (0.2, indices.total_order[shown], indices.total_order_interval, ORANGE, "total"),
-    ):
-        reach = np.abs(bounds[shown].T - values)
-        ax.barh(rows + shift, values, 0.38, xerr=reach, color=colour, label=kind, error_kw={"linewidth": 0.8})
+    for shift, values, ends, colour, kind in kinds:
+        reach, style = np.abs(ends[shown].T - values[shown]), {"error_kw": {"linewidth": 0.8}, "label": kind}
+        ax.barh(rows + shift, values[shown], 0.76 / len(kinds), xerr=reach, color=colour, **style)
     ax.set_yticks(rows, [label(indices.names[j]) for j in shown])
     ax.set(xlabel="share of variance", xlim=(0, None), ylim=(len(shown) - 0.4, -0.6))
     ax.legend(frameon=False, loc="lower right")
@@ -85,7 +93,9 @@ def main_effects(
     if not _is_array(surrogate):
         _only_output(surrogate)
     if inputs is None:
-        inputs = np.argsort(-surrogate.sobol({}).aggregate.first_order, kind="stable")[:top].tolist()
+        tied = contents(surrogate)[0].copula
+        shares = surrogate.shapley({}).aggregate.effects if tied else surrogate.sobol({}).aggregate.first_order
+        inputs = np.argsort(-shares, kind="stable")[:top].tolist()
     if axes is None:
         columns = min(4, len(inputs))
         rows = -(-len(inputs) // columns)
@@ -107,6 +117,39 @@ def main_effects(
         ax.set_visible(False)
     panels[0].set_ylabel("effect on the mean")
     return axes
+
+
+def distribution(surrogate: Surrogate, ax: Any, marks: dict[str, float]) -> Any:
+    """The density of one output, with a line at each of the ``marks``."""
+    output, inputs = _only_output(surrogate), contents(surrogate)[0]
+    response = Response(as_bundle(output.series), inputs)
+    values, ax = response.cells(response.sample(_HISTOGRAM_POINTS), np.zeros(1, int))[0], one_axes(ax)
+    low, high = np.quantile(values, [0.001, 0.999])
+    margin = max(0.02 * (high - low), 1e-12 * abs(high)) or 0.5
+    counts, edges = np.histogram(values, np.linspace(low - margin, high + margin, 61))
+    ax.stairs(counts / len(values), edges, fill=True, color=BLUE, alpha=0.6)
+    for name, value in marks.items():
+        ax.axvline(value, color=GREY, linewidth=0.8)
+        ax.text(value, 1.01, name, ha="center", va="bottom", transform=ax.get_xaxis_transform())
+    ax.set(xlabel=label(output.name), ylabel="share of values")
+    return ax
+
+
+def error_by_budget(surrogate: Surrogate, ax: Any) -> Any:
+    """The final error with its interval, after those of fits to fewer of the same runs."""
+    ax, fit = one_axes(ax), contents(surrogate)[1]
+    [output], runs = fit.outputs, fit.runs.good
+    earlier, accuracy = [each for each in output.history if each[0] < runs], output.accuracy
+    if earlier:
+        ax.plot(*np.transpose(earlier), "o-", color=GREY, markersize=3, linewidth=0.8, label="fits to fewer runs")
+    error = max(accuracy.error_over_std, 1e-16)
+    reach = [[error * (1 - accuracy.low_factor)], [error * (accuracy.high_factor - 1)]]
+    ax.errorbar(runs, error, reach, fmt="o", color=BLUE, label="this surrogate")
+    ax.set(xlabel="runs", ylabel="error / standard deviation", xscale="log", yscale="log")
+    ax.set_xticks(ticks := sorted({runs, *(count for count, _ in earlier[::-2][1:])}), map("{:,}".format, ticks))
+    ax.set_xticks([], minor=True)
+    ax.legend(frameon=False)
+    return ax
 
 
 def coefficient_decay(surrogate: Surrogate, ax: Any = None) -> Any:

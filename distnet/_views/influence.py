@@ -1,0 +1,42 @@
+"""Which inputs matter, in the measure that suits them."""
+
+from typing import Any
+
+import numpy as np
+
+from .._answers.cell_indices import indices_of
+from .._answers.groups import by_block, grouping, split_blocks
+from .._answers.judging import rough_totals
+from .._answers.response import as_bundle
+from .._api.surrogate import Surrogate, contents
+
+_NEGLIGIBLE = 0.01  # of the variance
+
+
+def has_sobol(surrogate: Surrogate) -> bool:
+    inputs = contents(surrogate)[0]
+    return not split_blocks(inputs, grouping(inputs, None))
+
+
+def influence(surrogate: Surrogate) -> Any:
+    return surrogate.sobol() if has_sobol(surrogate) else surrogate.shapley()
+
+
+def used_inputs(surrogate: Surrogate) -> list[int]:
+    """Those that move the one output, the strongest first."""
+    inputs, fit = contents(surrogate)
+    bundle = as_bundle(fit.outputs[0].series)
+    sizes = np.abs(bundle.loadings).max(axis=1, initial=0)
+    totals = rough_totals(bundle.terms, bundle.matrix * sizes, inputs.dim)
+    return [j for j in np.argsort(-totals, kind="stable").tolist() if totals[j] > 1e-20]
+
+
+def negligible_inputs(surrogate: Surrogate) -> tuple[list[str], float]:
+    """Those that hardly matter, even together, and the most variance that they are likely to share in."""
+    inputs, fit = contents(surrogate)
+    groups = by_block(inputs)
+    indices = indices_of(fit, groups).aggregate
+    order = np.argsort(indices.total_order, kind="stable")
+    least = np.setdiff1d(order[np.cumsum(indices.total_order[order]) <= _NEGLIGIBLE], groups.fixed)
+    names = [inputs.names[j] for j in np.flatnonzero(np.isin(groups.places, least))]
+    return names, float(indices.interval(indices.total_order[least].sum())[1])

@@ -1,0 +1,137 @@
+"""What a report says of one output."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._answers.arrays import ArrayOutput
+from ..._answers.estimate import in_digits
+from ..._api import questions
+from ..._api.surrogate import Surrogate, contents
+from ..._errors import import_extra
+from ..._markup import element, table, tag
+from .. import plots
+from ..arrays import ArrayPlots
+from ..influence import has_sobol, influence, used_inputs
+from .sliders import sliders
+from .words import verdict
+
+_PERCENTILES, _MARKED = (1, 5, 25, 50, 75, 95, 99), (5, 50, 95)
+_SMALL, _WIDE = (4.6, 3.3), (9.6, 3)
+
+
+def _image(draw: Callable[[Any], Any], caption: str, size: tuple[float, float], grid: tuple[int, int] = (1, 1)) -> str:
+    matplotlib = import_extra("matplotlib", "plot")
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
+        draw(figure.subplots(*grid, sharey=True))
+        figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
+    image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+    return element("div", image, class_="wide") if size[0] > 7 else image
+
+
+def _with_range(value: float, ends: np.ndarray) -> str:
+    return "{:.3f} ({:.3f} to {:.3f})".format(value, *ends)
+
+
+class Sections:
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate, (self._inputs, self._fit) = surrogate, contents(surrogate)
+        [self._output], self._influence = self._fit.outputs, influence(surrogate).aggregate
+        self.name, self._has_sobol = self._output.name, has_sobol(surrogate)
+        self._shares = self._influence.total_order if self._has_sobol else self._influence.effects
+        self._arrays = ArrayPlots(surrogate) if isinstance(self._output, ArrayOutput) else None
+        self._is_map = bool(self._arrays and self._arrays.is_map)
+        self._constant = not self._shares.any() and not self._output.accuracy.error_over_std > 0
+
+    def _plot(self, plot: Callable[..., Any], *layout: Any) -> str:
+        return _image(partial(plot, self._surrogate), *layout)
+
+    def verdict(self) -> list[str]:
+        if self._constant:
+            return ["The output is constant, so no input matters."]
+        return verdict(self._surrogate, self._influence.names, self._shares)
+
+    def _distribution(self) -> list[str]:
+        if self._arrays and self._is_map:
+            draws = {"mean and spread": self._arrays.mean, "percentiles": self._arrays.percentile_maps}
+            return [_image(draw, caption, (7.4, 3), (1, 2)) for caption, draw in draws.items()]
+        if self._arrays:
+            return [self._plot(plots.mean, "mean and percentiles", _WIDE)]
+        found = questions.quantile(self._inputs, self._fit, np.divide(_PERCENTILES, 100))
+        rows = dict(zip(_PERCENTILES, np.column_stack([found.value, found.low, found.high]).tolist(), strict=True))
+        draw = partial(plots.distribution, marks={f"{each}%": rows[each][0] for each in _MARKED})
+        cells = [[f"{each}%", *in_digits(*own)] for each, own in rows.items()]
+        return [
+            self._plot(draw, "distribution", (5.6, 2.8)),
+            table(["percentile", "value", "95% range: low", "high"], cells),
+            *(tag("p", f"Of the outermost percentiles: {note}") for note in found.notes),
+        ]
+
+    def _index_tables(self) -> list[str]:
+        found, order = self._influence, np.argsort(-self._shares, kind="stable")
+        if not self._has_sobol:
+            rows = [(found.names[j], _with_range(found.effects[j], found.interval[j])) for j in order]
+            return [table(["input", "Shapley effect"], rows)]
+        kinds = (found.first_order, found.first_order_interval), (found.total_order, found.total_order_interval)
+        indices = [(found.names[j], *(_with_range(index[j], ends[j]) for index, ends in kinds)) for j in order]
+        leading = [(names, share) for names, share in list(found.interactions.items())[:10] if share >= 5e-4]
+        pairs = [(" with ".join(names), _with_range(share, found.interval(share))) for names, share in leading]
+        return [table(["input", "first order", "total"], indices), table(["interaction", "share"], pairs) * bool(pairs)]
+
+    def _sensitivity(self) -> list[str]:
+        count, panels = len(self._shares), min(8, self._inputs.dim)
+        grid, maps = (-(-panels // 4), min(4, panels)), min(3, count)
+        kind = (
+            "Sobol' indices: an input's share of the variance alone (first order), and with its interactions (total)."
+        )
+        if not self._has_sobol:
+            kind = "Shapley effects: shares of the variance that add up to 1, and that suit correlated inputs."
+        parts = [
+            tag("p", f"{kind} The ranges are 95% intervals. They fail if every run has missed a spike."),
+            self._plot(plots.index_bars, "shares of variance", (5.6, 0.9 + 0.26 * min(15, count))),
+            *self._index_tables(),
+        ]
+        if self._arrays:
+            layout = ((3.3 * maps, 2.8), (1, maps)) if self._is_map else (_WIDE,)
+            parts += [tag("p", "Those weigh each cell by its variance. Here they are cell by cell.")]
+            parts += [self._plot(plots.sobol, "shares by cell", *layout)]
+        heading = tag("h3", "Main effects" + ", on the average of the cells" * bool(self._arrays))
+        return [
+            *parts,
+            heading,
+            self._plot(plots.main_effects, "main effects", (2.5 * grid[1] + 0.3, 2.1 * grid[0]), grid),
+        ]
+
+    def _accuracy(self) -> list[str]:
+        layout = ((9.6, 5.4), (2, 3)) if self._is_map else (_WIDE if self._arrays else _SMALL,)
+        parts = [self._plot(plots.predicted_vs_actual, "predicted against actual", *layout)]
+        if np.isfinite(self._output.accuracy.error_over_std):
+            parts.append(self._plot(plots.error_by_budget, "error against the budget", _SMALL))
+        return parts
+
+    def body(self) -> list[str]:
+        if self._constant:
+            return []
+        return [
+            tag("h2", f"Output {self.name}"),
+            tag("h3", "Distribution"),
+            *self._distribution(),
+            *sliders(self._surrogate),
+            *([tag("h3", "Which inputs matter"), *self._sensitivity()] if self._shares.any() else []),
+            tag("h3", "Error on unseen runs, and against the budget"),
+            *self._accuracy(),
+        ]
+
+    def decay(self) -> list[str]:
+        if self._arrays or not used_inputs(self._surrogate):
+            return []
+        plot = self._plot(plots.coefficient_decay, "coefficient decay", _SMALL)
+        return [tag("h3", f"Coefficient decay of {self.name}"), plot]

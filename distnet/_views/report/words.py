@@ -1,0 +1,80 @@
+"""The sentences with which a report opens."""
+
+import math
+
+import numpy as np
+
+from ..._answers.arrays import ArrayOutput
+from ..._answers.fit import Output
+from ..._api.surrogate import Surrogate, contents
+from ..._errors import listing
+from ..influence import has_sobol, negligible_inputs
+
+_NAMED, _WORTH_NAMING, _SAFE_TO_FIX = 5, 0.05, 0.05
+_GOOD, _FAIR, _EXACT = 0.03, 0.1, 1e-9  # error over the standard deviation
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if 1e-5 <= share < 0.995 else f"{share:.0%}" if share > 0.5 else "under 0.001%"
+
+
+def _quality(output: Output | ArrayOutput) -> str:
+    accuracy = output.accuracy
+    error, worst = accuracy.error_over_std, accuracy.error_over_std * accuracy.high_factor
+    if math.isnan(error):
+        return "The surrogate's error was not measured, so nothing here can be relied on yet."
+    if worst < _EXACT:
+        return "The surrogate matches the model to round-off on runs that it had not seen."
+    grade = "poor" if accuracy.is_poor else "rough" if error > _FAIR else "fair" if error > _GOOD else "good"
+    if not math.isfinite(worst):
+        return f"The surrogate is {grade}: it varies where the model does not."
+    return (
+        f"The surrogate is {grade}: on runs that it had not seen, its typical error is {percent(error)} of the "
+        f"output's standard deviation, and at worst about {percent(worst)}."
+    )
+
+
+def _leaders(surrogate: Surrogate, names: tuple[str, ...], shares: np.ndarray) -> str:
+    if not shares.any():
+        return "It has found no input that matters."
+    order = np.argsort(-shares, kind="stable")
+    count = max(1, int(np.sum(shares >= min(_WORTH_NAMING, shares.max() / 2))))
+    named = ", ".join(f"{names[j]} ({percent(shares[j])})" for j in order[: min(count, _NAMED)])
+    more = f", and {count - _NAMED:,} more" * (count > _NAMED)
+    how = "with their interactions" if has_sobol(surrogate) else "which correlated inputs share between them"
+    return f"What matters most is {named}{more}. These are shares of the variance, {how}."
+
+
+def _fixable(surrogate: Surrogate) -> str:
+    names, most = negligible_inputs(surrogate)
+    if not names:
+        return "No input can be fixed without losing over 1% of the variance."
+    if not most <= _SAFE_TO_FIX:
+        return f"The surrogate is too rough to say that any input can be fixed; the candidates are {listing(names)}."
+    share = f"at most about {percent(most)}" if most >= 1e-5 else percent(most)
+    return f"You can fix {listing(names)}: {'together they have' if names[1:] else 'it has'} {share} of the variance."
+
+
+def _next_step(output: Output | ArrayOutput, runs: int, from_table: bool) -> str:
+    error = output.accuracy.error_over_std
+    if math.isnan(error):
+        return "Next, run again on the same store with validation above 0."
+    if error <= _GOOD:
+        return "Next, use it for predictions, percentiles and chances. Check an extreme case with a run of the model."
+    more = f"add runs, to about {4 * runs:,}" if from_table else f"run about {4 * runs:,} points on the same store"
+    earlier = [own for count, own in output.history if count <= runs / 3]
+    if earlier and error > 0.85 * earlier[-1]:
+        return (
+            "More runs have hardly lowered the error so far, which points to noise, a jump or very many inputs. Next, "
+            f"check the model for those, narrow the inputs, or {more}."
+        )
+    use = "Do not rely on it yet" if output.accuracy.is_poor else "It serves to rank inputs, and less so for tails"
+    return f"{use}. Next, {more}."
+
+
+def verdict(surrogate: Surrogate, names: tuple[str, ...], shares: np.ndarray) -> list[str]:
+    """Of one output that varies, whose variance has these ``shares``."""
+    fit = contents(surrogate)[1]
+    [output], from_table = fit.outputs, fit.settings.get("method") == "fit"
+    leaders = _leaders(surrogate, names, shares)
+    return [_quality(output), leaders, _fixable(surrogate), _next_step(output, fit.runs.good, from_table)]
