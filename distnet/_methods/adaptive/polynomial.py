@@ -12,6 +12,7 @@ from ..._kernels.terms import Terms, combine, concatenate
 from ..._series.families import PROBABILITY, VALUE, Families
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
+from ..._series.term_sizes import TermSizes
 from .polynomial_blocks import Block, basis_of
 from .polynomial_passes import Passes
 from .probes import affordable, by_importance, grid, singles
@@ -21,6 +22,10 @@ from .training import Training
 _PRECONDITIONED = 700  # terms
 _CHANCE_DISAGREEMENT = 1.3
 _TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial
+
+
+def _unit_sizes(terms: Terms) -> np.ndarray:
+    return np.ones(terms.size)
 
 
 class PolynomialSpace(Space):
@@ -36,6 +41,8 @@ class PolynomialSpace(Space):
         self._tame = self._legendre or (scaled and training.sample.free)
         self.ridge = 1.0 if self._legendre or training.sample.free else 3.0
         self._training = training
+        # The search counts on terms of unit size, so it sees each divided by its own.
+        self._norms_of = TermSizes(inputs, self._families) if self._tied else _unit_sizes
 
     def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
@@ -54,7 +61,7 @@ class PolynomialSpace(Space):
             self._most_degree = np.minimum(self._most_degree, allowed)
 
     def _use_terms(self, terms: Terms) -> None:
-        self._terms, self._basis = terms, basis_of(terms, self._families)
+        self._terms, self._basis, self._norms = terms, basis_of(terms, self._families), self._norms_of(terms)
         # Corrections and screening need few digits, and single precision is twice as fast. High degrees of
         # the other families overflow it or need the digits, unless the points are weighted for them.
         self._real = np.float32 if self._tame and self._terms.size * self.count > 1e6 else np.float64
@@ -62,20 +69,19 @@ class PolynomialSpace(Space):
     def _moments(self, terms: Terms, *, squared: bool = False) -> np.ndarray:
         others = self._basis if terms is self._terms else basis_of(terms, self._families)
         action = partial(Block.correlate, real=self._real, squared=squared)
-        return self._passes.total(action, self._basis, others, self._coefficients) / self.count
+        norms = np.append(1, self._norms if terms is self._terms else self._norms_of(terms)) ** (1 + squared)
+        return self._passes.total(action, self._basis, others, self._coefficients) / self.count / norms
 
     def measure(self, terms: Terms, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         if terms is not self._terms:
             self._use_terms(terms)
-        self._coefficients = coefficients
+        self._coefficients = coefficients / self._norms
         moments = self._moments(terms)
         return float(moments[0]), moments[1:]
 
     def gram_times(self, direction: np.ndarray) -> np.ndarray:
-        return (
-            self._passes.total(partial(Block.gram_times, real=self._real), self._basis, self._basis, direction)
-            / self.count
-        )
+        action = partial(Block.gram_times, real=self._real)
+        return self._passes.total(action, self._basis, self._basis, direction / self._norms) / self.count / self._norms
 
     def preconditioner(self, draft: Draft) -> Operator | None:
         """Few points reach a distribution's tails, which leaves its polynomials far from orthogonal on them.
@@ -86,10 +92,10 @@ class PolynomialSpace(Space):
             return None
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
         basis = basis_of(self._terms.take(rows), self._families)
-        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1)
+        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / self._norms[rows]
         sketch = partial(Block.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
-        matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count)
+        matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count) / self._norms[rows, None]
         factor = gram_factor(matrix, draft.penalties[rows])
 
         def precondition(slope: np.ndarray) -> np.ndarray:
@@ -104,7 +110,7 @@ class PolynomialSpace(Space):
         return [values - 1, np.maximum(values - 2, 0)]
 
     def series(self, terms: Terms, coefficients: np.ndarray) -> Series:
-        return PolynomialSeries.of(terms, coefficients, self._families)
+        return PolynomialSeries.of(terms, coefficients / self._norms_of(terms), self._families)
 
     def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
         neighbours, predicted = self._neighbours(scores)
@@ -136,7 +142,7 @@ class PolynomialSpace(Space):
         if self._training.sample.nets is None or np.count_nonzero(sizes) < 4 or terms.size == 0:
             return np.zeros(terms.size)
         action, others = partial(Block.correlate_by_net, real=self._real), basis_of(terms, self._families)
-        sums = self._passes.total(action, self._basis, others, self._coefficients)[sizes > 0]
+        sums = self._passes.total(action, self._basis, others, self._coefficients)[sizes > 0] / self._norms_of(terms)
         sizes = sizes[sizes > 0, None]
         squares = np.sum((sums - sizes / sizes.sum() * sums.sum(axis=0)) ** 2 / sizes, axis=0)
         return np.sqrt(squares / ((len(sizes) - 1) * fit.mean_square + 1e-300))
