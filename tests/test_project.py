@@ -43,6 +43,7 @@ def blocks(page):
         ("README.md", "Sobol' indices"),
         ("docs/existing-runs.md", "length"),
         ("docs/inputs.md", "wood"),
+        ("docs/questions.md", "demand"),
         ("docs/curves.md", "(200,) (200, 3)"),
     ],
 )

@@ -7,8 +7,8 @@ small in the bulk, and all of the error in a far tail.
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .arrays import ArrayOutput
 from .clouds import BATCHES, Cloud, Sampler
 from .fit import Output, Runs, deviation_of
 from .judging import rough_totals
+from .plateaus import miscounts, plateaus_near
 from .response import Response, as_bundle
 
 _STUDENT = 2.365  # 97.5%, for the batches
@@ -35,6 +36,9 @@ class Found(NamedTuple):
     tail: np.ndarray  # the chance beyond the level, on its rarer side
     foreign: np.ndarray  # 1 if most of that tail lies away from the runs
     points: np.ndarray  # of the sample, that it is worth
+
+    def reaching(self, values: list[Any]) -> "Found":
+        return self._replace(low=reduce(np.minimum, values, self.low), high=reduce(np.maximum, values, self.high))
 
 
 def _ranked(values: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -72,6 +76,7 @@ class Distribution:
         bundle, error_map = as_bundle(output.series), output.error_map
         self._response = Response(bundle, inputs, error_map.terrain.leading if error_map else None)
         self._sampler, self._runs = Sampler(self._response, inputs, error_map, seed), runs.telling
+        self._pairs = output.accuracy.pairs  # none for a curve or field
         self._width = float(error_map.width(0.95)) if error_map else 1.96
         if isinstance(output, ArrayOutput):
             self._units = output.evidence.errors
@@ -155,10 +160,11 @@ class Distribution:
 
     def quantile(self, q: float) -> tuple[Found, bool]:
         share, side = (1 - q, 1) if q > 0.5 else (q, -1)
-        return self._settle(
+        found, settled = self._settle(
             partial(self._quantiles, share, side),
             lambda cell: self._sampler.deep(cell, side, lambda _, mass: share >= _SEEN * mass),
         )
+        return found.reaching(plateaus_near(self._pairs[:, 0], q)), settled
 
     def chance(self, above: np.ndarray, below: np.ndarray) -> tuple[Found, bool]:
         """Of a value between these, which are by cell."""
@@ -172,4 +178,6 @@ class Distribution:
             side = 1 if limit > median else -1
             return self._sampler.deep(cell, side, lambda values, _: np.mean(side * values > side * limit) >= _SEEN)
 
-        return self._settle(partial(self._chances, above, below), descend)
+        found, settled = self._settle(partial(self._chances, above, below), descend)
+        others = [np.clip(found.value + gap, 0, 1) for gap in miscounts(self._pairs, above[0], below[0])]
+        return found.reaching(others), settled

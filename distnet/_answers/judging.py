@@ -37,7 +37,9 @@ def with_errors(
     predicted, errors = series.values(inputs, points), np.abs(actual - trial.predicted[rows])
     if trial.doubt:
         # Folds stand in for the series. What it lost in copying a mix lies mostly in the tails; the rest shows here.
-        errors = np.maximum(errors * trial.factor * np.sqrt(1 - trial.distance_share), np.abs(actual - predicted))
+        # A factor above 1 stands for those tails too.
+        factor = min(1.0, trial.factor * (1 - trial.distance_share) ** 0.5)
+        errors = np.maximum(errors * factor, np.abs(actual - predicted))
     tests, deviation = Tests(points, predicted, errors[:, None], trial.weights[rows]), deviation_of(output)
     found = map_errors(inputs, tests, rough_totals(series.terms, series.coefficients, inputs.dim), deviation)
     earlier = tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation)

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._errors import DistnetError
 from .._kernels.terms import Terms
-from .._problem.copula import unit_of
 from .._problem.inputs import Inputs
 
 _BLOCK_POINTS = 2048
@@ -88,11 +87,6 @@ class Series(ABC):
                 fill(start)
         return out
 
-    def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
-        """``scores`` has a row of normal scores for each input in use."""
-        rows = [inputs.marginals[j].quantile(unit_of(row)) for j, row in zip(self.used.tolist(), scores, strict=True)]
-        return self._prepared(inputs, np.reshape(rows, scores.shape)) + self.mean
-
     def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
         """``E[f | x_j] - E[f]``: the terms that use input ``j`` alone."""
         single = np.flatnonzero(self.terms.lengths == 1)
@@ -108,6 +102,10 @@ class Series(ABC):
     def extra_arrays(self) -> dict[str, np.ndarray]:
         """What must be stored besides terms and coefficients: keyword arguments of the constructor."""
         return {}
+
+    @abstractmethod
+    def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
+        """``scores`` has a row of normal scores for each input in use."""
 
     @abstractmethod
     def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:

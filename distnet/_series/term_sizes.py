@@ -69,6 +69,6 @@ class TermSizes:
             order = np.argsort(keys, kind="stable")
             pairs, starts = np.unique(keys[order], return_index=True)
             for pair, own in zip(pairs.tolist(), np.split(order, starts[1:]), strict=False):
-                found = self._log_squares(*divmod(pair, dim), terms.values[a[own]], terms.values[b[own]])
+                found = self._log_squares(pair // dim, pair % dim, terms.values[a[own]], terms.values[b[own]])
                 logs[owners[a[own]]] += found
         return np.exp(np.minimum(logs, 200) / 2)

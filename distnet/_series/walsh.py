@@ -1,13 +1,22 @@
 """Series of Walsh functions of the inputs' probabilities."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._kernels.term_order import sort_order
 from .._kernels.walsh.walsh_sum import group_terms, walsh_sum
+from .._problem.copula import unit_of
 from .._problem.inputs import Inputs
 from .series import Series
+
+
+def _sum(groups: Any, unit: np.ndarray) -> np.ndarray:
+    out, digits = np.zeros(unit.shape[1]), (np.clip(unit, 0, 1 - 2.0**-53) * 2.0**63).astype(np.int64)
+    walsh_sum(groups, digits.view(np.uint64) << np.uint64(1), out)
+    return out
 
 
 class WalshSeries(Series):
@@ -20,16 +29,23 @@ class WalshSeries(Series):
         digits = (np.floor(unit[:, None] * 2.0 ** (places + 1)) % 2).astype(np.int64) @ (1 << places)
         return 1.0 - 2 * (np.bitwise_count(indices[:, None] & digits) % 2)
 
-    def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+    def _grouped(self, rows: np.ndarray) -> Any:
         order = sort_order(self.terms)
         terms = self.terms.take(order)
         terms = terms._replace(inputs=np.searchsorted(rows, terms.inputs).astype(np.int32))
-        groups = group_terms(terms, self.coefficients[order])
+        return group_terms(terms, self.coefficients[order])
 
-        def evaluate(inputs: Inputs, physical: np.ndarray) -> np.ndarray:
-            unit = np.clip(inputs.to_unit(physical, rows), 0, 1 - 2.0**-53)
-            out = np.zeros(physical.shape[1])
-            walsh_sum(groups, (unit * 2.0**63).astype(np.int64).view(np.uint64) << np.uint64(1), out)
-            return out
+    def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
+        groups = self._grouped(rows)
+        return lambda inputs, physical: _sum(groups, inputs.to_unit(physical, rows))
 
-        return evaluate
+    @functools.cached_property
+    def _layout(self) -> Any:
+        return self._grouped(self.used)
+
+    def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
+        unit = unit_of(scores)
+        for row, marginal in zip(unit, (inputs.marginals[j] for j in self.used.tolist()), strict=True):
+            if marginal.discrete:  # predictions are made in the middle of a value's step
+                row[:] = marginal.probability(marginal.quantile(row))
+        return _sum(self._layout, unit)

@@ -14,7 +14,7 @@ from .._api.surrogate import Surrogate, contents
 from .._errors import import_extra
 from .._series.bundle import Bundle
 from .._series.series import Series
-from .influence import has_sobol
+from .influence import has_sobol, influence
 from .style import BLUE, GREY, label, one_axes
 
 _DRAWN_CELLS, _BAND_POINTS, _EXAMPLES, _LINES, _MAPS = 2000, 4096, 3, 6, 3
@@ -127,12 +127,11 @@ class ArrayPlots:
 
     def _leading(self, count: int) -> tuple[str, list[str], np.ndarray]:
         """The kind of share, the leading inputs, and their shares by cell."""
-        groups, moments = grouping(self._inputs, None), self._output.moments
+        groups, moments, found = grouping(self._inputs, None), self._output.moments, influence(self._surrogate)
         if has_sobol(self._surrogate):
-            shown = np.argsort(-self._surrogate.sobol().aggregate.total_order, kind="stable")[:count].tolist()
+            shown = np.argsort(-found.aggregate.total_order, kind="stable")[:count].tolist()
             kind, shares = "total index", cell_shares(moments, merged(moments.terms, groups.places), shown, alone=False)
         else:
-            found = self._surrogate.shapley()
             shown = np.argsort(-found.aggregate.effects, kind="stable")[:count].tolist()
             kind, shares = "Shapley effect", found.effects.reshape(len(moments.offset), -1)[:, shown]
         return kind, [label(groups.names[j]) for j in shown], shares.T

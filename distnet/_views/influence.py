@@ -1,6 +1,7 @@
 """Which inputs matter, in the measure that suits them."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .._answers.response import as_bundle
 from .._api.surrogate import Surrogate, contents
 
 _NEGLIGIBLE = 0.01  # of the variance
+_FOUND = WeakKeyDictionary[Surrogate, Any]()  # several plots need them, and sampled effects take seconds
 
 
 def has_sobol(surrogate: Surrogate) -> bool:
@@ -19,7 +21,9 @@ def has_sobol(surrogate: Surrogate) -> bool:
 
 
 def influence(surrogate: Surrogate) -> Any:
-    return surrogate.sobol() if has_sobol(surrogate) else surrogate.shapley()
+    if surrogate not in _FOUND:
+        _FOUND[surrogate] = surrogate.sobol() if has_sobol(surrogate) else surrogate.shapley()
+    return _FOUND[surrogate]
 
 
 def used_inputs(surrogate: Surrogate) -> list[int]:

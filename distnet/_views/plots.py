@@ -11,7 +11,7 @@ from .._answers.response import Response, as_bundle
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, import_extra
 from .arrays import ArrayPlots
-from .influence import has_sobol, influence
+from .influence import has_sobol, influence, used_inputs
 from .style import BLUE, GREY, ORANGE, label, one_axes
 
 _HISTOGRAM_POINTS = 1 << 15
@@ -93,9 +93,10 @@ def main_effects(
     if not _is_array(surrogate):
         _only_output(surrogate)
     if inputs is None:
-        tied = contents(surrogate)[0].copula
-        shares = surrogate.shapley({}).aggregate.effects if tied else surrogate.sobol({}).aggregate.first_order
-        inputs = np.argsort(-shares, kind="stable")[:top].tolist()
+        if contents(surrogate)[0].copula:
+            inputs = list(dict.fromkeys([*used_inputs(surrogate), *range(len(surrogate.input_names))]))[:top]
+        else:
+            inputs = np.argsort(-surrogate.sobol({}).aggregate.first_order, kind="stable")[:top].tolist()
     if axes is None:
         columns = min(4, len(inputs))
         rows = -(-len(inputs) // columns)
@@ -107,7 +108,7 @@ def main_effects(
         ax.axhline(0, color=GREY, linewidth=0.5)
         if x.dtype == object:
             ax.plot(effect, "o", color=BLUE)
-            ax.set_xticks(range(len(x)), map(label, x), rotation=90 if len("".join(x)) > 24 else 0)
+            ax.set_xticks(range(len(x)), [label(word, 14) for word in x], rotation=90 if len("".join(x)) > 24 else 0)
             ax.set_xlim(-0.5, len(x) - 0.5)
         else:
             ax.plot(x, effect, "o" if len(x) < 30 else "-", color=BLUE)

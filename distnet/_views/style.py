@@ -13,7 +13,7 @@ def one_axes(ax: Any) -> Any:
     return ax
 
 
-def label(name: str) -> str:
+def label(name: str, most: int = 28) -> str:
     """Short enough to fit, and never read as mathematics."""
     name = " ".join("".join(each if each.isprintable() else " " for each in name).split())
-    return (name if len(name) <= 28 else f"{name[:16]}…{name[-11:]}").replace("$", r"\$")
+    return (name if len(name) <= most else f"{name[: most * 4 // 7]}…{name[1 - most * 3 // 7 :]}").replace("$", r"\$")

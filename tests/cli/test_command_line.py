@@ -1,4 +1,5 @@
 import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,20 @@ def test_plan_run_status_predict(job, tmp_path, capsys):
         "line 3: the point is outside the domain: a = 3.0"
         in run(capsys, "predict", store, tmp_path / "x.csv", code=2).err
     )
+
+
+def test_show__as_text_csv_and_json(job, tmp_path, capsys):
+    job.write_text(JOB.replace("seed", 'correlation = [["a", "b", 0.5]]\nseed') + 'effort = "quick"')
+    assert "Shapley effects" in run(capsys, "run", job).out
+    words = ["show", tmp_path / "job.zarr", "--quantile", "0.5", "--above", "-1e-3", "--below", "16"]
+    assert "Chance of a value above -0.001 and below 16: 0.5" in run(capsys, *words).out
+    table = pd.read_csv(io.StringIO(run(capsys, *words, "--format", "csv").out)).set_index("statistic")
+    assert set(table["output"]) == {"'=sum"}
+    assert table.loc[["mean", "quantile", "probability"], "value"].tolist() == pytest.approx([16, 16, 0.5], abs=0.01)
+    assert table.loc["shapley", "value"].sum() == pytest.approx(1)
+    answers = json.loads(run(capsys, *words, "--format", "json", "--group", "both=a,b").out)["answers"]
+    assert [(each["of"], each["value"]) for each in answers if each["statistic"] == "total_order"] == [("both", 1)]
+    assert "hull=a,b" in run(capsys, *words, "--group", "a,b", code=2).err
 
 
 def test_points__never_overwrite_results(job, tmp_path, capsys):

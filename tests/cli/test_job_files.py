@@ -55,6 +55,9 @@ def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
         ("scale = 0.5", "scale = -1", "'b'.*parameters"),
         ("out/a", "out\\new", "backslash"),
         ("false", '"no"', "true or false"),
+        ("[inputs]", '[inputs]\ncorrelation = [["a", "b", 0.5]]', "above every"),
+        ("[inputs]", 'correlation = [["a", "b"]]\n[inputs]', "a list such as"),
+        ("[inputs]", 'correlation = [["a", "b", 0.5], ["a", "b", 0.6]]\n[inputs]', "two values"),
     ],
 )
 def test_job_file__bad(old, new, cause, write):
@@ -99,3 +102,8 @@ def test_job_file__says_how_the_model_is_called(keys, cluster, at_once, in_child
 )
 def test_job_file__kinds_of_input(written, meant, write):
     assert str(read_job(write(JOB.replace("[0.5, 1500.0]", written))).study.inputs.marginals[0]) == meant
+
+
+@pytest.mark.parametrize("value", ['[["b", "a", -0.5]]', "[[1, -0.5], [-0.5, 1]]", "{ a.b = -0.5 }"])
+def test_correlation(value, write):
+    assert read_job(write(f"correlation = {value}{JOB}")).study.inputs.correlation == {(0, 1): -0.5}

@@ -46,8 +46,11 @@ def test_format_1__opens_resumes_and_predicts(name, store, tmp_path):
 def test_format_1__keeps_its_surrogate_and_grows(store, tmp_path):
     shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-1-adaptive.tar.gz", store, filter="data")
     before, model = distnet.load(store), Counted(fixture_model, tmp_path / "calls")
+    with pytest.raises(distnet.DistnetError, match=r"format 1.*Run the same call"):
+        before.interval([2, 2])
     same = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(128, effort="quick"), store=store, check_model=False)
     assert_identical(same, before)
+    assert distnet.load(store)["smooth"].interval([2, 2]) == pytest.approx((4, 4))
     mixed = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(128), store=store, check_model=False)
     assert (model.calls, mixed.evaluations) == (0, before.evaluations)
     grown = distnet.approximate(model, FIXTURE_INPUTS, Adaptive(256), store=store, check_model=False)

@@ -1,3 +1,5 @@
+import html
+import json
 import os
 import re
 import shutil
@@ -6,15 +8,27 @@ import subprocess
 import matplotlib
 import numpy as np
 import pytest
+from scipy import stats
 
 import distnet
 from pipelines.models import f2
 
-HOSTILE = "<img src=x onerror=alert(1)>$\\frac{$&流"
-# Runs in the page once it has loaded, and leaves its findings where the dumped DOM shows them.
-PROBE = """<script>addEventListener("load", () => { document.title = [
-  document.images.length, [...document.images].filter(image => image.naturalWidth > 0).length,
-  document.documentElement.scrollWidth <= innerWidth, document.documentElement.scrollHeight].join(" ") })</script>"""
+HOSTILE = "<img src=x onerror=alert(1)></script>$\\frac{$&流" + "W" * 60
+# Runs in the page, moves the sliders, and sends its findings to the frame around it.
+PROBE = """<script>addEventListener("load", () => {
+  const moved = [...document.querySelectorAll(".sliders")].map((box) => {
+    const point = [...box.querySelectorAll("input")].map((control, j) => {
+      control.value = [7, 29, 1][j % 3];
+      control.dispatchEvent(new Event("input", { bubbles: true }));
+      return [control.previousSibling.textContent, control.nextSibling.textContent];
+    });
+    return [Object.fromEntries(point), box.querySelector("strong").textContent];
+  });
+  const drawn = [...document.images].map((image) => image.naturalWidth > 0), root = document.documentElement;
+  parent.postMessage({ moved, drawn, width: root.scrollWidth, height: root.scrollHeight }, "*");
+})</script>"""
+FRAME = """<title></title><script>onmessage = (event) => { document.title = JSON.stringify(event.data) }</script>
+<iframe src="probed.html" width="%d" height="800"></iframe>"""
 
 
 @pytest.fixture(scope="module")
@@ -25,26 +39,64 @@ def surrogate():
     )
 
 
+def in_browser(page, width, folder):
+    """A frame sets the width, since a headless window cannot be as narrow as a phone."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if browser is None and not os.environ.get("DISTNET_REQUIRE_TOOLS"):
+        pytest.skip("Chromium is not installed")
+    (folder / "probed.html").write_text(page + PROBE, encoding="utf-8")
+    (folder / "frame.html").write_text(FRAME % width)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --virtual-time-budget=5000 --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={folder}/profile", (folder / "frame.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    found = json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
+    assert found["width"] <= width
+    assert all(found["drawn"])
+    return found
+
+
 def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_path):
     page = distnet.report(surrogate, tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page
     assert "&lt;img src=x" in page
     assert "output is constant" in page
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None and not os.environ.get("DISTNET_REQUIRE_TOOLS"):
-        pytest.skip("Chromium is not installed")
-    (tmp_path / "probed.html").write_text(page + PROBE, encoding="utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync"
-    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *flags.split(), f"--user-data-dir={tmp_path}/profile", "--window-size=1100,900", "--dump-dom"]
-    dom = subprocess.run(
-        [*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    images, drawn, fits, height = re.search("<title>(.*?)</title>", dom)[1].split()
-    assert (images, drawn, fits) == ("6", "6", "true")
-    assert int(height) < 5000
+    found = in_browser(page, 1100, tmp_path)
+    assert len(found["drawn"]) == 6
+    assert found["height"] < 5000
+    [(moved, shown)] = found["moved"]
+    point = dict.fromkeys(surrogate.input_names, 0.5) | {name: float(text) for name, text in moved.items()}
+    assert float(shown) == pytest.approx(surrogate[0](point)[0], rel=1e-4)
+
+
+def test_report__on_a_phone_tells_of_the_run_and_predicts(tmp_path):
+    def model(x):
+        load, wind, wood = x[:, 0].astype(float), x[:, 1].astype(float), x[:, 2] == HOSTILE
+        force = np.where(load * 1e4 % 1 < 0.03, np.nan, load * (1 + wood) + wind**2)
+        return {"force": force, "curve": force[:, None] * np.linspace(1, 2, 20)}
+
+    marginals = {HOSTILE: stats.norm(5), "wind": stats.norm(), "wood": distnet.Choice(["oak", HOSTILE]), "idle": (0, 1)}
+    method = distnet.Adaptive(200, effort="quick", allow_failures=0.1)
+    surrogate = distnet.approximate(model, distnet.Correlated(marginals, {(HOSTILE, "wind"): 0.5}), method, seed=1)
+    surrogate.save(tmp_path / "saved")
+    page = distnet.report(distnet.load(tmp_path / "saved"), tmp_path / "report.html").read_text(encoding="utf-8")
+    order = ["What matters most is wood", "You can fix idle", "Next,", "returned NaN", "Shapley", "norm(", "decay"]
+    places = [page.index(text, page.index("<body>")) for text in order]
+    assert places == sorted(places)
+    (moved, force), (_, curve) = in_browser(page, 360, tmp_path)["moved"]
+    expected = float(moved[HOSTILE]) * (1 + (moved["wood"] == HOSTILE)) + float(moved["wind"]) ** 2
+    assert [float(force), *map(float, curve.split(" to "))] == pytest.approx(expected * np.array([1, 1, 2]), rel=1e-3)
+
+
+def test_notebook_tables__keep_text_as_text(surrogate):
+    one, plan = surrogate[0], distnet.plan(2, distnet.Adaptive(77))
+    for answer in (surrogate, surrogate.sobol(), one.sobol(), one.shapley()):
+        assert "<table>" in answer._repr_html_()
+        assert "<img" not in answer._repr_html_()
+        assert html.escape(HOSTILE) in answer._repr_html_()
+    assert "<td>77" in plan._repr_html_()
 
 
 def test_plots__draw_the_surrogates_own_figures(surrogate):

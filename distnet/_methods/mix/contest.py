@@ -13,6 +13,7 @@ from ..adaptive.race import fit_sparse
 from ..adaptive.training import Scaling
 from ..dense.members import Data, Member, try_fold
 from ..sample import Sample, Tasks, Without, Workspace
+from .outlook import process_factor
 from .rows import Rows
 
 _OUTCLASSED = 2.5  # times the least error, once many points are tested
@@ -35,6 +36,14 @@ def _search_fold(sample: Sample, basis: str, scaling: Scaling, fold: Rows) -> tu
 
 def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
     return math.sqrt(np.average(values**2, weights=weights))
+
+
+def _wildness(entry: Entry, data: Data | None) -> float:
+    """A polynomial prior can win on the folds and go wild in a tail. It must not oust those that do not."""
+    weighted = isinstance(entry.member, Member) and entry.member.weighted
+    if not (weighted and data and any(family.tailed for family in data.families)):
+        return 1.0
+    return max(1.0, process_factor(entry.residuals, entry.results))
 
 
 def cross_validate(
@@ -74,6 +83,7 @@ def cross_validate(
             max(root_mean_square(entry.residuals, tested.weights), floor * (entry.member == "polynomial"))
             for entry in entries
         ]
-        bar = min(errors) * (1 if hasty else _OUTCLASSED * (1 + 10 / len(tested.values)))
+        best = min(error * _wildness(entry, data) for entry, error in zip(entries, errors, strict=True))
+        bar = min(errors) if hasty else best * _OUTCLASSED * (1 + 10 / len(tested.values))
         entries = [entry for entry, error in zip(entries, errors, strict=True) if error <= bar]
     return entries

@@ -37,6 +37,10 @@ def _image(draw: Callable[[Any], Any], caption: str, size: tuple[float, float], 
     return element("div", image, class_="wide") if size[0] > 7 else image
 
 
+def _beside(image: str, rows: str) -> str:
+    return element("div", image + element("div", rows), class_="beside")
+
+
 def _with_range(value: float, ends: np.ndarray) -> str:
     return "{:.3f} ({:.3f} to {:.3f})".format(value, *ends)
 
@@ -68,10 +72,10 @@ class Sections:
         found = questions.quantile(self._inputs, self._fit, np.divide(_PERCENTILES, 100))
         rows = dict(zip(_PERCENTILES, np.column_stack([found.value, found.low, found.high]).tolist(), strict=True))
         draw = partial(plots.distribution, marks={f"{each}%": rows[each][0] for each in _MARKED})
+        header = ["percentile", "value", "95% range: low", "high"]
         cells = [[f"{each}%", *in_digits(*own)] for each, own in rows.items()]
         return [
-            self._plot(draw, "distribution", (5.6, 2.8)),
-            table(["percentile", "value", "95% range: low", "high"], cells),
+            _beside(self._plot(draw, "distribution", (5.0, 2.8)), table(header, cells)),
             *(tag("p", f"Of the outermost percentiles: {note}") for note in found.notes),
         ]
 
@@ -88,6 +92,7 @@ class Sections:
 
     def _sensitivity(self) -> list[str]:
         count, panels = len(self._shares), min(8, self._inputs.dim)
+        first, *more = self._index_tables()
         grid, maps = (-(-panels // 4), min(4, panels)), min(3, count)
         kind = (
             "Sobol' indices: an input's share of the variance alone (first order), and with its interactions (total)."
@@ -96,13 +101,13 @@ class Sections:
             kind = "Shapley effects: shares of the variance that add up to 1, and that suit correlated inputs."
         parts = [
             tag("p", f"{kind} The ranges are 95% intervals. They fail if every run has missed a spike."),
-            self._plot(plots.index_bars, "shares of variance", (5.6, 0.9 + 0.26 * min(15, count))),
-            *self._index_tables(),
+            _beside(self._plot(plots.index_bars, "shares of variance", (5.0, 0.9 + 0.26 * min(15, count))), first),
+            *more,
         ]
         if self._arrays:
             layout = ((3.3 * maps, 2.8), (1, maps)) if self._is_map else (_WIDE,)
             parts += [tag("p", "Those weigh each cell by its variance. Here they are cell by cell.")]
-            parts += [self._plot(plots.sobol, "shares by cell", *layout)]
+            parts += [self._plot(plots.sobol, f"{'total indices' if self._has_sobol else 'effects'} by cell", *layout)]
         heading = tag("h3", "Main effects" + ", on the average of the cells" * bool(self._arrays))
         return [
             *parts,

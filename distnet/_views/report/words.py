@@ -11,11 +11,11 @@ from ..._errors import listing
 from ..influence import has_sobol, negligible_inputs
 
 _NAMED, _WORTH_NAMING, _SAFE_TO_FIX = 5, 0.05, 0.05
-_GOOD, _FAIR, _EXACT = 0.03, 0.1, 1e-9  # error over the standard deviation
+_EXACT, _GOOD, _FAIR, _BLIND = 1e-9, 0.03, 0.1, 0.8  # error over the standard deviation
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if 1e-5 <= share < 0.995 else f"{share:.0%}" if share > 0.5 else "under 0.001%"
+    return f"{100 * share:.2g}%" if 1e-5 <= share < 0.995 else f"{share:,.0%}" if share > 0.5 else "under 0.001%"
 
 
 def _quality(output: Output | ArrayOutput) -> str:
@@ -50,7 +50,7 @@ def _fixable(surrogate: Surrogate) -> str:
     if not names:
         return "No input can be fixed without losing over 1% of the variance."
     if not most <= _SAFE_TO_FIX:
-        return f"The surrogate is too rough to say that any input can be fixed; the candidates are {listing(names)}."
+        return f"It is too uncertain to say that any input can be fixed; the candidates are {listing(names)}."
     share = f"at most about {percent(most)}" if most >= 1e-5 else percent(most)
     return f"You can fix {listing(names)}: {'together they have' if names[1:] else 'it has'} {share} of the variance."
 
@@ -76,5 +76,6 @@ def verdict(surrogate: Surrogate, names: tuple[str, ...], shares: np.ndarray) ->
     """Of one output that varies, whose variance has these ``shares``."""
     fit = contents(surrogate)[1]
     [output], from_table = fit.outputs, fit.settings.get("method") == "fit"
-    leaders = _leaders(surrogate, names, shares)
+    blind = output.accuracy.error_over_std > _BLIND
+    leaders = "It is too poor to say which inputs matter." if blind else _leaders(surrogate, names, shares)
     return [_quality(output), leaders, _fixable(surrogate), _next_step(output, fit.runs.good, from_table)]
