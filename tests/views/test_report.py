@@ -13,7 +13,8 @@ from scipy import stats
 import distnet
 from pipelines.models import f2
 
-HOSTILE = "<img src=x onerror=alert(1)></script>$\\frac{$&流" + "W" * 60
+HOSTILE = "<img src=x onerror=alert(1)></script>$\\frac{$&流"
+LONG = HOSTILE + "W" * 60
 # Runs in the page, moves the sliders, and sends its findings to the frame around it.
 PROBE = """<script>addEventListener("load", () => {
   const moved = [...document.querySelectorAll(".sliders")].map((box) => {
@@ -73,20 +74,20 @@ def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_pat
 
 def test_report__on_a_phone_tells_of_the_run_and_predicts(tmp_path):
     def model(x):
-        load, wind, wood = x[:, 0].astype(float), x[:, 1].astype(float), x[:, 2] == HOSTILE
+        load, wind, wood = x[:, 0].astype(float), x[:, 1].astype(float), x[:, 2] == LONG
         force = np.where(load * 1e4 % 1 < 0.03, np.nan, load * (1 + wood) + wind**2)
         return {"force": force, "curve": force[:, None] * np.linspace(1, 2, 20)}
 
-    marginals = {HOSTILE: stats.norm(5), "wind": stats.norm(), "wood": distnet.Choice(["oak", HOSTILE]), "idle": (0, 1)}
+    marginals = {LONG: stats.norm(5), "wind": stats.norm(), "wood": distnet.Choice(["oak", LONG]), "idle": (0, 1)}
     method = distnet.Adaptive(200, effort="quick", allow_failures=0.1)
-    surrogate = distnet.approximate(model, distnet.Correlated(marginals, {(HOSTILE, "wind"): 0.5}), method, seed=1)
+    surrogate = distnet.approximate(model, distnet.Correlated(marginals, {(LONG, "wind"): 0.5}), method, seed=1)
     surrogate.save(tmp_path / "saved")
     page = distnet.report(distnet.load(tmp_path / "saved"), tmp_path / "report.html").read_text(encoding="utf-8")
     order = ["What matters most is wood", "You can fix idle", "Next,", "returned NaN", "Shapley", "norm(", "decay"]
     places = [page.index(text, page.index("<body>")) for text in order]
     assert places == sorted(places)
     (moved, force), (_, curve) = in_browser(page, 360, tmp_path)["moved"]
-    expected = float(moved[HOSTILE]) * (1 + (moved["wood"] == HOSTILE)) + float(moved["wind"]) ** 2
+    expected = float(moved[LONG]) * (1 + (moved["wood"] == LONG)) + float(moved["wind"]) ** 2
     assert [float(force), *map(float, curve.split(" to "))] == pytest.approx(expected * np.array([1, 1, 2]), rel=1e-3)
 
 

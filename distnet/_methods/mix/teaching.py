@@ -63,7 +63,8 @@ def teach(
         return _Examples(variables, weights, teacher(variables))
 
     count = len(known)
-    most = min(_MOST_POINTS, count * max(64, count // 4), _MOST_COORDINATES // sample.inputs.dim, _MOST_WORK // count)
+    affordable = max(_MOST_WORK // count, _MOST_POINTS // 2)  # with fewer, a larger budget would get a worse copy
+    most = min(_MOST_POINTS, count * max(64, count // 4), _MOST_COORDINATES // sample.inputs.dim, affordable)
     most, size = max(512, most // 2 * 2), max(1024, 8 * count)
     own = examples(known[:_CHECKS], np.ones(min(count, _CHECKS)))
     checks = examples(*fresh.points(_CHECK_STREAM, 0, min(_CHECKS, most)))

@@ -64,7 +64,8 @@ def report(surrogate: Surrogate, path: Any) -> Path:
     inputs, fit = contents(surrogate)
     outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
     sections = [Sections(one) for one in outputs[:_DETAILED_OUTPUTS]]
-    settings = {**fit.settings, "notes": None, "failed": None}
+    given = {**fit.settings, "notes": None, "failed": None}
+    settings = [(key, _in_words(value)) for key, value in given.items() if value is not None]
     left_out = f"Only the first {_DETAILED_OUTPUTS} outputs are described. For another, report surrogate[name]."
     body = [
         tag("h1", "Surrogate report"),
@@ -75,8 +76,8 @@ def report(surrogate: Surrogate, path: Any) -> Path:
         outputs_table(fit),
         *(part for each in sections for part in each.body()),
         *_inputs(inputs),
-        tag("h2", "Settings and series"),
-        table(["setting", "value"], [(key, _in_words(value)) for key, value in settings.items() if value is not None]),
+        tag("h2", "For specialists"),
+        element("details", tag("summary", "Settings") + table(["setting", "value"], settings)),
         *(part for each in sections for part in each.decay()),
         tag("p", f"Made by distnet {__version__}."),
         element("script", _asset("sliders.js")),

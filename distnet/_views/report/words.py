@@ -55,13 +55,14 @@ def _fixable(surrogate: Surrogate) -> str:
     return f"You can fix {listing(names)}: {'together they have' if names[1:] else 'it has'} {share} of the variance."
 
 
-def _next_step(output: Output | ArrayOutput, runs: int, from_table: bool) -> str:
+def _next_step(output: Output | ArrayOutput, runs: int, method: str) -> str:
     error = output.accuracy.error_over_std
     if math.isnan(error):
         return "Next, run again on the same store with validation above 0."
     if error <= _GOOD:
         return "Next, use it for predictions, percentiles and chances. Check an extreme case with a run of the model."
-    more = f"add runs, to about {4 * runs:,}" if from_table else f"run about {4 * runs:,} points on the same store"
+    ways = {"fit": f"add runs, to about {4 * runs:,}", "Median": "raise m by 2 in a new store, or try Adaptive"}
+    more = ways.get(method, f"raise the budget to about {4 * runs:,} on the same store")
     earlier = [own for count, own in output.history if count <= runs / 3]
     if earlier and error > 0.85 * earlier[-1]:
         return (
@@ -75,7 +76,7 @@ def _next_step(output: Output | ArrayOutput, runs: int, from_table: bool) -> str
 def verdict(surrogate: Surrogate, names: tuple[str, ...], shares: np.ndarray) -> list[str]:
     """Of one output that varies, whose variance has these ``shares``."""
     fit = contents(surrogate)[1]
-    [output], from_table = fit.outputs, fit.settings.get("method") == "fit"
+    [output], method = fit.outputs, fit.settings.get("method", "")
     blind = output.accuracy.error_over_std > _BLIND
     leaders = "It is too poor to say which inputs matter." if blind else _leaders(surrogate, names, shares)
-    return [_quality(output), leaders, _fixable(surrogate), _next_step(output, fit.runs.good, from_table)]
+    return [_quality(output), leaders, _fixable(surrogate), _next_step(output, fit.runs.good, method)]
