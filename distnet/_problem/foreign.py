@@ -31,13 +31,22 @@ def is_foreign(given: Any) -> bool:
     return _library(given) is not None
 
 
+def correlation_of(given: Any) -> np.ndarray | None:
+    """Of the normal scores, if this is an OpenTURNS distribution with a Gaussian copula."""
+    if _library(given) != "openturns" or given.hasIndependentCopula():
+        return None
+    copula = given.getCopula()
+    own = copula.getImplementation() if hasattr(copula, "getImplementation") else copula
+    return np.array(own.getShapeMatrix()) if own.getClassName() == "NormalCopula" else None
+
+
 def split(joint: Any) -> tuple[list[str] | None, list[Any]]:
     """The names, if it has any of its own, and the marginals."""
     if _library(joint) == "chaospy":
         if joint.stochastic_dependent:
             raise DistnetError(f"The parts of this distribution are dependent, and {_DEPENDENT}")
         return None, [joint] if len(joint) == 1 else [joint[j] for j in range(len(joint))]
-    if not joint.hasIndependentCopula():
+    if not joint.hasIndependentCopula() and correlation_of(joint) is None:
         raise DistnetError(f"The parts of this distribution are dependent, and {_DEPENDENT}")
     names = list(joint.getDescription())
     own = len(set(names)) == len(names) and not all(re.fullmatch(r"[Xxv]\d*|marginal \d+|", name) for name in names)

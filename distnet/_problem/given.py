@@ -76,4 +76,6 @@ def as_inputs(given: Any) -> Inputs:
     marginals = [made[id(spec)] for spec in specs]
     if salib.is_problem(given):
         return Inputs(names, marginals, salib.problem_groups(given, names), salib.problem_outputs(given))
+    if (matrix := foreign.correlation_of(given)) is not None:
+        return Inputs(names, marginals, correlation=pairs_of(matrix, names, [each.discrete for each in marginals]))
     return Inputs(names, marginals, given.groups if isinstance(given, Grouped) else None)

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import openturns
 import pandas as pd
 import pytest
 from scipy import stats
@@ -143,3 +144,10 @@ def test_shapley__of_independent_inputs_is_exact():
     np.testing.assert_allclose(found.effects, list(expected.values()), atol=1e-14)
     pair = surrogate.shapley({"rest": list(indices.names[1:])})
     assert pair.effects[0] == pytest.approx((indices.first_order[0] + indices.total_order[0]) / 2)
+
+
+def test_openturns__a_gaussian_copula_is_read():
+    copula = openturns.NormalCopula(openturns.CorrelationMatrix([[1, 0.5], [0.5, 1]]))
+    normal = openturns.Normal([0, 0], openturns.CovarianceMatrix([[4, 1], [1, 1]]))
+    for joint in (normal, openturns.JointDistribution([openturns.Uniform(), openturns.Gumbel()], copula)):
+        assert as_inputs(joint).correlation == {(0, 1): pytest.approx(0.5)}

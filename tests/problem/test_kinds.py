@@ -62,9 +62,9 @@ SHARE = chaospy.Uniform(0, 1)
 @pytest.mark.parametrize(
     ("inputs", "cause"),
     [
-        ({"k": SHARE, "m": 2 * SHARE}, "must be independent"),
-        (chaospy.MvNormal([0, 0], [[1, 0.5], [0.5, 1]]), "must be independent"),
-        (ot.Normal([0, 0], ot.CovarianceMatrix([[1, 0.5], [0.5, 1]])), "must be independent"),
+        ({"k": SHARE, "m": 2 * SHARE}, "dependent.*distnet.Correlated"),
+        (chaospy.MvNormal([0, 0], [[1, 0.5], [0.5, 1]]), "dependent.*distnet.Correlated"),
+        (ot.JointDistribution([ot.Normal()] * 2, ot.ClaytonCopula(2.0)), "dependent.*distnet.Correlated"),
         ([stats.gaussian_kde(SAMPLE.reshape(2, -1))], "dependent"),
         ({"k": [1, 2, 5]}, r"Choice\(\[1, 2, 5\]\).*\(1, 5\).*triang\(0.25, 1, 4\)"),
         ({"names": ["k"], "bounds": [[2, 3]], "distributions": ["norm"]}, "Did you mean 'dists'"),
