@@ -128,8 +128,8 @@ class PolynomialSpace(Space):
         terms = terms.take(rows)
         # Residuals and polynomials both peak at the edges, which makes such terms noisier than the mean square says.
         peaks = np.maximum(1, self._moments(terms, squared=True)[1:] / (fit.mean_square + 1e-300))
-        # A point far out in a tail belongs to one net, so there the nets differ by chance as much as the peaks say.
-        chance = _CHANCE_DISAGREEMENT * (1 if self._legendre else np.sqrt(peaks))
+        # A point in a tail or at a singular end belongs to one net, so nets differ by chance as much as the peaks say.
+        chance = _CHANCE_DISAGREEMENT * np.sqrt(peaks)
         noise = np.maximum(peaks**0.25, self._disagreement(terms, fit) / chance)
         return Proposals(terms, noise, correlations[rows], hunches[rows])
 
