@@ -134,7 +134,11 @@ def map_errors(inputs: Inputs, tests: Tests, shares: np.ndarray, deviation: floa
     points, predicted, errors, weights = tests
     if errors.size == 0 or len(errors) < 2 or not np.isfinite(errors).all() or not np.isfinite(predicted).all():
         return None
-    varying = np.setdiff1d(np.arange(inputs.dim), inputs.fixed)
+    # A table's constant column gets a hairline range, in which no point is strange.
+    hairline = inputs.high - inputs.low <= 3e-9 * np.where(points[0] == 0, 1, np.abs(points[0]))
+    varying = np.flatnonzero(~(hairline & (np.ptp(points, axis=0) == 0)))
+    if not len(varying):
+        return None
     leading = varying[np.argsort(-shares[varying], kind="stable")[:_LEADING]]
     importance, scores = (
         np.sqrt(shares[leading] + _LEAST_SHARE),

@@ -127,7 +127,8 @@ def _fit_rows(runs: Runs, seed: int, progress: Progress, fewest: int, optional: 
     notes += [f"{repeats:,} rows repeat an earlier point. The fit and its error use each point's mean."] * bool(repeats)
     notes += [assumed] if assumed else []
     notes += coverage_notes(points[whole[usable]] if whole.sum() >= fewest else points, inputs, np.flatnonzero(limits))
-    settings = {"method": "fit", "seed": str(seed), "notes": notes}
+    settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
+    settings |= {"untested": [inputs.names[j] for j in np.flatnonzero(limits == 0)]} if not limits.all() else {}
     found = Fit(
         outputs, runs.table.size, runs.table.size - int(whole.sum()), settings, layout if layout.arrays else None
     )

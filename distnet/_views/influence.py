@@ -43,4 +43,7 @@ def negligible_inputs(surrogate: Surrogate) -> tuple[list[str], float]:
     order = np.argsort(indices.total_order, kind="stable")
     least = np.setdiff1d(order[np.cumsum(indices.total_order[order]) <= _NEGLIGIBLE], groups.fixed)
     names = [inputs.names[j] for j in np.flatnonzero(np.isin(groups.places, least))]
-    return names, float(indices.interval(indices.total_order[least].sum())[1])
+    untested = set(fit.settings.get("untested", ()))  # a table's constant and repeated columns
+    return [name for name in names if name not in untested], float(
+        indices.interval(indices.total_order[least].sum())[1]
+    )

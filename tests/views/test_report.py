@@ -111,3 +111,11 @@ def test_plots__draw_the_surrogates_own_figures(surrogate):
     assert distnet.plots.coefficient_decay(one).lines[0].get_ydata()[0] == np.abs(one.coefficients).max()
     assert np.corrcoef(distnet.plots.predicted_vs_actual(one).lines[1].get_data())[0, 1] > 0.99
     matplotlib.pyplot.close("all")
+
+
+def test_constant_column__is_neither_called_harmless_nor_far_from_the_data(tmp_path):
+    x = np.random.default_rng(0).random((40, 3)) * [1, 1, 0]
+    with pytest.warns(distnet.DistnetWarning):
+        surrogate = distnet.fit(x, x[:, 0], seed=1)
+    assert surrogate.quantile(0.5).notes == ()
+    assert "You can fix x2: it has" in distnet.report(surrogate, tmp_path / "report.html").read_text(encoding="utf-8")

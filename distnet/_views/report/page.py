@@ -38,7 +38,7 @@ def _verdicts(sections: list[Sections]) -> list[str]:
 
 def _warnings(fit: Fit) -> list[str]:
     parts = [tag("p", note, class_="warning") for note in fit.notes]
-    if fit.failures:
+    if fit.failures and fit.settings.get("method") != "fit":  # its notes name the rows
         listed = fit.settings.get("failed", [])
         text = f"{fit.failures:,} of {fit.evaluations:,} points failed, and the fit did without them."
         text += f" The first {len(listed)} are listed." * (0 < len(listed) < fit.failures)

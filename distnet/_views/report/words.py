@@ -48,7 +48,7 @@ def _leaders(surrogate: Surrogate, names: tuple[str, ...], shares: np.ndarray) -
 def _fixable(surrogate: Surrogate) -> str:
     names, most = negligible_inputs(surrogate)
     if not names:
-        return "No input can be fixed without losing over 1% of the variance."
+        return "No input is known to matter so little that it can be fixed."
     if not most <= _SAFE_TO_FIX:
         return f"It is too uncertain to say that any input can be fixed; the candidates are {listing(names)}."
     share = f"at most about {percent(most)}" if most >= 1e-5 else percent(most)
