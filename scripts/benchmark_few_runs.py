@@ -1,5 +1,6 @@
 """Adaptive and fit from few runs. Errors are true ones, over the model's standard deviation."""
 
+import csv
 import functools
 import itertools
 import multiprocessing
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import distnet
 from distnet import Adaptive
 from pipelines import models
-from scripts.common import Case, best_time, header, peak_megabytes, row, run_parts, short
+from scripts.common import FIGURES, Case, best_time, header, peak_megabytes, row, run_parts, short
 from scripts.peers import gaussian_process
 
 BUDGETS, SEEDS, FLOOR = (32, 64, 256, 1024), (1, 2, 3), 1e-6
@@ -82,6 +83,23 @@ def _measure(name, budget, seed, how):
 
 
 _DONE = {}
+_PROCESS_RESULTS = FIGURES / "process.csv"  # the peer takes half an hour; delete the file to run it again
+
+
+def _recall_process():
+    if _PROCESS_RESULTS.exists():
+        with _PROCESS_RESULTS.open(newline="") as file:
+            for name, budget, seed, *figures in list(csv.reader(file))[1:]:
+                _DONE[name, int(budget), int(seed), "process"] = Result(*map(float, figures))
+    else:
+        _PROCESS_RESULTS.write_text("model,runs,seed,error,fit_seconds,predict_microseconds\n")
+
+
+def _record(run, result):
+    _DONE[run] = result
+    if run[-1] == "process":
+        with _PROCESS_RESULTS.open("a", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerow([*run[:-1], *(f"{each:.3g}" for each in result[:3])])
 
 
 def measure(names, budgets, seeds=SEEDS, how="full"):
@@ -89,7 +107,8 @@ def measure(names, budgets, seeds=SEEDS, how="full"):
     runs = list(itertools.product(names, budgets, seeds, [how]))
     if new := [run for run in runs if run not in _DONE]:
         with pool_of() as pool:
-            _DONE.update(zip(new, pool.map(_measure, *zip(*new, strict=True)), strict=True))
+            for run, result in zip(new, pool.map(_measure, *zip(*new, strict=True)), strict=True):
+                _record(run, result)
     result = Result(*np.array([_DONE[run] for run in runs]).T.reshape(-1, len(names), len(budgets), len(seeds)))
     return result._replace(error=np.maximum(result.error, FLOOR))
 
@@ -113,6 +132,7 @@ def accuracy():
 
 def against_process():
     names = [*TARGETS, "kink", "jump", "ridge"]
+    _recall_process()
 
     def medians(how):
         last = measure(names, BUDGETS[-1:], SEEDS[:1], how)  # one seed, since the peer's fit takes minutes

@@ -1,5 +1,6 @@
 """Each peer as a function of (model on the unit cube, inputs, budget, rough) that returns a predictor."""
 
+import contextlib
 from functools import partial
 
 import numpy as np
@@ -108,8 +109,11 @@ def gaussian_process(model, to_physical, dim, budget, seed):
     values, centre, spread = model(points), points.mean(axis=0), points.std(axis=0)
 
     def fitted(kernel, count):
-        process = GaussianProcessRegressor(kernel, normalize_y=True)
-        return process.fit((points[:count] - centre) / spread, values[:count])
+        for jitter in (1e-10, 1e-8):
+            with contextlib.suppress(np.linalg.LinAlgError):  # the optimum may lie where the matrix is singular
+                process = GaussianProcessRegressor(kernel, alpha=jitter, normalize_y=True)
+                return process.fit((points[:count] - centre) / spread, values[:count])
+        raise np.linalg.LinAlgError("The process has no positive definite matrix.")
 
     def start(length):
         smooth = ConstantKernel(1.0, (1e-2, 1e6)) * Matern(np.full(dim, length), (3e-2, 1e5), nu=2.5)
