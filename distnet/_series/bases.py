@@ -1,7 +1,8 @@
 """The bases, by the names that stores and users know them by."""
 
+from .learned import LearnedSeries
 from .polynomial import PolynomialSeries
 from .series import Series
 from .walsh import WalshSeries
 
-BASES: dict[str, type[Series]] = {kind.basis: kind for kind in (WalshSeries, PolynomialSeries)}
+BASES: dict[str, type[Series]] = {kind.basis: kind for kind in (WalshSeries, PolynomialSeries, LearnedSeries)}

@@ -10,11 +10,12 @@ from .._problem.copula import unit_of
 from .._problem.derived import KernelDensity
 from .._problem.inputs import Inputs
 from .._problem.marginals import Bounds, Distribution, Marginal
+from .pieces import Pieces
 
 # The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
 PROBABILITY, SCORE, VALUE = 0, 1, 2
 _MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
-_SCORE_LIMIT = 8.3  # no sample lies further out
+SCORE_LIMIT = 8.3  # no sample lies further out
 _TABLE_STEPS = 1 << 13
 
 
@@ -23,6 +24,12 @@ class Family(NamedTuple):
     recurrence: np.ndarray  # row n is (a_n, b_{n+1}) in b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}
     tailed: bool = False  # high degrees have their weight where samples seldom fall
     unordered: bool = False  # the values are words, so no degree is likelier than another
+    pieces: Pieces | None = None  # learned functions of the variable, which take the place of the degrees
+
+
+def learned_family(variable: int, pieces: Pieces) -> Family:
+    """The sums take each function's values as a variable of its own, to the first degree."""
+    return Family(variable, np.tile([0.0, 1.0], (len(pieces.coefficients), 1)), pieces=pieces)
 
 
 @functools.lru_cache(maxsize=256)
@@ -111,17 +118,17 @@ def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np
 
 @functools.lru_cache(maxsize=256)
 def _quantiles_by_score(marginal: Marginal) -> np.ndarray:
-    return marginal.quantile(unit_of(np.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, _TABLE_STEPS + 1)))
+    return marginal.quantile(unit_of(np.linspace(-SCORE_LIMIT, SCORE_LIMIT, _TABLE_STEPS + 1)))
 
 
 def variable_at_score(family: Family, marginal: Marginal, scores: np.ndarray) -> np.ndarray:
     """For sampling, which needs only six digits: a distribution's own quantile function can be very slow."""
-    scores = np.clip(scores, -_SCORE_LIMIT, _SCORE_LIMIT)
+    scores = np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
     if family.variable == SCORE:
         return scores
     if family.variable == PROBABILITY or marginal.discrete:
         return variable_at_unit(family, marginal, unit_of(scores))
-    table, places = _quantiles_by_score(marginal), (scores / _SCORE_LIMIT + 1) * (_TABLE_STEPS / 2)
+    table, places = _quantiles_by_score(marginal), (scores / SCORE_LIMIT + 1) * (_TABLE_STEPS / 2)
     below = np.minimum(places.astype(np.intp), _TABLE_STEPS - 1)
     return np.asarray(table[below] + (places - below) * (table[below + 1] - table[below]))
 
@@ -137,7 +144,14 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     scores = ndtri(unit)
     if (far := unit > 0.99).any():  # the cdf has lost digits there
         scores[far] = -ndtri(marginal.upper_tail(values[far]))
-    return np.clip(scores, -_SCORE_LIMIT, _SCORE_LIMIT)
+    return np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
+
+
+def value_at(family: Family, marginal: Marginal, variable: np.ndarray) -> np.ndarray:
+    """The inverse of `variable_at`."""
+    if family.variable == VALUE:
+        return variable
+    return marginal.quantile(unit_of(variable) if family.variable == SCORE else (variable + 1) / 2)
 
 
 def variable_slope(family: Family, marginal: Marginal, values: np.ndarray, variable: np.ndarray) -> np.ndarray:
@@ -147,18 +161,4 @@ def variable_slope(family: Family, marginal: Marginal, values: np.ndarray, varia
     if family.variable == PROBABILITY:
         return 2 * marginal.density(values)
     slope = marginal.density(values) * np.sqrt(2 * np.pi) * np.exp(variable**2 / 2)
-    return np.where(np.abs(variable) < _SCORE_LIMIT, slope, 0)
-
-
-def derivative_matrix(recurrence: np.ndarray) -> np.ndarray:
-    """Row ``n`` holds the coefficients of ``dp_n/dt`` in ``p_0, p_1, ...``."""
-    a, b = recurrence.T
-    size = len(a) + 1
-    rows = np.zeros((size, size))
-    for n in range(size - 1):
-        row = np.zeros(size)
-        row[:-1] = (a - a[n]) * rows[n, :-1] + b * rows[n, 1:]
-        row[1:] += b * rows[n, :-1]
-        row[n] += 1
-        rows[n + 1] = (row - (b[n - 1] * rows[n - 1] if n else 0)) / b[n]
-    return np.tril(rows, -1)
+    return np.where(np.abs(variable) < SCORE_LIMIT, slope, 0)

@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import Self
 
 import numpy as np
 
-from .._kernels.polynomial.polynomial_sum import Layout, basis_matrix, in_tiles, lay_out, polynomial_sum
+from .._kernels.polynomial.polynomial_sum import basis_matrix, in_tiles, polynomial_sum
 from .._kernels.terms import Terms, compress, offsets_of
 from .._problem.inputs import Inputs
-from .families import Family, derivative_matrix, variable_at, variable_at_score, variable_slope
+from .families import Family, variable_at, variable_at_score, variable_slope
+from .pieces import derivative_matrix
+from .products import Basis, basis_of
 from .series import Series
 
 
@@ -25,7 +28,7 @@ class PolynomialSeries(Series):
         super().__init__(terms, coefficients)
         self._arrays = {"families": families, "recurrence": recurrence}
         starts = offsets_of(families[:, 2])
-        self._families = {
+        self.families = {
             j: Family(variable, recurrence[start : start + degrees])
             for (j, variable, degrees), start in zip(families.tolist(), starts, strict=False)
         }
@@ -40,55 +43,53 @@ class PolynomialSeries(Series):
     def extra_arrays(self) -> dict[str, np.ndarray]:
         return self._arrays
 
-    def _variables(self, inputs: Inputs, rows: np.ndarray, physical: np.ndarray) -> np.ndarray:
-        variables = np.empty_like(physical)
-        for row, j in enumerate(rows.tolist()):
-            variables[row] = variable_at(self._families[j], inputs.marginals[j], physical[row])
-        return in_tiles(variables)
+    def _sum(self, basis: Basis, variables: np.ndarray) -> np.ndarray:
+        return polynomial_sum(basis.layout, self.coefficients, basis.rows(in_tiles(variables)))[: variables.shape[1]]
 
     def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
-        layout = lay_out(self.terms, rows, [self._families[j].recurrence for j in rows.tolist()])
+        basis = basis_of(self.terms, self.families, rows)
 
         def evaluate(inputs: Inputs, physical: np.ndarray) -> np.ndarray:
-            variables = self._variables(inputs, rows, physical)
-            return polynomial_sum(layout, self.coefficients, variables)[: physical.shape[1]]
+            variables = np.empty_like(physical)
+            for row, j in enumerate(rows.tolist()):
+                variables[row] = variable_at(self.families[j], inputs.marginals[j], physical[row])
+            return self._sum(basis, variables)
 
         return evaluate
 
-    def _lay_out(self, terms: Terms) -> Layout:
-        used = np.unique(terms.inputs)
-        return lay_out(terms, used, [self._families[j].recurrence for j in used.tolist()])
-
     @functools.cached_property
-    def _layout(self) -> Layout:
-        return self._lay_out(self.terms)
+    def _layout(self) -> Basis:
+        return basis_of(self.terms, self.families)
 
     def at_variables(self, variables: np.ndarray) -> np.ndarray:
         """The values where every input's variable, and not the input itself, is given: ``(n, inputs)``."""
-        return polynomial_sum(self._layout, self.coefficients, in_tiles(variables.T[self.used]))[: len(variables)]
+        return self._sum(self._layout, variables.T[self.used])
+
+    def _matrix(self, terms: Terms, variables: np.ndarray) -> np.ndarray:
+        basis = basis_of(terms, self.families)
+        return basis_matrix(basis.layout, basis.rows(variables))
 
     def _from_scores(self, inputs: Inputs, used: np.ndarray, scores: np.ndarray) -> np.ndarray:
         pairs = zip(used.tolist(), scores, strict=True)
         return np.reshape(
-            [variable_at_score(self._families[j], inputs.marginals[j], row) for j, row in pairs], scores.shape
+            [variable_at_score(self.families[j], inputs.marginals[j], row) for j, row in pairs], scores.shape
         )
 
     def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
-        variables = in_tiles(self._from_scores(inputs, self.used, scores))
-        return polynomial_sum(self._layout, self.coefficients, variables)[: scores.shape[1]]
+        return self._sum(self._layout, self._from_scores(inputs, self.used, scores))
 
     def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
         """``(terms, points)``, for other terms in these families. ``scores`` has a row for each input that they use."""
-        return basis_matrix(self._lay_out(terms), self._from_scores(inputs, np.unique(terms.inputs), scores))
+        return self._matrix(terms, self._from_scores(inputs, np.unique(terms.inputs), scores))
 
     def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
         terms = compress(indices[:, None], np.full((len(indices), 1), j))
-        return basis_matrix(self._lay_out(terms), variable_at(self._families[j], inputs.marginals[j], values)[None])
+        return self._matrix(terms, variable_at(self.families[j], inputs.marginals[j], values)[None])
 
-    def _derivative(self, j: int) -> "PolynomialSeries":
+    def _derivative(self, j: int) -> Self:
         """The derivative by input ``j``'s variable, as a series in which an index may repeat."""
         entries = np.flatnonzero(self.terms.inputs == j)
-        factors = derivative_matrix(self._families[j].recurrence)[self.terms.values[entries]]
+        factors = derivative_matrix(self.families[j].recurrence)[self.terms.values[entries]]
         sources, degrees = np.nonzero(factors)
         rows = self.terms.owners[entries[sources]]
         terms = self.terms.take(rows)
@@ -96,14 +97,14 @@ class PolynomialSeries(Series):
         kept = terms.values > 0
         lengths = np.bincount(terms.owners[kept], minlength=terms.size)
         terms = Terms(offsets_of(lengths), terms.inputs[kept], terms.values[kept])
-        return PolynomialSeries(terms, self.coefficients[rows] * factors[sources, degrees], **self._arrays)
+        return self.with_terms(terms, self.coefficients[rows] * factors[sources, degrees])
 
     def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
         if not hasattr(self, "_derivatives"):
             self._derivatives = {j: self._derivative(j) for j in self.used.tolist()}
         gradient = np.zeros(points.shape)
         for j, derivative in self._derivatives.items():
-            family, marginal, values = self._families[j], inputs.marginals[j], points[:, j]
+            family, marginal, values = self.families[j], inputs.marginals[j], points[:, j]
             slope = variable_slope(family, marginal, values, variable_at(family, marginal, values))
             gradient[:, j] = derivative.values(inputs, points) * slope
         return gradient

@@ -40,10 +40,14 @@ class Series(ABC):
         with np.errstate(over="ignore"):
             return float(np.sum(self.coefficients[self.terms.lengths > 0] ** 2))
 
+    def with_terms(self, terms: Terms, coefficients: np.ndarray) -> Self:
+        """The same functions of each input."""
+        other = copy.copy(self)
+        Series.__init__(other, terms, coefficients)
+        return other
+
     def subset(self, rows: np.ndarray) -> Self:
-        part = copy.copy(self)
-        Series.__init__(part, self.terms.take(rows), self.coefficients[rows])
-        return part
+        return self.with_terms(self.terms.take(rows), self.coefficients[rows])
 
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         """The same terms."""

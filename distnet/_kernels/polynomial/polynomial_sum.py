@@ -5,6 +5,7 @@ one-input polynomial in use. Terms that differ only in their first factor form a
 other factors once.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,10 @@ class Layout(NamedTuple):
     own_terms: np.ndarray
 
 
-def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray]) -> Layout:
+def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray], given: Sequence[int] = ()) -> Layout:
     """``used`` lists the terms' inputs, ascending. For each, ``recurrences`` has the rows ``(a_n, b_{n+1})``
-    of ``b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}``."""
+    of ``b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}``. The functions of the inputs at the places ``given`` are each
+    a variable of their own."""
     variable = np.searchsorted(used, terms.inputs)
     degrees = np.zeros(len(used), np.int64)
     np.maximum.at(degrees, variable, terms.values)
@@ -47,6 +49,10 @@ def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray]) -> La
     rows = rows[order]
     firsts = np.flatnonzero(np.append(True, np.any(rows[1:, 1:] != rows[:-1, 1:], axis=1))[: len(rows)])
     shared = rows[firsts, 1:]
+    if len(given):
+        apart = np.isin(np.arange(len(used)), given)
+        starts = [np.arange(*first_row[place : place + 2]) for place in given]
+        first_row = np.sort(np.concatenate([first_row[:-1][~apart], *starts, first_row[-1:]]))
     return Layout(
         first_row,
         recurrence,

@@ -1,6 +1,7 @@
 """Orthonormal polynomials, as a search sees them."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -9,11 +10,12 @@ from ..._kernels.polynomial.cholesky import gram_factor, solve_with
 from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
-from ..._series.families import PROBABILITY, VALUE, Families
-from ..._series.polynomial import PolynomialSeries
+from ..._series.families import PROBABILITY, VALUE, Families, Family
+from ..._series.learned import series_in
+from ..._series.products import basis_of
 from ..._series.series import Series
 from ..._series.term_sizes import TermSizes
-from .polynomial_blocks import Block, basis_of
+from .polynomial_blocks import Block
 from .polynomial_passes import Passes
 from .probes import affordable, by_importance, grid, singles
 from .space import Draft, Measured, Operator, Proposals, Space
@@ -31,6 +33,7 @@ def _unit_sizes(terms: Terms) -> np.ndarray:
 class PolynomialSpace(Space):
     best_rate = 3.0
     errs_in_spikes = True
+    term_share = 1.0
 
     def __init__(self, training: Training) -> None:
         inputs = training.sample.inputs
@@ -46,19 +49,40 @@ class PolynomialSpace(Space):
 
     def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
-        allowance = (220 if self._legendre else 100) * (1 + self._training.sample.free)
+        allowance = (220 if self._legendre else 100) * (1 + self._training.sample.free) * self.term_share
         return min(super().most_terms(), int(allowance * sum(self._training.levels[-1]) ** 0.25))
 
     def use_level(self, level: int) -> None:
         self.count, self._terms = self._training.count(self._training.levels[level]), concatenate([])
         self._sizes = self._training.levels[level]
         self._passes, self._tried = Passes(self._training, level), concatenate([])
+        self._limit_degrees()
+
+    def _limit_degrees(self) -> None:
         # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
         tailed = max(4, self.count.bit_length() - (0 if self._training.sample.free else 3))
         families = (self._families[j] for j in range(self._dim))
         self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
         if (allowed := self._training.sample.most_degrees) is not None:
             self._most_degree = np.minimum(self._most_degree, allowed)
+
+    @property
+    def families(self) -> Families:
+        return self._families
+
+    def use_families(self, learned: Mapping[int, Family]) -> None:
+        self._families.update(learned)
+        self._terms = self._tried = concatenate([])
+        self._limit_degrees()
+
+    def misses(self) -> np.ndarray:
+        """Of the draft that was measured last, point by point. NaN marks the places that hold no good point."""
+        return np.concatenate(self._passes.each(Block.misses, self._basis, self._basis, self._coefficients))
+
+    def along(self, j: int, terms: Terms, matrix: np.ndarray) -> np.ndarray:
+        """At the same places, an input's variable, and then a series in these terms for each row of coefficients."""
+        action, others = partial(Block.along, real=self._real, j=j), basis_of(terms, self._families)
+        return np.hstack(self._passes.each(action, others, others, matrix / self._norms_of(terms)))
 
     def _use_terms(self, terms: Terms) -> None:
         self._terms, self._basis, self._norms = terms, basis_of(terms, self._families), self._norms_of(terms)
@@ -110,7 +134,7 @@ class PolynomialSpace(Space):
         return [values - 1, np.maximum(values - 2, 0)]
 
     def series(self, terms: Terms, coefficients: np.ndarray) -> Series:
-        return PolynomialSeries.of(terms, coefficients / self._norms_of(terms), self._families)
+        return series_in(terms, coefficients / self._norms_of(terms), self._families)
 
     def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
         neighbours, predicted = self._neighbours(scores)

@@ -2,28 +2,18 @@
 
 import math
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..._kernels.polynomial.polynomial_sum import Layout, in_tiles, lay_out, polynomial_moments, polynomial_sum
-from ..._kernels.terms import Terms
+from ..._kernels.polynomial.polynomial_sum import in_tiles, polynomial_moments, polynomial_sum
 from ..._series.families import Families
+from ..._series.products import Basis
 from ..sample import Sample, Segments
 from .training import Scaling
 
 _CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for each pass
-
-
-class Basis(NamedTuple):
-    used: np.ndarray
-    layout: Layout
-
-
-def basis_of(terms: Terms, families: Families) -> Basis:
-    used = np.unique(terms.inputs)
-    return Basis(used, lay_out(terms, used, [families[j].recurrence for j in used.tolist()]))
 
 
 class Block:
@@ -36,32 +26,48 @@ class Block:
         self._weighted, roots = weights is not None, good if weights is None else good * np.sqrt(weights)
         self._values, self._weights = in_tiles(values * roots), in_tiles(roots)
         self._rows: dict[int, np.ndarray] = {}
-        self._stacks: dict[tuple[bytes, type], np.ndarray] = {}
+        self._functions: dict[int, tuple[bytes, list[np.ndarray]]] = {}
+        self._stacks: dict[tuple[Any, type], np.ndarray] = {}
         self._residual: tuple[Any, np.ndarray] = None, self._values
 
     @property
     def nbytes(self) -> int:
-        return (3 + len(self._rows)) * self._values.nbytes + sum(stack.nbytes for stack in self._stacks.values())
+        rows = 3 + len(self._rows) + sum(len(table) for _, table in self._functions.values())
+        return rows * self._values.nbytes + sum(stack.nbytes for stack in self._stacks.values())
 
-    def _variables(self, used: np.ndarray, real: type) -> np.ndarray:
-        key, source = (used.tobytes(), real), self._source
+    def _load(self, used: list[int]) -> None:
+        if new := [j for j in used if j not in self._rows]:
+            made = self._source.sample.variables(self._source.families, new, self._segments)
+            self._rows |= {j: in_tiles(row) for j, row in zip(new, made, strict=True)}
+
+    def _rows_of(self, basis: Basis, j: int) -> Sequence[np.ndarray]:
+        if j not in basis.learned:
+            return [self._rows[j]]
+        pieces, count = basis.learned[j]
+        stamp, table = self._functions.get(j, (b"", []))
+        table = table if stamp == pieces.stamp else []
+        if len(table) < count:
+            table = [*table, *pieces.values(self._rows[j], slice(len(table), count))]
+            self._functions[j] = pieces.stamp, table
+        return table[:count]
+
+    def _variables(self, basis: Basis, real: type) -> np.ndarray:
+        key = basis.stamp, real
         if key not in self._stacks:
-            if new := [j for j in used.tolist() if j not in self._rows]:
-                made = source.sample.variables(source.families, new, self._segments)
-                self._rows |= {j: in_tiles(row) for j, row in zip(new, made, strict=True)}
+            self._load(basis.used.tolist())
             self._stacks = {other: stack for other, stack in self._stacks.items() if other[1] is not real}
-            rows: np.ndarray = np.array([self._rows[j] for j in used.tolist()], real)
-            self._stacks[key] = rows.reshape(len(used), len(self._values))
+            rows = [row for j in basis.used.tolist() for row in self._rows_of(basis, j)]
+            self._stacks[key] = np.array(rows, real).reshape(len(rows), len(self._values))
         return self._stacks[key]
 
     def _sum(self, basis: Basis, coefficients: np.ndarray, real: type) -> np.ndarray:
-        return polynomial_sum(basis.layout, coefficients, self._variables(basis.used, real)) * self._weights
+        return polynomial_sum(basis.layout, coefficients, self._variables(basis, real)) * self._weights
 
     def _moments(self, basis: Basis, weights: np.ndarray, real: type, squared: bool = False) -> np.ndarray:
         if self._weighted:
             weights = weights * self._weights ** (1 + squared)
         size = float(np.abs(weights).max()) or 1.0  # keeps single precision clear of its slow subnormal numbers
-        variables = self._variables(basis.used, real)
+        variables = self._variables(basis, real)
         return size * polynomial_moments(basis.layout, (weights / size).astype(real), variables, squared)
 
     def gram_times(self, basis: Basis, _: Basis, direction: np.ndarray, *, real: type) -> np.ndarray:
@@ -81,14 +87,14 @@ class Block:
         )
 
     def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
-        key = hash((*(part.tobytes() for part in basis.layout), coefficients.tobytes()))
+        key = hash((*(part.tobytes() for part in basis.layout), basis.stamp, coefficients.tobytes()))
         if self._residual[0] != key:
             self._residual = key, self._values - self._sum(basis, coefficients, np.float64)
         return self._residual[1]
 
     def correlate_by_net(self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type) -> np.ndarray:
         """``(nets, others)``: each net's part of the moments of `correlate`."""
-        residual, variables = self._residual_of(basis, coefficients), self._variables(others.used, real)
+        residual, variables = self._residual_of(basis, coefficients), self._variables(others, real)
         size, at = float(np.abs(residual).max()) or 1.0, 0
         moments = np.zeros((len(self._source.sample.sizes), len(others.layout.own_terms)))
         for net, start, stop in self._segments:
@@ -97,6 +103,15 @@ class Block:
             points: np.ndarray = in_tiles(variables[:, own]).astype(real)
             moments[net] += size * polynomial_moments(others.layout, weights, points, False)
         return moments
+
+    def misses(self, basis: Basis, _: Basis, coefficients: np.ndarray) -> np.ndarray:
+        """The residual at each point, and NaN where there is none."""
+        return np.where(self._weights > 0, self._residual_of(basis, coefficients), np.nan)
+
+    def along(self, _: Basis, others: Basis, matrix: np.ndarray, *, real: type, j: int) -> np.ndarray:
+        """At each point, an input's variable, and the sum of the ``others`` with each row of coefficients."""
+        self._load([j])
+        return np.array([self._rows[j], *(self._sum(others, row, real) for row in matrix)])
 
     def sketch(self, basis: Basis, _: Basis, signs: np.ndarray, *, share: float) -> np.ndarray:
         """A weighted share of the points that gives nearly the same Gram matrix: a row of weights, then the variables.
@@ -110,7 +125,7 @@ class Block:
         ordinary = rest[np.argsort(rest * 2654435761 % 4294967291, kind="stable")[:half]]
         weights = np.repeat([1.0, len(rest) / max(1, len(ordinary))], [len(order[:half]), len(ordinary)])
         chosen = np.append(order[:half], ordinary)
-        return np.vstack([weights * self._weights[chosen] ** 2, self._variables(basis.used, np.float64)[:, chosen]])
+        return np.vstack([weights * self._weights[chosen] ** 2, self._variables(basis, np.float64)[:, chosen]])
 
 
 class Source:

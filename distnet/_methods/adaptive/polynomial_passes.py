@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.polynomial.polynomial_sum import Layout
+from ..._series.products import Basis
 from ..._store.scratch import Scratch
 from ..sample import Sample, Segments
-from .polynomial_blocks import Basis, Source
+from .polynomial_blocks import Source
 from .training import Scaling, Training
 
 _BLOCK_POINTS, _BLOCK_COORDINATES = 1 << 15, 1 << 22
@@ -36,11 +37,13 @@ def _visit_stored(
     key: Any,
     action: Callable[..., np.ndarray],
     vector: np.ndarray,
+    learned: list[Any],
     blocks: list[Segments],
 ) -> list[np.ndarray]:
     source = sample.keep(key, partial(Source, sample, scaling))
     record = scratch.get(_BASES, 0)
-    bases = [Basis(part[0], Layout(*part[1:])) for part in (record[: len(record) // 2], record[len(record) // 2 :])]
+    halves = record[: len(record) // 2], record[len(record) // 2 :]
+    bases = [Basis(part[0], Layout(*part[1:]), own) for part, own in zip(halves, learned, strict=True)]
     return [source.visit(segments, lambda block: action(block, *bases, vector)) for segments in blocks]
 
 
@@ -71,6 +74,7 @@ class Passes:
             scratch.put(_BASES, 0, [basis.used, *basis.layout, others.used, *others.layout])
             self._stored = basis, others
         step = -(-len(self._blocks) * _SPREAD_FROM // (2 * work))
-        visit = partial(_visit_stored, training.sample, scratch, training.scaling, self._key, action, vector)
+        learned = [basis.learned, others.learned]
+        visit = partial(_visit_stored, training.sample, scratch, training.scaling, self._key, action, vector, learned)
         tasks = [partial(visit, self._blocks[at : at + step]) for at in range(0, len(self._blocks), step)]
         return [part for group in runner.map("stream", tasks) for part in group]

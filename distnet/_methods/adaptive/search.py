@@ -12,7 +12,7 @@ from .ledger import Ledger
 from .revision import revise
 from .solver import solve
 from .space import Draft, Measured, Space, dot
-from .training import Training
+from .training import Scaling, Training
 
 # A round that lowers the squared error by a smaller share ends the level.
 _GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
@@ -121,13 +121,21 @@ class Search:
     def residual(self) -> float:
         return math.sqrt(self._fit.mean_square) * self._training.scaling.scale
 
+    @property
+    def latest(self) -> Measured:
+        return self._fit
+
     def last_change(self) -> Series:
         """This level's series minus that of the level before, in the search's own unit."""
         return self.space.series(*_difference(self._fit.draft, self._earlier))
 
     def series(self) -> Series:
-        scaling, draft = self._training.scaling, self._fit.draft
-        coefficients = draft.coefficients * scaling.scale
-        coefficients[0] += scaling.offset
-        order = sort_order(draft.terms, -np.abs(coefficients))
-        return self.space.series(draft.terms.take(order), coefficients[order])
+        return finished(self.space, self._fit.draft, self._training.scaling)
+
+
+def finished(space: Space, draft: Draft, scaling: Scaling) -> Series:
+    """In the user's unit, by falling size."""
+    coefficients = draft.coefficients * scaling.scale
+    coefficients[0] += scaling.offset
+    order = sort_order(draft.terms, -np.abs(coefficients))
+    return space.series(draft.terms.take(order), coefficients[order])

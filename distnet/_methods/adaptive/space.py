@@ -40,11 +40,12 @@ class Measured:
     mean_square: float  # of the residual
     correlations: np.ndarray  # the residual's mean product with each term
     floor: float  # of any error
+    learned: float = 0.0  # degrees of freedom that went into the basis
 
     @property
     def inflation(self) -> float:
         """The fit hides this factor of both the residual and the correlations."""
-        return 1 / max(0.1, 1 - float(np.sum(1 / (1 + self.draft.penalties))) / self.count)
+        return 1 / max(0.1, 1 - (float(np.sum(1 / (1 + self.draft.penalties))) + self.learned) / self.count)
 
     @property
     def error(self) -> float:

@@ -1,0 +1,68 @@
+"""The error that comes from not knowing where, between two points, a jump lies.
+
+It fills a sliver that test points seldom hit, so it is reckoned and not measured.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._kernels.term_table import first_occurrences
+from .._kernels.terms import Terms, offsets_of
+from .._problem.inputs import Inputs
+from .families import Family, value_at
+from .learned import LearnedSeries
+from .pieces import JUMP, Pieces
+from .series import Series
+
+
+def learned_inputs(series: Series) -> Iterator[tuple[int, Family, Pieces]]:
+    if isinstance(series, LearnedSeries):
+        for j in series.used.tolist():
+            if (pieces := series.families[j].pieces) is not None:
+                yield j, series.families[j], pieces
+
+
+def steps(pieces: Pieces) -> np.ndarray:
+    """``(functions, edges)``."""
+    return pieces.values(pieces.edges) - pieces.values(np.nextafter(pieces.edges, -np.inf))
+
+
+def applied(terms: Terms, matrix: np.ndarray, j: int, table: np.ndarray) -> np.ndarray:
+    """``(table's columns, terms in the other inputs, matrix's columns)``, with one input's functions set to numbers."""
+    own = terms.inputs == j
+    rows = terms.owners[own]
+    having = terms.take(rows)
+    rests = Terms(offsets_of(having.lengths - 1), having.inputs[having.inputs != j], having.values[having.inputs != j])
+    kept, places = np.unique(first_occurrences(rests), return_inverse=True)
+    found = np.zeros((len(kept), table.shape[1], matrix.shape[1]))
+    np.add.at(found, places, table[terms.values[own] - 1, :, None] * matrix[rows, None])
+    return found.transpose(1, 0, 2)
+
+
+def sliver_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
+    """Coefficients of orthonormal functions that have the expected error, for each column of coefficients.
+
+    An edge in the middle of its gap is, on average, a quarter of the gap from the jump.
+    """
+    rows = [np.zeros((0, matrix.shape[1]))]
+    for j, _, pieces in learned_inputs(series):
+        if (jumps := pieces.breaks[:, 0] == JUMP).any():
+            rows += list(applied(series.terms, matrix, j, (steps(pieces) * np.sqrt(pieces.breaks[:, 3] / 4))[:, jumps]))
+    return np.vstack(rows)
+
+
+def sliver_deviation(series: Series) -> float:
+    return float(np.hypot.reduce(sliver_rows(series, series.coefficients[:, None]).ravel(), initial=0))
+
+
+def gaps(series: Series, inputs: Inputs, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each jump: its input, the ends of its gap in the user's units, and which of the points lie between them."""
+    for j, family, pieces in learned_inputs(series):
+        for ends in pieces.breaks[pieces.breaks[:, 0] == JUMP, 1:3]:
+            low, high = own = value_at(family, inputs.marginals[j], ends)
+            yield j, own, (low < points[:, j]) & (points[:, j] < high)
+
+
+def in_slivers(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    return np.any([np.zeros(len(points), bool), *(inside for _, _, inside in gaps(series, inputs, points))], axis=0)
