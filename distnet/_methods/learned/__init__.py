@@ -1,0 +1,1 @@
+"""Learning each important input's own orthonormal functions."""

@@ -1,0 +1,108 @@
+"""Least squares on one piece of an input: ``target = sum_r g_r(variable) * factor_r``, with polynomials ``g_r``."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._series.pieces import DEGREE
+from .measure import Anchor, Measure, Span
+
+_PRICE = 1.5  # of a coefficient, in variances of the noise, besides the variance that it adds to predictions
+_ANCHOR_PRICE = 20.0
+
+
+class Line(NamedTuple):
+    """Points in the order of one input. The factors are orthonormal functions of the other inputs."""
+
+    measure: Measure
+    variable: np.ndarray
+    factors: np.ndarray  # (directions, points)
+    target: np.ndarray
+    misses: np.ndarray  # the present series' residual
+    noise: float  # its variance
+    density: float  # points per unit of probability
+
+    def noises(self, rows: slice) -> np.ndarray:
+        """For each direction. Residuals tend to be large where the factors are."""
+        squares = self.factors[:, rows] ** 2
+        return np.maximum(squares @ self.misses[rows] ** 2 / (squares.sum(axis=1) + 1e-300), self.noise)
+
+
+class Segment(NamedTuple):
+    low: float
+    high: float
+    rows: slice
+    span: Span
+    coefficients: np.ndarray  # (directions, DEGREE + 1)
+    degrees: np.ndarray
+    residual: np.ndarray
+    cost: float
+    columns: np.ndarray  # of the coefficients in use, among all of them
+    whitener: np.ndarray  # the inverse of their Gram matrix's Cholesky factor
+
+    @property
+    def degree(self) -> int:
+        return int(self.degrees.max())
+
+    def values(self, variable: np.ndarray) -> np.ndarray:
+        return np.asarray(self.coefficients[:, : self.degree + 1] @ self.span.table(variable, self.degree))
+
+    def variances(self, functional: np.ndarray) -> np.ndarray:
+        """Of a linear function of each direction's coefficients, for noise of variance 1."""
+        directions, degrees = np.divmod(self.columns, DEGREE + 1)
+        own = functional[degrees] * (directions == np.arange(len(self.degrees))[:, None])
+        return np.asarray(np.sum((own @ self.whitener.T) ** 2, axis=1))
+
+
+def _whitener(gram: np.ndarray) -> np.ndarray:
+    for ridge in (1e-14, 1e-10, 1e-6, 1.0):
+        factor, failed = lapack.dpotrf(gram + np.diag(ridge * (np.diag(gram) + 1)), lower=1, clean=1)
+        if not failed:
+            break
+    return np.asarray(lapack.dtrtri(factor, lower=1)[0])
+
+
+def fit_segment(line: Line, low: float, high: float, anchor: Anchor, most: int = DEGREE) -> Segment:
+    """Each direction gets the degree, up to ``most``, with the least error to be expected on new points."""
+    rows = slice(*np.searchsorted(line.variable, [low, high]).tolist())
+    span, factors, target = line.measure.span(low, high, anchor), line.factors[:, rows], line.target[rows]
+    directions, count = factors.shape
+    most = max(0, min(most, DEGREE, count // (2 * directions) - 1))
+    design = (span.table(line.variable[rows], most)[:, None] * factors).reshape(-1, count)
+    gram, moments = design @ design.T, design @ target
+    weighted = design * (line.misses[rows] / math.sqrt(line.noise))
+    scatter = weighted @ weighted.T
+    degrees, owners = np.divmod(np.arange(len(design)), directions)
+
+    def nested(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        whitener = _whitener(gram[np.ix_(columns, columns)])
+        noises = line.noise * np.maximum(np.sum(whitener @ scatter[np.ix_(columns, columns)] * whitener, axis=1), 1)
+        prices = np.cumsum(noises * (_PRICE + line.density * span.mass * np.sum(whitener**2, axis=1)))
+        gains = (whitener @ moments[columns]) ** 2
+        return whitener, prices, prices + np.append(np.cumsum(gains[:0:-1])[::-1], 0)
+
+    chosen = np.full(directions, np.argmin(nested(np.arange(len(design)))[2][directions - 1 :: directions]))
+    for direction in range(directions - 1, -1, -1) if directions > 1 else ():
+        others = np.flatnonzero((degrees <= chosen[owners]) & (owners != direction))
+        chosen[direction] = np.argmin(nested(np.append(others, np.flatnonzero(owners == direction)))[2][len(others) :])
+    columns = np.flatnonzero(degrees <= chosen[owners])
+    (whitener, prices, _), solution = nested(columns), np.zeros(len(design))
+    solution[columns] = whitener.T @ (whitener @ moments[columns])
+    residual, coefficients = target - solution @ design, np.zeros((directions, DEGREE + 1))
+    coefficients[owners, degrees] = solution
+    cost = float(residual @ residual + prices[-1]) + _ANCHOR_PRICE * line.noise * abs(anchor[1]) * (
+        anchor[0] in line.measure.ends
+    )
+    places = owners[columns] * (DEGREE + 1) + degrees[columns]
+    return Segment(low, high, rows, span, coefficients, chosen, residual, cost, places, whitener)
+
+
+def best_segment(line: Line, low: float, high: float) -> Segment:
+    """Only where plain polynomials need a high degree can an end be steep."""
+    plain, *others = line.measure.anchors(low, high)
+    best = fit_segment(line, low, high, plain)
+    if best.degree >= min(4, math.isqrt(len(best.residual)) // 3):
+        return min([best, *(fit_segment(line, low, high, anchor) for anchor in others)], key=lambda each: each.cost)
+    return best
