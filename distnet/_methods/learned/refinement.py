@@ -1,0 +1,184 @@
+"""From a polynomial search to a series in learned functions: learn, solve and revise in turns."""
+
+import math
+
+import numpy as np
+
+from ..._series.pieces import SEAM
+from ..._series.slivers import sliver_deviation
+from ..adaptive.polynomial import PolynomialSpace
+from ..adaptive.race import race
+from ..adaptive.revision import revise
+from ..adaptive.search import Search, finished
+from ..adaptive.solver import solve
+from ..adaptive.space import Draft, Measured
+from ..adaptive.training import Training
+from ..dense.one_thread import one_thread
+from ..method import Fitted
+from ..sample import Sample, Workspace
+from .lesson import Learner
+
+_FEWEST_POINTS = 48
+_FIRST_POINTS = 4096  # on which the first sweeps are cheap
+_MOST_POINTS = 1 << 20  # to learn from, since the driver holds a few numbers for each
+_SURE_SCORE = 6.0
+_SWEEPS, _GAIN = 8, 0.75
+_ROUND_OFF = 1e3  # times the floor
+_TERM_SHARE = 0.6  # of what polynomials may have, since the functions cost time as well
+_SOLVER_WORK = 2e9  # terms times points times steps
+_PRUNING_SHARE = 0.1  # of the error
+
+
+class _Refinement:
+    def __init__(self, training: Training, search: Search) -> None:
+        assert isinstance(search.space, PolynomialSpace)
+        self._training, self._space, self.fit, self._freedom = training, search.space, search.latest, 0.0
+        self._learner = Learner(training.sample, self._space)
+        self._space.term_share = _TERM_SHARE
+        # Polynomials that go wild between the points must not be handed down.
+        self._tested = search.tested_error / training.scaling.scale
+        self._honest: float | None = max(search.outlook, search.latest.error)
+
+    def _measure(self, draft: Draft) -> None:
+        figures, floor = self._space.measure(draft.terms, draft.coefficients), self._training.scaling.floor
+        self.fit = Measured(draft, self._space.count, *figures, floor, self._freedom)
+
+    def _solve(self, draft: Draft) -> None:
+        self._measure(draft)
+        precondition = self._space.preconditioner(draft)
+        steps = int(np.clip(_SOLVER_WORK / (draft.terms.size * self.fit.count), 12, 50))
+        found = solve(self.fit, self._space.gram_times, precondition, 1e-4 if precondition else 5e-3, steps)
+        self._measure(draft._replace(coefficients=found))
+
+    def _largest(self, count: int) -> Draft:
+        rows = 1 + np.argsort(-np.abs(self.fit.draft.coefficients[1:]), kind="stable")[:count]
+        return self.fit.draft.take(np.append(0, rows))
+
+    def _keep_sure_terms(self) -> None:
+        """The others fit the faults of the present functions, and would hold those in place."""
+        bar = _SURE_SCORE * (self._honest or self.fit.error) / math.sqrt(self.fit.count)
+        count = max(8, int(np.count_nonzero(np.abs(self.fit.draft.coefficients[1:]) > bar)))
+        if self._honest and self.fit.count > self._space.count:  # fewer points would only blur the coefficients
+            self._measure(self._largest(count))
+        else:
+            self._solve(self._largest(min(count, self._space.count // 4)))
+
+    def use_level(self, level: int) -> None:
+        self._space.use_level(level)
+
+    def solve_again(self) -> None:
+        self._solve(self.fit.draft)
+
+    def test(self, level: int) -> float:
+        """The error on the points that a larger level adds."""
+        before = self.fit
+        self._space.use_level(level)
+        self._measure(before.draft)
+        squares = self.fit.count * self.fit.mean_square - before.count * before.mean_square
+        self.fit = before
+        return math.sqrt(max(squares, 0) / max(1, self._space.count - before.count))
+
+    def revise(self, *widths: bool) -> None:
+        for widely in widths:
+            self._training.workspace.tasks.step("fit")
+            self._solve(revise(self._space, self.fit, widely))
+
+    def sweep(self) -> float:
+        """Returns the share of the residual that the new functions alone leave."""
+        self._keep_sure_terms()
+        with one_thread():
+            lesson = self._learner.learn(self.fit, self._tested)
+        share = math.sqrt(lesson.mean_square / (self.fit.mean_square + 1e-300))
+        self._space.use_families(lesson.families)
+        self._freedom, self._honest, self._tested = lesson.freedom, None, 0.0
+        self._solve(lesson.draft)
+        self.revise(*((False, True, False) if self.fit.count <= 2 * _FIRST_POINTS else (True, False)))
+        return share
+
+    @property
+    def error(self) -> float:
+        draft = self.fit.draft
+        return math.hypot(self.fit.error, sliver_deviation(self._space.series(draft.terms, draft.coefficients)))
+
+    @property
+    def at_round_off(self) -> bool:
+        return self.fit.error < _ROUND_OFF * self.fit.floor
+
+    @property
+    def is_rough(self) -> bool:
+        learned = (family.pieces for family in self._space.families.values() if family.pieces is not None)
+        return any(np.any(each.breaks[:, 0] != SEAM) or each.anchors.any() for each in learned)
+
+    def settle(self, most: int) -> None:
+        """Beside a sliver, a residual still counts a little, as it may hide smaller jumps."""
+        for _ in range(most):
+            before = self.fit.error + self.error / 20
+            if self.at_round_off:
+                break
+            self.sweep()
+            if self.fit.error + self.error / 20 > _GAIN * before:
+                break
+
+    def fitted(self) -> Fitted:
+        scaling, sizes = self._training.scaling, np.sort(np.abs(self.fit.draft.coefficients[1:]))
+        # What is dropped must be small beside the residual too, or it would spoil all predictions for a few.
+        negligible = _PRUNING_SHARE * min(self.fit.error, self.fit.error * math.sqrt(len(sizes) / self.fit.count))
+        draft = self._largest(int(np.count_nonzero(np.cumsum(sizes**2) > negligible**2)))
+        residual = math.sqrt(self.fit.mean_square) * scaling.scale
+        return Fitted(finished(self._space, draft, scaling), residual, None, self.fit.error * scaling.scale)
+
+
+def _score(error: float, freedom: float, count: int) -> float:
+    """A residual flatters the more, the more was chosen to suit it."""
+    return error / max(0.1, 1 - 1.5 * freedom / count)
+
+
+def _refined(training: Training, search: Search, rival: Fitted) -> Fitted | None:
+    counts = [training.count(sizes) for sizes in training.levels]
+    if counts[-1] < _FEWEST_POINTS or rival.own_error / training.scaling.scale < _ROUND_OFF * training.scaling.floor:
+        return None
+    refinement, top = _Refinement(training, search), len(counts) - 1
+    first, last = (max(0, int(np.searchsorted(counts, most, "right")) - 1) for most in (_FIRST_POINTS, _MOST_POINTS))
+    first = top if counts[-1] <= 2 * _FIRST_POINTS else first
+
+    def score() -> float:
+        return _score(refinement.fit.error, refinement.fit.draft.terms.size + refinement.fit.learned, counts[-1])
+
+    bar = _score(rival.own_error / training.scaling.scale, rival.series.terms.size, counts[-1])
+    refinement.use_level(first)
+    refinement.sweep()
+    if first == top:
+        hopeful = score() < _GAIN * bar
+    else:
+        tested = dict(search.history).get(counts[first], math.inf) / training.scaling.scale
+        hopeful = refinement.test(first + 1) < tested / 2
+        refinement.use_level(first)
+    if not (hopeful or refinement.is_rough):
+        return None
+    refinement.settle(_SWEEPS if first == top else 2)
+    if last > first:
+        refinement.use_level(last)
+        for _ in range(3):
+            if refinement.sweep() > 0.4 or refinement.at_round_off:
+                break
+    if top > last:
+        refinement.use_level(top)
+        refinement.solve_again()
+        refinement.revise(True)
+    refinement.revise(False)
+    found = refinement.fitted()
+    margin = 1 - 10 / counts[-1] if refinement.is_rough else _GAIN
+    wins = found.series.basis == "learned" and score() < margin * bar
+    return found._replace(history=rival.history) if wins else None
+
+
+def search_and_learn(sample: Sample, workspace: Workspace, basis: str) -> tuple[Fitted, Fitted | None]:
+    """The sparse search's fit in that basis, and one in learned functions if that is better by its residual."""
+    training = Training(sample, workspace)
+    searched, polynomials = race(training, basis)
+    return searched, _refined(training, polynomials, searched)
+
+
+def fit_learned(sample: Sample, workspace: Workspace, basis: str = "polynomial") -> Fitted:
+    searched, learned = search_and_learn(sample, workspace, basis)
+    return learned or searched
