@@ -12,6 +12,7 @@ from ._moved import forward_old_names as _forward_old_names
 
 if TYPE_CHECKING:
     from . import plots as plots
+    from ._answers.breaks import Break
     from ._answers.estimate import Estimate
     from ._answers.shapley import ShapleyEffects
     from ._answers.sobol import SobolIndices
@@ -49,6 +50,7 @@ _MODULES = {
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
     "_problem.correlated": "Correlated",
+    "_answers.breaks": "Break",
     "_answers.estimate": "Estimate",
     "_answers.shapley": "ShapleyEffects",
     "_answers.sobol": "SobolIndices",
@@ -56,10 +58,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "Adaptive", "Choice", "CoefficientTable", "Command", "Correlated", "DistnetError", "DistnetWarning", "Estimate",
-    "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points", "Regressor", "ShapleyEffects",
-    "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate",
-    "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report", "status", "submit",
+    "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "DistnetError", "DistnetWarning",
+    "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points", "Regressor",
+    "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet",
+    "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report",
+    "status", "submit",
 ]  # fmt: skip
 
 

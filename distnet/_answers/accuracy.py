@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._series.series import Series
+from .._series.slivers import sliver_deviation
 
 _KEPT_PAIRS = 1024
 ROUND_OFF = 4 * float(np.finfo(float).eps)  # relative to a constant, the deviation that computing it leaves
@@ -123,3 +124,20 @@ def assess_trial(series: Series, trial: Trial) -> Accuracy:
     # That distance is measured on many points, but tends to lie far out in a tail.
     low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
     return replace(found, low_factor=low, high_factor=high)
+
+
+def sliver_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
+    """With this share of the squared error in slivers: a jump may lie at its edge, or at the end of its gap."""
+    return np.sqrt((1 - share) * low**2 + share * 0.02), np.sqrt((1 - share) * high**2 + share * 2.2)
+
+
+def with_slivers(accuracy: Accuracy, series: Series, moments: Series) -> Accuracy:
+    """For figures that were measured outside the slivers."""
+    if not (sliver := sliver_deviation(series)) or math.isnan(accuracy.error):
+        return accuracy
+    deviation = float(np.hypot.reduce(moments.coefficients[moments.terms.lengths > 0]))
+    error = math.hypot(accuracy.error, sliver / math.hypot(deviation, moments.mean))
+    low, high = sliver_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
+    return Accuracy(
+        error, math.hypot(accuracy.error_over_std, sliver / deviation), float(low), float(high), accuracy.pairs
+    )

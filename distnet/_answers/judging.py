@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
-from .accuracy import Trial
+from .accuracy import Trial, with_slivers
 from .error_map import MOST_RUNS, Tests, map_errors
 from .fit import Output, deviation_of
 
@@ -35,6 +35,7 @@ def with_errors(
     assert trial.places is not None
     points, actual = points_at(trial.places[rows]), trial.actual[rows]
     predicted, errors = series.values(inputs, points), np.abs(actual - trial.predicted[rows])
+    errors = errors * (trial.weights[rows] > 0)
     if trial.doubt:
         # Folds stand in for the series. What it lost in copying a mix lies mostly in the tails; the rest shows here.
         # A factor above 1 stands for those tails too.
@@ -43,4 +44,5 @@ def with_errors(
     tests, deviation = Tests(points, predicted, errors[:, None], trial.weights[rows]), deviation_of(output)
     found = map_errors(inputs, tests, rough_totals(series.terms, series.coefficients, inputs.dim), deviation)
     earlier = tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation)
-    return replace(output, error_map=found, history=earlier)
+    accuracy = with_slivers(output.accuracy, series, output.moments)
+    return replace(output, accuracy=accuracy, error_map=found, history=earlier)

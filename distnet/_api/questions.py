@@ -12,6 +12,8 @@ from .._answers.fit import Fit, Output
 from .._errors import ArgumentTypeError, DistnetError, listing, real_number
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
+from .._series.bundle import Bundle
+from .._series.slivers import gaps
 
 LEAST_CHANCE = 1e-10
 _UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
@@ -145,4 +147,10 @@ def half_widths(
         )
     leading = np.ascontiguousarray(points.T[error_map.terrain.leading])
     widths = np.add(*error_map.sizes(inputs, leading, values)) * error_map.width(level)
-    return np.outer(widths, output.evidence.errors) if isinstance(output, ArrayOutput) else widths
+    widths = np.outer(widths, output.evidence.errors) if isinstance(output, ArrayOutput) else widths
+    # Between the two runs next to a jump, the model may be on either side of it.
+    whole = output.series
+    for j, ends, inside in gaps(whole.shared if isinstance(whole, Bundle) else whole, inputs, points):
+        sides = (whole.values(inputs, np.where(np.arange(inputs.dim) == j, end, points[inside])) for end in ends)
+        widths[inside] += np.abs(np.subtract(*sides))
+    return widths

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._answers.accuracy import Accuracy
 from .._answers.arrays import ArrayOutput
+from .._answers.breaks import breaks_of, in_words
 from .._answers.fit import Fit, Output
 from .._errors import listing
 from .._markup import table, tag
@@ -27,7 +28,7 @@ def _error(accuracy: Accuracy) -> str:
     return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
 
 
-def _lines(output: Output | ArrayOutput, fit: Fit) -> str:
+def _lines(output: Output | ArrayOutput, inputs: Inputs, fit: Fit) -> str:
     accuracy, what = output.accuracy, f"{output.series.terms.size:,} {output.series.basis} terms"
     if isinstance(output, ArrayOutput):
         bundle, layout = output.series, fit.layout
@@ -40,11 +41,11 @@ def _lines(output: Output | ArrayOutput, fit: Fit) -> str:
         what = f"{axes} cells{masked}, {count} component{'s' * (count != 1)} of {what}\n   "
     else:
         name, what = output.name, what + ","
-    mean, deviation = _moments(output)
+    (mean, deviation), found = _moments(output), breaks_of(output, inputs, fit.runs.good)
     return (
         f"  {name}: {what} mean {mean}, standard deviation {deviation}\n"
         f"    error {_error(accuracy)}, {accuracy.error_over_std:.2e} of the standard deviation"
-    )
+    ) + f"\n    found {in_words(found)}" * bool(found)
 
 
 def _title(inputs: Inputs, fit: Fit) -> str:
@@ -53,7 +54,7 @@ def _title(inputs: Inputs, fit: Fit) -> str:
 
 
 def summary(inputs: Inputs, fit: Fit) -> str:
-    lines = [_title(inputs, fit), *(_lines(output, fit) for output in fit.outputs[:_SHOWN])]
+    lines = [_title(inputs, fit), *(_lines(output, inputs, fit) for output in fit.outputs[:_SHOWN])]
     if len(fit.outputs) > _SHOWN:
         lines.append(f"  and {len(fit.outputs) - _SHOWN:,} more outputs")
     return "\n".join([*lines, *(f"  note: {note}" for note in fit.notes)])
@@ -72,5 +73,11 @@ def outputs_table(fit: Fit, caption: str = "") -> str:
     return table(header, map(row, fit.judged if fit.layout.width <= _LISTED else fit.outputs), caption)
 
 
+def findings(inputs: Inputs, fit: Fit) -> list[str]:
+    found = ((output.name, breaks_of(output, inputs, fit.runs.good)) for output in fit.outputs[:_SHOWN])
+    return [f"The runs of {name!r} show {in_words(breaks)}." for name, breaks in found if breaks]
+
+
 def summary_html(inputs: Inputs, fit: Fit) -> str:
-    return outputs_table(fit, _title(inputs, fit)) + "".join(tag("p", note) for note in fit.notes)
+    remarks = (tag("p", each) for each in (*findings(inputs, fit), *fit.notes))
+    return outputs_table(fit, _title(inputs, fit)) + "".join(remarks)

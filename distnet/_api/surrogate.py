@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._answers.arrays import ArrayOutput
+from .._answers.breaks import Break, breaks_of
 from .._answers.cell_indices import indices_of
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit, cell_of
@@ -120,7 +121,7 @@ class Surrogate:
 
     @property
     def indices(self) -> np.ndarray:
-        """``(terms, inputs)`` Walsh indices or degrees, built on demand."""
+        """``(terms, inputs)`` Walsh indices, degrees or numbers of learned functions, built on demand."""
         return self._fit.only("indices").series.terms.dense(self._inputs.dim)
 
     @property
@@ -129,9 +130,15 @@ class Surrogate:
 
     @property
     def basis(self) -> Any:
-        """``"walsh"`` or ``"polynomial"``; a tuple of them if the outputs differ."""
+        """``"walsh"``, ``"polynomial"`` or ``"learned"``; a tuple of them if the outputs differ."""
         bases = tuple(output.series.basis for output in self._fit.outputs)
         return bases[0] if len(set(bases)) == 1 else bases
+
+    @property
+    def breaks(self) -> tuple[Break, ...]:
+        """The jumps, kinks and steep ends that the runs show; for each output, the largest first."""
+        runs = self._fit.runs.good
+        return tuple(each for output in self._fit.outputs for each in breaks_of(output, self._inputs, runs))
 
     @property
     def mean(self) -> Any:

@@ -10,6 +10,7 @@ from .._answers.anova import stand_in
 from .._answers.fit import Output
 from .._answers.judging import with_errors
 from .._methods.method import Context, Fitted
+from .._series.slivers import in_slivers
 from .._store.design import HELD_OUT
 
 
@@ -22,6 +23,7 @@ def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, flo
     for numbers in np.array_split(good, len(good) * inputs.dim // (1 << 20) + 1):
         unit = store.unit_points(HELD_OUT, numbers)
         weights, points = store.lean.weights(unit), inputs.to_physical(unit)
+        weights = weights * ~in_slivers(series, inputs, points)
         parts.append([weights, *(each.values(inputs, points) for each in (series, change) if each is not None)])
     weights, predicted, *changes = np.hstack(parts)
     missed = (

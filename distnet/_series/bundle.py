@@ -10,7 +10,7 @@ from .._kernels.term_table import first_occurrences
 from .._kernels.terms import concatenate, constant_term
 from .._problem.inputs import Inputs
 from .families import Families
-from .polynomial import PolynomialSeries
+from .learned import series_in
 from .series import Series
 from .walsh import WalshSeries
 
@@ -30,15 +30,15 @@ class Bundle:
         self.varying = np.flatnonzero(shared.terms.lengths > 0)
 
     @classmethod
-    def of(cls, components: Sequence[Series], inputs: Inputs, loadings: np.ndarray, offset: np.ndarray) -> "Bundle":
-        """The components have one basis."""
+    def of(cls, components: Sequence[Series], families: Families, loadings: np.ndarray, offset: np.ndarray) -> "Bundle":
+        """The components are all in Walsh functions, or all in these families."""
         listed = concatenate([constant_term(), *(each.terms for each in components)])
         kept, rows = np.unique(first_occurrences(listed), return_inverse=True)
         matrix, terms, blank = np.zeros((len(kept), len(components))), listed.take(kept), np.zeros(len(kept))
         columns = np.repeat(np.arange(len(components)), [each.terms.size for each in components])
         matrix[rows[1:], columns] = np.concatenate([blank[:0], *(each.coefficients for each in components)])
         walsh = any(each.basis == "walsh" for each in components)
-        shared = WalshSeries(terms, blank) if walsh else PolynomialSeries.of(terms, blank, Families(inputs))
+        shared = WalshSeries(terms, blank) if walsh else series_in(terms, blank, families)
         return cls(shared, matrix, loadings, offset)
 
     @functools.cached_property
@@ -51,9 +51,13 @@ class Bundle:
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         """Each cell's root mean square in these terms."""
+        return self.norms_of(self.matrix[rows])
+
+    def norms_of(self, matrix: np.ndarray) -> np.ndarray:
+        """The same for any ``(orthonormal functions, components)`` coefficients."""
         norms = 0 * self.offset
-        if len(rows) and self.matrix.shape[1]:
-            factor = np.linalg.qr(self.matrix[rows], "r")
+        if matrix.size:
+            factor = np.linalg.qr(matrix, "r")
             for cells in (slice(at, at + _BLOCK_CELLS) for at in range(0, len(norms), _BLOCK_CELLS)):
                 parts = factor @ self.loadings[:, cells]
                 sizes = np.abs(parts).max(axis=0) + np.finfo(float).tiny  # squares must not overflow

@@ -60,6 +60,10 @@ class AdaptiveMethod(Method):
     def _mixes(self) -> bool:
         return self.settings.effort == "full" and self.settings.basis != "walsh"
 
+    @property
+    def _learns(self) -> bool:
+        return self.settings.basis == "learned" or (self.settings.basis == "auto" and self._mixes)
+
     def fit_identity(self) -> dict[str, Any]:
         return {"basis": self.settings.basis} | ({"effort": "full"} if self._mixes else {})
 
@@ -86,20 +90,25 @@ class AdaptiveMethod(Method):
         return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
 
     def fit(self, context: Context, output: int) -> Fitted:
-        design, basis = context.design, self.settings.basis
+        design, basis = context.design, self.settings.basis.replace("learned", "polynomial")
         sample = NetSample(context.store, context.inputs, design.net_sizes, output)
         workspace = Workspace(context.tasks, None if isinstance(context.tasks, InPlace) else context.scratch)
         dense = self._mixes and dense_rows(sum(design.net_sizes), context.inputs.dim) > 0
         pooled = design.held_out < _ENOUGH_HELD_OUT and (dense or design.spread is not None)
-        if not (dense or pooled):
+        if not (dense or pooled or self._learns):
             return fit_sparse(sample, workspace, basis)
-        from ..mix.mixture import fit_mix  # it loads much of SciPy
+        # These load much of SciPy.
+        from ..learned.refinement import fit_learned
+        from ..mix.mixture import fit_mix
 
-        rows = _rows(context, output, pooled)
-        fitted = fit_mix(sample, rows, workspace, basis, context.store.seed, dense=dense, beside=self._beside)
+        if not (dense or pooled):
+            return fit_learned(sample, workspace, basis)
+        rows, seed = _rows(context, output, pooled), context.store.seed
+        fitted = fit_mix(sample, rows, workspace, basis, seed, dense=dense, learn=self._learns, beside=self._beside)
         return fitted if pooled else fitted._replace(trial=None)
 
     def fit_several(self, context: Context, outputs: range, basis: str | None, error: float) -> list[Fitted]:
+        basis = "polynomial" if basis == "learned" and not self._learns else basis
         method = AdaptiveMethod(replace(self.settings, basis=basis or self.settings.basis), error)
         if len(outputs) == 1 or sum(context.design.net_sizes) > TASK_ROWS:
             return [method.fit(context, output) for output in outputs]

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from ..._errors import DistnetError, real_number, suggestion, whole_number
 
 MIN_BUDGET, MAX_BUDGET = 16, 1 << 26
-BASES = ("auto", "polynomial", "walsh")
+BASES = ("auto", "learned", "polynomial", "walsh")
 EFFORTS = ("full", "quick")
 
 
@@ -20,16 +20,16 @@ class Adaptive:
     ----------
     budget : int
         The evaluations to spend, held-out ones included; at least 16.
-    basis : {"auto", "walsh", "polynomial"}
-        Walsh functions suit jumps and roughness, polynomials suit smooth models. "auto" chooses for
-        each output.
+    basis : {"auto", "learned", "polynomial", "walsh"}
+        "learned" replaces an input's polynomials by functions of its own, with the kinks, jumps and steep ends
+        that the data show, where that is better. Walsh functions suit other roughness. "auto" chooses for each output.
     tolerance : float, optional
         Start small, and double the evaluations until every output's `error` is at most this.
     allow_failures : float
         The share of points, below 1, that may fail without stopping the run.
     effort : {"full", "quick"}
         "full" mixes Gaussian processes with the sparse search, which pays up to some thousands of
-        evaluations and takes seconds. "quick" is the search alone.
+        evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
     """
 
     budget: int

@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._answers.accuracy import interval_factors, log_spread
+from ..._answers.accuracy import interval_factors, log_spread, sliver_factors
 from ..._answers.anova import stand_in
-from ..._answers.arrays import ArrayOutput, Evidence, History
+from ..._answers.arrays import ArrayOutput, Evidence, History, pooled_ratio
 from ..._answers.error_map import MOST_RUNS, Tests, map_errors
 from ..._answers.judging import PointsAt, mapped_runs, rough_totals
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
+from ..._series.families import Families
+from ..._series.slivers import sliver_rows
 from ..dense.one_thread import one_thread
+from ..learned.pooling import pooled
 from ..sample import Tasks
 from .directions import Directions
 from .selection import Component
@@ -23,6 +26,7 @@ from .strips import Strip
 
 _EXAMPLE_VALUES = 1 << 14
 _MAPPED_CELLS = 128
+_SLIVER_SPREAD = 0.6  # of the logarithm of an error that lies in a sliver
 
 
 class _Test(NamedTuple):
@@ -42,7 +46,7 @@ def _test_of(components: list[Component], runs: int, cells: int) -> _Test:
     weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(trials)))
     for k, (trial, own) in enumerate(zip(trials, places, strict=True)):
         rows = np.intersect1d(common, own, return_indices=True)[2]
-        predicted[:, k], weights = trial.predicted[rows], trial.weights[rows]
+        predicted[:, k], weights = trial.predicted[rows], trial.weights[rows] * (weights > 0)
         expected[:, k] = trial.actual[rows] + trial.factor * (trial.predicted - trial.actual)[rows]
     shown = min(len(common), max(3, min(runs // 8, _EXAMPLE_VALUES // cells)))
     return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
@@ -94,6 +98,17 @@ def _history(components: list[Component], directions: Directions, error: float) 
     return tuple((int(size), own) for size, own in zip(sizes, errors.tolist(), strict=True) if own < 1e6)
 
 
+def _in_shared_families(components: list[Component], inputs: Inputs) -> tuple[list[Component], Families]:
+    errors = [math.sqrt(each.squared_error) for each in components]
+    with one_thread():
+        parts, families, moved = pooled([each.series for each in components], errors, inputs)
+    growths = np.hypot(1, moved / np.maximum(errors, 1e-6 * moved + 1e-300))
+    return [
+        Component(series, each.trial._replace(factor=each.trial.factor * growth), each.history)
+        for series, each, growth in zip(parts, components, growths.tolist(), strict=True)
+    ], families
+
+
 def assemble(
     name: str,
     inputs: Inputs,
@@ -103,7 +118,7 @@ def assemble(
     points_at: PointsAt,
     tasks: Tasks,
 ) -> ArrayOutput:
-    components = list(kept.values())
+    components, families = _in_shared_families(list(kept.values()), inputs)
     test = _test_of(components, len(directions.vectors), directions.cells)
     parts = tasks.map("validate", [partial(_examine, each, directions.only(list(kept)), test) for each in strips])
     squares = np.sum([part.squares for part in parts], axis=0)
@@ -113,14 +128,21 @@ def assemble(
     rows = mapped_runs(inputs)
     ratios = np.hstack([part.ratios for part in parts])[rows]
     del parts
-    bundle = Bundle.of([each.series.without(inputs.fixed) for each in components], inputs, loadings, offset)
+    bundle = Bundle.of([each.series.without(inputs.fixed) for each in components], families, loadings, offset)
     moments = stand_in(bundle, inputs)
     # A good series knows the model's deviation better than the few runs do.
     deviations = np.where(errors < seen / 2, np.hypot((moments or bundle).deviation, errors), seen)
     doubt = max((each.trial.doubt for each in components), default=0.0)
     spreads = log_spread(variations, max(1, len(test.runs)), 1.0, doubt)
+    factors, slivers = interval_factors(squares, 1.0, doubt), bundle.norms_of(sliver_rows(bundle.shared, bundle.matrix))
+    if np.any(slivers > 0):
+        errors = np.hypot(errors, slivers)
+        own = (slivers / np.maximum(errors, np.finfo(float).tiny)) ** 2
+        spreads = np.sqrt((1 - own) * spreads**2 + own * _SLIVER_SPREAD**2)
+        low, high = sliver_factors(*factors, pooled_ratio(slivers, errors) ** 2)
+        factors = float(low), float(high)
     evidence = Evidence(errors, deviations, spreads, examples, directions.vectors[:, :1].ravel())
-    output = ArrayOutput(name, bundle, evidence, interval_factors(squares, 1.0, doubt), stand_in=moments)
+    output = ArrayOutput(name, bundle, evidence, factors, stand_in=moments)
     error, shares = output.accuracy.error_over_std, rough_totals(bundle.terms, bundle.matrix, inputs.dim)
     ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
     tests = Tests(points_at(test.runs[rows]), np.zeros(len(ratios)), ratios, test.weights[rows])

@@ -38,7 +38,7 @@ class Wave(NamedTuple):
     """Components to fit side by side."""
 
     numbers: range
-    basis: str | None  # that of the first, since a cell's series must be orthonormal
+    basis: str | None  # Walsh functions cannot join the others in one orthonormal series
     error: float  # of those before
 
 
@@ -50,7 +50,7 @@ def _worth_fitting(hopes: np.ndarray, squared_error: float) -> int:
 
 
 def select(directions: Directions, fit: Callable[[Wave], list[Component]]) -> dict[int, Component]:
-    variances, kept = directions.variances, {}
+    variances, kept, bases = directions.variances, {}, set[str]()
     done, basis, missed, wanted = 0, None, 0.0, min(1, len(variances))
     while wanted:
         numbers = range(done, done + min(wanted, max(3, done // 3)))
@@ -60,7 +60,10 @@ def select(directions: Directions, fit: Callable[[Wave], list[Component]]) -> di
             missed, gained = missed + error, gained + variances[number] - error
             if component.helps:
                 kept[number] = component
-        done, basis = numbers.stop, found[0].series.basis
+        # Learning takes time, so it ends where the leading components have had no use for it.
+        bases |= {each.series.basis for each in found}
+        basis = "walsh" if "walsh" in bases else "learned" if "learned" in bases or not done else "polynomial"
+        done = numbers.stop
         left = directions.total - float(variances[:done].sum())
         hopes = variances[done:] * (gained / float(variances[numbers].sum()) if done > 1 else 1.0)
         if len(found[0].trial.actual):

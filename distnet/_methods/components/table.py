@@ -39,7 +39,10 @@ def fit_array(
         side_by_side = len(wave.numbers) > 1 and len(rows_of) <= TASK_ROWS
         space = Workspace() if side_by_side else Workspace(tasks)
         data = (merge_repeats(points, scores[:, number], seed)[:2] for number in wave.numbers)
-        jobs = [partial(fit_table, inputs, *own, limits, space, seed, wave.error) for own in data]
+        jobs = [
+            partial(fit_table, inputs, *own, limits, space, seed, wave.error, wave.basis != "polynomial")
+            for own in data
+        ]
         found = (tasks if side_by_side else InPlace()).map("components", jobs)
         return [
             Component(each.series, each.trial._replace(places=rows_of[each.trial.places]), each.history)

@@ -1,7 +1,7 @@
 """Cross-validation of the members, in rounds, so that little is spent on those that lose clearly."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._series.slivers import in_slivers
 from ..adaptive.race import fit_sparse
 from ..adaptive.training import Scaling
 from ..dense.members import Data, Member, try_fold
+from ..learned.refinement import fit_learned
 from ..sample import Sample, Tasks, Without, Workspace
 from .outlook import process_factor
 from .rows import Rows
@@ -29,9 +31,13 @@ class Entry:
 
 
 def _search_fold(sample: Sample, basis: str, scaling: Scaling, fold: Rows) -> tuple[np.ndarray, float]:
-    fitted = fit_sparse(Without(sample, fold.places), Workspace(), basis)
+    rest = Without(sample, fold.places)
+    fitted = fit_learned(rest, Workspace()) if basis == "learned" else fit_sparse(rest, Workspace(), basis)
     with np.errstate(all="ignore"):
-        return scaling.apply(fitted.series.values(sample.inputs, fold.points))[0], fitted.own_error
+        predicted = fitted.series.values(sample.inputs, fold.points)
+        # The error in the slivers is reckoned apart.
+        predicted = np.where(in_slivers(fitted.series, sample.inputs, fold.points), fold.values, predicted)
+        return scaling.apply(predicted)[0], fitted.own_error
 
 
 def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
@@ -56,11 +62,11 @@ def cross_validate(
     tasks: Tasks,
     *,
     hasty: bool = False,
-    floor: float = 0.0,
+    floors: Mapping[Member | str, float] | None = None,
 ) -> list[Entry]:
     """The entries that stay in the race: if ``hasty``, the first round's winner. The dense members need ``data``.
 
-    The final polynomial search may go astray where those of the folds do not, so its own error is their ``floor``.
+    ``floors`` has what a search's final fit shows of its error: it may go astray where those of the folds do not.
     """
 
     def task(member: Member | str, fold: np.ndarray) -> Any:
@@ -80,7 +86,7 @@ def cross_validate(
             predicted = np.concatenate([result[0] for result in entry.results])
             entry.residuals = np.clip(np.nan_to_num(scaling.apply(tested.values)[0] - predicted, nan=1e50), -1e50, 1e50)
         errors = [
-            max(root_mean_square(entry.residuals, tested.weights), floor * (entry.member == "polynomial"))
+            max(root_mean_square(entry.residuals, tested.weights), (floors or {}).get(entry.member, 0.0))
             for entry in entries
         ]
         best = min(error * _wildness(entry, data) for entry, error in zip(entries, errors, strict=True))

@@ -15,15 +15,18 @@ from ..._kernels.terms import concatenate
 from ..._series.families import Families, variable_at
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
+from ..._series.slivers import sliver_deviation
 from ..adaptive.race import fit_sparse
 from ..adaptive.training import scaling_of
 from ..dense.members import Data, Member, Trained, learning_curve, members_for, train
 from ..dense.one_thread import one_thread
+from ..learned.refinement import search_and_learn
 from ..method import Fitted
 from ..sample import InPlace, Sample, Tasks, Workspace
 from .contest import Entry, cross_validate, root_mean_square
 from .fresh import Fresh
 from .outlook import process_factor, progress_factor, search_factor
+from .rivals import RIVALS, winning_rival
 from .rows import TASK_ROWS, Rows, dense_rows, folds_of
 from .teaching import teach
 from .weights import shares_of
@@ -32,7 +35,7 @@ _FEWEST_POINTS = 10
 _ROUND_OFF = 1e-10  # of the values' deviation
 _FRESH_POINTS = 512
 _TEACHING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the mix's error
-_WALSH_MARGIN = 0.9  # the mix is flattered a little by the choice of its shares
+_OUTCLASSING = 20
 _DOUBT = 0.25
 _PART = 0.2  # of the error of a whole, below which that of one part hardly counts
 
@@ -88,21 +91,47 @@ class _Mix:
         variables = self._known[:, self._used]
         self._data = Data(variables, self._values[:count], cut, self._origin, fresh[:, self._used], weights)
 
-    def with_dense(self, searched: Fitted, walsh: bool) -> Fitted:
+    def _floor(self, learned: Fitted) -> float:
+        """Other members err near a jump too, whether or not the folds show it."""
+        return sliver_deviation(learned.series) / 2 / self._scaling.scale
+
+    def outclassing(self, searched: Fitted, learned: Fitted) -> Fitted | None:
+        """With many points, the dense members take long, and do not gain this much on the search."""
+        folds, rows = folds_of(len(self._values)), self._rows
+        if len(folds) > 1 or _OUTCLASSING * learned.own_error > searched.own_error:
+            return None
+        [entry] = cross_validate(["learned"], self._sample, rows, self._scaling, folds, None, self._space.tasks)
+        error = root_mean_square(entry.residuals, rows.weights[folds[0]])
+        return (
+            self._alone(entry, learned, folds)
+            if _OUTCLASSING * error < searched.own_error / self._scaling.scale
+            else None
+        )
+
+    def with_dense(self, searched: Fitted, walsh: bool, learned: Fitted | None) -> Fitted:
         self._prepare()
         count = len(self._data.values)
         folds, tasks = folds_of(count), self._space.tasks if count <= TASK_ROWS else _InDriver(self._space.tasks)
-        members: list[Member | str] = ["polynomial", *(["walsh"] if walsh else []), *members_for(self._data)]
+        searches = ["polynomial", *["walsh"] * walsh, *["learned"] * bool(learned)]
+        members: list[Member | str] = [*searches, *members_for(self._data)]
         minor = bool(self._values.std() < self._beside)  # a mix would hardly change the error of the whole
-        floor = searched.own_error / self._scaling.scale
+        floor = self._floor(learned) if learned else 0.0
+        floors: dict[Member | str, float] = {"polynomial": searched.own_error / self._scaling.scale, "learned": floor}
         entries = cross_validate(
-            members, self._sample, self._rows, self._scaling, folds, self._data, tasks, hasty=minor, floor=floor
+            members, self._sample, self._rows, self._scaling, folds, self._data, tasks, hasty=minor, floors=floors
         )
         weights = self._rows.weights[np.concatenate(folds)]
-        rival = next((entry for entry in entries if entry.member == "walsh"), None)
-        entries = [entry for entry in entries if entry is not rival]
-        if rival is not None and not entries:
-            return self._alone(rival, fit_sparse(self._sample, self._space, "walsh"), folds)
+        rivals = [entry for entry in entries if entry.member in RIVALS]
+        entries = [entry for entry in entries if entry.member not in RIVALS]
+
+        def rival_to(mixed: np.ndarray | None) -> Fitted | None:
+            if (rival := winning_rival(rivals, floor, mixed, weights)) is None:
+                return None
+            own = learned if rival.member == "learned" else None
+            return self._alone(rival, own or fit_sparse(self._sample, self._space, "walsh"), folds)
+
+        if not entries and (found := rival_to(None)):
+            return found
         residuals = np.column_stack([entry.residuals for entry in entries])
         factors = np.array(
             [
@@ -118,8 +147,8 @@ class _Mix:
         with one_thread():
             shares = shares_of(residuals * factors ** (1 - noise) * np.sqrt(weights)[:, None])
         mixed = np.sum(residuals * shares, axis=1)
-        if rival and root_mean_square(rival.residuals, weights) < _WALSH_MARGIN * root_mean_square(mixed, weights):
-            return self._alone(rival, fit_sparse(self._sample, self._space, "walsh"), folds)
+        if found := rival_to(mixed):
+            return found
 
         dense = [n for n, entry in enumerate(entries) if shares[n] and isinstance(entry.member, Member)]
         if not dense:
@@ -182,12 +211,23 @@ class _InDriver(InPlace):
 
 
 def fit_mix(
-    sample: Sample, rows: Rows, space: Workspace, basis: str, seed: int, *, dense: bool, beside: float = 0.0
+    sample: Sample,
+    rows: Rows,
+    space: Workspace,
+    basis: str,
+    seed: int,
+    *,
+    dense: bool,
+    learn: bool,
+    beside: float = 0.0,
 ) -> Fitted:
     """A fit to all the rows, with its trial. Without ``dense`` members, that of the search alone."""
     if (seen := int(np.sum(rows.places >= 0))) < _FEWEST_POINTS:
         raise ModelError(f"Only {seen} points have a value, too few for a fit. Mend the model, or raise the budget.")
-    mix, searched = _Mix(sample, rows, space, seed, beside), fit_sparse(sample, space, "polynomial" if dense else basis)
+    mix, first = _Mix(sample, rows, space, seed, beside), "polynomial" if dense else basis
+    searched, learned = search_and_learn(sample, space, first) if learn else (fit_sparse(sample, space, first), None)
     if not dense or mix.at_round_off(searched):
-        return mix.search_alone(searched)
-    return mix.with_dense(searched, walsh=basis == "auto" and sample.nets is not None)
+        return mix.search_alone(learned if learned and not mix.at_round_off(searched) else searched)
+    if learned and (found := mix.outclassing(searched, learned)):
+        return found
+    return mix.with_dense(searched, basis == "auto" and sample.nets is not None, learned)

@@ -4,7 +4,9 @@ import numpy as np
 
 from ..._answers.accuracy import Trial
 from ..._problem.inputs import Inputs
+from ..._series.slivers import in_slivers
 from ..adaptive.race import fit_sparse
+from ..learned.refinement import fit_learned
 from ..method import Fitted
 from ..sample import ArraySample, Workspace
 from .mixture import fit_mix
@@ -48,14 +50,17 @@ def fit_table(
     space: Workspace,
     seed: int,
     beside: float = 0.0,
+    learn: bool = True,
 ) -> Fitted:
     """For the results of `merge_repeats`. The fit comes with its trial."""
     count = len(values)
     if count <= _CROSS_VALIDATED:
         rows = Rows(points, values, np.ones(count), np.arange(count))
         sample, dense = ArraySample(inputs, points, values, most_degrees), dense_rows(count, inputs.dim) > 0
-        return fit_mix(sample, rows, space, "polynomial", seed, dense=dense, beside=beside)
+        return fit_mix(sample, rows, space, "polynomial", seed, dense=dense, learn=learn, beside=beside)
     kept = count - min(count // 16, _MOST_HELD_OUT)
-    fitted = fit_sparse(ArraySample(inputs, points[:kept], values[:kept], most_degrees), space)
-    predicted = fitted.series.values(inputs, points[kept:])
-    return fitted._replace(trial=Trial(values[kept:], predicted, np.ones(count - kept), places=np.arange(kept, count)))
+    fitted = (fit_learned if learn else fit_sparse)(
+        ArraySample(inputs, points[:kept], values[:kept], most_degrees), space
+    )
+    predicted, outside = fitted.series.values(inputs, points[kept:]), ~in_slivers(fitted.series, inputs, points[kept:])
+    return fitted._replace(trial=Trial(values[kept:], predicted, 1.0 * outside, places=np.arange(kept, count)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._answers.arrays import ArrayOutput
 from ..._answers.fit import Output
+from ..._api.summary import findings
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import listing
 from ..influence import has_sobol, negligible_inputs
@@ -75,8 +76,14 @@ def _next_step(output: Output | ArrayOutput, runs: int, method: str) -> str:
 
 def verdict(surrogate: Surrogate, names: tuple[str, ...], shares: np.ndarray) -> list[str]:
     """Of one output that varies, whose variance has these ``shares``."""
-    fit = contents(surrogate)[1]
+    inputs, fit = contents(surrogate)
     [output], method = fit.outputs, fit.settings.get("method", "")
     blind = output.accuracy.error_over_std > _BLIND
     leaders = "It is too poor to say which inputs matter." if blind else _leaders(surrogate, names, shares)
-    return [_quality(output), leaders, _fixable(surrogate), _next_step(output, fit.runs.good, method)]
+    return [
+        _quality(output),
+        leaders,
+        *findings(inputs, fit),
+        _fixable(surrogate),
+        _next_step(output, fit.runs.good, method),
+    ]
