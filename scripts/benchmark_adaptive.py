@@ -102,11 +102,18 @@ def unseen():
         "uqtestfuns model, one seed",
         "inputs",
         *(f"{basis} at {budget:,}" for basis in ("walsh", "auto") for budget in budgets),
+        "breaks reported",
     )
     for name in UNSEEN.split():
         case = Case(name)
         methods = [Adaptive(budget, basis=basis) for basis in ("walsh", "auto") for budget in budgets]
-        row(name, case.dim, *(short(case.error(fit(case, method, 1))) for method in methods))
+        fits = [fit(case, method, 1) for method in methods]
+        row(
+            name,
+            case.dim,
+            *(short(case.error(each)) for each in fits),
+            ", ".join(str(len(each.breaks)) for each in fits[3:]),
+        )
 
 
 def error_figure():

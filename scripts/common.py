@@ -8,6 +8,7 @@ import numpy as np
 
 from distnet._problem.given import as_inputs
 from pipelines import models
+from pipelines.rough import ROUGH
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 _SHUFFLE = np.random.default_rng(0).permutation(1000)
@@ -33,7 +34,7 @@ class Case:
 
     def __init__(self, name, test_points=1 << 17):
         self.name = name
-        self.clean, self.inputs = MODELS.get(name) or _from_uqtestfuns(name)
+        self.clean, self.inputs = (MODELS.get(name) or ROUGH.get(name) or _from_uqtestfuns(name))[:2]
         self.to_physical, self.dim = as_inputs(self.inputs).to_physical, as_inputs(self.inputs).dim
         self.unit = np.random.default_rng(99).random((min(test_points, (1 << 24) // self.dim), self.dim))
         self.points = self.to_physical(self.unit.copy())

@@ -10,13 +10,14 @@ from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
 from .._series.bundle import Bundle
 from .._series.families import Family, value_at, variable_at_unit
-from .._series.pieces import JUMP, SEAM, Pieces
+from .._series.pieces import JUMP, Pieces
 from .._series.slivers import applied, learned_inputs, steps
 from .arrays import ArrayOutput
 from .fit import Output
 
 _LEAST_SIZE = 2e-3  # of the output's deviation
 _CLEAR = 5.0  # standard errors
+_SAME_PLACE = 0.01  # in probability
 _STEEP = 5.0  # times the slope elsewhere
 
 
@@ -60,17 +61,28 @@ class _Sizes:
 Found = tuple[str, float, float, float, float]  # kind; place, low and high in the family's variable; size
 
 
+def _groups(pieces: Pieces, chances: np.ndarray) -> list[np.ndarray]:
+    """The edges that are real breaks. The components of a curve may each place one break a little differently."""
+    real = np.flatnonzero(pieces.breaks[:, 4] > _LEAST_SIZE)
+    kinds, lows, highs = pieces.breaks[real, :3].T
+    near = (np.diff(chances[real]) < _SAME_PLACE) & (np.minimum(kinds[1:], kinds[:-1]) != JUMP)
+    return np.split(real, 1 + np.flatnonzero(~near & (lows[1:] > highs[:-1]))) if len(real) else []
+
+
 def _edges(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Marginal, noise: float) -> Iterator[Found]:
     """``noise`` is the standard error of a mean over all runs."""
-    real = np.flatnonzero(pieces.breaks[:, 0] != SEAM)
+    chances = marginal.probability(value_at(family, marginal, pieces.edges))
+    groups = _groups(pieces, chances)
+    firsts = [group[0] for group in groups]
     low, high = variable_at_unit(family, marginal, np.array([1e-4, 1 - 1e-4]))
-    bounds = np.concatenate([[low], pieces.edges[real], [high]])
-    widths, masses = np.diff(bounds), np.diff(marginal.probability(value_at(family, marginal, bounds)))
-    jumps, bends = (sizes(j, steps(each)[:, real]) for each in (pieces, pieces.slopes))
-    for n, (kind, below, above, _) in enumerate(pieces.breaks[real].tolist()):
-        size, mass = jumps[n] if kind == JUMP else bends[n] * widths[n : n + 2].min(), masses[n : n + 2].min()
-        if size > _LEAST_SIZE and size * np.sqrt(max(mass, 0)) > _CLEAR * noise:
-            yield "jump" if kind == JUMP else "kink", bounds[n + 1], below, above, size
+    widths, masses = np.diff([low, *pieces.edges[firsts], high]), np.diff([0, *chances[firsts], 1])
+    for n, group in enumerate(groups):
+        jumps = bool(np.any(pieces.breaks[group, 0] == JUMP))
+        table = steps(pieces if jumps else pieces.slopes)[:, group]
+        *own, size = sizes(j, np.column_stack([table, table.sum(axis=1)])) * (1 if jumps else widths[n : n + 2].min())
+        if size > _LEAST_SIZE and size * np.sqrt(masses[n : n + 2].min()) > _CLEAR * noise:
+            edge = group[np.argmax(own)]
+            yield "jump" if jumps else "kink", pieces.edges[edge], pieces.breaks[edge, 1], pieces.breaks[edge, 2], size
 
 
 def _ends(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Marginal) -> Iterator[Found]:

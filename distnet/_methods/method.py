@@ -18,7 +18,7 @@ from .sample import Tasks
 class Fitted(NamedTuple):
     series: Series
     residual: float = 0.0  # root mean square on points of the fit, where that is no more than the error
-    last_change: Series | None = None  # what the second half of the data changed: it peaks where the error does
+    last_change: Series | None = None  # peaks where the error does: what the second half of the data changed, say
     own_error: float = 0.0  # as the search itself judges it, from its residual
     trial: Trial | None = None  # where the fit has used every point, what cross-validation says of its error
     history: tuple[tuple[int, float], ...] = ()  # of fits to fewer points: their number, and the error on later ones

@@ -13,6 +13,8 @@ from .._methods.method import Context, Fitted
 from .._series.slivers import in_slivers
 from .._store.design import HELD_OUT
 
+_LEARNED_DOUBT = 0.2  # what learned functions leave of the error lies mostly past the outermost points
+
 
 def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, float]:
     """Predictions start from the user's units, as the user's will. Also the factor by which they miss the error."""
@@ -54,7 +56,8 @@ def validate(context: Context, fitted: Fitted, column: int, name: str) -> Output
         accuracy = assess_trial(moments or fitted.series, trial)
     else:
         trial, missed = _held_out(context, fitted, column)
-        accuracy = assess(moments or fitted.series, *trial[:3], missed, fitted.residual)
+        doubt = _LEARNED_DOUBT * (fitted.series.basis == "learned")
+        accuracy = assess(moments or fitted.series, *trial[:3], missed, fitted.residual, doubt)
     output = Output(name, fitted.series, accuracy, stand_in=moments)
     return with_errors(output, context.inputs, trial, partial(points_at, context), fitted.history)
 

@@ -39,7 +39,9 @@ class Pieces:
     anchors: np.ndarray  # (pieces, 2): the end, and 1 if the piece lies above it, -1 if below, 0 without one
     recurrences: np.ndarray  # (pieces, DEGREE, 2), orthonormal for the input's distribution within the piece
     coefficients: np.ndarray  # (functions, pieces, DEGREE + 1)
-    breaks: np.ndarray  # (pieces - 1, 4): each edge's kind, the nearest points on both sides, the chance between them
+    # For each edge: its kind, the nearest points on both sides, the chance between those, and how large a break the
+    # points bear out, over the output's deviation.
+    breaks: np.ndarray
 
     @functools.cached_property
     def stamp(self) -> bytes:

@@ -100,8 +100,16 @@ class Learner:
         rows, stride = self._rows(j, variable, good, edges)
         old = (found.sizes[:count, None] * found.axes[:count]) @ functions_at(family, found.axes.shape[1], variable)
         whole = residual + np.sum(old * factors, axis=0)
+        spread = math.hypot(float(np.linalg.norm(fit.draft.coefficients[1:])), fit.error)
         line = Line(
-            self._measure(j), variable[rows], factors[:, rows], whole[rows], residual[rows], noise, len(good) / stride
+            self._measure(j),
+            variable[rows],
+            factors[:, rows],
+            whole[rows],
+            residual[rows],
+            noise,
+            spread,
+            len(good) / stride,
         )
         segments = cut_up(line, edges)
         pieces, freedom = joined(line, segments), sum(int(np.sum(each.degrees + 1)) + 1 for each in segments) - 1

@@ -43,7 +43,7 @@ def _halved(rows: np.ndarray, measure: Measure) -> np.ndarray:
     """With a seam in the middle of each piece."""
     bounds = measure.chance_below(rows[:, 0])
     middles = measure.at_chance((np.append(0, bounds) + np.append(bounds, 1)) / 2)
-    seams = np.column_stack([middles, 0 * middles, middles, middles, 0 * middles])
+    seams = np.column_stack([middles, 0 * middles, middles, middles, 0 * middles, 0 * middles])
     rows = np.vstack([rows, seams])
     return rows[np.unique(rows[:, 0], return_index=True)[1]]
 

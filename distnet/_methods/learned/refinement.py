@@ -23,6 +23,7 @@ _FIRST_POINTS = 4096  # on which the first sweeps are cheap
 _MOST_POINTS = 1 << 20  # to learn from, since the driver holds a few numbers for each
 _SURE_SCORE = 6.0
 _SWEEPS, _GAIN = 8, 0.75
+_WILD = 30  # times less error than with half the points, which no search gains
 _ROUND_OFF = 1e3  # times the floor
 _TERM_SHARE = 0.6  # of what polynomials may have, since the functions cost time as well
 _SOLVER_WORK = 2e9  # terms times points times steps
@@ -30,10 +31,10 @@ _PRUNING_SHARE = 0.1  # of the error
 
 
 class _Refinement:
-    def __init__(self, training: Training, search: Search) -> None:
+    def __init__(self, training: Training, search: Search, enough: float) -> None:
         assert isinstance(search.space, PolynomialSpace)
         self._training, self._space, self.fit, self._freedom = training, search.space, search.latest, 0.0
-        self._learner = Learner(training.sample, self._space)
+        self._learner, self._enough = Learner(training.sample, self._space), enough
         self._space.term_share = _TERM_SHARE
         # Polynomials that go wild between the points must not be handed down.
         self._tested = search.tested_error / training.scaling.scale
@@ -101,8 +102,8 @@ class _Refinement:
         return math.hypot(self.fit.error, sliver_deviation(self._space.series(draft.terms, draft.coefficients)))
 
     @property
-    def at_round_off(self) -> bool:
-        return self.fit.error < _ROUND_OFF * self.fit.floor
+    def is_good_enough(self) -> bool:
+        return self.fit.error < self._enough
 
     @property
     def is_rough(self) -> bool:
@@ -113,7 +114,7 @@ class _Refinement:
         """Beside a sliver, a residual still counts a little, as it may hide smaller jumps."""
         for _ in range(most):
             before = self.fit.error + self.error / 20
-            if self.at_round_off:
+            if self.is_good_enough:
                 break
             self.sweep()
             if self.fit.error + self.error / 20 > _GAIN * before:
@@ -125,7 +126,10 @@ class _Refinement:
         negligible = _PRUNING_SHARE * min(self.fit.error, self.fit.error * math.sqrt(len(sizes) / self.fit.count))
         draft = self._largest(int(np.count_nonzero(np.cumsum(sizes**2) > negligible**2)))
         residual = math.sqrt(self.fit.mean_square) * scaling.scale
-        return Fitted(finished(self._space, draft, scaling), residual, None, self.fit.error * scaling.scale)
+        # The last terms to get in are like the first to stay out, and so peak where the error does.
+        last = draft.take(np.arange(max(1, draft.terms.size * 3 // 4), draft.terms.size))
+        likeness = self._space.series(last.terms, last.coefficients) if last.terms.size else None
+        return Fitted(finished(self._space, draft, scaling), residual, likeness, self.fit.error * scaling.scale)
 
 
 def _score(error: float, freedom: float, count: int) -> float:
@@ -133,11 +137,12 @@ def _score(error: float, freedom: float, count: int) -> float:
     return error / max(0.1, 1 - 1.5 * freedom / count)
 
 
-def _refined(training: Training, search: Search, rival: Fitted) -> Fitted | None:
+def _refined(training: Training, search: Search, rival: Fitted, enough: float) -> Fitted | None:
     counts = [training.count(sizes) for sizes in training.levels]
-    if counts[-1] < _FEWEST_POINTS or rival.own_error / training.scaling.scale < _ROUND_OFF * training.scaling.floor:
+    enough = max(enough / training.scaling.scale, _ROUND_OFF * training.scaling.floor)
+    if counts[-1] < _FEWEST_POINTS or rival.own_error / training.scaling.scale < enough:
         return None
-    refinement, top = _Refinement(training, search), len(counts) - 1
+    refinement, top = _Refinement(training, search, enough), len(counts) - 1
     first, last = (max(0, int(np.searchsorted(counts, most, "right")) - 1) for most in (_FIRST_POINTS, _MOST_POINTS))
     first = top if counts[-1] <= 2 * _FIRST_POINTS else first
 
@@ -159,7 +164,7 @@ def _refined(training: Training, search: Search, rival: Fitted) -> Fitted | None
     if last > first:
         refinement.use_level(last)
         for _ in range(3):
-            if refinement.sweep() > 0.4 or refinement.at_round_off:
+            if refinement.sweep() > 0.4 or refinement.is_good_enough:
                 break
     if top > last:
         refinement.use_level(top)
@@ -168,17 +173,24 @@ def _refined(training: Training, search: Search, rival: Fitted) -> Fitted | None
     refinement.revise(False)
     found = refinement.fitted()
     margin = 1 - 10 / counts[-1] if refinement.is_rough else _GAIN
+    if refinement.is_rough:  # polynomials can pass through the points at a singular end, and be far off beside them
+        bar = max(bar, search.tested_error / training.scaling.scale / _WILD * search.finished)
     wins = found.series.basis == "learned" and score() < margin * bar
     return found._replace(history=rival.history) if wins else None
 
 
-def search_and_learn(sample: Sample, workspace: Workspace, basis: str) -> tuple[Fitted, Fitted | None]:
-    """The sparse search's fit in that basis, and one in learned functions if that is better by its residual."""
+def search_and_learn(
+    sample: Sample, workspace: Workspace, basis: str, enough: float = 0.0
+) -> tuple[Fitted, Fitted | None]:
+    """The sparse search's fit in that basis, and one in learned functions if that is better by its residual.
+
+    Learning ends at the error ``enough``.
+    """
     training = Training(sample, workspace)
     searched, polynomials = race(training, basis)
-    return searched, _refined(training, polynomials, searched)
+    return searched, _refined(training, polynomials, searched, enough)
 
 
-def fit_learned(sample: Sample, workspace: Workspace, basis: str = "polynomial") -> Fitted:
-    searched, learned = search_and_learn(sample, workspace, basis)
+def fit_learned(sample: Sample, workspace: Workspace, basis: str = "polynomial", enough: float = 0.0) -> Fitted:
+    searched, learned = search_and_learn(sample, workspace, basis, enough)
     return learned or searched

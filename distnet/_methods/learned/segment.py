@@ -22,6 +22,7 @@ class Line(NamedTuple):
     target: np.ndarray
     misses: np.ndarray  # the present series' residual
     noise: float  # its variance
+    spread: float  # the series' deviation
     density: float  # points per unit of probability
 
     def noises(self, rows: slice) -> np.ndarray:

@@ -225,7 +225,9 @@ def fit_mix(
     if (seen := int(np.sum(rows.places >= 0))) < _FEWEST_POINTS:
         raise ModelError(f"Only {seen} points have a value, too few for a fit. Mend the model, or raise the budget.")
     mix, first = _Mix(sample, rows, space, seed, beside), "polynomial" if dense else basis
-    searched, learned = search_and_learn(sample, space, first) if learn else (fit_sparse(sample, space, first), None)
+    searched, learned = (
+        search_and_learn(sample, space, first, _PART * beside) if learn else (fit_sparse(sample, space, first), None)
+    )
     if not dense or mix.at_round_off(searched):
         return mix.search_alone(learned if learned and not mix.at_round_off(searched) else searched)
     if learned and (found := mix.outclassing(searched, learned)):
