@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._series.pieces import SEAM
+from ..._series.pieces import SEAM, Pieces
 from ..._series.slivers import sliver_deviation
 from ..adaptive.polynomial import PolynomialSpace
 from ..adaptive.race import race
@@ -71,13 +71,14 @@ class _Refinement:
         self._solve(self.fit.draft)
 
     def test(self, level: int) -> float:
-        """The error on the points that a larger level adds."""
+        """The error on the points that the level after this one adds."""
         before = self.fit
-        self._space.use_level(level)
+        self._space.use_level(level + 1)
         self._measure(before.draft)
-        squares = self.fit.count * self.fit.mean_square - before.count * before.mean_square
+        squares, count = self.fit.count * self.fit.mean_square - before.count * before.mean_square, self.fit.count
         self.fit = before
-        return math.sqrt(max(squares, 0) / max(1, self._space.count - before.count))
+        self._space.use_level(level)
+        return math.sqrt(max(squares, 0) / max(1, count - before.count))
 
     def revise(self, *widths: bool) -> None:
         for widely in widths:
@@ -106,9 +107,16 @@ class _Refinement:
         return self.fit.error < self._enough
 
     @property
+    def _learned(self) -> list[Pieces]:
+        return [family.pieces for family in self._space.families.values() if family.pieces is not None]
+
+    @property
+    def has_breaks(self) -> bool:
+        return any(each.breaks[:, 4].any() for each in self._learned)
+
+    @property
     def is_rough(self) -> bool:
-        learned = (family.pieces for family in self._space.families.values() if family.pieces is not None)
-        return any(np.any(each.breaks[:, 0] != SEAM) or each.anchors.any() for each in learned)
+        return any(np.any(each.breaks[:, 0] != SEAM) or each.anchors.any() for each in self._learned)
 
     def settle(self, most: int) -> None:
         """Beside a sliver, a residual still counts a little, as it may hide smaller jumps."""
@@ -150,18 +158,22 @@ def _refined(training: Training, search: Search, rival: Fitted, enough: float) -
         return _score(refinement.fit.error, refinement.fit.draft.terms.size + refinement.fit.learned, counts[-1])
 
     bar = _score(rival.own_error / training.scaling.scale, rival.series.terms.size, counts[-1])
+    tested = dict(rival.history).get(counts[first], math.inf) / training.scaling.scale
+
+    def is_hopeful(gain: float) -> bool:
+        """A small break may begin to tell only with more points."""
+        if first == top:
+            return refinement.is_rough or score() < _GAIN * bar
+        return refinement.has_breaks or gain * refinement.test(first) < tested
+
     refinement.use_level(first)
     refinement.sweep()
-    if first == top:
-        hopeful = score() < _GAIN * bar
-    else:
-        tested = dict(search.history).get(counts[first], math.inf) / training.scaling.scale
-        hopeful = refinement.test(first + 1) < tested / 2
-        refinement.use_level(first)
-    if not (hopeful or refinement.is_rough):
+    if not is_hopeful(2):
         return None
     refinement.settle(_SWEEPS if first == top else 2)
     if last > first:
+        if not is_hopeful(4):
+            return None
         refinement.use_level(last)
         for _ in range(3):
             if refinement.sweep() > 0.4 or refinement.is_good_enough:
