@@ -15,6 +15,8 @@ from .learned import LearnedSeries
 from .pieces import JUMP, Pieces
 from .series import Series
 
+_COINCIDENCE = 64  # points in a Walsh series' finest cell
+
 
 def learned_inputs(series: Series) -> Iterator[tuple[int, Family, Pieces]]:
     if isinstance(series, LearnedSeries):
@@ -54,6 +56,11 @@ def sliver_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
 
 def sliver_deviation(series: Series) -> float:
     return float(np.hypot.reduce(sliver_rows(series, series.coefficients[:, None]).ravel(), initial=0))
+
+
+def hides_slivers(series: Series, points: int) -> bool:
+    """Of a Walsh series. Only where it steps at simple fractions alone is a perfect fit no coincidence."""
+    return series.basis == "walsh" and _COINCIDENCE << int(series.terms.values.max(initial=0)).bit_length() > points
 
 
 def gaps(series: Series, inputs: Inputs, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._series.pieces import SEAM, Pieces
-from ..._series.slivers import sliver_deviation
+from ..._series.slivers import hides_slivers, sliver_deviation
 from ..adaptive.polynomial import PolynomialSpace
 from ..adaptive.race import race
 from ..adaptive.revision import revise
@@ -148,7 +148,8 @@ def _score(error: float, freedom: float, count: int) -> float:
 def _refined(training: Training, search: Search, rival: Fitted, enough: float) -> Fitted | None:
     counts = [training.count(sizes) for sizes in training.levels]
     enough = max(enough / training.scaling.scale, _ROUND_OFF * training.scaling.floor)
-    if counts[-1] < _FEWEST_POINTS or rival.own_error / training.scaling.scale < enough:
+    suspect = hides_slivers(rival.series, counts[-1])
+    if counts[-1] < _FEWEST_POINTS or (rival.own_error / training.scaling.scale < enough and not suspect):
         return None
     refinement, top = _Refinement(training, search, enough), len(counts) - 1
     first, last = (max(0, int(np.searchsorted(counts, most, "right")) - 1) for most in (_FIRST_POINTS, _MOST_POINTS))
@@ -187,6 +188,8 @@ def _refined(training: Training, search: Search, rival: Fitted, enough: float) -
     margin = 1 - 10 / counts[-1] if refinement.is_rough else _GAIN
     if refinement.is_rough:  # polynomials can pass through the points at a singular end, and be far off beside them
         bar = max(bar, search.tested_error / training.scaling.scale / _WILD * search.finished)
+    if suspect:
+        bar = max(bar, sliver_deviation(found.series) / training.scaling.scale)
     wins = found.series.basis == "learned" and score() < margin * bar
     return found._replace(history=rival.history) if wins else None
 

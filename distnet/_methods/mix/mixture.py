@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..._kernels.terms import concatenate
 from ..._series.families import Families, variable_at
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
-from ..._series.slivers import sliver_deviation
+from ..._series.slivers import hides_slivers, sliver_deviation
 from ..adaptive.race import fit_sparse
 from ..adaptive.training import scaling_of
 from ..dense.members import Data, Member, Trained, learning_curve, members_for, train
@@ -91,22 +92,39 @@ class _Mix:
         variables = self._known[:, self._used]
         self._data = Data(variables, self._values[:count], cut, self._origin, fresh[:, self._used], weights)
 
-    def _floor(self, learned: Fitted) -> float:
+    def _floor(self, learned: Fitted | None) -> float:
         """Other members err near a jump too, whether or not the folds show it."""
-        return sliver_deviation(learned.series) / 2 / self._scaling.scale
+        return sliver_deviation(learned.series) / 2 / self._scaling.scale if learned else 0.0
 
-    def outclassing(self, searched: Fitted, learned: Fitted) -> Fitted | None:
-        """With many points, the dense members take long, and do not gain this much on the search."""
-        folds, rows = folds_of(len(self._values)), self._rows
-        if len(folds) > 1 or _OUTCLASSING * learned.own_error > searched.own_error:
+    def _rival(
+        self, rivals: list[Entry], learned: Fitted | None, mixed: np.ndarray | None, folds: list[np.ndarray]
+    ) -> Fitted | None:
+        floor, weights = self._floor(learned), self._rows.weights[np.concatenate(folds)]
+        if (rival := winning_rival(rivals, floor, mixed, weights)) is None:
             return None
-        [entry] = cross_validate(["learned"], self._sample, rows, self._scaling, folds, None, self._space.tasks)
-        error = root_mean_square(entry.residuals, rows.weights[folds[0]])
-        return (
-            self._alone(entry, learned, folds)
-            if _OUTCLASSING * error < searched.own_error / self._scaling.scale
-            else None
+        if learned and rival.member == "learned":
+            return self._alone(rival, learned, folds)
+        final = fit_sparse(self._sample, self._space, "walsh")
+        if floor and len(rivals) > 1 and hides_slivers(final.series, len(self._values)):
+            charged = [
+                replace(each, residuals=np.hypot(each.residuals, floor)) if each is rival else each for each in rivals
+            ]
+            if learned and (again := winning_rival(charged, floor, mixed, weights)) and again.member == "learned":
+                return self._alone(again, learned, folds)
+        return self._alone(rival, final, folds)
+
+    def outclassing(self, searched: Fitted, walsh: bool, learned: Fitted) -> Fitted | None:
+        """With many points, the dense members take long, and do not gain this much on the search."""
+        folds, bar = folds_of(len(self._values)), searched.own_error / _OUTCLASSING
+        if len(folds) > 1 or learned.own_error > bar:
+            return None
+        names, data = (
+            RIVALS[: 1 + (walsh and self._floor(learned) > 0)],
+            (self._sample, self._rows, self._scaling, folds),
         )
+        rivals = [cross_validate([name], *data, None, self._space.tasks)[0] for name in names]
+        error = root_mean_square(rivals[0].residuals, self._rows.weights[folds[0]])
+        return self._rival(rivals, learned, None, folds) if error * self._scaling.scale < bar else None
 
     def with_dense(self, searched: Fitted, walsh: bool, learned: Fitted | None) -> Fitted:
         self._prepare()
@@ -115,22 +133,16 @@ class _Mix:
         searches = ["polynomial", *["walsh"] * walsh, *["learned"] * bool(learned)]
         members: list[Member | str] = [*searches, *members_for(self._data)]
         minor = bool(self._values.std() < self._beside)  # a mix would hardly change the error of the whole
-        floor = self._floor(learned) if learned else 0.0
-        floors: dict[Member | str, float] = {"polynomial": searched.own_error / self._scaling.scale, "learned": floor}
+        floor = self._floor(learned)
+        floors: dict[Member | str, float] = {"polynomial": searched.own_error / self._scaling.scale}
+        floors |= dict.fromkeys(RIVALS, floor)
         entries = cross_validate(
             members, self._sample, self._rows, self._scaling, folds, self._data, tasks, hasty=minor, floors=floors
         )
         weights = self._rows.weights[np.concatenate(folds)]
         rivals = [entry for entry in entries if entry.member in RIVALS]
         entries = [entry for entry in entries if entry.member not in RIVALS]
-
-        def rival_to(mixed: np.ndarray | None) -> Fitted | None:
-            if (rival := winning_rival(rivals, floor, mixed, weights)) is None:
-                return None
-            own = learned if rival.member == "learned" else None
-            return self._alone(rival, own or fit_sparse(self._sample, self._space, "walsh"), folds)
-
-        if not entries and (found := rival_to(None)):
+        if not entries and (found := self._rival(rivals, learned, None, folds)):
             return found
         residuals = np.column_stack([entry.residuals for entry in entries])
         factors = np.array(
@@ -147,7 +159,7 @@ class _Mix:
         with one_thread():
             shares = shares_of(residuals * factors ** (1 - noise) * np.sqrt(weights)[:, None])
         mixed = np.sum(residuals * shares, axis=1)
-        if found := rival_to(mixed):
+        if found := self._rival(rivals, learned, mixed, folds):
             return found
 
         dense = [n for n, entry in enumerate(entries) if shares[n] and isinstance(entry.member, Member)]
@@ -230,6 +242,5 @@ def fit_mix(
     )
     if not dense or mix.at_round_off(searched):
         return mix.search_alone(learned if learned and not mix.at_round_off(searched) else searched)
-    if learned and (found := mix.outclassing(searched, learned)):
-        return found
-    return mix.with_dense(searched, basis == "auto" and sample.nets is not None, learned)
+    walsh = basis == "auto" and sample.nets is not None
+    return (learned and mix.outclassing(searched, walsh, learned)) or mix.with_dense(searched, walsh, learned)
