@@ -1,13 +1,16 @@
 """The Gaussian processes against their textbook formulas."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numpy.polynomial.legendre import legval
 from scipy.optimize import approx_fprime
+from threadpoolctl import threadpool_info
 
 from distnet._methods.dense.matern import Matern
+from distnet._methods.dense.one_thread import one_thread
 from distnet._methods.dense.process import Conditioned, _loss
 from distnet._methods.dense.weighted import WeightedPrior
 from distnet._problem.marginals import Bounds
@@ -76,3 +79,19 @@ def test_left_out__equals_a_solve_without_the_point(name):
     residuals, variances = Conditioned(covariance, parameters, features, values).left_out(np.array([3, 7]))
     assert residuals[1] == pytest.approx(values[7] - weights @ values[others])
     assert variances[1] == pytest.approx(size * (matrix[7, 7] - weights @ matrix[others, 7]))
+
+
+def test_one_thread__holds_and_is_lifted_whichever_threads_begin_and_end():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    before = counts()
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        for early, late in ((first, second), (second, first)):
+            one, other = one_thread(), one_thread()
+            early.submit(one.__enter__).result()
+            late.submit(other.__enter__).result()
+            early.submit(one.__exit__, None, None, None).result()
+            assert late.submit(counts).result() == {1}
+            late.submit(other.__exit__, None, None, None).result()
+            assert counts() == before

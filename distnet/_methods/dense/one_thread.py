@@ -24,12 +24,16 @@ class _Limit:
                 self._limiter = self._controller.limit(limits=1, user_api="blas")
             self._holders += 1
         try:
-            yield
+            # Some libraries have a limit for each thread. And threadpoolctl lets no other thread touch a shared limit
+            # until the one that set it has left a ``with``.
+            with self._controller.limit(limits=1, user_api="blas"):
+                yield
         finally:
             with self._lock:
                 self._holders -= 1
                 if self._holders == 0:
-                    self._limiter.restore_original_limits()
+                    with self._limiter:
+                        pass
 
 
 _LIMIT = _Limit()
