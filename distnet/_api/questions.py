@@ -16,6 +16,7 @@ from .._series.bundle import Bundle
 from .._series.slivers import gaps
 
 LEAST_CHANCE = 1e-10
+_ROOM = 1.01  # since the sides move a little within the gap
 _UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
 
 
@@ -152,5 +153,5 @@ def half_widths(
     whole = output.series
     for j, ends, inside in gaps(whole.shared if isinstance(whole, Bundle) else whole, inputs, points):
         sides = (whole.values(inputs, np.where(np.arange(inputs.dim) == j, end, points[inside])) for end in ends)
-        widths[inside] += np.abs(np.subtract(*sides))
+        widths[inside] += _ROOM * np.abs(np.subtract(*sides))
     return widths

@@ -14,7 +14,10 @@ from .segment import Line, Segment, best_segment
 MOST_PIECES = 32
 _BINS = 64
 _NEAR = np.unique(np.round(1.25 ** np.arange(48)).astype(int))  # distances in points, from a place of interest
-_COLUMN_PRICE = 2.5
+# Of a coefficient, in variances of the noise. At the first alone, a polynomial may bend around a misplaced kink.
+_PRICES = (2.5, 16.0)
+_LIKELY_BEND = 2.0  # standard errors
+_NARROW = 1 / 24  # of the points
 
 
 def _cut_price(line: Line, segment: Segment) -> float:
@@ -29,7 +32,7 @@ class _Scan:
         first, last = segments[0], segments[-1]
         self._start, rows = first.rows.start, slice(first.rows.start, last.rows.stop)
         self._variable, factors = line.variable[rows], line.factors[:, rows]
-        self._prices = _COLUMN_PRICE * line.noises(rows)
+        self._noises = line.noises(rows)
         self._fewest = 2 + 2 * len(factors)
         fitted = np.hstack([each.values(line.variable[each.rows]) for each in segments])
         residual = np.concatenate([each.residual for each in segments])
@@ -41,11 +44,9 @@ class _Scan:
         self._anchors, spans = anchors, {each: line.measure.span(first.low, last.high, each) for each in anchors}
         self._tables = {each: span.table(self._variable, int(self._degrees.max())) for each, span in spans.items()}
 
-    def _costs(self, bounds: np.ndarray) -> np.ndarray:
+    def _costs(self, bounds: np.ndarray, prices: np.ndarray) -> np.ndarray:
         total = np.zeros(len(bounds))
-        for weights, targets, degree, price in zip(
-            self._weights, self._targets, self._degrees, self._prices, strict=True
-        ):
+        for weights, targets, degree, price in zip(self._weights, self._targets, self._degrees, prices, strict=True):
             roots, sums = np.sqrt(np.add.reduceat(weights, bounds[:-1])) + 1e-150, {}
             for anchor, table in self._tables.items():
                 columns = np.add.reduceat(table[: degree + 1] * weights, bounds[:-1], axis=1)
@@ -56,13 +57,13 @@ class _Scan:
             total += prefix_costs(sums[self._anchors[1]][::-1].copy(), price)[::-1]
         return total
 
-    def best(self, focus: int | None) -> tuple[int, float]:
+    def best(self, focus: int | None, price: float = _PRICES[0]) -> tuple[int, float]:
         """The first row of the upper side, and the gain over no cut, or over one at the row ``focus``."""
         count, near = len(self._variable), _NEAR[len(self._variable) // 12 > _NEAR]
         around = [] if focus is None else [focus - self._start + np.concatenate([-near, [0], near])]
         bounds = np.concatenate([np.linspace(0, count, _BINS + 1).astype(int), near[::2], count - near[::2], *around])
         bounds = np.unique(np.clip(bounds, 0, count))
-        costs, inner = self._costs(bounds), np.clip(bounds, 1, count - 1)
+        costs, inner = self._costs(bounds, price * self._noises), np.clip(bounds, 1, count - 1)
         allowed = (np.minimum(bounds, count - bounds) >= self._fewest) & (
             self._variable[inner] > self._variable[inner - 1]
         )
@@ -72,13 +73,16 @@ class _Scan:
         place = np.argmin(np.where(allowed, costs, np.inf))
         return self._start + int(bounds[place]), float(present - costs[place])
 
-    def sharpened(self, row: int) -> int:
+    def _sharpened(self, row: int, price: float) -> int:
         for _ in range(4):
-            moved, gain = self.best(row)
+            moved, gain = self.best(row, price)
             row, distance = (moved, abs(moved - row)) if gain > 0 else (row, 0)
             if distance <= 6:
                 break
         return row
+
+    def candidates(self, row: int) -> list[int]:
+        return sorted({self._sharpened(row, price) for price in _PRICES})
 
 
 def _halves(line: Line, segments: list[Segment], row: int) -> list[Segment]:
@@ -102,15 +106,14 @@ def _split(line: Line, segment: Segment) -> list[Segment]:
     row, gain = scan.best(None)
     if gain < _cut_price(line, segment) / 2:
         return [segment]
-    halves = _halves(line, [segment], scan.sharpened(row))
+    halves = min((_halves(line, [segment], each) for each in scan.candidates(row)), key=_cost)
     return halves if _is_worth_a_cut(line, segment, halves) else [segment]
 
 
 def _reviewed(line: Line, pair: list[Segment]) -> list[Segment]:
     """Two neighbours, with their edge moved or gone if that is better."""
-    row = _Scan(line, pair).sharpened(pair[1].rows.start)
-    if row != pair[1].rows.start:
-        pair = min(pair, _halves(line, pair, row), key=_cost)
+    rows = (row for row in _Scan(line, pair).candidates(pair[1].rows.start) if row != pair[1].rows.start)
+    pair = min([pair, *(_halves(line, pair, row) for row in rows)], key=_cost)
     whole = best_segment(line, pair[0].low, pair[1].high)
     return pair if _is_worth_a_cut(line, whole, pair) else [whole]
 
@@ -120,13 +123,26 @@ def _at_crossing(line: Line, pair: list[Segment]) -> list[Segment]:
     meeting, fewest = meeting_of(line, *pair), 2 + 2 * len(line.factors)
     row = int(np.searchsorted(line.variable, meeting.crossing))
     if (
-        not meeting.bends
+        meeting.bend < _LIKELY_BEND
         or row == pair[1].rows.start
         or not pair[0].rows.start + fewest <= row <= pair[1].rows.stop - fewest
     ):
         return pair
     moved = _halves(line, pair, row)
     return moved if _cost(moved) < _cost(pair) + _cut_price(line, pair[0]) else pair
+
+
+def _without_narrow_pieces(line: Line, segments: list[Segment]) -> list[Segment]:
+    """A break that was missed by a little gets a second edge on its other side. One between them may do for both."""
+    done = segments[:2]
+    for segment in segments[2:]:
+        done.append(segment)
+        if len(done) > 2 and len(done[-2].residual) < _NARROW * len(line.target):
+            three, middle = done[-3:], (done[-2].rows.start + done[-2].rows.stop) // 2
+            pairs = (_halves(line, three, row) for row in _Scan(line, three).candidates(middle))
+            pair = _at_crossing(line, min(pairs, key=_cost))
+            done[-3:] = pair if _cost(pair) < _cost(three) + _cut_price(line, three[1]) else three
+    return done
 
 
 def _each_edge(
@@ -155,4 +171,4 @@ def cut_up(line: Line, edges: np.ndarray) -> list[Segment]:
         if len(grown) == len(segments):
             break
         segments = _each_edge(_reviewed, line, grown) if len(grown) > 2 else grown
-    return _each_edge(_at_crossing, line, segments)
+    return _each_edge(_at_crossing, line, _without_narrow_pieces(line, segments))

@@ -28,8 +28,9 @@ class Meeting(NamedTuple):
         return float(self.gap.mean() - self.values @ self.slopes / (self.slopes @ self.slopes + 1e-300))
 
     @property
-    def bends(self) -> bool:
-        return bool(np.max(np.abs(self.slopes) / self.slope_errors) > _CLEAR)
+    def bend(self) -> float:
+        """In standard errors."""
+        return float(np.max(np.abs(self.slopes) / self.slope_errors))
 
 
 def meeting_of(line: Line, below: Segment, above: Segment) -> Meeting:
@@ -64,7 +65,7 @@ def _examine(line: Line, below: Segment, above: Segment) -> tuple[float, list[fl
     # A step that is less than the change of slope makes over the gap cannot be told from a kink.
     steps = np.max(np.abs(left) / meeting.value_errors) > _CLEAR
     jumps = steps and np.linalg.norm(left) > np.linalg.norm(meeting.slopes) * np.ptp(gap)
-    kind = JUMP if jumps else KINK if meeting.bends else SEAM
+    kind = JUMP if jumps else KINK if meeting.bend > _CLEAR else SEAM
     edge = nearest if kind == KINK else middle if middle > gap[0] else gap[1]
     width = min(np.ptp(line.variable[each.rows]) for each in (below, above))
     sizes, errors = (left, meeting.value_errors) if jumps else (meeting.slopes * width, meeting.slope_errors * width)

@@ -22,7 +22,7 @@ _FEWEST_POINTS = 48
 _FIRST_POINTS = 4096  # on which the first sweeps are cheap
 _MOST_POINTS = 1 << 20  # to learn from, since the driver holds a few numbers for each
 _SURE_SCORE = 6.0
-_SWEEPS, _GAIN = 8, 0.75
+_SWEEPS, _GAIN, _GAIN_AT_BREAKS = 8, 0.75, 0.85
 _WILD = 30  # times less error than with half the points, which no search gains
 _ROUND_OFF = 1e3  # times the floor
 _TERM_SHARE = 0.6  # of what polynomials may have, since the functions cost time as well
@@ -125,7 +125,7 @@ class _Refinement:
             if self.is_good_enough:
                 break
             self.sweep()
-            if self.fit.error + self.error / 20 > _GAIN * before:
+            if self.fit.error + self.error / 20 > (_GAIN_AT_BREAKS if self.has_breaks else _GAIN) * before:
                 break
 
     def fitted(self) -> Fitted:

@@ -241,6 +241,6 @@ def fit_mix(
         search_and_learn(sample, space, first, _PART * beside) if learn else (fit_sparse(sample, space, first), None)
     )
     if not dense or mix.at_round_off(searched):
-        return mix.search_alone(learned if learned and not mix.at_round_off(searched) else searched)
+        return mix.search_alone(learned or searched)
     walsh = basis == "auto" and sample.nets is not None
     return (learned and mix.outclassing(searched, walsh, learned)) or mix.with_dense(searched, walsh, learned)
