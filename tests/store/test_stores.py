@@ -80,6 +80,17 @@ def test_format_2__with_a_curve__opens_resumes_and_grows(store, tmp_path):
     np.testing.assert_allclose(grown([2, 3])["line"], 2 + 3 * TIMES, rtol=1e-6)
 
 
+def test_format_2__with_learned_functions__opens(store):
+    """Of ``|a - 1.7| (1 + (b > 0.5)) + sqrt(c)``."""
+    shutil.unpack_archive(ROOT / "tests" / "fixtures" / "format-2-learned.tar.gz", store, filter="data")
+    surrogate = distnet.load(store)
+    np.testing.assert_allclose(
+        surrogate([[1.2, -1, 0.01], [2.5, 1, 0.49]]), [0.6013548482053711, 2.29995503784686], atol=1e-12
+    )
+    assert {(each.input, each.kind) for each in surrogate.breaks} == {("a", "kink"), ("b", "jump")}
+    assert xarray.open_datatree(store, engine="zarr", consolidated=False)["fits"].children
+
+
 def test_newer_format__is_refused(store):
     distnet.approximate(f2, 2, METHOD, store=store)
     (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 2', '"format": 3'))
