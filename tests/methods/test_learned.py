@@ -166,3 +166,12 @@ def test_learning__gives_one_result_when_its_passes_are_tasks(monkeypatch, store
     expected = distnet.approximate(model, inputs, learned(2048), seed=1)
     monkeypatch.setattr(polynomial_passes, "_SPREAD_FROM", 150_000)
     assert_identical(distnet.approximate(model, inputs, learned(2048), seed=1, store=store), expected)
+
+
+@pytest.mark.parametrize("low", [0.0, 0.002])
+def test_singularity_just_past_an_end__is_resolved(low):
+    def model(x):
+        return np.log(x[:, 0] - low + 0.002) * (1 + x[:, 1])
+
+    inputs = [(low, 1 + low), (0, 1)]
+    assert error_of(distnet.approximate(model, inputs, learned(2048), seed=1), model, fresh(inputs)) < 1e-5

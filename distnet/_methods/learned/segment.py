@@ -1,6 +1,7 @@
 """Least squares on one piece of an input: ``target = sum_r g_r(variable) * factor_r``, with polynomials ``g_r``."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from ..._series.pieces import DEGREE
 from .measure import Anchor, Measure, Span
 
 _PRICE = 1.5  # of a coefficient, in variances of the noise, besides the variance that it adds to predictions
-_ANCHOR_PRICE = 20.0
+_ANCHOR_PRICE, _SHIFT_PRICE = 20.0, 10.0
+_LONG = 9  # degrees; an anchor in the right place needs fewer
 
 
 class Line(NamedTuple):
@@ -100,10 +102,31 @@ def fit_segment(line: Line, low: float, high: float, anchor: Anchor, most: int =
     return Segment(low, high, rows, span, coefficients, chosen, residual, cost, places, whitener)
 
 
+def _cheapest(segments: Iterable[Segment]) -> Segment:
+    return min(segments, key=lambda each: each.cost)
+
+
+def _past_the_end(line: Line, near: Segment) -> Segment:
+    """A singularity may lie a little outside the range. The distance is sought on a logarithmic scale."""
+    end, side = near.span.anchor
+    width = float(np.ptp(line.variable[near.rows]))
+    step, power, tried = 3.0, -8.0, dict[float, Segment]()
+    for _ in range(3):
+        for each in {power - step, power, power + step} - set(tried):
+            tried[each] = fit_segment(line, near.low, near.high, (end - side * width * 2**each, side))
+        power, step = min(sorted(tried), key=lambda each: tried[each].cost), step / 2
+    return tried[power]
+
+
 def best_segment(line: Line, low: float, high: float) -> Segment:
     """Only where plain polynomials need a high degree can an end be steep."""
     plain, *others = line.measure.anchors(low, high)
     best = fit_segment(line, low, high, plain)
-    if best.degree >= min(4, math.isqrt(len(best.residual)) // 3):
-        return min([best, *(fit_segment(line, low, high, anchor) for anchor in others)], key=lambda each: each.cost)
+    if not others or best.degree < min(4, math.isqrt(len(best.residual)) // 3):
+        return best
+    anchored = _cheapest(fit_segment(line, low, high, anchor) for anchor in others)
+    best = _cheapest([best, anchored])
+    if anchored.span.anchor[0] in line.measure.ends and best.degree >= _LONG:
+        shifted = _past_the_end(line, anchored)
+        return _cheapest([best, shifted._replace(cost=shifted.cost + _SHIFT_PRICE * line.noise)])
     return best
