@@ -27,10 +27,13 @@ class PolynomialSeries(Series):
     def __init__(self, terms: Terms, coefficients: np.ndarray, families: np.ndarray, recurrence: np.ndarray) -> None:
         super().__init__(terms, coefficients)
         self._arrays = {"families": families, "recurrence": recurrence}
-        starts = offsets_of(families[:, 2])
-        self.families = {
+
+    @functools.cached_property
+    def families(self) -> dict[int, Family]:
+        families, recurrence = self._arrays["families"], self._arrays["recurrence"]
+        return {
             j: Family(variable, recurrence[start : start + degrees])
-            for (j, variable, degrees), start in zip(families.tolist(), starts, strict=False)
+            for (j, variable, degrees), start in zip(families.tolist(), offsets_of(families[:, 2]), strict=False)
         }
 
     @classmethod
