@@ -133,3 +133,14 @@ def test_search_that_goes_astray_on_all_points__does_not_win_by_its_folds():
 
     surrogate = distnet.approximate(plane, 2, Adaptive(16, allow_failures=0.1), seed=16, vectorized=False)
     assert surrogate.variance == pytest.approx(5 / 12, rel=0.01)
+
+
+def test_process_that_fails_in_a_tail__does_not_replace_the_search():
+    def sag(x):
+        return 18.5 - 74_769 * x[:, 0] / x[:, 1] ** 3
+
+    inputs = [stats.norm(1000, 200), stats.norm(250, 37.5)]
+    points = np.random.default_rng(0).normal([1000, 250], [200, 37.5], (1 << 17, 2))
+    fits = [distnet.approximate(sag, inputs, Adaptive(4096, effort=effort), seed=1) for effort in ("full", "quick")]
+    full, quick = (np.linalg.norm(each(points) - sag(points)) for each in fits)
+    assert full < 1.5 * quick

@@ -45,9 +45,8 @@ def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _wildness(entry: Entry, data: Data | None) -> float:
-    """A polynomial prior can win on the folds and go wild in a tail. It must not oust those that do not."""
-    weighted = isinstance(entry.member, Member) and entry.member.weighted
-    if not (weighted and data and any(family.tailed for family in data.families)):
+    """A process can win on the folds, and go wild or fall back to its mean in a tail. It must not oust the others."""
+    if not (isinstance(entry.member, Member) and data and any(family.tailed for family in data.families)):
         return 1.0
     return max(1.0, process_factor(entry.residuals, entry.results))
 

@@ -37,6 +37,7 @@ _ROUND_OFF = 1e-10  # of the values' deviation
 _FRESH_POINTS = 512
 _TEACHING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the mix's error
 _OUTCLASSING = 20
+_POOR_COPY = 2  # times the search's error: a mix that no series follows this closely is of no use
 _DOUBT = 0.25
 _PART = 0.2  # of the error of a whole, below which that of one part hardly counts
 
@@ -173,6 +174,9 @@ class _Mix:
         error = root_mean_square(np.sum(residuals * factors * shares, axis=1), weights)
         without_noise = math.hypot(error * math.sqrt(max(1 - noise, 0.15)), _PART * self._beside)
         taught, distance = self._teach(shares[dense], trained, without_noise)
+        searched_error = root_mean_square(residuals[:, 0] * factors[0], weights)
+        if entries[0].member == "polynomial" and distance > _POOR_COPY * searched_error:
+            return self._alone(entries[0], searched, folds)
         series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), without_noise)
         total = math.hypot(error, distance) + 1e-100
         trial = self._trial(folds, mixed, total)._replace(distance_share=(distance / total) ** 2)
