@@ -26,7 +26,7 @@ def _cut_price(line: Line, segment: Segment) -> float:
 
 
 class _Scan:
-    """The cost of every cut through one or two segments, with each side fitted afresh. Far points go in bins."""
+    """The cost of every cut through neighbouring segments, with each side fitted afresh. Far points go in bins."""
 
     def __init__(self, line: Line, segments: list[Segment]) -> None:
         first, last = segments[0], segments[-1]

@@ -62,11 +62,13 @@ class _Mix:
         error *= search_factor(entry.residuals, entry.results, final.own_error, *self._rows.points.shape)
         return final._replace(trial=self._trial(folds, entry.residuals, error))
 
+    def _tested(self, basis: str, folds: list[np.ndarray]) -> Entry:
+        [entry] = cross_validate([basis], self._sample, self._rows, self._scaling, folds, None, self._space.tasks)
+        return entry
+
     def search_alone(self, final: Fitted) -> Fitted:
         folds = folds_of(len(self._values), 8)
-        basis, tasks = final.series.basis, self._space.tasks
-        [entry] = cross_validate([basis], self._sample, self._rows, self._scaling, folds, None, tasks)
-        return self._alone(entry, final, folds)
+        return self._alone(self._tested(final.series.basis, folds), final, folds)
 
     def at_round_off(self, searched: Fitted) -> bool:
         floor = _ROUND_OFF * float(self._values.std()) + 100 * np.finfo(float).eps * abs(self._origin)
@@ -106,11 +108,11 @@ class _Mix:
         if learned and rival.member == "learned":
             return self._alone(rival, learned, folds)
         final = fit_sparse(self._sample, self._space, "walsh")
-        if floor and len(rivals) > 1 and hides_slivers(final.series, len(self._values)):
+        if learned and floor and hides_slivers(final.series, len(self._values)):
             charged = [
                 replace(each, residuals=np.hypot(each.residuals, floor)) if each is rival else each for each in rivals
             ]
-            if learned and (again := winning_rival(charged, floor, mixed, weights)) and again.member == "learned":
+            if (again := winning_rival(charged, floor, mixed, weights)) and again.member == "learned":
                 return self._alone(again, learned, folds)
         return self._alone(rival, final, folds)
 
@@ -119,13 +121,12 @@ class _Mix:
         folds, bar = folds_of(len(self._values)), searched.own_error / _OUTCLASSING
         if len(folds) > 1 or learned.own_error > bar:
             return None
-        names, data = (
-            RIVALS[: 1 + (walsh and self._floor(learned) > 0)],
-            (self._sample, self._rows, self._scaling, folds),
-        )
-        rivals = [cross_validate([name], *data, None, self._space.tasks)[0] for name in names]
-        error = root_mean_square(rivals[0].residuals, self._rows.weights[folds[0]])
-        return self._rival(rivals, learned, None, folds) if error * self._scaling.scale < bar else None
+        rivals = [self._tested("learned", folds)]
+        if not root_mean_square(rivals[0].residuals, self._rows.weights[folds[0]]) * self._scaling.scale < bar:
+            return None
+        if walsh and self._floor(learned):
+            rivals.append(self._tested("walsh", folds))
+        return self._rival(rivals, learned, None, folds)
 
     def with_dense(self, searched: Fitted, walsh: bool, learned: Fitted | None) -> Fitted:
         self._prepare()
