@@ -33,7 +33,7 @@ def _median_scores(spectra, codes, members, values, units, scores):
 
 def seconds_per_candidate(rules, nets, spectra, sampled=3_000_000):
     """The Gray walk with ``np.median`` per candidate, timed on evenly spaced stretches of K."""
-    patterns, codes = build_patterns(rules, np.zeros(len(rules.cost), np.int64)), digit_codes(nets)
+    patterns, codes = build_patterns(rules), digit_codes(nets)
     partitions = cut(rules, patterns, 50_000, 10**6)
     partitions = partitions[:: max(1, len(partitions) * 50_000 // sampled)]
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDE_BYTES = 256  # a wide vector, which LLVM spreads over several registers
@@ -39,6 +40,17 @@ def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
+def everywhere(builder: Any, scalar: Any, lanes: int) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    return _shuffled(builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * lanes)
+
+
+def data_of(context: Any, builder: Any, signature: Any, arguments: Any, array: int, position: int) -> Any:
+    """For an intrinsic: the pointer that two of its arguments give."""
+    data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
+    return builder.gep(data, [arguments[position]])
+
+
 def _makers(size: int) -> tuple[Any, Any]:
     @intrinsic
     def load(_: Any, array: Any, position: Any) -> Any:
@@ -55,9 +67,7 @@ def _makers(size: int) -> tuple[Any, Any]:
         vector = Vector(scalar, size)
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
-            first = builder.insert_element(blank, arguments[0], _INT32(0))
-            return _shuffled(builder, first, blank, [0] * vector.lanes)
+            return everywhere(builder, arguments[0], vector.lanes)
 
         return vector(scalar), generate
 
@@ -78,6 +88,19 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Ask for an element in the second-level cache. The position may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = builder.bitcast(data_of(context, builder, signature, arguments, 0, 1), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [pointer, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
 def hadamard4(_: Any, vector: Any) -> Any:
     """The Walsh-Hadamard transform of a vector's four float64 lanes."""
 
@@ -89,21 +112,6 @@ def hadamard4(_: Any, vector: Any) -> Any:
         return lanes
 
     return vector(vector), generate
-
-
-@intrinsic
-def transpose4(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The columns of the matrix whose rows are four vectors of four lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = [
-            [_shuffled(builder, upper, lower, order) for upper, lower in (arguments[:2], arguments[2:])]
-            for order in ([0, 4, 2, 6], [1, 5, 3, 7])
-        ]
-        columns = [_shuffled(builder, x, y, order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for x, y in pairs]
-        return context.make_tuple(builder, signature.return_type, columns)
-
-    return types.UniTuple(a, 4)(a, b, c, d), generate
 
 
 @intrinsic

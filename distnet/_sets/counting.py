@@ -59,7 +59,7 @@ def _convolve(counts: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 def _count_late_rules(rules: Rules, classes: list[tuple[np.ndarray, np.ndarray, list[int]]]) -> int:
     """Rules past the second matter on a few inputs only, where a walk over their boxes is short."""
-    patterns = build_patterns(rules, np.zeros(len(rules.cost), np.int64))
+    patterns = build_patterns(rules)
     total = 0
     for examples, limits, numbers in classes:
         for example, late in zip(*np.nonzero(useful_rules(limits)[:, 2:]), strict=True):

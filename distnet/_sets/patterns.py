@@ -6,7 +6,7 @@ from .._kernels.screening.gray import Patterns
 from .._kernels.screening.rules import Rules
 
 
-def _leading_digits(alpha: int, lam: float, limit: float, floor: int, digits: int) -> tuple[np.ndarray, ...]:
+def leading_digits(alpha: int, lam: float, limit: float, floor: int, digits: int) -> tuple[np.ndarray, ...]:
     """Every choice of up to ``alpha + 1`` leading digits above ``floor`` that weighs at most ``limit``."""
     leading, weight, lowest = np.zeros(1, np.int64), np.zeros(1), np.array([digits + 1])
     found = []
@@ -26,20 +26,18 @@ def _leading_digits(alpha: int, lam: float, limit: float, floor: int, digits: in
     return leading[order], weight[order], free[order]
 
 
-def build_patterns(rules: Rules, floors: np.ndarray) -> Patterns:
-    shell_range = np.zeros((len(rules.alpha), floors.max() + 1, 2), np.int64)
+def build_patterns(rules: Rules) -> Patterns:
+    shell_range = np.zeros((len(rules.alpha), 2), np.int64)
     columns: list[tuple[np.ndarray, ...]] = []
     shells = patterns = 0
     for rule, (alpha, lam) in enumerate(zip(rules.alpha.tolist(), rules.lam.tolist(), strict=True)):
-        for floor in np.unique(floors).tolist():
-            cheapest = rules.cost[floors == floor].min()
-            limit = max(0.0, rules.allowance[rule, 1] - (alpha + lam) * cheapest)
-            leading, weight, free = _leading_digits(alpha, lam, limit, floor, rules.digits)
-            weights, firsts = np.unique(weight, return_index=True)
-            columns.append((weights, firsts + patterns, leading, free))
-            shell_range[rule, floor] = shells, shells + len(weights)
-            shells, patterns = shells + len(weights), patterns + len(leading)
+        limit = max(0.0, rules.allowance[rule, 1] - (alpha + lam) * rules.cost.min())
+        leading, weight, free = leading_digits(alpha, lam, limit, 0, rules.digits)
+        weights, firsts = np.unique(weight, return_index=True)
+        columns.append((weights, firsts + patterns, leading, free))
+        shell_range[rule] = shells, shells + len(weights)
+        shells, patterns = shells + len(weights), patterns + len(leading)
     weights, firsts, leading, free = (np.concatenate(column) for column in zip(*columns, strict=True))
     shell_patterns = np.append(firsts, patterns)
     ranks = np.concatenate([[0], np.cumsum(1 << free)])[shell_patterns]
-    return Patterns(floors, shell_range, weights, ranks, shell_patterns, leading, free)
+    return Patterns(shell_range, weights, ranks, shell_patterns, leading, free)

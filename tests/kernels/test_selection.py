@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from distnet._kernels.screening.ballots import cast_ballot
 from distnet._kernels.screening.medians import column_medians
-from distnet._kernels.screening.vote import cast_ballot, count_votes
+from distnet._kernels.screening.vote import Rows, addresses_of, count_votes, list_strips, room_for_words
 from distnet._kernels.term_order import sort_order
 from distnet._kernels.term_table import first_occurrences, neighbour_sizes
 from distnet._kernels.terms import combine, compress
@@ -21,19 +22,37 @@ def test_column_medians__equal_numpy(rows):
 def test_count_votes__equals_comparing_medians(m, voters):
     random = np.random.default_rng(m)
     spectra, cells = random.normal(size=(voters, 2**m)), random.integers(0, 2**m, (voters, 2, 64))
-    lane_cells = random.integers(0, 2**m, (voters, 6))
+    lane_cells = random.integers(0, 2**m, (voters, 4))
     cast = [cast_ballot(*each, 0.67) for each in zip(spectra, cells, lane_cells.tolist(), strict=True)]
     addresses = np.zeros((2, 64, -(-voters // 8) * 8), np.uint32)
     addresses[:, :, :voters] = np.stack([each[1] for each in cast], axis=-1)
-    starts = np.cumsum([0] + [len(each[0]) for each in cast[:-1]])
-    heads, members = random.integers(0, 256, (301 if voters < 99 else 9, 2)), np.array([[0, 1], [1, 0]], np.int32)
-    units = np.arange(len(heads)) * 2 // len(heads)
-    votes = count_votes(np.concatenate([each[0] for each in cast]), starts, addresses, members, heads, units)
-    for head, unit, word in zip(heads, units, votes.tolist(), strict=True):
-        own = [cells[:, j, d] for j, value in zip(members[unit], head, strict=True) for d in range(8) if value >> d & 1]
-        for lane in range(64):
-            cell = np.bitwise_xor.reduce([*own, *(lane_cells[:, b] for b in range(6) if lane >> b & 1)])
+    ballots, starts = np.concatenate([own for own, _ in cast]), np.cumsum([0] + [len(own) for own, _ in cast[:-1]])
+    stems, tips = (
+        Rows(random.integers(0, 2, size, np.int32), random.integers(0, 256, size)) for size in ((9, 2), (40, 1))
+    )
+    strips, votes = random.integers(0, (9, 25), (5, 2), np.int32), np.empty((5, 16), np.uint16)
+    both = [addresses_of(rows, addresses, voters) for rows in (stems, tips)]
+    count_votes(ballots, starts, *both, strips, room_for_words(5, voters), votes)
+    for (strip, n), word in np.ndenumerate(votes):
+        stem, tip = strips[strip, 0], strips[strip, 1] + n
+        entries = zip((*stems.inputs[stem], *tips.inputs[tip]), (*stems.values[stem], *tips.values[tip]), strict=True)
+        own = [cells[:, j, d] for j, value in entries for d in range(8) if value >> d & 1]
+        for lane in range(16):
+            cell = np.bitwise_xor.reduce([*own, *(lane_cells[:, b] for b in range(4) if lane >> b & 1)])
             assert word >> lane & 1 == (np.median(np.abs(spectra[np.arange(voters), cell])) >= 0.67)
+
+
+def test_list_strips__skips_a_stems_own_inputs_and_goes_on_where_it_stopped():
+    runs = np.repeat([[0, 20], [1, 25], [2, 60]], [20, 5, 35], axis=0)
+    stems, ranges, room = (
+        np.array([[0], [1], [2]], np.int32),
+        np.array([[3, 60], [4, 4], [0, 60]]),
+        np.empty((4, 2), np.int32),
+    )
+    assert list_strips(stems, ranges, runs, 0, room) == (2, 4)
+    assert room.tolist() == [[0, 20], [0, 36], [0, 52], [2, 0]]
+    assert list_strips(stems, ranges, runs, 2, room) == (3, 1)
+    assert room[0].tolist() == [2, 16]
 
 
 @given(st.integers(0, 2**32))

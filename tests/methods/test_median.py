@@ -69,7 +69,7 @@ def test_median__one_seed_gives_one_result_however_the_work_is_cut(client, monke
     for settings in ({"scheduler": "synchronous"}, {"num_workers": 5}):
         with dask.config.set(settings):
             assert_identical(run(), expected)
-    monkeypatch.setattr(screening, "HEADS_EACH", 400)
+    monkeypatch.setattr(screening, "CANDIDATES_EACH", 4000)
     monkeypatch.setattr(selection, "SCORED_EACH", 40)
     assert_identical(run(), expected)
     monkeypatch.setattr(screening, "_MARGIN", 0.01)  # the first levels are too high

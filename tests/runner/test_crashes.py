@@ -27,7 +27,7 @@ from distnet._methods.median import screening
 from distnet._runner.progress import Progress
 from tests.runner.test_crashes import METHOD, MODELS, Counted
 store, log, name, stage, after = sys.argv[1:]
-screening.HEADS_EACH = 500
+screening.CANDIDATES_EACH = 5000
 advance = Progress.advance
 def dying(self, *arguments, **options):
     advance(self, *arguments, **options)
@@ -75,7 +75,7 @@ def assert_resumes(store, model, expected_model=f2):
 def test_driver_killed__resumes(name, stage, after, store, tmp_path, monkeypatch):
     finish(python("-c", DYING_DRIVER, store, tmp_path / "calls", name, stage, after), -signal.SIGKILL)
     assert distnet.status(store).state == "interrupted"
-    monkeypatch.setattr(screening, "HEADS_EACH", 500)
+    monkeypatch.setattr(screening, "CANDIDATES_EACH", 5000)
     survivors, screened = screening.Election.survivors, []
     monkeypatch.setattr(screening.Election, "survivors", lambda *each: screened.append(1) or survivors(*each))
     assert assert_resumes(store, Counted(MODELS[name], tmp_path / "calls"), MODELS[name]) >= (
@@ -91,7 +91,7 @@ def test_driver_killed__resumes(name, stage, after, store, tmp_path, monkeypatch
 
 
 def test_workers_killed__run_finishes(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(screening, "HEADS_EACH", 30)
+    monkeypatch.setattr(screening, "CANDIDATES_EACH", 300)
     model, advance, targets = Counted(f2, tmp_path / "calls", 0.002), Progress.advance, {"sample": 500, "screen": 5}
 
     def killing(progress, stage, *arguments, **options):

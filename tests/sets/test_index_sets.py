@@ -6,8 +6,11 @@ import pytest
 
 import distnet
 from distnet import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
+from distnet._kernels.term_table import first_occurrences
 from distnet._kernels.terms import concatenate
-from distnet._sets.partitions import cut, in_index_order
+from distnet._methods.median.screening import Election
+from distnet._sets import heads
+from distnet._sets.partitions import cut, in_index_order, members_among
 from distnet._sets.patterns import build_patterns
 
 # dim, tau, m: the sizes of K^univ, K_{0,1} and K_{1,1}, and R, from an independent enumeration.
@@ -77,9 +80,15 @@ def brute_force(candidates, dim, m):
 
 
 def walked(rules, ranks_each):
-    patterns = build_patterns(rules, np.zeros(len(rules.cost), np.int64))
+    patterns = build_patterns(rules)
     parts = [partition.terms(rules, patterns) for partition in cut(rules, patterns, ranks_each, 10**6)]
     return concatenate(parts).dense(len(rules.cost)).tolist()
+
+
+def elected(rules, parts):
+    """The survivors of a vote that every candidate wins."""
+    election = Election(rules, [np.array([0xFFFF], np.uint16), np.zeros((len(rules.cost), 64), np.uint32)])
+    return concatenate([election.survivors(part, parts) for part in range(parts)])
 
 
 @pytest.mark.parametrize(
@@ -100,7 +109,7 @@ def walked(rules, ranks_each):
     ],
     ids=str,
 )
-def test_index_set__equals_brute_force(candidates, dim, m):
+def test_index_set__equals_brute_force(candidates, dim, m, monkeypatch):
     members, rejected = brute_force(candidates, dim, m)
     rules = candidates._rules(dim, m, 60)
     assert candidates.size(dim, m) == len(members)
@@ -109,6 +118,34 @@ def test_index_set__equals_brute_force(candidates, dim, m):
     assert walked(rules, 37) == walked(rules, 10**9)
     assert sorted(map(tuple, walked(rules, 37))) == members
     assert list(map(tuple, concatenate(list(in_index_order(rules, 100))).dense(dim).tolist())) == members
+    assert sorted(map(tuple, elected(rules, 1).dense(dim).tolist())) == members
+    for name, value in {"_LEAST_LIGHT": 0, "_TIPS_EACH": 32, "_STEMS_EACH": 7}.items():
+        monkeypatch.setattr(heads, name, value)
+    assert sorted(map(tuple, elected(rules, 3).dense(dim).tolist())) == members
+
+
+@pytest.mark.parametrize(
+    ("candidates", "dim", "m"),
+    [
+        (UniversalSet(), 2, 14),
+        (UniversalSet(), 12, 5),
+        (UniversalSet(1), 300, 11),
+        (UniversalSet(1 + 4e-10), 8, 11),  # rule 0 holds pairs that rule 1 lacks by a hair
+        (UniversalSet(9), 5, 9),
+        (SmoothnessSet(0, 1e-8, tau=1), 6, 10),
+        (SmoothnessSet(3, 0.2, tau=0.5), 3, 17),
+    ],
+    ids=str,
+)
+def test_screening__meets_every_member_once(candidates, dim, m):
+    rules = candidates._rules(dim, m, 60)
+    terms = elected(rules, 5)
+    assert members_among(rules, terms).all()
+    assert (
+        len(np.unique(first_occurrences(terms)))
+        == terms.size
+        == sum(part.size for part in in_index_order(rules, 1 << 16))
+    )
 
 
 @pytest.mark.parametrize(("dim", "tau", "m"), SIZES)

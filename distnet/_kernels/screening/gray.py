@@ -4,9 +4,6 @@ A *unit* is one support ``u`` under one rule. The first level runs over tuples o
 weights ``R_j``; the second over *patterns*, the leading digits ``w_j`` of that weight; the third over
 the free digits ``v_j`` below them, in Gray code. A position in that order is a *rank*. Indices that
 an earlier rule holds too use up ranks but are not listed, so a union lists each index once.
-
-``floors[j]`` low digits of input ``j`` are left zero, for the vote to fill in. With no floors this is
-the paper's order as it stands.
 """
 
 from typing import NamedTuple
@@ -18,8 +15,7 @@ from .rules import Rules, digit_weight, threshold
 
 
 class Patterns(NamedTuple):
-    floors: np.ndarray  # (inputs,)
-    shell_range: np.ndarray  # (rules, floors, 2): the shells of one rule and floor, by ascending weight
+    shell_range: np.ndarray  # (rules, 2): the shells of one rule, by ascending weight
     shell_weight: np.ndarray  # (shells,)
     shell_ranks: np.ndarray  # (shells + 1,) running number of one-input indices
     shell_patterns: np.ndarray  # (shells + 1,) running number of patterns
@@ -44,8 +40,8 @@ def _open_unit(rules: Rules, patterns: Patterns, units: Units, unit: int, span: 
     while support < units.members.shape[1] and units.members[unit, support] >= 0:
         j = units.members[unit, support]
         cost += rules.cost[j]
-        span[support, 0] = patterns.shell_range[units.rule[unit], patterns.floors[j], 0]
-        span[support, 1] = patterns.shell_range[units.rule[unit], patterns.floors[j], 1]
+        span[support, 0] = patterns.shell_range[units.rule[unit], 0]
+        span[support, 1] = patterns.shell_range[units.rule[unit], 1]
         support += 1
     return support, cost
 
@@ -167,8 +163,7 @@ def walk(
                             for i in range(support - 1, -1, -1):
                                 own = counter & ((1 << patterns.free[pattern[i]]) - 1)
                                 counter >>= patterns.free[pattern[i]]
-                                low = (own ^ (own >> 1)) << patterns.floors[units.members[unit, i]]
-                                out_values[listed + row, i] = patterns.leading[pattern[i]] | low
+                                out_values[listed + row, i] = patterns.leading[pattern[i]] | own ^ own >> 1
                             for i in range(support, width):
                                 out_values[listed + row, i] = 0
                             out_units[listed + row] = unit

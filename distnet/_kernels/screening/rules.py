@@ -41,13 +41,14 @@ def threshold(rules: Rules, rule: int, support: int, cost: float) -> float:
 
 
 @helper
-def is_member(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, stop: int) -> bool:
+def first_rule(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, stop: int) -> int:
+    """The first that the index meets, or -1."""
     if stop - start >= rules.allowance.shape[1]:
-        return False
+        return -1
     cost = 0.0
     for entry in range(start, stop):
         if values[entry] >> rules.digits:
-            return False
+            return -1
         cost += rules.cost[inputs[entry]]
     weight = 0.0
     for rule in range(len(rules.alpha)):
@@ -58,14 +59,14 @@ def is_member(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, 
         for entry in range(start, stop):
             weight += digit_weight(values[entry], rules.alpha[rule], rules.lam[rule])
         if weight <= limit:
-            return True
-    return False
+            return rule
+    return -1
 
 
 @kernel
 def mark_members(rules: Rules, terms: Terms, out: np.ndarray) -> None:
     for term in range(len(out)):
-        out[term] = is_member(rules, terms.inputs, terms.values, terms.offsets[term], terms.offsets[term + 1])
+        out[term] = first_rule(rules, terms.inputs, terms.values, terms.offsets[term], terms.offsets[term + 1]) >= 0
 
 
 @kernel
@@ -87,14 +88,14 @@ def next_members(
                 value = values[length - 1] + 1
                 while True:
                     values[length - 1] = value
-                    found = is_member(rules, inputs, values, 0, length)
+                    found = first_rule(rules, inputs, values, 0, length) >= 0
                     if found or value & (value - 1) == 0:
                         break
                     value += value & -value
             else:
                 inputs[length], values[length] = j, 1
                 length += 1
-                found = is_member(rules, inputs, values, 0, length)
+                found = first_rule(rules, inputs, values, 0, length) >= 0
             if found:
                 break
             length -= 1

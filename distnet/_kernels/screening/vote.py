@@ -1,203 +1,170 @@
 """The exact vote: which candidates have a median score of at least a given level?
 
-A median reaches the level exactly when most of its cells do, and one bit per cell says that. Six
-chosen digits span 64 *lanes*. A *head* is an index with those digits zero, and one word of a *ballot*
-holds a net's votes on all 64 indices ``head XOR lane``.
-
-The ballot has one word per coset of the lanes' cells, so it is no larger than a bitmap of the spectrum
-and stays in cache. A head's *address* gives the word in its high bits and the head's place within the
-coset in the low six; lane ``b`` is bit ``b XOR place``. Addresses are linear, like cells.
+A median reaches the level exactly when most of its cells do. Heads come in *strips*: one *stem* joined with each of 16
+consecutive *tips*. An address is then one XOR of two that were made beforehand, and a strip's 16 words, which hold
+256 votes, are one vector.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from ..jit import helper, kernel
-from ..simd import load, lowest_bit, splat, store, transpose4
+from ..jit import kernel
+from ..simd import data_of, everywhere, load, lowest_bit, prefetch, store
+from .ballots import LANE_DIGITS, LANES
 
-LANE_DIGITS = 6
 MAX_VOTERS = 1023
-_BATCH = 264  # heads; no power of two, so that rows do not share cache sets
+STRIP = 16
+_LINE = 32  # words in a cache line
+_WORDS, _ADDRESSES = ir.VectorType(ir.IntType(16), STRIP), ir.VectorType(ir.IntType(32), STRIP)
+
+
+class Rows(NamedTuple):
+    """Indices with equally many entries, in any order."""
+
+    inputs: np.ndarray  # (rows, entries) int32
+    values: np.ndarray  # (rows, entries) int64
 
 
 @kernel
-def _fill_ballot(spectrum: np.ndarray, level: float, cosets: np.ndarray, lanes: np.ndarray, out: np.ndarray) -> None:
-    for word in range(len(out)):
-        bits = np.int64(0)
-        for lane in range(len(lanes)):
-            bits |= np.int64(abs(spectrum[cosets[word] ^ lanes[lane]]) >= level) << lane
-        out[word] = bits
+def _fill_addresses(inputs: np.ndarray, values: np.ndarray, digit_addresses: np.ndarray, out: np.ndarray) -> None:
+    """Neighbouring rows share most digits, so only those that differ are added."""
+    padded = digit_addresses.shape[2]
+    current = np.zeros(padded, np.uint32)
+    for row in range(len(inputs)):
+        for entry in range(inputs.shape[1]):
+            j, digits, before, old = inputs[row, entry], values[row, entry], inputs[row - 1, entry], 0
+            if row > 0 and j == before:
+                digits ^= values[row - 1, entry]
+            elif row > 0:
+                old = values[row - 1, entry]
+            while digits | old:
+                if digits == 0:
+                    j, digits, old = before, old, 0
+                at = (j * 64 + lowest_bit(digits)) * padded
+                digits &= digits - 1
+                for net in range(0, padded, 8):
+                    store(current, net, load(current, net) ^ load(digit_addresses, at + net))
+        for net in range(len(out)):
+            out[net, row] = current[net]
 
 
-def _span(vectors: list[int]) -> np.ndarray:
-    """Element ``b`` is the XOR of the vectors that the bits of ``b`` select."""
-    span = np.zeros(1, np.int64)
-    for vector in vectors:
-        span = np.concatenate([span, span ^ vector])
-    return span
+def addresses_of(rows: Rows, digit_addresses: np.ndarray, nets: int) -> np.ndarray:
+    """``(nets, rows)``, with room for a last strip. ``digit_addresses`` is ``(inputs, 64, nets padded to 8)``."""
+    # An odd number of cache lines, so that the nets do not share cache sets.
+    out = np.empty((nets, ((len(rows.inputs) + 2 * STRIP) // STRIP | 1) * STRIP), np.uint32)
+    out[:, len(rows.inputs) :] = 0
+    _fill_addresses(*rows, digit_addresses, out)
+    return out
 
 
-def cast_ballot(
-    spectrum: np.ndarray, digit_cells: np.ndarray, lane_cells: list[int], level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """One net's ballot, and the address of each cell in ``digit_cells``.
+@kernel
+def list_strips(
+    stem_inputs: np.ndarray, ranges: np.ndarray, tip_inputs: np.ndarray, first_stem: int, strips: np.ndarray
+) -> tuple[int, int]:
+    """Fill ``strips`` with (stem, first tip), using up each stem's range of tips. Returns the next stem and the count.
 
-    The lanes' cells may be linearly dependent; the ballot is then longer.
+    A stem does not join the tips of its own inputs, so no strip begins with one.
     """
-    pivots: list[tuple[int, int, int]] = []  # Gaussian elimination: (bit, reduced cell, its lane)
-    for digit, cell in enumerate(lane_cells):
-        lane = 1 << digit
-        for bit, other, other_lane in pivots:
-            if cell >> bit & 1:
-                cell, lane = cell ^ other, lane ^ other_lane
-        if cell:
-            pivots.append((cell.bit_length() - 1, cell, lane))
-    rest = digit_cells.astype(np.int64)
-    addresses = np.zeros_like(rest)
-    for bit, cell, lane in pivots:
-        present = rest >> bit & 1
-        rest ^= present * cell
-        addresses ^= present * lane
-    free_bits = sorted(set(range(len(spectrum).bit_length() - 1)) - {pivot[0] for pivot in pivots})
-    for place, bit in enumerate(free_bits):
-        addresses |= (rest >> bit & 1) << (LANE_DIGITS + place)
-    cosets = _span([1 << bit for bit in free_bits])
-    ballot = np.empty(len(cosets), np.uint64)
-    _fill_ballot(spectrum, level, cosets, _span(lane_cells), ballot)
-    return ballot, addresses.astype(np.uint32)
+    count = 0
+    for stem in range(first_stem, len(ranges)):
+        tip = ranges[stem, 0]
+        while tip < ranges[stem, 1]:
+            if count == len(strips):
+                ranges[stem, 0] = tip
+                return stem, count
+            own = False
+            for entry in range(stem_inputs.shape[1]):
+                own |= stem_inputs[stem, entry] == tip_inputs[tip, 0]
+            strips[count, 0], strips[count, 1] = stem, tip
+            count += not own
+            tip = tip_inputs[tip, 1] if own else tip + STRIP
+    return len(ranges), count
 
 
-@helper
-def _swap_if(bits: Any, places: Any, distance: int, low_half: int) -> Any:
-    shift = places & splat(np.uint64(distance))
-    return (bits >> shift) & splat(np.uint64(low_half)) | (bits << shift) & splat(~np.uint64(low_half))
+@intrinsic
+def _look_up(_: Any, ballots: Any, start: Any, stem: Any, tips: Any, tip: Any, words: Any, at: Any) -> Any:
+    """One net's words for a strip, with bit ``b XOR place`` moved to bit ``b``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ballot, own, out = (data_of(context, builder, signature, arguments, *pair) for pair in ((0, 1), (3, 4), (5, 6)))
+        bits, int32 = ir.Constant(_WORDS, ir.Undefined), _ADDRESSES.element
+        # Scalar loads, which are quicker than the gather instructions of most CPUs.
+        for head in range(STRIP):
+            address = builder.xor(builder.load(builder.gep(own, [int32(head)])), arguments[2])
+            word = builder.gep(ballot, [builder.zext(builder.lshr(address, int32(LANE_DIGITS)), ir.IntType(64))])
+            bits = builder.insert_element(bits, builder.load(word), int32(head))
+        addresses = builder.load(builder.bitcast(own, _ADDRESSES.as_pointer()), align=1)
+        places = builder.trunc(builder.xor(addresses, everywhere(builder, arguments[2], STRIP)), _WORDS)
+        for digit in range(LANE_DIGITS):
+            distance, low = _WORDS(1 << digit), _WORDS(sum(1 << b for b in range(LANES) if not b >> digit & 1))
+            down, up = builder.and_(builder.lshr(bits, distance), low), builder.shl(builder.and_(bits, low), distance)
+            swap = builder.icmp_signed("<", builder.shl(places, _WORDS(15 - digit)), _WORDS(0))
+            bits = builder.select(swap, builder.or_(down, up), bits)
+        builder.store(bits, builder.bitcast(out, _WORDS.as_pointer()), align=1)
+
+    return types.void(ballots, types.int64, types.uint32, tips, types.int64, words, types.int64), generate
 
 
-@helper
-def _lane_votes(bits: Any, place: Any) -> Any:
-    """Four heads' words, with bit ``b XOR place`` moved to bit ``b``."""
-    bits = _swap_if(bits, place, 1, 0x5555555555555555)
-    bits = _swap_if(bits, place, 2, 0x3333333333333333)
-    bits = _swap_if(bits, place, 4, 0x0F0F0F0F0F0F0F0F)
-    bits = _swap_if(bits, place, 8, 0x00FF00FF00FF00FF)
-    bits = _swap_if(bits, place, 16, 0x0000FFFF0000FFFF)
-    shift = place & splat(np.uint64(32))
-    return (bits << shift) | (bits >> shift)
+@intrinsic
+def _majority(_: Any, words: Any, at: Any, row: Any, voters: Any, out: Any, place: Any) -> Any:
+    """Add a strip's votes in bit-sliced counters, which start so that a majority carries into bit 9.
 
+    ``words`` has rows of length ``row``, padded with zeros to a multiple of eight.
+    """
 
-@helper
-def _add3(a: Any, b: Any, c: Any) -> tuple[Any, Any]:
-    """A full adder on every bit: the sum and the carry."""
-    partial = a ^ b
-    return partial ^ c, (a & b) | (partial & c)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, target = (data_of(context, builder, signature, arguments, *pair) for pair in ((0, 1), (4, 5)))
+        row, voters, int64 = arguments[2], arguments[3], ir.IntType(64)
+        start = builder.sub(int64(511), builder.lshr(voters, int64(1)))
+        bits = [builder.trunc(builder.lshr(start, int64(bit)), ir.IntType(1)) for bit in range(10)]
+        counters = [cgutils.alloca_once_value(builder, builder.select(bit, _WORDS(-1), _WORDS(0))) for bit in bits]
 
+        def carry_of(bit: int, first: Any, second: Any) -> Any:
+            counter, differ = builder.load(counters[bit]), builder.xor(first, second)
+            builder.store(builder.xor(counter, differ), counters[bit])
+            return builder.or_(builder.and_(first, second), builder.and_(differ, counter))
 
-@helper
-def _plane(number: int, bit: int) -> Any:
-    return splat(np.uint64(-(number >> bit & 1)))
+        with cgutils.for_range_slice(builder, int64(0), voters, int64(8)) as (net, _):
+            rows = [builder.gep(source, [builder.mul(builder.add(net, int64(n)), row)]) for n in range(8)]
+            carries = [builder.load(builder.bitcast(each, _WORDS.as_pointer()), align=1) for each in rows]
+            for bit in range(10):
+                pairs = zip(carries[0::2], carries[1::2] or [_WORDS(0)], strict=True)
+                carries = [carry_of(bit, *pair) for pair in pairs]
+        builder.store(builder.load(counters[9]), builder.bitcast(target, _WORDS.as_pointer()), align=1)
 
-
-@helper
-def _add_two(words: np.ndarray, pairs: np.ndarray, head: int, pair: int, ones: Any) -> tuple[Any, Any]:
-    places, at = load(pairs, pair * _BATCH + head), 2 * pair * _BATCH + head
-    first = _lane_votes(load(words, at), places)
-    return _add3(ones, first, _lane_votes(load(words, at + _BATCH), places >> splat(np.uint64(32))))
-
-
-@helper
-def _add_eight(words: np.ndarray, pairs: np.ndarray, head: int, pair: int, c0: Any, c1: Any, c2: Any) -> Any:
-    """Add eight nets' votes on four heads to the low counters, and return these with their carry."""
-    c0, first = _add_two(words, pairs, head, pair, c0)
-    c0, second = _add_two(words, pairs, head, pair + 1, c0)
-    c1, low = _add3(c1, first, second)
-    c0, first = _add_two(words, pairs, head, pair + 2, c0)
-    c0, second = _add_two(words, pairs, head, pair + 3, c0)
-    c1, high = _add3(c1, first, second)
-    c2, carry = _add3(c2, low, high)
-    return c0, c1, c2, carry
-
-
-@helper
-def _majorities(words: np.ndarray, pairs: np.ndarray, head: int, voters: int) -> Any:
-    """Add the votes in bit-sliced counters, which start so that a majority carries into bit 9."""
-    start = 512 - (voters // 2 + 1)
-    c0, c1, c2, c3, c4 = _plane(start, 0), _plane(start, 1), _plane(start, 2), _plane(start, 3), _plane(start, 4)
-    c5, c6, c7, c8, won = _plane(start, 5), _plane(start, 6), _plane(start, 7), _plane(start, 8), _plane(0, 0)
-    for net in range(0, voters, 8):
-        c0, c1, c2, carry = _add_eight(words, pairs, head, net // 2, c0, c1, c2)
-        c3, carry = c3 ^ carry, c3 & carry
-        c4, carry = c4 ^ carry, c4 & carry
-        c5, carry = c5 ^ carry, c5 & carry
-        c6, carry = c6 ^ carry, c6 & carry
-        c7, carry = c7 ^ carry, c7 & carry
-        c8, carry = c8 ^ carry, c8 & carry
-        won = won | carry
-    return won
-
-
-@helper
-def _toggle(current: np.ndarray, digit_addresses: np.ndarray, j: int, digits: int) -> None:
-    padded = len(current)
-    while digits:
-        row = (j * 64 + lowest_bit(digits)) * padded
-        digits &= digits - 1
-        for net in range(0, padded, 8):
-            store(current, net, load(current, net) ^ load(digit_addresses, row + net))
-
-
-@helper
-def _file_by_net(four: np.ndarray, pairs: np.ndarray, head: int) -> None:
-    """Four heads' rows of address pairs become four columns of ``pairs``."""
-    row = four.shape[1]
-    for pair in range(0, row, 4):
-        columns = transpose4(
-            load(four, pair), load(four, row + pair), load(four, 2 * row + pair), load(four, 3 * row + pair)
-        )
-        for i in range(4):
-            store(pairs, (pair + i) * _BATCH + head, columns[i])
+    return types.void(words, types.int64, types.int64, types.int64, out, types.int64), generate
 
 
 @kernel
 def count_votes(
     ballots: np.ndarray,
     starts: np.ndarray,
-    digit_addresses: np.ndarray,
-    members: np.ndarray,
-    head_values: np.ndarray,
-    head_units: np.ndarray,
-) -> np.ndarray:
-    """For each head, the word whose bit ``b`` says that most nets vote for ``head XOR lane b``.
+    stems: np.ndarray,
+    tips: np.ndarray,
+    strips: np.ndarray,
+    words: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Bit ``b`` of ``out[strip, n]`` says that most nets vote for lane ``b`` of the strip's head ``n``.
 
-    Net ``r``'s ballot begins at ``ballots[starts[r]]``. ``digit_addresses`` is ``(inputs, 64, nets)``,
-    padded to whole vectors. The heads come from the Gray walk, so each address follows from the one
-    before by a few XORs.
+    Net ``r``'s ballot begins at ``ballots[starts[r]]``. The nets take turns, so that one ballot at a time is in cache.
     """
-    heads, voters, padded = len(head_units), len(starts), digit_addresses.shape[2]
-    out = np.empty(heads + _BATCH, np.uint64)
-    # By net, so that one ballot at a time is in cache. A word of ``pairs`` holds two nets' addresses.
-    words, pairs = np.zeros((padded, _BATCH), np.uint64), np.zeros((padded // 2, _BATCH), np.uint64)
-    current, four = np.zeros(padded, np.uint32), np.zeros((4, padded), np.uint32)
-    four_as_pairs = four.view(np.uint64)
-    for first in range(0, heads, _BATCH):
-        for head in range(first, min(first + _BATCH, heads)):
-            unit = head_units[head]
-            fresh = head == 0 or unit != head_units[head - 1]
-            if fresh:
-                for net in range(padded):
-                    current[net] = 0
-            for i in range(head_values.shape[1]):
-                changed = head_values[head, i] if fresh else head_values[head, i] ^ head_values[head - 1, i]
-                _toggle(current, digit_addresses, members[unit, i], changed)
-            for net in range(0, padded, 8):
-                store(four, (head & 3) * padded + net, load(current, net))
-            if head & 3 == 3 or head == heads - 1:
-                _file_by_net(four_as_pairs, pairs, (head & ~3) - first)
-        for net in range(voters):
-            start, shift = np.uint64(starts[net]), np.uint64(32 * (net & 1))
-            for head in range(_BATCH):
-                address = np.uint32(pairs[net >> 1, head] >> shift)
-                words[net, head] = ballots[start + (np.uint64(address) >> np.uint64(LANE_DIGITS))]
-        for head in range(0, _BATCH, 4):
-            store(out, first + head, _majorities(words, pairs, head, voters))
-    return out[:heads]
+    row, size = words.shape[1], len(ballots) // len(starts)
+    for net in range(len(starts)):
+        start, own_tips = starts[net], net * tips.shape[1]
+        following = starts[(net + 1) % len(starts)]
+        for strip in range(len(strips)):
+            prefetch(ballots, following + min(strip * _LINE, size))
+            stem = stems[net, np.uint64(strips[strip, 0])]
+            _look_up(ballots, start, stem, tips, own_tips + strips[strip, 1], words, net * row + strip * STRIP)
+    for strip in range(len(strips)):
+        _majority(words, strip * STRIP, row, len(starts), out, strip * STRIP)
+
+
+def room_for_words(strips: int, nets: int) -> np.ndarray:
+    return np.zeros((-(-nets // 8) * 8, (-(-strips // 2) | 1) * 2 * STRIP), np.uint16)

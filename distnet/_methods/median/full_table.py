@@ -34,14 +34,14 @@ def _stretches(size: int) -> list[slice]:
 
 
 def _walk(rules: Rules, partitions: list[Partition], rows: range) -> Terms:
-    patterns = build_patterns(rules, np.zeros(len(rules.cost), np.int64))
+    patterns = build_patterns(rules)
     terms = concatenate([partition.terms(rules, patterns) for partition in partitions])
     return terms.take(np.arange(rows.start, rows.stop))
 
 
 def _listers(rules: Rules, size: int) -> tuple[list[Callable[[], Terms]], int]:
     """For each stretch of columns, a function that lists it in Gray order; and the largest support."""
-    patterns = build_patterns(rules, np.zeros(len(rules.cost), np.int64))
+    patterns = build_patterns(rules)
     partitions = cut(rules, patterns, COLUMNS_EACH // 2, size)
     edges = np.cumsum([0] + [partition.size(rules, patterns) for partition in partitions])
     listers: list[Callable[[], Terms]] = []

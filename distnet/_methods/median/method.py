@@ -93,7 +93,7 @@ class MedianMethod(Method):
         size, exact = self._size(dim, enough=0)
         points, replicates = 2**self.settings.m, design.replicates
         kept = min(size, self.settings.terms or points)
-        partitions = min(size // (20 * screening.HEADS_EACH) + 1, screening.MAX_PARTITIONS)
+        partitions = screening.count_parts(size)
         tasks = replicates + outputs * (partitions + replicates + 2 * (kept // selection.scored_each(points)) + 3)
         stored = outputs * (8 * replicates * points + 300 * kept)
         files = outputs * (replicates * -(-points // design.chunk) + 15)

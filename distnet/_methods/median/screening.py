@@ -1,91 +1,88 @@
 """Finding the candidates whose score reaches a level, by the exact vote over partitions of K."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.screening.gray import Patterns
+from ..._kernels.screening.ballots import cast_ballot
 from ..._kernels.screening.rules import Rules
 from ..._kernels.screening.survivors import list_survivors
-from ..._kernels.screening.vote import LANE_DIGITS, cast_ballot, count_votes
-from ..._kernels.terms import Terms, compress, concatenate
+from ..._kernels.screening.vote import STRIP, Rows, addresses_of, count_votes, list_strips, room_for_words
+from ..._kernels.terms import Terms, concatenate
 from ..._kernels.walsh.nets import SIGN_BIT
-from ..._sets.partitions import Partition, cut, in_index_order
-from ..._sets.patterns import build_patterns
+from ..._sets.heads import Entries, Stems, choose_lanes, shares_of
+from ..._sets.partitions import in_index_order
 from ..._store.scratch import Record
 from .levels import guess_level
 from .selection import SCORED_EACH, Scored, Scorer, Selection, Slot, join
 from .transform import codes_of_digits, net_groups, read_spectra
 
-HEADS_EACH = 1 << 19
-MAX_PARTITIONS = 20_000
+CANDIDATES_EACH = 1 << 23
+_EVEN_PARTS, _MAX_PARTS = 64, 20_000
 _MARGIN = 1.3  # survivors aimed for, per term kept
 
 
-def choose_floors(rules: Rules) -> np.ndarray:
-    """How many low digits of each input become lanes: the cheapest digits, which most members can vary."""
-    floors = np.zeros(len(rules.cost), np.int64)
-    for _ in range(LANE_DIGITS):
-        floors[np.argmin(floors + rules.cost)] += 1
-    return floors
+def count_parts(size: int) -> int:
+    """Past a point, tasks grow as fast as their number."""
+    parts = -(-size // CANDIDATES_EACH)
+    return min(parts, math.isqrt(_EVEN_PARTS * parts), _MAX_PARTS)
 
 
-def _lane_digits(floors: np.ndarray) -> list[tuple[int, int]]:
-    return [(j, digit) for j in np.flatnonzero(floors).tolist() for digit in range(floors[j])]
-
-
-def _lane_terms(floors: np.ndarray) -> Terms:
-    used = np.flatnonzero(floors)
-    values = np.zeros((1 << LANE_DIGITS, len(used)), np.int64)
-    for bit, (j, digit) in enumerate(_lane_digits(floors)):
-        values[:, np.searchsorted(used, j)] |= (np.arange(len(values)) >> bit & 1) << digit
-    return compress(values, np.broadcast_to(used, values.shape))
-
-
-def _cast(scorer: Scorer, nets: range, level: float, floors: np.ndarray, slot: Slot) -> None:
+def _cast(scorer: Scorer, nets: range, level: float, lanes: np.ndarray, slot: Slot) -> None:
     def compute() -> Record:
         record: list[np.ndarray] = []
         codes = codes_of_digits(scorer.store, scorer.replicates)
         for net, spectrum in zip(nets, read_spectra(scorer.store, nets, scorer.output), strict=True):
             cells = codes[:, :, net] & ((1 << SIGN_BIT) - 1)
-            record += cast_ballot(spectrum, cells, [int(cells[lane]) for lane in _lane_digits(floors)], level)
+            record += cast_ballot(spectrum, cells, cells[*lanes.T].tolist(), level)
         return record
 
     slot.ensure(compute)
 
 
-class Election(NamedTuple):
+class Election:
     """All that screening reads. It is a sixty-fourth of the spectra, and a worker reads it once."""
 
-    patterns: Patterns
-    lanes: Terms
-    ballots: np.ndarray
-    starts: np.ndarray
-    addresses: np.ndarray
+    def __init__(self, rules: Rules, cast: Record) -> None:
+        """``cast`` has each net's ballot and addresses in turn."""
+        ballots = cast[0::2]
+        self._rules, self._shares, self._lanes, self._nets = rules, shares_of(rules), choose_lanes(rules), len(ballots)
+        self._entries = [Entries(self._shares, rule, self._lanes) for rule in range(len(rules.alpha))]
+        self._addresses = np.zeros((*cast[1].shape, -(-self._nets // 8) * 8), np.uint32)
+        self._addresses[:, :, : self._nets] = np.stack(cast[1::2], axis=-1)
+        self._ballots, self._starts = np.concatenate(ballots), np.cumsum([0, *map(len, ballots[:-1])])
+        # Enough strips that a ballot is used many times once it is in cache.
+        self._strips_each = min(max(len(ballots[0]) // 32, 1024), (1 << 20) // self._nets)
 
-    @classmethod
-    def load(cls, rules: Rules, slots: list[Slot]) -> "Election":
-        parts = [part for slot in slots for part in slot.get()]
-        ballots, floors = parts[0::2], choose_floors(rules)
-        addresses = np.zeros((*parts[1].shape, -(-len(ballots) // 8) * 8), np.uint32)
-        addresses[:, :, : len(ballots)] = np.stack(parts[1::2], axis=-1)
-        starts = np.cumsum([0] + [len(ballot) for ballot in ballots[:-1]])
-        return cls(build_patterns(rules, floors), _lane_terms(floors), np.concatenate(ballots), starts, addresses)
+    def _among(self, rule: int, tips: Rows, all_stems: Iterator[Stems], words: np.ndarray) -> Iterator[Terms]:
+        tip_addresses, inputs = addresses_of(tips, self._addresses, self._nets), tips.inputs[:, 0]
+        changes = np.append(np.flatnonzero(np.diff(inputs)) + 1, len(inputs))
+        runs = np.column_stack([inputs, np.repeat(changes, np.diff(changes, prepend=0))])
+        room, sets = np.empty((self._strips_each, 2), np.int32), (self._rules, self._shares, rule)
+        for stems, ranges in all_stems:
+            addresses, stops, done = addresses_of(stems, self._addresses, self._nets), ranges[:, 1].copy(), 0
+            while done < len(ranges):
+                done, count = list_strips(stems.inputs, ranges, runs, done, room)
+                strips, votes = room[:count], np.empty((count, STRIP), np.uint16)
+                count_votes(self._ballots, self._starts, addresses, tip_addresses, strips, words, votes)
+                yield list_survivors(sets, self._lanes, stems, stops, tips, strips, votes)
 
-    def survivors(self, rules: Rules, partition: Partition) -> Terms:
-        members, found = partition.units.members, []
-        for values, units in partition.batches(rules, self.patterns):
-            votes = count_votes(self.ballots, self.starts, self.addresses, members, values, units)
-            found.append(list_survivors(rules, self.lanes, members, values, units, votes))
+    def survivors(self, part: int, parts: int) -> Terms:
+        found, words = list[Terms](), room_for_words(self._strips_each, self._nets)
+        for rule, entries in enumerate(self._entries):
+            for tips, stems in entries.part(part, parts):
+                found += self._among(rule, tips, stems, words)
         return concatenate(found)
 
 
-def _screen(scorer: Scorer, rules: Rules, ballots: list[Slot], partition: Partition, slot: Slot) -> int:
+def _screen(scorer: Scorer, rules: Rules, ballots: list[Slot], parts: int, slot: Slot) -> int:
+    def load() -> Election:
+        return Election(rules, [part for each in ballots for part in each.get()])
+
     def compute() -> Record:
-        key = (ballots[0].scratch.name, ballots[0].kind)
-        return scorer.store.latest(key, partial(Election.load, rules, ballots)).survivors(rules, partition)
+        return scorer.store.latest((ballots[0].scratch.name, ballots[0].kind), load).survivors(slot.number, parts)
 
     return len(slot.ensure(compute)[0]) - 1
 
@@ -111,18 +108,16 @@ def _record_level(scorer: Scorer, size: int, wanted: float, slot: Slot) -> tuple
 def select(selection: Selection, rules: Rules, size: int) -> Scored:
     """Exactly the best ``selection.keep`` members of K."""
     scorer, tasks, keep = selection.scorer, selection.context.tasks, selection.keep
-    floors = choose_floors(rules)
-    partitions = cut(rules, build_patterns(rules, floors), HEADS_EACH, MAX_PARTITIONS)
+    lanes, parts = choose_lanes(rules), count_parts(size)
     groups = net_groups(scorer.replicates, selection.context.design.net_sizes[0])
     wanted = _MARGIN * keep + 6 * math.sqrt(keep)
     while True:
         [(level, crowded)] = tasks.map("vote", [partial(_record_level, scorer, size, wanted, *selection.slots(1))])
         bar = math.nextafter(level, math.inf) if crowded else level
-        ballots, slots = selection.slots(len(groups)), selection.slots(len(partitions))
-        casts = [partial(_cast, scorer, nets, bar, floors, slot) for nets, slot in zip(groups, ballots, strict=True)]
+        ballots, slots = selection.slots(len(groups)), selection.slots(parts)
+        casts = [partial(_cast, scorer, nets, bar, lanes, slot) for nets, slot in zip(groups, ballots, strict=True)]
         tasks.map("vote", casts)
-        screens = [partial(_screen, scorer, rules, ballots, *pair) for pair in zip(partitions, slots, strict=True)]
-        counts = tasks.map("screen", screens)
+        counts = tasks.map("screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in slots])
         if sum(counts) >= keep:
             return selection.among_stored(slots, counts)
         if crowded:

@@ -1,0 +1,139 @@
+"""The heads of K, as stems that are each joined with a range of tips.
+
+An *entry* is one input with its value. Under one rule, an index is a set of entries whose weights add up to no more
+than an allowance. With all entries sorted by weight, a head's *tip* is its last entry and its *stem* the rest. Since
+the tip is the heaviest, stems are few, and each has a long range of tips.
+
+The work is dealt out like cards, which needs no count. Light tips are listed in every part, and their stems dealt;
+heavy tips are dealt, and their few stems listed in every part.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.screening.ballots import LANE_DIGITS
+from .._kernels.screening.rules import Rules
+from .._kernels.screening.vote import STRIP, Rows
+from .patterns import leading_digits
+
+_SLACK = 1e-7  # far more than the rounding of a sum of weights
+_LEAST_LIGHT, _TIPS_EACH, _STEMS_EACH = 1 << 10, 1 << 14, 1 << 14
+
+
+def choose_lanes(rules: Rules) -> np.ndarray:
+    """Rows of (input, digit): the cheapest digits, which most members can vary."""
+    floors, lanes = np.zeros(len(rules.cost), np.int64), []
+    for _ in range(LANE_DIGITS):
+        j = np.argmin(floors + rules.cost)
+        lanes.append((j, floors[j]))
+        floors[j] += 1
+    return np.array(lanes, np.int32)
+
+
+def shares_of(rules: Rules) -> Rules:
+    """Slightly wider rules, each without the support sizes at which another holds all its members."""
+    allowance = rules.allowance.copy()
+    allowance[1:][allowance[1:] <= np.maximum.accumulate(rules.allowance)[:-1]] = -np.inf
+    if rules.alpha[:2].tolist() == [0, 1] and np.all(rules.lam[:2] == 1):
+        # A second digit lies below the first, so rule 1 weighs an entry less than twice as much as rule 0.
+        covered = 2 * rules.allowance[0] - np.arange(allowance.shape[1]) <= allowance[1] + _SLACK
+        allowance[0, 1:][covered[1:]] = -np.inf
+    return rules._replace(allowance=allowance + _SLACK * (rules.alpha + rules.lam)[:, None])
+
+
+class Stems(NamedTuple):
+    rows: Rows
+    ranges: np.ndarray  # (stems, 2): the first of a stem's tips, and their end
+
+
+class _Twigs(NamedTuple):
+    """Stems that grow by ever earlier entries."""
+
+    rows: Rows
+    weight: np.ndarray
+    first_tip: np.ndarray
+    earliest: np.ndarray  # entry
+
+
+class Entries:
+    """Those of one rule, without the lanes' digits. They are held as *shells*: one input's values of one weight."""
+
+    def __init__(self, shares: Rules, rule: int, lanes: np.ndarray) -> None:
+        alpha, lam = int(shares.alpha[rule]), float(shares.lam[rule])
+        # By a head's number of entries. Its lanes may have more.
+        allowance = np.maximum.accumulate(shares.allowance[rule, ::-1])[::-1] + _SLACK * (alpha + lam)
+        self._allowance = np.append(allowance, [-np.inf] * 2)
+        self._floors, costs = np.bincount(lanes[:, 0], minlength=len(shares.cost)), (alpha + lam) * shares.cost
+        shells, patterns, before = [], [], 0
+        for floor in np.unique(self._floors).tolist():
+            inputs = np.flatnonzero(self._floors == floor)
+            limit = max(0.0, allowance[1] - costs[inputs].min())
+            leading, weight, free = leading_digits(alpha, lam, limit, floor, shares.digits)
+            ranks = before + np.append(0, np.cumsum(1 << free))
+            firsts = np.flatnonzero(np.diff(weight, prepend=-1))
+            j, shell = np.nonzero(costs[inputs, None] + weight[firsts] <= allowance[1])
+            sizes = np.diff(ranks[firsts], append=ranks[-1])
+            shells.append((costs[inputs[j]] + weight[firsts[shell]], inputs[j], ranks[firsts[shell]], sizes[shell]))
+            patterns.append((leading, ranks[:-1]))
+            before = ranks[-1]
+        self._leading, self._pattern_ranks = map(np.concatenate, zip(*patterns, strict=True))
+        weights, inputs, ranks, sizes = map(np.concatenate, zip(*shells, strict=True))
+        order = np.argsort(weights, kind="stable")
+        self._weights, self._inputs, self._ranks = weights[order], inputs[order].astype(np.int32), ranks[order]
+        self._starts = np.append(0, np.cumsum(sizes[order]))
+        # Every entry of a stem weighs at most half of the allowance.
+        light = max(int(self._count_up_to(self._allowance[2] / 2)), min(_LEAST_LIGHT, int(self._starts[-1])))
+        self._light, self._light_weights = self._listed(np.arange(light))
+
+    def _count_up_to(self, weight: np.ndarray | float) -> np.ndarray:
+        return self._starts[self._weights.searchsorted(weight, "right")]
+
+    def _listed(self, numbers: np.ndarray) -> tuple[Rows, np.ndarray]:
+        shell = self._starts.searchsorted(numbers, "right") - 1
+        ranks, inputs = (self._ranks - self._starts[:-1])[shell] + numbers, self._inputs[shell]
+        pattern = self._pattern_ranks.searchsorted(ranks, "right") - 1
+        free = ranks - self._pattern_ranks[pattern]
+        values = self._leading[pattern] | (free ^ free >> 1) << self._floors[inputs]  # in Gray order
+        return Rows(inputs[:, None], values[:, None]), self._weights[shell]
+
+    def _grown(self, twigs: _Twigs, parents: np.ndarray, entries: np.ndarray, first_tip: np.ndarray) -> _Twigs:
+        inputs, values = (own.take(parents, axis=0) for own in twigs.rows)
+        rows = Rows(np.hstack([inputs, self._light.inputs[entries]]), np.hstack([values, self._light.values[entries]]))
+        return _Twigs(rows, twigs.weight[parents] + self._light_weights[entries], first_tip, entries)
+
+    def _stems(self, twigs: _Twigs, tip_weights: np.ndarray) -> Iterator[Stems]:
+        """These twigs and all that grow from them, a bounded number at a time."""
+        size, light = twigs.rows.inputs.shape[1], self._light.inputs[:, 0]
+        stops = tip_weights.searchsorted(self._allowance[size + 1] - twigs.weight, "right")
+        yield Stems(twigs.rows, np.column_stack([twigs.first_tip, stops]))
+        room = self._allowance[size + 2] - twigs.weight - tip_weights[twigs.first_tip]
+        children = np.minimum(self._count_up_to(room), twigs.earliest)
+        ends = np.cumsum(children)
+        for first in range(0, int(ends[-1]), _STEMS_EACH):
+            numbers = np.arange(first, min(first + _STEMS_EACH, ends[-1]))
+            parents = ends.searchsorted(numbers, "right")
+            entries = numbers - (ends - children)[parents]
+            for column in twigs.rows.inputs.T:
+                apart = column[parents] != light[entries]
+                parents, entries = parents[apart], entries[apart]
+            if len(parents):
+                yield from self._stems(self._grown(twigs, parents, entries, twigs.first_tip[parents]), tip_weights)
+
+    def part(self, number: int, parts: int) -> Iterator[tuple[Rows, Iterator[Stems]]]:
+        """Lists of tips, each with its stems. Over all parts, every head comes once."""
+        light, zero = len(self._light_weights), np.zeros(1, np.int64)
+        root = _Twigs(Rows(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int64)), np.zeros(1), zero, zero + light)
+        if number == 0:
+            yield Rows(np.zeros((1, 1), np.int32), zero[:, None]), iter([Stems(root.rows, np.array([[0, 1]]))])
+            yield self._light, iter([Stems(root.rows, np.array([[0, light]]))])
+        lasts = np.arange(number, min(light - 1, int(self._count_up_to(self._allowance[2] / 2))), parts)
+        if len(lasts):
+            yield self._light, self._stems(self._grown(root, 0 * lasts, lasts, lasts + 1), self._light_weights)
+        total = int(self._starts[-1])
+        for first in range(light + number * STRIP, total, parts * _TIPS_EACH):
+            strips = np.arange(first, min(first + parts * _TIPS_EACH, total), parts * STRIP)
+            numbers = (strips[:, None] + np.arange(STRIP)).ravel()
+            tips, weights = self._listed(numbers[numbers < total])
+            yield tips, self._stems(root, weights)
