@@ -20,7 +20,6 @@ class Layout:
     dtype: str = "float64"
     fill: Any = np.nan
     compressed: bool = False
-    level: int = 1  # of Zstandard
 
 
 class Array:
@@ -47,7 +46,7 @@ class Array:
                 chunks=layout.chunks,
                 dtype=layout.dtype,
                 fill_value=layout.fill,
-                compressors=[ZstdCodec(level=layout.level), Crc32cCodec()] if layout.compressed else [Crc32cCodec()],
+                compressors=[ZstdCodec(level=1), Crc32cCodec()] if layout.compressed else [Crc32cCodec()],
                 dimension_names=list(layout.axes),
                 chunk_key_encoding={"name": "default", "separator": "."},
                 zarr_format=3,

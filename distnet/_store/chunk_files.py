@@ -4,10 +4,11 @@ Zarr sends every chunk through one event loop, which costs more than the file do
 overlapping. The bytes here are Zarr's own: little-endian values, optional Zstandard, and a CRC-32C.
 """
 
+import contextlib
 import itertools
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,33 @@ Slices = tuple[slice, ...]
 
 def chunk_name(*chunk: int) -> str:
     return f"c.{'.'.join(map(str, chunk))}"
+
+
+def checksum_of(parts: Sequence[Any]) -> bytes:
+    checksum = 0
+    for part in parts:
+        checksum = google_crc32c.extend(checksum, part)
+    return int(checksum).to_bytes(4, "little")
+
+
+def checked(data: np.ndarray) -> np.ndarray:
+    """The bytes before the checksum."""
+    if len(data) <= 4 or checksum_of([data[:-4]]) != data[-4:].tobytes():
+        raise ValueError("wrong checksum")
+    return data[:-4]
+
+
+def write_file(path: Path, parts: Sequence[Any]) -> None:
+    """These bytes and their checksum, all at once or not at all."""
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with draft.open("wb") as file:
+            file.writelines([*parts, checksum_of(parts)])
+        os.replace(draft, path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
 
 
 class ChunkFiles:
@@ -68,30 +96,29 @@ class ChunkFiles:
             data = np.frombuffer(path.read_bytes(), np.uint8)
         except FileNotFoundError:
             return np.broadcast_to(np.array(self._fill, self._dtype), self._chunks)
-        if len(data) <= 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:].tobytes(), "little"):
-            raise ValueError(f"{path} fails its checksum")
-        body = data[:-4] if self._level is None else zstd.decompress(data[:-4])
+        body = checked(data) if self._level is None else zstd.decompress(checked(data))
         return np.frombuffer(body, self._dtype).reshape(self._chunks)
 
+    def _load_in_place(self, path: Path, target: np.ndarray) -> bool:
+        """A whole, plain chunk needs no copy."""
+        whole = target.shape == self._chunks and target.flags.c_contiguous
+        if self._level is not None or not whole or target.dtype != self._dtype:
+            return False
+        body = target.reshape(-1).view(np.uint8)
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+            return file.readinto(body.data) == len(body) and file.read() == checksum_of([body])
+        return False
+
     def _save(self, path: Path, chunk: np.ndarray) -> None:
-        body: Any = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
-        body = body if self._level is None else zstd.compress(body, self._level)
-        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        self._folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                file.write(body)
-                file.write(google_crc32c.value(body).to_bytes(4, "little"))
-            os.replace(draft, path)
-        except BaseException:
-            draft.unlink(missing_ok=True)
-            raise
+        body = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
+        write_file(path, [body if self._level is None else zstd.compress(body, self._level)])
 
     def __getitem__(self, selection: Any) -> np.ndarray:
         ranges, shape = self._ranges(selection)
         values = np.empty([len(each) for each in ranges], self._dtype.newbyteorder("="))
         for path, inside, outside in self._overlaps(ranges):
-            values[outside] = self._load(path)[inside]
+            if not self._load_in_place(path, values[outside]):
+                values[outside] = self._load(path)[inside]
         return values.reshape(shape)
 
     def __setitem__(self, selection: Any, values: np.ndarray) -> None:

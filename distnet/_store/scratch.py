@@ -1,67 +1,79 @@
 """Intermediate results that pass between tasks through the store, and outlive a crash."""
 
 import contextlib
-import io
-import zlib
+import json
+import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numcodecs import zstd
+from zarr.buffer import cpu
+from zarr.core.sync import sync
 
 from .._errors import DamagedError
 from .arrays import Array, Layout
+from .chunk_files import checked, checksum_of, chunk_name, write_file
 from .location import Location
 
-_CHUNK = 1 << 18
-_HEADER = 16
+_ALIGNMENT = 64
 Record = Sequence[np.ndarray]
 
 
+def _encoded(record: Record) -> list[np.ndarray]:
+    """The length of a JSON header, that header with each array's type and shape, and the arrays."""
+    header = json.dumps([(part.dtype.str, part.shape) for part in record]).encode()
+    parts = [np.frombuffer(len(header).to_bytes(8, "little") + header, np.uint8)]
+    parts += [np.ascontiguousarray(part).reshape(-1).view(np.uint8) for part in record]
+    return [each for part in parts for each in (part, np.zeros(-len(part) % _ALIGNMENT, np.uint8))]
+
+
+def _decoded(data: np.ndarray) -> list[np.ndarray]:
+    end, record = 8 + int.from_bytes(data[:8].tobytes(), "little"), []
+    for kind, shape in json.loads(data[8:end].tobytes()):
+        start = end + -end % _ALIGNMENT
+        end = start + np.dtype(kind).itemsize * math.prod(shape)
+        record.append(data[start:end].view(kind).reshape(shape))
+    return record
+
+
 class Scratch:
-    """Numbered records, each a list of arrays. They are the rows of one array of bytes."""
+    """Numbered records, each a list of arrays in one checksummed object."""
 
     def __init__(self, location: Location, name: str) -> None:
         self.name, self._location, self._path = name, location, f"scratch/{name}"
-        self._array: Array | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_array": None}
 
     def prepare(self) -> "Scratch":
-        """For the driver only."""
-        axes = {"record_kind": 1 << 20, "record": 1 << 20, "byte": 1 << 34}
+        """For the driver only. The records lie in the folder of an empty array, where Zarr's readers do not look."""
         self._location.put_attributes("scratch", {})
-        # A disk is quicker than real compression; the weakest still removes a chunk's padding.
-        layout = Layout(axes, (1, 1, _CHUNK), "uint8", 0, compressed=True, level=-1000 if self._location.folder else 1)
-        self._array = Array.ensure(self._location, self._path, layout)
+        Array.create(self._location, self._path, Layout({"record": 0}, (1,), "uint8", 0))
         return self
 
-    def _open(self) -> Array:
-        self._array = self._array or Array(self._location, self._path)
-        return self._array
-
     def put(self, kind: int, number: int, record: Record) -> None:
-        stream = io.BytesIO()
-        for part in record:
-            np.lib.format.write_array(stream, part, allow_pickle=False)
-        body = stream.getbuffer()
-        row = np.zeros(-(-(_HEADER + len(body)) // _CHUNK) * _CHUNK, np.uint8)
-        row[:_HEADER].view("<u8")[:] = len(body), zlib.crc32(body)
-        row[_HEADER : _HEADER + len(body)] = np.frombuffer(body, np.uint8)
-        self._open().write((kind, number, slice(len(row))), row)
+        location, key, parts = self._location, f"{self._path}/{chunk_name(kind, number)}", _encoded(record)
+        with location.accessing("write to"):
+            if location.folder:
+                write_file(location.folder / key, parts)
+            else:  # a disk is quicker than compression, and a network is not
+                body = zstd.compress(np.concatenate(parts), 1)
+                sync(location.store.set(key, cpu.Buffer.from_bytes(body + checksum_of([body]))))
 
     def get(self, kind: int, number: int) -> list[np.ndarray]:
-        array = self._open()
-        row = array.read((kind, number, slice(_CHUNK)))
-        length, checksum = row[:_HEADER].view("<u8").tolist()
-        if _HEADER + length > _CHUNK:
-            row = np.concatenate([row, array.read((kind, number, slice(_CHUNK, _HEADER + length)))])
-        body = row[_HEADER : _HEADER + length]
-        if length == 0 or zlib.crc32(body.data) != checksum:
-            raise array.damaged()
-        stream, record = io.BytesIO(body.data), []
-        while stream.tell() < length:
-            record.append(np.lib.format.read_array(stream, allow_pickle=False))
-        return record
+        location, key = self._location, f"{self._path}/{chunk_name(kind, number)}"
+        with location.accessing("read"), contextlib.suppress(FileNotFoundError, ValueError):
+            if location.folder:
+                return _decoded(checked(np.fromfile(location.folder / key, np.uint8)))
+            found: Any = sync(location.store.get(key, cpu.buffer_prototype))
+            if found is not None:
+                return _decoded(np.frombuffer(zstd.decompress(checked(found.as_numpy_array())), np.uint8).copy())
+        raise DamagedError(f"{location}/{key} is missing or damaged. Run the same job on this store to rebuild it.")
+
+    def discard(self, kind: int, numbers: range) -> None:
+        """Free a disk early. A bucket's records go at the end, many in one request."""
+        for number in numbers if self._location.folder else ():
+            with contextlib.suppress(OSError):
+                Path(str(self._location.folder), self._path, chunk_name(kind, number)).unlink()
 
     def ensure(self, kind: int, number: int, compute: Callable[[], Record]) -> Record:
         """The stored record if it is whole; otherwise a new one, stored."""
@@ -70,3 +82,38 @@ class Scratch:
         record = compute()
         self.put(kind, number, record)
         return record
+
+
+class Slot(NamedTuple):
+    """The address of a record."""
+
+    scratch: Scratch
+    kind: int
+    number: int
+
+    def get(self) -> Record:
+        return self.scratch.get(self.kind, self.number)
+
+    def put(self, record: Record) -> None:
+        self.scratch.put(self.kind, self.number, record)
+
+    def ensure(self, compute: Callable[[], Record]) -> Record:
+        return self.scratch.ensure(self.kind, self.number, compute)
+
+
+class Slots(NamedTuple):
+    """A row of addresses, which travels lighter than their list."""
+
+    scratch: Scratch
+    kind: int
+    numbers: range
+
+    @property
+    def each(self) -> list[Slot]:
+        return [Slot(self.scratch, self.kind, number) for number in self.numbers]
+
+    def part(self, start: int, stop: int | None = None, step: int = 1) -> "Slots":
+        return self._replace(numbers=self.numbers[start:stop:step])
+
+    def discard(self) -> None:
+        self.scratch.discard(self.kind, self.numbers)

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from distnet._errors import DamagedError
+from distnet._store.location import Location
+from distnet._store.scratch import Scratch, Slots
+
+RECORD = [np.arange(6, dtype=np.int32).reshape(2, 3).T, np.empty((0, 4)), np.array(2.5), np.ones(3, bool)]
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_record__comes_back_whole_and_writable(remote, store):
+    scratch = Scratch(Location(f"memory://{store.parent.name}" if remote else store), "fit").prepare()
+    scratch.put(3, 1, RECORD)
+    for found, expected in zip(scratch.get(3, 1), RECORD, strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+        assert found.flags.writeable
+    with pytest.raises(DamagedError, match="missing or damaged"):
+        scratch.get(3, 2)
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda data: b"", lambda data: data[:-9], lambda data: data[:-9] + b"\7" + data[-8:]]
+)
+def test_damaged_record__is_made_again(spoil, store):
+    scratch = Scratch(Location(store), "fit").prepare()
+    scratch.put(0, 0, RECORD)
+    assert len(scratch.ensure(0, 0, list)) == len(RECORD)
+    path = store / "scratch/fit/c.0.0"
+    path.write_bytes(spoil(path.read_bytes()))
+    assert scratch.ensure(0, 0, list) == scratch.get(0, 0) == []
+
+
+def test_discard__removes_only_its_own_records(store):
+    slots = Slots(Scratch(Location(store), "fit").prepare(), 1, range(4))
+    for slot in slots.each:
+        slot.put(RECORD)
+    slots.part(1, None, 2).discard()
+    assert sorted(path.name for path in store.glob("scratch/fit/c.*")) == ["c.1.0", "c.1.2"]
