@@ -39,6 +39,7 @@ class Trial(NamedTuple):
     doubt: float = 0.0  # the deviation of that factor's logarithm
     distance_share: float = 0.0  # of the squared error, which comes from turning those fits into a series
     places: np.ndarray | None = None  # of the points in their sample; the held-out ones are -1, -2 and so on
+    by_series: bool = False  # the predictions are the final series' own
 
 
 def log_spread(variation: Any, count: int, missed: float, doubt: float) -> Any:

@@ -34,7 +34,8 @@ def with_errors(
         return output
     assert trial.places is not None
     points, actual = points_at(trial.places[rows]), trial.actual[rows]
-    predicted, errors = series.values(inputs, points), np.abs(actual - trial.predicted[rows])
+    predicted = trial.predicted[rows] if trial.by_series else series.values(inputs, points)
+    errors = np.abs(actual - trial.predicted[rows])
     errors = errors * (trial.weights[rows] > 0)
     if trial.doubt:
         # Folds stand in for the series. What it lost in copying a mix lies mostly in the tails; the rest shows here.

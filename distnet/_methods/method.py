@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._answers.accuracy import Trial
 from .._answers.fit import Fit
 from .._problem.inputs import Inputs
@@ -22,6 +24,7 @@ class Fitted(NamedTuple):
     own_error: float = 0.0  # as the search itself judges it, from its residual
     trial: Trial | None = None  # where the fit has used every point, what cross-validation says of its error
     history: tuple[tuple[int, float], ...] = ()  # of fits to fewer points: their number, and the error on later ones
+    held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
 
 
 @dataclass(frozen=True)

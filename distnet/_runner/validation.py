@@ -26,14 +26,15 @@ def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, flo
         unit = store.unit_points(HELD_OUT, numbers)
         weights, points = store.lean.weights(unit), inputs.to_physical(unit)
         weights = weights * ~in_slivers(series, inputs, points)
-        parts.append([weights, *(each.values(inputs, points) for each in (series, change) if each is not None)])
+        predicted = series.values(inputs, points) if fitted.held_out is None else fitted.held_out[numbers]
+        parts.append([weights, predicted, *([] if change is None else [change.values(inputs, points)])])
     weights, predicted, *changes = np.hstack(parts)
     missed = (
         missed_factor(stand_in(change, inputs) or change, changes[0], weights)
         if change is not None and len(good)
         else 1.0
     )
-    return Trial(actual[good], predicted, weights, math.sqrt(missed), places=-1 - good), missed
+    return Trial(actual[good], predicted, weights, math.sqrt(missed), places=-1 - good, by_series=True), missed
 
 
 def trial_of(context: Context, fitted: Fitted, output: int) -> Trial:

@@ -32,7 +32,7 @@ class Series(ABC):
 
     def __init__(self, terms: Terms, coefficients: np.ndarray) -> None:
         self.terms, self.coefficients = terms, coefficients
-        self.used = np.unique(terms.inputs)
+        self.used = np.flatnonzero(np.bincount(terms.inputs)).astype(terms.inputs.dtype)
         self.mean = float(coefficients[terms.lengths == 0].sum())
 
     @property

@@ -43,9 +43,13 @@ class WalshSeries(Series):
     def _layout(self) -> Any:
         return self._grouped(self.used)
 
+    def at_unit(self, unit: np.ndarray) -> np.ndarray:
+        """``unit`` has a row of probabilities for each input in use."""
+        return _sum(self._layout, unit)
+
     def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
         unit = unit_of(scores)
         for row, marginal in zip(unit, (inputs.marginals[j] for j in self.used.tolist()), strict=True):
             if marginal.discrete:  # predictions are made in the middle of a value's step
                 row[:] = marginal.probability(marginal.quantile(row))
-        return _sum(self._layout, unit)
+        return self.at_unit(unit)

@@ -51,5 +51,5 @@ def test_look_up__equals_the_direct_sum(seed):
     random = np.random.default_rng(seed)
     net, values = nets.draw_net(seed, (0,), 3, 6, 60), random.normal(size=64)
     indices, found = random.integers(0, 2**20, (40, 3)), np.empty(40)
-    nets.look_up(spectrum(values), nets.term_codes(compress(indices), nets.digit_codes(net[None])), 0, found)
+    nets.look_up(spectrum(values), nets.codes_by_net(compress(indices), nets.digit_codes(net[None]), 1)[0], found)
     np.testing.assert_allclose(found, walsh(indices, net_points(net, 64)) @ values / 64, atol=1e-14)

@@ -10,11 +10,12 @@ in bit 31. Codes are linear over GF(2), and a shorter net's cell is the low bits
 import numpy as np
 
 from ..jit import helper, kernel
-from ..simd import as_float, lowest_bit
+from ..simd import as_float, load, lowest_bit, store
 from ..terms import Terms
 
 MAX_COLUMNS = 30
 SIGN_BIT = 31
+_CACHED_TERMS = 2048
 
 
 def draw_net(seed: int, key: tuple[int, ...], dim: int, columns: int, precision: int) -> np.ndarray:
@@ -71,38 +72,30 @@ def points_between(net: np.ndarray, start: int, stop: int) -> np.ndarray:
     return rows[start - (first << bits) : stop - (first << bits)]
 
 
-@kernel
-def _fill_digit_codes(nets: np.ndarray, out: np.ndarray) -> None:
-    for r in range(nets.shape[0]):
-        for row in range(nets.shape[1]):
-            bit = np.uint32(1 << (SIGN_BIT if row == 0 else row - 1))
-            for j in range(nets.shape[2]):
-                word = np.int64(nets[r, row, j])
-                while word:
-                    out[j, 63 - lowest_bit(word), r] |= bit
-                    word &= word - 1
-
-
 def digit_codes(nets: np.ndarray) -> np.ndarray:
     """``codes[j, d, r]``: in net ``r``, the code of the index that is ``2^d`` at input ``j``.
 
     The last axis is padded with zeros to whole vectors.
     """
     codes = np.zeros((nets.shape[2], 64, -(-len(nets) // 8) * 8), np.uint32)
-    _fill_digit_codes(np.ascontiguousarray(nets), codes)
+    places = np.append(SIGN_BIT, np.arange(nets.shape[1] - 1)).astype(np.uint32)[:, None, None]
+    for r, net in enumerate(nets):
+        bits = np.unpackbits(net.astype(">u8", order="C").view(np.uint8).reshape(*net.shape, 8), axis=2)
+        codes[:, :, r] = np.bitwise_or.reduce(bits << places, axis=0)
     return codes
 
 
 @kernel
 def _fill_codes(terms: Terms, digits: np.ndarray, out: np.ndarray) -> None:
+    padded = out.shape[1]
     for term in range(len(out)):
         for entry in range(terms.offsets[term], terms.offsets[term + 1]):
             j, value = terms.inputs[entry], terms.values[entry]
             while value:
-                digit = lowest_bit(value)
+                row = (j * 64 + lowest_bit(value)) * padded
                 value &= value - 1
-                for r in range(out.shape[1]):
-                    out[term, r] ^= digits[j, digit, r]
+                for r in range(0, padded, 8):
+                    store(out, term * padded + r, load(out, term * padded + r) ^ load(digits, row + r))
 
 
 def term_codes(terms: Terms, digits: np.ndarray) -> np.ndarray:
@@ -112,10 +105,18 @@ def term_codes(terms: Terms, digits: np.ndarray) -> np.ndarray:
     return out
 
 
+def codes_by_net(terms: Terms, digits: np.ndarray, nets: int) -> np.ndarray:
+    """``(nets, terms)``, turned a few at a time, while they are in cache."""
+    out = np.empty((nets, terms.size), np.uint32)
+    for first in range(0, terms.size, _CACHED_TERMS):
+        some = terms._replace(offsets=terms.offsets[first : first + _CACHED_TERMS + 1])
+        out[:, first : first + _CACHED_TERMS] = term_codes(some, digits)[:, :nets].T
+    return out
+
+
 @kernel
-def look_up(spectrum: np.ndarray, codes: np.ndarray, net: int, out: np.ndarray) -> None:
+def look_up(spectrum: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
     """One net's estimate of each term's coefficient: its cell, with its sign."""
-    mask = len(spectrum) - 1
+    mask = np.uint32(len(spectrum) - 1)
     for term in range(len(codes)):
-        code = codes[term, net]
-        out[term] = spectrum[code & mask] * (1.0 - 2.0 * (code >> SIGN_BIT))
+        out[term] = spectrum[codes[term] & mask] * (1.0 - 2.0 * (codes[term] >> SIGN_BIT))

@@ -11,14 +11,15 @@ import numpy as np
 from ..._errors import DamagedError
 from ..._kernels.screening.rules import Rules
 from ..._kernels.terms import Terms, concatenate
-from ..._kernels.walsh.nets import digit_codes, look_up, term_codes
+from ..._kernels.walsh.nets import codes_by_net, digit_codes, look_up
 from ..._sets.members import Members, Ruled
 from ..._sets.partitions import Partition, cut
 from ..._sets.patterns import build_patterns
 from ..._store.run import RunStore
 from ..._store.table import Table
 from ..method import Context
-from .selection import Scored, Selection
+from .scored import Scored, Scoring
+from .selection import Best, Selection
 from .transform import read_spectra
 
 COLUMNS_EACH = 1 << 18
@@ -63,10 +64,10 @@ def _write_estimates(store: RunStore, table: Table, net: int, columns: slice) ->
     with contextlib.suppress(DamagedError):
         table.estimates.read_complete((net, slice(None), columns))
         return
-    codes = term_codes(table.terms(columns), digit_codes(store.nets[net : net + 1]))
+    [codes] = codes_by_net(table.terms(columns), digit_codes(store.nets[net : net + 1]), 1)
     estimates = np.empty((store.samples.width, len(codes)))
     for output, row in enumerate(estimates):
-        look_up(read_spectra(store, range(net, net + 1), output)[0], codes, 0, row)
+        look_up(read_spectra(store, range(net, net + 1), output)[0], codes, row)
     table.estimates.write((net, slice(None), columns), estimates)
 
 
@@ -95,7 +96,8 @@ def _score(table: Table, output: int, columns: slice, keep: int) -> Scored:
     return Scored.of(table.terms(columns), table.estimates.read_complete((slice(None), output, columns))).best(keep)
 
 
-def select(selection: Selection, candidates: Members, size: int) -> Scored:
+def select(selection: Selection, candidates: Members, size: int) -> Best:
     table = Table(selection.context.store, _key(selection.context, candidates))
     output = selection.scorer.output
-    return selection.reduce([partial(_score, table, output, columns, selection.keep) for columns in _stretches(size)])
+    scorings = [Scoring(partial(_score, table, output, columns, selection.keep)) for columns in _stretches(size)]
+    return selection.best(selection.listed(scorings))

@@ -8,15 +8,15 @@ from typing import Any
 
 from ..._errors import DistnetError, DistnetWarning
 from ..._kernels.screening.vote import MAX_VOTERS
-from ..._series.walsh import WalshSeries
 from ..._sets.index_sets import SmoothnessSet, UniversalSet, members_of
 from ..._sets.members import Ruled
 from ..._sets.supports import TooManySupportsError
 from ..._store.design import Design
 from ..method import Context, Cost, Fitted, Method
-from . import full_table, screening, selection
+from . import full_table, scoring, screening, selection
 from .settings import Median
-from .transform import residual, transform
+from .transform import transform
+from .trying import tried
 
 _COUNT_EXACTLY_UP_TO = 10**11
 
@@ -93,13 +93,16 @@ class MedianMethod(Method):
         size, exact = self._size(dim, enough=0)
         points, replicates = 2**self.settings.m, design.replicates
         kept = min(size, self.settings.terms or points)
-        partitions = screening.count_parts(size)
-        tasks = replicates + outputs * (partitions + replicates + 2 * (kept // selection.scored_each(points)) + 3)
-        stored = outputs * (8 * replicates * points + 300 * kept)
+        survivors, bands = min(size, 2 * kept), selection.count_bands(kept)
+        each = scoring.scored_each(survivors, replicates)
+        stretches, by_net = -(-survivors // each), scoring.goes_by_net(survivors, replicates, points)
+        own_tasks = screening.count_parts(size) + (1 + by_net) * replicates + 3 * stretches + 2 * bands + 3
+        tasks = replicates + outputs * own_tasks
+        stored = outputs * (8 * replicates * points + 350 * kept + by_net * 12 * replicates * survivors)
         files = outputs * (replicates * -(-points // design.chunk) + 15)
         # Values and spectrum of a net; ballots; a scoring task's estimates; two lists of the best terms.
         memory = 24 * points * outputs + replicates * points // 4 + 2048 * replicates * dim
-        memory += 12 * replicates * min(size, 2 * selection.scored_each(points)) + 400 * kept
+        memory += 12 * replicates * min(size, each) + 400 * kept // max(1, bands // 4)
         if self.settings.keep_coefficients:
             chunks = size // full_table.COLUMNS_EACH + 1
             tasks += chunks * (replicates + outputs + 1)
@@ -140,9 +143,4 @@ class MedianMethod(Method):
             best = screening.select(chooser, rules, size)
         else:
             best = chooser.among(self._candidates.terms)
-        series = WalshSeries(best.terms, best.coefficients)
-        replicates = context.design.replicates
-        # With few nets or many terms, those that share a cell add up on the fit's own nets.
-        if replicates < 9 or chooser.keep > 2**self.settings.m:
-            return Fitted(series)
-        return Fitted(series, residual(context.store, replicates, output, series))
+        return tried(chooser, best)

@@ -14,14 +14,16 @@ from ..._kernels.terms import Terms, concatenate
 from ..._kernels.walsh.nets import SIGN_BIT
 from ..._sets.heads import Entries, Stems, choose_lanes, shares_of
 from ..._sets.partitions import in_index_order
-from ..._store.scratch import Record
+from ..._store.scratch import Record, Slot, Slots
 from .levels import guess_level
-from .selection import SCORED_EACH, Scored, Scorer, Selection, Slot, join
+from .scored import Scored, Scoring, join
+from .scoring import SCORED_EACH, Scorer
+from .selection import Best, Selection
 from .transform import codes_of_digits, net_groups, read_spectra
 
 CANDIDATES_EACH = 1 << 23
 _EVEN_PARTS, _MAX_PARTS = 64, 20_000
-_MARGIN = 1.3  # survivors aimed for, per term kept
+_MARGIN = 1.15  # survivors aimed for, per term kept
 
 
 def count_parts(size: int) -> int:
@@ -77,12 +79,12 @@ class Election:
         return concatenate(found)
 
 
-def _screen(scorer: Scorer, rules: Rules, ballots: list[Slot], parts: int, slot: Slot) -> int:
+def _screen(scorer: Scorer, rules: Rules, ballots: Slots, parts: int, slot: Slot) -> int:
     def load() -> Election:
-        return Election(rules, [part for each in ballots for part in each.get()])
+        return Election(rules, [part for each in ballots.each for part in each.get()])
 
     def compute() -> Record:
-        return scorer.store.latest((ballots[0].scratch.name, ballots[0].kind), load).survivors(slot.number, parts)
+        return scorer.store.latest((ballots.scratch.name, ballots.kind), load).survivors(slot.number, parts)
 
     return len(slot.ensure(compute)[0]) - 1
 
@@ -105,23 +107,25 @@ def _record_level(scorer: Scorer, size: int, wanted: float, slot: Slot) -> tuple
     return float(level), bool(crowded)
 
 
-def select(selection: Selection, rules: Rules, size: int) -> Scored:
+def select(selection: Selection, rules: Rules, size: int) -> Best:
     """Exactly the best ``selection.keep`` members of K."""
     scorer, tasks, keep = selection.scorer, selection.context.tasks, selection.keep
     lanes, parts = choose_lanes(rules), count_parts(size)
     groups = net_groups(scorer.replicates, selection.context.design.net_sizes[0])
     wanted = _MARGIN * keep + 6 * math.sqrt(keep)
     while True:
-        [(level, crowded)] = tasks.map("vote", [partial(_record_level, scorer, size, wanted, *selection.slots(1))])
+        [(level, crowded)] = tasks.map("vote", [partial(_record_level, scorer, size, wanted, *selection.slots(1).each)])
         bar = math.nextafter(level, math.inf) if crowded else level
         ballots, slots = selection.slots(len(groups)), selection.slots(parts)
-        casts = [partial(_cast, scorer, nets, bar, lanes, slot) for nets, slot in zip(groups, ballots, strict=True)]
+        casts = [
+            partial(_cast, scorer, nets, bar, lanes, slot) for nets, slot in zip(groups, ballots.each, strict=True)
+        ]
         tasks.map("vote", casts)
-        counts = tasks.map("screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in slots])
+        counts = tasks.map("screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in slots.each])
         if sum(counts) >= keep:
-            return selection.among_stored(slots, counts)
+            return selection.best(selection.scored(slots, counts))
         if crowded:
-            ties = selection.reduce([partial(_first_ties, scorer, rules, level, keep - sum(counts))])
-            if ties.terms.size + sum(counts) >= keep:
-                return join([selection.among_stored(slots, counts), ties])
+            [ties] = selection.listed([Scoring(partial(_first_ties, scorer, rules, level, keep - sum(counts)))])
+            if ties.size + sum(counts) >= keep:
+                return selection.best([*selection.scored(slots, counts), ties])
         wanted *= 3

@@ -1,111 +1,89 @@
-"""True medians of listed candidates, and the tree that reduces them to the best."""
+"""Reducing scored candidates to the best, in their order.
 
-from collections.abc import Callable, Sequence
+A tree of merges cuts long lists down. If many terms are kept, they are then dealt into bands of scores, and a task
+sorts each band, so that the driver has only to put the bands end to end.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.screening.medians import column_medians
-from ..._kernels.term_order import sort_order
-from ..._kernels.terms import Terms, concatenate
-from ..._store.run import RunStore
-from ..._store.scratch import Record, Scratch
+from ..._kernels.terms import Terms, offsets_of
+from ..._store.scratch import Slot, Slots
 from ..method import Context
-from .transform import estimate
+from .scored import Scored, Scoring, join
+from .scoring import SCORED_EACH, Scorer
 
-SCORED_EACH = 1 << 16
-_MAX_SCORING_TASKS = 32
-_FAN_IN = 8
+MOST_IN_DRIVER = 1 << 18  # kept terms
+_FAN_IN, _SPARE = 8, 4
+_MOST_BANDS, _SAMPLED_SCORES = 64, 128
 _KINDS_PER_OUTPUT = 1024
 
 
-def scored_each(points: int) -> int:
-    """Terms in a scoring task. Each reads every spectrum, so larger nets get larger tasks, not more of them."""
-    return min(max(points // 4, SCORED_EACH), 1 << 19)
+class Listed(NamedTuple):
+    """A stored list of scored candidates."""
+
+    slot: Slot
+    size: int
+    entries: int
+    some_scores: np.ndarray
 
 
-class Scored(NamedTuple):
+class Best(NamedTuple):
     terms: Terms
-    scores: np.ndarray
     coefficients: np.ndarray
-
-    @classmethod
-    def of(cls, terms: Terms, estimates: np.ndarray) -> "Scored":
-        return cls(terms, column_medians(estimates, absolute=True), column_medians(estimates, absolute=False))
-
-    @classmethod
-    def from_record(cls, record: Record) -> "Scored":
-        return cls(Terms(*record[:3]), *record[3:])
-
-    def record(self) -> Record:
-        return [*self.terms, self.scores, self.coefficients]
-
-    def take(self, rows: np.ndarray) -> "Scored":
-        return Scored(self.terms.take(rows), self.scores[rows], self.coefficients[rows])
-
-    def best(self, count: int) -> "Scored":
-        """By falling score, and ties by index, so that nothing depends on how the work was cut."""
-        return self.take(sort_order(self.terms, -self.scores)[:count])
+    bands: Sequence[Slot] = ()  # the same, as tasks can read them, if they are many
 
 
-def join(parts: Sequence[Scored]) -> Scored:
-    terms, scores, coefficients = zip(*parts, strict=True)
-    return Scored(concatenate(terms), np.concatenate(scores), np.concatenate(coefficients))
+def count_bands(keep: int) -> int:
+    return min(_MOST_BANDS, 4 * keep // MOST_IN_DRIVER) if keep > MOST_IN_DRIVER else 0
 
 
-class Slot(NamedTuple):
-    """The address of a scratch record."""
-
-    scratch: Scratch
-    kind: int
-    number: int
-
-    def get(self) -> Record:
-        return self.scratch.get(self.kind, self.number)
-
-    def ensure(self, compute: Callable[[], Record]) -> Record:
-        return self.scratch.ensure(self.kind, self.number, compute)
+def _keep(slot: Slot, scoring: Scoring) -> tuple[int, int, np.ndarray]:
+    terms, scores, _ = Scored.from_record(slot.ensure(lambda: scoring.compute().record()))
+    for slots in scoring.spent:
+        slots.discard()
+    return terms.size, len(terms.values), scores[:: terms.size // _SAMPLED_SCORES + 1].copy()
 
 
-class Scorer(NamedTuple):
-    """What a task needs to score candidates."""
-
-    store: RunStore
-    replicates: int
-    output: int
-    keep: int
-
-    def score(self, terms: Terms) -> Scored:
-        return Scored.of(terms, estimate(self.store, self.replicates, self.output, terms))
-
-    def best_of(self, sources: list[Slot]) -> Scored:
-        """Scores in batches, so that memory does not grow with the number of survivors."""
-        best: list[Scored] = []
-        waiting: list[Terms] = []
-        batch = 3 * scored_each(self.store.extent.net_sizes[0]) // 2
-        for source in sources:
-            waiting.append(Terms(*source.get()))
-            if source is sources[-1] or sum(part.size for part in waiting) >= batch:
-                terms, waiting = concatenate(waiting), []
-                for rows in np.array_split(np.arange(terms.size), terms.size // batch + 1):
-                    best.append(self.score(terms if len(rows) == terms.size else terms.take(rows)))
-                    if sum(part.terms.size for part in best) > 2 * self.keep:
-                        best = [join(best).best(self.keep)]
-        return join(best)
-
-
-def _merged(sources: list[Slot], keep: int) -> Scored:
+def _merged(sources: Sequence[Slot], keep: int) -> Scored:
     best: list[Scored] = []
     for source in sources:
-        best.append(Scored.from_record(source.get()))
+        best.append(Scored.read([source]))
         if source is sources[-1] or sum(part.terms.size for part in best) > 2 * keep:
             best = [join(best).best(keep)]
     return best[0]
 
 
-def _keep(slot: Slot, compute: Callable[[], Scored]) -> None:
-    slot.ensure(lambda: compute().record())
+def _deal(source: Slot, edges: np.ndarray, hands: Slots) -> np.ndarray:
+    scored = Scored.read([source])
+    bands = edges.searchsorted(-scored.scores).astype(np.uint8)
+    sizes = np.bincount(bands, minlength=len(edges) + 1)
+    for hand, rows in zip(hands.each, np.split(np.argsort(bands, kind="stable"), np.cumsum(sizes)[:-1]), strict=True):
+        hand.put(scored.take(rows).record())
+    return sizes
+
+
+def _sorting(hands: Slots, keep: int) -> Scoring:
+    return Scoring(partial(_sorted, hands, keep), [hands])
+
+
+def _sorted(hands: Slots, keep: int) -> Scored:
+    return _merged(hands.each, keep)
+
+
+def _end_to_end(bands: list[Listed]) -> Best:
+    rows, entries = (offsets_of(np.array(column)) for column in zip(*(band[1:3] for band in bands), strict=True))
+    terms = Terms(np.zeros(rows[-1] + 1, np.int64), np.empty(entries[-1], np.int32), np.empty(entries[-1], np.int64))
+    best = Best(terms, np.empty(rows[-1]), [band.slot for band in bands])
+    for n, band in enumerate(bands):
+        own, within = Scored.from_record(band.slot.get()), slice(entries[n], entries[n + 1])
+        np.add(own.terms.offsets, entries[n], out=terms.offsets[rows[n] : rows[n + 1] + 1])
+        terms.inputs[within], terms.values[within] = own.terms.inputs, own.terms.values
+        best.coefficients[rows[n] : rows[n + 1]] = own.coefficients
+    return best
 
 
 class Selection:
@@ -113,36 +91,50 @@ class Selection:
 
     def __init__(self, context: Context, output: int, keep: int) -> None:
         self.context, self.keep = context, keep
-        self.scorer = Scorer(context.store, context.design.replicates, output, keep)
+        self.scorer = Scorer(context.store, context.design.replicates, output)
         self._kind = output * _KINDS_PER_OUTPUT
 
-    def slots(self, count: int) -> list[Slot]:
+    def slots(self, count: int) -> Slots:
         """New addresses. A resumed run asks in the same order, and so finds its records again."""
         self._kind += 1
-        return [Slot(self.context.scratch, self._kind, number) for number in range(count)]
+        return Slots(self.context.scratch, self._kind, range(count))
 
-    def reduce(self, leaves: Sequence[Callable[[], Scored]]) -> Scored:
-        stage = "score"
-        while True:
-            slots = self.slots(len(leaves))
-            self.context.tasks.map(stage, [partial(_keep, *pair) for pair in zip(slots, leaves, strict=True)])
-            if len(slots) <= _FAN_IN:
-                self.context.tasks.step("merge")
-                return _merged(slots, self.keep)
-            groups = [slots[first : first + _FAN_IN] for first in range(0, len(slots), _FAN_IN)]
-            stage, leaves = "merge", [partial(_merged, group, self.keep) for group in groups]
+    def listed(self, leaves: Sequence[Scoring], stage: str = "score") -> list[Listed]:
+        slots = self.slots(len(leaves)).each
+        found = self.context.tasks.map(stage, [partial(_keep, *pair) for pair in zip(slots, leaves, strict=True)])
+        return [Listed(slot, *own) for slot, own in zip(slots, found, strict=True)]
 
-    def among_stored(self, sources: list[Slot], counts: list[int]) -> Scored:
-        """The best of the lists of terms in ``sources``, which hold ``counts`` terms."""
-        total = sum(counts)
-        tasks = min(_MAX_SCORING_TASKS, total // scored_each(self.context.design.net_sizes[0]) + 1)
-        owners = (np.cumsum(counts) - np.array(counts) / 2) * tasks // (total + 1)
-        groups = [[sources[i] for i in np.flatnonzero(owners == owner)] for owner in np.unique(owners)]
-        return self.reduce([partial(self.scorer.best_of, group) for group in groups])
+    def scored(self, sources: Slots, counts: list[int]) -> list[Listed]:
+        """Of the lists of terms in ``sources``, which hold ``counts`` terms."""
+        return self.listed(self.scorer.scorings(sources, counts, self.context.tasks, self.slots))
 
-    def among(self, terms: Terms) -> Scored:
+    def _in_bands(self, lists: list[Listed], count: int) -> list[Listed]:
+        scores = -np.concatenate([each.some_scores for each in lists])
+        weights = np.concatenate([np.full_like(own, size) / max(1, len(own)) for _, size, _, own in lists])
+        order = np.argsort(scores, kind="stable")
+        ranks = np.cumsum(weights[order]).searchsorted(np.arange(1, count + 1) * (1.02 * self.keep / count))
+        edges = np.unique(scores[order[np.minimum(ranks, len(order) - 1)]])
+        hands, bands = self.slots(len(lists) * (len(edges) + 1)), len(edges) + 1
+        deals = [partial(_deal, own.slot, edges, hands.part(n * bands, (n + 1) * bands)) for n, own in enumerate(lists)]
+        before = offsets_of(np.sum(self.context.tasks.map("merge", deals), axis=0)).tolist()
+        wanted = [band for band in range(bands) if before[band] < min(self.keep, before[band + 1])]
+        sorts = [_sorting(hands.part(band, None, bands), self.keep - before[band]) for band in wanted]
+        return self.listed(sorts, "merge")
+
+    def best(self, lists: list[Listed]) -> Best:
+        while len(lists) > _FAN_IN and sum(each.size for each in lists) > _SPARE * self.keep:
+            groups = [[each.slot for each in lists[at : at + _FAN_IN]] for at in range(0, len(lists), _FAN_IN)]
+            lists = self.listed([Scoring(partial(_merged, group, self.keep)) for group in groups], "merge")
+        if bands := count_bands(self.keep):
+            best = _end_to_end(self._in_bands(lists, bands))
+        else:
+            best = Best(*_merged([each.slot for each in lists], self.keep)[::2])
+        self.context.tasks.step("merge")
+        return best
+
+    def among(self, terms: Terms) -> Best:
         parts = np.array_split(np.arange(terms.size), terms.size // SCORED_EACH + 1)
         slots = self.slots(len(parts))
-        for slot, rows in zip(slots, parts, strict=True):
+        for slot, rows in zip(slots.each, parts, strict=True):
             slot.ensure(partial(terms.take, rows))
-        return self.among_stored(slots, [len(rows) for rows in parts])
+        return self.best(self.scored(slots, [len(rows) for rows in parts]))

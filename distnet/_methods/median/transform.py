@@ -7,15 +7,12 @@ import numpy as np
 from ..._errors import DamagedError
 from ..._kernels.terms import Terms
 from ..._kernels.walsh.fwht import spectrum
-from ..._kernels.walsh.nets import digit_codes, look_up, term_codes
-from ..._kernels.walsh.walsh_cells import scatter
-from ..._series.series import Series
+from ..._kernels.walsh.nets import codes_by_net, digit_codes, look_up
 from ..._store.run import RunStore
 from ..._store.table import spectra
 from ..method import Context
 
 _CELLS_EACH = 1 << 18
-_RESIDUAL_POINTS = 1 << 16
 
 
 def net_groups(replicates: int, cells: int) -> list[range]:
@@ -57,22 +54,9 @@ def codes_of_digits(store: RunStore, replicates: int) -> np.ndarray:
 
 def estimate(store: RunStore, replicates: int, output: int, terms: Terms) -> np.ndarray:
     """``(replicates, terms)``. Spectra are read in turn, so that a worker never holds them all."""
-    codes = term_codes(terms, codes_of_digits(store, replicates))
+    codes = codes_by_net(terms, codes_of_digits(store, replicates), replicates)
     estimates = np.empty((replicates, terms.size))
     for nets in net_groups(replicates, store.extent.net_sizes[0]):
         for net, cells in zip(nets, read_spectra(store, nets, output), strict=True):
-            look_up(cells, codes, net, estimates[net])
+            look_up(cells, codes[net], estimates[net])
     return estimates
-
-
-def residual(store: RunStore, replicates: int, output: int, series: Series) -> float:
-    """The root mean square of model minus series on the first few nets, by Parseval's identity."""
-    points = store.extent.net_sizes[0]
-    nets = range(min(replicates, max(1, _RESIDUAL_POINTS // points)))
-    codes = term_codes(series.terms, np.ascontiguousarray(codes_of_digits(store, replicates)[:, :, : len(nets)]))
-    cells = read_spectra(store, nets, output)
-    own, starts = np.zeros(cells.size), np.arange(len(nets), dtype=np.uint32) * np.uint32(points)
-    scatter(codes, starts, np.full_like(starts, points - 1), series.coefficients, own)
-    cells -= own.reshape(cells.shape)
-    largest = float(np.abs(cells).max()) or 1.0  # squares must not overflow
-    return largest * float(np.sqrt(np.sum((cells / largest) ** 2) / len(nets)))
