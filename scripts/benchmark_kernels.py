@@ -141,7 +141,7 @@ def vectorization():
         fwht.fwht,
         nets._fill_points,
         vote.count_votes,
-        medians._fill_medians,
+        medians.fill_medians,
         walsh_sum.walsh_sum,
         polynomial_sum.polynomial_sum,
     )

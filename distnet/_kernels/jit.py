@@ -39,6 +39,13 @@ class _ForgivingCache(FunctionCache):
         with contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
 
+    def is_empty(self) -> bool:
+        """Of code from today's source."""
+        with contextlib.suppress(Exception):
+            digest = _source_digest(Path(self._py_func.__code__.co_filename))
+            return not any(key[-1] == digest for key in self._cache_file._load_index())  # noqa: SLF001
+        return True
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         # Numba alone misses a change in a callee that lives in another file.
         source = Path(self._py_func.__code__.co_filename)
@@ -46,8 +53,19 @@ class _ForgivingCache(FunctionCache):
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. Without fastmath, so that results do not depend on the CPU."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    """Compile on first use. Without fastmath, so that results do not depend on the CPU.
+
+    It may not allocate: reference counts take long to compile.
+    """
+    return _cached(function, counted=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    return _cached(function, counted=True)
+
+
+def _cached(function: Function, *, counted: bool) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=counted)(function)
     if os.environ.get("DISTNET_CACHE", "1") != "0":
         # Numba raises when it finds no folder to write to, as on a read-only install.
         with contextlib.suppress(RuntimeError, OSError):
@@ -55,6 +73,13 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
+def awaits_cache(compiled: Any) -> bool:
+    """Whether a kernel is yet to be compiled, and another process could do that for this one."""
+    cache = getattr(compiled, "_cache", None)
+    return isinstance(cache, _ForgivingCache) and not compiled.signatures and cache.is_empty()
+
+
 def helper(function: Function) -> Function:
-    """Compile a step of a kernel. It may not allocate, which spares hot loops the reference counts."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)(function)
+    """Compile a step of a kernel."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(nogil=True, error_model="numpy", forceinline=True, _nrt=False, **wrappers)(function)  # type: ignore

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDE_BYTES = 256  # a wide vector, which LLVM spreads over several registers
 _INT32 = ir.IntType(32)
@@ -181,21 +181,15 @@ def bit_length(_: Any, word: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments)
+    """An overload would be a function of its own, to be compiled for each type."""
 
-        return left(left, right), generate
+    @type_callable(operation)
+    def result_type(_: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) and left == right else None
 
-    @overload(operation)
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, Vector) and left == right:
-
-            def implementation(left: Any, right: Any) -> Any:
-                return apply(left, right)
-
-            return implementation
+    @lower_builtin(operation, Vector, Vector)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments)
 
 
 for _operation, _instruction in {

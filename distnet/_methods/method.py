@@ -80,6 +80,10 @@ class Method(ABC):
         """Parts of a whole that has this ``error`` already, in one ``basis`` if that is given."""
         return [self.fit(context, output) for output in outputs]
 
+    def roughly(self) -> "Method":
+        """The same, with a `cost` that is quicker to find and may be too high."""
+        return self
+
     def quick(self) -> "Method | None":
         """The cheapest fit of one column alone. None if the columns of a plain array are always fitted alone."""
         return None

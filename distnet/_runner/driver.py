@@ -26,6 +26,7 @@ from .._store.root import FORMAT
 from .._store.run import RunStore
 from .._store.scratch import Scratch
 from .clusters.executor import Cluster
+from .compiling import compiling_ahead
 from .executors import Executor
 from .outputs import Fitting
 from .progress import Progress
@@ -90,6 +91,7 @@ class Driver:
             self._lease = Lease(location, self.progress.snapshot, self.executor.stop.set)
             try:
                 self._cleanup.enter_context(self._lease)
+                self._cleanup.enter_context(compiling_ahead(self._study.method.describe()["method"]))
                 if self._model and isinstance(self._model.function, Program):
                     self._cleanup.callback(self._model.function.tidy)
                 fit = self._climb(location)

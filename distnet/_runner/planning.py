@@ -137,6 +137,10 @@ def _excesses(plan: Plan, limits: Any) -> list[str]:
     return found
 
 
+def is_within(method: Method, dim: int, design: Design, limits: Limits, outputs: Outputs | None) -> bool:
+    return not _excesses(_figures(method, dim, design, outputs), limits)
+
+
 def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs: Outputs | None = None) -> Plan:
     plan = _figures(method, dim, design, outputs)
     if not (excesses := _excesses(plan, limits)):
@@ -145,7 +149,7 @@ def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs:
     def fits(settings: Any) -> bool:
         other = as_method(settings)
         try:
-            return not _excesses(_figures(other, dim, other.designs(dim)[-1], outputs), limits)
+            return is_within(other, dim, other.designs(dim)[-1], limits, outputs)
         except DistnetError:
             return False
 

@@ -13,7 +13,7 @@ from .._store.design import Design
 from .._store.location import Location
 from .._store.root import read_root
 from .._store.run import RunStore
-from .planning import Limits, Plan, make_plan, with_defaults
+from .planning import Limits, Plan, is_within, make_plan, with_defaults
 
 _REREAD = (
     ". If you have changed nothing, the distnet that made it read these inputs otherwise: it ignored a table's header "
@@ -68,6 +68,9 @@ class Study:
         free = location.free_bytes()
         if free is not None and location.folder is not None and not location.temporary:
             free += sum(path.stat().st_size for path in location.folder.rglob("c.*")) if read_root(location) else 0
+        design, limits = self.method.designs(self.inputs.dim)[-1], with_defaults(self.limits, memory, free)
+        if is_within(self.method.roughly(), self.inputs.dim, design, limits, outputs):
+            return
         if refusal := self.plan(memory, free, outputs).refusal:
             raise DistnetError(refusal)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from .._kernels.screening.rules import Rules
 from .partitions import Partition
 from .patterns import build_patterns
 from .supports import TooManySupportsError, largest_cost, supports_by_size, thresholds, useful_rules
+
+Classes = list[tuple[np.ndarray, np.ndarray, list[int]]]
 
 
 def _support_classes(rules: Rules) -> Iterator[tuple[np.ndarray, np.ndarray, list[int]]]:
@@ -57,7 +60,27 @@ def _convolve(counts: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return product
 
 
-def _count_late_rules(rules: Rules, classes: list[tuple[np.ndarray, np.ndarray, list[int]]]) -> int:
+class Bounds(NamedTuple):
+    low: int
+    high: int
+
+
+def _most_in_late_rules(rules: Rules, classes: Classes) -> int:
+    """As if no two rules shared a member. There are late rules only where all weights are whole."""
+    total = 0
+    for rule in range(2, len(rules.alpha)):
+        alpha, top = int(rules.alpha[rule]), max(0, int(rules.allowance[rule, 1]))
+        table = _one_input_counts(alpha, rules.digits, (top + 1, top // alpha + 1))
+        factor = np.array([np.trace(table[weight::-1]) for weight in range(top + 1)], object)
+        counts = np.ones(1, object)
+        for _, limits, numbers in classes:
+            counts = np.convolve(counts, factor)[: top + 1]
+            useful = np.flatnonzero(useful_rules(limits)[:, rule]).tolist()
+            total += sum(numbers[each] * int(counts[: int(limits[each, rule]) + 1].sum()) for each in useful)
+    return total
+
+
+def _count_late_rules(rules: Rules, classes: Classes) -> int:
     """Rules past the second matter on a few inputs only, where a walk over their boxes is short."""
     patterns = build_patterns(rules)
     total = 0
@@ -71,10 +94,8 @@ def _count_late_rules(rules: Rules, classes: list[tuple[np.ndarray, np.ndarray, 
     return total
 
 
-def count_members(rules: Rules, enough: float = math.inf) -> tuple[int, bool]:
-    """The number of members, and whether it is exact. Past ``enough`` a lower bound may be returned.
-
-    The first two rules see an index through two integers that add up over its inputs, so their
+def _count_early_rules(rules: Rules) -> tuple[int, Classes]:
+    """The first two rules see an index through two integers that add up over its inputs, so their
     members are counted by convolving a table, in Python integers.
     """
     early = min(2, len(rules.alpha))
@@ -97,6 +118,18 @@ def count_members(rules: Rules, enough: float = math.inf) -> tuple[int, bool]:
                 total += number * int(counts[inside].sum())
     except TooManySupportsError as error:
         raise TooManySupportsError(max(total, error.at_least)) from None
+    return total, classes
+
+
+def bound_members(rules: Rules) -> Bounds:
+    """Quickly, and without compiling anything."""
+    total, classes = _count_early_rules(rules)
+    return Bounds(total, total + _most_in_late_rules(rules, classes))
+
+
+def count_members(rules: Rules, enough: float = math.inf) -> tuple[int, bool]:
+    """The number of members, and whether it is exact. Past ``enough`` a lower bound may be returned."""
+    total, classes = _count_early_rules(rules)
     if not any(useful_rules(limits)[:, 2:].any() for _, limits, _ in classes):
         return total, True
     return (total, False) if total > enough else (total + _count_late_rules(rules, classes), True)

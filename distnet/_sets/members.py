@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import DistnetError
 from .._kernels.screening.rules import Rules
 from .._kernels.terms import Terms, compress
-from .counting import count_members
+from .counting import Bounds, bound_members, count_members
 from .partitions import members_among
 
 MAX_DIGITS = 60  # deeper coefficients are below float64's resolution
@@ -27,6 +27,9 @@ class Ruled:
         """The size and whether it is exact; past ``enough`` it may be a lower bound."""
         return _cached_count(self, dim, m, digits, enough)
 
+    def bounds(self, dim: int, m: int, digits: int) -> Bounds:
+        return _cached_bounds(self, dim, m, digits)
+
     def contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
         return members_among(self.rules(matrix.shape[1], m, MAX_DIGITS), compress(matrix))
 
@@ -38,6 +41,11 @@ class Ruled:
 @functools.lru_cache(maxsize=64)
 def _cached_count(members: Ruled, dim: int, m: int, digits: int, enough: float) -> tuple[int, bool]:
     return count_members(members.rules(dim, m, digits), enough)
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_bounds(members: Ruled, dim: int, m: int, digits: int) -> Bounds:
+    return bound_members(members.rules(dim, m, digits))
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,10 @@ class Listed:
         if (deepest := int(self.terms.values.max(initial=0)).bit_length()) > digits:
             raise DistnetError(f"An explicit index has {deepest} binary digits; set precision to at least that.")
         return self.size(dim), True
+
+    def bounds(self, dim: int, m: int, digits: int) -> Bounds:
+        size, _ = self.count(dim, m, digits)
+        return Bounds(size, size)
 
     def contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
         self.size(matrix.shape[1])

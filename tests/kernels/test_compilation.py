@@ -1,5 +1,13 @@
+import sys
+
+import pytest
+from numba.core.dispatcher import Dispatcher
+
+import distnet
+from distnet._kernels import examples
 from distnet._kernels.jit import _source_digest
-from tests.support import finish, python
+from pipelines.models import kink
+from tests.support import POOR_FIT, finish, python
 
 RESULTS = """
 import hashlib, distnet
@@ -12,6 +20,16 @@ import numpy as np
 from distnet._kernels.walsh.fwht import fwht
 x = np.ones(64); fwht(x)
 print(x[0], sum(fwht.stats.cache_misses.values()))
+"""
+HELPERS = """
+import dask.system, numpy as np, psutil
+from distnet._kernels.screening.medians import column_medians
+from distnet._runner.compiling import compiling_ahead
+dask.system.CPU_COUNT = 2
+with compiling_ahead("Median"):
+    print(len(psutil.Process().children()))
+column_medians(np.ones((1, 1)), absolute=True)
+print(len(psutil.Process().children()))
 """
 
 
@@ -42,3 +60,23 @@ def test_cache_key__follows_imports_across_folders(tmp_path):
         _source_digest.cache_clear()
         digests.add(_source_digest(tmp_path / "one/caller.py"))
     assert len(digests) == 2
+
+
+@pytest.mark.filterwarnings(POOR_FIT)
+@pytest.mark.parametrize("method", [distnet.Median(7), distnet.Adaptive(100)], ids=str)
+def test_examples__call_the_kernels_as_a_run_does(method):
+    """Otherwise a cold run would compile them all again."""
+    modules = [each for name, each in sys.modules.items() if name.startswith("distnet._kernels.")]
+    kernels = {each for module in modules for each in vars(module).values() if isinstance(each, Dispatcher)}
+    distnet.approximate(kink, 3, method, seed=1)
+    before = {each: len(each.signatures) for each in kernels}
+    for example in examples.NEEDS[type(method).__name__][0]():
+        example()
+    assert before == {each: len(each.signatures) for each in kernels}
+
+
+def test_cold_cache__is_filled_by_a_second_process_that_ends_with_the_run(tmp_path):
+    def run():
+        return finish(python("-c", HELPERS, env={"NUMBA_CACHE_DIR": str(tmp_path)}))[0].split()
+
+    assert [run(), run()] == [["1", "0"], ["0", "0"]]

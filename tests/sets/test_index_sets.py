@@ -10,6 +10,7 @@ from distnet._kernels.term_table import first_occurrences
 from distnet._kernels.terms import concatenate
 from distnet._methods.median.screening import Election
 from distnet._sets import heads
+from distnet._sets.counting import bound_members
 from distnet._sets.partitions import cut, in_index_order, members_among
 from distnet._sets.patterns import build_patterns
 
@@ -112,7 +113,7 @@ def elected(rules, parts):
 def test_index_set__equals_brute_force(candidates, dim, m, monkeypatch):
     members, rejected = brute_force(candidates, dim, m)
     rules = candidates._rules(dim, m, 60)
-    assert candidates.size(dim, m) == len(members)
+    assert bound_members(rules).low <= candidates.size(dim, m) == len(members) <= bound_members(rules).high
     assert candidates.contains(members, m).all()
     assert not candidates.contains(rejected, m).any()
     assert walked(rules, 37) == walked(rules, 10**9)
@@ -153,6 +154,8 @@ def test_size__matches_the_reference(dim, tau, m):
     sets = UniversalSet(tau), SmoothnessSet(0, 1, tau), SmoothnessSet(1, 1, tau)
     replicates = distnet.plan(dim, distnet.Median(m, sets[0])).replicates
     assert (*(each.size(dim, m) for each in sets), replicates) == SIZES[dim, tau, m]
+    low, high = bound_members(sets[0]._rules(dim, m, 60))
+    assert low <= SIZES[dim, tau, m][0] <= high <= 1.1 * low
 
 
 def test_size__is_exact_far_past_64_bits():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import helper, kernel
+from ..jit import allocating_kernel, helper, kernel
 from ..simd import load, splat, store
 
 
@@ -22,7 +22,7 @@ def _row_product(matrix: np.ndarray, first: int, second: int, length: int, lanes
     return total
 
 
-@kernel
+@allocating_kernel
 def gram_factor(rows: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of ``rows @ rows.T + diag(ridge)``."""
     size = len(rows)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import allocating_kernel
 
 _CHUNK = 256  # points
 
 
-@kernel
+@allocating_kernel
 def recurrence_for(nodes: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
     """Stieltjes' procedure, which is stable while the nodes far outnumber the degree. The weights add up to 1."""
     rows, before, now, step = np.empty((degree, 2)), np.zeros(len(nodes)), np.ones(len(nodes)), 0.0
@@ -25,7 +25,7 @@ def recurrence_for(nodes: np.ndarray, weights: np.ndarray, degree: int) -> np.nd
     return rows
 
 
-@kernel
+@allocating_kernel
 def polynomial_table(recurrence: np.ndarray, variable: np.ndarray) -> np.ndarray:
     """``(degrees from 0, points)``."""
     table, step = np.ones((len(recurrence) + 1, len(variable))), 0.0
@@ -38,7 +38,7 @@ def polynomial_table(recurrence: np.ndarray, variable: np.ndarray) -> np.ndarray
     return table
 
 
-@kernel
+@allocating_kernel
 def piecewise_values(
     edges: np.ndarray, anchors: np.ndarray, recurrences: np.ndarray, coefficients: np.ndarray, variable: np.ndarray
 ) -> np.ndarray:
@@ -85,7 +85,7 @@ def piecewise_values(
     return out
 
 
-@kernel
+@allocating_kernel
 def prefix_costs(rows: np.ndarray, price: float) -> np.ndarray:
     """For each number of leading rows, the least of squared residuals plus ``price`` a column, over leading columns.
 

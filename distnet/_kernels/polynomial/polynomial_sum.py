@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, kernel
+from ..jit import allocating_kernel, helper
 from ..simd import WIDE_BYTES, fold, load, load_wide, splat_wide, store
 from ..terms import Terms, offsets_of
 
@@ -81,14 +81,14 @@ def _fill_table(layout: Layout, variables: np.ndarray, point: int, table: np.nda
             store(table, row * wide, value * splat_wide(real(layout.recurrence[row, 2])))
 
 
-@kernel
+@allocating_kernel
 def _new_table(layout: Layout, variables: np.ndarray) -> np.ndarray:
     """Aligned with cache lines, so that no load straddles two."""
     buffer = np.empty((len(layout.recurrence) + 1) * WIDE_BYTES // variables.itemsize, variables.dtype)
     return buffer[(64 - np.int64(buffer.ctypes.data) % 64) // variables.itemsize :]
 
 
-@kernel
+@allocating_kernel
 def polynomial_sum(layout: Layout, coefficients: np.ndarray, variables: np.ndarray) -> np.ndarray:
     """``sum_k c_k p_k`` at each point. ``variables`` is ``(variables, points)``, in whole tiles."""
     out, ordered = np.zeros(variables.shape[1], variables.dtype), np.empty(len(coefficients), variables.dtype)
@@ -108,7 +108,7 @@ def polynomial_sum(layout: Layout, coefficients: np.ndarray, variables: np.ndarr
     return out
 
 
-@kernel
+@allocating_kernel
 def polynomial_moments(layout: Layout, weights: np.ndarray, variables: np.ndarray, squared: bool) -> np.ndarray:
     """For each term, ``sum_i weights[i] p_k(x_i)``, or the same with ``p_k`` squared."""
     table, wide = _new_table(layout, variables), WIDE_BYTES // variables.itemsize

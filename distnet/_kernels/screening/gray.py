@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, kernel
+from ..jit import allocating_kernel, helper
 from .rules import Rules, digit_weight, threshold
 
 
@@ -96,7 +96,7 @@ def _held_earlier(rules: Rules, leading: np.ndarray, pattern: np.ndarray, rule: 
     return False
 
 
-@kernel
+@allocating_kernel
 def count_ranks(rules: Rules, patterns: Patterns, units: Units, out: np.ndarray) -> None:
     """``out[unit]`` becomes the unit's number of ranks."""
     width = units.members.shape[1]
@@ -114,7 +114,7 @@ def count_ranks(rules: Rules, patterns: Patterns, units: Units, out: np.ndarray)
         out[unit] = ranks
 
 
-@kernel
+@allocating_kernel
 def walk(
     rules: Rules,
     patterns: Patterns,

@@ -33,9 +33,8 @@ def _median_network(size: int) -> np.ndarray:
 
 
 @kernel
-def _fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, out: np.ndarray) -> None:
+def fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, tile: np.ndarray, out: np.ndarray) -> None:
     rows, columns = table.shape
-    tile = np.zeros((rows, _TILE))
     for start in range(0, columns, _TILE):
         width = min(_TILE, columns - start)
         for row in range(rows):
@@ -54,5 +53,5 @@ def _fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, out: n
 def column_medians(table: np.ndarray, *, absolute: bool) -> np.ndarray:
     """The median of each column, or of its absolute values. The number of rows is odd."""
     out = np.empty(table.shape[1])
-    _fill_medians(np.ascontiguousarray(table), _median_network(len(table)), absolute, out)
+    fill_medians(np.ascontiguousarray(table), _median_network(len(table)), absolute, np.zeros((len(table), _TILE)), out)
     return out

@@ -21,7 +21,7 @@ def _add(inputs: np.ndarray, values: np.ndarray, start: int, end: int, j: int, d
     for entry in range(end, place, -1):
         inputs[entry], values[entry] = inputs[entry - 1], values[entry - 1]
     inputs[place], values[place] = j, digits
-    return end + (digits != 0)
+    return end + 1
 
 
 @kernel
@@ -49,13 +49,16 @@ def _fill_survivors(
             lane, start = lowest_bit(word), offsets[count]
             word &= word - 1
             end = start
-            for entry in range(width):
-                end = _add(inputs, values, start, end, stems.inputs[stem, entry], stems.values[stem, entry])
-            end = _add(inputs, values, start, end, tips.inputs[tip, 0], tips.values[tip, 0])
-            while lane:
-                digit = lowest_bit(lane)
-                lane &= lane - 1
-                end = _add(inputs, values, start, end, lane_digits[digit, 0], 1 << lane_digits[digit, 1])
+            for entry in range(width + 1 + len(lane_digits)):
+                if entry < width:
+                    j, digits = stems.inputs[stem, entry], stems.values[stem, entry]
+                elif entry == width:
+                    j, digits = tips.inputs[tip, 0], tips.values[tip, 0]
+                else:
+                    j, digits = lane_digits[entry - width - 1, 0], (lane & 1) << lane_digits[entry - width - 1, 1]
+                    lane >>= 1
+                if digits:
+                    end = _add(inputs, values, start, end, j, digits)
             # Lanes reach past the edge of K.
             if (
                 first_rule(shares, inputs, values, start, end) == rule

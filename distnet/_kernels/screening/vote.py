@@ -31,10 +31,11 @@ class Rows(NamedTuple):
 
 
 @kernel
-def _fill_addresses(inputs: np.ndarray, values: np.ndarray, digit_addresses: np.ndarray, out: np.ndarray) -> None:
+def _fill_addresses(
+    inputs: np.ndarray, values: np.ndarray, digit_addresses: np.ndarray, current: np.ndarray, out: np.ndarray
+) -> None:
     """Neighbouring rows share most digits, so only those that differ are added."""
-    padded = digit_addresses.shape[2]
-    current = np.zeros(padded, np.uint32)
+    padded = len(current)
     for row in range(len(inputs)):
         for entry in range(inputs.shape[1]):
             j, digits, before, old = inputs[row, entry], values[row, entry], inputs[row - 1, entry], 0
@@ -58,7 +59,7 @@ def addresses_of(rows: Rows, digit_addresses: np.ndarray, nets: int) -> np.ndarr
     # An odd number of cache lines, so that the nets do not share cache sets.
     out = np.empty((nets, ((len(rows.inputs) + 2 * STRIP) // STRIP | 1) * STRIP), np.uint32)
     out[:, len(rows.inputs) :] = 0
-    _fill_addresses(*rows, digit_addresses, out)
+    _fill_addresses(*rows, digit_addresses, np.zeros(digit_addresses.shape[2], np.uint32), out)
     return out
 
 

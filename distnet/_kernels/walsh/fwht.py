@@ -50,7 +50,7 @@ def fwht(x: np.ndarray) -> None:
         for stop in range(block, size + 1, block):
             _first_pass(x, stop - block, stop)
             # Depth first: a stretch is joined as soon as its eighths are done, while they are cached.
-            stride = 16
+            stride = min(size, 16)  # no literal, for which Numba would compile the step again
             while stop % (8 * stride) == 0:
                 for start in range(stop - max(block, 8 * stride), stop, 8 * stride):
                     _three_strides(x, start, stride)

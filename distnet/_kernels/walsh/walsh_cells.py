@@ -6,7 +6,7 @@ The spectra lie end to end in one array of cells: net ``r`` has ``masks[r] + 1``
 
 import numpy as np
 
-from ..jit import helper, kernel
+from ..jit import allocating_kernel, helper, kernel
 from ..simd import as_float, as_word
 from .nets import SIGN_BIT
 
@@ -40,7 +40,7 @@ def gather(codes: np.ndarray, starts: np.ndarray, masks: np.ndarray, cells: np.n
         out[term] = total
 
 
-@kernel
+@allocating_kernel
 def screen_products(
     left: np.ndarray,
     right: np.ndarray,

@@ -25,8 +25,7 @@ class Groups(NamedTuple):
 
 
 @kernel
-def _fill_groups(terms: Terms, plane_of: np.ndarray, groups: Groups) -> int:
-    slot = np.full(len(groups.plane_digits), -1, np.int64)
+def _fill_groups(terms: Terms, plane_of: np.ndarray, slot: np.ndarray, groups: Groups) -> int:
     filled = planes = 0
     for group in range(len(groups.coefficients)):
         for term in range(8 * group, min(8 * group + 8, len(terms.offsets) - 1)):
@@ -58,7 +57,7 @@ def group_terms(terms: Terms, coefficients: np.ndarray) -> Groups:
         np.zeros(room, np.uint8),
         np.empty(digits, np.int64),
     )
-    planes = _fill_groups(terms, np.full(digits, -1, np.int64), groups)
+    planes = _fill_groups(terms, np.full(digits, -1, np.int64), np.full(digits, -1, np.int64), groups)
     used = groups.starts[-1]
     return groups._replace(
         planes=groups.planes[:used].copy(),
@@ -105,15 +104,14 @@ def _fill_table(coefficients: np.ndarray, group: int, tables: np.ndarray, row: i
 
 
 @kernel
-def walsh_sum(groups: Groups, words: np.ndarray, out: np.ndarray) -> None:
-    """Add ``sum_k c_k wal_k(x)`` to ``out``. ``words`` is ``(inputs, points)``, digit ``l`` in bit ``64 - l``."""
+def _add_groups(
+    groups: Groups, words: np.ndarray, planes: np.ndarray, signs: np.ndarray, tables: np.ndarray, out: np.ndarray
+) -> None:
     count = len(out)
-    planes = np.zeros((len(groups.plane_digits), -(-count // 128) * 128), np.uint8)
     for plane in range(len(planes)):
         j, shift = groups.plane_digits[plane] >> 6, np.uint64(63 - (groups.plane_digits[plane] & 63))
         for point in range(count):
             planes[plane, point] = -np.int64((words[j, point] >> shift) & np.uint64(1))
-    signs, tables = np.empty((4, planes.shape[1]), np.uint8), np.empty((4, 256))
     for first in range(0, len(groups.coefficients), 4):
         for row in range(4):
             _sign_bytes(groups, first + row, planes, signs, row)
@@ -127,3 +125,9 @@ def walsh_sum(groups: Groups, words: np.ndarray, out: np.ndarray) -> None:
             out[point] += (tables[0, signs[0, point]] + tables[1, signs[1, point]]) + (
                 tables[2, signs[2, point]] + tables[3, signs[3, point]]
             )
+
+
+def walsh_sum(groups: Groups, words: np.ndarray, out: np.ndarray) -> None:
+    """Add ``sum_k c_k wal_k(x)`` to ``out``. ``words`` is ``(inputs, points)``, digit ``l`` in bit ``64 - l``."""
+    planes = np.zeros((len(groups.plane_digits), -(-len(out) // 128) * 128), np.uint8)
+    _add_groups(groups, words, planes, np.empty((4, planes.shape[1]), np.uint8), np.empty((4, 256)), out)

@@ -1,9 +1,11 @@
 """The paper's algorithm: its design, its cost, and its stages."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from ..._errors import DistnetError, DistnetWarning
@@ -22,7 +24,8 @@ _COUNT_EXACTLY_UP_TO = 10**11
 
 
 class MedianMethod(Method):
-    def __init__(self, settings: Median) -> None:
+    def __init__(self, settings: Median, *, rough: bool = False) -> None:
+        self._rough = rough
         self.settings: Median = settings
         self._candidates = members_of(settings.candidates)
 
@@ -51,25 +54,41 @@ class MedianMethod(Method):
             )
         return size, exact
 
+    def _most(self, dim: int) -> tuple[int, bool]:
+        try:
+            return self._candidates.bounds(dim, self.settings.m, self.settings.precision).high, True
+        except TooManySupportsError as error:
+            return error.at_least, False
+
+    def _size_for(self, dim: int, use: Callable[[int], object]) -> int:
+        """A lower bound if that is as good for this ``use``, since the exact count grows with N."""
+        with contextlib.suppress(TooManySupportsError):
+            low, high = self._candidates.bounds(dim, self.settings.m, self.settings.precision)
+            if low and use(low) == use(high):
+                return low
+        return self._size(dim, enough=0)[0]
+
     def _replicates_by_rule(self, size: int) -> int:
-        points, delta, log_failure = (
-            2**self.settings.m,
-            self.settings.delta,
-            math.log(self.settings.failure_probability),
-        )
+        points, delta = 2**self.settings.m, self.settings.delta
+        log_failure = math.log(self.settings.failure_probability)
         bound = 2 * max(
             (log_failure - math.log(size + points)) / math.log(8 * delta * (1 - 2 * delta)),
             (log_failure - math.log(points)) / math.log(20 * delta * (1 - 5 * delta) - 1e-16),
         )
-        if bound > MAX_VOTERS:
-            raise DistnetError(
-                f"The paper's rule asks for {bound:,.0f} replicates, and the limit is {MAX_VOTERS:,}. Lower delta."
-            )
         return math.ceil(bound) | 1
 
+    def roughly(self) -> "MedianMethod":
+        return MedianMethod(self.settings, rough=True)
+
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
-        size = self._size(dim, enough=0)[0]
-        replicates = self.settings.replicates or self._replicates_by_rule(size)
+        def by_size(size: int) -> int:
+            return self.settings.replicates or self._replicates_by_rule(size)
+
+        replicates = by_size(self._size_for(dim, by_size))
+        if replicates > MAX_VOTERS:
+            raise DistnetError(
+                f"The paper's rule asks for {replicates:,} replicates, and the limit is {MAX_VOTERS:,}. Lower delta."
+            )
         if stored is not None and self.settings.replicates is None and replicates > stored.replicates:
             warnings.warn(
                 f"The paper's rule asks for {replicates} replicates, and the store has {stored.replicates}, which are "
@@ -90,7 +109,7 @@ class MedianMethod(Method):
         ]
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
-        size, exact = self._size(dim, enough=0)
+        size, exact = self._most(dim) if self._rough else self._size(dim, enough=0)
         points, replicates = 2**self.settings.m, design.replicates
         kept = min(size, self.settings.terms or points)
         survivors, bands = min(size, 2 * kept), selection.count_bands(kept)
@@ -134,10 +153,11 @@ class MedianMethod(Method):
         return {"table": full_table.write_table(context, self._candidates, self._size(context.inputs.dim)[0])}
 
     def fit(self, context: Context, output: int) -> Fitted:
-        size = self._size(context.inputs.dim)[0]
-        chooser = selection.Selection(context, output, min(size, self.settings.terms or 2**self.settings.m))
+        kept = partial(min, self.settings.terms or 2**self.settings.m)
+        size = self._size_for(context.inputs.dim, kept)
+        chooser = selection.Selection(context, output, kept(size))
         if self.settings.keep_coefficients:
-            best = full_table.select(chooser, self._candidates, size)
+            best = full_table.select(chooser, self._candidates, self._size(context.inputs.dim)[0])
         elif isinstance(self._candidates, Ruled):
             rules = self._candidates.rules(context.inputs.dim, self.settings.m, self.settings.precision)
             best = screening.select(chooser, rules, size)

@@ -1,0 +1,88 @@
+"""Tiny calls of the kernels that a method needs, in the order in which a run needs them.
+
+As a program, this compiles one method's kernels into the cache. It begins with the last, so that it and the run meet
+in the middle.
+"""
+
+import gc
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from . import term_order, term_table, terms
+from .polynomial import piecewise, polynomial_sum
+from .screening import medians, survivors, vote
+from .screening.rules import Rules
+from .walsh import fwht, nets, walsh_cells, walsh_sum
+
+Examples = list[Callable[[], object]]
+
+
+def _zeros(kind: str, *shape: int) -> np.ndarray:
+    return np.zeros(shape, kind)
+
+
+_TERM, _DIGITS = terms.compress(np.ones((1, 1), np.int64)), _zeros("u4", 1, 64, 8)
+
+
+def _walsh_sum() -> None:
+    walsh_sum.walsh_sum(walsh_sum.group_terms(_TERM, np.ones(1)), _zeros("u8", 1, 1), np.zeros(1))
+
+
+def _median() -> Examples:
+    rows, strips, votes = vote.Rows(_zeros("i4", 1, 1), _zeros("i8", 1, 1)), _zeros("i4", 0, 2), _zeros("u2", 0, 16)
+    rules, stops, addresses = (
+        Rules(_zeros("i8", 1), np.ones(1), np.ones((1, 2)), np.ones(1), 1),
+        _zeros("i8", 1),
+        _DIGITS[0],
+    )
+    return [
+        lambda: fwht.spectrum(np.ones(1)),
+        lambda: vote.addresses_of(rows, _DIGITS, 1),
+        lambda: vote.list_strips(rows.inputs, _zeros("i8", 1, 2), _zeros("i8", 1, 2), 0, strips),
+        lambda: vote.count_votes(
+            _zeros("u2", 1), stops, addresses, addresses, strips, vote.room_for_words(1, 1), votes
+        ),
+        lambda: nets.term_codes(_TERM, _DIGITS),
+        lambda: nets.look_up(np.ones(1), _zeros("u4", 1), np.ones(1)),
+        lambda: medians.column_medians(np.ones((1, 1)), absolute=True),
+        lambda: term_order.sort_order(_TERM),
+        _walsh_sum,
+        # Out of order, since it takes longest and both processes would be at it together.
+        lambda: survivors.list_survivors((rules, rules, 0), _zeros("i4", 4, 2), rows, stops, rows, strips, votes),
+    ]
+
+
+def _adaptive() -> Examples:
+    pair, variables = np.ones((1, 2)), polynomial_sum.in_tiles(np.ones((1, 1)))
+    layout, codes, place = polynomial_sum.lay_out(_TERM, _TERM.inputs, [pair]), _zeros("u4", 1, 8), _zeros("u4", 2, 8)
+    return [
+        lambda: polynomial_sum.polynomial_sum(layout, np.ones(1), variables),
+        lambda: polynomial_sum.polynomial_moments(layout, np.ones(0), variables, False),
+        lambda: terms.combine(_TERM, _TERM, xor=True),
+        lambda: term_table.neighbour_sizes(_TERM, _zeros("i8", 1, 1), _TERM, np.ones(1)),
+        lambda: term_order.sort_order(_TERM),
+        lambda: piecewise.polynomial_table(pair, np.ones(1)),
+        lambda: piecewise.recurrence_for(np.ones(1), np.ones(1), 0),
+        lambda: piecewise.prefix_costs(pair, 1.0),
+        lambda: piecewise.piecewise_values(np.ones(0), pair, np.ones((1, 1, 2)), np.ones((1, 1, 1)), np.ones(0)),
+        lambda: fwht.spectrum(np.ones(1)),
+        lambda: nets.term_codes(_TERM, _DIGITS),
+        lambda: walsh_cells.scatter(codes, place[0], place[1], np.ones(1), np.ones(1)),
+        lambda: walsh_cells.gather(codes, place[0], place[1], np.ones(1), np.ones(1)),
+        lambda: walsh_cells.screen_products(codes, codes, _zeros("i8", 0, 3), place[0], place[1], np.ones(1), 1.0),
+        _walsh_sum,
+    ]
+
+
+# By method: its examples, and kernels of which every run leaves one in the cache.
+NEEDS: dict[str, tuple[Callable[[], Examples], list[object]]] = {
+    "Median": (_median, [medians.fill_medians]),
+    "Adaptive": (_adaptive, [polynomial_sum.polynomial_moments, walsh_cells.gather]),
+}
+
+if __name__ == "__main__":
+    gc.disable()
+    for example in reversed(NEEDS[sys.argv[1]][0]()):
+        example()
