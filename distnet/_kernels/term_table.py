@@ -7,7 +7,10 @@ terms share a key with probability 2^-64.
 import numpy as np
 
 from .jit import helper, kernel
+from .simd import as_float, prefetch
 from .terms import Terms
+
+_AHEAD = 8  # terms whose slots are fetched from memory together
 
 
 @helper
@@ -29,60 +32,93 @@ def _key(terms: Terms, term: int) -> np.uint64:
 
 
 @helper
-def _slot(keys: np.ndarray, key: np.uint64) -> np.uint64:
-    mask = np.uint64(len(keys) - 1)
+def _slot(table: np.ndarray, key: np.uint64) -> np.uint64:
+    mask = np.uint64(len(table) - 1)
     slot = key & mask
-    while keys[slot] != key and keys[slot] != 0:
+    while table[slot, 0] != key and table[slot, 0] != 0:
         slot = (slot + np.uint64(1)) & mask
     return slot
 
 
+@helper
+def _fetch(table: np.ndarray, key: np.uint64) -> None:
+    prefetch(table, 2 * np.int64(key & np.uint64(len(table) - 1)))
+
+
 @kernel
-def _insert(terms: Terms, keys: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
+def _insert(terms: Terms, keys: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     for term in range(len(out)):
-        key = _key(terms, term)
-        slot = _slot(keys, key)
-        if keys[slot] == 0:
-            keys[slot], firsts[slot] = key, term
-        out[term] = firsts[slot]
+        keys[term] = _key(terms, term)
+    for term in range(len(out)):
+        _fetch(table, keys[min(term + _AHEAD, len(out) - 1)])
+        slot = _slot(table, keys[term])
+        if table[slot, 0] == 0:
+            table[slot, 0], table[slot, 1] = keys[term], term + 1
+        out[term] = np.int64(table[slot, 1]) - 1
 
 
-def _table(terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size = 1 << (3 * terms.size).bit_length()
-    keys, firsts, out = np.zeros(size, np.uint64), np.full(size, -1, np.int32), np.empty(terms.size, np.int64)
-    _insert(terms, keys, firsts, out)
-    return keys, firsts, out
+def _table(terms: Terms, room: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of a key and one more than its first term, or of zeros; and each term's first."""
+    table, out = np.zeros((1 << room.bit_length(), 2), np.uint64), np.empty(terms.size, np.int64)
+    _insert(terms, np.empty(terms.size, np.uint64), table, out)
+    return table, out
 
 
 def first_occurrences(terms: Terms) -> np.ndarray:
     """For each term, the first row that equals it."""
-    return _table(terms)[2]
+    return _table(terms, 4 * terms.size // 3)[1]
+
+
+@helper
+def _neighbour(terms: Terms, variants: np.ndarray, key: np.uint64, kind: int, entry: int) -> np.uint64:
+    j = terms.inputs[entry]
+    own = _mix(j, terms.values[entry])
+    return key - own + _mix(j, variants[kind, entry]) if kind < len(variants) else own + np.uint64(1)
 
 
 @kernel
-def _summarize(terms: Terms, variants: np.ndarray, keys: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
-    kinds = len(variants)
-    for term in range(out.shape[1]):
-        key, start, stop = _key(terms, term), terms.offsets[term], terms.offsets[term + 1]
-        for kind in range(kinds + 1):
-            total, least = 0.0, np.inf
-            for entry in range(start, stop):
-                j = terms.inputs[entry]
-                own = _mix(j, terms.values[entry])
-                other = key - own + _mix(j, variants[kind, entry]) if kind < kinds else own + np.uint64(1)
-                size = sizes[_slot(keys, other)] if other != key else 0.0
-                total, least = total + size, min(least, size)
-            if stop > start:
-                out[2 * kind, term], out[2 * kind + 1, term] = total / (stop - start), least
+def _summarize(terms: Terms, variants: np.ndarray, table: np.ndarray, others: np.ndarray, out: np.ndarray) -> None:
+    """The table holds the bits of sizes. ``others`` has room for the neighbours of ``_AHEAD`` terms."""
+    kinds = len(variants) + 1
+    for first in range(0, out.shape[1], _AHEAD):
+        filled = 0
+        for term in range(first, min(first + _AHEAD, out.shape[1])):
+            key = _key(terms, term)
+            for kind in range(kinds):
+                for entry in range(terms.offsets[term], terms.offsets[term + 1]):
+                    other = _neighbour(terms, variants, key, kind, entry)
+                    _fetch(table, other)
+                    others[filled] = other if other != key else np.uint64(0)
+                    filled += 1
+        filled = 0
+        for term in range(first, min(first + _AHEAD, out.shape[1])):
+            length = terms.offsets[term + 1] - terms.offsets[term]
+            for kind in range(kinds if length else 0):
+                total, least = 0.0, np.inf
+                for other in others[filled : filled + length]:
+                    size = as_float(table[_slot(table, other), 1])
+                    total, least = total + size, min(least, size)
+                filled += length
+                out[2 * kind, term], out[2 * kind + 1, term] = total / length, least
 
 
-def neighbour_sizes(terms: Terms, variants: np.ndarray, known: Terms, sizes: np.ndarray) -> np.ndarray:
-    """The mean and the least size of each kind of neighbour, as ``(2 (kinds + 1), terms)``.
+class Neighbours:
+    """The sizes of some known terms. All others have size 0."""
 
-    A neighbour of kind ``i`` has one entry replaced by its value in ``variants[i]``; the last kind is one
-    entry alone. Terms that are not ``known`` have size 0.
-    """
-    keys, firsts, _ = _table(known)
-    out = np.zeros((2 * len(variants) + 2, terms.size))
-    _summarize(terms, variants, keys, np.append(sizes, 0.0)[firsts], out)
-    return out
+    def __init__(self, known: Terms, sizes: np.ndarray) -> None:
+        self._table = _table(known, 3 * known.size)[0]
+        self._table[:, 1] = np.append(0.0, sizes).view(np.uint64)[self._table[:, 1].view(np.int64)]
+
+    def sizes(self, terms: Terms, variants: np.ndarray) -> np.ndarray:
+        """The mean and the least size of each kind of neighbour, as ``(2 (kinds + 1), terms)``.
+
+        A neighbour of kind ``i`` has one entry replaced by its value in ``variants[i]``; the last kind is one
+        entry alone.
+        """
+        kinds = len(variants) + 1
+        out, others = (
+            np.zeros((2 * kinds, terms.size)),
+            np.empty(_AHEAD * kinds * terms.lengths.max(initial=0), np.uint64),
+        )
+        _summarize(terms, variants, self._table, others, out)
+        return out

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import kernel
+
+_CACHED_ROWS = 1 << 13
 
 
 class Terms(NamedTuple):
@@ -34,10 +36,21 @@ class Terms(NamedTuple):
         return np.repeat(np.arange(self.size), self.lengths)
 
     def take(self, rows: np.ndarray) -> "Terms":
-        lengths = self.offsets[rows + 1] - self.offsets[rows]
-        offsets = offsets_of(lengths)
-        entries = np.repeat(self.offsets[rows] - offsets[:-1], lengths) + np.arange(offsets[-1])
-        return Terms(offsets, self.inputs[entries], self.values[entries])
+        starts = self.offsets[rows]
+        offsets = offsets_of(self.offsets[rows + 1] - starts)
+        out = Terms(offsets, np.empty(offsets[-1], self.inputs.dtype), np.empty(offsets[-1], self.values.dtype))
+        for first in range(0, len(rows), _CACHED_ROWS):
+            edges = offsets[first : first + _CACHED_ROWS + 1]
+            entries = np.repeat(starts[first : first + _CACHED_ROWS] - edges[:-1], edges[1:] - edges[:-1])
+            entries += np.arange(edges[0], edges[-1])
+            out.inputs[edges[0] : edges[-1]] = self.inputs.take(entries)
+            out.values[edges[0] : edges[-1]] = self.values.take(entries)
+        return out
+
+    def stretch(self, start: int, stop: int) -> "Terms":
+        offsets = self.offsets[start : stop + 1]
+        entries = slice(offsets[0], offsets[-1])
+        return Terms(offsets - offsets[0], self.inputs[entries], self.values[entries])
 
     def dense(self, dim: int) -> np.ndarray:
         matrix = np.zeros((self.size, dim), np.int64)
@@ -72,35 +85,31 @@ def concatenate(parts: Sequence[Terms]) -> Terms:
     )
 
 
-@helper
-def merge_into(out: Terms, filled: int, left: Terms, i: int, right: Terms, k: int, xor: bool) -> int:
-    """Write the entries of ``left[i]`` XOR, or plus, ``right[k]`` from ``filled`` on. Returns their end."""
-    a, a_stop = left.offsets[i], left.offsets[i + 1]
-    b, b_stop = right.offsets[k], right.offsets[k + 1]
-    while a < a_stop or b < b_stop:
-        from_left = a < a_stop and (b == b_stop or left.inputs[a] <= right.inputs[b])
-        from_right = b < b_stop and (a == a_stop or right.inputs[b] <= left.inputs[a])
-        first = left.values[a] if from_left else 0
-        second = right.values[b] if from_right else 0
-        value = first ^ second if xor else first + second
-        if value != 0:
-            out.inputs[filled] = left.inputs[a] if from_left else right.inputs[b]
-            out.values[filled] = value
-            filled += 1
-        a += from_left
-        b += from_right
-    return filled
-
-
 @kernel
-def _combine(left: Terms, right: Terms, xor: bool, out: Terms) -> None:
-    for term in range(len(left.offsets) - 1):
-        out.offsets[term + 1] = merge_into(out, out.offsets[term], left, term, right, term, xor)
+def _combine(left: Terms, right: Terms, pairs: np.ndarray, xor: bool, out: Terms) -> None:
+    filled = 0
+    for term in range(len(pairs)):
+        a, a_stop = left.offsets[pairs[term, 0]], left.offsets[pairs[term, 0] + 1]
+        b, b_stop = right.offsets[pairs[term, 1]], right.offsets[pairs[term, 1] + 1]
+        while a < a_stop or b < b_stop:
+            from_left = a < a_stop and (b == b_stop or left.inputs[a] <= right.inputs[b])
+            from_right = b < b_stop and (a == a_stop or right.inputs[b] <= left.inputs[a])
+            first = left.values[a] if from_left else 0
+            second = right.values[b] if from_right else 0
+            value = first ^ second if xor else first + second
+            if value != 0:
+                out.inputs[filled] = left.inputs[a] if from_left else right.inputs[b]
+                out.values[filled] = value
+                filled += 1
+            a += from_left
+            b += from_right
+        out.offsets[term + 1] = filled
 
 
-def combine(left: Terms, right: Terms, *, xor: bool) -> Terms:
-    """The row-by-row XOR, or sum, of two equally long lists of terms."""
-    room = len(left.values) + len(right.values)
-    out = Terms(np.zeros_like(left.offsets), np.empty(room, np.int32), np.empty(room, np.int64))
-    _combine(left, right, xor, out)
+def combine(left: Terms, right: Terms, pairs: np.ndarray | None = None, *, xor: bool) -> Terms:
+    """The XOR, or sum, of ``left[i]`` and ``right[k]`` for each row ``(i, k)`` of ``pairs``; by default, row by row."""
+    pairs = np.repeat(np.arange(left.size), 2).reshape(-1, 2) if pairs is None else pairs
+    room = int(left.lengths[pairs[:, 0]].sum() + right.lengths[pairs[:, 1]].sum())
+    out = Terms(np.zeros(len(pairs) + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.int64))
+    _combine(left, right, np.ascontiguousarray(pairs, np.int32), xor, out)
     return Terms(out.offsets, out.inputs[: out.offsets[-1]], out.values[: out.offsets[-1]])

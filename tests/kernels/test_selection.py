@@ -7,7 +7,7 @@ from distnet._kernels.screening.ballots import cast_ballot
 from distnet._kernels.screening.medians import column_medians
 from distnet._kernels.screening.vote import Rows, addresses_of, count_votes, list_strips, room_for_words
 from distnet._kernels.term_order import sort_order
-from distnet._kernels.term_table import first_occurrences, neighbour_sizes
+from distnet._kernels.term_table import Neighbours, first_occurrences
 from distnet._kernels.terms import combine, compress
 
 
@@ -62,13 +62,18 @@ def test_sparse_terms__behave_as_dense_rows(seed):
     keys, rows = random.integers(0, 3, 60).astype(float), first.tolist()
     np.testing.assert_array_equal(combine(compress(first), compress(second), xor=True).dense(4), first ^ second)
     np.testing.assert_array_equal(combine(compress(first), compress(second), xor=False).dense(4), first + second)
+    pairs = random.integers(0, 60, (20_000, 2))
+    many = combine(compress(first), compress(second), pairs, xor=True).take(np.arange(20_000)[::-1])
+    np.testing.assert_array_equal(
+        many.stretch(5, 19_000).dense(4), (first[pairs[:, 0]] ^ second[pairs[:, 1]])[::-1][5:19_000]
+    )
     assert first[sort_order(compress(first), keys)].tolist() == [row for _, row in sorted(zip(keys, rows, strict=True))]
     assert first_occurrences(compress(first)).tolist() == [rows.index(row) for row in rows]
 
 
 def test_neighbour_sizes__mean_and_least_of_each_kind():
     known, terms = compress(np.array([[1, 3], [2, 2], [2, 0]])), compress(np.array([[2, 3]]))
-    found = neighbour_sizes(terms, (terms.values - 1)[None], known, np.array([4.0, 6.0, 8.0]))
+    found = Neighbours(known, np.array([4.0, 6.0, 8.0])).sizes(terms, (terms.values - 1)[None])
     assert found.ravel().tolist() == [5, 4, 4, 0]
 
 

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from distnet._kernels.terms import compress, constant_term
+from distnet._methods.adaptive import admission
 from distnet._methods.adaptive.ledger import Ledger
 from distnet._methods.adaptive.polynomial import PolynomialSpace
 from distnet._methods.adaptive.race import fit_sparse
@@ -56,3 +57,12 @@ def test_sparse_fitter__takes_plain_points_and_values():
     series = fit_sparse(ArraySample(inputs, points[:500], values[:500]), Workspace()).series
     np.testing.assert_allclose(series.values(inputs, points[500:]), values[500:], atol=1e-9)
     assert series.mean == pytest.approx(3.5 * 5 - 0.5)
+
+
+@pytest.mark.parametrize(
+    ("size", "kinds", "count"), [(1, 1, 1), (50, 1, 4), (900, 7, 24), (900, 10**6, 24), (5, 3, 24)]
+)
+def test_classes__follow_the_stable_ranking(size, kinds, count):
+    plausible = np.random.default_rng(size).integers(0, kinds, size) / 3
+    ranks = np.argsort(np.argsort(-plausible, kind="stable"))
+    np.testing.assert_array_equal(admission._classes(plausible, count), (np.sqrt(ranks / size) * count).astype(int))

@@ -109,7 +109,7 @@ def codes_by_net(terms: Terms, digits: np.ndarray, nets: int) -> np.ndarray:
     """``(nets, terms)``, turned a few at a time, while they are in cache."""
     out = np.empty((nets, terms.size), np.uint32)
     for first in range(0, terms.size, _CACHED_TERMS):
-        some = terms._replace(offsets=terms.offsets[first : first + _CACHED_TERMS + 1])
+        some = terms.stretch(first, first + _CACHED_TERMS)
         out[:, first : first + _CACHED_TERMS] = term_codes(some, digits)[:, :nets].T
     return out
 

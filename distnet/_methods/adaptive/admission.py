@@ -29,13 +29,23 @@ def plausibility(features: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return np.einsum("it,i->t", features, weights)
 
 
+def _classes(plausible: np.ndarray, count: int) -> np.ndarray:
+    """Classes grow down the ranking, where one is much like the next. Equals are ranked in their order."""
+    by_rank = (np.sqrt(np.arange(len(plausible)) / len(plausible)) * count).astype(np.int64)
+    ranked, firsts = np.sort(-plausible), np.flatnonzero(np.diff(by_rank, prepend=-1))
+    edges = ranked[firsts]
+    below = edges.searchsorted(-plausible, "right") - 1
+    classes, tied = by_rank[firsts][below], np.flatnonzero(edges[below] == -plausible)
+    tied = tied[np.argsort(below[tied].astype(np.uint8), kind="stable")]
+    spans = [np.arange(ranked.searchsorted(edge), ranked.searchsorted(edge, "right")) for edge in np.unique(edges)]
+    classes[tied] = by_rank[np.concatenate(spans)]
+    return classes
+
+
 def thresholds(scores: np.ndarray, plausible: np.ndarray) -> np.ndarray:
     """For each term, the score from which its class is admitted."""
-    ranks = np.empty(len(scores), np.int64)
-    ranks[np.argsort(-plausible, kind="stable")] = np.arange(len(scores))
-    # Classes grow down the ranking, where one is much like the next.
     count = min(_MAX_CLASSES, int(math.sqrt(len(scores) / 30)) + 1)
-    classes = (np.sqrt(ranks / len(scores)) * count).astype(np.int64)
+    classes = _classes(plausible, count)
     steps = np.clip((scores - SHORTLIST) / _STEP, 0, _STEPS).astype(np.int64)
     cells, shape = classes * (_STEPS + 1) + steps, (count, _STEPS + 1)
     numbers = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)

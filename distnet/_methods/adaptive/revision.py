@@ -4,10 +4,24 @@ import math
 
 import numpy as np
 
-from ..._kernels.term_table import first_occurrences, neighbour_sizes
-from ..._kernels.terms import concatenate
+from ..._kernels.term_table import Neighbours, first_occurrences
+from ..._kernels.terms import Terms, concatenate
 from .admission import SHORTLIST, plausibility, thresholds
 from .space import Draft, Measured, Space
+
+_CACHED_TERMS = 1 << 13
+
+
+def _features(space: Space, terms: Terms, known: Terms, sizes: np.ndarray) -> np.ndarray:
+    """``(features, terms)``: what speaks for a term besides its own score."""
+    near, features = Neighbours(known, sizes), np.empty((0, terms.size))
+    for first in range(0, terms.size, _CACHED_TERMS):
+        some = terms.stretch(first, first + _CACHED_TERMS)
+        found = near.sizes(some, np.array([*space.simpler_values(some.values), np.zeros_like(some.values)]))
+        own = np.vstack([found, found[1::2] > 0, some.lengths == 1, some.lengths])
+        features = features if first else np.empty((len(own), terms.size))
+        features[:, first : first + _CACHED_TERMS] = own
+    return features
 
 
 def revise(space: Space, fit: Measured, widely: bool) -> Draft:
@@ -25,11 +39,9 @@ def revise(space: Space, fit: Measured, widely: bool) -> Draft:
     scores[0] = np.inf
     rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (hunches > 0)))
     terms, scores, hunches = terms.take(rows), scores[rows], hunches[rows]
-    variants = np.array([*space.simpler_values(terms.values), np.zeros_like(terms.values)])
-    near = neighbour_sizes(terms, variants, draft.terms, sizes)
-    features = np.vstack([near, near[1::2] > 0, terms.lengths == 1, terms.lengths])
+    features = _features(space, terms, draft.terms, sizes)
     margins, listed = 1.0 * (hunches > 0), scores >= SHORTLIST
-    bars = thresholds(scores[listed], plausibility(features[:, listed], scores[listed]))
+    bars = thresholds(scores[listed], plausibility(features if listed.all() else features[:, listed], scores[listed]))
     margins[listed] = np.maximum(margins[listed], scores[listed] / bars)
     # Growth is gradual, because a large residual lends false scores to terms that it aliases.
     room = min(max(1, space.most_terms()), 2 * present + 16 + fit.count // 64)

@@ -110,7 +110,7 @@ class WalshSpace(Space):
                 found.append(self._screen(left, right, ranges, outstanding * least))
         terms, sums = concatenate([each[0] for each in found]), np.vstack([each[1] for each in found])
         rows = self._one_in_each_cell(terms, sums[:, 0])
-        terms, sums = terms.take(rows), sums[rows]
+        terms, sums = (terms.take(rows), sums[rows]) if len(rows) < terms.size else (terms, sums)
         # A large missing term shares one cell with many others; the nets then disagree about those.
         white = np.sqrt(fit.mean_square / self.count) + 1e-300
         return Proposals(
@@ -196,5 +196,8 @@ class WalshSpace(Space):
                 scratch.put(_SHARED, 1 + number, [part])
             runner.map("screen", [partial(_screen_stored, scratch, least, n) for n in range(tasks)])
             parts = [scratch.get(_FOUND, number) for number in range(tasks)]
+            # Some file systems sync a file that replaces another.
+            scratch.discard(_SHARED, range(1 + tasks))
+            scratch.discard(_FOUND, range(tasks))
             pairs, sums = (np.vstack(column) for column in zip(*parts, strict=True))
-        return combine(left.take(pairs[:, 0]), right.take(pairs[:, 1]), xor=True), sums
+        return combine(left, right, pairs, xor=True), sums

@@ -41,9 +41,7 @@ class Stretch(NamedTuple):
 
     def terms(self) -> Terms:
         terms = concatenate([Terms(*source.get()) for source in self.sources.each])
-        offsets = terms.offsets[self.rows.start : self.rows.stop + 1]
-        entries = slice(offsets[0], offsets[-1])
-        return Terms(offsets - offsets[0], terms.inputs[entries], terms.values[entries])
+        return terms.stretch(self.rows.start, self.rows.stop)
 
 
 def _stretches(sources: Slots, counts: list[int], each: int) -> list[Stretch]:
