@@ -1,130 +1,138 @@
-"""Large runs on single-threaded worker processes of 2 GB each, and a projection to larger clusters."""
+"""Large runs on single-threaded worker processes of 2 GB each, and their replay on up to 1,000 workers."""
 
+import contextlib
 import os
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 import distnet
 from distnet._runner.clusters.kinds import LocalProcesses
 from pipelines.models import f2
-from scripts.common import header, row
+from scripts.common import header, in_turns, peak_megabytes, row, run_parts, with_spread
+from scripts.loopback import many_workers
+from scripts.replay import Recording, replay
 
-SCHEDULER_SECONDS_A_TASK = 1e-3  # assumed, from Dask's documentation
-STORE_BYTES_A_SECOND = 5e9  # assumed, for all workers together
+STAGES = ("sample", "verify", "transform", "vote", "screen", "score", "merge", "validate", "driver")
+COLUMNS = ("run", "candidates", "time", "driver", "worker", "most on disk", "most files", "files left", "error")
 
 
-def measure(dim, m, workers):
-    method = distnet.Median(m, distnet.UniversalSet(1))
-    with (
-        LocalProcesses(workers=workers, memory="2GB").start(Path.cwd()) as client,
-        tempfile.TemporaryDirectory() as store,
-    ):
-        for _ in range(2 * workers):  # loads the kernels on every worker
-            distnet.approximate(
-                f2,
-                dim,
-                distnet.Median(13, distnet.UniversalSet(1)),
-                seed=7,
-                client=client,
-                progress=False,
-                thread_safe=True,
-            )
-        pids = sorted(client.run(os.getpid).values())
-        processes = [psutil.Process(pid) for pid in (os.getpid(), *pids)]
-        peaks, read, done = {}, {}, threading.Event()
+def run(dim, m, client, store):
+    method, limits = distnet.Median(m, distnet.UniversalSet(1)), distnet.Limits(candidates=1e11)
+    options = {"seed": 7, "limits": limits, "progress": False, "thread_safe": True}
+    return distnet.approximate(f2, dim, method, client=client, store=store, **options)
+
+
+def timed(dim, m, client):
+    with tempfile.TemporaryDirectory() as store:
         start = time.perf_counter()
-        job = distnet.submit(f2, dim, method, seed=7, client=client, store=store, thread_safe=True)
+        run(dim, m, client, store)
+        return time.perf_counter() - start
+
+
+@contextlib.contextmanager
+def warm_workers(count):
+    with LocalProcesses(workers=count, memory="2GB").start(Path.cwd()) as client:
+        for _ in range(2 * count):  # loads the kernels on every worker
+            timed(16, 15, client)
+        yield client
+
+
+def _on_disk(store):
+    sizes = []
+    for folder, _, names in os.walk(store):
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):
+                sizes.append(os.stat(f"{folder}/{name}").st_size)
+    return sum(sizes), len(sizes)
+
+
+def recorded(dim, m):
+    """A run on two workers. Prints its row."""
+    with warm_workers(2) as client, tempfile.TemporaryDirectory() as store:
+        pids = sorted(client.run(os.getpid).values())
+        peaks, done = np.zeros(5), threading.Event()
 
         def watch():
-            before = sum(each.io_counters().read_chars for each in processes)
-            while not done.wait(0.1):
-                stages = job.status().stages
-                stage = next(reversed(stages), "sample")
-                now = sum(each.io_counters().read_chars for each in processes)
-                read[stage], before = read.get(stage, 0) + now - before, now
-                peaks[stage] = np.maximum(peaks.get(stage, 0), [each.memory_info().rss for each in processes])
+            while not done.wait(0.5):
+                np.maximum(peaks[3:], _on_disk(store), out=peaks[3:])
 
-        watcher = threading.Thread(target=watch)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        watcher, start = threading.Thread(target=watch), time.perf_counter()
         watcher.start()
         try:
-            error = job.result().error
+            with Recording().running() as recording:
+                surrogate = run(dim, m, client, store)
         finally:
             seconds = time.perf_counter() - start
             done.set()
             watcher.join()
-        stages, restarted = job.status().stages, pids != sorted(client.run(os.getpid).values())
-    peak, screen = np.max(list(peaks.values()), axis=0) / 1e6, stages["screen"]
-    row(
-        f"s={dim}, m={m}",
-        f"{method.candidates.size(dim, m):,}",
-        workers,
-        f"{seconds:.1f} s",
-        f"{peak[0]:.0f} MB",
-        f"{peak[1:].max():.0f} MB",
-        f"{peaks['screen'][1:].max() / 1e6:.0f} MB",
-        f"{screen.longest_task_seconds * screen.total / screen.task_seconds:.2f}",
-        "yes" if restarted else "no",
-        f"{error:.1e}",
-    )
-    return seconds, stages, read, distnet.plan(dim, method)
+        assert pids == sorted(client.run(os.getpid).values()), "a worker was restarted"
+        peaks[:3], recording.points = [peak_megabytes(pid) for pid in ("self", *pids)], surrogate.evaluations
+        memory = f"{peaks[0]:,.0f} MB", f"{peaks[1:3].max():,.0f} MB", f"{peaks[3] / 1e9:.1f} GB"
+        files = f"{peaks[4]:,.0f}", f"{_on_disk(store)[1]:,}"
+    size = distnet.UniversalSet(1).size(dim, m)
+    row(f"s={dim}, m={m}", f"{size:,}", f"{seconds:.1f} s", *memory, *files, f"{surrogate.error:.1e}")
+    return recording
 
 
-def projected(name, stage, read, plan, workers):
-    """Rounds of tasks at their measured cost, or the time that the scheduler or the store needs, if longer."""
-    if not stage.task_seconds:
-        return stage.seconds
-    tasks = -(-plan.evaluations // 2**18) if name == "sample" else stage.total
-    work = stage.seconds * 2 if name == "sample" else stage.task_seconds
-    rounds = -(-tasks // workers) * work / tasks
-    return max(rounds, stage.longest_task_seconds, tasks * SCHEDULER_SECONDS_A_TASK, read / STORE_BYTES_A_SECOND)
+def pairs():
+    with warm_workers(1) as one, warm_workers(2) as two:
+        times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two))
+    header("s=16, m=19", "one worker", "two", "ratio", "must reach")
+    row("", *(f"{each:.1f} s" for each in np.median(times, axis=0)), with_spread(times[:, 0] / times[:, 1]), "1.7x")
 
 
-def main():
-    header(
-        "run",
-        "candidates",
-        "workers",
-        "time",
-        "driver",
-        "worker",
-        "worker while screening",
-        "longest screening task / mean",
-        "restarted",
-        "error",
-    )
-    runs = {
-        (dim, m, workers): measure(dim, m, workers)
-        for dim, m, workers in ((16, 18, 2), (16, 20, 1), (16, 20, 2), (1000, 16, 2))
-    }
-    print(f"\nTwo workers against one: {runs[16, 20, 1][0] / runs[16, 20, 2][0]:.2f}x")
-    (_, stages, read, plan), wide = runs[16, 20, 2], runs[1000, 16, 2][1]
-    header(
-        "stage",
-        "s=1000, m=16",
-        "s=16, m=20",
-        "tasks",
-        "bytes read",
-        "projected: 100 workers",
-        "projected: 1,000 workers",
-    )
-    totals = np.zeros(4)
-    for name, stage in stages.items():
-        times = [
-            wide[name].seconds,
-            stage.seconds,
-            *(projected(name, stage, read.get(name, 0), plan, n) for n in (100, 1000)),
-        ]
-        totals += times
-        cells = [f"{each:.1f} s" for each in times]
-        row(name, *cells[:2], "" if name == "sample" else stage.total, f"{read.get(name, 0) / 1e6:.0f} MB", *cells[2:])
-    cells = [f"{each:.1f} s" for each in totals]
-    row("all", *cells[:2], "", "", *cells[2:])
+def large():
+    header(*COLUMNS)
+    for dim, m in ((1000, 16), (16, 18), (16, 20), (16, 22)):
+        recorded(dim, m)
+
+
+def project(recording, m):
+    header("workers", *STAGES, "all", "times one worker")
+    alone = {"sample": recording.sampling_seconds, "driver": recording.driver_seconds}
+    for batch in recording.batches:
+        alone[batch.name] = alone.get(batch.name, 0) + sum(task[0] for task in batch.tasks)
+    row(1, *(f"{alone.get(name, 0):.1f}" for name in STAGES), f"{recording.one_worker_seconds:.1f}", "")
+    for workers in (100, 300, 1000):
+        with many_workers(workers) as client:
+            timed(16, 12, client)
+            rounds = [replay(recording, client, partial(run, 16, m)) for _ in range(5)]
+        totals = np.array([each.total() for each in rounds])
+        cells = (f"{np.median([each[name] for each in rounds]):.1f}" for name in STAGES)
+        row(f"{workers:,}", *cells, f"{np.median(totals):.1f}", with_spread(recording.one_worker_seconds / totals))
+
+
+def projection():
+    """It takes a quarter of an hour, and 30 GB of disk."""
+    header(*COLUMNS)
+    project(recorded(16, 24), 24)
+
+
+def _slow(point):
+    time.sleep(1)
+    return point.sum()
+
+
+def busy():
+    def share(client):
+        method = distnet.Adaptive(1024, effort="quick")
+        job = distnet.submit(_slow, 8, method, seed=1, client=client, vectorized=False, thread_safe=True)
+        job.result()
+        stage = job.status().stages["sample"]
+        return 100 * stage.task_seconds / (64 * stage.seconds)
+
+    with many_workers(64) as client:
+        first, *later = (share(client) for _ in range(6))
+    header("1,024 points at 1 s on 64 workers", "share of the sampling stage in the model", "must reach")
+    row("new workers", f"{first:.0f}%", "")
+    row("warm workers", with_spread(later, "%"), "90%")
 
 
 if __name__ == "__main__":
-    main()
+    run_parts([pairs, large, busy, projection], __doc__)

@@ -82,9 +82,18 @@ def best_time(action, repeats=3, clock=time.perf_counter):
     return min(times)
 
 
-def peak_megabytes():
-    """Of this process alone: ``getrusage`` would count its parent's peak too."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
+def in_turns(*measures, rounds=5):
+    """``(rounds, measures)``. A machine whose speed drifts then treats all alike."""
+    return np.array([[measure() for measure in measures] for _ in range(rounds)])
+
+
+def with_spread(ratios, unit="x"):
+    return f"{np.median(ratios):.3g}{unit} ({min(ratios):.3g} to {max(ratios):.3g})"
+
+
+def peak_megabytes(pid="self"):
+    """Of one process alone: ``getrusage`` would count its parent's peak too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
 
 
 def header(*cells):

@@ -6,8 +6,7 @@ from .jit import kernel
 
 
 @kernel
-def first_outside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int:
-    """The flat position of the first coordinate that is NaN or outside its bounds; else their number."""
+def _first_outside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int:
     count, dim = points.shape
     for row in range(count):
         outside = 0
@@ -17,3 +16,11 @@ def first_outside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int:
             if not low[j] <= points[row, j] <= high[j]:
                 return row * dim + j
     return count * dim
+
+
+def first_outside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> int:
+    """The flat position of the first coordinate that is NaN or outside its bounds; else their number."""
+    by_column = not points.flags.c_contiguous  # as a DataFrame's are
+    if by_column and np.all((low <= points.min(axis=0)) & (points.max(axis=0) <= high)):
+        return points.size
+    return _first_outside(points, low, high)

@@ -164,13 +164,13 @@ def test_worn_worker__starts_no_call_that_it_cannot_finish(tmp_path):
 
 
 def test_finished_task__is_given_up_so_that_dask_never_repeats_it(client, monkeypatch):
-    held, submit = [], client.submit
+    held, submit = [], client.map
 
     def remember(*arguments, **options):
-        held.append(submit(*arguments, **options))
-        return held[-1]
+        held.extend(futures := submit(*arguments, **options))
+        return futures
 
-    monkeypatch.setattr(client, "submit", remember)
+    monkeypatch.setattr(client, "map", remember)
     distnet.approximate(plane, 2, quick(16), client=client)
     assert held and not {future.key for future in held} & set(client.futures)
 

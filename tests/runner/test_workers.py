@@ -9,6 +9,8 @@ import pytest
 
 import distnet
 from distnet._models.source import NamedModel
+from distnet._runner.sampling import stage
+from distnet._runner.sampling.backlog import bundled
 from distnet._runner.sampling.pace import Pace
 from pipelines.models import f2
 from tests.support import Counted, assert_identical
@@ -92,3 +94,18 @@ def test_progress__shows_on_a_terminal_only(monkeypatch):
         monkeypatch.setattr(sys, "stderr", stream)
         distnet.approximate(f2, 2, METHOD)
         assert ("screen" in stream.getvalue()) if terminal else stream.getvalue() == ""
+
+
+def test_many_workers__get_several_chunks_a_task_and_the_same_result(monkeypatch):
+    method, sizes = distnet.Median(10, distnet.UniversalSet(1), replicates=21), []
+    expected = distnet.approximate(f2, 3, method, seed=1)
+    monkeypatch.setattr(Pace, "blocks_a_task", lambda *_: 4)
+    monkeypatch.setattr(stage, "bundled", lambda items: sizes.append(len(items)) or bundled(items))
+    assert_identical(distnet.approximate(f2, 3, method, seed=1), expected)
+    assert max(sizes) == 4
+
+
+def test_pace__bundles_blocks_only_where_the_scheduler_would_lag():
+    pace = Pace(0.25, True)
+    pace.observe(2**18, 0.06)
+    assert [pace.blocks_a_task(2**18, 2**30, slots) for slots in (2, 50, 100, 1000)] == [1, 1, 3, 11]

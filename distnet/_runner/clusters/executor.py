@@ -1,6 +1,7 @@
 """Running tasks on a distributed client."""
 
 import contextlib
+import itertools
 import math
 import queue
 import threading
@@ -19,7 +20,9 @@ from .. import executors
 from ..executors import ClusterError, Executor, Handler, Task, Work
 
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
-_ANSWER_SECONDS, _MOST_WAITING = 3, 10_000
+_ANSWER_SECONDS, _FETCH_SECONDS = 3, 5
+_MOST_WAITING, _MOST_AT_ONCE = 10_000, 256
+Outcome = tuple[Any, BaseException | None]
 # Why a cluster that distnet started can get no worker, by its client.
 faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
@@ -30,7 +33,7 @@ class _Call:
     def __init__(self, task: Task) -> None:
         self._task = task
 
-    def __call__(self) -> tuple[Any, BaseException | None]:
+    def __call__(self) -> Outcome:
         try:
             return self._task(), None
         except (DistnetError, KeyboardInterrupt) as error:
@@ -38,6 +41,19 @@ class _Call:
 
     def __repr__(self) -> str:
         return "distnet task"
+
+
+def _perform(call: _Call) -> Outcome:
+    return call()
+
+
+def _drained(waiting: queue.SimpleQueue[Any], seconds: float) -> list[Any]:
+    found = []
+    with contextlib.suppress(queue.Empty):
+        found.append(waiting.get(timeout=seconds))
+        while len(found) < _MOST_AT_ONCE:
+            found.append(waiting.get_nowait())
+    return found
 
 
 class Cluster(Executor):
@@ -87,37 +103,37 @@ class Cluster(Executor):
 
     def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
         # A backlog keeps workers fed, and an adaptive cluster asks for a worker for each task in it.
-        self._pump(name, work, lambda: most or max(2 * self.slots + 2, self.reach(useful())))
+        self._pump(name, work, lambda: most or max(2 * self.slots + 2, self.reach(useful())), first=8)
 
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
-        self._pump(name, iter(work), lambda: 4 * self.slots + 64)
+        self._pump(name, iter(work), lambda: 4 * self.slots + 64, first=_MOST_AT_ONCE)
 
-    def _pump(self, name: str, work: Work, backlog: Callable[[], int]) -> None:
+    def _pump(self, name: str, work: Work, backlog: Callable[[], int], first: int) -> None:
+        """So many tasks go ``first``, and then ever more: the first results may change what the next tasks are."""
         from distributed import KilledWorker
 
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         pending: dict[Any, tuple[Task, Handler, int]] = {}
 
-        def launch(task: Task, handler: Handler, deaths: int = 0) -> None:
-            future = self.client.submit(_Call(task), key=f"{name}-{uuid.uuid4().hex}")
-            pending[future] = task, handler, deaths
-            future.add_done_callback(finished.put)
+        def launch(items: list[tuple[Task, Handler]], deaths: int = 0) -> None:
+            # One message for many tasks costs the scheduler far less than one for each.
+            keys = [f"{name}-{uuid.uuid4().hex}" for _ in items]
+            futures = self.client.map(_perform, [_Call(task) for task, _ in items], key=keys) if items else []
+            for future, item in zip(futures, items, strict=True):
+                pending[future] = *item, deaths
+                future.add_done_callback(finished.put)
 
-        def collect() -> None:
-            try:
-                future = finished.get(timeout=0.1)
-            except queue.Empty:
-                return
+        def collect(future: Any, outcome: Outcome | None) -> None:
             task, handler, deaths = pending[future]
             self._last_active = time.monotonic()
             try:
-                result, error = future.result(timeout=5)
+                result, error = outcome or future.result(timeout=_FETCH_SECONDS)
             except TimeoutError:  # the result died with its worker, and is being made again
                 return future.add_done_callback(finished.put)
             except KilledWorker:
                 del pending[future]
                 if deaths + 1 < self._DEATHS:
-                    return launch(task, handler, deaths + 1)
+                    return launch([(task, handler)], deaths + 1)
                 raise ClusterError(
                     "Workers keep dying on one task. The model may crash its process, or the workers may lack memory "
                     "or wall time. See their logs, then run again: what is stored is kept."
@@ -131,18 +147,30 @@ class Cluster(Executor):
             handler(result)
 
         try:
-            while True:
+            for most in (min(first << min(turn, 8), _MOST_AT_ONCE) for turn in itertools.count()):
                 self.check_stop()
                 self._notice_absence()
                 self._notice_pause()
-                while len(pending) < backlog() and (item := next(work, None)):
-                    launch(*item)
+                launch(items := list(itertools.islice(work, max(0, min(backlog() - len(pending), most)))))
                 if not pending:
                     return
-                collect()
+                futures = _drained(finished, 0 if len(items) == _MOST_AT_ONCE else 0.05)
+                for pair in zip(futures, self._outcomes(futures), strict=True):
+                    collect(*pair)
         except BaseException:
             self._wind_down(pending)
             raise
+
+    def _outcomes(self, futures: list[Any]) -> Sequence[Outcome | None]:
+        """All in one request. If that fails, none: each future then tells what is wrong with it."""
+
+        async def fetch() -> Any:
+            return await self.client.gather(futures, asynchronous=True)
+
+        if len(futures) > 1 and all(future.status == "finished" for future in futures):
+            with contextlib.suppress(Exception):
+                return list(self.client.sync(fetch, callback_timeout=_FETCH_SECONDS))
+        return [None] * len(futures)
 
     def _notice_pause(self) -> None:
         """Dask pauses a worker whose memory is nearly full, and waits for ever if the model is what fills it."""

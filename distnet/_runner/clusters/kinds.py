@@ -26,6 +26,9 @@ SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
+# With Dask's own setting, glibc returns every freed array to the system, which halves the speed of NumPy code.
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 1 << 26, "MALLOC_MMAP_THRESHOLD_": 1 << 25}
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 class ClusterSpec(ABC):
@@ -90,7 +93,7 @@ class LocalProcesses(ClusterSpec):
 
         # A nanny sees its worker die, so silence is no sign of death, and an absent worker is being restarted.
         patience = {"distributed.scheduler.worker-ttl": None, "distributed.deploy.lost-worker-timeout": "1000d"}
-        with dask.config.set(SETTINGS | patience):
+        with dask.config.set(SETTINGS | patience | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT, {}) | ALLOCATOR}):
             cluster = LocalCluster(
                 n_workers=self.workers or max(1, dask.system.CPU_COUNT // self.threads),
                 threads_per_worker=self.threads,

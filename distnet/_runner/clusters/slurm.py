@@ -20,7 +20,7 @@ from dask.utils import parse_bytes
 
 from ..._errors import DistnetError, flag, import_extra
 from ..executors import ClusterError
-from .kinds import LOOPBACK, SETTINGS, ClusterSpec, check_memory
+from .kinds import ALLOCATOR, LOOPBACK, SETTINGS, ClusterSpec, check_memory
 from .replacing import replacing
 
 _ROLES = ("client", "scheduler", "worker")
@@ -113,6 +113,7 @@ class Slurm(ClusterSpec):
             security = Security(require_encryption=True, tls_ca_file=cert, **own)
             arguments += map(shlex.quote, ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key])
         variables = {"DASK_" + name.upper().replace(".", "__"): value for name, value in SETTINGS.items()}
+        variables |= ALLOCATOR
         return jobqueue.SLURMCluster(
             cores=self.cores,
             processes=1,

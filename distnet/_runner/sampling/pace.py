@@ -1,9 +1,11 @@
 """How many points a sampling task gets, learned from the model's own timing."""
 
+import math
 from typing import NamedTuple
 
 _LONGEST_SECONDS = 30.0
 _GROWTH = 64
+_SCHEDULER_SECONDS = 0.002  # for a task
 _LEAST_PATIENCE, _FIRST_PATIENCE = 5.0, 600.0  # seconds
 
 
@@ -69,3 +71,8 @@ class Pace:
         if self._vectorized and len(self._quickest) == 1:
             size = max(size, 2)  # a second size tells start-up from work per point
         return 1 << max(0, int(size).bit_length() - 1)
+
+    def blocks_a_task(self, size: int, remaining: int, slots: int) -> int:
+        """A block cannot outgrow a chunk. Several share a task if the scheduler could not hand them out fast enough."""
+        seconds = min(slots * _SCHEDULER_SECONDS, math.sqrt(self.seconds_for(remaining) * _SCHEDULER_SECONDS))
+        return max(1, int(seconds / (self.seconds_for(size) or math.inf)))

@@ -1,5 +1,6 @@
 """The sampling stage: evaluate what the store lacks, in blocks sized to the model."""
 
+import bisect
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +16,7 @@ from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
 from ..executors import Handler, Task, Work
 from ..progress import Progress
-from .backlog import Backlog
+from .backlog import Backlog, bundled
 from .batches import batch_note
 from .blocks import Block, Destination, Report, sample_block
 from .failures import failure_error, failures_by_holes
@@ -27,6 +28,7 @@ _PROBES = 4  # always evaluated singly, so that a fast model sees the same batch
 _PATIENCE = 64
 _COSTLY_SECONDS, _COSTLY_SHARE = 60, 8  # a model that has only failed for so long gets that share of the patience
 _START_SECONDS = 2.0  # of a worker, at the least
+Numbers = range | np.ndarray
 
 
 class WaitingError(StoreError):
@@ -129,9 +131,13 @@ class Sampling:
         return {each.stream: each.points(untried=False, failed=True) for each in gaps if each.failed}
 
     def _work(self, parcel: Problem | Parcel, gaps: list[Gaps], retry: bool, remaining: int, pace: Pace) -> Work:
-        probes = _PROBES if self._fresh else 0
+        probes, bundle = _PROBES if self._fresh else 0, []
         for each in gaps:
-            numbers, done = each.points(untried=True, failed=retry), 0
+            # Listing every point of a large net would keep the driver from its workers.
+            numbers: Numbers = (
+                range(each.size) if each.untried == each.size else each.points(untried=True, failed=retry)
+            )
+            done = 0
             while done < len(numbers) and not self._total.gave_up:
                 slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
                 slots = self._calling.most_at_once or slots
@@ -144,7 +150,11 @@ class Sampling:
                 singly = self._total.raised * len(own) > self._total.tried
                 points = range(first, last + 1) if last - first + 1 == len(own) else own
                 block = Block(each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
-                yield self._item(parcel, block, pace)
+                bundle.append(self._item(parcel, block, pace))
+                whole = len(own) == self._store.samples.chunk
+                if not (whole and remaining) or len(bundle) >= pace.blocks_a_task(len(own), self._remaining, slots):
+                    yield bundled(bundle)
+                    bundle = []
 
     def _item(self, parcel: Problem | Parcel, block: Block, pace: Pace) -> tuple[Task, Handler]:
         def receive(report: Report) -> None:
@@ -158,11 +168,11 @@ class Sampling:
 
         return partial(sample_block, self._store, parcel, block), receive
 
-    def _next_block(self, numbers: np.ndarray, done: int, size: int) -> np.ndarray:
+    def _next_block(self, numbers: Numbers, done: int, size: int) -> Numbers:
         """It stays within a chunk, whose size is settled only once the outputs are known."""
         chunk = self._store.samples.chunk
         start = int(numbers[done]) // chunk * chunk
-        first, stop = np.searchsorted(numbers, [start, start + chunk]).tolist()
+        first, stop = (bisect.bisect_left(numbers, edge) for edge in (start, start + chunk))
         return numbers[done:stop][: size - (done - first) % size]
 
     def _prepare(self, stream: int, first: int, last: int) -> None:

@@ -127,8 +127,10 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
     With ``only``, streams that are not named and have no journal are skipped.
     """
     if not store.outputs:
-        untried = {size: np.packbits(np.ones(size, bool)) for _, size in design.streams()}
-        return [Gaps(stream, size, untried[size], 0 * untried[size]) for stream, size in design.streams()]
+        untried = {size: np.packbits(np.ones(size, bool)) for size in {size for _, size in design.streams()}}
+        return [
+            Gaps(stream, size, untried[size], np.zeros(-(-size // 8), np.uint8)) for stream, size in design.streams()
+        ]
     journal = store.samples.journal()
     streams = [(stream, size, journal.get(stream, [])) for stream, size in design.streams()]
     streams = [each for each in streams if only is None or each[0] in only or each[2]]

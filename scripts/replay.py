@@ -1,0 +1,123 @@
+"""Recording a run's tasks, and replaying them on many workers, each sleeping for its measured time.
+
+The driver's own work between stages is replayed as a sleep too. Sampling sizes its blocks by the number of workers, so
+that stage runs for real, except that a large block sleeps at the measured rate.
+"""
+
+import contextlib
+import statistics
+import tempfile
+import threading
+import time
+from collections import Counter
+from functools import partial
+from typing import NamedTuple
+from unittest import mock
+
+import cloudpickle
+from distributed import get_worker
+
+from distnet._runner.clusters.executor import Cluster
+from distnet._runner.sampling import blocks, stage
+
+_LEAST_SLEEPING = 1024  # points
+
+
+class Batch(NamedTuple):
+    name: str
+    before: float  # seconds of the driver's since the last batch
+    tasks: list  # (seconds, pickled task, result)
+
+
+def _timed(task):
+    start = time.perf_counter()
+    return task(), time.perf_counter() - start
+
+
+class Recording:
+    def __init__(self):
+        self.batches, self.sampling_seconds, self.points, self.after = [], 0.0, 0, 0.0
+
+    @property
+    def driver_seconds(self):
+        return sum(batch.before for batch in self.batches) + self.after
+
+    @property
+    def one_worker_seconds(self):
+        tasks = sum(task[0] for batch in self.batches for task in batch.tasks)
+        return self.sampling_seconds + tasks + self.driver_seconds
+
+    @contextlib.contextmanager
+    def running(self):
+        batch, stream, last = Cluster.batch, Cluster.stream, time.perf_counter()
+
+        def in_batch(cluster, name, work):
+            nonlocal last
+
+            def receive(task, handler, outcome):
+                self.batches[-1].tasks.append((outcome[1], cloudpickle.dumps(task), outcome[0]))
+                handler(outcome[0])
+
+            self.batches.append(Batch(name, time.perf_counter() - last, []))
+            batch(cluster, name, [(partial(_timed, task), partial(receive, task, own)) for task, own in work])
+            last = time.perf_counter()
+
+        def in_stream(cluster, name, work, *options):
+            nonlocal last
+
+            def receive(handler, outcome):
+                self.sampling_seconds += outcome[1]
+                handler(outcome[0])
+
+            stream(cluster, name, ((partial(_timed, task), partial(receive, own)) for task, own in work), *options)
+            last = time.perf_counter()
+
+        with mock.patch.object(Cluster, "batch", in_batch), mock.patch.object(Cluster, "stream", in_stream):
+            yield self
+        self.after = time.perf_counter() - last
+
+
+def _sleep(seconds, setting_up, _, result):
+    worker = get_worker()
+    if setting_up and getattr(worker, "set_up_for", None) != setting_up:
+        worker.set_up_for = setting_up
+        seconds += setting_up[1]
+    time.sleep(seconds)
+    return result
+
+
+def _sample_block(rate, store, parcel, block):
+    if len(block.numbers) < _LEAST_SLEEPING:
+        return blocks.sample_block(store, parcel, block)
+    time.sleep(seconds := rate * len(block.numbers))
+    return blocks.Report(tried=len(block.numbers), seconds=seconds, outputs=block.outputs)
+
+
+class _SampledError(Exception):
+    pass
+
+
+def replay(recording, client, run):
+    """Seconds by stage. ``run`` starts the recorded run, given a client and a store."""
+    seconds, cluster = Counter(driver=recording.after), Cluster(threading.Event(), client)
+    with (
+        mock.patch.object(stage, "sample_block", partial(_sample_block, recording.sampling_seconds / recording.points)),
+        mock.patch.object(stage, "find_gaps", side_effect=lambda *_: ended()),
+        tempfile.TemporaryDirectory() as store,
+        contextlib.suppress(_SampledError),
+    ):
+
+        def ended():
+            seconds["sample"] = time.perf_counter() - start
+            raise _SampledError
+
+        start = time.perf_counter()
+        run(client, store)
+    for name, before, tasks in recording.batches:
+        # Each worker reads the ballots and lists the entries once, which only the recording's first tasks show.
+        times = [task[0] for task in tasks]
+        setting_up = (time.time(), max(0.0, max(times[:2]) - statistics.median(times))) if name == "screen" else None
+        work = [(partial(_sleep, own, setting_up, *rest), lambda _: None) for own, *rest in tasks]
+        seconds["driver"] += before
+        seconds[name] += _timed(partial(cluster.batch, name, work))[1]
+    return seconds
