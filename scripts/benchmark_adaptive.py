@@ -11,7 +11,7 @@ import numpy as np
 import distnet
 from distnet import Adaptive, Median, UniversalSet
 from pipelines import models
-from scripts.common import Case, header, peak_megabytes, row, run_parts, short
+from scripts.common import Case, header, in_turns, peak_megabytes, row, run_parts, short, with_spread
 
 WALSH_TARGETS = {
     "f1, s=4": 1.3e-4, "f1, s=16": 1.6e-4, "f2, s=4": 2.7e-5, "f2, s=16": 1.2e-4, "f2 shuffled": 1.6e-4,
@@ -142,21 +142,24 @@ def _cpu_seconds(dim, method):
 
 
 def _large(basis):
-    small = np.median([_cpu_seconds(16, Adaptive(2**16, basis=basis)) for _ in range(5)])
-    large = _cpu_seconds(16, Adaptive(2**20, basis=basis))
-    row(basis, f"{large:.0f} s", f"{large / 16 / small:.2f}x", f"{peak_megabytes():.0f} MB")
+    def small():
+        return np.median([_cpu_seconds(16, Adaptive(2**16, basis=basis)) for _ in range(3)])
+
+    times = in_turns(small, lambda: _cpu_seconds(16, Adaptive(2**20, basis=basis)), rounds=5 if basis == "walsh" else 1)
+    ratios = times[:, 1] / 16 / times[:, 0]
+    row(basis, f"{np.median(times[:, 1]):.0f} s", with_spread(ratios), f"{peak_megabytes():.0f} MB")
 
 
 def speed():
     runs = [(4, Median(16)), (16, Adaptive(65536, basis="walsh")), (16, Adaptive(65536))]
-    median, *adaptive = np.median([[_cpu_seconds(*run) for run in runs] for _ in range(9)], axis=0)
-    header("whole run on f2, s=16, at 65,536", "CPU time", f"over Median's {median:.2f} s at s=4, m=16 (at most 2)")
+    median, *adaptive = np.median([[_cpu_seconds(*run) for run in runs] for _ in range(5)], axis=0)
+    header("whole run on f2, s=16, at 65,536", "CPU time", f"over Median's {median:.2f} s at s=4, m=16")
     for basis, seconds in zip(("walsh", "auto"), adaptive, strict=True):
         row(basis, f"{seconds:.2f} s", f"{seconds / median:.2f}x")
     header(
         "the same at 2^20",
         "CPU time",
-        "time per evaluation, over 2^16 (at most 3)",
+        "time per evaluation, over 2^16 (at most 1.5)",
         "peak memory (under 3 GB)",
     )
     for basis in ("walsh", "auto"):

@@ -1,10 +1,13 @@
 """Speed ratios of the kernels and the Median pipeline: one thread against one thread, in one run."""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
 import dask
 import numba
@@ -17,7 +20,7 @@ from distnet._kernels.screening import vote
 from distnet._kernels.walsh import fwht, nets, walsh_sum
 from pipelines.models import f2
 from scripts import baselines
-from scripts.common import best_time, header, peak_megabytes, row, run_parts
+from scripts.common import best_time, header, in_turns, peak_megabytes, row, run_parts, with_spread
 
 SCREENING_STAGES = ("vote", "screen", "score", "merge")
 COLUMNS = ("what", "distnet", "against", "ratio", "must reach", "aim")
@@ -35,34 +38,43 @@ def timed_run(dim, method, threads):
 
 
 def compare(what, ours, theirs, unit, *targets):
-    row(what, f"{ours:.3g} {unit}", f"{theirs:.4g} {unit}", f"{theirs / ours:.3g}x", *(*targets, "", "")[:2])
+    """Of times that were taken in turns."""
+    times = f"{np.median(ours):.3g} {unit}", f"{np.median(theirs):.4g} {unit}"
+    row(what, *times, with_spread(theirs / ours), *(*targets, "", "")[:2])
+
+
+def _against_the_plain_walk(dim, m, tau, rounds):
+    method, name = distnet.Median(m, distnet.UniversalSet(tau)), f"s={dim}, m={m}, tau={tau}"
+    with tempfile.TemporaryDirectory() as store:
+        distnet.approximate(f2, dim, method, seed=7, store=store, progress=False, thread_safe=True)
+        arrays = zarr.open_array(f"{store}/nets")[:], zarr.open_array(f"{store}/spectra")[:, 0]
+    size, rules = method.candidates.size(dim, m), method.candidates._rules(dim, m, 60)
+
+    def one_round():
+        plain = size * baselines.seconds_per_candidate(rules, *arrays, sampled=1_000_000)
+        return *timed_run(dim, method, 1)[0], *timed_run(dim, method, 2)[0], plain
+
+    cpu, wall, selection, tasks, _, wall_of_two, _, tasks_of_two, plain = in_turns(one_round, rounds=rounds)[:, 0].T
+    compare(f"screening tasks, {name}", tasks / size * 1e9, plain / size * 1e9, "ns")
+    targets = {(16, 16): ("90x", "150x")}.get((dim, m), ())
+    compare("with the ballots, the medians and the top N", selection / size * 1e9, plain / size * 1e9, "ns", *targets)
+    compare("whole warm run, CPU time", cpu, plain, "s", *(("36x", "50x") if m == 18 else ()))
+    compare("screening tasks on two threads, against one", tasks_of_two, tasks, "s")
+    compare("whole run on two threads, against one", wall_of_two, wall, "s", *(("1.6x", "1.8x") if dim == 4 else ()))
+    row("peak memory so far", f"{peak_megabytes():.0f} MB", "", "", "under 1 GB", "")
 
 
 def screening():
     header(*COLUMNS)
-    for dim, tau in ((4, 0), (16, 1)):
-        method, name = distnet.Median(16, distnet.UniversalSet(tau)), f"s={dim}, m=16, tau={tau}"
-        with tempfile.TemporaryDirectory() as store:
-            distnet.approximate(f2, dim, method, seed=7, store=store, progress=False, thread_safe=True)
-            arrays = zarr.open_array(f"{store}/nets")[:], zarr.open_array(f"{store}/spectra")[:, 0]
-        size, rules = method.candidates.size(dim, 16), method.candidates._rules(dim, 16, 60)
-        # In turns, so that a machine whose speed drifts treats both sides alike.
-        rounds = [
-            (
-                *timed_run(dim, method, 1)[0],
-                *timed_run(dim, method, 2)[0],
-                size * baselines.seconds_per_candidate(rules, *arrays, sampled=1_000_000),
-            )
-            for _ in range(15)
-        ]
-        cpu, wall, selection, tasks, _, wall_of_two, _, tasks_of_two, plain = np.median(rounds, axis=0)
-        compare(f"screening tasks, {name}", tasks / size * 1e9, plain / size * 1e9, "ns", "60x", "150x")
-        compare("with the ballots, the medians and the top N", selection / size * 1e9, plain / size * 1e9, "ns")
-        if dim == 4:
-            compare("whole warm run, CPU time", cpu, plain, "s", "40x", "80x")
-            compare("screening tasks on two threads, against one", tasks_of_two, tasks, "s", "1.6x")
-            compare("whole run on two threads, against one", wall_of_two, wall, "s", "1.6x")
-            row("peak memory of those runs", f"{peak_megabytes():.0f} MB", "", "", "under 1 GB", "")
+    for case in ((4, 16, 0, 15), (16, 16, 1, 15), (16, 18, 1, 5)):
+        _against_the_plain_walk(*case)
+
+
+def sampling():
+    stages = [timed_run(1000, distnet.Median(16, distnet.UniversalSet(1)), 1)[1]["sample"] for _ in range(5)]
+    model, stage = np.array([(each.task_seconds, each.seconds) for each in stages]).T
+    header("what", "the model", "the stage", "ratio", "at most", "aim")
+    compare("sampling, s=1000, m=16", model, stage, "s", "1.5x")
 
 
 def kernels():
@@ -123,9 +135,10 @@ def evaluation():
     wide = distnet.approximate(
         lambda x: f2(x[:, :16]), 1000, distnet.Median(12, padded, replicates=3, terms=2**16), seed=7, progress=False
     )
-    wide_points = np.pad(points, ((0, 0), (0, 984)))
-    seconds = best_time(lambda: wide(wide_points))
-    row("the same with 984 unused inputs", f"{seconds:.3f} s", f"{one:.3f} s", f"{one / seconds:.2f}x", "", "")
+    wide_points = np.hstack([points, np.random.default_rng(1).random((len(points), 984))])
+    for name, given in (("the same with 984 unused inputs", wide_points), ("stored by column", wide_points.copy("F"))):
+        timers = (partial(best_time, partial(*call), 1) for call in ((wide, given), (surrogate, points)))
+        compare(name, *in_turns(*timers, rounds=9).T, "s", "0.8x")
     del os.environ["DISTNET_THREADS"]
 
 
@@ -142,7 +155,7 @@ def vectorization():
         nets._fill_points,
         vote.count_votes,
         medians.fill_medians,
-        walsh_sum.walsh_sum,
+        walsh_sum._add_groups,
         polynomial_sum.polynomial_sum,
     )
     for kernel in hot:
@@ -151,65 +164,56 @@ def vectorization():
         row(kernel.__name__, sum(any(mark in line for mark in ("%ymm", ".2d", ".16b")) for line in lines))
 
 
-def start_up():
-    header("command", "cold cache", "warm cache")
+def _cold_and_warm(words, store):
     with tempfile.TemporaryDirectory() as folder:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/cache"}
-        commands = {
-            "distnet --help": ["-m", "distnet", "--help"],
-            "distnet plan pipelines/high-dimensional.toml": [
-                "-m",
-                "distnet",
-                "plan",
-                "pipelines/high-dimensional.toml",
-            ],
-            "distnet run pipelines/quickstart.toml": [
-                "-m",
-                "distnet",
-                "run",
-                "pipelines/quickstart.toml",
-                "--store",
-                "{0}/{1}",
-            ],
-            "load that store and predict": ["-c", "import distnet; distnet.load('{0}/{1}')([[0.5] * 16])"],
-            "distnet run pipelines/borehole.toml": [
-                "-m",
-                "distnet",
-                "run",
-                "pipelines/borehole.toml",
-                "--store",
-                "{0}/b{1}",
-            ],
-        }
-        for number, (name, words) in enumerate(commands.items()):
-            environment["NUMBA_CACHE_DIR"], times = f"{folder}/cache{number}", []
-            for attempt in range(2):
-                start = time.perf_counter()
-                command = [sys.executable, *(word.format(folder, attempt) for word in words)]
-                subprocess.run(command, env=environment, check=True, capture_output=True)
-                times.append(f"{time.perf_counter() - start:.2f} s")
-            row(name, *times)
+        environment, times = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/cache"}, []
+        for attempt in range(2):
+            command = [sys.executable, *(word.format(new=f"{folder}/{attempt}", old=store) for word in words)]
+            start = time.perf_counter()
+            subprocess.run(command, env=environment, check=True, capture_output=True)
+            times.append(time.perf_counter() - start)
+    return times
 
 
-def _grow(m):
+def start_up():
+    compileall.compile_dir(Path(distnet.__file__).parent, quiet=1)  # as an install does
+    header("command", "cold cache", "warm cache", "ratio")
+    lines = [
+        "--help",
+        "plan pipelines/high-dimensional.toml",
+        "run pipelines/quickstart.toml",
+        "run pipelines/borehole.toml",
+    ]
+    commands = {
+        f"distnet {line}": ["-m", "distnet", *line.split(), *["--store", "{new}"] * ("run " in line)] for line in lines
+    }
+    commands["load a store like the quickstart's and predict"] = [
+        "-c",
+        "import distnet; distnet.load('{old}')([0.5] * 16)",
+    ]
+    with tempfile.TemporaryDirectory() as store:
+        distnet.approximate(f2, 16, distnet.Median(16, distnet.UniversalSet(1)), store=store, progress=False)
+        for name, words in commands.items():
+            cold, warm = in_turns(partial(_cold_and_warm, words, store), rounds=7)[:, 0].T
+            row(name, f"{np.median(cold):.2f} s", f"{np.median(warm):.2f} s", with_spread(cold / warm))
+
+
+def _nanoseconds(m):
+    """Of selection for a candidate, and of sampling and the transform for a point."""
     method = distnet.Median(m, distnet.UniversalSet(1))
-    (*_, selection, _), stages = min((timed_run(16, method, 1) for _ in range(22 - m)), key=lambda run: run[0])
-    plan = distnet.plan(16, method)
-    per_point = (stages["sample"].seconds + stages["transform"].seconds) / plan.evaluations
-    row(
-        m,
-        f"{plan.candidates:,}",
-        f"{selection / plan.candidates * 1e9:.1f} ns",
-        f"{per_point * 1e9:.0f} ns",
-        f"{peak_megabytes():.0f} MB",
-    )
+    (*_, selection, _), stages = timed_run(16, method, 1)
+    plan, sampled = distnet.plan(16, method), stages["sample"].seconds + stages["transform"].seconds
+    return 1e9 * selection / plan.candidates, 1e9 * sampled / plan.evaluations
 
 
 def growth():
-    header("m", "candidates", "screening, a candidate", "sampling and transform, a point", "peak memory")
-    for m in (16, 18, 20):
-        subprocess.run([sys.executable, "-c", f"from scripts.benchmark_kernels import _grow; _grow({m})"], check=True)
+    _nanoseconds(16)
+    times = in_turns(*(partial(_nanoseconds, m) for m in (16, 18, 20)))
+    header("m", "candidates", "selection, a candidate", "over m=16 (at most 1.2)", "sampling and transform, a point")
+    for m, own in zip((16, 18, 20), times.swapaxes(0, 1), strict=True):
+        size, (candidate, point) = distnet.UniversalSet(1).size(16, m), np.median(own, axis=0)
+        row(m, f"{size:,}", f"{candidate:.1f} ns", with_spread(own[:, 0] / times[:, 0, 0]), f"{point:.0f} ns")
 
 
 if __name__ == "__main__":
-    run_parts([screening, kernels, evaluation, vectorization, start_up, growth], __doc__)
+    run_parts([screening, sampling, kernels, evaluation, vectorization, start_up, growth], __doc__)
