@@ -153,7 +153,7 @@ def vectorization():
     hot = (
         fwht.fwht,
         nets._fill_points,
-        vote.count_votes,
+        vote._fill_votes,
         medians.fill_medians,
         walsh_sum._add_groups,
         polynomial_sum.polynomial_sum,

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import term_order, term_table, terms
 from .polynomial import piecewise, polynomial_sum
-from .screening import medians, survivors, vote
+from .screening import medians, strips, survivors, vote
 from .screening.rules import Rules
 from .walsh import fwht, nets, walsh_cells, walsh_sum
 
@@ -31,26 +31,27 @@ def _walsh_sum() -> None:
 
 
 def _median() -> Examples:
-    rows, strips, votes = vote.Rows(_zeros("i4", 1, 1), _zeros("i8", 1, 1)), _zeros("i4", 0, 2), _zeros("u2", 0, 16)
-    rules, stops, addresses = (
+    rows, none = strips.Rows(_zeros("i4", 1, 1), _zeros("i8", 1, 1), np.ones(1)), _zeros("i4", 0, 2)
+    rules, zero, votes = (
         Rules(_zeros("i8", 1), np.ones(1), np.ones((1, 2)), np.ones(1), 1),
         _zeros("i8", 1),
-        _DIGITS[0],
+        _zeros("u2", 0, 16),
     )
     return [
         lambda: fwht.spectrum(np.ones(1)),
-        lambda: vote.addresses_of(rows, _DIGITS, 1),
-        lambda: vote.list_strips(rows.inputs, _zeros("i8", 1, 2), _zeros("i8", 1, 2), 0, strips),
-        lambda: vote.count_votes(
-            _zeros("u2", 1), stops, addresses, addresses, strips, vote.room_for_words(1, 1), votes
-        ),
-        lambda: nets.term_codes(_TERM, _DIGITS),
+        lambda: strips.list_values(zero, zero, zero, zero, zero[:0]),
+        lambda: strips.addresses_of(rows, _DIGITS),
+        lambda: strips.list_strips(rows.inputs, _zeros("i8", 1, 2), _zeros("i8", 1, 2), 0, none),
+        lambda: vote.count_votes(_zeros("u2", 1), zero, _DIGITS[0], _DIGITS[0], none, vote.room_for_words(1, 1)),
+        lambda: nets.codes_by_net(_TERM, _DIGITS, 1),
         lambda: nets.look_up(np.ones(1), _zeros("u4", 1), np.ones(1)),
         lambda: medians.column_medians(np.ones((1, 1)), absolute=True),
         lambda: term_order.sort_order(_TERM),
         _walsh_sum,
         # Out of order, since it takes longest and both processes would be at it together.
-        lambda: survivors.list_survivors((rules, rules, 0), _zeros("i4", 4, 2), rows, stops, rows, strips, votes),
+        lambda: survivors.list_survivors(
+            survivors.Claim(rules, rules, 0, none, np.ones((1, 1))), rows, rows, none, votes
+        ),
     ]
 
 

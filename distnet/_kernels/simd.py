@@ -115,6 +115,31 @@ def hadamard4(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def transpose8(_: Any, source: Any, position: Any, target: Any, place: Any) -> Any:
+    """Copy a square of eight by eight 32-bit numbers from one matrix to another, transposed."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def rows_of(array: int) -> list[Any]:
+            corner = data_of(context, builder, signature, arguments, array, array + 1)
+            shape = context.make_array(signature.args[array])(context, builder, arguments[array]).shape
+            steps = [builder.mul(builder.extract_value(shape, 1), ir.IntType(64)(row)) for row in range(8)]
+            return [
+                builder.bitcast(builder.gep(corner, [step]), ir.VectorType(_INT32, 8).as_pointer()) for step in steps
+            ]
+
+        rows = [builder.load(pointer, align=1) for pointer in rows_of(0)]
+        for bit in (1, 2, 4):  # swap this bit of the row with that of the column
+            for upper in (row for row in range(8) if not row & bit):
+                pair, order = (rows[upper], rows[upper + bit]), [n & ~bit | 8 * bool(n & bit) for n in range(8)]
+                rows[upper] = _shuffled(builder, *pair, order)
+                rows[upper + bit] = _shuffled(builder, *pair, [n | bit for n in order])
+        for row, pointer in zip(rows, rows_of(2), strict=True):
+            builder.store(row, pointer, align=1)
+
+    return types.void(source, types.int64, target, types.int64), generate
+
+
+@intrinsic
 def fold(_: Any, vector: Any) -> Any:
     """A wide vector of floats added up to an ordinary one."""
     narrow = Vector(vector.dtype)

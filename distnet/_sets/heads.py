@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.screening.ballots import LANE_DIGITS
+from .._kernels.screening.ballots import LANE_DIGITS, LANES
 from .._kernels.screening.rules import Rules
-from .._kernels.screening.vote import STRIP, Rows
+from .._kernels.screening.strips import STRIP, Rows, list_values
+from .._kernels.screening.survivors import Claim
 from .patterns import leading_digits
 
 _SLACK = 1e-7  # far more than the rounding of a sum of weights
@@ -43,8 +44,17 @@ def shares_of(rules: Rules) -> Rules:
     return rules._replace(allowance=allowance + _SLACK * (rules.alpha + rules.lam)[:, None])
 
 
+def claim_of(rules: Rules, shares: Rules, rule: int, lanes: np.ndarray) -> Claim:
+    """An input that a lane adds to a head costs its place, and weighs at least its top digit."""
+    alpha, lam, (inputs, digits) = rules.alpha[rule], rules.lam[rule], lanes.T
+    bits = np.arange(LANES)[:, None] >> np.arange(LANE_DIGITS) & 1
+    weights = (alpha + lam) * rules.cost[inputs] + (digits + 1) * (1 if alpha else lam)
+    added = np.where((1 - bits)[:, None] & bits, weights, 0)
+    return Claim(rules, shares, rule, lanes, np.sum([added[..., inputs == j].max(axis=2) for j in set(inputs)], axis=0))
+
+
 class Stems(NamedTuple):
-    rows: Rows
+    rows: Rows  # whose weights are less the allowance
     ranges: np.ndarray  # (stems, 2): the first of a stem's tips, and their end
 
 
@@ -52,7 +62,6 @@ class _Twigs(NamedTuple):
     """Stems that grow by ever earlier entries."""
 
     rows: Rows
-    weight: np.ndarray
     first_tip: np.ndarray
     earliest: np.ndarray  # entry
 
@@ -79,36 +88,40 @@ class Entries:
             patterns.append((leading, ranks[:-1]))
             before = ranks[-1]
         self._leading, self._pattern_ranks = map(np.concatenate, zip(*patterns, strict=True))
+        self._pattern_ranks = np.append(self._pattern_ranks, [before, before])
         weights, inputs, ranks, sizes = map(np.concatenate, zip(*shells, strict=True))
         order = np.argsort(weights, kind="stable")
         self._weights, self._inputs, self._ranks = weights[order], inputs[order].astype(np.int32), ranks[order]
         self._starts = np.append(0, np.cumsum(sizes[order]))
         # Every entry of a stem weighs at most half of the allowance.
         light = max(int(self._count_up_to(self._allowance[2] / 2)), min(_LEAST_LIGHT, int(self._starts[-1])))
-        self._light, self._light_weights = self._listed(np.arange(light))
+        self._light = self._listed(np.arange(light))
 
     def _count_up_to(self, weight: np.ndarray | float) -> np.ndarray:
         return self._starts[self._weights.searchsorted(weight, "right")]
 
-    def _listed(self, numbers: np.ndarray) -> tuple[Rows, np.ndarray]:
-        shell = self._starts.searchsorted(numbers, "right") - 1
-        ranks, inputs = (self._ranks - self._starts[:-1])[shell] + numbers, self._inputs[shell]
-        pattern = self._pattern_ranks.searchsorted(ranks, "right") - 1
-        free = ranks - self._pattern_ranks[pattern]
-        values = self._leading[pattern] | (free ^ free >> 1) << self._floors[inputs]  # in Gray order
-        return Rows(inputs[:, None], values[:, None]), self._weights[shell]
+    def _listed(self, numbers: np.ndarray) -> Rows:
+        """Of ascending ``numbers``."""
+        counts = np.diff(numbers.searchsorted(self._starts))
+        ranks, inputs = np.repeat(self._ranks - self._starts[:-1], counts) + numbers, np.repeat(self._inputs, counts)
+        floors, values = np.repeat(self._floors[self._inputs], counts), np.empty(len(numbers), np.int64)
+        list_values(ranks, floors, self._pattern_ranks, self._leading, values)
+        return Rows(inputs[:, None], values[:, None], np.repeat(self._weights, counts))
 
     def _grown(self, twigs: _Twigs, parents: np.ndarray, entries: np.ndarray, first_tip: np.ndarray) -> _Twigs:
-        inputs, values = (own.take(parents, axis=0) for own in twigs.rows)
-        rows = Rows(np.hstack([inputs, self._light.inputs[entries]]), np.hstack([values, self._light.values[entries]]))
-        return _Twigs(rows, twigs.weight[parents] + self._light_weights[entries], first_tip, entries)
+        before, added = (
+            Rows(*(own.take(rows, axis=0) for own in each))
+            for each, rows in ((twigs.rows, parents), (self._light, entries))
+        )
+        inputs, values = np.hstack([before.inputs, added.inputs]), np.hstack([before.values, added.values])
+        return _Twigs(Rows(inputs, values, before.weights + added.weights), first_tip, entries)
 
     def _stems(self, twigs: _Twigs, tip_weights: np.ndarray) -> Iterator[Stems]:
         """These twigs and all that grow from them, a bounded number at a time."""
         size, light = twigs.rows.inputs.shape[1], self._light.inputs[:, 0]
-        stops = tip_weights.searchsorted(self._allowance[size + 1] - twigs.weight, "right")
-        yield Stems(twigs.rows, np.column_stack([twigs.first_tip, stops]))
-        room = self._allowance[size + 2] - twigs.weight - tip_weights[twigs.first_tip]
+        rows = twigs.rows._replace(weights=twigs.rows.weights - self._allowance[size + 1])
+        yield Stems(rows, np.column_stack([twigs.first_tip, tip_weights.searchsorted(-rows.weights, "right")]))
+        room = self._allowance[size + 2] - twigs.rows.weights - tip_weights[twigs.first_tip]
         children = np.minimum(self._count_up_to(room), twigs.earliest)
         ends = np.cumsum(children)
         for first in range(0, int(ends[-1]), _STEMS_EACH):
@@ -123,17 +136,18 @@ class Entries:
 
     def part(self, number: int, parts: int) -> Iterator[tuple[Rows, Iterator[Stems]]]:
         """Lists of tips, each with its stems. Over all parts, every head comes once."""
-        light, zero = len(self._light_weights), np.zeros(1, np.int64)
-        root = _Twigs(Rows(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int64)), np.zeros(1), zero, zero + light)
+        light, zero = len(self._light.weights), np.zeros(1, np.int64)
+        nothing = Rows(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int64), np.zeros(1))
+        root, alone = _Twigs(nothing, zero, zero + light), nothing._replace(weights=np.full(1, -np.inf))
         if number == 0:
-            yield Rows(np.zeros((1, 1), np.int32), zero[:, None]), iter([Stems(root.rows, np.array([[0, 1]]))])
-            yield self._light, iter([Stems(root.rows, np.array([[0, light]]))])
+            yield Rows(np.zeros((1, 1), np.int32), zero[:, None], np.zeros(1)), iter([Stems(alone, np.array([[0, 1]]))])
+            yield self._light, iter([Stems(alone, np.array([[0, light]]))])
         lasts = np.arange(number, min(light - 1, int(self._count_up_to(self._allowance[2] / 2))), parts)
         if len(lasts):
-            yield self._light, self._stems(self._grown(root, 0 * lasts, lasts, lasts + 1), self._light_weights)
+            yield self._light, self._stems(self._grown(root, 0 * lasts, lasts, lasts + 1), self._light.weights)
         total = int(self._starts[-1])
         for first in range(light + number * STRIP, total, parts * _TIPS_EACH):
             strips = np.arange(first, min(first + parts * _TIPS_EACH, total), parts * STRIP)
             numbers = (strips[:, None] + np.arange(STRIP)).ravel()
-            tips, weights = self._listed(numbers[numbers < total])
-            yield tips, self._stems(root, weights)
+            tips = self._listed(numbers[numbers < total])
+            yield tips, self._stems(root, tips.weights)

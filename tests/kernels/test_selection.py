@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from distnet._kernels.screening.ballots import cast_ballot
 from distnet._kernels.screening.medians import column_medians
-from distnet._kernels.screening.vote import Rows, addresses_of, count_votes, list_strips, room_for_words
+from distnet._kernels.screening.strips import Rows, addresses_of, list_strips
+from distnet._kernels.screening.vote import count_votes, room_for_words
 from distnet._kernels.term_order import sort_order
 from distnet._kernels.term_table import Neighbours, first_occurrences
 from distnet._kernels.terms import combine, compress
@@ -28,11 +29,13 @@ def test_count_votes__equals_comparing_medians(m, voters):
     addresses[:, :, :voters] = np.stack([each[1] for each in cast], axis=-1)
     ballots, starts = np.concatenate([own for own, _ in cast]), np.cumsum([0] + [len(own) for own, _ in cast[:-1]])
     stems, tips = (
-        Rows(random.integers(0, 2, size, np.int32), random.integers(0, 256, size)) for size in ((9, 2), (40, 1))
+        Rows(random.integers(0, 2, size, np.int32), random.integers(0, 256, size), None) for size in ((9, 2), (40, 1))
     )
-    strips, votes = random.integers(0, (9, 25), (5, 2), np.int32), np.empty((5, 16), np.uint16)
-    both = [addresses_of(rows, addresses, voters) for rows in (stems, tips)]
-    count_votes(ballots, starts, *both, strips, room_for_words(5, voters), votes)
+    strips, both = (
+        random.integers(0, (9, 25), (5, 2), np.int32),
+        [addresses_of(own, addresses) for own in (stems, tips)],
+    )
+    votes = count_votes(ballots, starts, *both, strips, room_for_words(1, voters)[:, :32].copy())
     for (strip, n), word in np.ndenumerate(votes):
         stem, tip = strips[strip, 0], strips[strip, 1] + n
         entries = zip((*stems.inputs[stem], *tips.inputs[tip]), (*stems.values[stem], *tips.values[tip]), strict=True)

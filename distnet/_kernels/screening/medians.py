@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..jit import kernel
-from ..simd import load, ordered, store
+from ..simd import load, ordered, splat, store
 
 _TILE = 64
 
@@ -38,7 +38,10 @@ def fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, tile: n
     for start in range(0, columns, _TILE):
         width = min(_TILE, columns - start)
         for row in range(rows):
-            for i in range(width):
+            for i in range(0, width - 3, 4):
+                four = load(table, row * columns + start + i)
+                store(tile, row * _TILE + i, ordered(four, splat(0.0) - four)[1] if absolute else four)
+            for i in range(width & ~3, width):
                 tile[row, i] = abs(table[row, start + i]) if absolute else table[row, start + i]
         for pair in range(len(network)):
             first, second = network[pair, 0] * _TILE, network[pair, 1] * _TILE

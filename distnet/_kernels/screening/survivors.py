@@ -1,12 +1,15 @@
 """From the words of a vote to the members of K that won it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..jit import helper, kernel
 from ..simd import lowest_bit
 from ..terms import Terms
+from .ballots import LANE_DIGITS
 from .rules import Rules, first_rule
-from .vote import STRIP, Rows
+from .strips import STRIP, Rows
 
 
 @helper
@@ -24,32 +27,39 @@ def _add(inputs: np.ndarray, values: np.ndarray, start: int, end: int, j: int, d
     return end + 1
 
 
+class Claim(NamedTuple):
+    """What one rule's pass may list: members that it is the first of the ``shares`` to hold."""
+
+    rules: Rules
+    shares: Rules
+    rule: int
+    lane_digits: np.ndarray  # rows of (input, digit)
+    extras: np.ndarray  # (lanes, lanes): the least weight that a lane adds, by the digits at inputs that the head uses
+
+
 @kernel
-def _fill_survivors(
-    rules: Rules,
-    shares: Rules,
-    rule: int,
-    lane_digits: np.ndarray,
-    stems: Rows,
-    stops: np.ndarray,
-    tips: Rows,
-    strips: np.ndarray,
-    votes: np.ndarray,
-    heads: np.ndarray,
-    out: Terms,
-) -> int:
+def _fill_survivors(claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, votes: np.ndarray, out: Terms) -> int:
     offsets, inputs, values = out
-    count, width = 0, stems.inputs.shape[1]
-    for head in heads:
+    count, width, lane_digits = 0, stems.inputs.shape[1], claim.lane_digits
+    for head in range(len(votes)):
+        if not votes[head]:
+            continue
         stem, tip = strips[head // STRIP, 0], strips[head // STRIP, 1] + head % STRIP
-        word = np.int64(votes[head]) if tip < stops[stem] else 0
-        for entry in range(width if word else 0):
-            word *= stems.inputs[stem, entry] != tips.inputs[tip, 0]
+        if tip >= len(tips.weights):
+            continue
+        word, slack, used = np.int64(votes[head]), -stems.weights[stem] - tips.weights[tip], 0
+        for entry in range(width + 1):
+            j = stems.inputs[stem, entry] if entry < width else tips.inputs[tip, 0]
+            word *= entry == width or j != tips.inputs[tip, 0]
+            for digit in range(LANE_DIGITS):
+                used |= (j == lane_digits[digit, 0]) << digit
         while word:
             lane, start = lowest_bit(word), offsets[count]
             word &= word - 1
+            if claim.extras[used, lane] > slack:  # most lanes lie past the edge of K
+                continue
             end = start
-            for entry in range(width + 1 + len(lane_digits)):
+            for entry in range(width + 1 + LANE_DIGITS):
                 if entry < width:
                     j, digits = stems.inputs[stem, entry], stems.values[stem, entry]
                 elif entry == width:
@@ -59,34 +69,18 @@ def _fill_survivors(
                     lane >>= 1
                 if digits:
                     end = _add(inputs, values, start, end, j, digits)
-            # Lanes reach past the edge of K.
-            if (
-                first_rule(shares, inputs, values, start, end) == rule
-                and first_rule(rules, inputs, values, start, end) >= 0
-            ):
+            own = first_rule(claim.shares, inputs, values, start, end) == claim.rule
+            if own and first_rule(claim.rules, inputs, values, start, end) >= 0:
                 count += 1
                 offsets[count] = end
     return count
 
 
-def list_survivors(
-    sets: tuple[Rules, Rules, int],
-    lane_digits: np.ndarray,
-    stems: Rows,
-    stops: np.ndarray,
-    tips: Rows,
-    strips: np.ndarray,
-    votes: np.ndarray,
-) -> Terms:
-    """Each index ``stem XOR tip XOR lane`` whose bit is set, that meets the first of the ``sets``, and that the given
-    rule is the first to hold in the second.
-
-    ``lane_digits`` has rows of (input, digit), and ``stops`` the end of each stem's tips.
-    """
-    heads = np.flatnonzero(votes != 0)
-    most = int(np.bitwise_count(votes.take(heads)).sum())
-    room = most * (stems.inputs.shape[1] + 1 + len(lane_digits))
+def list_survivors(claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, votes: np.ndarray) -> Terms:
+    """Each claimed index ``stem XOR tip XOR lane`` whose bit is set. A stem's weight is less the rule's allowance."""
+    most = int(np.bitwise_count(votes.view(np.uint64)).sum())
+    room = most * (stems.inputs.shape[1] + 1 + LANE_DIGITS)
     out = Terms(np.zeros(most + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.int64))
-    count = _fill_survivors(*sets, lane_digits, stems, stops, tips, strips, votes.ravel(), heads, out)
+    count = _fill_survivors(claim, stems, tips, strips, votes.ravel(), out)
     end = out.offsets[count]
     return Terms(out.offsets[: count + 1].copy(), out.inputs[:end].copy(), out.values[:end].copy())

@@ -1,11 +1,9 @@
 """The exact vote: which candidates have a median score of at least a given level?
 
-A median reaches the level exactly when most of its cells do. Heads come in *strips*: one *stem* joined with each of 16
-consecutive *tips*. An address is then one XOR of two that were made beforehand, and a strip's 16 words, which hold
-256 votes, are one vector.
+A median reaches the level exactly when most of its cells do. A strip's 256 votes in one net are one vector.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -14,77 +12,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..jit import kernel
-from ..simd import data_of, everywhere, load, lowest_bit, prefetch, store
+from ..simd import data_of, everywhere, prefetch
 from .ballots import LANE_DIGITS, LANES
+from .strips import STRIP
 
 MAX_VOTERS = 1023
-STRIP = 16
 _LINE = 32  # words in a cache line
 _WORDS, _ADDRESSES = ir.VectorType(ir.IntType(16), STRIP), ir.VectorType(ir.IntType(32), STRIP)
-
-
-class Rows(NamedTuple):
-    """Indices with equally many entries, in any order."""
-
-    inputs: np.ndarray  # (rows, entries) int32
-    values: np.ndarray  # (rows, entries) int64
-
-
-@kernel
-def _fill_addresses(
-    inputs: np.ndarray, values: np.ndarray, digit_addresses: np.ndarray, current: np.ndarray, out: np.ndarray
-) -> None:
-    """Neighbouring rows share most digits, so only those that differ are added."""
-    padded = len(current)
-    for row in range(len(inputs)):
-        for entry in range(inputs.shape[1]):
-            j, digits, before, old = inputs[row, entry], values[row, entry], inputs[row - 1, entry], 0
-            if row > 0 and j == before:
-                digits ^= values[row - 1, entry]
-            elif row > 0:
-                old = values[row - 1, entry]
-            while digits | old:
-                if digits == 0:
-                    j, digits, old = before, old, 0
-                at = (j * 64 + lowest_bit(digits)) * padded
-                digits &= digits - 1
-                for net in range(0, padded, 8):
-                    store(current, net, load(current, net) ^ load(digit_addresses, at + net))
-        for net in range(len(out)):
-            out[net, row] = current[net]
-
-
-def addresses_of(rows: Rows, digit_addresses: np.ndarray, nets: int) -> np.ndarray:
-    """``(nets, rows)``, with room for a last strip. ``digit_addresses`` is ``(inputs, 64, nets padded to 8)``."""
-    # An odd number of cache lines, so that the nets do not share cache sets.
-    out = np.empty((nets, ((len(rows.inputs) + 2 * STRIP) // STRIP | 1) * STRIP), np.uint32)
-    out[:, len(rows.inputs) :] = 0
-    _fill_addresses(*rows, digit_addresses, np.zeros(digit_addresses.shape[2], np.uint32), out)
-    return out
-
-
-@kernel
-def list_strips(
-    stem_inputs: np.ndarray, ranges: np.ndarray, tip_inputs: np.ndarray, first_stem: int, strips: np.ndarray
-) -> tuple[int, int]:
-    """Fill ``strips`` with (stem, first tip), using up each stem's range of tips. Returns the next stem and the count.
-
-    A stem does not join the tips of its own inputs, so no strip begins with one.
-    """
-    count = 0
-    for stem in range(first_stem, len(ranges)):
-        tip = ranges[stem, 0]
-        while tip < ranges[stem, 1]:
-            if count == len(strips):
-                ranges[stem, 0] = tip
-                return stem, count
-            own = False
-            for entry in range(stem_inputs.shape[1]):
-                own |= stem_inputs[stem, entry] == tip_inputs[tip, 0]
-            strips[count, 0], strips[count, 1] = stem, tip
-            count += not own
-            tip = tip_inputs[tip, 1] if own else tip + STRIP
-    return len(ranges), count
 
 
 @intrinsic
@@ -142,7 +76,7 @@ def _majority(_: Any, words: Any, at: Any, row: Any, voters: Any, out: Any, plac
 
 
 @kernel
-def count_votes(
+def _fill_votes(
     ballots: np.ndarray,
     starts: np.ndarray,
     stems: np.ndarray,
@@ -151,21 +85,32 @@ def count_votes(
     words: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Bit ``b`` of ``out[strip, n]`` says that most nets vote for lane ``b`` of the strip's head ``n``.
+    row, size = words.shape[1], len(ballots) // len(starts)
+    for first in range(0, len(strips), row // STRIP):
+        count = min(row // STRIP, len(strips) - first)
+        for net in range(len(starts)):
+            start, following = starts[net], starts[(net + 1) % len(starts)]
+            for n in range(count):
+                prefetch(ballots, following + min(n * _LINE, size))
+                stem, tip = stems[net, np.uint64(strips[first + n, 0])], net * tips.shape[1] + strips[first + n, 1]
+                _look_up(ballots, start, stem, tips, tip, words, net * row + n * STRIP)
+        for strip in range(count):
+            _majority(words, strip * STRIP, row, len(starts), out, (first + strip) * STRIP)
+
+
+def count_votes(
+    ballots: np.ndarray, starts: np.ndarray, stems: np.ndarray, tips: np.ndarray, strips: np.ndarray, words: np.ndarray
+) -> np.ndarray:
+    """Bit ``b`` of ``votes[strip, n]`` says that most nets vote for lane ``b`` of the strip's head ``n``.
 
     Net ``r``'s ballot begins at ``ballots[starts[r]]``. The nets take turns, so that one ballot at a time is in cache.
     """
-    row, size = words.shape[1], len(ballots) // len(starts)
-    for net in range(len(starts)):
-        start, own_tips = starts[net], net * tips.shape[1]
-        following = starts[(net + 1) % len(starts)]
-        for strip in range(len(strips)):
-            prefetch(ballots, following + min(strip * _LINE, size))
-            stem = stems[net, np.uint64(strips[strip, 0])]
-            _look_up(ballots, start, stem, tips, own_tips + strips[strip, 1], words, net * row + strip * STRIP)
-    for strip in range(len(strips)):
-        _majority(words, strip * STRIP, row, len(starts), out, strip * STRIP)
+    votes = np.empty((len(strips), STRIP), np.uint16)
+    _fill_votes(ballots, starts, stems, tips, strips, words, votes)
+    return votes
 
 
-def room_for_words(strips: int, nets: int) -> np.ndarray:
-    return np.zeros((-(-nets // 8) * 8, (-(-strips // 2) | 1) * 2 * STRIP), np.uint16)
+def room_for_words(ballot_words: int, nets: int) -> np.ndarray:
+    """For enough strips that a ballot is used many times once it is in cache."""
+    strips = min(max(ballot_words // _LINE, 512), (1 << 20) // nets)
+    return np.zeros((-(-nets // 8) * 8, (strips // 2 | 1) * 2 * STRIP), np.uint16)

@@ -10,12 +10,12 @@ in bit 31. Codes are linear over GF(2), and a shorter net's cell is the low bits
 import numpy as np
 
 from ..jit import helper, kernel
-from ..simd import as_float, load, lowest_bit, store
+from ..simd import as_float, load, lowest_bit, store, transpose8
 from ..terms import Terms
 
 MAX_COLUMNS = 30
 SIGN_BIT = 31
-_CACHED_TERMS = 2048
+_CACHED_TERMS = 4096
 
 
 def draw_net(seed: int, key: tuple[int, ...], dim: int, columns: int, precision: int) -> np.ndarray:
@@ -105,13 +105,23 @@ def term_codes(terms: Terms, digits: np.ndarray) -> np.ndarray:
     return out
 
 
+@kernel
+def _turn(codes: np.ndarray, first: int, out: np.ndarray) -> None:
+    for term in range(0, len(codes), 8):
+        for net in range(0, len(out), 8):
+            transpose8(codes, term * len(out) + net, out, net * out.shape[1] + first + term)
+
+
 def codes_by_net(terms: Terms, digits: np.ndarray, nets: int) -> np.ndarray:
     """``(nets, terms)``, turned a few at a time, while they are in cache."""
-    out = np.empty((nets, terms.size), np.uint32)
+    out = np.empty((digits.shape[2], (terms.size // 16 + 1 | 1) * 16), np.uint32)
+    some = np.empty((_CACHED_TERMS, len(out)), np.uint32)
     for first in range(0, terms.size, _CACHED_TERMS):
-        some = terms.stretch(first, first + _CACHED_TERMS)
-        out[:, first : first + _CACHED_TERMS] = term_codes(some, digits)[:, :nets].T
-    return out
+        own = terms._replace(offsets=terms.offsets[first : first + _CACHED_TERMS + 1])
+        some.fill(0)
+        _fill_codes(own, digits, some[: own.size])
+        _turn(some[: own.size], first, out)
+    return out[:nets, : terms.size]
 
 
 @kernel

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..._kernels.screening.ballots import cast_ballot
 from ..._kernels.screening.rules import Rules
-from ..._kernels.screening.survivors import list_survivors
-from ..._kernels.screening.vote import STRIP, Rows, addresses_of, count_votes, list_strips, room_for_words
+from ..._kernels.screening.strips import Rows, addresses_of, list_strips
+from ..._kernels.screening.survivors import Claim, list_survivors
+from ..._kernels.screening.vote import count_votes, room_for_words
 from ..._kernels.terms import Terms, concatenate
 from ..._kernels.walsh.nets import SIGN_BIT
-from ..._sets.heads import Entries, Stems, choose_lanes, shares_of
+from ..._sets.heads import Entries, Stems, choose_lanes, claim_of, shares_of
 from ..._sets.partitions import in_index_order
 from ..._store.scratch import Record, Slot, Slots
 from .levels import guess_level
@@ -50,32 +51,30 @@ class Election:
     def __init__(self, rules: Rules, cast: Record) -> None:
         """``cast`` has each net's ballot and addresses in turn."""
         ballots = cast[0::2]
-        self._rules, self._shares, self._lanes, self._nets = rules, shares_of(rules), choose_lanes(rules), len(ballots)
-        self._entries = [Entries(self._shares, rule, self._lanes) for rule in range(len(rules.alpha))]
+        shares, lanes, self._nets = shares_of(rules), choose_lanes(rules), len(ballots)
+        self._passes = [(claim_of(rules, shares, n, lanes), Entries(shares, n, lanes)) for n in range(len(rules.alpha))]
         self._addresses = np.zeros((*cast[1].shape, -(-self._nets // 8) * 8), np.uint32)
         self._addresses[:, :, : self._nets] = np.stack(cast[1::2], axis=-1)
         self._ballots, self._starts = np.concatenate(ballots), np.cumsum([0, *map(len, ballots[:-1])])
-        # Enough strips that a ballot is used many times once it is in cache.
-        self._strips_each = min(max(len(ballots[0]) // 32, 1024), (1 << 20) // self._nets)
 
-    def _among(self, rule: int, tips: Rows, all_stems: Iterator[Stems], words: np.ndarray) -> Iterator[Terms]:
-        tip_addresses, inputs = addresses_of(tips, self._addresses, self._nets), tips.inputs[:, 0]
+    def _among(self, claim: Claim, tips: Rows, all_stems: Iterator[Stems], words: np.ndarray) -> Iterator[Terms]:
+        tip_addresses, inputs = addresses_of(tips, self._addresses), tips.inputs[:, 0]
         changes = np.append(np.flatnonzero(np.diff(inputs)) + 1, len(inputs))
         runs = np.column_stack([inputs, np.repeat(changes, np.diff(changes, prepend=0))])
-        room, sets = np.empty((self._strips_each, 2), np.int32), (self._rules, self._shares, rule)
+        room = np.empty((words.shape[1] // 2, 2), np.int32)
         for stems, ranges in all_stems:
-            addresses, stops, done = addresses_of(stems, self._addresses, self._nets), ranges[:, 1].copy(), 0
+            addresses, done = addresses_of(stems, self._addresses), 0
             while done < len(ranges):
                 done, count = list_strips(stems.inputs, ranges, runs, done, room)
-                strips, votes = room[:count], np.empty((count, STRIP), np.uint16)
-                count_votes(self._ballots, self._starts, addresses, tip_addresses, strips, words, votes)
-                yield list_survivors(sets, self._lanes, stems, stops, tips, strips, votes)
+                strips = room[:count]
+                votes = count_votes(self._ballots, self._starts, addresses, tip_addresses, strips, words)
+                yield list_survivors(claim, stems, tips, strips, votes)
 
     def survivors(self, part: int, parts: int) -> Terms:
-        found, words = list[Terms](), room_for_words(self._strips_each, self._nets)
-        for rule, entries in enumerate(self._entries):
+        found, words = list[Terms](), room_for_words(len(self._ballots) // self._nets, self._nets)
+        for claim, entries in self._passes:
             for tips, stems in entries.part(part, parts):
-                found += self._among(rule, tips, stems, words)
+                found += self._among(claim, tips, stems, words)
         return concatenate(found)
 
 
