@@ -1,12 +1,12 @@
 """Checksummed Zarr arrays, whose damage is told apart from a store that cannot be reached."""
 
 import contextlib
+import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from .._errors import DamagedError
 from .chunk_files import ChunkFiles, chunk_name
@@ -21,39 +21,46 @@ class Layout:
     fill: Any = np.nan
     compressed: bool = False
 
+    def metadata(self) -> dict[str, Any]:
+        """As the Zarr 3 specification has it. Zarr's own way to it takes milliseconds."""
+        kind = np.dtype(self.dtype)
+        order = {"configuration": {"endian": "little"}} if kind.itemsize > 1 else {}
+        compression = [{"name": "zstd", "configuration": {"level": 1, "checksum": False}}] * self.compressed
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [int(length) for length in self.axes.values()],
+            "dimension_names": list(self.axes),
+            "data_type": kind.name,
+            "fill_value": "NaN" if np.isnan(self.fill) else kind.type(self.fill).item(),
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [int(size) for size in self.chunks]}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "codecs": [{"name": "bytes", **order}, *compression, {"name": "crc32c"}],
+            "storage_transformers": [],
+            "attributes": {},
+        }
+
 
 class Array:
-    def __init__(self, location: Location, path: str, array: Any = None) -> None:
+    def __init__(self, location: Location, path: str, metadata: Any = None) -> None:
         self.location, self.path = location, path
-        if array is None:
-            with location.accessing("read"):
-                try:
-                    array = zarr.open_array(location.store, path=path, mode="r+", zarr_format=3)
-                except (ValueError, FileNotFoundError, KeyError, TypeError):
-                    raise self.damaged() from None
-        # Otherwise Zarr compares every chunk with the fill value, and drops those that equal it.
-        self.zarr: Any = array.with_config({"write_empty_chunks": True})
-        self._chunks: Any = (location.folder and ChunkFiles.of(location.folder / path, array)) or self.zarr
+        with location.accessing("read"):
+            place = zarr.storage.StorePath(location.store, path)
+            try:
+                if metadata is None and (found := location.get(f"{path}/zarr.json")) is not None:
+                    metadata = json.loads(found.tobytes())
+                # Otherwise Zarr compares every chunk with the fill value, and drops those that equal it.
+                array = zarr.AsyncArray(metadata, place, {"write_empty_chunks": True})
+            except (ValueError, KeyError, TypeError):
+                raise self.damaged() from None
+        self.zarr: Any = zarr.Array(array)
+        self._chunks: Any = (location.folder and ChunkFiles.of(location.folder / path, self.zarr)) or self.zarr
 
     @classmethod
     def create(cls, location: Location, path: str, layout: Layout) -> "Array":
         """Write the metadata. Chunks that are there already stay."""
-        with location.accessing("write to"):
-            # Built in memory, the metadata is one atomic write and needs no look at the parents.
-            draft = zarr.create_array(
-                {},
-                shape=tuple(layout.axes.values()),
-                chunks=layout.chunks,
-                dtype=layout.dtype,
-                fill_value=layout.fill,
-                compressors=[ZstdCodec(level=1), Crc32cCodec()] if layout.compressed else [Crc32cCodec()],
-                dimension_names=list(layout.axes),
-                chunk_key_encoding={"name": "default", "separator": "."},
-                zarr_format=3,
-            )
-        location.put_metadata(path, draft.metadata.to_dict())
-        opened = zarr.AsyncArray(draft.metadata, zarr.storage.StorePath(location.store, path))  # type: ignore
-        return cls(location, path, zarr.Array(opened))
+        location.put_metadata(path, metadata := layout.metadata())
+        return cls(location, path, metadata)
 
     @classmethod
     def ensure(cls, location: Location, path: str, layout: Layout) -> "Array":

@@ -38,15 +38,16 @@ def checked(data: np.ndarray) -> np.ndarray:
 
 
 def write_file(path: Path, parts: Sequence[Any]) -> None:
-    """These bytes and their checksum, all at once or not at all."""
-    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    """All at once or not at all."""
+    draft = f"{path}.{uuid.uuid4().hex}.partial"
+    if not os.path.isdir(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with draft.open("wb") as file:
-            file.writelines([*parts, checksum_of(parts)])
+        with open(draft, "wb") as file:
+            file.writelines(parts)
         os.replace(draft, path)
     except BaseException:
-        draft.unlink(missing_ok=True)
+        Path(draft).unlink(missing_ok=True)
         raise
 
 
@@ -111,7 +112,8 @@ class ChunkFiles:
 
     def _save(self, path: Path, chunk: np.ndarray) -> None:
         body = np.ascontiguousarray(chunk, self._dtype).reshape(-1).view(np.uint8)
-        write_file(path, [body if self._level is None else zstd.compress(body, self._level)])
+        body = body if self._level is None else zstd.compress(body, self._level)
+        write_file(path, [body, checksum_of([body])])
 
     def __getitem__(self, selection: Any) -> np.ndarray:
         ranges, shape = self._ranges(selection)

@@ -6,15 +6,17 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from zarr.buffer import cpu
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 from .._errors import ArgumentTypeError, DamagedError, DistnetError, StoreAccessError, StoreError, import_extra
+from .chunk_files import write_file
 
 
 def _secrets(options: Any, name: str = "") -> Iterator[str]:
@@ -104,29 +106,41 @@ class Location:
         with self.accessing("list"):
             return sync(collect())
 
+    def get(self, key: str) -> np.ndarray | None:
+        """An object's bytes. A local file skips Zarr's event loop, which costs more than the file does."""
+        with self.accessing("read"):
+            if self.folder is None:
+                found: Any = sync(self.store.get(key, cpu.buffer_prototype))
+                return None if found is None else found.as_numpy_array()
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                return np.fromfile(f"{self.folder}/{key}", np.uint8)
+        return None
+
+    def put(self, key: str, parts: Sequence[Any]) -> None:
+        """These bytes, in one atomic write."""
+        with self.accessing("write to"):
+            if self.folder:
+                write_file(self.folder / key, parts)
+            else:
+                sync(self.store.set(key, cpu.Buffer.from_bytes(b"".join(parts))))
+
     def attributes(self, group: str = "") -> dict[str, Any] | None:
         """A group's attributes; None if there is no such group."""
-        key = f"{group}/zarr.json".lstrip("/")
-        if self.folder and not (self.folder / key).is_file():
-            return None  # opening a local store would create its folder
-        with self.accessing("read"):
-            found = sync(self.store.get(key, cpu.buffer_prototype))
+        found = self.get(key := f"{group}/zarr.json".lstrip("/"))
         try:
-            return None if found is None else dict(json.loads(found.to_bytes()).get("attributes", {}))
+            return None if found is None else dict(json.loads(found.tobytes()).get("attributes", {}))
         except (ValueError, AttributeError, TypeError):
             raise DamagedError(f"{self}/{key} is not readable Zarr metadata. Restore it from a backup.") from None
 
     def put_metadata(self, path: str, metadata: dict[str, Any]) -> None:
-        document = json.dumps(metadata, allow_nan=False).encode()
-        with self.accessing("write to"):
-            sync(self.store.set(f"{path}/zarr.json".lstrip("/"), cpu.Buffer.from_bytes(document)))
+        self.put(f"{path}/zarr.json".lstrip("/"), [json.dumps(metadata, allow_nan=False).encode()])
 
     def put_attributes(self, group: str, attributes: dict[str, Any]) -> None:
         """Create a group, or replace its attributes, in one atomic write."""
         self.put_metadata(group, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
 
     def flush(self, key: str) -> None:
-        """Zarr renames a file into place without syncing it, which a power cut can undo."""
+        """A file is renamed into place without being synced, which a power cut can undo."""
         if self.folder is None or self.temporary or os.name != "posix":
             return
         with self.accessing("write to"):
@@ -140,7 +154,10 @@ class Location:
 
     def delete(self, key: str) -> None:
         with self.accessing("write to"):
-            sync(self.store.delete(key))
+            if self.folder:
+                (self.folder / key).unlink(missing_ok=True)
+            else:
+                sync(self.store.delete(key))
 
     def delete_tree(self, prefix: str) -> None:
         if self.folder:

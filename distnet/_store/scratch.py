@@ -4,17 +4,14 @@ import contextlib
 import json
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numcodecs import zstd
-from zarr.buffer import cpu
-from zarr.core.sync import sync
 
-from .._errors import DamagedError
+from .._errors import DamagedError, StoreAccessError
 from .arrays import Array, Layout
-from .chunk_files import checked, checksum_of, chunk_name, write_file
+from .chunk_files import checked, checksum_of, chunk_name
 from .location import Location
 
 _ALIGNMENT = 64
@@ -50,30 +47,28 @@ class Scratch:
         Array.create(self._location, self._path, Layout({"record": 0}, (1,), "uint8", 0))
         return self
 
+    def _key(self, kind: int, number: int) -> str:
+        return f"{self._path}/{chunk_name(kind, number)}"
+
     def put(self, kind: int, number: int, record: Record) -> None:
-        location, key, parts = self._location, f"{self._path}/{chunk_name(kind, number)}", _encoded(record)
-        with location.accessing("write to"):
-            if location.folder:
-                write_file(location.folder / key, parts)
-            else:  # a disk is quicker than compression, and a network is not
-                body = zstd.compress(np.concatenate(parts), 1)
-                sync(location.store.set(key, cpu.Buffer.from_bytes(body + checksum_of([body]))))
+        parts = _encoded(record)
+        if not self._location.folder:  # a disk is quicker than compression, and a network is not
+            parts = [np.frombuffer(zstd.compress(np.concatenate(parts), 1), np.uint8)]
+        self._location.put(self._key(kind, number), [*parts, checksum_of(parts)])
 
     def get(self, kind: int, number: int) -> list[np.ndarray]:
-        location, key = self._location, f"{self._path}/{chunk_name(kind, number)}"
-        with location.accessing("read"), contextlib.suppress(FileNotFoundError, ValueError):
-            if location.folder:
-                return _decoded(checked(np.fromfile(location.folder / key, np.uint8)))
-            found: Any = sync(location.store.get(key, cpu.buffer_prototype))
-            if found is not None:
-                return _decoded(np.frombuffer(zstd.decompress(checked(found.as_numpy_array())), np.uint8).copy())
+        location, key = self._location, self._key(kind, number)
+        if (found := location.get(key)) is not None:
+            with contextlib.suppress(ValueError):
+                body = checked(found)
+                return _decoded(body if location.folder else np.frombuffer(zstd.decompress(body), np.uint8).copy())
         raise DamagedError(f"{location}/{key} is missing or damaged. Run the same job on this store to rebuild it.")
 
     def discard(self, kind: int, numbers: range) -> None:
         """Free a disk early. A bucket's records go at the end, many in one request."""
         for number in numbers if self._location.folder else ():
-            with contextlib.suppress(OSError):
-                Path(str(self._location.folder), self._path, chunk_name(kind, number)).unlink()
+            with contextlib.suppress(StoreAccessError):
+                self._location.delete(self._key(kind, number))
 
     def ensure(self, kind: int, number: int, compute: Callable[[], Record]) -> Record:
         """The stored record if it is whole; otherwise a new one, stored."""

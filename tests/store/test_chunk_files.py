@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from distnet._errors import DamagedError
 from distnet._store.arrays import Array, Layout
@@ -48,3 +51,31 @@ def test_damaged_chunk__is_noticed_and_can_be_replaced(spoil, store):
 def test_array_encoded_by_another_tool__is_read_through_zarr(store):
     zarr.create_array(store, name="x", data=np.arange(7.0), chunks=(3,))
     np.testing.assert_array_equal(Array(Location(store), "x").read(), np.arange(7.0))
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(("dtype", "fill"), [("float64", np.nan), ("float32", 0), ("uint8", 0), ("int64", -1)])
+def test_metadata__is_what_zarr_would_write(dtype, fill, compressed, store):
+    zarr.create_array(
+        store,
+        name="theirs",
+        shape=(5, 11),
+        chunks=(2, 4),
+        dtype=dtype,
+        fill_value=fill,
+        compressors=[ZstdCodec(level=1)] * compressed + [Crc32cCodec()],
+        dimension_names=list(AXES),
+        chunk_key_encoding={"name": "default", "separator": "."},
+    )
+    Array.create(Location(store), "ours", Layout(AXES, (2, 4), dtype, fill, compressed))
+    ours, theirs = (json.loads((store / name / "zarr.json").read_text()) for name in ("ours", "theirs"))
+    assert ours == theirs
+
+
+@pytest.mark.parametrize("text", ["", "[]", "3", "null", "{}", '{"zarr_format": 3, "node_type": "group"}', "\xff"])
+def test_damaged_metadata__is_noticed_and_replaced(text, store):
+    Array.create(Location(store), "x", Layout(AXES, (2, 4))).write(..., np.ones((5, 11)))
+    (store / "x/zarr.json").write_text(text, encoding="latin-1")
+    with pytest.raises(DamagedError):
+        Array(Location(store), "x")
+    assert Array.ensure(Location(store), "x", Layout(AXES, (2, 4))).read().sum() == 55
