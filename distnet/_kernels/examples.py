@@ -12,7 +12,7 @@ import numpy as np
 
 from . import term_order, term_table, terms
 from .polynomial import piecewise, polynomial_sum
-from .screening import medians, strips, survivors, vote
+from .screening import ballots, medians, strips, survivors, vote
 from .screening.rules import Rules
 from .walsh import fwht, nets, walsh_cells, walsh_sum
 
@@ -39,6 +39,7 @@ def _median() -> Examples:
     )
     return [
         lambda: fwht.spectrum(np.ones(1)),
+        lambda: ballots.cast_ballot(np.ones(1), zero, [0] * 4, 1.0),
         lambda: strips.list_values(zero, zero, zero, zero, zero[:0]),
         lambda: strips.addresses_of(rows, _DIGITS),
         lambda: strips.list_strips(rows.inputs, _zeros("i8", 1, 2), _zeros("i8", 1, 2), 0, none),

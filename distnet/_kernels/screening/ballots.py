@@ -8,16 +8,36 @@ head's place within the coset in the low four; lane ``b`` is bit ``b XOR place``
 
 import numpy as np
 
+from ..jit import kernel
+from ..simd import bit_length
+
 LANE_DIGITS = 4
 LANES = 1 << LANE_DIGITS
 
 
-def _span(vectors: list[int]) -> np.ndarray:
-    """Element ``b`` is the XOR of the vectors that the bits of ``b`` select."""
-    span = np.zeros(1, np.int64)
-    for vector in vectors:
-        span = np.concatenate([span, span ^ vector])
-    return span
+@kernel
+def _fill_ballot(spectrum: np.ndarray, level: float, span: np.ndarray, taken: int, out: np.ndarray) -> None:
+    """Word ``n`` is for the n-th cell without a bit of ``taken``."""
+    coset = 0
+    for n in range(len(out)):
+        word = 0
+        for lane in range(LANES):
+            word |= (abs(spectrum[np.uint64(coset ^ span[lane])]) >= level) << lane
+        out[n] = word
+        coset = (coset | taken) + 1 & ~taken
+
+
+@kernel
+def _fill_addresses(cells: np.ndarray, pivots: np.ndarray, taken: int, out: np.ndarray) -> None:
+    for n in range(len(out)):
+        rest, place, below = cells[n], 0, taken
+        for pivot in range(len(pivots)):
+            present = rest >> pivots[pivot, 0] & 1
+            rest, place = rest ^ present * pivots[pivot, 1], place ^ present * pivots[pivot, 2]
+        while below:
+            bit = bit_length(below) - 1
+            rest, below = rest - (rest >> bit + 1 << bit), below ^ 1 << bit
+        out[n] = place | rest << LANE_DIGITS
 
 
 def _pivots(lane_cells: list[int]) -> list[tuple[int, int, int]]:
@@ -40,19 +60,12 @@ def cast_ballot(
 
     The lanes' cells may be linearly dependent; the ballot is then longer.
     """
-    pivots, rest = _pivots(lane_cells), digit_cells.astype(np.int64)
-    addresses = np.zeros_like(rest)
-    for bit, cell, lane in pivots:
-        present = rest >> bit & 1
-        rest ^= present * cell
-        addresses ^= present * lane
-    cosets = np.arange(len(spectrum) >> len(pivots))
-    bits = sorted(pivot[0] for pivot in pivots)
-    for bit in bits:
-        cosets += cosets >> bit << bit
-    for bit in reversed(bits):
-        rest -= rest >> bit + 1 << bit
-    large, ballot = ((spectrum >= level) | (spectrum <= -level)).view(np.uint8), np.zeros(len(cosets), np.uint16)
-    for lane, cell in enumerate(_span(lane_cells).tolist()):
-        ballot |= large.take(cosets ^ cell) * np.uint16(1 << lane)
-    return ballot, (addresses | rest << LANE_DIGITS).astype(np.uint32)
+    pivots, span = _pivots(lane_cells), [0]
+    for cell in lane_cells:
+        span += [other ^ cell for other in span]
+    taken = sum(1 << pivot[0] for pivot in pivots)
+    ballot, addresses = np.empty(len(spectrum) >> len(pivots), np.uint16), np.empty(digit_cells.shape, np.uint32)
+    _fill_ballot(spectrum, level, np.array(span), taken, ballot)
+    cells = digit_cells.astype(np.int64).ravel()
+    _fill_addresses(cells, np.array(pivots, np.int64).reshape(-1, 3), taken, addresses.ravel())
+    return ballot, addresses

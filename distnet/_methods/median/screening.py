@@ -28,9 +28,9 @@ _MARGIN = 1.15  # survivors aimed for, per term kept
 
 
 def count_parts(size: int) -> int:
-    """Past a point, tasks grow as fast as their number."""
-    parts = -(-size // CANDIDATES_EACH)
-    return min(parts, math.isqrt(_EVEN_PARTS * parts), _MAX_PARTS)
+    """A few tasks are a power of two, which most machines share evenly. Many grow as fast as their number."""
+    parts = max(1, size / CANDIDATES_EACH)
+    return 2 ** round(math.log2(parts)) if parts < _EVEN_PARTS else min(int(math.sqrt(_EVEN_PARTS * parts)), _MAX_PARTS)
 
 
 def _cast(scorer: Scorer, nets: range, level: float, lanes: np.ndarray, slot: Slot) -> None:

@@ -32,6 +32,7 @@ class Block(NamedTuple):
     patience: int  # exceptions in a row after which the model counts as broken
     retry: bool  # whether points that failed in an earlier run are among these
     timing: Timing
+    largest_batch: int = 1  # that the driver has a member of
 
 
 @dataclass
@@ -64,19 +65,22 @@ class Destination:
         self._piece = samples.piece_for(stream, first, last + 1)
         self._main = self._piece.size == samples.chunk
         self._values = samples.read(self._piece, main=self._main)
-        self._changed = False
+        self._blank, self._changed = bool(np.isnan(self._values).all()), False
 
     def lacks(self, numbers: np.ndarray, retry: bool) -> np.ndarray:
         """A task whose worker died after the write is run again, and must not evaluate again."""
-        if np.isnan(self._values).all():
+        if self._blank:
             return numbers
         known = self._values[numbers - self._piece.start]
         return numbers[(~np.isfinite(known) if retry else np.isnan(known)).any(axis=1)]
 
-    def add(self, numbers: np.ndarray, values: np.ndarray | None) -> None:
-        rows: Any = numbers - self._piece.start
-        if rows[-1] - rows[0] + 1 == len(rows):
-            rows = slice(rows[0], rows[-1] + 1)
+    def add(self, numbers: np.ndarray, values: np.ndarray | None, *, finite: bool = False) -> None:
+        """Each point is added once."""
+        first, last = int(numbers[0]) - self._piece.start, int(numbers[-1]) - self._piece.start
+        rows = slice(first, last + 1) if last - first + 1 == len(numbers) else numbers - self._piece.start
+        if self._blank and finite:
+            self._values[rows], self._changed = values, True
+            return
         known = self._values[rows]
         new = np.full_like(known, FAILED) if values is None else np.where(np.isfinite(values), values, FAILED)
         merge_values(known, new)
@@ -140,18 +144,19 @@ class _Evaluation:
         report.tried += len(own)
         if values is not None and call.count == 1:
             report.longest_single = max(report.longest_single, seconds)
-        elif values is not None and call.count > (report.member.batch if report.member else 1):
+        elif values is not None and call.count > (report.member.batch if report.member else self._block.largest_batch):
             report.member = member_of(self._block.stream, own, values)
+        finite = values is not None and bool(np.isfinite(values).all())
         if values is None or report.outputs is None:
             self._note_failures(own, reason)
-        elif not np.isfinite(values).all():
+        elif not finite:
             failed, gappy = lacking(values, report.outputs)
             report.gappy += int(gappy.sum())
             self._note_failures(own[failed], reason)
         if self._destination is None:
             report.unstored.append((own, values))
         else:
-            self._destination.add(own, values)
+            self._destination.add(own, values, finite=finite)
         slow = seconds > max(_SLOW_CALL_SECONDS, 2 * self._flush_seconds)
         if slow or time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self.flush()

@@ -150,6 +150,7 @@ class Sampling:
                 singly = self._total.raised * len(own) > self._total.tried
                 points = range(first, last + 1) if last - first + 1 == len(own) else own
                 block = Block(each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
+                block = block._replace(largest_batch=self._total.member.batch) if self._total.member else block
                 bundle.append(self._item(parcel, block, pace))
                 whole = len(own) == self._store.samples.chunk
                 if not (whole and remaining) or len(bundle) >= pace.blocks_a_task(len(own), self._remaining, slots):
