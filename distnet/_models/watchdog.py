@@ -21,6 +21,8 @@ from collections.abc import Sequence
 _NAMED = 12  # inputs
 _PULSE, _CALL = struct.Struct("d"), struct.Struct(f"dd{_NAMED}d")  # when; and since when, the patience, the point
 _FROZEN_SECONDS = 3.0
+# Its imports would take a core from a short run.
+_LATE_START = "import sys, time; time.sleep(0.5); import runpy; runpy.run_path(sys.argv.pop(1), run_name='__main__')"
 
 
 class Watchdog:
@@ -44,7 +46,7 @@ class Watchdog:
             self._memory = mmap.mmap(file.fileno(), 0)
             self.pulse()
             settings = json.dumps([file.fileno(), os.getpid(), may_kill, [name[:80] for name in names[:_NAMED]]])
-            command = [sys.executable, "-I", "-S", __file__, settings]
+            command = [sys.executable, "-I", "-S", "-c", _LATE_START, __file__, settings]
             process = subprocess.Popen(command, stdin=signals, pass_fds=[file.fileno()], start_new_session=True)
         self._exit.callback(process.wait)
         self._exit.callback(process.kill)
