@@ -9,8 +9,8 @@ import pytest
 
 import distnet
 from distnet._models.source import NamedModel
+from distnet._runner.bundles import bundled, in_bundles
 from distnet._runner.sampling import stage
-from distnet._runner.sampling.backlog import bundled
 from distnet._runner.sampling.pace import Pace
 from pipelines.models import f2
 from tests.support import Counted, assert_identical
@@ -105,7 +105,18 @@ def test_many_workers__get_several_chunks_a_task_and_the_same_result(monkeypatch
     assert max(sizes) == 4
 
 
-def test_pace__bundles_blocks_only_where_the_scheduler_would_lag():
+def test_pace__bundles_short_blocks_until_the_end_is_near():
     pace = Pace(0.25, True)
     pace.observe(2**18, 0.06)
-    assert [pace.blocks_a_task(2**18, 2**30, slots) for slots in (2, 50, 100, 1000)] == [1, 1, 3, 11]
+    assert [pace.blocks_a_task(2**18, 2**30, slots) for slots in (2, 50, 100, 1000)] == [4, 4, 4, 11]
+    assert [pace.blocks_a_task(2**18, left * 2**18, 2) for left in (100, 9, 4)] == [4, 2, 1]
+
+
+@pytest.mark.parametrize(("seconds", "slots", "largest"), [(1, 2, 1), (0.1, 2, 5), (0.1, 100, 1), (0.001, 2, 50)])
+def test_bundles__hold_each_task_once_and_are_short(seconds, slots, largest):
+    results, sizes = [], []
+    for task, handler in in_bundles([(lambda n=n: n, results.append) for n in range(100)], lambda: slots):
+        sizes.append(len(own := task()[0]))
+        handler((own, seconds * len(own)))
+    assert results == list(range(100))
+    assert (sizes[0], max(sizes), sizes[-1]) == (1, largest, 1)

@@ -17,6 +17,7 @@ import psutil
 
 from ..._errors import DistnetError, DistnetWarning
 from .. import executors
+from ..bundles import in_bundles
 from ..executors import ClusterError, Executor, Handler, Task, Work
 
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
@@ -106,7 +107,10 @@ class Cluster(Executor):
         self._pump(name, work, lambda: most or max(2 * self.slots + 2, self.reach(useful())), first=8)
 
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
-        self._pump(name, iter(work), lambda: 4 * self.slots + 64, first=_MOST_AT_ONCE)
+        def slots() -> int:
+            return max(self.slots, self.reach(len(work)))
+
+        self._pump(name, in_bundles(work, slots), lambda: 2 * slots(), first=_MOST_AT_ONCE)
 
     def _pump(self, name: str, work: Work, backlog: Callable[[], int], first: int) -> None:
         """So many tasks go ``first``, and then ever more: the first results may change what the next tasks are."""

@@ -22,6 +22,9 @@ LOOPBACK = "127.0.0.1"
 SETTINGS = {
     "distributed.worker.daemon": False,  # a model may start processes
     "distributed.worker.memory.pause": False,  # there is nothing to spill, so a paused worker stays paused
+    # These only feed a dashboard.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
     # These pages ask nobody for a key.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],

@@ -1,29 +1,13 @@
 """The blocks still to be run: new ones, and those that a retiring worker handed back."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
 
 from ..._problem.inputs import Inputs
 from ..executors import ClusterError, Handler, Task
 from .hosts import OutOfTimeError
 
 _MOST_OF_A_LIFE = 0.7  # past which a new worker would hardly have more
-
-
-def _in_turn(tasks: Sequence[Task]) -> list[Any]:
-    return [task() for task in tasks]
-
-
-def bundled(items: list[tuple[Task, Handler]]) -> tuple[Task, Handler]:
-    tasks, handlers = zip(*items, strict=True)
-
-    def receive(results: list[Any]) -> None:
-        for handler, result in zip(handlers, results, strict=True):
-            handler(result)
-
-    return items[0] if len(items) == 1 else (partial(_in_turn, tasks), receive)
 
 
 class Backlog(Iterator[tuple[Task, Handler]]):

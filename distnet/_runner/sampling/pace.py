@@ -73,6 +73,8 @@ class Pace:
         return 1 << max(0, int(size).bit_length() - 1)
 
     def blocks_a_task(self, size: int, remaining: int, slots: int) -> int:
-        """A block cannot outgrow a chunk. Several share a task if the scheduler could not hand them out fast enough."""
-        seconds = min(slots * _SCHEDULER_SECONDS, math.sqrt(self.seconds_for(remaining) * _SCHEDULER_SECONDS))
-        return max(1, int(seconds / (self.seconds_for(size) or math.inf)))
+        """A block cannot outgrow a chunk. Short ones share a task, to spare the scheduler."""
+        left = self.seconds_for(remaining)
+        few = min(self._shortest, left / (2 * slots))
+        many = min(slots * _SCHEDULER_SECONDS, math.sqrt(left * _SCHEDULER_SECONDS))
+        return max(1, int(max(few, many) / (self.seconds_for(size) or math.inf)))

@@ -14,9 +14,10 @@ from ..._problem.outputs import Outputs
 from ..._store.design import Design
 from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
+from ..bundles import bundled
 from ..executors import Handler, Task, Work
 from ..progress import Progress
-from .backlog import Backlog, bundled
+from .backlog import Backlog
 from .batches import batch_note
 from .blocks import Block, Destination, Report, sample_block
 from .failures import failure_error, failures_by_holes
@@ -153,7 +154,7 @@ class Sampling:
                 block = block._replace(largest_batch=self._total.member.batch) if self._total.member else block
                 bundle.append(self._item(parcel, block, pace))
                 whole = len(own) == self._store.samples.chunk
-                if not (whole and remaining) or len(bundle) >= pace.blocks_a_task(len(own), self._remaining, slots):
+                if not whole or len(bundle) >= min(remaining, pace.blocks_a_task(len(own), remaining, slots)):
                     yield bundled(bundle)
                     bundle = []
 
