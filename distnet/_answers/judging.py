@@ -22,11 +22,16 @@ def rough_totals(terms: Terms, coefficients: np.ndarray, dim: int) -> np.ndarray
     """Total indices, as if the inputs were independent. ``coefficients`` may have a column for each component."""
     varying = np.abs(coefficients).reshape(terms.size, -1) * (terms.lengths > 0)[:, None]
     squares = np.sum((varying / (varying.max(initial=0) or 1.0)) ** 2, axis=1)
-    return np.bincount(terms.inputs, squares[terms.owners], dim) / (squares.sum() or 1.0)
+    return np.bincount(terms.inputs, np.repeat(squares, terms.lengths), dim) / (squares.sum() or 1.0)
 
 
 def with_errors(
-    output: Output, inputs: Inputs, trial: Trial, points_at: PointsAt, history: Sequence[tuple[int, float]] = ()
+    output: Output,
+    inputs: Inputs,
+    trial: Trial,
+    points_at: PointsAt,
+    history: Sequence[tuple[int, float]] = (),
+    totals: np.ndarray | None = None,
 ) -> Output:
     """``history`` has the root mean square errors of fits to fewer runs."""
     rows, series = mapped_runs(inputs), output.series
@@ -43,7 +48,8 @@ def with_errors(
         factor = min(1.0, trial.factor * (1 - trial.distance_share) ** 0.5)
         errors = np.maximum(errors * factor, np.abs(actual - predicted))
     tests, deviation = Tests(points, predicted, errors[:, None], trial.weights[rows]), deviation_of(output)
-    found = map_errors(inputs, tests, rough_totals(series.terms, series.coefficients, inputs.dim), deviation)
+    totals = rough_totals(series.terms, series.coefficients, inputs.dim) if totals is None else totals
+    found = map_errors(inputs, tests, totals, deviation)
     earlier = tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation)
     accuracy = with_slivers(output.accuracy, series, output.moments)
     return replace(output, accuracy=accuracy, error_map=found, history=earlier)

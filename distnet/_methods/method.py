@@ -25,6 +25,7 @@ class Fitted(NamedTuple):
     trial: Trial | None = None  # where the fit has used every point, what cross-validation says of its error
     history: tuple[tuple[int, float], ...] = ()  # of fits to fewer points: their number, and the error on later ones
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
+    totals: np.ndarray | None = None  # likewise, its `rough_totals`
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def validate(context: Context, fitted: Fitted, column: int, name: str) -> Output
         doubt = _LEARNED_DOUBT * (fitted.series.basis == "learned")
         accuracy = assess(moments or fitted.series, *trial[:3], missed, fitted.residual, doubt)
     output = Output(name, fitted.series, accuracy, stand_in=moments)
-    return with_errors(output, context.inputs, trial, partial(points_at, context), fitted.history)
+    return with_errors(output, context.inputs, trial, partial(points_at, context), fitted.history, fitted.totals)
 
 
 def with_error_map(context: Context, output: Output, column: int) -> Output:

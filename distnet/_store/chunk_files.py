@@ -9,6 +9,7 @@ import itertools
 import os
 import uuid
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from numcodecs import zstd
 
 Slices = tuple[slice, ...]
+_THREADED_BYTES, _MOST_THREADS = 1 << 23, 16  # for compressing a large fit
 
 
 def chunk_name(*chunk: int) -> str:
@@ -126,12 +128,20 @@ class ChunkFiles:
     def __setitem__(self, selection: Any, values: np.ndarray) -> None:
         ranges, shape = self._ranges(selection)
         values = np.broadcast_to(values, shape).reshape([len(each) for each in ranges])
-        for path, inside, outside in self._overlaps(ranges):
+
+        def save(path: Path, inside: Slices, outside: Slices) -> None:
             chunk = values[outside]
             if chunk.shape != self._chunks:
                 chunk = self._rest_of(path)
                 chunk[inside] = values[outside]
             self._save(path, chunk)
+
+        if self._level is None or values.nbytes < _THREADED_BYTES:
+            for overlap in self._overlaps(ranges):
+                save(*overlap)
+        else:
+            with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+                list(pool.map(save, *zip(*self._overlaps(ranges), strict=True)))
 
     def _rest_of(self, path: Path) -> np.ndarray:
         """What a write to part of a chunk leaves in place. Nothing of a damaged one is worth keeping."""

@@ -97,6 +97,9 @@ def test_median__the_stages_of_a_large_run_give_the_same_result(model, method, c
     np.testing.assert_array_equal(job.result().coefficients, expected.coefficients)
     assert job.result().error == pytest.approx(expected.error, rel=1e-11, abs=1e-15, nan_ok=True)
     assert job.status().stages["validate"].total > 1
+    if method.validation:
+        points = [[0.1, 0.2, 0.5, 0], [0.9, 0.6, 0.5, 2]]
+        np.testing.assert_allclose(job.result().interval(points), expected.interval(points), rtol=1e-8, atol=1e-12)
 
 
 def test_median__recovers_a_sparse_walsh_polynomial():

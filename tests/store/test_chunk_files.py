@@ -79,3 +79,9 @@ def test_damaged_metadata__is_noticed_and_replaced(text, store):
     with pytest.raises(DamagedError):
         Array(Location(store), "x")
     assert Array.ensure(Location(store), "x", Layout(AXES, (2, 4))).read().sum() == 55
+
+
+def test_large_compressed_array__is_written_whole(store):
+    data = np.arange(3_000_000)
+    Array.create(Location(store), "x", Layout({"a": len(data)}, (1 << 18,), "int64", 0, True)).write(..., data)
+    np.testing.assert_array_equal(zarr.open_array(store / "x")[:], data)

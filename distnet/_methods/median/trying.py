@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._answers.judging import rough_totals
 from ..._kernels.terms import Terms
 from ..._kernels.walsh.nets import SIGN_BIT, codes_by_net
 from ..._series.walsh import WalshSeries
@@ -56,11 +57,16 @@ def _store_held_out(selection: Selection) -> Slots:
     return slots
 
 
-def _try_band(scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, placed: Slot) -> np.ndarray:
+def _try_band(scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, placed: Slot) -> Record:
+    """Its values at the held-out points, its total indices, and its deviation."""
     terms, _, coefficients = Scored.read([band])
     placed.put(_placed(scorer, terms, coefficients))
     series = WalshSeries(terms, coefficients).without(fixed)
-    return np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.each])
+    return [
+        np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.each]),
+        rough_totals(series.terms, series.coefficients, scorer.store.nets.shape[2]),
+        np.hypot.reduce(series.coefficients[series.terms.lengths > 0], initial=0),
+    ]
 
 
 def tried(selection: Selection, best: Best) -> Fitted:
@@ -75,4 +81,6 @@ def tried(selection: Selection, best: Best) -> Fitted:
         "validate", [partial(attempt, *pair) for pair in zip(best.bands, placed.each, strict=True)]
     )
     [residual] = context.tasks.map("validate", [partial(_stored_residual, scorer, placed)]) if telling else [0.0]
-    return Fitted(series, residual, held_out=np.sum(parts[::-1], axis=0))
+    values, totals, deviations = map(np.array, zip(*parts[::-1], strict=True))
+    weights = (deviations / (np.hypot.reduce(deviations) or 1.0))[:, None] ** 2
+    return Fitted(series, residual, held_out=values.sum(axis=0), totals=np.sum(weights * totals, axis=0))

@@ -40,6 +40,9 @@ class _Call:
         except (DistnetError, KeyboardInterrupt) as error:
             return None, error
 
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex  # or Dask would pickle the task twice more
+
     def __repr__(self) -> str:
         return "distnet task"
 
