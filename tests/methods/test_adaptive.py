@@ -71,7 +71,7 @@ def test_auto__reaches_its_targets_on_smooth_models(model, inputs, limit):
 
 def test_auto__chooses_for_each_output():
     def model(x):
-        return {"smooth": f2(x), "stepped": np.floor(8 * x[:, 0]) * (x[:, 1] > 0.25)}
+        return {"smooth": (x[:, 0] + x[:, 1] * x[:, 2]) ** 4, "stepped": np.floor(8 * x[:, 0]) * (x[:, 1] > 0.25)}
 
     surrogate = distnet.approximate(model, 3, Adaptive(2048), seed=1)
     assert surrogate.basis == ("polynomial", "walsh")
