@@ -57,6 +57,10 @@ class Pace:
         slope = max(0.0, self._quickest[large] - self._quickest[small]) / (large - small)
         return max(0.0, self._quickest[small] - slope * small)
 
+    def _quickest_split(self, remaining: int) -> float:
+        """The seconds of a task at which it lasts as long as handing out all of them."""
+        return math.sqrt(self.seconds_for(remaining) * _SCHEDULER_SECONDS)
+
     def block_size(self, remaining: int, slots: int) -> int:
         """A power of two."""
         if not self._quickest:
@@ -67,14 +71,14 @@ class Pace:
         seconds = max(min(wall_seconds / 200, _LONGEST_SECONDS), self._shortest, slots / 200)
         if self._vectorized and len(self._quickest) > 1:
             seconds = max(seconds, 4 * self._seconds_per_call())  # a costly start-up is paid seldom
-        size = min(seconds / rate, max(remaining / (2 * slots), 0.02 / rate), _GROWTH * largest)
+        least = max(0.02, self._quickest_split(remaining))
+        size = min(seconds / rate, max(remaining / (2 * slots), least / rate), _GROWTH * largest)
         if self._vectorized and len(self._quickest) == 1:
             size = max(size, 2)  # a second size tells start-up from work per point
         return 1 << max(0, int(size).bit_length() - 1)
 
     def blocks_a_task(self, size: int, remaining: int, slots: int) -> int:
         """A block cannot outgrow a chunk. Short ones share a task, to spare the scheduler."""
-        left = self.seconds_for(remaining)
-        few = min(self._shortest, left / (2 * slots))
-        many = min(slots * _SCHEDULER_SECONDS, math.sqrt(left * _SCHEDULER_SECONDS))
+        few = min(self._shortest, self.seconds_for(remaining) / (2 * slots))
+        many = min(slots * _SCHEDULER_SECONDS, self._quickest_split(remaining))
         return max(1, int(max(few, many) / (self.seconds_for(size) or math.inf)))
