@@ -116,16 +116,18 @@ class Entries:
         inputs, values = np.hstack([before.inputs, added.inputs]), np.hstack([before.values, added.values])
         return _Twigs(Rows(inputs, values, before.weights + added.weights), first_tip, entries)
 
-    def _stems(self, twigs: _Twigs, tip_weights: np.ndarray) -> Iterator[Stems]:
-        """These twigs and all that grow from them, a bounded number at a time."""
+    def _stems(self, twigs: _Twigs, tip_weights: np.ndarray, number: int = 0, parts: int = 1) -> Iterator[Stems]:
+        """One part of these twigs and of their children, and all that grow from those, a bounded number at a time."""
         size, light = twigs.rows.inputs.shape[1], self._light.inputs[:, 0]
-        rows = twigs.rows._replace(weights=twigs.rows.weights - self._allowance[size + 1])
-        yield Stems(rows, np.column_stack([twigs.first_tip, tip_weights.searchsorted(-rows.weights, "right")]))
+        inputs, values, weights, first_tip = (each[number::parts] for each in (*twigs.rows, twigs.first_tip))
+        if len(first_tip):
+            rows = Rows(np.ascontiguousarray(inputs), np.ascontiguousarray(values), weights - self._allowance[size + 1])
+            yield Stems(rows, np.column_stack([first_tip, tip_weights.searchsorted(-rows.weights, "right")]))
         room = self._allowance[size + 2] - twigs.rows.weights - tip_weights[twigs.first_tip]
         children = np.minimum(self._count_up_to(room), twigs.earliest)
         ends = np.cumsum(children)
-        for first in range(0, int(ends[-1]), _STEMS_EACH):
-            numbers = np.arange(first, min(first + _STEMS_EACH, ends[-1]))
+        for first in range(number, int(ends[-1]), parts * _STEMS_EACH):
+            numbers = np.arange(first, min(first + parts * _STEMS_EACH, ends[-1]), parts)
             parents = ends.searchsorted(numbers, "right")
             entries = numbers - (ends - children)[parents]
             for column in twigs.rows.inputs.T:
@@ -142,9 +144,10 @@ class Entries:
         if number == 0:
             yield Rows(np.zeros((1, 1), np.int32), zero[:, None], np.zeros(1)), iter([Stems(alone, np.array([[0, 1]]))])
             yield self._light, iter([Stems(alone, np.array([[0, light]]))])
-        lasts = np.arange(number, min(light - 1, int(self._count_up_to(self._allowance[2] / 2))), parts)
+        lasts = np.arange(min(light - 1, int(self._count_up_to(self._allowance[2] / 2))))
         if len(lasts):
-            yield self._light, self._stems(self._grown(root, 0 * lasts, lasts, lasts + 1), self._light.weights)
+            twigs = self._grown(root, 0 * lasts, lasts, lasts + 1)
+            yield self._light, self._stems(twigs, self._light.weights, number, parts)
         total = int(self._starts[-1])
         for first in range(light + number * STRIP, total, parts * _TIPS_EACH):
             strips = np.arange(first, min(first + parts * _TIPS_EACH, total), parts * STRIP)
