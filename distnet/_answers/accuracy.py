@@ -96,7 +96,7 @@ def assess(
     mean, variance = average(actual / scale), average((shifted - average(shifted)) ** 2)
     if square < variance / 4:
         # The series' exact moments serve as a control variate for the model's.
-        varying = series.coefficients[series.terms.lengths > 0] / scale
+        varying = series.coefficients[series.terms.varying] / scale
         centred = (predicted - series.mean) / scale
         corrected = float(np.sum(varying**2)) + square - average(residual) ** 2 + 2 * average(residual * centred)
         mean = series.mean / scale + average(residual)
@@ -136,7 +136,7 @@ def with_slivers(accuracy: Accuracy, series: Series, moments: Series) -> Accurac
     """For figures that were measured outside the slivers."""
     if not (sliver := sliver_deviation(series)) or math.isnan(accuracy.error):
         return accuracy
-    deviation = float(np.hypot.reduce(moments.coefficients[moments.terms.lengths > 0]))
+    deviation = float(np.hypot.reduce(moments.coefficients[moments.terms.varying]))
     error = math.hypot(accuracy.error, sliver / math.hypot(deviation, moments.mean))
     low, high = sliver_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
     return Accuracy(

@@ -88,7 +88,7 @@ def _split(terms: Terms, blocks: list[Block]) -> list[dict[int, Index]]:
 def _orthogonal(series: PolynomialSeries, matrix: np.ndarray, inputs: Inputs) -> tuple[Terms, np.ndarray]:
     """For ``(terms, components)`` coefficients. A block's first input stands for it."""
     assert inputs.copula is not None
-    blocks, unit = inputs.copula.blocks, np.abs(matrix[series.terms.lengths > 0]).max(initial=0) or 1.0
+    blocks, unit = inputs.copula.blocks, np.abs(matrix[series.terms.varying]).max(initial=0) or 1.0
     parts, factors = _split(series.terms, blocks), {}
     for number in sorted({number for part in parts for number in part} - {-1}):
         factors[number] = _factors(series, inputs, blocks[number], sorted({p[number] for p in parts if number in p}))

@@ -52,7 +52,7 @@ class _Sizes:
             )
         else:
             self.series, self._matrix = whole, whole.coefficients[:, None]
-        self._deviation = np.hypot.reduce(self._matrix[self.series.terms.lengths > 0].ravel(), initial=0) or 1.0
+        self._deviation = np.hypot.reduce(self._matrix[self.series.terms.varying].ravel(), initial=0) or 1.0
 
     def __call__(self, j: int, table: np.ndarray) -> np.ndarray:
         return np.sqrt(np.sum(applied(self.series.terms, self._matrix / self._deviation, j, table) ** 2, axis=(1, 2)))

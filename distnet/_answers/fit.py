@@ -112,7 +112,7 @@ class Fit:
 def deviation_of(output: Output) -> float:
     """The model's. A poor series has little of it."""
     series, (actual, _) = output.moments, output.accuracy.pairs.T
-    own = float(np.hypot.reduce(series.coefficients[series.terms.lengths > 0], initial=0))
+    own = float(np.hypot.reduce(series.coefficients[series.terms.varying], initial=0))
     if output.accuracy.error_over_std > 0.5:
         return float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
     return own / math.sqrt(1 - np.nan_to_num(output.accuracy.error_over_std) ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .jit import kernel
 
-_CACHED_ROWS = 1 << 13
+_CACHED_ROWS, _CACHED_ENTRIES = 1 << 13, 1 << 16
 
 
 class Terms(NamedTuple):
@@ -29,6 +29,21 @@ class Terms(NamedTuple):
     def lengths(self) -> np.ndarray:
         """How many inputs each term uses."""
         return np.diff(self.offsets)
+
+    @property
+    def varying(self) -> np.ndarray:
+        """Which terms are not the constant."""
+        return self.offsets[1:] > self.offsets[:-1]
+
+    @property
+    def used(self) -> np.ndarray:
+        """The inputs that some term has."""
+        seen = np.zeros(int(self.inputs.max(initial=0)) + 1, bool)
+        for first in range(0, len(self.inputs), _CACHED_ENTRIES):
+            seen[self.inputs[first : first + _CACHED_ENTRIES]] = True
+            if seen.all():
+                break
+        return np.flatnonzero(seen).astype(self.inputs.dtype)
 
     @property
     def owners(self) -> np.ndarray:

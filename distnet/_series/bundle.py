@@ -47,7 +47,7 @@ class Bundle:
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
-        return self.offset + self.matrix[self.terms.lengths == 0].sum(axis=0) @ self.loadings
+        return self.offset + self.matrix[~self.terms.varying].sum(axis=0) @ self.loadings
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         """Each cell's root mean square in these terms."""
@@ -93,7 +93,7 @@ class Bundle:
 
     def cell(self, number: int) -> Series:
         coefficients = self.matrix @ self.loadings[:, number] + 0 * self.offset[number]
-        coefficients[self.terms.lengths == 0] += self.offset[number]
+        coefficients[~self.terms.varying] += self.offset[number]
         return self.shared.with_coefficients(coefficients)
 
 

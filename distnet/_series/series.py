@@ -32,13 +32,13 @@ class Series(ABC):
 
     def __init__(self, terms: Terms, coefficients: np.ndarray) -> None:
         self.terms, self.coefficients = terms, coefficients
-        self.used = np.flatnonzero(np.bincount(terms.inputs)).astype(terms.inputs.dtype)
-        self.mean = float(coefficients[terms.lengths == 0].sum())
+        self.used = terms.used
+        self.mean = float(coefficients[~terms.varying].sum())
 
     @property
     def variance(self) -> float:
         with np.errstate(over="ignore"):
-            return float(np.sum(self.coefficients[self.terms.lengths > 0] ** 2))
+            return float(np.sum(self.coefficients[self.terms.varying] ** 2))
 
     def with_terms(self, terms: Terms, coefficients: np.ndarray) -> Self:
         """The same functions of each input."""
@@ -52,7 +52,7 @@ class Series(ABC):
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
         """The same terms."""
         other = copy.copy(self)
-        other.coefficients, other.mean = coefficients, float(coefficients[self.terms.lengths == 0].sum())
+        other.coefficients, other.mean = coefficients, float(coefficients[~self.terms.varying].sum())
         return other
 
     def without(self, inputs: np.ndarray) -> Self:

@@ -4,7 +4,9 @@ A tree of merges cuts long lists down. If many terms are kept, they are then dea
 sorts each band, so that the driver has only to put the bands end to end.
 """
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +21,7 @@ from .scoring import SCORED_EACH, Scorer
 MOST_IN_DRIVER = 1 << 18  # kept terms
 _FAN_IN, _SPARE = 8, 4
 _MOST_BANDS, _SAMPLED_SCORES = 64, 128
+_MOST_READERS = 8
 _KINDS_PER_OUTPUT = 1024
 
 
@@ -78,11 +81,15 @@ def _end_to_end(bands: list[Listed]) -> Best:
     rows, entries = (offsets_of(np.array(column)) for column in zip(*(band[1:3] for band in bands), strict=True))
     terms = Terms(np.zeros(rows[-1] + 1, np.int64), np.empty(entries[-1], np.int32), np.empty(entries[-1], np.int64))
     best = Best(terms, np.empty(rows[-1]), [band.slot for band in bands])
-    for n, band in enumerate(bands):
-        own, within = Scored.from_record(band.slot.get()), slice(entries[n], entries[n + 1])
-        np.add(own.terms.offsets, entries[n], out=terms.offsets[rows[n] : rows[n + 1] + 1])
+
+    def place(n: int) -> None:
+        own, within = Scored.from_record(bands[n].slot.get()), slice(entries[n], entries[n + 1])
+        np.add(own.terms.offsets[1:], entries[n], out=terms.offsets[rows[n] + 1 : rows[n + 1] + 1])
         terms.inputs[within], terms.values[within] = own.terms.inputs, own.terms.values
         best.coefficients[rows[n] : rows[n + 1]] = own.coefficients
+
+    with ThreadPoolExecutor(min(_MOST_READERS, os.cpu_count() or 1)) as pool:
+        list(pool.map(place, range(len(bands))))
     return best
 
 
