@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..jit import kernel
-from ..simd import load, ordered, splat, store
+from ..simd import WIDE_BYTES, load, load_wide, ordered, splat, store
 
 _TILE = 64
 
@@ -45,8 +45,8 @@ def fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, tile: n
                 tile[row, i] = abs(table[row, start + i]) if absolute else table[row, start + i]
         for pair in range(len(network)):
             first, second = network[pair, 0] * _TILE, network[pair, 1] * _TILE
-            for i in range(0, _TILE, 4):
-                low, high = ordered(load(tile, first + i), load(tile, second + i))
+            for i in range(0, _TILE, WIDE_BYTES // 8):
+                low, high = ordered(load_wide(tile, first + i), load_wide(tile, second + i))
                 store(tile, first + i, low)
                 store(tile, second + i, high)
         for i in range(width):
@@ -55,6 +55,8 @@ def fill_medians(table: np.ndarray, network: np.ndarray, absolute: bool, tile: n
 
 def column_medians(table: np.ndarray, *, absolute: bool) -> np.ndarray:
     """The median of each column, or of its absolute values. The number of rows is odd."""
-    out = np.empty(table.shape[1])
-    fill_medians(np.ascontiguousarray(table), _median_network(len(table)), absolute, np.zeros((len(table), _TILE)), out)
+    out, room = np.empty(table.shape[1]), np.zeros(len(table) * _TILE + 8)
+    # A vector that straddles two cache lines is slow to store.
+    tile = room[-room.ctypes.data % 64 // 8 :][: len(table) * _TILE]
+    fill_medians(np.ascontiguousarray(table), _median_network(len(table)), absolute, tile.reshape(-1, _TILE), out)
     return out

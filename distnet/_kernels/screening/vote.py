@@ -3,6 +3,7 @@
 A median reaches the level exactly when most of its cells do. A strip's 256 votes in one net are one vector.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,16 @@ def _look_up(_: Any, ballots: Any, start: Any, stem: Any, tips: Any, tip: Any, w
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         ballot, own, out = (data_of(context, builder, signature, arguments, *pair) for pair in ((0, 1), (3, 4), (5, 6)))
-        bits, int32 = ir.Constant(_WORDS, ir.Undefined), _ADDRESSES.element
-        # Scalar loads, which are quicker than the gather instructions of most CPUs.
-        for head in range(STRIP):
-            address = builder.xor(builder.load(builder.gep(own, [int32(head)])), arguments[2])
-            word = builder.gep(ballot, [builder.zext(builder.lshr(address, int32(LANE_DIGITS)), ir.IntType(64))])
-            bits = builder.insert_element(bits, builder.load(word), int32(head))
+        bits, int32, int64 = ir.Constant(_WORDS, ir.Undefined), _ADDRESSES.element, ir.IntType(64)
+        # Scalar loads, which are quicker than the gather instructions of most CPUs. Addresses come two at a time.
+        pairs = builder.bitcast(own, int64.as_pointer())
+        stems = builder.mul(builder.zext(arguments[2], int64), int64(1 << 32 | 1))
+        for head in range(0, STRIP, 2):
+            pair = builder.xor(builder.load(builder.gep(pairs, [int32(head // 2)]), align=1), stems)
+            low = builder.zext(builder.lshr(builder.trunc(pair, int32), int32(LANE_DIGITS)), int64)
+            high = builder.lshr(pair, int64(32 + LANE_DIGITS))
+            for n, word in enumerate((low, high) if sys.byteorder == "little" else (high, low)):
+                bits = builder.insert_element(bits, builder.load(builder.gep(ballot, [word])), int32(head + n))
         addresses = builder.load(builder.bitcast(own, _ADDRESSES.as_pointer()), align=1)
         places = builder.trunc(builder.xor(addresses, everywhere(builder, arguments[2], STRIP)), _WORDS)
         for digit in range(LANE_DIGITS):
