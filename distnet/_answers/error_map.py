@@ -105,8 +105,11 @@ class ErrorMap:
 
 def _regression(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slopes, and each target's prediction from the others. The first feature is the constant."""
+    from .._kernels.one_thread import one_thread
+
     ridge = np.full(features.shape[1], max(targets.var(), 0.1) / _PRIOR_SLOPE**2) * (np.arange(features.shape[1]) > 0)
-    solver = np.linalg.solve(np.einsum("ni,nj->ij", features, features) + np.diag(ridge), features.T)
+    with one_thread():  # BLAS's other threads would spin for longer than a small run takes
+        solver = np.linalg.solve(features.T @ features + np.diag(ridge), features.T)
     slopes, leverages = np.einsum("in,n->i", solver, targets), np.einsum("ni,in->n", features, solver)
     return slopes, (np.einsum("ni,i->n", features, slopes) - leverages * targets) / np.maximum(1 - leverages, 1e-3)
 

@@ -9,8 +9,8 @@ from numpy.polynomial.legendre import legval
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info
 
+from distnet._kernels.one_thread import one_thread
 from distnet._methods.dense.matern import Matern
-from distnet._methods.dense.one_thread import one_thread
 from distnet._methods.dense.process import Conditioned, _loss
 from distnet._methods.dense.weighted import WeightedPrior
 from distnet._problem.marginals import Bounds

@@ -13,11 +13,11 @@ from ..._answers.anova import stand_in
 from ..._answers.arrays import ArrayOutput, Evidence, History, pooled_ratio
 from ..._answers.error_map import MOST_RUNS, Tests, map_errors
 from ..._answers.judging import PointsAt, mapped_runs, rough_totals
+from ..._kernels.one_thread import one_thread
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
 from ..._series.families import Families
 from ..._series.slivers import sliver_rows
-from ..dense.one_thread import one_thread
 from ..learned.pooling import pooled
 from ..sample import Tasks
 from .directions import Directions

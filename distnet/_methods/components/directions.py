@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._answers.accuracy import ROUND_OFF
-from ..dense.one_thread import one_thread
+from ..._kernels.one_thread import one_thread
 from ..sample import Tasks
 from .strips import LEADING_RUNS, Strip
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels.one_thread import one_thread
 from ..._series.families import Family
 from .covariance import Covariance
 from .matern import Matern
-from .one_thread import one_thread
 from .process import Conditioned, learn, predict
 from .weighted import WeightedPrior
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._kernels.one_thread import one_thread
 from ..._series.pieces import SEAM, Pieces
 from ..._series.slivers import hides_slivers, sliver_deviation
 from ..adaptive.polynomial import PolynomialSpace
@@ -13,7 +14,6 @@ from ..adaptive.search import Search, finished
 from ..adaptive.solver import solve
 from ..adaptive.space import Draft, Measured
 from ..adaptive.training import Training
-from ..dense.one_thread import one_thread
 from ..method import Fitted
 from ..sample import Sample, Workspace
 from .lesson import Learner

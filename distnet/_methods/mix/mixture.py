@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._answers.accuracy import Trial
 from ..._errors import ModelError
+from ..._kernels.one_thread import one_thread
 from ..._kernels.term_order import sort_order
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import concatenate
@@ -20,7 +21,6 @@ from ..._series.slivers import hides_slivers, sliver_deviation
 from ..adaptive.race import fit_sparse
 from ..adaptive.training import scaling_of
 from ..dense.members import Data, Member, Trained, learning_curve, members_for, train
-from ..dense.one_thread import one_thread
 from ..learned.refinement import search_and_learn
 from ..method import Fitted
 from ..sample import InPlace, Sample, Tasks, Workspace
