@@ -82,7 +82,7 @@ def recorded(dim, m):
 
 def pairs():
     with warm_workers(1) as one, warm_workers(2) as two:
-        times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two))
+        times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two), rounds=15)
     header("s=16, m=19", "one worker", "two", "ratio", "must reach")
     row("", *(f"{each:.1f} s" for each in np.median(times, axis=0)), with_spread(times[:, 0] / times[:, 1]), "1.7x")
 

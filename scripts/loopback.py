@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import multiprocessing
 import resource
@@ -39,6 +40,7 @@ async def _scheduler(addresses):
 async def _workers(address, count):
     own = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     workers = [await Worker(address, nthreads=1, memory_limit=0, **own) for _ in range(count)]
+    gc.disable()  # a collection would stop all of them for seconds, and one with its own heap for milliseconds
     await asyncio.gather(*(worker.finished() for worker in workers))
 
 

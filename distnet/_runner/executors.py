@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.local
@@ -29,6 +29,13 @@ SERIAL = ("sync", "synchronous", "single-threaded")
 
 class ClusterError(DistnetError, RuntimeError):
     pass
+
+
+class Demand(NamedTuple):
+    """What the rest of a stream asks of a cluster."""
+
+    useful_slots: int = 0  # that it could keep busy
+    growing: bool = False  # its tasks are too short to be worth a wide launch, and will be longer once these end
 
 
 class Executor(ABC):
@@ -53,11 +60,10 @@ class Executor(ABC):
     def memory_per_slot(self) -> int: ...
 
     @abstractmethod
-    def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
+    def stream(self, name: str, work: Work, most: int | None, demand: Callable[[], Demand] = Demand) -> None:
         """For calls of a model: draw tasks from ``work`` as slots free up. Drawing and handling never overlap.
 
-        At ``most`` so many run at once. ``useful`` says how many slots the rest could keep busy. A handler may add to
-        ``work``, even after it has run dry.
+        At ``most`` so many run at once. A handler may add to ``work``, even after it has run dry.
         """
 
     @abstractmethod
@@ -142,7 +148,7 @@ class Threads(Executor):
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
         self._run([partial(self._perform, *item) for item in work], partial(self._as_graph, name))
 
-    def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
+    def stream(self, name: str, work: Work, most: int | None, demand: Callable[[], Demand] = Demand) -> None:
         def drain(failed: threading.Event) -> None:
             while not (failed.is_set() or self.stop.is_set()):
                 with self._lock:

@@ -3,6 +3,8 @@ import io
 import os
 import sys
 import threading
+import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ import pytest
 import distnet
 from distnet._models.source import NamedModel
 from distnet._runner.bundles import bundled, in_bundles
+from distnet._runner.clusters.executor import Cluster
+from distnet._runner.executors import Demand
 from distnet._runner.sampling import stage
 from distnet._runner.sampling.pace import Pace
 from pipelines.models import f2
@@ -85,6 +89,33 @@ def test_pace__settles_on_a_size_that_suits_the_model(per_call, per_point, sizes
         size = pace.block_size(10**7 if per_point < 1e-3 else 10**4, slots=2)
         pace.observe(size, per_call + per_point * size)
     assert sizes[0] <= size <= sizes[1]
+
+
+@pytest.mark.parametrize(
+    ("per_point", "chunk", "held"), [(1, 2**18, 0), (1e-5, 2**18, 1), (1e-7, 2**18, 2), (1e-9, 2**10, 2)]
+)
+def test_pace__holds_back_a_wide_launch_only_while_blocks_are_tiny(per_point, chunk, held):
+    pace, growing = Pace(0.25, vectorized=True), []
+    assert not pace.growing(chunk)
+    for size in (1, 64, min(4096, chunk), chunk):
+        pace.observe(size, per_point * size)
+        growing.append(pace.growing(chunk))
+    assert growing == [True] * held + [False] * (4 - held)
+
+
+@pytest.mark.parametrize(("growing", "widest"), [(True, 8), (False, 22)])
+def test_cluster__launches_few_tasks_while_they_grow(client, monkeypatch, growing, widest):
+    monkeypatch.setattr(Cluster, "slots", 10)
+    drawn, ended, pending = [], [], []
+
+    def work():
+        for n in range(60):
+            drawn.append(n)
+            pending.append(len(drawn) - len(ended))
+            yield partial(time.sleep, 0.02), ended.append
+
+    Cluster(threading.Event(), client).stream("test", work(), None, lambda: Demand(growing=growing))
+    assert (len(ended), max(pending)) == (60, widest)
 
 
 def test_progress__shows_on_a_terminal_only(monkeypatch):

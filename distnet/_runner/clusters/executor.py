@@ -18,11 +18,11 @@ import psutil
 from ..._errors import DistnetError, DistnetWarning
 from .. import executors
 from ..bundles import in_bundles
-from ..executors import ClusterError, Executor, Handler, Task, Work
+from ..executors import ClusterError, Demand, Executor, Handler, Task, Work
 
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
 _ANSWER_SECONDS, _FETCH_SECONDS = 3, 5
-_MOST_WAITING, _MOST_AT_ONCE = 10_000, 256
+_MOST_WAITING, _MOST_AT_ONCE, _FIRST_CALLS = 10_000, 256, 8
 Outcome = tuple[Any, BaseException | None]
 # Why a cluster that distnet started can get no worker, by its client.
 faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -105,9 +105,14 @@ class Cluster(Executor):
         most = getattr(getattr(self.client.cluster, "_adaptive", None), "maximum", 0)
         return int(min(wanted, most * self._threads_each, _MOST_WAITING))
 
-    def stream(self, name: str, work: Work, most: int | None, useful: Callable[[], int] = lambda: 0) -> None:
-        # A backlog keeps workers fed, and an adaptive cluster asks for a worker for each task in it.
-        self._pump(name, work, lambda: most or max(2 * self.slots + 2, self.reach(useful())), first=8)
+    def stream(self, name: str, work: Work, most: int | None, demand: Callable[[], Demand] = Demand) -> None:
+        def backlog() -> int:
+            """It keeps workers fed, and an adaptive cluster asks for a worker for each task in it."""
+            useful, growing = demand()
+            wanted = most or max(2 * self.slots + 2, self.reach(useful))
+            return min(wanted, _FIRST_CALLS) if growing else wanted
+
+        self._pump(name, work, backlog, first=_FIRST_CALLS)
 
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
         def slots() -> int:

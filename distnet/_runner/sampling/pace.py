@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-_LONGEST_SECONDS = 30.0
+_LEAST_SECONDS, _LONGEST_SECONDS = 0.02, 30.0
 _GROWTH = 64
 _SCHEDULER_SECONDS = 0.002  # for a task
 _LEAST_PATIENCE, _FIRST_PATIENCE = 5.0, 600.0  # seconds
@@ -71,11 +71,16 @@ class Pace:
         seconds = max(min(wall_seconds / 200, _LONGEST_SECONDS), self._shortest, slots / 200)
         if self._vectorized and len(self._quickest) > 1:
             seconds = max(seconds, 4 * self._seconds_per_call())  # a costly start-up is paid seldom
-        least = max(0.02, self._quickest_split(remaining))
+        least = max(_LEAST_SECONDS, self._quickest_split(remaining))
         size = min(seconds / rate, max(remaining / (2 * slots), least / rate), _GROWTH * largest)
         if self._vectorized and len(self._quickest) == 1:
             size = max(size, 2)  # a second size tells start-up from work per point
         return 1 << max(0, int(size).bit_length() - 1)
+
+    def growing(self, chunk: int) -> bool:
+        """Whether the next blocks are still short only because no larger one has been timed."""
+        largest = max(self._quickest, default=chunk)
+        return largest < chunk and self.seconds_for(_GROWTH * largest) < _LEAST_SECONDS
 
     def blocks_a_task(self, size: int, remaining: int, slots: int) -> int:
         """A block cannot outgrow a chunk. Short ones share a task, to spare the scheduler."""

@@ -15,7 +15,7 @@ from ..._store.design import Design
 from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
 from ..bundles import bundled
-from ..executors import Handler, Task, Work
+from ..executors import Demand, Handler, Task, Work
 from ..progress import Progress
 from .backlog import Backlog
 from .batches import batch_note
@@ -88,7 +88,7 @@ class Sampling:
         self._fresh, self._remaining = remaining == total, remaining
         self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
         self._backlog = Backlog(self._work(parcel, gaps, retry, remaining, pace), self._inputs)
-        self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._useful_slots, pace))
+        self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._demand, pace))
         # Which cells are masked depends on every run.
         only = None if self._touched and self._store.outputs and self._store.outputs.maskable else self._touched
         gaps = find_gaps(self._store, self._design, self._progress, only) if self._store.outputs else []
@@ -126,6 +126,9 @@ class Sampling:
         if not self._total.tried:  # the first calls take at least as long as they have so far
             seconds = max(seconds, left * (time.monotonic() - self._began - _START_SECONDS))
         return min(left, int(seconds / _START_SECONDS))
+
+    def _demand(self, pace: Pace) -> Demand:
+        return Demand(self._useful_slots(pace), bool(self._store.outputs) and pace.growing(self._store.samples.chunk))
 
     @staticmethod
     def _failed(gaps: list[Gaps]) -> dict[int, np.ndarray]:
