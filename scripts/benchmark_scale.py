@@ -109,7 +109,7 @@ def project(recording, m):
 
 
 def projection():
-    """It takes a quarter of an hour, and 30 GB of disk."""
+    """It takes twenty minutes, and 30 GB of disk."""
     header(*COLUMNS)
     project(recorded(16, 24), 24)
 
