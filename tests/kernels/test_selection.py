@@ -19,8 +19,11 @@ def test_column_medians__equal_numpy(rows):
     np.testing.assert_array_equal(column_medians(table, absolute=True), np.median(np.abs(table), axis=0))
 
 
-@pytest.mark.parametrize(("m", "voters"), [(1, 3), (3, 1), (5, 7), (9, 37), (8, 1023)])
-def test_count_votes__equals_comparing_medians(m, voters):
+@pytest.mark.parametrize(
+    ("m", "voters", "count", "room"),
+    [(1, 3, 5, 2), (3, 1, 5, 3), (5, 7, 5, 2), (9, 37, 5, 2), (8, 1023, 5, 2), (7, 5, 137, 70)],
+)
+def test_count_votes__equals_comparing_medians(m, voters, count, room):
     random = np.random.default_rng(m)
     spectra, cells = random.normal(size=(voters, 2**m)), random.integers(0, 2**m, (voters, 2, 64))
     lane_cells = random.integers(0, 2**m, (voters, 4))
@@ -32,10 +35,10 @@ def test_count_votes__equals_comparing_medians(m, voters):
         Rows(random.integers(0, 2, size, np.int32), random.integers(0, 256, size), None) for size in ((9, 2), (40, 1))
     )
     strips, both = (
-        random.integers(0, (9, 25), (5, 2), np.int32),
+        random.integers(0, (9, 25), (count, 2), np.int32),
         [addresses_of(own, addresses) for own in (stems, tips)],
     )
-    votes = count_votes(ballots, starts, *both, strips, room_for_words(1, voters)[:, :32].copy())
+    votes = count_votes(ballots, starts, *both, strips, room_for_words(1, voters)[:, : 16 * room].copy())
     for (strip, n), word in np.ndenumerate(votes):
         stem, tip = strips[strip, 0], strips[strip, 1] + n
         entries = zip((*stems.inputs[stem], *tips.inputs[tip]), (*stems.values[stem], *tips.values[tip]), strict=True)

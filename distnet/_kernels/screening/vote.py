@@ -19,35 +19,49 @@ from .strips import STRIP
 
 MAX_VOTERS = 1023
 _LINE = 32  # words in a cache line
+_BATCH = 64  # strips whose offsets are made together
 _WORDS, _ADDRESSES = ir.VectorType(ir.IntType(16), STRIP), ir.VectorType(ir.IntType(32), STRIP)
 
 
 @intrinsic
-def _look_up(_: Any, ballots: Any, start: Any, stem: Any, tips: Any, tip: Any, words: Any, at: Any) -> Any:
-    """One net's words for a strip, with bit ``b XOR place`` moved to bit ``b``."""
+def _locate(_: Any, tips: Any, tip: Any, offsets: Any, first: Any, words: Any, at: Any, stem: Any) -> Any:
+    """A strip's addresses in one net, split into ``offsets`` in the ballot and places, which wait in ``words``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        ballot, own, out = (data_of(context, builder, signature, arguments, *pair) for pair in ((0, 1), (3, 4), (5, 6)))
-        bits, int32, int64 = ir.Constant(_WORDS, ir.Undefined), _ADDRESSES.element, ir.IntType(64)
-        # Scalar loads, which are quicker than the gather instructions of most CPUs. Addresses come two at a time.
-        pairs = builder.bitcast(own, int64.as_pointer())
-        stems = builder.mul(builder.zext(arguments[2], int64), int64(1 << 32 | 1))
-        for head in range(0, STRIP, 2):
-            pair = builder.xor(builder.load(builder.gep(pairs, [int32(head // 2)]), align=1), stems)
-            low = builder.zext(builder.lshr(builder.trunc(pair, int32), int32(LANE_DIGITS)), int64)
-            high = builder.lshr(pair, int64(32 + LANE_DIGITS))
+        own, high, low = (
+            builder.bitcast(data_of(context, builder, signature, arguments, n, n + 1), kind.as_pointer())
+            for n, kind in ((0, _ADDRESSES), (2, _ADDRESSES), (4, _WORDS))
+        )
+        addresses = builder.xor(builder.load(own, align=1), everywhere(builder, arguments[6], STRIP))
+        builder.store(builder.lshr(addresses, _ADDRESSES(LANE_DIGITS)), high, align=1)
+        builder.store(builder.trunc(addresses, _WORDS), low, align=1)
+
+    return types.void(tips, types.int64, offsets, types.int64, words, types.int64, types.uint32), generate
+
+
+@intrinsic
+def _look_up(_: Any, ballots: Any, start: Any, offsets: Any, first: Any, words: Any, at: Any) -> Any:
+    """Replace two strips' places by one net's words, with bit ``b XOR place`` moved to bit ``b``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ballot, own, out = (data_of(context, builder, signature, arguments, n, n + 1) for n in (0, 2, 4))
+        both, int32, int64 = ir.VectorType(_WORDS.element, 2 * STRIP), ir.IntType(32), ir.IntType(64)
+        pairs, out = builder.bitcast(own, int64.as_pointer()), builder.bitcast(out, both.as_pointer())
+        bits, places = ir.Constant(both, ir.Undefined), builder.load(out, align=1)
+        # Scalar loads, which are quicker than the gather instructions of most CPUs. Offsets come two at a time.
+        for head in range(0, both.count, 2):
+            pair = builder.load(builder.gep(pairs, [int32(head // 2)]), align=1)
+            low, high = builder.zext(builder.trunc(pair, int32), int64), builder.lshr(pair, int64(32))
             for n, word in enumerate((low, high) if sys.byteorder == "little" else (high, low)):
                 bits = builder.insert_element(bits, builder.load(builder.gep(ballot, [word])), int32(head + n))
-        addresses = builder.load(builder.bitcast(own, _ADDRESSES.as_pointer()), align=1)
-        places = builder.trunc(builder.xor(addresses, everywhere(builder, arguments[2], STRIP)), _WORDS)
         for digit in range(LANE_DIGITS):
-            distance, low = _WORDS(1 << digit), _WORDS(sum(1 << b for b in range(LANES) if not b >> digit & 1))
+            distance, low = both(1 << digit), both(sum(1 << b for b in range(LANES) if not b >> digit & 1))
             down, up = builder.and_(builder.lshr(bits, distance), low), builder.shl(builder.and_(bits, low), distance)
-            swap = builder.icmp_signed("<", builder.shl(places, _WORDS(15 - digit)), _WORDS(0))
+            swap = builder.icmp_signed("<", builder.shl(places, both(15 - digit)), both(0))
             bits = builder.select(swap, builder.or_(down, up), bits)
-        builder.store(bits, builder.bitcast(out, _WORDS.as_pointer()), align=1)
+        builder.store(bits, out, align=1)
 
-    return types.void(ballots, types.int64, types.uint32, tips, types.int64, words, types.int64), generate
+    return types.void(ballots, types.int64, offsets, types.int64, words, types.int64), generate
 
 
 @intrinsic
@@ -87,20 +101,29 @@ def _fill_votes(
     stems: np.ndarray,
     tips: np.ndarray,
     strips: np.ndarray,
+    offsets: np.ndarray,
     words: np.ndarray,
     out: np.ndarray,
 ) -> None:
     row, size = words.shape[1], len(ballots) // len(starts)
-    for first in range(0, len(strips), row // STRIP):
-        count = min(row // STRIP, len(strips) - first)
+    room = row // (2 * STRIP) * 2
+    for first in range(0, len(strips), room):
+        count = min(room, len(strips) - first)
         for net in range(len(starts)):
             start, following = starts[net], starts[(net + 1) % len(starts)]
-            for n in range(count):
-                prefetch(ballots, following + min(n * _LINE, size))
-                stem, tip = stems[net, np.uint64(strips[first + n, 0])], net * tips.shape[1] + strips[first + n, 1]
-                _look_up(ballots, start, stem, tips, tip, words, net * row + n * STRIP)
-        for strip in range(count):
-            _majority(words, strip * STRIP, row, len(starts), out, (first + strip) * STRIP)
+            for batch in range(0, count, _BATCH):
+                at, length = net * row + batch * STRIP, min(_BATCH, count - batch + count % 2)
+                for n in range(length):
+                    strip = np.uint64(first + min(batch + n, count - 1))  # an odd last strip goes twice
+                    stem, tip = stems[net, np.uint64(strips[strip, 0])], net * tips.shape[1] + strips[strip, 1]
+                    _locate(tips, tip, offsets, n * STRIP, words, at + n * STRIP, stem)
+                for n in range(0, length, 2):
+                    ahead = following + min((batch + n) * _LINE, size)
+                    prefetch(ballots, ahead)
+                    prefetch(ballots, ahead + _LINE)
+                    _look_up(ballots, start, offsets, n * STRIP, words, at + n * STRIP)
+        for n in range(count):
+            _majority(words, n * STRIP, row, len(starts), out, (first + n) * STRIP)
 
 
 def count_votes(
@@ -111,7 +134,7 @@ def count_votes(
     Net ``r``'s ballot begins at ``ballots[starts[r]]``. The nets take turns, so that one ballot at a time is in cache.
     """
     votes = np.empty((len(strips), STRIP), np.uint16)
-    _fill_votes(ballots, starts, stems, tips, strips, words, votes)
+    _fill_votes(ballots, starts, stems, tips, strips, np.empty(_BATCH * STRIP, np.uint32), words, votes)
     return votes
 
 
