@@ -38,12 +38,17 @@ class Claim(NamedTuple):
 
 
 @kernel
-def _fill_survivors(claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, votes: np.ndarray, out: Terms) -> int:
+def _fill_survivors(
+    claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, votes: np.ndarray, heads: np.ndarray, out: Terms
+) -> int:
     offsets, inputs, values = out
     count, width, lane_digits = 0, stems.inputs.shape[1], claim.lane_digits
-    for head in range(len(votes)):
-        if not votes[head]:
-            continue
+    voted = 0
+    for head in range(len(votes)):  # no branch to mispredict
+        heads[np.uint64(voted)] = head
+        voted += votes[head] != 0
+    for n in range(voted):
+        head = heads[n]
         stem, tip = strips[head // STRIP, 0], strips[head // STRIP, 1] + head % STRIP
         if tip >= len(tips.weights):
             continue
@@ -59,16 +64,13 @@ def _fill_survivors(claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, v
             if claim.extras[used, lane] > slack:  # most lanes lie past the edge of K
                 continue
             end = start
-            for entry in range(width + 1 + LANE_DIGITS):
-                if entry < width:
-                    j, digits = stems.inputs[stem, entry], stems.values[stem, entry]
-                elif entry == width:
-                    j, digits = tips.inputs[tip, 0], tips.values[tip, 0]
-                else:
-                    j, digits = lane_digits[entry - width - 1, 0], (lane & 1) << lane_digits[entry - width - 1, 1]
-                    lane >>= 1
-                if digits:
-                    end = _add(inputs, values, start, end, j, digits)
+            for entry in range(width):
+                end = _add(inputs, values, start, end, stems.inputs[stem, entry], stems.values[stem, entry])
+            if tips.values[tip, 0]:
+                end = _add(inputs, values, start, end, tips.inputs[tip, 0], tips.values[tip, 0])
+            while lane:
+                digit, lane = lowest_bit(lane), lane & lane - 1
+                end = _add(inputs, values, start, end, lane_digits[digit, 0], 1 << lane_digits[digit, 1])
             own = first_rule(claim.shares, inputs, values, start, end) == claim.rule
             if own and first_rule(claim.rules, inputs, values, start, end) >= 0:
                 count += 1
@@ -81,6 +83,6 @@ def list_survivors(claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, vo
     most = int(np.bitwise_count(votes.view(np.uint64)).sum())
     room = most * (stems.inputs.shape[1] + 1 + LANE_DIGITS)
     out = Terms(np.zeros(most + 1, np.int64), np.empty(room, np.int32), np.empty(room, np.int64))
-    count = _fill_survivors(claim, stems, tips, strips, votes.ravel(), out)
+    count = _fill_survivors(claim, stems, tips, strips, votes.ravel(), np.empty(votes.size, np.int32), out)
     end = out.offsets[count]
     return Terms(out.offsets[: count + 1].copy(), out.inputs[:end].copy(), out.values[:end].copy())
