@@ -72,6 +72,27 @@ def test_walsh_cells__equal_sums_over_points_of_unequal_nets():
     np.testing.assert_allclose(sums[:, 0], direct[np.abs(direct) >= 30])
 
 
+@pytest.mark.parametrize("least", [0.0, 5e-324, 0.01, 1.0, 8.0, 300.0, np.inf])
+@pytest.mark.parametrize("kind", ["normal", "heavy", "rounded down"])
+def test_screen_products__loses_no_pair_to_rounding(kind, least):
+    random = np.random.default_rng(5)
+    cells = {
+        "normal": random.normal(size=512),
+        "heavy": random.standard_cauchy(512),
+        "rounded down": random.choice([7.499, 8.499, 8.499], 512) / 64,  # sums close to 1, all off one way
+    }[kind]
+    left, right = (random.integers(0, 2 ** (32 - (kind == "rounded down")), (60, 8), np.uint32) for _ in range(2))
+    starts, masks = 64 * np.arange(8, dtype=np.uint32), np.full(8, 63, np.uint32)
+    codes = left[:, None] ^ right
+    signed = np.where(codes >> 31, -1, 1) * cells[starts + (codes & masks)]
+    kept = np.abs(signed.sum(axis=2)) >= least
+    ranges = np.column_stack([np.arange(60), np.zeros(60, int), np.full(60, 60)])
+    pairs, sums = walsh_cells.screen_products(left, right, ranges, starts, masks, cells, least)
+    np.testing.assert_array_equal(pairs, np.argwhere(kept))
+    expected = np.column_stack([signed[kept].sum(axis=1), signed[kept].std(axis=1, ddof=1) * 8**0.5])
+    np.testing.assert_allclose(sums, expected, atol=1e-12)
+
+
 def test_cholesky__solves_the_ridged_normal_equations():
     random = np.random.default_rng(2)
     rows, ridge, vector = random.normal(size=(41, 77)), random.random(41), random.normal(size=41)
