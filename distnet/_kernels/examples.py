@@ -63,6 +63,7 @@ def _adaptive() -> Examples:
         lambda: polynomial_sum.polynomial_sum(layout, np.ones(1), variables),
         lambda: polynomial_sum.polynomial_moments(layout, np.ones(0), variables, False),
         lambda: terms.combine(_TERM, _TERM, xor=True),
+        lambda: term_table.first_occurrences(_TERM),
         lambda: term_table.Neighbours(_TERM, np.ones(1)).sizes(_TERM, _zeros("i8", 1, 1)),
         lambda: term_order.sort_order(_TERM),
         lambda: piecewise.polynomial_table(pair, np.ones(1)),

@@ -46,27 +46,44 @@ def _fetch(table: np.ndarray, key: np.uint64) -> None:
 
 
 @kernel
-def _insert(terms: Terms, keys: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+def _fill_keys(terms: Terms, out: np.ndarray) -> None:
     for term in range(len(out)):
-        keys[term] = _key(terms, term)
-    for term in range(len(out)):
-        _fetch(table, keys[min(term + _AHEAD, len(out) - 1)])
-        slot = _slot(table, keys[term])
-        if table[slot, 0] == 0:
-            table[slot, 0], table[slot, 1] = keys[term], term + 1
-        out[term] = np.int64(table[slot, 1]) - 1
+        out[term] = _key(terms, term)
 
 
-def _table(terms: Terms, room: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of a key and one more than its first term, or of zeros; and each term's first."""
-    table, out = np.zeros((1 << room.bit_length(), 2), np.uint64), np.empty(terms.size, np.int64)
-    _insert(terms, np.empty(terms.size, np.uint64), table, out)
-    return table, out
+def _keys(terms: Terms) -> np.ndarray:
+    _fill_keys(terms, keys := np.empty(terms.size, np.uint64))
+    return keys
+
+
+@kernel
+def _fill_firsts(keys: np.ndarray, low: np.uint64, slots: np.ndarray, out: np.ndarray) -> None:
+    """A slot has just 32 bits: one more than a row in those of ``low``, and part of its key above."""
+    mask = np.uint64(len(slots) - 1)
+    for row in range(len(keys)):
+        prefetch(slots, np.int64(keys[min(row + _AHEAD, len(keys) - 1)] & mask))
+        slot, tag = keys[row] & mask, keys[row] >> np.uint64(32) & ~low
+        while slots[slot] != 0 and (slots[slot] & ~low != tag or keys[np.int64(slots[slot] & low) - 1] != keys[row]):
+            slot = (slot + np.uint64(1)) & mask
+        if slots[slot] == 0:
+            slots[slot] = tag | np.uint64(row + 1)
+        out[row] = np.int64(slots[slot] & low) - 1
 
 
 def first_occurrences(terms: Terms) -> np.ndarray:
     """For each term, the first row that equals it."""
-    return _table(terms, 4 * terms.size // 3)[1]
+    slots, out = np.zeros(1 << (4 * terms.size // 3).bit_length(), np.uint32), np.empty(terms.size, np.int64)
+    _fill_firsts(_keys(terms), np.uint64((1 << terms.size.bit_length()) - 1), slots, out)
+    return out
+
+
+@kernel
+def _insert(keys: np.ndarray, words: np.ndarray, table: np.ndarray) -> None:
+    for row in range(len(keys)):
+        _fetch(table, keys[min(row + _AHEAD, len(keys) - 1)])
+        slot = _slot(table, keys[row])
+        if table[slot, 0] == 0:
+            table[slot, 0], table[slot, 1] = keys[row], words[row]
 
 
 @helper
@@ -78,7 +95,7 @@ def _neighbour(terms: Terms, variants: np.ndarray, key: np.uint64, kind: int, en
 
 @kernel
 def _summarize(terms: Terms, variants: np.ndarray, table: np.ndarray, others: np.ndarray, out: np.ndarray) -> None:
-    """The table holds the bits of sizes. ``others`` has room for the neighbours of ``_AHEAD`` terms."""
+    """A row of the table is a key and its size's bits. ``others`` has room for ``_AHEAD`` terms' neighbours."""
     kinds = len(variants) + 1
     for first in range(0, out.shape[1], _AHEAD):
         filled = 0
@@ -106,8 +123,8 @@ class Neighbours:
     """The sizes of some known terms. All others have size 0."""
 
     def __init__(self, known: Terms, sizes: np.ndarray) -> None:
-        self._table = _table(known, 3 * known.size)[0]
-        self._table[:, 1] = np.append(0.0, sizes).view(np.uint64)[self._table[:, 1].view(np.int64)]
+        self._table = np.zeros((1 << (3 * known.size).bit_length(), 2), np.uint64)
+        _insert(_keys(known), np.array(sizes, float).view(np.uint64), self._table)
 
     def sizes(self, terms: Terms, variants: np.ndarray) -> np.ndarray:
         """The mean and the least size of each kind of neighbour, as ``(2 (kinds + 1), terms)``.

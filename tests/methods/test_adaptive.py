@@ -12,7 +12,7 @@ from scipy import stats
 
 import distnet
 from distnet import Adaptive
-from distnet._methods.adaptive import polynomial_passes
+from distnet._methods.adaptive import polynomial_passes, revision
 from distnet._methods.adaptive import walsh as walsh_search
 from distnet._methods.adaptive.probes import grid
 from distnet._methods.choice import as_method
@@ -145,6 +145,19 @@ def test_adaptive__one_result_in_the_driver_and_as_tasks(basis, client, monkeypa
     job = distnet.submit(models.kink, 4, quick(1024, basis=basis), seed=5, client=client)
     assert_identical(job.result(), expected)
     assert job.status().stages["screen" if basis == "walsh" else "stream"].done > 1
+
+
+@pytest.mark.parametrize("basis", ["walsh", "polynomial"])
+def test_adaptive__one_result_however_many_terms_are_judged_together(basis, monkeypatch):
+    expected = distnet.approximate(models.kink, 4, quick(1024, basis=basis), seed=5)
+    monkeypatch.setattr(revision, "_CACHED_TERMS", 7)
+    assert_identical(distnet.approximate(models.kink, 4, quick(1024, basis=basis), seed=5), expected)
+
+
+def test_adaptive__judges_terms_in_parts_when_none_is_doubtful(monkeypatch):
+    monkeypatch.setattr(revision, "_CACHED_TERMS", 1)
+    surrogate = distnet.approximate(lambda x: 1.0 * (x[:, 0] < 0.25), 2, quick(256, basis="walsh"), seed=5)
+    np.testing.assert_allclose(surrogate([[0.2, 0.7], [0.3, 0.7]]), [1, 0], atol=1e-9)
 
 
 @pytest.mark.filterwarnings(POOR_FIT)

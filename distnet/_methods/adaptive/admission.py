@@ -7,6 +7,7 @@ that minimises an unbiased estimate of the error.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,16 +18,19 @@ _PRICE = 2.3  # of a degree of freedom: 2 for fixed terms, and more since these 
 _CLEAR = 8.0  # no neighbour is needed to believe this score
 
 
-def plausibility(features: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """A linear prediction of each term's score from its ``(features, terms)``, fitted to the doubtful terms."""
+def plausibility(
+    features_of: Callable[[np.ndarray], np.ndarray], scores: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A linear prediction of scores from ``(features, terms)``, fitted to some of the doubtful terms, by row."""
     doubtful = np.flatnonzero(scores < _CLEAR)
-    if len(doubtful) < 20 * len(features):
-        return features[1] + features[0]
     sample = doubtful[:: len(doubtful) // 8192 + 1]
-    centred = features[:, sample] - features[:, sample].mean(axis=1, keepdims=True)
-    gram = np.einsum("it,jt->ij", centred, centred) + np.eye(len(features))
+    known = np.asfortranarray(features_of(sample))
+    if len(doubtful) < 20 * len(known):
+        return lambda features: features[1] + features[0]
+    centred = known - known.mean(axis=1, keepdims=True)
+    gram = np.einsum("it,jt->ij", centred, centred) + np.eye(len(known))
     weights = np.linalg.solve(gram, np.einsum("it,t->i", centred, np.minimum(scores[sample], 5)))
-    return np.einsum("it,i->t", features, weights)
+    return lambda features: np.einsum("it,i->t", features, weights)
 
 
 def _classes(plausible: np.ndarray, count: int) -> np.ndarray:

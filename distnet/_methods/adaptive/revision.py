@@ -12,16 +12,19 @@ from .space import Draft, Measured, Space
 _CACHED_TERMS = 1 << 13
 
 
-def _features(space: Space, terms: Terms, known: Terms, sizes: np.ndarray) -> np.ndarray:
-    """``(features, terms)``: what speaks for a term besides its own score."""
-    near, features = Neighbours(known, sizes), np.empty((0, terms.size))
-    for first in range(0, terms.size, _CACHED_TERMS):
-        some = terms.stretch(first, first + _CACHED_TERMS)
+def _plausible(space: Space, near: Neighbours, terms: Terms, scores: np.ndarray) -> np.ndarray:
+    """What speaks for each term besides its own score. The features of many terms are never held together."""
+
+    def features(some: Terms) -> np.ndarray:
         found = near.sizes(some, np.array([*space.simpler_values(some.values), np.zeros_like(some.values)]))
-        own = np.vstack([found, found[1::2] > 0, some.lengths == 1, some.lengths])
-        features = features if first else np.empty((len(own), terms.size))
-        features[:, first : first + _CACHED_TERMS] = own
-    return features
+        return np.vstack([found, found[1::2] > 0, some.lengths == 1, some.lengths])
+
+    if terms.size <= _CACHED_TERMS:
+        held = features(terms)
+        return plausibility(lambda rows: held[:, rows], scores)(held)
+    predict = plausibility(lambda rows: features(terms.take(rows)), scores)
+    firsts = range(0, terms.size, _CACHED_TERMS)
+    return np.concatenate([predict(features(terms.stretch(first, first + _CACHED_TERMS))) for first in firsts])
 
 
 def revise(space: Space, fit: Measured, widely: bool) -> Draft:
@@ -39,14 +42,15 @@ def revise(space: Space, fit: Measured, widely: bool) -> Draft:
     scores[0] = np.inf
     rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (hunches > 0)))
     terms, scores, hunches = terms.take(rows), scores[rows], hunches[rows]
-    features = _features(space, terms, draft.terms, sizes)
     margins, listed = 1.0 * (hunches > 0), scores >= SHORTLIST
-    bars = thresholds(scores[listed], plausibility(features if listed.all() else features[:, listed], scores[listed]))
+    judged = terms if listed.all() else terms.take(np.flatnonzero(listed))
+    bars = thresholds(scores[listed], _plausible(space, Neighbours(draft.terms, sizes), judged, scores[listed]))
     margins[listed] = np.maximum(margins[listed], scores[listed] / bars)
     # Growth is gradual, because a large residual lends false scores to terms that it aliases.
     room = min(max(1, space.most_terms()), 2 * present + 16 + fit.count // 64)
     kept = np.flatnonzero(margins >= 1)
-    kept = np.sort(kept[np.argsort(-margins[kept], kind="stable")[:room]])
+    if len(kept) > room:
+        kept = np.sort(kept[np.argsort(-margins[kept], kind="stable")[:room]])
     coefficients = np.concatenate([draft.coefficients, proposals.correlations * 0.7])[rows[kept]]
     # A ridge of 1 / z^2 shrinks doubtful terms as a prior of their own size would, and keeps the fit stable.
     penalties = space.ridge / np.maximum(np.abs(free[rows[kept]]) / standard_error, hunches[kept] + 1e-3) ** 2

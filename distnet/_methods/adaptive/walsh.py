@@ -20,7 +20,7 @@ from .space import Measured, Proposals, Space, dot
 from .training import Training
 
 _DIGITS = 52  # of the points
-_PRODUCTS_EACH = 1 << 22  # in one screening task
+_PRODUCTS_EACH = 1 << 24  # in one screening task
 _LEADING_SHARE, _SOLE_SHARE = 0.27, 0.8  # of all points, in one net
 _SHARED, _FOUND = 1, 2  # kinds of scratch record
 # One-input indices by how often they matter: 1 sees a trend, 3 a symmetric bowl.
