@@ -41,6 +41,7 @@ def blocks(page):
     [
         ("docs/tutorial.md", "mean 77.6"),
         ("README.md", "Sobol' indices"),
+        ("README.md", "a kink in gap near 0.3"),
         ("docs/existing-runs.md", "length"),
         ("docs/inputs.md", "wood"),
         ("docs/questions.md", "demand"),
