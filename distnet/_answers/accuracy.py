@@ -136,7 +136,7 @@ def with_slivers(accuracy: Accuracy, series: Series, moments: Series) -> Accurac
     """For figures that were measured outside the slivers."""
     if not (sliver := sliver_deviation(series)) or math.isnan(accuracy.error):
         return accuracy
-    deviation = float(np.hypot.reduce(moments.coefficients[moments.terms.varying]))
+    deviation = moments.deviation
     error = math.hypot(accuracy.error, sliver / math.hypot(deviation, moments.mean))
     low, high = sliver_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
     return Accuracy(

@@ -64,7 +64,7 @@ class _Factors(NamedTuple):
 
 def _factors(series: PolynomialSeries, inputs: Inputs, block: Block, indices: list[Index]) -> _Factors:
     terms = _terms(indices)
-    used = np.unique(terms.inputs)
+    used = terms.used
     own = block.factor[np.searchsorted(block.members, used)]
     (points, weights), factor = _rule(len(used), len(indices)), np.linalg.cholesky(own @ own.T)
     means, products = np.zeros(len(indices)), np.zeros((len(indices), len(indices)))

@@ -147,7 +147,7 @@ class CellIndices(ByName):
         for cell, (mean, deviation) in enumerate(zip(bundle.mean.tolist(), bundle.deviation.tolist(), strict=True)):
             unit = deviation if deviation > 0 else 1.0
             own = bundle.matrix @ (bundle.loadings[:, cell] / unit)
-            sizes = unit * np.sqrt(np.bincount(which, np.where(self._terms.lengths > 0, own, 0) ** 2))
+            sizes = unit * np.sqrt(np.bincount(which, np.where(self._terms.varying, own, 0) ** 2))
             found = indices_from(supports, sizes, abs(mean), self._output.accuracy_at(cell), self._groups, self._runs)
             blank = np.full(len(self.names), np.nan)
             yield replace(found, first_order=blank, total_order=blank) if math.isnan(mean) else found

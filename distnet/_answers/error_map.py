@@ -105,7 +105,7 @@ class ErrorMap:
 
 def _regression(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slopes, and each target's prediction from the others. The first feature is the constant."""
-    from .._kernels.one_thread import one_thread
+    from .._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
 
     ridge = np.full(features.shape[1], max(targets.var(), 0.1) / _PRIOR_SLOPE**2) * (np.arange(features.shape[1]) > 0)
     with one_thread():  # BLAS's other threads would spin for longer than a small run takes

@@ -111,11 +111,10 @@ class Fit:
 
 def deviation_of(output: Output) -> float:
     """The model's. A poor series has little of it."""
-    series, (actual, _) = output.moments, output.accuracy.pairs.T
-    own = float(np.hypot.reduce(series.coefficients[series.terms.varying], initial=0))
+    actual, _ = output.accuracy.pairs.T
     if output.accuracy.error_over_std > 0.5:
         return float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
-    return own / math.sqrt(1 - np.nan_to_num(output.accuracy.error_over_std) ** 2)
+    return output.moments.deviation / math.sqrt(1 - np.nan_to_num(output.accuracy.error_over_std) ** 2)
 
 
 def poor_fit_note(outputs: Sequence[Output | ArrayOutput], remedy: str) -> list[str]:

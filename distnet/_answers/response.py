@@ -16,7 +16,7 @@ def as_bundle(whole: Series | Bundle) -> Bundle:
     """A number is a curve of one cell. Its one component has about unit size."""
     if isinstance(whole, Bundle):
         return whole
-    varying = whole.coefficients * (whole.terms.lengths > 0)
+    varying = whole.coefficients * whole.terms.varying
     unit = float(np.nan_to_num(np.abs(varying)).max(initial=0)) or 1.0
     return Bundle(whole, np.nan_to_num(varying[:, None]) / unit, np.full((1, 1), unit), np.array([whole.mean]))
 

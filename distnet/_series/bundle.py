@@ -27,7 +27,7 @@ class Bundle:
     def __init__(self, shared: Series, matrix: np.ndarray, loadings: np.ndarray, offset: np.ndarray) -> None:
         self.shared, self.matrix, self.loadings, self.offset = shared, matrix, loadings, offset
         self.basis, self.terms, self.used = shared.basis, shared.terms, shared.used
-        self.varying = np.flatnonzero(shared.terms.lengths > 0)
+        self.varying = np.flatnonzero(shared.terms.varying)
 
     @classmethod
     def of(cls, components: Sequence[Series], families: Families, loadings: np.ndarray, offset: np.ndarray) -> "Bundle":

@@ -38,7 +38,7 @@ class PolynomialSeries(Series):
 
     @classmethod
     def of(cls, terms: Terms, coefficients: np.ndarray, families: Mapping[int, Family]) -> "PolynomialSeries":
-        used = np.unique(terms.inputs).tolist()
+        used = terms.used.tolist()
         rows = [(j, families[j].variable, terms.values[terms.inputs == j].max()) for j in used]
         recurrence = np.vstack([np.zeros((0, 2)), *(families[j].recurrence[:degree] for j, _, degree in rows)])
         return cls(terms, coefficients, np.array(rows, np.int64).reshape(-1, 3), recurrence)
@@ -83,7 +83,7 @@ class PolynomialSeries(Series):
 
     def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
         """``(terms, points)``, for other terms in these families. ``scores`` has a row for each input that they use."""
-        return self._matrix(terms, self._from_scores(inputs, np.unique(terms.inputs), scores))
+        return self._matrix(terms, self._from_scores(inputs, terms.used, scores))
 
     def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
         terms = compress(indices[:, None], np.full((len(indices), 1), j))

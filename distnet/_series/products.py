@@ -34,7 +34,7 @@ class Basis(NamedTuple):
 
 
 def basis_of(terms: Terms, families: Mapping[int, Family], used: np.ndarray | None = None) -> Basis:
-    used = np.unique(terms.inputs) if used is None else used
+    used = terms.used if used is None else used
     own = {j: families[j] for j in used.tolist()}
     learned = {
         j: (family.pieces, int(terms.values[terms.inputs == j].max(initial=0)))

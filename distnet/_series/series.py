@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._errors import DistnetError
+from .._kernels.cores import usable_cores
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
 
@@ -21,7 +22,7 @@ _WORK_PER_THREAD = 1 << 24  # terms times points
 def _threads() -> int:
     if (chosen := os.environ.get("DISTNET_THREADS", "")).isdigit():
         return max(1, int(chosen))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 class Series(ABC):
@@ -39,6 +40,11 @@ class Series(ABC):
     def variance(self) -> float:
         with np.errstate(over="ignore"):
             return float(np.sum(self.coefficients[self.terms.varying] ** 2))
+
+    @property
+    def deviation(self) -> float:
+        """Finite even where the variance overflows."""
+        return float(np.hypot.reduce(self.coefficients[self.terms.varying], initial=0))
 
     def with_terms(self, terms: Terms, coefficients: np.ndarray) -> Self:
         """The same functions of each input."""
@@ -63,7 +69,7 @@ class Series(ABC):
     @functools.cached_property
     def _prepared(self) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         # The mean is added last, so that a large offset costs one rounding and not one a term.
-        varying = self.subset(np.flatnonzero((self.terms.lengths > 0) & (self.coefficients != 0)))
+        varying = self.subset(np.flatnonzero(self.terms.varying & (self.coefficients != 0)))
         return varying.evaluator(self.used)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -17,6 +17,8 @@ import google_crc32c
 import numpy as np
 from numcodecs import zstd
 
+from .._kernels.cores import usable_cores
+
 Slices = tuple[slice, ...]
 _THREADED_BYTES, _MOST_THREADS = 1 << 23, 16  # for compressing a large fit
 
@@ -140,7 +142,7 @@ class ChunkFiles:
             for overlap in self._overlaps(ranges):
                 save(*overlap)
         else:
-            with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+            with ThreadPoolExecutor(min(_MOST_THREADS, usable_cores())) as pool:
                 list(pool.map(save, *zip(*self._overlaps(ranges), strict=True)))
 
     def _rest_of(self, path: Path) -> np.ndarray:

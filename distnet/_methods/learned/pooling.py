@@ -91,7 +91,7 @@ def pooled(
         families[j], changes, losses = _pooled_family(list(having.values()), [errors[n] for n in having], j, inputs)
         for n, change, loss in zip(having, changes, losses, strict=True):
             terms, coefficients = change_functions(*drafts[n], j, change, 0.0)
-            order = np.argsort(np.where(terms.lengths > 0, np.abs(coefficients), np.inf), kind="stable")
+            order = np.argsort(np.where(terms.varying, np.abs(coefficients), np.inf), kind="stable")
             tails = np.sqrt(np.cumsum(coefficients[order[:-1]] ** 2))
             count = np.count_nonzero(tails <= _LOSS * errors[n])
             drafts[n] = terms.take(order[count:][::-1]), coefficients[order[count:][::-1]]

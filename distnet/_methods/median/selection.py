@@ -4,7 +4,6 @@ A tree of merges cuts long lists down. If many terms are kept, they are then dea
 sorts each band, so that the driver has only to put the bands end to end.
 """
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels.cores import usable_cores
 from ..._kernels.terms import Terms, offsets_of
 from ..._store.scratch import Slot, Slots
 from ..method import Context
@@ -88,7 +88,7 @@ def _end_to_end(bands: list[Listed]) -> Best:
         terms.inputs[within], terms.values[within] = own.terms.inputs, own.terms.values
         best.coefficients[rows[n] : rows[n + 1]] = own.coefficients
 
-    with ThreadPoolExecutor(min(_MOST_READERS, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(_MOST_READERS, usable_cores())) as pool:
         list(pool.map(place, range(len(bands))))
     return best
 

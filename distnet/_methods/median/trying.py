@@ -65,7 +65,7 @@ def _try_band(scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, pl
     return [
         np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.each]),
         rough_totals(series.terms, series.coefficients, scorer.store.nets.shape[2]),
-        np.hypot.reduce(series.coefficients[series.terms.varying], initial=0),
+        np.array(series.deviation),
     ]
 
 

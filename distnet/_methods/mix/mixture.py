@@ -199,11 +199,11 @@ class _Mix:
     def _total(self, taught: Series, searched: Series, share: float, error: float) -> Series:
         """In the user's unit, without the terms that are small beside the error."""
         scaling, terms = self._scaling, concatenate([taught.terms, searched.terms])
-        own = searched.coefficients / scaling.scale + self._origin * (searched.terms.lengths == 0)
+        own = searched.coefficients / scaling.scale + self._origin * ~searched.terms.varying
         firsts = first_occurrences(terms)
         rows = np.flatnonzero(firsts == np.arange(terms.size))
         terms, coefficients = terms.take(rows), np.bincount(firsts, np.append(taught.coefficients, share * own))[rows]
-        order = sort_order(terms, -np.where(terms.lengths > 0, np.abs(coefficients), np.inf))
+        order = sort_order(terms, -np.where(terms.varying, np.abs(coefficients), np.inf))
         tails = np.cumsum(coefficients[order[:0:-1]] ** 2)
         if not self._sample.inputs.copula:  # with one, a term's size is not that of its coefficient
             order = order[: 1 + np.count_nonzero(tails > (_PRUNING_SHARE * error) ** 2)]
