@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._errors import DistnetError, DistnetWarning, ModelError, StoreError
 from ._moved import forward_old_names as _forward_old_names
+from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plots as plots
@@ -23,16 +24,15 @@ if TYPE_CHECKING:
     from ._api.regressor import Regressor
     from ._api.running import Job, approximate, plan, status, submit
     from ._api.surrogate import Surrogate, load
-    from ._methods.adaptive.settings import Adaptive
-    from ._methods.median.settings import Median
+    from ._design.settings import Adaptive
+    from ._median.settings import Median
     from ._problem.choice import Choice
-    from ._problem.correlated import Correlated
+    from ._problem.given import Correlated
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
     from ._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
     from ._views.report import report
 
-__version__ = "0.1.0"
 _forward_old_names()
 
 _MODULES = {
@@ -44,12 +44,12 @@ _MODULES = {
     "_api.regressor": "Regressor",
     "_views.report": "report",
     "_api.surrogate": "Surrogate load",
-    "_methods.adaptive.settings": "Adaptive",
-    "_methods.median.settings": "Median",
+    "_design.settings": "Adaptive",
+    "_median.settings": "Median",
     "_problem.choice": "Choice",
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
-    "_problem.correlated": "Correlated",
+    "_problem.given": "Correlated",
     "_answers.breaks": "Break",
     "_answers.estimate": "Estimate",
     "_answers.shapley": "ShapleyEffects",

@@ -10,6 +10,14 @@ _NOW_AT = {
     "_faces.cli": "_cli.main",
     "_faces.exchange": "_api.exchange",
     "_faces.surrogate": "_api.surrogate",
+    "_methods": "_design",
+    "_methods.adaptive": "_design",
+    "_methods.adaptive.method": "_design.settings",
+    "_methods.adaptive.settings": "_design.settings",
+    "_methods.median": "_median",
+    "_methods.median.method": "_median.settings",
+    "_methods.median.settings": "_median.settings",
+    "_problem.correlated": "_problem.given",
     "_series.accuracy": "_answers.accuracy",
     "_series.fit": "_answers.fit",
     "_series.sobol": "_answers.sobol",
@@ -23,7 +31,7 @@ class _Forwarder:
         package, _dot, old = name.partition(".")
         if package != __package__ or old not in _NOW_AT:
             return None
-        return ModuleSpec(name, self, is_package="." not in old, loader_state=_NOW_AT[old])  # type: ignore[arg-type]
+        return ModuleSpec(name, self, is_package=True, loader_state=_NOW_AT[old])  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

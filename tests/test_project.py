@@ -18,11 +18,11 @@ from scripts.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, true_error
 
 FLOORS = [
-    "_errors _markup _moved",
+    "_errors _markup _moved _version",
     "_kernels",
     "_sets _problem _series",
     "_store _models _answers",
-    "_methods",
+    "_data _fitters _selection _design _median",
     "_runner _files",
     "_api",
     "_views plots",

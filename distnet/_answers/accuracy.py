@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._series.brackets import sliver_deviation
 from .._series.series import Series
-from .._series.slivers import sliver_deviation
 
 _KEPT_PAIRS = 1024
 ROUND_OFF = 4 * float(np.finfo(float).eps)  # relative to a constant, the deviation that computing it leaves

@@ -8,10 +8,10 @@ import numpy as np
 from .._errors import listing
 from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
+from .._series.brackets import applied, learned_inputs, steps
 from .._series.bundle import Bundle
 from .._series.families import Family, value_at, variable_at_unit
 from .._series.pieces import JUMP, Pieces
-from .._series.slivers import applied, learned_inputs, steps
 from .arrays import ArrayOutput
 from .fit import Output
 

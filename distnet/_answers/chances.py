@@ -14,11 +14,11 @@ import numpy as np
 
 from .._problem.inputs import Inputs
 from .arrays import ArrayOutput
-from .clouds import BATCHES, Cloud, Sampler
 from .fit import Output, Runs, deviation_of
 from .judging import rough_totals
 from .plateaus import miscounts, plateaus_near
 from .response import Response, as_bundle
+from .subset_simulation import BATCHES, Cloud, Sampler
 
 _STUDENT = 2.365  # 97.5%, for the batches
 _SHIFT = 2.0  # where no run lies, in units of the 95% width

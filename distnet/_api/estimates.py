@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import DistnetError
 from .._kernels.terms import compress
-from .._methods.median.transform import estimate
+from .._median.transform import estimate
 from .._sets.index_sets import index_matrix
 from .._store.fits import current_fit
 from .._store.location import Location

@@ -13,19 +13,19 @@ from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
 from .._answers.judging import with_errors
+from .._data.sample import Workspace
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
 from .._files.margins import is_sum
 from .._files.runs import Columns
 from .._files.tables import FileTable
-from .._methods.components.table import fit_array
-from .._methods.mix.table import fit_table, merge_repeats
-from .._methods.sample import Workspace
 from .._problem.given import as_inputs
 from .._problem.inputs import MAX_INPUTS, Inputs
 from .._problem.observed import assume_input, coverage_notes, degree_limits
 from .._problem.outputs import MANY_COLUMNS, as_coords, failed_rows
 from .._runner.choice import choose_executor
 from .._runner.progress import Progress
+from .._selection.array_table import fit_array
+from .._selection.table import fit_table, merge_repeats
 from .._store.fits import check_room_to_save, save_fit
 from .._store.location import Location
 from .given_runs import Runs, runs_in_memory

@@ -12,8 +12,8 @@ from .._answers.fit import Fit, Output
 from .._errors import ArgumentTypeError, DistnetError, listing, real_number
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
+from .._series.brackets import gaps
 from .._series.bundle import Bundle
-from .._series.slivers import gaps
 
 LEAST_CHANCE = 1e-10
 _ROOM = 1.01  # since the sides move a little within the gap

@@ -8,7 +8,6 @@ from typing import Any
 
 from .._errors import ArgumentTypeError, flag, whole_number
 from .._files.parameter_file import with_files_read
-from .._methods.choice import as_method
 from .._models.arguments import arguments_for
 from .._models.callers import Calling
 from .._models.model import Model
@@ -19,6 +18,7 @@ from .._problem.outputs import as_coords
 from .._runner.choice import choose_executor
 from .._runner.driver import Driver
 from .._runner.executors import Threads
+from .._runner.methods import as_method
 from .._runner.planning import Limits, Plan, as_limits
 from .._runner.progress import Stage, Status
 from .._runner.study import Study

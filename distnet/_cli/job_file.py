@@ -12,10 +12,10 @@ import numpy as np
 
 from .._api.command import Command
 from .._api.running import make_study, output_names
+from .._design.settings import Adaptive
 from .._errors import DistnetError, flag, listing, real_number, suggestion, whole_number
 from .._files.toml_text import read_toml
-from .._methods.adaptive.settings import Adaptive
-from .._methods.median.settings import Median
+from .._median.settings import Median
 from .._models.callers import Calling
 from .._problem.outputs import MAX_CELLS
 from .._runner.clusters.kinds import ClusterSpec, LocalProcesses, RunningScheduler, ThreadPool

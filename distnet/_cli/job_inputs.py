@@ -7,8 +7,8 @@ from typing import Any
 from .._errors import DistnetError
 from .._files.toml_text import read_toml
 from .._problem.choice import Choice
-from .._problem.correlated import Correlated
 from .._problem.derived import truncate
+from .._problem.given import Correlated
 from .._problem.salib import salib_input
 from .._problem.scipy_names import freeze
 from .job_keys import KEYS, path_text, section

@@ -11,8 +11,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .. import __version__
 from .._errors import DistnetError
+from .._version import __version__
 
 _JOB = {"job": "a job file (TOML)"}
 _STORE = {"store": "a store's folder or URL"}

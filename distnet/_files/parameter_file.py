@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import DistnetError, warn
 from .._problem.columns import NUMERIC, Grouped, meaning_of, role_of, roles_of
-from .._problem.correlated import Correlated
+from .._problem.given import Correlated
 from .margins import is_sum
 from .numerals import CellError, decimal_marks, is_number, parse_column
 from .tables import DELIMITERS, split_lines

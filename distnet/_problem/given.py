@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,30 @@ from .._errors import ArgumentTypeError, DistnetError, whole_number
 from . import foreign, salib
 from .choice import Choice
 from .columns import Grouped, frame_inputs
-from .correlated import Correlated, pairs_of
+from .correlations import pairs_of
 from .inputs import MAX_INPUTS, Inputs
 from .marginals import Marginal, as_marginal, restore_marginal
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated:
+    """Inputs that depend on each other through a Gaussian copula. Each keeps its own distribution.
+
+    Parameters
+    ----------
+    inputs
+        As for `approximate`. Those that are correlated must be continuous.
+    correlation : dict or matrix
+        Of the inputs' normal scores. A dict such as ``{("a", "b"): 0.6}`` leaves the other pairs at 0. A matrix
+        is in the order of the inputs, and a DataFrame goes by its labels.
+    """
+
+    inputs: Any
+    correlation: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.inputs, str) and not hasattr(self.inputs, "__fspath__"):  # a file is read later
+            as_inputs(self)
 
 
 def restore_inputs(stored: list[dict[str, Any]], given: Any = None) -> Inputs:

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
+from .._design.method import Context
 from .._errors import DamagedError, DistnetError, DistnetWarning
-from .._methods.method import Context
 from .._models.callers import Calling
 from .._models.model import Model
 from .._models.program import Program
@@ -31,9 +31,9 @@ from .executors import Executor
 from .outputs import Fitting
 from .progress import Progress
 from .sampling.failures import cluster_warning, failed_unit_points
-from .sampling.lookout import Lookout
 from .sampling.pace import Pace
 from .sampling.shipping import Parcel, Problem, keep_here, ship
+from .sampling.slow_calls import Lookout
 from .sampling.stage import Sampling, WaitingError
 from .sampling.survey import check_model, find_gaps
 from .study import Study

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Output, heavy_tail_note
+from .._design.method import Context, Method
 from .._errors import DamagedError, DistnetError
-from .._methods.components.strips import read_cells, stored_strips
-from .._methods.method import Context, Method
+from .._fitters.pca.strips import read_cells, stored_strips
 from .._problem.outputs import MANY_COLUMNS, Outputs
 from .._store.design import HELD_OUT
 from .._store.fits import read_output, write_output
@@ -142,9 +142,9 @@ class Fitting:
 
     def _fit_array(self, layout: Outputs, name: str, optional: bool) -> ArrayOutput | None:
         # These load much of SciPy.
-        from .._methods.components.assembly import assemble
-        from .._methods.components.directions import find_directions, scores_of
-        from .._methods.components.selection import Component, Wave, select
+        from .._fitters.pca.directions import find_directions, scores_of
+        from .._fitters.pca.truncation import Component, Wave, select
+        from .._selection.assembly import assemble
 
         tasks, runs, strips = (
             self._progress,

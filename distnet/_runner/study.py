@@ -5,8 +5,8 @@ import json
 import secrets
 from dataclasses import dataclass
 
+from .._design.method import Method
 from .._errors import DistnetError, StoreError
-from .._methods.method import Method
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Shape
 from .._store.design import Design

@@ -9,8 +9,8 @@ from .._answers.accuracy import Trial, assess, assess_trial, missed_factor
 from .._answers.anova import stand_in
 from .._answers.fit import Output
 from .._answers.judging import with_errors
-from .._methods.method import Context, Fitted
-from .._series.slivers import in_slivers
+from .._design.method import Context, Fitted
+from .._series.brackets import in_slivers
 from .._store.design import HELD_OUT
 
 _LEARNED_DOUBT = 0.2  # what learned functions leave of the error lies mostly past the outermost points

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import distnet
-from distnet._methods.mix import table
+from distnet._selection import table
 from tests.support import assert_identical
 
 INPUTS = {"gap": (2, 10), "tilt": (1, 5)}

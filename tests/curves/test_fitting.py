@@ -9,8 +9,8 @@ import xarray as xr
 import distnet
 from distnet import Adaptive, DistnetError, DistnetWarning, Median, ModelError
 from distnet._answers.accuracy import Trial
-from distnet._methods.components.directions import Directions
-from distnet._methods.components.selection import Component, select
+from distnet._fitters.pca.directions import Directions
+from distnet._fitters.pca.truncation import Component, select
 from tests.support import POOR_FIT, Counted, assert_identical
 
 TIME = np.linspace(0, 1, 40)

@@ -9,10 +9,10 @@ from numpy.polynomial.legendre import legval
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info
 
+from distnet._fitters.gp.matern import Matern
+from distnet._fitters.gp.process import Conditioned, _loss
+from distnet._fitters.gp.weighted import WeightedPrior
 from distnet._kernels.one_thread import one_thread
-from distnet._methods.dense.matern import Matern
-from distnet._methods.dense.process import Conditioned, _loss
-from distnet._methods.dense.weighted import WeightedPrior
 from distnet._problem.marginals import Bounds
 from distnet._series.families import family_for
 

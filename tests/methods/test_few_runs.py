@@ -5,11 +5,11 @@ from scipy import stats
 
 import distnet
 from distnet import Adaptive
-from distnet._methods.mix import mixture
-from distnet._methods.mix.fresh import Fresh
-from distnet._methods.mix.weights import shares_of
-from distnet._methods.sample import ArraySample
+from distnet._data.sample import ArraySample
+from distnet._fitters.fresh import Fresh
 from distnet._problem.given import as_inputs
+from distnet._selection import mixture
+from distnet._selection.stacking import shares_of
 from pipelines import models
 from tests.support import POOR_FIT, assert_identical, true_error
 

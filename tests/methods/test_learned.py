@@ -7,7 +7,7 @@ from scipy import stats
 import distnet
 from distnet import Adaptive
 from distnet._api.surrogate import contents
-from distnet._methods.adaptive import polynomial_passes
+from distnet._fitters.sparse import polynomial_passes
 from distnet._problem.given import as_inputs
 from pipelines import models
 from pipelines.rough import ROUGH

@@ -5,7 +5,7 @@ import zarr
 
 import distnet
 from distnet import ExplicitSet, Median, SmoothnessSet, UniversalSet, WeightedSet
-from distnet._methods.median import full_table, scoring, screening, selection
+from distnet._median import full_table, scoring, screening, selection
 from pipelines.models import f1, f2, jump
 from tests.sets.test_index_sets import brute_force
 from tests.support import POOR_FIT, Counted, assert_identical, net_points, true_error, walsh

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from distnet._data.sample import ArraySample, Workspace
+from distnet._fitters.sparse import admission
+from distnet._fitters.sparse.learning_curve import Ledger
+from distnet._fitters.sparse.polynomial import PolynomialSpace
+from distnet._fitters.sparse.race import fit_sparse
+from distnet._fitters.sparse.revision import revise
+from distnet._fitters.sparse.solver import solve
+from distnet._fitters.sparse.space import Draft, Measured
+from distnet._fitters.sparse.training import Training
 from distnet._kernels.terms import compress, constant_term
-from distnet._methods.adaptive import admission
-from distnet._methods.adaptive.ledger import Ledger
-from distnet._methods.adaptive.polynomial import PolynomialSpace
-from distnet._methods.adaptive.race import fit_sparse
-from distnet._methods.adaptive.revision import revise
-from distnet._methods.adaptive.solver import solve
-from distnet._methods.adaptive.space import Draft, Measured
-from distnet._methods.adaptive.training import Training
-from distnet._methods.sample import ArraySample, Workspace
 from distnet._problem.given import as_inputs
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import distnet
-from distnet._methods.median import screening
+from distnet._median import screening
 from distnet._runner import executors
 from distnet._runner.progress import Progress
 from distnet._runner.sampling.survey import find_gaps
@@ -23,7 +23,7 @@ MODELS = {"f2": f2, "zero": lambda x: np.zeros(len(x))}
 # The driver kills itself once a stage has made some progress.
 DYING_DRIVER = """
 import os, signal, sys, distnet
-from distnet._methods.median import screening
+from distnet._median import screening
 from distnet._runner.progress import Progress
 from tests.runner.test_crashes import METHOD, MODELS, Counted
 store, log, name, stage, after = sys.argv[1:]

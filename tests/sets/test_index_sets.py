@@ -8,7 +8,7 @@ import distnet
 from distnet import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
 from distnet._kernels.term_table import first_occurrences
 from distnet._kernels.terms import concatenate
-from distnet._methods.median.screening import Election
+from distnet._median.screening import Election
 from distnet._sets import heads
 from distnet._sets.counting import bound_members
 from distnet._sets.partitions import cut, in_index_order, members_among

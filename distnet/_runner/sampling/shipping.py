@@ -24,8 +24,8 @@ from ..._store.root import read_root
 from ..clusters.executor import Cluster
 from ..executors import ClusterError, Executor
 from .hosts import Host, WorkerHost
-from .lookout import in_progress
 from .pace import Timing
+from .slow_calls import in_progress
 
 _INLINE_BYTES = 1 << 16
 _IDLE_SECONDS = 5.0  # after which a worker ends a child

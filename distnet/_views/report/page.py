@@ -4,13 +4,13 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ... import __version__
 from ..._answers.fit import Fit
 from ..._api.summary import outputs_table
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import ArgumentTypeError
 from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
+from ..._version import __version__
 from .sections import Sections
 
 _DETAILED_OUTPUTS, _OPEN_VERDICTS, _LONGEST = 24, 3, 200

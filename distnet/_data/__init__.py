@@ -1,0 +1,1 @@
+"""The runs that a fit is made from, and their folds."""

@@ -1,0 +1,24 @@
+"""The points that a budget buys. Every design begins with each smaller one."""
+
+from .._kernels.walsh.nets import MAX_COLUMNS
+from .._kernels.walsh.walsh_cells import NETS
+from .._store.design import Design
+
+SMALL_BUDGET = 1024  # all of which goes into the fit
+_RESERVE = 4  # of a format-1 budget
+
+
+def design_for(budget: int, spread: int | None) -> Design:
+    """After the ``spread`` points of the first net, nets double one at a time, so that at most one is not whole."""
+    held_out = min(3 * budget // 16, max(768, budget // 16), 1 << 14)
+    if spread is not None:
+        held_out = min(held_out, max(0, budget - SMALL_BUDGET) // 2)
+    points, size = budget - held_out, 1
+    sizes = [min(points, spread or 0)] + [0] * (NETS - 1)
+    while sum(sizes) < points:
+        for net in range(NETS):
+            sizes[net] = max(sizes[net], min(size, sizes[net] + points - sum(sizes)))
+        size *= 2
+    if spread is None:  # whole nets only
+        sizes, held_out = [1 << each.bit_length() - 1 for each in sizes], max(0, held_out - _RESERVE)
+    return Design(tuple(sizes), held_out, MAX_COLUMNS, 64, 1 << 13, spread)

@@ -1,0 +1,50 @@
+"""The arguments of the adaptive method."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+from .._errors import DistnetError, real_number, suggestion, whole_number
+
+MIN_BUDGET, MAX_BUDGET = 16, 1 << 26
+BASES = ("auto", "learned", "polynomial", "walsh")
+EFFORTS = ("full", "quick")
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Fit a sparse series to ``budget`` evaluations. There is nothing to tune.
+
+    A larger budget on the same store reuses every evaluation.
+
+    Parameters
+    ----------
+    budget : int
+        The evaluations to spend, held-out ones included; at least 16.
+    basis : {"auto", "learned", "polynomial", "walsh"}
+        "learned" replaces an input's polynomials by functions of its own, with the kinks, jumps and steep ends
+        that the data show, where that is better. Walsh functions suit other roughness. "auto" chooses for each output.
+    tolerance : float, optional
+        Start small, and double the evaluations until every output's `error` is at most this.
+    allow_failures : float
+        The share of points, below 1, that may fail without stopping the run.
+    effort : {"full", "quick"}
+        "full" mixes Gaussian processes with the sparse search, which pays up to some thousands of
+        evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
+    """
+
+    budget: int
+    _: KW_ONLY
+    basis: str = "auto"
+    tolerance: float | None = None
+    allow_failures: float = 0.0
+    effort: str = "full"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "budget", whole_number("budget", self.budget, MIN_BUDGET, MAX_BUDGET))
+        object.__setattr__(self, "allow_failures", real_number("allow_failures", self.allow_failures, 0, 1, "[)"))
+        if self.tolerance is not None:
+            object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0, math.inf, "()"))
+        if self.basis not in BASES:
+            raise DistnetError(f"There is no basis {self.basis!r}. {suggestion(self.basis, BASES)}")
+        if self.effort not in EFFORTS:
+            raise DistnetError(f"There is no effort {self.effort!r}. {suggestion(self.effort, EFFORTS)}")

@@ -1,0 +1,33 @@
+"""The sparse fitter: a search in each basis, judged on points that its fit has not seen."""
+
+from collections.abc import Callable
+
+from ..._data.sample import Sample, Workspace
+from ..._design.method import Fitted
+from .polynomial import PolynomialSpace
+from .search import Search
+from .space import Space
+from .training import Training
+from .walsh import WalshSpace
+
+_SPACES: dict[str, Callable[[Training], Space]] = {"polynomial": PolynomialSpace, "walsh": WalshSpace}
+
+
+def race(training: Training, basis: str, enough: float = 0.0) -> tuple[Fitted, Search]:
+    """The winner's fit, and the first search as far as it came.
+
+    Always advance the search with the best outlook: one that has clearly lost is never taken up again. It stops early
+    at a series whose error on new points is below ``enough``.
+    """
+    names = [basis] if basis != "auto" else ["polynomial"] if training.sample.nets is None else list(_SPACES)
+    searches = [Search(training, _SPACES[name](training)) for name in names]
+    while not (leader := min(searches, key=lambda search: search.outlook)).finished:
+        leader.advance()
+        if leader.tested_error < enough:
+            break
+    change = leader.last_change() if leader.space.errs_in_spikes else None
+    return Fitted(leader.series(), leader.residual, change, leader.own_error, history=leader.history), searches[0]
+
+
+def fit_sparse(sample: Sample, workspace: Workspace, basis: str = "auto", enough: float = 0.0) -> Fitted:
+    return race(Training(sample, workspace), basis, enough)[0]

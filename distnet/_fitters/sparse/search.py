@@ -1,0 +1,141 @@
+"""The schedule that both bases share: on each level, solve and revise until the error settles."""
+
+import math
+
+import numpy as np
+
+from ..._kernels.term_order import sort_order
+from ..._kernels.term_table import first_occurrences
+from ..._kernels.terms import Terms, concatenate, constant_term
+from ..._series.series import Series
+from .learning_curve import Ledger
+from .revision import revise
+from .solver import solve
+from .space import Draft, Measured, Space, dot
+from .training import Scaling, Training
+
+# A round that lowers the squared error by a smaller share ends the level.
+_GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
+_ROUNDS = 60
+_CHEAP_POINTS = 2048
+_SOLVER_STEPS = 50
+
+
+def _difference(first: Draft, second: Draft) -> tuple[Terms, np.ndarray]:
+    both = concatenate([first.terms, second.terms])
+    firsts = first_occurrences(both)
+    rows = np.flatnonzero(firsts == np.arange(both.size))
+    return both.take(rows), np.bincount(firsts, np.concatenate([first.coefficients, -second.coefficients]))[rows]
+
+
+class Search:
+    """A least-squares series on growing prefixes of the sample."""
+
+    def __init__(self, training: Training, space: Space) -> None:
+        self._training, self.space, self._ledger = training, space, Ledger()
+        space.use_level(0)
+        self._earlier = Draft(constant_term(), np.zeros(1), np.zeros(1))
+        self._measure(self._earlier)
+
+    @property
+    def _levels_left(self) -> int:
+        return len(self._training.levels) - len(self._ledger.fitted)
+
+    @property
+    def finished(self) -> bool:
+        return self._levels_left == 0
+
+    @property
+    def _on_cheap_level(self) -> bool:
+        """Few points cost little to search well, and judge a basis poorly."""
+        return not self.finished and self._fit.count <= _CHEAP_POINTS
+
+    @property
+    def _full(self) -> bool:
+        return self._fit.draft.terms.size >= self.space.most_terms()
+
+    @property
+    def outlook(self) -> float:
+        return 0.0 if self._on_cheap_level else self._ledger.outlook(len(self._training.levels), self.space.best_rate)
+
+    def _measure(self, draft: Draft) -> None:
+        figures = self.space.measure(draft.terms, draft.coefficients)
+        self._fit: Measured = Measured(draft, self.space.count, *figures, self._training.scaling.floor)
+
+    def _solve(self) -> None:
+        draft = self._fit.draft
+        precondition = self.space.preconditioner(draft)
+        tolerance, steps = 1e-4 if precondition else 3e-3 if self._levels_left == 1 else 2e-2, _SOLVER_STEPS
+        if self._ledger.went_wild:  # a spike hardly shows in the residual, so only a close solve removes it
+            tolerance, steps = 1e-6, self.space.close_steps(draft.terms.size)
+        coefficients = solve(self._fit, self.space.gram_times, precondition, tolerance, steps)
+        self._measure(draft._replace(coefficients=coefficients))
+
+    def advance(self) -> None:
+        """Fit the present level, and test the result on the next one's points."""
+        last, self._earlier = self._levels_left == 1, self._fit.draft
+        if self._ledger.went_wild:
+            # Small terms only keep a spike between the points narrow. With them gone, the new points pull it flat.
+            large = np.abs(self._earlier.coefficients[1:]) > 0.3 * self._ledger.held_out[-1]
+            self._measure(self._earlier.take(np.append(0, 1 + np.flatnonzero(large))))
+        full = self._full
+        if not (full and last):
+            self._solve()
+        if last or not full:  # a full series can only trade terms, which the last level does better
+            self._revise_until_settled(last)
+        change = _difference(self._fit.draft, self._earlier)[1]
+        self._ledger.record_fit(self._fit.error, math.sqrt(dot(change, change)))
+        if not last:
+            before = self._fit
+            self.space.use_level(len(self._ledger.fitted))
+            self._measure(before.draft._replace(penalties=before.draft.penalties * before.count / self.space.count))
+            self._ledger.record_test(before, self._fit)
+
+    def _revise_until_settled(self, last: bool) -> None:
+        widely, least = True, self._fit.error
+        for _ in range(_ROUNDS):
+            self._training.workspace.tasks.step("fit")
+            self._measure(revise(self.space, self._fit, widely))
+            self._solve()
+            enough = _GAIN_WHEN_FULL if self._full else _GAIN_AT_LAST if last else _GAIN_ON_THE_WAY
+            settled, least = self._fit.error**2 > least**2 * (1 - enough), min(least, self._fit.error)
+            if settled and (widely or self._full or not (last or self._on_cheap_level)):
+                break
+            widely = settled
+
+    @property
+    def tested_error(self) -> float:
+        """Of the latest series that new points have tested."""
+        return self._ledger.held_out[-1] * self._training.scaling.scale
+
+    @property
+    def history(self) -> tuple[tuple[int, float], ...]:
+        pairs = zip(self._training.levels, self._ledger.held_out, strict=False)
+        return tuple((self._training.count(sizes), error * self._training.scaling.scale) for sizes, error in pairs)
+
+    @property
+    def own_error(self) -> float:
+        return self._ledger.fitted[-1] * self._training.scaling.scale
+
+    @property
+    def residual(self) -> float:
+        return math.sqrt(self._fit.mean_square) * self._training.scaling.scale
+
+    @property
+    def latest(self) -> Measured:
+        return self._fit
+
+    def last_change(self) -> Series:
+        """This level's series minus that of the level before, in the search's own unit."""
+        return self.space.series(*_difference(self._fit.draft, self._earlier))
+
+    def series(self) -> Series:
+        return finished(self.space, self._fit.draft, self._training.scaling)
+
+
+def finished(space: Space, draft: Draft, scaling: Scaling) -> Series:
+    """In the user's unit, by falling size."""
+    coefficients = draft.coefficients * scaling.scale
+    coefficients[0] += scaling.offset
+    order = sort_order(draft.terms, -np.abs(coefficients))
+    return space.series(draft.terms.take(order), coefficients[order])

@@ -1,1 +1,0 @@
-"""What to sample, and how samples become a series."""

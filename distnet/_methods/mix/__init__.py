@@ -1,1 +1,0 @@
-"""The fitter for few points: several members, mixed by cross-validation into one series."""

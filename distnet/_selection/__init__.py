@@ -1,0 +1,1 @@
+"""Which fit wins, and its error."""
