@@ -1,9 +1,11 @@
-"""Earlier names of modules, which users' pickles and installed launchers still hold."""
+"""Earlier names, which users' pickles and installed launchers still hold."""
 
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 _NOW_AT = {
     "_faces": "_api",
@@ -40,6 +42,11 @@ class _Forwarder:
         assert module.__spec__ is not None
         present = importlib.import_module(f".{module.__spec__.loader_state}", __package__)
         vars(module)["__getattr__"] = lambda name: getattr(present, name)
+
+
+def with_renamed_fields(**now: str) -> Callable[[Any, dict[str, Any]], None]:
+    """A ``__setstate__`` that takes the earlier names too."""
+    return lambda self, state: vars(self).update({now.get(name, name): value for name, value in state.items()})
 
 
 def forward_old_names() -> None:

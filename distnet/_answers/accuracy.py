@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._series.brackets import sliver_deviation
+from .._series.brackets import bracket_deviation
 from .._series.series import Series
 
 _KEPT_PAIRS = 1024
@@ -29,22 +29,22 @@ class Accuracy:
         return self.error_over_std**2 > 0.2
 
 
-class Trial(NamedTuple):
+class ValidationPredictions(NamedTuple):
     """Predictions of points by fits that had not seen them, which stand in for the final series."""
 
     actual: np.ndarray
     predicted: np.ndarray
     weights: np.ndarray
     factor: float = 1.0  # from their error to that of the series
-    doubt: float = 0.0  # the deviation of that factor's logarithm
+    standard_error: float = 0.0  # the deviation of that factor's logarithm
     distance_share: float = 0.0  # of the squared error, which comes from turning those fits into a series
     places: np.ndarray | None = None  # of the points in their sample; the held-out ones are -1, -2 and so on
     by_series: bool = False  # the predictions are the final series' own
 
 
-def log_spread(variation: Any, count: int, missed: float, doubt: float) -> Any:
+def log_spread(variation: Any, count: int, missed: float, standard_error: float) -> Any:
     """The deviation of an error figure's logarithm. ``variation`` is the squared residuals' variance over mean^2."""
-    spread = np.sqrt(np.maximum(variation, 2.0) / count + min(math.log(missed) ** 2 / 9, 2.0) + 4 * doubt**2)
+    spread = np.sqrt(np.maximum(variation, 2.0) / count + min(math.log(missed) ** 2 / 9, 2.0) + 4 * standard_error**2)
     return (1 + 4 / count) * spread / 2
 
 
@@ -56,10 +56,10 @@ def factors_of(spread: Any) -> tuple[Any, Any]:
     return np.exp(-2.5 * spread), np.exp(3.5 * spread)
 
 
-def interval_factors(squares: np.ndarray, missed: float, doubt: float) -> tuple[float, float]:
+def interval_factors(squares: np.ndarray, missed: float, standard_error: float) -> tuple[float, float]:
     if not squares.any():
         return 1.0, 1.0
-    low, high = factors_of(log_spread(np.var(squares / squares.mean()), len(squares), missed, doubt))
+    low, high = factors_of(log_spread(np.var(squares / squares.mean()), len(squares), missed, standard_error))
     return float(low), float(high)
 
 
@@ -80,7 +80,7 @@ def assess(
     weights: np.ndarray,
     missed: float,
     fitted_residual: float,
-    doubt: float = 0.0,
+    standard_error: float = 0.0,
 ) -> Accuracy:
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
@@ -102,7 +102,7 @@ def assess(
         mean = series.mean / scale + average(residual)
         variance = corrected if corrected > 0 else variance
 
-    square, factors = missed * square, interval_factors(weights * residual**2, missed, doubt)
+    square, factors = missed * square, interval_factors(weights * residual**2, missed, standard_error)
     # No series is better on new points than on its own: these have missed the place, such as a jump, where it errs.
     if math.sqrt(square) < 0.7 * fitted_residual / scale:
         square, factors = min(fitted_residual / scale, 1e150) ** 2, (0.5, 2.0)
@@ -116,29 +116,40 @@ def assess(
     return Accuracy(relative_to(mean**2 + variance), 0.0 if constant else relative_to(variance), *factors, pairs)
 
 
-def assess_trial(series: Series, trial: Trial) -> Accuracy:
-    found = assess(series, trial.actual, trial.predicted, trial.weights, trial.factor**2, 0.0, trial.doubt)
-    if not (share := trial.distance_share):
+def assess_cross_validated(series: Series, validation: ValidationPredictions) -> Accuracy:
+    found = assess(
+        series,
+        validation.actual,
+        validation.predicted,
+        validation.weights,
+        validation.factor**2,
+        0.0,
+        validation.standard_error,
+    )
+    if not (share := validation.distance_share):
         return found
-    squares = trial.weights * ((trial.actual - trial.predicted) / (np.abs(trial.actual).max() or 1.0)) ** 2
-    own = interval_factors(squares, trial.factor**2 * (1 - share) + 1e-100, trial.doubt)
+    squares = (
+        validation.weights
+        * ((validation.actual - validation.predicted) / (np.abs(validation.actual).max() or 1.0)) ** 2
+    )
+    own = interval_factors(squares, validation.factor**2 * (1 - share) + 1e-100, validation.standard_error)
     # That distance is measured on many points, but tends to lie far out in a tail.
     low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
     return replace(found, low_factor=low, high_factor=high)
 
 
-def sliver_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
-    """With this share of the squared error in slivers: a jump may lie at its edge, or at the end of its gap."""
+def bracket_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
+    """With this share of the squared error in jump brackets: a jump may lie at its edge, or at the end of its gap."""
     return np.sqrt((1 - share) * low**2 + share * 0.02), np.sqrt((1 - share) * high**2 + share * 2.2)
 
 
-def with_slivers(accuracy: Accuracy, series: Series, moments: Series) -> Accuracy:
-    """For figures that were measured outside the slivers."""
-    if not (sliver := sliver_deviation(series)) or math.isnan(accuracy.error):
+def with_brackets(accuracy: Accuracy, series: Series, moments: Series) -> Accuracy:
+    """For figures that were measured outside the brackets."""
+    if not (bracket := bracket_deviation(series)) or math.isnan(accuracy.error):
         return accuracy
     deviation = moments.deviation
-    error = math.hypot(accuracy.error, sliver / math.hypot(deviation, moments.mean))
-    low, high = sliver_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
+    error = math.hypot(accuracy.error, bracket / math.hypot(deviation, moments.mean))
+    low, high = bracket_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
     return Accuracy(
-        error, math.hypot(accuracy.error_over_std, sliver / deviation), float(low), float(high), accuracy.pairs
+        error, math.hypot(accuracy.error_over_std, bracket / deviation), float(low), float(high), accuracy.pairs
     )

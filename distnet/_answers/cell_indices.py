@@ -17,10 +17,10 @@ from .._problem.outputs import Outputs
 from .._series.bundle import Bundle
 from .accuracy import ROUND_OFF
 from .arrays import ArrayOutput
-from .fit import Fit, Runs
+from .fit import Fit, RunCounts
 from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
-from .shares import Doubt, share_bounds, unseen_share, within
+from .shares import ShareError, share_bounds, unseen_share, within
 from .sobol import SobolIndices, indices_from, sobol_indices
 
 _MOST_ENTRIES = 1 << 28  # cells times inputs
@@ -55,7 +55,7 @@ def check_listable(cells: int, inputs: int) -> None:
 
 
 class ByName(dict[str, Any], ABC):
-    """Answers by output, which show themselves under headings."""
+    """CellAnswers by output, which show themselves under headings."""
 
     @abstractmethod
     def _sections(self) -> dict[str, Any]: ...
@@ -78,7 +78,7 @@ class CellIndices(ByName):
     They are 0 where a cell never varies, and NaN under a mask. As a dict, this holds itself under the output's name.
     """
 
-    def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: Runs) -> None:
+    def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: RunCounts) -> None:
         super().__init__({output.name: self})
         self._output, self._layout, self._groups, self._runs = output, layout, groups, runs
         self._terms, self._sizes = merged(output.moments.terms, groups.places), layout.sizes(output.name)
@@ -127,8 +127,10 @@ class CellIndices(ByName):
         return self._bounds(self.total_order)
 
     def _interval(self, index: np.ndarray) -> np.ndarray:
-        doubt = Doubt.of(self._output.by_cell, self._runs.telling)
-        return within(doubt._replace(error=doubt.error.reshape(*self._sizes, 1)).interval(index), self._bounds(index))
+        share_error = ShareError.of(self._output.by_cell, self._runs.telling)
+        return within(
+            share_error._replace(error=share_error.error.reshape(*self._sizes, 1)).interval(index), self._bounds(index)
+        )
 
     @property
     def first_order_interval(self) -> np.ndarray:

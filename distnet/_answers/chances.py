@@ -14,11 +14,11 @@ import numpy as np
 
 from .._problem.inputs import Inputs
 from .arrays import ArrayOutput
-from .fit import Output, Runs, deviation_of
+from .fit import Output, RunCounts, deviation_of
 from .judging import rough_totals
 from .plateaus import miscounts, plateaus_near
 from .response import Response, as_bundle
-from .subset_simulation import BATCHES, Cloud, Sampler
+from .subset_simulation import BATCHES, SubsetSimulation, WeightedSample
 
 _STUDENT = 2.365  # 97.5%, for the batches
 _SHIFT = 2.0  # where no run lies, in units of the 95% width
@@ -27,7 +27,7 @@ _FEW_CELLS, _ENOUGH_POINTS, _MOST_DESCENTS, _ALIKE = 8, 100, 48, 0.85
 _BLOCK_VALUES = 1 << 21
 
 
-class Found(NamedTuple):
+class CellAnswers(NamedTuple):
     """Each is by cell."""
 
     value: np.ndarray
@@ -37,7 +37,7 @@ class Found(NamedTuple):
     foreign: np.ndarray  # 1 if most of that tail lies away from the runs
     points: np.ndarray  # of the sample, that it is worth
 
-    def reaching(self, values: list[Any]) -> "Found":
+    def reaching(self, values: list[Any]) -> "CellAnswers":
         return self._replace(low=reduce(np.minimum, values, self.low), high=reduce(np.maximum, values, self.high))
 
 
@@ -56,26 +56,26 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], n
     return at
 
 
-def _chance(cloud: Cloud, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _chance(sample: WeightedSample, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For ``(cells, points)`` hits: the chance, and how far sampling may have moved it."""
-    by_batch = hits @ (cloud.weights[:, None] * (cloud.batches[:, None] == np.arange(BATCHES))) * BATCHES
+    by_batch = hits @ (sample.weights[:, None] * (sample.batches[:, None] == np.arange(BATCHES))) * BATCHES
     margin = _STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES)
-    return np.minimum(by_batch.mean(axis=1), 1), np.hypot(margin, 3 * cloud.weights.min())
+    return np.minimum(by_batch.mean(axis=1), 1), np.hypot(margin, 3 * sample.weights.min())
 
 
-def _describe_tail(cloud: Cloud, hits: np.ndarray) -> list[np.ndarray]:
-    columns = [cloud.weights, cloud.weights * (cloud.extra > cloud.usual), cloud.weights**2]
+def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]:
+    columns = [sample.weights, sample.weights * (sample.extra > sample.usual), sample.weights**2]
     mass, foreign, squares = (hits @ np.column_stack(columns)).T
     return [mass, foreign > mass / 2, mass**2 / np.maximum(squares, 1e-300)]
 
 
-class Distribution:
+class OutputDistribution:
     """Of one output, under its inputs."""
 
-    def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: Runs, seed: int) -> None:
+    def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: RunCounts, seed: int) -> None:
         bundle, error_map = as_bundle(output.series), output.error_map
-        self._response = Response(bundle, inputs, error_map.terrain.leading if error_map else None)
-        self._sampler, self._runs = Sampler(self._response, inputs, error_map, seed), runs.telling
+        self._response = Response(bundle, inputs, error_map.features.leading if error_map else None)
+        self._sampler, self._runs = SubsetSimulation(self._response, inputs, error_map, seed), runs.telling
         self._pairs = output.accuracy.pairs  # none for a curve or field
         self._width = float(error_map.width(0.95)) if error_map else 1.96
         if isinstance(output, ArrayOutput):
@@ -88,56 +88,58 @@ class Distribution:
         sizes = np.sqrt(rough_totals(bundle.terms, bundle.matrix, inputs.dim))
         self._power = 1 - 1 / max(1.0, float(sizes.sum() ** 2 / (np.sum(sizes**2) or 1)))
 
-    def _errors(self, cloud: Cloud, cells: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(self, sample: WeightedSample, cells: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By cell and point, the scatter and the largest likely shift."""
         common = _SHIFT / np.sqrt(1 + 3 * (self._runs * tail) ** self._power)
         units = self._units[cells, None]
-        return units * cloud.draws, units * self._width * (common[:, None] * cloud.usual + cloud.extra)
+        return units * sample.draws, units * self._width * (common[:, None] * sample.usual + sample.extra)
 
-    def _quantiles(self, share: float, side: int, cloud: Cloud, cells: np.ndarray) -> list[np.ndarray]:
+    def _quantiles(self, share: float, side: int, sample: WeightedSample, cells: np.ndarray) -> list[np.ndarray]:
         """``share`` lies beyond them, on this ``side``."""
-        values, shares = side * self._response.cells(cloud.components, cells), np.full(len(cells), share)
-        value = _ranked(values, cloud.weights)(shares)
-        (scatter, shift), hits = self._errors(cloud, cells, shares), values >= value[:, None]
-        margin, widened = _chance(cloud, hits)[1], _ranked(values + scatter, cloud.weights)(shares) - value
+        values, shares = side * self._response.cells(sample.components, cells), np.full(len(cells), share)
+        value = _ranked(values, sample.weights)(shares)
+        (scatter, shift), hits = self._errors(sample, cells, shares), values >= value[:, None]
+        margin, widened = _chance(sample, hits)[1], _ranked(values + scatter, sample.weights)(shares) - value
         margin = np.minimum(margin, 10 * share)
-        low = _ranked(values - shift, cloud.weights)(share + margin) + np.minimum(widened, 0)
-        high = _ranked(values + shift, cloud.weights)(share - margin) + np.maximum(widened, 0)
+        low = _ranked(values - shift, sample.weights)(share + margin) + np.minimum(widened, 0)
+        high = _ranked(values + shift, sample.weights)(share - margin) + np.maximum(widened, 0)
         ends = np.sort(side * np.array([low, high]), axis=0)
-        return [side * value, *ends, shares, *_describe_tail(cloud, hits)[1:]]
+        return [side * value, *ends, shares, *_describe_tail(sample, hits)[1:]]
 
-    def _chances(self, above: np.ndarray, below: np.ndarray, cloud: Cloud, cells: np.ndarray) -> list[np.ndarray]:
-        values, low, high = self._response.cells(cloud.components, cells), above[cells, None], below[cells, None]
+    def _chances(
+        self, above: np.ndarray, below: np.ndarray, sample: WeightedSample, cells: np.ndarray
+    ) -> list[np.ndarray]:
+        values, low, high = self._response.cells(sample.components, cells), above[cells, None], below[cells, None]
 
         def between(values: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
             return np.asarray((values + slack > low) & (values - slack < high))
 
         hits = between(values)
-        value = np.minimum(hits @ cloud.weights, 1)
-        tail, foreign, points = _describe_tail(cloud, hits ^ (value > 0.5)[:, None])
-        scatter, shift = self._errors(cloud, cells, tail)
-        (least, under), (most, over) = (_chance(cloud, between(values, sign * shift)) for sign in (-1, 1))
-        widened = between(values + scatter) @ cloud.weights - value
+        value = np.minimum(hits @ sample.weights, 1)
+        tail, foreign, points = _describe_tail(sample, hits ^ (value > 0.5)[:, None])
+        scatter, shift = self._errors(sample, cells, tail)
+        (least, under), (most, over) = (_chance(sample, between(values, sign * shift)) for sign in (-1, 1))
+        widened = between(values + scatter) @ sample.weights - value
         # A tail thins out by factors, so a chance that the scatter would raise may in truth be lower by as much.
         ends = least - under + np.minimum(widened, 0) * least / (value + 1e-300), most + over + np.maximum(widened, 0)
         return [value, *np.clip(ends, 0, 1), tail, foreign, points]
 
-    def _blocks(self, answer: Callable[..., list[np.ndarray]], cloud: Cloud, cells: np.ndarray) -> np.ndarray:
-        parts = np.array_split(cells, min(len(cells), len(cells) * len(cloud.weights) // _BLOCK_VALUES + 1))
-        return np.hstack([np.array(answer(cloud, part), float) for part in parts])
+    def _blocks(self, answer: Callable[..., list[np.ndarray]], sample: WeightedSample, cells: np.ndarray) -> np.ndarray:
+        parts = np.array_split(cells, min(len(cells), len(cells) * len(sample.weights) // _BLOCK_VALUES + 1))
+        return np.hstack([np.array(answer(sample, part), float) for part in parts])
 
     def _settle(
-        self, answer: Callable[..., list[np.ndarray]], descend: Callable[[int], Cloud | None]
-    ) -> tuple[Found, bool]:
+        self, answer: Callable[..., list[np.ndarray]], descend: Callable[[int], WeightedSample | None]
+    ) -> tuple[CellAnswers, bool]:
         """Cells whose tail the plain sample hardly sees get a deep one, which serves those that move with them too.
 
         Also whether that reached all.
         """
         plain, loadings = self._sampler.plain, self._response.bundle.loadings
-        table = np.full((len(Found._fields), len(self._units)), np.nan)
+        table = np.full((len(CellAnswers._fields), len(self._units)), np.nan)
         if len(self._live):
             table[:, self._live] = self._blocks(answer, plain, self._live)
-        found, few = Found(*table), len(self._live) <= _FEW_CELLS
+        found, few = CellAnswers(*table), len(self._live) <= _FEW_CELLS
         pending = self._live[found.points[self._live] < (_SEEN * len(plain.weights) if few else _ENOUGH_POINTS)]
         pending = pending[np.abs(loadings[:, pending]).any(axis=0)]
         if len(pending):
@@ -149,16 +151,16 @@ class Distribution:
                 break
             middle = len(pending) // 2
             done = np.arange(len(pending)) == middle
-            if cloud := descend(int(pending[middle])):
+            if sample := descend(int(pending[middle])):
                 tried = np.flatnonzero(done | (not few and axes[:, middle] @ axes > _ALIKE))
-                own = self._blocks(answer, cloud, pending[tried])
-                done[tried] |= Found(*own).points >= _ENOUGH_POINTS / 2
+                own = self._blocks(answer, sample, pending[tried])
+                done[tried] |= CellAnswers(*own).points >= _ENOUGH_POINTS / 2
                 table[:, pending[tried][done[tried]]] = own[:, done[tried]]
             pending, axes = pending[~done], axes[:, ~done]
         found.low[self._unmeasured] = found.high[self._unmeasured] = np.nan
         return found, not len(pending)
 
-    def quantile(self, q: float) -> tuple[Found, bool]:
+    def quantile(self, q: float) -> tuple[CellAnswers, bool]:
         share, side = (1 - q, 1) if q > 0.5 else (q, -1)
         found, settled = self._settle(
             partial(self._quantiles, share, side),
@@ -166,10 +168,10 @@ class Distribution:
         )
         return found.reaching(plateaus_near(self._pairs[:, 0], q)), settled
 
-    def chance(self, above: np.ndarray, below: np.ndarray) -> tuple[Found, bool]:
+    def chance(self, above: np.ndarray, below: np.ndarray) -> tuple[CellAnswers, bool]:
         """Of a value between these, which are by cell."""
 
-        def descend(cell: int) -> Cloud | None:
+        def descend(cell: int) -> WeightedSample | None:
             median = np.median(self._response.cells(self._sampler.plain.components, np.array([cell])))
             limits = [limit for limit in (above[cell], below[cell]) if math.isfinite(limit)]
             if not limits or min(limits) < median < max(limits):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._moved import with_renamed_fields
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 
@@ -30,7 +31,7 @@ class Sizes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Terrain:
+class ErrorFeatures:
     """The tested runs, and the features of a point from which its error is predicted."""
 
     leading: np.ndarray  # inputs
@@ -40,7 +41,7 @@ class Terrain:
     level: float  # a usual prediction
     spread: float  # of the predictions; 0 where they do not count, as for a curve or field
 
-    def features(self, scores: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    def at(self, scores: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr
 
         count = int(np.clip(math.sqrt(len(self.anchors)) * 0.75, 6, 24))
@@ -67,7 +68,7 @@ class Terrain:
         distances = cdist(places * weights, places * weights) + 1e3 * np.eye(len(places))
         return weights, places * weights, float(np.quantile(distances.min(axis=1), 0.95))
 
-    def strangeness(self, scores: np.ndarray) -> np.ndarray:
+    def extrapolation_score(self, scores: np.ndarray) -> np.ndarray:
         """From 0 among the runs to 1 far from all."""
         weights, anchors, usual = self._neighbours
         places = self._places(scores) * weights
@@ -79,21 +80,23 @@ class Terrain:
 class ErrorMap:
     """The widths of a curve or field are in units of each cell's own error."""
 
-    terrain: Terrain
+    features: ErrorFeatures
     slopes: np.ndarray  # from the features to the logarithm of the usual size
     least: float  # of that logarithm
     ceiling: float  # the size at which the error equals the output's deviation
     widths: np.ndarray  # at evenly spaced values of -log(1 - level), from 0 to `reach`
     reach: float
 
+    __setstate__ = with_renamed_fields(terrain="features")
+
     def sizes(self, inputs: Inputs, leading: np.ndarray, predicted: np.ndarray) -> Sizes:
-        """``leading`` has a row of values, in the user's units, for each of the terrain's inputs."""
+        """``leading`` has a row of values, in the user's units, for each of the features' inputs."""
         usual, extra = np.empty((2, len(predicted)))
         for rows in (slice(start, start + 4096) for start in range(0, len(predicted), 4096)):
-            scores = scores_of(inputs.to_unit(leading[:, rows], self.terrain.leading).T)
-            usual[rows] = np.exp(np.maximum(self.terrain.features(scores, predicted[rows]) @ self.slopes, self.least))
+            scores = scores_of(inputs.to_unit(leading[:, rows], self.features.leading).T)
+            usual[rows] = np.exp(np.maximum(self.features.at(scores, predicted[rows]) @ self.slopes, self.least))
             # As in analytic continuation, the error's digits are lost one by one with the distance.
-            growth = np.maximum(self.ceiling / usual[rows], 3) ** self.terrain.strangeness(scores)
+            growth = np.maximum(self.ceiling / usual[rows], 3) ** self.features.extrapolation_score(scores)
             extra[rows] = usual[rows] * (growth - 1)
         return Sizes(usual, extra)
 
@@ -101,6 +104,9 @@ class ErrorMap:
         """Half that of an interval, at a size of 1. Past the levels that the runs can show, the tail is exponential."""
         depth, known = -np.log1p(-np.asarray(level)), np.linspace(0, self.reach, len(self.widths))
         return np.interp(depth, known, self.widths) * np.maximum(1, depth / self.reach)
+
+
+Terrain = ErrorFeatures  # in released pickles
 
 
 def _regression(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,12 +155,14 @@ def map_errors(inputs: Inputs, tests: Tests, shares: np.ndarray, deviation: floa
     )
     level, unbounded = float(np.median(predicted)), np.isinf(inputs.high - inputs.low)[leading]
     spread = float(np.hypot.reduce((predicted - level) / math.sqrt(len(predicted))))
-    terrain = Terrain(leading, importance / importance.sum(), unbounded, scores.astype(np.float32), level, spread)
+    features = ErrorFeatures(
+        leading, importance / importance.sum(), unbounded, scores.astype(np.float32), level, spread
+    )
     unit = float(np.abs(errors).max())
     errors = np.abs(errors) / (unit or 1.0)
     by_run = np.sqrt(np.mean(errors**2, axis=1))
-    features = terrain.features(scores, predicted)
-    slopes, unseen = _regression(features, np.log(by_run + 0.3 * np.median(by_run) + 1e-3 * by_run.mean() + 1e-30))
+    regressors = features.at(scores, predicted)
+    slopes, unseen = _regression(regressors, np.log(by_run + 0.3 * np.median(by_run) + 1e-3 * by_run.mean() + 1e-30))
     widths, reach = _widths(errors / np.exp(unseen)[:, None], weights)
     ceiling = min(deviation / (unit * widths[-1] or 1.0), 1e100) if unit else 0.0
-    return ErrorMap(terrain, slopes, float(unseen.min()), ceiling, _MARGIN * unit * widths, reach)
+    return ErrorMap(features, slopes, float(unseen.min()), ceiling, _MARGIN * unit * widths, reach)

@@ -43,7 +43,7 @@ def cell_of(array: ArrayOutput, cell: int, name: str) -> Output:
     return Output(name, array.series.cell(cell), array.accuracy_at(cell), own, stand_in=stand_in)
 
 
-class Runs(NamedTuple):
+class RunCounts(NamedTuple):
     good: int
     telling: int  # as many independent points would settle a coefficient as well
 
@@ -65,10 +65,10 @@ class Fit:
         return int(self.settings["seed"])
 
     @property
-    def runs(self) -> Runs:
+    def runs(self) -> RunCounts:
         """`Median` keeps about as many terms as one net has points."""
         good = self.evaluations - self.failures
-        return Runs(good, min(good, 1 << self.settings.get("m", 62)))
+        return RunCounts(good, min(good, 1 << self.settings.get("m", 62)))
 
     @property
     def judged(self) -> Sequence[Output | ArrayOutput]:

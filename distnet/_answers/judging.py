@@ -1,4 +1,4 @@
-"""From a series and its trial to an output that knows its errors."""
+"""From a series and its validation to an output that knows its errors."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
-from .accuracy import Trial, with_slivers
+from .accuracy import ValidationPredictions, with_brackets
 from .error_map import MOST_RUNS, Tests, map_errors
 from .fit import Output, deviation_of
 
@@ -28,28 +28,28 @@ def rough_totals(terms: Terms, coefficients: np.ndarray, dim: int) -> np.ndarray
 def with_errors(
     output: Output,
     inputs: Inputs,
-    trial: Trial,
+    validation: ValidationPredictions,
     points_at: PointsAt,
     history: Sequence[tuple[int, float]] = (),
     totals: np.ndarray | None = None,
 ) -> Output:
     """``history`` has the root mean square errors of fits to fewer runs."""
     rows, series = mapped_runs(inputs), output.series
-    if not len(trial.actual):
+    if not len(validation.actual):
         return output
-    assert trial.places is not None
-    points, actual = points_at(trial.places[rows]), trial.actual[rows]
-    predicted = trial.predicted[rows] if trial.by_series else series.values(inputs, points)
-    errors = np.abs(actual - trial.predicted[rows])
-    errors = errors * (trial.weights[rows] > 0)
-    if trial.doubt:
+    assert validation.places is not None
+    points, actual = points_at(validation.places[rows]), validation.actual[rows]
+    predicted = validation.predicted[rows] if validation.by_series else series.values(inputs, points)
+    errors = np.abs(actual - validation.predicted[rows])
+    errors = errors * (validation.weights[rows] > 0)
+    if validation.standard_error:
         # Folds stand in for the series. What it lost in copying a mix lies mostly in the tails; the rest shows here.
         # A factor above 1 stands for those tails too.
-        factor = min(1.0, trial.factor * (1 - trial.distance_share) ** 0.5)
+        factor = min(1.0, validation.factor * (1 - validation.distance_share) ** 0.5)
         errors = np.maximum(errors * factor, np.abs(actual - predicted))
-    tests, deviation = Tests(points, predicted, errors[:, None], trial.weights[rows]), deviation_of(output)
+    tests, deviation = Tests(points, predicted, errors[:, None], validation.weights[rows]), deviation_of(output)
     totals = rough_totals(series.terms, series.coefficients, inputs.dim) if totals is None else totals
     found = map_errors(inputs, tests, totals, deviation)
     earlier = tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation)
-    accuracy = with_slivers(output.accuracy, series, output.moments)
+    accuracy = with_brackets(output.accuracy, series, output.moments)
     return replace(output, accuracy=accuracy, error_map=found, history=earlier)

@@ -1,4 +1,4 @@
-"""Answers as xarray objects."""
+"""CellAnswers as xarray objects."""
 
 from collections.abc import Mapping
 from typing import Any

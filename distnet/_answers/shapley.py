@@ -17,7 +17,7 @@ from .cell_indices import ByName, check_listable
 from .fit import Fit, Output
 from .groups import Grouping, merged
 from .response import Response, as_bundle
-from .shares import Doubt, with_range
+from .shares import ShareError, with_range
 
 _PRINTED = 12  # inputs
 _BATCHES, _STUDENT = 8, 2.365
@@ -170,11 +170,11 @@ def _variances(forms: Forms, loadings: np.ndarray, groups: int) -> np.ndarray:
     return variances
 
 
-def _shares(exact: np.ndarray, batches: list[np.ndarray], doubt: Doubt, groups: Grouping) -> tuple[Any, Any]:
+def _shares(exact: np.ndarray, batches: list[np.ndarray], share_error: ShareError, groups: Grouping) -> tuple[Any, Any]:
     """The effects and their intervals, from variances."""
     variances = exact + np.maximum(np.mean(batches, axis=0), 0) if batches else exact
     whole = np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
-    interval = doubt.interval(variances / whole)
+    interval = share_error.interval(variances / whole)
     if batches:
         each = (exact + batches) / np.maximum((exact + batches).sum(axis=-1, keepdims=True), 1e-300)
         interval += (_STUDENT * each.std(axis=0, ddof=1) / math.sqrt(_BATCHES))[..., None] * [-1, 1]
@@ -195,11 +195,13 @@ def _effects(output: Output | ArrayOutput, inputs: Inputs, fit: Fit, groups: Gro
     exact, *batches = (_variances(each, loadings, len(names)) + 0 * bundle.offset[:, None] for each in forms)
     weights = np.nan_to_num(sizes / (np.nanmax(sizes) or 1)) ** 2
     pooled = [weights @ np.nan_to_num(each) for each in (exact, *batches)]
-    whole = ShapleyEffects(names, *_shares(pooled[0], pooled[1:], Doubt.of(output.accuracy, fit.runs.telling), groups))
+    whole = ShapleyEffects(
+        names, *_shares(pooled[0], pooled[1:], ShareError.of(output.accuracy, fit.runs.telling), groups)
+    )
     if isinstance(output, Output):
         return whole
-    doubt, shape = Doubt.of(output.by_cell, fit.runs.telling), fit.layout.sizes(output.name)
-    effects, interval = _shares(exact, batches, doubt._replace(error=doubt.error[:, None]), groups)
+    share_error, shape = ShareError.of(output.by_cell, fit.runs.telling), fit.layout.sizes(output.name)
+    effects, interval = _shares(exact, batches, share_error._replace(error=share_error.error[:, None]), groups)
     return ShapleyEffects(names, effects.reshape(*shape, -1), interval.reshape(*shape, -1, 2), whole)
 
 

@@ -30,14 +30,14 @@ def unseen_share(runs: int) -> float:
     return min(1.0, 3 / runs)
 
 
-class Doubt(NamedTuple):
+class ShareError(NamedTuple):
     """What decides an interval. ``error`` is over the standard deviation, and may be an array."""
 
     error: Any = math.nan
     runs: int = 1
 
     @classmethod
-    def of(cls, accuracy: Any, runs: int) -> "Doubt":
+    def of(cls, accuracy: Any, runs: int) -> "ShareError":
         return cls(accuracy.error_over_std * accuracy.high_factor**_CAUTION, runs)
 
     def interval(self, share: Any) -> np.ndarray:
@@ -46,6 +46,9 @@ class Doubt(NamedTuple):
         (low, high), missed = _turned(share, _TURN * error / math.sqrt(self.runs)), np.minimum(error**2, 1)
         # The variance that the fit has missed may belong to any input.
         return np.stack([np.minimum(low * (1 - missed), share), np.maximum(high + (1 - high) * missed, share)], axis=-1)
+
+
+Doubt = ShareError  # in released pickles
 
 
 def with_range(share: float, ends: Any) -> str:

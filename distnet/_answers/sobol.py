@@ -11,12 +11,13 @@ import numpy as np
 from .._errors import import_pandas
 from .._kernels.terms import Terms
 from .._markup import table, tag, text_table
+from .._moved import with_renamed_fields
 from .._series.series import Series
 from .accuracy import ROUND_OFF, Accuracy
-from .fit import Runs
+from .fit import RunCounts
 from .groups import Grouping, merged
 from .labelled import indices_dataset
-from .shares import Doubt, share_bounds, unseen_share, with_range, within
+from .shares import ShareError, share_bounds, unseen_share, with_range, within
 
 _PRINTED = 12  # inputs
 
@@ -47,7 +48,9 @@ class SobolIndices:
     _angle: float  # the most by which model and surrogate, both centred, can differ in direction
     _unseen: float = 0.0  # the share of the domain that all points may well have missed
     _fixed: tuple[int, ...] = ()  # those that cannot vary
-    _doubt: Doubt = Doubt()  # noqa: RUF009 - a tuple
+    _share_error: ShareError = ShareError()  # noqa: RUF009 - a tuple
+
+    __setstate__ = with_renamed_fields(_doubt="_share_error")
 
     def bounds(self, index: Any) -> np.ndarray:
         """The low and high value, on a new last axis, that the model's index can have.
@@ -75,7 +78,7 @@ class SobolIndices:
 
     def interval(self, index: Any) -> np.ndarray:
         """The ends, on a new last axis, of an estimated 95% interval for the model's index."""
-        return within(self._doubt.interval(index), self.bounds(index))
+        return within(self._share_error.interval(index), self.bounds(index))
 
     @property
     def first_order_interval(self) -> np.ndarray:
@@ -107,8 +110,8 @@ class SobolIndices:
 
         angle = math.asin(min(1.0, math.sqrt(mean("_angle", lambda angle: math.sin(angle) ** 2))))
         shares = {field: mean(field) for field in ("first_order", "total_order", "unexplained")}
-        doubt = mean("_doubt", lambda doubt: np.array([doubt.error**2, doubt.runs]))
-        shares |= {"_angle": angle, "_doubt": Doubt(math.sqrt(doubt[0]), round(doubt[1]))}
+        share_error = mean("_share_error", lambda share_error: np.array([share_error.error**2, share_error.runs]))
+        shares |= {"_angle": angle, "_share_error": ShareError(math.sqrt(share_error[0]), round(share_error[1]))}
         return replace(pairs[0][0], **shares, interactions=dict(interactions.most_common()))
 
     def to_xarray(self) -> Any:
@@ -164,13 +167,13 @@ class SobolIndices:
         return table(*self._table(), self._title) + "".join(tag("p", text) for text in self._caveat)
 
 
-def sobol_indices(series: Series, accuracy: Accuracy, groups: Grouping, runs: Runs) -> SobolIndices:
+def sobol_indices(series: Series, accuracy: Accuracy, groups: Grouping, runs: RunCounts) -> SobolIndices:
     terms = merged(series.terms, groups.places)
     return indices_from(terms, np.abs(series.coefficients), abs(series.mean), accuracy, groups, runs)
 
 
 def indices_from(
-    terms: Terms, sizes: np.ndarray, level: float, accuracy: Accuracy, groups: Grouping, runs: Runs
+    terms: Terms, sizes: np.ndarray, level: float, accuracy: Accuracy, groups: Grouping, runs: RunCounts
 ) -> SobolIndices:
     """For terms in the groups, of these ``sizes``, beside a mean of the size ``level``."""
     (names, _, fixed), lengths, owners = groups, terms.lengths, terms.owners
@@ -189,10 +192,12 @@ def indices_from(
     interactions = dict(sorted(interactions.items(), key=lambda item: -item[1]))
     actual = accuracy.pairs[:, 0]
     if len(actual) and np.ptp(actual) <= 8 * rounding and flat:
-        return SobolIndices(tuple(names), first, total, {}, 0.0, True, 0.0, _doubt=Doubt(0.0))
+        return SobolIndices(tuple(names), first, total, {}, 0.0, True, 0.0, _share_error=ShareError(0.0))
     worst = accuracy.error_over_std * accuracy.high_factor
     angle = math.asin(worst) if worst < 1 else math.pi / 2
     unexplained = float(np.minimum(accuracy.error_over_std**2, 1))
     constant, unseen = bool(flat and not len(actual)), unseen_share(runs.good)
-    doubt = Doubt.of(accuracy, runs.telling)
-    return SobolIndices(tuple(names), first, total, interactions, unexplained, constant, angle, unseen, fixed, doubt)
+    share_error = ShareError.of(accuracy, runs.telling)
+    return SobolIndices(
+        tuple(names), first, total, interactions, unexplained, constant, angle, unseen, fixed, share_error
+    )

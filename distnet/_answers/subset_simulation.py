@@ -18,7 +18,7 @@ _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 7, 1 << 21  # of a b
 _JUDGED_POINTS = 512  # of a batch and level, at which the error's size is looked up
 
 
-class Cloud(NamedTuple):
+class WeightedSample(NamedTuple):
     components: np.ndarray  # (points, components)
     weights: np.ndarray  # add up to 1
     batches: np.ndarray
@@ -27,11 +27,11 @@ class Cloud(NamedTuple):
     draws: np.ndarray  # the error itself, as it might be
 
 
-def _joined(parts: list[Cloud]) -> Cloud:
-    return Cloud(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: list[WeightedSample]) -> WeightedSample:
+    return WeightedSample(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Sampler:
+class SubsetSimulation:
     def __init__(self, response: Response, inputs: Inputs, error_map: ErrorMap | None, seed: int) -> None:
         from scipy.stats import qmc
 
@@ -45,7 +45,7 @@ class Sampler:
         self._firsts = [self._level(n, self._starts[n], self._components[n], 1.0) for n in range(BATCHES)]
         self.plain = _joined(self._firsts)
 
-    def _level(self, batch: int, scores: np.ndarray, components: np.ndarray, mass: float) -> Cloud:
+    def _level(self, batch: int, scores: np.ndarray, components: np.ndarray, mass: float) -> WeightedSample:
         count, error_map = len(scores), self._map
         usual, extra, draws = np.ones(count), np.zeros(count), self._rng.standard_normal(count)
         if error_map:
@@ -53,13 +53,13 @@ class Sampler:
             values = self._response.cells(components, np.zeros(1, int))[0]
             order, step = np.argsort(values), -(-count // _JUDGED_POINTS) if self._cells == 1 else 1
             runs = np.minimum(np.arange(count) // step, len(judged := order[step // 2 :: step]) - 1)
-            leading = self._response.physical(scores[judged], error_map.terrain.leading)
+            leading = self._response.physical(scores[judged], error_map.features.leading)
             usual[order], extra[order] = (each[runs] for each in error_map.sizes(self._inputs, leading, values[judged]))
             draws = np.sign(draws) * error_map.width(self._rng.random(count))
         weights = np.full(count, mass / count / BATCHES)
-        return Cloud(components, weights, np.full(count, batch), usual, extra, draws * (usual + extra))
+        return WeightedSample(components, weights, np.full(count, batch), usual, extra, draws * (usual + extra))
 
-    def deep(self, cell: int, side: int, far_enough: Callable[[np.ndarray, float], bool]) -> Cloud:
+    def deep(self, cell: int, side: int, far_enough: Callable[[np.ndarray, float], bool]) -> WeightedSample:
         """With many points in a cell's upper tail, or for a ``side`` of -1 its lower one.
 
         ``far_enough`` takes a level's values and its probability.
@@ -68,7 +68,7 @@ class Sampler:
 
     def _descend(
         self, batch: int, cell: int, side: int, far_enough: Callable[[np.ndarray, float], bool]
-    ) -> list[Cloud]:
+    ) -> list[WeightedSample]:
         def height(components: np.ndarray) -> np.ndarray:
             return side * self._response.cells(components, np.array([cell]))[0]
 
@@ -79,7 +79,7 @@ class Sampler:
                 floor = heights[heights < floor].max(initial=-math.inf)
             if (inside := heights > floor).all():
                 break
-            parts.append(Cloud(*(column[~inside] for column in level)))
+            parts.append(WeightedSample(*(column[~inside] for column in level)))
             mass *= float(inside.mean())
             starts = np.resize(self._rng.permutation(np.flatnonzero(inside)), self.size // _KEPT_SHARE)
             steps = [(scores[starts], level.components[starts])]

@@ -13,7 +13,7 @@ from .._sets.index_sets import index_matrix
 from .._store.fits import current_fit
 from .._store.location import Location
 from .._store.run import RunStore
-from .._store.table import Table
+from .._store.table import EstimateTable
 
 
 def _finished_median(store: Any, options: Mapping[str, Any] | None) -> tuple[RunStore, dict[str, Any]]:
@@ -50,7 +50,7 @@ class CoefficientTable:
     """The ``replicates`` by ``candidates`` table of a run with ``keep_coefficients=True``, read by columns."""
 
     def __init__(self, run: RunStore, key: str) -> None:
-        self._table, self._dim = Table(run, key), len(run.root["inputs"])
+        self._table, self._dim = EstimateTable(run, key), len(run.root["inputs"])
         self.replicates, _, self.candidates = self._table.estimates.zarr.shape
 
     def indices(self, start: int = 0, stop: int | None = None) -> np.ndarray:

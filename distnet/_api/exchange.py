@@ -14,7 +14,7 @@ from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.numerals import disagree
 from .._files.point_ids import design_tag, id_column_name, make_ids
-from .._files.results import Reading, Results, read_results
+from .._files.results import IngestOptions, Results, read_results
 from .._files.runs import words_of
 from .._files.tables import FileTable, Table
 from .._files.writing import write_header, write_rows
@@ -153,7 +153,7 @@ def _settle_conflicts(table: Table, results: Results, store: RunStore, replace: 
 
 
 def ingest_results(
-    study: Study, location: Location, source: Any, outputs: list[str] | None, asked: Reading
+    study: Study, location: Location, source: Any, outputs: list[str] | None, asked: IngestOptions
 ) -> Ingested:
     desk = _Desk(study, location)
     store = study.existing(location)
@@ -240,6 +240,6 @@ def ingest(
     return ingest_results(study, Location(store, storage_options), results, output_names(outputs), asked)
 
 
-def checked_reading(failure_value: float | None, average: bool, replace: bool) -> Reading:
+def checked_reading(failure_value: float | None, average: bool, replace: bool) -> IngestOptions:
     value = None if failure_value is None else real_number("failure_value", failure_value, -np.inf, np.inf, "()")
-    return Reading(value, flag("average", average), flag("replace", replace))
+    return IngestOptions(value, flag("average", average), flag("replace", replace))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.accuracy import assess_trial
+from .._answers.accuracy import assess_cross_validated
 from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
@@ -28,14 +28,14 @@ from .._selection.array_table import fit_array
 from .._selection.table import fit_table, merge_repeats
 from .._store.fits import check_room_to_save, save_fit
 from .._store.location import Location
-from .given_runs import Runs, runs_in_memory
+from .given_runs import GivenRuns, runs_in_memory
 from .running import output_names
 from .surrogate import Surrogate
 
 MIN_ROWS = 16
 
 
-def _usable_rows(runs: Runs) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
+def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
     """Which rows have every input, which of those have each output, and notes on the others."""
     table, points, notes = runs.table, runs.columns.points, []
     usable = np.ones(table.size, bool)
@@ -76,7 +76,7 @@ def _assume(columns: Columns, points: np.ndarray) -> tuple[Inputs, str]:
     )
 
 
-def _shares_columns(runs: Runs) -> bool:
+def _shares_columns(runs: GivenRuns) -> bool:
     """Many plain columns may be a curve, unless each has gaps of its own."""
     if not runs.outputs.is_plain or runs.outputs.width < MANY_COLUMNS:
         return False
@@ -84,13 +84,13 @@ def _shares_columns(runs: Runs) -> bool:
     return bool(np.isfinite(runs.values[failed]).any(axis=1).sum() <= len(failed) // 4)
 
 
-def _require(runs: Runs, count: int, what: str, fewest: int, notes: list[str]) -> None:
+def _require(runs: GivenRuns, count: int, what: str, fewest: int, notes: list[str]) -> None:
     if count < fewest:
         reasons = " ".join(notes) or "Add runs."
         raise DistnetError(f"{runs.table.source} has {count:,} {what}, and a fit needs {fewest} or more. {reasons}")
 
 
-def _fit_rows(runs: Runs, seed: int, progress: Progress, fewest: int, optional: bool) -> tuple[Inputs, Fit] | None:
+def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, optional: bool) -> tuple[Inputs, Fit] | None:
     """If the one curve is ``optional``, None where its columns are better fitted alone."""
     (usable, good, notes), layout = _usable_rows(runs), runs.outputs
     for name, rows in good.items():
@@ -117,10 +117,15 @@ def _fit_rows(runs: Runs, seed: int, progress: Progress, fewest: int, optional: 
             sample = array.evidence.scores
         else:
             fitted = fit_table(inputs, own_points, sample, own_limits, Workspace(progress), seed)
-            assert fitted.trial is not None
+            assert fitted.validation is not None
             moments = stand_in(fitted.series, inputs)
-            output = Output(name, fitted.series, assess_trial(moments or fitted.series, fitted.trial), stand_in=moments)
-            outputs.append(with_errors(output, inputs, fitted.trial, own_points.__getitem__, fitted.history))
+            output = Output(
+                name,
+                fitted.series,
+                assess_cross_validated(moments or fitted.series, fitted.validation),
+                stand_in=moments,
+            )
+            outputs.append(with_errors(output, inputs, fitted.validation, own_points.__getitem__, fitted.history))
         about_columns += heavy_tail_note(outputs[-1], sample.copy)
     whole = np.all(list(good.values()), axis=0)
     notes = [*runs.columns.notes, *notes, *about_columns]
@@ -136,7 +141,7 @@ def _fit_rows(runs: Runs, seed: int, progress: Progress, fewest: int, optional: 
     return inputs, found
 
 
-def fit_runs(runs: Runs, seed: int | None, progress: Progress, fewest: int = MIN_ROWS) -> tuple[Inputs, Fit]:
+def fit_runs(runs: GivenRuns, seed: int | None, progress: Progress, fewest: int = MIN_ROWS) -> tuple[Inputs, Fit]:
     seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
     whole_number("The number of inputs", len(runs.columns.names), 1, MAX_INPUTS)
     try:
@@ -149,7 +154,7 @@ def fit_runs(runs: Runs, seed: int | None, progress: Progress, fewest: int = MIN
     return found
 
 
-def finish(runs: Runs, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:
+def finish(runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:
     if location:
         check_room_to_save(location)
     inputs, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show))

@@ -21,7 +21,7 @@ from .._problem.inputs import Inputs
 from .._problem.outputs import MANY_COLUMNS, Labelled, Outputs, labelled_axis
 
 
-class Runs(NamedTuple):
+class GivenRuns(NamedTuple):
     table: Table  # to name places in it
     stated: Inputs | None
     columns: Columns
@@ -91,7 +91,7 @@ def _with_curves(y: Any) -> Any:
     return OutputColumns(table, [*single, *groups], ()).read()[0] if groups else y
 
 
-def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Runs:
+def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> GivenRuns:
     table, labelled = _as_table(x)
     indices = [getattr(each, "index", None) for each in (x, y)]
     if all(hasattr(each, "equals") for each in indices) and x.index.isin(y.index).all() and not x.index.equals(y.index):
@@ -113,10 +113,10 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Ru
     if labelled and found.arrays:
         headings = set(map(str, getattr(y, "columns", ())))
         own |= {c for c, name in enumerate(table.names) if name in headings}
-    return Runs(table, *_input_columns(table, inputs, own, labelled), found, values)
+    return GivenRuns(table, *_input_columns(table, inputs, own, labelled), found, values)
 
 
-def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> Runs:
+def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> GivenRuns:
     stated, named = _stated(inputs)
     names = stated.names if stated and named else []
     table: Table = FileTable(path, outputs + names)
@@ -130,4 +130,4 @@ def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> Runs:
     if not unnamed and (long := folded(table, parts, blank, own, taken if names else None)):
         table, parts, own, notes = long[0], long[1], set(), notes + long[2]
     stated, columns = _input_columns(table, stated if named else inputs, own, True)
-    return Runs(table, stated, columns._replace(notes=notes + columns.notes), *side_by_side(parts))
+    return GivenRuns(table, stated, columns._replace(notes=notes + columns.notes), *side_by_side(parts))

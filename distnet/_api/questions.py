@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._answers.arrays import ArrayOutput
-from .._answers.chances import Distribution, Found
+from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit, Output
 from .._errors import ArgumentTypeError, DistnetError, listing, real_number
@@ -30,7 +30,7 @@ def _numbers(name: str, given: Any) -> np.ndarray:
     return numbers.astype(float)
 
 
-def _notes(fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[Found, bool]]) -> list[str]:
+def _notes(fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[CellAnswers, bool]]) -> list[str]:
     found, settled = zip(*answers, strict=True)
     live = np.concatenate([~np.isnan(each.value) for each in found])
     varies = np.tile(np.ravel(output.moments.variance > 0) | (np.ravel(output.by_cell.error) > 0), len(found))
@@ -50,7 +50,7 @@ def _notes(fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[Found
     return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
 
 
-def _estimate(fit: Fit, answers: list[list[tuple[Found, bool]]], shape: tuple[int, ...], title: str) -> Estimate:
+def _estimate(fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tuple[int, ...], title: str) -> Estimate:
     """``answers`` are by output, and then by question. The questions have this ``shape``."""
 
     def gathered(field: str) -> Any:
@@ -63,8 +63,8 @@ def _estimate(fit: Fit, answers: list[list[tuple[Found, bool]]], shape: tuple[in
     return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
 
 
-def _distributions(inputs: Inputs, fit: Fit) -> Iterable[Distribution]:
-    return (Distribution(output, inputs, fit.runs, fit.seed) for output in fit.outputs)
+def _distributions(inputs: Inputs, fit: Fit) -> Iterable[OutputDistribution]:
+    return (OutputDistribution(output, inputs, fit.runs, fit.seed) for output in fit.outputs)
 
 
 def quantile(inputs: Inputs, fit: Fit, q: Any) -> Estimate:
@@ -146,7 +146,7 @@ def half_widths(
             else "This surrogate is from a store of format 1, which does not say where its errors lie. Run the same "
             "call or job again on the run's store, and use or save that result. It needs no new evaluations."
         )
-    leading = np.ascontiguousarray(points.T[error_map.terrain.leading])
+    leading = np.ascontiguousarray(points.T[error_map.features.leading])
     widths = np.add(*error_map.sizes(inputs, leading, values)) * error_map.width(level)
     widths = np.outer(widths, output.evidence.errors) if isinstance(output, ArrayOutput) else widths
     # Between the two runs next to a jump, the model may be on either side of it.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._answers.accuracy import Trial
+from .._answers.accuracy import ValidationPredictions
 from .._answers.fit import Fit
 from .._data.sample import Tasks
 from .._problem.inputs import Inputs
@@ -22,7 +22,7 @@ class Fitted(NamedTuple):
     residual: float = 0.0  # root mean square on points of the fit, where that is no more than the error
     last_change: Series | None = None  # peaks where the error does: what the second half of the data changed, say
     own_error: float = 0.0  # as the search itself judges it, from its residual
-    trial: Trial | None = None  # where the fit has used every point, what cross-validation says of its error
+    validation: ValidationPredictions | None = None  # by cross-validation
     history: tuple[tuple[int, float], ...] = ()  # of fits to fewer points: their number, and the error on later ones
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
     totals: np.ndarray | None = None  # likewise, its `rough_totals`

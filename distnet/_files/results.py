@@ -32,7 +32,7 @@ class Results(NamedTuple):
     notes: list[str]
 
 
-class Reading(NamedTuple):
+class IngestOptions(NamedTuple):
     """What the user asks for, beyond plain values."""
 
     failure_value: float | None = None
@@ -105,7 +105,7 @@ def _read_outputs(
     names: list[str] | None,
     store: RunStore,
     coords: Shape,
-    asked: Reading,
+    asked: IngestOptions,
 ) -> tuple[dict[str, Labelled], np.ndarray, np.ndarray, list[str]]:
     """Each output's values, which of them are blank, the row of the table that each comes from, and notes."""
     known = store.outputs
@@ -141,7 +141,7 @@ def _read_outputs(
 
 
 def read_results(
-    table: Table, store: RunStore, inputs: Inputs, outputs: list[str] | None, coords: Shape, asked: Reading
+    table: Table, store: RunStore, inputs: Inputs, outputs: list[str] | None, coords: Shape, asked: IngestOptions
 ) -> Results:
     names = [id_column_name(inputs.names), *inputs.names]
     # An output's name may differ from an input's in case alone.

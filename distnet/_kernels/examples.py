@@ -31,7 +31,7 @@ def _walsh_sum() -> None:
 
 
 def _median() -> Examples:
-    rows, none = strips.Rows(_zeros("i4", 1, 1), _zeros("i8", 1, 1), np.ones(1)), _zeros("i4", 0, 2)
+    rows, none = strips.SparseRows(_zeros("i4", 1, 1), _zeros("i8", 1, 1), np.ones(1)), _zeros("i4", 0, 2)
     rules, zero, votes = (
         Rules(_zeros("i8", 1), np.ones(1), np.ones((1, 2)), np.ones(1), 1),
         _zeros("i8", 1),

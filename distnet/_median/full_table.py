@@ -17,9 +17,9 @@ from .._sets.members import Members, Ruled
 from .._sets.partitions import Partition, cut
 from .._sets.patterns import build_patterns
 from .._store.run import RunStore
-from .._store.table import Table
+from .._store.table import EstimateTable
 from .scored import Scored, Scoring
-from .selection import Best, Selection
+from .selection import Best, TopTerms
 from .transform import read_spectra
 
 COLUMNS_EACH = 1 << 18
@@ -53,14 +53,14 @@ def _listers(rules: Rules, size: int) -> tuple[list[Callable[[], Terms]], int]:
     return listers, partitions[-1].units.members.shape[1]
 
 
-def _write_indices(table: Table, columns: slice, lister: Callable[[], Terms]) -> None:
+def _write_indices(table: EstimateTable, columns: slice, lister: Callable[[], Terms]) -> None:
     try:
         table.terms(columns)
     except DamagedError:
         table.write_terms(columns, lister())
 
 
-def _write_estimates(store: RunStore, table: Table, net: int, columns: slice) -> None:
+def _write_estimates(store: RunStore, table: EstimateTable, net: int, columns: slice) -> None:
     with contextlib.suppress(DamagedError):
         table.estimates.read_complete((net, slice(None), columns))
         return
@@ -74,7 +74,7 @@ def _write_estimates(store: RunStore, table: Table, net: int, columns: slice) ->
 def write_table(context: Context, candidates: Members, size: int) -> str:
     """Returns the table's key in the store."""
     store, design, stretches = context.store, context.design, _stretches(size)
-    table = Table(store, _key(context, candidates))
+    table = EstimateTable(store, _key(context, candidates))
     chunk = min(size, COLUMNS_EACH)
     if isinstance(candidates, Ruled):
         listers, width = _listers(candidates.rules(context.inputs.dim, design.columns, design.precision), size)
@@ -92,12 +92,12 @@ def write_table(context: Context, candidates: Members, size: int) -> str:
     return _key(context, candidates)
 
 
-def _score(table: Table, output: int, columns: slice, keep: int) -> Scored:
+def _score(table: EstimateTable, output: int, columns: slice, keep: int) -> Scored:
     return Scored.of(table.terms(columns), table.estimates.read_complete((slice(None), output, columns))).best(keep)
 
 
-def select(selection: Selection, candidates: Members, size: int) -> Best:
-    table = Table(selection.context.store, _key(selection.context, candidates))
+def select(selection: TopTerms, candidates: Members, size: int) -> Best:
+    table = EstimateTable(selection.context.store, _key(selection.context, candidates))
     output = selection.scorer.output
     scorings = [Scoring(partial(_score, table, output, columns, selection.keep)) for columns in _stretches(size)]
     return selection.best(selection.listed(scorings))

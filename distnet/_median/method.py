@@ -155,7 +155,7 @@ class MedianMethod(Method):
     def fit(self, context: Context, output: int) -> Fitted:
         kept = partial(min, self.settings.terms or 2**self.settings.m)
         size = self._size_for(context.inputs.dim, kept)
-        chooser = selection.Selection(context, output, kept(size))
+        chooser = selection.TopTerms(context, output, kept(size))
         if self.settings.keep_coefficients:
             best = full_table.select(chooser, self._candidates, self._size(context.inputs.dim)[0])
         elif isinstance(self._candidates, Ruled):

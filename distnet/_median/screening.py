@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.screening.ballots import cast_ballot
 from .._kernels.screening.rules import Rules
-from .._kernels.screening.strips import Rows, addresses_of, list_strips
+from .._kernels.screening.strips import SparseRows, addresses_of, list_strips
 from .._kernels.screening.survivors import Claim, list_survivors
 from .._kernels.screening.vote import count_votes, room_for_words
 from .._kernels.terms import Terms, concatenate
@@ -19,7 +19,7 @@ from .._store.scratch import Record, Slot, Slots
 from .levels import guess_level
 from .scored import Scored, Scoring, join
 from .scoring import SCORED_EACH, Scorer
-from .selection import Best, Selection
+from .selection import Best, TopTerms
 from .transform import codes_of_digits, net_groups, read_spectra
 
 CANDIDATES_EACH = 1 << 23
@@ -57,7 +57,7 @@ class Election:
         self._addresses[:, :, : self._nets] = np.stack(cast[1::2], axis=-1)
         self._ballots, self._starts = np.concatenate(ballots), np.cumsum([0, *map(len, ballots[:-1])])
 
-    def _among(self, claim: Claim, tips: Rows, all_stems: Iterator[Stems], words: np.ndarray) -> Iterator[Terms]:
+    def _among(self, claim: Claim, tips: SparseRows, all_stems: Iterator[Stems], words: np.ndarray) -> Iterator[Terms]:
         tip_addresses, inputs = addresses_of(tips, self._addresses), tips.inputs[:, 0]
         changes = np.append(np.flatnonzero(np.diff(inputs)) + 1, len(inputs))
         runs = np.column_stack([inputs, np.repeat(changes, np.diff(changes, prepend=0))])
@@ -106,7 +106,7 @@ def _record_level(scorer: Scorer, size: int, wanted: float, slot: Slot) -> tuple
     return float(level), bool(crowded)
 
 
-def select(selection: Selection, rules: Rules, size: int) -> Best:
+def select(selection: TopTerms, rules: Rules, size: int) -> Best:
     """Exactly the best ``selection.keep`` members of K."""
     scorer, tasks, keep = selection.scorer, selection.context.tasks, selection.keep
     lanes, parts = choose_lanes(rules), count_parts(size)

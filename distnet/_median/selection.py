@@ -25,7 +25,7 @@ _MOST_READERS = 8
 _KINDS_PER_OUTPUT = 1024
 
 
-class Listed(NamedTuple):
+class ScoredList(NamedTuple):
     """A stored list of scored candidates."""
 
     slot: Slot
@@ -77,7 +77,7 @@ def _sorted(hands: Slots, keep: int) -> Scored:
     return _merged(hands.each, keep)
 
 
-def _end_to_end(bands: list[Listed]) -> Best:
+def _end_to_end(bands: list[ScoredList]) -> Best:
     rows, entries = (offsets_of(np.array(column)) for column in zip(*(band[1:3] for band in bands), strict=True))
     terms = Terms(np.zeros(rows[-1] + 1, np.int64), np.empty(entries[-1], np.int32), np.empty(entries[-1], np.int64))
     best = Best(terms, np.empty(rows[-1]), [band.slot for band in bands])
@@ -93,7 +93,7 @@ def _end_to_end(bands: list[Listed]) -> Best:
     return best
 
 
-class Selection:
+class TopTerms:
     """The driver's side of choosing one output's best ``keep`` candidates."""
 
     def __init__(self, context: Context, output: int, keep: int) -> None:
@@ -106,16 +106,16 @@ class Selection:
         self._kind += 1
         return Slots(self.context.scratch, self._kind, range(count))
 
-    def listed(self, leaves: Sequence[Scoring], stage: str = "score") -> list[Listed]:
+    def listed(self, leaves: Sequence[Scoring], stage: str = "score") -> list[ScoredList]:
         slots = self.slots(len(leaves)).each
         found = self.context.tasks.map(stage, [partial(_keep, *pair) for pair in zip(slots, leaves, strict=True)])
-        return [Listed(slot, *own) for slot, own in zip(slots, found, strict=True)]
+        return [ScoredList(slot, *own) for slot, own in zip(slots, found, strict=True)]
 
-    def scored(self, sources: Slots, counts: list[int]) -> list[Listed]:
+    def scored(self, sources: Slots, counts: list[int]) -> list[ScoredList]:
         """Of the lists of terms in ``sources``, which hold ``counts`` terms."""
         return self.listed(self.scorer.scorings(sources, counts, self.context.tasks, self.slots))
 
-    def _in_bands(self, lists: list[Listed], count: int) -> list[Listed]:
+    def _in_bands(self, lists: list[ScoredList], count: int) -> list[ScoredList]:
         scores = -np.concatenate([each.some_scores for each in lists])
         weights = np.concatenate([np.full_like(own, size) / max(1, len(own)) for _, size, _, own in lists])
         order = np.argsort(scores, kind="stable")
@@ -128,7 +128,7 @@ class Selection:
         sorts = [_sorting(hands.part(band, None, bands), self.keep - before[band]) for band in wanted]
         return self.listed(sorts, "merge")
 
-    def best(self, lists: list[Listed]) -> Best:
+    def best(self, lists: list[ScoredList]) -> Best:
         while len(lists) > _FAN_IN and sum(each.size for each in lists) > _SPARE * self.keep:
             groups = [[each.slot for each in lists[at : at + _FAN_IN]] for at in range(0, len(lists), _FAN_IN)]
             lists = self.listed([Scoring(partial(_merged, group, self.keep)) for group in groups], "merge")

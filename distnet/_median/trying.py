@@ -14,7 +14,7 @@ from .._store.design import HELD_OUT
 from .._store.scratch import Record, Slot, Slots
 from .scored import Scored
 from .scoring import Scorer
-from .selection import Best, Selection
+from .selection import Best, TopTerms
 from .transform import codes_of_digits, read_spectra
 
 _RESIDUAL_POINTS, _POINTS_EACH = 1 << 16, 2048
@@ -46,7 +46,7 @@ def _stored_residual(scorer: Scorer, placed: Slots) -> float:
     return _residual(scorer, (slot.get() for slot in placed.each))
 
 
-def _store_held_out(selection: Selection) -> Slots:
+def _store_held_out(selection: TopTerms) -> Slots:
     """The points as a prediction sees them, which is by way of the user's units."""
     store, inputs, count = selection.context.store, selection.context.inputs, selection.context.design.held_out
     blocks = np.array_split(np.arange(count), count // _POINTS_EACH + 1)
@@ -69,7 +69,7 @@ def _try_band(scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, pl
     ]
 
 
-def tried(selection: Selection, best: Best) -> Fitted:
+def tried(selection: TopTerms, best: Best) -> Fitted:
     context, scorer, series = selection.context, selection.scorer, WalshSeries(best.terms, best.coefficients)
     # With few nets or many terms, those that share a cell add up on the fit's own nets.
     telling = scorer.replicates >= 9 and selection.keep <= context.design.net_sizes[0]

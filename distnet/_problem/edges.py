@@ -1,6 +1,6 @@
 """Held-out points lean toward the ends of each input's range, and are weighted back.
 
-A fit is worst where it has data on one side only, so much of its squared error can lie in slivers that
+A fit is worst where it has data on one side only, so much of its squared error can lie in thin layers that
 uniform points would miss. Even-numbered points seek the faces of the cube, and odd-numbered ones its
 corners. No input's density passes 64 times the uniform one, so that unbounded inputs stay plausible.
 Stores depend on this map: it is part of their format.

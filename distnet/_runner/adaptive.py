@@ -105,7 +105,7 @@ class AdaptiveMethod(Method):
             return fit_learned(sample, workspace, basis)
         rows, seed = _rows(context, output, pooled), context.store.seed
         fitted = fit_mix(sample, rows, workspace, basis, seed, dense=dense, learn=self._learns, beside=self._beside)
-        return fitted if pooled else fitted._replace(trial=None)
+        return fitted if pooled else fitted._replace(validation=None)
 
     def fit_several(self, context: Context, outputs: range, basis: str | None, error: float) -> list[Fitted]:
         basis = "polynomial" if basis == "learned" and not self._learns else basis

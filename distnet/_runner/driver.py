@@ -33,7 +33,7 @@ from .progress import Progress
 from .sampling.failures import cluster_warning, failed_unit_points
 from .sampling.pace import Pace
 from .sampling.shipping import Parcel, Problem, keep_here, ship
-from .sampling.slow_calls import Lookout
+from .sampling.slow_calls import SlowCallMonitor
 from .sampling.stage import Sampling, WaitingError
 from .sampling.survey import check_model, find_gaps
 from .study import Study
@@ -138,7 +138,7 @@ class Driver:
         gaps = find_gaps(store, store.extent if checking else design, self.progress)
         if checking:
             parcel = self._ship(store)
-            with self._lookout(parcel):
+            with self._monitor(parcel):
                 check_model(store, parcel, gaps, self.progress, self._pace, self._calling.most_at_once)
             if store.extent != design:
                 store.prepare(design)
@@ -148,14 +148,14 @@ class Driver:
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
-        with self._lookout(parcel):
+        with self._monitor(parcel):
             failed = sampling.run(parcel, gaps, self._pace, self._accept)
             if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
                 store.update(batch_note=sampling.batch_note(parcel, self._pace))
         return failed
 
-    def _lookout(self, parcel: Problem | Parcel) -> Lookout:
-        return Lookout(parcel.key, self._study.inputs, self._pace, self._calling, self.progress)
+    def _monitor(self, parcel: Problem | Parcel) -> SlowCallMonitor:
+        return SlowCallMonitor(parcel.key, self._study.inputs, self._pace, self._calling, self.progress)
 
     def _ship(self, store: RunStore) -> Problem | Parcel:
         parts = self._model, self._calling, self._study.inputs

@@ -161,10 +161,10 @@ class Fitting:
 
         def fit(wave: Wave) -> list[Component]:
             fits = self._method.fit_several(context, *wave)
-            trials = (trial_of(context, fitted, number) for fitted, number in zip(fits, wave.numbers, strict=True))
+            validations = (trial_of(context, fitted, number) for fitted, number in zip(fits, wave.numbers, strict=True))
             return [
                 Component(a.series, b._replace(places=self._runs_at(b.places)), a.history)
-                for a, b in zip(fits, trials, strict=True)
+                for a, b in zip(fits, validations, strict=True)
             ]
 
         found = assemble(name, context.inputs, strips, directions, select(directions, fit), self._points_of, tasks)

@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from .._answers.accuracy import Trial, assess, assess_trial, missed_factor
+from .._answers.accuracy import ValidationPredictions, assess, assess_cross_validated, missed_factor
 from .._answers.anova import stand_in
 from .._answers.fit import Output
 from .._answers.judging import with_errors
 from .._design.method import Context, Fitted
-from .._series.brackets import in_slivers
+from .._series.brackets import in_brackets
 from .._store.design import HELD_OUT
 
-_LEARNED_DOUBT = 0.2  # what learned functions leave of the error lies mostly past the outermost points
+_LEARNED_STANDARD_ERROR = 0.2  # what learned functions leave of the error lies mostly past the outermost points
 
 
-def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, float]:
+def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[ValidationPredictions, float]:
     """Predictions start from the user's units, as the user's will. Also the factor by which they miss the error."""
     store, inputs, (series, _, change, *_) = context.store, context.inputs, fitted
     actual = store.samples.values(HELD_OUT, context.design.held_out, output)
@@ -25,7 +25,7 @@ def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, flo
     for numbers in np.array_split(good, len(good) * inputs.dim // (1 << 20) + 1):
         unit = store.unit_points(HELD_OUT, numbers)
         weights, points = store.lean.weights(unit), inputs.to_physical(unit)
-        weights = weights * ~in_slivers(series, inputs, points)
+        weights = weights * ~in_brackets(series, inputs, points)
         predicted = series.values(inputs, points) if fitted.held_out is None else fitted.held_out[numbers]
         parts.append([weights, predicted, *([] if change is None else [change.values(inputs, points)])])
     weights, predicted, *changes = np.hstack(parts)
@@ -34,11 +34,13 @@ def _held_out(context: Context, fitted: Fitted, output: int) -> tuple[Trial, flo
         if change is not None and len(good)
         else 1.0
     )
-    return Trial(actual[good], predicted, weights, math.sqrt(missed), places=-1 - good, by_series=True), missed
+    return ValidationPredictions(
+        actual[good], predicted, weights, math.sqrt(missed), places=-1 - good, by_series=True
+    ), missed
 
 
-def trial_of(context: Context, fitted: Fitted, output: int) -> Trial:
-    return fitted.trial or _held_out(context, fitted, output)[0]
+def trial_of(context: Context, fitted: Fitted, output: int) -> ValidationPredictions:
+    return fitted.validation or _held_out(context, fitted, output)[0]
 
 
 def points_at(context: Context, places: np.ndarray) -> np.ndarray:
@@ -53,17 +55,17 @@ def points_at(context: Context, places: np.ndarray) -> np.ndarray:
 
 def validate(context: Context, fitted: Fitted, column: int, name: str) -> Output:
     moments = stand_in(fitted.series, context.inputs)
-    if trial := fitted.trial:
-        accuracy = assess_trial(moments or fitted.series, trial)
+    if validation := fitted.validation:
+        accuracy = assess_cross_validated(moments or fitted.series, validation)
     else:
-        trial, missed = _held_out(context, fitted, column)
-        doubt = _LEARNED_DOUBT * (fitted.series.basis == "learned")
-        accuracy = assess(moments or fitted.series, *trial[:3], missed, fitted.residual, doubt)
+        validation, missed = _held_out(context, fitted, column)
+        standard_error = _LEARNED_STANDARD_ERROR * (fitted.series.basis == "learned")
+        accuracy = assess(moments or fitted.series, *validation[:3], missed, fitted.residual, standard_error)
     output = Output(name, fitted.series, accuracy, stand_in=moments)
-    return with_errors(output, context.inputs, trial, partial(points_at, context), fitted.history, fitted.totals)
+    return with_errors(output, context.inputs, validation, partial(points_at, context), fitted.history, fitted.totals)
 
 
 def with_error_map(context: Context, output: Output, column: int) -> Output:
     """For a series that a format-1 store holds without one."""
-    trial = _held_out(context, Fitted(output.series), column)[0]
-    return with_errors(output, context.inputs, trial, partial(points_at, context))
+    validation = _held_out(context, Fitted(output.series), column)[0]
+    return with_errors(output, context.inputs, validation, partial(points_at, context))

@@ -45,7 +45,7 @@ def fit_array(
         ]
         found = (tasks if side_by_side else InPlace()).map("components", jobs)
         return [
-            Component(each.series, each.trial._replace(places=rows_of[each.trial.places]), each.history)
+            Component(each.series, each.validation._replace(places=rows_of[each.validation.places]), each.history)
             for each in found
         ]
 

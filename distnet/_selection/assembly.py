@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.accuracy import interval_factors, log_spread, sliver_factors
+from .._answers.accuracy import bracket_factors, interval_factors, log_spread
 from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput, Evidence, History, pooled_ratio
 from .._answers.error_map import MOST_RUNS, Tests, map_errors
@@ -20,13 +20,13 @@ from .._fitters.pca.truncation import Component
 from .._fitters.piecewise.pooling import pooled
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
-from .._series.brackets import sliver_rows
+from .._series.brackets import bracket_rows
 from .._series.bundle import Bundle
 from .._series.families import Families
 
 _EXAMPLE_VALUES = 1 << 14
 _MAPPED_CELLS = 128
-_SLIVER_SPREAD = 0.6  # of the logarithm of an error that lies in a sliver
+_BRACKET_SPREAD = 0.6  # of the logarithm of an error that lies in a jump bracket
 
 
 class _Test(NamedTuple):
@@ -40,14 +40,14 @@ class _Test(NamedTuple):
 
 
 def _test_of(components: list[Component], runs: int, cells: int) -> _Test:
-    trials = [each.trial for each in components]
-    places = [np.asarray(trial.places) for trial in trials]
+    validations = [each.validation for each in components]
+    places = [np.asarray(validation.places) for validation in validations]
     common = np.sort(functools.reduce(np.intersect1d, places)) if places else np.arange(min(runs, 1024))
-    weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(trials)))
-    for k, (trial, own) in enumerate(zip(trials, places, strict=True)):
+    weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(validations)))
+    for k, (validation, own) in enumerate(zip(validations, places, strict=True)):
         rows = np.intersect1d(common, own, return_indices=True)[2]
-        predicted[:, k], weights = trial.predicted[rows], trial.weights[rows] * (weights > 0)
-        expected[:, k] = trial.actual[rows] + trial.factor * (trial.predicted - trial.actual)[rows]
+        predicted[:, k], weights = validation.predicted[rows], validation.weights[rows] * (weights > 0)
+        expected[:, k] = validation.actual[rows] + validation.factor * (validation.predicted - validation.actual)[rows]
     shown = min(len(common), max(3, min(runs // 8, _EXAMPLE_VALUES // cells)))
     return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
 
@@ -104,7 +104,7 @@ def _in_shared_families(components: list[Component], inputs: Inputs) -> tuple[li
         parts, families, moved = pooled([each.series for each in components], errors, inputs)
     growths = np.hypot(1, moved / np.maximum(errors, 1e-6 * moved + 1e-300))
     return [
-        Component(series, each.trial._replace(factor=each.trial.factor * growth), each.history)
+        Component(series, each.validation._replace(factor=each.validation.factor * growth), each.history)
         for series, each, growth in zip(parts, components, growths.tolist(), strict=True)
     ], families
 
@@ -132,14 +132,17 @@ def assemble(
     moments = stand_in(bundle, inputs)
     # A good series knows the model's deviation better than the few runs do.
     deviations = np.where(errors < seen / 2, np.hypot((moments or bundle).deviation, errors), seen)
-    doubt = max((each.trial.doubt for each in components), default=0.0)
-    spreads = log_spread(variations, max(1, len(test.runs)), 1.0, doubt)
-    factors, slivers = interval_factors(squares, 1.0, doubt), bundle.norms_of(sliver_rows(bundle.shared, bundle.matrix))
-    if np.any(slivers > 0):
-        errors = np.hypot(errors, slivers)
-        own = (slivers / np.maximum(errors, np.finfo(float).tiny)) ** 2
-        spreads = np.sqrt((1 - own) * spreads**2 + own * _SLIVER_SPREAD**2)
-        low, high = sliver_factors(*factors, pooled_ratio(slivers, errors) ** 2)
+    standard_error = max((each.validation.standard_error for each in components), default=0.0)
+    spreads = log_spread(variations, max(1, len(test.runs)), 1.0, standard_error)
+    factors, brackets = (
+        interval_factors(squares, 1.0, standard_error),
+        bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix)),
+    )
+    if np.any(brackets > 0):
+        errors = np.hypot(errors, brackets)
+        own = (brackets / np.maximum(errors, np.finfo(float).tiny)) ** 2
+        spreads = np.sqrt((1 - own) * spreads**2 + own * _BRACKET_SPREAD**2)
+        low, high = bracket_factors(*factors, pooled_ratio(brackets, errors) ** 2)
         factors = float(low), float(high)
     evidence = Evidence(errors, deviations, spreads, examples, directions.vectors[:, :1].ravel())
     output = ArrayOutput(name, bundle, evidence, factors, stand_in=moments)

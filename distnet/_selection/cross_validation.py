@@ -15,7 +15,7 @@ from .._fitters.gp.fitter import Data, Member, try_fold
 from .._fitters.piecewise.refinement import fit_learned
 from .._fitters.sparse.race import fit_sparse
 from .._fitters.sparse.training import Scaling
-from .._series.brackets import in_slivers
+from .._series.brackets import in_brackets
 from .correction import process_factor
 
 _OUTCLASSED = 2.5  # times the least error, once many points are tested
@@ -35,8 +35,8 @@ def _search_fold(sample: Sample, basis: str, scaling: Scaling, fold: Rows) -> tu
     fitted = fit_learned(rest, Workspace()) if basis == "learned" else fit_sparse(rest, Workspace(), basis)
     with np.errstate(all="ignore"):
         predicted = fitted.series.values(sample.inputs, fold.points)
-        # The error in the slivers is reckoned apart.
-        predicted = np.where(in_slivers(fitted.series, sample.inputs, fold.points), fold.values, predicted)
+        # The error in the jump brackets is reckoned apart.
+        predicted = np.where(in_brackets(fitted.series, sample.inputs, fold.points), fold.values, predicted)
         return scaling.apply(predicted)[0], fitted.own_error
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.accuracy import Trial
+from .._answers.accuracy import ValidationPredictions
 from .._data.folds import TASK_ROWS, Rows, dense_rows, folds_of
 from .._data.sample import InPlace, Sample, Tasks, Workspace
 from .._design.method import Fitted
@@ -22,7 +22,7 @@ from .._kernels.one_thread import one_thread
 from .._kernels.term_order import sort_order
 from .._kernels.term_table import first_occurrences
 from .._kernels.terms import concatenate
-from .._series.brackets import hides_slivers, sliver_deviation
+from .._series.brackets import bracket_deviation, hides_brackets
 from .._series.families import Families, variable_at
 from .._series.polynomial import PolynomialSeries
 from .._series.series import Series
@@ -38,7 +38,7 @@ _FRESH_POINTS = 512
 _TEACHING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the mix's error
 _OUTCLASSING = 20
 _POOR_COPY = 2  # times the search's error: a mix that no series follows this closely is of no use
-_DOUBT = 0.25
+_STANDARD_ERROR = 0.25
 _PART = 0.2  # of the error of a whole, below which that of one part hardly counts
 
 
@@ -50,17 +50,19 @@ class _Mix:
         self._scaling, self._families = scaling_of(rows.values), Families(sample.inputs)
         self._values, self._beside = self._scaling.apply(rows.values)[0], beside / self._scaling.scale
 
-    def _trial(self, folds: list[np.ndarray], residuals: np.ndarray, error: float) -> Trial:
+    def _trial(self, folds: list[np.ndarray], residuals: np.ndarray, error: float) -> ValidationPredictions:
         tested = self._rows.take(np.concatenate(folds))
         factor = (error + 1e-100) / (root_mean_square(residuals, tested.weights) + 1e-100)
-        doubt = _DOUBT * min(1.0, math.sqrt(256 / len(self._values)))
+        standard_error = _STANDARD_ERROR * min(1.0, math.sqrt(256 / len(self._values)))
         predicted = tested.values - residuals * self._scaling.scale
-        return Trial(tested.values, predicted, tested.weights, factor, doubt, places=tested.places)
+        return ValidationPredictions(
+            tested.values, predicted, tested.weights, factor, standard_error, places=tested.places
+        )
 
     def _alone(self, entry: Entry, final: Fitted, folds: list[np.ndarray]) -> Fitted:
         error = root_mean_square(entry.residuals, self._rows.weights[np.concatenate(folds)])
         error *= search_factor(entry.residuals, entry.results, final.own_error, *self._rows.points.shape)
-        return final._replace(trial=self._trial(folds, entry.residuals, error))
+        return final._replace(validation=self._trial(folds, entry.residuals, error))
 
     def _tested(self, basis: str, folds: list[np.ndarray]) -> Entry:
         [entry] = cross_validate([basis], self._sample, self._rows, self._scaling, folds, None, self._space.tasks)
@@ -97,7 +99,7 @@ class _Mix:
 
     def _floor(self, learned: Fitted | None) -> float:
         """Other members err near a jump too, whether or not the folds show it."""
-        return sliver_deviation(learned.series) / 2 / self._scaling.scale if learned else 0.0
+        return bracket_deviation(learned.series) / 2 / self._scaling.scale if learned else 0.0
 
     def _rival(
         self, rivals: list[Entry], learned: Fitted | None, mixed: np.ndarray | None, folds: list[np.ndarray]
@@ -108,7 +110,7 @@ class _Mix:
         if learned and rival.member == "learned":
             return self._alone(rival, learned, folds)
         final = fit_sparse(self._sample, self._space, "walsh")
-        if learned and floor and hides_slivers(final.series, len(self._values)):
+        if learned and floor and hides_brackets(final.series, len(self._values)):
             charged = [
                 replace(each, residuals=np.hypot(each.residuals, floor)) if each is rival else each for each in rivals
             ]
@@ -180,9 +182,9 @@ class _Mix:
             return self._alone(entries[0], searched, folds)
         series = self._total(taught, searched.series, 1 - float(shares[dense].sum()), without_noise)
         total = math.hypot(error, distance) + 1e-100
-        trial = self._trial(folds, mixed, total)._replace(distance_share=(distance / total) ** 2)
+        validation = self._trial(folds, mixed, total)._replace(distance_share=(distance / total) ** 2)
         leader = entries[int(np.argmax(shares))]
-        return Fitted(series, trial=trial, history=self._history(leader) or searched.history)
+        return Fitted(series, validation=validation, history=self._history(leader) or searched.history)
 
     def _history(self, entry: Entry) -> tuple[tuple[int, float], ...]:
         curve = learning_curve(self._data, entry.results[0].learned) if isinstance(entry.member, Member) else []
@@ -238,7 +240,7 @@ def fit_mix(
     learn: bool,
     beside: float = 0.0,
 ) -> Fitted:
-    """A fit to all the rows, with its trial. Without ``dense`` members, that of the search alone."""
+    """A fit to all the rows, with its validation. Without ``dense`` members, that of the search alone."""
     if (seen := int(np.sum(rows.places >= 0))) < _FEWEST_POINTS:
         raise ModelError(f"Only {seen} points have a value, too few for a fit. Mend the model, or raise the budget.")
     mix, first = _Mix(sample, rows, space, seed, beside), "polynomial" if dense else basis

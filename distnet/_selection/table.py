@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._answers.accuracy import Trial
+from .._answers.accuracy import ValidationPredictions
 from .._data.folds import Rows, dense_rows
 from .._data.sample import ArraySample, Workspace
 from .._design.method import Fitted
 from .._fitters.piecewise.refinement import fit_learned
 from .._fitters.sparse.race import fit_sparse
 from .._problem.inputs import Inputs
-from .._series.brackets import in_slivers
+from .._series.brackets import in_brackets
 from .fitting import fit_mix
 
 _CROSS_VALIDATED = 20_000  # rows; among more, a few can be spared for the error figure
@@ -52,7 +52,7 @@ def fit_table(
     beside: float = 0.0,
     learn: bool = True,
 ) -> Fitted:
-    """For the results of `merge_repeats`. The fit comes with its trial."""
+    """For the results of `merge_repeats`. The fit comes with its validation."""
     count = len(values)
     if count <= _CROSS_VALIDATED:
         rows = Rows(points, values, np.ones(count), np.arange(count))
@@ -62,5 +62,7 @@ def fit_table(
     fitted = (fit_learned if learn else fit_sparse)(
         ArraySample(inputs, points[:kept], values[:kept], most_degrees), space
     )
-    predicted, outside = fitted.series.values(inputs, points[kept:]), ~in_slivers(fitted.series, inputs, points[kept:])
-    return fitted._replace(trial=Trial(values[kept:], predicted, 1.0 * outside, places=np.arange(kept, count)))
+    predicted, outside = fitted.series.values(inputs, points[kept:]), ~in_brackets(fitted.series, inputs, points[kept:])
+    return fitted._replace(
+        validation=ValidationPredictions(values[kept:], predicted, 1.0 * outside, places=np.arange(kept, count))
+    )

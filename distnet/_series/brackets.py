@@ -1,6 +1,6 @@
-"""The error that comes from not knowing where, between two points, a jump lies.
+"""Jump brackets: a jump is known only to lie between two runs.
 
-It fills a sliver that test points seldom hit, so it is reckoned and not measured.
+Test points seldom fall between those, so the error there is reckoned and not measured.
 """
 
 from collections.abc import Iterator
@@ -42,7 +42,7 @@ def applied(terms: Terms, matrix: np.ndarray, j: int, table: np.ndarray) -> np.n
     return found.transpose(1, 0, 2)
 
 
-def sliver_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
+def bracket_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
     """Coefficients of orthonormal functions that have the expected error, for each column of coefficients.
 
     An edge in the middle of its gap is, on average, a quarter of the gap from the jump.
@@ -54,11 +54,11 @@ def sliver_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
     return np.vstack(rows)
 
 
-def sliver_deviation(series: Series) -> float:
-    return float(np.hypot.reduce(sliver_rows(series, series.coefficients[:, None]).ravel(), initial=0))
+def bracket_deviation(series: Series) -> float:
+    return float(np.hypot.reduce(bracket_rows(series, series.coefficients[:, None]).ravel(), initial=0))
 
 
-def hides_slivers(series: Series, points: int) -> bool:
+def hides_brackets(series: Series, points: int) -> bool:
     """Of a Walsh series. Only where it steps at simple fractions alone is a perfect fit no coincidence."""
     return series.basis == "walsh" and _COINCIDENCE << int(series.terms.values.max(initial=0)).bit_length() > points
 
@@ -71,5 +71,5 @@ def gaps(series: Series, inputs: Inputs, points: np.ndarray) -> Iterator[tuple[i
             yield j, own, (low < points[:, j]) & (points[:, j] < high)
 
 
-def in_slivers(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+def in_brackets(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
     return np.any([np.zeros(len(points), bool), *(inside for _, _, inside in gaps(series, inputs, points))], axis=0)

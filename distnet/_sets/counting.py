@@ -60,7 +60,7 @@ def _convolve(counts: np.ndarray, factor: np.ndarray) -> np.ndarray:
     return product
 
 
-class Bounds(NamedTuple):
+class SizeBounds(NamedTuple):
     low: int
     high: int
 
@@ -121,10 +121,10 @@ def _count_early_rules(rules: Rules) -> tuple[int, Classes]:
     return total, classes
 
 
-def bound_members(rules: Rules) -> Bounds:
+def bound_members(rules: Rules) -> SizeBounds:
     """Quickly, and without compiling anything."""
     total, classes = _count_early_rules(rules)
-    return Bounds(total, total + _most_in_late_rules(rules, classes))
+    return SizeBounds(total, total + _most_in_late_rules(rules, classes))
 
 
 def count_members(rules: Rules, enough: float = math.inf) -> tuple[int, bool]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._kernels.screening.ballots import LANE_DIGITS, LANES
 from .._kernels.screening.rules import Rules
-from .._kernels.screening.strips import STRIP, Rows, list_values
+from .._kernels.screening.strips import STRIP, SparseRows, list_values
 from .._kernels.screening.survivors import Claim
 from .patterns import leading_digits
 
@@ -24,7 +24,7 @@ _LEAST_LIGHT, _TIPS_EACH, _STEMS_EACH = 1 << 10, 1 << 14, 1 << 14
 
 
 def choose_lanes(rules: Rules) -> np.ndarray:
-    """Rows of (input, digit): the cheapest digits, which most members can vary."""
+    """SparseRows of (input, digit): the cheapest digits, which most members can vary."""
     floors, lanes = np.zeros(len(rules.cost), np.int64), []
     for _ in range(LANE_DIGITS):
         j = np.argmin(floors + rules.cost)
@@ -54,14 +54,14 @@ def claim_of(rules: Rules, shares: Rules, rule: int, lanes: np.ndarray) -> Claim
 
 
 class Stems(NamedTuple):
-    rows: Rows  # whose weights are less the allowance
+    rows: SparseRows  # whose weights are less the allowance
     ranges: np.ndarray  # (stems, 2): the first of a stem's tips, and their end
 
 
 class _Twigs(NamedTuple):
     """Stems that grow by ever earlier entries."""
 
-    rows: Rows
+    rows: SparseRows
     first_tip: np.ndarray
     earliest: np.ndarray  # entry
 
@@ -100,28 +100,30 @@ class Entries:
     def _count_up_to(self, weight: np.ndarray | float) -> np.ndarray:
         return self._starts[self._weights.searchsorted(weight, "right")]
 
-    def _listed(self, numbers: np.ndarray) -> Rows:
+    def _listed(self, numbers: np.ndarray) -> SparseRows:
         """Of ascending ``numbers``."""
         counts = np.diff(numbers.searchsorted(self._starts))
         ranks, inputs = np.repeat(self._ranks - self._starts[:-1], counts) + numbers, np.repeat(self._inputs, counts)
         floors, values = np.repeat(self._floors[self._inputs], counts), np.empty(len(numbers), np.int64)
         list_values(ranks, floors, self._pattern_ranks, self._leading, values)
-        return Rows(inputs[:, None], values[:, None], np.repeat(self._weights, counts))
+        return SparseRows(inputs[:, None], values[:, None], np.repeat(self._weights, counts))
 
     def _grown(self, twigs: _Twigs, parents: np.ndarray, entries: np.ndarray, first_tip: np.ndarray) -> _Twigs:
         before, added = (
-            Rows(*(own.take(rows, axis=0) for own in each))
+            SparseRows(*(own.take(rows, axis=0) for own in each))
             for each, rows in ((twigs.rows, parents), (self._light, entries))
         )
         inputs, values = np.hstack([before.inputs, added.inputs]), np.hstack([before.values, added.values])
-        return _Twigs(Rows(inputs, values, before.weights + added.weights), first_tip, entries)
+        return _Twigs(SparseRows(inputs, values, before.weights + added.weights), first_tip, entries)
 
     def _stems(self, twigs: _Twigs, tip_weights: np.ndarray, number: int = 0, parts: int = 1) -> Iterator[Stems]:
         """One part of these twigs and of their children, and all that grow from those, a bounded number at a time."""
         size, light = twigs.rows.inputs.shape[1], self._light.inputs[:, 0]
         inputs, values, weights, first_tip = (each[number::parts] for each in (*twigs.rows, twigs.first_tip))
         if len(first_tip):
-            rows = Rows(np.ascontiguousarray(inputs), np.ascontiguousarray(values), weights - self._allowance[size + 1])
+            rows = SparseRows(
+                np.ascontiguousarray(inputs), np.ascontiguousarray(values), weights - self._allowance[size + 1]
+            )
             yield Stems(rows, np.column_stack([first_tip, tip_weights.searchsorted(-rows.weights, "right")]))
         room = self._allowance[size + 2] - twigs.rows.weights - tip_weights[twigs.first_tip]
         children = np.minimum(self._count_up_to(room), twigs.earliest)
@@ -136,13 +138,16 @@ class Entries:
             if len(parents):
                 yield from self._stems(self._grown(twigs, parents, entries, twigs.first_tip[parents]), tip_weights)
 
-    def part(self, number: int, parts: int) -> Iterator[tuple[Rows, Iterator[Stems]]]:
+    def part(self, number: int, parts: int) -> Iterator[tuple[SparseRows, Iterator[Stems]]]:
         """Lists of tips, each with its stems. Over all parts, every head comes once."""
         light, zero = len(self._light.weights), np.zeros(1, np.int64)
-        nothing = Rows(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int64), np.zeros(1))
+        nothing = SparseRows(np.zeros((1, 0), np.int32), np.zeros((1, 0), np.int64), np.zeros(1))
         root, alone = _Twigs(nothing, zero, zero + light), nothing._replace(weights=np.full(1, -np.inf))
         if number == 0:
-            yield Rows(np.zeros((1, 1), np.int32), zero[:, None], np.zeros(1)), iter([Stems(alone, np.array([[0, 1]]))])
+            yield (
+                SparseRows(np.zeros((1, 1), np.int32), zero[:, None], np.zeros(1)),
+                iter([Stems(alone, np.array([[0, 1]]))]),
+            )
             yield self._light, iter([Stems(alone, np.array([[0, light]]))])
         lasts = np.arange(min(light - 1, int(self._count_up_to(self._allowance[2] / 2))))
         if len(lasts):

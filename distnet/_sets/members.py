@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import DistnetError
 from .._kernels.screening.rules import Rules
 from .._kernels.terms import Terms, compress
-from .counting import Bounds, bound_members, count_members
+from .counting import SizeBounds, bound_members, count_members
 from .partitions import members_among
 
 MAX_DIGITS = 60  # deeper coefficients are below float64's resolution
@@ -27,7 +27,7 @@ class Ruled:
         """The size and whether it is exact; past ``enough`` it may be a lower bound."""
         return _cached_count(self, dim, m, digits, enough)
 
-    def bounds(self, dim: int, m: int, digits: int) -> Bounds:
+    def bounds(self, dim: int, m: int, digits: int) -> SizeBounds:
         return _cached_bounds(self, dim, m, digits)
 
     def contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
@@ -44,7 +44,7 @@ def _cached_count(members: Ruled, dim: int, m: int, digits: int, enough: float) 
 
 
 @functools.lru_cache(maxsize=64)
-def _cached_bounds(members: Ruled, dim: int, m: int, digits: int) -> Bounds:
+def _cached_bounds(members: Ruled, dim: int, m: int, digits: int) -> SizeBounds:
     return bound_members(members.rules(dim, m, digits))
 
 
@@ -63,9 +63,9 @@ class Listed:
             raise DistnetError(f"An explicit index has {deepest} binary digits; set precision to at least that.")
         return self.size(dim), True
 
-    def bounds(self, dim: int, m: int, digits: int) -> Bounds:
+    def bounds(self, dim: int, m: int, digits: int) -> SizeBounds:
         size, _ = self.count(dim, m, digits)
-        return Bounds(size, size)
+        return SizeBounds(size, size)
 
     def contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
         self.size(matrix.shape[1])

@@ -14,7 +14,7 @@ from .location import Location
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     axes: dict[str, int]  # names and lengths
     chunks: tuple[int, ...]
     dtype: str = "float64"
@@ -57,13 +57,13 @@ class Array:
         self._chunks: Any = (location.folder and ChunkFiles.of(location.folder / path, self.zarr)) or self.zarr
 
     @classmethod
-    def create(cls, location: Location, path: str, layout: Layout) -> "Array":
+    def create(cls, location: Location, path: str, layout: ArrayLayout) -> "Array":
         """Write the metadata. Chunks that are there already stay."""
         location.put_metadata(path, metadata := layout.metadata())
         return cls(location, path, metadata)
 
     @classmethod
-    def ensure(cls, location: Location, path: str, layout: Layout) -> "Array":
+    def ensure(cls, location: Location, path: str, layout: ArrayLayout) -> "Array":
         with contextlib.suppress(DamagedError):
             array = cls(location, path)
             if all(np.greater_equal(array.zarr.shape, list(layout.axes.values()))):

@@ -11,7 +11,7 @@ import numpy as np
 from .._answers.accuracy import Accuracy
 from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput, Evidence
-from .._answers.error_map import ErrorMap, Terrain
+from .._answers.error_map import ErrorFeatures, ErrorMap
 from .._answers.fit import Fit, Output
 from .._errors import DamagedError, StoreError
 from .._kernels.terms import Terms
@@ -20,7 +20,7 @@ from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._series.bases import BASES
 from .._series.bundle import Bundle
-from .arrays import Array, Layout
+from .arrays import Array, ArrayLayout
 from .location import Location
 from .root import read_root, require_root, write_root
 
@@ -65,11 +65,11 @@ def write_output(location: Location, key: str, number: int, output: Output | Arr
     for group in ("fits", f"fits/{key}"):
         if not location.names(group):
             location.put_attributes(group, {})
-    anchors = {"anchors": output.error_map.terrain.anchors} if output.error_map else {}
+    anchors = {"anchors": output.error_map.features.anchors} if output.error_map else {}
     for name, data in (arrays | anchors).items():
         axes, rest = dict(zip(_AXES[name], data.shape, strict=True)), [max(1, size) for size in data.shape[1:]]
         chunks = (max(1, min(len(data), (1 << 20) // math.prod(rest))), *rest)
-        Array.create(location, f"{path}/{name}", Layout(axes, chunks, data.dtype.name, 0, True)).write(..., data)
+        Array.create(location, f"{path}/{name}", ArrayLayout(axes, chunks, data.dtype.name, 0, True)).write(..., data)
     # Written last, the checksums are the evidence that the output is whole.
     record = {
         "name": output.name,
@@ -93,8 +93,11 @@ def _map_record(error_map: ErrorMap) -> dict[str, Any]:
     def plain(owner: Any, but: str) -> dict[str, Any]:
         return {own.name: np.asarray(getattr(owner, own.name)).tolist() for own in fields(owner) if own.name != but}
 
-    terrain = error_map.terrain
-    return plain(error_map, "terrain") | {"terrain": plain(terrain, "anchors"), "checksum": _checksum(terrain.anchors)}
+    features = error_map.features  # which stores know as "terrain"
+    return plain(error_map, "features") | {
+        "terrain": plain(features, "anchors"),
+        "checksum": _checksum(features.anchors),
+    }
 
 
 def _read_map(location: Location, path: str, record: dict[str, Any]) -> ErrorMap:
@@ -103,7 +106,7 @@ def _read_map(location: Location, path: str, record: dict[str, Any]) -> ErrorMap
 
     own = with_arrays(record)
     anchors = _checked(location, f"{path}/anchors", own.pop("checksum"))
-    return ErrorMap(Terrain(**with_arrays(own.pop("terrain")), anchors=anchors), **own)
+    return ErrorMap(ErrorFeatures(**with_arrays(own.pop("terrain")), anchors=anchors), **own)
 
 
 def read_output(location: Location, key: str, number: int, inputs: Inputs) -> Output | ArrayOutput:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, Layout
+from .arrays import Array, ArrayLayout
 from .run import RunStore
 from .samples import Piece
 
@@ -14,7 +14,7 @@ def replace_values(store: RunStore, streams: np.ndarray, numbers: np.ndarray, ol
         location.put_attributes(group, {})
     points = np.column_stack([streams, numbers])
     for name, axis, data in (("points", "net_number", points), ("values", "output", old)):
-        layout = Layout({"replaced_point": len(data), axis: data.shape[1]}, data.shape, data.dtype.name, 0, True)
+        layout = ArrayLayout({"replaced_point": len(data), axis: data.shape[1]}, data.shape, data.dtype.name, 0, True)
         Array.create(location, f"replaced/{revision}/{name}", layout).write(..., data)
     store.update(revision=revision, fit=None)
     for derived in ("spectra", "tables", "scratch"):

@@ -16,7 +16,7 @@ from .._kernels.walsh.spread import spread_net
 from .._problem.edges import Lean
 from .._problem.inputs import Inputs
 from .._problem.outputs import Axis, Outputs, Shape
-from .arrays import Array, Layout
+from .arrays import Array, ArrayLayout
 from .design import HELD_OUT, Design
 from .location import Location
 from .root import FORMAT, require_root, write_root
@@ -113,7 +113,7 @@ class RunStore:
             for path, axis, part in zip(("nets", "held_out_nets"), ("replicate", "held_out_net"), nets, strict=True):
                 axes = dict(zip((axis, f"{path}_row", "input"), part.shape, strict=True))
                 chunks = (max(1, min(len(part), _NETS_CHUNK_WORDS // part[0].size)), *part.shape[1:])
-                Array.create(self.location, path, Layout(axes, chunks, "uint64", 0)).write(..., part)
+                Array.create(self.location, path, ArrayLayout(axes, chunks, "uint64", 0)).write(..., part)
         if self.outputs:
             self.samples.prepare()
 
@@ -190,7 +190,7 @@ class RunStore:
             unit = points_at(net, numbers)
         return self.lean.move(unit, numbers) if stream == HELD_OUT else unit
 
-    def array(self, path: str, layout: Layout | None = None) -> Array:
+    def array(self, path: str, layout: ArrayLayout | None = None) -> Array:
         """One of a method's own arrays. The driver gives the layout, to create it."""
         if layout is not None:
             self._cache[path] = Array.ensure(self.location, path, layout)

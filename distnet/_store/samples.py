@@ -16,7 +16,7 @@ import numpy as np
 
 from .._errors import DamagedError, StoreAccessError
 from .._problem.outputs import Outputs
-from .arrays import Array, Layout
+from .arrays import Array, ArrayLayout
 from .design import HELD_OUT, Design
 from .location import Location
 
@@ -61,7 +61,9 @@ class Samples:
         return self._arrays[path]
 
     def _ensure(self, path: str, axes: dict[str, int], chunk: int, *, compressed: bool = False) -> None:
-        layout = Layout({**axes, "output": self.width}, (1, chunk, self.strip), compressed=compressed or self._padded)
+        layout = ArrayLayout(
+            {**axes, "output": self.width}, (1, chunk, self.strip), compressed=compressed or self._padded
+        )
         self._arrays[path] = Array.ensure(self.location, path, layout)
 
     def prepare(self) -> None:

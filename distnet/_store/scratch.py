@@ -10,7 +10,7 @@ import numpy as np
 from numcodecs import zstd
 
 from .._errors import DamagedError, StoreAccessError
-from .arrays import Array, Layout
+from .arrays import Array, ArrayLayout
 from .chunk_files import checked, checksum_of, chunk_name
 from .location import Location
 
@@ -44,7 +44,7 @@ class Scratch:
     def prepare(self) -> "Scratch":
         """For the driver only. The records lie in the folder of an empty array, where Zarr's readers do not look."""
         self._location.put_attributes("scratch", {})
-        Array.create(self._location, self._path, Layout({"record": 0}, (1,), "uint8", 0))
+        Array.create(self._location, self._path, ArrayLayout({"record": 0}, (1,), "uint8", 0))
         return self
 
     def _key(self, kind: int, number: int) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels.terms import Terms, compress
-from .arrays import Array, Layout
+from .arrays import Array, ArrayLayout
 from .run import RunStore
 
 
@@ -11,10 +11,10 @@ def spectra(store: RunStore, *, prepare: bool = False) -> Array:
     """``(replicates, outputs, cells)``"""
     extent = store.extent
     axes = {"replicate": extent.replicates, "output": store.samples.width, "cell": extent.net_sizes[0]}
-    return store.array("spectra", Layout(axes, (1, 1, min(extent.chunk, axes["cell"]))) if prepare else None)
+    return store.array("spectra", ArrayLayout(axes, (1, 1, min(extent.chunk, axes["cell"]))) if prepare else None)
 
 
-class Table:
+class EstimateTable:
     """Every replicate's estimate of every candidate's coefficient, with the index of each column."""
 
     def __init__(self, store: RunStore, key: str) -> None:
@@ -25,9 +25,9 @@ class Table:
         for group in ("tables", self._path):
             store.location.put_attributes(group, {})
         axes = {"used_replicate": replicates, "output": store.samples.width, "candidate": candidates}
-        store.array(f"{self._path}/estimates", Layout(axes, (1, 1, chunk)))
+        store.array(f"{self._path}/estimates", ArrayLayout(axes, (1, 1, chunk)))
         axes = {"input_value": 2, "candidate": candidates, "slot": width}
-        store.array(f"{self._path}/indices", Layout(axes, (2, chunk, width), "int64", -1, compressed=True))
+        store.array(f"{self._path}/indices", ArrayLayout(axes, (2, chunk, width), "int64", -1, compressed=True))
 
     @property
     def estimates(self) -> Array:

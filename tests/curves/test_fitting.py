@@ -8,7 +8,7 @@ import xarray as xr
 
 import distnet
 from distnet import Adaptive, DistnetError, DistnetWarning, Median, ModelError
-from distnet._answers.accuracy import Trial
+from distnet._answers.accuracy import ValidationPredictions
 from distnet._fitters.pca.directions import Directions
 from distnet._fitters.pca.truncation import Component, select
 from tests.support import POOR_FIT, Counted, assert_identical
@@ -211,7 +211,7 @@ def test_components__are_fitted_while_they_pay(variances, unpredictable, fitted)
     def fit(wave):
         asked.extend(wave.numbers)
         scores = [np.sqrt(variances[number]) * np.array([1, -1]) for number in wave.numbers]
-        trials = [Trial(own, own * (1 - np.sqrt(unpredictable)), np.ones(2)) for own in scores]
+        trials = [ValidationPredictions(own, own * (1 - np.sqrt(unpredictable)), np.ones(2)) for own in scores]
         return [Component(SimpleNamespace(basis="polynomial"), trial) for trial in trials]
 
     assert list(select(directions, fit)) == ([] if unpredictable == 1 else asked)

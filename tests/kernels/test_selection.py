@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from distnet._kernels.screening.ballots import cast_ballot
 from distnet._kernels.screening.medians import column_medians
-from distnet._kernels.screening.strips import Rows, addresses_of, list_strips
+from distnet._kernels.screening.strips import SparseRows, addresses_of, list_strips
 from distnet._kernels.screening.vote import count_votes, room_for_words
 from distnet._kernels.term_order import sort_order
 from distnet._kernels.term_table import Neighbours, first_occurrences
@@ -32,7 +32,8 @@ def test_count_votes__equals_comparing_medians(m, voters, count, room):
     addresses[:, :, :voters] = np.stack([each[1] for each in cast], axis=-1)
     ballots, starts = np.concatenate([own for own, _ in cast]), np.cumsum([0] + [len(own) for own, _ in cast[:-1]])
     stems, tips = (
-        Rows(random.integers(0, 2, size, np.int32), random.integers(0, 256, size), None) for size in ((9, 2), (40, 1))
+        SparseRows(random.integers(0, 2, size, np.int32), random.integers(0, 256, size), None)
+        for size in ((9, 2), (40, 1))
     )
     strips, both = (
         random.integers(0, (9, 25), (count, 2), np.int32),

@@ -100,7 +100,7 @@ def test_learned_surrogate__survives_a_store_and_is_reported(store, tmp_path):
 
 
 @pytest.mark.parametrize("budget", [128, 2048, 32768])
-def test_step__has_its_sliver_in_the_error_and_in_the_interval(budget):
+def test_step__has_its_bracket_in_the_error_and_in_the_interval(budget):
     surrogate = distnet.approximate(lambda x: 1.0 * (x[:, 0] > 0.3183), 2, Adaptive(budget), seed=3)
     [jump] = surrogate.breaks
     assert jump.low < 0.3183 < jump.high
@@ -137,7 +137,7 @@ def test_fit__finds_a_jump_under_noise():
     assert_breaks(surrogate, [(1, "jump", 6.1)], 0.02)
 
 
-def test_curve__shares_learned_functions_and_counts_its_sliver(store):
+def test_curve__shares_learned_functions_and_counts_its_bracket(store):
     times = np.linspace(0, 1, 12)
 
     def model(x):

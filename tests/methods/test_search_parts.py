@@ -4,7 +4,7 @@ from scipy import stats
 
 from distnet._data.sample import ArraySample, Workspace
 from distnet._fitters.sparse import admission
-from distnet._fitters.sparse.learning_curve import Ledger
+from distnet._fitters.sparse.learning_curve import LearningCurve
 from distnet._fitters.sparse.polynomial import PolynomialSpace
 from distnet._fitters.sparse.race import fit_sparse
 from distnet._fitters.sparse.revision import revise
@@ -26,16 +26,16 @@ def test_solver__equals_the_ridge_formula(preconditioned):
     np.testing.assert_allclose(found, np.linalg.solve(gram + np.diag(penalties), moments), atol=1e-10)
 
 
-def test_ledger__isolates_the_new_points_and_notices_a_wild_series():
-    ledger = Ledger()
-    ledger.record_fit(0.1, 5.0)
-    assert not ledger.went_wild
-    ledger.record_test(Measured(None, 100, 0.1**2, None, 0.0), Measured(None, 200, (0.1**2 + 3**2) / 2, None, 0.0))
-    assert ledger.held_out == [pytest.approx(3)]
-    assert ledger.went_wild
-    assert ledger.outlook(levels=3, best_rate=1) == pytest.approx(0.1 / 4)
-    ledger.record_fit(0.05, 8.0)
-    assert ledger.outlook(levels=2, best_rate=1) == pytest.approx(4 * 0.05 / 0.1)
+def test_curve__isolates_the_new_points_and_notices_a_wild_series():
+    curve = LearningCurve()
+    curve.record_fit(0.1, 5.0)
+    assert not curve.went_wild
+    curve.record_test(Measured(None, 100, 0.1**2, None, 0.0), Measured(None, 200, (0.1**2 + 3**2) / 2, None, 0.0))
+    assert curve.held_out == [pytest.approx(3)]
+    assert curve.went_wild
+    assert curve.projected_error(levels=3, best_rate=1) == pytest.approx(0.1 / 4)
+    curve.record_fit(0.05, 8.0)
+    assert curve.projected_error(levels=2, best_rate=1) == pytest.approx(4 * 0.05 / 0.1)
 
 
 def test_revision__admits_a_needed_term_and_drops_a_useless_one():

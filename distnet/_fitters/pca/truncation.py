@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._answers.accuracy import Trial
+from ..._answers.accuracy import ValidationPredictions
 from ..._series.series import Series
 from .directions import Directions
 
@@ -17,21 +17,26 @@ _UNTESTED = 1e-6  # of the variance, to be left out where no run tests the fits
 
 class Component(NamedTuple):
     series: Series
-    trial: Trial  # whose places are runs
+    validation: ValidationPredictions  # whose places are runs
     history: tuple[tuple[int, float], ...] = ()
 
     @property
     def squared_error(self) -> float:
-        trial = self.trial
-        if not len(trial.actual):
+        validation = self.validation
+        if not len(validation.actual):
             return 0.0
-        return trial.factor**2 * float(np.average((trial.actual - trial.predicted) ** 2, weights=trial.weights))
+        return validation.factor**2 * float(
+            np.average((validation.actual - validation.predicted) ** 2, weights=validation.weights)
+        )
 
     @property
     def helps(self) -> bool:
-        trial = self.trial
-        misses, sizes = (np.sum(trial.weights * each**2) for each in (trial.actual - trial.predicted, trial.actual))
-        return not len(trial.actual) or bool(misses < sizes)
+        validation = self.validation
+        misses, sizes = (
+            np.sum(validation.weights * each**2)
+            for each in (validation.actual - validation.predicted, validation.actual)
+        )
+        return not len(validation.actual) or bool(misses < sizes)
 
 
 class Wave(NamedTuple):
@@ -66,7 +71,7 @@ def select(directions: Directions, fit: Callable[[Wave], list[Component]]) -> di
         done = numbers.stop
         left = directions.total - float(variances[:done].sum())
         hopes = variances[done:] * (gained / float(variances[numbers].sum()) if done > 1 else 1.0)
-        if len(found[0].trial.actual):
+        if len(found[0].validation.actual):
             wanted = _worth_fitting(hopes, missed + left)
         else:
             wanted = len(hopes) * bool(hopes.sum() > _UNTESTED * directions.total)

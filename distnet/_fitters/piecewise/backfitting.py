@@ -24,7 +24,7 @@ _FEWEST_VALUES = 32  # distinct ones, of an input
 _KEPT_SCORE = 2.5
 
 
-class Lesson(NamedTuple):
+class BackfittingStep(NamedTuple):
     draft: Draft
     families: dict[int, Family]
     freedom: float  # spent on all learned functions
@@ -47,7 +47,7 @@ def _directions(draft: Draft, j: int) -> _Directions:
     return _Directions(sizes, axes, loads.T, rests.take(rows))
 
 
-class Learner:
+class Backfitting:
     def __init__(self, sample: Sample, space: PolynomialSpace) -> None:
         self._sample, self._space, self._polynomials = sample, space, Families(sample.inputs)
         self._measures: dict[str, Measure] = {}
@@ -132,7 +132,7 @@ class Learner:
         change = np.vstack([room.constant, images]) @ np.vstack([room.constant, vectors]).T
         return learned_family(family.variable, room.pieces(vectors)), change
 
-    def learn(self, fit: Measured, honest: float) -> Lesson:
+    def step(self, fit: Measured, honest: float) -> BackfittingStep:
         """``fit`` is what the space measured last. ``honest`` is its error on new points, where that is larger."""
         residual = self._space.misses()
         good, residual = np.flatnonzero(~np.isnan(residual)), np.nan_to_num(residual)
@@ -151,4 +151,4 @@ class Learner:
         rows = rows[: min(self._space.most_terms(), np.count_nonzero(np.abs(coefficients[1:]) > _KEPT_SCORE * unit))]
         penalties = np.append(0, self._space.ridge * (unit / coefficients[rows]) ** 2)
         draft = Draft(terms.take(np.append(0, rows)), coefficients[np.append(0, rows)], penalties)
-        return Lesson(draft, families, sum(self._freedoms.values()), mean_square)
+        return BackfittingStep(draft, families, sum(self._freedoms.values()), mean_square)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._data.sample import Sample, Workspace
 from ..._design.method import Fitted
 from ..._kernels.one_thread import one_thread
-from ..._series.brackets import hides_slivers, sliver_deviation
+from ..._series.brackets import bracket_deviation, hides_brackets
 from ..._series.pieces import SEAM, Pieces
 from ..sparse.polynomial import PolynomialSpace
 from ..sparse.race import race
@@ -16,7 +16,7 @@ from ..sparse.search import Search, finished
 from ..sparse.solver import solve
 from ..sparse.space import Draft, Measured
 from ..sparse.training import Training
-from .backfitting import Learner
+from .backfitting import Backfitting
 
 _FEWEST_POINTS = 48
 _FIRST_POINTS = 4096  # on which the first sweeps are cheap
@@ -34,11 +34,11 @@ class _Refinement:
     def __init__(self, training: Training, search: Search, enough: float) -> None:
         assert isinstance(search.space, PolynomialSpace)
         self._training, self._space, self.fit, self._freedom = training, search.space, search.latest, 0.0
-        self._learner, self._enough = Learner(training.sample, self._space), enough
+        self._backfitting, self._enough = Backfitting(training.sample, self._space), enough
         self._space.term_share = _TERM_SHARE
         # Polynomials that go wild between the points must not be handed down.
         self._tested = search.tested_error / training.scaling.scale
-        self._honest: float | None = max(search.outlook, search.latest.error)
+        self._honest: float | None = max(search.projected_error, search.latest.error)
 
     def _measure(self, draft: Draft) -> None:
         figures, floor = self._space.measure(draft.terms, draft.coefficients), self._training.scaling.floor
@@ -89,18 +89,18 @@ class _Refinement:
         """Returns the share of the residual that the new functions alone leave."""
         self._keep_sure_terms()
         with one_thread():
-            lesson = self._learner.learn(self.fit, self._tested)
-        share = math.sqrt(lesson.mean_square / (self.fit.mean_square + 1e-300))
-        self._space.use_families(lesson.families)
-        self._freedom, self._honest, self._tested = lesson.freedom, None, 0.0
-        self._solve(lesson.draft)
+            step = self._backfitting.step(self.fit, self._tested)
+        share = math.sqrt(step.mean_square / (self.fit.mean_square + 1e-300))
+        self._space.use_families(step.families)
+        self._freedom, self._honest, self._tested = step.freedom, None, 0.0
+        self._solve(step.draft)
         self.revise(*((False, True, False) if self.fit.count <= 2 * _FIRST_POINTS else (True, False)))
         return share
 
     @property
     def error(self) -> float:
         draft = self.fit.draft
-        return math.hypot(self.fit.error, sliver_deviation(self._space.series(draft.terms, draft.coefficients)))
+        return math.hypot(self.fit.error, bracket_deviation(self._space.series(draft.terms, draft.coefficients)))
 
     @property
     def is_good_enough(self) -> bool:
@@ -119,7 +119,7 @@ class _Refinement:
         return any(np.any(each.breaks[:, 0] != SEAM) or each.anchors.any() for each in self._learned)
 
     def settle(self, most: int) -> None:
-        """Beside a sliver, a residual still counts a little, as it may hide smaller jumps."""
+        """Beside a jump bracket, a residual still counts a little, as it may hide smaller jumps."""
         for _ in range(most):
             before = self.fit.error + self.error / 20
             if self.is_good_enough:
@@ -148,7 +148,7 @@ def _score(error: float, freedom: float, count: int) -> float:
 def _refined(training: Training, search: Search, rival: Fitted, enough: float) -> Fitted | None:
     counts = [training.count(sizes) for sizes in training.levels]
     enough = max(enough / training.scaling.scale, _ROUND_OFF * training.scaling.floor)
-    suspect = hides_slivers(rival.series, counts[-1])
+    suspect = hides_brackets(rival.series, counts[-1])
     if counts[-1] < _FEWEST_POINTS or (rival.own_error / training.scaling.scale < enough and not suspect):
         return None
     refinement, top = _Refinement(training, search, enough), len(counts) - 1
@@ -189,7 +189,7 @@ def _refined(training: Training, search: Search, rival: Fitted, enough: float) -
     if refinement.is_rough:  # polynomials can pass through the points at a singular end, and be far off beside them
         bar = max(bar, search.tested_error / training.scaling.scale / _WILD * search.finished)
     if suspect:
-        bar = max(bar, sliver_deviation(found.series) / training.scaling.scale)
+        bar = max(bar, bracket_deviation(found.series) / training.scaling.scale)
     wins = found.series.basis == "learned" and score() < margin * bar
     return found._replace(history=rival.history) if wins else None
 

@@ -7,7 +7,7 @@ from .space import Measured
 _WILD_RATIO = 20  # of the error on new points to that on fitted ones
 
 
-class Ledger:
+class LearningCurve:
     def __init__(self) -> None:
         self.held_out: list[float] = []  # of each level's series, on the points that the next level adds
         self.fitted: list[float] = []  # of each level's series, estimated from its own residual
@@ -29,7 +29,7 @@ class Ledger:
         """The last series fits its own points far better than new ones."""
         return bool(self.held_out) and self.held_out[-1] > _WILD_RATIO * self.fitted[-1]
 
-    def outlook(self, levels: int, best_rate: float) -> float:
+    def projected_error(self, levels: int, best_rate: float) -> float:
         """The error that the search has reached, if it has finished, or else the least it can hope for.
 
         The last level has no test: the one before is scaled by the progress that the residual shows.

@@ -15,7 +15,7 @@ from ..._series.learned import series_in
 from ..._series.products import basis_of
 from ..._series.series import Series
 from ..._series.term_sizes import TermSizes
-from .polynomial_blocks import Block
+from .polynomial_blocks import PointBlock
 from .polynomial_passes import Passes
 from .probes import affordable, by_importance, grid, singles
 from .space import Draft, Measured, Operator, Proposals, Space
@@ -77,11 +77,11 @@ class PolynomialSpace(Space):
 
     def misses(self) -> np.ndarray:
         """Of the draft that was measured last, point by point. NaN marks the places that hold no good point."""
-        return np.concatenate(self._passes.each(Block.misses, self._basis, self._basis, self._coefficients))
+        return np.concatenate(self._passes.each(PointBlock.misses, self._basis, self._basis, self._coefficients))
 
     def along(self, j: int, terms: Terms, matrix: np.ndarray) -> np.ndarray:
         """At the same places, an input's variable, and then a series in these terms for each row of coefficients."""
-        action, others = partial(Block.along, real=self._real, j=j), basis_of(terms, self._families)
+        action, others = partial(PointBlock.along, real=self._real, j=j), basis_of(terms, self._families)
         return np.hstack(self._passes.each(action, others, others, matrix / self._norms_of(terms)))
 
     def _use_terms(self, terms: Terms) -> None:
@@ -92,7 +92,7 @@ class PolynomialSpace(Space):
 
     def _moments(self, terms: Terms, *, squared: bool = False) -> np.ndarray:
         others = self._basis if terms is self._terms else basis_of(terms, self._families)
-        action = partial(Block.correlate, real=self._real, squared=squared)
+        action = partial(PointBlock.correlate, real=self._real, squared=squared)
         norms = np.append(1, self._norms if terms is self._terms else self._norms_of(terms)) ** (1 + squared)
         return self._passes.total(action, self._basis, others, self._coefficients) / self.count / norms
 
@@ -104,7 +104,7 @@ class PolynomialSpace(Space):
         return float(moments[0]), moments[1:]
 
     def gram_times(self, direction: np.ndarray) -> np.ndarray:
-        action = partial(Block.gram_times, real=self._real)
+        action = partial(PointBlock.gram_times, real=self._real)
         return self._passes.total(action, self._basis, self._basis, direction / self._norms) / self.count / self._norms
 
     def preconditioner(self, draft: Draft) -> Operator | None:
@@ -117,7 +117,7 @@ class PolynomialSpace(Space):
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
         basis = basis_of(self._terms.take(rows), self._families)
         signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / self._norms[rows]
-        sketch = partial(Block.sketch, share=(4 * len(rows) + 200) / self.count)
+        sketch = partial(PointBlock.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
         matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count) / self._norms[rows, None]
         factor = gram_factor(matrix, draft.penalties[rows])
@@ -140,22 +140,22 @@ class PolynomialSpace(Space):
         neighbours, predicted = self._neighbours(scores)
         # A term that the others nearly span hardly correlates with the residual, however much it is needed.
         untried = first_occurrences(concatenate([self._tried, neighbours]))[self._tried.size :] >= self._tried.size
-        hunches = np.where(untried & (predicted >= _TRIAL_SCORE) & (not widely), predicted, 0)
-        self._tried = concatenate([self._tried, neighbours.take(np.flatnonzero(hunches))])
+        priors = np.where(untried & (predicted >= _TRIAL_SCORE) & (not widely), predicted, 0)
+        self._tried = concatenate([self._tried, neighbours.take(np.flatnonzero(priors))])
         terms = neighbours
         if widely:
             self._looks += 1
             terms = self._new(concatenate([neighbours, *self._probes(scores)]))
-            hunches = np.zeros(terms.size)
+            priors = np.zeros(terms.size)
         correlations = self._moments(terms)[1:]
-        rows = np.flatnonzero((np.abs(correlations) >= least) | (hunches > 0))
+        rows = np.flatnonzero((np.abs(correlations) >= least) | (priors > 0))
         terms = terms.take(rows)
         # Residuals and polynomials both peak at the edges, which makes such terms noisier than the mean square says.
         peaks = np.maximum(1, self._moments(terms, squared=True)[1:] / (fit.mean_square + 1e-300))
         # A point in a tail or at a singular end belongs to one net, so nets differ by chance as much as the peaks say.
         chance = _CHANCE_DISAGREEMENT * np.sqrt(peaks)
         noise = np.maximum(peaks**0.25, self._disagreement(terms, fit) / chance)
-        return Proposals(terms, noise, correlations[rows], hunches[rows])
+        return Proposals(terms, noise, correlations[rows], priors[rows])
 
     def _disagreement(self, terms: Terms, fit: Measured) -> np.ndarray:
         """How much the nets differ on each term's correlation, relative to white noise.
@@ -165,7 +165,7 @@ class PolynomialSpace(Space):
         sizes = np.array(self._sizes, float)
         if self._training.sample.nets is None or np.count_nonzero(sizes) < 4 or terms.size == 0:
             return np.zeros(terms.size)
-        action, others = partial(Block.correlate_by_net, real=self._real), basis_of(terms, self._families)
+        action, others = partial(PointBlock.correlate_by_net, real=self._real), basis_of(terms, self._families)
         sums = self._passes.total(action, self._basis, others, self._coefficients)[sizes > 0] / self._norms_of(terms)
         sizes = sizes[sizes > 0, None]
         squares = np.sum((sums - sizes / sizes.sum() * sums.sum(axis=0)) ** 2 / sizes, axis=0)

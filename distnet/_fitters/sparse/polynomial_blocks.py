@@ -16,7 +16,7 @@ from .training import Scaling
 _CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for each pass
 
 
-class Block:
+class PointBlock:
     def __init__(self, source: "Source", segments: Segments) -> None:
         self._source, self._segments = source, segments
         raw = [source.sample.values(*segment) for segment in segments]
@@ -133,13 +133,13 @@ class Source:
 
     def __init__(self, sample: Sample, scaling: Scaling) -> None:
         self.sample, self.scaling, self.families = sample, scaling, Families(sample.inputs)
-        self._blocks: dict[Segments, Block] = {}
+        self._blocks: dict[Segments, PointBlock] = {}
         self._lock = threading.Lock()
 
-    def visit(self, segments: Segments, action: Callable[[Block], np.ndarray]) -> np.ndarray:
+    def visit(self, segments: Segments, action: Callable[[PointBlock], np.ndarray]) -> np.ndarray:
         with self._lock:
             block = self._blocks.pop(segments, None)
-        block = block or Block(self, segments)
+        block = block or PointBlock(self, segments)
         result = action(block)
         with self._lock:
             if block.nbytes + sum(other.nbytes for other in self._blocks.values()) <= _CACHE_BYTES:

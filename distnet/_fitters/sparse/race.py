@@ -16,12 +16,12 @@ _SPACES: dict[str, Callable[[Training], Space]] = {"polynomial": PolynomialSpace
 def race(training: Training, basis: str, enough: float = 0.0) -> tuple[Fitted, Search]:
     """The winner's fit, and the first search as far as it came.
 
-    Always advance the search with the best outlook: one that has clearly lost is never taken up again. It stops early
-    at a series whose error on new points is below ``enough``.
+    Always advance the search with the least projected error: one that has clearly lost is never taken up again. It
+    stops early at a series whose error on new points is below ``enough``.
     """
     names = [basis] if basis != "auto" else ["polynomial"] if training.sample.nets is None else list(_SPACES)
     searches = [Search(training, _SPACES[name](training)) for name in names]
-    while not (leader := min(searches, key=lambda search: search.outlook)).finished:
+    while not (leader := min(searches, key=lambda search: search.projected_error)).finished:
         leader.advance()
         if leader.tested_error < enough:
             break

@@ -38,11 +38,11 @@ def revise(space: Space, fit: Measured, widely: bool) -> Draft:
     scores = np.abs(free) / standard_error / np.concatenate([np.ones(present), proposals.noise])
     scores[np.abs(free) < fit.floor / 2] = 0
     sizes = np.log(np.clip(np.abs(own) / standard_error, 1, 1e3))
-    hunches = np.concatenate([np.zeros(present), proposals.hunches])
+    priors = np.concatenate([np.zeros(present), proposals.priors])
     scores[0] = np.inf
-    rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (hunches > 0)))
-    terms, scores, hunches = terms.take(rows), scores[rows], hunches[rows]
-    margins, listed = 1.0 * (hunches > 0), scores >= SHORTLIST
+    rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (priors > 0)))
+    terms, scores, priors = terms.take(rows), scores[rows], priors[rows]
+    margins, listed = 1.0 * (priors > 0), scores >= SHORTLIST
     judged = terms if listed.all() else terms.take(np.flatnonzero(listed))
     bars = thresholds(scores[listed], _plausible(space, Neighbours(draft.terms, sizes), judged, scores[listed]))
     margins[listed] = np.maximum(margins[listed], scores[listed] / bars)
@@ -53,6 +53,6 @@ def revise(space: Space, fit: Measured, widely: bool) -> Draft:
         kept = np.sort(kept[np.argsort(-margins[kept], kind="stable")[:room]])
     coefficients = np.concatenate([draft.coefficients, proposals.correlations * 0.7])[rows[kept]]
     # A ridge of 1 / z^2 shrinks doubtful terms as a prior of their own size would, and keeps the fit stable.
-    penalties = space.ridge / np.maximum(np.abs(free[rows[kept]]) / standard_error, hunches[kept] + 1e-3) ** 2
+    penalties = space.ridge / np.maximum(np.abs(free[rows[kept]]) / standard_error, priors[kept] + 1e-3) ** 2
     penalties[0] = 0
     return Draft(terms.take(kept), coefficients, penalties)

@@ -8,7 +8,7 @@ from ..._kernels.term_order import sort_order
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, concatenate, constant_term
 from ..._series.series import Series
-from .learning_curve import Ledger
+from .learning_curve import LearningCurve
 from .revision import revise
 from .solver import solve
 from .space import Draft, Measured, Space, dot
@@ -32,14 +32,14 @@ class Search:
     """A least-squares series on growing prefixes of the sample."""
 
     def __init__(self, training: Training, space: Space) -> None:
-        self._training, self.space, self._ledger = training, space, Ledger()
+        self._training, self.space, self._curve = training, space, LearningCurve()
         space.use_level(0)
         self._earlier = Draft(constant_term(), np.zeros(1), np.zeros(1))
         self._measure(self._earlier)
 
     @property
     def _levels_left(self) -> int:
-        return len(self._training.levels) - len(self._ledger.fitted)
+        return len(self._training.levels) - len(self._curve.fitted)
 
     @property
     def finished(self) -> bool:
@@ -55,8 +55,12 @@ class Search:
         return self._fit.draft.terms.size >= self.space.most_terms()
 
     @property
-    def outlook(self) -> float:
-        return 0.0 if self._on_cheap_level else self._ledger.outlook(len(self._training.levels), self.space.best_rate)
+    def projected_error(self) -> float:
+        return (
+            0.0
+            if self._on_cheap_level
+            else self._curve.projected_error(len(self._training.levels), self.space.best_rate)
+        )
 
     def _measure(self, draft: Draft) -> None:
         figures = self.space.measure(draft.terms, draft.coefficients)
@@ -66,7 +70,7 @@ class Search:
         draft = self._fit.draft
         precondition = self.space.preconditioner(draft)
         tolerance, steps = 1e-4 if precondition else 3e-3 if self._levels_left == 1 else 2e-2, _SOLVER_STEPS
-        if self._ledger.went_wild:  # a spike hardly shows in the residual, so only a close solve removes it
+        if self._curve.went_wild:  # a spike hardly shows in the residual, so only a close solve removes it
             tolerance, steps = 1e-6, self.space.close_steps(draft.terms.size)
         coefficients = solve(self._fit, self.space.gram_times, precondition, tolerance, steps)
         self._measure(draft._replace(coefficients=coefficients))
@@ -74,9 +78,9 @@ class Search:
     def advance(self) -> None:
         """Fit the present level, and test the result on the next one's points."""
         last, self._earlier = self._levels_left == 1, self._fit.draft
-        if self._ledger.went_wild:
+        if self._curve.went_wild:
             # Small terms only keep a spike between the points narrow. With them gone, the new points pull it flat.
-            large = np.abs(self._earlier.coefficients[1:]) > 0.3 * self._ledger.held_out[-1]
+            large = np.abs(self._earlier.coefficients[1:]) > 0.3 * self._curve.held_out[-1]
             self._measure(self._earlier.take(np.append(0, 1 + np.flatnonzero(large))))
         full = self._full
         if not (full and last):
@@ -84,12 +88,12 @@ class Search:
         if last or not full:  # a full series can only trade terms, which the last level does better
             self._revise_until_settled(last)
         change = _difference(self._fit.draft, self._earlier)[1]
-        self._ledger.record_fit(self._fit.error, math.sqrt(dot(change, change)))
+        self._curve.record_fit(self._fit.error, math.sqrt(dot(change, change)))
         if not last:
             before = self._fit
-            self.space.use_level(len(self._ledger.fitted))
+            self.space.use_level(len(self._curve.fitted))
             self._measure(before.draft._replace(penalties=before.draft.penalties * before.count / self.space.count))
-            self._ledger.record_test(before, self._fit)
+            self._curve.record_test(before, self._fit)
 
     def _revise_until_settled(self, last: bool) -> None:
         widely, least = True, self._fit.error
@@ -106,16 +110,16 @@ class Search:
     @property
     def tested_error(self) -> float:
         """Of the latest series that new points have tested."""
-        return self._ledger.held_out[-1] * self._training.scaling.scale
+        return self._curve.held_out[-1] * self._training.scaling.scale
 
     @property
     def history(self) -> tuple[tuple[int, float], ...]:
-        pairs = zip(self._training.levels, self._ledger.held_out, strict=False)
+        pairs = zip(self._training.levels, self._curve.held_out, strict=False)
         return tuple((self._training.count(sizes), error * self._training.scaling.scale) for sizes, error in pairs)
 
     @property
     def own_error(self) -> float:
-        return self._ledger.fitted[-1] * self._training.scaling.scale
+        return self._curve.fitted[-1] * self._training.scaling.scale
 
     @property
     def residual(self) -> float:

@@ -56,7 +56,7 @@ class Proposals(NamedTuple):
     terms: Terms
     noise: np.ndarray  # the standard error of each correlation, relative to that of white noise
     correlations: np.ndarray  # with the residual
-    hunches: np.ndarray  # the score of a term that goes in on trial, whatever its correlation; else 0
+    priors: np.ndarray  # the predicted score of a term that goes in on trial, whatever its correlation; else 0
 
 
 class Space(ABC):

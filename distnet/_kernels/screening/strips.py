@@ -13,7 +13,7 @@ from ..simd import load, lowest_bit, store, transpose8
 STRIP = 16
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """Indices with equally many entries, in any order."""
 
     inputs: np.ndarray  # (rows, entries) int32
@@ -67,7 +67,7 @@ def _fill_addresses(
                 transpose8(latest, net, out, net * out.shape[1] + (row & ~7))
 
 
-def addresses_of(rows: Rows, digit_addresses: np.ndarray) -> np.ndarray:
+def addresses_of(rows: SparseRows, digit_addresses: np.ndarray) -> np.ndarray:
     """``(nets, rows)``, with room for a last strip. ``digit_addresses`` is ``(inputs, 64, nets padded to 8)``."""
     nets, count = digit_addresses.shape[2], len(rows.inputs)
     # An odd number of cache lines, so that the nets do not share cache sets.

@@ -9,7 +9,7 @@ from ..simd import lowest_bit
 from ..terms import Terms
 from .ballots import LANE_DIGITS
 from .rules import Rules, first_rule
-from .strips import STRIP, Rows
+from .strips import STRIP, SparseRows
 
 
 @helper
@@ -39,7 +39,13 @@ class Claim(NamedTuple):
 
 @kernel
 def _fill_survivors(
-    claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, votes: np.ndarray, heads: np.ndarray, out: Terms
+    claim: Claim,
+    stems: SparseRows,
+    tips: SparseRows,
+    strips: np.ndarray,
+    votes: np.ndarray,
+    heads: np.ndarray,
+    out: Terms,
 ) -> int:
     offsets, inputs, values = out
     count, width, lane_digits = 0, stems.inputs.shape[1], claim.lane_digits
@@ -78,7 +84,7 @@ def _fill_survivors(
     return count
 
 
-def list_survivors(claim: Claim, stems: Rows, tips: Rows, strips: np.ndarray, votes: np.ndarray) -> Terms:
+def list_survivors(claim: Claim, stems: SparseRows, tips: SparseRows, strips: np.ndarray, votes: np.ndarray) -> Terms:
     """Each claimed index ``stem XOR tip XOR lane`` whose bit is set. A stem's weight is less the rule's allowance."""
     most = int(np.bitwise_count(votes.view(np.uint64)).sum())
     room = most * (stems.inputs.shape[1] + 1 + LANE_DIGITS)

@@ -18,7 +18,7 @@ _MOST_CELLS = 4096
 _FREE_SECONDS, _FREE_SHARE = 0.01, 0.005
 
 
-class Member(NamedTuple):
+class BatchedPoint(NamedTuple):
     """A point of a batch."""
 
     stream: int
@@ -29,7 +29,7 @@ class Member(NamedTuple):
     tolerance: np.ndarray
 
 
-def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> Member | None:
+def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> BatchedPoint | None:
     """The first point, or an extreme one, may have the same value alone."""
     cells = np.flatnonzero(np.isfinite(values[:256]).any(axis=0))[:: values.shape[1] // _MOST_CELLS + 1]
     sample = values[:256, cells]
@@ -39,10 +39,10 @@ def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> Member | 
     row = rows[1:][np.argsort(sample[rows[1:], 0])[(len(rows) - 1) // 2]]
     tolerance = _NOTICEABLE * np.ptp(sample[rows] / 2, axis=0) + 1e-6 * np.abs(sample[row])
     tolerance += 1e-12 * np.abs(sample[row]).max()  # a cell may hold nothing but round-off
-    return Member(stream, int(numbers[row]), len(numbers), cells, sample[row].copy(), tolerance)
+    return BatchedPoint(stream, int(numbers[row]), len(numbers), cells, sample[row].copy(), tolerance)
 
 
-def _compare(store: RunStore, parcel: Problem | Parcel, member: Member) -> str | None:
+def _compare(store: RunStore, parcel: Problem | Parcel, member: BatchedPoint) -> str | None:
     problem = parcel.unpack()
     point = problem.inputs.to_physical(store.unit_points(member.stream, np.array([member.number])))
 
@@ -66,7 +66,7 @@ def _compare(store: RunStore, parcel: Problem | Parcel, member: Member) -> str |
 
 
 def batch_note(
-    store: RunStore, parcel: Problem | Parcel, member: Member, executor: Executor, costs: tuple[float, float]
+    store: RunStore, parcel: Problem | Parcel, member: BatchedPoint, executor: Executor, costs: tuple[float, float]
 ) -> str | None:
     """It takes one evaluation, or two on a suspicion. ``costs`` are the seconds of one, and of all so far."""
     notes: list[str | None] = [None]

@@ -13,7 +13,7 @@ from ..._problem.outputs import Outputs, lacking
 from ..._store.reasons import Failure, record_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, merge_values
-from .batches import Member, member_of
+from .batches import BatchedPoint, member_of
 from .hosts import AbandonedError, OutOfTimeError
 from .pace import Timing
 from .shipping import Parcel, Problem
@@ -23,7 +23,7 @@ _SLOW_CALL_SECONDS, _FLUSH_SECONDS = 0.02, 5.0
 _NAMED_FAILURES = 64  # of a block
 
 
-class Block(NamedTuple):
+class SamplingBlock(NamedTuple):
     stream: int
     numbers: range | np.ndarray  # ascending, within one chunk
     # As known when the block was made. A task that looked later might write to an array not yet prepared.
@@ -44,7 +44,7 @@ class Report:
     seconds: float = 0.0  # in the model
     failing_seconds: float = 0.0  # of those, in calls that raised or timed out
     longest_single: float = 0.0  # of the calls of one point that gave a value
-    member: Member | None = None  # of the largest batch
+    member: BatchedPoint | None = None  # of the largest batch
     complaint: str = ""  # the first exception
     cause: BaseException | None = None
     gave_up: bool = False
@@ -93,7 +93,7 @@ class Destination:
 
 
 class _Evaluation:
-    def __init__(self, store: RunStore, problem: Problem, block: Block) -> None:
+    def __init__(self, store: RunStore, problem: Problem, block: SamplingBlock) -> None:
         self._store, self._problem, self._block = store, problem, block
         self.report, numbers = Report(outputs=block.outputs), block.numbers
         numbers = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
@@ -182,7 +182,7 @@ class _Evaluation:
             self._failures = []
 
 
-def sample_block(store: RunStore, parcel: Problem | Parcel, block: Block) -> Report:
+def sample_block(store: RunStore, parcel: Problem | Parcel, block: SamplingBlock) -> Report:
     evaluation = _Evaluation(store, parcel.unpack(), block)
     try:
         with contextlib.suppress(AbandonedError):

@@ -21,10 +21,10 @@ from .pace import Pace
 _MOST_NOTES = 5
 _SLOW_SECONDS = 4
 _calls: dict[Call, str] = {}  # those of this process, each with its run's key
-_lookouts: dict[str, "Lookout"] = {}
+_monitors: dict[str, "SlowCallMonitor"] = {}
 
 
-class Sighting(NamedTuple):
+class RunningCall(NamedTuple):
     first: np.ndarray
     points: int
     seconds: float
@@ -32,8 +32,8 @@ class Sighting(NamedTuple):
 
 @contextlib.contextmanager
 def in_progress(key: str, call: Call) -> Iterator[None]:
-    if lookout := _lookouts.get(key):
-        call.on_start = lookout.hear_of
+    if monitor := _monitors.get(key):
+        call.on_start = monitor.hear_of
     _calls[call] = key
     try:
         yield
@@ -41,11 +41,11 @@ def in_progress(key: str, call: Call) -> Iterator[None]:
         del _calls[call]
 
 
-def _sightings(key: str) -> list[Sighting]:
-    return [Sighting(call.first, call.count, call.seconds) for call, own in _calls.copy().items() if own == key]
+def _running_calls(key: str) -> list[RunningCall]:
+    return [RunningCall(call.first, call.count, call.seconds) for call, own in _calls.copy().items() if own == key]
 
 
-class Lookout:
+class SlowCallMonitor:
     """Watches from a thread, inside ``with``. A model in the driver can freeze that, and so gets a watchdog too."""
 
     def __init__(self, key: str, inputs: Inputs, pace: Pace, calling: Calling, progress: Progress) -> None:
@@ -56,13 +56,13 @@ class Lookout:
         self._named: set[bytes] = set()
         self._done = threading.Event()
 
-    def __enter__(self) -> "Lookout":
-        _lookouts[self._key] = self
-        threading.Thread(target=self._watch, daemon=True, name="distnet-lookout").start()
+    def __enter__(self) -> "SlowCallMonitor":
+        _monitors[self._key] = self
+        threading.Thread(target=self._watch, daemon=True, name="distnet-monitor").start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        del _lookouts[self._key]
+        del _monitors[self._key]
         self._done.set()
         self._progress.remark("")
         if self._watchdog:
@@ -80,8 +80,8 @@ class Lookout:
             self._hint()
             timing = self._pace.timing
             if time.monotonic() - looked > min(timing.patience(1) / 5, 30) + self._executor.known_slots / 50:
-                for sightings in self._executor.ask_workers(_sightings, self._key):
-                    for each in sightings:
+                for running in self._executor.ask_workers(_running_calls, self._key):
+                    for each in running:
                         if each.seconds > timing.patience(each.points):
                             self._name(each)
                 looked = time.monotonic()
@@ -99,7 +99,7 @@ class Lookout:
                     file=sys.stderr,
                 )
 
-    def _name(self, call: Sighting) -> None:
+    def _name(self, call: RunningCall) -> None:
         if call.first.tobytes() in self._named or len(self._named) >= _MOST_NOTES or self._done.is_set():
             return
         self._named.add(call.first.tobytes())

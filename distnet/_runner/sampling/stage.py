@@ -19,7 +19,7 @@ from ..executors import Demand, Handler, Task, Work
 from ..progress import Progress
 from .backlog import Backlog
 from .batches import batch_note
-from .blocks import Block, Destination, Report, sample_block
+from .blocks import Destination, Report, SamplingBlock, sample_block
 from .failures import failure_error, failures_by_holes
 from .pace import Pace
 from .shipping import Parcel, Problem
@@ -153,7 +153,9 @@ class Sampling:
                 # A batch that would likely raise goes one point at a time.
                 singly = self._total.raised * len(own) > self._total.tried
                 points = range(first, last + 1) if last - first + 1 == len(own) else own
-                block = Block(each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
+                block = SamplingBlock(
+                    each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing
+                )
                 block = block._replace(largest_batch=self._total.member.batch) if self._total.member else block
                 bundle.append(self._item(parcel, block, pace))
                 whole = len(own) == self._store.samples.chunk
@@ -161,7 +163,7 @@ class Sampling:
                     yield bundled(bundle)
                     bundle = []
 
-    def _item(self, parcel: Problem | Parcel, block: Block, pace: Pace) -> tuple[Task, Handler]:
+    def _item(self, parcel: Problem | Parcel, block: SamplingBlock, pace: Pace) -> tuple[Task, Handler]:
         def receive(report: Report) -> None:
             self._receive(block.stream, pace, report)
             if report.tried:
