@@ -1,12 +1,13 @@
-"""Earlier names, which users' pickles and installed launchers still hold."""
+"""The names that users' pickles and installed launchers hold, which outlive moves of the code."""
 
 import importlib
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+_Kind = TypeVar("_Kind")
 _NOW_AT = {
     "_faces": "_api",
     "_faces.cli": "_cli.main",
@@ -42,6 +43,12 @@ class _Forwarder:
         assert module.__spec__ is not None
         present = importlib.import_module(f".{module.__spec__.loader_state}", __package__)
         vars(module)["__getattr__"] = lambda name: getattr(present, name)
+
+
+def public(kind: type[_Kind]) -> type[_Kind]:
+    """Pickles then name a class as ``distnet.Name``."""
+    kind.__module__ = str(__package__)
+    return kind
 
 
 def with_renamed_fields(**now: str) -> Callable[[Any, dict[str, Any]], None]:

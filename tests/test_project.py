@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +22,9 @@ FLOORS = [
     "_errors _markup _moved _version",
     "_kernels",
     "_sets _problem _series",
-    "_store _models _answers",
-    "_data _fitters _selection _design _median",
+    "_data _store _models",
+    "_fitters _answers",
+    "_design _selection _median",
     "_runner _files",
     "_api",
     "_views plots",
@@ -100,7 +102,7 @@ def imports_of(path):
             libraries.add(node.module.split(".")[0])
         elif isinstance(node, ast.Import):
             libraries |= {each.name.split(".")[0] for each in node.names}
-    return parts - {"__version__"}, libraries
+    return parts, libraries
 
 
 def test_imports__point_down():
@@ -113,6 +115,30 @@ def test_imports__point_down():
         assert [part for part in parts if floor[part] > floor[own]] == [], path
         assert [each for each in libraries if own not in OWNERS.get(each, {own})] == [], path
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle within a floor
+
+
+def source_trees():
+    for path in (ROOT / "distnet").rglob("*.py"):
+        yield path.relative_to(ROOT).with_suffix("").parts, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_modules__form_no_circle_and_none_imports_the_top_package():
+    trees, graph = dict(source_trees()), {}
+    for own, tree in trees.items():
+        graph[own] = set()
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level):
+            base = (*own[: -node.level], *(node.module.split(".") if node.module else ()))
+            for each in node.names:
+                graph[own].add(
+                    next(found for found in ((*base, each.name), base, (*base, "__init__")) if found in trees)
+                )
+    assert [own for own, imported in graph.items() if ("distnet", "__init__") in imported] == []
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_class_names__each_name_one_class():
+    names = Counter(node.name for _, tree in source_trees() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
 
 
 def test_source_files__are_short():

@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from .._data.folds import ValidationPredictions
 from .._series.brackets import bracket_deviation
-from .._series.series import Series
+from .._series.series import ROUND_OFF, Series
 
 _KEPT_PAIRS = 1024
-ROUND_OFF = 4 * float(np.finfo(float).eps)  # relative to a constant, the deviation that computing it leaves
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,6 @@ class Accuracy:
     def is_poor(self) -> bool:
         """More than a fifth of the variance is unexplained."""
         return self.error_over_std**2 > 0.2
-
-
-class ValidationPredictions(NamedTuple):
-    """Predictions of points by fits that had not seen them, which stand in for the final series."""
-
-    actual: np.ndarray
-    predicted: np.ndarray
-    weights: np.ndarray
-    factor: float = 1.0  # from their error to that of the series
-    standard_error: float = 0.0  # the deviation of that factor's logarithm
-    distance_share: float = 0.0  # of the squared error, which comes from turning those fits into a series
-    places: np.ndarray | None = None  # of the points in their sample; the held-out ones are -1, -2 and so on
-    by_series: bool = False  # the predictions are the final series' own
 
 
 def log_spread(variation: Any, count: int, missed: float, standard_error: float) -> Any:
@@ -122,7 +109,7 @@ def assess_cross_validated(series: Series, validation: ValidationPredictions) ->
         validation.actual,
         validation.predicted,
         validation.weights,
-        validation.factor**2,
+        validation.correction**2,
         0.0,
         validation.standard_error,
     )
@@ -132,7 +119,7 @@ def assess_cross_validated(series: Series, validation: ValidationPredictions) ->
         validation.weights
         * ((validation.actual - validation.predicted) / (np.abs(validation.actual).max() or 1.0)) ** 2
     )
-    own = interval_factors(squares, validation.factor**2 * (1 - share) + 1e-100, validation.standard_error)
+    own = interval_factors(squares, validation.correction**2 * (1 - share) + 1e-100, validation.standard_error)
     # That distance is measured on many points, but tends to lie far out in a tail.
     low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
     return replace(found, low_factor=low, high_factor=high)

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._fitters.candidate import Processes
 from .._series.bundle import Bundle
-from .accuracy import ROUND_OFF, Accuracy, factors_of
+from .._series.series import ROUND_OFF
+from .accuracy import Accuracy, factors_of
 from .error_map import ErrorMap
+from .selection import Selection
 
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error over the deviation
 
@@ -47,6 +50,8 @@ class ArrayOutput:
     error_map: ErrorMap | None = None
     history: History = ()
     stand_in: Bundle | None = None
+    selections: tuple[Selection, ...] = ()  # by component
+    processes: tuple[Processes | None, ...] = ()  # by component
 
     @property
     def moments(self) -> Bundle:

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, listing
+from .._fitters.candidate import Processes
 from .._problem.outputs import Outputs
 from .._series.series import Series
 from .accuracy import Accuracy
 from .arrays import ArrayOutput, History, pooled_ratio
 from .error_map import ErrorMap
+from .selection import Selection
 
 _PINNED = 0.02  # error over the standard deviation
 
@@ -25,6 +27,8 @@ class Output:
     error_map: ErrorMap | None = None
     history: History = ()
     stand_in: Series | None = None
+    selections: tuple[Selection, ...] = ()
+    processes: tuple[Processes | None, ...] = ()
 
     @property
     def moments(self) -> Series:

@@ -1,17 +1,18 @@
-"""From a series and its validation to an output that knows its errors."""
+"""From a series and its validation predictions to an output that knows its errors."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from .._data.folds import ValidationPredictions
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
-from .accuracy import ValidationPredictions, with_brackets
+from .accuracy import with_brackets
 from .error_map import MOST_RUNS, Tests, map_errors
 from .fit import Output, deviation_of
 
-PointsAt = Callable[[np.ndarray], np.ndarray]  # from places to points in the user's units
+PointsAt = Callable[[np.ndarray], np.ndarray]  # from runs to points in the user's units
 
 
 def mapped_runs(inputs: Inputs) -> slice:
@@ -37,15 +38,14 @@ def with_errors(
     rows, series = mapped_runs(inputs), output.series
     if not len(validation.actual):
         return output
-    assert validation.places is not None
-    points, actual = points_at(validation.places[rows]), validation.actual[rows]
-    predicted = validation.predicted[rows] if validation.by_series else series.values(inputs, points)
+    points, actual = points_at(validation.runs[rows]), validation.actual[rows]
+    predicted = series.values(inputs, points) if validation.standard_error else validation.predicted[rows]
     errors = np.abs(actual - validation.predicted[rows])
     errors = errors * (validation.weights[rows] > 0)
     if validation.standard_error:
-        # Folds stand in for the series. What it lost in copying a mix lies mostly in the tails; the rest shows here.
+        # Folds stand in for the series. What it lost in distillation lies mostly in the tails; the rest shows here.
         # A factor above 1 stands for those tails too.
-        factor = min(1.0, validation.factor * (1 - validation.distance_share) ** 0.5)
+        factor = min(1.0, validation.correction * (1 - validation.distance_share) ** 0.5)
         errors = np.maximum(errors * factor, np.abs(actual - predicted))
     tests, deviation = Tests(points, predicted, errors[:, None], validation.weights[rows]), deviation_of(output)
     totals = rough_totals(series.terms, series.coefficients, inputs.dim) if totals is None else totals

@@ -12,8 +12,8 @@ from .._errors import import_pandas
 from .._kernels.terms import Terms
 from .._markup import table, tag, text_table
 from .._moved import with_renamed_fields
-from .._series.series import Series
-from .accuracy import ROUND_OFF, Accuracy
+from .._series.series import ROUND_OFF, Series
+from .accuracy import Accuracy
 from .fit import RunCounts
 from .groups import Grouping, merged
 from .labelled import indices_dataset

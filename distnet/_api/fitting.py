@@ -4,16 +4,15 @@ import secrets
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._answers.accuracy import assess_cross_validated
-from .._answers.anova import stand_in
-from .._answers.arrays import ArrayOutput
-from .._answers.fit import Fit, Output, heavy_tail_note, poor_fit_note
-from .._answers.judging import with_errors
-from .._data.sample import Workspace
+from .._answers.fit import Fit, poor_fit_note
+from .._data.dataset import Dataset, may_be_curve
+from .._data.parts import ListedPart, shuffled
+from .._design.settings import MIN_BUDGET, Adaptive
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
 from .._files.margins import is_sum
 from .._files.runs import Columns
@@ -21,48 +20,58 @@ from .._files.tables import FileTable
 from .._problem.given import as_inputs
 from .._problem.inputs import MAX_INPUTS, Inputs
 from .._problem.observed import assume_input, coverage_notes, degree_limits
-from .._problem.outputs import MANY_COLUMNS, as_coords, failed_rows
+from .._problem.outputs import Outputs, as_coords, failed_rows
 from .._runner.choice import choose_executor
+from .._runner.methods.adaptive import AdaptiveMethod
+from .._runner.pipeline import Pipeline, fit_key
 from .._runner.progress import Progress
-from .._selection.array_table import fit_array
-from .._selection.table import fit_table, merge_repeats
-from .._store.fits import check_room_to_save, save_fit
+from .._store.fits import Stored, check_room_to_save
 from .._store.location import Location
 from .given_runs import GivenRuns, runs_in_memory
 from .running import output_names
+from .saving import save_fit
 from .surrogate import Surrogate
 
 MIN_ROWS = 16
+_METHOD = AdaptiveMethod(Adaptive(MIN_BUDGET))  # a table's runs are made, so the budget means nothing
 
 
-def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
-    """Which rows have every input, which of those have each output, and notes on the others."""
+def _left_out(runs: GivenRuns, rows: np.ndarray, what: str) -> list[str]:
+    count = int(rows.sum())
+    places = listing(map(runs.table.where, np.flatnonzero(rows)[:8].tolist())) + ", ..." * (count > 8)
+    return [f"Left out {count:,} {'row' if count == 1 else 'rows'} {what}: {places}."] if count else []
+
+
+def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Which rows are runs at known points, which of those lie within the inputs, and notes on the others."""
     table, points, notes = runs.table, runs.columns.points, []
     usable = np.ones(table.size, bool)
 
-    def mention(rows: np.ndarray, what: str) -> None:
-        if count := int(rows.sum()):
-            places = listing(map(table.where, np.flatnonzero(rows)[:8].tolist())) + ", ..." * (count > 8)
-            notes.append(f"Left out {count:,} {'row' if count == 1 else 'rows'} {what}: {places}.")
-
     def leave_out(cells: np.ndarray, what: str) -> None:
         rows = usable & cells.any(axis=1)
-        mention(rows, what.format(listing(runs.columns.names[j] for j in np.flatnonzero(cells[rows].any(axis=0)))))
+        names = listing(runs.columns.names[j] for j in np.flatnonzero(cells[rows].any(axis=0)))
+        notes.extend(_left_out(runs, rows, what.format(names)))
         usable[rows] = False
 
     if isinstance(table, FileTable) and table.size > 2 and is_sum(np.hstack([points, runs.values])):
         leave_out(np.arange(table.size)[:, None] == table.size - 1, "summing up the others")
     leave_out(~np.isfinite(points), "with a gap in {}")
+    known = usable.copy()
     if runs.stated:
         leave_out(runs.stated.outside(points), "outside the stated range of {}")
-    good = {}
-    for name, cells in runs.outputs.cells.items():
+    return known, usable, notes
+
+
+def _good_rows(runs: GivenRuns, layout: Outputs, usable: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Which of the usable rows have each output, and notes on the others."""
+    good, notes = {}, []
+    for name, cells in layout.cells.items():
         good[name] = usable.copy()
-        good[name][usable] = ~failed_rows(
-            runs.values[:, cells] if usable.all() else runs.values[usable, cells], runs.outputs.only(name)
-        )
-        mention(usable & ~good[name], f"with {'gaps in' if name in runs.outputs.arrays else 'no value of'} {name}")
-    return usable, good, notes
+        values = runs.values[:, cells] if usable.all() else runs.values[usable, cells]
+        good[name][usable] = ~failed_rows(values, layout.only(name))
+        what = f"with {'gaps in' if name in layout.arrays else 'no value of'} {name}"
+        notes += _left_out(runs, usable & ~good[name], what)
+    return good, notes
 
 
 def _assume(columns: Columns, points: np.ndarray) -> tuple[Inputs, str]:
@@ -76,93 +85,74 @@ def _assume(columns: Columns, points: np.ndarray) -> tuple[Inputs, str]:
     )
 
 
-def _shares_columns(runs: GivenRuns) -> bool:
-    """Many plain columns may be a curve, unless each has gaps of its own."""
-    if not runs.outputs.is_plain or runs.outputs.width < MANY_COLUMNS:
-        return False
-    failed = failed_rows(runs.values, runs.outputs)
-    return bool(np.isfinite(runs.values[failed]).any(axis=1).sum() <= len(failed) // 4)
-
-
 def _require(runs: GivenRuns, count: int, what: str, fewest: int, notes: list[str]) -> None:
     if count < fewest:
         reasons = " ".join(notes) or "Add runs."
         raise DistnetError(f"{runs.table.source} has {count:,} {what}, and a fit needs {fewest} or more. {reasons}")
 
 
-def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, optional: bool) -> tuple[Inputs, Fit] | None:
-    """If the one curve is ``optional``, None where its columns are better fitted alone."""
-    (usable, good, notes), layout = _usable_rows(runs), runs.outputs
+def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tuple[Dataset, Fit]:
+    _, usable, left_out = _usable_rows(runs)
+    points, repeats = runs.columns.points, 0
+    part = ListedPart(points, runs.values, np.flatnonzero(usable))
+    layout = runs.outputs.as_curve() if may_be_curve(runs.outputs, [part]) else runs.outputs
+    good, lacking = _good_rows(runs, layout, usable)
     for name, rows in good.items():
-        _require(runs, int(rows.sum()), f"usable rows for {name}", fewest, notes)
-    points = runs.columns.points[usable]
-    inputs, assumed = (runs.stated, None) if runs.stated else _assume(runs.columns, points)
-    limits, about_columns = degree_limits(points, inputs)
+        _require(runs, int(rows.sum()), f"usable rows for {name}", fewest, left_out + lacking)
+    order = part.rows[shuffled(points[usable], seed)[0]]  # so that a few rows may stand for all
+    inputs, assumed = (runs.stated, None) if runs.stated else _assume(runs.columns, points[order])
+    limits, about_columns = degree_limits(points[usable], inputs)
     if not limits.any():
         raise DistnetError(f"No input changes from row to row of {runs.table.source}. Add runs at other points.")
-    outputs: list[Output | ArrayOutput] = []
-    repeats = 0
     for name, rows in good.items():
-        values = runs.values[:, layout.cells[name]]
-        own_points, sample, _ = merge_repeats(runs.columns.points[rows], np.nan_to_num(values[rows, 0]), seed)
-        _require(runs, len(sample), f"different points for {name}", fewest, notes)
-        repeats = max(repeats, int(rows.sum()) - len(sample))
-        # Where this output failed, a whole level may be gone.
-        own_limits = limits if rows.sum() == len(points) else degree_limits(runs.columns.points[rows], inputs)[0]
-        if name in layout.arrays:
-            data = runs.columns.points, values, np.flatnonzero(rows), own_limits
-            if (array := fit_array(name, inputs, *data, progress, seed, optional)) is None:
-                return None
-            outputs.append(array)
-            sample = array.evidence.scores
-        else:
-            fitted = fit_table(inputs, own_points, sample, own_limits, Workspace(progress), seed)
-            assert fitted.validation is not None
-            moments = stand_in(fitted.series, inputs)
-            output = Output(
-                name,
-                fitted.series,
-                assess_cross_validated(moments or fitted.series, fitted.validation),
-                stand_in=moments,
-            )
-            outputs.append(with_errors(output, inputs, fitted.validation, own_points.__getitem__, fitted.history))
-        about_columns += heavy_tail_note(outputs[-1], sample.copy)
+        distinct = len(shuffled(points[rows], seed)[1])
+        _require(runs, distinct, f"different points for {name}", fewest, left_out + lacking)
+        repeats = max(repeats, int(rows.sum()) - distinct)
+
+    dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=limits)
+    found = Pipeline(_METHOD, progress).run(dataset)
+    if found.layout.names != layout.names:  # the columns were better fitted alone
+        good, lacking = _good_rows(runs, found.layout, usable)
     whole = np.all(list(good.values()), axis=0)
-    notes = [*runs.columns.notes, *notes, *about_columns]
+    notes = [*runs.columns.notes, *left_out, *lacking, *about_columns, *found.notes]
     notes += [f"{repeats:,} rows repeat an earlier point. The fit and its error use each point's mean."] * bool(repeats)
     notes += [assumed] if assumed else []
-    notes += coverage_notes(points[whole[usable]] if whole.sum() >= fewest else points, inputs, np.flatnonzero(limits))
+    covering = order[whole[order]] if whole.sum() >= fewest else order
+    notes += coverage_notes(points[covering], inputs, np.flatnonzero(limits))
+    notes += poor_fit_note(found.judged, "Add runs. If that fails, suspect noise, or an input that the table lacks.")
     settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
     settings |= {"untested": [inputs.names[j] for j in np.flatnonzero(limits == 0)]} if not limits.all() else {}
-    found = Fit(
-        outputs, runs.table.size, runs.table.size - int(whole.sum()), settings, layout if layout.arrays else None
-    )
-    notes += poor_fit_note(found.judged, "Add runs. If that fails, suspect noise, or an input that the table lacks.")
-    return inputs, found
+    size = runs.table.size
+    return dataset, replace(found, evaluations=size, failures=size - int(whole.sum()), settings=settings)
 
 
-def fit_runs(runs: GivenRuns, seed: int | None, progress: Progress, fewest: int = MIN_ROWS) -> tuple[Inputs, Fit]:
+def fit_runs(runs: GivenRuns, seed: int | None, progress: Progress, fewest: int = MIN_ROWS) -> tuple[Dataset, Fit]:
     seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
     whole_number("The number of inputs", len(runs.columns.names), 1, MAX_INPUTS)
     try:
-        curve = runs._replace(outputs=runs.outputs.as_curve())
-        found = _fit_rows(curve, seed, progress, fewest, True) if _shares_columns(runs) else None
-        found = found or _fit_rows(runs, seed, progress, fewest, False)
+        return _fit_rows(runs, seed, progress, fewest)
     finally:
         progress.finish("finished")
-    assert found is not None
-    return found
+
+
+def _stored_runs(runs: GivenRuns) -> Stored:
+    """Those outside the inputs' ranges too, since a range may be widened."""
+    known, layout = _usable_rows(runs)[0], runs.outputs
+    points, values = (each if known.all() else each[known] for each in (runs.columns.points, runs.values))
+    record = {"origin": "existing", "outputs": layout.names, "shapes": layout.record()}
+    return Stored(record, {"run_points": points, "run_values": values})
 
 
 def finish(runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:
     if location:
         check_room_to_save(location)
-    inputs, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show))
+    dataset, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show))
     if location:
-        save_fit(location, inputs, found)
+        found.settings["digest"] = fit_key(dataset, _METHOD)
+        save_fit(location, dataset.inputs, found, _stored_runs(runs))
     for note in found.notes:
         warnings.warn(note, DistnetWarning, stacklevel=3)
-    return Surrogate(inputs, found)
+    return Surrogate(dataset.inputs, found)
 
 
 def fit(
@@ -195,7 +185,7 @@ def fit(
     seed : int, optional
         Decides the folds. By default a new one, which is recorded.
     store : path or URL, optional
-        Where to save the surrogate.
+        Where to save the surrogate and the runs.
     client, storage_options, progress, coords
         As for `approximate`.
     """

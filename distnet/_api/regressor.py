@@ -8,6 +8,7 @@ import numpy as np
 
 from .._answers.fit import poor_fit_note
 from .._errors import DistnetWarning, import_extra
+from .._moved import public
 from .._runner.choice import choose_executor
 from .._runner.progress import Progress
 from .fitting import fit_runs
@@ -25,6 +26,7 @@ _FEWEST_ROWS = 10  # cross-validation of a small table hands over fewer rows tha
 _REACH = 0.25  # of an input's range
 
 
+@public
 class Regressor(*_BASES):  # type: ignore[misc]
     """`distnet.fit` for pipelines and cross-validation. Needs scikit-learn.
 
@@ -57,8 +59,8 @@ class Regressor(*_BASES):  # type: ignore[misc]
         if names is not None and not by_name:
             runs = runs._replace(columns=runs.columns._replace(names=list(names)))
         progress = Progress(choose_executor(None, threading.Event()), False)
-        inputs, found = fit_runs(runs, self.seed, progress, _FEWEST_ROWS)
-        self.surrogate_, self._flat = Surrogate(inputs, found), values.ndim == 1
+        dataset, found = fit_runs(runs, self.seed, progress, _FEWEST_ROWS)
+        self.surrogate_, self._flat = Surrogate(dataset.inputs, found), values.ndim == 1
         # What was assumed matters to indices, and not to predictions.
         for note in poor_fit_note(found.judged, "See surrogate_.notes.") if self.inputs is None else found.notes:
             warnings.warn(note, DistnetWarning, stacklevel=2)

@@ -18,7 +18,7 @@ from .._problem.outputs import as_coords
 from .._runner.choice import choose_executor
 from .._runner.driver import Driver
 from .._runner.executors import Threads
-from .._runner.methods import as_method
+from .._runner.methods.choice import as_method
 from .._runner.planning import Limits, Plan, as_limits
 from .._runner.progress import Stage, Status
 from .._runner.study import Study

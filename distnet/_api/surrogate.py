@@ -18,17 +18,19 @@ from .._answers.labelled import axes_of, dataset, joined, labelled
 from .._answers.response import main_effect
 from .._answers.shapley import effects_of
 from .._errors import DistnetError, warn, whole_number
+from .._moved import public
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .._problem.outputs import default_names
 from .._series.bundle import tidied
-from .._store.fits import load_fit, save_fit
 from .._store.location import Location
 from . import questions
+from .saving import load_fit, pickled, save_fit, unpickled
 from .summary import summary, summary_html
 
 
+@public
 class Surrogate:
     """A fast stand-in for a model: one sparse orthonormal series per output.
 
@@ -39,6 +41,12 @@ class Surrogate:
 
     def __init__(self, inputs: Inputs, fit: Fit) -> None:
         self._inputs, self._fit = inputs, fit
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled(self._inputs, self._fit)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._inputs, self._fit = unpickled(state)
 
     def _each(self, values: list[Any], at: int = 0) -> Any:
         return self._fit.layout.arranged(values, at)
@@ -242,7 +250,7 @@ class Surrogate:
         return dataset(variables)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Store the series alone, without the evaluations, for `load`."""
+        """Store the surrogate alone, for `load`. It is no copy of the run's store."""
         save_fit(Location(path, storage_options), self._inputs, self._fit)
 
     def __repr__(self) -> str:

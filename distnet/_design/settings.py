@@ -4,12 +4,14 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from .._errors import DistnetError, real_number, suggestion, whole_number
+from .._moved import public
 
 MIN_BUDGET, MAX_BUDGET = 16, 1 << 26
 BASES = ("auto", "learned", "polynomial", "walsh")
 EFFORTS = ("full", "quick")
 
 
+@public
 @dataclass(frozen=True)
 class Adaptive:
     """Fit a sparse series to ``budget`` evaluations. There is nothing to tune.

@@ -1,31 +1,31 @@
-"""Points at which members can be compared and copied, for free."""
+"""Points at which fits can be compared and distilled, for free."""
 
 import math
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._data.sample import Sample
+from .._data.dataset import Dataset
 from .._kernels.walsh.nets import MAX_COLUMNS, draw_net, points_between
 from .._kernels.walsh.spread import MOST_SPREAD_INPUTS, spread_net
+from .._problem.choice import FEW_LEVELS
 from .._problem.copula import couple
-from .._problem.observed import FEW_LEVELS
 from .._series.families import Families, variable_at_unit
 
 _FARTHEST_SCORE = 7.0
 
 
-class Fresh:
+class FreshPoints:
     """A polynomial goes wild where it has no points. So every other point is drawn from a wider distribution, and
     all are weighted back. An input that takes few values in the data keeps to those."""
 
-    def __init__(self, sample: Sample, known: np.ndarray, seed: int) -> None:
+    def __init__(self, dataset: Dataset, known: np.ndarray) -> None:
         """``known`` holds the variables of the data's points."""
-        self._inputs, self._families, self._seed = sample.inputs, Families(sample.inputs), seed
-        dim = sample.inputs.dim
-        limited = [] if sample.most_degrees is None else np.flatnonzero(sample.most_degrees < FEW_LEVELS).tolist()
-        seen = {j: np.unique(known[:, j]) for j in {*limited, *sample.inputs.worded}}
-        worded = {j: len(levels.words) for j, levels in sample.inputs.worded.items()}
+        self._inputs, self._families, self._seed = dataset.inputs, Families(dataset.inputs), dataset.seed
+        dim = dataset.inputs.dim
+        limited = [] if dataset.most_degrees is None else np.flatnonzero(dataset.most_degrees < FEW_LEVELS).tolist()
+        seen = {j: np.unique(known[:, j]) for j in {*limited, *dataset.inputs.worded}}
+        worded = {j: len(levels.words) for j, levels in dataset.inputs.worded.items()}
         self._levels = {j: own for j, own in seen.items() if len(own) < worded.get(j, FEW_LEVELS + 1)}
         extra = [0 if j in self._levels else 2.5 if self._families[j].tailed else 1.0 for j in range(dim)]
         self._widths = np.sqrt(1 + np.array(extra) / math.sqrt(dim))

@@ -4,11 +4,13 @@ A term's key is the sum of a mix of each entry, so a neighbour's key follows wit
 terms share a key with probability 2^-64.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .jit import helper, kernel
 from .simd import as_float, prefetch
-from .terms import Terms
+from .terms import Terms, concatenate
 
 _AHEAD = 8  # terms whose slots are fetched from memory together
 
@@ -139,3 +141,11 @@ class Neighbours:
         )
         _summarize(terms, variants, self._table, others, out)
         return out
+
+
+def summed(series: Sequence[tuple[Terms, np.ndarray]]) -> tuple[Terms, np.ndarray]:
+    """Of several lists of terms with their coefficients: each term once, where it first occurs."""
+    terms = concatenate([terms for terms, _ in series])
+    firsts = first_occurrences(terms)
+    rows = np.flatnonzero(firsts == np.arange(terms.size))
+    return terms.take(rows), np.bincount(firsts, np.concatenate([own for _, own in series]))[rows]

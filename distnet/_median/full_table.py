@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from .._design.method import Context
 from .._errors import DamagedError
 from .._kernels.screening.rules import Rules
 from .._kernels.terms import Terms, concatenate
@@ -18,6 +17,7 @@ from .._sets.partitions import Partition, cut
 from .._sets.patterns import build_patterns
 from .._store.run import RunStore
 from .._store.table import EstimateTable
+from .context import Context
 from .scored import Scored, Scoring
 from .selection import Best, TopTerms
 from .transform import read_spectra

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.sample import Tasks
+from .._data.tasks import Tasks
 from .._kernels.terms import Terms, concatenate, offsets_of
 from .._kernels.walsh.nets import codes_by_net, look_up
 from .._store.run import RunStore

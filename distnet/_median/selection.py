@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.method import Context
 from .._kernels.cores import usable_cores
 from .._kernels.terms import Terms, offsets_of
 from .._store.scratch import Slot, Slots
+from .context import Context
 from .scored import Scored, Scoring, join
 from .scoring import SCORED_EACH, Scorer
 

@@ -4,9 +4,11 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 
 from .._errors import ArgumentTypeError, DistnetError, flag, real_number, whole_number
 from .._kernels.screening.vote import MAX_VOTERS
+from .._moved import public
 from .._sets.index_sets import MAX_M, IndexSet, UniversalSet
 
 
+@public
 @dataclass(frozen=True)
 class Median:
     """The universal median digital-net algorithm of Ye, Wang and Pan.

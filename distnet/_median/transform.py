@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from .._design.method import Context
 from .._errors import DamagedError
 from .._kernels.terms import Terms
 from .._kernels.walsh.fwht import spectrum
 from .._kernels.walsh.nets import codes_by_net, digit_codes, look_up
 from .._store.run import RunStore
 from .._store.table import spectra
+from .context import Context
 
 _CELLS_EACH = 1 << 18
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._answers.judging import rough_totals
-from .._design.method import Fitted
+from .._fitters.candidate import Fitted
 from .._kernels.terms import Terms
 from .._kernels.walsh.nets import SIGN_BIT, codes_by_net
 from .._series.walsh import WalshSeries

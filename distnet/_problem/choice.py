@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, listing
+from .._moved import public
 
 MAX_WORDS, MAX_VALUES = 256, 100_000
+FEW_LEVELS = 7  # through which a polynomial may pass exactly
 _SAMPLE_FROM = 17  # values; between so many, a prediction makes sense too
 
 
+@public
 @dataclass(frozen=True, init=False, repr=False)
 class Choice:
     """An input that takes one of these values: levels, words, or a measured sample. Their order does not matter.

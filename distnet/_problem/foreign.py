@@ -66,10 +66,10 @@ def refuse_ties(specs: Sequence[Any]) -> None:
 
 class Adapted:
     def __init__(self, kind: str, ppf: _Map, cdf: _Map, ends: Sequence[float], source: Any) -> None:
-        self.kind, self._ppf, self._cdf, self._ends, self._source = kind, ppf, cdf, ends, source
+        self.kind, self._ppf, self._cdf, self._ends, self.source = kind, ppf, cdf, ends, source
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _continuous, (self._source,)
+        return _continuous, (self.source,)
 
     def ppf(self, unit: np.ndarray) -> np.ndarray:
         return np.ravel(self._ppf(unit)) if len(unit) else unit

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, whole_number
+from .._moved import public
 from . import foreign, salib
 from .choice import Choice
 from .columns import Grouped, frame_inputs
 from .correlations import pairs_of
 from .inputs import MAX_INPUTS, Inputs
-from .marginals import Marginal, as_marginal, restore_marginal
+from .marginals import Distribution, Marginal, as_marginal, restore_marginal
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Correlated:
     """Inputs that depend on each other through a Gaussian copula. Each keeps its own distribution.
@@ -37,14 +39,26 @@ class Correlated:
             as_inputs(self)
 
 
-def restore_inputs(stored: list[dict[str, Any]], given: Any = None) -> Inputs:
+def custom_sources(inputs: Inputs) -> dict[str, Any]:
+    """By name, the user's own objects for the distributions that `Inputs.describe` cannot name."""
+    sources = {
+        name: each.source
+        for name, each in zip(inputs.names, inputs.marginals, strict=True)
+        if isinstance(each, Distribution) and "custom" in each.description
+    }
+    return {name: each.source if isinstance(each, foreign.Adapted) else each for name, each in sources.items()}
+
+
+def restore_inputs(stored: list[dict[str, Any]], given: Any = None, sources: Mapping[str, Any] | None = None) -> Inputs:
     if given is None:
         groups = {each["name"]: each["group"] for each in stored if "group" in each}
         places = {each["name"]: j for j, each in enumerate(stored)}
         pairs = {
             (places[a], j): value for j, own in enumerate(stored) for a, value in own.get("correlation", {}).items()
         }
-        return Inputs(list(places), [restore_marginal(each) for each in stored], groups, correlation=pairs)
+        own = {name: as_marginal(each) for name, each in (sources or {}).items()}
+        marginals = [own.get(each["name"]) or restore_marginal(each) for each in stored]
+        return Inputs(list(places), marginals, groups, correlation=pairs)
     inputs = as_inputs(given)
     if difference := inputs.difference(stored):
         raise DistnetError(f"The store was made with other inputs: {difference}.")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 from .._errors import listing
+from .choice import FEW_LEVELS
 from .inputs import Inputs
 
-FEW_LEVELS = 7  # through which a polynomial may pass exactly
 _LOOKED_AT = 4096  # rows
 _FALSE_ALARMS = 1e-3  # the chance that independent draws from the stated inputs bring a warning
 _STRONG_CORRELATION, _WIDE_GAP = 0.5, 0.1

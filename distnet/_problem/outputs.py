@@ -88,6 +88,10 @@ class Outputs:
     arrays: Mapping[str, Shape] = field(default_factory=dict)  # the others are numbers
     columns: bool = False  # the one curve is a plain array, whose cells users know as y1, y2 and so on
 
+    @classmethod
+    def of_width(cls, width: int) -> "Outputs":
+        return cls(["y"], {"y": (Axis(width),)} if width > 1 else {})
+
     @functools.cached_property
     def cells(self) -> dict[str, slice]:
         """Where each output lies in the row."""

@@ -11,24 +11,24 @@ from dataclasses import replace
 import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
-from .._design.method import Context
+from .._answers.stored import fit_record
+from .._data.dataset import Dataset
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._models.callers import Calling
 from .._models.model import Model
 from .._models.program import Program
 from .._problem.outputs import Outputs
 from .._store.design import HELD_OUT, Design
-from .._store.fits import fit_record
+from .._store.fits import keep_only
 from .._store.lease import Lease
 from .._store.location import Location
 from .._store.reasons import read_failures, without_secrets
 from .._store.root import FORMAT
 from .._store.run import RunStore
-from .._store.scratch import Scratch
 from .clusters.executor import Cluster
 from .compiling import compiling_ahead
 from .executors import Executor
-from .outputs import Fitting
+from .pipeline import Pipeline, fit_key
 from .progress import Progress
 from .sampling.failures import cluster_warning, failed_unit_points
 from .sampling.pace import Pace
@@ -170,23 +170,24 @@ class Driver:
         on_nets = failed_unit_points(store, {stream: each for stream, each in failed.items() if stream != HELD_OUT})
         self._notes = [note] if failed and (note := cluster_warning(study.inputs, on_nets)) else []
         failures = sum(map(len, failed.values()))
-        key = study.fit_key(design, failures, store.root.get("revision", 0))
-        context = Context(store, study.inputs, design, self.progress, Scratch(location, key).prepare())
         assert store.outputs is not None
-        fitting, earlier = Fitting(study.method, context, self.progress, key, failed), store.root.get("fit") or {}
-        found = fitting.run(store.outputs.with_coords(study.coords or store.coords))
-        settings = {**study.method.describe(), **found.settings}
-        settings |= {"replicates": design.replicates, "seed": str(store.seed)}
-        self._notes += [*filter(None, [store.root.get("batch_note")]), *fitting.notes]
-        fit = Fit(found.outputs, design.evaluations, failures, settings, found.shapes)
-        self._notes += filter(None, [study.method.shortfall(fit)])
-        self._notes += poor_fit_note(fit.judged, study.method.remedy(study.inputs.dim))
+        method, layout = study.method, store.outputs.with_coords(study.coords or store.coords)
+        hold_out = method.holds_out(study.inputs.dim, design)
+        dataset = Dataset.on_nets(store, study.inputs, layout, design, failed, hold_out=hold_out)
+        outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > design.evaluations
+        stored, key = not (location.temporary or outdone), "fit" if location.temporary else fit_key(dataset, method)
+        fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset)
+        self._notes += [*filter(None, [store.root.get("batch_note")]), *fit.settings.pop("notes")]
+        settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
+        fit = replace(fit, evaluations=design.evaluations, failures=failures, settings=settings)
+        self._notes += filter(None, [method.shortfall(fit)])
+        self._notes += poor_fit_note(fit.judged, method.remedy(study.inputs.dim))
         settings |= {"notes": self._notes} if self._notes else {}
         settings |= {"failed": _failed_in_words(location, failed)} if failures else {}
-        if not location.temporary:
+        if stored:
             store.keep_coords(study.coords)
-            store.update(fit=fit_record(found.key, fit), **({"format": FORMAT} if found.shapes else {}))
+            store.update(fit={"key": key, **fit_record(fit)}, format=FORMAT)
+            keep_only(location, "fits", key)
+        if not location.temporary:
             location.delete_tree("scratch")
-            if "shapes" in earlier and earlier["key"] != found.key:  # such fits are large
-                location.delete_tree(f"fits/{earlier['key']}")
         return fit

@@ -7,13 +7,13 @@ from typing import Any
 
 from dask.utils import format_bytes, parse_bytes
 
-from .._design.method import Method
 from .._errors import ArgumentTypeError, DistnetError, real_number
 from .._markup import table, tag
 from .._problem.outputs import Outputs
 from .._store.design import Design
 from .._store.samples import chunks_for
-from .methods import as_method
+from .methods.choice import as_method
+from .methods.method import Method
 
 _USUAL_COMPONENTS = 32
 _PROCESS_BYTES = 150 << 20  # a task's share of the interpreter, its libraries and a batch of points

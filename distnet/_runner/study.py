@@ -1,11 +1,8 @@
 """A run's inputs, method and seed, matched with its store."""
 
-import hashlib
-import json
 import secrets
 from dataclasses import dataclass
 
-from .._design.method import Method
 from .._errors import DistnetError, StoreError
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Shape
@@ -13,6 +10,7 @@ from .._store.design import Design
 from .._store.location import Location
 from .._store.root import read_root
 from .._store.run import RunStore
+from .methods.method import Method
 from .planning import Limits, Plan, is_within, make_plan, with_defaults
 
 _REREAD = (
@@ -73,8 +71,3 @@ class Study:
             return
         if refusal := self.plan(memory, free, outputs).refusal:
             raise DistnetError(refusal)
-
-    def fit_key(self, design: Design, failures: int, revision: int) -> str:
-        parts = [self.method.fit_identity(), design.record(), failures, *([revision] if revision else [])]
-        text = json.dumps(parts, sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -12,17 +12,17 @@ from .._answers.accuracy import bracket_factors, interval_factors, log_spread
 from .._answers.anova import stand_in
 from .._answers.arrays import ArrayOutput, Evidence, History, pooled_ratio
 from .._answers.error_map import MOST_RUNS, Tests, map_errors
-from .._answers.judging import PointsAt, mapped_runs, rough_totals
-from .._data.sample import Tasks
+from .._answers.judging import mapped_runs, rough_totals
+from .._data.dataset import Dataset
+from .._data.folds import ValidationPredictions
+from .._data.tasks import Tasks
 from .._fitters.pca.directions import Directions
 from .._fitters.pca.strips import Strip
-from .._fitters.pca.truncation import Component
 from .._fitters.piecewise.pooling import pooled
 from .._kernels.one_thread import one_thread
-from .._problem.inputs import Inputs
 from .._series.brackets import bracket_rows
 from .._series.bundle import Bundle
-from .._series.families import Families
+from .validation import Selected
 
 _EXAMPLE_VALUES = 1 << 14
 _MAPPED_CELLS = 128
@@ -32,22 +32,23 @@ _BRACKET_SPREAD = 0.6  # of the logarithm of an error that lies in a jump bracke
 class _Test(NamedTuple):
     """Runs that every component has predicted without having seen them."""
 
-    runs: np.ndarray
+    runs: np.ndarray  # as places among the good ones
     weights: np.ndarray  # with a mean of 1
     predicted: np.ndarray  # (runs, components)
     expected: np.ndarray  # the same, as far from the truth as the final series can be expected to be
     shown: int
 
 
-def _test_of(components: list[Component], runs: int, cells: int) -> _Test:
-    validations = [each.validation for each in components]
-    places = [np.asarray(validation.places) for validation in validations]
-    common = np.sort(functools.reduce(np.intersect1d, places)) if places else np.arange(min(runs, 1024))
+def _test_of(validations: list[ValidationPredictions], good: np.ndarray, runs: int, cells: int) -> _Test:
+    places = [np.searchsorted(good, each.runs) for each in validations]
+    common = np.sort(functools.reduce(np.intersect1d, places)) if places else np.arange(runs)
     weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(validations)))
     for k, (validation, own) in enumerate(zip(validations, places, strict=True)):
         rows = np.intersect1d(common, own, return_indices=True)[2]
         predicted[:, k], weights = validation.predicted[rows], validation.weights[rows] * (weights > 0)
-        expected[:, k] = validation.actual[rows] + validation.factor * (validation.predicted - validation.actual)[rows]
+        expected[:, k] = (
+            validation.actual[rows] + validation.correction * (validation.predicted - validation.actual)[rows]
+        )
     shown = min(len(common), max(3, min(runs // 8, _EXAMPLE_VALUES // cells)))
     return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
 
@@ -89,38 +90,37 @@ def _examine(strip: Strip, directions: Directions, test: _Test) -> _Findings:
     return _Findings(frame.offset, loadings, errors, deviations, variations, examples, by_run, ratios)
 
 
-def _history(components: list[Component], directions: Directions, error: float) -> History:
+def _history(components: list[Selected], errors: list[float], directions: Directions, error: float) -> History:
     """With fewer runs, each component adds what it was worse then."""
-    curves = [(np.array(each.history), each.squared_error) for each in components if each.history]
+    pairs = zip(components, errors, strict=True)
+    curves = [(np.array(each.fitted.history), final**2) for each, final in pairs if each.fitted.history]
     sizes = curves[0][0][:, 0] if curves else np.empty(0)
     added = sum((np.maximum(np.interp(sizes, *curve.T) ** 2 - final, 0) for curve, final in curves), 0 * sizes)
-    errors = np.sqrt(error**2 + added / (directions.total or 1))
-    return tuple((int(size), own) for size, own in zip(sizes, errors.tolist(), strict=True) if own < 1e6)
-
-
-def _in_shared_families(components: list[Component], inputs: Inputs) -> tuple[list[Component], Families]:
-    errors = [math.sqrt(each.squared_error) for each in components]
-    with one_thread():
-        parts, families, moved = pooled([each.series for each in components], errors, inputs)
-    growths = np.hypot(1, moved / np.maximum(errors, 1e-6 * moved + 1e-300))
-    return [
-        Component(series, each.validation._replace(factor=each.validation.factor * growth), each.history)
-        for series, each, growth in zip(parts, components, growths.tolist(), strict=True)
-    ], families
+    totals = np.sqrt(error**2 + added / (directions.total or 1))
+    return tuple((int(size), own) for size, own in zip(sizes, totals.tolist(), strict=True) if own < 1e6)
 
 
 def assemble(
-    name: str,
-    inputs: Inputs,
-    strips: list[Strip],
-    directions: Directions,
-    kept: dict[int, Component],
-    points_at: PointsAt,
-    tasks: Tasks,
+    name: str, dataset: Dataset, strips: list[Strip], directions: Directions, kept: dict[int, Selected], tasks: Tasks
 ) -> ArrayOutput:
-    components, families = _in_shared_families(list(kept.values()), inputs)
-    test = _test_of(components, len(directions.vectors), directions.cells)
-    parts = tasks.map("validate", [partial(_examine, each, directions.only(list(kept)), test) for each in strips])
+    """Each component has its validation predictions."""
+    components, leading, directions = (
+        list(kept.values()),
+        directions.vectors[:, :1].ravel(),
+        directions.only(list(kept)),
+    )
+    inputs, good, validations = (
+        dataset.inputs,
+        dataset.good(),
+        [each.validation for each in components if each.validation],
+    )
+    before = [each.error for each in validations]
+    with one_thread():
+        series, families, moved = pooled([each.fitted.series for each in components], before, inputs)
+    growths = np.hypot(1, moved / np.maximum(before, 1e-6 * moved + 1e-300)).tolist()
+    validations = [own._replace(correction=own.correction * by) for own, by in zip(validations, growths, strict=True)]
+    test = _test_of(validations, good, len(directions.vectors), directions.cells)
+    parts = tasks.map("validate", [partial(_examine, each, directions, test) for each in strips])
     squares = np.sum([part.squares for part in parts], axis=0)
     offset, loadings, errors, seen, variations, examples = (
         np.concatenate(each, axis=-1) for each in list(zip(*parts, strict=True))[:-2]
@@ -128,26 +128,29 @@ def assemble(
     rows = mapped_runs(inputs)
     ratios = np.hstack([part.ratios for part in parts])[rows]
     del parts
-    bundle = Bundle.of([each.series.without(inputs.fixed) for each in components], families, loadings, offset)
+    bundle = Bundle.of([each.without(inputs.fixed) for each in series], families, loadings, offset)
     moments = stand_in(bundle, inputs)
     # A good series knows the model's deviation better than the few runs do.
     deviations = np.where(errors < seen / 2, np.hypot((moments or bundle).deviation, errors), seen)
-    standard_error = max((each.validation.standard_error for each in components), default=0.0)
+    standard_error = max((each.standard_error for each in validations), default=0.0)
     spreads = log_spread(variations, max(1, len(test.runs)), 1.0, standard_error)
-    factors, brackets = (
-        interval_factors(squares, 1.0, standard_error),
-        bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix)),
-    )
+    factors = interval_factors(squares, 1.0, standard_error)
+    brackets = bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix))
     if np.any(brackets > 0):
         errors = np.hypot(errors, brackets)
         own = (brackets / np.maximum(errors, np.finfo(float).tiny)) ** 2
         spreads = np.sqrt((1 - own) * spreads**2 + own * _BRACKET_SPREAD**2)
         low, high = bracket_factors(*factors, pooled_ratio(brackets, errors) ** 2)
         factors = float(low), float(high)
-    evidence = Evidence(errors, deviations, spreads, examples, directions.vectors[:, :1].ravel())
+    evidence = Evidence(errors, deviations, spreads, examples, leading)
     output = ArrayOutput(name, bundle, evidence, factors, stand_in=moments)
     error, shares = output.accuracy.error_over_std, rough_totals(bundle.terms, bundle.matrix, inputs.dim)
     ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
-    tests = Tests(points_at(test.runs[rows]), np.zeros(len(ratios)), ratios, test.weights[rows])
+    tests = Tests(dataset.points(good[test.runs[rows]]), np.zeros(len(ratios)), ratios, test.weights[rows])
     error_map = map_errors(inputs, tests, shares, 1 / max(error, 1e-17))
-    return replace(output, error_map=error_map, history=_history(components, directions, error))
+    selections, processes = (
+        tuple(each.selection for each in components if each.selection),
+        tuple(each.processes for each in components),
+    )
+    history = _history(components, [each.error for each in validations], directions, error)
+    return replace(output, error_map=error_map, history=history, selections=selections, processes=processes)

@@ -1,20 +1,28 @@
-"""Turning any function into a series: sample it freely, and let the sparse search fit that."""
+"""Distillation: any function becomes a series, if it is sampled freely and the sparse search fits that."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.sample import Sample, Segments, Tasks, Workspace
-from .._fitters.fresh import Fresh
-from .._fitters.sparse.race import fit_sparse
-from .._series.families import Families
+from .._data.folds import root_mean_square
+from .._data.parts import ListedPart
+from .._data.tasks import Tasks, Workspace
+from .._fitters.candidate import Regression
+from .._fitters.fresh import FreshPoints
+from .._fitters.sparse.race import race
+from .._fitters.sparse.training import Training
+from .._kernels.term_order import sort_order
+from .._kernels.term_table import summed
+from .._kernels.terms import Terms, constant_term
+from .._problem.marginals import Marginal
+from .._series.families import Families, Family
 from .._series.polynomial import PolynomialSeries
 
 _MOST_POINTS, _MOST_COORDINATES, _MOST_WORK = 1 << 16, 1 << 23, 1 << 27
 _CHECKS = 2048
-_LESSON_STREAM, _CHECK_STREAM = 1, 2
+_FIT_STREAM, _CHECK_STREAM = 1, 2
 
 
 class _Examples(NamedTuple):
@@ -22,64 +30,59 @@ class _Examples(NamedTuple):
     weights: np.ndarray
     values: np.ndarray
 
-
-class _Lesson(Sample):
-    free = True
-
-    def __init__(self, like: Sample, examples: _Examples) -> None:
-        self.inputs, self.most_degrees, self.sizes = like.inputs, like.most_degrees, (len(examples.values),)
-        self._examples = examples
-
-    def values(self, stream: int, start: int, stop: int) -> np.ndarray:
-        return self._examples.values[start:stop]
-
-    def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
-        return list(np.vstack([self._examples.variables[start:stop, used] for _, start, stop in segments]).T)
-
-    def weights(self, segments: Segments) -> np.ndarray:
-        return np.concatenate([self._examples.weights[start:stop] for _, start, stop in segments])
+    def distance(self, series: PolynomialSeries) -> float:
+        return root_mean_square(series.at_variables(self.variables) - self.values, self.weights)
 
 
-def _distance(series: PolynomialSeries, examples: _Examples) -> float:
-    return math.sqrt(
-        np.average((series.at_variables(examples.variables) - examples.values) ** 2, weights=examples.weights)
-    )
+class _VariablesPart(ListedPart):
+    @staticmethod
+    def to_variable(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:
+        return values
 
 
-def teach(
-    teacher: Callable[[np.ndarray], np.ndarray],
-    sample: Sample,
-    fresh: Fresh,
-    known: np.ndarray,
-    tolerance: float,
-    tasks: Tasks,
+def distil(
+    function: Callable[[np.ndarray], np.ndarray], regression: Regression, tolerance: float, tasks: Tasks
 ) -> tuple[PolynomialSeries, float]:
-    """A series, within ``tolerance`` of the teacher if that is affordable, and their distance.
+    """A series, within ``tolerance`` of a function of the variables if that is affordable, and their distance.
 
-    The teacher takes variables. The ``known`` ones are taught too, since they may lie where fresh points are rare.
+    The runs' own points are among the examples, since they may lie where fresh points are rare.
     """
 
     def examples(variables: np.ndarray, weights: np.ndarray) -> _Examples:
-        return _Examples(variables, weights, teacher(variables))
+        return _Examples(variables, weights, function(variables))
 
-    count = len(known)
+    dataset, known = regression.dataset, regression.variables
+    count, fresh = len(known), FreshPoints(dataset, known)
     affordable = max(_MOST_WORK // count, _MOST_POINTS // 2)  # with fewer, a larger budget would get a worse copy
-    most = min(_MOST_POINTS, count * max(64, count // 4), _MOST_COORDINATES // sample.inputs.dim, affordable)
+    most = min(_MOST_POINTS, count * max(64, count // 4), _MOST_COORDINATES // dataset.inputs.dim, affordable)
     most, size = max(512, most // 2 * 2), max(1024, 8 * count)
     own = examples(known[:_CHECKS], np.ones(min(count, _CHECKS)))
     checks = examples(*fresh.points(_CHECK_STREAM, 0, min(_CHECKS, most)))
-    taught = _Examples(*(part[:0] for part in own))
+    drawn = _Examples(*(part[:0] for part in own))
     while True:
         size = min(size, most)
-        new = examples(*fresh.points(_LESSON_STREAM, len(taught.values), size))
-        taught = _Examples(*map(np.concatenate, zip(taught, new, strict=True)))
+        new = examples(*fresh.points(_FIT_STREAM, len(drawn.values), size))
+        drawn = _Examples(*map(np.concatenate, zip(drawn, new, strict=True)))
         places = np.linspace(0, size, len(own.values), endpoint=False).astype(int)
-        lesson = _Lesson(
-            sample, _Examples(*(np.insert(a, places, b, axis=0) for a, b in zip(taught, own, strict=True)))
-        )
-        series = fit_sparse(lesson, Workspace(tasks), "polynomial", tolerance).series
+        variables, weights, values = (np.insert(a, places, b, axis=0) for a, b in zip(drawn, own, strict=True))
+        part = _VariablesPart(variables, values[:, None], np.arange(len(values)), weights)
+        training = Training(replace(dataset, parts=(part,), held_out=None, free=True), Workspace(tasks))
+        series = race(training, "polynomial", tolerance)[0].series
         assert isinstance(series, PolynomialSeries)
-        distance = max(_distance(series, checks), _distance(series, own))
+        distance = max(checks.distance(series), own.distance(series))
         if distance <= 1.3 * tolerance or size == most:
             return series, distance
         size *= 4 if distance < 4 * tolerance else 8
+
+
+def scaled_sum(parts: Sequence[tuple[Terms, np.ndarray]], regression: Regression, lost: float) -> PolynomialSeries:
+    """From scaled coefficients to a series in the user's unit, without small terms that add up to ``lost``."""
+    scaling, inputs = regression.scaling, regression.dataset.inputs
+    terms, coefficients = summed([(constant_term(), np.zeros(1)), *parts])
+    order = sort_order(terms, -np.where(terms.varying, np.abs(coefficients), np.inf))
+    if not inputs.copula:  # with one, a term's size is not that of its coefficient
+        order = order[: 1 + np.count_nonzero(np.cumsum(coefficients[order[:0:-1]] ** 2) > lost**2)]
+    terms, coefficients = terms.take(order), coefficients[order] * scaling.scale
+    coefficients[0] += scaling.offset
+    order = sort_order(terms, -np.abs(coefficients))
+    return PolynomialSeries.of(terms.take(order), coefficients[order], Families(inputs))

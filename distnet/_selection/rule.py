@@ -1,14 +1,43 @@
-"""Searches whose functions cannot join a mix of polynomials, and that must beat it instead."""
+"""The one rule that chooses among candidates. It knows no fitter by name."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from .cross_validation import Entry, root_mean_square
+from .._answers.selection import Selection
+from .._data.folds import root_mean_square
+from .._errors import listing
+from .._fitters.candidate import Candidate
+from .._series.series import ROUND_OFF
+from .cross_validation import CrossValidation, Score
+from .stacking import stack
 
-RIVALS = ("learned", "walsh")
-_WALSH_MARGIN = 0.9  # the mix is flattered a little by the choice of its shares
+_EXACT = 1e-10  # of the values' deviation
+_FAR_BEHIND = 20  # times the best estimate; with many runs, no candidate makes up for that
+_OUTCLASSED = 2.5  # times the least error, once many points are tested
 _CLEAR_MARGIN = 0.7
+
+
+def _estimate(candidate: Candidate) -> float:
+    return math.inf if candidate.estimate is None else candidate.estimate
+
+
+def _is_exact(candidate: Candidate, validation: CrossValidation) -> bool:
+    scaling, own_error = validation.scaling, candidate.fitted.own_error if candidate.fitted else math.inf
+    deviation = float(scaling.apply(validation.rows.values).std())
+    floor = _EXACT * deviation + 25 * ROUND_OFF * abs(scaling.origin)
+    return not deviation or max(own_error, candidate.floor) / scaling.scale <= floor
+
+
+def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: bool) -> list[Score]:
+    """In rounds of more and more folds, so that little is spent on those that lose clearly."""
+    for stop in sorted({-(-len(validation.folds) // share) for share in (4, 2, 1)}):
+        scores = validation.score(candidates, stop)
+        slack = 1.0 if minor else _OUTCLASSED * (1 + 10 / len(scores[0].residuals))
+        bar = slack * min(each.error for each in scores)
+        candidates = [each.candidate for each in scores if each.error <= bar]
+    return [validation.scores[each.name] for each in candidates]
 
 
 def _beats(own: np.ndarray, other: np.ndarray, weights: np.ndarray) -> bool:
@@ -18,12 +47,29 @@ def _beats(own: np.ndarray, other: np.ndarray, weights: np.ndarray) -> bool:
     return clear or bool(gains.mean() * math.sqrt(len(gains)) > 3 * gains.std())
 
 
-def winning_rival(rivals: list[Entry], floor: float, mixed: np.ndarray | None, weights: np.ndarray) -> Entry | None:
-    """``mixed`` has the mix's residuals, if it has members left. ``floor`` is added to the learned search's."""
-    learned, walsh = (next((each for each in rivals if each.member == name), None) for name in RIVALS)
-    if learned:
-        own = np.hypot(learned.residuals, floor)
-        if (mixed is None or _beats(own, mixed, weights)) and not (walsh and _beats(walsh.residuals, own, weights)):
-            return learned
-    bar = math.inf if mixed is None else _WALSH_MARGIN * root_mean_square(mixed, weights)
-    return walsh if walsh and root_mean_square(walsh.residuals, weights) < bar else None
+def select(candidates: Sequence[Candidate], validation: CrossValidation | None, minor: bool = False) -> Selection:
+    """The stackable candidates that survive the folds share one sum. Each other one, in turn, must beat the leader.
+
+    Without folds, the estimates decide. A ``minor`` part of a whole goes to the winner of the first round.
+    """
+    best = min(candidates, key=_estimate)
+    if len(candidates) == 1:
+        return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, the only candidate.")
+    if validation and _is_exact(best, validation):
+        return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, since that matches the runs to round-off.")
+    left = list(candidates)
+    if validation and len(validation.folds) == 1:
+        left = [each for each in left if each.estimate is None or each.estimate <= _FAR_BEHIND * _estimate(best)]
+    if validation is None or len(left) == 1:
+        return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, whose residual promised the least error.")
+
+    scores = _race(left, validation, minor)
+    weights, residuals = stack([each for each in scores if each.candidate.stackable])
+    for score in (each for each in scores if not each.candidate.stackable):
+        if not weights or _beats(score.lifted, residuals, score.weights):
+            weights, residuals = {score.candidate.name: 1.0}, score.lifted
+    deviation = float(validation.scaling.apply(validation.rows.values).std())
+    errors = {name: score.error / deviation for name, score in validation.scores.items()}
+    shares = listing(f"{name} ({weights[name]:.0%})" for name in sorted(weights, key=lambda name: -weights[name]))
+    chosen = f"a weighted sum of {shares}" if len(weights) > 1 else next(iter(weights))
+    return Selection(weights, errors, f"The fit uses {chosen}, which cross-validation chose of {len(left)} candidates.")

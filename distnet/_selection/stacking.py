@@ -1,19 +1,44 @@
-"""The members' shares in a mix."""
+"""Stacking: the weighted sum of candidates that has the least error in the folds (Breiman 1996)."""
+
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
+
+from .._kernels.one_thread import one_thread
+from .cross_validation import Score
 
 
-def shares_of(residuals: np.ndarray) -> np.ndarray:
-    """Shares that add up to 1, are not negative, and give ``(points, members)`` residuals the least squares."""
+def stacking_weights(residuals: np.ndarray) -> np.ndarray:
+    """Weights that add up to 1, are not negative, and give ``(points, candidates)`` residuals the least squares."""
+    from scipy.optimize import nnls  # slow to load
+
     sizes = np.sqrt(np.mean(residuals**2, axis=0))
     if sizes.min() == 0:
         return np.eye(len(sizes))[np.argmin(sizes)]
-    # A small ridge keeps few points from choosing between members that are about as good.
+    # A small ridge keeps few points from choosing between candidates that are about as good.
     # Where a few residuals outweigh the rest, only those few count.
     scaled, count = residuals / sizes, len(residuals)
     ridge = 2 * max(1.0, float(np.mean(scaled[:, np.argmin(sizes)] ** 4)) / 3)
     matrix = np.vstack([scaled, np.sqrt(ridge) * np.eye(len(sizes)), np.sqrt(count) * sizes.min() / sizes])
-    shares = nnls(matrix, np.append(np.zeros(len(matrix) - 1), 1.0))[0] / sizes
-    shares[shares < 0.02 * shares.sum()] = 0
-    return shares / shares.sum()
+    with one_thread():
+        weights = nnls(matrix, np.append(np.zeros(len(matrix) - 1), 1.0))[0] / sizes
+    weights[weights < 0.02 * weights.sum()] = 0
+    return weights / weights.sum()
+
+
+def noise_share(scores: Sequence[Score]) -> float:
+    """Of the squared error: the least that any candidate sees."""
+    shares = [[fold.noise_share for fold in score.folds if fold.noise_share is not None] for score in scores]
+    return min((float(np.mean(own)) for own in shares if own), default=0.0)
+
+
+def stack(scores: Sequence[Score]) -> tuple[dict[str, float], np.ndarray]:
+    """The weights above 0, by name, and the residuals of the sum."""
+    if not scores:
+        return {}, np.empty(0)
+    residuals = np.column_stack([each.residuals for each in scores])
+    # Noise is the same for every candidate and every fit, and no correction may make one look better on it.
+    corrections = np.array([each.correction for each in scores]) ** (1 - noise_share(scores))
+    weights = stacking_weights(residuals * corrections * np.sqrt(scores[0].weights)[:, None])
+    named = {each.candidate.name: own for each, own in zip(scores, weights.tolist(), strict=True) if own}
+    return named, np.sum(residuals * weights, axis=1)

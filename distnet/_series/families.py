@@ -147,6 +147,14 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     return np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
 
 
+def variables_at(inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Of ``(n, inputs)`` points in the user's units."""
+    families, variables = Families(inputs), np.empty(points.shape)
+    for j, column in enumerate(points.T):
+        variables[:, j] = variable_at(families[j], inputs.marginals[j], column)
+    return variables
+
+
 def value_at(family: Family, marginal: Marginal, variable: np.ndarray) -> np.ndarray:
     """The inverse of `variable_at`."""
     if family.variable == VALUE:

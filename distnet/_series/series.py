@@ -15,6 +15,7 @@ from .._kernels.cores import usable_cores
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
 
+ROUND_OFF = 4 * float(np.finfo(float).eps)  # relative to a constant, the deviation that computing it leaves
 _BLOCK_POINTS = 2048
 _WORK_PER_THREAD = 1 << 24  # terms times points
 

@@ -1,5 +1,6 @@
 """Where a store is, and plain access to its keys."""
 
+import asyncio
 import contextlib
 import functools
 import json
@@ -11,12 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from zarr.abc.store import SuffixByteRequest
 from zarr.buffer import cpu
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 from .._errors import ArgumentTypeError, DamagedError, DistnetError, StoreAccessError, StoreError, import_extra
 from .chunk_files import write_file
+
+_AT_ONCE = 64  # requests
 
 
 def _secrets(options: Any, name: str = "") -> Iterator[str]:
@@ -115,6 +119,26 @@ class Location:
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return np.fromfile(f"{self.folder}/{key}", np.uint8)
         return None
+
+    def tails(self, keys: Sequence[str], size: int) -> list[bytes]:
+        """The last bytes of each object; none of one that is missing."""
+
+        async def fetch(some: Sequence[str]) -> list[Any]:
+            return await asyncio.gather(
+                *(self.store.get(key, cpu.buffer_prototype, SuffixByteRequest(size)) for key in some)
+            )
+
+        def of_file(key: str) -> bytes:
+            with contextlib.suppress(FileNotFoundError), open(f"{self.folder}/{key}", "rb") as file:
+                file.seek(max(0, os.fstat(file.fileno()).st_size - size))
+                return file.read()
+            return b""
+
+        with self.accessing("read"):
+            if self.folder:
+                return [of_file(key) for key in keys]
+            found = (each for at in range(0, len(keys), _AT_ONCE) for each in sync(fetch(keys[at : at + _AT_ONCE])))
+            return [b"" if each is None else each.to_bytes() for each in found]
 
     def put(self, key: str, parts: Sequence[Any]) -> None:
         """These bytes, in one atomic write."""

@@ -5,7 +5,7 @@ from typing import Any
 from .._errors import DamagedError, StoreError, listing
 from .location import Location
 
-FORMAT = 2
+FORMAT = 3
 
 
 def read_root(location: Location) -> dict[str, Any] | None:

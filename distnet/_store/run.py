@@ -15,7 +15,7 @@ from .._kernels.walsh.nets import MAX_COLUMNS, draw_net, points_at, points_betwe
 from .._kernels.walsh.spread import spread_net
 from .._problem.edges import Lean
 from .._problem.inputs import Inputs
-from .._problem.outputs import Axis, Outputs, Shape
+from .._problem.outputs import Axis, Outputs, Shape, default_names
 from .arrays import Array, ArrayLayout
 from .design import HELD_OUT, Design
 from .location import Location
@@ -134,16 +134,17 @@ class RunStore:
         if coords:
             self.update(coords=[axis.record() for axis in coords])
 
-    def derive(self, name: str, design: Design, names: list[str], values: dict[int, np.ndarray]) -> "RunStore":
+    def derive(self, name: str, values: dict[int, np.ndarray]) -> "RunStore":
         """A run in the scratch space, with the same points and these values, by stream. For the driver only."""
         self.location.put_attributes("scratch", {})
         self.location.delete_tree(f"scratch/{name}")
+        names = default_names(values[0].shape[1])
         root = {key: self.root[key] for key in ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")}
         derived = RunStore(
             self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": [self.extent.chunk, 1]}
         )
         derived.cached("nets", self._all_nets)
-        derived.prepare(design)
+        derived.prepare(self.extent)
         for stream, own in values.items():
             for chunk in derived.samples.chunks(stream, len(own)):
                 derived.samples.write(chunk, own[chunk.start :][: chunk.size], main=True)

@@ -7,6 +7,7 @@ values that came in small blocks were costly. The wider a run's row of cells, th
 """
 
 import contextlib
+import hashlib
 import re
 import time
 from collections import defaultdict
@@ -159,6 +160,14 @@ class Samples:
         """One cell, or some, on a settled stream, every point of which has been tried."""
         array, row = self._place(Piece(stream, start, stop - start), main=True)
         return array.read_complete((row, slice(start, stop), output))
+
+    def digest(self, stream: int, count: int) -> bytes:
+        """Of a settled stream's first values. A whole chunk need not be read, since it ends in its own checksum."""
+        array, row = self._place(Piece(stream, 0, count), main=True)
+        whole, strips = count // self.chunk, -(-self.width // self.strip)
+        tails = self.location.tails([array.key(row, n, strip) for n in range(whole) for strip in range(strips)], 4)
+        rest = self.values(stream, count, slice(None), whole * self.chunk)
+        return hashlib.sha256(b"".join([*tails, rest.astype("<f8").tobytes()])).digest()
 
     def net_values(self, nets: range) -> np.ndarray:
         """``(nets, points, outputs)`` of settled nets of one size."""

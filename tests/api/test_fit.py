@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import distnet
-from distnet._selection import table
+from distnet._selection.cross_validation import CrossValidation
 from tests.support import assert_identical
 
 INPUTS = {"gap": (2, 10), "tilt": (1, 5)}
@@ -139,7 +139,7 @@ def test_more_inputs_than_rows():
 
 
 def test_many_rows__are_fitted_by_the_search(monkeypatch):
-    monkeypatch.setattr(table, "fit_mix", None)
+    monkeypatch.setattr(CrossValidation, "score", None)
     x = unit(30_000)
     surrogate = distnet.fit(x, smooth(x) + np.random.default_rng(2).normal(0, 0.01, len(x)), 2, seed=1)
     assert surrogate.mean == pytest.approx((np.e - 1) * (1 - np.cos(2)) / 2, abs=3e-4)
@@ -185,3 +185,18 @@ def test_rows_unlike_the_inputs__bring_a_warning(points, words):
 def test_fit__bad_input(x, y, inputs, cause):
     with pytest.raises(distnet.DistnetError, match=cause):
         distnet.fit(x, y, inputs)
+
+
+@pytest.mark.parametrize(("count", "cells"), [(80, 1), (1100, 20), (25_000, 1)])
+def test_table_sorted_by_a_column__fits_as_a_shuffled_one(count, cells):
+    x = unit(count)
+    y = np.squeeze(np.outer(x[:, 0] * x[:, 1], np.ones(cells)) + np.outer(x[:, 0] ** 3, np.arange(cells)))
+    (first, notes), (second, others) = (noted(x[order], y[order]) for order in (slice(None), np.argsort(x[:, 0])))
+    np.testing.assert_array_equal(first(x), second(x))
+    assert (notes, first.aggregate_error) == (others, second.aggregate_error)
+
+
+def test_large_grid_in_order__is_not_taken_for_a_few_of_its_levels():
+    x = np.array(list(itertools.product(np.linspace(0, 1, 1500), np.linspace(0, 1, 16))))
+    x = np.column_stack([x, np.tile([0, 0.5, 1], len(x) // 3)])
+    assert "poorly" not in noted(x, x.sum(axis=1), 3)[1]

@@ -1,16 +1,14 @@
 """Curves and fields from a model: their figures against closed forms, masks, and refusals."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import xarray as xr
 
 import distnet
 from distnet import Adaptive, DistnetError, DistnetWarning, Median, ModelError
-from distnet._answers.accuracy import ValidationPredictions
+from distnet._data.folds import ValidationPredictions
 from distnet._fitters.pca.directions import Directions
-from distnet._fitters.pca.truncation import Component, select
+from distnet._fitters.pca.truncation import truncate
 from tests.support import POOR_FIT, Counted, assert_identical
 
 TIME = np.linspace(0, 1, 40)
@@ -211,8 +209,10 @@ def test_components__are_fitted_while_they_pay(variances, unpredictable, fitted)
     def fit(wave):
         asked.extend(wave.numbers)
         scores = [np.sqrt(variances[number]) * np.array([1, -1]) for number in wave.numbers]
-        trials = [ValidationPredictions(own, own * (1 - np.sqrt(unpredictable)), np.ones(2)) for own in scores]
-        return [Component(SimpleNamespace(basis="polynomial"), trial) for trial in trials]
+        ones = np.ones(2)
+        return [
+            ("polynomial", ValidationPredictions(own, own * (1 - np.sqrt(unpredictable)), ones, ones)) for own in scores
+        ]
 
-    assert list(select(directions, fit)) == ([] if unpredictable == 1 else asked)
+    assert truncate(directions, fit) == ([] if unpredictable == 1 else asked)
     assert len(asked) in fitted

@@ -15,7 +15,7 @@ from distnet import Adaptive
 from distnet._fitters.sparse import polynomial_passes, revision
 from distnet._fitters.sparse import walsh as walsh_search
 from distnet._fitters.sparse.probes import grid
-from distnet._runner.methods import as_method
+from distnet._runner.methods.choice import as_method
 from pipelines import models
 from pipelines.models import f2
 from tests.support import POOR_FIT, Counted, assert_identical, true_error, walsh

@@ -5,11 +5,13 @@ from scipy import stats
 
 import distnet
 from distnet import Adaptive
-from distnet._data.sample import ArraySample
-from distnet._fitters.fresh import Fresh
+from distnet._data.dataset import Dataset
+from distnet._fitters.fresh import FreshPoints
+from distnet._fitters.gp.fitter import ProcessCandidate
 from distnet._problem.given import as_inputs
-from distnet._selection import mixture
-from distnet._selection.stacking import shares_of
+from distnet._problem.outputs import Outputs
+from distnet._selection import fitting
+from distnet._selection.stacking import stacking_weights
 from pipelines import models
 from tests.support import POOR_FIT, assert_identical, true_error
 
@@ -43,7 +45,7 @@ def test_few_runs__give_the_exact_answers_of_a_plane(budget):
     ],
 )
 @pytest.mark.filterwarnings(POOR_FIT)
-def test_mix__beats_the_search_alone_and_knows_its_error(model, inputs):
+def test_stacking__beats_the_search_alone_and_knows_its_error(model, inputs):
     quick = distnet.approximate(model, inputs, Adaptive(64, effort="quick"), seed=1)
     runs = [distnet.approximate(model, inputs, Adaptive(64), seed=seed) for seed in range(1, 5)]
     truths = np.array([error_over_std(each, model, inputs) for each in runs])
@@ -62,7 +64,7 @@ def test_cross_validation__does_not_flatter_among_many_inputs():
     assert 0.7 < np.median(ratios) < 2
 
 
-def test_mix__says_that_noise_is_noise():
+def test_stacking__says_that_noise_is_noise():
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):
         surrogate = distnet.approximate(lambda x: random.normal(size=len(x)), 6, Adaptive(128), seed=1)
@@ -70,13 +72,13 @@ def test_mix__says_that_noise_is_noise():
 
 
 @pytest.mark.parametrize(("offset", "unit"), [(1e9, 1), (0, 1e-200), (0, 1e200)])
-def test_mix__ignores_offset_and_unit(offset, unit):
+def test_stacking__ignores_offset_and_unit(offset, unit):
     surrogate = distnet.approximate(lambda x: offset + unit * bumps(x), 2, Adaptive(48), seed=1)
     plain = distnet.approximate(bumps, 2, Adaptive(48), seed=1)
     assert true_error(lambda x: (surrogate(x) - offset) / unit, plain, 2, 1000) < plain.error / 3
 
 
-def test_mix__one_result_on_any_scheduler(client):
+def test_stacking__one_result_on_any_scheduler(client):
     with dask.config.set(scheduler="synchronous"):
         expected = distnet.approximate(models.wing, WING, Adaptive(100), seed=4)
     assert_identical(distnet.approximate(models.wing, WING, Adaptive(100), seed=4), expected)
@@ -88,12 +90,12 @@ def test_mix__one_result_on_any_scheduler(client):
 
 def test_large_matrices__give_the_same_result_in_the_driver(monkeypatch):
     expected = distnet.approximate(bumps, 2, Adaptive(40), seed=1)
-    monkeypatch.setattr(mixture, "TASK_ROWS", 10)
+    monkeypatch.setattr(fitting, "TASK_ROWS", 10)
     assert_identical(distnet.approximate(bumps, 2, Adaptive(40), seed=1), expected)
 
 
-def test_search_at_round_off__spares_the_dense_members(monkeypatch):
-    monkeypatch.setattr(mixture, "members_for", lambda _: pytest.fail("a dense member was tried"))
+def test_search_at_round_off__spares_the_processes(monkeypatch):
+    monkeypatch.setattr(ProcessCandidate, "predict_fold", lambda *_: pytest.fail("a process was tried"))
     assert distnet.approximate(lambda x: x[:, 0] * x[:, 1] ** 2, 3, Adaptive(100), seed=1).error < 1e-13
 
 
@@ -107,16 +109,15 @@ def test_small_designs__have_one_point_in_every_slice(budget, dim, store):
 
 def test_fresh_points__are_weighted_back_to_the_inputs():
     inputs = as_inputs([stats.norm(3, 2), (0, 1)])
-    variables, weights = Fresh(ArraySample(inputs, np.empty((0, 2)), np.empty(0)), np.empty((0, 2)), 1).points(
-        0, 0, 8192
-    )
+    dataset = Dataset.listed(inputs, Outputs(["y"]), np.empty((0, 2)), np.empty((0, 1)), 1)
+    variables, weights = FreshPoints(dataset, np.empty((0, 2))).points(0, 0, 8192)
     assert np.abs(variables[:, 0]).max() > 5
     np.testing.assert_allclose(np.mean(weights[:, None] * variables**4, axis=0), [3, 1 / 5], rtol=0.01)
 
 
-def test_shares__follow_the_inverse_variances_of_independent_members():
+def test_stacking_weights__follow_the_inverse_variances_of_independent_candidates():
     residuals = np.random.default_rng(0).normal(size=(20_000, 3)) * [1, 2, 100]
-    np.testing.assert_allclose(shares_of(residuals), [0.8, 0.2, 0], atol=0.02)
+    np.testing.assert_allclose(stacking_weights(residuals), [0.8, 0.2, 0], atol=0.02)
 
 
 def test_too_few_good_points__get_a_clear_error():

@@ -2,17 +2,23 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from distnet._data.sample import ArraySample, Workspace
+from distnet._data.dataset import Dataset
+from distnet._data.tasks import Workspace
 from distnet._fitters.sparse import admission
 from distnet._fitters.sparse.learning_curve import LearningCurve
 from distnet._fitters.sparse.polynomial import PolynomialSpace
-from distnet._fitters.sparse.race import fit_sparse
+from distnet._fitters.sparse.race import race
 from distnet._fitters.sparse.revision import revise
 from distnet._fitters.sparse.solver import solve
 from distnet._fitters.sparse.space import Draft, Measured
 from distnet._fitters.sparse.training import Training
 from distnet._kernels.terms import compress, constant_term
 from distnet._problem.given import as_inputs
+from distnet._problem.outputs import Outputs
+
+
+def training_on(inputs, points, values):
+    return Training(Dataset.listed(inputs, Outputs(["y"]), points, values[:, None], 0), Workspace())
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
@@ -40,7 +46,7 @@ def test_curve__isolates_the_new_points_and_notices_a_wild_series():
 
 def test_revision__admits_a_needed_term_and_drops_a_useless_one():
     points = np.random.default_rng(1).random((300, 3))
-    space = PolynomialSpace(Training(ArraySample(as_inputs(3), points, points[:, 1]), Workspace()))
+    space = PolynomialSpace(training_on(as_inputs(3), points, points[:, 1]))
     space.use_level(1)
     for terms in (constant_term(), compress(np.array([[0, 0, 0], [7, 0, 5]]))):
         draft = Draft(terms, np.zeros(terms.size), np.zeros(terms.size))
@@ -54,7 +60,7 @@ def test_sparse_fitter__takes_plain_points_and_values():
     inputs, random = as_inputs([(2, 5), stats.norm(1, 2), (0, 1)]), np.random.default_rng(2)
     points = inputs.to_physical(random.random((600, 3)))
     values = points[:, 0] * points[:, 1] ** 2 - points[:, 2]
-    series = fit_sparse(ArraySample(inputs, points[:500], values[:500]), Workspace()).series
+    series = race(training_on(inputs, points[:500], values[:500]), "auto")[0].series
     np.testing.assert_allclose(series.values(inputs, points[500:]), values[500:], atol=1e-9)
     assert series.mean == pytest.approx(3.5 * 5 - 0.5)
 

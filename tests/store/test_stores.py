@@ -93,13 +93,13 @@ def test_format_2__with_learned_functions__opens(store):
 
 def test_newer_format__is_refused(store):
     distnet.approximate(f2, 2, METHOD, store=store)
-    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 2', '"format": 3'))
+    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 3', '"format": 4'))
     for attempt in (
         lambda: distnet.load(store),
         lambda: distnet.status(store),
         lambda: distnet.approximate(f2, 2, METHOD, store=store),
     ):
-        with pytest.raises(distnet.StoreError, match=r"version 3.*Upgrade"):
+        with pytest.raises(distnet.StoreError, match=r"version 4.*Upgrade"):
             attempt()
 
 

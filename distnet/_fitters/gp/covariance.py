@@ -2,14 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
+
+from ..._series.families import Family
 
 Pullback = Callable[[np.ndarray], np.ndarray]
 
 
 class Covariance(ABC):
     """A family of kernels, up to a factor. Its ``parameters`` are unconstrained, and mostly logarithms."""
+
+    kind: ClassVar[str]  # as stores name it
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """JSON."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, description: dict[str, Any], families: list[Family]) -> "Covariance": ...
 
     @abstractmethod
     def start(self) -> np.ndarray: ...

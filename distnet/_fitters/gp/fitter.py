@@ -1,185 +1,164 @@
-"""The dense members of a mix: two covariances, each on the values or on their logarithm."""
+"""Gaussian processes as candidates: two covariances, each on the values or on their logarithm."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.folds import Rows
+from ..._data.tasks import Workspace
 from ..._kernels.one_thread import one_thread
-from ..._series.families import Family
+from ..._series.families import Families, Family
+from ..candidate import Candidate, FoldPredictions, History, Predictor, Regression
+from ..correction import process_correction, progress_correction
+from ..fresh import FreshPoints
 from .covariance import Covariance
+from .ensemble import record_of
+from .likelihood import learn
 from .matern import Matern
-from .process import Conditioned, learn, predict
+from .process import GaussianProcess, Hyperparameters, Link, PosteriorMean
 from .weighted import WeightedPrior
 
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
 _TAILED_DEGREE, _SHARED_DEGREE = 10, 2
-_COARSE_ROWS, _MOST_ROWS = 256, 768  # on which parameters are learned
-_CURVE_ROWS = 2048
+_COARSE_ROWS, _MOST_ROWS = 256, 768  # on which hyperparameters are learned
+_HISTORY_ROWS, _FRESH_POINTS = 2048, 512
 _STEPS, _FINE_STEPS = 30, 15
 
 
-class Data(NamedTuple):
-    """Points whose every prefix is spread like the whole, in the variables of the inputs' ``families``."""
+class _Shared(NamedTuple):
+    """What all processes see, in the variables of the ``used`` inputs."""
 
-    variables: np.ndarray
-    values: np.ndarray  # of about unit size
+    used: np.ndarray
     families: list[Family]  # cut to the highest degree allowed
-    origin: float  # where the model's own zero lies among the values
+    variables: np.ndarray
+    values: np.ndarray
     fresh: np.ndarray  # other points, which with their weights stand for the inputs' distribution
     fresh_weights: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Data":
-        return self._replace(variables=self.variables[rows], values=self.values[rows])
 
-
-class Link(NamedTuple):
-    """The map from values to what the process describes, which has mean 0 and deviation 1."""
-
-    origin: float
-    sign: float  # of the values, if their logarithm is taken; else 0
-    centre: float = 0.0
-    deviation: float = 1.0
-    ceiling: float = np.inf
-
-    @classmethod
-    def of(cls, data: Data, logarithm: bool) -> "Link":
-        link = cls(data.origin, float(np.sign(data.values[0] - data.origin)) if logarithm else 0.0)
-        mapped = link.forward(data.values)
-        centre, deviation = float(mapped.mean()), float(mapped.std()) or 1.0
-        return link._replace(centre=centre, deviation=deviation, ceiling=(mapped.max() - centre) / deviation + 3)
-
-    def forward(self, values: np.ndarray) -> np.ndarray:
-        return ((np.log(self.sign * (values - self.origin)) if self.sign else values) - self.centre) / self.deviation
-
-    def backward(self, mapped: np.ndarray) -> np.ndarray:
-        if not self.sign:
-            return mapped * self.deviation + self.centre
-        logs = np.minimum(mapped, self.ceiling) * self.deviation + self.centre
-        return self.origin + self.sign * np.exp(np.minimum(logs, 50))
-
-    def slope(self, mapped: np.ndarray) -> np.ndarray:
-        """Of `backward`, up to a factor."""
-        return np.abs(self.backward(mapped) - self.origin) if self.sign else np.ones(len(mapped))
-
-
-class Member(NamedTuple):
-    weighted: bool  # else Matérn
-    logarithm: bool
-
-
-class Learned(NamedTuple):
-    link: Link
-    covariance: Covariance
-    parameters: np.ndarray
-
-
-class Tested(NamedTuple):
-    predicted: np.ndarray  # at the fold's points, each from all other points
-    learned: Learned
-    variances: np.ndarray  # of those predictions, as the process expects them
+class _Details(NamedTuple):
+    hyperparameters: Hyperparameters
+    variances: np.ndarray  # of the fold's predictions, as the process expects them
     fresh_variance: float  # the same on average over the inputs' distribution
-    noise_share: float  # of the variances
 
 
-class Trained(NamedTuple):
-    learned: Learned
-    solution: np.ndarray
-    fresh_variance: float
-
-    def values(self, data: Data, variables: np.ndarray) -> np.ndarray:
-        link, covariance, parameters = self.learned
-        known = covariance.features(data.variables)
-        blocks = np.array_split(variables, len(variables) // 2048 + 1)
-        mapped = [predict(covariance, parameters, known, self.solution, covariance.features(each)) for each in blocks]
-        return link.backward(np.concatenate(mapped))
+def _matern(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
+    return Matern(variables.mean(axis=0), np.maximum(variables.std(axis=0), 1e-100))
 
 
-def members_for(data: Data) -> list[Member]:
-    """The logarithm needs values of one sign, and changes nothing where they are nearly equal."""
-    shifted = data.values - data.origin
-    useful = abs(np.sign(shifted).sum()) == len(shifted) and np.abs(shifted).max() > 1.05 * np.abs(shifted).min()
-    return [
-        Member(weighted, logarithm) for logarithm in (False, True)[: 1 + bool(useful)] for weighted in (True, False)
-    ]
-
-
-def _weighted_prior(data: Data, mapped: np.ndarray) -> WeightedPrior:
-    dim = len(data.families)
+def _weighted_prior(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
+    dim = len(families)
     highest = min(max(16, 192 // min(dim, _INTERACTING)), 64, len(mapped) // 2)
-    full = [family.recurrence[: min(highest, _TAILED_DEGREE) if family.tailed else highest] for family in data.families]
-    unordered = [j for j, family in enumerate(data.families) if family.unordered]
+    full = [family.recurrence[: min(highest, _TAILED_DEGREE) if family.tailed else highest] for family in families]
+    unordered = [j for j, family in enumerate(families) if family.unordered]
     for j in unordered:
-        full[j] = data.families[j].recurrence
+        full[j] = families[j].recurrence
     if dim <= _INTERACTING:
         return WeightedPrior(full, [[j] for j in range(dim)], unordered)
     # An additive fit ranks the inputs.
     short = [own if j in unordered else own[:_SHARED_DEGREE] for j, own in enumerate(full)]
-    additive, rows = WeightedPrior(short, [range(dim)], unordered), slice(_MOST_ROWS)
-    parameters = learn(additive, additive.features(data.variables[rows]), mapped[rows], _STEPS)
+    additive = WeightedPrior(short, [range(dim)], unordered)
+    parameters = learn(additive, additive.features(variables[:_MOST_ROWS]), mapped[:_MOST_ROWS], _STEPS)
     order = np.argsort(-np.bincount(additive.inputs, additive.variances(parameters[:-1])), kind="stable").tolist()
     for j in order[:_INTERACTING]:
         short[j] = full[j]
     return WeightedPrior(short, [*([j] for j in order[:_INTERACTING]), order[_INTERACTING:]], unordered)
 
 
-def _learn(member: Member, data: Data) -> Learned:
-    """On a few points first, where steps are cheap."""
-    link, coarse = Link.of(data, member.logarithm), min(max(_COARSE_ROWS, 8 * len(data.families)), _MOST_ROWS)
-    mapped = link.forward(data.values)
-    covariance: Covariance = (
-        _weighted_prior(data, mapped)
-        if member.weighted
-        else Matern(data.variables.mean(axis=0), np.maximum(data.variables.std(axis=0), 1e-100))
-    )
-    parameters = learn(covariance, covariance.features(data.variables[:coarse]), mapped[:coarse], _STEPS)
-    learned = Learned(link, covariance, parameters)
-    return _refine(learned, data) if len(mapped) > coarse else learned
+def _refined(earlier: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
+    link, covariance = earlier.link.standardized(values), earlier.covariance
+    features, mapped = covariance.features(variables[:_MOST_ROWS]), link.forward(values[:_MOST_ROWS])
+    return Hyperparameters(link, covariance, learn(covariance, features, mapped, _FINE_STEPS, earlier.parameters))
 
 
-def _refine(learned: Learned, data: Data) -> Learned:
-    link, covariance = Link.of(data, bool(learned.link.sign)), learned.covariance
-    features, mapped = covariance.features(data.variables[:_MOST_ROWS]), link.forward(data.values[:_MOST_ROWS])
-    return Learned(link, covariance, learn(covariance, features, mapped, _FINE_STEPS, learned.parameters))
-
-
-def _condition(learned: Learned, data: Data) -> Conditioned:
-    link, covariance, parameters = learned
-    return Conditioned(covariance, parameters, covariance.features(data.variables), link.forward(data.values))
-
-
-def _expected_variance(learned: Learned, process: Conditioned, data: Data) -> float:
-    means, variances = process.at(learned.covariance.features(data.fresh))
-    return float(np.average(variances * learned.link.slope(means) ** 2, weights=data.fresh_weights))
-
-
-def try_fold(member: Member, data: Data, fold: np.ndarray) -> Tested:
-    """Leaving a point out flatters parameters that were learned from it, so they are learned without the fold."""
+def _predict(mean: PosteriorMean, used: np.ndarray, variables: np.ndarray) -> np.ndarray:
     with one_thread():
-        learned = _learn(member, data.take(np.delete(np.arange(len(data.values)), fold)))
-        process, link = _condition(learned, data), learned.link
-        residuals, variances = process.left_out(fold)
-        mapped = link.forward(data.values[fold]) - residuals
-        noise_share = min(1.0, process.noise_variance / float(variances.mean()))
-        variances *= link.slope(mapped) ** 2
-        fresh_variance = _expected_variance(learned, process, data)
-        return Tested(link.backward(mapped), learned, variances, fresh_variance, noise_share)
+        return mean(variables[:, used])
 
 
-def train(data: Data, earlier: Learned, learned_from: int) -> Trained:
-    """On all points. Parameters that a fold learned from enough of them stay as they are."""
-    with one_thread():
-        learned = earlier if learned_from >= _MOST_ROWS else _refine(earlier, data)
-        process = _condition(learned, data)
-        return Trained(learned, process.solution, _expected_variance(learned, process, data))
+class ProcessCandidate(Candidate):
+    def __init__(
+        self, name: str, make: Callable[..., Covariance], link: Link, shared: _Shared, estimate: float | None
+    ) -> None:
+        self.name, self._make, self._link, self._shared, self.estimate = name, make, link, shared, estimate
+
+    def _learn(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
+        """On a few points first, where steps are cheap."""
+        link, coarse = self._link.standardized(values), min(max(_COARSE_ROWS, 8 * variables.shape[1]), _MOST_ROWS)
+        covariance = self._make(self._shared.families, variables, mapped := link.forward(values))
+        parameters = learn(covariance, covariance.features(variables[:coarse]), mapped[:coarse], _STEPS)
+        found = Hyperparameters(link, covariance, parameters)
+        return _refined(found, variables, values) if len(values) > coarse else found
+
+    def _conditioned(self, hyperparameters: Hyperparameters) -> tuple[GaussianProcess, float]:
+        """On all rows, and its mean variance at fresh points."""
+        shared = self._shared
+        process = GaussianProcess(hyperparameters, shared.variables, shared.values)
+        return process, float(np.average(process.variance(shared.fresh, noisy=True), weights=shared.fresh_weights))
+
+    def predict_fold(self, fold: Rows) -> FoldPredictions:
+        """Leaving a point out flatters hyperparameters that were learned from it, so none of the fold has a say."""
+        shared, others = self._shared, np.delete(np.arange(len(self._shared.values)), fold.places)
+        with one_thread():
+            process, fresh_variance = self._conditioned(self._learn(shared.variables[others], shared.values[others]))
+            predicted, variances, noise_share = process.left_out(fold.places)
+        details, record = _Details(process.hyperparameters, variances, fresh_variance), record_of(process, shared.used)
+        return FoldPredictions(predicted, details, noise_share=noise_share, process=record)
+
+    def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Predictor:
+        """Hyperparameters that a fold learned from enough rows stay as they are."""
+        shared, found = self._shared, folds[0].details.hyperparameters
+        with one_thread():
+            if len(shared.values) - len(folds[0].values) < _MOST_ROWS:
+                found = _refined(found, shared.variables, shared.values)
+            process, variance = self._conditioned(found)
+        progress = progress_correction([own.details.fresh_variance for own in folds], variance, *shared.variables.shape)
+        return Predictor(
+            functools.partial(_predict, process.mean, shared.used), progress, record_of(process, shared.used)
+        )
+
+    def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
+        _, variances, fresh_variances = zip(*(fold.details for fold in folds), strict=True)
+        return process_correction(residuals, np.concatenate(variances), fresh_variances)
+
+    def history(self, folds: Sequence[FoldPredictions]) -> History:
+        """The errors on the last rows, if the process knows only the first ones. Nothing is learned again."""
+        variables, values, scale = self._shared.variables, self._shared.values, self._link.scaling.scale
+        last, found = slice(-min(len(values) // 2, _COARSE_ROWS), None), []
+        with one_thread():
+            for size in (size for size in (len(values) >> n for n in (4, 3, 2, 1)) if 8 <= size <= _HISTORY_ROWS):
+                process = GaussianProcess(folds[0].details.hyperparameters, variables[:size], values[:size])
+                misses = (process.mean(variables[last]) - values[last]) / scale
+                found.append((size, scale * float(np.sqrt(np.mean(misses**2)))))
+        return tuple(found)
 
 
-def learning_curve(data: Data, learned: Learned) -> list[tuple[int, float]]:
-    """The errors on the last points, if the process knows only the first ones. Its parameters stay as they are."""
-    count, curve = len(data.values), []
-    tested = data.take(np.arange(count - min(count // 2, _COARSE_ROWS), count))
-    with one_thread():
-        for size in (size for size in (count >> shift for shift in (4, 3, 2, 1)) if 8 <= size <= _CURVE_ROWS):
-            part = data.take(np.arange(size))
-            predicted = Trained(learned, _condition(learned, part).solution, 0.0).values(part, tested.variables)
-            curve.append((size, float(np.sqrt(np.mean((predicted - tested.values) ** 2)))))
-    return curve
+def _shared(regression: Regression) -> _Shared:
+    limits, families, known = regression.dataset.most_degrees, Families(regression.dataset.inputs), regression.variables
+    # Where points have failed, an input may be left with one value.
+    used = np.flatnonzero((np.ptp(known, axis=0) > 0) & (True if limits is None else limits > 0))
+    cut = [
+        families[j]._replace(recurrence=families[j].recurrence[: None if limits is None else limits[j]])
+        for j in used.tolist()
+    ]
+    fresh, weights = FreshPoints(regression.dataset, known).points(0, 0, _FRESH_POINTS)
+    return _Shared(used, cut, known[:, used], regression.rows.values, fresh[:, used], weights)
+
+
+def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
+    """They have no residual of their own yet, and borrow the first candidate's estimate."""
+    if not regression.compares:
+        return []
+    shared, estimate = _shared(regression), earlier[0].estimate if earlier else None
+    signs, sizes = np.unique(np.sign(shared.values)), np.abs(shared.values)
+    links = {"": Link(regression.scaling, 0.0)}
+    # The logarithm needs values of one sign, and changes nothing where they are nearly equal.
+    if len(signs) == 1 and sizes.max() / 1.05 > sizes.min():
+        links[" on the logarithm"] = Link(regression.scaling, float(signs[0]))
+    return [
+        ProcessCandidate(f"a {kind} Gaussian process{on}", make, link, shared, estimate)
+        for on, link in links.items()
+        for kind, make in (("weighted-prior", _weighted_prior), ("Matérn", _matern))
+    ]

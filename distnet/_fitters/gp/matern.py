@@ -1,9 +1,11 @@
 """The Matérn 5/2 covariance, with a length for each input."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from ..._series.families import Family
 from .covariance import Covariance, Pullback, pooled
 
 _SPREAD = 2.5  # of the log lengths
@@ -12,9 +14,18 @@ _SPREAD = 2.5  # of the log lengths
 class Matern(Covariance):
     """The parameters are the logs of the inverse lengths, in standard deviations of each variable."""
 
+    kind = "matern"
+
     def __init__(self, centres: np.ndarray, deviations: np.ndarray) -> None:
         self._centres, self._deviations = centres, deviations
         self._usual = -math.log(2 * math.sqrt(len(centres)))
+
+    def describe(self) -> dict[str, Any]:
+        return {"centres": self._centres.tolist(), "deviations": self._deviations.tolist()}
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], families: list[Family]) -> "Matern":
+        return cls(np.array(description["centres"]), np.array(description["deviations"]))
 
     def start(self) -> np.ndarray:
         return np.full(len(self._centres), self._usual)

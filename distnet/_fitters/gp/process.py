@@ -1,108 +1,125 @@
-"""A Gaussian process: learning its parameters, and conditioning it on points."""
+"""A Gaussian process conditioned on runs (Rasmussen and Williams 2006, algorithm 2.1).
+
+Points are the variables of the inputs' families. Variances are over the square of the link's scale.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 from scipy.linalg import lapack
 
+from ..._data.scaling import Scaling
 from .covariance import Covariance
 
-_LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = math.log(1e-14), math.log(1e-3), math.log(1e3)
 _BLOCK_ENTRIES = 1 << 16  # of a covariance matrix; few enough to stay in cache
 
 
-def _loss(
-    parameters: np.ndarray, covariance: Covariance, features: np.ndarray, values: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Minus the log posterior, with the best overall factor. The last parameter is the log of the noise's share."""
-    count, own, share = len(values), parameters[:-1], math.exp(parameters[-1])
-    matrix, pullback = covariance.with_pullback(own, features)
-    noisy, noise = matrix.copy(), share * matrix.trace() / count
-    noisy.flat[:: count + 1] += noise
-    factor, failed = lapack.dpotrf(noisy.T, lower=True, overwrite_a=True)
-    if failed or not np.isfinite(noise):
-        return math.inf, np.zeros(len(parameters))
-    solution = lapack.dpotrs(factor, values, lower=True)[0]
-    energy = max(float(values @ solution), 1e-200)  # a fold may leave only equal values
-    loss = count / 2 * math.log(energy) + float(np.log(factor.diagonal()).sum())
-    half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    weights = half + half.T
-    weights.flat[:: count + 1] /= 2
-    weights -= np.outer(solution * (count / energy), solution)
-    trace = weights.trace()
-    weights.flat[:: count + 1] += share * trace / count
-    penalty, slope = covariance.penalty(own)
-    return loss + penalty, np.append(pullback(weights) / 2 + slope, noise * trace / 2)
+class Link(NamedTuple):
+    """The map from values to what the process describes, which has mean 0 and deviation 1."""
+
+    scaling: Scaling
+    sign: float  # of the values, if their logarithm is taken; else 0
+    centre: float = 0.0
+    deviation: float = 1.0
+    ceiling: float = np.inf
+
+    def standardized(self, values: np.ndarray) -> "Link":
+        mapped = Link(self.scaling, self.sign).forward(values)
+        centre, deviation = float(mapped.mean()), float(mapped.std()) or 1.0
+        return self._replace(centre=centre, deviation=deviation, ceiling=(float(mapped.max()) - centre) / deviation + 3)
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        mapped = np.log(self.sign * values / self.scaling.scale) if self.sign else self.scaling.apply(values)
+        return (mapped - self.centre) / self.deviation
+
+    def backward(self, mapped: np.ndarray) -> np.ndarray:
+        if not self.sign:
+            return self.scaling.undo(mapped * self.deviation + self.centre)
+        logs = np.minimum(mapped, self.ceiling) * self.deviation + self.centre
+        return self.sign * np.exp(np.minimum(logs, 50)) * self.scaling.scale
+
+    def slope(self, mapped: np.ndarray) -> np.ndarray:
+        """Of `backward`, over the scale."""
+        return self.deviation * (np.abs(self.backward(mapped)) / self.scaling.scale if self.sign else 1 + 0 * mapped)
 
 
-def learn(
-    covariance: Covariance, features: np.ndarray, values: np.ndarray, steps: int, start: np.ndarray | None = None
-) -> np.ndarray:
-    """The most probable parameters, as far as ``steps`` evaluations find them."""
-    start = np.append(covariance.start(), _FIRST_NOISE) if start is None else start
-    worst, scale = 0.0, len(values) / 2  # the first step is the whole gradient, so that must be small
-
-    def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal worst
-        loss, slope = _loss(parameters, covariance, features, values)
-        if not (math.isfinite(loss) and np.isfinite(slope).all()):  # the line search backs off from a finite loss only
-            return worst / scale + 1, np.zeros(len(start))
-        worst = max(worst, loss)
-        return loss / scale, slope / scale
-
-    low, high = np.full(len(start), -30.0), np.full(len(start), 10.0)
-    low[-1], high[-1] = _LEAST_NOISE, _MOST_NOISE
-    options = {"maxfun": steps, "maxls": 6, "maxcor": 12, "ftol": 1e-6}
-    with np.errstate(all="ignore"):
-        return optimize.minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(low, high), options=options
-        ).x
+class Hyperparameters(NamedTuple):
+    link: Link
+    covariance: Covariance
+    parameters: np.ndarray  # the covariance's, and then the logarithm of the noise's share
+    # The first conditioning settles these two, and later ones keep them.
+    nugget: float = 0.0
+    amplitude: float = 0.0  # the factor of the covariance and the nugget
 
 
-class Conditioned:
-    """A process, given its values at some points. It holds one matrix of their number squared."""
+class PosteriorMean(NamedTuple):
+    """All that predictions need, without the large matrix."""
 
-    def __init__(
-        self, covariance: Covariance, parameters: np.ndarray, features: np.ndarray, values: np.ndarray
-    ) -> None:
-        self._covariance, self._own, self._features = covariance, parameters[:-1], features
-        count, size = len(values), float(covariance.diagonal(self._own, features).mean())
+    hyperparameters: Hyperparameters
+    variables: np.ndarray
+    solution: np.ndarray
+
+    def __call__(self, variables: np.ndarray) -> np.ndarray:
+        link, covariance, parameters, *_ = self.hyperparameters
+        known, step, mapped = covariance.features(self.variables), max(16, _BLOCK_ENTRIES // len(self.solution)), []
+        for features in map(covariance.features, np.array_split(variables, len(variables) // 2048 + 1)):
+            blocks = (features[at : at + step] for at in range(0, len(features), step))
+            mapped += [covariance.between(parameters[:-1], block, known) @ self.solution for block in blocks]
+        return link.backward(np.concatenate([np.empty(0), *mapped]))
+
+
+class GaussianProcess:
+    """It holds one matrix of the number of runs squared."""
+
+    def __init__(self, given: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> None:
+        self._link, self._covariance, self._own = given.link, given.covariance, given.parameters[:-1]
+        self._features = features = given.covariance.features(variables)
+        self._mapped, count = given.link.forward(values), len(values)
         matrix, step = np.zeros((count, count)), max(16, _BLOCK_ENTRIES // count)
-        self._noise, failed = math.exp(parameters[-1]) * size / 30, True
-        while failed:
-            self._noise *= 30
+        size = float(self._covariance.diagonal(self._own, features).mean())
+        nugget = given.nugget or math.exp(given.parameters[-1]) * size
+        while True:
             for at in range(0, count, step):
-                matrix[at : at + step, at:] = covariance.between(self._own, features[at : at + step], features[at:])
-            matrix.flat[:: count + 1] += self._noise
+                rows = slice(at, at + step)
+                matrix[rows, at:] = self._covariance.between(self._own, features[rows], features[at:])
+            matrix.flat[:: count + 1] += nugget
             self._factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        self.solution = lapack.dpotrs(self._factor, values, lower=True)[0]
-        self._size = max(float(values @ self.solution) / count, 1e-200)  # the covariance's overall factor
+            if not failed:
+                break
+            nugget *= 30
+        self._solution = lapack.dpotrs(self._factor, self._mapped, lower=True)[0]
+        self._amplitude = given.amplitude or max(float(self._mapped @ self._solution) / count, 1e-200)
+        self.hyperparameters = given._replace(nugget=nugget, amplitude=self._amplitude)
+        self.mean = PosteriorMean(self.hyperparameters, variables, self._solution)
 
-    @property
-    def noise_variance(self) -> float:
-        return self._noise * self._size
+    def _whitened(self, columns: np.ndarray) -> np.ndarray:
+        return linalg.solve_triangular(self._factor, columns, lower=True, overwrite_b=True, check_finite=False)
 
-    def left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each of these points, the residual and the variance of the prediction from all other points."""
-        units = np.zeros((len(self.solution), len(rows)), order="F")
+    def left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """These runs, each from all others (equation 5.12): predictions, their variances, and the noise's share."""
+        units = np.zeros((len(self._solution), len(rows)), order="F")
         units[rows, np.arange(len(rows))] = 1
-        columns = linalg.solve_triangular(self._factor, units, lower=True, overwrite_b=True, check_finite=False)
+        columns = self._whitened(units)
         variances = 1 / np.einsum("ij,ij->j", columns, columns)
-        return self.solution[rows] * variances, variances * self._size
+        mapped = self._mapped[rows] - self._solution[rows] * variances
+        share = min(1.0, self.hyperparameters.nugget / float(variances.mean()))
+        return self._link.backward(mapped), variances * self._amplitude * self._link.slope(mapped) ** 2, share
 
-    def at(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The predictions at new points, and their variances."""
+    def _at(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The features, what the runs tell of them, and the factor from a deviation to the output's."""
+        features = self._covariance.features(variables)
         cross = self._covariance.between(self._own, features, self._features)
-        means = cross @ self.solution
-        columns = linalg.solve_triangular(self._factor, cross.T, lower=True, overwrite_b=True, check_finite=False)
-        known = np.einsum("ij,ij->j", columns, columns)
-        return means, self._size * (np.maximum(self._covariance.diagonal(self._own, features) - known, 0) + self._noise)
+        factors = math.sqrt(self._amplitude) * self._link.slope(cross @ self._solution)
+        return features, self._whitened(cross.T), factors
 
+    def variance(self, variables: np.ndarray, *, noisy: bool = False) -> np.ndarray:
+        """Of the model's mean, or if ``noisy`` of a new run. On a logarithm, it is that of the link's tangent."""
+        features, known, factors = self._at(variables)
+        left = np.maximum(self._covariance.diagonal(self._own, features) - np.einsum("ij,ij->j", known, known), 0)
+        return (left + self.hyperparameters.nugget if noisy else left) * factors**2
 
-def predict(
-    covariance: Covariance, parameters: np.ndarray, known: np.ndarray, solution: np.ndarray, features: np.ndarray
-) -> np.ndarray:
-    step = max(16, _BLOCK_ENTRIES // len(known))
-    blocks = (features[at : at + step] for at in range(0, len(features), step))
-    return np.concatenate([covariance.between(parameters[:-1], block, known) @ solution for block in blocks])
+    def covariance(self, variables: np.ndarray) -> np.ndarray:
+        features, known, factors = self._at(variables)
+        return (self._covariance.between(self._own, features, features) - known.T @ known) * np.outer(factors, factors)

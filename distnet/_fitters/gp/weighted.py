@@ -8,10 +8,12 @@ express, so a term of one input gets ``1 + a_j`` times that variance.
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ..._kernels.terms import offsets_of
+from ..._series.families import Family
 from .covariance import Covariance, Pullback, pooled
 
 _WEIGHT_SPREAD, _RATE_SPREAD, _OWN_SPREAD, _ALONE_SPREAD = 4.0, 1.5, 1.3, 3.0
@@ -22,6 +24,8 @@ class WeightedPrior(Covariance):
 
     The parameters are ``log w``, ``logit r``, ``log a``, ``c``, and each input and degree's departure from the law.
     """
+
+    kind = "weighted"
 
     def __init__(
         self, recurrences: Sequence[np.ndarray], groups: Sequence[Sequence[int]], unordered: Sequence[int] = ()
@@ -36,6 +40,14 @@ class WeightedPrior(Covariance):
         self.inputs, self.degrees = inputs[self._varying], degrees[self._varying]
         self._steps = np.where(np.isin(self.inputs, unordered), 0, self.degrees - 1)  # of the law's decay
         self._log_degrees, self._usual = np.log1p(self._steps), -math.log(self._dim)
+
+    def describe(self) -> dict[str, Any]:
+        return {"degrees": [len(each) for each in self.recurrences], "groups": [list(each) for each in self.groups]}
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], families: list[Family]) -> "WeightedPrior":
+        recurrences = [each.recurrence[:degree] for each, degree in zip(families, description["degrees"], strict=True)]
+        return cls(recurrences, description["groups"], [j for j, each in enumerate(families) if each.unordered])
 
     def start(self) -> np.ndarray:
         return np.concatenate([np.repeat([self._usual, -1.0, 0.0], self._dim), [1.0], np.zeros(len(self.inputs))])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._answers.accuracy import ROUND_OFF
-from ..._data.sample import Tasks
+from ..._data.tasks import Tasks
 from ..._kernels.one_thread import one_thread
+from ..._series.series import ROUND_OFF
 from .strips import LEADING_RUNS, Strip
 
 MOST_COMPONENTS = 64

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.sample import Sample
+from ..._data.dataset import Dataset
 from ..._kernels.terms import Terms
 from ..._problem.derived import KernelDensity
 from ..._series.families import Families, Family, learned_family
@@ -48,20 +48,20 @@ def _directions(draft: Draft, j: int) -> _Directions:
 
 
 class Backfitting:
-    def __init__(self, sample: Sample, space: PolynomialSpace) -> None:
-        self._sample, self._space, self._polynomials = sample, space, Families(sample.inputs)
+    def __init__(self, dataset: Dataset, space: PolynomialSpace) -> None:
+        self._dataset, self._space, self._polynomials = dataset, space, Families(dataset.inputs)
         self._measures: dict[str, Measure] = {}
         self._orders: dict[int, np.ndarray] = {}
         self._freedoms: dict[int, int] = {}
 
     def _measure(self, j: int) -> Measure:
-        marginal = self._sample.inputs.marginals[j]
+        marginal = self._dataset.inputs.marginals[j]
         if (name := repr(marginal.description)) not in self._measures:
             self._measures[name] = Measure(self._polynomials[j].variable, marginal)
         return self._measures[name]
 
     def _can_learn(self, j: int) -> bool:
-        inputs, limits = self._sample.inputs, self._sample.most_degrees
+        inputs, limits = self._dataset.inputs, self._dataset.most_degrees
         marginal, tied = inputs.marginals[j], inputs.copula is not None and j in inputs.copula.members
         bumpy = isinstance(getattr(marginal, "source", None), KernelDensity)
         return not (marginal.discrete or bumpy or tied or (limits is not None and limits[j] < _FEWEST_VALUES))

@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
-from ..._data.sample import Sample, Workspace
-from ..._design.method import Fitted
 from ..._kernels.one_thread import one_thread
 from ..._series.brackets import bracket_deviation, hides_brackets
 from ..._series.pieces import SEAM, Pieces
+from ..candidate import Fitted
 from ..sparse.polynomial import PolynomialSpace
-from ..sparse.race import race
 from ..sparse.revision import revise
 from ..sparse.search import Search, finished
 from ..sparse.solver import solve
@@ -34,7 +32,7 @@ class _Refinement:
     def __init__(self, training: Training, search: Search, enough: float) -> None:
         assert isinstance(search.space, PolynomialSpace)
         self._training, self._space, self.fit, self._freedom = training, search.space, search.latest, 0.0
-        self._backfitting, self._enough = Backfitting(training.sample, self._space), enough
+        self._backfitting, self._enough = Backfitting(training.dataset, self._space), enough
         self._space.term_share = _TERM_SHARE
         # Polynomials that go wild between the points must not be handed down.
         self._tested = search.tested_error / training.scaling.scale
@@ -145,11 +143,13 @@ def _score(error: float, freedom: float, count: int) -> float:
     return error / max(0.1, 1 - 1.5 * freedom / count)
 
 
-def _refined(training: Training, search: Search, rival: Fitted, enough: float) -> Fitted | None:
+def refine(training: Training, search: Search, first_fit: Fitted, enough: float) -> tuple[Fitted, float] | None:
+    """From a polynomial ``search``: a fit in learned functions, and the share of the first fit's error that its
+    residual promises. None if that is no gain. Learning ends at the error ``enough``."""
     counts = [training.count(sizes) for sizes in training.levels]
     enough = max(enough / training.scaling.scale, _ROUND_OFF * training.scaling.floor)
-    suspect = hides_brackets(rival.series, counts[-1])
-    if counts[-1] < _FEWEST_POINTS or (rival.own_error / training.scaling.scale < enough and not suspect):
+    suspect = hides_brackets(first_fit.series, counts[-1])
+    if counts[-1] < _FEWEST_POINTS or (first_fit.own_error / training.scaling.scale < enough and not suspect):
         return None
     refinement, top = _Refinement(training, search, enough), len(counts) - 1
     first, last = (max(0, int(np.searchsorted(counts, most, "right")) - 1) for most in (_FIRST_POINTS, _MOST_POINTS))
@@ -158,8 +158,8 @@ def _refined(training: Training, search: Search, rival: Fitted, enough: float) -
     def score() -> float:
         return _score(refinement.fit.error, refinement.fit.draft.terms.size + refinement.fit.learned, counts[-1])
 
-    bar = _score(rival.own_error / training.scaling.scale, rival.series.terms.size, counts[-1])
-    tested = dict(rival.history).get(counts[first], math.inf) / training.scaling.scale
+    bar = _score(first_fit.own_error / training.scaling.scale, first_fit.series.terms.size, counts[-1])
+    tested = dict(first_fit.history).get(counts[first], math.inf) / training.scaling.scale
 
     def is_hopeful(gain: float) -> bool:
         """A small break may begin to tell only with more points."""
@@ -190,22 +190,5 @@ def _refined(training: Training, search: Search, rival: Fitted, enough: float) -
         bar = max(bar, search.tested_error / training.scaling.scale / _WILD * search.finished)
     if suspect:
         bar = max(bar, bracket_deviation(found.series) / training.scaling.scale)
-    wins = found.series.basis == "learned" and score() < margin * bar
-    return found._replace(history=rival.history) if wins else None
-
-
-def search_and_learn(
-    sample: Sample, workspace: Workspace, basis: str, enough: float = 0.0
-) -> tuple[Fitted, Fitted | None]:
-    """The sparse search's fit in that basis, and one in learned functions if that is better by its residual.
-
-    Learning ends at the error ``enough``.
-    """
-    training = Training(sample, workspace)
-    searched, polynomials = race(training, basis)
-    return searched, _refined(training, polynomials, searched, enough)
-
-
-def fit_learned(sample: Sample, workspace: Workspace, basis: str = "polynomial", enough: float = 0.0) -> Fitted:
-    searched, learned = search_and_learn(sample, workspace, basis, enough)
-    return learned or searched
+    share = score() / (margin * bar)
+    return (found._replace(history=first_fit.history), share) if found.series.basis == "learned" and share < 1 else None

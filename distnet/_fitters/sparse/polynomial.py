@@ -36,20 +36,20 @@ class PolynomialSpace(Space):
     term_share = 1.0
 
     def __init__(self, training: Training) -> None:
-        inputs = training.sample.inputs
+        inputs = training.dataset.inputs
         self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
         self._tied = inputs.copula is not None
         self._legendre = not self._tied and all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
         scaled = not self._tied and all(self._families[j].variable != VALUE for j in range(inputs.dim))
-        self._tame = self._legendre or (scaled and training.sample.free)
-        self.ridge = 1.0 if self._legendre or training.sample.free else 3.0
+        self._tame = self._legendre or (scaled and training.dataset.free)
+        self.ridge = 1.0 if self._legendre or training.dataset.free else 3.0
         self._training = training
         # The search counts on terms of unit size, so it sees each divided by its own.
         self._norms_of = TermSizes(inputs, self._families) if self._tied else _unit_sizes
 
     def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
-        allowance = (220 if self._legendre else 100) * (1 + self._training.sample.free) * self.term_share
+        allowance = (220 if self._legendre else 100) * (1 + self._training.dataset.free) * self.term_share
         return min(super().most_terms(), int(allowance * sum(self._training.levels[-1]) ** 0.25))
 
     def use_level(self, level: int) -> None:
@@ -60,10 +60,10 @@ class PolynomialSpace(Space):
 
     def _limit_degrees(self) -> None:
         # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
-        tailed = max(4, self.count.bit_length() - (0 if self._training.sample.free else 3))
+        tailed = max(4, self.count.bit_length() - (0 if self._training.dataset.free else 3))
         families = (self._families[j] for j in range(self._dim))
         self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
-        if (allowed := self._training.sample.most_degrees) is not None:
+        if (allowed := self._training.dataset.most_degrees) is not None:
             self._most_degree = np.minimum(self._most_degree, allowed)
 
     @property
@@ -112,7 +112,7 @@ class PolynomialSpace(Space):
 
         So does correlation.
         """
-        if self._legendre or (self._training.sample.free and not self._tied):
+        if self._legendre or (self._training.dataset.free and not self._tied):
             return None
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
         basis = basis_of(self._terms.take(rows), self._families)
@@ -163,7 +163,7 @@ class PolynomialSpace(Space):
         On one net, a term can share its Walsh cell with much of the residual. The other nets then know nothing of it.
         """
         sizes = np.array(self._sizes, float)
-        if self._training.sample.nets is None or np.count_nonzero(sizes) < 4 or terms.size == 0:
+        if self._training.dataset.nets is None or np.count_nonzero(sizes) < 4 or terms.size == 0:
             return np.zeros(terms.size)
         action, others = partial(PointBlock.correlate_by_net, real=self._real), basis_of(terms, self._families)
         sums = self._passes.total(action, self._basis, others, self._coefficients)[sizes > 0] / self._norms_of(terms)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.sample import Sample, Segments
+from ..._data.dataset import Dataset, Segments
+from ..._data.scaling import Scaling
 from ..._kernels.polynomial.polynomial_sum import in_tiles, polynomial_moments, polynomial_sum
 from ..._series.families import Families
 from ..._series.products import Basis
-from .training import Scaling
 
 _CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for each pass
 
@@ -19,11 +19,13 @@ _CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for ea
 class PointBlock:
     def __init__(self, source: "Source", segments: Segments) -> None:
         self._source, self._segments = source, segments
-        raw = [source.sample.values(*segment) for segment in segments]
-        values, good = source.scaling.apply(np.concatenate(raw))
-        weights = source.sample.weights(segments)
+        raw = [source.dataset.values(*segment) for segment in segments]
+        values, good = source.scaling.masked(np.concatenate(raw))
+        weights = source.dataset.weights(
+            np.concatenate([source.dataset.starts[n] + np.arange(*own) for n, *own in segments])
+        )
         # Residuals carry the root of each point's weight, and moments apply it once more.
-        self._weighted, roots = weights is not None, good if weights is None else good * np.sqrt(weights)
+        self._weighted, roots = bool(np.any(weights != 1)), good * np.sqrt(weights)
         self._values, self._weights = in_tiles(values * roots), in_tiles(roots)
         self._rows: dict[int, np.ndarray] = {}
         self._functions: dict[int, tuple[bytes, list[np.ndarray]]] = {}
@@ -37,7 +39,7 @@ class PointBlock:
 
     def _load(self, used: list[int]) -> None:
         if new := [j for j in used if j not in self._rows]:
-            made = self._source.sample.variables(self._source.families, new, self._segments)
+            made = self._source.dataset.variables(self._source.families, new, self._segments)
             self._rows |= {j: in_tiles(row) for j, row in zip(new, made, strict=True)}
 
     def _rows_of(self, basis: Basis, j: int) -> Sequence[np.ndarray]:
@@ -96,10 +98,10 @@ class PointBlock:
         """``(nets, others)``: each net's part of the moments of `correlate`."""
         residual, variables = self._residual_of(basis, coefficients), self._variables(others, real)
         size, at = float(np.abs(residual).max()) or 1.0, 0
-        moments = np.zeros((len(self._source.sample.sizes), len(others.layout.own_terms)))
+        moments = np.zeros((len(self._source.dataset.sizes), len(others.layout.own_terms)))
         for net, start, stop in self._segments:
             own, at = slice(at, at + stop - start), at + stop - start
-            weights: np.ndarray = in_tiles(residual[own] / size).astype(real)
+            weights: np.ndarray = in_tiles(residual[own] * self._weights[own] / size).astype(real)
             points: np.ndarray = in_tiles(variables[:, own]).astype(real)
             moments[net] += size * polynomial_moments(others.layout, weights, points, False)
         return moments
@@ -131,8 +133,8 @@ class PointBlock:
 class Source:
     """One process's blocks for one output and level."""
 
-    def __init__(self, sample: Sample, scaling: Scaling) -> None:
-        self.sample, self.scaling, self.families = sample, scaling, Families(sample.inputs)
+    def __init__(self, dataset: Dataset, scaling: Scaling) -> None:
+        self.dataset, self.scaling, self.families = dataset, scaling, Families(dataset.inputs)
         self._blocks: dict[Segments, PointBlock] = {}
         self._lock = threading.Lock()
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.sample import Sample, Segments
+from ..._data.dataset import Dataset, Segments
+from ..._data.scaling import Scaling
 from ..._kernels.polynomial.polynomial_sum import Layout
 from ..._series.products import Basis
 from ..._store.scratch import Scratch
 from .polynomial_blocks import Source
-from .training import Scaling, Training
+from .training import Training
 
 _BLOCK_POINTS, _BLOCK_COORDINATES = 1 << 15, 1 << 22
 _SPREAD_FROM = 1 << 30  # terms times points in a pass
@@ -31,7 +32,7 @@ def _cut(sizes: tuple[int, ...], dim: int) -> list[Segments]:
 
 
 def _visit_stored(
-    sample: Sample,
+    dataset: Dataset,
     scratch: Scratch,
     scaling: Scaling,
     key: Any,
@@ -40,7 +41,7 @@ def _visit_stored(
     learned: list[Any],
     blocks: list[Segments],
 ) -> list[np.ndarray]:
-    source = sample.keep(key, partial(Source, sample, scaling))
+    source = dataset.keep(key, partial(Source, dataset, scaling))
     record = scratch.get(_BASES, 0)
     halves = record[: len(record) // 2], record[len(record) // 2 :]
     bases = [Basis(part[0], Layout(*part[1:]), own) for part, own in zip(halves, learned, strict=True)]
@@ -49,10 +50,10 @@ def _visit_stored(
 
 class Passes:
     def __init__(self, training: Training, level: int) -> None:
-        sample, scratch = training.sample, training.workspace.scratch
+        dataset, scratch = training.dataset, training.workspace.scratch
         self._training, self._key = training, (scratch and scratch.name, level)
-        self._source = sample.keep(self._key, partial(Source, sample, training.scaling))
-        self._blocks, self._points = _cut(training.levels[level], sample.inputs.dim), sum(training.levels[level])
+        self._source = dataset.keep(self._key, partial(Source, dataset, training.scaling))
+        self._blocks, self._points = _cut(training.levels[level], dataset.inputs.dim), sum(training.levels[level])
         self._stored: tuple[Any, Any] = None, None
 
     def total(self, action: Callable[..., np.ndarray], basis: Basis, others: Basis, vector: np.ndarray) -> np.ndarray:
@@ -75,6 +76,6 @@ class Passes:
             self._stored = basis, others
         step = -(-len(self._blocks) * _SPREAD_FROM // (2 * work))
         learned = [basis.learned, others.learned]
-        visit = partial(_visit_stored, training.sample, scratch, training.scaling, self._key, action, vector, learned)
+        visit = partial(_visit_stored, training.dataset, scratch, training.scaling, self._key, action, vector, learned)
         tasks = [partial(visit, self._blocks[at : at + step]) for at in range(0, len(self._blocks), step)]
         return [part for group in runner.map("stream", tasks) for part in group]

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from ..._data.sample import Sample, Workspace
-from ..._design.method import Fitted
+from ..candidate import Fitted
 from .polynomial import PolynomialSpace
 from .search import Search
 from .space import Space
@@ -19,7 +18,7 @@ def race(training: Training, basis: str, enough: float = 0.0) -> tuple[Fitted, S
     Always advance the search with the least projected error: one that has clearly lost is never taken up again. It
     stops early at a series whose error on new points is below ``enough``.
     """
-    names = [basis] if basis != "auto" else ["polynomial"] if training.sample.nets is None else list(_SPACES)
+    names = [basis] if basis != "auto" else ["polynomial"] if training.dataset.nets is None else list(_SPACES)
     searches = [Search(training, _SPACES[name](training)) for name in names]
     while not (leader := min(searches, key=lambda search: search.projected_error)).finished:
         leader.advance()
@@ -27,7 +26,3 @@ def race(training: Training, basis: str, enough: float = 0.0) -> tuple[Fitted, S
             break
     change = leader.last_change() if leader.space.errs_in_spikes else None
     return Fitted(leader.series(), leader.residual, change, leader.own_error, history=leader.history), searches[0]
-
-
-def fit_sparse(sample: Sample, workspace: Workspace, basis: str = "auto", enough: float = 0.0) -> Fitted:
-    return race(Training(sample, workspace), basis, enough)[0]

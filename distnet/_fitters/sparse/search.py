@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
+from ..._data.scaling import Scaling
 from ..._kernels.term_order import sort_order
-from ..._kernels.term_table import first_occurrences
-from ..._kernels.terms import Terms, concatenate, constant_term
+from ..._kernels.term_table import summed
+from ..._kernels.terms import Terms, constant_term
 from ..._series.series import Series
 from .learning_curve import LearningCurve
 from .revision import revise
 from .solver import solve
 from .space import Draft, Measured, Space, dot
-from .training import Scaling, Training
+from .training import Training
 
 # A round that lowers the squared error by a smaller share ends the level.
 _GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
@@ -22,14 +23,11 @@ _SOLVER_STEPS = 50
 
 
 def _difference(first: Draft, second: Draft) -> tuple[Terms, np.ndarray]:
-    both = concatenate([first.terms, second.terms])
-    firsts = first_occurrences(both)
-    rows = np.flatnonzero(firsts == np.arange(both.size))
-    return both.take(rows), np.bincount(firsts, np.concatenate([first.coefficients, -second.coefficients]))[rows]
+    return summed([(first.terms, first.coefficients), (second.terms, -second.coefficients)])
 
 
 class Search:
-    """A least-squares series on growing prefixes of the sample."""
+    """A least-squares series on growing prefixes of the runs."""
 
     def __init__(self, training: Training, space: Space) -> None:
         self._training, self.space, self._curve = training, space, LearningCurve()

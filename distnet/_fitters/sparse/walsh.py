@@ -10,7 +10,7 @@ from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate, offsets_of
 from ..._kernels.walsh.fwht import fwht, spectrum
 from ..._kernels.walsh.nets import digit_codes, term_codes
-from ..._kernels.walsh.walsh_cells import gather, scatter, screen_products
+from ..._kernels.walsh.walsh_cells import NETS, gather, scatter, screen_products
 from ..._series.series import Series
 from ..._series.walsh import WalshSeries
 from ..._store.scratch import Scratch
@@ -41,13 +41,14 @@ class WalshSpace(Space):
     best_rate = 1.5
 
     def __init__(self, training: Training) -> None:
-        assert training.sample.nets is not None
-        self._digits = digit_codes(training.sample.nets)
+        assert training.dataset.nets is not None
+        self._digits = digit_codes(training.dataset.nets)
         self._dim, self._looks, self._terms = len(self._digits), 0, concatenate([])
         self._training = training
 
     def use_level(self, level: int) -> None:
-        training, sizes = self._training, self._training.levels[level]
+        training = self._training
+        sizes = training.levels[level][:NETS]  # other parts have no spectrum
         self.count = training.count(sizes)
         # A net that is only begun is a whole one whose other points have failed.
         whole = np.array([1 << max(0, size - 1).bit_length() for size in sizes])
@@ -57,7 +58,7 @@ class WalshSpace(Space):
         self._weights, self._lead_share = np.repeat(whole / self.count, whole), max(sizes) / sum(sizes)
 
         def padded(streams: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-            return [np.pad(each[:n], (0, room - n)) for each, n, room in zip(streams, sizes, whole, strict=True)]
+            return [np.pad(each[:n], (0, room - n)) for each, n, room in zip(streams, sizes, whole, strict=False)]
 
         self._spectra = np.concatenate([spectrum(values) for values in padded(training.values)])
         self._failed = [np.flatnonzero(~good) for good in padded(training.good)]

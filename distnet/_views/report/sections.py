@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._answers.arrays import ArrayOutput
 from ..._answers.estimate import in_digits
+from ..._answers.selection import in_one_sentence
 from ..._api import questions
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import import_extra
@@ -120,6 +121,8 @@ class Sections:
         parts = [self._plot(plots.predicted_vs_actual, "predicted against actual", *layout)]
         if np.isfinite(self._output.accuracy.error_over_std):
             parts.append(self._plot(plots.error_by_budget, "error against the budget", _SMALL))
+        if selections := self._output.selections:
+            parts.append(tag("p", in_one_sentence(selections)))
         return parts
 
     def body(self) -> list[str]:

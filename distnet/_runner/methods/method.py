@@ -1,40 +1,15 @@
-"""What the runner asks of a method, and what it offers one."""
+"""What the runner asks of a method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from .._answers.accuracy import ValidationPredictions
-from .._answers.fit import Fit
-from .._data.sample import Tasks
-from .._problem.inputs import Inputs
-from .._series.series import Series
-from .._store.design import Design
-from .._store.run import RunStore
-from .._store.scratch import Scratch
-
-
-class Fitted(NamedTuple):
-    series: Series
-    residual: float = 0.0  # root mean square on points of the fit, where that is no more than the error
-    last_change: Series | None = None  # peaks where the error does: what the second half of the data changed, say
-    own_error: float = 0.0  # as the search itself judges it, from its residual
-    validation: ValidationPredictions | None = None  # by cross-validation
-    history: tuple[tuple[int, float], ...] = ()  # of fits to fewer points: their number, and the error on later ones
-    held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
-    totals: np.ndarray | None = None  # likewise, its `rough_totals`
-
-
-@dataclass(frozen=True)
-class Context:
-    store: RunStore
-    inputs: Inputs
-    design: Design
-    tasks: Tasks
-    scratch: Scratch  # of this fit alone
+from ..._answers.fit import Fit
+from ..._data.dataset import Dataset
+from ..._data.tasks import Workspace
+from ..._selection.validation import Selected
+from ..._store.design import Design
 
 
 @dataclass(frozen=True)
@@ -54,6 +29,7 @@ class Method(ABC):
 
     settings: Any
     allowed_failures = 0.0
+    grows = False  # a store takes any budget, and its fit to more runs is the better one
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -71,15 +47,26 @@ class Method(ABC):
         """Settings that make the run cheaper, in lists from the mildest change to the strongest."""
 
     @abstractmethod
-    def fit(self, context: Context, output: int) -> Fitted: ...
+    def fit(self, dataset: Dataset, workspace: Workspace) -> Selected:
+        """Of one number."""
 
     @abstractmethod
     def remedy(self, dim: int) -> str:
         """What to try when the surrogate explains little."""
 
-    def fit_several(self, context: Context, outputs: range, basis: str | None, error: float) -> list[Fitted]:
+    def fit_components(
+        self, datasets: Sequence[Dataset], workspace: Workspace, basis: str | None, error: float
+    ) -> list[Selected]:
         """Parts of a whole that has this ``error`` already, in one ``basis`` if that is given."""
-        return [self.fit(context, output) for output in outputs]
+        return [self.fit(each, workspace) for each in datasets]
+
+    def holds_out(self, dim: int, design: Design) -> bool:
+        """The points of the held-out net measure the error, and do not enter the fit."""
+        return True
+
+    def check_for_arrays(self) -> None:
+        """Refuse settings that suit numbers only."""
+        return None
 
     def roughly(self) -> "Method":
         """The same, with a `cost` that is quicker to find and may be too high."""
@@ -94,10 +81,10 @@ class Method(ABC):
         return {"method": type(self.settings).__name__}
 
     def fit_identity(self) -> dict[str, Any]:
-        """The settings that, with the design, decide the surrogate."""
+        """The settings that, with the runs, decide the surrogate."""
         return self.describe()
 
-    def prepare(self, context: Context) -> dict[str, Any]:
+    def prepare(self, dataset: Dataset, workspace: Workspace) -> dict[str, Any]:
         """Store what outlives the fit, or check and mend it. Returns notes for the fit's settings."""
         return {}
 

@@ -8,19 +8,30 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from .._design.method import Context, Cost, Fitted, Method
-from .._errors import DistnetError, DistnetWarning
-from .._kernels.screening.vote import MAX_VOTERS
-from .._sets.index_sets import SmoothnessSet, UniversalSet, members_of
-from .._sets.members import Ruled
-from .._sets.supports import TooManySupportsError
-from .._store.design import Design
-from . import full_table, scoring, screening, selection
-from .settings import Median
-from .transform import transform
-from .trying import tried
+from ..._data.dataset import Dataset
+from ..._data.tasks import Workspace
+from ..._errors import DistnetError, DistnetWarning
+from ..._kernels.screening.vote import MAX_VOTERS
+from ..._median import full_table, scoring, screening, selection
+from ..._median.context import Context
+from ..._median.settings import Median
+from ..._median.transform import transform
+from ..._median.trying import tried
+from ..._selection.validation import Selected
+from ..._sets.index_sets import SmoothnessSet, UniversalSet, members_of
+from ..._sets.members import Ruled
+from ..._sets.supports import TooManySupportsError
+from ..._store.design import Design
+from .method import Cost, Method
 
 _COUNT_EXACTLY_UP_TO = 10**11
+
+
+def _context(dataset: Dataset, workspace: Workspace) -> Context:
+    assert dataset.first_net and dataset.held_out and workspace.scratch
+    store = dataset.first_net.store
+    design = replace(store.extent, net_sizes=dataset.sizes, held_out=dataset.held_out.size)
+    return Context(store, dataset.inputs, design, workspace.tasks, workspace.scratch)
 
 
 class MedianMethod(Method):
@@ -146,13 +157,21 @@ class MedianMethod(Method):
             return f"With tau > 0 the inputs must be sorted by falling importance: sort them, or lower tau. {more}"
         return more
 
-    def prepare(self, context: Context) -> dict[str, Any]:
-        transform(context)
+    def check_for_arrays(self) -> None:
+        if self.settings.keep_coefficients:
+            raise DistnetError(
+                "keep_coefficients is not for curves and fields. Run again without it; no point is lost."
+            )
+
+    def prepare(self, dataset: Dataset, workspace: Workspace) -> dict[str, Any]:
+        transform(context := _context(dataset, workspace))
         if not self.settings.keep_coefficients:
             return {}
         return {"table": full_table.write_table(context, self._candidates, self._size(context.inputs.dim)[0])}
 
-    def fit(self, context: Context, output: int) -> Fitted:
+    def fit(self, dataset: Dataset, workspace: Workspace) -> Selected:
+        assert dataset.first_net
+        context, output = _context(dataset, workspace), dataset.first_net.cells.start
         kept = partial(min, self.settings.terms or 2**self.settings.m)
         size = self._size_for(context.inputs.dim, kept)
         chooser = selection.TopTerms(context, output, kept(size))
@@ -163,4 +182,4 @@ class MedianMethod(Method):
             best = screening.select(chooser, rules, size)
         else:
             best = chooser.among(self._candidates.terms)
-        return tried(chooser, best)
+        return Selected(tried(chooser, best))

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from .._design.method import Method
-from .._design.settings import Adaptive
-from .._errors import ArgumentTypeError
-from .._median.method import MedianMethod
-from .._median.settings import Median
+from ..._design.settings import Adaptive
+from ..._errors import ArgumentTypeError
+from ..._median.settings import Median
 from .adaptive import AdaptiveMethod
+from .median import MedianMethod
+from .method import Method
 
 
 def as_method(settings: Any) -> Method:

@@ -9,14 +9,17 @@ from numpy.polynomial.legendre import legval
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info
 
+from distnet._data.scaling import Scaling
+from distnet._fitters.gp.likelihood import _loss
 from distnet._fitters.gp.matern import Matern
-from distnet._fitters.gp.process import Conditioned, _loss
+from distnet._fitters.gp.process import GaussianProcess, Hyperparameters, Link
 from distnet._fitters.gp.weighted import WeightedPrior
 from distnet._kernels.one_thread import one_thread
 from distnet._problem.marginals import Bounds
 from distnet._series.families import family_for
 
 LEGENDRE = family_for(Bounds(0, 1)).recurrence
+PLAIN = Link(Scaling(0.0, 1.0), 0.0)
 COVARIANCES = {
     "matern": Matern(np.zeros(3), np.array([0.5, 1, 2])),
     "weighted": WeightedPrior([LEGENDRE[:3], LEGENDRE[:4], LEGENDRE[:1]], [[0], [1], [2]]),
@@ -76,9 +79,26 @@ def test_left_out__equals_a_solve_without_the_point(name):
     matrix += np.exp(-5) * matrix.diagonal().mean() * np.eye(20)
     size, others = values @ np.linalg.solve(matrix, values) / 20, np.arange(20) != 7
     weights = np.linalg.solve(matrix[others][:, others], matrix[others, 7])
-    residuals, variances = Conditioned(covariance, parameters, features, values).left_out(np.array([3, 7]))
-    assert residuals[1] == pytest.approx(values[7] - weights @ values[others])
+    process = GaussianProcess(Hyperparameters(PLAIN, covariance, parameters), variables, values)
+    predicted, variances, _ = process.left_out(np.array([3, 7]))
+    assert predicted[1] == pytest.approx(weights @ values[others])
     assert variances[1] == pytest.approx(size * (matrix[7, 7] - weights @ matrix[others, 7]))
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+def test_posterior__is_the_formula_also_after_more_runs(name):
+    covariance = COVARIANCES[name]
+    variables, parameters, values = example(covariance)
+    first = GaussianProcess(Hyperparameters(PLAIN, covariance, parameters), variables[:10], values[:10])
+    process = GaussianProcess(first.hyperparameters, variables[:15], values[:15])
+    *_, nugget, amplitude = first.hyperparameters
+    features = covariance.features(variables)
+    matrix = covariance.between(parameters[:-1], features, features)
+    weights = np.linalg.solve(matrix[:15, :15] + nugget * np.eye(15), matrix[:15, 15:]).T
+    expected = amplitude * (matrix[15:, 15:] - weights @ matrix[:15, 15:])
+    np.testing.assert_allclose(process.mean(variables[15:]), weights @ values[:15], atol=1e-10)
+    np.testing.assert_allclose(process.covariance(variables[15:]), expected, atol=1e-10)
+    np.testing.assert_allclose(process.variance(variables[15:], noisy=True), expected.diagonal() + nugget * amplitude)
 
 
 def test_one_thread__holds_and_is_lifted_whichever_threads_begin_and_end():

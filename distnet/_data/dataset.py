@@ -1,0 +1,202 @@
+"""The runs that a fit is made from, wherever they came from."""
+
+import functools
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._problem.inputs import Inputs
+from .._problem.outputs import MANY_COLUMNS, Outputs
+from .._series.families import Families
+from .._store.design import Design
+from .._store.run import RunStore
+from .._store.scratch import Scratch
+from .parts import ListedPart, NetPart, Part
+
+Value = TypeVar("Value")
+Segments = tuple[tuple[int, int, int], ...]  # (part, start, stop)
+MOST_CROSS_VALIDATED = 20_000  # runs; among more, the search alone does about as well, and a few can be held out
+_MOST_HELD_OUT = 1 << 14
+
+
+def may_be_curve(outputs: Outputs, parts: Sequence[Part]) -> bool:
+    """Of many columns without names."""
+    return outputs.is_plain and outputs.width >= MANY_COLUMNS and all(part.fails_as_one(outputs) for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Runs are numbered through the ``parts``, which a fit sees, and then through those that are ``held_out``.
+
+    Fitters get the result of `output` or `column`, in which the first half of each part is spread like the whole.
+    """
+
+    inputs: Inputs
+    outputs: Outputs
+    parts: tuple[Part, ...]
+    seed: int = 0
+    held_out: Part | None = None  # without it, the error comes from cross-validation
+    most_degrees: np.ndarray | None = None  # by input, where it takes too few values for any degree
+    hidden: np.ndarray | None = None  # runs that count as failed
+    free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
+
+    @classmethod
+    def on_nets(
+        cls,
+        store: RunStore,
+        inputs: Inputs,
+        outputs: Outputs,
+        design: Design,
+        failed: Mapping[int, np.ndarray],
+        *,
+        hold_out: bool,
+    ) -> "Dataset":
+        """Unless told to ``hold_out`` the points of the held-out net, it gives them to the fit too."""
+        held_out, *nets = (
+            NetPart(store, stream, size, range(outputs.width), failed.get(stream, np.empty(0, int)))
+            for stream, size in design.streams()
+        )
+        if hold_out:
+            return cls(inputs, outputs, tuple(nets), store.seed, held_out)
+        return cls(inputs, outputs, (*nets, held_out) if held_out.size else tuple(nets), store.seed)
+
+    @classmethod
+    def listed(cls, inputs: Inputs, outputs: Outputs, points: np.ndarray, values: np.ndarray, seed: int) -> "Dataset":
+        """Of ``(runs, inputs)`` points in the user's units, and ``(runs, cells)`` values."""
+        return cls(inputs, outputs, (ListedPart(points, values, np.arange(len(points))),), seed)
+
+    @property
+    def all_parts(self) -> tuple[Part, ...]:
+        return (*self.parts, self.held_out) if self.held_out else self.parts
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(part.size for part in self.parts)
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """The number of each part's first run."""
+        return np.cumsum([0, *(part.size for part in self.all_parts)])
+
+    @property
+    def first_net(self) -> NetPart | None:
+        return self.parts[0] if isinstance(self.parts[0], NetPart) else None
+
+    @property
+    def nets(self) -> np.ndarray | None:
+        """Where the first parts are digital nets, their matrices."""
+        return self.first_net.store.nets if self.first_net else None
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(part.digest() for part in self.all_parts)).hexdigest()
+
+    def columns(self, cells: slice) -> "Dataset":
+        """Some cells, as one output without labels."""
+        parts, held_out = tuple(each.columns(cells) for each in self.parts), self.held_out
+        outputs = Outputs.of_width(cells.stop - cells.start)
+        return replace(self, outputs=outputs, parts=parts, held_out=held_out and held_out.columns(cells))
+
+    def as_curve(self) -> "Dataset":
+        return replace(self, outputs=self.outputs.as_curve())
+
+    def column(self, cell: int) -> "Dataset":
+        return self.columns(slice(cell, cell + 1))
+
+    def output(self, name: str) -> "Dataset":
+        """Ready for a fit, in whatever order the runs came."""
+        own = self.columns(self.outputs.cells[name])
+        own = replace(own, parts=tuple(part.prepared(self.outputs.only(name), self.seed) for part in own.parts))
+        if not isinstance(last := own.parts[-1], ListedPart):
+            return own
+        if self.most_degrees is not None and own.sizes != self.sizes:  # a whole level may have failed
+            from .._problem.observed import degree_limits  # it loads SciPy's stats
+
+            limits = degree_limits(own.points(np.arange(own.starts[-1])), self.inputs)[0]
+            own = replace(own, most_degrees=np.minimum(limits, self.most_degrees))
+        if own.held_out or last.size <= MOST_CROSS_VALIDATED:
+            return own
+        kept = last.size - min(last.size // 16, _MOST_HELD_OUT)
+        return replace(own, parts=(*own.parts[:-1], last.take(slice(kept))), held_out=last.take(slice(kept, None)))
+
+    def without(self, runs: np.ndarray) -> "Dataset":
+        return replace(self, hidden=runs)
+
+    def good(self) -> np.ndarray:
+        """The runs that have every output."""
+        return np.concatenate([start + part.good() for start, part in zip(self.starts, self.all_parts, strict=False)])
+
+    def with_values(self, values: np.ndarray, label: str) -> "Dataset":
+        """The same points with other ``(good runs, cells)`` values. Those on nets go to the store's scratch space."""
+        every = np.full((self.starts[-1], values.shape[1]), np.inf)
+        every[self.good()] = values
+        pairs = list(zip(self.all_parts, np.split(every, self.starts[1:-1]), strict=True))
+        streams = {part.stream: own for part, own in pairs if isinstance(part, NetPart)}
+        store = self.first_net.store.derive(label, streams) if self.first_net else None
+        parts = [
+            part.with_values(own)
+            if isinstance(part, ListedPart)
+            else replace(part, store=store, cells=range(len(own.T)))  # type: ignore[type-var]
+            for part, own in pairs
+        ]
+        outputs, held_out = Outputs.of_width(values.shape[1]), parts.pop() if self.held_out else None
+        return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out)
+
+    def scratch(self, name: str) -> Scratch | None:
+        """For the driver only."""
+        return Scratch(self.first_net.store.location, name).prepare() if self.first_net else None
+
+    def keep(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """A large value that tasks in this process may share, until another key replaces it."""
+        if self.first_net is None or self.hidden is not None:
+            return compute()
+        return self.first_net.store.latest((self.sizes, self.first_net.cells, key), compute)
+
+    def _by_part(self, runs: np.ndarray) -> Iterator[tuple[Part, np.ndarray, np.ndarray]]:
+        """Each part that has some of the runs, their places among those, and their numbers in it."""
+        owners = np.searchsorted(self.starts, runs, "right") - 1
+        for owner in np.unique(owners).tolist():
+            places = np.flatnonzero(owners == owner)
+            yield self.all_parts[owner], places, runs[places] - self.starts[owner]
+
+    def points(self, runs: np.ndarray) -> np.ndarray:
+        points = np.empty((len(runs), self.inputs.dim))
+        for part, places, numbers in self._by_part(runs):
+            points[places] = part.points(self.inputs, numbers)
+        return points
+
+    def weights(self, runs: np.ndarray) -> np.ndarray:
+        weights = np.ones(len(runs))
+        for part, places, numbers in self._by_part(runs):
+            if (own := part.weights(numbers)) is not None:
+                weights[places] = own
+        return weights
+
+    def read(self, runs: np.ndarray) -> np.ndarray:
+        """A new ``(runs, cells)`` array."""
+        values = np.empty((len(runs), self.outputs.width))
+        for part, places, numbers in self._by_part(runs):
+            order = np.argsort(numbers, kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(numbers[order] // part.chunk)) + 1):
+                start, stop = int(numbers[own[0]]), int(numbers[own[-1]]) + 1
+                values[places[own]] = part.values(start, stop)[numbers[own] - start]
+        return values
+
+    def values(self, part: int, start: int, stop: int) -> np.ndarray:
+        """Of the first cell."""
+        values = self.parts[part].values(start, stop)[:, 0]
+        if self.hidden is None:
+            return values
+        return np.where(np.isin(self.starts[part] + np.arange(start, stop), self.hidden), np.nan, values)
+
+    def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
+        """For each of the ``used`` inputs, its family's variable at the points."""
+        blocks, inputs = [], self.inputs
+        for convert, alike in itertools.groupby(segments, lambda each: self.parts[each[0]].to_variable):
+            coordinates = np.vstack([self.parts[n].coordinates(inputs, used, start, stop) for n, start, stop in alike])
+            columns = zip(used, np.ascontiguousarray(coordinates.T), strict=True)
+            blocks.append([convert(families[j], inputs.marginals[j], column) for j, column in columns])
+        return blocks[0] if len(blocks) == 1 else list(np.hstack(blocks))

@@ -1,0 +1,39 @@
+"""Where a fit does its work."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from .._store.scratch import Scratch
+
+
+class Tasks(Protocol):
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Run the tasks on the workers, and return their small results in order."""
+
+    def step(self, stage: str) -> None:
+        """Count a step that the driver took itself, and stop here if the run is cancelled."""
+
+
+class InPlace:
+    """One task at a time in this process, each a step of ``counted``."""
+
+    def __init__(self, counted: Tasks | None = None) -> None:
+        self._counted = counted
+
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        results = []
+        for task in tasks:
+            results.append(task())
+            self.step(stage)
+        return results
+
+    def step(self, stage: str) -> None:
+        if self._counted:
+            self._counted.step(stage)
+
+
+class Workspace(NamedTuple):
+    """The default is for code that is itself a task."""
+
+    tasks: Tasks = InPlace()
+    scratch: Scratch | None = None  # without it, large passes stay in this process

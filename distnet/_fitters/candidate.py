@@ -1,0 +1,126 @@
+"""What a fitter is given, and what it offers. Values and errors are in the output's own unit."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.folds import Rows, compared_rows
+from .._data.scaling import Scaling
+from .._data.tasks import Workspace
+from .._series.families import variables_at
+from .._series.series import Series
+
+History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
+_MINOR_SHARE = 0.2  # of the error of a whole, below which that of one part hardly counts
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One number to be fitted, and what the user allows."""
+
+    dataset: Dataset
+    basis: str = "auto"
+    thorough: bool = True  # else only the sparse search is wanted
+    beside: float = 0.0  # an error to which that of the fit will be added
+
+    @property
+    def negligible(self) -> float:
+        return _MINOR_SHARE * self.beside
+
+    @property
+    def compares(self) -> bool:
+        """Candidates will be cross-validated. Otherwise one counts only by its `estimate`."""
+        return self.thorough and compared_rows(sum(self.dataset.sizes), self.dataset.inputs.dim) > 0
+
+    @functools.cached_property
+    def all_rows(self) -> Rows:
+        return Rows.of(self.dataset)
+
+    @property
+    def rows(self) -> Rows:
+        """Those on which candidates are compared."""
+        return self.all_rows.take(slice(compared_rows(len(self.all_rows.runs), self.dataset.inputs.dim) or None))
+
+    @functools.cached_property
+    def variables(self) -> np.ndarray:
+        return variables_at(self.dataset.inputs, self.rows.points)
+
+    @functools.cached_property
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.all_rows.values)
+
+
+class Fitted(NamedTuple):
+    """A fit that is a series."""
+
+    series: Series
+    residual: float = 0.0  # root mean square on points of the fit, where that is no more than the error
+    last_change: Series | None = None  # peaks where the error does: what the second half of the data changed, say
+    own_error: float = 0.0  # as the search itself judges it, from its residual
+    history: History = ()
+    held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
+    totals: np.ndarray | None = None  # likewise, its `rough_totals`
+
+
+class ProcessRecord(NamedTuple):
+    """A Gaussian process's hyperparameters, as plain data."""
+
+    settings: dict[str, Any]  # JSON
+    parameters: np.ndarray
+
+
+class Processes(NamedTuple):
+    """The Gaussian processes of one number, the best first, as `gp.ensemble.Ensemble` takes them."""
+
+    points: np.ndarray
+    values: np.ndarray
+    records: tuple[ProcessRecord, ...]
+
+
+class Predictor(NamedTuple):
+    """A fit that must be distilled into a series."""
+
+    predict: Callable[[np.ndarray], np.ndarray]  # takes points as `Regression.variables` has them
+    correction: float = 1.0  # of its error, on top of the candidate's
+    process: ProcessRecord | None = None
+
+
+class FoldPredictions(NamedTuple):
+    values: np.ndarray
+    details: Any = None  # for the candidate's own use
+    floor: float = 0.0  # an error that the fit is known to have, whatever these runs show
+    noise_share: float | None = None  # of the squared error, if the fit can tell
+    process: ProcessRecord | None = None
+
+
+class Candidate(ABC):
+    """One way to fit a `Regression`. It is handed to tasks."""
+
+    name: str
+    stackable = True  # polynomials can follow it, so that it may have a share in their sum
+    estimate: float | None = None  # a first guess of its error, from a residual
+    floor = 0.0  # as in `FoldPredictions`
+    fitted: Fitted | None = None  # its series of all runs, where it has one already
+
+    @abstractmethod
+    def predict_fold(self, fold: Rows) -> FoldPredictions:
+        """From all other rows."""
+
+    @abstractmethod
+    def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted | Predictor:
+        """On all rows."""
+
+    def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
+        """From the error in the folds to that of the fit to all rows."""
+        return 1.0
+
+    def history(self, folds: Sequence[FoldPredictions]) -> History:
+        return self.fitted.history if self.fitted else ()
+
+
+Fitter = Callable[[Regression, Workspace, Sequence[Candidate]], Sequence[Candidate]]  # it sees the earlier candidates

@@ -1,0 +1,78 @@
+"""The Gaussian processes that a fit has kept: their stored form, and their joint posterior in the user's units."""
+
+import numpy as np
+
+from ..._data.scaling import Scaling
+from ..._kernels.one_thread import one_thread
+from ..._problem.inputs import Inputs
+from ..._series.families import Families, variables_at
+from ..candidate import Processes, ProcessRecord
+from .covariance import Covariance
+from .matern import Matern
+from .process import GaussianProcess, Hyperparameters, Link
+from .weighted import WeightedPrior
+
+_COVARIANCES: dict[str, type[Covariance]] = {each.kind: each for each in (Matern, WeightedPrior)}
+
+
+def record_of(process: GaussianProcess, used: np.ndarray) -> ProcessRecord:
+    link, covariance, parameters, nugget, amplitude = process.hyperparameters
+    settings = {"inputs": used.tolist(), "link": [*link.scaling[:2], *link[1:]], "nugget": nugget}
+    return ProcessRecord(settings | {"amplitude": amplitude, covariance.kind: covariance.describe()}, parameters)
+
+
+def _hyperparameters(record: ProcessRecord, inputs: Inputs) -> Hyperparameters:
+    settings, families = record.settings, Families(inputs)
+    [kind], (offset, scale, *rest) = settings.keys() & _COVARIANCES.keys(), settings["link"]
+    covariance = _COVARIANCES[kind].restore(settings[kind], [families[j] for j in settings["inputs"]])
+    link = Link(Scaling(offset, scale), *rest)
+    return Hyperparameters(link, covariance, record.parameters, settings["nugget"], settings["amplitude"])
+
+
+class Ensemble:
+    """The mixture of the processes, by their stacking weights. If none has a weight, it is the best one alone.
+
+    Points are ``(n, inputs)``. A process on the logarithm drops out once a run has the other sign.
+    """
+
+    def __init__(self, inputs: Inputs, processes: Processes) -> None:
+        self._inputs, self.processes = inputs, processes
+        variables, values = variables_at(inputs, processes.points), processes.values
+        pairs = [(each.settings, _hyperparameters(each, inputs)) for each in processes.records]
+        pairs = [(settings, own) for settings, own in pairs if not own.link.sign or np.all(own.link.sign * values > 0)]
+        pairs = [pair for pair in pairs if pair[0]["weight"]] or pairs[:1]
+        weights = np.array([settings["weight"] or 1.0 for settings, _ in pairs])
+        self._weights, self._scale = weights / weights.sum(), pairs[0][1].link.scaling.scale
+        self._used = pairs[0][0]["inputs"]
+        with one_thread():
+            self._members = [GaussianProcess(own, variables[:, self._used], values) for _, own in pairs]
+
+    def condition(self, points: np.ndarray, values: np.ndarray) -> "Ensemble":
+        """On these runs too, but for the failed ones. No hyperparameter changes."""
+        known, good = self.processes, np.isfinite(values)
+        points, values = np.vstack([known.points, points[good]]), np.append(known.values, values[good])
+        return Ensemble(self._inputs, known._replace(points=points, values=values))
+
+    def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The variables, the mean, and each process's weighted distance from it, over the scale."""
+        variables = variables_at(self._inputs, points)[:, self._used]
+        means = np.array([each.mean(variables) for each in self._members])
+        mean = self._weights @ means
+        return variables, mean, np.sqrt(self._weights)[:, None] * (means - mean) / self._scale
+
+    def mean(self, points: np.ndarray) -> np.ndarray:
+        with one_thread():
+            return self._at(points)[1]
+
+    def variance(self, points: np.ndarray, *, noisy: bool = False) -> np.ndarray:
+        """Of the model's mean, or if ``noisy`` of a new run."""
+        with one_thread():
+            variables, _, spread = self._at(points)
+            within = self._weights @ [each.variance(variables, noisy=noisy) for each in self._members]
+        return (within + np.sum(spread**2, axis=0)) * self._scale * self._scale
+
+    def covariance(self, points: np.ndarray) -> np.ndarray:
+        with one_thread():
+            variables, _, spread = self._at(points)
+            within = np.tensordot(self._weights, [each.covariance(variables) for each in self._members], 1)
+            return (within + spread.T @ spread) * self._scale * self._scale

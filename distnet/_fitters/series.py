@@ -1,0 +1,62 @@
+"""The candidates that are series from the start: the sparse search in each basis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.folds import Rows
+from .._data.tasks import Workspace
+from .._series.brackets import bracket_deviation, hides_brackets, in_brackets
+from .candidate import Candidate, Fitted, FoldPredictions, Regression
+from .correction import search_correction
+from .piecewise.refinement import refine
+from .sparse.race import race
+from .sparse.training import Training
+
+_NAMES = {"polynomial": "sparse polynomials", "learned": "learned functions", "walsh": "Walsh functions"}
+
+
+class SeriesCandidate(Candidate):
+    def __init__(self, regression: Regression, basis: str, fitted: Fitted | None, estimate: float | None) -> None:
+        self.name, self.stackable, self.fitted, self.estimate = _NAMES[basis], basis == "polynomial", fitted, estimate
+        self._dataset, self._basis, self._negligible = regression.dataset, basis, regression.negligible
+        self.jump_error = 0.0
+        # A search may go astray on all runs where those of the folds do not.
+        self.floor = fitted.own_error if fitted and self.stackable else 0.0
+
+    def _fit(self, training: Training) -> Fitted:
+        searched, polynomials = race(training, self._basis.replace("learned", "polynomial"))
+        learned = refine(training, polynomials, searched, self._negligible) if self._basis == "learned" else None
+        return learned[0] if learned else searched
+
+    def predict_fold(self, fold: Rows) -> FoldPredictions:
+        fitted, inputs = self._fit(Training(self._dataset.without(fold.runs), Workspace())), self._dataset.inputs
+        with np.errstate(all="ignore"):
+            predicted = fitted.series.values(inputs, fold.points)
+        predicted = np.where(in_brackets(fitted.series, inputs, fold.points), fold.values, predicted)  # reckoned apart
+        floor = self.jump_error if hides_brackets(fitted.series, sum(self._dataset.sizes)) else 0.0
+        return FoldPredictions(predicted, fitted.own_error, floor)
+
+    def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted:
+        self.fitted = self.fitted or self._fit(Training(self._dataset, workspace))
+        return self.fitted
+
+    def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
+        shape = sum(self._dataset.sizes), self._dataset.inputs.dim
+        return search_correction(residuals, folds, self.fitted.own_error, *shape) if self.fitted else 1.0
+
+
+def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
+    """Where there will be no folds, the bases race each other within the search."""
+    basis, training = regression.basis, Training(regression.dataset, workspace)
+    searched, polynomials = race(training, "polynomial" if regression.compares or basis == "learned" else basis)
+    found, jump_error = [SeriesCandidate(regression, searched.series.basis, searched, searched.own_error)], 0.0
+    learns = basis == "learned" or (basis == "auto" and regression.thorough)
+    if learns and (learned := refine(training, polynomials, searched, regression.negligible)):
+        found.append(SeriesCandidate(regression, "learned", learned[0], learned[1] * searched.own_error))
+        found[-1].floor = jump_error = bracket_deviation(learned[0].series) / 2
+    if regression.compares and basis == "auto" and regression.dataset.nets is not None:
+        # At a jump, Walsh functions may be exact where polynomials are far off.
+        found.append(SeriesCandidate(regression, "walsh", None, None if jump_error else searched.own_error))
+        found[-1].jump_error = jump_error
+    return list(found)

@@ -1,0 +1,148 @@
+"""The one way from a dataset to a fit: numbers one by one, and arrays by their principal components."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._answers.arrays import ArrayOutput
+from .._answers.fit import Fit, Output, heavy_tail_note
+from .._answers.stored import read_output, write_output
+from .._data.dataset import Dataset, may_be_curve
+from .._data.folds import ValidationPredictions
+from .._data.tasks import Workspace
+from .._errors import DamagedError
+from .._selection.validation import Selected, on_held_out, validated
+from .._store.location import Location
+from .methods.method import Method
+from .progress import Progress
+
+_PROBES, _CLEARLY, _NEGLIGIBLE = 4, 1.5, 1e-6
+_LOOKED_AT_PARTS, _LOOKED_AT_RUNS = 8, 1 << 20  # for a heavy tail
+
+
+def fit_key(dataset: Dataset, method: Method) -> str:
+    """A digest of all that decides the fit, so that a stored one cannot be stale."""
+    layout = dataset.outputs
+    shapes = [[name, layout.sizes(name)] for name in layout.names], layout.columns, layout.has_loose_columns
+    text = json.dumps([dataset.digest(), dataset.seed, shapes, method.fit_identity()], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _some_values(dataset: Dataset) -> np.ndarray:
+    parts, most = dataset.parts[:_LOOKED_AT_PARTS], _LOOKED_AT_RUNS // len(dataset.parts)
+    return np.concatenate([part.values(0, min(part.size, most))[:, 0] for part in parts])
+
+
+class Pipeline:
+    """With a ``location``, each output is stored under the ``key``, and one that is there already is not fitted."""
+
+    def __init__(self, method: Method, progress: Progress, location: Location | None = None, key: str = "fit") -> None:
+        self._method, self._progress, self._location, self._key = method, progress, location, key
+
+    def run(self, dataset: Dataset) -> Fit:
+        """Its counts of runs are left to the caller, which knows what the dataset lacks."""
+        self._dataset, self._notes, layout = dataset, list[str](), dataset.outputs
+        outputs, settings = list[Output | ArrayOutput](), {}
+        if may_be_curve(layout, dataset.parts) and (curve := self._as_curve()):
+            outputs, layout = [curve], layout.as_curve()
+        elif layout.arrays:
+            for number, name in enumerate(layout.names):
+                fit = partial(self._array, loose=layout.has_loose_columns) if name in layout.arrays else self._apart
+                outputs.append(self._output(number, name, dataset.output(name), partial(fit, label=str(number))))
+        else:
+            settings = self._method.prepare(dataset, workspace := self._workspace(dataset))
+            fit = partial(self._number, self._method, workspace)
+            outputs += [self._output(n, name, dataset.output(name), fit) for n, name in enumerate(layout.names)]
+        return Fit(outputs, 0, 0, {**settings, "notes": self._notes}, layout if layout.arrays else None)
+
+    def _workspace(self, dataset: Dataset, label: str = "") -> Workspace:
+        return Workspace(self._progress, dataset.scratch(self._key + label))
+
+    def _stored(self, number: int) -> Output | ArrayOutput | None:
+        with contextlib.suppress(DamagedError):
+            return read_output(self._location, self._key, number, self._dataset.inputs) if self._location else None
+        return None
+
+    def _output(self, number: int, name: str, dataset: Dataset, fit: Callable[[str, Dataset], Any]) -> Any:
+        output: Any = (stored := self._stored(number)) or fit(name, dataset)
+        if output and self._location and not stored:
+            write_output(self._location, self._key, number, output)
+        if isinstance(output, ArrayOutput):
+            self._notes += heavy_tail_note(output, output.evidence.scores.copy)
+        elif output:
+            self._notes += heavy_tail_note(output, partial(_some_values, dataset))
+        return output
+
+    def _number(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:
+        selected = method.fit(dataset, workspace)
+        self._progress.executor.check_stop()
+        self._progress.advance("validate", total=1)
+        output = validated(name, selected, dataset)
+        self._progress.advance("validate", done=1)
+        return output
+
+    def _derived(self, dataset: Dataset, values: np.ndarray, label: str) -> tuple[Dataset, Workspace]:
+        self._method.check_for_arrays()
+        derived = dataset.with_values(values, f"{self._key}-{label}")
+        self._method.prepare(derived, workspace := self._workspace(derived, f"-{label}"))
+        return derived, workspace
+
+    def _apart(self, name: str, dataset: Dataset, label: str) -> Output:
+        """A number beside arrays is copied first, since a fit reads its values often."""
+        [values] = self._progress.map("decompose", [partial(dataset.read, dataset.good())])
+        derived, workspace = self._derived(dataset, values, label)
+        return self._number(self._method, workspace, name, derived)
+
+    def _as_curve(self) -> ArrayOutput | None:
+        """Many plain columns, unless they are better fitted alone."""
+        if isinstance(self._stored(0), Output):
+            return None
+        dataset = self._dataset.as_curve().output("y")
+        masked = not np.isfinite(dataset.read(dataset.good()[:1])).all()
+        if not (masked or self._method.quick()):
+            return None
+        return self._output(0, "y", dataset, partial(self._array, label="0", loose=True, optional=not masked))  # type: ignore[no-any-return]
+
+    def _array(
+        self, name: str, dataset: Dataset, label: str, loose: bool, optional: bool = False
+    ) -> ArrayOutput | None:
+        """``loose`` cells each have a scale of their own."""
+        # These load much of SciPy.
+        from .._fitters.pca.directions import find_directions, scores_of
+        from .._fitters.pca.strips import strips_of
+        from .._fitters.pca.truncation import Wave, truncate
+        from .._selection.assembly import assemble
+
+        tasks, good, fits = self._progress, dataset.good(), dict[int, Selected]()
+        directions = find_directions(strips := strips_of(dataset, good), len(good), loose, tasks)
+        if optional and directions.save_little:
+            return None
+        if directions.total:
+            scores, workspace = self._derived(dataset, scores_of(strips, directions, len(good), tasks), label)
+
+        def fit(wave: Wave) -> list[tuple[str, ValidationPredictions]]:
+            columns, found = [scores.column(number) for number in wave.numbers], []
+            selections = self._method.fit_components(columns, workspace, wave.basis, wave.error)
+            for number, column, selected in zip(wave.numbers, columns, selections, strict=True):
+                validation = selected.validation or on_held_out(selected.fitted, column)
+                fits[number] = selected._replace(validation=validation)
+                found.append((selected.fitted.series.basis, validation))
+            return found
+
+        kept = {number: fits[number] for number in truncate(directions, fit)}
+        array = assemble(name, dataset, strips, directions, kept, tasks)
+        return None if optional and self._loses_to_columns(array) else array
+
+    def _loses_to_columns(self, found: ArrayOutput) -> bool:
+        """Unrelated columns are sparser than their mixtures."""
+        errors, quick, losses, dataset = found.by_cell.error_over_std, self._method.quick(), 0, self._dataset
+        for column in ((np.arange(_PROBES) + 0.5) * len(errors) / _PROBES).astype(int).tolist():
+            if quick and errors[column] > _NEGLIGIBLE:
+                alone = self._number(quick, self._workspace(dataset), "", dataset.output(dataset.outputs.names[column]))
+                losses += _CLEARLY * alone.accuracy.error_over_std < errors[column]
+        return 2 * losses >= _PROBES
