@@ -1,0 +1,86 @@
+"""The Gaussian processes that a surrogate keeps."""
+
+import functools
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import distnet
+from distnet import Adaptive
+from distnet._api.surrogate import contents
+from distnet._fitters.gp import fitter
+from distnet._fitters.gp.ensemble import Ensemble
+
+pytestmark = pytest.mark.xdist_group("kept processes")
+INPUTS = {"a": (1, 3), "b": stats.norm(2, 0.3), "fixed": 4.0, "c": distnet.Choice([1, 2, 4])}
+NEW = np.column_stack([np.linspace(1.1, 2.9, 30), 2 + 0.4 * np.sin(np.arange(30)), [4] * 30, [1, 2, 4] * 10])
+
+
+def model(x):
+    return 1000 * np.exp(np.sin(x[:, 0] * x[:, 1] / 2)) * x[:, 3]
+
+
+@functools.cache
+def fitted():
+    return distnet.approximate(model, INPUTS, Adaptive(64), seed=1)
+
+
+def ensemble_of(surrogate, component=0):
+    inputs, fit = contents(surrogate)
+    return Ensemble(inputs, fit.outputs[0].processes[component])
+
+
+def test_ensemble__predicts_the_model_within_its_variance():
+    ensemble = ensemble_of(fitted())
+    misses, deviations = ensemble.mean(NEW) - model(NEW), np.sqrt(ensemble.variance(NEW, noisy=True))
+    assert np.std(misses) < 0.2 * np.std(model(NEW))
+    assert 0.2 < np.sqrt(np.mean((misses / deviations) ** 2)) < 3
+    covariance = ensemble.covariance(NEW)
+    np.testing.assert_allclose(covariance.diagonal(), ensemble.variance(NEW), atol=1e-3 * covariance.max())
+    assert np.linalg.eigvalsh(covariance).min() > -1e-2 * covariance.max()
+
+
+def test_condition__learns_from_new_runs_and_relearns_nothing(monkeypatch):
+    before = ensemble_of(fitted())
+    monkeypatch.setattr(fitter, "learn", None)
+    values = np.append(model(NEW)[:-1], np.nan)
+    after = before.condition(NEW, values)
+    assert len(after.processes.values) == 64 + 29
+    assert np.std((after.mean(NEW) - values)[:-1]) < np.std((before.mean(NEW) - values)[:-1]) / 10
+    assert after.variance(NEW[:-1]).mean() < before.variance(NEW[:-1]).mean() / 10
+    in_steps = before.condition(NEW[:9], values[:9]).condition(NEW[9:], values[9:])
+    np.testing.assert_array_equal(in_steps.covariance(NEW), after.covariance(NEW))
+
+
+def test_run_of_the_other_sign__ends_the_logarithm():
+    ensemble = ensemble_of(fitted())
+    assert "logarithm" in ensemble.processes.records[0].settings["name"]
+    assert ensemble.condition(NEW[:1], np.array([-50.0])).mean(NEW[:1]) < model(NEW[:1]) / 2
+
+
+def test_processes__survive_a_store_and_a_pickle(store):
+    fitted().save(store)
+    for again in (distnet.load(store), pickle.loads(pickle.dumps(fitted()))):
+        np.testing.assert_array_equal(ensemble_of(again).covariance(NEW), ensemble_of(fitted()).covariance(NEW))
+
+
+def test_processes__are_kept_where_a_series_wins():
+    surrogate = distnet.approximate(
+        lambda x: np.abs(x[:, 0] - 0.3) + np.sin(x[:, 0] + x[:, 1]), 2, Adaptive(128), seed=1
+    )
+    points = np.random.default_rng(0).random((50, 2))
+    assert surrogate.basis == "learned"
+    np.testing.assert_allclose(ensemble_of(surrogate).mean(points), surrogate(points), atol=0.03)
+
+
+def test_components_of_a_curve__keep_their_own(store):
+    def curve(x):
+        return np.exp(-x[:, :1] * np.linspace(0, 3, 20)) / (1 + x[:, 1:])
+
+    distnet.approximate(curve, 2, Adaptive(32), seed=1, store=store, coords={"t": np.arange(20)})
+    surrogate, points = distnet.load(store), np.random.default_rng(0).random((20, 2))
+    bundle = contents(surrogate)[1].outputs[0].series
+    scores = np.column_stack([ensemble_of(surrogate, k).mean(points) for k in range(len(bundle.loadings))])
+    np.testing.assert_allclose(bundle.offset + scores @ bundle.loadings, curve(points), atol=2e-3)
