@@ -18,6 +18,8 @@ from scipy.stats import qmc
 import distnet
 from distnet._kernels.screening import vote
 from distnet._kernels.walsh import fwht, nets, walsh_sum
+from distnet._store.arrays import Array, ArrayLayout
+from distnet._store.location import Location
 from pipelines.models import f2
 from scripts import baselines
 from scripts.common import best_time, header, in_turns, peak_megabytes, row, run_parts, with_spread
@@ -215,5 +217,23 @@ def growth():
         row(m, f"{size:,}", f"{candidate:.1f} ns", with_spread(own[:, 0] / times[:, 0, 0]), f"{point:.0f} ns")
 
 
+def chunks():
+    """Why local chunks do not go through Zarr."""
+    header("a chunk of a local array", "written and read directly", "Zarr's time over that")
+    for size in (64, 8192, 1 << 18):
+        with tempfile.TemporaryDirectory() as folder:
+            array, values = (
+                Array.create(Location(folder), "x", ArrayLayout({"a": 32, "b": size}, (1, size))),
+                np.ones(size),
+            )
+
+            def there_and_back(write, read, values=values):
+                return [(write(row, values), read(row)) for row in range(32)]
+
+            ways = (array.write, array.read), (array.zarr.__setitem__, array.zarr.__getitem__)
+            times = in_turns(*(partial(best_time, partial(there_and_back, *way), 1) for way in ways), rounds=9)
+        row(f"{size:,} values", f"{np.median(times[:, 0]) / 32e-3:.2f} ms", with_spread(times[:, 1] / times[:, 0]))
+
+
 if __name__ == "__main__":
-    run_parts([screening, sampling, kernels, evaluation, vectorization, start_up, growth], __doc__)
+    run_parts([screening, sampling, kernels, evaluation, vectorization, start_up, growth, chunks], __doc__)

@@ -1,4 +1,7 @@
-"""TOML as people type it. Slips that can mean only one thing are mended, and the rest refused by line."""
+"""TOML as people type it. Slips that can mean only one thing are mended, and the rest refused by line.
+
+``tomllib`` does the parsing. The repairs stay since job files with these slips run in a release, and it refuses them.
+"""
 
 import re
 import tomllib

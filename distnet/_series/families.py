@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.polynomial.piecewise import polynomial_table
 from .._problem.choice import MAX_WORDS, Levels
 from .._problem.copula import unit_of
 from .._problem.derived import KernelDensity
@@ -57,12 +58,10 @@ def _levels_family(levels: Levels) -> Family:
         return Family(PROBABILITY, np.empty((0, 2)))
     recurrence = _lanczos(levels.nodes, levels.weights, MAX_WORDS if levels.words else _MAX_DEGREE[VALUE])
     # At a value far from the others, the recurrence soon amplifies round-off. Stop where that shows in the norm.
-    before, now, step = np.zeros(len(levels.nodes)), np.ones(len(levels.nodes)), 0.0
-    for degree, (a, b) in enumerate(recurrence.tolist()):
-        before, now, step = now, ((levels.nodes - a) * now - step * before) / b, b
-        if degree and max(abs(levels.weights @ now**2 - 1), abs(levels.weights @ now)) > 1e-6:
-            recurrence = recurrence[:degree]
-            break
+    table = polynomial_table(recurrence, levels.nodes)[2:]
+    with np.errstate(all="ignore"):
+        sound = np.maximum(np.abs(table**2 @ levels.weights - 1), np.abs(table @ levels.weights)) <= 1e-6
+    recurrence = recurrence[: 1 + np.argmin(np.append(sound, False))]
     return Family(VALUE, recurrence, unordered=bool(levels.words))
 
 
@@ -94,6 +93,7 @@ def _quadrature(marginal: Distribution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lanczos(nodes: np.ndarray, weights: np.ndarray, most: int) -> np.ndarray:
+    """For degrees up to the number of nodes. There `recurrence_for`, which is 60 times quicker, loses its digits."""
     vectors = [np.sqrt(weights / weights.sum())]
     centre = np.sum(vectors[0] ** 2 * nodes)
     rows = []

@@ -1,7 +1,8 @@
 """A local array's chunks, read and written in the calling thread.
 
 Zarr sends every chunk through one event loop, which costs more than the file does and keeps threads from
-overlapping. The bytes here are Zarr's own: little-endian values, optional Zstandard, and a CRC-32C.
+overlapping: a chunk of 8,192 values takes it three times as long (``benchmark_kernels chunks``). The bytes here are
+Zarr's own: little-endian values, optional Zstandard, and a CRC-32C.
 """
 
 import contextlib

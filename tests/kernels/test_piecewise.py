@@ -2,6 +2,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from distnet._kernels.polynomial.piecewise import piecewise_values, polynomial_table, prefix_costs, recurrence_for
+from distnet._series.families import _lanczos
 
 
 def legendre_table(degree, t):
@@ -35,3 +36,12 @@ def test_prefix_costs__are_those_of_separate_fits():
 
     expected = [min(cost(count, width) for width in range(1, 5)) for count in range(1, 31)]
     np.testing.assert_allclose(prefix_costs(rows, 0.7), [0, *expected], atol=1e-10)
+
+
+def test_recurrence_up_to_the_last_degree__needs_lanczos():
+    """Against Gram's polynomials, which belong to evenly spaced points."""
+    nodes, degrees = np.arange(61.0), np.arange(60.0)
+    weights = np.full(61, 1 / 61)
+    exact = (degrees + 1) / 2 * np.sqrt((61**2 - (degrees + 1) ** 2) / (4 * (degrees + 1) ** 2 - 1))
+    np.testing.assert_allclose(_lanczos(nodes, weights, 60)[:, 1], exact, rtol=1e-12)
+    assert np.abs(recurrence_for(nodes, weights, 60)[:, 1] / exact - 1).max() > 1e-4

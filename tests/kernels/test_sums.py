@@ -4,7 +4,6 @@ from numpy.polynomial.legendre import legval
 
 from distnet._kernels.domain import first_outside
 from distnet._kernels.polynomial import polynomial_sum
-from distnet._kernels.polynomial.cholesky import gram_factor, solve_with
 from distnet._kernels.terms import compress, offsets_of
 from distnet._kernels.walsh import nets, walsh_cells
 from distnet._kernels.walsh.fwht import spectrum
@@ -91,14 +90,6 @@ def test_screen_products__loses_no_pair_to_rounding(kind, least):
     np.testing.assert_array_equal(pairs, np.argwhere(kept))
     expected = np.column_stack([signed[kept].sum(axis=1), signed[kept].std(axis=1, ddof=1) * 8**0.5])
     np.testing.assert_allclose(sums, expected, atol=1e-12)
-
-
-def test_cholesky__solves_the_ridged_normal_equations():
-    random = np.random.default_rng(2)
-    rows, ridge, vector = random.normal(size=(41, 77)), random.random(41), random.normal(size=41)
-    expected = np.linalg.solve(rows @ rows.T + np.diag(ridge), vector)
-    solve_with(gram_factor(rows, ridge), vector)
-    np.testing.assert_allclose(vector, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("value", "expected"), [(0.0, 12), (1.0, 12), (-1e-300, 7), (np.nan, 7), (np.inf, 7)])

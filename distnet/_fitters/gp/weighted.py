@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.polynomial.piecewise import polynomial_table
 from ..._kernels.terms import offsets_of
 from ..._series.families import Family
 from .covariance import Covariance, Pullback, pooled
@@ -70,12 +71,9 @@ class WeightedPrior(Covariance):
         return within, alone
 
     def features(self, variables: np.ndarray) -> np.ndarray:
-        table = np.ones((self._width, len(variables)))
-        for row, j, degree in zip(self._varying.tolist(), self.inputs.tolist(), self.degrees.tolist(), strict=True):
-            own, first = self.recurrences[j], degree == 1
-            value = (variables[:, j] - own[degree - 1, 0]) * (1 if first else table[row - 1])
-            before = 0 if first else own[degree - 2, 1] * (table[row - 2] if degree > 2 else 1)
-            table[row] = (value - before) / own[degree - 1, 1]
+        table, columns = np.ones((self._width, len(variables))), np.ascontiguousarray(variables.T)
+        tables = [polynomial_table(self.recurrences[j], columns[j])[1:] for own in self.groups for j in own]
+        table[self._varying] = np.vstack(tables)
         return np.ascontiguousarray(table.T)
 
     def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._series.pieces import DEGREE
+from ..ridge import ridged_factor
 from .measure import Anchor, Measure, Span
 
 _PRICE = 1.5  # of a coefficient, in variances of the noise, besides the variance that it adds to predictions
@@ -59,14 +60,6 @@ class Segment(NamedTuple):
         return np.asarray(np.sum((own @ self.whitener.T) ** 2, axis=1))
 
 
-def _whitener(gram: np.ndarray) -> np.ndarray:
-    for ridge in (1e-14, 1e-10, 1e-6, 1.0):
-        factor, failed = lapack.dpotrf(gram + np.diag(ridge * (np.diag(gram) + 1)), lower=1, clean=1)
-        if not failed:
-            break
-    return np.asarray(lapack.dtrtri(factor, lower=1)[0])
-
-
 def fit_segment(line: Line, low: float, high: float, anchor: Anchor, most: int = DEGREE) -> Segment:
     """Each direction gets the degree, up to ``most``, with the least error to be expected on new points."""
     rows = slice(*np.searchsorted(line.variable, [low, high]).tolist())
@@ -80,7 +73,7 @@ def fit_segment(line: Line, low: float, high: float, anchor: Anchor, most: int =
     degrees, owners = np.divmod(np.arange(len(design)), directions)
 
     def nested(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        whitener = _whitener(gram[np.ix_(columns, columns)])
+        whitener = lapack.dtrtri(ridged_factor(gram[np.ix_(columns, columns)]), lower=1)[0]
         noises = line.noise * np.maximum(np.sum(whitener @ scatter[np.ix_(columns, columns)] * whitener, axis=1), 1)
         prices = np.cumsum(noises * (_PRICE + line.density * span.mass * np.sum(whitener**2, axis=1)))
         gains = (whitener @ moments[columns]) ** 2

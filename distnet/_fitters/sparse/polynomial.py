@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ..._kernels.polynomial.cholesky import gram_factor, solve_with
+from ..._kernels.one_thread import one_thread
 from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
@@ -15,6 +16,7 @@ from ..._series.learned import series_in
 from ..._series.products import basis_of
 from ..._series.series import Series
 from ..._series.term_sizes import TermSizes
+from ..ridge import ridged_factor
 from .polynomial_blocks import PointBlock
 from .polynomial_passes import Passes
 from .probes import affordable, by_importance, grid, singles
@@ -120,12 +122,13 @@ class PolynomialSpace(Space):
         sketch = partial(PointBlock.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
         matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count) / self._norms[rows, None]
-        factor = gram_factor(matrix, draft.penalties[rows])
+        with one_thread():
+            factor = ridged_factor(matrix @ matrix.T + np.diag(draft.penalties[rows]))
 
         def precondition(slope: np.ndarray) -> np.ndarray:
-            descent, part = slope.copy(), slope[rows]
-            solve_with(factor, part)
-            descent[rows] = part
+            descent = slope.copy()
+            with one_thread():
+                descent[rows] = lapack.dpotrs(factor, slope[rows], lower=1)[0]
             return descent
 
         return precondition

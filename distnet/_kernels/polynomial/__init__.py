@@ -1,1 +1,1 @@
-"""Polynomial series, and the dense algebra of their fits."""
+"""Sums of polynomials, and polynomials on pieces."""
