@@ -18,7 +18,7 @@ WALSH_TARGETS = {
     "f2 noisy": 3.2e-3, "kink": 6e-3, "jump": 2.4e-2, "ridge": 1.5e-2, "ishigami": 5e-6, "borehole": 1.6e-4,
     "wing": 5.5e-5,
 }  # fmt: skip
-UNSEEN = (
+PUBLIC = (
     "OTLCircuit Piston20D RobotArm Sulfur Flood Friedman10D DampedOscillator Welch20D Dette8D Franke1 McLainS1 "
     "CantileverBeam2D Alemazkoor20D GenzDiscontinuous/6 GenzCornerPeak/6 Ackley/4 SobolGStar/6 MorrisM/20 BratleyD/8"
 )
@@ -96,7 +96,7 @@ def against_salib():
         row(name, f"{len(points):,}", *map(short, np.median(errors, axis=0)))
 
 
-def unseen():
+def public_models():
     budgets = (512, 4096, 32768)
     header(
         "uqtestfuns model, one seed",
@@ -104,7 +104,7 @@ def unseen():
         *(f"{basis} at {budget:,}" for basis in ("walsh", "auto") for budget in budgets),
         "breaks reported",
     )
-    for name in UNSEEN.split():
+    for name in PUBLIC.split():
         case = Case(name)
         methods = [Adaptive(budget, basis=basis) for basis in ("walsh", "auto") for budget in budgets]
         fits = [fit(case, method, 1) for method in methods]
@@ -125,7 +125,7 @@ def error_figure():
     ]
     for method, name in runs:
         case, near, inside = Case(name, 1 << 17), 0, 0
-        seeds = 10 if getattr(method, "basis", None) == "auto" else 100  # a mix takes seconds
+        seeds = 10 if getattr(method, "basis", None) == "auto" else 100  # stacking takes seconds
         for seed in range(seeds):
             surrogate = fit(case, method, seed)
             truth, (low, high) = case.error(surrogate), surrogate.error_interval
@@ -170,4 +170,4 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distnet.DistnetWarning)
-    run_parts([accuracy, against_median, against_salib, unseen, error_figure, speed], __doc__)
+    run_parts([accuracy, against_median, against_salib, public_models, error_figure, speed], __doc__)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import distnet
 from distnet import Adaptive
 from pipelines import models
-from scripts.common import FIGURES, Case, best_time, header, peak_megabytes, row, run_parts, short
+from scripts.common import FIGURES, REPORTING, Case, best_time, header, peak_megabytes, row, run_parts, short
 from scripts.peers import gaussian_process
 
 BUDGETS, SEEDS, FLOOR = (32, 64, 256, 1024), (1, 2, 3), 1e-6
@@ -121,6 +121,12 @@ def _ratio_row(label, ratios):
     row(label, *(f"{ratio:.2f}" for ratio in stats.gmean(ratios, axis=0)))
 
 
+def _honesty(found):
+    """Whether each claim is within a factor of 2, and whether its interval holds."""
+    near = np.abs(np.log2(np.maximum(found.claimed, FLOOR) / found.error)) <= 1
+    return near, (found.held > 0) | (np.maximum(found.claimed, found.error) <= FLOOR)
+
+
 def accuracy():
     errors = _errors(TARGETS, BUDGETS)
     ratios = errors / np.maximum(list(TARGETS.values()), FLOOR)
@@ -128,6 +134,17 @@ def accuracy():
     for name, own, shares in zip(TARGETS, errors, ratios, strict=True):
         row(name, *(f"{short(error)} ({share:.2f})" for error, share in zip(own, shares, strict=True)))
     _ratio_row("geometric mean over the targets (at most 1.25)", ratios)
+
+
+def reporting():
+    """On the models that nothing was tuned on."""
+    columns = [measure(REPORTING, [budget], SEEDS if budget <= 1024 else SEEDS[:1]) for budget in (*BUDGETS, 16384)]
+    header("reporting set", "inputs", *BUDGETS, 16384)
+    for n, name in enumerate(REPORTING):
+        row(name, _case(name).dim, *(short(np.median(each.error[n])) for each in columns))
+    near, held = zip(*map(_honesty, columns), strict=True)
+    row("`error_over_std` within a factor of 2", "", *(f"{each.mean():.0%}" for each in near))
+    row("`error_interval` holds the true error", "", *(f"{each.mean():.0%}" for each in held))
 
 
 def against_process():
@@ -163,7 +180,7 @@ def error_figure():
     for names in (list(TARGETS), OTHERS):
         found = measure(names, budgets, range(1, 11))
         ratios = np.maximum(found.claimed, FLOOR) / found.error
-        near, held = np.abs(np.log2(ratios)) <= 1, (found.held > 0) | (np.maximum(found.claimed, found.error) <= FLOOR)
+        near, held = _honesty(found)
         header("of 10 runs: within 2x, inside the interval; claimed over true", *budgets)
         for name, *own in zip(names, near.sum(axis=2), held.sum(axis=2), np.median(ratios, axis=2), strict=True):
             row(name, *(f"{a}, {b}; {c:.2f}" for a, b, c in zip(*own, strict=True)))
@@ -208,4 +225,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    run_parts([accuracy, error_figure, random_points, ignition, cost, against_process, doubling], __doc__)
+    run_parts([reporting, accuracy, error_figure, random_points, ignition, cost, against_process, doubling], __doc__)

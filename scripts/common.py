@@ -29,6 +29,13 @@ MODELS = {
 }
 
 
+# Every other model of the benchmarks is of the tuning set. No constant and no design may be chosen on these.
+REPORTING = (
+    "Alemazkoor2D", "Cheng2D", "DetteCurved", "DetteExp", "LimNonPoly", "McLainS3", "Portfolio3D", "SolarCell",
+    "RSCircularBar", "SobolLevitan/6", "SobolG/8", "GenzContinuous/5", "GenzOscillatory/6", "BratleyB/6",
+)  # fmt: skip
+
+
 class Case:
     """A model, with test points on which to measure a surrogate's true error."""
 

@@ -30,7 +30,7 @@ class Adaptive:
     allow_failures : float
         The share of points, below 1, that may fail without stopping the run.
     effort : {"full", "quick"}
-        "full" mixes Gaussian processes with the sparse search, which pays up to some thousands of
+        "full" stacks Gaussian processes with the sparse search, which pays up to some thousands of
         evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
     """
 

@@ -104,16 +104,9 @@ def assemble(
     name: str, dataset: Dataset, strips: list[Strip], directions: Directions, kept: dict[int, Selected], tasks: Tasks
 ) -> ArrayOutput:
     """Each component has its validation predictions."""
-    components, leading, directions = (
-        list(kept.values()),
-        directions.vectors[:, :1].ravel(),
-        directions.only(list(kept)),
-    )
-    inputs, good, validations = (
-        dataset.inputs,
-        dataset.good(),
-        [each.validation for each in components if each.validation],
-    )
+    inputs, good, components = dataset.inputs, dataset.good(), list(kept.values())
+    leading, directions = directions.vectors[:, :1].ravel(), directions.only(list(kept))
+    validations = [each.validation for each in components if each.validation]
     before = [each.error for each in validations]
     with one_thread():
         series, families, moved = pooled([each.fitted.series for each in components], before, inputs)
@@ -148,9 +141,7 @@ def assemble(
     ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
     tests = Tests(dataset.points(good[test.runs[rows]]), np.zeros(len(ratios)), ratios, test.weights[rows])
     error_map = map_errors(inputs, tests, shares, 1 / max(error, 1e-17))
-    selections, processes = (
-        tuple(each.selection for each in components if each.selection),
-        tuple(each.processes for each in components),
-    )
+    selections = tuple(each.selection for each in components if each.selection)
+    processes = tuple(each.processes for each in components)
     history = _history(components, [each.error for each in validations], directions, error)
     return replace(output, error_map=error_map, history=history, selections=selections, processes=processes)

@@ -45,6 +45,7 @@ class Score(NamedTuple):
 class CrossValidation:
     def __init__(self, rows: Rows, folds: list[np.ndarray], scaling: Scaling, tasks: Tasks) -> None:
         self.rows, self.folds, self.scaling, self.tasks = rows, folds, scaling, tasks
+        self.deviation = float(scaling.apply(rows.values).std())
         self.scores: dict[str, Score] = {}  # by name
 
     def score(self, candidates: Sequence[Candidate], stop: int | None = None) -> list[Score]:

@@ -1,28 +1,32 @@
 """Distillation: any function becomes a series, if it is sampled freely and the sparse search fits that."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.folds import root_mean_square
+from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.parts import ListedPart
 from .._data.tasks import Tasks, Workspace
-from .._fitters.candidate import Regression
+from .._fitters.candidate import Fitted, Predictor, Regression
+from .._fitters.coefficients import pruned, unscaled
 from .._fitters.fresh import FreshPoints
 from .._fitters.sparse.race import race
 from .._fitters.sparse.training import Training
-from .._kernels.term_order import sort_order
 from .._kernels.term_table import summed
-from .._kernels.terms import Terms, constant_term
+from .._kernels.terms import constant_term
 from .._problem.marginals import Marginal
 from .._series.families import Families, Family
 from .._series.polynomial import PolynomialSeries
+from .cross_validation import CrossValidation
+from .stacking import noise_share
 
 _MOST_POINTS, _MOST_COORDINATES, _MOST_WORK = 1 << 16, 1 << 23, 1 << 27
 _CHECKS = 2048
 _FIT_STREAM, _CHECK_STREAM = 1, 2
+_DISTILLING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the sum's error
 
 
 class _Examples(NamedTuple):
@@ -75,14 +79,34 @@ def distil(
         size *= 4 if distance < 4 * tolerance else 8
 
 
-def scaled_sum(parts: Sequence[tuple[Terms, np.ndarray]], regression: Regression, lost: float) -> PolynomialSeries:
-    """From scaled coefficients to a series in the user's unit, without small terms that add up to ``lost``."""
-    scaling, inputs = regression.scaling, regression.dataset.inputs
-    terms, coefficients = summed([(constant_term(), np.zeros(1)), *parts])
-    order = sort_order(terms, -np.where(terms.varying, np.abs(coefficients), np.inf))
-    if not inputs.copula:  # with one, a term's size is not that of its coefficient
-        order = order[: 1 + np.count_nonzero(np.cumsum(coefficients[order[:0:-1]] ** 2) > lost**2)]
-    terms, coefficients = terms.take(order), coefficients[order] * scaling.scale
-    coefficients[0] += scaling.offset
-    order = sort_order(terms, -np.abs(coefficients))
-    return PolynomialSeries.of(terms.take(order), coefficients[order], Families(inputs))
+def distilled_sum(
+    trained: Mapping[str, Fitted | Predictor],
+    weights: Mapping[str, float],
+    regression: Regression,
+    validation: CrossValidation,
+    workspace: Workspace,
+) -> tuple[Fitted, ValidationPredictions, float]:
+    """The weighted sum as one series, its validation predictions, and what it has lost in becoming one, scaled."""
+    scaling, inputs, scores = regression.scaling, regression.dataset.inputs, [validation.scores[n] for n in trained]
+    predictors = {name: own for name, own in trained.items() if isinstance(own, Predictor)}
+    residuals = np.column_stack([weights[name] * validation.scores[name].residuals for name in trained])
+    corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
+    error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
+    unit = math.hypot(error * math.sqrt(max(1 - noise_share(scores), 0.15)), regression.negligible / scaling.scale)
+
+    def total(variables: np.ndarray) -> np.ndarray:
+        parts = (weights[name] * scaling.apply(own.predict(variables)) for name, own in predictors.items())
+        return sum(parts, np.zeros(len(variables)))
+
+    series, distance = distil(total, regression, _DISTILLING_SHARE * unit, workspace.tasks)
+    parts = [(constant_term(), np.zeros(1)), (series.terms, series.coefficients)]
+    for name, own in trained.items():
+        if isinstance(own, Fitted):
+            scaled = own.series.coefficients / scaling.scale + scaling.origin * ~own.series.terms.varying
+            parts.append((own.series.terms, weights[name] * scaled))
+    # With a copula, a term's size is not that of its coefficient.
+    terms, coefficients = pruned(*summed(parts), 0.0 if inputs.copula else _PRUNING_SHARE * unit)
+    series = PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs))
+    leader, error = validation.scores[max(weights, key=weights.__getitem__)], math.hypot(error, distance) + 1e-100
+    predictions = validation.predictions(residuals.sum(axis=1), error)._replace(distance_share=(distance / error) ** 2)
+    return Fitted(series, history=leader.candidate.history(leader.folds)), predictions, distance

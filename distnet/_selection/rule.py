@@ -17,6 +17,7 @@ _EXACT = 1e-10  # of the values' deviation
 _FAR_BEHIND = 20  # times the best estimate; with many runs, no candidate makes up for that
 _OUTCLASSED = 2.5  # times the least error, once many points are tested
 _CLEAR_MARGIN = 0.7
+_POOR_COPY = 2  # times a series' error: a sum that no series follows this closely is of no use
 
 
 def _estimate(candidate: Candidate) -> float:
@@ -25,9 +26,8 @@ def _estimate(candidate: Candidate) -> float:
 
 def _is_exact(candidate: Candidate, validation: CrossValidation) -> bool:
     scaling, own_error = validation.scaling, candidate.fitted.own_error if candidate.fitted else math.inf
-    deviation = float(scaling.apply(validation.rows.values).std())
-    floor = _EXACT * deviation + 25 * ROUND_OFF * abs(scaling.origin)
-    return not deviation or max(own_error, candidate.floor) / scaling.scale <= floor
+    floor = _EXACT * validation.deviation + 25 * ROUND_OFF * abs(scaling.origin)
+    return not validation.deviation or max(own_error, candidate.floor) / scaling.scale <= floor
 
 
 def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: bool) -> list[Score]:
@@ -68,8 +68,17 @@ def select(candidates: Sequence[Candidate], validation: CrossValidation | None, 
     for score in (each for each in scores if not each.candidate.stackable):
         if not weights or _beats(score.lifted, residuals, score.weights):
             weights, residuals = {score.candidate.name: 1.0}, score.lifted
-    deviation = float(validation.scaling.apply(validation.rows.values).std())
-    errors = {name: score.error / deviation for name, score in validation.scores.items()}
+    errors = {name: score.error / (validation.deviation or 1) for name, score in validation.scores.items()}
     shares = listing(f"{name} ({weights[name]:.0%})" for name in sorted(weights, key=lambda name: -weights[name]))
     chosen = f"a weighted sum of {shares}" if len(weights) > 1 else next(iter(weights))
     return Selection(weights, errors, f"The fit uses {chosen}, which cross-validation chose of {len(left)} candidates.")
+
+
+def reconsidered(selection: Selection, distance: float, validation: CrossValidation) -> Selection:
+    """Once it is known how much the chosen sum loses in distillation."""
+    scores = {name: each for name, each in validation.scores.items() if each.candidate.fitted}
+    errors = {name: max(each.corrected_error, each.floor) for name, each in scores.items()}
+    if not errors or distance <= _POOR_COPY * errors[best := min(errors, key=errors.__getitem__)]:
+        return selection
+    reason = f"The fit uses {best}, which errs less than the choice of cross-validation would as a series."
+    return selection._replace(weights={best: 1.0}, reason=reason)

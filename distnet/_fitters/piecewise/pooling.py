@@ -13,6 +13,7 @@ from ..._series.learned import series_in
 from ..._series.pieces import DEGREE, Pieces
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
+from ..coefficients import pruned
 from .measure import PLAIN, Measure
 from .rotation import Room, change_functions, functions_at, rotate, unfold
 
@@ -91,9 +92,7 @@ def pooled(
         families[j], changes, losses = _pooled_family(list(having.values()), [errors[n] for n in having], j, inputs)
         for n, change, loss in zip(having, changes, losses, strict=True):
             terms, coefficients = change_functions(*drafts[n], j, change, 0.0)
-            order = np.argsort(np.where(terms.varying, np.abs(coefficients), np.inf), kind="stable")
-            tails = np.sqrt(np.cumsum(coefficients[order[:-1]] ** 2))
-            count = np.count_nonzero(tails <= _LOSS * errors[n])
-            drafts[n] = terms.take(order[count:][::-1]), coefficients[order[count:][::-1]]
-            moved[n] = math.hypot(moved[n], loss, tails[:count].max(initial=0))
+            drafts[n] = pruned(terms, coefficients, _LOSS * errors[n])
+            dropped = np.sort(np.abs(coefficients[terms.varying]))[: terms.size - drafts[n][0].size]
+            moved[n] = math.hypot(moved[n], loss, *dropped)
     return [series_in(*draft, families) for draft in drafts] if learned else found, families, moved

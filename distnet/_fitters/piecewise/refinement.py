@@ -8,9 +8,10 @@ from ..._kernels.one_thread import one_thread
 from ..._series.brackets import bracket_deviation, hides_brackets
 from ..._series.pieces import SEAM, Pieces
 from ..candidate import Fitted
+from ..coefficients import pruned, unscaled
 from ..sparse.polynomial import PolynomialSpace
 from ..sparse.revision import revise
-from ..sparse.search import Search, finished
+from ..sparse.search import Search
 from ..sparse.solver import solve
 from ..sparse.space import Draft, Measured
 from ..sparse.training import Training
@@ -42,7 +43,7 @@ class _Refinement:
         figures, floor = self._space.measure(draft.terms, draft.coefficients), self._training.scaling.floor
         self.fit = Measured(draft, self._space.count, *figures, floor, self._freedom)
 
-    def _solve(self, draft: Draft) -> None:
+    def solve(self, draft: Draft) -> None:
         self._measure(draft)
         precondition = self._space.preconditioner(draft)
         steps = int(np.clip(_SOLVER_WORK / (draft.terms.size * self.fit.count), 12, 50))
@@ -60,28 +61,21 @@ class _Refinement:
         if self._honest and self.fit.count > self._space.count:  # fewer points would only blur the coefficients
             self._measure(self._largest(count))
         else:
-            self._solve(self._largest(min(count, self._space.count // 4)))
-
-    def use_level(self, level: int) -> None:
-        self._space.use_level(level)
-
-    def solve_again(self) -> None:
-        self._solve(self.fit.draft)
+            self.solve(self._largest(min(count, self._space.count // 4)))
 
     def test(self, level: int) -> float:
         """The error on the points that the level after this one adds."""
         before = self.fit
         self._space.use_level(level + 1)
         self._measure(before.draft)
-        squares, count = self.fit.count * self.fit.mean_square - before.count * before.mean_square, self.fit.count
-        self.fit = before
+        self.fit, after = before, self.fit
         self._space.use_level(level)
-        return math.sqrt(max(squares, 0) / max(1, count - before.count))
+        return after.error_since(before)
 
     def revise(self, *widths: bool) -> None:
         for widely in widths:
             self._training.workspace.tasks.step("fit")
-            self._solve(revise(self._space, self.fit, widely))
+            self.solve(revise(self._space, self.fit, widely))
 
     def sweep(self) -> float:
         """Returns the share of the residual that the new functions alone leave."""
@@ -91,7 +85,7 @@ class _Refinement:
         share = math.sqrt(step.mean_square / (self.fit.mean_square + 1e-300))
         self._space.use_families(step.families)
         self._freedom, self._honest, self._tested = step.freedom, None, 0.0
-        self._solve(step.draft)
+        self.solve(step.draft)
         self.revise(*((False, True, False) if self.fit.count <= 2 * _FIRST_POINTS else (True, False)))
         return share
 
@@ -127,15 +121,14 @@ class _Refinement:
                 break
 
     def fitted(self) -> Fitted:
-        scaling, sizes = self._training.scaling, np.sort(np.abs(self.fit.draft.coefficients[1:]))
+        fit, scaling = self.fit, self._training.scaling
         # What is dropped must be small beside the residual too, or it would spoil all predictions for a few.
-        negligible = _PRUNING_SHARE * min(self.fit.error, self.fit.error * math.sqrt(len(sizes) / self.fit.count))
-        draft = self._largest(int(np.count_nonzero(np.cumsum(sizes**2) > negligible**2)))
-        residual = math.sqrt(self.fit.mean_square) * scaling.scale
+        terms, kept = pruned(*fit.draft[:2], _PRUNING_SHARE * fit.error * math.sqrt(fit.draft.terms.size / fit.count))
         # The last terms to get in are like the first to stay out, and so peak where the error does.
-        last = draft.take(np.arange(max(1, draft.terms.size * 3 // 4), draft.terms.size))
-        likeness = self._space.series(last.terms, last.coefficients) if last.terms.size else None
-        return Fitted(finished(self._space, draft, scaling), residual, likeness, self.fit.error * scaling.scale)
+        last = np.arange(max(1, terms.size * 3 // 4), terms.size)
+        likeness = self._space.series(terms.take(last), kept[last]) if len(last) else None
+        series, residual = self._space.series(*unscaled(terms, kept, scaling)), math.sqrt(fit.mean_square)
+        return Fitted(series, residual * scaling.scale, likeness, fit.error * scaling.scale)
 
 
 def _score(error: float, freedom: float, count: int) -> float:
@@ -167,7 +160,7 @@ def refine(training: Training, search: Search, first_fit: Fitted, enough: float)
             return refinement.is_rough or score() < _GAIN * bar
         return refinement.has_breaks or gain * refinement.test(first) < tested
 
-    refinement.use_level(first)
+    search.space.use_level(first)
     refinement.sweep()
     if not is_hopeful(2):
         return None
@@ -175,13 +168,13 @@ def refine(training: Training, search: Search, first_fit: Fitted, enough: float)
     if last > first:
         if not is_hopeful(4):
             return None
-        refinement.use_level(last)
+        search.space.use_level(last)
         for _ in range(3):
             if refinement.sweep() > 0.4 or refinement.is_good_enough:
                 break
     if top > last:
-        refinement.use_level(top)
-        refinement.solve_again()
+        search.space.use_level(top)
+        refinement.solve(refinement.fit.draft)
         refinement.revise(True)
     refinement.revise(False)
     found = refinement.fitted()

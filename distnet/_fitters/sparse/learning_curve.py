@@ -1,7 +1,5 @@
 """The errors of a search, level by level."""
 
-import math
-
 from .space import Measured
 
 _WILD_RATIO = 20  # of the error on new points to that on fitted ones
@@ -14,8 +12,7 @@ class LearningCurve:
 
     def record_test(self, before: Measured, after: Measured) -> None:
         """One series, measured on a level and then on the next."""
-        new_squares = max(0.0, after.count * after.mean_square - before.count * before.mean_square)
-        self.held_out.append(max(math.sqrt(new_squares / max(1, after.count - before.count)), after.floor))
+        self.held_out.append(after.error_since(before))
 
     def record_fit(self, error: float, distance: float) -> None:
         """A level's series, at this distance from that of the level before."""

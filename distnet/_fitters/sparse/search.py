@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ..._data.scaling import Scaling
-from ..._kernels.term_order import sort_order
 from ..._kernels.term_table import summed
 from ..._kernels.terms import Terms, constant_term
 from ..._series.series import Series
+from ..coefficients import unscaled
 from .learning_curve import LearningCurve
 from .revision import revise
 from .solver import solve
@@ -132,12 +131,4 @@ class Search:
         return self.space.series(*_difference(self._fit.draft, self._earlier))
 
     def series(self) -> Series:
-        return finished(self.space, self._fit.draft, self._training.scaling)
-
-
-def finished(space: Space, draft: Draft, scaling: Scaling) -> Series:
-    """In the user's unit, by falling size."""
-    coefficients = draft.coefficients * scaling.scale
-    coefficients[0] += scaling.offset
-    order = sort_order(draft.terms, -np.abs(coefficients))
-    return space.series(draft.terms.take(order), coefficients[order])
+        return self.space.series(*unscaled(*self._fit.draft[:2], self._training.scaling))

@@ -51,6 +51,11 @@ class Measured:
     def error(self) -> float:
         return max(math.sqrt(self.mean_square) * self.inflation, self.floor)
 
+    def error_since(self, before: "Measured") -> float:
+        """On the points that were added since the same draft was measured."""
+        squares = max(0.0, self.count * self.mean_square - before.count * before.mean_square)
+        return max(math.sqrt(squares / max(1, self.count - before.count)), self.floor)
+
 
 class Proposals(NamedTuple):
     terms: Terms
