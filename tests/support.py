@@ -40,6 +40,14 @@ def true_error(surrogate, model, bounds, count=1 << 16):
     return np.sqrt(np.mean((surrogate(points) - values) ** 2) / np.mean(values**2))
 
 
+def listed_dataset(inputs, points, values):
+    from distnet._data.dataset import Dataset
+    from distnet._data.parts import ListedPart
+    from distnet._problem.outputs import Outputs
+
+    return Dataset(inputs, Outputs(["y"]), (ListedPart(points, values[:, None], np.arange(len(values))),), seed=1)
+
+
 def assert_identical(first, second):
     assert first.output_names == second.output_names
     for one, other in zip(first, second, strict=True):

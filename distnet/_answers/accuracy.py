@@ -104,22 +104,12 @@ def assess(
 
 
 def assess_cross_validated(series: Series, validation: ValidationPredictions) -> Accuracy:
-    found = assess(
-        series,
-        validation.actual,
-        validation.predicted,
-        validation.weights,
-        validation.correction**2,
-        0.0,
-        validation.standard_error,
-    )
-    if not (share := validation.distance_share):
+    actual, predicted, weights, _, correction, standard_error, share = validation
+    found = assess(series, actual, predicted, weights, correction**2, 0.0, standard_error)
+    if not share:
         return found
-    squares = (
-        validation.weights
-        * ((validation.actual - validation.predicted) / (np.abs(validation.actual).max() or 1.0)) ** 2
-    )
-    own = interval_factors(squares, validation.correction**2 * (1 - share) + 1e-100, validation.standard_error)
+    squares = weights * ((actual - predicted) / (np.abs(actual).max() or 1.0)) ** 2
+    own = interval_factors(squares, correction**2 * (1 - share) + 1e-100, standard_error)
     # That distance is measured on many points, but tends to lie far out in a tail.
     low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
     return replace(found, low_factor=low, high_factor=high)

@@ -64,11 +64,6 @@ class Dataset:
             return cls(inputs, outputs, tuple(nets), store.seed, held_out)
         return cls(inputs, outputs, (*nets, held_out) if held_out.size else tuple(nets), store.seed)
 
-    @classmethod
-    def listed(cls, inputs: Inputs, outputs: Outputs, points: np.ndarray, values: np.ndarray, seed: int) -> "Dataset":
-        """Of ``(runs, inputs)`` points in the user's units, and ``(runs, cells)`` values."""
-        return cls(inputs, outputs, (ListedPart(points, values, np.arange(len(points))),), seed)
-
     @property
     def all_parts(self) -> tuple[Part, ...]:
         return (*self.parts, self.held_out) if self.held_out else self.parts
@@ -115,7 +110,8 @@ class Dataset:
         if self.most_degrees is not None and own.sizes != self.sizes:  # a whole level may have failed
             from .._problem.observed import degree_limits  # it loads SciPy's stats
 
-            limits = degree_limits(own.points(np.arange(own.starts[-1])), self.inputs)[0]
+            points = own.points(np.arange(own.starts[-1])) * (self.most_degrees > 0)  # what is out stays out
+            limits = degree_limits(points, self.inputs)[0]
             own = replace(own, most_degrees=np.minimum(limits, self.most_degrees))
         if own.held_out or last.size <= MOST_CROSS_VALIDATED:
             return own
@@ -136,12 +132,12 @@ class Dataset:
         pairs = list(zip(self.all_parts, np.split(every, self.starts[1:-1]), strict=True))
         streams = {part.stream: own for part, own in pairs if isinstance(part, NetPart)}
         store = self.first_net.store.derive(label, streams) if self.first_net else None
-        parts = [
-            part.with_values(own)
-            if isinstance(part, ListedPart)
-            else replace(part, store=store, cells=range(len(own.T)))  # type: ignore[type-var]
-            for part, own in pairs
-        ]
+        parts: list[Part] = []
+        for part, own in pairs:
+            if isinstance(part, ListedPart):
+                parts.append(part.with_values(own))
+            elif store and isinstance(part, NetPart):
+                parts.append(replace(part, store=store, cells=range(values.shape[1])))
         outputs, held_out = Outputs.of_width(values.shape[1]), parts.pop() if self.held_out else None
         return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out)
 

@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
 def folds_of(count: int, parts: int | None = None) -> list[np.ndarray]:
     """From the end, so that what is left of a well-spread sequence is well spread too."""
-    parts = parts or (6 if count <= 48 else 4)
+    parts = parts or (6 if count <= 48 else 4)  # six are worth up to 5 times at 32 runs
     if count >= 3 * _TESTED or count // parts >= _TESTED:
         return [np.arange(count - _TESTED, count)]
     return np.array_split(np.arange(count), parts)[::-1][: -(-_TESTED // (count // parts + 1))]

@@ -12,8 +12,8 @@ import numpy as np
 from .candidate import FoldPredictions
 
 _TINY = 1e-250
-_POINTS_AN_INPUT = 1.5
-_USUAL_RANGE = 2.0  # of the folds' errors about their mean
+_POINTS_AN_INPUT = 1.5  # without it, 40 runs of 60 inputs claim 0.6 of their error, and not 0.85
+_USUAL_RANGE = 2.0  # of the folds' errors about their mean; without it, 1.5% of the intervals miss
 
 
 def _typical(values: Sequence[float]) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .jit import helper, kernel
 from .simd import as_float, prefetch
-from .terms import Terms, concatenate
+from .terms import Terms, concatenate, offsets_of
 
 _AHEAD = 8  # terms whose slots are fetched from memory together
 
@@ -149,3 +149,14 @@ def summed(series: Sequence[tuple[Terms, np.ndarray]]) -> tuple[Terms, np.ndarra
     firsts = first_occurrences(terms)
     rows = np.flatnonzero(firsts == np.arange(terms.size))
     return terms.take(rows), np.bincount(firsts, np.concatenate([own for _, own in series]))[rows]
+
+
+def unfold(terms: Terms, coefficients: np.ndarray, j: int) -> tuple[Terms, np.ndarray]:
+    """The terms without input ``j``, and the coefficients as ``(those, its functions from the constant on, ...)``."""
+    own, indices = terms.inputs == j, np.zeros(terms.size, np.int64)
+    indices[terms.owners[own]] = terms.values[own]
+    rests = Terms(offsets_of(terms.lengths - (indices > 0)), terms.inputs[~own], terms.values[~own])
+    kept, rows = np.unique(first_occurrences(rests), return_inverse=True)
+    matrix = np.zeros((len(kept), indices.max() + 1, *coefficients.shape[1:]))
+    matrix[rows, indices] = coefficients
+    return rests.take(kept), matrix

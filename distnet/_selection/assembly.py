@@ -43,12 +43,10 @@ def _test_of(validations: list[ValidationPredictions], good: np.ndarray, runs: i
     places = [np.searchsorted(good, each.runs) for each in validations]
     common = np.sort(functools.reduce(np.intersect1d, places)) if places else np.arange(runs)
     weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(validations)))
-    for k, (validation, own) in enumerate(zip(validations, places, strict=True)):
+    for k, (each, own) in enumerate(zip(validations, places, strict=True)):
         rows = np.intersect1d(common, own, return_indices=True)[2]
-        predicted[:, k], weights = validation.predicted[rows], validation.weights[rows] * (weights > 0)
-        expected[:, k] = (
-            validation.actual[rows] + validation.correction * (validation.predicted - validation.actual)[rows]
-        )
+        predicted[:, k], weights = each.predicted[rows], each.weights[rows] * (weights > 0)
+        expected[:, k] = each.actual[rows] + each.correction * (each.predicted - each.actual)[rows]
     shown = min(len(common), max(3, min(runs // 8, _EXAMPLE_VALUES // cells)))
     return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
 

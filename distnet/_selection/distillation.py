@@ -21,7 +21,6 @@ from .._problem.marginals import Marginal
 from .._series.families import Families, Family
 from .._series.polynomial import PolynomialSeries
 from .cross_validation import CrossValidation
-from .stacking import noise_share
 
 _MOST_POINTS, _MOST_COORDINATES, _MOST_WORK = 1 << 16, 1 << 23, 1 << 27
 _CHECKS = 2048
@@ -76,7 +75,7 @@ def distil(
         distance = max(checks.distance(series), own.distance(series))
         if distance <= 1.3 * tolerance or size == most:
             return series, distance
-        size *= 4 if distance < 4 * tolerance else 8
+        size *= 8
 
 
 def distilled_sum(
@@ -92,7 +91,7 @@ def distilled_sum(
     residuals = np.column_stack([weights[name] * validation.scores[name].residuals for name in trained])
     corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
     error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
-    unit = math.hypot(error * math.sqrt(max(1 - noise_share(scores), 0.15)), regression.negligible / scaling.scale)
+    unit = math.hypot(error, regression.negligible / scaling.scale)
 
     def total(variables: np.ndarray) -> np.ndarray:
         parts = (weights[name] * scaling.apply(own.predict(variables)) for name, own in predictors.items())

@@ -41,7 +41,7 @@ def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: b
 
 
 def _beats(own: np.ndarray, other: np.ndarray, weights: np.ndarray) -> bool:
-    """Of two sets of residuals: clearly; or, as under noise, by little but at many points."""
+    """Of two sets of residuals: clearly; or, as under noise, by little but at many points, which finds a noisy jump."""
     gains = weights * (other**2 - own**2)
     clear = root_mean_square(own, weights) < _CLEAR_MARGIN * root_mean_square(other, weights)
     return clear or bool(gains.mean() * math.sqrt(len(gains)) > 3 * gains.std())

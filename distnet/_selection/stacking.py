@@ -16,17 +16,15 @@ def stacking_weights(residuals: np.ndarray) -> np.ndarray:
     if sizes.min() == 0:
         return np.eye(len(sizes))[np.argmin(sizes)]
     # A small ridge keeps few points from choosing between candidates that are about as good.
-    # Where a few residuals outweigh the rest, only those few count.
     scaled, count = residuals / sizes, len(residuals)
-    ridge = 2 * max(1.0, float(np.mean(scaled[:, np.argmin(sizes)] ** 4)) / 3)
-    matrix = np.vstack([scaled, np.sqrt(ridge) * np.eye(len(sizes)), np.sqrt(count) * sizes.min() / sizes])
+    matrix = np.vstack([scaled, np.sqrt(2) * np.eye(len(sizes)), np.sqrt(count) * sizes.min() / sizes])
     with one_thread():
         weights = nnls(matrix, np.append(np.zeros(len(matrix) - 1), 1.0))[0] / sizes
     weights[weights < 0.02 * weights.sum()] = 0
     return weights / weights.sum()
 
 
-def noise_share(scores: Sequence[Score]) -> float:
+def _noise_share(scores: Sequence[Score]) -> float:
     """Of the squared error: the least that any candidate sees."""
     shares = [[fold.noise_share for fold in score.folds if fold.noise_share is not None] for score in scores]
     return min((float(np.mean(own)) for own in shares if own), default=0.0)
@@ -38,7 +36,7 @@ def stack(scores: Sequence[Score]) -> tuple[dict[str, float], np.ndarray]:
         return {}, np.empty(0)
     residuals = np.column_stack([each.residuals for each in scores])
     # Noise is the same for every candidate and every fit, and no correction may make one look better on it.
-    corrections = np.array([each.correction for each in scores]) ** (1 - noise_share(scores))
+    corrections = np.array([each.correction for each in scores]) ** (1 - _noise_share(scores))
     weights = stacking_weights(residuals * corrections * np.sqrt(scores[0].weights)[:, None])
     named = {each.candidate.name: own for each, own in zip(scores, weights.tolist(), strict=True) if own}
     return named, np.sum(residuals * weights, axis=1)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels.term_table import first_occurrences
-from .._kernels.terms import Terms, offsets_of
+from .._kernels.term_table import unfold
+from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
 from .families import Family, value_at
 from .learned import LearnedSeries
@@ -32,14 +32,9 @@ def steps(pieces: Pieces) -> np.ndarray:
 
 def applied(terms: Terms, matrix: np.ndarray, j: int, table: np.ndarray) -> np.ndarray:
     """``(table's columns, terms in the other inputs, matrix's columns)``, with one input's functions set to numbers."""
-    own = terms.inputs == j
-    rows = terms.owners[own]
-    having = terms.take(rows)
-    rests = Terms(offsets_of(having.lengths - 1), having.inputs[having.inputs != j], having.values[having.inputs != j])
-    kept, places = np.unique(first_occurrences(rests), return_inverse=True)
-    found = np.zeros((len(kept), table.shape[1], matrix.shape[1]))
-    np.add.at(found, places, table[terms.values[own] - 1, :, None] * matrix[rows, None])
-    return found.transpose(1, 0, 2)
+    rows = terms.owners[terms.inputs == j]
+    unfolded = unfold(terms.take(rows), matrix[rows], j)[1][:, 1:]
+    return np.einsum("fe,rfc->erc", table[: unfolded.shape[1]], unfolded)
 
 
 def bracket_rows(series: Series, matrix: np.ndarray) -> np.ndarray:

@@ -5,15 +5,13 @@ from scipy import stats
 
 import distnet
 from distnet import Adaptive
-from distnet._data.dataset import Dataset
 from distnet._fitters.fresh import FreshPoints
 from distnet._fitters.gp.fitter import ProcessCandidate
 from distnet._problem.given import as_inputs
-from distnet._problem.outputs import Outputs
 from distnet._selection import fitting
 from distnet._selection.stacking import stacking_weights
 from pipelines import models
-from tests.support import POOR_FIT, assert_identical, true_error
+from tests.support import POOR_FIT, assert_identical, listed_dataset, true_error
 
 WING = list(models.WING_INPUTS.values())
 
@@ -109,7 +107,7 @@ def test_small_designs__have_one_point_in_every_slice(budget, dim, store):
 
 def test_fresh_points__are_weighted_back_to_the_inputs():
     inputs = as_inputs([stats.norm(3, 2), (0, 1)])
-    dataset = Dataset.listed(inputs, Outputs(["y"]), np.empty((0, 2)), np.empty((0, 1)), 1)
+    dataset = listed_dataset(inputs, np.empty((0, 2)), np.empty(0))
     variables, weights = FreshPoints(dataset, np.empty((0, 2))).points(0, 0, 8192)
     assert np.abs(variables[:, 0]).max() > 5
     np.testing.assert_allclose(np.mean(weights[:, None] * variables**4, axis=0), [3, 1 / 5], rtol=0.01)
@@ -145,3 +143,16 @@ def test_process_that_fails_in_a_tail__does_not_replace_the_search():
     fits = [distnet.approximate(sag, inputs, Adaptive(4096, effort=effort), seed=1) for effort in ("full", "quick")]
     full, quick = (np.linalg.norm(each(points) - sag(points)) for each in fits)
     assert full < 1.5 * quick
+
+
+@pytest.mark.parametrize(
+    ("model", "dim", "budget", "seed"),
+    [
+        (lambda x: 2.0 * (x[:, 0] > 0.75) + 0.1 * x[:, 1], 3, 700, 1),
+        (lambda x: np.floor(4 * x[:, 0]) % 2 * (1 + np.floor(2 * x[:, 1])), 5, 256, 2),
+    ],
+)
+def test_walsh_terms_that_part_of_a_net_cannot_tell_apart__stay_small(model, dim, budget, seed):
+    surrogate = distnet.approximate(model, dim, Adaptive(budget), seed=seed)
+    assert surrogate.basis == "walsh"
+    assert max(surrogate.error_over_std, error_over_std(surrogate, model, dim)) < 0.01

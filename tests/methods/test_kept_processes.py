@@ -12,6 +12,7 @@ from distnet import Adaptive
 from distnet._api.surrogate import contents
 from distnet._fitters.gp import fitter
 from distnet._fitters.gp.ensemble import Ensemble
+from tests.support import POOR_FIT
 
 pytestmark = pytest.mark.xdist_group("kept processes")
 INPUTS = {"a": (1, 3), "b": stats.norm(2, 0.3), "fixed": 4.0, "c": distnet.Choice([1, 2, 4])}
@@ -84,3 +85,11 @@ def test_components_of_a_curve__keep_their_own(store):
     bundle = contents(surrogate)[1].outputs[0].series
     scores = np.column_stack([ensemble_of(surrogate, k).mean(points) for k in range(len(bundle.loadings))])
     np.testing.assert_allclose(bundle.offset + scores @ bundle.loadings, curve(points), atol=2e-3)
+
+
+@pytest.mark.filterwarnings(POOR_FIT)
+@pytest.mark.parametrize("rest", [1e-100, 1e-158, 1e-300])
+def test_processes_of_a_spike__can_be_stored(rest, store):
+    x = np.random.default_rng(0).random((24, 2))
+    distnet.fit(x, np.append(1, rest * (1 + x[1:, 0])), 2, seed=1, store=store)
+    assert np.isfinite(distnet.load(store)(x)).all()

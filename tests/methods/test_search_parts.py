@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from distnet._data.dataset import Dataset
 from distnet._data.tasks import Workspace
 from distnet._fitters.sparse import admission
 from distnet._fitters.sparse.learning_curve import LearningCurve
@@ -14,11 +13,11 @@ from distnet._fitters.sparse.space import Draft, Measured
 from distnet._fitters.sparse.training import Training
 from distnet._kernels.terms import compress, constant_term
 from distnet._problem.given import as_inputs
-from distnet._problem.outputs import Outputs
+from tests.support import listed_dataset
 
 
 def training_on(inputs, points, values):
-    return Training(Dataset.listed(inputs, Outputs(["y"]), points, values[:, None], 0), Workspace())
+    return Training(listed_dataset(inputs, points, values), Workspace())
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
@@ -34,14 +33,15 @@ def test_solver__equals_the_ridge_formula(preconditioned):
 
 def test_curve__isolates_the_new_points_and_notices_a_wild_series():
     curve = LearningCurve()
-    curve.record_fit(0.1, 5.0)
+    curve.fitted.append(0.1)
     assert not curve.went_wild
-    curve.record_test(Measured(None, 100, 0.1**2, None, 0.0), Measured(None, 200, (0.1**2 + 3**2) / 2, None, 0.0))
+    before, after = Measured(None, 100, 0.1**2, None, 0.0), Measured(None, 200, (0.1**2 + 3**2) / 2, None, 0.0)
+    curve.held_out.append(after.error_since(before))
     assert curve.held_out == [pytest.approx(3)]
     assert curve.went_wild
     assert curve.projected_error(levels=3, best_rate=1) == pytest.approx(0.1 / 4)
-    curve.record_fit(0.05, 8.0)
-    assert curve.projected_error(levels=2, best_rate=1) == pytest.approx(4 * 0.05 / 0.1)
+    curve.fitted.append(0.05)
+    assert curve.projected_error(levels=2, best_rate=1) == pytest.approx(3 * 0.05 / 0.1)
 
 
 def test_revision__admits_a_needed_term_and_drops_a_useless_one():

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from .process import GaussianProcess, Hyperparameters, Link, PosteriorMean
 from .weighted import WeightedPrior
 
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
-_TAILED_DEGREE, _SHARED_DEGREE = 10, 2
+_TAILED_DEGREE, _SHARED_DEGREE = 10, 2  # higher tailed degrees triple the terms of a distilled series
 _COARSE_ROWS, _MOST_ROWS = 256, 768  # on which hyperparameters are learned
 _HISTORY_ROWS, _FRESH_POINTS = 2048, 512
 _STEPS, _FINE_STEPS = 30, 15
@@ -78,11 +79,13 @@ def _predict(mean: PosteriorMean, used: np.ndarray, variables: np.ndarray) -> np
         return mean(variables[:, used])
 
 
+@dataclass(eq=False)
 class ProcessCandidate(Candidate):
-    def __init__(
-        self, name: str, make: Callable[..., Covariance], link: Link, shared: _Shared, estimate: float | None
-    ) -> None:
-        self.name, self._make, self._link, self._shared, self.estimate = name, make, link, shared, estimate
+    name: str
+    _make: Callable[..., Covariance]
+    _link: Link
+    _shared: _Shared
+    estimate: float | None = None
 
     def _learn(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
         """On a few points first, where steps are cheap."""
@@ -115,9 +118,8 @@ class ProcessCandidate(Candidate):
                 found = _refined(found, shared.variables, shared.values)
             process, variance = self._conditioned(found)
         progress = progress_correction([own.details.fresh_variance for own in folds], variance, *shared.variables.shape)
-        return Predictor(
-            functools.partial(_predict, process.mean, shared.used), progress, record_of(process, shared.used)
-        )
+        predict = functools.partial(_predict, process.mean, shared.used)
+        return Predictor(predict, progress, record_of(process, shared.used))
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
         _, variances, fresh_variances = zip(*(fold.details for fold in folds), strict=True)
@@ -139,10 +141,9 @@ def _shared(regression: Regression) -> _Shared:
     limits, families, known = regression.dataset.most_degrees, Families(regression.dataset.inputs), regression.variables
     # Where points have failed, an input may be left with one value.
     used = np.flatnonzero((np.ptp(known, axis=0) > 0) & (True if limits is None else limits > 0))
-    cut = [
-        families[j]._replace(recurrence=families[j].recurrence[: None if limits is None else limits[j]])
-        for j in used.tolist()
-    ]
+    cut = [families[j] for j in used.tolist()]
+    if limits is not None:
+        cut = [each._replace(recurrence=each.recurrence[:most]) for each, most in zip(cut, limits[used], strict=True)]
     fresh, weights = FreshPoints(regression.dataset, known).points(0, 0, _FRESH_POINTS)
     return _Shared(used, cut, known[:, used], regression.rows.values, fresh[:, used], weights)
 

@@ -23,12 +23,10 @@ class Link(NamedTuple):
     sign: float  # of the values, if their logarithm is taken; else 0
     centre: float = 0.0
     deviation: float = 1.0
-    ceiling: float = np.inf
 
     def standardized(self, values: np.ndarray) -> "Link":
         mapped = Link(self.scaling, self.sign).forward(values)
-        centre, deviation = float(mapped.mean()), float(mapped.std()) or 1.0
-        return self._replace(centre=centre, deviation=deviation, ceiling=(float(mapped.max()) - centre) / deviation + 3)
+        return self._replace(centre=float(mapped.mean()), deviation=float(mapped.std()) or 1.0)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         mapped = np.log(self.sign * values / self.scaling.scale) if self.sign else self.scaling.apply(values)
@@ -37,7 +35,7 @@ class Link(NamedTuple):
     def backward(self, mapped: np.ndarray) -> np.ndarray:
         if not self.sign:
             return self.scaling.undo(mapped * self.deviation + self.centre)
-        logs = np.minimum(mapped, self.ceiling) * self.deviation + self.centre
+        logs = mapped * self.deviation + self.centre
         return self.sign * np.exp(np.minimum(logs, 50)) * self.scaling.scale
 
     def slope(self, mapped: np.ndarray) -> np.ndarray:
@@ -90,7 +88,9 @@ class GaussianProcess:
                 break
             nugget *= 30
         self._solution = lapack.dpotrs(self._factor, self._mapped, lower=True)[0]
-        self._amplitude = given.amplitude or max(float(self._mapped @ self._solution) / count, 1e-200)
+        with np.errstate(all="ignore"):  # a fold may hide the only value that is not next to 0
+            energy = np.clip(np.nan_to_num(self._mapped @ self._solution), 1e-200, 1e200)
+        self._amplitude = given.amplitude or float(energy) / count
         self.hyperparameters = given._replace(nugget=nugget, amplitude=self._amplitude)
         self.mean = PosteriorMean(self.hyperparameters, variables, self._solution)
 

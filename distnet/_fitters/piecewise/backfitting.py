@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.dataset import Dataset
+from ..._kernels.term_table import unfold
 from ..._kernels.terms import Terms
 from ..._problem.derived import KernelDensity
 from ..._series.families import Families, Family, learned_family
@@ -15,7 +16,7 @@ from ..sparse.space import Draft, Measured
 from .cuts import cut_up
 from .edges import joined
 from .measure import Measure
-from .rotation import Room, change_functions, functions_at, rotate, unfold
+from .rotation import Room, change_functions, functions_at, rotate
 from .segment import Line
 
 _MOST_INPUTS, _MOST_DIRECTIONS, _FACTOR_TERMS = 64, 4, 96
@@ -86,9 +87,7 @@ class Backfitting:
             kept[max(0, place - _EDGE_POINTS - 2 * stride) : place + _EDGE_POINTS + 2 * stride] = True
         return order[kept], stride
 
-    def _refit(
-        self, j: int, found: _Directions, fit: Measured, residual: np.ndarray, good: np.ndarray, honest: float
-    ) -> Pieces | None:
+    def _refit(self, j: int, found: _Directions, fit: Measured, residual: np.ndarray, good: np.ndarray) -> Pieces:
         """New functions for the leading directions. ``residual`` is brought up to date."""
         family, noise = self._space.families[j], max(float(residual @ residual) / len(good), fit.floor**2)
         count = int(np.count_nonzero(found.sizes > 0.5 * fit.error))
@@ -101,24 +100,11 @@ class Backfitting:
         old = (found.sizes[:count, None] * found.axes[:count]) @ functions_at(family, found.axes.shape[1], variable)
         whole = residual + np.sum(old * factors, axis=0)
         spread = math.hypot(float(np.linalg.norm(fit.draft.coefficients[1:])), fit.error)
-        line = Line(
-            self._measure(j),
-            variable[rows],
-            factors[:, rows],
-            whole[rows],
-            residual[rows],
-            noise,
-            spread,
-            len(good) / stride,
-        )
+        points = variable[rows], factors[:, rows], whole[rows], residual[rows]
+        line = Line(self._measure(j), *points, noise, spread, len(good) / stride)
         segments = cut_up(line, edges)
         pieces, freedom = joined(line, segments), sum(int(np.sum(each.degrees + 1)) + 1 for each in segments) - 1
-        left = whole - np.sum(pieces.values(variable) * factors, axis=0)
-        allowed = 1.1 * len(good) + 3 * stride * found.axes.shape[1] * count
-        # The polynomials may hold more than the pieces can, as for many waves.
-        if family.pieces is None and left @ left > max(noise, honest**2) * allowed:
-            return None
-        residual[:], self._freedoms[j] = left, freedom
+        residual[:], self._freedoms[j] = whole - np.sum(pieces.values(variable) * factors, axis=0), freedom
         return pieces
 
     def _adopt(self, j: int, found: _Directions, fitted: Pieces, least: float) -> tuple[Family, np.ndarray]:
@@ -132,15 +118,14 @@ class Backfitting:
         change = np.vstack([room.constant, images]) @ np.vstack([room.constant, vectors]).T
         return learned_family(family.variable, room.pieces(vectors)), change
 
-    def step(self, fit: Measured, honest: float) -> BackfittingStep:
-        """``fit`` is what the space measured last. ``honest`` is its error on new points, where that is larger."""
+    def step(self, fit: Measured) -> BackfittingStep:
+        """``fit`` is what the space measured last."""
         residual = self._space.misses()
         good, residual = np.flatnonzero(~np.isnan(residual)), np.nan_to_num(residual)
         refits = {}
         for j in self._chosen(fit):
             found = _directions(fit.draft, j)
-            if refit := self._refit(j, found, fit, residual, good, honest):
-                refits[j] = found, refit
+            refits[j] = found, self._refit(j, found, fit, residual, good)
         mean_square = max(float(residual @ residual) / len(good), fit.floor**2)
         unit = min(fit.error, math.sqrt(mean_square) * fit.inflation) / math.sqrt(fit.count)
         terms, coefficients, families = fit.draft.terms, fit.draft.coefficients, {}

@@ -17,7 +17,6 @@ _NEAR = np.unique(np.round(1.25 ** np.arange(48)).astype(int))  # distances in p
 # Of a coefficient, in variances of the noise. At the first alone, a polynomial may bend around a misplaced kink.
 _PRICES = (2.5, 16.0)
 _LIKELY_BEND = 2.0  # standard errors
-_NARROW = 1 / 24  # of the points
 
 
 def _cut_price(line: Line, segment: Segment) -> float:
@@ -64,9 +63,8 @@ class _Scan:
         bounds = np.concatenate([np.linspace(0, count, _BINS + 1).astype(int), near[::2], count - near[::2], *around])
         bounds = np.unique(np.clip(bounds, 0, count))
         costs, inner = self._costs(bounds, price * self._noises), np.clip(bounds, 1, count - 1)
-        allowed = (np.minimum(bounds, count - bounds) >= self._fewest) & (
-            self._variable[inner] > self._variable[inner - 1]
-        )
+        distinct = self._variable[inner] > self._variable[inner - 1]
+        allowed = distinct & (np.minimum(bounds, count - bounds) >= self._fewest)
         if not allowed.any():
             return self._start, 0.0
         present = min(costs[0], costs[-1]) if focus is None else costs[np.searchsorted(bounds, focus - self._start)]
@@ -122,32 +120,14 @@ def _at_crossing(line: Line, pair: list[Segment]) -> list[Segment]:
     """Residuals locate a kink only roughly. Where the two sides cross is far more exact, if the points allow it."""
     meeting, fewest = meeting_of(line, *pair), 2 + 2 * len(line.factors)
     row = int(np.searchsorted(line.variable, meeting.crossing))
-    if (
-        meeting.bend < _LIKELY_BEND
-        or row == pair[1].rows.start
-        or not pair[0].rows.start + fewest <= row <= pair[1].rows.stop - fewest
-    ):
+    has_room = pair[0].rows.start + fewest <= row <= pair[1].rows.stop - fewest
+    if meeting.bend < _LIKELY_BEND or row == pair[1].rows.start or not has_room:
         return pair
     moved = _halves(line, pair, row)
     return moved if _cost(moved) < _cost(pair) + _cut_price(line, pair[0]) else pair
 
 
-def _without_narrow_pieces(line: Line, segments: list[Segment]) -> list[Segment]:
-    """A break that was missed by a little gets a second edge on its other side. One between them may do for both."""
-    done = segments[:2]
-    for segment in segments[2:]:
-        done.append(segment)
-        if len(done) > 2 and len(done[-2].residual) < _NARROW * len(line.target):
-            three, middle = done[-3:], (done[-2].rows.start + done[-2].rows.stop) // 2
-            pairs = (_halves(line, three, row) for row in _Scan(line, three).candidates(middle))
-            pair = _at_crossing(line, min(pairs, key=_cost))
-            done[-3:] = pair if _cost(pair) < _cost(three) + _cut_price(line, three[1]) else three
-    return done
-
-
-def _each_edge(
-    action: Callable[[Line, list[Segment]], list[Segment]], line: Line, segments: list[Segment]
-) -> list[Segment]:
+def _each_edge(action: Callable[..., list[Segment]], line: Line, segments: list[Segment]) -> list[Segment]:
     done = segments[:1]
     for segment in segments[1:]:
         done[-1:] = action(line, [done[-1], segment])
@@ -171,4 +151,4 @@ def cut_up(line: Line, edges: np.ndarray) -> list[Segment]:
         if len(grown) == len(segments):
             break
         segments = _each_edge(_reviewed, line, grown) if len(grown) > 2 else grown
-    return _each_edge(_at_crossing, line, _without_narrow_pieces(line, segments))
+    return _each_edge(_at_crossing, line, segments)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._kernels.term_table import unfold
 from ..._problem.inputs import Inputs
 from ..._series.brackets import learned_inputs
 from ..._series.families import Families, Family, learned_family
@@ -15,7 +16,7 @@ from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..coefficients import pruned
 from .measure import PLAIN, Measure
-from .rotation import Room, change_functions, functions_at, rotate, unfold
+from .rotation import Room, change_functions, functions_at, rotate
 
 _MOST_PIECES, _MOST_FUNCTIONS = 128, 200
 _LOSS = 0.05  # of a series' error, for each input
@@ -56,7 +57,7 @@ def _pooled_family(
     polynomials = Families(inputs)[j]
     measure, families = Measure(polynomials.variable, inputs.marginals[j]), [each.families[j] for each in parts]
     members = [each.pieces for each in families if each.pieces is not None]
-    factors = [np.array(np.linalg.qr(unfold(each.terms, each.coefficients, j).matrix[:, 1:], "r")) for each in parts]
+    factors = [np.array(np.linalg.qr(unfold(each.terms, each.coefficients, j)[1][:, 1:], "r")) for each in parts]
     rows = _all_edges(members)
     while True:
         room = Room(measure, _covering(members, rows), np.empty(0))

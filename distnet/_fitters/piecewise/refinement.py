@@ -22,7 +22,7 @@ _FIRST_POINTS = 4096  # on which the first sweeps are cheap
 _MOST_POINTS = 1 << 20  # to learn from, since the driver holds a few numbers for each
 _SURE_SCORE = 6.0
 _SWEEPS, _GAIN, _GAIN_AT_BREAKS = 8, 0.75, 0.85
-_WILD = 30  # times less error than with half the points, which no search gains
+_WILD = 30  # times less error than with half the points, which no search gains; worth 5 times on a logarithm
 _ROUND_OFF = 1e3  # times the floor
 _TERM_SHARE = 0.6  # of what polynomials may have, since the functions cost time as well
 _SOLVER_WORK = 2e9  # terms times points times steps
@@ -36,7 +36,6 @@ class _Refinement:
         self._backfitting, self._enough = Backfitting(training.dataset, self._space), enough
         self._space.term_share = _TERM_SHARE
         # Polynomials that go wild between the points must not be handed down.
-        self._tested = search.tested_error / training.scaling.scale
         self._honest: float | None = max(search.projected_error, search.latest.error)
 
     def _measure(self, draft: Draft) -> None:
@@ -81,10 +80,10 @@ class _Refinement:
         """Returns the share of the residual that the new functions alone leave."""
         self._keep_sure_terms()
         with one_thread():
-            step = self._backfitting.step(self.fit, self._tested)
+            step = self._backfitting.step(self.fit)
         share = math.sqrt(step.mean_square / (self.fit.mean_square + 1e-300))
         self._space.use_families(step.families)
-        self._freedom, self._honest, self._tested = step.freedom, None, 0.0
+        self._freedom, self._honest = step.freedom, None
         self.solve(step.draft)
         self.revise(*((False, True, False) if self.fit.count <= 2 * _FIRST_POINTS else (True, False)))
         return share

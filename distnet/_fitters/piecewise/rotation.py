@@ -1,35 +1,19 @@
-"""A series as a matrix, with a column for each function of one input; and changing those functions."""
+"""Changing the functions of one input in a series."""
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._kernels.polynomial.piecewise import polynomial_table
-from ..._kernels.term_table import first_occurrences
-from ..._kernels.terms import Terms, combine, offsets_of
+from ..._kernels.term_table import unfold
+from ..._kernels.terms import Terms, combine
 from ..._series.families import Family
 from ..._series.pieces import DEGREE, Pieces
 from ..sparse.probes import singles
 from .measure import Measure
 
 _MOST_FUNCTIONS, _SPARE_FUNCTIONS, _SPARE_DEGREES = 28, 3, 4
-
-
-class Unfolded(NamedTuple):
-    rests: Terms  # without the input
-    matrix: np.ndarray  # (rests, its functions from the constant on)
-
-
-def unfold(terms: Terms, coefficients: np.ndarray, j: int) -> Unfolded:
-    own, owners, indices = terms.inputs == j, terms.owners, np.zeros(terms.size, np.int64)
-    indices[owners[own]] = terms.values[own]
-    rests = Terms(offsets_of(terms.lengths - (indices > 0)), terms.inputs[~own], terms.values[~own])
-    kept, rows = np.unique(first_occurrences(rests), return_inverse=True)
-    matrix = np.zeros((len(kept), indices.max() + 1))
-    matrix[rows, indices] = coefficients
-    return Unfolded(rests.take(kept), matrix)
 
 
 def change_functions(
@@ -57,9 +41,8 @@ class Room:
     A function is a vector in an orthonormal basis of them."""
 
     def __init__(self, measure: Measure, like: Pieces, other_edges: np.ndarray) -> None:
-        self._size = (
-            min(DEGREE, _SPARE_DEGREES + int(np.flatnonzero(like.coefficients.any(axis=(0, 1))).max(initial=0))) + 1
-        )
+        degree = int(np.flatnonzero(like.coefficients.any(axis=(0, 1))).max(initial=0))
+        self._size = min(DEGREE, degree + _SPARE_DEGREES) + 1
         self._like, bounds = like, [-np.inf, *like.edges.tolist(), np.inf]
         pairs = zip(pairwise(bounds), like.anchors.tolist(), strict=True)
         self._spans = [measure.span(*pair, tuple(anchor)) for pair, anchor in pairs]

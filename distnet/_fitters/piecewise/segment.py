@@ -13,7 +13,7 @@ from .measure import Anchor, Measure, Span
 
 _PRICE = 1.5  # of a coefficient, in variances of the noise, besides the variance that it adds to predictions
 _ANCHOR_PRICE, _SHIFT_PRICE = 20.0, 10.0
-_LONG = 9  # degrees; an anchor in the right place needs fewer
+_LONG = 9  # degrees; an anchor in the right place needs fewer. Seeking it is worth up to 11 times
 
 
 class Line(NamedTuple):
@@ -88,9 +88,8 @@ def fit_segment(line: Line, low: float, high: float, anchor: Anchor, most: int =
     solution[columns] = whitener.T @ (whitener @ moments[columns])
     residual, coefficients = target - solution @ design, np.zeros((directions, DEGREE + 1))
     coefficients[owners, degrees] = solution
-    cost = float(residual @ residual + prices[-1]) + _ANCHOR_PRICE * line.noise * abs(anchor[1]) * (
-        anchor[0] in line.measure.ends
-    )
+    at_an_end = anchor[1] != 0 and anchor[0] in line.measure.ends
+    cost = float(residual @ residual + prices[-1]) + (_ANCHOR_PRICE * line.noise if at_an_end else 0)
     places = owners[columns] * (DEGREE + 1) + degrees[columns]
     return Segment(low, high, rows, span, coefficients, chosen, residual, cost, places, whitener)
 

@@ -25,11 +25,7 @@ from .training import Training
 
 _PRECONDITIONED = 700  # terms
 _CHANCE_DISAGREEMENT = 1.3
-_TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial
-
-
-def _unit_sizes(terms: Terms) -> np.ndarray:
-    return np.ones(terms.size)
+_TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial; worth up to 3 times
 
 
 class PolynomialSpace(Space):
@@ -39,15 +35,15 @@ class PolynomialSpace(Space):
 
     def __init__(self, training: Training) -> None:
         inputs = training.dataset.inputs
-        self._families, self._dim, self._looks = Families(inputs), inputs.dim, 0
+        self.families, self._dim, self._looks = Families(inputs), inputs.dim, 0
         self._tied = inputs.copula is not None
-        self._legendre = not self._tied and all(self._families[j].variable == PROBABILITY for j in range(inputs.dim))
-        scaled = not self._tied and all(self._families[j].variable != VALUE for j in range(inputs.dim))
+        self._legendre = not self._tied and all(self.families[j].variable == PROBABILITY for j in range(inputs.dim))
+        scaled = not self._tied and all(self.families[j].variable != VALUE for j in range(inputs.dim))
         self._tame = self._legendre or (scaled and training.dataset.free)
         self.ridge = 1.0 if self._legendre or training.dataset.free else 3.0
         self._training = training
         # The search counts on terms of unit size, so it sees each divided by its own.
-        self._norms_of = TermSizes(inputs, self._families) if self._tied else _unit_sizes
+        self._norms_of = TermSizes(inputs, self.families) if self._tied else lambda terms: np.ones(terms.size)
 
     def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
@@ -63,17 +59,13 @@ class PolynomialSpace(Space):
     def _limit_degrees(self) -> None:
         # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
         tailed = max(4, self.count.bit_length() - (0 if self._training.dataset.free else 3))
-        families = (self._families[j] for j in range(self._dim))
+        families = (self.families[j] for j in range(self._dim))
         self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
         if (allowed := self._training.dataset.most_degrees) is not None:
             self._most_degree = np.minimum(self._most_degree, allowed)
 
-    @property
-    def families(self) -> Families:
-        return self._families
-
     def use_families(self, learned: Mapping[int, Family]) -> None:
-        self._families.update(learned)
+        self.families.update(learned)
         self._terms = self._tried = concatenate([])
         self._limit_degrees()
 
@@ -83,17 +75,17 @@ class PolynomialSpace(Space):
 
     def along(self, j: int, terms: Terms, matrix: np.ndarray) -> np.ndarray:
         """At the same places, an input's variable, and then a series in these terms for each row of coefficients."""
-        action, others = partial(PointBlock.along, real=self._real, j=j), basis_of(terms, self._families)
+        action, others = partial(PointBlock.along, real=self._real, j=j), basis_of(terms, self.families)
         return np.hstack(self._passes.each(action, others, others, matrix / self._norms_of(terms)))
 
     def _use_terms(self, terms: Terms) -> None:
-        self._terms, self._basis, self._norms = terms, basis_of(terms, self._families), self._norms_of(terms)
+        self._terms, self._basis, self._norms = terms, basis_of(terms, self.families), self._norms_of(terms)
         # Corrections and screening need few digits, and single precision is twice as fast. High degrees of
         # the other families overflow it or need the digits, unless the points are weighted for them.
         self._real = np.float32 if self._tame and self._terms.size * self.count > 1e6 else np.float64
 
     def _moments(self, terms: Terms, *, squared: bool = False) -> np.ndarray:
-        others = self._basis if terms is self._terms else basis_of(terms, self._families)
+        others = self._basis if terms is self._terms else basis_of(terms, self.families)
         action = partial(PointBlock.correlate, real=self._real, squared=squared)
         norms = np.append(1, self._norms if terms is self._terms else self._norms_of(terms)) ** (1 + squared)
         return self._passes.total(action, self._basis, others, self._coefficients) / self.count / norms
@@ -117,7 +109,7 @@ class PolynomialSpace(Space):
         if self._legendre or (self._training.dataset.free and not self._tied):
             return None
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
-        basis = basis_of(self._terms.take(rows), self._families)
+        basis = basis_of(self._terms.take(rows), self.families)
         signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / self._norms[rows]
         sketch = partial(PointBlock.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
@@ -137,7 +129,7 @@ class PolynomialSpace(Space):
         return [values - 1, np.maximum(values - 2, 0)]
 
     def series(self, terms: Terms, coefficients: np.ndarray) -> Series:
-        return series_in(terms, coefficients / self._norms_of(terms), self._families)
+        return series_in(terms, coefficients / self._norms_of(terms), self.families)
 
     def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
         neighbours, predicted = self._neighbours(scores)
@@ -168,7 +160,7 @@ class PolynomialSpace(Space):
         sizes = np.array(self._sizes, float)
         if self._training.dataset.nets is None or np.count_nonzero(sizes) < 4 or terms.size == 0:
             return np.zeros(terms.size)
-        action, others = partial(PointBlock.correlate_by_net, real=self._real), basis_of(terms, self._families)
+        action, others = partial(PointBlock.correlate_by_net, real=self._real), basis_of(terms, self.families)
         sums = self._passes.total(action, self._basis, others, self._coefficients)[sizes > 0] / self._norms_of(terms)
         sizes = sizes[sizes > 0, None]
         squares = np.sum((sums - sizes / sizes.sum() * sums.sum(axis=0)) ** 2 / sizes, axis=0)

@@ -21,9 +21,8 @@ class PointBlock:
         self._source, self._segments = source, segments
         raw = [source.dataset.values(*segment) for segment in segments]
         values, good = source.scaling.masked(np.concatenate(raw))
-        weights = source.dataset.weights(
-            np.concatenate([source.dataset.starts[n] + np.arange(*own) for n, *own in segments])
-        )
+        runs = np.concatenate([source.dataset.starts[part] + np.arange(start, stop) for part, start, stop in segments])
+        weights = source.dataset.weights(runs)
         # Residuals carry the root of each point's weight, and moments apply it once more.
         self._weighted, roots = bool(np.any(weights != 1)), good * np.sqrt(weights)
         self._values, self._weights = in_tiles(values * roots), in_tiles(roots)

@@ -24,5 +24,4 @@ def race(training: Training, basis: str, enough: float = 0.0) -> tuple[Fitted, S
         leader.advance()
         if leader.tested_error < enough:
             break
-    change = leader.last_change() if leader.space.errs_in_spikes else None
-    return Fitted(leader.series(), leader.residual, change, leader.own_error, history=leader.history), searches[0]
+    return leader.fitted(), searches[0]

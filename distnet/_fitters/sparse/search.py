@@ -5,24 +5,21 @@ import math
 import numpy as np
 
 from ..._kernels.term_table import summed
-from ..._kernels.terms import Terms, constant_term
-from ..._series.series import Series
+from ..._kernels.terms import constant_term
+from ..candidate import Fitted
 from ..coefficients import unscaled
 from .learning_curve import LearningCurve
 from .revision import revise
 from .solver import solve
-from .space import Draft, Measured, Space, dot
+from .space import Draft, Measured, Space
 from .training import Training
 
 # A round that lowers the squared error by a smaller share ends the level.
 _GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
 _ROUNDS = 60
-_CHEAP_POINTS = 2048
+_CHEAP_POINTS = 2048  # worth up to 3 times
 _SOLVER_STEPS = 50
-
-
-def _difference(first: Draft, second: Draft) -> tuple[Terms, np.ndarray]:
-    return summed([(first.terms, first.coefficients), (second.terms, -second.coefficients)])
+_CLOSE_WORK = 1e9  # terms times points times steps, in a close solve
 
 
 class Search:
@@ -45,36 +42,33 @@ class Search:
     @property
     def _on_cheap_level(self) -> bool:
         """Few points cost little to search well, and judge a basis poorly."""
-        return not self.finished and self._fit.count <= _CHEAP_POINTS
+        return not self.finished and self.latest.count <= _CHEAP_POINTS
 
     @property
     def _full(self) -> bool:
-        return self._fit.draft.terms.size >= self.space.most_terms()
+        return self.latest.draft.terms.size >= self.space.most_terms()
 
     @property
     def projected_error(self) -> float:
-        return (
-            0.0
-            if self._on_cheap_level
-            else self._curve.projected_error(len(self._training.levels), self.space.best_rate)
-        )
+        levels = len(self._training.levels)
+        return 0.0 if self._on_cheap_level else self._curve.projected_error(levels, self.space.best_rate)
 
     def _measure(self, draft: Draft) -> None:
         figures = self.space.measure(draft.terms, draft.coefficients)
-        self._fit: Measured = Measured(draft, self.space.count, *figures, self._training.scaling.floor)
+        self.latest: Measured = Measured(draft, self.space.count, *figures, self._training.scaling.floor)
 
     def _solve(self) -> None:
-        draft = self._fit.draft
+        draft = self.latest.draft
         precondition = self.space.preconditioner(draft)
         tolerance, steps = 1e-4 if precondition else 3e-3 if self._levels_left == 1 else 2e-2, _SOLVER_STEPS
         if self._curve.went_wild:  # a spike hardly shows in the residual, so only a close solve removes it
-            tolerance, steps = 1e-6, self.space.close_steps(draft.terms.size)
-        coefficients = solve(self._fit, self.space.gram_times, precondition, tolerance, steps)
+            tolerance, steps = 1e-6, int(np.clip(_CLOSE_WORK / (draft.terms.size * self.space.count), 12, 150))
+        coefficients = solve(self.latest, self.space.gram_times, precondition, tolerance, steps)
         self._measure(draft._replace(coefficients=coefficients))
 
     def advance(self) -> None:
         """Fit the present level, and test the result on the next one's points."""
-        last, self._earlier = self._levels_left == 1, self._fit.draft
+        last, self._earlier = self._levels_left == 1, self.latest.draft
         if self._curve.went_wild:
             # Small terms only keep a spike between the points narrow. With them gone, the new points pull it flat.
             large = np.abs(self._earlier.coefficients[1:]) > 0.3 * self._curve.held_out[-1]
@@ -84,22 +78,21 @@ class Search:
             self._solve()
         if last or not full:  # a full series can only trade terms, which the last level does better
             self._revise_until_settled(last)
-        change = _difference(self._fit.draft, self._earlier)[1]
-        self._curve.record_fit(self._fit.error, math.sqrt(dot(change, change)))
+        self._curve.fitted.append(self.latest.error)
         if not last:
-            before = self._fit
+            before = self.latest
             self.space.use_level(len(self._curve.fitted))
             self._measure(before.draft._replace(penalties=before.draft.penalties * before.count / self.space.count))
-            self._curve.record_test(before, self._fit)
+            self._curve.held_out.append(self.latest.error_since(before))
 
     def _revise_until_settled(self, last: bool) -> None:
-        widely, least = True, self._fit.error
+        widely, least = True, self.latest.error
         for _ in range(_ROUNDS):
             self._training.workspace.tasks.step("fit")
-            self._measure(revise(self.space, self._fit, widely))
+            self._measure(revise(self.space, self.latest, widely))
             self._solve()
             enough = _GAIN_WHEN_FULL if self._full else _GAIN_AT_LAST if last else _GAIN_ON_THE_WAY
-            settled, least = self._fit.error**2 > least**2 * (1 - enough), min(least, self._fit.error)
+            settled, least = self.latest.error**2 > least**2 * (1 - enough), min(least, self.latest.error)
             if settled and (widely or self._full or not (last or self._on_cheap_level)):
                 break
             widely = settled
@@ -109,26 +102,14 @@ class Search:
         """Of the latest series that new points have tested."""
         return self._curve.held_out[-1] * self._training.scaling.scale
 
-    @property
-    def history(self) -> tuple[tuple[int, float], ...]:
-        pairs = zip(self._training.levels, self._curve.held_out, strict=False)
-        return tuple((self._training.count(sizes), error * self._training.scaling.scale) for sizes, error in pairs)
-
-    @property
-    def own_error(self) -> float:
-        return self._curve.fitted[-1] * self._training.scaling.scale
-
-    @property
-    def residual(self) -> float:
-        return math.sqrt(self._fit.mean_square) * self._training.scaling.scale
-
-    @property
-    def latest(self) -> Measured:
-        return self._fit
-
-    def last_change(self) -> Series:
-        """This level's series minus that of the level before, in the search's own unit."""
-        return self.space.series(*_difference(self._fit.draft, self._earlier))
-
-    def series(self) -> Series:
-        return self.space.series(*unscaled(*self._fit.draft[:2], self._training.scaling))
+    def fitted(self) -> Fitted:
+        training, (terms, coefficients, _), scale = self._training, self.latest.draft, self._training.scaling.scale
+        change = summed([(terms, coefficients), (self._earlier.terms, -self._earlier.coefficients)])
+        pairs = zip(training.levels, self._curve.held_out, strict=False)
+        return Fitted(
+            self.space.series(*unscaled(terms, coefficients, training.scaling)),
+            math.sqrt(self.latest.mean_square) * scale,
+            self.space.series(*change) if self.space.errs_in_spikes else None,
+            self._curve.fitted[-1] * scale,
+            tuple((training.count(sizes), error * scale) for sizes, error in pairs),
+        )

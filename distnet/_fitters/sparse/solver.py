@@ -4,11 +4,14 @@ import numpy as np
 
 from .space import Measured, Operator, dot
 
+_FLAT = 1e-9  # the points say nothing of such a direction, and a step along it would only magnify round-off
+
 
 def solve(
     fit: Measured, gram_times: Operator, precondition: Operator | None, tolerance: float, steps: int
 ) -> np.ndarray:
     """Conjugate gradients on the normal equations, until ``tolerance`` of the squared residual is left to gain."""
+    flat = 0.0 if precondition else _FLAT
     precondition = precondition or (lambda slope: slope)
     coefficients, penalties = fit.draft.coefficients.copy(), fit.draft.penalties
     slope = fit.correlations - penalties * coefficients
@@ -19,7 +22,7 @@ def solve(
             break
         image = gram_times(direction) + penalties * direction
         curvature = dot(direction, image)
-        if not curvature > 0:
+        if not curvature > flat * dot(direction, direction):
             break
         step = size / curvature
         coefficients += step * direction

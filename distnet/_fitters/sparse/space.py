@@ -12,7 +12,6 @@ from ..._kernels.terms import Terms
 from ..._series.series import Series
 
 Operator = Callable[[np.ndarray], np.ndarray]
-_CLOSE_WORK = 1e9  # terms times points times steps, in one solve
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
@@ -99,7 +98,3 @@ class Space(ABC):
 
     def most_terms(self) -> int:
         return self.count // 2
-
-    def close_steps(self, terms: int) -> int:
-        """How many steps a close solve can afford."""
-        return int(np.clip(_CLOSE_WORK / (terms * self.count), 12, 150))

@@ -21,7 +21,7 @@ from .training import Training
 
 _DIGITS = 52  # of the points
 _PRODUCTS_EACH = 1 << 24  # in one screening task
-_LEADING_SHARE, _SOLE_SHARE = 0.27, 0.8  # of all points, in one net
+_LEADING_SHARE = 0.27  # of all points, in one net; without it, steps at simple fractions are not found exactly
 _SHARED, _FOUND = 1, 2  # kinds of scratch record
 # One-input indices by how often they matter: 1 sees a trend, 3 a symmetric bowl.
 _PROBE_VALUES = [1, 3, 2, 5, 7, 6, 4, *range(8, 4096)]
@@ -114,25 +114,18 @@ class WalshSpace(Space):
         terms, sums = (terms.take(rows), sums[rows]) if len(rows) < terms.size else (terms, sums)
         # A large missing term shares one cell with many others; the nets then disagree about those.
         white = np.sqrt(fit.mean_square / self.count) + 1e-300
-        return Proposals(
-            terms,
-            np.maximum(1, 0.7 * sums[:, 1] / white * (self._lead_share < _SOLE_SHARE)),
-            sums[:, 0],
-            np.zeros(terms.size),
-        )
+        return Proposals(terms, np.maximum(1, 0.7 * sums[:, 1] / white), sums[:, 0], np.zeros(terms.size))
 
     def _one_in_each_cell(self, terms: Terms, correlations: np.ndarray) -> np.ndarray:
         """Where one net has most of the points, terms that share its cell are nearly the same function on them."""
         net = int(np.argmax(self._place[1]))
-        mask, share = self._place[1][net], self._lead_share
-        if share < _LEADING_SHARE or terms.size == 0:
+        if self._lead_share < _LEADING_SHARE or terms.size == 0:
             return np.arange(terms.size)
-        cells = term_codes(terms, self._digits)[:, net] & mask
+        cells = term_codes(terms, self._digits)[:, net] & self._place[1][net]
         digits = np.bincount(terms.owners, _top_digit(terms.values) + np.bitwise_count(terms.values) / 2, terms.size)
         # The other nets tell them apart as far as they can, and simplicity does the rest.
-        order = np.argsort(0.02 * digits - np.log(np.abs(correlations) + 1e-300) * (share < _SOLE_SHARE), kind="stable")
-        rows = np.sort(order[np.unique(cells[order], return_index=True)[1]])
-        return rows[~np.isin(cells[rows], self._codes[:, net] & mask)] if share >= _SOLE_SHARE else rows
+        order = np.argsort(0.02 * digits - np.log(np.abs(correlations) + 1e-300), kind="stable")
+        return np.sort(order[np.unique(cells[order], return_index=True)[1]])
 
     def _digit_moves(self) -> tuple[Terms, np.ndarray]:
         """Within an input that a term uses: add, drop or shift a digit."""
@@ -173,14 +166,8 @@ class WalshSpace(Space):
             probes.append((left, right, np.column_stack([np.arange(left.size), first, 0 * first + right.size])))
         right = singles(np.tile(inputs, 7), np.repeat(_PROBE_VALUES[:7], self._dim))
         largest = np.argsort(-scores, kind="stable")[: budget // right.size + 2]
-        probes.append(
-            (
-                self._terms.take(largest),
-                right,
-                np.column_stack([np.arange(len(largest)), 0 * largest, 0 * largest + right.size]),
-            )
-        )
-        return probes
+        ranges = np.column_stack([np.arange(len(largest)), 0 * largest, 0 * largest + right.size])
+        return [*probes, (self._terms.take(largest), right, ranges)]
 
     def _screen(self, left: Terms, right: Terms, ranges: np.ndarray, least: float) -> tuple[Terms, np.ndarray]:
         codes = self._codes if left is self._terms else term_codes(left, self._digits), term_codes(right, self._digits)
@@ -191,9 +178,8 @@ class WalshSpace(Space):
             pairs, sums = screen_products(*codes, ranges, *self._place, self._cells, least)
         else:
             scratch.put(_SHARED, 0, [*codes, *self._place, self._cells])
-            for number, part in enumerate(
-                np.split(ranges, np.searchsorted(work, np.arange(1, tasks) * work[-1] // tasks))
-            ):
+            cuts = np.searchsorted(work, np.arange(1, tasks) * work[-1] // tasks)
+            for number, part in enumerate(np.split(ranges, cuts)):
                 scratch.put(_SHARED, 1 + number, [part])
             runner.map("screen", [partial(_screen_stored, scratch, least, n) for n in range(tasks)])
             parts = [scratch.get(_FOUND, number) for number in range(tasks)]
