@@ -46,12 +46,16 @@ def run(job: str, store: str | None) -> None:
 
 
 def _summarize(surrogate: Any, location: Any) -> None:
+    from .._store.root import require_root
     from .._views.influence import influence
 
     # The notes have been shown as warnings.
     print(repr(surrogate).partition("\n  note: ")[0])
     print(influence(surrogate))
-    print(f"Stored in {location}")
+    stored = require_root(location)["fit"]["evaluations"]
+    print(
+        f"Stored in {location}" if stored == surrogate.evaluations else f"{location} keeps its fit to {stored:,} runs"
+    )
 
 
 def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int) -> None:

@@ -34,8 +34,9 @@ def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: b
     """In rounds of more and more folds, so that little is spent on those that lose clearly."""
     for stop in sorted({-(-len(validation.folds) // share) for share in (4, 2, 1)}):
         scores = validation.score(candidates, stop)
-        slack = 1.0 if minor else _OUTCLASSED * (1 + 10 / len(scores[0].residuals))
-        bar = slack * min(each.error for each in scores)
+        # One that wins the folds and may fail in a tail must not oust the others; worth 3 times on Flood.
+        sure = min(each.error * (max(1, each.correction) if each.candidate.extrapolates else 1) for each in scores)
+        bar = min(each.error for each in scores) if minor else sure * _OUTCLASSED * (1 + 10 / len(scores[0].residuals))
         candidates = [each.candidate for each in scores if each.error <= bar]
     return [validation.scores[each.name] for each in candidates]
 

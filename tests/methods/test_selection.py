@@ -75,6 +75,14 @@ def test_correction__moves_the_weights():
     assert found.weights == pytest.approx({"a": 0.8, "b": 0.2}, abs=0.06)
 
 
+def test_winner_that_may_fail_in_a_tail__ousts_nobody():
+    def candidates(**traits):
+        return MadeUp("wild", 0.01, correction=lambda *_: 100.0, **traits), MadeUp("tame", 0.1)
+
+    assert chosen(*candidates()).weights == {"wild": 1}
+    assert chosen(*candidates(extrapolates=True)).weights["tame"] > 0.9
+
+
 def test_exact_series__needs_no_fold():
     exact, other = MadeUp("exact", 0, estimate=1e-15, fitted=Fitted(None, own_error=1e-15)), MadeUp("other", 0.1)
     assert "round-off" in chosen(other, exact).reason

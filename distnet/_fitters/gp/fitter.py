@@ -87,6 +87,9 @@ class ProcessCandidate(Candidate):
     _shared: _Shared
     estimate: float | None = None
 
+    def __post_init__(self) -> None:
+        self.extrapolates = any(family.tailed for family in self._shared.families)
+
     def _learn(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
         """On a few points first, where steps are cheap."""
         link, coarse = self._link.standardized(values), min(max(_COARSE_ROWS, 8 * variables.shape[1]), _MOST_ROWS)
