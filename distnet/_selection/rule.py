@@ -71,8 +71,8 @@ def select(candidates: Sequence[Candidate], validation: CrossValidation | None, 
             weights, residuals = {score.candidate.name: 1.0}, score.lifted
     errors = {name: score.error / (validation.deviation or 1) for name, score in validation.scores.items()}
     shares = listing(f"{name} ({weights[name]:.0%})" for name in sorted(weights, key=lambda name: -weights[name]))
-    chosen = f"a weighted sum of {shares}" if len(weights) > 1 else next(iter(weights))
-    return Selection(weights, errors, f"The fit uses {chosen}, which cross-validation chose of {len(left)} candidates.")
+    chosen = f"a weighted sum: {shares}" if len(weights) > 1 else next(iter(weights))
+    return Selection(weights, errors, f"Cross-validation of {len(left)} candidates chose {chosen}.")
 
 
 def reconsidered(selection: Selection, distance: float, validation: CrossValidation) -> Selection:

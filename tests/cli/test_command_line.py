@@ -118,3 +118,11 @@ def test_ingest__flags(job, tmp_path, capsys):
     path.write_text(f"id,=sum\n{second},7\n")
     assert "the stored 1.5" in run(capsys, "ingest", job, path, code=2).err
     assert "1 stored results are replaced" in run(capsys, "ingest", job, path, "--replace").out
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_run__says_when_the_store_keeps_a_better_fit(write, capsys):
+    job = 'store = "s.zarr"\nmodel = "pipelines.models:f2"\ninputs = 2\n[method]\nkind = "adaptive"\nbudget = {}\n'
+    for budget, words in ((32, "Stored in"), (16, "keeps its fit to 32 runs")):
+        assert main(["run", str(write(job.format(budget), "job.toml"))]) == 0
+        assert words in capsys.readouterr().out

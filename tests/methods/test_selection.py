@@ -42,7 +42,7 @@ def test_stackable_candidates__share_by_their_inverse_variances(unit):
     found = chosen(MadeUp("a", 0.1 * unit), MadeUp("b", 0.2 * unit), unit=unit)
     assert found.weights == pytest.approx({"a": 0.8, "b": 0.2}, abs=0.06)
     assert found.errors == pytest.approx({"a": 0.1, "b": 0.2}, rel=0.1)
-    assert found.reason.startswith("The fit uses a weighted sum of a (")
+    assert found.reason.startswith("Cross-validation of 2 candidates chose a weighted sum: a (")
 
 
 @pytest.mark.parametrize("error", [1.0, np.nan, np.inf])
@@ -140,4 +140,4 @@ def test_new_fitter__is_one_line_in_a_list(way, monkeypatch, store, tmp_path):
     surrogate.save(store)
     [selection] = contents(distnet.load(store))[1].outputs[0].selections
     assert selection.weights == {"a known wave": 1}
-    assert "The fit uses a known wave, which" in distnet.report(distnet.load(store), tmp_path / "r.html").read_text()
+    assert "candidates chose a known wave." in distnet.report(distnet.load(store), tmp_path / "r.html").read_text()

@@ -1,0 +1,38 @@
+import gzip
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import distnet
+from distnet._api.surrogate import contents
+from distnet._fitters.gp.ensemble import Ensemble
+from tests.releases import FIXTURES, STUDIES, unpack
+
+EXPECTED = json.loads((FIXTURES / "format-3.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["curve", "table"])
+def test_store_and_pickle__give_their_series_processes_and_choice(name, store):
+    pickled = pickle.loads(gzip.decompress((FIXTURES / "format-3.pickle.gz").read_bytes()))[name]
+    points, expected = np.array(EXPECTED["points"]), EXPECTED[name]
+    for surrogate in (distnet.load(unpack(f"format-3-{name}", store)), pickled):
+        inputs, fit = contents(surrogate)
+        ensemble = Ensemble(inputs, fit.outputs[0].processes[0])
+        np.testing.assert_allclose(surrogate(points), expected["values"], rtol=1e-12)
+        np.testing.assert_allclose(ensemble.mean(points), expected["mean"], atol=1e-6)
+        np.testing.assert_allclose(ensemble.variance(points, noisy=True), expected["variance"], rtol=0.01, atol=1e-9)
+        assert fit.outputs[0].selections[0].reason == expected["reason"]
+
+
+def test_older_store__becomes_format_3_with_its_first_new_fit(store):
+    def stamp():
+        return json.loads((store / "zarr.json").read_text())["attributes"]["distnet"]["format"]
+
+    _, inputs, method = STUDIES["words"]
+    distnet.load(unpack("release-2-words", store))
+    distnet.points(inputs, method, store=store)
+    assert stamp() == 2
+    distnet.approximate(None, inputs, method, store=store)
+    assert stamp() == 3
