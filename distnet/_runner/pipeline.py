@@ -16,6 +16,7 @@ from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
 from .._data.tasks import Workspace
 from .._errors import DamagedError
+from .._fitters.candidate import Regression
 from .._selection.validation import Selected, on_held_out, validated
 from .._store.location import Location
 from .methods.method import Method
@@ -138,11 +139,21 @@ class Pipeline:
         array = assemble(name, dataset, strips, directions, kept, tasks)
         return None if optional and self._loses_to_columns(array) else array
 
+    def _is_better_alone(self, found: ArrayOutput, column: int) -> bool:
+        error, quick = found.by_cell.error_over_std[column], self._method.quick()
+        if quick is None or not error > _NEGLIGIBLE:
+            return False
+        dataset = self._dataset.output(self._dataset.outputs.names[column])
+        if dataset.held_out is None:  # a residual flatters, and spares the folds where even that is no better
+            from .._fitters.series import sparse_series  # it loads much of SciPy
+
+            [searched] = sparse_series(Regression(dataset, thorough=False), Workspace(), [])
+            if _CLEARLY * (searched.estimate or 0) >= found.evidence.errors[column]:
+                return False
+        alone = self._number(quick, self._workspace(dataset), "", dataset)
+        return bool(_CLEARLY * alone.accuracy.error_over_std < error)
+
     def _loses_to_columns(self, found: ArrayOutput) -> bool:
         """Unrelated columns are sparser than their mixtures."""
-        errors, quick, losses, dataset = found.by_cell.error_over_std, self._method.quick(), 0, self._dataset
-        for column in ((np.arange(_PROBES) + 0.5) * len(errors) / _PROBES).astype(int).tolist():
-            if quick and errors[column] > _NEGLIGIBLE:
-                alone = self._number(quick, self._workspace(dataset), "", dataset.output(dataset.outputs.names[column]))
-                losses += _CLEARLY * alone.accuracy.error_over_std < errors[column]
-        return 2 * losses >= _PROBES
+        columns = ((np.arange(_PROBES) + 0.5) * len(found.evidence.errors) / _PROBES).astype(int).tolist()
+        return 2 * sum(self._is_better_alone(found, column) for column in columns) >= _PROBES

@@ -65,7 +65,7 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
     assert isinstance(series, Fitted), "only a series has an estimate without folds"
     if has_held_out:
         return Selected(series, None, selection, processes)
-    if not (validation and validation.scores):
+    if validation is None:
         rows = regression.all_rows
         validation = CrossValidation(rows, folds_of(len(rows.runs), 8), regression.scaling, workspace.tasks)
     [score] = validation.score([candidate])

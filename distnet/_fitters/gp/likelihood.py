@@ -51,10 +51,7 @@ def learn(
         worst = max(worst, loss)
         return loss / scale, slope / scale
 
-    low, high = np.full(len(start), -30.0), np.full(len(start), 10.0)
-    low[-1], high[-1] = _LEAST_NOISE, _MOST_NOISE
+    bounds = [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)]
     options = {"maxfun": steps, "maxls": 6, "maxcor": 12, "ftol": 1e-6}
     with np.errstate(all="ignore"):
-        return optimize.minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=optimize.Bounds(low, high), options=options
-        ).x
+        return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

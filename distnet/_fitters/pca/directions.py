@@ -100,9 +100,8 @@ def find_directions(strips: list[Strip], runs: int, per_cell: bool, tasks: Tasks
         values, vectors = np.linalg.eigh(products)
     most = min(MOST_COMPONENTS, _MOST_LOADINGS // cells, max(8, _MOST_SCORES // runs))
     kept = np.flatnonzero(values > _NOISE * values[-1])[::-1][:most]
-    return Directions(
-        vectors[:, kept], np.sqrt(values[kept]), float(np.trace(products)) / leading, cells, unit, per_cell
-    )
+    total = float(np.trace(products)) / leading
+    return Directions(vectors[:, kept], np.sqrt(values[kept]), total, cells, unit, per_cell)
 
 
 def _project(strip: Strip, directions: Directions, runs: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from ..._series.pieces import JUMP, KINK, SEAM, Pieces
 from .segment import Line, Segment
 
 _CLEAR = 10.0  # standard errors
-_NEIGHBOURS = 24  # points
+_NEIGHBOURS, _LONG = 24, 4  # points, and degrees
 _POINTS_EACH = 5
 _LEEWAY = 3  # points by which a crossing may lie outside the gap
 
@@ -36,15 +36,18 @@ class Meeting(NamedTuple):
 def meeting_of(line: Line, below: Segment, above: Segment) -> Meeting:
     gap = line.variable[above.rows.start - 1 : above.rows.start + 1]
     step = 1e-4 * min(np.ptp(line.variable[each.rows]) for each in (below, above)) + 1e-100
-    differences, variances = np.zeros((2, 2, len(line.factors)))
+    differences, variances, cut_off = np.zeros((3, 2, len(line.factors)))
     for sign, segment in ((-1, below), (1, above)):
         table = segment.span.table(gap.mean() + step * np.array([-1.0, 0, 1]))
         for order, functional in enumerate([table[:, 1], (table[:, 2] - table[:, 0]) / (2 * step)]):
             differences[order] += sign * segment.coefficients @ functional
             variances[order] += segment.variances(functional)
+            # A long series is cut off, and then errs at its end by a part of its last term, which is no kink.
+            last = segment.coefficients[np.arange(len(line.factors)), segment.degrees] * functional[segment.degrees]
+            cut_off[order] += (last * (segment.degrees >= _LONG) / 3) ** 2
     near = np.append(below.residual[-_NEIGHBOURS:], above.residual[:_NEIGHBOURS])
     noises = np.maximum(line.noises(slice(below.rows.start, above.rows.stop)), np.mean(near**2))
-    return Meeting(gap, *differences, *(np.sqrt(variances * noises) + 1e-300))
+    return Meeting(gap, *differences, *(np.sqrt(variances * noises + cut_off) + 1e-300))
 
 
 def _is_pinned(line: Line, segment: Segment) -> np.ndarray:

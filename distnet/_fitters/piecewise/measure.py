@@ -56,9 +56,9 @@ class Measure:
     def chance_below(self, variable: np.ndarray) -> np.ndarray:
         if self._variable == SCORE:
             return np.asarray(ndtr(variable))
-        return (
-            np.clip((variable + 1) / 2, 0, 1) if self._variable == PROBABILITY else self._marginal.probability(variable)
-        )
+        if self._variable == PROBABILITY:
+            return np.clip((variable + 1) / 2, 0, 1)
+        return self._marginal.probability(variable)
 
     def _on_panels(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         halves = (highs - lows)[:, None] / 2

@@ -36,9 +36,8 @@ def _covering(members: list[Pieces], rows: np.ndarray) -> Pieces:
         own = [each.anchors[np.searchsorted(each.edges, low, "right")].tolist() for each in members]
         distances = [(low if side > 0 else -high) - side * end if side else np.inf for end, side in own]
         anchors.append(own[int(np.argmin(distances))] if any(side for _, side in own) else PLAIN)
-    return Pieces(
-        rows[:, 0].copy(), np.array(anchors), np.empty(0), np.ones((1, len(anchors), DEGREE + 1)), rows[:, 1:]
-    )
+    coefficients = np.ones((1, len(anchors), DEGREE + 1))
+    return Pieces(rows[:, 0].copy(), np.array(anchors), np.empty(0), coefficients, rows[:, 1:])
 
 
 def _halved(rows: np.ndarray, measure: Measure) -> np.ndarray:

@@ -83,9 +83,8 @@ class PointBlock:
         The residual itself is always in double precision, which is what makes the fit accurate.
         """
         residual = self._residual_of(basis, coefficients)
-        return np.append(
-            np.sum(residual**2), self._moments(others, residual**2 if squared else residual, real, squared)
-        )
+        moments = self._moments(others, residual**2 if squared else residual, real, squared)
+        return np.append(np.sum(residual**2), moments)
 
     def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
         key = hash((*(part.tobytes() for part in basis.layout), basis.stamp, coefficients.tobytes()))
