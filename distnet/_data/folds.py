@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .dataset import MOST_CROSS_VALIDATED, Dataset
+from .run_groups import LARGEST_TESTED, in_turns
 
 TASK_ROWS = 3400  # past which a matrix of all pairs is too large for a task, and the driver takes one at a time
 _COMPARED_ROWS, _COMPARED_COORDINATES = 7500, 1 << 22
-_TESTED = 512  # points; more would add little to what the folds tell
+_TESTED, _TESTED_GROUPS = 512, 64  # more would add little to what the folds tell
 
 
 class Rows(NamedTuple):
@@ -20,10 +21,11 @@ class Rows(NamedTuple):
     weights: np.ndarray  # the inputs' density over that of the points
     runs: np.ndarray  # their numbers in the dataset
     places: np.ndarray  # in the table of all rows
+    groups: np.ndarray
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Rows":
-        """The parts take turns."""
+        """The parts take turns, and so do the groups."""
         sizes, first_net = dataset.sizes, dataset.first_net
         turns = [np.arange(size) for size in sizes]
         if dataset.held_out is None and first_net and first_net.store.extent.spread:
@@ -33,20 +35,30 @@ class Rows(NamedTuple):
             for n in np.flatnonzero(sum(sizes) - np.cumsum(sizes) < _TESTED):
                 turns[n] += dataset.starts[n]
         runs = np.argsort(np.concatenate(turns), kind="stable")
+        runs = runs[in_turns(dataset.groups_at(runs))]
         values = dataset.read(runs)[:, 0]
         runs, values = runs[np.isfinite(values)], values[np.isfinite(values)]
-        return cls(dataset.points(runs), values, dataset.weights(runs), runs, np.arange(len(runs)))
+        weights, groups = dataset.test_weights(runs), dataset.groups_at(runs)
+        return cls(dataset.points(runs), values, weights, runs, np.arange(len(runs)), groups)
 
     def take(self, places: np.ndarray | slice) -> "Rows":
         return Rows(*(column[places] for column in self))
 
 
-def folds_of(count: int, parts: int | None = None) -> list[np.ndarray]:
-    """From the end, so that what is left of a well-spread sequence is well spread too."""
-    parts = parts or (6 if count <= 48 else 4)  # six are worth up to 5 times at 32 runs
-    if count >= 3 * _TESTED or count // parts >= _TESTED:
-        return [np.arange(count - _TESTED, count)]
-    return np.array_split(np.arange(count), parts)[::-1][: -(-_TESTED // (count // parts + 1))]
+def folds_of(groups: np.ndarray, parts: int | None = None) -> list[np.ndarray]:
+    """Whole groups of rows, from the end, so that what is left of a well-spread sequence is well spread too."""
+    _, firsts, which, sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
+    order = np.argsort(firsts)
+    order = order[sizes[order] <= LARGEST_TESTED * len(groups)]
+    count = len(order)
+    parts = min(count, parts or (6 if len(groups) <= 48 else 4))  # six are worth up to 5 times at 32 runs
+    parts -= bool(2 * sizes[order].sum() < len(groups))  # each fit has most of the rows anyway
+    wanted = max(_TESTED_GROUPS, round(_TESTED * count / len(groups)))
+    if count >= 3 * wanted:
+        chosen = [order[-wanted:]]
+    else:
+        chosen = np.array_split(order, parts)[::-1][: -(-wanted // (count // parts + 1))]
+    return [np.flatnonzero(np.isin(which, each)) for each in chosen]
 
 
 def compared_rows(runs: int, dim: int) -> int:
@@ -56,7 +68,8 @@ def compared_rows(runs: int, dim: int) -> int:
 
 
 def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
-    return math.sqrt(np.average(values**2, weights=weights))
+    unit = math.ldexp(1, math.frexp(float(np.abs(values).max(initial=0)))[1] - 1)  # squares must not overflow
+    return unit * math.sqrt(np.sum((values / unit) ** 2 * weights) / (weights.sum() or 1))
 
 
 class ValidationPredictions(NamedTuple):
@@ -69,6 +82,9 @@ class ValidationPredictions(NamedTuple):
     correction: float = 1.0  # from their error to that of the series
     standard_error: float = 0.0  # of that factor's logarithm; 0 where the predictions are the series' own
     distance_share: float = 0.0  # of the squared error, which comes from distilling those fits into a series
+
+    def take(self, places: np.ndarray) -> "ValidationPredictions":
+        return ValidationPredictions(*(each[places] for each in self[:4]), *self[4:])  # type: ignore[call-arg]
 
     @property
     def error(self) -> float:

@@ -13,6 +13,7 @@ from .._problem.outputs import Outputs, failed_rows
 from .._series.families import Family, variable_at, variable_at_unit
 from .._store.design import HELD_OUT
 from .._store.run import RunStore
+from .repeats import Repeats
 
 _CHUNK_CELLS = 1 << 19
 
@@ -60,9 +61,13 @@ class Part(ABC):
     def digest(self) -> bytes:
         """Of the points and the values."""
 
-    def good(self) -> np.ndarray:
+    @abstractmethod
+    def failed_runs(self, outputs: Outputs) -> np.ndarray:
+        """Those that lack the one output."""
+
+    def good(self, stop: int | None = None) -> np.ndarray:
         """The runs that have every output. Only for a part that is `prepared`."""
-        return np.arange(self.size)
+        return np.arange(self.size if stop is None else stop)
 
     def prepared(self, outputs: Outputs, seed: int) -> Self:
         """The same knowledge as runs at distinct points, whose every first half is spread like the whole."""
@@ -119,8 +124,15 @@ class NetPart(Part):
         place = repr((self.store.root["nets_sha256"], self.stream, self.count, self.cells))
         return place.encode() + self.store.samples.digest(self.stream, self.count)
 
-    def good(self) -> np.ndarray:
-        return np.delete(np.arange(self.count), self.failed)
+    def failed_runs(self, outputs: Outputs) -> np.ndarray:
+        if outputs.arrays or not len(self.failed):
+            return self.failed
+        # Another output may be the one that is missing.
+        chunks = np.split(self.failed, np.flatnonzero(np.diff(self.failed // self.chunk)) + 1)
+        return np.concatenate([own[~np.isfinite(self.values(own[0], own[-1] + 1)[own - own[0], 0])] for own in chunks])
+
+    def good(self, stop: int | None = None) -> np.ndarray:
+        return np.setdiff1d(super().good(stop), self.failed, assume_unique=True)
 
 
 def shuffled(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -142,6 +154,7 @@ class ListedPart(Part):
     all_values: np.ndarray
     rows: np.ndarray
     all_weights: np.ndarray | None = None
+    repeats: Repeats | None = None  # once they are merged
 
     to_variable = staticmethod(variable_at)  # type: ignore[assignment]
 
@@ -189,6 +202,9 @@ class ListedPart(Part):
         whole = np.array_equal(self.rows, np.arange(len(self.all_values)))  # which needs no copy
         return failed_rows(self.all_values if whole else self.values(0, self.size), outputs)
 
+    def failed_runs(self, outputs: Outputs) -> np.ndarray:
+        return np.flatnonzero(self._failed(outputs))
+
     def prepared(self, outputs: Outputs, seed: int) -> Self:
         """A point that is repeated gets its mean value: it would predict its twin perfectly, and flatter the error."""
         rows = self.rows[~self._failed(outputs)]
@@ -200,7 +216,8 @@ class ListedPart(Part):
         values = values[np.lexsort((np.nan_to_num(values).sum(axis=1), owners))]  # so that they round in one way
         with np.errstate(invalid="ignore"):  # under a mask
             means = values[starts] + np.add.reduceat(values - values[starts][owners], starts) / counts[:, None]
-        return replace(self, rows=rows[order[starts]]).with_values(means)
+        merged = replace(self, rows=rows[order[starts]]).with_values(means)
+        return replace(merged, repeats=Repeats.of(values, means, owners))
 
     def fails_as_one(self, outputs: Outputs) -> bool:
         partly = np.isfinite(self.all_values[self.rows[self._failed(outputs)]]).any(axis=1)

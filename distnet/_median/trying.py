@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from .._answers.judging import rough_totals
 from .._fitters.candidate import Fitted
 from .._kernels.terms import Terms
 from .._kernels.walsh.nets import SIGN_BIT, codes_by_net
+from .._series.totals import rough_totals
 from .._series.walsh import WalshSeries
 from .._store.design import HELD_OUT
 from .._store.scratch import Record, Slot, Slots

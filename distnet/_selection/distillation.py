@@ -90,6 +90,7 @@ def distilled_sum(
     predictors = {name: own for name, own in trained.items() if isinstance(own, Predictor)}
     residuals = np.column_stack([weights[name] * validation.scores[name].residuals for name in trained])
     corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
+    corrections = np.maximum(corrections, validation.least_correction).tolist()
     error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
     unit = math.hypot(error, regression.negligible / scaling.scale)
 

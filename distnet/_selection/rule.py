@@ -8,7 +8,7 @@ import numpy as np
 from .._answers.selection import Selection
 from .._data.folds import root_mean_square
 from .._errors import listing
-from .._fitters.candidate import Candidate
+from .._fitters.candidate import Candidate, is_well_tested
 from .._series.series import ROUND_OFF
 from .cross_validation import CrossValidation, Score
 from .stacking import stack
@@ -27,7 +27,11 @@ def _estimate(candidate: Candidate) -> float:
 def _is_exact(candidate: Candidate, validation: CrossValidation) -> bool:
     scaling, own_error = validation.scaling, candidate.fitted.own_error if candidate.fitted else math.inf
     floor = _EXACT * validation.deviation + 25 * ROUND_OFF * abs(scaling.origin)
-    return not validation.deviation or max(own_error, candidate.floor) / scaling.scale <= floor
+    if not validation.deviation or max(own_error, candidate.floor) / scaling.scale > floor:
+        return not validation.deviation
+    if not validation.is_grouped or (candidate.fitted and is_well_tested(candidate.fitted, validation.groups)):
+        return True
+    return validation.score([candidate], 1)[0].error <= floor  # a term for each design matches a sweep
 
 
 def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: bool) -> list[Score]:

@@ -58,6 +58,6 @@ def test_runs_of_two_origins__enter_one_fit(store):
 def test_column_that_repeats_the_row_number__keeps_its_effect_when_a_run_fails():
     x = np.column_stack([np.arange(30.0), np.arange(30) / 10])
     y = np.append(x[:-1, 1] ** 2, np.nan)
-    with pytest.warns(distnet.DistnetWarning, match="x1 repeats x2|Left out"):
+    with pytest.warns(distnet.DistnetWarning, match="x1 repeats x2|Left out|cover the inputs poorly"):
         surrogate = distnet.fit(x, y, [(0, 29), (0, 2.9)], seed=1)
     np.testing.assert_allclose(surrogate(x)[:-1], y[:-1], atol=1e-9)

@@ -33,8 +33,8 @@ class MadeUp(Candidate):
 
 def chosen(*candidates, runs=500, unit=1.0, **options):
     values, numbers = unit * np.random.default_rng(0).standard_normal(runs), np.arange(runs)
-    rows = Rows(np.zeros((runs, 1)), values, np.ones(runs), numbers, numbers)
-    return select(candidates, CrossValidation(rows, folds_of(runs), Scaling.of(values), InPlace()), **options)
+    rows = Rows(np.zeros((runs, 1)), values, np.ones(runs), numbers, numbers, numbers)
+    return select(candidates, CrossValidation(rows, folds_of(numbers), Scaling.of(values), InPlace()), **options)
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1, 1e200])

@@ -20,6 +20,7 @@ from .rotation import Room, change_functions, functions_at, rotate
 
 _MOST_PIECES, _MOST_FUNCTIONS = 128, 200
 _LOSS = 0.05  # of a series' error, for each input
+_ROUND_OFF = 1e-10  # of its deviation; more pieces cannot lower a loss that is round-off
 
 
 def _all_edges(members: list[Pieces]) -> np.ndarray:
@@ -86,7 +87,7 @@ def pooled(
     families, found, moved = Families(inputs), list(parts), np.zeros(len(parts))
     learned = sorted({j for each in parts for j, _, _ in learned_inputs(each)})
     drafts = [(each.terms, each.coefficients) for each in parts]
-    errors = [max(error, 1e-13 * math.sqrt(each.variance)) for each, error in zip(parts, errors, strict=True)]
+    errors = [max(error, _ROUND_OFF * math.sqrt(each.variance)) for each, error in zip(parts, errors, strict=True)]
     for j in learned:
         having = {n: each for n, each in enumerate(parts) if isinstance(each, PolynomialSeries) and j in each.used}
         families[j], changes, losses = _pooled_family(list(having.values()), [errors[n] for n in having], j, inputs)
