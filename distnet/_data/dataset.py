@@ -3,12 +3,14 @@
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .._problem.choice import FEW_LEVELS
 from .._problem.inputs import Inputs
 from .._problem.outputs import MANY_COLUMNS, Outputs
 from .._series.families import Families
@@ -16,16 +18,26 @@ from .._store.design import Design
 from .._store.run import RunStore
 from .._store.scratch import Scratch
 from .parts import ListedPart, NetPart, Part
+from .repeats import Repeats
+from .run_groups import LARGEST_TESTED, groups_of
 
 Value = TypeVar("Value")
 Segments = tuple[tuple[int, int, int], ...]  # (part, start, stop)
 MOST_CROSS_VALIDATED = 20_000  # runs; among more, the search alone does about as well, and a few can be held out
-_MOST_HELD_OUT = 1 << 14
+_GROUPS_TO_SPARE = 256  # of fewer, those held out would be too few to tell, and too many to lose
+_MOST_HELD_OUT, _MOST_FAILED, _MOST_COORDINATES = 1 << 14, 1024, 1 << 22
 
 
 def may_be_curve(outputs: Outputs, parts: Sequence[Part]) -> bool:
     """Of many columns without names."""
     return outputs.is_plain and outputs.width >= MANY_COLUMNS and all(part.fails_as_one(outputs) for part in parts)
+
+
+def _last_groups(groups: np.ndarray, runs: int) -> np.ndarray:
+    """Which runs are in the last groups that together have so many. They are at most a quarter of the groups."""
+    sizes = np.bincount(groups)
+    small = np.flatnonzero(sizes <= LARGEST_TESTED * len(groups))[::-1]
+    return np.isin(groups, small[: min(1 + int(np.searchsorted(np.cumsum(sizes[small]), runs)), len(small) // 4)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +53,9 @@ class Dataset:
     seed: int = 0
     held_out: Part | None = None  # without it, the error comes from cross-validation
     most_degrees: np.ndarray | None = None  # by input, where it takes too few values for any degree
+    groups: np.ndarray | None = None  # by run, where some must not test each other
+    failed_points: np.ndarray | None = None  # some of those at which the one output has no value
+    repeats: Repeats | None = None
     hidden: np.ndarray | None = None  # runs that count as failed
     free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
 
@@ -82,6 +97,11 @@ class Dataset:
         return self.parts[0] if isinstance(self.parts[0], NetPart) else None
 
     @property
+    def is_on_nets(self) -> bool:
+        """So that its points are spread like the inputs."""
+        return all(isinstance(part, NetPart) for part in self.parts)
+
+    @property
     def nets(self) -> np.ndarray | None:
         """Where the first parts are digital nets, their matrices."""
         return self.first_net.store.nets if self.first_net else None
@@ -103,27 +123,51 @@ class Dataset:
 
     def output(self, name: str) -> "Dataset":
         """Ready for a fit, in whatever order the runs came."""
-        own = self.columns(self.outputs.cells[name])
-        own = replace(own, parts=tuple(part.prepared(self.outputs.only(name), self.seed) for part in own.parts))
+        own, layout = self.columns(self.outputs.cells[name]), self.outputs.only(name)
+        failed = np.concatenate(
+            [at + part.failed_runs(layout) for at, part in zip(own.starts, own.parts, strict=False)]
+        )
+        failed = failed[:: len(failed) // min(_MOST_FAILED, _MOST_COORDINATES // self.inputs.dim) + 1]
+        parts = tuple(part.prepared(layout, self.seed) for part in own.parts)
+        own = replace(own, parts=parts, failed_points=own.points(failed) if len(failed) else None)
         if not isinstance(last := own.parts[-1], ListedPart):
             return own
+        own = replace(own, repeats=last.repeats)
         if self.most_degrees is not None and own.sizes != self.sizes:  # a whole level may have failed
             from .._problem.observed import degree_limits  # it loads SciPy's stats
 
             points = own.points(np.arange(own.starts[-1])) * (self.most_degrees > 0)  # what is out stays out
             limits = degree_limits(points, self.inputs)[0]
             own = replace(own, most_degrees=np.minimum(limits, self.most_degrees))
-        if own.held_out or last.size <= MOST_CROSS_VALIDATED:
-            return own
-        kept = last.size - min(last.size // 16, _MOST_HELD_OUT)
-        return replace(own, parts=(*own.parts[:-1], last.take(slice(kept))), held_out=last.take(slice(kept, None)))
+        return own.grouped(last)
+
+    def grouped(self, last: ListedPart) -> "Dataset":
+        """A large table also gives up some of its groups, for good."""
+        inputs, parts, held_out, first = self.inputs, self.parts, self.held_out, sum(self.sizes[:-1])
+        varying = np.arange(inputs.dim) if self.most_degrees is None else np.flatnonzero(self.most_degrees)
+        found = groups_of(last.points(inputs, np.arange(last.size)), inputs, varying)
+        groups = np.arange(last.size) if found is None else found
+        if not held_out and last.size > MOST_CROSS_VALIDATED and groups.max() >= _GROUPS_TO_SPARE:
+            held = _last_groups(groups, min(last.size // 16, _MOST_HELD_OUT))
+            parts, held_out = (*parts[:-1], last.take(~held)), last.take(held)
+            groups = np.append(groups[~held], groups[held])
+        groups = np.concatenate([np.arange(first), first + groups, np.arange(sum(self.sizes), self.starts[-1])])
+        return replace(self, parts=parts, held_out=held_out, groups=None if found is None else groups)
 
     def without(self, runs: np.ndarray) -> "Dataset":
-        return replace(self, hidden=runs)
+        """Nor the others of their groups."""
+        whole = runs if self.groups is None else np.flatnonzero(np.isin(self.groups, self.groups[runs]))
+        return replace(self, hidden=whole)
 
     def good(self) -> np.ndarray:
         """The runs that have every output."""
         return np.concatenate([start + part.good() for start, part in zip(self.starts, self.all_parts, strict=False)])
+
+    def some_good_runs(self, most: int) -> np.ndarray:
+        """Spread like all that the fit sees."""
+        share = min(1.0, min(most, _MOST_COORDINATES // self.inputs.dim) / sum(self.sizes))
+        pairs = zip(self.starts, self.parts, strict=False)
+        return np.concatenate([start + part.good(math.ceil(share * part.size)) for start, part in pairs])
 
     def with_values(self, values: np.ndarray, label: str) -> "Dataset":
         """The same points with other ``(good runs, cells)`` values. Those on nets go to the store's scratch space."""
@@ -170,6 +214,28 @@ class Dataset:
             if (own := part.weights(numbers)) is not None:
                 weights[places] = own
         return weights
+
+    @property
+    def coarse(self) -> tuple[int, ...]:
+        """The continuous inputs that take only a few values."""
+        limits = np.zeros(0) if self.most_degrees is None else self.most_degrees
+        return tuple(filter(self.inputs.is_continuous, np.flatnonzero((limits > 0) & (limits < FEW_LEVELS)).tolist()))
+
+    @functools.cached_property
+    def group_count(self) -> int | None:
+        return None if self.groups is None else len(np.unique(self.groups))
+
+    @property
+    def independent_runs(self) -> int:
+        return self.group_count or int(self.starts[-1])
+
+    def groups_at(self, runs: np.ndarray) -> np.ndarray:
+        return runs if self.groups is None else self.groups[runs]
+
+    def test_weights(self, runs: np.ndarray) -> np.ndarray:
+        """In an error figure, a group counts like one run."""
+        _, which, sizes = np.unique(self.groups_at(runs), return_inverse=True, return_counts=True)
+        return self.weights(runs) / sizes[which] * (len(runs) / max(1, len(sizes)))
 
     def read(self, runs: np.ndarray) -> np.ndarray:
         """A new ``(runs, cells)`` array."""

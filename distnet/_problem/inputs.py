@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import filterfalse
 from types import MappingProxyType
 from typing import Any
 
@@ -193,12 +194,19 @@ class Inputs:
         """Which coordinates are no possible value of their input."""
         wrong = ~((points >= self._lowest) & (points <= self._highest))
         for j in self._shaped:
-            if self._has_gaps(j):
+            if not self.is_continuous(j):
                 wrong[:, j] |= ~(self.marginals[j].mass(points[:, j]) > 0)
         return wrong
 
-    def _has_gaps(self, j: int) -> bool:
-        return self.marginals[j].discrete and not getattr(self.marginals[j], "is_sample", False)
+    @functools.cached_property
+    def hairline(self) -> np.ndarray:
+        """By input: it is fixed, or has the range that a table's constant column gets."""
+        size = np.where(self.low == -self.high, self.high == 1e-9, np.minimum(np.abs(self.low), np.abs(self.high)))
+        return np.asarray(self.high - self.low <= 3e-9 * size)
+
+    def is_continuous(self, j: int) -> bool:
+        """A measured sample counts too, since any value between its own is possible."""
+        return not self.marginals[j].discrete or getattr(self.marginals[j], "is_sample", False)
 
     @functools.cached_property
     def _usual(self) -> tuple[np.ndarray, np.ndarray]:
@@ -221,7 +229,7 @@ class Inputs:
                 f"{self.marginals[k]}. The prediction there levels off or is a guess. Widen the input to cover it."
             )
             warnings.warn(note, DistnetWarning, stacklevel=4)
-        for j in filter(self._has_gaps, self._shaped if len(points) else ()):
+        for j in filterfalse(self.is_continuous, self._shaped if len(points) else ()):
             marginal = self.marginals[j]
             row = int(np.argmin(marginal.mass(points[:, j]) > 0))
             if not marginal.mass(points[row : row + 1, j])[0] > 0:

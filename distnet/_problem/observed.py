@@ -42,8 +42,9 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
     copies = _copies(points, np.flatnonzero(levels > 1).tolist())
     limits[list(copies)] = 0
     notes = []
-    still = np.setdiff1d(np.flatnonzero(levels == 1), inputs.fixed).tolist()
-    if constant := [f"{names[j]} = {points[0, j]:.10g}" if j not in inputs.worded else names[j] for j in still]:
+    # One whose range is stated leaves a region without a run, which has a note of its own.
+    still = np.flatnonzero((levels == 1) & inputs.hairline & (inputs.low < inputs.high)).tolist()
+    if constant := [f"{names[j]} = {points[0, j]:.10g}" for j in still]:
         notes.append(f"These columns never change, so their effect is unknown and counts as 0: {listing(constant)}.")
     if copies:
         pairs = listing(f"{names[j]} repeats {names[original]}" for j, original in copies.items())
@@ -53,7 +54,7 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
         counts = listing(f"{names[j]} ({levels[j]})" for j in coarse)
         notes.append(
             f"These columns take few values: {counts}. Between those the surrogate is a polynomial of low degree, "
-            "which the error figure cannot test."
+            "which no run tests. The error figure counts only what the runs hint at there."
         )
     return limits, notes
 
@@ -89,9 +90,8 @@ def assume_input(column: np.ndarray, dim: int) -> Any:
 def _uncovered(unit: np.ndarray, dim: int) -> float:
     """The largest share of an input's probability that holds next to no row, if chance cannot explain it."""
     levels = np.unique(unit)
-    if 2 * len(levels) <= len(unit):  # a grid, which has gaps by design
-        ends = float(levels[0] + 1 - levels[-1])
-        return ends if ends > _WIDE_GAP + 1 / len(levels) else 0.0
+    if 2 * len(levels) <= len(unit):  # a grid has gaps by design
+        return 0.0
     count, edges = len(levels), np.concatenate([[0], levels, [1]])
     step = count // 50 + 1
     # The two ends join, as on a circle.
@@ -125,17 +125,12 @@ def _dependence(points: np.ndarray, names: list[str]) -> str | None:
     return None
 
 
-def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray) -> list[str]:
-    """Why moments and indices under these inputs would mislead."""
+def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray, told: set[int]) -> list[str]:
+    """Why moments and indices under these inputs would mislead. Gaps in the inputs ``told`` are for other notes."""
     points = points[:: len(points) // _LOOKED_AT + 1]
     notes, gaps = [], []
-    for j in varying.tolist():
-        marginal = inputs.marginals[j]
-        if marginal.discrete and not getattr(marginal, "is_sample", False):
-            missing = 1 - float(marginal.mass(np.unique(points[:, j])).sum())
-            gap = missing * (missing > _WIDE_GAP and 2 * len(np.unique(points[:, j])) <= len(points))
-        else:
-            gap = _uncovered(marginal.probability(points[:, j]), len(varying))
+    for j in (j for j in varying.tolist() if j not in told and inputs.is_continuous(j)):
+        gap = _uncovered(inputs.marginals[j].probability(points[:, j]), len(varying))
         gaps += [f"{gap:.0%} of {inputs.names[j]}"] if gap else []
     if gaps:
         notes.append(
