@@ -67,6 +67,11 @@ class Fitted(NamedTuple):
     totals: np.ndarray | None = None  # likewise, its `rough_totals`
 
 
+def is_well_tested(fitted: Fitted, groups: int) -> bool:
+    """It matches the runs closely with so few terms that this is no coincidence, even if a group is but one run."""
+    return 2 * fitted.series.terms.size <= groups and fitted.own_error < 1e-6 * fitted.series.deviation
+
+
 class ProcessRecord(NamedTuple):
     """A Gaussian process's hyperparameters, as plain data."""
 

@@ -37,6 +37,11 @@ def _trust(points: int, inputs: int) -> float:
     return points**2 / (points**2 + (_POINTS_AN_INPUT * inputs) ** 2)
 
 
+def least_correction(groups: int, inputs: int) -> float:
+    """A fit takes each run of a group for new evidence, so that it grows sure of what a few groups cannot show."""
+    return math.sqrt(1 - _trust(groups, inputs))
+
+
 def progress_correction(fold_variances: Sequence[float], variance: float, points: int, inputs: int) -> float:
     """From a process's variance at fresh points, with the hyperparameters of each fold and with the final ones."""
     progress = float(np.clip(variance / _typical(fold_variances), 0.01, 4))

@@ -19,12 +19,12 @@ class FreshPoints:
     """A polynomial goes wild where it has no points. So every other point is drawn from a wider distribution, and
     all are weighted back. An input that takes few values in the data keeps to those."""
 
-    def __init__(self, dataset: Dataset, known: np.ndarray) -> None:
-        """``known`` holds the variables of the data's points."""
+    def __init__(self, dataset: Dataset, known: np.ndarray | None = None) -> None:
+        """``known`` holds the variables of the data's points. Without it, every input takes all its values."""
         self._inputs, self._families, self._seed = dataset.inputs, Families(dataset.inputs), dataset.seed
         dim = dataset.inputs.dim
         limited = [] if dataset.most_degrees is None else np.flatnonzero(dataset.most_degrees < FEW_LEVELS).tolist()
-        seen = {j: np.unique(known[:, j]) for j in {*limited, *dataset.inputs.worded}}
+        seen = {} if known is None else {j: np.unique(known[:, j]) for j in {*limited, *dataset.inputs.worded}}
         worded = {j: len(levels.words) for j, levels in dataset.inputs.worded.items()}
         self._levels = {j: own for j, own in seen.items() if len(own) < worded.get(j, FEW_LEVELS + 1)}
         extra = [0 if j in self._levels else 2.5 if self._families[j].tailed else 1.0 for j in range(dim)]

@@ -7,13 +7,14 @@ import numpy as np
 from .._data.folds import Rows
 from .._data.tasks import Workspace
 from .._series.brackets import bracket_deviation, hides_brackets, in_brackets
-from .candidate import Candidate, Fitted, FoldPredictions, Regression
+from .candidate import Candidate, Fitted, FoldPredictions, Regression, is_well_tested
 from .correction import search_correction
 from .piecewise.refinement import refine
 from .sparse.race import race
 from .sparse.training import Training
 
 _NAMES = {"polynomial": "sparse polynomials", "learned": "learned functions", "walsh": "Walsh functions"}
+_LEAST_WITH_GROUPS = 0.8  # the search takes a twin's agreement for a test, so its own error says little
 
 
 class SeriesCandidate(Candidate):
@@ -42,8 +43,11 @@ class SeriesCandidate(Candidate):
         return self.fitted
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
-        shape = sum(self._dataset.sizes), self._dataset.inputs.dim
-        return search_correction(residuals, folds, self.fitted.own_error, *shape) if self.fitted else 1.0
+        if self.fitted is None:
+            return 1.0
+        shape, groups = (sum(self._dataset.sizes), self._dataset.inputs.dim), self._dataset.group_count
+        least = _LEAST_WITH_GROUPS if groups and not is_well_tested(self.fitted, groups) else 0.0
+        return max(least, search_correction(residuals, folds, self.fitted.own_error, *shape))
 
 
 def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:

@@ -147,11 +147,12 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     return np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
 
 
-def variables_at(inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Of ``(n, inputs)`` points in the user's units."""
-    families, variables = Families(inputs), np.empty(points.shape)
-    for j, column in enumerate(points.T):
-        variables[:, j] = variable_at(families[j], inputs.marginals[j], column)
+def variables_at(inputs: Inputs, points: np.ndarray, used: list[int] | None = None) -> np.ndarray:
+    """Of ``(n, inputs)`` points in the user's units, for the ``used`` inputs or for all."""
+    columns = range(inputs.dim) if used is None else used
+    families, variables = Families(inputs), np.empty((len(points), len(columns)))
+    for k, j in enumerate(columns):
+        variables[:, k] = variable_at(families[j], inputs.marginals[j], points[:, j])
     return variables
 
 

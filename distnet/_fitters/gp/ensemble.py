@@ -29,6 +29,20 @@ def _hyperparameters(record: ProcessRecord, inputs: Inputs) -> Hyperparameters:
     return Hyperparameters(link, covariance, record.parameters, settings["nugget"], settings["amplitude"])
 
 
+def conditioned(inputs: Inputs, processes: Processes) -> list[GaussianProcess]:
+    variables = variables_at(inputs, processes.points, processes.records[0].settings["inputs"])
+    with one_thread():
+        return [
+            GaussianProcess(_hyperparameters(each, inputs), variables, processes.values) for each in processes.records
+        ]
+
+
+def suits(record: ProcessRecord, values: np.ndarray) -> bool:
+    """A process on the logarithm needs values of its sign."""
+    sign = record.settings["link"][2]
+    return not sign or bool(np.all(sign * values > 0))
+
+
 class Ensemble:
     """The mixture of the processes, by their stacking weights. If none has a weight, it is the best one alone.
 
@@ -37,15 +51,12 @@ class Ensemble:
 
     def __init__(self, inputs: Inputs, processes: Processes) -> None:
         self._inputs, self.processes = inputs, processes
-        variables, values = variables_at(inputs, processes.points), processes.values
-        pairs = [(each.settings, _hyperparameters(each, inputs)) for each in processes.records]
-        pairs = [(settings, own) for settings, own in pairs if not own.link.sign or np.all(own.link.sign * values > 0)]
-        pairs = [pair for pair in pairs if pair[0]["weight"]] or pairs[:1]
-        weights = np.array([settings["weight"] or 1.0 for settings, _ in pairs])
-        self._weights, self._scale = weights / weights.sum(), pairs[0][1].link.scaling.scale
-        self._used = pairs[0][0]["inputs"]
-        with one_thread():
-            self._members = [GaussianProcess(own, variables[:, self._used], values) for _, own in pairs]
+        records = [each for each in processes.records if suits(each, processes.values)]
+        records = [each for each in records if each.settings["weight"]] or records[:1]
+        weights = np.array([each.settings["weight"] or 1.0 for each in records])
+        self._members = conditioned(inputs, processes._replace(records=tuple(records)))
+        self._weights, self._used = weights / weights.sum(), records[0].settings["inputs"]
+        self._scale = self._members[0].hyperparameters.link.scaling.scale
 
     def condition(self, points: np.ndarray, values: np.ndarray) -> "Ensemble":
         """On these runs too, but for the failed ones. No hyperparameter changes."""
@@ -55,7 +66,7 @@ class Ensemble:
 
     def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The variables, the mean, and each process's weighted distance from it, over the scale."""
-        variables = variables_at(self._inputs, points)[:, self._used]
+        variables = variables_at(self._inputs, points, self._used)
         means = np.array([each.mean(variables) for each in self._members])
         mean = self._weights @ means
         return variables, mean, np.sqrt(self._weights)[:, None] * (means - mean) / self._scale

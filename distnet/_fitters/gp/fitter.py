@@ -11,7 +11,7 @@ from ..._data.folds import Rows
 from ..._data.tasks import Workspace
 from ..._kernels.one_thread import one_thread
 from ..._series.families import Families, Family
-from ..candidate import Candidate, FoldPredictions, History, Predictor, Regression
+from ..candidate import Candidate, FoldPredictions, History, Predictor, Processes, ProcessRecord, Regression
 from ..correction import process_correction, progress_correction
 from ..fresh import FreshPoints
 from .covariance import Covariance
@@ -32,7 +32,7 @@ class _Shared(NamedTuple):
     """What all processes see, in the variables of the ``used`` inputs."""
 
     used: np.ndarray
-    families: list[Family]  # cut to the highest degree allowed
+    families: list[Family]
     variables: np.ndarray
     values: np.ndarray
     fresh: np.ndarray  # other points, which with their weights stand for the inputs' distribution
@@ -109,7 +109,7 @@ class ProcessCandidate(Candidate):
         shared, others = self._shared, np.delete(np.arange(len(self._shared.values)), fold.places)
         with one_thread():
             process, fresh_variance = self._conditioned(self._learn(shared.variables[others], shared.values[others]))
-            predicted, variances, noise_share = process.left_out(fold.places)
+            predicted, variances, noise_share = process.left_out(fold.places, fold.groups)
         details, record = _Details(process.hyperparameters, variances, fresh_variance), record_of(process, shared.used)
         return FoldPredictions(predicted, details, noise_share=noise_share, process=record)
 
@@ -123,6 +123,14 @@ class ProcessCandidate(Candidate):
         progress = progress_correction([own.details.fresh_variance for own in folds], variance, *shared.variables.shape)
         predict = functools.partial(_predict, process.mean, shared.used)
         return Predictor(predict, progress, record_of(process, shared.used))
+
+    def learned(self) -> ProcessRecord:
+        """Roughly, and without folds."""
+        shared = self._shared
+        with one_thread():
+            found = self._learn(shared.variables[:_COARSE_ROWS], shared.values[:_COARSE_ROWS])
+            record = record_of(GaussianProcess(found, shared.variables, shared.values), shared.used)
+        return record._replace(settings={"name": self.name, "weight": 0, **record.settings})
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
         _, variances, fresh_variances = zip(*(fold.details for fold in folds), strict=True)
@@ -141,21 +149,18 @@ class ProcessCandidate(Candidate):
 
 
 def _shared(regression: Regression) -> _Shared:
-    limits, families, known = regression.dataset.most_degrees, Families(regression.dataset.inputs), regression.variables
+    inputs, limits, known = regression.dataset.inputs, regression.dataset.most_degrees, regression.variables
+    families = Families(inputs)
     # Where points have failed, an input may be left with one value.
     used = np.flatnonzero((np.ptp(known, axis=0) > 0) & (True if limits is None else limits > 0))
-    cut = [families[j] for j in used.tolist()]
-    if limits is not None:
-        cut = [each._replace(recurrence=each.recurrence[:most]) for each, most in zip(cut, limits[used], strict=True)]
     fresh, weights = FreshPoints(regression.dataset, known).points(0, 0, _FRESH_POINTS)
-    return _Shared(used, cut, known[:, used], regression.rows.values, fresh[:, used], weights)
+    return _Shared(
+        used, [families[j] for j in used.tolist()], known[:, used], regression.rows.values, fresh[:, used], weights
+    )
 
 
-def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """They have no residual of their own yet, and borrow the first candidate's estimate."""
-    if not regression.compares:
-        return []
-    shared, estimate = _shared(regression), earlier[0].estimate if earlier else None
+def _candidates(regression: Regression, estimate: float | None) -> list[ProcessCandidate]:
+    shared = _shared(regression)
     signs, sizes = np.unique(np.sign(shared.values)), np.abs(shared.values)
     links = {"": Link(regression.scaling, 0.0)}
     # The logarithm needs values of one sign, and changes nothing where they are nearly equal.
@@ -166,3 +171,15 @@ def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Se
         for on, link in links.items()
         for kind, make in (("weighted-prior", _weighted_prior), ("Matérn", _matern))
     ]
+
+
+def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
+    """They have no residual of their own yet, and borrow the first candidate's estimate."""
+    return list(_candidates(regression, earlier[0].estimate if earlier else None)) if regression.compares else []
+
+
+def learned_processes(regression: Regression) -> Processes | None:
+    """For a fit that has tried none: one of each covariance. None if the values are all the same."""
+    if not np.ptp((rows := regression.rows).values):
+        return None
+    return Processes(rows.points, rows.values, tuple(each.learned() for each in _candidates(regression, None)[:2]))

@@ -90,6 +90,7 @@ class GaussianProcess:
                 break
             nugget *= 30
         self._solution = lapack.dpotrs(self._factor, self._mapped, lower=True)[0]
+        self._innovations = self._whitened(self._mapped.copy())
         with np.errstate(all="ignore"):  # a fold may hide the only value that is not next to 0
             energy = np.clip(np.nan_to_num(self._mapped @ self._solution), 1e-200, 1e200)
         self._amplitude = given.amplitude or float(energy) / count
@@ -99,14 +100,20 @@ class GaussianProcess:
     def _whitened(self, columns: np.ndarray) -> np.ndarray:
         return linalg.solve_triangular(self._factor, columns, lower=True, overwrite_b=True, check_finite=False)
 
-    def left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """These runs, each from all others (equation 5.12): predictions, their variances, and the noise's share."""
+    def left_out(self, rows: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """These runs, each from all but its group (equation 5.12, by blocks): predictions, their variances, and the
+        noise's share."""
         units = np.zeros((len(self._solution), len(rows)), order="F")
         units[rows, np.arange(len(rows))] = 1
         columns = self._whitened(units)
         variances = 1 / np.einsum("ij,ij->j", columns, columns)
-        mapped = self._mapped[rows] - self._solution[rows] * variances
-        share = min(1.0, self.hyperparameters.nugget / float(variances.mean()))
+        misses, (names, sizes) = self._solution[rows] * variances, np.unique(groups, return_counts=True)
+        for own in (np.flatnonzero(groups == name) for name in names[sizes > 1]):
+            # Twins make the block of the inverse nearly singular, so it is not formed.
+            basis, triangle = np.linalg.qr(columns[:, own])
+            root = lapack.dtrtri(triangle)[0]
+            misses[own], variances[own] = root @ (basis.T @ self._innovations), np.sum(root**2, axis=1)
+        mapped, share = self._mapped[rows] - misses, min(1.0, self.hyperparameters.nugget / float(variances.mean()))
         return self._link.backward(mapped), variances * self._amplitude * self._link.slope(mapped) ** 2, share
 
     def _at(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

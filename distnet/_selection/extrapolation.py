@@ -1,0 +1,121 @@
+"""From the error at runs like the tested ones to that over the stated inputs."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._answers.coverage import Coverage
+from .._answers.error_map import Tests, mapped_runs
+from .._answers.process_error import EXACT, ProcessError, Tested, calibrated
+from .._data.dataset import Dataset
+from .._data.folds import ValidationPredictions, root_mean_square
+from .._data.parts import ListedPart
+from .._data.regions import FAILED, standard_at
+from .._data.run_groups import in_turns
+from .._fitters.candidate import Processes, Regression
+from .._series.families import Families, value_at
+from .._series.series import ROUND_OFF, Series
+
+_MOST_RUNS, _MOST_COORDINATES, _FRESH_POINTS, _FRESH_STREAM = 1024, 1 << 20, 1024, 3
+_FAR_BEYOND = 5.0  # times the tested error; among even runs, heavy tails seldom give that
+# The larger of two estimates counts, which must not raise the figures of even runs. Those of the folds are right.
+_SHARE_IF = {True: 0.97, False: 0.7}  # by whether the runs are uneven
+
+
+class Reach(NamedTuple):
+    """How a series errs away from its runs."""
+
+    local: ProcessError
+    rows: np.ndarray  # those of the tests that the processes know
+    tests: Tests  # of those
+    error: float  # over the inputs; 0 where the folds tell that as well
+
+
+def excess(total: float, part: float) -> float:
+    """What must be added to the ``part``, by squares, to reach the ``total``."""
+    return total * math.sqrt(1 - (part / total) ** 2) if total > part else 0.0
+
+
+def _discount(validation: ValidationPredictions) -> float:
+    """What a series lost in distillation lies mostly in the tails, and so does what a factor above 1 stands for."""
+    own = validation.correction * (1 - validation.distance_share) ** 0.5 if validation.standard_error else 1.0
+    return min(1.0, max(own, 1e-100))
+
+
+def tests_of(series: Series, validation: ValidationPredictions, dataset: Dataset) -> Tests:
+    """The series' errors at some runs that it, or the folds that stand in for it, have not seen."""
+    actual, predicted, weights, runs = (each[mapped_runs(dataset.inputs)] for each in validation[:4])
+    points, errors = dataset.points(runs), np.abs(actual - predicted) * (weights > 0)
+    if validation.standard_error:
+        predicted = series.values(dataset.inputs, points)
+        errors = np.maximum(errors * _discount(validation), np.abs(actual - predicted))
+    return Tests(points, predicted, errors[:, None], weights, dataset.groups_at(runs))
+
+
+def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:
+    return not dataset.is_on_nets and bool(coverage.groups or coverage.regions or coverage.coarse)
+
+
+def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places among the ``tested`` runs; and those runs, followed by as many others as a process holds with ease."""
+    most = max(128, min(_MOST_RUNS, _MOST_COORDINATES // dataset.inputs.dim))
+    others = np.setdiff1d(np.arange(sum(dataset.sizes)), tested, assume_unique=True)
+    rows = np.arange(len(tested))
+    if len(others) + len(tested) > most:
+        rows = np.sort(in_turns(dataset.groups_at(tested))[: max(most // 3, most - len(others))])
+        others = others[in_turns(dataset.groups_at(others))[: most - len(rows)]]
+    return rows, np.append(tested[rows], others[np.isfinite(dataset.read(others)[:, 0])])
+
+
+def _learned(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> Processes | None:
+    from .._fitters.gp.fitter import learned_processes  # it loads much of SciPy
+
+    part = ListedPart(points[::-1], values[::-1, None], np.arange(len(values)))  # the untested runs are best spread
+    return learned_processes(Regression(replace(dataset, parts=(part,), held_out=None, groups=None)))
+
+
+def _over_the_inputs(local: ProcessError, dataset: Dataset, coverage: Coverage) -> float:
+    """But for where the model has no value."""
+    from .._fitters.fresh import FreshPoints
+
+    inputs, families = dataset.inputs, Families(dataset.inputs)
+    variables, weights = FreshPoints(dataset).points(_FRESH_STREAM, 0, _FRESH_POINTS)
+    points = np.column_stack([value_at(families[j], inputs.marginals[j], own) for j, own in enumerate(variables.T)])
+    for region in (each for each in coverage.regions if each.kind == FAILED):
+        weights = weights * (1 - region.lacking * (region.depths(standard_at(inputs, region.columns, points)) > 0))
+    return root_mean_square(np.add(*local.sizes(points)), weights)
+
+
+def reach_of(
+    series: Series,
+    processes: Processes | None,
+    dataset: Dataset,
+    coverage: Coverage,
+    validation: ValidationPredictions,
+    tests: Tests,
+) -> Reach | None:
+    """The ``tests`` are of the first runs of the ``validation``. None where even runs need no process."""
+    if len(tests.errors) < 2 or not tests.weights.any() or not np.isfinite(tests.errors).all():
+        return None
+    if (dataset.is_on_nets and dataset.held_out) or not (processes or _is_uneven(dataset, coverage)):
+        return None
+    if not coverage.coarse and np.abs(tests.errors).max() <= EXACT * series.deviation:
+        return None  # a process would only show its own error
+    from .._fitters.gp.ensemble import suits  # it loads SciPy's linalg
+
+    rows, runs = _known_runs(dataset, validation.runs[: len(tests.errors)])
+    points, values, tests = dataset.points(runs), dataset.read(runs)[:, 0], tests.take(rows)
+    processes = processes or _learned(dataset, points, values)
+    if not processes or not (records := tuple(each for each in processes.records if suits(each, values))):
+        return None
+    complete, discount = len(runs) >= len(processes.values), _discount(validation)
+    tested = Tested(tests.errors[:, 0], tests.weights, dataset.groups_at(runs), coverage.coarse, complete, discount)
+    local, sizes = calibrated(dataset.inputs, series, Processes(points, values, records), tested)
+    seen, expected = (root_mean_square(each, tested.weights) for each in (tested.errors, sizes))
+    has_pattern = seen > ROUND_OFF * np.abs(values).max()
+    errors = tests.errors * (expected / seen) if has_pattern else sizes[:, None]
+    error = 0.0 if dataset.is_on_nets else _over_the_inputs(local, dataset, coverage)
+    uneven = _is_uneven(dataset, coverage) or error > _FAR_BEYOND * expected
+    return Reach(local, rows, tests._replace(errors=errors, sizes=sizes, uneven=uneven), _SHARE_IF[uneven] * error)
