@@ -2,15 +2,37 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.folds import ValidationPredictions
-from .._series.brackets import bracket_deviation
 from .._series.series import ROUND_OFF, Series
 
-_KEPT_PAIRS = 1024
+_KEPT_PAIRS, _POOR = 1024, 0.2
+_DIFFERS, _NEGLIGIBLE = 2.0, 1e-9
+_EXTRAPOLATED = 0.15, 5.0  # the ends of the interval, for an error that no run has tested
+
+
+class Extrapolation(NamedTuple):
+    """What uneven runs leave open. JSON."""
+
+    near: float = 1.0  # the error at points like the runs, as a share of the error figure
+    telling: int = 1 << 62  # the error is spread over no more directions
+    # The allowance for regions without a run, over the standard deviation: its mean and its root mean square.
+    shift: float = 0.0
+    turn: float = 0.0
+
+    @classmethod
+    def of(cls, near: float, error: float, groups: int, shift: float, turn: float) -> "Extrapolation":
+        """What the error has beyond the `near` one lies in a few places, and does not average out."""
+        share = min(1.0, near / error) if error > _NEGLIGIBLE else 1.0
+        directions = 1 / (1 / groups + max(0.0, 1 - (_DIFFERS * share) ** 2) / 2)
+        return cls(share, max(1, round(directions)), shift, turn)
+
+    @property
+    def matters(self) -> bool:
+        return _DIFFERS * self.near < 1
 
 
 @dataclass(frozen=True)
@@ -22,11 +44,16 @@ class Accuracy:
     low_factor: float  # times either figure, the ends of its 95% interval
     high_factor: float
     pairs: np.ndarray  # (points, 2): actual and predicted values, for plots
+    extrapolation: Extrapolation = Extrapolation()  # noqa: RUF009 - a tuple
 
     @property
     def is_poor(self) -> bool:
         """More than a fifth of the variance is unexplained."""
-        return self.error_over_std**2 > 0.2
+        return self.error_over_std**2 > _POOR
+
+    @property
+    def is_poor_near_runs(self) -> bool:
+        return (self.error_over_std * self.extrapolation.near) ** 2 > _POOR
 
 
 def log_spread(variation: Any, count: int, missed: float, standard_error: float) -> Any:
@@ -120,9 +147,28 @@ def bracket_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
     return np.sqrt((1 - share) * low**2 + share * 0.02), np.sqrt((1 - share) * high**2 + share * 2.2)
 
 
-def with_brackets(accuracy: Accuracy, series: Series, moments: Series) -> Accuracy:
-    """For figures that were measured outside the brackets."""
-    if not (bracket := bracket_deviation(series)) or math.isnan(accuracy.error):
+def extrapolated_factors(low: Any, high: Any, share: Any, allowance: Any) -> tuple[Any, Any]:
+    """With this share of the squared error untested, and an ``allowance`` on top that is so many times the error."""
+    low, high = (
+        np.sqrt((1 - share) * own**2 + share * end**2) for own, end in zip((low, high), _EXTRAPOLATED, strict=True)
+    )
+    return low, np.hypot(high, allowance)
+
+
+def with_extrapolation(accuracy: Accuracy, added: float, level: float, allowance: float) -> Accuracy:
+    """The ``added`` error and the ``allowance`` are over the standard deviation; the mean is ``level`` of those."""
+    if not added or not math.isfinite(accuracy.error_over_std):
+        return accuracy
+    error = math.hypot(accuracy.error, added / math.hypot(1, level))
+    over_std = math.hypot(accuracy.error_over_std, added)
+    ends = accuracy.low_factor, accuracy.high_factor
+    low, high = extrapolated_factors(*ends, (added / over_std) ** 2, allowance / over_std)
+    return replace(accuracy, error=error, error_over_std=over_std, low_factor=float(low), high_factor=float(high))
+
+
+def with_brackets(accuracy: Accuracy, bracket: float, moments: Series) -> Accuracy:
+    """For figures that were measured outside the brackets, in which the error is ``bracket``."""
+    if not bracket or math.isnan(accuracy.error):
         return accuracy
     deviation = moments.deviation
     error = math.hypot(accuracy.error, bracket / math.hypot(deviation, moments.mean))

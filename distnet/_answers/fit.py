@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, listing
-from .._fitters.candidate import Processes
+from .._fitters.candidate import History, Processes
 from .._problem.outputs import Outputs
 from .._series.series import Series
 from .accuracy import Accuracy
-from .arrays import ArrayOutput, History, pooled_ratio
+from .arrays import ArrayOutput, pooled_ratio
+from .coverage import Coverage
 from .error_map import ErrorMap
+from .noise import Noise
 from .selection import Selection
 
 _PINNED = 0.02  # error over the standard deviation
@@ -29,6 +31,9 @@ class Output:
     stand_in: Series | None = None
     selections: tuple[Selection, ...] = ()
     processes: tuple[Processes | None, ...] = ()
+    coverage: Coverage | None = None
+    noise: Noise | None = None
+    extremes: np.ndarray | None = None  # (runs, cells): the few lowest values, and as many of the highest
 
     @property
     def moments(self) -> Series:
@@ -41,10 +46,12 @@ class Output:
 
 
 def cell_of(array: ArrayOutput, cell: int, name: str) -> Output:
-    whole, error = array.error_map, array.evidence.errors[cell]
-    own = replace(whole, widths=whole.widths * error) if whole and np.isfinite(error) else None
+    whole, (usual, extra) = array.error_map, array.error_units[:, cell].tolist()
+    own = whole.in_units(usual, extra) if whole and math.isfinite(usual) else None
     stand_in = array.stand_in.cell(cell) if array.stand_in else None
-    return Output(name, array.series.cell(cell), array.accuracy_at(cell), own, stand_in=stand_in)
+    found = Output(name, array.series.cell(cell), array.accuracy_at(cell), own, stand_in=stand_in)
+    extremes = None if array.extremes is None else array.extremes[:, [cell]]
+    return replace(found, coverage=array.coverage, noise=array.noise and array.noise.cell(cell), extremes=extremes)
 
 
 class RunCounts(NamedTuple):
@@ -121,10 +128,28 @@ def deviation_of(output: Output) -> float:
     return output.moments.deviation / math.sqrt(1 - np.nan_to_num(output.accuracy.error_over_std) ** 2)
 
 
+def deviations_of(output: Output | ArrayOutput) -> np.ndarray:
+    """The model's, by cell."""
+    return output.evidence.deviations if isinstance(output, ArrayOutput) else np.array([deviation_of(output)])
+
+
 def poor_fit_note(outputs: Sequence[Output | ArrayOutput], remedy: str) -> list[str]:
     poor = [each for each in outputs if each.accuracy.is_poor]
+    if not any(each.accuracy.is_poor_near_runs for each in poor):
+        remedy = "It does better near the runs, so add runs where there are none."
     shares = listing(f"{max(0, 1 - each.accuracy.error_over_std**2):.0%} for {each.name!r}" for each in poor)
     return [f"The surrogate explains little of the variance: {shares}. {remedy}"] if poor else []
+
+
+def noise_note(outputs: Sequence[Output | ArrayOutput]) -> list[str]:
+    noisy = [(each.name, each.noise.deviations) for each in outputs if each.noise]
+    sizes = listing(f"{'up to ' * (len(own) > 1)}{np.nanmax(own):.3g} for {name!r}" for name, own in noisy)
+    note = (
+        f"Repeated runs differ, with a standard deviation of {sizes}. Intervals, quantiles and chances are for a new "
+        'run, with that noise; give of="mean" for the mean of many. The variance, the indices and the error figure '
+        "are those of the mean."
+    )
+    return [note] * bool(noisy)
 
 
 def heavy_tail_note(output: Output | ArrayOutput, values: Callable[[], np.ndarray]) -> list[str]:

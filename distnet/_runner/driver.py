@@ -18,7 +18,7 @@ from .._models.callers import Calling
 from .._models.model import Model
 from .._models.program import Program
 from .._problem.outputs import Outputs
-from .._store.design import HELD_OUT, Design
+from .._store.design import Design
 from .._store.fits import keep_only
 from .._store.lease import Lease
 from .._store.location import Location
@@ -30,7 +30,6 @@ from .compiling import compiling_ahead
 from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
-from .sampling.failures import cluster_warning, failed_unit_points
 from .sampling.pace import Pace
 from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.slow_calls import SlowCallMonitor
@@ -167,8 +166,6 @@ class Driver:
     def _run_design(self, store: RunStore, design: Design) -> Fit:
         study, location = self._study, store.location
         failed = self._sample(store, design)
-        on_nets = failed_unit_points(store, {stream: each for stream, each in failed.items() if stream != HELD_OUT})
-        self._notes = [note] if failed and (note := cluster_warning(study.inputs, on_nets)) else []
         failures = sum(map(len, failed.values()))
         assert store.outputs is not None
         method, layout = study.method, store.outputs.with_coords(study.coords or store.coords)
@@ -177,7 +174,7 @@ class Driver:
         outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > design.evaluations
         stored, key = not (location.temporary or outdone), "fit" if location.temporary else fit_key(dataset, method)
         fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset)
-        self._notes += [*filter(None, [store.root.get("batch_note")]), *fit.settings.pop("notes")]
+        self._notes = [*filter(None, [store.root.get("batch_note")]), *fit.settings.pop("notes")]
         settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
         fit = replace(fit, evaluations=design.evaluations, failures=failures, settings=settings)
         self._notes += filter(None, [method.shortfall(fit)])

@@ -3,14 +3,16 @@
 import contextlib
 import hashlib
 import json
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._answers.arrays import ArrayOutput
-from .._answers.fit import Fit, Output, heavy_tail_note
+from .._answers.fit import Fit, Output, heavy_tail_note, noise_note
 from .._answers.stored import read_output, write_output
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
@@ -24,6 +26,8 @@ from .progress import Progress
 
 _PROBES, _CLEARLY, _NEGLIGIBLE = 4, 1.5, 1e-6
 _LOOKED_AT_PARTS, _LOOKED_AT_RUNS = 8, 1 << 20  # for a heavy tail
+_EXTREMES, _EXTREMES_BY_CELL, _EXTREMES_AMONG = 32, 3, 1 << 22  # values
+_MOST_NOTES = 6  # on regions, which differ between outputs that fail apart
 
 
 def fit_key(dataset: Dataset, method: Method) -> str:
@@ -37,6 +41,20 @@ def fit_key(dataset: Dataset, method: Method) -> str:
 def _some_values(dataset: Dataset) -> np.ndarray:
     parts, most = dataset.parts[:_LOOKED_AT_PARTS], _LOOKED_AT_RUNS // len(dataset.parts)
     return np.concatenate([part.values(0, min(part.size, most))[:, 0] for part in parts])
+
+
+def _extremes(dataset: Dataset) -> np.ndarray:
+    """As `Output.extremes`, with NaN for runs that are lacking."""
+    width = dataset.outputs.width
+    count = min(_EXTREMES if width == 1 else _EXTREMES_BY_CELL, max(1, int(dataset.starts[-1]) // 2))
+    ends, share = np.full((2, count, width), np.inf), min(1.0, _EXTREMES_AMONG / width / dataset.starts[-1])
+    for part in dataset.all_parts:
+        for start in range(0, stop := math.ceil(share * part.size), part.chunk):
+            values = part.values(start, min(stop, start + part.chunk))
+            signed = np.where(np.isfinite(values), np.array([values, -values]), np.inf)
+            ends = np.partition(np.concatenate([ends, signed], axis=1), count - 1, axis=1)[:, :count]
+    ends = np.sort(np.where(np.isfinite(ends), ends, np.nan), axis=1)
+    return np.vstack([ends[0], -ends[1]])
 
 
 class Pipeline:
@@ -54,12 +72,14 @@ class Pipeline:
         elif layout.arrays:
             for number, name in enumerate(layout.names):
                 fit = partial(self._array, loose=layout.has_loose_columns) if name in layout.arrays else self._apart
-                outputs.append(self._output(number, name, dataset.output(name), partial(fit, label=str(number))))
+                outputs.append(self._output(number, name, dataset, partial(fit, label=str(number))))
         else:
             settings = self._method.prepare(dataset, workspace := self._workspace(dataset))
             fit = partial(self._number, self._method, workspace)
-            outputs += [self._output(n, name, dataset.output(name), fit) for n, name in enumerate(layout.names)]
-        return Fit(outputs, 0, 0, {**settings, "notes": self._notes}, layout if layout.arrays else None)
+            outputs += [self._output(n, name, dataset, fit) for n, name in enumerate(layout.names)]
+        notes = [note for each in outputs if each.coverage for note in each.coverage.notes(dataset.inputs)]
+        notes = [*dict.fromkeys(notes)][:_MOST_NOTES] + noise_note(outputs) + self._notes
+        return Fit(outputs, 0, 0, {**settings, "notes": notes}, layout if layout.arrays else None)
 
     def _workspace(self, dataset: Dataset, label: str = "") -> Workspace:
         return Workspace(self._progress, dataset.scratch(self._key + label))
@@ -69,8 +89,11 @@ class Pipeline:
             return read_output(self._location, self._key, number, self._dataset.inputs) if self._location else None
         return None
 
-    def _output(self, number: int, name: str, dataset: Dataset, fit: Callable[[str, Dataset], Any]) -> Any:
+    def _output(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], Any]) -> Any:
+        dataset = whole.output(name)
         output: Any = (stored := self._stored(number)) or fit(name, dataset)
+        if output and not stored:
+            output = replace(output, extremes=_extremes(whole.columns(whole.outputs.cells[name])))
         if output and self._location and not stored:
             write_output(self._location, self._key, number, output)
         if isinstance(output, ArrayOutput):
@@ -103,8 +126,9 @@ class Pipeline:
         """Many plain columns, unless they are better fitted alone."""
         if isinstance(self._stored(0), Output):
             return None
-        dataset = self._dataset.as_curve().output("y")
-        masked = not np.isfinite(dataset.read(dataset.good()[:1])).all()
+        dataset = self._dataset.as_curve()
+        prepared = dataset.output("y")
+        masked = not np.isfinite(prepared.read(prepared.good()[:1])).all()
         if not (masked or self._method.quick()):
             return None
         return self._output(0, "y", dataset, partial(self._array, label="0", loose=True, optional=not masked))  # type: ignore[no-any-return]
@@ -119,7 +143,7 @@ class Pipeline:
         from .._fitters.pca.truncation import Wave, truncate
         from .._selection.assembly import assemble
 
-        tasks, good, fits = self._progress, dataset.good(), dict[int, Selected]()
+        tasks, good, fits = self._progress, dataset.good(), dict[int, tuple[Selected, Dataset]]()
         directions = find_directions(strips := strips_of(dataset, good), len(good), loose, tasks)
         if optional and directions.save_little:
             return None
@@ -131,7 +155,7 @@ class Pipeline:
             selections = self._method.fit_components(columns, workspace, wave.basis, wave.error)
             for number, column, selected in zip(wave.numbers, columns, selections, strict=True):
                 validation = selected.validation or on_held_out(selected.fitted, column)
-                fits[number] = selected._replace(validation=validation)
+                fits[number] = selected._replace(validation=validation), column
                 found.append((selected.fitted.series.basis, validation))
             return found
 

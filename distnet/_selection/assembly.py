@@ -10,19 +10,23 @@ import numpy as np
 
 from .._answers.accuracy import bracket_factors, interval_factors, log_spread
 from .._answers.anova import stand_in
-from .._answers.arrays import ArrayOutput, Evidence, History, pooled_ratio
-from .._answers.error_map import MOST_RUNS, Tests, map_errors
-from .._answers.judging import mapped_runs, rough_totals
+from .._answers.arrays import ArrayOutput, Evidence, pooled_ratio
+from .._answers.coverage import Coverage
+from .._answers.error_map import MOST_RUNS, Tests, mapped_runs
+from .._answers.noise import Noise, without_noise
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions
 from .._data.tasks import Tasks
+from .._fitters.candidate import History
 from .._fitters.pca.directions import Directions
 from .._fitters.pca.strips import Strip
 from .._fitters.piecewise.pooling import pooled
 from .._kernels.one_thread import one_thread
 from .._series.brackets import bracket_rows
 from .._series.bundle import Bundle
-from .validation import Selected
+from .._series.totals import rough_totals
+from .array_errors import with_local_errors
+from .validation import Selected, jump_gap
 
 _EXAMPLE_VALUES = 1 << 14
 _MAPPED_CELLS = 128
@@ -99,10 +103,15 @@ def _history(components: list[Selected], errors: list[float], directions: Direct
 
 
 def assemble(
-    name: str, dataset: Dataset, strips: list[Strip], directions: Directions, kept: dict[int, Selected], tasks: Tasks
+    name: str,
+    dataset: Dataset,
+    strips: list[Strip],
+    directions: Directions,
+    kept: dict[int, tuple[Selected, Dataset]],
+    tasks: Tasks,
 ) -> ArrayOutput:
-    """Each component has its validation predictions."""
-    inputs, good, components = dataset.inputs, dataset.good(), list(kept.values())
+    """Each component has its validation predictions, and the dataset of its scores."""
+    inputs, good, components = dataset.inputs, dataset.good(), [each for each, _ in kept.values()]
     leading, directions = directions.vectors[:, :1].ravel(), directions.only(list(kept))
     validations = [each.validation for each in components if each.validation]
     before = [each.error for each in validations]
@@ -126,6 +135,7 @@ def assemble(
     standard_error = max((each.standard_error for each in validations), default=0.0)
     spreads = log_spread(variations, max(1, len(test.runs)), 1.0, standard_error)
     factors = interval_factors(squares, 1.0, standard_error)
+    errors = errors * without_noise(dataset.repeats, errors)
     brackets = bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix))
     if np.any(brackets > 0):
         errors = np.hypot(errors, brackets)
@@ -134,12 +144,22 @@ def assemble(
         low, high = bracket_factors(*factors, pooled_ratio(brackets, errors) ** 2)
         factors = float(low), float(high)
     evidence = Evidence(errors, deviations, spreads, examples, leading)
-    output = ArrayOutput(name, bundle, evidence, factors, stand_in=moments)
-    error, shares = output.accuracy.error_over_std, rough_totals(bundle.terms, bundle.matrix, inputs.dim)
+    shares = rough_totals(bundle.terms, bundle.matrix, inputs.dim)
+    gap = jump_gap(bundle.shared, dataset, components[0]) if components else 0.0
+    output = ArrayOutput(
+        name,
+        bundle,
+        evidence,
+        factors,
+        stand_in=moments,
+        selections=tuple(each.selection for each in components if each.selection),
+        processes=tuple(each.processes for each in components),
+        coverage=Coverage.of(dataset, shares, float(np.hypot.reduce(np.nan_to_num(deviations))), gap),
+        noise=dataset.repeats and Noise.of(dataset.repeats),
+    )
+    history = _history(components, [each.error for each in validations], directions, output.accuracy.error_over_std)
     ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
-    tests = Tests(dataset.points(good[test.runs[rows]]), np.zeros(len(ratios)), ratios, test.weights[rows])
-    error_map = map_errors(inputs, tests, shares, 1 / max(error, 1e-17))
-    selections = tuple(each.selection for each in components if each.selection)
-    processes = tuple(each.processes for each in components)
-    history = _history(components, [each.error for each in validations], directions, error)
-    return replace(output, error_map=error_map, history=history, selections=selections, processes=processes)
+    runs = good[test.runs[rows]]
+    tests = Tests(dataset.points(runs), np.zeros(len(ratios)), ratios, test.weights[rows], dataset.groups_at(runs))
+    scores = [(own, column) for own, (_, column) in zip(validations, kept.values(), strict=True)]
+    return with_local_errors(replace(output, history=history), dataset, scores, runs, tests)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from .._data.dataset import MOST_CROSS_VALIDATED
 from .._data.folds import TASK_ROWS, folds_of
 from .._data.tasks import InPlace, Workspace
 from .._errors import ModelError
@@ -50,7 +51,7 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
         candidates += fitter(regression, workspace, candidates)
     if regression.compares:
         tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
-        validation = CrossValidation(regression.rows, folds_of(count), regression.scaling, tasks)
+        validation = CrossValidation(regression.rows, folds_of(regression.rows.groups), regression.scaling, tasks)
         minor = validation.deviation < regression.beside / regression.scaling.scale
     selection = select(candidates, validation, minor)
     trained = _trained([each for each in candidates if each.name in selection.weights], validation, workspace)
@@ -67,6 +68,11 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
         return Selected(series, None, selection, processes)
     if validation is None:
         rows = regression.all_rows
-        validation = CrossValidation(rows, folds_of(len(rows.runs), 8), regression.scaling, workspace.tasks)
+        validation = CrossValidation(
+            rows,
+            folds_of(rows.groups, 8 if len(rows.runs) <= MOST_CROSS_VALIDATED else 4),
+            regression.scaling,
+            workspace.tasks,
+        )
     [score] = validation.score([candidate])
     return Selected(series, validation.predictions(score.residuals, score.corrected_error), selection, processes)
