@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fitters.candidate import Processes
+from .._fitters.candidate import History, Processes
 from .._series.bundle import Bundle
 from .._series.series import ROUND_OFF
-from .accuracy import Accuracy, factors_of
+from .accuracy import Accuracy, Extrapolation, factors_of
+from .coverage import Coverage
 from .error_map import ErrorMap
+from .noise import Noise
 from .selection import Selection
-
-History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error over the deviation
 
 
 class Evidence(NamedTuple):
@@ -32,6 +32,7 @@ class CellAccuracy(NamedTuple):
     error_over_std: np.ndarray
     low_factor: np.ndarray
     high_factor: np.ndarray
+    extrapolation: Extrapolation = Extrapolation()
 
 
 def pooled_ratio(errors: np.ndarray, sizes: np.ndarray) -> float:
@@ -48,15 +49,27 @@ class ArrayOutput:
     evidence: Evidence
     factors: tuple[float, float]  # of the interval for all cells together
     error_map: ErrorMap | None = None
-    history: History = ()
+    history: History = ()  # over the deviation
     stand_in: Bundle | None = None
     selections: tuple[Selection, ...] = ()  # by component
     processes: tuple[Processes | None, ...] = ()  # by component
+    coverage: Coverage | None = None
+    noise: Noise | None = None
+    extremes: np.ndarray | None = None  # as in `Output`
+    extrapolation: Extrapolation = Extrapolation()  # noqa: RUF009 - a tuple
+    tested_errors: np.ndarray | None = None  # by cell, where the evidence has more than the tests showed
 
     @property
     def moments(self) -> Bundle:
         """The series whose coefficients give the mean, the variance and its shares."""
         return self.stand_in or self.series
+
+    @functools.cached_property
+    def error_units(self) -> np.ndarray:
+        """``(2, cells)``: what the error map's usual and extra sizes are relative to."""
+        errors = self.evidence.errors
+        tested = errors if self.tested_errors is None else self.tested_errors
+        return np.array([tested, errors if self.error_map and self.error_map.processes else tested])
 
     @functools.cached_property
     def _errors(self) -> np.ndarray:
@@ -68,7 +81,7 @@ class ArrayOutput:
         """Of all cells together."""
         deviations = self.evidence.deviations
         ratios = (pooled_ratio(self._errors, each) for each in (np.hypot(self.moments.mean, deviations), deviations))
-        return Accuracy(next(ratios), next(ratios), *self.factors, np.empty((0, 2)))
+        return Accuracy(next(ratios), next(ratios), *self.factors, np.empty((0, 2)), self.extrapolation)
 
     @functools.cached_property
     def by_cell(self) -> CellAccuracy:
@@ -78,8 +91,8 @@ class ArrayOutput:
                 np.where(errors == 0, 0, errors / each)
                 for each in (np.hypot(self.moments.mean, deviations), deviations)
             )
-        return CellAccuracy(error, over_std, *factors_of(self.evidence.spreads))
+        return CellAccuracy(error, over_std, *factors_of(self.evidence.spreads), self.extrapolation)
 
     def accuracy_at(self, cell: int) -> Accuracy:
-        error, over_std, low, high = (float(each[cell]) for each in self.by_cell)
-        return Accuracy(error, over_std, low, high, self.evidence.examples[:, :, cell])
+        error, over_std, low, high = (float(each[cell]) for each in self.by_cell[:4])
+        return Accuracy(error, over_std, low, high, self.evidence.examples[:, :, cell], self.extrapolation)

@@ -20,7 +20,7 @@ from .arrays import ArrayOutput
 from .fit import Fit, RunCounts
 from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
-from .shares import ShareError, share_bounds, unseen_share, within
+from .shares import ShareError, share_bounds, unseen_share, within, worst_turn
 from .sobol import SobolIndices, indices_from, sobol_indices
 
 _MOST_ENTRIES = 1 << 28  # cells times inputs
@@ -112,8 +112,7 @@ class CellIndices(ByName):
         return np.minimum(self._output.by_cell.error_over_std**2, 1).reshape(self._sizes)
 
     def _bounds(self, index: np.ndarray) -> np.ndarray:
-        figures = self._output.by_cell
-        turn = np.arcsin(np.fmin(figures.error_over_std * figures.high_factor, 1)).reshape(*self._sizes, 1)
+        turn = worst_turn(self._output.by_cell).reshape(*self._sizes, 1)
         bounds = share_bounds(index, turn, unseen_share(self._runs.good))
         bounds[..., list(self._groups.fixed), :] *= 0
         return bounds

@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._problem.inputs import Inputs
+from .._series.totals import rough_totals
 from .arrays import ArrayOutput
-from .fit import Output, RunCounts, deviation_of
-from .judging import rough_totals
+from .fit import Output, RunCounts, deviation_of, deviations_of
 from .plateaus import miscounts, plateaus_near
 from .response import Response, as_bundle
 from .subset_simulation import BATCHES, SubsetSimulation, WeightedSample
 
 _STUDENT = 2.365  # 97.5%, for the batches
 _SHIFT = 2.0  # where no run lies, in units of the 95% width
+_STRETCH, _OUTERMOST = 10, 3  # in units of the error over the deviation; runs
 _SEEN = 0.03  # the share of a level that settles a tail
 _FEW_CELLS, _ENOUGH_POINTS, _MOST_DESCENTS, _ALIKE = 8, 100, 48, 0.85
 _BLOCK_VALUES = 1 << 21
@@ -36,6 +37,9 @@ class CellAnswers(NamedTuple):
     tail: np.ndarray  # the chance beyond the level, on its rarer side
     foreign: np.ndarray  # 1 if most of that tail lies away from the runs
     points: np.ndarray  # of the sample, that it is worth
+    runs: np.ndarray  # that lie in it, up to a few
+    scattered: np.ndarray  # by how much the error would move a chance, as scatter
+    unknown: np.ndarray  # the chance of a point where the model has no value, or no known one
 
     def reaching(self, values: list[Any]) -> "CellAnswers":
         return self._replace(low=reduce(np.minimum, values, self.low), high=reduce(np.maximum, values, self.high))
@@ -64,7 +68,11 @@ def _chance(sample: WeightedSample, hits: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]:
-    columns = [sample.weights, sample.weights * (sample.extra > sample.usual), sample.weights**2]
+    columns = [
+        sample.weights,
+        sample.weights * ((sample.extra > sample.usual) | (sample.allowances > 0)),
+        sample.weights**2,
+    ]
     mass, foreign, squares = (hits @ np.column_stack(columns)).T
     return [mass, foreign > mass / 2, mass**2 / np.maximum(squares, 1e-300)]
 
@@ -72,57 +80,106 @@ def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]
 class OutputDistribution:
     """Of one output, under its inputs."""
 
-    def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: RunCounts, seed: int) -> None:
-        bundle, error_map = as_bundle(output.series), output.error_map
-        self._response = Response(bundle, inputs, error_map.features.leading if error_map else None)
-        self._sampler, self._runs = SubsetSimulation(self._response, inputs, error_map, seed), runs.telling
-        self._pairs = output.accuracy.pairs  # none for a curve or field
+    def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: RunCounts, seed: int, noisy: bool) -> None:
+        """If ``noisy``, that of a run, and else that of the mean of many."""
+        bundle, error_map, coverage = as_bundle(output.series), output.error_map, output.coverage
+        more = [*(error_map.features.leading if error_map else ()), *(coverage.named if coverage else ())]
+        self._noise, self._extremes = output.noise if noisy else None, output.extremes
+        self._response = Response(bundle, inputs, np.array(more, int), self._noise)
+        self._sampler = SubsetSimulation(self._response, inputs, error_map, coverage, seed)
+        self._all_runs, self._runs = runs.good, min(runs.telling, output.accuracy.extrapolation.telling)
+        self._roughness = np.fmin(np.ravel(output.by_cell.error_over_std), 1) * output.accuracy.extrapolation.near
+        self._deviations = np.nan_to_num(deviations_of(output), posinf=0)
+        self._pairs = output.accuracy.pairs[: 0 if output.noise else None]  # none for a curve or field
         self._width = float(error_map.width(0.95)) if error_map else 1.96
         if isinstance(output, ArrayOutput):
-            self._units = output.evidence.errors
+            self._units = output.error_units
         else:
-            self._units = np.array([1.0 if error_map else output.accuracy.error_over_std * deviation_of(output)])
-        self._unmeasured, self._units = np.isnan(self._units), np.nan_to_num(self._units, posinf=0)
+            self._units = np.full((2, 1), 1.0 if error_map else output.accuracy.error_over_std * deviation_of(output))
+        self._unmeasured, self._units = np.isnan(self._units[0]), np.nan_to_num(self._units, posinf=0)
         self._live = np.flatnonzero(~np.isnan(bundle.offset))
         # With one input, the points of one value are one point, and nothing averages out.
         sizes = np.sqrt(rough_totals(bundle.terms, bundle.matrix, inputs.dim))
         self._power = 1 - 1 / max(1.0, float(sizes.sum() ** 2 / (np.sum(sizes**2) or 1)))
 
-    def _errors(self, sample: WeightedSample, cells: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By cell and point, the scatter and the largest likely shift."""
+    def _stretched(self, cells: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
+        """How much further out than these values the model may lie: past its outermost runs, a fit is too tame."""
+        if self._extremes is None:
+            return 0.0, 0.0
+        count, stretch = len(self._extremes) // 2, np.minimum(_STRETCH * self._roughness[cells, None], 1)
+        low, high = self._extremes[np.array([0, count]) + min(count, _OUTERMOST) - 1][:, cells, None]
+        return stretch * np.fmin(values - low, 0), stretch * np.fmax(values - high, 0)
+
+    def _possible_bounds(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the outermost runs pile up within the error, the model may have a floor or a ceiling there."""
+        if self._extremes is None:
+            return np.full(len(cells), -np.inf), np.full(len(cells), np.inf)
+        sides = self._extremes[:, cells].reshape(2, -1, len(cells))[:, :_OUTERMOST]
+        piled = np.ptp(sides, axis=1) < (self._roughness * self._deviations)[cells]
+        return np.where(piled[0], sides[0, 0], -np.inf), np.where(piled[1], sides[1, 0], np.inf)
+
+    def _errors(
+        self, sample: WeightedSample, cells: np.ndarray, values: np.ndarray, tail: np.ndarray
+    ) -> list[np.ndarray]:
+        """By cell and point: the scatter, and the largest likely shifts down and up."""
         common = _SHIFT / np.sqrt(1 + 3 * (self._runs * tail) ** self._power)
-        units = self._units[cells, None]
-        return units * sample.draws, units * self._width * (common[:, None] * sample.usual + sample.extra)
+        usual, extra = self._units[0, cells, None] * sample.usual, self._units[1, cells, None] * sample.extra
+        shift = self._width * (common[:, None] * usual + extra)
+        shift += self._deviations[cells, None] * sample.allowances
+        if self._noise:
+            noise = self._response.loadings[-1, cells, None] * sample.components[:, -1]
+            shift += 2 * self._noise.spread * np.abs(noise)
+        steps = self._response.bundle.loadings[:, cells].T @ sample.steps.T if sample.steps.any() else 0.0
+        under, over = self._stretched(cells, values)
+        return [
+            (usual + extra) * sample.draws,
+            np.minimum(steps, 0) - shift + under,
+            np.maximum(steps, 0) + shift + over,
+        ]
+
+    def _runs_beyond(self, cells: np.ndarray, low: np.ndarray, high: np.ndarray, outside: np.ndarray) -> np.ndarray:
+        """Of the extreme runs, how many lie between these limits, or where said so ``outside`` them."""
+        if self._extremes is None:
+            return np.zeros(len(cells))
+        own = self._extremes[:, cells]
+        return np.sum((((own > low) & (own < high)) ^ outside) & ~np.isnan(own), axis=0)
 
     def _quantiles(self, share: float, side: int, sample: WeightedSample, cells: np.ndarray) -> list[np.ndarray]:
         """``share`` lies beyond them, on this ``side``."""
         values, shares = side * self._response.cells(sample.components, cells), np.full(len(cells), share)
         value = _ranked(values, sample.weights)(shares)
-        (scatter, shift), hits = self._errors(sample, cells, shares), values >= value[:, None]
+        (scatter, *shifts), hits = self._errors(sample, cells, side * values, shares), values >= value[:, None]
         margin, widened = _chance(sample, hits)[1], _ranked(values + scatter, sample.weights)(shares) - value
-        margin = np.minimum(margin, 10 * share)
-        low = _ranked(values - shift, sample.weights)(share + margin) + np.minimum(widened, 0)
-        high = _ranked(values + shift, sample.weights)(share - margin) + np.maximum(widened, 0)
+        margin, (down, up) = np.minimum(margin, 10 * share), shifts[::side]
+        low = _ranked(values + side * down, sample.weights)(share + margin) + np.minimum(widened, 0)
+        high = _ranked(values + side * up, sample.weights)(share - margin) + np.maximum(widened, 0)
         ends = np.sort(side * np.array([low, high]), axis=0)
-        return [side * value, *ends, shares, *_describe_tail(sample, hits)[1:]]
+        beyond = np.sort([side * value, side * np.inf + value], axis=0)
+        runs = self._runs_beyond(cells, beyond[0], beyond[1], np.zeros(len(cells), bool))
+        return [side * value, *ends, shares, *_describe_tail(sample, hits)[1:], runs, 0 * shares, 0 * shares]
 
     def _chances(
         self, above: np.ndarray, below: np.ndarray, sample: WeightedSample, cells: np.ndarray
     ) -> list[np.ndarray]:
         values, low, high = self._response.cells(sample.components, cells), above[cells, None], below[cells, None]
 
-        def between(values: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
-            return np.asarray((values + slack > low) & (values - slack < high))
+        def between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+            return np.asarray((lower > low) & (upper < high))
 
-        hits = between(values)
+        hits = between(values, values)
         value = np.minimum(hits @ sample.weights, 1)
         tail, foreign, points = _describe_tail(sample, hits ^ (value > 0.5)[:, None])
-        scatter, shift = self._errors(sample, cells, tail)
-        (least, under), (most, over) = (_chance(sample, between(values, sign * shift)) for sign in (-1, 1))
-        widened = between(values + scatter) @ sample.weights - value
+        runs, unknown = self._runs_beyond(cells, low[:, 0], high[:, 0], value > 0.5), sample.unknown @ sample.weights
+        scatter, down, up = self._errors(sample, cells, values, np.maximum(tail, runs / self._all_runs))
+        least, under = _chance(sample, between(values + down, values + up) * (1 - sample.unknown))
+        most, over = _chance(sample, np.maximum(between(values + up, values + down), sample.unknown))
+        widened = between(values + scatter, values + scatter) @ sample.weights - value
         # A tail thins out by factors, so a chance that the scatter would raise may in truth be lower by as much.
         ends = least - under + np.minimum(widened, 0) * least / (value + 1e-300), most + over + np.maximum(widened, 0)
-        return [value, *np.clip(ends, 0, 1), tail, foreign, points]
+        (floor, ceiling), low, high = self._possible_bounds(cells), low[:, 0], high[:, 0]
+        never, always = (high <= floor) | (low >= ceiling), (low <= floor) & (high >= ceiling)
+        ends = np.where(never, 0, ends[0]), np.where(always & (np.isfinite(low) | np.isfinite(high)), 1, ends[1])
+        return [value, *np.clip(ends, 0, 1), tail, foreign, points, runs, np.abs(widened), np.full(len(cells), unknown)]
 
     def _blocks(self, answer: Callable[..., list[np.ndarray]], sample: WeightedSample, cells: np.ndarray) -> np.ndarray:
         parts = np.array_split(cells, min(len(cells), len(cells) * len(sample.weights) // _BLOCK_VALUES + 1))
@@ -135,8 +192,8 @@ class OutputDistribution:
 
         Also whether that reached all.
         """
-        plain, loadings = self._sampler.plain, self._response.bundle.loadings
-        table = np.full((len(CellAnswers._fields), len(self._units)), np.nan)
+        plain, loadings = self._sampler.plain, self._response.loadings
+        table = np.full((len(CellAnswers._fields), len(self._unmeasured)), np.nan)
         if len(self._live):
             table[:, self._live] = self._blocks(answer, plain, self._live)
         found, few = CellAnswers(*table), len(self._live) <= _FEW_CELLS

@@ -2,14 +2,19 @@
 
 import numpy as np
 
+from .._data.regions import standard
 from .._problem.copula import Block, couple, scores_of, unit_of
 from .._problem.inputs import Inputs
+from .._series.brackets import around_steps
 from .._series.bundle import Bundle
 from .._series.series import Series
+from .._series.totals import rough_totals
 from .arrays import ArrayOutput
 from .fit import Output
+from .noise import Noise
 
 _MOST_SCORES = 1 << 22
+_STEPPING = 4  # leading inputs of a Walsh series
 
 
 def as_bundle(whole: Series | Bundle) -> Bundle:
@@ -22,41 +27,87 @@ def as_bundle(whole: Series | Bundle) -> Bundle:
 
 
 class Response:
-    """Scores have a column for each of the `columns`: the inputs in use, those tied to them, and some ``more``."""
+    """Scores have a column for each of the `columns`: the inputs in use, those tied to them, and some ``more``.
 
-    def __init__(self, bundle: Bundle, inputs: Inputs, more: np.ndarray | None = None) -> None:
-        self.bundle, self._inputs = bundle, inputs
+    With ``noise``, they have one more, and so have the components.
+    """
+
+    def __init__(
+        self, bundle: Bundle, inputs: Inputs, more: np.ndarray | None = None, noise: Noise | None = None
+    ) -> None:
+        self.bundle, self._inputs, self._noise = bundle, inputs, noise
         self.columns = bundle.used if more is None else np.union1d(bundle.used, more)
         self.blocks: list[Block] = []
         if inputs.copula:
             self.columns = inputs.copula.with_blocks(self.columns)
             self.blocks = inputs.copula.among(self.columns)
+        self.dim = max(1, len(self.columns) + bool(noise))
+        self.loadings = np.vstack([bundle.loadings, np.nan_to_num(noise.deviations)]) if noise else bundle.loadings
 
-    def components(self, scores: np.ndarray) -> np.ndarray:
-        """``(points, components)``"""
-        own = np.ascontiguousarray((scores if self.bundle.shared.decoupled else couple(self.blocks, scores)).T)
+    def _own(self, scores: np.ndarray) -> np.ndarray:
+        """By row, the scores that the series takes."""
+        return np.ascontiguousarray((scores if self.bundle.shared.decoupled else couple(self.blocks, scores)).T)
+
+    def _at(self, own: np.ndarray) -> np.ndarray:
         found = [
             each.at_scores(self._inputs, own[np.searchsorted(self.columns, each.used)])
             for each in self.bundle.components
         ]
-        return np.reshape(found, (len(found), len(scores))).T
+        return np.reshape(found, (len(found), own.shape[1])).T
+
+    def components(self, scores: np.ndarray) -> np.ndarray:
+        """``(points, components)``"""
+        found = self._at(self._own(scores))
+        if self._noise is None:
+            return found
+        first = found @ self.bundle.loadings[:, 0] + np.nan_to_num(self.bundle.offset[0])
+        return np.column_stack([found, self._noise.at(scores[:, -1], first)])
+
+    def steps(self, own: np.ndarray, gap: float) -> np.ndarray:
+        """By point, how the series' components would change if a jump lay on its other side.
+
+        ``own`` has the scores that the series takes, by row, and ``gap`` is as `around_steps` takes it.
+        """
+        series, steps = self.bundle.shared, np.zeros((own.shape[1], len(self.bundle.loadings)))
+        if not (gap or series.basis == "learned"):
+            return steps
+        totals = rough_totals(self.bundle.terms, self.bundle.matrix, self._inputs.dim)
+        for j in series.used[np.argsort(-totals[series.used], kind="stable")][: _STEPPING if gap else None].tolist():
+            row = np.arange(len(own)) == np.searchsorted(self.columns, j)
+            inside, ends = around_steps(series, self._inputs, j, unit_of(own[row][0]), gap)
+            if len(inside):
+                here = self._at(own[:, inside])
+                low, high = (self._at(np.where(row[:, None], end, own[:, inside])) for end in scores_of(ends))
+                is_low = np.abs(here - low).sum(axis=1) <= np.abs(here - high).sum(axis=1)
+                steps[inside] += np.where(is_low[:, None], high - low, low - high)
+        return steps
+
+    def steps_of(self, scores: np.ndarray, gap: float) -> np.ndarray:
+        return self.steps(self._own(scores), gap)
+
+    def places(self, scores: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """``(points, chosen inputs)``, in standard coordinates."""
+        unit = unit_of(couple(self.blocks, scores)[:, np.searchsorted(self.columns, chosen)])
+        return standard(self._inputs, chosen, unit)
 
     def sample(self, count: int) -> np.ndarray:
         """The `components` at so many points, or fewer where the inputs are many. It is the same every time."""
         from scipy.stats import qmc
 
-        dim = max(1, len(self.columns))
-        power = min(count, max(256, _MOST_SCORES // dim)).bit_length() - 1
-        return self.components(scores_of(qmc.Sobol(dim, rng=0).random_base2(power)))
+        power = min(count, max(256, _MOST_SCORES // self.dim)).bit_length() - 1
+        return self.components(scores_of(qmc.Sobol(self.dim, rng=0).random_base2(power)))
 
     def cells(self, components: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """``(cells, points)``"""
-        return self.bundle.loadings[:, cells].T @ components.T + self.bundle.offset[cells, None]
+        return self.loadings[:, cells].T @ components.T + self.bundle.offset[cells, None]
 
-    def physical(self, scores: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """``(chosen inputs, points)``, in the user's units."""
-        unit = unit_of(couple(self.blocks, scores).T[np.searchsorted(self.columns, chosen)])
-        return np.array([self._inputs.marginals[j].quantile(row) for j, row in zip(chosen.tolist(), unit, strict=True)])
+    def physical(self, scores: np.ndarray, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """``(points, inputs)``, in the user's units, for the ``chosen`` inputs. Those without scores are drawn."""
+        points, unit = np.zeros((len(scores), self._inputs.dim)), unit_of(couple(self.blocks, scores))
+        known = dict(zip(self.columns.tolist(), unit.T, strict=False))
+        for j in chosen.tolist():
+            points[:, j] = self._inputs.marginals[j].quantile(known[j] if j in known else rng.random(len(scores)))
+        return points
 
 
 def main_effect(output: Output | ArrayOutput, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 _TURN = 2.6  # for 95%, in units of the error over the root of the runs
 _CAUTION = 0.25  # the power of the error's upper factor that counts
+_LIKELY = 0.5  # the part of a region's allowance that turns the function toward one input
 _ROUND_OFF = 1e-13
 
 
@@ -25,6 +26,11 @@ def share_bounds(share: Any, turn: Any, unseen: float) -> np.ndarray:
     return np.stack([np.minimum(low, least), np.maximum(high, np.maximum(least + unseen, share))], axis=-1)
 
 
+def worst_turn(accuracy: Any) -> Any:
+    """The most by which model and surrogate, both centred, can differ in direction."""
+    return np.arcsin(np.fmin(np.hypot(accuracy.error_over_std * accuracy.high_factor, accuracy.extrapolation.turn), 1))
+
+
 def unseen_share(runs: int) -> float:
     """Of the domain: so many points miss a larger one less than once in twenty times."""
     return min(1.0, 3 / runs)
@@ -35,15 +41,22 @@ class ShareError(NamedTuple):
 
     error: Any = math.nan
     runs: int = 1
+    turn: float = 0.0  # on top, by what regions without a run may hold
 
     @classmethod
     def of(cls, accuracy: Any, runs: int) -> "ShareError":
-        return cls(accuracy.error_over_std * accuracy.high_factor**_CAUTION, runs)
+        _, telling, _, allowance = accuracy.extrapolation
+        return cls(accuracy.error_over_std * accuracy.high_factor**_CAUTION, min(runs, telling), _LIKELY * allowance)
+
+    @property
+    def shift(self) -> Any:
+        """How far the error may move one coefficient, such as the mean."""
+        return _TURN * (self.error + _ROUND_OFF) / math.sqrt(self.runs)
 
     def interval(self, share: Any) -> np.ndarray:
         """The low and high end, on a new last axis. An error that was not measured leaves all from 0 to 1."""
-        error = np.fmin(self.error, 1) + _ROUND_OFF
-        (low, high), missed = _turned(share, _TURN * error / math.sqrt(self.runs)), np.minimum(error**2, 1)
+        error = np.fmin(self.error, 1)
+        (low, high), missed = _turned(share, self._replace(error=error).shift + self.turn), np.minimum(error**2, 1)
         # The variance that the fit has missed may belong to any input.
         return np.stack([np.minimum(low * (1 - missed), share), np.maximum(high + (1 - high) * missed, share)], axis=-1)
 

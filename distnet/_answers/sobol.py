@@ -17,7 +17,7 @@ from .accuracy import Accuracy
 from .fit import RunCounts
 from .groups import Grouping, merged
 from .labelled import indices_dataset
-from .shares import ShareError, share_bounds, unseen_share, with_range, within
+from .shares import ShareError, share_bounds, unseen_share, with_range, within, worst_turn
 
 _PRINTED = 12  # inputs
 
@@ -110,8 +110,10 @@ class SobolIndices:
 
         angle = math.asin(min(1.0, math.sqrt(mean("_angle", lambda angle: math.sin(angle) ** 2))))
         shares = {field: mean(field) for field in ("first_order", "total_order", "unexplained")}
-        share_error = mean("_share_error", lambda share_error: np.array([share_error.error**2, share_error.runs]))
-        shares |= {"_angle": angle, "_share_error": ShareError(math.sqrt(share_error[0]), round(share_error[1]))}
+        share_error = mean("_share_error", lambda own: np.square(np.array(own, float)))
+        error, _, turn = np.sqrt(share_error).tolist()
+        runs = round(1 / mean("_share_error", lambda own: 1 / own.runs))
+        shares |= {"_angle": angle, "_share_error": ShareError(error, runs, turn)}
         return replace(pairs[0][0], **shares, interactions=dict(interactions.most_common()))
 
     def to_xarray(self) -> Any:
@@ -193,8 +195,7 @@ def indices_from(
     actual = accuracy.pairs[:, 0]
     if len(actual) and np.ptp(actual) <= 8 * rounding and flat:
         return SobolIndices(tuple(names), first, total, {}, 0.0, True, 0.0, _share_error=ShareError(0.0))
-    worst = accuracy.error_over_std * accuracy.high_factor
-    angle = math.asin(worst) if worst < 1 else math.pi / 2
+    angle = float(worst_turn(accuracy))
     unexplained = float(np.minimum(accuracy.error_over_std**2, 1))
     constant, unseen = bool(flat and not len(actual)), unseen_share(runs.good)
     share_error = ShareError.of(accuracy, runs.telling)

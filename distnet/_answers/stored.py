@@ -1,7 +1,7 @@
 """A fit as JSON and arrays. Stores and pickles hold this form, which names none of the code."""
 
 import math
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -12,49 +12,71 @@ from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._series.bases import BASES
 from .._series.bundle import Bundle
+from .._series.series import Series
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
-from .accuracy import Accuracy
+from .accuracy import Accuracy, Extrapolation
 from .anova import stand_in
 from .arrays import ArrayOutput, Evidence
+from .coverage import Coverage
 from .error_map import ErrorFeatures, ErrorMap
 from .fit import Fit, Output
+from .noise import Noise
+from .process_error import Calibration, ProcessError
 from .selection import Selection
 
 Arrays = dict[str, np.ndarray]
+_BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes", "tested_errors"
 
 
-def _plain(owner: Any, but: str) -> dict[str, Any]:
-    return {own.name: np.asarray(getattr(owner, own.name)).tolist() for own in fields(owner) if own.name != but}
+def _plain(owner: Any, *but: str) -> dict[str, Any]:
+    return {own.name: np.asarray(getattr(owner, own.name)).tolist() for own in fields(owner) if own.name not in but}
 
 
-def _error_map(record: dict[str, Any], anchors: np.ndarray) -> ErrorMap:
+def _stored_map(error_map: ErrorMap) -> Stored:
+    """The runs of its processes are kept apart from those of the fit's, of which they may be a part."""
+    settings, arrays = _stored_processes(tuple(each.processes for each in error_map.processes), "local")
+    pairs = zip(error_map.processes, settings, strict=True)
+    local = [{"component": each.component, **each.calibration._asdict(), "processes": own} for each, own in pairs]
+    record = _plain(error_map, "features", "processes") | {"terrain": _plain(error_map.features, "anchors")}
+    return Stored(record | {"local": local}, arrays | {"anchors": error_map.features.anchors})
+
+
+def _error_map(record: dict[str, Any], arrays: Arrays, inputs: Inputs, components: list[Series]) -> ErrorMap:
     def with_arrays(plain: dict[str, Any]) -> dict[str, Any]:
         return {name: np.array(value) if isinstance(value, list) else value for name, value in plain.items()}
 
-    own = with_arrays(record)
-    return ErrorMap(ErrorFeatures(**with_arrays(own.pop("terrain")), anchors=anchors), **own)
+    local, own = record.get("local", []), with_arrays({name: record[name] for name in record.keys() - {"local"}})
+    processes = tuple(
+        ProcessError(
+            inputs, components[k := each["component"]], found, Calibration(*map(each.get, Calibration._fields)), k
+        )
+        for each, found in zip(local, _processes([each["processes"] for each in local], arrays, "local"), strict=True)
+        if found
+    )
+    features = ErrorFeatures(**with_arrays(own.pop("terrain")), anchors=arrays["anchors"])
+    return ErrorMap(features, **own, processes=processes)
 
 
-def _stored_processes(processes: tuple[Processes | None, ...]) -> tuple[list[Any], Arrays]:
+def _stored_processes(processes: tuple[Processes | None, ...], prefix: str) -> tuple[list[Any], Arrays]:
     """The components of an array share their points."""
     records = [each.records if each else () for each in processes]
     settings = [[{**one.settings, "parameters": len(one.parameters)} for one in own] for own in records]
     if not (kept := [each for each in processes if each]):
         return settings, {}
     return settings, {
-        "process_points": kept[0].points,
-        "process_values": np.column_stack([each.values for each in kept]),
-        "process_parameters": np.concatenate([one.parameters for own in records for one in own]),
+        f"{prefix}_points": kept[0].points,
+        f"{prefix}_values": np.column_stack([each.values for each in kept]),
+        f"{prefix}_parameters": np.concatenate([one.parameters for own in records for one in own]),
     }
 
 
-def _processes(settings: list[Any], arrays: Arrays) -> tuple[Processes | None, ...]:
+def _processes(settings: list[Any], arrays: Arrays, prefix: str) -> tuple[Processes | None, ...]:
     if not any(settings):
         return (None,) * len(settings)
-    points, values = arrays.pop("process_points"), iter(arrays.pop("process_values").T)
+    points, values = arrays[f"{prefix}_points"], iter(arrays[f"{prefix}_values"].T)
     ends = np.cumsum([one["parameters"] for own in settings for one in own])
-    parameters = iter(np.split(arrays.pop("process_parameters"), ends[:-1]))
+    parameters = iter(np.split(arrays[f"{prefix}_parameters"], ends[:-1]))
     return tuple(
         Processes(points, next(values), tuple(ProcessRecord(one, next(parameters)) for one in own)) if own else None
         for own in settings
@@ -66,43 +88,64 @@ def stored_output(output: Output | ArrayOutput) -> Stored:
         bundle, figures = output.series, dict(zip(("low_factor", "high_factor"), output.factors, strict=True))
         arrays = {"matrix": bundle.matrix, "loadings": bundle.loadings, "offset": bundle.offset}
         arrays, series = arrays | output.evidence._asdict(), bundle.shared
+        arrays |= {} if output.tested_errors is None else {"tested_errors": output.tested_errors}
     else:
-        figures, series = asdict(output.accuracy), output.series
-        arrays = {"coefficients": series.coefficients, "pairs": figures.pop("pairs")}  # type: ignore[dict-item]
-    error_map, (processes, of_processes) = output.error_map, _stored_processes(output.processes)
-    if error_map:
-        arrays["anchors"] = error_map.features.anchors
+        figures, series = _plain(output.accuracy, "pairs", "extrapolation"), output.series
+        arrays = {"coefficients": series.coefficients, "pairs": output.accuracy.pairs}
+    processes, of_processes = _stored_processes(output.processes, "process")
+    error_map, coverage, noise = output.error_map and _stored_map(output.error_map), output.coverage, output.noise
+    optional = {"drawn": coverage and coverage.drawn, "noise": noise and noise.deviations, "extremes": output.extremes}
+    arrays |= {name: own for name, own in optional.items() if isinstance(own, np.ndarray)}
     record = {
         "name": output.name,
         "basis": series.basis,
         "accuracy": {name: float(value) if math.isfinite(value) else str(value) for name, value in figures.items()},
-        "error_map": error_map and _plain(error_map, "features") | {"terrain": _plain(error_map.features, "anchors")},
+        "extrapolation": output.accuracy.extrapolation._asdict(),
+        "error_map": error_map and error_map.record,
+        "coverage": coverage and coverage.record(),
+        "noise": noise and noise.record(),
         "history": output.history,
         "selections": [each._asdict() for each in output.selections],
         "processes": processes,
     }
-    return Stored(record, arrays | series.terms._asdict() | series.extra_arrays() | of_processes)
+    arrays |= series.terms._asdict() | series.extra_arrays() | of_processes
+    return Stored(record, arrays | dict(error_map.arrays if error_map else {}))
 
 
 def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
     record, arrays = stored.record, dict(stored.arrays)
-    shared = {
-        "error_map": _error_map(record["error_map"], arrays.pop("anchors")) if record.get("error_map") else None,
+    beside = {name: arrays.pop(name) for name in list(arrays) if name.startswith(_BESIDE_THE_SERIES)}
+    shared: dict[str, Any] = {
         "history": tuple(map(tuple, record.get("history", ()))),
         "selections": tuple(Selection(**each) for each in record.get("selections", ())),
-        "processes": _processes(record.get("processes", []), arrays),
+        "processes": _processes(record.get("processes", []), beside, "process"),
+        "coverage": Coverage.restore(own, beside["drawn"]) if (own := record.get("coverage")) else None,
+        "noise": Noise.restore(own, beside["noise"]) if (own := record.get("noise")) else None,
+        "extremes": beside.get("extremes"),
     }
     figures = {name: float(value) for name, value in record["accuracy"].items()}
+    extrapolation = Extrapolation(**record.get("extrapolation", {}))
     terms, basis = Terms(*(arrays.pop(name) for name in Terms._fields)), BASES[record["basis"]]
+
+    def error_map(components: list[Series]) -> ErrorMap | None:
+        return _error_map(record["error_map"], beside, inputs, components) if record.get("error_map") else None
+
     if "loadings" not in arrays:
-        accuracy = Accuracy(**figures, pairs=arrays.pop("pairs"))
+        accuracy = Accuracy(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
         series = basis(terms, **arrays)
-        return Output(record["name"], series, accuracy, stand_in=stand_in(series, inputs), **shared)  # type: ignore[arg-type]
+        return Output(
+            record["name"], series, accuracy, error_map([series]), stand_in=stand_in(series, inputs), **shared
+        )
     evidence = Evidence(*map(arrays.pop, Evidence._fields))
     parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
     bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
     factors = figures["low_factor"], figures["high_factor"]
-    return ArrayOutput(record["name"], bundle, evidence, factors, stand_in=stand_in(bundle, inputs), **shared)  # type: ignore[arg-type]
+    shared |= {
+        "stand_in": stand_in(bundle, inputs),
+        "extrapolation": extrapolation,
+        "tested_errors": beside.get("tested_errors"),
+    }
+    return ArrayOutput(record["name"], bundle, evidence, factors, error_map(bundle.components), **shared)
 
 
 def write_output(location: Location, key: str, number: int, output: Output | ArrayOutput) -> None:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
+from .coverage import Coverage
 from .error_map import ErrorMap
 from .response import Response
 
@@ -16,6 +18,7 @@ LEAST_MASS = 1e-11  # of the deepest level, whose points resolve a thousand time
 _KEPT_SHARE = 8  # one point in so many starts a chain on the next level
 _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 7, 1 << 21  # of a batch
 _JUDGED_POINTS = 512  # of a batch and level, at which the error's size is looked up
+_JUDGING_WORK = 1 << 26  # which may buy more of them for a curve or field
 
 
 class WeightedSample(NamedTuple):
@@ -24,7 +27,10 @@ class WeightedSample(NamedTuple):
     batches: np.ndarray
     usual: np.ndarray  # these two are the error's `Sizes`
     extra: np.ndarray
-    draws: np.ndarray  # the error itself, as it might be
+    draws: np.ndarray  # the error as it might be, for a size of 1
+    allowances: np.ndarray  # these two are as in `Coverage`
+    unknown: np.ndarray
+    steps: np.ndarray  # as in `Response`
 
 
 def _joined(parts: list[WeightedSample]) -> WeightedSample:
@@ -32,12 +38,13 @@ def _joined(parts: list[WeightedSample]) -> WeightedSample:
 
 
 class SubsetSimulation:
-    def __init__(self, response: Response, inputs: Inputs, error_map: ErrorMap | None, seed: int) -> None:
+    def __init__(
+        self, response: Response, inputs: Inputs, error_map: ErrorMap | None, coverage: Coverage | None, seed: int
+    ) -> None:
         from scipy.stats import qmc
 
-        self._response, self._inputs, self._map = response, inputs, error_map
-        self._rng, self._cells = np.random.default_rng(seed), len(response.bundle.offset)
-        dim = max(1, len(response.columns))
+        self._response, self._inputs, self._map, self._coverage = response, inputs, error_map, coverage
+        self._rng, self._cells, dim = np.random.default_rng(seed), len(response.bundle.offset), response.dim
         room = np.clip(_MOST_NUMBERS // max(dim, self._cells), _FEWEST_POINTS, _MOST_POINTS)
         self.size = 1 << int(room).bit_length() - 1
         self._starts = [scores_of(qmc.Sobol(dim, rng=self._rng).random(self.size)) for _ in range(BATCHES)]
@@ -45,19 +52,37 @@ class SubsetSimulation:
         self._firsts = [self._level(n, self._starts[n], self._components[n], 1.0) for n in range(BATCHES)]
         self.plain = _joined(self._firsts)
 
+    def _sizes(self, error_map: ErrorMap, scores: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """Points with nearly the same value may trade their errors."""
+        count, values = len(scores), self._response.cells(components, np.zeros(1, int))[0]
+        affordable = _JUDGING_WORK // (1 + sum(each.work for each in error_map.processes)) * (self._cells > 1)
+        order = np.argsort(components[:, 0] if self._cells > 1 and components.size else values)
+        step, sizes = -(-count // max(_JUDGED_POINTS, affordable)), np.empty((2, count))
+        runs = np.minimum(np.arange(count) // step, len(judged := order[step // 2 :: step]) - 1)
+        points = self._response.physical(scores[judged], error_map.columns, self._rng)
+        if noise := len(self._response.loadings) - len(self._response.bundle.loadings):
+            values = values - components[:, -noise] * self._response.loadings[-noise, 0]
+        sizes[:, order] = np.array(error_map.sizes(self._inputs, points, values[judged]))[:, runs]
+        return sizes
+
     def _level(self, batch: int, scores: np.ndarray, components: np.ndarray, mass: float) -> WeightedSample:
-        count, error_map = len(scores), self._map
+        count, error_map, coverage = len(scores), self._map, self._coverage
+        places = partial(self._response.places, scores)
         usual, extra, draws = np.ones(count), np.zeros(count), self._rng.standard_normal(count)
         if error_map:
-            # Points with nearly the same value may trade their errors.
-            values = self._response.cells(components, np.zeros(1, int))[0]
-            order, step = np.argsort(values), -(-count // _JUDGED_POINTS) if self._cells == 1 else 1
-            runs = np.minimum(np.arange(count) // step, len(judged := order[step // 2 :: step]) - 1)
-            leading = self._response.physical(scores[judged], error_map.features.leading)
-            usual[order], extra[order] = (each[runs] for each in error_map.sizes(self._inputs, leading, values[judged]))
+            usual, extra = self._sizes(error_map, scores, components)
             draws = np.sign(draws) * error_map.width(self._rng.random(count))
-        weights = np.full(count, mass / count / BATCHES)
-        return WeightedSample(components, weights, np.full(count, batch), usual, extra, draws * (usual + extra))
+        return WeightedSample(
+            components,
+            np.full(count, mass / count / BATCHES),
+            np.full(count, batch),
+            usual,
+            extra,
+            draws,
+            coverage.allowances(places, count) if coverage else np.zeros(count),
+            coverage.unknown(places, count) if coverage else np.zeros(count),
+            self._response.steps_of(scores, coverage.jump_gap if coverage else 0.0),
+        )
 
     def deep(self, cell: int, side: int, far_enough: Callable[[np.ndarray, float], bool]) -> WeightedSample:
         """With many points in a cell's upper tail, or for a ``side`` of -1 its lower one.
