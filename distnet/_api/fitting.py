@@ -118,7 +118,9 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tu
     notes += [f"{repeats:,} rows repeat an earlier point. The fit and its error use each point's mean."] * bool(repeats)
     notes += [assumed] if assumed else []
     covering = order[whole[order]] if whole.sum() >= fewest else order
-    notes += coverage_notes(points[covering], inputs, np.flatnonzero(limits))
+    known = [each.coverage for each in found.outputs if each.coverage]  # groups of runs leave gaps by chance
+    told = {j for each in known for j in (range(inputs.dim) if each.groups else each.named.tolist())}
+    notes += coverage_notes(points[covering], inputs, np.flatnonzero(limits), told)
     notes += poor_fit_note(found.judged, "Add runs. If that fails, suspect noise, or an input that the table lacks.")
     settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
     settings |= {"untested": [inputs.names[j] for j in np.flatnonzero(limits == 0)]} if not limits.all() else {}

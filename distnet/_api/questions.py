@@ -9,14 +9,14 @@ from .._answers.arrays import ArrayOutput
 from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit, Output
+from .._answers.intervals import point_interval
+from .._data.regions import FAILED, UNTRIED
 from .._errors import ArgumentTypeError, DistnetError, listing, real_number
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
-from .._series.brackets import gaps
-from .._series.bundle import Bundle
 
 LEAST_CHANCE = 1e-10
-_ROOM = 1.01  # since the sides move a little within the gap
+_ENOUGH_RUNS = 3  # in a tail
 _UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
 
 
@@ -30,17 +30,41 @@ def _numbers(name: str, given: Any) -> np.ndarray:
     return numbers.astype(float)
 
 
-def _notes(fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[CellAnswers, bool]]) -> list[str]:
+def _is_of_a_run(of: Any) -> bool:
+    if not (isinstance(of, str) and of in ("run", "mean")):
+        raise DistnetError(
+            f'of must be "run", for a new run with its noise, or "mean", for the mean of many; got {of!r}.'
+        )
+    return of == "run"
+
+
+def _notes(
+    inputs: Inputs, fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[CellAnswers, bool]]
+) -> list[str]:
     found, settled = zip(*answers, strict=True)
     live = np.concatenate([~np.isnan(each.value) for each in found])
     varies = np.tile(np.ravel(output.moments.variance > 0) | (np.ravel(output.by_cell.error) > 0), len(found))
-    tails, foreign = (np.concatenate([getattr(each, field) for each in found]) for field in ("tail", "foreign"))
-    notes, runs = [], fit.runs.good
-    if (beyond := live & varies & ((tails * runs < 1) | (foreign > 0))).any():
-        where = f" in {beyond.reshape(len(found), -1).any(axis=0).sum():,} cells" * isinstance(output, ArrayOutput)
+    whole, notes, runs = CellAnswers(*np.hstack([np.array(each) for each in found])), [], fit.runs.good
+    beyond = live & varies & ((whole.tail * runs < 1) | (whole.foreign > 0)) & (whole.runs < _ENOUGH_RUNS)
+    if beyond.any():
+        cells, count = beyond.reshape(len(found), -1).any(axis=0).sum(), int(whole.runs[beyond].min())
+        where = f" in {cells:,} cells" * isinstance(output, ArrayOutput)
+        few = f"only {count}" if count else "next to none"
         notes.append(
-            f"This tail of {output.name!r} lies beyond the data{where}: next to none of the {runs:,} runs are in it. "
-            "The answer holds only if the model does nothing new there. Check it with a few runs in that region."
+            f"This tail of {output.name!r} lies beyond the data{where}: {few} of the {runs:,} runs "
+            f"{'is' if count == 1 else 'are'} in it. The answer holds only if the model does nothing new there. Check "
+            "it with a few runs in that region."
+        )
+    if (missed := live & (whole.runs >= _ENOUGH_RUNS) & (whole.scattered > 2 * whole.tail)).any():
+        notes.append(
+            f"At least {int(whole.runs[missed].min())} of the {runs:,} runs of {output.name!r} lie in this tail, which "
+            "the surrogate smooths away: the model is noisy or rough. Go by the range, and not by the value. Repeat "
+            "some runs, so that `fit` can measure the noise."
+        )
+    if output.coverage and (unknown := np.nanmax(whole.unknown, initial=0)):
+        notes.append(
+            f"{output.name!r} has no value from a run {output.coverage.lacking(inputs, FAILED, UNTRIED)}. The range "
+            f"counts up to {100 * unknown:.2g}% of the inputs as unknown for that."
         )
     if not all(settled):
         notes.append(
@@ -50,7 +74,9 @@ def _notes(fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[CellA
     return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
 
 
-def _estimate(fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tuple[int, ...], title: str) -> Estimate:
+def _estimate(
+    inputs: Inputs, fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tuple[int, ...], title: str, of: str
+) -> Estimate:
     """``answers`` are by output, and then by question. The questions have this ``shape``."""
 
     def gathered(field: str) -> Any:
@@ -59,23 +85,30 @@ def _estimate(fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tu
         own = [part.reshape(each) if each else float(part[0, 0]) for part, each in zip(parts, shapes, strict=True)]
         return fit.layout.arranged(own, len(shape))
 
-    notes = [note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(fit, output, own)]
+    notes = [
+        note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(inputs, fit, output, own)
+    ]
+    if any(output.noise for output in fit.outputs):
+        title += ", for a new run" if of == "run" else ", for the mean of many runs"
     return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
 
 
-def _distributions(inputs: Inputs, fit: Fit) -> Iterable[OutputDistribution]:
-    return (OutputDistribution(output, inputs, fit.runs, fit.seed) for output in fit.outputs)
+def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribution]:
+    noisy = _is_of_a_run(of)
+    return (OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in fit.outputs)
 
 
-def quantile(inputs: Inputs, fit: Fit, q: Any) -> Estimate:
+def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run") -> Estimate:
     levels = _numbers("q", q)
     if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
         raise DistnetError(
             f"q must be a share from {LEAST_CHANCE:g} to 1 - {LEAST_CHANCE:g}, as 0.95 is for the 95th percentile; "
             f"got {wrong[0]:g}."
         )
-    answers = [[each.quantile(level) for level in levels.ravel().tolist()] for each in _distributions(inputs, fit)]
-    return _estimate(fit, answers, levels.shape, f"Quantile at {listing(f'{each:.10g}' for each in levels.ravel())}")
+    answers = [[each.quantile(level) for level in levels.ravel().tolist()] for each in _distributions(inputs, fit, of)]
+    return _estimate(
+        inputs, fit, answers, levels.shape, f"Quantile at {listing(f'{each:.10g}' for each in levels.ravel())}", of
+    )
 
 
 def _limits(fit: Fit, name: str, given: Any, default: float) -> list[np.ndarray]:
@@ -93,7 +126,7 @@ def _limits(fit: Fit, name: str, given: Any, default: float) -> list[np.ndarray]
     return [np.stack(np.broadcast_arrays(*own), axis=-1)] if layout.columns else own
 
 
-def probability(inputs: Inputs, fit: Fit, above: Any, below: Any) -> Estimate:
+def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run") -> Estimate:
     if above is None and below is None:
         raise DistnetError("Give a limit: probability(above=...), probability(below=...), or both for a range.")
     limits = list(zip(_limits(fit, "above", above, -np.inf), _limits(fit, "below", below, np.inf), strict=True))
@@ -122,36 +155,25 @@ def probability(inputs: Inputs, fit: Fit, above: Any, below: Any) -> Estimate:
             )
     answers = [
         [each.chance(low, high) for low, high in zip(*pair, strict=True)]
-        for each, pair in zip(_distributions(inputs, fit), pairs, strict=True)
+        for each, pair in zip(_distributions(inputs, fit, of), pairs, strict=True)
     ]
     words = [
         f"{side} {f'{limit:.10g}' if isinstance(limit, int | float) else 'the limit'}"
         for side, limit in (("above", above), ("below", below))
         if limit is not None
     ]
-    return _estimate(fit, answers, shape, f"Chance of a value {' and '.join(words)}")
+    return _estimate(inputs, fit, answers, shape, f"Chance of a value {' and '.join(words)}", of)
 
 
-def half_widths(
-    inputs: Inputs, output: Output | ArrayOutput, points: np.ndarray, values: np.ndarray, level: Any
-) -> Any:
-    """Shaped like the predicted ``values``."""
-    level, error_map = real_number("level", level, 0, 1, "()"), output.error_map
-    if error_map is None and np.isnan(output.series.mean).all():  # a masked cell
-        return values
-    if error_map is None:
-        raise DistnetError(
-            _UNMEASURED
-            if np.isnan(output.accuracy.error)
-            else "This surrogate is from a store of format 1, which does not say where its errors lie. Run the same "
-            "call or job again on the run's store, and use or save that result. It needs no new evaluations."
-        )
-    leading = np.ascontiguousarray(points.T[error_map.features.leading])
-    widths = np.add(*error_map.sizes(inputs, leading, values)) * error_map.width(level)
-    widths = np.outer(widths, output.evidence.errors) if isinstance(output, ArrayOutput) else widths
-    # Between the two runs next to a jump, the model may be on either side of it.
-    whole = output.series
-    for j, ends, inside in gaps(whole.shared if isinstance(whole, Bundle) else whole, inputs, points):
-        sides = (whole.values(inputs, np.where(np.arange(inputs.dim) == j, end, points[inside])) for end in ends)
-        widths[inside] += _ROOM * np.abs(np.subtract(*sides))
-    return widths
+def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """By output."""
+    level, noisy = real_number("level", level, 0, 1, "()"), _is_of_a_run(of)
+    for output in fit.outputs:
+        if output.error_map is None and not np.isnan(output.series.mean).all():  # a masked cell has none
+            raise DistnetError(
+                _UNMEASURED
+                if np.isnan(output.accuracy.error)
+                else "This surrogate is from a store of format 1, which does not say where its errors lie. Run the "
+                "same call or job again on the run's store, and use or save that result. It needs no new evaluations."
+            )
+    return [point_interval(output, inputs, points, level, noisy) for output in fit.outputs]

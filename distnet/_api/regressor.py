@@ -62,7 +62,8 @@ class Regressor(*_BASES):  # type: ignore[misc]
         dataset, found = fit_runs(runs, self.seed, progress, _FEWEST_ROWS)
         self.surrogate_, self._flat = Surrogate(dataset.inputs, found), values.ndim == 1
         # What was assumed matters to indices, and not to predictions.
-        for note in poor_fit_note(found.judged, "See surrogate_.notes.") if self.inputs is None else found.notes:
+        poor = [each for each in found.judged if each.accuracy.is_poor_near_runs]
+        for note in poor_fit_note(poor, "See surrogate_.notes.") if self.inputs is None else found.notes:
             warnings.warn(note, DistnetWarning, stacklevel=2)
         self._seen = points.min(axis=0), points.max(axis=0)
         return self

@@ -20,12 +20,27 @@ def span(values: np.ndarray, digits: int) -> str:
 def _moments(output: Output | ArrayOutput) -> tuple[str, str]:
     if isinstance(output, ArrayOutput):
         return span(output.moments.mean, 6), span(output.moments.deviation, 4)
-    return f"{output.moments.mean:.6g}", f"{output.moments.variance**0.5:.4g}"
+    return f"{output.moments.mean:.6g}", f"{output.moments.deviation:.4g}"
 
 
 def _error(accuracy: Accuracy) -> str:
     low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
     return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
+
+
+def where_runs_lack(output: Output | ArrayOutput, inputs: Inputs) -> str:
+    places = []
+    if coverage := output.coverage:
+        places += [coverage.lacking(inputs)] * bool(coverage.regions)
+        places += [f"between the levels of {listing(inputs.names[j] for j in coverage.coarse)}"] * bool(coverage.coarse)
+        places += [f"between the {coverage.groups:,} groups of alike runs"] * bool(coverage.groups)
+    return ", and ".join(places) or "in the corners and tails of the inputs"
+
+
+def _near_runs(output: Output | ArrayOutput, inputs: Inputs) -> list[str]:
+    near = output.accuracy.error_over_std * output.accuracy.extrapolation.near
+    text = f"at points like the runs, {near:.2e} of the standard deviation; runs are lacking "
+    return [text + where_runs_lack(output, inputs)] if output.accuracy.extrapolation.matters else []
 
 
 def _lines(output: Output | ArrayOutput, inputs: Inputs, fit: Fit) -> str:
@@ -45,7 +60,7 @@ def _lines(output: Output | ArrayOutput, inputs: Inputs, fit: Fit) -> str:
     return (
         f"  {name}: {what} mean {mean}, standard deviation {deviation}\n"
         f"    error {_error(accuracy)}, {accuracy.error_over_std:.2e} of the standard deviation"
-    ) + f"\n    found {in_words(found)}" * bool(found)
+    ) + "".join(f"\n    {each}" for each in [*_near_runs(output, inputs), *[f"found {in_words(found)}"] * bool(found)])
 
 
 def _title(inputs: Inputs, fit: Fit) -> str:
@@ -79,5 +94,8 @@ def findings(inputs: Inputs, fit: Fit) -> list[str]:
 
 
 def summary_html(inputs: Inputs, fit: Fit) -> str:
-    remarks = (tag("p", each) for each in (*findings(inputs, fit), *fit.notes))
+    near = (
+        f"The error of {each.name!r} is, {text}." for each in fit.outputs[:_SHOWN] for text in _near_runs(each, inputs)
+    )
+    remarks = (tag("p", each) for each in (*near, *findings(inputs, fit), *fit.notes))
     return outputs_table(fit, _title(inputs, fit)) + "".join(remarks)

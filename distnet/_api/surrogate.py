@@ -1,9 +1,7 @@
 """The surrogate as users hold it."""
 
 import copy
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +10,20 @@ from .._answers.arrays import ArrayOutput
 from .._answers.breaks import Break, breaks_of
 from .._answers.cell_indices import indices_of
 from .._answers.estimate import Estimate
-from .._answers.fit import Fit, cell_of
+from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
+from .._answers.intervals import mean_interval
 from .._answers.labelled import axes_of, dataset, joined, labelled
 from .._answers.response import main_effect
 from .._answers.shapley import effects_of
-from .._errors import DistnetError, warn, whole_number
+from .._errors import warn, whole_number
 from .._moved import public
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
-from .._problem.outputs import default_names
-from .._series.bundle import tidied
 from .._store.location import Location
 from . import questions
+from .indexing import part_of
 from .saving import load_fit, pickled, save_fit, unpickled
 from .summary import summary, summary_html
 
@@ -64,15 +62,15 @@ class Surrogate:
 
     predict = __call__
 
-    def interval(self, x: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """``(low, high)``, each shaped like a prediction: the model lies between them at this share of all points."""
-        points, outputs = self._inputs.as_points(x), self._fit.outputs
-        values = [output.series.values(self._inputs, points) for output in outputs]
-        pairs = [
-            (own, questions.half_widths(self._inputs, output, points, own, level))
-            for output, own in zip(outputs, values, strict=True)
-        ]
-        return self._by_point([a - b for a, b in pairs], x), self._by_point([a + b for a, b in pairs], x)
+    def interval(self, x: Any, level: float = 0.95, *, of: str = "run") -> tuple[Any, Any]:
+        """``(low, high)``, each shaped like a prediction: the model lies between them at this share of all points.
+
+        Where repeated runs show `noise`, it is ``of`` a new ``"run"``, or of the ``"mean"`` of many.
+        """
+        lows, highs = zip(
+            *questions.interval(self._inputs, self._fit, self._inputs.as_points(x), level, of), strict=True
+        )
+        return self._by_point(list(lows), x), self._by_point(list(highs), x)
 
     def gradient(self, x: Any) -> Any:
         """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""
@@ -90,24 +88,7 @@ class Surrogate:
         return bounds
 
     def __getitem__(self, output: Any) -> "Surrogate":
-        fit, layout, names = self._fit, self._fit.layout, self.output_names
-        first, sizes = fit.outputs[0], layout.sizes(layout.names[0])
-        # Released programs know labelled outputs by the names of an array's columns.
-        if isinstance(output, str) and output not in names:
-            unnamed = default_names(layout.width if len(sizes) == len(fit.outputs) == 1 else len(names))
-            output = unnamed.index(output) if output in unnamed else output
-        if len(fit.outputs) == 1 and isinstance(first, ArrayOutput):
-            place = (position_of("output", output, names),) if layout.columns else output
-            place = (place,) if isinstance(place, numbers.Integral) and len(sizes) == 1 else place
-            if isinstance(place, tuple):
-                name = names[place[0]] if layout.columns else f"{first.name}[{', '.join(map(str, place))}]"
-                cell = cell_of(first, _cell_number(place, sizes), name)
-                return Surrogate(
-                    self._inputs, replace(fit, outputs=[replace(cell, series=tidied(cell.series))], shapes=None)
-                )
-        chosen = fit.outputs[position_of("output", output, names)]
-        shapes = layout.only(chosen.name) if chosen.name in layout.arrays else None
-        return Surrogate(self._inputs, replace(fit, outputs=[chosen], shapes=shapes))
+        return Surrogate(self._inputs, part_of(self._fit, output))
 
     def __iter__(self) -> Iterator["Surrogate"]:
         return (self[name] for name in self.output_names)
@@ -153,12 +134,29 @@ class Surrogate:
         return self._each([copy.copy(output.moments.mean) for output in self._fit.outputs])
 
     @property
+    def mean_interval(self) -> Any:
+        """The low and high end of a 95% interval for the model's mean, shaped like `error_interval`."""
+        ends = [np.column_stack(mean_interval(output, self._inputs, self._fit.runs)) for output in self._fit.outputs]
+        pairs = zip(self._fit.outputs, ends, strict=True)
+        return self._each([own if isinstance(each, ArrayOutput) else tuple(own[0].tolist()) for each, own in pairs])
+
+    @property
+    def noise(self) -> Any:
+        """The standard deviation of repeated runs, shaped like `mean`. It is 0 where none differ."""
+        own = [
+            each.noise.deviations.copy() if each.noise else np.zeros(np.size(each.series.mean))
+            for each in self._fit.outputs
+        ]
+        pairs = zip(self._fit.outputs, own, strict=True)
+        return self._each([cells if isinstance(each, ArrayOutput) else float(cells[0]) for each, cells in pairs])
+
+    @property
     def variance(self) -> Any:
         return self._each([output.moments.variance for output in self._fit.outputs])
 
     @property
     def error(self) -> Any:
-        """``||surrogate - model|| / ||model||`` in L2, estimated by cross-validation or on held-out points."""
+        """``||surrogate - model|| / ||model||`` in L2 over the inputs' distribution, as estimated from the runs."""
         return self._each([copy.copy(output.by_cell.error) for output in self._fit.outputs])
 
     @property
@@ -209,18 +207,22 @@ class Surrogate:
         """The `ShapleyEffects`, which suit correlated inputs too. Several outputs and ``groups`` go as in `sobol`."""
         return effects_of(self._inputs, self._fit, grouping(self._inputs, groups))
 
-    def quantile(self, q: Any) -> Estimate:
-        """The value that the output stays below with the chance ``q``. A list of ``q`` adds a first axis."""
-        found = questions.quantile(self._inputs, self._fit, q)
+    def quantile(self, q: Any, *, of: str = "run") -> Estimate:
+        """The value that the output stays below with the chance ``q``. A list of ``q`` adds a first axis.
+
+        ``of`` is as in `interval`.
+        """
+        found = questions.quantile(self._inputs, self._fit, q, of)
         warn(found.notes)
         return found
 
-    def probability(self, above: Any = None, below: Any = None) -> Estimate:
+    def probability(self, above: Any = None, below: Any = None, *, of: str = "run") -> Estimate:
         """The chance of an output above a limit, below one, or between two.
 
-        A limit is a number, an array that broadcasts against one prediction, or a dict by output.
+        A limit is a number, an array that broadcasts against one prediction, or a dict by output. ``of`` is as in
+        `interval`.
         """
-        found = questions.probability(self._inputs, self._fit, above, below)
+        found = questions.probability(self._inputs, self._fit, above, below, of)
         warn(found.notes)
         return found
 
@@ -258,13 +260,6 @@ class Surrogate:
 
     def _repr_html_(self) -> str:
         return summary_html(self._inputs, self._fit)
-
-
-def _cell_number(place: tuple[Any, ...], sizes: tuple[int, ...]) -> int:
-    if len(place) != len(sizes):
-        raise DistnetError(f"A cell of the shape {sizes} needs {len(sizes)} whole numbers; got {place!r}.")
-    own = [whole_number("A cell's place", at, -size, size - 1) % size for at, size in zip(place, sizes, strict=True)]
-    return int(np.ravel_multi_index(own, sizes))
 
 
 def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:

@@ -4,24 +4,29 @@ import csv
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import asdict
+from itertools import chain, islice
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from .._answers.cell_indices import indices_of
+from .._answers.estimate import in_digits
 from .._answers.groups import grouping, split_blocks
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, warn
 from .._files.curves.labels import headings
 from .._files.writing import as_cell, write_header
+from .._markup import text_table
 
 _USUAL_LEVELS, _MOST_UNASKED_CELLS = (0.05, 0.5, 0.95), 4096
+_LISTED_MEANS = 12  # cells
 
 
 class Row(NamedTuple):
     output: str  # or one of its cells
     statistic: str
-    of: str  # an input, a group, a quantile's share or a limit
+    of: str  # an input, a group, a quantile's share, a limit, or a note's text
     value: float
     low: float = math.nan
     high: float = math.nan
@@ -54,6 +59,7 @@ class Answers:
         above: float | None,
         below: float | None,
         group: list[str] | None,
+        of: str = "run",
     ) -> None:
         self._surrogate, (inputs, self._fit) = surrogate, contents(surrogate)
         usual = _USUAL_LEVELS if self._fit.layout.width <= _MOST_UNASKED_CELLS else ()
@@ -61,25 +67,33 @@ class Answers:
         self._shapley, own = surrogate.shapley(groups), grouping(inputs, groups)
         self._sobol: Any = None if split_blocks(inputs, own) else indices_of(self._fit, own)
         levels = _levels(quantile) if quantile else usual
-        self._estimates = [("quantile", repr(level), surrogate.quantile(level)) for level in levels]
+        self._estimates = [("quantile", repr(level), surrogate.quantile(level, of=of)) for level in levels]
         limits = {side: limit for side, limit in (("above", above), ("below", below)) if limit is not None}
         if limits:
             words = " and ".join(f"{side} {limit!r}" for side, limit in limits.items())
-            self._estimates.append(("probability", words, surrogate.probability(**limits)))
+            self._estimates.append(("probability", words, surrogate.probability(above, below, of=of)))
+        self._notes = list(
+            dict.fromkeys([*surrogate.notes, *(note for *_, own in self._estimates for note in own.notes)])
+        )
 
     def _by_cell(self, answer: Any) -> np.ndarray:
         return np.concatenate([np.ravel(each) for each in (answer.values() if isinstance(answer, dict) else [answer])])
 
     def _rows(self) -> Iterator[Row]:
         surrogate, cells = self._surrogate, list(headings(self._fit.layout))
-        mean, variance, error, over_std = (
-            self._by_cell(getattr(surrogate, name)) for name in ("mean", "variance", "error", "error_over_std")
+        mean, error, over_std = (
+            self._by_cell(getattr(surrogate, name)) for name in ("mean", "error", "error_over_std")
         )
         figures = [output.by_cell for output in self._fit.outputs]
         low, high = np.hstack([np.reshape([each.low_factor, each.high_factor], (2, -1)) for each in figures])
-        columns = [("mean", "", [mean]), ("standard_deviation", "", [np.sqrt(variance)])]
+        columns = [("mean", "", [mean, *self._by_cell(surrogate.mean_interval).reshape(-1, 2).T])]
+        columns += [("standard_deviation", "", [np.hstack([each.moments.deviation for each in self._fit.outputs])])]
+        columns += [("noise", "", [noise])] if (noise := self._by_cell(surrogate.noise)).any() else []
         columns += [("error", "", [error, error * low, error * high])]
         columns += [("error_over_std", "", [over_std, over_std * low, over_std * high])]
+        if any(each.extrapolation.matters for each in figures):
+            near = np.hstack([each.error_over_std * each.extrapolation.near for each in figures])
+            columns += [("error_over_std_near_runs", "", [near])]
         for statistic, of, found in self._estimates:
             columns.append((statistic, of, [self._by_cell(each) for each in (found.value, found.low, found.high)]))
         for n, cell in enumerate(cells):
@@ -90,28 +104,40 @@ class Answers:
             for name, each in (answer if isinstance(answer, dict) else {surrogate.output_names[0]: answer}).items():
                 shares = np.column_stack([getattr(each.aggregate, field) for field in fields]).tolist()
                 yield from (Row(name, statistic, of, *own) for of, own in zip(each.names, shares, strict=True))
+        for own in surrogate.breaks:
+            yield Row(own.output, own.kind.replace(" ", "_"), own.input, own.at, own.low, own.high)
+
+    def _break_lines(self) -> list[str]:
+        found = self._surrogate.breaks
+        rows = [[each.output, each.kind, each.input, *in_digits(each.at, each.low, each.high)] for each in found]
+        return ["Breaks", *text_table(["output", "kind", "input", "at", "from", "to"], rows)] if rows else []
 
     def to_text(self, file: TextIO) -> None:
-        estimates = (repr(found).partition("\nnote: ")[0] for *_, found in self._estimates)  # those were warnings
-        parts = [self._surrogate, "\n".join(estimates), self._sobol, self._shapley]
+        means = []
+        if self._fit.layout.width <= _LISTED_MEANS:
+            rows = islice((row for row in self._rows() if row.statistic == "mean"), self._fit.layout.width)
+            means = ["Mean of {}: {} (95%: {} to {})".format(row.output, *in_digits(*row[3:])) for row in rows]
+        estimates = [*means, *(repr(found).partition("\nnote: ")[0] for *_, found in self._estimates)]
+        estimates += [f"note: {note}" for note in self._notes[len(set(self._surrogate.notes)) :]]
+        parts = [self._surrogate, "\n".join(estimates), self._sobol, self._shapley, "\n".join(self._break_lines())]
         file.write("\n\n".join(str(part) for part in parts if part) + "\n")
 
     def to_csv(self, file: TextIO) -> None:
         warn(self._surrogate.notes)
         write_header(file, Row._fields)
-        for row in self._rows():
+        for row in chain(self._rows(), (Row("", "note", note, math.nan) for note in self._notes)):
             numbers = ("" if math.isnan(each) else repr(each) for each in row[3:])
             file.write(",".join([*map(as_cell, row[:3]), *numbers]) + "\n")
 
     def to_json(self, file: TextIO) -> None:
         surrogate = self._surrogate
-        notes = [*surrogate.notes, *(note for *_, found in self._estimates for note in found.notes)]
         rows = ([*row[:3], *(each if math.isfinite(each) else None for each in row[3:])] for row in self._rows())
         document = {
             "inputs": surrogate.input_names,
             "evaluations": surrogate.evaluations,
             "failures": surrogate.failures,
-            "notes": list(dict.fromkeys(notes)),
+            "notes": self._notes,
+            "breaks": [asdict(each) for each in surrogate.breaks],
             "answers": [dict(zip(Row._fields, row, strict=True)) for row in rows],
         }
         file.write(json.dumps(document, indent=1) + "\n")

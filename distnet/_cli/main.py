@@ -42,6 +42,7 @@ def _add_questions(command: argparse.ArgumentParser) -> None:
     add("--above", type=float, metavar="V", help="add the chance of a value above this")
     add("--below", type=float, metavar="V", help="add the chance of a value below this; with --above, between them")
     add("--group", action="append", metavar="NAME=A,B", help="count these inputs as one; may be repeated")
+    add("--of", choices=("run", "mean"), default="run", help="with noise, answer for a new run or for the mean of many")
 
 
 def _with_negatives_attached(words: Sequence[str]) -> list[str]:

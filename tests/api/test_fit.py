@@ -157,7 +157,7 @@ def test_columns__that_are_clearly_not_uniform_are_not_assumed_so():
 @pytest.mark.parametrize(
     ("points", "words"),
     [
-        (unit(60) * [0.5, 1], "next to none in 5"),
+        (unit(60) * [0.5, 1], "none where x1 is above 0.4"),
         (unit(60) @ [[0.9, 0.7], [0.1, 0.3]], "strongly correlated: x1 and x2"),
         (np.random.default_rng(0).dirichlet(np.ones(6), 100), "correlated as a group"),
     ],

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,22 @@ def test_show__as_text_csv_and_json(job, tmp_path, capsys):
     answers = json.loads(run(capsys, *words, "--format", "json", "--group", "both=a,b").out)["answers"]
     assert [(each["of"], each["value"]) for each in answers if each["statistic"] == "total_order"] == [("both", 1)]
     assert "hull=a,b" in run(capsys, *words, "--group", "a,b", code=2).err
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_show__lists_breaks_notes_and_the_means_range_in_every_format(tmp_path, capsys):
+    x = np.random.default_rng(0).random((150, 2)) * [1, 0.6]
+    with pytest.warns(distnet.DistnetWarning, match="x2 is above"):
+        distnet.fit(x, (x[:, 0] > 0.4) + x[:, 1], 2, seed=1, store=tmp_path / "fit.zarr")
+    text, table, document = (
+        run(capsys, "show", tmp_path / "fit.zarr", "--format", each).out for each in ("text", "csv", "json")
+    )
+    assert re.search(r"jump +x1 +0\.[34]", text) and "note: The runs cover" in text and "Mean of y: " in text
+    table, document = pd.read_csv(io.StringIO(table)).set_index("statistic"), json.loads(document)
+    assert table.loc["jump", "low"] < 0.4 < table.loc["jump", "high"]
+    assert table.loc["mean", "low"] < 1.1 < table.loc["mean", "high"]
+    assert table.loc[["note"], "of"].tolist() == document["notes"]
+    assert [(each["kind"], each["input"]) for each in document["breaks"]] == [("jump", "x1")]
 
 
 def test_points__never_overwrite_results(job, tmp_path, capsys):
