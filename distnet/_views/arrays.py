@@ -18,6 +18,7 @@ from .influence import has_sobol, influence
 from .style import BLUE, GREY, label, one_axes
 
 _DRAWN_CELLS, _BAND_POINTS, _EXAMPLES, _LINES, _MAPS = 2000, 4096, 3, 6, 3
+_CONSTANT = 1e-12  # of a cell's mean or the largest deviation: its variance is round-off, and has no shares
 
 
 class ArrayPlots:
@@ -138,6 +139,9 @@ class ArrayPlots:
 
     def indices(self, ax: Any, top: int) -> Any:
         kind, names, shares = self._leading(min(top, _MAPS if self.is_map else _LINES))
+        moments = self._output.moments
+        varies = moments.deviation > _CONSTANT * np.maximum(np.abs(moments.mean), np.nanmax(moments.deviation))
+        shares = np.where(varies, shares, np.nan)
         if self.is_map:
             maps = [(f"{kind} of {name}", own, {"vmin": 0, "vmax": 1}) for name, own in zip(names, shares, strict=True)]
             return self._maps(ax, maps, len(maps))

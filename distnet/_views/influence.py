@@ -5,11 +5,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._answers.cell_indices import indices_of
+from .._answers.cell_indices import IndicesByName, indices_of
 from .._answers.groups import by_block, grouping, split_blocks
-from .._answers.judging import rough_totals
 from .._answers.response import as_bundle
 from .._api.surrogate import Surrogate, contents
+from .._series.totals import rough_totals
 
 _NEGLIGIBLE = 0.01  # of the variance
 _FOUND = WeakKeyDictionary[Surrogate, Any]()  # several plots need them, and sampled effects take seconds
@@ -36,14 +36,17 @@ def used_inputs(surrogate: Surrogate) -> list[int]:
 
 
 def negligible_inputs(surrogate: Surrogate) -> tuple[list[str], float]:
-    """Those that hardly matter, even together, and the most variance that they are likely to share in."""
+    """Those that hardly matter to any output, even together, and the most variance that they are likely to share in."""
     inputs, fit = contents(surrogate)
     groups = by_block(inputs)
-    indices = indices_of(fit, groups).aggregate
-    order = np.argsort(indices.total_order, kind="stable")
-    least = np.setdiff1d(order[np.cumsum(indices.total_order[order]) <= _NEGLIGIBLE], groups.fixed)
+    found = indices_of(fit, groups)
+    apart = isinstance(found, IndicesByName) and len(fit.judged) > 1
+    parts = [each.aggregate for each in (found.values() if apart else [found])]
+    totals = np.nan_to_num([each.total_order for each in parts])  # a masked cell has none
+    order = np.argsort(totals.max(axis=0), kind="stable")
+    least = np.setdiff1d(order[np.cumsum(totals[:, order], axis=1).max(axis=0) <= _NEGLIGIBLE], groups.fixed)
     names = [inputs.names[j] for j in np.flatnonzero(np.isin(groups.places, least))]
     untested = set(fit.settings.get("untested", ()))  # a table's constant and repeated columns
-    return [name for name in names if name not in untested], float(
-        indices.interval(indices.total_order[least].sum())[1]
-    )
+    pairs = ((each, own) for each, own in zip(parts, totals, strict=True) if not np.isnan(each.total_order).any())
+    most = max((float(each.interval(own[least].sum())[1]) for each, own in pairs), default=0.0)
+    return [name for name in names if name not in untested], most

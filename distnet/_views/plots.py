@@ -10,9 +10,10 @@ from .._answers.fit import Output
 from .._answers.response import Response, as_bundle
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, import_extra
+from .._problem.names import position_of
 from .arrays import ArrayPlots
 from .influence import has_sobol, influence, used_inputs
-from .style import BLUE, GREY, ORANGE, label, one_axes
+from .style import BLUE, GREY, ORANGE, label, one_axes, set_input_scale
 
 _HISTOGRAM_POINTS = 1 << 15
 
@@ -102,7 +103,7 @@ def main_effects(
         rows = -(-len(inputs) // columns)
         pyplot = import_extra("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(rows, columns, figsize=(2.6 * columns, 2.3 * rows), sharey=True, layout="constrained")[1]
-    panels = np.ravel(axes)
+    panels, marginals = np.ravel(axes), contents(surrogate)[0].marginals
     for ax, chosen in zip(map(one_axes, panels), inputs, strict=False):
         x, effect = (ArrayPlots(surrogate).averaged if _is_array(surrogate) else surrogate).main_effect(chosen)
         ax.axhline(0, color=GREY, linewidth=0.5)
@@ -112,7 +113,7 @@ def main_effects(
             ax.set_xlim(-0.5, len(x) - 0.5)
         else:
             ax.plot(x, effect, "o" if len(x) < 30 else "-", color=BLUE)
-            ax.locator_params(axis="x", nbins=4)
+            set_input_scale(ax, "x", marginals[position_of("input", chosen, surrogate.input_names)])
         ax.set_xlabel(label(chosen if isinstance(chosen, str) else surrogate.input_names[chosen]))
     for ax in panels[len(inputs) :]:
         ax.set_visible(False)
@@ -149,7 +150,7 @@ def error_by_budget(surrogate: Surrogate, ax: Any) -> Any:
     ax.set(xlabel="runs", ylabel="error / standard deviation", xscale="log", yscale="log")
     ax.set_xticks(ticks := sorted({runs, *(count for count, _ in earlier[::-2][1:])}), map("{:,}".format, ticks))
     ax.set_xticks([], minor=True)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderpad=0)
     return ax
 
 

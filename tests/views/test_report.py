@@ -65,7 +65,7 @@ def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_pat
     assert "output is constant" in page
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
     found = in_browser(page, 1100, tmp_path)
-    assert len(found["drawn"]) == 6
+    assert len(found["drawn"]) == 8
     assert found["height"] < 5000
     [(moved, shown)] = found["moved"]
     point = dict.fromkeys(surrogate.input_names, 0.5) | {name: float(text) for name, text in moved.items()}
@@ -119,3 +119,25 @@ def test_constant_column__is_neither_called_harmless_nor_far_from_the_data(tmp_p
         surrogate = distnet.fit(x, x[:, 0], seed=1)
     assert surrogate.quantile(0.5).notes == ()
     assert "You can fix x2: it has" in distnet.report(surrogate, tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_uneven_table__shows_its_runs_and_what_all_outputs_can_do_without(tmp_path):
+    matplotlib.use("agg")
+    unit = np.random.default_rng(0).random((120, 4)) * [0.7, 1, 1, 1]
+    x, failed = np.column_stack([10 ** (3 * unit[:, 0]), unit[:, 1:]]), unit[:, 1] > 0.85
+    outputs = {
+        "y": np.where(failed, np.nan, 3 * unit[:, 0] + unit[:, 1]),
+        "curve": 0.1 + np.outer(unit[:, 2], [0, 1, 2]),
+    }
+    with pytest.warns(distnet.DistnetWarning):
+        surrogate = distnet.fit(x, outputs, [stats.loguniform(1, 1000), *[(0, 1)] * 3], seed=1)
+    page = html.unescape(distnet.report(surrogate, tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert re.search("All outputs together</h3>\\s*<p>You can fix x4: it has", page)
+    assert "At points like the runs" in page and "where x1 is above 12" in page and "at worst" not in page
+    _, plane = distnet.plots.runs(surrogate["y"])
+    assert (plane.get_xlabel(), plane.get_yscale()) == ("x2", "log")
+    np.testing.assert_allclose(np.sort(plane.lines[1].get_xdata()), np.sort(x[failed, 1]), rtol=1e-6)
+    effects = distnet.plots.main_effects(surrogate["y"], inputs=["x1", "x2"])
+    assert [each.get_xscale() for each in effects] == ["log", "linear"]
+    np.testing.assert_allclose(distnet.plots.sobol(surrogate["curve"]).lines[0].get_ydata(), [np.nan, 1, 1])
+    matplotlib.pyplot.close("all")

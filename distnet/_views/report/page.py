@@ -12,6 +12,7 @@ from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
 from ..._version import __version__
 from .sections import Sections
+from .words import fixable
 
 _DETAILED_OUTPUTS, _OPEN_VERDICTS, _LONGEST = 24, 3, 200
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
@@ -72,6 +73,11 @@ def report(surrogate: Surrogate, path: Any) -> Path:
         tag("p", f"This is a fast stand-in for a model of {inputs.dim:,} inputs, made from {fit.evaluations:,} runs."),
         *_verdicts(sections),
         tag("p", left_out) * (len(outputs) > _DETAILED_OUTPUTS),
+        *(
+            [tag("h3", "All outputs together"), tag("p", fixable(surrogate, "any output's"))]
+            if len(fit.judged) > 1
+            else []
+        ),
         *_warnings(fit),
         outputs_table(fit),
         *(part for each in sections for part in each.body()),

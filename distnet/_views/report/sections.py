@@ -19,6 +19,7 @@ from ..._markup import element, table, tag
 from .. import plots
 from ..arrays import ArrayPlots
 from ..influence import has_sobol, influence, used_inputs
+from ..runs import RunPlots
 from .sliders import sliders
 from .words import verdict
 
@@ -76,6 +77,8 @@ class Sections:
         header = ["percentile", "value", "95% range: low", "high"]
         cells = [[f"{each}%", *in_digits(*own)] for each, own in rows.items()]
         return [
+            tag("p", "The percentiles are for a new run, with its noise. The plot is of the mean.")
+            * bool(self._output.noise),
             _beside(self._plot(draw, "distribution", (5.0, 2.8)), table(header, cells)),
             *(tag("p", f"Of the outermost percentiles: {note}") for note in found.notes),
         ]
@@ -125,6 +128,20 @@ class Sections:
             parts.append(tag("p", in_one_sentence(selections)))
         return parts
 
+    def _runs(self) -> list[str]:
+        if (coverage := self._output.coverage) is None:
+            return []
+        own = RunPlots(self._inputs, coverage)
+        draws = [(own.by_input, "runs by input"), (own.in_a_plane, "runs in two inputs")][: len(coverage.columns)]
+        text = "Runs that are spread like the inputs fill each row evenly."
+        text += f" Runs with a value are lacking {coverage.lacking(self._inputs)}." * bool(coverage.regions)
+        text += (
+            f" They form {coverage.groups:,} groups of alike runs, each of which was tested as a whole."
+            if coverage.groups
+            else ""
+        )
+        return [tag("h3", "Where the runs lie"), tag("p", text), *(_image(*each, _SMALL) for each in draws)]
+
     def body(self) -> list[str]:
         if self._constant:
             return []
@@ -136,6 +153,7 @@ class Sections:
             *([tag("h3", "Which inputs matter"), *self._sensitivity()] if self._shares.any() else []),
             tag("h3", "Error on unseen runs, and against the budget"),
             *self._accuracy(),
+            *self._runs(),
         ]
 
     def decay(self) -> list[str]:
