@@ -138,7 +138,8 @@ def test_mask__is_no_failure_but_another_gap_is(store):
         run(lambda x: model(x, True), 64, store=store)
     assert (caught.value.points[:, 0] > 0.9).all()
     method = Adaptive(64, allow_failures=0.2, effort="quick")
-    assert distnet.approximate(None, SQUARE, method, store=store).failures == len(caught.value.points)
+    with pytest.warns(distnet.DistnetWarning, match="cluster"):
+        assert distnet.approximate(None, SQUARE, method, store=store).failures == len(caught.value.points)
     assert run(model, 64, store=store).failures == 0
 
 

@@ -221,7 +221,10 @@ def test_allow_failures__too_many_stop_the_run():
 
 @pytest.mark.parametrize(
     ("region", "words"),
-    [(lambda x: x[:, 1] > 0.97, r"x2 in \[0.97"), (lambda x: np.abs(x[:, 0] - x[:, 2]) < 0.02, "x1 and x3 together")],
+    [
+        (lambda x: x[:, 1] > 0.97, "x2 is above 0.96"),
+        (lambda x: np.abs(x[:, 0] - x[:, 2]) < 0.02, "x1 is low and x3 is high together"),
+    ],
 )
 def test_allow_failures__warns_of_a_region(region, words):
     with pytest.warns(distnet.DistnetWarning, match=f"cluster.*{words}"):

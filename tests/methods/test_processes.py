@@ -71,16 +71,19 @@ def test_covariance__agrees_with_itself_and_with_its_gradient(name):
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
-def test_left_out__equals_a_solve_without_the_point(name):
+@pytest.mark.parametrize("group", [[7], [3, 7, 12]])
+def test_left_out__equals_a_solve_without_the_group(name, group):
     covariance = COVARIANCES[name]
     variables, parameters, values = example(covariance)
     features = covariance.features(variables)
     matrix = covariance.between(parameters[:-1], features, features)
     matrix += np.exp(-5) * matrix.diagonal().mean() * np.eye(20)
-    size, others = values @ np.linalg.solve(matrix, values) / 20, np.arange(20) != 7
+    size, others = values @ np.linalg.solve(matrix, values) / 20, ~np.isin(np.arange(20), group)
     weights = np.linalg.solve(matrix[others][:, others], matrix[others, 7])
     process = GaussianProcess(Hyperparameters(PLAIN, covariance, parameters), variables, values)
-    predicted, variances, _ = process.left_out(np.array([3, 7]))
+    predicted, variances, _ = process.left_out(
+        rows := np.array([3, 7, 9, 12]), np.where(np.isin(rows, group), -1, rows)
+    )
     assert predicted[1] == pytest.approx(weights @ values[others])
     assert variances[1] == pytest.approx(size * (matrix[7, 7] - weights @ matrix[others, 7]))
 

@@ -36,3 +36,11 @@ def test_older_store__becomes_format_3_with_its_first_new_fit(store):
     assert stamp() == 2
     distnet.approximate(None, inputs, method, store=store)
     assert stamp() == 3
+
+
+def test_store_of_an_uneven_noisy_table__gives_its_ranges(store):
+    surrogate, expected = distnet.load(unpack("format-3-uneven", store)), EXPECTED["uneven"]
+    for name, own in expected["interval"].items():
+        np.testing.assert_allclose(surrogate[name].interval(expected["points"]), own, rtol=1e-5)
+        np.testing.assert_allclose(surrogate[name].mean_interval, expected["mean_interval"][name], rtol=1e-9)
+        np.testing.assert_allclose(surrogate[name].noise, expected["noise"][name], rtol=1e-12)
