@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ._design.settings import Adaptive
     from ._median.settings import Median
     from ._problem.choice import Choice
+    from ._problem.curve import Curve
     from ._problem.given import Correlated
     from ._runner.planning import Limits, Plan
     from ._runner.progress import Status
@@ -47,6 +48,7 @@ _MODULES = {
     "_design.settings": "Adaptive",
     "_median.settings": "Median",
     "_problem.choice": "Choice",
+    "_problem.curve": "Curve",
     "_runner.planning": "Limits Plan",
     "_runner.progress": "Status",
     "_problem.given": "Correlated",
@@ -58,9 +60,9 @@ _MODULES = {
 }
 
 __all__ = [
-    "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "DistnetError", "DistnetWarning",
-    "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points", "Regressor",
-    "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet",
+    "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "Curve", "DistnetError",
+    "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points",
+    "Regressor", "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet",
     "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report",
     "status", "submit",
 ]  # fmt: skip

@@ -13,7 +13,7 @@ from .._errors import ArgumentTypeError, DistnetError, listing
 
 MAX_OUTPUTS, MAX_CELLS = 1024, 1_000_000
 MANY_COLUMNS = 17  # from which a plain array may be a curve
-ONE_GRID = "Put every run on one grid, as with np.interp, or pad short curves with their last value."
+ONE_GRID = "Put every run on one grid, as with np.interp, or give each as a distnet.Curve on its own axis."
 
 
 def refuse_too_many(cells: int, source: str, error: type[Exception] = DistnetError) -> None:
@@ -59,6 +59,29 @@ class Labelled(NamedTuple):
     shape: Shape
 
 
+class Span(NamedTuple):
+    """Of a curve whose steps are the run's own. An end is a number, the name of an output, or not yet known."""
+
+    axis: str
+    start: float | str | None = None
+    end: float | str | None = None
+
+    @property
+    def is_scaled(self) -> bool:
+        return isinstance(self.start, str) or isinstance(self.end, str)
+
+    def in_words(self) -> str:
+        start, end = (each if isinstance(each, str) else f"{each:.6g}" for each in (self.start, self.end))
+        return f"{self.axis}, scaled so that 0 is {start} and 1 is {end}" if self.is_scaled else self.axis
+
+
+class Resampling(NamedTuple):
+    """By cell of a curve that was put on a common grid."""
+
+    widths: np.ndarray  # of the stretch of the axis that it stands for, with a mean of 1
+    errors: np.ndarray  # of the interpolation there, as a root mean square
+
+
 def sizes_of(shape: Shape) -> tuple[int, ...]:
     return tuple(axis.size for axis in shape)
 
@@ -87,6 +110,10 @@ class Outputs:
     names: list[str]
     arrays: Mapping[str, Shape] = field(default_factory=dict)  # the others are numbers
     columns: bool = False  # the one curve is a plain array, whose cells users know as y1, y2 and so on
+    curves: Mapping[str, Span] = field(default_factory=dict)  # the arrays that came on axes of their own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"curves": {}, **state})  # which released pickles lack
 
     @classmethod
     def of_width(cls, width: int) -> "Outputs":
@@ -139,14 +166,16 @@ class Outputs:
         return shaped if len(values) > 1 else shaped[self.names[0]]
 
     def only(self, name: str) -> "Outputs":
-        return Outputs([name], {name: self.arrays[name]} if name in self.arrays else {})
+        arrays, curves = ({name: each[name]} if name in each else {} for each in (self.arrays, self.curves))
+        return Outputs([name], arrays, curves=curves)  # type: ignore[arg-type]
 
     def axis_names(self, name: str) -> list[str]:
         shape = self.arrays.get(name, ())
         return [axis.name or f"{name}_axis" + f"_{n}" * (len(shape) > 1) for n, axis in enumerate(shape)]
 
     def in_words(self) -> str:
-        return listing(f"{name} {self.sizes(name)}" if name in self.arrays else name for name in self.names)
+        sized = {name for name in self.arrays if name not in self.curves or self.arrays[name][0].labels is not None}
+        return listing(f"{name} {self.sizes(name)}" if name in sized else name for name in self.names)
 
     def difference(self, other: "Outputs") -> str | None:
         """In words, with the remedy."""
@@ -167,7 +196,10 @@ class Outputs:
         if not coords:
             return self
         own = self.as_curve()
-        arrays = {name: _labelled_shape(name, shape, coords) for name, shape in own.arrays.items()}
+        arrays = {
+            name: _labelled_shape(name, shape, () if name in own.curves else coords)
+            for name, shape in own.arrays.items()
+        }
         used = {id(axis) for shape in arrays.values() for axis in shape}
         if spare := [f"{axis.name} ({axis.size:,} labels)" for axis in coords if id(axis) not in used]:
             raise DistnetError(
@@ -179,13 +211,15 @@ class Outputs:
     def record(self) -> dict[str, Any]:
         """JSON, for beside the names."""
         arrays = {name: [axis.record() for axis in shape] for name, shape in self.arrays.items()}
-        return {"arrays": arrays, "columns": self.columns}
+        curves = {"curves": {name: list(span) for name, span in self.curves.items()}} if self.curves else {}
+        return {"arrays": arrays, "columns": self.columns, **curves}
 
     @classmethod
     def restore(cls, names: Sequence[str], record: Mapping[str, Any] | None) -> "Outputs":
         record = record or {"arrays": {}, "columns": False}
         arrays = {name: tuple(map(Axis.restore, shape)) for name, shape in record["arrays"].items()}
-        return cls(list(names), arrays, record["columns"])
+        curves = {name: Span(*span) for name, span in record.get("curves", {}).items()}
+        return cls(list(names), arrays, record["columns"], curves)
 
 
 def _is_reordered(axis: Axis, other: Axis) -> bool:

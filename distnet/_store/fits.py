@@ -27,7 +27,7 @@ _AXES = {
     "piece_coefficients": ["function_piece", "piece_degree"],
     "matrix": ["term", "component"],
     "loadings": ["component", "cell"],
-    **{name: ["cell"] for name in ("offset", "errors", "tested_errors", "deviations", "spreads")},
+    **{name: ["cell"] for name in ("offset", "errors", "tested_errors", "deviations", "spreads", "widths")},
     "examples": ["pair", "actual_predicted", "cell"],
     "scores": ["run"],
     "anchors": ["tested_run", "leading_input"],
@@ -42,6 +42,8 @@ _AXES = {
     "extremes": ["extreme_run", "extreme_cell"],
     "run_points": ["listed_run", "listed_input"],
     "run_values": ["listed_run", "listed_cell"],
+    "raw_runs": ["raw_run", "stream_number_layout_length"],
+    "raw_numbers": ["raw_number"],
 }
 
 
