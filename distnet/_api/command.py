@@ -18,8 +18,8 @@ from .._errors import ArgumentTypeError, DistnetError, DistnetWarning, ModelErro
 from .._files import program_output
 from .._models.arguments import Arguments
 from .._models.callers import HAS_CHILDREN
-from .._models.model import Model, PointError
-from .._models.program import Item, Program, Reader
+from .._models.model import PointError
+from .._models.program import Item, Program, ProgramModel, Reader
 from .._models.returns import Naming
 from .._models.templates import Template
 from .._problem.inputs import Inputs
@@ -121,7 +121,9 @@ class Command:
         program = self._program(list(point.keys()), [], None, None, None)
         program.check()
         try:
-            return program.run(point)
+            run = program.run(point)
+            program.settle_folder(run.folder, False)
+            return run.result
         except PointError as error:
             raise ModelError(f"The command failed: {error.reason}") from None
         finally:
@@ -195,7 +197,7 @@ def _notes(program: Program, inputs: Inputs) -> list[str]:
 
 def model_of(
     command: Command, inputs: Inputs, outputs: list[str] | None, store: Location | None, timeout: float | None
-) -> tuple[Model, Program]:
+) -> ProgramModel:
     """The points' folders go beside a local store, where every worker and the user can reach them."""
     folder = store.folder if store else None
     home = folder.with_name(folder.name.removesuffix(".zarr") + ".runs") if folder else None
@@ -204,4 +206,4 @@ def model_of(
     for note in _notes(program, inputs):
         warnings.warn(note, DistnetWarning, stacklevel=4)
     naming = Naming(tuple(outputs or ()), tuple(inputs.outputs or ()))
-    return Model(program, False, naming, Arguments(inputs.lexicon)), program
+    return ProgramModel(program, False, naming, Arguments(inputs.lexicon))

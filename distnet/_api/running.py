@@ -59,11 +59,12 @@ def make_driver(
     names = output_names(outputs)
     location = None if store is None else Location(store, storage_options)
     executor = choose_executor(client, threading.Event())
-    wrapped, check = None, flag("check_model", check_model)
+    wrapped: Model | None = None
+    check = flag("check_model", check_model)
     if isinstance(model, Command):
-        wrapped, program = model_of(model, study.inputs, names, location, calling.timeout)
+        wrapped = model_of(model, study.inputs, names, location, calling.timeout)
         if isinstance(executor, Threads):  # a cluster's workers check for themselves
-            program.check()
+            wrapped.function.check()
         # The program's runner enforces the timeout, so that it can tell of the program's output.
         workers = calling.workers or (executor.slots if calling.thread_safe and isinstance(executor, Threads) else None)
         calling = Calling(workers, calling.timeout, apart=True, margin=_PROGRAM_MARGIN)

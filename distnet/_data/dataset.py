@@ -5,16 +5,18 @@ import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .._errors import DamagedError
 from .._problem.choice import FEW_LEVELS
 from .._problem.inputs import Inputs
-from .._problem.outputs import MANY_COLUMNS, Outputs
+from .._problem.outputs import MANY_COLUMNS, Outputs, Resampling
 from .._series.families import Families
 from .._store.design import Design
+from .._store.raw_results import RawResults
 from .._store.run import RunStore
 from .._store.scratch import Scratch
 from .parts import ListedPart, NetPart, Part
@@ -58,6 +60,7 @@ class Dataset:
     repeats: Repeats | None = None
     hidden: np.ndarray | None = None  # runs that count as failed
     free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
+    resampling: Mapping[str, Resampling] = field(default_factory=dict)  # by output
 
     @classmethod
     def on_nets(
@@ -169,13 +172,13 @@ class Dataset:
         pairs = zip(self.starts, self.parts, strict=False)
         return np.concatenate([start + part.good(math.ceil(share * part.size)) for start, part in pairs])
 
-    def with_values(self, values: np.ndarray, label: str) -> "Dataset":
+    def with_values(self, values: np.ndarray, label: str, by_cell: bool = True) -> "Dataset":
         """The same points with other ``(good runs, cells)`` values. Those on nets go to the store's scratch space."""
         every = np.full((self.starts[-1], values.shape[1]), np.inf)
         every[self.good()] = values
         pairs = list(zip(self.all_parts, np.split(every, self.starts[1:-1]), strict=True))
         streams = {part.stream: own for part, own in pairs if isinstance(part, NetPart)}
-        store = self.first_net.store.derive(label, streams) if self.first_net else None
+        store = self.first_net.store.derive(label, streams, by_cell) if self.first_net else None
         parts: list[Part] = []
         for part, own in pairs:
             if isinstance(part, ListedPart):
@@ -184,6 +187,18 @@ class Dataset:
                 parts.append(replace(part, store=store, cells=range(values.shape[1])))
         outputs, held_out = Outputs.of_width(values.shape[1]), parts.pop() if self.held_out else None
         return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out)
+
+    def with_curves(self, raw: RawResults) -> tuple["Dataset", list[str]]:
+        """For runs on nets, with the curves that their rows only stand for. And notes."""
+        from .common_grid import on_common_grids  # it loads much of SciPy
+
+        nets = [part for part in self.all_parts if isinstance(part, NetPart)]
+        addresses = [(part.stream, number) for part in nets for number in part.good().tolist()]
+        if not all(map(raw.get, addresses)):
+            raise DamagedError("A run's curve is missing from the store. Run the same job again to replace it.")
+        found = on_common_grids(self.outputs, self.read(self.good()), [raw[each] for each in addresses])
+        own = self.with_values(found.values, "curves", by_cell=False)
+        return replace(own, outputs=found.outputs, resampling=found.resampling), found.notes
 
     def scratch(self, name: str) -> Scratch | None:
         """For the driver only."""

@@ -18,12 +18,12 @@ import numpy as np
 
 from .._errors import DistnetError, flag, real_number, whole_number
 from .._problem.outputs import Outputs
+from .answer import Answer
 from .child import Child, LoadError
 from .model import Model, PointError, timed_out
 
 MAX_WORKERS = 1024
 HAS_CHILDREN = os.name == "posix"
-Answer = tuple[Outputs, np.ndarray]
 # What Dask says to a model that asks for the worker or the client that it runs in.
 _OUTSIDE_DASK = ("ValueError: No worker", "ValueError: No global client")
 
@@ -73,6 +73,7 @@ class Call:
         self.points, self.outputs, self.check = points, outputs, check
         self.first, self.count = points[0].copy(), len(points)  # the model may overwrite them
         self.limit = math.inf  # seconds
+        self.hold_folder = False  # of a program, since the known outputs may be the odd ones
         self.watched = False  # whether ``check`` matters even for a call that cannot be ended
         self.on_start: Callable[[Call], None] = lambda _: None
         self.started: float | None = None
@@ -112,7 +113,7 @@ class InProcess(Caller):
             call.check()
         try:
             call.start()
-            return self._model.evaluate(call.points, call.outputs)
+            return self._model.evaluate(call.points, call.outputs, call.hold_folder)
         finally:
             if self._turn:
                 self._turn.release()
@@ -196,7 +197,7 @@ class InChildren(Caller):
     def _attempt(self, call: Call) -> Answer:
         with self._child(call.check) as child:
             call.start()
-            answer: Any = child.ask((call.points, call.outputs), partial(_within_limit, call))
+            answer: Any = child.ask((call.points, call.outputs, call.hold_folder), partial(_within_limit, call))
             if isinstance(answer, PointError) and answer.spoils_process:
                 child.kill()
         if isinstance(answer, BaseException):

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import ArgumentTypeError
+from .._problem.curve import OddResultError
 from .._problem.outputs import Outputs
+from .answer import Answer, read_answer
 from .arguments import Arguments
-from .returns import Naming, Reading
+from .returns import Naming
 
 NOT_FINITE = "it returned NaN or infinity"
 _FOLDER = os.path.dirname(__file__)
@@ -23,6 +25,7 @@ class PointError(Exception):
     """A call failed. If the model raised in this process, its exception is the cause."""
 
     details = ""  # the traceback, from another process
+    odd = False  # the call ended well, with a result of no use
     from_outside = False  # a signal ended the call that need not have come from the model
     spoils_process = False  # something of the call may still be running
 
@@ -63,22 +66,39 @@ class Model:
         if not callable(self.function):
             raise ArgumentTypeError(f"The model must be a function of an (n, inputs) array; got {self.function!r}.")
 
-    def evaluate(self, points: np.ndarray, known: Outputs | None) -> tuple[Outputs, np.ndarray]:
-        """The outputs and the ``(n, cells)`` values of one call, which may overwrite ``points``.
+    def evaluate(self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False) -> Answer:
+        """One call, which may overwrite ``points``. ``known`` are the outputs of earlier calls.
 
-        A one-point model takes one point a call. ``known`` are the outputs of earlier calls.
+        A one-point model takes one point a call, and so does any model until the outputs are known.
         """
+        return self.read(self.call(points), len(points), known)
+
+    def call(self, points: np.ndarray) -> Any:
         try:
-            returned = self.arguments.call(self.function, points, self.vectorized)
+            return self.arguments.call(self.function, points, self.vectorized)
         except PointError:
             raise
         except (Exception, SystemExit) as error:
             raise PointError(_in_words(error)) from error
+
+    def read(self, returned: Any, count: int, known: Outputs | None) -> Answer:
         if returned is None:
             raise PointError("it returned None")
         if known is None and isinstance(returned, float) and not math.isfinite(returned):
             raise PointError(NOT_FINITE)  # which says nothing of the outputs
-        outputs, values = Reading(len(points), self.vectorized, self.naming, known).read(returned)
-        if known is None and not np.isfinite(values).any():
+        try:
+            answer = read_answer(returned, count, self.vectorized, self.naming, known)
+        except OddResultError as error:
+            failure = PointError(str(error))
+            failure.odd = True
+            raise failure from None
+        if known is None and not np.isfinite(answer.values).any():
             raise PointError(NOT_FINITE)
-        return outputs, values
+        return answer
+
+    def settle_folder(self, folder: str, failed: bool) -> str:
+        """For the `Answer.folder` of a model that has such. Returns a line on where it is kept, if it is."""
+        return ""
+
+    def tidy(self) -> None:
+        """After a run."""

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +14,11 @@ import numpy as np
 
 from .._errors import DistnetError
 from .._problem.choice import plain
-from .._problem.outputs import Labelled
+from .._problem.curve import Curve
+from .._problem.outputs import Labelled, Outputs
+from .answer import Answer
 from .capture import Capture, Outcome, run_program
-from .model import PointError, death, timed_out
+from .model import Model, PointError, death, timed_out
 from .templates import Template
 
 RUNNING_PREFIX = "running-"
@@ -75,7 +77,7 @@ class Program:
         vars(self).update(state)
         self.check()  # so that a worker that lacks the program cannot load the model
 
-    def __call__(self, point: np.ndarray) -> Any:
+    def __call__(self, point: np.ndarray) -> "ProgramRun":
         columns = zip(self.names, point.tolist(), self.whole, strict=True)
         return self.run({name: plain(x) if whole else x for name, x, whole in columns})
 
@@ -104,30 +106,32 @@ class Program:
         with contextlib.suppress(TypeError, ValueError):  # what is no number gets the model's own error
             parts = result.values() if isinstance(result, Mapping) else [result]
             # A mask may explain the gaps in an array.
-            if not all(np.isfinite(np.asarray(p.values if isinstance(p, Labelled) else p, float)).any() for p in parts):
+            arrays = (np.asarray(each.values if isinstance(each, Labelled | Curve) else each) for each in parts)
+            if any(each.size and not np.isfinite(each).any() for each in arrays):
                 raise PointError("its output is NaN or infinite")
         return result
 
-    def run(self, values: Mapping[str, Any]) -> Any:
-        folder, outcome = self._new_folder(values), None
-        try:
+    def run(self, values: Mapping[str, Any]) -> "ProgramRun":
+        """Its folder is still there."""
+        run = ProgramRun(self, self._new_folder(values))
+        with run.explaining():
+            words = [word.fill(values) for word in self.words]
             try:
-                outcome = run_program([word.fill(values) for word in self.words], folder, self.patterns, self.timeout)
+                run.outcome = run_program(words, run.folder, self.patterns, self.timeout)
             except OSError as error:
                 raise PointError(f"the program did not start: {error}") from None
-            _save_output(folder, outcome)
-            result = self._result(folder, outcome)
-        except PointError as error:
-            kept = _finish(folder, "failed-" if self.keep != "none" else None)
-            lines = [error.reason.rstrip(".") + ".", f"Its folder is kept: {kept}" if kept else "", self.hint]
-            if outcome and (ending := outcome.errors.ending()):
-                lines.append(f"Its error output ends with:\n{ending}")
-            elif outcome and (ending := outcome.output.ending(5)):
-                lines.append(f"Its output ends with:\n{ending}")
-            error.args = ("\n".join(filter(None, lines)),)
-            raise
-        _finish(folder, "point-" if self.keep == "all" else None)
-        return result
+            _save_output(run.folder, run.outcome)
+            run.result = self._result(run.folder, run.outcome)
+        return run
+
+    def settle_folder(self, folder: Path, failed: bool) -> str:
+        """Remove it, or name it by how its run ended. Returns a line on where it is kept, if it is."""
+        if self.keep == "none" or (self.keep == "failed" and not failed):
+            shutil.rmtree(folder, ignore_errors=True)
+            return ""
+        with contextlib.suppress(OSError):
+            folder = folder.rename(folder.with_name(("failed-" if failed else "point-") + _key(folder)))
+        return f"Its folder is kept: {folder}"
 
     def tidy(self) -> None:
         """After a run: remove the folders of calls that were cut off, and the home if nothing is kept."""
@@ -143,10 +147,55 @@ def _save_output(folder: Path, outcome: Outcome) -> None:
             file.write(capture.tail)
 
 
-def _finish(folder: Path, prefix: str | None) -> Path | None:
-    if prefix is None:
-        shutil.rmtree(folder, ignore_errors=True)
-        return None
-    with contextlib.suppress(OSError):
-        return folder.rename(folder.with_name(prefix + folder.name.removeprefix(RUNNING_PREFIX)))
-    return folder
+def _key(folder: Path) -> str:
+    return folder.name.partition("-")[2]
+
+
+@dataclass
+class ProgramRun:
+    program: Program
+    folder: Path
+    outcome: Outcome | None = None
+    result: Any = None
+
+    def fail(self, reason: str) -> str:
+        """The reason, with all that helps to find its cause."""
+        lines = [reason.rstrip(".") + ".", self.program.settle_folder(self.folder, True), self.program.hint]
+        if self.outcome and (ending := self.outcome.errors.ending()):
+            lines.append(f"Its error output ends with:\n{ending}")
+        elif self.outcome and (ending := self.outcome.output.ending(5)):
+            lines.append(f"Its output ends with:\n{ending}")
+        return "\n".join(filter(None, lines))
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except PointError as error:
+            error.args = (self.fail(error.reason),)
+            raise
+
+
+@dataclass(frozen=True)
+class ProgramModel(Model):
+    """A point's folder outlives the reading of its result, which may yet fail."""
+
+    function: Program
+
+    def evaluate(self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False) -> Answer:
+        run: ProgramRun = self.call(points)
+        with run.explaining():
+            answer = self.read(run.result, 1, known)
+        if answer.reasons:
+            return answer._replace(reasons={0: run.fail(answer.reasons[0])}, folder=_key(run.folder))
+        if hold_folder and self.function.keep != "none":
+            return answer._replace(folder=_key(run.folder))
+        self.function.settle_folder(run.folder, False)
+        return answer
+
+    def settle_folder(self, folder: str, failed: bool) -> str:
+        found = next(self.function.home.glob(f"*-{folder}"), None)
+        return self.function.settle_folder(found, failed) if found else ""
+
+    def tidy(self) -> None:
+        self.function.tidy()

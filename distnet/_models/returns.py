@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, ModelError, listing
+from .._problem.curve import Curve, OddResultError
 from .._problem.names import check_names
 from .._problem.outputs import (
     MAX_OUTPUTS,
+    ONE_GRID,
     Axis,
     Labelled,
     Outputs,
     Shape,
+    Span,
     default_names,
     labelled_axis,
     refuse_too_many,
@@ -32,6 +35,7 @@ class Naming(NamedTuple):
 class _Part(NamedTuple):
     values: np.ndarray  # (points, cells)
     shape: Shape
+    span: Span | None = None
 
 
 def own_names(function: Any) -> tuple[str, ...]:
@@ -43,30 +47,50 @@ def own_names(function: Any) -> tuple[str, ...]:
 
 def _checked(names: list[str]) -> list[str]:
     if not 1 <= len(names) <= MAX_OUTPUTS:
-        raise ModelError(
+        raise (ModelError if names else OddResultError)(
             f"The model returned {len(names):,} outputs; it may have from 1 to {MAX_OUTPUTS:,}. Put many in one array."
         )
     try:
         return check_names("output", names)
     except DistnetError as error:
-        raise ModelError(str(error)) from None
+        raise OddResultError(str(error)) from None
 
 
 def _real(returned: Any, where: str) -> np.ndarray:
     try:
         values = np.asanyarray(returned)
-        if values.dtype.kind == "c":
-            raise ModelError(
-                f"The model returned complex values{where}. Return the real and imaginary parts as two outputs."
+        # One complex number or one word in a batch changes the type of all the others.
+        if values.dtype.kind == "c" and np.any(np.abs(values.imag) > 0):
+            raise OddResultError(
+                f"it returned complex values{where}. If they are meant, return the real and imaginary parts apart"
             )
-        if values.dtype.kind not in "biufO":
+        if values.dtype.kind not in "biufcOU":
             raise TypeError(f"their type is {values.dtype}")
+        values = values.real if values.dtype.kind == "c" else values
         return np.asarray(np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values, float)
-    except ModelError:
+    except OddResultError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
-        remedy = " Put curves of different lengths on one grid, as with np.interp." * ("sequence" in str(error))
-        raise ModelError(f"The model must return real numbers{where} in a regular shape: {error}.{remedy}") from None
+        if isinstance(returned, str):
+            raise OddResultError(f"it returned {str(returned)[:80]!r}{where}, and not real numbers") from None
+        remedy = f" {ONE_GRID}" * ("sequence" in str(error))
+        raise OddResultError(f"it must return real numbers{where} in a regular shape: {error}.{remedy}") from None
+
+
+def _curve(curve: Curve, where: str) -> _Part:
+    axis, values = _real(curve.axis, f" as the axis{where}"), _real(curve.values, where)
+    if axis.ndim != 1 or values.shape not in (axis.shape, (1, *axis.shape), (*axis.shape, 1)):
+        raise OddResultError(
+            f"its Curve{where} has an axis of shape {axis.shape} and values of shape {values.shape}. Give one value "
+            "for each step, and several quantities as a dict of curves"
+        )
+    kept = ~(np.isnan(axis) & np.isnan(values.ravel()))  # padding
+    if not np.isfinite(axis[kept]).all():
+        raise OddResultError(f"the axis of its Curve{where} holds NaN or infinity")
+    if not kept.any():
+        raise OddResultError(f"its Curve{where} is empty")
+    name = own if isinstance(own := getattr(curve.axis, "name", None), str) and own.strip() else "axis"
+    return _Part(values.reshape(1, -1)[:, kept], (Axis(int(kept.sum()), name, axis[kept]),), Span(name))
 
 
 def _is_xarray(returned: Any) -> bool:
@@ -74,15 +98,22 @@ def _is_xarray(returned: Any) -> bool:
 
 
 class Reading:
-    """Of one call, of ``count`` points. ``known`` are the outputs of earlier calls."""
+    """Of one call, of ``count`` points. ``known`` outputs settle what could be read in two ways.
 
-    def __init__(self, count: int, vectorized: bool, naming: Naming, known: Outputs | None) -> None:
+    A `ModelError` is a fault of the model's form, unless it is an `OddResultError`. Once a call has worked, so that
+    this is not the ``first``, only a batch can show such a fault.
+    """
+
+    def __init__(
+        self, count: int, vectorized: bool, naming: Naming, known: Outputs | None, first: bool = False
+    ) -> None:
+        self._form_in_doubt = vectorized and (first or count > 1)
         self._count, self._vectorized, self._naming, self._known = count, vectorized, naming, known
         self._names = known.names if known else list(naming.given)
 
     def read(self, returned: Any) -> tuple[Outputs, np.ndarray]:
         """The outputs, and their ``(points, cells)`` values."""
-        returned, known = self._by_label(returned), self._known
+        returned = self._by_label(returned)
         if len(getattr(returned, "columns", ())) > MAX_OUTPUTS:
             axis = labelled_axis(returned.columns.name or "", returned.columns)
             returned = Labelled(returned.to_numpy(), (axis,))
@@ -90,11 +121,9 @@ class Reading:
             outputs, values = self._from_mapping(returned)
         else:
             outputs, values = self._from_array(returned)
-        if known and outputs is not known and (difference := known.difference(outputs)):
-            raise ModelError(f"The model returned {difference}")
         if self._names and outputs.names != self._names:
-            raise ModelError(f"The model returned the outputs ({outputs.in_words()}), not ({listing(self._names)}).")
-        return known or outputs, values
+            raise OddResultError(f"it returned the outputs ({outputs.in_words()}), not ({listing(self._names)})")
+        return outputs, values
 
     def _by_label(self, returned: Any) -> Any:
         """A dict, where the outputs carry labels that count. Others go by position, as do those in a tuple."""
@@ -103,10 +132,10 @@ class Reading:
             return dict(zip(labels, parts, strict=True))
         # Names that the labels know nothing of are new names for them.
         if labels and any(name in labels and labels.index(name) != at for at, name in enumerate(expected)):
-            raise ModelError(f"The model labels its outputs {listing(labels)}, not {listing(expected)}.")
-        if isinstance(returned, tuple) and not isinstance(returned, Labelled) and len(returned) > 1:
+            raise OddResultError(f"it labels its outputs {listing(labels)}, not {listing(expected)}")
+        if isinstance(returned, tuple) and not isinstance(returned, Labelled | Curve) and len(returned) > 1:
             with contextlib.suppress(ValueError):
-                shapes = [np.shape(part) for part in returned]
+                shapes = [(2,) if isinstance(part, Curve) else np.shape(part) for part in returned]
                 stacked = len(returned) != count and all(shape[:1] == (count,) for shape in shapes)
                 if stacked if self._vectorized else any(shapes):
                     return dict(zip(self._names_for(len(returned)), returned, strict=True))
@@ -114,7 +143,7 @@ class Reading:
 
     def _labels(self, returned: Any) -> tuple[list[str], list[Any]]:
         """And the parts: of a named tuple, a record array, one point's Series, or an OpenTURNS function's result."""
-        if isinstance(returned, tuple) and hasattr(returned, "_fields") and not isinstance(returned, Labelled):
+        if isinstance(returned, tuple) and hasattr(returned, "_fields") and not isinstance(returned, Labelled | Curve):
             return list(returned._fields), list(returned)
         if names := getattr(getattr(returned, "dtype", None), "names", None):
             return list(names), [returned[name] for name in names]
@@ -127,7 +156,7 @@ class Reading:
     def _names_for(self, count: int) -> list[str]:
         given, suggested = list(self._naming.given), list(self._naming.suggested)
         if given and len(given) != count:
-            raise ModelError(f"The model returned {count} outputs, but the job names {len(given)}.")
+            raise OddResultError(f"it returned {count} outputs, but the job names {len(given)}")
         plain = default_names(count)
         return given or (suggested if len(suggested) == count and self._names != plain else plain)
 
@@ -137,13 +166,17 @@ class Reading:
         names = self._names if sorted(names) == sorted(self._names) else names
         refuse_too_many(sum(part.values.shape[1] for part in parts.values()), "The model", ModelError)
         arrays = {name: parts[name].shape for name in names if parts[name].shape}
-        return Outputs(names, arrays), np.hstack([parts[name].values for name in names])
+        curves = {name: span for name in names if (span := parts[name].span)}
+        return Outputs(names, arrays, curves=curves), np.hstack([parts[name].values for name in names])
 
     def _from_array(self, returned: Any) -> tuple[Outputs, np.ndarray]:
         known, naming = self._known, self._naming
-        values, shape = self._part(returned, self._names[0] if len(self._names) == 1 else "", False)
+        values, shape, span = self._part(returned, self._names[0] if len(self._names) == 1 else "", False)
         width = values.shape[1]
         refuse_too_many(width, "The model", ModelError)
+        if span:
+            [name] = self._names_for(1)
+            return Outputs([name], {name: shape}, curves={name: span}), values
         if known and self._count == values.size == 1 and not np.isfinite(values[0, 0]):
             return known, np.full((1, known.width), np.nan)  # one NaN fails all the outputs
         if known and not known.arrays and len(shape) < 2 and width == known.width:
@@ -178,7 +211,12 @@ class Reading:
 
     def _part(self, returned: Any, name: str, in_dict: bool) -> _Part:
         count, known, where = self._count, self._known, f" for {name!r}" * in_dict
-        returned, axes = self._unwrapped(returned, name, in_dict)
+        if isinstance(returned, Curve):
+            return _curve(returned, where)
+        try:
+            returned, axes = self._unwrapped(returned, name, in_dict)
+        except DistnetError as error:
+            raise OddResultError(str(error)) from None
         values = np.full(count, np.nan) if returned is None else _real(returned, where)
         given = values.shape
         if known and name in known.arrays and values.size == count and not np.isfinite(values).any():
@@ -187,14 +225,13 @@ class Reading:
         single = count == 1 and values.ndim < 2 and values.size == width
         if single or not (self._vectorized or (values.ndim == 2 and len(values) == 1)):
             values = values[None]
-        if values.ndim == 0 or len(values) != count or values.size == 0:
-            wanted = (
-                f"It must return shape ({count},), or ({count}, ...). For a model of one point a call, "
-                "set vectorized=False."
-                if self._vectorized
-                else "With vectorized=False it must return a number, or an array that is not empty."
+        if values.size == 0:
+            raise OddResultError(f"it returned an empty list{where}")
+        if values.ndim == 0 or len(values) != count:
+            raise (ModelError if self._form_in_doubt else OddResultError)(
+                f"Given {count} point(s), the model returned shape {given}{where}. It must return shape ({count},), or "
+                f"({count}, ...). For a model of one point a call, set vectorized=False."
             )
-            raise ModelError(f"Given {count} point(s), the model returned shape {given}{where}. {wanted}")
         sizes = () if values.shape[1:] == (1,) else values.shape[1:]
         shape = axes[-len(sizes) :] if axes and sizes else tuple(map(Axis, sizes))
         return _Part(values.reshape(count, -1), shape)

@@ -16,12 +16,12 @@ from .._data.dataset import Dataset
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._models.callers import Calling
 from .._models.model import Model
-from .._models.program import Program
 from .._problem.outputs import Outputs
 from .._store.design import Design
 from .._store.fits import keep_only
 from .._store.lease import Lease
 from .._store.location import Location
+from .._store.raw_results import read_raw
 from .._store.reasons import read_failures, without_secrets
 from .._store.root import FORMAT
 from .._store.run import RunStore
@@ -31,6 +31,7 @@ from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
 from .sampling.pace import Pace
+from .sampling.settling import settle
 from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.slow_calls import SlowCallMonitor
 from .sampling.stage import Sampling, WaitingError
@@ -91,8 +92,8 @@ class Driver:
             try:
                 self._cleanup.enter_context(self._lease)
                 self._cleanup.enter_context(compiling_ahead(self._study.method.describe()["method"]))
-                if self._model and isinstance(self._model.function, Program):
-                    self._cleanup.callback(self._model.function.tidy)
+                if self._model:
+                    self._cleanup.callback(self._model.tidy)
                 fit = self._climb(location)
             except BaseException as error:
                 self._report(error)
@@ -132,8 +133,12 @@ class Driver:
         return fit
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
-        study, checking = self._study, self._model is not None and store.outputs and self._check
-        store.prepare(store.extent if checking else design)  # a refused model must not leave a grown store
+        study = self._study
+        store.prepare(store.extent)
+        settle(store, study.inputs)
+        checking = self._model is not None and store.outputs and self._check
+        if not checking and store.extent != design:  # a refused model must not leave a grown store
+            store.prepare(design)
         gaps = find_gaps(store, store.extent if checking else design, self.progress)
         if checking:
             parcel = self._ship(store)
@@ -143,7 +148,8 @@ class Driver:
                 store.prepare(design)
                 gaps = find_gaps(store, design, self.progress)
         self._check, self._lease.worked = False, True
-        sampling = Sampling(store, study.inputs, design, study.method.allowed_failures, self._calling, self.progress)
+        allowed = study.method.allowed_failures
+        sampling = Sampling(store, study.inputs, design, allowed, self._model, self._calling, self.progress)
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
@@ -171,10 +177,11 @@ class Driver:
         method, layout = study.method, store.outputs.with_coords(study.coords or store.coords)
         hold_out = method.holds_out(study.inputs.dim, design)
         dataset = Dataset.on_nets(store, study.inputs, layout, design, failed, hold_out=hold_out)
+        dataset, remarks = dataset.with_curves(read_raw(location)) if layout.curves else (dataset, [])
         outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > design.evaluations
         stored, key = not (location.temporary or outdone), "fit" if location.temporary else fit_key(dataset, method)
         fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset)
-        self._notes = [*filter(None, [store.root.get("batch_note")]), *fit.settings.pop("notes")]
+        self._notes = [*filter(None, [store.root.get("batch_note")]), *remarks, *fit.settings.pop("notes")]
         settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
         fit = replace(fit, evaluations=design.evaluations, failures=failures, settings=settings)
         self._notes += filter(None, [method.shortfall(fit)])

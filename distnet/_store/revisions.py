@@ -25,5 +25,4 @@ def replace_values(store: RunStore, streams: np.ndarray, numbers: np.ndarray, ol
         chunk, rows = Piece(stream, start, size), (streams == stream) & (numbers // size == start // size)
         values = samples.gather(chunk, journal.get(stream, []), settle=True)
         values[numbers[rows] - start] = new[rows]
-        for main in (False, True):
-            samples.write(chunk, values, main=main)
+        samples.overwrite(chunk, values)

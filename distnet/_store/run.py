@@ -125,6 +125,14 @@ class RunStore:
         self._session = secrets.token_hex(8)
         self.samples.prepare()
 
+    def forget_outputs(self) -> None:
+        """And every row of values. Only once the raw results hold all that they do."""
+        self.root = {key: value for key, value in self.root.items() if key not in ("shapes", "value_chunks")}
+        self.update(outputs=None, format=FORMAT)
+        self._refresh()
+        for rows in ("values", "held_out", "journal", "spectra", "tables", "scratch"):
+            self.location.delete_tree(rows)
+
     @property
     def coords(self) -> Shape:
         """The labels that the user last gave."""
@@ -134,15 +142,17 @@ class RunStore:
         if coords:
             self.update(coords=[axis.record() for axis in coords])
 
-    def derive(self, name: str, values: dict[int, np.ndarray]) -> "RunStore":
-        """A run in the scratch space, with the same points and these values, by stream. For the driver only."""
+    def derive(self, name: str, values: dict[int, np.ndarray], by_cell: bool) -> "RunStore":
+        """A run in the scratch space, with the same points and these values, by stream. For the driver only.
+
+        They are stored for reading ``by_cell``, or else by run.
+        """
         self.location.put_attributes("scratch", {})
         self.location.delete_tree(f"scratch/{name}")
         names = default_names(values[0].shape[1])
         root = {key: self.root[key] for key in ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")}
-        derived = RunStore(
-            self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": [self.extent.chunk, 1]}
-        )
+        chunks = [self.extent.chunk, 1] if by_cell else chunks_for(len(names), self.extent.chunk)
+        derived = RunStore(self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": chunks})
         derived.cached("nets", self._all_nets)
         derived.prepare(self.extent)
         for stream, own in values.items():

@@ -152,9 +152,14 @@ class Samples:
         gained = (np.isfinite(new) & ~np.isfinite(known)).any(axis=1)
         if merge_values(known, new):
             values[numbers - chunk.start] = known
-            for main in (True, False):
-                self.write(chunk, values, main=main)
+            self.overwrite(chunk, values)
         return gained
+
+    def overwrite(self, chunk: Piece, values: np.ndarray) -> None:
+        """Both copies of a settled chunk."""
+        self.prepare_journal(chunk.size)
+        for main in (False, True):
+            self.write(chunk, values, main=main)
 
     def values(self, stream: int, stop: int, output: int | slice, start: int = 0) -> np.ndarray:
         """One cell, or some, on a settled stream, every point of which has been tried."""

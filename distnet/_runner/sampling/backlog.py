@@ -14,10 +14,13 @@ class Backlog(Iterator[tuple[Task, Handler]]):
     def __init__(self, new: Iterator[tuple[Task, Handler]], inputs: Inputs) -> None:
         self._new, self._inputs = new, inputs
         self._returned: list[tuple[Task, Handler]] = []
+        self.paused = False  # no new block goes out
         self._cuts: Counter[bytes] = Counter()
         self._fruitless = self._cuts_in_a_row = self._most_slots = 0
 
     def __next__(self) -> tuple[Task, Handler]:
+        if self.paused and not self._returned:
+            raise StopIteration
         return self._returned.pop(0) if self._returned else next(self._new)
 
     def made_progress(self) -> None:

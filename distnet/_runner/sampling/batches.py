@@ -47,7 +47,7 @@ def _compare(store: RunStore, parcel: Problem | Parcel, member: BatchedPoint) ->
     point = problem.inputs.to_physical(store.unit_points(member.stream, np.array([member.number])))
 
     def alone() -> np.ndarray:
-        return problem.call(Call(point.copy(), store.outputs), Timing())[1][0, member.cells]
+        return problem.call(Call(point.copy(), store.outputs), Timing()).values[0, member.cells]
 
     try:
         first = alone()

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._models.answer import Answer
 from ..._models.callers import Call
 from ..._models.model import NOT_FINITE, PointError
 from ..._problem.outputs import Outputs, lacking
+from ..._problem.results import Result
+from ..._store.raw_results import Address, add_raw
 from ..._store.reasons import Failure, record_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, merge_values
@@ -20,7 +23,7 @@ from .shipping import Parcel, Problem
 
 _COORDINATES_PER_CALL = 1 << 18
 _SLOW_CALL_SECONDS, _FLUSH_SECONDS = 0.02, 5.0
-_NAMED_FAILURES = 64  # of a block
+_NAMED_FAILURES, _HELD_FOLDERS = 64, 16  # of a block
 
 
 class SamplingBlock(NamedTuple):
@@ -33,6 +36,7 @@ class SamplingBlock(NamedTuple):
     retry: bool  # whether points that failed in an earlier run are among these
     timing: Timing
     largest_batch: int = 1  # that the driver has a member of
+    hold_folders: bool = False
 
 
 @dataclass
@@ -41,6 +45,9 @@ class Report:
     failed: int = 0
     gappy: int = 0  # with gaps that a mask may explain
     raised: int = 0
+    unreadable: int = 0  # of those, calls that ended well but gave no result
+    odd: set[int] = field(default_factory=set)  # the points whose results do not fit the outputs
+    folders: dict[int, str] = field(default_factory=dict)  # by point, as in `Answer`
     seconds: float = 0.0  # in the model
     failing_seconds: float = 0.0  # of those, in calls that raised or timed out
     longest_single: float = 0.0  # of the calls of one point that gave a value
@@ -49,9 +56,9 @@ class Report:
     cause: BaseException | None = None
     gave_up: bool = False
     out_of_time: OutOfTimeError | None = None  # the worker retires, and the rest of the block is for another
-    # Until the store knows the outputs, results return to the driver: (numbers, values or None).
+    # Until the store knows the outputs, results return to the driver, by point. None has failed.
     outputs: Outputs | None = None
-    unstored: list[tuple[np.ndarray, np.ndarray | None]] = field(default_factory=list)
+    unstored: dict[int, Result | None] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cause": None}  # the user's exception may not unpickle
@@ -102,6 +109,7 @@ class _Evaluation:
         self._destination = Destination(store, block.stream, *ends) if block.outputs else None
         self._numbers = self._destination.lacks(numbers, block.retry) if self._destination else numbers
         self._failures: list[Failure] = []
+        self._raw: dict[Address, Result | None] = {}
         self._raised_in_a_row, self._flushed, self._flush_seconds = 0, time.monotonic(), 0.0
 
     def run(self) -> None:
@@ -116,8 +124,9 @@ class _Evaluation:
             # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
             square = report.outputs and len(given) == len(report.outputs.names) > 1
             call = Call(given[:-1] if square else given, report.outputs)
+            call.hold_folder = block.hold_folders and report.tried < _HELD_FOLDERS
             try:
-                report.outputs, values = problem.call(call, block.timing)
+                answer = problem.call(call, block.timing)
             except PointError as error:
                 if not report.complaint:
                     report.complaint = error.reason
@@ -126,14 +135,26 @@ class _Evaluation:
                     # One at a time finds the culprits with each point repeated once; halving repeats more.
                     singly, points = True, points[:0]  # the model may have overwritten them
                     continue
-                self._take(call, None, error.reason)
+                report.unreadable += error.odd
+                self._take(call, None, {0: error.reason})
             else:
-                self._take(call, values, NOT_FINITE)
+                report.outputs = answer.outputs
+                self._keep_raw(answer)
+                self._take(call, answer.values, answer.reasons)
+
+    def _keep_raw(self, answer: Answer) -> None:
+        report, numbers = self.report, self._numbers[self.report.tried :]
+        report.folders |= {int(numbers[0]): answer.folder} if answer.folder else {}
+        if self._destination is None:
+            report.unstored[int(numbers[0])] = answer.raw[0]
+        else:
+            report.odd |= {int(numbers[place]) for place in answer.raw.keys() & answer.reasons}
+            self._raw |= {(self._block.stream, int(numbers[place])): each for place, each in answer.raw.items()}
 
     def _points(self, numbers: np.ndarray) -> np.ndarray:
         return self._problem.inputs.to_physical(self._store.unit_points(self._block.stream, numbers))
 
-    def _take(self, call: Call, values: np.ndarray | None, reason: str) -> None:
+    def _take(self, call: Call, values: np.ndarray | None, reasons: dict[int, str]) -> None:
         report, seconds = self.report, call.seconds
         own = self._numbers[report.tried :][: call.count]
         self._raised_in_a_row = self._raised_in_a_row + 1 if values is None else 0
@@ -148,31 +169,33 @@ class _Evaluation:
             report.member = member_of(self._block.stream, own, values)
         finite = values is not None and bool(np.isfinite(values).all())
         if values is None or report.outputs is None:
-            self._note_failures(own, reason)
+            self._note_failures(own, [reasons[0]])
         elif not finite:
             failed, gappy = lacking(values, report.outputs)
             report.gappy += int(gappy.sum())
-            self._note_failures(own[failed], reason)
+            self._note_failures(own[failed], [reasons.get(n, NOT_FINITE) for n in np.flatnonzero(failed).tolist()])
         if self._destination is None:
-            report.unstored.append((own, values))
+            report.unstored.setdefault(int(own[0]), None)
         else:
             self._destination.add(own, values, finite=finite)
         slow = seconds > max(_SLOW_CALL_SECONDS, 2 * self._flush_seconds)
         if slow or time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self.flush()
 
-    def _note_failures(self, numbers: np.ndarray, reason: str) -> None:
+    def _note_failures(self, numbers: np.ndarray, reasons: list[str]) -> None:
         named = numbers[: max(0, _NAMED_FAILURES - self.report.failed)]
         places = [*map(self._problem.inputs.point_in_words, self._points(named))] if len(named) else []
         places += [""] * (len(numbers) - len(named))
         stream = self._block.stream
-        self._failures += [Failure(stream, n, reason, at) for n, at in zip(numbers.tolist(), places, strict=True)]
+        self._failures += [Failure(stream, *each) for each in zip(numbers.tolist(), reasons, places, strict=True)]
         self.report.failed += len(numbers)
 
     def flush(self) -> None:
         if self._store.location.temporary and self._problem.host.stopping:
             return
         started = time.monotonic()
+        add_raw(self._store.location, self._raw)  # first, since a row can be made from it
+        self._raw = {}
         if self._destination:
             self._destination.flush()
         self._flushed = time.monotonic()

@@ -1,18 +1,20 @@
 """Telling the user about points at which the model failed."""
 
-from typing import Any
+import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..._errors import ModelError
 from ..._models.model import NOT_FINITE
 from ..._problem.inputs import Inputs
+from ..._store.raw_results import Address
 from ..._store.reasons import Failure
 from ..._store.run import RunStore
 from ..progress import failure_lines
 from .survey import Gaps
 
-_LISTED = 5
+_LISTED, _NAMED = 5, 64
 _KEPT_COORDINATES = 1 << 22
 
 
@@ -25,13 +27,21 @@ def _failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.nd
     return np.vstack(parts)
 
 
+def named_failures(
+    store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], most: int = _NAMED
+) -> list[Failure]:
+    """At ``most`` so many get their point in words."""
+    named = list(itertools.islice(reasons, max(0, most)))
+    points = (inputs.to_physical(store.unit_points(stream, np.array([number])))[0] for stream, number in named)
+    places = dict(zip(named, map(inputs.point_in_words, points), strict=True))
+    return [Failure(*address, reason, places.get(address, "")) for address, reason in reasons.items()]
+
+
 def failures_by_holes(store: RunStore, inputs: Inputs, gaps: Gaps) -> list[Failure]:
     """A sampling task cannot tell these from runs under a mask."""
     numbers = [] if gaps.holes is None else np.flatnonzero(gaps.holes > gaps.masked).tolist()
     reason = f"{NOT_FINITE} in cells that another run fills"
-    named: Any = inputs.to_physical(store.unit_points(gaps.stream, np.array(numbers[:64]))) if numbers else []
-    places = [*map(inputs.point_in_words, named)] + [""] * (len(numbers) - len(named))
-    return [Failure(gaps.stream, number, reason, at) for number, at in zip(numbers, places, strict=True)]
+    return named_failures(store, inputs, {(gaps.stream, number): reason for number in numbers})
 
 
 def failure_error(

@@ -15,7 +15,8 @@ import cloudpickle
 import dask.system
 
 from ..._errors import DistnetError, ModelError
-from ..._models.callers import Answer, Call, Caller, Calling, InChildren, InProcess, load_refusal
+from ..._models.answer import Answer
+from ..._models.callers import Call, Caller, Calling, InChildren, InProcess, load_refusal
 from ..._models.child import LoadError
 from ..._models.model import Model
 from ..._problem.inputs import Inputs

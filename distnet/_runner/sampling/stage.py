@@ -7,11 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from ..._errors import ModelError, StoreError
+from ..._errors import StoreError
+from ..._models.answer import answer_of
 from ..._models.callers import Calling
+from ..._models.model import Model
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
+from ..._problem.results import Result
 from ..._store.design import Design
+from ..._store.raw_results import Address, add_raw
 from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
 from ..bundles import bundled
@@ -22,6 +26,7 @@ from .batches import batch_note
 from .blocks import Destination, Report, SamplingBlock, sample_block
 from .failures import failure_error, failures_by_holes
 from .pace import Pace
+from .shapes import ShapeVote, refuse_too_many_steps
 from .shipping import Parcel, Problem
 from .survey import Gaps, find_gaps
 
@@ -43,6 +48,7 @@ class Sampling:
         inputs: Inputs,
         design: Design,
         allowed_share: float,
+        model: Model | None,
         calling: Calling,
         progress: Progress,
     ) -> None:
@@ -50,8 +56,8 @@ class Sampling:
         self._executor, self._progress, self._calling = progress.executor, progress, calling
         self._allowed = int(allowed_share * design.evaluations)
         self._patience = _PATIENCE if allowed_share == 0 else 4 * _PATIENCE
-        self._total = Report()
-        self._unstored: list[tuple[int, np.ndarray, np.ndarray | None]] = []
+        self._total, self._vote = Report(), ShapeVote(store, inputs, model)
+        self._unstored: dict[Address, Result | None] = {}
         self._touched: set[int] = set()
         self._began = time.monotonic()
         self._raised_in_a_row, self._fresh, self._remaining = 0, False, 0
@@ -88,7 +94,15 @@ class Sampling:
         self._fresh, self._remaining = remaining == total, remaining
         self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
         self._backlog = Backlog(self._work(parcel, gaps, retry, remaining, pace), self._inputs)
-        self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._demand, pace))
+        last = False
+        while not last:
+            self._backlog.paused = False
+            self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._demand, pace))
+            last = not self._backlog.paused
+            if self._vote.hold(last) and self._store.outputs:
+                self._touched = {each.stream for each in gaps}
+                on_outputs(self._store.outputs)
+            self._total.gave_up |= not last and self._vote.is_split and self._vote.odd > self._allowed
         # Which cells are masked depends on every run.
         only = None if self._touched and self._store.outputs and self._store.outputs.maskable else self._touched
         gaps = find_gaps(self._store, self._design, self._progress, only) if self._store.outputs else []
@@ -97,8 +111,8 @@ class Sampling:
             failed = self._failed(gaps)
         else:
             failed = {}
-            for stream, numbers, _ in self._unstored:
-                failed[stream] = np.append(failed.get(stream, numbers[:0]), numbers)
+            for stream, number in self._unstored:
+                failed[stream] = np.append(failed.get(stream, np.empty(0, int)), number)
         if self._total.gave_up or sum(map(len, failed.values())) > self._allowed:
             summary = f"of {total:,} points" if not self._total.gave_up else "points, and was not tried further"
             summary += f", more than the {self._allowed:,} that allow_failures admits" if self._allowed else ""
@@ -157,7 +171,7 @@ class Sampling:
                     each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing
                 )
                 block = block._replace(largest_batch=self._total.member.batch) if self._total.member else block
-                bundle.append(self._item(parcel, block, pace))
+                bundle.append(self._item(parcel, block._replace(hold_folders=self._vote.holds_folders), pace))
                 whole = len(own) == self._store.samples.chunk
                 if not whole or len(bundle) >= min(remaining, pace.blocks_a_task(len(own), remaining, slots)):
                     yield bundled(bundle)
@@ -193,6 +207,7 @@ class Sampling:
         total.tried, total.failed = total.tried + report.tried, total.failed + report.failed
         pace.observe_call(report.longest_single)
         total.raised, total.seconds = total.raised + report.raised, total.seconds + report.seconds
+        total.unreadable += report.unreadable
         if report.member and report.member.batch > (total.member.batch if total.member else 1):
             total.member = report.member
         if not total.complaint:
@@ -200,21 +215,33 @@ class Sampling:
         self._raised_in_a_row = self._raised_in_a_row + report.raised if report.raised == report.tried else 0
         patience = self._patience // (_COSTLY_SHARE if total.seconds > _COSTLY_SECONDS else 1)
         hopeless = self._fresh and total.failed == total.tried >= patience
+        hopeless |= self._fresh and total.unreadable == total.tried > max(self._allowed, _PROBES)
         total.gave_up |= report.gave_up or hopeless or self._raised_in_a_row >= self._patience
         if report.failed or report.gappy:
             self._touched.add(stream)
-        self._unstored += [(stream, *result) for result in report.unstored]
+        self._unstored |= {(stream, number): result for number, result in report.unstored.items()}
         declared = bool(report.outputs and not store.outputs)
         if report.outputs and declared:
             store.declare_outputs(report.outputs)
-        if report.unstored and report.outputs and store.outputs and (how := store.outputs.difference(report.outputs)):
-            raise ModelError(f"The model returned {how}")
         while store.outputs and self._unstored:
-            own_stream, numbers, values = self._unstored.pop()
-            self._prepare(own_stream, int(numbers[0]), int(numbers[-1]))
-            destination = Destination(store, own_stream, int(numbers[0]), int(numbers[-1]))
-            destination.add(numbers, values)
-            destination.flush()
+            self._put(*self._unstored.popitem(), store.outputs, report)
+        self._vote.count(stream, report)
+        self._backlog.paused |= self._vote.is_due  # no task may write while the rows change
         self._progress.advance("sample", report.tried, task_seconds=report.seconds)
         if declared and store.outputs:
+            for result in filter(None, report.unstored.values()):
+                refuse_too_many_steps(result, self._design.evaluations)
             self._on_outputs(store.outputs)
+
+    def _put(self, address: Address, result: Result | None, outputs: Outputs, report: Report) -> None:
+        """A result whose task did not know the outputs."""
+        (stream, number), answer = address, answer_of([result or ""], outputs)
+        add_raw(self._store.location, dict.fromkeys([address] * len(answer.raw), result))
+        if result and answer.reasons:
+            report.odd.add(number)
+            report.failed += 1
+            self._touched.add(stream)
+        self._prepare(stream, number, number)
+        destination = Destination(self._store, stream, number, number)
+        destination.add(np.array([number]), answer.values)
+        destination.flush()

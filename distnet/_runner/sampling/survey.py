@@ -146,7 +146,9 @@ def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tup
     point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
     where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
     try:
-        values = problem.call(call, Timing())[1][0, witness.cells]
+        answer = problem.call(call, Timing())
+        if answer.reasons:
+            raise PointError(answer.reasons[0])
     except PointError as error:
         return f"at {where} it now fails: {error.reason}", 0.0
     except (AbandonedError, OutOfTimeError):  # the sampling will tell
@@ -155,7 +157,7 @@ def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tup
         raise
     except ModelError as error:
         return str(error).rstrip("."), 0.0
-    seconds = call.seconds
+    values, seconds = answer.values[0, witness.cells], call.seconds
     same = np.abs(values - witness.values) <= witness.tolerance
     if same.all():
         return None, seconds
