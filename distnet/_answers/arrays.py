@@ -58,6 +58,15 @@ class ArrayOutput:
     extremes: np.ndarray | None = None  # as in `Output`
     extrapolation: Extrapolation = Extrapolation()  # noqa: RUF009 - a tuple
     tested_errors: np.ndarray | None = None  # by cell, where the evidence has more than the tests showed
+    widths: np.ndarray | None = None  # by cell, where they do not count alike
+
+    @property
+    def weights(self) -> np.ndarray | float:
+        """Of the cells' deviations, in a figure for all."""
+        return 1.0 if self.widths is None else np.sqrt(self.widths)
+
+    def pooled(self, errors: np.ndarray, sizes: np.ndarray) -> float:
+        return pooled_ratio(errors * self.weights, sizes * self.weights)
 
     @property
     def moments(self) -> Bundle:
@@ -80,7 +89,7 @@ class ArrayOutput:
     def accuracy(self) -> Accuracy:
         """Of all cells together."""
         deviations = self.evidence.deviations
-        ratios = (pooled_ratio(self._errors, each) for each in (np.hypot(self.moments.mean, deviations), deviations))
+        ratios = (self.pooled(self._errors, each) for each in (np.hypot(self.moments.mean, deviations), deviations))
         return Accuracy(next(ratios), next(ratios), *self.factors, np.empty((0, 2)), self.extrapolation)
 
     @functools.cached_property

@@ -88,8 +88,9 @@ class CellIndices(ByName):
     def aggregate(self) -> SobolIndices:
         """Of all cells, weighted by their variance."""
         bundle, accuracy = self._output.moments, self._output.accuracy
-        unit = max(bundle.loadings.max(initial=0), -bundle.loadings.min(initial=0)) or 1.0
-        products = sum(part @ part.T for part in (each / unit for each in np.array_split(bundle.loadings, 16, axis=1)))
+        loadings = bundle.loadings if self._output.widths is None else bundle.loadings * self._output.weights
+        unit = max(loadings.max(initial=0), -loadings.min(initial=0)) or 1.0
+        products = sum(part @ part.T for part in (each / unit for each in np.array_split(loadings, 16, axis=1)))
         sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ products * bundle.matrix, axis=1), 0))
         found = indices_from(self._terms, sizes, 0.0, accuracy, self._groups, self._runs)
         return replace(found, constant=found.constant and not accuracy.error_over_std > 0)
@@ -154,7 +155,9 @@ class CellIndices(ByName):
             yield replace(found, first_order=blank, total_order=blank) if math.isnan(mean) else found
 
     def _sections(self) -> dict[str, Any]:
-        return {f"All {math.prod(self._sizes):,} cells of {self._output.name}, weighted by variance:\n": self.aggregate}
+        name, count = self._output.name, math.prod(self._sizes)
+        along = f" along {span.in_words()}" if (span := self._layout.curves.get(name)) else ""
+        return {f"All {count:,} cells of {name}{along}, weighted by variance:\n": self.aggregate}
 
 
 class IndicesByName(ByName):

@@ -157,7 +157,8 @@ def heavy_tail_note(output: Output | ArrayOutput, values: Callable[[], np.ndarra
     if not output.accuracy.error_over_std * output.accuracy.high_factor > _PINNED:
         return []
     sample = values()
-    sample = sample[np.isfinite(sample)]
+    if not len(sample := sample[np.isfinite(sample)]):
+        return []
     squares = ((sample - np.median(sample)) / (np.abs(sample).max() or 1.0)) ** 2
     share = float(squares.max() / (squares.sum() or 1.0))
     note = (

@@ -26,7 +26,8 @@ from .process_error import Calibration, ProcessError
 from .selection import Selection
 
 Arrays = dict[str, np.ndarray]
-_BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes", "tested_errors"
+_OF_SOME_ARRAYS = "tested_errors", "widths"
+_BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes", *_OF_SOME_ARRAYS
 
 
 def _plain(owner: Any, *but: str) -> dict[str, Any]:
@@ -88,7 +89,7 @@ def stored_output(output: Output | ArrayOutput) -> Stored:
         bundle, figures = output.series, dict(zip(("low_factor", "high_factor"), output.factors, strict=True))
         arrays = {"matrix": bundle.matrix, "loadings": bundle.loadings, "offset": bundle.offset}
         arrays, series = arrays | output.evidence._asdict(), bundle.shared
-        arrays |= {} if output.tested_errors is None else {"tested_errors": output.tested_errors}
+        arrays |= {name: own for name in _OF_SOME_ARRAYS if (own := getattr(output, name)) is not None}
     else:
         figures, series = _plain(output.accuracy, "pairs", "extrapolation"), output.series
         arrays = {"coefficients": series.coefficients, "pairs": output.accuracy.pairs}
@@ -143,7 +144,7 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
     shared |= {
         "stand_in": stand_in(bundle, inputs),
         "extrapolation": extrapolation,
-        "tested_errors": beside.get("tested_errors"),
+        **{name: beside.get(name) for name in _OF_SOME_ARRAYS},
     }
     return ArrayOutput(record["name"], bundle, evidence, factors, error_map(bundle.components), **shared)
 

@@ -54,6 +54,7 @@ def _lines(output: Output | ArrayOutput, inputs: Inputs, fit: Fit) -> str:
         masked = f", {count:,} masked" if (count := int(np.isnan(bundle.offset).sum())) else ""
         count = len(bundle.loadings)
         what = f"{axes} cells{masked}, {count} component{'s' * (count != 1)} of {what}\n   "
+        what += f" along {own.in_words()}\n   " if (own := layout.curves.get(name)) and own.is_scaled else ""
     else:
         name, what = output.name, what + ","
     (mean, deviation), found = _moments(output), breaks_of(output, inputs, fit.runs.good)
@@ -90,7 +91,10 @@ def outputs_table(fit: Fit, caption: str = "") -> str:
 
 def findings(inputs: Inputs, fit: Fit) -> list[str]:
     found = ((output.name, breaks_of(output, inputs, fit.runs.good)) for output in fit.outputs[:_SHOWN])
-    return [f"The runs of {name!r} show {in_words(breaks)}." for name, breaks in found if breaks]
+    spans = [(name, own) for name, own in fit.layout.curves.items() if own.is_scaled][:_SHOWN]
+    return [f"The runs of {name!r} show {in_words(breaks)}." for name, breaks in found if breaks] + [
+        f"The moments, errors and indices of {name!r} are along {own.in_words()}." for name, own in spans
+    ]
 
 
 def summary_html(inputs: Inputs, fit: Fit) -> str:

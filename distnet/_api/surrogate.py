@@ -9,6 +9,7 @@ import numpy as np
 from .._answers.arrays import ArrayOutput
 from .._answers.breaks import Break, breaks_of
 from .._answers.cell_indices import indices_of
+from .._answers.curve import curve_at
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
@@ -19,6 +20,7 @@ from .._answers.shapley import effects_of
 from .._errors import warn, whole_number
 from .._moved import public
 from .._problem.choice import Levels
+from .._problem.curve import Curve
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .._store.location import Location
@@ -61,6 +63,10 @@ class Surrogate:
         return self._by_point([output.series.values(self._inputs, points) for output in self._fit.outputs], x)
 
     predict = __call__
+
+    def curve(self, x: Any, output: str | None = None) -> Curve:
+        """The prediction at one point, on its own axis in real units. Name the ``output`` if several are curves."""
+        return curve_at(self._inputs, self._fit, self._inputs.as_points(x), output)
 
     def interval(self, x: Any, level: float = 0.95, *, of: str = "run") -> tuple[Any, Any]:
         """``(low, high)``, each shaped like a prediction: the model lies between them at this share of all points.

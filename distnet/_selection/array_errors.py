@@ -40,8 +40,8 @@ def _with_added(output: ArrayOutput, added: np.ndarray, allowance: float) -> Arr
     errors = np.hypot(output.evidence.errors, added)
     own = (added / np.maximum(errors, np.finfo(float).tiny)) ** 2
     spreads = np.sqrt((1 - own) * output.evidence.spreads**2 + own * _EXTRAPOLATED_SPREAD**2)
-    beyond = allowance / pooled_ratio(errors, output.evidence.deviations)
-    low, high = extrapolated_factors(*output.factors, pooled_ratio(added, errors) ** 2, beyond)
+    beyond = allowance / output.pooled(errors, output.evidence.deviations)
+    low, high = extrapolated_factors(*output.factors, output.pooled(added, errors) ** 2, beyond)
     evidence = output.evidence._replace(errors=errors, spreads=spreads)
     return replace(output, evidence=evidence, factors=(float(low), float(high)), tested_errors=output.evidence.errors)
 

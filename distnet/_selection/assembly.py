@@ -143,6 +143,8 @@ def assemble(
         spreads = np.sqrt((1 - own) * spreads**2 + own * _BRACKET_SPREAD**2)
         low, high = bracket_factors(*factors, pooled_ratio(brackets, errors) ** 2)
         factors = float(low), float(high)
+    if resampling := dataset.resampling.get(name):
+        errors = np.hypot(errors, resampling.errors)
     evidence = Evidence(errors, deviations, spreads, examples, leading)
     shares = rough_totals(bundle.terms, bundle.matrix, inputs.dim)
     gap = jump_gap(bundle.shared, dataset, components[0]) if components else 0.0
@@ -156,6 +158,7 @@ def assemble(
         processes=tuple(each.processes for each in components),
         coverage=Coverage.of(dataset, shares, float(np.hypot.reduce(np.nan_to_num(deviations))), gap),
         noise=dataset.repeats and Noise.of(dataset.repeats),
+        widths=resampling.widths if resampling else None,
     )
     history = _history(components, [each.error for each in validations], directions, output.accuracy.error_over_std)
     ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error

@@ -148,7 +148,7 @@ def test_mask__is_no_failure_but_another_gap_is(store):
     [
         (lambda x: np.ones(30 + int(x[0] > 0)), "np.interp"),
         (lambda x: {"a": 1.0, "b": np.ones(3 + int(x[0] > 0))}, "np.interp"),
-        (lambda x: xr.DataArray(TIME, {"t": TIME * (2 + x[0])}), "other values of t"),
+        (lambda x: xr.DataArray([1, 2], {"t": ["a", "bc"[int(x[0] > 0)]]}), "other values of t"),
         (lambda x: np.ones((1001, 1000)), "limit is 1,000,000"),
     ],
 )
