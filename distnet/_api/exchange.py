@@ -9,26 +9,23 @@ from typing import Any, TextIO
 import numpy as np
 
 from .._errors import DistnetError, flag, import_pandas, listing, real_number, warn
-from .._files.curves.labels import headings
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
-from .._files.numerals import disagree
 from .._files.point_ids import design_tag, id_column_name, make_ids
-from .._files.results import IngestOptions, Results, read_results
+from .._files.results import IngestOptions, read_results
 from .._files.runs import words_of
-from .._files.tables import FileTable, Table
+from .._files.tables import FileTable
 from .._files.writing import write_header, write_rows
-from .._problem.outputs import failed_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
+from .._runner.sampling.settling import settle
 from .._runner.sampling.survey import find_gaps
 from .._runner.study import Study
 from .._store.design import Design
 from .._store.lease import Lease
 from .._store.location import Location
-from .._store.revisions import replace_values
 from .._store.run import RunStore
-from .._store.samples import Piece
+from .ingesting import store_results
 from .running import make_study, output_names
 
 
@@ -108,6 +105,7 @@ class _Desk:
         return store, designs[0]
 
     def needed(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
+        settle(store, self._study.inputs)
         gaps = find_gaps(store, design, None)
         retry = sum(each.failed for each in gaps) > int(self._study.method.allowed_failures * design.evaluations)
         numbers = {each.stream: each.points(untried=True, failed=retry) for each in gaps}
@@ -123,33 +121,6 @@ def needed_points(study: Study, location: Location) -> Points:
         store, design = desk.open()
         store.prepare(design)
         return Points(store, study, desk.needed(store, design))
-
-
-def _by_chunk(results: Results, size: int) -> Iterator[tuple[Piece, slice]]:
-    chunks = results.numbers // size
-    edges = np.flatnonzero((np.diff(results.streams) != 0) | (np.diff(chunks) != 0)) + 1
-    for start, stop in zip([0, *edges], [*edges, len(chunks)], strict=True):
-        if stop > start:
-            yield Piece(int(results.streams[start]), int(chunks[start]) * size, size), slice(start, stop)
-
-
-def _settle_conflicts(table: Table, results: Results, store: RunStore, replace: bool) -> np.ndarray:
-    """Which results have replaced or withdrawn a stored one."""
-    journal, stored = store.samples.journal(), np.empty_like(results.values)
-    for chunk, rows in _by_chunk(results, store.samples.chunk):
-        values = store.samples.gather(chunk, journal.get(chunk.stream, []), settle=False)
-        stored[rows] = values[results.numbers[rows] - chunk.start]
-    differ = disagree(stored, results.values) | (replace & np.isfinite(stored) & np.isinf(results.values))
-    clashes, outputs = np.nonzero(differ)
-    if len(clashes) and not replace:
-        first = int(np.argmin(results.rows[clashes]))
-        given, earlier = (float(each[clashes[first], outputs[first]]) for each in (results.values, stored))
-        reason = f"{[*headings(results.outputs)][outputs[first]]} = {given!r} conflicts with the stored {earlier!r}"
-        advice = "Correct or remove the row, or use --replace or replace=True"
-        raise table.refusal(np.unique(results.rows[clashes]), f"{reason}. {advice}")
-    if (own := differ.any(axis=1)).any():
-        replace_values(store, results.streams[own], results.numbers[own], stored[own], results.values[own])
-    return own
 
 
 def ingest_results(
@@ -170,24 +141,18 @@ def ingest_results(
     notes = trim_margins(table, words_of(study.inputs))
     with desk.lease:
         store, design = desk.open()
+        store.prepare(store.extent)
+        settle(store, study.inputs)
         outputs, coords = store.outputs.names if store.outputs else outputs, study.coords or store.coords
         results = read_results(table, store, study.inputs, outputs, coords, asked)
-        replaced, gained = np.zeros((2, len(results.rows)), bool)
         if len(results.rows):
             (store.outputs or results.outputs).with_coords(coords)  # refuses those that do not fit
             store.keep_coords(study.coords)
-        if store.outputs:
-            store.prepare(store.extent)
-            replaced = _settle_conflicts(table, results, store, asked.replace)
-        elif len(results.rows):
-            store.declare_outputs(results.outputs)
-        for chunk, rows in _by_chunk(results, store.samples.chunk):
-            gained[rows] = store.samples.insert(chunk, results.numbers[rows], results.values[rows])
+        gained, replaced, failed, about_odd = store_results(table, results, store, study.inputs, asked.replace)
         store.prepare(design)
         desk.lease.worked = bool(gained.any() or replaced.any())
         remaining = sum(map(len, desk.needed(store, design).values()))
-    warn(notes + results.notes)
-    failed = failed_rows(results.values, results.outputs)
+    warn(notes + results.notes + about_odd)
     new, repeated = (int(np.sum(~failed & ~replaced & each)) for each in (gained, ~gained))
     return Ingested(new, repeated, int(failed.sum()), results.blank, remaining, int(replaced.sum()))
 

@@ -27,6 +27,7 @@ from .._runner.pipeline import Pipeline, fit_key
 from .._runner.progress import Progress
 from .._store.fits import Stored, check_room_to_save
 from .._store.location import Location
+from .._store.raw_results import packed
 from .given_runs import GivenRuns, runs_in_memory
 from .running import output_names
 from .saving import save_fit
@@ -109,7 +110,7 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tu
         _require(runs, distinct, f"different points for {name}", fewest, left_out + lacking)
         repeats = max(repeats, int(rows.sum()) - distinct)
 
-    dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=limits)
+    dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=limits, resampling=runs.resampling)
     found = Pipeline(_METHOD, progress).run(dataset)
     if found.layout.names != layout.names:  # the columns were better fitted alone
         good, lacking = _good_rows(runs, found.layout, usable)
@@ -142,7 +143,11 @@ def _stored_runs(runs: GivenRuns) -> Stored:
     known, layout = _usable_rows(runs)[0], runs.outputs
     points, values = (each if known.all() else each[known] for each in (runs.columns.points, runs.values))
     record = {"origin": "existing", "outputs": layout.names, "shapes": layout.record()}
-    return Stored(record, {"run_points": points, "run_values": values})
+    arrays, places = {"run_points": points, "run_values": values}, np.cumsum(known) - 1
+    if not runs.raw:
+        return Stored(record, arrays)
+    raw = packed({(0, int(places[row])): result for row, result in runs.raw.items() if known[row]})
+    return Stored(record | raw.record, {**arrays, **raw.arrays})
 
 
 def finish(runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:

@@ -1,12 +1,14 @@
 """Runs that exist already, from arrays, frames or a file."""
 
 from collections.abc import Collection, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, ModelError, listing
 from .._files.curves.labels import side_by_side
+from .._files.curves.own_axes import has_own_axes, odd_note, results_of
 from .._files.curves.runs import folded
 from .._files.curves.wide import groups_among
 from .._files.margins import trim_margins
@@ -15,10 +17,13 @@ from .._files.output_columns import OutputColumns
 from .._files.parameter_file import with_files_read
 from .._files.runs import Columns, named_inputs, unnamed_inputs, words_of
 from .._files.tables import FileTable, Table
+from .._models.answer import answer_of, by_point, holds_curves, result_of
 from .._models.returns import Naming, Reading
+from .._problem.curve import OddResultError
 from .._problem.given import as_inputs, has_names
 from .._problem.inputs import Inputs
-from .._problem.outputs import MANY_COLUMNS, Labelled, Outputs, labelled_axis
+from .._problem.outputs import MANY_COLUMNS, Labelled, Outputs, Resampling, labelled_axis
+from .._problem.results import Result
 
 
 class GivenRuns(NamedTuple):
@@ -27,6 +32,23 @@ class GivenRuns(NamedTuple):
     columns: Columns
     outputs: Outputs
     values: np.ndarray  # (rows, cells)
+    raw: Mapping[int, Result] = MappingProxyType({})  # by row, as in `Answer`
+    resampling: Mapping[str, Resampling] = MappingProxyType({})
+
+
+def _with_results(table: Table, stated: Inputs | None, columns: Columns, results: list[Result | str]) -> GivenRuns:
+    """Where curves have axes of their own."""
+    from .._data.common_grid import on_common_grids  # it loads much of SciPy
+
+    try:
+        layout, rows, raw, reasons, _ = answer_of(results, None)
+        if not all(np.isfinite(rows[:, layout.cells[name]]).all(axis=1).any() for name in layout.curves):
+            raise OddResultError(next(iter(reasons.values())))
+    except OddResultError as error:
+        raise DistnetError(f"No run has a usable curve: {error}.") from None
+    found = on_common_grids(layout, rows, [raw.get(row) for row in range(len(rows))])
+    notes = [*columns.notes, *odd_note(table, reasons), *found.notes]
+    return GivenRuns(table, stated, columns._replace(notes=notes), found.outputs, found.values, raw, found.resampling)
 
 
 def _stated(inputs: Any) -> tuple[Inputs | None, bool]:
@@ -98,8 +120,17 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Gi
         raise DistnetError("x and y list their rows in different orders. Align them, as with y.loc[x.index].")
     if not outputs and isinstance(getattr(y, "name", None), str) and y.name.strip():
         outputs = [y.name]
+    naming = Naming(tuple(outputs or ()))
+    if holds_curves(y):
+        if not (runs := by_point(y, table.size)):
+            raise DistnetError(
+                f"y must have a Curve for each of the {table.size:,} rows of x: a list, or a dict of lists."
+            )
+        own = {c for c, name in enumerate(table.names) if hasattr(y, "columns") and name in y.columns}
+        results = [result_of(each, naming, None) for each in runs]
+        return _with_results(table, *_input_columns(table, inputs, own, labelled), results)
     try:
-        found, values = Reading(table.size, True, Naming(tuple(outputs or ())), None).read(_with_curves(y))
+        found, values = Reading(table.size, True, naming, None).read(_with_curves(y))
     except ModelError as error:
         raise DistnetError(
             f"y must hold real numbers for each of the {table.size:,} rows of x, as a model returns them: shape "
@@ -130,4 +161,7 @@ def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> GivenRuns:
     if not unnamed and (long := folded(table, parts, blank, own, taken if names else None)):
         table, parts, own, notes = long[0], long[1], set(), notes + long[2]
     stated, columns = _input_columns(table, stated if named else inputs, own, True)
-    return GivenRuns(table, stated, columns._replace(notes=notes + columns.notes), *side_by_side(parts))
+    columns = columns._replace(notes=notes + columns.notes)
+    if any(map(has_own_axes, parts.values())):
+        return _with_results(table, stated, columns, results_of(parts))
+    return GivenRuns(table, stated, columns, *side_by_side(parts))

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError
+from .._models.answer import by_point, holds_curves
 from .._problem.outputs import ONE_GRID, Axis, Labelled, labelled_axis, refuse_too_many
+from .curves.own_axes import column_of_curves
 from .numerals import CellError, parse_column
 from .tables import Table
 
@@ -48,7 +50,15 @@ class MemoryTable(Table):
         # An xarray Dataset keeps its ids among its coordinates.
         keys = [*columns, *(key for key in ("id", "point_id") if key in getattr(columns, "coords", ()))]
         self.names, self.arrays = [str(key) for key in keys], {}
-        self._columns = [_stacked(columns[key], str(key), source) for key in keys]
+        for n, key in enumerate(keys):
+            if arrays and holds_curves(own := columns[key]):
+                self.arrays[n] = column_of_curves(
+                    by_point(own, len(own[1]) if hasattr(own, "axis") else len(own)) or ()
+                )
+        self._columns = [
+            np.zeros(len(self.arrays[n].values)) if n in self.arrays else _stacked(columns[key], str(key), source)
+            for n, key in enumerate(keys)
+        ]
         for n, (key, values) in enumerate(zip(keys, self._columns, strict=True)):
             if values.ndim > 1 and arrays:
                 self.arrays[n] = _labelled(columns[key], values, str(key), source)

@@ -5,19 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DistnetError
+from .._models.answer import Answer, answer_of
 from .._problem.choice import Levels
+from .._problem.curve import OddResultError
 from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
 from .._problem.outputs import Labelled, Outputs, Shape
+from .._problem.results import Result, is_curve
 from .._store.run import RunStore
 from .._store.samples import FAILED
 from .curves.labels import arranged, side_by_side
 from .curves.long import Axes, Folding, combined, find_axes, is_long, tells_repeats
+from .curves.own_axes import has_own_axes, results_of
 from .numerals import disagree, last_digit_unit
 from .output_columns import OutputColumns, the_only_output
 from .point_ids import id_column_name, parse_ids
 from .runs import input_column
 from .tables import Table
+
+_ALIKE_BY_CHANCE = 2  # runs
 
 
 class Results(NamedTuple):
@@ -30,6 +36,8 @@ class Results(NamedTuple):
     values: np.ndarray  # (rows, cells), with FAILED for a failure
     blank: int  # rows without a value
     notes: list[str]
+    raw: dict[int, Result]  # by place among these rows, as in `Answer`
+    reasons: dict[int, str]
 
 
 class IngestOptions(NamedTuple):
@@ -124,7 +132,15 @@ def _read_outputs(
     columns = columns or the_only_output(table, [*taken, *counters, *axes.columns, *axes.spare])
     parts, blank = columns.read()
     if asked.failure_value is not None:  # perhaps in single precision
-        for values, _ in parts.values():
+        arrays = [part.values for part in parts.values() if not has_own_axes(part)]
+        arrays += [
+            own.values
+            for part in parts.values()
+            if has_own_axes(part)
+            for own in part.values
+            if isinstance(own, Result)
+        ]
+        for values in arrays:
             values[np.abs(values - asked.failure_value) <= 1e-7 * abs(asked.failure_value)] = FAILED
     rows = np.arange(table.size)
     if axes.columns and table.size:
@@ -134,10 +150,28 @@ def _read_outputs(
         rows, blank = folding.first_rows, np.column_stack([np.bincount(runs, ~own) == 0 for own in blank.T])
     for name, part in parts.items():
         shape = known.arrays.get(name, ()) if known else ()
-        if shape and not np.isfinite(part.values).any():
+        if shape and not has_own_axes(part) and not np.isfinite(part.values).any():
             part = Labelled(np.full((len(rows), *(axis.size for axis in shape)), np.nan), shape)
         parts[name] = arranged(part, shape or coords) if part.shape else part
-    return parts, blank, rows, axes.notes * any(part.shape for part in parts.values())
+    return parts, blank, rows, axes.notes * any(part.shape or has_own_axes(part) for part in parts.values())
+
+
+def _may_have_own_steps(found: Outputs, known: Outputs, runs: int) -> bool:
+    """Several runs that agree on other steps than the stored ones are more likely a mistake."""
+    differing = [name for name in known.names if known.only(name).difference(found.only(name))]
+    along = all(is_curve(each.arrays.get(name, ())) for name in differing for each in (found, known))
+    return bool(known.curves or (differing and along and runs <= _ALIKE_BY_CHANCE))
+
+
+def _as_rows(table: Table, parts: dict[str, Labelled], known: Outputs | None) -> Answer:
+    if not any(map(has_own_axes, parts.values())):
+        found, values = side_by_side(parts)
+        if not (known and _may_have_own_steps(found, known, len(values))):
+            return Answer(found, values, {}, {})
+    try:
+        return answer_of(results_of(parts), known)
+    except OddResultError as error:
+        raise DistnetError(f"No run of {table.source} has a result: {error}.") from None
 
 
 def read_results(
@@ -157,7 +191,8 @@ def read_results(
     parts, blank, places, notes = _read_outputs(
         table, taken, combined(streams + 1, numbers), outputs, store, coords, asked
     )
-    (found, values), streams, numbers = side_by_side(parts), streams[places], numbers[places]
+    answer, streams, numbers = _as_rows(table, parts, store.outputs), streams[places], numbers[places]
+    found, values = answer[:2]
     if store.outputs and not blank.all() and (difference := store.outputs.difference(found)):
         raise DistnetError(f"{table.source} has {difference}")
     values[~np.isfinite(values)] = FAILED
@@ -167,6 +202,8 @@ def read_results(
     # Within a point, good rows come first.
     rows = rows[np.lexsort((np.isinf(values[rows]).sum(axis=1), numbers[rows], streams[rows]))]
     fresh = np.append(True, (np.diff(streams[rows]) != 0) | (np.diff(numbers[rows]) != 0))[: len(rows)]
+    if asked.average and answer.raw and not fresh.all():
+        raise table.refusal(places[rows[~fresh]], "curves on their own axes are not averaged. Give one for each id")
     if asked.average and len(rows):
         values[rows] = _averaged(values[rows], fresh)
     firsts = rows[fresh][np.cumsum(fresh) - 1]
@@ -175,4 +212,8 @@ def read_results(
         reason = f"its value conflicts with {table.where(firsts[clashes[0]])}, which has the same id"
         raise table.refusal(rows[clashes], f"{reason}. To average repeats, use --average or average=True")
     rows = rows[fresh]
-    return Results(found, places[rows], streams[rows], numbers[rows], values[rows], int(blank.all(axis=1).sum()), notes)
+    raw, reasons = (
+        {n: own[row] for n, row in enumerate(rows.tolist()) if row in own} if own else {} for own in answer[2:4]
+    )
+    blanks = int(blank.all(axis=1).sum())
+    return Results(found, places[rows], streams[rows], numbers[rows], values[rows], blanks, notes, raw, reasons)  # type: ignore[arg-type]

@@ -89,8 +89,7 @@ def test_column_of_arrays__is_a_curve(runs, store):
 @pytest.mark.parametrize(
     "spoil",
     [
-        lambda runs: long(runs).drop(index=35),
-        lambda runs: long(runs).assign(time=lambda table: table.time * (1 + table.a)),
+        lambda runs: long(runs, "node").drop(index=35),
         lambda runs: wide(runs).astype(object).where(lambda table: table != table.iloc[4, -1], ""),
         lambda runs: runs.assign(flow=[np.ones(3 + n % 2) for n in range(32)]),
     ],

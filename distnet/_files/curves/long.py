@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import listing
+from ..._problem.curve import turns_back
 from ..._problem.outputs import ONE_GRID, Labelled, Shape, refuse_too_many
 from ..numerals import disagree
 from ..tables import Table
 from .labels import axis_of, parse_labels
+from .own_axes import by_run, one_curve
 
 _UNIT = r"([\s_-]+\w{1,7}|\s*[\[(].*)?"
 _SURE_AXIS = re.compile(
@@ -22,6 +24,7 @@ _AXIS = re.compile(
     rf"([xyzijkrf]|lat(itude)?|lon(gitude)?|depth|position|distance|angle|node|cell|row|col(umn)?){_UNIT}",
     re.IGNORECASE,
 )
+_INDEX = re.compile(rf"([ijk]|node|cell|row|col(umn)?){_UNIT}", re.IGNORECASE)  # nothing lies between two of these
 _REPEAT = re.compile(r".*(seed|repeat|repetition|replica|attempt|trial|retry|realis|realiz).*|rep|try", re.IGNORECASE)
 _SURE_REPEAT = re.compile(
     r"((random|rng)[\s_]?)?(seed|rep(eat|etition|lica(te|tion)?)?|trial|reali[sz]ation)([\s_]?(id|no|nr|number))?",
@@ -139,6 +142,30 @@ class Folding:
         )
         return self._table.refusal(np.sort(self.first_rows[runs]), reason)
 
+    def _own_curves(self, values: np.ndarray, rows: np.ndarray) -> Labelled | None:
+        """Unless these rows lie on one grid. Where a run has most steps twice, they are repeats and not jumps."""
+        table, column, count = self._table, self._axes[0], len(self.first_rows)
+        if len(self._axes) > 1 or not table.is_numeric(column) or _INDEX.fullmatch(name := table.names[column].strip()):
+            return None
+        steps, rows = table.numbers(column)[0], rows[np.argsort(self._runs[rows], kind="stable")]
+        groups = np.split(rows, np.searchsorted(self._runs[rows], np.arange(1, count)))
+        usual, own_steps = None, False
+        for own in (each for each in groups if len(each)):
+            at, found = steps[own], values[own]
+            if not np.isfinite(at).all():
+                continue
+            order = np.argsort(at, kind="stable")
+            jumps = (np.diff(at[order]) == 0) & disagree(found[order[1:]], found[order[:-1]])
+            if turns_back(at, found) and count == 1:
+                own_steps = True
+            elif jumps.sum() > len(own) / 3 or (jumps.any() and self._average):
+                return None
+            distinct, complete = np.unique(at), np.isfinite(found).all()
+            usual = distinct if usual is None and complete else usual
+            differs = complete and (len(distinct) != len(usual) or not np.allclose(distinct, usual, 1e-12, 0))  # type: ignore[arg-type]
+            own_steps |= bool(jumps.any() or differs)
+        return by_run([one_curve(name, steps[own], values[own]) for own in groups]) if own_steps else None
+
     def output(self, name: str, values: np.ndarray, blank: np.ndarray, is_array: bool | None) -> Labelled:
         """If ``is_array`` is None, it is a number unless it varies within a run."""
         runs, count, finite = self._runs, len(self.first_rows), np.isfinite(values)
@@ -152,6 +179,8 @@ class Folding:
         rows = np.flatnonzero(alive[runs] & ~blank)
         if not len(rows):
             return Labelled(np.full(count, np.nan), ())
+        if curves := self._own_curves(values, rows):
+            return curves
         shape, cells = _cells(self._table, self._axes, rows)
         width, lengths = math.prod(axis.size for axis in shape), np.bincount(runs[rows], None, count)
         if count_of(cells) > 2 * lengths.max():  # each run has its own places

@@ -10,6 +10,7 @@ from ..._problem.outputs import MANY_COLUMNS, Axis, Labelled
 from ..output_columns import OutputColumns
 from ..tables import Table
 from .long import Folding, find_axes, looks_like_axis
+from .own_axes import has_own_axes
 from .wide import groups_among
 
 
@@ -26,12 +27,12 @@ def _row_of_cells(table: Table, outputs: Sequence[str] | None) -> dict[str, Any]
 
 
 def _axes(table: Table, free: list[int]) -> list[int]:
-    """Those that are named like one, or else a first column that only rises or falls."""
+    """Those that are named like one, or else a first column that only rises or falls, but for a few jumps."""
     found = find_axes(table, np.zeros(table.size, int), free).columns
     if found or 0 not in free or not table.is_numeric(0):
         return found
     steps = np.diff(table.numbers(0)[0])
-    return [0] if np.all(steps > 0) or np.all(steps < 0) else []
+    return [0] if (np.all(steps >= 0) or np.all(steps <= 0)) and 4 * np.sum(steps == 0) < len(steps) else []
 
 
 def curves_in(table: Table, outputs: Sequence[str] | None) -> dict[str, Any]:
@@ -46,11 +47,14 @@ def curves_in(table: Table, outputs: Sequence[str] | None) -> dict[str, Any]:
     if not (names := outputs or [table.names[c] for c in numeric if c not in axes]):
         raise DistnetError(f"{table.source} holds no column of numbers")
     parts = OutputColumns(table, names, axes).read()[0]
-    folding, found = Folding(table, np.zeros(table.size, int), axes, False), {}
+    folding, found = Folding(table, np.zeros(table.size, int), axes, False), dict[str, Any]()
     for name, part in parts.items():
         if axes and not part.shape:
             whole = folding.output(name, part.values, np.zeros(table.size, bool), True)
-            found[name] = Labelled(whole.values[0], whole.shape) if whole.shape else np.nan
+            if has_own_axes(whole):
+                found[name] = Labelled(whole.values[0].values, whole.values[0].outputs.arrays["y"])
+            else:
+                found[name] = Labelled(whole.values[0], whole.shape) if whole.shape else np.nan
         else:
             found[name] = Labelled(part.values, (Axis(table.size), *part.shape))
     return found
