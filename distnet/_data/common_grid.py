@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.curve import Curve
-from .._problem.outputs import MAX_CELLS, Axis, Outputs, Resampling, Shape, Span
+from .._problem.outputs import MAX_CELLS, Axis, Outputs, OwnAxis, Resampling, Shape
 from .._problem.results import SAME_END, Result
 from .interpolation import Interpolant, best_kind, chord_squares, thinning_squares, zone_means
 
@@ -78,7 +78,7 @@ def _refined(families: Sequence[_Family], most: int) -> np.ndarray:
     return grid
 
 
-def _ends(curves: Sequence[Curve], span: Span) -> np.ndarray:
+def _ends(curves: Sequence[Curve], span: OwnAxis) -> np.ndarray:
     """``(runs, 2)``. A column is constant where the runs agree."""
     ends = np.array([each.axis[[0, -1]] for each in curves])
     if span.start is not None:
@@ -101,7 +101,7 @@ class _Regridding:
         self._layout, self._count = layout, len(rows)
         self.parts = {name: rows[:, cells] for name, cells in layout.cells.items()}
         self.arrays: dict[str, Shape] = dict(layout.arrays)
-        self.spans, self.resampling, self.notes = dict[str, Span](), dict[str, Resampling](), list[str]()
+        self.spans, self.resampling, self.notes = dict[str, OwnAxis](), dict[str, Resampling](), list[str]()
         self._axes = {axis.name for shape in layout.arrays.values() for axis in shape}
         self._good = {name: np.flatnonzero(np.isfinite(self.parts[name]).all(axis=1)) for name in layout.curves}
         self._curves, self._ends, groups = {}, {}, dict[tuple[object, ...], list[str]]()
@@ -133,7 +133,7 @@ class _Regridding:
         axis = self._layout.curves[first].axis
         shared = axis in self._axes or f"scaled_{axis}" in self._axes
         stem = first if axis == "axis" else f"{first}_{axis}" if shared else axis
-        span = Span(axis, self._end(f"{stem}_start", good, ends[:, 0]), self._end(f"{stem}_end", good, ends[:, 1]))
+        span = OwnAxis(axis, self._end(f"{stem}_start", good, ends[:, 0]), self._end(f"{stem}_end", good, ends[:, 1]))
         label = "scaled_" * span.is_scaled + (f"{first}_{axis}" if shared else axis)
         self._axes.add(label)
         labels = self._curves[first][0].axis

@@ -16,8 +16,8 @@ from .._problem.outputs import (
     Axis,
     Labelled,
     Outputs,
+    OwnAxis,
     Shape,
-    Span,
     default_names,
     labelled_axis,
     refuse_too_many,
@@ -35,7 +35,7 @@ class Naming(NamedTuple):
 class _Part(NamedTuple):
     values: np.ndarray  # (points, cells)
     shape: Shape
-    span: Span | None = None
+    span: OwnAxis | None = None
 
 
 def own_names(function: Any) -> tuple[str, ...]:
@@ -78,7 +78,8 @@ def _real(returned: Any, where: str) -> np.ndarray:
 
 
 def _curve(curve: Curve, where: str) -> _Part:
-    axis, values = _real(curve.axis, f" as the axis{where}"), _real(curve.values, where)
+    steps = curve.axis.labels if isinstance(curve.axis, Axis) else curve.axis
+    axis, values = _real(steps, f" as the axis{where}"), _real(curve.values, where)
     if axis.ndim != 1 or values.shape not in (axis.shape, (1, *axis.shape), (*axis.shape, 1)):
         raise OddResultError(
             f"its Curve{where} has an axis of shape {axis.shape} and values of shape {values.shape}. Give one value "
@@ -90,7 +91,7 @@ def _curve(curve: Curve, where: str) -> _Part:
     if not kept.any():
         raise OddResultError(f"its Curve{where} is empty")
     name = own if isinstance(own := getattr(curve.axis, "name", None), str) and own.strip() else "axis"
-    return _Part(values.reshape(1, -1)[:, kept], (Axis(int(kept.sum()), name, axis[kept]),), Span(name))
+    return _Part(values.reshape(1, -1)[:, kept], (Axis(int(kept.sum()), name, axis[kept]),), OwnAxis(name))
 
 
 def _is_xarray(returned: Any) -> bool:

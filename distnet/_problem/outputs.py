@@ -59,7 +59,7 @@ class Labelled(NamedTuple):
     shape: Shape
 
 
-class Span(NamedTuple):
+class OwnAxis(NamedTuple):
     """Of a curve whose steps are the run's own. An end is a number, the name of an output, or not yet known."""
 
     axis: str
@@ -110,7 +110,7 @@ class Outputs:
     names: list[str]
     arrays: Mapping[str, Shape] = field(default_factory=dict)  # the others are numbers
     columns: bool = False  # the one curve is a plain array, whose cells users know as y1, y2 and so on
-    curves: Mapping[str, Span] = field(default_factory=dict)  # the arrays that came on axes of their own
+    curves: Mapping[str, OwnAxis] = field(default_factory=dict)  # the arrays that came on axes of their own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"curves": {}, **state})  # which released pickles lack
@@ -218,7 +218,7 @@ class Outputs:
     def restore(cls, names: Sequence[str], record: Mapping[str, Any] | None) -> "Outputs":
         record = record or {"arrays": {}, "columns": False}
         arrays = {name: tuple(map(Axis.restore, shape)) for name, shape in record["arrays"].items()}
-        curves = {name: Span(*span) for name, span in record.get("curves", {}).items()}
+        curves = {name: OwnAxis(*span) for name, span in record.get("curves", {}).items()}
         return cls(list(names), arrays, record["columns"], curves)
 
 

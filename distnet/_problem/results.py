@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .curve import Curve, OddResultError, rising
-from .outputs import Axis, Outputs, Shape, Span
+from .outputs import Axis, Outputs, OwnAxis, Shape
 
 SAME_END = 1e-5  # of the axis; files round, and sums of steps drift
 _SUMMARY_CELLS = 16
@@ -39,7 +39,7 @@ def _covers(steps: np.ndarray, start: float, end: float) -> bool:
     return bool(max(steps.min() - start, end - steps.max()) <= slack and beyond <= 1)
 
 
-def _summary(result: Result, name: str, span: Span) -> np.ndarray:
+def _summary(result: Result, name: str, span: OwnAxis) -> np.ndarray:
     """What stands for a curve in a row: its ends, and some values between. That is enough to recognise the model."""
     if not is_curve(result.outputs.arrays.get(name, ())):
         raise OddResultError(f"it returned {result.outputs.only(name).in_words()} without an axis, unlike other runs")
@@ -57,7 +57,7 @@ def _require_span(result: Result, name: str, axis: str, start: float, end: float
     if not _covers(steps := _steps(result.outputs, name), start, end):
         raise OddResultError(
             f"{name} runs from {axis} = {steps.min():.6g} to {steps.max():.6g}, and that of most runs from {start:.6g} "
-            f"to {end:.6g}. If that is its true end, give it as a distnet.Curve"
+            f"to {end:.6g}. If that is its true end, give it as a distnet.Curve, or set a Command's axis"
         )
 
 
@@ -131,7 +131,7 @@ def _usual_span(votes: Votes, name: str) -> tuple[float, float] | None:
     return (start, end) if end > start and 2 * np.dot(alike, counts) > sum(counts) else None
 
 
-def _form(votes: Votes, name: str) -> Shape | Span:
+def _form(votes: Votes, name: str) -> Shape | OwnAxis:
     """Steps are the runs' own if the user says so, or if they differ by more than some missing ones."""
     usual = _largest(votes, (_labels(outputs.arrays.get(name, ())) for outputs, _ in votes))
     shape = usual[0][0].arrays.get(name, ())
@@ -139,18 +139,18 @@ def _form(votes: Votes, name: str) -> Shape | Span:
         return shape
     axis = shape[0].name or "axis"
     if stated := Counter(outputs.curves[name].axis for outputs, _ in votes if name in outputs.curves):
-        return Span(stated.most_common(1)[0][0])
+        return OwnAxis(stated.most_common(1)[0][0])
     if all(shape[0].has_labels_of(outputs.arrays[name][0]) for outputs, _ in votes):
         return shape
     if (span := _usual_span(votes, name)) is None:
-        return Span(axis)
+        return OwnAxis(axis)
     whole = [vote for vote in votes if _covers(_steps(vote[0], name), *span)]
     shape = _largest(whole, (_labels(outputs.arrays[name]) for outputs, _ in whole))[0][0].arrays[name]
     grid = np.unique(np.asarray(shape[0].labels, float))
     alike = [vote for vote in whole if shape[0].has_labels_of(vote[0].arrays[name][0])]
     if 2 * _count(alike) > _count(votes) and all(_is_within(_steps(outputs, name), grid) for outputs, _ in whole):
         return shape
-    return Span(axis, *span)
+    return OwnAxis(axis, *span)
 
 
 def majority(votes: Votes) -> Outputs:
@@ -164,9 +164,11 @@ def majority(votes: Votes) -> Outputs:
     if len(votes) == 1 and not votes[0][0].curves:
         return votes[0][0]
     votes = _largest(votes, (kind(outputs) for outputs, _ in votes))
-    forms: Mapping[str, Shape | Span] = {name: _form(votes, name) for name in votes[0][0].names}
-    curves = {name: form for name, form in forms.items() if isinstance(form, Span)}
-    arrays = {name: (Axis(_SUMMARY_CELLS),) if isinstance(form, Span) else form for name, form in forms.items() if form}
+    forms: Mapping[str, Shape | OwnAxis] = {name: _form(votes, name) for name in votes[0][0].names}
+    curves = {name: form for name, form in forms.items() if isinstance(form, OwnAxis)}
+    arrays = {
+        name: (Axis(_SUMMARY_CELLS),) if isinstance(form, OwnAxis) else form for name, form in forms.items() if form
+    }
     return Outputs(list(forms), arrays, curves=curves)
 
 

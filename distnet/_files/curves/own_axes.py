@@ -10,7 +10,7 @@ import numpy as np
 from ..._models.answer import result_of
 from ..._models.model import NOT_FINITE
 from ..._models.returns import Naming
-from ..._problem.outputs import Axis, Labelled, Outputs, Shape, Span
+from ..._problem.outputs import Axis, Labelled, Outputs, OwnAxis, Shape
 from ..._problem.results import Result
 from ..tables import Table
 
@@ -39,7 +39,7 @@ def results_of(parts: Mapping[str, Labelled]) -> list[Result | str]:
     """From each output's values, with the runs first."""
 
     def joined(run: int) -> Result | str:
-        arrays, curves, row = dict[str, Shape](), dict[str, Span](), []
+        arrays, curves, row = dict[str, Shape](), dict[str, OwnAxis](), []
         for name, part in parts.items():
             own, shape = part.values[run], part.shape
             if isinstance(own, str):

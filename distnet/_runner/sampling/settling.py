@@ -4,7 +4,7 @@ Every step can be done again, so a crash at any of them loses nothing.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..._store.reasons import record_failures, settle_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, Piece
 from .failures import named_failures
+
+Remark = Callable[[Address], str]
 
 
 class Settled(NamedTuple):
@@ -32,92 +34,92 @@ def _chunks(store: RunStore) -> Iterator[tuple[Piece, np.ndarray]]:
             yield chunk, store.samples.gather(chunk, journal.get(stream, []), settle=True)
 
 
-def _tried(store: RunStore) -> Iterator[tuple[Piece, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each chunk, the numbers of its points that were tried, their rows, and which of them have failed."""
-    for chunk, values in _chunks(store):
-        assert store.outputs
-        rows = np.flatnonzero(~np.isnan(values).any(axis=1))
-        yield chunk, chunk.start + rows, values[rows], lacking(values[rows], store.outputs)[0]
-
-
-def _judged(layout: Outputs, raw: RawResults) -> tuple[dict[Address, np.ndarray], dict[Address, str]]:
-    rows, reasons = rows_in(layout, list(raw.values()))
-    addresses = list(raw)
-    return dict(zip(addresses, rows, strict=True)), {addresses[place]: reason for place, reason in reasons.items()}
-
-
-def _elected(store: RunStore, raw: RawResults) -> Outputs | None:
+def _elected(store: RunStore, raw: RawResults, odd: Collection[Address], good: int) -> Outputs | None:
     """A layout that has served a fit gives way only to one that takes all of its runs."""
-    present, votes, kept = store.outputs, votes_of(raw.values()), list(raw.values())
-    if present:
-        odd = _judged(present, raw)[1]
-        kept = [result for address, result in raw.items() if address not in odd]
+    present, votes = store.outputs, votes_of(raw.values())
+    kept = [result for address, result in raw.items() if address not in odd]
     if present and not present.curves:
-        good = sum(int((~failed).sum()) for *_, failed in _tried(store))
         votes = [(present, good)] * bool(good) + votes_of(raw[address] for address in odd)
         kept = [Result(present, np.zeros(present.width))]
     if not votes:
         return present
     layout = majority(votes)
-    return present if store.root.get("fit") and rows_in(layout, kept)[1] else layout
+    return present if present and store.root.get("fit") and rows_in(layout, kept)[1] else layout
 
 
-def _as_raw(store: RunStore, raw: RawResults) -> RawResults:
+def _as_raw(store: RunStore, layout: Outputs, odd: Collection[Address]) -> RawResults:
     """All that only the rows know."""
-    layout, found = store.outputs, dict[Address, Result | None]()
-    assert layout
-    odd = _judged(layout, raw)[1]
-    for chunk, numbers, rows, failed in _tried(store):
-        for number, row, has_failed in zip(numbers.tolist(), rows, failed, strict=True):
-            address = chunk.stream, number
-            if has_failed and address not in odd:
+    found = dict[Address, Result | None]()
+    for chunk, values in _chunks(store):
+        failed = lacking(values, layout)[0]
+        for place in np.flatnonzero(~np.isnan(values).any(axis=1)).tolist():
+            address = chunk.stream, chunk.start + place
+            if failed[place] and address not in odd:
                 found[address] = None
-            elif not (has_failed or layout.curves):
-                found[address] = Result(layout, row)
+            elif not (failed[place] or layout.curves):
+                found[address] = Result(layout, values[place])
     return found
 
 
-def _fill(store: RunStore, rows: Mapping[Address, np.ndarray]) -> tuple[set[Address], int]:
-    """Returns which of these points have failed, and how many of all are good."""
-    layout, size, failures, good = store.outputs, store.samples.chunk, set[Address](), 0
-    assert layout
-    by_chunk = defaultdict(list)
-    for stream, number in rows:
-        by_chunk[stream, number - number % size].append(number % size)
+def _fill(store: RunStore, layout: Outputs, raw: RawResults) -> tuple[dict[Address, str], int]:
+    """Give each result its row. Returns the points that have failed by an odd one, and how many of all are good."""
+    (rows, reasons), addresses = rows_in(layout, list(raw.values())), list(raw)
+    size, by_chunk, odd, good = store.samples.chunk, defaultdict[Address, dict[int, int]](dict), dict[Address, str](), 0
+    for n, (stream, number) in enumerate(addresses):
+        by_chunk[stream, number - number % size][number % size] = n
     for chunk, values in _chunks(store):
-        places, untried = by_chunk[chunk[:2]], np.isnan(values).any(axis=1)
-        for place in (new := [place for place in places if untried[place]]):
-            row = rows[chunk.stream, chunk.start + place]
-            values[place] = np.where(np.isfinite(row), row, FAILED)
+        own, untried = by_chunk[chunk[:2]], np.isnan(values).any(axis=1)
+        for place in (new := [place for place in own if untried[place]]):
+            values[place] = np.where(np.isfinite(rows[own[place]]), rows[own[place]], FAILED)
         # Without its curves a row is worth nothing, and its point must be run again.
-        lost = np.setdiff1d(np.flatnonzero(~lacking(values, layout)[0]), places) if layout.curves else np.empty(0, int)
-        values[lost] = np.nan
-        if new or len(lost):
+        whole = np.flatnonzero(~lacking(values, layout)[0]).tolist() if layout.curves else []
+        if (lost := [place for place in whole if place not in own or not np.isfinite(rows[own[place]]).all()]) or new:
+            values[lost] = np.nan
             store.samples.overwrite(chunk, values)
         failed = lacking(values, layout)[0]
-        failures |= {(chunk.stream, chunk.start + place) for place in places if failed[place]}
+        odd |= {addresses[n]: reasons[n] for place, n in own.items() if failed[place] and n in reasons}
         good += int((~failed).sum())
-    return failures, good
+    return odd, good
 
 
-def settle(store: RunStore, inputs: Inputs, remark: Callable[[Address], str] = lambda _: "") -> Settled:
+def _record(store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], remark: Remark) -> None:
+    """The reasons that tasks gave must be merged already, or they would win."""
+    if reasons:
+        whole = {address: f"{reason.rstrip('.')}.\n{remark(address)}".strip() for address, reason in reasons.items()}
+        record_failures(store.location, "0", named_failures(store, inputs, whole))
+        settle_failures(store.location, lambda _: None)
+
+
+def settle(store: RunStore, inputs: Inputs, remark: Remark = lambda _: "") -> Settled:
     """For the driver only, while no task runs. A ``remark`` is added to the reason for an odd result."""
     location, before = store.location, store.outputs
     merge_raw(location)
-    if not ((raw := read_raw(location)) or (before and before.curves)) or not (layout := _elected(store, raw)):
+    if not ((raw := read_raw(location)) or (before and before.curves)):
         return Settled(False, {}, 0)
-    if changed := not before or (before.names, before.record()) != (layout.names, layout.record()):
+    odd, good = _fill(store, before, raw) if before else ({}, 0)
+    layout = _elected(store, raw, odd, good) or before
+    changed = bool(layout and (not before or (before.names, before.record()) != (layout.names, layout.record())))
+    if layout and changed:
         if before:
-            merge_raw(location, more := _as_raw(store, raw))
+            merge_raw(location, more := _as_raw(store, before, odd))
             raw = {**raw, **more}
         store.forget_outputs()
         store.declare_outputs(layout)
-    rows, odd = _judged(layout, raw)
-    failed, good = _fill(store, rows)
-    odd = {address: reason for address, reason in odd.items() if address in failed}
+        odd, good = _fill(store, layout, raw)
     explained = {each[:2] for each in settle_failures(location, lambda _: None)}
-    if new := {address: reason for address, reason in odd.items() if changed or address not in explained}:
-        reasons = {address: f"{reason}\n{remark(address)}".strip() for address, reason in new.items()}
-        record_failures(location, "0", named_failures(store, inputs, reasons))
-        settle_failures(location, lambda _: None)
+    _record(store, inputs, {at: reason for at, reason in odd.items() if changed or at not in explained}, remark)
     return Settled(changed, odd, good)
+
+
+def withdraw(store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], remark: Remark) -> None:
+    """Fail points that had passed. For the driver only, while no task runs."""
+    merge_raw(store.location, dict.fromkeys(reasons))
+    for chunk, values in _chunks(store):
+        numbers = range(chunk.start, chunk.start + len(values))
+        if places := [
+            number - chunk.start for stream, number in reasons if stream == chunk.stream and number in numbers
+        ]:
+            values[places] = FAILED
+            store.samples.overwrite(chunk, values)
+    settle_failures(store.location, lambda _: None)
+    _record(store, inputs, reasons, remark)
