@@ -19,7 +19,7 @@ from scripts.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, true_error
 
 FLOORS = [
-    "_errors _markup _moved _version",
+    "_errors _whole_files _markup _moved _version",
     "_kernels",
     "_sets _problem _series",
     "_data _store _models",

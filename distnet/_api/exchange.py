@@ -25,6 +25,7 @@ from .._store.design import Design
 from .._store.lease import Lease
 from .._store.location import Location
 from .._store.run import RunStore
+from .._whole_files import whole_text
 from .ingesting import store_results
 from .running import make_study, output_names
 
@@ -69,7 +70,7 @@ class Points:
     def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
         with contextlib.ExitStack() as stack:
             if isinstance(file, str | os.PathLike):
-                file = stack.enter_context(open(file, "w", encoding="utf-8", newline=""))
+                file = stack.enter_context(whole_text(file))
             write_header(file, [id_column_name(self._inputs.names), *self.names])
             for ids, block in self._blocks():
                 write_rows(file, ids, block, self._inputs)

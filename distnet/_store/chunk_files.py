@@ -8,7 +8,6 @@ Zarr's own: little-endian values, optional Zstandard, and a CRC-32C.
 import contextlib
 import itertools
 import os
-import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -19,6 +18,7 @@ import numpy as np
 from numcodecs import zstd
 
 from .._kernels.cores import usable_cores
+from .._whole_files import draft_of, patiently
 
 Slices = tuple[slice, ...]
 _THREADED_BYTES, _MOST_THREADS = 1 << 23, 16  # for compressing a large fit
@@ -44,16 +44,10 @@ def checked(data: np.ndarray) -> np.ndarray:
 
 def write_file(path: Path, parts: Sequence[Any]) -> None:
     """All at once or not at all."""
-    draft = f"{path}.{uuid.uuid4().hex}.partial"
     if not os.path.isdir(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with open(draft, "wb") as file:
-            file.writelines(parts)
-        os.replace(draft, path)
-    except BaseException:
-        Path(draft).unlink(missing_ok=True)
-        raise
+    with draft_of(path) as draft, open(draft, "wb") as file:
+        file.writelines(parts)
 
 
 class ChunkFiles:
@@ -99,7 +93,7 @@ class ChunkFiles:
 
     def _load(self, path: Path) -> np.ndarray:
         try:
-            data = np.frombuffer(path.read_bytes(), np.uint8)
+            data = np.frombuffer(patiently(path.read_bytes), np.uint8)
         except FileNotFoundError:
             return np.broadcast_to(np.array(self._fill, self._dtype), self._chunks)
         body = checked(data) if self._level is None else zstd.decompress(checked(data))
@@ -111,7 +105,7 @@ class ChunkFiles:
         if self._level is not None or not whole or target.dtype != self._dtype:
             return False
         body = target.reshape(-1).view(np.uint8)
-        with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        with contextlib.suppress(FileNotFoundError), patiently(lambda: path.open("rb")) as file:
             return file.readinto(body.data) == len(body) and file.read() == checksum_of([body])
         return False
 

@@ -18,6 +18,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 from .._errors import ArgumentTypeError, DamagedError, DistnetError, StoreAccessError, StoreError, import_extra
+from .._whole_files import patiently
 from .chunk_files import write_file
 
 _AT_ONCE = 64  # requests
@@ -41,8 +42,7 @@ class Location:
         if re.match(r"\w+://[^/]*:.*@", text):
             raise StoreError("The store's URL holds credentials. Pass them in storage_options or the environment.")
         # Workers have other working directories.
-        self.folder = None if "://" in text else Path(text).expanduser().resolve()
-        self._url = text.rstrip("/") if self.folder is None else str(self.folder)
+        self._url = text.rstrip("/") if "://" in text else str(Path(text).expanduser().resolve())
         self._options = dict(options or {})
         self.temporary = temporary
 
@@ -50,7 +50,12 @@ class Location:
         return self._url.partition("?")[0]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "store"}
+        """One system cannot unpickle another's paths."""
+        return {key: value for key, value in self.__dict__.items() if key not in ("store", "folder")}
+
+    @functools.cached_property
+    def folder(self) -> Path | None:
+        return None if "://" in self._url else Path(self._url)
 
     @functools.cached_property
     def store(self) -> Any:
@@ -117,7 +122,7 @@ class Location:
                 found: Any = sync(self.store.get(key, cpu.buffer_prototype))
                 return None if found is None else found.as_numpy_array()
             with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
-                return np.fromfile(f"{self.folder}/{key}", np.uint8)
+                return patiently(np.fromfile, f"{self.folder}/{key}", np.uint8)
         return None
 
     def tails(self, keys: Sequence[str], size: int) -> list[bytes]:
@@ -129,7 +134,7 @@ class Location:
             )
 
         def of_file(key: str) -> bytes:
-            with contextlib.suppress(FileNotFoundError), open(f"{self.folder}/{key}", "rb") as file:
+            with contextlib.suppress(FileNotFoundError), patiently(lambda: Path(self._url, key).open("rb")) as file:
                 file.seek(max(0, os.fstat(file.fileno()).st_size - size))
                 return file.read()
             return b""
@@ -179,7 +184,7 @@ class Location:
     def delete(self, key: str) -> None:
         with self.accessing("write to"):
             if self.folder:
-                (self.folder / key).unlink(missing_ok=True)
+                patiently((self.folder / key).unlink, True)
             else:
                 sync(self.store.delete(key))
 

@@ -12,7 +12,7 @@ import dask.system
 import numpy as np
 
 from ..._errors import DistnetWarning
-from ..._models.callers import Call, Calling
+from ..._models.callers import HAS_CHILDREN, Call, Calling
 from ..._models.watchdog import Watchdog
 from ..._problem.inputs import Inputs
 from ..progress import Progress
@@ -52,7 +52,8 @@ class SlowCallMonitor:
         self._key, self._inputs, self._pace, self._progress = key, inputs, pace, progress
         self._executor = progress.executor
         self._watchdog = None if calling.on_cluster or calling.wants_children else Watchdog(inputs.names)
-        self._may_hint = calling.most_at_once == 1 and calling.workers is None and dask.system.CPU_COUNT > 1
+        self._room = dask.system.CPU_COUNT // (calling.cores or 1)
+        self._may_hint = HAS_CHILDREN and calling.most_at_once == 1 and calling.workers is None and self._room > 1
         self._named: set[bytes] = set()
         self._done = threading.Event()
 
@@ -94,7 +95,7 @@ class SlowCallMonitor:
             if seconds > _SLOW_SECONDS and stage.task_seconds - stage.longest_task_seconds > _SLOW_SECONDS / 50:
                 self._progress.hinted = True
                 print(
-                    f"distnet: about {seconds:,.0f} s of calls remain, one at a time. workers={dask.system.CPU_COUNT} "
+                    f"distnet: about {seconds:,.0f} s of calls remain, one at a time. workers={self._room} "
                     "would run them in that many processes.",
                     file=sys.stderr,
                 )
@@ -106,10 +107,13 @@ class SlowCallMonitor:
         where = self._inputs.point_in_words(call.first) + f" and {call.points - 1:,} more points" * (call.points > 1)
         usual = self._pace.timing.expected(call.points)
         others = f"the others took at most {usual:.2g} s" if usual else "none has ended yet"
+        remedy = (
+            "start it again with timeout=SECONDS, which fails such a point" if HAS_CHILDREN else "make the model raise"
+        )
         note = (
             f"The call at {where} has taken {call.seconds:.0f} s so far, while {others}. If it hangs, stop the run and "
-            "start it again with timeout=SECONDS, which fails such a point."
         )
+        note += f"{remedy}."
         self._progress.remark(note)
         try:
             warnings.warn(note, DistnetWarning, stacklevel=1)

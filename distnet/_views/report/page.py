@@ -11,6 +11,7 @@ from ..._errors import ArgumentTypeError
 from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
 from ..._version import __version__
+from ..._whole_files import whole_text
 from .sections import Sections
 from .words import fixable
 
@@ -95,5 +96,6 @@ def report(surrogate: Surrogate, path: Any) -> Path:
         element("style", _asset("page.css")),
     ]
     page = element("html", element("head", "".join(head)) + element("body", "\n".join(filter(None, body))), lang="en")
-    Path(path).write_text(f"<!doctype html>\n{page}\n", encoding="utf-8")
+    with whole_text(path) as file:
+        file.write(f"<!doctype html>\n{page}\n")
     return Path(path)
