@@ -12,14 +12,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._errors import ArgumentTypeError, DistnetError, DistnetWarning, ModelError, listing, suggestion
 from .._files import program_output
 from .._models.arguments import Arguments
 from .._models.callers import HAS_CHILDREN
 from .._models.model import PointError
 from .._models.program import Item, Program, ProgramModel, Reader
+from .._models.program_checks import format_notes, text_digest
 from .._models.returns import Naming
 from .._models.templates import Template
 from .._problem.inputs import Inputs
@@ -29,7 +28,6 @@ from .._store.location import Location
 _KEEPS = ("failed", "all", "none")
 _CARRIED_BYTES = 8 << 20  # files that travel with the model; larger ones are copied from where they lie
 _LARGEST_TEMPLATE = 64 << 20
-_COARSE_SHARE = 0.009  # of an input's probability, written as one number
 
 
 def _paths(name: str, given: Any, folder: Path) -> list[Path]:
@@ -76,6 +74,8 @@ class Command:
         folder. By default, the numbers on the last line of the standard output.
     keep : {"failed", "all", "none"}
         Which folders stay.
+    axis : str, optional
+        The column or list in that file along which the others are each a `Curve`, wherever it ends.
 
     Examples
     --------
@@ -83,6 +83,8 @@ class Command:
     >>> command({"width": 1.5})
     [3.0]
     """
+
+    axis: str | None = None  # for one that a release has pickled
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class Command:
         files: Sequence[Any] = (),
         read: Mapping[str, Any] | str | Callable[[Path], Any] | None = None,
         keep: str = "failed",
+        axis: str | None = None,
     ) -> None:
         if not HAS_CHILDREN:
             raise DistnetError("Command needs Linux or macOS. On Windows, use WSL, or exchange points and results.")
@@ -104,6 +107,9 @@ class Command:
             raise ArgumentTypeError(f"read must be a dict of patterns, a file's name or a function; got {read!r}.")
         if isinstance(read, str | os.PathLike) and (Path(read).is_absolute() or ".." in Path(read).parts):
             raise DistnetError(f"read names {read}, which all points would share. Name a file in the point's folder.")
+        if axis is not None and not (isinstance(axis, str) and isinstance(read, str | os.PathLike)):
+            raise ArgumentTypeError(f"axis must name a column of the file that read names; got {axis!r}.")
+        self.axis = axis
         self.args, self.read, self.keep, self._folder = [str(each) for each in args], read, keep, Path.cwd()
         self.templates, self.files = _paths("templates", templates, self._folder), _paths("files", files, self._folder)
         names = Counter(path.name for path in self.templates + self.files)
@@ -150,7 +156,9 @@ class Command:
             return lambda folder, _: read(folder)
         if self._patterns:
             return partial(program_output.from_matches, list(self._patterns))
-        return partial(program_output.from_file, str(read), outputs) if read else program_output.from_last_line
+        return (
+            partial(program_output.from_file, str(read), outputs, self.axis) if read else program_output.from_last_line
+        )
 
     def _program(
         self, names: list[str], whole: list[bool], outputs: list[str] | None, home: Path | None, timeout: float | None
@@ -166,33 +174,8 @@ class Command:
         hint = f"It runs in a new folder. If it needs {listing(beside)}, list that in files." if beside else ""
         home = home or Path(tempfile.gettempdir(), f"distnet-runs-{secrets.token_hex(8)}")
         reader = self._reader(outputs)
-        return Program(names, whole, words, items, self._patterns, reader, self.keep, timeout, home, hint)
-
-
-def _notes(program: Program, inputs: Inputs) -> list[str]:
-    templates = program.words + [item.content for item in program.items if isinstance(item.content, Template)]
-    fields, notes = sorted({field for template in templates for field in template.fields}), []
-    used = {field.name for field in fields}
-    if unused := [name for name in inputs.names if name not in used]:
-        notes.append(
-            f"The program is never given {listing(unused)}, whose effect will be 0. Write {{{{{unused[0]}}}}} in a "
-            "template or an argument."
-        )
-    shares = (np.arange(1000) + 0.5) / 1000
-    for field in (each for each in fields if each.format):
-        marginal = inputs.marginals[inputs.names.index(field.name)]
-        values = inputs.cells(inputs.names.index(field.name), marginal.quantile(shares.copy()))
-        try:
-            texts = Counter(map(field.fill, values))
-        except ValueError:
-            raise DistnetError(f"The format {field.format!r} does not suit {field.name}. Leave it out.") from None
-        if len(texts) < len(set(values)) and (marginal.discrete or max(texts.values()) > _COARSE_SHARE * len(values)):
-            text, count = texts.most_common(1)[0]
-            notes.append(
-                f"{{{{{field.name}:{field.format}}}}} rounds away the variation of {field.name}: {count / 1000:.0%} of "
-                f"its values become {text.strip()}. Give it more digits, or leave the format out."
-            )
-    return notes
+        file = "" if callable(self.read) else str(self.read) if self.read and not self._patterns else None
+        return Program(names, whole, words, items, self._patterns, reader, self.keep, timeout, home, hint, file)
 
 
 def model_of(
@@ -203,7 +186,10 @@ def model_of(
     home = folder.with_name(folder.name.removesuffix(".zarr") + ".runs") if folder else None
     whole = [each.discrete for each in inputs.marginals]
     program = command._program(inputs.names, whole, outputs, home, timeout)  # noqa: SLF001 (no public name for this)
-    for note in _notes(program, inputs):
+    for note in format_notes(program, inputs):
         warnings.warn(note, DistnetWarning, stacklevel=4)
     naming = Naming(tuple(outputs or ()), tuple(inputs.outputs or ()))
-    return ProgramModel(program, False, naming, Arguments(inputs.lexicon))
+    words = [each.fill({}) if not each.fields else text for each, text in zip(program.words, command.args, strict=True)]
+    read = getattr(command.read, "__qualname__", "a function") if callable(command.read) else command.read
+    digest = text_digest((read, command.axis), words, command.templates + command.files)
+    return ProgramModel(program, False, naming, Arguments(inputs.lexicon), digest)

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._errors import DistnetError, listing
 from .._models.capture import Capture
-from .._problem.outputs import MANY_COLUMNS
+from .._problem.curve import Curve
+from .._problem.outputs import MANY_COLUMNS, Axis, Labelled
 from .curves.one_run import curves_in
 from .margins import trim_margins
 from .memory_table import MemoryTable
@@ -70,8 +71,8 @@ def _array(cells: list[Any]) -> np.ndarray:
     return np.reshape(_values(nested.ravel().tolist()), nested.shape)
 
 
-def _chosen(entries: dict[str, Any], outputs: Sequence[str] | None, name: str) -> dict[str, Any]:
-    """The named outputs; or else every number, or failing that every list of numbers."""
+def _chosen(entries: dict[str, Any], outputs: Sequence[str] | None, name: str, every: bool = False) -> dict[str, Any]:
+    """The named outputs; or else the numbers, and the lists of numbers if there are none or ``every`` is wanted."""
     if outputs:
         found = MemoryTable({key: [0] for key in entries or ["."]}, name).find(outputs)
         if missing := [output for output, column in zip(outputs, found, strict=True) if column is None]:
@@ -81,7 +82,11 @@ def _chosen(entries: dict[str, Any], outputs: Sequence[str] | None, name: str) -
     else:
         lists = {key: cell for key, cell in entries.items() if isinstance(cell, list) and cell and key}
         lists = {key: cell for key, cell in lists.items() if isinstance(cell[0], list) or _is_value(cell[0])}
-        if not (entries := {key: cell for key, cell in entries.items() if _is_value(cell) and key} or lists):
+        if not (
+            entries := {key: cell for key, cell in entries.items() if _is_value(cell) and key}
+            | (lists if every else {})
+            or lists
+        ):
             raise DistnetError(f"{name} holds no number with a name")
     numbers = iter(_values([cell for cell in entries.values() if not isinstance(cell, list)]))
     return {key: _array(cell) if isinstance(cell, list) else next(numbers) for key, cell in entries.items()}
@@ -94,7 +99,7 @@ def _flattened(document: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return entries
 
 
-def _from_json(text: str, outputs: Sequence[str] | None, name: str) -> Any:
+def _from_json(text: str, outputs: Sequence[str] | None, name: str, every: bool) -> Any:
     try:
         document = json.loads(text)
     except ValueError as error:
@@ -104,7 +109,7 @@ def _from_json(text: str, outputs: Sequence[str] | None, name: str) -> Any:
     entries = _flattened(document)
     if not outputs:  # flags and text are no outputs unless they are asked for
         entries = {key: value for key, value in entries.items() if not isinstance(value, bool | str)}
-    return _chosen(entries, outputs, name)
+    return _chosen(entries, outputs, name, every)
 
 
 def _bare_rows(lines: list[str]) -> list[list[float]] | None:
@@ -162,8 +167,8 @@ def _from_table(path: Path, text: str, outputs: Sequence[str] | None) -> Any:
     return _chosen({name: table.text(column)[0] for column, name in enumerate(table.names)}, outputs, path.name)
 
 
-def from_file(name: str, outputs: Sequence[str] | None, folder: Path, _: Capture) -> Any:
-    path = folder / name
+def from_file(name: str, outputs: Sequence[str] | None, axis: str | None, folder: Path, _: Capture) -> Any:
+    path, outputs = folder / name, [*outputs, axis] if outputs and axis else outputs
     if not path.is_file():
         raise DistnetError(f"the program wrote no {name}")
     if path.stat().st_size > _LARGEST_BYTES:
@@ -171,4 +176,21 @@ def from_file(name: str, outputs: Sequence[str] | None, folder: Path, _: Capture
     if not (text := read_text(path, outputs or ())[0]).strip():
         raise DistnetError(f"{name} is empty")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    return _from_json(text, outputs, name) if is_json else _from_table(path, text, outputs)
+    found = _from_json(text, outputs, name, bool(axis)) if is_json else _from_table(path, text, outputs)
+    return _along(axis, found) if axis else found
+
+
+def _along(axis: str, found: Any) -> dict[str, Any]:
+    """Each array of the result as a curve."""
+    parts = {
+        name: own if isinstance(own, Labelled) else Labelled(np.asarray(own), ())
+        for name, own in (found.items() if isinstance(found, dict) else ())
+    }
+    steps: list[Any] = [
+        each.labels for own in parts.values() for each in own.shape if each.name.casefold() == axis.casefold()
+    ]
+    steps += [parts.pop(name).values for name in list(parts) if name.strip().casefold() == axis.casefold()]
+    if not steps:
+        raise DistnetError(f"it has no {axis!r} to serve as the axis")
+    own = Axis(np.size(steps[0]), axis, steps[0])
+    return {name: Curve(own, part.values) if part.values.ndim else part.values for name, part in parts.items()}

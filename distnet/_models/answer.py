@@ -12,12 +12,20 @@ from .._problem.results import Result, majority, rows_in, votes_of
 from .returns import Naming, Reading
 
 
+class Trace(NamedTuple):
+    """Of a program's run, for what later runs may tell of it."""
+
+    folder: str = ""  # while it may yet turn out to have failed, or not to have
+    rewritten: frozenset[str] = frozenset()  # of the files that the folder started with
+    copies_read: frozenset[str] = frozenset()  # of the others, those that served the result
+
+
 class Answer(NamedTuple):
     outputs: Outputs
     values: np.ndarray  # (points, cells)
     raw: dict[int, Result]  # by place, the results that their rows do not hold whole
     reasons: dict[int, str]  # by place, for odd results
-    folder: str = ""  # of a program's run, while it may yet turn out to have failed or not
+    trace: Trace = Trace()
 
 
 def answer_of(results: Sequence[Result | str], layout: Outputs | None) -> Answer:

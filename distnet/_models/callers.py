@@ -10,16 +10,17 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._errors import DistnetError, flag, real_number, whole_number
+from .._errors import DistnetError, flag, real_number, warn, whole_number
 from .._problem.outputs import Outputs
 from .answer import Answer
 from .child import Child, LoadError
+from .keeper import ENDING_SECONDS
 from .model import Model, PointError, timed_out
 
 MAX_WORKERS = 1024
@@ -35,18 +36,25 @@ class Calling:
     workers: int | None = None
     timeout: float | None = None
     thread_safe: bool = False
+    cores: int | None = None  # that one call takes
     apart: bool = False  # in a child if that works, though nothing above demands it
     on_cluster: bool = False
     margin: float = 0.0  # seconds past the timeout, for a model that enforces that itself
+    most_threads: int | None = None  # that call a thread-safe model at once
+    has_ranks: bool = False  # its cores go to processes, and not to threads
 
     def __post_init__(self) -> None:
         if self.workers is not None:
             object.__setattr__(self, "workers", whole_number("workers", self.workers, 1, MAX_WORKERS))
         if self.timeout is not None:
             object.__setattr__(self, "timeout", real_number("timeout, in seconds,", self.timeout, 0, math.inf, "()"))
+        if self.cores is not None:
+            object.__setattr__(self, "cores", whole_number("cores", self.cores, 1, MAX_WORKERS))
         flag("thread_safe", self.thread_safe)
         if self.needs_children and not HAS_CHILDREN:
-            raise DistnetError("workers and timeout need Linux or macOS. On Windows, use WSL or a local cluster.")
+            raise DistnetError(
+                "workers and timeout need Linux or macOS. On Windows, use WSL, or a local cluster for workers."
+            )
 
     @property
     def limit(self) -> float:
@@ -60,10 +68,26 @@ class Calling:
     def wants_children(self) -> bool:
         return self.needs_children or ((self.apart or self.on_cluster) and not self.thread_safe and HAS_CHILDREN)
 
+    def within(self, cores: int) -> "Calling":
+        """With no more calls at once than so many cores have room for."""
+        room = max(1, cores // (self.cores or 1))
+        if not self.cores or (self.most_at_once or cores) <= room:
+            return self
+        if self.workers:
+            have = f"this machine's {cores} cores have room for {room} at once"
+            warn([f"Each call takes {self.cores} cores, so {have}, and not for workers={self.workers}."])
+        return replace(self, workers=room) if self.workers else replace(self, most_threads=room)
+
+    def threads(self, cores: int) -> int | None:
+        """For the numerical libraries of one call, among so many cores."""
+        if self.cores:
+            return 1 if self.has_ranks else self.cores
+        return max(1, cores // self.workers) if (self.workers or 1) > 1 and self.workers else None
+
     @property
     def most_at_once(self) -> int | None:
         """None for as many calls as there are threads."""
-        return self.workers or (None if self.thread_safe or self.on_cluster else 1)
+        return self.workers or (self.most_threads if self.thread_safe or self.on_cluster else 1)
 
 
 class Call:
@@ -141,6 +165,7 @@ class InChildren(Caller):
     def __init__(self, payload: bytes, calling: Calling, threads: int | None, idle_seconds: float | None) -> None:
         self._payload, self._calling, self._threads, self._idle_seconds = payload, calling, threads, idle_seconds
         self._idle: dict[Child, float] = {}  # since when
+        self._busy: set[Child] = set()
         self._lock, self._reaping, self._closed = threading.Lock(), False, 0
         self._instead: InProcess | None = None
 
@@ -167,7 +192,8 @@ class InChildren(Caller):
         if child is not None and not child.alive:  # it died between calls, through no point's fault
             child.kill()
             child = None
-        child = child or Child(self._payload, self._threads, check)
+        child = child or Child(self._payload, self._threads, self._calling.most_at_once != 1, check)
+        self._busy.add(child)
         try:
             yield child
         finally:
@@ -179,6 +205,7 @@ class InChildren(Caller):
                     threading.Thread(target=self._reap, daemon=True, name="distnet-reaper").start()
             if not wanted:
                 child.kill()
+            self._busy.discard(child)
 
     def _reap(self) -> None:
         """A cluster's worker may outlive the driver, and nobody may tell it that the run is over."""
@@ -223,6 +250,9 @@ class InChildren(Caller):
         with self._lock:
             idle, self._idle, self._closed = list(self._idle), {}, self._closed + 1
         _dismiss(idle)
+        deadline = time.monotonic() + ENDING_SECONDS
+        while self._busy and time.monotonic() < deadline:  # a program may need its folder while it cleans up
+            time.sleep(0.02)
 
 
 def load_refusal(error: Exception) -> LoadError:

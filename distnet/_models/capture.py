@@ -6,10 +6,13 @@ import re
 import selectors
 import signal
 import subprocess
+import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+from .keeper import ENDING_SECONDS
 
 _KEPT_BYTES, _OVERLAP_BYTES = 1 << 20, 1 << 16
 
@@ -55,6 +58,37 @@ class Outcome(NamedTuple):
     errors: Capture
 
 
+@contextlib.contextmanager
+def _sigterm_put_off() -> Iterator[list[int]]:
+    """Lists those that come. A program that is told to end too must find its pipes open while it cleans up."""
+    heard: list[int] = []
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield heard
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: heard.append(number))
+    try:
+        yield heard
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if heard:
+            signal.raise_signal(signal.SIGTERM)
+
+
+def _end_group(process: "subprocess.Popen[bytes]", told: bool, read: Callable[[float], bool]) -> None:
+    """SIGTERM lets srun, a container or a licence clean up. Some take a second one as an order not to."""
+    deadline = time.monotonic() + ENDING_SECONDS
+    try:
+        with contextlib.suppress(OSError):  # which ends the wait, once the group is empty
+            os.killpg(process.pid, 0 if told else signal.SIGTERM)
+            while time.monotonic() < deadline:
+                read(0.01)
+                process.poll()
+                os.killpg(process.pid, 0)
+    finally:
+        with contextlib.suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
 def run_program(
     words: Sequence[str], folder: Path, patterns: Mapping[str, re.Pattern[str]], timeout: float | None
 ) -> Outcome:
@@ -63,6 +97,7 @@ def run_program(
     deadline = time.monotonic() + (timeout or float("inf"))
     environment = {**os.environ, "PWD": str(folder)}
     with (
+        _sigterm_put_off() as heard,
         subprocess.Popen(
             words, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, process_group=0
         ) as process,
@@ -83,15 +118,14 @@ def run_program(
             streams.register(process.stdout, selectors.EVENT_READ, output)
             streams.register(process.stderr, selectors.EVENT_READ, errors)
             pause = 1e-4
-            while process.poll() is None and time.monotonic() < deadline:
+            while process.poll() is None and time.monotonic() < deadline and not heard:
                 if streams.get_map():
                     read(0.05)
                 else:  # it has closed its output, and is most likely about to end
                     time.sleep(pause := min(1.5 * pause, 0.05))
             code = process.returncode
         finally:
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL)
+            _end_group(process, bool(heard), read)
         for _ in range(64):  # more than the pipes hold, though something outside the group may go on writing
             if not read(0):
                 break

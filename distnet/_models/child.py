@@ -1,6 +1,7 @@
 """A process that holds a copy of the model, as its owner sees it."""
 
 import contextlib
+import multiprocessing
 import os
 import signal
 import socket
@@ -17,6 +18,13 @@ from .model import PointError, death
 
 _POLL_SECONDS = 0.05
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Or every mpirun would pin its ranks to the same first cores: Open MPI 4 and 5, Intel's, and MVAPICH.
+_UNPINNED = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "I_MPI_PIN": "off",
+    "MV2_ENABLE_AFFINITY": "0",
+}
 
 
 class LoadError(ModelError):
@@ -24,12 +32,14 @@ class LoadError(ModelError):
 
 
 class Child:
-    """``threads`` limits those of numerical libraries, unless the user has."""
+    """``threads`` limits those of numerical libraries, unless the user has. Others may run ``beside`` it."""
 
-    def __init__(self, payload: bytes, threads: int | None, check: Callable[[], None]) -> None:
-        environment, started = dict(os.environ), time.monotonic()
+    def __init__(self, payload: bytes, threads: int | None, beside: bool, check: Callable[[], None]) -> None:
+        environment, started = (_UNPINNED if beside else {}) | dict(os.environ), time.monotonic()
         if threads and not any(name in environment for name in _THREAD_COUNTS):
             environment |= dict.fromkeys(_THREAD_COUNTS, str(threads))
+        # In a cluster's worker, it is Dask that has chosen one.
+        start_method = None if multiprocessing.parent_process() else multiprocessing.get_start_method(allow_none=True)
         (self._line, far_line), (near, far) = socket.socketpair(), socket.socketpair()
         with far_line, far:
             descriptors = far_line.fileno(), far.fileno()
@@ -45,7 +55,7 @@ class Child:
         self._connection = Connection(near.detach())
         try:
             with contextlib.suppress(OSError):  # the answer tells of a death
-                self._connection.send(([*map(str, sys.path), str(Path(__file__).parents[2])], sys.argv))
+                self._connection.send(([*map(str, sys.path), str(Path(__file__).parents[2])], sys.argv, start_method))
                 self._connection.send_bytes(payload)
             complaint = self._receive(check)
         except PointError as error:

@@ -10,7 +10,9 @@ import os
 import select
 import signal
 import sys
+import time
 
+ENDING_SECONDS = 4.0  # between SIGTERM and SIGKILL
 _PARENT_DEATH_SIGNAL, _ADOPT_ORPHANS = 1, 36  # of Linux's prctl
 
 
@@ -28,9 +30,11 @@ def _become_model(descriptor: int) -> None:
     os.set_inheritable(descriptor, False)
     connection = Connection(descriptor)
     try:
-        sys.path[:], sys.argv[:] = connection.recv()
+        sys.path[:], sys.argv[:], start_method = connection.recv()
     except (EOFError, OSError):
         return
+    if start_method:
+        importlib.import_module("multiprocessing").set_start_method(start_method)
     importlib.import_module("distnet._models.serving").serve(connection)  # a script has no relative imports
 
 
@@ -57,6 +61,12 @@ def _wait(model: int, line: int, owner: int) -> int | None:
 def _end_descendants() -> None:
     import psutil
 
+    deadline = time.monotonic() + ENDING_SECONDS
+    for process in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            process.terminate()
+    while time.monotonic() < deadline and (left := psutil.Process().children(recursive=True)):
+        psutil.wait_procs(left, timeout=0.05)
     for _ in range(100):  # they may be starting others meanwhile
         if not (left := psutil.Process().children(recursive=True)):
             return

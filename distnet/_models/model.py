@@ -61,6 +61,7 @@ class Model:
     vectorized: bool = True
     naming: Naming = field(default_factory=Naming)
     arguments: Arguments = field(default_factory=Arguments)
+    digest: str | None = None  # of its text, where that is known
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -97,7 +98,7 @@ class Model:
         return answer
 
     def settle_folder(self, folder: str, failed: bool) -> str:
-        """For the `Answer.folder` of a model that has such. Returns a line on where it is kept, if it is."""
+        """For the `Trace.folder` of a model that has such. Returns a line on where it is kept, if it is."""
         return ""
 
     def tidy(self) -> None:

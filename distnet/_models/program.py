@@ -6,7 +6,8 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from .._errors import DistnetError
 from .._problem.choice import plain
 from .._problem.curve import Curve
 from .._problem.outputs import Labelled, Outputs
-from .answer import Answer
+from .answer import Answer, Trace
 from .capture import Capture, Outcome, run_program
+from .copies import Copies
 from .model import Model, PointError, death, timed_out
 from .templates import Template
 
@@ -58,6 +60,8 @@ class Program:
     timeout: float | None
     home: Path  # of the points' folders
     hint: str = ""  # for a failure
+    result_file: str | None = None  # or "" where a function reads the folder
+    rewritten: set[str] = field(default_factory=set)  # of the folder's first files, by any run so far
 
     def check(self) -> None:
         """Raises if it cannot run on this machine."""
@@ -81,17 +85,25 @@ class Program:
         columns = zip(self.names, point.tolist(), self.whole, strict=True)
         return self.run({name: plain(x) if whole else x for name, x, whole in columns})
 
-    def _new_folder(self, values: Mapping[str, Any]) -> Path:
+    def _new_folder(self, values: Mapping[str, Any]) -> tuple[Path, Copies]:
         try:
             self.home.mkdir(mode=0o700, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=self.home))
             for item in self.items:
                 item.place(folder, values)
+            return folder, Copies(folder)
         except OSError as error:
             raise PointError(f"its folder in {self.home} could not be made: {error}") from None
-        return folder
 
-    def _result(self, folder: Path, outcome: Outcome) -> Any:
+    def _read(self, folder: Path, outcome: Outcome, copies: Copies) -> Any:
+        self.rewritten.update(copies.rewritten)
+        if self.result_file == "":
+            return copies.read_with(partial(self.reader, folder, outcome.output), self.rewritten)
+        if self.result_file:
+            copies.refuse(self.result_file)
+        return self.reader(folder, outcome.output)
+
+    def _result(self, folder: Path, outcome: Outcome, copies: Copies) -> Any:
         if outcome.code is None:
             error = timed_out(self.timeout or 0)
             error.spoils_process = True
@@ -99,7 +111,9 @@ class Program:
         if outcome.code:
             raise death("the program", outcome.code)
         try:
-            result = self.reader(folder, outcome.output)
+            result = self._read(folder, outcome, copies)
+        except PointError:
+            raise
         except Exception as error:
             kind = "" if isinstance(error, DistnetError) else f"{type(error).__name__}: "
             raise PointError(f"its output could not be read: {kind}{error}") from None
@@ -113,15 +127,16 @@ class Program:
 
     def run(self, values: Mapping[str, Any]) -> "ProgramRun":
         """Its folder is still there."""
-        run = ProgramRun(self, self._new_folder(values))
+        words = [word.fill(values) for word in self.words]
+        run = ProgramRun(self, *self._new_folder(values))
         with run.explaining():
-            words = [word.fill(values) for word in self.words]
             try:
                 run.outcome = run_program(words, run.folder, self.patterns, self.timeout)
             except OSError as error:
                 raise PointError(f"the program did not start: {error}") from None
-            _save_output(run.folder, run.outcome)
-            run.result = self._result(run.folder, run.outcome)
+            run.copies.compare()
+            _save_output(run.folder, run.outcome, run.copies.untouched)
+            run.result = self._result(run.folder, run.outcome, run.copies)
         return run
 
     def settle_folder(self, folder: Path, failed: bool) -> str:
@@ -141,10 +156,12 @@ class Program:
             self.home.rmdir()
 
 
-def _save_output(folder: Path, outcome: Outcome) -> None:
+def _save_output(folder: Path, outcome: Outcome, untouched: set[str]) -> None:
+    """Over a copy of an earlier run's, but never over the program's own."""
     for name, capture in (("stdout.txt", outcome.output), ("stderr.txt", outcome.errors)):
-        with contextlib.suppress(OSError), (folder / name).open("xb") as file:  # never over the program's own
+        with contextlib.suppress(OSError), (folder / name).open("wb" if name in untouched else "xb") as file:
             file.write(capture.tail)
+            untouched.discard(name)
 
 
 def _key(folder: Path) -> str:
@@ -155,6 +172,7 @@ def _key(folder: Path) -> str:
 class ProgramRun:
     program: Program
     folder: Path
+    copies: Copies
     outcome: Outcome | None = None
     result: Any = None
 
@@ -186,12 +204,13 @@ class ProgramModel(Model):
         run: ProgramRun = self.call(points)
         with run.explaining():
             answer = self.read(run.result, 1, known)
+        trace = Trace(_key(run.folder), frozenset(run.copies.rewritten), frozenset(run.copies.read))
         if answer.reasons:
-            return answer._replace(reasons={0: run.fail(answer.reasons[0])}, folder=_key(run.folder))
+            return answer._replace(reasons={0: run.fail(answer.reasons[0])}, trace=trace)
         if hold_folder and self.function.keep != "none":
-            return answer._replace(folder=_key(run.folder))
+            return answer._replace(trace=trace)
         self.function.settle_folder(run.folder, False)
-        return answer
+        return answer._replace(trace=trace._replace(folder=""))
 
     def settle_folder(self, folder: str, failed: bool) -> str:
         found = next(self.function.home.glob(f"*-{folder}"), None)

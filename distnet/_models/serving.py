@@ -1,30 +1,14 @@
 """Inside the model's own process: load the model, and answer calls."""
 
 import contextlib
-import gc
-import pickle
 import sys
 import traceback
-import types
 from multiprocessing.connection import Connection
 from typing import Any
 
 from .._errors import DistnetError, ModelError
 from .model import Model, PointError
-
-
-def _restore_main() -> None:
-    """A model that starts a pool pickles its script's functions by name, so they must be found in ``__main__``."""
-    for each in gc.get_objects():
-        if issubclass(type(each), types.FunctionType | type) and getattr(each, "__module__", None) == "__main__":
-            vars(sys.modules["__main__"]).setdefault(each.__name__, each)
-
-
-def _load(payload: bytes) -> Model:
-    model: Model = pickle.loads(payload)
-    if b"__main__" in payload:
-        _restore_main()
-    return model
+from .pools import load_model
 
 
 def _answer(model: Model, request: tuple[Any, ...]) -> Any:
@@ -48,7 +32,7 @@ def serve(connection: Connection) -> None:
     with contextlib.suppress(EOFError, OSError):
         payload = connection.recv_bytes()
         try:
-            model = _load(payload)
+            model = load_model(payload)
         except (Exception, SystemExit) as error:
             return connection.send(f"{type(error).__name__}: {error}")
         del payload

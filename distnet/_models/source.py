@@ -26,8 +26,10 @@ def _import(folder: Path, module: str, attribute: str) -> Any:
     _earlier_folders.add(folder)
     importlib.invalidate_caches()
     if module.endswith(".py"):
-        source = (folder / module).read_bytes()
-        loaded = types.ModuleType(f"_distnet_model_{hashlib.sha256(source).hexdigest()[:12]}")
+        source, stem = (folder / module).read_bytes(), module.removesuffix(".py")
+        # Under its own name, the workers of a pool can import it.
+        free = "." not in stem and stem not in sys.modules and stem not in sys.stdlib_module_names
+        loaded = types.ModuleType(stem if free else f"_distnet_model_{hashlib.sha256(source).hexdigest()[:12]}")
         loaded.__file__, sys.modules[loaded.__name__] = str(folder / module), loaded
         exec(compile(source, loaded.__file__, "exec"), loaded.__dict__)
     else:
@@ -47,8 +49,9 @@ def _is_local(name: str, module: Any, folder: Path) -> bool:
     return file == str(folder / f"{top}.py") or file.startswith(str(folder / top / "_")[:-1])
 
 
-def _arrive(folder: Path, module: str, attribute: str, sources: dict[str, bytes]) -> Any:
+def _arrive(place: str, module: str, attribute: str, sources: dict[str, bytes]) -> Any:
     """On a worker. The original folder is better where it is visible, since data files may lie in it."""
+    folder = Path(place)  # which came as text, since one system cannot unpickle another's paths
     if not all((folder / name).is_file() and (folder / name).read_bytes() == data for name, data in sources.items()):
         folder = Path(tempfile.mkdtemp(prefix="distnet-model-"))
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -86,7 +89,7 @@ class NamedModel:
         beside = [path for path in sorted(folder.glob("*.py")) if path.is_file()] if needed else []
         beside = beside if sum(path.stat().st_size for path in beside) < _SHIPPED_BYTES else []
         sources = {path.relative_to(folder).as_posix(): path.read_bytes() for path in needed + beside}
-        self._address = folder, module, attribute, sources
+        self._address = str(folder), module, attribute, sources
 
     @property
     def __wrapped__(self) -> Any:

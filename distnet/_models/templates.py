@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._errors import DistnetError, suggestion
+from .model import PointError
 
 _PLACEHOLDER = re.compile(r'\{\{"\{\{"\}\}|\{\{([^{}\n]*)\}\}')
+_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?(\d+)[,_]?(?:\.(\d+))?")
 
 
 class Field(NamedTuple):
@@ -17,6 +19,19 @@ class Field(NamedTuple):
         if self.format.endswith("d") and isinstance(value, float):
             value = round(value)
         return format(value, self.format)
+
+    def overflow(self, value: Any) -> str | None:
+        """In words. A width that leaves no room beside the decimals, as in ``1.3f``, sets no columns."""
+        found, text = _WIDTH.match(self.format), self.fill(value)
+        if not found or len(text) <= int(found[1]) or int(found[1]) <= int(found[2] or 0) + 1:
+            return None
+        return (
+            f"{self} overflows its {int(found[1])} columns with {text}, which would shift what follows. Widen the "
+            "format, give fewer decimals, or leave the width out"
+        )
+
+    def __str__(self) -> str:
+        return f"{{{{{self.name}:{self.format}}}}}"
 
 
 class Template:
@@ -37,6 +52,9 @@ class Template:
         return [part for part in self._parts if isinstance(part, Field)]
 
     def fill(self, values: Mapping[str, Any]) -> str:
+        for field in self.fields:
+            if overflow := field.overflow(values[field.name]):
+                raise PointError(overflow)
         return "".join(part if isinstance(part, str) else part.fill(values[part.name]) for part in self._parts)
 
 

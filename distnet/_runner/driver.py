@@ -30,12 +30,13 @@ from .compiling import compiling_ahead
 from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
+from .sampling.model_check import check_model, usual_witnesses, wider_witnesses
 from .sampling.pace import Pace
 from .sampling.settling import settle
 from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.slow_calls import SlowCallMonitor
 from .sampling.stage import Sampling, WaitingError
-from .sampling.survey import check_model, find_gaps
+from .sampling.survey import find_gaps
 from .study import Study
 
 _REPAIRS, _KEPT_FAILURES = 3, 50
@@ -133,7 +134,7 @@ class Driver:
         return fit
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
-        study = self._study
+        study, digest = self._study, self._model and self._model.digest
         store.prepare(store.extent)
         settle(store, study.inputs)
         checking = self._model is not None and store.outputs and self._check
@@ -141,13 +142,16 @@ class Driver:
             store.prepare(design)
         gaps = find_gaps(store, store.extent if checking else design, self.progress)
         if checking:
-            parcel = self._ship(store)
+            parcel, edited = self._ship(store), store.root.get("model_digest", digest) != digest
+            witnesses = wider_witnesses(store, study.inputs, gaps) if edited else usual_witnesses(gaps)
             with self._monitor(parcel):
-                check_model(store, parcel, gaps, self.progress, self._pace, self._calling.most_at_once)
+                check_model(store, parcel, witnesses, self.progress, self._pace, self._calling.most_at_once)
             if store.extent != design:
                 store.prepare(design)
                 gaps = find_gaps(store, design, self.progress)
         self._check, self._lease.worked = False, True
+        if self._model and store.root.get("model_digest") != digest:
+            store.update(model_digest=digest)
         allowed = study.method.allowed_failures
         sampling = Sampling(store, study.inputs, design, allowed, self._model, self._calling, self.progress)
         parcel = self._ship(store)

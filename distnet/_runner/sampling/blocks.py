@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._models.answer import Answer
+from ..._models.answer import Answer, Trace
 from ..._models.callers import Call
 from ..._models.model import NOT_FINITE, PointError
 from ..._problem.outputs import Outputs, lacking
@@ -47,7 +47,7 @@ class Report:
     raised: int = 0
     unreadable: int = 0  # of those, calls that ended well but gave no result
     odd: set[int] = field(default_factory=set)  # the points whose results do not fit the outputs
-    folders: dict[int, str] = field(default_factory=dict)  # by point, as in `Answer`
+    traces: dict[int, Trace] = field(default_factory=dict)  # by point
     seconds: float = 0.0  # in the model
     failing_seconds: float = 0.0  # of those, in calls that raised or timed out
     longest_single: float = 0.0  # of the calls of one point that gave a value
@@ -144,7 +144,7 @@ class _Evaluation:
 
     def _keep_raw(self, answer: Answer) -> None:
         report, numbers = self.report, self._numbers[self.report.tried :]
-        report.folders |= {int(numbers[0]): answer.folder} if answer.folder else {}
+        report.traces |= {int(numbers[0]): answer.trace} if any(answer.trace) else {}
         if self._destination is None:
             report.unstored[int(numbers[0])] = answer.raw[0]
         else:

@@ -24,6 +24,7 @@ from ..._store.location import Location
 from ..._store.root import read_root
 from ..clusters.executor import Cluster
 from ..executors import ClusterError, Executor
+from .cores import room_for
 from .hosts import Host, WorkerHost
 from .pace import Timing
 from .slow_calls import in_progress
@@ -43,11 +44,16 @@ class Problem(NamedTuple):
     limit: float  # seconds for one point
     host: Host
     longest: dict[int, float]  # seconds that calls took in this process, by their number of points
+    cores: int = 1  # that a call must wait for
 
     def unpack(self) -> "Problem":
         return self
 
     def call(self, call: Call, timing: Timing) -> Answer:
+        with room_for(self.cores, self.key, self.host.check_stop) if self.cores > 1 else contextlib.nullcontext():
+            return self._call(call, timing)
+
+    def _call(self, call: Call, timing: Timing) -> Answer:
         assert self.caller is not None
         expected = timing.expected(call.count)
         # A block may have been queued before the driver heard of any call.
@@ -85,11 +91,13 @@ class Parcel:
         model, inputs, vectorized, calling = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
         caller: Caller | None = None
         if model and calling.wants_children:
-            caller = InChildren(model, calling, None, _IDLE_SECONDS)
+            caller = InChildren(model, calling, calling.threads(1) if calling.cores else None, _IDLE_SECONDS)
             caller.load()
         elif model:
             caller = InProcess(pickle.loads(model), calling.thread_safe)
-        return Problem(self.key, caller, inputs, vectorized, calling.limit, Host(threading.Event()), {})
+        return Problem(
+            self.key, caller, inputs, vectorized, calling.limit, Host(threading.Event()), {}, calling.cores or 1
+        )
 
     def open(self) -> Problem:
         with _lock:
@@ -179,7 +187,7 @@ def _pickled(value: Any) -> bytes:
 
 
 def _children(model: Model, calling: Calling, host: Host) -> Caller:
-    threads = max(1, dask.system.CPU_COUNT // calling.workers) if (calling.workers or 1) > 1 else None
+    threads = calling.threads(dask.system.CPU_COUNT)
     caller = InChildren(_pickled(model), calling, threads, None)
     try:
         caller.load(host.check_stop)

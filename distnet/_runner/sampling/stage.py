@@ -26,7 +26,7 @@ from .batches import batch_note
 from .blocks import Destination, Report, SamplingBlock, sample_block
 from .failures import failure_error, failures_by_holes
 from .pace import Pace
-from .shapes import ShapeVote, refuse_too_many_steps
+from .review import Review, refuse_too_many_steps
 from .shipping import Parcel, Problem
 from .survey import Gaps, find_gaps
 
@@ -56,7 +56,7 @@ class Sampling:
         self._executor, self._progress, self._calling = progress.executor, progress, calling
         self._allowed = int(allowed_share * design.evaluations)
         self._patience = _PATIENCE if allowed_share == 0 else 4 * _PATIENCE
-        self._total, self._vote = Report(), ShapeVote(store, inputs, model)
+        self._total, self._review = Report(), Review(store, inputs, model)
         self._unstored: dict[Address, Result | None] = {}
         self._touched: set[int] = set()
         self._began = time.monotonic()
@@ -99,10 +99,10 @@ class Sampling:
             self._backlog.paused = False
             self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._demand, pace))
             last = not self._backlog.paused
-            if self._vote.hold(last) and self._store.outputs:
+            if self._review.hold(last) and self._store.outputs:
                 self._touched = {each.stream for each in gaps}
                 on_outputs(self._store.outputs)
-            self._total.gave_up |= not last and self._vote.is_split and self._vote.odd > self._allowed
+            self._total.gave_up |= not last and self._review.is_split and self._review.odd > self._allowed
         # Which cells are masked depends on every run.
         only = None if self._touched and self._store.outputs and self._store.outputs.maskable else self._touched
         gaps = find_gaps(self._store, self._design, self._progress, only) if self._store.outputs else []
@@ -171,7 +171,7 @@ class Sampling:
                     each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing
                 )
                 block = block._replace(largest_batch=self._total.member.batch) if self._total.member else block
-                bundle.append(self._item(parcel, block._replace(hold_folders=self._vote.holds_folders), pace))
+                bundle.append(self._item(parcel, block._replace(hold_folders=not self._review.confirmed), pace))
                 whole = len(own) == self._store.samples.chunk
                 if not whole or len(bundle) >= min(remaining, pace.blocks_a_task(len(own), remaining, slots)):
                     yield bundled(bundle)
@@ -225,8 +225,8 @@ class Sampling:
             store.declare_outputs(report.outputs)
         while store.outputs and self._unstored:
             self._put(*self._unstored.popitem(), store.outputs, report)
-        self._vote.count(stream, report)
-        self._backlog.paused |= self._vote.is_due  # no task may write while the rows change
+        self._review.count(stream, report)
+        self._backlog.paused |= self._review.is_due  # no task may write while the rows change
         self._progress.advance("sample", report.tried, task_seconds=report.seconds)
         if declared and store.outputs:
             for result in filter(None, report.unstored.values()):

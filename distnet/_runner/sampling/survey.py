@@ -1,4 +1,4 @@
-"""What a store still lacks, and whether its values are this model's."""
+"""What a store still lacks, and some of its values by which to know the model."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,18 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import ModelError, StoreError
-from ..._models.callers import Call
-from ..._models.child import LoadError
-from ..._models.model import PointError
 from ..._problem.outputs import Outputs, lacking
 from ..._store.design import Design
 from ..._store.run import RunStore
 from ..._store.samples import Piece
 from ..progress import Progress
-from .hosts import AbandonedError, OutOfTimeError
-from .pace import Pace, Timing
-from .shipping import Parcel, Problem
 
 CHECKED_POINTS = 3
 _CHECKED_CELLS = 1 << 16
@@ -61,7 +54,10 @@ class Gaps(NamedTuple):
         return int(np.bitwise_count(self.packed_failed).sum())
 
 
-def _witnesses(stream: int, start: int, values: np.ndarray, good: np.ndarray, outputs: Outputs) -> list[Witness]:
+def witnesses_in(
+    stream: int, start: int, values: np.ndarray, good: np.ndarray, outputs: Outputs, rows: Sequence[int] = ()
+) -> list[Witness]:
+    """Of a chunk: these ``rows``, or else its highest, its lowest and another."""
     if len(good) == 0:
         return []
     cells = np.flatnonzero(np.isfinite(values[good[:1024]]).all(axis=0))[:: values.shape[1] // _CHECKED_CELLS + 1]
@@ -77,7 +73,7 @@ def _witnesses(stream: int, start: int, values: np.ndarray, good: np.ndarray, ou
         # A cell near a zero of its array has the round-off of the others.
         tolerance[own] = np.maximum(tolerance[own], 1e-11 * np.abs(sample[:, own]).max(initial=0))
     telling = [int(np.argmax(sample[:, 0])), int(np.argmin(sample[:, 0])), len(sample) // 2]
-    rows = np.roll(good[telling], -stream).tolist()
+    rows = rows or np.roll(good[telling], -stream).tolist()
     return [Witness(stream, start + row, cells, values[row, cells], tolerance) for row in dict.fromkeys(rows)]
 
 
@@ -99,7 +95,7 @@ def _survey(store: RunStore, stream: int, size: int, pieces: list[Piece], settle
             filled |= finite.any(axis=0)
             good = good[holes[chunk.start + good] == holes[chunk.start + good].min(initial=outputs.width)]
         if not witnesses or (len(witnesses) < CHECKED_POINTS and chunk.size < CHECKED_POINTS):
-            witnesses += _witnesses(stream, chunk.start, values, good, outputs)
+            witnesses += witnesses_in(stream, chunk.start, values, good, outputs)
     packed = np.packbits(untried), np.packbits(failed & ~untried)
     return Gaps(stream, size, *packed, witnesses, holes if holes.any() else None), np.packbits(filled)
 
@@ -139,49 +135,3 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
     step = max(1, (1 << 17) // design.net_sizes[0])
     tasks = [partial(_survey_streams, store, streams[at : at + step], True) for at in range(0, len(streams), step)]
     return _judge_holes([each for part in progress.map("verify", tasks) for each in part], store.outputs.width)
-
-
-def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
-    problem = parcel.unpack()
-    point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
-    where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
-    try:
-        answer = problem.call(call, Timing())
-        if answer.reasons:
-            raise PointError(answer.reasons[0])
-    except PointError as error:
-        return f"at {where} it now fails: {error.reason}", 0.0
-    except (AbandonedError, OutOfTimeError):  # the sampling will tell
-        return None, 0.0
-    except LoadError:
-        raise
-    except ModelError as error:
-        return str(error).rstrip("."), 0.0
-    values, seconds = answer.values[0, witness.cells], call.seconds
-    same = np.abs(values - witness.values) <= witness.tolerance
-    if same.all():
-        return None, seconds
-    output = int(np.argmin(same))
-    return f"at {where} it now gives {float(values[output])!r}, not {float(witness.values[output])!r}", seconds
-
-
-def check_model(
-    store: RunStore, parcel: Problem | Parcel, gaps: list[Gaps], progress: Progress, pace: Pace, most: int | None
-) -> None:
-    """At ``most`` so many calls run at once."""
-
-    def receive(outcome: tuple[str | None, float]) -> None:
-        difference, seconds = outcome
-        if difference:
-            raise StoreError(
-                f"The model has changed since {store.location} was made: {difference}. Choose a new store, or set "
-                "check_model=False if the model is noisy."
-            )
-        pace.observe(1, seconds)
-        pace.observe_call(seconds)
-        progress.advance("check", 1, task_seconds=seconds)
-
-    witnesses = [own.witnesses[n] for n in range(CHECKED_POINTS) for own in gaps if n < len(own.witnesses)]
-    del witnesses[CHECKED_POINTS:]
-    progress.advance("check", total=len(witnesses))
-    progress.executor.stream("check", ((partial(_recheck, store, parcel, each), receive) for each in witnesses), most)

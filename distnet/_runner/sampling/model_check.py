@@ -1,0 +1,113 @@
+"""Whether the values in a store are this model's."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..._errors import ModelError, StoreError
+from ..._models.callers import Call
+from ..._models.child import LoadError
+from ..._models.model import PointError
+from ..._problem.choice import Levels
+from ..._problem.inputs import Inputs
+from ..._store.run import RunStore
+from ..progress import Progress
+from .hosts import AbandonedError, OutOfTimeError
+from .pace import Pace, Timing
+from .shipping import Parcel, Problem
+from .survey import CHECKED_POINTS, Gaps, Witness, witnesses_in
+
+_END, _MOST_FOR_ENDS = 0.125, 6  # of an input's probability; and points
+_LOOKED_AT = 1 << 22  # coordinates
+
+
+def usual_witnesses(gaps: list[Gaps]) -> list[Witness]:
+    witnesses = [own.witnesses[n] for n in range(CHECKED_POINTS) for own in gaps if n < len(own.witnesses)]
+    return witnesses[:CHECKED_POINTS]
+
+
+def _covering(classes: np.ndarray, chosen: list[int]) -> Iterator[int]:
+    """Of ``(points, inputs)`` classes, the point that has most of those not yet seen, in turn. 0 is no class."""
+    unseen = classes > 0
+    for point in chosen:
+        unseen &= classes != classes[point]
+    while unseen.any():
+        yield (point := int(np.argmax(unseen.sum(axis=1))))
+        unseen &= classes != classes[point]
+
+
+def wider_witnesses(store: RunStore, inputs: Inputs, gaps: list[Gaps]) -> list[Witness]:
+    """Also one for each value of each `Choice` that has a run, and a few for the ends of the other inputs."""
+    usual, room = usual_witnesses(gaps), _LOOKED_AT // inputs.dim // len(gaps) + 1
+    good = {each.stream: np.flatnonzero(each.good)[:room] for each in gaps}
+    addresses = [(stream, number) for stream, own in good.items() for number in own.tolist()]
+    if not (addresses and store.outputs):
+        return usual
+    unit = np.vstack([store.unit_points(stream, own) for stream, own in good.items() if len(own)])
+    points, (levels, ends) = inputs.to_physical(unit.copy()), np.zeros((2, *unit.shape), int)
+    for j, marginal in enumerate(inputs.marginals):
+        if isinstance(marginal, Levels) and not marginal.is_sample:
+            levels[:, j] = 1 + marginal.place(points[:, j])
+        else:
+            ends[:, j] = (unit[:, j] < _END) + 2 * (unit[:, j] > 1 - _END)
+    chosen = [addresses.index(each[:2]) for each in usual if each[:2] in addresses]
+    first = len(chosen)
+    chosen += list(_covering(levels, chosen))
+    chosen += [point for point, _ in zip(_covering(ends, chosen.copy()), range(_MOST_FOR_ENDS), strict=False)]
+    samples = store.samples
+    for stream, number in (addresses[point] for point in chosen[first:]):
+        chunk = samples.chunks(stream, number + 1)[-1]
+        values, own = samples.read(chunk, main=True), good[stream] - chunk.start
+        own = own[(own >= 0) & (own < chunk.size)]
+        usual += witnesses_in(stream, chunk.start, values, own, store.outputs, [number - chunk.start])
+    return usual
+
+
+def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
+    problem = parcel.unpack()
+    point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
+    where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
+    try:
+        answer = problem.call(call, Timing())
+        if answer.reasons:
+            raise PointError(answer.reasons[0])
+    except PointError as error:
+        return f"at {where} it now fails: {error.reason}", 0.0
+    except (AbandonedError, OutOfTimeError):  # the sampling will tell
+        return None, 0.0
+    except LoadError:
+        raise
+    except ModelError as error:
+        return str(error).rstrip("."), 0.0
+    values, seconds = answer.values[0, witness.cells], call.seconds
+    same = np.abs(values - witness.values) <= witness.tolerance
+    if same.all():
+        return None, seconds
+    output = int(np.argmin(same))
+    return f"at {where} it now gives {float(values[output])!r}, not {float(witness.values[output])!r}", seconds
+
+
+def check_model(
+    store: RunStore,
+    parcel: Problem | Parcel,
+    witnesses: list[Witness],
+    progress: Progress,
+    pace: Pace,
+    most: int | None,
+) -> None:
+    """At ``most`` so many calls run at once."""
+
+    def receive(outcome: tuple[str | None, float]) -> None:
+        difference, seconds = outcome
+        if difference:
+            raise StoreError(
+                f"The model has changed since {store.location} was made: {difference}. Choose a new store, or set "
+                "check_model=False if the model is noisy."
+            )
+        pace.observe(1, seconds)
+        pace.observe_call(seconds)
+        progress.advance("check", 1, task_seconds=seconds)
+
+    progress.advance("check", total=len(witnesses))
+    progress.executor.stream("check", ((partial(_recheck, store, parcel, each), receive) for each in witnesses), most)
