@@ -4,6 +4,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 from .._errors import ArgumentTypeError, flag, whole_number
@@ -30,6 +31,7 @@ from .command import Command, model_of
 from .surrogate import Surrogate
 
 _PROGRAM_MARGIN = 30.0  # seconds
+_LAUNCHERS = ("mpirun", "mpiexec", "srun")
 
 
 def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None) -> Study:
@@ -61,13 +63,25 @@ def make_driver(
     executor = choose_executor(client, threading.Event())
     wrapped: Model | None = None
     check = flag("check_model", check_model)
+    calling = calling.within(executor.cores) if isinstance(executor, Threads) else calling
     if isinstance(model, Command):
         wrapped = model_of(model, study.inputs, names, location, calling.timeout)
         if isinstance(executor, Threads):  # a cluster's workers check for themselves
             wrapped.function.check()
         # The program's runner enforces the timeout, so that it can tell of the program's output.
-        workers = calling.workers or (executor.slots if calling.thread_safe and isinstance(executor, Threads) else None)
-        calling = Calling(workers, calling.timeout, apart=True, margin=_PROGRAM_MARGIN)
+        threads = (
+            calling.most_at_once or executor.slots if calling.thread_safe and isinstance(executor, Threads) else None
+        )
+        ranks = any(Path(word).stem in _LAUNCHERS for word in model.args)
+        calling = Calling(
+            calling.workers or threads,
+            calling.timeout,
+            False,
+            calling.cores,
+            True,
+            margin=_PROGRAM_MARGIN,
+            has_ranks=ranks,
+        )
     elif model is not None:
         own = study.inputs
         naming = Naming(tuple(names or ()), tuple(own.outputs or ()), own_names(model))
@@ -95,6 +109,7 @@ def approximate(
     timeout: float | None = None,
     thread_safe: bool = False,
     coords: Mapping[str, Any] | None = None,
+    cores: int | None = None,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
 
@@ -133,6 +148,8 @@ def approximate(
         True lets several threads of one process call the model at once.
     coords : dict, optional
         Labels along the axes of a curve or field, as in ``{"time": t}``. A store remembers them.
+    cores : int, optional
+        How many one call takes, by threads or MPI. No machine then gets more calls at once than it has room for.
 
     Examples
     --------
@@ -142,7 +159,7 @@ def approximate(
     """
     study = make_study(inputs, method, seed, limits, coords)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
-    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe))
+    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return Surrogate(study.inputs, driver.run())
 
 
@@ -196,11 +213,12 @@ def submit(
     timeout: float | None = None,
     thread_safe: bool = False,
     coords: Mapping[str, Any] | None = None,
+    cores: int | None = None,
 ) -> Job:
     """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
     study = make_study(inputs, method, seed, limits, coords)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
-    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe))
+    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return Job(driver, study)
 
 

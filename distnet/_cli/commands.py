@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from .._errors import DistnetError
+from .._whole_files import whole_text
 
 
 def _write(writer: Callable[[TextIO], None], output: str | None) -> None:
@@ -15,7 +16,7 @@ def _write(writer: Callable[[TextIO], None], output: str | None) -> None:
             sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
         writer(sys.stdout)
     else:
-        with open(output, "w", encoding="utf-8", newline="") as file:
+        with whole_text(output) as file:
             writer(file)
 
 
@@ -38,7 +39,7 @@ def run(job: str, store: str | None) -> None:
     study.existing(location)
     study.enforce_limits(location, read.cluster.task_memory())
     model = NamedModel(read.model, read.folder) if isinstance(read.model, str) else read.model and read.model()
-    with read.cluster.start(read.folder) as client:
+    with read.cluster.start(read.folder, read.calling.cores or 1) as client:
         settings = read.store, client, read.storage_options, None, read.vectorized, read.check_model, read.outputs
         driver = make_driver(model, study, *settings, read.calling)
         surrogate = Surrogate(study.inputs, driver.run())

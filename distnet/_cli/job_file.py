@@ -111,7 +111,9 @@ def _model(value: Any, folder: Path) -> str | Callable[[], Command]:
 
 def _calling(job: dict[str, Any], cluster: ClusterSpec) -> Calling:
     """Nobody can count on the side effects of a job's model, so it runs in a child, where a crash or a hang is safe."""
-    calling = Calling(job.get("workers"), job.get("timeout"), job.get("thread_safe", False), apart=True)
+    calling = Calling(
+        job.get("workers"), job.get("timeout"), job.get("thread_safe", False), job.get("cores"), apart=True
+    )
     if not (isinstance(cluster, ThreadPool) and cluster.workers) or calling.workers:
         return calling
     # A number of threads is a request for so many calls at once.

@@ -18,6 +18,7 @@ KEYS = [
     "vectorized",
     "check_model",
     "workers",
+    "cores",
     "timeout",
     "thread_safe",
     "cluster",

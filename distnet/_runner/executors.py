@@ -90,6 +90,10 @@ class Threads(Executor):
     def slots(self) -> int:
         return int(self._count)
 
+    @property
+    def cores(self) -> int:
+        return int(dask.system.CPU_COUNT)
+
     def memory_per_slot(self) -> int:
         return int(psutil.virtual_memory().total) // self.slots
 

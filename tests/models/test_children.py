@@ -201,20 +201,25 @@ def test_slow_model__gets_one_hint(tmp_path, capsys, monkeypatch):
 
 
 POOL_SCRIPT = """
-import multiprocessing, distnet
+import multiprocessing, sys, distnet
 print("started")
-def double(value):
-    return 2 * value
+def set_factor(value):
+    global factor
+    factor = value
+def scaled(value):
+    return factor * value
 def model(x):
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        return pool.map(double, x[:, 0])
-for function in (model, lambda x: 2 * x[:, 0]):
-    print(round(distnet.approximate(function, 1, distnet.Adaptive(16, effort="quick"), workers=2).mean, 6))
+    assert multiprocessing.get_start_method() == method
+    with multiprocessing.Pool(1, set_factor, [2]) as pool:
+        return pool.map(scaled, x[:, 0])
+multiprocessing.set_start_method(method := sys.argv[1])
+print(round(distnet.approximate(model, 1, distnet.Adaptive(16, effort="quick"), timeout=60, check_model=False).mean, 6))
 """
 
 
-def test_script_without_a_main_guard__may_start_a_pool(write):
-    assert finish(python(write(POOL_SCRIPT, "script.py")))[0].split() == ["started", "1.0", "1.0"]
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_script_without_a_main_guard__may_start_a_pool(method, write):
+    assert finish(python(write(POOL_SCRIPT, "script.py"), method))[0].split() == ["started", "1.0"]
 
 
 def start_a_daemon_and_hang(folder, x):

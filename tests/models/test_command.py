@@ -146,7 +146,7 @@ def test_long_output__is_read_in_bounded_memory(tmp_path):
     ],
 )
 def test_result_file__in_any_usual_form(content, outputs, write, tmp_path):
-    assert program_output.from_file(write(content).name, outputs, tmp_path, None) == {"lift": 1.5, "drag": -0.002}
+    assert program_output.from_file(write(content).name, outputs, None, tmp_path, None) == {"lift": 1.5, "drag": -0.002}
 
 
 @pytest.mark.parametrize(
@@ -161,7 +161,7 @@ def test_result_file__in_any_usual_form(content, outputs, write, tmp_path):
 )
 def test_result_file__that_is_unclear(content, cause, write, tmp_path):
     with pytest.raises(distnet.DistnetError, match=cause):
-        program_output.from_file(write(content).name, None, tmp_path, None)
+        program_output.from_file(write(content).name, None, None, tmp_path, None)
 
 
 def test_circuit_job__runs_in_ngspice(store):

@@ -36,7 +36,7 @@ _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 class ClusterSpec(ABC):
     @abstractmethod
-    def start(self, folder: Path) -> contextlib.AbstractContextManager[Any]:
+    def start(self, folder: Path, call_cores: int = 1) -> contextlib.AbstractContextManager[Any]:
         """Gives the client, or None for threads. Paths are relative to ``folder``."""
 
     def task_memory(self) -> int | None:
@@ -67,7 +67,7 @@ class ThreadPool(ClusterSpec):
         return int(psutil.virtual_memory().total) // (self.workers or dask.system.CPU_COUNT)
 
     @contextlib.contextmanager
-    def start(self, folder: Path) -> Iterator[None]:
+    def start(self, folder: Path, call_cores: int = 1) -> Iterator[None]:
         with dask.config.set({"num_workers": self.workers} if self.workers else {}):
             yield None
 
@@ -91,14 +91,14 @@ class LocalProcesses(ClusterSpec):
         return int(parse_bytes(self.memory)) // self.threads
 
     @contextlib.contextmanager
-    def start(self, folder: Path) -> Iterator[Any]:
+    def start(self, folder: Path, call_cores: int = 1) -> Iterator[Any]:
         from distributed import Client, LocalCluster, Security
 
         # A nanny sees its worker die, so silence is no sign of death, and an absent worker is being restarted.
         patience = {"distributed.scheduler.worker-ttl": None, "distributed.deploy.lost-worker-timeout": "1000d"}
         with dask.config.set(SETTINGS | patience | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT, {}) | ALLOCATOR}):
             cluster = LocalCluster(
-                n_workers=self.workers or max(1, dask.system.CPU_COUNT // self.threads),
+                n_workers=self.workers or max(1, dask.system.CPU_COUNT // (self.threads * call_cores)),
                 threads_per_worker=self.threads,
                 memory_limit=self.memory or "auto",
                 host=LOOPBACK,
@@ -150,7 +150,7 @@ class RunningScheduler(ClusterSpec):
         )
 
     @contextlib.contextmanager
-    def start(self, folder: Path) -> Iterator[Any]:
+    def start(self, folder: Path, call_cores: int = 1) -> Iterator[Any]:
         from distributed import Client
 
         security = self._security(folder)

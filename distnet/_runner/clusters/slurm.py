@@ -98,7 +98,7 @@ class Slurm(ClusterSpec):
             return options | {"host": get_ip() + (port[0] if port else "")}
         return options
 
-    def _cluster(self, jobqueue: Any, logs: Path, keys: Path | None) -> Any:
+    def _cluster(self, jobqueue: Any, logs: Path, keys: Path | None, call_cores: int) -> Any:
         from distributed import Security
 
         # Workers retire before SLURM kills them, and not all at once.
@@ -115,7 +115,8 @@ class Slurm(ClusterSpec):
         variables = {"DASK_" + name.upper().replace(".", "__"): value for name, value in SETTINGS.items()}
         variables |= ALLOCATOR
         return jobqueue.SLURMCluster(
-            cores=self.cores,
+            cores=self.cores // call_cores,  # the worker's threads
+            job_cpu=self.cores,
             processes=1,
             memory=self.memory,
             walltime=str(self.walltime),
@@ -133,9 +134,13 @@ class Slurm(ClusterSpec):
         )
 
     @contextlib.contextmanager
-    def start(self, folder: Path) -> Iterator[Any]:
+    def start(self, folder: Path, call_cores: int = 1) -> Iterator[Any]:
         from distributed import Client
 
+        if call_cores > self.cores:
+            raise DistnetError(
+                f"A call takes {call_cores} cores, and a job has {self.cores}. Raise cores in [cluster]."
+            )
         jobqueue = import_extra("dask_jobqueue", "slurm")
         if shutil.which("sbatch") is None:
             raise ClusterError(
@@ -146,7 +151,7 @@ class Slurm(ClusterSpec):
         with (
             dask.config.set(SETTINGS),
             _throwaway_keys(logs) if self.tls else contextlib.nullcontext() as keys,
-            self._cluster(jobqueue, logs, keys) as cluster,
+            self._cluster(jobqueue, logs, keys, call_cores) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
             _try_submitting(cluster.job_script())
