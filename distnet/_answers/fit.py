@@ -1,7 +1,7 @@
 """The result of a run, as plain data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import DistnetError, listing
 from .._fitters.candidate import History, Processes
-from .._problem.outputs import Outputs
+from .._problem.outputs import Outputs, Resampling
 from .._series.series import Series
 from .accuracy import Accuracy
 from .arrays import ArrayOutput, pooled_ratio
@@ -150,6 +150,17 @@ def noise_note(outputs: Sequence[Output | ArrayOutput]) -> list[str]:
         "are those of the mean."
     )
     return [note] * bool(noisy)
+
+
+def coarse_steps_note(outputs: Sequence[Output | ArrayOutput], resampling: Mapping[str, Resampling]) -> list[str]:
+    arrays = [each for each in outputs if isinstance(each, ArrayOutput) and each.accuracy.error_over_std > _PINNED]
+    shares = {
+        each.name: each.pooled(own.errors, each.evidence.errors)
+        for each in arrays
+        if (own := resampling.get(each.name))
+    }
+    coarse = listing(repr(name) for name, share in shares.items() if share**2 > 0.5)
+    return [f"Most of the error of {coarse} lies between the runs' steps. Make the solver give more."] * bool(coarse)
 
 
 def heavy_tail_note(output: Output | ArrayOutput, values: Callable[[], np.ndarray]) -> list[str]:

@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.one_thread import one_thread
 from .._problem.curve import Curve
 from .._problem.outputs import MAX_CELLS, Axis, Outputs, OwnAxis, Resampling, Shape
 from .._problem.results import SAME_END, Result
-from .interpolation import Interpolant, best_kind, chord_squares, thinning_squares, zone_means
+from .interpolation import Interpolation, chord_squares
 
 _FEWEST_CELLS, _MOST_CELLS, _MOST_VALUES = 33, 513, 1 << 26
 _TOLERANCE = 1e-4  # of the deviation between runs
 _FINEST = 1 / 4096  # of the shortest step, which closes in on a jump
 _ROUNDS = 64
-_SAMPLE_STEPS, _GUIDING_RUNS, _MEASURED_RUNS = 1 << 19, 64, 512
+_SAMPLE_STEPS, _GUIDING_RUNS, _MEASURED_RUNS = 1 << 19, 128, 512
 
 
 class Gridded(NamedTuple):
@@ -39,26 +40,26 @@ class _Family:
         pairs = zip(curves, ends, strict=True)
         self._curves = [Curve((axis - a) / (b - a), values / self._unit) for (axis, values), (a, b) in pairs]
         self.guides = _sample(self._curves, _GUIDING_RUNS)
-        self._kind, self._gain = best_kind(self.guides)
-        self._guides = [Interpolant(each, self._kind) for each in self.guides]
-        coarse = np.array([each(np.linspace(0, 1, _FEWEST_CELLS)) for each in self._guides])
-        self._enough = max(_TOLERANCE**2 * coarse.var(axis=0).mean(), 1e-28)
-        self._thinned = [thinning_squares(each, self._kind, 2) for each in self.guides]
-
-    def _between_steps(self, edges: np.ndarray) -> np.ndarray:
-        pairs = zip(self.guides, self._thinned, strict=True)
-        return np.mean([zone_means(each.axis, squares, edges) for each, squares in pairs], axis=0) / self._gain**2
+        coarse = [np.interp(np.linspace(0, 1, _FEWEST_CELLS), *each) for each in self.guides]
+        variance = float(np.var(coarse, axis=0).mean())
+        self._between, self._enough = (
+            Interpolation(self.guides, math.sqrt(variance)),
+            max(_TOLERANCE**2 * variance, 1e-28),
+        )
+        self._guides = list(map(self._between, self.guides))
 
     def excess(self, grid: np.ndarray) -> np.ndarray:
         """Of each interval's squared error over what is worth having. The runs' own steps set a limit to that."""
         squares = np.mean([chord_squares(each, grid, grid) for each in self._guides], axis=0)
-        return np.where(squares > self._between_steps(grid) / 9, squares / self._enough, 0)
+        return np.where(squares > self._between.squares(grid) / 100, squares / self._enough, 0)
 
     def on(self, grid: np.ndarray) -> tuple[np.ndarray, Resampling]:
-        values = np.array([Interpolant(each, self._kind)(grid) for each in self._curves])
+        values = np.array([self._between(each)(grid) for each in self._curves])
         edges = np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]])
-        measured = (Interpolant(each, self._kind) for each in _sample(self._curves, _MEASURED_RUNS))
-        squares = np.mean([chord_squares(each, grid, edges) for each in measured], axis=0) + self._between_steps(edges)
+        measured = map(self._between, _sample(self._curves, _MEASURED_RUNS))
+        squares = np.mean([chord_squares(each, grid, edges) for each in measured], axis=0) + self._between.squares(
+            edges
+        )
         return values * self._unit, Resampling(np.diff(edges) * len(grid), np.sqrt(squares) * self._unit)
 
 
@@ -81,8 +82,8 @@ def _refined(families: Sequence[_Family], most: int) -> np.ndarray:
 def _ends(curves: Sequence[Curve], span: OwnAxis) -> np.ndarray:
     """``(runs, 2)``. A column is constant where the runs agree."""
     ends = np.array([each.axis[[0, -1]] for each in curves])
-    if span.start is not None:
-        return np.broadcast_to([span.start, span.end], ends.shape)
+    for side, end in enumerate(span[1:]):
+        ends[:, side] = ends[:, side] if end is None else end
     alike = np.ptp(ends, axis=0) <= SAME_END * np.ptp(ends, axis=1).min()
     return np.where(alike, np.quantile(ends, 0.5, axis=0, method="lower"), ends)
 
@@ -154,6 +155,7 @@ class _Regridding:
 
 def on_common_grids(layout: Outputs, rows: np.ndarray, results: Sequence[Result | None]) -> Gridded:
     """The ``rows`` of the ``results`` in the ``layout`` tell which have failed. Each curve needs a run that has not."""
-    own = _Regridding(layout, rows, results)
+    with one_thread():
+        own = _Regridding(layout, rows, results)
     outputs = Outputs(list(own.parts), own.arrays, curves=own.spans)
     return Gridded(outputs, np.hstack(list(own.parts.values())), own.resampling, own.notes[:1])

@@ -131,6 +131,7 @@ def _header(lines: list[str], name: str) -> list[str]:
     width = len(next(split_lines(lines[-1:], delimiter)))
     first = next((n for n, row in enumerate(rows) if len(row) == width and any(map(_is_value, row))), 0)
     above = list(itertools.takewhile(lambda row: len(row) == width, reversed(rows[:first])))
+    above[1:] = [row for row in above[1:] if sum(bool(each.strip()) for each in row) > (width > 1)]  # no title
     if not above and len(lines) > 1 and width == 2 and len(rows[0]) == 1:
         return rows[0]  # one column, with decimal commas
     if not above:
@@ -141,7 +142,7 @@ def _header(lines: list[str], name: str) -> list[str]:
     return above[1 if units else 0]
 
 
-def _from_table(path: Path, text: str, outputs: Sequence[str] | None) -> Any:
+def _from_table(path: Path, text: str, outputs: Sequence[str] | None, axis: str | None) -> Any:
     lines = [line for line in text.split("\n") if line.strip(" \t,;|-=")]
     if len(lines) == 1 and (values := _bare(lines[0].strip())) is not None:
         return values
@@ -163,12 +164,12 @@ def _from_table(path: Path, text: str, outputs: Sequence[str] | None) -> Any:
     table.find(outputs or [])  # refuses a name that is there twice
     trim_margins(table)
     if table.size > 1 or None in table.find(outputs or []) or (not outputs and len(table.names) >= MANY_COLUMNS):
-        return curves_in(table, outputs)
+        return curves_in(table, outputs, axis)
     return _chosen({name: table.text(column)[0] for column, name in enumerate(table.names)}, outputs, path.name)
 
 
 def from_file(name: str, outputs: Sequence[str] | None, axis: str | None, folder: Path, _: Capture) -> Any:
-    path, outputs = folder / name, [*outputs, axis] if outputs and axis else outputs
+    path = folder / name
     if not path.is_file():
         raise DistnetError(f"the program wrote no {name}")
     if path.stat().st_size > _LARGEST_BYTES:
@@ -176,7 +177,8 @@ def from_file(name: str, outputs: Sequence[str] | None, axis: str | None, folder
     if not (text := read_text(path, outputs or ())[0]).strip():
         raise DistnetError(f"{name} is empty")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    found = _from_json(text, outputs, name, bool(axis)) if is_json else _from_table(path, text, outputs)
+    with_axis = [*outputs, axis] if outputs and axis else outputs
+    found = _from_json(text, with_axis, name, bool(axis)) if is_json else _from_table(path, text, outputs, axis)
     return _along(axis, found) if axis else found
 
 
@@ -186,11 +188,14 @@ def _along(axis: str, found: Any) -> dict[str, Any]:
         name: own if isinstance(own, Labelled) else Labelled(np.asarray(own), ())
         for name, own in (found.items() if isinstance(found, dict) else ())
     }
-    steps: list[Any] = [
-        each.labels for own in parts.values() for each in own.shape if each.name.casefold() == axis.casefold()
-    ]
-    steps += [parts.pop(name).values for name in list(parts) if name.strip().casefold() == axis.casefold()]
-    if not steps:
-        raise DistnetError(f"it has no {axis!r} to serve as the axis")
-    own = Axis(np.size(steps[0]), axis, steps[0])
-    return {name: Curve(own, part.values) if part.values.ndim else part.values for name, part in parts.items()}
+    listed = [parts.pop(name).values for name in list(parts) if name.strip().casefold() == axis.casefold()]
+
+    def curve(part: Labelled) -> Curve:
+        steps: Any = next((each.labels for each in part.shape if each.name.casefold() == axis.casefold()), None)
+        if steps is None and not listed:
+            raise DistnetError(f"it has no {axis!r} to serve as the axis")
+        return Curve(Axis(part.values.size, axis, listed[0] if steps is None else steps), part.values)
+
+    if not any(part.values.ndim for part in parts.values()):
+        raise DistnetError(f"it has no curve along {axis!r}")
+    return {name: curve(part) if part.values.ndim else part.values for name, part in parts.items()}

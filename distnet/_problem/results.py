@@ -32,11 +32,16 @@ class Result(NamedTuple):
         return rising(Curve(_steps(self.outputs, name), self.part(name)), name)
 
 
-def _covers(steps: np.ndarray, start: float, end: float) -> bool:
-    """It may overshoot by one step. More would rather be an axis in another unit."""
-    slack = SAME_END * (end - start)
-    beyond = max(len(np.unique(steps[outside])) for outside in (steps < start - slack, steps > end + slack))
-    return bool(max(steps.min() - start, end - steps.max()) <= slack and beyond <= 1)
+def _reaches(steps: np.ndarray, end: Any, sign: int) -> bool:
+    """Any end that is a number, going up or down. More than one step beyond would rather be an axis in another unit."""
+    if not isinstance(end, float):
+        return True
+    beyond, slack = sign * (steps - end), SAME_END * np.ptp(steps)
+    return bool(beyond.max() >= -slack and len(np.unique(beyond[beyond > slack])) <= 1)
+
+
+def _covers(steps: np.ndarray, span: OwnAxis) -> bool:
+    return _reaches(steps, span.start, -1) and _reaches(steps, span.end, 1)
 
 
 def _summary(result: Result, name: str, span: OwnAxis) -> np.ndarray:
@@ -46,18 +51,20 @@ def _summary(result: Result, name: str, span: OwnAxis) -> np.ndarray:
     axis, values = result.curve(name)
     if not np.isfinite(values).all():
         raise OddResultError(f"{name} is NaN or infinite at {span.axis} = {axis[np.argmin(np.isfinite(values))]:.6g}")
-    if isinstance(span.start, float) and isinstance(span.end, float):
-        _require_span(result, name, span.axis, span.start, span.end)
+    _require_span(result, name, span)
     # Not at round shares, where a jump is likely and round-off would choose its side.
     at = axis[0] + np.ptp(axis) * (np.arange(_SUMMARY_CELLS - 2) + 0.618034) / (_SUMMARY_CELLS - 2)
     return np.concatenate([axis[[0, -1]], np.interp(at, axis, values)])
 
 
-def _require_span(result: Result, name: str, axis: str, start: float, end: float) -> None:
-    if not _covers(steps := _steps(result.outputs, name), start, end):
+def _require_span(result: Result, name: str, span: OwnAxis) -> None:
+    if not _covers(steps := _steps(result.outputs, name), span):
+        usual = " ".join(
+            f"{word} {end:.6g}" for word, end in zip(("from", "to"), span[1:], strict=True) if end is not None
+        )
         raise OddResultError(
-            f"{name} runs from {axis} = {steps.min():.6g} to {steps.max():.6g}, and that of most runs from {start:.6g} "
-            f"to {end:.6g}. If that is its true end, give it as a distnet.Curve, or set a Command's axis"
+            f"{name} runs from {span.axis} = {steps.min():.6g} to {steps.max():.6g}, and that of most runs {usual}. If "
+            "that is right, give it as a distnet.Curve, or set a Command's axis"
         )
 
 
@@ -71,7 +78,7 @@ def _cells(result: Result, name: str, layout: Outputs) -> np.ndarray:
         return part
     if is_curve(own.arrays.get(name, ())) and is_curve(shape := wanted.arrays.get(name, ())):
         steps, usual = _steps(own, name), _steps(wanted, name)
-        _require_span(result, name, shape[0].name or "its axis", usual.min(), usual.max())
+        _require_span(result, name, OwnAxis(shape[0].name or "its axis", float(usual.min()), float(usual.max())))
         order = np.argsort(steps)[np.argsort(np.argsort(usual))] if len(steps) == len(usual) else None
         if order is not None and shape[0].has_labels_of(Axis(len(steps), labels=steps[order])):
             return part[order]
@@ -122,13 +129,13 @@ def _is_within(steps: np.ndarray, grid: np.ndarray) -> bool:
     return bool(np.all((np.abs(places - np.round(places)) <= 0.01) | ends[0] | ends[1]))
 
 
-def _usual_span(votes: Votes, name: str) -> tuple[float, float] | None:
-    """Where more than half of the runs start and end. Such a pair is also the median."""
+def _usual_ends(votes: Votes, name: str) -> list[float | None]:
+    """Where more than half of the runs start, and where they end. Such a place is also the median."""
     steps, counts = [_steps(outputs, name) for outputs, _ in votes], [count for _, count in votes]
     ends = np.array([(own.min(), own.max()) for own in steps])
-    start, end = (float(np.quantile(each, 0.5, weights=counts, method="inverted_cdf")) for each in ends.T)
-    alike = np.all(np.abs(ends - [start, end]) <= SAME_END * (end - start), axis=1)
-    return (start, end) if end > start and 2 * np.dot(alike, counts) > sum(counts) else None
+    usual = np.array([np.quantile(each, 0.5, weights=counts, method="inverted_cdf") for each in ends.T])
+    shares = np.average(np.abs(ends - usual) <= SAME_END * np.ptp(usual), axis=0, weights=counts)
+    return [float(end) if share > 0.5 and np.ptp(usual) else None for end, share in zip(usual, shares, strict=True)]
 
 
 def _form(votes: Votes, name: str) -> Shape | OwnAxis:
@@ -142,15 +149,15 @@ def _form(votes: Votes, name: str) -> Shape | OwnAxis:
         return OwnAxis(stated.most_common(1)[0][0])
     if all(shape[0].has_labels_of(outputs.arrays[name][0]) for outputs, _ in votes):
         return shape
-    if (span := _usual_span(votes, name)) is None:
-        return OwnAxis(axis)
-    whole = [vote for vote in votes if _covers(_steps(vote[0], name), *span)]
+    span = OwnAxis(axis, *_usual_ends(votes, name))
+    if None in span or not (whole := [vote for vote in votes if _covers(_steps(vote[0], name), span)]):
+        return span
     shape = _largest(whole, (_labels(outputs.arrays[name]) for outputs, _ in whole))[0][0].arrays[name]
     grid = np.unique(np.asarray(shape[0].labels, float))
     alike = [vote for vote in whole if shape[0].has_labels_of(vote[0].arrays[name][0])]
     if 2 * _count(alike) > _count(votes) and all(_is_within(_steps(outputs, name), grid) for outputs, _ in whole):
         return shape
-    return OwnAxis(axis, *span)
+    return span
 
 
 def majority(votes: Votes) -> Outputs:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._answers.arrays import ArrayOutput
-from .._answers.fit import Fit, Output, heavy_tail_note, noise_note
+from .._answers.fit import Fit, Output, coarse_steps_note, heavy_tail_note, noise_note
 from .._answers.stored import read_output, write_output
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
@@ -79,6 +79,7 @@ class Pipeline:
             outputs += [self._output(n, name, dataset, fit) for n, name in enumerate(layout.names)]
         notes = [note for each in outputs if each.coverage for note in each.coverage.notes(dataset.inputs)]
         notes = [*dict.fromkeys(notes)][:_MOST_NOTES] + noise_note(outputs) + self._notes
+        notes += coarse_steps_note(outputs, dataset.resampling)
         return Fit(outputs, 0, 0, {**settings, "notes": notes}, layout if layout.arrays else None)
 
     def _workspace(self, dataset: Dataset, label: str = "") -> Workspace:

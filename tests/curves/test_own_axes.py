@@ -97,6 +97,7 @@ def test_store__keeps_each_raw_curve_and_resumes(store, tmp_path):
     assert len(model.take()) == 32
 
 
+@pytest.mark.filterwarnings("ignore:Most of the error")
 @pytest.mark.parametrize("count", [5, 10, 40])
 def test_error__counts_the_interpolation(count):
     """Every run has the same error between its steps, which cross-validation cannot see."""
@@ -222,17 +223,18 @@ def test_ingest__fails_a_run_that_ends_early_or_lacks_a_time(runs, store):
     assert_right(run(None, store).curve(AT), 5)
 
 
-@pytest.mark.filterwarnings("ignore:Left out 1 row")
+@pytest.mark.filterwarnings("ignore:Left out 1 row|1 run counts as failed")
 def test_fit__takes_curves_and_long_tables(runs, tmp_path):
     curves = [discharge(a, b) for a, b in zip(runs.a, runs.b, strict=True)]
     curves[3] = Curve([0, np.nan], [1, 2])
     with pytest.warns(DistnetWarning, match="at row 3, the axis of its Curve holds NaN"):
         assert_right(distnet.fit(runs[["a", "b"]], curves, INPUTS, seed=1).curve(AT))
-    long_table(runs).to_csv(tmp_path / "runs.csv", index=False)
+    long_table(runs).drop(index=[0, 1, 2]).to_csv(tmp_path / "runs.csv", index=False)  # a run that starts late
     (tmp_path / "inputs.txt").write_text("a 0 1\nb 1 2\n")
     words = ["fit", tmp_path / "runs.csv", "--outputs", "level", "--inputs", tmp_path / "inputs.txt", "--store"]
     assert main([*map(str, words), str(tmp_path / "fitted")]) == 0
-    assert_right(distnet.load(tmp_path / "fitted").curve(AT))
+    assert_right((fitted := distnet.load(tmp_path / "fitted")).curve(AT))
+    assert (fitted.failures, fitted.output_names) == (1, ("level", "time_end"))
 
 
 @given(st.integers(0, 1000))
@@ -244,3 +246,25 @@ def test_chord_error__is_the_mean_square_on_a_dense_axis(seed):
     chords = np.interp(grid, axis, values)
     expected = [np.mean((np.interp(at, axis, values) - np.interp(at, grid, chords)) ** 2) for at in dense]
     np.testing.assert_allclose(chord_squares(Interpolant(Curve(axis, values), None), grid, grid), expected, 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:Most of the error")
+def test_long_steps__are_filled_in_from_the_other_runs():
+    """Most runs step over the bump."""
+
+    def exact(a, b, time):
+        return a * time + b * np.exp(-(((time - 0.4) / 0.06) ** 2))
+
+    def model(a, b):
+        time = np.append(0, np.cumsum(np.random.default_rng(int(1e9 * a)).uniform(0.5, 1.5, 14)))
+        return Curve(time / time[-1], exact(a, b, time / time[-1]))
+
+    surrogate, time = run(model, method=Adaptive(64, effort="quick")), np.linspace(0, 1, 500)
+    own = np.sqrt(np.mean((np.interp(time, *surrogate.curve(AT)) - exact(*AT, time)) ** 2))
+    assert own < 0.005  # a cubic through one run's own steps is off by 0.09
+    assert surrogate.aggregate_error < 0.2
+
+
+def test_few_steps__are_named_as_the_cause_of_the_error():
+    with pytest.warns(DistnetWarning, match="between the runs' steps"):
+        run(lambda a, b: Curve(time := np.linspace(0, 1, 9 + (a > 0.5)), a + b + np.sin(9 * time)))

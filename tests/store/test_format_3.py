@@ -44,3 +44,12 @@ def test_store_of_an_uneven_noisy_table__gives_its_ranges(store):
         np.testing.assert_allclose(surrogate[name].interval(expected["points"]), own, rtol=1e-5)
         np.testing.assert_allclose(surrogate[name].mean_interval, expected["mean_interval"][name], rtol=1e-9)
         np.testing.assert_allclose(surrogate[name].noise, expected["noise"][name], rtol=1e-12)
+
+
+def test_store_of_curves_on_their_own_axes__loads_and_fits_anew(store):
+    inputs, method = {"a": (0, 1)}, distnet.Adaptive(16, effort="quick", basis="polynomial")
+    loaded = distnet.load(unpack("format-3-own-axes", store))
+    for surrogate in (loaded, distnet.approximate(None, inputs, method, store=store)):
+        time, values = surrogate.curve([0.25])
+        assert time[-1] == pytest.approx(1.25)
+        np.testing.assert_allclose(values, time**2, atol=1e-9)

@@ -35,7 +35,7 @@ def _axes(table: Table, free: list[int]) -> list[int]:
     return [0] if (np.all(steps >= 0) or np.all(steps <= 0)) and 4 * np.sum(steps == 0) < len(steps) else []
 
 
-def curves_in(table: Table, outputs: Sequence[str] | None) -> dict[str, Any]:
+def curves_in(table: Table, outputs: Sequence[str] | None, axis: str | None) -> dict[str, Any]:
     """The named outputs, or else every column of numbers that is no axis."""
     if table.size == 1:
         return _row_of_cells(table, outputs)
@@ -43,7 +43,8 @@ def curves_in(table: Table, outputs: Sequence[str] | None) -> dict[str, Any]:
     used = OutputColumns(table, outputs, ()).used if outputs else set(numeric[-1:])
     # Unless the outputs are named, axes come first: a later x or y is a result.
     leading = next((c for c, name in enumerate(table.names) if c and not looks_like_axis(name)), len(table.names))
-    axes = _axes(table, [c for c in range(len(table.names) if outputs else leading) if c not in used])
+    stated = [c for c in table.find([axis] if axis else []) if c is not None]
+    axes = stated or _axes(table, [c for c in range(len(table.names) if outputs else leading) if c not in used])
     if not (names := outputs or [table.names[c] for c in numeric if c not in axes]):
         raise DistnetError(f"{table.source} holds no column of numbers")
     parts = OutputColumns(table, names, axes).read()[0]
