@@ -10,12 +10,15 @@ from pathlib import Path
 
 import dask
 import numpy as np
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import distnet
+from distnet._cli.job_file import read_job
 from distnet._problem.given import as_inputs
+from distnet._problem.inputs import Inputs
 from distnet._runner.clusters.kinds import LocalProcesses
-from pipelines import models
+from pipelines import battery, models
 from scripts.common import header, peak_megabytes, row, run_parts
 
 PLUME_INPUTS = {"east": (0.3, 0.7), "north": (0.3, 0.7), "width": (0.15, 0.3), "strength": (1, 2)}
@@ -101,5 +104,40 @@ def million():
     row("two workers of 2 GB", surrogate.aggregate_error, *figures)
 
 
+def _battery(inputs, longest_step, seeds):
+    """Against 200 fresh runs, at 1,000 even times each, by the solver's own interpolation."""
+    shares, points = np.linspace(0, 1, 1000), inputs.to_physical(np.random.default_rng(99).random((200, 6)))
+    truths = [
+        (own.t[-1], own["Voltage [V]"](own.t[-1] * shares)) for own in (battery.solve(x, longest_step) for x in points)
+    ]
+    ends, volts = (np.array(each) for each in zip(*truths, strict=True))
+    model, millivolts = (
+        functools.partial(battery.discharge, longest_step=longest_step),
+        1e3 * volts.var(0).mean() ** 0.5,
+    )
+    for seed in seeds:
+        surrogate = distnet.approximate(model, inputs, distnet.Adaptive(128), vectorized=False, seed=seed)
+        curves = [surrogate.curve(point) for point in points]
+        own = np.array([each.axis[-1] for each in curves])
+        found = [[np.interp(end * shares, *curve) for end, curve in zip(by, curves, strict=True)] for by in (ends, own)]
+        errors, late = (
+            1e3 * np.sqrt(np.mean((found - volts) ** 2, axis=(1, 2))),
+            np.sqrt(np.mean((own / ends - 1) ** 2)),
+        )
+        yield seed, *errors.tolist(), surrogate["voltage"].aggregate_error * millivolts, f"{late:.2%}"
+
+
+def own_axes():
+    """Needs ``pybamm``. Where the cathode's diffusivity is low, it and not the anode ends some of the runs."""
+    inputs = read_job(Path(battery.__file__).with_suffix(".toml")).study.inputs
+    slow = as_inputs([stats.loguniform(2e-15, 8e-15)]).marginals
+    wider = Inputs(inputs.names, [*inputs.marginals[:3], *slow, *inputs.marginals[4:]])
+    columns = "seed", "mV in real time (at most 4)", "mV on the scaled axis", "claimed", "end time (at most 0.5%)"
+    header("battery, 128 runs", *columns)
+    for label, *case in [("the job", inputs, 20.0), ("steps without a limit", inputs, 0.0), ("wider", wider, 20.0)]:
+        for figures in _battery(*case, (1, 2, 3, 7)):
+            row(label, *figures)
+
+
 if __name__ == "__main__":
-    run_parts([rainfall, growth, million], __doc__)
+    run_parts([rainfall, growth, million, own_axes], __doc__)
