@@ -7,8 +7,10 @@ from typing import Any
 from .._errors import DistnetError
 from .._files.toml_text import read_toml
 from .._problem.choice import Choice
+from .._problem.columns import input_of, meaning_of
 from .._problem.derived import truncate
 from .._problem.given import Correlated
+from .._problem.moments import BY_MOMENTS
 from .._problem.salib import salib_input
 from .._problem.scipy_names import freeze
 from .job_keys import KEYS, path_text, section
@@ -32,6 +34,8 @@ def _one_input(name: Any, value: Any) -> Any:
         family = str(table.pop("distribution")).strip().lower()
         if not all(isinstance(number, int | float) for number in table.values()):
             raise DistnetError("the parameters of a distribution must be numbers.")
+        if "mean" in table and (law := meaning_of(family)) in ("norm", *BY_MOMENTS):
+            return input_of(section(f"input {name!r}", table, ("mean", "std", "cov", "low", "high")), [law or ""], {})
         if family == "randint" or not table.keys() & {"low", "high"}:
             return freeze(family, table)
         if family in ("uniform", "loguniform") and table.keys() == {"low", "high"}:

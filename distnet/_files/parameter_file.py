@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import DistnetError, warn
 from .._problem.columns import NUMERIC, Grouped, meaning_of, role_of, roles_of
 from .._problem.given import Correlated
+from .._problem.moments import BY_MOMENTS
 from .margins import is_sum
 from .numerals import CellError, decimal_marks, is_number, parse_column
 from .tables import DELIMITERS, split_lines
@@ -112,6 +113,15 @@ def _numbered_lines(text: str) -> _Lines:
     return [(number, line) for number, line in lines if line.strip(" \t,;\xa0")]
 
 
+def _pest_section(text: str) -> str:
+    """Of a PEST control file, the parameters under a header, each on its own line still. Other text stays as it is."""
+    if not (found := re.search(r"(?ims)^\* parameter data[ \t]*$(.*?)(?=^\*|\Z)", text)):
+        return text
+    header = ["parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd", "pargp", "scale", "offset", "dercom"]
+    rows = [row + ["1"] * (len(row) == 9) if len(row := line.split()) > 2 else [] for line in found[1].split("\n")]
+    return "\n" * text.count("\n", 0, found.start()) + "\n".join("\t".join(row[:10]) for row in [header, *rows[1:]])
+
+
 def _best_sheet(lines: _Lines) -> _Sheet:
     if headed := [sheet for delimiter in DELIMITERS if (sheet := _by_header(lines, delimiter))]:
         return max(headed, key=lambda each: (-len(each.bad), sum(map(bool, map(role_of, each.headings or ())))))
@@ -133,7 +143,9 @@ def _fourth_column(cells: list[str], notes: list[str]) -> list[str]:
     elif not kind and group.casefold() not in _BLANK and len(group) > 1:
         if meaning_of(group) in ("unif", "logunif", "log", "whole", ""):
             return [name, a, b, "", group]
-        if meaning_of(group):
+        if meaning_of(group) and meaning_of(group) not in BY_MOMENTS.keys() - {
+            "weibull"
+        }:  # released files may have such groups
             raise DistnetError(f"{group!r} is in the fourth column, which is the group. {header}, or 'NA' before it.")
         if isinstance(getattr(stats, group.lower(), None), stats.rv_continuous | stats.rv_discrete) or "expon" in group:
             notes.append(f"{group!r} in the fourth column is taken as a group, and not as a distribution.")
@@ -166,10 +178,15 @@ def _numbers(sheet: _Sheet, roles: list[str], path: Any) -> np.ndarray:
     return np.where(blank, np.nan, numbers).reshape(len(sheet.rows), len(places))
 
 
+def _sheet_merit(text: str) -> int:
+    sheet = _best_sheet(_numbered_lines(text)[:200])
+    return int(bool(sheet.rows and not sheet.bad and (not sheet.headings or any(map(role_of, sheet.headings)))))
+
+
 def read_parameter_file(path: Any) -> Grouped:
     """Inputs by name."""
-    text, guessed = read_text(path, most_bytes=MOST_BYTES)
-    sheet, inputs = _best_sheet(_numbered_lines(text)), Grouped()
+    text, guessed = read_text(path, most_bytes=MOST_BYTES, merit=_sheet_merit)
+    sheet, inputs = _best_sheet(_numbered_lines(_pest_section(text))), Grouped()
     notes: list[str] = []
     if sheet.bad or not sheet.rows:
         wanted = "a cell under each heading" if sheet.headings else "a name and two numbers, as in 'x1, 0.0, 1.0'"

@@ -1,11 +1,12 @@
 """Tables with a header, as people and programs save them."""
 
 import csv
+import functools
 import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from .._errors import DistnetError, listing
 from .._problem.outputs import Labelled
-from .curves.labels import place_after
+from .curves.labels import label_range, place_after
 from .numerals import CellError, decimal_marks, is_number, parse_column
 from .text import read_text
 
@@ -47,6 +48,8 @@ class Table:
     names: list[str]
     size: int
     arrays: Mapping[int, Labelled] = MappingProxyType({})  # the columns that hold an array in each row
+    categories: Collection[int] = ()  # those that are declared to hold such
+    ranks: Collection[int] = ()  # and those whose categories are numbers in an order
 
     def find(self, wanted: Sequence[str]) -> list[int | None]:
         """Each name's column. Case and padding count only where they alone tell two names apart."""
@@ -109,12 +112,20 @@ def _header_of_cells(head: list[str], filled: list[int], known: Sequence[str]) -
     return None
 
 
+def _names_in(known: Sequence[str], text: str) -> int:
+    """How many head a column of a workbook's sheet, or several."""
+    lines = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
+    cells = {_loose(cell) for line in lines for cell in line.split("\t") if cell}
+    return sum(name in cells or any(place_after(name, cell) for cell in cells) for name in map(_loose, known[:64]))
+
+
 class FileTable(Table):
     """``known`` are the names to look for. Without a header, rows of ``len(known)`` numbers pass if ``headless``."""
 
     def __init__(self, path: Any, known: Sequence[str], *, headless: bool = False) -> None:
         self.source = str(path)
-        text, self.guessed_code_page = read_text(path, known)
+        known = [*known, *(end for name in known for end in label_range(name) or ())]
+        text, self.guessed_code_page = read_text(path, known, merit=functools.partial(_names_in, known))
         lines = io.StringIO(text)
         head = list(itertools.islice(lines, _HEADER_WITHIN))
         try:

@@ -3,7 +3,7 @@
 import codecs
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +49,16 @@ def _decode(data: bytes, path: Path, expected: Iterable[str]) -> tuple[str, bool
     return data.decode(page, "replace"), matches(page) == 0
 
 
-def read_text(path: Any, expected: Iterable[str] = (), most_bytes: int = MOST_BYTES) -> tuple[str, bool]:
-    """The file with plain line ends, and whether its code page is a guess. Names ``expected`` in it settle that."""
-    path = Path(path)
+def read_text(
+    path: Any, expected: Iterable[str] = (), most_bytes: int = MOST_BYTES, merit: Callable[[str], int] = lambda _: 0
+) -> tuple[str, bool]:
+    """The file with plain line ends, and whether its code page is a guess. Names ``expected`` in it settle that.
+
+    Of a workbook it is the sheet that the path names after a ``#``, or else the one of most ``merit``.
+    """
+    path, sheet = Path(path), None
+    if not path.exists() and (named := re.fullmatch(r"(?is)(.+\.xls[xm])#(.+)", str(path))):
+        path, sheet = Path(named[1]), named[2]
     try:
         with path.open("rb") as file:
             size = path.stat().st_size  # 0 for a pipe
@@ -61,7 +68,7 @@ def read_text(path: Any, expected: Iterable[str] = (), most_bytes: int = MOST_BY
     if max(size, len(data)) > most_bytes:
         raise DistnetError(f"{path} is larger than {most_bytes // 10**6:,} MB. Check the path, or split it.")
     if data.startswith(b"PK\x03\x04"):
-        return workbook_text(data, path), False
+        return workbook_text(data, path, sheet, merit), False
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise DistnetError(f"{path} is an old workbook or an archive. Save it as .xlsx, or as plain text such as CSV.")
     text, guessed = _decode(data, path, expected)

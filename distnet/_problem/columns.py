@@ -9,6 +9,7 @@ from typing import Any
 from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .choice import Choice
 from .derived import truncate
+from .moments import BY_MOMENTS, by_moments
 from .salib import KINDS, salib_input
 from .scipy_names import freeze
 
@@ -22,6 +23,7 @@ _ROLES = {
     "mean": "mean average avg expectation meanvalue",
     "std": "std sd stdev stddev deviation standarddeviation",
     "variance": "variance",
+    "cov": "cov cv coefficientofvariation coeffofvariation",
     "mu": "mu μ meanlog logmean",
     "sigma": "sigma σ sdlog logstd",  # noqa: RUF001
     "default": "default defaultvalue nominal nominalvalue baseline base value initial guess optguess typical",
@@ -37,7 +39,9 @@ _ROLES = {
     "symbol id no nr index",
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
-NUMERIC = ("low", "high", "a", "b", "mean", "std", "variance", "mu", "sigma", "default", "mode")
+_PEST = {"parnme": "name", "partrans": "words", "parval1": "default", "parlbnd": "low", "parubnd": "high"}
+_ROLE_OF |= _PEST
+NUMERIC = ("low", "high", "a", "b", "mean", "std", "variance", "cov", "mu", "sigma", "default", "mode")
 _MEANINGS = {
     "unif": "unif uniform u flat rectangular",
     "logunif": "logunif loguniform logu reciprocal",
@@ -45,7 +49,12 @@ _MEANINGS = {
     "lognorm": "lognorm lognormal",
     "truncnorm": "truncnorm truncnormal truncatednormal truncatedgaussian",
     "triang": "triang triangular triangle",
-    "weibull": "weibull",
+    "weibull": "weibull weibullmin",
+    "gumbel": "gumbel gumbelmax gumbelr extremevalue extremetypei extremevaluetypei typeilargest ev1",
+    "gumbelmin": "gumbelmin gumbell typeismallest",
+    "gamma": "gamma",
+    "beta": "beta",
+    "exponential": "exponential expon",
     "log": "log log10 log2 ln logarithmic geometric",
     "whole": "int integer whole int32 int64 randint discreteuniform",
     "switch": "bool boolean logical binary switch flag",
@@ -71,8 +80,28 @@ def meaning_of(word: str) -> str | None:
     return _MEANING_OF.get(_bare(word)) if _bare(word) else ""
 
 
+def _pest_roles(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
+    """Its other columns, the groups among them, steer PEST's own search."""
+    cells = {_bare(heading): own for heading, own in zip(headings, columns, strict=True)}
+    if "tied" in map(_bare, cells.get("partrans", ())):
+        raise DistnetError("A tied parameter is no input of its own. Leave it out, and derive it in the model.")
+    for name, neutral in (
+        ("scale", r"\+?1([.,]0*)?([eEdD][+-]?0+)?"),
+        ("offset", r"[+-]?0*([.,]0*)?([eEdD][+-]?\d+)?"),
+    ):
+        if not all(re.fullmatch(neutral, cell) for cell in cells.get(name, ()) if cell):
+            raise DistnetError(
+                f"With its {name}, PEST hands the model other values than those listed. Remove that column to take "
+                "them as listed, or apply it to the bounds first."
+            )
+    roles = [_PEST.get(_bare(heading), "remark") for heading in headings]
+    return roles if "name" in roles else ["name", *roles[1:]]
+
+
 def roles_of(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     """Each column's role, from its heading and its cells. One that is not understood may only hold remarks."""
+    if {"parlbnd", "parubnd"} <= {*map(_bare, headings)}:
+        return _pest_roles(headings, columns)
     roles = [role_of(heading) for heading in headings]
     if "name" not in roles:
         worded = [n for n, cells in enumerate(columns) if roles[n] in (None, "remark") and all(map(_is_word, cells))]
@@ -107,7 +136,8 @@ def _is_remark(cell: str) -> bool:
 def _words(cells: Sequence[str], log: str) -> set[str]:
     for cell in cells:
         if meaning_of(cell) is None:
-            known = "uniform loguniform normal lognormal truncnorm triangular int real log linear fixed choice bool"
+            known = "uniform loguniform normal lognormal truncnorm triangular gumbel weibull gamma beta"
+            known += " int real log linear fixed choice bool"
             raise DistnetError(f"there is no distribution {cell!r}, nor such a type. {suggestion(cell, known.split())}")
     if _bare(log) not in _YES | _NO:
         raise DistnetError(f"the column 'log' must hold yes or no, not {log!r}.")
@@ -159,7 +189,7 @@ def _bell(law: str, row: Mapping[str, float]) -> Any:
 
 
 def _law(words: set[str], row: Mapping[str, float]) -> str:
-    if len(laws := sorted(words & KINDS.keys())) > 1:
+    if len(laws := sorted(words & {*KINDS, *BY_MOMENTS})) > 1:
         raise DistnetError(f"it is said to be both {laws[0]} and {laws[1]}.")
     has_spread, has_range = bool(row.keys() & {"std", "sigma"}), bool(row.keys() & {"low", "high"})
     if not laws and has_range and (has_spread or "mode" in row):
@@ -176,6 +206,8 @@ def input_of(numbers: Mapping[str, float], word_cells: Sequence[str], texts: Map
     row, words = dict(numbers), _words(word_cells, texts.get("log", ""))
     if "variance" in row:
         row.setdefault("std", math.copysign(math.sqrt(abs(row["variance"])), row["variance"]))
+    if "cov" in row and "mean" in row:
+        row.setdefault("std", row["cov"] * abs(row["mean"]))
     if "fixed" in words:
         value = next((row[role] for role in ("default", "mean") if role in row), None)
         if value is None and not ("low" in row and row["low"] == row.get("high", row["low"])):
@@ -190,8 +222,10 @@ def input_of(numbers: Mapping[str, float], word_cells: Sequence[str], texts: Map
     law = _law(words, row)
     if law.endswith("norm"):
         return _bell(law, row)
+    if law in BY_MOMENTS and not (law == "weibull" and "a" in row):
+        return by_moments(law, row)
     ends = [row.get("low", row.get("a")), row.get("high", row.get("b"))]
-    if ends[0] is None or ends[1] is None or (law == "weibull" and "a" not in row):
+    if ends[0] is None or ends[1] is None:
         raise DistnetError("it needs min and max, or mean and std. For a constant, give one value as min and max.")
     if law == "triang" and "low" in row:
         peak = row.get("mode", row.get("default"))

@@ -1,4 +1,4 @@
-"""Distributions that distnet makes from others, and can store: a kernel density, and a truncated one."""
+"""Distributions that distnet makes from others, and can store: a kernel density, a smoothed sample, a truncated one."""
 
 import math
 from typing import Any
@@ -58,6 +58,35 @@ class KernelDensity:
         return ndtr(np.interp(values, self._grid, self._scores))
 
 
+class SmoothedSample:
+    """A column's own distribution, on its range. Its quantile function is straight between some knots."""
+
+    _SHARES = (1 - np.cos(np.linspace(0, np.pi, 49))) / 2
+
+    def __init__(self, knots: Any) -> None:
+        self.description: dict[str, Any] = {"smoothed_sample": list(knots)}
+        self._knots = np.array(knots)
+
+    @classmethod
+    def of(cls, ordered: np.ndarray, low: float, high: float) -> "SmoothedSample":
+        """By Harrell and Davis's estimates, as for at most 200 rows. A trace of the uniform law parts the ties."""
+        from scipy.special import betainc
+
+        size, shares = min(len(ordered), 200) + 1, cls._SHARES[1:-1, None]
+        weights = np.diff(betainc(size * shares, size * (1 - shares), np.linspace(0, 1, len(ordered) + 1)))
+        inner = np.sort(weights @ ((ordered - low) / (high - low))) * (1 - 1e-3) + 1e-3 * shares[:, 0]
+        return cls([low, *(low + (high - low) * inner).tolist(), high])
+
+    def support(self) -> tuple[float, float]:
+        return self._knots[0], self._knots[-1]
+
+    def ppf(self, unit: np.ndarray) -> np.ndarray:
+        return np.interp(unit, self._SHARES, self._knots)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self._knots, self._SHARES)
+
+
 class Truncated:
     """A continuous, frozen SciPy distribution, cut to a range."""
 
@@ -99,6 +128,8 @@ def truncate(whole: Any, low: float, high: float) -> Any:
 
 
 def rebuild(description: dict[str, Any]) -> Any:
+    if "smoothed_sample" in description:
+        return SmoothedSample(description["smoothed_sample"])
     if "kernel_density" in description:
         return KernelDensity(description["kernel_density"], description["weights"], description["width"])
     if "truncated" in description:
@@ -107,6 +138,8 @@ def rebuild(description: dict[str, Any]) -> Any:
 
 
 def in_words(description: dict[str, Any]) -> str:
+    if knots := description.get("smoothed_sample"):
+        return f"spread like its rows on [{knots[0]:.10g}, {knots[-1]:.10g}]"
     if "kernel_density" in description:
         return f"a kernel density of {len(description['weights']):,} points, of width {description['width']:.4g}"
     if "truncated" in description:

@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ _DEPENDENT = (
     "distnet does not read that. Give their marginals and correlations to distnet.Correlated. Or make independent "
     "quantities the inputs, and derive the rest in the model."
 )
+# Of chaospy's laws, those with a true lower bound; and with both. Others may have one too.
+_BOUNDED = ["Beta", "PERT", "Triangle", "Kumaraswamy", "PowerLaw", "Wigner", "TruncNormal", "TruncExponential"]
+_BOUNDED_BELOW = {*_BOUNDED, "Gamma", "Weibull", "Chi", "ChiSquared", "Maxwell", "Rayleigh", "Nakagami", "Wald", "F"}
 _Map = Callable[[np.ndarray], Any]
 
 
@@ -31,26 +34,74 @@ def is_foreign(given: Any) -> bool:
     return _library(given) is not None
 
 
-def correlation_of(given: Any) -> np.ndarray | None:
-    """Of the normal scores, if this is an OpenTURNS distribution with a Gaussian copula."""
-    if _library(given) != "openturns" or given.hasIndependentCopula():
-        return None
-    copula = given.getCopula()
-    own = copula.getImplementation() if hasattr(copula, "getImplementation") else copula
-    return np.array(own.getShapeMatrix()) if own.getClassName() == "NormalCopula" else None
+def is_joint(given: Any) -> bool:
+    return is_foreign(given) or type(given).__name__ == "multivariate_normal_frozen"
 
 
-def split(joint: Any) -> tuple[list[str] | None, list[Any]]:
-    """The names, if it has any of its own, and the marginals."""
+class Parts(NamedTuple):
+    names: list[str] | None  # if it has any of its own
+    marginals: list[Any]
+    correlation: np.ndarray | None  # of the normal scores
+
+
+def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
+    from scipy.linalg import block_diag
+
+    return np.asarray(block_diag(*blocks))
+
+
+def _normal_parts(means: Any, covariance: Any) -> Parts:
+    deviations = np.sqrt(np.diag(covariance))
+    pairs = zip(np.ravel(means).tolist(), deviations.tolist(), strict=True)
+    marginals = [freeze("norm", {"loc": mean, "scale": own}) if own else Choice([mean]) for mean, own in pairs]
+    correlation = covariance / np.outer(*[np.where(deviations > 0, deviations, 1)] * 2)
+    np.fill_diagonal(correlation, 1)
+    return Parts(None, marginals, correlation)
+
+
+def _copula_matrix(joint: Any) -> np.ndarray:
+    own = joint.getImplementation() if hasattr(joint, "getImplementation") else joint
+    if own.getClassName() == "BlockIndependentDistribution":
+        return _side_by_side([*map(_copula_matrix, own.getDistributionCollection())])
+    if own.getDimension() == 1:
+        return np.eye(1)
+    own = own if own.isCopula() else own.getCopula().getImplementation()
+    if own.hasIndependentCopula():
+        return np.eye(own.getDimension())
+    if own.getClassName() == "NormalCopula":
+        return np.array(own.getShapeMatrix())
+    if hasattr(own, "getCopulaCollection"):
+        return _side_by_side([*map(_copula_matrix, own.getCopulaCollection())])
+    raise DistnetError(f"The parts of this distribution are dependent, and {_DEPENDENT}")
+
+
+def _chaospy_parts(joint: Any) -> Parts:
+    """It has no public way to a copula's parameters, but the text form of each lists them."""
+    kind, arguments = type(joint).__name__, list(getattr(joint, "_repr_args", ()))
+    if not joint.stochastic_dependent:
+        return Parts(None, [joint] if len(joint) == 1 else [joint[j] for j in range(len(joint))], None)
+    if kind == "MvNormal" and not any(map(is_foreign, (own := vars(joint)["_parameters"]).values())):
+        return _normal_parts(own["mean"], np.asarray(own["covariance"], float))
+    if kind == "Nataf" and (inner := _chaospy_parts(arguments[0])).correlation is None:
+        return inner._replace(correlation=np.array(arguments[1], float))
+    if kind == "J" and all(map(is_foreign, arguments)):
+        sources = [set().union(*vars(each)["_dependencies"]) for each in arguments]
+        if sum(map(len, sources)) == len(set().union(*sources)):
+            parts = [*map(_chaospy_parts, arguments)]
+            blocks = [np.eye(len(own.marginals)) if own.correlation is None else own.correlation for own in parts]
+            return Parts(None, [each for own in parts for each in own.marginals], _side_by_side(blocks))
+    raise DistnetError(f"The parts of this distribution are dependent, and {_DEPENDENT}")
+
+
+def split(joint: Any) -> Parts:
     if _library(joint) == "chaospy":
-        if joint.stochastic_dependent:
-            raise DistnetError(f"The parts of this distribution are dependent, and {_DEPENDENT}")
-        return None, [joint] if len(joint) == 1 else [joint[j] for j in range(len(joint))]
-    if not joint.hasIndependentCopula() and correlation_of(joint) is None:
-        raise DistnetError(f"The parts of this distribution are dependent, and {_DEPENDENT}")
+        return _chaospy_parts(joint)
+    if _library(joint) is None:
+        return _normal_parts(joint.mean, joint.cov)
+    correlation = None if joint.hasIndependentCopula() else _copula_matrix(joint)
     names = list(joint.getDescription())
     own = len(set(names)) == len(names) and not all(re.fullmatch(r"[Xxv]\d*|marginal \d+|", name) for name in names)
-    return names if own else None, [joint.getMarginal(j) for j in range(joint.getDimension())]
+    return Parts(names if own else None, [joint.getMarginal(j) for j in range(joint.getDimension())], correlation)
 
 
 def refuse_ties(specs: Sequence[Any]) -> None:
@@ -89,10 +140,12 @@ def _continuous(given: Any) -> Adapted:
         maps = (lambda unit: given.computeQuantile(unit.tolist())), (lambda x: given.computeCDF(x[:, None].tolist()))
         return Adapted(given.getName(), *maps, (low, high), given)
     # chaospy cuts every tail off somewhere. A true bound is one that the quantiles come close to.
-    least, low, high, most = given.ppf(np.array([1e-9, 1e-3, 1 - 1e-3, 1 - 1e-9])).tolist()
-    lower, upper, near = float(given.lower[0]), float(given.upper[0]), (high - low) / 10
-    ends = lower if least - lower < near else -math.inf, upper if upper - most < near else math.inf
-    return Adapted(type(given).__name__, given.ppf, given.cdf, ends, given)
+    least, low, high, most = np.ravel(given.ppf(np.array([1e-9, 1e-3, 1 - 1e-3, 1 - 1e-9]))).tolist()
+    lower, upper, near = float(np.ravel(given.lower)[0]), float(np.ravel(given.upper)[0]), (high - low) / 10
+    kind = type(given).__name__
+    lower = lower if least - lower < near or kind in _BOUNDED_BELOW else -math.inf
+    ends = lower, upper if upper - most < near or kind in _BOUNDED else math.inf
+    return Adapted(kind, given.ppf, given.cdf, ends, given)
 
 
 def _discrete(given: Any) -> Choice | None:

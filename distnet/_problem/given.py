@@ -50,6 +50,7 @@ def custom_sources(inputs: Inputs) -> dict[str, Any]:
 
 
 def restore_inputs(stored: list[dict[str, Any]], given: Any = None, sources: Mapping[str, Any] | None = None) -> Inputs:
+    forms = {j: each["in_table"] for j, each in enumerate(stored) if "in_table" in each}
     if given is None:
         groups = {each["name"]: each["group"] for each in stored if "group" in each}
         places = {each["name"]: j for j, each in enumerate(stored)}
@@ -58,11 +59,11 @@ def restore_inputs(stored: list[dict[str, Any]], given: Any = None, sources: Map
         }
         own = {name: as_marginal(each) for name, each in (sources or {}).items()}
         marginals = [own.get(each["name"]) or restore_marginal(each) for each in stored]
-        return Inputs(list(places), marginals, groups, correlation=pairs)
+        return Inputs(list(places), marginals, groups, correlation=pairs, forms=forms)
     inputs = as_inputs(given)
     if difference := inputs.difference(stored):
         raise DistnetError(f"The store was made with other inputs: {difference}.")
-    return inputs
+    return inputs.with_forms(forms)
 
 
 def _parts(given: Any) -> tuple[list[Any] | None, list[Any]]:
@@ -73,8 +74,8 @@ def _parts(given: Any) -> tuple[list[Any] | None, list[Any]]:
         return salib.problem_inputs(given)
     if isinstance(given, Mapping):
         return list(given), [Choice([each]) if isinstance(each, numbers.Real) else each for each in given.values()]
-    if foreign.is_foreign(given):
-        return foreign.split(given)
+    if foreign.is_joint(given):
+        return foreign.split(given)[:2]
     if isinstance(given, list | tuple | np.ndarray):
         return None, list(given)
     raise ArgumentTypeError(
@@ -112,6 +113,6 @@ def as_inputs(given: Any) -> Inputs:
     marginals = [made[id(spec)] for spec in specs]
     if salib.is_problem(given):
         return Inputs(names, marginals, salib.problem_groups(given, names), salib.problem_outputs(given))
-    if (matrix := foreign.correlation_of(given)) is not None:
+    if foreign.is_joint(given) and (matrix := foreign.split(given).correlation) is not None:
         return Inputs(names, marginals, correlation=pairs_of(matrix, names, [each.discrete for each in marginals]))
     return Inputs(names, marginals, given.groups if isinstance(given, Grouped) else None)

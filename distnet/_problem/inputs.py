@@ -13,6 +13,7 @@ import numpy as np
 from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .._kernels.domain import first_outside
 from .choice import Levels, plain
+from .column_forms import Forms, by_input, level_key, table_names
 from .copula import Copula, Pairs, scores_of, unit_of
 from .marginals import Bounds, Marginal, is_described, restore_marginal
 from .names import check_names
@@ -33,6 +34,7 @@ class Inputs:
     groups: Mapping[str, str] = MappingProxyType({})  # by input name
     outputs: list[str] | None = None  # names that came with the inputs
     copula: Copula | None = None
+    forms: Forms = MappingProxyType({})
 
     def __init__(
         self,
@@ -41,8 +43,10 @@ class Inputs:
         groups: Mapping[str, str] | None = None,
         outputs: list[str] | None = None,
         correlation: Pairs | None = None,
+        forms: Forms | None = None,
     ) -> None:
         self.names, self.marginals, self.outputs = check_names("input", names), marginals, outputs
+        self.forms = dict(forms or {})
         # As in SALib, groups count only if there are several, and they join something.
         if groups and 1 < len({groups.get(name, name) for name in names}) < len(names):
             self.groups = dict(groups)
@@ -58,6 +62,9 @@ class Inputs:
         slack = 4 * np.finfo(float).eps * np.maximum(np.abs(self._offset), np.abs(self._offset + self._width))
         largest = np.finfo(float).max
         self._lowest, self._highest = np.maximum(self.low - slack, -largest), np.minimum(self.high + slack, largest)
+
+    def with_forms(self, forms: Forms) -> "Inputs":
+        return Inputs(self.names, self.marginals, self.groups, self.outputs, self.correlation, forms) if forms else self
 
     def to_physical(self, unit: np.ndarray) -> np.ndarray:
         """Turn independent ``(n, inputs)`` points of the open unit cube into the user's, in place."""
@@ -136,9 +143,9 @@ class Inputs:
         """NaN for what is none of the input's words. Case and padding count only where they tell two apart."""
         levels = self.worded[j]
         exact = dict(zip(levels.words, levels.nodes.tolist(), strict=True))
-        counts = Counter(map(_loose, exact))
-        loose = {_loose(word): code for word, code in exact.items() if counts[_loose(word)] == 1}
-        return np.array([exact[w] if w in exact else loose.get(_loose(w), np.nan) for w in map(str, words)])
+        counts = Counter(map(level_key, exact))
+        loose = {level_key(word): code for word, code in exact.items() if counts[level_key(word)] == 1}
+        return np.array([exact[w] if w in exact else loose.get(level_key(w), np.nan) for w in map(str, words)])
 
     def _encoded(self, given: Any) -> Any:
         cells = np.array(given, object)
@@ -155,10 +162,12 @@ class Inputs:
         """A flat list of one value for each input."""
         if hasattr(given, "keys") or not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1:
             return False
-        return len(given) == self.dim and np.ndim(given[0]) == 0
+        widths = (self.dim, len(table_names(self.names, self.forms))) if self.forms else (self.dim,)
+        return len(given) in widths and np.ndim(given[0]) == 0
 
     def as_points(self, given: Any) -> np.ndarray:
         """A user's points as a checked ``(n, inputs)`` array. Tables are matched by column name."""
+        given = by_input(self.names, self.forms, given) if self.forms else given
         given = self._by_name(given) if hasattr(given, "keys") else given
         given = self._encoded(given) if self.worded else given
         try:
@@ -254,7 +263,7 @@ class Inputs:
         ]
         for (i, j), value in self.correlation.items():
             described[j].setdefault("correlation", {})[self.names[i]] = value
-        return described
+        return [own | {"in_table": self.forms[j]} if j in self.forms else own for j, own in enumerate(described)]
 
     def difference(self, stored: list[dict[str, Any]]) -> str | None:
         """In words, the first way in which stored inputs differ from these."""
@@ -281,8 +290,3 @@ class Inputs:
         """An input's values for a file or a program: words, whole numbers without ".0", or floats."""
         shown = self.shown(j, values).tolist()
         return list(map(plain, shown)) if self.marginals[j].discrete else shown
-
-
-def _loose(word: str) -> str:
-    """A spreadsheet may hand back the mark that kept a word from being a formula."""
-    return word.strip().removeprefix("'").casefold()

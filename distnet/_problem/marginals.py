@@ -54,7 +54,7 @@ class Distribution:
             kind = source.kind if isinstance(source, foreign.Adapted) else type(source).__name__
             self.description: dict[str, Any] = (
                 source.description
-                if isinstance(source, derived.KernelDensity | derived.Truncated)
+                if isinstance(source, derived.KernelDensity | derived.SmoothedSample | derived.Truncated)
                 else scipy_names.describe(source, _PROBES, quantiles)
             ) or {"custom": kind, "quantiles": quantiles[1:-1].tolist()}
         self.low, self.high = float(ends[0]), float(ends[1])
@@ -184,4 +184,6 @@ def is_described(marginal: Marginal, stored: dict[str, Any]) -> bool:
         return bool(np.allclose(quantiles, stored["quantiles"], rtol=1e-12, atol=1e-9 * spread))
     if "choice" in stored and "choice" in own:  # sums of weights round differently in another order
         return stored["choice"] == own["choice"] and np.allclose(stored["weights"], own["weights"], rtol=1e-12, atol=0)
-    return own == {key: value for key, value in stored.items() if key not in ("name", "group", "correlation")}
+    return own == {
+        key: value for key, value in stored.items() if key not in ("name", "group", "correlation", "in_table")
+    }

@@ -51,7 +51,7 @@ def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
         ("tolerance", "seed", "top of the file"),
         ("[inputs]", "[inputs]\nseed = 1", "above every"),
         ("norm", "nrom", "Did you mean 'norm'"),
-        ("loc", "mean", "no parameter 'mean'.*loc, scale"),
+        ("loc", "centre", "no parameter 'centre'.*loc, scale"),
         ("scale = 0.5", "scale = -1", "'b'.*parameters"),
         ("out/a", "out\\new", "backslash"),
         ("false", '"no"', "true or false"),

@@ -63,7 +63,7 @@ SHARE = chaospy.Uniform(0, 1)
     ("inputs", "cause"),
     [
         ({"k": SHARE, "m": 2 * SHARE}, "dependent.*distnet.Correlated"),
-        (chaospy.MvNormal([0, 0], [[1, 0.5], [0.5, 1]]), "dependent.*distnet.Correlated"),
+        (chaospy.MvStudentT(3, [0, 0], [[1, 0.5], [0.5, 1]]), "dependent.*distnet.Correlated"),
         (ot.JointDistribution([ot.Normal()] * 2, ot.ClaytonCopula(2.0)), "dependent.*distnet.Correlated"),
         ([stats.gaussian_kde(SAMPLE.reshape(2, -1))], "dependent"),
         ({"k": [1, 2, 5]}, r"Choice\(\[1, 2, 5\]\).*\(1, 5\).*triang\(0.25, 1, 4\)"),

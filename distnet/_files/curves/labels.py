@@ -55,6 +55,12 @@ def is_label(heading: str) -> bool:
     return bool(re.fullmatch(_LABEL, heading.strip()))
 
 
+def label_range(name: str) -> tuple[str, str] | None:
+    """The ends in an output's name such as ``2020:2039`` or ``flow[2020:2039]``."""
+    found = re.fullmatch(rf"(?:[^\[]+\[)?\s*({_LABEL})\s*:\s*({_LABEL})\s*\]?", name.strip())
+    return (found[1], found[2]) if found else None
+
+
 def parse_labels(cells: Sequence[str]) -> np.ndarray:
     """Numbers, ISO dates, or else words."""
     if all(re.fullmatch(_DATE, cell) for cell in cells):

@@ -9,9 +9,19 @@ import numpy as np
 from ..._errors import DistnetError, listing
 from ..._problem.outputs import MANY_COLUMNS, ONE_GRID, Axis, Labelled, refuse_too_many
 from ..tables import Table
-from .labels import Place, axis_of, is_label, parse_labels, place_after, stem_of
+from .labels import Place, axis_of, is_label, label_range, parse_labels, place_after, stem_of
 
 Group = dict[int, Place]  # the columns of one curve or field
+
+
+def _between(free: dict[int, str], ends: tuple[str, str]) -> Group:
+    """The columns whose labels lie in a range. Both of its ends must be there."""
+    bare = {c: heading.strip() for c, heading in free.items() if is_label(heading)}
+    labels = parse_labels([*ends, *bare.values()])
+    (low, high), own = np.sort(labels[:2]), dict(zip(bare, labels[2:], strict=True))
+    if not (low in labels[2:] and high in labels[2:]):
+        return {}
+    return {c: Place(("",), (), (bare[c],)) for c, label in own.items() if low <= label <= high}
 
 
 def groups_named(table: Table, names: Sequence[str], taken: Collection[int | None]) -> dict[str, Group]:
@@ -19,10 +29,16 @@ def groups_named(table: Table, names: Sequence[str], taken: Collection[int | Non
     free, groups = {c: heading for c, heading in enumerate(table.names) if c not in taken}, {}
     for name in sorted(names, key=len, reverse=True):
         own = {c: place for c, heading in free.items() if (place := place_after(name, heading))}
+        if len(own) < 2 and (ends := label_range(name)):
+            own = _between(free, ends)
         if len(own) > 1:
             groups[name], free = own, {c: heading for c, heading in free.items() if c not in own}
     bare = {c: Place(("",), (), (heading.strip(),)) for c, heading in free.items() if is_label(heading)}
-    if len(lacking := [name for name in names if name not in groups]) == 1 and len(bare) > 1:
+    if (
+        len(lacking := [name for name in names if name not in groups]) == 1
+        and not label_range(lacking[0])
+        and len(bare) > 1
+    ):
         groups[lacking[0]] = bare
     return groups
 
