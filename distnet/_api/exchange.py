@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._errors import DistnetError, flag, import_pandas, listing, real_number, warn
+from .._errors import DistnetError, flag, import_pandas, listing, warn
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.point_ids import design_tag, id_column_name, make_ids
@@ -27,7 +27,7 @@ from .._store.location import Location
 from .._store.run import RunStore
 from .._whole_files import whole_text
 from .ingesting import store_results
-from .running import make_study, output_names
+from .running import failure_marker, make_study, output_names
 
 
 class Points:
@@ -207,5 +207,4 @@ def ingest(
 
 
 def checked_reading(failure_value: float | None, average: bool, replace: bool) -> IngestOptions:
-    value = None if failure_value is None else real_number("failure_value", failure_value, -np.inf, np.inf, "()")
-    return IngestOptions(value, flag("average", average), flag("replace", replace))
+    return IngestOptions(failure_marker(failure_value), flag("average", average), flag("replace", replace))

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, ModelError, listing
 from .._files.curves.labels import side_by_side
-from .._files.curves.own_axes import has_own_axes, odd_note, results_of
+from .._files.curves.own_axes import by_run, has_own_axes, mark_failures, odd_note, results_of
 from .._files.curves.runs import folded
 from .._files.curves.wide import groups_among
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
+from .._files.numerals import is_marker
 from .._files.output_columns import OutputColumns
 from .._files.parameter_file import with_files_read
 from .._files.runs import Columns, named_inputs, unnamed_inputs, words_of
@@ -83,8 +84,10 @@ def _as_table(x: Any) -> tuple[Table, bool]:
     """The table, and whether its columns have names."""
     if hasattr(x, "columns") or isinstance(x, Mapping):
         labels = list(x.columns if hasattr(x, "columns") else x)
-        if labels != list(range(len(labels))):
-            return MemoryTable({label: x[label] for label in labels}, "x"), True
+        numbered = labels == list(range(len(labels)))
+        return MemoryTable(
+            {f"x{n + 1}" if numbered else label: x[label] for n, label in enumerate(labels)}, "x"
+        ), not numbered
     try:
         points = np.asarray(x)
         points = np.asarray(x, object) if points.dtype.kind == "U" else points  # words among numbers
@@ -113,7 +116,7 @@ def _with_curves(y: Any) -> Any:
     return OutputColumns(table, [*single, *groups], ()).read()[0] if groups else y
 
 
-def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> GivenRuns:
+def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None, marker: float | None = None) -> GivenRuns:
     table, labelled = _as_table(x)
     indices = [getattr(each, "index", None) for each in (x, y)]
     if all(hasattr(each, "equals") for each in indices) and x.index.isin(y.index).all() and not x.index.equals(y.index):
@@ -128,6 +131,7 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Gi
             )
         own = {c for c, name in enumerate(table.names) if hasattr(y, "columns") and name in y.columns}
         results = [result_of(each, naming, None) for each in runs]
+        mark_failures([by_run(results)], marker)
         return _with_results(table, *_input_columns(table, inputs, own, labelled), results)
     try:
         found, values = Reading(table.size, True, naming, None).read(_with_curves(y))
@@ -144,10 +148,11 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None) -> Gi
     if labelled and found.arrays:
         headings = set(map(str, getattr(y, "columns", ())))
         own |= {c for c, name in enumerate(table.names) if name in headings}
+    values = values if marker is None else np.where(is_marker(values, marker), np.nan, values)
     return GivenRuns(table, *_input_columns(table, inputs, own, labelled), found, values)
 
 
-def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> GivenRuns:
+def runs_in_file(path: Any, inputs: Any, outputs: list[str], marker: float | None = None) -> GivenRuns:
     stated, named = _stated(inputs)
     names = stated.names if stated and named else []
     table: Table = FileTable(path, outputs + names)
@@ -157,6 +162,7 @@ def runs_in_file(path: Any, inputs: Any, outputs: list[str]) -> GivenRuns:
     ]
     chosen = OutputColumns(table, outputs, taken)
     (parts, blank), own = chosen.read(), chosen.used
+    mark_failures(parts.values(), marker)
     unnamed = stated is not None and not named and len(table.names) - len(own) == stated.dim
     if not unnamed and (long := folded(table, parts, blank, own, taken if names else None)):
         table, parts, own, notes = long[0], long[1], set(), notes + long[2]

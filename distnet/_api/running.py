@@ -1,5 +1,6 @@
 """Running, watching and planning."""
 
+import math
 import tempfile
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +8,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
-from .._errors import ArgumentTypeError, flag, whole_number
+from .._errors import ArgumentTypeError, flag, real_number, whole_number
 from .._files.parameter_file import with_files_read
 from .._models.arguments import arguments_for
 from .._models.callers import Calling
@@ -44,6 +45,10 @@ def output_names(outputs: Sequence[str] | None) -> list[str] | None:
     if outputs is not None and not (isinstance(outputs, list | tuple) and outputs):
         raise ArgumentTypeError(f"outputs must be a list of names; got {outputs!r}.")
     return check_names("output", outputs) if outputs else None
+
+
+def failure_marker(value: float | None) -> float | None:
+    return None if value is None else real_number("failure_value", value, -math.inf, math.inf, "()")
 
 
 def make_driver(

@@ -59,17 +59,19 @@ def _summarize(surrogate: Any, location: Any) -> None:
     )
 
 
-def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int) -> None:
+def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int, failure_value: float | None) -> None:
     import csv
 
     from .._api.fitting import finish
     from .._api.given_runs import runs_in_file
-    from .._api.running import output_names
+    from .._api.running import failure_marker, output_names
     from .._store.location import Location
     from .job_inputs import read_inputs
 
     names = [name.strip() for name in next(csv.reader([outputs], skipinitialspace=True), []) or [""]]
-    runs = runs_in_file(table, inputs and read_inputs(Path(inputs)), output_names(names) or [])
+    runs = runs_in_file(
+        table, inputs and read_inputs(Path(inputs)), output_names(names) or [], failure_marker(failure_value)
+    )
     location = Location(store)
     _summarize(finish(runs, seed, location, None, None), location)
 

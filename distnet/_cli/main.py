@@ -66,12 +66,15 @@ def _parser() -> argparse.ArgumentParser:
         if "job" in arguments:
             command.add_argument("--store", metavar="STORE", help="use this store, and not the job file's")
         if name == "fit":
-            command.add_argument("--outputs", required=True, metavar="A,B", help="the columns to fit")
+            command.add_argument(
+                "--outputs", required=True, metavar="A,B", help="the columns to fit; 2020:2039 is one curve"
+            )
             command.add_argument("--inputs", metavar="FILE", help="a parameter file or job file (default: a guess)")
             command.add_argument("--store", required=True, metavar="STORE", help="where to save the surrogate")
             command.add_argument("--seed", type=int, default=0, help="decides the folds (default: 0)")
-        if name == "ingest":
+        if name in ("fit", "ingest"):
             command.add_argument("--failure-value", type=float, metavar="V", help="a result that marks a failed run")
+        if name == "ingest":
             command.add_argument("--average", action="store_true", help="take the mean of rows with one id")
             command.add_argument("--replace", action="store_true", help="override stored results; nan withdraws one")
         if name == "show":

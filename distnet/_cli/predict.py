@@ -12,6 +12,7 @@ from .._files.point_ids import id_column_name
 from .._files.runs import input_column, words_of
 from .._files.tables import FileTable
 from .._files.writing import as_cell, write_header, write_rows
+from .._problem.column_forms import by_input, table_names
 from .._problem.inputs import DomainError
 
 _BATCH_CELLS = 1 << 22
@@ -21,20 +22,28 @@ class Predictions:
     """Everything is read and checked before a line is written."""
 
     def __init__(self, surrogate: Surrogate, path: Any) -> None:
-        names = list(surrogate.input_names)
-        table = FileTable(path, names, headless=True)
         self._inputs, self._fit = inputs, _ = contents(surrogate)
+        names, wide = inputs.names, table_names(inputs.names, inputs.forms)
+        table = FileTable(path, wide, headless=True)
         warn(trim_margins(table, words_of(inputs)))
         id_column, *columns = table.find([id_column_name(names), *names])
-        if missing := [name for name, column in zip(names, columns, strict=True) if column is None]:
+        given = {
+            name: table.numbers(c)[0]
+            for name, c in zip(wide, table.find(wide), strict=True)
+            if c is not None and name not in names
+        }
+        for j, column in ((j, column) for j, column in enumerate(columns) if column is not None):
+            values, blank = input_column(table, column, inputs, j)
+            own = inputs.shown(j, values)
+            given[names[j]] = np.where(blank, np.array(None), own) if blank.any() else own
+        given = by_input(names, inputs.forms, given)
+        if missing := [name for name in names if name not in given]:
             raise DistnetError(f"{path} has no column for {listing(missing)}; it has {listing(table.names)}.")
-        points = np.empty((table.size, len(names)))
-        for j, column in enumerate(columns):
-            points[:, j], blank = input_column(table, column or 0, inputs, j)
-            if blank.any():
-                raise table.refusal(np.flatnonzero(blank), f"{names[j]} is blank")
+        for name in names:
+            if given[name].dtype == object and (blank := np.equal(given[name], np.array(None))).any():
+                raise table.refusal(np.flatnonzero(blank), f"{name} is blank")
         try:
-            self._given, self._points = points, inputs.as_points(inputs.shown_points(points.copy()))
+            self._points = inputs.as_points(given)
         except DomainError as error:
             raise table.refusal(
                 np.array([error.row]), f"the point is outside the domain: {error.reason[:-1]}"
@@ -47,4 +56,6 @@ class Predictions:
         step = max(1, _BATCH_CELLS // len(self._header))
         for rows in (slice(start, start + step) for start in range(0, len(self._points), step)):
             values = (output.series.values(self._inputs, self._points[rows]) for output in self._fit.outputs)
-            write_rows(file, self._ids and self._ids[rows], np.column_stack([self._given[rows], *values]), self._inputs)
+            write_rows(
+                file, self._ids and self._ids[rows], np.column_stack([self._points[rows], *values]), self._inputs
+            )

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError
 from .._models.answer import by_point, holds_curves
+from .._problem.choice import MAX_WORDS
 from .._problem.outputs import ONE_GRID, Axis, Labelled, labelled_axis, refuse_too_many
 from .curves.own_axes import column_of_curves
 from .numerals import CellError, parse_column
@@ -65,6 +66,14 @@ class MemoryTable(Table):
                 self._columns[n] = np.zeros(len(values))
         if len({column.shape for column in self._columns}) != 1 or self._columns[0].ndim != 1:
             raise DistnetError(f"{source}: the columns must be one-dimensional and equally long, each name used once.")
+        declared = [
+            n for n, key in enumerate(keys) if getattr(getattr(columns[key], "dtype", None), "name", "") == "category"
+        ]
+        numbers = [n for n in declared if self._columns[n].dtype.kind in "biuf"]
+        self.ranks = {
+            n for n in numbers if columns[keys[n]].dtype.ordered or len(np.unique(self._columns[n])) > MAX_WORDS
+        }
+        self.categories = set(declared) - self.ranks
         self.size, self._first = len(self._columns[0]), 0
 
     def where(self, row: int) -> str:

@@ -129,3 +129,8 @@ def disagree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     rounding = np.minimum(np.maximum(last_digit_unit(a), last_digit_unit(b)), 1e-8 * np.abs(a)) / 2
     differ[differ] = np.abs(a - b) > np.maximum(rounding * 1.001, 1e-15 * np.abs(a))
     return differ
+
+
+def is_marker(values: np.ndarray, marker: float) -> np.ndarray:
+    """Perhaps in single precision."""
+    return np.asarray(np.abs(values - marker) <= 1e-7 * abs(marker))

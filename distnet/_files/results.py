@@ -16,7 +16,7 @@ from .._store.run import RunStore
 from .._store.samples import FAILED
 from .curves.labels import arranged, side_by_side
 from .curves.long import Axes, Folding, combined, find_axes, is_long, tells_repeats
-from .curves.own_axes import has_own_axes, results_of
+from .curves.own_axes import has_own_axes, mark_failures, results_of
 from .numerals import disagree, last_digit_unit
 from .output_columns import OutputColumns, the_only_output
 from .point_ids import id_column_name, parse_ids
@@ -131,17 +131,7 @@ def _read_outputs(
         axes = _axes(table, runs, [c for c in free if c not in last], stated, bool(shapes), asked.average)
     columns = columns or the_only_output(table, [*taken, *counters, *axes.columns, *axes.spare])
     parts, blank = columns.read()
-    if asked.failure_value is not None:  # perhaps in single precision
-        arrays = [part.values for part in parts.values() if not has_own_axes(part)]
-        arrays += [
-            own.values
-            for part in parts.values()
-            if has_own_axes(part)
-            for own in part.values
-            if isinstance(own, Result)
-        ]
-        for values in arrays:
-            values[np.abs(values - asked.failure_value) <= 1e-7 * abs(asked.failure_value)] = FAILED
+    mark_failures(parts.values(), asked.failure_value)
     rows = np.arange(table.size)
     if axes.columns and table.size:
         folding = Folding(table, runs, axes.columns, asked.average)

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._errors import DistnetError, listing, suggestion
 from .._problem.choice import MAX_WORDS, Choice, Levels
+from .._problem.column_forms import Forms, level_key
 from .._problem.inputs import Inputs
 from .._problem.names import check_names
-from .._problem.observed import counts_rows
+from .._problem.observed import counts_rows, first_dependent
 from .numerals import is_failure
 from .tables import Table
 from .text import check_guess
@@ -22,6 +23,7 @@ _ID = re.compile(
     r"(id|idx|index|no|nr|num|number)|run|case|sample|point|row|job|sim|trial",
     re.IGNORECASE,
 )
+_RESPONSE = re.compile(r"(response_fn|obj_fn|nln_(in)?eq_con|least_sq_term|calibration_term)(_\d+)?")
 _GAPS = ("nan", "<na>", "n/a", "#n/a")
 
 
@@ -30,16 +32,19 @@ class Columns(NamedTuple):
     points: np.ndarray  # NaN where a cell is blank
     notes: list[str]
     choices: Mapping[int, Choice] = MappingProxyType({})  # of the columns of words, where no inputs are stated
+    forms: Forms = MappingProxyType({})
 
 
 def _is_dakota(table: Table) -> bool:
-    return table.names[0].strip("% ") == "eval_id"
+    first, *rest = (name.strip() for name in table.names[:2])
+    marked = first.startswith("%") or rest == ["interface"]
+    return first == "eval_id" or (marked and first.endswith(("_id", "_no")))
 
 
 def is_row_label(table: Table, column: int) -> bool:
     """The column tells the rows apart, or belongs to Dakota's bookkeeping, and is no input."""
     name = table.names[column].strip(" #%.")
-    if _is_dakota(table) and name in ("eval_id", "interface"):
+    if _is_dakota(table) and (column == 0 or name == "interface"):
         return True
     if not _ID.fullmatch(name):
         return False
@@ -90,18 +95,34 @@ def named_inputs(table: Table, inputs: Inputs, outputs: Collection[int]) -> Colu
     return Columns(names, points, [note] * bool(spare))
 
 
+def _is_boolean(cells: list[str]) -> bool:
+    return {cell.casefold() for cell in cells} - {"", *_GAPS} == {"true", "false"}
+
+
 def _words(table: Table, column: int) -> list[str] | None:
     """The cells, blank for a gap, unless they are numbers."""
-    if table.is_numeric(column):
+    if table.is_numeric(column) and column not in table.categories:
         return None
     cells = ["" if cell.casefold() in _GAPS else cell for cell in table.text(column)]
-    return None if {cell.casefold() for cell in cells} - {""} == {"true", "false"} else cells
+    cells = [level_key(cell) for cell in cells] if table.is_numeric(column) else cells  # codes with a gap are floats
+    return None if _is_boolean(cells) else cells
 
 
-def _are_categories(cells: list[str]) -> bool:
+def _are_categories(cells: list[str], declared: bool) -> bool:
     """Remarks are mostly blank, and names or dates seldom repeat."""
     filled = [cell for cell in cells if cell]
-    return 2 * len(filled) > len(cells) and 1 < len(set(filled)) <= min(MAX_WORDS, len(filled) // 3)
+    if declared:
+        return 0 < len(set(filled)) <= MAX_WORDS
+    return 4 * len(filled) > len(cells) and 1 < len(set(filled)) <= min(MAX_WORDS, len(filled) // 3)
+
+
+def _responses(table: Table, columns: list[int]) -> list[int]:
+    """The last of Dakota's columns, from the first that has a response's name or follows from those before it."""
+    numeric = [column for column in columns if table.is_numeric(column)]
+    named = next((n for n, column in enumerate(numeric) if _RESPONSE.fullmatch(table.names[column])), len(numeric))
+    points = np.array([table.numbers(column)[0][:1000] for column in numeric[:named]]).T
+    first = first_dependent(points[np.isfinite(points).all(axis=1)]) if named == len(numeric) > 1 else named
+    return [column for column in columns if column >= numeric[first]] if 0 < first < len(numeric) else []
 
 
 def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
@@ -109,7 +130,11 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
     spare = [column for column in range(len(table.names)) if column not in outputs]
     labels = [column for column in spare if is_row_label(table, column)]
     worded = {column: _words(table, column) for column in spare if column not in labels}
-    text = [column for column, cells in worded.items() if cells is not None and not _are_categories(cells)]
+    text = [
+        column
+        for column, cells in worded.items()
+        if cells is not None and not _are_categories(cells, column in table.categories)
+    ]
     columns = [column for column in worded if column not in text]
     first = min(outputs, default=0)
     later = [column for column in columns if columns[0] < first < column]
@@ -132,6 +157,12 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
             f"These columns stand after an output, and are taken as inputs: {named(later)}. If they are results too, "
             "list them as outputs, or state the inputs."
         )
+    if _is_dakota(table) and (responses := _responses(table, columns)):
+        columns = columns[: -len(responses)]
+        notes += [
+            f"These columns follow from those before them, and are left out as responses: {named(responses)}. If they "
+            "are variables, state the inputs."
+        ] * (not all(_RESPONSE.fullmatch(table.names[column]) for column in responses))
     if not columns:
         raise DistnetError(f"{table.source} has no column of numbers to serve as an input: {listing(table.names)}.")
     names = [table.names[column] for column in columns]
@@ -140,7 +171,9 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
     points, choices = np.empty((table.size, len(columns))), {}
     for j, column in enumerate(columns):
         if (cells := worded[column]) is None:
-            points[:, j] = table.numbers(column)[0]
+            points[:, j] = own = table.numbers(column)[0]
+            if column in table.ranks or _is_boolean(table.ends(column, 2000)[0]):
+                choices[j] = Choice(own[np.isfinite(own)])
             continue
         choices[j] = Choice([cell for cell in cells if cell])
         points[:, j] = Inputs([names[j] or "?"], [Levels(choices[j])]).codes(0, cells)

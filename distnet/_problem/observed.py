@@ -1,7 +1,6 @@
-"""What a table of points says about its inputs: which columns vary, and how they seem to be distributed."""
+"""What a table of points says about its inputs: which columns vary, and how well they cover them."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -18,6 +17,25 @@ _STRONG_CORRELATION, _WIDE_GAP = 0.5, 0.1
 def counts_rows(column: np.ndarray) -> bool:
     """The column is 0, 1, 2, ... or begins elsewhere."""
     return bool(len(column) > 1 and float(column[0]).is_integer() and np.all(np.diff(column) == 1))
+
+
+def _left_out_error(features: np.ndarray, values: np.ndarray) -> float:
+    """Of least squares, by leaving each row out. The values have a deviation of 1."""
+    hat = (basis := np.column_stack([np.ones(len(values)), features])) @ np.linalg.pinv(basis)
+    return float(np.sqrt(np.mean(((values - hat @ values) / np.maximum(1 - np.diag(hat), 1e-9)) ** 2)))
+
+
+def first_dependent(points: np.ndarray) -> int:
+    """The first column that those before it predict, by their ranks, to a third of its deviation; or their number."""
+    ranks = stats.rankdata(points, axis=0)
+    ranks = (ranks - ranks.mean(axis=0)) / np.maximum(ranks.std(axis=0), 1e-9)
+    for j in (j for j in range(max(1, points.shape[1] - 32), points.shape[1]) if ranks[:, j].any()):
+        before, pairs = ranks[:, :j], np.triu_indices(j if j < 12 else 0)
+        squares = np.hstack([before, before[:, pairs[0]] * before[:, pairs[1]]])
+        bases = [before, squares, np.hstack([squares, before**3])]
+        if any(len(own) > 1.5 * own.shape[1] + 2 and _left_out_error(own, ranks[:, j]) < 1 / 3 for own in bases):
+            return j
+    return int(points.shape[1])
 
 
 def _copies(points: np.ndarray, varying: list[int]) -> dict[int, int]:
@@ -37,7 +55,7 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
     names, levels = inputs.names, np.array([len(np.unique(column)) for column in points.T])
     # On evenly spaced levels, least squares is stable up to about twice their square root.
     stable = np.where(levels <= FEW_LEVELS, levels - 1, np.maximum(FEW_LEVELS - 1, 2 * np.sqrt(levels)).astype(int))
-    limits = np.where(2 * levels <= len(points), stable, np.iinfo(np.int32).max)
+    limits = np.where((2 * levels <= len(points)) | (levels == 1), stable, np.iinfo(np.int32).max)
     limits[list(inputs.worded)] = levels[list(inputs.worded)] - 1
     copies = _copies(points, np.flatnonzero(levels > 1).tolist())
     limits[list(copies)] = 0
@@ -53,38 +71,10 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
     if coarse:
         counts = listing(f"{names[j]} ({levels[j]})" for j in coarse)
         notes.append(
-            f"These columns take few values: {counts}. Between those the surrogate is a polynomial of low degree, "
-            "which no run tests. The error figure counts only what the runs hint at there."
+            f"These columns take few values: {counts}. Between those the surrogate is smooth, "
+            "but no run tests it. The error figure counts only what the runs hint at there."
         )
     return limits, notes
-
-
-def _mismatch(ordered: np.ndarray, distribution: Any) -> float:
-    return float(np.abs(distribution.cdf(ordered) - (np.arange(len(ordered)) + 0.5) / len(ordered)).max())
-
-
-def assume_input(column: np.ndarray, dim: int) -> Any:
-    """Uniform over the column's range, unless the column clearly is not, and another common law fits it."""
-    low, high = float(column.min()), float(column.max())
-    if low == high:
-        slack = 1e-9 * (abs(low) or 1.0)
-        return low - slack, high + slack
-    ordered = np.unique(column[:: len(column) // _LOOKED_AT + 1])
-    count = len(ordered)
-    uniform = float(np.abs((ordered - low) / (high - low) - (np.arange(count) + 0.5) / count).max())
-    if 2 * count < min(len(column), _LOOKED_AT // 2) or uniform**2 * 2 * count < math.log(2 * dim / _FALSE_ALARMS):
-        return low, high
-    others = [stats.norm(float(column.mean()), float(column.std()))]
-    if low > 0:
-        logs = np.log(column)
-        others += [stats.loguniform(low, high), stats.lognorm(float(logs.std()), scale=math.exp(logs.mean()))]
-    ends = np.array([low, high])
-    others = [
-        each for each in others if each.dist.name == "loguniform" or np.abs(each.cdf(ends) - 0.5).max() < 0.5 - 1e-9
-    ]
-    # A lognormal of little skew is a normal, and the simpler law comes first.
-    best = min(others, key=lambda each: _mismatch(ordered, each) * (1 + (each.dist.name == "lognorm")), default=None)
-    return best if best is not None and _mismatch(ordered, best) < uniform / 2 else (low, high)
 
 
 def _uncovered(unit: np.ndarray, dim: int) -> float:
@@ -106,7 +96,7 @@ def _unit_columns(columns: np.ndarray) -> np.ndarray:
     return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
 
 
-def _dependence(points: np.ndarray, names: list[str]) -> str | None:
+def dependence(points: np.ndarray, names: list[str]) -> str | None:
     (count, dim), ranks = points.shape, _unit_columns(stats.rankdata(points, axis=0))
     by_chance = math.tanh(1.03 * stats.norm.isf(_FALSE_ALARMS / dim**2) / math.sqrt(count - 3))
     pairs = []
@@ -137,7 +127,7 @@ def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray, told
             f"The rows cover the inputs poorly: there are next to none in {listing(gaps)}. The surrogate guesses "
             "there, so the mean and the indices may mislead. Give inputs that match the rows, or add runs."
         )
-    if found := _dependence(inputs.decoupled(points)[:, varying], [inputs.names[j] for j in varying]):
+    if found := dependence(inputs.decoupled(points)[:, varying], [inputs.names[j] for j in varying]):
         cause = (
             "That is what remains after the stated correlation is taken out, so the mean and the effects may mislead."
             if inputs.copula

@@ -3,7 +3,7 @@
 Such an output is `Labelled` with an array of objects, one for each run: a `Result`, or the reason why there is none.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..._models.model import NOT_FINITE
 from ..._models.returns import Naming
 from ..._problem.outputs import Axis, Labelled, Outputs, OwnAxis, Shape
 from ..._problem.results import Result
+from ..numerals import is_marker
 from ..tables import Table
 
 
@@ -61,3 +62,11 @@ def odd_note(table: Table, reasons: Mapping[int, str]) -> list[str]:
         return []
     count = "1 run counts" if len(odd) == 1 else f"{len(odd):,} runs count"
     return [f"{count} as failed. In that at {table.where(odd[0])}, {reasons[odd[0]].rstrip('.')}."]
+
+
+def mark_failures(parts: Iterable[Labelled], marker: float | None) -> None:
+    """In place."""
+    for part in parts if marker is not None else ():
+        arrays = [own.values for own in part.values if isinstance(own, Result)] if has_own_axes(part) else [part.values]
+        for values in arrays:
+            values[is_marker(values, marker or 0.0)] = np.inf
