@@ -60,6 +60,7 @@ class Dataset:
     repeats: Repeats | None = None
     hidden: np.ndarray | None = None  # runs that count as failed
     free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
+    like_its_rows: bool = False  # are the points that will be asked about, and not like the inputs
     resampling: Mapping[str, Resampling] = field(default_factory=dict)  # by output
 
     @classmethod
@@ -160,7 +161,12 @@ class Dataset:
     def without(self, runs: np.ndarray) -> "Dataset":
         """Nor the others of their groups."""
         whole = runs if self.groups is None else np.flatnonzero(np.isin(self.groups, self.groups[runs]))
-        return replace(self, hidden=whole)
+        if self.most_degrees is None or not self.coarse or self.groups is None:
+            return replace(self, hidden=whole)
+        left, limits = self.points(np.setdiff1d(self.some_good_runs(4096), whole)), self.most_degrees.copy()
+        for j in self.coarse:  # a group may be a whole level
+            limits[j] = min(limits[j], max(1, len(np.unique(left[:, j])) - 1))
+        return replace(self, hidden=whole, most_degrees=limits)
 
     def good(self) -> np.ndarray:
         """The runs that have every output."""

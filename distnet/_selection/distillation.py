@@ -84,15 +84,19 @@ def distilled_sum(
     regression: Regression,
     validation: CrossValidation,
     workspace: Workspace,
+    near: float = math.inf,
 ) -> tuple[Fitted, ValidationPredictions, float]:
-    """The weighted sum as one series, its validation predictions, and what it has lost in becoming one, scaled."""
+    """The weighted sum as one series, its validation predictions, and what it has lost in becoming one, scaled.
+
+    ``near`` is its error at points like the rows, where that must be kept too.
+    """
     scaling, inputs, scores = regression.scaling, regression.dataset.inputs, [validation.scores[n] for n in trained]
     predictors = {name: own for name, own in trained.items() if isinstance(own, Predictor)}
     residuals = np.column_stack([weights[name] * validation.scores[name].residuals for name in trained])
     corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
     corrections = np.maximum(corrections, validation.least_correction).tolist()
     error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
-    unit = math.hypot(error, regression.negligible / scaling.scale)
+    unit = math.hypot(min(error, near), regression.negligible / scaling.scale)
 
     def total(variables: np.ndarray) -> np.ndarray:
         parts = (weights[name] * scaling.apply(own.predict(variables)) for name, own in predictors.items())

@@ -58,6 +58,13 @@ def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:
     return not dataset.is_on_nets and bool(coverage.groups or coverage.regions or coverage.coarse)
 
 
+def _has_spare_levels(series: Series, dataset: Dataset) -> bool:
+    """In each input of few levels, so that these test its degree. Symmetry may pass one such test, so it takes two."""
+    limits, terms = dataset.most_degrees, series.terms
+    degrees = {j: terms.values[terms.inputs == j].max(initial=0) for j in dataset.coarse}
+    return limits is None or all(series.basis == "polynomial" and own + 2 <= limits[j] for j, own in degrees.items())
+
+
 def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Places among the ``tested`` runs; and those runs, followed by as many others as a process holds with ease."""
     most = max(128, min(_MOST_RUNS, _MOST_COORDINATES // dataset.inputs.dim))
@@ -101,7 +108,7 @@ def reach_of(
         return None
     if (dataset.is_on_nets and dataset.held_out) or not (processes or _is_uneven(dataset, coverage)):
         return None
-    if not coverage.coarse and np.abs(tests.errors).max() <= EXACT * series.deviation:
+    if np.abs(tests.errors).max() <= EXACT * series.deviation and _has_spare_levels(series, dataset):
         return None  # a process would only show its own error
     from .._fitters.gp.ensemble import suits  # it loads SciPy's linalg
 

@@ -1,6 +1,10 @@
 """From one number's runs to its series: gather the candidates, select, and train."""
 
+import math
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from .._data.dataset import MOST_CROSS_VALIDATED
 from .._data.folds import TASK_ROWS, folds_of
@@ -8,18 +12,21 @@ from .._data.tasks import InPlace, Workspace
 from .._errors import ModelError
 from .._fitters.candidate import Candidate, Fitted, Fitter, Predictor, Processes, Regression
 from .._fitters.gp.fitter import gaussian_processes
+from .._fitters.linear import ridge_regression
 from .._fitters.series import sparse_series
+from .between_levels import on_logarithms, smoothed
 from .cross_validation import CrossValidation
 from .distillation import distilled_sum
 from .rule import reconsidered, select
-from .validation import Selected
+from .validation import Selected, on_held_out
 
 FITTERS: list[Fitter] = [
     sparse_series,
     gaussian_processes,
+    ridge_regression,
 ]
 
-_FEWEST_POINTS = 10
+_FEWEST_POINTS, _CLEARLY = 10, 0.8
 Trained = dict[str, Fitted | Predictor]
 
 
@@ -42,7 +49,7 @@ def _processes(trained: Trained, weights: dict[str, float], validation: CrossVal
     return Processes(validation.rows.points, validation.rows.values, tuple(records)) if records else None
 
 
-def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
+def _selected(regression: Regression, workspace: Workspace) -> Selected:
     has_held_out, validation, minor = regression.dataset.held_out is not None, None, False
     if (regression.compares or not has_held_out) and (count := len(regression.rows.runs)) < _FEWEST_POINTS:
         raise ModelError(f"Only {count} points have a value, too few for a fit. Mend the model, or raise the budget.")
@@ -53,12 +60,22 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
         tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
         validation = CrossValidation(regression.rows, folds_of(regression.rows.groups), regression.scaling, tasks)
         minor = validation.deviation < regression.beside / regression.scaling.scale
-    selection = select(candidates, validation, minor)
+    judge, near = validation, math.inf
+    if validation and validation.is_grouped and regression.dataset.like_its_rows:
+        alone = np.arange(count)
+        rows = regression.rows._replace(groups=alone, weights=np.ones(count))
+        judge = CrossValidation(rows, folds_of(alone), regression.scaling, tasks)
+    selection = select(candidates, judge, minor, not regression.dataset.is_on_nets)
+    if validation and judge and judge is not validation and selection.errors:  # the groups still give the error
+        validation.score([each for each in candidates if each.name in selection.weights])
+        near = min(each.error for each in judge.scores.values())
     trained = _trained([each for each in candidates if each.name in selection.weights], validation, workspace)
     processes = _processes(trained, selection.weights, validation) if validation else None
 
     if validation and (len(trained) > 1 or any(isinstance(each, Predictor) for each in trained.values())):
-        fitted, predictions, distance = distilled_sum(trained, selection.weights, regression, validation, workspace)
+        fitted, predictions, distance = distilled_sum(
+            trained, selection.weights, regression, validation, workspace, near
+        )
         if (selection := reconsidered(selection, distance, validation)).weights.keys() == trained.keys():
             return Selected(fitted, None if has_held_out else predictions, selection, processes)
     [candidate] = (each for each in candidates if each.name in selection.weights)
@@ -76,3 +93,20 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
         )
     [score] = validation.score([candidate])
     return Selected(series, validation.predictions(score.residuals, score.corrected_error), selection, processes)
+
+
+def _error(selected: Selected, regression: Regression) -> float:
+    return (selected.validation or on_held_out(selected.fitted, regression.dataset)).error
+
+
+def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
+    dataset, selected = regression.dataset, _selected(regression, workspace)
+    fitted_on = dataset.inputs
+    if logs := on_logarithms(dataset):
+        other = replace(regression, dataset=replace(dataset, inputs=logs), basis="polynomial")
+        if _error(found := _selected(other, workspace), other) < _CLEARLY * _error(selected, regression):
+            # Its processes and its last change are functions of other variables.
+            selected, fitted_on = found._replace(fitted=Fitted(found.fitted.series), processes=None), logs
+    if (series := smoothed(selected.fitted.series, dataset, fitted_on)) is selected.fitted.series:
+        return selected
+    return selected._replace(fitted=selected.fitted._replace(series=series, totals=None))

@@ -17,6 +17,7 @@ _EXACT = 1e-10  # of the values' deviation
 _FAR_BEHIND = 20  # times the best estimate; with many runs, no candidate makes up for that
 _OUTCLASSED = 2.5  # times the least error, once many points are tested
 _CLEAR_MARGIN = 0.7
+_NOISY, _NOISY_LEAD = 0.1, 1.3  # the least error, over the deviation; and times that
 _POOR_COPY = 2  # times a series' error: a sum that no series follows this closely is of no use
 
 
@@ -52,10 +53,18 @@ def _beats(own: np.ndarray, other: np.ndarray, weights: np.ndarray) -> bool:
     return clear or bool(gains.mean() * math.sqrt(len(gains)) > 3 * gains.std())
 
 
-def select(candidates: Sequence[Candidate], validation: CrossValidation | None, minor: bool = False) -> Selection:
+def _lead_allowed(candidate: Candidate) -> float:
+    """To another, in a noisy table. The sparse search is unsteady there, and its folds say little of its last fit."""
+    return 1.0 if candidate.fitted and candidate.stackable else _NOISY_LEAD
+
+
+def select(
+    candidates: Sequence[Candidate], validation: CrossValidation | None, minor: bool = False, table: bool = False
+) -> Selection:
     """The stackable candidates that survive the folds share one sum. Each other one, in turn, must beat the leader.
 
     Without folds, the estimates decide. A ``minor`` part of a whole goes to the winner of the first round.
+    In a noisy ``table``, the folds count as they are, and only candidates near the lead have a share.
     """
     best = min(candidates, key=_estimate)
     if len(candidates) == 1:
@@ -69,7 +78,10 @@ def select(candidates: Sequence[Candidate], validation: CrossValidation | None, 
         return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, whose residual promised the least error.")
 
     scores = _race(left, validation, minor)
-    weights, residuals = stack([each for each in scores if each.candidate.stackable])
+    least = min(each.error for each in scores)
+    if noisy := table and least > _NOISY * validation.deviation:
+        scores = [each for each in scores if each.error <= least * _lead_allowed(each.candidate)]
+    weights, residuals = stack([each for each in scores if each.candidate.stackable], noisy)
     for score in (each for each in scores if not each.candidate.stackable):
         if not weights or _beats(score.lifted, residuals, score.weights):
             weights, residuals = {score.candidate.name: 1.0}, score.lifted

@@ -30,13 +30,13 @@ def _noise_share(scores: Sequence[Score]) -> float:
     return min((float(np.mean(own)) for own in shares if own), default=0.0)
 
 
-def stack(scores: Sequence[Score]) -> tuple[dict[str, float], np.ndarray]:
+def stack(scores: Sequence[Score], noisy: bool = False) -> tuple[dict[str, float], np.ndarray]:
     """The weights above 0, by name, and the residuals of the sum."""
     if not scores:
         return {}, np.empty(0)
     residuals = np.column_stack([each.residuals for each in scores])
     # Noise is the same for every candidate and every fit, and no correction may make one look better on it.
-    corrections = np.array([each.correction for each in scores]) ** (1 - _noise_share(scores))
+    corrections = np.array([each.correction for each in scores]) ** (0 if noisy else 1 - _noise_share(scores))
     weights = stacking_weights(residuals * corrections * np.sqrt(scores[0].weights)[:, None])
     named = {each.candidate.name: own for each, own in zip(scores, weights.tolist(), strict=True) if own}
     return named, np.sum(residuals * weights, axis=1)

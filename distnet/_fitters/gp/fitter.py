@@ -46,7 +46,12 @@ class _Details(NamedTuple):
 
 
 def _matern(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
-    return Matern(variables.mean(axis=0), np.maximum(variables.std(axis=0), 1e-100))
+    codes: list[list[float]] = [
+        np.unique(own).tolist() if family.unordered else [] for family, own in zip(families, variables.T, strict=True)
+    ]
+    return Matern(
+        variables.mean(axis=0), np.maximum(variables.std(axis=0), 1e-100), [own * (len(own) > 2) for own in codes]
+    )
 
 
 def _weighted_prior(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:

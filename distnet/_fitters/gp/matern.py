@@ -1,6 +1,7 @@
 """The Matérn 5/2 covariance, with a length for each input."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,38 @@ _SPREAD = 2.5  # of the log lengths
 
 
 class Matern(Covariance):
-    """The parameters are the logs of the inverse lengths, in standard deviations of each variable."""
+    """The parameters are the logs of the inverse lengths, in standard deviations of each variable.
+
+    An input of words has a switch for each of its ``codes``, so that any two words are equally far apart.
+    """
 
     kind = "matern"
 
-    def __init__(self, centres: np.ndarray, deviations: np.ndarray) -> None:
+    def __init__(self, centres: np.ndarray, deviations: np.ndarray, codes: Sequence[Sequence[float]] = ()) -> None:
+        self._codes = [list(each) for each in codes] or [[]] * len(centres)
+        self._owners = np.repeat(np.arange(len(centres)), [len(each) or 1 for each in self._codes])
         self._centres, self._deviations = centres, deviations
         self._usual = -math.log(2 * math.sqrt(len(centres)))
 
     def describe(self) -> dict[str, Any]:
-        return {"centres": self._centres.tolist(), "deviations": self._deviations.tolist()}
+        codes = {"codes": self._codes} if any(self._codes) else {}
+        return {"centres": self._centres.tolist(), "deviations": self._deviations.tolist(), **codes}
 
     @classmethod
     def restore(cls, description: dict[str, Any], families: list[Family]) -> "Matern":
-        return cls(np.array(description["centres"]), np.array(description["deviations"]))
+        return cls(np.array(description["centres"]), np.array(description["deviations"]), description.get("codes", ()))
 
     def start(self) -> np.ndarray:
         return np.full(len(self._centres), self._usual)
 
     def features(self, variables: np.ndarray) -> np.ndarray:
-        return (variables - self._centres) / self._deviations
+        scaled = (variables - self._centres) / self._deviations
+        if not any(self._codes):
+            return np.asarray(scaled)
+        switches = (
+            np.abs(variables[:, [j]] - own) < 1e-9 if own else scaled[:, [j]] for j, own in enumerate(self._codes)
+        )
+        return np.hstack(list(switches), dtype=float)
 
     @staticmethod
     def _distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -41,7 +54,7 @@ class Matern(Covariance):
         return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
     def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        scales = math.sqrt(5) * np.exp(parameters)
+        scales = math.sqrt(5) * np.exp(parameters)[self._owners]
         distances = self._distances(left * scales, right * scales)
         return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
 
@@ -49,14 +62,15 @@ class Matern(Covariance):
         return np.ones(len(features))
 
     def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        scaled = features * (math.sqrt(5) * np.exp(parameters))
+        scaled = features * (math.sqrt(5) * np.exp(parameters)[self._owners])
         distances = self._distances(scaled, scaled)
         decay = np.exp(-distances)
         slope = (1 + distances) * decay
 
         def pullback(weights: np.ndarray) -> np.ndarray:
             weighted = weights * slope
-            return 2 / 3 * np.sum(scaled * (weighted @ scaled - weighted.sum(axis=1)[:, None] * scaled), axis=0)
+            by_feature = np.sum(scaled * (weighted @ scaled - weighted.sum(axis=1)[:, None] * scaled), axis=0)
+            return 2 / 3 * np.bincount(self._owners, by_feature)
 
         return slope + distances * distances * decay / 3, pullback
 
