@@ -15,11 +15,9 @@ from .._data.parts import ListedPart, shuffled
 from .._design.settings import MIN_BUDGET, Adaptive
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
 from .._files.margins import is_sum
-from .._files.runs import Columns
 from .._files.tables import FileTable
-from .._problem.given import as_inputs
-from .._problem.inputs import MAX_INPUTS, Inputs
-from .._problem.observed import assume_input, coverage_notes, degree_limits
+from .._problem.inputs import MAX_INPUTS
+from .._problem.observed import coverage_notes, degree_limits, dependence
 from .._problem.outputs import Outputs, as_coords, failed_rows
 from .._runner.choice import choose_executor
 from .._runner.methods.adaptive import AdaptiveMethod
@@ -29,9 +27,10 @@ from .._store.fits import Stored, check_room_to_save
 from .._store.location import Location
 from .._store.raw_results import packed
 from .given_runs import GivenRuns, runs_in_memory
-from .running import output_names
+from .running import failure_marker, output_names
 from .saving import save_fit
 from .surrogate import Surrogate
+from .table_guesses import assumed_inputs, marker_notes, with_categories, with_idle_cells_filled, with_rounding_allowed
 
 MIN_ROWS = 16
 _METHOD = AdaptiveMethod(Adaptive(MIN_BUDGET))  # a table's runs are made, so the budget means nothing
@@ -75,24 +74,13 @@ def _good_rows(runs: GivenRuns, layout: Outputs, usable: np.ndarray) -> tuple[di
     return good, notes
 
 
-def _assume(columns: Columns, points: np.ndarray) -> tuple[Inputs, str]:
-    names = columns.names
-    specs = [columns.choices.get(j) or assume_input(points[:, j], len(names)) for j in range(len(names))]
-    inputs = Inputs(names, as_inputs(specs).marginals)
-    laws = listing((f"{name} {law}" for name, law in zip(names, inputs.marginals, strict=True)), 12)
-    return inputs, (
-        f"No inputs were given, so the mean, variance and indices assume independent ones, like the columns: {laws}. "
-        "If that is not so, state the inputs."
-    )
-
-
 def _require(runs: GivenRuns, count: int, what: str, fewest: int, notes: list[str]) -> None:
     if count < fewest:
         reasons = " ".join(notes) or "Add runs."
         raise DistnetError(f"{runs.table.source} has {count:,} {what}, and a fit needs {fewest} or more. {reasons}")
 
 
-def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tuple[Dataset, Fit]:
+def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool) -> tuple[Dataset, Fit]:
     _, usable, left_out = _usable_rows(runs)
     points, repeats = runs.columns.points, 0
     part = ListedPart(points, runs.values, np.flatnonzero(usable))
@@ -100,9 +88,11 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tu
     good, lacking = _good_rows(runs, layout, usable)
     for name, rows in good.items():
         _require(runs, int(rows.sum()), f"usable rows for {name}", fewest, left_out + lacking)
-    order = part.rows[shuffled(points[usable], seed)[0]]  # so that a few rows may stand for all
-    inputs, assumed = (runs.stated, None) if runs.stated else _assume(runs.columns, points[order])
-    limits, about_columns = degree_limits(points[usable], inputs)
+    order, firsts = shuffled(points[usable], seed)
+    order = part.rows[order]  # so that a few rows may stand for all
+    inputs, assumed = (runs.stated, None) if runs.stated else assumed_inputs(runs.columns, points[order])
+    inputs = inputs.with_forms(runs.columns.forms)
+    limits, about_columns = degree_limits(points[np.sort(order[firsts])], inputs)
     if not limits.any():
         raise DistnetError(f"No input changes from row to row of {runs.table.source}. Add runs at other points.")
     for name, rows in good.items():
@@ -111,11 +101,13 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tu
         repeats = max(repeats, int(rows.sum()) - distinct)
 
     dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=limits, resampling=runs.resampling)
+    if for_rows and not runs.stated and dependence(points[order[:4096]][:, limits > 0], inputs.names):
+        dataset = replace(dataset, like_its_rows=True)
     found = Pipeline(_METHOD, progress).run(dataset)
     if found.layout.names != layout.names:  # the columns were better fitted alone
         good, lacking = _good_rows(runs, found.layout, usable)
     whole = np.all(list(good.values()), axis=0)
-    notes = [*runs.columns.notes, *left_out, *lacking, *about_columns, *found.notes]
+    notes = [*runs.columns.notes, *marker_notes(runs.values, layout), *left_out, *lacking, *about_columns, *found.notes]
     notes += [f"{repeats:,} rows repeat an earlier point. The fit and its error use each point's mean."] * bool(repeats)
     notes += [assumed] if assumed else []
     covering = order[whole[order]] if whole.sum() >= fewest else order
@@ -129,11 +121,21 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int) -> tu
     return dataset, replace(found, evaluations=size, failures=size - int(whole.sum()), settings=settings)
 
 
-def fit_runs(runs: GivenRuns, seed: int | None, progress: Progress, fewest: int = MIN_ROWS) -> tuple[Dataset, Fit]:
-    seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+def interpreted(runs: GivenRuns) -> GivenRuns:
     whole_number("The number of inputs", len(runs.columns.names), 1, MAX_INPUTS)
+    columns, stated = (
+        with_rounding_allowed(runs.columns, runs.stated) if runs.stated else (with_categories(runs.columns), None)
+    )
+    return runs._replace(columns=with_idle_cells_filled(columns, stated), stated=stated)
+
+
+def fit_runs(
+    runs: GivenRuns, seed: int | None, progress: Progress, fewest: int = MIN_ROWS, for_rows: bool = False
+) -> tuple[Dataset, Fit]:
+    """``for_rows`` is for predictions at points like them, which assumed inputs are not if the columns are tied."""
+    seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
     try:
-        return _fit_rows(runs, seed, progress, fewest)
+        return _fit_rows(runs, seed, progress, fewest, for_rows)
     finally:
         progress.finish("finished")
 
@@ -153,6 +155,7 @@ def _stored_runs(runs: GivenRuns) -> Stored:
 def finish(runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:
     if location:
         check_room_to_save(location)
+    runs = interpreted(runs)
     dataset, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show))
     if location:
         found.settings["digest"] = fit_key(dataset, _METHOD)
@@ -174,6 +177,7 @@ def fit(
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     coords: Mapping[str, Any] | None = None,
+    failure_value: float | None = None,
 ) -> Surrogate:
     """Fit a surrogate to runs that exist already, 16 or more.
 
@@ -195,7 +199,9 @@ def fit(
         Where to save the surrogate and the runs.
     client, storage_options, progress, coords
         As for `approximate`.
+    failure_value : float, optional
+        A value in ``y`` that marks a failed run, such as -999.
     """
     location = None if store is None else Location(store, storage_options)
-    runs = runs_in_memory(x, y, inputs, output_names(outputs))
+    runs = runs_in_memory(x, y, inputs, output_names(outputs), failure_marker(failure_value))
     return finish(runs._replace(outputs=runs.outputs.with_coords(as_coords(coords))), seed, location, client, progress)
