@@ -1,6 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import distnet
@@ -33,3 +36,33 @@ def test_scikit_learn__is_optional():
     out, err = finish(python("-c", code), 1)
     assert out == "fit\n"
     assert 'pip install ".[sklearn]"' in err
+
+
+@pytest.mark.parametrize("inputs", [None, {"t": (0, 1), "wood": ["oak", "pine"]}])
+@pytest.mark.parametrize("frame", [True, False])
+def test_regressor__takes_words(inputs, frame):
+    x = pd.DataFrame({"t": np.random.default_rng(0).random(30), "wood": ["oak", "pine"] * 15})
+    at = pd.DataFrame({"t": [0.5, 0.5], "wood": ["oak", "pine"]})
+    regressor = distnet.Regressor(inputs).fit(x if frame else x.to_numpy(), x.t + 2 * (x.wood == "oak"))
+    np.testing.assert_allclose(regressor.predict(at if frame else at.to_numpy()), [2.5, 0.5])
+
+
+@pytest.mark.parametrize("one_hot", [False, True])
+def test_regressor__averages_over_a_category_that_it_has_not_seen(one_hot):
+    x = pd.DataFrame({"t": np.random.default_rng(0).random(31), "wood": ["oak", "pine", "ash"] * 10 + ["elm"]})
+    x, y = pd.get_dummies(x) if one_hot else x, x.t + 3 * (x.wood == "oak")
+    with pytest.warns(distnet.DistnetWarning, match="wood that no row had"):
+        value, deviation = distnet.Regressor().fit(x[:30], y[:30]).predict(x[30:], return_std=True)
+    assert (value[0], deviation[0]) == pytest.approx((y[30] + 1, 2**0.5), abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*far outside")
+def test_regressor__on_a_noisy_linear_table_is_as_good_as_ridge_and_knows_its_noise():
+    rng = np.random.default_rng(0)
+    x = np.exp(0.4 * (rng.normal(size=(2040, 1)) + 0.5 * rng.normal(size=(2040, 8))))
+    y = x @ np.linspace(0.2, 1, 8) + 0.7 * rng.normal(size=2040)
+    values, deviations = distnet.Regressor().fit(x[:40], y[:40]).predict(x[40:], return_std=True)
+    ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 3))).fit(x[:40], y[:40]).predict(x[40:])
+    assert np.std(values - y[40:]) < 1.1 * np.std(ridge - y[40:])
+    assert np.mean(np.abs(values - y[40:]) < 2 * deviations) > 0.9
+    assert np.median(deviations) < 2 * 0.7
