@@ -13,7 +13,7 @@ from .._files.runs import Columns
 from .._problem.assumed import assume_input
 from .._problem.choice import Choice, Levels, plain
 from .._problem.column_forms import hot_words
-from .._problem.disguised import kinds_without, one_hot_groups
+from .._problem.disguised import idle_cells, one_hot_groups
 from .._problem.inputs import Inputs
 from .._problem.marginals import Bounds, Distribution, as_marginal
 from .._problem.outputs import Outputs
@@ -51,19 +51,18 @@ def with_idle_cells_filled(columns: Columns, stated: Inputs | None) -> Columns:
         words = levels[j].words if j in levels else ()
         return [words[place] for place in levels[j].place(values)] if words else [*map(plain, values.tolist())]
 
-    for j in np.flatnonzero(np.isnan(points).any(axis=0)).tolist():
-        if found := kinds_without(columns.points, j):
-            (kind, idle), known = found, np.sort(points[np.isfinite(points[:, j]), j])
-            rows, points = np.flatnonzero(np.isin(points[:, kind], idle)), points.copy()
-            order, starts = shuffled(np.nan_to_num(points[rows]), j)  # so that repeats stay repeats
-            shares = (np.searchsorted(starts, np.arange(len(rows)), "right") - 0.5) / len(starts)
-            points[rows[order], j] = known[(shares * len(known)).astype(int)]
-            blank = {"kind": names[kind], "levels": shown(kind, idle), "filler": shown(j, known[[len(known) // 2]])[0]}
-            forms[j] = {**forms.get(j, {}), "blank": blank}
-            notes.append(
-                f"{names[j]} is blank wherever {names[kind]} is {listing(map(repr, blank['levels']))}, and is taken to "
-                "have no effect there. If those are gaps, fill them in or drop their rows."
-            )
+    for j, kind, idle in idle_cells(columns.points):
+        known = np.sort(points[np.isfinite(points[:, j]), j])
+        rows, points = np.flatnonzero(np.isin(points[:, kind], idle)), points.copy()
+        order, starts = shuffled(np.nan_to_num(points[rows]), j)  # so that repeats stay repeats
+        shares = (np.searchsorted(starts, np.arange(len(rows)), "right") - 0.5) / len(starts)
+        points[rows[order], j] = known[(shares * len(known)).astype(int)]
+        blank = {"kind": names[kind], "levels": shown(kind, idle), "filler": shown(j, known[[len(known) // 2]])[0]}
+        forms[j] = {**forms.get(j, {}), "blank": blank}
+        notes.append(
+            f"{names[j]} is blank wherever {names[kind]} is {listing(map(repr, blank['levels']))}, and is taken to "
+            "have no effect there. If those are gaps, fill them in or drop their rows."
+        )
     return columns._replace(points=points, notes=notes, forms=forms)
 
 

@@ -158,9 +158,9 @@ class Dataset:
         groups = np.concatenate([np.arange(first), first + groups, np.arange(sum(self.sizes), self.starts[-1])])
         return replace(self, parts=parts, held_out=held_out, groups=None if found is None else groups)
 
-    def without(self, runs: np.ndarray) -> "Dataset":
-        """Nor the others of their groups."""
-        whole = runs if self.groups is None else np.flatnonzero(np.isin(self.groups, self.groups[runs]))
+    def without(self, runs: np.ndarray, groups: np.ndarray) -> "Dataset":
+        """Nor the others of these groups."""
+        whole = runs if self.groups is None else np.union1d(runs, np.flatnonzero(np.isin(self.groups, groups)))
         if self.most_degrees is None or not self.coarse or self.groups is None:
             return replace(self, hidden=whole)
         left, limits = self.points(np.setdiff1d(self.some_good_runs(4096), whole)), self.most_degrees.copy()

@@ -31,7 +31,10 @@ class SeriesCandidate(Candidate):
         return learned[0] if learned else searched
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
-        fitted, inputs = self._fit(Training(self._dataset.without(fold.runs), Workspace())), self._dataset.inputs
+        fitted, inputs = (
+            self._fit(Training(self._dataset.without(fold.runs, fold.groups), Workspace())),
+            self._dataset.inputs,
+        )
         with np.errstate(all="ignore"):
             predicted = fitted.series.values(inputs, fold.points)
         predicted = np.where(in_brackets(fitted.series, inputs, fold.points), fold.values, predicted)  # reckoned apart

@@ -94,8 +94,10 @@ def _pest_roles(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> li
                 f"With its {name}, PEST hands the model other values than those listed. Remove that column to take "
                 "them as listed, or apply it to the bounds first."
             )
-    roles = [_PEST.get(_bare(heading), "remark") for heading in headings]
-    return roles if "name" in roles else ["name", *roles[1:]]
+    roles = [_PEST.get(_bare(heading), "name" if role_of(heading) == "name" else "remark") for heading in headings]
+    if "name" not in roles:
+        raise DistnetError("No column holds the inputs' names. Head one 'parnme'.")
+    return [role if role != "name" or n == roles.index("name") else "remark" for n, role in enumerate(roles)]
 
 
 def roles_of(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:

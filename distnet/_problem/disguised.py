@@ -75,13 +75,17 @@ def one_hot_groups(points: np.ndarray, names: Sequence[str], free: np.ndarray) -
     return groups
 
 
-def kinds_without(points: np.ndarray, j: int) -> tuple[int, np.ndarray] | None:
-    """A column, and its levels at which column ``j`` is always blank. They must explain nearly all of the blanks."""
-    blank, best, found = np.isnan(points[:, j]), 0.9, None
-    complete = np.flatnonzero(np.isfinite(points).mean(axis=0) > 0.95) if 0 < blank.sum() < len(points) - 2 else ()
-    for k in (k for k in map(int, complete) if k != j and len(np.unique(points[:256, k])) <= _MOST_KINDS):
-        levels, places, counts = np.unique(points[:, k], return_inverse=True, return_counts=True)
-        idle = (np.bincount(places, blank) == counts) & (counts >= _FEWEST_OF_A_KIND) & np.isfinite(levels)
-        if (share := counts[idle].sum() / blank.sum()) > best:
-            best, found = share, (k, levels[idle])
-    return found
+def idle_cells(points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+    """A column, another one, and its levels at which the first is always blank. They explain nearly all its blanks."""
+    blanks = np.isnan(points)
+    gappy = np.flatnonzero((blanks.sum(axis=0) >= _FEWEST_OF_A_KIND) & ~blanks.all(axis=0)).tolist()
+    complete = np.flatnonzero(blanks.mean(axis=0) < 0.05).tolist() if gappy else []
+    few = (k for k in complete if len(np.unique(points[:256, k])) <= min(_MOST_KINDS, len(points) // _FEWEST_OF_A_KIND))
+    kinds = {k: np.unique(points[:, k], return_inverse=True, return_counts=True) for k in itertools.islice(few, 256)}
+    for j in gappy:
+        best, found = 0.9, None
+        for k, (levels, places, counts) in kinds.items():
+            idle = (np.bincount(places, blanks[:, j]) == counts) & (counts >= _FEWEST_OF_A_KIND) & np.isfinite(levels)
+            if (share := counts[idle].sum() / blanks[:, j].sum()) > best:
+                best, found = share, (j, k, levels[idle])
+        yield from filter(None, [found])

@@ -63,7 +63,7 @@ def _selected(regression: Regression, workspace: Workspace) -> Selected:
     judge, near = validation, math.inf
     if validation and validation.is_grouped and regression.dataset.like_its_rows:
         alone = np.arange(count)
-        rows = regression.rows._replace(groups=alone, weights=np.ones(count))
+        rows = regression.rows._replace(groups=alone + regression.dataset.starts[-1], weights=np.ones(count))
         judge = CrossValidation(rows, folds_of(alone), regression.scaling, tasks)
     selection = select(candidates, judge, minor, not regression.dataset.is_on_nets)
     if validation and judge and judge is not validation and selection.errors:  # the groups still give the error

@@ -66,3 +66,11 @@ def test_regressor__on_a_noisy_linear_table_is_as_good_as_ridge_and_knows_its_no
     assert np.std(values - y[40:]) < 1.1 * np.std(ridge - y[40:])
     assert np.mean(np.abs(values - y[40:]) < 2 * deviations) > 0.9
     assert np.median(deviations) < 2 * 0.7
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_regressor__on_correlated_clusters_fits_for_points_like_its_rows():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.linspace(0, 1, 5), 40)[:, None] + 0.02 * rng.normal(size=(200, 2))
+    y = np.sin(25 * x[:, 0]) + 0.02 * rng.normal(size=200)
+    assert np.std(distnet.Regressor().fit(x[::2], y[::2]).predict(x[1::2]) - y[1::2]) < 0.06

@@ -42,7 +42,7 @@ for (const box of document.querySelectorAll(".sliders")) {
       Object.assign(pen, { strokeStyle: colour, lineWidth: 2.5 }).beginPath();
       curve.forEach((value, cell) => {
         const step = Number.isNaN(curve[cell - 1]) ? "moveTo" : "lineTo";
-        pen[step](width * cell / (columns - 1), (height - 4) * (1 - share(value)) + 2);
+        pen[step](width * (data.places ? data.places[cell] : cell / (columns - 1)), (height - 4) * (1 - share(value)) + 2);
       });
       pen.stroke();
     }

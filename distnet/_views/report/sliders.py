@@ -18,6 +18,8 @@ from ..._problem.choice import Levels
 from ..._problem.copula import couple, scores_of
 from ..._problem.inputs import Inputs
 from ..._problem.marginals import Bounds
+from ..._problem.outputs import Shape
+from ..._problem.results import is_curve
 from ..._series.bundle import Bundle
 from ..influence import used_inputs
 
@@ -54,6 +56,13 @@ def _held(bundle: Bundle, inputs: Inputs, moving: list[int]) -> tuple[np.ndarray
     matrix = np.zeros((len(indices), bundle.matrix.shape[1]))
     np.add.at(matrix, which.ravel(), bundle.matrix * scales[:, None])
     return indices, matrix
+
+
+def _places(shape: Shape, cells: np.ndarray) -> Any:
+    """Of a curve's cells from 0 to 1, where distnet or the user has spaced them."""
+    if not is_curve(shape) or not np.ptp(labels := np.asarray(shape[0].labels, float)):
+        return None
+    return _rounded((labels[cells] - labels.min()) / np.ptp(labels), 4)
 
 
 def _shown_cells(sizes: tuple[int, ...]) -> np.ndarray:
@@ -117,6 +126,7 @@ def sliders(surrogate: Surrogate) -> list[str]:
         "loadings": _rounded(loadings),
         "offset": _rounded(bundle.offset[cells.ravel()], 17),
         "rows": len(cells),
+        "places": _places(fit.layout.arrays.get(output.name, ()), cells.ravel()),
         "error": _rounded(np.hypot([error], unit * np.linalg.norm(sizes[dropped])), 2)[0],
         "tension": _rounded(_tension(inputs, moving), 4) if inputs.copula else None,
     }
