@@ -37,18 +37,20 @@ TUNING = [
     ("statsmodels", "star98", "NABOVE", "NBELOW"),
     ("plotnine", "economics", "uempmed", "date"),
     ("statsmodels", "modechoice", "invc", "individual"),
+    ("statsmodels", "macrodata", "unemp", ""),
+    ("plotnine", "midwest", "percbelowpoverty", "PID county percchildbelowpovert percadultpoverty percelderlypoverty"),
 ]
 REPORTING = [
-    ("plotnine", "midwest", "percbelowpoverty", "PID county percchildbelowpovert percadultpoverty percelderlypoverty"),
     ("plotnine", "txhousing", "sales", "volume date"),
     ("sklearn", "linnerud", "Waist", ""),
     ("statsmodels", "randhie", "disea", ""),
     ("statsmodels", "copper", "WORLDCONSUMPTION", ""),
     ("statsmodels", "spector", "GPA", ""),
     ("plotnine", "seals", "delta_long", "delta_lat"),
-    ("statsmodels", "macrodata", "unemp", ""),
     ("statsmodels", "committee", "BILLS104", ""),
     ("plotnine", "faithful", "waiting", ""),
+    ("statsmodels", "elnino", "DEC", ""),
+    ("statsmodels", "danish_data", "ibo", ""),
 ]
 
 

@@ -16,6 +16,7 @@ from .._runner.choice import choose_executor
 from .._runner.progress import Progress
 from .fitting import fit_runs, interpreted
 from .given_runs import GivenRuns, runs_in_memory
+from .near_rows import misses_its_processes, process_mean
 from .surrogate import Surrogate, contents
 
 try:
@@ -105,6 +106,10 @@ class Regressor(*_BASES):  # type: ignore[misc]
         poor = [each for each in found.judged if each.accuracy.is_poor_near_runs]
         warn(poor_fit_note(poor, "See surrogate_.notes.") if self.inputs is None else found.notes)
         points, self._slopes = runs.columns.points, None
+        tied = dataset.like_its_rows and not found.layout.arrays
+        self._by_process = [
+            n for n, each in enumerate(found.outputs) if tied and misses_its_processes(dataset.inputs, each)
+        ]
         self._seen = points.min(axis=0), points.max(axis=0)
         if self.inputs is None and any(
             each.accuracy.error_over_std * each.accuracy.extrapolation.near > _NOISY for each in found.outputs
@@ -116,7 +121,7 @@ class Regressor(*_BASES):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_columns" in state:  # a release pickled it
             names, own = state["surrogate_"].input_names, state.pop("_columns")
-            state["_slopes"] = None
+            state |= {"_slopes": None, "_by_process": []}
             state["_names"] = list(names if isinstance(own, slice) else state["feature_names_in_"])
         super().__setstate__(state)
 
@@ -128,11 +133,15 @@ class Regressor(*_BASES):  # type: ignore[misc]
         low, high = self._seen
         edge, reach = np.clip(points, low, high), _REACH * (high - low)
         found, steps = self._within(inputs.shown_points(edge), with_std), points - edge
+        for n in self._by_process:
+            found[0, :, n] = process_mean(inputs, contents(self.surrogate_)[1].outputs[n], edge)
         if (far := (np.abs(steps) > reach).any(axis=1)).any():
             warn([f"{far.sum():,} points lie far outside the range of the data, where predictions are guesses."])
         if len(rows := np.flatnonzero(steps.any(axis=1))):
             mirrored = edge[rows] - np.clip(steps[rows], -reach, reach)
-            trend = found[0, rows] - self.surrogate_(inputs.shown_points(mirrored)).reshape(len(rows), -1)
+            trend = np.subtract(*(self.surrogate_(inputs.shown_points(at)) for at in (edge[rows], mirrored))).reshape(
+                len(rows), -1
+            )
             if self._slopes is not None:
                 trend = (
                     np.clip(steps[rows], -reach * _LINEAR_REACH / _REACH, reach * _LINEAR_REACH / _REACH) @ self._slopes

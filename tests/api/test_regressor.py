@@ -74,3 +74,12 @@ def test_regressor__on_correlated_clusters_fits_for_points_like_its_rows():
     x = np.repeat(np.linspace(0, 1, 5), 40)[:, None] + 0.02 * rng.normal(size=(200, 2))
     y = np.sin(25 * x[:, 0]) + 0.02 * rng.normal(size=200)
     assert np.std(distnet.Regressor().fit(x[::2], y[::2]).predict(x[1::2]) - y[1::2]) < 0.06
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_regressor__follows_a_path_through_many_columns():
+    rng = np.random.default_rng(0)
+    time = rng.random(160)
+    x = time[:, None] + 0.02 * np.sin(time[:, None] * rng.uniform(5, 40, 10) + rng.random(10))
+    y = np.sin(30 * time) + 0.05 * rng.normal(size=160)
+    assert np.std(distnet.Regressor().fit(x[:120], y[:120]).predict(x[120:]) - y[120:]) < 0.09

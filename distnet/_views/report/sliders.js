@@ -1,6 +1,7 @@
 "use strict";
 for (const box of document.querySelectorAll(".sliders")) {
-  const { sliders, coefficients, loadings, offset, rows, error, tension } = JSON.parse(box.querySelector("script").text);
+  const { sliders, coefficients, loadings, offset, rows, places, error, tension } =
+    JSON.parse(box.querySelector("script").text);
   const controls = [...box.querySelectorAll("input")], canvas = box.querySelector("canvas");
 
   const predict = (stops) => {
@@ -42,7 +43,7 @@ for (const box of document.querySelectorAll(".sliders")) {
       Object.assign(pen, { strokeStyle: colour, lineWidth: 2.5 }).beginPath();
       curve.forEach((value, cell) => {
         const step = Number.isNaN(curve[cell - 1]) ? "moveTo" : "lineTo";
-        pen[step](width * (data.places ? data.places[cell] : cell / (columns - 1)), (height - 4) * (1 - share(value)) + 2);
+        pen[step](width * (places ? places[cell] : cell / (columns - 1)), (height - 4) * (1 - share(value)) + 2);
       });
       pen.stroke();
     }
