@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import qmc
 
-from .._answers.fit import poor_fit_note
+from .._answers.fit import Fit, poor_fit_note
+from .._data.dataset import Dataset
 from .._errors import DistnetError, import_extra, listing, warn
 from .._fitters.linear import Ridge, features_of
 from .._moved import public
@@ -66,17 +67,15 @@ class Regressor(*_BASES):  # type: ignore[misc]
             mixed = any(kind.kind not in "iufc" for kind in X.dtypes) or X.isna().to_numpy().any()
             columns = [X.iloc[:, j] for j in range(X.shape[1])]
         else:
-            cells = (
-                np.array(X, object) if isinstance(X, list) or getattr(X, "dtype", np.dtype(int)).kind in "OU" else None
-            )
+            loose = isinstance(X, list) or getattr(X, "dtype", np.dtype(int)).kind in "OU"
+            cells = np.array(X, object) if loose else None
             mixed = cells is not None and cells.ndim == 2 and any(isinstance(cell, str) for cell in cells.flat)
             columns = list(cells.T) if cells is not None and mixed else []
         if mixed:
             validate_data(self, X if hasattr(X, "iloc") else cells, reset=reset, skip_check_array=True)
             return columns
-        return list(
-            validate_data(self, X, dtype=np.float64, reset=reset, ensure_min_samples=_FEWEST_ROWS if reset else 1).T
-        )
+        fewest = _FEWEST_ROWS if reset else 1
+        return list(validate_data(self, X, dtype=np.float64, reset=reset, ensure_min_samples=fewest).T)
 
     def _runs(self, columns: list[Any], values: np.ndarray) -> GivenRuns:
         """No column is taken for an id, since the caller has chosen them all."""
@@ -105,18 +104,18 @@ class Regressor(*_BASES):  # type: ignore[misc]
         # What was assumed matters to indices, and not to predictions.
         poor = [each for each in found.judged if each.accuracy.is_poor_near_runs]
         warn(poor_fit_note(poor, "See surrogate_.notes.") if self.inputs is None else found.notes)
-        points, self._slopes = runs.columns.points, None
-        tied = dataset.like_its_rows and not found.layout.arrays
-        self._by_process = [
-            n for n, each in enumerate(found.outputs) if tied and misses_its_processes(dataset.inputs, each)
-        ]
-        self._seen = points.min(axis=0), points.max(axis=0)
-        if self.inputs is None and any(
-            each.accuracy.error_over_std * each.accuracy.extrapolation.near > _NOISY for each in found.outputs
-        ):
-            features, scales = features_of(dataset.inputs, points)
-            self._slopes = Ridge.of(features, runs.values, scales).slopes[: points.shape[1]]
+        self._keep_for_predictions(runs, dataset, found)
         return self
+
+    def _keep_for_predictions(self, runs: GivenRuns, dataset: Dataset, found: Fit) -> None:
+        points, inputs, outputs = runs.columns.points, dataset.inputs, found.outputs
+        tied = dataset.like_its_rows and not found.layout.arrays
+        self._by_process = [n for n, each in enumerate(outputs) if tied and misses_its_processes(inputs, each)]
+        self._seen, self._slopes = (points.min(axis=0), points.max(axis=0)), None
+        near = [each.accuracy.error_over_std * each.accuracy.extrapolation.near for each in outputs]
+        if self.inputs is None and max(near) > _NOISY:
+            features, scales = features_of(inputs, points)
+            self._slopes = Ridge.of(features, runs.values, scales).slopes[: inputs.dim]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_columns" in state:  # a release pickled it
@@ -125,11 +124,17 @@ class Regressor(*_BASES):  # type: ignore[misc]
             state["_names"] = list(names if isinstance(own, slice) else state["feature_names_in_"])
         super().__setstate__(state)
 
-    def _beyond_the_data(self, inputs: Inputs, points: np.ndarray, with_std: bool) -> np.ndarray:
-        """A polynomial soon explodes outside its data. Its mirror image through the edge carries its trend on.
+    def _trend(self, inputs: Inputs, edge: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """By the mirror image through the edge. Under noise that is too unsteady, and a linear fit's slopes serve."""
+        widths = self._seen[1] - self._seen[0]
+        if self._slopes is not None:
+            return np.asarray(np.clip(steps, -_LINEAR_REACH * widths, _LINEAR_REACH * widths) @ self._slopes)
+        mirrored = edge - np.clip(steps, -_REACH * widths, _REACH * widths)
+        here, inside = (self.surrogate_(inputs.shown_points(at)) for at in (edge, mirrored))
+        return np.reshape(here - inside, (len(edge), -1))
 
-        Under noise, the edge is too unsteady for that, and the slopes of a linear fit serve.
-        """
+    def _beyond_the_data(self, inputs: Inputs, points: np.ndarray, with_std: bool) -> np.ndarray:
+        """A polynomial soon explodes outside its data, so a trend goes on from their edge."""
         low, high = self._seen
         edge, reach = np.clip(points, low, high), _REACH * (high - low)
         found, steps = self._within(inputs.shown_points(edge), with_std), points - edge
@@ -138,15 +143,7 @@ class Regressor(*_BASES):  # type: ignore[misc]
         if (far := (np.abs(steps) > reach).any(axis=1)).any():
             warn([f"{far.sum():,} points lie far outside the range of the data, where predictions are guesses."])
         if len(rows := np.flatnonzero(steps.any(axis=1))):
-            mirrored = edge[rows] - np.clip(steps[rows], -reach, reach)
-            trend = np.subtract(*(self.surrogate_(inputs.shown_points(at)) for at in (edge[rows], mirrored))).reshape(
-                len(rows), -1
-            )
-            if self._slopes is not None:
-                trend = (
-                    np.clip(steps[rows], -reach * _LINEAR_REACH / _REACH, reach * _LINEAR_REACH / _REACH) @ self._slopes
-                )
-            found[0, rows] += trend
+            found[0, rows] += (trend := self._trend(inputs, edge[rows], steps[rows]))
             # Nothing tests that trend, nor what lies past its reach.
             widths = np.max(np.abs(steps[rows]) / np.where(high > low, high - low, np.inf), axis=1, keepdims=True)
             spread = np.sqrt(np.ravel(self.surrogate_.variance)) * np.minimum(widths, 4)
@@ -173,11 +170,8 @@ class Regressor(*_BASES):  # type: ignore[misc]
         draws = inputs.to_physical(qmc.LatinHypercube(inputs.dim, rng=0).random(_DRAWS)).clip(*self._seen)
         filled = np.where(unknown[rows], draws[:, None], known[rows]).reshape(-1, inputs.dim)
         both = self._beyond_the_data(inputs, np.vstack([known[~rows], filled]), with_std)
-        found, (means, deviations) = (
-            np.empty((2, len(known), both.shape[2])),
-            both[:, (~rows).sum() :].reshape(2, _DRAWS, rows.sum(), -1),
-        )
-        found[:, ~rows] = both[:, : (~rows).sum()]
+        found, plain = np.empty((2, len(known), both.shape[2])), int(np.sum(~rows))
+        found[:, ~rows], (means, deviations) = both[:, :plain], both[:, plain:].reshape(2, _DRAWS, rows.sum(), -1)
         found[:, rows] = means.mean(axis=0), np.sqrt(means.var(axis=0) + np.mean(deviations**2, axis=0))
         return found
 

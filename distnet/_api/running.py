@@ -74,18 +74,11 @@ def make_driver(
         if isinstance(executor, Threads):  # a cluster's workers check for themselves
             wrapped.function.check()
         # The program's runner enforces the timeout, so that it can tell of the program's output.
-        threads = (
-            calling.most_at_once or executor.slots if calling.thread_safe and isinstance(executor, Threads) else None
-        )
+        slots = executor.slots if calling.thread_safe and isinstance(executor, Threads) else None
         ranks = any(Path(word).stem in _LAUNCHERS for word in model.args)
+        workers = calling.workers or (slots and (calling.most_threads or slots))
         calling = Calling(
-            calling.workers or threads,
-            calling.timeout,
-            False,
-            calling.cores,
-            True,
-            margin=_PROGRAM_MARGIN,
-            has_ranks=ranks,
+            workers, calling.timeout, cores=calling.cores, apart=True, margin=_PROGRAM_MARGIN, has_ranks=ranks
         )
     elif model is not None:
         own = study.inputs
