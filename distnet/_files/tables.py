@@ -83,7 +83,8 @@ class Table:
 
     def ends(self, column: int, count: int) -> tuple[list[str], list[str]]:
         """The first and the last so many cells."""
-        raise NotImplementedError
+        cells = self.text(column)
+        return cells[:count], cells[::-1][:count][::-1]
 
     def trim(self, head: int, foot: int) -> None:
         """Forget so many rows at either end."""

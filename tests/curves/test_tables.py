@@ -178,6 +178,19 @@ def test_long_table__whose_input_has_gaps_is_refused(spoiled, tmp_path):
         runs_in_file(tmp_path / "runs.csv", None, ["flow"])
 
 
+def test_long_table__takes_words_and_flags_as_choices(tmp_path):
+    run, time = np.divmod(np.arange(80), 4)
+    table = pd.DataFrame({"run": run, "a": np.sin(run), "lined": run % 2 == 0, "time": time})
+    table = table.assign(soil=np.array(["clay", "sand", "silt"])[run % 3], flow=table["a"] * time)
+    table.to_csv(tmp_path / "runs.csv", index=False)
+    columns = runs_in_file(tmp_path / "runs.csv", None, ["flow"]).columns
+    assert (columns.names, columns.points.shape) == (["a", "lined", "soil"], (20, 3))
+    assert {j: sorted(choice.values) for j, choice in columns.choices.items()} == {
+        1: [0, 1],
+        2: ["clay", "sand", "silt"],
+    }
+
+
 @pytest.mark.parametrize("cell", [np.nan, np.inf])
 def test_gap_in_the_first_row__costs_only_that_row(cell):
     x = np.random.default_rng(0).random((20, 2))
