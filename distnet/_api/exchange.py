@@ -8,14 +8,14 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._errors import DistnetError, flag, import_pandas, listing, warn
+from .._errors import DistnetError, flag, listing, warn
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
-from .._files.point_ids import design_tag, id_column_name, make_ids
+from .._files.point_ids import id_column_name, make_ids
 from .._files.results import IngestOptions, read_results
 from .._files.runs import words_of
 from .._files.tables import FileTable
-from .._files.writing import write_header, write_rows
+from .._files.writing import as_frame, write_header, write_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.sampling.settling import settle
@@ -35,7 +35,7 @@ class Points:
 
     def __init__(self, store: RunStore, study: Study, numbers: dict[int, np.ndarray]) -> None:
         self._store = store
-        self._tag, self._inputs, self._numbers = design_tag(store), study.inputs, numbers
+        self._tag, self._inputs, self._numbers = store.tag, study.inputs, numbers
         self.names = tuple(study.inputs.names)
 
     def __len__(self) -> int:
@@ -45,7 +45,7 @@ class Points:
         step = max(1, (1 << 20) // self._inputs.dim)
         for stream, numbers in self._numbers.items():
             for part in (numbers[start : start + step] for start in range(0, len(numbers), step)):
-                yield make_ids(self._tag, stream, part), self._inputs.to_physical(self._store.unit_points(stream, part))
+                yield make_ids(self._tag, stream, part), self._store.points(self._inputs, stream, part)
 
     @property
     def ids(self) -> list[str]:
@@ -60,10 +60,7 @@ class Points:
         return np.vstack([np.empty((0, self._inputs.dim)), *(block for _, block in self._blocks())])
 
     def to_dataframe(self) -> Any:
-        points = self._numeric()
-        frame = import_pandas().DataFrame(points, columns=self.names)
-        for j in (j for j, marginal in enumerate(self._inputs.marginals) if marginal.discrete):
-            frame[self.names[j]] = self._inputs.cells(j, points[:, j])
+        frame = as_frame(self._inputs, self._numeric())
         frame.insert(0, id_column_name(self._inputs.names), self.ids)
         return frame
 

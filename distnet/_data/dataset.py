@@ -77,7 +77,7 @@ class Dataset:
         """Unless told to ``hold_out`` the points of the held-out net, it gives them to the fit too."""
         held_out, *nets = (
             NetPart(store, stream, size, range(outputs.width), failed.get(stream, np.empty(0, int)))
-            for stream, size in design.streams()
+            for stream, size in design.nets()
         )
         if hold_out:
             return cls(inputs, outputs, tuple(nets), store.seed, held_out)

@@ -19,11 +19,7 @@ _CHUNK_CELLS = 1 << 19
 
 
 class Part(ABC):
-    """Runs of one origin. A value that is not finite has failed."""
-
-    @property
-    @abstractmethod
-    def origin(self) -> str: ...
+    """Some of the runs. A value that is not finite has failed."""
 
     @property
     @abstractmethod
@@ -91,10 +87,6 @@ class NetPart(Part):
     to_variable = staticmethod(variable_at_unit)  # type: ignore[assignment]
 
     @property
-    def origin(self) -> str:
-        return "held out" if self.stream == HELD_OUT else "net"
-
-    @property
     def size(self) -> int:
         return self.count
 
@@ -106,7 +98,7 @@ class NetPart(Part):
         return self.store.samples.values(self.stream, stop, slice(self.cells.start, self.cells.stop), start)
 
     def points(self, inputs: Inputs, numbers: np.ndarray) -> np.ndarray:
-        return inputs.to_physical(self.store.unit_points(self.stream, numbers))
+        return self.store.points(inputs, self.stream, numbers)
 
     def coordinates(self, inputs: Inputs, used: list[int], start: int, stop: int) -> np.ndarray:
         copula = inputs.copula
@@ -157,10 +149,6 @@ class ListedPart(Part):
     repeats: Repeats | None = None  # once they are merged
 
     to_variable = staticmethod(variable_at)  # type: ignore[assignment]
-
-    @property
-    def origin(self) -> str:
-        return "existing"
 
     @property
     def size(self) -> int:

@@ -12,6 +12,7 @@ from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
 from .._problem.outputs import Labelled, Outputs, Shape
 from .._problem.results import Result, is_curve
+from .._store.design import LISTS
 from .._store.run import RunStore
 from .._store.samples import FAILED
 from .curves.labels import arranged, side_by_side
@@ -67,16 +68,20 @@ def _check_coordinates(
     table: Table, columns: list[int | None], store: RunStore, inputs: Inputs, streams: np.ndarray, numbers: np.ndarray
 ) -> None:
     groups = [(stream, np.flatnonzero(streams == stream)) for stream in np.unique(streams).tolist()]
+    listed = {stream: store.points(inputs, stream, numbers[rows]) for stream, rows in groups if stream in LISTS}
     for j, column in enumerate(columns):
         if column is None:
             continue
         given, blank = input_column(table, column, inputs, j)
-        unit, marginal = np.empty(table.size), inputs.marginals[j]
+        true, marginal = np.empty(table.size), inputs.marginals[j]
         tied = inputs.copula.with_blocks(np.array([j])) if inputs.copula else np.array([j])
         for stream, rows in groups:
+            if stream in listed:
+                true[rows] = listed[stream][:, j]
+                continue
             own = store.unit_points(stream, numbers[rows], tied)
-            unit[rows] = (inputs.copula.couple_unit(own, tied) if inputs.copula else own)[:, np.searchsorted(tied, j)]
-        true = marginal.quantile(unit)
+            own = inputs.copula.couple_unit(own, tied) if inputs.copula else own
+            true[rows] = marginal.quantile(own[:, np.searchsorted(tied, j)])
         rows = np.flatnonzero(~blank & ~(np.abs(given - true) <= 1e-7 * np.abs(true)))  # single precision passes
         if len(wrong := rows[_other_points(marginal, given[rows], true[rows])]):
             theirs, ours = inputs.cells(j, np.array([given[wrong[0]], true[wrong[0]]]))
@@ -179,7 +184,7 @@ def read_results(
     streams, numbers = parse_ids(table, id_column, store)
     _check_coordinates(table, coordinates, store, inputs, streams, numbers)
     parts, blank, places, notes = _read_outputs(
-        table, taken, combined(streams + 1, numbers), outputs, store, coords, asked
+        table, taken, combined(streams - streams.min(initial=0), numbers), outputs, store, coords, asked
     )
     answer, streams, numbers = _as_rows(table, parts, store.outputs), streams[places], numbers[places]
     found, values = answer[:2]

@@ -42,6 +42,7 @@ _AXES = {
     "extremes": ["extreme_run", "extreme_cell"],
     "run_points": ["listed_run", "listed_input"],
     "run_values": ["listed_run", "listed_cell"],
+    "run_addresses": ["listed_run", "stream_number"],
     "raw_runs": ["raw_run", "stream_number_layout_length"],
     "raw_numbers": ["raw_number"],
 }

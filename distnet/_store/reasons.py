@@ -64,7 +64,7 @@ def record_failures(location: Location, block: str, failures: list[Failure]) -> 
 
 
 def _blocks(location: Location) -> list[str]:
-    return [f"{_GROUP}/{name}" for name in location.names(_GROUP) if re.fullmatch(r"[\d_]+", name)]
+    return [f"{_GROUP}/{name}" for name in location.names(_GROUP) if re.fullmatch(r"[-\d_]+", name)]
 
 
 def read_failures(location: Location) -> list[Failure]:

@@ -1,7 +1,8 @@
-"""The store of a run: its nets, values and spectra."""
+"""The store of a run: its points, values and spectra."""
 
 import contextlib
 import hashlib
+import json
 import secrets
 import threading
 from collections.abc import Callable
@@ -17,13 +18,15 @@ from .._problem.edges import Lean
 from .._problem.inputs import Inputs
 from .._problem.outputs import Axis, Outputs, Shape, default_names
 from .arrays import Array, ArrayLayout
-from .design import HELD_OUT, Design
+from .design import HELD_OUT, LISTS, Design
+from .lists import PointList
 from .location import Location
 from .root import FORMAT, require_root, write_root
 from .samples import Samples, chunks_for
 
 Value = TypeVar("Value")
 _NETS_CHUNK_WORDS = 1 << 17
+TAG_LETTERS = "bcdfghjkmnpqrstvwxz"  # no spreadsheet takes these for a date or a number
 
 # Tasks in one worker process share the opened arrays and caches of the latest run.
 _latest: dict[str, "RunStore"] = {}
@@ -54,9 +57,14 @@ class RunStore:
         self.extent = Design(**{**self.root["design"], "net_sizes": tuple(self.root["design"]["net_sizes"])})
         names = self.root["outputs"]
         self.outputs = Outputs.restore(names, self.root.get("shapes")) if names else None
-        self.samples = Samples(self.location, self.extent, self.outputs, self.root.get("value_chunks"))
+        self.samples = Samples(self.location, self._room, self.outputs, self.root.get("value_chunks"))
         self._cache: dict[Any, Any] = {}
         self._session = secrets.token_hex(8)
+
+    @property
+    def _room(self) -> Design:
+        """A list's arrays are made ahead of its points, so that running tasks never find them too short."""
+        return replace(self.extent, **self.root.get("room", {}))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Reference, (self.location, self._session)
@@ -71,7 +79,8 @@ class RunStore:
     @classmethod
     def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
         """A new run, of which nothing is written until `prepare`."""
-        root = {"kind": "run", "seed": str(seed), "method": method, "design": design.record(), "outputs": None}
+        nets = replace(design, chosen=0, existing=0)
+        root = {"kind": "run", "seed": str(seed), "method": method, "design": nets.record(), "outputs": None}
         store = cls(location, {**root, "inputs": inputs.describe(), "lean": list(Lean.of(inputs.dim))})
         store.draw_nets()
         return store
@@ -83,6 +92,12 @@ class RunStore:
     @property
     def seed(self) -> int:
         return int(self.root["seed"])  # as text, because many JSON readers round large integers
+
+    @property
+    def tag(self) -> str:
+        """It tells the ids of this store's points from those of another."""
+        text = json.dumps([self.root["nets_sha256"], self.root["inputs"]], sort_keys=True)
+        return "".join(TAG_LETTERS[byte % len(TAG_LETTERS)] for byte in hashlib.sha256(text.encode()).digest()[:6])
 
     def cached(self, key: Any, compute: Callable[[], Value]) -> Value:
         if key not in self._cache:
@@ -107,8 +122,13 @@ class RunStore:
         sizes = tuple(map(max, extent.net_sizes, design.net_sizes)) + extent.net_sizes[design.replicates :]
         nets = self._all_nets()
         self.update(design=replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out)).record())
+        room = {"chosen": max(design.chosen, design.budget), "existing": design.existing}
+        if room := {name: most for name, own in room.items() if (most := max(own, getattr(self._room, name)))}:
+            self.update(room=room, format=FORMAT)
         self._refresh()
         self._cache["nets"] = nets
+        for stream in (stream for stream, name in LISTS.items() if name in room):
+            self._list(stream).describe()
         if self._stored_nets() is None:
             for path, axis, part in zip(("nets", "held_out_nets"), ("replicate", "held_out_net"), nets, strict=True):
                 axes = dict(zip((axis, f"{path}_row", "input"), part.shape, strict=True))
@@ -117,11 +137,23 @@ class RunStore:
         if self.outputs:
             self.samples.prepare()
 
+    def _list(self, stream: int) -> PointList:
+        room, dim = getattr(self._room, LISTS[stream]), len(self.root["inputs"])
+        return self.cached(("list", stream), lambda: PointList(self.location, stream, room, dim))
+
+    def append(self, stream: int, points: np.ndarray, **changes: Any) -> np.ndarray:
+        """Add points to a list that has room, with these ``changes`` to the root. Returns their numbers."""
+        first = getattr(self.extent, LISTS[stream])
+        self._list(stream).write(first, points)
+        self.extent = replace(self.extent, **{LISTS[stream]: first + len(points)})
+        self.update(design=self.extent.record(), **changes)
+        return first + np.arange(len(points))
+
     def declare_outputs(self, outputs: Outputs) -> None:
         chunks = chunks_for(outputs.width, self.extent.chunk) if outputs.width > 1 else None
         wide = {"format": FORMAT, "shapes": outputs.record(), "value_chunks": chunks} if chunks else {}
         self.update(outputs=outputs.names, **wide)
-        self.outputs, self.samples = outputs, Samples(self.location, self.extent, outputs, chunks)
+        self.outputs, self.samples = outputs, Samples(self.location, self._room, outputs, chunks)
         self._session = secrets.token_hex(8)
         self.samples.prepare()
 
@@ -130,7 +162,7 @@ class RunStore:
         self.root = {key: value for key, value in self.root.items() if key not in ("shapes", "value_chunks")}
         self.update(outputs=None, format=FORMAT)
         self._refresh()
-        for rows in ("values", "held_out", "journal", "spectra", "tables", "scratch"):
+        for rows in ("values", "held_out", *LISTS.values(), "journal", "spectra", "tables", "scratch"):
             self.location.delete_tree(rows)
 
     @property
@@ -152,9 +184,10 @@ class RunStore:
         names = default_names(values[0].shape[1])
         root = {key: self.root[key] for key in ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")}
         chunks = [self.extent.chunk, 1] if by_cell else chunks_for(len(names), self.extent.chunk)
+        root["design"] = (nets := replace(self.extent, chosen=0, existing=0)).record()
         derived = RunStore(self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": chunks})
         derived.cached("nets", self._all_nets)
-        derived.prepare(self.extent)
+        derived.prepare(nets)
         for stream, own in values.items():
             for chunk in derived.samples.chunks(stream, len(own)):
                 derived.samples.write(chunk, own[chunk.start :][: chunk.size], main=True)
@@ -200,6 +233,12 @@ class RunStore:
         else:
             unit = points_at(net, numbers)
         return self.lean.move(unit, numbers) if stream == HELD_OUT else unit
+
+    def points(self, inputs: Inputs, stream: int, numbers: np.ndarray) -> np.ndarray:
+        """In the user's units."""
+        if stream in LISTS:
+            return self._list(stream).read(numbers)
+        return inputs.to_physical(self.unit_points(stream, numbers))
 
     def array(self, path: str, layout: ArrayLayout | None = None) -> Array:
         """One of a method's own arrays. The driver gives the layout, to create it."""

@@ -1,6 +1,6 @@
 """The model's values. NaN marks a point not yet evaluated, and infinity one that failed.
 
-A block that is a whole chunk goes straight to ``values`` or ``held_out``. A smaller one goes to the
+A block that is a whole chunk goes straight to its stream's main array. A smaller one goes to the
 journal array whose chunks just fit it, so that each object has one writer whatever the blocks' sizes.
 Settling merges the journal into the main arrays, and keeps one merged chunk of it as a second copy:
 values that came in small blocks were costly. The wider a run's row of cells, the fewer points a chunk has.
@@ -11,18 +11,17 @@ import hashlib
 import re
 import time
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DamagedError, StoreAccessError
 from .._problem.outputs import Outputs
 from .arrays import Array, ArrayLayout
-from .design import HELD_OUT, Design
+from .design import HELD_OUT, LISTS, Design
 from .location import Location
 
 FAILED = np.inf
-_JOURNAL_STREAMS, _JOURNAL_POINTS = 1024, 1 << 30
 _CHUNK_CELLS, _STRIP_CELLS = 1 << 19, 1 << 17
 
 
@@ -50,35 +49,51 @@ def chunks_for(width: int, most_points: int) -> list[int]:
 
 class Samples:
     def __init__(self, location: Location, extent: Design, outputs: Outputs | None, chunks: list[int] | None) -> None:
-        """``extent`` is the largest design that the store has been used for. Its chunk serves without ``chunks``."""
+        """``extent`` is all that the store has room for. Its chunk serves without ``chunks``."""
         self.location, self.extent, self.width = location, extent, outputs.width if outputs else 0
         self.chunk, self.strip = chunks or (extent.chunk, self.width)
         self._padded = chunks is not None and self.chunk > 1
         self._arrays: dict[str, Array] = {}
+        self._described: set[int] = set()
 
     def _array(self, path: str) -> Array:
         if path not in self._arrays:
             self._arrays[path] = Array(self.location, path)
         return self._arrays[path]
 
-    def _ensure(self, path: str, axes: dict[str, int], chunk: int, *, compressed: bool = False) -> None:
-        layout = ArrayLayout(
-            {**axes, "output": self.width}, (1, chunk, self.strip), compressed=compressed or self._padded
-        )
-        self._arrays[path] = Array.ensure(self.location, path, layout)
+    def _layout(self, axes: dict[str, int], chunk: int, *, compressed: bool = False) -> ArrayLayout:
+        axes = {**axes, "output": self.width}
+        return ArrayLayout(axes, (1, chunk, self.strip), compressed=compressed or self._padded)
+
+    def _ensure(self, path: str, axes: dict[str, int]) -> None:
+        self._arrays[path] = Array.ensure(self.location, path, self._layout(axes, self.chunk))
+
+    def _journal_metadata(self, size: int) -> dict[str, Any]:
+        longest = max(1, *(count for _, count in self.extent.streams()))
+        axes = {"stream": self._journal_rows, f"point_by_{size}": -(-longest // size) * size}
+        return self._layout(axes, size, compressed=size > 64).metadata()
+
+    @property
+    def _journal_rows(self) -> int:
+        """The held-out net has the first, and the lists have the last."""
+        return 1 + self.extent.replicates + len(LISTS)
 
     def prepare(self) -> None:
         """Create, grow or mend the main arrays. For the driver only."""
         extent = self.extent
-        self._ensure("values", {"replicate": extent.replicates, "point": max(extent.net_sizes)}, self.chunk)
-        self._ensure("held_out", {"held_out_net": 1, "held_out_point": extent.held_out}, self.chunk)
+        self._ensure("values", {"replicate": extent.replicates, "point": max(extent.net_sizes)})
+        self._ensure("held_out", {"held_out_net": 1, "held_out_point": extent.held_out})
+        for name, room in ((LISTS[stream], room) for stream, room in extent.streams() if stream in LISTS):
+            self._ensure(name, {"list": 1, f"{name}_run": room})
         self.location.put_attributes("journal", {})
+        for size in filter(str.isdigit, self.location.names("journal")):
+            self.prepare_journal(int(size))
 
     def prepare_journal(self, size: int) -> None:
-        """For the driver only, before a piece of this size is read or written."""
-        if f"journal/{size}" not in self._arrays:
-            axes = {"stream": _JOURNAL_STREAMS, f"point_by_{size}": _JOURNAL_POINTS}
-            self._ensure(f"journal/{size}", axes, size, compressed=size > 64)
+        """For the driver only, before a piece of this size is written. Only other readers need the metadata."""
+        if size not in self._described:
+            self.location.put_metadata(f"journal/{size}", self._journal_metadata(size))
+            self._described.add(size)
 
     def piece_for(self, stream: int, start: int, stop: int) -> Piece:
         """The smallest aligned piece that holds these points. Disjoint ranges never share one."""
@@ -87,8 +102,11 @@ class Samples:
 
     def _place(self, piece: Piece, *, main: bool) -> tuple[Array, int]:
         if main:
-            return (self._array("held_out"), 0) if piece.stream == HELD_OUT else (self._array("values"), piece.stream)
-        return self._array(f"journal/{piece.size}"), piece.stream + 1
+            name = LISTS.get(piece.stream, "held_out" if piece.stream == HELD_OUT else "values")
+            return self._array(name), max(0, piece.stream)
+        if (path := f"journal/{piece.size}") not in self._arrays:
+            self._arrays[path] = Array(self.location, path, self._journal_metadata(piece.size))
+        return self._arrays[path], (piece.stream + 1) % self._journal_rows
 
     def read(self, piece: Piece, *, main: bool) -> np.ndarray:
         """``(size, outputs)``, or less at an array's end. A damaged chunk reads as not evaluated."""
@@ -111,15 +129,15 @@ class Samples:
                     raise
                 time.sleep(pause)
 
-    def journal(self) -> dict[int, list[Piece]]:
-        """The journal's pieces by stream. For the driver only."""
+    def journal(self, *, to_settle: bool = True) -> dict[int, list[Piece]]:
+        """The journal's pieces by stream. Only the driver may mean ``to_settle`` them."""
         pieces = defaultdict(list)
         for key in self.location.keys("journal"):
             if found := re.fullmatch(r"journal/(\d+)/c\.(\d+)\.(\d+)\.0", key):
                 size, row, chunk = map(int, found.groups())
-                self.prepare_journal(size)
-                pieces[row - 1].append(Piece(row - 1, chunk * size, size))
-        if pieces:
+                stream = row - 1 if row <= self.extent.replicates else row - 1 - self._journal_rows
+                pieces[stream].append(Piece(stream, chunk * size, size))
+        if pieces and to_settle:
             self.prepare_journal(self.chunk)
         return pieces
 

@@ -37,7 +37,7 @@ def joined(store, budget, listed):
 @pytest.mark.filterwarnings(POOR_FIT)
 def test_points_values_and_variables__agree_across_parts(store):
     dataset = joined(store, 1200, 300)
-    assert [part.origin for part in dataset.parts] == ["net"] * 8 + ["held out", "existing"]
+    assert [getattr(part, "stream", None) for part in dataset.parts] == [*range(8), -1, None]
     runs = np.random.default_rng(1).permutation(1500)
     np.testing.assert_allclose(dataset.read(runs)[:, 0], model(dataset.points(runs)))
     variables = dataset.variables(Families(INPUTS), [1], tuple((n, 0, size) for n, size in enumerate(dataset.sizes)))

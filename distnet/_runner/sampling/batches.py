@@ -44,7 +44,7 @@ def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> BatchedPo
 
 def _compare(store: RunStore, parcel: Problem | Parcel, member: BatchedPoint) -> str | None:
     problem = parcel.unpack()
-    point = problem.inputs.to_physical(store.unit_points(member.stream, np.array([member.number])))
+    point = store.points(problem.inputs, member.stream, np.array([member.number]))
 
     def alone() -> np.ndarray:
         return problem.call(Call(point.copy(), store.outputs), Timing()).values[0, member.cells]

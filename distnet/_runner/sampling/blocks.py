@@ -37,6 +37,7 @@ class SamplingBlock(NamedTuple):
     timing: Timing
     largest_batch: int = 1  # that the driver has a member of
     hold_folders: bool = False
+    points: np.ndarray | None = None  # chosen ones, which a worker's view of the store may not show yet
 
 
 @dataclass
@@ -152,7 +153,9 @@ class _Evaluation:
             self._raw |= {(self._block.stream, int(numbers[place])): each for place, each in answer.raw.items()}
 
     def _points(self, numbers: np.ndarray) -> np.ndarray:
-        return self._problem.inputs.to_physical(self._store.unit_points(self._block.stream, numbers))
+        if (given := self._block.points) is not None:
+            return given[np.searchsorted(self._block.numbers, numbers)]
+        return self._store.points(self._problem.inputs, self._block.stream, numbers)
 
     def _take(self, call: Call, values: np.ndarray | None, reasons: dict[int, str]) -> None:
         report, seconds = self.report, call.seconds

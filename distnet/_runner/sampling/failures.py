@@ -18,11 +18,11 @@ _LISTED, _NAMED = 5, 64
 _KEPT_COORDINATES = 1 << 22
 
 
-def _failed_unit_points(store: RunStore, failed: dict[int, np.ndarray]) -> np.ndarray:
-    room = _KEPT_COORDINATES // store.nets.shape[2]
-    parts = [np.empty((0, store.nets.shape[2]))]
+def _failed_points(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray]) -> np.ndarray:
+    room = _KEPT_COORDINATES // inputs.dim
+    parts = [np.empty((0, inputs.dim))]
     for stream, numbers in failed.items():
-        parts.append(store.unit_points(stream, numbers[:room]))
+        parts.append(store.points(inputs, stream, numbers[:room]))
         room -= len(parts[-1])
     return np.vstack(parts)
 
@@ -32,7 +32,7 @@ def named_failures(
 ) -> list[Failure]:
     """At ``most`` so many get their point in words."""
     named = list(itertools.islice(reasons, max(0, most)))
-    points = (inputs.to_physical(store.unit_points(stream, np.array([number])))[0] for stream, number in named)
+    points = (store.points(inputs, stream, np.array([number]))[0] for stream, number in named)
     places = dict(zip(named, map(inputs.point_in_words, points), strict=True))
     return [Failure(*address, reason, places.get(address, "")) for address, reason in reasons.items()]
 
@@ -47,7 +47,7 @@ def failures_by_holes(store: RunStore, inputs: Inputs, gaps: Gaps) -> list[Failu
 def failure_error(
     store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], reasons: list[Failure], summary: str, cause: str
 ) -> ModelError:
-    points = inputs.to_physical(_failed_unit_points(store, failed))
+    points = _failed_points(store, inputs, failed)
     count = sum(len(numbers) for numbers in failed.values())
     numbers = {stream: set(own.tolist()) for stream, own in failed.items()}
     named = [(each.where, each.reason) for each in reasons if each.number in numbers.get(each.stream, ())]

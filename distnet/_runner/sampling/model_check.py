@@ -44,13 +44,14 @@ def wider_witnesses(store: RunStore, inputs: Inputs, gaps: list[Gaps]) -> list[W
     addresses = [(stream, number) for stream, own in good.items() for number in own.tolist()]
     if not (addresses and store.outputs):
         return usual
-    unit = np.vstack([store.unit_points(stream, own) for stream, own in good.items() if len(own)])
-    points, (levels, ends) = inputs.to_physical(unit.copy()), np.zeros((2, *unit.shape), int)
+    points = np.vstack([store.points(inputs, stream, own) for stream, own in good.items() if len(own)])
+    levels, ends = np.zeros((2, *points.shape), int)
     for j, marginal in enumerate(inputs.marginals):
         if isinstance(marginal, Levels) and not marginal.is_sample:
             levels[:, j] = 1 + marginal.place(points[:, j])
         else:
-            ends[:, j] = (unit[:, j] < _END) + 2 * (unit[:, j] > 1 - _END)
+            unit = marginal.probability(points[:, j])
+            ends[:, j] = (unit < _END) + 2 * (unit > 1 - _END)
     chosen = [addresses.index(each[:2]) for each in usual if each[:2] in addresses]
     first = len(chosen)
     chosen += list(_covering(levels, chosen))
@@ -66,7 +67,7 @@ def wider_witnesses(store: RunStore, inputs: Inputs, gaps: list[Gaps]) -> list[W
 
 def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
     problem = parcel.unpack()
-    point = problem.inputs.to_physical(store.unit_points(witness.stream, np.array([witness.number])))
+    point = store.points(problem.inputs, witness.stream, np.array([witness.number]))
     where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
     try:
         answer = problem.call(call, Timing())

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._problem.outputs import Outputs, lacking
-from ..._store.design import Design
+from ..._store.design import EXISTING, Design
 from ..._store.run import RunStore
 from ..._store.samples import Piece
 from ..progress import Progress
@@ -36,6 +36,10 @@ class Gaps(NamedTuple):
     witnesses: Sequence[Witness] = ()
     holes: np.ndarray | None = None  # by point, its cells without a value, where a mask could explain them
     masked: int = 0  # cells that have a value in no run
+    owed: bool = True  # else its untried points are not to be run
+
+    def due(self, retry: bool) -> np.ndarray:
+        return self.points(untried=self.owed, failed=retry)
 
     def points(self, *, untried: bool, failed: bool) -> np.ndarray:
         packed = self.packed_untried * np.uint8(untried) | self.packed_failed * np.uint8(failed)
@@ -122,16 +126,25 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
 
     With ``only``, streams that are not named and have no journal are skipped.
     """
+    return [each._replace(owed=design.owes(each.stream)) for each in _find_gaps(store, design, progress, only)]
+
+
+def own_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None = None) -> list[Gaps]:
+    """An existing run is never made again, is no witness, and does not count against the failures allowed."""
+    return [each for each in find_gaps(store, design, progress, only) if each.stream != EXISTING]
+
+
+def _find_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None) -> list[Gaps]:
     if not store.outputs:
         untried = {size: np.packbits(np.ones(size, bool)) for size in {size for _, size in design.streams()}}
         return [
             Gaps(stream, size, untried[size], np.zeros(-(-size // 8), np.uint8)) for stream, size in design.streams()
         ]
-    journal = store.samples.journal()
+    journal = store.samples.journal(to_settle=progress is not None)
     streams = [(stream, size, journal.get(stream, [])) for stream, size in design.streams()]
     streams = [each for each in streams if only is None or each[0] in only or each[2]]
     if progress is None:
         return _judge_holes(_survey_streams(store, streams, False), store.outputs.width)
-    step = max(1, (1 << 17) // design.net_sizes[0])
+    step = max(1, (1 << 17) // max(1, design.net_sizes[0], design.listed))
     tasks = [partial(_survey_streams, store, streams[at : at + step], True) for at in range(0, len(streams), step)]
     return _judge_holes([each for part in progress.map("verify", tasks) for each in part], store.outputs.width)
