@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._api.fitting import fit
     from ._api.regressor import Regressor
     from ._api.running import Job, approximate, plan, status, submit
+    from ._api.runs import Runs, runs
     from ._api.surrogate import Surrogate, load
     from ._design.settings import Adaptive
     from ._median.settings import Median
@@ -38,6 +39,7 @@ _forward_old_names()
 
 _MODULES = {
     "_api.running": "Job approximate plan status submit",
+    "_api.runs": "Runs runs",
     "_api.command": "Command",
     "_api.estimates": "CoefficientTable coefficient_table estimates",
     "_api.exchange": "Ingested Points ingest points",
@@ -62,9 +64,9 @@ _MODULES = {
 __all__ = [
     "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "Curve", "DistnetError",
     "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points",
-    "Regressor", "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet",
-    "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report",
-    "status", "submit",
+    "Regressor", "Runs", "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate",
+    "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest", "load", "plan",
+    "points", "report", "runs", "status", "submit",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """A surrogate from runs that exist already."""
 
+import math
 import secrets
 import threading
 import warnings
@@ -14,8 +15,6 @@ from .._data.dataset import Dataset, may_be_curve
 from .._data.parts import ListedPart, shuffled
 from .._design.settings import MIN_BUDGET, Adaptive
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
-from .._files.margins import is_sum
-from .._files.tables import FileTable
 from .._problem.inputs import MAX_INPUTS
 from .._problem.observed import coverage_notes, degree_limits, dependence
 from .._problem.outputs import Outputs, as_coords, failed_rows
@@ -23,11 +22,11 @@ from .._runner.choice import choose_executor
 from .._runner.methods.adaptive import AdaptiveMethod
 from .._runner.pipeline import Pipeline, fit_key
 from .._runner.progress import Progress
-from .._store.fits import Stored, check_room_to_save
+from .._store.fits import check_room_to_save
 from .._store.location import Location
-from .._store.raw_results import packed
-from .given_runs import GivenRuns, runs_in_memory
+from .given_runs import GivenRuns, as_record, runs_in_memory
 from .running import failure_marker, output_names
+from .runs import kept
 from .saving import save_fit
 from .surrogate import Surrogate
 from .table_guesses import assumed_inputs, marker_notes, with_categories, with_idle_cells_filled, with_rounding_allowed
@@ -42,8 +41,8 @@ def _left_out(runs: GivenRuns, rows: np.ndarray, what: str) -> list[str]:
     return [f"Left out {count:,} {'row' if count == 1 else 'rows'} {what}: {places}."] if count else []
 
 
-def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Which rows are runs at known points, which of those lie within the inputs, and notes on the others."""
+def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, list[str]]:
+    """Which rows are runs at known points within the inputs, and notes on the others."""
     table, points, notes = runs.table, runs.columns.points, []
     usable = np.ones(table.size, bool)
 
@@ -53,13 +52,12 @@ def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, np.ndarray, list[str]]:
         notes.extend(_left_out(runs, rows, what.format(names)))
         usable[rows] = False
 
-    if isinstance(table, FileTable) and table.size > 2 and is_sum(np.hstack([points, runs.values])):
+    if runs.ends_in_a_sum:
         leave_out(np.arange(table.size)[:, None] == table.size - 1, "summing up the others")
     leave_out(~np.isfinite(points), "with a gap in {}")
-    known = usable.copy()
     if runs.stated:
         leave_out(runs.stated.outside(points), "outside the stated range of {}")
-    return known, usable, notes
+    return usable, notes
 
 
 def _good_rows(runs: GivenRuns, layout: Outputs, usable: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -81,7 +79,7 @@ def _require(runs: GivenRuns, count: int, what: str, fewest: int, notes: list[st
 
 
 def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool) -> tuple[Dataset, Fit]:
-    _, usable, left_out = _usable_rows(runs)
+    usable, left_out = _usable_rows(runs)
     points, repeats = runs.columns.points, 0
     part = ListedPart(points, runs.values, np.flatnonzero(usable))
     layout = runs.outputs.as_curve() if may_be_curve(runs.outputs, [part]) else runs.outputs
@@ -140,29 +138,18 @@ def fit_runs(
         progress.finish("finished")
 
 
-def _stored_runs(runs: GivenRuns) -> Stored:
-    """Those outside the inputs' ranges too, since a range may be widened."""
-    known, layout = _usable_rows(runs)[0], runs.outputs
-    points, values = (each if known.all() else each[known] for each in (runs.columns.points, runs.values))
-    record = {"origin": "existing", "outputs": layout.names, "shapes": layout.record()}
-    arrays, places = {"run_points": points, "run_values": values}, np.cumsum(known) - 1
-    if not runs.raw:
-        return Stored(record, arrays)
-    raw = packed({(0, int(places[row])): result for row, result in runs.raw.items() if known[row]})
-    return Stored(record | raw.record, {**arrays, **raw.arrays})
-
-
 def finish(runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:
     if location:
         check_room_to_save(location)
     runs = interpreted(runs)
     dataset, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show))
+    record = kept(as_record(runs, dataset.inputs))
     if location:
         found.settings["digest"] = fit_key(dataset, _METHOD)
-        save_fit(location, dataset.inputs, found, _stored_runs(runs))
+        save_fit(location, dataset.inputs, found, record, math.inf)
     for note in found.notes:
         warnings.warn(note, DistnetWarning, stacklevel=3)
-    return Surrogate(dataset.inputs, found)
+    return Surrogate(dataset.inputs, found, record)
 
 
 def fit(

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.record import KEPT_VALUES, HeldRecord
 from .._errors import ArgumentTypeError, DistnetError, ModelError, listing
 from .._files.curves.labels import side_by_side
 from .._files.curves.own_axes import by_run, has_own_axes, mark_failures, odd_note, results_of
 from .._files.curves.runs import folded
 from .._files.curves.wide import groups_among
-from .._files.margins import trim_margins
+from .._files.margins import is_sum, trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.numerals import is_marker
 from .._files.output_columns import OutputColumns
@@ -35,6 +36,26 @@ class GivenRuns(NamedTuple):
     values: np.ndarray  # (rows, cells)
     raw: Mapping[int, Result] = MappingProxyType({})  # by row, as in `Answer`
     resampling: Mapping[str, Resampling] = MappingProxyType({})
+    summaries: tuple[Outputs, np.ndarray] | None = None  # the layout and the rows before curves got a common grid
+
+    @property
+    def ends_in_a_sum(self) -> bool:
+        table = self.table
+        return isinstance(table, FileTable) and table.size > 2 and is_sum(np.hstack([self.columns.points, self.values]))
+
+
+def as_record(runs: GivenRuns, inputs: Inputs) -> HeldRecord:
+    """The rows at known points. Those outside the inputs' ranges too, since a range may be widened."""
+    (layout, values), known = (
+        runs.summaries or (runs.outputs, runs.values),
+        np.isfinite(runs.columns.points).all(axis=1),
+    )
+    known[-1:] &= not runs.ends_in_a_sum
+    shared = known.all() and values.size > KEPT_VALUES  # with the user, who may change them
+    points, values = (each if shared else each[known] for each in (runs.columns.points, values))
+    places = np.cumsum(known) - 1
+    raw = {int(places[row]): result for row, result in runs.raw.items() if known[row] and layout.curves}
+    return HeldRecord.of(inputs, layout, points, values, raw)
 
 
 def _with_results(table: Table, stated: Inputs | None, columns: Columns, results: list[Result | str]) -> GivenRuns:
@@ -49,7 +70,8 @@ def _with_results(table: Table, stated: Inputs | None, columns: Columns, results
         raise DistnetError(f"No run has a usable curve: {error}.") from None
     found = on_common_grids(layout, rows, [raw.get(row) for row in range(len(rows))])
     notes = [*columns.notes, *odd_note(table, reasons), *found.notes]
-    return GivenRuns(table, stated, columns._replace(notes=notes), found.outputs, found.values, raw, found.resampling)
+    columns = columns._replace(notes=notes)
+    return GivenRuns(table, stated, columns, found.outputs, found.values, raw, found.resampling, (layout, rows))
 
 
 def _stated(inputs: Any) -> tuple[Inputs | None, bool]:

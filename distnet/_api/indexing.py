@@ -10,7 +10,7 @@ from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit, cell_of
 from .._errors import DistnetError, whole_number
 from .._problem.names import position_of
-from .._problem.outputs import default_names
+from .._problem.outputs import Outputs, default_names
 from .._series.bundle import tidied
 
 
@@ -21,19 +21,31 @@ def _cell_number(place: tuple[Any, ...], sizes: tuple[int, ...]) -> int:
     return int(np.ravel_multi_index(own, sizes))
 
 
-def part_of(fit: Fit, output: Any) -> Fit:
-    layout, names = fit.layout, tuple(fit.layout.known_names)
-    first, sizes = fit.outputs[0], layout.sizes(layout.names[0])
+def _located(layout: Outputs, output: Any) -> tuple[int, int | None, str]:
+    """The output's number, the cell's if one is meant, and the name of either."""
+    names, first, sizes = tuple(layout.known_names), layout.names[0], layout.sizes(layout.names[0])
     # Released programs know labelled outputs by the names of an array's columns.
     if isinstance(output, str) and output not in names:
-        unnamed = default_names(layout.width if len(sizes) == len(fit.outputs) == 1 else len(names))
+        unnamed = default_names(layout.width if len(sizes) == len(layout.names) == 1 else len(names))
         output = unnamed.index(output) if output in unnamed else output
-    if len(fit.outputs) == 1 and isinstance(first, ArrayOutput):
+    if len(layout.names) == 1 and layout.arrays:
         place = (position_of("output", output, names),) if layout.columns else output
         place = (place,) if isinstance(place, numbers.Integral) and len(sizes) == 1 else place
         if isinstance(place, tuple):
-            name = names[place[0]] if layout.columns else f"{first.name}[{', '.join(map(str, place))}]"
-            cell = cell_of(first, _cell_number(place, sizes), name)
-            return replace(fit, outputs=[replace(cell, series=tidied(cell.series))], shapes=None)
-    chosen = fit.outputs[position_of("output", output, names)]
-    return replace(fit, outputs=[chosen], shapes=layout.only(chosen.name) if chosen.name in layout.arrays else None)
+            name = names[place[0]] if layout.columns else f"{first}[{', '.join(map(str, place))}]"
+            return 0, _cell_number(place, sizes), name
+    return (number := position_of("output", output, names)), None, layout.names[number]
+
+
+def part_of(fit: Fit, output: Any) -> Fit:
+    number, cell, name = _located(layout := fit.layout, output)
+    if cell is not None and isinstance(array := fit.outputs[number], ArrayOutput):
+        own = cell_of(array, cell, name)
+        return replace(fit, outputs=[replace(own, series=tidied(own.series))], shapes=None)
+    return replace(fit, outputs=[fit.outputs[number]], shapes=layout.only(name) if name in layout.arrays else None)
+
+
+def cells_of(layout: Outputs, output: Any) -> tuple[Outputs, slice]:
+    """The same part of a row of values."""
+    _, cell, name = _located(layout, output)
+    return (layout.only(name), layout.cells[name]) if cell is None else (Outputs([name]), slice(cell, cell + 1))

@@ -29,6 +29,7 @@ from .._store.location import Location
 from .._store.reasons import read_failures
 from .._store.root import read_root, require_root
 from .command import Command, model_of
+from .runs import kept
 from .surrogate import Surrogate
 
 _PROGRAM_MARGIN = 30.0  # seconds
@@ -87,6 +88,11 @@ def make_driver(
             model, flag("vectorized", vectorized), naming, arguments_for(model, own.names, own.lexicon, own.whole)
         )
     return Driver(wrapped, calling, study, location, executor, show_progress=progress, check=check)
+
+
+def run_study(driver: Driver, study: Study) -> Surrogate:
+    fit, record = driver.run()
+    return Surrogate(study.inputs, fit, kept(record))
 
 
 def approximate(
@@ -158,7 +164,7 @@ def approximate(
     study = make_study(inputs, method, seed, limits, coords)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
-    return Surrogate(study.inputs, driver.run())
+    return run_study(driver, study)
 
 
 class Job:
@@ -170,7 +176,7 @@ class Job:
 
         def work() -> None:
             try:
-                self._outcome.set_result(Surrogate(study.inputs, driver.run()))
+                self._outcome.set_result(run_study(driver, study))
             except BaseException as error:
                 self._outcome.set_exception(error)
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._answers.intervals import mean_interval
 from .._answers.labelled import axes_of, dataset, joined, labelled
 from .._answers.response import main_effect
 from .._answers.shapley import effects_of
-from .._errors import warn, whole_number
+from .._errors import DistnetError, warn, whole_number
 from .._moved import public
 from .._problem.choice import Levels
 from .._problem.curve import Curve
@@ -25,7 +26,8 @@ from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .._store.location import Location
 from . import questions
-from .indexing import part_of
+from .indexing import cells_of, part_of
+from .runs import NOT_KEPT, KeptRuns, Runs, narrowed
 from .saving import load_fit, pickled, save_fit, unpickled
 from .summary import summary, summary_html
 
@@ -39,14 +41,14 @@ class Surrogate:
     shape, and ``surrogate[i, j]`` is that of a cell. Where shapes differ, answers are dicts by name.
     """
 
-    def __init__(self, inputs: Inputs, fit: Fit) -> None:
-        self._inputs, self._fit = inputs, fit
+    def __init__(self, inputs: Inputs, fit: Fit, runs: KeptRuns = None) -> None:
+        self._inputs, self._fit, self._runs = inputs, fit, runs
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickled(self._inputs, self._fit)
+        return pickled(self._inputs, self._fit, self._runs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._inputs, self._fit = unpickled(state)
+        self._inputs, self._fit, self._runs = unpickled(state)
 
     def _each(self, values: list[Any], at: int = 0) -> Any:
         return self._fit.layout.arranged(values, at)
@@ -94,7 +96,8 @@ class Surrogate:
         return bounds
 
     def __getitem__(self, output: Any) -> "Surrogate":
-        return Surrogate(self._inputs, part_of(self._fit, output))
+        runs = self._runs and partial(narrowed, self._runs, cells_of(self._fit.layout, output))
+        return Surrogate(self._inputs, part_of(self._fit, output), runs)
 
     def __iter__(self) -> Iterator["Surrogate"]:
         return (self[name] for name in self.output_names)
@@ -193,6 +196,13 @@ class Surrogate:
         return self._fit.failures
 
     @property
+    def runs(self) -> Runs:
+        """Those behind it. A saved or pickled surrogate has them only if they are few."""
+        if self._runs is None:
+            raise DistnetError(NOT_KEPT)
+        return self._runs()
+
+    @property
     def seed(self) -> int:
         return self._fit.seed
 
@@ -258,8 +268,8 @@ class Surrogate:
         return dataset(variables)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Store the surrogate alone, for `load`. It is no copy of the run's store."""
-        save_fit(Location(path, storage_options), self._inputs, self._fit)
+        """Store the surrogate, for `load`, with its runs if those are few. It is no copy of the run's store."""
+        save_fit(Location(path, storage_options), self._inputs, self._fit, self._runs)
 
     def __repr__(self) -> str:
         return summary(self._inputs, self._fit)

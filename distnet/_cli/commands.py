@@ -29,8 +29,7 @@ def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
 
 
 def run(job: str, store: str | None) -> None:
-    from .._api.running import make_driver
-    from .._api.surrogate import Surrogate
+    from .._api.running import make_driver, run_study
     from .._models.source import NamedModel
 
     read, location = _open_job(job, store)
@@ -42,7 +41,7 @@ def run(job: str, store: str | None) -> None:
     with read.cluster.start(read.folder, read.calling.cores or 1) as client:
         settings = read.store, client, read.storage_options, None, read.vectorized, read.check_model, read.outputs
         driver = make_driver(model, study, *settings, read.calling)
-        surrogate = Surrogate(study.inputs, driver.run())
+        surrogate = run_study(driver, study)
     _summarize(surrogate, location)
 
 
@@ -131,6 +130,12 @@ def ingest(job: str, store: str | None, results: str, **reading: Any) -> None:
     if counts.blank:
         print(f"{counts.blank:,} rows have no value and are skipped. To mark a failed point, write nan.")
     print(f"{counts.remaining:,} points remain." if counts.remaining else "All are in: `distnet run` finishes the job.")
+
+
+def runs(store: str, output: str | None) -> None:
+    from .._api import runs as reading
+
+    _write(reading.runs(store).to_csv, output)
 
 
 def predict(store: str, points: str, output: str | None) -> None:

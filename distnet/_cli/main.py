@@ -23,6 +23,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
     "status": ("show how far the run in a store is", _STORE, None),
     "points": ("write the points that still need a result, as CSV", _JOB, "standard output"),
     "ingest": ("store an outside simulator's results", {**_JOB, "results": "a table with id and the outputs"}, None),
+    "runs": ("write every run in a store, as CSV", _STORE, "standard output"),
     "fit": ("fit a surrogate to a table of runs", {"table": "CSV or similar text, or Dakota's tabular file"}, None),
     "predict": (
         "evaluate a surrogate at a table of points",

@@ -41,11 +41,19 @@ def _is_dakota(table: Table) -> bool:
     return first == "eval_id" or (marked and first.endswith(("_id", "_no")))
 
 
+def _origin_column(table: Table) -> int | None:
+    """In a table that distnet wrote."""
+    named = (c for c, name in enumerate(table.names) if name.strip().removeprefix("run_") == "origin")
+    return next((c for c in named if set(table.ends(c, 100)[0]) <= {"net", "held out", "chosen", "existing"}), None)
+
+
 def is_row_label(table: Table, column: int) -> bool:
-    """The column tells the rows apart, or belongs to Dakota's bookkeeping, and is no input."""
+    """The column tells the rows apart, or belongs to Dakota's or distnet's bookkeeping, and is no input."""
     name = table.names[column].strip(" #%.")
     if _is_dakota(table) and (column == 0 or name == "interface"):
         return True
+    if name.removeprefix("run_") in ("origin", "failed") and (origin := _origin_column(table)) is not None:
+        return column - origin in (0, 1)
     if not _ID.fullmatch(name):
         return False
     cells = table.text(column)
@@ -143,7 +151,7 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
         return listing(table.names[column] or f"column {column + 1}" for column in chosen)
 
     notes = []
-    if labels and not _is_dakota(table):
+    if labels and not _is_dakota(table) and _origin_column(table) is None:
         notes.append(f"These columns look like labels of the rows, and are left out: {named(labels)}.")
     if text := [column for column in text if len(set(table.text(column))) > 1]:
         notes.append(

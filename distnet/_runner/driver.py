@@ -13,6 +13,7 @@ import numpy as np
 from .._answers.fit import Fit, poor_fit_note
 from .._answers.stored import fit_record
 from .._data.dataset import Dataset
+from .._data.record import KEPT_VALUES, SAVED_NUMBERS, Record, StoreRecord
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._models.callers import Calling
 from .._models.model import Model
@@ -83,7 +84,7 @@ class Driver:
         if outputs:
             outputs.with_coords(self._study.coords)
 
-    def run(self) -> Fit:
+    def run(self) -> tuple[Fit, Record | None]:
         with contextlib.ExitStack() as self._cleanup:
             location = self._location
             if location is None:
@@ -95,7 +96,7 @@ class Driver:
                 self._cleanup.enter_context(compiling_ahead(self._study.method.describe()["method"]))
                 if self._model:
                     self._cleanup.callback(self._model.tidy)
-                fit = self._climb(location)
+                fit, record = self._climb(location)
             except BaseException as error:
                 self._report(error)
                 if self._lease.lost:
@@ -103,8 +104,8 @@ class Driver:
                 raise
             self.progress.finish("finished")
         for note in self._notes:
-            warnings.warn(note, DistnetWarning, stacklevel=3)
-        return fit
+            warnings.warn(note, DistnetWarning, stacklevel=4)
+        return fit, record
 
     def _report(self, error: BaseException) -> None:
         if isinstance(error, KeyboardInterrupt | CancelledError):
@@ -119,7 +120,7 @@ class Driver:
             [message] = without_secrets([message], self._location) if self._location else [message]
             self.progress.finish("waiting" if isinstance(error, WaitingError) else "failed", message)
 
-    def _climb(self, location: Location) -> Fit:
+    def _climb(self, location: Location) -> tuple[Fit, Record | None]:
         store, designs = self._study.open(location)
         for design in designs:
             for repairs_left in reversed(range(_REPAIRS)):
@@ -131,7 +132,14 @@ class Driver:
                         raise
             if not self._study.method.shortfall(fit):
                 break
-        return fit
+        assert store.outputs is not None
+        record = StoreRecord(
+            store, self._study.inputs, design, store.outputs.with_coords(self._study.coords or store.coords)
+        )
+        values = fit.evaluations * store.outputs.width
+        if values <= (KEPT_VALUES if location.temporary else SAVED_NUMBERS):
+            return fit, record.held()
+        return fit, None if location.temporary else record
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
         study, digest = self._study, self._model and self._model.digest

@@ -88,4 +88,4 @@ def test_fit__keeps_its_runs_until_another_surrogate_replaces_it(store):
     np.testing.assert_array_equal(points, np.delete(x, 4, axis=0))
     np.testing.assert_array_equal(values[:, 0], np.delete(y, 4))
     distnet.approximate(waves, 2, Adaptive(16), seed=1).save(store)
-    assert (runs(), len(fits_in(store))) == ([], 1)
+    assert ([len(points) for points, _ in runs()], len(fits_in(store))) == ([16], 1)

@@ -1,0 +1,157 @@
+"""The record of a study: every run that was tried, whether it lies in a store or in memory."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._problem.inputs import Inputs
+from .._problem.outputs import Outputs, lacking
+from .._problem.results import Result
+from .._store.design import CHOSEN, EXISTING, HELD_OUT, LISTS, Design
+from .._store.fits import Stored
+from .._store.raw_results import packed, read_raw, unpacked
+from .._store.run import RunStore
+from .._store.samples import Piece
+
+SAVED_NUMBERS, KEPT_VALUES = 1 << 18, 1 << 23  # that go along with a surrogate; and that outlive a temporary store
+_BLOCK_NUMBERS = 1 << 20
+_ALL = slice(None)
+
+
+def filled_cells(values: np.ndarray, outputs: Outputs) -> np.ndarray:
+    """By run; 0 for one that has surely failed. One that has fewer than another has failed too."""
+    return np.where(lacking(values, outputs)[0], 0, np.isfinite(values).sum(axis=1))
+
+
+class Record(ABC):
+    """Rows are in the order existing, net, held out, chosen. A value that is not finite has failed, or is masked."""
+
+    inputs: Inputs
+    outputs: Outputs  # of the rows, in which a curve on its own axis has a summary
+    addresses: np.ndarray  # (runs, 2): the stream, and the number in it
+    raw: Mapping[int, Result]  # by row, those curves
+    tag: str  # of the runs' ids
+
+    @abstractmethod
+    def points(self, rows: slice = _ALL) -> np.ndarray: ...
+
+    @abstractmethod
+    def values(self, rows: slice = _ALL) -> np.ndarray: ...
+
+    def __len__(self) -> int:
+        return len(self.addresses)
+
+    def blocks(self) -> Iterator[slice]:
+        step = _BLOCK_NUMBERS // (self.inputs.dim + self.outputs.width) + 1
+        return (slice(start, start + step) for start in range(0, len(self), step))
+
+    @functools.cached_property
+    def failed(self) -> np.ndarray:
+        blocks = (filled_cells(self.values(rows), self.outputs) for rows in self.blocks())
+        filled = np.concatenate([np.empty(0, int), *blocks])
+        return filled < filled.max(initial=1)
+
+    def stored(self) -> Stored:
+        record = {"outputs": self.outputs.names, "shapes": self.outputs.record(), "tag": self.tag}
+        arrays = {"run_points": self.points(), "run_values": self.values(), "run_addresses": self.addresses}
+        if not self.raw:
+            return Stored(record, arrays)
+        raw = packed({(0, row): result for row, result in self.raw.items()})
+        return Stored(record | raw.record, {**arrays, **raw.arrays})
+
+
+def existing_addresses(count: int) -> np.ndarray:
+    return np.column_stack([np.full(count, EXISTING), np.arange(count)])
+
+
+@dataclass(eq=False)
+class HeldRecord(Record):
+    inputs: Inputs
+    outputs: Outputs
+    addresses: np.ndarray
+    _points: Callable[[slice], np.ndarray]
+    _values: np.ndarray
+    raw: Mapping[int, Result] = field(default_factory=dict)
+    tag: str = ""
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, outputs: Outputs, points: np.ndarray, values: np.ndarray, raw: Mapping[int, Result]
+    ) -> "HeldRecord":
+        """Runs that were made elsewhere."""
+        return cls(inputs, outputs, existing_addresses(len(points)), points.__getitem__, values, raw)
+
+    @classmethod
+    def restore(cls, inputs: Inputs, stored: Stored) -> "HeldRecord":
+        record, arrays = stored
+        raw = {row: each for (_, row), each in unpacked(stored) if each} if "raw_runs" in arrays else {}
+        outputs, points = Outputs.restore(record["outputs"], record["shapes"]), arrays["run_points"]
+        addresses = arrays.get("run_addresses", existing_addresses(len(points)))
+        return cls(inputs, outputs, addresses, points.__getitem__, arrays["run_values"], raw, record.get("tag", ""))
+
+    def points(self, rows: slice = _ALL) -> np.ndarray:
+        return self._points(rows)
+
+    def values(self, rows: slice = _ALL) -> np.ndarray:
+        return self._values[rows]
+
+
+def _stretches(addresses: np.ndarray, chunk: int) -> Iterator[tuple[int, np.ndarray]]:
+    """The stream and the numbers of the runs in each chunk."""
+    edges = np.flatnonzero(np.diff(addresses // [1, chunk], axis=0).any(axis=1)) + 1
+    return ((int(own[0, 0]), own[:, 1]) for own in np.split(addresses, edges) if len(own))
+
+
+class StoreRecord(Record):
+    """It reads when asked, and writes nothing, so that it may look at a running study."""
+
+    def __init__(self, store: RunStore, inputs: Inputs, design: Design, outputs: Outputs | None = None) -> None:
+        self._store, self.inputs, self._design = store, inputs, design
+        self.outputs = outputs or (store.outputs.with_coords(store.coords) if store.outputs else Outputs(["y"]))
+        self.tag = store.tag
+
+    @functools.cached_property
+    def _journal(self) -> dict[int, list[Piece]]:
+        return self._store.samples.journal(to_settle=False)
+
+    def _chunk(self, stream: int, number: int) -> np.ndarray:
+        samples = self._store.samples
+        piece = Piece(stream, number - number % samples.chunk, samples.chunk)
+        return samples.gather(piece, self._journal.get(stream, []), settle=False)
+
+    @functools.cached_property
+    def addresses(self) -> np.ndarray:  # type: ignore[override]
+        sizes, found = dict(self._design.streams()) if self._store.outputs else {}, [np.empty((0, 2), np.int64)]
+        for stream in (EXISTING, *range(self._design.replicates), HELD_OUT, CHOSEN):
+            for start in range(0, size := sizes.get(stream, 0), self._store.samples.chunk):
+                numbers = start + np.flatnonzero(~np.isnan(self._chunk(stream, start)[: size - start]).any(axis=1))
+                found.append(np.column_stack([np.full(len(numbers), stream), numbers]))
+        return np.vstack(found)
+
+    @functools.cached_property
+    def raw(self) -> Mapping[int, Result]:  # type: ignore[override]
+        if not self.outputs.curves:
+            return {}
+        results = read_raw(self._store.location)
+        return {
+            row: own for row, (stream, n) in enumerate(self.addresses.tolist()) if (own := results.get((stream, n)))
+        }
+
+    def points(self, rows: slice = _ALL) -> np.ndarray:
+        parts = (self._store.points(self.inputs, *own) for own in _stretches(self.addresses[rows], 1 << 16))
+        return np.vstack([np.empty((0, self.inputs.dim)), *parts])
+
+    def values(self, rows: slice = _ALL) -> np.ndarray:
+        size = self._store.samples.chunk
+        stretches = _stretches(self.addresses[rows], size)
+        parts = (self._chunk(stream, int(own[0]))[own % size] for stream, own in stretches)
+        return np.vstack([np.empty((0, self.outputs.width)), *parts])
+
+    def held(self) -> HeldRecord:
+        """Without need of the store's files. Points on nets are still made when they are asked for."""
+        listed = np.isin(self.addresses[:, 0], list(LISTS)).any() or not self._store.nets.size
+        points = self.points().__getitem__ if listed else self.points
+        return HeldRecord(self.inputs, self.outputs, self.addresses, points, self.values(), self.raw, self.tag)
