@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info
 
 from distnet._data.scaling import Scaling
-from distnet._fitters.gp.likelihood import _loss
+from distnet._fitters.gp.likelihood import loss_of
 from distnet._fitters.gp.matern import Matern
 from distnet._fitters.gp.process import GaussianProcess, Hyperparameters, Link
 from distnet._fitters.gp.weighted import WeightedPrior
@@ -66,8 +66,8 @@ def test_covariance__agrees_with_itself_and_with_its_gradient(name):
     matrix = covariance.between(own, features, features)
     np.testing.assert_allclose(covariance.with_pullback(own, features)[0], matrix, atol=1e-12)
     np.testing.assert_allclose(covariance.diagonal(own, features), matrix.diagonal())
-    differences = approx_fprime(parameters, lambda each: _loss(each, covariance, features, values)[0], 1e-6)
-    np.testing.assert_allclose(_loss(parameters, covariance, features, values)[1], differences, atol=1e-4)
+    differences = approx_fprime(parameters, lambda each: loss_of(each, covariance, features, values)[0], 1e-6)
+    np.testing.assert_allclose(loss_of(parameters, covariance, features, values)[1], differences, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", COVARIANCES)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,11 @@ from .weighted import WeightedPrior
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
 _TAILED_DEGREE, _SHARED_DEGREE = 10, 2  # higher tailed degrees triple the terms of a distilled series
 _COARSE_ROWS, _MOST_ROWS = 256, 768  # on which hyperparameters are learned
-_HISTORY_ROWS, _FRESH_POINTS = 2048, 512
+_HISTORY_ROWS, FRESH_POINTS = 2048, 512
 _STEPS, _FINE_STEPS = 30, 15
 
 
-class _Shared(NamedTuple):
+class SharedRuns(NamedTuple):
     """What all processes see, in the variables of the ``used`` inputs."""
 
     used: np.ndarray
@@ -45,7 +45,7 @@ class _Details(NamedTuple):
     fresh_variance: float  # the same on average over the inputs' distribution
 
 
-def _matern(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
+def matern_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
     codes: list[list[float]] = [
         np.unique(own).tolist() if family.unordered else [] for family, own in zip(families, variables.T, strict=True)
     ]
@@ -54,7 +54,7 @@ def _matern(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -
     )
 
 
-def _weighted_prior(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
+def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
     dim = len(families)
     highest = min(max(16, 192 // min(dim, _INTERACTING)), 64, len(mapped) // 2)
     full = [family.recurrence[: min(highest, _TAILED_DEGREE) if family.tailed else highest] for family in families]
@@ -89,7 +89,7 @@ class ProcessCandidate(Candidate):
     name: str
     _make: Callable[..., Covariance]
     _link: Link
-    _shared: _Shared
+    _shared: SharedRuns
     estimate: float | None = None
 
     def __post_init__(self) -> None:
@@ -153,28 +153,35 @@ class ProcessCandidate(Candidate):
         return tuple(found)
 
 
-def _shared(regression: Regression) -> _Shared:
+def _shared(regression: Regression) -> SharedRuns:
     inputs, limits, known = regression.dataset.inputs, regression.dataset.most_degrees, regression.variables
     families = Families(inputs)
     # Where points have failed, an input may be left with one value.
     used = np.flatnonzero((np.ptp(known, axis=0) > 0) & (True if limits is None else limits > 0))
-    fresh, weights = FreshPoints(regression.dataset, known).points(0, 0, _FRESH_POINTS)
-    return _Shared(
+    fresh, weights = FreshPoints(regression.dataset, known).points(0, 0, FRESH_POINTS)
+    return SharedRuns(
         used, [families[j] for j in used.tolist()], known[:, used], regression.rows.values, fresh[:, used], weights
     )
 
 
-def _candidates(regression: Regression, estimate: float | None) -> list[ProcessCandidate]:
-    shared = _shared(regression)
-    signs, sizes = np.unique(np.sign(shared.values)), np.abs(shared.values)
+def kinds_of(regression: Regression, values: np.ndarray) -> list[Any]:
+    """The name, the covariance's maker and the link of each."""
+    signs, sizes = np.unique(np.sign(values)), np.abs(values)
     links = {"": Link(regression.scaling, 0.0)}
     # The logarithm needs values of one sign, and changes nothing where they are nearly equal.
     if len(signs) == 1 and sizes.max() / 1.05 > sizes.min():
         links[" on the logarithm"] = Link(regression.scaling, float(signs[0]))
     return [
-        ProcessCandidate(f"a {kind} Gaussian process{on}", make, link, shared, estimate)
+        (f"a {kind} Gaussian process{on}", make, link)
         for on, link in links.items()
-        for kind, make in (("weighted-prior", _weighted_prior), ("Matérn", _matern))
+        for kind, make in (("weighted-prior", weighted_prior_for), ("Matérn", matern_for))
+    ]
+
+
+def _candidates(regression: Regression, estimate: float | None) -> list[ProcessCandidate]:
+    shared = _shared(regression)
+    return [
+        ProcessCandidate(name, make, link, shared, estimate) for name, make, link in kinds_of(regression, shared.values)
     ]
 
 

@@ -10,7 +10,7 @@ from .covariance import Covariance
 _LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = math.log(1e-14), math.log(1e-3), math.log(1e3)
 
 
-def _loss(
+def loss_of(
     parameters: np.ndarray, covariance: Covariance, features: np.ndarray, values: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Minus the log posterior, with the best overall factor. The last parameter is the log of the noise's share."""
@@ -45,7 +45,7 @@ def learn(
 
     def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal worst
-        loss, slope = _loss(parameters, covariance, features, values)
+        loss, slope = loss_of(parameters, covariance, features, values)
         if not (math.isfinite(loss) and np.isfinite(slope).all()):  # the line search backs off from a finite loss only
             return worst / scale + 1, np.zeros(len(start))
         worst = max(worst, loss)

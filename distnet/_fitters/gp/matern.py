@@ -53,26 +53,32 @@ class Matern(Covariance):
         squares += np.sum(right**2, axis=1)
         return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
+    def _mapped(self, parameters: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """To coordinates in which the covariance depends on the distance alone."""
+        return np.asarray(features * (math.sqrt(5) * np.exp(parameters)[self._owners]))
+
     def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        scales = math.sqrt(5) * np.exp(parameters)[self._owners]
-        distances = self._distances(left * scales, right * scales)
+        distances = self._distances(self._mapped(parameters, left), self._mapped(parameters, right))
         return (1 + distances * (1 + distances / 3)) * np.exp(-distances)
 
     def diagonal(self, parameters: np.ndarray, features: np.ndarray) -> np.ndarray:
         return np.ones(len(features))
 
-    def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        scaled = features * (math.sqrt(5) * np.exp(parameters)[self._owners])
-        distances = self._distances(scaled, scaled)
+    def _at(self, mapped: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        """The matrix, and the pullback to the points' coordinates."""
+        distances = self._distances(mapped, mapped)
         decay = np.exp(-distances)
         slope = (1 + distances) * decay
 
         def pullback(weights: np.ndarray) -> np.ndarray:
             weighted = weights * slope
-            by_feature = np.sum(scaled * (weighted @ scaled - weighted.sum(axis=1)[:, None] * scaled), axis=0)
-            return 2 / 3 * np.bincount(self._owners, by_feature)
+            return np.asarray(2 / 3 * (weighted @ mapped - weighted.sum(axis=1)[:, None] * mapped))
 
         return slope + distances * distances * decay / 3, pullback
+
+    def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        matrix, by_coordinate = self._at(mapped := self._mapped(parameters, features))
+        return matrix, lambda weights: np.bincount(self._owners, np.sum(mapped * by_coordinate(weights), axis=0))
 
     def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         return pooled(parameters, _SPREAD, self._usual, 2.0)

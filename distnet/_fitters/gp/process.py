@@ -129,6 +129,12 @@ class GaussianProcess:
         left = np.maximum(self._covariance.diagonal(self._own, features) - np.einsum("ij,ij->j", known, known), 0)
         return (left + self.hyperparameters.nugget if noisy else left) * factors**2
 
+    def moments(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `mean` and the `variance`, for the price of one."""
+        features, known, factors = self._at(variables)
+        left = np.maximum(self._covariance.diagonal(self._own, features) - np.einsum("ij,ij->j", known, known), 0)
+        return self._link.backward(self._innovations @ known), left * factors**2
+
     def covariance(self, variables: np.ndarray) -> np.ndarray:
         features, known, factors = self._at(variables)
         return (self._covariance.between(self._own, features, features) - known.T @ known) * np.outer(factors, factors)
