@@ -36,7 +36,7 @@ class Extrapolation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class ErrorFigures:
     """All figures are NaN when there are no held-out points."""
 
     error: float  # ||surrogate - model|| / ||model||
@@ -95,10 +95,10 @@ def assess(
     missed: float,
     fitted_residual: float,
     standard_error: float = 0.0,
-) -> Accuracy:
+) -> ErrorFigures:
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
-        return Accuracy(math.nan, math.nan, math.nan, math.nan, pairs)
+        return ErrorFigures(math.nan, math.nan, math.nan, math.nan, pairs)
     weights = weights / weights.mean()
 
     def average(values: np.ndarray) -> float:
@@ -127,10 +127,10 @@ def assess(
         return math.sqrt(square / norm_squared)
 
     constant = max(square, variance) <= (ROUND_OFF * mean) ** 2
-    return Accuracy(relative_to(mean**2 + variance), 0.0 if constant else relative_to(variance), *factors, pairs)
+    return ErrorFigures(relative_to(mean**2 + variance), 0.0 if constant else relative_to(variance), *factors, pairs)
 
 
-def assess_cross_validated(series: Series, validation: ValidationPredictions) -> Accuracy:
+def assess_cross_validated(series: Series, validation: ValidationPredictions) -> ErrorFigures:
     actual, predicted, weights, _, correction, standard_error, share = validation
     found = assess(series, actual, predicted, weights, correction**2, 0.0, standard_error)
     if not share:
@@ -155,7 +155,7 @@ def extrapolated_factors(low: Any, high: Any, share: Any, allowance: Any) -> tup
     return low, np.hypot(high, allowance)
 
 
-def with_extrapolation(accuracy: Accuracy, added: float, level: float, allowance: float) -> Accuracy:
+def with_extrapolation(accuracy: ErrorFigures, added: float, level: float, allowance: float) -> ErrorFigures:
     """The ``added`` error and the ``allowance`` are over the standard deviation; the mean is ``level`` of those."""
     if not added or not math.isfinite(accuracy.error_over_std):
         return accuracy
@@ -166,13 +166,16 @@ def with_extrapolation(accuracy: Accuracy, added: float, level: float, allowance
     return replace(accuracy, error=error, error_over_std=over_std, low_factor=float(low), high_factor=float(high))
 
 
-def with_brackets(accuracy: Accuracy, bracket: float, moments: Series) -> Accuracy:
+def with_brackets(accuracy: ErrorFigures, bracket: float, moments: Series) -> ErrorFigures:
     """For figures that were measured outside the brackets, in which the error is ``bracket``."""
     if not bracket or math.isnan(accuracy.error):
         return accuracy
     deviation = moments.deviation
     error = math.hypot(accuracy.error, bracket / math.hypot(deviation, moments.mean))
     low, high = bracket_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
-    return Accuracy(
+    return ErrorFigures(
         error, math.hypot(accuracy.error_over_std, bracket / deviation), float(low), float(high), accuracy.pairs
     )
+
+
+Accuracy = ErrorFigures  # as released pickles name it

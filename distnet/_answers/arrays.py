@@ -10,7 +10,7 @@ import numpy as np
 from .._fitters.candidate import History, Processes
 from .._series.bundle import Bundle
 from .._series.series import ROUND_OFF
-from .accuracy import Accuracy, Extrapolation, factors_of
+from .accuracy import ErrorFigures, Extrapolation, factors_of
 from .coverage import Coverage
 from .error_map import ErrorMap
 from .noise import Noise
@@ -86,11 +86,11 @@ class ArrayOutput:
         return np.where(np.maximum(errors, deviations) <= ROUND_OFF * np.abs(self.moments.mean), 0, errors)
 
     @functools.cached_property
-    def accuracy(self) -> Accuracy:
+    def accuracy(self) -> ErrorFigures:
         """Of all cells together."""
         deviations = self.evidence.deviations
         ratios = (self.pooled(self._errors, each) for each in (np.hypot(self.moments.mean, deviations), deviations))
-        return Accuracy(next(ratios), next(ratios), *self.factors, np.empty((0, 2)), self.extrapolation)
+        return ErrorFigures(next(ratios), next(ratios), *self.factors, np.empty((0, 2)), self.extrapolation)
 
     @functools.cached_property
     def by_cell(self) -> CellAccuracy:
@@ -102,6 +102,6 @@ class ArrayOutput:
             )
         return CellAccuracy(error, over_std, *factors_of(self.evidence.spreads), self.extrapolation)
 
-    def accuracy_at(self, cell: int) -> Accuracy:
+    def accuracy_at(self, cell: int) -> ErrorFigures:
         error, over_std, low, high = (float(each[cell]) for each in self.by_cell[:4])
-        return Accuracy(error, over_std, low, high, self.evidence.examples[:, :, cell], self.extrapolation)
+        return ErrorFigures(error, over_std, low, high, self.evidence.examples[:, :, cell], self.extrapolation)

@@ -18,9 +18,8 @@ from .arrays import ArrayOutput
 from .fit import Output, RunCounts, deviation_of, deviations_of
 from .plateaus import miscounts, plateaus_near
 from .response import Response, as_bundle
-from .subset_simulation import BATCHES, SubsetSimulation, WeightedSample
+from .subset_simulation import BATCHES, STUDENT, SubsetSimulation, WeightedSample
 
-_STUDENT = 2.365  # 97.5%, for the batches
 _SHIFT = 2.0  # where no run lies, in units of the 95% width
 _STRETCH, _OUTERMOST = 10, 3  # in units of the error over the deviation; runs
 _SEEN = 0.03  # the share of a level that settles a tail
@@ -40,6 +39,11 @@ class CellAnswers(NamedTuple):
     runs: np.ndarray  # that lie in it, up to a few
     scattered: np.ndarray  # by how much the error would move a chance, as scatter
     unknown: np.ndarray  # the chance of a point where the model has no value, or no known one
+
+    @classmethod
+    def settled(cls, value: float, low: float, high: float) -> "CellAnswers":
+        """Of one number, with nothing that calls for a note."""
+        return cls(*np.array([[value, low, high, 1, 0, np.inf, np.inf, 0, 0]]).T)
 
     def reaching(self, values: list[Any]) -> "CellAnswers":
         return self._replace(low=reduce(np.minimum, values, self.low), high=reduce(np.maximum, values, self.high))
@@ -63,7 +67,7 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], n
 def _chance(sample: WeightedSample, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For ``(cells, points)`` hits: the chance, and how far sampling may have moved it."""
     by_batch = hits @ (sample.weights[:, None] * (sample.batches[:, None] == np.arange(BATCHES))) * BATCHES
-    margin = _STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES)
+    margin = STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES)
     return np.minimum(by_batch.mean(axis=1), 1), np.hypot(margin, 3 * sample.weights.min())
 
 
@@ -85,10 +89,11 @@ class OutputDistribution:
         bundle, error_map, coverage = as_bundle(output.series), output.error_map, output.coverage
         more = [*(error_map.features.leading if error_map else ()), *(coverage.named if coverage else ())]
         self._noise, self._extremes = output.noise if noisy else None, output.extremes
-        self._response = Response(bundle, inputs, np.array(more, int), self._noise)
-        self._sampler = SubsetSimulation(self._response, inputs, error_map, coverage, seed)
+        self.response = Response(bundle, inputs, np.array(more, int), self._noise)
+        self._sampler = SubsetSimulation(self.response, inputs, error_map, coverage, seed)
         self._all_runs, self._runs = runs.good, min(runs.telling, output.accuracy.extrapolation.telling)
-        self._roughness = np.fmin(np.ravel(output.by_cell.error_over_std), 1) * output.accuracy.extrapolation.near
+        self._relative = np.fmin(np.ravel(output.by_cell.error_over_std), 1)
+        self._roughness = self._relative * output.accuracy.extrapolation.near
         self._deviations = np.nan_to_num(deviations_of(output), posinf=0)
         self._pairs = output.accuracy.pairs[: 0 if output.noise else None]  # none for a curve or field
         self._width = float(error_map.width(0.95)) if error_map else 1.96
@@ -101,6 +106,13 @@ class OutputDistribution:
         # With one input, the points of one value are one point, and nothing averages out.
         sizes = np.sqrt(rough_totals(bundle.terms, bundle.matrix, inputs.dim))
         self._power = 1 - 1 / max(1.0, float(sizes.sum() ** 2 / (np.sum(sizes**2) or 1)))
+
+    def sizes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their typical errors, and their standard deviations."""
+        return np.nan_to_num(self._relative[cells]) * self._deviations[cells], self._deviations[cells]
+
+    def sample_at(self, scores: np.ndarray) -> WeightedSample:
+        return self._sampler.level(0, scores, self.response.components(scores), 1.0)
 
     def _stretched(self, cells: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
         """How much further out than these values the model may lie: past its outermost runs, a fit is too tame."""
@@ -118,7 +130,7 @@ class OutputDistribution:
         piled = np.ptp(sides, axis=1) < (self._roughness * self._deviations)[cells]
         return np.where(piled[0], sides[0, 0], -np.inf), np.where(piled[1], sides[1, 0], np.inf)
 
-    def _errors(
+    def errors(
         self, sample: WeightedSample, cells: np.ndarray, values: np.ndarray, tail: np.ndarray
     ) -> list[np.ndarray]:
         """By cell and point: the scatter, and the largest likely shifts down and up."""
@@ -127,9 +139,9 @@ class OutputDistribution:
         shift = self._width * (common[:, None] * usual + extra)
         shift += self._deviations[cells, None] * sample.allowances
         if self._noise:
-            noise = self._response.loadings[-1, cells, None] * sample.components[:, -1]
+            noise = self.response.loadings[-1, cells, None] * sample.components[:, -1]
             shift += 2 * self._noise.spread * np.abs(noise)
-        steps = self._response.bundle.loadings[:, cells].T @ sample.steps.T if sample.steps.any() else 0.0
+        steps = self.response.bundle.loadings[:, cells].T @ sample.steps.T if sample.steps.any() else 0.0
         under, over = self._stretched(cells, values)
         return [
             (usual + extra) * sample.draws,
@@ -146,9 +158,9 @@ class OutputDistribution:
 
     def _quantiles(self, share: float, side: int, sample: WeightedSample, cells: np.ndarray) -> list[np.ndarray]:
         """``share`` lies beyond them, on this ``side``."""
-        values, shares = side * self._response.cells(sample.components, cells), np.full(len(cells), share)
+        values, shares = side * self.response.cells(sample.components, cells), np.full(len(cells), share)
         value = _ranked(values, sample.weights)(shares)
-        (scatter, *shifts), hits = self._errors(sample, cells, side * values, shares), values >= value[:, None]
+        (scatter, *shifts), hits = self.errors(sample, cells, side * values, shares), values >= value[:, None]
         margin, widened = _chance(sample, hits)[1], _ranked(values + scatter, sample.weights)(shares) - value
         margin, (down, up) = np.minimum(margin, 10 * share), shifts[::side]
         low = _ranked(values + side * down, sample.weights)(share + margin) + np.minimum(widened, 0)
@@ -161,7 +173,7 @@ class OutputDistribution:
     def _chances(
         self, above: np.ndarray, below: np.ndarray, sample: WeightedSample, cells: np.ndarray
     ) -> list[np.ndarray]:
-        values, low, high = self._response.cells(sample.components, cells), above[cells, None], below[cells, None]
+        values, low, high = self.response.cells(sample.components, cells), above[cells, None], below[cells, None]
 
         def between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
             return np.asarray((lower > low) & (upper < high))
@@ -170,7 +182,7 @@ class OutputDistribution:
         value = np.minimum(hits @ sample.weights, 1)
         tail, foreign, points = _describe_tail(sample, hits ^ (value > 0.5)[:, None])
         runs, unknown = self._runs_beyond(cells, low[:, 0], high[:, 0], value > 0.5), sample.unknown @ sample.weights
-        scatter, down, up = self._errors(sample, cells, values, np.maximum(tail, runs / self._all_runs))
+        scatter, down, up = self.errors(sample, cells, values, np.maximum(tail, runs / self._all_runs))
         least, under = _chance(sample, between(values + down, values + up) * (1 - sample.unknown))
         most, over = _chance(sample, np.maximum(between(values + up, values + down), sample.unknown))
         widened = between(values + scatter, values + scatter) @ sample.weights - value
@@ -192,7 +204,7 @@ class OutputDistribution:
 
         Also whether that reached all.
         """
-        plain, loadings = self._sampler.plain, self._response.loadings
+        plain, loadings = self._sampler.plain, self.response.loadings
         table = np.full((len(CellAnswers._fields), len(self._unmeasured)), np.nan)
         if len(self._live):
             table[:, self._live] = self._blocks(answer, plain, self._live)
@@ -229,7 +241,7 @@ class OutputDistribution:
         """Of a value between these, which are by cell."""
 
         def descend(cell: int) -> WeightedSample | None:
-            median = np.median(self._response.cells(self._sampler.plain.components, np.array([cell])))
+            median = np.median(self.response.cells(self._sampler.plain.components, np.array([cell])))
             limits = [limit for limit in (above[cell], below[cell]) if math.isfinite(limit)]
             if not limits or min(limits) < median < max(limits):
                 return None

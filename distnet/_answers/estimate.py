@@ -61,3 +61,7 @@ class Estimate:
     def _repr_html_(self) -> str:
         notes = "".join(tag("p", note) for note in self.notes)
         return table(["", "value", "low", "high"], self._rows(), self._title) + notes
+
+
+def title_of(estimate: Estimate) -> str:
+    return estimate._title  # noqa: SLF001 - which keeps the public class small

@@ -11,12 +11,13 @@ from .._errors import DistnetError, listing
 from .._fitters.candidate import History, Processes
 from .._problem.outputs import Outputs, Resampling
 from .._series.series import Series
-from .accuracy import Accuracy
+from .accuracy import ErrorFigures
 from .arrays import ArrayOutput, pooled_ratio
 from .coverage import Coverage
 from .error_map import ErrorMap
 from .noise import Noise
 from .selection import Selection
+from .standing import GoalAnswer
 
 _PINNED = 0.02  # error over the standard deviation
 
@@ -25,7 +26,7 @@ _PINNED = 0.02  # error over the standard deviation
 class Output:
     name: str
     series: Series
-    accuracy: Accuracy
+    accuracy: ErrorFigures
     error_map: ErrorMap | None = None
     history: History = ()
     stand_in: Series | None = None
@@ -41,7 +42,7 @@ class Output:
         return self.stand_in or self.series
 
     @property
-    def by_cell(self) -> Accuracy:
+    def by_cell(self) -> ErrorFigures:
         return self.accuracy
 
 
@@ -108,6 +109,10 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         return list(self.settings.get("notes", ()))
+
+    @property
+    def answer(self) -> GoalAnswer | None:
+        return GoalAnswer.restore(self.settings.get("answer"))
 
     def only(self, what: str) -> Output:
         """The one number, for a question that several would answer differently."""

@@ -13,7 +13,7 @@ from .._kernels.terms import Terms
 from .._markup import table, tag, text_table
 from .._moved import with_renamed_fields
 from .._series.series import ROUND_OFF, Series
-from .accuracy import Accuracy
+from .accuracy import ErrorFigures
 from .fit import RunCounts
 from .groups import Grouping, merged
 from .labelled import indices_dataset
@@ -169,13 +169,13 @@ class SobolIndices:
         return table(*self._table(), self._title) + "".join(tag("p", text) for text in self._caveat)
 
 
-def sobol_indices(series: Series, accuracy: Accuracy, groups: Grouping, runs: RunCounts) -> SobolIndices:
+def sobol_indices(series: Series, accuracy: ErrorFigures, groups: Grouping, runs: RunCounts) -> SobolIndices:
     terms = merged(series.terms, groups.places)
     return indices_from(terms, np.abs(series.coefficients), abs(series.mean), accuracy, groups, runs)
 
 
 def indices_from(
-    terms: Terms, sizes: np.ndarray, level: float, accuracy: Accuracy, groups: Grouping, runs: RunCounts
+    terms: Terms, sizes: np.ndarray, level: float, accuracy: ErrorFigures, groups: Grouping, runs: RunCounts
 ) -> SobolIndices:
     """For terms in the groups, of these ``sizes``, beside a mean of the size ``level``."""
     (names, _, fixed), lengths, owners = groups, terms.lengths, terms.owners

@@ -15,7 +15,7 @@ from .._series.bundle import Bundle
 from .._series.series import Series
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
-from .accuracy import Accuracy, Extrapolation
+from .accuracy import ErrorFigures, Extrapolation
 from .anova import stand_in
 from .arrays import ArrayOutput, Evidence
 from .coverage import Coverage
@@ -132,7 +132,7 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
         return _error_map(record["error_map"], beside, inputs, components) if record.get("error_map") else None
 
     if "loadings" not in arrays:
-        accuracy = Accuracy(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
+        accuracy = ErrorFigures(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
         series = basis(terms, **arrays)
         return Output(
             record["name"], series, accuracy, error_map([series]), stand_in=stand_in(series, inputs), **shared

@@ -14,6 +14,7 @@ from .error_map import ErrorMap
 from .response import Response
 
 BATCHES = 8  # independent ones, whose spread gives the sampling error
+STUDENT = 2.365  # 97.5%, for the batches
 LEAST_MASS = 1e-11  # of the deepest level, whose points resolve a thousand times less
 _KEPT_SHARE = 8  # one point in so many starts a chain on the next level
 _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 7, 1 << 21  # of a batch
@@ -49,7 +50,7 @@ class SubsetSimulation:
         self.size = 1 << int(room).bit_length() - 1
         self._starts = [scores_of(qmc.Sobol(dim, rng=self._rng).random(self.size)) for _ in range(BATCHES)]
         self._components = [response.components(scores) for scores in self._starts]
-        self._firsts = [self._level(n, self._starts[n], self._components[n], 1.0) for n in range(BATCHES)]
+        self._firsts = [self.level(n, self._starts[n], self._components[n], 1.0) for n in range(BATCHES)]
         self.plain = _joined(self._firsts)
 
     def _sizes(self, error_map: ErrorMap, scores: np.ndarray, components: np.ndarray) -> np.ndarray:
@@ -65,7 +66,7 @@ class SubsetSimulation:
         sizes[:, order] = np.array(error_map.sizes(self._inputs, points, values[judged]))[:, runs]
         return sizes
 
-    def _level(self, batch: int, scores: np.ndarray, components: np.ndarray, mass: float) -> WeightedSample:
+    def level(self, batch: int, scores: np.ndarray, components: np.ndarray, mass: float) -> WeightedSample:
         count, error_map, coverage = len(scores), self._map, self._coverage
         places = partial(self._response.places, scores)
         usual, extra, draws = np.ones(count), np.zeros(count), self._rng.standard_normal(count)
@@ -117,5 +118,5 @@ class SubsetSimulation:
                 steps.append((np.where(moved, there, here), np.where(moved, found, values)))
                 stride = min(1.0, stride * math.exp(float(moved.mean()) - 0.4))
             scores, components = map(np.concatenate, zip(*steps[1:], strict=True))
-            level = self._level(batch, scores, components, mass)
+            level = self.level(batch, scores, components, mass)
         return [*parts, level]

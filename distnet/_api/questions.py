@@ -1,6 +1,7 @@
 """Users' questions about an output's values, checked and put to each output."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,28 @@ import numpy as np
 from .._answers.arrays import ArrayOutput
 from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
+from .._answers.event import (
+    Event,
+    Limit,
+    as_numbers,
+    chance_title,
+    check_combination,
+    limits_by_output,
+    misfit,
+    require_a_limit,
+    require_order,
+)
 from .._answers.fit import Fit, Output
 from .._answers.intervals import point_interval
+from .._answers.joint import JointDistribution
+from .._answers.standing import Standing
 from .._data.regions import FAILED, UNTRIED
-from .._errors import ArgumentTypeError, DistnetError, listing, real_number
+from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
-from .._problem.names import position_of
 
 LEAST_CHANCE = 1e-10
 _ENOUGH_RUNS = 3  # in a tail
 _UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
-
-
-def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        numbers = np.asarray(given)
-    except ValueError:
-        numbers = np.array(None)
-    if numbers.dtype.kind not in "iuf" or not numbers.size or np.isnan(numbers).any():
-        raise ArgumentTypeError(f"{name} must be a number or an array of numbers; got {given!r}.")
-    return numbers.astype(float)
 
 
 def _is_of_a_run(of: Any) -> bool:
@@ -74,6 +77,10 @@ def _notes(
     return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
 
 
+def _about_noise(outputs: Iterable[Output | ArrayOutput], of: str) -> str:
+    return (", for a new run" if of == "run" else ", for the mean of many runs") * any(each.noise for each in outputs)
+
+
 def _estimate(
     inputs: Inputs, fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tuple[int, ...], title: str, of: str
 ) -> Estimate:
@@ -88,8 +95,7 @@ def _estimate(
     notes = [
         note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(inputs, fit, output, own)
     ]
-    if any(output.noise for output in fit.outputs):
-        title += ", for a new run" if of == "run" else ", for the mean of many runs"
+    title += _about_noise(fit.outputs, of)
     return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
 
 
@@ -99,7 +105,7 @@ def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribu
 
 
 def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run") -> Estimate:
-    levels = _numbers("q", q)
+    levels = as_numbers("q", q)
     if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
         raise DistnetError(
             f"q must be a share from {LEAST_CHANCE:g} to 1 - {LEAST_CHANCE:g}, as 0.95 is for the 95th percentile; "
@@ -111,25 +117,44 @@ def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run") -> Estimate:
     )
 
 
-def _limits(fit: Fit, name: str, given: Any, default: float) -> list[np.ndarray]:
-    """By output, with the axes of the questions and then those of the output."""
-    layout = fit.layout
-    if not isinstance(given, Mapping):
-        limits = _numbers(name, default if given is None else given)
-        if layout.arrays or len(layout.names) == 1 or not limits.ndim:
-            return [limits] * len(layout.names)
-        if limits.shape[-1] not in (1, len(layout.names)):
-            raise DistnetError(f"{name} needs one limit, or one for each of the outputs: {listing(layout.names)}.")
-        return list(np.moveaxis(limits + np.zeros(len(layout.names)), -1, 0))
-    named = {position_of("output", key, layout.known_names): _numbers(name, own) for key, own in given.items()}
-    own = [named.get(number, np.array(default)) for number in range(len(layout.known_names))]
-    return [np.stack(np.broadcast_arrays(*own), axis=-1)] if layout.columns else own
+def _from_the_goal(fit: Fit, event: Event) -> Standing | None:
+    """Its answer, if this is its event or the opposite. A series forgets a far tail, and the goal's runs do not."""
+    if not (answer := fit.answer):
+        return None
+    last = answer.history[-1]
+    if (opposite := event.opposite()) and opposite.key(fit.layout) == answer.question:
+        return last._replace(value=1 - last.value, low=1 - last.high, high=1 - last.low)
+    return last if event.key(fit.layout) == answer.question else None
 
 
-def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run") -> Estimate:
-    if above is None and below is None:
-        raise DistnetError("Give a limit: probability(above=...), probability(below=...), or both for a range.")
-    limits = list(zip(_limits(fit, "above", above, -np.inf), _limits(fit, "below", below, np.inf), strict=True))
+def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Estimate:
+    noisy, named = _is_of_a_run(of), {output.name: output for output in fit.outputs}
+    if own := _from_the_goal(fit, event):
+        return own._replace(title=title).estimate()
+    outputs = [named[each.name] for each in event.limits]
+    each_alone = [OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in outputs]
+    value, low, high, unknown = JointDistribution(event, each_alone, fit.seed).chance()
+    notes = [
+        f"This event lies beyond the data: it is too rare for {fit.runs.good:,} even runs to meet. The answer "
+        "holds only if the model does nothing new there. Choose runs for it, with goal=distnet.Probability(...)."
+    ] * bool(min(value, 1 - value) * fit.runs.good < 1)
+    notes += [
+        f"Some outputs have no value from a run on up to {100 * unknown:.2g}% of the inputs, which the range "
+        "counts as unknown."
+    ] * bool(unknown)
+    if any(np.isnan(output.accuracy.error) for output in outputs):
+        low, high, notes = np.nan, np.nan, [*notes, _UNMEASURED]
+    return Estimate(value, low, high, tuple(notes), title + _about_noise(outputs, of))
+
+
+def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run", combine: Any = None) -> Estimate:
+    require_a_limit(above, below)
+    check_combination(combine)
+    title, layout = chance_title(above, below, combine), fit.layout
+    if combine and layout.width > 1:
+        return _combined(inputs, fit, Event.of(layout, above, below, combine), title, of)
+    sides = limits_by_output(layout, "above", above, -np.inf), limits_by_output(layout, "below", below, np.inf)
+    limits = list(zip(*sides, strict=True))
     sizes = [fit.layout.sizes(name) for name in fit.layout.names]
     try:
         shapes = [
@@ -141,28 +166,25 @@ def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run
             for pair, own in zip(limits, sizes, strict=True)
         ]
     except ValueError:
-        raise DistnetError(
-            f"The limits do not fit the outputs: {fit.layout.in_words()}. Give a number, an array shaped like one "
-            "prediction, or a dict by output."
-        ) from None
+        raise misfit(layout) from None
     for name, (low, high) in zip(fit.layout.names, pairs, strict=True):
         if (isinstance(above, Mapping) or isinstance(below, Mapping)) and np.all((low == -np.inf) & (high == np.inf)):
             raise DistnetError(f"There is no limit for {name!r}. Give one, or choose an output, as in surrogate[name].")
-        if np.any((low >= high) & np.isfinite(low) & np.isfinite(high)):
-            raise DistnetError(
-                "With both limits, the chance is that of a value between them, so above must be less than below. For "
-                "a value outside a range, add the chances of the two sides."
-            )
+        require_order(low, high)
+    notes = list[str]()
+
+    def chance(name: str, each: OutputDistribution, low: np.ndarray, high: np.ndarray) -> tuple[CellAnswers, bool]:
+        if len(low) > 1 or not (own := _from_the_goal(fit, Event([Limit(name, np.zeros(1, int), low, high)], False))):
+            return each.chance(low, high)
+        notes.extend(own.notes)
+        return CellAnswers.settled(own.value, own.low, own.high), True
+
     answers = [
-        [each.chance(low, high) for low, high in zip(*pair, strict=True)]
-        for each, pair in zip(_distributions(inputs, fit, of), pairs, strict=True)
+        [chance(name, each, low, high) for low, high in zip(*pair, strict=True)]
+        for name, each, pair in zip(layout.names, _distributions(inputs, fit, of), pairs, strict=True)
     ]
-    words = [
-        f"{side} {f'{limit:.10g}' if isinstance(limit, int | float) else 'the limit'}"
-        for side, limit in (("above", above), ("below", below))
-        if limit is not None
-    ]
-    return _estimate(inputs, fit, answers, shape, f"Chance of a value {' and '.join(words)}", of)
+    found = _estimate(inputs, fit, answers, shape, title, of)
+    return replace(found, notes=tuple(dict.fromkeys([*notes, *found.notes])))
 
 
 def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:

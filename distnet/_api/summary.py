@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._answers.accuracy import Accuracy
+from .._answers.accuracy import ErrorFigures
 from .._answers.arrays import ArrayOutput
 from .._answers.breaks import breaks_of, in_words
 from .._answers.fit import Fit, Output
@@ -23,7 +23,7 @@ def _moments(output: Output | ArrayOutput) -> tuple[str, str]:
     return f"{output.moments.mean:.6g}", f"{output.moments.deviation:.4g}"
 
 
-def _error(accuracy: Accuracy) -> str:
+def _error(accuracy: ErrorFigures) -> str:
     low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
     return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
 
@@ -69,8 +69,16 @@ def _title(inputs: Inputs, fit: Fit) -> str:
     return f"Surrogate of {listing(inputs.names, 6)}, from {fit.evaluations:,} evaluations{failed}"
 
 
+def _answer(fit: Fit) -> list[str]:
+    return [f"{each.title}: {each.in_words()}" for each in fit.answer.history[-1:]] if fit.answer else []
+
+
 def summary(inputs: Inputs, fit: Fit) -> str:
-    lines = [_title(inputs, fit), *(_lines(output, inputs, fit) for output in fit.outputs[:_SHOWN])]
+    lines = [
+        _title(inputs, fit),
+        *(f"  {each}" for each in _answer(fit)),
+        *(_lines(output, inputs, fit) for output in fit.outputs[:_SHOWN]),
+    ]
     if len(fit.outputs) > _SHOWN:
         lines.append(f"  and {len(fit.outputs) - _SHOWN:,} more outputs")
     return "\n".join([*lines, *(f"  note: {note}" for note in fit.notes)])
@@ -101,5 +109,5 @@ def summary_html(inputs: Inputs, fit: Fit) -> str:
     near = (
         f"The error of {each.name!r} is, {text}." for each in fit.outputs[:_SHOWN] for text in _near_runs(each, inputs)
     )
-    remarks = (tag("p", each) for each in (*near, *findings(inputs, fit), *fit.notes))
+    remarks = (tag("p", each) for each in (*_answer(fit), *near, *findings(inputs, fit), *fit.notes))
     return outputs_table(fit, _title(inputs, fit)) + "".join(remarks)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._answers.accuracy import (
-    Accuracy,
+    ErrorFigures,
     Extrapolation,
     assess,
     assess_cross_validated,
@@ -63,7 +63,7 @@ def jump_gap(series: Series, dataset: Dataset, selected: Selected) -> float:
     return 2 / sum(dataset.sizes) if series.basis == "walsh" and selected.selection else 0.0
 
 
-def _assessed(fitted: Fitted, moments: Series, validation: ValidationPredictions, held_out: bool) -> Accuracy:
+def _assessed(fitted: Fitted, moments: Series, validation: ValidationPredictions, held_out: bool) -> ErrorFigures:
     if not held_out:
         return assess_cross_validated(moments, validation)
     spread = _LEARNED_STANDARD_ERROR if fitted.series.basis == "learned" else 0.0

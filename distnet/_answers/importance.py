@@ -1,0 +1,110 @@
+"""Importance sampling of a rare event, in independent normal scores.
+
+Subset simulation finds the event's parts (Au and Beck 2001). Normal laws around them then give a sample whose error
+falls much faster than that of the chains, since it can be a scrambled Sobol' net.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.copula import scores_of
+from .subset_simulation import LEAST_MASS
+
+Height = Callable[[np.ndarray], np.ndarray]  # of (n, dim) scores; the event is where it is above 0
+_KEPT_SHARE, _CENTRES, _LEAST_STARTS = 8, 12, 16  # one point in so many starts a chain on the next level
+_FEW_INPUTS, _STEP = 12, 0.5  # also the points at which slopes are taken, by such a step
+_PLAIN_SHARE = 0.125  # of a sample, which bounds its weights
+
+
+def normal_net(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(1, count - 1).bit_length())[:count])
+
+
+def points_in(height: Height, dim: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Points that follow the inputs' law within the event. If it is not found, those that came nearest."""
+    scores, mass, stride = normal_net(dim, size, rng), 1.0, 0.6
+    heights = height(scores)
+    while True:
+        floor = min(0.0, float(np.sort(heights)[-size // _KEPT_SHARE - 1]))
+        if not (inside := heights > floor).any():  # a plateau
+            return scores[heights == floor]
+        if floor == 0 or (mass := mass * float(inside.mean())) < LEAST_MASS:
+            return scores[inside]
+        starts = np.resize(rng.permutation(np.flatnonzero(inside)), size // _KEPT_SHARE)
+        steps = [(scores[starts], heights[starts])]
+        for _ in range(_KEPT_SHARE):
+            here, values = steps[-1]
+            there = math.sqrt(1 - stride**2) * here + stride * rng.standard_normal(here.shape)
+            moved = (found := height(there)) > floor
+            steps.append((np.where(moved[:, None], there, here), np.where(moved, found, values)))
+            stride = min(1.0, stride * math.exp(float(moved.mean()) - 0.4))
+        scores, heights = map(np.concatenate, zip(*steps[1:], strict=True))
+
+
+def _directions(height: Height, points: np.ndarray) -> np.ndarray:
+    """Orthonormal rows: those in which the height changes, at some of the points."""
+    some, steps = points[:: -(-len(points) // _FEW_INPUTS)], np.eye(points.shape[1] + 1, points.shape[1]) * _STEP
+    slopes = np.nan_to_num([(own := height(each + steps))[:-1] - own[-1] for each in some], posinf=0, neginf=0)
+    _, sizes, rows = np.linalg.svd(slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300), False)
+    return np.asarray(rows[sizes >= 0.2 * sizes[0]])
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.asarray(np.argmin(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1))
+
+
+class Mixture(NamedTuple):
+    """A mixture of normal laws of unit variance."""
+
+    centres: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def around(cls, points: np.ndarray, directions: np.ndarray | None) -> "Mixture":
+        """By k-means from the farthest points, so that a small part of the event gets a centre too.
+
+        Among many inputs, the scatter of a centre would ruin the weights. So it keeps to the ``directions``, and
+        beside those to what stands out.
+        """
+        whole, points = points, points if directions is None else points @ directions.T
+        chosen, gaps = [0], np.full(len(points), np.inf)
+        while len(chosen) < min(_CENTRES, len(points) // _LEAST_STARTS):
+            gaps = np.minimum(gaps, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
+            chosen.append(int(np.argmax(gaps)))
+        centres = points[chosen]
+        for _ in range(5):
+            members = (owners := _nearest(points, centres)) == np.unique(owners)[:, None]
+            centres = members @ points / (counts := members.sum(axis=1))[:, None]
+        if directions is not None:
+            rest = members @ whole / counts[:, None] - (centres := centres @ directions)
+            scatter = 4 * math.log(whole.shape[1]) / np.maximum(counts / _KEPT_SHARE, 1)
+            centres += rest * (rest**2 > scatter[:, None])
+        return cls(centres, (counts / len(points) + 1 / len(counts)) / 2)
+
+    @classmethod
+    def mixed(cls, parts: list["Mixture"]) -> "Mixture":
+        """In equal shares, beside the inputs' own law."""
+        centres = np.vstack([np.zeros_like(parts[0].centres[:1]), *(each.centres for each in parts)])
+        shares = np.concatenate([each.shares for each in parts]) * (1 - _PLAIN_SHARE) / len(parts)
+        return cls(centres, np.append(_PLAIN_SHARE, shares))
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Scores, and weights whose sum within any event is its chance. Each centre gets a stretch of one net."""
+        from scipy.special import logsumexp
+
+        counts = np.diff(np.round(np.cumsum(self.shares) * count), prepend=0).astype(int)
+        scores = normal_net(self.centres.shape[1], count, rng) + np.repeat(self.centres, counts, axis=0)
+        logs = scores @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
+        return scores, np.exp(-logsumexp(logs, axis=1, b=counts))
+
+
+def mixture_for(heights: Sequence[Height], dim: int, size: int, rng: np.random.Generator) -> Mixture:
+    """One that covers each of these events. A level of the search for each has this ``size``."""
+    found = [points_in(each, dim, size, rng) for each in heights]
+    directions = [_directions(*each) if dim > _FEW_INPUTS else None for each in zip(heights, found, strict=True)]
+    return Mixture.mixed([*map(Mixture.around, found, directions)])

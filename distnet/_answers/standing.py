@@ -1,0 +1,36 @@
+"""A goal's answer as plain data, and how it has moved over the runs."""
+
+from typing import Any, NamedTuple
+
+from .estimate import Estimate, in_digits
+
+
+class Standing(NamedTuple):
+    """JSON."""
+
+    title: str
+    value: float
+    low: float
+    high: float
+    doubt: float  # the relative half-width of the range, as far as runs can narrow it
+    notes: list[str]
+    runs: int = 0  # that it rests on, failed ones included
+    final: bool = False  # it was worked out with full care
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.value, self.low, self.high, tuple(self.notes), self.title)
+
+    def in_words(self) -> str:
+        return "{} (95%: {} to {})".format(*in_digits(self.value, self.low, self.high))
+
+
+class GoalAnswer(NamedTuple):
+    question: str
+    history: list[Standing]
+
+    def record(self) -> dict[str, Any]:
+        return {"question": self.question, "history": [each._asdict() for each in self.history]}
+
+    @classmethod
+    def restore(cls, record: dict[str, Any] | None) -> "GoalAnswer | None":
+        return cls(record["question"], [Standing(**each) for each in record["history"]]) if record else None
