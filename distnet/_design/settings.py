@@ -3,8 +3,9 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 
-from .._errors import DistnetError, real_number, suggestion, whole_number
+from .._errors import ArgumentTypeError, DistnetError, real_number, suggestion, whole_number
 from .._moved import public
+from .goals.goal import Goal
 
 MIN_BUDGET, MAX_BUDGET = 16, 1 << 26
 BASES = ("auto", "learned", "polynomial", "walsh")
@@ -12,7 +13,7 @@ EFFORTS = ("full", "quick")
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Adaptive:
     """Fit a sparse series to ``budget`` evaluations. There is nothing to tune.
 
@@ -21,7 +22,7 @@ class Adaptive:
     Parameters
     ----------
     budget : int
-        The evaluations to spend, held-out ones included; at least 16.
+        The evaluations to spend, held-out and existing ones included; at least 16.
     basis : {"auto", "learned", "polynomial", "walsh"}
         "learned" replaces an input's polynomials by functions of its own, with the kinks, jumps and steep ends
         that the data show, where that is better. Walsh functions suit other roughness. "auto" chooses for each output.
@@ -32,6 +33,10 @@ class Adaptive:
     effort : {"full", "quick"}
         "full" stacks Gaussian processes with the sparse search, which pays up to some thousands of
         evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
+    goal : Probability or Accuracy, optional
+        Choose each run by what the earlier ones show, for up to 100 inputs. Without one, the design is fixed.
+    batch : int, optional
+        How many points are out at once. The runs then depend on the seed alone. By default it suits the workers.
     """
 
     budget: int
@@ -40,12 +45,24 @@ class Adaptive:
     tolerance: float | None = None
     allow_failures: float = 0.0
     effort: str = "full"
+    goal: Goal | None = None
+    batch: int | None = None
+
+    def __repr__(self) -> str:
+        shown = {name: own for name, own in vars(self).items() if own is not None or name == "tolerance"}
+        return f"Adaptive({', '.join(f'{name}={own!r}' for name, own in shown.items())})"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "budget", whole_number("budget", self.budget, MIN_BUDGET, MAX_BUDGET))
         object.__setattr__(self, "allow_failures", real_number("allow_failures", self.allow_failures, 0, 1, "[)"))
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0, math.inf, "()"))
+        if self.batch is not None:
+            object.__setattr__(self, "batch", whole_number("batch", self.batch, 1, MAX_BUDGET))
+        if not isinstance(self.goal, Goal | None):
+            raise ArgumentTypeError(f"goal must be distnet.Probability(...) or distnet.Accuracy(); got {self.goal!r}.")
+        if self.goal and self.basis == "walsh":
+            raise DistnetError('Walsh functions need runs on digital nets. Leave out the goal, or basis="walsh".')
         if self.basis not in BASES:
             raise DistnetError(f"There is no basis {self.basis!r}. {suggestion(self.basis, BASES)}")
         if self.effort not in EFFORTS:

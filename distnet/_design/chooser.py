@@ -1,0 +1,124 @@
+"""The next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._answers.standing import GoalAnswer, Standing
+from .._fitters.gp.emulator import Learner
+from .._kernels.one_thread import one_thread
+from .._kernels.walsh.nets import points_between
+from .._kernels.walsh.spread import spread_net
+from .._problem.copula import scores_of
+from .._problem.inputs import Inputs
+from .._problem.widening import within_reach
+from .goals.goal import Search
+from .knowledge import Knowledge, keys_of
+from .space import Space
+
+FIRST_POINTS, _FEWEST_RUNS = 16, 8
+_SPARE_POINTS = 4096  # among which to look for new ones, where all inputs are discrete
+_KEPT_QUESTIONS = 8
+_FARTHEST_FIRST = 5.5  # normal score; further out, a model is likely to break
+
+
+class Tried(NamedTuple):
+    """Runs, and then chosen points whose results have not come."""
+
+    points: np.ndarray
+    quantities: np.ndarray  # as the `Search` makes them
+    failed: np.ndarray
+    out: np.ndarray
+    chosen: int  # of all these
+
+
+class Chooser:
+    """``notebook`` is JSON from an earlier one, or empty. The ``existing`` points may lie outside the inputs."""
+
+    def __init__(self, inputs: Inputs, existing: np.ndarray, seed: int, notebook: dict[str, Any]) -> None:
+        self._inputs, self._seed, self._notebook = inputs, seed, notebook
+        self._space = Space(inputs, existing[within_reach(inputs, existing)])
+        self._learner = Learner(self._space.families, notebook.get("hyperparameters", {}))
+        self._lessons: dict[str, tuple[int, Any]] = {}
+        self._answers: dict[str, list[Standing]] = {
+            own.question: own.history for own in map(GoalAnswer.restore, notebook.get("answers", ())) if own
+        }
+
+    def notebook(self) -> dict[str, Any]:
+        answers = [GoalAnswer(*each).record() for each in self._answers.items() if each[1]]
+        memo = self._learner.memo or self._notebook.get("hyperparameters", {})
+        return {"answers": answers[-_KEPT_QUESTIONS:], "hyperparameters": dict([*memo.items()][-64:])}
+
+    def history(self, search: Search) -> list[Standing]:
+        return self._answers.setdefault(search.question, [])
+
+    def _knowledge(self, tried: Tried, final: bool = False) -> Knowledge:
+        space, usable = self._space, within_reach(self._inputs, tried.points)
+        variables, failed = space.at_points(tried.points[usable]), tried.failed[usable]
+        seen, out = set(keys_of(np.vstack([tried.points, tried.out]))), space.at_points(tried.out)
+        good = variables[~failed], tried.quantities[usable][~failed]
+        return Knowledge(space, *good, variables, failed, out, seen, self._learner, self._lessons, final)
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, 3, *key])
+
+    def _spread(self, knowledge: Knowledge, first: int, count: int, widening: float) -> np.ndarray:
+        """The next new points of a Sobol' sequence."""
+        if not count:
+            return np.empty((0, self._inputs.dim))
+        dim, stop = self._space.dim, first + 2 * count + _SPARE_POINTS * self._space.is_discrete
+        scores = scores_of(points_between(spread_net(self._seed, (3, 0), dim), first, stop))
+        if widening:
+            scores = _FARTHEST_FIRST * np.tanh(scores * math.sqrt(1 + widening / math.sqrt(dim)) / _FARTHEST_FIRST)
+        return self._space.points(scores[knowledge.unseen(scores)][:count])
+
+    def _note(self, search: Search, standing: Standing | None, tried: Tried, final: bool) -> None:
+        if standing:
+            history, runs = self.history(search), len(tried.points)
+            history[:] = [*(each for each in history if each.runs < runs), standing._replace(runs=runs, final=final)]
+
+    def answer(self, search: Search, tried: Tried) -> GoalAnswer | None:
+        """None if the goal has none, or the runs are too few."""
+        history = self.history(search)
+        if not (history and history[-1].final and history[-1].runs == len(tried.points)):
+            if len((knowledge := self._knowledge(tried, final=True)).variables) < _FEWEST_RUNS:
+                return None
+            with one_thread():
+                self._note(search, search.answer(knowledge, self._rng(0)), tried, True)
+        return GoalAnswer(search.question, history) if history else None
+
+    def is_met(self, search: Search, tried: Tried) -> bool:
+        history = self.history(search)
+        is_current = bool(history) and history[-1].runs == len(tried.points)
+        if is_current and search.is_met(history, self._space.dim):
+            self.answer(search, tried)
+        return is_current and search.is_met(history, self._space.dim)
+
+    def next_points(self, search: Search | None, tried: Tried, count: int, left: int, widening: float) -> np.ndarray:
+        """Up to ``count`` of the ``left``. None once the goal is met, or no point is new.
+
+        Until the outputs are known there is no ``search``.
+        """
+        if search and self.is_met(search, tried):
+            return tried.out[:0]
+        knowledge = self._knowledge(tried)
+        lacking = FIRST_POINTS - len(knowledge.variables) - len(tried.out)
+        if search:
+            lacking = max(lacking, min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen)
+        can_propose = len(knowledge.variables) >= _FEWEST_RUNS
+        points = self._spread(
+            knowledge, tried.chosen, int(np.clip(lacking, 0, count)) if can_propose else count, widening
+        )
+        if search and can_propose and len(points) < count:
+            knowledge.add_out(points)
+            with one_thread():
+                scores, standing = search.propose(knowledge, count - len(points), self._rng(1, tried.chosen))
+            self._note(search, standing, tried, False)
+            if self.is_met(search, tried):
+                return points[:0]
+            scores = scores[knowledge.unseen(scores)]
+            knowledge.add_out(proposed := self._space.points(scores))
+            rest = self._spread(knowledge, tried.chosen, count - len(points) - len(proposed), widening)
+            points = np.vstack([points, proposed, rest])
+        return points

@@ -1,0 +1,1 @@
+"""What runs can be chosen for: one file for each goal."""

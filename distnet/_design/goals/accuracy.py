@@ -1,0 +1,94 @@
+"""The goal of a surrogate that is good everywhere: runs fill the gaps that others leave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._answers.importance import normal_net
+from ..._fitters.gp.emulator import Emulator
+from ..._fitters.gp.process import GaussianProcess, Hyperparameters
+from ..._moved import public
+from ..._problem.outputs import Outputs
+from ..._problem.results import Result
+from ..batch import Doubt, best_batch
+from ..knowledge import LEARNED_RUNS, Knowledge, evenly
+from .goal import Goal, Proposal, Search, nets_serve, search_for
+
+_MOST_CELLS, _COMPONENTS = 64, 3
+_SHORTER, _TRUST, _MOST_UNEQUAL, _LOG_NOISE = 1.0, 0.5, 3.0, -14.0  # for the logs of the inverse lengths
+_CANDIDATES, _HELD_RUNS, _LARGEST_BATCH = 1024, 1024, 128
+
+
+@public
+@dataclass(frozen=True)
+class Accuracy(Goal):
+    """Choose the runs that make the surrogate best everywhere, a few at a time, by what the earlier ones show."""
+
+
+def _components(quantities: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """The leading ones of the ``first`` runs, in which each cell counts alike."""
+    units = np.abs(first).max(axis=0) + 1e-300
+    centres, spreads = (first / units).mean(axis=0), (first / units).std(axis=0) + 1e-9
+    _, sizes, directions = np.linalg.svd((first / units - centres) / spreads, full_matrices=False)
+    return np.asarray((quantities / units - centres) / spreads @ directions[sizes >= 0.3 * sizes[0]][:_COMPONENTS].T)
+
+
+def _tempered(matern: Hyperparameters) -> Hyperparameters:
+    """What few runs suggest may be far off, so a process with short and more equal lengths has a say too."""
+    lengths = matern.parameters[:-1]
+    own = matern.covariance.start() + _SHORTER + _TRUST * np.maximum(lengths - lengths.max(), -_MOST_UNEQUAL)
+    return matern._replace(parameters=np.append(own, _LOG_NOISE))
+
+
+def _farthest(known: np.ndarray, candidates: np.ndarray, appeal: np.ndarray, count: int) -> list[int]:
+    from scipy.spatial import KDTree
+
+    spreads, taken = candidates.std(axis=0) + 1e-100, list[int]()
+    gaps = KDTree(known / spreads).query(candidates / spreads)[0]
+    for _ in range(min(count, len(candidates))):
+        taken.append(int(np.argmax(gaps * appeal)))
+        gaps = np.minimum(gaps, np.linalg.norm((candidates - candidates[taken[-1]]) / spreads, axis=1))
+    return taken
+
+
+class _GapSearch(Search):
+    def __init__(self, goal: Accuracy, outputs: Outputs) -> None:
+        each = max(1, _MOST_CELLS // len(outputs.names))
+        self._cells = np.concatenate([own.start + evenly(own.stop - own.start, each) for own in outputs.cells.values()])
+
+    def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        return np.where(np.isfinite(own := values[:, self._cells]), own, 0)
+
+    def _doubts(self, knowledge: Knowledge, variables: np.ndarray, weights: np.ndarray) -> list[Doubt]:
+        def learn(known: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, list[list[Hyperparameters]]]:
+            rows, learner = evenly(len(known), LEARNED_RUNS), knowledge.learner
+            columns = _components(quantities[rows], quantities[rows]).T
+            return quantities[rows], [
+                [learner.matern(known[rows], own), learner.weighted(known[rows], own)] for own in columns
+            ]
+
+        first, learned = knowledge.learned("components", learn)
+        doubts = []
+        for members, values in zip(learned, _components(knowledge.quantities, first).T, strict=True):
+            emulator = Emulator(members, knowledge.variables, values, np.ones(len(values)))
+            wary = GaussianProcess(_tempered(members[0]), knowledge.variables, values)
+            for own, noise in ((emulator.covariance(variables), emulator.noise), (wary.covariance(variables), 0.0)):
+                doubts.append(Doubt(own, noise, weights / (weights @ np.abs(own.diagonal()) + 1e-300)))
+        return doubts
+
+    def propose(self, knowledge: Knowledge, count: int, rng: np.random.Generator) -> Proposal:
+        space, out = knowledge.space, knowledge.out
+        is_held = len(knowledge.tried) + len(out) + count <= _HELD_RUNS and count <= _LARGEST_BATCH
+        scores = normal_net(space.dim, _CANDIDATES if is_held else max(_CANDIDATES, 4 * count), rng)
+        if not len(scores := scores[knowledge.unseen(scores)]):
+            return Proposal(scores)
+        appeal = knowledge.appeal(variables := space.at_scores(scores))
+        if not is_held:
+            return Proposal(scores[_farthest(np.vstack([knowledge.tried, out]), variables, appeal, count)])
+        doubts = self._doubts(knowledge, np.vstack([out, variables]), np.append(np.zeros(len(out)), appeal))
+        return Proposal(scores[best_batch(doubts, len(out), count, appeal)])
+
+
+nets_serve.register(Accuracy, lambda _: True)
+search_for.register(Accuracy, _GapSearch)

@@ -1,0 +1,78 @@
+"""What the loop asks of a goal."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..._problem.outputs import Outputs
+from ..._problem.results import Result
+
+if TYPE_CHECKING:
+    from ..._answers.standing import Standing
+    from ..knowledge import Knowledge
+
+
+class Goal:
+    """The base of the public dataclasses, which hold the user's words and nothing else."""
+
+
+@functools.singledispatch
+def nets_serve(goal: Goal) -> bool:
+    """Whether digital nets can take over where points cannot be chosen."""
+    return False
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_plain(each) for each in value]
+    return (float(value) if np.isfinite(value) else str(value)) if isinstance(value, float) else value
+
+
+def described(goal: Any) -> dict[str, Any]:
+    """JSON."""
+    return {"kind": type(goal).__name__, **{each.name: _plain(getattr(goal, each.name)) for each in fields(goal)}}
+
+
+class Proposal(NamedTuple):
+    scores: np.ndarray  # of the next points
+    standing: "Standing | None" = None  # of the answer, before those
+
+
+class Search(ABC):
+    """A goal at work on a model's outputs. It keeps nothing from step to step."""
+
+    question = ""  # the same for goals that share their answer
+    least_spread = 0  # first points that are worth having beside any runs
+
+    @abstractmethod
+    def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        """From ``(runs, cells)`` to the few numbers that it needs of each run. ``results`` has the runs' own curves."""
+
+    @abstractmethod
+    def propose(self, knowledge: "Knowledge", count: int, rng: np.random.Generator) -> Proposal: ...
+
+    def answer(self, knowledge: "Knowledge", rng: np.random.Generator) -> "Standing | None":
+        """With more care than `propose` takes."""
+        return None
+
+    def is_met(self, history: Sequence["Standing"], dim: int) -> bool:
+        """Whether more runs are needless."""
+        return False
+
+
+@functools.singledispatch
+def first_widening(goal: Goal) -> float:
+    """What the first points' variance gains, in normal scores, times the root of the number of inputs."""
+    return 0.0
+
+
+@functools.singledispatch
+def search_for(goal: Goal, outputs: Outputs) -> Search:
+    """Each goal registers its own, which refuses outputs that do not suit it."""
+    raise NotImplementedError

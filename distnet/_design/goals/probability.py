@@ -1,0 +1,204 @@
+"""The goal of a chance: runs go where it is in doubt on which side of the limit the model lies."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from ..._answers.event import Event, as_numbers, chance_title, check_combination, require_a_limit, require_order
+from ..._answers.importance import Mixture, mixture_for, normal_net
+from ..._answers.standing import Standing
+from ..._answers.subset_simulation import BATCHES, LEAST_MASS, STUDENT
+from ..._errors import ArgumentTypeError, real_number
+from ..._moved import public
+from ..._problem.outputs import Outputs
+from ..._problem.results import Result
+from ..batch import Doubt, best_batch
+from ..knowledge import FAILING, Knowledge
+from ..limit_states import LimitStates, emulator_of
+from .goal import Goal, Proposal, Search, first_widening, search_for
+
+_LEVEL_POINTS, _POOL_POINTS, _CANDIDATES = 512, 4096, 384
+_FINAL_POINTS = 1 << 14  # of a batch
+_WIDENING = 6.0
+_HOPE = 2.0  # deviations by which the model may be nearer to the event than its mean
+_WIDTH, _UNSURE_RUNS = 1.5, 3  # of the range, in deviations; and runs per input at which its square has doubled
+_TAIL, _TEMPERING = 1.7, 0.7  # a logistic law doubts far more than a normal one, some deviations out
+_LEAST_RUNS, _RUNS_PER_INPUT, _STEADY_SHARE = 24, 5, 0.85  # before a stop; and of the runs, since which it was in reach
+
+
+def _as_limit(name: str, given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {key: _as_limit(name, each) for key, each in given.items()}
+    return None if given is None else own.item() if (own := as_numbers(name, given)).ndim == 0 else own
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class Probability(Goal):
+    """Choose the runs that tell most of one chance. `Surrogate.answer` is its `Estimate`.
+
+    Parameters
+    ----------
+    above, below : number, array or dict by output
+        As in `Surrogate.probability`.
+    output : str, optional
+        The one that the limits are on, if the model has several.
+    combine : {"any", "all"}, optional
+        Of several outputs, or of the cells of a curve or field.
+    precision : float, optional
+        Stop before the budget ends, once half the range is at most this share of the chance, or of 1 minus it.
+    """
+
+    above: Any = None
+    below: Any = None
+    _: KW_ONLY
+    output: str | None = None
+    combine: str | None = None
+    precision: float | None = None
+
+    def __post_init__(self) -> None:
+        require_a_limit(self.above, self.below)
+        check_combination(self.combine)
+        for name in ("above", "below"):
+            object.__setattr__(self, name, _as_limit(name, getattr(self, name)))
+        if isinstance(self.above, float) and isinstance(self.below, float):
+            require_order(np.array(self.above), np.array(self.below))
+        if not isinstance(self.output, str | None):
+            raise ArgumentTypeError(f"output must be an output's name; got {self.output!r}.")
+        if self.precision is not None:
+            object.__setattr__(self, "precision", real_number("precision", self.precision, 0, 1, "()"))
+
+
+class _Pool(NamedTuple):
+    """An importance sample. The emulators' figures are ``(states, points)``."""
+
+    scores: np.ndarray
+    weights: np.ndarray
+    variables: np.ndarray
+    means: np.ndarray
+    deviations: np.ndarray
+    unknown: np.ndarray  # since runs fail there
+
+
+class _Assessment:
+    """Of the event or of its opposite, whichever is rarer."""
+
+    def __init__(self, states: LimitStates, knowledge: Knowledge, rng: np.random.Generator) -> None:
+        self._states, self._knowledge, self._rng, dim = states, knowledge, rng, knowledge.space.dim
+        self._emulators = [emulator_of(knowledge, n, states.zero_of(n)) for n in range(len(states))]
+        self.side = 1
+        self.side = -1 if np.mean(self._height(normal_net(dim, _LEVEL_POINTS, rng), 0) > 0) > 0.5 else 1
+        heights = [partial(self._height, hope=hope) for hope in (0, _HOPE)]
+        self._mixture: Mixture = mixture_for(heights, dim, _LEVEL_POINTS * (1 + knowledge.final), rng)
+
+    def _moments(self, variables: np.ndarray, rough: bool) -> np.ndarray:
+        return np.swapaxes([each.moments(variables, rough=rough) for each in self._emulators], 0, 1)
+
+    def _height(self, scores: np.ndarray, hope: float) -> np.ndarray:
+        means, deviations = self._moments(self._knowledge.space.at_scores(scores), True)
+        return self.side * self._states.combined(means + self.side * hope * deviations)
+
+    def pool(self, count: int) -> _Pool:
+        scores, weights = self._mixture.sample(count, self._rng)
+        variables = self._knowledge.space.at_scores(scores)
+        means, deviations = self._moments(variables, False)
+        return _Pool(scores, weights, variables, means, deviations, self._knowledge.failing(variables) > FAILING)
+
+    def chances(self, pool: _Pool) -> np.ndarray:
+        """The value; its range; that where runs do not fail; the chance where they do; and that with the noise."""
+        width = _WIDTH * math.sqrt(1 + _UNSURE_RUNS * self._knowledge.space.dim / len(self._knowledge.variables))
+        sureness, known = self.side * self._states.combined(pool.means / pool.deviations), ~pool.unknown
+        noises = np.sqrt([[each.noise + 1e-30] for each in self._emulators])
+        noisy = ndtr(self.side * self._states.combined(pool.means / noises))
+        cases = [sureness > 0, (sureness > width) & known, (sureness > -width) & known, pool.unknown, noisy]
+        return np.array(cases) @ pool.weights
+
+    def choose(self, pool: _Pool, count: int) -> np.ndarray:
+        knowledge, each_sure = self._knowledge, pool.means / pool.deviations
+        sureness, appeal = self._states.combined(each_sure), knowledge.appeal(pool.variables)
+        worth = pool.weights * expit(-_TAIL * np.minimum(np.abs(sureness), 300)) * appeal + 1e-300
+        drawn, chances = knowledge.shortlist(pool.scores, worth**_TEMPERING, max(_CANDIDATES, 2 * count), self._rng)
+        if not len(drawn):
+            return pool.scores[:0]
+        weights, out = worth[drawn] / worth[drawn].max() / chances, knowledge.out
+        variables, doubts = np.vstack([out, pool.variables[drawn]]), []
+        for emulator, own, deviations in zip(self._emulators, each_sure, pool.deviations, strict=True):
+            if (decides := own[drawn] == sureness[drawn]).any():
+                shares = np.append(np.zeros(len(out)), weights * decides / deviations[drawn] ** 2)
+                doubts.append(Doubt(emulator.covariance(variables), emulator.noise, shares))
+        return pool.scores[drawn[best_batch(doubts, len(out), count, appeal[drawn])]]
+
+
+class _ChanceSearch(Search):
+    least_spread = 8
+
+    def __init__(self, goal: Probability, outputs: Outputs) -> None:
+        event = Event.of(outputs, goal.above, goal.below, goal.combine, goal.output)
+        self._precision, self._states, self.question = goal.precision, LimitStates(event, outputs), event.key(outputs)
+        self._title = chance_title(goal.above, goal.below, goal.combine, goal.output)
+
+    def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        return self._states.margins(values, results)
+
+    def _standing(self, knowledge: Knowledge, side: int, chances: np.ndarray, sampling: float) -> Standing:
+        value, least, most, unknown, noisy = chances.tolist()
+        low, high = max(0.0, min(least, value, noisy) - sampling), max(most, noisy) + sampling + LEAST_MASS
+        hits = int(np.sum(side * self._states.combined(knowledge.quantities.T) > 0))
+        notes, doubt = [], ((most - least) / 2 + sampling) / max(value, LEAST_MASS) if hits else 1e3
+        if not hits:
+            notes.append(
+                f"{'None' if side > 0 else 'Every one'} of the {len(knowledge.variables):,} runs is within the limits, "
+                "so the chance rests on extrapolation. Check the limits and their units, or raise the budget."
+            )
+        if unknown > 0.01 * value:
+            notes.append(
+                f"Runs fail on about {100 * unknown:.2g}% of the inputs, which the range counts as unknown. The value "
+                "assumes that the model goes on smoothly there."
+            )
+        if noisy > 1.05 * value + sampling and hits:
+            notes.append(
+                "The runs scatter, so the model is noisy or rough. The value is for its mean. For single runs the "
+                f"chance is about {noisy if side > 0 else 1 - noisy:.3g}, which the range holds too."
+            )
+        ends = np.clip([value, low, max(high + unknown, value)], 0, 1)
+        value, low, high = (ends if side > 0 else 1 - ends[[0, 2, 1]]).tolist()
+        return Standing(self._title, value, low, high, doubt, notes)
+
+    def propose(self, knowledge: Knowledge, count: int, rng: np.random.Generator) -> Proposal:
+        assessment = _Assessment(self._states, knowledge, rng)
+        pool = assessment.pool(max(_POOL_POINTS, 8 * count))
+        standing = self._standing(knowledge, assessment.side, assessment.chances(pool), 0.0)
+        return Proposal(assessment.choose(pool, count), standing._replace(notes=[]))
+
+    def answer(self, knowledge: Knowledge, rng: np.random.Generator) -> Standing:
+        assessment = _Assessment(self._states, knowledge, rng)
+        found = np.array([assessment.chances(assessment.pool(_FINAL_POINTS)) for _ in range(BATCHES)])
+        sampling = STUDENT * float(found[:, 0].std(ddof=1)) / math.sqrt(BATCHES)
+        standing = self._standing(knowledge, assessment.side, found.mean(axis=0), sampling)
+        if self._precision and standing.doubt > self._precision:
+            standing.notes.append(
+                f"The runs ended before the precision of {self._precision:g} was met. A larger budget on the same "
+                "store goes on from them."
+            )
+        return standing
+
+    def is_met(self, history: Sequence[Standing], dim: int) -> bool:
+        """A narrow range may be a fluke, so the runs since it was nearly met must have borne it out."""
+        last, precision = history[-1], self._precision or 0.0
+        earlier = [each for each in history if each.runs <= _STEADY_SHARE * last.runs][-1:]
+        if last.doubt > precision or last.runs < max(_LEAST_RUNS, _RUNS_PER_INPUT * min(dim, 12)) or not earlier:
+            return False
+        since = [each for each in history if each.runs >= earlier[0].runs]
+        slack = precision * min(last.value, 1 - last.value)
+        return all(
+            each.doubt <= 2 * precision and each.low - slack <= last.value <= each.high + slack for each in since
+        )
+
+
+first_widening.register(Probability, lambda _: _WIDENING)
+search_for.register(Probability, _ChanceSearch)

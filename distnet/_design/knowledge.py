@@ -1,0 +1,107 @@
+"""What a goal is told before it proposes points."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._fitters.gp.emulator import Learner
+from .._fitters.gp.process import GaussianProcess, PosteriorMean
+from .space import Space
+
+Value = TypeVar("Value")
+LEARNED_RUNS = 256
+_FIRST_LESSON, _GROWTH, _LATER_GROWTH, _LATER = 8, 1.18, 1.5, 128
+_MOST_LABELS = 1024
+FAILING = 0.5  # the chance of failing from which a place counts as one where runs fail
+
+
+def learned_count(runs: int) -> int:
+    """Hyperparameters are learned from so many of the first runs, which is seldom another number."""
+    count = min(runs, _FIRST_LESSON)
+    while (more := math.ceil(count * (_GROWTH if count < _LATER else _LATER_GROWTH))) <= runs and more > count:
+        count = more
+    return count
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def keys_of(rows: np.ndarray) -> list[bytes]:
+    """The same for rows that differ only as by a passage through text."""
+    shares, powers = np.frexp(np.where(np.isfinite(rows), rows, 0))
+    rounded = np.where(np.isfinite(rows), np.ldexp(np.round(shares * 2.0**32), powers - 32) + 0.0, np.inf)
+    return [each.tobytes() for each in rounded]
+
+
+@dataclass(eq=False)
+class Knowledge:
+    """Points are in the variables of the ``space``, and runs in the order of the record."""
+
+    space: Space
+    variables: np.ndarray  # of the good runs
+    quantities: np.ndarray  # likewise
+    tried: np.ndarray  # all runs
+    failed: np.ndarray  # which of those
+    out: np.ndarray  # points whose results have not come
+    seen: set[bytes]  # the keys of all of these, in the user's units
+    learner: Learner
+    lessons: dict[str, tuple[int, Any]]  # which outlives this
+    final: bool = False
+
+    def add_out(self, points: np.ndarray) -> None:
+        """In the user's units."""
+        self.out = np.vstack([self.out, self.space.at_points(points)])
+        self.seen.update(keys_of(points))
+
+    def _lesson(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
+        if self.lessons.get(name, (0,))[0] != count:
+            self.lessons[name] = count, learn()
+        return self.lessons[name][1]  # type: ignore[no-any-return]
+
+    def learned(self, name: str, learn: Callable[[np.ndarray, np.ndarray], Value], afresh: bool = False) -> Value:
+        """``learn`` takes the variables and the quantities of the first runs, or if ``afresh`` of all."""
+        count = len(self.variables) if afresh or self.final else learned_count(len(self.variables))
+        return self._lesson(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
+
+    @functools.cached_property
+    def _failures(self) -> PosteriorMean:
+        """A regression on the labels. Failures at random end up in its noise."""
+
+        def labelled(count: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+            kinds = (np.flatnonzero(self.failed[:count] == kind) for kind in (True, False))
+            rows = np.concatenate([own[evenly(len(own), max(8, most * len(own) // count))] for own in kinds])
+            return self.tried[rows], self.failed[rows] * 1.0
+
+        both = 1 + max(int(np.argmax(self.failed)), int(np.argmin(self.failed)))
+        count = max(learned_count(len(self.failed)), both)
+        found = self._lesson("failures", count, lambda: self.learner.matern(*labelled(count, LEARNED_RUNS)))
+        return GaussianProcess(found, *labelled(len(self.failed), _MOST_LABELS)).mean
+
+    def failing(self, variables: np.ndarray) -> np.ndarray:
+        """The chance that a run there fails."""
+        return np.clip(self._failures(variables), 0, 1) if self.failed.any() else np.zeros(len(variables))
+
+    def appeal(self, variables: np.ndarray) -> np.ndarray:
+        """A factor on a candidate's worth, which keeps well away from where runs fail."""
+        return np.maximum(1 - self.failing(variables) / FAILING, 1e-3) ** 3
+
+    def unseen(self, scores: np.ndarray) -> np.ndarray:
+        """Which are the first at a point that has never been asked for."""
+        firsts = {
+            key: n for n, key in reversed([*enumerate(keys_of(self.space.points(scores)))]) if key not in self.seen
+        }
+        return np.isin(np.arange(len(scores)), [*firsts.values()])
+
+    def shortlist(
+        self, scores: np.ndarray, worth: np.ndarray, most: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """New points, drawn by their ``worth``; and the chance that each had of it."""
+        keys = np.log(worth + 1e-300) + rng.gumbel(size=len(worth))
+        order = np.argsort(-keys)[: None if self.space.is_discrete else most]
+        drawn = order[self.unseen(scores[order])][:most]
+        return drawn, -np.expm1(-(worth[drawn] + 1e-300) / np.exp(keys[drawn].min(initial=np.inf)))
