@@ -62,6 +62,7 @@ class Dataset:
     free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
     like_its_rows: bool = False  # are the points that will be asked about, and not like the inputs
     resampling: Mapping[str, Resampling] = field(default_factory=dict)  # by output
+    beyond: ListedPart | None = None  # runs outside the inputs' ranges, which only some fitters can use
 
     @classmethod
     def on_nets(
@@ -111,13 +112,14 @@ class Dataset:
         return self.first_net.store.nets if self.first_net else None
 
     def digest(self) -> str:
-        return hashlib.sha256(b"".join(part.digest() for part in self.all_parts)).hexdigest()
+        return hashlib.sha256(b"".join(part.digest() for part in (*self.all_parts, self.beyond) if part)).hexdigest()
 
     def columns(self, cells: slice) -> "Dataset":
         """Some cells, as one output without labels."""
         parts, held_out = tuple(each.columns(cells) for each in self.parts), self.held_out
         outputs = Outputs.of_width(cells.stop - cells.start)
-        return replace(self, outputs=outputs, parts=parts, held_out=held_out and held_out.columns(cells))
+        held_out, beyond = held_out and held_out.columns(cells), self.beyond and self.beyond.columns(cells)
+        return replace(self, outputs=outputs, parts=parts, held_out=held_out, beyond=beyond)
 
     def as_curve(self) -> "Dataset":
         return replace(self, outputs=self.outputs.as_curve())
@@ -192,7 +194,7 @@ class Dataset:
             elif store and isinstance(part, NetPart):
                 parts.append(replace(part, store=store, cells=range(values.shape[1])))
         outputs, held_out = Outputs.of_width(values.shape[1]), parts.pop() if self.held_out else None
-        return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out)
+        return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out, beyond=None)
 
     def with_curves(self, raw: RawResults) -> tuple["Dataset", list[str]]:
         """For runs on nets, with the curves that their rows only stand for. And notes."""

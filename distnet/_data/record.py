@@ -10,7 +10,7 @@ import numpy as np
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, lacking
 from .._problem.results import Result
-from .._store.design import CHOSEN, EXISTING, HELD_OUT, LISTS, Design
+from .._store.design import CHOSEN, EXISTING, HELD_OUT, Design
 from .._store.fits import Stored
 from .._store.raw_results import packed, read_raw, unpacked
 from .._store.run import RunStore
@@ -19,6 +19,7 @@ from .._store.samples import Piece
 SAVED_NUMBERS, KEPT_VALUES = 1 << 18, 1 << 23  # that go along with a surrogate; and that outlive a temporary store
 _BLOCK_NUMBERS = 1 << 20
 _ALL = slice(None)
+Rows = slice | np.ndarray
 
 
 def filled_cells(values: np.ndarray, outputs: Outputs) -> np.ndarray:
@@ -36,10 +37,10 @@ class Record(ABC):
     tag: str  # of the runs' ids
 
     @abstractmethod
-    def points(self, rows: slice = _ALL) -> np.ndarray: ...
+    def points(self, rows: Rows = _ALL) -> np.ndarray: ...
 
     @abstractmethod
-    def values(self, rows: slice = _ALL) -> np.ndarray: ...
+    def values(self, rows: Rows = _ALL) -> np.ndarray: ...
 
     def __len__(self) -> int:
         return len(self.addresses)
@@ -72,7 +73,7 @@ class HeldRecord(Record):
     inputs: Inputs
     outputs: Outputs
     addresses: np.ndarray
-    _points: Callable[[slice], np.ndarray]
+    _points: Callable[[Rows], np.ndarray]
     _values: np.ndarray
     raw: Mapping[int, Result] = field(default_factory=dict)
     tag: str = ""
@@ -92,10 +93,10 @@ class HeldRecord(Record):
         addresses = arrays.get("run_addresses", existing_addresses(len(points)))
         return cls(inputs, outputs, addresses, points.__getitem__, arrays["run_values"], raw, record.get("tag", ""))
 
-    def points(self, rows: slice = _ALL) -> np.ndarray:
+    def points(self, rows: Rows = _ALL) -> np.ndarray:
         return self._points(rows)
 
-    def values(self, rows: slice = _ALL) -> np.ndarray:
+    def values(self, rows: Rows = _ALL) -> np.ndarray:
         return self._values[rows]
 
 
@@ -109,7 +110,7 @@ class StoreRecord(Record):
     """It reads when asked, and writes nothing, so that it may look at a running study."""
 
     def __init__(self, store: RunStore, inputs: Inputs, design: Design, outputs: Outputs | None = None) -> None:
-        self._store, self.inputs, self._design = store, inputs, design
+        self._store, self.inputs, self._design = store, inputs, store.with_lists(design)
         self.outputs = outputs or (store.outputs.with_coords(store.coords) if store.outputs else Outputs(["y"]))
         self.tag = store.tag
 
@@ -140,11 +141,11 @@ class StoreRecord(Record):
             row: own for row, (stream, n) in enumerate(self.addresses.tolist()) if (own := results.get((stream, n)))
         }
 
-    def points(self, rows: slice = _ALL) -> np.ndarray:
+    def points(self, rows: Rows = _ALL) -> np.ndarray:
         parts = (self._store.points(self.inputs, *own) for own in _stretches(self.addresses[rows], 1 << 16))
         return np.vstack([np.empty((0, self.inputs.dim)), *parts])
 
-    def values(self, rows: slice = _ALL) -> np.ndarray:
+    def values(self, rows: Rows = _ALL) -> np.ndarray:
         size = self._store.samples.chunk
         stretches = _stretches(self.addresses[rows], size)
         parts = (self._chunk(stream, int(own[0]))[own % size] for stream, own in stretches)
@@ -152,6 +153,6 @@ class StoreRecord(Record):
 
     def held(self) -> HeldRecord:
         """Without need of the store's files. Points on nets are still made when they are asked for."""
-        listed = np.isin(self.addresses[:, 0], list(LISTS)).any() or not self._store.nets.size
-        points = self.points().__getitem__ if listed else self.points
+        on_nets = self._store.nets.size and not self._design.listed  # which reads the nets, while they are there
+        points = self.points if on_nets else self.points().__getitem__
         return HeldRecord(self.inputs, self.outputs, self.addresses, points, self.values(), self.raw, self.tag)

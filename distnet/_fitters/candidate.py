@@ -109,6 +109,7 @@ class Candidate(ABC):
     name: str
     stackable = True  # polynomials can follow it, so that it may have a share in their sum
     extrapolates = False  # it may go wild in a tail, where the folds have no points
+    has_more_runs = False  # than the rows, so that a process on those overstates its error
     estimate: float | None = None  # a first guess of its error, from a residual
     floor = 0.0  # as in `FoldPredictions`
     fitted: Fitted | None = None  # its series of all runs, where it has one already

@@ -158,8 +158,9 @@ class Reading:
         given, suggested = list(self._naming.given), list(self._naming.suggested)
         if given and len(given) != count:
             raise OddResultError(f"it returned {count} outputs, but the job names {len(given)}")
-        plain = default_names(count)
-        return given or (suggested if len(suggested) == count and self._names != plain else plain)
+        if not given and len(self._names) == count:  # existing runs may have named what the model does not
+            return self._names
+        return given or (suggested if len(suggested) == count else default_names(count))
 
     def _from_mapping(self, returned: Any) -> tuple[Outputs, np.ndarray]:
         names = _checked([str(key) for key in returned])
@@ -183,7 +184,8 @@ class Reading:
         if known and not known.arrays and len(shape) < 2 and width == known.width:
             return Outputs(self._names_for(width)), values
         listed = naming.given or naming.suggested
-        is_array = len(shape) > 1 or width > MAX_OUTPUTS or bool(shape and (shape[0].name or len(listed) == 1))
+        is_one = len(listed) == 1 or bool(known and len(known.names) == len(known.arrays) == 1)
+        is_array = len(shape) > 1 or width > MAX_OUTPUTS or bool(shape and (shape[0].name or is_one))
         if not is_array or (len(naming.given) > 1 and len(shape) == 1):
             return Outputs(self._names_for(width)), values
         own = getattr(returned, "name", None)

@@ -7,38 +7,44 @@ import tempfile
 import warnings
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
 from .._answers.stored import fit_record
-from .._data.dataset import Dataset
 from .._data.record import KEPT_VALUES, SAVED_NUMBERS, Record, StoreRecord
+from .._design.goals.goal import search_for
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._models.callers import Calling
 from .._models.model import Model
 from .._problem.outputs import Outputs
+from .._problem.results import Result
 from .._store.design import Design
 from .._store.fits import keep_only
 from .._store.lease import Lease
 from .._store.location import Location
-from .._store.raw_results import read_raw
 from .._store.reasons import read_failures, without_secrets
 from .._store.root import FORMAT
 from .._store.run import RunStore
 from .clusters.executor import Cluster
 from .compiling import compiling_ahead
+from .datasets import gathered
 from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
-from .sampling.model_check import check_model, usual_witnesses, wider_witnesses
+from .sampling.model_check import check_model, rerun, usual_witnesses, wider_witnesses
 from .sampling.pace import Pace
 from .sampling.settling import settle
 from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.slow_calls import SlowCallMonitor
 from .sampling.stage import Sampling, WaitingError
-from .sampling.survey import find_gaps
+from .sampling.survey import own_gaps
 from .study import Study
+
+if TYPE_CHECKING:
+    from .existing import Source
+    from .loop import Loop
 
 _REPAIRS, _KEPT_FAILURES = 3, 50
 
@@ -68,12 +74,13 @@ class Driver:
         self._calling = replace(calling, on_cluster=isinstance(executor, Cluster))
         self._parcel: Problem | Parcel | None = None
         self._notes: list[str] = []
+        self._source_notes: list[str] = []
         self._checks_batches = check
         remote = location is not None and location.folder is None
         self._pace = Pace(2.0 if remote else 0.25, model is not None and model.vectorized)
         if model is None and location is None:
             raise DistnetError("Without a model, give the store that holds the ingested results.")
-        stored = study.existing(location) if location else None
+        stored = study.stored(location) if location else None
         self._accept((stored and stored.outputs) or None)
 
     def _accept(self, outputs: Outputs | None) -> None:
@@ -83,6 +90,8 @@ class Driver:
         self._study.enforce_limits(location, self.executor.memory_per_slot(), outputs or named)
         if outputs:
             outputs.with_coords(self._study.coords)
+            if goal := self._study.method.goal:
+                search_for(goal, outputs)
 
     def run(self) -> tuple[Fit, Record | None]:
         with contextlib.ExitStack() as self._cleanup:
@@ -121,8 +130,10 @@ class Driver:
             self.progress.finish("waiting" if isinstance(error, WaitingError) else "failed", message)
 
     def _climb(self, location: Location) -> tuple[Fit, Record | None]:
-        store, designs = self._study.open(location)
-        for design in designs:
+        store = self._study.open(location)
+        if self._study.sources:
+            self._take_existing(store)
+        for design in self._study.designs(store):
             for repairs_left in reversed(range(_REPAIRS)):
                 try:
                     fit = self._run_design(store, design)
@@ -141,27 +152,58 @@ class Driver:
             return fit, record.held()
         return fit, None if location.temporary else record
 
+    def _take_existing(self, store: RunStore) -> None:
+        from .existing import MisfitError, take_in  # it loads much of SciPy
+
+        def model(source: "Source", row: int) -> Result:
+            point, parcel = source.record.points(slice(row, row + 1)), self._ship(store)
+            with self._monitor(parcel):
+                result = rerun(parcel, self.progress, point, store.outputs)
+            if isinstance(result, str):
+                where = self._study.inputs.point_in_words(point[0])
+                raise MisfitError(source, f"at {where} the model fails: {result.rstrip('.')}. Check the inputs' units")
+            return result
+
+        if store.outputs:
+            store.prepare(store.extent)
+            settle(store, self._study.inputs)
+        self._source_notes = take_in(
+            store, self._study.sources, model if self._model and self._check else None, self._accept
+        )
+        self._lease.worked = True
+
+    def _loop_for(self, store: RunStore, design: Design) -> "Loop | None":
+        if not design.budget:
+            return None
+        from .loop import Loop  # it loads much of SciPy
+
+        return Loop(store, self._study, design, lambda own: self.progress.show_answer(own.title, own.in_words()))
+
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
         study, digest = self._study, self._model and self._model.digest
         store.prepare(store.extent)
         settle(store, study.inputs)
         checking = self._model is not None and store.outputs and self._check
-        if not checking and store.extent != design:  # a refused model must not leave a grown store
+        grows = store.extent != design or design.budget
+        if not checking and grows:  # a refused model must not leave a grown store
             store.prepare(design)
-        gaps = find_gaps(store, store.extent if checking else design, self.progress)
+        gaps = own_gaps(store, store.extent if checking else design, self.progress)
         if checking:
             parcel, edited = self._ship(store), store.root.get("model_digest", digest) != digest
             witnesses = wider_witnesses(store, study.inputs, gaps) if edited else usual_witnesses(gaps)
             with self._monitor(parcel):
                 check_model(store, parcel, witnesses, self.progress, self._pace, self._calling.most_at_once)
-            if store.extent != design:
+            if grows:
                 store.prepare(design)
-                gaps = find_gaps(store, design, self.progress)
+                gaps = own_gaps(store, design, self.progress)
         self._check, self._lease.worked = False, True
         if self._model and store.root.get("model_digest") != digest:
             store.update(model_digest=digest)
         allowed = study.method.allowed_failures
-        sampling = Sampling(store, study.inputs, design, allowed, self._model, self._calling, self.progress)
+        self._loop, batch = self._loop_for(store, design), study.method.batch
+        sampling = Sampling(
+            store, study.inputs, design, allowed, self._model, self._calling, self.progress, self._loop, batch
+        )
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
@@ -181,24 +223,30 @@ class Driver:
         self._parcel = self._parcel or keep_here(self.executor, *parts, self._cleanup)
         return self._parcel
 
+    def _about_choice(self) -> list[str]:
+        loop = self._loop
+        if self._study.method.goal and not loop:
+            return ["These runs are too many, or have too many inputs, for choosing to pay. They lie on digital nets."]
+        if loop and len(loop.out):
+            return [f"{len(loop.out):,} chosen points have no result. The store takes them in whenever they come."]
+        return ["Every combination of the inputs has been run."] if loop and loop.left and not loop.is_met else []
+
     def _run_design(self, store: RunStore, design: Design) -> Fit:
         study, location = self._study, store.location
-        failed = self._sample(store, design)
-        failures = sum(map(len, failed.values()))
-        assert store.outputs is not None
-        method, layout = study.method, store.outputs.with_coords(study.coords or store.coords)
-        hold_out = method.holds_out(study.inputs.dim, design)
-        dataset = Dataset.on_nets(store, study.inputs, layout, design, failed, hold_out=hold_out)
-        dataset, remarks = dataset.with_curves(read_raw(location)) if layout.curves else (dataset, [])
-        outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > design.evaluations
+        failed, method = self._sample(store, store.with_lists(design)), study.method
+        answer = self._loop.answer() if self._loop else None
+        dataset, evaluations, failures, remarks = gathered(store, study, store.with_lists(design), failed)
+        remarks = [*self._source_notes, *remarks, *self._about_choice(), *(answer.history[-1].notes if answer else ())]
+        outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > evaluations
         stored, key = not (location.temporary or outdone), "fit" if location.temporary else fit_key(dataset, method)
         fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset)
         self._notes = [*filter(None, [store.root.get("batch_note")]), *remarks, *fit.settings.pop("notes")]
         settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
-        fit = replace(fit, evaluations=design.evaluations, failures=failures, settings=settings)
+        fit = replace(fit, evaluations=evaluations, failures=failures, settings=settings)
         self._notes += filter(None, [method.shortfall(fit)])
         self._notes += poor_fit_note(fit.judged, method.remedy(study.inputs.dim))
         settings |= {"notes": self._notes} if self._notes else {}
+        settings |= {"answer": answer.record()} if answer else {}
         settings |= {"failed": _failed_in_words(location, failed)} if failures else {}
         if stored:
             store.keep_coords(study.coords)

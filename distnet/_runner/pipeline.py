@@ -16,6 +16,7 @@ from .._answers.fit import Fit, Output, coarse_steps_note, heavy_tail_note, nois
 from .._answers.stored import read_output, write_output
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
+from .._data.parts import ListedPart
 from .._data.tasks import Workspace
 from .._errors import DamagedError
 from .._fitters.candidate import Regression
@@ -40,7 +41,12 @@ def fit_key(dataset: Dataset, method: Method) -> str:
 
 def _some_values(dataset: Dataset) -> np.ndarray:
     parts, most = dataset.parts[:_LOOKED_AT_PARTS], _LOOKED_AT_RUNS // len(dataset.parts)
-    return np.concatenate([part.values(0, min(part.size, most))[:, 0] for part in parts])
+    found = []
+    for part in parts:
+        values = part.values(0, min(part.size, most))[:, 0]
+        weights = part.weights(np.arange(len(values))) if isinstance(part, ListedPart) else None
+        found.append(values if weights is None else values[weights > weights.max() / 2])  # far runs were sought out
+    return np.concatenate(found)
 
 
 def _extremes(dataset: Dataset) -> np.ndarray:

@@ -67,7 +67,8 @@ def _bytes_in_words(count: float) -> str:
 class Plan:
     """The cost of a run.
 
-    ``evaluations`` and ``replicates`` are exact. So is ``candidates``, unless ``candidates_exact`` is
+    ``evaluations`` and ``replicates`` are exact, unless a goal or a tolerance is met early. Evaluations are new ones,
+    beside the ``existing`` runs. So is ``candidates``, unless ``candidates_exact`` is
     false: then it is a lower bound. The other figures are estimates for a fast model. ``refusal``
     says why the run would be refused, or is None.
     """
@@ -81,10 +82,11 @@ class Plan:
     store_files: int
     worker_bytes: int
     refusal: str | None = None
+    existing: int = 0
 
     def _rows(self) -> dict[str, str]:
         return {
-            "evaluations": f"{self.evaluations:,}",
+            "evaluations": f"{self.evaluations:,}" + f", beside {self.existing:,} existing runs" * bool(self.existing),
             "replicates": f"{self.replicates:,}",
             "candidates": ("" if self.candidates_exact else "at least ") + _count_in_words(self.candidates),
             "tasks": f"about {_count_in_words(self.tasks)}",
@@ -110,7 +112,7 @@ def _figures(method: Method, dim: int, design: Design, outputs: Outputs | None) 
     strips = 16 * min(width * min(design.evaluations, 1024), 1 << 25) * bool(outputs.arrays)
     nets = 8 * dim * (design.columns + 1) * (design.replicates + 1)
     return Plan(
-        design.evaluations,
+        max(0, design.evaluations - design.existing),
         design.replicates,
         cost.candidates,
         cost.exact,
@@ -118,6 +120,7 @@ def _figures(method: Method, dim: int, design: Design, outputs: Outputs | None) 
         cost.store_bytes + values + nets,
         cost.store_files + chunks + 15,
         max(cost.worker_bytes, strips) + _PROCESS_BYTES + nets + 4096 * dim,
+        existing=design.existing,
     )
 
 

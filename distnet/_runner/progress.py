@@ -35,12 +35,13 @@ class Status:
     stages: dict[str, Stage]
     message: str = ""
     failures: tuple[tuple[str, str], ...] = ()  # from a store: each failed point in words, and its reason
+    answer: str = ""  # of the goal, from the runs so far
 
     def __repr__(self) -> str:
         lines = [f"state: {self.state}"]
         for name, stage in self.stages.items():
             lines.append(f"  {name:<10} {stage.done:>12,} of {stage.total:<12,} {stage.seconds:9.1f} s")
-        lines += [_CONTROL_CODES.sub("", self.message)] * bool(self.message)
+        lines += [_CONTROL_CODES.sub("", each) for each in (self.answer, self.message) if each]
         lines += [f"failed points: {len(self.failures):,}", *failure_lines(self.failures, 20)] * bool(self.failures)
         return "\n".join(lines)
 
@@ -76,14 +77,14 @@ class Progress:
         self._show = _interactive() if show is None else show
         self._lock = threading.RLock()
         self._stages: dict[str, Stage] = {}
-        self._state, self._message = "running", ""
+        self._state, self._message, self._answer = "running", "", ""
         self._bar: Any = None
         self.hinted = False  # whether the user has been told how to go faster
         self._current, self._clock = "", time.perf_counter()
 
     def status(self) -> Status:
         with self._lock:
-            return Status(self._state, dict(self._stages), self._message)
+            return Status(self._state, dict(self._stages), self._message, answer=self._answer)
 
     def snapshot(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self.status()).items() if key != "failures"}
@@ -123,6 +124,12 @@ class Progress:
                 task_seconds=stage.task_seconds + task_seconds,
                 longest_task_seconds=max(stage.longest_task_seconds, task_seconds),
             )
+
+    def show_answer(self, title: str, figures: str) -> None:
+        with self._lock:
+            self._answer = f"{title}: {figures}"
+            if self._show and self._bar is not None:
+                self._bar.set_postfix_str(figures)
 
     def remark(self, message: str) -> None:
         with self._lock:

@@ -1,7 +1,9 @@
 """A run's inputs, method and seed, matched with its store."""
 
+import functools
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from .._errors import DistnetError, StoreError
 from .._problem.inputs import Inputs
@@ -12,6 +14,9 @@ from .._store.root import read_root
 from .._store.run import RunStore
 from .methods.method import Method
 from .planning import Limits, Plan, is_within, make_plan, with_defaults
+
+if TYPE_CHECKING:
+    from .existing import Source
 
 _REREAD = (
     ". If you have changed nothing, the distnet that made it read these inputs otherwise: it ignored a table's header "
@@ -27,6 +32,24 @@ class Study:
     seed: int | None
     limits: Limits
     coords: Shape = ()
+    sources: tuple["Source", ...] = ()  # of existing runs
+
+    def __post_init__(self) -> None:
+        if self.sources and not (self.method.grows and self.method.settings.basis != "walsh"):
+            raise DistnetError(
+                "Walsh functions need runs on digital nets, and can take no existing ones. Use Adaptive(budget), "
+                "with another basis."
+            )
+
+    @functools.cached_property
+    def _brought(self) -> int:
+        """Existing runs, each counted once."""
+        if not self.sources:
+            return 0
+        from .existing import new_rows
+
+        seen = set[bytes]()
+        return sum(len(new_rows(each.record, seen)) for each in self.sources)
 
     def _difference(self, store: RunStore) -> str | None:
         if difference := self.inputs.difference(store.root["inputs"]):
@@ -39,35 +62,54 @@ class Study:
             return f"another seed: {store.seed}, not {self.seed}"
         return None
 
-    def existing(self, location: Location) -> RunStore | None:
+    def stored(self, location: Location) -> RunStore | None:
         """The run in this place, if there is one. One that belongs to another study is refused."""
         if read_root(location) is None:
             return None
         store = RunStore.open(location)
         if difference := self._difference(store):
-            raise StoreError(f"{location} was made with {difference}. Use the same settings, or choose a new store.")
+            raise StoreError(
+                f"{location} was made with {difference}. Use the same settings, or choose a new store. To keep these "
+                f'runs in a study with Adaptive, add existing="{location}", in Python or at the top of the job file.'
+            )
         return store
 
-    def open(self, location: Location) -> tuple[RunStore, list[Design]]:
-        """The existing or a draft store, and the designs to try on it. Nothing is written."""
-        store = self.existing(location)
-        designs = self.method.designs(self.inputs.dim, store.extent if store else None)
+    def open(self, location: Location) -> RunStore:
+        """The store that is there, or a draft. Nothing is written."""
+        if store := self.stored(location):
+            return store
+        first = self.method.designs_after(self.inputs.dim, self._brought)[0]
+        first = replace(first, net_sizes=(0,) * first.replicates, held_out=0) if self.sources else first
         seed = secrets.randbits(48) if self.seed is None else self.seed
-        store = store or RunStore.draft(location, self.inputs, seed, self.method.identity(), designs[0])
-        # Designs that the store has outgrown were found wanting, or are beaten for free.
-        outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
-        return store, designs[max(0, outgrown - 1) :]
+        return RunStore.draft(location, self.inputs, seed, self.method.identity(), first)
 
-    def plan(self, memory: int | None, disk: int | None, outputs: Outputs | None = None) -> Plan:
-        design = self.method.designs(self.inputs.dim)[-1]
-        return make_plan(self.method, self.inputs.dim, design, with_defaults(self.limits, memory, disk), outputs)
+    def designs(self, store: RunStore) -> list[Design]:
+        """To try in turn. Those that the store has outgrown were found wanting, or are beaten for free."""
+        designs = self.method.designs(self.inputs.dim, store.extent)
+        outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
+        return designs[max(0, outgrown - 1) :]
+
+    def _largest(self, location: Location | None) -> Design:
+        store = self.stored(location) if location and self.method.goal else None
+        if store and store.extent.existing >= self._brought:
+            return self.method.designs(self.inputs.dim, store.extent)[-1]
+        return self.method.designs_after(self.inputs.dim, self._brought)[-1]
+
+    def plan(
+        self, memory: int | None, disk: int | None, outputs: Outputs | None = None, design: Design | None = None
+    ) -> Plan:
+        limits = with_defaults(self.limits, memory, disk)
+        return make_plan(self.method, self.inputs.dim, design or self._largest(None), limits, outputs)
 
     def enforce_limits(self, location: Location, memory: int | None, outputs: Outputs | None = None) -> None:
         free = location.free_bytes()
         if free is not None and location.folder is not None and not location.temporary:
             free += sum(path.stat().st_size for path in location.folder.rglob("c.*")) if read_root(location) else 0
-        design, limits = self.method.designs(self.inputs.dim)[-1], with_defaults(self.limits, memory, free)
+        design, limits = (
+            self._largest(None if location.temporary else location),
+            with_defaults(self.limits, memory, free),
+        )
         if is_within(self.method.roughly(), self.inputs.dim, design, limits, outputs):
             return
-        if refusal := self.plan(memory, free, outputs).refusal:
+        if refusal := self.plan(memory, free, outputs, design).refusal:
             raise DistnetError(refusal)

@@ -59,7 +59,8 @@ def distil(
     affordable = max(_MOST_WORK // count, _MOST_POINTS // 2)  # with fewer, a larger budget would get a worse copy
     most = min(_MOST_POINTS, count * max(64, count // 4), _MOST_COORDINATES // dataset.inputs.dim, affordable)
     most, size = max(512, most // 2 * 2), max(1024, 8 * count)
-    own = examples(known[:_CHECKS], np.ones(min(count, _CHECKS)))
+    shares = np.ones(count) if dataset.is_on_nets else dataset.weights(regression.rows.runs)
+    own = examples(known[:_CHECKS], shares[:_CHECKS])
     checks = examples(*fresh.points(_CHECK_STREAM, 0, min(_CHECKS, most)))
     drawn = _Examples(*(part[:0] for part in own))
     while True:

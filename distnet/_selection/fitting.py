@@ -12,6 +12,7 @@ from .._data.tasks import InPlace, Workspace
 from .._errors import ModelError
 from .._fitters.candidate import Candidate, Fitted, Fitter, Predictor, Processes, Regression
 from .._fitters.gp.fitter import gaussian_processes
+from .._fitters.gp.wider import wider_processes
 from .._fitters.linear import ridge_regression
 from .._fitters.series import sparse_series
 from .between_levels import on_logarithms, smoothed
@@ -23,6 +24,7 @@ from .validation import Selected, on_held_out
 FITTERS: list[Fitter] = [
     sparse_series,
     gaussian_processes,
+    wider_processes,
     ridge_regression,
 ]
 
@@ -42,6 +44,9 @@ def _trained(chosen: list[Candidate], validation: CrossValidation | None, worksp
 
 def _processes(trained: Trained, weights: dict[str, float], validation: CrossValidation) -> Processes | None:
     """All that were tried. One that was not trained has the hyperparameters of its first fold."""
+    better_informed = [name for name, score in validation.scores.items() if score.candidate.has_more_runs]
+    if sum(own for name, own in weights.items() if name in better_informed) > 0.5:
+        return None
     records = []
     for name, score in sorted(validation.scores.items(), key=lambda pair: pair[1].error):
         if record := getattr(trained.get(name), "process", score.folds[0].process):

@@ -80,7 +80,15 @@ class RunStore:
     def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
         """A new run, of which nothing is written until `prepare`."""
         nets = replace(design, chosen=0, existing=0)
-        root = {"kind": "run", "seed": str(seed), "method": method, "design": nets.record(), "outputs": None}
+        root: dict[str, Any] = {
+            "kind": "run",
+            "seed": str(seed),
+            "method": method,
+            "design": nets.record(),
+            "outputs": None,
+        }
+        # With the seed and the inputs of the store that the existing runs are from, it would repeat their points.
+        root |= {"nets_key": 4 + design.existing} if design.existing else {}
         store = cls(location, {**root, "inputs": inputs.describe(), "lean": list(Lean.of(inputs.dim))})
         store.draw_nets()
         return store
@@ -122,7 +130,7 @@ class RunStore:
         sizes = tuple(map(max, extent.net_sizes, design.net_sizes)) + extent.net_sizes[design.replicates :]
         nets = self._all_nets()
         self.update(design=replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out)).record())
-        room = {"chosen": max(design.chosen, design.budget), "existing": design.existing}
+        room = {"chosen": max(design.chosen, design.budget - design.existing), "existing": design.existing}
         if room := {name: most for name, own in room.items() if (most := max(own, getattr(self._room, name)))}:
             self.update(room=room, format=FORMAT)
         self._refresh()
@@ -141,11 +149,16 @@ class RunStore:
         room, dim = getattr(self._room, LISTS[stream]), len(self.root["inputs"])
         return self.cached(("list", stream), lambda: PointList(self.location, stream, room, dim))
 
-    def append(self, stream: int, points: np.ndarray, **changes: Any) -> np.ndarray:
+    def with_lists(self, design: Design) -> Design:
+        """As long as they are now."""
+        return replace(design, chosen=self.extent.chosen, existing=self.extent.existing)
+
+    def append(self, stream: int, points: np.ndarray, first: int | None = None, **changes: Any) -> np.ndarray:
         """Add points to a list that has room, with these ``changes`` to the root. Returns their numbers."""
-        first = getattr(self.extent, LISTS[stream])
+        first = getattr(self.extent, LISTS[stream]) if first is None else first
         self._list(stream).write(first, points)
-        self.extent = replace(self.extent, **{LISTS[stream]: first + len(points)})
+        longer: dict[str, Any] = {LISTS[stream]: first + len(points)}
+        self.extent = replace(self.extent, **longer)
         self.update(design=self.extent.record(), **changes)
         return first + np.arange(len(points))
 
@@ -194,11 +207,11 @@ class RunStore:
         return derived
 
     def _draw(self) -> list[np.ndarray]:
-        dim, extent = len(self.root["inputs"]), self.extent
-        nets = [draw_net(self.seed, (0, r), dim, extent.columns, extent.precision) for r in range(extent.replicates)]
+        dim, extent, key = len(self.root["inputs"]), self.extent, self.root.get("nets_key", 0)
+        nets = [draw_net(self.seed, (key, r), dim, extent.columns, extent.precision) for r in range(extent.replicates)]
         if extent.spread:
-            nets[0] = spread_net(self.seed, (0, 0), dim)
-        return [np.stack(nets), draw_net(self.seed, (1, 0), dim, MAX_COLUMNS, 64)[None]]
+            nets[0] = spread_net(self.seed, (key, 0), dim)
+        return [np.stack(nets), draw_net(self.seed, (1, key), dim, MAX_COLUMNS, 64)[None]]
 
     def _stored_nets(self) -> list[np.ndarray] | None:
         with contextlib.suppress(DamagedError):
@@ -237,7 +250,7 @@ class RunStore:
     def points(self, inputs: Inputs, stream: int, numbers: np.ndarray) -> np.ndarray:
         """In the user's units."""
         if stream in LISTS:
-            return self._list(stream).read(numbers)
+            return self._list(stream).read(numbers) if len(numbers) else np.empty((0, inputs.dim))
         return inputs.to_physical(self.unit_points(stream, numbers))
 
     def array(self, path: str, layout: ArrayLayout | None = None) -> Array:

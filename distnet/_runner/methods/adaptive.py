@@ -1,7 +1,7 @@
 """The adaptive method: the design that a budget buys, and its fit."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,10 @@ from ..._answers.fit import Fit, Output
 from ..._data.dataset import Dataset
 from ..._data.folds import TASK_ROWS, compared_rows
 from ..._data.tasks import Workspace
+from ..._design.goals.goal import described, nets_serve
 from ..._design.nets import SMALL_BUDGET, design_for
 from ..._design.settings import MIN_BUDGET, Adaptive
-from ..._errors import listing
+from ..._errors import DistnetError, listing
 from ..._fitters.candidate import Regression
 from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS
 from ..._selection.validation import Selected
@@ -21,6 +22,7 @@ from .method import Cost, Method
 
 # With a tolerance, the first budget; and that from which the error figure alone is trusted to stop.
 _FIRST_BUDGET, _TRUSTED_BUDGET = 32, 512
+MOST_CHOICE_INPUTS, MOST_CHOSEN = 100, 10_000
 _ENOUGH_HELD_OUT = 256  # fewer serve the user better inside the fit
 
 
@@ -29,25 +31,50 @@ class AdaptiveMethod(Method):
 
     def __init__(self, settings: Adaptive) -> None:
         self.settings: Adaptive = settings
-        self.allowed_failures = settings.allow_failures
+        self.allowed_failures, self.goal, self.batch = settings.allow_failures, settings.goal, settings.batch
         self._thorough = settings.effort == "full" and settings.basis != "walsh"
 
     def describe(self) -> dict[str, Any]:
-        return {"method": "Adaptive", **asdict(self.settings)}
+        own = {"method": "Adaptive", **vars(self.settings), "goal": self.goal and described(self.goal)}
+        return {name: value for name, value in own.items() if value is not None or name == "tolerance"}
 
     def fit_identity(self) -> dict[str, Any]:
         return {"basis": self.settings.basis, "thorough": self._thorough}
 
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
         """One net cannot tell apart the Walsh functions that share a cell, so a Walsh run starts on all eight."""
-        budget, sobol = self.settings.budget, dim <= MOST_SPREAD_INPUTS and self.settings.basis != "walsh"
-        spread = stored.spread if stored else SMALL_BUDGET * sobol
-        first = _TRUSTED_BUDGET if spread is None else _FIRST_BUDGET
+        budget, stored = self.settings.budget, stored or self._blank(dim)
+        first = _TRUSTED_BUDGET if stored.spread is None else _FIRST_BUDGET
         halvings = max(0, (budget // first).bit_length() - 1) if self.settings.tolerance else 0
-        return [design_for(budget >> shift, spread) for shift in range(halvings, -1, -1)]
+        budgets = [budget >> shift for shift in range(halvings, -1, -1)]
+        return [
+            self._design(dim, each, stored)
+            for each in budgets
+            if each == budget or each >= stored.existing + MIN_BUDGET
+        ]
+
+    def designs_after(self, dim: int, existing: int) -> list[Design]:
+        return self.designs(dim, replace(self._blank(dim), existing=existing))
+
+    def _blank(self, dim: int) -> Design:
+        return design_for(0, SMALL_BUDGET * (dim <= MOST_SPREAD_INPUTS and self.settings.basis != "walsh"))
+
+    def _design(self, dim: int, budget: int, stored: Design) -> Design:
+        """Among many runs or inputs, choosing gains nothing on nets, unless the goal is in one place."""
+        if self.goal and not nets_serve(self.goal):
+            if dim > MOST_CHOICE_INPUTS or budget - stored.evaluations + stored.chosen > MOST_CHOSEN:
+                raise DistnetError(
+                    f"A goal may have {MOST_CHOICE_INPUTS} inputs and choose {MOST_CHOSEN:,} runs; this one has "
+                    f"{dim:,} and a budget of {budget:,}. Leave out the goal and ask the surrogate, or first use its "
+                    "indices to drop the inputs that do not matter."
+                )
+        elif not (self.goal or stored.listed) or dim > MOST_CHOICE_INPUTS or budget - stored.listed > SMALL_BUDGET:
+            nets = design_for(max(0, budget - stored.listed), stored.spread)
+            return replace(nets, chosen=stored.chosen, existing=stored.existing)
+        return replace(stored, budget=budget)
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
-        points = sum(design.net_sizes)
+        points = design.evaluations - design.held_out
         memory = 1500 * points + min(16 * dim * points, 700 << 20)
         memory += 8 * min(compared_rows(points, dim), TASK_ROWS) ** 2 * self._thorough
         scratch = 100 * points if points > 1 << 16 else 0
@@ -58,6 +85,8 @@ class AdaptiveMethod(Method):
         return [[replace(self.settings, budget=self.settings.budget >> shift) for shift in halvings]]
 
     def remedy(self, dim: int) -> str:
+        if self.goal and not nets_serve(self.goal):
+            return "The runs were chosen for the goal, whose answer does not rest on it. Add some with goal=Accuracy()."
         return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
 
     def holds_out(self, dim: int, design: Design) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from ..._answers.fit import Fit
 from ..._data.dataset import Dataset
 from ..._data.tasks import Workspace
+from ..._design.goals.goal import Goal
 from ..._selection.validation import Selected
 from ..._store.design import Design
 
@@ -29,6 +30,8 @@ class Method(ABC):
 
     settings: Any
     allowed_failures = 0.0
+    goal: Goal | None = None
+    batch: int | None = None
     grows = False  # a store takes any budget, and its fit to more runs is the better one
 
     @abstractmethod
@@ -38,6 +41,10 @@ class Method(ABC):
     @abstractmethod
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
         """The designs to try in turn, each containing the one before."""
+
+    def designs_after(self, dim: int, existing: int) -> list[Design]:
+        """For a new store, which is to get so many existing runs."""
+        return self.designs(dim)
 
     @abstractmethod
     def cost(self, dim: int, design: Design, outputs: int) -> Cost: ...

@@ -11,6 +11,8 @@ from ..._models.child import LoadError
 from ..._models.model import PointError
 from ..._problem.choice import Levels
 from ..._problem.inputs import Inputs
+from ..._problem.outputs import Outputs
+from ..._problem.results import Result
 from ..._store.run import RunStore
 from ..progress import Progress
 from .hosts import AbandonedError, OutOfTimeError
@@ -87,6 +89,25 @@ def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tup
         return None, seconds
     output = int(np.argmin(same))
     return f"at {where} it now gives {float(values[output])!r}, not {float(witness.values[output])!r}", seconds
+
+
+def _rerun(parcel: Problem | Parcel, point: np.ndarray, known: Outputs | None) -> Result | str:
+    try:
+        answer = parcel.unpack().call(Call(point, known), Timing())
+    except PointError as error:
+        return error.reason
+    except (AbandonedError, OutOfTimeError):
+        return "it was cut off"
+    return answer.raw.get(0) or answer.reasons.get(0) or Result(answer.outputs, answer.values[0])
+
+
+def rerun(parcel: Problem | Parcel, progress: Progress, point: np.ndarray, known: Outputs | None) -> Result | str:
+    """The model's result at ``(1, inputs)``, or why there is none."""
+    found: list[Result | str] = []
+    progress.advance("check", total=1)
+    progress.executor.stream("check", iter([(partial(_rerun, parcel, point.copy(), known), found.append)]), 1)
+    progress.advance("check", 1)
+    return found[0]
 
 
 def check_model(

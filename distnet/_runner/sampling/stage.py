@@ -4,6 +4,7 @@ import bisect
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..._models.model import Model
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..._store.design import Design
+from ..._store.design import CHOSEN, Design
 from ..._store.raw_results import Address, add_raw
 from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
@@ -26,10 +27,15 @@ from .batches import batch_note
 from .blocks import Destination, Report, SamplingBlock, sample_block
 from .failures import failure_error, failures_by_holes
 from .pace import Pace
+from .refill import Refill
 from .review import Review, refuse_too_many_steps
 from .shipping import Parcel, Problem
-from .survey import Gaps, find_gaps
+from .survey import Gaps, own_gaps
 
+if TYPE_CHECKING:
+    from ..loop import Loop
+
+_LEAST_AT_ONCE, _ROUNDS = 16, 4  # more points at once leave too few rounds to learn from
 _PROBES = 4  # always evaluated singly, so that a fast model sees the same batches on any scheduler
 _PATIENCE = 64
 _COSTLY_SECONDS, _COSTLY_SHARE = 60, 8  # a model that has only failed for so long gets that share of the patience
@@ -51,7 +57,10 @@ class Sampling:
         model: Model | None,
         calling: Calling,
         progress: Progress,
+        loop: "Loop | None",
+        batch: int | None,
     ) -> None:
+        self._loop, self._most = loop, min(filter(None, [batch, calling.most_at_once]), default=None)
         self._store, self._inputs, self._design = store, inputs, design
         self._executor, self._progress, self._calling = progress.executor, progress, calling
         self._allowed = int(allowed_share * design.evaluations)
@@ -69,7 +78,10 @@ class Sampling:
 
     def wait_for_results(self, gaps: list[Gaps]) -> dict[int, np.ndarray]:
         """Without a model: the failed points, if nothing else is owed."""
-        untried, failed = sum(each.untried for each in gaps), sum(each.failed for each in gaps)
+        untried, failed = sum(each.count_due(False) for each in gaps), sum(each.failed for each in gaps)
+        if loop := self._loop:  # a goal can do without a few results that never come
+            spared = loop.has_goal and (loop.is_met or (not loop.left and untried <= self._design.budget // _ROUNDS))
+            untried = 0 if spared else untried + loop.left
         self._progress.restart("sample", self._design.evaluations - untried, self._design.evaluations)
         self._settle_reasons(gaps)
         if untried or self.retries(gaps):
@@ -77,6 +89,8 @@ class Sampling:
             raise WaitingError(
                 f"There is no model, and {untried:,} of {self._design.evaluations:,} points have no result yet{also}. "
                 "`distnet points` lists them, and `distnet ingest` takes their results."
+                + " For an answer from the runs so far, lower the budget."
+                * bool(loop and untried)
             )
         return self._failed(gaps)
 
@@ -85,27 +99,26 @@ class Sampling:
     ) -> dict[int, np.ndarray]:
         """Evaluate the gaps, and return the points that failed, by stream."""
         retry, total = self.retries(gaps), self._design.evaluations
-        remaining = sum(each.untried + retry * each.failed for each in gaps)
-        self._progress.restart("sample", total - remaining, total)
+        due, loop = sum(each.count_due(retry) for each in gaps), self._loop
+        remaining = due + (loop.left if loop else 0)
+        self._progress.restart("sample", max(0, total - remaining), total)
         if remaining == 0:
             self._settle_reasons(gaps)
             return self._failed(gaps)
         self._on_outputs, self._touched = on_outputs, {each.stream for each in gaps if each.failed or each.masked}
-        self._fresh, self._remaining = remaining == total, remaining
+        self._fresh, self._remaining = remaining == total - self._design.existing, remaining
         self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
-        self._backlog = Backlog(self._work(parcel, gaps, retry, remaining, pace), self._inputs)
-        last = False
-        while not last:
-            self._backlog.paused = False
-            self._executor.stream("sample", self._backlog, self._calling.most_at_once, partial(self._demand, pace))
-            last = not self._backlog.paused
-            if self._review.hold(last) and self._store.outputs:
-                self._touched = {each.stream for each in gaps}
-                on_outputs(self._store.outputs)
-            self._total.gave_up |= not last and self._review.is_split and self._review.odd > self._allowed
+        self._drain(self._work(parcel, gaps, retry, due, pace), pace)
+        if loop:
+            loop.reload()
+            slots = None if loop.batch or not loop.has_goal or self._is_serial else self._points_at_once
+            item = partial(self._chosen, parcel, pace, loop)
+            while not self._total.gave_up and not (refill := Refill(loop, item, slots)).is_empty:
+                self._drain(refill, pace)
+        self._hold(last=True)
         # Which cells are masked depends on every run.
         only = None if self._touched and self._store.outputs and self._store.outputs.maskable else self._touched
-        gaps = find_gaps(self._store, self._design, self._progress, only) if self._store.outputs else []
+        gaps = own_gaps(self._store, self._design, self._progress, only) if self._store.outputs else []
         reasons = self._settle_reasons(gaps)
         if self._store.outputs:
             failed = self._failed(gaps)
@@ -119,6 +132,42 @@ class Sampling:
             cause = self._total.complaint or (reasons[0].reason if reasons else "")
             raise failure_error(self._store, self._inputs, failed, reasons, summary, cause) from self._total.cause
         return failed
+
+    def _drain(self, work: Work, pace: Pace) -> None:
+        self._backlog = Backlog(work, self._inputs)
+        while True:
+            self._backlog.paused = False
+            self._executor.stream("sample", self._backlog, self._most, partial(self._demand, pace))
+            if not self._backlog.paused:
+                return
+            self._hold(last=False)
+
+    def _hold(self, last: bool) -> None:
+        if self._review.hold(last) and self._store.outputs:
+            self._touched = {stream for stream, _ in self._store.with_lists(self._design).streams()}
+            self._on_outputs(self._store.outputs)
+            if self._loop:
+                self._loop.reload()
+        self._total.gave_up |= not last and self._review.is_split and self._review.odd > self._allowed
+
+    @property
+    def _is_serial(self) -> bool:
+        return self._most == 1 or (not self._calling.on_cluster and (self._most or self._executor.slots) == 1)
+
+    def _points_at_once(self) -> int:
+        most = max(_LEAST_AT_ONCE, self._design.budget // _ROUNDS)
+        return min(most, self._most or max(self._executor.slots, self._executor.reach(most)))
+
+    def _chosen(self, parcel: Problem | Parcel, pace: Pace, loop: "Loop", number: int) -> tuple[Task, Handler] | None:
+        if self._total.gave_up:
+            return None
+        self._prepare(CHOSEN, number, number)
+        block = SamplingBlock(
+            CHOSEN, range(number, number + 1), self._store.outputs, True, self._patience, False, pace.timing
+        )
+        return self._item(
+            parcel, block._replace(hold_folders=not self._review.confirmed, points=loop.point(number)), pace
+        )
 
     @property
     def had_batches(self) -> bool:
@@ -152,14 +201,16 @@ class Sampling:
         probes, bundle = _PROBES if self._fresh else 0, []
         for each in gaps:
             # Listing every point of a large net would keep the driver from its workers.
-            numbers: Numbers = (
-                range(each.size) if each.untried == each.size else each.points(untried=True, failed=retry)
-            )
+            numbers: Numbers = range(each.size) if each.owed and each.untried == each.size else each.due(retry)
             done = 0
             while done < len(numbers) and not self._total.gave_up:
                 slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
-                slots = self._calling.most_at_once or slots
-                size = 1 if probes > 0 or not self._store.outputs else pace.block_size(remaining, slots)
+                slots = self._most or slots
+                size = (
+                    1
+                    if probes > 0 or not self._store.outputs or each.stream == CHOSEN
+                    else pace.block_size(remaining, slots)
+                )
                 own = self._next_block(numbers, done, size)
                 done, remaining, probes = done + len(own), remaining - len(own), probes - 1
                 first, last = int(own[0]), int(own[-1])
@@ -182,6 +233,8 @@ class Sampling:
             self._receive(block.stream, pace, report)
             if report.tried:
                 self._backlog.made_progress()
+            if self._loop and block.stream == CHOSEN and not report.out_of_time:
+                self._loop.came_back(int(block.numbers[0]))
             if why := report.out_of_time:
                 pace.observe_call(why.seconds if why.cut_off is not None else 0.0)
                 again = self._item(parcel, block._replace(timing=pace.timing), pace)

@@ -41,6 +41,9 @@ class Gaps(NamedTuple):
     def due(self, retry: bool) -> np.ndarray:
         return self.points(untried=self.owed, failed=retry)
 
+    def count_due(self, retry: bool) -> int:
+        return self.owed * self.untried + retry * self.failed
+
     def points(self, *, untried: bool, failed: bool) -> np.ndarray:
         packed = self.packed_untried * np.uint8(untried) | self.packed_failed * np.uint8(failed)
         return np.flatnonzero(np.unpackbits(packed, count=self.size)) if packed.any() else np.empty(0, np.int64)
@@ -126,7 +129,10 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
 
     With ``only``, streams that are not named and have no journal are skipped.
     """
-    return [each._replace(owed=design.owes(each.stream)) for each in _find_gaps(store, design, progress, only)]
+    return [
+        each._replace(owed=design.owes(each.stream))
+        for each in _find_gaps(store, store.with_lists(design), progress, only)
+    ]
 
 
 def own_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None = None) -> list[Gaps]:
