@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from ._api.running import Job, approximate, plan, status, submit
     from ._api.runs import Runs, runs
     from ._api.surrogate import Surrogate, load
+    from ._design.goals.accuracy import Accuracy
+    from ._design.goals.probability import Probability
     from ._design.settings import Adaptive
     from ._median.settings import Median
     from ._problem.choice import Choice
@@ -47,6 +49,8 @@ _MODULES = {
     "_api.regressor": "Regressor",
     "_views.report": "report",
     "_api.surrogate": "Surrogate load",
+    "_design.goals.accuracy": "Accuracy",
+    "_design.goals.probability": "Probability",
     "_design.settings": "Adaptive",
     "_median.settings": "Median",
     "_problem.choice": "Choice",
@@ -62,11 +66,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "Curve", "DistnetError",
+    "Accuracy", "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "Curve", "DistnetError",
     "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points",
-    "Regressor", "Runs", "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate",
-    "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest", "load", "plan",
-    "points", "report", "runs", "status", "submit",
+    "Probability", "Regressor", "Runs", "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError",
+    "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest",
+    "load", "plan", "points", "report", "runs", "status", "submit",
 ]  # fmt: skip
 
 

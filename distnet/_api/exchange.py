@@ -8,6 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from .._design.goals.goal import search_for
 from .._errors import DistnetError, flag, listing, warn
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
@@ -19,15 +20,16 @@ from .._files.writing import as_frame, write_header, write_rows
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.sampling.settling import settle
-from .._runner.sampling.survey import find_gaps
+from .._runner.sampling.survey import own_gaps
 from .._runner.study import Study
-from .._store.design import Design
+from .._store.design import CHOSEN, Design
 from .._store.lease import Lease
 from .._store.location import Location
+from .._store.root import read_root
 from .._store.run import RunStore
 from .._whole_files import whole_text
 from .ingesting import store_results
-from .running import failure_marker, make_study, output_names
+from .running import failure_marker, make_study, output_names, with_existing
 
 
 class Points:
@@ -93,24 +95,52 @@ class _Desk:
 
     def __init__(self, study: Study, location: Location) -> None:
         self._study, self._location = study, location
-        self._status = Status("running", {})
-        study.existing(location)
+        self._status, self.notes = Status("running", {}), list[str]()
+        study.stored(location)
         study.enforce_limits(location, None)
         self.lease = Lease(location, lambda: asdict(self._status))
 
     def open(self) -> tuple[RunStore, Design]:
-        store, designs = self._study.open(self._location)
-        return store, designs[0]
+        store, study = self._study.open(self._location), self._study
+        if read_root(self._location):
+            store.prepare(store.extent)
+            settle(store, study.inputs)
+        if study.sources:
+            from .._runner.existing import take_in  # it loads much of SciPy
 
-    def needed(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
+            self.notes = take_in(
+                store, study.sources, None, lambda own: study.method.goal and search_for(study.method.goal, own)
+            )
+        return store, study.designs(store)[0]
+
+    def needed(self, store: RunStore, design: Design, hand_out: bool) -> tuple[dict[int, np.ndarray], int]:
+        """The points to run now, by stream, and how many results are lacking. Only to ``hand_out`` are any chosen."""
+        method, answer = self._study.method, list[str]()
         settle(store, self._study.inputs)
-        gaps = find_gaps(store, design, None)
-        retry = sum(each.failed for each in gaps) > int(self._study.method.allowed_failures * design.evaluations)
-        numbers = {each.stream: each.points(untried=True, failed=retry) for each in gaps}
+        gaps = own_gaps(store, design, None)
+        retry = sum(each.failed for each in gaps) > int(method.allowed_failures * design.evaluations)
+        numbers = {each.stream: each.due(retry) for each in gaps}
         remaining = sum(map(len, numbers.values()))
-        self._status = Status("waiting", {"sample": Stage(design.evaluations - remaining, design.evaluations)})
-        self.lease.worked |= remaining > 0
-        return numbers
+        if design.budget:
+            from .._runner.loop import Loop  # it loads much of SciPy
+
+            loop = Loop(store, self._study, design, lambda own: answer.append(f"{own.title}: {own.in_words()}"))
+            remaining += loop.left
+            if hand_out and len(listed := loop.hand_out()):
+                numbers = {CHOSEN: listed}  # failed points wait until the end
+            elif loop.is_met:
+                numbers = {each.stream: each.points(untried=False, failed=retry) for each in gaps}
+                remaining = sum(map(len, numbers.values()))
+        elif method.batch:
+            starts = np.cumsum([0, *map(len, numbers.values())])
+            numbers = {
+                stream: own[: max(0, method.batch - at)]
+                for (stream, own), at in zip(numbers.items(), starts, strict=False)
+            }
+        stages = {"sample": Stage(max(0, design.evaluations - remaining), design.evaluations)}
+        self._status = Status("waiting", stages, answer="".join(answer[-1:]))
+        self.lease.worked |= remaining > 0 or bool(answer)
+        return numbers, remaining
 
 
 def needed_points(study: Study, location: Location) -> Points:
@@ -118,14 +148,16 @@ def needed_points(study: Study, location: Location) -> Points:
     with desk.lease:
         store, design = desk.open()
         store.prepare(design)
-        return Points(store, study, desk.needed(store, design))
+        numbers = desk.needed(store, design, hand_out=True)[0]
+    warn(desk.notes)
+    return Points(store, study, numbers)
 
 
 def ingest_results(
     study: Study, location: Location, source: Any, outputs: list[str] | None, asked: IngestOptions
 ) -> Ingested:
     desk = _Desk(study, location)
-    store = study.existing(location)
+    store = study.stored(location)
     if store is None:
         raise DistnetError(f"There is no store at {location}. Ingest into the store with which the points were listed.")
     if store.outputs:
@@ -139,8 +171,6 @@ def ingest_results(
     notes = trim_margins(table, words_of(study.inputs))
     with desk.lease:
         store, design = desk.open()
-        store.prepare(store.extent)
-        settle(store, study.inputs)
         outputs, coords = store.outputs.names if store.outputs else outputs, study.coords or store.coords
         results = read_results(table, store, study.inputs, outputs, coords, asked)
         if len(results.rows):
@@ -149,8 +179,8 @@ def ingest_results(
         gained, replaced, failed, about_odd = store_results(table, results, store, study.inputs, asked.replace)
         store.prepare(design)
         desk.lease.worked = bool(gained.any() or replaced.any())
-        remaining = sum(map(len, desk.needed(store, design).values()))
-    warn(notes + results.notes + about_odd)
+        remaining = desk.needed(store, design, hand_out=False)[1]
+    warn(desk.notes + notes + results.notes + about_odd)
     new, repeated = (int(np.sum(~failed & ~replaced & each)) for each in (gained, ~gained))
     return Ingested(new, repeated, int(failed.sum()), results.blank, remaining, int(replaced.sum()))
 
@@ -163,12 +193,16 @@ def points(
     seed: int | None = None,
     storage_options: Mapping[str, Any] | None = None,
     limits: Limits | None = None,
+    existing: Any = None,
+    outputs: Sequence[str] | None = None,
 ) -> Points:
     """The points that a run still needs, failed ones included. Creates the store if it is new.
 
     Run them elsewhere, `ingest` the results, and finish with ``approximate(None, inputs, method, store=store)``.
+    With a goal they are the next batch, so go on until there are none. ``outputs`` names those of the ``existing``.
     """
-    return needed_points(make_study(inputs, method, seed, limits), Location(store, storage_options))
+    study = with_existing(make_study(inputs, method, seed, limits), existing, outputs, storage_options)
+    return needed_points(study, Location(store, storage_options))
 
 
 def ingest(
@@ -185,6 +219,7 @@ def ingest(
     average: bool = False,
     replace: bool = False,
     coords: Mapping[str, Any] | None = None,
+    existing: Any = None,
 ) -> Ingested:
     """Store results: in any order, in parts, or twice. Refused results change nothing.
 
@@ -198,7 +233,7 @@ def ingest(
     With ``average``, rows of one id give their mean. With ``replace``, a row overrides a stored result, and a
     failed one withdraws it; the store keeps the old values.
     """
-    study = make_study(inputs, method, seed, limits, coords)
+    study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
     asked = checked_reading(failure_value, average, replace)
     return ingest_results(study, Location(store, storage_options), results, output_names(outputs), asked)
 

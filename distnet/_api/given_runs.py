@@ -176,9 +176,15 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None, marke
 
 def runs_in_file(path: Any, inputs: Any, outputs: list[str], marker: float | None = None) -> GivenRuns:
     stated, named = _stated(inputs)
+    table = FileTable(path, outputs + (stated.names if stated and named else []))
+    return runs_in_table(table, stated if named else inputs, outputs, trim_margins(table, words_of(stated)), marker)
+
+
+def runs_in_table(
+    table: Table, inputs: Any, outputs: list[str], notes: list[str], marker: float | None = None
+) -> GivenRuns:
+    stated, named = _stated(inputs)
     names = stated.names if stated and named else []
-    table: Table = FileTable(path, outputs + names)
-    notes = trim_margins(table, words_of(stated))
     taken = [
         c for c in table.find([*names, *(name for name in outputs if name not in names)])[: len(names)] if c is not None
     ]

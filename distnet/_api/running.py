@@ -5,6 +5,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,16 @@ def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None
     given = with_files_read(inputs)
     seed = None if seed is None else whole_number("seed", seed, 0)
     return Study(as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords))
+
+
+def with_existing(
+    study: Study, existing: Any, outputs: Sequence[str] | None, options: Mapping[str, Any] | None
+) -> Study:
+    if existing is None:
+        return study
+    from .existing import sources_of  # it loads much of SciPy
+
+    return replace(study, sources=sources_of(existing, study.inputs, output_names(outputs), options))
 
 
 def output_names(outputs: Sequence[str] | None) -> list[str] | None:
@@ -114,6 +125,7 @@ def approximate(
     thread_safe: bool = False,
     coords: Mapping[str, Any] | None = None,
     cores: int | None = None,
+    existing: Any = None,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
 
@@ -154,6 +166,9 @@ def approximate(
         Labels along the axes of a curve or field, as in ``{"time": t}``. A store remembers them.
     cores : int, optional
         How many one call takes, by threads or MPI. No machine then gets more calls at once than it has room for.
+    existing : (x, y), DataFrame, path, Runs, or a list of these, optional
+        Runs that are made already: a table with the inputs and outputs by name, or another store. They are copied
+        into the store, the budget counts them, and ``check_model`` repeats one of each source.
 
     Examples
     --------
@@ -161,7 +176,7 @@ def approximate(
     >>> round(surrogate.mean, 6)
     0.25
     """
-    study = make_study(inputs, method, seed, limits, coords)
+    study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return run_study(driver, study)
@@ -218,19 +233,30 @@ def submit(
     thread_safe: bool = False,
     coords: Mapping[str, Any] | None = None,
     cores: int | None = None,
+    existing: Any = None,
 ) -> Job:
     """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
-    study = make_study(inputs, method, seed, limits, coords)
+    study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return Job(driver, study)
 
 
-def plan(inputs: Any, method: Any, *, limits: Limits | None = None, store: Any = None, client: Any = None) -> Plan:
+def plan(
+    inputs: Any,
+    method: Any,
+    *,
+    limits: Limits | None = None,
+    store: Any = None,
+    client: Any = None,
+    existing: Any = None,
+) -> Plan:
     """What `approximate` would cost for one output, and whether it would be refused. Nothing is evaluated."""
     location = Location(tempfile.gettempdir() if store is None else store)
     memory = choose_executor(client, threading.Event()).memory_per_slot()
-    return make_study(inputs, method, None, limits).plan(memory, location.free_bytes())
+    return with_existing(make_study(inputs, method, None, limits), existing, None, None).plan(
+        memory, location.free_bytes()
+    )
 
 
 def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Status:
@@ -242,4 +268,4 @@ def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> S
     if not found:
         return Status("finished" if root and root.get("fit") else "waiting", {}, "", failures)
     stages = {name: Stage(**stage) for name, stage in found["stages"].items()}
-    return Status(found["state"], stages, found["message"], failures)
+    return Status(found["state"], stages, found["message"], failures, found.get("answer", ""))

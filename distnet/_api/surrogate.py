@@ -196,6 +196,11 @@ class Surrogate:
         return self._fit.failures
 
     @property
+    def answer(self) -> Estimate | None:
+        """That of the goal for which the runs were chosen, if it has one."""
+        return self._fit.answer.history[-1].estimate() if self._fit.answer else None
+
+    @property
     def runs(self) -> Runs:
         """Those behind it. A saved or pickled surrogate has them only if they are few."""
         if self._runs is None:
@@ -232,13 +237,15 @@ class Surrogate:
         warn(found.notes)
         return found
 
-    def probability(self, above: Any = None, below: Any = None, *, of: str = "run") -> Estimate:
+    def probability(
+        self, above: Any = None, below: Any = None, *, of: str = "run", combine: str | None = None
+    ) -> Estimate:
         """The chance of an output above a limit, below one, or between two.
 
-        A limit is a number, an array that broadcasts against one prediction, or a dict by output. ``of`` is as in
-        `interval`.
+        A limit is a number, an array that broadcasts against one prediction, or a dict by output. With ``combine``,
+        it is one chance: that ``"any"`` or ``"all"`` of the outputs or cells do so. ``of`` is as in `interval`.
         """
-        found = questions.probability(self._inputs, self._fit, above, below, of)
+        found = questions.probability(self._inputs, self._fit, above, below, of, combine)
         warn(found.notes)
         return found
 

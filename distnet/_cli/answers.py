@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from .._answers.cell_indices import indices_of
-from .._answers.estimate import in_digits
+from .._answers.estimate import in_digits, title_of
 from .._answers.groups import grouping, split_blocks
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, warn
@@ -60,6 +60,7 @@ class Answers:
         below: float | None,
         group: list[str] | None,
         of: str = "run",
+        combine: str | None = None,
     ) -> None:
         self._surrogate, (inputs, self._fit) = surrogate, contents(surrogate)
         usual = _USUAL_LEVELS if self._fit.layout.width <= _MOST_UNASKED_CELLS else ()
@@ -69,11 +70,16 @@ class Answers:
         levels = _levels(quantile) if quantile else usual
         self._estimates = [("quantile", repr(level), surrogate.quantile(level, of=of)) for level in levels]
         limits = {side: limit for side, limit in (("above", above), ("below", below)) if limit is not None}
-        if limits:
+        self._joint: list[Any] = [("answer", each) for each in filter(None, [surrogate.answer])]
+        if combine:
+            self._joint.append(("probability", surrogate.probability(above, below, of=of, combine=combine)))
+        elif limits:
             words = " and ".join(f"{side} {limit!r}" for side, limit in limits.items())
             self._estimates.append(("probability", words, surrogate.probability(above, below, of=of)))
         self._notes = list(
-            dict.fromkeys([*surrogate.notes, *(note for *_, own in self._estimates for note in own.notes)])
+            dict.fromkeys(
+                [*surrogate.notes, *(note for *_, own in self._estimates + self._joint for note in own.notes)]
+            )
         )
 
     def _by_cell(self, answer: Any) -> np.ndarray:
@@ -104,6 +110,8 @@ class Answers:
             for name, each in (answer if isinstance(answer, dict) else {surrogate.output_names[0]: answer}).items():
                 shares = np.column_stack([getattr(each.aggregate, field) for field in fields]).tolist()
                 yield from (Row(name, statistic, of, *own) for of, own in zip(each.names, shares, strict=True))
+        for statistic, found in self._joint:
+            yield Row("", statistic, title_of(found), found.value, found.low, found.high)
         for own in surrogate.breaks:
             yield Row(own.output, own.kind.replace(" ", "_"), own.input, own.at, own.low, own.high)
 
@@ -117,7 +125,8 @@ class Answers:
         if self._fit.layout.width <= _LISTED_MEANS:
             rows = islice((row for row in self._rows() if row.statistic == "mean"), self._fit.layout.width)
             means = ["Mean of {}: {} (95%: {} to {})".format(row.output, *in_digits(*row[3:])) for row in rows]
-        estimates = [*means, *(repr(found).partition("\nnote: ")[0] for *_, found in self._estimates)]
+        asked: list[Any] = [each for each in self._joint if each[0] != "answer"]  # the summary has that
+        estimates = [*means, *(repr(found).partition("\nnote: ")[0] for *_, found in self._estimates + asked)]
         estimates += [f"note: {note}" for note in self._notes[len(set(self._surrogate.notes)) :]]
         parts = [self._surrogate, "\n".join(estimates), self._sobol, self._shapley, "\n".join(self._break_lines())]
         file.write("\n\n".join(str(part) for part in parts if part) + "\n")

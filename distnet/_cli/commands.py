@@ -35,7 +35,7 @@ def run(job: str, store: str | None) -> None:
     read, location = _open_job(job, store)
     study = read.study
     # Refuse what can be refused before waiting in a queue.
-    study.existing(location)
+    study.stored(location)
     study.enforce_limits(location, read.cluster.task_memory())
     model = NamedModel(read.model, read.folder) if isinstance(read.model, str) else read.model and read.model()
     with read.cluster.start(read.folder, read.calling.cores or 1) as client:

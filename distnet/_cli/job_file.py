@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._api.command import Command
-from .._api.running import make_study, output_names
+from .._api.running import make_study, output_names, with_existing
 from .._design.settings import Adaptive
 from .._errors import DistnetError, flag, listing, real_number, suggestion, whole_number
 from .._files.toml_text import read_toml
@@ -55,6 +55,18 @@ class JobFile:
     cluster: ClusterSpec
 
 
+def _goals() -> dict[str, Callable[..., Any]]:
+    from .._design.goals.accuracy import Accuracy  # these load much of SciPy
+    from .._design.goals.probability import Probability
+
+    return {"probability": Probability, "accuracy": Accuracy}
+
+
+def _place(key: str, value: Any, folder: Path) -> str:
+    text = path_text(key, value)
+    return text if "://" in text else str(folder / Path(text).expanduser())
+
+
 def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
     parameters = inspect.signature(maker).parameters
     table = section(name, value, parameters)
@@ -64,6 +76,8 @@ def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
         table["basis"] = table["basis"].strip().lower()
     if "candidates" in table:
         table["candidates"] = _choose("[method.candidates]", _SETS, table["candidates"], "universal")
+    if "goal" in table:
+        table["goal"] = _choose("[method.goal]", _goals(), table["goal"])
     return maker(**table)
 
 
@@ -126,20 +140,24 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
     job, folder = section("the job file", document, KEYS), path.resolve().parent
     if missing := [key for key in ("inputs", "method") if key not in job]:
         raise DistnetError(f"It lacks {listing(missing)}.")
-    if store is None:
-        store = path_text("store", job.get("store", f"{path.stem}.zarr"))
-        store = store if "://" in store else str(folder / Path(store).expanduser())
+    store = _place("store", job.get("store", f"{path.stem}.zarr"), folder) if store is None else store
     method, limits = _choose("[method]", _METHODS, job["method"]), _build("[limits]", Limits, job.get("limits", {}))
     if not isinstance(job.get("storage_options", {}), dict):
         raise DistnetError("storage_options must be a table of keys.")
     cluster = _choose("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()
+    outputs = output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs"))
+    study = make_study(inputs_of(job, folder), method, job.get("seed"), limits, _coords(job.get("coords", {})))
+    listed = (
+        job["existing"] if isinstance(job.get("existing"), list) else [job["existing"]] if "existing" in job else []
+    )
+    existing = [_place("existing", each, folder) for each in listed] or None
     return JobFile(
         folder,
         _model(job["model"], folder) if "model" in job else None,
-        make_study(inputs_of(job, folder), method, job.get("seed"), limits, _coords(job.get("coords", {}))),
+        with_existing(study, existing, outputs, job.get("storage_options")),
         store,
         job.get("storage_options"),
-        output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs")),
+        outputs,
         flag("vectorized", job.get("vectorized", True)),
         flag("check_model", job.get("check_model", True)),
         _calling(job, cluster),

@@ -12,6 +12,7 @@ KEYS = [
     "correlation",
     "outputs",
     "coords",
+    "existing",
     "method",
     "seed",
     "store",

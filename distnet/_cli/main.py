@@ -42,6 +42,7 @@ def _add_questions(command: argparse.ArgumentParser) -> None:
     add("--quantile", action="append", metavar="Q,Q", help="shares such as 0.99 (default: 0.05,0.5,0.95)")
     add("--above", type=float, metavar="V", help="add the chance of a value above this")
     add("--below", type=float, metavar="V", help="add the chance of a value below this; with --above, between them")
+    add("--combine", choices=("any", "all"), help="one chance, that any or all outputs or cells pass the limit")
     add("--group", action="append", metavar="NAME=A,B", help="count these inputs as one; may be repeated")
     add("--of", choices=("run", "mean"), default="run", help="with noise, answer for a new run or for the mean of many")
 

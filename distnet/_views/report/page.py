@@ -12,7 +12,7 @@ from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
 from ..._version import __version__
 from ..._whole_files import whole_text
-from .sections import Sections
+from .sections import Sections, answer_section
 from .words import fixable
 
 _DETAILED_OUTPUTS, _OPEN_VERDICTS, _LONGEST = 24, 3, 200
@@ -66,12 +66,13 @@ def report(surrogate: Surrogate, path: Any) -> Path:
     inputs, fit = contents(surrogate)
     outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
     sections = [Sections(one) for one in outputs[:_DETAILED_OUTPUTS]]
-    given = {**fit.settings, "notes": None, "failed": None}
+    given = {**fit.settings, "notes": None, "failed": None, "answer": None}
     settings = [(key, _in_words(value)) for key, value in given.items() if value is not None]
     left_out = f"Only the first {_DETAILED_OUTPUTS} outputs are described. For another, report surrogate[name]."
     body = [
         tag("h1", "Surrogate report"),
         tag("p", f"This is a fast stand-in for a model of {inputs.dim:,} inputs, made from {fit.evaluations:,} runs."),
+        *answer_section(surrogate),
         *_verdicts(sections),
         tag("p", left_out) * (len(outputs) > _DETAILED_OUTPUTS),
         *(

@@ -17,6 +17,7 @@ from ..._api.surrogate import Surrogate, contents
 from ..._errors import import_extra
 from ..._markup import element, table, tag
 from .. import plots
+from ..answer import answer_by_runs
 from ..arrays import ArrayPlots
 from ..influence import has_sobol, influence, used_inputs
 from ..runs import RunPlots
@@ -45,6 +46,14 @@ def _beside(image: str, rows: str) -> str:
 
 def _with_range(value: float, ends: np.ndarray) -> str:
     return "{:.3f} ({:.3f} to {:.3f})".format(value, *ends)
+
+
+def answer_section(surrogate: Surrogate) -> list[str]:
+    if not (answer := contents(surrogate)[1].answer):
+        return []
+    last = answer.history[-1]
+    text = f"{last.title}: {last.in_words()}. The runs were chosen for this answer, so they tell less of the rest."
+    return [tag("p", text), _image(partial(answer_by_runs, surrogate), "the answer over the runs", _WIDE)]
 
 
 class Sections:
