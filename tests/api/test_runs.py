@@ -110,7 +110,7 @@ def test_curves_on_their_own_axes__come_on_the_surrogates_grid(store):
 
 
 def test_xarray__sees_a_journal_of_the_stores_size(store):
-    model, inputs, method = STUDIES["learned"]
+    model, inputs, _ = STUDIES["learned"]
     unpack("release-2-learned", store)
     distnet.approximate(model, inputs, Adaptive(258, **QUICK), store=store)
     tree = xarray.open_datatree(store, engine="zarr", consolidated=False)
