@@ -4,6 +4,7 @@ import contextlib
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 
@@ -123,6 +124,60 @@ def gaussian_process(model, to_physical, dim, budget, seed):
     best = max(tries, key=lambda process: process.log_marginal_likelihood_value_)
     best = fitted(best.kernel_, budget) if budget > 256 else best
     return lambda x: best.predict((x - centre) / spread)
+
+
+def _failure(function, dim):
+    import openturns as ot
+
+    ot.TBB.SetThreadsNumber(1)
+    ot.Log.Show(ot.Log.NONE)
+    return ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(dim))), ot.Less(), 0.0)
+
+
+def kriging_with_importance_sampling(model, dim, budget, seed, width):
+    """OpenTURNS' chance of a value below 0: kriging on Sobol' points, and then adaptive importance sampling (NAIS).
+
+    The points' normal scores are ``width`` times as wide as the inputs'.
+    """
+    import openturns as ot
+
+    ot.RandomGenerator.SetSeed(seed)
+    scores = np.clip(width * ndtri(qmc.Sobol(dim, seed=seed).random(budget)), -6, 6)
+    values = model(ndtr(scores))[:, None]
+    trend, kernel = ot.LinearBasisFactory(dim).build(), ot.MaternModel([3.0] * dim, 2.5)
+    fitter = ot.GaussianProcessFitter(scores, values / values.std(), kernel, trend)
+    fitter.setOptimizationBounds(ot.Interval([0.1] * dim, [100.0] * dim))
+    fitter.run()
+    (kriging := ot.GaussianProcessRegression(fitter.getResult())).run()
+    sampling = ot.NAIS(_failure(kriging.getResult().getMetaModel(), dim), 0.25)
+    sampling.setMaximumOuterSampling(8192)
+    sampling.setMaximumCoefficientOfVariation(0)
+    sampling.setMaximumTimeDuration(60)
+    sampling.run()
+    return sampling.getResult().getProbabilityEstimate()
+
+
+def first_order_reliability(model, dim):
+    """OpenTURNS' FORM on the model itself: the chance, or NaN, and the number of runs."""
+    import openturns as ot
+
+    runs = set()
+
+    def by_scores(scores):
+        runs.update(map(tuple, np.array(scores)))
+        return model(ndtr(np.array(scores)))[:, None] / unit
+
+    unit = abs(model(np.full((1, dim), 0.5))[0])
+    function = ot.PythonFunction(dim, 1, func_sample=by_scores)
+    function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-5, function.getEvaluation()))
+    solver = ot.AbdoRackwitz(100, 1e-3, 1e-3, 1e-3, 1e-3)
+    solver.setStartingPoint([0.01 * (j + 1) for j in range(dim)])
+    form = ot.FORM(solver, _failure(function, dim))
+    try:
+        form.run()
+    except (RuntimeError, TypeError):
+        return np.nan, len(runs)
+    return form.getResult().getEventProbability(), len(runs)
 
 
 # Where no one setting suits every model, each is run, and the best result counts.

@@ -94,3 +94,16 @@ TUNING = {
     "wing": RareEvent(models.wing, models.WING_INPUTS, {"above": 420.0}),
     "30 inputs": RareEvent(_decaying, _normals(30)),
 }
+
+# Models of uqtestfuns, with their chances from 8 million Sobol' points or more. Nothing may be tuned on these.
+PUBLIC = {
+    "FourBranch": 0.004458,
+    "GaytonHat": 2.873e-05,
+    "CantileverBeam2D": 0.009514,
+    "ConvexFailDomain": 0.004207,
+    "HyperSphere": 0.03356,
+    "RSCircularPipeCrack": 0.0342,
+    "RSSpeedReducerShaft": 0.0007747,
+    "UndampedOscillator": 0.02861,
+    "RSDampedOscillator": 0.004772,
+}

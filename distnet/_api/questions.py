@@ -30,6 +30,7 @@ from .._problem.inputs import Inputs
 
 LEAST_CHANCE = 1e-10
 _ENOUGH_RUNS = 3  # in a tail
+_ROUGH = 0.05  # error over the standard deviation
 _UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
 
 
@@ -39,6 +40,14 @@ def _is_of_a_run(of: Any) -> bool:
             f'of must be "run", for a new run with its noise, or "mean", for the mean of many; got {of!r}.'
         )
     return of == "run"
+
+
+def _off_the_goal(outputs: Iterable[Output | ArrayOutput]) -> list[str]:
+    note = (
+        "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
+        "chance, run the same study again with it as the goal. With the same budget and store, that needs no new run."
+    )
+    return [note] * any(each.accuracy.error_over_std > _ROUGH for each in outputs)
 
 
 def _notes(
@@ -74,6 +83,8 @@ def _notes(
             f"Some cells of {output.name!r} have too few samples in this tail, so their value is rough and their range "
             "may be too narrow. Ask for such a cell alone, as in surrogate[name][i]."
         )
+    if fit.answer and np.isfinite(whole.points).any():
+        notes += _off_the_goal([output])
     return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
 
 
@@ -142,6 +153,7 @@ def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Es
         f"Some outputs have no value from a run on up to {100 * unknown:.2g}% of the inputs, which the range "
         "counts as unknown."
     ] * bool(unknown)
+    notes += _off_the_goal(outputs if fit.answer else ())
     if any(np.isnan(output.accuracy.error) for output in outputs):
         low, high, notes = np.nan, np.nan, [*notes, _UNMEASURED]
     return Estimate(value, low, high, tuple(notes), title + _about_noise(outputs, of))

@@ -13,7 +13,7 @@ from .._fitters.gp.process import GaussianProcess, PosteriorMean
 from .space import Space
 
 Value = TypeVar("Value")
-LEARNED_RUNS = 256
+_LEARNED_RUNS, _FINAL_RUNS = 160, 320  # the most that hyperparameters are learned from
 _FIRST_LESSON, _GROWTH, _LATER_GROWTH, _LATER = 8, 1.18, 1.5, 128
 _MOST_LABELS = 1024
 FAILING = 0.5  # the chance of failing from which a place counts as one where runs fail
@@ -53,13 +53,17 @@ class Knowledge:
     lessons: dict[str, tuple[int, Any]]  # which outlives this
     final: bool = False
 
+    @property
+    def most_learned(self) -> int:
+        return _FINAL_RUNS if self.final else _LEARNED_RUNS
+
     def add_out(self, points: np.ndarray) -> None:
         """In the user's units."""
         self.out = np.vstack([self.out, self.space.at_points(points)])
         self.seen.update(keys_of(points))
 
     def _lesson(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
-        if self.lessons.get(name, (0,))[0] != count:
+        if self.lessons.get(name := name + " at the end" * self.final, (0,))[0] != count:
             self.lessons[name] = count, learn()
         return self.lessons[name][1]  # type: ignore[no-any-return]
 
@@ -79,7 +83,7 @@ class Knowledge:
 
         both = 1 + max(int(np.argmax(self.failed)), int(np.argmin(self.failed)))
         count = max(learned_count(len(self.failed)), both)
-        found = self._lesson("failures", count, lambda: self.learner.matern(*labelled(count, LEARNED_RUNS)))
+        found = self._lesson("failures", count, lambda: self.learner.matern(*labelled(count, _LEARNED_RUNS)))
         return GaussianProcess(found, *labelled(len(self.failed), _MOST_LABELS)).mean
 
     def failing(self, variables: np.ndarray) -> np.ndarray:

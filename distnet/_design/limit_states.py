@@ -7,11 +7,11 @@ import numpy as np
 
 from .._answers.event import Event, Limit
 from .._errors import DistnetError
-from .._fitters.gp.emulator import Emulator, Learner, log_evidence
+from .._fitters.gp.emulator import Emulator, log_evidence
 from .._fitters.gp.process import Hyperparameters
 from .._problem.outputs import Outputs
 from .._problem.results import Result
-from .knowledge import LEARNED_RUNS, Knowledge, evenly
+from .knowledge import Knowledge, evenly
 
 _MOST_APART = 8  # numbers that get an emulator each
 _HELD_RUNS = 1024
@@ -92,12 +92,12 @@ def _nearest_first(margins: np.ndarray, most: int) -> np.ndarray:
 
 
 def _learned(
-    learner: Learner, variables: np.ndarray, margins: np.ndarray, zero: float
+    knowledge: Knowledge, variables: np.ndarray, margins: np.ndarray, zero: float
 ) -> tuple[Warp, list[Hyperparameters]]:
     unit = float(np.median(np.abs(margins[:16]))) or float(np.abs(margins).max()) or 1.0
     warps = [Warp(unit), Warp(unit, soft=_SOFT_SHARE * unit), *[Warp(unit, zero)] * bool(zero)]
-    warps, rows = [each for each in warps if each.holds(margins)], _nearest_first(margins, LEARNED_RUNS)
-    variables, margins = variables[rows], margins[rows]
+    warps, rows = [each for each in warps if each.holds(margins)], _nearest_first(margins, knowledge.most_learned)
+    variables, margins, learner = variables[rows], margins[rows], knowledge.learner
     found = {warp: learner.matern(variables, warp(margins)) for warp in warps}
     warp = max(found, key=lambda each: log_evidence(found[each], variables, each(margins)) + each.log_odds(margins))
     plain, values = found[warp], warp(margins)
@@ -108,7 +108,7 @@ def emulator_of(knowledge: Knowledge, state: int, zero: float) -> Emulator:
     """Of the warped margin. Runs near the limit judge it."""
 
     def learn(variables: np.ndarray, quantities: np.ndarray) -> tuple[Warp, list[Hyperparameters]]:
-        return _learned(knowledge.learner, variables, quantities[:, state], zero)
+        return _learned(knowledge, variables, quantities[:, state], zero)
 
     margins, (warp, members) = knowledge.quantities[:, state], knowledge.learned(f"state {state}", learn)
     if not warp.holds(margins):

@@ -75,6 +75,7 @@ class Driver:
         self._parcel: Problem | Parcel | None = None
         self._notes: list[str] = []
         self._source_notes: list[str] = []
+        self._unsaid: list[str] = []
         self._checks_batches = check
         remote = location is not None and location.folder is None
         self._pace = Pace(2.0 if remote else 0.25, model is not None and model.vectorized)
@@ -112,7 +113,7 @@ class Driver:
                     raise self._lease.busy() from None
                 raise
             self.progress.finish("finished")
-        for note in self._notes:
+        for note in (each for each in self._notes if each not in self._unsaid):
             warnings.warn(note, DistnetWarning, stacklevel=4)
         return fit, record
 
@@ -240,7 +241,13 @@ class Driver:
         outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > evaluations
         stored, key = not (location.temporary or outdone), "fit" if location.temporary else fit_key(dataset, method)
         fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset)
-        self._notes = [*filter(None, [store.root.get("batch_note")]), *remarks, *fit.settings.pop("notes")]
+        self._notes = [
+            *filter(None, [store.root.get("batch_note")]),
+            *remarks,
+            *fit.settings.pop("notes"),
+        ]
+        coverages = [each.coverage for each in fit.outputs if each.coverage and answer]  # a goal leaves gaps on purpose
+        self._unsaid = [note for each in coverages for note in each.notes(study.inputs)]
         settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
         fit = replace(fit, evaluations=evaluations, failures=failures, settings=settings)
         self._notes += filter(None, [method.shortfall(fit)])

@@ -12,7 +12,7 @@ from ..._moved import public
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Doubt, best_batch
-from ..knowledge import LEARNED_RUNS, Knowledge, evenly
+from ..knowledge import Knowledge, evenly
 from .goal import Goal, Proposal, Search, nets_serve, search_for
 
 _MOST_CELLS, _COMPONENTS = 64, 3
@@ -62,7 +62,7 @@ class _GapSearch(Search):
 
     def _doubts(self, knowledge: Knowledge, variables: np.ndarray, weights: np.ndarray) -> list[Doubt]:
         def learn(known: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, list[list[Hyperparameters]]]:
-            rows, learner = evenly(len(known), LEARNED_RUNS), knowledge.learner
+            rows, learner = evenly(len(known), knowledge.most_learned), knowledge.learner
             columns = _components(quantities[rows], quantities[rows]).T
             return quantities[rows], [
                 [learner.matern(known[rows], own), learner.weighted(known[rows], own)] for own in columns

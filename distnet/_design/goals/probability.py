@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, stdtr
 
 from ..._answers.event import Event, as_numbers, chance_title, check_combination, require_a_limit, require_order
 from ..._answers.importance import Mixture, mixture_for, normal_net
@@ -23,7 +23,7 @@ from ..limit_states import LimitStates, emulator_of
 from .goal import Goal, Proposal, Search, first_widening, search_for
 
 _LEVEL_POINTS, _POOL_POINTS, _CANDIDATES = 512, 4096, 384
-_FINAL_POINTS = 1 << 14  # of a batch
+_FINAL_POINTS, _MOST_BATCHES, _SAMPLING = 1 << 14, 64, 0.03  # of a batch; and the share of the value
 _WIDENING = 6.0
 _HOPE = 2.0  # deviations by which the model may be nearer to the event than its mean
 _WIDTH, _UNSURE_RUNS = 1.5, 3  # of the range, in deviations; and runs per input at which its square has doubled
@@ -85,6 +85,15 @@ class _Pool(NamedTuple):
     unknown: np.ndarray  # since runs fail there
 
 
+class _Chances(NamedTuple):
+    value: float
+    least: float  # these two leave out where runs fail
+    most: float
+    unknown: float
+    noisy: float  # for single runs
+    sampling: float  # how far that may have moved the value
+
+
 class _Assessment:
     """Of the event or of its opposite, whichever is rarer."""
 
@@ -109,14 +118,16 @@ class _Assessment:
         means, deviations = self._moments(variables, False)
         return _Pool(scores, weights, variables, means, deviations, self._knowledge.failing(variables) > FAILING)
 
-    def chances(self, pool: _Pool) -> np.ndarray:
-        """The value; its range; that where runs do not fail; the chance where they do; and that with the noise."""
-        width = _WIDTH * math.sqrt(1 + _UNSURE_RUNS * self._knowledge.space.dim / len(self._knowledge.variables))
-        sureness, known = self.side * self._states.combined(pool.means / pool.deviations), ~pool.unknown
+    def chances(self, pool: _Pool) -> _Chances:
+        runs_per_input = len(self._knowledge.variables) / self._knowledge.space.dim
+        width, known = _WIDTH * math.sqrt(1 + _UNSURE_RUNS / runs_per_input), ~pool.unknown
+        sureness = self.side * self._states.combined(pool.means / pool.deviations)
+        # Few runs may have missed a whole part of the event, where the process is sure. Student's tails allow for it.
+        perhaps = np.where(sureness > -width, 1, 2 * stdtr(max(1, runs_per_input / 2), -np.abs(sureness)))
         noises = np.sqrt([[each.noise + 1e-30] for each in self._emulators])
         noisy = ndtr(self.side * self._states.combined(pool.means / noises))
-        cases = [sureness > 0, (sureness > width) & known, (sureness > -width) & known, pool.unknown, noisy]
-        return np.array(cases) @ pool.weights
+        cases = [sureness > 0, (sureness > width) & known, perhaps * known, pool.unknown, noisy]
+        return _Chances(*(np.array(cases) @ pool.weights).tolist(), 2 * math.sqrt(pool.weights**2 @ cases[0]))  # type: ignore[call-arg]
 
     def choose(self, pool: _Pool, count: int) -> np.ndarray:
         knowledge, each_sure = self._knowledge, pool.means / pool.deviations
@@ -145,11 +156,11 @@ class _ChanceSearch(Search):
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
         return self._states.margins(values, results)
 
-    def _standing(self, knowledge: Knowledge, side: int, chances: np.ndarray, sampling: float) -> Standing:
-        value, least, most, unknown, noisy = chances.tolist()
+    def _standing(self, knowledge: Knowledge, side: int, chances: _Chances) -> Standing:
+        value, least, most, unknown, noisy, sampling = chances
         low, high = max(0.0, min(least, value, noisy) - sampling), max(most, noisy) + sampling + LEAST_MASS
         hits = int(np.sum(side * self._states.combined(knowledge.quantities.T) > 0))
-        notes, doubt = [], ((most - least) / 2 + sampling) / max(value, LEAST_MASS) if hits else 1e3
+        notes, doubt = [], ((most - least) / 2 + sampling * knowledge.final) / max(value, LEAST_MASS) if hits else 1e3
         if not hits:
             notes.append(
                 f"{'None' if side > 0 else 'Every one'} of the {len(knowledge.variables):,} runs is within the limits, "
@@ -172,14 +183,21 @@ class _ChanceSearch(Search):
     def propose(self, knowledge: Knowledge, count: int, rng: np.random.Generator) -> Proposal:
         assessment = _Assessment(self._states, knowledge, rng)
         pool = assessment.pool(max(_POOL_POINTS, 8 * count))
-        standing = self._standing(knowledge, assessment.side, assessment.chances(pool), 0.0)
+        standing = self._standing(knowledge, assessment.side, assessment.chances(pool))
         return Proposal(assessment.choose(pool, count), standing._replace(notes=[]))
 
     def answer(self, knowledge: Knowledge, rng: np.random.Generator) -> Standing:
         assessment = _Assessment(self._states, knowledge, rng)
-        found = np.array([assessment.chances(assessment.pool(_FINAL_POINTS)) for _ in range(BATCHES)])
-        sampling = STUDENT * float(found[:, 0].std(ddof=1)) / math.sqrt(BATCHES)
-        standing = self._standing(knowledge, assessment.side, found.mean(axis=0), sampling)
+        found = list[_Chances]()
+        while True:  # sampling must not be what stands in the way of the precision
+            found += [assessment.chances(assessment.pool(_FINAL_POINTS)) for _ in range(len(found) or BATCHES)]
+            mean, sampling = (
+                _Chances(*np.mean(found, axis=0).tolist()),
+                STUDENT * float(np.std(found, axis=0, ddof=1)[0]) / math.sqrt(len(found)),
+            )
+            if sampling <= mean.value * min(_SAMPLING, (self._precision or 1) / 3) or len(found) >= _MOST_BATCHES:
+                break
+        standing = self._standing(knowledge, assessment.side, mean._replace(sampling=sampling))
         if self._precision and standing.doubt > self._precision:
             standing.notes.append(
                 f"The runs ended before the precision of {self._precision:g} was met. A larger budget on the same "
