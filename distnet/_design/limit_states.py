@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._answers.event import Event, Limit
 from .._errors import DistnetError
@@ -104,13 +105,29 @@ def _learned(
     return warp, [plain, learner.weighted(variables, values), *learner.oblique(plain, variables, values)]
 
 
+def tells_sides_only(margins: np.ndarray) -> bool:
+    """The model rests on its limit, as a damage of 0 does, or gives a yes or a no."""
+    return (np.sum(margins == 0) > 1 or len(np.unique(margins)) == 2) and 0 < np.sum(margins > 0) < len(margins)
+
+
+def _signed_distances(variables: np.ndarray, passed: np.ndarray) -> np.ndarray:
+    """To the nearest run on the other side. Guessing how deep a resting run lies gave ranges that were too narrow."""
+    places, found = variables / (variables.std(axis=0) + 1e-100), np.empty(len(passed))
+    for side, own in ((1, passed), (-1, ~passed)):
+        found[own] = side * KDTree(places[~own]).query(places[own])[0]
+    return found
+
+
 def emulator_of(knowledge: Knowledge, state: int, zero: float) -> Emulator:
     """Of the warped margin. Runs near the limit judge it."""
+    margins = knowledge.quantities[:, state]
+    if is_coarse := tells_sides_only(margins):
+        margins, zero = _signed_distances(knowledge.variables, margins > 0), 0.0
 
     def learn(variables: np.ndarray, quantities: np.ndarray) -> tuple[Warp, list[Hyperparameters]]:
-        return _learned(knowledge, variables, quantities[:, state], zero)
+        return _learned(knowledge, variables, margins[: len(variables)], zero)
 
-    margins, (warp, members) = knowledge.quantities[:, state], knowledge.learned(f"state {state}", learn)
+    warp, members = knowledge.learned(f"state {state} {is_coarse}", learn, afresh=is_coarse)
     if not warp.holds(margins):
         warp, members = knowledge.learned(f"state {state} afresh", learn, afresh=True)
     rows = _nearest_first(margins, _HELD_RUNS)

@@ -5,6 +5,8 @@ import secrets
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._errors import DistnetError, StoreError
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Shape
@@ -39,6 +41,19 @@ class Study:
             raise DistnetError(
                 "Walsh functions need runs on digital nets, and can take no existing ones. Use Adaptive(budget), "
                 "with another basis."
+            )
+        if self.sources:
+            self._require_runs_inside()
+
+    def _require_runs_inside(self) -> None:
+        from .._selection.fitting import FEWEST_POINTS  # it loads much of SciPy
+
+        outside = np.concatenate([self.inputs.outside(each.record.points()).any(axis=1) for each in self.sources])
+        budget = max(self.method.settings.budget, self._brought)
+        if (inside := int(np.sum(~outside)) + budget - self._brought) < FEWEST_POINTS:
+            raise DistnetError(
+                f"The budget counts the {outside.sum():,} existing runs outside the inputs' ranges, which leaves "
+                f"{inside} within them. Raise it to {budget + FEWEST_POINTS - inside:,} or more, or check the units."
             )
 
     @functools.cached_property

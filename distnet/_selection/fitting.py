@@ -28,7 +28,7 @@ FITTERS: list[Fitter] = [
     ridge_regression,
 ]
 
-_FEWEST_POINTS, _CLEARLY = 10, 0.8
+FEWEST_POINTS, _CLEARLY = 10, 0.8
 Trained = dict[str, Fitted | Predictor]
 
 
@@ -56,7 +56,7 @@ def _processes(trained: Trained, weights: dict[str, float], validation: CrossVal
 
 def _selected(regression: Regression, workspace: Workspace) -> Selected:
     has_held_out, validation, minor = regression.dataset.held_out is not None, None, False
-    if (regression.compares or not has_held_out) and (count := len(regression.rows.runs)) < _FEWEST_POINTS:
+    if (regression.compares or not has_held_out) and (count := len(regression.rows.runs)) < FEWEST_POINTS:
         raise ModelError(f"Only {count} points have a value, too few for a fit. Mend the model, or raise the budget.")
     candidates: list[Candidate] = []
     for fitter in FITTERS:

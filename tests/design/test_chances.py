@@ -150,10 +150,17 @@ def test_noisy_model__gets_a_range_for_its_mean_and_for_a_run():
     assert "scatter" in answer.notes[0]
 
 
-@pytest.mark.parametrize("model", [lambda x: x[:, 0], lambda x: 0 * x[:, 0]])
-def test_impossible_event__says_that_no_run_has_met_it(model):
+def test_model_that_rests_on_its_limit__gives_the_chance_of_leaving_it():
+    surrogate = chosen(lambda x: np.maximum(x[:, 0] + x[:, 1] - 3, 0), NORMALS, 40, Probability(above=0))
+    assert_near(surrogate.answer, tail(3 / np.sqrt(2)), 0.25)
+    assert "on which side" in surrogate.answer.notes[0]
+    assert "chosen for another question" in surrogate.probability(above=0.5).notes[-1]
+
+
+@pytest.mark.parametrize(("model", "most"), [(lambda x: x[:, 0], 0), (lambda x: 0 * x[:, 0], 3 / 20)])
+def test_impossible_event__says_that_no_run_has_met_it(model, most):
     answer = chosen(model, 2, 20, Probability(5, precision=0.1)).answer
-    assert (answer.value, answer.high < 1e-3) == (0, True)
+    assert (answer.value, answer.high) == (0, pytest.approx(most, abs=1e-3))
     assert "None of the 20 runs" in answer.notes[0]
 
 

@@ -81,7 +81,8 @@ def test_table__names_the_output_of_a_model_that_does_not(store):
         ((OLD, {"thrust": plain(OLD)}), {"outputs": ["lift", "drag"]}, r"outputs \(thrust\)", 0),
         (table().drop(columns="drag"), {}, r"and not \(lift, drag\)", 1),
         (table().assign(lift=plain(OLD) * 1.002), {}, "Check the units", 1),
-        (table().assign(b=OLD[:, 1] * 1000), {}, "Check the units", 1),
+        (table().assign(a=OLD[:, 0] / 1000), {}, "Check the units", 1),
+        ([table(OLD + 2), table(OLD[:6] + 3)], {}, "leaves 6 within them. Raise it to 36", 0),
         (42, {}, "existing must be", 0),
     ],
 )

@@ -40,7 +40,7 @@ def described(goal: Any) -> dict[str, Any]:
 
 
 class Proposal(NamedTuple):
-    scores: np.ndarray  # of the next points
+    scores: np.ndarray  # of the next points; any that are lacking are spread evenly
     standing: "Standing | None" = None  # of the answer, before those
 
 

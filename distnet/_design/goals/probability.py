@@ -19,7 +19,7 @@ from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Doubt, best_batch
 from ..knowledge import FAILING, Knowledge
-from ..limit_states import LimitStates, emulator_of
+from ..limit_states import LimitStates, emulator_of, tells_sides_only
 from .goal import Goal, Proposal, Search, first_widening, search_for
 
 _LEVEL_POINTS, _POOL_POINTS, _CANDIDATES = 512, 4096, 384
@@ -29,6 +29,8 @@ _HOPE = 2.0  # deviations by which the model may be nearer to the event than its
 _WIDTH, _UNSURE_RUNS = 1.5, 3  # of the range, in deviations; and runs per input at which its square has doubled
 _TAIL, _TEMPERING = 1.7, 0.7  # a logistic law doubts far more than a normal one, some deviations out
 _LEAST_RUNS, _RUNS_PER_INPUT, _STEADY_SHARE = 24, 5, 0.85  # before a stop; and of the runs, since which it was in reach
+_NO_PRECISION = 1e3
+_ONE_SIDED = {1: "None of the {:,} runs has met this event", -1: "Each of the {:,} runs has met this event"}
 
 
 def _as_limit(name: str, given: Any) -> Any:
@@ -160,18 +162,26 @@ class _ChanceSearch(Search):
         value, least, most, unknown, noisy, sampling = chances
         low, high = max(0.0, min(least, value, noisy) - sampling), max(most, noisy) + sampling + LEAST_MASS
         hits = int(np.sum(side * self._states.combined(knowledge.quantities.T) > 0))
-        notes, doubt = [], ((most - least) / 2 + sampling * knowledge.final) / max(value, LEAST_MASS) if hits else 1e3
+        notes, doubt = (
+            [],
+            ((most - least) / 2 + sampling * knowledge.final) / max(value, LEAST_MASS) if hits else _NO_PRECISION,
+        )
         if not hits:
             notes.append(
-                f"{'None' if side > 0 else 'Every one'} of the {len(knowledge.variables):,} runs is within the limits, "
-                "so the chance rests on extrapolation. Check the limits and their units, or raise the budget."
+                f"{_ONE_SIDED[side].format(len(knowledge.variables))}, so the chance rests on extrapolation. Check the "
+                "limits and their units, or raise the budget."
             )
         if unknown > 0.01 * value:
             notes.append(
                 f"Runs fail on about {100 * unknown:.2g}% of the inputs, which the range counts as unknown. The value "
                 "assumes that the model goes on smoothly there."
             )
-        if noisy > 1.05 * value + sampling and hits:
+        if any(map(tells_sides_only, knowledge.quantities.T)):
+            notes.append(
+                "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, "
+                "the same budget would give a much narrower range."
+            )
+        elif noisy > 1.05 * value + sampling and hits:
             notes.append(
                 "The runs scatter, so the model is noisy or rough. The value is for its mean. For single runs the "
                 f"chance is about {noisy if side > 0 else 1 - noisy:.3g}, which the range holds too."
@@ -180,13 +190,27 @@ class _ChanceSearch(Search):
         value, low, high = (ends if side > 0 else 1 - ends[[0, 2, 1]]).tolist()
         return Standing(self._title, value, low, high, doubt, notes)
 
+    def _on_a_plateau(self, knowledge: Knowledge) -> Standing | None:
+        """All runs lie on one side, and those nearest to the limit are equal. So nothing hints where it is passed."""
+        margins = self._states.combined(knowledge.quantities.T)
+        side, runs = -1 if margins.min() > 0 else 1, len(margins)
+        if (side > 0 and margins.max() > 0) or np.sum(side * margins == np.max(side * margins)) < max(3, runs / 4):
+            return None
+        note = f"{_ONE_SIDED[side].format(runs)}, and the model is flat there. Check the limits, or raise the budget."
+        value, low, high = (0.0, 0.0, 3 / runs) if side > 0 else (1.0, 1 - 3 / runs, 1.0)
+        return Standing(self._title, value, low, high, _NO_PRECISION, [note])
+
     def propose(self, knowledge: Knowledge, count: int, rng: np.random.Generator) -> Proposal:
+        if standing := self._on_a_plateau(knowledge):
+            return Proposal(np.empty((0, knowledge.space.dim)), standing)
         assessment = _Assessment(self._states, knowledge, rng)
         pool = assessment.pool(max(_POOL_POINTS, 8 * count))
         standing = self._standing(knowledge, assessment.side, assessment.chances(pool))
         return Proposal(assessment.choose(pool, count), standing._replace(notes=[]))
 
     def answer(self, knowledge: Knowledge, rng: np.random.Generator) -> Standing:
+        if standing := self._on_a_plateau(knowledge):
+            return standing
         assessment = _Assessment(self._states, knowledge, rng)
         found = list[_Chances]()
         while True:  # sampling must not be what stands in the way of the precision
