@@ -15,9 +15,9 @@ from .accuracy import ErrorFigures
 from .arrays import ArrayOutput, pooled_ratio
 from .coverage import Coverage
 from .error_map import ErrorMap
+from .goal_answer import GoalAnswer
 from .noise import Noise
 from .selection import Selection
-from .standing import GoalAnswer
 
 _PINNED = 0.02  # error over the standard deviation
 

@@ -14,7 +14,7 @@ from .subset_simulation import BATCHES, LEAST_MASS, STUDENT
 
 _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 8, 1 << 22  # of a batch
 _LEVEL_POINTS, _BLOCK_VALUES = 1024, 1 << 21
-_HOPE = 2.0  # times a cell's error, by which the model may be nearer to the event
+_OPTIMISM = 2.0  # times a cell's error, by which the model may be nearer to the event
 
 
 class JointChance(NamedTuple):
@@ -44,13 +44,13 @@ class JointDistribution:
         self._dim = len(used := np.unique(np.concatenate(parts)))
         self._parts = [*zip(event.limits, outputs, (np.searchsorted(used, each) for each in parts), strict=True)]
 
-    def _height(self, scores: np.ndarray, hope: float = 0.0) -> np.ndarray:
+    def _height(self, scores: np.ndarray, optimism: float = 0.0) -> np.ndarray:
         margins = []
         for limit, output, places in self._parts:
             components = output.response.components(scores[:, places])
             for own in _blocks(limit, len(scores)):
                 values, (errors, deviations) = output.response.cells(components, own.cells).T, output.sizes(own.cells)
-                shifted = own.margins(values, values) + self._side * hope * errors
+                shifted = own.margins(values, values) + self._side * optimism * errors
                 margins.append(
                     self._event.combined(shifted / np.maximum(deviations, 1e-9 * np.abs(shifted).max() + 1e-300), 1)
                 )
@@ -75,7 +75,9 @@ class JointDistribution:
         dim, rng, cells = self._dim, self._rng, sum(len(each.cells) for each in self._event.limits)
         size = 1 << int(np.clip(_MOST_NUMBERS // max(dim, cells), _FEWEST_POINTS, _MOST_POINTS)).bit_length() - 1
         self._side = -1 if np.mean(self._height(normal_net(dim, _FEWEST_POINTS, rng)) > 0) > 0.5 else 1
-        mixture = mixture_for([self._height, partial(self._height, hope=_HOPE)], dim, min(size, _LEVEL_POINTS), rng)
+        mixture = mixture_for(
+            [self._height, partial(self._height, optimism=_OPTIMISM)], dim, min(size, _LEVEL_POINTS), rng
+        )
         scores, weights = mixture.sample(size, rng)
         tail = float(weights @ (self._height(scores) > 0))
         found = np.array([self._cases(*mixture.sample(size, rng), tail) for _ in range(BATCHES)])

@@ -75,7 +75,7 @@ def _of_table(label: str, given: Any, inputs: Inputs, outputs: list[str] | None)
     table = FileTable(given, [*(outputs or ()), *inputs.names]) if is_file else MemoryTable(given, label, arrays=True)
     notes = trim_margins(table, words_of(inputs)) if is_file else []
     if not table.size:
-        return Source(label, HeldRecord.of(inputs, Outputs(["y"]), np.empty((0, inputs.dim)), np.empty((0, 1)), {}), [])
+        raise DistnetError(f"{table.source} has no rows. Give a table of runs, or leave out existing.")
 
     def read(names: list[str]) -> Source:
         return _of_given(label, runs_in_table(table, inputs, names, notes), inputs)
@@ -169,5 +169,7 @@ def sources_of(
     several = isinstance(existing, list | tuple) and not _is_pair(existing)
     listed = {f"existing[{n}]": each for n, each in enumerate(existing)} if several else {"existing": existing}
     found = [_source(each, label, inputs, outputs, options) for label, each in listed.items()]
-    found = [each for each in found if len(each.record)]
+    for each in (each for each in found if each.notes and not len(each.record)):
+        raise DistnetError(f"No run of {each.label} is of use. {each.notes[-1]} Mend that, or leave it out.")
+    found = [each for each in found if len(each.record)]  # a store may have no results yet
     return tuple(named(each, outputs) if outputs else each for each in found)

@@ -21,9 +21,9 @@ from .._answers.event import (
     require_order,
 )
 from .._answers.fit import Fit, Output
+from .._answers.goal_answer import AnswerSoFar
 from .._answers.intervals import point_interval
 from .._answers.joint import JointDistribution
-from .._answers.standing import Standing
 from .._data.regions import FAILED, UNTRIED
 from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
@@ -45,7 +45,7 @@ def _is_of_a_run(of: Any) -> bool:
 def _off_the_goal(outputs: Iterable[Output | ArrayOutput]) -> list[str]:
     note = (
         "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
-        "chance, run the same study again with it as the goal. With the same budget and store, that needs no new run."
+        "chance, run the same study again with it as the goal. On the same store, the runs so far count toward it."
     )
     return [note] * any(each.accuracy.error_over_std > _ROUGH for each in outputs)
 
@@ -128,7 +128,7 @@ def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run") -> Estimate:
     )
 
 
-def _from_the_goal(fit: Fit, event: Event) -> Standing | None:
+def _from_the_goal(fit: Fit, event: Event) -> AnswerSoFar | None:
     """Its answer, if this is its event or the opposite. A series forgets a far tail, and the goal's runs do not."""
     if not (answer := fit.answer):
         return None

@@ -22,7 +22,7 @@ from .._problem.outputs import Outputs
 from .._store.design import origin_of
 from .._store.fits import Stored, read_group
 from .._store.location import Location
-from .._store.root import require_root
+from .._store.root import FORMAT, require_root
 from .._store.run import RunStore
 from .._whole_files import whole_text
 
@@ -44,7 +44,7 @@ class Runs:
     def __getstate__(self) -> dict[str, Any]:
         """Not the store's location, which may hold credentials."""
         inputs, stored = self._inputs, tuple(record_of(self).stored())
-        return {"inputs": inputs.describe(), "distributions": custom_sources(inputs), "runs": stored}
+        return {"format": FORMAT, "inputs": inputs.describe(), "distributions": custom_sources(inputs), "runs": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         inputs = restore_inputs(state["inputs"], sources=state["distributions"])

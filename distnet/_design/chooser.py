@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._answers.standing import GoalAnswer, Standing
+from .._answers.goal_answer import AnswerSoFar, GoalAnswer
 from .._fitters.gp.emulator import Learner
 from .._kernels.one_thread import one_thread
 from .._kernels.walsh.nets import points_between
@@ -14,7 +14,7 @@ from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .._problem.widening import within_reach
 from .goals.goal import Search
-from .knowledge import Knowledge, keys_of
+from .observations import Observations, keys_of
 from .space import Space
 
 FIRST_POINTS, _FEWEST_RUNS = 16, 8
@@ -34,36 +34,36 @@ class Tried(NamedTuple):
 
 
 class Chooser:
-    """``notebook`` is JSON from an earlier one, or empty. The ``existing`` points may lie outside the inputs."""
+    """``state`` is JSON from an earlier one, or empty. The ``existing`` points may lie outside the inputs."""
 
-    def __init__(self, inputs: Inputs, existing: np.ndarray, seed: int, notebook: dict[str, Any]) -> None:
-        self._inputs, self._seed, self._notebook = inputs, seed, notebook
+    def __init__(self, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
+        self._inputs, self._seed, self._state = inputs, seed, state
         self._space = Space(inputs, existing[within_reach(inputs, existing)])
-        self._learner = Learner(self._space.families, notebook.get("hyperparameters", {}))
-        self._lessons: dict[str, tuple[int, Any]] = {}
-        self._answers: dict[str, list[Standing]] = {
-            own.question: own.history for own in map(GoalAnswer.restore, notebook.get("answers", ())) if own
+        self._learner = Learner(self._space.families, state.get("hyperparameters", {}))
+        self._cache: dict[str, tuple[int, Any]] = {}
+        self._answers: dict[str, list[AnswerSoFar]] = {
+            own.question: own.history for own in map(GoalAnswer.restore, state.get("answers", ())) if own
         }
 
-    def notebook(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         answers = [GoalAnswer(*each).record() for each in self._answers.items() if each[1]]
-        memo = self._learner.memo or self._notebook.get("hyperparameters", {})
+        memo = self._learner.memo or self._state.get("hyperparameters", {})
         return {"answers": answers[-_KEPT_QUESTIONS:], "hyperparameters": dict([*memo.items()][-64:])}
 
-    def history(self, search: Search) -> list[Standing]:
+    def history(self, search: Search) -> list[AnswerSoFar]:
         return self._answers.setdefault(search.question, [])
 
-    def _knowledge(self, tried: Tried, final: bool = False) -> Knowledge:
+    def _observed(self, tried: Tried, final: bool = False) -> Observations:
         space, usable = self._space, within_reach(self._inputs, tried.points)
         variables, failed = space.at_points(tried.points[usable]), tried.failed[usable]
         seen, out = set(keys_of(np.vstack([tried.points, tried.out]))), space.at_points(tried.out)
         good = variables[~failed], tried.quantities[usable][~failed]
-        return Knowledge(space, *good, variables, failed, out, seen, self._learner, self._lessons, final)
+        return Observations(space, *good, variables, failed, out, seen, self._learner, self._cache, final)
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, 3, *key])
 
-    def _spread(self, knowledge: Knowledge, first: int, count: int, widening: float) -> np.ndarray:
+    def _spread(self, observed: Observations, first: int, count: int, widening: float) -> np.ndarray:
         """The next new points of a Sobol' sequence."""
         if not count:
             return np.empty((0, self._inputs.dim))
@@ -71,21 +71,21 @@ class Chooser:
         scores = scores_of(points_between(spread_net(self._seed, (3, 0), dim), first, stop))
         if widening:
             scores = _FARTHEST_FIRST * np.tanh(scores * math.sqrt(1 + widening / math.sqrt(dim)) / _FARTHEST_FIRST)
-        return self._space.points(scores[knowledge.unseen(scores)][:count])
+        return self._space.points(scores[observed.unseen(scores)][:count])
 
-    def _note(self, search: Search, standing: Standing | None, tried: Tried, final: bool) -> None:
-        if standing:
+    def _note(self, search: Search, so_far: AnswerSoFar | None, tried: Tried, final: bool) -> None:
+        if so_far:
             history, runs = self.history(search), len(tried.points)
-            history[:] = [*(each for each in history if each.runs < runs), standing._replace(runs=runs, final=final)]
+            history[:] = [*(each for each in history if each.runs < runs), so_far._replace(runs=runs, final=final)]
 
     def answer(self, search: Search, tried: Tried) -> GoalAnswer | None:
         """None if the goal has none, or the runs are too few."""
         history = self.history(search)
         if not (history and history[-1].final and history[-1].runs == len(tried.points)):
-            if len((knowledge := self._knowledge(tried, final=True)).variables) < _FEWEST_RUNS:
+            if len((observed := self._observed(tried, final=True)).variables) < _FEWEST_RUNS:
                 return None
             with one_thread():
-                self._note(search, search.answer(knowledge, self._rng(0)), tried, True)
+                self._note(search, search.answer(observed, self._rng(0)), tried, True)
         return GoalAnswer(search.question, history) if history else None
 
     def is_met(self, search: Search, tried: Tried) -> bool:
@@ -102,23 +102,23 @@ class Chooser:
         """
         if search and self.is_met(search, tried):
             return tried.out[:0]
-        knowledge = self._knowledge(tried)
-        lacking = FIRST_POINTS - len(knowledge.variables) - len(tried.out)
+        observed = self._observed(tried)
+        lacking = FIRST_POINTS - len(observed.variables) - len(tried.out)
         if search:
             lacking = max(lacking, min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen)
-        can_propose = len(knowledge.variables) >= _FEWEST_RUNS
+        can_propose = len(observed.variables) >= _FEWEST_RUNS
         points = self._spread(
-            knowledge, tried.chosen, int(np.clip(lacking, 0, count)) if can_propose else count, widening
+            observed, tried.chosen, int(np.clip(lacking, 0, count)) if can_propose else count, widening
         )
         if search and can_propose and len(points) < count:
-            knowledge.add_out(points)
+            observed.add_out(points)
             with one_thread():
-                scores, standing = search.propose(knowledge, count - len(points), self._rng(1, tried.chosen))
-            self._note(search, standing, tried, False)
+                scores, so_far = search.propose(observed, count - len(points), self._rng(1, tried.chosen))
+            self._note(search, so_far, tried, False)
             if self.is_met(search, tried):
                 return points[:0]
-            scores = scores[knowledge.unseen(scores)]
-            knowledge.add_out(proposed := self._space.points(scores))
-            rest = self._spread(knowledge, tried.chosen, count - len(points) - len(proposed), widening)
+            scores = scores[observed.unseen(scores)]
+            observed.add_out(proposed := self._space.points(scores))
+            rest = self._spread(observed, tried.chosen, count - len(points) - len(proposed), widening)
             points = np.vstack([points, proposed, rest])
         return points

@@ -12,7 +12,7 @@ from .._fitters.gp.emulator import Emulator, log_evidence
 from .._fitters.gp.process import Hyperparameters
 from .._problem.outputs import Outputs
 from .._problem.results import Result
-from .knowledge import Knowledge, evenly
+from .observations import Observations, evenly
 
 _MOST_APART = 8  # numbers that get an emulator each
 _HELD_RUNS = 1024
@@ -93,12 +93,12 @@ def _nearest_first(margins: np.ndarray, most: int) -> np.ndarray:
 
 
 def _learned(
-    knowledge: Knowledge, variables: np.ndarray, margins: np.ndarray, zero: float
+    observed: Observations, variables: np.ndarray, margins: np.ndarray, zero: float
 ) -> tuple[Warp, list[Hyperparameters]]:
     unit = float(np.median(np.abs(margins[:16]))) or float(np.abs(margins).max()) or 1.0
     warps = [Warp(unit), Warp(unit, soft=_SOFT_SHARE * unit), *[Warp(unit, zero)] * bool(zero)]
-    warps, rows = [each for each in warps if each.holds(margins)], _nearest_first(margins, knowledge.most_learned)
-    variables, margins, learner = variables[rows], margins[rows], knowledge.learner
+    warps, rows = [each for each in warps if each.holds(margins)], _nearest_first(margins, observed.most_learned)
+    variables, margins, learner = variables[rows], margins[rows], observed.learner
     found = {warp: learner.matern(variables, warp(margins)) for warp in warps}
     warp = max(found, key=lambda each: log_evidence(found[each], variables, each(margins)) + each.log_odds(margins))
     plain, values = found[warp], warp(margins)
@@ -107,7 +107,7 @@ def _learned(
 
 def tells_sides_only(margins: np.ndarray) -> bool:
     """The model rests on its limit, as a damage of 0 does, or gives a yes or a no."""
-    return (np.sum(margins == 0) > 1 or len(np.unique(margins)) == 2) and 0 < np.sum(margins > 0) < len(margins)
+    return bool((np.sum(margins == 0) > 1 or len(np.unique(margins)) == 2) and 0 < np.sum(margins > 0) < len(margins))
 
 
 def _signed_distances(variables: np.ndarray, passed: np.ndarray) -> np.ndarray:
@@ -118,18 +118,18 @@ def _signed_distances(variables: np.ndarray, passed: np.ndarray) -> np.ndarray:
     return found
 
 
-def emulator_of(knowledge: Knowledge, state: int, zero: float) -> Emulator:
+def emulator_of(observed: Observations, state: int, zero: float) -> Emulator:
     """Of the warped margin. Runs near the limit judge it."""
-    margins = knowledge.quantities[:, state]
+    margins = observed.quantities[:, state]
     if is_coarse := tells_sides_only(margins):
-        margins, zero = _signed_distances(knowledge.variables, margins > 0), 0.0
+        margins, zero = _signed_distances(observed.variables, margins > 0), 0.0
 
     def learn(variables: np.ndarray, quantities: np.ndarray) -> tuple[Warp, list[Hyperparameters]]:
-        return _learned(knowledge, variables, margins[: len(variables)], zero)
+        return _learned(observed, variables, margins[: len(variables)], zero)
 
-    warp, members = knowledge.learned(f"state {state} {is_coarse}", learn, afresh=is_coarse)
+    warp, members = observed.learned(f"state {state} {is_coarse}", learn, afresh=is_coarse)
     if not warp.holds(margins):
-        warp, members = knowledge.learned(f"state {state} afresh", learn, afresh=True)
+        warp, members = observed.learned(f"state {state} afresh", learn, afresh=True)
     rows = _nearest_first(margins, _HELD_RUNS)
     ranks = np.argsort(np.argsort(np.abs(margins[rows]), kind="stable")) / len(rows)
-    return Emulator(members, knowledge.variables[rows], warp(margins[rows]), np.exp(-2 * ranks))
+    return Emulator(members, observed.variables[rows], warp(margins[rows]), np.exp(-2 * ranks))

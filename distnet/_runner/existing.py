@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.record import HeldRecord, Record, StoreRecord
-from .._design.knowledge import keys_of
+from .._design.observations import keys_of
 from .._errors import DistnetError
 from .._problem.outputs import Outputs, default_names
 from .._problem.results import Result, rows_in

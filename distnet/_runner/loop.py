@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._answers.standing import GoalAnswer, Standing
+from .._answers.goal_answer import AnswerSoFar, GoalAnswer
 from .._data.record import StoreRecord, filled_cells
 from .._design.chooser import FIRST_POINTS, Chooser, Tried
 from .._design.goals.accuracy import Accuracy
@@ -17,7 +17,7 @@ from .._store.raw_results import read_raw
 from .._store.run import RunStore
 from .study import Study
 
-_NOTEBOOK = "choice"
+_STATE_GROUP = "choice"
 _STEP_SHARE, _LARGEST_STEP, _ROUNDS_BY_HAND = 12, 128, 8
 
 
@@ -25,15 +25,15 @@ class Loop:
     """For the driver only. ``show`` hears of the answer as it moves."""
 
     def __init__(
-        self, store: RunStore, study: Study, design: Design, show: Callable[[Standing], None] = lambda _: None
+        self, store: RunStore, study: Study, design: Design, show: Callable[[AnswerSoFar], None] = lambda _: None
     ) -> None:
         self._store, self._inputs, self._design, self._show = store, study.inputs, design, show
         self.has_goal, self.batch = study.method.goal is not None, study.method.batch
-        self._goal, notebook = study.method.goal or Accuracy(), None
+        self._goal, state = study.method.goal or Accuracy(), None
         with contextlib.suppress(DamagedError):  # it only saves time, and tells how the answer moved
-            notebook = store.location.attributes(_NOTEBOOK)
+            state = store.location.attributes(_STATE_GROUP)
         existing = store.points(self._inputs, EXISTING, np.arange(store.extent.existing))
-        self._chooser, self._back = Chooser(self._inputs, existing, store.seed, notebook or {}), set[int]()
+        self._chooser, self._back = Chooser(self._inputs, existing, store.seed, state or {}), set[int]()
         self.reload()
 
     def _summaries(self, values: np.ndarray, results: list) -> np.ndarray:  # type: ignore[type-arg]
@@ -91,8 +91,8 @@ class Loop:
         points = np.vstack([self._other_points, self._points[back]])
         return Tried(points, table[:, 1:], failed, self._points[self.out], len(self._points))
 
-    def _take_notes(self) -> None:
-        self._store.location.put_attributes(_NOTEBOOK, self._chooser.notebook())
+    def _save_state(self) -> None:
+        self._store.location.put_attributes(_STATE_GROUP, self._chooser.state())
         if self._search and (history := self._chooser.history(self._search)):
             self._show(history[-1])
 
@@ -102,7 +102,7 @@ class Loop:
             return np.empty(0, int)
         tried = self._tried()
         points = self._chooser.next_points(self._search, tried, count, self.left, first_widening(self._goal))
-        self._take_notes()
+        self._save_state()
         self._points = np.vstack([self._points, points])
         return self._store.append(CHOSEN, points) if len(points) else np.empty(0, int)
 
@@ -135,5 +135,5 @@ class Loop:
         self.reload()  # the journal has been merged since
         tried = self._tried()
         found = self._chooser.answer(self._search, tried) if self._search else None
-        self._take_notes()
+        self._save_state()
         return found

@@ -11,7 +11,7 @@ import distnet
 from distnet import Adaptive, Choice, Correlated, Curve, Probability
 from distnet._answers.importance import mixture_for
 from distnet._cli.main import main
-from distnet._design.batch import Doubt, best_batch
+from distnet._design.batch import Uncertainty, best_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 NORMALS, TIMES, tail = [stats.norm()] * 2, np.linspace(0, 2 * np.pi, 48, endpoint=False), stats.norm.sf
@@ -46,7 +46,7 @@ def test_best_batch__agrees_with_conditioning_afresh():
 
     for _ in range(4):
         taken.append(min(set(range(12)) - set(taken), key=lambda place: left([*taken, place])))
-    assert best_batch([Doubt(covariance, 0.1, weights)], 2, 4, np.ones(10)) == [each - 2 for each in taken[2:]]
+    assert best_batch([Uncertainty(covariance, 0.1, weights)], 2, 4, np.ones(10)) == [each - 2 for each in taken[2:]]
 
 
 @pytest.mark.parametrize("dim", [1, 2, 10, 300])

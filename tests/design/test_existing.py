@@ -83,6 +83,7 @@ def test_table__names_the_output_of_a_model_that_does_not(store):
         (table().assign(lift=plain(OLD) * 1.002), {}, "Check the units", 1),
         (table().assign(a=OLD[:, 0] / 1000), {}, "Check the units", 1),
         ([table(OLD + 2), table(OLD[:6] + 3)], {}, "leaves 6 within them. Raise it to 36", 0),
+        (table().assign(a=np.nan), {}, "Left out 20 rows of existing with a gap", 0),
         (42, {}, "existing must be", 0),
     ],
 )

@@ -10,7 +10,6 @@ from scipy import stats
 import distnet
 from distnet import Adaptive
 from distnet._api.surrogate import contents
-from distnet._fitters.gp import fitter
 from distnet._fitters.gp.ensemble import Ensemble
 from tests.support import POOR_FIT
 
@@ -38,33 +37,12 @@ def test_ensemble__predicts_the_model_within_its_variance():
     misses, deviations = ensemble.mean(NEW) - model(NEW), np.sqrt(ensemble.variance(NEW, noisy=True))
     assert np.std(misses) < 0.2 * np.std(model(NEW))
     assert 0.2 < np.sqrt(np.mean((misses / deviations) ** 2)) < 3
-    covariance = ensemble.covariance(NEW)
-    np.testing.assert_allclose(covariance.diagonal(), ensemble.variance(NEW), atol=1e-3 * covariance.max())
-    assert np.linalg.eigvalsh(covariance).min() > -1e-2 * covariance.max()
-
-
-def test_condition__learns_from_new_runs_and_relearns_nothing(monkeypatch):
-    before = ensemble_of(fitted())
-    monkeypatch.setattr(fitter, "learn", None)
-    values = np.append(model(NEW)[:-1], np.nan)
-    after = before.condition(NEW, values)
-    assert len(after.processes.values) == 64 + 29
-    assert np.std((after.mean(NEW) - values)[:-1]) < np.std((before.mean(NEW) - values)[:-1]) / 10
-    assert after.variance(NEW[:-1]).mean() < before.variance(NEW[:-1]).mean() / 10
-    in_steps = before.condition(NEW[:9], values[:9]).condition(NEW[9:], values[9:])
-    np.testing.assert_array_equal(in_steps.covariance(NEW), after.covariance(NEW))
-
-
-def test_run_of_the_other_sign__ends_the_logarithm():
-    ensemble = ensemble_of(fitted())
-    assert "logarithm" in ensemble.processes.records[0].settings["name"]
-    assert ensemble.condition(NEW[:1], np.array([-50.0])).mean(NEW[:1]) < model(NEW[:1]) / 2
 
 
 def test_processes__survive_a_store_and_a_pickle(store):
     fitted().save(store)
     for again in (distnet.load(store), pickle.loads(pickle.dumps(fitted()))):
-        np.testing.assert_array_equal(ensemble_of(again).covariance(NEW), ensemble_of(fitted()).covariance(NEW))
+        np.testing.assert_array_equal(ensemble_of(again).variance(NEW), ensemble_of(fitted()).variance(NEW))
 
 
 def test_processes__are_kept_where_a_series_wins():

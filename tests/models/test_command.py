@@ -164,7 +164,7 @@ def test_result_file__that_is_unclear(content, cause, write, tmp_path):
         program_output.from_file(write(content).name, None, None, tmp_path, None)
 
 
-def test_circuit_job__runs_in_ngspice(store):
+def test_circuit_jobs__run_in_ngspice(store):
     if shutil.which("ngspice") is None:
         (pytest.fail if os.environ.get("DISTNET_REQUIRE_TOOLS") else pytest.skip)("ngspice is not installed")
     finish(python("-m", "distnet", "run", ROOT / "pipelines" / "circuit.toml", "--store", store))
@@ -176,6 +176,10 @@ def test_circuit_job__runs_in_ngspice(store):
     )
     assert 18 < direct["gain"] < 20 * np.log10(4700 / 470)
     np.testing.assert_allclose(surrogate([list(point.values())])[0], list(direct.values()), rtol=2e-3)
+    finish(python("-m", "distnet", "run", ROOT / "pipelines" / "specification.toml", "--store", store))
+    with pytest.warns(distnet.DistnetWarning, match="beyond the data"):
+        plain = surrogate.probability(below={"bias": 4.5, "gain": 18.7}, combine="any")
+    assert distnet.load(store).answer.value == pytest.approx(plain.value, rel=0.1)
 
 
 def three_rates(x):

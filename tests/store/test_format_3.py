@@ -53,3 +53,12 @@ def test_store_of_curves_on_their_own_axes__loads_and_fits_anew(store):
         time, values = surrogate.curve([0.25])
         assert time[-1] == pytest.approx(1.25)
         np.testing.assert_allclose(values, time**2, atol=1e-9)
+
+
+def test_store_of_chosen_and_existing_runs__gives_them_and_goes_on(store):
+    surrogate, expected = distnet.load(unpack("format-3-chosen", store)), EXPECTED["chosen"]
+    assert [surrogate.answer.low, surrogate.answer.value, surrogate.answer.high] == expected["answer"]
+    assert list(surrogate.runs.origin) == ["existing"] * 8 + ["chosen"] * 14
+    np.testing.assert_allclose(surrogate.runs.y, surrogate.runs.x.sum(axis=1))
+    points = distnet.points(2, distnet.Adaptive(24, goal=distnet.Probability(above=1.8)), store=store)
+    np.testing.assert_allclose(points.x.sum(axis=1), [1.8, 1.8], atol=0.05)

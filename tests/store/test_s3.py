@@ -78,3 +78,17 @@ def test_url__with_credentials_is_refused_without_echoing_them():
     with pytest.raises(distnet.StoreError, match="storage_options") as caught:
         distnet.load(f"s3://{KEY}:{SECRET}@runs/a.zarr")
     assert SECRET not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_s3__holds_existing_and_chosen_runs(options, client):
+    def model(x):
+        return x[:, 0] + x[:, 1]
+
+    how = {"storage_options": options, "client": client, "seed": 1}
+    distnet.approximate(model, 2, distnet.Adaptive(16, effort="quick"), store="s3://runs/old.zarr", **how)
+    method = distnet.Adaptive(24, goal=distnet.Probability(above=1.8), effort="quick")
+    distnet.approximate(model, 2, method, store="s3://runs/new.zarr", existing="s3://runs/old.zarr", **how)
+    surrogate = distnet.load("s3://runs/new.zarr", storage_options=options)
+    assert list(surrogate.runs.origin) == ["existing"] * 16 + ["chosen"] * 8
+    assert surrogate.answer.value == pytest.approx(0.02, rel=0.03)

@@ -11,8 +11,8 @@ from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._moved import public
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..batch import Doubt, best_batch
-from ..knowledge import Knowledge, evenly
+from ..batch import Uncertainty, best_batch
+from ..observations import Observations, evenly
 from .goal import Goal, Proposal, Search, nets_serve, search_for
 
 _MOST_CELLS, _COMPONENTS = 64, 3
@@ -41,13 +41,13 @@ def _tempered(matern: Hyperparameters) -> Hyperparameters:
     return matern._replace(parameters=np.append(own, _LOG_NOISE))
 
 
-def _farthest(known: np.ndarray, candidates: np.ndarray, appeal: np.ndarray, count: int) -> list[int]:
+def _farthest(known: np.ndarray, candidates: np.ndarray, feasibility: np.ndarray, count: int) -> list[int]:
     from scipy.spatial import KDTree
 
     spreads, taken = candidates.std(axis=0) + 1e-100, list[int]()
     gaps = KDTree(known / spreads).query(candidates / spreads)[0]
     for _ in range(min(count, len(candidates))):
-        taken.append(int(np.argmax(gaps * appeal)))
+        taken.append(int(np.argmax(gaps * feasibility)))
         gaps = np.minimum(gaps, np.linalg.norm((candidates - candidates[taken[-1]]) / spreads, axis=1))
     return taken
 
@@ -60,34 +60,36 @@ class _GapSearch(Search):
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
         return np.where(np.isfinite(own := values[:, self._cells]), own, 0)
 
-    def _doubts(self, knowledge: Knowledge, variables: np.ndarray, weights: np.ndarray) -> list[Doubt]:
+    def _uncertainties(self, observed: Observations, variables: np.ndarray, weights: np.ndarray) -> list[Uncertainty]:
         def learn(known: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, list[list[Hyperparameters]]]:
-            rows, learner = evenly(len(known), knowledge.most_learned), knowledge.learner
+            rows, learner = evenly(len(known), observed.most_learned), observed.learner
             columns = _components(quantities[rows], quantities[rows]).T
             return quantities[rows], [
                 [learner.matern(known[rows], own), learner.weighted(known[rows], own)] for own in columns
             ]
 
-        first, learned = knowledge.learned("components", learn)
-        doubts = []
-        for members, values in zip(learned, _components(knowledge.quantities, first).T, strict=True):
-            emulator = Emulator(members, knowledge.variables, values, np.ones(len(values)))
-            wary = GaussianProcess(_tempered(members[0]), knowledge.variables, values)
+        first, learned = observed.learned("components", learn)
+        uncertainties = []
+        for members, values in zip(learned, _components(observed.quantities, first).T, strict=True):
+            emulator = Emulator(members, observed.variables, values, np.ones(len(values)))
+            wary = GaussianProcess(_tempered(members[0]), observed.variables, values)
             for own, noise in ((emulator.covariance(variables), emulator.noise), (wary.covariance(variables), 0.0)):
-                doubts.append(Doubt(own, noise, weights / (weights @ np.abs(own.diagonal()) + 1e-300)))
-        return doubts
+                uncertainties.append(Uncertainty(own, noise, weights / (weights @ np.abs(own.diagonal()) + 1e-300)))
+        return uncertainties
 
-    def propose(self, knowledge: Knowledge, count: int, rng: np.random.Generator) -> Proposal:
-        space, out = knowledge.space, knowledge.out
-        is_held = len(knowledge.tried) + len(out) + count <= _HELD_RUNS and count <= _LARGEST_BATCH
+    def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
+        space, out = observed.space, observed.out
+        is_held = len(observed.tried) + len(out) + count <= _HELD_RUNS and count <= _LARGEST_BATCH
         scores = normal_net(space.dim, _CANDIDATES if is_held else max(_CANDIDATES, 4 * count), rng)
-        if not len(scores := scores[knowledge.unseen(scores)]):
+        if not len(scores := scores[observed.unseen(scores)]):
             return Proposal(scores)
-        appeal = knowledge.appeal(variables := space.at_scores(scores))
+        feasibility = observed.feasibility(variables := space.at_scores(scores))
         if not is_held:
-            return Proposal(scores[_farthest(np.vstack([knowledge.tried, out]), variables, appeal, count)])
-        doubts = self._doubts(knowledge, np.vstack([out, variables]), np.append(np.zeros(len(out)), appeal))
-        return Proposal(scores[best_batch(doubts, len(out), count, appeal)])
+            return Proposal(scores[_farthest(np.vstack([observed.tried, out]), variables, feasibility, count)])
+        uncertainties = self._uncertainties(
+            observed, np.vstack([out, variables]), np.append(np.zeros(len(out)), feasibility)
+        )
+        return Proposal(scores[best_batch(uncertainties, len(out), count, feasibility)])
 
 
 nets_serve.register(Accuracy, lambda _: True)

@@ -12,8 +12,8 @@ from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 
 if TYPE_CHECKING:
-    from ..._answers.standing import Standing
-    from ..knowledge import Knowledge
+    from ..._answers.goal_answer import AnswerSoFar
+    from ..observations import Observations
 
 
 class Goal:
@@ -41,7 +41,7 @@ def described(goal: Any) -> dict[str, Any]:
 
 class Proposal(NamedTuple):
     scores: np.ndarray  # of the next points; any that are lacking are spread evenly
-    standing: "Standing | None" = None  # of the answer, before those
+    so_far: "AnswerSoFar | None" = None  # before those are run
 
 
 class Search(ABC):
@@ -55,13 +55,13 @@ class Search(ABC):
         """From ``(runs, cells)`` to the few numbers that it needs of each run. ``results`` has the runs' own curves."""
 
     @abstractmethod
-    def propose(self, knowledge: "Knowledge", count: int, rng: np.random.Generator) -> Proposal: ...
+    def propose(self, observed: "Observations", count: int, rng: np.random.Generator) -> Proposal: ...
 
-    def answer(self, knowledge: "Knowledge", rng: np.random.Generator) -> "Standing | None":
+    def answer(self, observed: "Observations", rng: np.random.Generator) -> "AnswerSoFar | None":
         """With more care than `propose` takes."""
         return None
 
-    def is_met(self, history: Sequence["Standing"], dim: int) -> bool:
+    def is_met(self, history: Sequence["AnswerSoFar"], dim: int) -> bool:
         """Whether more runs are needless."""
         return False
 

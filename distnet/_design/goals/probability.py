@@ -10,24 +10,24 @@ import numpy as np
 from scipy.special import expit, ndtr, stdtr
 
 from ..._answers.event import Event, as_numbers, chance_title, check_combination, require_a_limit, require_order
+from ..._answers.goal_answer import AnswerSoFar
 from ..._answers.importance import Mixture, mixture_for, normal_net
-from ..._answers.standing import Standing
 from ..._answers.subset_simulation import BATCHES, LEAST_MASS, STUDENT
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..batch import Doubt, best_batch
-from ..knowledge import FAILING, Knowledge
+from ..batch import Uncertainty, best_batch
 from ..limit_states import LimitStates, emulator_of, tells_sides_only
+from ..observations import FAILING, Observations
 from .goal import Goal, Proposal, Search, first_widening, search_for
 
 _LEVEL_POINTS, _POOL_POINTS, _CANDIDATES = 512, 4096, 384
 _FINAL_POINTS, _MOST_BATCHES, _SAMPLING = 1 << 14, 64, 0.03  # of a batch; and the share of the value
 _WIDENING = 6.0
-_HOPE = 2.0  # deviations by which the model may be nearer to the event than its mean
+_OPTIMISM = 2.0  # deviations by which the model may be nearer to the event than its mean
 _WIDTH, _UNSURE_RUNS = 1.5, 3  # of the range, in deviations; and runs per input at which its square has doubled
-_TAIL, _TEMPERING = 1.7, 0.7  # a logistic law doubts far more than a normal one, some deviations out
+_TAIL, _TEMPERING = 1.7, 0.7  # of a logistic law, which has heavier tails than a normal one
 _LEAST_RUNS, _RUNS_PER_INPUT, _STEADY_SHARE = 24, 5, 0.85  # before a stop; and of the runs, since which it was in reach
 _NO_PRECISION = 1e3
 _ONE_SIDED = {1: "None of the {:,} runs has met this event", -1: "Each of the {:,} runs has met this event"}
@@ -99,52 +99,52 @@ class _Chances(NamedTuple):
 class _Assessment:
     """Of the event or of its opposite, whichever is rarer."""
 
-    def __init__(self, states: LimitStates, knowledge: Knowledge, rng: np.random.Generator) -> None:
-        self._states, self._knowledge, self._rng, dim = states, knowledge, rng, knowledge.space.dim
-        self._emulators = [emulator_of(knowledge, n, states.zero_of(n)) for n in range(len(states))]
+    def __init__(self, states: LimitStates, observed: Observations, rng: np.random.Generator) -> None:
+        self._states, self._observed, self._rng, dim = states, observed, rng, observed.space.dim
+        self._emulators = [emulator_of(observed, n, states.zero_of(n)) for n in range(len(states))]
         self.side = 1
         self.side = -1 if np.mean(self._height(normal_net(dim, _LEVEL_POINTS, rng), 0) > 0) > 0.5 else 1
-        heights = [partial(self._height, hope=hope) for hope in (0, _HOPE)]
-        self._mixture: Mixture = mixture_for(heights, dim, _LEVEL_POINTS * (1 + knowledge.final), rng)
+        heights = [partial(self._height, optimism=optimism) for optimism in (0, _OPTIMISM)]
+        self._mixture: Mixture = mixture_for(heights, dim, _LEVEL_POINTS * (1 + observed.final), rng)
 
     def _moments(self, variables: np.ndarray, rough: bool) -> np.ndarray:
         return np.swapaxes([each.moments(variables, rough=rough) for each in self._emulators], 0, 1)
 
-    def _height(self, scores: np.ndarray, hope: float) -> np.ndarray:
-        means, deviations = self._moments(self._knowledge.space.at_scores(scores), True)
-        return self.side * self._states.combined(means + self.side * hope * deviations)
+    def _height(self, scores: np.ndarray, optimism: float) -> np.ndarray:
+        means, deviations = self._moments(self._observed.space.at_scores(scores), True)
+        return self.side * self._states.combined(means + self.side * optimism * deviations)
 
     def pool(self, count: int) -> _Pool:
         scores, weights = self._mixture.sample(count, self._rng)
-        variables = self._knowledge.space.at_scores(scores)
+        variables = self._observed.space.at_scores(scores)
         means, deviations = self._moments(variables, False)
-        return _Pool(scores, weights, variables, means, deviations, self._knowledge.failing(variables) > FAILING)
+        return _Pool(scores, weights, variables, means, deviations, self._observed.failing(variables) > FAILING)
 
     def chances(self, pool: _Pool) -> _Chances:
-        runs_per_input = len(self._knowledge.variables) / self._knowledge.space.dim
+        runs_per_input = len(self._observed.variables) / self._observed.space.dim
         width, known = _WIDTH * math.sqrt(1 + _UNSURE_RUNS / runs_per_input), ~pool.unknown
-        sureness = self.side * self._states.combined(pool.means / pool.deviations)
+        z_scores = self.side * self._states.combined(pool.means / pool.deviations)
         # Few runs may have missed a whole part of the event, where the process is sure. Student's tails allow for it.
-        perhaps = np.where(sureness > -width, 1, 2 * stdtr(max(1, runs_per_input / 2), -np.abs(sureness)))
+        perhaps = np.where(z_scores > -width, 1, 2 * stdtr(max(1, runs_per_input / 2), -np.abs(z_scores)))
         noises = np.sqrt([[each.noise + 1e-30] for each in self._emulators])
         noisy = ndtr(self.side * self._states.combined(pool.means / noises))
-        cases = [sureness > 0, (sureness > width) & known, perhaps * known, pool.unknown, noisy]
+        cases = [z_scores > 0, (z_scores > width) & known, perhaps * known, pool.unknown, noisy]
         return _Chances(*(np.array(cases) @ pool.weights).tolist(), 2 * math.sqrt(pool.weights**2 @ cases[0]))  # type: ignore[call-arg]
 
     def choose(self, pool: _Pool, count: int) -> np.ndarray:
-        knowledge, each_sure = self._knowledge, pool.means / pool.deviations
-        sureness, appeal = self._states.combined(each_sure), knowledge.appeal(pool.variables)
-        worth = pool.weights * expit(-_TAIL * np.minimum(np.abs(sureness), 300)) * appeal + 1e-300
-        drawn, chances = knowledge.shortlist(pool.scores, worth**_TEMPERING, max(_CANDIDATES, 2 * count), self._rng)
+        observed, by_state = self._observed, pool.means / pool.deviations
+        z_scores, feasibility = self._states.combined(by_state), observed.feasibility(pool.variables)
+        worth = pool.weights * expit(-_TAIL * np.minimum(np.abs(z_scores), 300)) * feasibility + 1e-300
+        drawn, chances = observed.shortlist(pool.scores, worth**_TEMPERING, max(_CANDIDATES, 2 * count), self._rng)
         if not len(drawn):
             return pool.scores[:0]
-        weights, out = worth[drawn] / worth[drawn].max() / chances, knowledge.out
-        variables, doubts = np.vstack([out, pool.variables[drawn]]), []
-        for emulator, own, deviations in zip(self._emulators, each_sure, pool.deviations, strict=True):
-            if (decides := own[drawn] == sureness[drawn]).any():
+        weights, out = worth[drawn] / worth[drawn].max() / chances, observed.out
+        variables, uncertainties = np.vstack([out, pool.variables[drawn]]), []
+        for emulator, own, deviations in zip(self._emulators, by_state, pool.deviations, strict=True):
+            if (decides := own[drawn] == z_scores[drawn]).any():
                 shares = np.append(np.zeros(len(out)), weights * decides / deviations[drawn] ** 2)
-                doubts.append(Doubt(emulator.covariance(variables), emulator.noise, shares))
-        return pool.scores[drawn[best_batch(doubts, len(out), count, appeal[drawn])]]
+                uncertainties.append(Uncertainty(emulator.covariance(variables), emulator.noise, shares))
+        return pool.scores[drawn[best_batch(uncertainties, len(out), count, feasibility[drawn])]]
 
 
 class _ChanceSearch(Search):
@@ -158,17 +158,17 @@ class _ChanceSearch(Search):
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
         return self._states.margins(values, results)
 
-    def _standing(self, knowledge: Knowledge, side: int, chances: _Chances) -> Standing:
+    def _so_far(self, observed: Observations, side: int, chances: _Chances) -> AnswerSoFar:
         value, least, most, unknown, noisy, sampling = chances
         low, high = max(0.0, min(least, value, noisy) - sampling), max(most, noisy) + sampling + LEAST_MASS
-        hits = int(np.sum(side * self._states.combined(knowledge.quantities.T) > 0))
-        notes, doubt = (
+        hits = int(np.sum(side * self._states.combined(observed.quantities.T) > 0))
+        notes, half_width = (
             [],
-            ((most - least) / 2 + sampling * knowledge.final) / max(value, LEAST_MASS) if hits else _NO_PRECISION,
+            ((most - least) / 2 + sampling * observed.final) / max(value, LEAST_MASS) if hits else _NO_PRECISION,
         )
         if not hits:
             notes.append(
-                f"{_ONE_SIDED[side].format(len(knowledge.variables))}, so the chance rests on extrapolation. Check the "
+                f"{_ONE_SIDED[side].format(len(observed.variables))}, so the chance rests on extrapolation. Check the "
                 "limits and their units, or raise the budget."
             )
         if unknown > 0.01 * value:
@@ -176,7 +176,7 @@ class _ChanceSearch(Search):
                 f"Runs fail on about {100 * unknown:.2g}% of the inputs, which the range counts as unknown. The value "
                 "assumes that the model goes on smoothly there."
             )
-        if any(map(tells_sides_only, knowledge.quantities.T)):
+        if any(map(tells_sides_only, observed.quantities.T)):
             notes.append(
                 "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, "
                 "the same budget would give a much narrower range."
@@ -188,30 +188,30 @@ class _ChanceSearch(Search):
             )
         ends = np.clip([value, low, max(high + unknown, value)], 0, 1)
         value, low, high = (ends if side > 0 else 1 - ends[[0, 2, 1]]).tolist()
-        return Standing(self._title, value, low, high, doubt, notes)
+        return AnswerSoFar(self._title, value, low, high, half_width, notes)
 
-    def _on_a_plateau(self, knowledge: Knowledge) -> Standing | None:
+    def _on_a_plateau(self, observed: Observations) -> AnswerSoFar | None:
         """All runs lie on one side, and those nearest to the limit are equal. So nothing hints where it is passed."""
-        margins = self._states.combined(knowledge.quantities.T)
+        margins = self._states.combined(observed.quantities.T)
         side, runs = -1 if margins.min() > 0 else 1, len(margins)
         if (side > 0 and margins.max() > 0) or np.sum(side * margins == np.max(side * margins)) < max(3, runs / 4):
             return None
         note = f"{_ONE_SIDED[side].format(runs)}, and the model is flat there. Check the limits, or raise the budget."
         value, low, high = (0.0, 0.0, 3 / runs) if side > 0 else (1.0, 1 - 3 / runs, 1.0)
-        return Standing(self._title, value, low, high, _NO_PRECISION, [note])
+        return AnswerSoFar(self._title, value, low, high, _NO_PRECISION, [note])
 
-    def propose(self, knowledge: Knowledge, count: int, rng: np.random.Generator) -> Proposal:
-        if standing := self._on_a_plateau(knowledge):
-            return Proposal(np.empty((0, knowledge.space.dim)), standing)
-        assessment = _Assessment(self._states, knowledge, rng)
+    def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
+        if so_far := self._on_a_plateau(observed):
+            return Proposal(np.empty((0, observed.space.dim)), so_far)
+        assessment = _Assessment(self._states, observed, rng)
         pool = assessment.pool(max(_POOL_POINTS, 8 * count))
-        standing = self._standing(knowledge, assessment.side, assessment.chances(pool))
-        return Proposal(assessment.choose(pool, count), standing._replace(notes=[]))
+        so_far = self._so_far(observed, assessment.side, assessment.chances(pool))
+        return Proposal(assessment.choose(pool, count), so_far._replace(notes=[]))
 
-    def answer(self, knowledge: Knowledge, rng: np.random.Generator) -> Standing:
-        if standing := self._on_a_plateau(knowledge):
-            return standing
-        assessment = _Assessment(self._states, knowledge, rng)
+    def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
+        if so_far := self._on_a_plateau(observed):
+            return so_far
+        assessment = _Assessment(self._states, observed, rng)
         found = list[_Chances]()
         while True:  # sampling must not be what stands in the way of the precision
             found += [assessment.chances(assessment.pool(_FINAL_POINTS)) for _ in range(len(found) or BATCHES)]
@@ -221,24 +221,24 @@ class _ChanceSearch(Search):
             )
             if sampling <= mean.value * min(_SAMPLING, (self._precision or 1) / 3) or len(found) >= _MOST_BATCHES:
                 break
-        standing = self._standing(knowledge, assessment.side, mean._replace(sampling=sampling))
-        if self._precision and standing.doubt > self._precision:
-            standing.notes.append(
+        so_far = self._so_far(observed, assessment.side, mean._replace(sampling=sampling))
+        if self._precision and so_far.half_width > self._precision:
+            so_far.notes.append(
                 f"The runs ended before the precision of {self._precision:g} was met. A larger budget on the same "
                 "store goes on from them."
             )
-        return standing
+        return so_far
 
-    def is_met(self, history: Sequence[Standing], dim: int) -> bool:
+    def is_met(self, history: Sequence[AnswerSoFar], dim: int) -> bool:
         """A narrow range may be a fluke, so the runs since it was nearly met must have borne it out."""
         last, precision = history[-1], self._precision or 0.0
         earlier = [each for each in history if each.runs <= _STEADY_SHARE * last.runs][-1:]
-        if last.doubt > precision or last.runs < max(_LEAST_RUNS, _RUNS_PER_INPUT * min(dim, 12)) or not earlier:
+        if last.half_width > precision or last.runs < max(_LEAST_RUNS, _RUNS_PER_INPUT * min(dim, 12)) or not earlier:
             return False
         since = [each for each in history if each.runs >= earlier[0].runs]
         slack = precision * min(last.value, 1 - last.value)
         return all(
-            each.doubt <= 2 * precision and each.low - slack <= last.value <= each.high + slack for each in since
+            each.half_width <= 2 * precision and each.low - slack <= last.value <= each.high + slack for each in since
         )
 
 

@@ -46,23 +46,16 @@ def suits(record: ProcessRecord, values: np.ndarray) -> bool:
 class Ensemble:
     """The mixture of the processes, by their stacking weights. If none has a weight, it is the best one alone.
 
-    Points are ``(n, inputs)``. A process on the logarithm drops out once a run has the other sign.
+    Points are ``(n, inputs)``.
     """
 
     def __init__(self, inputs: Inputs, processes: Processes) -> None:
-        self._inputs, self.processes = inputs, processes
-        records = [each for each in processes.records if suits(each, processes.values)]
-        records = [each for each in records if each.settings["weight"]] or records[:1]
+        self._inputs = inputs
+        records = [each for each in processes.records if each.settings["weight"]] or [processes.records[0]]
         weights = np.array([each.settings["weight"] or 1.0 for each in records])
         self._members = conditioned(inputs, processes._replace(records=tuple(records)))
         self._weights, self._used = weights / weights.sum(), records[0].settings["inputs"]
         self._scale = self._members[0].hyperparameters.link.scaling.scale
-
-    def condition(self, points: np.ndarray, values: np.ndarray) -> "Ensemble":
-        """On these runs too, but for the failed ones. No hyperparameter changes."""
-        known, good = self.processes, np.isfinite(values)
-        points, values = np.vstack([known.points, points[good]]), np.append(known.values, values[good])
-        return Ensemble(self._inputs, known._replace(points=points, values=values))
 
     def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The variables, the mean, and each process's weighted distance from it, over the scale."""
@@ -81,9 +74,3 @@ class Ensemble:
             variables, _, spread = self._at(points)
             within = self._weights @ [each.variance(variables, noisy=noisy) for each in self._members]
         return (within + np.sum(spread**2, axis=0)) * self._scale * self._scale
-
-    def covariance(self, points: np.ndarray) -> np.ndarray:
-        with one_thread():
-            variables, _, spread = self._at(points)
-            within = np.tensordot(self._weights, [each.covariance(variables) for each in self._members], 1)
-            return (within + spread.T @ spread) * self._scale * self._scale

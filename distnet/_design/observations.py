@@ -14,14 +14,14 @@ from .space import Space
 
 Value = TypeVar("Value")
 _LEARNED_RUNS, _FINAL_RUNS = 160, 320  # the most that hyperparameters are learned from
-_FIRST_LESSON, _GROWTH, _LATER_GROWTH, _LATER = 8, 1.18, 1.5, 128
+_FIRST_COUNT, _GROWTH, _LATER_GROWTH, _LATER = 8, 1.18, 1.5, 128
 _MOST_LABELS = 1024
 FAILING = 0.5  # the chance of failing from which a place counts as one where runs fail
 
 
 def learned_count(runs: int) -> int:
     """Hyperparameters are learned from so many of the first runs, which is seldom another number."""
-    count = min(runs, _FIRST_LESSON)
+    count = min(runs, _FIRST_COUNT)
     while (more := math.ceil(count * (_GROWTH if count < _LATER else _LATER_GROWTH))) <= runs and more > count:
         count = more
     return count
@@ -39,7 +39,7 @@ def keys_of(rows: np.ndarray) -> list[bytes]:
 
 
 @dataclass(eq=False)
-class Knowledge:
+class Observations:
     """Points are in the variables of the ``space``, and runs in the order of the record."""
 
     space: Space
@@ -50,7 +50,7 @@ class Knowledge:
     out: np.ndarray  # points whose results have not come
     seen: set[bytes]  # the keys of all of these, in the user's units
     learner: Learner
-    lessons: dict[str, tuple[int, Any]]  # which outlives this
+    cache: dict[str, tuple[int, Any]]  # which outlives this
     final: bool = False
 
     @property
@@ -62,15 +62,15 @@ class Knowledge:
         self.out = np.vstack([self.out, self.space.at_points(points)])
         self.seen.update(keys_of(points))
 
-    def _lesson(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
-        if self.lessons.get(name := name + " at the end" * self.final, (0,))[0] != count:
-            self.lessons[name] = count, learn()
-        return self.lessons[name][1]  # type: ignore[no-any-return]
+    def _cached(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
+        if self.cache.get(name := name + " at the end" * self.final, (0,))[0] != count:
+            self.cache[name] = count, learn()
+        return self.cache[name][1]  # type: ignore[no-any-return]
 
     def learned(self, name: str, learn: Callable[[np.ndarray, np.ndarray], Value], afresh: bool = False) -> Value:
         """``learn`` takes the variables and the quantities of the first runs, or if ``afresh`` of all."""
         count = len(self.variables) if afresh or self.final else learned_count(len(self.variables))
-        return self._lesson(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
+        return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
 
     @functools.cached_property
     def _failures(self) -> PosteriorMean:
@@ -83,14 +83,14 @@ class Knowledge:
 
         both = 1 + max(int(np.argmax(self.failed)), int(np.argmin(self.failed)))
         count = max(learned_count(len(self.failed)), both)
-        found = self._lesson("failures", count, lambda: self.learner.matern(*labelled(count, _LEARNED_RUNS)))
+        found = self._cached("failures", count, lambda: self.learner.matern(*labelled(count, _LEARNED_RUNS)))
         return GaussianProcess(found, *labelled(len(self.failed), _MOST_LABELS)).mean
 
     def failing(self, variables: np.ndarray) -> np.ndarray:
         """The chance that a run there fails."""
         return np.clip(self._failures(variables), 0, 1) if self.failed.any() else np.zeros(len(variables))
 
-    def appeal(self, variables: np.ndarray) -> np.ndarray:
+    def feasibility(self, variables: np.ndarray) -> np.ndarray:
         """A factor on a candidate's worth, which keeps well away from where runs fail."""
         return np.maximum(1 - self.failing(variables) / FAILING, 1e-3) ** 3
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 from .estimate import Estimate, in_digits
 
 
-class Standing(NamedTuple):
+class AnswerSoFar(NamedTuple):
     """JSON."""
 
     title: str
     value: float
     low: float
     high: float
-    doubt: float  # the relative half-width of the range, as far as runs can narrow it
+    half_width: float  # of the range, relative to the value, and as far as runs can narrow it
     notes: list[str]
     runs: int = 0  # that it rests on, failed ones included
     final: bool = False  # it was worked out with full care
@@ -26,11 +26,11 @@ class Standing(NamedTuple):
 
 class GoalAnswer(NamedTuple):
     question: str
-    history: list[Standing]
+    history: list[AnswerSoFar]
 
     def record(self) -> dict[str, Any]:
         return {"question": self.question, "history": [each._asdict() for each in self.history]}
 
     @classmethod
     def restore(cls, record: dict[str, Any] | None) -> "GoalAnswer | None":
-        return cls(record["question"], [Standing(**each) for each in record["history"]]) if record else None
+        return cls(record["question"], [AnswerSoFar(**each) for each in record["history"]]) if record else None
