@@ -15,7 +15,7 @@ class AnswerSoFar(NamedTuple):
     half_width: float  # of the range, relative to the value, and as far as runs can narrow it
     notes: list[str]
     runs: int = 0  # that it rests on, failed ones included
-    final: bool = False  # it was worked out with full care
+    digest: str = ""  # of those and the goal, if it was worked out with full care
 
     def estimate(self) -> Estimate:
         return Estimate(self.value, self.low, self.high, tuple(self.notes), self.title)

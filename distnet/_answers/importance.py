@@ -11,12 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.copula import scores_of
-from .subset_simulation import LEAST_MASS
+from .subset_simulation import LEAST_MASS, STUDENT
 
 Height = Callable[[np.ndarray], np.ndarray]  # of (n, dim) scores; the event is where it is above 0
 _KEPT_SHARE, _CENTRES, _LEAST_STARTS = 8, 12, 16  # one point in so many starts a chain on the next level
 _FEW_INPUTS, _STEP = 12, 0.5  # also the points at which slopes are taken, by such a step
+_LEAST_MARGIN = 0.003
 _PLAIN_SHARE = 0.125  # of a sample, which bounds its weights
+
+
+def sampling_margin(chances: np.ndarray) -> np.ndarray:
+    """Of the mean of ``(batches, ...)`` chances. Nets err in rare large steps, which a few batches may all miss."""
+    return np.hypot(
+        STUDENT * chances.std(axis=0, ddof=1) / math.sqrt(len(chances)), _LEAST_MARGIN * chances.mean(axis=0)
+    )
 
 
 def normal_net(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The chance that any or all of several outputs or cells pass their limits, by importance sampling."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,8 +8,8 @@ import numpy as np
 
 from .chances import OutputDistribution
 from .event import Event, Limit
-from .importance import mixture_for, normal_net
-from .subset_simulation import BATCHES, LEAST_MASS, STUDENT
+from .importance import mixture_for, normal_net, sampling_margin
+from .subset_simulation import BATCHES, LEAST_MASS
 
 _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 8, 1 << 22  # of a batch
 _LEVEL_POINTS, _BLOCK_VALUES = 1024, 1 << 21
@@ -82,7 +81,7 @@ class JointDistribution:
         tail = float(weights @ (self._height(scores) > 0))
         found = np.array([self._cases(*mixture.sample(size, rng), tail) for _ in range(BATCHES)])
         value, scattered, least, most, unknown = found.mean(axis=0).tolist()
-        under, over = STUDENT * found[:, 2:4].std(axis=0, ddof=1) / math.sqrt(BATCHES) + LEAST_MASS
+        under, over = sampling_margin(found[:, 2:4]) + LEAST_MASS
         low = least - under + min(scattered - value, 0) * least / (value + 1e-300)
         ends = np.clip([value, min(low, value), max(most + over + max(scattered - value, 0), value)], 0, 1)
         return JointChance(*(ends if self._side > 0 else 1 - ends[[0, 2, 1]]).tolist(), unknown)  # type: ignore[call-arg]

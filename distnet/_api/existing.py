@@ -21,7 +21,7 @@ from .._problem.inputs import Inputs
 from .._problem.marginals import is_described
 from .._problem.names import check_names
 from .._problem.outputs import Outputs, default_names
-from .._runner.existing import Source, named
+from .._runner.existing import ExistingRuns, named
 from .._store.location import Location
 from .._store.root import require_root
 from .given_runs import GivenRuns, as_record, runs_in_memory, runs_in_table
@@ -32,7 +32,7 @@ from .table_guesses import marker_notes, with_idle_cells_filled, with_rounding_a
 _FEWEST_CELLS = 3
 
 
-def _of_given(label: str, runs: GivenRuns, inputs: Inputs) -> Source:
+def _of_given(label: str, runs: GivenRuns, inputs: Inputs) -> ExistingRuns:
     columns = with_idle_cells_filled(with_rounding_allowed(runs.columns, inputs)[0], inputs)
     rounded = with_rounding_allowed(columns, inputs)[1]
     points = np.where(rounded.outside(columns.points), columns.points, np.clip(columns.points, inputs.low, inputs.high))
@@ -40,7 +40,7 @@ def _of_given(label: str, runs: GivenRuns, inputs: Inputs) -> Source:
     notes = [*columns.notes, *marker_notes(runs.values, runs.outputs)]
     if gaps := int((~np.isfinite(points)).any(axis=1).sum()):
         notes.append(f"Left out {gaps:,} rows of {label} with a gap in an input.")
-    return Source(label, record, notes)
+    return ExistingRuns(label, record, notes)
 
 
 def _likely_outputs(table: Table, inputs: Inputs) -> list[str]:
@@ -70,28 +70,27 @@ def _likely_outputs(table: Table, inputs: Inputs) -> list[str]:
     return check_names("output", names)
 
 
-def _of_table(label: str, given: Any, inputs: Inputs, outputs: list[str] | None) -> Source:
+def _of_table(label: str, given: Any, inputs: Inputs, outputs: list[str] | None) -> ExistingRuns:
     is_file = isinstance(given, str | os.PathLike)
     table = FileTable(given, [*(outputs or ()), *inputs.names]) if is_file else MemoryTable(given, label, arrays=True)
     notes = trim_margins(table, words_of(inputs)) if is_file else []
     if not table.size:
         raise DistnetError(f"{table.source} has no rows. Give a table of runs, or leave out existing.")
 
-    def read(names: list[str]) -> Source:
+    def read(names: list[str]) -> ExistingRuns:
         return _of_given(label, runs_in_table(table, inputs, names, notes), inputs)
 
-    def reread(names: list[str]) -> Source | None:
+    def reread(names: list[str]) -> ExistingRuns | None:
         with contextlib.suppress(DistnetError):  # the comparison of the outputs will say what is wrong
             return read(names)
         return None
 
     likely = _likely_outputs(table, inputs)
-    return (reread(inputs.outputs or []) if not outputs and inputs.outputs else None) or read(
-        outputs or likely
-    )._replace(reread=reread)
+    suggested = reread(inputs.outputs) if inputs.outputs and not outputs else None
+    return (suggested or read(outputs or likely))._replace(reread=reread)
 
 
-def _of_record(label: str, record: Record, inputs: Inputs) -> Source:
+def _of_record(label: str, record: Record, inputs: Inputs) -> ExistingRuns:
     """Inputs go by their names, and words by their spelling."""
     own, theirs = record.inputs, record.points()
     absent = [name for j, name in enumerate(inputs.names) if name not in own.names and j not in inputs.fixed]
@@ -111,10 +110,10 @@ def _of_record(label: str, record: Record, inputs: Inputs) -> Source:
     raw = {n: record.raw[row] for n, row in enumerate(rows.tolist()) if row in record.raw}
     note = f"Left out {len(points) - len(rows):,} runs of {label}, with words that the inputs no longer take."
     held = HeldRecord.of(inputs, layout, points[rows], record.values(rows), raw)
-    return Source(label, held, [note] * (len(rows) < len(points)))
+    return ExistingRuns(label, held, [note] * (len(rows) < len(points)))
 
 
-def _of_store(location: Location, inputs: Inputs) -> Source:
+def _of_store(location: Location, inputs: Inputs) -> ExistingRuns:
     root, sources = require_root(location), custom_sources(inputs)
     same = {
         own["name"]: sources[own["name"]]
@@ -130,23 +129,25 @@ def _of_store(location: Location, inputs: Inputs) -> Source:
     return _of_record(str(location), read_record(location, root, theirs), inputs)
 
 
+def _is_table(given: Any) -> bool:
+    return hasattr(given, "keys") or np.ndim(np.asarray(given, object)) > 1
+
+
 def _is_pair(given: Any) -> bool:
-    """The first of two may itself be a frame, if the second lacks its columns."""
+    """Else two things are two sources. Two frames are a pair if they share no column."""
     if not (isinstance(given, tuple | list) and len(given) == 2):
         return False
     x, y = given
     if any(isinstance(each, str | os.PathLike | Runs | Surrogate) for each in given):
         return False
     if hasattr(x, "keys") and hasattr(y, "keys") and not hasattr(y, "name"):
-        return not set(map(str, x.keys())) & set(map(str, y.keys())) or (isinstance(given, tuple) and len(y.keys()) < 2)
-    return not (isinstance(x, tuple) and len(x) == 2 and np.ndim(x[0]) > 1) and not (
-        isinstance(y, tuple) and len(y) == 2 and np.ndim(y[0]) > 1
-    )
+        return not set(map(str, x.keys())) & set(map(str, y.keys())) or len(y.keys()) < 2
+    return not any(isinstance(each, tuple) and len(each) == 2 and _is_table(each[0]) for each in given)
 
 
 def _source(
     given: Any, label: str, inputs: Inputs, outputs: list[str] | None, options: Mapping[str, Any] | None
-) -> Source:
+) -> ExistingRuns:
     if isinstance(given, Runs | Surrogate):
         return _of_record(label, record_of(given if isinstance(given, Runs) else given.runs), inputs)
     if isinstance(given, str | os.PathLike):
@@ -165,7 +166,7 @@ def _source(
 
 def sources_of(
     existing: Any, inputs: Inputs, outputs: list[str] | None, options: Mapping[str, Any] | None
-) -> tuple[Source, ...]:
+) -> tuple[ExistingRuns, ...]:
     several = isinstance(existing, list | tuple) and not _is_pair(existing)
     listed = {f"existing[{n}]": each for n, each in enumerate(existing)} if several else {"existing": existing}
     found = [_source(each, label, inputs, outputs, options) for label, each in listed.items()]

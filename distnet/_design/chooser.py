@@ -1,5 +1,6 @@
 """The next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on."""
 
+import hashlib
 import math
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from .._kernels.walsh.spread import spread_net
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .._problem.widening import within_reach
-from .goals.goal import Search
+from .goals.goal import GoalSearch
 from .observations import Observations, keys_of
-from .space import Space
+from .space import ScoreSpace
 
 FIRST_POINTS, _FEWEST_RUNS = 16, 8
 _SPARE_POINTS = 4096  # among which to look for new ones, where all inputs are discrete
@@ -27,7 +28,7 @@ class Tried(NamedTuple):
     """Runs, and then chosen points whose results have not come."""
 
     points: np.ndarray
-    quantities: np.ndarray  # as the `Search` makes them
+    quantities: np.ndarray  # as the `GoalSearch` makes them
     failed: np.ndarray
     out: np.ndarray
     chosen: int  # of all these
@@ -38,7 +39,7 @@ class Chooser:
 
     def __init__(self, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
         self._inputs, self._seed, self._state = inputs, seed, state
-        self._space = Space(inputs, existing[within_reach(inputs, existing)])
+        self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
         self._learner = Learner(self._space.families, state.get("hyperparameters", {}))
         self._cache: dict[str, tuple[int, Any]] = {}
         self._answers: dict[str, list[AnswerSoFar]] = {
@@ -50,7 +51,7 @@ class Chooser:
         memo = self._learner.memo or self._state.get("hyperparameters", {})
         return {"answers": answers[-_KEPT_QUESTIONS:], "hyperparameters": dict([*memo.items()][-64:])}
 
-    def history(self, search: Search) -> list[AnswerSoFar]:
+    def history(self, search: GoalSearch) -> list[AnswerSoFar]:
         return self._answers.setdefault(search.question, [])
 
     def _observed(self, tried: Tried, final: bool = False) -> Observations:
@@ -73,29 +74,32 @@ class Chooser:
             scores = _FARTHEST_FIRST * np.tanh(scores * math.sqrt(1 + widening / math.sqrt(dim)) / _FARTHEST_FIRST)
         return self._space.points(scores[observed.unseen(scores)][:count])
 
-    def _note(self, search: Search, so_far: AnswerSoFar | None, tried: Tried, final: bool) -> None:
+    def _note(self, search: GoalSearch, so_far: AnswerSoFar | None, tried: Tried, digest: str = "") -> None:
         if so_far:
             history, runs = self.history(search), len(tried.points)
-            history[:] = [*(each for each in history if each.runs < runs), so_far._replace(runs=runs, final=final)]
+            history[:] = [*(each for each in history if each.runs < runs), so_far._replace(runs=runs, digest=digest)]
 
-    def answer(self, search: Search, tried: Tried) -> GoalAnswer | None:
+    def answer(self, search: GoalSearch, tried: Tried) -> GoalAnswer | None:
         """None if the goal has none, or the runs are too few."""
         history = self.history(search)
-        if not (history and history[-1].final and history[-1].runs == len(tried.points)):
+        known = tried.points, tried.quantities[~tried.failed], tried.failed
+        digest = hashlib.sha256(search.settings.encode() + b"".join(each.tobytes() for each in known)).hexdigest()[:16]
+        if not (history and history[-1].digest == digest):
             if len((observed := self._observed(tried, final=True)).variables) < _FEWEST_RUNS:
                 return None
             with one_thread():
-                self._note(search, search.answer(observed, self._rng(0)), tried, True)
+                self._note(search, search.answer(observed, self._rng(0)), tried, digest)
         return GoalAnswer(search.question, history) if history else None
 
-    def is_met(self, search: Search, tried: Tried) -> bool:
+    def is_met(self, search: GoalSearch, tried: Tried) -> bool:
         history = self.history(search)
-        is_current = bool(history) and history[-1].runs == len(tried.points)
-        if is_current and search.is_met(history, self._space.dim):
-            self.answer(search, tried)
-        return is_current and search.is_met(history, self._space.dim)
+        if not (history and search.is_met(history, self._space.dim)):
+            return False
+        return bool(self.answer(search, tried)) and search.is_met(history, self._space.dim)
 
-    def next_points(self, search: Search | None, tried: Tried, count: int, left: int, widening: float) -> np.ndarray:
+    def next_points(
+        self, search: GoalSearch | None, tried: Tried, count: int, left: int, widening: float
+    ) -> np.ndarray:
         """Up to ``count`` of the ``left``. None once the goal is met, or no point is new.
 
         Until the outputs are known there is no ``search``.
@@ -114,7 +118,7 @@ class Chooser:
             observed.add_out(points)
             with one_thread():
                 scores, so_far = search.propose(observed, count - len(points), self._rng(1, tried.chosen))
-            self._note(search, so_far, tried, False)
+            self._note(search, so_far, tried)
             if self.is_met(search, tried):
                 return points[:0]
             scores = scores[observed.unseen(scores)]

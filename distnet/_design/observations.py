@@ -10,7 +10,7 @@ import numpy as np
 
 from .._fitters.gp.emulator import Learner
 from .._fitters.gp.process import GaussianProcess, PosteriorMean
-from .space import Space
+from .space import ScoreSpace
 
 Value = TypeVar("Value")
 _LEARNED_RUNS, _FINAL_RUNS = 160, 320  # the most that hyperparameters are learned from
@@ -42,7 +42,7 @@ def keys_of(rows: np.ndarray) -> list[bytes]:
 class Observations:
     """Points are in the variables of the ``space``, and runs in the order of the record."""
 
-    space: Space
+    space: ScoreSpace
     variables: np.ndarray  # of the good runs
     quantities: np.ndarray  # likewise
     tried: np.ndarray  # all runs

@@ -10,7 +10,7 @@ from .._series.families import Families, variable_at, variable_at_score, variabl
 _FARTHEST_SCORE = 7.0
 
 
-class Space:
+class ScoreSpace:
     """It holds the ``known`` points too. Scores and variables have a column for each input that varies in either."""
 
     def __init__(self, inputs: Inputs, known: np.ndarray) -> None:

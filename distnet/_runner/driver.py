@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,7 +44,6 @@ from .sampling.survey import own_gaps
 from .study import Study
 
 if TYPE_CHECKING:
-    from .existing import Source
     from .loop import Loop
 
 _REPAIRS, _KEPT_FAILURES = 3, 50
@@ -132,7 +132,7 @@ class Driver:
 
     def _climb(self, location: Location) -> tuple[Fit, Record | None]:
         store = self._study.open(location)
-        if self._study.sources:
+        if self._study.sources or store.extent.existing:
             self._take_existing(store)
         for design in self._study.designs(store):
             for repairs_left in reversed(range(_REPAIRS)):
@@ -153,25 +153,24 @@ class Driver:
             return fit, record.held()
         return fit, None if location.temporary else record
 
+    def _rerun(self, store: RunStore, point: np.ndarray) -> Result | str:
+        if isinstance(self.executor, Cluster):  # whose workers must see the store before they get the model
+            store.prepare(store.extent)
+        with self._monitor(parcel := self._ship(store)):
+            return rerun(parcel, self.progress, point, store.outputs)
+
     def _take_existing(self, store: RunStore) -> None:
-        from .existing import MisfitError, take_in  # it loads much of SciPy
+        from .existing import check_stored, take_in  # it loads much of SciPy
 
-        def model(source: "Source", row: int) -> Result:
-            point, parcel = source.record.points(slice(row, row + 1)), self._ship(store)
-            with self._monitor(parcel):
-                result = rerun(parcel, self.progress, point, store.outputs)
-            if isinstance(result, str):
-                where = self._study.inputs.point_in_words(point[0])
-                raise MisfitError(source, f"at {where} the model fails: {result.rstrip('.')}. Check the inputs' units")
-            return result
-
+        model = partial(self._rerun, store) if self._model and self._check else None
         if store.outputs:
             store.prepare(store.extent)
             settle(store, self._study.inputs)
-        self._source_notes = take_in(
-            store, self._study.sources, model if self._model and self._check else None, self._accept
-        )
-        self._lease.worked = True
+        if model:
+            check_stored(store, self._study.inputs, model)
+        if self._study.sources:
+            self._source_notes = take_in(store, self._study.sources, model, self._accept)
+            self._lease.worked = True
 
     def _loop_for(self, store: RunStore, design: Design) -> "Loop | None":
         if not design.budget:

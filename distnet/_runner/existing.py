@@ -10,6 +10,7 @@ import numpy as np
 from .._data.record import HeldRecord, Record, StoreRecord
 from .._design.observations import keys_of
 from .._errors import DistnetError
+from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, default_names
 from .._problem.results import Result, rows_in
 from .._store.design import EXISTING
@@ -19,22 +20,22 @@ from .._store.samples import FAILED
 
 _EXACT, _ROUNDED = (1e-4, 1e-6), (0.02, 2e-3)  # of the runs' standard deviation, and of the value
 _FULL_DIGITS = 9
+_LOOKED_AT = 1024  # runs
+Rerun = Callable[[np.ndarray], Result | str]  # the model at (1, inputs), or why it fails
 
 
-class Source(NamedTuple):
+class ExistingRuns(NamedTuple):
     """Runs in the study's inputs. A table may have other columns for other names of the outputs."""
 
     label: str
     record: Record
     notes: list[str]
-    reread: Callable[[list[str]], "Source | None"] = lambda _: None
+    reread: Callable[[list[str]], "ExistingRuns | None"] = lambda _: None
 
 
 class MisfitError(DistnetError):
-    def __init__(self, source: Source, difference: str) -> None:
-        super().__init__(
-            f"The existing runs in {source.label} do not suit this study: {difference}. Nothing of them is stored."
-        )
+    def __init__(self, source: ExistingRuns, difference: str) -> None:
+        super().__init__(f"The runs in {source.label} do not suit this study: {difference}.")
 
 
 def _is_unnamed(outputs: Outputs) -> bool:
@@ -82,7 +83,7 @@ def _rows_for(
     )
 
 
-def in_layout(source: Source, layout: Outputs) -> Source:
+def in_layout(source: ExistingRuns, layout: Outputs) -> ExistingRuns:
     if source.record.outputs.names != layout.names:
         source = source.reread(layout.names) or source
     record = source.record
@@ -97,7 +98,7 @@ def in_layout(source: Source, layout: Outputs) -> Source:
     )
 
 
-def named(source: Source, names: list[str]) -> Source:
+def named(source: ExistingRuns, names: list[str]) -> ExistingRuns:
     """With the names that the user has given to the model's outputs."""
     own = _named_like(source.record.outputs, Outputs(names))
     if own.is_plain and len(names) == 1:
@@ -107,7 +108,7 @@ def named(source: Source, names: list[str]) -> Source:
     )
 
 
-def layout_for(source: Source, answered: Outputs) -> Outputs:
+def layout_for(source: ExistingRuns, answered: Outputs) -> Outputs:
     """For a store that has none, given the outputs of one run of the model."""
     own = (source.reread(answered.names) or source).record.outputs
     if own.curves and set(_named_like(own, answered).names) == set(answered.names):
@@ -123,13 +124,13 @@ def telling_run(record: Record) -> int | None:
     rows = np.flatnonzero(
         inside if (inside := good & ~record.inputs.outside(record.points()).any(axis=1)).any() else good
     )
-    if not len(rows := rows[:1024]):
+    if not len(rows := rows[:_LOOKED_AT]):
         return None
     sizes = np.abs(np.where(np.isfinite(values := record.values(rows)), values, 0)).sum(axis=1)
     return int(rows[np.argsort(sizes, kind="stable")[2 * len(rows) // 3]])
 
 
-def check_run(source: Source, row: int, result: Result) -> None:
+def check_run(source: ExistingRuns, row: int, result: Result) -> None:
     """Of a source that is `in_layout`. Numbers that were rounded get more room."""
     record, layout = source.record, source.record.outputs
     [given], _, difference = _rows_for(layout, replace(result.outputs, curves={}), result.values[None], [result])
@@ -139,7 +140,7 @@ def check_run(source: Source, row: int, result: Result) -> None:
         )
     point, [old] = record.points(slice(row, row + 1))[0], record.values(slice(row, row + 1))
     cells = np.flatnonzero(np.isfinite(old))
-    sample = record.values(np.flatnonzero(~record.failed)[:1024])[:, cells]
+    sample = record.values(np.flatnonzero(~record.failed)[:_LOOKED_AT])[:, cells]
     spread = np.ptp(sample / 4, axis=0)
     for own in layout.maskable:
         within = (cells >= own.start) & (cells < own.stop)
@@ -174,7 +175,7 @@ def stored_keys(store: RunStore | None, record: Record) -> set[bytes]:
     return set(_keys(StoreRecord(store, record.inputs, store.extent, store.outputs))) if store else set()
 
 
-def copy_runs(store: RunStore, source: Source, rows: np.ndarray) -> None:
+def copy_runs(store: RunStore, source: ExistingRuns, rows: np.ndarray, checked: bool) -> None:
     """The points go first. Those that a crash left without values are at the end, and make room."""
     record, extent = source.record, store.extent
     tried = StoreRecord(
@@ -183,7 +184,7 @@ def copy_runs(store: RunStore, source: Source, rows: np.ndarray) -> None:
     first = int(tried[:, 1].max(initial=-1)) + 1
     store.prepare(replace(extent, existing=first + len(rows)))
     sources = [each for each in store.root.get("sources", ()) if each["first"] < first]
-    sources.append({"source": source.label, "first": first, "count": len(rows)})
+    sources.append({"source": source.label, "first": first, "count": len(rows), "checked": checked})
     numbers, size = store.append(EXISTING, record.points(rows), first, sources=sources), store.samples.chunk
     pairs = zip(numbers.tolist(), rows.tolist(), strict=True)
     merge_raw(
@@ -194,10 +195,32 @@ def copy_runs(store: RunStore, source: Source, rows: np.ndarray) -> None:
         store.samples.insert(chunk, numbers[own], record.values(rows[own]))
 
 
+def _result_at(source: ExistingRuns, row: int, model: Rerun) -> Result:
+    if isinstance(result := model(point := source.record.points(slice(row, row + 1))), str):
+        where = source.record.inputs.point_in_words(point[0])
+        raise MisfitError(source, f"at {where} the model fails: {result.rstrip('.')}. Check the inputs' units")
+    return result
+
+
+def check_stored(store: RunStore, inputs: Inputs, model: Rerun) -> None:
+    """Those that came in without a model, as through `points`."""
+    sources, record = store.root.get("sources", []), StoreRecord(store, inputs, store.extent, store.outputs)
+    for each in (each for each in sources if not each.get("checked")):
+        streams, numbers = record.addresses.T
+        rows = np.flatnonzero((streams == EXISTING) & (numbers >= each["first"]))[: min(each["count"], _LOOKED_AT)]
+        own = ExistingRuns(
+            each["source"], HeldRecord.of(inputs, record.outputs, record.points(rows), record.values(rows), {}), []
+        )
+        if (row := telling_run(own.record)) is not None:
+            check_run(own, row, _result_at(own, row, model))
+        each["checked"] = True
+        store.update(sources=sources)
+
+
 def take_in(
     store: RunStore,
-    sources: Sequence[Source],
-    model: Callable[[Source, int], Result] | None,
+    sources: Sequence[ExistingRuns],
+    model: Rerun | None,
     accept: Callable[[Outputs], object],
 ) -> list[str]:
     """For the driver only. The ``model`` makes one run of each source again, and ``accept`` may refuse the outputs.
@@ -209,7 +232,7 @@ def take_in(
         own = in_layout(source, layout) if layout else source
         rows = new_rows(own.record, seen) if layout else None
         if model and (rows is None or len(rows)) and (row := telling_run(own.record)) is not None:
-            result = model(own, row)
+            result = _result_at(own, row, model)
             own = in_layout(own, layout := layout or layout_for(source, result.outputs))
             check_run(own, row, result)
         own = own if layout else in_layout(source, layout := source.record.outputs)
@@ -220,5 +243,5 @@ def take_in(
         store.declare_outputs(layout)
     for own, rows in accepted:
         if len(rows):
-            copy_runs(store, own, rows)
+            copy_runs(store, own, rows, model is not None)
     return [note for own, rows in accepted if len(rows) for note in own.notes]

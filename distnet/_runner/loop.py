@@ -9,7 +9,7 @@ from .._answers.goal_answer import AnswerSoFar, GoalAnswer
 from .._data.record import StoreRecord, filled_cells
 from .._design.chooser import FIRST_POINTS, Chooser, Tried
 from .._design.goals.accuracy import Accuracy
-from .._design.goals.goal import Search, first_widening, search_for
+from .._design.goals.goal import GoalSearch, first_widening, search_for
 from .._errors import DamagedError
 from .._problem.outputs import Outputs
 from .._store.design import CHOSEN, EXISTING, Design
@@ -44,7 +44,7 @@ class Loop:
     def reload(self) -> None:
         store = self._store
         self._outputs: Outputs | None = store.outputs
-        self._search: Search | None = search_for(self._goal, store.outputs) if store.outputs else None
+        self._search: GoalSearch | None = search_for(self._goal, store.outputs) if store.outputs else None
         record, rows = StoreRecord(store, self._inputs, store.extent, store.outputs), list[np.ndarray]()
         for block in record.blocks():
             results = [record.raw.get(row) for row in range(len(record))[block]]

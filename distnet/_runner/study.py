@@ -18,7 +18,7 @@ from .methods.method import Method
 from .planning import Limits, Plan, is_within, make_plan, with_defaults
 
 if TYPE_CHECKING:
-    from .existing import Source
+    from .existing import ExistingRuns
 
 _REREAD = (
     ". If you have changed nothing, the distnet that made it read these inputs otherwise: it ignored a table's header "
@@ -34,7 +34,7 @@ class Study:
     seed: int | None
     limits: Limits
     coords: Shape = ()
-    sources: tuple["Source", ...] = ()  # of existing runs
+    sources: tuple["ExistingRuns", ...] = ()  # of existing runs
 
     def __post_init__(self) -> None:
         if self.sources and not (self.method.grows and self.method.settings.basis != "walsh"):

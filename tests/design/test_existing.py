@@ -176,9 +176,11 @@ def test_copy_that_was_cut_off__is_made_whole(store):
         path.unlink()
     assert len(distnet.points(INPUTS, quick(20), existing=(OLD, plain(OLD)), store=store)) == 0
     root = json.loads((store / "zarr.json").read_text())["attributes"]["distnet"]
-    assert root["sources"] == [{"source": "existing", "first": 0, "count": 20}]
+    assert root["sources"] == [{"source": "existing", "first": 0, "count": 20, "checked": False}]
     shutil.rmtree(store / "existing")
     (store / "existing_points" / "c.0.0.0").write_bytes(b"damaged")
+    with pytest.raises(distnet.DistnetError, match="Check the units"):
+        distnet.approximate(lambda x: plain(x) + 273, INPUTS, quick(20), store=store)
     assert distnet.approximate(plain, INPUTS, quick(20), store=store).runs.x.tolist() == OLD.tolist()
 
 

@@ -49,6 +49,10 @@ def test_points_and_ingest__make_the_same_runs_as_a_model(in_fours, store):
     surrogate = distnet.approximate(None, NORMALS, method(28, batch=4), store=store)
     np.testing.assert_array_equal(surrogate.runs.x, in_fours.runs.x)
     assert "Chance of a value above 3: 0.003" in repr(distnet.status(store))
+    larger = {"id": surrogate.runs.ids, "y": 1.2 * surrogate.runs.y}
+    distnet.ingest(NORMALS, method(28), larger, store=store, replace=True)
+    answer = distnet.approximate(None, NORMALS, method(28), store=store).answer
+    assert answer.value == pytest.approx(stats.norm.sf(np.log(2.5) / 0.4), rel=0.03)
 
 
 def test_results__may_come_late_in_part_or_never(store):

@@ -61,4 +61,4 @@ def test_store_of_chosen_and_existing_runs__gives_them_and_goes_on(store):
     assert list(surrogate.runs.origin) == ["existing"] * 8 + ["chosen"] * 14
     np.testing.assert_allclose(surrogate.runs.y, surrogate.runs.x.sum(axis=1))
     points = distnet.points(2, distnet.Adaptive(24, goal=distnet.Probability(above=1.8)), store=store)
-    np.testing.assert_allclose(points.x.sum(axis=1), [1.8, 1.8], atol=0.05)
+    assert points.ids == [surrogate.runs.ids[-1].replace("-13", f"-{number}") for number in (14, 15)]

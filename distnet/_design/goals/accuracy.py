@@ -13,7 +13,7 @@ from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
 from ..observations import Observations, evenly
-from .goal import Goal, Proposal, Search, nets_serve, search_for
+from .goal import Goal, GoalSearch, Proposal, nets_serve, search_for
 
 _MOST_CELLS, _COMPONENTS = 64, 3
 _SHORTER, _TRUST, _MOST_UNEQUAL, _LOG_NOISE = 1.0, 0.5, 3.0, -14.0  # for the logs of the inverse lengths
@@ -52,7 +52,7 @@ def _farthest(known: np.ndarray, candidates: np.ndarray, feasibility: np.ndarray
     return taken
 
 
-class _GapSearch(Search):
+class _GapSearch(GoalSearch):
     def __init__(self, goal: Accuracy, outputs: Outputs) -> None:
         each = max(1, _MOST_CELLS // len(outputs.names))
         self._cells = np.concatenate([own.start + evenly(own.stop - own.start, each) for own in outputs.cells.values()])

@@ -44,10 +44,11 @@ class Proposal(NamedTuple):
     so_far: "AnswerSoFar | None" = None  # before those are run
 
 
-class Search(ABC):
+class GoalSearch(ABC):
     """A goal at work on a model's outputs. It keeps nothing from step to step."""
 
     question = ""  # the same for goals that share their answer
+    settings = ""  # what else its words or its notes depend on
     least_spread = 0  # first points that are worth having beside any runs
 
     @abstractmethod
@@ -73,6 +74,6 @@ def first_widening(goal: Goal) -> float:
 
 
 @functools.singledispatch
-def search_for(goal: Goal, outputs: Outputs) -> Search:
+def search_for(goal: Goal, outputs: Outputs) -> GoalSearch:
     """Each goal registers its own, which refuses outputs that do not suit it."""
     raise NotImplementedError

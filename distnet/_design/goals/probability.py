@@ -11,8 +11,8 @@ from scipy.special import expit, ndtr, stdtr
 
 from ..._answers.event import Event, as_numbers, chance_title, check_combination, require_a_limit, require_order
 from ..._answers.goal_answer import AnswerSoFar
-from ..._answers.importance import Mixture, mixture_for, normal_net
-from ..._answers.subset_simulation import BATCHES, LEAST_MASS, STUDENT
+from ..._answers.importance import Mixture, mixture_for, normal_net, sampling_margin
+from ..._answers.subset_simulation import BATCHES, LEAST_MASS
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
 from ..._problem.outputs import Outputs
@@ -20,7 +20,7 @@ from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
 from ..limit_states import LimitStates, emulator_of, tells_sides_only
 from ..observations import FAILING, Observations
-from .goal import Goal, Proposal, Search, first_widening, search_for
+from .goal import Goal, GoalSearch, Proposal, first_widening, search_for
 
 _LEVEL_POINTS, _POOL_POINTS, _CANDIDATES = 512, 4096, 384
 _FINAL_POINTS, _MOST_BATCHES, _SAMPLING = 1 << 14, 64, 0.03  # of a batch; and the share of the value
@@ -147,12 +147,13 @@ class _Assessment:
         return pool.scores[drawn[best_batch(uncertainties, len(out), count, feasibility[drawn])]]
 
 
-class _ChanceSearch(Search):
+class _ChanceSearch(GoalSearch):
     least_spread = 8
 
     def __init__(self, goal: Probability, outputs: Outputs) -> None:
         event = Event.of(outputs, goal.above, goal.below, goal.combine, goal.output)
         self._precision, self._states, self.question = goal.precision, LimitStates(event, outputs), event.key(outputs)
+        self.settings = repr((goal.precision, goal.output, goal.combine))
         self._title = chance_title(goal.above, goal.below, goal.combine, goal.output)
 
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
@@ -215,10 +216,7 @@ class _ChanceSearch(Search):
         found = list[_Chances]()
         while True:  # sampling must not be what stands in the way of the precision
             found += [assessment.chances(assessment.pool(_FINAL_POINTS)) for _ in range(len(found) or BATCHES)]
-            mean, sampling = (
-                _Chances(*np.mean(found, axis=0).tolist()),
-                STUDENT * float(np.std(found, axis=0, ddof=1)[0]) / math.sqrt(len(found)),
-            )
+            mean, sampling = _Chances(*np.mean(found, axis=0).tolist()), float(sampling_margin(np.array(found))[0])
             if sampling <= mean.value * min(_SAMPLING, (self._precision or 1) / 3) or len(found) >= _MOST_BATCHES:
                 break
         so_far = self._so_far(observed, assessment.side, mean._replace(sampling=sampling))
