@@ -150,10 +150,13 @@ def kriging_with_importance_sampling(model, dim, budget, seed, width):
     fitter.run()
     (kriging := ot.GaussianProcessRegression(fitter.getResult())).run()
     sampling = ot.NAIS(_failure(kriging.getResult().getMetaModel(), dim), 0.25)
-    sampling.setMaximumOuterSampling(8192)
+    sampling.setMaximumOuterSampling(4096)
     sampling.setMaximumCoefficientOfVariation(0)
-    sampling.setMaximumTimeDuration(60)
-    sampling.run()
+    sampling.setMaximumTimeDuration(10)
+    try:
+        sampling.run()
+    except RuntimeError:  # it descends for ever where the kriging model never fails
+        return 0.0
     return sampling.getResult().getProbabilityEstimate()
 
 
