@@ -1,0 +1,109 @@
+"""Where in an output each value was measured: at a cell, or between the steps of a curve."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import DistnetError, suggestion
+from ..._problem.outputs import Axis, Outputs
+from ..._problem.results import SAME_END
+
+
+class Places(NamedTuple):
+    """A value is that of its cell, and a share of the way to the next one."""
+
+    cells: np.ndarray  # (values, 2); unused for a curve whose axis is each run's own
+    shares: np.ndarray
+    positions: np.ndarray  # (values, axes): labels where those are numbers or dates, and else counts
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(*(each[rows] for each in self))
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """From ``(n, cells)`` to ``(n, values)``."""
+        return np.asarray(values[:, self.cells[:, 0]] * (1 - self.shares) + values[:, self.cells[:, 1]] * self.shares)
+
+
+def _numbers(axis: Axis) -> np.ndarray:
+    labels = axis.labels
+    return labels.astype(float) if labels is not None and labels.dtype.kind in "iufmM" else np.arange(axis.size) * 1.0
+
+
+def cells_at(layout: Outputs, name: str) -> Places:
+    """All of them."""
+    if name in layout.curves:
+        raise DistnetError(
+            f"Each run of {name!r} has steps of its own, so give its data as distnet.Curve(axis, values)."
+        )
+    cells, axes = np.arange(int(np.prod(layout.sizes(name)))), [*map(_numbers, layout.arrays.get(name, ()))]
+    positions = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), len(cells))).T
+    return Places(np.column_stack([cells, cells]), np.zeros(len(cells)), positions)
+
+
+def _as_numbers(what: str, axis: Axis, given: Any) -> np.ndarray:
+    """In the terms of `_numbers`."""
+    labels, given = axis.labels, np.asarray(given).ravel()
+    if labels is not None and labels.dtype.kind in "Ub":
+        numbers = {word: n for n, word in enumerate(labels.astype(str).tolist())}
+        if unknown := [word for word in given.astype(str).tolist() if word not in numbers]:
+            raise DistnetError(f"{what} has no label {unknown[0]!r}. {suggestion(unknown[0], numbers)}")
+        return np.array([numbers[word] for word in given.astype(str).tolist()], float)
+    dated = labels is not None and labels.dtype.kind in "mM"
+    try:
+        if dated == (given.dtype.kind in "iuf") and given.dtype.kind in "iufmM":
+            raise ValueError
+        if labels is not None and dated:
+            own = given.astype(f"{labels.dtype.kind}8[us]")
+            found = (own - labels[0]) / np.array(1, f"m8[{np.datetime_data(labels.dtype)[0]}]") + _numbers(axis)[0]
+        else:
+            found = given.astype(float)
+    except (TypeError, ValueError):
+        found = np.full(1, np.nan)
+    if not np.isfinite(found).all():
+        raise DistnetError(f"{what} must have a {'date or time' if dated else 'number'} for each value of the data.")
+    return np.asarray(found)
+
+
+def _between(what: str, axis: Axis, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    steps = _numbers(axis)
+    order, slack = np.argsort(steps, kind="stable"), SAME_END * np.ptp(steps)
+    if (outside := (at < steps.min() - slack) | (at > steps.max() + slack)).any():
+        ends = axis.labels[order[[0, -1]]] if axis.labels is not None else (0, axis.size - 1)
+        raise DistnetError(
+            f"{outside.sum():,} values of the data lie outside {what}, which runs from {ends[0]} to {ends[1]}. Check "
+            "its unit, or leave them out."
+        )
+    places = np.interp(at, steps[order], np.arange(len(steps)))
+    places = np.where(np.abs(places - np.round(places)) < 1e-6, np.round(places), places)
+    return order[np.column_stack([np.floor(places), np.ceil(places)]).astype(int)], places % 1
+
+
+def on_axis(
+    layout: Outputs, name: str, axes: Mapping[str, Any], shape: tuple[int, ...]
+) -> tuple[Places, tuple[int, ...]]:
+    """At the labels that the data give for each axis; and the shape of those. That of the values is ``shape``."""
+    own, names = layout.arrays.get(name, ()), layout.axis_names(name)
+    if not own or not axes.keys() >= set(names):
+        raise DistnetError(
+            f"{name!r} is no curve, so its data must have the shape of a prediction: {layout.sizes(name)}."
+        )
+    if name not in layout.curves and any(axis.labels is None for axis in own):
+        raise DistnetError(
+            f"The steps of {name!r} are not known, so data on an axis of their own cannot be placed. Give coords with "
+            "the model, or data in the shape of a prediction."
+        )
+    given, words = np.shape(axes[names[0]]), [f"the axis {each!r} of {name!r}" for each in names]
+    numbers = [Axis(0)] if name in layout.curves else own
+    at = [
+        _as_numbers(what.capitalize(), axis, axes[key]) for what, axis, key in zip(words, numbers, names, strict=True)
+    ]
+    if shape[len(shape) - len(given) :] != given or len({*map(len, at)}) > 1:
+        raise DistnetError(f"The data of {name!r} have the shape {shape}, and their axis has {given}. They must agree.")
+    positions, span = np.column_stack(at), layout.curves.get(name)
+    if span and (span.is_scaled or own[0].labels is None):
+        return Places(np.zeros((len(positions), 2), int), np.zeros(len(positions)), positions), given
+    cells, shares = zip(*map(_between, words, own, at), strict=True)
+    if len(own) > 1 and np.any(shares):
+        raise DistnetError(f"The data of the field {name!r} must lie at the labels of its cells. Move them there.")
+    return Places(np.asarray(np.ravel_multi_index(cells, layout.sizes(name))), shares[0], positions), given
