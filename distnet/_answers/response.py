@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data.regions import standard
-from .._problem.copula import Block, couple, scores_of, unit_of
+from .._problem.copula import Block, couple, decouple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.brackets import around_steps
 from .._series.bundle import Bundle
@@ -14,6 +14,8 @@ from .fit import Output
 from .noise import Noise
 
 _MOST_SCORES = 1 << 22
+_UNEVEN = 20  # standard errors of a mean, for a chance that differs much over a joint sample
+_NEAR_SHARE = 0.03  # of such a sample, that stands for one value of a member
 _STEPPING = 4  # leading inputs of a Walsh series
 
 
@@ -55,6 +57,12 @@ class Response:
         ]
         return np.reshape(found, (len(found), own.shape[1])).T
 
+    def at_coupled(self, scores: np.ndarray) -> np.ndarray:
+        """The series' components, at the inputs' own scores."""
+        return self._at(
+            np.ascontiguousarray((decouple(self.blocks, scores) if self.bundle.shared.decoupled else scores).T)
+        )
+
     def components(self, scores: np.ndarray) -> np.ndarray:
         """``(points, components)``"""
         found = self._at(self._own(scores))
@@ -62,6 +70,14 @@ class Response:
             return found
         first = found @ self.bundle.loadings[:, 0] + np.nan_to_num(self.bundle.offset[0])
         return np.column_stack([found, self._noise.at(scores[:, -1], first)])
+
+    def sample_margin(self, chance: np.ndarray) -> np.ndarray:
+        """How far a joint sample among the inputs may move it. Other inputs that vary fill that sample's gaps."""
+        sampled = [each for each in self.blocks if each.rows is not None]
+        worth, rarer = min((each.worth for each in sampled), default=np.inf), np.minimum(chance, 1 - chance)
+        margin = 2 * np.sqrt(np.maximum(rarer, 0) / worth) + 3 / worth
+        is_all = np.isin(self.bundle.used, [self.columns[j] for each in sampled for j in each.members]).all()
+        return margin if is_all else np.minimum(margin, _UNEVEN * rarer / np.sqrt(worth))
 
     def steps(self, own: np.ndarray, gap: float) -> np.ndarray:
         """By point, how the series' components would change if a jump lay on its other side.
@@ -112,17 +128,27 @@ class Response:
 
 def main_effect(output: Output | ArrayOutput, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
     """``E[f | x_j] - E[f]``. The other inputs follow ``x_j`` as far as they are tied to it."""
-    if not inputs.copula:
+    if not (inputs.copula or output.stand_in):
         return output.series.main_effect(inputs, j, values)
     from scipy.stats import qmc
 
     response = Response(as_bundle(output.series), inputs, np.array([j]))
     dim, place = len(response.columns), int(np.searchsorted(response.columns, j))
-    direction = couple(response.blocks, np.eye(dim))[:, place]
+    block = next((each for each in response.blocks if place in each.members and each.rows is not None), None)
+    direction = couple([each for each in response.blocks if each.rows is None], np.eye(dim))[:, place]
     others = scores_of(qmc.Sobol(dim, rng=0).random_base2(int(np.clip(15 - dim.bit_length(), 6, 11))))
     others = np.vstack([others, -others])
     others -= np.outer(others @ direction, direction)
+
+    def mean_at(score: float) -> np.ndarray:
+        coupled = couple(response.blocks, others + score * direction)
+        if block and block.rows is not None:
+            gaps = np.abs(block.rows[:, np.searchsorted(block.members, place)] - score)
+            near = block.rows[gaps <= np.quantile(gaps, _NEAR_SHARE)]
+            coupled[:, block.members] = near[np.linspace(0, len(near) - 1, len(coupled)).astype(int)]
+        return np.asarray(response.at_coupled(coupled).mean(axis=0))
+
     scores = scores_of(inputs.marginals[j].probability(values))
-    means = np.array([response.components(others + score * direction).mean(axis=0) for score in scores])
+    means = np.array([*map(mean_at, scores)])
     effects = response.cells(means, np.arange(len(response.bundle.offset))).T - output.moments.mean
     return effects if isinstance(output, ArrayOutput) else effects[:, 0]

@@ -30,6 +30,9 @@ class Block(NamedTuple):
 
     members: np.ndarray  # ascending
     factor: np.ndarray  # the lower Cholesky factor of their correlation
+    # Or the normal scores of a joint sample, of which the first member's score picks a row; and what it is worth.
+    rows: np.ndarray | None = None
+    worth: float = np.inf
 
 
 def _at_fault(matrix: np.ndarray) -> list[int]:
@@ -76,6 +79,17 @@ class Copula:
         owners = labels[self.members]
         self.blocks = [_block(self.members[owners == own], pairs, names) for own in np.unique(owners)]
 
+    @classmethod
+    def of(cls, blocks: list[Block], pairs: Pairs) -> "Copula":
+        own = cls.__new__(cls)
+        own.pairs, own.blocks, own.members = pairs, blocks, np.sort(np.concatenate([each.members for each in blocks]))
+        return own
+
+    @property
+    def worth(self) -> float:
+        """Of its poorest joint sample, in independent points."""
+        return min(each.worth for each in self.blocks)
+
     def with_blocks(self, inputs: np.ndarray) -> np.ndarray:
         """These inputs, and all that are tied to one."""
         tied = (block.members for block in self.blocks if np.isin(block.members, inputs).any())
@@ -84,17 +98,17 @@ class Copula:
     def among(self, columns: np.ndarray) -> list[Block]:
         """The blocks within a result of `with_blocks`, by their places in it."""
         own = (block for block in self.blocks if block.members[0] in columns)
-        return [Block(np.searchsorted(columns, members), factor) for members, factor in own]
+        return [block._replace(members=np.searchsorted(columns, block.members)) for block in own]
 
     def couple_unit(self, unit: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """From independent uniform points. ``columns``, from `with_blocks`, are the inputs if those are not all."""
-        for members, factor in self.blocks if columns is None else self.among(columns):
+        for members, factor, *_ in self.blocks if columns is None else self.among(columns):
             unit[:, members] = unit_of(_times(factor, scores_of(unit[:, members])))
         return unit
 
     def decouple(self, scores: np.ndarray) -> np.ndarray:
         """Of the `members` alone."""
-        for places, factor in self.among(self.members):
+        for places, factor, *_ in self.among(self.members):
             scores[:, places] = _times(np.linalg.inv(factor), scores[:, places])
         return scores
 
@@ -110,6 +124,16 @@ def _times(lower: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def couple(blocks: list[Block], scores: np.ndarray) -> np.ndarray:
     """From independent normal scores to new, correlated ones."""
     coupled = scores.copy() if blocks else scores
-    for members, factor in blocks:
-        coupled[:, members] = scores[:, members] @ factor.T
+    for members, factor, rows, _ in blocks:
+        if rows is None:
+            coupled[:, members] = scores[:, members] @ factor.T
+        else:
+            coupled[:, members] = rows[
+                np.minimum(unit_of(scores[:, members[0]]) * len(rows), len(rows) - 1).astype(int)
+            ]
     return coupled
+
+
+def decouple(blocks: list[Block], scores: np.ndarray) -> np.ndarray:
+    """The inverse of `couple`, where no block is a sample."""
+    return couple([each._replace(factor=np.linalg.inv(each.factor)) for each in blocks], scores)

@@ -28,7 +28,7 @@ from .._series.totals import rough_totals
 from .array_errors import with_local_errors
 from .validation import Selected, jump_gap
 
-_EXAMPLE_VALUES = 1 << 14
+_EXAMPLE_VALUES, _WANTED_EXAMPLES = 1 << 14, 64  # calibration learns from them how the cells err together
 _MAPPED_CELLS = 128
 _BRACKET_SPREAD = 0.6  # of the logarithm of an error that lies in a jump bracket
 
@@ -51,7 +51,7 @@ def _test_of(validations: list[ValidationPredictions], good: np.ndarray, runs: i
         rows = np.intersect1d(common, own, return_indices=True)[2]
         predicted[:, k], weights = each.predicted[rows], each.weights[rows] * (weights > 0)
         expected[:, k] = each.actual[rows] + each.correction * (each.predicted - each.actual)[rows]
-    shown = min(len(common), max(3, min(runs // 8, _EXAMPLE_VALUES // cells)))
+    shown = min(len(common), max(3, min(max(runs // 8, _WANTED_EXAMPLES), _EXAMPLE_VALUES // cells)))
     return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
 
 
