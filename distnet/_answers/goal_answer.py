@@ -16,9 +16,18 @@ class AnswerSoFar(NamedTuple):
     notes: list[str]
     runs: int = 0  # that it rests on, failed ones included
     digest: str = ""  # of those and the goal, if it was worked out with full care
+    details: dict[str, Any] | None = None  # by kind, the record of an answer that is more than one figure
 
     def estimate(self) -> Estimate:
         return Estimate(self.value, self.low, self.high, tuple(self.notes), self.title)
+
+    def result(self) -> Any:
+        """As users get it."""
+        if self.details and "posterior" in self.details:
+            from .calibration.posterior import Posterior, Sampled
+
+            return Posterior(Sampled.restore(self.details["posterior"]))
+        return self.estimate()
 
     def in_words(self) -> str:
         return "{} (95%: {} to {})".format(*in_digits(self.value, self.low, self.high))

@@ -1,0 +1,110 @@
+"""What a user should know before trusting a posterior."""
+
+import math
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..._errors import listing
+from ..._problem.inputs import Inputs
+from .likelihood import FEWEST_FOR_NOISE, Fitness, Likelihood
+from .measurements import Measurements
+
+_UNLIKELY, _SURE = 1e-4, 3.5  # a chance, and a normal score
+_MOSTLY_NOISE = 0.7  # of the data's deviation
+_INFORMED, _AT_THE_END = 0.2, 0.12  # a deviation in probability; and the 5% quantile's distance, in those
+_UNMOVED = 0.06  # the largest gap between two distribution functions
+_LEAST_STREAKS, _FEWEST_IN_A_ROW = 0.3, 12
+
+
+def _mismatch(measurements: Measurements, fitness: Fitness, surprise: float, noises: np.ndarray) -> list[str]:
+    count, misfit = len(measurements.experiments), float(np.median(fitness.misfit))
+    remedy = "Check the data's units and the inputs' ranges"
+    remedy += "." if measurements.discrepancy else ", or allow for a flawed model with discrepancy=True."
+    if chdtrc(count, misfit + max(surprise, 0) ** 2) < _UNLIKELY or surprise > _SURE:
+        return [
+            f"No input matches the data: the best are {math.sqrt((misfit + surprise**2) / count):.3g} times as far "
+            f"from them as the noise and the surrogate's error explain, so the intervals are too narrow. {remedy}"
+        ]
+    drowned = [
+        repr(series.name)
+        for series, own in zip(measurements.series, measurements.spans, strict=True)
+        if np.isnan(measurements.deviations[own][0])
+        and len(series.values) >= FEWEST_FOR_NOISE
+        and noises[own][0] > _MOSTLY_NOISE * series.values.std() * (1 if _varies(measurements, own) else 3)
+    ]
+    note = f"No input matches the data of {listing(drowned)}: nearly all that they do had to count as noise. {remedy}"
+    return [note] * bool(drowned)
+
+
+def _varies(measurements: Measurements, own: slice) -> bool:
+    """Repeats of one measurement are all noise, rightly."""
+    series = measurements.series[measurements.spans.index(own)]
+    return bool(np.ptp(measurements.experiments[own]) or np.ptp(series.places.positions, axis=0).any())
+
+
+def _streaks(measurements: Measurements, residuals: np.ndarray) -> list[str]:
+    """Of the ``residuals`` that count as noise."""
+    found = {}
+    for series, span in zip(measurements.series, measurements.spans, strict=True):
+        keys = np.hstack([measurements.settings[measurements.experiments[span]], series.places.positions])
+        own = residuals[span][np.lexsort(keys.T[::-1])] if keys.size else residuals[:0]
+        if len(own) >= _FEWEST_IN_A_ROW and own.any():
+            correlation = float(own[1:] @ own[:-1] / (own @ own))
+            if correlation > max(_LEAST_STREAKS, _SURE / math.sqrt(len(own))):
+                found[series.name] = min(correlation, 0.99)
+    if not found:
+        return []
+    factor = math.sqrt((1 + max(found.values())) / (1 - max(found.values())))
+    remedy = "Thin the data out, or give" if measurements.discrepancy else "Use discrepancy=True, or give"
+    return [
+        f"The misfit of {listing(map(repr, found))} comes in streaks, and not as independent noise. No input matches "
+        f"the data that well, and the intervals may be {factor:.2g} times too narrow. {remedy} a covariance as noise."
+    ]
+
+
+def _about_inputs(inputs: Inputs, found: np.ndarray, units: np.ndarray) -> list[str]:
+    """``units`` are the samples' probabilities under the prior, by input."""
+    piled, unmoved, even = [], [], (np.arange(len(units)) + 0.5) / len(units)
+    for j, own in zip(found.tolist(), np.sort(units, axis=0).T, strict=True):
+        name, spread = inputs.names[j], own.std()
+        unmoved += [repr(name)] * bool(np.abs(own - even).max() < _UNMOVED)
+        for side, end, ordered in (("lower", inputs.low[j], own), ("upper", inputs.high[j], 1 - own[::-1])):
+            is_piled = spread < _INFORMED and ordered[len(own) // 20] < _AT_THE_END * spread
+            if np.isfinite(end) and is_piled and inputs.is_continuous(j):
+                piled.append(f"{name!r} at its {side} bound, {end:.6g}")
+            elif np.isinf(end) and np.median(ordered) < 1e-3:
+                piled.append(f"{name!r} far out in its {side} tail")
+    notes = [
+        f"The posterior piles up: {listing(piled)}. The data ask for values beyond, or the model is wrong. If they are "
+        "possible, widen the input in a new study, with these runs as existing."
+    ] * bool(piled)
+    return notes + [f"The data leave {listing(unmoved)} as the prior had it."] * bool(unmoved)
+
+
+def _assumptions(inputs: Inputs, measurements: Measurements, likelihood: Likelihood) -> list[str]:
+    others = [repr(inputs.names[j]) for j in np.setdiff1d(likelihood.unknowns.columns, measurements.found)]
+    notes = [
+        f"The data do not set {listing(others)}, which count as unknown, and as the same in all experiments."
+    ] * bool(others and len(measurements.settings) > 1)
+    first = likelihood.groups[0]
+    sharing = [
+        repr(each.name)
+        for each, own in zip(measurements.series, measurements.spans, strict=True)
+        if own.start in first.rows
+    ]
+    return notes + [
+        f"There are too few values to tell the noises of {listing(sharing)} apart, so each is taken as the same share "
+        "of its output's spread. State the noise if you know it."
+    ] * (first.is_estimated and len(sharing) > 1)
+
+
+def notes_on(
+    inputs: Inputs, measurements: Measurements, likelihood: Likelihood, scores: np.ndarray, units: np.ndarray
+) -> list[str]:
+    """``scores`` are the sampler's, with the most probable point first."""
+    fitness = likelihood.fitness(some := scores[:: len(scores) // 512 + 1])
+    surprise, noises = float(np.median(some[:, likelihood.unknowns.dim])), likelihood.noises(fitness.sizes)
+    notes = _mismatch(measurements, fitness, surprise, np.median(noises, axis=0))
+    notes = notes or _streaks(measurements, likelihood.noise_residuals(scores[0]))
+    return notes + _about_inputs(inputs, measurements.found, units) + _assumptions(inputs, measurements, likelihood)
