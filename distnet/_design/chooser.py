@@ -14,9 +14,9 @@ from .._kernels.walsh.spread import spread_net
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .._problem.widening import within_reach
+from .._series.space import ScoreSpace
 from .goals.goal import GoalSearch
 from .observations import Observations, keys_of
-from .space import ScoreSpace
 
 FIRST_POINTS, _FEWEST_RUNS = 16, 8
 _SPARE_POINTS = 4096  # among which to look for new ones, where all inputs are discrete
@@ -72,12 +72,14 @@ class Chooser:
         scores = scores_of(points_between(spread_net(self._seed, (3, 0), dim), first, stop))
         if widening:
             scores = _FARTHEST_FIRST * np.tanh(scores * math.sqrt(1 + widening / math.sqrt(dim)) / _FARTHEST_FIRST)
-        return self._space.points(scores[observed.unseen(scores)][:count])
+        points = self._space.points(scores)
+        return points[observed.unseen(points)][:count]
 
     def _note(self, search: GoalSearch, so_far: AnswerSoFar | None, tried: Tried, digest: str = "") -> None:
         if so_far:
             history, runs = self.history(search), len(tried.points)
-            history[:] = [*(each for each in history if each.runs < runs), so_far._replace(runs=runs, digest=digest)]
+            history[:] = [each._replace(details=None) for each in history if each.runs < runs]
+            history.append(so_far._replace(runs=runs, digest=digest))
 
     def answer(self, search: GoalSearch, tried: Tried) -> GoalAnswer | None:
         """None if the goal has none, or the runs are too few."""
@@ -117,12 +119,11 @@ class Chooser:
         if search and can_propose and len(points) < count:
             observed.add_out(points)
             with one_thread():
-                scores, so_far = search.propose(observed, count - len(points), self._rng(1, tried.chosen))
+                proposed, so_far = search.propose(observed, count - len(points), self._rng(1, tried.chosen))
             self._note(search, so_far, tried)
             if self.is_met(search, tried):
                 return points[:0]
-            scores = scores[observed.unseen(scores)]
-            observed.add_out(proposed := self._space.points(scores))
+            observed.add_out(proposed := proposed[observed.unseen(proposed)])
             rest = self._spread(observed, tried.chosen, count - len(points) - len(proposed), widening)
             points = np.vstack([points, proposed, rest])
         return points

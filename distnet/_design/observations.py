@@ -10,7 +10,7 @@ import numpy as np
 
 from .._fitters.gp.emulator import Learner
 from .._fitters.gp.process import GaussianProcess, PosteriorMean
-from .space import ScoreSpace
+from .._series.space import ScoreSpace
 
 Value = TypeVar("Value")
 _LEARNED_RUNS, _FINAL_RUNS = 160, 320  # the most that hyperparameters are learned from
@@ -94,12 +94,10 @@ class Observations:
         """A factor on a candidate's worth, which keeps well away from where runs fail."""
         return np.maximum(1 - self.failing(variables) / FAILING, 1e-3) ** 3
 
-    def unseen(self, scores: np.ndarray) -> np.ndarray:
-        """Which are the first at a point that has never been asked for."""
-        firsts = {
-            key: n for n, key in reversed([*enumerate(keys_of(self.space.points(scores)))]) if key not in self.seen
-        }
-        return np.isin(np.arange(len(scores)), [*firsts.values()])
+    def unseen(self, points: np.ndarray) -> np.ndarray:
+        """Which are the first at a place that has never been asked for. They are in the user's units."""
+        firsts = {key: n for n, key in reversed([*enumerate(keys_of(points))]) if key not in self.seen}
+        return np.isin(np.arange(len(points)), [*firsts.values()])
 
     def shortlist(
         self, scores: np.ndarray, worth: np.ndarray, most: int, rng: np.random.Generator
@@ -107,5 +105,5 @@ class Observations:
         """New points, drawn by their ``worth``; and the chance that each had of it."""
         keys = np.log(worth + 1e-300) + rng.gumbel(size=len(worth))
         order = np.argsort(-keys)[: None if self.space.is_discrete else most]
-        drawn = order[self.unseen(scores[order])][:most]
+        drawn = order[self.unseen(self.space.points(scores[order]))][:most]
         return drawn, -np.expm1(-(worth[drawn] + 1e-300) / np.exp(keys[drawn].min(initial=np.inf)))

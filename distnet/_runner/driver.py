@@ -90,9 +90,10 @@ class Driver:
         named = Outputs(list((self._model and self._model.naming.given) or ["y"]))
         self._study.enforce_limits(location, self.executor.memory_per_slot(), outputs or named)
         if outputs:
-            outputs.with_coords(self._study.coords)
+            stored = self._study.stored(self._location) if self._location and self._study.method.goal else None
+            outputs = outputs.with_coords(self._study.coords or (stored.coords if stored else ()))
             if goal := self._study.method.goal:
-                search_for(goal, outputs)
+                search_for(goal, self._study.inputs, outputs)
 
     def run(self) -> tuple[Fit, Record | None]:
         with contextlib.ExitStack() as self._cleanup:

@@ -18,7 +18,7 @@ from .._store.run import RunStore
 from .study import Study
 
 _STATE_GROUP = "choice"
-_STEP_SHARE, _LARGEST_STEP, _ROUNDS_BY_HAND = 12, 128, 8
+_LARGEST_STEP, _ROUNDS_BY_HAND = 128, 8
 
 
 class Loop:
@@ -29,6 +29,7 @@ class Loop:
     ) -> None:
         self._store, self._inputs, self._design, self._show = store, study.inputs, design, show
         self.has_goal, self.batch = study.method.goal is not None, study.method.batch
+        self._coords = study.coords
         self._goal, state = study.method.goal or Accuracy(), None
         with contextlib.suppress(DamagedError):  # it only saves time, and tells how the answer moved
             state = store.location.attributes(_STATE_GROUP)
@@ -44,7 +45,9 @@ class Loop:
     def reload(self) -> None:
         store = self._store
         self._outputs: Outputs | None = store.outputs
-        self._search: GoalSearch | None = search_for(self._goal, store.outputs) if store.outputs else None
+        self._search: GoalSearch | None = None
+        if store.outputs:
+            self._search = search_for(self._goal, self._inputs, store.outputs.with_coords(self._coords or store.coords))
         record, rows = StoreRecord(store, self._inputs, store.extent, store.outputs), list[np.ndarray]()
         for block in record.blocks():
             results = [record.raw.get(row) for row in range(len(record))[block]]
@@ -111,7 +114,7 @@ class Loop:
         """How many points to choose together. More runs make choosing slower, and one of them tells less."""
         if self.batch or not self.has_goal:
             return self.batch or self.left
-        return int(np.clip(len(self._points) // _STEP_SHARE, 2, _LARGEST_STEP))
+        return int(np.clip(len(self._points) // (self._search or GoalSearch).step_share, 2, _LARGEST_STEP))
 
     def hand_out(self) -> np.ndarray:
         """The points that are out, and enough new ones for a batch, where the user makes the runs.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._design.goals.goal import check_inputs
 from .._errors import DistnetError, StoreError
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Shape
@@ -42,6 +43,8 @@ class Study:
                 "Walsh functions need runs on digital nets, and can take no existing ones. Use Adaptive(budget), "
                 "with another basis."
             )
+        if self.method.goal:
+            check_inputs(self.method.goal, self.inputs)
         if self.sources:
             self._require_runs_inside()
 

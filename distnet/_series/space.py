@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._problem.copula import couple, unit_of
+from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._problem.widening import widened
-from .._series.families import Families, variable_at, variable_at_score, variables_at
+from .families import Families, value_at, variable_at, variable_at_score, variables_at
 
-_FARTHEST_SCORE = 7.0
+_FARTHEST_SCORE, _EDGE = 7.0, 0.005
 
 
 class ScoreSpace:
@@ -15,20 +15,38 @@ class ScoreSpace:
 
     def __init__(self, inputs: Inputs, known: np.ndarray) -> None:
         self._inputs, self._wide = inputs, widened(inputs, known)
-        self._used, families = np.setdiff1d(np.arange(inputs.dim), self._wide.fixed), Families(self._wide)
-        self.dim, self.families = len(self._used), [families[j] for j in self._used.tolist()]
-        self._blocks = inputs.copula.among(self._used) if inputs.copula else []
+        self.columns, families = np.setdiff1d(np.arange(inputs.dim), self._wide.fixed), Families(self._wide)
+        self.dim, self.families = len(self.columns), [families[j] for j in self.columns.tolist()]
+        self._blocks = inputs.copula.among(self.columns) if inputs.copula else []
         self.is_discrete = all(each.discrete for each in inputs.marginals)
 
     def _coupled(self, scores: np.ndarray) -> np.ndarray:
         return np.clip(couple(self._blocks, scores), -_FARTHEST_SCORE, _FARTHEST_SCORE)
 
     def at_points(self, points: np.ndarray) -> np.ndarray:
-        return variables_at(self._wide, points, self._used.tolist())
+        return variables_at(self._wide, points, self.columns.tolist())
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
-        variables = self._coupled(scores)
-        for family, j, column in zip(self.families, self._used.tolist(), variables.T, strict=True):
+        return self._at(self._coupled(scores))
+
+    def at_coupled(self, coupled: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """From the ``chosen`` inputs' own scores. The others are at their medians."""
+        scores = np.zeros((len(coupled), self.dim))
+        scores[:, np.searchsorted(self.columns, chosen)] = np.clip(coupled, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+        return self._at(scores)
+
+    def coupled_at(self, variables: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The inverse of `at_coupled`. A point at or past a bound gets a score just inside."""
+        places, found = np.searchsorted(self.columns, chosen).tolist(), []
+        for place, j in zip(places, chosen.tolist(), strict=True):
+            values = value_at(self.families[place], self._wide.marginals[j], variables[:, place])
+            edge = _EDGE * np.isfinite(self._inputs.high[j] - self._inputs.low[j])
+            found.append(scores_of(np.clip(self._inputs.marginals[j].probability(values), edge, 1 - edge)))
+        return np.column_stack(found)
+
+    def _at(self, variables: np.ndarray) -> np.ndarray:
+        """In place of the scores."""
+        for family, j, column in zip(self.families, self.columns.tolist(), variables.T, strict=True):
             own, wide = self._inputs.marginals[j], self._wide.marginals[j]
             if own is wide:
                 column[:] = variable_at_score(family, own, column)
@@ -39,5 +57,5 @@ class ScoreSpace:
     def points(self, scores: np.ndarray) -> np.ndarray:
         """In the user's units."""
         unit = np.full((len(scores), self._inputs.dim), 0.5)
-        unit[:, self._used] = unit_of(self._coupled(scores))
+        unit[:, self.columns] = unit_of(self._coupled(scores))
         return self._inputs.from_unit(unit)

@@ -9,6 +9,7 @@ from ..._answers.importance import normal_net
 from ..._fitters.gp.emulator import Emulator
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._moved import public
+from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
@@ -53,7 +54,7 @@ def _farthest(known: np.ndarray, candidates: np.ndarray, feasibility: np.ndarray
 
 
 class _GapSearch(GoalSearch):
-    def __init__(self, goal: Accuracy, outputs: Outputs) -> None:
+    def __init__(self, goal: Accuracy, inputs: Inputs, outputs: Outputs) -> None:
         each = max(1, _MOST_CELLS // len(outputs.names))
         self._cells = np.concatenate([own.start + evenly(own.stop - own.start, each) for own in outputs.cells.values()])
 
@@ -81,15 +82,16 @@ class _GapSearch(GoalSearch):
         space, out = observed.space, observed.out
         is_held = len(observed.tried) + len(out) + count <= _HELD_RUNS and count <= _LARGEST_BATCH
         scores = normal_net(space.dim, _CANDIDATES if is_held else max(_CANDIDATES, 4 * count), rng)
-        if not len(scores := scores[observed.unseen(scores)]):
-            return Proposal(scores)
-        feasibility = observed.feasibility(variables := space.at_scores(scores))
+        is_new = observed.unseen(points := space.points(scores))
+        if not len(points := points[is_new]):
+            return Proposal(points)
+        feasibility = observed.feasibility(variables := space.at_scores(scores[is_new]))
         if not is_held:
-            return Proposal(scores[_farthest(np.vstack([observed.tried, out]), variables, feasibility, count)])
+            return Proposal(points[_farthest(np.vstack([observed.tried, out]), variables, feasibility, count)])
         uncertainties = self._uncertainties(
             observed, np.vstack([out, variables]), np.append(np.zeros(len(out)), feasibility)
         )
-        return Proposal(scores[best_batch(uncertainties, len(out), count, feasibility)])
+        return Proposal(points[best_batch(uncertainties, len(out), count, feasibility)])
 
 
 nets_serve.register(Accuracy, lambda _: True)

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 
 if TYPE_CHECKING:
     from ..._answers.goal_answer import AnswerSoFar
     from ..observations import Observations
+
+
+_MOST_DESCRIBED = 4096  # numbers
 
 
 class Goal:
@@ -30,17 +34,23 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray | list | tuple):
-        return [_plain(each) for each in value]
-    return (float(value) if np.isfinite(value) else str(value)) if isinstance(value, float) else value
+        if isinstance(value, np.ndarray) and not value.ndim:
+            return _plain(value.item())
+        return [_plain(each) for each in value] if getattr(value, "size", len(value)) <= _MOST_DESCRIBED else "array"
+    if isinstance(value, np.generic):
+        return _plain(value.item())
+    if isinstance(value, float):
+        return value if np.isfinite(value) else str(value)
+    return value if isinstance(value, str | int | None) else type(value).__name__
 
 
 def described(goal: Any) -> dict[str, Any]:
-    """JSON."""
+    """JSON, for a reader of the store. A table or a large array shows only as its kind."""
     return {"kind": type(goal).__name__, **{each.name: _plain(getattr(goal, each.name)) for each in fields(goal)}}
 
 
 class Proposal(NamedTuple):
-    scores: np.ndarray  # of the next points; any that are lacking are spread evenly
+    points: np.ndarray  # in the user's units; any that are lacking are spread evenly
     so_far: "AnswerSoFar | None" = None  # before those are run
 
 
@@ -50,6 +60,7 @@ class GoalSearch(ABC):
     question = ""  # the same for goals that share their answer
     settings = ""  # what else its words or its notes depend on
     least_spread = 0  # first points that are worth having beside any runs
+    step_share = 12  # so many runs so far earn one point in a batch
 
     @abstractmethod
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
@@ -74,6 +85,11 @@ def first_widening(goal: Goal) -> float:
 
 
 @functools.singledispatch
-def search_for(goal: Goal, outputs: Outputs) -> GoalSearch:
+def check_inputs(goal: Goal, inputs: Inputs) -> None:
+    """Refuses those that do not suit it, which needs no run."""
+
+
+@functools.singledispatch
+def search_for(goal: Goal, inputs: Inputs, outputs: Outputs) -> GoalSearch:
     """Each goal registers its own, which refuses outputs that do not suit it."""
     raise NotImplementedError

@@ -15,6 +15,7 @@ from ..._answers.importance import Mixture, mixture_for, normal_net, sampling_ma
 from ..._answers.subset_simulation import BATCHES, LEAST_MASS
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
+from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
@@ -150,7 +151,7 @@ class _Assessment:
 class _ChanceSearch(GoalSearch):
     least_spread = 8
 
-    def __init__(self, goal: Probability, outputs: Outputs) -> None:
+    def __init__(self, goal: Probability, inputs: Inputs, outputs: Outputs) -> None:
         event = Event.of(outputs, goal.above, goal.below, goal.combine, goal.output)
         self._precision, self._states, self.question = goal.precision, LimitStates(event, outputs), event.key(outputs)
         self.settings = repr((goal.precision, goal.output, goal.combine))
@@ -203,11 +204,11 @@ class _ChanceSearch(GoalSearch):
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         if so_far := self._on_a_plateau(observed):
-            return Proposal(np.empty((0, observed.space.dim)), so_far)
+            return Proposal(observed.space.points(np.empty((0, observed.space.dim))), so_far)
         assessment = _Assessment(self._states, observed, rng)
         pool = assessment.pool(max(_POOL_POINTS, 8 * count))
         so_far = self._so_far(observed, assessment.side, assessment.chances(pool))
-        return Proposal(assessment.choose(pool, count), so_far._replace(notes=[]))
+        return Proposal(observed.space.points(assessment.choose(pool, count)), so_far._replace(notes=[]))
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
         if so_far := self._on_a_plateau(observed):

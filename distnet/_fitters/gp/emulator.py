@@ -1,7 +1,8 @@
 """A mixture of Gaussian processes that is quick to learn and to condition, for choosing runs."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +13,26 @@ from .fitter import matern_for, weighted_prior_for
 from .likelihood import learn, loss_of
 from .oblique import ObliqueMatern
 from .process import GaussianProcess, Hyperparameters, Link
+from .separable import (
+    Learned,
+    ObliqueSquaredExponential,
+    SeparableProcess,
+    SquaredExponential,
+    Training,
+    joint_loss,
+    learn_jointly,
+)
 
 _STEPS, _OBLIQUE_STEPS = 40, 60
 _DIRECTIONS, _MOST_OBLIQUE = 3, 24  # and inputs
 _FIRST_DIRECTION, _HANDED_OVER = 0.15, 0.7  # its length; and by how much the logs of the lengths grow for it
 _SHARPNESS, _LEAST_WEIGHT = 4, 0.05  # a member's weight is its error to the minus so much, over the best one's
 _BLOCK_ENTRIES = 1 << 18
+
+
+def _leading(slopes: np.ndarray) -> np.ndarray:
+    slopes = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+    return np.asarray(np.linalg.svd(slopes, full_matrices=False)[2][:_DIRECTIONS].T * _FIRST_DIRECTION)
 
 
 class Learner:
@@ -31,14 +46,38 @@ class Learner:
         self, covariance: Covariance, variables: np.ndarray, values: np.ndarray, start: np.ndarray | None = None
     ) -> Hyperparameters:
         link, features = Link(Scaling(0.0, 1.0), 0.0).standardized(values), covariance.features(variables)
-        key = hashlib.sha256(type(covariance).__name__.encode() + features.tobytes() + values.tobytes()).hexdigest()[
-            :16
-        ]
         steps = _STEPS if start is None else _OBLIQUE_STEPS
-        self.memo[key] = (
-            self._earlier.get(key) or learn(covariance, features, link.forward(values), steps, start).tolist()
-        )
-        return Hyperparameters(link, covariance, np.array(self.memo[key]))
+        own = partial(learn, covariance, features, link.forward(values), steps, start)
+        return Hyperparameters(link, covariance, self._remembered(covariance, (features, values), own))
+
+    def _remembered(
+        self, covariance: Covariance, arrays: Sequence[np.ndarray], learn: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        digest = hashlib.sha256(type(covariance).__name__.encode() + b"".join(each.tobytes() for each in arrays))
+        key = digest.hexdigest()[:16]
+        self.memo[key] = self.memo.get(key) or self._earlier.get(key) or learn().tolist()
+        return np.array(self.memo[key])
+
+    def jointly(self, training: Training, weights: np.ndarray, *, quick: bool = False) -> list[Learned]:
+        """For a `SeparableProcess`: a Matérn covariance, a smooth one, and the better with learned directions."""
+
+        def learned(covariance: Covariance, steps: int, start: np.ndarray | None = None) -> Learned:
+            own = partial(learn_jointly, covariance, training, weights, steps, start)
+            return covariance, self._remembered(covariance, training, own)
+
+        matern, dim = matern_for(self._families, *training[:2]), training.variables.shape[1]
+        found = [learned(matern, _STEPS)]
+        if not quick:
+            found.append(learned(SquaredExponential(**matern.describe()), _STEPS))
+        if not quick and 1 < dim <= _MOST_OBLIQUE:
+            plain, parameters = min(found, key=lambda each: joint_loss(each[1], each[0], training, weights)[0])
+            covariance = (ObliqueMatern if plain is matern else ObliqueSquaredExponential)(**matern.describe())
+            features = covariance.features(training.variables)
+            solutions = SeparableProcess(plain, parameters, training).solutions.T[:_DIRECTIONS]
+            slopes = np.vstack([covariance.slopes(parameters[:-2], features, each) for each in solutions])
+            start = np.concatenate([parameters[:-2] - _HANDED_OVER, _leading(slopes).ravel(), parameters[-2:]])
+            found.append(learned(covariance, _OBLIQUE_STEPS, start))
+        return found
 
     def matern(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
         return self._learned(matern_for(self._families, variables, values), variables, values)
@@ -54,9 +93,7 @@ class Learner:
         covariance, lengths = ObliqueMatern(**plain.covariance.describe()), plain.parameters[:-1]
         solution = GaussianProcess(plain, variables, values).mean.solution
         slopes = covariance.slopes(lengths, covariance.features(variables), solution)
-        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-        directions = np.linalg.svd(slopes, full_matrices=False)[2][:_DIRECTIONS].T * _FIRST_DIRECTION
-        start = np.concatenate([lengths - _HANDED_OVER, directions.ravel(), plain.parameters[-1:]])
+        start = np.concatenate([lengths - _HANDED_OVER, _leading(slopes).ravel(), plain.parameters[-1:]])
         return [self._learned(covariance, variables, values, start)]
 
 

@@ -1,6 +1,7 @@
 """Learning a Gaussian process's hyperparameters from the marginal likelihood."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -34,24 +35,34 @@ def loss_of(
     return loss + penalty, np.append(pullback(weights) / 2 + slope, noise * trace / 2)
 
 
-def learn(
-    covariance: Covariance, features: np.ndarray, values: np.ndarray, steps: int, start: np.ndarray | None = None
+def minimized(
+    loss_at: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    bounds: list[tuple[float, float]],
+    steps: int,
+    runs: int,
 ) -> np.ndarray:
     """The most probable parameters, as far as ``steps`` evaluations find them."""
     from scipy import optimize  # slow to load
 
-    start = np.append(covariance.start(), _FIRST_NOISE) if start is None else start
-    worst, scale = 0.0, len(values) / 2  # the first step is the whole gradient, so that must be small
+    worst, scale = 0.0, runs / 2  # the first step is the whole gradient, so that must be small
 
     def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal worst
-        loss, slope = loss_of(parameters, covariance, features, values)
+        loss, slope = loss_at(parameters)
         if not (math.isfinite(loss) and np.isfinite(slope).all()):  # the line search backs off from a finite loss only
             return worst / scale + 1, np.zeros(len(start))
         worst = max(worst, loss)
         return loss / scale, slope / scale
 
-    bounds = [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)]
     options = {"maxfun": steps, "maxls": 6, "maxcor": 12, "ftol": 1e-6}
     with np.errstate(all="ignore"):
         return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+
+def learn(
+    covariance: Covariance, features: np.ndarray, values: np.ndarray, steps: int, start: np.ndarray | None = None
+) -> np.ndarray:
+    start = np.append(covariance.start(), _FIRST_NOISE) if start is None else start
+    bounds = [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)]
+    return minimized(lambda own: loss_of(own, covariance, features, values), start, bounds, steps, len(values))

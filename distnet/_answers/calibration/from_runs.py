@@ -1,0 +1,173 @@
+"""The measured values from a Gaussian process on the runs, which is at its best where they match the data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._fitters.gp.emulator import Learner
+from ..._fitters.gp.separable import Learned, SeparableProcess, Training
+from ..._problem.inputs import Inputs
+from ..._problem.outputs import Outputs
+from ..._problem.results import Result
+from ..._series.space import ScoreSpace
+from .measurements import Measurements
+from .places import Places
+from .predictor import ValuePredictor, cross_validated, over_experiments
+from .unknowns import Unknowns
+
+_HELD_RUNS, _LEARNED_RUNS, _ROUGH_RUNS, _GUIDING_RUNS = 256, 160, 64, 64
+_NEAR_SHARE, _FEWEST_NEAR, _NEAR_FACTOR = 0.4, 8, 4  # runs that count as near; and always, times the least misfit
+_REMOTENESS = 6.0  # the power of the misfit
+_BEST_SHARE, _SCALES = 0.2, np.array([0.5, 1.5])  # of the runs; and the error's limits, over its size at those
+_NOISE_GUESS = 0.01  # of an output's spread
+_MOST_COMPONENTS, _NEGLIGIBLE = 48, 0.003  # of the noise
+
+
+class Quantities:
+    """What the data need of a run: its value at each place at which any experiment was measured."""
+
+    def __init__(self, measurements: Measurements, layout: Outputs) -> None:
+        self._layout, self._parts, columns = layout.as_curve(), list[tuple[str, Places]](), []
+        for series in measurements.series:
+            _, firsts, own = np.unique(series.places.positions, axis=0, return_index=True, return_inverse=True)
+            columns.append(own.ravel() + sum(len(each.cells) for _, each in self._parts))
+            self._parts.append((series.name, series.places.take(firsts)))
+        self.columns = np.concatenate(columns)  # by value of the data
+
+    def __call__(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        """Past its ends, a run's own curve keeps its last value."""
+        found = []
+        for name, places in self._parts:
+            if name in self._layout.curves:
+                good, at = np.isfinite(values[:, self._layout.cells[name]]).all(axis=1), places.positions[:, 0]
+                own = [
+                    np.interp(at, *run.curve(name)) if run and ok else np.nan * at
+                    for run, ok in zip(results, good, strict=True)
+                ]
+                found.append(np.reshape(own, (len(values), len(at))))
+            else:
+                with np.errstate(invalid="ignore"):
+                    found.append(places.of(values[:, self._layout.cells[name]]))
+        return np.hstack(found)
+
+
+class Reduction(NamedTuple):
+    """Runs as principal components, in units of the noise."""
+
+    training: Training
+    centre: np.ndarray
+    loadings: np.ndarray  # (components, quantities)
+    weights: np.ndarray  # of the components, in learning
+    nearness: np.ndarray  # of the runs, from 1 down to 0
+    misfits: np.ndarray  # of the runs, as a root mean square
+
+
+class Matching:
+    """How runs compare with the data."""
+
+    def __init__(
+        self, inputs: Inputs, measurements: Measurements, columns: np.ndarray, space: ScoreSpace, learner: Learner
+    ) -> None:
+        self.measurements, self.columns, self.space, self._learner = measurements, columns, space, learner
+        self.unknowns, count = Unknowns(inputs, measurements, space.columns), len(measurements.settings)
+        points = self.unknowns.at_units(np.full((count, inputs.dim), 0.5), np.arange(count))
+        self._set = np.flatnonzero(np.isin(space.columns, measurements.set_inputs))
+        self._settings = space.at_points(points)[:, self._set]
+
+    def by_experiment(self, variables: np.ndarray) -> np.ndarray:
+        own = np.repeat(variables[:, None], len(self._settings), axis=1)
+        own[:, :, self._set] = self._settings
+        return own.reshape(-1, variables.shape[1])
+
+    def _units(self, quantities: np.ndarray) -> np.ndarray:
+        """By value of the data: the noise, or a guess at it."""
+        measurements, units = self.measurements, self.measurements.deviations.copy()
+        for own in (each for each in measurements.spans if np.isnan(units[each][0])):
+            units[own] = _NOISE_GUESS * np.sqrt(np.mean(quantities[:, self.columns[own]].var(axis=0))) or 1.0
+        return units
+
+    def _at_settings(self, variables: np.ndarray, quantities: np.ndarray) -> np.ndarray:
+        """By run, the data as they would be for its unknown inputs. A run tells of one setting only, if any."""
+        if not len(self._set):
+            return quantities[:, self.columns]
+        rough = self._reduced(variables, quantities, np.ones(len(variables)))
+        first = rough.training.take(np.arange(min(len(variables), _ROUGH_RUNS)))
+        [(covariance, parameters)] = self._learner.jointly(first, rough.weights, quick=True)
+        process = SeparableProcess(covariance, parameters, rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]))
+        parts = (
+            process.moments(self.by_experiment(each[None]))[0][self.measurements.experiments] for each in variables
+        )
+        return (
+            np.array([np.sum(each * rough.loadings.T[self.columns], axis=1) for each in parts])
+            + rough.centre[self.columns]
+        )
+
+    def _reduced(self, variables: np.ndarray, quantities: np.ndarray, misfits: np.ndarray) -> Reduction:
+        units = np.full(quantities.shape[1], np.inf)
+        np.minimum.at(units, self.columns, self._units(quantities))
+        usual = np.sort(misfits)[min(len(misfits) - 1, max(_FEWEST_NEAR, int(_NEAR_SHARE * len(misfits))))]
+        usual = max(usual, _NEAR_FACTOR * misfits.min())
+        remoteness = np.minimum(misfits / (usual + 1e-300), 1e3) ** _REMOTENESS
+        nearness = 1 / (1 + remoteness)
+        centre = nearness @ quantities / nearness.sum()
+        rows = (quantities - centre) / units
+        shares = np.sqrt((nearness + 1e-3 / (1 + remoteness ** (2 / _REMOTENESS))) / nearness.sum())
+        _, sizes, axes = np.linalg.svd(rows * shares[:, None], full_matrices=False)
+        count = int(np.clip(np.sum(sizes > min(_NEGLIGIBLE, 1e-3 * sizes[0])), 1, _MOST_COMPONENTS))
+        weights = np.log1p(sizes[:count] ** 2) + 1e-9
+        training = Training(variables, rows @ axes[:count].T, remoteness)
+        return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
+
+    def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
+        """Of too many runs, the nearest and an even choice of all."""
+        gaps = (self._at_settings(variables, quantities) - self.measurements.values) / self._units(quantities)
+        misfits, most = np.sqrt(np.mean(gaps**2, axis=1)), _HELD_RUNS
+        rows = np.arange(len(misfits))
+        if len(rows) > most:
+            rows = np.union1d(np.argsort(misfits, kind="stable")[: most * 3 // 4], rows[:: 4 * len(rows) // most + 1])
+        return self._reduced(variables[rows], quantities[rows], misfits[rows])
+
+    def learn(self, variables: np.ndarray, quantities: np.ndarray) -> list[Learned]:
+        reduction = self.reduced(variables, quantities)
+        training = reduction.training.take(np.sort(np.argsort(reduction.misfits, kind="stable")[:_LEARNED_RUNS]))
+        return self._learner.jointly(training, reduction.weights)
+
+
+class RunsPredictor(ValuePredictor):
+    """Of the ``learned`` covariances, it takes the one that best predicts the near runs when they are left out."""
+
+    def __init__(
+        self, matching: Matching, variables: np.ndarray, quantities: np.ndarray, learned: Sequence[Learned]
+    ) -> None:
+        reduction = matching.reduced(variables, quantities)
+        self._matching, self.unknowns, measurements = matching, matching.unknowns, matching.measurements
+        processes, nearness = [SeparableProcess(*each, reduction.training) for each in learned], reduction.nearness
+        misses = [nearness @ (np.log(each.left_out**2 + 1e-4) @ reduction.weights) for each in processes]
+        self.process = process = processes[int(np.argmin(misses))]
+        loadings, experiments = reduction.loadings[:, matching.columns], measurements.experiments
+        self.offset, self.spreads = reduction.centre[matching.columns], quantities.std(axis=0)[matching.columns]
+        self.basis = np.vstack([loadings * (experiments == n) for n in range(len(measurements.settings))])
+        errors = cross_validated(process.left_out / np.sqrt(process.left_out_variances)[:, None], nearness)
+        self.errors = over_experiments(errors @ loadings, measurements.settings, experiments)
+        best = np.argsort(reduction.misfits, kind="stable")[: max(4, int(_BEST_SHARE * len(nearness)))]
+        near = reduction.training.variables[
+            np.argsort(reduction.misfits, kind="stable")[: min(_GUIDING_RUNS, len(nearness) // 2)]
+        ]
+        self.centres = self.unknowns.decoupled(matching.space.coupled_at(near, self.unknowns.columns))
+        self._scales = np.sqrt(np.median(process.left_out_variances[best])) * _SCALES
+
+    def moments(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features, and the error's scale as the process has it."""
+        variables = self._matching.by_experiment(self._matching.space.at_coupled(coupled, self.unknowns.columns))
+        parts = [self.process.moments(each) for each in np.array_split(variables, len(variables) // 512 + 1)]
+        means, variances = map(np.concatenate, zip(*parts, strict=True))
+        return means.reshape(len(coupled), -1), np.sqrt(variances.reshape(len(coupled), -1).mean(axis=1))
+
+    def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scale keeps near that among the best runs. A free one makes a false mode of any place without runs."""
+        features, scales = self.moments(coupled)
+        return features, np.clip(scales, *self._scales)
+
+    def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
+        return bool(np.quantile(self.moments(coupled)[1], 0.95) > tolerance)

@@ -1,0 +1,146 @@
+"""The goal of a posterior: runs go where the model may match the measurements."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._answers.calibration.from_runs import Matching, Quantities, RunsPredictor
+from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, require_values
+from ..._answers.calibration.inference import infer
+from ..._answers.calibration.likelihood import Likelihood, noise_groups
+from ..._answers.calibration.measurements import inputs_to_find, measurements_of, settings_of
+from ..._answers.calibration.sampler import Effort, Population
+from ..._answers.goal_answer import AnswerSoFar
+from ..._errors import flag
+from ..._moved import public
+from ..._problem.inputs import Inputs
+from ..._problem.outputs import Outputs
+from ..._problem.results import Result
+from ..batch import Uncertainty, best_batch
+from ..observations import FAILING, Observations
+from .goal import Goal, GoalSearch, Proposal, check_inputs, search_for
+
+_EFFORT = Effort(256, 2, 3, 0.5)
+# Each has the power of the likelihood, and its worth.
+_WIDE_POOLS, _NEAR_POOLS = ((0.001, 0.05), (0.02, 0.2)), ((0.25, 0.6), (1.0, 1.0))
+_NEGLIGIBLE, _UNKNOWN_SHARE = 0.01, 0.02  # of the tolerated variance; and of the posterior
+_ERROR_NOTE = (
+    "The surrogate's error still exceeds the noise in this posterior, which may be too wide or lack a part. A larger "
+    "budget on the same store goes on with the goal."
+)
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class Calibration(Goal):
+    """Choose the runs that tell most of which inputs match measurements. `Surrogate.answer` is their `Posterior`.
+
+    The arguments are those of `Surrogate.calibrate`.
+    """
+
+    data: Any
+    noise: Any = None
+    _: KW_ONLY
+    over: Any = None
+    discrepancy: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.data, str | os.PathLike):
+            object.__setattr__(self, "data", Path(self.data).expanduser().absolute())
+        elif not isinstance(self.data, DeferredData):
+            require_values(self.data)
+        check_noise(self.noise)
+        flag("discrepancy", self.discrepancy)
+
+
+class _Pool(NamedTuple):
+    """By point, the likeliest first."""
+
+    points: np.ndarray
+    worth: np.ndarray
+    tolerated: np.ndarray  # a variance of the process
+
+
+class _PosteriorSearch(GoalSearch):
+    step_share = 7
+
+    def __init__(self, goal: Calibration, inputs: Inputs, outputs: Outputs) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        data, self._notes = goal.data.read(inputs, outputs) if isinstance(goal.data, DeferredData) else (goal.data, [])
+        self._measurements = own = measurements_of(inputs, outputs, data, goal.noise, goal.over, goal.discrepancy)
+        noise_groups(own, np.ones(len(own.experiments)))
+        self._quantities, self.question = Quantities(own, outputs), own.key()
+
+    def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        return self._quantities(values, results)
+
+    def _predictor(self, observed: Observations) -> RunsPredictor:
+        matching = Matching(
+            self._inputs, self._measurements, self._quantities.columns, observed.space, observed.learner
+        )
+        learned = observed.learned("calibration", matching.learn)
+        return RunsPredictor(matching, observed.variables, observed.quantities, learned)
+
+    def _so_far(self, points: np.ndarray) -> AnswerSoFar:
+        """Of the first input that is a number."""
+        found = self._measurements.found.tolist()
+        j = next((j for j in found if j not in self._inputs.worded), found[0])
+        if j in self._inputs.worded:
+            share = float(np.unique(points[:, j], return_counts=True)[1].max() / len(points))
+            return AnswerSoFar(f"Chance of the likeliest {self._inputs.names[j]}", share, share, share, 0, [])
+        value, low, high = np.quantile(points[:, j], [0.5, 0.025, 0.975]).tolist()
+        return AnswerSoFar(f"Posterior of {self._inputs.names[j]}", value, low, high, 0, [])
+
+    def _pools(self, predictor: RunsPredictor, count: int, rng: np.random.Generator) -> list[_Pool]:
+        """The posterior comes last. Tempered ones reach further, to the ends of a ridge or to another mode."""
+        unknowns, likelihood, pools = predictor.unknowns, Likelihood(self._measurements, predictor), []
+        for centres, stages in ((None, _WIDE_POOLS), (predictor.centres, _NEAR_POOLS)):
+            population = Population(likelihood, _EFFORT._replace(particles=max(_EFFORT.particles, count)), rng, centres)
+            for power, worth in stages:
+                population.temper(power)
+                scores = population.scores[np.argsort(-likelihood(population.scores), kind="stable")][::2]
+                units = unknowns.units(unknowns.coupled(scores[:, : unknowns.dim]), rng)
+                points = unknowns.at_units(units, rng.integers(unknowns.experiments, size=len(units)))
+                pools.append(_Pool(points, *np.outer([worth, likelihood.tolerance**2 / power], np.ones(len(points)))))
+        return pools
+
+    def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
+        """The likeliest point, and those that cut the error most where it exceeds what its pool tolerates."""
+        pools = self._pools(predictor := self._predictor(observed), count, rng)
+        points, worth, tolerated = map(np.concatenate, zip(*pools[::-1], strict=True))
+        variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-1].points)
+        rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
+        covariance = predictor.process.covariance(np.vstack([out, variables[rows]]))
+        variances = np.maximum(covariance.diagonal()[len(out) :], 0)
+        weights = np.append(np.zeros(len(out)), worth[rows] / (variances + tolerated[rows]))
+        first = int(len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]] and not len(out))
+        own = [Uncertainty(covariance, predictor.process.noise, weights)]
+        others = best_batch(own, len(out) + first, count - first, observed.feasibility(variables[rows[first:]]))
+        return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
+
+    def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
+        sampled, points, error_rules = infer(
+            self._inputs, self._outputs, self._measurements, self._predictor(observed), rng
+        )
+        sampled.notes.extend([_ERROR_NOTE] * error_rules + self._notes)
+        if (unknown := np.mean(observed.failing(observed.space.at_points(points)) > FAILING)) > _UNKNOWN_SHARE:
+            sampled.notes.append(
+                f"About {unknown:.0%} of the posterior lies where runs fail. It assumes that the model goes on "
+                "smoothly there."
+            )
+        points = np.zeros((len(sampled.samples), self._inputs.dim))
+        points[:, self._measurements.found] = sampled.samples[:, : len(sampled.names)]
+        return self._so_far(points)._replace(notes=sampled.notes, details={"posterior": sampled.record()})
+
+
+def _check(goal: Calibration, inputs: Inputs) -> None:
+    columns = {} if isinstance(goal.data, DeferredData) else columns_of(goal.data)
+    inputs_to_find(inputs, goal.over, settings_of(inputs, columns)[0].tolist())
+
+
+check_inputs.register(Calibration, _check)
+search_for.register(Calibration, _PosteriorSearch)
