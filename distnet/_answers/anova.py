@@ -1,4 +1,4 @@
-"""The variance of a series whose inputs are correlated, by sets of independent blocks.
+"""The variance of a series whose inputs are correlated or have new distributions, by sets of independent blocks.
 
 The terms are orthonormal for independent inputs only. Within a block, each term's factor is split into its mean and a
 rest. Products of rests over different sets of blocks are orthogonal again, and quadrature gives each set's variance.
@@ -13,17 +13,20 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._kernels.terms import Terms, offsets_of
-from .._problem.copula import Block, scores_of
+from .._problem.choice import Levels
+from .._problem.copula import Block, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.polynomial import PolynomialSeries
+from .._series.reframed import ReframedSeries
 from .._series.series import Series
 from .._series.walsh import WalshSeries
 
 Whole = TypeVar("Whole", Series, Bundle)
+Products = PolynomialSeries | ReframedSeries
 Index = tuple[tuple[int, int], ...]  # (input, degree)
 _STEPS = {1: 0.02, 2: 0.08, 3: 0.3}  # of the trapezoidal rule, by the number of inputs
-_RADIUS = 8.2
+_RADIUS, _FINE_STEP = 8.2, 0.0005
 _MOST_WORK = 1 << 36
 
 
@@ -62,17 +65,31 @@ class _Factors(NamedTuple):
     covariance: np.ndarray
 
 
-def _factors(series: PolynomialSeries, inputs: Inputs, block: Block, indices: list[Index]) -> _Factors:
+def _rule_for(inputs: Inputs, block: Block, used: np.ndarray, functions: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ``used`` members' own scores, and their weights."""
+    places = np.searchsorted(block.members, used)
+    if block.rows is not None:
+        return block.rows[:, places], np.full(len(block.rows), 1 / len(block.rows))
+    if len(block.members) == 1:  # it has a new distribution, and its functions may jump
+        marginal, scores = inputs.marginals[used[0]], np.arange(-_RADIUS, _RADIUS, _FINE_STEP)
+        weights = np.exp(-(scores**2) / 2)
+        if marginal.discrete:
+            values = marginal.nodes if isinstance(marginal, Levels) else np.unique(marginal.quantile(unit_of(scores)))
+            scores, weights = scores_of(marginal.probability(values)), marginal.mass(values)
+        return scores[:, None], weights / weights.sum()
+    points, weights = _rule(len(used), functions)
+    return points @ np.linalg.cholesky(block.factor[places] @ block.factor[places].T).T, weights
+
+
+def _factors(series: Products, inputs: Inputs, block: Block, indices: list[Index]) -> _Factors:
     terms = _terms(indices)
-    used = terms.used
-    own = block.factor[np.searchsorted(block.members, used)]
-    (points, weights), factor = _rule(len(used), len(indices)), np.linalg.cholesky(own @ own.T)
+    points, weights = _rule_for(inputs, block, terms.used, len(indices))
     means, products = np.zeros(len(indices)), np.zeros((len(indices), len(indices)))
     for rows in (slice(start, start + 2048) for start in range(0, len(points), 2048)):
         roots = np.sqrt(weights[rows])
-        table = series.terms_at_scores(inputs, terms, factor @ points[rows].T) * roots
+        table = series.terms_at_scores(inputs, terms, np.ascontiguousarray(points[rows].T)) * roots
         means, products = means + table @ roots, products + table @ table.T
-    means[terms.lengths == 1] = 0
+    means[(terms.lengths == 1) & isinstance(series, PolynomialSeries)] = 0
     return _Factors({index: n for n, index in enumerate(indices)}, means, products - np.outer(means, means))
 
 
@@ -85,10 +102,16 @@ def _split(terms: Terms, blocks: list[Block]) -> list[dict[int, Index]]:
     return parts
 
 
-def _orthogonal(series: PolynomialSeries, matrix: np.ndarray, inputs: Inputs) -> tuple[Terms, np.ndarray]:
+def _blocks(series: Products, inputs: Inputs) -> list[Block]:
+    """An input with a new distribution is a block of its own."""
+    blocks, tied = (inputs.copula.blocks, inputs.copula.members) if inputs.copula else ([], np.empty(0))
+    moved = np.setdiff1d(series.moved, tied).tolist() if isinstance(series, ReframedSeries) else []
+    return blocks + [Block(np.array([j]), np.ones((1, 1))) for j in moved]
+
+
+def _orthogonal(series: Products, matrix: np.ndarray, inputs: Inputs) -> tuple[Terms, np.ndarray]:
     """For ``(terms, components)`` coefficients. A block's first input stands for it."""
-    assert inputs.copula is not None
-    blocks, unit = inputs.copula.blocks, np.abs(matrix[series.terms.varying]).max(initial=0) or 1.0
+    blocks, unit = _blocks(series, inputs), np.abs(matrix[series.terms.varying]).max(initial=0) or 1.0
     parts, factors = _split(series.terms, blocks), {}
     for number in sorted({number for part in parts for number in part} - {-1}):
         factors[number] = _factors(series, inputs, blocks[number], sorted({p[number] for p in parts if number in p}))
@@ -117,7 +140,7 @@ def _orthogonal(series: PolynomialSeries, matrix: np.ndarray, inputs: Inputs) ->
 def stand_in(whole: Whole, inputs: Inputs) -> Whole | None:
     """None if the series needs none. A Walsh series is in independent coordinates already."""
     series = whole.shared if isinstance(whole, Bundle) else whole
-    if not (inputs.copula and isinstance(series, PolynomialSeries) and series.terms.size):
+    if not (isinstance(series, Products) and series.terms.size and _blocks(series, inputs)):
         return None
     if isinstance(whole, Bundle):
         terms, matrix = _orthogonal(series, whole.matrix, inputs)
