@@ -12,7 +12,7 @@ from .._series.bundle import Bundle
 from .._series.series import ROUND_OFF
 from .accuracy import ErrorFigures, Extrapolation, factors_of
 from .coverage import Coverage
-from .error_map import ErrorMap
+from .error_map import ErrorSizes
 from .noise import Noise
 from .selection import Selection
 
@@ -48,7 +48,7 @@ class ArrayOutput:
     series: Bundle
     evidence: Evidence
     factors: tuple[float, float]  # of the interval for all cells together
-    error_map: ErrorMap | None = None
+    error_map: ErrorSizes | None = None
     history: History = ()  # over the deviation
     stand_in: Bundle | None = None
     selections: tuple[Selection, ...] = ()  # by component
@@ -78,7 +78,7 @@ class ArrayOutput:
         """``(2, cells)``: what the error map's usual and extra sizes are relative to."""
         errors = self.evidence.errors
         tested = errors if self.tested_errors is None else self.tested_errors
-        return np.array([tested, errors if self.error_map and self.error_map.processes else tested])
+        return np.array([tested, errors if self.error_map and self.error_map.work else tested])
 
     @functools.cached_property
     def _errors(self) -> np.ndarray:

@@ -64,13 +64,6 @@ def _ranked(values: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], n
     return at
 
 
-def _chance(sample: WeightedSample, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For ``(cells, points)`` hits: the chance, and how far sampling may have moved it."""
-    by_batch = hits @ (sample.weights[:, None] * (sample.batches[:, None] == np.arange(BATCHES))) * BATCHES
-    margin = STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES)
-    return np.minimum(by_batch.mean(axis=1), 1), np.hypot(margin, 3 * sample.weights.min())
-
-
 def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]:
     columns = [
         sample.weights,
@@ -87,7 +80,7 @@ class OutputDistribution:
     def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: RunCounts, seed: int, noisy: bool) -> None:
         """If ``noisy``, that of a run, and else that of the mean of many."""
         bundle, error_map, coverage = as_bundle(output.series), output.error_map, output.coverage
-        more = [*(error_map.features.leading if error_map else ()), *(coverage.named if coverage else ())]
+        more = [*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]
         self._noise, self._extremes = output.noise if noisy else None, output.extremes
         self.response = Response(bundle, inputs, np.array(more, int), self._noise)
         self._sampler = SubsetSimulation(self.response, inputs, error_map, coverage, seed)
@@ -110,6 +103,15 @@ class OutputDistribution:
     def sizes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their typical errors, and their standard deviations."""
         return np.nan_to_num(self._relative[cells]) * self._deviations[cells], self._deviations[cells]
+
+    def _chance(self, sample: WeightedSample, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For ``(cells, points)`` hits: the chance, and how far sampling may have moved it."""
+        by_batch = hits @ (sample.weights[:, None] * (sample.batches[:, None] == np.arange(BATCHES))) * BATCHES
+        chance = np.minimum(by_batch.mean(axis=1), 1)
+        margin = np.hypot(
+            STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES), self.response.sample_margin(chance)
+        )
+        return chance, np.hypot(margin, 3 * sample.weights.min())
 
     def sample_at(self, scores: np.ndarray) -> WeightedSample:
         return self._sampler.level(0, scores, self.response.components(scores), 1.0)
@@ -161,7 +163,7 @@ class OutputDistribution:
         values, shares = side * self.response.cells(sample.components, cells), np.full(len(cells), share)
         value = _ranked(values, sample.weights)(shares)
         (scatter, *shifts), hits = self.errors(sample, cells, side * values, shares), values >= value[:, None]
-        margin, widened = _chance(sample, hits)[1], _ranked(values + scatter, sample.weights)(shares) - value
+        margin, widened = self._chance(sample, hits)[1], _ranked(values + scatter, sample.weights)(shares) - value
         margin, (down, up) = np.minimum(margin, 10 * share), shifts[::side]
         low = _ranked(values + side * down, sample.weights)(share + margin) + np.minimum(widened, 0)
         high = _ranked(values + side * up, sample.weights)(share - margin) + np.maximum(widened, 0)
@@ -183,8 +185,8 @@ class OutputDistribution:
         tail, foreign, points = _describe_tail(sample, hits ^ (value > 0.5)[:, None])
         runs, unknown = self._runs_beyond(cells, low[:, 0], high[:, 0], value > 0.5), sample.unknown @ sample.weights
         scatter, down, up = self.errors(sample, cells, values, np.maximum(tail, runs / self._all_runs))
-        least, under = _chance(sample, between(values + down, values + up) * (1 - sample.unknown))
-        most, over = _chance(sample, np.maximum(between(values + up, values + down), sample.unknown))
+        least, under = self._chance(sample, between(values + down, values + up) * (1 - sample.unknown))
+        most, over = self._chance(sample, np.maximum(between(values + up, values + down), sample.unknown))
         widened = between(values + scatter, values + scatter) @ sample.weights - value
         # A tail thins out by factors, so a chance that the scatter would raise may in truth be lower by as much.
         ends = least - under + np.minimum(widened, 0) * least / (value + 1e-300), most + over + np.maximum(widened, 0)

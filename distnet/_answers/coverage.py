@@ -25,6 +25,11 @@ _IN_THE_FIGURE = {EMPTY: 0.002, FAILED: 0.0, CONSTANT: 0.5, UNTRIED: 0.5, ONCE: 
 _DRAWN_RUNS, _DRAWN_INPUTS, _MEASURING = 512, 8, 2048
 
 
+def slope_changes(totals: np.ndarray) -> np.ndarray:
+    """By input, from the total indices. One that seems idle may not be so elsewhere."""
+    return np.asarray(_BEND * np.sqrt(totals + 0.25 / len(totals)))
+
+
 @dataclass(frozen=True, eq=False)
 class Coverage:
     regions: tuple[Region, ...]
@@ -40,7 +45,7 @@ class Coverage:
     def of(cls, dataset: Dataset, totals: np.ndarray, deviation: float, jump_gap: float) -> "Coverage":
         """``totals`` are the inputs' total indices, and the ``deviation`` is that of all cells together."""
         inputs, regions = dataset.inputs, regions_of(dataset)
-        usual = _BEND * np.sqrt(totals + 0.25 / inputs.dim)  # an input that seems idle may not be so elsewhere
+        usual = slope_changes(totals)
 
         def slopes_in(region: Region) -> np.ndarray:
             once = max(1.0, min(_BEND * region.effect / (deviation or math.inf), 1e6))

@@ -7,6 +7,7 @@ process has the regression alone, and a width that grows toward the output's own
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -75,10 +76,39 @@ class ErrorFeatures:
         return -np.expm1(-np.maximum(np.sqrt(np.maximum(squares, 0)) - usual, 0))
 
 
-@dataclass(frozen=True, eq=False)
-class ErrorMap:
+class ErrorSizes(ABC):
     """The widths of a curve or field are in units of each cell's own error."""
 
+    @property
+    @abstractmethod
+    def leading(self) -> np.ndarray:
+        """The inputs on which the sizes depend most."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> np.ndarray:
+        """All on which they depend."""
+
+    @property
+    @abstractmethod
+    def work(self) -> int:
+        """Of Gaussian processes, for one point."""
+
+    @abstractmethod
+    def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
+        """In units that `width` turns into the output's."""
+
+    @abstractmethod
+    def in_units(self, usual: float, extra: float) -> "ErrorSizes":
+        """Those of one cell."""
+
+    @abstractmethod
+    def width(self, level: np.ndarray | float) -> np.ndarray:
+        """Half that of an interval, at a size of 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorMap(ErrorSizes):
     features: ErrorFeatures
     slopes: np.ndarray  # from the features to the logarithm of the usual size
     least: float  # of that logarithm
@@ -91,13 +121,19 @@ class ErrorMap:
     __setstate__ = with_renamed_fields(terrain="features")
 
     @property
+    def leading(self) -> np.ndarray:
+        return self.features.leading
+
+    @property
+    def work(self) -> int:
+        return sum(each.work for each in self.processes)
+
+    @property
     def columns(self) -> np.ndarray:
-        """The inputs on which the sizes depend."""
         own = [[*each.processes.records[0].settings["inputs"], *each.series.used] for each in self.processes]
         return np.unique(np.concatenate([self.features.leading, *own])).astype(int)
 
     def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        """In units that `width` turns into the output's."""
         (usual, extra), leading = np.empty((2, len(points))), self.features.leading
         for rows in (slice(start, start + 4096) for start in range(0, len(points), 4096)):
             scores = scores_of(inputs.to_unit(points[rows].T[leading], leading).T)
@@ -111,12 +147,11 @@ class ErrorMap:
         return Sizes(usual, extra)
 
     def in_units(self, usual: float, extra: float) -> "ErrorMap":
-        """That of one cell."""
         usual = max(usual, _TINY * extra)
         return replace(self, widths=self.widths * usual, extra_factor=self.extra_factor * extra / (usual or 1.0))
 
     def width(self, level: np.ndarray | float) -> np.ndarray:
-        """Half that of an interval, at a size of 1. Past the levels that the runs can show, the tail is exponential."""
+        """Past the levels that the runs can show, the tail is exponential."""
         depth, known = -np.log1p(-np.asarray(level)), np.linspace(0, self.reach, len(self.widths))
         return np.interp(depth, known, self.widths) * np.maximum(1, depth / self.reach)
 

@@ -3,21 +3,25 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DistnetError, listing
 from .._fitters.candidate import History, Processes
+from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Resampling
 from .._series.series import Series
 from .accuracy import ErrorFigures
 from .arrays import ArrayOutput, pooled_ratio
 from .coverage import Coverage
-from .error_map import ErrorMap
+from .error_map import ErrorSizes
 from .goal_answer import GoalAnswer
 from .noise import Noise
 from .selection import Selection
+
+if TYPE_CHECKING:
+    from .._problem.conditions import Conditions
 
 _PINNED = 0.02  # error over the standard deviation
 
@@ -27,7 +31,7 @@ class Output:
     name: str
     series: Series
     accuracy: ErrorFigures
-    error_map: ErrorMap | None = None
+    error_map: ErrorSizes | None = None
     history: History = ()
     stand_in: Series | None = None
     selections: tuple[Selection, ...] = ()
@@ -35,6 +39,7 @@ class Output:
     coverage: Coverage | None = None
     noise: Noise | None = None
     extremes: np.ndarray | None = None  # (runs, cells): the few lowest values, and as many of the highest
+    deviation: float | None = None  # the model's, under conditions, where no runs show it
 
     @property
     def moments(self) -> Series:
@@ -60,6 +65,14 @@ class RunCounts(NamedTuple):
     telling: int  # as many independent points would settle a coefficient as well
 
 
+class Origin(NamedTuple):
+    """The fit as it came from the runs, and what has been changed about its inputs since."""
+
+    inputs: Inputs
+    fit: "Fit"
+    conditions: "Conditions"
+
+
 @dataclass(frozen=True)
 class Fit:
     outputs: Sequence[Output | ArrayOutput]
@@ -67,6 +80,7 @@ class Fit:
     failures: int
     settings: dict[str, Any]  # JSON: the method, its arguments and the seed
     shapes: Outputs | None = None  # where there are arrays
+    origin: Origin | None = None
 
     @property
     def layout(self) -> Outputs:
@@ -128,6 +142,8 @@ class Fit:
 def deviation_of(output: Output) -> float:
     """The model's. A poor series has little of it."""
     actual, _ = output.accuracy.pairs.T
+    if output.deviation is not None:
+        return output.deviation
     if output.accuracy.error_over_std > 0.5:
         return float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
     return output.moments.deviation / math.sqrt(1 - np.nan_to_num(output.accuracy.error_over_std) ** 2)

@@ -50,7 +50,7 @@ def merged(terms: Terms, places: np.ndarray) -> Terms:
 def split_blocks(inputs: Inputs, groups: Grouping) -> list[np.ndarray]:
     """The variance splits into Sobol' indices only between groups that are independent of each other."""
     blocks = inputs.copula.blocks if inputs.copula else []
-    return [members for members, _ in blocks if np.ptp(groups.places[members])]
+    return [members for members, *_ in blocks if np.ptp(groups.places[members])]
 
 
 def require_whole_blocks(inputs: Inputs, groups: Grouping) -> Grouping:
@@ -66,4 +66,4 @@ def require_whole_blocks(inputs: Inputs, groups: Grouping) -> Grouping:
 def by_block(inputs: Inputs) -> Grouping:
     """The finest groups that are independent. Each has the name of its first input."""
     blocks, names = inputs.copula.blocks if inputs.copula else [], inputs.names
-    return grouping(inputs, {names[members[0]]: members.tolist() for members, _ in blocks})
+    return grouping(inputs, {names[members[0]]: members.tolist() for members, *_ in blocks})

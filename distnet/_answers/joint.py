@@ -82,6 +82,8 @@ class JointDistribution:
         found = np.array([self._cases(*mixture.sample(size, rng), tail) for _ in range(BATCHES)])
         value, scattered, least, most, unknown = found.mean(axis=0).tolist()
         under, over = sampling_margin(found[:, 2:4]) + LEAST_MASS
+        margin = max(float(each.response.sample_margin(np.array(value))) for _, each, _ in self._parts)
+        under, over = under + margin, over + margin
         low = least - under + min(scattered - value, 0) * least / (value + 1e-300)
         ends = np.clip([value, min(low, value), max(most + over + max(scattered - value, 0), value)], 0, 1)
         return JointChance(*(ends if self._side > 0 else 1 - ends[[0, 2, 1]]).tolist(), unknown)  # type: ignore[call-arg]

@@ -11,11 +11,13 @@ from .._markup import table, text_table
 from .._problem.copula import couple, scores_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
+from .._series.reframed import ReframedSeries
 from .accuracy import ROUND_OFF
 from .arrays import ArrayOutput
 from .cell_indices import ByName, check_listable
 from .fit import Fit, Output
-from .groups import Grouping, merged
+from .groups import Grouping, merged, split_blocks
+from .nearest_shapley import play
 from .response import Response, as_bundle
 from .shares import ShareError, with_range
 
@@ -152,6 +154,8 @@ def _sampled(bundle: Bundle, inputs: Inputs, places: np.ndarray, seed: int) -> l
 
     response, rng = Response(bundle, inputs), np.random.default_rng(seed)
     dim, (players, groups) = len(response.columns), np.unique(places[response.columns], return_inverse=True)
+    if any(each.rows is not None for each in response.blocks):
+        return [dict(zip(players.tolist(), play(response, groups, rng), strict=True)) for _ in range(_BATCHES)]
     scores = scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(12, (4 * dim).bit_length())))
     slopes = np.linalg.lstsq(np.column_stack([scores, np.ones(len(scores))]), response.components(scores))[0][:-1]
     game = _Game(response, groups, couple(response.blocks, np.eye(dim)).T, slopes)
@@ -183,9 +187,12 @@ def _shares(exact: np.ndarray, batches: list[np.ndarray], share_error: ShareErro
 
 
 def _effects(output: Output | ArrayOutput, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
-    bundle, names = as_bundle(output.series), tuple(groups.names)
+    is_reframed = isinstance(as_bundle(output.series).shared, ReframedSeries)
+    is_exact = is_reframed and not split_blocks(inputs, groups)
+    bundle, names = as_bundle(output.moments if is_exact else output.series), tuple(groups.names)
     check_listable(len(bundle.offset), len(names))
     sizes, rows = np.abs(bundle.loadings).max(axis=0, initial=0), _entangled(bundle, inputs)
+    rows = bundle.varying[: 0 if is_exact else None] if is_reframed else rows
     flat = bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)
     loadings = bundle.loadings / np.where(flat | (sizes == 0), np.inf, sizes) + 0 * bundle.offset
     forms = [_exact(bundle, np.setdiff1d(bundle.varying, rows), groups.places)]

@@ -19,7 +19,7 @@ from .accuracy import ErrorFigures, Extrapolation
 from .anova import stand_in
 from .arrays import ArrayOutput, Evidence
 from .coverage import Coverage
-from .error_map import ErrorFeatures, ErrorMap
+from .error_map import ErrorFeatures, ErrorMap, ErrorSizes
 from .fit import Fit, Output
 from .noise import Noise
 from .process_error import Calibration, ProcessError
@@ -34,8 +34,9 @@ def _plain(owner: Any, *but: str) -> dict[str, Any]:
     return {own.name: np.asarray(getattr(owner, own.name)).tolist() for own in fields(owner) if own.name not in but}
 
 
-def _stored_map(error_map: ErrorMap) -> Stored:
+def _stored_map(error_map: ErrorSizes) -> Stored:
     """The runs of its processes are kept apart from those of the fit's, of which they may be a part."""
+    assert isinstance(error_map, ErrorMap)  # conditions are stored apart, beside the fit that they change
     settings, arrays = _stored_processes(tuple(each.processes for each in error_map.processes), "local")
     pairs = zip(error_map.processes, settings, strict=True)
     local = [{"component": each.component, **each.calibration._asdict(), "processes": own} for each, own in pairs]

@@ -10,7 +10,7 @@ import numpy as np
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .coverage import Coverage
-from .error_map import ErrorMap
+from .error_map import ErrorSizes
 from .response import Response
 
 BATCHES = 8  # independent ones, whose spread gives the sampling error
@@ -40,7 +40,7 @@ def _joined(parts: list[WeightedSample]) -> WeightedSample:
 
 class SubsetSimulation:
     def __init__(
-        self, response: Response, inputs: Inputs, error_map: ErrorMap | None, coverage: Coverage | None, seed: int
+        self, response: Response, inputs: Inputs, error_map: ErrorSizes | None, coverage: Coverage | None, seed: int
     ) -> None:
         from scipy.stats import qmc
 
@@ -53,10 +53,10 @@ class SubsetSimulation:
         self._firsts = [self.level(n, self._starts[n], self._components[n], 1.0) for n in range(BATCHES)]
         self.plain = _joined(self._firsts)
 
-    def _sizes(self, error_map: ErrorMap, scores: np.ndarray, components: np.ndarray) -> np.ndarray:
+    def _sizes(self, error_map: ErrorSizes, scores: np.ndarray, components: np.ndarray) -> np.ndarray:
         """Points with nearly the same value may trade their errors."""
         count, values = len(scores), self._response.cells(components, np.zeros(1, int))[0]
-        affordable = _JUDGING_WORK // (1 + sum(each.work for each in error_map.processes)) * (self._cells > 1)
+        affordable = _JUDGING_WORK // (1 + error_map.work) * (self._cells > 1)
         order = np.argsort(components[:, 0] if self._cells > 1 and components.size else values)
         step, sizes = -(-count // max(_JUDGED_POINTS, affordable)), np.empty((2, count))
         runs = np.minimum(np.arange(count) // step, len(judged := order[step // 2 :: step]) - 1)

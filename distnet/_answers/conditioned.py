@@ -1,0 +1,188 @@
+"""A fit under other inputs than those of its runs, with its errors as they are there."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import DistnetError, listing
+from .._problem.conditions import Changed, Conditions
+from .._problem.copula import couple, scores_of, unit_of
+from .._problem.inputs import Inputs
+from .._series.bundle import tidied
+from .._series.reframed import reframed
+from .._series.totals import rough_totals
+from .accuracy import ErrorFigures, Extrapolation
+from .anova import stand_in
+from .arrays import ArrayOutput, Evidence
+from .coverage import slope_changes
+from .error_map import ErrorSizes
+from .fit import Fit, Origin, Output, deviations_of
+from .importance import normal_net
+from .intervals import NORMAL, local_errors
+from .process_error import Sizes
+from .response import as_bundle
+
+_POINTS, _NOTED_SHARE, _GUESSED = 512, 0.005, 0.25  # the last two are shares of the new inputs
+_EXACT = 1e-9  # of the old deviation, an error that a constant may have
+_LOCAL_SPREAD = 0.2  # of the logarithm of the error in one place, about what the whole suggests
+
+
+def _pooled(by_cell: np.ndarray) -> float:
+    return float(np.hypot.reduce(np.nan_to_num(by_cell, posinf=0))) / math.sqrt(len(by_cell))
+
+
+class _Reach(NamedTuple):
+    """Points of the old inputs."""
+
+    nearest: np.ndarray  # possible ones
+    beyond: np.ndarray  # how far from those, by input and in its deviations
+
+
+def _reach_of(changed: Changed, points: np.ndarray) -> _Reach:
+    old, whole = changed.old, changed.old_points(points)
+    nearest, beyond = whole.copy(), np.zeros(whole.shape)
+    for j in (*changed.fixed, *changed.kept[changed.moved].tolist()):
+        marginal = old.marginals[j]
+        nearest[:, j] = np.clip(whole[:, j], marginal.low, marginal.high)
+        if not old.is_continuous(j):
+            nearest[:, j] = marginal.quantile(np.clip(marginal.probability(nearest[:, j]), 1e-12, 1 - 1e-12))
+        deviation = marginal.quantile((np.arange(64) + 0.5) / 64).std() or marginal.high - marginal.low or 1.0
+        beyond[:, j] = np.abs(whole[:, j] - nearest[:, j]) / deviation
+    return _Reach(nearest, np.where(beyond > 1e-12, beyond, 0))
+
+
+def _errors_at(output: Output | ArrayOutput, changed: Changed, points: np.ndarray) -> np.ndarray:
+    """``(3, points)``, as `local_errors`: the usual size, the extra one, and that for lying outside the ranges."""
+    (nearest, beyond), bundle, old = _reach_of(changed, points), as_bundle(output.series), changed.old
+    slopes = slope_changes(rough_totals(bundle.terms, bundle.matrix, old.dim))
+    # Near a bound the slope may be far above its mean, and a model may bend more and more.
+    outside = (beyond * (1 + beyond / 2)) @ slopes * _pooled(deviations_of(output)) / NORMAL
+    return np.array([*local_errors(output, old, nearest), outside])
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionedErrors(ErrorSizes):
+    _source: Output | ArrayOutput
+    _changed: Changed
+    _unit: float  # of the sizes
+    _factor: float = 1.0
+
+    def _kept(self, old: np.ndarray) -> np.ndarray:
+        return np.union1d(np.flatnonzero(np.isin(self._changed.kept, old)), self._changed.moved)
+
+    @property
+    def leading(self) -> np.ndarray:
+        error_map, coverage = self._source.error_map, self._source.coverage
+        return self._kept(np.array([*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]))
+
+    @property
+    def columns(self) -> np.ndarray:
+        own = self._source.error_map.columns if self._source.error_map else ()
+        return np.union1d(self.leading, self._kept(np.array([*own, *self._source.series.used])))
+
+    @property
+    def work(self) -> int:
+        return self._source.error_map.work if self._source.error_map else 0
+
+    def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
+        usual, extra, outside = _errors_at(self._source, self._changed, points) / self._unit
+        return Sizes(usual, extra + outside)
+
+    def in_units(self, usual: float, extra: float) -> "ConditionedErrors":
+        return replace(self, _factor=self._factor * usual)
+
+    def width(self, level: np.ndarray | float) -> np.ndarray:
+        if (own := self._source.error_map) and own.width(0.95) > 0:
+            return self._factor * NORMAL * own.width(level) / own.width(0.95)
+        return self._factor * scores_of(0.5 + np.asarray(level) / 2)
+
+
+def _sample(inputs: Inputs) -> np.ndarray:
+    scores = normal_net(inputs.dim, _POINTS, np.random.default_rng(0))
+    return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
+
+
+def _telling(changed: Changed, output: Output | ArrayOutput, points: np.ndarray, runs: int) -> int:
+    """Errors average out over as many places as there are runs in the part that the new inputs fill."""
+    old, bundle = changed.old, as_bundle(output.series)
+    weights = np.sqrt(rough_totals(bundle.terms, bundle.matrix, old.dim))
+    spans = np.minimum(old.to_unit(_reach_of(changed, points).nearest.T, np.arange(old.dim)).std(axis=1) * 12**0.5, 1)
+    along = float(min(runs, output.accuracy.extrapolation.telling)) ** (weights / (weights.sum() or 1))
+    return round(float(np.prod(np.maximum(along * np.where(spans > 0.95, 1, spans), 1))))
+
+
+def _conditioned(output: Output | ArrayOutput, changed: Changed, points: np.ndarray, runs: int) -> Output | ArrayOutput:
+    inputs, deviations = changed.inputs, deviations_of(output)
+    bundle = reframed(as_bundle(output.series), changed)
+    moments = stand_in(bundle, inputs) or bundle
+    usual, extra, outside = _errors_at(output, changed, points)
+    before = np.sum(local_errors(output, changed.old, _sample(changed.old)), axis=0)
+    with np.errstate(invalid="ignore"):
+        errors = np.where(deviations > 0, np.ravel(output.by_cell.error_over_std) * deviations, 0 * deviations)
+    errors = errors * (_pooled(usual + extra) / _pooled(before) if _pooled(before) else 1.0)
+    errors = np.hypot(errors, deviations * _pooled(outside) / (_pooled(deviations) or 1))
+    errors = np.where(errors <= _EXACT * deviations, 0 * errors, errors) if not np.any(moments.deviation) else errors
+    spread, untested = np.hypot(moments.deviation, errors), (outside + extra) * (outside + extra > usual)
+    telling, worth = _telling(changed, output, points, runs), inputs.copula.worth if inputs.copula else math.inf
+    shift, turn = (NORMAL * own / (_pooled(spread) or 1) for own in (float(untested.mean()), _pooled(untested)))
+    extrapolation = Extrapolation(1.0, telling, shift + NORMAL / math.sqrt(worth), turn)
+    more = math.exp(
+        3 * _LOCAL_SPREAD / math.sqrt(telling) + _pooled(untested) / (_pooled(usual + extra + outside) or 1)
+    )
+    factors = output.accuracy.low_factor / more, output.accuracy.high_factor * more
+    unit = (_pooled(errors) or 1.0) if isinstance(output, ArrayOutput) else 1.0
+    error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed, unit)
+    if isinstance(output, ArrayOutput):
+        spreads = np.hypot(output.evidence.spreads, math.log(more) / 3)
+        evidence = Evidence(errors, spread, spreads, output.evidence.examples, output.evidence.scores)
+        own = ArrayOutput(output.name, bundle, evidence, factors, error_map, stand_in=moments, noise=output.noise)
+        return replace(own, extrapolation=extrapolation, widths=output.widths)
+    relative = (float(errors[0] / (own[0] or 1)) for own in (np.hypot(moments.mean, spread), spread))
+    accuracy = ErrorFigures(next(relative), next(relative), *factors, np.empty((0, 2)), extrapolation)
+    series, stand = tidied(bundle.cell(0)), moments.cell(0)
+    return Output(
+        output.name, series, accuracy, error_map, stand_in=stand, noise=output.noise, deviation=float(spread[0])
+    )
+
+
+def _notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
+    old, (nearest, beyond), notes = changed.old, _reach_of(changed, points), []
+    for j in np.intersect1d(
+        [*changed.fixed, *changed.kept[changed.moved]], np.flatnonzero(np.isinf(old.high - old.low))
+    ):
+        far = np.abs(old.marginals[int(j)].probability(nearest[:, int(j)]) - 0.5) > 0.5 - 0.5 / fit.runs.good
+        beyond[:, int(j)] += far * (far.mean() > _NOTED_SHARE + 3 / fit.runs.good)
+    shares = (beyond > 0).mean(axis=0)
+    if len(outside := np.flatnonzero(shares > _NOTED_SHARE)):
+        notes.append(
+            "The new inputs reach outside what the runs cover: "
+            f"{listing(f'{old.names[j]!r} in {shares[j]:.0%} of cases' for j in outside)}. The surrogate guesses "
+            "there, and its ranges are wider for that. For runs there, start a new study with these as existing."
+        )
+    for output in fit.outputs:
+        coverage = output.coverage
+        if coverage and coverage.regions and np.mean(coverage.allowances_at(old, nearest) > 0) > _GUESSED:
+            text = f"Much of the new inputs lies outside what the runs cover: there are none {coverage.lacking(old)}."
+            notes.append(f"{text} The surrogate guesses there, and its ranges are wider for that.")
+    return list(dict.fromkeys(notes))[:4]
+
+
+def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Inputs, Fit]:
+    """Of a fit that has no conditions yet."""
+    if inputs.copula and any(as_bundle(each.series).shared.decoupled for each in fit.outputs):
+        raise DistnetError(
+            "A Walsh series mixes correlated inputs, so they cannot be changed one by one. Fit again with "
+            'Adaptive(budget, basis="polynomial"); on the store of an Adaptive run that costs no new evaluations.'
+        )
+    points = _sample((changed := Changed(inputs, conditions)).inputs)
+    outputs = [_conditioned(each, changed, points, fit.runs.telling) for each in fit.outputs]
+    notes = _notes(fit, changed, points)
+    if poor := [repr(each.name) for each in outputs if each.accuracy.is_poor]:
+        notes.append(
+            f"Under these inputs the surrogate's error is a large part of the spread of {listing(poor)}. Go by the "
+            "ranges, and not by the values or the variance."
+        )
+    settings = {key: own for key, own in fit.settings.items() if key != "answer"} | {"notes": notes}
+    return changed.inputs, replace(fit, outputs=outputs, settings=settings, origin=Origin(inputs, fit, conditions))
