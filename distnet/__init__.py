@@ -14,6 +14,7 @@ from ._version import __version__ as __version__
 if TYPE_CHECKING:
     from . import plots as plots
     from ._answers.breaks import Break
+    from ._answers.calibration.posterior import Posterior
     from ._answers.estimate import Estimate
     from ._answers.shapley import ShapleyEffects
     from ._answers.sobol import SobolIndices
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ._api.runs import Runs, runs
     from ._api.surrogate import Surrogate, load
     from ._design.goals.accuracy import Accuracy
+    from ._design.goals.calibration import Calibration
     from ._design.goals.probability import Probability
     from ._design.settings import Adaptive
     from ._median.settings import Median
@@ -50,6 +52,8 @@ _MODULES = {
     "_views.report": "report",
     "_api.surrogate": "Surrogate load",
     "_design.goals.accuracy": "Accuracy",
+    "_design.goals.calibration": "Calibration",
+    "_answers.calibration.posterior": "Posterior",
     "_design.goals.probability": "Probability",
     "_design.settings": "Adaptive",
     "_median.settings": "Median",
@@ -66,11 +70,11 @@ _MODULES = {
 }
 
 __all__ = [
-    "Accuracy", "Adaptive", "Break", "Choice", "CoefficientTable", "Command", "Correlated", "Curve", "DistnetError",
-    "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError", "Plan", "Points",
-    "Probability", "Regressor", "Runs", "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError",
-    "Surrogate", "UniversalSet", "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest",
-    "load", "plan", "points", "report", "runs", "status", "submit",
+    "Accuracy", "Adaptive", "Break", "Calibration", "Choice", "CoefficientTable", "Command", "Correlated", "Curve",
+    "DistnetError", "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError",
+    "Plan", "Points", "Posterior", "Probability", "Regressor", "Runs", "ShapleyEffects", "SmoothnessSet",
+    "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate",
+    "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report", "runs", "status", "submit",
 ]  # fmt: skip
 
 

@@ -17,6 +17,7 @@ from .._files.results import IngestOptions, read_results
 from .._files.runs import words_of
 from .._files.tables import FileTable
 from .._files.writing import as_frame, write_header, write_rows
+from .._problem.outputs import Outputs
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.sampling.settling import settle
@@ -108,9 +109,11 @@ class _Desk:
         if study.sources:
             from .._runner.existing import take_in  # it loads much of SciPy
 
-            self.notes = take_in(
-                store, study.sources, None, lambda own: study.method.goal and search_for(study.method.goal, own)
-            )
+            def check(outputs: Outputs) -> None:
+                if study.method.goal:
+                    search_for(study.method.goal, study.inputs, outputs.with_coords(study.coords or store.coords))
+
+            self.notes = take_in(store, study.sources, None, check)
         return store, study.designs(store)[0]
 
     def needed(self, store: RunStore, design: Design, hand_out: bool) -> tuple[dict[int, np.ndarray], int]:

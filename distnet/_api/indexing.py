@@ -39,6 +39,8 @@ def _located(layout: Outputs, output: Any) -> tuple[int, int | None, str]:
 
 def part_of(fit: Fit, output: Any) -> Fit:
     number, cell, name = _located(layout := fit.layout, output)
+    if fit.origin:
+        fit = replace(fit, origin=fit.origin._replace(fit=part_of(fit.origin.fit, output)))
     if cell is not None and isinstance(array := fit.outputs[number], ArrayOutput):
         own = cell_of(array, cell, name)
         return replace(fit, outputs=[replace(own, series=tidied(own.series))], shapes=None)

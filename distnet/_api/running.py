@@ -40,6 +40,10 @@ _LAUNCHERS = ("mpirun", "mpiexec", "srun")
 def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None) -> Study:
     given = with_files_read(inputs)
     seed = None if seed is None else whole_number("seed", seed, 0)
+    if isinstance(data := getattr(getattr(method, "goal", None), "data", None), Path):
+        from .._files.measurements import MeasurementFile
+
+        method = replace(method, goal=replace(method.goal, data=MeasurementFile(data)))
     return Study(as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords))
 
 

@@ -23,7 +23,24 @@ def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit,
     count = len(record["shapes"]["names"] if "shapes" in record else root["outputs"])
     fit = restore_fit(record, [read_output(location, record["key"], n, inputs) for n in range(count)])
     has_runs = root["kind"] == "run" or root.get("runs")
-    return inputs, fit, functools.cache(lambda: Runs(read_record(location, root, inputs))) if has_runs else None
+    runs = functools.cache(lambda: Runs(read_record(location, root, inputs))) if has_runs else None
+    return *_under(inputs, fit, record.get("given")), runs
+
+
+def _under(inputs: Inputs, fit: Fit, record: dict[str, Any] | None) -> tuple[Inputs, Fit]:
+    if record is None:
+        return inputs, fit
+    from .._answers.conditioned import conditioned  # these load much of SciPy
+    from .._problem.conditions import Conditions
+
+    return conditioned(inputs, fit, Conditions.restore(record))
+
+
+def _origin(inputs: Inputs, fit: Fit, *, with_objects: bool) -> tuple[Inputs, Fit, dict[str, Any]]:
+    """A fit under conditions is stored as it was before, with those beside it."""
+    if fit.origin is None:
+        return inputs, fit, {}
+    return fit.origin.inputs, fit.origin.fit, {"given": fit.origin.conditions.record(with_objects)}
 
 
 def _stored_runs(inputs: Inputs, fit: Fit, runs: KeptRuns, most: float = SAVED_NUMBERS) -> Stored | None:
@@ -35,6 +52,7 @@ def _stored_runs(inputs: Inputs, fit: Fit, runs: KeptRuns, most: float = SAVED_N
 
 def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, most: float = SAVED_NUMBERS) -> None:
     """An earlier saved surrogate is replaced, once the new one is whole. Its runs stay if they are this fit's."""
+    inputs, fit, given = _origin(inputs, fit, with_objects=False)
     earlier, digest = check_room_to_save(location), fit.settings.get("digest")
     has_them = bool(earlier and digest and earlier.get("runs") and earlier["fit"]["settings"].get("digest") == digest)
     root: dict[str, Any] = {"kind": "surrogate", "inputs": inputs.describe(), "outputs": fit.layout.names}
@@ -47,15 +65,16 @@ def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, most:
     if not root["runs"] and (stored := _stored_runs(inputs, fit, runs, most)):
         write_group(location, f"runs/{key}", stored)
         root["runs"] = key
-    write_root(location, {**root, "fit": {"key": key, **fit_record(fit)}})
+    write_root(location, {**root, "fit": {"key": key, **fit_record(fit), **given}})
     keep_only(location, "fits", key)
     keep_only(location, "runs", root["runs"])
 
 
 def pickled(inputs: Inputs, fit: Fit, runs: KeptRuns) -> dict[str, Any]:
     """Built-in types and arrays, and the user's own objects for distributions that have no name."""
+    inputs, fit, given = _origin(inputs, fit, with_objects=True)
     outputs = [tuple(stored_output(output)) for output in fit.outputs]
-    state = {"format": FORMAT, "inputs": inputs.describe(), "fit": fit_record(fit), "outputs": outputs}
+    state = {"format": FORMAT, "inputs": inputs.describe(), "fit": fit_record(fit) | given, "outputs": outputs}
     stored = _stored_runs(inputs, fit, runs)
     return state | {"distributions": custom_sources(inputs), "runs": stored and tuple(stored)}
 
@@ -70,4 +89,5 @@ def unpickled(state: dict[str, Any]) -> tuple[Inputs, Fit, KeptRuns]:
         )
     inputs = restore_inputs(state["inputs"], sources=state["distributions"])
     fit = restore_fit(state["fit"], [restore_output(Stored(*each), inputs) for each in state["outputs"]])
-    return inputs, fit, kept(HeldRecord.restore(inputs, Stored(*state["runs"])) if state.get("runs") else None)
+    runs = kept(HeldRecord.restore(inputs, Stored(*state["runs"])) if state.get("runs") else None)
+    return *_under(inputs, fit, state["fit"].get("given")), runs

@@ -1,20 +1,17 @@
 """The surrogate as users hold it."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
 from .._answers.breaks import Break, breaks_of
 from .._answers.cell_indices import indices_of
 from .._answers.curve import curve_at
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
-from .._answers.intervals import mean_interval
 from .._answers.labelled import axes_of, dataset, joined, labelled
 from .._answers.response import main_effect
 from .._answers.shapley import effects_of
@@ -27,13 +24,17 @@ from .._problem.names import position_of
 from .._store.location import Location
 from . import questions
 from .indexing import cells_of, part_of
+from .moments import MomentsAndErrors
 from .runs import NOT_KEPT, KeptRuns, Runs, narrowed
 from .saving import load_fit, pickled, save_fit, unpickled
 from .summary import summary, summary_html
 
+if TYPE_CHECKING:
+    from .._answers.calibration.posterior import Posterior
+
 
 @public
-class Surrogate:
+class Surrogate(MomentsAndErrors):
     """A fast stand-in for a model: one sparse orthonormal series per output.
 
     It comes from `approximate`, `fit` or `load`. With several outputs, `mean`, `variance` and the errors are
@@ -49,9 +50,6 @@ class Surrogate:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._inputs, self._fit, self._runs = unpickled(state)
-
-    def _each(self, values: list[Any], at: int = 0) -> Any:
-        return self._fit.layout.arranged(values, at)
 
     def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
         return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
@@ -135,55 +133,9 @@ class Surrogate:
     @property
     def breaks(self) -> tuple[Break, ...]:
         """The jumps, kinks and steep ends that the runs show; for each output, the largest first."""
-        runs = self._fit.runs.good
-        return tuple(each for output in self._fit.outputs for each in breaks_of(output, self._inputs, runs))
-
-    @property
-    def mean(self) -> Any:
-        return self._each([copy.copy(output.moments.mean) for output in self._fit.outputs])
-
-    @property
-    def mean_interval(self) -> Any:
-        """The low and high end of a 95% interval for the model's mean, shaped like `error_interval`."""
-        ends = [np.column_stack(mean_interval(output, self._inputs, self._fit.runs)) for output in self._fit.outputs]
-        pairs = zip(self._fit.outputs, ends, strict=True)
-        return self._each([own if isinstance(each, ArrayOutput) else tuple(own[0].tolist()) for each, own in pairs])
-
-    @property
-    def noise(self) -> Any:
-        """The standard deviation of repeated runs, shaped like `mean`. It is 0 where none differ."""
-        own = [
-            each.noise.deviations.copy() if each.noise else np.zeros(np.size(each.series.mean))
-            for each in self._fit.outputs
-        ]
-        pairs = zip(self._fit.outputs, own, strict=True)
-        return self._each([cells if isinstance(each, ArrayOutput) else float(cells[0]) for each, cells in pairs])
-
-    @property
-    def variance(self) -> Any:
-        return self._each([output.moments.variance for output in self._fit.outputs])
-
-    @property
-    def error(self) -> Any:
-        """``||surrogate - model|| / ||model||`` in L2 over the inputs' distribution, as estimated from the runs."""
-        return self._each([copy.copy(output.by_cell.error) for output in self._fit.outputs])
-
-    @property
-    def error_interval(self) -> Any:
-        """The low and high end of a 95% interval for `error`."""
-        figures = [output.by_cell for output in self._fit.outputs]
-        ends = [(each.error * each.low_factor, each.error * each.high_factor) for each in figures]
-        return self._each([np.column_stack(pair) if np.ndim(pair[0]) else pair for pair in ends])
-
-    @property
-    def error_over_std(self) -> Any:
-        """The same error relative to the output's standard deviation, which no offset can flatter."""
-        return self._each([copy.copy(output.by_cell.error_over_std) for output in self._fit.outputs])
-
-    @property
-    def aggregate_error(self) -> float:
-        """The error over the standard deviation, of all cells together. Outputs with names count alike."""
-        return self._fit.aggregate_error
+        inputs, fit, *_ = self._fit.origin or (self._inputs, self._fit)
+        found = (each for output in fit.outputs for each in breaks_of(output, inputs, fit.runs.good))
+        return tuple(each for each in found if each.input in self._inputs.names)
 
     @property
     def evaluations(self) -> int:
@@ -196,9 +148,9 @@ class Surrogate:
         return self._fit.failures
 
     @property
-    def answer(self) -> Estimate | None:
-        """That of the goal for which the runs were chosen, if it has one."""
-        return self._fit.answer.history[-1].estimate() if self._fit.answer else None
+    def answer(self) -> Any:
+        """That of the goal for which the runs were chosen: an `Estimate`, a `Posterior`, or None."""
+        return self._fit.answer and self._fit.answer.history[-1].result()
 
     @property
     def runs(self) -> Runs:
@@ -246,6 +198,36 @@ class Surrogate:
         it is one chance: that ``"any"`` or ``"all"`` of the outputs or cells do so. ``of`` is as in `interval`.
         """
         found = questions.probability(self._inputs, self._fit, above, below, of, combine)
+        warn(found.notes)
+        return found
+
+    def calibrate(
+        self, data: Any, noise: Any = None, *, over: Any = None, discrepancy: bool = False, seed: int | None = None
+    ) -> "Posterior":
+        """The inputs that match measurements. Their distributions are the prior, and the surrogate's error counts.
+
+        Parameters
+        ----------
+        data : array, Curve, dict by output, table or file
+            Shaped like a prediction, with NaN for gaps. A table has the inputs that were set, and what was measured.
+        noise : number, array, dict by output or covariance matrix, optional
+            The measurements' standard deviation. By default it is estimated for each output.
+        over : list of str, optional
+            The inputs to find. By default, all that the data do not set.
+        discrepancy : bool
+            Allow for a smooth mismatch between the model and the world.
+        """
+        from .calibrating import calibrate  # it loads much of SciPy
+
+        found = calibrate(self._inputs, self._fit, self._runs, data, noise, over, discrepancy, seed)
+        warn(found.notes)
+        return found
+
+    def given(self, inputs: "Mapping[str, Any] | Posterior") -> "Surrogate":
+        """The surrogate with some inputs fixed and dropped, or with new distributions, or under a `Posterior`."""
+        from .calibrating import given  # it loads much of SciPy
+
+        found = Surrogate(*given(self._inputs, self._fit, self._runs, inputs), self._runs)
         warn(found.notes)
         return found
 
