@@ -2,6 +2,17 @@
 
 from ._views.answer import answer_by_runs
 from ._views.plots import coefficient_decay, main_effects, mean, predicted_vs_actual, sobol
+from ._views.posterior import corner, predictive_band
 from ._views.runs import runs
 
-__all__ = ["answer_by_runs", "coefficient_decay", "main_effects", "mean", "predicted_vs_actual", "runs", "sobol"]
+__all__ = [
+    "answer_by_runs",
+    "coefficient_decay",
+    "corner",
+    "main_effects",
+    "mean",
+    "predicted_vs_actual",
+    "predictive_band",
+    "runs",
+    "sobol",
+]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from .._answers.cell_indices import indices_of
-from .._answers.estimate import in_digits, title_of
+from .._answers.estimate import Estimate, in_digits, title_of
 from .._answers.groups import grouping, split_blocks
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, warn
@@ -70,7 +70,9 @@ class Answers:
         levels = _levels(quantile) if quantile else usual
         self._estimates = [("quantile", repr(level), surrogate.quantile(level, of=of)) for level in levels]
         limits = {side: limit for side, limit in (("above", above), ("below", below)) if limit is not None}
-        self._joint: list[Any] = [("answer", each) for each in filter(None, [surrogate.answer])]
+        answer = surrogate.answer
+        self._joint: list[Any] = [("answer", answer)] * isinstance(answer, Estimate)
+        self._posterior = None if isinstance(answer, Estimate) else answer
         if combine:
             self._joint.append(("probability", surrogate.probability(above, below, of=of, combine=combine)))
         elif limits:
@@ -112,6 +114,9 @@ class Answers:
                 yield from (Row(name, statistic, of, *own) for of, own in zip(each.names, shares, strict=True))
         for statistic, found in self._joint:
             yield Row("", statistic, title_of(found), found.value, found.low, found.high)
+        if posterior := self._posterior:
+            ends = np.column_stack([posterior.mean, posterior.interval()]).tolist()
+            yield from (Row("", "posterior", name, *own) for name, own in zip(posterior.names, ends, strict=True))
         for own in surrogate.breaks:
             yield Row(own.output, own.kind.replace(" ", "_"), own.input, own.at, own.low, own.high)
 
@@ -128,7 +133,15 @@ class Answers:
         asked: list[Any] = [each for each in self._joint if each[0] != "answer"]  # the summary has that
         estimates = [*means, *(repr(found).partition("\nnote: ")[0] for *_, found in self._estimates + asked)]
         estimates += [f"note: {note}" for note in self._notes[len(set(self._surrogate.notes)) :]]
-        parts = [self._surrogate, "\n".join(estimates), self._sobol, self._shapley, "\n".join(self._break_lines())]
+        posterior = self._posterior and repr(self._posterior).partition("\nnote: ")[0]
+        parts = [
+            self._surrogate,
+            posterior,
+            "\n".join(estimates),
+            self._sobol,
+            self._shapley,
+            "\n".join(self._break_lines()),
+        ]
         file.write("\n\n".join(str(part) for part in parts if part) + "\n")
 
     def to_csv(self, file: TextIO) -> None:

@@ -46,11 +46,14 @@ def run(job: str, store: str | None) -> None:
 
 
 def _summarize(surrogate: Any, location: Any) -> None:
+    from .._answers.estimate import Estimate
     from .._store.root import require_root
     from .._views.influence import influence
 
     # The notes have been shown as warnings.
     print(repr(surrogate).partition("\n  note: ")[0])
+    if (answer := surrogate.answer) and not isinstance(answer, Estimate):  # which the summary has whole
+        print(repr(answer).partition("\nnote: ")[0])
     print(influence(surrogate))
     stored = require_root(location)["fit"]["evaluations"]
     print(
@@ -151,6 +154,26 @@ def show(store: str, format: str, only: str | None, output: str | None, **questi
 
     surrogate = load(store)
     _write(getattr(Answers(surrogate if only is None else surrogate[only], **questions), f"to_{format}"), output)
+
+
+def calibrate(
+    store: str, data: str, noise: Any, over: Any, output: str | None, report: str | None, **options: Any
+) -> None:
+    from functools import partial
+
+    from .._api.surrogate import load
+    from .calibrate import names_in, noise_in, write_samples
+
+    output = output or str(Path(data).with_suffix(".posterior.csv"))
+    if any(Path(each).resolve() == Path(data).resolve() for each in (output, report) if each):
+        raise DistnetError(f"{data} holds the measurements, and is left as it is. Choose another file to write.")
+    posterior = (surrogate := load(store)).calibrate(data, noise_in(noise), over=names_in(over), **options)
+    _write(partial(write_samples, posterior), output)
+    print(repr(posterior).partition("\nnote: ")[0], f"The samples are in {output}", sep="\n")
+    if report:
+        from .._views import report as reporting
+
+        print(reporting.report(surrogate, report, answer=posterior))
 
 
 def report(store: str, output: str | None) -> None:

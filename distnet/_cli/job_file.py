@@ -57,9 +57,10 @@ class JobFile:
 
 def _goals() -> dict[str, Callable[..., Any]]:
     from .._design.goals.accuracy import Accuracy  # these load much of SciPy
+    from .._design.goals.calibration import Calibration
     from .._design.goals.probability import Probability
 
-    return {"probability": Probability, "accuracy": Accuracy}
+    return {"probability": Probability, "accuracy": Accuracy, "calibration": Calibration}
 
 
 def _place(key: str, value: Any, folder: Path) -> str:
@@ -141,7 +142,8 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
     if missing := [key for key in ("inputs", "method") if key not in job]:
         raise DistnetError(f"It lacks {listing(missing)}.")
     store = _place("store", job.get("store", f"{path.stem}.zarr"), folder) if store is None else store
-    method, limits = _choose("[method]", _METHODS, job["method"]), _build("[limits]", Limits, job.get("limits", {}))
+    with contextlib.chdir(folder):  # a goal may name a file
+        method, limits = _choose("[method]", _METHODS, job["method"]), _build("[limits]", Limits, job.get("limits", {}))
     if not isinstance(job.get("storage_options", {}), dict):
         raise DistnetError("storage_options must be a table of keys.")
     cluster = _choose("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()

@@ -31,6 +31,11 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
         "standard output",
     ),
     "show": ("print a surrogate's moments, errors, quantiles, chances and indices", _STORE, "standard output"),
+    "calibrate": (
+        "print which inputs match measurements, and write samples of them as CSV",
+        {**_STORE, "data": "a table of the outputs that were measured, and any inputs that were set"},
+        "beside the data, ending in .posterior.csv",
+    ),
     "report": ("write a self-contained HTML report", _STORE, "beside the store, ending in .report.html"),
 }
 
@@ -47,11 +52,20 @@ def _add_questions(command: argparse.ArgumentParser) -> None:
     add("--of", choices=("run", "mean"), default="run", help="with noise, answer for a new run or for the mean of many")
 
 
+def _add_calibration(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--noise", action="append", metavar="[OUTPUT=]V", help="a standard deviation (default: estimate it)")
+    add("--over", action="append", metavar="A,B", help="the inputs to find (default: all that the data lack)")
+    add("--discrepancy", action="store_true", help="allow for a smooth mismatch between the model and the world")
+    add("--seed", type=int, help="of the sampler (default: the store's)")
+    add("--report", metavar="FILE", help="also write an HTML report with the posterior")
+
+
 def _with_negatives_attached(words: Sequence[str]) -> list[str]:
     """argparse takes -1e-3 for an option."""
     joined: list[str] = []
     for word in words:
-        if joined and joined[-1] in ("--above", "--below", "--failure-value") and re.match(r"-[\d.]", word):
+        if joined and joined[-1] in ("--above", "--below", "--failure-value", "--noise") and re.match(r"-[\d.]", word):
             word = f"{joined.pop()}={word}"
         joined.append(word)
     return joined
@@ -81,6 +95,8 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--replace", action="store_true", help="override stored results; nan withdraws one")
         if name == "show":
             _add_questions(command)
+        if name == "calibrate":
+            _add_calibration(command)
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
     return parser

@@ -4,6 +4,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from ..._answers.calibration.posterior import Posterior
 from ..._answers.fit import Fit
 from ..._api.summary import outputs_table
 from ..._api.surrogate import Surrogate, contents
@@ -12,7 +13,7 @@ from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
 from ..._version import __version__
 from ..._whole_files import whole_text
-from .sections import Sections, answer_section
+from .sections import Sections, answer_section, posterior_section
 from .words import fixable
 
 _DETAILED_OUTPUTS, _OPEN_VERDICTS, _LONGEST = 24, 3, 200
@@ -59,11 +60,16 @@ def _inputs(inputs: Inputs) -> list[str]:
     return [tag("h2", "Inputs"), table(["input", "distribution", *["group"] * grouped], rows), tied]
 
 
-def report(surrogate: Surrogate, path: Any) -> Path:
-    """Write a page that explains the surrogate, with sliders, and return its path. Needs the plot extra."""
+def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
+    """Write a page that explains the surrogate, with sliders, and return its path. Needs the plot extra.
+
+    ``answer`` is a `Posterior` to show with it. By default it is the goal's.
+    """
     if not isinstance(surrogate, Surrogate):
         raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
-    inputs, fit = contents(surrogate)
+    if not isinstance(answer, Posterior | None):
+        raise ArgumentTypeError(f"answer must be a Posterior; got {type(answer).__name__}.")
+    (inputs, fit), answer = contents(surrogate), answer or surrogate.answer
     outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
     sections = [Sections(one) for one in outputs[:_DETAILED_OUTPUTS]]
     given = {**fit.settings, "notes": None, "failed": None, "answer": None}
@@ -81,6 +87,7 @@ def report(surrogate: Surrogate, path: Any) -> Path:
             else []
         ),
         *_warnings(fit),
+        *(posterior_section(answer) if isinstance(answer, Posterior) else ()),
         outputs_table(fit),
         *(part for each in sections for part in each.body()),
         *_inputs(inputs),

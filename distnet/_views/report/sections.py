@@ -10,31 +10,40 @@ from typing import Any
 import numpy as np
 
 from ..._answers.arrays import ArrayOutput
+from ..._answers.calibration.posterior import Posterior, sampled_of
 from ..._answers.estimate import in_digits
 from ..._answers.selection import in_one_sentence
 from ..._api import questions
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import import_extra
-from ..._markup import element, table, tag
+from ..._markup import as_html, element, table, tag
 from .. import plots
 from ..answer import answer_by_runs
 from ..arrays import ArrayPlots
 from ..influence import has_sobol, influence, used_inputs
+from ..posterior import MOST_CORNERS, corner, predictive_band
 from ..runs import RunPlots
 from .sliders import sliders
 from .words import verdict
 
 _PERCENTILES, _MARKED = (1, 5, 25, 50, 75, 95, 99), (5, 50, 95)
+_MOST_BANDS = 6
 _SMALL, _WIDE = (4.6, 3.3), (9.6, 3)
 
 
-def _image(draw: Callable[[Any], Any], caption: str, size: tuple[float, float], grid: tuple[int, int] = (1, 1)) -> str:
+def _image(
+    draw: Callable[[Any], Any],
+    caption: str,
+    size: tuple[float, float],
+    grid: tuple[int, int] = (1, 1),
+    sharey: bool = True,
+) -> str:
     matplotlib = import_extra("matplotlib", "plot")
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     stream = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
-        draw(figure.subplots(*grid, sharey=True))
+        draw(figure.subplots(*grid, sharey=sharey))
         figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
     image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}">'
     return element("div", image, class_="wide") if size[0] > 7 else image
@@ -54,6 +63,17 @@ def answer_section(surrogate: Surrogate) -> list[str]:
     last = answer.history[-1]
     text = f"{last.title}: {last.in_words()}. The runs were chosen for this answer, so they tell less of the rest."
     return [tag("p", text), _image(partial(answer_by_runs, surrogate), "the answer over the runs", _WIDE)]
+
+
+def posterior_section(posterior: Posterior) -> list[str]:
+    count, bands = min(len(posterior.names), MOST_CORNERS), sampled_of(posterior).bands[:_MOST_BANDS]
+    size = 1.3 * count + 1.7
+    return [
+        tag("h2", "Calibration"),
+        as_html(posterior),
+        _image(partial(corner, posterior), "prior and posterior", (size, size), (count, count), sharey=False),
+        *(_image(partial(predictive_band, posterior, output=each.output), "data and band", _WIDE) for each in bands),
+    ]
 
 
 class Sections:

@@ -83,7 +83,8 @@ def _tension(inputs: Inputs, moving: list[int]) -> np.ndarray:
     """The quadratic form in the normal scores that says how much less likely the correlations make a point."""
     assert inputs.copula is not None
     columns = inputs.copula.with_blocks(np.array(moving))
-    factor, places = couple(inputs.copula.among(columns), np.eye(len(columns))), np.searchsorted(columns, moving)
+    blocks = [each for each in inputs.copula.among(columns) if each.rows is None]
+    factor, places = couple(blocks, np.eye(len(columns))), np.searchsorted(columns, moving)
     return (np.linalg.inv(factor.T @ factor) - np.eye(len(columns)))[np.ix_(places, places)]
 
 
