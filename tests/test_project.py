@@ -19,7 +19,7 @@ from scripts.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, true_error
 
 FLOORS = [
-    "_errors _whole_files _markup _moved _version",
+    "_errors _whole_files _markup _moved _packing _version",
     "_kernels",
     "_sets _problem _series",
     "_data _store _models",
@@ -42,7 +42,7 @@ def blocks(page):
     ("page", "printed"),
     [
         ("docs/tutorial.md", "mean 77.6"),
-        ("README.md", "Sobol' indices"),
+        ("docs/choosing-runs.md", "Chance of a value below 0: 0.003"),
         ("README.md", "a kink in gap near 0.3"),
         ("docs/existing-runs.md", "length"),
         ("docs/inputs.md", "wood"),
