@@ -1,7 +1,6 @@
 """Chosen and existing runs, against the truth and against the fixed design."""
 
 import functools
-import itertools
 import tempfile
 import time
 
@@ -13,7 +12,7 @@ import distnet
 from distnet import Accuracy, Adaptive, Probability
 from distnet._problem.given import as_inputs
 from distnet._runner.loop import Loop
-from scripts.benchmark_few_runs import FLOOR, pool_of
+from scripts.benchmark_few_runs import FLOOR, over, pool_of
 from scripts.common import REPORTING, Case, header, row, run_parts
 from scripts.peers import first_order_reliability, kriging_with_importance_sampling
 from scripts.rare_events import PUBLIC, TUNING, RareEvent
@@ -40,13 +39,6 @@ def _truth(name):
     return np.mean((values > question.get("above", -np.inf)) & (values < question.get("below", np.inf)))
 
 
-def _over(measure, *axes):
-    """An array with these axes, and then that of the measure's figures."""
-    with pool_of() as pool:
-        found = list(pool.map(measure, *zip(*itertools.product(*axes), strict=True)))
-    return np.reshape(found, (*map(len, axes), -1))
-
-
 def _chance(name, budget, seed, precision=None):
     """The miss, whether the range holds, its half-width, and the runs."""
     model, inputs, question = _problem(name)
@@ -58,7 +50,7 @@ def _chance(name, budget, seed, precision=None):
 
 
 def _chances(names, budgets):
-    found = _over(_chance, names, budgets, SEEDS)
+    found = over(_chance, names, budgets, SEEDS)
     header("median miss (half the range)", *budgets)
     for name, own in zip(names, np.median(found, axis=2), strict=True):
         row(name, *(f"{miss:.1%} ({width:.0%})" for miss, _, width, _ in own))
@@ -75,7 +67,7 @@ def tuning():
 
 def precision():
     names = [*PUBLIC, *TUNING]
-    found = _over(_chance, names, [256], SEEDS, [0.1])[:, 0, :, 0]
+    found = over(_chance, names, [256], SEEDS, [0.1])[:, 0, :, 0]
     header("precision=0.1, budget 256", "median runs", "most runs", "worst miss")
     for name, own in zip(names, found, strict=True):
         row(name, f"{np.median(own[:, 3]):.0f}", f"{own[:, 3].max():.0f}", f"{own[:, 0].max():.1%}")
@@ -100,7 +92,7 @@ def _peer(name, seed):
 
 def peers():
     header("median miss at 64 runs", "distnet, fixed", "kriging", "kriging, twice as wide", "FORM", "its runs")
-    for name, own in zip(PUBLIC, np.median(_over(_peer, list(PUBLIC), SEEDS), axis=1), strict=True):
+    for name, own in zip(PUBLIC, np.median(over(_peer, list(PUBLIC), SEEDS), axis=1), strict=True):
         row(name, *(f"{each:.1%}" for each in own[:-1]), f"{own[-1]:.0f}")
 
 
@@ -118,7 +110,7 @@ def _ratios(label, columns, ratios):
 
 
 def accuracy():
-    found = np.median(_over(_error, REPORTING, [Adaptive(64, goal=Accuracy()), Adaptive(64)], SEEDS), axis=2)
+    found = np.median(over(_error, REPORTING, [Adaptive(64, goal=Accuracy()), Adaptive(64)], SEEDS), axis=2)
     _ratios("error at 64 runs", ["Accuracy over the fixed design"], found[:, 0] / found[:, 1])
 
 
@@ -130,7 +122,7 @@ def _after_half(name, seed):
 
 
 def existing():
-    found = np.median(_over(_after_half, REPORTING, SEEDS), axis=1)
+    found = np.median(over(_after_half, REPORTING, SEEDS), axis=1)
     _ratios("error of 40 old and 40 new runs", ["over 80 fresh", "over 40 fresh"], found[:, :1] / found[:, 1:])
 
 

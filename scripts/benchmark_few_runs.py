@@ -59,6 +59,13 @@ def pool_of(workers=None):
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare)
 
 
+def over(measure, *axes):
+    """An array with these axes, and then that of the measure's figures."""
+    with pool_of() as pool:
+        found = list(pool.map(measure, *zip(*itertools.product(*axes), strict=True)))
+    return np.reshape(found, (*map(len, axes), -1))
+
+
 @functools.cache
 def _case(name):
     return Case(name, 1 << 14)

@@ -173,7 +173,10 @@ def first_order_reliability(model, dim):
     unit = abs(model(np.full((1, dim), 0.5))[0])
     function = ot.PythonFunction(dim, 1, func_sample=by_scores)
     function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-5, function.getEvaluation()))
-    solver = ot.AbdoRackwitz(100, 1e-3, 1e-3, 1e-3, 1e-3)
+    solver = ot.AbdoRackwitz()
+    solver.setMaximumIterationNumber(100)
+    for kind in ("Absolute", "Relative", "Residual", "Constraint"):
+        getattr(solver, f"setMaximum{kind}Error")(1e-3)
     solver.setStartingPoint([0.01 * (j + 1) for j in range(dim)])
     form = ot.FORM(solver, _failure(function, dim))
     try:
@@ -181,6 +184,37 @@ def first_order_reliability(model, dim):
     except (RuntimeError, TypeError):
         return np.nan, len(runs)
     return form.getResult().getEventProbability(), len(runs)
+
+
+def variational_monte_carlo(problem, seed):
+    """PyVBMC's samples of the posterior, with its defaults, and the number of runs."""
+    from pyvbmc import VBMC
+
+    data, runs = problem.data(), []
+
+    def log_likelihood(unit):
+        runs.append(unit)
+        return -np.sum((problem.model(np.reshape(unit, (1, -1))) - data) ** 2) / 2 / problem.noise**2
+
+    np.random.seed(seed)  # noqa: NPY002 - which it draws from
+    start_and_bounds = (np.full((1, problem.dim), each) for each in (0.5, 0.0, 1.0, 0.1, 0.9))
+    posterior, _ = VBMC(log_likelihood, *start_and_bounds, options={"display": "off"}).optimize()
+    return posterior.sample(20_000)[0], len(runs)
+
+
+def ensemble_chain(log_density, starts, steps, seed):
+    """The second half of emcee's chains. ``log_density`` takes points of the unit cube, by row."""
+    import emcee
+
+    def within(unit):
+        inside, found = np.all((unit > 0) & (unit < 1), axis=1), np.full(len(unit), -np.inf)
+        found[inside] = log_density(unit[inside]) if inside.any() else 0
+        return found
+
+    np.random.seed(seed)  # noqa: NPY002 - likewise
+    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+    (sampler := emcee.EnsembleSampler(*starts.shape, within, moves, vectorize=True)).run_mcmc(starts, steps)
+    return sampler.get_chain(discard=steps // 2, flat=True)
 
 
 # Where no one setting suits every model, each is run, and the best result counts.
