@@ -45,6 +45,7 @@ def blocks(page):
         ("docs/choosing-runs.md", "Chance of a value below 0: 0.003"),
         ("README.md", "a kink in gap near 0.3"),
         ("docs/existing-runs.md", "length"),
+        ("docs/calibration.md", "Posterior, from"),
         ("docs/inputs.md", "wood"),
         ("docs/questions.md", "demand"),
         ("docs/curves.md", "(200,) (200, 3)"),

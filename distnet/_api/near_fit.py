@@ -32,11 +32,11 @@ def near_fit(inputs: Inputs, fit: Fit, runs: Runs, sample: JointSample) -> tuple
     drawn = np.column_stack([sample.columns[inputs.names[j]] for j in places])
     variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(drawn.T)))
     whitening = axes / np.sqrt(np.maximum(variances, 1e-12)) / drawn.std(axis=0)[:, None]
-    distances = KDTree(drawn @ whitening).query(points[np.ix_(good, places)] @ whitening)[0]
+    distances = KDTree(drawn @ whitening).query(points[good][:, places] @ whitening)[0]
     rows = np.sort(
         good[np.argsort(distances, kind="stable")[: int(np.clip(np.sum(distances < _NEAR), _FEWEST, _MOST))]]
     )
-    held, marginals = np.vstack([drawn, points[np.ix_(rows, places)]]), list(inputs.marginals)
+    held, marginals = np.vstack([drawn, points[rows][:, places]]), list(inputs.marginals)
     for j, column in zip(places, held.T, strict=True):
         marginals[j] = Bounds(float(column.min()), float(column.max()))
     near = Inputs(inputs.names, marginals, inputs.groups, inputs.outputs)

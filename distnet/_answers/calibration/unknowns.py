@@ -41,7 +41,13 @@ class Unknowns:
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """Of the prior, in the user's units and up to a constant."""
-        total = np.sum((coupled := self.coupled(scores)) ** 2 - scores**2, axis=1) / 2
+        coupled, total = self.coupled(scores), np.zeros(len(scores))
+        for members, factor, rows, _ in self._blocks:  # a joint sample counts as a Gaussian copula here
+            matrix = factor @ factor.T if rows is None else rows.T @ rows / len(rows) + 1e-9 * factor
+            total += (
+                np.sum(coupled[:, members] @ (np.eye(len(members)) - np.linalg.inv(matrix)) * coupled[:, members], 1)
+                / 2
+            )
         for j, unit in zip(self.columns.tolist(), unit_of(coupled).T, strict=True):
             marginal = self._inputs.marginals[j]
             total += np.log((marginal.mass if marginal.discrete else marginal.density)(marginal.quantile(unit)))
