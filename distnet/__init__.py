@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._answers.breaks import Break
     from ._answers.calibration.posterior import Posterior
     from ._answers.estimate import Estimate
+    from ._answers.optimum.result import Optimum
     from ._answers.shapley import ShapleyEffects
     from ._answers.sobol import SobolIndices
     from ._api.command import Command
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from ._api.surrogate import Surrogate, load
     from ._design.goals.accuracy import Accuracy
     from ._design.goals.calibration import Calibration
+    from ._design.goals.minimum import Minimum
     from ._design.goals.probability import Probability
     from ._design.settings import Adaptive
     from ._median.settings import Median
@@ -54,6 +56,8 @@ _MODULES = {
     "_design.goals.accuracy": "Accuracy",
     "_design.goals.calibration": "Calibration",
     "_answers.calibration.posterior": "Posterior",
+    "_design.goals.minimum": "Minimum",
+    "_answers.optimum.result": "Optimum",
     "_design.goals.probability": "Probability",
     "_design.settings": "Adaptive",
     "_median.settings": "Median",
@@ -71,9 +75,9 @@ _MODULES = {
 
 __all__ = [
     "Accuracy", "Adaptive", "Break", "Calibration", "Choice", "CoefficientTable", "Command", "Correlated", "Curve",
-    "DistnetError", "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "ModelError",
-    "Plan", "Points", "Posterior", "Probability", "Regressor", "Runs", "ShapleyEffects", "SmoothnessSet",
-    "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate",
+    "DistnetError", "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "Minimum",
+    "ModelError", "Optimum", "Plan", "Points", "Posterior", "Probability", "Regressor", "Runs", "ShapleyEffects",
+    "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate",
     "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report", "runs", "status", "submit",
 ]  # fmt: skip
 

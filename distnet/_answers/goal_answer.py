@@ -27,9 +27,15 @@ class AnswerSoFar(NamedTuple):
             from .calibration.posterior import Posterior, Sampled
 
             return Posterior(Sampled.restore(self.details["posterior"]))
+        if self.details and "optimum" in self.details:
+            from .optimum.result import restore_optimum
+
+            return restore_optimum(self.details["optimum"])
         return self.estimate()
 
     def in_words(self) -> str:
+        if self.low == self.high:
+            return f"{self.value:.7g}"
         return "{} (95%: {} to {})".format(*in_digits(self.value, self.low, self.high))
 
 

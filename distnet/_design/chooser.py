@@ -54,12 +54,14 @@ class Chooser:
     def history(self, search: GoalSearch) -> list[AnswerSoFar]:
         return self._answers.setdefault(search.question, [])
 
-    def _observed(self, tried: Tried, final: bool = False) -> Observations:
+    def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:
         space, usable = self._space, within_reach(self._inputs, tried.points)
         variables, failed = space.at_points(tried.points[usable]), tried.failed[usable]
         seen, out = set(keys_of(np.vstack([tried.points, tried.out]))), space.at_points(tried.out)
-        good = variables[~failed], tried.quantities[usable][~failed]
-        return Observations(space, *good, variables, failed, out, seen, self._learner, self._cache, final)
+        quantities, points = tried.quantities[usable][~failed], tried.points[usable]
+        modelled = (search and search.modelled) or quantities.shape[1]
+        known = variables[~failed], quantities[:, :modelled], variables, failed, out, seen, self._learner, self._cache
+        return Observations(space, *known, points[~failed], points[failed], tried.out, quantities[:, modelled:], left, final)
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, 3, *key])
@@ -87,7 +89,7 @@ class Chooser:
         known = tried.points, tried.quantities[~tried.failed], tried.failed
         digest = hashlib.sha256(search.settings.encode() + b"".join(each.tobytes() for each in known)).hexdigest()[:16]
         if not (history and history[-1].digest == digest):
-            if len((observed := self._observed(tried, final=True)).variables) < _FEWEST_RUNS:
+            if len((observed := self._observed(search, tried, 0, final=True)).variables) < _FEWEST_RUNS:
                 return None
             with one_thread():
                 self._note(search, search.answer(observed, self._rng(0)), tried, digest)
@@ -108,7 +110,7 @@ class Chooser:
         """
         if search and self.is_met(search, tried):
             return tried.out[:0]
-        observed = self._observed(tried)
+        observed = self._observed(search, tried, left)
         lacking = FIRST_POINTS - len(observed.variables) - len(tried.out)
         if search:
             lacking = max(lacking, min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen)

@@ -78,6 +78,10 @@ class Warp(NamedTuple):
             return -self.zero / self.unit * np.log1p(-margins / self.zero)
         return self.soft / self.unit * np.arcsinh(margins / self.soft) if self.soft else margins / self.unit
 
+    def inverse(self, warped: np.ndarray) -> np.ndarray:
+        """Of one without a ``zero``."""
+        return self.soft * np.sinh(np.clip(warped * self.unit / self.soft, -30, 30)) if self.soft else warped * self.unit
+
     def log_odds(self, margins: np.ndarray) -> float:
         """That it adds to a process's evidence."""
         if self.zero:
@@ -85,7 +89,7 @@ class Warp(NamedTuple):
         return -float(np.log(np.hypot(1, margins / self.soft)).sum()) - _PLAIN_ODDS if self.soft else 0.0
 
 
-def _nearest_first(margins: np.ndarray, most: int) -> np.ndarray:
+def nearest_first(margins: np.ndarray, most: int) -> np.ndarray:
     """Of too many runs, those nearest to the limit and an even choice of all."""
     if len(margins) <= most:
         return np.arange(len(margins))
@@ -97,7 +101,7 @@ def _learned(
 ) -> tuple[Warp, list[Hyperparameters]]:
     unit = float(np.median(np.abs(margins[:16]))) or float(np.abs(margins).max()) or 1.0
     warps = [Warp(unit), Warp(unit, soft=_SOFT_SHARE * unit), *[Warp(unit, zero)] * bool(zero)]
-    warps, rows = [each for each in warps if each.holds(margins)], _nearest_first(margins, observed.most_learned)
+    warps, rows = [each for each in warps if each.holds(margins)], nearest_first(margins, observed.most_learned)
     variables, margins, learner = variables[rows], margins[rows], observed.learner
     found = {warp: learner.matern(variables, warp(margins)) for warp in warps}
     warp = max(found, key=lambda each: log_evidence(found[each], variables, each(margins)) + each.log_odds(margins))
@@ -130,6 +134,6 @@ def emulator_of(observed: Observations, state: int, zero: float) -> Emulator:
     warp, members = observed.learned(f"state {state} {is_coarse}", learn, afresh=is_coarse)
     if not warp.holds(margins):
         warp, members = observed.learned(f"state {state} afresh", learn, afresh=True)
-    rows = _nearest_first(margins, _HELD_RUNS)
+    rows = nearest_first(margins, _HELD_RUNS)
     ranks = np.argsort(np.argsort(np.abs(margins[rows]), kind="stable")) / len(rows)
     return Emulator(members, observed.variables[rows], warp(margins[rows]), np.exp(-2 * ranks))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._fitters.gp.emulator import Learner
 from .._fitters.gp.process import GaussianProcess, PosteriorMean
+from .._fitters.gp.separable import SeparableProcess, Training
 from .._series.space import ScoreSpace
 
 Value = TypeVar("Value")
@@ -19,10 +20,10 @@ _MOST_LABELS = 1024
 FAILING = 0.5  # the chance of failing from which a place counts as one where runs fail
 
 
-def learned_count(runs: int) -> int:
+def learned_count(runs: int, growth: float | None = None) -> int:
     """Hyperparameters are learned from so many of the first runs, which is seldom another number."""
-    count = min(runs, _FIRST_COUNT)
-    while (more := math.ceil(count * (_GROWTH if count < _LATER else _LATER_GROWTH))) <= runs and more > count:
+    count = min(runs, 2 * _FIRST_COUNT if growth else _FIRST_COUNT)
+    while (more := math.ceil(count * (growth or (_GROWTH if count < _LATER else _LATER_GROWTH)))) <= runs and more > count:
         count = more
     return count
 
@@ -51,6 +52,11 @@ class Observations:
     seen: set[bytes]  # the keys of all of these, in the user's units
     learner: Learner
     cache: dict[str, tuple[int, Any]]  # which outlives this
+    points: np.ndarray  # the good runs again, in the user's units, as the next two are
+    failed_points: np.ndarray
+    out_points: np.ndarray
+    others: np.ndarray  # by good run, the quantities that no process models. They may have gaps
+    left: int  # of the budget
     final: bool = False
 
     @property
@@ -60,6 +66,7 @@ class Observations:
     def add_out(self, points: np.ndarray) -> None:
         """In the user's units."""
         self.out = np.vstack([self.out, self.space.at_points(points)])
+        self.out_points = np.vstack([self.out_points, points])
         self.seen.update(keys_of(points))
 
     def _cached(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
@@ -67,10 +74,20 @@ class Observations:
             self.cache[name] = count, learn()
         return self.cache[name][1]  # type: ignore[no-any-return]
 
-    def learned(self, name: str, learn: Callable[[np.ndarray, np.ndarray], Value], afresh: bool = False) -> Value:
+    def learned(self, name: str, learn: Callable[[np.ndarray, np.ndarray], Value], afresh: bool = False, growth: float | None = None) -> Value:
         """``learn`` takes the variables and the quantities of the first runs, or if ``afresh`` of all."""
-        count = len(self.variables) if afresh or self.final else learned_count(len(self.variables))
+        count = len(self.variables) if afresh or self.final else learned_count(len(self.variables), growth)
         return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
+
+    def mean_at(self, points: np.ndarray) -> np.ndarray:
+        """Of the `others`, over these points."""
+        rows = np.argsort(np.linalg.norm((self.variables - self.space.at_points(points).mean(axis=0)) / (self.variables.std(axis=0) + 1e-100), axis=1), kind="stable")[:_LEARNED_RUNS]
+        centres, spreads = self.others[rows].mean(axis=0), self.others[rows].std(axis=0) + 1e-300
+        training = Training(self.variables[rows], np.nan_to_num((self.others[rows] - centres) / spreads), np.zeros(len(rows)))
+        processes = [SeparableProcess(*each, training) for each in self.learner.jointly(training, np.full(len(centres), 1 / len(centres)))]
+        means = np.array([each.mean(self.space.at_points(points)).mean(axis=0) for each in processes])
+        best = np.argmin([np.sum(each.left_out**2, axis=0) for each in processes], axis=0)
+        return np.asarray(centres + spreads * means[best, np.arange(len(best))])
 
     @functools.cached_property
     def _failures(self) -> PosteriorMean:

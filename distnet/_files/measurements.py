@@ -45,6 +45,8 @@ def read_measurements(path: Any, inputs: Inputs, layout: Outputs) -> tuple[dict[
     cells = [*headings(layout)] if layout.arrays and layout.width <= _MOST_WIDE else []
     known = [*dict.fromkeys([*layout.names, *inputs.names, *axes, *cells])]
     notes = trim_margins(table := FileTable(path, known), words_of(inputs))
+    if not table.size:
+        raise DistnetError(f"{table.source} has a header, but no row of measurements.")
     found = {name: column for name, column in zip(known, table.find(known), strict=True) if column is not None}
     spare = [name for column, name in enumerate(table.names) if column not in found.values()]
     if unknown := [name for name in spare if not _BOOKKEEPING.fullmatch(name.strip())]:

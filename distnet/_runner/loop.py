@@ -90,7 +90,8 @@ class Loop:
             self._rows |= zip(new, self._summaries(values, [raw.get((CHOSEN, number)) for number in new]), strict=True)
         rows = [*self._other_rows, *(self._rows.get(number, np.zeros(1)) for number in back)]
         table = np.array(rows) if rows else np.empty((0, 1))
-        failed = (table[:, 0] < table[:, 0].max(initial=1)) | ~np.isfinite(table).all(axis=1)
+        modelled = table[:, 1:][:, : self._search.modelled if self._search else None]
+        failed = (table[:, 0] < table[:, 0].max(initial=1)) | ~np.isfinite(modelled).all(axis=1)
         points = np.vstack([self._other_points, self._points[back]])
         return Tried(points, table[:, 1:], failed, self._points[self.out], len(self._points))
 
@@ -114,7 +115,8 @@ class Loop:
         """How many points to choose together. More runs make choosing slower, and one of them tells less."""
         if self.batch or not self.has_goal:
             return self.batch or self.left
-        return int(np.clip(len(self._points) // (self._search or GoalSearch).step_share, 2, _LARGEST_STEP))
+        search = self._search or GoalSearch
+        return int(np.clip(len(self._points) // search.step_share, search.least_step, _LARGEST_STEP))
 
     def hand_out(self) -> np.ndarray:
         """The points that are out, and enough new ones for a batch, where the user makes the runs.

@@ -14,6 +14,8 @@ from distnet._answers.calibration import inference
 from distnet._answers.calibration.measurements import measurements_of
 from distnet._answers.calibration.sampler import Effort
 from distnet._api.surrogate import contents
+from distnet._problem.given import as_inputs
+from distnet._problem.outputs import Axis, Outputs
 from tests.support import ROOT
 
 TIMES = np.linspace(0, 2, 21)
@@ -135,6 +137,12 @@ def test_forms_of_the_same_data__are_the_same_measurements(line, rig, write):
     assert key(rig, [1, 2], [0.1, 0.2]) == key(rig, pd.Series({"heat": 2, "stretch": 1}), {"heat": 0.2, "stretch": 0.1})
     table, each_row = {"load": [1, 2], "stretch": [1, 2], "heat": [3, 4]}, np.array([[2, 1], [1, 3.0]])
     assert key(rig, table, each_row) == key(rig, table, np.kron(each_row, np.eye(2)))
+
+
+def test_number_beside_a_curve__counts_once():
+    layout = Outputs(["y", "cost"], {"y": (Axis(3, "time", np.arange(3)),)})
+    table = {"x1": [0, 0, 1, 1], "time": [0, 1, 0, 2], "y": [1, 1, 1, 1], "cost": [5, 5, 5, 5]}
+    assert measurements_of(as_inputs(2), layout, table, 1, None, False).values.tolist() == [1, 1, 1, 1, 5, 5]
 
 
 def test_curve_on_its_own_axis__is_met_between_the_steps(line):

@@ -149,6 +149,15 @@ def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], row
     return Measured(name, given, values[given], by_row, places.take(numbers % int(np.prod(shape))))
 
 
+def _once(name: str, given: Any, settings: np.ndarray) -> Any:
+    """A table with a row for each step of a curve repeats its numbers, which were measured only once."""
+    if np.ndim(given) != 1 or len(settings) not in (1, len(given)):
+        return given
+    values = as_values(f"The data of {name!r}", given)
+    rows = np.column_stack([np.broadcast_to(settings, (len(values), settings.shape[1])), values])
+    return np.where(np.isin(np.arange(len(values)), np.unique(rows, axis=0, return_index=True)[1]), values, np.nan)
+
+
 def _deviations(series: Measured, noise: Any) -> np.ndarray:
     own = as_values("noise", np.nan if noise is None else noise.values if is_curve_data(noise) else noise)
     try:
@@ -212,6 +221,8 @@ def measurements_of(
     axis_names += [own.axis for own in layout.curves.values()]
     axes, rows = {key: columns[key] for key in axis_names if key in columns}, len(settings) * (len(settings) > 1)
     by_output = _by_output(columns, layout, [*(inputs.names[j] for j in set_inputs), *axis_names])
+    for name in (each for each in by_output if axes and each not in layout.arrays):
+        by_output[name] = _once(name, by_output[name], settings)
     series = [_series(name, given, layout, axes, rows) for name, given in by_output.items()]
     if not any(len(each.values) for each in series):
         raise DistnetError(f"The data have no value of any output. The outputs are {listing(layout.known_names)}.")

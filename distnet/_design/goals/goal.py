@@ -60,7 +60,8 @@ class GoalSearch(ABC):
     question = ""  # the same for goals that share their answer
     settings = ""  # what else its words or its notes depend on
     least_spread = 0  # first points that are worth having beside any runs
-    step_share = 12  # so many runs so far earn one point in a batch
+    least_step, step_share = 2, 12  # points in a batch; and so many runs so far earn one
+    modelled: int | None = None  # of the `quantities`, if the rest are only carried along
 
     @abstractmethod
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:

@@ -120,7 +120,13 @@ class Emulator:
         order = [n for n in np.argsort(-weights, kind="stable").tolist() if weights[n] > _LEAST_WEIGHT]
         self._members, self._weights = [processes[n] for n in order], weights[order] / weights[order].sum()
         self._factors = np.maximum(np.average(squares / (variances + 1e-200), axis=1, weights=relevance), 1)[order]
+        self.left_out = predicted[order[0]]  # by the best member
         self._block = max(256, _BLOCK_ENTRIES // len(values))
+
+    def mean(self, variables: np.ndarray, *, rough: bool = False) -> np.ndarray:
+        if rough:
+            return self._members[0].mean(variables)
+        return np.asarray(self._weights @ [each.mean(variables) for each in self._members])
 
     def moments(self, variables: np.ndarray, *, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its standard deviation. ``rough`` ones are the best member's."""

@@ -106,6 +106,9 @@ class SeparableProcess:
     def _known(self, features: np.ndarray) -> np.ndarray:
         return np.asarray(self._covariance.between(self._own, features, self._features) @ self._root)
 
+    def mean(self, variables: np.ndarray) -> np.ndarray:
+        return np.asarray(self._covariance.between(self._own, self._covariance.features(variables), self._features) @ self.solutions)
+
     def moments(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = self._known(features := self._covariance.features(variables))
         left = self._covariance.diagonal(self._own, features) - np.einsum("ij,ij->i", known, known)

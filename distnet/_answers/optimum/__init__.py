@@ -1,0 +1,1 @@
+"""The best design, also under uncertainty."""

@@ -1,0 +1,122 @@
+"""A best design as users hold it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._markup import table, tag, text_table
+from ..._moved import public
+from ..._packing import packed, unpacked
+from ..._problem.choice import plain
+from ..._problem.inputs import Inputs
+from ..estimate import Estimate, in_digits, title_of
+from .question import DesignQuestion
+from ..._errors import listing
+
+_PRINTED, _TOO_LIKELY = 24, 1.5
+
+
+@public
+@dataclass(frozen=True, repr=False, eq=False)
+class Optimum:
+    """The best design. It comes from `Surrogate.minimize`, or is the answer of a `Minimum`.
+
+    Attributes
+    ----------
+    x : dict
+        The chosen inputs, by name.
+    value, low, high : float
+        The output there, or its mean if other inputs vary, and a 95% range for the model's.
+    outputs : dict
+        Each output there, or its mean.
+    feasible : bool
+        If false, no design meets the limits, and this one passes them least.
+    chances : dict of Estimate
+        If other inputs vary, each limited output's chance of leaving its range.
+    notes : tuple of str
+    """
+
+    x: dict[str, Any]
+    value: float
+    low: float
+    high: float
+    outputs: dict[str, Any]
+    feasible: bool
+    chances: dict[str, Estimate] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    _title: str = ""
+    _output: str = ""
+
+    def __float__(self) -> float:
+        return self.value
+
+    def _heading(self) -> str:
+        value, low, high = in_digits(self.value, self.low, self.high)
+        figure = f"{self.value:.10g}" if self.low == self.high else f"{value} (95%: {low} to {high})"
+        return f"{self._title}: {figure}" + ", which is not feasible" * (not self.feasible)
+
+    def _rows(self) -> list[list[str]]:
+        rows = [[name, own if isinstance(own, str) else f"{own:.7g}", ""] for name, own in self.x.items()]
+        for name, own in self.outputs.items():
+            text = f"{np.nanmin(own):.6g} to {np.nanmax(own):.6g}" if np.ndim(own) else f"{own:.7g}"
+            chance = self.chances.get(name)
+            leaving = "{} ({} to {})".format(*in_digits(chance.value, chance.low, chance.high)) if chance else ""
+            rows += [[name, text, leaving]] * (name != self._output or bool(chance))
+        return [row[: 2 + bool(self.chances)] for row in rows]
+
+    def _header(self) -> list[str]:
+        return ["", "value", "chance of leaving its range (95%)"][: 2 + bool(self.chances)]
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        lines = [self._heading(), *text_table(self._header(), rows[:_PRINTED])]
+        lines += [f"and {len(rows) - _PRINTED:,} more"] * (len(rows) > _PRINTED)
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return table(self._header(), self._rows(), self._heading()) + "".join(tag("p", note) for note in self.notes)
+
+
+def named(inputs: Inputs, chosen: np.ndarray, point: np.ndarray) -> dict[str, Any]:
+    values = inputs.shown_points(point[None])[0].tolist()
+    return {inputs.names[j]: plain(values[j]) if j in inputs.whole else values[j] for j in chosen.tolist()}
+
+
+def output_of(optimum: Optimum) -> str:
+    return optimum._output  # noqa: SLF001 - which keeps the public class small
+
+
+def optimum_record(optimum: Optimum) -> dict[str, Any]:
+    """JSON."""
+    outputs = {name: [np.shape(own), packed(np.array(own))] for name, own in optimum.outputs.items()}
+    chances = {name: [own.value, own.low, own.high, (), title_of(own)] for name, own in optimum.chances.items()}
+    return vars(optimum) | {"outputs": outputs, "chances": chances}
+
+
+def restore_optimum(record: dict[str, Any]) -> Optimum:
+    outputs = {name: unpacked(text).reshape(shape) for name, (shape, text) in record["outputs"].items()}
+    own = {
+        "x": dict(record["x"]),
+        "outputs": {name: each.copy() if each.ndim else float(each) for name, each in outputs.items()},
+        "chances": {name: Estimate(*each[:3], (), each[4]) for name, each in record["chances"].items()},
+    }
+    return Optimum(**record | own | {"notes": tuple(record["notes"])})
+
+
+def infeasible_note(names: list[str]) -> str:
+    return (
+        f"No design meets the limits. This one passes them least, in {listing(map(repr, names))}. Check their units, "
+        "loosen them, or widen the inputs."
+    )
+
+
+def with_chance_notes(question: DesignQuestion, chances: dict[str, Estimate], remedy: str) -> list[str]:
+    loose = [repr(name) for name, own in question.chances.items() if not chances[name].high <= _TOO_LIKELY * own]
+    on_the_mean = [repr(name) for name in chances if name not in question.chances]
+    return [
+        f"Within the surrogate's error, the chance for {listing(loose)} may be over {_TOO_LIKELY:g} times the allowed "
+        f"one. {remedy}"
+    ] * bool(loose) + [
+        f"Only the mean of {listing(on_the_mean)} is held within its range. To bound how often it leaves, give chance."
+    ] * bool(on_the_mean)
