@@ -1,6 +1,7 @@
 """Matplotlib plots of a surrogate with one output. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
 from ._views.answer import answer_by_runs
+from ._views.optimum import slices
 from ._views.plots import coefficient_decay, main_effects, mean, predicted_vs_actual, sobol
 from ._views.posterior import corner, predictive_band
 from ._views.runs import runs
@@ -14,5 +15,6 @@ __all__ = [
     "predicted_vs_actual",
     "predictive_band",
     "runs",
+    "slices",
     "sobol",
 ]

@@ -21,6 +21,7 @@ from scripts.inverse_problems import REPORTED, TUNING, ExactTarget, miss, true_s
 from scripts.peers import ensemble_chain, variational_monte_carlo
 
 SEEDS, PROBLEMS, PIPELINES = range(1, 6), REPORTED | TUNING, Path(__file__).parents[1] / "pipelines"
+_TIMES = {"time": np.linspace(0, 1, 200)}
 warnings.simplefilter("ignore", distnet.DistnetWarning)
 
 
@@ -70,7 +71,7 @@ def coverage():
 
 
 def _long_curve(x):
-    times, (first, second, width, height, slope, level) = np.linspace(0, 1, 200), x.T[:, :, None]
+    times, (first, second, width, height, slope, level) = _TIMES["time"], x.T[:, :, None]
     peak = np.exp(-(((times - 0.2 - 0.3 * first) / (0.1 + 0.1 * width)) ** 2))
     return peak + (0.5 + height) * np.sin((4 + 3 * second) * times) + slope * times + level
 
@@ -80,7 +81,10 @@ def _seconds(name):
         problem, start = REPORTED[name], time.perf_counter()
         distnet.approximate(problem.model, problem.dim, Adaptive(192, goal=problem.goal()), seed=1)
         return time.perf_counter() - start
-    surrogate, rng = distnet.approximate(_long_curve, 6, Adaptive(name), seed=1), np.random.default_rng(0)
+    surrogate, rng = (
+        distnet.approximate(_long_curve, 6, Adaptive(name), seed=1, coords=_TIMES),
+        np.random.default_rng(0),
+    )
     data, start = _long_curve(rng.random((3, 6))) + 0.01 * rng.standard_normal((3, 200)), time.perf_counter()
     for each in data:
         surrogate.calibrate(each, 0.01)
@@ -101,8 +105,8 @@ def _peer(name, seed):
 
 
 def peers():
-    header("PyVBMC, the median of three seeds", "miss", "runs", "seconds")
-    for name, (seconds, runs, own) in zip(REPORTED, np.median(over(_peer, list(REPORTED), SEEDS[:3]), 1), strict=True):
+    header("PyVBMC, one seed", "miss", "runs", "seconds")
+    for name, (seconds, runs, own) in zip(REPORTED, np.median(over(_peer, list(REPORTED), SEEDS[:1]), 1), strict=True):
         row(name, f"{own:.2f}", f"{runs:.0f}", f"{seconds:.0f}")
 
 

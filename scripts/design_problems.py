@@ -3,6 +3,7 @@
 A plain one gives its cost, and then any margins, which must be at most 0.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,13 @@ class DesignProblem(NamedTuple):
 
     def gap(self, results):
         """How far the best feasible result lies above the least cost, as a share of how far a usual point does."""
-        usual, results = np.median(self.model(np.random.default_rng(0).random((2000, self.dim)))[:, 0]), np.reshape(results, (len(results), -1))
-        best = np.min(results[:, 0], where=np.all(results[:, 1:] <= 1e-6, axis=1) & ~np.isnan(results[:, 0]), initial=usual)
+        usual, results = (
+            np.median(self.model(np.random.default_rng(0).random((2000, self.dim)))[:, 0]),
+            np.reshape(results, (len(results), -1)),
+        )
+        best = np.min(
+            results[:, 0], where=np.all(results[:, 1:] <= 1e-6, axis=1) & ~np.isnan(results[:, 0]), initial=usual
+        )
         return float(np.clip((best - self.least) / (usual - self.least), 1e-6, 1))
 
 
@@ -57,7 +63,7 @@ _HARTMANN6 = _wells(
 
 
 def _rosenbrock(*x):
-    return sum((1 - a) ** 2 + 100 * (b - a * a) ** 2 for a, b in zip(x, x[1:], strict=False))
+    return sum((1 - a) ** 2 + 100 * (b - a * a) ** 2 for a, b in itertools.pairwise(x))
 
 
 def _trid(*x):
@@ -103,12 +109,22 @@ def _beale(a, b):
 
 
 def _ackley(*x):
-    return 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(np.square(x), 0))) - np.exp(np.mean(np.cos(2 * np.pi * np.array(x)), 0))
+    return (
+        20
+        + np.e
+        - 20 * np.exp(-0.2 * np.sqrt(np.mean(np.square(x), 0)))
+        - np.exp(np.mean(np.cos(2 * np.pi * np.array(x)), 0))
+    )
 
 
 def _ellipsoid(*x):
     turned = stats.ortho_group.rvs(len(x), random_state=0) @ (np.array(x) - 0.3)
     return np.logspace(0, 2, len(x)) @ (np.cosh(turned) - 1)
+
+
+def _powell(*x):
+    a, b, c, d = np.reshape(x, (-1, 4, len(x[0]))).swapaxes(0, 1)
+    return np.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4, axis=0)
 
 
 def _three_wells(*x):
@@ -120,12 +136,32 @@ def _three_wells(*x):
 
 def _spring(wire, coil, turns):
     shear = (4 * coil**2 - wire * coil) / (12566 * (coil * wire**3 - wire**4)) + 1 / (5108 * wire**2)
-    return (turns + 2) * coil * wire**2, 1 - coil**3 * turns / (71785 * wire**4), shear - 1, 1 - 140.45 * wire / (coil**2 * turns)
+    return (
+        (turns + 2) * coil * wire**2,
+        1 - coil**3 * turns / (71785 * wire**4),
+        shear - 1,
+        1 - 140.45 * wire / (coil**2 * turns),
+    )
 
 
 def _g7(a, b, c, d, e, f, g):
-    cost = (a - 10) ** 2 + 5 * (b - 12) ** 2 + c**4 + 3 * (d - 11) ** 2 + 10 * e**6 + 7 * f**2 + g**4 - 4 * f * g - 10 * f - 8 * g
-    return cost, 2 * a**2 + 3 * b**4 + c + 4 * d**2 + 5 * e - 127, 4 * a**2 + b**2 - 3 * a * b + 2 * c**2 + 5 * f - 11 * g
+    cost = (
+        (a - 10) ** 2
+        + 5 * (b - 12) ** 2
+        + c**4
+        + 3 * (d - 11) ** 2
+        + 10 * e**6
+        + 7 * f**2
+        + g**4
+        - 4 * f * g
+        - 10 * f
+        - 8 * g
+    )
+    return (
+        cost,
+        2 * a**2 + 3 * b**4 + c + 4 * d**2 + 5 * e - 127,
+        4 * a**2 + b**2 - 3 * a * b + 2 * c**2 + 5 * f - 11 * g,
+    )
 
 
 def _islands(a, b):
@@ -139,7 +175,10 @@ TUNING = {
     "tang4": DesignProblem(lambda *x: sum(a**4 - 16 * a**2 + 5 * a for a in x) / 2, [(-5, 5)] * 4, -156.664662815),
     "three wells": DesignProblem(_three_wells, [(0, 1)] * 5, -1.15),
     "ellipsoid8": DesignProblem(_ellipsoid, [(-1, 1)] * 8, 0.0),
-    "kinks3": DesignProblem(lambda a, b, c: np.abs(a - 0.3) + 2 * np.abs(a + b - 1) + (c - 0.4) ** 2, [(0, 1)] * 3, 0.0),
+    "powell8": DesignProblem(_powell, [(-4, 5)] * 8, 0.0),
+    "kinks3": DesignProblem(
+        lambda a, b, c: np.abs(a - 0.3) + 2 * np.abs(a + b - 1) + (c - 0.4) ** 2, [(0, 1)] * 3, 0.0
+    ),
     "spring": DesignProblem(_spring, [(0.05, 0.1), (0.25, 1.3), (2, 15)], 0.0126652328),
     "g9": DesignProblem(_g7, [(-5, 5)] * 4 + [(-2, 2)] + [(-5, 5)] * 2, 680.6300574),
     "islands": DesignProblem(_islands, [(0, 3), (0, 4)], -5.50801327),

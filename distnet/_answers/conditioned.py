@@ -1,12 +1,14 @@
 """A fit under other inputs than those of its runs, with its errors as they are there."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DistnetError, listing
+from .._problem.clipping import nearest_values
 from .._problem.conditions import Changed, Conditions
 from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
@@ -45,9 +47,7 @@ def _reach_of(changed: Changed, points: np.ndarray) -> _Reach:
     nearest, beyond = whole.copy(), np.zeros(whole.shape)
     for j in (*changed.fixed, *changed.kept[changed.moved].tolist()):
         marginal = old.marginals[j]
-        nearest[:, j] = np.clip(whole[:, j], marginal.low, marginal.high)
-        if not old.is_continuous(j):
-            nearest[:, j] = marginal.quantile(np.clip(marginal.probability(nearest[:, j]), 1e-12, 1 - 1e-12))
+        nearest[:, j] = nearest_values(marginal, whole[:, j])
         deviation = marginal.quantile((np.arange(64) + 0.5) / 64).std() or marginal.high - marginal.low or 1.0
         beyond[:, j] = np.abs(whole[:, j] - nearest[:, j]) / deviation
     return _Reach(nearest, np.where(beyond > 1e-12, beyond, 0))
@@ -186,3 +186,9 @@ def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Input
         )
     settings = {key: own for key, own in fit.settings.items() if key != "answer"} | {"notes": notes}
     return changed.inputs, replace(fit, outputs=outputs, settings=settings, origin=Origin(inputs, fit, conditions))
+
+
+def at_values(inputs: Inputs, fit: Fit, values: Mapping[str, Any]) -> tuple[Inputs, Fit]:
+    """With these inputs fixed, on top of any conditions."""
+    old, plain, earlier = fit.origin or (inputs, fit, Conditions())
+    return conditioned(old, plain, earlier.then(Conditions.of(old, values)))

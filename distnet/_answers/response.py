@@ -7,6 +7,7 @@ from .._problem.copula import Block, couple, decouple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.brackets import around_steps
 from .._series.bundle import Bundle
+from .._series.polynomial import PolynomialSeries
 from .._series.series import Series
 from .._series.totals import rough_totals
 from .arrays import ArrayOutput
@@ -16,6 +17,7 @@ from .noise import Noise
 _MOST_SCORES = 1 << 22
 _UNEVEN = 20  # standard errors of a mean, for a chance that differs much over a joint sample
 _NEAR_SHARE = 0.03  # of such a sample, that stands for one value of a member
+_MANY_COMPONENTS = 4
 _STEPPING = 4  # leading inputs of a Walsh series
 
 
@@ -59,6 +61,9 @@ class Response:
 
     def at_coupled(self, scores: np.ndarray) -> np.ndarray:
         """The series' components, at the inputs' own scores."""
+        shared, matrix = self.bundle.shared, self.bundle.matrix
+        if isinstance(shared, PolynomialSeries) and matrix.shape[1] >= _MANY_COMPONENTS and len(shared.used):
+            return shared.sums_at_scores(self._inputs, scores.T[np.searchsorted(self.columns, shared.used)], matrix)
         return self._at(
             np.ascontiguousarray((decouple(self.blocks, scores) if self.bundle.shared.decoupled else scores).T)
         )

@@ -8,6 +8,7 @@ import numpy as np
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit
 from .._answers.intervals import mean_interval
+from .._answers.labelled import axes_of, dataset, joined, labelled
 from .._problem.inputs import Inputs
 
 
@@ -66,3 +67,19 @@ class MomentsAndErrors:
     def aggregate_error(self) -> float:
         """The error over the standard deviation, of all cells together. Outputs with names count alike."""
         return self._fit.aggregate_error
+
+    def to_xarray(self, x: Any = None) -> Any:
+        """A Dataset of the predictions at ``x``, along the axis ``point``. Needs the xarray extra.
+
+        Without ``x``, of each output's mean, variance and errors, along the axis ``statistic``.
+        """
+        layout, variables, kinds = self._fit.layout, {}, ["mean", "variance", "error", "error_over_std"]
+        for output in self._fit.outputs:
+            series, figures, cells = output.series, output.by_cell, axes_of(layout, output.name)
+            if x is None:
+                values = np.array([output.moments.mean, output.moments.variance, figures.error, figures.error_over_std])
+            else:
+                values = series.values(self._inputs, self._inputs.as_points(x))
+            axes = joined(cells, *(("statistic", kinds) if x is None else ("point", None)), first=True)
+            variables[output.name] = labelled(values.reshape(len(values), *layout.sizes(output.name)), axes)
+        return dataset(variables)

@@ -12,7 +12,7 @@ from .._answers.curve import curve_at
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
-from .._answers.labelled import axes_of, dataset, joined, labelled
+from .._answers.labelled import axes_of
 from .._answers.response import main_effect
 from .._answers.shapley import effects_of
 from .._errors import DistnetError, warn, whole_number
@@ -31,6 +31,7 @@ from .summary import summary, summary_html
 
 if TYPE_CHECKING:
     from .._answers.calibration.posterior import Posterior
+    from .._answers.optimum.result import Optimum
 
 
 @public
@@ -54,12 +55,13 @@ class Surrogate(MomentsAndErrors):
     def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
         return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Any, *, outside: str = "refuse") -> Any:
         """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, ...)``.
 
-        A flat list of one value for each input is one point, and its result lacks the first axis.
+        A flat list of one value for each input is one point, and its result lacks the first axis. With
+        ``outside="clip"``, a point outside the domain counts as the nearest one inside.
         """
-        points = self._inputs.as_points(x)
+        points = self._inputs.as_points(x, outside)
         return self._by_point([output.series.values(self._inputs, points) for output in self._fit.outputs], x)
 
     predict = __call__
@@ -78,9 +80,9 @@ class Surrogate(MomentsAndErrors):
         )
         return self._by_point(list(lows), x), self._by_point(list(highs), x)
 
-    def gradient(self, x: Any) -> Any:
+    def gradient(self, x: Any, *, outside: str = "refuse") -> Any:
         """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""
-        points = self._inputs.as_points(x)
+        points = self._inputs.as_points(x, outside)
         slopes = [output.series.gradient(self._inputs, points) for output in self._fit.outputs]
         for own in slopes:
             own[..., list(self._inputs.worded)] = np.nan
@@ -149,7 +151,7 @@ class Surrogate(MomentsAndErrors):
 
     @property
     def answer(self) -> Any:
-        """That of the goal for which the runs were chosen: an `Estimate`, a `Posterior`, or None."""
+        """That of the goal for which the runs were chosen: an `Estimate`, a `Posterior`, an `Optimum` or None."""
         return self._fit.answer and self._fit.answer.history[-1].result()
 
     @property
@@ -223,6 +225,33 @@ class Surrogate(MomentsAndErrors):
         warn(found.notes)
         return found
 
+    def minimize(
+        self,
+        output: str | None = None,
+        *,
+        over: Any = None,
+        subject_to: Any = None,
+        chance: Any = None,
+        maximize: bool = False,
+        seed: int | None = None,
+    ) -> "Optimum":
+        """The inputs at which an output is least, by a global search.
+
+        Parameters
+        ----------
+        over : list of str, optional
+            The inputs to choose, by default all. The others keep varying, and then the output's mean counts.
+        subject_to : dict, optional
+            A range for each output, as in ``{"stress": (None, 250)}``.
+        chance : float or dict by output, optional
+            Where inputs vary, the allowed chance of leaving each range. Without it, the range is for the mean.
+        """
+        from .minimizing import minimize  # it loads much of SciPy
+
+        found = minimize(self._inputs, self._fit, output, over, subject_to, chance, maximize, seed)
+        warn(found.notes)
+        return found
+
     def given(self, inputs: "Mapping[str, Any] | Posterior") -> "Surrogate":
         """The surrogate with some inputs fixed and dropped, or with new distributions, or under a `Posterior`."""
         from .calibrating import given  # it loads much of SciPy
@@ -239,22 +268,6 @@ class Surrogate(MomentsAndErrors):
         values = marginal.nodes if isinstance(marginal, Levels) and len(marginal.nodes) <= count else values
         effects = [main_effect(output, self._inputs, j, values) for output in self._fit.outputs]
         return self._inputs.shown(j, values), self._each(effects, 1)
-
-    def to_xarray(self, x: Any = None) -> Any:
-        """A Dataset of the predictions at ``x``, along the axis ``point``. Needs the xarray extra.
-
-        Without ``x``, of each output's mean, variance and errors, along the axis ``statistic``.
-        """
-        layout, variables, kinds = self._fit.layout, {}, ["mean", "variance", "error", "error_over_std"]
-        for output in self._fit.outputs:
-            series, figures, cells = output.series, output.by_cell, axes_of(layout, output.name)
-            if x is None:
-                values = np.array([output.moments.mean, output.moments.variance, figures.error, figures.error_over_std])
-            else:
-                values = series.values(self._inputs, self._inputs.as_points(x))
-            axes = joined(cells, *(("statistic", kinds) if x is None else ("point", None)), first=True)
-            variables[output.name] = labelled(values.reshape(len(values), *layout.sizes(output.name)), axes)
-        return dataset(variables)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Store the surrogate, for `load`, with its runs if those are few. It is no copy of the run's store."""

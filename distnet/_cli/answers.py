@@ -13,6 +13,7 @@ import numpy as np
 from .._answers.cell_indices import indices_of
 from .._answers.estimate import Estimate, in_digits, title_of
 from .._answers.groups import grouping, split_blocks
+from .._answers.optimum.result import Optimum, output_of
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, warn
 from .._files.curves.labels import headings
@@ -72,7 +73,7 @@ class Answers:
         limits = {side: limit for side, limit in (("above", above), ("below", below)) if limit is not None}
         answer = surrogate.answer
         self._joint: list[Any] = [("answer", answer)] * isinstance(answer, Estimate)
-        self._posterior = None if isinstance(answer, Estimate) else answer
+        self._answer = None if isinstance(answer, Estimate) else answer
         if combine:
             self._joint.append(("probability", surrogate.probability(above, below, of=of, combine=combine)))
         elif limits:
@@ -114,7 +115,13 @@ class Answers:
                 yield from (Row(name, statistic, of, *own) for of, own in zip(each.names, shares, strict=True))
         for statistic, found in self._joint:
             yield Row("", statistic, title_of(found), found.value, found.low, found.high)
-        if posterior := self._posterior:
+        if isinstance(best := self._answer, Optimum):
+            yield Row(
+                output_of(best), "optimum", "" if best.feasible else "not feasible", best.value, best.low, best.high
+            )
+            for name, at in best.x.items():
+                yield Row("", "optimum_at", *((f"{name}={at}", math.nan) if isinstance(at, str) else (name, at)))
+        elif posterior := self._answer:
             ends = np.column_stack([posterior.mean, posterior.interval()]).tolist()
             yield from (Row("", "posterior", name, *own) for name, own in zip(posterior.names, ends, strict=True))
         for own in surrogate.breaks:
@@ -133,10 +140,10 @@ class Answers:
         asked: list[Any] = [each for each in self._joint if each[0] != "answer"]  # the summary has that
         estimates = [*means, *(repr(found).partition("\nnote: ")[0] for *_, found in self._estimates + asked)]
         estimates += [f"note: {note}" for note in self._notes[len(set(self._surrogate.notes)) :]]
-        posterior = self._posterior and repr(self._posterior).partition("\nnote: ")[0]
+        answer = self._answer and repr(self._answer).partition("\nnote: ")[0]
         parts = [
             self._surrogate,
-            posterior,
+            answer,
             "\n".join(estimates),
             self._sobol,
             self._shapley,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
-from .._errors import DistnetError
+from .._errors import DistnetError, warn
 from .._whole_files import whole_text
 
 
@@ -170,10 +170,30 @@ def calibrate(
     posterior = (surrogate := load(store)).calibrate(data, noise_in(noise), over=names_in(over), **options)
     _write(partial(write_samples, posterior), output)
     print(repr(posterior).partition("\nnote: ")[0], f"The samples are in {output}", sep="\n")
-    if report:
+    _report_with(surrogate, posterior, report)
+
+
+def minimize(store: str, over: Any, subject_to: Any, report: str | None, **options: Any) -> None:
+    """Without any option, it prints the answer of a goal."""
+    from .._answers.optimum.result import Optimum
+    from .._api.surrogate import load
+    from .calibrate import names_in
+    from .minimize import ranges_in
+
+    surrogate, is_asked = load(store), over or subject_to or any(options.values())
+    if not is_asked and isinstance(optimum := surrogate.answer, Optimum):
+        warn(optimum.notes)
+    else:
+        optimum = surrogate.minimize(over=names_in(over), subject_to=ranges_in(subject_to), **options)
+    print(repr(optimum).partition("\nnote: ")[0])
+    _report_with(surrogate, optimum, report)
+
+
+def _report_with(surrogate: Any, answer: Any, path: str | None) -> None:
+    if path:
         from .._views import report as reporting
 
-        print(reporting.report(surrogate, report, answer=posterior))
+        print(reporting.report(surrogate, path, answer=answer))
 
 
 def report(store: str, output: str | None) -> None:

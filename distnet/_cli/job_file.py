@@ -58,9 +58,10 @@ class JobFile:
 def _goals() -> dict[str, Callable[..., Any]]:
     from .._design.goals.accuracy import Accuracy  # these load much of SciPy
     from .._design.goals.calibration import Calibration
+    from .._design.goals.minimum import Minimum
     from .._design.goals.probability import Probability
 
-    return {"probability": Probability, "accuracy": Accuracy, "calibration": Calibration}
+    return {"probability": Probability, "accuracy": Accuracy, "calibration": Calibration, "minimum": Minimum}
 
 
 def _place(key: str, value: Any, folder: Path) -> str:

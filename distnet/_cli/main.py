@@ -36,6 +36,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
         {**_STORE, "data": "a table of the outputs that were measured, and any inputs that were set"},
         "beside the data, ending in .posterior.csv",
     ),
+    "minimize": ("print the best design on a surrogate", _STORE, None),
     "report": ("write a self-contained HTML report", _STORE, "beside the store, ending in .report.html"),
 }
 
@@ -59,6 +60,17 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
     add("--discrepancy", action="store_true", help="allow for a smooth mismatch between the model and the world")
     add("--seed", type=int, help="of the sampler (default: the store's)")
     add("--report", metavar="FILE", help="also write an HTML report with the posterior")
+
+
+def _add_design(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("output", nargs="?", metavar="OUTPUT", help="the one to minimize (default: the one without limits)")
+    add("--over", action="append", metavar="A,B", help="the inputs to choose; the others vary (default: all)")
+    add("--subject-to", action="append", metavar="'NAME<=V'", help="a limit on an output; may be repeated")
+    add("--chance", type=float, help="the allowed chance of passing each output's limits")
+    add("--maximize", action="store_true", help="seek the greatest value")
+    add("--seed", type=int, help="of the search (default: the store's)")
+    add("--report", metavar="FILE", help="also write an HTML report with the optimum")
 
 
 def _with_negatives_attached(words: Sequence[str]) -> list[str]:
@@ -97,6 +109,8 @@ def _parser() -> argparse.ArgumentParser:
             _add_questions(command)
         if name == "calibrate":
             _add_calibration(command)
+        if name == "minimize":
+            _add_design(command)
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
     return parser

@@ -30,9 +30,13 @@ _GROUPS_TO_SPARE = 256  # of fewer, those held out would be too few to tell, and
 _MOST_HELD_OUT, _MOST_FAILED, _MOST_COORDINATES = 1 << 14, 1024, 1 << 22
 
 
-def may_be_curve(outputs: Outputs, parts: Sequence[Part]) -> bool:
-    """Of many columns without names."""
-    return outputs.is_plain and outputs.width >= MANY_COLUMNS and all(part.fails_as_one(outputs) for part in parts)
+def may_be_curve(outputs: Outputs, parts: Sequence[Part], likely: bool = False) -> bool:
+    """Of many columns without names, or of fewer where that is ``likely``."""
+    return (
+        outputs.is_plain
+        and outputs.width >= MANY_COLUMNS // (1 + likely)
+        and all(part.fails_as_one(outputs) for part in parts)
+    )
 
 
 def _last_groups(groups: np.ndarray, runs: int) -> np.ndarray:

@@ -61,7 +61,9 @@ class Chooser:
         quantities, points = tried.quantities[usable][~failed], tried.points[usable]
         modelled = (search and search.modelled) or quantities.shape[1]
         known = variables[~failed], quantities[:, :modelled], variables, failed, out, seen, self._learner, self._cache
-        return Observations(space, *known, points[~failed], points[failed], tried.out, quantities[:, modelled:], left, final)
+        return Observations(
+            space, *known, points[~failed], points[failed], tried.out, quantities[:, modelled:], left, final
+        )
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, 3, *key])

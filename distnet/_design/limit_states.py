@@ -80,7 +80,9 @@ class Warp(NamedTuple):
 
     def inverse(self, warped: np.ndarray) -> np.ndarray:
         """Of one without a ``zero``."""
-        return self.soft * np.sinh(np.clip(warped * self.unit / self.soft, -30, 30)) if self.soft else warped * self.unit
+        return (
+            self.soft * np.sinh(np.clip(warped * self.unit / self.soft, -30, 30)) if self.soft else warped * self.unit
+        )
 
     def log_odds(self, margins: np.ndarray) -> float:
         """That it adds to a process's evidence."""

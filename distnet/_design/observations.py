@@ -18,12 +18,15 @@ _LEARNED_RUNS, _FINAL_RUNS = 160, 320  # the most that hyperparameters are learn
 _FIRST_COUNT, _GROWTH, _LATER_GROWTH, _LATER = 8, 1.18, 1.5, 128
 _MOST_LABELS = 1024
 FAILING = 0.5  # the chance of failing from which a place counts as one where runs fail
+BARRIER = 0.4  # and that which a search for the best design keeps below
 
 
 def learned_count(runs: int, growth: float | None = None) -> int:
     """Hyperparameters are learned from so many of the first runs, which is seldom another number."""
     count = min(runs, 2 * _FIRST_COUNT if growth else _FIRST_COUNT)
-    while (more := math.ceil(count * (growth or (_GROWTH if count < _LATER else _LATER_GROWTH)))) <= runs and more > count:
+    while (
+        more := math.ceil(count * (growth or (_GROWTH if count < _LATER else _LATER_GROWTH)))
+    ) <= runs and more > count:
         count = more
     return count
 
@@ -74,17 +77,34 @@ class Observations:
             self.cache[name] = count, learn()
         return self.cache[name][1]  # type: ignore[no-any-return]
 
-    def learned(self, name: str, learn: Callable[[np.ndarray, np.ndarray], Value], afresh: bool = False, growth: float | None = None) -> Value:
+    def learned(
+        self,
+        name: str,
+        learn: Callable[[np.ndarray, np.ndarray], Value],
+        afresh: bool = False,
+        growth: float | None = None,
+    ) -> Value:
         """``learn`` takes the variables and the quantities of the first runs, or if ``afresh`` of all."""
         count = len(self.variables) if afresh or self.final else learned_count(len(self.variables), growth)
         return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
         """Of the `others`, over these points."""
-        rows = np.argsort(np.linalg.norm((self.variables - self.space.at_points(points).mean(axis=0)) / (self.variables.std(axis=0) + 1e-100), axis=1), kind="stable")[:_LEARNED_RUNS]
+        rows = np.argsort(
+            np.linalg.norm(
+                (self.variables - self.space.at_points(points).mean(axis=0)) / (self.variables.std(axis=0) + 1e-100),
+                axis=1,
+            ),
+            kind="stable",
+        )[:_LEARNED_RUNS]
         centres, spreads = self.others[rows].mean(axis=0), self.others[rows].std(axis=0) + 1e-300
-        training = Training(self.variables[rows], np.nan_to_num((self.others[rows] - centres) / spreads), np.zeros(len(rows)))
-        processes = [SeparableProcess(*each, training) for each in self.learner.jointly(training, np.full(len(centres), 1 / len(centres)))]
+        training = Training(
+            self.variables[rows], np.nan_to_num((self.others[rows] - centres) / spreads), np.zeros(len(rows))
+        )
+        processes = [
+            SeparableProcess(*each, training)
+            for each in self.learner.jointly(training, np.full(len(centres), 1 / len(centres)))
+        ]
         means = np.array([each.mean(self.space.at_points(points)).mean(axis=0) for each in processes])
         best = np.argmin([np.sum(each.left_out**2, axis=0) for each in processes], axis=0)
         return np.asarray(centres + spreads * means[best, np.arange(len(best))])

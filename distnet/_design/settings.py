@@ -33,7 +33,7 @@ class Adaptive:
     effort : {"full", "quick"}
         "full" stacks Gaussian processes with the sparse search, which pays up to some thousands of
         evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
-    goal : Probability, Calibration or Accuracy, optional
+    goal : Probability, Calibration, Minimum or Accuracy, optional
         Choose each run by what the earlier ones show, for up to 100 inputs. Without one, the design is fixed.
     batch : int, optional
         How many points are out at once. The runs then depend on the seed alone. By default it suits the workers.
@@ -60,7 +60,9 @@ class Adaptive:
         if self.batch is not None:
             object.__setattr__(self, "batch", whole_number("batch", self.batch, 1, MAX_BUDGET))
         if not isinstance(self.goal, Goal | None):
-            raise ArgumentTypeError(f"goal must be a distnet.Probability, Calibration or Accuracy; got {self.goal!r}.")
+            raise ArgumentTypeError(
+                f"goal must be a distnet.Probability, Calibration, Minimum or Accuracy; got {self.goal!r}."
+            )
         if self.goal and self.basis == "walsh":
             raise DistnetError('Walsh functions need runs on digital nets. Leave out the goal, or basis="walsh".')
         if self.basis not in BASES:

@@ -27,7 +27,10 @@ class WholeEmulators:
 
         def learn(variables: np.ndarray, _: np.ndarray) -> tuple[Warp, float, list[Hyperparameters]]:
             zero = 0.0 if n else float(values[: len(variables)].min())
-            rows, learner = nearest_first(own := values[: len(variables)] - zero, observed.most_learned), observed.learner
+            rows, learner = (
+                nearest_first(own := values[: len(variables)] - zero, observed.most_learned),
+                observed.learner,
+            )
             variables, own = variables[rows], own[rows]
             warps = [Warp(1.0), Warp(1.0, soft=_SOFT_SHARE)][: 1 + bool(np.abs(own).max() > 3)]
             found = {warp: learner.matern(variables, warp(own)) for warp in warps}
@@ -35,10 +38,17 @@ class WholeEmulators:
             more = learner.oblique(found[warp], variables, warp(own)) if self._thorough else []
             return warp, zero, [found[warp], learner.weighted(variables, warp(own)), *more]
 
-        warp, zero, members = observed.learned(f"figure {n} {self.units[n]!r}", learn, growth=_LIMIT_GROWTH if n and not self._thorough else None)
+        warp, zero, members = observed.learned(
+            f"figure {n} {self.units[n]!r}", learn, growth=_LIMIT_GROWTH if n and not self._thorough else None
+        )
         rows = nearest_first(values - (0 if n else values.min()), _HELD_RUNS)
         ranks = np.argsort(np.argsort(np.abs(values[rows] - (0 if n else values.min())), kind="stable")) / len(rows)
-        return Emulator(members, observed.variables[rows], warp(values[rows] - zero), np.exp(-2 * ranks)), warp, zero, rows
+        return (
+            Emulator(members, observed.variables[rows], warp(values[rows] - zero), np.exp(-2 * ranks)),
+            warp,
+            zero,
+            rows,
+        )
 
     def _plain(self, n: int, warped: np.ndarray) -> np.ndarray:
         return self._parts[n][1].inverse(warped) + self._parts[n][2]
@@ -55,7 +65,9 @@ class WholeEmulators:
     def means(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
         """Of the best member alone, unless it is thorough."""
         variables = self._observed.space.at_points(points)
-        return np.column_stack([self._plain(n, self._parts[n][0].mean(variables, rough=not self._thorough)) for n in numbers])
+        return np.column_stack(
+            [self._plain(n, self._parts[n][0].mean(variables, rough=not self._thorough)) for n in numbers]
+        )
 
     def moments(self, variables: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
         """Warped."""
@@ -71,7 +83,11 @@ class WholeEmulators:
 
     def covariance(self, points: np.ndarray, n: int, *, warped: bool = False) -> np.ndarray:
         (emulator, warp, *_), variables = self._parts[n], self._observed.space.at_points(points)
-        slopes = np.cosh(np.clip(emulator.mean(variables) / warp.soft, -30, 30)) if warp.soft and not warped else np.ones(len(points))
+        slopes = (
+            np.cosh(np.clip(emulator.mean(variables) / warp.soft, -30, 30))
+            if warp.soft and not warped
+            else np.ones(len(points))
+        )
         return np.asarray(emulator.covariance(variables) * np.outer(slopes, slopes))
 
     def noise(self, n: int) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .._kernels.domain import first_outside
 from .choice import Levels, plain
+from .clipping import clipped, is_clipping
 from .column_forms import Forms, by_input, level_key, table_names
 from .copula import Copula, Pairs, scores_of, unit_of
 from .marginals import Bounds, Marginal, is_described, restore_marginal
@@ -165,7 +166,7 @@ class Inputs:
         widths = (self.dim, len(table_names(self.names, self.forms))) if self.forms else (self.dim,)
         return len(given) in widths and np.ndim(given[0]) == 0
 
-    def as_points(self, given: Any) -> np.ndarray:
+    def as_points(self, given: Any, outside: Any = "refuse") -> np.ndarray:
         """A user's points as a checked ``(n, inputs)`` array. Tables are matched by column name."""
         given = by_input(self.names, self.forms, given) if self.forms else given
         given = self._by_name(given) if hasattr(given, "keys") else given
@@ -180,7 +181,7 @@ class Inputs:
             points = points.reshape(-1, self.dim)
         if points.ndim != 2 or points.shape[1] != self.dim:
             raise DistnetError(f"The points must have shape (n, {self.dim}), one row each; got shape {points.shape}.")
-        self._check_domain(points)
+        self._check_domain(points := clipped(self.marginals, points) if is_clipping(outside) else points)
         if self.copula and (note := self._against_correlation(points, self.copula)):
             warnings.warn(note, DistnetWarning, stacklevel=3)
         return points

@@ -18,6 +18,7 @@ from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
 from .._data.parts import ListedPart
 from .._data.tasks import Workspace
+from .._design.goals.goal import joins_columns
 from .._errors import DamagedError
 from .._fitters.candidate import Regression
 from .._selection.validation import Selected, on_held_out, validated
@@ -68,12 +69,13 @@ class Pipeline:
 
     def __init__(self, method: Method, progress: Progress, location: Location | None = None, key: str = "fit") -> None:
         self._method, self._progress, self._location, self._key = method, progress, location, key
+        self._is_one_curve = bool(method.goal and joins_columns(method.goal))
 
     def run(self, dataset: Dataset) -> Fit:
         """Its counts of runs are left to the caller, which knows what the dataset lacks."""
         self._dataset, self._notes, layout = dataset, list[str](), dataset.outputs
         outputs, settings = list[Output | ArrayOutput](), {}
-        if may_be_curve(layout, dataset.parts) and (curve := self._as_curve()):
+        if may_be_curve(layout, dataset.parts, self._is_one_curve) and (curve := self._as_curve()):
             outputs, layout = [curve], layout.as_curve()
         elif layout.arrays:
             for number, name in enumerate(layout.names):
@@ -135,10 +137,10 @@ class Pipeline:
             return None
         dataset = self._dataset.as_curve()
         prepared = dataset.output("y")
-        masked = not np.isfinite(prepared.read(prepared.good()[:1])).all()
-        if not (masked or self._method.quick()):
+        needed = self._is_one_curve or not np.isfinite(prepared.read(prepared.good()[:1])).all()  # as for a mask
+        if not (needed or self._method.quick()):
             return None
-        return self._output(0, "y", dataset, partial(self._array, label="0", loose=True, optional=not masked))  # type: ignore[no-any-return]
+        return self._output(0, "y", dataset, partial(self._array, label="0", loose=True, optional=not needed))  # type: ignore[no-any-return]
 
     def _array(
         self, name: str, dataset: Dataset, label: str, loose: bool, optional: bool = False

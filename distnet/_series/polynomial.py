@@ -14,6 +14,8 @@ from .pieces import derivative_matrix
 from .products import Basis, basis_of
 from .series import Series
 
+_BLOCK_POINTS = 2048
+
 
 class PolynomialSeries(Series):
     """Index ``k`` holds a degree per input.
@@ -80,6 +82,14 @@ class PolynomialSeries(Series):
 
     def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
         return self._sum(self._layout, self._from_scores(inputs, self.used, scores))
+
+    def sums_at_scores(self, inputs: Inputs, scores: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """``(points, columns)``, for each column of coefficients. It is quicker than one by one."""
+        blocks = np.array_split(
+            self._from_scores(inputs, self.used, scores), scores.shape[1] // _BLOCK_POINTS + 1, axis=1
+        )
+        tables = (basis_matrix(self._layout.layout, self._layout.rows(np.ascontiguousarray(own))) for own in blocks)
+        return np.vstack([table.T @ matrix for table in tables])
 
     def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
         """``(terms, points)``, for other terms in these families. ``scores`` has a row for each input that they use."""

@@ -1,68 +1,59 @@
 """The measured values from a surrogate's series, with the errors that its validation has seen."""
 
 import math
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ..._errors import DistnetError
 from ..._problem.inputs import Inputs
+from ..._series.bundle import Bundle
+from ..._series.families import Families
+from ..._series.polynomial import PolynomialSeries
 from ..._series.totals import rough_totals
 from ..arrays import ArrayOutput
 from ..fit import Fit, Output, deviation_of, deviations_of
 from ..intervals import local_errors
 from ..response import Response, as_bundle
+from .error_covariance import array_errors, number_errors
 from .measurements import Measured, Measurements
-from .predictor import ValuePredictor, cross_validated, over_experiments, smooth_functions
+from .predictor import ValuePredictor, over_experiments
 from .unknowns import Unknowns
 
-_MOST_EXAMPLES, _JUDGED, _LINEARIZED = 128, 96, 64
-_LEAST_OWN, _LEAST_SPARE = 0.1, 0.01  # shares of the variance
-_SLACK, _SPARE_FUNCTIONS = 1.2, 24  # by which a cell's error may exceed the factor's
+_MOST_ROWS, _JUDGED, _LINEARIZED = 128, 96, 64
+_MANY_NUMBERS, _CUT_SHARE = 6, 0.04  # of their squared errors
 _CAUTION = 1.6  # an error is no noise: part of it looks just like a change of the inputs
 
 
-def _examples_factor(misses: np.ndarray) -> np.ndarray:
-    misses = np.nan_to_num(misses[:_MOST_EXAMPLES])
-    if len(misses) < 3:
-        return misses[:0]
-    sizes = np.abs(misses).max(axis=0) + 1e-300
-    return np.asarray(cross_validated(misses / sizes, np.ones(len(misses))) * sizes)
+def _merged(outputs: list[Output | ArrayOutput], inputs: Inputs, noise: float) -> tuple[list[int], Bundle] | None:
+    """Many numbers as a few components, where they share their functions. What is cut off is far below their errors."""
+    families = Families(inputs)
 
+    def shares_them(series: Any) -> bool:
+        own = series.families.items() if type(series) is PolynomialSeries else None
+        return own is not None and all(
+            each.variable == families[j].variable
+            and np.array_equal(each.recurrence, families[j].recurrence[: len(each.recurrence)])
+            for j, each in own
+        )
 
-def _completed(rows: np.ndarray, errors: np.ndarray, spare: np.ndarray) -> np.ndarray:
-    """A factor that has at least these deviations. What the ``rows`` lack goes by the ``spare`` ones, of variance 1.
+    numbers = {n: each for n, each in enumerate(outputs) if isinstance(each, Output) and shares_them(each.series)}
+    if len(numbers) < _MANY_NUMBERS:
+        return None
+    means, count = np.array([each.series.mean for each in numbers.values()]), len(numbers)
+    whole = Bundle.of([each.series for each in numbers.values()], families, np.eye(count), means)
+    deviations, errors = np.array([(deviation_of(each), each.accuracy.error_over_std) for each in numbers.values()]).T
+    units = np.hypot(deviations * np.fmax(errors, 1e-12), noise) + 1e-300
+    matrix = whole.matrix * whole.terms.varying[:, None] / units
 
-    Scaling each cell would turn the factor away from the loadings, and the data would seem to tell them exactly.
-    """
-    errors, sizes = np.nan_to_num(errors, posinf=0), np.hypot.reduce(rows, axis=0, initial=0)
-    ratios = errors[sizes > 0] / sizes[sizes > 0]
-    factor = float(np.median(ratios)) if len(ratios) else 0.0
-    with np.errstate(all="ignore"):
-        lacking = errors * np.sqrt(np.fmax(1 - (_SLACK * factor * sizes / errors) ** 2, _LEAST_SPARE))
-    return np.vstack([factor * rows, spare * lacking])
+    def needed(squares: np.ndarray) -> np.ndarray:
+        order = np.argsort(squares, kind="stable")
+        return np.sort(order[min(len(order) - 1, np.sum(np.cumsum(squares[order]) <= _CUT_SHARE * count)) :])
 
-
-def _array_errors(output: ArrayOutput) -> np.ndarray:
-    """Few examples miss most ways to err. So each component errs on its own too."""
-    loadings, examples = np.nan_to_num(output.series.loadings), output.evidence.examples
-    seen, units = _examples_factor(examples[:, 0] - examples[:, 1]), np.abs(loadings).max(axis=0, initial=0) + 1e-300
-    sizes = np.linalg.lstsq((loadings / units).T, (seen / units).T)[0] if len(seen) else np.ones((len(loadings), 1))
-    own = loadings * np.linalg.norm(sizes, axis=1, keepdims=True)
-    share = max(_LEAST_OWN, 1 / (1 + (len(examples) / (2 * len(loadings) + 2)) ** 2))
-    spare = smooth_functions(np.arange(len(units))[:, None] * 1.0, _SPARE_FUNCTIONS)
-    return _completed(np.vstack([math.sqrt(1 - share) * seen, math.sqrt(share) * own]), output.evidence.errors, spare)
-
-
-def _number_errors(outputs: list[Output], tested: Mapping[str, Output | ArrayOutput]) -> np.ndarray:
-    """Outputs that were tested on the same runs show how their errors go together."""
-    errors = np.array([each.accuracy.error_over_std * deviation_of(each) for each in outputs])
-    alone, misses = np.eye(len(outputs)), [np.subtract(*tested[each.name].accuracy.pairs.T) for each in outputs]
-    seen = _examples_factor(np.column_stack(misses)) if len({*map(len, misses)}) == 1 else alone[:0]
-    share = _LEAST_OWN**2 if len(seen) == len(outputs) else 0.5
-    return np.vstack(
-        [_completed(seen, math.sqrt(1 - share) * errors, alone), math.sqrt(share) * alone * np.nan_to_num(errors)]
-    )
+    rows = needed(np.sum(matrix**2, axis=1))
+    left, sizes, right = np.linalg.svd(matrix[rows], full_matrices=False)
+    kept = needed(sizes**2)
+    return [*numbers], Bundle(whole.shared.subset(rows), left[:, kept], (sizes[:, None] * right * units)[kept], means)
 
 
 class SeriesPredictor(ValuePredictor):
@@ -76,25 +67,30 @@ class SeriesPredictor(ValuePredictor):
             raise DistnetError(f"The curve's axis needs the output {lacking[0]!r}. Calibrate the whole surrogate.")
         self._origin = {each.name: each for each in (fit.origin.fit if fit.origin else fit).outputs}
         bundles = [as_bundle(each.series) for each in self.outputs]
-        self._responses = [Response(each, inputs) for each in bundles]
-        totals = sum(rough_totals(each.terms, each.matrix, inputs.dim) for each in bundles)
-        used = np.unique(np.concatenate([each.used for each in bundles]))
-        self.unknowns = Unknowns(inputs, measurements, used[np.argsort(-np.asarray(totals)[used], kind="stable")])
         ends = np.cumsum([len(each.offset) for each in bundles]).tolist()
         self._starts = {
             own.name: end - len(each.offset) for own, each, end in zip(self.outputs, bundles, ends, strict=True)
         }
-        self._width, self._scale = ends[-1], _CAUTION
-        self._offset = np.concatenate([each.offset for each in bundles])
-        self._loadings = np.vstack(
-            [self._placed(own, each.loadings) for own, each in zip(self.outputs, bundles, strict=True)]
-        )
+        self._width, self._scale, self._offset = ends[-1], _CAUTION, np.concatenate([each.offset for each in bundles])
+        parts = [(each, np.arange(end - len(each.offset), end)) for each, end in zip(bundles, ends, strict=True)]
+        noise = float(np.nan_to_num(measurements.deviations).min()) / math.sqrt(len(measurements.experiments)) / 4
+        if merged := _merged(self.outputs, inputs, noise):
+            parts = [
+                (merged[1], np.array(ends)[merged[0]] - 1),
+                *(each for n, each in enumerate(parts) if n not in merged[0]),
+            ]
+        self._responses = [Response(each, inputs) for each, _ in parts]
+        self._loadings = np.vstack([self._placed(each.loadings, cells) for each, cells in parts])
+        totals = np.sum([rough_totals(each.terms, each.matrix, inputs.dim) for each in bundles], axis=0)
+        used = np.unique(np.concatenate([each.used for each in bundles]))
+        self.unknowns = Unknowns(inputs, measurements, used[np.argsort(-totals[used], kind="stable")])
         self._set_up()
 
-    def _placed(self, output: Output | ArrayOutput, rows: np.ndarray) -> np.ndarray:
+    def _placed(self, rows: np.ndarray, cells: np.ndarray | list[int]) -> np.ndarray:
         """Among the cells of all the outputs."""
-        start = self._starts[output.name]
-        return np.pad(rows, ((0, 0), (start, self._width - start - rows.shape[1])))
+        whole = np.zeros((len(rows), self._width))
+        whole[:, cells] = rows
+        return whole
 
     def _of_series(self, series: Measured, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Past its ends, a curve keeps its last value."""
@@ -121,10 +117,15 @@ class SeriesPredictor(ValuePredictor):
 
     def _set_up(self) -> None:
         measurements, numbers = self._measurements, [each for each in self.outputs if isinstance(each, Output)]
-        factors = [self._placed(each, _array_errors(each)) for each in self.outputs if isinstance(each, ArrayOutput)]
+        arrays = (each for each in self.outputs if isinstance(each, ArrayOutput))
+        factors = [
+            self._placed(array_errors(each), self._starts[each.name] + np.arange(len(each.series.offset)))
+            for each in arrays
+        ]
         if numbers:
-            factors.append(np.zeros((len(own := _number_errors(numbers, self._origin)), self._width)))
-            factors[-1][:, [self._starts[each.name] for each in numbers]] = own
+            factors.append(
+                self._placed(number_errors(numbers, self._origin), [self._starts[each.name] for each in numbers])
+            )
         self.offset, errors, experiments = (
             self._measured(self._offset[None])[0],
             np.vstack(factors),
@@ -142,7 +143,7 @@ class SeriesPredictor(ValuePredictor):
             rows = rows[:: len(rows) // _LINEARIZED]
             moved = np.vstack([self._measured(own + errors) - self._measured(own[None]) for own in rows])
             _, sizes, axes = np.linalg.svd(moved / math.sqrt(len(rows)), full_matrices=False)
-            errors, self.spreads = (sizes[:, None] * axes)[:_MOST_EXAMPLES], self._measured(rows).std(axis=0)
+            errors, self.spreads = (sizes[:, None] * axes)[:_MOST_ROWS], self._measured(rows).std(axis=0)
             self.basis = np.eye(len(self.offset))
         self.errors = over_experiments(errors, measurements.settings, experiments)
 

@@ -12,7 +12,7 @@ from .proposal import MOST_SHAPED, MixtureProposal, Placed
 _KEPT_SHARE, _MOST_STAGES = 0.45, 120  # of the particles' worth, from stage to stage
 _ACCEPTED, _FRESH_SHARE = 0.35, 0.35  # of the short steps; and of all steps, those that are independent draws
 _MOST_GAP = 0.2  # between the distribution functions from two starts
-_MOST_MEMORY, _DRIFT, _LEARNED = 0.5, 3.5, 6  # the last is the sweeps from which a proposal is learned
+_MOST_MEMORY, _DRIFT, _LEARNED = 0.5, 3.5, 4  # the last is the sweeps from which a proposal is learned
 
 
 class Target(Protocol):
@@ -148,7 +148,7 @@ class Population:
             states = states[len(states) // 2 :] + self._run(proposal, sweeps)
             memory, drift = _memory_and_drift(np.array(states)[:, :, :MOST_SHAPED])
             sweeps = max(sweeps, min(spent // 2, most_sweeps // 6))
-            if spent >= most_sweeps or (spent > sweeps and count >= wanted * memory and drift < _DRIFT):
+            if spent >= most_sweeps or (spent > sweeps and 2 * count >= wanted * memory and drift < _DRIFT):
                 break
         kept = np.unique(np.linspace(len(states) - 1, 0, max(1, wanted // count)).astype(int))
         scores = np.swapaxes([states[n] for n in kept], 0, 1)[self._rng.permutation(count)]

@@ -20,7 +20,10 @@ class DesignBox:
         tails = np.transpose([each.quantile(np.array([_TAIL, 1 - _TAIL])) for each in marginals])
         self._ends, self._is_open = np.where(np.isinf(stated), tails, stated), np.isinf(stated).any(axis=0)
         for n in (n for n, j in enumerate(chosen.tolist()) if not inputs.is_continuous(j)):
-            own, even = marginals[n], np.linspace(_TAIL * self._is_open[n] + 1e-12, 1 - _TAIL * self._is_open[n] - 1e-12, _MOST_LEVELS)
+            own, even = (
+                marginals[n],
+                np.linspace(_TAIL * self._is_open[n] + 1e-12, 1 - _TAIL * self._is_open[n] - 1e-12, _MOST_LEVELS),
+            )
             self.levels[n] = own.nodes if isinstance(own, Levels) else np.unique(own.quantile(even))
         kinds = [each.description.get("scipy", "").lower() for each in marginals]
         self._is_log = np.isin(kinds, ["loguniform", "reciprocal", "lognorm"]) & (self._ends[0] > 0)
@@ -56,11 +59,23 @@ class DesignBox:
             unit[:, n] = (places + 0.5) / len(levels)
         return np.asarray(unit)
 
+    def coordinates(self, unit: np.ndarray) -> np.ndarray:
+        """In which any two words are equally far apart."""
+        places = ((unit[:, [n]] * len(self.levels[n])).astype(int) for n in np.flatnonzero(self.is_worded).tolist())
+        words = (
+            0.5 * (own == np.arange(len(self.levels[n])))
+            for n, own in zip(np.flatnonzero(self.is_worded).tolist(), places, strict=True)
+        )
+        return np.hstack([unit[:, ~self.is_worded], *words])
+
     def notes(self, unit: np.ndarray) -> list[str]:
         """On the ranges, for this optimum."""
         names, notes = [repr(self.inputs.names[j]) for j in self.chosen], []
         if self._is_open.any():
-            spans = (f"{names[n]} from {self._ends[0, n]:.4g} to {self._ends[1, n]:.4g}" for n in np.flatnonzero(self._is_open))
+            spans = (
+                f"{names[n]} from {self._ends[0, n]:.4g} to {self._ends[1, n]:.4g}"
+                for n in np.flatnonzero(self._is_open)
+            )
             notes.append(
                 f"An unbounded input is searched between its 0.1% and 99.9% quantiles: {listing(spans)}. For another "
                 "range, give it bounds."

@@ -93,11 +93,13 @@ class DesignQuestion:
         free = listed if len(listed) == 1 else [each for each in listed if each not in self.ranges]
         if output is None and len(free) != 1:
             raise DistnetError(f"Name the output to {'maximize' if maximize else 'minimize'}: {listing(listed)}.")
-        self.output = free[0] if output is None else layout.known_names[position_of("output", output, layout.known_names)]
+        self.output = (
+            free[0] if output is None else layout.known_names[position_of("output", output, layout.known_names)]
+        )
         if (own := cells[self.output]).stop - own.start > 1:
             raise DistnetError(
-                f"{self.output!r} is a curve or field, and has no one least value. Let the model also return the number "
-                "that matters, such as its peak."
+                f"{self.output!r} is a curve or field, and has no one least value. Let the model also return the "
+                "number that matters, such as its peak."
             )
         self.cell, self.chances, self.chosen = own.start, chances_of(chance, self.ranges), chosen_inputs(inputs, over)
         self.varying = np.setdiff1d(np.arange(inputs.dim), [*self.chosen, *inputs.fixed])

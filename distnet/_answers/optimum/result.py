@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._errors import listing
 from ..._markup import table, tag, text_table
 from ..._moved import public
 from ..._packing import packed, unpacked
@@ -12,7 +13,6 @@ from ..._problem.choice import plain
 from ..._problem.inputs import Inputs
 from ..estimate import Estimate, in_digits, title_of
 from .question import DesignQuestion
-from ..._errors import listing
 
 _PRINTED, _TOO_LIKELY = 24, 1.5
 
@@ -90,18 +90,21 @@ def output_of(optimum: Optimum) -> str:
 def optimum_record(optimum: Optimum) -> dict[str, Any]:
     """JSON."""
     outputs = {name: [np.shape(own), packed(np.array(own))] for name, own in optimum.outputs.items()}
-    chances = {name: [own.value, own.low, own.high, (), title_of(own)] for name, own in optimum.chances.items()}
+    chances = {name: [own.value, own.low, own.high, title_of(own)] for name, own in optimum.chances.items()}
     return vars(optimum) | {"outputs": outputs, "chances": chances}
 
 
 def restore_optimum(record: dict[str, Any]) -> Optimum:
     outputs = {name: unpacked(text).reshape(shape) for name, (shape, text) in record["outputs"].items()}
-    own = {
+    own: dict[str, Any] = {
+        "notes": tuple(record["notes"]),
         "x": dict(record["x"]),
         "outputs": {name: each.copy() if each.ndim else float(each) for name, each in outputs.items()},
-        "chances": {name: Estimate(*each[:3], (), each[4]) for name, each in record["chances"].items()},
+        "chances": {
+            name: Estimate(each[0], each[1], each[2], _title=each[3]) for name, each in record["chances"].items()
+        },
     }
-    return Optimum(**record | own | {"notes": tuple(record["notes"])})
+    return Optimum(**record | own)
 
 
 def infeasible_note(names: list[str]) -> str:

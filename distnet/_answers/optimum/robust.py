@@ -16,8 +16,9 @@ from ..._problem.copula import couple, unit_of
 from ..._problem.subsets import restricted
 from ..importance import mixture_for, normal_net
 from .box import DesignBox
+from .descent import Figures, ranked
 from .question import DesignQuestion
-from .solver import Figures, polish, ranked, search
+from .solver import polish, search
 
 Margins = Callable[[np.ndarray, list[int]], np.ndarray]  # from points, these of the cost and the bounds' margins
 _SCOUTS, _LEVEL_POINTS, _ON_THE_LEVEL, _FOR_A_MEAN = 1024, 256, 8, 64
@@ -39,7 +40,11 @@ class RobustProblem:
     """The cost's ``mean`` is exact, if it is given. A ``barrier`` must be at most 0 on average. Both take points."""
 
     def __init__(
-        self, question: DesignQuestion, box: DesignBox, margins: Margins, rng: np.random.Generator,
+        self,
+        question: DesignQuestion,
+        box: DesignBox,
+        margins: Margins,
+        rng: np.random.Generator,
         mean: Callable[[np.ndarray], np.ndarray] | None = None,
         barrier: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
@@ -49,7 +54,10 @@ class RobustProblem:
         half = normal_net(self._dim, max(_FOR_A_MEAN, 2 * self._dim) // 2, rng)
         scores = np.vstack([half, -half])  # mirrored and whitened, they are exact up to the third degree
         self.usual = self._values(np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T)
-        self.owners = {name: [n for n, each in enumerate(question.bounds, 1) if each.name == name] for name in sorted(question.ranges)}
+        self.owners = {
+            name: [n for n, each in enumerate(question.bounds, 1) if each.name == name]
+            for name in sorted(question.ranges)
+        }
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
         return self._law.from_unit(unit_of(couple(self._law.copula.blocks if self._law.copula else [], scores)))
@@ -61,7 +69,9 @@ class RobustProblem:
         return points
 
     def _margin(self, unit: np.ndarray, name: str, scores: np.ndarray, level: float = 0.0) -> np.ndarray:
-        return np.asarray(self._margins(self.joined(unit[None], self._values(scores)), self.owners[name]).max(axis=1) - level)
+        return np.asarray(
+            self._margins(self.joined(unit[None], self._values(scores)), self.owners[name]).max(axis=1) - level
+        )
 
     def tail(self, unit: np.ndarray, name: str, count: int, chance: float) -> Tail:
         margin = partial(self._margin, unit, name)
@@ -79,7 +89,9 @@ class RobustProblem:
         return Tail(self.joined(unit[None], self._values(scores)), weights, found, level, rows)
 
     def means(self, unit: np.ndarray, numbers: list[int]) -> np.ndarray:
-        return np.asarray(self._margins(self.joined(unit, self.usual), numbers).reshape(len(unit), -1, len(numbers)).mean(axis=1))
+        return np.asarray(
+            self._margins(self.joined(unit, self.usual), numbers).reshape(len(unit), -1, len(numbers)).mean(axis=1)
+        )
 
     def figures(self, tails: list[dict[str, Tail]]) -> Figures:
         """As the ``tails`` have it, which may be of several designs."""
@@ -97,7 +109,9 @@ class RobustProblem:
                 own = self._margins(self.joined(unit, values), numbers).reshape(len(unit), len(gaps), -1, len(numbers))
                 columns.append((own.max(axis=3).mean(axis=2) + gaps).max(axis=1, keepdims=True))
             if self._barrier:
-                columns.append(self._barrier(self.joined(unit, self.usual)).reshape(len(unit), -1).mean(axis=1, keepdims=True))
+                columns.append(
+                    self._barrier(self.joined(unit, self.usual)).reshape(len(unit), -1).mean(axis=1, keepdims=True)
+                )
             return np.hstack(columns)
 
         return function
@@ -129,7 +143,9 @@ class RobustProblem:
         for turn in range(rounds if self._question.chances else 1):
             tails = self.tails(unit, count if turn >= rounds // 3 else _SCOUTS)
             function = self.figures([tails])
-            new = polish(function, box, unit, (np.maximum(unit - reach, 0), np.minimum(unit + reach, 1)), effort)
+            new = polish(
+                function, box, unit, (np.maximum(unit - reach, 0), np.minimum(unit + reach, 1)), effort, 10 * effort
+            )
             if not turn and effort > 2:
                 new = (both := np.array([new, search(function, box, rng, effort // 2)]))[ranked(function(both))[0]]
             # Where two ways to fail trade off, the steps go to and fro.
@@ -144,4 +160,6 @@ def _quantile(margins: np.ndarray, weights: np.ndarray, chance: float) -> tuple[
     order = np.argsort(-margins, kind="stable")
     above = np.cumsum(weights[order]) - weights[order] / 2
     shares = chance * (1 + _NEAR_SHARE * np.linspace(-1, 1, _ON_THE_LEVEL))
-    return float(np.interp(chance, above, margins[order])), order[np.minimum(np.searchsorted(above, shares), len(order) - 1)]
+    return float(np.interp(chance, above, margins[order])), order[
+        np.minimum(np.searchsorted(above, shares), len(order) - 1)
+    ]

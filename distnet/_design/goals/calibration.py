@@ -22,7 +22,7 @@ from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
 from ..observations import FAILING, Observations
-from .goal import Goal, GoalSearch, Proposal, check_inputs, search_for
+from .goal import Goal, GoalSearch, Proposal, check_inputs, joins_columns, search_for
 
 _EFFORT = Effort(256, 2, 3, 0.5)
 # Each has the power of the likelihood, and its worth.
@@ -142,5 +142,6 @@ def _check(goal: Calibration, inputs: Inputs) -> None:
     inputs_to_find(inputs, goal.over, settings_of(inputs, columns)[0].tolist())
 
 
+joins_columns.register(Calibration, lambda _: True)
 check_inputs.register(Calibration, _check)
 search_for.register(Calibration, _PosteriorSearch)

@@ -30,6 +30,12 @@ def nets_serve(goal: Goal) -> bool:
     return False
 
 
+@functools.singledispatch
+def joins_columns(goal: Goal) -> bool:
+    """Whether it takes the columns of a plain array as one curve. Then so does the fit, which is quicker."""
+    return False
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(each) for key, each in value.items()}

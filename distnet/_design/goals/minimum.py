@@ -17,7 +17,7 @@ from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..observations import Observations
+from ..observations import FAILING, Observations
 from ..plain_search import PlainSearch
 from ..robust_search import RobustSearch
 from .goal import Goal, GoalSearch, Proposal, check_inputs, first_widening, search_for
@@ -49,12 +49,16 @@ class Minimum(Goal):
         chances_of(self.chance, ranges := ranges_of(self.subject_to))
         flag("maximize", self.maximize)
         if np.isfinite([*ranges.values()]).sum() > _MOST_BOUNDS:
-            raise DistnetError(f"A goal may have {_MOST_BOUNDS} limits. Return outputs with the same range as one array.")
+            raise DistnetError(
+                f"A goal may have {_MOST_BOUNDS} limits. Return outputs with the same range as one array."
+            )
 
 
 class _OptimumSearch(GoalSearch):
     def __init__(self, goal: Minimum, inputs: Inputs, outputs: Outputs) -> None:
-        self._question = own = DesignQuestion(inputs, outputs, goal.output, goal.over, goal.subject_to, goal.chance, goal.maximize)
+        self._question = own = DesignQuestion(
+            inputs, outputs, goal.output, goal.over, goal.subject_to, goal.chance, goal.maximize
+        )
         self._inputs, self._layout, self._box, self.question = inputs, outputs, DesignBox(inputs, own.chosen), own.key()
         self.least_step, self.step_share = (4, 8) if len(own.varying) else (1, 24)
         self.modelled = 1 + len(own.bounds)
@@ -79,15 +83,31 @@ class _OptimumSearch(GoalSearch):
     def _outputs(self, row: np.ndarray) -> dict[str, Any]:
         sizes = [own.stop - own.start for own in self._shown.values()]
         parts = zip(self._shown, np.split(row, np.cumsum(sizes)[:-1]), strict=False)
-        return {name: own.reshape(shape) if (shape := self._layout.sizes(name)) and own.size > 1 else float(own[0]) for name, own in parts}
+        return {
+            name: own.reshape(shape) if (shape := self._layout.sizes(name)) and own.size > 1 else float(own[0])
+            for name, own in parts
+        }
 
     def _so_far(self, cost: float, reach: float) -> AnswerSoFar:
         value = self._question.sign * float(cost)
         return AnswerSoFar(self._question.title, value, value - float(reach), value + float(reach), 0, [])
 
-    def _result(self, so_far: AnswerSoFar, point: np.ndarray, outputs: dict[str, Any], passed: list[str], chances: dict[str, Estimate], notes: list[str]) -> AnswerSoFar:
+    def _result(
+        self,
+        so_far: AnswerSoFar,
+        point: np.ndarray,
+        outputs: dict[str, Any],
+        passed: list[str],
+        chances: dict[str, Estimate],
+        notes: list[str],
+    ) -> AnswerSoFar:
         question, outputs = self._question, outputs | {self._question.output: so_far.value}
-        notes = [infeasible_note(passed)] * bool(passed) + notes + self._box.notes(self._box.unit(point[None])[0]) + question.notes
+        notes = (
+            [infeasible_note(passed)] * bool(passed)
+            + notes
+            + self._box.notes(self._box.unit(point[None])[0])
+            + question.notes
+        )
         x = named(self._inputs, question.chosen, point)
         own = Optimum(x, *so_far[1:4], outputs, not passed, chances, tuple(notes), question.title, question.output)
         return so_far._replace(notes=notes, details={"optimum": optimum_record(own)})
@@ -95,14 +115,16 @@ class _OptimumSearch(GoalSearch):
     def _passed(self, margins: np.ndarray) -> list[str]:
         return [*dict.fromkeys(each.name for each, own in zip(self._question.bounds, margins, strict=True) if own > 0)]
 
-    def _of_noise(self, own: PlainSearch, observed: Observations, rng: np.random.Generator, effort: int) -> tuple[np.ndarray, AnswerSoFar, np.ndarray]:
+    def _of_noise(
+        self, own: PlainSearch, observed: Observations, rng: np.random.Generator, effort: int
+    ) -> tuple[np.ndarray, AnswerSoFar, np.ndarray]:
         """The least mean, where the processes are sure of it."""
-        whole, box, every = own.whole, self._box, [*range(self.modelled)]
+        whole, box, every = own.whole, self._box, [*range(len(own.whole.units))]
 
         def wary(unit: np.ndarray) -> np.ndarray:
             return np.hstack([whole.shifted(box.points(unit), every, 1.0), own.failing(unit)])
 
-        point = box.points(search(wary, box, rng, effort, box.snapped(own.runs.unit))[None])
+        point = box.points(search(wary, box, rng, effort, box.snapped(own.unit))[None])
         figures = whole.means(point, every)[0] * whole.units + whole.centres
         return point[0], self._so_far(figures[0], _WIDTH * whole.deviations(point, 0)[0] * whole.units[0]), figures
 
@@ -127,13 +149,23 @@ class _OptimumSearch(GoalSearch):
         (unit, tails), chances = own.problem.solve(4, _FINAL_ROUNDS, _FINAL_POINTS), {}
         for name, numbers in own.problem.owners.items():
             points, weights = own.problem.leaving(unit, name, _FINAL_POINTS)
-            value, low, high = (float(weights @ (own.whole.shifted(points, numbers, by).max(axis=1) > 0)) for by in (0, -_WIDTH, _WIDTH))
-            high += float(weights @ (observed.failing(observed.space.at_points(points)) > 0.5))
-            chances[name] = Estimate(min(value, 1), low * (1 - _SAMPLING), min(high * (1 + _SAMPLING) + 1e-11, 1), (), "Chance of leaving the range")
+            value, low, high = (
+                float(weights @ (own.whole.shifted(points, numbers, by).max(axis=1) > 0)) for by in (0, -_WIDTH, _WIDTH)
+            )
+            high += float(weights @ (observed.failing(observed.space.at_points(points)) > FAILING))
+            chances[name] = Estimate(
+                min(value, 1),
+                low * (1 - _SAMPLING),
+                min(high * (1 + _SAMPLING) + 1e-11, 1),
+                (),
+                "Chance of leaving the range",
+            )
         outputs = self._outputs(observed.mean_at(own.problem.joined(unit[None], own.problem.usual)))
         passed = own.problem.passed(unit, tails)
         notes = [] if passed else with_chance_notes(question, chances, _MORE_RUNS)
-        return self._result(self._of_design(own, unit), self._box.points(unit[None])[0], outputs, passed, chances, notes)
+        return self._result(
+            self._of_design(own, unit), self._box.points(unit[None])[0], outputs, passed, chances, notes
+        )
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar | None:
         if len(self._question.varying):
@@ -143,12 +175,25 @@ class _OptimumSearch(GoalSearch):
         if own.is_noisy:
             point, so_far, figures = self._of_noise(own, observed, rng, 4)
             note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
-            return self._result(so_far, point, self._outputs(observed.mean_at(point[None])), self._passed(figures[1:]), {}, [note])
+            return self._result(
+                so_far, point, self._outputs(observed.mean_at(point[None])), self._passed(figures[1:]), {}, [note]
+            )
         figures, row = observed.quantities[best := own.order[0]], observed.others[best]
         note = f"This is the best run, and the runs suggest a better design near it. {_MORE_RUNS}"
-        return self._result(self._so_far(figures[0], 0), observed.points[best], self._outputs(row), self._passed(figures[1:]), {}, [note] * own.may_gain())
+        return self._result(
+            self._so_far(figures[0], 0),
+            observed.points[best],
+            self._outputs(row),
+            self._passed(figures[1:]),
+            {},
+            [note] * own.may_gain(),
+        )
 
 
-check_inputs.register(Minimum, lambda goal, inputs: chosen_inputs(inputs, goal.over))
+def _check(goal: Minimum, inputs: Inputs) -> None:
+    chosen_inputs(inputs, goal.over)
+
+
+check_inputs.register(Minimum, _check)
 first_widening.register(Minimum, lambda goal: _WIDENING * (goal.chance is not None))
 search_for.register(Minimum, _OptimumSearch)

@@ -124,9 +124,11 @@ class Emulator:
         self._block = max(256, _BLOCK_ENTRIES // len(values))
 
     def mean(self, variables: np.ndarray, *, rough: bool = False) -> np.ndarray:
-        if rough:
-            return self._members[0].mean(variables)
-        return np.asarray(self._weights @ [each.mean(variables) for each in self._members])
+        members = self._members[: 1 if rough else None]
+        means = [
+            each.mean_at_few(variables) if len(variables) < self._block else each.mean(variables) for each in members
+        ]
+        return means[0] if rough else np.asarray(self._weights @ means)
 
     def moments(self, variables: np.ndarray, *, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its standard deviation. ``rough`` ones are the best member's."""

@@ -116,6 +116,11 @@ class GaussianProcess:
         mapped, share = self._mapped[rows] - misses, min(1.0, self.hyperparameters.nugget / float(variances.mean()))
         return self._link.backward(mapped), variances * self._amplitude * self._link.slope(mapped) ** 2, share
 
+    def mean_at_few(self, variables: np.ndarray) -> np.ndarray:
+        """As `mean`, which works out the runs' features anew in each call."""
+        cross = self._covariance.between(self._own, self._covariance.features(variables), self._features)
+        return self._link.backward(cross @ self._solution)
+
     def _at(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The features, what the runs tell of them, and the factor from a deviation to the output's."""
         features = self._covariance.features(variables)

@@ -107,7 +107,9 @@ class SeparableProcess:
         return np.asarray(self._covariance.between(self._own, features, self._features) @ self._root)
 
     def mean(self, variables: np.ndarray) -> np.ndarray:
-        return np.asarray(self._covariance.between(self._own, self._covariance.features(variables), self._features) @ self.solutions)
+        return np.asarray(
+            self._covariance.between(self._own, self._covariance.features(variables), self._features) @ self.solutions
+        )
 
     def moments(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = self._known(features := self._covariance.features(variables))

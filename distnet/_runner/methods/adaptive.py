@@ -10,7 +10,7 @@ from ..._answers.fit import Fit, Output
 from ..._data.dataset import Dataset
 from ..._data.folds import TASK_ROWS, compared_rows
 from ..._data.tasks import Workspace
-from ..._design.goals.goal import described, nets_serve
+from ..._design.goals.goal import described, joins_columns, nets_serve
 from ..._design.nets import SMALL_BUDGET, design_for
 from ..._design.settings import MIN_BUDGET, Adaptive
 from ..._errors import DistnetError, listing
@@ -39,7 +39,8 @@ class AdaptiveMethod(Method):
         return {name: value for name, value in own.items() if value is not None or name == "tolerance"}
 
     def fit_identity(self) -> dict[str, Any]:
-        return {"basis": self.settings.basis, "thorough": self._thorough}
+        joined = {"joined": True} if self.goal and joins_columns(self.goal) else {}
+        return {"basis": self.settings.basis, "thorough": self._thorough, **joined}
 
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
         """One net cannot tell apart the Walsh functions that share a cell, so a Walsh run starts on all eight."""

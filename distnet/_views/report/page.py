@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._answers.calibration.posterior import Posterior
 from ..._answers.fit import Fit
+from ..._answers.optimum.result import Optimum
 from ..._api.summary import outputs_table
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import ArgumentTypeError
@@ -13,7 +14,7 @@ from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
 from ..._version import __version__
 from ..._whole_files import whole_text
-from .sections import Sections, answer_section, posterior_section
+from .sections import Sections, answer_section, optimum_section, posterior_section
 from .words import fixable
 
 _DETAILED_OUTPUTS, _OPEN_VERDICTS, _LONGEST = 24, 3, 200
@@ -63,12 +64,12 @@ def _inputs(inputs: Inputs) -> list[str]:
 def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
     """Write a page that explains the surrogate, with sliders, and return its path. Needs the plot extra.
 
-    ``answer`` is a `Posterior` to show with it. By default it is the goal's.
+    ``answer`` is a `Posterior` or an `Optimum` to show with it. By default it is the goal's.
     """
     if not isinstance(surrogate, Surrogate):
         raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
-    if not isinstance(answer, Posterior | None):
-        raise ArgumentTypeError(f"answer must be a Posterior; got {type(answer).__name__}.")
+    if not isinstance(answer, Posterior | Optimum | None):
+        raise ArgumentTypeError(f"answer must be a Posterior or an Optimum; got {type(answer).__name__}.")
     (inputs, fit), answer = contents(surrogate), answer or surrogate.answer
     outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
     sections = [Sections(one) for one in outputs[:_DETAILED_OUTPUTS]]
@@ -88,6 +89,7 @@ def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
         ),
         *_warnings(fit),
         *(posterior_section(answer) if isinstance(answer, Posterior) else ()),
+        *(optimum_section(surrogate, answer) if isinstance(answer, Optimum) else ()),
         outputs_table(fit),
         *(part for each in sections for part in each.body()),
         *_inputs(inputs),

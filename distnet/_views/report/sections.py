@@ -12,6 +12,7 @@ import numpy as np
 from ..._answers.arrays import ArrayOutput
 from ..._answers.calibration.posterior import Posterior, sampled_of
 from ..._answers.estimate import in_digits
+from ..._answers.optimum.result import Optimum
 from ..._answers.selection import in_one_sentence
 from ..._api import questions
 from ..._api.surrogate import Surrogate, contents
@@ -21,6 +22,7 @@ from .. import plots
 from ..answer import answer_by_runs
 from ..arrays import ArrayPlots
 from ..influence import has_sobol, influence, used_inputs
+from ..optimum import MOST_SLICES, slices
 from ..posterior import MOST_CORNERS, corner, predictive_band
 from ..runs import RunPlots
 from .sliders import sliders
@@ -74,6 +76,13 @@ def posterior_section(posterior: Posterior) -> list[str]:
         _image(partial(corner, posterior), "prior and posterior", (size, size), (count, count), sharey=False),
         *(_image(partial(predictive_band, posterior, output=each.output), "data and band", _WIDE) for each in bands),
     ]
+
+
+def optimum_section(surrogate: Surrogate, optimum: Optimum) -> list[str]:
+    count = min(len(optimum.x), MOST_SLICES)
+    grid = -(-count // 4), min(4, count)
+    draw, size = partial(slices, surrogate, optimum=optimum), (2.5 * grid[1] + 0.3, 2.1 * grid[0])
+    return [tag("h2", "Best design"), as_html(optimum), _image(draw, "slices through the optimum", size, grid)]
 
 
 class Sections:

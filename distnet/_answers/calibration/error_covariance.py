@@ -1,0 +1,57 @@
+"""How the errors of a fit's cells go together, as rows whose products add up to the covariance."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..arrays import ArrayOutput
+from ..fit import Output, deviation_of
+from .predictor import cross_validated, smooth_functions
+
+_MOST_EXAMPLES = 128
+_LEAST_OWN, _LEAST_SPARE = 0.1, 0.01  # shares of the variance
+_SLACK, _SPARE_FUNCTIONS = 1.2, 24  # by which a cell's error may exceed the factor's
+
+
+def _examples_factor(misses: np.ndarray) -> np.ndarray:
+    misses = np.nan_to_num(misses[:_MOST_EXAMPLES])
+    if len(misses) < 3:
+        return misses[:0]
+    sizes = np.abs(misses).max(axis=0) + 1e-300
+    return np.asarray(cross_validated(misses / sizes, np.ones(len(misses))) * sizes)
+
+
+def _completed(rows: np.ndarray, errors: np.ndarray, spare: np.ndarray) -> np.ndarray:
+    """A factor that has at least these deviations. What the ``rows`` lack goes by the ``spare`` ones, of variance 1.
+
+    Scaling each cell would turn the factor away from the loadings, and the data would seem to tell them exactly.
+    """
+    errors, sizes = np.nan_to_num(errors, posinf=0), np.hypot.reduce(rows, axis=0, initial=0)
+    ratios = errors[sizes > 0] / sizes[sizes > 0]
+    factor = float(np.median(ratios)) if len(ratios) else 0.0
+    with np.errstate(all="ignore"):
+        lacking = errors * np.sqrt(np.fmax(1 - (_SLACK * factor * sizes / errors) ** 2, _LEAST_SPARE))
+    return np.vstack([factor * rows, spare * lacking])
+
+
+def array_errors(output: ArrayOutput) -> np.ndarray:
+    """Few examples miss most ways to err. So each component errs on its own too."""
+    loadings, examples = np.nan_to_num(output.series.loadings), output.evidence.examples
+    seen, units = _examples_factor(examples[:, 0] - examples[:, 1]), np.abs(loadings).max(axis=0, initial=0) + 1e-300
+    sizes = np.linalg.lstsq((loadings / units).T, (seen / units).T)[0] if len(seen) else np.ones((len(loadings), 1))
+    own = loadings * np.linalg.norm(sizes, axis=1, keepdims=True)
+    share = max(_LEAST_OWN, 1 / (1 + (len(examples) / (2 * len(loadings) + 2)) ** 2))
+    spare = smooth_functions(np.arange(len(units))[:, None] * 1.0, _SPARE_FUNCTIONS)
+    return _completed(np.vstack([math.sqrt(1 - share) * seen, math.sqrt(share) * own]), output.evidence.errors, spare)
+
+
+def number_errors(outputs: list[Output], tested: Mapping[str, Output | ArrayOutput]) -> np.ndarray:
+    """Outputs that were tested on the same runs show how their errors go together."""
+    errors = np.array([each.accuracy.error_over_std * deviation_of(each) for each in outputs])
+    alone, misses = np.eye(len(outputs)), [np.subtract(*tested[each.name].accuracy.pairs.T) for each in outputs]
+    seen = _examples_factor(np.column_stack(misses)) if len({*map(len, misses)}) == 1 else alone[:0]
+    share = _LEAST_OWN**2 if len(seen) == len(outputs) else 0.5
+    return np.vstack(
+        [_completed(seen, math.sqrt(1 - share) * errors, alone), math.sqrt(share) * alone * np.nan_to_num(errors)]
+    )

@@ -1,0 +1,119 @@
+"""The best design, against known optima and against peers."""
+
+import time
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import distnet
+from distnet import Adaptive
+from distnet._problem.given import as_inputs
+from pipelines import models
+from scripts.benchmark_few_runs import over, pool_of
+from scripts.common import header, row, run_parts
+from scripts.design_problems import REPORTED, ROBUST, TUNING
+from scripts.optimizers import OPTIMIZERS
+
+SEEDS, PROBLEMS = range(1, 6), REPORTED | TUNING
+warnings.simplefilter("ignore", distnet.DistnetWarning)
+
+
+def _quick(budget, goal, **options):
+    """The runs and the answer do not depend on the fit's effort."""
+    return Adaptive(budget, goal=goal, effort="quick", basis="polynomial", **options)
+
+
+def _gap(name, way, seed):
+    """``way`` is a peer's name or a batch, and a budget."""
+    problem, (who, budget) = PROBLEMS[name], way
+    if who in OPTIMIZERS:
+        return problem.gap(OPTIMIZERS[who](problem, budget, seed)[:budget])
+    method = _quick(budget, problem.goal(), batch=who)
+    return problem.gap(distnet.approximate(problem.model, problem.dim, method, seed=seed).runs.y)
+
+
+def _gaps(names, ways):
+    found = np.median(over(_gap, names, ways, SEEDS)[..., 0], axis=2)
+    header("median gap", *(f"{who or 'distnet'}, {budget} runs" for who, budget in ways))
+    for name, own in (*zip(names, found, strict=True), ("geometric mean", stats.gmean(found))):
+        row(name, *(f"{each:.1e}" for each in own))
+
+
+def gaps():
+    _gaps(list(REPORTED), [(None, 40), (None, 100)])
+
+
+def batches():
+    _gaps(list(REPORTED), [(8, 60), (8, 150)])
+
+
+def tuning():
+    _gaps(list(TUNING), [(None, 40), (None, 100)])
+
+
+def peers():
+    for who in OPTIMIZERS:
+        _gaps(list(REPORTED), [(who, 40), (who, 100)])
+
+
+def _with_failures(name, seed):
+    """Runs fail in the third of the first input's range that lies furthest from the optimum."""
+    problem, side = PROBLEMS[name], {"branin": 0, "hartmann6": 1, "rosenbrock4": 0, "gramacy": 1}[name]
+
+    def model(unit):
+        return np.where(np.abs(unit[:, :1] - side) < 1 / 3, np.nan, problem.model(unit))
+
+    surrogate = distnet.approximate(model, problem.dim, _quick(100, problem.goal(), allow_failures=0.5), seed=seed)
+    return surrogate.failures, problem.gap(surrogate.runs.y)
+
+
+def failures():
+    header("a third fails, 100 runs", "median failures", "most", "median gap")
+    names = ["branin", "hartmann6", "rosenbrock4", "gramacy"]
+    for name, own in zip(names, over(_with_failures, names, SEEDS), strict=True):
+        row(name, f"{np.median(own[:, 0]):.0f}", f"{own[:, 0].max():.0f}", f"{np.median(own[:, 1]):.1e}")
+
+
+def _robust(name, seed):
+    """The true mean cost over the least, the largest true chance over the allowed, and whether the ranges hold."""
+    problem = ROBUST[name]
+    answer = distnet.approximate(problem.model, problem.inputs, _quick(150, problem.goal()), seed=seed).answer
+    points = (inputs := as_inputs(problem.inputs)).to_physical(stats.qmc.Sobol(inputs.dim, rng=0).random(1 << 21))
+    points[:, : len(answer.x)] = [*answer.x.values()]
+    chances = {each: np.mean(values < 0) for each, values in problem.model(points).items() if each in problem.limits}
+    held = all(
+        answer.chances[each].low - 1e-5 <= own <= answer.chances[each].high + 1e-5 for each, own in chances.items()
+    )
+    return problem.model(points)["cost"].mean() / problem.least, max(chances.values()) / 1e-3, held
+
+
+def robust():
+    header("150 runs, five seeds", "cost over the least", "chance over the allowed", "ranges that hold")
+    for name, own in zip(ROBUST, over(_robust, list(ROBUST), SEEDS), strict=True):
+        row(name, *(f"{each.min():.4f} to {each.max():.4f}" for each in own.T[:2]), f"{own[:, 2].mean():.0%}")
+
+
+def _seconds(name):
+    if name in PROBLEMS:
+        problem, start = PROBLEMS[name], time.perf_counter()
+        distnet.approximate(problem.model, problem.dim, Adaptive(100, goal=problem.goal()), seed=1)
+    else:
+        surrogate, start = (
+            distnet.approximate(models.wing, models.WING_INPUTS, Adaptive(name), seed=1),
+            time.perf_counter(),
+        )
+        surrogate.minimize()
+    return time.perf_counter() - start
+
+
+def speed():
+    """On one thread."""
+    with pool_of(1) as pool:
+        _, searched, *found = pool.map(_seconds, (32, 256, *REPORTED))
+    print(f"minimize, 10 inputs: {searched:.2f} s")
+    print("100 runs with the fit: " + ", ".join(map("{} {:.0f} s".format, REPORTED, found)))
+
+
+if __name__ == "__main__":
+    run_parts([gaps, batches, failures, robust, speed, peers, tuning], __doc__)
