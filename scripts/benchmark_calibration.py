@@ -124,7 +124,7 @@ def samplers():
         row(name, *(f"{each:.2f}" for each in own))
 
 
-def catchment(steps=1600):
+def catchment(steps=1200):
     """The job, against a chain on hymod itself. With the noise integrated out, its likelihood is Student's."""
     with tempfile.TemporaryDirectory() as store:
         subprocess.run(

@@ -213,7 +213,7 @@ def ensemble_chain(log_density, starts, steps, seed):
 
     np.random.seed(seed)  # noqa: NPY002 - likewise
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
-    (sampler := emcee.EnsembleSampler(*starts.shape, within, moves, vectorize=True)).run_mcmc(starts, steps)
+    (sampler := emcee.EnsembleSampler(*starts.shape, within, moves=moves, vectorize=True)).run_mcmc(starts, steps)
     return sampler.get_chain(discard=steps // 2, flat=True)
 
 

@@ -46,6 +46,7 @@ def blocks(page):
         ("README.md", "a kink in gap near 0.3"),
         ("docs/existing-runs.md", "length"),
         ("docs/calibration.md", "Posterior, from"),
+        ("docs/best-design.md", "Least mean of mass"),
         ("docs/inputs.md", "wood"),
         ("docs/questions.md", "demand"),
         ("docs/curves.md", "(200,) (200, 3)"),

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
 from .._answers.optimum.box import DesignBox
@@ -19,6 +20,7 @@ _CLOUD, _LINES, _GENERATIONS, _NEAR_POINTS = 1024, 12, 6, 96
 _POLISHED, _ROUGHLY, _WORTH_A_TRY = 1e-9, 1e-4, 0.02
 _TURNS, _LATE_SHARE = 4, 0.2  # one point in so many explores, until this share of the budget is left
 _MOST_BASINS, _APART, _AVOIDED = 3, 0.15, 0.1  # and distances: of another basin, and around one that is done
+_WALL, _RISK = 1e9, 0.1  # the second is the chance of failing at which it begins
 _TWIN, _CLOSE, _STEEPER = 1e-6, 1e-4, 100  # two distances, and a factor on the steepest slope
 
 
@@ -62,7 +64,18 @@ class PlainSearch:
         return observed.failing(observed.space.at_points(self._box.points(unit)))[:, None] - BARRIER
 
     def _log_feasibility(self, unit: np.ndarray) -> np.ndarray:
-        return np.log(self._observed.feasibility(self._observed.space.at_points(self._box.points(unit))))
+        """Expected improvement spans thousands of decades, so only a wall keeps it from where runs fail."""
+        observed, box = self._observed, self._box
+        if not observed.failed.any():
+            return np.zeros(len(unit))
+        chances, places = observed.failing(observed.space.at_points(box.points(unit))), box.coordinates(unit)
+        failed, good = (
+            cdist(places, own).min(axis=1) for own in (box.coordinates(box.unit(observed.failed_points)), self._places)
+        )
+        usual = np.median(observed.failing(observed.variables))  # for failures at random
+        return np.asarray(
+            -_WALL * (np.maximum(chances - usual - _RISK, 0) + np.maximum(good / (failed + 1e-12) - 0.7, 0))
+        )
 
     def _basins(self) -> Iterator[int]:
         """The best run, and then each from which a ridge parts all better ones nearby."""
@@ -120,7 +133,7 @@ class PlainSearch:
             is_near = np.any(
                 [np.zeros(len(unit)), *(np.abs(unit - each).max(axis=1) < _AVOIDED for each in avoided)], axis=0
             )
-            return np.asarray(self._log_feasibility(unit) * 3 - 1e6 * is_near)
+            return np.asarray(self._log_feasibility(unit) - _WALL * is_near)
 
         def merit(unit: np.ndarray) -> np.ndarray:
             variables = space.at_points(box.points(unit))

@@ -138,7 +138,8 @@ def test_noisy_model__is_not_taken_at_its_luckiest():
 
 def test_failing_region__is_avoided_by_hand(store):
     method = quick(48, Minimum(), batch=4, allow_failures=0.4)
-    while len(points := distnet.points(2, method, store=store, seed=1)):
+    for _ in range(12):
+        points = distnet.points(2, method, store=store, seed=1)
         values = np.where(points.x[:, 1] > 0.67, np.nan, valley(points.x))
         distnet.ingest(2, method, {"id": points.ids, "y": values}, store=store)
     surrogate = distnet.approximate(None, 2, method, store=store)

@@ -1,5 +1,6 @@
 """The measured values from a Gaussian process on the runs, which is at its best where they match the data."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,8 +19,10 @@ from .unknowns import Unknowns
 
 _HELD_RUNS, _LEARNED_RUNS, _ROUGH_RUNS, _GUIDING_RUNS = 256, 160, 64, 64
 _NEAR_SHARE, _FEWEST_NEAR, _NEAR_FACTOR = 0.4, 8, 4  # runs that count as near; and always, times the least misfit
+_NEAR_SQUARES = 500  # or within so many of the best run's squared residuals
 _REMOTENESS = 6.0  # the power of the misfit
 _BEST_SHARE, _SCALES = 0.2, np.array([0.5, 1.5])  # of the runs; and the error's limits, over its size at those
+_TRUST = 0.1
 _NOISE_GUESS = 0.01  # of an output's spread
 _MOST_COMPONENTS, _NEGLIGIBLE = 48, 0.003  # of the noise
 
@@ -106,9 +109,10 @@ class Matching:
     def _reduced(self, variables: np.ndarray, quantities: np.ndarray, misfits: np.ndarray) -> Reduction:
         units = np.full(quantities.shape[1], np.inf)
         np.minimum.at(units, self.columns, self._units(quantities))
-        usual = np.sort(misfits)[min(len(misfits) - 1, max(_FEWEST_NEAR, int(_NEAR_SHARE * len(misfits))))]
-        usual = max(usual, _NEAR_FACTOR * misfits.min())
-        remoteness = np.minimum(misfits / (usual + 1e-300), 1e3) ** _REMOTENESS
+        excess = np.sqrt(misfits**2 - misfits.min() ** 2)  # a flawed model leaves much of the misfit to any run
+        usual = np.sort(excess)[min(len(misfits) - 1, max(_FEWEST_NEAR, int(_NEAR_SHARE * len(misfits))))]
+        usual = max(usual, misfits.min() * min(_NEAR_FACTOR, np.sqrt(_NEAR_SQUARES / len(self.columns))))
+        remoteness = np.minimum(excess / (usual + 1e-300), 1e3) ** _REMOTENESS
         nearness = 1 / (1 + remoteness)
         centre = nearness @ quantities / nearness.sum()
         rows = (quantities - centre) / units
@@ -168,6 +172,12 @@ class RunsPredictor(ValuePredictor):
         """The scale keeps near that among the best runs. A free one makes a false mode of any place without runs."""
         features, scales = self.moments(coupled)
         return features, np.clip(scales, *self._scales)
+
+    def trusting(self) -> "RunsPredictor":
+        """The same with a far smaller error. A large one also explains a flawed model's misfit, and never lets go."""
+        other = copy.copy(self)
+        other.errors = _TRUST * self.errors
+        return other
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
         return bool(np.quantile(self.moments(coupled)[1], 0.95) > tolerance)

@@ -27,6 +27,7 @@ from .goal import Goal, GoalSearch, Proposal, check_inputs, joins_columns, searc
 _EFFORT = Effort(256, 2, 3, 0.5)
 # Each has the power of the likelihood, and its worth.
 _WIDE_POOLS, _NEAR_POOLS = ((0.001, 0.05), (0.02, 0.2)), ((0.25, 0.6), (1.0, 1.0))
+_BOLD_POOLS = ((1.0, 1.0),)
 _NEGLIGIBLE, _UNKNOWN_SHARE = 0.01, 0.02  # of the tolerated variance; and of the posterior
 _ERROR_NOTE = (
     "The surrogate's error still exceeds the noise in this posterior, which may be too wide or lack a part. A larger "
@@ -96,23 +97,28 @@ class _PosteriorSearch(GoalSearch):
         return AnswerSoFar(f"Posterior of {self._inputs.names[j]}", value, low, high, 0, [])
 
     def _pools(self, predictor: RunsPredictor, count: int, rng: np.random.Generator) -> list[_Pool]:
-        """The posterior comes last. Tempered ones reach further, to the ends of a ridge or to another mode."""
-        unknowns, likelihood, pools = predictor.unknowns, Likelihood(self._measurements, predictor), []
-        for centres, stages in ((None, _WIDE_POOLS), (predictor.centres, _NEAR_POOLS)):
+        """Tempered posteriors reach to the ends of a ridge or to another mode. The last trusts the process."""
+        unknowns, usual, pools = predictor.unknowns, Likelihood(self._measurements, predictor), []
+        trusting, near = Likelihood(self._measurements, predictor.trusting()), predictor.centres
+        for likelihood, centres, stages in (
+            (usual, None, _WIDE_POOLS),
+            (usual, near, _NEAR_POOLS),
+            (trusting, near, _BOLD_POOLS),
+        ):
             population = Population(likelihood, _EFFORT._replace(particles=max(_EFFORT.particles, count)), rng, centres)
             for power, worth in stages:
                 population.temper(power)
                 scores = population.scores[np.argsort(-likelihood(population.scores), kind="stable")][::2]
                 units = unknowns.units(unknowns.coupled(scores[:, : unknowns.dim]), rng)
                 points = unknowns.at_units(units, rng.integers(unknowns.experiments, size=len(units)))
-                pools.append(_Pool(points, *np.outer([worth, likelihood.tolerance**2 / power], np.ones(len(points)))))
+                pools.append(_Pool(points, *np.outer([worth, usual.tolerance**2 / power], np.ones(len(points)))))
         return pools
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         """The likeliest point, and those that cut the error most where it exceeds what its pool tolerates."""
         pools = self._pools(predictor := self._predictor(observed), count, rng)
         points, worth, tolerated = map(np.concatenate, zip(*pools[::-1], strict=True))
-        variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-1].points)
+        variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-2].points)
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
         covariance = predictor.process.covariance(np.vstack([out, variables[rows]]))
         variances = np.maximum(covariance.diagonal()[len(out) :], 0)
