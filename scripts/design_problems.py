@@ -190,7 +190,7 @@ class RobustDesign(NamedTuple):
     inputs: dict
     over: list
     limits: list  # the outputs that must stay above 0
-    least: float  # the mean cost, at a chance of 1e-3 for each limit
+    least: float  # the mean cost, at a chance of 1e-3 for each limit, by SLSQP on half a million points
 
     def goal(self):
         return distnet.Minimum("cost", over=self.over, subject_to=dict.fromkeys(self.limits, (0, None)), chance=1e-3)
@@ -218,13 +218,13 @@ ROBUST = {
         {"a": (1, 10), "b": (1, 10), "da": stats.norm(0, 0.3), "db": stats.norm(0, 0.3)},
         ["a", "b"],
         ["first", "second", "third"],
-        0,
+        6.778,
     ),
     "cantilever": RobustDesign(
         cantilever,
         {"width": (1, 4), "depth": (1, 4), **{name: stats.norm(*each) for name, each in _LOADS.items()}},
         ["width", "depth"],
         ["stress", "tip"],
-        0,
+        9.572,
     ),
 }
