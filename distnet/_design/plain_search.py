@@ -41,7 +41,7 @@ class PlainSearch:
         steepest = np.max(changes / np.maximum(gaps, 1e-100), where=gaps > 0.05, initial=0)
         gaps[np.arange(len(rows)), rows] = np.inf
         gap, change = gaps.min(axis=1), changes[np.arange(len(rows)), gaps.argmin(axis=1)]
-        return np.asarray(change > _STEEPER * steepest * gap + 1e-7)[gap < _CLOSE]
+        return np.asarray(change > _STEEPER * steepest * gap + _ROUGHLY)[gap < _CLOSE]
 
     @property
     def is_noisy(self) -> bool:
