@@ -187,7 +187,7 @@ def first_order_reliability(model, dim):
 
 
 def variational_monte_carlo(problem, seed):
-    """PyVBMC's samples of the posterior, with its defaults, and the number of runs."""
+    """PyVBMC's samples of the posterior, with its defaults and up to 190 runs, and the number of runs."""
     from pyvbmc import VBMC
 
     data, runs = problem.data(), []
@@ -198,7 +198,7 @@ def variational_monte_carlo(problem, seed):
 
     np.random.seed(seed)  # noqa: NPY002 - which it draws from
     start_and_bounds = (np.full((1, problem.dim), each) for each in (0.5, 0.0, 1.0, 0.1, 0.9))
-    posterior, _ = VBMC(log_likelihood, *start_and_bounds, options={"display": "off"}).optimize()
+    posterior, _ = VBMC(log_likelihood, *start_and_bounds, options={"display": "off", "max_fun_evals": 190}).optimize()
     return posterior.sample(20_000)[0], len(runs)
 
 
