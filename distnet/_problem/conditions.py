@@ -16,6 +16,8 @@ from .inputs import Inputs
 from .marginals import Distribution, Marginal, as_marginal, restore_marginal
 from .names import position_of
 
+_END = 1e-4  # the most of a sample's law that lies beyond its last value
+
 
 class JointSample(NamedTuple):
     columns: dict[str, np.ndarray]  # by input; words are their codes
@@ -30,6 +32,7 @@ class _Interpolated:
     def __init__(self, values: np.ndarray, parent: Marginal) -> None:
         self._values, counts = np.unique(values, return_counts=True)
         self._shares = (np.cumsum(counts) - counts / 2) / len(values)
+        self._shares[[0, -1]] = min(self._shares[0], _END), max(self._shares[-1], 1 - _END)  # which may be repeated
         self._ends = min(parent.low, self._values[0]), max(parent.high, self._values[-1])
 
     def support(self) -> tuple[float, float]:

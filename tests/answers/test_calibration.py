@@ -236,7 +236,7 @@ def test_posterior__is_repeatable_pickles_and_suits_arviz(line):
 
 
 @pytest.mark.usefixtures("small_sample")
-@pytest.mark.parametrize("name", ["format-1-median", "format-2-curves", "release-2-correlated"])
+@pytest.mark.parametrize("name", ["format-1-adaptive", "format-2-curves", "release-2-correlated"])
 def test_released_stores__calibrate_and_take_the_posterior(name, tmp_path):
     shutil.unpack_archive(ROOT / "tests" / "fixtures" / f"{name}.tar.gz", tmp_path)
     surrogate = (whole := distnet.load(tmp_path))[whole.output_names[0]]

@@ -9,7 +9,7 @@ from ..arrays import ArrayOutput
 from ..fit import Output, deviation_of
 from .predictor import cross_validated, smooth_functions
 
-_MOST_EXAMPLES = 128
+_MOST_EXAMPLES, _MOST_ABOVE = 128, 5.0  # the second is times the error figure
 _LEAST_OWN, _LEAST_SPARE = 0.1, 0.01  # shares of the variance
 _SLACK, _SPARE_FUNCTIONS = 1.2, 24  # by which a cell's error may exceed the factor's
 
@@ -51,6 +51,8 @@ def number_errors(outputs: list[Output], tested: Mapping[str, Output | ArrayOutp
     errors = np.array([each.accuracy.error_over_std * deviation_of(each) for each in outputs])
     alone, misses = np.eye(len(outputs)), [np.subtract(*tested[each.name].accuracy.pairs.T) for each in outputs]
     seen = _examples_factor(np.column_stack(misses)) if len({*map(len, misses)}) == 1 else alone[:0]
+    # A fit that is exact on all runs may have been far off in a fold.
+    seen = seen * np.fmin(_MOST_ABOVE * errors / (np.hypot.reduce(seen, axis=0, initial=0) + 1e-300), 1)
     share = _LEAST_OWN**2 if len(seen) == len(outputs) else 0.5
     return np.vstack(
         [_completed(seen, math.sqrt(1 - share) * errors, alone), math.sqrt(share) * alone * np.nan_to_num(errors)]

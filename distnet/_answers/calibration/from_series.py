@@ -22,6 +22,7 @@ from .unknowns import Unknowns
 
 _MOST_ROWS, _JUDGED, _LINEARIZED = 128, 96, 64
 _MANY_NUMBERS, _CUT_SHARE = 6, 0.04  # of their squared errors
+_EXACT = 1e-12  # error over the deviation
 _CAUTION = 1.6  # an error is no noise: part of it looks just like a change of the inputs
 
 
@@ -153,17 +154,19 @@ class SeriesPredictor(ValuePredictor):
 
     def adapt(self, coupled: np.ndarray) -> bool:
         """All points get one scale. With their own, a ridge's posterior would gather where the surrogate is best."""
-        coupled, rng, ratios = coupled[:: len(coupled) // _JUDGED + 1], np.random.default_rng(0), []
+        coupled, rng, squares = coupled[:: len(coupled) // _JUDGED + 1], np.random.default_rng(0), np.zeros(2)
         points = self.unknowns.at_units(
             self.unknowns.units(coupled, rng), rng.integers(self.unknowns.experiments, size=len(coupled))
         )
-        for output in self.outputs[:: len(self.outputs) // 4 + 1]:
-            deviations = np.nan_to_num(deviations_of(output))
-            if (error := output.accuracy.error_over_std * np.hypot.reduce(deviations) / math.sqrt(len(deviations))) > 0:
-                ratios.append(np.sum(local_errors(output, self._inputs, points), axis=0) / error)
-        if not ratios:
+        outputs = sorted(self.outputs, key=lambda each: -np.nan_to_num(each.accuracy.error_over_std))
+        for output in outputs[:: len(outputs) // 4 + 1]:  # an exact one must have no say
+            deviations, error = np.nan_to_num(deviations_of(output)), output.accuracy.error_over_std
+            if error > 0 and (deviation := np.hypot.reduce(deviations) / math.sqrt(len(deviations))):
+                local = np.sum(local_errors(output, self._inputs, points), axis=0) / deviation
+                squares += np.mean(local**2), error**2
+        if squares[1] < _EXACT**2:
             return False
-        self._scale = _CAUTION * float(np.sqrt(np.mean(np.square(ratios))))
+        self._scale = _CAUTION * math.sqrt(squares[0] / squares[1])
         return True
 
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
