@@ -39,7 +39,7 @@ class Sizes(NamedTuple):
     extra: np.ndarray  # since there are none
 
 
-class Calibration(NamedTuple):
+class ErrorScales(NamedTuple):
     """JSON. Deviations are the leading process's, over the scale of its link."""
 
     factor: float  # from a deviation's `_POWER` to the series' error
@@ -66,7 +66,7 @@ class ProcessError:
     inputs: Inputs
     series: Series
     processes: Processes
-    calibration: Calibration
+    calibration: ErrorScales
     component: int = 0  # which of an array's the series is
 
     @property
@@ -147,7 +147,7 @@ def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tes
     aliased = [(j, missing_size(series, j, count) / scale) for j, count in levels.items() if 2 < count <= FEW_LEVELS]
     stray = 0.0 if follows or error < EXACT else _STRAY
     kept = processes._replace(records=tuple(processes.records[n] for n in order))
-    calibration = Calibration(
+    calibration = ErrorScales(
         factor, untested, least, most, shares[order].tolist(), between, aliased, stray, slack[order].tolist()
     )
     return ProcessError(inputs, series, kept, calibration), scale * factor * sizes

@@ -22,7 +22,7 @@ from .coverage import Coverage
 from .error_map import ErrorFeatures, ErrorMap, ErrorSizes
 from .fit import Fit, Output
 from .noise import Noise
-from .process_error import Calibration, ProcessError
+from .process_error import ErrorScales, ProcessError
 from .selection import Selection
 
 Arrays = dict[str, np.ndarray]
@@ -51,7 +51,7 @@ def _error_map(record: dict[str, Any], arrays: Arrays, inputs: Inputs, component
     local, own = record.get("local", []), with_arrays({name: record[name] for name in record.keys() - {"local"}})
     processes = tuple(
         ProcessError(
-            inputs, components[k := each["component"]], found, Calibration(*map(each.get, Calibration._fields)), k
+            inputs, components[k := each["component"]], found, ErrorScales(*map(each.get, ErrorScales._fields)), k
         )
         for each, found in zip(local, _processes([each["processes"] for each in local], arrays, "local"), strict=True)
         if found

@@ -8,7 +8,7 @@ import numpy as np
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.descent import Figures, violations
 from .._answers.optimum.solver import polish
-from .._fitters.gp.separable import SeparableProcess, SquaredExponential, Training, learn_jointly
+from .._fitters.gp.separable import JointRuns, SeparableProcess, SquaredExponential, learn_jointly
 from .whole_emulators import WholeEmulators
 
 _FEWEST_RUNS, _MOST_RUNS, _REMOTENESS, _STEPS = 24, 96, 6, 25  # the third is a power of the distance
@@ -42,12 +42,12 @@ class Neighbourhood:
         self._near, self._processes = 1 / (1 + ratios**4), dict[int, _LocalProcess]()
         changes, remoteness = np.abs(values[: len(nearest)]).max(axis=0), np.minimum(ratios, 1e3) ** _REMOTENESS
         for n in np.flatnonzero(((np.arange(len(changes)) == 0) | (self.figures + 2 * changes > 0)) & (changes > 0)):
-            training = Training(offsets[order] / self._scale, values[:, [n]] / changes[n], remoteness)
+            training = JointRuns(offsets[order] / self._scale, values[:, [n]] / changes[n], remoteness)
             self._compete(int(n), training, float(changes[n]), whole.misses(int(n))[order])
         self._shifts = np.zeros(len(changes))
         self._shifts = self.figures - self.means(self.centre[None])[0]
 
-    def _compete(self, n: int, training: Training, size: float, rival: np.ndarray) -> None:
+    def _compete(self, n: int, training: JointRuns, size: float, rival: np.ndarray) -> None:
         def score(misses: np.ndarray) -> float:
             return float(np.average(np.log(misses**2 + (1e-4 * size) ** 2 + 1e-200), weights=self._near))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._fitters.gp.emulator import Learner
 from .._fitters.gp.process import GaussianProcess, PosteriorMean
-from .._fitters.gp.separable import SeparableProcess, Training
+from .._fitters.gp.separable import JointRuns, SeparableProcess
 from .._series.space import ScoreSpace
 
 Value = TypeVar("Value")
@@ -98,7 +98,7 @@ class Observations:
             kind="stable",
         )[:_LEARNED_RUNS]
         centres, spreads = self.others[rows].mean(axis=0), self.others[rows].std(axis=0) + 1e-300
-        training = Training(
+        training = JointRuns(
             self.variables[rows], np.nan_to_num((self.others[rows] - centres) / spreads), np.zeros(len(rows))
         )
         processes = [

@@ -13,10 +13,10 @@ from distnet._answers.calibration.straightening import Straightening
 from distnet._answers.calibration.unknowns import Unknowns
 from distnet._fitters.gp.matern import Matern
 from distnet._fitters.gp.separable import (
+    JointRuns,
     ObliqueSquaredExponential,
     SeparableProcess,
     SquaredExponential,
-    Training,
     joint_loss,
 )
 from distnet._problem.given import as_inputs
@@ -133,7 +133,7 @@ def test_smooth_functions__have_the_stated_covariance():
 @pytest.mark.parametrize("kind", [Matern, SquaredExponential, ObliqueSquaredExponential])
 def test_separable_process__has_its_slopes_and_leaves_runs_out(kind):
     rng, covariance = np.random.default_rng(0), kind(np.zeros(3), np.ones(3))
-    training, weights = Training(*(rng.random(shape) for shape in ((12, 3), (12, 2), 12))), np.array([0.7, 0.3])
+    training, weights = JointRuns(*(rng.random(shape) for shape in ((12, 3), (12, 2), 12))), np.array([0.7, 0.3])
     start = np.append(rng.normal(0, 0.3, 3 + 6 * (kind is ObliqueSquaredExponential)), [-5, -3])
     losses = [
         [joint_loss(start + sign * step, covariance, training, weights)[0] for sign in (-1, 1)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._fitters.gp.emulator import Learner
-from ..._fitters.gp.separable import Learned, SeparableProcess, Training
+from ..._fitters.gp.separable import JointRuns, Learned, SeparableProcess
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
@@ -58,7 +58,7 @@ class Quantities:
 class Reduction(NamedTuple):
     """Runs as principal components, in units of the noise."""
 
-    training: Training
+    training: JointRuns
     centre: np.ndarray
     loadings: np.ndarray  # (components, quantities)
     weights: np.ndarray  # of the components, in learning
@@ -120,7 +120,7 @@ class Matching:
         _, sizes, axes = np.linalg.svd(rows * shares[:, None], full_matrices=False)
         count = int(np.clip(np.sum(sizes > min(_NEGLIGIBLE, 1e-3 * sizes[0])), 1, _MOST_COMPONENTS))
         weights = np.log1p(sizes[:count] ** 2) + 1e-9
-        training = Training(variables, rows @ axes[:count].T, remoteness)
+        training = JointRuns(variables, rows @ axes[:count].T, remoteness)
         return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
 
     def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:

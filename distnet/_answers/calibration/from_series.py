@@ -16,7 +16,7 @@ from ..fit import Fit, Output, deviation_of, deviations_of
 from ..intervals import local_errors
 from ..response import Response, as_bundle
 from .error_covariance import array_errors, number_errors
-from .measurements import Measured, Measurements
+from .measurements import MeasuredOutput, Measurements
 from .predictor import ValuePredictor, over_experiments
 from .unknowns import Unknowns
 
@@ -93,7 +93,7 @@ class SeriesPredictor(ValuePredictor):
         whole[:, cells] = rows
         return whole
 
-    def _of_series(self, series: Measured, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _of_series(self, series: MeasuredOutput, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Past its ends, a curve keeps its last value."""
         places, span = series.places.take(values), self._layout.curves.get(series.name)
         rows, whole = rows[:, self._starts.get(series.name, 0) :], rows

@@ -17,7 +17,7 @@ from .places import Places, cells_at, on_axis
 MOST_EXPERIMENTS = 1000
 
 
-class Measured(NamedTuple):
+class MeasuredOutput(NamedTuple):
     """What was measured of one output. All but the first two are by value."""
 
     name: str
@@ -29,7 +29,7 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    series: list[Measured]
+    series: list[MeasuredOutput]
     set_inputs: np.ndarray
     settings: np.ndarray  # (experiments, set inputs), each once
     experiments: np.ndarray  # by value
@@ -115,7 +115,7 @@ def _by_output(columns: GivenData, layout: Outputs, taken: Sequence[str]) -> dic
     return {name: own[name] for name in names if name in own}
 
 
-def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int) -> Measured:
+def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int) -> MeasuredOutput:
     """``rows`` is 0 unless the data set inputs row by row."""
     sizes, axis_names = layout.sizes(name), layout.axis_names(name)
     if name in layout.curves and layout.curves[name].axis in axes:
@@ -146,7 +146,7 @@ def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], row
     given = ~np.isnan(values)
     numbers = np.flatnonzero(given)
     by_row = numbers // (values.size // rows) if rows else 0 * numbers
-    return Measured(name, given, values[given], by_row, places.take(numbers % int(np.prod(shape))))
+    return MeasuredOutput(name, given, values[given], by_row, places.take(numbers % int(np.prod(shape))))
 
 
 def _once(name: str, given: Any, settings: np.ndarray) -> Any:
@@ -158,7 +158,7 @@ def _once(name: str, given: Any, settings: np.ndarray) -> Any:
     return np.where(np.isin(np.arange(len(values)), np.unique(rows, axis=0, return_index=True)[1]), values, np.nan)
 
 
-def _deviations(series: Measured, noise: Any) -> np.ndarray:
+def _deviations(series: MeasuredOutput, noise: Any) -> np.ndarray:
     own = as_values("noise", np.nan if noise is None else noise.values if is_curve_data(noise) else noise)
     try:
         found = np.broadcast_to(own, series.given.shape)[series.given]
@@ -172,7 +172,7 @@ def _deviations(series: Measured, noise: Any) -> np.ndarray:
     return found
 
 
-def _covariance(series: list[Measured], matrix: np.ndarray) -> np.ndarray | None:
+def _covariance(series: list[MeasuredOutput], matrix: np.ndarray) -> np.ndarray | None:
     """Of all entries, of those with a value, or of each row's alone."""
     given = np.concatenate([each.given.ravel() for each in series])
     if len(matrix) in (len(given), given.sum()):
@@ -196,7 +196,7 @@ def _covariance(series: list[Measured], matrix: np.ndarray) -> np.ndarray | None
     return own
 
 
-def _noise(series: list[Measured], noise: Any, layout: Outputs, is_bare: bool) -> np.ndarray:
+def _noise(series: list[MeasuredOutput], noise: Any, layout: Outputs, is_bare: bool) -> np.ndarray:
     if hasattr(noise, "keys") and not hasattr(noise, "columns") and not is_curve_data(noise):
         own = _by_output(columns_of(noise), layout, ())
         return np.concatenate([_deviations(each, own.get(each.name)) for each in series])

@@ -14,11 +14,11 @@ from .likelihood import learn, loss_of
 from .oblique import ObliqueMatern
 from .process import GaussianProcess, Hyperparameters, Link
 from .separable import (
+    JointRuns,
     Learned,
     ObliqueSquaredExponential,
     SeparableProcess,
     SquaredExponential,
-    Training,
     joint_loss,
     learn_jointly,
 )
@@ -58,7 +58,7 @@ class Learner:
         self.memo[key] = self.memo.get(key) or self._earlier.get(key) or learn().tolist()
         return np.array(self.memo[key])
 
-    def jointly(self, training: Training, weights: np.ndarray, *, quick: bool = False) -> list[Learned]:
+    def jointly(self, training: JointRuns, weights: np.ndarray, *, quick: bool = False) -> list[Learned]:
         """For a `SeparableProcess`: a Matérn covariance, a smooth one, and the better with learned directions."""
 
         def learned(covariance: Covariance, steps: int, start: np.ndarray | None = None) -> Learned:

@@ -45,22 +45,22 @@ class ObliqueSquaredExponential(ObliqueMatern, SquaredExponential):
 Learned = tuple[Covariance, np.ndarray]  # and its parameters
 
 
-class Training(NamedTuple):
+class JointRuns(NamedTuple):
     variables: np.ndarray
     values: np.ndarray  # (runs, outputs), about 0 where they matter
     remoteness: np.ndarray  # by run, a variance up to a factor
 
-    def take(self, rows: np.ndarray) -> "Training":
-        return Training(*(each[rows] for each in self))
+    def take(self, rows: np.ndarray) -> "JointRuns":
+        return JointRuns(*(each[rows] for each in self))
 
 
-def _nuggets(parameters: np.ndarray, training: Training) -> np.ndarray:
+def _nuggets(parameters: np.ndarray, training: JointRuns) -> np.ndarray:
     """``(2, runs)``: the model's own noise, and that for remoteness."""
     return np.exp(parameters[-2:, None]) * [np.ones(len(training.values)), training.remoteness]
 
 
 def joint_loss(
-    parameters: np.ndarray, covariance: Covariance, training: Training, weights: np.ndarray
+    parameters: np.ndarray, covariance: Covariance, training: JointRuns, weights: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Minus the mean log posterior of the outputs, each with its best factor. The ``weights`` add up to 1."""
     count, own, nuggets = len(training.values), parameters[:-2], _nuggets(parameters, training)
@@ -78,7 +78,7 @@ def joint_loss(
 
 
 def learn_jointly(
-    covariance: Covariance, training: Training, weights: np.ndarray, steps: int, start: np.ndarray | None = None
+    covariance: Covariance, training: JointRuns, weights: np.ndarray, steps: int, start: np.ndarray | None = None
 ) -> np.ndarray:
     """From a poor start, the search ends at lengths that are far too short."""
     loss = partial(joint_loss, covariance=covariance, training=training, weights=weights)
@@ -92,7 +92,7 @@ def learn_jointly(
 class SeparableProcess:
     """An error's covariance between the outputs is that of the `left_out` errors, times the `moments`' variance."""
 
-    def __init__(self, covariance: Covariance, parameters: np.ndarray, training: Training) -> None:
+    def __init__(self, covariance: Covariance, parameters: np.ndarray, training: JointRuns) -> None:
         self._covariance, self._own, nuggets = covariance, parameters[:-2], _nuggets(parameters, training)
         self._features = features = covariance.features(training.variables)
         matrix, self.noise = covariance.between(self._own, features, features), float(nuggets[0, 0])
