@@ -119,8 +119,8 @@ def _samplers(name, seed):
 
 
 def samplers():
-    header("median miss on the model itself", "distnet's sampler", "emcee")
-    for name, own in zip(PROBLEMS, np.median(over(_samplers, list(PROBLEMS), SEEDS[:3]), axis=1), strict=True):
+    header("miss on the model itself", "distnet's sampler", "emcee")
+    for name, own in zip(PROBLEMS, np.median(over(_samplers, list(PROBLEMS), SEEDS[:1]), axis=1), strict=True):
         row(name, *(f"{each:.2f}" for each in own))
 
 
