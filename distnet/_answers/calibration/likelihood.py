@@ -99,7 +99,7 @@ class Likelihood:
         self._data, self._basis, *self._factors = map(np.hstack, zip(*reduced, strict=True))
         self._owners = np.repeat(np.arange(len(reduced)), [each[0].size for each in reduced])
         self._rest_squares, self._rest_counts = np.transpose(rests)
-        self._estimated, self._discrepancies = sum(each.is_estimated for each in self.groups), len(smooth)
+        self._estimated = sum(each.is_estimated for each in self.groups)
         self.dim, self._is_final = self.unknowns.dim + 1 + self._estimated + len(smooth), False
         self.bounded = np.pad(self.unknowns.bounded, (0, self.dim - self.unknowns.dim))
 

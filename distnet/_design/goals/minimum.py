@@ -116,7 +116,7 @@ class _OptimumSearch(GoalSearch):
         return [*dict.fromkeys(each.name for each, own in zip(self._question.bounds, margins, strict=True) if own > 0)]
 
     def _of_noise(
-        self, own: PlainSearch, observed: Observations, rng: np.random.Generator, effort: int
+        self, own: PlainSearch, rng: np.random.Generator, effort: int
     ) -> tuple[np.ndarray, AnswerSoFar, np.ndarray]:
         """The least mean, where the processes are sure of it."""
         whole, box, every = own.whole, self._box, [*range(len(own.whole.units))]
@@ -140,7 +140,7 @@ class _OptimumSearch(GoalSearch):
         own = PlainSearch(self._box, observed, rng)
         points = self._box.points(own.propose(count))
         if own.is_noisy:
-            return Proposal(points, self._of_noise(own, observed, rng, 1)[1])
+            return Proposal(points, self._of_noise(own, rng, 1)[1])
         best = observed.quantities[own.order[:1]]
         return Proposal(points, self._so_far(best[0, 0], 0) if len(best) and not self._passed(best[0, 1:]) else None)
 
@@ -173,7 +173,7 @@ class _OptimumSearch(GoalSearch):
         if not len((own := PlainSearch(self._box, observed, rng)).order):
             return None
         if own.is_noisy:
-            point, so_far, figures = self._of_noise(own, observed, rng, 4)
+            point, so_far, figures = self._of_noise(own, rng, 4)
             note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
             return self._result(
                 so_far, point, self._outputs(observed.mean_at(point[None])), self._passed(figures[1:]), {}, [note]
