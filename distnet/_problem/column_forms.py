@@ -5,12 +5,13 @@ mean ``off`` and ``on``, and the ``base`` word that has no column, or None. ``bl
 whose ``levels`` this one does not apply, and a ``filler``.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._errors import DistnetError
+from .._errors import DistnetError, listing
 
 Forms = Mapping[int, Mapping[str, Any]]  # by input
 
@@ -56,6 +57,22 @@ def by_input(names: Sequence[str], forms: Forms, given: Any, *, strict: bool = T
             idle = np.isin([level_key(kind) for kind in kinds], [*map(level_key, blank["levels"])])
             columns[names[j]] = np.where(idle, np.array(blank["filler"], object), own)
     return columns
+
+
+def by_name(names: list[str], table: Any) -> Any:
+    """Its columns in the order of the inputs."""
+    labels = list(table.keys())
+    if hasattr(table, "columns") and labels == list(range(len(names))):
+        return table
+    counts = Counter(labels)
+    if wrong := [name for name in names if counts[name] != 1]:
+        raise DistnetError(f"The points need exactly one column for each input; check: {listing(wrong)}.")
+    if hasattr(table, "columns"):
+        return table[names]
+    try:
+        return np.column_stack(np.broadcast_arrays(*(np.atleast_1d(table[name]) for name in names)))
+    except ValueError as error:
+        raise DistnetError("The columns of the points differ in length.") from error
 
 
 def level_key(word: Any) -> str:

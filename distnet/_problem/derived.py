@@ -28,6 +28,10 @@ class KernelDensity:
         rising = np.append(True, scores[1:] > np.maximum.accumulate(scores)[:-1]) & np.isfinite(scores)
         self._grid, self._scores = grid[rising], scores[rising]
 
+    @property
+    def kinks(self) -> np.ndarray:
+        return self._grid
+
     @classmethod
     def of(cls, estimate: Any) -> "KernelDensity":
         """From SciPy's ``gaussian_kde``."""
@@ -66,6 +70,10 @@ class SmoothedSample:
     def __init__(self, knots: Any) -> None:
         self.description: dict[str, Any] = {"smoothed_sample": list(knots)}
         self._knots = np.array(knots)
+
+    @property
+    def kinks(self) -> np.ndarray:
+        return self._knots
 
     @classmethod
     def of(cls, ordered: np.ndarray, low: float, high: float) -> "SmoothedSample":

@@ -14,14 +14,14 @@ from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .._kernels.domain import first_outside
 from .choice import Levels, plain
 from .clipping import clipped, is_clipping
-from .column_forms import Forms, by_input, level_key, table_names
+from .column_forms import Forms, by_input, by_name, level_key, table_names
 from .copula import Copula, Pairs, scores_of, unit_of
 from .marginals import Bounds, Marginal, is_described, restore_marginal
 from .names import check_names
 
 MAX_INPUTS = 20_000
 _FAR_SHARE = 1e-10  # of an input's probability; a polynomial in a normal score levels off a little further out
-_FAR_SCORE = 6.4  # the same, as a normal score
+FAR_SCORE = 6.4  # the same, as a normal score
 
 
 class DomainError(DistnetError):
@@ -63,6 +63,10 @@ class Inputs:
         slack = 4 * np.finfo(float).eps * np.maximum(np.abs(self._offset), np.abs(self._offset + self._width))
         largest = np.finfo(float).max
         self._lowest, self._highest = np.maximum(self.low - slack, -largest), np.minimum(self.high + slack, largest)
+
+    @property
+    def domain(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._lowest, self._highest
 
     def with_forms(self, forms: Forms) -> "Inputs":
         return Inputs(self.names, self.marginals, self.groups, self.outputs, self.correlation, forms) if forms else self
@@ -169,7 +173,7 @@ class Inputs:
     def as_points(self, given: Any, outside: Any = "refuse") -> np.ndarray:
         """A user's points as a checked ``(n, inputs)`` array. Tables are matched by column name."""
         given = by_input(self.names, self.forms, given) if self.forms else given
-        given = self._by_name(given) if hasattr(given, "keys") else given
+        given = by_name(self.names, given) if hasattr(given, "keys") else given
         given = self._encoded(given) if self.worded else given
         try:
             if np.iscomplexobj(given):
@@ -185,20 +189,6 @@ class Inputs:
         if self.copula and (note := self._against_correlation(points, self.copula)):
             warnings.warn(note, DistnetWarning, stacklevel=3)
         return points
-
-    def _by_name(self, table: Any) -> Any:
-        labels = list(table.keys())
-        if hasattr(table, "columns") and labels == list(range(self.dim)):
-            return table
-        counts = Counter(labels)
-        if wrong := [name for name in self.names if counts[name] != 1]:
-            raise DistnetError(f"The points need exactly one column for each input; check: {listing(wrong)}.")
-        if hasattr(table, "columns"):
-            return table[self.names]
-        try:
-            return np.column_stack(np.broadcast_arrays(*(np.atleast_1d(table[name]) for name in self.names)))
-        except ValueError as error:
-            raise DistnetError("The columns of the points differ in length.") from error
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Which coordinates are no possible value of their input."""
@@ -219,7 +209,7 @@ class Inputs:
         return not self.marginals[j].discrete or getattr(self.marginals[j], "is_sample", False)
 
     @functools.cached_property
-    def _usual(self) -> tuple[np.ndarray, np.ndarray]:
+    def usual(self) -> tuple[np.ndarray, np.ndarray]:
         """The domain, without the ends of unbounded inputs that no sample reaches."""
         low, high = self._lowest.copy(), self._highest.copy()
         for j in np.flatnonzero(np.isinf(self.high - self.low)):
@@ -228,7 +218,7 @@ class Inputs:
         return low, high
 
     def _check_domain(self, points: np.ndarray) -> None:
-        far, k = divmod(first_outside(points, *self._usual), self.dim)
+        far, k = divmod(first_outside(points, *self.usual), self.dim)
         if far < len(points):
             row, j = divmod(first_outside(points, self._lowest, self._highest), self.dim)
             if row < len(points):
@@ -245,11 +235,15 @@ class Inputs:
             if not marginal.mass(points[row : row + 1, j])[0] > 0:
                 raise DomainError(row, f"{self.names[j]} = {float(points[row, j])!r} is no value of {marginal}.")
 
+    @property
+    def score_reach(self) -> np.ndarray:
+        """The end of a range is no further from the runs than its last percent is."""
+        return np.where(np.isinf(self.high - self.low), np.inf, 2.33)
+
     def _against_correlation(self, points: np.ndarray, copula: Copula) -> str | None:
-        # The end of a range is no further from the runs than its last percent is.
-        reach = np.where(np.isinf(self.high - self.low), np.inf, 2.33)[copula.members]
+        reach = self.score_reach[copula.members]
         scores = np.abs(copula.decouple(np.clip(self._tied_scores(points, copula.members), -reach, reach)))
-        rows, places = np.nonzero(scores > _FAR_SCORE)
+        rows, places = np.nonzero(scores > FAR_SCORE)
         if not len(rows):
             return None
         return (

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._kernels.one_point import NEAREST
 from .._kernels.polynomial.piecewise import piecewise_values
 
 DEGREE = 20  # of a piece
 SEAM, KINK, JUMP = 0, 1, 2  # a seam only joins two pieces of a smooth function
-_NEAREST = 1e-12  # to an anchor, where slopes are infinite
 
 
 def local_variable(variable: np.ndarray, end: float, side: float) -> np.ndarray:
@@ -69,6 +69,6 @@ class _Slopes(Pieces):
 
     def values(self, variable: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         ends, sides = self.anchors[np.searchsorted(self.edges, variable, "right")].T
-        distances = np.maximum(sides * (variable - ends), _NEAREST * np.maximum(1, np.abs(ends)))
+        distances = np.maximum(sides * (variable - ends), NEAREST * np.maximum(1, np.abs(ends)))
         inside = np.where(sides != 0, ends + sides * distances, variable)
         return super().values(inside, rows) * np.where(sides != 0, sides * distances**-0.75 / 4, 1)

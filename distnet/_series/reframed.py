@@ -54,13 +54,18 @@ class ReframedSeries(Series):
     def _layout(self) -> Series:
         return self._template.with_terms(self.terms, self.coefficients)
 
-    def _framed(self, j: int, values: np.ndarray) -> np.ndarray:
+    @property
+    def inner(self) -> Series:
+        """The same, for the inputs of its `frame`."""
+        return self._layout
+
+    def framed(self, j: int, values: np.ndarray) -> np.ndarray:
         return np.clip(self._changed.old_values(j, values), *self.reaches[j]) if j in self.reaches else values
 
     def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
         evaluate = self._layout.evaluator(rows)
         return lambda _, physical: evaluate(
-            self.frame, np.reshape([*map(self._framed, rows.tolist(), physical)], physical.shape)
+            self.frame, np.reshape([*map(self.framed, rows.tolist(), physical)], physical.shape)
         )
 
     @staticmethod
@@ -72,7 +77,7 @@ class ReframedSeries(Series):
         return self.values(inputs, self._physical(inputs, self.used, scores).T, np.arange(len(self.used)))
 
     def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return self._template.factors(self.frame, j, indices, self._framed(j, values))
+        return self._template.factors(self.frame, j, indices, self.framed(j, values))
 
     def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
         """As a `PolynomialSeries` has it."""
@@ -83,7 +88,7 @@ class ReframedSeries(Series):
         return table
 
     def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        framed = np.column_stack([self._framed(j, own) for j, own in enumerate(points.T)])
+        framed = np.column_stack([self.framed(j, own) for j, own in enumerate(points.T)])
         return np.asarray(self._layout.gradient(self.frame, framed) * (framed == points))
 
 

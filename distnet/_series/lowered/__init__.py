@@ -1,0 +1,1 @@
+"""Series as plain arithmetic on numbered slots, for exports and for single points."""
