@@ -21,7 +21,7 @@ def _cell_number(place: tuple[Any, ...], sizes: tuple[int, ...]) -> int:
     return int(np.ravel_multi_index(own, sizes))
 
 
-def _located(layout: Outputs, output: Any) -> tuple[int, int | None, str]:
+def located(layout: Outputs, output: Any) -> tuple[int, int | None, str]:
     """The output's number, the cell's if one is meant, and the name of either."""
     names, first, sizes = tuple(layout.known_names), layout.names[0], layout.sizes(layout.names[0])
     # Released programs know labelled outputs by the names of an array's columns.
@@ -38,7 +38,7 @@ def _located(layout: Outputs, output: Any) -> tuple[int, int | None, str]:
 
 
 def part_of(fit: Fit, output: Any) -> Fit:
-    number, cell, name = _located(layout := fit.layout, output)
+    number, cell, name = located(layout := fit.layout, output)
     if fit.origin:
         fit = replace(fit, origin=fit.origin._replace(fit=part_of(fit.origin.fit, output)))
     if cell is not None and isinstance(array := fit.outputs[number], ArrayOutput):
@@ -49,5 +49,5 @@ def part_of(fit: Fit, output: Any) -> Fit:
 
 def cells_of(layout: Outputs, output: Any) -> tuple[Outputs, slice]:
     """The same part of a row of values."""
-    _, cell, name = _located(layout, output)
+    _, cell, name = located(layout, output)
     return (layout.only(name), layout.cells[name]) if cell is None else (Outputs([name]), slice(cell, cell + 1))

@@ -1,0 +1,67 @@
+"""What a surrogate says at given points."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._answers.curve import curve_at
+from .._problem.curve import Curve
+from . import questions
+from .moments import MomentsAndErrors
+from .one_point import OnePoint
+
+
+class AtPoints(MomentsAndErrors):
+    """A part of `Surrogate`."""
+
+    @cached_property
+    def _one_point(self) -> OnePoint:
+        return OnePoint(self._inputs, self._fit)
+
+    def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
+        return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
+
+    def __call__(self, x: Any, *, outside: str = "refuse") -> Any:
+        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, ...)``.
+
+        A flat list of one value for each input is one point, and its result lacks the first axis. With
+        ``outside="clip"``, a point outside the domain counts as the nearest one inside.
+        """
+        if (found := self._one_point(x, outside, False)) is not None:
+            return found
+        points = self._inputs.as_points(x, outside)
+        return self._by_point([output.series.values(self._inputs, points) for output in self._fit.outputs], x)
+
+    predict = __call__
+
+    def curve(self, x: Any, output: str | None = None) -> Curve:
+        """The prediction at one point, on its own axis in real units. Name the ``output`` if several are curves."""
+        return curve_at(self._inputs, self._fit, self._inputs.as_points(x), output)
+
+    def interval(self, x: Any, level: float = 0.95, *, of: str = "run") -> tuple[Any, Any]:
+        """``(low, high)``, each shaped like a prediction: the model lies between them at this share of all points.
+
+        Where repeated runs show `noise`, it is ``of`` a new ``"run"``, or of the ``"mean"`` of many.
+        """
+        lows, highs = zip(
+            *questions.interval(self._inputs, self._fit, self._inputs.as_points(x), level, of), strict=True
+        )
+        return self._by_point(list(lows), x), self._by_point(list(highs), x)
+
+    def gradient(self, x: Any, *, outside: str = "refuse") -> Any:
+        """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""
+        if (found := self._one_point(x, outside, True)) is not None:
+            return found
+        points = self._inputs.as_points(x, outside)
+        slopes = [output.series.gradient(self._inputs, points) for output in self._fit.outputs]
+        for own in slopes:
+            own[..., list(self._inputs.worded)] = np.nan
+        return self._by_point(slopes, x)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """``(inputs, 2)``: each input's least and greatest value. It is NaN for words."""
+        bounds = np.column_stack([self._inputs.low, self._inputs.high])
+        bounds[list(self._inputs.worded)] = np.nan
+        return bounds
