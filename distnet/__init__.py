@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from ._design.goals.minimum import Minimum
     from ._design.goals.probability import Probability
     from ._design.settings import Adaptive
+    from ._export.exporting import Exported
     from ._median.settings import Median
     from ._problem.choice import Choice
     from ._problem.curve import Curve
@@ -60,6 +61,7 @@ _MODULES = {
     "_answers.optimum.result": "Optimum",
     "_design.goals.probability": "Probability",
     "_design.settings": "Adaptive",
+    "_export.exporting": "Exported",
     "_median.settings": "Median",
     "_problem.choice": "Choice",
     "_problem.curve": "Curve",
@@ -75,10 +77,11 @@ _MODULES = {
 
 __all__ = [
     "Accuracy", "Adaptive", "Break", "Calibration", "Choice", "CoefficientTable", "Command", "Correlated", "Curve",
-    "DistnetError", "DistnetWarning", "Estimate", "ExplicitSet", "Ingested", "Job", "Limits", "Median", "Minimum",
-    "ModelError", "Optimum", "Plan", "Points", "Posterior", "Probability", "Regressor", "Runs", "ShapleyEffects",
-    "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet", "WeightedSet", "approximate",
-    "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report", "runs", "status", "submit",
+    "DistnetError", "DistnetWarning", "Estimate", "ExplicitSet", "Exported", "Ingested", "Job", "Limits", "Median",
+    "Minimum", "ModelError", "Optimum", "Plan", "Points", "Posterior", "Probability", "Regressor", "Runs",
+    "ShapleyEffects", "SmoothnessSet", "SobolIndices", "Status", "StoreError", "Surrogate", "UniversalSet",
+    "WeightedSet", "approximate", "coefficient_table", "estimates", "fit", "ingest", "load", "plan", "points", "report",
+    "runs", "status", "submit",
 ]  # fmt: skip
 
 

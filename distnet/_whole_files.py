@@ -38,13 +38,13 @@ def draft_of(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def whole_text(path: Any) -> Iterator[TextIO]:
+def whole_file(path: Any, mode: str, **options: Any) -> Iterator[Any]:
     """For a user's file. A device or a pipe is written in place, and so is a file in a folder that takes no other."""
     target = Path(os.path.realpath(path))
     in_place = os.path.exists(path) and not (target.is_file() and os.access(target.parent, os.W_OK))
     try:
         with contextlib.nullcontext(path) if in_place else draft_of(target) as draft:
-            with open(draft, "w", encoding="utf-8", newline="") as file:
+            with open(draft, mode, **options) as file:
                 yield file
             if not in_place and target.exists():
                 shutil.copymode(target, draft)
@@ -56,3 +56,7 @@ def whole_text(path: Any) -> Iterator[TextIO]:
         raise StoreAccessError(
             f"Cannot write {os.fspath(path)} ({error.strerror or error}). Free some space, or choose another place."
         ) from None
+
+
+def whole_text(path: Any) -> contextlib.AbstractContextManager[TextIO]:
+    return whole_file(path, "w", encoding="utf-8", newline="")

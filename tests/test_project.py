@@ -25,7 +25,7 @@ FLOORS = [
     "_data _store _models",
     "_fitters _answers",
     "_design _selection _median",
-    "_runner _files",
+    "_runner _files _export",
     "_api",
     "_views plots",
     "_cli",

@@ -1,14 +1,13 @@
 """The surrogate as users hold it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._answers.breaks import Break, breaks_of
 from .._answers.cell_indices import indices_of
-from .._answers.curve import curve_at
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
@@ -18,13 +17,12 @@ from .._answers.shapley import effects_of
 from .._errors import DistnetError, warn, whole_number
 from .._moved import public
 from .._problem.choice import Levels
-from .._problem.curve import Curve
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .._store.location import Location
 from . import questions
-from .indexing import cells_of, part_of
-from .moments import MomentsAndErrors
+from .indexing import cells_of, located, part_of
+from .predicting import AtPoints
 from .runs import NOT_KEPT, KeptRuns, Runs, narrowed
 from .saving import load_fit, pickled, save_fit, unpickled
 from .summary import summary, summary_html
@@ -32,10 +30,13 @@ from .summary import summary, summary_html
 if TYPE_CHECKING:
     from .._answers.calibration.posterior import Posterior
     from .._answers.optimum.result import Optimum
+    from .._export.exporting import Exported
+
+_KEPT_PARTS = 256
 
 
 @public
-class Surrogate(MomentsAndErrors):
+class Surrogate(AtPoints):
     """A fast stand-in for a model: one sparse orthonormal series per output.
 
     It comes from `approximate`, `fit` or `load`. With several outputs, `mean`, `variance` and the errors are
@@ -52,52 +53,18 @@ class Surrogate(MomentsAndErrors):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._inputs, self._fit, self._runs = unpickled(state)
 
-    def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
-        return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
-
-    def __call__(self, x: Any, *, outside: str = "refuse") -> Any:
-        """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, ...)``.
-
-        A flat list of one value for each input is one point, and its result lacks the first axis. With
-        ``outside="clip"``, a point outside the domain counts as the nearest one inside.
-        """
-        points = self._inputs.as_points(x, outside)
-        return self._by_point([output.series.values(self._inputs, points) for output in self._fit.outputs], x)
-
-    predict = __call__
-
-    def curve(self, x: Any, output: str | None = None) -> Curve:
-        """The prediction at one point, on its own axis in real units. Name the ``output`` if several are curves."""
-        return curve_at(self._inputs, self._fit, self._inputs.as_points(x), output)
-
-    def interval(self, x: Any, level: float = 0.95, *, of: str = "run") -> tuple[Any, Any]:
-        """``(low, high)``, each shaped like a prediction: the model lies between them at this share of all points.
-
-        Where repeated runs show `noise`, it is ``of`` a new ``"run"``, or of the ``"mean"`` of many.
-        """
-        lows, highs = zip(
-            *questions.interval(self._inputs, self._fit, self._inputs.as_points(x), level, of), strict=True
-        )
-        return self._by_point(list(lows), x), self._by_point(list(highs), x)
-
-    def gradient(self, x: Any, *, outside: str = "refuse") -> Any:
-        """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""
-        points = self._inputs.as_points(x, outside)
-        slopes = [output.series.gradient(self._inputs, points) for output in self._fit.outputs]
-        for own in slopes:
-            own[..., list(self._inputs.worded)] = np.nan
-        return self._by_point(slopes, x)
-
-    @property
-    def bounds(self) -> np.ndarray:
-        """``(inputs, 2)``: each input's least and greatest value. It is NaN for words."""
-        bounds = np.column_stack([self._inputs.low, self._inputs.high])
-        bounds[list(self._inputs.worded)] = np.nan
-        return bounds
+    @cached_property
+    def _parts(self) -> dict[tuple[int, int | None, str], "Surrogate"]:
+        """Kept, so that ``surrogate[name](x)`` in a loop does not prepare its series each time."""
+        return {}
 
     def __getitem__(self, output: Any) -> "Surrogate":
-        runs = self._runs and partial(narrowed, self._runs, cells_of(self._fit.layout, output))
-        return Surrogate(self._inputs, part_of(self._fit, output), runs)
+        if (part := self._parts.get(key := located(self._fit.layout, output))) is None:
+            runs = self._runs and partial(narrowed, self._runs, cells_of(self._fit.layout, output))
+            part = Surrogate(self._inputs, part_of(self._fit, output), runs)
+            if len(self._parts) < _KEPT_PARTS:
+                self._parts[key] = part
+        return part
 
     def __iter__(self) -> Iterator["Surrogate"]:
         return (self[name] for name in self.output_names)
@@ -272,6 +239,15 @@ class Surrogate(MomentsAndErrors):
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Store the surrogate, for `load`, with its runs if those are few. It is no copy of the run's store."""
         save_fit(Location(path, storage_options), self._inputs, self._fit, self._runs)
+
+    def export(self, path: Any, *, tolerance: float | None = None) -> "Exported":
+        """Write it for other programs. The ending chooses the format: .c, .py, .fmu, .onnx or .xlsx.
+
+        ``tolerance`` drops the smallest terms, up to this root mean square over each output's standard deviation.
+        """
+        from .._export.exporting import export
+
+        return export(self._inputs, self._fit, path, tolerance)
 
     def __repr__(self) -> str:
         return summary(self._inputs, self._fit)

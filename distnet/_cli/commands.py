@@ -196,6 +196,12 @@ def _report_with(surrogate: Any, answer: Any, path: str | None) -> None:
         print(reporting.report(surrogate, path, answer=answer))
 
 
+def export(store: str, output: str, tolerance: float | None) -> None:
+    from .._api.surrogate import load
+
+    print(load(store).export(output, tolerance=tolerance))
+
+
 def report(store: str, output: str | None) -> None:
     from .._api.surrogate import load
     from .._views import report as reporting

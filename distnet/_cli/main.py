@@ -37,6 +37,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, str], str | None]] = {
         "beside the data, ending in .posterior.csv",
     ),
     "minimize": ("print the best design on a surrogate", _STORE, None),
+    "export": ("write a surrogate as .c, .py, .fmu, .onnx or .xlsx", _STORE, None),
     "report": ("write a self-contained HTML report", _STORE, "beside the store, ending in .report.html"),
 }
 
@@ -111,6 +112,11 @@ def _parser() -> argparse.ArgumentParser:
             _add_calibration(command)
         if name == "minimize":
             _add_design(command)
+        if name == "export":
+            command.add_argument("-o", "--output", required=True, metavar="FILE", help="its ending chooses the format")
+            command.add_argument(
+                "--tolerance", type=float, metavar="V", help="drop terms up to this error over the std"
+            )
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
     return parser

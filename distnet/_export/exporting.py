@@ -1,0 +1,103 @@
+"""From a fit to a file: drop terms, lower, check against the series, print."""
+
+import contextlib
+import importlib
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._answers.fit import Fit, deviations_of
+from .._errors import ArgumentTypeError, DistnetError, real_number, warn
+from .._kernels.one_point import run
+from .._kernels.walsh.nets import points_between
+from .._kernels.walsh.spread import spread_net
+from .._moved import public
+from .._problem.copula import couple, scores_of, unit_of
+from .._problem.inputs import Inputs
+from .._series.bundle import Bundle
+from .._series.lowered.lowering import lower
+from .._series.lowered.point import packed
+from .._series.lowered.steps import Lowered
+from .._series.series import ROUND_OFF, Series
+from .._whole_files import whole_file
+from .description import described
+from .pruning import pruned
+
+_FORMATS = {".c": "c", ".py": "python", ".fmu": "fmu", ".onnx": "onnx", ".xlsx": "xlsx"}
+_MOST_TERMS, _SAMPLE, _CHECKS, _AGREEMENT = 1 << 22, 1 << 13, 64, 1e-11
+
+
+@public
+@dataclass(frozen=True, repr=False)
+class Exported:
+    """What `Surrogate.export` wrote. As a path, it is the first file.
+
+    ``added_error`` is the root mean square of the dropped terms over the standard deviation, for the worst output.
+    """
+
+    paths: tuple[Path, ...]
+    terms: int
+    added_error: float
+
+    def __fspath__(self) -> str:
+        return str(self.paths[0])
+
+    def __repr__(self) -> str:
+        added = f" Dropping the others adds an error of {self.added_error:.2e} of the standard deviation."
+        return f"Wrote {' and '.join(map(str, self.paths))}, with {self.terms:,} terms.{added * bool(self.added_error)}"
+
+
+def _sample(inputs: Inputs, count: int) -> np.ndarray:
+    scores = scores_of(points_between(spread_net(0, (4, 0), inputs.dim), 0, count))
+    return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
+
+
+def _difference(inputs: Inputs, fit: Fit, series: list[Series | Bundle], program: Lowered) -> float:
+    """The largest between the program and the series, over the standard deviation, beyond the values' last digits."""
+    points = inputs.as_points(dict(zip(inputs.names, inputs.shown_points(_sample(inputs, _CHECKS)).T, strict=True)))
+    places, sums, largest = points.copy(), np.empty((len(points), len(program.means))), 0.0
+    for j, levels in inputs.worded.items():
+        places[:, j] = levels.place(points[:, j])
+    whole, real = packed(program)
+    if not all(run(whole, real, point, out, False) for point, out in zip(places, sums, strict=True)):
+        return math.inf
+    for output, own, cells in zip(fit.outputs, series, program.outputs, strict=True):
+        expected = own.values(inputs, points).reshape(len(points), -1)
+        found = sums[:, cells.own] if cells.loadings is None else sums[:, cells.own] @ cells.loadings + cells.offset
+        excess = np.nan_to_num(np.abs(found - expected) - 4 * ROUND_OFF * np.abs(expected))
+        largest = max(
+            largest, excess.max() / (np.nanmax([0, *deviations_of(output), *np.nan_to_num(expected).std(axis=0)]) or 1)
+        )
+    return float(largest)
+
+
+def export(inputs: Inputs, fit: Fit, path: Any, tolerance: Any) -> Exported:
+    if not isinstance(path, str | os.PathLike):
+        raise ArgumentTypeError(f"path must be a file's name, such as 'beam.c'; got {path!r}.")
+    if (path := Path(path)).suffix.lower() not in _FORMATS:
+        raise DistnetError(f"The file's ending chooses the format: {', '.join(_FORMATS)}. Got {path.name!r}.")
+    printer = importlib.import_module(f".{_FORMATS[path.suffix.lower()]}", __package__)
+    getattr(printer, "check", lambda _: None)(path)
+    series, added = [each.series for each in fit.outputs], [0.0] * len(fit.outputs)
+    if tolerance is not None:
+        allowed = real_number("tolerance", tolerance, 0, 1, "[)")
+        points = _sample(inputs, _SAMPLE if any(each.stand_in for each in fit.outputs) else 1)
+        found = [pruned(inputs, each, allowed, points, by_cell=fit.layout.has_loose_columns) for each in fit.outputs]
+        series, added = [own for own, _ in found], [error for _, error in found]
+    count = sum(np.count_nonzero(own.matrix if isinstance(own, Bundle) else own.coefficients) for own in series)
+    if count > _MOST_TERMS:
+        raise DistnetError(f"An export may have {_MOST_TERMS:,} terms, not {count:,}. A tolerance drops the smallest.")
+    difference = _difference(inputs, fit, series, program := lower(inputs, series))
+    note = (
+        f"At {_CHECKS} points, its arithmetic and distnet's differ by up to {difference:.1e} of the standard deviation."
+    )
+    contents = printer.files(described(inputs, fit, program, added, [note]), path)
+    with contextlib.ExitStack() as stack:
+        for own, content in contents.items():
+            stack.enter_context(whole_file(own, "wb")).write(content)
+    warn([f"{path.name} is not exact. {note}"] * (difference > _AGREEMENT))
+    return Exported(tuple(contents), len(program.terms), max(added))
