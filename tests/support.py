@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 ROOT = Path(__file__).parent.parent
 # Many tests use runs that are too small to explain much.
@@ -97,6 +99,11 @@ class Counted:
         points = len(np.unique(np.fromfile(self.log)))
         assert self.calls - points <= 1
         return points
+
+
+def require_tools(*names):
+    if missing := [name for name in names if not shutil.which(name)]:
+        (pytest.fail if os.environ.get("DISTNET_REQUIRE_TOOLS") else pytest.skip)(f"not installed: {missing}")
 
 
 def wait_until(condition, seconds=120):

@@ -1,7 +1,5 @@
 import functools
-import os
 import re
-import shutil
 import sys
 import tracemalloc
 from pathlib import Path
@@ -15,7 +13,7 @@ from distnet import Command
 from distnet._files import program_output
 from distnet._models.capture import run_program
 from pipelines import models
-from tests.support import POOR_FIT, ROOT, assert_identical, finish, has_ended, python
+from tests.support import POOR_FIT, ROOT, assert_identical, finish, has_ended, python, require_tools
 
 pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 METHOD = distnet.Adaptive(16, effort="quick", basis="polynomial")
@@ -165,8 +163,7 @@ def test_result_file__that_is_unclear(content, cause, write, tmp_path):
 
 
 def test_circuit_jobs__run_in_ngspice(store):
-    if shutil.which("ngspice") is None:
-        (pytest.fail if os.environ.get("DISTNET_REQUIRE_TOOLS") else pytest.skip)("ngspice is not installed")
+    require_tools("ngspice")
     finish(python("-m", "distnet", "run", ROOT / "pipelines" / "circuit.toml", "--store", store))
     surrogate = distnet.load(store)
     point = dict(zip(surrogate.input_names, [1e5, 1.2e4, 4700, 470, 200, 27], strict=True))
