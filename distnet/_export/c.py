@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ from .._series.lowered.point import constants_of
 from .._series.lowered.steps import Combination, Lowered, Piecewise, Require, Search, Spline, Step, width_of
 from .c_names import is_free
 from .description import Portable
+from .horner import horner_sums
 from .text import identifier, in_rows, template, wrapped
 
-_MOST_UNROLLED, _TERMS_A_FUNCTION = 1 << 13, 256  # more take long to compile, and do not fit the cache for code
+_MOST_UNROLLED = 1 << 13  # more take long to compile, and do not fit the cache for code
 _LONGEST_TEXT = 4000  # bytes; C99 promises no more
 
 
@@ -68,25 +70,17 @@ class _Source:
         return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, own))});"
 
     def _unrolled(self) -> str:
-        """Without tables of indices, a term costs one load, one product and one sum."""
-        program, parts = self._program, list[str]()
-        body = [f"v[{self._factors + n}] = v[{a}] * v[{b}];" for n, (a, b) in enumerate(program.all_products.tolist())]
-        for k, (start, stop) in enumerate(itertools.pairwise(program.starts.tolist())):
-            body.append(f"sums[{k}] = 0;")
-            for at in range(start, stop, _TERMS_A_FUNCTION):
-                own, lines = slice(at, min(at + _TERMS_A_FUNCTION, stop)), list[str]()
-                terms = zip(program.terms[own].tolist(), program.coefficients[own].tolist(), strict=True)
-                for shared, group in itertools.groupby(terms, lambda term: term[0][1]):
-                    items = [f"{_number(value)} * v[{first}]" for (first, _), value in group]
-                    for part in (" + ".join(items[n : n + 4]) for n in range(0, len(items), 4)):
-                        lines.append(
-                            f"{'abce'[len(lines) % 4]} += ({part}){f' * v[{shared}]' * (shared != program.dim)};"
-                        )
-                body.append(f"sums[{k}] += STEM_part{len(parts)}(v);")
-                lines = ["double a = 0, b = 0, c = 0, e = 0;", *lines, "return (a + b) + (c + e);"]
-                parts.append(_function(f"static double STEM_part{len(parts)}(const double *v)", lines))
+        """Without tables of indices, a term costs one product and one sum."""
+        parts = list[str]()
+
+        def as_part(expression: str) -> str:
+            lines = textwrap.wrap(f"return {expression};", 112, subsequent_indent="    ", break_on_hyphens=False)
+            parts.append(_function(f"static double STEM_part{len(parts)}(const double *v)", lines))
+            return f"STEM_part{len(parts) - 1}(v)"
+
+        sums = [f"sums[{k}] = {own};" for k, own in enumerate(horner_sums(self._program, as_part))]
         return "".join(parts) + _function(
-            "static void STEM_sums(double *v, double *sums)", [*body, "(void)v;", "(void)sums;"]
+            "static void STEM_sums(const double *v, double *sums)", [*sums, "(void)v;", "(void)sums;"]
         )
 
     def _public(self, words: list[int]) -> str:
@@ -103,9 +97,8 @@ class _Source:
                 values.append(f"STEM_cells(y + {first}, {tables}, sums + {own.start}, {count});")
                 slopes.append(f"STEM_cell_slopes({gradient}, {tables}, v, d, {own.start}, {count});")
         slopes += [f"for (long c = 0; c < STEM_OUTPUTS; c++) gradient[c * STEM_INPUTS + {j}] = NAN;" for j in words]
-        size = self._factors + len(program.all_products) * self._is_unrolled
         refusal = "if (outside) {{\n        for (long n = 0; n < {}; n++) {}[n] = NAN;\n        return outside;\n    }}"
-        start = [f"double v[{size}], sums[STEM_SUMS + 1];", "const int outside = STEM_factors(x, v, 0);"]
+        start = ["double v[STEM_FACTORS], sums[STEM_SUMS + 1];", "const int outside = STEM_factors(x, v, 0);"]
         start += [refusal.format("STEM_OUTPUTS", "y"), "STEM_sums(v, sums);"]
         text = _function("int STEM(const double *x, double *y)", [*start, *values, "return 0;"])
         start = ["double v[STEM_FACTORS], d[STEM_FACTORS];", "const int outside = STEM_factors(x, v, d);"]

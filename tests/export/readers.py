@@ -27,10 +27,10 @@ def flat(found, count):
     return np.hstack([np.reshape(own, (count, -1)) for own in (found.values() if isinstance(found, dict) else [found])])
 
 
-def compiled(path, level="-O1"):
+def compiled(path):
     require_tools("gcc")
     library = path.with_suffix(".so")
-    subprocess.run(["gcc", "-std=c99", level, *STRICT, "-shared", "-fPIC", path, "-o", library, "-lm"], check=True)
+    subprocess.run(["gcc", "-std=c99", "-O2", *STRICT, "-shared", "-fPIC", path, "-o", library, "-lm"], check=True)
     return ctypes.CDLL(str(library))
 
 

@@ -137,7 +137,7 @@ static double STEM_product(const double *v, long slot) {
 }
 
 /* part: sums */
-static void STEM_sums(double *v, double *sums) {
+static void STEM_sums(const double *v, double *sums) {
     for (int k = 0; k < STEM_SUMS; k++) {
         sums[k] = 0;
         for (long n = STEM_starts[k]; n < STEM_starts[k + 1];) {
@@ -179,8 +179,7 @@ static void STEM_slopes(const double *v, const double *d, int k, double *slopes)
 /* Of a curve or field, from the sums of its components. */
 static void STEM_cells(double *restrict y, const double *offsets, const double *loadings, long cells,
                        const double *sums, int count) {
-    long c = 0;
-    for (; c + 8 <= cells; c += 8) {
+    for (long c = 0; c < cells - cells % 8; c += 8) {
         double a = 0, b = 0, e = 0, f = 0, g = 0, h = 0, i = 0, j = 0;
         for (int k = 0; k < count; k++) {
             const double *own = loadings + k * cells + c, sum = sums[k];
@@ -190,7 +189,7 @@ static void STEM_cells(double *restrict y, const double *offsets, const double *
         y[c] = a, y[c + 1] = b, y[c + 2] = e, y[c + 3] = f, y[c + 4] = g, y[c + 5] = h, y[c + 6] = i, y[c + 7] = j;
         for (int n = 0; n < 8; n++) y[c + n] += offsets[c + n];
     }
-    for (; c < cells; c++) {
+    for (long c = cells - cells % 8; c < cells; c++) {
         y[c] = 0;
         for (int k = 0; k < count; k++) y[c] += sums[k] * loadings[k * cells + c];
         y[c] += offsets[c];
