@@ -25,36 +25,38 @@ def _quick(budget, goal, **options):
 
 
 def _gap(name, way, seed):
-    """``way`` is a peer's name or a batch, and a budget."""
-    problem, (who, budget) = PROBLEMS[name], way
+    """``way`` is a peer's name or a batch, and budgets. A peer's first runs do not depend on its budget."""
+    problem, (who, *budgets) = PROBLEMS[name], way
     if who in OPTIMIZERS:
-        return problem.gap(OPTIMIZERS[who](problem, budget, seed)[:budget])
-    method = _quick(budget, problem.goal(), batch=who)
-    return problem.gap(distnet.approximate(problem.model, problem.dim, method, seed=seed).runs.y)
+        results = OPTIMIZERS[who](problem, max(budgets), seed)
+        return [problem.gap(results[:budget]) for budget in budgets]
+    methods = (_quick(budget, problem.goal(), batch=who) for budget in budgets)
+    return [problem.gap(distnet.approximate(problem.model, problem.dim, own, seed=seed).runs.y) for own in methods]
 
 
-def _gaps(names, ways):
-    found = np.median(over(_gap, names, ways, SEEDS)[..., 0], axis=2)
-    header("median gap", *(f"{who or 'distnet'}, {budget} runs" for who, budget in ways))
+def _gaps(names, who, *budgets):
+    found = np.median(over(_gap, names, [(who, *budgets)], SEEDS)[:, 0], axis=1)
+    header(f"median gap, {f'batches of {who}' if isinstance(who, int) else who or 'distnet'}", *map(str, budgets))
     for name, own in (*zip(names, found, strict=True), ("geometric mean", stats.gmean(found))):
         row(name, *(f"{each:.1e}" for each in own))
 
 
 def gaps():
-    _gaps(list(REPORTED), [(None, 40), (None, 100)])
+    _gaps(list(REPORTED), None, 40, 100)
 
 
 def batches():
-    _gaps(list(REPORTED), [(8, 60), (8, 150)])
+    _gaps(list(REPORTED), 8, 60, 150)
 
 
 def tuning():
-    _gaps(list(TUNING), [(None, 40), (None, 100)])
+    _gaps(list(TUNING), None, 40, 100)
+    _gaps(list(TUNING), 8, 60, 150)
 
 
 def peers():
-    for who in OPTIMIZERS:
-        _gaps(list(REPORTED), [(who, 40), (who, 100)])
+    for who in (None, *OPTIMIZERS):
+        _gaps(list(REPORTED), who, 40, 100)
 
 
 def _with_failures(name, seed):

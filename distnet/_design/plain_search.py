@@ -1,6 +1,7 @@
 """Runs for a minimum where no input varies: local steps take turns with expected improvement."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ _CLOUD, _LINES, _GENERATIONS, _NEAR_POINTS = 1024, 12, 6, 96
 # The gains at which a basin is done: near the budget's end; before that; and for a lesser one, of its lag.
 _POLISHED, _ROUGHLY, _WORTH_A_TRY = 1e-9, 1e-4, 0.02
 _TURNS, _LATE_SHARE = 4, 0.2  # one point in so many explores, until this share of the budget is left
+_RADII = (3.0, 10.0)  # over the trust region's: a batch tries at once what single runs would learn in turn
 _MOST_BASINS, _APART, _AVOIDED = 3, 0.15, 0.1  # and distances: of another basin, and around one that is done
 _WALL, _RISK = 1e9, 0.1  # the second is the chance of failing at which it begins
 _TWIN, _CLOSE, _STEEPER = 1e-6, 1e-4, 100  # two distances, and a factor on the steepest slope
@@ -101,10 +103,15 @@ class PlainSearch:
         return near, point, gain
 
     def _around(self, near: Neighbourhood, point: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
-        """The step's own point, and then others around it that may be better still."""
-        box, rng = self._box, self._rng
-        is_new = not len(taken) or np.abs(taken - point).max(axis=1).min() > 0.1 * np.abs(point - near.centre).max()
-        first = point[None][: int(is_new and self._observed.unseen(box.points(point[None]))[0])]
+        """The step's own point, those of other radii, and then others around it that may be better still."""
+        box, rng, first = self._box, self._rng, taken[:0]
+        others = (near.step(factor * near.radius, self.failing)[0] for factor in _RADII[: (count + len(taken)) // 2])
+        for own in itertools.chain([point], (each for each in others if self._log_feasibility(each[None])[0] == 0)):
+            gap = np.abs(np.vstack([taken, first]) - own).max(axis=1).min(initial=np.inf)
+            if gap > 0.1 * np.abs(own - near.centre).max() and self._observed.unseen(box.points(own[None]))[0]:
+                first = np.vstack([first, own])
+            if len(first) == count:
+                break
         if count <= len(first):
             return first
         size, length = max(_NEAR_POINTS, 4 * count), max(np.abs(point - near.centre).max(), 0.02 * near.radius)
