@@ -5,6 +5,7 @@ points with about the same value, which shifts them. That part averages out over
 small in the bulk, and all of the error in a far tail.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial, reduce
@@ -49,19 +50,17 @@ class CellAnswers(NamedTuple):
         return self._replace(low=reduce(np.minimum, values, self.low), high=reduce(np.maximum, values, self.high))
 
 
-def _ranked(values: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """The function from each cell's share to the value that so much of its weight lies above."""
-    if weights.min() == weights.max():
-        ordered, sums = np.sort(-values, axis=1), np.broadcast_to(np.cumsum(weights), values.shape)
-    else:
-        order = np.argsort(-values, axis=1)
-        ordered, sums = np.take_along_axis(-values, order, axis=1), np.cumsum(weights[order], axis=1)
-
-    def at(shares: np.ndarray) -> np.ndarray:
-        places = np.sum(sums < np.reshape(shares, (-1, 1)), axis=1)
-        return -ordered[np.arange(len(values)), np.minimum(places, len(weights) - 1)]
-
-    return at
+def _ranked(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """For each cell's share, the value that so much of its weight lies above. Only what may be that is sorted."""
+    lightest, last, cells = weights.min(), len(weights) - 1, np.arange(len(values))
+    if lightest == weights.max():
+        places = np.clip(np.ceil(np.nan_to_num(shares) / lightest) - 1, 0, last).astype(int)
+        return -(np.partition(-values, places[0]) if len(values) == 1 else np.sort(-values))[cells, places]
+    most = int(np.clip(np.nan_to_num(shares).max() / lightest + 1, 0, last))
+    top = np.argpartition(-values, most)[:, : most + 1]
+    order = np.take_along_axis(top, np.argsort(-np.take_along_axis(values, top, 1)), 1)
+    places = np.sum(np.cumsum(weights[order], axis=1) < shares[:, None], axis=1)
+    return np.asarray(values[cells, order[cells, np.minimum(places, most)]])
 
 
 def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]:
@@ -70,7 +69,7 @@ def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]
         sample.weights * ((sample.extra > sample.usual) | (sample.allowances > 0)),
         sample.weights**2,
     ]
-    mass, foreign, squares = (hits @ np.column_stack(columns)).T
+    mass, foreign, squares = np.array(columns) @ hits.T
     return [mass, foreign > mass / 2, mass**2 / np.maximum(squares, 1e-300)]
 
 
@@ -106,7 +105,8 @@ class OutputDistribution:
 
     def _chance(self, sample: WeightedSample, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For ``(cells, points)`` hits: the chance, and how far sampling may have moved it."""
-        by_batch = hits @ (sample.weights[:, None] * (sample.batches[:, None] == np.arange(BATCHES))) * BATCHES
+        batches = itertools.starmap(slice, itertools.pairwise(np.searchsorted(sample.batches, np.arange(BATCHES + 1))))
+        by_batch = np.column_stack([hits[:, own] @ sample.weights[own] for own in batches]) * BATCHES
         chance = np.minimum(by_batch.mean(axis=1), 1)
         margin = np.hypot(
             STUDENT * by_batch.std(axis=1, ddof=1) / math.sqrt(BATCHES), self.response.sample_margin(chance)
@@ -161,12 +161,12 @@ class OutputDistribution:
     def _quantiles(self, share: float, side: int, sample: WeightedSample, cells: np.ndarray) -> list[np.ndarray]:
         """``share`` lies beyond them, on this ``side``."""
         values, shares = side * self.response.cells(sample.components, cells), np.full(len(cells), share)
-        value = _ranked(values, sample.weights)(shares)
+        value = _ranked(values, sample.weights, shares)
         (scatter, *shifts), hits = self.errors(sample, cells, side * values, shares), values >= value[:, None]
-        margin, widened = self._chance(sample, hits)[1], _ranked(values + scatter, sample.weights)(shares) - value
+        margin, widened = self._chance(sample, hits)[1], _ranked(values + scatter, sample.weights, shares) - value
         margin, (down, up) = np.minimum(margin, 10 * share), shifts[::side]
-        low = _ranked(values + side * down, sample.weights)(share + margin) + np.minimum(widened, 0)
-        high = _ranked(values + side * up, sample.weights)(share - margin) + np.maximum(widened, 0)
+        low = _ranked(values + side * down, sample.weights, share + margin) + np.minimum(widened, 0)
+        high = _ranked(values + side * up, sample.weights, share - margin) + np.maximum(widened, 0)
         ends = np.sort(side * np.array([low, high]), axis=0)
         beyond = np.sort([side * value, side * np.inf + value], axis=0)
         runs = self._runs_beyond(cells, beyond[0], beyond[1], np.zeros(len(cells), bool))
@@ -200,7 +200,10 @@ class OutputDistribution:
         return np.hstack([np.array(answer(sample, part), float) for part in parts])
 
     def _settle(
-        self, answer: Callable[..., list[np.ndarray]], descend: Callable[[int], WeightedSample | None]
+        self,
+        answer: Callable[..., list[np.ndarray]],
+        descend: Callable[[int], WeightedSample | None],
+        among_many: bool = False,
     ) -> tuple[CellAnswers, bool]:
         """Cells whose tail the plain sample hardly sees get a deep one, which serves those that move with them too.
 
@@ -210,7 +213,7 @@ class OutputDistribution:
         table = np.full((len(CellAnswers._fields), len(self._unmeasured)), np.nan)
         if len(self._live):
             table[:, self._live] = self._blocks(answer, plain, self._live)
-        found, few = CellAnswers(*table), len(self._live) <= _FEW_CELLS
+        found, few = CellAnswers(*table), len(self._live) <= _FEW_CELLS and not among_many
         pending = self._live[found.points[self._live] < (_SEEN * len(plain.weights) if few else _ENOUGH_POINTS)]
         pending = pending[np.abs(loadings[:, pending]).any(axis=0)]
         if len(pending):
@@ -231,11 +234,13 @@ class OutputDistribution:
         found.low[self._unmeasured] = found.high[self._unmeasured] = np.nan
         return found, not len(pending)
 
-    def quantile(self, q: float) -> tuple[CellAnswers, bool]:
+    def quantile(self, q: float, among_many: bool = False) -> tuple[CellAnswers, bool]:
+        """``among_many`` outputs, a number is sampled as a curve's cell is."""
         share, side = (1 - q, 1) if q > 0.5 else (q, -1)
         found, settled = self._settle(
             partial(self._quantiles, share, side),
             lambda cell: self._sampler.deep(cell, side, lambda _, mass: share >= _SEEN * mass),
+            among_many,
         )
         return found.reaching(plateaus_near(self._pairs[:, 0], q)), settled
 

@@ -115,14 +115,15 @@ def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribu
     return (OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in fit.outputs)
 
 
-def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run") -> Estimate:
+def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: bool = False) -> Estimate:
     levels = as_numbers("q", q)
     if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
         raise DistnetError(
             f"q must be a share from {LEAST_CHANCE:g} to 1 - {LEAST_CHANCE:g}, as 0.95 is for the 95th percentile; "
             f"got {wrong[0]:g}."
         )
-    answers = [[each.quantile(level) for level in levels.ravel().tolist()] for each in _distributions(inputs, fit, of)]
+    shares = levels.ravel().tolist()
+    answers = [[each.quantile(share, among_many) for share in shares] for each in _distributions(inputs, fit, of)]
     return _estimate(
         inputs, fit, answers, levels.shape, f"Quantile at {listing(f'{each:.10g}' for each in levels.ravel())}", of
     )

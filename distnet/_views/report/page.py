@@ -72,7 +72,7 @@ def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
         raise ArgumentTypeError(f"answer must be a Posterior or an Optimum; got {type(answer).__name__}.")
     (inputs, fit), answer = contents(surrogate), answer or surrogate.answer
     outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
-    sections = [Sections(one) for one in outputs[:_DETAILED_OUTPUTS]]
+    sections = [Sections(one, len(outputs) > _OPEN_VERDICTS) for one in outputs[:_DETAILED_OUTPUTS]]
     given = {**fit.settings, "notes": None, "failed": None, "answer": None}
     settings = [(key, _in_words(value)) for key, value in given.items() if value is not None]
     left_out = f"Only the first {_DETAILED_OUTPUTS} outputs are described. For another, report surrogate[name]."

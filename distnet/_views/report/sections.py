@@ -1,8 +1,5 @@
 """What a report says of one output."""
 
-import base64
-import io
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,7 +13,6 @@ from ..._answers.optimum.result import Optimum
 from ..._answers.selection import in_one_sentence
 from ..._api import questions
 from ..._api.surrogate import Surrogate, contents
-from ..._errors import import_extra
 from ..._markup import as_html, element, table, tag
 from .. import plots
 from ..answer import answer_by_runs
@@ -25,30 +21,13 @@ from ..influence import has_sobol, influence, used_inputs
 from ..optimum import MOST_SLICES, slices
 from ..posterior import MOST_CORNERS, corner, predictive_band
 from ..runs import RunPlots
+from .images import chart, figure
 from .sliders import sliders
 from .words import verdict
 
 _PERCENTILES, _MARKED = (1, 5, 25, 50, 75, 95, 99), (5, 50, 95)
 _MOST_BANDS = 6
 _SMALL, _WIDE = (4.6, 3.3), (9.6, 3)
-
-
-def _image(
-    draw: Callable[[Any], Any],
-    caption: str,
-    size: tuple[float, float],
-    grid: tuple[int, int] = (1, 1),
-    sharey: bool = True,
-) -> str:
-    matplotlib = import_extra("matplotlib", "plot")
-    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-    stream = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "font.size": 9}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
-        draw(figure.subplots(*grid, sharey=sharey))
-        figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
-    image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}">'
-    return element("div", image, class_="wide") if size[0] > 7 else image
 
 
 def _beside(image: str, rows: str) -> str:
@@ -64,7 +43,7 @@ def answer_section(surrogate: Surrogate) -> list[str]:
         return []
     last = answer.history[-1]
     text = f"{last.title}: {last.in_words()}. The runs were chosen for this answer, so they tell less of the rest."
-    return [tag("p", text), _image(partial(answer_by_runs, surrogate), "the answer over the runs", _WIDE)]
+    return [tag("p", text), figure(partial(answer_by_runs, surrogate), "the answer over the runs", _WIDE)]
 
 
 def posterior_section(posterior: Posterior) -> list[str]:
@@ -73,8 +52,8 @@ def posterior_section(posterior: Posterior) -> list[str]:
     return [
         tag("h2", "Calibration"),
         as_html(posterior),
-        _image(partial(corner, posterior), "prior and posterior", (size, size), (count, count), sharey=False),
-        *(_image(partial(predictive_band, posterior, output=each.output), "data and band", _WIDE) for each in bands),
+        figure(partial(corner, posterior), "prior and posterior", (size, size), (count, count), sharey=False),
+        *(figure(partial(predictive_band, posterior, output=each.output), "data and band", _WIDE) for each in bands),
     ]
 
 
@@ -82,11 +61,12 @@ def optimum_section(surrogate: Surrogate, optimum: Optimum) -> list[str]:
     count = min(len(optimum.x), MOST_SLICES)
     grid = -(-count // 4), min(4, count)
     draw, size = partial(slices, surrogate, optimum=optimum), (2.5 * grid[1] + 0.3, 2.1 * grid[0])
-    return [tag("h2", "Best design"), as_html(optimum), _image(draw, "slices through the optimum", size, grid)]
+    return [tag("h2", "Best design"), as_html(optimum), figure(draw, "slices through the optimum", size, grid)]
 
 
 class Sections:
-    def __init__(self, surrogate: Surrogate) -> None:
+    def __init__(self, surrogate: Surrogate, among_many: bool) -> None:
+        self._among_many = among_many
         self._surrogate, (self._inputs, self._fit) = surrogate, contents(surrogate)
         [self._output], self._influence = self._fit.outputs, influence(surrogate).aggregate
         self.name, self._has_sobol = self._output.name, has_sobol(surrogate)
@@ -96,7 +76,11 @@ class Sections:
         self._constant = not self._shares.any() and not self._output.accuracy.error_over_std > 0
 
     def _plot(self, plot: Callable[..., Any], *layout: Any) -> str:
-        return _image(partial(plot, self._surrogate), *layout)
+        return (figure if self._arrays else chart)(partial(plot, self._surrogate), *layout)
+
+    def _chart(self, plot: Callable[..., Any], *layout: Any) -> str:
+        """One that is the same for a curve as for a number."""
+        return chart(partial(plot, self._surrogate), *layout)
 
     def verdict(self) -> list[str]:
         if self._constant:
@@ -106,10 +90,10 @@ class Sections:
     def _distribution(self) -> list[str]:
         if self._arrays and self._is_map:
             draws = {"mean and spread": self._arrays.mean, "percentiles": self._arrays.percentile_maps}
-            return [_image(draw, caption, (7.4, 3), (1, 2)) for caption, draw in draws.items()]
+            return [figure(draw, caption, (7.4, 3), (1, 2)) for caption, draw in draws.items()]
         if self._arrays:
             return [self._plot(plots.mean, "mean and percentiles", _WIDE)]
-        found = questions.quantile(self._inputs, self._fit, np.divide(_PERCENTILES, 100))
+        found = questions.quantile(self._inputs, self._fit, np.divide(_PERCENTILES, 100), among_many=self._among_many)
         rows = dict(zip(_PERCENTILES, np.column_stack([found.value, found.low, found.high]).tolist(), strict=True))
         draw = partial(plots.distribution, marks={f"{each}%": rows[each][0] for each in _MARKED})
         header = ["percentile", "value", "95% range: low", "high"]
@@ -143,7 +127,7 @@ class Sections:
             kind = "Shapley effects: shares of the variance that add up to 1, and that suit correlated inputs."
         parts = [
             tag("p", f"{kind} The ranges are 95% intervals. They fail if every run has missed a spike."),
-            _beside(self._plot(plots.index_bars, "shares of variance", (5.0, 0.9 + 0.26 * min(15, count))), first),
+            _beside(self._chart(plots.index_bars, "shares of variance", (5.0, 0.9 + 0.26 * min(15, count))), first),
             *more,
         ]
         if self._arrays:
@@ -154,14 +138,14 @@ class Sections:
         return [
             *parts,
             heading,
-            self._plot(plots.main_effects, "main effects", (2.5 * grid[1] + 0.3, 2.1 * grid[0]), grid),
+            self._chart(plots.main_effects, "main effects", (2.5 * grid[1] + 0.3, 2.1 * grid[0]), grid),
         ]
 
     def _accuracy(self) -> list[str]:
         layout = ((9.6, 5.4), (2, 3)) if self._is_map else (_WIDE if self._arrays else _SMALL,)
         parts = [self._plot(plots.predicted_vs_actual, "predicted against actual", *layout)]
         if np.isfinite(self._output.accuracy.error_over_std):
-            parts.append(self._plot(plots.error_by_budget, "error against the budget", _SMALL))
+            parts.append(self._chart(plots.error_by_budget, "error against the budget", _SMALL))
         if selections := self._output.selections:
             parts.append(tag("p", in_one_sentence(selections)))
         return parts
@@ -178,7 +162,7 @@ class Sections:
             if coverage.groups
             else ""
         )
-        return [tag("h3", "Where the runs lie"), tag("p", text), *(_image(*each, _SMALL) for each in draws)]
+        return [tag("h3", "Where the runs lie"), tag("p", text), *(chart(*each, _SMALL) for each in draws)]
 
     def body(self) -> list[str]:
         if self._constant:
