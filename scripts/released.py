@@ -34,6 +34,11 @@ def _ringing(x):
     return np.exp(-x[:, :1] * _TIMES) * np.cos((2 + x[:, 1:2]) * _TIMES + x[:, 2:3]) + x[:, 3:].sum(axis=1)[:, None] / 9
 
 
+def _arm(x):
+    """The reach of a robot's arm of four links."""
+    return np.abs(np.sum(x[:, :4] * np.exp(2j * np.pi * np.cumsum(x[:, 4:], axis=1)), axis=1))
+
+
 def _many(x):
     return {f"gauge {n}": np.sin(x @ np.cos(n + np.arange(6.0)) * 2) + x[:, n % 6] for n in range(50)}
 
@@ -45,6 +50,8 @@ MODELS = {
     "hinges": rough.ROUGH["hinges"][:2],
     "kink": (models.kink, 8),
     "f2": (models.f2, 16),
+    "ridge": (models.ridge, 8),
+    "arm": (_arm, 8),
     "curve": (_ringing, 6),
     "hymod": (models.discharge, models.HYMOD_INPUTS),
     "50 outputs": (_many, 6),

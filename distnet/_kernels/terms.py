@@ -28,7 +28,7 @@ class Terms(NamedTuple):
     @property
     def lengths(self) -> np.ndarray:
         """How many inputs each term uses."""
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def varying(self) -> np.ndarray:
@@ -48,11 +48,14 @@ class Terms(NamedTuple):
     @property
     def owners(self) -> np.ndarray:
         """The term of each entry."""
-        return np.repeat(np.arange(self.size), self.lengths)
+        return np.arange(self.size).repeat(self.lengths)
 
     def take(self, rows: np.ndarray) -> "Terms":
         starts = self.offsets[rows]
         offsets = offsets_of(self.offsets[rows + 1] - starts)
+        if len(rows) <= _CACHED_ROWS:
+            entries = (starts - offsets[:-1]).repeat(offsets[1:] - offsets[:-1]) + np.arange(offsets[-1])
+            return Terms(offsets, self.inputs.take(entries), self.values.take(entries))
         out = Terms(offsets, np.empty(offsets[-1], self.inputs.dtype), np.empty(offsets[-1], self.values.dtype))
         for first in range(0, len(rows), _CACHED_ROWS):
             edges = offsets[first : first + _CACHED_ROWS + 1]
@@ -75,7 +78,7 @@ class Terms(NamedTuple):
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
+    np.add.accumulate(lengths, dtype=np.int64, out=offsets[1:])
     return offsets
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from .._kernels.one_thread import one_thread
 from .cross_validation import Score
 
+_FAR_BEHIND = 2.0
+
 
 def stacking_weights(residuals: np.ndarray) -> np.ndarray:
     """Weights that add up to 1, are not negative, and give ``(points, candidates)`` residuals the least squares."""
@@ -30,13 +32,20 @@ def _noise_share(scores: Sequence[Score]) -> float:
     return min((float(np.mean(own)) for own in shares if own), default=0.0)
 
 
+def _correction(score: Score, scores: Sequence[Score]) -> float:
+    """A series is blind to the tails. It is no safer there than a process that sees them, and that fits far better."""
+    best = min(scores, key=lambda each: each.error)
+    is_behind = score.candidate.fitted and best.candidate.extrapolates and score.error > _FAR_BEHIND * best.error
+    return max(score.correction, best.correction) if is_behind else score.correction
+
+
 def stack(scores: Sequence[Score], noisy: bool = False) -> tuple[dict[str, float], np.ndarray]:
     """The weights above 0, by name, and the residuals of the sum."""
     if not scores:
         return {}, np.empty(0)
     residuals = np.column_stack([each.residuals for each in scores])
     # Noise is the same for every candidate and every fit, and no correction may make one look better on it.
-    corrections = np.array([each.correction for each in scores]) ** (0 if noisy else 1 - _noise_share(scores))
+    corrections = np.array([_correction(each, scores) for each in scores]) ** (0 if noisy else 1 - _noise_share(scores))
     weights = stacking_weights(residuals * corrections * np.sqrt(scores[0].weights)[:, None])
     named = {each.candidate.name: own for each, own in zip(scores, weights.tolist(), strict=True) if own}
     return named, np.sum(residuals * weights, axis=1)

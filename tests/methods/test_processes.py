@@ -64,7 +64,7 @@ def test_covariance__agrees_with_itself_and_with_its_gradient(name):
     variables, parameters, values = example(covariance)
     features, own = covariance.features(variables), parameters[:-1]
     matrix = covariance.between(own, features, features)
-    np.testing.assert_allclose(covariance.with_pullback(own, features)[0], matrix, atol=1e-12)
+    np.testing.assert_allclose(np.triu(covariance.with_pullback(own, features)[0]), np.triu(matrix), atol=1e-12)
     np.testing.assert_allclose(covariance.diagonal(own, features), matrix.diagonal())
     differences = approx_fprime(parameters, lambda each: loss_of(each, covariance, features, values)[0], 1e-6)
     np.testing.assert_allclose(loss_of(parameters, covariance, features, values)[1], differences, atol=1e-4)

@@ -1,13 +1,14 @@
 """Gaussian processes as candidates: two covariances, each on the values or on their logarithm."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.folds import Rows
+from ..._data.folds import TASK_ROWS, Rows
 from ..._data.tasks import Workspace
 from ..._kernels.one_thread import one_thread
 from ..._series.families import Families, Family
@@ -23,9 +24,10 @@ from .weighted import WeightedPrior
 
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
 _TAILED_DEGREE, _SHARED_DEGREE = 10, 2  # higher tailed degrees triple the terms of a distilled series
+_RUNS_A_DEGREE = 24  # with too few degrees for its runs, a process bends wildly in a tail to fit the rest
 _COARSE_ROWS, _MOST_ROWS = 256, 768  # on which hyperparameters are learned
 _HISTORY_ROWS, FRESH_POINTS = 2048, 512
-_STEPS, _FINE_STEPS = 30, 15
+_STEPS, _FINE_STEPS, _GAIN, _FINE_GAIN = 30, 15, 0.08, 0.04
 
 
 class SharedRuns(NamedTuple):
@@ -40,7 +42,7 @@ class SharedRuns(NamedTuple):
 
 
 class _Details(NamedTuple):
-    hyperparameters: Hyperparameters
+    mean: PosteriorMean
     variances: np.ndarray  # of the fold's predictions, as the process expects them
     fresh_variance: float  # the same on average over the inputs' distribution
 
@@ -57,7 +59,8 @@ def matern_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray
 def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
     dim = len(families)
     highest = min(max(16, 192 // min(dim, _INTERACTING)), 64, len(mapped) // 2)
-    full = [family.recurrence[: min(highest, _TAILED_DEGREE) if family.tailed else highest] for family in families]
+    tailed = min(highest, max(_TAILED_DEGREE, len(mapped) // _RUNS_A_DEGREE))
+    full = [family.recurrence[: tailed if family.tailed else highest] for family in families]
     unordered = [j for j, family in enumerate(families) if family.unordered]
     for j in unordered:
         full[j] = families[j].recurrence
@@ -76,7 +79,8 @@ def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np
 def _refined(earlier: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
     link, covariance = earlier.link.standardized(values), earlier.covariance
     features, mapped = covariance.features(variables[:_MOST_ROWS]), link.forward(values[:_MOST_ROWS])
-    return Hyperparameters(link, covariance, learn(covariance, features, mapped, _FINE_STEPS, earlier.parameters))
+    parameters = learn(covariance, features, mapped, _FINE_STEPS, earlier.parameters, _FINE_GAIN)
+    return Hyperparameters(link, covariance, parameters)
 
 
 def _predict(mean: PosteriorMean, used: np.ndarray, variables: np.ndarray) -> np.ndarray:
@@ -99,7 +103,7 @@ class ProcessCandidate(Candidate):
         """On a few points first, where steps are cheap."""
         link, coarse = self._link.standardized(values), min(max(_COARSE_ROWS, 8 * variables.shape[1]), _MOST_ROWS)
         covariance = self._make(self._shared.families, variables, mapped := link.forward(values))
-        parameters = learn(covariance, covariance.features(variables[:coarse]), mapped[:coarse], _STEPS)
+        parameters = learn(covariance, covariance.features(variables[:coarse]), mapped[:coarse], _STEPS, gain=_GAIN)
         found = Hyperparameters(link, covariance, parameters)
         return _refined(found, variables, values) if len(values) > coarse else found
 
@@ -115,19 +119,27 @@ class ProcessCandidate(Candidate):
         with one_thread():
             process, fresh_variance = self._conditioned(self._learn(shared.variables[others], shared.values[others]))
             predicted, variances, noise_share = process.left_out(fold.places, fold.groups)
-        details, record = _Details(process.hyperparameters, variances, fresh_variance), record_of(process, shared.used)
+        details, record = _Details(process.mean, variances, fresh_variance), record_of(process, shared.used)
         return FoldPredictions(predicted, details, noise_share=noise_share, process=record)
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Predictor:
         """Hyperparameters that a fold learned from enough rows stay as they are."""
-        shared, found = self._shared, folds[0].details.hyperparameters
-        with one_thread():
-            if len(shared.values) - len(folds[0].values) < _MOST_ROWS:
-                found = _refined(found, shared.variables, shared.values)
-            process, variance = self._conditioned(found)
+        shared, (mean, _, variance), record = self._shared, folds[0].details, folds[0].process
+        if len(shared.values) - len(folds[0].values) < _MOST_ROWS:
+            with one_thread():
+                process, variance = self._conditioned(_refined(mean.hyperparameters, shared.variables, shared.values))
+            mean, record = process.mean, record_of(process, shared.used)
         progress = progress_correction([own.details.fresh_variance for own in folds], variance, *shared.variables.shape)
-        predict = functools.partial(_predict, process.mean, shared.used)
-        return Predictor(predict, progress, record_of(process, shared.used))
+        return Predictor(functools.partial(_predict, mean, shared.used), progress, record)
+
+    def early_error(self, groups: np.ndarray) -> float:
+        """Among the first rows, which no fold tests."""
+        shared, tested = self._shared, np.arange(_MOST_ROWS, 2 * _MOST_ROWS)
+        with one_thread(), np.errstate(all="ignore"):
+            found = self._learn(shared.variables[:_MOST_ROWS], shared.values[:_MOST_ROWS])
+            process = GaussianProcess(found, shared.variables[: tested[-1] + 1], shared.values[: tested[-1] + 1])
+            misses = process.left_out(tested, groups[tested])[0] - shared.values[tested]
+        return float(np.nan_to_num(np.hypot.reduce(misses), nan=np.inf))
 
     def learned(self) -> ProcessRecord:
         """Roughly, and without folds."""
@@ -147,7 +159,7 @@ class ProcessCandidate(Candidate):
         last, found = slice(-min(len(values) // 2, _COARSE_ROWS), None), []
         with one_thread():
             for size in (size for size in (len(values) >> n for n in (4, 3, 2, 1)) if 8 <= size <= _HISTORY_ROWS):
-                process = GaussianProcess(folds[0].details.hyperparameters, variables[:size], values[:size])
+                process = GaussianProcess(folds[0].details.mean.hyperparameters, variables[:size], values[:size])
                 misses = (process.mean(variables[last]) - values[last]) / scale
                 found.append((size, scale * float(np.sqrt(np.mean(misses**2)))))
         return tuple(found)
@@ -186,8 +198,15 @@ def _candidates(regression: Regression, estimate: float | None) -> list[ProcessC
 
 
 def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """They have no residual of their own yet, and borrow the first candidate's estimate."""
-    return list(_candidates(regression, earlier[0].estimate if earlier else None)) if regression.compares else []
+    """They have no residual of their own yet, and borrow the first candidate's estimate.
+
+    With many runs each costs seconds, and the first runs tell whether the logarithm suits a covariance.
+    """
+    found = _candidates(regression, earlier[0].estimate if earlier else None) if regression.compares else []
+    if len(found) < 4 or len(regression.rows.values) <= TASK_ROWS:
+        return list(found)
+    errors = np.reshape([each.early_error(regression.rows.groups) for each in found], (2, -1))
+    return [*itertools.compress(found, np.ravel(errors <= errors.min(axis=0)))]
 
 
 def learned_processes(regression: Regression) -> Processes | None:

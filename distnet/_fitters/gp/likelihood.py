@@ -2,13 +2,28 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .covariance import Covariance
 
 _LEAST_NOISE, _FIRST_NOISE, _MOST_NOISE = math.log(1e-14), math.log(1e-3), math.log(1e3)
+_SMALL_TRIANGLE, _NOISE_STRIDE = 64, 11.0
+_MANY_RUNS = 128  # with fewer, long strides end in poorer optima
+
+
+def inverted(lower: np.ndarray) -> np.ndarray:
+    """A triangle's inverse, in place. By halves, which is two to three times as fast as OpenBLAS's own."""
+    if len(lower) <= _SMALL_TRIANGLE:
+        lower[:] = lapack.dtrtri(lower, lower=True)[0]
+        return lower
+    half = len(lower) // 16 * 8
+    first, last = inverted(lower[:half, :half]), inverted(lower[half:, half:])
+    corner = blas.dtrmm(-1.0, first, lower[half:, :half], side=1, lower=True)
+    lower[half:, :half] = blas.dtrmm(1.0, last, corner, lower=True, overwrite_b=True)
+    return lower
 
 
 def loss_of(
@@ -17,18 +32,18 @@ def loss_of(
     """Minus the log posterior, with the best overall factor. The last parameter is the log of the noise's share."""
     count, own, share = len(values), parameters[:-1], math.exp(parameters[-1])
     matrix, pullback = covariance.with_pullback(own, features)
-    noisy, noise = matrix.copy(), share * matrix.trace() / count
-    noisy.flat[:: count + 1] += noise
-    factor, failed = lapack.dpotrf(noisy.T, lower=True, overwrite_a=True)
+    noise = share * matrix.trace() / count
+    matrix.flat[:: count + 1] += noise
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed or not np.isfinite(noise):
         return math.inf, np.zeros(len(parameters))
     solution = lapack.dpotrs(factor, values, lower=True)[0]
     energy = max(float(values @ solution), 1e-200)  # a fold may leave only equal values
     loss = count / 2 * math.log(energy) + float(np.log(factor.diagonal()).sum())
-    half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    weights = half + half.T
+    half = lapack.dlauum(inverted(factor), lower=True, overwrite_c=True)[0]
+    half = blas.dsyr(-count / energy, solution, lower=True, a=half, overwrite_a=True)
+    weights = np.add(half, half.T, order="C")
     weights.flat[:: count + 1] /= 2
-    weights -= np.outer(solution * (count / energy), solution)
     trace = weights.trace()
     weights.flat[:: count + 1] += share * trace / count
     penalty, slope = covariance.penalty(own)
@@ -41,8 +56,12 @@ def minimized(
     bounds: list[tuple[float, float]],
     steps: int,
     runs: int,
+    gain: float = 0.0,
 ) -> np.ndarray:
-    """The most probable parameters, as far as ``steps`` evaluations find them."""
+    """The most probable parameters, as far as ``steps`` evaluations find them.
+
+    It ends once three iterations have lowered the logarithm of the errors' variance by less than ``gain``.
+    """
     from scipy import optimize  # slow to load
 
     worst, scale = 0.0, runs / 2  # the first step is the whole gradient, so that must be small
@@ -55,14 +74,36 @@ def minimized(
         worst = max(worst, loss)
         return loss / scale, slope / scale
 
+    def check(intermediate_result: Any) -> None:
+        losses.append(intermediate_result.fun)
+        if len(losses) > 3 and losses[-4] - losses[-1] < gain:
+            raise StopIteration
+
+    losses: list[float] = []
     options = {"maxfun": steps, "maxls": 6, "maxcor": 12, "ftol": 1e-6}
     with np.errstate(all="ignore"):
-        return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        own = {"jac": True, "bounds": bounds, "options": options, "callback": check if gain else None}
+        return optimize.minimize(objective, start, method="L-BFGS-B", **own).x
 
 
 def learn(
-    covariance: Covariance, features: np.ndarray, values: np.ndarray, steps: int, start: np.ndarray | None = None
+    covariance: Covariance,
+    features: np.ndarray,
+    values: np.ndarray,
+    steps: int,
+    start: np.ndarray | None = None,
+    gain: float = 0.0,
 ) -> np.ndarray:
+    """With a ``gain`` and many runs, each parameter moves in strides of its own, which halves the steps."""
     start = np.append(covariance.start(), _FIRST_NOISE) if start is None else start
-    bounds = [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)]
-    return minimized(lambda own: loss_of(own, covariance, features, values), start, bounds, steps, len(values))
+    gain, bounds = (
+        gain * (len(values) >= _MANY_RUNS),
+        [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)],
+    )
+    strides = np.append(covariance.strides(), _NOISE_STRIDE) if gain else np.ones(len(start))
+
+    def loss_at(own: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, slope = loss_of(own * strides, covariance, features, values)
+        return loss, slope * strides
+
+    return strides * minimized(loss_at, start / strides, (bounds / strides[:, None]).tolist(), steps, len(values), gain)

@@ -67,14 +67,18 @@ class Matern(Covariance):
     def _at(self, mapped: np.ndarray) -> tuple[np.ndarray, Pullback]:
         """The matrix, and the pullback to the points' coordinates."""
         distances = self._distances(mapped, mapped)
-        decay = np.exp(-distances)
-        slope = (1 + distances) * decay
+        slope = np.negative(distances)
+        matrix = np.multiply(np.exp(slope, out=slope), distances)  # in place, since new memory costs more than sums
+        slope += matrix
+        matrix *= distances
+        matrix /= 3
+        matrix += slope
 
         def pullback(weights: np.ndarray) -> np.ndarray:
-            weighted = weights * slope
+            weighted = np.multiply(weights, slope, out=distances)
             return np.asarray(2 / 3 * (weighted @ mapped - weighted.sum(axis=1)[:, None] * mapped))
 
-        return slope + distances * distances * decay / 3, pullback
+        return matrix, pullback
 
     def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
         matrix, by_coordinate = self._at(mapped := self._mapped(parameters, features))

@@ -35,7 +35,7 @@ class SquaredExponential(Matern):
             weighted = weights * matrix
             return np.asarray(2 / 3 * (weighted @ mapped - weighted.sum(axis=1)[:, None] * mapped))
 
-        return matrix, pullback
+        return matrix.copy(), pullback
 
 
 class ObliqueSquaredExponential(ObliqueMatern, SquaredExponential):

@@ -111,7 +111,7 @@ class PointBlock:
     def along(self, _: Basis, others: Basis, matrix: np.ndarray, *, real: type, j: int) -> np.ndarray:
         """At each point, an input's variable, and the sum of the ``others`` with each row of coefficients."""
         self._load([j])
-        return np.array([self._rows[j], *(self._sum(others, row, real) for row in matrix)])
+        return np.array([self._rows[j], *(self._sum(others, row, real) for row in np.ascontiguousarray(matrix))])
 
     def sketch(self, basis: Basis, _: Basis, signs: np.ndarray, *, share: float) -> np.ndarray:
         """A weighted share of the points that gives nearly the same Gram matrix: a row of weights, then the variables.

@@ -1,6 +1,7 @@
 """Lists of simple terms, for looking where no present term has a neighbour."""
 
 import bisect
+import functools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ def singles(inputs: np.ndarray, values: np.ndarray) -> Terms:
     return Terms(np.arange(len(values) + 1), inputs.astype(np.int32), values.astype(np.int64))
 
 
+@functools.lru_cache(maxsize=64)
 def _combinations(count: int, order: int) -> np.ndarray:
     rows = np.zeros((1, 0), np.int64)
     for place in range(order):

@@ -5,16 +5,18 @@ one-input polynomial in use. Terms that differ only in their first factor form a
 other factors once.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import allocating_kernel, helper
+from ..jit import allocating_kernel, helper, kernel
 from ..simd import WIDE_BYTES, fold, load, load_wide, splat_wide, store
 from ..terms import Terms, offsets_of
 
 _TILE = WIDE_BYTES // 4  # points; a whole number of tiles in either precision
+_FIRST_PAIR = np.ones((1, 2))
 
 
 class Layout(NamedTuple):
@@ -29,39 +31,68 @@ class Layout(NamedTuple):
     own_terms: np.ndarray
 
 
+@kernel
+def _group(offsets: np.ndarray, keys: np.ndarray, room: np.ndarray, tally: np.ndarray, out: Layout) -> int:
+    """Fills all of ``out`` but its first two arrays, and counts the groups. A key is a rank and then a table row."""
+    count, longest = len(offsets) - 1, 0
+    for term in range(count):
+        longest, out.own_terms[term] = max(longest, offsets[term + 1] - offsets[term]), term
+        for at in range(offsets[term] + 1, offsets[term + 1]):
+            while at > offsets[term] and keys[at] < keys[at - 1]:
+                keys[at], keys[at - 1], at = keys[at - 1], keys[at], at - 1
+    for at in range(len(keys)):
+        keys[at] &= 0xFFFFFFFF
+    for place in range(longest):  # a radix sort, whose last factor counts most
+        for row in range(len(tally)):
+            tally[row] = 0
+        for n in range(count):
+            room[n] = term = out.own_terms[n]
+            out.own_rows[n] = keys[offsets[term] + place] if offsets[term] + place < offsets[term + 1] else 0
+            tally[out.own_rows[n] + 1] += 1
+        for row in range(1, len(tally)):
+            tally[row] += tally[row - 1]
+        for n in range(count):
+            out.own_terms[tally[out.own_rows[n]]] = room[n]
+            tally[out.own_rows[n]] += 1
+    groups, start, filled = 0, 0, 0
+    for n in range(count):
+        first, stop = offsets[out.own_terms[n]], offsets[out.own_terms[n] + 1]
+        out.own_rows[n], others = keys[first] if stop > first else 0, max(stop - first - 1, 0)
+        is_new = n == 0 or others != filled - start
+        for at in range(0 if is_new else others):
+            is_new |= keys[first + 1 + at] != out.shared_rows[start + at]
+        if is_new:
+            out.own_starts[groups], out.shared_starts[groups], start, groups = n, filled, filled, groups + 1
+            for at in range(others):
+                out.shared_rows[start + at] = keys[first + 1 + at]
+            filled += others
+    out.own_starts[groups], out.shared_starts[groups] = count, filled
+    return groups
+
+
 def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray], given: Sequence[int] = ()) -> Layout:
     """``used`` lists the terms' inputs, ascending. For each, ``recurrences`` has the rows ``(a_n, b_{n+1})``
     of ``b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}``. The functions of the inputs at the places ``given`` are each
     a variable of their own."""
-    variable = np.searchsorted(used, terms.inputs)
-    degrees = np.zeros(len(used), np.int64)
-    np.maximum.at(degrees, variable, terms.values)
+    places, degrees = np.zeros(used[-1] + 1 if len(used) else 0, np.int64), np.zeros(len(used), np.int64)
+    places[used] = np.arange(len(used))
+    np.maximum.at(degrees, variable := places.take(terms.inputs), terms.values)
     first_row = offsets_of(degrees) + 1
-    pairs = np.vstack([np.ones((1, 2)), *(own[:degree] for own, degree in zip(recurrences, degrees, strict=True))])
-    recurrence = np.column_stack([pairs[:, 0], np.roll(pairs[:, 1], 1), 1 / pairs[:, 1]])
+    pairs = np.concatenate([_FIRST_PAIR, *(own[:n] for own, n in zip(recurrences, degrees.tolist(), strict=True))])
+    recurrence = np.ones((len(pairs), 3))
+    recurrence[:, 0], recurrence[1:, 1], recurrence[:, 2] = pairs[:, 0], pairs[:-1, 1], 1 / pairs[:, 1]
     # The busiest input comes first in each term, which makes the groups large.
-    rank = np.argsort(np.argsort(-np.bincount(variable, minlength=len(used)), kind="stable"))
-    owners = terms.owners
-    entries = np.argsort(owners * len(used) + rank[variable])
-    rows = np.zeros((terms.size, max(2, int(terms.lengths.max(initial=0)))), np.int64)
-    rows[owners, np.arange(len(owners)) - terms.offsets[owners]] = (first_row[variable] + terms.values - 1)[entries]
-    order = np.lexsort(rows.T)
-    rows = rows[order]
-    firsts = np.flatnonzero(np.append(True, np.any(rows[1:, 1:] != rows[:-1, 1:], axis=1))[: len(rows)])
-    shared = rows[firsts, 1:]
+    rank = (-np.bincount(variable, minlength=len(used))).argsort(kind="stable").argsort()
+    keys = ((rank << 32) + first_row[:-1] - 1).take(variable) + terms.values
     if len(given):
-        apart = np.isin(np.arange(len(used)), given)
-        starts = [np.arange(*first_row[place : place + 2]) for place in given]
-        first_row = np.sort(np.concatenate([first_row[:-1][~apart], *starts, first_row[-1:]]))
-    return Layout(
-        first_row,
-        recurrence,
-        offsets_of(np.count_nonzero(shared, axis=1)).astype(np.uint64),
-        shared[shared > 0],
-        np.append(firsts, len(rows)).astype(np.uint64),
-        np.ascontiguousarray(rows[:, 0]),
-        order,
-    )
+        starts = first_row.tolist()
+        own = (range(a, b) if n in given else [a] for n, (a, b) in enumerate(itertools.pairwise(starts)))
+        first_row = np.array([*itertools.chain(*own), starts[-1]])
+    (room, own_rows, order), (shared, owned) = np.empty((3, terms.size), np.int64), np.empty((2, terms.size + 1), "u8")
+    out = Layout(first_row, recurrence, shared, np.empty_like(keys), owned, own_rows, order)
+    groups = _group(terms.offsets, keys, room, np.empty(len(pairs) + 1, np.int64), out)
+    rows = out.shared_rows[: shared[groups]]
+    return Layout(first_row, recurrence, shared[: groups + 1], rows, owned[: groups + 1], own_rows, order)
 
 
 @helper
