@@ -1,4 +1,5 @@
 import pickle
+import signal
 import warnings
 
 import numpy as np
@@ -9,6 +10,8 @@ import distnet
 from distnet import Adaptive, Choice, DistnetError, DistnetWarning, Minimum
 from distnet._cli.main import main
 from distnet._design.improvement import log_improvement
+from scripts.circuit_yield import true_yield
+from tests.support import ROOT, Counted, finish, python, require_tools, wait_until
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 PART = {"depth": (1, 3), "width": (1, 3), "load": stats.norm(3, 0.3)}
@@ -124,6 +127,33 @@ def test_goal__gives_the_best_run_and_keeps_it(store, capsys):
     assert main(["minimize", str(store), "--maximize", "--subject-to", "y<=2"]) == 0
     assert "Greatest y: 2" in capsys.readouterr().out
     assert main(["minimize", str(store), "--subject-to", "y=2"]) == 2
+
+
+def test_goal__makes_the_same_runs_on_workers_and_after_a_killed_driver(client, store, tmp_path):
+    method = quick(28, Minimum(), batch=4)
+    expected = distnet.approximate(valley, 2, method, seed=1, client=client)
+    model = Counted(valley, tmp_path / "calls", seconds=0.03, hold_after=22)
+    code = (
+        "import sys; from tests.design.test_minimum import *; "
+        "model = Counted(valley, sys.argv[2], seconds=0.03, hold_after=22); "
+        "distnet.approximate(model, 2, quick(28, Minimum(), batch=4), seed=1, store=sys.argv[1])"
+    )
+    process = python("-c", code, store, model.log)
+    wait_until(lambda: model.held or process.poll() is not None)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    model.release()
+    resumed = distnet.approximate(model, 2, method, store=store, check_model=False)
+    np.testing.assert_array_equal(resumed.runs.x, expected.runs.x)
+    assert (resumed.answer.x, model.calls) == (expected.answer.x, 28)
+
+
+def test_yield_job__meets_its_chance_in_ngspice(store):
+    require_tools("ngspice")
+    assert main(["run", str(ROOT / "pipelines" / "yield.toml"), "--store", str(store)]) == 0
+    answer = distnet.load(store).answer
+    chance, gain = true_yield(answer.x, 64)
+    assert (chance, gain) == (pytest.approx(1e-3, rel=0.3), pytest.approx(answer.value, rel=1e-3))
 
 
 def test_noisy_model__is_not_taken_at_its_luckiest():

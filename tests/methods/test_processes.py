@@ -23,13 +23,14 @@ PLAIN = Link(Scaling(0.0, 1.0), 0.0)
 COVARIANCES = {
     "matern": Matern(np.zeros(3), np.array([0.5, 1, 2])),
     "weighted": WeightedPrior([LEGENDRE[:3], LEGENDRE[:4], LEGENDRE[:1]], [[0], [1], [2]]),
+    "alike": WeightedPrior([LEGENDRE[:3]] * 3, [[0], [1], [2]]),
     "shared": WeightedPrior([LEGENDRE[:3], LEGENDRE[:2], LEGENDRE[:2]], [[1], [2, 0]]),
 }
 
 
-def example(covariance):
+def example(covariance, count=20):
     random = np.random.default_rng(0)
-    variables = random.uniform(-1, 1, (20, 3))
+    variables = random.uniform(-1, 1, (count, 3))
     parameters = np.append(covariance.start() + random.normal(0, 0.5, len(covariance.start())), -5)
     return variables, parameters, np.sin(variables @ [1, 2, 3])
 
@@ -59,15 +60,16 @@ def test_matern__is_the_formula():
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
-def test_covariance__agrees_with_itself_and_with_its_gradient(name):
+@pytest.mark.parametrize("count", [20, 150])
+def test_covariance__agrees_with_itself_and_with_its_gradient(name, count):
     covariance = COVARIANCES[name]
-    variables, parameters, values = example(covariance)
+    variables, parameters, values = example(covariance, count)
     features, own = covariance.features(variables), parameters[:-1]
     matrix = covariance.between(own, features, features)
     np.testing.assert_allclose(np.triu(covariance.with_pullback(own, features)[0]), np.triu(matrix), atol=1e-12)
     np.testing.assert_allclose(covariance.diagonal(own, features), matrix.diagonal())
     differences = approx_fprime(parameters, lambda each: loss_of(each, covariance, features, values)[0], 1e-6)
-    np.testing.assert_allclose(loss_of(parameters, covariance, features, values)[1], differences, atol=1e-4)
+    np.testing.assert_allclose(loss_of(parameters, covariance, features, values)[1], differences, atol=5e-6 * count)
 
 
 @pytest.mark.parametrize("name", COVARIANCES)

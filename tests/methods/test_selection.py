@@ -141,3 +141,9 @@ def test_new_fitter__is_one_line_in_a_list(way, monkeypatch, store, tmp_path):
     [selection] = contents(distnet.load(store))[1].outputs[0].selections
     assert selection.weights == {"a known wave": 1}
     assert "candidates chose a known wave." in distnet.report(distnet.load(store), tmp_path / "r.html").read_text()
+
+
+def test_series_far_behind_a_process__is_no_safer_in_the_tails():
+    process = MadeUp("process", 0.01, extrapolates=True, correction=lambda *_: 100.0)
+    series = MadeUp("series", 0.1, fitted=Fitted(None, 0.1))
+    assert chosen(process, series).weights["process"] > 0.9

@@ -24,7 +24,7 @@ from .weighted import WeightedPrior
 
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
 _TAILED_DEGREE, _SHARED_DEGREE = 10, 2  # higher tailed degrees triple the terms of a distilled series
-_RUNS_A_DEGREE = 24  # with too few degrees for its runs, a process bends wildly in a tail to fit the rest
+_RUNS_A_DEGREE = 16  # with too few degrees for its runs, a process bends wildly in a tail to fit the rest
 _COARSE_ROWS, _MOST_ROWS = 256, 768  # on which hyperparameters are learned
 _HISTORY_ROWS, FRESH_POINTS = 2048, 512
 _STEPS, _FINE_STEPS, _GAIN, _FINE_GAIN = 30, 15, 0.08, 0.04
