@@ -47,6 +47,7 @@ def blocks(page):
         ("docs/existing-runs.md", "length"),
         ("docs/calibration.md", "Posterior, from"),
         ("docs/best-design.md", "Least mean of mass"),
+        ("docs/export.md", "Wrote beam.c and beam.h"),
         ("docs/inputs.md", "wood"),
         ("docs/questions.md", "demand"),
         ("docs/curves.md", "(200,) (200, 3)"),

@@ -153,7 +153,7 @@ def test_yield_job__meets_its_chance_in_ngspice(store):
     assert main(["run", str(ROOT / "pipelines" / "yield.toml"), "--store", str(store)]) == 0
     answer = distnet.load(store).answer
     chance, gain = true_yield(answer.x, 64)
-    assert (chance, gain) == (pytest.approx(1e-3, rel=0.3), pytest.approx(answer.value, rel=1e-3))
+    assert (chance, gain) == (pytest.approx(1e-3, rel=0.3), pytest.approx(answer.value, abs=3e-4))
 
 
 def test_noisy_model__is_not_taken_at_its_luckiest():

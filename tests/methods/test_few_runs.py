@@ -163,5 +163,7 @@ def test_more_runs__do_not_make_a_tail_wilder():
         return (x[:, 0] / x[:, 1]) ** 0.6 + x[:, 2]
 
     inputs = [(500, 3000), stats.truncnorm(-1.875, np.inf, 30, 8), (0, 9)]
-    errors = [error_over_std(distnet.approximate(model, inputs, Adaptive(n), seed=2), model, inputs) for n in (128, 512)]
+    errors = [
+        error_over_std(distnet.approximate(model, inputs, Adaptive(n), seed=2), model, inputs) for n in (128, 512)
+    ]
     assert errors[1] < min(errors[0] / 3, 3e-4)

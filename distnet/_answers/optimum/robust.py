@@ -62,6 +62,10 @@ class RobustProblem:
     def _values(self, scores: np.ndarray) -> np.ndarray:
         return self._law.from_unit(unit_of(couple(self._law.copula.blocks if self._law.copula else [], scores)))
 
+    def samples(self, count: int, size: int) -> list[np.ndarray]:
+        """Of the varying inputs, each spread evenly and independent of the others."""
+        return [self._values(normal_net(self._dim, size, self._rng)) for _ in range(count)]
+
     def joined(self, unit: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each design with each row of values of the varying inputs."""
         points = np.repeat(self.box.points(unit), len(values), axis=0)

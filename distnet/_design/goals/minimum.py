@@ -12,6 +12,7 @@ from ..._answers.optimum.box import DesignBox
 from ..._answers.optimum.question import DesignQuestion, cells_by_name, chances_of, chosen_inputs, ranges_of
 from ..._answers.optimum.result import Optimum, infeasible_note, named, optimum_record, with_chance_notes
 from ..._answers.optimum.solver import search
+from ..._answers.subset_simulation import BATCHES, STUDENT
 from ..._errors import ArgumentTypeError, DistnetError, flag
 from ..._moved import public
 from ..._problem.inputs import Inputs
@@ -128,15 +129,21 @@ class _OptimumSearch(GoalSearch):
         figures = whole.means(point, every)[0] * whole.units + whole.centres
         return point[0], self._so_far(figures[0], _WIDTH * whole.deviations(point, 0)[0] * whole.units[0]), figures
 
-    def _of_design(self, own: RobustSearch, unit: np.ndarray) -> AnswerSoFar:
-        whole, points = own.whole, own.problem.joined(unit[None], own.problem.usual)
-        cost = own.problem.means(unit[None], [0])[0, 0] * whole.units[0] + whole.centres[0]
-        return self._so_far(cost, _WIDTH * np.sqrt(abs(whole.covariance(points[:256], 0).mean())) * whole.units[0])
+    def _of_design(self, own: RobustSearch, unit: np.ndarray, size: int) -> AnswerSoFar:
+        """Its mean, from samples of this size. The range counts their scatter, and the process's error."""
+        whole, samples = (
+            own.whole,
+            [own.problem.joined(unit[None], each) for each in own.problem.samples(BATCHES, size)],
+        )
+        means = np.array([whole.means(each, [0]).mean() for each in samples])
+        error = np.sqrt(abs(whole.covariance(np.vstack([each[:32] for each in samples]), 0).mean()))
+        reach = np.hypot(_WIDTH * error, STUDENT * means.std(ddof=1) / np.sqrt(BATCHES))
+        return self._so_far(means.mean() * whole.units[0] + whole.centres[0], reach * whole.units[0])
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         if len(self._question.varying):
             points, unit = (robust := RobustSearch(self._question, self._box, observed, rng)).propose(count)
-            return Proposal(points, self._of_design(robust, unit))
+            return Proposal(points, self._of_design(robust, unit, 32))
         own = PlainSearch(self._box, observed, rng)
         points = self._box.points(own.propose(count))
         if own.is_noisy:
@@ -160,11 +167,16 @@ class _OptimumSearch(GoalSearch):
                 (),
                 "Chance of leaving the range",
             )
-        outputs = self._outputs(observed.mean_at(own.problem.joined(unit[None], own.problem.usual)))
+        outputs = self._outputs(observed.mean_at(own.problem.joined(unit[None], *own.problem.samples(1, 1024))))
         passed = own.problem.passed(unit, tails)
         notes = [] if passed else with_chance_notes(question, chances, _MORE_RUNS)
         return self._result(
-            self._of_design(own, unit), self._box.points(unit[None])[0], outputs, passed, chances, notes
+            self._of_design(own, unit, _FINAL_POINTS // 4),
+            self._box.points(unit[None])[0],
+            outputs,
+            passed,
+            chances,
+            notes,
         )
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar | None:
