@@ -18,8 +18,8 @@ from .._files.toml_text import read_toml
 from .._median.settings import Median
 from .._models.callers import Calling
 from .._problem.outputs import MAX_CELLS
+from .._runner.clusters.batch import BATCH_KINDS
 from .._runner.clusters.kinds import ClusterSpec, LocalProcesses, RunningScheduler, ThreadPool
-from .._runner.clusters.slurm import Slurm
 from .._runner.planning import Limits
 from .._runner.study import Study
 from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
@@ -31,7 +31,7 @@ _CLUSTERS: dict[str, Callable[..., Any]] = {
     "threads": ThreadPool,
     "local": LocalProcesses,
     "scheduler": RunningScheduler,
-    "slurm": Slurm,
+    **BATCH_KINDS,
 }
 _SETS: dict[str, Callable[..., Any]] = {
     "universal": UniversalSet,

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import distnet
-from distnet._runner.clusters.slurm import Slurm
+from distnet._runner.clusters.batch import BATCH_KINDS
 from pipelines.models import f2
 from tests.runner.test_clusters import assert_refuses_strangers
 from tests.support import ROOT, Counted, assert_identical, finish, python, wait_until
@@ -126,7 +126,7 @@ def test_slurm__job_that_never_connects_is_replaced_a_few_times(failures, slurm,
 @pytest.mark.parametrize("host", [None, "0.0.0.0"])
 def test_slurm__scheduler_takes_one_address_by_default(host, monkeypatch):
     monkeypatch.setattr("distributed.utils.get_ip", lambda: "127.0.0.1")
-    assert Slurm("1GB", jobs=1, host=host)._scheduler_options()["host"] == "127.0.0.1"
+    assert BATCH_KINDS["slurm"]("1GB", jobs=1, host=host)._scheduler_options()["host"] == "127.0.0.1"
 
 
 @pytest.mark.xdist_group("slurm")
@@ -149,4 +149,4 @@ def test_slurm__refused_submission_is_reported(slurm, tmp_path):
 )
 def test_slurm__bad_settings(settings, cause):
     with pytest.raises(distnet.DistnetError, match=cause):
-        Slurm(**{"memory": "1GB", "jobs": 1, **settings})
+        BATCH_KINDS["slurm"](**{"memory": "1GB", "jobs": 1, **settings})

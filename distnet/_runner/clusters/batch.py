@@ -1,4 +1,4 @@
-"""Workers as SLURM jobs."""
+"""Workers as jobs of a batch system, such as SLURM."""
 
 import contextlib
 import ipaddress
@@ -13,23 +13,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import dask
 from dask.utils import parse_bytes
 
 from ..._errors import DistnetError, flag, import_extra
 from ..executors import ClusterError
+from .batch_jobs import ended_jobs, job_class
+from .batch_systems import SYSTEMS, BatchSystem, JobRequest
 from .kinds import ALLOCATOR, LOOPBACK, SETTINGS, ClusterSpec, check_memory
 from .replacing import replacing
 
 _ROLES = ("client", "scheduler", "worker")
-# Runs on the job's node. Connecting a datagram socket sends nothing, and only picks the route.
-_OWN_ADDRESS = (
-    "import socket, sys; six = ':' in sys.argv[1]; "
-    "s = socket.socket(socket.AF_INET6 if six else socket.AF_INET, socket.SOCK_DGRAM); "
-    "s.connect((sys.argv[1], 9)); print(('[%s]' if six else '%s') % s.getsockname()[0])"
-)
 
 
 def _walltime_seconds(text: Any) -> int:
@@ -41,9 +37,10 @@ def _walltime_seconds(text: Any) -> int:
 
 
 @dataclass
-class Slurm(ClusterSpec):
-    """Each SLURM job is one worker, so that a job that ends is replaced on its own."""
+class BatchCluster(ClusterSpec):
+    """Each job is one worker, so that a job that ends is replaced on its own."""
 
+    kind: ClassVar[str]
     memory: str
     walltime: str = "01:00:00"
     cores: int = 1
@@ -55,13 +52,14 @@ class Slurm(ClusterSpec):
     interface: str | None = None
     host: str | None = None
     python: str = sys.executable
-    log_directory: str = "slurm-logs"
+    log_directory: str = ""
     directives: Sequence[str] = ()
     prologue: Sequence[str] = ()
     tls: bool = True
+    nodes: int | None = None
 
     def __post_init__(self) -> None:
-        self._check_counts("cores", "jobs", "min_jobs", "max_jobs")
+        self._check_counts("cores", "nodes", "jobs", "min_jobs", "max_jobs")
         check_memory(self.memory)
         flag("tls", self.tls)
         _walltime_seconds(self.walltime)
@@ -83,7 +81,7 @@ class Slurm(ClusterSpec):
                 raise DistnetError(f"{line!r} must be one line of text.")
 
     def task_memory(self) -> int:
-        return int(parse_bytes(self.memory)) // self.cores
+        return int(parse_bytes(self.memory)) // (1 if self.nodes else self.cores)
 
     def _scheduler_options(self) -> dict[str, Any]:
         """Left to itself, the scheduler listens on every interface, and names the one of the default route."""
@@ -92,73 +90,75 @@ class Slurm(ClusterSpec):
         options: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
         if self.host and not _is_wildcard(self.host):
             return options | {"host": self.host}
-        configured = dask.config.get("jobqueue.slurm.interface", None)
+        configured = dask.config.get(f"jobqueue.{self.kind}.interface", None)
         if self.host or not (self.interface or configured):
             port = re.search(r"(?<=\d):\d+$", self.host or "")
             return options | {"host": get_ip() + (port[0] if port else "")}
         return options
 
-    def _cluster(self, jobqueue: Any, logs: Path, keys: Path | None, call_cores: int) -> Any:
+    def _cluster(self, jobqueue: Any, logs: Path, private: Path, call_cores: int) -> Any:
         from distributed import Security
 
-        # Workers retire before SLURM kills them, and not all at once.
+        # Workers retire before the batch system kills them, and not all at once.
         seconds = _walltime_seconds(self.walltime)
         margin = min(120, seconds // 8)
         arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
         arguments += ["--lifetime", f"{seconds - 2 * margin}s", "--lifetime-stagger", f"{margin}s"] if seconds else []
         security = None
-        if keys:
-            cert, key = str(keys / "cert.pem"), str(keys / "key.pem")
+        if self.tls:
+            cert, key = _throwaway_keys(private)
             own = {f"tls_{role}_{kind}": path for role in _ROLES for kind, path in (("cert", cert), ("key", key))}
             security = Security(require_encryption=True, tls_ca_file=cert, **own)
             arguments += map(shlex.quote, ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key])
         variables = {"DASK_" + name.upper().replace(".", "__"): value for name, value in SETTINGS.items()}
         variables |= ALLOCATOR
-        return jobqueue.SLURMCluster(
-            cores=self.cores // call_cores,  # the worker's threads
-            job_cpu=self.cores,
+        system, memory = SYSTEMS[self.kind], int(parse_bytes(self.memory))
+        request = JobRequest(self.cores, self.nodes, memory, seconds, self.queue, self.account, logs, self.directives)
+        cluster = getattr(jobqueue, system.cluster)
+        return cluster(
+            cores=1 if self.nodes else self.cores // call_cores,  # the worker's threads
             processes=1,
             memory=self.memory,
-            walltime=str(self.walltime),
-            queue=self.queue,
-            account=self.account,
             interface=self.interface,
             security=security,
-            job_cls=_bound_job(jobqueue.slurm.SLURMJob),
+            job_cls=job_class(cluster.job_cls, None if system.has_script else private / "prologue.sh"),
             job_name="distnet",
             python=shlex.quote(self.python),
-            job_extra_directives=[f"--output={shlex.quote(str(logs / '%j.log'))}", *self.directives],
             job_script_prologue=[*(f"export {name}='{value}'" for name, value in variables.items()), *self.prologue],
             worker_extra_args=arguments,
             scheduler_options=self._scheduler_options(),
+            **system.options(request),
         )
 
     @contextlib.contextmanager
     def start(self, folder: Path, call_cores: int = 1) -> Iterator[Any]:
         from distributed import Client
 
-        if call_cores > self.cores:
+        if call_cores > (most := self.cores * (self.nodes or 1)):
             raise DistnetError(
-                f"A call takes {call_cores} cores, and a job has {self.cores}. Raise cores in [cluster]."
+                f"A call takes {call_cores} cores, and a job has {most}. Raise cores or nodes in [cluster]."
             )
-        jobqueue = import_extra("dask_jobqueue", "slurm")
-        if shutil.which("sbatch") is None:
+        jobqueue, system = import_extra("dask_jobqueue", "slurm"), SYSTEMS[self.kind]
+        if shutil.which(system.submit) is None:
             raise ClusterError(
-                "sbatch is not on the PATH. Run this job on a SLURM login node, or choose another cluster."
+                f"{system.submit} is not on the PATH. Run this job on a {system.title} login node, or choose another "
+                "cluster."
             )
-        logs = folder / self.log_directory
+        logs = folder / (self.log_directory or f"{self.kind}-logs")
         logs.mkdir(parents=True, exist_ok=True)
         with (
             dask.config.set(SETTINGS),
-            _throwaway_keys(logs) if self.tls else contextlib.nullcontext() as keys,
-            self._cluster(jobqueue, logs, keys, call_cores) as cluster,
+            # A folder that the workers see, and only this user can read.
+            tempfile.TemporaryDirectory(prefix=".keys-", dir=logs) as private,
+            self._cluster(jobqueue, logs, Path(private), call_cores) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
-            _try_submitting(cluster.job_script())
+            if system.trial:
+                _try_submitting(system, cluster.job_script())
             # Tasks may be short, so ask for a worker for nearly each one waiting.
-            fewest, most = self.jobs or self.min_jobs or 0, self.jobs or self.max_jobs
+            fewest, most = self.jobs or self.min_jobs or 0, self.jobs or self.max_jobs or 1
             cluster.adapt(minimum=fewest, maximum=most, interval="1s", wait_count=60, target_duration="100ms")
-            with replacing(client, partial(_ended_jobs, logs)):
+            with replacing(client, partial(ended_jobs, system, logs)):
                 yield client
 
 
@@ -168,52 +168,22 @@ def _is_wildcard(host: str) -> bool:
     return False
 
 
-@contextlib.contextmanager
-def _throwaway_keys(shared: Path) -> Iterator[Path]:
-    """A folder that the workers see, and only this user can read."""
+def _throwaway_keys(folder: Path) -> tuple[str, str]:
     from distributed import Security
 
-    made = Security.temporary()
-    with tempfile.TemporaryDirectory(prefix=".keys-", dir=shared) as folder:
-        for name, text in (("cert.pem", made.tls_client_cert), ("key.pem", made.tls_client_key)):
-            with open(os.open(Path(folder, name), os.O_WRONLY | os.O_CREAT, 0o600), "w") as file:
-                file.write(text)
-        yield Path(folder)
+    made, paths = Security.temporary(), (str(folder / "cert.pem"), str(folder / "key.pem"))
+    for path, text in zip(paths, (made.tls_client_cert, made.tls_client_key), strict=True):
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "w") as file:
+            file.write(text)
+    return paths
 
 
-def _ended_jobs(logs: Path, jobs: dict[Any, Any]) -> dict[Any, str]:
-    # The user's own defaults for squeue could hide a job.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
-    words = ["squeue", "--noheader", "--all", "--format=%i", f"--user={os.getuid()}"]
-    queued = subprocess.run(words, capture_output=True, text=True, check=True, timeout=60, env=environment).stdout
-
-    def advice(job: Any) -> str:
-        if job.job_id is None:
-            return "sbatch refused its job. Check the [cluster] settings and your limits."
-        log = logs / f"{job.job_id}.log"
-        lines = log.read_bytes()[-2000:].decode(errors="replace").strip().splitlines() if log.is_file() else []
-        return f"See its log, {log}" + (f", which ends with: {lines[-1]}" if lines else ".")
-
-    return {name: advice(job) for name, job in jobs.items() if job.job_id not in queued.split()}
-
-
-def _bound_job(base: Any) -> type:
-    """Jobs whose worker listens only on the address by which it reaches the scheduler, and not on every interface."""
-    from distributed.comm import get_address_host
-
-    def start(job: Any, scheduler: str, **options: Any) -> None:
-        options["security"] = None  # dask-jobqueue would write the keys' paths unquoted
-        if not options.get("interface"):  # an interface binds the worker already
-            route = f"{options['python']} -c {shlex.quote(_OWN_ADDRESS)} {shlex.quote(get_address_host(scheduler))}"
-            options["job_script_prologue"] = [*options["job_script_prologue"], f"distnet_host=$({route}) || exit 1"]
-            options["worker_extra_args"] = [*options["worker_extra_args"], "--host", '"$distnet_host"']
-        base.__init__(job, scheduler, **options)
-
-    return type("BoundJob", (base,), {"__init__": start})
-
-
-def _try_submitting(script: str) -> None:
-    """Jobs are submitted in the background, where a wrong queue would mean waiting for ever."""
-    trial = subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True)
+def _try_submitting(system: BatchSystem, script: str) -> None:
+    """Jobs are submitted in the background, where a refusal takes some seconds to show."""
+    trial = subprocess.run([system.submit, system.trial], input=script, capture_output=True, text=True)
     if trial.returncode:
-        raise ClusterError(f"SLURM refuses the job: {' '.join(trial.stderr.split())}. Check the [cluster] settings.")
+        cause = " ".join(trial.stderr.split())
+        raise ClusterError(f"{system.title} refuses the job: {cause}. Check the [cluster] settings.")
+
+
+BATCH_KINDS: dict[str, type[BatchCluster]] = {kind: type(kind, (BatchCluster,), {"kind": kind}) for kind in SYSTEMS}

@@ -1,0 +1,174 @@
+"""The job scripts of all batch systems. Under scripts/gridengine, also real jobs."""
+
+import asyncio
+import os
+import shutil
+import subprocess
+from types import SimpleNamespace
+
+import dask_jobqueue
+import pytest
+
+import distnet
+from distnet._runner.clusters.batch import BATCH_KINDS
+from distnet._runner.clusters.batch_jobs import _alive, ended_jobs
+from distnet._runner.clusters.batch_systems import SYSTEMS
+from pipelines.models import f2
+from tests.runner.test_slurm import JOB
+from tests.support import Counted, assert_identical, finish, python, wait_until
+
+REAL = os.environ.get("DISTNET_BATCH", "")
+real = pytest.mark.skipif(not REAL, reason="see scripts/gridengine")
+
+
+def job_of(kind, folder, call_cores=1, **settings):
+    """No scheduler is started."""
+
+    class Recorder:
+        job_cls = getattr(dask_jobqueue, SYSTEMS[kind].cluster).job_cls
+
+        def __new__(cls, job_cls, scheduler_options, **options):
+            return job_cls("tls://127.0.0.1:1", name="w", **options)
+
+    spec = BATCH_KINDS[kind]("3GiB", walltime="1-02:00:30", jobs=1, host="127.0.0.1", **settings)
+    return spec._cluster(SimpleNamespace(**{SYSTEMS[kind].cluster: Recorder}), folder / "my logs", folder, call_cores)
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines"),
+    [
+        ("slurm", ["-p fast", "-A lab", "--cpus-per-task=4", "--mem=3G", "-t 26:00:30", "-n 1"]),
+        ("pbs", ["-q fast", "-A lab", "-l select=1:ncpus=4:mem=3072mb", "-l walltime=26:00:30", "-V"]),
+        ("lsf", ["-q fast", '-P "lab"', "-n 4", '-R "span[hosts=1]"', "-W 26:01"]),
+        ("sge", ["-q fast", "-P lab", "-pe smp 4", "-l mem_free=3072M", "-l h_rt=26:00:30", "-S /bin/bash"]),
+    ],
+)
+def test_job_script__asks_for_what_the_keys_say(kind, lines, tmp_path):
+    script = job_of(kind, tmp_path, 2, cores=4, queue="fast", account="lab", directives=["-x y"]).job_script()
+    directives = [line.split(None, 1)[1] for line in script.splitlines()[1:] if line.startswith("#")]
+    assert {*lines, "-x y"} <= set(directives)
+    assert any(f"{tmp_path}/my logs/" in line for line in directives)
+    for part in ("--nthreads 2", "--lifetime 93390s", f"--tls-key {tmp_path}/key.pem", '--host "$distnet_host"'):
+        assert part in script
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "present", "absent"),
+    [
+        ("slurm", ["--nodes=3", "--ntasks-per-node=4", "--cpus-per-task=1"], "-n 1"),
+        ("pbs", ["select=3:ncpus=4:mpiprocs=4"], "select=1"),
+        ("lsf", ["-n 12", "span[ptile=4]"], "hosts=1"),
+        ("sge", ["-pe mpi 12"], "smp"),
+    ],
+)
+def test_nodes__give_one_call_all_their_cores(kind, present, absent, tmp_path):
+    script = job_of(kind, tmp_path, 12, cores=4, nodes=3).job_script()
+    assert [part for part in (*present, "--nthreads 1") if part not in script] == []
+    assert absent not in script
+
+
+def test_htcondor__has_its_prologue_in_a_file_and_refuses_what_it_lacks(tmp_path):
+    script = job_of(
+        "htcondor", tmp_path, cores=4, prologue=["a=$(date) # now"], directives=["getenv = false"]
+    ).job_script()
+    assert {"RequestCpus = 4", "getenv = false", "Executable = /bin/bash"} <= set(script.splitlines())
+    assert "EnteredCurrentStatus > 93630" in script and "date" not in script
+    assert "\na=$(date) # now\n" in (tmp_path / "prologue.sh").read_text()
+    for settings in ({"queue": "fast"}, {"nodes": 2}, {"directives": ["-x"]}):
+        with pytest.raises(distnet.DistnetError, match="HTCondor"):
+            job_of("htcondor", tmp_path, tls=False, **settings)
+
+
+@pytest.fixture
+def program(tmp_path, monkeypatch):
+    def install(name, text):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    return install
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "alive"),
+    [
+        ("pbs", "echo 12.server; echo 14.server", ["12", "14"]),
+        ("lsf", "echo 12", ["12"]),
+        ("lsf", "echo No unfinished job found >&2; exit 255", []),
+        ("sge", "echo job-ID prior; echo ' 12 0.5 distnet me r 1/1'; echo ' 13 0.5 distnet me Eqw 1/1'", ["12"]),
+    ],
+)
+def test_listing__gives_the_jobs_that_are_alive(kind, text, alive, program):
+    program(SYSTEMS[kind].listing.split()[0], text)
+    assert _alive(SYSTEMS[kind], ()) == alive
+
+
+def test_job_on_another_cluster__is_looked_for_and_cancelled_there(program, tmp_path):
+    program("sbatch", "echo Submitted batch job 12 on cluster far")
+    program("squeue", 'case "$*" in *"-M far"*) echo CLUSTER: far; echo 12;; esac')
+    program("scancel", f'echo "$*" > {tmp_path}/cancelled')
+
+    async def life():
+        await (job := job_of("slurm", tmp_path, directives=["-M near,far"])).start()
+        assert ended_jobs(SYSTEMS["slurm"], tmp_path, {"w": job}) == {}
+        await job.close()
+
+    asyncio.run(life())
+    assert (tmp_path / "cancelled").read_text() == "-M far 12\n"
+
+
+def job_file(folder, extra):
+    (folder / "run.toml").write_text(JOB.format(extra=extra).replace('"slurm"', f'"{REAL}"').replace("$p", "p"))
+    return folder / "run.toml"
+
+
+@real
+@pytest.mark.xdist_group("batch")
+@pytest.mark.parametrize("size", ["jobs = 2\ncores = 2", "max_jobs = 2"])
+def test_real_job__survives_a_cancelled_worker(size, tmp_path):
+    model, system = Counted(f2, tmp_path / "calls"), SYSTEMS[REAL]
+    (tmp_path / "slow.py").write_text(
+        "from tests.support import Counted\nfrom pipelines.models import f2\n"
+        f"model = Counted(f2, {str(model.log)!r}, 0.008, hold_after=300)"
+    )
+    process = python("-m", "distnet", "run", job_file(tmp_path, size))
+    try:
+        wait_until(lambda: process.poll() is not None or (model.held and len(_alive(system, ())) == 2))
+        cancel, first = getattr(dask_jobqueue, system.cluster).job_cls.cancel_command, _alive(system, ())
+        subprocess.run([cancel, *first], check=True)
+        wait_until(lambda: process.poll() is not None or set(_alive(system, ())) - set(first))
+    finally:
+        model.release()
+        finish(process)
+    assert_identical(
+        distnet.load(tmp_path / "run.zarr"), distnet.approximate(f2, 4, distnet.Median(8, replicates=7), seed=1)
+    )
+    assert any(
+        "Registered to: " in log.read_text() and "tls://" in log.read_text() for log in tmp_path.glob("logs*/*.log")
+    )
+    wait_until(lambda: not _alive(system, ()))
+
+
+@real
+@pytest.mark.xdist_group("batch")
+def test_real_job__that_fails_or_is_refused_is_reported(tmp_path):
+    (tmp_path / "slow.py").write_text("model = abs")
+    job = job_file(tmp_path, "jobs = 1\nprologue = ['echo no module; exit 1']")
+    assert "which ends with: no module" in finish(python("-m", "distnet", "run", job), 2)[1]
+    err = finish(python("-m", "distnet", "run", job_file(tmp_path, "jobs = 1\nqueue = 'absent'")), 2)[1]
+    assert "refused its job (" in err and "absent" in err
+
+
+@pytest.mark.skipif(not shutil.which("condor_submit"), reason="conda-forge's htcondor-utils has it")
+def test_condor_submit__reads_the_job_as_it_is_meant(tmp_path):
+    (tmp_path / "my logs").mkdir()
+    (tmp_path / "job").write_text(job_of("htcondor", tmp_path, cores=4, account="lab", python="/bin/echo").job_script())
+    environment = {"PATH": os.environ["PATH"], "CONDOR_CONFIG": "/dev/null"}
+    words = ["condor_submit", "-dry-run", "-", "job"]
+    lines = subprocess.check_output(words, cwd=tmp_path, env=environment, text=True).splitlines()
+    found = dict(line.split("=", 1) for line in lines if "=" in line)
+    assert (found["RequestCpus"], found["Out"], found["AcctGroup"]) == ("4", f'"{tmp_path}/my logs/1.0.log"', '"lab"')
+    assert (
+        "--host" in found["Arguments"] and "$distnet_host" in found["Arguments"] and "93630" in found["PeriodicRemove"]
+    )
