@@ -56,6 +56,10 @@ def _patterns(read: Mapping[Any, Any]) -> dict[str, re.Pattern[str]]:
     return patterns
 
 
+def _new_name() -> Path:
+    return Path(f"distnet-runs-{secrets.token_hex(8)}")
+
+
 class Command:
     """A model that runs another program, once for each point and in a new folder.
 
@@ -172,7 +176,7 @@ class Command:
         words = [Template(word, names, f"The argument {word!r}") for word in (first, *rest)]
         beside = [w for w in rest if w not in inside and not os.path.isabs(w) and os.path.isfile(self._folder / w)]
         hint = f"It runs in a new folder. If it needs {listing(beside)}, list that in files." if beside else ""
-        home = home or Path(tempfile.gettempdir(), f"distnet-runs-{secrets.token_hex(8)}")
+        home = home or tempfile.gettempdir() / _new_name()
         reader = self._reader(outputs)
         file = "" if callable(self.read) else str(self.read) if self.read and not self._patterns else None
         return Program(names, whole, words, items, self._patterns, reader, self.keep, timeout, home, hint, file)
@@ -181,9 +185,12 @@ class Command:
 def model_of(
     command: Command, inputs: Inputs, outputs: list[str] | None, store: Location | None, timeout: float | None
 ) -> ProgramModel:
-    """The points' folders go beside a local store, where every worker and the user can reach them."""
+    """The points' folders go beside a local store, where every worker and the user can reach them.
+
+    With a URL, the hosts may share no files.
+    """
     folder = store.folder if store else None
-    home = folder.with_name(folder.name.removesuffix(".zarr") + ".runs") if folder else None
+    home = folder.with_name(folder.name.removesuffix(".zarr") + ".runs") if folder else _new_name() if store else None
     whole = [each.discrete for each in inputs.marginals]
     program = command._program(inputs.names, whole, outputs, home, timeout)  # noqa: SLF001 (no public name for this)
     for note in format_notes(program, inputs):

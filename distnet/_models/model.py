@@ -101,5 +101,9 @@ class Model:
         """For the `Trace.folder` of a model that has such. Returns a line on where it is kept, if it is."""
         return ""
 
+    def tidy_elsewhere(self) -> Callable[[], None] | None:
+        """What each worker must do after a run."""
+        return None
+
     def tidy(self) -> None:
         """After a run."""

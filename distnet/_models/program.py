@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import shutil
+import socket
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -58,10 +59,14 @@ class Program:
     reader: Reader
     keep: str
     timeout: float | None
-    home: Path  # of the points' folders
+    place: Path  # of the points' folders; a bare name is in each host's own temporary folder
     hint: str = ""  # for a failure
     result_file: str | None = None  # or "" where a function reads the folder
     rewritten: set[str] = field(default_factory=set)  # of the folder's first files, by any run so far
+
+    @property
+    def home(self) -> Path:
+        return _home(self.place)
 
     def check(self) -> None:
         """Raises if it cannot run on this machine."""
@@ -146,14 +151,22 @@ class Program:
             return ""
         with contextlib.suppress(OSError):
             folder = folder.rename(folder.with_name(("failed-" if failed else "point-") + _key(folder)))
-        return f"Its folder is kept: {folder}"
+        return f"Its folder is kept: {folder}" + ("" if self.place.is_absolute() else f" on {socket.gethostname()}")
 
     def tidy(self) -> None:
-        """After a run: remove the folders of calls that were cut off, and the home if nothing is kept."""
-        for folder in self.home.glob(f"{RUNNING_PREFIX}*") if self.keep != "all" else ():
-            shutil.rmtree(folder, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            self.home.rmdir()
+        _tidy(self.place, self.keep)
+
+
+def _home(place: Path) -> Path:
+    return place if place.is_absolute() else tempfile.gettempdir() / place
+
+
+def _tidy(place: Path, keep: str) -> None:
+    """After a run: remove the folders of calls that were cut off, and the home if nothing is kept."""
+    for folder in _home(place).glob(f"{RUNNING_PREFIX}*") if keep != "all" else ():
+        shutil.rmtree(folder, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        _home(place).rmdir()
 
 
 def _save_output(folder: Path, outcome: Outcome, untouched: set[str]) -> None:
@@ -218,3 +231,6 @@ class ProgramModel(Model):
 
     def tidy(self) -> None:
         self.function.tidy()
+
+    def tidy_elsewhere(self) -> Callable[[], None] | None:
+        return None if (place := self.function.place).is_absolute() else partial(_tidy, place, self.function.keep)

@@ -14,9 +14,9 @@ import dask
 import dask.local
 import dask.system
 import dask.threaded
-import psutil
 
 from .._errors import DistnetError
+from .memory import usable_memory
 
 Task = Callable[[], Any]
 Handler = Callable[[Any], None]
@@ -95,7 +95,7 @@ class Threads(Executor):
         return int(dask.system.CPU_COUNT)
 
     def memory_per_slot(self) -> int:
-        return int(psutil.virtual_memory().total) // self.slots
+        return usable_memory() // self.slots
 
     def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [question(*arguments)]

@@ -1,7 +1,8 @@
 """One driver at a time, and the status that it publishes.
 
 A local folder is locked through the kernel, which frees the lock when the driver dies. The status
-also names the driver and carries a heartbeat, for object stores and for other machines.
+also names the driver and carries a heartbeat, for object stores and for other machines. Heartbeats are in the
+store's time, since two hosts' clocks may differ.
 """
 
 import contextlib
@@ -22,20 +23,20 @@ _EXPIRY_SECONDS = 60
 _HEARTBEAT_SECONDS = 10
 
 
-def read_status(location: Location) -> dict[str, Any]:
+def read_status(location: Location, offset: float = 0.0) -> dict[str, Any]:
     """The last published status, in which a run whose driver is gone reads as interrupted."""
     try:
         status = location.attributes("status") or {}
     except DamagedError:
         return {}
-    if status.get("state") == "running" and not _is_alive(status):
+    if status.get("state") == "running" and not _is_alive(status, time.time() + offset):
         status["state"] = "interrupted"
     return status
 
 
-def _is_alive(status: dict[str, Any]) -> bool:
+def _is_alive(status: dict[str, Any], now: float) -> bool:
     driver = status["driver"]
-    recent = time.time() - status["updated"] <= _EXPIRY_SECONDS
+    recent = now - status["updated"] <= _EXPIRY_SECONDS
     if driver["host"] != socket.gethostname():
         return bool(recent)
     try:
@@ -100,7 +101,8 @@ class Lease:
             os.close(self._descriptor)
 
     def _publish(self) -> None:
-        self._location.put_attributes("status", {**self._snapshot(), "driver": self._driver, "updated": time.time()})
+        claim = {"driver": self._driver, "updated": time.time() + self._offset}
+        self._location.put_attributes("status", self._snapshot() | claim)
 
     def _still_mine(self) -> bool:
         return bool(read_status(self._location).get("driver", self._driver) == self._driver)
@@ -110,7 +112,8 @@ class Lease:
             return self
         self._lock_folder()
         try:
-            self._earlier = read_status(self._location)
+            self._offset = self._location.clock_offset(f"status/clock-{self._driver['token']}")
+            self._earlier = read_status(self._location, self._offset)
             if self._earlier.get("state") == "running" and (
                 self._descriptor is None or self._earlier["driver"]["host"] != self._driver["host"]
             ):

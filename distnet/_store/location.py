@@ -7,6 +7,7 @@ import json
 import os
 import re
 import shutil
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,11 @@ def _secrets(options: Any, name: str = "") -> Iterator[str]:
             yield from _secrets(value, str(key))
     elif isinstance(options, str) and options and re.search("key|secret|token|pass|user|credential", name):
         yield options
+
+
+def _is_marker(key: str) -> bool:
+    """Consoles and other tools put an empty object where they make a folder."""
+    return not key or key.endswith(("/", "_$folder$"))
 
 
 class Location:
@@ -64,7 +70,7 @@ class Location:
         options = dict(self._options)
         if self._url.startswith(("s3://", "s3a://")):
             import_extra("s3fs", "s3")
-            options["use_listings_cache"] = False  # other processes write too
+        options["use_listings_cache"] = False  # other processes write too
         return FsspecStore.from_url(self._url, storage_options=options)
 
     def below(self, path: str) -> "Location":
@@ -103,7 +109,7 @@ class Location:
         with self.accessing("list"):
             if self.folder and self.folder.exists() and not self.folder.is_dir():
                 raise StoreError(f"{self} is a file, and a store is a folder. Choose another path.")
-            return sorted(sync(collect()))
+            return sorted({name for name in sync(collect()) if not _is_marker(name)})
 
     def keys(self, prefix: str) -> list[str]:
         async def collect() -> list[str]:
@@ -113,7 +119,22 @@ class Location:
                 return []
 
         with self.accessing("list"):
-            return sync(collect())
+            return [key for key in sync(collect()) if not _is_marker(key)]
+
+    def clock_offset(self, key: str) -> float:
+        """By how many seconds the store's clock is ahead of this host's, as writing and deleting that key shows."""
+        before = time.time()
+        self.put(key, [b""])
+        after, stamp = time.time(), None
+        with contextlib.suppress(Exception):  # not every store keeps the time
+            if self.folder:
+                stamp = (self.folder / key).stat().st_mtime
+            else:
+                facts = sync(self.store.fs._info(f"{self.store.path}/{key}"))  # noqa: SLF001 - fsspec's async form
+                stamp = next(facts[name] for name in ("LastModified", "mtime", "last_modified") if name in facts)
+                stamp = stamp.timestamp() if hasattr(stamp, "timestamp") else float(stamp)
+        self.delete(key)
+        return 0.0 if stamp is None or before - 2 < stamp < after + 2 else stamp - after
 
     def get(self, key: str) -> np.ndarray | None:
         """An object's bytes. A local file skips Zarr's event loop, which costs more than the file does."""

@@ -1,9 +1,12 @@
 import logging
 import socket
+import time
+from types import SimpleNamespace
 
 import pytest
 
 import distnet
+from distnet._store.location import Location
 from pipelines.models import f2
 from tests.support import Counted, assert_identical, free_port, python, wait_until
 
@@ -92,3 +95,20 @@ def test_s3__holds_existing_and_chosen_runs(options, client):
     surrogate = distnet.load("s3://runs/new.zarr", storage_options=options)
     assert list(surrogate.runs.origin) == ["existing"] * 16 + ["chosen"] * 8
     assert surrogate.answer.value == pytest.approx(0.02, rel=0.03)
+
+
+def test_s3__with_folder_markers_long_listings_and_another_clock(options, monkeypatch):
+    import s3fs
+
+    bucket, method = s3fs.S3FileSystem(**options), distnet.Median(6, replicates=3)
+    bucket.call_s3("put_object", Bucket="runs", Key="a.zarr/")
+    first = distnet.approximate(f2, 2, method, seed=1, store="s3://runs/a.zarr", storage_options=options)
+    for folder in sorted({key.rpartition("/")[0] for key in bucket.find("runs/a.zarr")})[1:]:
+        for ending in ("/", "_$folder$"):
+            bucket.call_s3("put_object", Bucket="runs", Key=folder.removeprefix("runs/") + ending)
+    assert_identical(distnet.approximate(None, 2, method, store="s3://runs/a.zarr", storage_options=options), first)
+    bucket.pipe({f"runs/b/many/{n}": b"" for n in range(1010)})
+    location = Location("s3://runs/b", options)
+    assert len(location.names("many")) == len(location.keys("many")) == 1010
+    monkeypatch.setattr("distnet._store.location.time", SimpleNamespace(time=lambda: time.time() - 500))
+    assert location.clock_offset("clock") == pytest.approx(500, abs=5)

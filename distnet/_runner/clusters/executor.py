@@ -13,16 +13,17 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-import psutil
-
 from ..._errors import DistnetError, DistnetWarning
 from .. import executors
 from ..bundles import in_bundles
 from ..executors import ClusterError, Demand, Executor, Handler, Task, Work
+from ..memory import usable_memory
+from .versions import require_on_scheduler
 
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
 _ANSWER_SECONDS, _FETCH_SECONDS = 3, 5
 _MOST_WAITING, _MOST_AT_ONCE, _FIRST_CALLS = 10_000, 256, 8
+_GROWTH = 8
 Outcome = tuple[Any, BaseException | None]
 # Why a cluster that distnet started can get no worker, by its client.
 faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -68,6 +69,7 @@ class Cluster(Executor):
     def __init__(self, stop: threading.Event, client: Any) -> None:
         super().__init__(stop)
         self.client = client
+        require_on_scheduler(client)
         self._slots, self._counted, self._last_staffed = 0, -math.inf, time.monotonic()
         self._threads_each = 1
         self._last_active = self._last_asked = time.monotonic()
@@ -92,7 +94,9 @@ class Cluster(Executor):
 
     def memory_per_slot(self) -> int:
         limits = [worker["memory_limit"] // worker["nthreads"] for worker in self._workers() if worker["memory_limit"]]
-        return int(min(limits, default=psutil.virtual_memory().total))
+        # Dask's own limit misses that of a job's control group.
+        limits += self.ask_workers(lambda dask_worker: usable_memory() // dask_worker.state.nthreads)
+        return int(min(limits, default=usable_memory()))
 
     def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
         with contextlib.suppress(Exception):  # a worker may be frozen, or the cluster gone
@@ -105,18 +109,25 @@ class Cluster(Executor):
         most = getattr(getattr(self.client.cluster, "_adaptive", None), "maximum", 0)
         return int(min(wanted, most * self._threads_each, _MOST_WAITING))
 
+    def _worth_queueing(self, wanted: int) -> int:
+        """Gateway and Kubernetes scale elsewhere, and tell neither whether nor how far. They get room to grow."""
+        from distributed import SpecCluster
+
+        may_grow = hasattr(self.client.cluster, "adapt") and not isinstance(self.client.cluster, SpecCluster)
+        return self.reach(wanted) or may_grow * min(wanted, _GROWTH * max(self.slots, _FIRST_CALLS), _MOST_WAITING)
+
     def stream(self, name: str, work: Work, most: int | None, demand: Callable[[], Demand] = Demand) -> None:
         def backlog() -> int:
             """It keeps workers fed, and an adaptive cluster asks for a worker for each task in it."""
             useful, growing = demand()
-            wanted = most or max(2 * self.slots + 2, self.reach(useful))
+            wanted = most or max(2 * self.slots + 2, self._worth_queueing(useful))
             return min(wanted, _FIRST_CALLS) if growing else wanted
 
         self._pump(name, work, backlog, first=_FIRST_CALLS)
 
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
         def slots() -> int:
-            return max(self.slots, self.reach(len(work)))
+            return max(self.slots, self._worth_queueing(len(work)))
 
         self._pump(name, in_bundles(work, slots), lambda: 2 * slots(), first=_MOST_AT_ONCE)
 

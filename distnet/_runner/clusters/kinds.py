@@ -10,11 +10,11 @@ from typing import Any
 
 import dask
 import dask.system
-import psutil
 from dask.utils import parse_bytes
 
 from ..._errors import DistnetError, flag, whole_number
 from ..executors import ClusterError
+from ..memory import usable_memory
 from .replacing import replacing
 
 LOOPBACK = "127.0.0.1"
@@ -64,7 +64,7 @@ class ThreadPool(ClusterSpec):
         self._check_counts("workers")
 
     def task_memory(self) -> int:
-        return int(psutil.virtual_memory().total) // (self.workers or dask.system.CPU_COUNT)
+        return usable_memory() // (self.workers or dask.system.CPU_COUNT)
 
     @contextlib.contextmanager
     def start(self, folder: Path, call_cores: int = 1) -> Iterator[None]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import dask.system
 
-from ..._errors import DistnetError, ModelError
+from ..._errors import DistnetError, ModelError, warn
 from ..._models.answer import Answer
 from ..._models.callers import Call, Caller, Calling, InChildren, InProcess, load_refusal
 from ..._models.child import LoadError
@@ -23,6 +23,7 @@ from ..._problem.inputs import Inputs
 from ..._store.location import Location
 from ..._store.root import read_root
 from ..clusters.executor import Cluster
+from ..clusters.versions import version_notes, versions
 from ..executors import ClusterError, Executor
 from .cores import room_for
 from .hosts import Host, WorkerHost
@@ -236,6 +237,9 @@ def ship(
         if _complaints(executor, parcel := Parcel(payload), *store):
             raise ClusterError(complaints[0] + " Nothing was evaluated.")
     cleanup.callback(executor.ask_workers, _off_the_loop, partial(_forget, parcel.key))
+    if model and (tidy := model.tidy_elsewhere()):
+        cleanup.callback(executor.ask_workers, _off_the_loop, tidy)
+    warn(version_notes(executor.ask_workers(versions)))
     if len(payload) <= _INLINE_BYTES:
         return parcel
     from distributed import WorkerPlugin
