@@ -1,6 +1,5 @@
 """A prediction or a gradient at one point, with as little Python as there can be."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._kernels.one_point import run
 from .._problem.inputs import Inputs
 from .._series.lowered.lowering import lower
 from .._series.lowered.point import packed
-from .._series.lowered.steps import Lowered
+from .._series.lowered.steps import InexactError, Lowered
 from .._series.lowered.tabulation import TabulationError
 
 _MOST_TERMS = 1 << 18  # beyond which the program takes long to make, and saves little
@@ -18,24 +17,30 @@ _OUTSIDE = ("refuse", "clip")
 
 
 class OnePoint:
-    """It gives None for whatever is not a plain point well inside the domain. The general way then has its say."""
+    """It gives None for whatever is not a plain point well inside the domain. The general way then has its say.
+
+    A prediction has the bits that it would have in a batch. A gradient has them to rounding.
+    """
 
     def __init__(self, inputs: Inputs, fit: Fit) -> None:
         self._inputs, self._fit, self._layout, self._dim = inputs, fit, fit.layout, inputs.dim
         self._places = {j: {word: n for n, word in enumerate(own.words)} for j, own in inputs.worded.items()}
         self._flat, self._row = (inputs.dim,), (1, inputs.dim)
+        self._programs: dict[bool, tuple[Lowered, np.ndarray, np.ndarray, int] | None] = {}
 
-    @functools.cached_property
-    def _program(self) -> tuple[Lowered, np.ndarray, np.ndarray, int, bool] | None:
+    def _prepared(self, gradient: bool) -> tuple[Lowered, np.ndarray, np.ndarray, int] | None:
         series = [each.series for each in self._fit.outputs]
         is_hot = any("one_hot" in form for form in self._inputs.forms.values())
         if is_hot or sum(each.terms.size for each in series) > _MOST_TERMS:
             return None
-        try:
-            program = lower(self._inputs, series, wary=True)
-        except TabulationError:
+        if gradient and any(each.basis == "walsh" for each in series):
             return None
-        return program, *packed(program), len(program.means), all(each.basis != "walsh" for each in series)
+        self._low, self._high = (each.tolist() for each in self._inputs.usual)
+        try:
+            program = lower(self._inputs, series, wary=True, exact=not gradient)
+        except (TabulationError, InexactError):
+            return None
+        return program, *packed(program), len(program.means)
 
     def _point(self, x: Any) -> np.ndarray | None:
         """Flat or as a row, as the result must be."""
@@ -65,12 +70,19 @@ class OnePoint:
     def __call__(self, x: Any, outside: Any, gradient: bool) -> Any:
         if type(outside) is not str or outside not in _OUTSIDE or (point := self._point(x)) is None:
             return None
-        if self._program is None:
+        if gradient not in self._programs:
+            self._programs[gradient] = self._prepared(gradient)
+        if (prepared := self._programs[gradient]) is None:
             return None
-        program, whole, real, count, is_smooth = self._program
-        is_row = point.ndim == 2
+        (program, whole, real, count), is_row = prepared, point.ndim == 2
+        point = point[0] if is_row else point
+        if program.given:
+            listed = point.tolist()
+            if not all(self._low[j] <= listed[j] <= self._high[j] for j, _ in program.given):  # a cdf may fail there
+                return None
+            point = np.array(listed + [function(listed[j]) for j, function in program.given])
         out: np.ndarray = np.empty(count * self._dim if gradient else count)
-        if (gradient and not is_smooth) or not run(whole, real, point[0] if is_row else point, out, gradient):
+        if not run(whole, real, point, out, gradient):
             return None
         if gradient:
             out = out.reshape(count, self._dim)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import DistnetError
 from .._series.lowered.point import constants_of
-from .._series.lowered.steps import Combination, Lowered, Piecewise, Require, Search, Spline, Step, width_of
+from .._series.lowered.steps import Bisection, Combination, Lowered, Piecewise, Require, Spline, Step, width_of
 from .c_names import is_free
 from .description import Portable
 from .horner import horner_sums
@@ -64,7 +64,7 @@ class _Source:
         own = [slot, *(_number(each) if isinstance(each, float) else each for each in step if np.ndim(each) == 0)]
         if any(np.ndim(each) for each in step):
             constants = constants_of(step)
-            size = len(constants) if isinstance(step, Search | Combination) else width_of(step)
+            size = len(constants) if isinstance(step, Bisection | Combination) else width_of(step)
             own += [self._table(constants), step.rows.shape[1] if isinstance(step, Spline) else size]
             own += [step.coefficients.shape[2]] if isinstance(step, Piecewise) else []
         return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, own))});"

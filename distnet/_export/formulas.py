@@ -97,7 +97,7 @@ class Formulas:
             case steps.Combination():
                 last = self._slots[step.source + len(step.weights) - 1]
                 return [self.add(f"SUMPRODUCT({t}:{last},{self.table(step.weights[:, None])})")]
-            case steps.Search():
+            case steps.Bisection():
                 return [self._search(t, step.edges)]
             case steps.Spline():
                 return [self._spline(step.rows, t, self._slots[step.other])]

@@ -90,7 +90,7 @@ class _Graph:
                 return [self("Where", self("Greater", slots[step.other], 0.0), step.value, t)]
             case steps.Combination():
                 return [self("MatMul", step.weights[None], self.stacked(slots[step.source :][: len(step.weights)]))]
-            case steps.Search():
+            case steps.Bisection():
                 return [self.search(t, step.edges, one)]
             case steps.Spline():
                 piece = self.whole(slots[step.other])

@@ -7,11 +7,11 @@ import numpy as np
 from .jit import allocating_kernel, helper
 
 KINDS = (
-    "Require", "Affine", "Polynomials", "Clip", "Logarithm", "Fraction", "Replace", "Combination", "Search", "Spline",
-    "Piecewise", "Signs",
+    "Require", "Affine", "Polynomials", "Clip", "Logarithm", "Fraction", "Replace", "Combination", "Bisection",
+    "Spline", "Piecewise", "Signs", "Given",
 )  # fmt: skip
-_REQUIRE, _AFFINE, _POLYNOMIALS, _CLIP, _LOGARITHM, _FRACTION, _REPLACE, _COMBINATION, _SEARCH, _SPLINE = range(10)
-_PIECEWISE, _RECORD = 10, 8
+_REQUIRE, _AFFINE, _POLYNOMIALS, _CLIP, _LOGARITHM, _FRACTION, _REPLACE, _COMBINATION, _BISECTION, _SPLINE = range(10)
+_PIECEWISE, _SIGNS, _RECORD = 10, 11, 8
 NEAREST = 1e-12  # to an anchor, where slopes are infinite
 
 
@@ -37,7 +37,9 @@ def _piecewise(own: np.ndarray, t: float, slope: float, values: np.ndarray, slop
 
 
 @helper
-def _run_steps(records: np.ndarray, real: np.ndarray, values: np.ndarray, slopes: np.ndarray, both: bool) -> bool:
+def _run_steps(
+    records: np.ndarray, real: np.ndarray, point: np.ndarray, values: np.ndarray, slopes: np.ndarray, both: bool
+) -> bool:
     """``slopes`` are by each slot's own input."""
     for at in range(0, len(records), _RECORD):
         kind, slot, count, other = records[at], records[at + 1], records[at + 3], records[at + 4]
@@ -56,7 +58,7 @@ def _run_steps(records: np.ndarray, real: np.ndarray, values: np.ndarray, slopes
         elif kind == _PIECEWISE:
             piece = own[int(values[other]) * (3 * length - 1 + count * length) :]
             _piecewise(piece, t, slope, values[slot : slot + count], slopes[slot : slot + count * both], length)
-        elif kind > _PIECEWISE:
+        elif kind == _SIGNS:
             for n in range(count):
                 digit = 2 * t >= 1
                 t, values[slot + n] = 2 * t - digit, 1 - 2 * digit
@@ -74,7 +76,7 @@ def _run_steps(records: np.ndarray, real: np.ndarray, values: np.ndarray, slopes
             elif kind == _COMBINATION:
                 for n in range(len(own)):
                     value += own[n] * values[source + n]
-            elif kind == _SEARCH:
+            elif kind == _BISECTION:
                 low, high = 0, len(own)
                 while low < high:
                     middle = (low + high) // 2
@@ -86,48 +88,71 @@ def _run_steps(records: np.ndarray, real: np.ndarray, values: np.ndarray, slopes
                     local = (t - row[0]) * row[1]
                     value, rise = value * local + row[n], rise * local + value
                 slope *= rise * row[1]
+            else:
+                value = point[other]
             values[slot], slopes[slot] = value, slope
     return True
 
 
 @helper
-def _sum(terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray) -> float:
-    """In four parts, so that no addition waits for the last."""
-    a, b, c, d, whole = 0.0, 0.0, 0.0, 0.0, len(coefficients) // 4 * 4
-    for n in range(0, whole, 4):
-        a += coefficients[n] * values[terms[2 * n]] * values[terms[2 * n + 1]]
-        b += coefficients[n + 1] * values[terms[2 * n + 2]] * values[terms[2 * n + 3]]
-        c += coefficients[n + 2] * values[terms[2 * n + 4]] * values[terms[2 * n + 5]]
-        d += coefficients[n + 3] * values[terms[2 * n + 6]] * values[terms[2 * n + 7]]
-    for n in range(whole, len(coefficients)):
-        a += coefficients[n] * values[terms[2 * n]] * values[terms[2 * n + 1]]
-    return (a + b) + (c + d)
+def _walsh_sum(terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray) -> float:
+    """It rounds as `walsh_sum` does."""
+    total, count = 0.0, len(coefficients)
+    for first in range(0, count, 32):
+        a = b = c = d = 0.0
+        for start in range(first, first + 32, 8):
+            a, b, c, d = b, c, d, 0.0
+            for n in range(start, min(start + 8, count)):
+                d += coefficients[n] * (values[terms[2 * n]] * values[terms[2 * n + 1]])
+        total += (a + b) + (c + d)
+    return total
+
+
+@helper
+def _polynomial_sum(
+    terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray, products: np.ndarray, factors: Any
+) -> float:
+    """It rounds as `polynomial_sum` does."""
+    total, part, last = 0.0, 0.0, len(coefficients) - 1
+    for n in range(len(coefficients)):
+        part, rest = part + values[terms[2 * n]] * coefficients[n], np.int64(terms[2 * n + 1])
+        if n == last or terms[2 * n + 3] != rest:
+            while rest >= factors:
+                part, rest = part * values[products[2 * (rest - factors)]], products[2 * (rest - factors) + 1]
+            total, part = total + part * values[rest], 0.0
+    return total
 
 
 @allocating_kernel
 def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray, gradient: bool) -> bool:
     """Fills ``out`` with each sum, or with each one's gradient. False if a step stopped it.
 
-    ``whole`` has four counts, and then the steps' records, the slots' inputs, the products, the sums' starts and the
-    terms. ``real`` has the coefficients, the means and the steps' constants.
+    ``whole`` has five counts, and then the steps' records, the slots' inputs, the products, the sums' starts, which
+    sums are Walsh series, and the terms. ``real`` has the coefficients, the means and the steps' constants.
     """
-    dim, factors, count, sums = len(point), np.int64(whole[1]), np.int64(whole[2]), np.int64(whole[3])
-    at, size = 4 + _RECORD * np.int64(whole[0]), factors + count
+    dim, factors, count, sums = np.int64(whole[4]), np.int64(whole[1]), np.int64(whole[2]), np.int64(whole[3])
+    at, size = 5 + _RECORD * np.int64(whole[0]), factors + count
     owners, products = whole[at:], whole[at + factors :]
-    starts, terms = products[2 * count :], products[2 * count + sums + 1 :]
+    starts, terms = products[2 * count :], products[2 * count + 2 * sums + 1 :]
+    are_walsh = starts[sums + 1 : 2 * sums + 1]
     room = np.empty(factors + size * (1 + gradient))
     slopes, values, adjoints = room[:factors], room[factors:], room[factors + size :]
     for j in range(dim + 1):
         values[j], slopes[j] = (point[j], 1.0) if j < dim else (1.0, 0.0)
-    if not _run_steps(whole[4:at], real, values, slopes, gradient):
+    if not _run_steps(whole[5:at], real, point, values, slopes, gradient):
         return False
-    made = values[factors:]
-    for n in range(count):
+    made, are_needed = values[factors:], gradient
+    for k in range(sums):
+        are_needed |= are_walsh[k] > 0
+    for n in range(count * are_needed):
         made[n] = values[products[2 * n]] * values[products[2 * n + 1]]
     for k in range(sums):
         own, coefficients = terms[2 * np.int64(starts[k]) :], real[starts[k] : starts[k + 1]]
         if not gradient:
-            out[k] = _sum(own, coefficients, values) + real[starts[sums] + k]
+            if are_walsh[k]:
+                out[k] = _walsh_sum(own, coefficients, values) + real[starts[sums] + k]
+            else:
+                out[k] = _polynomial_sum(own, coefficients, values, products, factors) + real[starts[sums] + k]
             continue
         for n in range(size):
             adjoints[n] = 0.0

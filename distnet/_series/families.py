@@ -17,6 +17,7 @@ from .pieces import Pieces
 PROBABILITY, SCORE, VALUE = 0, 1, 2
 _MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
 SCORE_LIMIT = 8.3  # no sample lies further out
+FAR_SHARE = 0.99  # above which a cdf has lost digits
 _TABLE_STEPS = 1 << 13
 
 
@@ -142,7 +143,7 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     from scipy.special import ndtri
 
     scores = ndtri(unit)
-    if (far := unit > 0.99).any():  # the cdf has lost digits there
+    if (far := unit > FAR_SHARE).any():
         scores[far] = -ndtri(marginal.upper_tail(values[far]))
     return np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
 

@@ -189,7 +189,7 @@ def test_distribution_that_no_table_holds__is_refused_by_name_and_still_predicts
     surrogate = distnet.approximate(np.sin, {"load": stats.expon(0, 0.1)}, Adaptive(32, effort="quick"), seed=1)
     with pytest.raises(DistnetError, match="the distribution of 'load'"):
         surrogate.export(tmp_path / "a.c")
-    assert surrogate([0.1]) == pytest.approx(np.sin(0.1), 1e-2)
+    assert surrogate.gradient([0.1]) == pytest.approx(np.cos(0.1), 0.1)
 
 
 def test_table_that_misses__is_reported(tmp_path, monkeypatch):

@@ -7,10 +7,13 @@ from scipy import stats
 from distnet import DistnetError, DistnetWarning, Surrogate
 from distnet._answers.accuracy import ErrorFigures
 from distnet._answers.fit import Fit, Output
+from distnet._kernels.one_point import run
 from distnet._kernels.terms import compress
 from distnet._problem.derived import SmoothedSample, truncate
 from distnet._problem.given import as_inputs
 from distnet._series.families import Families
+from distnet._series.lowered.lowering import lower
+from distnet._series.lowered.point import packed
 from distnet._series.lowered.tabulation import thresholds
 from distnet._series.polynomial import PolynomialSeries
 from distnet._series.walsh import WalshSeries
@@ -35,8 +38,10 @@ def test_any_distribution__is_held_to_round_off(law):
     kinds = [PolynomialSeries.of(compress(np.array([[1], [2]])), np.ones(2), Families(inputs))]
     kinds += [WalshSeries(compress(np.array([[1], [6], [last]])), np.array([1, 0.5, 0.2])) for last in (200, 1 << 20)]
     for surrogate in (surrogate_of(inputs, series) for series in kinds):
-        found = [surrogate._one_point(point, "refuse", False) for point in points]
-        np.testing.assert_allclose(np.array(found, float), surrogate(points), rtol=0, atol=1e-12)
+        found, program = np.empty((len(points), 1)), packed(lower(inputs, [surrogate._fit.outputs[0].series]))
+        assert all(run(*program, point, out, False) for point, out in zip(points, found, strict=True))
+        np.testing.assert_allclose(found[:, 0], surrogate(points), rtol=0, atol=1e-12)
+        np.testing.assert_array_equal([*map(surrogate, points[-20:])], surrogate(points)[-20:])
 
 
 def test_thresholds__are_the_first_floats_that_reach_each_level():

@@ -10,9 +10,11 @@ from distnet._data.folds import Rows, folds_of
 from distnet._data.scaling import Scaling
 from distnet._data.tasks import InPlace
 from distnet._fitters.candidate import Candidate, Fitted, FoldPredictions, Predictor
+from distnet._kernels.terms import constant_term
 from distnet._selection import fitting
 from distnet._selection.cross_validation import CrossValidation
 from distnet._selection.rule import select
+from distnet._series.walsh import WalshSeries
 
 
 class MadeUp(Candidate):
@@ -145,5 +147,5 @@ def test_new_fitter__is_one_line_in_a_list(way, monkeypatch, store, tmp_path):
 
 def test_series_far_behind_a_process__is_no_safer_in_the_tails():
     process = MadeUp("process", 0.01, extrapolates=True, correction=lambda *_: 100.0)
-    series = MadeUp("series", 0.1, fitted=Fitted(None, 0.1))
+    series = MadeUp("series", 0.1, fitted=Fitted(WalshSeries(constant_term(), np.ones(1)), 0.1))
     assert chosen(process, series).weights["process"] > 0.9

@@ -35,9 +35,9 @@ static void STEM_combination(double *v, double *d, int to, int from, const doubl
     if (d) d[to] = 0;
 }
 
-/* part: Search */
+/* part: Bisection */
 /* How many edges are at most the value. */
-static void STEM_search(double *v, double *d, int to, int from, const double *edges, int count) {
+static void STEM_bisection(double *v, double *d, int to, int from, const double *edges, int count) {
     int low = 0;
     while (count > 0) {
         const int half = count / 2, is_past = edges[low + half] <= v[from];

@@ -9,7 +9,8 @@ from ..._problem.choice import MAX_VALUES, Levels
 from ..._problem.copula import scores_of, unit_of
 from ..._problem.marginals import Bounds, Distribution, Marginal
 from ..families import PROBABILITY, SCORE, SCORE_LIMIT, VALUE, Family, variable_at
-from .steps import Affine, Clip, Combination, Fraction, Logarithm, Require, Search, Spline, Steps
+from .one_value import at_one_value
+from .steps import Affine, Bisection, Clip, Combination, Fraction, Logarithm, Require, Spline, Steps
 from .tabulation import LARGEST, Function, TabulationError, spline, thresholds
 
 _EXACT_DIGITS, _COARSE_DIGITS = 16, 10  # up to the first, a Walsh series gets the exact edge of each cell
@@ -46,7 +47,7 @@ def _middle(marginal: Marginal) -> float:
 
 def _nearest(steps: Steps, source: int, values: np.ndarray) -> int:
     """As `Levels.place`."""
-    return steps.add(Search(source, np.nextafter(values[:-1] / 2 + values[1:] / 2, np.inf)))
+    return steps.add(Bisection(source, np.nextafter(values[:-1] / 2 + values[1:] / 2, np.inf)))
 
 
 def look_up(steps: Steps, source: int, values: np.ndarray, results: np.ndarray) -> int:
@@ -127,7 +128,7 @@ def _table(marginal: Marginal, is_score: bool) -> np.ndarray:
 
 def _by_table(steps: Steps, source: int, rows: np.ndarray) -> int:
     inside = steps.add(Clip(source, float(rows[0, 0]), float(rows[-1, 0])))
-    return steps.add(Spline(inside, steps.add(Search(inside, rows[1:, 0].copy())), rows))
+    return steps.add(Spline(inside, steps.add(Bisection(inside, rows[1:, 0].copy())), rows))
 
 
 def _common_values(marginal: Marginal) -> np.ndarray:
@@ -147,14 +148,16 @@ def probability(steps: Steps, source: int, marginal: Marginal) -> int:
         return look_up(steps, source, values := _common_values(marginal), marginal.probability(values))
     if own := _parameters(marginal, "uniform"):
         return steps.add(Clip(steps.add(Affine(source, own["loc"], own["scale"])), 0.0, 1.0))
+    if steps.given is not None:
+        return steps.add_given(source, at_one_value(marginal, False))
     return _by_table(steps, source, _table(marginal, False))
 
 
 def score(steps: Steps, source: int, marginal: Marginal) -> int:
-    if marginal.discrete:
-        return look_up(steps, source, values := _common_values(marginal), scores_of(marginal.probability(values)))
     if isinstance(marginal, Bounds):
         return _by_table(steps, probability(steps, source, marginal), _table(_UNIT, True))
+    if steps.given is not None:
+        return steps.add_given(source, at_one_value(marginal, True))
     if own := _parameters(marginal, "norm"):
         return steps.add(Clip(steps.add(Affine(source, own["loc"], own["scale"])), -SCORE_LIMIT, SCORE_LIMIT))
     if (own := _parameters(marginal, "lognorm")) and own["s"] < 50:
@@ -190,10 +193,13 @@ def _cell_edges(marginal: Marginal, digits: int, by_score: bool) -> np.ndarray:
 
 def cell(steps: Steps, source: int, marginal: Marginal, digits: int, *, by_score: bool = False) -> int:
     """A number in [0, 1) that has the first digits of the probability. ``by_score`` says what the source is."""
-    if not by_score and (isinstance(marginal, Bounds) or (marginal.discrete and _listed(marginal) is not None)):
+    is_exact = (
+        _listed(marginal) is not None if marginal.discrete else isinstance(marginal, Bounds) or steps.given is not None
+    )
+    if is_exact and not by_score:
         return steps.add(Clip(probability(steps, source, marginal), 0.0, 1 - 2.0**-53))
     exact = digits if digits <= _EXACT_DIGITS else _COARSE_DIGITS
-    number = steps.add(Search(source, _cell_edges(marginal, exact, by_score)))
+    number = steps.add(Bisection(source, _cell_edges(marginal, exact, by_score)))
     if exact == digits:
         return steps.add(Affine(number, -0.5, 2.0**digits))
     # A table gives the later digits, and is kept within the exact cell of the first ones.

@@ -1,159 +1,53 @@
 """From the series of a surrogate to its straight-line program."""
 
-import contextlib
-import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.terms import Terms, offsets_of
-from ..._problem.copula import scores_of
-from ..._problem.inputs import FAR_SCORE, Inputs
-from ..._problem.marginals import Marginal
+from ..._kernels.term_order import sort_order
+from ..._kernels.terms import offsets_of
+from ..._problem.inputs import Inputs
 from ..bundle import Bundle
-from ..families import Family, value_at, variable_at
 from ..polynomial import PolynomialSeries
+from ..products import basis_of
 from ..reframed import ReframedSeries
 from ..series import Series
-from . import input_maps
-from .steps import (
-    Cells,
-    Clip,
-    Combination,
-    Fraction,
-    Lowered,
-    Piecewise,
-    Polynomials,
-    Replace,
-    Require,
-    Search,
-    Signs,
-    Steps,
-)
-from .tabulation import LARGEST, TabulationError, thresholds
+from .factors import Factors
+from .steps import Cells, Lowered
 
 
-def _triples(pairs: np.ndarray) -> np.ndarray:
-    """A family's recurrence, as `Polynomials` has it."""
-    before = np.concatenate([0 * pairs[..., :1, 1], pairs[..., :-1, 1]], axis=-1)
-    return np.stack([pairs[..., 0], before, 1 / pairs[..., 1]], axis=-1)
+class _Sum(NamedTuple):
+    """Its terms, and each one's factors, are in the order in which the kernels for a batch take them."""
+
+    lengths: np.ndarray
+    slots: np.ndarray
+    coefficients: np.ndarray
+    is_walsh: bool
 
 
-class _Factors:
-    """The steps up to each function of one input. ``wary`` also stops at points that deserve a warning."""
-
-    def __init__(self, inputs: Inputs, wary: bool) -> None:
-        self._inputs, self.steps = inputs, Steps(inputs.dim)
-        self._polynomials: dict[int, tuple[int, np.ndarray]] = {}
-        self._sources = [self._without_blanks(j) for j in range(inputs.dim)]
-        for j, (source, *ends) in enumerate(
-            zip(self._sources, *(inputs.usual if wary else inputs.domain), strict=True)
-        ):
-            if j in inputs.worded:
-                self.steps.add(Require(source, 0.0, len(inputs.worded[j].words) - 1.0, j))
-                self.steps.add(Require(self.steps.add(Fraction(source)), 0.0, 0.0, j))
-                continue
-            self.steps.add(Require(source, float(ends[0]), float(ends[1]), j))
-            if not inputs.is_continuous(j):
-                with self._naming(j):
-                    input_maps.require_value(self.steps, source, inputs.marginals[j], j)
-        for j, slot in self._decoupled(inputs.score_reach).items() if wary else ():
-            self.steps.add(Require(slot, 0.01 - FAR_SCORE, FAR_SCORE - 0.01, j))
-
-    @contextlib.contextmanager
-    def _naming(self, j: int) -> Iterator[None]:
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        except TabulationError as error:
-            raise TabulationError(
-                f"No format can hold the distribution of {self._inputs.names[j]!r}, since {error}. Fit the runs with a "
-                "named distribution or a range for it."
-            ) from None
-
-    def _without_blanks(self, j: int) -> int:
-        inputs = self._inputs
-        if not (blank := inputs.forms.get(j, {}).get("blank")):
-            return j
-        kind, filler = inputs.names.index(blank["kind"]), blank["filler"]
-        idle = [inputs.worded[kind].words.index(each) if kind in inputs.worded else each for each in blank["levels"]]
-        filler, idle = inputs.worded[j].words.index(filler) if j in inputs.worded else filler, sorted(idle)
-        values = np.ravel([each + 1e-12 * (abs(each) or 1) * np.arange(-1, 2) for each in idle])
-        flag = input_maps.look_up(self.steps, kind, values, np.tile([0.0, 1.0, 0.0], len(idle)))
-        return self.steps.add(Replace(j, flag, float(filler)))
-
-    def _value(self, j: int, series: Series | None = None) -> int:
-        """In the terms of the inputs for which the series was fitted."""
-        source, reframed = self._sources[j], series if isinstance(series, ReframedSeries) else None
-        if levels := self._inputs.worded.get(j):
-            codes = reframed.framed(j, levels.nodes) if reframed else levels.nodes
-            return input_maps.look_up(self.steps, source, np.arange(float(len(codes))), codes)
-        if reframed and j in reframed.reaches:
-            return self.steps.add(Clip(source, *np.clip(reframed.reaches[j], -LARGEST, LARGEST).tolist()))
-        return source
-
-    def _decoupled(self, reach: np.ndarray) -> dict[int, int]:
-        """By correlated input, its normal score without the correlation."""
-        inputs, steps, found, most = self._inputs, self.steps, {}, scores_of(np.ones(1))[0]
-        for members, factor, *_ in inputs.copula.blocks if inputs.copula else ():
-            scores = {}
-            for j in members.tolist():
-                with self._naming(j):
-                    scores[j] = input_maps.score(steps, self._value(j), inputs.marginals[j])
-            limits = np.minimum(reach[members], most).tolist()
-            clipped = [steps.add(Clip(s, -r, r), afresh=True) for s, r in zip(scores.values(), limits, strict=True)]
-            for n, (j, row) in enumerate(zip(scores, np.linalg.inv(factor), strict=True)):
-                found[j] = steps.add(Combination(clipped[0], row[: n + 1]))
-        return found
-
-    @functools.cached_property
-    def _scores(self) -> dict[int, int]:
-        return self._decoupled(np.full(self._inputs.dim, np.inf))
-
-    def _functions(self, source: int, family: Family, marginal: Marginal, count: int) -> int:
-        steps, variable = self.steps, input_maps.variable(self.steps, source, family, marginal)
-        if (pieces := family.pieces) is None:
-            recurrence = _triples(family.recurrence[:count])
-            slot, known = self._polynomials.get(variable, (0, recurrence[:0]))
-            if not np.array_equal(known[:count], recurrence):
-                self._polynomials[variable] = (slot := steps.add(Polynomials(variable, recurrence))), recurrence
-            return slot
-        # The piece is chosen by the input itself, so that no rounding of the variable moves a jump.
-        function, guesses = functools.partial(variable_at, family, marginal), value_at(family, marginal, pieces.edges)
-        piece = steps.add(Search(source, thresholds(function, pieces.edges, guesses, -LARGEST, LARGEST)))
-        own = pieces.coefficients[:count].swapaxes(0, 1)
-        degree = max(1, np.flatnonzero(own.any(axis=(0, 1))).max(initial=0))
-        recurrences = _triples(pieces.recurrences[:, :degree])
-        return steps.add(Piecewise(variable, piece, pieces.anchors, recurrences, own[:, :, : degree + 1].copy()))
-
-    def slots(self, series: Series, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
-        """For each factor, its term and its slot."""
-        inner, frame = (series.inner, series.frame) if isinstance(series, ReframedSeries) else (series, self._inputs)
-        firsts, highest = np.zeros((2, self._inputs.dim), np.int64)
-        np.maximum.at(highest, terms.inputs, terms.values)
-        for j in np.flatnonzero(highest).tolist():
-            source, marginal, count = self._value(j, series), frame.marginals[j], int(highest[j])
-            score = self._scores.get(j) if series.decoupled else None
-            with self._naming(j):
-                if isinstance(inner, PolynomialSeries):
-                    firsts[j] = self._functions(source, inner.families[j], marginal, count)
-                else:
-                    digits = count.bit_length()
-                    unit = input_maps.cell(self.steps, score or source, marginal, digits, by_score=bool(score))
-                    firsts[j] = self.steps.add(Signs(unit, digits))
-        if isinstance(inner, PolynomialSeries):
-            return terms.owners, firsts[terms.inputs] + terms.values - 1
-        entries = [np.flatnonzero(terms.values >> digit & 1) for digit in range(int(highest.max()).bit_length())]
-        places, rows = np.repeat(np.arange(len(entries)), [*map(len, entries)]), np.hstack([highest[:0], *entries])
-        return terms.owners[rows], firsts[terms.inputs[rows]] + places
+def _sum_of(series: Series, firsts: np.ndarray) -> _Sum:
+    own = series.inner if isinstance(series, ReframedSeries) else series
+    own = own.subset(np.flatnonzero(own.terms.varying & (own.coefficients != 0)))
+    if isinstance(own, PolynomialSeries):
+        own = own.subset(basis_of(own.terms, own.families).layout.own_terms)
+        terms = own.terms
+        owners, slots, kinds = terms.owners, firsts[terms.inputs] + terms.values - 1, terms.inputs
+    else:
+        terms = (own := own.subset(sort_order(own.terms))).terms
+        digits = range(int(terms.values.max(initial=0)).bit_length())
+        entries = [np.flatnonzero(terms.values >> digit & 1) for digit in digits]
+        places, rows = np.repeat(np.arange(len(entries)), [*map(len, entries)]), np.hstack([firsts[:0], *entries])
+        owners, slots = terms.owners[rows], firsts[terms.inputs[rows]] + places
+        kinds = slots
+    order = np.lexsort((kinds, -np.bincount(kinds)[kinds], owners))  # the commonest first, so that more share the rest
+    lengths = np.bincount(owners, minlength=terms.size)
+    return _Sum(lengths, slots[order], own.coefficients, not isinstance(own, PolynomialSeries))
 
 
-def _paired(owners: np.ndarray, slots: np.ndarray, count: int, one: int, free: int) -> tuple[np.ndarray, list]:
-    """Each term as two slots, and the rounds of products. The commonest factor stays apart, so more are shared."""
-    order = np.lexsort((slots, -np.bincount(slots)[slots], owners))
-    slots, ends = slots[order], offsets_of(np.bincount(owners, minlength=count))
-    lengths, rounds = np.diff(ends), []
+def _paired(lengths: np.ndarray, slots: np.ndarray, one: int, free: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each term as its first factor and the product of the rest; and the rounds of those products."""
+    ends, rounds = offsets_of(lengths), []
     rest = np.where(lengths > 1, slots[ends[1:] - 1], one)
     for back in range(2, int(lengths.max(initial=0))):
         rows = np.flatnonzero(lengths > back)
@@ -163,30 +57,30 @@ def _paired(owners: np.ndarray, slots: np.ndarray, count: int, one: int, free: i
     return np.column_stack([slots[ends[:-1]], rest]), rounds
 
 
-def lower(inputs: Inputs, outputs: Sequence[Series | Bundle], *, wary: bool = False) -> Lowered:
-    """``wary`` makes it stop also at points that are far from the data."""
-    factors, cells, owners, slots, coefficients, means = _Factors(inputs, wary), [], [], [], [], list[float]()
-    count = 0
+def lower(inputs: Inputs, outputs: Sequence[Series | Bundle], *, wary: bool = False, exact: bool = False) -> Lowered:
+    """``wary`` makes it stop also at points that are far from the data.
+
+    ``exact`` gives the bits of a batch. It leaves each cdf to its caller, or raises `InexactError`.
+    """
+    factors, cells, sums, means = Factors(inputs, wary, exact), [], list[_Sum](), list[float]()
     for output in outputs:
+        parts = output.components if isinstance(output, Bundle) else [output]
         shared = output.shared if isinstance(output, Bundle) else output
-        matrix = np.nan_to_num(output.matrix if isinstance(output, Bundle) else output.coefficients[:, None])
-        rows = np.flatnonzero(shared.terms.varying & matrix.any(axis=1))
-        own = factors.slots(shared, shared.terms.take(rows))
-        owners.append(own[0] + count)
-        slots.append(own[1])
-        coefficients += [(count + np.flatnonzero(each), each[each != 0]) for each in matrix[rows].T]
-        sums, count = slice(len(means), len(means) + matrix.shape[1]), count + len(rows)
-        if isinstance(output, Bundle):
-            means += matrix[~shared.terms.varying].sum(axis=0).tolist()
-            cells.append(Cells(sums, output.loadings, output.offset))
-        else:
-            means.append(output.mean)
-            cells.append(Cells(sums))
-    steps = factors.steps
-    pairs, rounds = _paired(np.hstack(owners), np.hstack(slots), count, inputs.dim, len(steps.owners))
-    starts = offsets_of(np.array([len(rows) for rows, _ in coefficients], np.int64))
-    terms = pairs[np.hstack([starts[:0], *(rows for rows, _ in coefficients)])]
-    values = np.hstack([np.zeros(0), *(own for _, own in coefficients)])
-    order = np.hstack([starts[:0], *(a + np.lexsort(terms[a:b].T) for a, b in itertools.pairwise(starts))])
-    arrays = terms[order], values[order], starts, np.array(means)
-    return Lowered(inputs.dim, steps.listed, np.array(steps.owners), rounds, *arrays, cells)
+        is_used = output.matrix.any(axis=1) if isinstance(output, Bundle) else output.coefficients != 0
+        firsts = factors.firsts(shared, shared.terms.take(np.flatnonzero(is_used)))
+        own = slice(len(sums), len(sums) + len(parts))
+        cells.append(Cells(own, output.loadings, output.offset) if isinstance(output, Bundle) else Cells(own))
+        sums += [_sum_of(each, firsts) for each in parts]
+        means += [each.mean for each in parts]
+    steps, none = factors.steps, np.zeros(0, np.int64)
+    lengths, slots, coefficients = (np.concatenate([none, *(each[n] for each in sums)]) for n in range(3))
+    terms, rounds = _paired(lengths, slots, inputs.dim, len(steps.owners))
+    starts = offsets_of(np.array([len(each.lengths) for each in sums], np.int64))
+    arrays = (
+        terms,
+        coefficients.astype(float),
+        starts,
+        np.array(means),
+        np.array([each.is_walsh for each in sums], bool),
+    )
+    return Lowered(inputs.dim, steps.listed, np.array(steps.owners), rounds, *arrays, cells, steps.given or [])

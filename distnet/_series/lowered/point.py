@@ -38,7 +38,7 @@ def packed(program: Lowered) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays, since each argument of a kernel costs time. `one_point.run` has their layout."""
     records, constants = packed_steps(program, len(program.coefficients) + len(program.means))
     products = program.all_products
-    head = len(records), len(program.owners), len(products), len(program.means)
-    parts = head, records, program.owners, products, program.starts, program.terms
+    head = len(records), len(program.owners), len(products), len(program.means), program.dim
+    parts = head, records, program.owners, products, program.starts, program.are_walsh, program.terms
     whole = np.concatenate([np.ravel(each) for each in parts]).astype(np.uint32)
     return whole, np.concatenate([program.coefficients, program.means, constants])

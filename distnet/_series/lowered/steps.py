@@ -4,6 +4,7 @@ The inputs fill the first slots, a word as its place among the input's words. Th
 its ``source``, and fills the following slots. Products of two slots fill more, and a sum of terms reads two each.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,17 @@ class Require(NamedTuple):
     low: float
     high: float
     input: int
+
+
+class Given(NamedTuple):
+    """The caller works it out, and puts it at the place ``other`` of the point. No export has one."""
+
+    source: int
+    other: int
+
+
+class InexactError(Exception):
+    """No program has the bits of a batch."""
 
 
 class Affine(NamedTuple):
@@ -57,7 +69,7 @@ class Combination(NamedTuple):
     weights: np.ndarray
 
 
-class Search(NamedTuple):
+class Bisection(NamedTuple):
     """How many edges are at most the source."""
 
     source: int
@@ -97,8 +109,8 @@ class Signs(NamedTuple):
 
 
 Step = (
-    Require | Affine | Clip | Logarithm | Fraction | Replace | Combination | Search | Spline | Polynomials | Piecewise
-    | Signs
+    Require | Affine | Clip | Logarithm | Fraction | Replace | Combination | Bisection | Spline | Polynomials
+    | Piecewise | Signs | Given
 )  # fmt: skip
 
 
@@ -130,11 +142,13 @@ class Lowered(NamedTuple):
     steps: list[tuple[int, Step]]  # each after its first slot
     owners: np.ndarray  # for each slot up to the products, the input on which it depends
     products: list[np.ndarray]  # (products, 2), in rounds that read only earlier ones
-    terms: np.ndarray  # (terms, 2), sorted by their sum and then by their second slot
+    terms: np.ndarray  # (terms, 2); within a sum, those with the same second slot tend to be neighbours
     coefficients: np.ndarray
     starts: np.ndarray  # (sums + 1,) ranges of terms
     means: np.ndarray  # by sum, added last
+    are_walsh: np.ndarray  # by sum
     outputs: list[Cells]
+    given: list[tuple[int, Callable[[float], float]]]  # for each `Given`, the input and the function of it
 
     @property
     def all_products(self) -> np.ndarray:
@@ -146,7 +160,7 @@ class Lowered(NamedTuple):
 
     @property
     def is_smooth(self) -> bool:
-        return not any(isinstance(step, Signs) for _, step in self.steps)
+        return not self.are_walsh.any()
 
 
 class Steps:
@@ -155,7 +169,16 @@ class Steps:
     def __init__(self, dim: int) -> None:
         self.listed: list[tuple[int, Step]] = []
         self.owners = [*range(dim), 0]
+        self.given: list[tuple[int, Callable[[float], float]]] | None = None
+        self._dim = dim
         self._known: dict[tuple[object, ...], int] = {}
+
+    def add_given(self, source: int, function: Callable[[float], float]) -> int:
+        assert self.given is not None
+        if source >= self._dim:
+            raise InexactError
+        self.given += [(source, function)] * ((source, function) not in self.given)
+        return self.add(Given(source, self._dim + self.given.index((source, function))))
 
     def add(self, step: Step, *, afresh: bool = False) -> int:
         """Its first slot."""
