@@ -76,9 +76,11 @@ def peers():
 
 def fits():
     header("whole fit: model, runs", "release, s", "today, s", "ratio", "release's error", "today's")
-    cases = [(name, budget) for budget in (64, 256, 1024, 16384) for name in ("borehole", "wing", "kink")]
+    cases = [(name, budget) for budget in (64, 256, 1024) for name in ("borehole", "wing", "kink")]
     with both_versions() as (old, new, _):
-        for name, budget in [*cases, ("hymod", 256)]:
+        for run in (old, new):
+            run(released.fill_cache)
+        for name, budget in [*cases, ("wing", 16384), ("arm", 16384), ("river", 16384), ("hymod", 256)]:
             (before, error), (now, new_error) = (run(released.fit, name, budget) for run in (old, new))
             row(f"{name}, {budget}", before, now, before / now, short(error), short(new_error))
 
@@ -86,7 +88,7 @@ def fits():
 def report():
     with both_versions() as (old, new, folder):
         old(released.fit, "50 outputs", 64, 1, path := str(folder / "surrogate"))
-        found = in_turns(lambda: old(released.report, path), lambda: new(released.report, path), rounds=3)
+        found = in_turns(lambda: old(released.report, path), lambda: new(released.report, path), rounds=2)
     print(f"a report of 50 outputs: {np.median(found[:, 1]):.1f} s, {with_spread(found[:, 0] / found[:, 1])}")
 
 

@@ -76,7 +76,7 @@ def fit(name, budget, seed=1, path=None):
     """Seconds of a warm run, and its true error over the deviation."""
     import distnet
 
-    distnet.approximate(models.kink, 3, distnet.Adaptive(256))
+    distnet.approximate(models.kink, 3, distnet.Adaptive(200))
     start, (model, inputs) = time.perf_counter(), MODELS[name]
     surrogate = distnet.approximate(model, inputs, distnet.Adaptive(budget), seed=seed)
     seconds, points = time.perf_counter() - start, points_of(name, 512 if name == "hymod" else 1 << 14)
@@ -85,6 +85,13 @@ def fit(name, budget, seed=1, path=None):
         return seconds, 0
     values = np.array([*map(model, points)] if name == "hymod" else model(points))
     return seconds, float(np.sqrt(np.mean((surrogate(points) - values) ** 2) / values.var(axis=0).mean()))
+
+
+def fill_cache():
+    import distnet
+
+    for name, budget in (("kink", 256), ("borehole", 256), ("kink", 16384), ("curve", 32)):
+        distnet.approximate(*MODELS[name], distnet.Adaptive(budget), seed=1)
 
 
 def one_point(name, path):

@@ -9,6 +9,7 @@ from .dataset import MOST_CROSS_VALIDATED, Dataset
 from .run_groups import LARGEST_TESTED, in_turns
 
 TASK_ROWS = 3400  # past which a matrix of all pairs is too large for a task, and the driver takes one at a time
+LIGHT_ROWS, LIGHT_SEARCH_ROWS = 200, 2048  # up to which any fit is mostly Python, and a sparse search
 _COMPARED_ROWS, _COMPARED_COORDINATES = 7500, 1 << 22
 _TESTED, _TESTED_GROUPS = 512, 64  # more would add little to what the folds tell
 

@@ -7,8 +7,11 @@ from .._store.scratch import Scratch
 
 
 class Tasks(Protocol):
-    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-        """Run the tasks on the workers, and return their small results in order."""
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]], *, light: bool = False) -> list[Any]:
+        """Run the tasks on the workers, and return their small results in order.
+
+        ``light`` ones are mostly Python, and take up to half as long again on threads as one after the other.
+        """
 
     def step(self, stage: str) -> None:
         """Count a step that the driver took itself, and stop here if the run is cancelled."""
@@ -20,7 +23,7 @@ class InPlace:
     def __init__(self, counted: Tasks | None = None) -> None:
         self._counted = counted
 
-    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]], *, light: bool = False) -> list[Any]:
         results = []
         for task in tasks:
             results.append(task())

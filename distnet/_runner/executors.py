@@ -74,6 +74,10 @@ class Executor(ABC):
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
         """Run tasks that are all known in advance."""
 
+    def light_batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
+        """Of tasks that hold the GIL most of the time."""
+        self.batch(name, work)
+
     def check_stop(self) -> None:
         if self.stop.is_set():
             raise CancelledError("The run was cancelled.")
@@ -151,6 +155,11 @@ class Threads(Executor):
 
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
         self._run([partial(self._perform, *item) for item in work], partial(self._as_graph, name))
+
+    def light_batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
+        for task, handler in work:
+            self.check_stop()
+            handler(task())
 
     def stream(self, name: str, work: Work, most: int | None, demand: Callable[[], Demand] = Demand) -> None:
         def drain(failed: threading.Event) -> None:

@@ -145,7 +145,7 @@ class Progress:
         self.executor.check_stop()
         self.advance(stage, 1, 1)
 
-    def map(self, stage: str, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    def map(self, stage: str, tasks: Sequence[Callable[[], Any]], *, light: bool = False) -> list[Any]:
         results: list[Any] = [None] * len(tasks)
 
         def receive(number: int, outcome: tuple[Any, float]) -> None:
@@ -153,5 +153,6 @@ class Progress:
             self.advance(stage, 1, task_seconds=outcome[1])
 
         self.advance(stage, total=len(tasks))
-        self.executor.batch(stage, [(partial(_timed, task), partial(receive, n)) for n, task in enumerate(tasks)])
+        work = [(partial(_timed, task), partial(receive, n)) for n, task in enumerate(tasks)]
+        (self.executor.light_batch if light else self.executor.batch)(stage, work)
         return results

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.folds import Rows, ValidationPredictions, root_mean_square
+from .._data.folds import LIGHT_ROWS, LIGHT_SEARCH_ROWS, Rows, ValidationPredictions, root_mean_square
 from .._data.scaling import Scaling
 from .._data.tasks import Tasks
 from .._fitters.candidate import Candidate, FoldPredictions, is_well_tested
@@ -59,7 +59,8 @@ class CrossValidation:
         found = {each: list(self.scores[each.name].folds) if each.name in self.scores else [] for each in candidates}
         pairs = [(each, fold) for each in candidates for fold in folds[len(found[each]) :]]
         jobs = [partial(each.predict_fold, self.rows.take(fold)) for each, fold in pairs]
-        for (each, _), result in zip(pairs, self.tasks.map("folds", jobs), strict=True):
+        light = len(self.rows.runs) <= (LIGHT_SEARCH_ROWS if all(each.fitted for each in candidates) else LIGHT_ROWS)
+        for (each, _), result in zip(pairs, self.tasks.map("folds", jobs, light=light), strict=True):
             found[each].append(result)
         tested = self.rows.take(np.concatenate(folds))
         for each, own in found.items():

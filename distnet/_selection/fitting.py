@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._data.dataset import MOST_CROSS_VALIDATED
-from .._data.folds import TASK_ROWS, folds_of
+from .._data.folds import LIGHT_ROWS, TASK_ROWS, folds_of
 from .._data.tasks import InPlace, Workspace
 from .._errors import ModelError
 from .._fitters.candidate import Candidate, Fitted, Fitter, Predictor, Processes, Regression
@@ -38,7 +38,9 @@ def _trained(chosen: list[Candidate], validation: CrossValidation | None, worksp
     jobs = {each.name: partial(each.train, scores[each.name].folds if scores else []) for each in chosen}
     if validation is None or len(jobs) == 1:
         return {name: job(workspace) for name, job in jobs.items()}
-    found = validation.tasks.map("train", [partial(job, Workspace()) for job in jobs.values()])
+    found = validation.tasks.map(
+        "train", [partial(job, Workspace()) for job in jobs.values()], light=len(validation.rows.runs) <= LIGHT_ROWS
+    )
     return dict(zip(jobs, found, strict=True))
 
 

@@ -107,7 +107,7 @@ def test_s3__with_folder_markers_long_listings_and_another_clock(options, monkey
         for ending in ("/", "_$folder$"):
             bucket.call_s3("put_object", Bucket="runs", Key=folder.removeprefix("runs/") + ending)
     assert_identical(distnet.approximate(None, 2, method, store="s3://runs/a.zarr", storage_options=options), first)
-    bucket.pipe({f"runs/b/many/{n}": b"" for n in range(1010)})
+    bucket.pipe({f"runs/b/many/{n}": b"" for n in range(1010)}, batch_size=4)
     location = Location("s3://runs/b", options)
     assert len(location.names("many")) == len(location.keys("many")) == 1010
     monkeypatch.setattr("distnet._store.location.time", SimpleNamespace(time=lambda: time.time() - 500))

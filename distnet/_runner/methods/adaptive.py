@@ -8,7 +8,7 @@ from typing import Any
 from ..._answers.arrays import ArrayOutput
 from ..._answers.fit import Fit, Output
 from ..._data.dataset import Dataset
-from ..._data.folds import TASK_ROWS, compared_rows
+from ..._data.folds import LIGHT_ROWS, LIGHT_SEARCH_ROWS, TASK_ROWS, compared_rows
 from ..._data.tasks import Workspace
 from ..._design.goals.goal import described, joins_columns, nets_serve
 from ..._design.nets import SMALL_BUDGET, design_for
@@ -109,7 +109,8 @@ class AdaptiveMethod(Method):
         jobs = [partial(fit_regression, Regression(each, basis or own, thorough, error)) for each in datasets]
         if len(jobs) == 1 or sum(datasets[0].sizes) > TASK_ROWS:
             return [job(workspace) for job in jobs]
-        return workspace.tasks.map("components", [partial(job, Workspace()) for job in jobs])
+        light = sum(datasets[0].sizes) <= (LIGHT_ROWS if thorough else LIGHT_SEARCH_ROWS)
+        return workspace.tasks.map("components", [partial(job, Workspace()) for job in jobs], light=light)
 
     def quick(self) -> Method:
         return AdaptiveMethod(replace(self.settings, effort="quick"))
