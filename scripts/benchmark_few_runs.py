@@ -143,14 +143,6 @@ def accuracy():
     _ratio_row("geometric mean over the targets (at most 1.25)", ratios)
 
 
-def doubling():
-    """No median should rise."""
-    budgets = (64, 128, 256, 512, 1024, 2048)
-    header("error", *budgets)
-    for name, own in zip(TARGETS, _errors(TARGETS, budgets), strict=True):
-        row(name, *map(short, own))
-
-
 def reporting():
     """On the models that nothing was tuned on."""
     columns = [measure(REPORTING, [budget], SEEDS if budget <= 1024 else SEEDS[:1]) for budget in (*BUDGETS, 16384)]
