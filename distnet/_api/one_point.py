@@ -31,7 +31,8 @@ class OnePoint:
     def _prepared(self, gradient: bool) -> tuple[Lowered, np.ndarray, np.ndarray, int] | None:
         series = [each.series for each in self._fit.outputs]
         is_hot = any("one_hot" in form for form in self._inputs.forms.values())
-        if is_hot or sum(each.terms.size for each in series) > _MOST_TERMS:
+        is_sampled = self._inputs.copula and self._inputs.copula.worth < np.inf
+        if is_hot or is_sampled or sum(each.terms.size for each in series) > _MOST_TERMS:
             return None
         if gradient and any(each.basis == "walsh" for each in series):
             return None
