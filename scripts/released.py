@@ -83,7 +83,7 @@ def fit(name, budget, seed=1, path=None):
     if path:
         Path(path).write_bytes(pickle.dumps(surrogate))
         return seconds, 0
-    values = np.array([*map(model, points)] if name == "hymod" else model(points))
+    values = model(points)
     return seconds, float(np.sqrt(np.mean((surrogate(points) - values) ** 2) / values.var(axis=0).mean()))
 
 

@@ -38,6 +38,7 @@ class WeightedPrior(Covariance):
         columns = [[(-1, 0)] + [(j, d + 1) for j in own for d in range(len(recurrences[j]))] for own in groups]
         edges = offsets_of(np.array([len(own) for own in columns]))
         self._factors = [slice(*edges[at : at + 2]) for at in range(len(groups))]
+        self._members = np.repeat(np.eye(len(groups)), np.diff(edges), axis=1)  # (factors, columns)
         alike = (list(own) for _, own in groupby(self._factors, lambda own: own.stop - own.start))
         self._stacks = [(slice(own[0].start, own[-1].stop), len(own)) for own in alike]  # for one call of BLAS each
         inputs, degrees = np.concatenate(columns).T
@@ -97,8 +98,8 @@ class WeightedPrior(Covariance):
 
     def diagonal(self, parameters: np.ndarray, features: np.ndarray) -> np.ndarray:
         within, alone = self._column_variances(parameters)
-        factors = np.add.reduceat(features**2 * within, [own.start for own in self._factors], axis=1)
-        return factors.prod(axis=1) + features**2 @ alone
+        sums = np.vstack([self._members * within, alone]) @ (features**2).T
+        return np.asarray(sums[:-1].prod(axis=0) + sums[-1])
 
     @staticmethod
     def _stacked(features: np.ndarray, stack: tuple[slice, int]) -> np.ndarray:
