@@ -6,17 +6,12 @@ import numpy as np
 
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Output
+from .._answers.response import as_bundle
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.series import Series
 
 _SAMPLING_MARGIN = 0.8
-
-
-def _as_bundle(series: Series | Bundle) -> Bundle:
-    if isinstance(series, Bundle):
-        return series
-    return Bundle(series, series.coefficients[:, None], np.ones((1, 1)), np.zeros(1))
 
 
 def _without_idle_components(bundle: Bundle) -> Bundle:
@@ -36,7 +31,7 @@ def pruned(
 
     That is exact for orthonormal terms. For correlated inputs and after ``given``, it is taken at the points.
     """
-    bundle, deviations = _as_bundle(output.series), np.atleast_1d(output.moments.deviation)
+    bundle, deviations = as_bundle(output.series), np.atleast_1d(output.moments.deviation)
     weights = 1 / np.where(deviations > 0, deviations, np.inf)
     if not by_cell:
         weights = np.where(np.isnan(deviations), 0, output.weights if isinstance(output, ArrayOutput) else 1.0)
@@ -60,7 +55,6 @@ def pruned(
 
     allowed = tolerance * (_SAMPLING_MARGIN if output.stand_in else 1)
     count = bisect.bisect_right(range(1, len(entries) + 1), allowed, key=error)
-    matrix = bundle.matrix - dropped(count)
     if isinstance(output.series, Bundle):
-        return _without_idle_components(_with_matrix(bundle, matrix)), error(count)
-    return output.series.with_coefficients(matrix[:, 0]), error(count)
+        return _without_idle_components(_with_matrix(bundle, bundle.matrix - dropped(count))), error(count)
+    return output.series.with_coefficients(output.series.coefficients * (dropped(count)[:, 0] == 0)), error(count)

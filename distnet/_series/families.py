@@ -29,6 +29,9 @@ class Family(NamedTuple):
     pieces: Pieces | None = None  # learned functions of the variable, which take the place of the degrees
 
 
+BARE_SCORE = Family(SCORE, np.empty((0, 2)))  # for the variable alone
+
+
 def learned_family(variable: int, pieces: Pieces) -> Family:
     """The sums take each function's values as a variable of its own, to the first degree."""
     return Family(variable, np.tile([0.0, 1.0], (len(pieces.coefficients), 1)), pieces=pieces)

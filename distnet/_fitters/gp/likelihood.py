@@ -96,10 +96,8 @@ def learn(
 ) -> np.ndarray:
     """With a ``gain`` and many runs, each parameter moves in strides of its own, which halves the steps."""
     start = np.append(covariance.start(), _FIRST_NOISE) if start is None else start
-    gain, bounds = (
-        gain * (len(values) >= _MANY_RUNS),
-        [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)],
-    )
+    bounds = [(-30.0, 10.0)] * (len(start) - 1) + [(_LEAST_NOISE, _MOST_NOISE)]
+    gain *= len(values) >= _MANY_RUNS
     strides = np.append(covariance.strides(), _NOISE_STRIDE) if gain else np.ones(len(start))
 
     def loss_at(own: np.ndarray) -> tuple[float, np.ndarray]:

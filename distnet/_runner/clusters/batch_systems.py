@@ -79,7 +79,7 @@ def _lsf(job: JobRequest) -> dict[str, Any]:
 
 
 def _grid_engine(job: JobRequest) -> dict[str, Any]:
-    """A site names its parallel environments, so one among the directives replaces the usual name."""
+    """A site names its parallel environments, so one among the directives replaces the usual one."""
     is_own = any(line.split()[:1] == ["-pe"] for line in job.directives)
     slots = [f"-pe {'mpi' if (job.nodes or 1) > 1 else 'smp'} {job.slots}"] * (job.slots > 1 and not is_own)
     return {

@@ -8,13 +8,13 @@ import numpy as np
 from ..._problem.choice import MAX_VALUES, Levels
 from ..._problem.copula import scores_of, unit_of
 from ..._problem.marginals import Bounds, Distribution, Marginal
-from ..families import PROBABILITY, SCORE, SCORE_LIMIT, VALUE, Family, variable_at
+from ..families import BARE_SCORE, PROBABILITY, SCORE_LIMIT, VALUE, Family, variable_at
 from .one_value import at_one_value
 from .steps import Affine, Bisection, Clip, Combination, Fraction, Logarithm, Require, Spline, Steps
 from .tabulation import LARGEST, Function, TabulationError, spline, thresholds
 
 _EXACT_DIGITS, _COARSE_DIGITS = 16, 10  # up to the first, a Walsh series gets the exact edge of each cell
-_NO_RECURRENCE, _SCORES = np.empty((0, 2)), np.arange(-8.0, 9)
+_SCORES = np.arange(-8.0, 9)
 _UNIT = Bounds(0.0, 1.0)
 
 
@@ -100,7 +100,7 @@ def _score_noise(marginal: Marginal) -> Function:
 
 def _normal_score(marginal: Marginal, values: np.ndarray) -> np.ndarray:
     """Far out, rounding may carry a cdf past 0 or 1."""
-    scores = variable_at(Family(SCORE, _NO_RECURRENCE), marginal, values)
+    scores = variable_at(BARE_SCORE, marginal, values)
     if (lost := np.isnan(scores)).any():
         low, high = marginal.quantile(np.array([1e-9, 1 - 1e-9]))
         scores[lost] = np.select([values[lost] < low, values[lost] > high], [-SCORE_LIMIT, SCORE_LIMIT], np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._problem.marginals import Distribution
-from ..families import FAR_SHARE, SCORE, SCORE_LIMIT, Family, variable_at
+from ..families import BARE_SCORE, FAR_SHARE, SCORE_LIMIT, variable_at
 
 _PROBES = np.array([1e-7, 0.003, 0.07, 0.21, 0.38, 0.5, 0.63, 0.82, 0.95, 0.993, 0.9999])
 
@@ -34,9 +34,7 @@ def _direct(marginal: Distribution, is_score: bool, slow: Callable[[float], floa
 
 @functools.lru_cache(maxsize=4096)
 def at_one_value(marginal: Distribution, is_score: bool) -> Callable[[float], float]:
-    function = (
-        functools.partial(variable_at, Family(SCORE, np.empty((0, 2))), marginal) if is_score else marginal.probability
-    )
+    function = functools.partial(variable_at, BARE_SCORE, marginal) if is_score else marginal.probability
 
     def slow(value: float) -> float:
         return float(function(np.array([value]))[0])
