@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -153,3 +154,12 @@ def finish(process, code=0):
         process.kill()
     assert process.returncode == code, out + err
     return out, err
+
+
+def kill_when_held(model, code, store):
+    """Run ``code``, with the store and the model's log as arguments, and kill it in the call that is held."""
+    process = python("-c", code, store, model.log)
+    wait_until(lambda: model.held or process.poll() is not None)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    model.release()

@@ -1,6 +1,5 @@
 """The loop that chooses runs: on any scheduler, through a crash, and with the user as the model."""
 
-import signal
 import threading
 
 import dask
@@ -10,7 +9,7 @@ from scipy import stats
 
 import distnet
 from distnet import Accuracy, Adaptive, Choice, Probability
-from tests.support import Counted, finish, python, wait_until
+from tests.support import Counted, kill_when_held, wait_until
 
 pytestmark = [pytest.mark.filterwarnings("ignore::distnet.DistnetWarning"), pytest.mark.xdist_group("loop")]
 NORMALS, GOAL = [stats.norm()] * 2, Probability(above=3.0)
@@ -80,11 +79,7 @@ def test_killed_driver__loses_no_result_and_no_chosen_point(in_fours, store, tmp
         "model = Counted(tilted, sys.argv[2], seconds=0.03, hold_after=22); "
         "distnet.approximate(model, NORMALS, method(28, batch=4), seed=1, store=sys.argv[1])"
     )
-    process = python("-c", code, store, model.log)
-    wait_until(lambda: model.held or process.poll() is not None)
-    process.kill()
-    finish(process, -signal.SIGKILL)
-    model.release()
+    kill_when_held(model, code, store)
     np.testing.assert_array_equal(distnet.points(NORMALS, method(24), store=store).x, in_fours.runs.x[22:24])
     resumed = distnet.approximate(model, NORMALS, method(28, batch=4), store=store, check_model=False)
     np.testing.assert_array_equal(resumed.runs.x, in_fours.runs.x)

@@ -1,5 +1,4 @@
 import pickle
-import signal
 import warnings
 
 import numpy as np
@@ -11,7 +10,7 @@ from distnet import Adaptive, Choice, DistnetError, DistnetWarning, Minimum
 from distnet._cli.main import main
 from distnet._design.improvement import log_improvement
 from scripts.circuit_yield import true_yield
-from tests.support import ROOT, Counted, finish, python, require_tools, wait_until
+from tests.support import ROOT, Counted, kill_when_held, require_tools
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 PART = {"depth": (1, 3), "width": (1, 3), "load": stats.norm(3, 0.3)}
@@ -138,11 +137,7 @@ def test_goal__makes_the_same_runs_on_workers_and_after_a_killed_driver(client, 
         "model = Counted(valley, sys.argv[2], seconds=0.03, hold_after=22); "
         "distnet.approximate(model, 2, quick(28, Minimum(), batch=4), seed=1, store=sys.argv[1])"
     )
-    process = python("-c", code, store, model.log)
-    wait_until(lambda: model.held or process.poll() is not None)
-    process.kill()
-    finish(process, -signal.SIGKILL)
-    model.release()
+    kill_when_held(model, code, store)
     resumed = distnet.approximate(model, 2, method, store=store, check_model=False)
     np.testing.assert_array_equal(resumed.runs.x, expected.runs.x)
     assert (resumed.answer.x, model.calls) == (expected.answer.x, 28)
