@@ -113,6 +113,7 @@ class Candidate(ABC):
     estimate: float | None = None  # a first guess of its error, from a residual
     floor = 0.0  # as in `FoldPredictions`
     fitted: Fitted | None = None  # its series of all runs, where it has one already
+    variant_of: object = None  # shared by those that differ little
 
     @abstractmethod
     def predict_fold(self, fold: Rows) -> FoldPredictions:
@@ -121,6 +122,10 @@ class Candidate(ABC):
     @abstractmethod
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted | Predictor:
         """On all rows."""
+
+    def early_error(self, groups: np.ndarray) -> float | None:
+        """Among the first rows, where that is far cheaper than a fold."""
+        return None
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
         """From the error in the folds to that of the fit to all rows."""

@@ -7,7 +7,9 @@ from scipy.linalg import lapack
 def ridged_factor(gram: np.ndarray) -> np.ndarray:
     """The lower factor, with the least ridge that lets LAPACK find it."""
     for ridge in (1e-14, 1e-10, 1e-6, 1.0):
-        factor, failed = lapack.dpotrf(gram + np.diag(ridge * (np.diag(gram) + 1)), lower=1, clean=1)
+        ridged = gram.copy("F")
+        ridged.flat[:: len(gram) + 1] += ridge * (gram.diagonal() + 1)
+        factor, failed = lapack.dpotrf(ridged, lower=1, clean=1, overwrite_a=1)
         if not failed:
             break
     return np.asarray(factor)

@@ -38,6 +38,8 @@ class Terms(NamedTuple):
     @property
     def used(self) -> np.ndarray:
         """The inputs that some term has."""
+        if len(self.inputs) <= _CACHED_ENTRIES:
+            return np.bincount(self.inputs).nonzero()[0].astype(self.inputs.dtype)
         seen = np.zeros(int(self.inputs.max(initial=0)) + 1, bool)
         for first in range(0, len(self.inputs), _CACHED_ENTRIES):
             seen[self.inputs[first : first + _CACHED_ENTRIES]] = True

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._answers.selection import Selection
-from .._data.folds import root_mean_square
+from .._data.folds import TASK_ROWS, root_mean_square
 from .._errors import listing
 from .._fitters.candidate import Candidate, is_well_tested
 from .._series.series import ROUND_OFF
@@ -16,6 +16,7 @@ from .stacking import stack
 _EXACT = 1e-10  # of the values' deviation
 _FAR_BEHIND = 20  # times the best estimate; with many runs, no candidate makes up for that
 _OUTCLASSED = 2.5  # times the least error, once many points are tested
+_EARLY_LEAD = 10  # times the least early error; one that was 5 times behind has won the folds
 _CLEAR_MARGIN = 0.7
 _NOISY, _NOISY_LEAD = 0.1, 1.3  # the least error, over the deviation; and times that
 _POOR_COPY = 2  # times a series' error: a sum that no series follows this closely is of no use
@@ -33,6 +34,17 @@ def _is_exact(candidate: Candidate, validation: CrossValidation) -> bool:
     if not validation.is_grouped or (candidate.fitted and is_well_tested(candidate.fitted, validation.groups)):
         return True
     return validation.score([candidate], 1)[0].error <= floor  # a term for each design matches a sweep
+
+
+def _promising(candidates: list[Candidate], groups: np.ndarray) -> list[Candidate]:
+    """Without those that the first rows rule out. Where a fold takes many seconds, only the best variants go on."""
+    errors = {each: error for each in candidates if (error := each.early_error(groups)) is not None}
+
+    def is_behind(each: Candidate, other: Candidate) -> bool:
+        alike = len(groups) > TASK_ROWS and each.variant_of == other.variant_of
+        return errors[each] > errors[other] * (1 if alike else _EARLY_LEAD)
+
+    return [each for each in candidates if each not in errors or not any(is_behind(each, other) for other in errors)]
 
 
 def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: bool) -> list[Score]:
@@ -77,7 +89,7 @@ def select(
     if validation is None or len(left) == 1:
         return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, whose residual promised the least error.")
 
-    scores = _race(left, validation, minor)
+    scores = _race(_promising(left, validation.rows.groups), validation, minor)
     least = min(each.error for each in scores)
     if noisy := table and least > _NOISY * validation.deviation:
         scores = [each for each in scores if each.error <= least * _lead_allowed(each.candidate)]

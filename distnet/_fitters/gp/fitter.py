@@ -1,7 +1,6 @@
 """Gaussian processes as candidates: two covariances, each on the values or on their logarithm."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -98,14 +97,20 @@ class ProcessCandidate(Candidate):
 
     def __post_init__(self) -> None:
         self.extrapolates = any(family.tailed for family in self._shared.families)
+        self.variant_of = type(self), self._make
+        self._early: Hyperparameters | None = None
 
-    def _learn(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
-        """On a few points first, where steps are cheap."""
-        link, coarse = self._link.standardized(values), min(max(_COARSE_ROWS, 8 * variables.shape[1]), _MOST_ROWS)
+    @property
+    def _coarse_rows(self) -> int:
+        return min(max(_COARSE_ROWS, 8 * len(self._shared.used)), _MOST_ROWS)
+
+    def _learn(self, variables: np.ndarray, values: np.ndarray, most: int = _MOST_ROWS) -> Hyperparameters:
+        """On a few points first, where steps are cheap, and then on up to ``most``."""
+        link, coarse = self._link.standardized(values), self._coarse_rows
         covariance = self._make(self._shared.families, variables, mapped := link.forward(values))
         parameters = learn(covariance, covariance.features(variables[:coarse]), mapped[:coarse], _STEPS, gain=_GAIN)
         found = Hyperparameters(link, covariance, parameters)
-        return _refined(found, variables, values) if len(values) > coarse else found
+        return _refined(found, variables, values) if min(len(values), most) > coarse else found
 
     def _conditioned(self, hyperparameters: Hyperparameters) -> tuple[GaussianProcess, float]:
         """On all rows, and its mean variance at fresh points."""
@@ -117,7 +122,11 @@ class ProcessCandidate(Candidate):
         """Leaving a point out flatters hyperparameters that were learned from it, so none of the fold has a say."""
         shared, others = self._shared, np.delete(np.arange(len(self._shared.values)), fold.places)
         with one_thread():
-            process, fresh_variance = self._conditioned(self._learn(shared.variables[others], shared.values[others]))
+            if self._early and fold.places.min() >= 2 * _MOST_ROWS:
+                learned = self._early._replace(link=self._link.standardized(shared.values[others]))
+            else:
+                learned = self._learn(shared.variables[others], shared.values[others])
+            process, fresh_variance = self._conditioned(learned)
             predicted, variances, noise_share = process.left_out(fold.places, fold.groups)
         details, record = _Details(process.mean, variances, fresh_variance), record_of(process, shared.used)
         return FoldPredictions(predicted, details, noise_share=noise_share, process=record)
@@ -132,13 +141,17 @@ class ProcessCandidate(Candidate):
         progress = progress_correction([own.details.fresh_variance for own in folds], variance, *shared.variables.shape)
         return Predictor(functools.partial(_predict, mean, shared.used), progress, record)
 
-    def early_error(self, groups: np.ndarray) -> float:
-        """Among the first rows, which no fold tests."""
-        shared, tested = self._shared, np.arange(_MOST_ROWS, 2 * _MOST_ROWS)
+    def early_error(self, groups: np.ndarray) -> float | None:
+        """It learns from some rows, and leaves out each of as many others."""
+        rows = _MOST_ROWS if len(groups) > TASK_ROWS else self._coarse_rows
+        if len(groups) < 3 * rows:
+            return None
+        variables, values = self._shared.variables[: 2 * rows], self._shared.values[: 2 * rows]
+        tested = np.arange(rows, 2 * rows)
         with one_thread(), np.errstate(all="ignore"):
-            found = self._learn(shared.variables[:_MOST_ROWS], shared.values[:_MOST_ROWS])
-            process = GaussianProcess(found, shared.variables[: tested[-1] + 1], shared.values[: tested[-1] + 1])
-            misses = process.left_out(tested, groups[tested])[0] - shared.values[tested]
+            learned = self._learn(variables, values, rows)
+            misses = GaussianProcess(learned, variables, values).left_out(tested, groups[tested])[0] - values[tested]
+        self._early = learned if rows == _MOST_ROWS else None  # a fold would learn from no other rows
         return float(np.nan_to_num(np.hypot.reduce(misses), nan=np.inf))
 
     def learned(self) -> ProcessRecord:
@@ -198,15 +211,8 @@ def _candidates(regression: Regression, estimate: float | None) -> list[ProcessC
 
 
 def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """They have no residual of their own yet, and borrow the first candidate's estimate.
-
-    With many runs each costs seconds, and the first runs tell whether the logarithm suits a covariance.
-    """
-    found = _candidates(regression, earlier[0].estimate if earlier else None) if regression.compares else []
-    if len(found) < 4 or len(regression.rows.values) <= TASK_ROWS:
-        return list(found)
-    errors = np.reshape([each.early_error(regression.rows.groups) for each in found], (2, -1))
-    return [*itertools.compress(found, np.ravel(errors <= errors.min(axis=0)))]
+    """They have no residual of their own yet, and borrow the first candidate's estimate."""
+    return list(_candidates(regression, earlier[0].estimate if earlier else None)) if regression.compares else []
 
 
 def learned_processes(regression: Regression) -> Processes | None:

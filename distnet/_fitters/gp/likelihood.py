@@ -80,10 +80,9 @@ def minimized(
             raise StopIteration
 
     losses: list[float] = []
-    options = {"maxfun": steps, "maxls": 6, "maxcor": 12, "ftol": 1e-6}
-    with np.errstate(all="ignore"):
-        own = {"jac": True, "bounds": bounds, "options": options, "callback": check if gain else None}
-        return optimize.minimize(objective, start, method="L-BFGS-B", **own).x
+    options = {"maxfun": steps, "maxls": 6, "m": 12, "factr": 1e-6 / np.finfo(float).eps}
+    with np.errstate(all="ignore"):  # `minimize` would convert each bound twice more
+        return optimize.fmin_l_bfgs_b(objective, start, bounds=bounds, callback=check if gain else None, **options)[0]
 
 
 def learn(

@@ -8,7 +8,7 @@ express, so a term of one input gets ``1 + a_j`` times that variance.
 import functools
 import math
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,7 @@ class WeightedPrior(Covariance):
         self.inputs, self.degrees = inputs[self._varying], degrees[self._varying]
         self._steps = np.where(np.isin(self.inputs, unordered), 0, self.degrees - 1)  # of the law's decay
         self._log_degrees, self._usual = np.log1p(self._steps), -math.log(self._dim)
+        self._kinds = [slice(*own) for own in pairwise([*range(0, 4 * self._dim, self._dim), 3 * self._dim + 1, None])]
 
     def describe(self) -> dict[str, Any]:
         return {"degrees": [len(each) for each in self.recurrences], "groups": [list(each) for each in self.groups]}
@@ -62,8 +63,7 @@ class WeightedPrior(Covariance):
         return np.concatenate([np.repeat([3, 1.5, 3], self._dim), [1.0], np.full(len(self.inputs), 1.3)])
 
     def _parts(self, parameters: np.ndarray) -> list[np.ndarray]:
-        dim = self._dim
-        return [*parameters[: 3 * dim].reshape(3, dim), parameters[3 * dim : 3 * dim + 1], parameters[3 * dim + 1 :]]
+        return [parameters[each] for each in self._kinds]
 
     def variances(self, parameters: np.ndarray) -> np.ndarray:
         """Of each one-input function, as listed by `inputs` and `degrees`."""

@@ -101,7 +101,7 @@ class Backfitting:
         whole = residual + np.sum(old * factors, axis=0)
         spread = math.hypot(float(np.linalg.norm(fit.draft.coefficients[1:])), fit.error)
         points = variable[rows], factors[:, rows], whole[rows], residual[rows]
-        line = Line(self._measure(j), *points, noise, spread, len(good) / stride)
+        line = Line(self._measure(j), *points, noise, spread, len(good) / stride, {})
         segments = cut_up(line, edges)
         pieces, freedom = joined(line, segments), sum(int(np.sum(each.degrees + 1)) + 1 for each in segments) - 1
         residual[:], self._freedoms[j] = whole - np.sum(pieces.values(variable) * factors, axis=0), freedom

@@ -27,6 +27,9 @@ class Line(NamedTuple):
     noise: float  # its variance
     spread: float  # the series' deviation
     density: float  # points per unit of probability
+    segments: dict[
+        tuple[float, float], "Segment"
+    ]  # the best so far, by their ends: the search for cuts returns to many
 
     def noises(self, rows: slice) -> np.ndarray:
         """For each direction. Residuals tend to be large where the factors are."""
@@ -73,18 +76,24 @@ def fit_segment(line: Line, low: float, high: float, anchor: Anchor, most: int =
     degrees, owners = np.divmod(np.arange(len(design)), directions)
 
     def nested(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        whitener = lapack.dtrtri(ridged_factor(gram[np.ix_(columns, columns)]), lower=1)[0]
-        noises = line.noise * np.maximum(np.sum(whitener @ scatter[np.ix_(columns, columns)] * whitener, axis=1), 1)
-        prices = np.cumsum(noises * (_PRICE + line.density * span.mass * np.sum(whitener**2, axis=1)))
-        gains = (whitener @ moments[columns]) ** 2
-        return whitener, prices, prices + np.append(np.cumsum(gains[:0:-1])[::-1], 0)
+        """The whitener, and for each number of leading columns their price, and that plus what the others gain."""
+        whitener = lapack.dtrtri(ridged_factor(gram.take(columns, 0).take(columns, 1)), lower=1, overwrite_c=1)[0]
+        noises = np.maximum(np.vecdot(whitener @ scatter.take(columns, 0).take(columns, 1), whitener), 1)
+        prices = line.noise * (noises * (_PRICE + line.density * span.mass * np.vecdot(whitener, whitener))).cumsum()
+        costs = prices.copy()
+        costs[-2::-1] += ((whitener @ moments[columns])[:0:-1] ** 2).cumsum()
+        return whitener, prices, costs
 
-    chosen = np.full(directions, np.argmin(nested(np.arange(len(design)))[2][directions - 1 :: directions]))
+    whitener, prices, costs = nested(columns := np.arange(len(design)))
+    chosen = np.full(directions, costs[directions - 1 :: directions].argmin())
     for direction in range(directions - 1, -1, -1) if directions > 1 else ():
-        others = np.flatnonzero((degrees <= chosen[owners]) & (owners != direction))
-        chosen[direction] = np.argmin(nested(np.append(others, np.flatnonzero(owners == direction)))[2][len(others) :])
-    columns = np.flatnonzero(degrees <= chosen[owners])
-    (whitener, prices, _), solution = nested(columns), np.zeros(len(design))
+        others = ((degrees <= chosen[owners]) & (owners != direction)).nonzero()[0]
+        whitener, prices, costs = nested(
+            columns := np.concatenate([others, np.arange(direction, len(design), directions)])
+        )
+        chosen[direction] = costs[len(others) :].argmin()
+    kept, solution = int(chosen.sum()) + directions, np.zeros(len(design))  # they lead in the last order tried
+    columns, whitener, prices = columns[:kept], whitener[:kept, :kept], prices[:kept]
     solution[columns] = whitener.T @ (whitener @ moments[columns])
     residual, coefficients = target - solution @ design, np.zeros((directions, DEGREE + 1))
     coefficients[owners, degrees] = solution
@@ -111,6 +120,12 @@ def _past_the_end(line: Line, near: Segment) -> Segment:
 
 
 def best_segment(line: Line, low: float, high: float) -> Segment:
+    if (low, high) not in line.segments:
+        line.segments[low, high] = _best_segment(line, low, high)
+    return line.segments[low, high]
+
+
+def _best_segment(line: Line, low: float, high: float) -> Segment:
     """Only where plain polynomials need a high degree can an end be steep."""
     plain, *others = line.measure.anchors(low, high)
     best = fit_segment(line, low, high, plain)

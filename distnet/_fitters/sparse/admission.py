@@ -14,6 +14,7 @@ import numpy as np
 SHORTLIST = 1.6  # smaller scores are not looked at
 _STEP, _STEPS = 0.25, 22  # the grid of thresholds
 _MAX_CLASSES = 24
+_SORTED_TERMS = 1500  # past which a stable sort is slow
 _PRICE = 2.3  # of a degree of freedom: 2 for fixed terms, and more since these were chosen by the same data
 _CLEAR = 8.0  # no neighbour is needed to believe this score
 
@@ -35,6 +36,10 @@ def plausibility(
 
 def _classes(plausible: np.ndarray, count: int) -> np.ndarray:
     """Classes grow down the ranking, where one is much like the next. Equals are ranked in their order."""
+    if len(plausible) <= _SORTED_TERMS:
+        ranks = np.empty(len(plausible))
+        ranks[(-plausible).argsort(kind="stable")] = np.arange(len(plausible))
+        return (np.sqrt(ranks / len(plausible)) * count).astype(np.int64)
     by_rank = (np.sqrt(np.arange(len(plausible)) / len(plausible)) * count).astype(np.int64)
     ranked, firsts = np.sort(-plausible), np.flatnonzero(np.diff(by_rank, prepend=-1))
     edges = ranked[firsts]

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..._kernels.terms import Terms, offsets_of
 
+_KEPT_TERMS = 1 << 13  # in a grid that is kept, since each fold and each round ask for it again
+
 
 def singles(inputs: np.ndarray, values: np.ndarray) -> Terms:
     return Terms(np.arange(len(values) + 1), inputs.astype(np.int32), values.astype(np.int64))
@@ -26,13 +28,21 @@ def _combinations(count: int, order: int) -> np.ndarray:
 
 def grid(inputs: np.ndarray, values: list[int], order: int) -> Terms:
     """Every term on exactly ``order`` of the inputs with its entries among ``values``, sorted by support."""
-    supports = np.sort(inputs).astype(np.int32)[_combinations(len(inputs), order)]
+    is_small = math.comb(len(inputs), order) * len(values) ** order <= _KEPT_TERMS
+    return (_kept_grid if is_small else _grid)(tuple(sorted(inputs.tolist())), tuple(values), order)
+
+
+def _grid(inputs: tuple[int, ...], values: tuple[int, ...], order: int) -> Terms:
+    supports = np.array(inputs, np.int32)[_combinations(len(inputs), order)]
     patterns = np.array(values, np.int64)[np.indices((len(values),) * order).reshape(order, len(values) ** order).T]
     return Terms(
         order * np.arange(len(supports) * len(patterns) + 1),
         np.repeat(supports, len(patterns), axis=0).ravel(),
         np.tile(patterns.ravel(), len(supports)),
     )
+
+
+_kept_grid = functools.lru_cache(maxsize=64)(_grid)
 
 
 def affordable(dim: int, order: int, values: list[int], budget: int, fewest: int) -> tuple[int, list[int]]:

@@ -16,7 +16,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """BLAS would round differently for each number of threads."""
-    return float(np.sum(first * second))
+    return float((first * second).sum())
 
 
 class Draft(NamedTuple):
