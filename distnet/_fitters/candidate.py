@@ -17,6 +17,7 @@ from .._series.series import Series
 
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
 _MINOR_SHARE = 0.2  # of the error of a whole, below which that of one part hardly counts
+_MOST_UNSEEN = 20.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,14 @@ class Fitted(NamedTuple):
     history: History = ()
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
     totals: np.ndarray | None = None  # likewise, its `rough_totals`
+    cut_off: float = 0.0  # as `Space.cut_off`
+
+    def least_correction(self, tested_error: float) -> float:
+        """Tests do not reach the tails, where a series that was cut off errs by about its last terms.
+
+        The factor is bounded, since the model may be a polynomial of just that degree.
+        """
+        return min(self.cut_off / (tested_error + 1e-300), _MOST_UNSEEN)
 
 
 def is_well_tested(fitted: Fitted, groups: int) -> bool:

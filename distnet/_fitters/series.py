@@ -1,6 +1,7 @@
 """The candidates that are series from the start: the sparse search in each basis."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,10 +19,13 @@ _LEAST_WITH_GROUPS = 0.8  # the search takes a twin's agreement for a test, so i
 
 
 class SeriesCandidate(Candidate):
-    def __init__(self, regression: Regression, basis: str, fitted: Fitted | None, estimate: float | None) -> None:
+    def __init__(
+        self, regression: Regression, scale: float, basis: str, fitted: Fitted | None, estimate: float | None
+    ) -> None:
         self.name, self.stackable, self.fitted, self.estimate = _NAMES[basis], basis == "polynomial", fitted, estimate
         self._dataset, self._basis, self._negligible = regression.dataset, basis, regression.negligible
-        self.jump_error = 0.0
+        self._scale, self.jump_error = scale, 0.0
+        self.extrapolates = bool(fitted and fitted.cut_off)
         # A search may go astray on all runs where those of the folds do not.
         self.floor = fitted.own_error if fitted and self.stackable else 0.0
 
@@ -50,6 +54,7 @@ class SeriesCandidate(Candidate):
             return 1.0
         shape, groups = (sum(self._dataset.sizes), self._dataset.inputs.dim), self._dataset.group_count
         least = _LEAST_WITH_GROUPS if groups and not is_well_tested(self.fitted, groups) else 0.0
+        least = max(least, self.fitted.least_correction(self._scale * float(np.sqrt(np.mean(residuals**2)))))
         return max(least, search_correction(residuals, folds, self.fitted.own_error, *shape))
 
 
@@ -57,13 +62,14 @@ def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequenc
     """Where there will be no folds, the bases race each other within the search."""
     basis, training = regression.basis, Training(regression.dataset, workspace)
     searched, polynomials = race(training, "polynomial" if regression.compares or basis == "learned" else basis)
-    found, jump_error = [SeriesCandidate(regression, searched.series.basis, searched, searched.own_error)], 0.0
+    candidate = partial(SeriesCandidate, regression, training.scaling.scale)
+    found, jump_error = [candidate(searched.series.basis, searched, searched.own_error)], 0.0
     learns = basis == "learned" or (basis == "auto" and regression.thorough)
     if learns and (learned := refine(training, polynomials, searched, regression.negligible)):
-        found.append(SeriesCandidate(regression, "learned", learned[0], learned[1] * searched.own_error))
+        found.append(candidate("learned", learned[0], learned[1] * searched.own_error))
         found[-1].floor = jump_error = bracket_deviation(learned[0].series) / 2
     if regression.compares and basis == "auto" and regression.dataset.nets is not None:
         # At a jump, Walsh functions may be exact where polynomials are far off.
-        found.append(SeriesCandidate(regression, "walsh", None, None if jump_error else searched.own_error))
+        found.append(candidate("walsh", None, None if jump_error else searched.own_error))
         found[-1].jump_error = jump_error
     return list(found)

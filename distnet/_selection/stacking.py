@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._data.folds import root_mean_square
 from .._kernels.one_thread import one_thread
 from .cross_validation import Score
 
 _FAR_BEHIND = 2.0
+_LIKE_THE_FOLDS = 4.0  # what a correction has above this lies in tails, where errors do not cancel as in the folds
 
 
 def stacking_weights(residuals: np.ndarray) -> np.ndarray:
@@ -40,12 +42,16 @@ def _correction(score: Score, scores: Sequence[Score]) -> float:
 
 
 def stack(scores: Sequence[Score], noisy: bool = False) -> tuple[dict[str, float], np.ndarray]:
-    """The weights above 0, by name, and the residuals of the sum."""
+    """The weights above 0, by name, and the sizes of the sum's residuals."""
     if not scores:
         return {}, np.empty(0)
     residuals = np.column_stack([each.residuals for each in scores])
     # Noise is the same for every candidate and every fit, and no correction may make one look better on it.
     corrections = np.array([_correction(each, scores) for each in scores]) ** (0 if noisy else 1 - _noise_share(scores))
-    weights = stacking_weights(residuals * corrections * np.sqrt(scores[0].weights)[:, None])
+    unseen, point_weights = np.maximum(corrections - _LIKE_THE_FOLDS, 0), scores[0].weights
+    seen = residuals * (corrections - unseen) * np.sqrt(point_weights)[:, None]
+    unseen *= [root_mean_square(each.residuals, point_weights) for each in scores]
+    apart = np.diag(unseen * np.sqrt(point_weights.sum()))[unseen > 0]
+    weights = stacking_weights(np.vstack([seen, apart]))
     named = {each.candidate.name: own for each, own in zip(scores, weights.tolist(), strict=True) if own}
-    return named, np.sum(residuals * weights, axis=1)
+    return named, np.hypot(np.sum(residuals * weights, axis=1), np.hypot.reduce(unseen * weights))

@@ -55,7 +55,8 @@ def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:
     weights, predicted, *changes = np.hstack(parts)
     weights = weights * dataset.test_weights(first + good)
     missed = missed_factor(stand_in(change, inputs) or change, changes[0], weights) if change and len(good) else 1.0
-    return ValidationPredictions(actual[good], predicted, weights, first + good, math.sqrt(missed))
+    least = fitted.least_correction(root_mean_square(actual[good] - predicted, weights))
+    return ValidationPredictions(actual[good], predicted, weights, first + good, max(math.sqrt(missed), least))
 
 
 def jump_gap(series: Series, dataset: Dataset, selected: Selected) -> float:

@@ -167,3 +167,13 @@ def test_more_runs__do_not_make_a_tail_wilder():
         error_over_std(distnet.approximate(model, inputs, Adaptive(n), seed=2), model, inputs) for n in (128, 512)
     ]
     assert errors[1] < min(errors[0] / 3, 3e-4)
+
+
+@pytest.mark.parametrize("budget", [256, 1024])
+def test_polynomials_cut_off_in_a_tail__own_up_to_their_last_terms(budget):
+    def model(x):
+        return np.exp(x[:, 0] + 0.3 * x[:, 1]) + x[:, 2]
+
+    inputs = [stats.norm()] * 3
+    surrogate = distnet.approximate(model, inputs, Adaptive(budget, basis="polynomial", effort="quick"), seed=1)
+    assert 0.4 < surrogate.error_over_std / error_over_std(surrogate, model, inputs) < 2.5

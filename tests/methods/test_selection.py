@@ -149,3 +149,23 @@ def test_series_far_behind_a_process__is_no_safer_in_the_tails():
     process = MadeUp("process", 0.01, extrapolates=True, correction=lambda *_: 100.0)
     series = MadeUp("series", 0.1, fitted=Fitted(WalshSeries(constant_term(), np.ones(1)), 0.1))
     assert chosen(process, series).weights["process"] > 0.9
+
+
+def test_errors_in_the_tails__do_not_cancel_as_those_of_the_folds_do():
+    def candidates(correction):
+        first, second = (MadeUp(name, 0.1, correction=lambda *_: correction) for name in "ab")
+        second.misses = -first.misses
+        return first, second, MadeUp("steps", 0.15, stackable=False)
+
+    assert set(chosen(*candidates(2.0)).weights) == {"a", "b"}
+    assert chosen(*candidates(20.0)).weights == {"steps": 1}
+
+
+@pytest.mark.parametrize(("runs", "tested"), [(1000, "abc"), (4000, "ac")])
+def test_first_runs__rule_out_the_hopeless_and_among_many_runs_the_worse_variant(runs, tested):
+    early = {"a": (1, "one"), "b": (1.2, "one"), "c": (8, "other"), "d": (12, "third")}
+    candidates = [
+        MadeUp(name, 0.1, variant_of=kind, early_error=lambda _, error=error: error)
+        for name, (error, kind) in early.items()
+    ]
+    assert set(chosen(*candidates, MadeUp("series", 0.1), runs=runs).errors) == {*tested, "series"}

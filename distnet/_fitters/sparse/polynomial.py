@@ -25,6 +25,7 @@ from .training import Training
 
 _PRECONDITIONED = 700  # terms
 _CHANCE_DISAGREEMENT = 1.3
+_UNCOMMON_DEGREE = 6  # below it, many models are just such polynomials
 _TRIAL_SCORE = 4.0  # predicted, from which a neighbour goes in on trial; worth up to 3 times
 
 
@@ -58,11 +59,19 @@ class PolynomialSpace(Space):
 
     def _limit_degrees(self) -> None:
         # Past this, a tailed family has its weight further out than any point, and fits there are guesses.
-        tailed = max(4, self.count.bit_length() - (0 if self._training.dataset.free else 3))
+        self._most_tailed = tailed = max(4, self.count.bit_length() - (0 if self._training.dataset.free else 3))
         families = (self.families[j] for j in range(self._dim))
         self._most_degree = np.array([len(each.recurrence[: tailed if each.tailed else None]) for each in families])
         if (allowed := self._training.dataset.most_degrees) is not None:
             self._most_degree = np.minimum(self._most_degree, allowed)
+
+    def cut_off(self, draft: Draft) -> float:
+        """Two degrees count, for a model that is even or odd."""
+        if self._most_tailed < _UNCOMMON_DEGREE:
+            return 0.0
+        terms, tailed = draft.terms, [j for j, each in self.families.items() if each.tailed]
+        rows = np.unique(terms.owners[np.isin(terms.inputs, tailed) & (terms.values >= self._most_tailed - 1)])
+        return float(np.hypot.reduce(draft.coefficients[rows], initial=0))
 
     def use_families(self, learned: Mapping[int, Family]) -> None:
         self.families.update(learned)

@@ -112,4 +112,5 @@ class Search:
             self.space.series(*change) if self.space.errs_in_spikes else None,
             self._curve.fitted[-1] * scale,
             tuple((training.count(sizes), error * scale) for sizes, error in pairs),
+            cut_off=self.space.cut_off(self.latest.draft) * scale,
         )

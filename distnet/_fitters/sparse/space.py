@@ -96,5 +96,9 @@ class Space(ABC):
         """Roughly the Gram matrix's inverse, where that is far from the identity."""
         return None
 
+    def cut_off(self, draft: Draft) -> float:
+        """The norm of the terms that have the highest degrees allowed in a tail."""
+        return 0.0
+
     def most_terms(self) -> int:
         return self.count // 2
