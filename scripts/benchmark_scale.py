@@ -17,20 +17,20 @@ from scripts.common import header, in_turns, peak_megabytes, row, run_parts, wit
 from scripts.loopback import many_workers
 from scripts.replay import Recording, replay
 
-STAGES = ("sample", "verify", "transform", "vote", "screen", "score", "merge", "validate", "driver")
+STAGES = ("sample", "verify", "transform", "vote", "screen", "score", "merge", "validate", "store", "driver")
 COLUMNS = ("run", "candidates", "time", "driver", "worker", "most on disk", "most files", "files left", "error")
 
 
-def run(dim, m, client, store):
+def run(dim, m, client, store, lazy=True):
     method, limits = distnet.Median(m, distnet.UniversalSet(1)), distnet.Limits(candidates=1e11)
     options = {"seed": 7, "limits": limits, "progress": False, "thread_safe": True}
-    return distnet.approximate(f2, dim, method, client=client, store=store, **options)
+    return distnet.submit(f2, dim, method, client=client, store=store, **options).result(lazy=lazy)
 
 
 def timed(dim, m, client):
     with tempfile.TemporaryDirectory() as store:
         start = time.perf_counter()
-        run(dim, m, client, store)
+        run(dim, m, client, store, lazy=False)
         return time.perf_counter() - start
 
 
@@ -52,7 +52,7 @@ def _on_disk(store):
 
 
 def recorded(dim, m):
-    """A run on two workers. Prints its row."""
+    """A run on two workers, with what `distnet run` prints. Prints its row."""
     with warm_workers(2) as client, tempfile.TemporaryDirectory() as store:
         pids = sorted(client.run(os.getpid).values())
         peaks, done = np.zeros(5), threading.Event()
@@ -67,6 +67,7 @@ def recorded(dim, m):
         try:
             with Recording().running() as recording:
                 surrogate = run(dim, m, client, store)
+                repr(surrogate), repr(surrogate.sobol())
         finally:
             seconds = time.perf_counter() - start
             done.set()
@@ -84,7 +85,7 @@ def pairs():
     with warm_workers(1) as one, warm_workers(2) as two:
         times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two), rounds=15)
     header("s=16, m=19", "one worker", "two", "ratio", "must reach")
-    row("", *(f"{each:.1f} s" for each in np.median(times, axis=0)), with_spread(times[:, 0] / times[:, 1]), "1.7x")
+    row("", *(f"{each:.1f} s" for each in np.median(times, axis=0)), with_spread(times[:, 0] / times[:, 1]), "1.8x")
 
 
 def large():

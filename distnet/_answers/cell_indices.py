@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import DistnetError
-from .._kernels.term_table import first_occurrences
 from .._kernels.terms import Terms
 from .._markup import as_html, tag
 from .._problem.outputs import Outputs
 from .._series.bundle import Bundle
+from .._series.totals import supports_of
 from .accuracy import ROUND_OFF
 from .arrays import ArrayOutput
 from .fit import Fit, RunCounts
@@ -25,13 +25,6 @@ from .sobol import SobolIndices, indices_from, sobol_indices
 
 _MOST_ENTRIES = 1 << 28  # cells times inputs
 _PRINTED = 4  # outputs
-
-
-def _supports(terms: Terms) -> tuple[Terms, np.ndarray]:
-    """The sets of inputs that the terms use, and each term's set."""
-    plain = terms._replace(values=np.ones_like(terms.values))
-    kept, which = np.unique(first_occurrences(plain), return_inverse=True)
-    return plain.take(kept), which
 
 
 def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool) -> np.ndarray:
@@ -145,7 +138,7 @@ class CellIndices(ByName):
         return indices_dataset(self, axes_of(self._layout, self._output.name))
 
     def each_cell(self) -> Iterator[SobolIndices]:
-        bundle, (supports, which) = self._output.moments, _supports(self._terms)
+        bundle, (supports, which) = self._output.moments, supports_of(self._terms)
         for cell, (mean, deviation) in enumerate(zip(bundle.mean.tolist(), bundle.deviation.tolist(), strict=True)):
             unit = deviation if deviation > 0 else 1.0
             own = bundle.matrix @ (bundle.loadings[:, cell] / unit)

@@ -44,11 +44,16 @@ class Output:
     @property
     def moments(self) -> Series:
         """The series whose coefficients give the mean, the variance and its shares."""
-        return self.stand_in or self.series
+        return self.stand_in or self.series.condensed
 
     @property
     def by_cell(self) -> ErrorFigures:
         return self.accuracy
+
+
+def held(output: Output | ArrayOutput) -> Output | ArrayOutput:
+    """The same, without need of a store."""
+    return replace(output, series=output.series.held) if isinstance(output, Output) else output
 
 
 def cell_of(array: ArrayOutput, cell: int, name: str) -> Output:
@@ -127,6 +132,9 @@ class Fit:
     @property
     def answer(self) -> GoalAnswer | None:
         return GoalAnswer.restore(self.settings.get("answer"))
+
+    def held(self) -> "Fit":
+        return replace(self, outputs=[*map(held, self.outputs)])
 
     def only(self, what: str) -> Output:
         """The one number, for a question that several would answer differently."""

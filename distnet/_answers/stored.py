@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._data.tasks import Tasks
 from .._fitters.candidate import Processes, ProcessRecord
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._series.bases import BASES
 from .._series.bundle import Bundle
+from .._series.deferred import DeferredSeries
 from .._series.series import Series
+from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
 from .accuracy import ErrorFigures, Extrapolation
@@ -93,7 +97,7 @@ def stored_output(output: Output | ArrayOutput) -> Stored:
         arrays |= {name: own for name in _OF_SOME_ARRAYS if (own := getattr(output, name)) is not None}
     else:
         figures, series = _plain(output.accuracy, "pairs", "extrapolation"), output.series
-        arrays = {"coefficients": series.coefficients, "pairs": output.accuracy.pairs}
+        arrays = {"pairs": output.accuracy.pairs}
     processes, of_processes = _stored_processes(output.processes, "process")
     error_map, coverage, noise = output.error_map and _stored_map(output.error_map), output.coverage, output.noise
     optional = {"drawn": coverage and coverage.drawn, "noise": noise and noise.deviations, "extremes": output.extremes}
@@ -110,8 +114,18 @@ def stored_output(output: Output | ArrayOutput) -> Stored:
         "selections": [each._asdict() for each in output.selections],
         "processes": processes,
     }
-    arrays |= series.terms._asdict() | series.extra_arrays() | of_processes
+    if isinstance(series, DeferredSeries):
+        (offsets, inputs, _), sizes = series.condensed.terms, series.condensed.coefficients
+        arrays |= {**series.arrays, "support_offsets": offsets, "support_inputs": inputs, "support_sizes": sizes}
+    else:
+        arrays |= series.terms._asdict() | ({"coefficients": series.coefficients} if isinstance(output, Output) else {})
+    arrays |= series.extra_arrays() | of_processes
     return Stored(record, arrays | dict(error_map.arrays if error_map else {}))
+
+
+def _deferred(arrays: Arrays) -> DeferredSeries:
+    offsets, inputs, sizes = (arrays.pop(f"support_{name}") for name in ("offsets", "inputs", "sizes"))
+    return DeferredSeries(arrays, WalshSeries(Terms(offsets, inputs, np.ones(len(inputs), np.int64)), sizes))
 
 
 def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
@@ -134,7 +148,7 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
 
     if "loadings" not in arrays:
         accuracy = ErrorFigures(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
-        series = basis(terms, **arrays)
+        series = _deferred(terms._asdict() | arrays) if "support_sizes" in arrays else basis(terms, **arrays)
         return Output(
             record["name"], series, accuracy, error_map([series]), stand_in=stand_in(series, inputs), **shared
         )
@@ -150,12 +164,18 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
     return ArrayOutput(record["name"], bundle, evidence, factors, error_map(bundle.components), **shared)
 
 
-def write_output(location: Location, key: str, number: int, output: Output | ArrayOutput) -> None:
-    write_group(location, f"fits/{key}/{number}", stored_output(output))
+def write_output(location: Location, key: str, number: int, output: Output | ArrayOutput, tasks: Tasks) -> None:
+    write_group(location, f"fits/{key}/{number}", stored_output(output), partial(tasks.map, "store"))
 
 
 def read_output(location: Location, key: str, number: int, inputs: Inputs) -> Output | ArrayOutput:
     return restore_output(read_group(location, f"fits/{key}/{number}"), inputs)
+
+
+def check_deferred(output: Output | ArrayOutput, tasks: Tasks) -> None:
+    """Raises a `DamagedError` now, where reading the terms would later."""
+    if isinstance(output.series, DeferredSeries):
+        tasks.map("verify", [partial(own.check, each) for own in output.series.arrays.values() for each in own.chunks])
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:

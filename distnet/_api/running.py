@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ from .._store.reasons import read_failures
 from .._store.root import read_root, require_root
 from .command import Command, model_of
 from .runs import kept
-from .surrogate import Surrogate
+from .surrogate import Surrogate, in_memory
 
 _PROGRAM_MARGIN = 30.0  # seconds
 _LAUNCHERS = ("mpirun", "mpiexec", "srun")
@@ -106,6 +107,7 @@ def make_driver(
 
 
 def run_study(driver: Driver, study: Study) -> Surrogate:
+    """A large fit stays in its store."""
     fit, record = driver.run()
     return Surrogate(study.inputs, fit, kept(record))
 
@@ -183,7 +185,7 @@ def approximate(
     study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
-    return run_study(driver, study)
+    return in_memory(run_study(driver, study))
 
 
 class Job:
@@ -205,9 +207,17 @@ class Job:
     def status(self) -> Status:
         return self._driver.progress.status()
 
-    def result(self, timeout: float | None = None) -> Surrogate:
-        """Wait for the surrogate. Raises the run's error, or ``CancelledError`` after `cancel`."""
-        return self._outcome.result(timeout)
+    def result(self, timeout: float | None = None, *, lazy: bool = False) -> Surrogate:
+        """Wait for the surrogate. Raises the run's error, or ``CancelledError`` after `cancel`.
+
+        ``lazy`` is as in `load`.
+        """
+        is_lazy, found = flag("lazy", lazy), self._outcome.result(timeout)
+        return found if is_lazy else self._in_memory
+
+    @cached_property
+    def _in_memory(self) -> Surrogate:
+        return in_memory(self._outcome.result())
 
     def cancel(self) -> None:
         """Start no more work, and wait a few seconds for running tasks. A store can be resumed."""

@@ -8,6 +8,7 @@ from typing import Any
 from .._answers.fit import Fit
 from .._answers.stored import fit_record, read_output, restore_fit, restore_output, stored_output, write_output
 from .._data.record import SAVED_NUMBERS, HeldRecord
+from .._data.tasks import InPlace
 from .._errors import StoreError
 from .._problem.given import custom_sources, restore_inputs
 from .._problem.inputs import Inputs
@@ -39,8 +40,8 @@ def _under(inputs: Inputs, fit: Fit, record: dict[str, Any] | None) -> tuple[Inp
 def _origin(inputs: Inputs, fit: Fit, *, with_objects: bool) -> tuple[Inputs, Fit, dict[str, Any]]:
     """A fit under conditions is stored as it was before, with those beside it."""
     if fit.origin is None:
-        return inputs, fit, {}
-    return fit.origin.inputs, fit.origin.fit, {"given": fit.origin.conditions.record(with_objects)}
+        return inputs, fit.held(), {}
+    return fit.origin.inputs, fit.origin.fit.held(), {"given": fit.origin.conditions.record(with_objects)}
 
 
 def _stored_runs(inputs: Inputs, fit: Fit, runs: KeptRuns, most: float = SAVED_NUMBERS) -> Stored | None:
@@ -60,7 +61,7 @@ def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, most:
         write_root(location, root)
     key = secrets.token_hex(6)  # a surrogate of some outputs has the digest of all
     for number, output in enumerate(fit.outputs):
-        write_output(location, key, number, output)
+        write_output(location, key, number, output, InPlace())
     root["runs"] = earlier["runs"] if earlier and has_them and most <= SAVED_NUMBERS else None
     if not root["runs"] and (stored := _stored_runs(inputs, fit, runs, most)):
         write_group(location, f"runs/{key}", stored)

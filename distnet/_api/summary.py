@@ -23,6 +23,12 @@ def _moments(output: Output | ArrayOutput) -> tuple[str, str]:
     return f"{output.moments.mean:.6g}", f"{output.moments.deviation:.4g}"
 
 
+def _terms(output: Output | ArrayOutput) -> str:
+    return (
+        f"{(output.series.shared if isinstance(output, ArrayOutput) else output.series).size:,} {output.series.basis}"
+    )
+
+
 def _error(accuracy: ErrorFigures) -> str:
     low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
     return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
@@ -44,7 +50,7 @@ def _near_runs(output: Output | ArrayOutput, inputs: Inputs) -> list[str]:
 
 
 def _lines(output: Output | ArrayOutput, inputs: Inputs, fit: Fit) -> str:
-    accuracy, what = output.accuracy, f"{output.series.terms.size:,} {output.series.basis} terms"
+    accuracy, what = output.accuracy, f"{_terms(output)} terms"
     if isinstance(output, ArrayOutput):
         bundle, layout = output.series, fit.layout
         name = f"y1 to y{layout.width}" if layout.columns else output.name
@@ -87,7 +93,7 @@ def summary(inputs: Inputs, fit: Fit) -> str:
 def outputs_table(fit: Fit, caption: str = "") -> str:
     def row(output: Output | ArrayOutput) -> list[str]:
         name = fit.layout.only(output.name).in_words() if isinstance(output, ArrayOutput) else output.name
-        accuracy, terms = output.accuracy, f"{output.series.terms.size:,} {output.series.basis}"
+        accuracy, terms = output.accuracy, _terms(output)
         errors = (
             ["not measured"] * 2 if np.isnan(accuracy.error) else [f"{accuracy.error_over_std:.2e}", _error(accuracy)]
         )

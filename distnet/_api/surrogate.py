@@ -14,7 +14,7 @@ from .._answers.groups import grouping, require_whole_blocks
 from .._answers.labelled import axes_of
 from .._answers.response import main_effect
 from .._answers.shapley import effects_of
-from .._errors import DistnetError, warn, whole_number
+from .._errors import DistnetError, flag, warn, whole_number
 from .._moved import public
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
@@ -260,9 +260,18 @@ def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:
     return surrogate._inputs, surrogate._fit  # noqa: SLF001 - the one way in, which keeps the public class small
 
 
-def load(store: Any, *, inputs: Any = None, storage_options: Mapping[str, Any] | None = None) -> Surrogate:
+def in_memory(surrogate: Surrogate) -> Surrogate:
+    """The same, with all its terms read."""
+    return Surrogate(surrogate._inputs, surrogate._fit.held(), surrogate._runs)  # noqa: SLF001
+
+
+def load(
+    store: Any, *, inputs: Any = None, storage_options: Mapping[str, Any] | None = None, lazy: bool = False
+) -> Surrogate:
     """The surrogate in a run's store, or one that `Surrogate.save` wrote.
 
-    ``inputs`` is needed only if one of them has a distribution that the store cannot name.
+    ``inputs`` is needed only if one of them has a distribution that the store cannot name. With ``lazy``, the
+    terms of a large `Median` run stay in the store until a prediction needs them. Moments and indices do not.
     """
-    return Surrogate(*load_fit(Location(store, storage_options), inputs))
+    found = Surrogate(*load_fit(Location(store, storage_options), inputs))
+    return found if flag("lazy", lazy) else in_memory(found)

@@ -112,7 +112,7 @@ class StoreRecord(Record):
     def __init__(self, store: RunStore, inputs: Inputs, design: Design, outputs: Outputs | None = None) -> None:
         self._store, self.inputs, self._design = store, inputs, store.with_lists(design)
         self.outputs = outputs or (store.outputs.with_coords(store.coords) if store.outputs else Outputs(["y"]))
-        self.tag = store.tag
+        self.tag, self._held = store.tag, dict[tuple[int, int], np.ndarray]()
 
     @functools.cached_property
     def _journal(self) -> dict[int, list[Piece]]:
@@ -121,15 +121,24 @@ class StoreRecord(Record):
     def _chunk(self, stream: int, number: int) -> np.ndarray:
         samples = self._store.samples
         piece = Piece(stream, number - number % samples.chunk, samples.chunk)
+        if piece[:2] in self._held:
+            return self._held[piece[:2]]
         return samples.gather(piece, self._journal.get(stream, []), settle=False)
+
+    def _all_chunks(self) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The stream, the first number and the values of each."""
+        sizes = dict(self._design.streams()) if self._store.outputs else {}
+        for stream in (EXISTING, *range(self._design.replicates), HELD_OUT, CHOSEN):
+            for start in range(0, size := sizes.get(stream, 0), self._store.samples.chunk):
+                values = self._chunk(stream, start)
+                yield stream, start, values if len(values) <= size - start else values[: size - start].copy()
 
     @functools.cached_property
     def addresses(self) -> np.ndarray:  # type: ignore[override]
-        sizes, found = dict(self._design.streams()) if self._store.outputs else {}, [np.empty((0, 2), np.int64)]
-        for stream in (EXISTING, *range(self._design.replicates), HELD_OUT, CHOSEN):
-            for start in range(0, size := sizes.get(stream, 0), self._store.samples.chunk):
-                numbers = start + np.flatnonzero(~np.isnan(self._chunk(stream, start)[: size - start]).any(axis=1))
-                found.append(np.column_stack([np.full(len(numbers), stream), numbers]))
+        found = [np.empty((0, 2), np.int64)]
+        for stream, start, values in self._all_chunks():
+            numbers = start + np.flatnonzero(~np.isnan(values).any(axis=1))
+            found.append(np.column_stack([np.full(len(numbers), stream), numbers]))
         return np.vstack(found)
 
     @functools.cached_property
@@ -151,8 +160,12 @@ class StoreRecord(Record):
         parts = (self._chunk(stream, int(own[0]))[own % size] for stream, own in stretches)
         return np.vstack([np.empty((0, self.outputs.width)), *parts])
 
-    def held(self) -> HeldRecord:
-        """Without need of the store's files. Points on nets are still made when they are asked for."""
-        on_nets = self._store.nets.size and not self._design.listed  # which reads the nets, while they are there
-        points = self.points if on_nets else self.points().__getitem__
+    def held(self) -> Record:
+        """Without need of the store's files. Of runs on nets, all but the values is still made when it is asked for."""
+        if self._store.nets.size and not (
+            self._design.listed or self.raw
+        ):  # which reads the nets, while they are there
+            self._held = {(stream, start): values for stream, start, values in self._all_chunks()}
+            return self
+        points = self.points().__getitem__
         return HeldRecord(self.inputs, self.outputs, self.addresses, points, self.values(), self.raw, self.tag)

@@ -65,7 +65,6 @@ class Fitted(NamedTuple):
     own_error: float = 0.0  # as the search itself judges it, from its residual
     history: History = ()
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
-    totals: np.ndarray | None = None  # likewise, its `rough_totals`
     cut_off: float = 0.0  # as `Space.cut_off`
 
     def least_correction(self, tested_error: float) -> float:

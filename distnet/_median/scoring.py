@@ -1,8 +1,8 @@
 """True medians of listed candidates.
 
 Where the nets are small, a task scores its stretch of the list by reading every spectrum. Otherwise the work is cut
-twice: a task for each stretch finds the cells, one for each net looks them up, and one for each stretch takes the
-medians. Each spectrum is then read once.
+twice: a task for each stretch finds the cells, a few for each net look them up, and one for each stretch takes the
+medians. Each spectrum is then read only a few times.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from .._store.scratch import Slots
 from .scored import Scored, Scoring
 from .transform import codes_of_digits, estimate, read_spectra
 
-SCORED_EACH = 1 << 16
+SCORED_EACH, LOOKED_UP_EACH = 1 << 16, 1 << 22
 _EVEN_TASKS, _ESTIMATES_EACH = 64, 1 << 24
 _CELLS_A_TERM = 6  # reading so many costs as much as passing a term's cell and estimate between tasks
 
@@ -31,6 +31,11 @@ def scored_each(total: int, replicates: int) -> int:
 def goes_by_net(total: int, replicates: int, points: int) -> bool:
     each = scored_each(total, replicates)
     return total > 2 * each and points >= _CELLS_A_TERM * each
+
+
+def look_ups_by_net(total: int, points: int) -> int:
+    """Each reads the whole spectrum, which must cost little beside the rest."""
+    return max(1, total // max(LOOKED_UP_EACH, points // 4))
 
 
 class Stretch(NamedTuple):
@@ -88,11 +93,12 @@ class Scorer(NamedTuple):
         if not goes_by_net(total, nets, self.store.extent.net_sizes[0]):
             return [Scoring(partial(self.score_stretch, stretch)) for stretch in stretches]
         codes, estimates = (new_slots(len(stretches) * nets) for _ in range(2))
-        rows = [[each.part(n * nets, (n + 1) * nets) for each in (codes, estimates)] for n in range(len(stretches))]
+        rows = list(zip(codes.rows(len(stretches)), estimates.rows(len(stretches)), strict=True))
         tasks.map(
             "score", [partial(self.locate, stretch, row[0]) for stretch, row in zip(stretches, rows, strict=True)]
         )
-        columns = [(net, codes.part(net, None, nets), estimates.part(net, None, nets)) for net in range(nets)]
+        step = nets * min(len(stretches), look_ups_by_net(total, self.store.extent.net_sizes[0]))
+        columns = [(n % nets, codes.part(n, None, step), estimates.part(n, None, step)) for n in range(step)]
         tasks.map("score", [partial(self.look_up, *column) for column in columns])
         return [Scoring(partial(_medians, stretch, row[1]), row) for stretch, row in zip(stretches, rows, strict=True)]
 

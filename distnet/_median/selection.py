@@ -1,17 +1,15 @@
 """Reducing scored candidates to the best, in their order.
 
 A tree of merges cuts long lists down. If many terms are kept, they are then dealt into bands of scores, and a task
-sorts each band, so that the driver has only to put the bands end to end.
+sorts each band, so that the driver holds none of them.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cores import usable_cores
 from .._kernels.terms import Terms, offsets_of
 from .._store.scratch import Slot, Slots
 from .context import Context
@@ -21,7 +19,6 @@ from .scoring import SCORED_EACH, Scorer
 MOST_IN_DRIVER = 1 << 18  # kept terms
 _FAN_IN, _SPARE = 8, 4
 _MOST_BANDS, _SAMPLED_SCORES = 64, 128
-_MOST_READERS = 8
 _KINDS_PER_OUTPUT = 1024
 
 
@@ -30,25 +27,21 @@ class ScoredList(NamedTuple):
 
     slot: Slot
     size: int
-    entries: int
     some_scores: np.ndarray
 
 
-class Best(NamedTuple):
-    terms: Terms
-    coefficients: np.ndarray
-    bands: Sequence[Slot] = ()  # the same, as tasks can read them, if they are many
+Best = Scored | list[Slot]  # many stay in their bands
 
 
 def count_bands(keep: int) -> int:
     return min(_MOST_BANDS, 4 * keep // MOST_IN_DRIVER) if keep > MOST_IN_DRIVER else 0
 
 
-def _keep(slot: Slot, scoring: Scoring) -> tuple[int, int, np.ndarray]:
+def _keep(slot: Slot, scoring: Scoring) -> tuple[int, np.ndarray]:
     terms, scores, _ = Scored.from_record(slot.ensure(lambda: scoring.compute().record()))
     for slots in scoring.spent:
         slots.discard()
-    return terms.size, len(terms.values), scores[:: terms.size // _SAMPLED_SCORES + 1].copy()
+    return terms.size, scores[:: terms.size // _SAMPLED_SCORES + 1].copy()
 
 
 def _merged(sources: Sequence[Slot], keep: int) -> Scored:
@@ -77,22 +70,6 @@ def _sorted(hands: Slots, keep: int) -> Scored:
     return _merged(hands.each, keep)
 
 
-def _end_to_end(bands: list[ScoredList]) -> Best:
-    rows, entries = (offsets_of(np.array(column)) for column in zip(*(band[1:3] for band in bands), strict=True))
-    terms = Terms(np.zeros(rows[-1] + 1, np.int64), np.empty(entries[-1], np.int32), np.empty(entries[-1], np.int64))
-    best = Best(terms, np.empty(rows[-1]), [band.slot for band in bands])
-
-    def place(n: int) -> None:
-        own, within = Scored.from_record(bands[n].slot.get()), slice(entries[n], entries[n + 1])
-        np.add(own.terms.offsets[1:], entries[n], out=terms.offsets[rows[n] + 1 : rows[n + 1] + 1])
-        terms.inputs[within], terms.values[within] = own.terms.inputs, own.terms.values
-        best.coefficients[rows[n] : rows[n + 1]] = own.coefficients
-
-    with ThreadPoolExecutor(min(_MOST_READERS, usable_cores())) as pool:
-        list(pool.map(place, range(len(bands))))
-    return best
-
-
 class TopTerms:
     """The driver's side of choosing one output's best ``keep`` candidates."""
 
@@ -117,12 +94,12 @@ class TopTerms:
 
     def _in_bands(self, lists: list[ScoredList], count: int) -> list[ScoredList]:
         scores = -np.concatenate([each.some_scores for each in lists])
-        weights = np.concatenate([np.full_like(own, size) / max(1, len(own)) for _, size, _, own in lists])
+        weights = np.concatenate([np.full_like(own, size) / max(1, len(own)) for _, size, own in lists])
         order = np.argsort(scores, kind="stable")
         ranks = np.cumsum(weights[order]).searchsorted(np.arange(1, count + 1) * (1.02 * self.keep / count))
         edges = np.unique(scores[order[np.minimum(ranks, len(order) - 1)]])
         hands, bands = self.slots(len(lists) * (len(edges) + 1)), len(edges) + 1
-        deals = [partial(_deal, own.slot, edges, hands.part(n * bands, (n + 1) * bands)) for n, own in enumerate(lists)]
+        deals = [partial(_deal, own.slot, edges, row) for own, row in zip(lists, hands.rows(len(lists)), strict=True)]
         before = offsets_of(np.sum(self.context.tasks.map("merge", deals), axis=0)).tolist()
         wanted = [band for band in range(bands) if before[band] < min(self.keep, before[band + 1])]
         sorts = [_sorting(hands.part(band, None, bands), self.keep - before[band]) for band in wanted]
@@ -133,9 +110,8 @@ class TopTerms:
             groups = [[each.slot for each in lists[at : at + _FAN_IN]] for at in range(0, len(lists), _FAN_IN)]
             lists = self.listed([Scoring(partial(_merged, group, self.keep)) for group in groups], "merge")
         if bands := count_bands(self.keep):
-            best = _end_to_end(self._in_bands(lists, bands))
-        else:
-            best = Best(*_merged([each.slot for each in lists], self.keep)[::2])
+            return [each.slot for each in self._in_bands(lists, bands)]
+        best = _merged([each.slot for each in lists], self.keep)
         self.context.tasks.step("merge")
         return best
 

@@ -1,23 +1,27 @@
 """Trying the kept terms on the held-out points and on the first nets. If they are many, tasks do it, band by band."""
 
+import math
 from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 
 from .._fitters.candidate import Fitted
-from .._kernels.terms import Terms
+from .._kernels.terms import Terms, concatenate
 from .._kernels.walsh.nets import SIGN_BIT, codes_by_net
-from .._series.totals import rough_totals
+from .._series.deferred import DeferredSeries, by_support
 from .._series.walsh import WalshSeries
 from .._store.design import HELD_OUT
 from .._store.scratch import Record, Slot, Slots
+from .._store.table import spectra
+from .bands import ARRAYS, end_to_end, put_band
 from .scored import Scored
 from .scoring import Scorer
 from .selection import Best, TopTerms
-from .transform import codes_of_digits, read_spectra
+from .transform import codes_of_digits
 
 _RESIDUAL_POINTS, _POINTS_EACH = 1 << 16, 2048
+RESIDUAL_CELLS = 1 << 21  # in one task
 
 
 def _placed(scorer: Scorer, terms: Terms, coefficients: np.ndarray) -> Record:
@@ -29,21 +33,34 @@ def _placed(scorer: Scorer, terms: Terms, coefficients: np.ndarray) -> Record:
     return [codes & np.uint32(points - 1), np.where(codes >> SIGN_BIT, -coefficients, coefficients)]
 
 
-def _residual(scorer: Scorer, parts: Iterable[Record]) -> float:
-    """The root mean square of model minus series on those nets, by Parseval's identity."""
+def _residual(scorer: Scorer, parts: Iterable[Record], cells: range) -> float:
+    """These cells' part of the root mean square of model minus series on those nets, by Parseval's identity."""
     own = np.zeros(0)
-    for cells, signed in parts:
-        own = own if own.size else np.zeros((len(cells), scorer.store.extent.net_sizes[0]))
+    for places, signed in parts:
+        own = own if own.size else np.zeros((len(places), len(cells)))
         for net in range(len(own)):
-            np.add.at(own[net], cells[net], signed[net])
-    own -= read_spectra(scorer.store, range(len(own)), scorer.output)
+            np.add.at(own[net], places[net], signed[net])
+    own -= spectra(scorer.store).read_complete((slice(len(own)), scorer.output, slice(cells.start, cells.stop)))
     largest = float(max(own.max(), -own.min())) or 1.0  # squares must not overflow
     own /= largest
     return largest * float(np.sqrt(np.sum(np.square(own, out=own)) / len(own)))
 
 
-def _stored_residual(scorer: Scorer, placed: Slots) -> float:
-    return _residual(scorer, (slot.get() for slot in placed.each))
+def _stored_residual(scorer: Scorer, placed: Slots, cells: range) -> float:
+    return _residual(scorer, (slot.get() for slot in placed.each), cells)
+
+
+def _cell_ranges(points: int) -> list[range]:
+    """Where there are several, one net has points enough."""
+    return [range(first, min(first + RESIDUAL_CELLS, points)) for first in range(0, points, RESIDUAL_CELLS)]
+
+
+def _put_placed(scorer: Scorer, scored: Scored, slots: Slots) -> None:
+    """A record for each range of cells."""
+    cells, signed = _placed(scorer, scored.terms, scored.coefficients)
+    for slot, own in zip(slots.each, _cell_ranges(scorer.store.extent.net_sizes[0]), strict=True):
+        rows = np.flatnonzero(cells[0] // RESIDUAL_CELLS == own.start // RESIDUAL_CELLS)
+        slot.put([cells.take(rows, axis=1) - np.uint32(own.start), signed.take(rows, axis=1)])
 
 
 def _store_held_out(selection: TopTerms) -> Slots:
@@ -57,30 +74,39 @@ def _store_held_out(selection: TopTerms) -> Slots:
     return slots
 
 
-def _try_band(scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, placed: Slot) -> Record:
-    """Its values at the held-out points, its total indices, and its deviation."""
-    terms, _, coefficients = Scored.read([band])
-    placed.put(_placed(scorer, terms, coefficients))
-    series = WalshSeries(terms, coefficients).without(fixed)
-    return [
-        np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.each]),
-        rough_totals(series.terms, series.coefficients, scorer.store.nets.shape[2]),
-        np.array(series.deviation),
-    ]
+def _try_band(
+    scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, placed: Slots, arrays: Slots, supports: Slot
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """Its values at the held-out points, and its numbers of terms and entries."""
+    _put_placed(scorer, scored := Scored.read([band]), placed)
+    series = WalshSeries(scored.terms, scored.coefficients).without(fixed)
+    condensed = by_support(series.terms, series.coefficients)
+    supports.put([*condensed.terms, condensed.coefficients])
+    values = np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.each])
+    return values, put_band(series, arrays)
+
+
+def _all_supports(supports: Slots) -> WalshSeries:
+    records = [slot.get() for slot in supports.each]
+    return by_support(concatenate([Terms(*own[:3]) for own in records]), np.concatenate([own[3] for own in records]))
 
 
 def tried(selection: TopTerms, best: Best) -> Fitted:
-    context, scorer, series = selection.context, selection.scorer, WalshSeries(best.terms, best.coefficients)
+    context, scorer, points = selection.context, selection.scorer, selection.context.design.net_sizes[0]
     # With few nets or many terms, those that share a cell add up on the fit's own nets.
-    telling = scorer.replicates >= 9 and selection.keep <= context.design.net_sizes[0]
-    if not best.bands:
-        return Fitted(series, _residual(scorer, [_placed(scorer, *best[:2])]) if telling else 0.0)
-    placed = selection.slots(len(best.bands))
+    telling = scorer.replicates >= 9 and selection.keep <= points
+    if isinstance(best, Scored):
+        terms, _, coefficients = best
+        residual = _residual(scorer, [_placed(scorer, terms, coefficients)], range(points)) if telling else 0.0
+        return Fitted(WalshSeries(terms, coefficients), residual)
+    ranges, count = _cell_ranges(points), len(best)
+    placed, arrays, supports = (selection.slots(count * each) for each in (len(ranges), len(ARRAYS), 1))
     attempt = partial(_try_band, scorer, context.inputs.fixed, _store_held_out(selection))
-    parts = context.tasks.map(
-        "validate", [partial(attempt, *pair) for pair in zip(best.bands, placed.each, strict=True)]
-    )
-    [residual] = context.tasks.map("validate", [partial(_stored_residual, scorer, placed)]) if telling else [0.0]
-    values, totals, deviations = map(np.array, zip(*parts[::-1], strict=True))
-    weights = (deviations / (np.hypot.reduce(deviations) or 1.0))[:, None] ** 2
-    return Fitted(series, residual, held_out=values.sum(axis=0), totals=np.sum(weights * totals, axis=0))
+    bands = zip(best, placed.rows(count), arrays.rows(count), supports.each, strict=True)
+    values, sizes = zip(*context.tasks.map("validate", [partial(attempt, *own) for own in bands]), strict=True)
+    residuals = [
+        partial(_stored_residual, scorer, placed.part(n, None, len(ranges)), own) for n, own in enumerate(ranges)
+    ]
+    condensed, *parts = context.tasks.map("validate", [partial(_all_supports, supports), *residuals * telling])
+    series = DeferredSeries(end_to_end(arrays, sizes), condensed)
+    return Fitted(series, math.hypot(*parts), held_out=np.sum(values[::-1], axis=0))

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._answers.arrays import ArrayOutput
-from .._answers.fit import Fit, Output, coarse_steps_note, heavy_tail_note, noise_note
-from .._answers.stored import read_output, write_output
+from .._answers.fit import Fit, Output, coarse_steps_note, heavy_tail_note, held, noise_note
+from .._answers.stored import check_deferred, read_output, write_output
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
 from .._data.parts import ListedPart
@@ -22,6 +22,7 @@ from .._design.goals.goal import joins_columns
 from .._errors import DamagedError
 from .._fitters.candidate import Regression
 from .._selection.validation import Selected, on_held_out, validated
+from .._series.deferred import DeferredSeries
 from .._store.location import Location
 from .methods.method import Method
 from .progress import Progress
@@ -58,6 +59,8 @@ def _extremes(dataset: Dataset) -> np.ndarray:
     for part in dataset.all_parts:
         for start in range(0, stop := math.ceil(share * part.size), part.chunk):
             values = part.values(start, min(stop, start + part.chunk))
+            lowest, highest = ends.max(axis=1)
+            values = values[((values < lowest) | (values > -highest)).any(axis=1)]
             signed = np.where(np.isfinite(values), np.array([values, -values]), np.inf)
             ends = np.partition(np.concatenate([ends, signed], axis=1), count - 1, axis=1)[:, :count]
     ends = np.sort(np.where(np.isfinite(ends), ends, np.nan), axis=1)
@@ -95,16 +98,27 @@ class Pipeline:
 
     def _stored(self, number: int) -> Output | ArrayOutput | None:
         with contextlib.suppress(DamagedError):
-            return read_output(self._location, self._key, number, self._dataset.inputs) if self._location else None
+            if self._location:
+                output = read_output(self._location, self._key, number, self._dataset.inputs)
+                check_deferred(output, self._progress)
+                return output
         return None
+
+    def _kept(self, number: int, output: Output | ArrayOutput) -> Output | ArrayOutput:
+        """Deferred terms must not stay in the scratch space."""
+        if not self._location:
+            return held(output)
+        write_output(self._location, self._key, number, output, self._progress)
+        if isinstance(output.series, DeferredSeries):
+            return read_output(self._location, self._key, number, self._dataset.inputs)
+        return output
 
     def _output(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], Any]) -> Any:
         dataset = whole.output(name)
         output: Any = (stored := self._stored(number)) or fit(name, dataset)
         if output and not stored:
             output = replace(output, extremes=_extremes(whole.columns(whole.outputs.cells[name])))
-        if output and self._location and not stored:
-            write_output(self._location, self._key, number, output)
+            output = self._kept(number, output)
         if isinstance(output, ArrayOutput):
             self._notes += heavy_tail_note(output, output.evidence.scores.copy)
         elif output:

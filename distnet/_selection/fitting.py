@@ -116,4 +116,4 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
             selected, fitted_on = found._replace(fitted=Fitted(found.fitted.series), processes=None), logs
     if (series := smoothed(selected.fitted.series, dataset, fitted_on)) is selected.fitted.series:
         return selected
-    return selected._replace(fitted=selected.fitted._replace(series=series, totals=None))
+    return selected._replace(fitted=selected.fitted._replace(series=series))

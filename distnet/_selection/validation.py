@@ -115,8 +115,8 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
     series, moments = fitted.series, stand_in(fitted.series, inputs)
     validation = selected.validation or on_held_out(fitted, dataset)
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))  # only the first ones are mapped
-    accuracy = _assessed(fitted, moments or series, validation, selected.validation is None)
-    totals = rough_totals(series.terms, series.coefficients, inputs.dim) if fitted.totals is None else fitted.totals
+    accuracy = _assessed(fitted, moments or series.condensed, validation, selected.validation is None)
+    totals = rough_totals(series.condensed.terms, series.condensed.coefficients, inputs.dim)
     coverage = Coverage.of(dataset, totals, (moments or series).deviation, jump_gap(series, dataset, selected))
     selections = (selected.selection,) if selected.selection else ()
     noise = dataset.repeats and Noise.of(dataset.repeats)

@@ -53,6 +53,8 @@ def bracket_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
 
 
 def bracket_deviation(series: Series) -> float:
+    if not isinstance(series, LearnedSeries):
+        return 0.0
     return float(np.hypot.reduce(bracket_rows(series, series.coefficients[:, None]).ravel(), initial=0))
 
 

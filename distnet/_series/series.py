@@ -38,6 +38,20 @@ class Series(ABC):
         self.mean = float(coefficients[~terms.varying].sum())
 
     @property
+    def size(self) -> int:
+        return self.terms.size
+
+    @property
+    def condensed(self) -> "Series":
+        """One with the same mean, variance and shares, whose terms are at hand."""
+        return self
+
+    @property
+    def held(self) -> "Series":
+        """The same, without need of a store."""
+        return self
+
+    @property
     def variance(self) -> float:
         with np.errstate(over="ignore"):
             return float(np.sum(self.coefficients[self.terms.varying] ** 2))
@@ -64,8 +78,10 @@ class Series(ABC):
 
     def without(self, inputs: np.ndarray) -> Self:
         """The terms that use none of these."""
-        tainted = self.terms.owners[np.isin(self.terms.inputs, inputs)] if len(inputs) else inputs
-        return self.subset(np.setdiff1d(np.arange(self.terms.size), tainted)) if len(tainted) else self
+        if not len(inputs) or not np.isin(self.used, inputs).any():
+            return self
+        tainted = self.terms.owners[np.isin(self.terms.inputs, inputs)]
+        return self.subset(np.setdiff1d(np.arange(self.terms.size), tainted))
 
     @functools.cached_property
     def _prepared(self) -> Callable[[Inputs, np.ndarray], np.ndarray]:

@@ -2,7 +2,15 @@
 
 import numpy as np
 
+from .._kernels.term_table import first_occurrences
 from .._kernels.terms import Terms
+
+
+def supports_of(terms: Terms) -> tuple[Terms, np.ndarray]:
+    """The sets of inputs that the terms use, and each term's set."""
+    plain = terms._replace(values=np.ones_like(terms.values))
+    is_first = (firsts := first_occurrences(plain)) == np.arange(terms.size)
+    return plain.take(np.flatnonzero(is_first)), (np.cumsum(is_first) - 1)[firsts]
 
 
 def rough_totals(terms: Terms, coefficients: np.ndarray, dim: int) -> np.ndarray:

@@ -110,5 +110,10 @@ class Slots(NamedTuple):
     def part(self, start: int, stop: int | None = None, step: int = 1) -> "Slots":
         return self._replace(numbers=self.numbers[start:stop:step])
 
+    def rows(self, count: int) -> list["Slots"]:
+        """So many equal parts."""
+        each = len(self.numbers) // count
+        return [self.part(n * each, (n + 1) * each) for n in range(count)]
+
     def discard(self) -> None:
         self.scratch.discard(self.kind, self.numbers)

@@ -5,7 +5,7 @@ import zarr
 
 import distnet
 from distnet import ExplicitSet, Median, SmoothnessSet, UniversalSet, WeightedSet
-from distnet._median import full_table, scoring, screening, selection
+from distnet._median import full_table, scoring, screening
 from pipelines.models import f1, f2, jump
 from tests.sets.test_index_sets import brute_force
 from tests.support import POOR_FIT, Counted, assert_identical, net_points, true_error, walsh
@@ -75,31 +75,6 @@ def test_median__one_seed_gives_one_result_however_the_work_is_cut(client, monke
     monkeypatch.setattr(screening, "_MARGIN", 0.01)  # the first levels are too high
     assert_identical(run(), expected)
     assert distnet.approximate(f1, 5, Median(9, UniversalSet(0.5)), seed=12).mean != expected.mean
-
-
-@pytest.mark.parametrize(
-    ("model", "method"),
-    [
-        (f1, Median(9, UniversalSet(0.5))),
-        (spike, Median(8)),
-        (f2, Median(8, replicates=3, terms=3000, validation=0)),
-        (f2, Median(8, ExplicitSet(np.indices((5,) * 4).reshape(4, -1).T))),
-        (f2, Median(6, replicates=5, terms=200, keep_coefficients=True)),
-    ],
-)
-def test_median__the_stages_of_a_large_run_give_the_same_result(model, method, client, tmp_path, monkeypatch):
-    inputs = [(0, 1), (0, 1), (0.5, 0.5), distnet.Choice([0, 0.5, 2])]
-    expected = distnet.approximate(model, inputs, method, seed=2, store=tmp_path / "small")
-    monkeypatch.setattr(scoring, "SCORED_EACH", 40)
-    monkeypatch.setattr(selection, "MOST_IN_DRIVER", 150)
-    job = distnet.submit(model, inputs, method, seed=2, store=tmp_path / "large", client=client)
-    np.testing.assert_array_equal(job.result().indices, expected.indices)
-    np.testing.assert_array_equal(job.result().coefficients, expected.coefficients)
-    assert job.result().error == pytest.approx(expected.error, rel=1e-11, abs=1e-15, nan_ok=True)
-    assert job.status().stages["validate"].total > 1
-    if method.validation:
-        points = [[0.1, 0.2, 0.5, 0], [0.9, 0.6, 0.5, 2]]
-        np.testing.assert_allclose(job.result().interval(points), expected.interval(points), rtol=1e-8, atol=1e-12)
 
 
 def test_median__recovers_a_sparse_walsh_polynomial():

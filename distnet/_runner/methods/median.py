@@ -15,7 +15,7 @@ from ..._kernels.screening.vote import MAX_VOTERS
 from ..._median import full_table, scoring, screening, selection
 from ..._median.context import Context
 from ..._median.settings import Median
-from ..._median.transform import transform
+from ..._median.transform import count_pieces, transform
 from ..._median.trying import tried
 from ..._selection.validation import Selected
 from ..._sets.index_sets import SmoothnessSet, UniversalSet, members_of
@@ -25,6 +25,7 @@ from ..._store.design import Design
 from .method import Cost, Method
 
 _COUNT_EXACTLY_UP_TO = 10**11
+_MOST_IN_A_CHUNK = 1 << 18
 
 
 def _context(dataset: Dataset, workspace: Workspace) -> Context:
@@ -108,7 +109,7 @@ class MedianMethod(Method):
                 stacklevel=2,
             )
             replicates = stored.replicates
-        chunk = min(max(2**self.settings.m, 1 << 10), 1 << 18)
+        chunk = min(max(2**self.settings.m, 1 << 10), _MOST_IN_A_CHUNK)
         return [
             Design(
                 (2**self.settings.m,) * replicates,
@@ -126,9 +127,10 @@ class MedianMethod(Method):
         survivors, bands = min(size, 2 * kept), selection.count_bands(kept)
         each = scoring.scored_each(survivors, replicates)
         stretches, by_net = -(-survivors // each), scoring.goes_by_net(survivors, replicates, points)
-        own_tasks = screening.count_parts(size) + (1 + by_net) * replicates + 3 * stretches + 2 * bands + 3
-        tasks = replicates + outputs * own_tasks
-        stored = outputs * (8 * replicates * points + 350 * kept + by_net * 12 * replicates * survivors)
+        look_ups, pieces = by_net * scoring.look_ups_by_net(survivors, points), count_pieces(points, design.chunk)
+        own_tasks = screening.count_parts(size) + (1 + look_ups) * replicates + 3 * stretches + 4 * bands + 3
+        tasks = replicates * (2 * pieces if pieces > 1 else 1) + outputs * own_tasks
+        stored = outputs * (8 * replicates * points + 400 * kept + by_net * 12 * replicates * survivors)
         files = outputs * (replicates * -(-points // design.chunk) + 15)
         # Values and spectrum of a net; ballots; a scoring task's estimates; two lists of the best terms.
         memory = 24 * points * outputs + replicates * points // 4 + 2048 * replicates * dim
