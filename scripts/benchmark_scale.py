@@ -103,7 +103,7 @@ def project(recording, m):
     for workers in (100, 300, 1000):
         with many_workers(workers) as client:
             timed(16, 12, client)
-            rounds = [replay(recording, client, partial(run, 16, m)) for _ in range(5)]
+            rounds = [replay(recording, client, partial(run, 16, m)) for _ in range(3)]
         totals = np.array([each.total() for each in rounds])
         cells = (f"{np.median([each[name] for each in rounds]):.1f}" for name in STAGES)
         row(f"{workers:,}", *cells, f"{np.median(totals):.1f}", with_spread(recording.one_worker_seconds / totals))

@@ -152,7 +152,7 @@ def show(store: str, format: str, only: str | None, output: str | None, **questi
     from .._api.surrogate import load
     from .answers import Answers
 
-    surrogate = load(store, lazy=True)
+    surrogate = load(store)
     _write(getattr(Answers(surrogate if only is None else surrogate[only], **questions), f"to_{format}"), output)
 
 

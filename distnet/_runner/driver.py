@@ -28,6 +28,7 @@ from .._store.location import Location
 from .._store.reasons import read_failures, without_secrets
 from .._store.root import FORMAT
 from .._store.run import RunStore
+from .._store.scratch import clear_scratch
 from .clusters.executor import Cluster
 from .compiling import compiling_ahead
 from .datasets import gathered
@@ -260,5 +261,5 @@ class Driver:
             store.update(fit={"key": key, **fit_record(fit)}, format=FORMAT)
             keep_only(location, "fits", key)
         if not location.temporary:
-            location.delete_tree("scratch")
+            clear_scratch(location, partial(self.progress.map, "store"))
         return fit

@@ -4,7 +4,8 @@ import contextlib
 import json
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numcodecs import zstd
@@ -14,7 +15,7 @@ from .arrays import Array, ArrayLayout
 from .chunk_files import checked, checksum_of, chunk_name
 from .location import Location
 
-_ALIGNMENT = 64
+_ALIGNMENT, _DELETED_EACH = 64, 64
 Record = Sequence[np.ndarray]
 
 
@@ -66,9 +67,7 @@ class Scratch:
 
     def discard(self, kind: int, numbers: range) -> None:
         """Free a disk early. A bucket's records go at the end, many in one request."""
-        for number in numbers if self._location.folder else ():
-            with contextlib.suppress(StoreAccessError):
-                self._location.delete(self._key(kind, number))
+        _delete(self._location, [self._key(kind, number) for number in numbers if self._location.folder])
 
     def ensure(self, kind: int, number: int, compute: Callable[[], Record]) -> Record:
         """The stored record if it is whole; otherwise a new one, stored."""
@@ -77,6 +76,20 @@ class Scratch:
         record = compute()
         self.put(kind, number, record)
         return record
+
+
+def _delete(location: Location, keys: Sequence[str]) -> None:
+    for key in keys:
+        with contextlib.suppress(StoreAccessError):
+            location.delete(key)
+
+
+def clear_scratch(location: Location, run: Callable[[list[Any]], Any]) -> None:
+    """A disk takes seconds to free the records of a large run, so ``run`` gets tasks for that."""
+    keys = location.keys("scratch") if location.folder else []
+    if (count := len(keys) // _DELETED_EACH) > 8:
+        run([partial(_delete, location, keys[n::count]) for n in range(count)])
+    location.delete_tree("scratch")
 
 
 class Slot(NamedTuple):

@@ -1,6 +1,7 @@
 """The ways of a large `Median` run, which small runs take here, since the thresholds are lowered."""
 
 import pickle
+import re
 import shutil
 
 import numpy as np
@@ -109,7 +110,7 @@ def test_lazy_surrogate__has_moments_and_indices_without_its_terms(large, store,
         np.testing.assert_allclose(lazy.shapley().effects, large.shapley().effects)
 
 
-def test_command__runs_and_shows_without_the_terms(store, tmp_path, as_if_large, monkeypatch, capsys):
+def test_command__prints_the_indices_without_the_terms(store, tmp_path, as_if_large, monkeypatch, capsys):
     (job := tmp_path / "job.toml").write_text(
         'model = "pipelines.models:f1"\ninputs = 5\nseed = 2\n[method]\nkind = "median"\nm = 9\n'
     )
@@ -117,8 +118,7 @@ def test_command__runs_and_shows_without_the_terms(store, tmp_path, as_if_large,
     as_if_large()
     forbid_reading(monkeypatch)
     assert not main(["run", str(job), "--store", str(store)])
-    assert not main(["show", str(store)])
-    assert capsys.readouterr().out.count("512 walsh terms") == 2
+    assert re.search(r"(?s)512 walsh terms.*Sobol' indices.*Stored in", capsys.readouterr().out)
 
 
 def test_lazy_surrogate__reads_its_terms_for_all_else(large, store, tmp_path):

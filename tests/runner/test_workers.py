@@ -96,11 +96,17 @@ def test_pace__settles_on_a_size_that_suits_the_model(per_call, per_point, sizes
 )
 def test_pace__holds_back_a_wide_launch_only_while_blocks_are_tiny(per_point, chunk, held):
     pace, growing = Pace(0.25, vectorized=True), []
-    assert not pace.growing(chunk)
+    assert not pace.growing(chunk, 1 << 30, 2)
     for size in (1, 64, min(4096, chunk), chunk):
         pace.observe(size, per_point * size)
-        growing.append(pace.growing(chunk))
+        growing.append(pace.growing(chunk, 1 << 30, 2))
     assert growing == [True] * held + [False] * (4 - held)
+
+
+def test_pace__waits_for_longer_blocks_the_more_workers_there_are():
+    (pace := Pace(0.25, vectorized=True)).observe(4096, 0.004)
+    assert [pace.growing(1 << 18, 1 << 30, slots) for slots in (2, 1000)] == [False, True]
+    assert pace.block_size(1 << 30, 1000) == 64 * 4096
 
 
 @pytest.mark.parametrize(("growing", "widest"), [(True, 8), (False, 22)])

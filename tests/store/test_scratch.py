@@ -3,7 +3,7 @@ import pytest
 
 from distnet._errors import DamagedError
 from distnet._store.location import Location
-from distnet._store.scratch import Scratch, Slots
+from distnet._store.scratch import Scratch, Slots, clear_scratch
 
 RECORD = [np.arange(6, dtype=np.int32).reshape(2, 3).T, np.empty((0, 4)), np.array(2.5), np.ones(3, bool)]
 
@@ -37,3 +37,17 @@ def test_discard__removes_only_its_own_records(store):
         slot.put(RECORD)
     slots.part(1, None, 2).discard()
     assert sorted(path.name for path in store.glob("scratch/fit/c.*")) == ["c.1.0", "c.1.2"]
+
+
+@pytest.mark.parametrize(("records", "tasks"), [(100, 0), (700, 10)])
+def test_clearing__gives_many_records_to_tasks(records, tasks, tmp_path):
+    location, done = Location(tmp_path), []
+    for slot in Slots(Scratch(location, "fit").prepare(), 1, range(records)).each:
+        slot.put([np.zeros(1)])
+
+    def run(given):
+        done.extend(task() for task in given)
+        assert not location.keys("scratch")
+
+    clear_scratch(location, run)
+    assert (len(done), list(tmp_path.iterdir())) == (tasks, [])

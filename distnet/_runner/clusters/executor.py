@@ -23,7 +23,7 @@ from .versions import require_on_scheduler
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
 _ANSWER_SECONDS, _FETCH_SECONDS = 3, 5
 _MOST_WAITING, _MOST_AT_ONCE, _FIRST_CALLS = 10_000, 256, 8
-_GROWTH = 8
+_GROWTH, _ASKED_FOR_MEMORY = 8, 32
 Outcome = tuple[Any, BaseException | None]
 # Why a cluster that distnet started can get no worker, by its client.
 faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -89,19 +89,23 @@ class Cluster(Executor):
     def known_slots(self) -> int:
         return self._slots
 
-    def _workers(self) -> list[dict[str, Any]]:
-        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())  # some releases list 5 by default
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        return dict(self.client.scheduler_info(n_workers=-1)["workers"])  # some releases list 5 by default
 
     def memory_per_slot(self) -> int:
-        limits = [worker["memory_limit"] // worker["nthreads"] for worker in self._workers() if worker["memory_limit"]]
-        # Dask's own limit misses that of a job's control group.
-        limits += self.ask_workers(lambda dask_worker: usable_memory() // dask_worker.state.nthreads)
+        workers = self._workers()
+        limits = [each["memory_limit"] // each["nthreads"] for each in workers.values() if each["memory_limit"]]
+        # Dask's own limit misses that of a job's control group. Jobs are alike, and asking all takes long.
+        some = list(workers)[:: len(workers) // _ASKED_FOR_MEMORY + 1]
+        limits += self.ask_workers(lambda dask_worker: usable_memory() // dask_worker.state.nthreads, workers=some)
         return int(min(limits, default=usable_memory()))
 
-    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any, workers: Any = None) -> list[Any]:
         with contextlib.suppress(Exception):  # a worker may be frozen, or the cluster gone
             if self.client.status == "running":
-                answers = self.client.run(question, *arguments, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
+                answers = self.client.run(
+                    question, *arguments, workers=workers, on_error="ignore", callback_timeout=_ANSWER_SECONDS
+                )
                 return list(answers.values())
         return []
 
@@ -199,7 +203,7 @@ class Cluster(Executor):
         """Dask pauses a worker whose memory is nearly full, and waits for ever if the model is what fills it."""
         if time.monotonic() - max(self._last_active, self._last_asked) < self._PAUSE_SECONDS / 2:
             return
-        self._last_asked, workers = time.monotonic(), self._workers()
+        self._last_asked, workers = time.monotonic(), self._workers().values()
         stuck = [w for w in workers if w["status"] == "paused" and not w["metrics"]["task_counts"].get("executing")]
         if not workers or len(stuck) < len(workers):
             self._last_active = time.monotonic()

@@ -77,13 +77,16 @@ class Pace:
             size = max(size, 2)  # a second size tells start-up from work per point
         return 1 << max(0, int(size).bit_length() - 1)
 
-    def growing(self, chunk: int) -> bool:
+    def _worth_sending(self, remaining: int, slots: int) -> float:
+        """The seconds of a task, below which the scheduler cannot keep the workers busy."""
+        return min(slots * _SCHEDULER_SECONDS, self._quickest_split(remaining))
+
+    def growing(self, chunk: int, remaining: int, slots: int) -> bool:
         """Whether the next blocks are still short only because no larger one has been timed."""
-        largest = max(self._quickest, default=chunk)
-        return largest < chunk and self.seconds_for(_GROWTH * largest) < _LEAST_SECONDS
+        largest, short = max(self._quickest, default=chunk), self._worth_sending(remaining, slots) / 2
+        return largest < chunk and self.seconds_for(_GROWTH * largest) < max(_LEAST_SECONDS, short)
 
     def blocks_a_task(self, size: int, remaining: int, slots: int) -> int:
         """A block cannot outgrow a chunk. Short ones share a task, to spare the scheduler."""
         few = min(self._shortest, self.seconds_for(remaining) / (2 * slots))
-        many = min(slots * _SCHEDULER_SECONDS, self._quickest_split(remaining))
-        return max(1, int(max(few, many) / (self.seconds_for(size) or math.inf)))
+        return max(1, int(max(few, self._worth_sending(remaining, slots)) / (self.seconds_for(size) or math.inf)))

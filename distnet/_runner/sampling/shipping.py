@@ -125,15 +125,15 @@ def _forget(key: str) -> None:
         problem.caller.close()
 
 
-def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | None:
-    """Runs on a worker. Says what keeps it from working."""
+def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | dict[str, str]:
+    """Runs on a worker. Says what keeps it from working, or else its versions."""
     try:
         parcel.open()
     except DistnetError as error:
         return str(error)
     try:
         if (read_root(location) or {}).get("nets_sha256") == digest:
-            return None
+            return versions()
         cause = "it is not there"
     except DistnetError as error:
         cause = str(error)
@@ -174,7 +174,9 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
     broken = [
         f"A worker cannot load distnet ({each}). Install it there." for each in answers if isinstance(each, ImportError)
     ]
-    return broken + [answer for answer in answers if isinstance(answer, str)]
+    if not (complaints := broken + [answer for answer in answers if isinstance(answer, str)]):
+        warn(version_notes([answer for answer in answers if isinstance(answer, dict)]))
+    return complaints
 
 
 def _pickled(value: Any) -> bytes:
@@ -239,7 +241,6 @@ def ship(
     cleanup.callback(executor.ask_workers, _off_the_loop, partial(_forget, parcel.key))
     if model and (tidy := model.tidy_elsewhere()):
         cleanup.callback(executor.ask_workers, _off_the_loop, tidy)
-    warn(version_notes(executor.ask_workers(versions)))
     if len(payload) <= _INLINE_BYTES:
         return parcel
     from distributed import WorkerPlugin

@@ -191,7 +191,8 @@ class Sampling:
         return min(left, int(seconds / _START_SECONDS))
 
     def _demand(self, pace: Pace) -> Demand:
-        return Demand(self._useful_slots(pace), bool(self._store.outputs) and pace.growing(self._store.samples.chunk))
+        sizes = self._store.samples.chunk, self._remaining, self._executor.slots
+        return Demand(self._useful_slots(pace), bool(self._store.outputs) and pace.growing(*sizes))
 
     @staticmethod
     def _failed(gaps: list[Gaps]) -> dict[int, np.ndarray]:
@@ -206,12 +207,8 @@ class Sampling:
             while done < len(numbers) and not self._total.gave_up:
                 slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
                 slots = self._most or slots
-                size = (
-                    1
-                    if probes > 0 or not self._store.outputs or each.stream == CHOSEN
-                    else pace.block_size(remaining, slots)
-                )
-                own = self._next_block(numbers, done, size)
+                alone = probes > 0 or not self._store.outputs or each.stream == CHOSEN
+                own = self._next_block(numbers, done, 1 if alone else pace.block_size(remaining, slots))
                 done, remaining, probes = done + len(own), remaining - len(own), probes - 1
                 first, last = int(own[0]), int(own[-1])
                 self._prepare(each.stream, first, last)
