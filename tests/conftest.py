@@ -1,3 +1,5 @@
+import hashlib
+import pickle
 import random
 from types import SimpleNamespace
 
@@ -16,6 +18,28 @@ def repeatable_seeds(monkeypatch):
     source = SimpleNamespace(randbits=random.Random(0).getrandbits)
     for module in ("distnet._runner.study", "distnet._api.fitting"):
         monkeypatch.setattr(f"{module}.secrets", source)
+
+
+_FITS = {}
+
+
+@pytest.fixture
+def shared_fits(monkeypatch):
+    """For tests of how runs come about, many of which end in the same runs. Those are fitted once in a process."""
+    from distnet._selection import fitting
+
+    def shared(regression, workspace, fit=fitting.fit_regression):
+        dataset = regression.dataset
+        if dataset.held_out or dataset.beyond or sum(dataset.sizes) > 256:
+            return fit(regression, workspace)
+        arrays = *regression.all_rows, dataset.nets, dataset.most_degrees
+        settings = regression.basis, regression.thorough, regression.beside, dataset.seed, dataset.sizes
+        key = hashlib.sha256(repr([dataset.inputs.describe(), settings]).encode() + pickle.dumps(arrays)).digest()
+        if key not in _FITS:
+            _FITS[key] = fit(regression, workspace)
+        return _FITS[key]
+
+    monkeypatch.setattr(fitting, "fit_regression", shared)
 
 
 @pytest.fixture

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-import pytest
+
+import distnet
 
 ROOT = Path(__file__).parent.parent
 # Many tests use runs that are too small to explain much.
@@ -34,6 +35,10 @@ def net_points(net, count):
     for column in range(len(net) - 1):
         words[np.arange(count) >> column & 1 == 1] ^= net[1 + column]
     return (words >> np.uint64(12)) / 2.0**52 + 2.0**-53
+
+
+def quick(budget, **options):
+    return distnet.Adaptive(budget, effort="quick", basis="polynomial", **options)
 
 
 def true_error(surrogate, model, bounds, count=1 << 16):
@@ -103,6 +108,8 @@ class Counted:
 
 
 def require_tools(*names):
+    import pytest  # the many child processes that import this file do without
+
     if missing := [name for name in names if not shutil.which(name)]:
         (pytest.fail if os.environ.get("DISTNET_REQUIRE_TOOLS") else pytest.skip)(f"not installed: {missing}")
 

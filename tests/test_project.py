@@ -16,7 +16,7 @@ import distnet
 from pipelines import models
 from scripts import exact_walsh
 from scripts.paper_figures import INTERSECTIONS, TAU
-from tests.support import ROOT, true_error
+from tests.support import ROOT, finish, python, true_error
 
 FLOORS = [
     "_errors _whole_files _markup _moved _packing _version",
@@ -53,27 +53,29 @@ def blocks(page):
         ("docs/curves.md", "(200,) (200, 3)"),
     ],
 )
-def test_python_examples__run(page, printed, tmp_path):
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_python_examples__run(page, printed, tmp_path, monkeypatch, capsys):
+    """The README's run in a new process, as a first user's do."""
     code = "\n".join(text for language, text in blocks(page) if language == "python")
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        env={**os.environ, "MPLBACKEND": "agg"},
-    )
-    assert done.returncode == 0, done.stderr
-    assert printed in done.stdout
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    if page == "README.md":
+        print(finish(python("-c", code))[0])
+    else:
+        exec(code, {"__name__": "__main__"})
+    assert printed in capsys.readouterr().out
 
 
-def test_simulator_guide__runs(tmp_path):
+def test_simulator_guide__runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, text in blocks("docs/your-simulator.md"):
         if named := re.match(r"# (\S+\.\w+)\n", text):
             (tmp_path / named[1]).write_text(text)
+        elif language == "sh":
+            subprocess.run(["bash", "-ec", text], env=environment, check=True)
         else:
-            command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
-            subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+            exec(text, {"__name__": "__main__"})
     for store in ("beam.zarr", "beam-python.zarr", "beam-function.zarr", "beam-program.zarr"):
         assert distnet.load(tmp_path / store)([[2, 1000]]) == pytest.approx(1000 * 8 / 3e6)
     assert float((tmp_path / "predictions.csv").read_text().split(",")[-1]) == pytest.approx(1000 * 8 / 3e6)

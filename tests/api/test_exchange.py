@@ -8,6 +8,7 @@ import distnet
 from distnet import Adaptive
 from tests.support import assert_identical, files_in
 
+pytestmark = pytest.mark.usefixtures("shared_fits")
 INPUTS, METHOD = {"a": (1, 3), "b": (100, 900)}, Adaptive(200)
 
 

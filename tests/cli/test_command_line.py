@@ -10,6 +10,7 @@ import distnet
 from distnet._cli.main import main
 from tests.support import finish, python
 
+pytestmark = pytest.mark.usefixtures("shared_fits")
 JOB = 'model = "m.py:f"\ninputs = "p.txt"\nseed = 1\noutputs = ["=sum"]\n[method]\nkind = "adaptive"\nbudget = 128\n'
 
 

@@ -18,7 +18,7 @@ from distnet._store.location import Location
 from distnet._store.raw_results import read_raw
 from tests.support import POOR_FIT, Counted
 
-pytestmark = pytest.mark.filterwarnings("ignore:The failed points cluster")
+pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.2)
 AT = [0.3, 1.6]
 

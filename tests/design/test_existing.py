@@ -14,7 +14,7 @@ from distnet._cli.main import main
 from tests.releases import STUDIES, unpack
 from tests.support import POOR_FIT, Counted, files_in, true_error
 
-pytestmark = pytest.mark.filterwarnings(POOR_FIT)
+pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings(POOR_FIT)]
 INPUTS = {"a": (0, 2), "b": (1, 2)}
 OLD = np.random.default_rng(0).uniform([0, 1], [1, 2], (20, 2))
 

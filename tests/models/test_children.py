@@ -1,13 +1,9 @@
 """Models that keep state, crash, hang or start processes."""
 
-import ctypes
 import functools
 import os
 import signal
-import subprocess
-import sys
 import threading
-import time
 
 import dask
 import numpy as np
@@ -15,58 +11,13 @@ import psutil
 import pytest
 
 import distnet
-from distnet import Adaptive
 from distnet._runner.sampling import pace
 from distnet._store import lease
 from tests.runner.test_crashes import stored_points
-from tests.support import Counted, assert_identical, finish, has_ended, python, wait_until
+from tests.support import Counted, assert_identical, finish, has_ended, python, quick, wait_until
+from tests.unruly_models import Deck, plane, polite, rough, start_a_daemon_and_hang
 
-quick = functools.partial(Adaptive, effort="quick", basis="polynomial")
-
-
-def plane(x):
-    return x[..., 0] + 2 * x[..., 1]
-
-
-def is_abort(x):
-    return x[..., 0] < 1 / 16
-
-
-def is_hang(x):
-    return x[..., 0] > 31 / 32
-
-
-def hang_with_the_gil():
-    while True:
-        ctypes.PyDLL(None).sleep(1000)
-
-
-def hang_for_good():
-    """Not even a signal brings Python back."""
-    lock = ctypes.create_string_buffer(128)
-    for _ in range(2):
-        ctypes.PyDLL(None).pthread_mutex_lock(lock)
-
-
-def rough(x):
-    if np.any(is_abort(x)):
-        os.abort()
-    if np.any(is_hang(x)):
-        hang_with_the_gil()
-    return plane(x)
-
-
-def polite(x):
-    return np.where(is_abort(x) | is_hang(x), np.nan, plane(x))
-
-
-class Deck:
-    """As with one input file: overlapping calls spoil each other."""
-
-    def __call__(self, x):
-        self.gap, self.tilt = x
-        time.sleep(0.002)
-        return self.gap + self.tilt
+pytestmark = pytest.mark.usefixtures("shared_fits")
 
 
 @pytest.mark.parametrize("options", [{}, {"workers": 2}])
@@ -222,13 +173,6 @@ def test_script_without_a_main_guard__may_start_a_pool(method, write):
     assert finish(python(write(POOL_SCRIPT, "script.py"), method))[0].split() == ["started", "1.0"]
 
 
-def start_a_daemon_and_hang(folder, x):
-    daemon = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"], start_new_session=True)
-    (folder / "draft").write_text(f"{os.getpid()} {os.getppid()} {daemon.pid}")
-    (folder / "draft").rename(folder / "ids")
-    hang_for_good()
-
-
 def test_timeout__ends_the_childs_own_children(tmp_path):
     def model(x):
         return plane(x) if (tmp_path / "ids").exists() else start_a_daemon_and_hang(tmp_path, x)
@@ -239,7 +183,8 @@ def test_timeout__ends_the_childs_own_children(tmp_path):
 
 HANGING_DRIVER = """
 import functools, pathlib, signal, sys, distnet
-from tests.models.test_children import *
+from tests.support import quick
+from tests.unruly_models import *
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = functools.partial(start_a_daemon_and_hang, pathlib.Path(sys.argv[1]))
 distnet.approximate(model, 2, quick(16), workers=1)
@@ -257,7 +202,9 @@ def test_children__do_not_outlive_the_driver(how, tmp_path):
 
 FREEZING_DRIVER = """
 import pathlib, signal, sys, time, distnet
-from tests.models.test_children import *
+from distnet._runner.sampling import pace
+from tests.support import quick
+from tests.unruly_models import *
 signal.signal(signal.SIGINT, signal.default_int_handler)
 pace._LEAST_PATIENCE, calls = 0.5, []
 def model(x):

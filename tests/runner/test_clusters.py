@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster, Security, get_worker
 import distnet
 from distnet._runner.clusters import executor
 from distnet._runner.clusters.kinds import RunningScheduler
-from tests.models.test_children import plane, polite, quick, rough
-from tests.support import Counted, assert_identical, finish, has_ended, local_cluster, python, wait_until
+from tests.support import Counted, assert_identical, finish, has_ended, local_cluster, python, quick, wait_until
+from tests.unruly_models import plane, polite, rough
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
@@ -106,7 +106,8 @@ def test_killed_worker__is_replaced_however_slowly_and_changes_nothing(store, tm
 
 KILLED_DRIVER = """
 import functools, pathlib, sys, distnet, distributed
-from tests.models.test_children import *
+from tests.support import quick
+from tests.unruly_models import *
 client = distributed.Client(sys.argv[2])
 distnet.approximate(functools.partial(start_a_daemon_and_hang, pathlib.Path(sys.argv[1])), 2, quick(16), client=client)
 """

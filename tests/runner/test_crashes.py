@@ -151,7 +151,8 @@ def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request, monke
 def test_ctrl_c__says_how_to_go_on(cluster, store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     (tmp_path / "slow.py").write_text(
-        f"from tests.runner.test_crashes import *\nmodel = Counted(f2, {str(model.log)!r}, 0.002, hold_after=200)"
+        "from pipelines.models import f2\nfrom tests.support import Counted\n"
+        f"model = Counted(f2, {str(model.log)!r}, 0.002, hold_after=200)"
     )
     (tmp_path / "run.toml").write_text(
         f'model = "slow.py:model"\ninputs = 4\nseed = 1\ncluster = "{cluster}"\n'
