@@ -83,7 +83,7 @@ def recorded(dim, m):
 
 def pairs():
     with warm_workers(1) as one, warm_workers(2) as two:
-        times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two), rounds=15)
+        times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two), rounds=5)
     header("s=16, m=19", "one worker", "two", "ratio", "must reach")
     row("", *(f"{each:.1f} s" for each in np.median(times, axis=0)), with_spread(times[:, 0] / times[:, 1]), "1.8x")
 
@@ -110,7 +110,7 @@ def project(recording, m):
 
 
 def projection():
-    """It takes twenty minutes, and 30 GB of disk."""
+    """It takes over half an hour, and 30 GB of disk."""
     header(*COLUMNS)
     project(recorded(16, 24), 24)
 

@@ -81,8 +81,10 @@ def fits():
         for run in (old, new):
             run(released.fill_cache)
         for name, budget in [*cases, ("wing", 16384), ("arm", 16384), ("river", 16384), ("hymod", 256)]:
-            (before, error), (now, new_error) = (run(released.fit, name, budget) for run in (old, new))
-            row(f"{name}, {budget}", before, now, before / now, short(error), short(new_error))
+            pairs = 3 if budget == 64 else 1
+            found = np.array([[run(released.fit, name, budget) for run in (old, new)] for _ in range(pairs)])
+            seconds, errors = np.median(found, axis=0).T
+            row(f"{name}, {budget}", *seconds, with_spread(found[:, 0, 0] / found[:, 1, 0]), *map(short, errors))
 
 
 def report():

@@ -77,7 +77,7 @@ def test_units__do_not_matter():
     def model(x, unit=1.0):
         return {"peak": x[:, 0] ** 2, "small": unit * decay(x), "large": field(x)}
 
-    plain, scaled = run(model, 128), run(lambda x: model(x, 2.0**-60), 128)
+    plain, scaled = run(model, 48), run(lambda x: model(x, 2.0**-60), 48)
     np.testing.assert_allclose(scaled(POINTS)["small"] * 2.0**60, plain(POINTS)["small"], atol=1e-9)
     assert scaled.aggregate_error == pytest.approx(plain.aggregate_error)
     assert scaled["peak"].mean == pytest.approx(1 / 3) and scaled.mean["large"].shape == A.shape

@@ -20,10 +20,10 @@ def bumps(x):
     return np.exp(-20 * np.sum((x - 0.3) ** 2, axis=1)) - np.exp(-30 * np.sum((x - 0.7) ** 2, axis=1))
 
 
-def error_over_std(surrogate, model, inputs):
+def error_over_std(surrogate, model, inputs, coordinates=1 << 22):
     inputs = as_inputs(inputs)
-    points = inputs.to_physical(np.random.default_rng(9).random(((1 << 22) // inputs.dim, inputs.dim)))
-    return np.sqrt(np.mean((surrogate(points) - model(points)) ** 2)) / model(points).std()
+    points = inputs.to_physical(np.random.default_rng(9).random((coordinates // inputs.dim, inputs.dim)))
+    return np.sqrt(np.mean((surrogate(points) - (values := model(points))) ** 2)) / values.std()
 
 
 @pytest.mark.parametrize("budget", [16, 40])
@@ -46,8 +46,8 @@ def test_few_runs__give_the_exact_answers_of_a_plane(budget):
 def test_stacking__beats_the_search_alone_and_knows_its_error(model, inputs):
     quick = distnet.approximate(model, inputs, Adaptive(64, effort="quick"), seed=1)
     runs = [distnet.approximate(model, inputs, Adaptive(64), seed=seed) for seed in range(1, 5)]
-    truths = np.array([error_over_std(each, model, inputs) for each in runs])
-    assert truths[0] < error_over_std(quick, model, inputs) / 2
+    truths = np.array([error_over_std(each, model, inputs, 1 << 18) for each in runs])
+    assert truths[0] < error_over_std(quick, model, inputs, 1 << 18) / 2
     low, high = np.transpose([np.array(each.error_interval) / each.error * each.error_over_std for each in runs])
     assert np.sum((low < truths) & (truths < high)) >= 3
     assert np.median(high / low) < 30

@@ -27,7 +27,7 @@ METHOD = Median(9, UniversalSet(0.5))
 def as_if_large(monkeypatch):
     def lower():
         monkeypatch.setattr(scoring, "SCORED_EACH", 40)
-        monkeypatch.setattr(scoring, "LOOKED_UP_EACH", 200)
+        monkeypatch.setattr(scoring, "LOOKED_UP_EACH", 250)
         monkeypatch.setattr(selection, "MOST_IN_DRIVER", 150)
         monkeypatch.setattr(fits, "CHUNK", 128)
 

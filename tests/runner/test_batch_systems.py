@@ -1,4 +1,4 @@
-"""The job scripts of all batch systems. Under scripts/gridengine, also real jobs."""
+"""The job scripts of all batch systems. Under scripts/gridengine or scripts/htcondor, also real jobs."""
 
 import asyncio
 import os
@@ -18,7 +18,7 @@ from tests.runner.test_slurm import JOB
 from tests.support import Counted, assert_identical, finish, python, wait_until
 
 REAL = os.environ.get("DISTNET_BATCH", "")
-real = pytest.mark.skipif(not REAL, reason="see scripts/gridengine")
+real = pytest.mark.skipif(not REAL, reason="see scripts/gridengine and scripts/htcondor")
 
 
 def job_of(kind, folder, call_cores=1, **settings):
@@ -94,6 +94,7 @@ def program(tmp_path, monkeypatch):
     ("kind", "text", "alive"),
     [
         ("pbs", "echo 12.server; echo 14.server", ["12", "14"]),
+        ("htcondor", 'case "$*" in *-af:j) exit 1;; esac; echo 12.0 2', ["12.0"]),
         ("lsf", "echo 12", ["12"]),
         ("lsf", "echo No unfinished job found >&2; exit 255", []),
         ("sge", "echo job-ID prior; echo ' 12 0.5 distnet me r 1/1'; echo ' 13 0.5 distnet me Eqw 1/1'", ["12"]),
@@ -156,7 +157,8 @@ def test_real_job__that_fails_or_is_refused_is_reported(tmp_path):
     (tmp_path / "slow.py").write_text("model = abs")
     job = job_file(tmp_path, "jobs = 1\nprologue = ['echo no module; exit 1']")
     assert "which ends with: no module" in finish(python("-m", "distnet", "run", job), 2)[1]
-    err = finish(python("-m", "distnet", "run", job_file(tmp_path, "jobs = 1\nqueue = 'absent'")), 2)[1]
+    wrong = "directives = ['universe = absent']" if REAL == "htcondor" else "queue = 'absent'"
+    err = finish(python("-m", "distnet", "run", job_file(tmp_path, f"jobs = 1\n{wrong}")), 2)[1]
     assert "refused its job (" in err and "absent" in err
 
 

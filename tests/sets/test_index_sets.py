@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -33,6 +34,7 @@ def positions(k):
     return [place + 1 for place in reversed(range(k.bit_length())) if k >> place & 1]
 
 
+@functools.cache
 def mu(k, alpha, lam):
     return sum(positions(k)[:alpha]) + lam * sum(positions(k)[alpha : alpha + 1])
 

@@ -139,7 +139,7 @@ SYSTEMS = {
         "HTCondorCluster",
         _htcondor,
         "condor_submit",
-        "condor_q USER -constraint JobStatus<3 -af:j",
+        "condor_q USER -constraint JobStatus<3 -af:j JobStatus",
         r"^(\d+\.\d+)",
         has_script=False,
     ),
