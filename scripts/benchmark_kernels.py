@@ -60,7 +60,7 @@ def _against_the_plain_walk(dim, m, tau, rounds):
     compare(f"screening tasks, {name}", tasks / size * 1e9, plain / size * 1e9, "ns")
     targets = {(16, 16): ("90x", "150x")}.get((dim, m), ())
     compare("with the ballots, the medians and the top N", selection / size * 1e9, plain / size * 1e9, "ns", *targets)
-    compare("whole warm run, CPU time", cpu, plain, "s", *(("36x", "50x") if m == 18 else ()))
+    compare("whole warm run, CPU time", cpu, plain, "s", *(("75x", "100x") if m == 18 else ()))
     compare("screening tasks on two threads, against one", tasks_of_two, tasks, "s")
     compare("whole run on two threads, against one", wall_of_two, wall, "s", *(("1.6x", "1.8x") if dim == 4 else ()))
     row("peak memory so far", f"{peak_megabytes():.0f} MB", "", "", "under 1 GB", "")

@@ -51,7 +51,7 @@ def _stored_residual(scorer: Scorer, placed: Slots, cells: range) -> float:
 
 
 def _cell_ranges(points: int) -> list[range]:
-    """Where there are several, one net has points enough."""
+    """Where there are several, the residual is that of one net."""
     return [range(first, min(first + RESIDUAL_CELLS, points)) for first in range(0, points, RESIDUAL_CELLS)]
 
 
