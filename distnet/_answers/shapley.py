@@ -189,10 +189,8 @@ def _shares(exact: np.ndarray, batches: list[np.ndarray], share_error: ShareErro
 def _effects(output: Output | ArrayOutput, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
     is_reframed = isinstance(getattr(output.series, "shared", output.series), ReframedSeries)
     is_exact = is_reframed and not split_blocks(inputs, groups)
-    bundle, names = (
-        as_bundle(output.moments if is_exact or not (is_reframed or inputs.copula) else output.series),
-        tuple(groups.names),
-    )
+    needs_no_samples = is_exact or not (is_reframed or inputs.copula)
+    bundle, names = as_bundle(output.moments if needs_no_samples else output.series), tuple(groups.names)
     check_listable(len(bundle.offset), len(names))
     sizes, rows = np.abs(bundle.loadings).max(axis=0, initial=0), _entangled(bundle, inputs)
     rows = bundle.varying[: 0 if is_exact else None] if is_reframed else rows

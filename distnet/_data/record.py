@@ -162,9 +162,8 @@ class StoreRecord(Record):
 
     def held(self) -> Record:
         """Without need of the store's files. Of runs on nets, all but the values is still made when it is asked for."""
-        if self._store.nets.size and not (
-            self._design.listed or self.raw
-        ):  # which reads the nets, while they are there
+        on_nets = self._store.nets.size and not self._design.listed  # which reads the nets, while they are there
+        if on_nets and not self.raw:
             self._held = {(stream, start): values for stream, start, values in self._all_chunks()}
             return self
         points = self.points().__getitem__

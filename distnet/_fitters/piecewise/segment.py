@@ -27,9 +27,7 @@ class Line(NamedTuple):
     noise: float  # its variance
     spread: float  # the series' deviation
     density: float  # points per unit of probability
-    segments: dict[
-        tuple[float, float], "Segment"
-    ]  # the best so far, by their ends: the search for cuts returns to many
+    segments: dict[tuple[float, float], "Segment"]  # those fitted, by their ends; the search returns to many
 
     def noises(self, rows: slice) -> np.ndarray:
         """For each direction. Residuals tend to be large where the factors are."""
