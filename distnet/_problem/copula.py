@@ -90,6 +90,11 @@ class Copula:
         """Of its poorest joint sample, in independent points."""
         return min(each.worth for each in self.blocks)
 
+    @property
+    def changed(self) -> list[int]:
+        """The members that decoupling moves: all but the first of each block."""
+        return [j for block in self.blocks for j in block.members[1:].tolist()]
+
     def with_blocks(self, inputs: np.ndarray) -> np.ndarray:
         """These inputs, and all that are tied to one."""
         tied = (block.members for block in self.blocks if np.isin(block.members, inputs).any())

@@ -101,8 +101,9 @@ class Inputs:
         if not self.copula:
             return points
         points, members = points.copy(), self.copula.members
-        for j, scores in zip(members, self.copula.decouple(self._tied_scores(points, members)).T, strict=True):
-            points[:, j] = self.marginals[j].quantile(unit_of(scores))
+        scores = self.copula.decouple(self._tied_scores(points, members))
+        for j in self.copula.changed:  # by way of its score, a round value might cross a Walsh function's step
+            points[:, j] = self.marginals[j].quantile(unit_of(scores[:, members.searchsorted(j)]))
         return points
 
     @property

@@ -16,7 +16,7 @@ from distnet._series.families import Families
 from distnet._series.polynomial import PolynomialSeries
 from distnet._series.term_sizes import TermSizes
 from pipelines.models import f2
-from tests.support import Counted
+from tests.support import POOR_FIT, Counted
 
 QUICK = Adaptive(256, effort="quick")
 MARGINALS = {"a": stats.norm(1, 1), "b": stats.lognorm(0.3), "c": stats.uniform(), "d": stats.beta(2, 3)}
@@ -151,3 +151,12 @@ def test_openturns__a_gaussian_copula_is_read():
     normal = openturns.Normal([0, 0], openturns.CovarianceMatrix([[4, 1], [1, 1]]))
     for joint in (normal, openturns.JointDistribution([openturns.Uniform(), openturns.Gumbel()], copula)):
         assert as_inputs(joint).correlation == {(0, 1): pytest.approx(0.5)}
+
+
+@pytest.mark.filterwarnings(POOR_FIT)
+def test_walsh_steps_of_a_blocks_first_input__lie_at_round_values():
+    tied = Correlated({"a": (0, 2), "b": stats.norm()}, {("a", "b"): 0.6})
+    surrogate = distnet.approximate(lambda x: np.floor(8 * x[:, 0]), tied, Median(9), seed=1)
+    steps = np.arange(1, 16) / 8
+    for own, expected in ((steps, 8 * steps), (np.nextafter(steps, 0), 8 * steps - 1)):
+        np.testing.assert_allclose(surrogate(np.column_stack([own, 0 * own])), expected, atol=1e-9)

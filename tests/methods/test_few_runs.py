@@ -46,8 +46,8 @@ def test_few_runs__give_the_exact_answers_of_a_plane(budget):
 def test_stacking__beats_the_search_alone_and_knows_its_error(model, inputs):
     quick = distnet.approximate(model, inputs, Adaptive(64, effort="quick"), seed=1)
     runs = [distnet.approximate(model, inputs, Adaptive(64), seed=seed) for seed in range(1, 5)]
-    truths = np.array([error_over_std(each, model, inputs, 1 << 18) for each in runs])
-    assert truths[0] < error_over_std(quick, model, inputs, 1 << 18) / 2
+    truths = np.array([error_over_std(each, model, inputs) for each in runs])
+    assert truths[0] < error_over_std(quick, model, inputs) / 2
     low, high = np.transpose([np.array(each.error_interval) / each.error * each.error_over_std for each in runs])
     assert np.sum((low < truths) & (truths < high)) >= 3
     assert np.median(high / low) < 30

@@ -147,7 +147,7 @@ class Factors:
 
     def _signs(self, source: int, marginal: Marginal, digits: int, j: int | None) -> int:
         copula = self._inputs.copula
-        if by_score := copula is not None and j in copula.members:
+        if by_score := copula is not None and j in copula.changed:
             if self.steps.given is not None:
                 raise InexactError
             source = self._scores[j or 0]
