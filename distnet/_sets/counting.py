@@ -52,12 +52,19 @@ def _one_input_counts(alpha: int, digits: int, shape: tuple[int, int]) -> np.nda
     return counts
 
 
-def _convolve(counts: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    product = np.zeros_like(counts)
-    rows, columns = counts.shape
-    for a, b in zip(*np.nonzero(factor), strict=True):
-        product[a:, b:] += factor[a, b] * counts[: rows - a, : columns - b]
-    return product
+def _convolve(counts: np.ndarray, factor: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    """Of Python integers, where it is ``needed``. Floats are quicker, and exact while the sums are small."""
+
+    def product_in(kind: np.dtype) -> np.ndarray:
+        product, left, right = np.zeros(counts.shape, kind), counts.astype(kind), factor.astype(kind)
+        rows, columns = counts.shape
+        for a, b in zip(*np.nonzero(factor * needed), strict=True):
+            product[a:, b:] += right[a, b] * left[: rows - a, : columns - b]
+        return np.where(needed, product, 0)
+
+    if max(counts.max(), factor.max()) < 2**500 and (floats := product_in(np.dtype(float))).max() < 2**53:
+        return floats.astype(np.int64).astype(object)
+    return product_in(np.dtype(object))
 
 
 class SizeBounds(NamedTuple):
@@ -105,13 +112,14 @@ def _count_early_rules(rules: Rules) -> tuple[int, Classes]:
     factor = _one_input_counts(alpha, rules.digits, shape)
     sums, nexts = np.indices(shape)
     weights = [sums, sums + lam * nexts][-early:]
+    needed = np.any([weight <= own.max() for weight, own in zip(weights, rules.allowance, strict=False)], axis=0)
     counts = np.zeros(shape, object)
     counts[0, 0] = 1
     total, classes = 0, []
     try:
         for examples, limits, numbers in _support_classes(rules):
             if examples.shape[1]:
-                counts = _convolve(counts, factor)
+                counts = _convolve(counts, factor, needed)
                 classes.append((examples, limits, numbers))
             for limit, number in zip(limits, numbers, strict=True):
                 inside = np.any([weight <= bound for weight, bound in zip(weights, limit, strict=False)], axis=0)
