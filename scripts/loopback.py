@@ -7,10 +7,9 @@ import logging
 import multiprocessing
 import resource
 
-import dask
 from distributed import Client, Scheduler, Worker
 
-from distnet._runner.clusters.kinds import LOOPBACK, SETTINGS
+from distnet._runner.clusters.kinds import LOOPBACK, hosting_a_scheduler
 
 _HOSTS = 2
 # On a cluster each worker's own housekeeping has a core of its own.
@@ -19,15 +18,15 @@ _QUIET = {
     "distributed.admin.tick.interval": "60s",
     "distributed.admin.tick.limit": "1h",
     "distributed.admin.tick.cycle": "60s",
-    "distributed.admin.system-monitor.interval": "60s",
-    "distributed.worker.memory.monitor-interval": "60s",
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.worker.memory.monitor-interval": "1h",
 }
 
 
 def _serve(start, *arguments):
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     logging.disable(logging.WARNING)
-    with dask.config.set(SETTINGS | (_QUIET if start is _workers else {})):
+    with hosting_a_scheduler(_QUIET if start is _workers else {}):
         asyncio.run(start(*arguments))
 
 
@@ -58,7 +57,7 @@ def many_workers(count):
         address = addresses.get(timeout=60)
         for host in range(_HOSTS):
             start(_workers, address, len(range(host, count, _HOSTS)))
-        with Client(address, set_as_default=False) as client:
+        with hosting_a_scheduler(), Client(address, set_as_default=False) as client:
             client.wait_for_workers(count, timeout=600)
             yield client
     finally:

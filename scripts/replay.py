@@ -69,6 +69,8 @@ class Recording:
                 self.sampling_seconds += outcome[1]
                 handler(outcome[0])
 
+            if name == "sample":
+                self.batches.clear()  # all up to here is run for real in a replay
             stream(cluster, name, ((partial(_timed, task), partial(receive, own)) for task, own in work), *options)
             last = time.perf_counter()
 

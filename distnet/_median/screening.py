@@ -23,7 +23,7 @@ from .selection import Best, TopTerms
 from .transform import codes_of_digits, net_groups, read_spectra
 
 CANDIDATES_EACH = 1 << 23
-_EVEN_PARTS, _MAX_PARTS = 64, 20_000
+_EVEN_PARTS, _MAX_PARTS = 128, 20_000
 _MARGIN = 1.15  # survivors aimed for, per term kept
 
 

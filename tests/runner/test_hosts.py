@@ -1,9 +1,11 @@
 """Hosts that differ from the driver's: in files, memory, libraries and clocks."""
 
+import gc
 import os
 import subprocess
 import threading
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -11,6 +13,7 @@ import pytest
 import distnet
 from distnet._runner.clusters import versions
 from distnet._runner.clusters.executor import Cluster
+from distnet._runner.clusters.kinds import hosting_a_scheduler
 from distnet._runner.memory import usable_memory
 from distnet._store import lease, location
 from distnet._store.location import Location
@@ -57,6 +60,24 @@ def test_workers_with_other_versions__get_a_warning(client, monkeypatch):
     with pytest.warns(distnet.DistnetWarning, match=r"other versions .*: distnet [\d.]+, not 0\.0\."):
         distnet.approximate(f2, 2, SMALL, client=client, seed=1)
     assert versions.version_notes([versions.versions()]) == []
+
+
+def test_many_workers__are_sampled_on_every_host():
+    crowded = [f"tls://10.0.0.1:{port}" for port in range(1000)]
+    everyone = [*crowded[:7], "tls://10.0.0.2:1", *crowded[7:], "tls://[fd00::3]:1"]
+    some = Cluster(threading.Event(), SimpleNamespace(nthreads=lambda: everyone)).some_workers()
+    assert len(some) < 40
+    assert set(everyone) - set(crowded) < set(some)
+    assert Cluster(threading.Event(), SimpleNamespace(nthreads=lambda: crowded[:9])).some_workers() == crowded[:9]
+
+
+@pytest.mark.parametrize(("own", "raised"), [(700, 20_000), (0, 0), (10**6, 10**6)])
+def test_hosting_a_scheduler__collects_garbage_less_often_meanwhile(own, raised, request):
+    request.addfinalizer(partial(gc.set_threshold, *gc.get_threshold()))
+    gc.set_threshold(own)
+    with hosting_a_scheduler():
+        assert gc.get_threshold()[0] == raised
+    assert gc.get_threshold()[0] == own
 
 
 def test_cluster_that_scales_elsewhere__gets_tasks_to_grow_for():

@@ -22,7 +22,7 @@ from ..._errors import DistnetError, flag, import_extra
 from ..executors import ClusterError
 from .batch_jobs import ended_jobs, job_class
 from .batch_systems import SYSTEMS, BatchSystem, JobRequest
-from .kinds import ALLOCATOR, LOOPBACK, SETTINGS, ClusterSpec, check_memory
+from .kinds import ALLOCATOR, LOOPBACK, SETTINGS, ClusterSpec, check_memory, hosting_a_scheduler
 from .replacing import replacing
 
 _ROLES = ("client", "scheduler", "worker")
@@ -147,7 +147,7 @@ class BatchCluster(ClusterSpec):
         logs = folder / (self.log_directory or f"{self.kind}-logs")
         logs.mkdir(parents=True, exist_ok=True)
         with (
-            dask.config.set(SETTINGS),
+            hosting_a_scheduler(),
             # A folder that the workers see, and only this user can read.
             tempfile.TemporaryDirectory(prefix=".keys-", dir=logs) as private,
             self._cluster(jobqueue, logs, Path(private), call_cores) as cluster,

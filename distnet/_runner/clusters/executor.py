@@ -23,7 +23,7 @@ from .versions import require_on_scheduler
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
 _ANSWER_SECONDS, _FETCH_SECONDS = 3, 5
 _MOST_WAITING, _MOST_AT_ONCE, _FIRST_CALLS = 10_000, 256, 8
-_GROWTH, _ASKED_FOR_MEMORY = 8, 32
+_GROWTH, _ASKED_WORKERS = 8, 32
 Outcome = tuple[Any, BaseException | None]
 # Why a cluster that distnet started can get no worker, by its client.
 faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -92,11 +92,16 @@ class Cluster(Executor):
     def _workers(self) -> dict[str, dict[str, Any]]:
         return dict(self.client.scheduler_info(n_workers=-1)["workers"])  # some releases list 5 by default
 
+    def some_workers(self) -> list[str]:
+        """All of a few; of many, one on each host and some others. Jobs are alike, and asking all takes long."""
+        workers = list(self.client.nthreads())
+        by_host = {address.rpartition(":")[0]: address for address in workers}
+        return sorted({*by_host.values(), *workers[:: len(workers) // _ASKED_WORKERS + 1]})
+
     def memory_per_slot(self) -> int:
-        workers = self._workers()
+        workers, some = self._workers(), self.some_workers()
         limits = [each["memory_limit"] // each["nthreads"] for each in workers.values() if each["memory_limit"]]
-        # Dask's own limit misses that of a job's control group. Jobs are alike, and asking all takes long.
-        some = list(workers)[:: len(workers) // _ASKED_FOR_MEMORY + 1]
+        # Dask's own limit misses that of a job's control group.
         limits += self.ask_workers(lambda dask_worker: usable_memory() // dask_worker.state.nthreads, workers=some)
         return int(min(limits, default=usable_memory()))
 

@@ -1,6 +1,7 @@
 """The clusters that a job file can ask for. Each field is a key of its [cluster] table."""
 
 import contextlib
+import gc
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -32,6 +33,19 @@ SETTINGS = {
 # With Dask's own setting, glibc returns every freed array to the system, which halves the speed of NumPy code.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 1 << 26, "MALLOC_MMAP_THRESHOLD_": 1 << 25}
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_ALLOCATIONS = 20_000  # between collections of garbage
+
+
+@contextlib.contextmanager
+def hosting_a_scheduler(settings: dict[str, Any] | None = None) -> Iterator[None]:
+    """With Python's own threshold, a scheduler of many workers spends a third of its time looking for garbage."""
+    before = gc.get_threshold()
+    gc.set_threshold(before[0] and max(before[0], _ALLOCATIONS))
+    try:
+        with dask.config.set(SETTINGS | (settings or {})):
+            yield
+    finally:
+        gc.set_threshold(*before)
 
 
 class ClusterSpec(ABC):
@@ -96,7 +110,7 @@ class LocalProcesses(ClusterSpec):
 
         # A nanny sees its worker die, so silence is no sign of death, and an absent worker is being restarted.
         patience = {"distributed.scheduler.worker-ttl": None, "distributed.deploy.lost-worker-timeout": "1000d"}
-        with dask.config.set(SETTINGS | patience | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT, {}) | ALLOCATOR}):
+        with hosting_a_scheduler(patience | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT, {}) | ALLOCATOR}):
             cluster = LocalCluster(
                 n_workers=self.workers or max(1, dask.system.CPU_COUNT // (self.threads * call_cores)),
                 threads_per_worker=self.threads,

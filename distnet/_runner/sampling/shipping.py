@@ -168,7 +168,8 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
     try:
         # A task waits for a first worker, and makes an adaptive cluster start one.
         executor.batch("inspect", [(check, answers.append)])
-        answers += executor.client.run(_off_the_loop, check, on_error="return").values()
+        workers = executor.some_workers()
+        answers += executor.client.run(_off_the_loop, check, workers=workers, on_error="return").values()
     except ImportError as error:
         answers.append(error)
     broken = [

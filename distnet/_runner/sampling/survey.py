@@ -26,6 +26,12 @@ class Witness(NamedTuple):
     tolerance: np.ndarray
 
 
+def _count_bits(packed: np.ndarray) -> int:
+    """By words, since the driver asks often, and of a billion points."""
+    words, rest = np.split(packed, [len(packed) // 8 * 8])
+    return int(np.bitwise_count(words.view(np.uint64)).sum() + np.bitwise_count(rest).sum())
+
+
 class Gaps(NamedTuple):
     """Of one stream. Both sets of points are packed bits, to travel light."""
 
@@ -54,11 +60,11 @@ class Gaps(NamedTuple):
 
     @property
     def untried(self) -> int:
-        return int(np.bitwise_count(self.packed_untried).sum())
+        return _count_bits(self.packed_untried)
 
     @property
     def failed(self) -> int:
-        return int(np.bitwise_count(self.packed_failed).sum())
+        return _count_bits(self.packed_failed)
 
 
 def witnesses_in(
@@ -115,7 +121,7 @@ def _judge_holes(surveys: list[tuple[Gaps, np.ndarray]], width: int) -> list[Gap
     """Every point lacks the masked cells, so one that lacks more has failed."""
     if all(gaps.holes is None for gaps, _ in surveys):
         return [gaps for gaps, _ in surveys]
-    masked = width - int(np.bitwise_count(np.bitwise_or.reduce([filled for _, filled in surveys])).sum())
+    masked = width - _count_bits(np.bitwise_or.reduce([filled for _, filled in surveys]))
     return [
         gaps
         if gaps.holes is None
