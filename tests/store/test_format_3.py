@@ -62,3 +62,29 @@ def test_store_of_chosen_and_existing_runs__gives_them_and_goes_on(store):
     np.testing.assert_allclose(surrogate.runs.y, surrogate.runs.x.sum(axis=1))
     points = distnet.points(2, distnet.Adaptive(24, goal=distnet.Probability(above=1.8)), store=store)
     assert points.ids == [surrogate.runs.ids[-1].replace("-13", f"-{number}") for number in (14, 15)]
+
+
+def test_store_with_a_posterior__gives_its_samples(store):
+    posterior, expected = distnet.load(unpack("format-3-posterior", store)).answer, EXPECTED["posterior"]
+    assert (len(posterior.samples), posterior.samples[0].tolist()) == (expected["count"], expected["first"])
+    np.testing.assert_allclose(posterior.mean, expected["mean"], rtol=1e-12)
+    assert posterior.samples.prod(axis=1).std() == pytest.approx(0.05, rel=0.1)
+
+
+def test_store_with_an_optimum__gives_it(store):
+    optimum = distnet.load(unpack("format-3-optimum", store)).answer
+    assert {"x": optimum.x, "answer": [optimum.low, optimum.value, optimum.high]} == EXPECTED["optimum"]
+
+
+def test_store_with_conditions__keeps_them(store):
+    """Of a times b, given a = 2.5 and b ~ beta(2, 3)."""
+    surrogate = distnet.load(unpack("format-3-given", store))
+    assert (surrogate.mean, surrogate.variance) == pytest.approx((1, 0.25), rel=1e-6)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_store_that_workers_wrote__gives_its_indices_and_terms(lazy, store):
+    surrogate, expected = distnet.load(unpack("format-3-bands", store), lazy=lazy), EXPECTED["bands"]
+    assert surrogate.mean == expected["mean"]
+    np.testing.assert_allclose(surrogate.sobol().total_order, expected["total_order"], rtol=1e-12)
+    np.testing.assert_allclose(surrogate(EXPECTED["points"]), expected["values"], rtol=1e-12)
