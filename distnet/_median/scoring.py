@@ -15,12 +15,12 @@ from .._data.tasks import Tasks
 from .._kernels.terms import Terms, concatenate, offsets_of
 from .._kernels.walsh.nets import codes_by_net, look_up
 from .._store.run import RunStore
-from .._store.scratch import Slots
+from .._store.scratch import Record, Slot, Slots
 from .scored import Scored, Scoring
 from .transform import codes_of_digits, estimate, read_spectra
 
 SCORED_EACH, LOOKED_UP_EACH = 1 << 16, 1 << 22
-_EVEN_TASKS, _ESTIMATES_EACH = 64, 1 << 24
+_EVEN_TASKS, _ESTIMATES_EACH = 128, 1 << 23
 _CELLS_A_TERM = 6  # reading so many costs as much as passing a term's cell and estimate between tasks
 
 
@@ -79,10 +79,15 @@ class Scorer(NamedTuple):
 
     def look_up(self, net: int, codes: Slots, estimates: Slots) -> None:
         [cells] = read_spectra(self.store, range(net, net + 1), self.output)
-        for source, slot in zip(codes.each, estimates.each, strict=True):
+
+        def compute(source: Slot) -> Record:
             [own] = source.get()
             look_up(cells, own, found := np.empty(len(own)))
-            slot.put([found])
+            return [found]
+
+        for source, slot in zip(codes.each, estimates.each, strict=True):
+            slot.ensure(partial(compute, source))  # a task that is run again finds its codes gone
+        codes.discard()
 
     def scorings(
         self, sources: Slots, counts: list[int], tasks: Tasks, new_slots: Callable[[int], Slots]
@@ -93,14 +98,12 @@ class Scorer(NamedTuple):
         if not goes_by_net(total, nets, self.store.extent.net_sizes[0]):
             return [Scoring(partial(self.score_stretch, stretch)) for stretch in stretches]
         codes, estimates = (new_slots(len(stretches) * nets) for _ in range(2))
-        rows = list(zip(codes.rows(len(stretches)), estimates.rows(len(stretches)), strict=True))
-        tasks.map(
-            "score", [partial(self.locate, stretch, row[0]) for stretch, row in zip(stretches, rows, strict=True)]
-        )
+        rows = list(zip(stretches, codes.rows(len(stretches)), estimates.rows(len(stretches)), strict=True))
+        tasks.map("score", [partial(self.locate, stretch, own) for stretch, own, _ in rows])
         step = nets * min(len(stretches), look_ups_by_net(total, self.store.extent.net_sizes[0]))
         columns = [(n % nets, codes.part(n, None, step), estimates.part(n, None, step)) for n in range(step)]
         tasks.map("score", [partial(self.look_up, *column) for column in columns])
-        return [Scoring(partial(_medians, stretch, row[1]), row) for stretch, row in zip(stretches, rows, strict=True)]
+        return [Scoring(partial(_medians, stretch, own), [own]) for stretch, _, own in rows]
 
 
 def _medians(stretch: Stretch, estimates: Slots) -> Scored:

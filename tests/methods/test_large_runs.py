@@ -87,6 +87,23 @@ def test_transform_in_pieces__has_the_same_bits_and_mends_a_net(model, cells, tm
     assert run("pieces") == (expected, 3 + 2 * 4096 // cells)
 
 
+def test_look_up_that_is_run_again__does_without_its_codes(as_if_large, monkeypatch):
+    """Dask repeats a task whose worker died just after it."""
+    expected, look_up, nets = distnet.approximate(f1, 5, METHOD, seed=2), scoring.Scorer.look_up, []
+
+    def twice(scorer, net, codes, estimates):
+        look_up(scorer, net, codes, estimates)
+        look_up(scorer, net, codes, estimates)
+        nets.append(net)
+        with pytest.raises(distnet.StoreError, match="missing"):
+            codes.each[0].get()
+
+    as_if_large()
+    monkeypatch.setattr(scoring.Scorer, "look_up", twice)
+    assert_identical(distnet.approximate(f1, 5, METHOD, seed=2), expected)
+    assert nets
+
+
 def test_residual__is_the_same_from_ranges_of_cells(monkeypatch, as_if_large):
     found, tried = [], median.tried
     monkeypatch.setattr(median, "tried", lambda *given: found.append(tried(*given)) or found[-1])
