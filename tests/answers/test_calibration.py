@@ -245,3 +245,11 @@ def test_released_stores__calibrate_and_take_the_posterior(name, tmp_path):
         warnings.simplefilter("ignore", DistnetWarning)
         narrowed = surrogate.given(surrogate.calibrate(surrogate.mean, deviation / 10))
     assert np.nanmax(narrowed.variance) ** 0.5 < deviation / 2
+
+
+def test_flat_series__blames_its_error_and_not_the_data():
+    with pytest.warns(DistnetWarning, match="explains little"):
+        flat = quick(lambda x: np.sin(4e5 * x[:, 0] * x[:, 1]), 2, budget=128)
+    assert np.ptp(flat(flat.runs.x)) == 0
+    assert "error, and not the noise" in noted(flat.calibrate, 0.5, 0.01)[1]
+    assert "error, and not the noise" not in noted(flat.calibrate, 0.5, 100.0)[1]

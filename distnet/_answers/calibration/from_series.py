@@ -169,6 +169,10 @@ class SeriesPredictor(ValuePredictor):
         self._scale = _CAUTION * math.sqrt(squares[0] / squares[1])
         return True
 
+    def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
+        """A poor series may be flat where the model is not, and then no slope shows what its error costs."""
+        return self._scale > tolerance and any(each.accuracy.is_poor for each in self.outputs)
+
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         components, scales = self._components(coupled), np.full(len(coupled), self._scale)
         if self._is_linear:
