@@ -3,10 +3,12 @@
 import contextlib
 import multiprocessing
 import os
+import secrets
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
@@ -27,6 +29,12 @@ _UNPINNED = {
 }
 
 
+def _apart_from_other_mpiruns() -> dict[str, str]:
+    """Under Open MPI 4, one that ends removes the shared session folder that another has just made."""
+    base = os.environ.get("OMPI_MCA_orte_tmpdir_base") or tempfile.gettempdir()  # noqa: SIM112 - Open MPI's spelling
+    return _UNPINNED | {"OMPI_MCA_orte_top_session_dir": os.path.join(base, f"ompi.{secrets.token_hex(6)}")}
+
+
 class LoadError(ModelError):
     """The model does not load in another process."""
 
@@ -35,7 +43,7 @@ class Child:
     """``threads`` limits those of numerical libraries, unless the user has. Others may run ``beside`` it."""
 
     def __init__(self, payload: bytes, threads: int | None, beside: bool, check: Callable[[], None]) -> None:
-        environment, started = (_UNPINNED if beside else {}) | dict(os.environ), time.monotonic()
+        environment, started = (_apart_from_other_mpiruns() if beside else {}) | dict(os.environ), time.monotonic()
         if threads and not any(name in environment for name in _THREAD_COUNTS):
             environment |= dict.fromkeys(_THREAD_COUNTS, str(threads))
         # In a cluster's worker, it is Dask that has chosen one.

@@ -173,7 +173,8 @@ def test_job_that_is_smaller_than_a_call__is_refused(write, capsys):
 RANK = """
 import os, pathlib, sys, time
 folder, value = pathlib.Path(sys.argv[1]), sys.argv[2]
-(folder / f"{value} {os.environ['OMPI_COMM_WORLD_RANK']}").write_text(str(len(os.sched_getaffinity(0))))
+seen = f"{len(os.sched_getaffinity(0))} {os.environ['PMIX_SERVER_TMPDIR']}"
+(folder / f"{value} {os.environ['OMPI_COMM_WORLD_RANK']}").write_text(seen)
 while len(os.listdir(folder)) < 4:  # until two runs of two ranks are there at once
     time.sleep(0.01)
 if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
@@ -181,7 +182,7 @@ if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
 """
 
 
-def test_mpirun__two_at_once_share_no_pinning(tmp_path, monkeypatch, write):
+def test_mpirun__two_at_once_share_no_pinning_and_no_session_folder(tmp_path, monkeypatch, write):
     # mpirun listens on every interface, so it gets a network that has only loopback.
     alone = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "-", "mpirun", "--allow-run-as-root"]
     if subprocess.run(["env", *alone, "-V"], capture_output=True).returncode and not os.getenv("DISTNET_REQUIRE_TOOLS"):
@@ -193,7 +194,9 @@ def test_mpirun__two_at_once_share_no_pinning(tmp_path, monkeypatch, write):
     command = Command([*alone, "--host", "localhost:2", "-n", "2", sys.executable, "-S", write(RANK), ranks, "{{a}}"])
     surrogate = run(command, method=Adaptive(16, effort="quick"), workers=2, cores=2, timeout=60)
     np.testing.assert_allclose(surrogate.mean, [0.5, 1])
-    assert [path.read_text() for path in ranks.iterdir()] == [str(len(os.sched_getaffinity(0)))] * 32
+    cores, sessions = zip(*(path.read_text().split(" ", 1) for path in ranks.iterdir()), strict=True)
+    assert cores == (str(len(os.sched_getaffinity(0))),) * 32
+    assert len({os.path.dirname(each) for each in sessions}) == 2
 
 
 POOLED = """
