@@ -94,13 +94,13 @@ def large():
         recorded(dim, m)
 
 
-def project(recording, m):
+def project(recording, m, worker_counts):
     header("workers", *STAGES, "all", "times one worker")
     alone = {"sample": recording.sampling_seconds, "driver": recording.driver_seconds}
     for batch in recording.batches:
         alone[batch.name] = alone.get(batch.name, 0) + sum(task[0] for task in batch.tasks)
     row(1, *(f"{alone.get(name, 0):.1f}" for name in STAGES), f"{recording.one_worker_seconds:.1f}", "")
-    for workers in (100, 300, 1000):
+    for workers in worker_counts:
         with many_workers(workers) as client:
             timed(16, 12, client)
             rounds = [replay(recording, client, partial(run, 16, m)) for _ in range(3)]
@@ -112,7 +112,9 @@ def project(recording, m):
 def projection():
     """It takes over half an hour, and 30 GB of disk."""
     header(*COLUMNS)
-    project(recorded(16, 24), 24)
+    project(recording := recorded(16, 24), 24, (100, 300, 1000))
+    print("\nWith each task's CPU time in place of its wall time:")
+    project(recording.in_cpu_time(), 24, (1000,))
 
 
 def _slow(point):

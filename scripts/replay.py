@@ -5,6 +5,7 @@ that stage runs for real, except that a large block sleeps at the measured rate.
 """
 
 import contextlib
+import copy
 import statistics
 import tempfile
 import threading
@@ -27,16 +28,27 @@ class Batch(NamedTuple):
     name: str
     before: float  # seconds of the driver's since the last batch
     tasks: list  # (seconds, pickled task, result)
+    cpu_seconds: list  # by task
 
 
 def _timed(task):
-    start = time.perf_counter()
-    return task(), time.perf_counter() - start
+    start, cpu = time.perf_counter(), time.process_time()
+    return task(), time.perf_counter() - start, time.process_time() - cpu
 
 
 class Recording:
     def __init__(self):
         self.batches, self.sampling_seconds, self.points, self.after = [], 0.0, 0, 0.0
+        self._sampling_cpu_seconds = 0.0
+
+    def in_cpu_time(self):
+        """Without the waits for this machine's disk, of which one can hold up a whole stage of a replay."""
+        other = copy.copy(self)
+        other.sampling_seconds, other.batches = self._sampling_cpu_seconds, []
+        for batch in self.batches:
+            tasks = [(cpu, *task[1:]) for cpu, task in zip(batch.cpu_seconds, batch.tasks, strict=True)]
+            other.batches.append(batch._replace(tasks=tasks))
+        return other
 
     @property
     def driver_seconds(self):
@@ -56,9 +68,10 @@ class Recording:
 
             def receive(task, handler, outcome):
                 self.batches[-1].tasks.append((outcome[1], cloudpickle.dumps(task), outcome[0]))
+                self.batches[-1].cpu_seconds.append(outcome[2])
                 handler(outcome[0])
 
-            self.batches.append(Batch(name, time.perf_counter() - last, []))
+            self.batches.append(Batch(name, time.perf_counter() - last, [], []))
             batch(cluster, name, [(partial(_timed, task), partial(receive, task, own)) for task, own in work])
             last = time.perf_counter()
 
@@ -67,6 +80,7 @@ class Recording:
 
             def receive(handler, outcome):
                 self.sampling_seconds += outcome[1]
+                self._sampling_cpu_seconds += outcome[2]
                 handler(outcome[0])
 
             if name == "sample":
@@ -115,7 +129,7 @@ def replay(recording, client, run):
 
         start = time.perf_counter()
         run(client, store)
-    for name, before, tasks in recording.batches:
+    for name, before, tasks, _ in recording.batches:
         # Each worker reads the ballots and lists the entries once, which only the recording's first tasks show.
         times = [task[0] for task in tasks]
         setting_up = (time.time(), max(0.0, max(times[:2]) - statistics.median(times))) if name == "screen" else None
