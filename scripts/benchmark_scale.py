@@ -110,7 +110,7 @@ def project(recording, m, worker_counts):
 
 
 def projection():
-    """It takes over half an hour, and 30 GB of disk."""
+    """It takes about half an hour, and 25 GB of disk."""
     header(*COLUMNS)
     project(recording := recorded(16, 24), 24, (100, 300, 1000))
     print("\nWith each task's CPU time in place of its wall time:")
