@@ -76,7 +76,7 @@ def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
         raise DistnetError(f"{name} needs the key {listing(missing)}.")
     if isinstance(table.get("basis"), str):
         table["basis"] = table["basis"].strip().lower()
-    if "candidates" in table:
+    if maker is Median and "candidates" in table:
         table["candidates"] = _choose("[method.candidates]", _SETS, table["candidates"], "universal")
     if "goal" in table:
         table["goal"] = _choose("[method.goal]", _goals(), table["goal"])

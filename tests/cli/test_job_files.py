@@ -107,3 +107,10 @@ def test_job_file__kinds_of_input(written, meant, write):
 @pytest.mark.parametrize("value", ['[["b", "a", -0.5]]', "[[1, -0.5], [-0.5, 1]]", "{ a.b = -0.5 }"])
 def test_correlation(value, write):
     assert read_job(write(f"correlation = {value}{JOB}")).study.inputs.correlation == {(0, 1): -0.5}
+
+
+def test_limits__take_a_number_of_candidates_beside_the_methods_set(write):
+    method = 'kind = "median"\nm = 6\ncandidates = { tau = 1 }\n[limits]\ncandidates = 1e11\nmemory = "1GB"\ndisk = 5e9'
+    study = read_job(write(JOB[: JOB.index('kind = "adaptive"')] + method)).study
+    assert study.limits == distnet.Limits(1e11, "1GB", 5e9)
+    assert study.method.settings.candidates == distnet.UniversalSet(1)
