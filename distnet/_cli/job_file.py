@@ -74,13 +74,18 @@ def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
     table = section(name, value, parameters)
     if missing := [key for key, each in parameters.items() if each.default is each.empty and key not in table]:
         raise DistnetError(f"{name} needs the key {listing(missing)}.")
+    return maker(**(_method_arguments(table) if maker in _METHODS.values() else table))
+
+
+def _method_arguments(table: dict[str, Any]) -> dict[str, Any]:
+    """Another table may have a key of the same name, with another meaning."""
     if isinstance(table.get("basis"), str):
         table["basis"] = table["basis"].strip().lower()
-    if maker is Median and "candidates" in table:
+    if "candidates" in table:
         table["candidates"] = _choose("[method.candidates]", _SETS, table["candidates"], "universal")
     if "goal" in table:
         table["goal"] = _choose("[method.goal]", _goals(), table["goal"])
-    return maker(**table)
+    return table
 
 
 def _choose(name: str, makers: Mapping[str, Callable[..., Any]], value: Any, default: str | None = None) -> Any:
