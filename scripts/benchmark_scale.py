@@ -98,7 +98,7 @@ def project(recording, m, worker_counts):
     header("workers", *STAGES, "all", "times one worker")
     alone = {"sample": recording.sampling_seconds, "driver": recording.driver_seconds}
     for batch in recording.batches:
-        alone[batch.name] = alone.get(batch.name, 0) + sum(task[0] for task in batch.tasks)
+        alone[batch.name] = alone.get(batch.name, 0) + sum(task.seconds for task in batch.tasks)
     row(1, *(f"{alone.get(name, 0):.1f}" for name in STAGES), f"{recording.one_worker_seconds:.1f}", "")
     for workers in worker_counts:
         with many_workers(workers) as client:

@@ -24,11 +24,17 @@ from distnet._runner.sampling import blocks, stage
 _LEAST_SLEEPING = 1024  # points
 
 
+class RecordedTask(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    pickled: bytes
+    result: object
+
+
 class Batch(NamedTuple):
     name: str
     before: float  # seconds of the driver's since the last batch
-    tasks: list  # (seconds, pickled task, result)
-    cpu_seconds: list  # by task
+    tasks: list[RecordedTask]
 
 
 def _timed(task):
@@ -46,7 +52,7 @@ class Recording:
         other = copy.copy(self)
         other.sampling_seconds, other.batches = self._sampling_cpu_seconds, []
         for batch in self.batches:
-            tasks = [(cpu, *task[1:]) for cpu, task in zip(batch.cpu_seconds, batch.tasks, strict=True)]
+            tasks = [task._replace(seconds=task.cpu_seconds) for task in batch.tasks]
             other.batches.append(batch._replace(tasks=tasks))
         return other
 
@@ -56,7 +62,7 @@ class Recording:
 
     @property
     def one_worker_seconds(self):
-        tasks = sum(task[0] for batch in self.batches for task in batch.tasks)
+        tasks = sum(task.seconds for batch in self.batches for task in batch.tasks)
         return self.sampling_seconds + tasks + self.driver_seconds
 
     @contextlib.contextmanager
@@ -67,11 +73,11 @@ class Recording:
             nonlocal last
 
             def receive(task, handler, outcome):
-                self.batches[-1].tasks.append((outcome[1], cloudpickle.dumps(task), outcome[0]))
-                self.batches[-1].cpu_seconds.append(outcome[2])
-                handler(outcome[0])
+                result, seconds, cpu_seconds = outcome
+                self.batches[-1].tasks.append(RecordedTask(seconds, cpu_seconds, cloudpickle.dumps(task), result))
+                handler(result)
 
-            self.batches.append(Batch(name, time.perf_counter() - last, [], []))
+            self.batches.append(Batch(name, time.perf_counter() - last, []))
             batch(cluster, name, [(partial(_timed, task), partial(receive, task, own)) for task, own in work])
             last = time.perf_counter()
 
@@ -129,11 +135,11 @@ def replay(recording, client, run):
 
         start = time.perf_counter()
         run(client, store)
-    for name, before, tasks, _ in recording.batches:
+    for name, before, tasks in recording.batches:
         # Each worker reads the ballots and lists the entries once, which only the recording's first tasks show.
-        times = [task[0] for task in tasks]
+        times = [task.seconds for task in tasks]
         setting_up = (time.time(), max(0.0, max(times[:2]) - statistics.median(times))) if name == "screen" else None
-        work = [(partial(_sleep, own, setting_up, *rest), lambda _: None) for own, *rest in tasks]
+        work = [(partial(_sleep, own.seconds, setting_up, own.pickled, own.result), lambda _: None) for own in tasks]
         seconds["driver"] += before
         seconds[name] += _timed(partial(cluster.batch, name, work))[1]
     return seconds
