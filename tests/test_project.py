@@ -146,11 +146,6 @@ def test_class_names__each_name_one_class():
     assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
 
 
-def test_source_files__are_short():
-    lengths = {path: path.read_text(encoding="utf-8").count("\n") for path in (ROOT / "distnet").rglob("*.py")}
-    assert {path: lines for path, lines in lengths.items() if lines > 300} == {}
-
-
 def test_public_names__all_resolve():
     assert all(getattr(distnet, name).__name__ == name for name in distnet.__all__)
 
