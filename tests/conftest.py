@@ -20,6 +20,14 @@ def repeatable_seeds(monkeypatch):
         monkeypatch.setattr(f"{module}.secrets", source)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache_folder(tmp_path_factory):
+    """Keep the records of written files out of the developer's home folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 _FITS = {}
 
 

@@ -153,7 +153,7 @@ def _source(
     if isinstance(given, str | os.PathLike):
         if "://" in os.fspath(given) or Path(given).expanduser().is_dir():
             return _of_store(Location(given, options), inputs)
-        return _of_table(Path(given).name, given, inputs, outputs)
+        return _of_table(Path(given).name, given, inputs, outputs)._replace(path=os.path.abspath(given))
     if _is_pair(given):
         return _of_given(label, runs_in_memory(given[0], given[1], inputs, outputs), inputs)
     if hasattr(given, "keys"):

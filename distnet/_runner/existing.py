@@ -31,6 +31,7 @@ class ExistingRuns(NamedTuple):
     record: Record
     notes: list[str]
     reread: Callable[[list[str]], "ExistingRuns | None"] = lambda _: None
+    path: str | None = None  # of a table's file, which no list of points may replace
 
 
 class MisfitError(DistnetError):
@@ -85,7 +86,7 @@ def _rows_for(
 
 def in_layout(source: ExistingRuns, layout: Outputs) -> ExistingRuns:
     if source.record.outputs.names != layout.names:
-        source = source.reread(layout.names) or source
+        source = (source.reread(layout.names) or source)._replace(path=source.path)
     record = source.record
     raw = [record.raw.get(row) for row in range(len(record))]
     rows, results, difference = _rows_for(layout, record.outputs, record.values(), raw)
