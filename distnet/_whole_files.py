@@ -2,18 +2,21 @@
 
 import contextlib
 import os
+import re
 import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TextIO, TypeVar
+from typing import IO, Any, TextIO, TypeVar, cast
 
 from ._errors import DistnetError, StoreAccessError
 
 Value = TypeVar("Value")
 # Windows refuses to replace or delete a file that is open, and to open one while it is replaced.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0) if os.name == "nt" else ()
+# Names for a file that the process has open already. A shell may have pointed one at a regular file.
+_OPEN_FILE = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
 
 
 def patiently(action: Callable[..., Value], *arguments: Any) -> Value:
@@ -37,14 +40,32 @@ def draft_of(path: Path) -> Iterator[Path]:
         raise
 
 
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether the path names a device, a pipe or an open file, which is written to and never replaced."""
+    return bool(_OPEN_FILE.fullmatch(os.path.abspath(path))) or (os.path.exists(path) and not os.path.isfile(path))
+
+
+def encoded(text: str) -> bytes:
+    """Return the bytes that `whole_text` writes: UTF-8, with an escape for a lone surrogate, which has no such form."""
+    return text.encode("utf-8", "backslashreplace")
+
+
 @contextlib.contextmanager
-def whole_file(path: Any, mode: str, **options: Any) -> Iterator[Any]:
-    """For a user's file. A device or a pipe is written in place, and so is a file in a folder that takes no other."""
+def whole_file(path: str | os.PathLike[str], *, binary: bool) -> Iterator[IO[Any]]:
+    """Open a draft that takes the file's place at the end, whatever that holds. `OutputFile` checks it first.
+
+    A stream is written in place, and so is a file in a folder that takes no other.
+    """
     target = Path(os.path.realpath(path))
-    in_place = os.path.exists(path) and not (target.is_file() and os.access(target.parent, os.W_OK))
+    in_place = is_stream(path) or (target.exists() and not os.access(target.parent, os.W_OK))
+    mode = "a" if _OPEN_FILE.fullmatch(os.path.abspath(path)) else "w"  # to keep a log that the shell appends to
     try:
         with contextlib.nullcontext(path) if in_place else draft_of(target) as draft:
-            with open(draft, mode, **options) as file:
+            with (
+                open(draft, mode + "b")
+                if binary
+                else open(draft, mode, encoding="utf-8", errors="backslashreplace", newline="")
+            ) as file:
                 yield file
             if not in_place and target.exists():
                 shutil.copymode(target, draft)
@@ -58,5 +79,5 @@ def whole_file(path: Any, mode: str, **options: Any) -> Iterator[Any]:
         ) from None
 
 
-def whole_text(path: Any) -> contextlib.AbstractContextManager[TextIO]:
-    return whole_file(path, "w", encoding="utf-8", newline="")
+def whole_text(path: str | os.PathLike[str]) -> contextlib.AbstractContextManager[TextIO]:
+    return cast(contextlib.AbstractContextManager[TextIO], whole_file(path, binary=False))

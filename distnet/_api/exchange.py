@@ -1,6 +1,5 @@
 """Outside simulators: hand out the points, and take the results back."""
 
-import contextlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -12,6 +11,7 @@ from .._design.goals.goal import search_for
 from .._errors import DistnetError, flag, listing, warn
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
+from .._files.output_files import OutputFile
 from .._files.point_ids import id_column_name, make_ids
 from .._files.results import IngestOptions, read_results
 from .._files.runs import words_of
@@ -28,9 +28,18 @@ from .._store.lease import Lease
 from .._store.location import Location
 from .._store.root import read_root
 from .._store.run import RunStore
-from .._whole_files import whole_text
 from .ingesting import store_results
 from .running import failure_marker, make_study, output_names, with_existing
+
+
+def points_file(path: str | os.PathLike[str], study: Study, overwrite: bool) -> OutputFile:
+    """Return the file for a study's list of points. It may replace an earlier list, but no table of existing runs."""
+    tables = [source.path for source in study.sources if source.path is not None]
+    return OutputFile(path, overwrite, tables, _points_header(study))
+
+
+def _points_header(study: Study) -> list[str]:
+    return [id_column_name(study.inputs.names), *study.inputs.names]
 
 
 class Points:
@@ -38,6 +47,7 @@ class Points:
 
     def __init__(self, store: RunStore, study: Study, numbers: dict[int, np.ndarray]) -> None:
         self._store = store
+        self._study = study
         self._tag, self._inputs, self._numbers = store.tag, study.inputs, numbers
         self.names = tuple(study.inputs.names)
 
@@ -67,13 +77,20 @@ class Points:
         frame.insert(0, id_column_name(self._inputs.names), self.ids)
         return frame
 
-    def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
-        with contextlib.ExitStack() as stack:
-            if isinstance(file, str | os.PathLike):
-                file = stack.enter_context(whole_text(file))
-            write_header(file, [id_column_name(self._inputs.names), *self.names])
-            for ids, block in self._blocks():
-                write_rows(file, ids, block, self._inputs)
+    def to_csv(self, file: str | os.PathLike[str] | TextIO, *, overwrite: bool = False) -> None:
+        """Write a row for each point, with its id and its inputs.
+
+        A file that distnet did not write, or that has results added to it, is replaced only with ``overwrite``.
+        """
+        if isinstance(file, str | os.PathLike):
+            points_file(file, self._study, overwrite).write_text(self._write_csv)
+        else:
+            self._write_csv(file)
+
+    def _write_csv(self, file: TextIO) -> None:
+        write_header(file, _points_header(self._study))
+        for ids, block in self._blocks():
+            write_rows(file, ids, block, self._inputs)
 
     def __repr__(self) -> str:
         return f"{len(self):,} points of {listing(self.names)} need a result"

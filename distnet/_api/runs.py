@@ -1,6 +1,5 @@
 """The runs of a study, as users get them."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -12,6 +11,7 @@ from .._answers.labelled import axes_of, dataset, joined, labelled
 from .._data.record import HeldRecord, Record, StoreRecord
 from .._errors import StoreError, import_pandas, listing
 from .._files.curves.labels import headings
+from .._files.output_files import OutputFile
 from .._files.point_ids import id_column_name, ids_at
 from .._files.writing import as_frame, free_name, write_header, write_rows
 from .._markup import table
@@ -24,7 +24,6 @@ from .._store.fits import Stored, read_group
 from .._store.location import Location
 from .._store.root import FORMAT, require_root
 from .._store.run import RunStore
-from .._whole_files import whole_text
 
 Narrowing = tuple[Outputs, slice]  # to one output or cell
 _SHOWN_ROWS, _SHOWN_COLUMNS = 10, 12
@@ -146,13 +145,20 @@ class Runs:
             pairs = zip(addresses[:, 0].tolist(), record.failed[rows].tolist(), strict=True)
             yield ids_at(record.tag, addresses), values, [f"{origin_of(own)},{failed}" for own, failed in pairs]
 
-    def to_csv(self, path: str | os.PathLike[str] | TextIO) -> None:
-        """With the columns of `to_dataframe`, and every digit. It never holds all rows in memory."""
-        with contextlib.ExitStack() as stack:
-            file = stack.enter_context(whole_text(path)) if isinstance(path, str | os.PathLike) else path
-            write_header(file, self._header())
-            for ids, values, ends in self._rows(self._record.blocks()):
-                write_rows(file, ids, values, self._inputs, ends)
+    def to_csv(self, path: str | os.PathLike[str] | TextIO, *, overwrite: bool = False) -> None:
+        """Write the columns of `to_dataframe`, with every digit. It never holds all rows in memory.
+
+        A file that distnet did not write, or that has changed since, is replaced only with ``overwrite``.
+        """
+        if isinstance(path, str | os.PathLike):
+            OutputFile(path, overwrite).write_text(self._write_csv)
+        else:
+            self._write_csv(path)
+
+    def _write_csv(self, file: TextIO) -> None:
+        write_header(file, self._header())
+        for ids, values, ends in self._rows(self._record.blocks()):
+            write_rows(file, ids, values, self._inputs, ends)
 
     def __repr__(self) -> str:
         origins, counts = np.unique(self.origin, return_counts=True)

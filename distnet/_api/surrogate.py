@@ -240,14 +240,15 @@ class Surrogate(AtPoints):
         """Store the surrogate, for `load`, with its runs if those are few. It is no copy of the run's store."""
         save_fit(Location(path, storage_options), self._inputs, self._fit, self._runs)
 
-    def export(self, path: Any, *, tolerance: float | None = None) -> "Exported":
+    def export(self, path: Any, *, tolerance: float | None = None, overwrite: bool = False) -> "Exported":
         """Write it for other programs. The ending chooses the format: .c, .py, .fmu, .onnx or .xlsx.
 
         ``tolerance`` drops the smallest terms, up to this root mean square over each output's standard deviation.
+        A file that distnet did not write, or that has changed since, is replaced only with ``overwrite``.
         """
         from .._export.exporting import export
 
-        return export(self._inputs, self._fit, path, tolerance)
+        return export(self._inputs, self._fit, path, tolerance, overwrite)
 
     def __repr__(self) -> str:
         return summary(self._inputs, self._fit)

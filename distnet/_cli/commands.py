@@ -2,22 +2,25 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from .._errors import DistnetError, warn
-from .._whole_files import whole_text
 
 
-def _write(writer: Callable[[TextIO], None], output: str | None) -> None:
-    if output is None:
-        with contextlib.suppress(AttributeError):
-            sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
-        writer(sys.stdout)
-    else:
-        with whole_text(output) as file:
-            writer(file)
+def _write(
+    writer: Callable[[TextIO], None], output: str | None, overwrite: bool = False, sources: Sequence[str] = ()
+) -> None:
+    """Write to the file ``output``, or else to standard output. ``sources`` are the tables that the command reads."""
+    from .._files.output_files import OutputFile
+
+    if output is not None:
+        OutputFile(output, overwrite, sources).write_text(writer)
+        return
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    writer(sys.stdout)
 
 
 def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
@@ -96,30 +99,18 @@ def status(store: str) -> None:
     print(running.status(store))
 
 
-def points(job: str, store: str | None, output: str | None) -> None:
-    from .._api.exchange import needed_points
+def points(job: str, store: str | None, output: str | None, overwrite: bool) -> None:
+    from .._api.exchange import needed_points, points_file
 
     read, location = _open_job(job, store)
-    if output and Path(output).is_file():
-        _refuse_to_overwrite_results(Path(output), read.study.inputs.names)
-    needed = needed_points(read.study, location)
-    _write(needed.to_csv, output)
+    if output is None:
+        needed = needed_points(read.study, location)
+        _write(needed.to_csv, None)
+    else:
+        points_file(output, read.study, overwrite).check()  # before the store hands out a batch
+        needed = needed_points(read.study, location)
+        needed.to_csv(output, overwrite=overwrite)
     print(f"{needed}.", file=sys.stderr)
-
-
-def _refuse_to_overwrite_results(path: Path, names: list[str]) -> None:
-    """People add their results to the points file, and then list the remaining points."""
-    import io
-
-    from .._files.point_ids import id_column_name
-    from .._files.writing import write_header
-
-    header = io.StringIO()
-    write_header(header, [id_column_name(names), *names])
-    with path.open("rb") as file:
-        start = file.read(len(header.getvalue().encode()))
-    if start and start != header.getvalue().encode():
-        raise DistnetError(f"{path} holds more than a list of points, and is left as it is. Choose another file.")
 
 
 def ingest(job: str, store: str | None, results: str, **reading: Any) -> None:
@@ -135,29 +126,37 @@ def ingest(job: str, store: str | None, results: str, **reading: Any) -> None:
     print(f"{counts.remaining:,} points remain." if counts.remaining else "All are in: `distnet run` finishes the job.")
 
 
-def runs(store: str, output: str | None) -> None:
+def runs(store: str, output: str | None, overwrite: bool) -> None:
     from .._api import runs as reading
 
-    _write(reading.runs(store).to_csv, output)
+    _write(reading.runs(store).to_csv, output, overwrite)
 
 
-def predict(store: str, points: str, output: str | None) -> None:
+def predict(store: str, points: str, output: str | None, overwrite: bool) -> None:
     from .._api.surrogate import load
     from .predict import Predictions
 
-    _write(Predictions(load(store), points).to_csv, output)
+    _write(Predictions(load(store), points).to_csv, output, overwrite, [points])
 
 
-def show(store: str, format: str, only: str | None, output: str | None, **questions: Any) -> None:
+def show(store: str, format: str, only: str | None, output: str | None, overwrite: bool, **questions: Any) -> None:
     from .._api.surrogate import load
     from .answers import Answers
 
     surrogate = load(store)
-    _write(getattr(Answers(surrogate if only is None else surrogate[only], **questions), f"to_{format}"), output)
+    answers = Answers(surrogate if only is None else surrogate[only], **questions)
+    _write(getattr(answers, f"to_{format}"), output, overwrite)
 
 
 def calibrate(
-    store: str, data: str, noise: Any, over: Any, output: str | None, report: str | None, **options: Any
+    store: str,
+    data: str,
+    noise: list[str] | None,
+    over: list[str] | None,
+    output: str | None,
+    report: str | None,
+    overwrite: bool,
+    **options: Any,
 ) -> None:
     from functools import partial
 
@@ -165,47 +164,68 @@ def calibrate(
     from .calibrate import names_in, noise_in, write_samples
 
     output = output or str(Path(data).with_suffix(".posterior.csv"))
-    if any(Path(each).resolve() == Path(data).resolve() for each in (output, report) if each):
-        raise DistnetError(f"{data} holds the measurements, and is left as it is. Choose another file to write.")
-    posterior = (surrogate := load(store)).calibrate(data, noise_in(noise), over=names_in(over), **options)
-    _write(partial(write_samples, posterior), output)
+    if report and Path(report).resolve() == Path(output).resolve():
+        raise DistnetError(f"The samples and the report would both go to {report}. Choose a file for each.")
+    _check_report(report, overwrite, [data])
+    surrogate = load(store)
+    posterior = surrogate.calibrate(data, noise_in(noise), over=names_in(over), **options)
+    _write(partial(write_samples, posterior), output, overwrite, [data])
     print(repr(posterior).partition("\nnote: ")[0], f"The samples are in {output}", sep="\n")
-    _report_with(surrogate, posterior, report)
+    _report_with(surrogate, posterior, report, overwrite)
 
 
-def minimize(store: str, over: Any, subject_to: Any, report: str | None, **options: Any) -> None:
-    """Without any option, it prints the answer of a goal."""
+def minimize(
+    store: str,
+    over: list[str] | None,
+    subject_to: list[str] | None,
+    report: str | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Print the best design. Without any option, that is the answer of the store's goal."""
     from .._answers.optimum.result import Optimum
     from .._api.surrogate import load
     from .calibrate import names_in
     from .minimize import ranges_in
 
-    surrogate, is_asked = load(store), over or subject_to or any(options.values())
-    if not is_asked and isinstance(optimum := surrogate.answer, Optimum):
+    _check_report(report, overwrite)
+    surrogate = load(store)
+    is_asked = over or subject_to or any(options.values())
+    optimum = None if is_asked else surrogate.answer
+    if isinstance(optimum, Optimum):
         warn(optimum.notes)
     else:
         optimum = surrogate.minimize(over=names_in(over), subject_to=ranges_in(subject_to), **options)
     print(repr(optimum).partition("\nnote: ")[0])
-    _report_with(surrogate, optimum, report)
+    _report_with(surrogate, optimum, report, overwrite)
 
 
-def _report_with(surrogate: Any, answer: Any, path: str | None) -> None:
+def _check_report(path: str | None, overwrite: bool, sources: Sequence[str] = ()) -> None:
+    """Refuse the report's file before the search starts, and before any other file is written."""
+    from .._files.output_files import OutputFile
+
+    if path:
+        OutputFile(path, overwrite, sources).check()
+
+
+def _report_with(surrogate: Any, answer: Any, path: str | None, overwrite: bool) -> None:
     if path:
         from .._views import report as reporting
 
-        print(reporting.report(surrogate, path, answer=answer))
+        print(reporting.report(surrogate, path, answer=answer, overwrite=overwrite))
 
 
-def export(store: str, output: str, tolerance: float | None) -> None:
+def export(store: str, output: str, tolerance: float | None, overwrite: bool) -> None:
     from .._api.surrogate import load
 
-    print(load(store).export(output, tolerance=tolerance))
+    print(load(store).export(output, tolerance=tolerance, overwrite=overwrite))
 
 
-def report(store: str, output: str | None) -> None:
+def report(store: str, output: str | None, overwrite: bool) -> None:
     from .._api.surrogate import load
     from .._views import report as reporting
 
     surrogate = load(store)
     place = Path(store.rstrip("/").rpartition("/")[2]) if "://" in store else Path(store).resolve()
-    print(reporting.report(surrogate, output or place.with_name(place.name.removesuffix(".zarr") + ".report.html")))
+    beside_store = place.with_name(place.name.removesuffix(".zarr") + ".report.html")
+    print(reporting.report(surrogate, output or beside_store, overwrite=overwrite))

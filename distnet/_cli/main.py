@@ -119,6 +119,10 @@ def _parser() -> argparse.ArgumentParser:
             )
         if output:
             command.add_argument("-o", "--output", metavar="FILE", help=f"where to write (default: {output})")
+        if output or name in ("export", "minimize"):
+            command.add_argument(
+                "--overwrite", action="store_true", help="replace a file even if distnet did not write it"
+            )
     return parser
 
 

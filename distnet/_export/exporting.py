@@ -1,17 +1,16 @@
 """From a fit to a file: drop terms, lower, check against the series, print."""
 
-import contextlib
 import importlib
 import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._answers.fit import Fit, deviations_of
 from .._errors import ArgumentTypeError, DistnetError, real_number, warn
+from .._files.output_files import write_together
 from .._kernels.one_point import run
 from .._kernels.walsh.nets import points_between
 from .._kernels.walsh.spread import spread_net
@@ -23,12 +22,14 @@ from .._series.lowered.lowering import lower
 from .._series.lowered.point import packed
 from .._series.lowered.steps import Lowered
 from .._series.series import ROUND_OFF, Series
-from .._whole_files import whole_file
 from .description import described
 from .pruning import pruned
 
 _FORMATS = {".c": "c", ".py": "python", ".fmu": "fmu", ".onnx": "onnx", ".xlsx": "xlsx"}
-_MOST_TERMS, _SAMPLE, _CHECKS, _AGREEMENT = 1 << 22, 1 << 13, 64, 1e-11
+_MOST_TERMS = 1 << 22  # every term becomes text, so more give files of hundreds of megabytes
+_SAMPLE = 1 << 13  # points at which the error of dropped terms is estimated, where no formula gives it
+_CHECKS = 64  # points at which an export is compared with the series
+_AGREEMENT = 1e-11  # of the standard deviation; a larger difference is more than round-off
 
 
 @public
@@ -75,29 +76,43 @@ def _difference(inputs: Inputs, fit: Fit, series: list[Series | Bundle], program
     return float(largest)
 
 
-def export(inputs: Inputs, fit: Fit, path: Any, tolerance: Any) -> Exported:
+def _kept_series(inputs: Inputs, fit: Fit, tolerance: float | None) -> tuple[list[Series | Bundle], list[float]]:
+    """Return each output's series without the terms that the tolerance drops, and the error that this adds."""
+    if tolerance is None:
+        return [output.series for output in fit.outputs], [0.0] * len(fit.outputs)
+    allowed = real_number("tolerance", tolerance, 0, 1, "[)")
+    points = _sample(inputs, _SAMPLE if any(output.stand_in for output in fit.outputs) else 1)
+    pairs = [pruned(inputs, output, allowed, points, by_cell=fit.layout.has_loose_columns) for output in fit.outputs]
+    return [series for series, _ in pairs], [error for _, error in pairs]
+
+
+def export(
+    inputs: Inputs, fit: Fit, path: str | os.PathLike[str], tolerance: float | None, overwrite: bool
+) -> Exported:
+    """Write the fit in the format that the path's ending names. `Surrogate.export` explains the arguments."""
     if not isinstance(path, str | os.PathLike):
         raise ArgumentTypeError(f"path must be a file's name, such as 'beam.c'; got {path!r}.")
-    if (path := Path(path)).suffix.lower() not in _FORMATS:
+    path = Path(path)
+    if path.suffix.lower() not in _FORMATS:
         raise DistnetError(f"The file's ending chooses the format: {', '.join(_FORMATS)}. Got {path.name!r}.")
     printer = importlib.import_module(f".{_FORMATS[path.suffix.lower()]}", __package__)
-    getattr(printer, "check", lambda _: None)(path)
-    series, added = [each.series for each in fit.outputs], [0.0] * len(fit.outputs)
-    if tolerance is not None:
-        allowed = real_number("tolerance", tolerance, 0, 1, "[)")
-        points = _sample(inputs, _SAMPLE if any(each.stand_in for each in fit.outputs) else 1)
-        found = [pruned(inputs, each, allowed, points, by_cell=fit.layout.has_loose_columns) for each in fit.outputs]
-        series, added = [own for own, _ in found], [error for _, error in found]
-    count = sum(np.count_nonzero(own.matrix if isinstance(own, Bundle) else own.coefficients) for own in series)
+    if hasattr(printer, "check"):
+        printer.check(path)
+
+    kept, added_errors = _kept_series(inputs, fit, tolerance)
+    count = sum(
+        np.count_nonzero(series.matrix if isinstance(series, Bundle) else series.coefficients) for series in kept
+    )
     if count > _MOST_TERMS:
         raise DistnetError(f"An export may have {_MOST_TERMS:,} terms, not {count:,}. A tolerance drops the smallest.")
-    difference = _difference(inputs, fit, series, program := lower(inputs, series))
+    program = lower(inputs, kept)
+    difference = _difference(inputs, fit, kept, program)
     note = (
         f"At {_CHECKS} points, its arithmetic and distnet's differ by up to {difference:.1e} of the standard deviation."
     )
-    contents = printer.files(described(inputs, fit, program, added, [note]), path)
-    with contextlib.ExitStack() as stack:
-        for own, content in contents.items():
-            stack.enter_context(whole_file(own, "wb")).write(content)
-    warn([f"{path.name} is not exact. {note}"] * (difference > _AGREEMENT))
-    return Exported(tuple(contents), len(program.terms), max(added))
+
+    contents = printer.files(described(inputs, fit, program, added_errors, [note]), path)
+    write_together(contents, overwrite=overwrite)
+    if difference > _AGREEMENT:
+        warn([f"{path.name} is not exact. {note}"])
+    return Exported(tuple(contents), len(program.terms), max(added_errors))

@@ -1,5 +1,6 @@
 """The report as a whole, and what it says of the run."""
 
+import os
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,10 @@ from ..._answers.optimum.result import Optimum
 from ..._api.summary import outputs_table
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import ArgumentTypeError
+from ..._files.output_files import OutputFile
 from ..._markup import element, table, tag
 from ..._problem.inputs import Inputs
 from ..._version import __version__
-from ..._whole_files import whole_text
 from .sections import Sections, answer_section, optimum_section, posterior_section
 from .words import fixable
 
@@ -61,16 +62,29 @@ def _inputs(inputs: Inputs) -> list[str]:
     return [tag("h2", "Inputs"), table(["input", "distribution", *["group"] * grouped], rows), tied]
 
 
-def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
+def report(
+    surrogate: Surrogate,
+    path: str | os.PathLike[str],
+    *,
+    answer: Posterior | Optimum | None = None,
+    overwrite: bool = False,
+) -> Path:
     """Write a page that explains the surrogate, with sliders, and return its path. Needs the plot extra.
 
-    ``answer`` is a `Posterior` or an `Optimum` to show with it. By default it is the goal's.
+    ``answer`` is a `Posterior` or an `Optimum` to show with it. By default it is the goal's. A file that distnet did
+    not write, or that has changed since, is replaced only with ``overwrite``.
     """
     if not isinstance(surrogate, Surrogate):
         raise ArgumentTypeError("report takes a Surrogate; for a store, pass distnet.load(store).")
     if not isinstance(answer, Posterior | Optimum | None):
         raise ArgumentTypeError(f"answer must be a Posterior or an Optimum; got {type(answer).__name__}.")
-    (inputs, fit), answer = contents(surrogate), answer or surrogate.answer
+    page = _page(surrogate, answer or surrogate.answer)
+    OutputFile(path, overwrite).write_text(lambda file: file.write(page))
+    return Path(path)
+
+
+def _page(surrogate: Surrogate, answer: object) -> str:
+    inputs, fit = contents(surrogate)
     outputs = [surrogate] if len(fit.outputs) == 1 else list(surrogate)
     sections = [Sections(one, len(outputs) > _OPEN_VERDICTS) for one in outputs[:_DETAILED_OUTPUTS]]
     given = {**fit.settings, "notes": None, "failed": None, "answer": None}
@@ -81,7 +95,7 @@ def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
         tag("p", f"This is a fast stand-in for a model of {inputs.dim:,} inputs, made from {fit.evaluations:,} runs."),
         *answer_section(surrogate),
         *_verdicts(sections),
-        tag("p", left_out) * (len(outputs) > _DETAILED_OUTPUTS),
+        tag("p", left_out) if len(outputs) > _DETAILED_OUTPUTS else "",
         *(
             [tag("h3", "All outputs together"), tag("p", fixable(surrogate, "any output's"))]
             if len(fit.judged) > 1
@@ -106,6 +120,4 @@ def report(surrogate: Surrogate, path: Any, *, answer: Any = None) -> Path:
         element("style", _asset("page.css")),
     ]
     page = element("html", element("head", "".join(head)) + element("body", "\n".join(filter(None, body))), lang="en")
-    with whole_text(path) as file:
-        file.write(f"<!doctype html>\n{page}\n")
-    return Path(path)
+    return f"<!doctype html>\n{page}\n"
