@@ -1,37 +1,24 @@
 """The job scripts of all batch systems. Under scripts/gridengine or scripts/htcondor, also real jobs."""
 
 import asyncio
+import contextlib
 import os
 import shutil
 import subprocess
-from types import SimpleNamespace
 
 import dask_jobqueue
 import pytest
 
 import distnet
-from distnet._runner.clusters.batch import BATCH_KINDS
 from distnet._runner.clusters.batch_jobs import _alive, ended_jobs
 from distnet._runner.clusters.batch_systems import SYSTEMS
 from pipelines.models import f2
+from tests.runner.jobs import job_of
 from tests.runner.test_slurm import JOB
 from tests.support import Counted, assert_identical, finish, python, wait_until
 
 REAL = os.environ.get("DISTNET_BATCH", "")
 real = pytest.mark.skipif(not REAL, reason="see scripts/gridengine and scripts/htcondor")
-
-
-def job_of(kind, folder, call_cores=1, **settings):
-    """No scheduler is started."""
-
-    class Recorder:
-        job_cls = getattr(dask_jobqueue, SYSTEMS[kind].cluster).job_cls
-
-        def __new__(cls, job_cls, scheduler_options, **options):
-            return job_cls("tls://127.0.0.1:1", name="w", **options)
-
-    spec = BATCH_KINDS[kind]("3GiB", walltime="1-02:00:30", jobs=1, host="127.0.0.1", **settings)
-    return spec._cluster(SimpleNamespace(**{SYSTEMS[kind].cluster: Recorder}), folder / "my logs", folder, call_cores)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +30,8 @@ def job_of(kind, folder, call_cores=1, **settings):
         ("sge", ["-q fast", "-P lab", "-pe smp 4", "-l mem_free=3072M", "-l h_rt=26:00:30", "-S /bin/bash"]),
     ],
 )
-def test_job_script__asks_for_what_the_keys_say(kind, lines, tmp_path):
+def test_job_script__asks_for_what_the_keys_say(kind, lines, program, tmp_path):
+    program("qconf", "echo 'mem_free mf MEMORY <= YES NO 0 0'")
     script = job_of(kind, tmp_path, 2, cores=4, queue="fast", account="lab", directives=["-x y"]).job_script()
     directives = [line.split(None, 1)[1] for line in script.splitlines()[1:] if line.startswith("#")]
     assert {*lines, "-x y"} <= set(directives)
@@ -62,7 +50,8 @@ def test_job_script__asks_for_what_the_keys_say(kind, lines, tmp_path):
         ("sge", ["-pe mpi 12"], "smp"),
     ],
 )
-def test_nodes__give_one_call_all_their_cores(kind, present, absent, tmp_path):
+def test_nodes__give_one_call_all_their_cores(kind, present, absent, program, tmp_path):
+    program("qconf", "true")
     script = job_of(kind, tmp_path, 12, cores=4, nodes=3).job_script()
     assert [part for part in (*present, "--nthreads 1") if part not in script] == []
     assert absent not in script
@@ -96,6 +85,10 @@ def program(tmp_path, monkeypatch):
         ("pbs", "echo 12.server; echo 14.server", ["12", "14"]),
         ("htcondor", 'case "$*" in *-af:j) exit 1;; esac; echo 12.0 2', ["12.0"]),
         ("lsf", "echo 12", ["12"]),
+        ("slurm", "echo 3 nodes are down; echo 12", ["12"]),
+        ("pbs", "echo 3 nodes are down; echo 12.server@far", ["12"]),
+        ("lsf", "echo 3 nodes are down; echo '12   '", ["12"]),
+        ("sge", "echo 3 nodes of the main rack are down", []),
         ("lsf", "echo No unfinished job found >&2; exit 255", []),
         ("sge", "echo job-ID prior; echo ' 12 0.5 distnet me r 1/1'; echo ' 13 0.5 distnet me Eqw 1/1'", ["12"]),
     ],
@@ -105,18 +98,126 @@ def test_listing__gives_the_jobs_that_are_alive(kind, text, alive, program):
     assert _alive(SYSTEMS[kind], ()) == alive
 
 
-def test_job_on_another_cluster__is_looked_for_and_cancelled_there(program, tmp_path):
-    program("sbatch", "echo Submitted batch job 12 on cluster far")
-    program("squeue", 'case "$*" in *"-M far"*) echo CLUSTER: far; echo 12;; esac')
-    program("scancel", f'echo "$*" > {tmp_path}/cancelled')
+def submit_and_cancel(kind, folder, program, submit, listing, **settings):
+    """Take one job through its life on stand-in commands. Return why it had ended, if so, and what was cancelled."""
+    system = SYSTEMS[kind]
+    cancelled = folder / "cancelled"
+    cancelled.write_text("")
+    program(system.submit, submit)
+    program(system.listing.split()[0], listing)
+    program(getattr(dask_jobqueue, system.cluster).job_cls.cancel_command, f'echo "$*" >> {cancelled}')
 
     async def life():
-        await (job := job_of("slurm", tmp_path, directives=["-M near,far"])).start()
-        assert ended_jobs(SYSTEMS["slurm"], tmp_path, {"w": job}) == {}
+        job = job_of(kind, folder, **settings)
+        with contextlib.suppress(distnet.DistnetError):
+            await job.start()
+        ended = ended_jobs(system, folder, {"w": job})
         await job.close()
+        return ended.get("w")
 
-    asyncio.run(life())
-    assert (tmp_path / "cancelled").read_text() == "-M far 12\n"
+    return asyncio.run(life()), cancelled.read_text().strip()
+
+
+BANNER = r"printf 'Welcome to Stampede3 \251\n2026\n4.5GB\nYour job 5 was slow\n\033[0m'; echo 6 days left >&2"
+LISTINGS = {
+    "slurm": "echo 812",
+    "pbs": "echo 812.head",
+    "lsf": "echo 812",
+    "sge": "echo '812 0.5 distnet me qw 1/1'",
+    "htcondor": "echo 812.0 1",
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "receipt", "cancelled"),
+    [
+        ("slurm", "echo Submitted batch job 812", "812"),
+        ("pbs", "echo 812.head-1.example", "812.head-1.example"),
+        ("lsf", "grep -q '^#BSUB' && echo 'Job <812> is submitted to default queue <q2>.'", "812"),
+        ("lsf", "echo 'Job <812> is submitted to queue <q2>.' >&2", "812"),
+        ("sge", """echo 'Your job 812 ("distnet") has been submitted'""", "812"),
+        ("htcondor", "echo '1 job(s) submitted to cluster 812.'", "812.0"),
+    ],
+)
+def test_job_id__is_found_between_banners(kind, receipt, cancelled, program, tmp_path):
+    submit = f"{BANNER}; {receipt}; {BANNER}"
+    assert submit_and_cancel(kind, tmp_path, program, submit, LISTINGS[kind]) == (None, cancelled)
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs", "sge"])
+def test_bare_job_id__counts_only_if_it_is_the_one_bare_number(kind, program, tmp_path):
+    submit = "echo Welcome to Stampede3; echo 812; echo 6 days left"
+    assert submit_and_cancel(kind, tmp_path, program, submit, LISTINGS[kind]) == (None, "812")
+    for unclear in ("echo Welcome to Stampede3", "echo 3; echo 812"):
+        reason, cancelled = submit_and_cancel(kind, tmp_path, program, unclear, LISTINGS[kind])
+        assert "did not print one clear job id" in reason
+        assert cancelled == ""
+
+
+@pytest.mark.parametrize("receipt", ["Submitted batch job 12 on cluster far", "12;far"])
+def test_job_on_another_cluster__is_looked_for_and_cancelled_there(receipt, program, tmp_path):
+    listing = 'case "$*" in *"-M far"*) echo CLUSTER: far; echo 12;; esac'
+    outcome = submit_and_cancel("slurm", tmp_path, program, f"echo '{receipt}'", listing, directives=["-M near,far"])
+    assert outcome == (None, "-M far 12")
+
+
+@pytest.mark.parametrize(
+    ("settings", "receipt", "cancelled"),
+    [
+        ({"queue": "work@far"}, "12.far.example", "12.far.example"),
+        ({"queue": "@far"}, "12", "12@far"),
+        ({"directives": ["-q work@far"]}, "12.far", "12.far"),
+    ],
+)
+def test_job_on_another_pbs_server__is_looked_for_and_cancelled_there(settings, receipt, cancelled, program, tmp_path):
+    listing = f'case "$*" in *"-q @far") echo {receipt};; esac'
+    assert submit_and_cancel("pbs", tmp_path, program, f"echo {receipt}", listing, **settings) == (None, cancelled)
+
+
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_refusal__keeps_its_reason(kind, program, tmp_path):
+    submit = "echo Project 7 is closed.; echo No such queue. >&2; exit 255"
+    reason, cancelled = submit_and_cancel(kind, tmp_path, program, submit, "true")
+    assert "refused its job (Project 7 is closed. No such queue.)" in reason
+    assert cancelled == ""
+
+
+@pytest.mark.parametrize(
+    ("settings", "lines"),
+    [
+        ({}, ["-M 3072MB", '-R "rusage[mem=3072MB]"']),
+        ({"cores": 4, "nodes": 2}, ["-M 3072MB", '-R "rusage[mem=3072MB/host]"']),
+        ({"directives": ["-M 9", "-R rusage[tmp=1:mem=8]"]}, ["-M 9", "-R rusage[tmp=1:mem=8]"]),
+    ],
+)
+def test_lsf__reserves_the_memory_that_it_limits(settings, lines, tmp_path):
+    header = job_of("lsf", tmp_path, **settings).job_header.replace("#BSUB ", "").splitlines()
+    assert [line for line in header if line.startswith("-M") or "rusage" in line] == lines
+
+
+@pytest.mark.parametrize(
+    ("consumable", "settings", "megabytes"),
+    [
+        ("YES", {"cores": 4}, 768),
+        ("YES", {"cores": 4, "nodes": 3}, 768),
+        ("YES", {"directives": ["-pe shared 8"]}, 384),
+        ("YES", {}, 3072),
+        ("JOB", {"cores": 4}, 3072),
+        ("NO", {"cores": 4}, 3072),
+        (None, {"cores": 4}, 768),
+    ],
+)
+def test_grid_engine__shares_the_memory_where_it_counts_per_slot(consumable, settings, megabytes, program, tmp_path):
+    program("qconf", f"echo 'mem_free  mf  MEMORY  <=  YES  {consumable}  0  0'" if consumable else "exit 1")
+    assert f"#$ -l mem_free={megabytes}M\n" in job_of("sge", tmp_path, **settings).job_script()
+
+
+@pytest.mark.parametrize(("kind", "limit"), [("pbs", "walltime="), ("lsf", "#BSUB -W"), ("sge", "h_rt=")])
+def test_wall_time_of_zero__asks_for_no_limit(kind, limit, tmp_path):
+    assert limit in job_of(kind, tmp_path).job_script()
+    script = job_of(kind, tmp_path, walltime="00:00:00").job_script()
+    assert limit not in script
+    assert "--lifetime" not in script
 
 
 def job_file(folder, extra):

@@ -1,3 +1,4 @@
+import asyncio
 import functools
 import os
 import re
@@ -10,7 +11,10 @@ import pytest
 
 import distnet
 from distnet._runner.clusters.batch import BATCH_KINDS
+from distnet._runner.clusters.batch_jobs import ended_jobs
+from distnet._runner.clusters.batch_systems import SYSTEMS
 from pipelines.models import f2
+from tests.runner.jobs import job_of
 from tests.runner.test_clusters import assert_refuses_strangers
 from tests.support import ROOT, Counted, assert_identical, finish, python, wait_until
 
@@ -121,6 +125,31 @@ def test_slurm__job_that_never_connects_is_replaced_a_few_times(failures, slurm,
         failures > 1
     )
     assert (tmp_path / "starts").read_text().count("\n") in ((3, 4) if failures > 1 else (2,))
+
+
+@pytest.mark.xdist_group("slurm")
+def test_slurm__banner_neither_cancels_another_job_nor_leaves_one_queued(slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_CONF", slurm["SLURM_CONF"])
+    [bystander] = ask(slurm, "sbatch", "--parsable", "--hold", "--wrap", "true")
+    wrapper = tmp_path / "sbatch"
+    wrapper.write_text(
+        f'#!/bin/sh\necho Welcome to Stampede{bystander}\n{shutil.which("sbatch")} "$@"\necho 9 days left'
+    )
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    async def submit_and_cancel():
+        job = job_of("slurm", tmp_path, directives=["--hold"])
+        await job.start()
+        assert sorted(ask(slurm, "squeue", "-h", "-o%i")) == sorted([bystander, job.job_id])
+        assert ended_jobs(SYSTEMS["slurm"], tmp_path, {"w": job}) == {}
+        await job.close()
+
+    try:
+        asyncio.run(submit_and_cancel())
+        assert ask(slurm, "squeue", "-h", "-o%i") == [bystander]
+    finally:
+        ask(slurm, "scancel", bystander)
 
 
 @pytest.mark.parametrize("host", [None, "0.0.0.0"])

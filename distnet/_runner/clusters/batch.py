@@ -20,7 +20,7 @@ from dask.utils import parse_bytes
 
 from ..._errors import DistnetError, flag, import_extra
 from ..executors import ClusterError
-from .batch_jobs import ended_jobs, job_class
+from .batch_jobs import ended_jobs, job_class, printed_by
 from .batch_systems import SYSTEMS, BatchSystem, JobRequest
 from .kinds import ALLOCATOR, LOOPBACK, SETTINGS, ClusterSpec, check_memory, hosting_a_scheduler
 from .replacing import replacing
@@ -71,7 +71,7 @@ class BatchCluster(ClusterSpec):
         # These end up in a batch script, where they must stay words.
         for name in ("queue", "account", "interface", "host"):
             value = getattr(self, name)
-            if value is not None and not re.fullmatch(r"\w[\w.,:@+-]*", str(value)):
+            if value is not None and not re.fullmatch(r"[\w@][\w.,:@+-]*", str(value)):
                 raise DistnetError(f"{name} may hold letters, digits and . , : @ + - _ only; got {value!r}.")
         for name in ("directives", "prologue"):
             if not isinstance(getattr(self, name), list | tuple):
@@ -121,7 +121,7 @@ class BatchCluster(ClusterSpec):
             memory=self.memory,
             interface=self.interface,
             security=security,
-            job_cls=job_class(cluster.job_cls, None if system.has_script else private / "prologue.sh"),
+            job_cls=job_class(system, cluster.job_cls, None if system.has_script else private / "prologue.sh"),
             job_name="distnet",
             python=shlex.quote(self.python),
             job_script_prologue=[*(f"export {name}='{value}'" for name, value in variables.items()), *self.prologue],
@@ -180,10 +180,9 @@ def _throwaway_keys(folder: Path) -> tuple[str, str]:
 
 def _try_submitting(system: BatchSystem, script: str) -> None:
     """Jobs are submitted in the background, where a refusal takes some seconds to show."""
-    trial = subprocess.run([system.submit, system.trial], input=script, capture_output=True, text=True)
+    trial = subprocess.run([system.submit, system.trial], input=script.encode(), capture_output=True)
     if trial.returncode:
-        cause = " ".join(trial.stderr.split())
-        raise ClusterError(f"{system.title} refuses the job: {cause}. Check the [cluster] settings.")
+        raise ClusterError(f"{system.title} refuses the job: {printed_by(trial)}. Check the [cluster] settings.")
 
 
 BATCH_KINDS: dict[str, type[BatchCluster]] = {kind: type(kind, (BatchCluster,), {"kind": kind}) for kind in SYSTEMS}

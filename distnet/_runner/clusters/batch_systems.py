@@ -1,6 +1,9 @@
-"""What differs between the batch systems: how to ask for a job, and how to list those that are alive."""
+"""What differs between the batch systems: how to ask for a job, learn its id, and list those that are alive."""
 
+import math
+import re
 import shlex
+import subprocess
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,6 +42,10 @@ class JobRequest(NamedTuple):
             raise DistnetError(f"A job script cannot name {self.logs}. Choose another log_directory.")
         return f"{self.logs}/{name}"
 
+    def directive(self, pattern: str) -> re.Match[str] | None:
+        """Find a regular expression in the user's own directives."""
+        return re.search(pattern, "\n".join(self.directives), re.MULTILINE)
+
 
 def _slurm(job: JobRequest) -> dict[str, Any]:
     ranks = [f"--nodes={job.nodes}", f"--ntasks-per-node={job.cores}"] * bool(job.nodes)
@@ -53,41 +60,91 @@ def _slurm(job: JobRequest) -> dict[str, Any]:
 
 
 def _pbs(job: JobRequest) -> dict[str, Any]:
-    ranks = f":mpiprocs={job.cores}" * bool(job.nodes)
-    is_own = any(word in line for line in job.directives for word in ("select=", "nodes="))  # as Torque needs
+    """Ask for PBS Pro's chunks, unless a directive has its own, or has Torque's nodes."""
+    ranks = f":mpiprocs={job.cores}" if job.nodes else ""
+    skipped = []
+    if job.directive("select=|nodes="):
+        skipped.append("#PBS -l select=")
+    if not job.seconds:  # dask-jobqueue would fill in its own 30 minutes
+        skipped.append("#PBS -l walltime=")
     return {
         "resource_spec": f"select={job.nodes or 1}:ncpus={job.cores}{ranks}:mem={job.megabytes}mb",
         "walltime": job.walltime,
         "queue": job.queue,
         "account": job.account,
-        "job_directives_skip": ["#PBS -l select="] * is_own,
+        "job_directives_skip": skipped,
         "job_extra_directives": ["-V", "-j oe", f'-o "{job.log("")}"', *job.directives],
     }
 
 
+def _lsf_memory(job: JobRequest) -> list[str]:
+    """Return the directives that limit a job's memory and reserve it, but for those that the user gives.
+
+    Both name their unit, since a bare number has one that the site chooses. A site may also
+    multiply a reservation by the number of tasks, which ``/host`` overrides.
+    """
+    directives = []
+    if not job.directive(r"(?:^|\s)-M\s*\d"):
+        directives.append(f"-M {job.megabytes}MB")
+    if not job.directive(r"rusage\s*\[[^]]*\bmem\s*="):
+        scope = "/host" if job.slots > 1 else ""
+        directives.append(f'-R "rusage[mem={job.megabytes}MB{scope}]"')
+    return directives
+
+
 def _lsf(job: JobRequest) -> dict[str, Any]:
-    minutes, span = -(-job.seconds // 60), [f'-R "span[ptile={job.cores}]"'] * bool(job.nodes)
+    """Ask for slots on one host, or for the same number on each of several."""
+    hours, minutes = divmod(math.ceil(job.seconds / 60), 60)
+    directives = [f'-o "{job.log("%J.log")}"', *_lsf_memory(job)]
+    skipped = ["#BSUB -M "]
+    if job.nodes:
+        skipped.append("span[hosts=1]")
+        directives.append(f'-R "span[ptile={job.cores}]"')
+    if not job.seconds:
+        skipped.append("#BSUB -W ")
     return {
         "ncpus": job.slots,
-        "walltime": f"{minutes // 60:02}:{minutes % 60:02}" if minutes else None,
+        "walltime": f"{hours:02}:{minutes:02}",
         "queue": job.queue,
         "project": job.account,
-        "use_stdin": True,  # or bsub ignores the directives
-        "job_directives_skip": ["span[hosts=1]"] * bool(job.nodes),
-        "job_extra_directives": [f'-o "{job.log("%J.log")}"', *span, *job.directives],
+        "job_directives_skip": skipped,
+        "job_extra_directives": [*directives, *job.directives],
     }
+
+
+def _mem_free_counts_per_slot() -> bool:
+    """Ask Grid Engine whether it multiplies a request for ``mem_free`` by the job's slots.
+
+    It does where the resource is consumable with YES, as sge_complex(5) says. Without an answer
+    that is assumed, since a job whose request is multiplied by mistake may never start.
+    """
+    try:
+        resources = subprocess.run(["qconf", "-sc"], capture_output=True, timeout=60, check=False).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return True
+    # The columns are name, shortcut, type, relation, requestable and consumable.
+    return not re.search(rb"^mem_free(?:\s+\S+){4}\s+(?:NO|JOB|HOST)\s", resources, re.MULTILINE)
 
 
 def _grid_engine(job: JobRequest) -> dict[str, Any]:
     """A site names its parallel environments, so one among the directives replaces the usual one."""
-    is_own = any(line.split()[:1] == ["-pe"] for line in job.directives)
-    slots = [f"-pe {'mpi' if (job.nodes or 1) > 1 else 'smp'} {job.slots}"] * (job.slots > 1 and not is_own)
+    nodes = job.nodes or 1
+    directives = ["-V", "-S /bin/bash", f'-o "{job.log("$JOB_ID.log")}"']
+    environment = job.directive(r"(?:^|\s)-pe\s+\S+\s+-?(\d+)")
+    slots = int(environment[1]) if environment else job.slots
+    if slots > 1 and not environment:
+        directives.append(f"-pe {'mpi' if nodes > 1 else 'smp'} {slots}")
+
+    megabytes = job.megabytes
+    if slots > nodes and _mem_free_counts_per_slot():
+        megabytes = math.ceil(megabytes * nodes / slots)
     return {
-        "resource_spec": f"mem_free={job.megabytes}M",
+        "resource_spec": f"mem_free={megabytes}M",
         "walltime": job.walltime,
         "queue": job.queue,
         "project": job.account,
-        "job_extra_directives": ["-V", "-S /bin/bash", f'-o "{job.log("$JOB_ID.log")}"', *slots, *job.directives],
+        "job_directives_skip": [] if job.seconds else ["#$ -l h_rt="],
+        "job_extra_directives": [*directives, *job.directives],
     }
 
 
@@ -109,38 +166,120 @@ def _htcondor(job: JobRequest) -> dict[str, Any]:
     return {"disk": "100MB", "job_extra_directives": own | {name.strip(): value.strip() for name, _, value in given}}
 
 
+class Submission(NamedTuple):
+    """How to find a job that a batch system has accepted."""
+
+    job_id: str  # as the listing of jobs gives it, and as the name of its log begins
+    cancel_arguments: tuple[str, ...]
+    listing_arguments: tuple[str, ...] = ()  # which name its cluster or server, unless that is the default one
+
+
+def _local_submission(receipt: re.Match[str], _script: str) -> Submission:
+    return Submission(receipt["id"], (receipt["id"],))
+
+
+def _slurm_submission(receipt: re.Match[str], _script: str) -> Submission:
+    """With ``-M``, sbatch chooses among clusters and names the one that took the job."""
+    cluster = ("-M", receipt["cluster"]) if receipt["cluster"] else ()
+    return Submission(receipt["id"], (*cluster, receipt["id"]), cluster)
+
+
+def _pbs_submission(receipt: re.Match[str], script: str) -> Submission:
+    """A job for ``queue@server`` is listed only by that server, and qdel finds it by its whole id."""
+    whole_id = receipt[0].strip()
+    servers = re.findall(r"^#PBS\b.*\s-q\s*[^\s@]*@([\w.:-]+)", script, re.MULTILINE)
+    if not servers:
+        return Submission(receipt["id"], (whole_id,))
+    if whole_id == receipt["id"]:  # Torque can be set to leave the server out
+        whole_id += f"@{servers[-1]}"
+    return Submission(receipt["id"], (whole_id,), ("-q", f"@{servers[-1]}"))
+
+
+def _htcondor_submission(receipt: re.Match[str], _script: str) -> Submission:
+    """The job is the first and only process of its cluster."""
+    job_id = f"{receipt['id']}.0"
+    return Submission(job_id, (job_id,))
+
+
 class BatchSystem(NamedTuple):
+    """The commands of a batch system, and the form of their output.
+
+    Sites wrap these commands and print banners and warnings around their output. So each
+    pattern asks for a whole sentence or a whole line, and never for just a number.
+    """
+
     title: str
     cluster: str  # dask-jobqueue's class
     options: Callable[[JobRequest], dict[str, Any]]  # for that class
     submit: str
+    receipts: tuple[str, ...]  # patterns for the line in which ``submit`` gives the id, the surest first
     listing: str  # a command, for the jobs of USER
-    alive: str = r"^\s*(\d+)"  # finds their ids in its output
+    alive: str  # a pattern that finds their ids in its output
+    submission: Callable[[re.Match[str], str], Submission] = _local_submission  # from a receipt and the job script
     trial: str = ""  # an option of ``submit`` that only checks
     has_script: bool = True  # or else a job is one line
+    script_on_stdin: bool = False  # or else its path is an argument
 
 
 SYSTEMS = {
     "slurm": BatchSystem(
-        "SLURM",
-        "SLURMCluster",
-        _slurm,
-        "sbatch",
-        "squeue --noheader --all --format=%i --user USER",
+        title="SLURM",
+        cluster="SLURMCluster",
+        options=_slurm,
+        submit="sbatch",
+        receipts=(
+            r"Submitted batch job (?P<id>\d+)(?: on cluster (?P<cluster>\S+))?$",
+            r"^(?P<id>\d+)(?:;(?P<cluster>\S+))?$",  # with --parsable
+        ),
+        listing="squeue --noheader --all --format=%i --user USER",
+        alive=r"^(\d+)(?:[_+]\S+)?$",
+        submission=_slurm_submission,
         trial="--test-only",
     ),
-    "pbs": BatchSystem("PBS", "PBSCluster", _pbs, "qsub", "qselect -s HQRTW -u USER"),
-    "lsf": BatchSystem("LSF", "LSFCluster", _lsf, "bsub", "bjobs -noheader -o jobid -u USER"),
+    "pbs": BatchSystem(
+        title="PBS",
+        cluster="PBSCluster",
+        options=_pbs,
+        submit="qsub",
+        receipts=(
+            r"^(?P<id>\d+)(?:\[\])?\.[A-Za-z][\w.:@-]*$",
+            r"^(?P<id>\d+)(?:\.\d[\w.:@-]*)?$",  # without a server, or with one whose name begins with a digit
+        ),
+        listing="qselect -s HQRTW -u USER",
+        alive=r"^(\d+)(?:\[\d*\])?(?:\.\S+)?$",
+        submission=_pbs_submission,
+    ),
+    "lsf": BatchSystem(
+        title="LSF",
+        cluster="LSFCluster",
+        options=_lsf,
+        submit="bsub",
+        receipts=(r"Job <(?P<id>\d+)> is submitted",),
+        listing="bjobs -noheader -o jobid -u USER",
+        alive=r"^(\d+)$",
+        script_on_stdin=True,  # or bsub ignores the directives
+    ),
     "sge": BatchSystem(
-        "Grid Engine", "SGECluster", _grid_engine, "qsub", "qstat -u USER", r"^\s*(\d+)(?:\s+\S+){3}\s+[^\sE]+\s"
+        title="Grid Engine",
+        cluster="SGECluster",
+        options=_grid_engine,
+        submit="qsub",
+        receipts=(
+            r"Your job(?:-array)? (?P<id>\d+)\S* \(.*\) has been submitted",
+            r"^(?P<id>\d+)(?:\.\d+-\d+:\d+)?$",  # with -terse
+        ),
+        listing="qstat -u USER",
+        alive=r"^(\d+) +[\d.]+ +\S+ +\S+ +[^\sE]+ ",  # id, priority, name, user, and a state other than an error
     ),
     "htcondor": BatchSystem(
-        "HTCondor",
-        "HTCondorCluster",
-        _htcondor,
-        "condor_submit",
-        "condor_q USER -constraint JobStatus<3 -af:j JobStatus",
-        r"^(\d+\.\d+)",
+        title="HTCondor",
+        cluster="HTCondorCluster",
+        options=_htcondor,
+        submit="condor_submit",
+        receipts=(r"job\(s\) submitted to cluster (?P<id>\d+)",),
+        listing="condor_q USER -constraint JobStatus<3 -af:j JobStatus",
+        alive=r"^(\d+\.\d+) +\d$",
+        submission=_htcondor_submission,
         has_script=False,
     ),
 }
