@@ -1,7 +1,6 @@
 """C99 with a header. It allocates nothing, keeps no state, and needs only math.h."""
 
 import itertools
-import math
 import re
 import textwrap
 from pathlib import Path
@@ -11,24 +10,28 @@ import numpy as np
 from .._errors import DistnetError
 from .._series.lowered.point import constants_of
 from .._series.lowered.steps import Bisection, Combination, Lowered, Piecewise, Require, Spline, Step, width_of
+from .._whole_files import encoded
 from .c_names import is_free
 from .description import Portable
 from .horner import horner_sums
-from .text import identifier, in_rows, template, wrapped
+from .text import c_number, identifier, in_rows, template, wrapped
 
 _MOST_UNROLLED = 1 << 13  # more take long to compile, and do not fit the cache for code
 _LONGEST_TEXT = 4000  # bytes; C99 promises no more
-
-
-def _number(value: float) -> str:
-    return (
-        repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL"
-    )
+# Some versions of the Windows SDK define NAN as a call, which cannot stand in a table, unless this macro is set.
+_INCLUDE_MATH = """#if defined(_MSC_VER) && !defined(_UCRT_NOISY_NAN)
+#define _UCRT_NOISY_NAN /* keeps NAN a constant */
+#endif
+#include <math.h>
+"""
 
 
 def _string(text: str) -> str:
-    own = text.encode(errors="replace")[:_LONGEST_TEXT]
-    return '"' + "".join(chr(b) if 32 <= b < 127 and b not in b'"\\?' else f"\\{b:03o}" for b in own) + '"'
+    """Return a C literal of valid UTF-8. A NUL, which would end it, and a lone surrogate are spelled as escapes."""
+    data = encoded(text.replace("\0", "\\x00"))
+    data = data[:_LONGEST_TEXT].decode(errors="ignore").encode()  # without half a character at the cut
+    characters = (chr(byte) if 32 <= byte < 127 and byte not in b'"\\?' else f"\\{byte:03o}" for byte in data)
+    return '"' + "".join(characters) + '"'
 
 
 def _comment(lines: list[str]) -> str:
@@ -46,7 +49,7 @@ class _Source:
     def _declare(self, name: str, values: np.ndarray) -> str:
         items = values.ravel().tolist() or [0]  # C has no empty arrays
         if values.dtype.kind == "f":
-            kind, rows = "double", in_rows(map(_number, items), 4)
+            kind, rows = "double", in_rows(map(c_number, items), 4)
         else:
             kind, rows = "short" if max(items) < 1 << 15 else "long", in_rows(map(str, items), 16)
         self._tables.append(f"static const {kind} STEM_{name}[] = {{\n{rows}}};\n")
@@ -59,9 +62,9 @@ class _Source:
 
     def _call(self, slot: int, step: Step) -> str:
         if isinstance(step, Require):
-            ends = f"v[{step.source}] >= {_number(step.low)} && v[{step.source}] <= {_number(step.high)}"
+            ends = f"v[{step.source}] >= {c_number(step.low)} && v[{step.source}] <= {c_number(step.high)}"
             return f"if (!({ends})) return {step.input + 1};"
-        own = [slot, *(_number(each) if isinstance(each, float) else each for each in step if np.ndim(each) == 0)]
+        own = [slot, *(c_number(each) if isinstance(each, float) else each for each in step if np.ndim(each) == 0)]
         if any(np.ndim(each) for each in step):
             constants = constants_of(step)
             size = len(constants) if isinstance(step, Bisection | Combination) else width_of(step)
@@ -87,7 +90,7 @@ class _Source:
         program, values, slopes = self._program, list[str](), list[str]()
         ends = np.cumsum([0, *(each.size for each in program.outputs)]).tolist()
         for first, (own, loadings, offset) in zip(ends, program.outputs, strict=False):
-            values += [f"sums[{k}] += {_number(program.means[k])};" for k in range(own.start, own.stop)]
+            values += [f"sums[{k}] += {c_number(program.means[k])};" for k in range(own.start, own.stop)]
             gradient, count = f"gradient + {first * program.dim}", own.stop - own.start
             if loadings is None or offset is None:
                 values.append(f"y[{first}] = sums[{own.start}];")
@@ -138,8 +141,8 @@ def sources(portable: Portable, stem: str) -> tuple[str, str]:
     facts = {
         ("char *const", "input_names", "INPUTS"): [_string(each.name) for each in inputs],
         ("char *const", "output_names", "OUTPUTS"): [*map(_string, portable.cells)],
-        ("double", "low", "INPUTS"): [_number(each.low) for each in inputs],
-        ("double", "high", "INPUTS"): [_number(each.high) for each in inputs],
+        ("double", "low", "INPUTS"): [c_number(each.low) for each in inputs],
+        ("double", "high", "INPUTS"): [c_number(each.high) for each in inputs],
     }
     declared = {f"const {kind} {stem}_{name}[{stem}_{size}]": own for (kind, name, size), own in facts.items()}
     gradient = f"/* The slope of y[i] by x[j] is at i * {stem}_INPUTS + j. It is NaN for a word. */\n"
@@ -154,7 +157,7 @@ def sources(portable: Portable, stem: str) -> tuple[str, str]:
     about = _comment(portable.lines())
     body = _Source(program).text(stem, [j for j, each in enumerate(inputs) if each.words])
     listed = "\n".join(f"{name} = {{\n{in_rows(own, 4)}}};\n" for name, own in declared.items())
-    return f'{about}#include <math.h>\n\n#include "{stem}.h"\n\n{body}{listed}', about + header
+    return f'{about}{_INCLUDE_MATH}\n#include "{stem}.h"\n\n{body}{listed}', about + header
 
 
 def check(path: Path) -> None:

@@ -1,8 +1,8 @@
 """What every exported file says about itself: its inputs' ranges, its errors and its notes."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +18,19 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
 
 
-def distinct(names: Sequence[str], key: Any = str) -> list[str]:
-    """A name that is taken gets underscores."""
-    taken, found = set(), []
+def distinct(names: Sequence[str], key: Callable[[str], str] = str) -> list[str]:
+    """Append underscores to each repeat of a name, until it is free. The first use of a name always keeps it."""
+    taken = set(map(key, names))
+    seen = set()
+    result = []
     for name in names:
-        while key(name) in taken:
-            name += "_"
-        taken.add(key(name))
-        found.append(name)
-    return found
+        if key(name) in seen:
+            while key(name) in taken:
+                name += "_"
+            taken.add(key(name))
+        seen.add(key(name))
+        result.append(name)
+    return result
 
 
 class InputFacts(NamedTuple):

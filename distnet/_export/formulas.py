@@ -87,7 +87,8 @@ class Formulas:
             case steps.Affine():
                 return [self.add(f"({t}-{{0}})/{{1}}", step.shift, step.divisor)]
             case steps.Clip():
-                return [self.add(f"MIN(MAX({t},{{0}}),{{1}})", step.low, step.high)]
+                ends = np.clip([step.low, step.high], -LARGEST, LARGEST).tolist()
+                return [self.add(f"MIN(MAX({t},{{0}}),{{1}})", *ends)]
             case steps.Logarithm():
                 return [self.add(f"LN({t})")]
             case steps.Fraction():

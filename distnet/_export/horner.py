@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 
 from .._series.lowered.steps import Lowered
+from .text import c_number
 
 _LONGEST = 1 << 13  # characters; a compiler's time grows faster than an expression
 
@@ -16,8 +17,11 @@ class _Node:
         return self.children.setdefault(factor, _Node())
 
     def items(self, as_part: Callable[[str], str]) -> list[str]:
-        own = (f"{_added(child.items(as_part), as_part)} * v[{n}]" for n, child in sorted(self.children.items()))
-        return [repr(self.constant)] * bool(self.constant) + [*own]
+        """Return the expressions whose sum is this node's value."""
+        items = [c_number(self.constant)] if self.constant else []
+        for factor, child in sorted(self.children.items()):
+            items.append(f"{_added(child.items(as_part), as_part)} * v[{factor}]")
+        return items
 
 
 def _added(items: list[str], as_part: Callable[[str], str]) -> str:

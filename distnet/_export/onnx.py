@@ -3,6 +3,7 @@
 import itertools
 import json
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,45 @@ import numpy as np
 from .._errors import import_extra
 from .._series.lowered import steps
 from .._version import __version__
+from .._whole_files import encoded
 from .description import Portable
 
-_OPSET, _IR_VERSION = 13, 7  # which runtimes since 2020 read
-_TERMS_AT_ONCE, _MOST_BLOCKS = 256, 512  # a block's values at all points are in memory together
+_OPSET = 13  # which runtimes since 2020 read
+_IR_VERSION = 7  # the one that came with that set of operators
+_TERMS_AT_ONCE = 256  # a block's values at all points are in memory together
+_MOST_BLOCKS = 512  # beyond which the blocks grow, so that the graph stays quick to load
+_NEUTRAL_OPERANDS = {"Add": 0.0, "Sub": 0.0, "Mul": 1.0, "Div": 1.0}
+
+
+def _only_looks_neutral(operator: str, operand: object) -> bool:
+    """Whether ONNX Runtime would wrongly drop an operation with this operand.
+
+    Its optimiser removes ``+ 0``, ``- 0``, ``* 1`` and ``/ 1``, but rounds a constant to single precision before it
+    compares. So it also removes ``+ 1e-47`` and ``/ 1.00000001``.
+    """
+    if operator not in _NEUTRAL_OPERANDS or isinstance(operand, str):
+        return False
+    values = np.asarray(operand)
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = values.astype(np.float32)
+    return values.size == 1 and values.item() != rounded.item() == _NEUTRAL_OPERANDS[operator]
 
 
 class _Graph:
     """Each slot is a ``(1, n)`` tensor."""
 
-    def __init__(self, onnx: Any) -> None:
-        self._onnx, self.nodes, self.constants = onnx, list[Any](), list[Any]()
+    def __init__(self, onnx: ModuleType, dim: int) -> None:
+        self._onnx = onnx
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
         self._known: dict[tuple[Any, ...], str] = {}
+        columns = self("Transpose", "x")
+        self.inputs = [self("Gather", columns, [j]) for j in range(dim)]
+        self._some_condition = self("Greater", self.inputs[0], 0.0)
+
+    def at_each_point(self, value: float | np.ndarray) -> str:
+        """Repeat a number for each point, in a way that depends on ``x``, so that no optimiser sees a constant."""
+        return self("Where", self._some_condition, value, value)
 
     def _name(self, value: Any) -> str:
         if isinstance(value, str):
@@ -34,8 +62,12 @@ class _Graph:
         return self._known[key]
 
     def __call__(self, operator: str, *operands: Any, name: str = "", **attributes: Any) -> str:
+        names = [
+            self.at_each_point(operand) if _only_looks_neutral(operator, operand) else self._name(operand)
+            for operand in operands
+        ]
         name = name or f"t{len(self.nodes)}"
-        self.nodes.append(self._onnx.helper.make_node(operator, [*map(self._name, operands)], [name], **attributes))
+        self.nodes.append(self._onnx.helper.make_node(operator, names, [name], **attributes))
         return name
 
     def whole(self, value: str) -> str:
@@ -127,9 +159,9 @@ class _Graph:
 
 
 def _build(graph: _Graph, portable: Portable) -> None:
-    program, columns = portable.program, graph("Transpose", "x")
-    slots = [graph("Gather", columns, [j]) for j in range(program.dim)]
-    slots.append(one := graph("Expand", 1.0, graph("Shape", slots[0])))
+    program = portable.program
+    one = graph.at_each_point(1.0)
+    slots = [*graph.inputs, one]
     is_inside = graph("Greater", one, 0.0)
     for _, step in program.steps:
         if isinstance(step, steps.Require):
@@ -151,28 +183,36 @@ def check(_: Path) -> None:
     import_extra("onnx", "onnx")
 
 
+def _metadata(portable: Portable) -> dict[str, str]:
+    """Return the model's properties, each as JSON. A lone surrogate becomes JSON's own escape for it."""
+
+    def finite(value: float) -> float | None:
+        return float(value) if np.isfinite(value) else None
+
+    facts = {
+        "inputs": [variable.name for variable in portable.inputs],
+        "outputs": portable.cells,
+        "bounds": [[finite(variable.low), finite(variable.high)] for variable in portable.inputs],
+        "words": {variable.name: variable.words for variable in portable.inputs if variable.words},
+        "error": {output.name: finite(output.error) for output in portable.outputs},
+        "notes": portable.notes,
+    }
+    return {key: encoded(json.dumps(value, ensure_ascii=False)).decode() for key, value in facts.items()}
+
+
 def files(portable: Portable, path: Path) -> dict[Path, bytes]:
-    graph = _Graph(onnx := import_extra("onnx", "onnx"))
+    onnx = import_extra("onnx", "onnx")
+    graph = _Graph(onnx, portable.program.dim)
     _build(graph, portable)
-    ends = (
-        [onnx.helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["n", *shape])]
-        for name, shape in (("x", [portable.program.dim]), ("y", portable.shape))
-    )
+    x = onnx.helper.make_tensor_value_info("x", onnx.TensorProto.DOUBLE, ["n", portable.program.dim])
+    y = onnx.helper.make_tensor_value_info("y", onnx.TensorProto.DOUBLE, ["n", *portable.shape])
     model = onnx.helper.make_model(
-        onnx.helper.make_graph(graph.nodes, "surrogate", *ends, graph.constants),
+        onnx.helper.make_graph(graph.nodes, "surrogate", [x], [y], graph.constants),
         opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="distnet",
         producer_version=__version__,
         doc_string="\n".join([*portable.lines(), "  A point outside the domain gives NaN."]),
     )
-    facts = {
-        "inputs": [own.name for own in portable.inputs],
-        "outputs": portable.cells,
-        "bounds": [[float(end) if np.isfinite(end) else None for end in own[1:3]] for own in portable.inputs],
-        "words": {own.name: own.words for own in portable.inputs if own.words},
-        "error": {own.name: own.error if np.isfinite(own.error) else None for own in portable.outputs},
-        "notes": portable.notes,
-    }
-    onnx.helper.set_model_props(model, {key: json.dumps(own, ensure_ascii=False) for key, own in facts.items()})
+    onnx.helper.set_model_props(model, _metadata(portable))
     return {path: model.SerializeToString()}

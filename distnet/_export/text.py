@@ -1,5 +1,6 @@
 """What the formats in text share."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable
@@ -18,6 +19,15 @@ def in_rows(items: Iterable[str], each: int) -> str:
 def wrapped(lines: Iterable[str]) -> list[str]:
     options = {"subsequent_indent": "      ", "break_long_words": False, "break_on_hyphens": False}
     return [part for line in lines for part in textwrap.wrap(line, 114, **options) or [""]]  # type: ignore[arg-type]
+
+
+def c_number(value: float) -> str:
+    """Spell a double in C, which has macros of math.h in place of literals for NaN and the infinities."""
+    if math.isnan(value):
+        return "NAN"
+    if math.isinf(value):
+        return "HUGE_VAL" if value > 0 else "-HUGE_VAL"
+    return repr(float(value))
 
 
 def identifier(text: str) -> str:

@@ -4,22 +4,41 @@ import io
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._errors import DistnetError, import_extra
 from .._series.lowered.steps import Signs
 from .description import Portable, distinct, printable
 from .formulas import Formula, Formulas, column_name
 
-_MOST_CELLS, _MOST_DIGITS, _LONGEST_TEXT = 1_000_000, 45, 32_767
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
+_MOST_CELLS = 1_000_000  # more make a workbook slow to open and to calculate
+_MOST_DIGITS = 45  # binary ones, which stay clear of the 15 decimal digits that a spreadsheet keeps
+_LONGEST_TEXT = 32_767  # characters, which is Excel's limit for a cell
+_LONGEST_NAME = 250  # characters, which leaves room for underscores below Excel's limit of 255
 _OTHERS = "A .c, .py, .fmu or .onnx file can hold it, and a tolerance drops terms."
 _FIRST_INPUT = 4  # its row
 
 
 def _defined_name(name: str) -> str:
-    """One that reads as a cell's address, as x1 does, gets an underscore."""
-    own = re.sub(r"^(?=[\d.])", "_", "".join(c if c.isalpha() or c in "0123456789." else "_" for c in name))[:250]
-    return own + "_" * bool(re.fullmatch(r"[a-z]{1,3}\d+|(r\d*)?(c\d*)?|true|false|_xl.*", own, re.IGNORECASE))
+    """Return the nearest name that Excel accepts.
+
+    A name may not be an address such as x1, which an underscore at its end mends. It may not even begin like an R1C1
+    reference, as R1_ohm does, or with a digit or a dot. Those get an underscore in front.
+    """
+    name = "".join(letter if letter.isalpha() or letter in "0123456789." else "_" for letter in name[:_LONGEST_NAME])
+    if re.match(r"[\d.]|(r|c|rc)\d", name, re.IGNORECASE):
+        return f"_{name}"
+    if re.fullmatch(r"[a-z]{1,3}\d+|r|c|rc|true|false|_xl.*", name, re.IGNORECASE):
+        return f"{name}_"
+    return name
+
+
+def _shown_words(words: tuple[str, ...]) -> list[str]:
+    """Return an input's categories as cells show them. Two that look alike once escaped are set apart."""
+    return distinct([printable(word) for word in words])
 
 
 def _refuse_too_large(portable: Portable) -> None:
@@ -48,7 +67,7 @@ class _Front:
         for own, checks in zip(portable.inputs, self.formulas.checks, strict=True):
             ends = [end if math.isfinite(end) and not own.words else None for end in (own.low, own.high)]
             state = Formula(f'IF(AND({",".join(checks)}),"ok","out of range")')
-            value = own.words[int(own.usual)] if own.words else own.usual
+            value = _shown_words(own.words)[int(own.usual)] if own.words else own.usual
             self.rows.append([own.name, value, state, self._define(1), *ends, "a word" if own.words else own.law])
         states = f"Surrogate!$C${_FIRST_INPUT}:$C${len(self.rows)}"
         self._is_inside = "Steps!" + self.formulas.add(f'COUNTIF({states},"ok")={len(portable.inputs)}')
@@ -65,7 +84,8 @@ class _Front:
         cell = f"Surrogate!B{_FIRST_INPUT + j}"
         if not words:
             return f"IF(ISNUMBER({cell}),{cell},NA())"
-        self.lists[f"B{_FIRST_INPUT + j}"] = listed = self.formulas.table([[word] for word in words])
+        listed = self.formulas.table([[word] for word in _shown_words(words)])
+        self.lists[f"B{_FIRST_INPUT + j}"] = listed
         return f"SUMPRODUCT(EXACT({cell},{listed})*{self.formulas.table([[n + 1] for n in range(len(words))])})-1"
 
     def _define(self, count: int) -> str:
@@ -91,15 +111,20 @@ class _Front:
                 about = [state]
 
 
-def _fill(sheet: Any, rows: list[list[Any]]) -> None:
-    for row, own in enumerate(rows, 1):
-        for column, value in ((column, value) for column, value in enumerate(own, 1) if value is not None):
+def _fill(sheet: "Worksheet", rows: list[list[Any]], *, is_calculation: bool) -> None:
+    """Write the rows. No cell can hold NaN or an infinity, and a formula would read an empty one as 0."""
+    for row, values in enumerate(rows, 1):
+        for column, value in enumerate(values, 1):
+            if value is None:
+                continue
             if isinstance(value, Formula):
                 sheet.cell(row, column, f"={value}")
             elif isinstance(value, str):
                 sheet.cell(row, column, printable(value)[:_LONGEST_TEXT]).data_type = "s"
             elif math.isfinite(value):  # as text, since openpyxl would write 16 digits
                 sheet.cell(row, column, repr(float(value))).data_type = "n"
+            elif is_calculation:
+                sheet.cell(row, column, "=NA()")
 
 
 def check(_: Path) -> None:
@@ -111,9 +136,9 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
     openpyxl, front = import_extra("openpyxl", "xlsx"), _Front(portable)
     book = openpyxl.Workbook()
     sheet, sheet.title = book.active, "Surrogate"
-    _fill(sheet, front.rows)
+    _fill(sheet, front.rows, is_calculation=False)
     for title, rows in front.formulas.sheets.items():
-        _fill(book.create_sheet(title), rows)
+        _fill(book.create_sheet(title), rows, is_calculation=True)
     for name, cells in front.defined.items():
         book.defined_names[name] = openpyxl.workbook.defined_name.DefinedName(name, attr_text=cells)
     for cell, words in front.lists.items():

@@ -172,12 +172,12 @@ static void STEM_slopes(const double *v, const double *d, int k, double *slopes)
     }
     for (int j = 0; j < STEM_INPUTS; j++) slopes[j] = 0;
     for (int n = 0; n < STEM_FACTORS; n++)
-        if (fabs(weights[n]) > 0) slopes[STEM_owners[n]] += weights[n] * d[n];
+        if (!(fabs(weights[n]) <= 0)) slopes[STEM_owners[n]] += weights[n] * d[n]; /* also for NaN */
 }
 
 /* part: cells */
 /* Of a curve or field, from the sums of its components. */
-static void STEM_cells(double *restrict y, const double *offsets, const double *loadings, long cells,
+static void STEM_cells(double *y, const double *offsets, const double *loadings, long cells,
                        const double *sums, int count) {
     for (long c = 0; c < cells - cells % 8; c += 8) {
         double a = 0, b = 0, e = 0, f = 0, g = 0, h = 0, i = 0, j = 0;
