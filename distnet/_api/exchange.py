@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, TextIO
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._errors import DistnetError, flag, listing, warn
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.output_files import OutputFile
+from .._files.own_output import is_points_list
 from .._files.point_ids import id_column_name, make_ids
 from .._files.results import IngestOptions, read_results
 from .._files.runs import words_of
@@ -35,7 +37,7 @@ from .running import failure_marker, make_study, output_names, with_existing
 def points_file(path: str | os.PathLike[str], study: Study, overwrite: bool) -> OutputFile:
     """Return the file for a study's list of points. It may replace an earlier list, but no table of existing runs."""
     tables = [source.path for source in study.sources if source.path is not None]
-    return OutputFile(path, overwrite, tables, _points_header(study))
+    return OutputFile(path, overwrite, tables, partial(is_points_list, header=_points_header(study)))
 
 
 def _points_header(study: Study) -> list[str]:

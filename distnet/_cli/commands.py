@@ -161,15 +161,20 @@ def calibrate(
     from functools import partial
 
     from .._api.surrogate import load
+    from .._files.output_files import OutputFile
+    from .._files.own_output import is_samples_table
     from .calibrate import names_in, noise_in, write_samples
 
     output = output or str(Path(data).with_suffix(".posterior.csv"))
     if report and Path(report).resolve() == Path(output).resolve():
         raise DistnetError(f"The samples and the report would both go to {report}. Choose a file for each.")
     _check_report(report, overwrite, [data])
+    OutputFile(output, overwrite, [data]).check_sources()
+
     surrogate = load(store)
     posterior = surrogate.calibrate(data, noise_in(noise), over=names_in(over), **options)
-    _write(partial(write_samples, posterior), output, overwrite, [data])
+    are_samples = partial(is_samples_table, names=posterior.names, count=len(posterior.samples))
+    OutputFile(output, overwrite, is_earlier_output=are_samples).write_text(partial(write_samples, posterior))
     print(repr(posterior).partition("\nnote: ")[0], f"The samples are in {output}", sep="\n")
     _report_with(surrogate, posterior, report, overwrite)
 

@@ -26,29 +26,32 @@ TextWriter = Callable[[TextIO], object]
 class OutputFile:
     """A path to write to, and what may be replaced there.
 
-    ``sources`` are the files that the same call reads, which are kept whoever wrote them. ``points_header`` is given
-    for a list of points, since only the study can tell its inputs from a column of results that the user has added.
+    ``sources`` are the files that the same call reads, which are kept whoever wrote them. ``is_earlier_output``
+    recognises a file without a record, for the kinds of table that only the caller can tell from the user's.
     """
 
     path: FilePath
     overwrite: bool = False
     sources: Sequence[FilePath] = ()
-    points_header: Sequence[str] | None = None
+    is_earlier_output: Callable[[Path], bool] | None = None
 
     def check(self, new_digest: Callable[[], str] | None = None) -> None:
         """Raise a `DistnetError` if writing would destroy the user's work.
 
         ``new_digest`` gives the digest of what is to be written. A file that holds those very bytes loses nothing.
         """
+        self.check_sources()
+        if not self._is_at_stake():
+            return
         objection = self._objection()
-        if objection is None:
-            return
-        if new_digest is not None and new_digest() == _digest_of_file(self.path):
-            return
-        raise DistnetError(
-            f"{os.fspath(self.path)} {objection}, and is left as it is. Choose another file, or replace it with "
-            "overwrite=True (--overwrite on the command line)."
-        )
+        if objection is not None and (new_digest is None or new_digest() != _digest_of_file(self.path)):
+            raise self._refusal(objection)
+
+    def check_sources(self) -> None:
+        """Raise a `DistnetError` if the path is one of the sources, which is known before the content is."""
+        sources = (source for source in self.sources if os.path.exists(source))
+        if self._is_at_stake() and any(os.path.samefile(self.path, source) for source in sources):
+            raise self._refusal("is also read as an input")
 
     def write_text(self, write: TextWriter) -> None:
         """Fill the file by calling ``write`` on it. That may be called twice, and must write the same each time."""
@@ -57,17 +60,25 @@ class OutputFile:
             write(file)
         _record(self.path)
 
+    def _is_at_stake(self) -> bool:
+        """Whether there is a file with content, and no permission to replace it."""
+        if flag("overwrite", self.overwrite) or is_stream(self.path):
+            return False
+        return os.path.isfile(self.path) and os.path.getsize(self.path) > 0
+
+    def _refusal(self, objection: str) -> DistnetError:
+        return DistnetError(
+            f"{os.fspath(self.path)} {objection}, and is left as it is. Choose another file, or replace it with "
+            "overwrite=True (--overwrite on the command line)."
+        )
+
     def _objection(self) -> str | None:
-        """Say why the file at the path must stay, or return None if it may go."""
+        """Say why the file counts as the user's, or return None if it is distnet's own."""
         path = Path(self.path)
-        if flag("overwrite", self.overwrite) or is_stream(path) or not path.is_file() or path.stat().st_size == 0:
-            return None
-        if any(os.path.exists(source) and path.samefile(source) for source in self.sources):
-            return "is also read as an input"
         recorded_digest = _recorded_digest(path)
         if recorded_digest is not None:
             return None if recorded_digest == _digest_of_file(path) else "has changed since distnet wrote it"
-        if looks_like_own_output(path, self.points_header):
+        if looks_like_own_output(path) or (self.is_earlier_output is not None and self.is_earlier_output(path)):
             return None
         return "holds something that distnet is not known to have written"
 

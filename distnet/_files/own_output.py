@@ -1,14 +1,14 @@
 """Recognising distnet's output by its content, for files of which this machine has no record.
 
 Such a file was written by an earlier release, or elsewhere, or was copied. Each test also looks for what a user would
-add. Predictions and posterior samples have no test, since a user's table of runs or points can look just the same.
+add. Predictions have no test, since a user's table of runs can look just the same.
 """
 
 import csv
 import re
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .writing import as_cell
@@ -31,11 +31,12 @@ _ONNX_START = b"\x08\x07\x12\x07distnet"
 _WORKBOOK_SHEETS = [b"Surrogate", b"Steps", b"Terms", b"Tables"]
 _ANSWERS_HEADER = ["output", "statistic", "of", "value", "low", "high"]
 _POINT_ID = re.compile(r"([a-z]{6}-)?([hce]|\d+)-\d+")
+_NOISE_COLUMN = re.compile(r"(estimated_)*noise_")
 _ORIGINS = ("net", "held out", "chosen", "existing")
 
 
-def looks_like_own_output(path: Path, points_header: Sequence[str] | None) -> bool:
-    """Whether the file is an export, a report, answers, runs, or a list of points under ``points_header``."""
+def looks_like_own_output(path: Path) -> bool:
+    """Whether the file is an export, a report, the answers of `show` or a table of runs."""
     with path.open("rb") as file:
         start = file.read(_END_BYTES)
         file.seek(max(0, path.stat().st_size - _END_BYTES))
@@ -51,7 +52,7 @@ def looks_like_own_output(path: Path, points_header: Sequence[str] | None) -> bo
         return _REPORT_END.search(path.read_bytes()) is not None
     if any(re.match(first, start) and re.search(last + rb"\Z", end) for first, last in _TEXT_MARKS.values()):
         return True
-    return _is_own_table(path, points_header)
+    return _is_own_table(path)
 
 
 def _is_own_archive(path: Path) -> bool:
@@ -80,27 +81,45 @@ def _is_own_workbook(archive: zipfile.ZipFile) -> bool:
     return re.search(_TITLE, sheets[0]) is not None and all(text == repr(float(text)) for text in numbers)
 
 
-def _is_own_table(path: Path, points_header: Sequence[str] | None) -> bool:
-    try:
-        with path.open(encoding="utf-8", newline="") as file:
-            rows = csv.reader(file)
-            header = next(rows)
-            if header == _ANSWERS_HEADER:
-                return all(len(row) == len(header) for row in rows)
-            if points_header is not None and header == _as_read_back(points_header):
-                return all(_is_point(row, header) for row in rows)
-            if [re.sub(r"^(run_)+", "", name) for name in header[-2:]] == ["origin", "failed"]:
-                return all(_is_run(row, header) for row in rows)
-    except (UnicodeDecodeError, csv.Error):
+def is_points_list(path: Path, header: Sequence[str]) -> bool:
+    """Whether the file lists points under this header. Only the study can tell an input from a column of results."""
+    rows = _rows(path)
+    return next(rows, []) == _as_read_back(header) and all(_is_point(row, header) for row in rows)
+
+
+def is_samples_table(path: Path, names: Sequence[str], count: int) -> bool:
+    """Whether the file has exactly ``count`` samples of these inputs, with no other column but estimated noises."""
+    rows = _rows(path)
+    header = next(rows, [])
+    if [name for name in header if name in names or not _NOISE_COLUMN.match(name)] != _as_read_back(names):
         return False
-    return False
+    widths = [len(row) for row in rows]
+    return widths == [len(header)] * count
+
+
+def _is_own_table(path: Path) -> bool:
+    rows = _rows(path)
+    header = next(rows, [])
+    if header == _ANSWERS_HEADER:
+        return all(len(row) == len(header) for row in rows)
+    is_of_runs = [re.sub(r"^(run_)+", "", name) for name in header[-2:]] == ["origin", "failed"]
+    return is_of_runs and all(_is_run(row, header) for row in rows)
+
+
+def _rows(path: Path) -> Iterator[list[str]]:
+    """Yield the rows of a CSV file. What cannot be read gives an empty row, which no table of distnet's has."""
+    with path.open(encoding="utf-8", newline="") as file:
+        try:
+            yield from csv.reader(file)
+        except (UnicodeDecodeError, csv.Error):
+            yield []
 
 
 def _as_read_back(names: Sequence[str]) -> list[str]:
     return next(csv.reader([",".join(map(as_cell, names))]))
 
 
-def _is_point(row: list[str], header: list[str]) -> bool:
+def _is_point(row: list[str], header: Sequence[str]) -> bool:
     return len(row) == len(header) and _POINT_ID.fullmatch(row[0]) is not None
 
 

@@ -35,7 +35,6 @@ COMMANDS = {
     "predictions.csv": "predict {store} questions.csv -o",
     "samples.csv": "calibrate {store} measured.csv --noise 0.1 -o",
 }
-UNMARKED = ("predictions.csv", "samples.csv")
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +81,7 @@ def test_command__keeps_a_users_file_and_replaces_its_own(name, capsys):
     assert written(name, "first", "--overwrite")
     assert written(name, "second")
     forget_records()
-    assert written(name, "second" if name in UNMARKED else "first")
+    assert written(name, "second" if name == "predictions.csv" else "first")  # which only equal bytes give away
 
     edited = path.read_bytes() + b"1,2,3\n"
     path.write_bytes(edited)
@@ -151,6 +150,7 @@ def _with_an_input(path):
     [
         ("points.csv", _with_results),
         ("points.csv", _with_one_bare_result),
+        ("samples.csv", _with_results),
         ("runs.csv", _with_a_run),
         ("out.py", _with_a_function),
         ("out.xlsx", _with_an_input),
