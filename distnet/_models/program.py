@@ -19,6 +19,7 @@ from .._problem.choice import plain
 from .._problem.curve import Curve
 from .._problem.outputs import Labelled, Outputs
 from .answer import Answer, Trace
+from .appended import Original
 from .capture import Capture, Outcome, run_program
 from .copies import Copies
 from .model import Model, PointError, death, timed_out
@@ -37,14 +38,23 @@ class Item(NamedTuple):
     encoding: str = "utf-8"
 
     def place(self, folder: Path, values: Mapping[str, Any]) -> None:
-        path, content = folder / self.name, self.content
-        if isinstance(content, Path):
-            (shutil.copytree if content.is_dir() else shutil.copy)(content, path)
+        """Put it into the folder of the point that has these values."""
+        path = folder / self.name
+        if isinstance(self.content, Path):
+            copy = shutil.copytree if self.content.is_dir() else shutil.copy
+            copy(self.content, path)
             return
-        if isinstance(content, Template):
-            content = content.fill(values).encode(self.encoding, "surrogateescape")
-        path.write_bytes(content)
+        path.write_bytes(self.original(self.name, values).content)
         path.chmod(self.mode | 0o600)
+
+    def original(self, name: str, values: Mapping[str, Any]) -> Original:
+        """Return what `place` puts into a file. Its ``name`` is the item's, or that of a file within the item."""
+        if isinstance(self.content, Path):
+            return Original((self.content.parent / name).read_bytes())
+        if isinstance(self.content, Template):
+            text = self.content.fill(values)
+            return Original(text.encode(self.encoding, "surrogateescape"), self.content.lines_with_fields)
+        return Original(self.content)
 
 
 @dataclass(frozen=True)
@@ -90,23 +100,34 @@ class Program:
         columns = zip(self.names, point.tolist(), self.whole, strict=True)
         return self.run({name: plain(x) if whole else x for name, x, whole in columns})
 
+    def _original(self, values: Mapping[str, Any], name: str) -> Original:
+        """Return what a file of a point's folder held before the run."""
+        item = next(item for item in self.items if item.name == Path(name).parts[0])
+        return item.original(name, values)
+
     def _new_folder(self, values: Mapping[str, Any]) -> tuple[Path, Copies]:
         try:
             self.home.mkdir(mode=0o700, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=self.home))
             for item in self.items:
                 item.place(folder, values)
-            return folder, Copies(folder)
+            return folder, Copies(folder, partial(self._original, values))
         except OSError as error:
             raise PointError(f"its folder in {self.home} could not be made: {error}") from None
 
     def _read(self, folder: Path, outcome: Outcome, copies: Copies) -> Any:
+        """Read a run's result, and raise `PointError` if it comes from a copied file and not from the run."""
         self.rewritten.update(copies.rewritten)
-        if self.result_file == "":
-            return copies.read_with(partial(self.reader, folder, outcome.output), self.rewritten)
+        read = partial(self.reader, folder, outcome.output)
+        if self.result_file is None:  # the result is in the standard output
+            return read()
         if self.result_file:
             copies.refuse(self.result_file)
-        return self.reader(folder, outcome.output)
+            result = read()
+        else:
+            result = copies.read_with(read, self.rewritten)
+        copies.refuse_old_lines(read, result)
+        return result
 
     def _result(self, folder: Path, outcome: Outcome, copies: Copies) -> Any:
         if outcome.code is None:

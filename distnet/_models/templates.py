@@ -51,6 +51,18 @@ class Template:
     def fields(self) -> list[Field]:
         return [part for part in self._parts if isinstance(part, Field)]
 
+    @property
+    def lines_with_fields(self) -> frozenset[int]:
+        """The numbers, from 0, of the lines into which an input's value goes."""
+        line = 0
+        lines = set()
+        for part in self._parts:
+            if isinstance(part, Field):
+                lines.add(line)
+            else:
+                line += part.count("\n")
+        return frozenset(lines)
+
     def fill(self, values: Mapping[str, Any]) -> str:
         for field in self.fields:
             if overflow := field.overflow(values[field.name]):

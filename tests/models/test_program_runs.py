@@ -68,6 +68,80 @@ def test_old_output_and_unedited_template__are_no_results(write):
     assert shell("true", files=[old], read=lambda at: float((at / "crashed").exists()))({"a": 2}) == 0
 
 
+def words_of(folder):
+    return (folder / "out.csv").read_text().split()
+
+
+def first_number(folder):
+    return float(words_of(folder)[0])
+
+
+def last_number(folder):
+    return float(words_of(folder)[-1])
+
+
+def every_number(folder):
+    return np.loadtxt(folder / "out.csv")
+
+
+def appending(write, old, new, read, place="files"):
+    """A program that adds the ``new`` text to a copy of the ``old``."""
+    return shell(f"printf '{new}' >> out.csv", read=read, keep="none", **{place: [write(old, "out.csv")]})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "read"),
+    [
+        ("7.5\n", "{{a}}\n", first_number),
+        ("7.5\n", "{{a}}\n", every_number),
+        ("7.5\n", "{{a}}\n", lambda folder: every_number(folder).mean()),
+        ("7.5\n", "{{a}}\n", lambda folder: float(os.popen(f"head -n 1 '{folder}/out.csv'").read())),
+        ("7.5", "\n{{a}}\n", first_number),
+        ("7.5\n", "crashed\n", first_number),
+        ("yes\n", "no\n", lambda folder: float(words_of(folder)[0] == "yes")),
+        ("7.5\n", "{{a}}\n", "out.csv"),
+        ("y\n7.5\n", "{{a}}\n", "out.csv"),
+        ("t,sensor 1\n0,7.5\n", "1,{{a}}\n2,{{a}}\n", "out.csv"),
+        ("lift,7.5\n", "drag,{{a}}\n", "out.csv"),
+    ],
+)
+def test_old_line_of_an_appended_file__is_no_result(old, new, read, write):
+    with pytest.raises(ModelError, match=r"old lines of out\.csv"):
+        appending(write, old, new, read)({"a": 2})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "read", "result"),
+    [
+        ("7.5\n", "{{a}}\n", last_number, 2),
+        ("2\n", "{{a}}\n", last_number, 2),
+        ("y\n2\n", "{{a}}\n", lambda folder: float(words_of(folder)[1:][-1]), 2),
+        ("7.5\n", "{{a}}\n", lambda folder: float(words_of(folder)[1]), 2),
+        ("sensor 1,x2\n", "{{a}},3\n", "out.csv", {"sensor 1": 2, "x2": 3}),
+        ("# version 7\ny\n", "{{a}}\n", "out.csv", {"y": 2}),
+    ],
+)
+def test_new_line_of_an_appended_file__is_the_result(old, new, read, result, write):
+    assert appending(write, old, new, read)({"a": 2}) == result
+
+
+def test_appended_template__may_lend_its_inputs_but_not_be_the_whole_result(write):
+    assert list(appending(write, "{{a}}\n", "3\n", every_number, "templates")({"a": 2})) == [2, 3]
+    with pytest.raises(ModelError, match="old lines"):
+        appending(write, "{{a}}\n", "crashed\n", first_number, "templates")({"a": 2})
+
+
+def test_rewritten_file__may_begin_like_the_old_one(write):
+    assert shell("echo {{a}} > out.csv", files=[write("0", "out.csv")], read="out.csv")({"a": 0.25}) == [0.25]
+
+
+def test_study_on_an_appended_file__stops_or_has_the_right_mean(case):
+    text = "echo {{a}} >> case/out.csv"
+    with pytest.raises(ModelError, match=r"old lines of case/out\.csv"):
+        run(shell(text, files=[case], read="case/out.csv", keep="none"))
+    assert run(shell(text, files=[case], read=last_line)).mean == pytest.approx(0.5)
+
+
 WOODS = {"a": (0, 1), "w": ["oak", "pine", "ash", "elm", "fir", "yew"], "n": Choice([1, 2, 4])}
 
 
