@@ -17,10 +17,8 @@ from .._store.design import EXISTING
 from .._store.raw_results import merge_raw
 from .._store.run import RunStore
 from .._store.samples import FAILED
+from .existing_check import Comparison, Witnesses
 
-_EXACT, _ROUNDED = (1e-4, 1e-6), (0.02, 2e-3)  # of the runs' standard deviation, and of the value
-_FULL_DIGITS = 9
-_LOOKED_AT = 1024  # runs
 Rerun = Callable[[np.ndarray], Result | str]  # the model at (1, inputs), or why it fails
 
 
@@ -119,44 +117,49 @@ def layout_for(source: ExistingRuns, answered: Outputs) -> Outputs:
     )
 
 
-def telling_run(record: Record) -> int | None:
-    """One that the model can make, and whose values are neither extreme nor near 0."""
-    good = ~record.failed
-    rows = np.flatnonzero(
-        inside if (inside := good & ~record.inputs.outside(record.points()).any(axis=1)).any() else good
-    )
-    if not len(rows := rows[:_LOOKED_AT]):
+class _FirstRun(NamedTuple):
+    """The first run of a source that is made again. It also shows which outputs the model has."""
+
+    point: np.ndarray
+    result: Result
+
+
+def _first_run(source: ExistingRuns, rows: np.ndarray, model: Rerun) -> _FirstRun | None:
+    """Make the most telling of these rows again, unless all of them are failed runs."""
+    if source.record.failed[rows].all():
         return None
-    sizes = np.abs(np.where(np.isfinite(values := record.values(rows)), values, 0)).sum(axis=1)
-    return int(rows[np.argsort(sizes, kind="stable")[2 * len(rows) // 3]])
+    point = Witnesses(source.record, rows).first_point
+    result = model(point[None])
+    if isinstance(result, str):
+        where = source.record.inputs.point_in_words(point)
+        raise MisfitError(source, f"at {where} the model fails: {result.rstrip('.')}. Check the inputs' units")
+    return _FirstRun(point, result)
 
 
-def check_run(source: ExistingRuns, row: int, result: Result) -> None:
-    """Of a source that is `in_layout`. Numbers that were rounded get more room."""
-    record, layout = source.record, source.record.outputs
-    [given], _, difference = _rows_for(layout, replace(result.outputs, curves={}), result.values[None], [result])
-    if difference:
+def _check(source: ExistingRuns, rows: np.ndarray, model: Rerun, first: _FirstRun) -> None:
+    """Raise `MisfitError` unless these rows of a source that is `in_layout` are the model's."""
+    layout = source.record.outputs
+
+    def cells_of(result: Result | str) -> np.ndarray | None:
+        if isinstance(result, str):
+            return None
+        cells, _, difference = _rows_for(layout, replace(result.outputs, curves={}), result.values[None], [result])
+        return None if difference else cells[0]
+
+    first_values = cells_of(first.result)
+    if first_values is None:
         raise MisfitError(
-            source, f"they have the outputs ({layout.in_words()}), and the model ({result.outputs.in_words()})"
+            source, f"they have the outputs ({layout.in_words()}), and the model ({first.result.outputs.in_words()})"
         )
-    point, [old] = record.points(slice(row, row + 1))[0], record.values(slice(row, row + 1))
-    cells = np.flatnonzero(np.isfinite(old))
-    sample = record.values(np.flatnonzero(~record.failed)[:_LOOKED_AT])[:, cells]
-    spread = np.ptp(sample / 4, axis=0)
-    for own in layout.maskable:
-        within = (cells >= own.start) & (cells < own.stop)
-        spread[within] = spread[within].max(initial=0)
-    numbers = old[cells[:: len(cells) // 16 + 1]].tolist(), point.tolist()
-    is_rounded = any(all(float(f"{each:.{_FULL_DIGITS}g}") == each for each in own) for own in numbers)
-    of_spread, of_size = _ROUNDED if is_rounded or layout.curves else _EXACT
-    if not (same := np.abs(given[cells] - old[cells]) <= of_spread * spread + of_size * np.abs(old[cells])).all():
-        cell = int(cells[np.argmin(same)])
-        name = next(name for name, own in layout.cells.items() if own.start <= cell < own.stop)
+    if source.record.failed[rows].all():
+        return
+    comparison = Comparison(Witnesses(source.record, rows), lambda point: cells_of(model(point[None])))
+    if mismatch := comparison.mismatch(first.point, first_values):
         raise MisfitError(
             source,
-            f"at {record.inputs.point_in_words(point)} they have {name} = {old[cell]:.10g}, and the model gives "
-            f"{given[cell]:.10g}. Check the units and the order of the columns, or set check_model=False if the model "
-            "is noisy",
+            f"at {source.record.inputs.point_in_words(mismatch.point)} they have {mismatch.output} = "
+            f"{mismatch.existing:.10g}, and the model gives {mismatch.model:.10g}. Neither rounding nor noise explains "
+            "that. Check the units and the order of the columns, or set check_model=False to take them as they are",
         )
 
 
@@ -196,26 +199,21 @@ def copy_runs(store: RunStore, source: ExistingRuns, rows: np.ndarray, checked: 
         store.samples.insert(chunk, numbers[own], record.values(rows[own]))
 
 
-def _result_at(source: ExistingRuns, row: int, model: Rerun) -> Result:
-    if isinstance(result := model(point := source.record.points(slice(row, row + 1))), str):
-        where = source.record.inputs.point_in_words(point[0])
-        raise MisfitError(source, f"at {where} the model fails: {result.rstrip('.')}. Check the inputs' units")
-    return result
-
-
 def check_stored(store: RunStore, inputs: Inputs, model: Rerun) -> None:
-    """Those that came in without a model, as through `points`."""
-    sources, record = store.root.get("sources", []), StoreRecord(store, inputs, store.extent, store.outputs)
-    for each in (each for each in sources if not each.get("checked")):
+    """Check the existing runs that came into a store without a model, as through `points`."""
+    entries = store.root.get("sources", [])
+    record = StoreRecord(store, inputs, store.extent, store.outputs)
+    for entry in entries:
+        if entry.get("checked"):
+            continue
         streams, numbers = record.addresses.T
-        rows = np.flatnonzero((streams == EXISTING) & (numbers >= each["first"]))[: min(each["count"], _LOOKED_AT)]
-        own = ExistingRuns(
-            each["source"], HeldRecord.of(inputs, record.outputs, record.points(rows), record.values(rows), {}), []
-        )
-        if (row := telling_run(own.record)) is not None:
-            check_run(own, row, _result_at(own, row, model))
-        each["checked"] = True
-        store.update(sources=sources)
+        places = numbers - entry["first"]
+        rows = np.flatnonzero((streams == EXISTING) & (places >= 0) & (places < entry["count"]))
+        source = ExistingRuns(entry["source"], record, [])
+        if first := _first_run(source, rows, model):
+            _check(source, rows, model, first)
+        entry["checked"] = True
+        store.update(sources=entries)
 
 
 def take_in(
@@ -224,25 +222,30 @@ def take_in(
     model: Rerun | None,
     accept: Callable[[Outputs], object],
 ) -> list[str]:
-    """For the driver only. The ``model`` makes one run of each source again, and ``accept`` may refuse the outputs.
+    """Copy the runs that the store lacks, and return notes on their sources. Only the driver may do so.
 
-    Returns notes on the sources.
+    Nothing is stored until the new runs of every source have been checked against the ``model``,
+    if there is one. ``accept`` may refuse the outputs of a store that has none yet.
     """
-    layout, seen, accepted = store.outputs, stored_keys(store, sources[0].record), []
+    layout = store.outputs
+    seen = stored_keys(store, sources[0].record)
+    accepted = []
     for source in sources:
-        own = in_layout(source, layout) if layout else source
-        rows = new_rows(own.record, seen) if layout else None
-        if model and (rows is None or len(rows)) and (row := telling_run(own.record)) is not None:
-            result = _result_at(own, row, model)
-            own = in_layout(own, layout := layout or layout_for(source, result.outputs))
-            check_run(own, row, result)
-        own = own if layout else in_layout(source, layout := source.record.outputs)
-        accepted.append((own, new_rows(own.record, seen) if rows is None else rows))
+        first = None
+        if layout is None:  # the model's outputs choose among a table's columns
+            first = _first_run(source, np.arange(len(source.record)), model) if model else None
+            layout = layout_for(source, first.result.outputs) if first else source.record.outputs
+        arranged = in_layout(source, layout)
+        rows = new_rows(arranged.record, seen)
+        if model and (first := first or _first_run(arranged, rows, model)):
+            _check(arranged, rows, model, first)
+        if len(rows):
+            accepted.append((arranged, rows))
+
     if layout and not store.outputs:
         accept(layout)
         store.prepare(store.extent)
         store.declare_outputs(layout)
-    for own, rows in accepted:
-        if len(rows):
-            copy_runs(store, own, rows, model is not None)
-    return [note for own, rows in accepted if len(rows) for note in own.notes]
+    for source, rows in accepted:
+        copy_runs(store, source, rows, model is not None)
+    return [note for source, _ in accepted for note in source.notes]

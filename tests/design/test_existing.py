@@ -58,6 +58,7 @@ def test_every_form__gives_the_models_outputs_by_name(form, tmp_path):
     if form in ("pair", "fit", "written"):
         given = frame[["b", "a"]], frame[["drag", "lift"]]
     if form in ("fit", "written"):
+        path = tmp_path / "written.csv"
         with pytest.warns(distnet.DistnetWarning):
             distnet.fit(*given, INPUTS, store=tmp_path / "old.zarr").runs.to_csv(path)
         given = tmp_path / "old.zarr"
@@ -80,8 +81,8 @@ def test_table__names_the_output_of_a_model_that_does_not(store):
         (table(), {"outputs": ["lift", "thrust"]}, "no column for the output thrust", 0),
         ((OLD, {"thrust": plain(OLD)}), {"outputs": ["lift", "drag"]}, r"outputs \(thrust\)", 0),
         (table().drop(columns="drag"), {}, r"and not \(lift, drag\)", 1),
-        (table().assign(lift=plain(OLD) * 1.002), {}, "Check the units", 1),
-        (table().assign(a=OLD[:, 0] / 1000), {}, "Check the units", 1),
+        (table().assign(lift=plain(OLD) * 1.002), {}, "Check the units", 2),
+        (table().assign(a=OLD[:, 0] / 1000), {}, "Check the units", 2),
         ([table(OLD + 2), table(OLD[:6] + 3)], {}, "leaves 6 within them. Raise it to 36", 0),
         (table().assign(a=np.nan), {}, "Left out 20 rows of existing with a gap", 0),
         (42, {}, "existing must be", 0),
