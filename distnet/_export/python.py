@@ -60,7 +60,7 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
     } | {f"_{kind.upper()}": str(number) for number, kind in enumerate(KINDS)}
     parts = [
         "".join(f"# {line}".rstrip() + "\n" for line in wrapped(portable.lines())),
-        "import numpy as np\n",
+        "import unicodedata\n\nimport numpy as np\n",
         "".join(f"{name} = {text}\n" for name, text in facts.items()) + "\n",
         template("runtime.py.txt") + "\n",
         *(f"{name} = {_array(own)}" for name, own in arrays.items()),

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from .._problem.spelling import composed
 from .numerals import is_failure, is_number
 from .tables import Table
 
@@ -39,7 +40,8 @@ def _foot(table: Table) -> int:
 def trim_margins(table: Table, words: frozenset[str] = frozenset()) -> list[str]:
     """Returns notes on what it took off. No row is a summary for a cell that is one of the inputs' ``words``."""
     units, foot = _has_units(table), _foot(table)
-    if foot and any(words.intersection(table.ends(column, foot)[1]) for column in range(len(table.names))):
+    foot_cells = (cell for column in range(len(table.names)) for cell in table.ends(column, foot)[1])
+    if foot and words.intersection(map(composed, foot_cells)):
         foot = 0
     notes = [f"{table.source}, {table.where(0)} holds units, and is skipped. They are not converted."] if units else []
     for row in range(table.size - foot, table.size):

@@ -10,19 +10,16 @@ import numpy as np
 
 from .._errors import DistnetError, listing, suggestion
 from .._problem.choice import MAX_WORDS, Choice, Levels
-from .._problem.column_forms import Forms, level_key
+from .._problem.column_forms import Forms
 from .._problem.inputs import Inputs
 from .._problem.names import check_names
 from .._problem.observed import counts_rows, first_dependent
+from .._problem.row_numbers import names_row_labels
+from .._problem.spelling import composed, in_one_spelling, level_key
 from .numerals import is_failure
 from .tables import Table
 from .text import check_guess
 
-_ID = re.compile(
-    r"|unnamed\W*\d+|((eval|run|case|sample|point|row|job|sim|simulation|trial|design)[\s_.-]*)?"
-    r"(id|idx|index|no|nr|num|number)|run|case|sample|point|row|job|sim|trial",
-    re.IGNORECASE,
-)
 _RESPONSE = re.compile(r"(response_fn|obj_fn|nln_(in)?eq_con|least_sq_term|calibration_term)(_\d+)?")
 _GAPS = ("nan", "<na>", "n/a", "#n/a")
 
@@ -54,14 +51,17 @@ def is_row_label(table: Table, column: int) -> bool:
         return True
     if name.removeprefix("run_") in ("origin", "failed") and (origin := _origin_column(table)) is not None:
         return column - origin in (0, 1)
-    if not _ID.fullmatch(name):
+    if not names_row_labels(table.names[column]):
         return False
     cells = table.text(column)
     return not name or all(re.fullmatch(r"\d*(\.0)?|.*[^\d.,eEdD+-].*", cell) for cell in cells[:2000])
 
 
 def words_of(inputs: Inputs | None) -> frozenset[str]:
-    return frozenset(word for levels in (inputs.worded.values() if inputs else ()) for word in levels.words)
+    """Collect the categories of all inputs, in their composed Unicode form."""
+    if inputs is None:
+        return frozenset()
+    return frozenset(composed(word) for levels in inputs.worded.values() for word in levels.words)
 
 
 def input_column(table: Table, column: int, inputs: Inputs, j: int) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +111,7 @@ def _words(table: Table, column: int) -> list[str] | None:
     """The cells, blank for a gap, unless they are numbers."""
     if table.is_numeric(column) and column not in table.categories:
         return None
-    cells = ["" if cell.casefold() in _GAPS else cell for cell in table.text(column)]
+    cells = ["" if cell.casefold() in _GAPS else cell for cell in in_one_spelling(table.text(column))]
     cells = [level_key(cell) for cell in cells] if table.is_numeric(column) else cells  # codes with a gap are floats
     return None if _is_boolean(cells) else cells
 

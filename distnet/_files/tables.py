@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import DistnetError, listing
 from .._problem.outputs import Labelled
 from .curves.labels import label_range, place_after
-from .numerals import CellError, decimal_marks, is_number, parse_column
+from .numerals import CellError, decimal_marks, is_failure, is_number, parse_column
 from .text import read_text
 
 SPACES, WIDE_SPACES = " ", "  "
@@ -113,6 +113,36 @@ def _header_of_cells(head: list[str], filled: list[int], known: Sequence[str]) -
     return None
 
 
+def _filled_cells(row: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in row if cell.strip()]
+
+
+def _is_row_of_data(cells: list[str], wanted: set[str], above: Iterable[list[str]], below: Sequence[list[str]]) -> bool:
+    """Whether a line that holds some of the `wanted` names does so by chance, because those are numbers.
+
+    Columns may be headed by years or by their own numbers, but such a header differs from the rows `below` it.
+    """
+    filled = _filled_cells(cells)
+    matches = [cell for cell in filled if _loose(cell) in wanted]
+    if not all(map(is_number, matches)):
+        return False
+    rows = [row for row in below if len(row) == len(cells)]
+    for column, cell in enumerate(cells):
+        is_word = bool(cell.strip()) and not is_number(cell) and not is_failure(cell)
+        if is_word and any(is_number(row[column]) for row in rows):
+            return False
+    if any(len(_filled_cells(row)) == len(filled) for row in above):
+        return True
+
+    numbers = [cell for cell in filled if is_number(cell)]
+    has_all_names = len(filled) == len(set(matches)) == len(wanted)
+    counts_columns = len(numbers) > 1 and all(cell.isdecimal() for cell in numbers)
+    counts_columns = counts_columns and bool(np.all(np.diff([int(cell) for cell in numbers]) == 1))
+    has_words = bool(rows) and len(numbers) < len(filled)
+    heads_words = has_words and (len(set(matches)) > 1 or len(numbers) == len(matches))
+    return not (has_all_names or counts_columns or heads_words)
+
+
 def _names_in(known: Sequence[str], text: str) -> int:
     """How many head a column of a workbook's sheet, or several."""
     lines = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
@@ -144,11 +174,17 @@ class FileTable(Table):
             below = [head[later] for later in filled[place + 1 : place + 3]]
             for delimiter in DELIMITERS:
                 names: list[str] = next(split_lines([line], delimiter), [])
-                if matched := len(wanted.intersection(map(_loose, names))):
-                    widths = [len(row) for row in split_lines(below, delimiter)]
-                    merit = matched, len(names) > 1, widths[:1] == [len(names)], len(names) in widths
-                    if best is None or merit > best[0]:
-                        best = merit, number, delimiter, names
+                matched = len(wanted.intersection(map(_loose, names)))
+                if not matched:
+                    continue
+                rows_below = list(split_lines(below, delimiter))
+                rows_above = split_lines((head[earlier] for earlier in filled[:place]), delimiter)
+                if _is_row_of_data(names, wanted, rows_above, rows_below):
+                    continue
+                widths = [len(row) for row in rows_below]
+                merit = matched, len(names) > 1, widths[:1] == [len(names)], len(names) in widths
+                if best is None or merit > best[0]:
+                    best = merit, number, delimiter, names
             if best and best[0][0] == len(wanted) and place > 20:
                 break
             if best and number > best[1] + 20:
@@ -164,6 +200,8 @@ class FileTable(Table):
                 self.names = list(known)
                 return filled[0], delimiter
         seen = f"Its first line is {head[filled[0]].strip()[:80]!r}." if filled else "It is empty."
+        if any(map(is_number, known)):
+            seen += " Columns go by their names in the header, and not by their positions."
         raise DistnetError(f"{self.source} has no header with the columns {listing(known)}. {seen}")
 
     def _data_rows(self, lines: Iterable[str], offset: int) -> Iterator[list[str]]:

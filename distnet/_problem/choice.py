@@ -1,7 +1,7 @@
 """An input that takes listed values: numbers, words, or a measured sample."""
 
 import numbers
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, listing
 from .._moved import public
+from .spelling import composed, in_one_spelling, level_key, places_among
 
 MAX_WORDS, MAX_VALUES = 256, 100_000
 FEW_LEVELS = 7  # through which a polynomial may pass exactly
@@ -23,7 +24,8 @@ class Choice:
     Parameters
     ----------
     values : list of numbers, or list of str
-        One that is listed twice is twice as likely. A single value fixes the input.
+        One that is listed twice is twice as likely. A single value fixes the input. Strings that differ only in
+        their Unicode form (NFC or NFD) are one value.
     weights : list of numbers, optional
         How likely each is, up to a factor.
     """
@@ -45,17 +47,34 @@ class Choice:
             listed = [float(each) for each in listed]
         elif not all(word.strip() for word in listed):
             raise DistnetError("A Choice's words cannot be blank.")
-        distinct, places = np.unique(listed, return_inverse=True)
-        totals = np.bincount(places, _checked_weights(weights, len(listed)))
-        most = MAX_WORDS if isinstance(listed[0], str) else MAX_VALUES
-        if len(distinct) > most:
-            raise DistnetError(f"A Choice may have {most:,} different values, not {len(distinct):,}. Merge some.")
-        object.__setattr__(self, "values", tuple(distinct[totals > 0].tolist()))
-        object.__setattr__(self, "weights", tuple((totals[totals > 0] / totals.sum()).tolist()))
+        else:
+            listed = in_one_spelling(listed)
+        _fill(self, listed, weights)
 
     def __repr__(self) -> str:
         weights = f", [{listing(f'{each:.3g}' for each in self.weights)}]" if len(set(self.weights)) > 1 else ""
         return f"Choice([{listing(repr(plain(each)) for each in self.values)}]{weights})"
+
+
+def _fill(choice: Choice, listed: Sequence[Any], weights: Any) -> None:
+    """Set a new Choice's sorted distinct values, and their weights."""
+    distinct, places = np.unique(listed, return_inverse=True)
+    totals = np.bincount(places, _checked_weights(weights, len(listed)))
+    most = MAX_WORDS if isinstance(listed[0], str) else MAX_VALUES
+    if len(distinct) > most:
+        raise DistnetError(f"A Choice may have {most:,} different values, not {len(distinct):,}. Merge some.")
+    object.__setattr__(choice, "values", tuple(distinct[totals > 0].tolist()))
+    object.__setattr__(choice, "weights", tuple((totals[totals > 0] / totals.sum()).tolist()))
+
+
+def choice_as_spelled(values: Sequence[Any], weights: Any = None) -> Choice:
+    """Make a Choice of values that an input already has, without merging any.
+
+    An older store may hold two Unicode forms of one word as two categories, and its series depends on that.
+    """
+    choice = object.__new__(Choice)
+    _fill(choice, values, weights)
+    return choice
 
 
 def _checked_weights(weights: Any, count: int) -> np.ndarray:
@@ -94,6 +113,20 @@ class Levels:
     def place(self, values: np.ndarray) -> np.ndarray:
         """Of the nearest level."""
         return np.searchsorted(self.nodes[:-1] / 2 + self.nodes[1:] / 2, values)
+
+    def codes(self, words: Iterable[Any]) -> np.ndarray:
+        """Return each word's code, or NaN for an unknown word.
+
+        The Unicode form, the case and padding count only where they tell two of the input's words apart.
+        """
+        places = places_among(self.words, map(str, words), (str, composed, level_key))
+        return np.where(places < 0, np.nan, self.nodes[places])
+
+    def spelled_like(self, other: "Levels") -> "Levels":
+        """Return these levels, with each word in the Unicode form that it has in `other`."""
+        places = places_among(other.words, self.words).tolist()
+        words = [word if place < 0 else other.words[place] for word, place in zip(self.words, places, strict=True)]
+        return self if tuple(words) == self.words else Levels(choice_as_spelled(words, self.weights))
 
     def quantile(self, unit: np.ndarray) -> np.ndarray:
         return self.nodes[np.searchsorted(self._below[1:-1], unit)]

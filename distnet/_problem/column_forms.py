@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DistnetError, listing
+from .spelling import level_key, places_among
 
 Forms = Mapping[int, Mapping[str, Any]]  # by input
 
@@ -35,11 +36,21 @@ def is_blank(cells: Any) -> np.ndarray:
     return np.array([str(cell).strip().casefold() in ("", "nan", "none", "<na>") for cell in cells], bool)
 
 
+def _named_columns(table: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Pick those of these columns that a table has. A one-hot column's name holds a category, in any Unicode form."""
+    present = [name for name in names if name in table]  # the keys of an xarray Dataset lack its coordinates
+    headings = [heading for heading in dict.fromkeys([*table.keys(), *present]) if isinstance(heading, str)]
+    places = places_among(headings, names).tolist()
+    return {
+        name: np.atleast_1d(table[headings[place]]) for name, place in zip(names, places, strict=True) if place >= 0
+    }
+
+
 def by_input(names: Sequence[str], forms: Forms, given: Any, *, strict: bool = True) -> Any:
     """Points as they are, or as a dict of columns by input. Unless ``strict``, an unclear word becomes None."""
     wide = table_names(names, forms)
     if hasattr(given, "keys") and list(given.keys()) != list(range(len(given.keys()))):
-        columns = {name: np.atleast_1d(given[name]) for name in {*names, *wide} if name in given}
+        columns = _named_columns(given, [*names, *wide])
     else:
         cells = np.atleast_2d(given if getattr(given, "dtype", object) != np.object_ else np.array(given, object))
         if cells.ndim != 2 or cells.shape[1] not in (len(names), len(wide)):
@@ -73,9 +84,3 @@ def by_name(names: list[str], table: Any) -> Any:
         return np.column_stack(np.broadcast_arrays(*(np.atleast_1d(table[name]) for name in names)))
     except ValueError as error:
         raise DistnetError("The columns of the points differ in length.") from error
-
-
-def level_key(word: Any) -> str:
-    """No case or padding, and 2.0 is 2. A spreadsheet may hand back the mark that kept it from being a formula."""
-    text = str(word).strip().removeprefix("'").casefold()
-    return text.removesuffix(".0") if text[:-2].lstrip("-").isdigit() else text

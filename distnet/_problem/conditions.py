@@ -1,22 +1,25 @@
 """What `Surrogate.given` changes about the inputs: fixed values, new distributions, and joint samples."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import DistnetError, suggestion
+from .._errors import DistnetError, listing, suggestion
 from .._packing import packed, unpacked
-from .choice import Choice, Levels
+from .choice import Choice, Levels, choice_as_spelled
 from .copula import Block, Copula, scores_of, unit_of
 from .foreign import Adapted
 from .inputs import Inputs
+from .joint_samples import given_each_row, given_values
 from .marginals import Distribution, Marginal, as_marginal, restore_marginal
 from .names import position_of
+from .subsets import known_scores
 
 _END = 1e-4  # the most of a sample's law that lies beyond its last value
+_NO_CORRELATION = 1e-12  # a conditional correlation below this is round-off
 
 
 class JointSample(NamedTuple):
@@ -67,9 +70,15 @@ def _law_of(values: np.ndarray, parent: Marginal) -> tuple[Marginal, np.ndarray]
     if parent.discrete or not np.ptp(values):
         words = parent.words if isinstance(parent, Levels) else ()
         listed = np.array(words)[parent.place(values)] if isinstance(parent, Levels) and words else values
-        law = Levels(Choice(listed))
+        law = Levels(choice_as_spelled(listed.tolist()))
         return law, scores_of(law.probability(law.nodes[np.unique(listed, return_inverse=True)[1]]))
     return (own := Distribution(_Interpolated(values, parent))), scores_of(own.probability(values))
+
+
+def _rank_scores(values: np.ndarray, seed: int) -> np.ndarray:
+    """Return the normal scores of the values' ranks. Ties are broken at random."""
+    order = np.lexsort((np.random.default_rng(seed).random(len(values)), values))
+    return scores_of((np.argsort(order) + 0.5) / len(values))
 
 
 def _checked(inputs: Inputs, j: int, given: Any) -> Marginal:
@@ -79,6 +88,8 @@ def _checked(inputs: Inputs, j: int, given: Any) -> Marginal:
         law = as_marginal(Choice([given]) if isinstance(given, numbers.Real | str) else given)
     except DistnetError as error:
         raise type(error)(f"Input {name!r}: {error}") from error.__cause__
+    if isinstance(law, Levels) and isinstance(old, Levels):
+        law = law.spelled_like(old)
     words, known = (each.words if isinstance(each, Levels) else () for each in (law, old))
     if bool(words) != bool(known):
         raise DistnetError(f"Input {name!r} takes {'words' if known else 'numbers'}; got {given!r}.")
@@ -123,14 +134,79 @@ class Conditions:
         samples = (JointSample({n: unpacked(v) for n, v in own.items()}, worth) for own, worth in record["samples"])
         return cls(laws, tuple(samples))
 
-    def then(self, later: "Conditions") -> "Conditions":
-        """Where both name an input, the later ones count."""
-        taken = {*later.laws, *(name for each in later.samples for name in each.columns)}
-        samples = [
-            own._replace(columns={n: v for n, v in own.columns.items() if n not in taken}) for own in self.samples
+    def fixed_values(self, inputs: Inputs) -> dict[int, float]:
+        """Return the values of the inputs that these conditions fix, by number. A word is its code in `inputs`."""
+        laws = {inputs.names.index(name): law for name, law in self.laws.items() if law.low == law.high}
+        return {j: float(in_old_terms(inputs.marginals[j], law, np.array([law.low]))[0]) for j, law in laws.items()}
+
+    def then(self, later: "Conditions", inputs: Inputs) -> "Conditions":
+        """Add later conditions on the same `inputs`. Where both name an input, the later ones count.
+
+        A sample keeps the column of an input that a later law names, since the other columns depend on it.
+        """
+        combined = self
+        for sample in later.samples:
+            combined = combined._with_sample(sample, inputs)
+        return Conditions({**combined.laws, **later.laws}, combined.samples)
+
+    def _with_sample(self, sample: JointSample, inputs: Inputs) -> "Conditions":
+        """The sample takes along all inputs that are tied to its own, except those that were fixed before it came."""
+        laws = {name: law for name, law in self.laws.items() if name not in sample.columns}
+        fixed = Conditions(laws).fixed_values(inputs)
+        apart = []
+        for earlier in self.samples:
+            if earlier.columns.keys() & sample.columns.keys():
+                sample = _with_columns_of(earlier, sample, inputs, fixed)
+            else:
+                apart.append(earlier)
+        return Conditions(laws, (*apart, _with_correlated_inputs(sample, inputs, fixed, apart)))
+
+
+def _as_table(sample: JointSample, inputs: Inputs) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """Return the numbers of a sample's inputs, its ``(rows, inputs)`` values, and which inputs are discrete."""
+    numbers = [inputs.names.index(name) for name in sample.columns]
+    is_discrete = np.array([inputs.marginals[j].discrete for j in numbers])
+    return numbers, np.column_stack(list(sample.columns.values())), is_discrete
+
+
+def _as_columns(inputs: Inputs, numbers: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Name the columns of moved rows, which must stay within their inputs' ranges."""
+    rows = np.clip(rows, inputs.low[numbers], inputs.high[numbers])
+    return {inputs.names[j]: column for j, column in zip(numbers.tolist(), rows.T, strict=True)}
+
+
+def _with_columns_of(earlier: JointSample, sample: JointSample, inputs: Inputs, fixed: dict[int, float]) -> JointSample:
+    """Extend a sample by the other columns of an earlier one, which follow the columns that both have."""
+    numbers, table, is_discrete = _as_table(earlier, inputs)
+    known = {j: sample.columns.get(inputs.names[j], fixed.get(j)) for j in numbers}
+    is_known = np.array([values is not None for values in known.values()])
+    if is_known.all():
+        return sample
+    targets = np.column_stack(np.broadcast_arrays(*(values for values in known.values() if values is not None)))
+    drawn = given_each_row(table, is_discrete, is_known, targets)
+    columns = sample.columns | _as_columns(inputs, np.array(numbers)[~is_known], drawn)
+    return JointSample(columns, min(sample.worth, earlier.worth))
+
+
+def _with_correlated_inputs(
+    sample: JointSample, inputs: Inputs, fixed: dict[int, float], others: Sequence[JointSample]
+) -> JointSample:
+    """Extend a sample by draws of the inputs that the Gaussian copula ties to it, unless `others` have them."""
+    columns = dict(sample.columns)
+    for block in inputs.copula.blocks if inputs.copula else ():
+        members = {inputs.names[j]: j for j in block.members.tolist()}
+        sampled = {j: columns[name] for name, j in members.items() if name in columns}
+        known = {j: np.array([fixed[j]]) for j in members.values() if j in fixed} | sampled
+        free = [
+            j for name, j in members.items() if j not in known and not any(name in other.columns for other in others)
         ]
-        laws = {name: law for name, law in self.laws.items() if name not in taken}
-        return Conditions(laws | dict(later.laws), (*(each for each in samples if each.columns), *later.samples))
+        if sampled and free:
+            slopes, covariance = block.conditional_normal(list(known), free)
+            means = known_scores(inputs, known) @ slopes
+            draws = np.random.default_rng(0).standard_normal(means.shape) @ np.linalg.cholesky(covariance).T
+            for j, scores in zip(free, (means + draws).T, strict=True):
+                columns[inputs.names[j]] = inputs.marginals[j].quantile(unit_of(scores))
+    return sample._replace(columns=columns)
 
 
 def in_old_terms(old: Marginal, new: Marginal, values: np.ndarray) -> np.ndarray:
@@ -141,70 +217,103 @@ def in_old_terms(old: Marginal, new: Marginal, values: np.ndarray) -> np.ndarray
 
 
 class Changed:
-    """The inputs under some conditions. Those that are correlated with a fixed or sampled one follow it."""
+    """The inputs under some conditions. Those that are tied to a fixed or a sampled input follow it.
+
+    `inputs` are the new ones, which lack those that are `fixed`. `kept` has their numbers among the `old` ones.
+    `moved` has the numbers, among the new inputs, of those whose distribution has changed.
+    """
 
     def __init__(self, old: Inputs, conditions: Conditions) -> None:
-        self.old, places = old, {name: j for j, name in enumerate(old.names)}
-        self._laws = {places[name]: law for name, law in conditions.laws.items()}
-        self.fixed = {
-            j: float(in_old_terms(old.marginals[j], law, np.array([law.low]))[0])
-            for j, law in self._laws.items()
-            if law.low == law.high
-        }
-        self._samples = [{places[name]: own for name, own in each.columns.items()} for each in conditions.samples]
-        self._pairs, self.kept = dict(old.correlation), np.setdiff1d(np.arange(old.dim), [*self.fixed])
-        for block in old.copula.blocks if old.copula else ():
-            self._condition(block)
+        self.old = old
+        self.fixed = conditions.fixed_values(old)
+        self.kept = np.setdiff1d(np.arange(old.dim), list(self.fixed))
+        self.notes: list[str] = []
         if not np.setdiff1d(self.kept, old.fixed).size:
             raise DistnetError("This fixes every input. For one point, use predict and interval.")
-        blocks = [self._block(*each) for each in zip(self._samples, conditions.samples, strict=True)]
-        new, marginals = {j: n for n, j in enumerate(self.kept.tolist())}, dict(enumerate(old.marginals)) | self._laws
-        pairs = {(new[i], new[j]): own for (i, j), own in self._pairs.items() if i in new and j in new}
-        self.inputs = Inputs([old.names[j] for j in new], [marginals[j] for j in new], old.groups, old.outputs, pairs)
-        if blocks:
-            self.inputs.copula = Copula.of(
-                [*(self.inputs.copula.blocks if pairs and self.inputs.copula else ()), *blocks], pairs
-            )
-        self.moved = np.array([new[j] for j in sorted(self._laws) if j in new], int)  # among the new inputs
+        self._laws = {old.names.index(name): law for name, law in conditions.laws.items()}
+        self._pairs = dict(old.correlation)
 
-    def _condition(self, block: Block) -> None:
-        members, old = block.members.tolist(), self.old
-        sampled = {j: own for each in self._samples for j, own in each.items()}
-        sample = next((each for each in self._samples if each.keys() & set(members)), {})
-        known = {j: np.atleast_1d(own) for j, own in (self.fixed | sample).items() if j in members}
-        for j in (j for j in members if j in self._laws and j not in known and self._laws[j].discrete):
-            raise DistnetError(f"{old.names[j]!r} is correlated with other inputs, so its new law must be continuous.")
-        if not known:
+        samples: list[JointSample] = []
+        for number, sample in enumerate(conditions.samples):  # a store may hold one without its correlated inputs
+            samples.append(_with_correlated_inputs(sample, old, self.fixed, [*samples, *conditions.samples[number:]]))
+        sampled = {old.names.index(name) for sample in samples for name in sample.columns}
+        for block in old.copula.blocks if old.copula else ():
+            self._condition_block(block, sampled)
+        followers = filter(None, map(self._given_fixed_inputs, samples))
+        sample_blocks = [self._sample_block(sample) for sample in followers]
+
+        places = {j: place for place, j in enumerate(self.kept.tolist())}
+        marginals = [self._laws.get(j, old.marginals[j]) for j in places]
+        pairs = {(places[i], places[j]): value for (i, j), value in self._pairs.items() if {i, j} <= places.keys()}
+        self.inputs = Inputs([old.names[j] for j in places], marginals, old.groups, old.outputs, pairs)
+        if sample_blocks:
+            normal_blocks = self.inputs.copula.blocks if self.inputs.copula else []
+            self.inputs.copula = Copula.of([*normal_blocks, *sample_blocks], pairs)
+        self.moved = np.array([places[j] for j in sorted(self._laws) if j in places], int)
+
+    def _condition_block(self, block: Block, sampled: set[int]) -> None:
+        """Condition a block of the Gaussian copula on its fixed members. A sample replaces a block that it touches."""
+        members = block.members.tolist()
+        free = [j for j in members if j not in self.fixed]
+        is_sampled = bool(sampled & set(members))
+        for j in free:
+            if not is_sampled and j in self._laws and self._laws[j].discrete:
+                name = self.old.names[j]
+                raise DistnetError(f"{name!r} is correlated with other inputs, so its new law must be continuous.")
+        known = {j: np.array([self.fixed[j]]) for j in members if j in self.fixed}
+        if known or is_sampled:
+            self._pairs = {pair: value for pair, value in self._pairs.items() if pair[0] not in members}
+        if is_sampled or not known:
             return
-        rest, matrix = [j for j in members if j not in known and j not in sampled], block.factor @ block.factor.T
-        a, b = np.searchsorted(members, rest), np.searchsorted(members, [*known])
-        slopes = np.linalg.solve(matrix[np.ix_(b, b)], matrix[np.ix_(b, a)])
-        scores = np.broadcast_arrays(*(scores_of(old.marginals[j].probability(own)) for j, own in known.items()))
-        reach = np.where(np.isinf(old.high - old.low)[[*known]], np.inf, 3.0)  # a bound's score is infinite
-        means = np.clip(np.transpose(scores), -reach, reach) @ slopes
-        covariance = matrix[np.ix_(a, a)] - matrix[np.ix_(a, b)] @ slopes
-        deviations, self._pairs = (
-            np.sqrt(covariance.diagonal()),
-            {ij: own for ij, own in self._pairs.items() if ij[0] not in members},
+        slopes, covariance = block.conditional_normal(list(known), free)
+        [means] = known_scores(self.old, known) @ slopes
+        deviations = np.sqrt(covariance.diagonal())
+        for place, j in enumerate(free):
+            self._laws.setdefault(j, Distribution(_Conditional(self.old.marginals[j], means[place], deviations[place])))
+            correlations = covariance[place, :place] / deviations[place] / deviations[:place]
+            for i, correlation in zip(free[:place], correlations.tolist(), strict=True):
+                if abs(correlation) > _NO_CORRELATION:
+                    self._pairs[i, j] = correlation
+
+    def _given_fixed_inputs(self, sample: JointSample) -> JointSample | None:
+        """Return the sample of the inputs that are not fixed, given those that are. It is None if all are."""
+        numbers, table, is_discrete = _as_table(sample, self.old)
+        is_fixed = np.isin(numbers, list(self.fixed))
+        if is_fixed.all() or not is_fixed.any():
+            return None if is_fixed.any() else sample
+        fixed_numbers = [j for j in numbers if j in self.fixed]
+        rows, is_supported = given_values(
+            table, is_discrete, is_fixed, np.array([self.fixed[j] for j in fixed_numbers])
         )
-        if sample:
-            draws = np.random.default_rng(0).standard_normal(means.shape) @ np.linalg.cholesky(covariance).T
-            for j, own in zip(rest, (means + draws).T, strict=True):
-                sample[j] = self._laws.get(j, old.marginals[j]).quantile(unit_of(own))
-            return
-        for m, j in enumerate(rest):
-            self._laws.setdefault(j, Distribution(_Conditional(old.marginals[j], means[0, m], deviations[m])))
-            ties = covariance[m, :m] / deviations[m] / deviations[:m]
-            self._pairs |= {(i, j): float(own) for i, own in zip(rest, ties, strict=False) if abs(own) > 1e-12}
+        if not is_supported:
+            self.notes.append(
+                f"The posterior has next to no samples at the value given for {self._names(fixed_numbers)}, so how its "
+                "other inputs follow is a guess. Fix it first, and calibrate after that."
+            )
+        columns = _as_columns(self.old, np.array(numbers)[~is_fixed], rows)
+        return JointSample(columns, sample.worth * len(rows) / len(table))
 
-    def _block(self, columns: dict[int, np.ndarray], sample: JointSample) -> Block:
-        """Its rows are in order along their longest axis, so that a small step in the index is often a small one."""
-        members = sorted(columns)
-        laws, scores = zip(*(_law_of(columns[j], self.old.marginals[j]) for j in members), strict=True)
-        self._laws |= zip(members, laws, strict=True)
-        rows = np.column_stack(scores)
-        order = np.argsort(rows @ np.linalg.eigh(rows.T @ rows)[1][:, -1], kind="stable")
-        return Block(np.searchsorted(self.kept, members), np.eye(len(members)), rows[order], sample.worth)
+    def _names(self, numbers: list[int]) -> str:
+        return listing(repr(self.old.names[j]) for j in numbers)
+
+    def _sample_block(self, sample: JointSample) -> Block:
+        """Give the sampled inputs their laws. One that was given a new law keeps its ranks, as in a copula."""
+        members = sorted(self.old.names.index(name) for name in sample.columns)
+        restated = [j for j in members if j in self._laws]
+        scores = []
+        for j in members:
+            values = sample.columns[self.old.names[j]]
+            if j in restated:
+                scores.append(_rank_scores(values, seed=j))
+            else:
+                self._laws[j], column = _law_of(values, self.old.marginals[j])
+                scores.append(column)
+        if restated and len(restated) < len(members):
+            self.notes.append(
+                f"The new distribution of {self._names(restated)} keeps its rank correlations, but the posterior's "
+                "other inputs keep their distributions. To match the data under it, give it first, and then calibrate."
+            )
+        return Block.of_sample(np.searchsorted(self.kept, members), np.column_stack(scores), sample.worth)
 
     def old_points(self, points: np.ndarray) -> np.ndarray:
         """From the new inputs'. They may lie outside the old ranges."""

@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import filterfalse
 from types import MappingProxyType
@@ -14,7 +13,7 @@ from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .._kernels.domain import first_outside
 from .choice import Levels, plain
 from .clipping import clipped, is_clipping
-from .column_forms import Forms, by_input, by_name, level_key, table_names
+from .column_forms import Forms, by_input, by_name, table_names
 from .copula import Copula, Pairs, scores_of, unit_of
 from .marginals import Bounds, Marginal, is_described, restore_marginal
 from .names import check_names
@@ -146,12 +145,8 @@ class Inputs:
         return shown
 
     def codes(self, j: int, words: Iterable[Any]) -> np.ndarray:
-        """NaN for what is none of the input's words. Case and padding count only where they tell two apart."""
-        levels = self.worded[j]
-        exact = dict(zip(levels.words, levels.nodes.tolist(), strict=True))
-        counts = Counter(map(level_key, exact))
-        loose = {level_key(word): code for word, code in exact.items() if counts[level_key(word)] == 1}
-        return np.array([exact[w] if w in exact else loose.get(level_key(w), np.nan) for w in map(str, words)])
+        """Return the codes of some words of input `j`, with NaN for an unknown word."""
+        return self.worded[j].codes(words)
 
     def _encoded(self, given: Any) -> Any:
         cells = np.array(given, object)

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError, listing
 from . import derived, foreign, scipy_names
-from .choice import Choice, Levels
+from .choice import Choice, Levels, choice_as_spelled
+from .spelling import composed
 
 _PROBES = np.array([1e-9, 0.001, 0.0731, 0.2617, 0.4987, 0.7411, 0.9319, 0.999, 1 - 1e-9])
 
@@ -173,8 +174,20 @@ def restore_marginal(description: dict[str, Any]) -> Marginal:
             f"({description['custom']}). Pass the run's inputs again: load(store, inputs=...)."
         )
     if "choice" in description:
-        return Levels(Choice(description["choice"], description["weights"]))
+        return Levels(choice_as_spelled(description["choice"], description["weights"]))
     return Bounds(*description["bounds"]) if "bounds" in description else Distribution(derived.rebuild(description))
+
+
+def _is_same_choice(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Whether two descriptions list the same values in the same order, which decides a word's code."""
+
+    def values_of(description: dict[str, Any]) -> list[Any]:
+        return [composed(value) if isinstance(value, str) else value for value in description["choice"]]
+
+    if values_of(first) != values_of(second):
+        return False
+    # Sums of weights round differently in another order.
+    return np.allclose(first["weights"], second["weights"], rtol=1e-12, atol=0)
 
 
 def is_described(marginal: Marginal, stored: dict[str, Any]) -> bool:
@@ -182,8 +195,8 @@ def is_described(marginal: Marginal, stored: dict[str, Any]) -> bool:
     if "custom" in stored:
         quantiles, spread = marginal.quantile(_PROBES[1:-1]), np.ptp(stored["quantiles"])
         return bool(np.allclose(quantiles, stored["quantiles"], rtol=1e-12, atol=1e-9 * spread))
-    if "choice" in stored and "choice" in own:  # sums of weights round differently in another order
-        return stored["choice"] == own["choice"] and np.allclose(stored["weights"], own["weights"], rtol=1e-12, atol=0)
+    if "choice" in stored and "choice" in own:
+        return _is_same_choice(stored, own)
     return own == {
         key: value for key, value in stored.items() if key not in ("name", "group", "correlation", "in_table")
     }

@@ -9,6 +9,7 @@ from ..._errors import ArgumentTypeError, DistnetError
 from ..._problem.curve import Curve
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
+from .index_steps import is_pandas_series
 
 GivenData = dict[Any, Any]  # by name; the key None stands for all outputs
 
@@ -30,7 +31,7 @@ def as_values(what: str, given: Any) -> np.ndarray:
     try:
         if isinstance(given, str | bytes) or np.iscomplexobj(given):
             raise ValueError(f"got {given!r}")
-        if hasattr(given, "to_numpy") and hasattr(given, "index"):
+        if hasattr(given, "iloc"):
             given = given.to_numpy(object, na_value=np.nan).tolist()
         values: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError) as error:
@@ -40,26 +41,36 @@ def as_values(what: str, given: Any) -> np.ndarray:
     return np.array(values)
 
 
-def _of_series(series: Any) -> Any:
-    """An index that only counts the rows is no axis."""
-    counts = type(series.index).__name__ == "RangeIndex" and not series.index.name
-    return series if counts or series.index.nlevels > 1 else Curve(series.index.to_numpy(), series)
+def _columns_of_frame(frame: Any) -> GivenData:
+    """Split a DataFrame into its columns, of which a named index is one."""
+    if all(frame.index.names):
+        frame = frame.reset_index()
+    if len(set(frame.columns)) < len(frame.columns):
+        raise DistnetError("Two columns of the data have the same name. Rename or drop one.")
+    if list(frame.columns) == list(range(frame.shape[1])):
+        return {None: frame}
+    return {str(key): frame[key] for key in frame}
+
+
+def _columns_of_series(series: Any) -> GivenData:
+    """Read a pandas series that comes alone. Its index holds names, the steps of a curve, or perhaps row numbers."""
+    index = series.index
+    if len(index) and all(isinstance(label, str) for label in index):
+        return dict(series.items())
+    if index.nlevels > 1 or index.inferred_type in ("integer", "empty"):
+        return {None: series}
+    return {None: Curve(index.to_numpy(), series)}
 
 
 def columns_of(data: Any) -> GivenData:
+    """Split the data by name. What an index of whole numbers means is settled later, when the outputs are known."""
     if hasattr(data, "columns"):
-        data = data.reset_index() if all(data.index.names) else data
-        if len(set(data.columns)) < len(data.columns):
-            raise DistnetError("Two columns of the data have the same name. Rename or drop one.")
-        return {None: data} if list(data.columns) == [*range(data.shape[1])] else {str(key): data[key] for key in data}
-    if hasattr(data, "index") and hasattr(data, "to_numpy"):
-        by_name = len(data) and all(isinstance(each, str) for each in data.index)
-        return dict(data.items()) if by_name else {None: _of_series(data)}
-    if not hasattr(data, "keys"):
-        return {None: data}
-    own = {key: data[key] for key in data}
-    pandas = [key for key, each in own.items() if hasattr(each, "index") and getattr(each.index, "name", None)]
-    return own | {key: _of_series(own[key]) for key in pandas}
+        return _columns_of_frame(data)
+    if is_pandas_series(data):
+        return _columns_of_series(data)
+    if hasattr(data, "keys"):
+        return {key: data[key] for key in data}
+    return {None: data}
 
 
 def _numbers_in(given: Any) -> np.ndarray:

@@ -11,7 +11,9 @@ from ..._errors import DistnetError, listing, suggestion
 from ..._problem.inputs import DomainError, Inputs
 from ..._problem.names import position_of
 from ..._problem.outputs import Outputs
+from ..._problem.row_numbers import names_written_index
 from .given_data import GivenData, as_values, check_noise, columns_of, is_curve_data
+from .index_steps import is_pandas_series, steps_in_index
 from .places import Places, cells_at, on_axis
 
 MOST_EXPERIMENTS = 1000
@@ -50,6 +52,12 @@ class Measurements:
     @property
     def deviations(self) -> np.ndarray:
         return self.noise if self.noise.ndim == 1 else np.sqrt(self.noise.diagonal())
+
+    @property
+    def constant_settings(self) -> dict[int, float]:
+        """By number, the inputs that the data set to one value in all experiments."""
+        columns = zip(self.set_inputs.tolist(), self.settings.T, strict=True)
+        return {j: float(column[0]) for j, column in columns if not np.ptp(column)}
 
     def key(self) -> str:
         """The same for any form of the same data."""
@@ -99,8 +107,9 @@ def _by_output(columns: GivenData, layout: Outputs, taken: Sequence[str]) -> dic
     if None in columns and len(own_names := [each for each in names if each not in ends]) == 1:
         return {own_names[0]: columns[None]}
     if None in columns:
-        values = as_values("The data", columns[None])
-        if layout.arrays or values.shape[-1:] != (len(names),):
+        is_curve = is_curve_data(columns[None])
+        values = as_values("The data", columns[None].values if is_curve else columns[None])
+        if is_curve or layout.arrays or values.shape[-1:] != (len(names),):
             raise DistnetError(f"The outputs are {layout.in_words()}. Give the data as a dict by these names.")
         return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
     own = {key: each for key, each in columns.items() if key not in taken}
@@ -115,20 +124,46 @@ def _by_output(columns: GivenData, layout: Outputs, taken: Sequence[str]) -> dic
     return {name: own[name] for name in names if name in own}
 
 
-def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int) -> MeasuredOutput:
-    """``rows`` is 0 unless the data set inputs row by row."""
-    sizes, axis_names = layout.sizes(name), layout.axis_names(name)
+def _axes_in_xarray(name: str, given: Any, layout: Outputs) -> dict[str, Any] | None:
+    """Return the labels that a DataArray gives for the axes of the output `name`, which are its last dimensions."""
+    axis_names = layout.axis_names(name)
+    labelled = [dim for dim in given.dims[-len(axis_names) :] if dim in given.coords]
+    if len(axis_names) == 1 and labelled:
+        steps = steps_in_index(given.coords[labelled[0]].to_index(), layout, name)
+        return None if steps is None else {axis_names[0]: steps}
+    if labelled == axis_names:
+        grids = np.meshgrid(*(given.coords[dim].values for dim in labelled), indexing="ij")
+        return dict(zip(labelled, grids, strict=True))
+    return None
+
+
+def _values_and_axes(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
+    """Part one output's data from the labels of its axes, which they bring along or which are among the `axes`."""
+    axis_names = layout.axis_names(name)
     if name in layout.curves and layout.curves[name].axis in axes:
         axes = {axis_names[0]: axes[layout.curves[name].axis]}
     if is_curve_data(given):
-        given, axes = given.values, {next(iter(axis_names), ""): given.axis}
-    elif sizes and hasattr(given, "dims"):
-        given = given.transpose(..., *(each for each in axis_names if each in given.dims))
-        own = [each for each in given.dims[-len(sizes) :] if each in given.coords]
-        if len(sizes) == 1 and own:
-            axes = {axis_names[0]: given.coords[own[0]].values}
-        elif own and own == axis_names:
-            axes = dict(zip(own, np.meshgrid(*(given.coords[each].values for each in own), indexing="ij"), strict=True))
+        return given.values, {next(iter(axis_names), ""): given.axis}
+    if axis_names and hasattr(given, "dims"):
+        given = given.transpose(..., *(axis for axis in axis_names if axis in given.dims))
+        is_placed = axes.keys() >= set(axis_names) and given.dims[-1:] != tuple(axis_names[-1:])
+        return given, axes if is_placed else _axes_in_xarray(name, given, layout) or axes
+    if is_pandas_series(given) and len(axis_names) == 1:
+        # Beside a column of steps, only an index that is named like the axis has a say.
+        if axis_names[0] in axes and given.index.name != axis_names[0]:
+            return given, axes
+        steps = steps_in_index(given.index, layout, name)
+        return given, axes if steps is None else {axis_names[0]: steps}
+    if is_pandas_series(given) and given.index.name and not names_written_index(str(given.index.name)):
+        return given, {"": given.index.to_numpy()}  # steps of what is no curve, which `on_axis` refuses
+    return given, axes
+
+
+def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int) -> MeasuredOutput:
+    """``rows`` is 0 unless the data set inputs row by row."""
+    sizes = layout.sizes(name)
+    axis_names = layout.axis_names(name)
+    given, axes = _values_and_axes(name, given, layout, axes)
     values = as_values(f"The data of {name!r}", given)
     if "" in axes or (sizes and axes.keys() >= set(axis_names)):
         places, shape = on_axis(layout, name, axes, values.shape)

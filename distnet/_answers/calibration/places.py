@@ -8,6 +8,7 @@ import numpy as np
 from ..._errors import DistnetError, suggestion
 from ..._problem.outputs import Axis, Outputs
 from ..._problem.results import SAME_END
+from ..._problem.spelling import places_among
 
 
 class Places(NamedTuple):
@@ -23,6 +24,14 @@ class Places(NamedTuple):
     def of(self, values: np.ndarray) -> np.ndarray:
         """From ``(n, cells)`` to ``(n, values)``."""
         return np.asarray(values[:, self.cells[:, 0]] * (1 - self.shares) + values[:, self.cells[:, 1]] * self.shares)
+
+
+def has_known_steps(axis: Axis) -> bool:
+    """Whether an axis has labels, other than the row numbers that come with a model's pandas series."""
+    if axis.labels is None:
+        return False
+    counts_rows = axis.labels.dtype.kind in "iu" and np.array_equal(axis.labels, np.arange(axis.size))
+    return bool(axis.name) or not counts_rows
 
 
 def _numbers(axis: Axis) -> np.ndarray:
@@ -41,14 +50,19 @@ def cells_at(layout: Outputs, name: str) -> Places:
     return Places(np.column_stack([cells, cells]), np.zeros(len(cells)), positions)
 
 
+def _places_of_words(what: str, labels: list[str], words: list[str]) -> np.ndarray:
+    places = places_among(labels, words)
+    if (places < 0).any():
+        unknown = words[places.argmin()]
+        raise DistnetError(f"{what} has no label {unknown!r}. {suggestion(unknown, labels)}")
+    return places.astype(float)
+
+
 def _as_numbers(what: str, axis: Axis, given: Any) -> np.ndarray:
     """In the terms of `_numbers`."""
     labels, given = axis.labels, np.asarray(given).ravel()
     if labels is not None and labels.dtype.kind in "Ub":
-        numbers = {word: n for n, word in enumerate(labels.astype(str).tolist())}
-        if unknown := [word for word in given.astype(str).tolist() if word not in numbers]:
-            raise DistnetError(f"{what} has no label {unknown[0]!r}. {suggestion(unknown[0], numbers)}")
-        return np.array([numbers[word] for word in given.astype(str).tolist()], float)
+        return _places_of_words(what, labels.astype(str).tolist(), given.astype(str).tolist())
     dated = labels is not None and labels.dtype.kind in "mM"
     try:
         if dated == (given.dtype.kind in "iuf") and given.dtype.kind in "iufmM":
@@ -88,7 +102,7 @@ def on_axis(
         raise DistnetError(
             f"{name!r} is no curve, so its data must have the shape of a prediction: {layout.sizes(name)}."
         )
-    if name not in layout.curves and any(axis.labels is None for axis in own):
+    if name not in layout.curves and not all(map(has_known_steps, own)):
         raise DistnetError(
             f"The steps of {name!r} are not known, so data on an axis of their own cannot be placed. Give coords with "
             "the model, or data in the shape of a prediction."

@@ -42,7 +42,9 @@ def place_in(suffix: str) -> Place | None:
 def place_after(name: str, heading: str) -> Place | None:
     """Where the column of this heading lies in the output of this name."""
     heading = heading.strip()
-    return place_in(heading[len(name) :]) if heading[: len(name)].casefold() == name.casefold() else None
+    if heading[: len(name)].casefold() != name.casefold() or is_number(heading):  # 3.25 is no cell of an output "3"
+        return None
+    return place_in(heading[len(name) :])
 
 
 def stem_of(heading: str) -> str | None:

@@ -11,6 +11,8 @@ import numpy as np
 from ..._errors import listing
 from ..._problem.curve import turns_back
 from ..._problem.outputs import ONE_GRID, Labelled, Shape, refuse_too_many
+from ..._problem.row_numbers import names_written_index
+from ..._problem.spelling import in_one_spelling
 from ..numerals import disagree
 from ..tables import Table
 from .labels import axis_of, parse_labels
@@ -30,7 +32,9 @@ _SURE_REPEAT = re.compile(
     r"((random|rng)[\s_]?)?(seed|rep(eat|etition|lica(te|tion)?)?|trial|reali[sz]ation)([\s_]?(id|no|nr|number))?",
     re.IGNORECASE,
 )
-_MOST_AXES, _MOST_CANDIDATES = 3, 8
+_MOST_AXES = 3
+_MOST_CANDIDATES = 8  # columns whose combinations are tried as the axes
+_TOLD_APART = 0.75  # the least share of the rows that an axis tells apart; a jump repeats its step
 
 
 class Axes(NamedTuple):
@@ -54,7 +58,7 @@ def tells_repeats(heading: str) -> bool:
 
 def codes_of(table: Table, column: int) -> np.ndarray:
     """Rows with the same text share a number."""
-    return np.unique(table.text(column), return_inverse=True)[1]
+    return np.unique(in_one_spelling(table.text(column)), return_inverse=True)[1]
 
 
 def combined(*codes: np.ndarray) -> np.ndarray:
@@ -74,10 +78,23 @@ def is_long(runs: np.ndarray) -> bool:
     return len(runs) > 0 and 2 * int(np.sum(np.bincount(runs) > 1)) >= count_of(runs)
 
 
+def _without_row_numbers(table: Table, runs: np.ndarray, codes: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Drop a saved pandas index from the candidates for an axis, if other columns tell the rows apart too."""
+    others = {column: cells for column, cells in codes.items() if not names_written_index(table.names[column])}
+    if len(others) == len(codes):
+        return codes
+    likely = [cells for column, cells in others.items() if looks_like_axis(table.names[column])]
+    longest = np.bincount(runs).max()
+    shared = [cells for cells in others.values() if count_of(runs) > 1 and count_of(cells) <= longest + 1]
+    is_enough = count_of(combined(runs, *likely, *shared)) >= _TOLD_APART * table.size
+    return others if is_enough else codes
+
+
 def find_axes(table: Table, runs: np.ndarray, candidates: Sequence[int]) -> Axes:
     """The fewest columns that tell the rows of each run apart. Seeds and the numbers of repeats are never axes."""
     count, longest = count_of(runs), int(np.bincount(runs).max())
     codes = {c: codes_of(table, c) for c in candidates if not _REPEAT.fullmatch(table.names[c].strip())}
+    codes = _without_row_numbers(table, runs, codes)
     varying = [c for c, own in codes.items() if count_of(combined(runs, own)) > count]
     shared = [c for c in varying if count > 1 and count_of(codes[c]) <= longest + 1]  # a failed run's may be blank
     likely = [c for c in varying if looks_like_axis(table.names[c])]
@@ -103,7 +120,7 @@ def _cells(table: Table, axes: Sequence[int], rows: np.ndarray) -> tuple[Shape, 
     found = []
     for column in axes:
         numeric = table.is_numeric(column)
-        labels = (table.numbers(column)[0] if numeric else np.array(table.text(column)))[rows]
+        labels = (table.numbers(column)[0] if numeric else np.array(in_one_spelling(table.text(column))))[rows]
         if (gaps := ~np.isfinite(labels) if numeric else np.isin(labels, ("", "nan", "NaT"))).any():
             raise table.refusal(rows[gaps], f"{table.names[column]} has no value, so it is unclear which cell this is")
         if not numeric:

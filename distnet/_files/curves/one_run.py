@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import DistnetError
 from ..._problem.outputs import MANY_COLUMNS, Axis, Labelled
+from ..._problem.row_numbers import names_written_index
 from ..output_columns import OutputColumns
 from ..tables import Table
 from .long import Folding, find_axes, looks_like_axis
@@ -26,20 +27,32 @@ def _row_of_cells(table: Table, outputs: Sequence[str] | None) -> dict[str, Any]
     }
 
 
+def _first_of_data(table: Table) -> int:
+    """Return the first column after a saved pandas index. One that a program heads ``index`` may be its axis."""
+    heading = table.names[0].casefold()
+    return 1 if names_written_index(heading) and heading != "index" else 0
+
+
 def _axes(table: Table, free: list[int]) -> list[int]:
-    """Those that are named like one, or else a first column that only rises or falls, but for a few jumps."""
-    found = find_axes(table, np.zeros(table.size, int), free).columns
-    if found or 0 not in free or not table.is_numeric(0):
-        return found
-    steps = np.diff(table.numbers(0)[0])
-    return [0] if (np.all(steps >= 0) or np.all(steps <= 0)) and 4 * np.sum(steps == 0) < len(steps) else []
+    """Find the columns that are named like an axis, or else a first column that only rises or falls.
+
+    That one may repeat a few steps, at jumps.
+    """
+    named = find_axes(table, np.zeros(table.size, int), free).columns
+    first = _first_of_data(table)
+    if named or first not in free or not table.is_numeric(first):
+        return named
+    steps = np.diff(table.numbers(first)[0])
+    is_monotonic = np.all(steps >= 0) or np.all(steps <= 0)
+    return [first] if is_monotonic and 4 * np.sum(steps == 0) < len(steps) else []
 
 
 def curves_in(table: Table, outputs: Sequence[str] | None, axis: str | None) -> dict[str, Any]:
     """The named outputs, or else every column of numbers that is no axis."""
     if table.size == 1:
         return _row_of_cells(table, outputs)
-    numeric = [c for c, name in enumerate(table.names) if name and table.is_numeric(c)]
+    first = _first_of_data(table)
+    numeric = [c for c, name in enumerate(table.names) if name and c >= first and table.is_numeric(c)]
     used = OutputColumns(table, outputs, ()).used if outputs else set(numeric[-1:])
     # Unless the outputs are named, axes come first: a later x or y is a result.
     leading = next((c for c, name in enumerate(table.names) if c and not looks_like_axis(name)), len(table.names))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import listing
 from ..._problem.outputs import Labelled
+from ..._problem.row_numbers import names_written_index
 from ..runs import is_row_label
 from ..tables import Table
 from .long import FirstRows, Folding, codes_of, combined, count_of, find_axes, is_long, is_sure_axis
@@ -22,7 +23,9 @@ def _runs(
     others = [c for c in free if c not in labels]
     for runs in (codes(c) for c in labels if count_of(codes(c)) >= _FEWEST_RUNS and is_long(codes(c))):
         steady = [c for c in others if count_of(combined(runs, codes(c))) == count_of(runs) > 1 < count_of(codes(c))]
-        if steady and all(count_of(combined(runs, codes(c))) == count_of(runs) for c in inputs or ()):
+        # Where only the time is steady, the label numbers the rows of each run, and not the runs.
+        has_inputs = any(c in (inputs or ()) or not is_sure_axis(table.names[c]) for c in steady)
+        if has_inputs and all(count_of(combined(runs, codes(c))) == count_of(runs) for c in inputs or ()):
             return runs
     if inputs is None:
         along = [c for c in others if is_sure_axis(table.names[c]) and count_of(codes(c)) >= _FEWEST_CELLS]
@@ -62,7 +65,8 @@ def folded(
     varying = [c for c in free if count_of(combined(runs, codes(c))) > count_of(runs)]
     if not (axes := find_axes(table, runs, varying)).columns:
         return None
-    dropped = [c for c in varying if c not in axes.columns and c not in axes.spare] if inputs is None else []
+    unused = [c for c in varying if c not in axes.columns and c not in axes.spare]
+    dropped = [c for c in unused if not names_written_index(table.names[c])] if inputs is None else []
     for column in filter(table.is_numeric, dropped):
         _refuse_broken_input(table, runs, column, codes(column))
     folding = Folding(table, runs, axes.columns, False)
