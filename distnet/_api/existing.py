@@ -16,9 +16,9 @@ from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.runs import is_row_label, words_of
 from .._files.tables import FileTable, Table
-from .._problem.given import custom_sources, restore_inputs
+from .._problem.given import restore_inputs
 from .._problem.inputs import Inputs
-from .._problem.marginals import is_described
+from .._problem.marginals import Distribution, is_described
 from .._problem.names import check_names
 from .._problem.outputs import Outputs, default_names
 from .._runner.existing import ExistingRuns, named
@@ -114,14 +114,14 @@ def _of_record(label: str, record: Record, inputs: Inputs) -> ExistingRuns:
 
 
 def _of_store(location: Location, inputs: Inputs) -> ExistingRuns:
-    root, sources = require_root(location), custom_sources(inputs)
-    same = {
-        own["name"]: sources[own["name"]]
-        for own in root["inputs"]
-        if "custom" in own
-        and own["name"] in sources
-        and is_described(inputs.marginals[inputs.names.index(own["name"])], own)
-    }
+    """Read another store's runs. This study's distributions stand in for the same ones that it could not name."""
+    root = require_root(location)
+    marginals = dict(zip(inputs.names, inputs.marginals, strict=True))
+    same = {}
+    for stored in root["inputs"]:
+        marginal = marginals.get(stored["name"])
+        if "custom" in stored and isinstance(marginal, Distribution) and is_described(marginal, stored):
+            same[stored["name"]] = marginal.source
     try:
         theirs = restore_inputs(root["inputs"], sources=same)
     except DistnetError as error:

@@ -1,12 +1,15 @@
 """SciPy distributions as names and parameters, so that a store needs no pickles."""
 
 import contextlib
-from collections.abc import Iterator
+import re
 from typing import Any
 
 import numpy as np
 
 from .._errors import DistnetError, listing, suggestion
+
+# The class that `make_distribution` returns names its family in its docstring. Its repr has another name.
+_MADE_FROM = re.compile(r"`scipy\.stats\.(\w+)`")
 
 
 def _classic(name: str) -> Any:
@@ -37,6 +40,12 @@ def freeze(name: str, parameters: dict[str, Any]) -> Any:
     return family(**parameters)
 
 
+def _scaled(inner: Any, loc: float | None = None, scale: float | None = None) -> Any:
+    """Apply only what was given, so that the result has the same description again."""
+    stretched = inner if scale is None else inner * scale
+    return stretched if loc is None else stretched + loc
+
+
 def rebuild(description: dict[str, Any]) -> Any:
     from scipy import stats
 
@@ -52,8 +61,9 @@ def rebuild(description: dict[str, Any]) -> Any:
     makers = {
         "rv_discrete": lambda xk, pk, loc: stats.rv_discrete(values=(xk, pk))(loc=loc),
         "Mixture": lambda weights: stats.Mixture(parts, weights=weights),
-        "scaled": lambda loc=0.0, scale=1.0: parts[0] * scale + loc,
+        "scaled": lambda **changes: _scaled(parts[0], **changes),
         "truncate": lambda **ends: stats.truncate(parts[0], **ends),
+        "order_statistic": lambda r, n: stats.order_statistic(parts[0], r=r, n=n),
         "exp": lambda: stats.exp(parts[0]),
         "log": lambda: stats.log(parts[0]),
         "abs": lambda: stats.abs(parts[0]),
@@ -71,31 +81,39 @@ def _entry(name: str, form: str, parameters: dict[str, Any], parts: Any = ()) ->
     for key, value in parameters.items():
         number = np.asarray(value, float)
         plain[key] = number.tolist() if np.all(np.isfinite(number)) else str(float(number))  # JSON has no inf
-    inner = {"of": [next(_guesses(part)) for part in parts]} if parts else {}
+    inner = {"of": [_guess(part) for part in parts]} if parts else {}
     return {"scipy": name, "form": form, "parameters": plain, **inner}
 
 
-def _guesses(source: Any) -> Iterator[dict[str, Any]]:
+def _guess_transformed(source: Any) -> dict[str, Any]:
+    """Describe a shifted, truncated or otherwise transformed distribution, and the one inside it."""
+    inner = source._dist  # noqa: SLF001 - SciPy has no public way to it
+    is_scaled = type(source).__name__ == "ShiftedScaledDistribution"
+    name = "scaled" if is_scaled else repr(source).partition("(")[0]
+    # SciPy lists the inner distribution's parameters among those of the transformation.
+    parameters = {key: value for key, value in _arguments(source).items() if key not in _arguments(inner)}
+    return _entry(name, "class", parameters, [inner])
+
+
+def _guess(source: Any) -> dict[str, Any]:
+    """Describe a SciPy distribution by what its attributes suggest."""
     family = getattr(source, "dist", source)
     kind = type(source).__name__
     if hasattr(family, "xk"):
         loc = source.support()[0] - family.xk[0]
-        yield _entry("rv_discrete", "class", {"xk": family.xk, "pk": family.pk, "loc": loc})
-    elif hasattr(family, "shapes"):
+        return _entry("rv_discrete", "class", {"xk": family.xk, "pk": family.pk, "loc": loc})
+    if hasattr(family, "shapes"):
         names = _parameter_names(family)
         given = dict(zip(names, getattr(source, "args", ()), strict=False)) | getattr(source, "kwds", {})
-        yield _entry(family.name, "frozen", {key: given.get(key, float(key == "scale")) for key in names})
-    elif kind == "Mixture":
-        yield _entry(kind, "class", {"weights": source.weights}, source.components)
-    elif hasattr(source, "_dist"):
-        for name in {"ShiftedScaledDistribution": ["scaled"], "TruncatedDistribution": ["truncate"]}.get(
-            kind, [repr(source).partition("(")[0]]
-        ):
-            yield _entry(name, "class", _arguments(source), [source._dist])  # noqa: SLF001 - SciPy has no public way
-    elif kind == "CustomDistribution":
-        yield _entry(repr(source).partition("(")[0].lower(), "made", _arguments(source))
-    else:
-        yield _entry(kind.removeprefix("Standard"), "class", _arguments(source))
+        return _entry(family.name, "frozen", {key: given.get(key, float(key == "scale")) for key in names})
+    if kind == "Mixture":
+        return _entry(kind, "class", {"weights": source.weights}, source.components)
+    if hasattr(source, "_dist"):
+        return _guess_transformed(source)
+    made_from = _MADE_FROM.search(type(source).__doc__ or "")
+    if kind == "CustomDistribution" and made_from:
+        return _entry(made_from[1], "made", _arguments(source))
+    return _entry(kind.removeprefix("Standard"), "class", _arguments(source))
 
 
 def describe(source: Any, probes: np.ndarray, quantiles: np.ndarray) -> dict[str, Any] | None:
@@ -107,10 +125,10 @@ def describe(source: Any, probes: np.ndarray, quantiles: np.ndarray) -> dict[str
     if not type(source).__module__.startswith("scipy."):
         return None
     with contextlib.suppress(Exception):
-        for guess in _guesses(source):
-            twin = rebuild(guess)
-            if np.allclose((getattr(twin, "ppf", None) or twin.icdf)(probes), quantiles, rtol=1e-12, atol=0):
-                return guess
+        guess = _guess(source)
+        twin = rebuild(guess)
+        if np.allclose((getattr(twin, "ppf", None) or twin.icdf)(probes), quantiles, rtol=1e-12, atol=0):
+            return guess
     return None
 
 

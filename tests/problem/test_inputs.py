@@ -35,6 +35,14 @@ class Root:
         stats.truncate(stats.Normal(), lb=0),
         stats.exp(stats.Normal()),
         stats.make_distribution(stats.gamma)(a=2),
+        stats.make_distribution(stats.expon)(),
+        stats.make_distribution(stats.gumbel_l)(),
+        stats.make_distribution(stats.lognorm)(s=0.5),
+        stats.make_distribution(stats.t)(df=5),
+        3 * stats.make_distribution(stats.weibull_min)(c=2) + 1,
+        stats.truncate(2 * stats.make_distribution(stats.gumbel_r)(), ub=4),
+        stats.exp(stats.Normal(mu=1, sigma=0.2)),
+        stats.order_statistic(stats.Uniform(a=1, b=2), r=2, n=5),
         stats.Mixture([stats.Normal(), stats.Normal(mu=4, sigma=1)], weights=[0.3, 0.7]),
     ],
 )
@@ -47,6 +55,13 @@ def test_scipy_distribution__is_stored_by_name(distribution):
     back = restored.to_unit(restored.as_points(values[:, None]).T, np.array([0]))
     np.testing.assert_allclose(restored.to_physical(back.T)[:, 0], values)
     assert np.isfinite(inputs.to_physical(np.array([[2.0**-53], [1 - 2.0**-53]]))).all()
+
+
+def test_made_distribution__loads_without_the_inputs(store):
+    law = 3 * stats.make_distribution(stats.weibull_min)(c=2)
+    distnet.approximate(lambda x: x[:, 0] ** 2, [law], distnet.Adaptive(32, effort="quick"), seed=1, store=store)
+    loaded = distnet.load(store)
+    assert (loaded.mean, loaded([2.0])) == pytest.approx((9, 4), rel=1e-6)
 
 
 def test_other_distribution__is_handed_back_on_load(store):

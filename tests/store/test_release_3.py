@@ -66,6 +66,12 @@ def test_store_with_a_law_that_had_no_name__loads_with_its_inputs(unpacked):
     assert_figures_of_the_release(surrogate, "unnamed-law")
 
 
+def test_store_with_a_law_that_had_no_name__serves_as_existing_runs(unpacked, store):
+    study = STUDIES["unnamed-law"]
+    distnet.points(study.inputs, study.method, existing=unpacked / "unnamed-law", store=store, seed=1)
+    assert distnet.runs(store).origin.tolist() == ["existing"] * 16
+
+
 @IGNORE_NOTES
 @pytest.mark.parametrize("name", ["laws", "unnamed-law", "decomposed", "coefficients"])
 def test_store__knows_its_inputs_and_its_model(name, unpacked, store):
