@@ -13,6 +13,7 @@ from .._problem.given import Correlated
 from .._problem.moments import BY_MOMENTS
 from .margins import is_sum
 from .numerals import CellError, decimal_marks, is_number, parse_column
+from .pest import parameter_table
 from .tables import DELIMITERS, split_lines
 from .text import check_guess, read_text
 
@@ -113,15 +114,6 @@ def _numbered_lines(text: str) -> _Lines:
     return [(number, line) for number, line in lines if line.strip(" \t,;\xa0")]
 
 
-def _pest_section(text: str) -> str:
-    """Of a PEST control file, the parameters under a header, each on its own line still. Other text stays as it is."""
-    if not (found := re.search(r"(?ims)^\* parameter data[ \t]*$(.*?)(?=^\*|\Z)", text)):
-        return text
-    header = ["parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd", "pargp", "scale", "offset", "dercom"]
-    rows = [row + ["1"] * (len(row) == 9) if len(row := line.split()) > 2 else [] for line in found[1].split("\n")]
-    return "\n" * text.count("\n", 0, found.start()) + "\n".join("\t".join(row[:10]) for row in [header, *rows[1:]])
-
-
 def _best_sheet(lines: _Lines) -> _Sheet:
     if headed := [sheet for delimiter in DELIMITERS if (sheet := _by_header(lines, delimiter))]:
         return max(headed, key=lambda each: (-len(each.bad), sum(map(bool, map(role_of, each.headings or ())))))
@@ -186,7 +178,8 @@ def _sheet_merit(text: str) -> int:
 def read_parameter_file(path: Any) -> Grouped:
     """Inputs by name."""
     text, guessed = read_text(path, most_bytes=MOST_BYTES, merit=_sheet_merit)
-    sheet, inputs = _best_sheet(_numbered_lines(_pest_section(text))), Grouped()
+    sheet = _best_sheet(_numbered_lines(parameter_table(text, path)))
+    inputs = Grouped()
     notes: list[str] = []
     if sheet.bad or not sheet.rows:
         wanted = "a cell under each heading" if sheet.headings else "a name and two numbers, as in 'x1, 0.0, 1.0'"

@@ -41,6 +41,8 @@ _ROLES = {
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
 _PEST = {"parnme": "name", "partrans": "words", "parval1": "default", "parlbnd": "low", "parubnd": "high"}
 _ROLE_OF |= _PEST
+# The other names that PEST++ allows for those columns in an external table.
+_PEST_ALIASES = {"transform": "partrans", "value": "parval1", "lowerbound": "parlbnd", "upperbound": "parubnd"}
 NUMERIC = ("low", "high", "a", "b", "mean", "std", "variance", "cov", "mu", "sigma", "default", "mode")
 _MEANINGS = {
     "unif": "unif uniform u flat rectangular",
@@ -80,9 +82,19 @@ def meaning_of(word: str) -> str | None:
     return _MEANING_OF.get(_bare(word)) if _bare(word) else ""
 
 
+def _pest_headings(headings: Sequence[str]) -> list[str] | None:
+    """Return the headings with PEST's own names in place of their aliases, or None if the table is not PEST's."""
+    bare = [_bare(heading) for heading in headings]
+    if not {*_PEST, "pargp", "parchglim"}.intersection(bare):
+        return None
+    aliases = {alias: name for alias, name in _PEST_ALIASES.items() if name not in bare}
+    formal = [aliases.get(key, heading) for key, heading in zip(bare, headings, strict=True)]
+    return formal if {"parlbnd", "parubnd"} <= set(map(_bare, formal)) else None
+
+
 def _pest_roles(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     """Its other columns, the groups among them, steer PEST's own search."""
-    cells = {_bare(heading): own for heading, own in zip(headings, columns, strict=True)}
+    cells = {_bare(heading): column for heading, column in zip(headings, columns, strict=True)}
     if "tied" in map(_bare, cells.get("partrans", ())):
         raise DistnetError("A tied parameter is no input of its own. Leave it out, and derive it in the model.")
     for name, neutral in (
@@ -102,8 +114,9 @@ def _pest_roles(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> li
 
 def roles_of(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     """Each column's role, from its heading and its cells. One that is not understood may only hold remarks."""
-    if {"parlbnd", "parubnd"} <= {*map(_bare, headings)}:
-        return _pest_roles(headings, columns)
+    pest_headings = _pest_headings(headings)
+    if pest_headings:
+        return _pest_roles(pest_headings, columns)
     roles = [role_of(heading) for heading in headings]
     if "name" not in roles:
         worded = [n for n, cells in enumerate(columns) if roles[n] in (None, "remark") and all(map(_is_word, cells))]

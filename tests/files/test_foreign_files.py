@@ -50,12 +50,30 @@ PEST_HEADER = "parnme partrans parchglim parval1 parlbnd parubnd pargp scale off
     [
         (PEST_HEADER + PEST).replace(" ", ","),
         f"pcf\n* control data\n3 9 1\n* parameter data\n{PEST}* observation groups\nh\n",
+        f"pcf version=2\n* parameter data # all three\n# name and how to change it\n{PEST}++ forecasts(a) lambdas(1)\n",
+        "parnme,transform,parchglim,value,lower_bound,upper_bound,group,scale,offset,dercom\n" + PEST.replace(" ", ","),
     ],
 )
 def test_pest__parameters(text, write):
     inputs = as_inputs(read_parameter_file(write(text)))
     np.testing.assert_allclose(inputs.to_physical(np.full((1, 3), 0.5)), [[2.5, 5, 0.2]])
     assert (inputs.names, inputs.groups) == (["recharge", "kh", "sy"], {})
+
+
+@pytest.mark.parametrize(
+    ("entries", "tables"),
+    [
+        ("case.par_data.csv\n", ["case.par_data.csv"]),
+        ("~ the fields\nhk.csv\n\nrech.dat sep w missing_values nan # monthly\n", ["hk.csv", "rech.dat"]),
+        ('".\\all tables\\par.csv"\n', ["all tables/par.csv"]),
+    ],
+)
+def test_pest__control_file_of_version_2_points_to_its_tables(entries, tables, write, tmp_path):
+    start = "pcf version=2\n* control data keyword\nnoptmax 2\n* parameter groups external\ngroups.csv\n"
+    path = write(f"{start}* parameter data external\n{entries}* observation data external\nobs.csv\n", "case.pst")
+    with pytest.raises(DistnetError, match="external table") as caught:
+        read_parameter_file(path)
+    assert f" {', '.join(str(tmp_path / name) for name in tables)}. " in str(caught.value)
 
 
 @pytest.mark.parametrize(
