@@ -12,6 +12,8 @@ TASK_ROWS = 3400  # past which a matrix of all pairs is too large for a task, an
 LIGHT_ROWS, LIGHT_SEARCH_ROWS = 200, 2048  # up to which any fit is mostly Python, and a sparse search
 _COMPARED_ROWS, _COMPARED_COORDINATES = 7500, 1 << 22
 _TESTED, _TESTED_GROUPS = 512, 64  # more would add little to what the folds tell
+_LARGEST_FOLD = 0.4  # of the rows; a fit to fewer than the rest would say little of the fit to all
+_FEW_ROWS = 48  # up to which there are six folds and not four; that is worth up to 5 times at 32 runs
 
 
 class Rows(NamedTuple):
@@ -46,20 +48,38 @@ class Rows(NamedTuple):
         return Rows(*(column[places] for column in self))
 
 
+def _split_large(fold: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    """Halve a fold's list of groups until no piece holds too many of the rows. ``sizes`` has every group's rows."""
+    if len(fold) == 1 or sizes[fold].sum() <= _LARGEST_FOLD * sizes.sum():
+        return [fold]
+    earlier, later = np.array_split(fold, 2)
+    return _split_large(later, sizes) + _split_large(earlier, sizes)
+
+
 def folds_of(groups: np.ndarray, parts: int | None = None) -> list[np.ndarray]:
-    """Whole groups of rows, from the end, so that what is left of a well-spread sequence is well spread too."""
-    _, firsts, which, sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
-    order = np.argsort(firsts)
-    order = order[sizes[order] <= LARGEST_TESTED * len(groups)]
-    count = len(order)
-    parts = min(count, parts or (6 if len(groups) <= 48 else 4))  # six are worth up to 5 times at 32 runs
-    parts -= bool(2 * sizes[order].sum() < len(groups))  # each fit has most of the rows anyway
-    wanted = max(_TESTED_GROUPS, round(_TESTED * count / len(groups)))
-    if count >= 3 * wanted:
-        chosen = [order[-wanted:]]
+    """Choose the rows of each fold, given each row's group.
+
+    A fold takes whole groups, and takes them from the end, so that what is left of a well-spread sequence is well
+    spread too. Folds have equally many groups, unless that would leave a fit too few rows.
+    """
+    row_count = len(groups)
+    _, first_rows, group_of_row, sizes = np.unique(groups, return_index=True, return_inverse=True, return_counts=True)
+    testable = np.argsort(first_rows)
+    testable = testable[sizes[testable] <= LARGEST_TESTED * row_count]
+
+    if parts is None:
+        parts = 6 if row_count <= _FEW_ROWS else 4
+    parts = min(parts, len(testable))
+    if 2 * sizes[testable].sum() < row_count:
+        parts -= 1  # Each fit has most of the rows anyway.
+
+    wanted_groups = max(_TESTED_GROUPS, round(_TESTED * len(testable) / row_count))
+    if len(testable) >= 3 * wanted_groups:
+        folds = [testable[-wanted_groups:]]
     else:
-        chosen = np.array_split(order, parts)[::-1][: -(-wanted // (count // parts + 1))]
-    return [np.flatnonzero(np.isin(which, each)) for each in chosen]
+        fold_count = math.ceil(wanted_groups / (len(testable) // parts + 1))
+        folds = np.array_split(testable, parts)[::-1][:fold_count]
+    return [np.flatnonzero(np.isin(group_of_row, piece)) for fold in folds for piece in _split_large(fold, sizes)]
 
 
 def compared_rows(runs: int, dim: int) -> int:

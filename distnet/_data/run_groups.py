@@ -14,6 +14,9 @@ _EQUAL, _ALIKE = 1e-6, 0.01  # of a column's range
 _NEAR = 0.3  # of the usual distance from a new point to its nearest run
 _NEIGHBOURS, _PROBES, _PROBED_ROWS = 4, 256, 4096
 _FEWEST_GROUPS = 4
+_SPANS = (5, 7)  # sorted values that a stretch covers; no small number of repeats divides both
+_EVEN_CONTRAST = 0.35  # of successive stretches, times the root of their span: 0.55 if random, 0.25 at most for Sobol'
+_MOSTLY_REPEATED = 0.6  # share of a column's sorted neighbours that are equal, from which it lists a sweep's designs
 LARGEST_TESTED = 0.3  # of the runs; a larger group stays in every fit
 
 
@@ -35,19 +38,50 @@ def _near_pairs(unit: np.ndarray) -> np.ndarray:
     return pairs if _beyond_chance(np.sum(ranks == 0), count * (radius / if_spread) ** dim / 2) else pairs[:, :0]
 
 
-def _swept_pairs(unit: np.ndarray, j: int) -> np.ndarray:
-    """``(2, pairs)``: neighbours in one column that agree in those other columns in which many such neighbours do."""
-    (count, dim), order = unit.shape, np.argsort(unit[:, j], kind="stable")
-    steps, others = np.abs(np.diff(unit[order], axis=0)), np.abs(np.diff(unit[:_PROBED_ROWS], axis=0))
+def _is_stratified(ascending: np.ndarray) -> bool:
+    """Tell whether a column's sorted values are spread more evenly than random ones.
+
+    The length of each stretch of a few values is compared only with the next, so their distribution does not matter.
+    """
+    for span in _SPANS:
+        lengths = np.diff(ascending[::span]) + _EQUAL**2  # Two successive lengths may both be zero.
+        contrasts = np.abs(np.diff(lengths)) / (lengths[:-1] + lengths[1:])
+        if len(contrasts) == 0 or contrasts.mean() * math.sqrt(span) > _EVEN_CONTRAST:
+            return False
+    return True
+
+
+def _fewest_close_columns(ascending: np.ndarray, dim: int) -> int:
+    """Count the other columns in which neighbours in one column must be close, though not equal, to be linked.
+
+    A stratified column does not hold the repeated settings of a sweep. In a Sobol' sequence of many inputs, its
+    neighbours are still close in a few other columns, and such links would chain nearly all runs together.
+    """
+    fewest = 2 if dim > 3 else 1
+    return max(fewest, dim // 2) if _is_stratified(ascending) else fewest
+
+
+def _swept_pairs(unit: np.ndarray, column: int) -> np.ndarray:
+    """Link the neighbours in one column that also agree in those other columns in which many such neighbours do.
+
+    The result has the shape ``(2, pairs)``.
+    """
+    count, dim = unit.shape
+    order = np.argsort(unit[:, column], kind="stable")
+    steps = np.abs(np.diff(unit[order], axis=0))
+    random_steps = np.abs(np.diff(unit[:_PROBED_ROWS], axis=0))
+    fewest_columns = {_EQUAL: 1, _ALIKE: _fewest_close_columns(unit[order, column], dim)}
+
     linked = np.zeros(count - 1, bool)
-    for tolerance, fewest in ((_EQUAL, 1), (_ALIKE, 1 + (dim > 3))):
-        same = (steps <= tolerance) & (steps[:, [j]] <= tolerance)
-        by_chance = same[:, j].sum() * np.maximum(np.mean(others <= tolerance, axis=0), 2 * tolerance)
-        shared = _beyond_chance(same.sum(axis=0), by_chance) & (np.arange(dim) != j)
+    for tolerance, fewest in fewest_columns.items():
+        agree = (steps <= tolerance) & (steps[:, [column]] <= tolerance)
+        chance_rates = np.maximum(np.mean(random_steps <= tolerance, axis=0), 2 * tolerance)
+        shared = _beyond_chance(agree.sum(axis=0), agree[:, column].sum() * chance_rates)
+        shared[column] = False
         if shared.sum() >= fewest:
-            linked |= same[:, shared].sum(axis=1) >= max(fewest, shared.sum() / 2)
-        elif dim == 2 and tolerance == _EQUAL and same[:, j].mean() > 0.6:  # a design of one column
-            linked |= same[:, j]
+            linked |= agree[:, shared].sum(axis=1) >= max(fewest, shared.sum() / 2)
+        elif dim == 2 and tolerance == _EQUAL and agree[:, column].mean() > _MOSTLY_REPEATED:
+            linked |= agree[:, column]
     return np.array([order[:-1], order[1:]])[:, linked]
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import qmc
 
 from distnet._data.dataset import Dataset
 from distnet._data.folds import Rows, folds_of
@@ -81,3 +82,24 @@ def test_region__is_found_and_named(inside, named, kind):
     assert all(f"x{j + 1} is" in region.in_words(dataset.inputs) for j in named)
     assert np.mean(found != inside(fresh)) < 0.03
     assert region.share == pytest.approx(found.mean(), abs=0.02)
+
+
+@pytest.mark.parametrize(("rows", "dim"), [(256, 100), (1024, 30), (1024, 300)])
+def test_sobol_sequence_of_many_inputs__makes_no_group(rows, dim):
+    for seed in range(3):
+        assert dataset_of(qmc.Sobol(dim, seed=seed).random(rows)).groups is None
+
+
+def test_measured_sweep_of_a_few_among_many_columns__is_grouped():
+    rng = np.random.default_rng(1)
+    designs = np.repeat(qmc.Sobol(4, seed=1).random(32), 5, axis=0) + rng.normal(0, 1e-4, (160, 4))
+    dataset = dataset_of(np.hstack([designs.clip(0, 1), rng.random((160, 20))]))
+    assert dataset.group_count == 32
+
+
+def test_folds_of_unequal_groups__leave_each_fit_most_rows():
+    groups = np.concatenate([np.arange(28), np.tile(np.arange(4), 249)])
+    folds = folds_of(groups)
+    np.testing.assert_array_equal(np.sort(np.concatenate(folds)), np.arange(1024))
+    assert max(map(len, folds)) <= 0.4 * 1024
+    assert sum(len(np.unique(groups[fold])) for fold in folds) == 28

@@ -1,9 +1,11 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from distnet._data.tasks import Workspace
-from distnet._fitters.sparse import admission
+from distnet._fitters.sparse import admission, probes
 from distnet._fitters.sparse.learning_curve import LearningCurve
 from distnet._fitters.sparse.polynomial import PolynomialSpace
 from distnet._fitters.sparse.race import race
@@ -72,3 +74,19 @@ def test_classes__follow_the_stable_ranking(size, kinds, count):
     plausible = np.random.default_rng(size).integers(0, kinds, size) / 3
     ranks = np.argsort(np.argsort(-plausible, kind="stable"))
     np.testing.assert_array_equal(admission._classes(plausible, count), (np.sqrt(ranks / size) * count).astype(int))
+
+
+@pytest.mark.parametrize("good_rows", [0, 1, 7])
+def test_probes__stay_few_on_a_level_with_hardly_any_rows(good_rows, monkeypatch):
+    listed_combinations = probes._combinations
+
+    def few_combinations(count, order):
+        assert math.comb(count, order) <= 1000
+        return listed_combinations(count, order)
+
+    monkeypatch.setattr(probes, "_combinations", few_combinations)
+    points = np.random.default_rng(0).random((200, 300))
+    values = 2 * points[:, 7]
+    values[good_rows:100] = np.nan
+    series = race(training_on(as_inputs(300), points, values), "polynomial")[0].series
+    np.testing.assert_allclose(series.values(as_inputs(300), points), 2 * points[:, 7], atol=1e-12)

@@ -46,7 +46,13 @@ _kept_grid = functools.lru_cache(maxsize=64)(_grid)
 
 
 def affordable(dim: int, order: int, values: list[int], budget: int, fewest: int) -> tuple[int, list[int]]:
-    """How many inputs, and which leading values, make a grid within the budget. All inputs come first."""
+    """Choose how many inputs, and which leading values, make a `grid` of at most ``budget`` terms.
+
+    Values are given up first, down to the ``fewest``, and only then inputs. Without values there is no term, and so
+    no input is taken: `grid` lists the sets of inputs even then.
+    """
+    if not values:
+        return 0, []
     supports = math.comb(dim, order)
     fitting = bisect.bisect_right(range(1, len(values) + 1), budget, key=lambda count: supports * count**order)
     count = min(len(values), max(fitting, fewest))
