@@ -15,6 +15,7 @@ from .._fitters.gp.fitter import gaussian_processes
 from .._fitters.gp.wider import wider_processes
 from .._fitters.linear import ridge_regression
 from .._fitters.series import sparse_series
+from .._fitters.subset.fitter import subset_regression
 from .between_levels import on_logarithms, smoothed
 from .cross_validation import CrossValidation
 from .distillation import distilled_sum
@@ -23,6 +24,7 @@ from .validation import Selected, on_held_out
 
 FITTERS: list[Fitter] = [
     sparse_series,
+    subset_regression,
     gaussian_processes,
     wider_processes,
     ridge_regression,
