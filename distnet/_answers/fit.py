@@ -130,6 +130,12 @@ class Fit:
         return list(self.settings.get("notes", ()))
 
     @property
+    def row_ranges(self) -> dict[str, list[float]]:
+        """By input, the range of a table's column whose unbounded distribution was guessed, and not stated since."""
+        stated = self.origin.conditions.laws if self.origin else {}
+        return {name: ends for name, ends in self.settings.get("row_ranges", {}).items() if name not in stated}
+
+    @property
     def answer(self) -> GoalAnswer | None:
         return GoalAnswer.restore(self.settings.get("answer"))
 

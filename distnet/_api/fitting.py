@@ -115,6 +115,9 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_r
     notes += poor_fit_note(found.judged, "Add runs. If that fails, suspect noise, or an input that the table lacks.")
     settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
     settings |= {"untested": [inputs.names[j] for j in np.flatnonzero(limits == 0)]} if not limits.all() else {}
+    if assumed and len(unbounded := np.flatnonzero(np.isinf(inputs.high - inputs.low))):
+        columns = {inputs.names[j]: points[usable, j] for j in unbounded}
+        settings["row_ranges"] = {name: [float(column.min()), float(column.max())] for name, column in columns.items()}
     size = runs.table.size
     return dataset, replace(found, evaluations=size, failures=size - int(whole.sum()), settings=settings)
 

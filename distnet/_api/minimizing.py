@@ -1,167 +1,267 @@
 """The best design on a surrogate's series."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
 from .._answers.conditioned import at_values
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit, deviations_of
 from .._answers.intervals import local_errors, mean_interval, point_interval
 from .._answers.optimum.box import DesignBox
-from .._answers.optimum.question import DesignQuestion
-from .._answers.optimum.result import Optimum, infeasible_note, named, with_chance_notes
-from .._answers.optimum.robust import RobustProblem
+from .._answers.optimum.correction import CheckedDesign, settled_design
+from .._answers.optimum.feasibility import DesignEstimates
+from .._answers.optimum.question import Bound, DesignQuestion, OutputValues, cells_by_name, values_by_name
+from .._answers.optimum.result import Optimum, constraint_notes, named
+from .._answers.optimum.robust import Margins, RobustProblem
 from .._answers.optimum.solver import search
 from .._errors import flag, listing, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
+from .._series.bundle import Bundle
+from .._series.series import ROUND_OFF, Series
 from . import questions
 from .indexing import part_of
 
-_EFFORT, _ROBUST_EFFORT, _ROUNDS, _TAIL_POINTS = 8, 4, 12, 1 << 14
-_UNSURE, _NEGLIGIBLE = 0.1, 1e-4  # half a range, over the output's deviation
-_SLACK = 1e-7  # of a margin, likewise
+# The number of local searches where no input varies, and where some do.
+_EFFORT = 8
+_ROBUST_EFFORT = 4
+# The most rounds of sampling and searching, and the size of each tail's sample in the later ones.
+_ROUNDS = 12
+_TAIL_POINTS = 1 << 14
+# An optimum is unsure if half of its interval is over this share of the output's standard deviation.
+_UNSURE = 0.1
+# A possible violation is not worth a note below this share of the output's standard deviation, and of the limit.
+_NEGLIGIBLE = 1e-4
+# The round-off in an exact series, as a share of the output's standard deviation.
+_SERIES_ROUND_OFF = 1e-12
+# Round-off never excuses more than this share of a limit that is not 0.
+_MOST_EXCUSED_SHARE = 1e-9
 _WITH_THE_GOAL = "Choose runs for it, with goal=distnet.Minimum(...). On the same store, the runs so far count."
 
 
 class _SeriesFigures:
-    """The cost and the margins, in units of their outputs' deviations."""
+    """The cost and the margins of a design question, in units of their outputs' standard deviations."""
 
     def __init__(self, inputs: Inputs, fit: Fit, question: DesignQuestion) -> None:
-        self._inputs, self._question, names = inputs, question, [question.output, *question.ranges]
-        is_whole = {name: fit.layout.is_plain and name == "y" for name in names}
-        self.parts = {
-            name: fit if is_whole[name] or fit.layout.names == [name] else part_of(fit, name) for name in names
+        self._inputs = inputs
+        self._question = question
+        self.parts: dict[str, Fit] = {}
+        for name in (question.output, *question.ranges):
+            is_whole_fit = fit.layout.names == [name] or (fit.layout.is_plain and name == "y")
+            self.parts[name] = fit if is_whole_fit else part_of(fit, name)
+        self.deviations = {
+            name: float(np.nanmax(np.concatenate([deviations_of(output) for output in part.outputs]))) or 1.0
+            for name, part in self.parts.items()
         }
-        self.units = {
-            name: float(np.nanmax(np.concatenate([*map(deviations_of, own.outputs)]))) or 1.0
-            for name, own in self.parts.items()
-        }
+        self._owners = [question.output, *(bound.name for bound in question.bounds)]
+        self.units = np.array([self.deviations[name] for name in self._owners])
         [self.cost] = self.parts[question.output].outputs
-        self._centre = float(np.ravel(self.cost.moments.mean)[0])
+        self._mean_cost = float(np.ravel(self.cost.moments.mean)[0])
+        self._series = {name: [output.series for output in part.outputs] for name, part in self.parts.items()}
 
-    def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return np.ravel(self._question.sign * (values - self._centre) / self.units[self._question.output])
+    def round_off(self, bound: Bound) -> float:
+        """Return how far beyond a limit round-off may put a value that lies on it, as whole numbers often do."""
+        size = _SERIES_ROUND_OFF * self.deviations[bound.name] + 2 * ROUND_OFF * abs(bound.limit)
+        return min(size, _MOST_EXCUSED_SHARE * abs(bound.limit)) if bound.limit else size
+
+    def _figures(
+        self, series: Mapping[str, list[Series | Bundle]], points: np.ndarray, numbers: list[int]
+    ) -> np.ndarray:
+        values = {
+            name: np.column_stack([one.values(self._inputs, points) for one in series[name]])
+            for name in {self._owners[number] for number in numbers}
+        }
+        columns = []
+        for number in numbers:
+            if number == 0:
+                columns.append(self._question.sign * (values[self._question.output][:, 0] - self._mean_cost))
+            else:
+                bound = self._question.bounds[number - 1]
+                columns.append(bound.margins(values[bound.name]) - self.round_off(bound) / 2)
+        return np.column_stack(columns) / self.units[numbers]
 
     def __call__(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
-        bounds = self._question.bounds
-        values = {
-            name: np.column_stack([each.series.values(self._inputs, points) for each in self.parts[name].outputs])
-            for name in {bounds[n - 1].name if n else self._question.output for n in numbers}
-        }
-        return np.column_stack(
-            [
-                bounds[n - 1].margins(values[name := bounds[n - 1].name]) / self.units[name]
-                if n
-                else self._scaled(values[self._question.output])
-                for n in numbers
-            ]
-        )
+        return self._figures(self._series, points, numbers)
 
-    def exact_mean(self) -> Any:
-        """Among orthonormal terms, those with a varying input have the mean 0."""
-        if self._inputs.copula or self.cost.stand_in or isinstance(self.cost, ArrayOutput):
+    def exact_means(self) -> Margins | None:
+        """Return the figures of the outputs' means, if the terms are orthonormal.
+
+        Each term with a varying input then has the mean 0, and can be left out.
+        """
+        if self._inputs.copula or any(output.stand_in for part in self.parts.values() for output in part.outputs):
             return None
-        series = self.cost.series.without(self._question.varying)
-        return lambda points: self._scaled(series.values(self._inputs, points))
+        varying = self._question.varying
+        means = {name: [one.without(varying) for one in series] for name, series in self._series.items()}
+        return partial(self._figures, means)
 
 
-def _as_figure(values: Any, shape: tuple[int, ...]) -> Any:
-    return np.reshape(values, shape) if shape else float(np.ravel(values)[0])
-
-
-def _unsure(
-    inputs: Inputs, figures: _SeriesFigures, question: DesignQuestion, point: np.ndarray, width: float
-) -> list[str]:
-    usual, extra = local_errors(figures.cost, inputs, point[None])
-    share = width / figures.units[question.output]
-    if np.isnan(share):
-        return ["The surrogate's error is not known by point, so this optimum has no range."]
-    note = (
-        "The surrogate is unsure at this optimum, and a search favours the places where it errs toward the better. "
-        f"The true one may lie elsewhere. {_WITH_THE_GOAL}"
-    )
-    return [note] * bool(share > _UNSURE or (extra[0] > usual[0] and share > _UNSURE / 10))
-
-
-def _interval(inputs: Inputs, fit: Fit, point: np.ndarray) -> np.ndarray:
-    """``(2, cells)``"""
-    ends = [np.reshape(point_interval(each, inputs, point[None], 0.95, False), (2, -1)) for each in fit.outputs]
-    return np.hstack([own if each.error_map else np.nan * own for each, own in zip(fit.outputs, ends, strict=True)])
-
-
-def _at_a_point(
-    inputs: Inputs, fit: Fit, figures: _SeriesFigures, question: DesignQuestion, point: np.ndarray
-) -> dict[str, Any]:
-    outputs = {
-        each.name: _as_figure(each.series.values(inputs, point[None]), fit.layout.sizes(each.name))
-        for each in fit.outputs
-    }
-    (low, high), risky = _interval(inputs, figures.parts[question.output], point)[:, 0].tolist(), []
-    for bound in question.bounds:
-        most = bound.margins(_interval(inputs, figures.parts[bound.name], point)).max()
-        risky += [repr(bound.name)] * bool(most > _NEGLIGIBLE * figures.units[bound.name])
-    note = f"Within the surrogate's error, the model may pass the limit of {listing(risky)} here. Check it with a run."
-    return {"low": low, "high": high, "outputs": outputs, "chances": {}, "notes": [note] * bool(risky)}
-
-
-def _leaving(inputs: Inputs, fit: Fit, low: float, high: float) -> Estimate:
-    above, below = (own if np.isfinite(own) else None for own in (low, high))
+def _chance_of_leaving(inputs: Inputs, fit: Fit, low: float, high: float) -> Estimate:
+    """Estimate the probability that an output, or any cell of it, is outside this range."""
+    title = "Chance of leaving the range"
+    above = low if np.isfinite(low) else None
+    below = high if np.isfinite(high) else None
     within = questions.probability(inputs, fit, above, below, "run", "all")
-    value, least, most = (1 - float(np.ravel(each)[0]) for each in (within.value, within.high, within.low))
-    return Estimate(value, least, most, within.notes, "Chance of leaving the range")
+    value, least, most = (1 - np.ravel([within.value, within.high, within.low])).tolist()
+    if above is not None and below is not None and fit.layout.width == 1:
+        # Rare tails on both sides are sampled well only when each is asked for apart.
+        sides = [questions.probability(inputs, fit, None, low), questions.probability(inputs, fit, high, None)]
+        sums = np.minimum(sum(np.ravel([side.value, side.low, side.high]) for side in sides), 1)
+        if sums[2] - sums[1] < most - least:
+            value, least, most = sums.tolist()
+    return Estimate(value, least, most, within.notes, title)
 
 
-def _under_variation(
-    inputs: Inputs, fit: Fit, figures: _SeriesFigures, question: DesignQuestion, point: np.ndarray
-) -> dict[str, Any]:
-    at_the_design = partial(at_values, inputs, values=named(inputs, question.chosen, point))
-    outputs = {
-        each.name: _as_figure(each.moments.mean, fit.layout.sizes(each.name)) for each in at_the_design(fit)[1].outputs
-    }
-    varying, cost = at_the_design(figures.parts[question.output])
-    low, high = np.ravel(mean_interval(cost.outputs[0], varying, cost.runs)).tolist()
-    chances = {name: _leaving(*at_the_design(figures.parts[name]), *own) for name, own in question.ranges.items()}
-    return {
-        "low": low,
-        "high": high,
-        "outputs": outputs,
-        "chances": chances,
-        "notes": with_chance_notes(question, chances, _WITH_THE_GOAL),
-    }
+def _interval_at(inputs: Inputs, fit: Fit, point: np.ndarray) -> np.ndarray:
+    """Return the ``(2, cells)`` ends of the 95% interval at one point. They are NaN if the error is unknown."""
+    ends = []
+    for output in fit.outputs:
+        interval = np.reshape(point_interval(output, inputs, point[None], 0.95, False), (2, -1))
+        ends.append(interval if output.error_map else np.nan * interval)
+    return np.hstack(ends)
+
+
+class _SeriesDesign:
+    """The search for one question's best design, and the estimates at its result."""
+
+    def __init__(self, inputs: Inputs, fit: Fit, question: DesignQuestion, rng: np.random.Generator) -> None:
+        self._inputs = inputs
+        self._fit = fit
+        self._question = question
+        self._rng = rng
+        self._box = DesignBox(inputs, question.chosen, fit.row_ranges)
+        self._figures = _SeriesFigures(inputs, fit, question)
+        self._cells = cells_by_name(fit.layout)
+
+    def _point(self, unit: np.ndarray) -> np.ndarray:
+        return np.asarray(self._box.points(unit[None])[0])
+
+    def _given_design(self, fit: Fit, unit: np.ndarray) -> tuple[Inputs, Fit]:
+        return at_values(self._inputs, fit, named(self._inputs, self._question.chosen, self._point(unit)))
+
+    def _by_name(self, cells_by_output: list[float | np.ndarray]) -> OutputValues:
+        """Name and shape the outputs' values. One that only round-off puts beyond a limit is put on it."""
+        row = np.concatenate([np.ravel(cells) for cells in cells_by_output])
+        for bound in self._question.bounds:
+            excess = bound.side * (row[bound.cells] - bound.limit)
+            row[bound.cells][(excess > 0) & (excess <= self._figures.round_off(bound))] = bound.limit
+        return values_by_name(self._fit.layout, {name: row[cells] for name, cells in self._cells.items()})
+
+    def _plain_design(self) -> CheckedDesign:
+        numbers = list(range(len(self._figures.units)))
+
+        def figures(unit: np.ndarray) -> np.ndarray:
+            return self._figures(self._box.points(unit), numbers)
+
+        def check(unit: np.ndarray) -> CheckedDesign:
+            values = [output.series.values(self._inputs, self._point(unit)[None]) for output in self._fit.outputs]
+            return CheckedDesign(unit, DesignEstimates(self._by_name(values)), figures)
+
+        start = search(figures, self._box, self._rng, _EFFORT)
+        return settled_design(self._question, self._box, start, check, self._figures.units)
+
+    def _chance(self, problem: RobustProblem, unit: np.ndarray, name: str) -> Estimate:
+        """Estimate an output's probability of leaving its range at this design.
+
+        The search's importance sample errs several times less than subset simulation, so it gives the value. But it
+        knows nothing of a run's noise, and it must agree with the interval.
+        """
+        low, high = self._question.ranges[name]
+        slacks = {bound.side: self._figures.round_off(bound) for bound in self._question.bounds if bound.name == name}
+        part = self._figures.parts[name]
+        estimate = _chance_of_leaving(*self._given_design(part, unit), low - slacks.get(-1, 0), high + slacks.get(1, 0))
+        if any(output.noise for output in part.outputs):
+            return estimate
+        points, weights = problem.leaving(unit, name, _TAIL_POINTS)
+        sampled = float(weights @ (self._figures(points, self._question.figures_of(name)).max(axis=1) > 0))
+        return replace(estimate, value=sampled) if estimate.low <= sampled <= estimate.high else estimate
+
+    def _robust_design(self) -> CheckedDesign:
+        question = self._question
+        problem = RobustProblem(question, self._box, self._figures, self._rng, self._figures.exact_means())
+
+        def check(unit: np.ndarray) -> CheckedDesign:
+            _, conditioned = self._given_design(self._fit, unit)
+            means = self._by_name([output.moments.mean for output in conditioned.outputs])
+            chances = {name: self._chance(problem, unit, name) for name in question.ranges}
+            tails = problem.tails(unit, _TAIL_POINTS)
+            return CheckedDesign(unit, DesignEstimates(means, chances), problem.figures([tails]), tails)
+
+        start, _ = problem.solve(_ROBUST_EFFORT, _ROUNDS, _TAIL_POINTS)
+        return settled_design(question, self._box, start, check, self._figures.units)
+
+    def _interval(self, name: str, unit: np.ndarray) -> np.ndarray:
+        """Return the ``(2, cells)`` ends of the 95% interval for an output at this design, or for its mean."""
+        part = self._figures.parts[name]
+        if not len(self._question.varying):
+            return _interval_at(self._inputs, part, self._point(unit))
+        varying_inputs, conditioned = self._given_design(part, unit)
+        return np.hstack([mean_interval(output, varying_inputs, conditioned.runs) for output in conditioned.outputs])
+
+    def _risk_notes(self, unit: np.ndarray) -> list[str]:
+        """Name the outputs whose intervals at this design reach beyond a limit on their value or their mean."""
+        risky = []
+        for number in self._question.figures_on_the_mean:
+            bound = self._question.bounds[number - 1]
+            worst = bound.margins(self._interval(bound.name, unit)).max()
+            if worst > _NEGLIGIBLE * min(self._figures.deviations[bound.name], abs(bound.limit) or np.inf):
+                risky.append(repr(bound.name))
+        if not risky:
+            return []
+        names = listing(dict.fromkeys(risky))
+        remedy = _WITH_THE_GOAL if len(self._question.varying) else "Check it with a run."
+        return [f"Within the surrogate's error, the model may violate the limit of {names} here. {remedy}"]
+
+    def _error_notes(self, point: np.ndarray, half_width: float) -> list[str]:
+        """Say so if the cost at this point is too unsure for the optimum to be trusted."""
+        share = half_width / self._figures.units[0]
+        if np.isnan(share):
+            return ["The surrogate's error is not known by point, so this optimum has no range."]
+        usual, extra = local_errors(self._figures.cost, self._inputs, point[None])
+        is_far_from_runs = extra[0] > usual[0]
+        if share > _UNSURE or (is_far_from_runs and share > _UNSURE / 10):
+            return [
+                "The surrogate is unsure at this optimum, and a search favours the places where it errs toward the "
+                f"better. The true one may lie elsewhere. {_WITH_THE_GOAL}"
+            ]
+        return []
+
+    def optimum(self) -> Optimum:
+        question = self._question
+        with one_thread():
+            design = self._robust_design() if len(question.varying) else self._plain_design()
+        estimates = design.estimates
+        point = self._point(design.unit)
+        is_feasible = not estimates.violated_outputs(question)
+        low, high = self._interval(question.output, design.unit)[:, 0].tolist()
+
+        notes = constraint_notes(question, estimates, _WITH_THE_GOAL)
+        if is_feasible:
+            notes += self._risk_notes(design.unit)
+        notes += self._error_notes(point, (high - low) / 2) + self._box.notes(design.unit) + question.notes
+        return Optimum(
+            x=named(self._inputs, question.chosen, point),
+            value=float(np.ravel(estimates.values[question.output])[0]),
+            low=low,
+            high=high,
+            outputs={name: estimates.values[name] for name in self._fit.layout.known_names},
+            feasible=is_feasible,
+            chances=estimates.chances,
+            notes=tuple(notes),
+            _title=question.title,
+            _output=question.output,
+        )
 
 
 def minimize(
     inputs: Inputs, fit: Fit, output: Any, over: Any, subject_to: Any, chance: Any, maximize: Any, seed: Any
 ) -> Optimum:
+    """Answer `Surrogate.minimize`. The question that was the study's goal gets the goal's answer."""
     question = DesignQuestion(inputs, fit.layout, output, over, subject_to, chance, flag("maximize", maximize))
     if fit.answer and fit.answer.question == question.key() and fit.answer.history[-1].details:
         return fit.answer.history[-1].result()  # type: ignore[no-any-return]
-    rng, box = (
-        np.random.default_rng(fit.seed if seed is None else whole_number("seed", seed, 0)),
-        DesignBox(inputs, question.chosen),
-    )
-    figures, every = _SeriesFigures(inputs, fit, question), [*range(1 + len(question.bounds))]
-    with one_thread():
-        if len(question.varying):
-            problem = RobustProblem(question, box, figures, rng, figures.exact_mean())
-            unit, tails = problem.solve(_ROBUST_EFFORT, _ROUNDS, _TAIL_POINTS)
-            passed = problem.passed(unit, tails)
-        else:
-            unit = search(lambda own: figures(box.points(own), every), box, rng, _EFFORT)
-            margins = figures(box.points(unit[None]), every)[0, 1:]
-            passed = [each.name for each, own in zip(question.bounds, margins, strict=True) if own > _SLACK]
-    [point] = box.points(unit[None])
-    found = (_under_variation if len(question.varying) else _at_a_point)(inputs, fit, figures, question, point)
-    if fit.layout.columns:
-        found["outputs"] = dict(zip(fit.layout.known_names, found["outputs"]["y"].tolist(), strict=True))
-    notes = [infeasible_note(passed)] if passed else found["notes"]
-    notes += (
-        _unsure(inputs, figures, question, point, (found["high"] - found["low"]) / 2) + box.notes(unit) + question.notes
-    )
-    found["notes"] = tuple(notes)
-    x, value = named(inputs, question.chosen, point), float(np.ravel(found["outputs"][question.output])[0])
-    return Optimum(x, value, feasible=not passed, _title=question.title, _output=question.output, **found)
+    rng = np.random.default_rng(fit.seed if seed is None else whole_number("seed", seed, 0))
+    return _SeriesDesign(inputs, fit, question, rng).optimum()

@@ -16,6 +16,9 @@ from .._store.run import RunStore
 from .repeats import Repeats
 
 _CHUNK_CELLS = 1 << 19
+# A census is listed at least so many times, and up to about so many rows, so that each fold's fit sees every point.
+_CENSUS_COPIES = 4
+_CENSUS_ROWS = 48
 
 
 class Part(ABC):
@@ -147,6 +150,7 @@ class ListedPart(Part):
     rows: np.ndarray
     all_weights: np.ndarray | None = None
     repeats: Repeats | None = None  # once they are merged
+    is_census: bool = False  # the points are too few to test each other, and the inputs can take no others
 
     to_variable = staticmethod(variable_at)  # type: ignore[assignment]
 
@@ -178,7 +182,7 @@ class ListedPart(Part):
 
     def with_values(self, values: np.ndarray) -> Self:
         every = np.arange(self.size)
-        return type(self)(self.all_points[self.rows], values, every, self.weights(every))
+        return type(self)(self.all_points[self.rows], values, every, self.weights(every), None, self.is_census)
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(self.all_points[self.rows].tobytes())
@@ -194,9 +198,16 @@ class ListedPart(Part):
         return np.flatnonzero(self._failed(outputs))
 
     def prepared(self, outputs: Outputs, seed: int) -> Self:
-        """A point that is repeated gets its mean value: it would predict its twin perfectly, and flatter the error."""
+        """Return the good runs in a random order.
+
+        A point that is repeated gets its mean value: it would predict its twin perfectly, and flatter the error. But
+        any new point is one of the runs of a census. So that is listed several times over, as a design without a goal
+        would have run it, and each run is tested on its copies.
+        """
         rows = self.rows[~self._failed(outputs)]
         order, starts = shuffled(self.all_points[rows], seed)
+        if self.is_census and len(rows):
+            return replace(self, rows=np.tile(rows[order], max(_CENSUS_COPIES, _CENSUS_ROWS // len(rows))))
         if len(starts) == len(rows):
             return replace(self, rows=rows[order])
         values, counts = self.all_values[rows[order]], np.diff(starts, append=len(rows))

@@ -6,6 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 
+def standard_deviation(values: np.ndarray) -> np.ndarray:
+    """Return it along the first axis. Unlike NumPy's, it does not overflow for values beyond 1e154, or underflow."""
+    return np.asarray(np.hypot.reduce(values - values.mean(axis=0), axis=0) / math.sqrt(len(values)))
+
+
 class Scaling(NamedTuple):
     """To ``(value - offset) / scale``."""
 

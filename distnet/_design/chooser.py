@@ -1,133 +1,231 @@
-"""The next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on."""
+"""The next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on.
 
+The runs cost far more than choosing them does. So a numerical failure here never stops a study: it goes on with
+space-filling points, and a note says so.
+"""
+
+import contextlib
 import hashlib
+import json
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._answers.goal_answer import AnswerSoFar, GoalAnswer
+from .._answers.optimum.box import DesignBox
+from .._errors import DistnetError, listing
 from .._fitters.gp.emulator import Learner
 from .._kernels.one_thread import one_thread
 from .._kernels.walsh.nets import points_between
 from .._kernels.walsh.spread import spread_net
-from .._problem.copula import scores_of
+from .._problem.combinations import has_every_combination
+from .._problem.copula import scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._problem.widening import within_reach
 from .._series.space import ScoreSpace
-from .goals.goal import GoalSearch
+from .goals.goal import Goal, GoalSearch, confined, first_widening
 from .observations import Observations, keys_of
 
-FIRST_POINTS, _FEWEST_RUNS = 16, 8
-_SPARE_POINTS = 4096  # among which to look for new ones, where all inputs are discrete
+# The space-filling points that a study starts with.
+FIRST_POINTS = 16
+# The good runs that an emulator needs.
+_FEWEST_RUNS = 8
+# The points of the Sobol' sequence that are looked at beyond twice those wanted, since some may have been run.
+# Where all inputs are discrete, most may have.
+_SPARE_POINTS = 8
+_SPARE_DISCRETE_POINTS = 4096
+# No widened point has a larger normal score. Further out, a model is likely to break.
+_FARTHEST_SCORE = 5.5
+# What the stored state keeps: the answers to so many questions, and so many sets of hyperparameters.
 _KEPT_QUESTIONS = 8
-_FARTHEST_FIRST = 5.5  # normal score; further out, a model is likely to break
+_KEPT_HYPERPARAMETERS = 64
 
 
 class Tried(NamedTuple):
-    """Runs, and then chosen points whose results have not come."""
+    """The runs that have come back, and the chosen points that are still out."""
 
     points: np.ndarray
-    quantities: np.ndarray  # as the `GoalSearch` makes them
-    failed: np.ndarray
+    quantities: np.ndarray  # by run, as the `GoalSearch` makes them
+    failed: np.ndarray  # by run
     out: np.ndarray
-    chosen: int  # of all these
+    chosen: int  # how many of the runs and of the points that are out were chosen
 
 
 class Chooser:
-    """``state`` is JSON from an earlier one, or empty. The ``existing`` points may lie outside the inputs."""
+    """Chooses a goal's points, and keeps how its answer has moved.
 
-    def __init__(self, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
-        self._inputs, self._seed, self._state = inputs, seed, state
+    `state` is the JSON that an earlier chooser left, or empty. The `existing` points may lie outside the inputs.
+    """
+
+    def __init__(self, goal: Goal, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
+        self._goal = goal
+        self._inputs = inputs
+        self._seed = seed
+        self._earlier_hyperparameters = state.get("hyperparameters", {})
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
-        self._learner = Learner(self._space.families, state.get("hyperparameters", {}))
+        self._learner = Learner(self._space.families, self._earlier_hyperparameters)
         self._cache: dict[str, tuple[int, Any]] = {}
-        self._answers: dict[str, list[AnswerSoFar]] = {
-            own.question: own.history for own in map(GoalAnswer.restore, state.get("answers", ())) if own
-        }
+        answers = filter(None, map(GoalAnswer.restore, state.get("answers", ())))
+        self._answers = {answer.question: answer.history for answer in answers}
+        # By the number of points chosen until then, the kind of error for which choosing failed.
+        self._failed_choices: dict[str, str] = dict(state.get("failed_choices", {}))
+        self._failed_answers: dict[str, str] = {}
 
     def state(self) -> dict[str, Any]:
-        answers = [GoalAnswer(*each).record() for each in self._answers.items() if each[1]]
-        memo = self._learner.memo or self._state.get("hyperparameters", {})
-        return {"answers": answers[-_KEPT_QUESTIONS:], "hyperparameters": dict([*memo.items()][-64:])}
+        """Return the JSON from which a later chooser goes on."""
+        answers = [GoalAnswer(question, history).record() for question, history in self._answers.items() if history]
+        hyperparameters = list((self._learner.memo or self._earlier_hyperparameters).items())
+        return {
+            "answers": answers[-_KEPT_QUESTIONS:],
+            "hyperparameters": dict(hyperparameters[-_KEPT_HYPERPARAMETERS:]),
+            "failed_choices": self._failed_choices,
+        }
 
     def history(self, search: GoalSearch) -> list[AnswerSoFar]:
         return self._answers.setdefault(search.question, [])
 
+    def notes(self) -> list[str]:
+        """Say where choosing or answering has failed."""
+        notes = []
+        if self._failed_choices:
+            errors = listing(sorted(set(self._failed_choices.values())))
+            notes.append(
+                f"Choosing runs for the goal failed in {len(self._failed_choices):,} of its steps ({errors}), which "
+                "took space-filling points instead. Every run counts, but the answer may be less precise."
+            )
+        for error in self._failed_answers.values():
+            notes.append(
+                f"The goal's answer could not be worked out from these runs ({error}). They are all kept, and the "
+                "surrogate is fitted to them. Ask it the same question, or go on with a larger budget."
+            )
+        return notes
+
+    @staticmethod
+    @contextlib.contextmanager
+    def _surviving(failures: dict[str, str], key: str) -> Iterator[None]:
+        """Run a goal's numerical work, and record a failure under this key in place of raising it.
+
+        A `DistnetError` is something for the user to mend, and so it passes.
+        """
+        try:
+            with one_thread():
+                yield
+        except DistnetError:
+            raise
+        except Exception as error:
+            failures[key] = type(error).__name__  # its text might hold anything, and this is stored
+
     def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:
-        space, usable = self._space, within_reach(self._inputs, tried.points)
-        variables, failed = space.at_points(tried.points[usable]), tried.failed[usable]
-        seen, out = set(keys_of(np.vstack([tried.points, tried.out]))), space.at_points(tried.out)
-        quantities, points = tried.quantities[usable][~failed], tried.points[usable]
+        usable = within_reach(self._inputs, tried.points)
+        points = tried.points[usable]
+        failed = tried.failed[usable]
+        variables = self._space.at_points(points)
+        quantities = tried.quantities[usable][~failed]
         modelled = (search and search.modelled) or quantities.shape[1]
-        known = variables[~failed], quantities[:, :modelled], variables, failed, out, seen, self._learner, self._cache
         return Observations(
-            space, *known, points[~failed], points[failed], tried.out, quantities[:, modelled:], left, final
+            space=self._space,
+            variables=variables[~failed],
+            quantities=quantities[:, :modelled],
+            tried=variables,
+            failed=failed,
+            out=self._space.at_points(tried.out),
+            seen=set(keys_of(np.vstack([tried.points, tried.out]))),
+            learner=self._learner,
+            cache=self._cache,
+            points=points[~failed],
+            failed_points=points[failed],
+            out_points=tried.out,
+            others=quantities[:, modelled:],
+            left=left,
+            final=final,
+            has_every_combination=has_every_combination(self._inputs, points),
         )
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, 3, *key])
 
-    def _spread(self, observed: Observations, first: int, count: int, widening: float) -> np.ndarray:
-        """The next new points of a Sobol' sequence."""
+    def _space_filling(self, observed: Observations, first: int, count: int) -> np.ndarray:
+        """Return up to `count` new points of a Sobol' sequence, from its point number `first` on."""
         if not count:
             return np.empty((0, self._inputs.dim))
-        dim, stop = self._space.dim, first + 2 * count + _SPARE_POINTS * self._space.is_discrete
-        scores = scores_of(points_between(spread_net(self._seed, (3, 0), dim), first, stop))
-        if widening:
-            scores = _FARTHEST_FIRST * np.tanh(scores * math.sqrt(1 + widening / math.sqrt(dim)) / _FARTHEST_FIRST)
-        points = self._space.points(scores)
+        space = self._space
+        spare = _SPARE_DISCRETE_POINTS if space.is_discrete else _SPARE_POINTS
+        scores = scores_of(points_between(spread_net(self._seed, (3, 0), space.dim), first, first + 2 * count + spare))
+        widened = scores
+        if extra_variance := first_widening(self._goal) / math.sqrt(space.dim):
+            widened = _FARTHEST_SCORE * np.tanh(scores * math.sqrt(1 + extra_variance) / _FARTHEST_SCORE)
+        points = space.points(widened)
+        if space.is_discrete:  # rare levels come last, from points that take each level equally often
+            points = np.vstack([points, DesignBox(self._inputs, space.columns).points(unit_of(scores))])
+        points = confined(self._goal, self._inputs, points)
         return points[observed.unseen(points)][:count]
 
-    def _note(self, search: GoalSearch, so_far: AnswerSoFar | None, tried: Tried, digest: str = "") -> None:
-        if so_far:
-            history, runs = self.history(search), len(tried.points)
-            history[:] = [each._replace(details=None) for each in history if each.runs < runs]
-            history.append(so_far._replace(runs=runs, digest=digest))
+    def _record(self, search: GoalSearch, so_far: AnswerSoFar | None, tried: Tried, digest: str = "") -> None:
+        """Add an answer to the history. Only the newest one keeps its details."""
+        if so_far is None:
+            return
+        json.dumps(so_far, allow_nan=False)  # raises for an answer that is not finite, which no store would take
+        runs = len(tried.points)
+        history = self.history(search)
+        history[:] = [earlier._replace(details=None) for earlier in history if earlier.runs < runs]
+        history.append(so_far._replace(runs=runs, digest=digest))
 
     def answer(self, search: GoalSearch, tried: Tried) -> GoalAnswer | None:
-        """None if the goal has none, or the runs are too few."""
+        """Return the goal's answer from these runs. It is None if the goal has none, or if the runs give none."""
         history = self.history(search)
-        known = tried.points, tried.quantities[~tried.failed], tried.failed
-        digest = hashlib.sha256(search.settings.encode() + b"".join(each.tobytes() for each in known)).hexdigest()[:16]
+        arrays = tried.points, tried.quantities[~tried.failed], tried.failed
+        contents = search.settings.encode() + b"".join(array.tobytes() for array in arrays)
+        digest = hashlib.sha256(contents).hexdigest()[:16]
+        self._failed_answers.clear()
         if not (history and history[-1].digest == digest):
-            if len((observed := self._observed(search, tried, 0, final=True)).variables) < _FEWEST_RUNS:
+            observed = self._observed(search, tried, 0, final=True)
+            if len(observed.variables) < (1 if observed.has_every_combination else _FEWEST_RUNS):
                 return None
-            with one_thread():
-                self._note(search, search.answer(observed, self._rng(0)), tried, digest)
-        return GoalAnswer(search.question, history) if history else None
+            with self._surviving(self._failed_answers, digest):
+                self._record(search, search.answer(observed, self._rng(0)), tried, digest)
+        return GoalAnswer(search.question, history) if history and history[-1].digest == digest else None
 
     def is_met(self, search: GoalSearch, tried: Tried) -> bool:
+        """Tell whether the goal needs no more runs. The careful answer must bear out what the quick ones suggest."""
         history = self.history(search)
         if not (history and search.is_met(history, self._space.dim)):
             return False
         return bool(self.answer(search, tried)) and search.is_met(history, self._space.dim)
 
-    def next_points(
-        self, search: GoalSearch | None, tried: Tried, count: int, left: int, widening: float
-    ) -> np.ndarray:
-        """Up to ``count`` of the ``left``. None once the goal is met, or no point is new.
+    def _proposed(self, search: GoalSearch, observed: Observations, tried: Tried, count: int) -> np.ndarray:
+        """Return the goal's new points, which are none if choosing fails."""
+        with self._surviving(self._failed_choices, str(tried.chosen)):
+            points, so_far = search.propose(observed, count, self._rng(1, tried.chosen))
+            self._record(search, so_far, tried)
+            if self._inputs.outside(points).any():
+                raise FloatingPointError("A proposed point is not a possible one.")
+            return points[observed.unseen(points)]
+        return np.empty((0, self._inputs.dim))
 
-        Until the outputs are known there is no ``search``.
+    def next_points(self, search: GoalSearch | None, tried: Tried, count: int, left: int) -> np.ndarray:
+        """Return up to `count` of the `left` points of the budget: none once the goal is met, or no point is new.
+
+        Until the outputs are known there is no `search`.
         """
         if search and self.is_met(search, tried):
             return tried.out[:0]
         observed = self._observed(search, tried, left)
-        lacking = FIRST_POINTS - len(observed.variables) - len(tried.out)
-        if search:
-            lacking = max(lacking, min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen)
-        can_propose = len(observed.variables) >= _FEWEST_RUNS
-        points = self._spread(
-            observed, tried.chosen, int(np.clip(lacking, 0, count)) if can_propose else count, widening
-        )
-        if search and can_propose and len(points) < count:
-            observed.add_out(points)
-            with one_thread():
-                proposed, so_far = search.propose(observed, count - len(points), self._rng(1, tried.chosen))
-            self._note(search, so_far, tried)
-            if self.is_met(search, tried):
-                return points[:0]
-            observed.add_out(proposed := proposed[observed.unseen(proposed)])
-            rest = self._spread(observed, tried.chosen, count - len(points) - len(proposed), widening)
-            points = np.vstack([points, proposed, rest])
-        return points
+        if observed.has_every_combination:
+            return tried.out[:0]
+        if search is None or len(observed.variables) < _FEWEST_RUNS:
+            return self._space_filling(observed, tried.chosen, count)
+
+        lacking_runs = FIRST_POINTS - len(observed.variables) - len(tried.out)
+        lacking_beside_others = min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen
+        first = self._space_filling(observed, tried.chosen, min(max(lacking_runs, lacking_beside_others, 0), count))
+        if len(first) == count:
+            return first
+        observed.add_out(first)
+        proposed = self._proposed(search, observed, tried, count - len(first))
+        if self.is_met(search, tried):
+            return tried.out[:0]
+        observed.add_out(proposed)
+        rest = self._space_filling(observed, tried.chosen, count - len(first) - len(proposed))
+        return np.vstack([first, proposed, rest])

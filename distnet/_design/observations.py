@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._data.scaling import standard_deviation
 from .._fitters.gp.emulator import Learner
 from .._fitters.gp.process import GaussianProcess, PosteriorMean
 from .._fitters.gp.separable import JointRuns, SeparableProcess
@@ -60,7 +61,8 @@ class Observations:
     out_points: np.ndarray
     others: np.ndarray  # by good run, the quantities that no process models. They may have gaps
     left: int  # of the budget
-    final: bool = False
+    final: bool
+    has_every_combination: bool  # the inputs are discrete, and each of their combinations has been tried
 
     @property
     def most_learned(self) -> int:
@@ -89,18 +91,14 @@ class Observations:
         return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
-        """Of the `others`, over these points."""
-        rows = np.argsort(
-            np.linalg.norm(
-                (self.variables - self.space.at_points(points).mean(axis=0)) / (self.variables.std(axis=0) + 1e-100),
-                axis=1,
-            ),
-            kind="stable",
-        )[:_LEARNED_RUNS]
-        centres, spreads = self.others[rows].mean(axis=0), self.others[rows].std(axis=0) + 1e-300
-        training = JointRuns(
-            self.variables[rows], np.nan_to_num((self.others[rows] - centres) / spreads), np.zeros(len(rows))
-        )
+        """Return the mean of the `others` over these points, from processes on the nearest runs."""
+        offsets = self.variables - self.space.at_points(points).mean(axis=0)
+        distances = np.linalg.norm(offsets / (self.variables.std(axis=0) + 1e-100), axis=1)
+        rows = np.argsort(distances, kind="stable")[:_LEARNED_RUNS]
+        centres = self.others[rows].mean(axis=0)
+        spreads = standard_deviation(self.others[rows]) + 1e-300
+        standardized = np.nan_to_num((self.others[rows] - centres) / spreads)
+        training = JointRuns(self.variables[rows], standardized, np.zeros(len(rows)))
         processes = [
             SeparableProcess(*each, training)
             for each in self.learner.jointly(training, np.full(len(centres), 1 / len(centres)))

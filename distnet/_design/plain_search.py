@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -11,7 +11,7 @@ from scipy.special import log_ndtr
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.descent import ranked, violations
 from .._answers.optimum.solver import even_cloud, evolve
-from .improvement import greedy_batch, log_improvement
+from .improvement import CandidateBelief, greedy_batch, log_improvement
 from .local_search import Neighbourhood
 from .observations import BARRIER, Observations
 from .whole_emulators import WholeEmulators
@@ -30,8 +30,8 @@ class PlainSearch:
     def __init__(self, box: DesignBox, observed: Observations, rng: np.random.Generator) -> None:
         self._box, self._observed, self._rng, self.whole = box, observed, rng, WholeEmulators(observed, False)
         self.unit = box.unit(observed.points)
-        order, is_inside = ranked(self.whole.figures), np.ravel(~box.inputs.outside(observed.points).any(axis=1))
-        self.order = order[is_inside[order]]
+        ranking = ranked(self.whole.figures)
+        self.order = ranking[box.contains(observed.points)[ranking]]  # the runs that may be the answer, the best first
         self._places = box.coordinates(self.unit)
 
     @functools.cached_property
@@ -122,49 +122,73 @@ class PlainSearch:
         means, known = near.means(unit), len(taken) + len(first)
         covariances = {n: near.covariance(unit, n) for n in {0, *np.flatnonzero(means.max(axis=0) > -0.05).tolist()}}
         best = near.figures[0] if violations(near.figures) <= 0 else np.inf
-        return np.vstack(
-            [
-                first,
-                unit[greedy_batch(means, covariances, best, known, count - len(first), self._log_feasibility(unit))],
-            ]
-        )
+        belief = CandidateBelief(means, covariances, best)
+        chosen = greedy_batch(belief, known, count - len(first), self._log_feasibility(unit))
+        return np.vstack([first, unit[chosen]])
 
-    def _by_improvement(self, taken: np.ndarray, count: int, avoided: list[np.ndarray]) -> np.ndarray:
-        box, whole, space, numbers = self._box, self.whole, self._observed.space, range(self.whole.figures.shape[1])
-        figures = whole.means(self._observed.points, [*numbers]) if self.is_noisy else self.whole.figures
-        best = float(
-            whole.warped(0, np.min(figures[self.order, 0], where=violations(figures[self.order]) <= 0, initial=np.inf))
-        )
+    def _best_cost(self) -> float:
+        """Return the least feasible cost so far, as the emulator warps it. It is infinite if no run is feasible."""
+        figures = self.whole.figures
+        if self.is_noisy:
+            figures = self.whole.means(self._observed.points, list(range(figures.shape[1])))
+        costs = figures[self.order, 0]
+        return float(self.whole.warped(0, costs[violations(figures[self.order]) <= 0].min(initial=np.inf)))
 
-        def logs(unit: np.ndarray) -> np.ndarray:
-            is_near = np.any(
-                [np.zeros(len(unit)), *(np.abs(unit - each).max(axis=1) < _AVOIDED for each in avoided)], axis=0
-            )
-            return np.asarray(self._log_feasibility(unit) - _WALL * is_near)
+    def _starting_cloud(self) -> np.ndarray:
+        """Return designs all over the box, and more of them around the best runs."""
+        box, rng = self._box, self._rng
+        if not len(self.order):
+            return even_cloud(box, _CLOUD, rng)
+        centres = self.unit[rng.choice(self.order[:16], _CLOUD // 4)]
+        around = box.snapped(centres + rng.standard_normal(centres.shape) * rng.uniform(0.01, 0.2, (len(centres), 1)))
+        return np.vstack([even_cloud(box, _CLOUD, rng), around])
 
-        def merit(unit: np.ndarray) -> np.ndarray:
+    def _new_candidates(self, loss: Callable[[np.ndarray], np.ndarray], count: int, is_alone: bool) -> np.ndarray:
+        """Return designs that have not been run, and where `loss` is low. There may be none.
+
+        A single point that `is_alone`, with no other one out, needs no rivals to be chosen from.
+        """
+        box = self._box
+        cloud = self._starting_cloud()
+        optima = evolve(loss, box, cloud, max(_LINES, count), _GENERATIONS, self._rng)
+        centres = np.repeat(optima[:4], 8, axis=0)
+        around = box.snapped(centres + 0.04 * self._rng.standard_normal(centres.shape))
+        if is_alone and not box.levels and self._observed.unseen(box.points(optima[:1]))[0]:
+            return optima[:1]
+        is_new = self._observed.unseen(box.points(cloud))
+        best_of_cloud = cloud[is_new][np.argsort(loss(cloud)[is_new], kind="stable")[: 4 * count]]
+        candidates = np.vstack([optima, around, best_of_cloud])
+        return candidates[self._observed.unseen(box.points(candidates))]
+
+    def _by_improvement(self, pending: np.ndarray, count: int, avoided: list[np.ndarray]) -> np.ndarray:
+        """Choose up to `count` designs by expected improvement, away from the `avoided` ones."""
+        box, whole, space = self._box, self.whole, self._observed.space
+        numbers = range(whole.figures.shape[1])
+        best = self._best_cost()
+
+        def log_weights(unit: np.ndarray) -> np.ndarray:
+            is_avoided = np.zeros(len(unit), bool)
+            for centre in avoided:
+                is_avoided |= np.abs(unit - centre).max(axis=1) < _AVOIDED
+            return np.asarray(self._log_feasibility(unit) - _WALL * is_avoided)
+
+        def loss(unit: np.ndarray) -> np.ndarray:
             variables = space.at_points(box.points(unit))
-            (mean, deviation), *others = (whole.moments(variables, n) for n in numbers)
-            worth = logs(unit) + sum(log_ndtr(-own / spread) for own, spread in others)
-            return np.asarray(-worth - (log_improvement(best - mean, deviation) if np.isfinite(best) else 0))
+            (cost, cost_deviation), *margins = (whole.moments(variables, number) for number in numbers)
+            acquisition = log_weights(unit) + sum(log_ndtr(-mean / deviation) for mean, deviation in margins)
+            if np.isfinite(best):
+                acquisition += log_improvement(best - cost, cost_deviation)
+            return np.asarray(-acquisition)
 
-        starts = self.unit[self._rng.choice(self.order[:16], _CLOUD // 4)] if len(self.order) else taken[:0]
-        starts = box.snapped(
-            starts + self._rng.standard_normal(starts.shape) * self._rng.uniform(0.01, 0.2, (len(starts), 1))
-        )
-        cloud = np.vstack([even_cloud(box, _CLOUD, self._rng), starts])
-        lines = evolve(merit, box, cloud, max(_LINES, count), _GENERATIONS, self._rng)
-        near = box.snapped(
-            np.repeat(lines[:4], 8, axis=0) + 0.04 * self._rng.standard_normal((8 * len(lines[:4]), box.dim))
-        )
-        unit = lines[:1]
-        if count > 1 or len(taken) or box.levels:
-            unit = np.vstack([lines, near, cloud[np.argsort(merit(cloud), kind="stable")[: 4 * count]]])
-        unit = np.vstack([taken, unit[self._observed.unseen(box.points(unit))]])
+        candidates = self._new_candidates(loss, count, is_alone=count == 1 and not len(pending))
+        if not len(candidates):
+            return candidates
+        unit = np.vstack([pending, candidates])
         points = box.points(unit)
-        means = np.column_stack([whole.moments(space.at_points(points), n)[0] for n in numbers])
-        covariances = {n: whole.covariance(points, n, warped=True) for n in numbers}
-        return np.asarray(unit[greedy_batch(means, covariances, best, len(taken), count, logs(unit), whole.noise(0))])
+        means = np.column_stack([whole.moments(space.at_points(points), number)[0] for number in numbers])
+        covariances = {number: whole.covariance(points, number, warped=True) for number in numbers}
+        belief = CandidateBelief(means, covariances, best, whole.noise(0))
+        return np.asarray(unit[greedy_batch(belief, len(pending), count, log_weights(unit))])
 
     def may_gain(self) -> bool:
         return self._step(int(self.order[0]))[2] > 10 * _ROUGHLY

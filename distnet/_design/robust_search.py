@@ -1,84 +1,125 @@
-"""Runs for a robust design: around the best one so far, where its mean and its chances are decided."""
+"""Runs for a design under uncertainty: near the best one so far, where its mean and its probabilities are decided."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.question import DesignQuestion
-from .._answers.optimum.robust import Margins, RobustProblem, Tail
+from .._answers.optimum.robust import Margins, RobustProblem, Scenarios, Tail, Tails
 from .batch import Uncertainty, best_batch
 from .observations import BARRIER, Observations
 from .whole_emulators import WholeEmulators
 
-_OPTIMISM, _POINTS, _TAIL_POINTS = 1.5, 48, 1024  # deviations; and candidates for each figure and design
-_COST_TOLERANCE, _TAIL_TOLERANCE = 1e-3, 0.03  # of the cost's unit; and of the margin's spread within the tail
+# A rival design is sought on emulators that are moved toward the better by so many standard deviations.
+_OPTIMISM = 1.5
+# It gets candidates of its own if it lies this far from the best design, in the unit box.
+_RIVAL_DISTANCE = 0.02
+# The number of candidates for each tail at each design. The means get half as many, twice.
+_CANDIDATES = 48
+# The size of a tail's importance sample.
+_TAIL_POINTS = 1024
+# The errors that are not worth a run: of a mean, in its figure's units, and of a margin, relative to its tail's spread.
+_MEAN_TOLERANCE = 1e-3
+_TAIL_TOLERANCE = 0.03
+# Candidates are drawn by this power of their importance. It is below 1 so that they cover more of the tail.
+_TEMPERING = 0.7
+
+
+class _Group(NamedTuple):
+    """Candidates at which the error of some figures matters."""
+
+    figures: list[int]
+    points: np.ndarray
+    weights: np.ndarray  # which sum to 1
+    tolerance: float
 
 
 class RobustSearch:
+    """Chooses the batch that most reduces the emulators' variance where it matters to the best design."""
+
     def __init__(
         self, question: DesignQuestion, box: DesignBox, observed: Observations, rng: np.random.Generator
     ) -> None:
-        self._question, self._box, self._observed, self._rng = question, box, observed, rng
+        self._question = question
+        self._box = box
+        self._observed = observed
+        self._rng = rng
         self.whole = WholeEmulators(observed, True)
         self.problem = self._problem(self.whole.means)
 
+    def _failure_barrier(self, points: np.ndarray) -> np.ndarray:
+        return self._observed.failing(self._observed.space.at_points(points)) - BARRIER
+
     def _problem(self, margins: Margins) -> RobustProblem:
-        observed = self._observed
+        barrier = self._failure_barrier if self._observed.failed.any() else None
+        return RobustProblem(self._question, self._box, margins, self._rng, barrier=barrier)
 
-        def failing(points: np.ndarray) -> np.ndarray:
-            return observed.failing(observed.space.at_points(points)) - BARRIER
-
-        return RobustProblem(
-            self._question, self._box, margins, self._rng, barrier=failing if observed.failed.any() else None
-        )
-
-    def _hopeful(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
+    def _optimistic_figures(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
         return self.whole.shifted(points, numbers, -_OPTIMISM)
 
-    def _candidates(self, unit: np.ndarray, tails: dict[str, Tail]) -> list[tuple[list[int], np.ndarray, float]]:
-        """The figures, the points at which they matter for this design, and the error that is tolerable there."""
-        problem, rng, varying = self.problem, self._rng, self._question.varying
-        plain = [n for name, own in problem.owners.items() if name not in tails for n in own]
-        groups = [([0, *plain], problem.usual[rng.choice(len(problem.usual), _POINTS // 2)], _COST_TOLERANCE)]
-        for name, tail in tails.items():
-            spread = np.ptp(tail.margins[tail.on_the_level]) + 1e-9
-            deviations = np.max([self.whole.deviations(tail.points, n) for n in problem.owners[name]], axis=0)
-            worth = tail.weights / (1 + ((tail.margins - tail.quantile) / (deviations + spread / 2)) ** 4)
-            rows = np.argsort(-np.log(worth + 1e-300) * 0.7 - rng.gumbel(size=len(worth)))[:_POINTS]
-            groups.append(
-                (
-                    problem.owners[name],
-                    tail.points[rows][:, varying],
-                    _TAIL_TOLERANCE * spread + max(0, -tail.quantile) / 3,
-                )
-            )
-        found = []
-        for numbers, values, tolerance in groups:
-            moves = rng.standard_normal((len(values), self._box.dim)) * 10 ** rng.uniform(-2.5, -1, (len(values), 1))
-            points = self._box.points(self._box.snapped(unit + moves))
-            points[:, varying] = values
-            found.append((numbers, points, tolerance))
-        return found
+    def _group(self, unit: np.ndarray, figures: list[int], scenarios: Scenarios, tolerance: float) -> _Group:
+        """Join each scenario with a design near this one, so that the runs also tell of the slopes."""
+        count = len(scenarios.values)
+        moves = self._rng.standard_normal((count, self._box.dim)) * 10 ** self._rng.uniform(-2.5, -1, (count, 1))
+        points = self._box.points(self._box.snapped(unit + moves))
+        points[:, self._question.varying] = scenarios.values
+        return _Group(figures, points, scenarios.weights / scenarios.weights.sum(), tolerance)
+
+    def _group_for_means(self, unit: np.ndarray) -> _Group:
+        """Half of these scenarios reach the tails and the rare levels, which may hold much of a mean."""
+        count = _CANDIDATES // 2
+        usual = self.problem.usual.values[self._rng.choice(len(self.problem.usual.values), count)]
+        wide = self.problem.wide_sample(count)
+        scenarios = Scenarios(np.vstack([usual, wide.values]), np.append(np.full(count, 1 / count), wide.weights))
+        return self._group(unit, [0, *self._question.figures_on_the_mean], scenarios, _MEAN_TOLERANCE)
+
+    def _group_for_tail(self, unit: np.ndarray, name: str, tail: Tail) -> _Group:
+        """These scenarios are likely, and may lie on either side of the tail's quantile."""
+        figures = self._question.figures_of(name)
+        deviations = np.max([self.whole.deviations(tail.points, figure) for figure in figures], axis=0)
+        distances = (tail.sample.margins - tail.quantile) / (deviations + tail.spread / 2)
+        importance = tail.sample.weights / (1 + distances**4)
+        keys = _TEMPERING * np.log(importance + 1e-300) + self._rng.gumbel(size=len(importance))
+        rows = np.argsort(-keys)[:_CANDIDATES]
+        scenarios = Scenarios(tail.points[rows][:, self._question.varying], np.ones(len(rows)))
+        slack = max(0.0, -tail.quantile)
+        return self._group(unit, figures, scenarios, _TAIL_TOLERANCE * tail.spread + slack / 3)
+
+    def _groups(self, unit: np.ndarray, tails: Tails) -> list[_Group]:
+        return [self._group_for_means(unit), *(self._group_for_tail(unit, *named) for named in tails.items())]
+
+    def _best_batch(self, groups: list[_Group], count: int) -> np.ndarray:
+        """Each group counts alike, until the variance in it falls below its tolerance."""
+        observed = self._observed
+        candidates = np.vstack([group.points for group in groups])
+        is_new = observed.unseen(candidates)
+        if not is_new.any():
+            return candidates[:0]
+        pending = len(observed.out)
+        points = np.vstack([observed.out_points, candidates[is_new]])
+        owners = np.repeat(np.arange(len(groups)), [len(group.points) for group in groups])[is_new]
+        feasibility = observed.feasibility(observed.space.at_points(candidates[is_new]))
+        shares = np.concatenate([group.weights for group in groups])[is_new]
+
+        uncertainties = []
+        for figure in range(len(self.whole.units)):
+            covariance = self.whole.covariance(points, figure)
+            variances = np.abs(covariance.diagonal()[pending:])
+            weights = np.zeros(len(shares))
+            for number, group in enumerate(groups):
+                if figure in group.figures:
+                    rows = owners == number
+                    group_variance = shares[rows] @ (variances[rows] + group.tolerance**2)
+                    weights[rows] = feasibility[rows] * shares[rows] / group_variance
+            uncertainties.append(Uncertainty(covariance, self.whole.noise(figure), np.pad(weights, (pending, 0))))
+        return np.asarray(candidates[is_new][best_batch(uncertainties, pending, count, feasibility)])
 
     def propose(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Also the best design so far."""
-        observed, (unit, tails) = self._observed, self.problem.solve(2, 2, _TAIL_POINTS)
-        other = self._problem(self._hopeful).rough_solution([tails], 2)
-        groups = self._candidates(unit, tails)
-        if np.abs(other - unit).max() > 0.02:
-            groups += self._candidates(other, self.problem.tails(other, _TAIL_POINTS))
-        points = np.vstack([observed.out_points, *(each for _, each, _ in groups)])
-        out, owners = (
-            len(observed.out),
-            np.repeat(np.arange(-1, len(groups)), [len(observed.out), *(len(each[1]) for each in groups)]),
-        )
-        is_kept = (owners < 0) | observed.unseen(points)
-        points, owners, uncertainties = points[is_kept], owners[is_kept], []
-        feasibility = observed.feasibility(observed.space.at_points(points))
-        for n in range(len(self.whole.units)):
-            covariance, weights = self.whole.covariance(points, n), np.zeros(len(points))
-            for rows, tolerance in ((owners == k, own) for k, (numbers, _, own) in enumerate(groups) if n in numbers):
-                weights[rows] = feasibility[rows] / (
-                    np.abs(covariance.diagonal()[rows]).sum() + rows.sum() * tolerance**2
-                )
-            uncertainties.append(Uncertainty(covariance, self.whole.noise(n), weights))
-        return points[out:][best_batch(uncertainties, out, count, feasibility[out:])], unit
+        """Return up to `count` points to run, and the best design so far."""
+        unit, tails = self.problem.solve(2, 2, _TAIL_POINTS)
+        rival = self._problem(self._optimistic_figures).rough_solution([tails], 2)
+        groups = self._groups(unit, tails)
+        if np.abs(rival - unit).max() > _RIVAL_DISTANCE:
+            groups += self._groups(rival, self.problem.tails(rival, _TAIL_POINTS))
+        return self._best_batch(groups, count), unit

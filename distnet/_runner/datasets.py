@@ -9,6 +9,7 @@ from .._data.dataset import Dataset
 from .._data.parts import ListedPart
 from .._data.record import StoreRecord
 from .._design.nets import SMALL_BUDGET
+from .._problem.combinations import combination_probabilities, has_every_combination
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
@@ -48,6 +49,15 @@ def _weights(inputs: Inputs, points: np.ndarray, inside: np.ndarray) -> np.ndarr
     return weights
 
 
+def _is_census(inputs: Inputs, points: np.ndarray, failed: np.ndarray) -> bool:
+    """Tell whether every combination of the inputs has been tried, and they are too few for cross-validation."""
+    if not has_every_combination(inputs, points):
+        return False
+    from .._selection.fitting import FEWEST_POINTS  # it loads much of SciPy
+
+    return len(np.unique(points[~failed], axis=0)) < FEWEST_POINTS
+
+
 def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[Dataset, list[str]]:
     inputs, layout, points, values = record.inputs, record.outputs, record.points(rows), record.values(rows)
     dataset, notes = Dataset(inputs, layout, (), seed), list[str]()
@@ -65,6 +75,12 @@ def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[D
             f"{'a curve or field' if layout.arrays else 'this fit'}. The budget counts them all the same."
         )
     part = ListedPart(points, values, np.flatnonzero(inside), _weights(inputs, points, inside))
+    if _is_census(inputs, points, record.failed[rows]):
+        probabilities = combination_probabilities(inputs, points)
+        part = replace(part, all_weights=probabilities / probabilities[inside].mean(), is_census=True)
+        notes.append(
+            "The surrogate is fitted to every combination. Its error figure leaves out noise that no repeat shows."
+        )
     return replace(
         dataset, parts=(part,), beyond=replace(part, rows=np.flatnonzero(near)) if near.any() else None
     ), notes

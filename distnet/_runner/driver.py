@@ -226,12 +226,9 @@ class Driver:
         return self._parcel
 
     def _about_choice(self) -> list[str]:
-        loop = self._loop
-        if self._study.method.goal and not loop:
+        if self._study.method.goal and not self._loop:
             return ["These runs are too many, or have too many inputs, for choosing to pay. They lie on digital nets."]
-        if loop and len(loop.out):
-            return [f"{len(loop.out):,} chosen points have no result. The store takes them in whenever they come."]
-        return ["Every combination of the inputs has been run."] if loop and loop.left and not loop.is_met else []
+        return self._loop.notes if self._loop else []
 
     def _run_design(self, store: RunStore, design: Design) -> Fit:
         study, location = self._study, store.location

@@ -9,7 +9,7 @@ from .._answers.goal_answer import AnswerSoFar, GoalAnswer
 from .._data.record import StoreRecord, filled_cells
 from .._design.chooser import FIRST_POINTS, Chooser, Tried
 from .._design.goals.accuracy import Accuracy
-from .._design.goals.goal import GoalSearch, first_widening, search_for
+from .._design.goals.goal import GoalSearch, search_for
 from .._errors import DamagedError
 from .._problem.outputs import Outputs
 from .._store.design import CHOSEN, EXISTING, Design
@@ -34,7 +34,8 @@ class Loop:
         with contextlib.suppress(DamagedError):  # it only saves time, and tells how the answer moved
             state = store.location.attributes(_STATE_GROUP)
         existing = store.points(self._inputs, EXISTING, np.arange(store.extent.existing))
-        self._chooser, self._back = Chooser(self._inputs, existing, store.seed, state or {}), set[int]()
+        self._chooser = Chooser(self._goal, self._inputs, existing, store.seed, state or {})
+        self._back: set[int] = set()
         self.reload()
 
     def _summaries(self, values: np.ndarray, results: list) -> np.ndarray:  # type: ignore[type-arg]
@@ -105,7 +106,7 @@ class Loop:
         if (count := min(count, self.left)) <= 0:
             return np.empty(0, int)
         tried = self._tried()
-        points = self._chooser.next_points(self._search, tried, count, self.left, first_widening(self._goal))
+        points = self._chooser.next_points(self._search, tried, count, self.left)
         self._save_state()
         self._points = np.vstack([self._points, points])
         return self._store.append(CHOSEN, points) if len(points) else np.empty(0, int)
@@ -135,6 +136,16 @@ class Loop:
     @property
     def is_met(self) -> bool:
         return bool(self._search and self._chooser.is_met(self._search, self._tried()))
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of how the runs were chosen."""
+        notes = self._chooser.notes()
+        if len(self.out):
+            notes.append(f"{len(self.out):,} chosen points have no result. The store takes them in whenever they come.")
+        elif self.left and not self.is_met:
+            notes.append("Every combination of the inputs has been run.")
+        return notes
 
     def answer(self) -> GoalAnswer | None:
         self.reload()  # the journal has been merged since

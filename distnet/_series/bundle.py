@@ -81,6 +81,11 @@ class Bundle:
         values += self.offset
         return values
 
+    def without(self, inputs: np.ndarray) -> "Bundle":
+        """Return the bundle of the terms that use none of these inputs."""
+        rows = self.shared.rows_without(inputs)
+        return Bundle(self.shared.subset(rows), self.matrix[rows], self.loadings, self.offset)
+
     def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
         effects = [each.main_effect(inputs, j, values) for each in self.components]
         return self._spread_out(effects, len(values)) + 0 * self.offset

@@ -76,12 +76,14 @@ class Series(ABC):
         other.coefficients, other.mean = coefficients, float(coefficients[~self.terms.varying].sum())
         return other
 
+    def rows_without(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the numbers of the terms that use none of these inputs."""
+        using = self.terms.owners[np.isin(self.terms.inputs, inputs)]
+        return np.setdiff1d(np.arange(self.terms.size), using)
+
     def without(self, inputs: np.ndarray) -> Self:
-        """The terms that use none of these."""
-        if not len(inputs) or not np.isin(self.used, inputs).any():
-            return self
-        tainted = self.terms.owners[np.isin(self.terms.inputs, inputs)]
-        return self.subset(np.setdiff1d(np.arange(self.terms.size), tainted))
+        """Return the series of the terms that use none of these inputs."""
+        return self.subset(self.rows_without(inputs)) if np.isin(self.used, inputs).any() else self
 
     @functools.cached_property
     def _prepared(self) -> Callable[[Inputs, np.ndarray], np.ndarray]:

@@ -22,7 +22,8 @@ def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> tuple[np.ndarra
     """The input's values, and ``(3, values)``: the output or its mean, and the ends of its band."""
     inputs, fit = contents(surrogate if len(surrogate.output_names) == 1 else surrogate[output_of(optimum)])
     [output], j, is_mean = fit.outputs, inputs.names.index(name), len(optimum.x) + len(inputs.fixed) < inputs.dim
-    box, stops = DesignBox(inputs, np.array([j])), np.linspace(0, 1, _STOPS_OF_A_MEAN if is_mean else _STOPS)
+    box = DesignBox(inputs, np.array([j]), fit.row_ranges)
+    stops = np.linspace(0, 1, _STOPS_OF_A_MEAN if is_mean else _STOPS)
     values = np.unique(box.points(stops[:, None])[:, j])
     if not is_mean:
         fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.worded}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.scaling import standard_deviation
 from ..._fitters.gp.emulator import Learner
 from ..._fitters.gp.separable import JointRuns, Learned, SeparableProcess
 from ..._problem.inputs import Inputs
@@ -86,8 +87,10 @@ class Matching:
     def _units(self, quantities: np.ndarray) -> np.ndarray:
         """By value of the data: the noise, or a guess at it."""
         measurements, units = self.measurements, self.measurements.deviations.copy()
-        for own in (each for each in measurements.spans if np.isnan(units[each][0])):
-            units[own] = _NOISE_GUESS * np.sqrt(np.mean(quantities[:, self.columns[own]].var(axis=0))) or 1.0
+        for span in measurements.spans:
+            if np.isnan(units[span][0]):
+                deviations = standard_deviation(quantities[:, self.columns[span]])
+                units[span] = _NOISE_GUESS * np.hypot.reduce(deviations) / np.sqrt(len(deviations)) or 1.0
         return units
 
     def _at_settings(self, variables: np.ndarray, quantities: np.ndarray) -> np.ndarray:
@@ -150,7 +153,8 @@ class RunsPredictor(ValuePredictor):
         misses = [nearness @ (np.log(each.left_out**2 + 1e-4) @ reduction.weights) for each in processes]
         self.process = process = processes[int(np.argmin(misses))]
         loadings, experiments = reduction.loadings[:, matching.columns], measurements.experiments
-        self.offset, self.spreads = reduction.centre[matching.columns], quantities.std(axis=0)[matching.columns]
+        self.offset = reduction.centre[matching.columns]
+        self.spreads = standard_deviation(quantities)[matching.columns]
         self.basis = np.vstack([loadings * (experiments == n) for n in range(len(measurements.settings))])
         errors = cross_validated(process.left_out / np.sqrt(process.left_out_variances)[:, None], nearness)
         self.errors = over_experiments(errors @ loadings, measurements.settings, experiments)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.scaling import standard_deviation
 from ..._errors import DistnetError
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
@@ -144,7 +145,8 @@ class SeriesPredictor(ValuePredictor):
             rows = rows[:: len(rows) // _LINEARIZED]
             moved = np.vstack([self._measured(own + errors) - self._measured(own[None]) for own in rows])
             _, sizes, axes = np.linalg.svd(moved / math.sqrt(len(rows)), full_matrices=False)
-            errors, self.spreads = (sizes[:, None] * axes)[:_MOST_ROWS], self._measured(rows).std(axis=0)
+            errors = (sizes[:, None] * axes)[:_MOST_ROWS]
+            self.spreads = standard_deviation(self._measured(rows))
             self.basis = np.eye(len(self.offset))
         self.errors = over_experiments(errors, measurements.settings, experiments)
 

@@ -167,8 +167,9 @@ class Likelihood:
         """``(points, chosen values)``: the surrogate's, and the deviations of a measurement about those."""
         features, scales = self.predictor(self._coupled(scores))
         sizes, count = self._sizes(scores, scales), len(self.groups)
-        parts = np.array([np.linalg.norm(each[:, chosen], axis=0) for each in self._whole_factors])
-        deviations = np.sqrt(sizes[:, count:] ** 2 @ parts**2 + self.noises(sizes)[:, chosen] ** 2)
+        deviations = self.noises(sizes)[:, chosen]
+        for size, factor in zip(sizes[:, count:].T, self._whole_factors, strict=True):
+            deviations = np.hypot(deviations, np.outer(size, np.hypot.reduce(factor[:, chosen], axis=0, initial=0)))
         return self.predictor.offset[chosen] + features @ self.predictor.basis[:, chosen], deviations
 
     def noise_residuals(self, scores: np.ndarray) -> np.ndarray:

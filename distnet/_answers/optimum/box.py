@@ -1,88 +1,181 @@
-"""The chosen inputs as a unit box, with both ends of each range in it."""
+"""The space in which a design is searched: the chosen inputs, mapped to the unit box.
+
+Both ends of each range belong to the box. A log-uniform or lognormal input is mapped by its logarithm, and each
+level of a discrete input gets an equal part of its side.
+"""
+
+from collections.abc import Mapping
+from types import MappingProxyType
 
 import numpy as np
 
 from ..._errors import listing
 from ..._problem.choice import Levels
 from ..._problem.inputs import Inputs
+from ..._problem.marginals import Marginal
 
-_TAIL, _MOST_LEVELS, _ON_A_BOUND = 0.001, 4096, 1e-6
+# The probability that is left out on each side of an unbounded input.
+_TAIL_PROBABILITY = 0.001
+# The levels of a discrete distribution are found from so many of its quantiles.
+_MOST_LEVELS = 4096
+# Quantiles are taken this far inside (0, 1), since SciPy puts that of 0 below a discrete distribution's support.
+_INSIDE_THE_SUPPORT = 1e-12
+# An optimum this near to a face of the unit box counts as lying on it.
+_ON_A_BOUND = 1e-6
+# With fewer levels than this, every level is a bound, and saying so would tell nothing.
+_FEWEST_LEVELS_WITH_BOUNDS = 3
+_LOGARITHMIC_LAWS = ("loguniform", "reciprocal", "lognorm")
+
+
+def _is_unbounded(marginal: Marginal) -> bool:
+    return bool(np.isinf(marginal.high - marginal.low))
+
+
+def _searched_range(marginal: Marginal) -> np.ndarray:
+    """Return the lowest and the highest value that a search may give an input.
+
+    An input with one open end is cut on both sides: the 0 of a lognormal is as far from its values as infinity is.
+    """
+    if _is_unbounded(marginal):
+        return marginal.quantile(np.array([_TAIL_PROBABILITY, 1 - _TAIL_PROBABILITY]))
+    return np.array([marginal.low, marginal.high])
+
+
+def _searched_levels(marginal: Marginal) -> np.ndarray:
+    """Return the values that a search may give a discrete input, in rising order."""
+    if isinstance(marginal, Levels):
+        return marginal.nodes
+    if not _is_unbounded(marginal) and marginal.high - marginal.low < _MOST_LEVELS and _has_whole_steps(marginal):
+        steps = np.arange(marginal.low, marginal.high + 1)
+        return steps[marginal.mass(steps) > 0]
+    left_out = _TAIL_PROBABILITY if _is_unbounded(marginal) else _INSIDE_THE_SUPPORT
+    return np.unique(marginal.quantile(np.linspace(left_out, 1 - left_out, _MOST_LEVELS)))
+
+
+def _has_whole_steps(marginal: Marginal) -> bool:
+    """Whether all the probability lies at whole steps from the lower end, as for SciPy's discrete distributions."""
+    return bool(np.isclose(marginal.mass(np.arange(marginal.low, marginal.high + 1)).sum(), 1, rtol=0, atol=1e-12))
 
 
 class DesignBox:
-    """A level of a discrete input has an equal part of its side."""
+    """The unit box of the `chosen` inputs. A design is a point in it, called `unit`.
 
-    def __init__(self, inputs: Inputs, chosen: np.ndarray) -> None:
-        self.inputs, self.chosen, self.dim = inputs, chosen, len(chosen)
-        marginals, self.levels = [inputs.marginals[j] for j in chosen], dict[int, np.ndarray]()
+    `row_ranges` gives, by name, the range of a table's column whose distribution was only guessed. The search then
+    keeps to that range, since nothing says that the guessed tails are possible.
+    """
+
+    def __init__(
+        self, inputs: Inputs, chosen: np.ndarray, row_ranges: Mapping[str, list[float]] = MappingProxyType({})
+    ) -> None:
+        self.inputs = inputs
+        self.chosen = chosen
+        self.dim = len(chosen)
+        self._names = [inputs.names[j] for j in chosen]
+        marginals = [inputs.marginals[j] for j in chosen]
         self._medians = inputs.from_unit(np.full((1, inputs.dim), 0.5))[0]
-        stated = np.array([inputs.low[chosen], inputs.high[chosen]])
-        tails = np.transpose([each.quantile(np.array([_TAIL, 1 - _TAIL])) for each in marginals])
-        self._ends, self._is_open = np.where(np.isinf(stated), tails, stated), np.isinf(stated).any(axis=0)
-        for n in (n for n, j in enumerate(chosen.tolist()) if not inputs.is_continuous(j)):
-            own, even = (
-                marginals[n],
-                np.linspace(_TAIL * self._is_open[n] + 1e-12, 1 - _TAIL * self._is_open[n] - 1e-12, _MOST_LEVELS),
-            )
-            self.levels[n] = own.nodes if isinstance(own, Levels) else np.unique(own.quantile(even))
-        kinds = [each.description.get("scipy", "").lower() for each in marginals]
-        self._is_log = np.isin(kinds, ["loguniform", "reciprocal", "lognorm"]) & (self._ends[0] > 0)
-        self.is_continuous = ~np.isin(np.arange(self.dim), [*self.levels])
-        self.is_worded, self._scaled_ends = np.isin(chosen, [*inputs.worded]), self._scaled(self._ends)
+
+        self._keeps_to_rows = np.array([name in row_ranges for name in self._names])
+        self._keeps_to_quantiles = np.array([_is_unbounded(marginal) for marginal in marginals]) & ~self._keeps_to_rows
+        ranges = [
+            row_ranges[name] if name in row_ranges else _searched_range(marginal)
+            for name, marginal in zip(self._names, marginals, strict=True)
+        ]
+        self._ends = np.array(ranges, float).T  # (2, dim)
+
+        self.levels = {side: _searched_levels(marginal) for side, marginal in enumerate(marginals) if marginal.discrete}
+        self.is_continuous = np.array([not marginal.discrete for marginal in marginals])
+        self.is_worded = np.isin(chosen, list(inputs.worded))
+        laws = [marginal.description.get("scipy", "").lower() for marginal in marginals]
+        self._is_log = np.isin(laws, _LOGARITHMIC_LAWS) & (self._ends[0] > 0)
+        self._scaled_ends = self._scaled(self._ends)
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
+        """Take the logarithm of the inputs that are searched on a logarithmic scale."""
         return np.log(np.maximum(values, 1e-300), out=values.copy(), where=self._is_log)
 
+    def _level_numbers(self, unit: np.ndarray, side: int) -> np.ndarray:
+        count = len(self.levels[side])
+        return np.clip(unit[..., side] * count, 0, count - 1).astype(int)
+
     def snapped(self, unit: np.ndarray) -> np.ndarray:
-        """Into the box, and to the middle of a level's part."""
+        """Move designs into the box, and each discrete coordinate to the middle of its level's part."""
         unit = np.clip(unit, 0, 1)
-        for n, levels in self.levels.items():
-            unit[..., n] = (np.minimum(np.floor(unit[..., n] * len(levels)), len(levels) - 1) + 0.5) / len(levels)
+        for side, levels in self.levels.items():
+            unit[..., side] = (self._level_numbers(unit, side) + 0.5) / len(levels)
         return unit
 
     def points(self, unit: np.ndarray) -> np.ndarray:
-        """Of all inputs, in the user's units. The others are at their medians."""
-        values = self._scaled_ends[0] * (1 - unit) + self._scaled_ends[1] * unit
-        values = np.clip(np.exp(values, out=values, where=self._is_log), *self._ends)
-        for n, levels in self.levels.items():
-            values[:, n] = levels[np.clip(unit[:, n] * len(levels), 0, len(levels) - 1).astype(int)]
+        """Turn ``(n, dim)`` designs into ``(n, inputs)`` points in the user's units. Others are at their medians."""
+        low, high = self._scaled_ends
+        values = low * (1 - unit) + high * unit
+        np.exp(values, out=values, where=self._is_log)
+        values = np.clip(values, *self._ends)
+        for side, levels in self.levels.items():
+            values[:, side] = levels[self._level_numbers(unit, side)]
         points = np.tile(self._medians, (len(unit), 1))
         points[:, self.chosen] = values
         return points
 
     def unit(self, points: np.ndarray) -> np.ndarray:
-        """The inverse of `points`. It leaves the box where they leave the ranges."""
+        """Invert `points`. A point outside the searched ranges gives a design outside the box."""
         low, high = self._scaled_ends
-        unit = (self._scaled(points[:, self.chosen]) - low) / (high - low + 1e-300)
-        for n, levels in self.levels.items():
-            places = np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, points[:, self.chosen[n]])
-            unit[:, n] = (places + 0.5) / len(levels)
+        unit = (self._scaled(points[:, self.chosen]) - low) / np.where(high > low, high - low, 1)
+        for side, levels in self.levels.items():
+            midpoints = levels[:-1] / 2 + levels[1:] / 2
+            unit[:, side] = (np.searchsorted(midpoints, points[:, self.chosen[side]]) + 0.5) / len(levels)
         return np.asarray(unit)
 
+    def clipped(self, points: np.ndarray) -> np.ndarray:
+        """Return the points with their chosen inputs moved into the searched ranges."""
+        clipped = points.copy()
+        clipped[:, self.chosen] = np.clip(points[:, self.chosen], *self._ends)
+        return clipped
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Tell which points are possible, and have their chosen inputs in the searched ranges, up to rounding."""
+        is_possible = ~self.inputs.outside(points).any(axis=1)
+        is_in_range = np.isclose(points, self.clipped(points), rtol=1e-9, atol=0).all(axis=1)
+        return np.asarray(is_possible & is_in_range)
+
     def coordinates(self, unit: np.ndarray) -> np.ndarray:
-        """In which any two words are equally far apart."""
-        places = ((unit[:, [n]] * len(self.levels[n])).astype(int) for n in np.flatnonzero(self.is_worded).tolist())
-        words = (
-            0.5 * (own == np.arange(len(self.levels[n])))
-            for n, own in zip(np.flatnonzero(self.is_worded).tolist(), places, strict=True)
+        """Return coordinates for distances. Categories are one-hot, so that any two are equally far apart."""
+        columns = [unit[:, ~self.is_worded]]
+        for side in np.flatnonzero(self.is_worded).tolist():
+            is_level = self._level_numbers(unit, side)[:, None] == np.arange(len(self.levels[side]))
+            columns.append(0.5 * is_level)
+        return np.hstack(columns)
+
+    def _ranges_in_words(self, wanted: np.ndarray) -> str:
+        low, high = self._ends
+        return listing(
+            f"{self._names[side]!r} from {low[side]:.4g} to {high[side]:.4g}" for side in np.flatnonzero(wanted)
         )
-        return np.hstack([unit[:, ~self.is_worded], *words])
+
+    def _bounds_reached(self, unit: np.ndarray) -> list[str]:
+        reached = []
+        for side, position in enumerate(unit.tolist()):
+            tolerance = _ON_A_BOUND
+            if side in self.levels:
+                if self.is_worded[side] or len(self.levels[side]) < _FEWEST_LEVELS_WITH_BOUNDS:
+                    continue
+                tolerance += 0.5 / len(self.levels[side])
+            if min(position, 1 - position) < tolerance:
+                reached.append(f"{self._names[side]!r} at its {'upper' if position > 0.5 else 'lower'} bound")
+        return reached
 
     def notes(self, unit: np.ndarray) -> list[str]:
-        """On the ranges, for this optimum."""
-        names, notes = [repr(self.inputs.names[j]) for j in self.chosen], []
-        if self._is_open.any():
-            spans = (
-                f"{names[n]} from {self._ends[0, n]:.4g} to {self._ends[1, n]:.4g}"
-                for n in np.flatnonzero(self._is_open)
-            )
+        """Say which ranges were searched where the user gave none, and which bounds this optimum lies on."""
+        notes = []
+        if self._keeps_to_quantiles.any():
             notes.append(
-                f"An unbounded input is searched between its 0.1% and 99.9% quantiles: {listing(spans)}. For another "
-                "range, give it bounds."
+                "An unbounded input is searched between its 0.1% and 99.9% quantiles: "
+                f"{self._ranges_in_words(self._keeps_to_quantiles)}. For another range, give it bounds."
             )
-        edges = np.array([0.5 / len(self.levels[n]) if n in self.levels else 0 for n in range(self.dim)]) + _ON_A_BOUND
-        is_ranged = ~self.is_worded & (edges < 0.2)
-        if len(places := np.flatnonzero(is_ranged & (np.minimum(unit, 1 - unit) < edges))):
-            sides = (f"{names[n]} at its {'upper' if unit[n] > 0.5 else 'lower'} bound" for n in places)
-            notes.append(f"The optimum has {listing(sides)}. A wider range may hold a better one.")
+        if self._keeps_to_rows.any():
+            notes.append(
+                "An input whose distribution was guessed is searched within the table's rows: "
+                f"{self._ranges_in_words(self._keeps_to_rows)}. For another range, state the inputs."
+            )
+        if reached := self._bounds_reached(unit):
+            notes.append(f"The optimum has {listing(reached)}. A wider range may hold a better one.")
         return notes

@@ -16,6 +16,11 @@ Region = tuple[np.ndarray, np.ndarray]  # its lowest and its highest corner
 _STEP, _INSIDE, _STILL = 1e-4, 1e-10, 1e-8  # of a difference; the margin aimed at; and a move that ends a search
 
 
+def region_around(centre: np.ndarray, radius: float | np.ndarray) -> Region:
+    """Return the part of the unit box that is within this distance of a design in each coordinate."""
+    return np.maximum(centre - radius, 0), np.minimum(centre + radius, 1)
+
+
 def violations(figures: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum(figures[..., 1:], 0).sum(axis=-1))
 

@@ -14,6 +14,8 @@ from ..._problem.outputs import Outputs
 
 LEAST_CHANCE = 1e-8
 
+OutputValues = dict[str, float | np.ndarray]
+
 
 def _range(name: str, given: Any) -> tuple[float, float]:
     ends = list(given) if isinstance(given, tuple | list | np.ndarray) else []
@@ -74,11 +76,21 @@ class Bound(NamedTuple):
         """From the output's ``(points, cells)``, of the worst cell."""
         return np.fmax.reduce(self.side * (values - self.limit), axis=1)
 
+    def value_at(self, margin: float) -> float:
+        """Return the value that has this margin."""
+        return self.limit + self.side * margin
+
 
 def cells_by_name(layout: Outputs) -> dict[str, slice]:
     """The columns of a plain array go by their own names, and together by the array's."""
     own = layout.as_curve()
     return own.cells | ({name: slice(n, n + 1) for n, name in enumerate(own.known_names)} if own.columns else {})
+
+
+def values_by_name(layout: Outputs, cells: Mapping[str, np.ndarray]) -> OutputValues:
+    """Give each output's flat cells the form that users see: a float, or an array of the output's shape."""
+    sizes = layout.as_curve().sizes
+    return {name: flat.reshape(sizes(name)) if flat.size > 1 else float(flat[0]) for name, flat in cells.items()}
 
 
 class DesignQuestion:
@@ -110,14 +122,33 @@ class DesignQuestion:
             if np.isfinite(limit)
         ]
 
+    def figures_of(self, name: str) -> list[int]:
+        """Return the numbers of an output's bounds among the figures, in which the cost has the number 0."""
+        return [number for number, bound in enumerate(self.bounds, 1) if bound.name == name]
+
+    @property
+    def allowed_chances(self) -> dict[str, float]:
+        """By output, the probability constraints that count. Where no input varies, there are none."""
+        return self.chances if len(self.varying) else {}
+
+    @property
+    def figures_on_the_mean(self) -> list[int]:
+        """The numbers of the bounds that hold for an output's value, or for its mean if inputs vary.
+
+        A search's constraints are these, and then one for each of the `allowed_chances`.
+        """
+        return [number for number, bound in enumerate(self.bounds, 1) if bound.name not in self.allowed_chances]
+
     @property
     def title(self) -> str:
-        return f"{'Least' if self.sign > 0 else 'Greatest'} {'mean of ' * bool(len(self.varying))}{self.output}"
+        direction = "Least" if self.sign > 0 else "Greatest"
+        return f"{direction} mean of {self.output}" if len(self.varying) else f"{direction} {self.output}"
 
     @property
     def notes(self) -> list[str]:
-        note = "No input varies, so chance has no say. Name in over only the inputs that you can choose."
-        return [note] * bool(self.chances and not len(self.varying))
+        if self.chances and not len(self.varying):
+            return ["No input varies, so chance has no say. Name in over only the inputs that you can choose."]
+        return []
 
     def key(self) -> str:
         parts = self.output, self.sign, self.chosen.tolist(), sorted(self.ranges.items()), sorted(self.chances.items())

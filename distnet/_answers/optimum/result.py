@@ -12,9 +12,15 @@ from ..._packing import packed, unpacked
 from ..._problem.choice import plain
 from ..._problem.inputs import Inputs
 from ..estimate import Estimate, in_digits, title_of
+from .feasibility import DesignEstimates
 from .question import DesignQuestion
 
-_PRINTED, _TOO_LIKELY = 24, 1.5
+# The most rows of a printed optimum.
+_PRINTED = 24
+# An interval that is narrower than this share of the value would not show in seven digits.
+_UNPRINTED_WIDTH = 1e-8
+# A note is due once a probability's interval reaches this many times the allowed one.
+_TOO_LIKELY = 1.5
 
 
 @public
@@ -31,7 +37,8 @@ class Optimum:
     outputs : dict
         Each output there, or its mean.
     feasible : bool
-        If false, no design meets the limits, and this one passes them least.
+        Whether `outputs` and `chances` meet every constraint. If not, no design was found that does, and this one
+        violates them least.
     chances : dict of Estimate
         If other inputs vary, each limited output's chance of leaving its range.
     notes : tuple of str
@@ -52,9 +59,13 @@ class Optimum:
         return self.value
 
     def _heading(self) -> str:
-        value, low, high = in_digits(self.value, self.low, self.high)
-        figure = f"{self.value:.10g}" if self.low == self.high else f"{value} (95%: {low} to {high})"
-        return f"{self._title}: {figure}" + ", which is not feasible" * (not self.feasible)
+        if self.low == self.high:
+            figure = f"{self.value:.10g}"
+        elif self.high - self.low < _UNPRINTED_WIDTH * abs(self.value):
+            figure = f"{self.value:.7g}"
+        else:
+            figure = "{} (95%: {} to {})".format(*in_digits(self.value, self.low, self.high))
+        return f"{self._title}: {figure}" if self.feasible else f"{self._title}: {figure}, which is not feasible"
 
     def _rows(self) -> list[list[str]]:
         rows = [[name, own if isinstance(own, str) else f"{own:.7g}", ""] for name, own in self.x.items()]
@@ -107,19 +118,31 @@ def restore_optimum(record: dict[str, Any]) -> Optimum:
     return Optimum(**record | own)
 
 
-def infeasible_note(names: list[str]) -> str:
-    return (
-        f"No design meets the limits. This one passes them least, in {listing(map(repr, names))}. Check their units, "
-        "loosen them, or widen the inputs."
-    )
+def _chance_notes(question: DesignQuestion, chances: dict[str, Estimate], remedy: str) -> list[str]:
+    notes = []
+    unsure = [
+        repr(name)
+        for name, allowed in question.allowed_chances.items()
+        if not chances[name].high <= _TOO_LIKELY * allowed
+    ]
+    if unsure:
+        notes.append(
+            f"Within the surrogate's error, the chance for {listing(unsure)} may be over {_TOO_LIKELY:g} times the "
+            f"allowed one. {remedy}"
+        )
+    if on_the_mean := [repr(name) for name in chances if name not in question.chances]:
+        notes.append(
+            f"Only the mean of {listing(on_the_mean)} is held within its range. To bound how often it leaves, give "
+            "chance."
+        )
+    return notes
 
 
-def with_chance_notes(question: DesignQuestion, chances: dict[str, Estimate], remedy: str) -> list[str]:
-    loose = [repr(name) for name, own in question.chances.items() if not chances[name].high <= _TOO_LIKELY * own]
-    on_the_mean = [repr(name) for name in chances if name not in question.chances]
-    return [
-        f"Within the surrogate's error, the chance for {listing(loose)} may be over {_TOO_LIKELY:g} times the allowed "
-        f"one. {remedy}"
-    ] * bool(loose) + [
-        f"Only the mean of {listing(on_the_mean)} is held within its range. To bound how often it leaves, give chance."
-    ] * bool(on_the_mean)
+def constraint_notes(question: DesignQuestion, estimates: DesignEstimates, remedy: str) -> list[str]:
+    """Say which constraints a design violates, or else how far its probabilities can be trusted."""
+    if violated := estimates.violated_outputs(question):
+        return [
+            f"No design meets the limits. This one violates them least, in {listing(map(repr, violated))}. Check "
+            "their units, loosen them, or widen the inputs."
+        ]
+    return _chance_notes(question, estimates.chances, remedy)

@@ -1,11 +1,15 @@
-"""The design with the least mean, whose limits hold at stated chances while the other inputs vary.
+"""Design under uncertainty: the least mean cost, with constraints on means and on probabilities of failure.
 
-A chance is met where a quantile of the margin is 0. Near one design, that quantile moves like the margin at a few
-points on its level set. So sampling takes turns with a plain search (after Du and Chen 2004).
+A probability constraint P(margin > 0) <= p holds where the upper p-quantile of the margin is at most 0. Near one
+design, that quantile moves like the margin at a few points on its level set. So importance sampling at one design
+takes turns with a deterministic search, as in the SORA method of Du and Chen (2004).
+
+A "figure" is the cost, which has the number 0, or the margin of one of the question's bounds, numbered from 1.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -16,28 +20,107 @@ from ..._problem.copula import couple, unit_of
 from ..._problem.subsets import restricted
 from ..importance import mixture_for, normal_net
 from .box import DesignBox
-from .descent import Figures, ranked
+from .descent import Figures, best_of, region_around
 from .question import DesignQuestion
 from .solver import polish, search
 
-Margins = Callable[[np.ndarray, list[int]], np.ndarray]  # from points, these of the cost and the bounds' margins
-_SCOUTS, _LEVEL_POINTS, _ON_THE_LEVEL, _FOR_A_MEAN = 1024, 256, 8, 64
-_SLACK = 1e-6
-_SETTLED, _NEAR_SHARE, _FIRST_DESIGNS = 2e-4, 0.5, 4
+# From (n, inputs) points and a list of figures' numbers to the (n, figures) values.
+Margins = Callable[[np.ndarray, list[int]], np.ndarray]
+
+# The search aims at this share of an allowed probability, which leaves room for the sampling error of about 0.3%.
+AIMED_SHARE = 0.995
+# The size of a first, rough sample of a tail.
+_SCOUTING_POINTS = 1024
+# The size of one level of the subset simulation that places an importance sample.
+_SUBSET_POINTS = 256
+# An importance sample is placed anew if it was aimed at a level whose probability is off by more than this factor.
+_AIMING_FACTOR = 8
+_MOST_AIMINGS = 3
+# A level set is represented by at least so many points, or by one for every so many points of the tail's sample.
+_FEWEST_LEVEL_POINTS = 8
+_SAMPLE_PER_LEVEL_POINT = 128
+# Those points lie where the probability of a greater margin is within this share of the allowed one.
+_NEAR_SHARE = 0.5
+# The size of the small sample for means, which the global search can afford.
+_SMALL_SAMPLE = 64
+# The most points of the large sample for means.
+_LARGE_SAMPLE = 4096
+# The variance that the large sample's normal scores gain, summed over the inputs, so that it reaches rare values.
+_EXTRA_VARIANCE = 3.0
+# The small sample serves for a figure whose mean it gets this right, in the figure's units.
+_SMALL_SAMPLE_TOLERANCE = 3e-3
+# The search ends when a round moves the design by less than this, in the unit box.
+_SETTLED = 2e-4
+# The most random designs whose tails guide the first global search.
+_FIRST_DESIGNS = 4
 
 
-class Tail(NamedTuple):
-    """An importance sample of one output's margin, at one design."""
+class Scenarios(NamedTuple):
+    """Values of the varying inputs, ``(n, varying)``, with weights that sum to 1."""
 
-    points: np.ndarray
+    values: np.ndarray
     weights: np.ndarray
+
+
+class MarginSample(NamedTuple):
+    """Margins at the points of an importance sample, whose weights sum to a probability within any event."""
+
     margins: np.ndarray
-    quantile: float  # that the allowed chance lies above
-    on_the_level: np.ndarray  # rows around that, which are equally likely
+    weights: np.ndarray
+
+    def _falling(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows by falling margin, and the probability of a greater margin at each."""
+        order = np.argsort(-self.margins, kind="stable")
+        return order, np.cumsum(self.weights[order]) - self.weights[order] / 2
+
+    def quantile(self, probability: float) -> float:
+        """Return the margin that is exceeded with this probability."""
+        order, exceedance = self._falling()
+        return float(np.interp(probability, exceedance, self.margins[order]))
+
+    def rows_at(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return the rows whose margins are exceeded with these probabilities."""
+        order, exceedance = self._falling()
+        return order[np.minimum(np.searchsorted(exceedance, probabilities), len(order) - 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """The upper tail of one output's margin at one design."""
+
+    points: np.ndarray  # of all inputs, in the user's units
+    sample: MarginSample
+    quantile: float  # which is exceeded with the probability that the search aims at
+    on_the_level: np.ndarray  # equally likely rows whose margins are near that quantile
+
+    @property
+    def spread(self) -> float:
+        """The range of the margins on the level, over which the probability changes threefold."""
+        return float(np.ptp(self.sample.margins[self.on_the_level])) + 1e-9
+
+    def quantiles_at(self, margins: np.ndarray) -> np.ndarray:
+        """Predict the quantile at other designs, from their ``(designs, level points)`` margins.
+
+        In a tail that falls like exp(-t / s), a point whose margin grows by d gains the factor exp(d / s) in
+        probability. The quantile therefore moves by s log mean exp(d / s). Unlike the mean of d, this sees that a
+        design cannot gain by trading one failure mode for another.
+        """
+        scale = self.spread / math.log((1 + _NEAR_SHARE) / (1 - _NEAR_SHARE))
+        changes = margins - self.sample.margins[self.on_the_level]
+        largest = changes.max(axis=1)
+        factors = np.exp((changes - largest[:, None]) / scale)
+        return np.asarray(self.quantile + largest + scale * np.log(factors.mean(axis=1)))
+
+
+Tails = dict[str, Tail]  # by output
 
 
 class RobustProblem:
-    """The cost's ``mean`` is exact, if it is given. A ``barrier`` must be at most 0 on average. Both take points."""
+    """A design question with varying inputs, on a model of its `margins`.
+
+    `exact_means` gives the figures' means at designs, where a formula has them. Otherwise they are sampled.
+    A `barrier` is a function of points whose mean must be at most 0 too.
+    """
 
     def __init__(
         self,
@@ -45,125 +128,167 @@ class RobustProblem:
         box: DesignBox,
         margins: Margins,
         rng: np.random.Generator,
-        mean: Callable[[np.ndarray], np.ndarray] | None = None,
+        exact_means: Margins | None = None,
         barrier: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        self._question = question
+        self._box = box
+        self._margins = margins
+        self._rng = rng
+        self._exact_means = exact_means
         self._barrier = barrier
-        self._question, self.box, self._margins, self._rng, self._mean = question, box, margins, rng, mean
-        self._law, self._dim = restricted(box.inputs, question.varying), len(question.varying)
-        half = normal_net(self._dim, max(_FOR_A_MEAN, 2 * self._dim) // 2, rng)
-        scores = np.vstack([half, -half])  # mirrored and whitened, they are exact up to the third degree
-        self.usual = self._values(np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T)
-        self.owners = {
-            name: [n for n, each in enumerate(question.bounds, 1) if each.name == name]
-            for name in sorted(question.ranges)
-        }
+        self._varying_inputs = restricted(box.inputs, question.varying)
+        self._dim = len(question.varying)
+        self.usual = self._small_sample()
+        self._scenarios = dict.fromkeys([0, *question.figures_on_the_mean], self.usual)
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
-        return self._law.from_unit(unit_of(couple(self._law.copula.blocks if self._law.copula else [], scores)))
+        """Turn independent normal scores into values of the varying inputs."""
+        copula = self._varying_inputs.copula
+        return self._varying_inputs.from_unit(unit_of(couple(copula.blocks if copula else [], scores)))
 
-    def samples(self, count: int, size: int) -> list[np.ndarray]:
-        """Of the varying inputs, each spread evenly and independent of the others."""
-        return [self._values(normal_net(self._dim, size, self._rng)) for _ in range(count)]
+    def _small_sample(self) -> Scenarios:
+        """Mirrored and whitened scores integrate any cubic in them exactly."""
+        half = normal_net(self._dim, max(_SMALL_SAMPLE, 2 * self._dim) // 2, self._rng)
+        scores = np.vstack([half, -half])
+        whitened = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T
+        return Scenarios(self._values(whitened), np.full(len(scores), 1 / len(scores)))
+
+    def _widened_scores(self, count: int, extra_variance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Draw normal scores with more than their variance, and return them with their importance weights."""
+        variance = 1 + extra_variance / self._dim
+        scores = math.sqrt(variance) * normal_net(self._dim, count, self._rng)
+        log_weights = np.sum(scores**2, axis=1) * (1 / variance - 1) / 2
+        weights = np.exp(log_weights - log_weights.max())
+        return scores, weights / weights.sum()
+
+    def wide_sample(self, count: int) -> Scenarios:
+        """Draw a weighted sample of the varying inputs that also holds their tails and their rare levels."""
+        scores, weights = self._widened_scores(count, _EXTRA_VARIANCE)
+        return Scenarios(self._values(scores), weights)
+
+    def plain_sample(self, count: int) -> np.ndarray:
+        """Draw equally likely values of the varying inputs, spread evenly."""
+        return self._values(normal_net(self._dim, count, self._rng))
 
     def joined(self, unit: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Each design with each row of values of the varying inputs."""
-        points = np.repeat(self.box.points(unit), len(values), axis=0)
+        """Return the points that join each design with each row of values of the varying inputs."""
+        points = np.repeat(self._box.points(unit), len(values), axis=0)
         points[:, self._question.varying] = np.tile(values, (len(unit), 1))
         return points
 
+    def sampled_means(self, unit: np.ndarray, numbers: list[int], scenarios: Scenarios) -> np.ndarray:
+        """Return the ``(designs, figures)`` means over these scenarios."""
+        values = self._margins(self.joined(unit, scenarios.values), numbers)
+        return np.asarray(scenarios.weights @ values.reshape(len(unit), -1, len(numbers)))
+
+    def _means(self, unit: np.ndarray) -> np.ndarray:
+        """Return the means of the cost and of the margins that are constrained on their mean."""
+        numbers = list(self._scenarios)
+        if self._exact_means:
+            return self._exact_means(self._box.points(unit), numbers)
+        if all(scenarios is self.usual for scenarios in self._scenarios.values()):
+            return self.sampled_means(unit, numbers, self.usual)
+        return np.hstack([self.sampled_means(unit, [number], self._scenarios[number]) for number in numbers])
+
+    def _refine_means(self, unit: np.ndarray, count: int) -> None:
+        """From now on, use a large sample for the figures whose mean the small one misses at this design."""
+        if self._exact_means:
+            return
+        numbers = list(self._scenarios)
+        large = self.wide_sample(min(count, _LARGE_SAMPLE))
+        [misses] = self.sampled_means(unit[None], numbers, large) - self.sampled_means(unit[None], numbers, self.usual)
+        for number, miss in zip(numbers, misses, strict=True):
+            if abs(miss) > _SMALL_SAMPLE_TOLERANCE:
+                self._scenarios[number] = large
+
     def _margin(self, unit: np.ndarray, name: str, scores: np.ndarray, level: float = 0.0) -> np.ndarray:
-        return np.asarray(
-            self._margins(self.joined(unit[None], self._values(scores)), self.owners[name]).max(axis=1) - level
-        )
+        """Return the margin of an output's worse bound above a level, at one design and many scores."""
+        points = self.joined(unit[None], self._values(scores))
+        return np.asarray(self._margins(points, self._question.figures_of(name)).max(axis=1) - level)
 
-    def tail(self, unit: np.ndarray, name: str, count: int, chance: float) -> Tail:
+    def _tail(self, unit: np.ndarray, name: str, count: int) -> Tail:
         margin = partial(self._margin, unit, name)
-        width = math.sqrt(1 + ndtri(chance) ** 2 / self._dim)
-        scores = width * normal_net(self._dim, _SCOUTS, self._rng)
-        logs = np.sum(scores**2, axis=1) * (width**-2 - 1) / 2
-        weights = np.exp(logs - logs.max())
-        level = _quantile(margin(scores), weights / weights.sum(), chance)[0]
-        for _ in range(3):
-            mixture = mixture_for([partial(margin, level=level)], self._dim, _LEVEL_POINTS, self._rng)
+        probability = AIMED_SHARE * self._question.allowed_chances[name]
+        scores, weights = self._widened_scores(_SCOUTING_POINTS, ndtri(probability) ** 2)
+        level = MarginSample(margin(scores), weights).quantile(probability)
+        for _ in range(_MOST_AIMINGS):
+            aimed_level = level
+            mixture = mixture_for([partial(margin, level=aimed_level)], self._dim, _SUBSET_POINTS, self._rng)
             scores, weights = mixture.sample(count, self._rng)
-            aimed, (level, rows) = level, _quantile(found := margin(scores), weights, chance)
-            if chance / 8 < weights @ (found > aimed) < 8 * chance or level == aimed:
+            sample = MarginSample(margin(scores), weights)
+            level = sample.quantile(probability)
+            ratio = weights @ (sample.margins > aimed_level) / probability
+            if 1 / _AIMING_FACTOR < ratio < _AIMING_FACTOR or level == aimed_level:
                 break
-        return Tail(self.joined(unit[None], self._values(scores)), weights, found, level, rows)
+        level_points = max(_FEWEST_LEVEL_POINTS, count // _SAMPLE_PER_LEVEL_POINT)
+        on_the_level = sample.rows_at(probability * (1 + _NEAR_SHARE * np.linspace(-1, 1, level_points)))
+        return Tail(self.joined(unit[None], self._values(scores)), sample, level, on_the_level)
 
-    def means(self, unit: np.ndarray, numbers: list[int]) -> np.ndarray:
-        return np.asarray(
-            self._margins(self.joined(unit, self.usual), numbers).reshape(len(unit), -1, len(numbers)).mean(axis=1)
-        )
+    def tails(self, unit: np.ndarray, count: int) -> Tails:
+        """Sample, with `count` points each, the tails of the outputs that have an allowed probability."""
+        return {name: self._tail(unit, name, count) for name in self._question.allowed_chances}
 
-    def figures(self, tails: list[dict[str, Tail]]) -> Figures:
-        """As the ``tails`` have it, which may be of several designs."""
-        chances, varying, shifted = self._question.chances, self._question.varying, []
-        for name in chances:
-            values = np.vstack([own[name].points[own[name].on_the_level][:, varying] for own in tails])
-            gaps = [own[name].quantile - own[name].margins[own[name].on_the_level].mean() for own in tails]
-            shifted.append((self.owners[name], values, np.array(gaps)))
-        plain = [n for name, own in self.owners.items() if name not in chances for n in own]
+    def _quantiles(self, unit: np.ndarray, name: str, tail: Tail) -> np.ndarray:
+        values = tail.points[tail.on_the_level][:, self._question.varying]
+        margins = self._margins(self.joined(unit, values), self._question.figures_of(name))
+        return tail.quantiles_at(margins.max(axis=1).reshape(len(unit), len(values)))
+
+    def figures(self, tails_by_design: Sequence[Tails]) -> Figures:
+        """Return the deterministic problem that these tails suggest. Of several designs' tails, the worst counts.
+
+        Its columns are the mean cost, the constraints in the order of the question's, and then the barrier.
+        """
 
         def function(unit: np.ndarray) -> np.ndarray:
-            columns = [self._mean(self.box.points(unit))[:, None] if self._mean else self.means(unit, [0])]
-            columns += [self.means(unit, plain)] if plain else []
-            for numbers, values, gaps in shifted:
-                own = self._margins(self.joined(unit, values), numbers).reshape(len(unit), len(gaps), -1, len(numbers))
-                columns.append((own.max(axis=3).mean(axis=2) + gaps).max(axis=1, keepdims=True))
+            columns = [self._means(unit)]
+            for name in self._question.allowed_chances:
+                columns.append(np.max([self._quantiles(unit, name, tails[name]) for tails in tails_by_design], axis=0))
             if self._barrier:
-                columns.append(
-                    self._barrier(self.joined(unit, self.usual)).reshape(len(unit), -1).mean(axis=1, keepdims=True)
-                )
-            return np.hstack(columns)
+                columns.append(self._barrier(self.joined(unit, self.usual.values)).reshape(len(unit), -1).mean(axis=1))
+            return np.column_stack(columns)
 
         return function
 
-    def tails(self, unit: np.ndarray, count: int) -> dict[str, Tail]:
-        return {name: self.tail(unit, name, count, chance) for name, chance in self._question.chances.items()}
-
     def leaving(self, unit: np.ndarray, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """An importance sample of the points at which this output leaves its range, and its weights."""
-        mixture = mixture_for([partial(self._margin, unit, name)], self._dim, 4 * _LEVEL_POINTS, self._rng)
+        """Draw an importance sample of the points at which this output leaves its range, with its weights."""
+        mixture = mixture_for([partial(self._margin, unit, name)], self._dim, 4 * _SUBSET_POINTS, self._rng)
         scores, weights = mixture.sample(count, self._rng)
         return self.joined(unit[None], self._values(scores)), weights
 
-    def passed(self, unit: np.ndarray, tails: dict[str, Tail]) -> list[str]:
-        """The outputs whose limits this design does not meet."""
-        names = [*(name for name, own in self.owners.items() if name not in tails for _ in own), *tails]
-        margins = self.figures([tails])(unit[None])[0, 1:]
-        return [*dict.fromkeys(name for name, own in zip(names, margins, strict=False) if own > _SLACK)]
+    def rough_solution(self, tails_by_design: Sequence[Tails], effort: int) -> np.ndarray:
+        """Search the whole box once, without sampling the tails anew."""
+        return search(self.figures(tails_by_design), self._box, self._rng, effort)
 
-    def rough_solution(self, tails: list[dict[str, Tail]], effort: int) -> np.ndarray:
-        return search(self.figures(tails), self.box, self._rng, effort)
+    def solve(self, effort: int, rounds: int, count: int) -> tuple[np.ndarray, Tails]:
+        """Return the best design, and the tails from the start of the last round.
 
-    def solve(self, effort: int, rounds: int, count: int) -> tuple[np.ndarray, dict[str, Tail]]:
-        """Also the tails, as of the last round's start."""
-        box, rng = self.box, self._rng
-        firsts = box.snapped(rng.random((min(effort // 2, _FIRST_DESIGNS), box.dim)))
-        start = self.rough_solution([self.tails(each, _SCOUTS) for each in firsts], effort)
-        unit, tails, reach, last_step = start, dict[str, Tail](), 1.0, np.zeros(box.dim)
-        for turn in range(rounds if self._question.chances else 1):
-            tails = self.tails(unit, count if turn >= rounds // 3 else _SCOUTS)
+        `effort` is as for `search`. The first third of the `rounds` use small samples, and the rest `count` points.
+        """
+        box = self._box
+        first_designs = box.snapped(self._rng.random((min(effort // 2, _FIRST_DESIGNS), box.dim)))
+        unit = self.rough_solution([self.tails(design, _SCOUTING_POINTS) for design in first_designs], effort)
+        if not self._question.allowed_chances:
+            rounds = 1
+        tails: Tails = {}
+        radius = 1.0
+        last_step = np.zeros(box.dim)
+        for turn in range(rounds):
+            is_careful = turn >= rounds // 3
+            tails = self.tails(unit, count if is_careful else _SCOUTING_POINTS)
             function = self.figures([tails])
-            new = polish(
-                function, box, unit, (np.maximum(unit - reach, 0), np.minimum(unit + reach, 1)), effort, 10 * effort
-            )
-            if not turn and effort > 2:
-                new = (both := np.array([new, search(function, box, rng, effort // 2)]))[ranked(function(both))[0]]
-            # Where two ways to fail trade off, the steps go to and fro.
-            reach = np.abs(new - unit).max() / 2 if (new - unit) @ last_step < 0 else reach
-            unit, last_step = new, new - unit
-            if np.abs(last_step).max() < _SETTLED and turn >= rounds // 3:
+            starts = [unit]
+            if turn == 0:
+                if effort > 2 and tails:
+                    starts.append(search(function, box, self._rng, effort // 2))
+                self._refine_means(unit, count)
+            ends = [polish(function, box, start, region_around(start, radius), effort, 10 * effort) for start in starts]
+            improved = best_of(function, ends)
+            step = improved - unit
+            unit = improved
+            if is_careful and np.abs(step).max() < _SETTLED:
                 break
+            if step @ last_step < 0:  # the design goes to and fro between two failure modes
+                radius = np.abs(step).max() / 2
+            last_step = step
         return unit, tails
-
-
-def _quantile(margins: np.ndarray, weights: np.ndarray, chance: float) -> tuple[float, np.ndarray]:
-    order = np.argsort(-margins, kind="stable")
-    above = np.cumsum(weights[order]) - weights[order] / 2
-    shares = chance * (1 + _NEAR_SHARE * np.linspace(-1, 1, _ON_THE_LEVEL))
-    return float(np.interp(chance, above, margins[order])), order[
-        np.minimum(np.searchsorted(above, shares), len(order) - 1)
-    ]

@@ -92,6 +92,12 @@ def first_widening(goal: Goal) -> float:
 
 
 @functools.singledispatch
+def confined(goal: Goal, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Move space-filling points into the region that the goal searches, if that is less than all of the inputs."""
+    return points
+
+
+@functools.singledispatch
 def check_inputs(goal: Goal, inputs: Inputs) -> None:
     """Refuses those that do not suit it, which needs no run."""
 

@@ -15,12 +15,13 @@ from ..._answers.importance import Mixture, mixture_for, normal_net, sampling_ma
 from ..._answers.subset_simulation import BATCHES, LEAST_MASS
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
+from ..._problem.combinations import combination_probabilities, has_every_combination
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
 from ..limit_states import LimitStates, emulator_of, tells_sides_only
-from ..observations import FAILING, Observations
+from ..observations import FAILING, Observations, keys_of
 from .goal import Goal, GoalSearch, Proposal, first_widening, search_for
 
 _LEVEL_POINTS, _POOL_POINTS, _CANDIDATES = 512, 4096, 384
@@ -152,6 +153,7 @@ class _ChanceSearch(GoalSearch):
     least_spread = 8
 
     def __init__(self, goal: Probability, inputs: Inputs, outputs: Outputs) -> None:
+        self._inputs = inputs
         event = Event.of(outputs, goal.above, goal.below, goal.combine, goal.output)
         self._precision, self._states, self.question = goal.precision, LimitStates(event, outputs), event.key(outputs)
         self.settings = repr((goal.precision, goal.output, goal.combine))
@@ -202,6 +204,26 @@ class _ChanceSearch(GoalSearch):
         value, low, high = (0.0, 0.0, 3 / runs) if side > 0 else (1.0, 1 - 3 / runs, 1.0)
         return AnswerSoFar(self._title, value, low, high, _NO_PRECISION, [note])
 
+    def _by_enumeration(self, observed: Observations) -> AnswerSoFar | None:
+        """Add up the combinations that meet the event, once all have been tried and no repeats disagree."""
+        if not observed.has_every_combination:
+            return None
+        is_hit = self._states.combined(observed.quantities.T) > 0
+
+        def probability_of(points: np.ndarray) -> float:
+            return min(1.0, float(combination_probabilities(self._inputs, np.unique(points, axis=0)).sum()))
+
+        hits, misses = observed.points[is_hit], observed.points[~is_hit]
+        if set(keys_of(hits)) & set(keys_of(misses)):
+            return None
+        chance = probability_of(hits)
+        if has_every_combination(self._inputs, observed.points):
+            note = "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy."
+            return AnswerSoFar(self._title, chance, chance, chance, 0.0, [note])
+        unknown = 1 - probability_of(observed.points)
+        note = f"Runs fail on {100 * unknown:.2g}% of the inputs, which the range counts as unknown."
+        return AnswerSoFar(self._title, chance / (1 - unknown), chance, chance + unknown, 0.0, [note])
+
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         if so_far := self._on_a_plateau(observed):
             return Proposal(observed.space.points(np.empty((0, observed.space.dim))), so_far)
@@ -211,7 +233,7 @@ class _ChanceSearch(GoalSearch):
         return Proposal(observed.space.points(assessment.choose(pool, count)), so_far._replace(notes=[]))
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        if so_far := self._on_a_plateau(observed):
+        if so_far := self._by_enumeration(observed) or self._on_a_plateau(observed):
             return so_far
         assessment = _Assessment(self._states, observed, rng)
         found = list[_Chances]()

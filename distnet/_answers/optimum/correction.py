@@ -1,0 +1,133 @@
+"""The last steps of a search, which put its result on the allowed side of each constraint.
+
+A search works on a cheap model of the constraints. The user sees more careful estimates, and only those decide. Where
+the two differ, the cheap model is shifted by the difference and solved again. That is known as defect correction.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .box import DesignBox
+from .descent import Figures, region_around, violations
+from .feasibility import DesignEstimates
+from .question import DesignQuestion
+from .robust import AIMED_SHARE, Tail, Tails
+from .solver import polish
+
+# The most designs that get the careful estimates. Usually the first or the second is the last.
+_MOST_ATTEMPTS = 10
+# A correction aims beyond the limit by this share of the violation at first, and by twice as much after each miss.
+_FIRST_OVERSHOOT = 0.1
+# It aims at least so far beyond, in the margin's units, and by a growing factor further after each miss.
+_LEAST_OVERSHOOT = 1e-9
+_OVERSHOOT_GROWTH = 8.0
+# The trust regions that a correction tries in turn. The cheap model is best near the design that it was made for.
+_RADII = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+# A feasible design moves again only to gain this much, in the units of the cost and of the margins.
+_WORTH_A_MOVE = 2e-3
+# The range of probabilities, the lower one relative to the allowed, in which a tail's sample gives good quantiles.
+_LEAST_SAMPLED_SHARE = 0.01
+_MOST_SAMPLED_CHANCE = 0.99
+# The budget of one local search: the discrete neighbours that it follows up, and its evaluations.
+_NEIGHBOURS = 4
+_EVALUATIONS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedDesign:
+    """A design with its final estimates, and the search's cheap model around it."""
+
+    unit: np.ndarray
+    estimates: DesignEstimates
+    figures: Figures
+    tails: Tails = field(default_factory=dict)
+
+
+def _chance_margin(tail: Tail, chance: float, allowed: float) -> float:
+    """Express a probability as a margin: how far the tail must move for it to become the one that is aimed at."""
+    if _LEAST_SAMPLED_SHARE * allowed < chance < _MOST_SAMPLED_CHANCE:
+        return tail.sample.quantile(AIMED_SHARE * allowed) - tail.sample.quantile(chance)
+    return tail.quantile
+
+
+def _final_margins(question: DesignQuestion, design: CheckedDesign, units: np.ndarray) -> np.ndarray:
+    """Return the margin of each constraint by the final estimates, in the units of the search."""
+    estimates = design.estimates
+    margins = [estimates.margin(question, number) / units[number] for number in question.figures_on_the_mean]
+    for name, allowed in question.allowed_chances.items():
+        margins.append(_chance_margin(design.tails[name], estimates.chances[name].value, allowed))
+    return np.where(estimates.is_violated(question), np.maximum(margins, 0), np.minimum(margins, 0))
+
+
+def _shifted(figures: Figures, shifts: np.ndarray) -> Figures:
+    """Add these shifts to the constraints, and none to the cost or to a barrier that follows them."""
+
+    def function(unit: np.ndarray) -> np.ndarray:
+        values = figures(unit)
+        values[:, 1 : 1 + len(shifts)] += shifts
+        return values
+
+    return function
+
+
+def _nearest_feasible(function: Figures, box: DesignBox, start: np.ndarray) -> np.ndarray | None:
+    """Find the best design in the smallest trust region that holds a feasible one."""
+    for radius in _RADII:
+        unit = polish(function, box, start, region_around(start, radius), _NEIGHBOURS, _EVALUATIONS)
+        if violations(function(unit[None]))[0] <= 0:
+            return unit
+    return None
+
+
+def _cheaper(function: Figures, box: DesignBox, start: np.ndarray) -> np.ndarray | None:
+    """Find a feasible design that costs clearly less, if there is one."""
+    unit = polish(function, box, start, None, _NEIGHBOURS, _EVALUATIONS)
+    before, after = function(np.array([start, unit]))
+    return unit if after[0] < before[0] - _WORTH_A_MOVE and violations(after) <= 0 else None
+
+
+def settled_design(
+    question: DesignQuestion,
+    box: DesignBox,
+    start: np.ndarray,
+    check: Callable[[np.ndarray], CheckedDesign],
+    units: np.ndarray,
+) -> CheckedDesign:
+    """Move the result of a search until its final estimates meet each constraint, with little to spare.
+
+    `check` makes those estimates. `units` has, for each figure, the size that the search counts as 1.
+    Of the designs that were checked, the cheapest feasible one is returned, or else the one that violates least.
+    """
+    checked: list[CheckedDesign] = []
+    unit: np.ndarray | None = start
+    shifts: np.ndarray | float = 0.0
+    misses = 0
+    while unit is not None and len(checked) < _MOST_ATTEMPTS:
+        design = check(unit)
+        checked.append(design)
+        margins = _final_margins(question, design, units)
+        defects = margins - design.figures(unit[None])[0, 1 : 1 + len(margins)]
+        is_violated = design.estimates.is_violated(question)
+        if is_violated.any():
+            overshoots = _FIRST_OVERSHOOT * 2**misses * margins + _LEAST_OVERSHOOT * _OVERSHOOT_GROWTH**misses
+            misses += 1
+            shifts = defects + np.where(is_violated, overshoots, 0)
+            corrected = _nearest_feasible(_shifted(design.figures, shifts), box, unit)
+            if corrected is None:  # the feasible set may be thinner than the overshoot
+                shifts = defects
+                corrected = _nearest_feasible(_shifted(design.figures, shifts), box, unit)
+            unit = corrected
+        elif np.any(shifts - defects > _WORTH_A_MOVE):  # the search was too cautious
+            shifts = defects
+            unit = _cheaper(_shifted(design.figures, shifts), box, unit)
+        else:
+            break
+
+    def rank(design: CheckedDesign) -> tuple[bool, float, float]:
+        violation = float(np.maximum(_final_margins(question, design, units), 0).sum())
+        cost = question.sign * float(np.ravel(design.estimates.values[question.output])[0])
+        return bool(design.estimates.is_violated(question).any()), violation, cost
+
+    return min(checked, key=rank)

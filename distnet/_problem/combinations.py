@@ -1,0 +1,22 @@
+"""Inputs that are all discrete have a finite set of combinations, which a study may run in full."""
+
+import numpy as np
+
+from .inputs import Inputs
+
+# The probability that round-off may lose from a sum over all combinations.
+_ROUND_OFF = 1e-12
+
+
+def combination_probabilities(inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Return the probability of each of these ``(n, inputs)`` points. It is 0 if any input is continuous."""
+    if not all(marginal.discrete for marginal in inputs.marginals):
+        return np.zeros(len(points))
+    return np.prod([marginal.mass(column) for marginal, column in zip(inputs.marginals, points.T, strict=True)], axis=0)
+
+
+def has_every_combination(inputs: Inputs, points: np.ndarray) -> bool:
+    """Tell whether the inputs can take no other value than one of these points, which may repeat."""
+    if not all(marginal.discrete for marginal in inputs.marginals):
+        return False
+    return bool(combination_probabilities(inputs, np.unique(points, axis=0)).sum() > 1 - _ROUND_OFF)
