@@ -174,7 +174,7 @@ def approximate(
         How many one call takes, by threads or MPI. No machine then gets more calls at once than it has room for.
     existing : (x, y), DataFrame, path, Runs, or a list of these, optional
         Runs that are made already: a table with the inputs and outputs by name, or another store. They are copied
-        into the store, the budget counts them, and ``check_model`` repeats one of each source.
+        into the store, the budget counts them, and ``check_model`` repeats one or a few of each source.
 
     Examples
     --------

@@ -35,7 +35,7 @@ from .datasets import gathered
 from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
-from .sampling.model_check import check_model, rerun, usual_witnesses, wider_witnesses
+from .sampling.model_check import check_model, rerun, telling_witnesses, wider_witnesses
 from .sampling.pace import Pace
 from .sampling.settling import settle
 from .sampling.shipping import Parcel, Problem, keep_here, ship
@@ -192,7 +192,7 @@ class Driver:
         gaps = own_gaps(store, store.extent if checking else design, self.progress)
         if checking:
             parcel, edited = self._ship(store), store.root.get("model_digest", digest) != digest
-            witnesses = wider_witnesses(store, study.inputs, gaps) if edited else usual_witnesses(gaps)
+            witnesses = wider_witnesses(store, study.inputs, gaps) if edited else telling_witnesses(store, gaps)
             with self._monitor(parcel):
                 check_model(store, parcel, witnesses, self.progress, self._pace, self._calling.most_at_once)
             if grows:

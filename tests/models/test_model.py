@@ -114,3 +114,14 @@ def test_failed_points__are_listed_and_alone_retried(broken, vectorized, store, 
     np.testing.assert_array_equal(np.sort(caught.value.points[:, 0]), bad)
     assert_identical(run(mended, store=store, check_model=False), expected)
     np.testing.assert_array_equal(np.sort(mended.take()), bad)
+
+
+def test_resumed_store__notices_a_change_in_an_output_that_is_mostly_zero(store):
+    def model(x, unit=1):
+        return np.column_stack([x[:, 0], unit * (np.abs(x[:, 0] - 0.8) < 0.04) * x[:, 1]])
+
+    method = distnet.Median(5, replicates=3)
+    distnet.approximate(model, 2, method, store=store, seed=1)
+    distnet.approximate(model, 2, method, store=store)
+    with pytest.raises(distnet.StoreError, match="has changed"):
+        distnet.approximate(lambda x: model(x, 1000), 2, method, store=store)

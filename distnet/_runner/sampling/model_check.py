@@ -1,7 +1,9 @@
 """Whether the values in a store are this model's."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,9 @@ from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..._store.run import RunStore
+from ..._store.samples import Piece
 from ..progress import Progress
+from ..telling_runs import covering_runs, output_sizes
 from .hosts import AbandonedError, OutOfTimeError
 from .pace import Pace, Timing
 from .shipping import Parcel, Problem
@@ -22,11 +26,54 @@ from .survey import CHECKED_POINTS, Gaps, Witness, witnesses_in
 
 _END, _MOST_FOR_ENDS = 0.125, 6  # of an input's probability; and points
 _LOOKED_AT = 1 << 22  # coordinates
+_LOOKED_AT_VALUES = 1 << 17  # among which the driver looks for a run that tells about each output
+_TELLING_SHARE = 1e-4  # of an output's largest size; stored values are not rounded, so a small one will do
+
+
+class _Chunk(NamedTuple):
+    """Stored values, from the point ``start`` of a stream on."""
+
+    stream: int
+    start: int
+    values: np.ndarray  # (points, cells)
+    good: np.ndarray  # the rows that have not failed
+
+
+def _first_chunks(store: RunStore, gaps: list[Gaps], room: int) -> Iterator[_Chunk]:
+    """Read each stream's chunks that hold its first good runs, until these have ``room`` values in all."""
+    samples = store.samples
+    runs_per_stream = room // samples.width // len(gaps) + 1
+    for stream_gaps in gaps:
+        numbers = np.flatnonzero(stream_gaps.good)[:runs_per_stream]
+        for index in np.unique(numbers // samples.chunk).tolist():
+            piece = Piece(stream_gaps.stream, index * samples.chunk, samples.chunk)
+            good = numbers[numbers // samples.chunk == index] - piece.start
+            yield _Chunk(piece.stream, piece.start, samples.read(piece, main=True), good)
 
 
 def usual_witnesses(gaps: list[Gaps]) -> list[Witness]:
-    witnesses = [own.witnesses[n] for n in range(CHECKED_POINTS) for own in gaps if n < len(own.witnesses)]
-    return witnesses[:CHECKED_POINTS]
+    """Return three stored runs, taking the streams in turn."""
+    in_turn = itertools.zip_longest(*(stream_gaps.witnesses for stream_gaps in gaps))
+    return [witness for turn in in_turn for witness in turn if witness][:CHECKED_POINTS]
+
+
+def telling_witnesses(store: RunStore, gaps: list[Gaps]) -> list[Witness]:
+    """Return the usual witnesses, and more if an output is 0 or at its usual value in all of them."""
+    witnesses = usual_witnesses(gaps)
+    if not (witnesses and store.outputs):
+        return witnesses
+
+    chunks = list(_first_chunks(store, gaps, _LOOKED_AT_VALUES))
+    runs = [(chunk, row) for chunk in chunks for row in chunk.good.tolist()]
+    known = np.full((len(witnesses), store.outputs.width), np.nan)
+    for values, witness in zip(known, witnesses, strict=True):
+        values[witness.cells] = witness.values
+    sizes = output_sizes(np.vstack([known, *(chunk.values[chunk.good] for chunk in chunks)]), store.outputs)
+    telling = sizes > _TELLING_SHARE * sizes.max(axis=0)
+    for run in covering_runs(telling, range(len(known))):
+        chunk, row = runs[run - len(known)]
+        witnesses += witnesses_in(chunk.stream, chunk.start, chunk.values, chunk.good, store.outputs, [row])
+    return witnesses
 
 
 def _covering(classes: np.ndarray, chosen: list[int]) -> Iterator[int]:
@@ -41,7 +88,7 @@ def _covering(classes: np.ndarray, chosen: list[int]) -> Iterator[int]:
 
 def wider_witnesses(store: RunStore, inputs: Inputs, gaps: list[Gaps]) -> list[Witness]:
     """Also one for each value of each `Choice` that has a run, and a few for the ends of the other inputs."""
-    usual, room = usual_witnesses(gaps), _LOOKED_AT // inputs.dim // len(gaps) + 1
+    usual, room = telling_witnesses(store, gaps), _LOOKED_AT // inputs.dim // len(gaps) + 1
     good = {each.stream: np.flatnonzero(each.good)[:room] for each in gaps}
     addresses = [(stream, number) for stream, own in good.items() for number in own.tolist()]
     if not (addresses and store.outputs):
