@@ -178,7 +178,7 @@ def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Input
         )
     points = _sample((changed := Changed(inputs, conditions)).inputs)
     outputs = [_conditioned(each, changed, points, fit.runs.telling) for each in fit.outputs]
-    notes = _notes(fit, changed, points)
+    notes = changed.notes + _notes(fit, changed, points)
     if poor := [repr(each.name) for each in outputs if each.accuracy.is_poor]:
         notes.append(
             f"Under these inputs the surrogate's error is a large part of the spread of {listing(poor)}. Go by the "
@@ -191,4 +191,4 @@ def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Input
 def at_values(inputs: Inputs, fit: Fit, values: Mapping[str, Any]) -> tuple[Inputs, Fit]:
     """With these inputs fixed, on top of any conditions."""
     old, plain, earlier = fit.origin or (inputs, fit, Conditions())
-    return conditioned(old, plain, earlier.then(Conditions.of(old, values)))
+    return conditioned(old, plain, earlier.then(Conditions.of(old, values), old))

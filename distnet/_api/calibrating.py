@@ -101,7 +101,8 @@ def given(inputs: Inputs, fit: Fit, runs: KeptRuns, known: Any) -> tuple[Inputs,
     old, plain, earlier = fit.origin or (inputs, fit, Conditions())
     later = _of_posterior(old, known) if isinstance(known, Posterior) else Conditions.of(old, known)
     with one_thread():
-        found = conditioned(old, plain, conditions := earlier.then(later))
+        conditions = earlier.then(later, old)
+        found = conditioned(old, plain, conditions)
     if later.samples and runs and _goal_posterior(plain) and _largest_error(found[1]) > _ROUGH:
         with contextlib.suppress(StoreError):
             if near := near_fit(old, plain, runs(), later.samples[0]):

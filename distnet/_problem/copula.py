@@ -1,5 +1,6 @@
 """A Gaussian copula: inputs whose normal scores are correlated."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,27 @@ class Block(NamedTuple):
     # Or the normal scores of a joint sample, of which the first member's score picks a row; and what it is worth.
     rows: np.ndarray | None = None
     worth: float = np.inf
+    # The scores' mean. Only a prior that is conditioned on other inputs has one, and its factor is of a covariance.
+    centre: np.ndarray | float = 0.0
+
+    @classmethod
+    def of_sample(cls, members: np.ndarray, scores: np.ndarray, worth: float) -> "Block":
+        """The rows are put in order along their longest axis, so that neighbours in the order are often alike."""
+        centred = scores - scores.mean(axis=0)
+        longest_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        return cls(members, np.eye(len(members)), scores[np.argsort(scores @ longest_axis, kind="stable")], worth)
+
+    def conditional_normal(self, known: Sequence[int], others: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regression of some members' scores on those of the `known` ones.
+
+        Given the known scores z, the others are normal with the mean ``z @ slopes`` and the returned covariance.
+        """
+        correlation = self.factor @ self.factor.T
+        known_places = np.searchsorted(self.members, known)
+        other_places = np.searchsorted(self.members, others)
+        between = correlation[np.ix_(known_places, other_places)]
+        slopes = np.linalg.solve(correlation[np.ix_(known_places, known_places)], between)
+        return slopes, correlation[np.ix_(other_places, other_places)] - between.T @ slopes
 
 
 def _at_fault(matrix: np.ndarray) -> list[int]:
@@ -129,16 +151,19 @@ def _times(lower: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def couple(blocks: list[Block], scores: np.ndarray) -> np.ndarray:
     """From independent normal scores to new, correlated ones."""
     coupled = scores.copy() if blocks else scores
-    for members, factor, rows, _ in blocks:
-        if rows is None:
-            coupled[:, members] = scores[:, members] @ factor.T
+    for block in blocks:
+        if block.rows is None:
+            coupled[:, block.members] = scores[:, block.members] @ block.factor.T + block.centre
         else:
-            coupled[:, members] = rows[
-                np.minimum(unit_of(scores[:, members[0]]) * len(rows), len(rows) - 1).astype(int)
-            ]
+            count = len(block.rows)
+            numbers = np.minimum(unit_of(scores[:, block.members[0]]) * count, count - 1).astype(int)
+            coupled[:, block.members] = block.rows[numbers]
     return coupled
 
 
 def decouple(blocks: list[Block], scores: np.ndarray) -> np.ndarray:
-    """The inverse of `couple`, where no block is a sample."""
-    return couple([each._replace(factor=np.linalg.inv(each.factor)) for each in blocks], scores)
+    """Invert `couple`, where no block is a sample."""
+    independent = scores.copy()
+    for block in blocks:
+        independent[:, block.members] = (scores[:, block.members] - block.centre) @ np.linalg.inv(block.factor).T
+    return independent

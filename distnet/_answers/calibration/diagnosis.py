@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
+from ..._data.scaling import standard_deviation
 from ..._errors import listing
 from ..._problem.inputs import Inputs
 from .likelihood import FEWEST_FOR_NOISE, Fitness, Likelihood
@@ -31,7 +32,8 @@ def _mismatch(measurements: Measurements, fitness: Fitness, surprise: float, noi
         for series, own in zip(measurements.series, measurements.spans, strict=True)
         if np.isnan(measurements.deviations[own][0])
         and len(series.values) >= FEWEST_FOR_NOISE
-        and noises[own][0] > _MOSTLY_NOISE * series.values.std() * (1 if _varies(measurements, own) else 3)
+        and noises[own][0]
+        > _MOSTLY_NOISE * standard_deviation(series.values) * (1 if _varies(measurements, own) else 3)
     ]
     note = f"No input matches the data of {listing(drowned)}: nearly all that they do had to count as noise. {remedy}"
     return [note] * bool(drowned)
@@ -99,6 +101,22 @@ def _assumptions(inputs: Inputs, measurements: Measurements, likelihood: Likelih
     ] * (first.is_estimated and len(sharing) > 1)
 
 
+def _unused_correlations(inputs: Inputs, measurements: Measurements) -> list[str]:
+    """An unknown input has one value in all experiments, so it cannot follow a setting that has several."""
+    changing = np.setdiff1d(measurements.set_inputs, list(measurements.constant_settings))
+    notes = []
+    for block in inputs.copula.blocks if inputs.copula else ():
+        settings = [repr(inputs.names[j]) for j in np.intersect1d(block.members, changing)]
+        unknowns = [repr(inputs.names[j]) for j in np.setdiff1d(block.members, measurements.set_inputs)]
+        if settings and unknowns:
+            notes.append(
+                f"The prior leaves out the correlation of {listing(unknowns)} with {listing(settings)}, since an "
+                "unknown input is the same in all experiments, and that setting is not. If each experiment has its own "
+                "values, calibrate each alone."
+            )
+    return notes
+
+
 def notes_on(
     inputs: Inputs, measurements: Measurements, likelihood: Likelihood, scores: np.ndarray, units: np.ndarray
 ) -> list[str]:
@@ -107,4 +125,5 @@ def notes_on(
     surprise, noises = float(np.median(some[:, likelihood.unknowns.dim])), likelihood.noises(fitness.sizes)
     notes = _mismatch(measurements, fitness, surprise, np.median(noises, axis=0))
     notes = notes or _streaks(measurements, likelihood.noise_residuals(scores[0]))
-    return notes + _about_inputs(inputs, measurements.found, units) + _assumptions(inputs, measurements, likelihood)
+    notes += _about_inputs(inputs, measurements.found, units)
+    return notes + _assumptions(inputs, measurements, likelihood) + _unused_correlations(inputs, measurements)

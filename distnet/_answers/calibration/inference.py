@@ -88,7 +88,7 @@ def infer(
     )
     scores = np.vstack([_most_probable(likelihood, chains.scores), chains.scores])
     units = unknowns.units(unknowns.coupled(scores[:, : unknowns.dim]), rng)
-    units[0, np.setdiff1d(np.arange(inputs.dim), unknowns.columns)] = 0.5
+    units[:1] = unknowns.units(unknowns.coupled(scores[:1, : unknowns.dim]), None)
     points = unknowns.at_units(units, rng.integers(unknowns.experiments, size=len(units)))
     sizes, noises, estimated = likelihood.noise_sizes(chains.scores), {}, {}
     for series, span in zip(measurements.series, measurements.spans, strict=True):

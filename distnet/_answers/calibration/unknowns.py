@@ -2,28 +2,52 @@
 
 import numpy as np
 
-from ..._problem.copula import couple, decouple, scores_of, unit_of
+from ..._problem.copula import Block, couple, decouple, scores_of, unit_of
 from ..._problem.inputs import Inputs
-from ..._problem.subsets import restricted
+from ..._problem.subsets import copula_given
 from .measurements import Measurements
 
 
+def _log_copula_density(block: Block, scores: np.ndarray) -> np.ndarray:
+    """Return the log density of the members' scores over that of independent ones, up to a constant.
+
+    A joint sample counts as a normal distribution here.
+    """
+    if block.rows is None:
+        centre, covariance = block.centre, block.factor @ block.factor.T
+    else:
+        centre = block.rows.mean(axis=0)
+        covariance = np.cov(block.rows.T, bias=True) + 1e-9 * np.eye(len(block.members))
+    offsets = scores - centre
+    return np.asarray(np.sum(scores**2 - offsets @ np.linalg.inv(covariance) * offsets, axis=1) / 2)
+
+
 class Unknowns:
-    """``active`` are the inputs on which the prediction depends, the most important first. Only those are sampled."""
+    """The prior of the inputs that the data do not set, given those that have one value in all experiments.
+
+    `active` are the inputs on which the prediction depends, the most important first. Only those are sampled, with
+    the inputs that are tied to them. Together they are the `columns`.
+    """
 
     def __init__(self, inputs: Inputs, measurements: Measurements, active: np.ndarray) -> None:
-        self._inputs, self._measurements = inputs, measurements
+        self._inputs = inputs
+        self._measurements = measurements
         free = np.setdiff1d(np.arange(inputs.dim), [*measurements.set_inputs, *inputs.fixed])
-        self._free, self._prior = free, restricted(inputs, free)
-        places = np.searchsorted(free, [j for j in active.tolist() if j in set(free.tolist())] or free[:1])
-        tied = self._prior.copula.with_blocks(places) if self._prior.copula else np.sort(places)
-        self._order = np.argsort(np.append(places, np.setdiff1d(tied, places)))
-        self._blocks = self._prior.copula.among(tied) if self._prior.copula else []
-        self.columns, self.dim = free[tied], len(tied)
+        copula = copula_given(inputs, free, measurements.constant_settings)
+        self._free = free
+        self._all_blocks = copula.blocks if copula else []
+
+        active_places = np.searchsorted(free, active[np.isin(active, free)]) if np.isin(active, free).any() else [0]
+        places = copula.with_blocks(np.array(active_places)) if copula else np.sort(active_places)
+        self._order = np.argsort(np.append(active_places, np.setdiff1d(places, active_places)))
+        self._blocks = copula.among(places) if copula else []
+        self.columns = free[places]
+        self.dim = len(places)
         self.leading = np.argsort(self._order)  # among the columns, in the order of the scores
         self.bounded = np.isfinite(inputs.high - inputs.low)[self.columns[self.leading]]
-        settings = inputs.to_unit(measurements.settings.T, measurements.set_inputs).T
-        self._setting_scores, self.experiments = scores_of(settings), len(settings)
+
+        self._setting_scores = scores_of(inputs.to_unit(measurements.settings.T, measurements.set_inputs).T)
+        self.experiments = len(measurements.settings)
 
     def coupled(self, scores: np.ndarray) -> np.ndarray:
         """The normal scores of the `columns` themselves."""
@@ -40,24 +64,21 @@ class Unknowns:
         return scores.reshape(-1, self._inputs.dim)
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
-        """Of the prior, in the user's units and up to a constant."""
-        coupled, total = self.coupled(scores), np.zeros(len(scores))
-        for members, factor, rows, _ in self._blocks:  # a joint sample counts as a Gaussian copula here
-            matrix = factor @ factor.T if rows is None else rows.T @ rows / len(rows) + 1e-9 * factor
-            total += (
-                np.sum(coupled[:, members] @ (np.eye(len(members)) - np.linalg.inv(matrix)) * coupled[:, members], 1)
-                / 2
-            )
+        """Return the prior's log density in the user's units, up to a constant."""
+        coupled = self.coupled(scores)
+        total = np.zeros(len(scores))
+        for block in self._blocks:
+            total += _log_copula_density(block, coupled[:, block.members])
         for j, unit in zip(self.columns.tolist(), unit_of(coupled).T, strict=True):
             marginal = self._inputs.marginals[j]
             total += np.log((marginal.mass if marginal.discrete else marginal.density)(marginal.quantile(unit)))
         return np.asarray(total)
 
-    def units(self, coupled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The probabilities of all inputs. Those that were not sampled are drawn."""
+    def units(self, coupled: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        """Return the probabilities of all inputs. Those not sampled are drawn, or without `rng` are medians."""
+        shape = len(coupled), len(self._free)
         scores = np.zeros((len(coupled), self._inputs.dim))
-        blocks = self._prior.copula.blocks if self._prior.copula else []
-        scores[:, self._free] = couple(blocks, rng.standard_normal((len(coupled), len(self._free))))
+        scores[:, self._free] = couple(self._all_blocks, rng.standard_normal(shape) if rng else np.zeros(shape))
         scores[:, self.columns] = coupled
         return unit_of(scores)
 
