@@ -96,6 +96,25 @@ def robust():
         row(name, *(f"{each.min():.4f} to {each.max():.4f}" for each in own.T[:2]), f"{own[:, 2].mean():.0%}")
 
 
+def _bbob(dim, function, instance):
+    """Return whether the study chose every run as planned, and the share of COCO's 51 targets that it reached."""
+    import ioh
+
+    problem = ioh.get_problem(function, instance, dim)
+    method = _quick(20 * dim, distnet.Minimum())
+    study = distnet.approximate(lambda x: np.array(problem(x.tolist())), [(-5, 5)] * dim, method, seed=instance)
+    is_whole = study.evaluations == method.budget and not any(note.startswith("Choosing") for note in study.notes)
+    return is_whole, np.mean(study.answer.value - problem.optimum.y <= np.logspace(2, -8, 51))
+
+
+def bbob():
+    """The 24 functions of the BBOB suite, three instances of each, with 20 runs an input."""
+    header("inputs", "studies", "with every run chosen", "targets reached", "on the first instance")
+    for dim in (2, 5, 10):
+        is_whole, reached = np.moveaxis(over(_bbob, [dim], range(1, 25), (1, 2, 3))[0], -1, 0)
+        row(dim, is_whole.size, int(is_whole.sum()), float(reached.mean()), float(reached[:, 0].mean()))
+
+
 def _seconds(name):
     if name in PROBLEMS:
         problem, start = PROBLEMS[name], time.perf_counter()
@@ -118,4 +137,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts([gaps, batches, failures, robust, speed, peers, tuning], __doc__)
+    run_parts([gaps, batches, failures, robust, bbob, speed, peers, tuning], __doc__)

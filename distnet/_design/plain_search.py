@@ -23,7 +23,13 @@ _TURNS, _LATE_SHARE = 4, 0.2  # one point in so many explores, until this share 
 _RADII = (3.0, 10.0)  # over the trust region's: a batch tries at once what single runs would learn in turn
 _MOST_BASINS, _APART, _AVOIDED = 3, 0.15, 0.1  # and distances: of another basin, and around one that is done
 _WALL, _RISK = 1e9, 0.1  # the second is the chance of failing at which it begins
-_TWIN, _CLOSE, _STEEPER = 1e-6, 1e-4, 100  # two distances, and a factor on the steepest slope
+# The distances at which a twin of the best run is tried. The first that rounding does not lose is taken, since over
+# a shorter one a rough model changes less, and noise does not.
+_TWIN_DISTANCES = (1e-8, 1e-7, 1e-6)
+# Runs that are closer than this count as twins.
+_CLOSE = 1e-5
+# Twins show noise if they differ by so many times what the steepest slope between other runs explains.
+_STEEPER = 100
 
 
 class PlainSearch:
@@ -57,7 +63,8 @@ class PlainSearch:
         if len(out) and np.abs(out[:, None] - self.unit).max(axis=2).min() < _CLOSE:
             return np.empty((0, box.dim))
         best = self.unit[self.order[:1]]
-        return np.asarray(best + _TWIN * box.is_continuous * np.where(best < 0.5, 1, -1))
+        twins = best + np.outer(_TWIN_DISTANCES, box.is_continuous) * np.where(best < 0.5, 1, -1)
+        return np.asarray(twins[self._observed.unseen(box.points(twins))][:1])
 
     def failing(self, unit: np.ndarray) -> np.ndarray:
         observed = self._observed
