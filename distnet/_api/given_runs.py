@@ -177,6 +177,8 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None, marke
 def runs_in_file(path: Any, inputs: Any, outputs: list[str], marker: float | None = None) -> GivenRuns:
     stated, named = _stated(inputs)
     table = FileTable(path, outputs + (stated.names if stated and named else []))
+    if not table.size:
+        raise DistnetError(f"{table.source} has a header, but no row of runs.")
     return runs_in_table(table, stated if named else inputs, outputs, trim_margins(table, words_of(stated)), marker)
 
 

@@ -96,7 +96,8 @@ class Table:
     def refusal(self, rows: np.ndarray, reason: str) -> DistnetError:
         others = f" The same goes for {listing(map(self.where, rows[1:6]))}" if len(rows) > 1 else ""
         others += f", {len(rows):,} in all." if others else ""
-        return DistnetError(f"{self.source}, {self.where(rows[0])}: {reason}.{others}")
+        sentence = reason if reason.endswith("?") else f"{reason}."
+        return DistnetError(f"{self.source}, {self.where(rows[0])}: {sentence}{others}")
 
 
 def _header_of_cells(head: list[str], filled: list[int], known: Sequence[str]) -> Any:

@@ -39,6 +39,16 @@ def test_range_of_years__is_one_curve(name, write):
         runs_in_file(path, None, ["2021:2030"])
 
 
+def test_table_without_rows__is_refused_as_such(write):
+    with pytest.raises(DistnetError, match="a header, but no row"):
+        runs_in_file(write("a,b,y\n"), None, ["y"])
+
+
+def test_misspelled_category__gets_a_suggestion(write):
+    with pytest.raises(DistnetError, match=r"line 3: wood cannot be 'pinee'. Did you mean 'pine'\?$"):
+        runs_in_file(write("wood,y\noak,1\npinee,2\n"), {"wood": ["oak", "pine"]}, ["y"])
+
+
 PEST = (
     "recharge none factor 2 1 4 r 1.0 0.0 1\nkh log factor 5 5.0E-01 50 k 1.0 0.0 1\nsy fixed factor .2 .1 .3 k 1 0 1\n"
 )
