@@ -8,12 +8,18 @@ import numpy as np
 from .._markup import table, tag, text_table
 
 _LISTED = 12
+_DIGITS_OF_AN_EXACT_VALUE = 7
 
 
 def in_digits(value: float, low: float, high: float) -> list[str]:
     """With as many digits as tell the ends apart."""
-    width = max(high - low, 1e-15 * abs(value))
-    digits = int(np.clip(np.log10(abs(value) / width) + 2.5, 3, 15)) if value and 0 < width < np.inf else 3
+    width = high - low
+    if width == 0:
+        digits = _DIGITS_OF_AN_EXACT_VALUE
+    elif value and 0 < width < np.inf:
+        digits = int(np.clip(np.log10(abs(value)) - np.log10(width) + 2.5, 3, 15))
+    else:
+        digits = 3
     return [f"{each:.{digits}g}" for each in (value, low, high)]
 
 

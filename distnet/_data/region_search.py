@@ -142,7 +142,8 @@ def regions_of(dataset: Dataset) -> tuple[Region, ...]:
     points = dataset.points(runs := dataset.some_good_runs(_LOOKED_AT))
     for j, marginal in listed.items():
         regions += _rare_values(dataset, j, marginal, points[:, j])
-    free = np.flatnonzero(~inputs.hairline)
+    is_constant = inputs.hairline & (np.ptp(points, axis=0) == 0)  # a range far from 0 may be as narrow, and yet vary
+    free = np.flatnonzero(~is_constant)
     places, groups = standard_at(inputs, free, points), len(np.unique(dataset.groups_at(runs)))
     if failed is not None:
         places_failed = standard_at(inputs, free, failed)

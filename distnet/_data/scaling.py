@@ -8,7 +8,8 @@ import numpy as np
 
 def standard_deviation(values: np.ndarray) -> np.ndarray:
     """Return it along the first axis. Unlike NumPy's, it does not overflow for values beyond 1e154, or underflow."""
-    return np.asarray(np.hypot.reduce(values - values.mean(axis=0), axis=0) / math.sqrt(len(values)))
+    mean = np.sum(values / len(values), axis=0)
+    return np.asarray(np.hypot.reduce((values - mean) / math.sqrt(len(values)), axis=0))
 
 
 class Scaling(NamedTuple):

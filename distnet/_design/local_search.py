@@ -14,6 +14,8 @@ from .whole_emulators import WholeEmulators
 _FEWEST_RUNS, _MOST_RUNS, _REMOTENESS, _STEPS = 24, 96, 6, 25  # the third is a power of the distance
 _REACH, _WIDEST, _SHRINKING = 1.5, 0.25, 0.7  # of the radius; its diagonal; and its halvings per input's failed steps
 _CALLS, _SAFETY, _ACTIVE, _MET = 30, 0.5, 1e-3, 1e-9  # the second is in deviations, and the last two are margins
+# A remote run's value is cut at so many times the changes nearby, so that its square stays finite.
+_LARGEST_VALUE = 1e50
 
 
 class _LocalProcess(NamedTuple):
@@ -42,7 +44,8 @@ class Neighbourhood:
         self._near, self._processes = 1 / (1 + ratios**4), dict[int, _LocalProcess]()
         changes, remoteness = np.abs(values[: len(nearest)]).max(axis=0), np.minimum(ratios, 1e3) ** _REMOTENESS
         for n in np.flatnonzero(((np.arange(len(changes)) == 0) | (self.figures + 2 * changes > 0)) & (changes > 0)):
-            training = JointRuns(offsets[order] / self._scale, values[:, [n]] / changes[n], remoteness)
+            scaled = np.clip(values[:, [n]] / changes[n], -_LARGEST_VALUE, _LARGEST_VALUE)
+            training = JointRuns(offsets[order] / self._scale, scaled, remoteness)
             self._compete(int(n), training, float(changes[n]), whole.misses(int(n))[order])
         self._shifts = np.zeros(len(changes))
         self._shifts = self.figures - self.means(self.centre[None])[0]

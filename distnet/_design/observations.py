@@ -95,7 +95,7 @@ class Observations:
         offsets = self.variables - self.space.at_points(points).mean(axis=0)
         distances = np.linalg.norm(offsets / (self.variables.std(axis=0) + 1e-100), axis=1)
         rows = np.argsort(distances, kind="stable")[:_LEARNED_RUNS]
-        centres = self.others[rows].mean(axis=0)
+        centres = np.sum(self.others[rows] / len(rows), axis=0)
         spreads = standard_deviation(self.others[rows]) + 1e-300
         standardized = np.nan_to_num((self.others[rows] - centres) / spreads)
         training = JointRuns(self.variables[rows], standardized, np.zeros(len(rows)))

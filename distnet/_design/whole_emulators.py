@@ -9,6 +9,9 @@ from .observations import Observations
 
 _HELD_RUNS, _SOFT_SHARE = 512, 0.3
 _LIMIT_GROWTH = 1.6  # of the runs, between two learnings of a margin
+# Where runs lie exactly on a limit, as counts do, an emulator's round-off would put half of them beyond it. So that
+# margin is lowered by this much, in its units.
+_ON_THE_LIMIT = 1e-4
 
 
 class WholeEmulators:
@@ -20,6 +23,8 @@ class WholeEmulators:
         self.units = np.where(self.units > 0, self.units, np.abs(observed.quantities).max(axis=0) + 1e-300) * 2
         self.centres = np.where(np.arange(first.shape[1]) == 0, first.min(axis=0), 0)
         self.figures = (observed.quantities - self.centres) / self.units
+        is_margin = np.arange(len(self.units)) > 0
+        self._slacks = _ON_THE_LIMIT * (thorough & is_margin & (self.figures == 0).any(axis=0))
         self._parts = [self._part(n) for n in range(len(self.units))]
 
     def _part(self, n: int) -> tuple[Emulator, Warp, float, np.ndarray]:
@@ -51,7 +56,7 @@ class WholeEmulators:
         )
 
     def _plain(self, n: int, warped: np.ndarray) -> np.ndarray:
-        return self._parts[n][1].inverse(warped) + self._parts[n][2]
+        return self._parts[n][1].inverse(warped) + self._parts[n][2] - self._slacks[n]
 
     def warped(self, n: int, figures: np.ndarray) -> np.ndarray:
         return self._parts[n][1](figures - self._parts[n][2])

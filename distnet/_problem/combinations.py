@@ -9,14 +9,17 @@ _ROUND_OFF = 1e-12
 
 
 def combination_probabilities(inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Return the probability of each of these ``(n, inputs)`` points. It is 0 if any input is continuous."""
-    if not all(marginal.discrete for marginal in inputs.marginals):
-        return np.zeros(len(points))
+    """Return the probability of each of these ``(n, inputs)`` points of discrete inputs."""
     return np.prod([marginal.mass(column) for marginal, column in zip(inputs.marginals, points.T, strict=True)], axis=0)
+
+
+def covered_probability(inputs: Inputs, points: np.ndarray) -> float:
+    """Return the probability that the inputs take one of these points, which may repeat."""
+    if not all(marginal.discrete for marginal in inputs.marginals):
+        return 0.0
+    return min(1.0, float(combination_probabilities(inputs, np.unique(points, axis=0)).sum()))
 
 
 def has_every_combination(inputs: Inputs, points: np.ndarray) -> bool:
     """Tell whether the inputs can take no other value than one of these points, which may repeat."""
-    if not all(marginal.discrete for marginal in inputs.marginals):
-        return False
-    return bool(combination_probabilities(inputs, np.unique(points, axis=0)).sum() > 1 - _ROUND_OFF)
+    return covered_probability(inputs, points) > 1 - _ROUND_OFF

@@ -9,7 +9,7 @@ from .._data.dataset import Dataset
 from .._data.parts import ListedPart
 from .._data.record import StoreRecord
 from .._design.nets import SMALL_BUDGET
-from .._problem.combinations import combination_probabilities, has_every_combination
+from .._problem.combinations import combination_probabilities, covered_probability
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
@@ -20,6 +20,8 @@ from .._store.run import RunStore
 from .study import Study
 
 _LEAST_REACH = 64  # runs
+# The probability that a census must cover. A count without an upper end always has rarer values.
+_CENSUS_SHARE = 0.99
 
 
 class Gathered(NamedTuple):
@@ -50,8 +52,8 @@ def _weights(inputs: Inputs, points: np.ndarray, inside: np.ndarray) -> np.ndarr
 
 
 def _is_census(inputs: Inputs, points: np.ndarray, failed: np.ndarray) -> bool:
-    """Tell whether every combination of the inputs has been tried, and they are too few for cross-validation."""
-    if not has_every_combination(inputs, points):
+    """Tell whether all but very rare combinations have been tried, and they are too few for cross-validation."""
+    if covered_probability(inputs, points) < _CENSUS_SHARE:
         return False
     from .._selection.fitting import FEWEST_POINTS  # it loads much of SciPy
 
@@ -78,9 +80,7 @@ def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[D
     if _is_census(inputs, points, record.failed[rows]):
         probabilities = combination_probabilities(inputs, points)
         part = replace(part, all_weights=probabilities / probabilities[inside].mean(), is_census=True)
-        notes.append(
-            "The surrogate is fitted to every combination. Its error figure leaves out noise that no repeat shows."
-        )
+        notes.append("The runs are too few to test each other, so the error figure holds only at them, without noise.")
     return replace(
         dataset, parts=(part,), beyond=replace(part, rows=np.flatnonzero(near)) if near.any() else None
     ), notes

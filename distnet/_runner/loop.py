@@ -11,6 +11,7 @@ from .._design.chooser import FIRST_POINTS, Chooser, Tried
 from .._design.goals.accuracy import Accuracy
 from .._design.goals.goal import GoalSearch, search_for
 from .._errors import DamagedError
+from .._problem.combinations import has_every_combination
 from .._problem.outputs import Outputs
 from .._store.design import CHOSEN, EXISTING, Design
 from .._store.raw_results import read_raw
@@ -144,7 +145,10 @@ class Loop:
         if len(self.out):
             notes.append(f"{len(self.out):,} chosen points have no result. The store takes them in whenever they come.")
         elif self.left and not self.is_met:
-            notes.append("Every combination of the inputs has been run.")
+            is_complete = has_every_combination(self._inputs, np.vstack([self._other_points, self._points]))
+            notes.append(
+                f"Every combination of the inputs has been run{'' if is_complete else ', but for very rare ones'}."
+            )
         return notes
 
     def answer(self) -> GoalAnswer | None:

@@ -131,3 +131,15 @@ def test_failure_to_answer__keeps_the_runs_and_the_fit(monkeypatch):
     assert surrogate.answer is None
     assert "could not be worked out from these runs (LinAlgError)" in " ".join(surrogate.notes)
     assert surrogate.minimize().x == pytest.approx({"x1": 0.3, "x2": 0.3}, abs=1e-4)
+
+
+def test_counts_without_an_upper_end__are_fitted_once_the_likely_ones_are_run():
+    inputs = [stats.poisson(0.2), stats.bernoulli(0.3)]
+    surrogate = distnet.approximate(lambda x: x.sum(axis=1), inputs, quick(24, goal=Minimum()), seed=1)
+    assert (surrogate.answer.value, surrogate.mean) == pytest.approx((0, 0.5))
+    assert "Every combination of the inputs has been run, but for very rare ones." in surrogate.notes
+
+
+def test_narrow_ranges_far_from_zero__are_searched():
+    surrogate = distnet.approximate(lambda x: bowl(x - 1e9), [(1e9, 1e9 + 1)] * 2, quick(24, goal=Minimum()), seed=1)
+    assert surrogate.answer.value < 0.01

@@ -100,6 +100,15 @@ def test_chance_that_can_be_met__is_met_on_every_seed():
     assert impossible.chances["peak"].value == pytest.approx(stats.norm.sf(0.5 / 0.3 / 3**0.5), rel=0.02)
 
 
+def test_runs_that_lie_on_their_limit__do_not_count_as_leaving_it():
+    goal = Minimum("cost", over=["x1"], subject_to={"stock": (3, None)}, chance=0.1)
+    inputs = [stats.randint(0, 6), [False, True]]
+    study = distnet.approximate(
+        lambda x: {"cost": x[:, 0], "stock": x.sum(axis=1)}, inputs, quick(16, goal=goal), seed=1
+    )
+    assert (study.answer.x, study.answer.feasible, study.answer.chances["stock"].value) == ({"x1": 3}, True, 0)
+
+
 @pytest.mark.parametrize("half_width", [1e-2, 1e-6])
 def test_narrow_range__is_met_by_a_run(half_width):
     def model(x):

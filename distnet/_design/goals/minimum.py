@@ -253,7 +253,14 @@ class _OptimumSearch(GoalSearch):
 
         design = settled_design(question, self._box, start, check, whole.units)
         [point] = self._box.points(design.unit[None])
-        return self._answer(point, design.estimates, half_widths[design.unit.tobytes()], [])
+        at_the_design = observed.space.at_points(problem.joined(design.unit[None], problem.usual.values))
+        notes = []
+        if (failing := np.mean(observed.failing(at_the_design) > FAILING)) > 0:
+            notes.append(
+                f"At this design, runs fail on about {failing:.0%} of the varying inputs. Its figures assume that the "
+                "model goes on smoothly there."
+            )
+        return self._answer(point, design.estimates, half_widths[design.unit.tobytes()], notes)
 
     # What the loop calls
 

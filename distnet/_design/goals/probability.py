@@ -15,7 +15,7 @@ from ..._answers.importance import Mixture, mixture_for, normal_net, sampling_ma
 from ..._answers.subset_simulation import BATCHES, LEAST_MASS
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
-from ..._problem.combinations import combination_probabilities, has_every_combination
+from ..._problem.combinations import covered_probability, has_every_combination
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
@@ -209,18 +209,14 @@ class _ChanceSearch(GoalSearch):
         if not observed.has_every_combination:
             return None
         is_hit = self._states.combined(observed.quantities.T) > 0
-
-        def probability_of(points: np.ndarray) -> float:
-            return min(1.0, float(combination_probabilities(self._inputs, np.unique(points, axis=0)).sum()))
-
         hits, misses = observed.points[is_hit], observed.points[~is_hit]
         if set(keys_of(hits)) & set(keys_of(misses)):
             return None
-        chance = probability_of(hits)
+        chance = covered_probability(self._inputs, hits)
         if has_every_combination(self._inputs, observed.points):
             note = "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy."
             return AnswerSoFar(self._title, chance, chance, chance, 0.0, [note])
-        unknown = 1 - probability_of(observed.points)
+        unknown = 1 - covered_probability(self._inputs, observed.points)
         note = f"Runs fail on {100 * unknown:.2g}% of the inputs, which the range counts as unknown."
         return AnswerSoFar(self._title, chance / (1 - unknown), chance, chance + unknown, 0.0, [note])
 
