@@ -53,6 +53,12 @@ def test_sparse_polynomial__is_exact_from_16_runs_of_6_inputs(model, marginal):
         assert surrogate.error_over_std < 1e-10
 
 
+def test_plane_of_discrete_inputs__is_preferred_to_walsh_functions_that_match_by_chance():
+    marginal = stats.randint(0, 5)
+    surrogate = distnet.approximate(plane, [marginal] * 2, Adaptive(16, effort="quick"), seed=50)
+    assert true_error(surrogate, plane, marginal, 2) < 1e-12
+
+
 def test_plane_of_20_inputs__is_exact_from_32_runs():
     surrogate = distnet.approximate(plane, 20, Adaptive(32, effort="quick"), seed=1)
     np.testing.assert_allclose(surrogate.sobol().first_order, 1 / 20, atol=1e-12)

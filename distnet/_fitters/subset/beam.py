@@ -144,7 +144,7 @@ def best_subset(atoms: np.ndarray, tiers: np.ndarray, values: np.ndarray) -> Sub
     search = _SubsetSearch(atoms, tiers, values)
     beam = search.start()
     best = Subset(np.empty(0, int), 0.0, 1.0)
-    most_atoms = min(points - 1 - _SPARE_POINTS, np.count_nonzero(tiers == 1) + _NONLINEAR_ATOMS)
+    most_atoms = min(points - 1 - _SPARE_POINTS, int(np.count_nonzero(tiers == 1)) + _NONLINEAR_ATOMS)
     for size in range(1, most_atoms + 1):
         additions = search.best_additions(beam)
         if not additions:

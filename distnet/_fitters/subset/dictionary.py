@@ -106,7 +106,7 @@ def _power_expansions(orthonormal: np.ndarray, points: np.ndarray) -> np.ndarray
     """
     dim, size, _ = orthonormal.shape
     scaled = (points / (np.abs(points).max(axis=0) + np.finfo(float).tiny)).T
-    is_allowed = orthonormal.any(axis=2)
+    is_allowed = np.count_nonzero(orthonormal, axis=2) > 0
     expansions = np.zeros((dim, size, size))
     for power in range(1, size):
         fitted = (scaled**power)[:, None] @ np.linalg.pinv(orthonormal[:, : power + 1])

@@ -74,10 +74,10 @@ class SubsetCandidate(Candidate):
     name = "best-subset polynomials"
     fitted: Fitted
 
-    def __init__(self, regression: Regression, fitted: Fitted) -> None:
+    def __init__(self, regression: Regression, fitted: Fitted, estimate: float) -> None:
         self._regression = regression
         self.fitted = fitted
-        self.estimate = fitted.own_error
+        self.estimate = estimate
         self.floor = fitted.own_error
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
@@ -100,14 +100,24 @@ class SubsetCandidate(Candidate):
 
 
 def subset_regression(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """Offer the best subset if the runs are few, and it fits them far better than the first candidate's search."""
+    """Offer the best subset if the runs are few, and it fits them far better than the first candidate's search.
+
+    On discrete inputs, Walsh functions can match the runs by coincidence. So an exact subset is offered whenever the
+    search's series is not one of exact polynomials, and is then put ahead of it.
+    """
     dataset = regression.dataset
-    if regression.basis == "walsh" or sum(dataset.sizes) > _MOST_RUNS or dataset.inputs.dim >= MOST_PRODUCTS:
-        return []
     searched = earlier[0].fitted
-    if searched is None or searched.own_error <= _ROUND_OFF * regression.scaling.floor * regression.scaling.scale:
+    if searched is None or regression.basis == "walsh":
         return []
+    if sum(dataset.sizes) > _MOST_RUNS or dataset.inputs.dim >= MOST_PRODUCTS:
+        return []
+    round_off = _ROUND_OFF * regression.scaling.floor * regression.scaling.scale
+    if searched.own_error <= round_off and searched.series.basis == "polynomial":
+        return []
+
     fitted, is_decisive = _fit_subset(regression, regression.all_rows)
-    if not is_decisive or _LEAD * fitted.own_error > searched.own_error:
+    far_ahead = searched.own_error / _LEAD
+    if not is_decisive or fitted.own_error > max(far_ahead, round_off):
         return []
-    return [SubsetCandidate(regression, fitted._replace(history=searched.history))]
+    estimate = min(fitted.own_error, far_ahead)
+    return [SubsetCandidate(regression, fitted._replace(history=searched.history), estimate)]
