@@ -28,6 +28,12 @@ def own_cache_folder(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def goals_do_not_hide_failures(monkeypatch):
+    """A study goes on when choosing fails, which would let a test pass with space-filling points."""
+    monkeypatch.setattr("distnet._design.chooser._SURVIVED", ())
+
+
 _FITS = {}
 
 

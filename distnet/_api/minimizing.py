@@ -1,6 +1,6 @@
 """The best design on a surrogate's series."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -142,7 +142,7 @@ class _SeriesDesign:
     def _given_design(self, fit: Fit, unit: np.ndarray) -> tuple[Inputs, Fit]:
         return at_values(self._inputs, fit, named(self._inputs, self._question.chosen, self._point(unit)))
 
-    def _by_name(self, cells_by_output: list[float | np.ndarray]) -> OutputValues:
+    def _by_name(self, cells_by_output: Sequence[float | np.ndarray]) -> OutputValues:
         """Name and shape the outputs' values. One that only round-off puts beyond a limit is put on it."""
         row = np.concatenate([np.ravel(cells) for cells in cells_by_output])
         for bound in self._question.bounds:

@@ -41,6 +41,8 @@ _FARTHEST_SCORE = 5.5
 # What the stored state keeps: the answers to so many questions, and so many sets of hyperparameters.
 _KEPT_QUESTIONS = 8
 _KEPT_HYPERPARAMETERS = 64
+# The errors in a goal's numerical work that a study survives.
+_SURVIVED: tuple[type[Exception], ...] = (Exception,)
 
 
 class Tried(NamedTuple):
@@ -114,7 +116,7 @@ class Chooser:
                 yield
         except DistnetError:
             raise
-        except Exception as error:
+        except _SURVIVED as error:
             failures[key] = type(error).__name__  # its text might hold anything, and this is stored
 
     def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:

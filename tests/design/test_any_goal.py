@@ -72,9 +72,8 @@ def check_study(goal_name, kind, seed):
     method = quick(BUDGET, goal=goal, batch=5, allow_failures=0.9)
     surrogate = distnet.approximate(problem.model, problem.inputs, method, seed=seed, check_model=False)
 
-    assert [note for note in surrogate.notes if note.startswith(("Choosing runs", "The goal's answer could"))] == []
     assert len(np.unique(surrogate.runs.x, axis=0)) == surrogate.evaluations
-    assert surrogate.evaluations == BUDGET or "Every combination of the inputs has been run." in surrogate.notes
+    assert surrogate.evaluations == BUDGET or "Every combination" in " ".join(surrogate.notes)
     answer = surrogate.answer
     if goal_name == "calibration":
         assert np.isfinite(answer.samples).all()
@@ -109,11 +108,17 @@ def bowl(x):
     return ((x - 0.3) ** 2).sum(axis=1)
 
 
+@pytest.fixture
+def as_users_have_it(monkeypatch):
+    """Undo the fixture that makes a failure to choose raise."""
+    monkeypatch.undo()
+
+
 def fail(*_):
     raise np.linalg.LinAlgError("with text that no store should hold")
 
 
-def test_failure_to_choose__gives_space_filling_points_and_a_lasting_note(store, monkeypatch):
+def test_failure_to_choose__gives_space_filling_points_and_a_lasting_note(as_users_have_it, store, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(minimum.PlainSearch, "propose", fail)
         first = distnet.approximate(bowl, 2, quick(20, goal=Minimum(), batch=2), seed=1, store=store)
@@ -125,7 +130,7 @@ def test_failure_to_choose__gives_space_filling_points_and_a_lasting_note(store,
     assert "Choosing runs for the goal failed in 2 of its steps (LinAlgError), which" in " ".join(later.notes)
 
 
-def test_failure_to_answer__keeps_the_runs_and_the_fit(monkeypatch):
+def test_failure_to_answer__keeps_the_runs_and_the_fit(as_users_have_it, monkeypatch):
     monkeypatch.setattr(minimum.PlainSearch, "may_gain", fail)
     surrogate = distnet.approximate(bowl, 2, quick(20, goal=Minimum()), seed=1)
     assert surrogate.answer is None
