@@ -133,7 +133,7 @@ class Chooser:
             tried=variables,
             failed=failed,
             out=self._space.at_points(tried.out),
-            seen=set(keys_of(np.vstack([tried.points, tried.out]))),
+            seen=set(keys_of(np.vstack([tried.points, tried.out]) - self._space.origins)),
             learner=self._learner,
             cache=self._cache,
             points=points[~failed],

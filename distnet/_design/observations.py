@@ -72,7 +72,7 @@ class Observations:
         """In the user's units."""
         self.out = np.vstack([self.out, self.space.at_points(points)])
         self.out_points = np.vstack([self.out_points, points])
-        self.seen.update(keys_of(points))
+        self.seen.update(keys_of(points - self.space.origins))
 
     def _cached(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
         if self.cache.get(name := name + " at the end" * self.final, (0,))[0] != count:
@@ -131,7 +131,9 @@ class Observations:
 
     def unseen(self, points: np.ndarray) -> np.ndarray:
         """Which are the first at a place that has never been asked for. They are in the user's units."""
-        firsts = {key: n for n, key in reversed([*enumerate(keys_of(points))]) if key not in self.seen}
+        firsts = {
+            key: n for n, key in reversed([*enumerate(keys_of(points - self.space.origins))]) if key not in self.seen
+        }
         return np.isin(np.arange(len(points)), [*firsts.values()])
 
     def shortlist(

@@ -1,5 +1,7 @@
 """The coordinates in which runs are chosen: independent normal scores, and the variables that processes see."""
 
+import functools
+
 import numpy as np
 
 from .._problem.copula import couple, scores_of, unit_of
@@ -8,6 +10,7 @@ from .._problem.widening import widened
 from .families import Families, value_at, variable_at, variable_at_score, variables_at
 
 _FARTHEST_SCORE, _EDGE = 7.0, 0.005
+_FAR_FROM_ZERO = 100  # widths of an input's range
 
 
 class ScoreSpace:
@@ -19,6 +22,12 @@ class ScoreSpace:
         self.dim, self.families = len(self.columns), [families[j] for j in self.columns.tolist()]
         self._blocks = inputs.copula.among(self.columns) if inputs.copula else []
         self.is_discrete = all(each.discrete for each in inputs.marginals)
+
+    @functools.cached_property
+    def origins(self) -> np.ndarray:
+        """By input, its median if it lies in a narrow range far from 0, and else 0. Points differ in what is left."""
+        low, median, high = self._inputs.from_unit(np.outer([0.01, 0.5, 0.99], np.ones(self._inputs.dim)))
+        return np.where(np.abs(median) > _FAR_FROM_ZERO * (high - low), median, 0)
 
     def _coupled(self, scores: np.ndarray) -> np.ndarray:
         return np.clip(couple(self._blocks, scores), -_FARTHEST_SCORE, _FARTHEST_SCORE)

@@ -147,4 +147,4 @@ def test_counts_without_an_upper_end__are_fitted_once_the_likely_ones_are_run():
 
 def test_narrow_ranges_far_from_zero__are_searched():
     surrogate = distnet.approximate(lambda x: bowl(x - 1e9), [(1e9, 1e9 + 1)] * 2, quick(24, goal=Minimum()), seed=1)
-    assert surrogate.answer.value < 0.01
+    assert surrogate.answer.value < 1e-6
