@@ -96,7 +96,7 @@ class Study:
         """The store that is there, or a draft. Nothing is written."""
         if store := self.stored(location):
             return store
-        first = self.method.designs_after(self.inputs.dim, self._brought)[0]
+        first = self.method.designs_after(self.inputs, self._brought)[0]
         first = replace(first, net_sizes=(0,) * first.replicates, held_out=0) if self.sources else first
         seed = secrets.randbits(48) if self.seed is None else self.seed
         return RunStore.draft(location, self.inputs, seed, self.method.identity(), first)
@@ -111,7 +111,7 @@ class Study:
         store = self.stored(location) if location and self.method.goal else None
         if store and store.extent.existing >= self._brought:
             return self.method.designs(self.inputs.dim, store.extent)[-1]
-        return self.method.designs_after(self.inputs.dim, self._brought)[-1]
+        return self.method.designs_after(self.inputs, self._brought)[-1]
 
     def plan(
         self, memory: int | None, disk: int | None, outputs: Outputs | None = None, design: Design | None = None

@@ -177,3 +177,11 @@ def test_polynomials_cut_off_in_a_tail__own_up_to_their_last_terms(budget):
     inputs = [stats.norm()] * 3
     surrogate = distnet.approximate(model, inputs, Adaptive(budget, basis="polynomial", effort="quick"), seed=1)
     assert 0.4 < surrogate.error_over_std / error_over_std(surrogate, model, inputs) < 2.5
+
+
+@pytest.mark.parametrize(("switches", "budget"), [(4, 16), (5, 16), (6, 16), (8, 32), (20, 64)])
+def test_plane_in_switches__is_not_mistaken_for_one_in_their_aliases(switches, budget):
+    slopes = np.arange(1.0, switches + 1)
+    method = distnet.Adaptive(budget, effort="quick")
+    surrogate = distnet.approximate(lambda x: x @ slopes, [[False, True]] * switches, method, seed=2)
+    np.testing.assert_allclose(surrogate(np.eye(switches)), slopes, atol=1e-9)

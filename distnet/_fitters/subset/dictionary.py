@@ -14,6 +14,7 @@ from ..._series.families import Families, variables_at
 
 MOST_PRODUCTS = 500  # of each kind; that allows the fourth degree in 8 inputs, the third in 12 and the second in 30
 _HIGHEST_DEGREE = 4  # in total; the sparse search allows no more in an input's tail on so few runs
+_VANISHING = 1e-12  # the largest value of an atom that is 0 but for round-off
 
 
 def _highest_degree(dim: int) -> int:
@@ -69,6 +70,8 @@ class Dictionary:
         functions = self._expansions @ orthonormal
         factors = functions[self._kinds[self._atoms.owners], self._atoms.inputs, self._atoms.values]
         self.values = np.multiply.reduceat(factors, self._atoms.offsets[:-1])
+        # A product of switches may be 0 in every run. Its round-off must not pass for a function.
+        self.values[np.abs(self.values).max(axis=1) < _VANISHING] = 0
 
     def expanded(self, atoms: np.ndarray, weights: np.ndarray, constant: float) -> tuple[Terms, np.ndarray]:
         """Write a constant plus a weighted sum of atoms as orthonormal terms and coefficients, the constant first."""

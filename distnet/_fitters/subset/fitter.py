@@ -102,8 +102,8 @@ class SubsetCandidate(Candidate):
 def subset_regression(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
     """Offer the best subset if the runs are few, and it fits them far better than the first candidate's search.
 
-    On discrete inputs, Walsh functions can match the runs by coincidence. So an exact subset is offered whenever the
-    search's series is not one of exact polynomials, and is then put ahead of it.
+    On discrete inputs, Walsh functions or products of several inputs can match the runs by coincidence. An exact
+    subset is then put ahead of them, if it has lower degrees.
     """
     dataset = regression.dataset
     searched = earlier[0].fitted
@@ -112,12 +112,15 @@ def subset_regression(regression: Regression, workspace: Workspace, earlier: Seq
     if sum(dataset.sizes) > _MOST_RUNS or dataset.inputs.dim >= MOST_PRODUCTS:
         return []
     round_off = _ROUND_OFF * regression.scaling.floor * regression.scaling.scale
-    if searched.own_error <= round_off and searched.series.basis == "polynomial":
+    terms = searched.series.terms
+    is_exact = searched.own_error <= round_off and searched.series.basis == "polynomial"
+    if is_exact and (terms.lengths.max(initial=0) < 2 or not _has_repeats(regression.all_rows.points)):
         return []
 
     fitted, is_decisive = _fit_subset(regression, regression.all_rows)
     far_ahead = searched.own_error / _LEAD
-    if not is_decisive or fitted.own_error > max(far_ahead, round_off):
+    is_believed = fitted.series.terms.values.sum() < terms.values.sum() if is_exact else is_decisive
+    if not is_believed or fitted.own_error > max(far_ahead, round_off):
         return []
     estimate = min(fitted.own_error, far_ahead)
     return [SubsetCandidate(regression, fitted._replace(history=searched.history), estimate)]

@@ -1,6 +1,7 @@
 """Nets that are well spread at small sizes, from scrambled Sobol' matrices."""
 
 import functools
+import itertools
 
 import numpy as np
 
@@ -31,3 +32,14 @@ def spread_net(seed: int, key: tuple[int, ...], dim: int) -> np.ndarray:
         image = (random | np.uint64(1 << 63)) >> np.uint64(digit)
         net[1 : 1 + _COLUMNS] ^= (columns >> np.uint64(_COLUMNS - 1 - digit) & np.uint64(1)) * image
     return net
+
+
+def separates_halves(dim: int, inputs: np.ndarray, points: int) -> bool:
+    """Tell whether so many first points of a `spread_net` are a design of resolution V in the halves of these inputs.
+
+    No half, and no product of two, then equals another in every point. The scrambling does not change that.
+    """
+    first_digits = _sobol_columns(dim)[: points.bit_length() - 1, inputs] >> np.uint64(_COLUMNS - 1)
+    singles = [sum(digit << place for place, digit in enumerate(digits)) for digits in first_digits.T.tolist()]
+    effects = [0, *singles, *(first ^ second for first, second in itertools.combinations(singles, 2))]
+    return len(set(effects)) == len(effects)

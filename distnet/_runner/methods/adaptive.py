@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..._answers.arrays import ArrayOutput
 from ..._answers.fit import Fit, Output
 from ..._data.dataset import Dataset
@@ -15,7 +17,8 @@ from ..._design.nets import SMALL_BUDGET, design_for
 from ..._design.settings import MIN_BUDGET, Adaptive
 from ..._errors import DistnetError, listing
 from ..._fitters.candidate import Regression
-from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS
+from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS, separates_halves
+from ..._problem.inputs import Inputs
 from ..._selection.validation import Selected
 from ..._store.design import Design
 from .method import Cost, Method
@@ -24,6 +27,17 @@ from .method import Cost, Method
 _FIRST_BUDGET, _TRUSTED_BUDGET = 32, 512
 MOST_CHOICE_INPUTS, MOST_CHOSEN = 100, 10_000
 _ENOUGH_HELD_OUT = 256  # fewer serve the user better inside the fit
+
+
+def _switches(inputs: Inputs) -> np.ndarray:
+    """Return the numbers of the inputs that take two values, about equally often."""
+    numbers = []
+    for j, marginal in enumerate(inputs.marginals):
+        if marginal.discrete:
+            lowest, lower, upper, highest = marginal.quantile(np.array([0.01, 0.45, 0.55, 0.99]))
+            if lowest == lower < upper == highest:
+                numbers.append(j)
+    return np.array(numbers, int)
 
 
 class AdaptiveMethod(Method):
@@ -44,7 +58,8 @@ class AdaptiveMethod(Method):
 
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
         """One net cannot tell apart the Walsh functions that share a cell, so a Walsh run starts on all eight."""
-        budget, stored = self.settings.budget, stored or self._blank(dim)
+        budget = self.settings.budget
+        stored = stored or design_for(0, SMALL_BUDGET if self._may_spread(dim) else 0)
         first = _TRUSTED_BUDGET if stored.spread is None else _FIRST_BUDGET
         halvings = max(0, (budget // first).bit_length() - 1) if self.settings.tolerance else 0
         budgets = [budget >> shift for shift in range(halvings, -1, -1)]
@@ -54,11 +69,23 @@ class AdaptiveMethod(Method):
             if each == budget or each >= stored.existing + MIN_BUDGET
         ]
 
-    def designs_after(self, dim: int, existing: int) -> list[Design]:
-        return self.designs(dim, replace(self._blank(dim), existing=existing))
+    def designs_after(self, inputs: Inputs, existing: int) -> list[Design]:
+        """A Sobol' net is a regular fraction of the switches' combinations, and serves only if that is large enough.
 
-    def _blank(self, dim: int) -> Design:
-        return design_for(0, SMALL_BUDGET * (dim <= MOST_SPREAD_INPUTS and self.settings.basis != "walsh"))
+        In a small fraction, one switch equals another, or a product of others, in every run. A wrong fit would then
+        pass every test. Eight random nets have no such relation in common.
+        """
+        on_random_nets = self.designs(inputs.dim, replace(design_for(0, 0), existing=existing))
+        points = min(on_random_nets[0].evaluations - existing, SMALL_BUDGET)
+        if not self._may_spread(inputs.dim):
+            return on_random_nets
+        switches = _switches(inputs)
+        if points > 0 and len(switches) and not separates_halves(inputs.dim, switches, points):
+            return on_random_nets
+        return self.designs(inputs.dim, replace(design_for(0, SMALL_BUDGET), existing=existing))
+
+    def _may_spread(self, dim: int) -> bool:
+        return dim <= MOST_SPREAD_INPUTS and self.settings.basis != "walsh"
 
     def _design(self, dim: int, budget: int, stored: Design) -> Design:
         """Among many runs or inputs, choosing gains nothing on nets, unless the goal is in one place."""

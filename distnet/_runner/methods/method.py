@@ -9,6 +9,7 @@ from ..._answers.fit import Fit
 from ..._data.dataset import Dataset
 from ..._data.tasks import Workspace
 from ..._design.goals.goal import Goal
+from ..._problem.inputs import Inputs
 from ..._selection.validation import Selected
 from ..._store.design import Design
 
@@ -42,9 +43,9 @@ class Method(ABC):
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
         """The designs to try in turn, each containing the one before."""
 
-    def designs_after(self, dim: int, existing: int) -> list[Design]:
+    def designs_after(self, inputs: Inputs, existing: int) -> list[Design]:
         """For a new store, which is to get so many existing runs."""
-        return self.designs(dim)
+        return self.designs(inputs.dim)
 
     @abstractmethod
     def cost(self, dim: int, design: Design, outputs: int) -> Cost: ...
