@@ -170,3 +170,15 @@ def kill_when_held(model, code, store):
     process.kill()
     finish(process, -signal.SIGKILL)
     model.release()
+
+
+def kept_processes_at(surrogate, points, component=0):
+    """The mean of the processes that the fit of the first output has kept, and their variance for a new run."""
+    from distnet._api.surrogate import contents
+    from distnet._emulators.mixture import ProcessMixture
+    from distnet._fitters.gp.records import variables_for
+
+    inputs, fit = contents(surrogate)
+    processes = fit.outputs[0].processes[component]
+    prediction = ProcessMixture.of_fit(inputs, processes).predict(variables_for(inputs, processes, points), noisy=True)
+    return prediction.quantile(0), prediction.deviation**2

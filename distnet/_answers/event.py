@@ -122,18 +122,8 @@ class Event(NamedTuple):
         """A masked cell, which is NaN, has no say."""
         return np.asarray((np.fmin if self.every else np.fmax).reduce(margins, axis=axis))
 
-    def opposite(self) -> "Event | None":
-        """None if it is between two limits somewhere."""
-        if any((np.isfinite(each.above) & np.isfinite(each.below)).any() for each in self.limits):
-            return None
-        swapped = [
-            Limit(name, cells, np.where(np.isinf(above), below, -np.inf), np.where(np.isinf(below), above, np.inf))
-            for name, cells, above, below in self.limits
-        ]
-        return Event(swapped, not self.every and sum(len(each.cells) for each in swapped) > 1)
-
     def key(self, layout: Outputs) -> str:
-        """The same for the same event, whether in a store's rows, in a surrogate, or in a part of that."""
+        """Name the event, so that a study that goes on finds how the answer to it has moved."""
         parts = [repr(self.every)]
         for name, cells, above, below in self.limits:
             if name in layout.curves and np.ptp(np.nan_to_num([above, below]), axis=1).max() == 0:

@@ -2,7 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .estimate import Estimate, in_digits
+
+
+def answer_generator(seed: int) -> np.random.Generator:
+    """Return the random numbers of an answer, so that a goal and its surrogate answer one question alike."""
+    return np.random.default_rng([seed, 3, 0])
 
 
 class AnswerSoFar(NamedTuple):
@@ -21,13 +28,18 @@ class AnswerSoFar(NamedTuple):
     def estimate(self) -> Estimate:
         return Estimate(self.value, self.low, self.high, tuple(self.notes), self.title)
 
+    @property
+    def kind(self) -> str:
+        """Which question a final answer is to: "posterior", "optimum" or "probability"."""
+        return next((kind for kind in ("posterior", "optimum") if kind in (self.details or ())), "probability")
+
     def result(self) -> Any:
-        """As users get it."""
-        if self.details and "posterior" in self.details:
+        """Return it as users get it."""
+        if self.details and self.kind == "posterior":
             from .calibration.posterior import Posterior, Sampled
 
             return Posterior(Sampled.restore(self.details["posterior"]))
-        if self.details and "optimum" in self.details:
+        if self.details and self.kind == "optimum":
             from .optimum.result import restore_optimum
 
             return restore_optimum(self.details["optimum"])

@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
 
 
 class ErrorScales(NamedTuple):
-    """JSON. Deviations are the leading process's, over the scale of its link."""
+    """JSON. Deviations are the leading process's, over the scale of its transform."""
 
     factor: float  # from a deviation's `_POWER` to the series' error
     untested: float  # from a deviation beyond the tested ones
@@ -54,7 +54,7 @@ class ErrorScales(NamedTuple):
 
 
 def _conditioned(inputs: Inputs, processes: Processes) -> list["GaussianProcess"]:
-    from .._fitters.gp.ensemble import conditioned  # it loads SciPy's linalg, which opening a store does not need
+    from .._fitters.gp.records import conditioned  # it loads SciPy's linalg, which opening a store does not need
 
     return conditioned(inputs, processes)
 
@@ -77,7 +77,7 @@ class ProcessError:
     def _block(self, points: np.ndarray) -> np.ndarray:
         own, members = self.calibration, _members(self)
         variables = variables_at(self.inputs, points, self.processes.records[0].settings["inputs"])
-        scale, values = members[0].hyperparameters.link.scaling.scale, self.series.values(self.inputs, points)
+        scale, values = members[0].hyperparameters.transform.scaling.scale, self.series.values(self.inputs, points)
         deviations = np.sqrt(members[0].variance(variables, noisy=True))
         usual = own.factor * np.hypot(np.minimum(deviations, own.tested), own.least) ** _POWER
         untested = own.untested * np.sqrt(np.maximum(deviations**2 - own.tested**2, 0))
@@ -123,7 +123,7 @@ def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tes
     from .._kernels.one_thread import one_thread
 
     members, count, weights = _conditioned(inputs, processes), len(tested.errors), tested.weights
-    scale, mates = members[0].hyperparameters.link.scaling.scale, np.isin(tested.groups, tested.groups[:count])
+    scale, mates = members[0].hyperparameters.transform.scaling.scale, np.isin(tested.groups, tested.groups[:count])
     with one_thread():
         found = [each.left_out(np.flatnonzero(mates), tested.groups[mates]) for each in members]
     own = [root_mean_square((each[0] - processes.values[mates])[:count] / scale, weights) for each in found]

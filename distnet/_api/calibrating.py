@@ -14,9 +14,9 @@ from .._answers.calibration.measurements import Measurements, measurements_of
 from .._answers.calibration.posterior import Posterior, sampled_of
 from .._answers.conditioned import conditioned
 from .._answers.fit import Fit
+from .._emulators.learner import Learner
 from .._errors import ArgumentTypeError, DistnetError, StoreError, flag, whole_number
 from .._files.measurements import read_measurements
-from .._fitters.gp.emulator import Learner
 from .._kernels.one_thread import one_thread
 from .._problem.conditions import Conditions, JointSample
 from .._problem.inputs import Inputs

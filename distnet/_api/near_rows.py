@@ -7,7 +7,9 @@ import numpy as np
 
 from .._answers.arrays import ArrayOutput
 from .._answers.fit import Output
-from .._fitters.gp.ensemble import Ensemble
+from .._emulators.mixture import ProcessMixture
+from .._fitters.gp.records import variables_for
+from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 
 _LEAST_WEIGHT, _MISS, _LOOKED_AT = 0.8, 0.3, 1024  # of the processes in the fit; of their error; and rows
@@ -23,5 +25,7 @@ def misses_its_processes(inputs: Inputs, output: Output | ArrayOutput) -> bool:
 
 
 def process_mean(inputs: Inputs, output: Output | ArrayOutput, points: np.ndarray) -> np.ndarray:
-    assert output.processes[0]
-    return Ensemble(inputs, output.processes[0]).mean(points)
+    processes = output.processes[0]
+    assert processes
+    with one_thread():
+        return ProcessMixture.of_fit(inputs, processes).median(variables_for(inputs, processes, points))

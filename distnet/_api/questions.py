@@ -11,7 +11,6 @@ from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
 from .._answers.event import (
     Event,
-    Limit,
     as_numbers,
     chance_title,
     check_combination,
@@ -21,12 +20,13 @@ from .._answers.event import (
     require_order,
 )
 from .._answers.fit import Fit, Output
-from .._answers.goal_answer import AnswerSoFar
 from .._answers.intervals import point_interval
 from .._answers.joint import JointDistribution
 from .._data.regions import FAILED, UNTRIED
 from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
+from .goal_emulators import GoalEmulators
+from .runs import KeptRuns
 
 LEAST_CHANCE = 1e-10
 _ENOUGH_RUNS = 3  # in a tail
@@ -129,20 +129,8 @@ def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: b
     )
 
 
-def _from_the_goal(fit: Fit, event: Event) -> AnswerSoFar | None:
-    """Its answer, if this is its event or the opposite. A series forgets a far tail, and the goal's runs do not."""
-    if not (answer := fit.answer):
-        return None
-    last = answer.history[-1]
-    if (opposite := event.opposite()) and opposite.key(fit.layout) == answer.question:
-        return last._replace(value=1 - last.value, low=1 - last.high, high=1 - last.low)
-    return last if event.key(fit.layout) == answer.question else None
-
-
 def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Estimate:
     noisy, named = _is_of_a_run(of), {output.name: output for output in fit.outputs}
-    if own := _from_the_goal(fit, event):
-        return own._replace(title=title).estimate()
     outputs = [named[each.name] for each in event.limits]
     each_alone = [OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in outputs]
     value, low, high, unknown = JointDistribution(event, each_alone, fit.seed).chance()
@@ -160,12 +148,20 @@ def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Es
     return Estimate(value, low, high, tuple(notes), title + _about_noise(outputs, of))
 
 
-def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run", combine: Any = None) -> Estimate:
+def probability(
+    inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run", combine: Any = None, runs: KeptRuns = None
+) -> Estimate:
+    """Answer `Surrogate.probability`. Given the `runs`, it asks a goal's emulators where it can."""
     require_a_limit(above, below)
     check_combination(combine)
     title, layout = chance_title(above, below, combine), fit.layout
+    _is_of_a_run(of)
+    emulators = GoalEmulators.of(inputs, fit, runs)
     if combine and layout.width > 1:
-        return _combined(inputs, fit, Event.of(layout, above, below, combine), title, of)
+        event = Event.of(layout, above, below, combine)
+        if emulators and (emulated := emulators.probability(above, below, combine)):
+            return Estimate(emulated.value, emulated.low, emulated.high, tuple(emulated.notes), title)
+        return _combined(inputs, fit, event, title, of)
     sides = limits_by_output(layout, "above", above, -np.inf), limits_by_output(layout, "below", below, np.inf)
     limits = list(zip(*sides, strict=True))
     sizes = [fit.layout.sizes(name) for name in fit.layout.names]
@@ -187,10 +183,11 @@ def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run
     notes = list[str]()
 
     def chance(name: str, each: OutputDistribution, low: np.ndarray, high: np.ndarray) -> tuple[CellAnswers, bool]:
-        if len(low) > 1 or not (own := _from_the_goal(fit, Event([Limit(name, np.zeros(1, int), low, high)], False))):
+        emulated = emulators and len(low) == 1 and emulators.probability({name: low[0]}, {name: high[0]})
+        if not emulated:
             return each.chance(low, high)
-        notes.extend(own.notes)
-        return CellAnswers.settled(own.value, own.low, own.high), True
+        notes.extend(emulated.notes)
+        return CellAnswers.settled(emulated.value, emulated.low, emulated.high), True
 
     answers = [
         [chance(name, each, low, high) for low, high in zip(*pair, strict=True)]

@@ -166,7 +166,7 @@ class Surrogate(AtPoints):
         A limit is a number, an array that broadcasts against one prediction, or a dict by output. With ``combine``,
         it is one chance: that ``"any"`` or ``"all"`` of the outputs or cells do so. ``of`` is as in `interval`.
         """
-        found = questions.probability(self._inputs, self._fit, above, below, of, combine)
+        found = questions.probability(self._inputs, self._fit, above, below, of, combine, self._runs)
         warn(found.notes)
         return found
 

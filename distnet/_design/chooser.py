@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._answers.goal_answer import AnswerSoFar, GoalAnswer
+from .._answers.goal_answer import AnswerSoFar, GoalAnswer, answer_generator
 from .._answers.optimum.box import DesignBox
+from .._emulators.learner import Learner
 from .._errors import DistnetError, listing
-from .._fitters.gp.emulator import Learner
 from .._kernels.one_thread import one_thread
 from .._kernels.walsh.nets import points_between
 from .._kernels.walsh.spread import spread_net
-from .._problem.combinations import has_every_combination
+from .._problem.combinations import keys_of
 from .._problem.copula import scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._problem.widening import within_reach
 from .._series.space import ScoreSpace
 from .goals.goal import Goal, GoalSearch, confined, first_widening
-from .observations import Observations, keys_of
+from .observations import Observations
 
 # The space-filling points that a study starts with.
 FIRST_POINTS = 16
@@ -121,32 +121,23 @@ class Chooser:
 
     def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:
         usable = within_reach(self._inputs, tried.points)
-        points = tried.points[usable]
         failed = tried.failed[usable]
-        variables = self._space.at_points(points)
         quantities = tried.quantities[usable][~failed]
         modelled = (search and search.modelled) or quantities.shape[1]
         return Observations(
+            inputs=self._inputs,
             space=self._space,
-            variables=variables[~failed],
-            quantities=quantities[:, :modelled],
-            tried=variables,
-            failed=failed,
-            out=self._space.at_points(tried.out),
-            seen=set(keys_of(np.vstack([tried.points, tried.out]))),
             learner=self._learner,
+            tried_points=tried.points[usable],
+            failed=failed,
+            quantities=quantities[:, :modelled],
+            final=final,
             cache=self._cache,
-            points=points[~failed],
-            failed_points=points[failed],
             out_points=tried.out,
+            seen=set(keys_of(np.vstack([tried.points, tried.out]))),
             others=quantities[:, modelled:],
             left=left,
-            final=final,
-            has_every_combination=has_every_combination(self._inputs, points),
         )
-
-    def _rng(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng([self._seed, 3, *key])
 
     def _space_filling(self, observed: Observations, first: int, count: int) -> np.ndarray:
         """Return up to `count` new points of a Sobol' sequence, from its point number `first` on."""
@@ -186,7 +177,7 @@ class Chooser:
             if len(observed.variables) < (1 if observed.has_every_combination else _FEWEST_RUNS):
                 return None
             with self._surviving(self._failed_answers, digest):
-                self._record(search, search.answer(observed, self._rng(0)), tried, digest)
+                self._record(search, search.answer(observed, answer_generator(self._seed)), tried, digest)
         return GoalAnswer(search.question, history) if history and history[-1].digest == digest else None
 
     def is_met(self, search: GoalSearch, tried: Tried) -> bool:
@@ -199,7 +190,8 @@ class Chooser:
     def _proposed(self, search: GoalSearch, observed: Observations, tried: Tried, count: int) -> np.ndarray:
         """Return the goal's new points, which are none if choosing fails."""
         with self._surviving(self._failed_choices, str(tried.chosen)):
-            points, so_far = search.propose(observed, count, self._rng(1, tried.chosen))
+            rng = np.random.default_rng([self._seed, 3, 1, tried.chosen])
+            points, so_far = search.propose(observed, count, rng)
             self._record(search, so_far, tried)
             if self._inputs.outside(points).any():
                 raise FloatingPointError("A proposed point is not a possible one.")

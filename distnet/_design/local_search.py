@@ -8,7 +8,9 @@ import numpy as np
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.descent import Figures, violations
 from .._answers.optimum.solver import polish
-from .._fitters.gp.separable import JointRuns, SeparableProcess, SquaredExponential, learn_jointly
+from .._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, learn_focused
+from .._fitters.gp.matern import SquaredExponential
+from .._fitters.gp.process import GaussianProcess
 from .whole_emulators import WholeEmulators
 
 _FEWEST_RUNS, _MOST_RUNS, _REMOTENESS, _STEPS = 24, 96, 6, 25  # the third is a power of the distance
@@ -19,7 +21,7 @@ _LARGEST_VALUE = 1e50
 
 
 class _LocalProcess(NamedTuple):
-    process: SeparableProcess
+    process: GaussianProcess
     size: float  # of its values
     amplitude: float  # of its errors
 
@@ -45,23 +47,27 @@ class Neighbourhood:
         changes, remoteness = np.abs(values[: len(nearest)]).max(axis=0), np.minimum(ratios, 1e3) ** _REMOTENESS
         for n in np.flatnonzero(((np.arange(len(changes)) == 0) | (self.figures + 2 * changes > 0)) & (changes > 0)):
             scaled = np.clip(values[:, [n]] / changes[n], -_LARGEST_VALUE, _LARGEST_VALUE)
-            training = JointRuns(offsets[order] / self._scale, scaled, remoteness)
+            training = FocusedRuns(offsets[order] / self._scale, scaled, remoteness)
             self._compete(int(n), training, float(changes[n]), whole.misses(int(n))[order])
         self._shifts = np.zeros(len(changes))
         self._shifts = self.figures - self.means(self.centre[None])[0]
 
-    def _compete(self, n: int, training: JointRuns, size: float, rival: np.ndarray) -> None:
+    def _compete(self, figure: int, runs: FocusedRuns, size: float, rival_misses: np.ndarray) -> None:
+        """Keep a local process for this figure if it predicts the near runs better than the emulator on all runs."""
+
         def score(misses: np.ndarray) -> float:
             return float(np.average(np.log(misses**2 + (1e-4 * size) ** 2 + 1e-200), weights=self._near))
 
-        if n and np.average(np.abs(rival), weights=self._near) < _MET:
+        if figure and np.average(np.abs(rival_misses), weights=self._near) < _MET:
             return
-        width = training.variables.shape[1]
+        width = runs.variables.shape[1]
         covariance = SquaredExponential(np.zeros(width), np.full(width, 3 / math.sqrt(width)))
-        process = SeparableProcess(covariance, learn_jointly(covariance, training, np.ones(1), _STEPS), training)
-        if score(size * process.left_out[:, 0]) < score(rival):
-            variance = np.average(process.left_out[:, 0] ** 2 / process.left_out_variances, weights=self._near)
-            self._processes[n] = _LocalProcess(process, size, size * math.sqrt(variance))
+        process = runs.process(focused_hyperparameters(covariance, learn_focused(covariance, runs, np.ones(1), _STEPS)))
+        predictions, variances, _ = process.leave_one_out
+        misses = (runs.values - predictions)[:, 0]
+        if score(size * misses) < score(rival_misses):
+            amplitude = np.average(misses**2 / variances, weights=self._near)
+            self._processes[figure] = _LocalProcess(process, size, size * math.sqrt(amplitude))
 
     def _local(self, unit: np.ndarray) -> np.ndarray:
         return np.asarray((self._box.coordinates(unit) - self._origin) / self._scale)
@@ -72,7 +78,7 @@ class Neighbourhood:
         if others := [n for n in range(len(self.figures)) if n not in self._processes]:
             found[:, others] = self._whole.means(self._box.points(unit), others)
         for n, own in self._processes.items():
-            found[:, n] = self.figures[n] + own.size * own.process.mean(local)[:, 0]
+            found[:, n] = self.figures[n] + own.size * own.process.mean_at_few(local)[:, 0]
         return np.asarray(found + self._shifts)
 
     def covariance(self, unit: np.ndarray, n: int) -> np.ndarray:

@@ -58,7 +58,12 @@ class PlainSearch:
     def twin(self) -> np.ndarray:
         """Once, a point right beside the best, which tells noise from a rough model."""
         box, out = self._box, self._box.unit(self._observed.out_points)
-        if len(self._close_pairs) or not box.is_continuous.any() or self.whole.noise(0) < 1e-7 or not len(self.order):
+        if (
+            len(self._close_pairs)
+            or not box.is_continuous.any()
+            or self.whole.emulator(0).noise_variance < 1e-7
+            or not len(self.order)
+        ):
             return np.empty((0, box.dim))
         if len(out) and np.abs(out[:, None] - self.unit).max(axis=2).min() < _CLOSE:
             return np.empty((0, box.dim))
@@ -134,12 +139,13 @@ class PlainSearch:
         return np.vstack([first, unit[chosen]])
 
     def _best_cost(self) -> float:
-        """Return the least feasible cost so far, as the emulator warps it. It is infinite if no run is feasible."""
+        """Return the least feasible cost so far, as a latent value. It is infinite if no run is feasible."""
         figures = self.whole.figures
         if self.is_noisy:
             figures = self.whole.means(self._observed.points, list(range(figures.shape[1])))
         costs = figures[self.order, 0]
-        return float(self.whole.warped(0, costs[violations(figures[self.order]) <= 0].min(initial=np.inf)))
+        least = costs[violations(figures[self.order]) <= 0].min(initial=np.inf)
+        return float(self.whole.emulator(0).transform.forward(least))
 
     def _starting_cloud(self) -> np.ndarray:
         """Return designs all over the box, and more of them around the best runs."""
@@ -169,8 +175,8 @@ class PlainSearch:
 
     def _by_improvement(self, pending: np.ndarray, count: int, avoided: list[np.ndarray]) -> np.ndarray:
         """Choose up to `count` designs by expected improvement, away from the `avoided` ones."""
-        box, whole, space = self._box, self.whole, self._observed.space
-        numbers = range(whole.figures.shape[1])
+        box, space = self._box, self._observed.space
+        emulators = [self.whole.emulator(number) for number in range(len(self.whole.units))]
         best = self._best_cost()
 
         def log_weights(unit: np.ndarray) -> np.ndarray:
@@ -181,20 +187,22 @@ class PlainSearch:
 
         def loss(unit: np.ndarray) -> np.ndarray:
             variables = space.at_points(box.points(unit))
-            (cost, cost_deviation), *margins = (whole.moments(variables, number) for number in numbers)
-            acquisition = log_weights(unit) + sum(log_ndtr(-mean / deviation) for mean, deviation in margins)
+            cost, *margins = (emulator.predict(variables) for emulator in emulators)
+            acquisition = log_weights(unit)
+            for margin in margins:
+                acquisition += log_ndtr(-margin.latent_mean / margin.latent_deviation)
             if np.isfinite(best):
-                acquisition += log_improvement(best - cost, cost_deviation)
+                acquisition += log_improvement(best - cost.latent_mean, cost.latent_deviation)
             return np.asarray(-acquisition)
 
         candidates = self._new_candidates(loss, count, is_alone=count == 1 and not len(pending))
         if not len(candidates):
             return candidates
         unit = np.vstack([pending, candidates])
-        points = box.points(unit)
-        means = np.column_stack([whole.moments(space.at_points(points), number)[0] for number in numbers])
-        covariances = {number: whole.covariance(points, number, warped=True) for number in numbers}
-        belief = CandidateBelief(means, covariances, best, whole.noise(0))
+        variables = space.at_points(box.points(unit))
+        means = np.column_stack([emulator.predict(variables).latent_mean for emulator in emulators])
+        covariances = {number: emulator.covariance(variables) for number, emulator in enumerate(emulators)}
+        belief = CandidateBelief(means, covariances, best, emulators[0].noise_variance)
         return np.asarray(unit[greedy_batch(belief, len(pending), count, log_weights(unit))])
 
     def may_gain(self) -> bool:

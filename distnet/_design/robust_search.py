@@ -112,7 +112,8 @@ class RobustSearch:
                     rows = owners == number
                     group_variance = shares[rows] @ (variances[rows] + group.tolerance**2)
                     weights[rows] = feasibility[rows] * shares[rows] / group_variance
-            uncertainties.append(Uncertainty(covariance, self.whole.noise(figure), np.pad(weights, (pending, 0))))
+            noise = self.whole.emulator(figure).noise_variance
+            uncertainties.append(Uncertainty(covariance, noise, np.pad(weights, (pending, 0))))
         return np.asarray(candidates[is_new][best_batch(uncertainties, pending, count, feasibility)])
 
     def propose(self, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -88,7 +88,7 @@ class ProcessRecord(NamedTuple):
 
 
 class Processes(NamedTuple):
-    """The Gaussian processes of one number, the best first, as `gp.ensemble.Ensemble` takes them."""
+    """The Gaussian processes of one number, the best first, as `gp.records.conditioned` takes them."""
 
     points: np.ndarray
     values: np.ndarray

@@ -1,4 +1,4 @@
-"""Inputs that are all discrete have a finite set of combinations, which a study may run in full."""
+"""Which points are one and the same, and whether some points are all the combinations of discrete inputs."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from .inputs import Inputs
 
 # The probability that round-off may lose from a sum over all combinations.
 _ROUND_OFF = 1e-12
+# The leading bits in which two coordinates must agree to count as one.
+_KEY_BITS = 32
 
 
 def combination_probabilities(inputs: Inputs, points: np.ndarray) -> np.ndarray:
@@ -23,3 +25,11 @@ def covered_probability(inputs: Inputs, points: np.ndarray) -> float:
 def has_every_combination(inputs: Inputs, points: np.ndarray) -> bool:
     """Tell whether the inputs can take no other value than one of these points, which may repeat."""
     return covered_probability(inputs, points) > 1 - _ROUND_OFF
+
+
+def keys_of(points: np.ndarray) -> list[bytes]:
+    """Return a key for each point, which is the same for points that differ only as by a passage through text."""
+    is_finite = np.isfinite(points)
+    mantissas, exponents = np.frexp(np.where(is_finite, points, 0))
+    rounded = np.ldexp(np.round(mantissas * 2.0**_KEY_BITS), exponents - _KEY_BITS) + 0.0  # which makes -0 into 0
+    return [point.tobytes() for point in np.where(is_finite, rounded, np.inf)]

@@ -110,7 +110,7 @@ def reach_of(
         return None
     if np.abs(tests.errors).max() <= EXACT * series.deviation and _has_spare_levels(series, dataset):
         return None  # a process would only show its own error
-    from .._fitters.gp.ensemble import suits  # it loads SciPy's linalg
+    from .._fitters.gp.records import suits  # it loads SciPy's linalg
 
     rows, runs = _known_runs(dataset, validation.runs[: len(tests.errors)])
     points, values, tests = dataset.points(runs), dataset.read(runs)[:, 0], tests.take(rows)

@@ -11,14 +11,6 @@ from distnet._answers.calibration.predictor import ValuePredictor, smooth_functi
 from distnet._answers.calibration.sampler import Effort, sample
 from distnet._answers.calibration.straightening import Straightening
 from distnet._answers.calibration.unknowns import Unknowns
-from distnet._fitters.gp.matern import Matern
-from distnet._fitters.gp.separable import (
-    JointRuns,
-    ObliqueSquaredExponential,
-    SeparableProcess,
-    SquaredExponential,
-    joint_loss,
-)
 from distnet._problem.given import as_inputs
 from distnet._problem.outputs import Axis, Outputs
 
@@ -128,19 +120,3 @@ def test_smooth_functions__have_the_stated_covariance():
     assert factor.T @ factor == pytest.approx(
         np.mean([np.exp(-squares / 2 / n**2) for n in (1, 0.3, 0.1)], 0), abs=1e-5
     )
-
-
-@pytest.mark.parametrize("kind", [Matern, SquaredExponential, ObliqueSquaredExponential])
-def test_separable_process__has_its_slopes_and_leaves_runs_out(kind):
-    rng, covariance = np.random.default_rng(0), kind(np.zeros(3), np.ones(3))
-    training, weights = JointRuns(*(rng.random(shape) for shape in ((12, 3), (12, 2), 12))), np.array([0.7, 0.3])
-    start = np.append(rng.normal(0, 0.3, 3 + 6 * (kind is ObliqueSquaredExponential)), [-5, -3])
-    losses = [
-        [joint_loss(start + sign * step, covariance, training, weights)[0] for sign in (-1, 1)]
-        for step in 1e-6 * np.eye(len(start))
-    ]
-    assert joint_loss(start, covariance, training, weights)[1] == pytest.approx(
-        np.diff(losses).ravel() / 2e-6, abs=1e-5
-    )
-    mean, _ = SeparableProcess(covariance, start, training.take(np.arange(1, 12))).moments(training.variables[:1])
-    assert SeparableProcess(covariance, start, training).left_out[0] == pytest.approx(training.values[0] - mean[0])

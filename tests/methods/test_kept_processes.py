@@ -10,8 +10,7 @@ from scipy import stats
 import distnet
 from distnet import Adaptive
 from distnet._api.surrogate import contents
-from distnet._fitters.gp.ensemble import Ensemble
-from tests.support import POOR_FIT
+from tests.support import POOR_FIT, kept_processes_at
 
 pytestmark = pytest.mark.xdist_group("kept processes")
 INPUTS = {"a": (1, 3), "b": stats.norm(2, 0.3), "fixed": 4.0, "c": distnet.Choice([1, 2, 4])}
@@ -27,14 +26,9 @@ def fitted():
     return distnet.approximate(model, INPUTS, Adaptive(64), seed=1)
 
 
-def ensemble_of(surrogate, component=0):
-    inputs, fit = contents(surrogate)
-    return Ensemble(inputs, fit.outputs[0].processes[component])
-
-
-def test_ensemble__predicts_the_model_within_its_variance():
-    ensemble = ensemble_of(fitted())
-    misses, deviations = ensemble.mean(NEW) - model(NEW), np.sqrt(ensemble.variance(NEW, noisy=True))
+def test_kept_processes__predict_the_model_within_their_variance():
+    mean, variance = kept_processes_at(fitted(), NEW)
+    misses, deviations = mean - model(NEW), np.sqrt(variance)
     assert np.std(misses) < 0.2 * np.std(model(NEW))
     assert 0.2 < np.sqrt(np.mean((misses / deviations) ** 2)) < 3
 
@@ -42,7 +36,7 @@ def test_ensemble__predicts_the_model_within_its_variance():
 def test_processes__survive_a_store_and_a_pickle(store):
     fitted().save(store)
     for again in (distnet.load(store), pickle.loads(pickle.dumps(fitted()))):
-        np.testing.assert_array_equal(ensemble_of(again).variance(NEW), ensemble_of(fitted()).variance(NEW))
+        np.testing.assert_array_equal(kept_processes_at(again, NEW), kept_processes_at(fitted(), NEW))
 
 
 def test_processes__are_kept_where_a_series_wins():
@@ -51,7 +45,7 @@ def test_processes__are_kept_where_a_series_wins():
     )
     points = np.random.default_rng(0).random((50, 2))
     assert surrogate.basis == "learned"
-    np.testing.assert_allclose(ensemble_of(surrogate).mean(points), surrogate(points), atol=0.03)
+    np.testing.assert_allclose(kept_processes_at(surrogate, points)[0], surrogate(points), atol=0.03)
 
 
 def test_components_of_a_curve__keep_their_own(store):
@@ -61,7 +55,7 @@ def test_components_of_a_curve__keep_their_own(store):
     distnet.approximate(curve, 2, Adaptive(32), seed=1, store=store, coords={"t": np.arange(20)})
     surrogate, points = distnet.load(store), np.random.default_rng(0).random((20, 2))
     bundle = contents(surrogate)[1].outputs[0].series
-    scores = np.column_stack([ensemble_of(surrogate, k).mean(points) for k in range(len(bundle.loadings))])
+    scores = np.column_stack([kept_processes_at(surrogate, points, k)[0] for k in range(len(bundle.loadings))])
     np.testing.assert_allclose(bundle.offset + scores @ bundle.loadings, curve(points), atol=2e-3)
 
 

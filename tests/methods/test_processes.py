@@ -10,16 +10,18 @@ from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info
 
 from distnet._data.scaling import Scaling
-from distnet._fitters.gp.likelihood import loss_of
-from distnet._fitters.gp.matern import Matern
-from distnet._fitters.gp.process import GaussianProcess, Hyperparameters, Link
+from distnet._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, focused_loss, loss_of
+from distnet._fitters.gp.matern import Matern, SquaredExponential
+from distnet._fitters.gp.oblique import ObliqueSquaredExponential
+from distnet._fitters.gp.process import GaussianProcess, Hyperparameters
+from distnet._fitters.gp.transform import Transform
 from distnet._fitters.gp.weighted import WeightedPrior
 from distnet._kernels.one_thread import one_thread
 from distnet._problem.marginals import Bounds
 from distnet._series.families import family_for
 
 LEGENDRE = family_for(Bounds(0, 1)).recurrence
-PLAIN = Link(Scaling(0.0, 1.0), 0.0)
+PLAIN = Transform()
 COVARIANCES = {
     "matern": Matern(np.zeros(3), np.array([0.5, 1, 2])),
     "weighted": WeightedPrior([LEGENDRE[:3], LEGENDRE[:4], LEGENDRE[:1]], [[0], [1], [2]]),
@@ -96,7 +98,7 @@ def test_posterior__is_the_formula_also_after_more_runs(name):
     variables, parameters, values = example(covariance)
     first = GaussianProcess(Hyperparameters(PLAIN, covariance, parameters), variables[:10], values[:10])
     process = GaussianProcess(first.hyperparameters, variables[:15], values[:15])
-    *_, nugget, amplitude = first.hyperparameters
+    nugget, amplitude = first.hyperparameters.nugget, first.hyperparameters.amplitude
     features = covariance.features(variables)
     matrix = covariance.between(parameters[:-1], features, features)
     weights = np.linalg.solve(matrix[:15, :15] + nugget * np.eye(15), matrix[:15, 15:]).T
@@ -104,6 +106,44 @@ def test_posterior__is_the_formula_also_after_more_runs(name):
     np.testing.assert_allclose(process.mean(variables[15:]), weights @ values[:15], atol=1e-10)
     np.testing.assert_allclose(process.covariance(variables[15:]), expected, atol=1e-10)
     np.testing.assert_allclose(process.variance(variables[15:], noisy=True), expected.diagonal() + nugget * amplitude)
+
+
+@pytest.mark.parametrize("kind", [Matern, SquaredExponential, ObliqueSquaredExponential])
+def test_several_outputs_with_a_noise_for_each_run__have_their_slopes_and_their_posterior(kind):
+    rng = np.random.default_rng(0)
+    covariance = kind(np.zeros(3), np.ones(3))
+    runs = FocusedRuns(rng.random((12, 3)), rng.random((12, 2)), rng.random(12))
+    parameters = np.append(rng.normal(0, 0.3, 9 if kind is ObliqueSquaredExponential else 3), [-5, -3])
+    loss_at = focused_loss(covariance, runs, np.array([0.7, 0.3]))
+    steps = 1e-6 * np.eye(len(parameters))
+    differences = [(loss_at(parameters + step)[0] - loss_at(parameters - step)[0]) / 2e-6 for step in steps]
+    assert loss_at(parameters)[1] == pytest.approx(differences, abs=1e-5)
+
+    matrix = covariance.between(parameters[:-2], runs.variables, runs.variables)
+    matrix += np.diag(np.exp(-5) + np.exp(-3) * runs.remoteness)
+    expected = matrix[0, 1:] @ np.linalg.solve(matrix[1:, 1:], runs.values[1:])
+    hyperparameters = focused_hyperparameters(covariance, parameters)
+    assert runs.take(np.arange(1, 12)).process(hyperparameters).mean(runs.variables[:1])[0] == pytest.approx(expected)
+    assert runs.process(hyperparameters).leave_one_out.predictions[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        Transform(Scaling(2.0, 4.0), centre=0.3, deviation=2.0),
+        Transform.logarithm(8.0, 1.0),
+        Transform(Scaling(9.0, 9.0), "log", -1.0, deviation=-0.5),
+        Transform(Scaling(1.0, 0.2), "asinh", deviation=5.0),
+    ],
+)
+def test_transform__rises_and_has_its_inverse_its_slope_and_its_record(transform):
+    values = np.array([0.1, 1.0, 7.0])
+    latent = transform.forward(values)
+    slopes = (transform.forward(values + 1e-6) - transform.forward(values - 1e-6)) / 2e-6
+    assert transform.backward(latent) == pytest.approx(values)
+    assert transform.slope(latent) * transform.scaling.scale == pytest.approx(1 / slopes)
+    assert transform.log_jacobian(values) == pytest.approx(np.log(slopes).sum())
+    assert Transform.restore(transform.record()) == transform
 
 
 def test_one_thread__holds_and_is_lifted_whichever_threads_begin_and_end():

@@ -7,8 +7,8 @@ import pytest
 
 import distnet
 from distnet._api.surrogate import contents
-from distnet._fitters.gp.ensemble import Ensemble
 from tests.releases import FIXTURES, STUDIES, unpack
+from tests.support import kept_processes_at
 
 EXPECTED = json.loads((FIXTURES / "format-3.json").read_text())
 
@@ -18,11 +18,11 @@ def test_store_and_pickle__give_their_series_processes_and_choice(name, store):
     pickled = pickle.loads(gzip.decompress((FIXTURES / "format-3.pickle.gz").read_bytes()))[name]
     points, expected = np.array(EXPECTED["points"]), EXPECTED[name]
     for surrogate in (distnet.load(unpack(f"format-3-{name}", store)), pickled):
-        inputs, fit = contents(surrogate)
-        ensemble = Ensemble(inputs, fit.outputs[0].processes[0])
+        _, fit = contents(surrogate)
+        mean, variance = kept_processes_at(surrogate, points)
         np.testing.assert_allclose(surrogate(points), expected["values"], rtol=1e-12)
-        np.testing.assert_allclose(ensemble.mean(points), expected["mean"], atol=1e-6)
-        np.testing.assert_allclose(ensemble.variance(points, noisy=True), expected["variance"], rtol=0.01, atol=1e-9)
+        np.testing.assert_allclose(mean, expected["mean"], atol=1e-6)
+        np.testing.assert_allclose(variance, expected["variance"], rtol=0.01, atol=1e-9)
         assert fit.outputs[0].selections[0].reason == expected["reason"]
 
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.scaling import standard_deviation
-from ..._fitters.gp.emulator import Learner
-from ..._fitters.gp.separable import JointRuns, Learned, SeparableProcess
+from ..._emulators.learner import Learner
+from ..._fitters.gp.likelihood import FocusedRuns
+from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
@@ -59,7 +60,7 @@ class Quantities:
 class Reduction(NamedTuple):
     """Runs as principal components, in units of the noise."""
 
-    training: JointRuns
+    training: FocusedRuns
     centre: np.ndarray
     loadings: np.ndarray  # (components, quantities)
     weights: np.ndarray  # of the components, in learning
@@ -99,10 +100,10 @@ class Matching:
             return quantities[:, self.columns]
         rough = self._reduced(variables, quantities, np.ones(len(variables)))
         first = rough.training.take(np.arange(min(len(variables), _ROUGH_RUNS)))
-        [(covariance, parameters)] = self._learner.jointly(first, rough.weights, quick=True)
-        process = SeparableProcess(covariance, parameters, rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]))
+        [hyperparameters] = self._learner.focused(first, rough.weights, quick=True)
+        process = rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]).process(hyperparameters)
         parts = (
-            process.moments(self.by_experiment(each[None]))[0][self.measurements.experiments] for each in variables
+            process.mean_at_few(self.by_experiment(each[None]))[self.measurements.experiments] for each in variables
         )
         return (
             np.array([np.sum(each * rough.loadings.T[self.columns], axis=1) for each in parts])
@@ -123,7 +124,7 @@ class Matching:
         _, sizes, axes = np.linalg.svd(rows * shares[:, None], full_matrices=False)
         count = int(np.clip(np.sum(sizes > min(_NEGLIGIBLE, 1e-3 * sizes[0])), 1, _MOST_COMPONENTS))
         weights = np.log1p(sizes[:count] ** 2) + 1e-9
-        training = JointRuns(variables, rows @ axes[:count].T, remoteness)
+        training = FocusedRuns(variables, rows @ axes[:count].T, remoteness)
         return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
 
     def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
@@ -135,35 +136,40 @@ class Matching:
             rows = np.union1d(np.argsort(misfits, kind="stable")[: most * 3 // 4], rows[:: 4 * len(rows) // most + 1])
         return self._reduced(variables[rows], quantities[rows], misfits[rows])
 
-    def learn(self, variables: np.ndarray, quantities: np.ndarray) -> list[Learned]:
+    def learn(self, variables: np.ndarray, quantities: np.ndarray) -> list[Hyperparameters]:
         reduction = self.reduced(variables, quantities)
         training = reduction.training.take(np.sort(np.argsort(reduction.misfits, kind="stable")[:_LEARNED_RUNS]))
-        return self._learner.jointly(training, reduction.weights)
+        return self._learner.focused(training, reduction.weights)
 
 
 class RunsPredictor(ValuePredictor):
     """Of the ``learned`` covariances, it takes the one that best predicts the near runs when they are left out."""
 
     def __init__(
-        self, matching: Matching, variables: np.ndarray, quantities: np.ndarray, learned: Sequence[Learned]
+        self, matching: Matching, variables: np.ndarray, quantities: np.ndarray, learned: Sequence[Hyperparameters]
     ) -> None:
         reduction = matching.reduced(variables, quantities)
         self._matching, self.unknowns, measurements = matching, matching.unknowns, matching.measurements
-        processes, nearness = [SeparableProcess(*each, reduction.training) for each in learned], reduction.nearness
-        misses = [nearness @ (np.log(each.left_out**2 + 1e-4) @ reduction.weights) for each in processes]
-        self.process = process = processes[int(np.argmin(misses))]
+        nearness = reduction.nearness
+
+        def misses_of(process: GaussianProcess) -> np.ndarray:
+            return np.asarray(reduction.training.values - process.leave_one_out.predictions)
+
+        processes = map(reduction.training.process, learned)
+        self.process = min(processes, key=lambda one: nearness @ np.log(misses_of(one) ** 2 + 1e-4) @ reduction.weights)
+        variances = self.process.leave_one_out.variances
         loadings, experiments = reduction.loadings[:, matching.columns], measurements.experiments
         self.offset = reduction.centre[matching.columns]
         self.spreads = standard_deviation(quantities)[matching.columns]
         self.basis = np.vstack([loadings * (experiments == n) for n in range(len(measurements.settings))])
-        errors = cross_validated(process.left_out / np.sqrt(process.left_out_variances)[:, None], nearness)
+        errors = cross_validated(misses_of(self.process) / np.sqrt(variances)[:, None], nearness)
         self.errors = over_experiments(errors @ loadings, measurements.settings, experiments)
         best = np.argsort(reduction.misfits, kind="stable")[: max(4, int(_BEST_SHARE * len(nearness)))]
         near = reduction.training.variables[
             np.argsort(reduction.misfits, kind="stable")[: min(_GUIDING_RUNS, len(nearness) // 2)]
         ]
         self.centres = self.unknowns.decoupled(matching.space.coupled_at(near, self.unknowns.columns))
-        self._scales = np.sqrt(np.median(process.left_out_variances[best])) * _SCALES
+        self._scales = np.sqrt(np.median(variances[best])) * _SCALES
 
     def moments(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features, and the error's scale as the process has it."""

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._answers.importance import normal_net
-from ..._fitters.gp.emulator import Emulator
+from ..._emulators.mixture import ProcessMixture
+from ..._emulators.near_level import evenly
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
+from ..._fitters.gp.transform import Transform
 from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
-from ..observations import Observations, evenly
+from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, nets_serve, search_for
 
 _MOST_CELLS, _COMPONENTS = 64, 3
@@ -72,10 +74,15 @@ class _GapSearch(GoalSearch):
         first, learned = observed.learned("components", learn)
         uncertainties = []
         for members, values in zip(learned, _components(observed.quantities, first).T, strict=True):
-            emulator = Emulator(members, observed.variables, values, np.ones(len(values)))
+            processes = [GaussianProcess(member, observed.variables, values) for member in members]
+            mixture = ProcessMixture.by_cross_validation(Transform(), processes, values, np.ones(len(values)))
             wary = GaussianProcess(_tempered(members[0]), observed.variables, values)
-            for own, noise in ((emulator.covariance(variables), emulator.noise), (wary.covariance(variables), 0.0)):
-                uncertainties.append(Uncertainty(own, noise, weights / (weights @ np.abs(own.diagonal()) + 1e-300)))
+            for covariance, noise in (
+                (mixture.covariance(variables), mixture.noise_variance),
+                (wary.covariance(variables), 0.0),
+            ):
+                mean_variance = weights @ np.abs(covariance.diagonal()) + 1e-300
+                uncertainties.append(Uncertainty(covariance, noise, weights / mean_variance))
         return uncertainties
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:

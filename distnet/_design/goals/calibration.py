@@ -15,13 +15,14 @@ from ..._answers.calibration.likelihood import Likelihood, noise_groups
 from ..._answers.calibration.measurements import inputs_to_find, measurements_of, settings_of
 from ..._answers.calibration.sampler import Effort, Population
 from ..._answers.goal_answer import AnswerSoFar
+from ..._emulators.known_runs import FAILING
 from ..._errors import flag
 from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..batch import Uncertainty, best_batch
-from ..observations import FAILING, Observations
+from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, check_inputs, joins_columns, search_for
 
 _EFFORT = Effort(256, 2, 3, 0.5)
@@ -124,7 +125,7 @@ class _PosteriorSearch(GoalSearch):
         variances = np.maximum(covariance.diagonal()[len(out) :], 0)
         weights = np.append(np.zeros(len(out)), worth[rows] / (variances + tolerated[rows]))
         first = int(len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]] and not len(out))
-        own = [Uncertainty(covariance, predictor.process.noise, weights)]
+        own = [Uncertainty(covariance, predictor.process.noise_variance, weights)]
         others = best_batch(own, len(out) + first, count - first, observed.feasibility(variables[rows[first:]]))
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 

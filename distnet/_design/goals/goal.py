@@ -77,7 +77,7 @@ class GoalSearch(ABC):
     def propose(self, observed: "Observations", count: int, rng: np.random.Generator) -> Proposal: ...
 
     def answer(self, observed: "Observations", rng: np.random.Generator) -> "AnswerSoFar | None":
-        """With more care than `propose` takes."""
+        """Answer the goal's question with more care than `propose` takes."""
         return None
 
     def is_met(self, history: Sequence["AnswerSoFar"], dim: int) -> bool:

@@ -24,12 +24,13 @@ from ..._answers.optimum.question import (
 from ..._answers.optimum.result import Optimum, constraint_notes, named, optimum_record
 from ..._answers.optimum.solver import search
 from ..._answers.subset_simulation import BATCHES, STUDENT
+from ..._emulators.known_runs import FAILING
 from ..._errors import ArgumentTypeError, DistnetError, flag
 from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..observations import FAILING, Observations
+from ..observations import Observations
 from ..plain_search import PlainSearch
 from ..robust_search import RobustSearch
 from ..whole_emulators import WholeEmulators

@@ -15,10 +15,11 @@ from ..candidate import Candidate, FoldPredictions, History, Predictor, Processe
 from ..correction import process_correction, progress_correction
 from ..fresh import FreshPoints
 from .covariance import Covariance
-from .ensemble import record_of
 from .likelihood import learn
 from .matern import Matern
-from .process import GaussianProcess, Hyperparameters, Link, PosteriorMean
+from .process import GaussianProcess, Hyperparameters, PosteriorMean
+from .records import record_of
+from .transform import Transform
 from .weighted import WeightedPrior
 
 _INTERACTING = 24  # inputs with a factor of their own; the others share one
@@ -76,10 +77,10 @@ def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np
 
 
 def _refined(earlier: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
-    link, covariance = earlier.link.standardized(values), earlier.covariance
-    features, mapped = covariance.features(variables[:_MOST_ROWS]), link.forward(values[:_MOST_ROWS])
+    transform, covariance = earlier.transform.standardized(values), earlier.covariance
+    features, mapped = covariance.features(variables[:_MOST_ROWS]), transform.forward(values[:_MOST_ROWS])
     parameters = learn(covariance, features, mapped, _FINE_STEPS, earlier.parameters, _FINE_GAIN)
-    return Hyperparameters(link, covariance, parameters)
+    return Hyperparameters(transform, covariance, parameters)
 
 
 def _predict(mean: PosteriorMean, used: np.ndarray, variables: np.ndarray) -> np.ndarray:
@@ -91,7 +92,7 @@ def _predict(mean: PosteriorMean, used: np.ndarray, variables: np.ndarray) -> np
 class ProcessCandidate(Candidate):
     name: str
     _make: Callable[..., Covariance]
-    _link: Link
+    _transform: Transform
     _shared: SharedRuns
     estimate: float | None = None
 
@@ -106,10 +107,10 @@ class ProcessCandidate(Candidate):
 
     def _learn(self, variables: np.ndarray, values: np.ndarray, most: int = _MOST_ROWS) -> Hyperparameters:
         """On a few points first, where steps are cheap, and then on up to ``most``."""
-        link, coarse = self._link.standardized(values), self._coarse_rows
-        covariance = self._make(self._shared.families, variables, mapped := link.forward(values))
+        transform, coarse = self._transform.standardized(values), self._coarse_rows
+        covariance = self._make(self._shared.families, variables, mapped := transform.forward(values))
         parameters = learn(covariance, covariance.features(variables[:coarse]), mapped[:coarse], _STEPS, gain=_GAIN)
-        found = Hyperparameters(link, covariance, parameters)
+        found = Hyperparameters(transform, covariance, parameters)
         return _refined(found, variables, values) if min(len(values), most) > coarse else found
 
     def _conditioned(self, hyperparameters: Hyperparameters) -> tuple[GaussianProcess, float]:
@@ -123,12 +124,15 @@ class ProcessCandidate(Candidate):
         shared, others = self._shared, np.delete(np.arange(len(self._shared.values)), fold.places)
         with one_thread():
             if self._early and fold.places.min() >= 2 * _MOST_ROWS:
-                learned = self._early._replace(link=self._link.standardized(shared.values[others]))
+                learned = self._early._replace(transform=self._transform.standardized(shared.values[others]))
             else:
                 learned = self._learn(shared.variables[others], shared.values[others])
             process, fresh_variance = self._conditioned(learned)
             predicted, variances, noise_share = process.left_out(fold.places, fold.groups)
-        details, record = _Details(process.mean, variances, fresh_variance), record_of(process, shared.used)
+        details, record = (
+            _Details(process.mean, variances, fresh_variance),
+            record_of(process.hyperparameters, shared.used),
+        )
         return FoldPredictions(predicted, details, noise_share=noise_share, process=record)
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Predictor:
@@ -137,7 +141,7 @@ class ProcessCandidate(Candidate):
         if len(shared.values) - len(folds[0].values) < _MOST_ROWS:
             with one_thread():
                 process, variance = self._conditioned(_refined(mean.hyperparameters, shared.variables, shared.values))
-            mean, record = process.mean, record_of(process, shared.used)
+            mean, record = process.mean, record_of(process.hyperparameters, shared.used)
         progress = progress_correction([own.details.fresh_variance for own in folds], variance, *shared.variables.shape)
         return Predictor(functools.partial(_predict, mean, shared.used), progress, record)
 
@@ -159,7 +163,7 @@ class ProcessCandidate(Candidate):
         shared = self._shared
         with one_thread():
             found = self._learn(shared.variables[:_COARSE_ROWS], shared.values[:_COARSE_ROWS])
-            record = record_of(GaussianProcess(found, shared.variables, shared.values), shared.used)
+            record = record_of(GaussianProcess(found, shared.variables, shared.values).hyperparameters, shared.used)
         return record._replace(settings={"name": self.name, "weight": 0, **record.settings})
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
@@ -168,7 +172,7 @@ class ProcessCandidate(Candidate):
 
     def history(self, folds: Sequence[FoldPredictions]) -> History:
         """The errors on the last rows, if the process knows only the first ones. Nothing is learned again."""
-        variables, values, scale = self._shared.variables, self._shared.values, self._link.scaling.scale
+        variables, values, scale = self._shared.variables, self._shared.values, self._transform.scaling.scale
         last, found = slice(-min(len(values) // 2, _COARSE_ROWS), None), []
         with one_thread():
             for size in (size for size in (len(values) >> n for n in (4, 3, 2, 1)) if 8 <= size <= _HISTORY_ROWS):
@@ -190,15 +194,15 @@ def _shared(regression: Regression) -> SharedRuns:
 
 
 def kinds_of(regression: Regression, values: np.ndarray) -> list[Any]:
-    """The name, the covariance's maker and the link of each."""
+    """The name, the covariance's maker and the transform of each."""
     signs, sizes = np.unique(np.sign(values)), np.abs(values)
-    links = {"": Link(regression.scaling, 0.0)}
+    transforms = {"": Transform(regression.scaling)}
     # The logarithm needs values of one sign, and changes nothing where they are nearly equal.
     if len(signs) == 1 and sizes.max() / 1.05 > sizes.min():
-        links[" on the logarithm"] = Link(regression.scaling, float(signs[0]))
+        transforms[" on the logarithm"] = Transform.logarithm(regression.scaling.scale, float(signs[0]))
     return [
-        (f"a {kind} Gaussian process{on}", make, link)
-        for on, link in links.items()
+        (f"a {kind} Gaussian process{on}", make, transform)
+        for on, transform in transforms.items()
         for kind, make in (("weighted-prior", weighted_prior_for), ("Matérn", matern_for))
     ]
 
@@ -206,7 +210,8 @@ def kinds_of(regression: Regression, values: np.ndarray) -> list[Any]:
 def _candidates(regression: Regression, estimate: float | None) -> list[ProcessCandidate]:
     shared = _shared(regression)
     return [
-        ProcessCandidate(name, make, link, shared, estimate) for name, make, link in kinds_of(regression, shared.values)
+        ProcessCandidate(name, make, transform, shared, estimate)
+        for name, make, transform in kinds_of(regression, shared.values)
     ]
 
 

@@ -1,8 +1,8 @@
-"""The Matérn 5/2 covariance, with a length for each input."""
+"""The Matérn 5/2 covariance and the squared exponential, with a length for each input."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Matern(Covariance):
         return {"centres": self._centres.tolist(), "deviations": self._deviations.tolist(), **codes}
 
     @classmethod
-    def restore(cls, description: dict[str, Any], families: list[Family]) -> "Matern":
+    def restore(cls, description: dict[str, Any], families: list[Family]) -> Self:
         return cls(np.array(description["centres"]), np.array(description["deviations"]), description.get("codes", ()))
 
     def start(self) -> np.ndarray:
@@ -86,3 +86,19 @@ class Matern(Covariance):
 
     def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         return pooled(parameters, _SPREAD, self._usual, 2.0)
+
+
+class SquaredExponential(Matern):
+    """The limit of the Matérn family, for models without a kink. It is never stored."""
+
+    def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.exp(self._distances(self._mapped(parameters, left), self._mapped(parameters, right)) ** 2 / -6)
+
+    def _at(self, mapped: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        matrix = np.exp(self._distances(mapped, mapped) ** 2 / -6)
+
+        def pullback(weights: np.ndarray) -> np.ndarray:
+            weighted = weights * matrix
+            return np.asarray(2 / 3 * (weighted @ mapped - weighted.sum(axis=1)[:, None] * mapped))
+
+        return matrix.copy(), pullback

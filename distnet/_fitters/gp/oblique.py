@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from .covariance import Pullback
-from .matern import Matern
+from .matern import Matern, SquaredExponential
 
 _SPREAD = 0.3  # of an entry of a direction
 
 
 class ObliqueMatern(Matern):
-    """After the lengths, the parameters are ``(features, directions)`` entries. It is never stored."""
+    """After the lengths, the parameters are ``(features, directions)`` entries."""
+
+    kind = "oblique"
 
     def _split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         dim = len(self._centres)
@@ -40,3 +42,7 @@ class ObliqueMatern(Matern):
         dim = len(self._centres)
         (penalty, slope), entries = super().penalty(parameters[:dim]), parameters[dim:] / _SPREAD
         return penalty + float(entries @ entries) / 2, np.append(slope, entries / _SPREAD)
+
+
+class ObliqueSquaredExponential(ObliqueMatern, SquaredExponential):
+    """The squared exponential with learned directions. It is never stored."""

@@ -1,8 +1,12 @@
 """A Gaussian process conditioned on runs (Rasmussen and Williams 2006, algorithm 2.1).
 
-Points are the variables of the inputs' families. Variances are over the square of the link's scale.
+Points are given as the variables of the inputs' families. Means are in the output's unit, and variances are over the
+square of the transform's scale, so that they cannot overflow.
+
+Several outputs may share one process, and then its covariance function and its variance (Conti and O'Hagan 2010).
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,48 +14,36 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ..._data.scaling import Scaling
 from .covariance import Covariance
+from .transform import Transform
 
-_BLOCK_ENTRIES = 1 << 16  # of a covariance matrix; few enough to stay in cache
-
-
-class Link(NamedTuple):
-    """The map from values to what the process describes, which has mean 0 and deviation 1."""
-
-    scaling: Scaling
-    sign: float  # of the values, if their logarithm is taken; else 0
-    centre: float = 0.0
-    deviation: float = 1.0
-    ceiling: float = np.inf  # of a logarithm; worth up to 1.8 times on heavy tails at 24 runs
-
-    def standardized(self, values: np.ndarray) -> "Link":
-        mapped = Link(self.scaling, self.sign).forward(values)
-        centre, deviation = float(mapped.mean()), float(mapped.std()) or 1.0
-        return self._replace(centre=centre, deviation=deviation, ceiling=(float(mapped.max()) - centre) / deviation + 3)
-
-    def forward(self, values: np.ndarray) -> np.ndarray:
-        mapped = np.log(self.sign * values / self.scaling.scale) if self.sign else self.scaling.apply(values)
-        return (mapped - self.centre) / self.deviation
-
-    def backward(self, mapped: np.ndarray) -> np.ndarray:
-        if not self.sign:
-            return self.scaling.undo(mapped * self.deviation + self.centre)
-        logs = np.minimum(mapped, self.ceiling) * self.deviation + self.centre
-        return self.sign * np.exp(np.minimum(logs, 50)) * self.scaling.scale
-
-    def slope(self, mapped: np.ndarray) -> np.ndarray:
-        """Of `backward`, over the scale."""
-        return self.deviation * (np.abs(self.backward(mapped)) / self.scaling.scale if self.sign else 1 + 0 * mapped)
+# The entries of a covariance matrix that are worked out together, few enough to stay in the cache.
+_BLOCK_ENTRIES = 1 << 16
+_FEWEST_BLOCK_ROWS = 16
+# The points whose features are held at once.
+_FEATURE_ROWS = 2048
+# The nugget grows by this factor until the covariance matrix can be factorised.
+_NUGGET_GROWTH = 30
 
 
 class Hyperparameters(NamedTuple):
-    link: Link
+    """The prior covariance of the runs is ``amplitude * (kernel + diag(nugget + remote_noise * remoteness))``."""
+
+    transform: Transform
     covariance: Covariance
-    parameters: np.ndarray  # the covariance's, and then the logarithm of the noise's share
-    # The first conditioning settles these two, and later ones keep them.
+    parameters: np.ndarray  # the covariance's, and then the logarithm of the noise's share of the prior variance
+    # The first conditioning settles these two if they are 0, and later ones keep them.
     nugget: float = 0.0
-    amplitude: float = 0.0  # the factor of the covariance and the nugget
+    amplitude: float = 0.0
+    remote_noise: float = 0.0
+
+
+class LeftOut(NamedTuple):
+    """Runs as the other runs predict them."""
+
+    predictions: np.ndarray
+    variances: np.ndarray
+    noise_share: float  # of the mean variance
 
 
 class PosteriorMean(NamedTuple):
@@ -59,87 +51,133 @@ class PosteriorMean(NamedTuple):
 
     hyperparameters: Hyperparameters
     variables: np.ndarray
-    solution: np.ndarray
+    solution: np.ndarray  # the covariance matrix's inverse times the latent values
 
     def __call__(self, variables: np.ndarray) -> np.ndarray:
-        link, covariance, parameters, *_ = self.hyperparameters
-        known, step, mapped = covariance.features(self.variables), max(16, _BLOCK_ENTRIES // len(self.solution)), []
-        for features in map(covariance.features, np.array_split(variables, len(variables) // 2048 + 1)):
-            blocks = (features[at : at + step] for at in range(0, len(features), step))
-            mapped += [covariance.between(parameters[:-1], block, known) @ self.solution for block in blocks]
-        return link.backward(np.concatenate([np.empty(0), *mapped]))
+        transform, covariance, parameters, *_ = self.hyperparameters
+        known = covariance.features(self.variables)
+        step = max(_FEWEST_BLOCK_ROWS, _BLOCK_ENTRIES // len(known))
+        latent = [self.solution[:0]]
+        for features in map(covariance.features, np.array_split(variables, len(variables) // _FEATURE_ROWS + 1)):
+            for start in range(0, len(features), step):
+                latent.append(
+                    covariance.between(parameters[:-1], features[start : start + step], known) @ self.solution
+                )
+        return transform.backward(np.concatenate(latent))
 
 
 class GaussianProcess:
-    """It holds one matrix of the number of runs squared."""
+    """The posterior, given ``(runs,)`` values, or ``(runs, outputs)`` values under a linear transform.
 
-    def __init__(self, given: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> None:
-        self._link, self._covariance, self._own = given.link, given.covariance, given.parameters[:-1]
-        self._features = features = given.covariance.features(variables)
-        self._mapped, count = given.link.forward(values), len(values)
-        matrix, step = np.zeros((count, count)), max(16, _BLOCK_ENTRIES // count)
-        size = float(self._covariance.diagonal(self._own, features).mean())
-        nugget = given.nugget or math.exp(given.parameters[-1]) * size
-        while True:
-            for at in range(0, count, step):
-                rows = slice(at, at + step)
-                matrix[rows, at:] = self._covariance.between(self._own, features[rows], features[at:])
-            matrix.flat[:: count + 1] += nugget
-            self._factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            if not failed:
-                break
-            nugget *= 30
-        self._solution = lapack.dpotrs(self._factor, self._mapped, lower=True)[0]
-        self._innovations = self._whitened(self._mapped.copy())
+    `remoteness` gives each run a noise variance of its own, up to the factor that the hyperparameters have. A process
+    that is meant to be right in one place uses it to discount the runs far from there.
+
+    It holds one matrix of the number of runs squared.
+    """
+
+    def __init__(
+        self, given: Hyperparameters, variables: np.ndarray, values: np.ndarray, remoteness: np.ndarray | float = 0.0
+    ) -> None:
+        self._transform = given.transform
+        self._covariance = given.covariance
+        self._parameters = given.parameters[:-1]
+        self._features = given.covariance.features(variables)
+        self._latent = given.transform.forward(values)
+
+        prior_variance = float(self._covariance.diagonal(self._parameters, self._features).mean())
+        nugget = given.nugget or math.exp(given.parameters[-1]) * prior_variance
+        while (factor := self._cholesky_factor(nugget + given.remote_noise * remoteness)) is None:
+            nugget *= _NUGGET_GROWTH
+        self._factor = factor
+        self._solution = lapack.dpotrs(factor, self._latent, lower=True)[0]
+        self._innovations = self._whitened(self._latent.copy())
+
         with np.errstate(all="ignore"):  # a fold may hide the only value that is not next to 0
-            energy = np.clip(np.nan_to_num(self._mapped @ self._solution), 1e-200, 1e200)
-        self._amplitude = given.amplitude or float(energy) / count
+            energy = np.clip(np.nan_to_num(np.vdot(self._latent, self._solution)), 1e-200, 1e200)
+        self._amplitude = given.amplitude or float(energy) / values.size
         self.hyperparameters = given._replace(nugget=nugget, amplitude=self._amplitude)
         self.mean = PosteriorMean(self.hyperparameters, variables, self._solution)
 
+    def _cholesky_factor(self, noise: np.ndarray | float) -> np.ndarray | None:
+        """Return the lower factor of the runs' covariance matrix, or None if round-off has made it indefinite."""
+        count = len(self._features)
+        matrix = np.zeros((count, count))
+        step = max(_FEWEST_BLOCK_ROWS, _BLOCK_ENTRIES // count)
+        for start in range(0, count, step):  # the upper triangle is enough
+            rows = slice(start, start + step)
+            matrix[rows, start:] = self._covariance.between(
+                self._parameters, self._features[rows], self._features[start:]
+            )
+        matrix.flat[:: count + 1] += noise
+        factor, has_failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        return None if has_failed else np.asarray(factor)
+
     def _whitened(self, columns: np.ndarray) -> np.ndarray:
+        """Multiply by the inverse of the Cholesky factor, in place if that can be done."""
         return linalg.solve_triangular(self._factor, columns, lower=True, overwrite_b=True, check_finite=False)
 
-    def left_out(self, rows: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """These runs, each from all but its group (equation 5.12, by blocks): predictions, their variances, and the
-        noise's share."""
+    def _variance_factors(self, latent: np.ndarray) -> np.ndarray:
+        """Return, by point, what turns the kernel's variance into the output's, along the transform's tangent."""
+        return self._amplitude * self._transform.slope(latent if latent.ndim == 1 else latent[:, 0]) ** 2
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of a run about the mean, if the transform is linear."""
+        return self.hyperparameters.nugget * self._amplitude * self._transform.deviation**2
+
+    def left_out(self, rows: np.ndarray, groups: np.ndarray) -> LeftOut:
+        """Predict these runs, each from all runs but those of its group (equation 5.12, by blocks)."""
         units = np.zeros((len(self._solution), len(rows)), order="F")
         units[rows, np.arange(len(rows))] = 1
         columns = self._whitened(units)
         variances = 1 / np.einsum("ij,ij->j", columns, columns)
-        misses, (names, sizes) = self._solution[rows] * variances, np.unique(groups, return_counts=True)
-        for own in (np.flatnonzero(groups == name) for name in names[sizes > 1]):
+        misses = (self._solution[rows].T * variances).T
+        names, sizes = np.unique(groups, return_counts=True)
+        for name in names[sizes > 1]:
             # Twins make the block of the inverse nearly singular, so it is not formed.
-            basis, triangle = np.linalg.qr(columns[:, own])
+            members = np.flatnonzero(groups == name)
+            basis, triangle = np.linalg.qr(columns[:, members])
             root = lapack.dtrtri(triangle)[0]
-            misses[own], variances[own] = root @ (basis.T @ self._innovations), np.sum(root**2, axis=1)
-        mapped, share = self._mapped[rows] - misses, min(1.0, self.hyperparameters.nugget / float(variances.mean()))
-        return self._link.backward(mapped), variances * self._amplitude * self._link.slope(mapped) ** 2, share
+            misses[members] = root @ (basis.T @ self._innovations)
+            variances[members] = np.sum(root**2, axis=1)
+        latent = self._latent[rows] - misses
+        noise_share = min(1.0, self.hyperparameters.nugget / float(variances.mean()))
+        return LeftOut(self._transform.backward(latent), variances * self._variance_factors(latent), noise_share)
+
+    @functools.cached_property
+    def leave_one_out(self) -> LeftOut:
+        """Each run, as all the others predict it."""
+        rows = np.arange(len(self._solution))
+        return self.left_out(rows, rows)
 
     def mean_at_few(self, variables: np.ndarray) -> np.ndarray:
-        """As `mean`, which works out the runs' features anew in each call."""
-        cross = self._covariance.between(self._own, self._covariance.features(variables), self._features)
-        return self._link.backward(cross @ self._solution)
+        """Return the same as `mean`, more quickly where the points are so few that one matrix holds them."""
+        cross = self._covariance.between(self._parameters, self._covariance.features(variables), self._features)
+        return self._transform.backward(cross @ self._solution)
 
-    def _at(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The features, what the runs tell of them, and the factor from a deviation to the output's."""
+    def _explained(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the latent means, and a ``(runs, points)`` factor of the covariance that the runs explain."""
+        cross = self._covariance.between(self._parameters, features, self._features)
+        latent = cross @ self._solution
+        return latent, self._whitened(cross.T)
+
+    def moments(self, variables: np.ndarray, *, noisy: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean, and the variance of the model's mean or, if `noisy`, of a new run."""
         features = self._covariance.features(variables)
-        cross = self._covariance.between(self._own, features, self._features)
-        factors = math.sqrt(self._amplitude) * self._link.slope(cross @ self._solution)
-        return features, self._whitened(cross.T), factors
+        latent, explained = self._explained(features)
+        prior = self._covariance.diagonal(self._parameters, features)
+        variances = np.maximum(prior - np.einsum("ij,ij->j", explained, explained), 0)
+        if noisy:
+            variances += self.hyperparameters.nugget
+        return self._transform.backward(latent), variances * self._variance_factors(latent)
 
     def variance(self, variables: np.ndarray, *, noisy: bool = False) -> np.ndarray:
-        """Of the model's mean, or if ``noisy`` of a new run. On a logarithm, it is that of the link's tangent."""
-        features, known, factors = self._at(variables)
-        left = np.maximum(self._covariance.diagonal(self._own, features) - np.einsum("ij,ij->j", known, known), 0)
-        return (left + self.hyperparameters.nugget if noisy else left) * factors**2
-
-    def moments(self, variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `mean` and the `variance`, for the price of one."""
-        features, known, factors = self._at(variables)
-        left = np.maximum(self._covariance.diagonal(self._own, features) - np.einsum("ij,ij->j", known, known), 0)
-        return self._link.backward(self._innovations @ known), left * factors**2
+        return self.moments(variables, noisy=noisy)[1]
 
     def covariance(self, variables: np.ndarray) -> np.ndarray:
-        features, known, factors = self._at(variables)
-        return (self._covariance.between(self._own, features, features) - known.T @ known) * np.outer(factors, factors)
+        """Return the covariance matrix of the model's mean at these points."""
+        features = self._covariance.features(variables)
+        latent, explained = self._explained(features)
+        deviations = np.sqrt(self._variance_factors(latent))
+        prior = self._covariance.between(self._parameters, features, features)
+        return (prior - explained.T @ explained) * np.outer(deviations, deviations)

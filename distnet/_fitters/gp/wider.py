@@ -61,6 +61,6 @@ def wider_processes(regression: Regression, workspace: Workspace, earlier: Seque
     used, fresh = np.flatnonzero(np.ptp(known, axis=0) > 0), _wider(inputs, wide, np.asarray, fresh)
     shared = SharedRuns(used, [families[j] for j in used.tolist()], known[:, used], values, fresh[:, used], weights)
     return [
-        WiderCandidate(f"{name} with the runs outside the ranges", make, link, shared, estimate, (inputs, wide))
-        for name, make, link in kinds_of(regression, values)
+        WiderCandidate(f"{name} with the runs outside the ranges", make, transform, shared, estimate, (inputs, wide))
+        for name, make, transform in kinds_of(regression, values)
     ]

@@ -1,0 +1,114 @@
+"""An emulator that is a weighted mixture of Gaussian processes on the same runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.scaling import Scaling
+from .._fitters.candidate import Processes
+from .._fitters.gp.process import GaussianProcess
+from .._fitters.gp.records import conditioned
+from .._fitters.gp.transform import Transform
+from .._problem.inputs import Inputs
+from .emulator import Prediction
+
+# A member's weight is its leave-one-out error to the minus this power, relative to the best member's.
+_SHARPNESS = 4
+# A member with less relative weight is dropped.
+_LEAST_WEIGHT = 0.05
+# In judging a member, a squared error counts as at least this share of the members' median at that run.
+_LEAST_ERROR_SHARE = 0.1
+# The entries of a cross-covariance matrix that are held at once, and the fewest points that are predicted together.
+_BLOCK_ENTRIES = 1 << 18
+_FEWEST_BLOCK_POINTS = 256
+# The least standard deviation of a latent value, so that a score is always finite.
+_LEAST_DEVIATION = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessMixture:
+    """The latent value is a member's mean over its scale. The members come best first.
+
+    The mixture's variance is the weighted mean of the members' variances and of their squared distances from its mean.
+    """
+
+    transform: Transform
+    members: Sequence[GaussianProcess]
+    weights: np.ndarray  # which sum to 1
+    inflations: np.ndarray  # by member, a factor on its variance
+
+    @classmethod
+    def by_cross_validation(
+        cls, transform: Transform, members: Sequence[GaussianProcess], latent: np.ndarray, relevance: np.ndarray
+    ) -> "ProcessMixture":
+        """Weigh members by leaving out each of their runs, and widen those that are too sure.
+
+        `latent` has the runs' latent values, and `relevance` how much each run counts in that.
+        """
+        squares = np.array([(member.leave_one_out.predictions - latent) ** 2 for member in members]) + 1e-200
+        variances = np.array([member.leave_one_out.variances for member in members]) + 1e-200
+        floored = squares + _LEAST_ERROR_SHARE * np.median(squares, axis=0)
+        log_errors = np.average(np.log(floored), axis=1, weights=relevance) / 2
+        weights = np.exp(-_SHARPNESS * (log_errors - log_errors.min()))
+        inflations = np.maximum(np.average(squares / variances, axis=1, weights=relevance), 1)
+        kept = [number for number in np.argsort(-weights, kind="stable").tolist() if weights[number] > _LEAST_WEIGHT]
+        return cls(
+            transform, [members[number] for number in kept], weights[kept] / weights[kept].sum(), inflations[kept]
+        )
+
+    @classmethod
+    def of_fit(cls, inputs: Inputs, processes: Processes) -> "ProcessMixture":
+        """Mix the processes of a fit by their stacking weights. If none has a weight, the best one stands alone."""
+        records = [record for record in processes.records if record.settings["weight"]] or [processes.records[0]]
+        weights = np.array([record.settings["weight"] or 1.0 for record in records])
+        members = conditioned(inputs, processes._replace(records=tuple(records)))
+        transform = Transform(Scaling(0.0, _scale_of(members[0])))
+        return cls(transform, members, weights / weights.sum(), np.ones(len(members)))
+
+    @property
+    def noise_variance(self) -> float:
+        return float(self.weights @ [member.noise_variance for member in self.members])
+
+    @property
+    def _block_points(self) -> int:
+        return max(_FEWEST_BLOCK_POINTS, _BLOCK_ENTRIES // len(self.members[0].mean.variables))
+
+    def _latent_means(self, variables: np.ndarray) -> np.ndarray:
+        """Return the ``(members, points)`` latent means."""
+        are_few = len(variables) < self._block_points
+        means = [member.mean_at_few(variables) if are_few else member.mean(variables) for member in self.members]
+        return np.array(means) / _scale_of(self.members[0])
+
+    def median(self, variables: np.ndarray) -> np.ndarray:
+        return self.transform.backward(self.weights @ self._latent_means(variables))
+
+    def predict(self, variables: np.ndarray, *, noisy: bool = False) -> Prediction:
+        """If `noisy`, return the distribution of a new run, and not that of the model's mean."""
+        blocks = np.array_split(variables, len(variables) // self._block_points + 1)
+        moments = [np.hstack([member.moments(block, noisy=noisy) for block in blocks]) for member in self.members]
+        means, variances = np.swapaxes(moments, 0, 1)
+        means = means / _scale_of(self.members[0])
+        mean = self.weights @ means
+        variance = self.weights @ (self.inflations[:, None] * variances + (means - mean) ** 2)
+        return Prediction(mean, np.sqrt(variance) + _LEAST_DEVIATION, self.transform)
+
+    def covariance(self, variables: np.ndarray) -> np.ndarray:
+        means = self._latent_means(variables)
+        departures = np.sqrt(self.weights)[:, None] * (means - self.weights @ means)
+        covariance = departures.T @ departures
+        for member, weight in zip(self.members, self.weights * self.inflations, strict=True):
+            covariance += weight * member.covariance(variables)
+        return np.asarray(covariance)
+
+    def simplified(self) -> "ProcessMixture":
+        """Return the best member alone."""
+        return ProcessMixture(self.transform, self.members[:1], np.ones(1), self.inflations[:1])
+
+    def left_out(self) -> np.ndarray:
+        """Return each run's value as the best member predicts it from the other runs."""
+        return self.transform.backward(self.members[0].leave_one_out.predictions / _scale_of(self.members[0]))
+
+
+def _scale_of(process: GaussianProcess) -> float:
+    return process.hyperparameters.transform.scaling.scale

@@ -1,0 +1,101 @@
+"""Emulators that are at their best where a number is near one level, such as a limit or the least value so far."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.scaling import Scaling
+from .._fitters.candidate import ProcessRecord
+from .._fitters.gp.likelihood import loss_of
+from .._fitters.gp.process import GaussianProcess, Hyperparameters
+from .._fitters.gp.records import hyperparameters_of, record_of
+from .._fitters.gp.transform import Transform
+from .._packing import packed, unpacked
+from .._series.space import ScoreSpace
+from .learner import Learner
+from .mixture import ProcessMixture
+
+# The log odds by which the evidence for an inverse hyperbolic sine must beat that for the other transforms.
+_ODDS_AGAINST_COMPRESSION = 5.0
+# In weighing the members, the run furthest from the level counts exp(-this) times as much as the nearest.
+_RELEVANCE_DECAY = 2.0
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Return up to `most` numbers below `count`, evenly spaced."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def nearest_first(offsets: np.ndarray, most: int) -> np.ndarray:
+    """Return the runs to keep, by their offsets from the level: of too many, the nearest and an even choice."""
+    if len(offsets) <= most:
+        return np.arange(len(offsets))
+    return np.union1d(np.argsort(np.abs(offsets), kind="stable")[: most // 2], evenly(len(offsets), most // 2))
+
+
+def compression(level: float, unit: float, softness: float) -> Transform:
+    """Return the inverse hyperbolic sine that has the slope 1 / `unit`, up to about `softness` from the level."""
+    return Transform(Scaling(level, softness), "asinh", deviation=unit / softness)
+
+
+def _log_evidence(
+    hyperparameters: Hyperparameters, transform: Transform, variables: np.ndarray, values: np.ndarray
+) -> float:
+    """Return the log posterior of a process on transformed values, up to a constant that all transforms share."""
+    standardizing, covariance, parameters, *_ = hyperparameters
+    latent = transform.forward(values)
+    loss, _ = loss_of(parameters, covariance, covariance.features(variables), standardizing.forward(latent))
+    prior = -_ODDS_AGAINST_COMPRESSION if transform.kind == "asinh" else 0.0
+    return prior - loss + standardizing.log_jacobian(latent) + transform.log_jacobian(values)
+
+
+class LearnedMixture(NamedTuple):
+    """All of a mixture but its runs: its transform, and its members' hyperparameters."""
+
+    transform: Transform
+    members: list[Hyperparameters]
+
+    @classmethod
+    def learn(
+        cls,
+        learner: Learner,
+        variables: np.ndarray,
+        values: np.ndarray,
+        transforms: Sequence[Transform],
+        with_directions: bool = True,
+    ) -> "LearnedMixture":
+        """Choose the transform with the most evidence under a Matérn process, and learn the other members under it."""
+        materns = {
+            transform: learner.matern(variables, transform.forward(values))
+            for transform in transforms
+            if transform.accepts(values)
+        }
+        best = max(materns, key=lambda transform: _log_evidence(materns[transform], transform, variables, values))
+        latent = best.forward(values)
+        members = [materns[best], learner.weighted(variables, latent)]
+        if with_directions:
+            members += learner.oblique(materns[best], variables, latent)
+        return cls(best, members)
+
+    def conditioned(self, variables: np.ndarray, values: np.ndarray, level: float) -> ProcessMixture:
+        """Condition the members on these runs, and weigh them by how well they predict those near the level."""
+        ranks = np.argsort(np.argsort(np.abs(values - level), kind="stable")) / len(values)
+        latent = self.transform.forward(values)
+        members = [GaussianProcess(member, variables, latent) for member in self.members]
+        return ProcessMixture.by_cross_validation(self.transform, members, latent, np.exp(-_RELEVANCE_DECAY * ranks))
+
+    def record(self, space: ScoreSpace) -> dict[str, Any]:
+        """Return it as JSON."""
+        records = (record_of(member, space.columns) for member in self.members)
+        members = [settings | {"parameters": packed(parameters)} for settings, parameters in records]
+        return {"transform": self.transform.record(), "members": members}
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], space: ScoreSpace) -> "LearnedMixture | None":
+        """Invert `record`. The result is None if the record is for other variables than those of this space."""
+        if any(member["inputs"] != space.columns.tolist() for member in record["members"]):
+            return None
+        records = (ProcessRecord(member, unpacked(member["parameters"])) for member in record["members"])
+        members = [hyperparameters_of(member, space.families) for member in records]
+        return cls(Transform.restore(record["transform"]), members)

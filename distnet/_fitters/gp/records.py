@@ -1,0 +1,75 @@
+"""Gaussian processes in the form in which a store keeps them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._data.scaling import Scaling
+from ..._kernels.one_thread import one_thread
+from ..._problem.inputs import Inputs
+from ..._series.families import Families, Family, variables_at
+from ..candidate import Processes, ProcessRecord
+from .covariance import Covariance
+from .matern import Matern
+from .oblique import ObliqueMatern
+from .process import GaussianProcess, Hyperparameters
+from .transform import Transform
+from .weighted import WeightedPrior
+
+_COVARIANCES: dict[str, type[Covariance]] = {kind.kind: kind for kind in (Matern, ObliqueMatern, WeightedPrior)}
+
+
+def _link(transform: Transform) -> list[float]:
+    """Return a linear or logarithmic transform as stores list it, with the sign 0 for a linear one."""
+    sign = transform.sign if transform.kind == "log" else 0.0
+    return [*transform.scaling[:2], sign, transform.centre, transform.deviation, transform.ceiling]
+
+
+def _transform(link: list[float]) -> Transform:
+    offset, scale, sign, centre, deviation, ceiling = link
+    plain = Transform.logarithm(scale, sign) if sign else Transform(Scaling(offset, scale))
+    return plain._replace(centre=centre, deviation=deviation, ceiling=ceiling)
+
+
+def record_of(hyperparameters: Hyperparameters, used: np.ndarray) -> ProcessRecord:
+    """Describe the hyperparameters of a process in the variables of the `used` inputs."""
+    covariance = hyperparameters.covariance
+    settings: dict[str, Any] = {
+        "inputs": used.tolist(),
+        "link": _link(hyperparameters.transform),
+        "nugget": hyperparameters.nugget,
+        "amplitude": hyperparameters.amplitude,
+        covariance.kind: covariance.describe(),
+    }
+    return ProcessRecord(settings, hyperparameters.parameters)
+
+
+def hyperparameters_of(record: ProcessRecord, families: list[Family]) -> Hyperparameters:
+    """Invert `record_of`, given the families of the inputs that the process uses."""
+    settings = record.settings
+    [kind] = settings.keys() & _COVARIANCES.keys()
+    covariance = _COVARIANCES[kind].restore(settings[kind], families)
+    transform = _transform(settings["link"])
+    return Hyperparameters(transform, covariance, record.parameters, settings["nugget"], settings["amplitude"])
+
+
+def variables_for(inputs: Inputs, processes: Processes, points: np.ndarray) -> np.ndarray:
+    """Return the variables that a fit's processes take, at ``(n, inputs)`` points in the user's units."""
+    return variables_at(inputs, points, processes.records[0].settings["inputs"])
+
+
+def conditioned(inputs: Inputs, processes: Processes) -> list[GaussianProcess]:
+    """Condition each of a fit's processes on its runs."""
+    all_families = Families(inputs)
+    families = [all_families[j] for j in processes.records[0].settings["inputs"]]
+    variables = variables_for(inputs, processes, processes.points)
+    with one_thread():
+        return [
+            GaussianProcess(hyperparameters_of(record, families), variables, processes.values)
+            for record in processes.records
+        ]
+
+
+def suits(record: ProcessRecord, values: np.ndarray) -> bool:
+    """Tell whether the process can take these values. One on the logarithm needs values of its sign."""
+    return _transform(record.settings["link"]).accepts(values)
