@@ -9,8 +9,7 @@ import numpy as np
 
 from .._problem.combinations import covered_probability, has_every_combination, keys_of
 from .event_sampling import Chances, EventSampler
-from .importance import sampling_margin
-from .limit_states import StateEmulators, tells_sides_only
+from .limit_states import EmulatedMargin, StateEmulators, tells_sides_only
 from .subset_simulation import BATCHES, LEAST_MASS
 
 # The size of one of the independent samples, and the most of them.
@@ -33,9 +32,12 @@ class EventProbability(NamedTuple):
     notes: list[str]
 
 
-def sampler_for(emulators: StateEmulators, rng: np.random.Generator) -> EventSampler:
+def sampler_for(
+    emulators: StateEmulators, rng: np.random.Generator, margins: list[EmulatedMargin] | None = None
+) -> EventSampler:
+    """Return a sampler of the limit states' event, by default with their own `margins`."""
     runs = emulators.runs
-    margins = [emulators.margin(state) for state in range(len(emulators.states))]
+    margins = margins or [emulators.margin(state) for state in range(len(emulators.states))]
     runs_per_input = len(runs.variables) / runs.space.dim
     return EventSampler(margins, emulators.states.combined, runs.space, runs.failing, runs_per_input, rng, runs.final)
 
@@ -111,10 +113,7 @@ def _notes(emulators: StateEmulators, side: int, chances: Chances, has_hits: boo
 def from_chances(emulators: StateEmulators, side: int, chances: Chances) -> EventProbability:
     """Turn the sampled probabilities of the rarer `side` into the event's."""
     runs = emulators.runs
-    value = chances.value
-    low = min(chances.least, value, chances.of_a_run) - chances.sampling_error
-    high = max(chances.most, chances.of_a_run) + chances.sampling_error + chances.unknown + LEAST_MASS
-    value, low, high = np.clip([value, low, max(high, value)], 0, 1).tolist()
+    value, low, high = np.clip([chances.value, *chances.bounds], 0, 1).tolist()
 
     has_hits = bool(np.any(side * emulators.states.combined(runs.quantities.T) > 0))
     half_width = (chances.most - chances.least) / 2 + (chances.sampling_error if runs.final else 0)
@@ -136,7 +135,6 @@ def event_probability(
     samples: list[Chances] = []
     while True:
         samples += [sampler.chances(sampler.sample(_SAMPLE_POINTS)) for _ in range(len(samples) or BATCHES)]
-        mean = Chances(*np.mean(samples, axis=0).tolist())
-        sampling_error = float(sampling_margin(np.array(samples))[0])
-        if sampling_error <= tolerated_share * mean.value or len(samples) >= _MOST_SAMPLES:
-            return from_chances(emulators, sampler.side, mean._replace(sampling_error=sampling_error))
+        pooled = Chances.pooled(samples)
+        if pooled.sampling_error <= tolerated_share * pooled.value or len(samples) >= _MOST_SAMPLES:
+            return from_chances(emulators, sampler.side, pooled)

@@ -14,8 +14,9 @@ from scipy.special import ndtr, stdtr
 
 from .._emulators.known_runs import FAILING
 from .._series.space import ScoreSpace
-from .importance import mixture_for, normal_net
+from .importance import mixture_for, normal_net, sampling_margin
 from .limit_states import EmulatedMargin
+from .subset_simulation import LEAST_MASS
 
 # The size of a level of the subset simulation that finds the event. A careful sampler takes twice that.
 _LEVEL_POINTS = 512
@@ -47,6 +48,19 @@ class Chances(NamedTuple):
     unknown: float  # of the places where runs fail
     of_a_run: float  # with its noise
     sampling_error: float  # how far the sampling may have moved the value
+
+    @classmethod
+    def pooled(cls, samples: Sequence["Chances"]) -> "Chances":
+        """Average those of independent samples, whose scatter gives the sampling error."""
+        table = np.array(samples)
+        return cls(*table.mean(axis=0).tolist())._replace(sampling_error=float(sampling_margin(table)[0]))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The 95% interval, which holds the probability for the model's mean and that for a run."""
+        low = min(self.least, self.value, self.of_a_run) - self.sampling_error
+        high = max(self.most, self.of_a_run) + self.sampling_error + self.unknown + LEAST_MASS
+        return low, max(high, self.value)
 
 
 class EventSampler:

@@ -126,6 +126,11 @@ class EmulatedMargin(NamedTuple):
         threshold = prediction.transform.forward(np.array(self.level))
         return self.sign * (prediction.latent_mean - threshold), prediction.latent_deviation
 
+    def quantity_at(self, latent: float) -> float:
+        """Return the quantity at which `latent` has this mean."""
+        transform = self.emulator.transform
+        return float(transform.backward(transform.forward(np.array(self.level)) + self.sign * latent))
+
 
 class KeptState(NamedTuple):
     """What a fit keeps of a limit state's emulator. The runs are kept once, beside the fit."""
@@ -199,9 +204,9 @@ class StateEmulators:
         self._learned[state] = learned
         return learned
 
-    def _conditioned(self, learned: LearnedMixture, values: np.ndarray) -> Emulator:
+    def _conditioned(self, learned: LearnedMixture, values: np.ndarray, level: float | None = None) -> Emulator:
         rows = nearest_first(values, _HELD_RUNS)
-        return learned.conditioned(self.runs.variables[rows], values[rows], 0.0)
+        return learned.conditioned(self.runs.variables[rows], values[rows], 0.0, level)
 
     def margin(self, state: int) -> EmulatedMargin:
         margins = self.runs.quantities[:, state]
@@ -212,7 +217,7 @@ class StateEmulators:
                 learned = LearnedMixture.restore(kept.mixture, self.runs.space)
                 level = 0.0 if is_of_sides else shift
                 if learned and learned.transform.accepts(np.append(sign * values + level, level)):
-                    return EmulatedMargin(self._conditioned(learned, sign * values + level), sign, level)
+                    return EmulatedMargin(self._conditioned(learned, sign * values + level, level), sign, level)
         return EmulatedMargin(self._conditioned(self._learn(state, values, is_of_sides), values))
 
     def to_keep(self) -> list[KeptState]:

@@ -7,24 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.calibration.from_runs import Matching, Quantities, RunsPredictor
+from .._answers.calibration.from_runs import Quantities, infer_from_runs
 from .._answers.calibration.from_series import SeriesPredictor
 from .._answers.calibration.inference import Inference, infer
 from .._answers.calibration.measurements import Measurements, measurements_of
-from .._answers.calibration.posterior import Posterior, sampled_of
+from .._answers.calibration.posterior import Posterior, Sampled, sampled_of
 from .._answers.conditioned import conditioned
 from .._answers.fit import Fit
-from .._emulators.learner import Learner
+from .._answers.goal_answer import answer_generator
+from .._data.record import Record
+from .._data.regions import FAILED, standard_at
+from .._emulators.known_runs import KnownRuns
 from .._errors import ArgumentTypeError, DistnetError, StoreError, flag, whole_number
 from .._files.measurements import read_measurements
 from .._kernels.one_thread import one_thread
 from .._problem.conditions import Conditions, JointSample
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
-from .._problem.widening import within_reach
-from .._series.space import ScoreSpace
+from .goal_emulators import goal_runs
 from .near_fit import near_fit
-from .runs import KeptRuns, record_of
+from .runs import KeptRuns
 
 _ROUGH = 0.03  # error over the deviation
 _ERROR_NOTE = (
@@ -39,41 +41,64 @@ def _goal_posterior(fit: Fit) -> Posterior | None:
     return found if isinstance(found, Posterior) else None
 
 
-def _from_runs(
-    inputs: Inputs, fit: Fit, runs: KeptRuns, measurements: Measurements, rng: np.random.Generator
-) -> Inference | None:
-    """A series forgets a narrow place, and runs that were chosen for like data do not."""
-    try:
-        record = record_of(runs()) if runs and _goal_posterior(fit) else None
-    except StoreError:  # the store that it was loaded from is gone
+def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measurements, seed: int) -> Inference | None:
+    """Calibrate as a goal does. The result is None if the runs lack an output of the data."""
+    if any(series.name not in record.outputs.as_curve().names for series in measurements.series):
         return None
-    if record is None or any(each.name not in record.outputs.as_curve().names for each in measurements.series):
-        return None
-    own, points = Quantities(measurements, record.outputs), record.points()
-    quantities = own(record.values(), [record.raw.get(row) for row in range(len(record))])
-    good = np.isfinite(quantities).all(axis=1) & within_reach(inputs, points)
-    space = ScoreSpace(inputs, points[good])
-    matching = Matching(inputs, measurements, own.columns, space, Learner(space.families, {}))
-    known = space.at_points(points[good]), quantities[good]
-    return infer(inputs, fit.layout, measurements, RunsPredictor(matching, *known, matching.learn(*known)), rng)
+    reduction = Quantities(measurements, record.outputs)
+    quantities = reduction(record.values(), record.results())
+    failed = record.failed | ~np.isfinite(quantities).all(axis=1)
+    runs = KnownRuns.of(inputs, record.points(), quantities, failed)
+    return infer_from_runs(runs, fit.layout, measurements, reduction.columns, answer_generator(seed))
+
+
+def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int) -> Inference:
+    predictor = SeriesPredictor(inputs, fit, measurements)
+    inference = infer(inputs, fit.layout, measurements, predictor, np.random.default_rng(seed))
+    if inference.error_rules:
+        inference.sampled.notes.append(_ERROR_NOTE)
+    if any(np.isnan(output.accuracy.error) for output in predictor.outputs):
+        inference.sampled.notes.append(_UNMEASURED)
+    is_failing = np.zeros(len(inference.points), bool)
+    for output in predictor.outputs:
+        for region in output.coverage.regions if output.coverage else ():
+            if region.kind == FAILED:
+                is_failing |= region.depths(standard_at(inputs, region.columns, inference.points)) > 0
+    inference.note_failures(is_failing)
+    return inference
+
+
+def _is_within(inference: Inference, goal: Sampled) -> bool:
+    """Tell whether a posterior is centred where the goal's has samples, and so where the runs were made."""
+    medians = dict(zip(inference.sampled.names, np.median(inference.sampled.samples, axis=0), strict=False))
+    columns = zip(goal.names, goal.samples.T, strict=False)
+    return all(column.min() <= medians[name] <= column.max() for name, column in columns if name in medians)
+
+
+def _inference(inputs: Inputs, fit: Fit, runs: KeptRuns, measurements: Measurements, seed: int) -> Inference:
+    """After a goal, its runs answer for data like its own. For others, they answer only if the series cannot."""
+    record = goal_runs(fit, runs, "posterior")
+    goal = _goal_posterior(fit)
+    from_runs = _from_runs(inputs, fit, record, measurements, seed) if record else None
+    if from_runs and goal and _is_within(from_runs, sampled_of(goal)):
+        return from_runs
+    from_series = _from_series(inputs, fit, measurements, seed)
+    return from_runs if from_runs and from_series.error_rules and not from_runs.error_rules else from_series
 
 
 def calibrate(
     inputs: Inputs, fit: Fit, runs: KeptRuns, data: Any, noise: Any, over: Any, discrepancy: Any, seed: Any
 ) -> Posterior:
-    rng, notes = np.random.default_rng(fit.seed if seed is None else whole_number("seed", seed, 0)), list[str]()
+    """Answer `Surrogate.calibrate`."""
+    seed = fit.seed if seed is None else whole_number("seed", seed, 0)
+    notes: list[str] = []
     if isinstance(data, str | os.PathLike):
         data, notes = read_measurements(data, inputs, fit.layout)
     measurements = measurements_of(inputs, fit.layout, data, noise, over, flag("discrepancy", discrepancy))
-    if fit.answer and fit.answer.question == measurements.key() and (own := _goal_posterior(fit)):
-        return own
     with one_thread():
-        found = infer(inputs, fit.layout, measurements, predictor := SeriesPredictor(inputs, fit, measurements), rng)
-        if found.error_rules and (near := _from_runs(inputs, fit, runs, measurements, rng)) and not near.error_rules:
-            found = near
-    notes += [_UNMEASURED] * any(np.isnan(each.accuracy.error) for each in predictor.outputs)
-    found.sampled.notes.extend([_ERROR_NOTE] * found.error_rules + notes)
-    return Posterior(found.sampled)
+        sampled = _inference(inputs, fit, runs, measurements, seed).sampled
+    sampled.notes.extend(notes)
+    return Posterior(sampled)
 
 
 def _of_posterior(inputs: Inputs, posterior: Posterior) -> Conditions:

@@ -1,4 +1,4 @@
-"""The best design on a surrogate's series."""
+"""The best design for a surrogate: on its series, or from the runs that a goal has chosen for it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,19 +12,25 @@ from .._answers.estimate import Estimate
 from .._answers.fit import Fit, deviations_of
 from .._answers.intervals import local_errors, mean_interval, point_interval
 from .._answers.optimum.box import DesignBox
-from .._answers.optimum.correction import CheckedDesign, settled_design
+from .._answers.optimum.correction import CheckedDesign, cost_doubt, settled_design
 from .._answers.optimum.feasibility import DesignEstimates
 from .._answers.optimum.question import Bound, DesignQuestion, OutputValues, cells_by_name, values_by_name
-from .._answers.optimum.result import Optimum, constraint_notes, named
+from .._answers.optimum.result import Optimum, constraint_notes, named, title_of_optimum
 from .._answers.optimum.robust import Margins, RobustProblem
 from .._answers.optimum.solver import search
+from .._data.record import Record
+from .._design.chooser import Chooser, Tried
+from .._design.goals.goal import search_for
+from .._design.goals.minimum import MOST_BOUNDS, Minimum
 from .._errors import flag, listing, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.series import ROUND_OFF, Series
 from . import questions
+from .goal_emulators import goal_runs
 from .indexing import part_of
+from .runs import KeptRuns
 
 # The number of local searches where no input varies, and where some do.
 _EFFORT = 8
@@ -201,12 +207,17 @@ class _SeriesDesign:
         varying_inputs, conditioned = self._given_design(part, unit)
         return np.hstack([mean_interval(output, varying_inputs, conditioned.runs) for output in conditioned.outputs])
 
-    def _risk_notes(self, unit: np.ndarray) -> list[str]:
-        """Name the outputs whose intervals at this design reach beyond a limit on their value or their mean."""
+    def _margin_intervals(self, unit: np.ndarray) -> list[np.ndarray]:
+        """Return the ends of the interval for each margin of a value or a mean."""
+        bounds = [self._question.bounds[number - 1] for number in self._question.figures_on_the_mean]
+        return [bound.margins(self._interval(bound.name, unit)) for bound in bounds]
+
+    def _risk_notes(self, margin_intervals: list[np.ndarray]) -> list[str]:
+        """Name the outputs whose intervals reach beyond a limit on their value or their mean."""
         risky = []
-        for number in self._question.figures_on_the_mean:
+        for number, ends in zip(self._question.figures_on_the_mean, margin_intervals, strict=True):
             bound = self._question.bounds[number - 1]
-            worst = bound.margins(self._interval(bound.name, unit)).max()
+            worst = ends.max()
             if worst > _NEGLIGIBLE * min(self._figures.deviations[bound.name], abs(bound.limit) or np.inf):
                 risky.append(repr(bound.name))
         if not risky:
@@ -236,15 +247,20 @@ class _SeriesDesign:
         estimates = design.estimates
         point = self._point(design.unit)
         is_feasible = not estimates.violated_outputs(question)
-        low, high = self._interval(question.output, design.unit)[:, 0].tolist()
+        value = float(np.ravel(estimates.values[question.output])[0])
+        errors = np.abs(self._interval(question.output, design.unit)[:, 0] - value)[:: question.sign]
+        margin_intervals = self._margin_intervals(design.unit)
+        with one_thread():
+            doubt = cost_doubt(question, self._box, design, self._figures.units, margin_intervals)
+        low, high = question.interval(value, errors + doubt)
 
         notes = constraint_notes(question, estimates, _WITH_THE_GOAL)
         if is_feasible:
-            notes += self._risk_notes(design.unit)
+            notes += self._risk_notes(margin_intervals)
         notes += self._error_notes(point, (high - low) / 2) + self._box.notes(design.unit) + question.notes
         return Optimum(
             x=named(self._inputs, question.chosen, point),
-            value=float(np.ravel(estimates.values[question.output])[0]),
+            value=value,
             low=low,
             high=high,
             outputs={name: estimates.values[name] for name in self._fit.layout.known_names},
@@ -256,12 +272,46 @@ class _SeriesDesign:
         )
 
 
-def minimize(
-    inputs: Inputs, fit: Fit, output: Any, over: Any, subject_to: Any, chance: Any, maximize: Any, seed: Any
-) -> Optimum:
-    """Answer `Surrogate.minimize`. The question that was the study's goal gets the goal's answer."""
-    question = DesignQuestion(inputs, fit.layout, output, over, subject_to, chance, flag("maximize", maximize))
-    if fit.answer and fit.answer.question == question.key() and fit.answer.history[-1].details:
-        return fit.answer.history[-1].result()  # type: ignore[no-any-return]
-    rng = np.random.default_rng(fit.seed if seed is None else whole_number("seed", seed, 0))
-    return _SeriesDesign(inputs, fit, question, rng).optimum()
+def _from_runs(inputs: Inputs, record: Record, goal: Minimum, seed: int) -> Optimum | None:
+    """Return the answer that this goal would give if these were its runs."""
+    search = search_for(goal, inputs, record.outputs)
+    points = record.points()
+    quantities = search.quantities(record.values(), record.results())
+    failed = record.failed | ~np.isfinite(quantities[:, : search.modelled]).all(axis=1)
+    answer = Chooser(goal, inputs, points, seed, {}).answer(search, Tried(points, quantities, failed, points[:0], 0))
+    return answer.history[-1].result() if answer else None
+
+
+def _has_objective(optimum: Optimum, inputs: Inputs, question: DesignQuestion) -> bool:
+    """Tell whether an optimum is of this question's output, direction and inputs, whatever its constraints were."""
+    return title_of_optimum(optimum) == question.title and list(optimum.x) == [inputs.names[j] for j in question.chosen]
+
+
+def minimize(inputs: Inputs, fit: Fit, runs: KeptRuns, arguments: dict[str, Any], seed: Any) -> Optimum:
+    """Answer `Surrogate.minimize`, whose other `arguments` are those of a `Minimum`.
+
+    After a goal with the same objective, its runs answer under any constraints. But where those give just the best of
+    the runs, and another than the goal's, the series may surely know a better design between them.
+    """
+    flag("maximize", arguments["maximize"])
+    question = DesignQuestion(inputs, fit.layout, **arguments)
+    seed = fit.seed if seed is None else whole_number("seed", seed, 0)
+    record = goal_runs(fit, runs, "optimum")
+    goal_optimum = fit.answer.history[-1].result() if record and fit.answer else None
+    from_runs = None
+    if (
+        record
+        and goal_optimum
+        and _has_objective(goal_optimum, inputs, question)
+        and len(question.bounds) <= MOST_BOUNDS
+    ):
+        from_runs = _from_runs(inputs, record, replace(Minimum(**arguments), output=question.output), seed)
+    if from_runs and goal_optimum and (from_runs.low < from_runs.high or from_runs.x == goal_optimum.x):
+        return from_runs
+
+    from_series = _SeriesDesign(inputs, fit, question, np.random.default_rng(seed)).optimum()
+    if from_runs and from_runs.feasible:
+        worst_on_series = max(question.sign * from_series.low, question.sign * from_series.high)
+        if not (from_series.feasible and worst_on_series < question.sign * from_runs.value):
+            return from_runs
+    return from_series

@@ -93,7 +93,13 @@ def _about_noise(outputs: Iterable[Output | ArrayOutput], of: str) -> str:
 
 
 def _estimate(
-    inputs: Inputs, fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tuple[int, ...], title: str, of: str
+    inputs: Inputs,
+    fit: Fit,
+    answers: list[list[tuple[CellAnswers, bool]]],
+    shape: tuple[int, ...],
+    title: str,
+    of: str,
+    notes: list[str],
 ) -> Estimate:
     """``answers`` are by output, and then by question. The questions have this ``shape``."""
 
@@ -103,11 +109,16 @@ def _estimate(
         own = [part.reshape(each) if each else float(part[0, 0]) for part, each in zip(parts, shapes, strict=True)]
         return fit.layout.arranged(own, len(shape))
 
-    notes = [
-        note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(inputs, fit, output, own)
-    ]
+    for output, of_output in zip(fit.outputs, answers, strict=True):
+        notes = notes + _notes(inputs, fit, output, of_output)
     title += _about_noise(fit.outputs, of)
     return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
+
+
+def _as_cell_answers(estimate: Estimate, notes: list[str]) -> tuple[CellAnswers, bool]:
+    """Give an emulator's answer the form of the series' answers, and add its notes to these."""
+    notes.extend(estimate.notes)
+    return CellAnswers.settled(estimate.value, estimate.low, estimate.high), True
 
 
 def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribution]:
@@ -115,7 +126,10 @@ def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribu
     return (OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in fit.outputs)
 
 
-def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: bool = False) -> Estimate:
+def quantile(
+    inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: bool = False, runs: KeptRuns = None
+) -> Estimate:
+    """Answer `Surrogate.quantile`. Given the `runs`, it asks a goal's emulators where it can."""
     levels = as_numbers("q", q)
     if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
         raise DistnetError(
@@ -123,10 +137,20 @@ def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: b
             f"got {wrong[0]:g}."
         )
     shares = levels.ravel().tolist()
-    answers = [[each.quantile(share, among_many) for share in shares] for each in _distributions(inputs, fit, of)]
-    return _estimate(
-        inputs, fit, answers, levels.shape, f"Quantile at {listing(f'{each:.10g}' for each in levels.ravel())}", of
-    )
+    emulators = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
+    notes: list[str] = []
+
+    def answer(name: str, distribution: OutputDistribution, share: float) -> tuple[CellAnswers, bool]:
+        if emulators and (emulated := emulators.quantile(name, share)):
+            return _as_cell_answers(emulated, notes)
+        return distribution.quantile(share, among_many)
+
+    answers = [
+        [answer(name, distribution, share) for share in shares]
+        for name, distribution in zip(fit.layout.names, _distributions(inputs, fit, of), strict=True)
+    ]
+    title = f"Quantile at {listing(f'{share:.10g}' for share in shares)}"
+    return _estimate(inputs, fit, answers, levels.shape, title, of, notes)
 
 
 def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Estimate:
@@ -155,12 +179,11 @@ def probability(
     require_a_limit(above, below)
     check_combination(combine)
     title, layout = chance_title(above, below, combine), fit.layout
-    _is_of_a_run(of)
-    emulators = GoalEmulators.of(inputs, fit, runs)
+    emulators = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
     if combine and layout.width > 1:
         event = Event.of(layout, above, below, combine)
         if emulators and (emulated := emulators.probability(above, below, combine)):
-            return Estimate(emulated.value, emulated.low, emulated.high, tuple(emulated.notes), title)
+            return replace(emulated, _title=title + _about_noise(fit.outputs, of))
         return _combined(inputs, fit, event, title, of)
     sides = limits_by_output(layout, "above", above, -np.inf), limits_by_output(layout, "below", below, np.inf)
     limits = list(zip(*sides, strict=True))
@@ -183,18 +206,15 @@ def probability(
     notes = list[str]()
 
     def chance(name: str, each: OutputDistribution, low: np.ndarray, high: np.ndarray) -> tuple[CellAnswers, bool]:
-        emulated = emulators and len(low) == 1 and emulators.probability({name: low[0]}, {name: high[0]})
-        if not emulated:
-            return each.chance(low, high)
-        notes.extend(emulated.notes)
-        return CellAnswers.settled(emulated.value, emulated.low, emulated.high), True
+        if emulators and len(low) == 1 and (emulated := emulators.probability({name: low[0]}, {name: high[0]})):
+            return _as_cell_answers(emulated, notes)
+        return each.chance(low, high)
 
     answers = [
         [chance(name, each, low, high) for low, high in zip(*pair, strict=True)]
         for name, each, pair in zip(layout.names, _distributions(inputs, fit, of), pairs, strict=True)
     ]
-    found = _estimate(inputs, fit, answers, shape, title, of)
-    return replace(found, notes=tuple(dict.fromkeys([*notes, *found.notes])))
+    return _estimate(inputs, fit, answers, shape, title, of, notes)
 
 
 def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -154,7 +154,7 @@ class Surrogate(AtPoints):
 
         ``of`` is as in `interval`.
         """
-        found = questions.quantile(self._inputs, self._fit, q, of)
+        found = questions.quantile(self._inputs, self._fit, q, of, runs=self._runs)
         warn(found.notes)
         return found
 
@@ -215,7 +215,8 @@ class Surrogate(AtPoints):
         """
         from .minimizing import minimize  # it loads much of SciPy
 
-        found = minimize(self._inputs, self._fit, output, over, subject_to, chance, maximize, seed)
+        question = {"output": output, "over": over, "subject_to": subject_to, "chance": chance, "maximize": maximize}
+        found = minimize(self._inputs, self._fit, self._runs, question, seed)
         warn(found.notes)
         return found
 
@@ -255,6 +256,10 @@ class Surrogate(AtPoints):
 
     def _repr_html_(self) -> str:
         return summary_html(self._inputs, self._fit)
+
+
+def kept_runs(surrogate: Surrogate) -> KeptRuns:
+    return surrogate._runs  # noqa: SLF001 - which keeps the public class small
 
 
 def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:

@@ -45,6 +45,10 @@ class Record(ABC):
     def __len__(self) -> int:
         return len(self.addresses)
 
+    def results(self) -> list[Result | None]:
+        """Return each run's curves on their own axes, or None if it has none."""
+        return [self.raw.get(row) for row in range(len(self))]
+
     def blocks(self) -> Iterator[slice]:
         step = _BLOCK_NUMBERS // (self.inputs.dim + self.outputs.width) + 1
         return (slice(start, start + step) for start in range(0, len(self), step))

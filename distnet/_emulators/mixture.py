@@ -1,7 +1,7 @@
 """An emulator that is a weighted mixture of Gaussian processes on the same runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,20 +42,23 @@ class ProcessMixture:
     def by_cross_validation(
         cls, transform: Transform, members: Sequence[GaussianProcess], latent: np.ndarray, relevance: np.ndarray
     ) -> "ProcessMixture":
-        """Weigh members by leaving out each of their runs, and widen those that are too sure.
+        """Weigh members by leaving out each of their runs, and widen them as `widened` does.
 
         `latent` has the runs' latent values, and `relevance` how much each run counts in that.
         """
         squares = np.array([(member.leave_one_out.predictions - latent) ** 2 for member in members]) + 1e-200
-        variances = np.array([member.leave_one_out.variances for member in members]) + 1e-200
         floored = squares + _LEAST_ERROR_SHARE * np.median(squares, axis=0)
         log_errors = np.average(np.log(floored), axis=1, weights=relevance) / 2
         weights = np.exp(-_SHARPNESS * (log_errors - log_errors.min()))
-        inflations = np.maximum(np.average(squares / variances, axis=1, weights=relevance), 1)
         kept = [number for number in np.argsort(-weights, kind="stable").tolist() if weights[number] > _LEAST_WEIGHT]
-        return cls(
-            transform, [members[number] for number in kept], weights[kept] / weights[kept].sum(), inflations[kept]
-        )
+        best = [members[number] for number in kept]
+        return cls(transform, best, weights[kept] / weights[kept].sum(), np.ones(len(kept))).widened(latent, relevance)
+
+    def widened(self, latent: np.ndarray, relevance: np.ndarray) -> "ProcessMixture":
+        """Raise the variance of each member that is surer than its errors at the relevant runs allow."""
+        left_out = [member.leave_one_out for member in self.members]
+        ratios = [(predictions - latent) ** 2 / (variances + 1e-200) for predictions, variances, _ in left_out]
+        return replace(self, inflations=np.maximum(self.inflations, np.average(ratios, axis=1, weights=relevance)))
 
     @classmethod
     def of_fit(cls, inputs: Inputs, processes: Processes) -> "ProcessMixture":

@@ -34,6 +34,11 @@ def nearest_first(offsets: np.ndarray, most: int) -> np.ndarray:
     return np.union1d(np.argsort(np.abs(offsets), kind="stable")[: most // 2], evenly(len(offsets), most // 2))
 
 
+def _relevance(offsets: np.ndarray) -> np.ndarray:
+    ranks = np.argsort(np.argsort(np.abs(offsets), kind="stable"))
+    return np.exp(-_RELEVANCE_DECAY * ranks / len(offsets))
+
+
 def compression(level: float, unit: float, softness: float) -> Transform:
     """Return the inverse hyperbolic sine that has the slope 1 / `unit`, up to about `softness` from the level."""
     return Transform(Scaling(level, softness), "asinh", deviation=unit / softness)
@@ -78,12 +83,17 @@ class LearnedMixture(NamedTuple):
             members += learner.oblique(materns[best], variables, latent)
         return cls(best, members)
 
-    def conditioned(self, variables: np.ndarray, values: np.ndarray, level: float) -> ProcessMixture:
-        """Condition the members on these runs, and weigh them by how well they predict those near the level."""
-        ranks = np.argsort(np.argsort(np.abs(values - level), kind="stable")) / len(values)
+    def conditioned(
+        self, variables: np.ndarray, values: np.ndarray, level: float, asked: float | None = None
+    ) -> ProcessMixture:
+        """Condition the members on these runs, and weigh them by how well they predict those near the level.
+
+        For a question `asked` at another level, the mean stays the same, and the errors there may widen the variance.
+        """
         latent = self.transform.forward(values)
         members = [GaussianProcess(member, variables, latent) for member in self.members]
-        return ProcessMixture.by_cross_validation(self.transform, members, latent, np.exp(-_RELEVANCE_DECAY * ranks))
+        mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, _relevance(values - level))
+        return mixture if asked is None else mixture.widened(latent, _relevance(values - asked))
 
     def record(self, space: ScoreSpace) -> dict[str, Any]:
         """Return it as JSON."""

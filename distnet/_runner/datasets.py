@@ -66,7 +66,7 @@ def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[D
     if layout.curves:
         from .._data.common_grid import on_common_grids  # it loads much of SciPy
 
-        layout, values, resampling, notes = on_common_grids(layout, values, [*map(record.raw.get, range(len(record)))])
+        layout, values, resampling, notes = on_common_grids(layout, values, record.results())
         dataset = replace(dataset, outputs=layout, resampling=resampling)
     inside = ~np.ravel(inputs.outside(points).any(axis=1))
     near = within_reach(inputs, points) & ~inside & ~record.failed[rows]

@@ -154,7 +154,8 @@ def test_model_that_rests_on_its_limit__gives_the_chance_of_leaving_it():
     surrogate = chosen(lambda x: np.maximum(x[:, 0] + x[:, 1] - 3, 0), NORMALS, 40, Probability(above=0))
     assert_near(surrogate.answer, tail(3 / np.sqrt(2)), 0.25)
     assert "on which side" in surrogate.answer.notes[0]
-    assert "chosen for another question" in surrogate.probability(above=0.5).notes[-1]
+    assert surrogate.probability(above=1e-9).value == surrogate.answer.value
+    assert_near(surrogate.probability(above=0.5), tail(3.5 / np.sqrt(2)), 0.25)
 
 
 @pytest.mark.parametrize(("model", "most"), [(lambda x: x[:, 0], 0), (lambda x: 0 * x[:, 0], 3 / 20)])

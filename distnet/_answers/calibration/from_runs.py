@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.scaling import standard_deviation
+from ..._emulators.known_runs import FAILING, KnownRuns
 from ..._emulators.learner import Learner
 from ..._fitters.gp.likelihood import FocusedRuns
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
@@ -14,6 +15,7 @@ from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..._series.space import ScoreSpace
+from .inference import Inference, infer
 from .measurements import Measurements
 from .places import Places
 from .predictor import ValuePredictor, cross_validated, over_experiments
@@ -27,6 +29,10 @@ _BEST_SHARE, _SCALES = 0.2, np.array([0.5, 1.5])  # of the runs; and the error's
 _TRUST = 0.1
 _NOISE_GUESS = 0.01  # of an output's spread
 _MOST_COMPONENTS, _NEGLIGIBLE = 48, 0.003  # of the noise
+_ERROR_NOTE = (
+    "The surrogate's error still exceeds the noise in this posterior, which may be too wide or lack a part. A larger "
+    "budget on the same store, with these data as the goal, narrows it."
+)
 
 
 class Quantities:
@@ -191,3 +197,20 @@ class RunsPredictor(ValuePredictor):
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
         return bool(np.quantile(self.moments(coupled)[1], 0.95) > tolerance)
+
+
+def predictor_from(runs: KnownRuns, measurements: Measurements, columns: np.ndarray) -> RunsPredictor:
+    """Learn the process for these data. The runs' quantities are those of a `Quantities` with these `columns`."""
+    matching = Matching(runs.inputs, measurements, columns, runs.space, runs.learner)
+    return RunsPredictor(matching, runs.variables, runs.quantities, runs.learned("calibration", matching.learn))
+
+
+def infer_from_runs(
+    runs: KnownRuns, layout: Outputs, measurements: Measurements, columns: np.ndarray, rng: np.random.Generator
+) -> Inference:
+    """Sample the posterior on that process, with notes on its error and on where runs fail."""
+    inference = infer(runs.inputs, layout, measurements, predictor_from(runs, measurements, columns), rng)
+    if inference.error_rules:
+        inference.sampled.notes.append(_ERROR_NOTE)
+    inference.note_failures(runs.failing(runs.space.at_points(inference.points)) > FAILING)
+    return inference

@@ -18,6 +18,7 @@ _EFFORT, _SAMPLES, _MOST_NUMBERS, _MOST_SWEEPS = Effort(1024, 4, 12, 0.3), 8192,
 _BAND_VALUES, _BAND_SAMPLES, _PRIOR_QUANTILES = 400, 1024, 64
 _POLISHING_STEPS, _MOST_POLISHED = 25, 64
 _ERROR_RULES = 2.0  # times the variance that the noise alone would leave
+_NOTED_FAILURES = 0.02  # the share of a posterior, where runs fail, that gets a note
 _NOT_CONVERGED = (
     "The sampler has not converged: its starts or its chains disagree. The intervals and the weights of separate "
     "modes may be off. Narrow the inputs to where the samples lie, or fix some with given, and calibrate again."
@@ -28,6 +29,14 @@ class Inference(NamedTuple):
     sampled: Sampled
     points: np.ndarray  # some samples, of all inputs
     error_rules: bool  # the surrogate's, and not the noise
+
+    def note_failures(self, is_failing: np.ndarray) -> None:
+        """Say so if many of the `points` lie where runs fail."""
+        if (share := np.mean(is_failing)) > _NOTED_FAILURES:
+            self.sampled.notes.append(
+                f"About {share:.0%} of the posterior lies where runs fail. It assumes that the model goes on smoothly "
+                "there."
+            )
 
 
 def _most_probable(likelihood: Likelihood, scores: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ A search works on a cheap model of the constraints. The user sees more careful e
 the two differ, the cheap model is shifted by the difference and solved again. That is known as defect correction.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -131,3 +131,37 @@ def settled_design(
         return bool(design.estimates.is_violated(question).any()), violation, cost
 
     return min(checked, key=rank)
+
+
+def cost_doubt(
+    question: DesignQuestion,
+    box: DesignBox,
+    design: CheckedDesign,
+    units: np.ndarray,
+    margin_intervals: Sequence[np.ndarray],
+) -> np.ndarray:
+    """Return by how much the least cost may be lower, and higher, because the constraints are uncertain.
+
+    The search's model is solved again with all constraints at one end of their 95% intervals, and then at the other.
+    `margin_intervals` has those ends for the question's `figures_on_the_mean`, in the user's units.
+    """
+    if not question.bounds or design.estimates.is_violated(question).any():
+        return np.zeros(2)
+    margins = _final_margins(question, design, units)
+    ends = [
+        np.sort(ends) / units[number]
+        for number, ends in zip(question.figures_on_the_mean, margin_intervals, strict=True)
+    ]
+    for name, allowed in question.allowed_chances.items():
+        sample = design.tails[name].sample
+        chance = design.estimates.chances[name]
+        chances = np.clip([chance.low, chance.high], _LEAST_SAMPLED_SHARE * allowed, _MOST_SAMPLED_CHANCE)
+        ends.append(sample.quantile(allowed) - np.array([sample.quantile(end) for end in chances]))
+    loosest, tightest = np.transpose(ends)
+
+    [at_the_design] = design.figures(design.unit[None])
+    costs = []
+    for assumed in (np.fmin(loosest, margins), np.fmax(tightest, margins)):
+        function = _shifted(design.figures, assumed - at_the_design[1 : 1 + len(margins)])
+        costs.append(function(polish(function, box, design.unit, None, _NEIGHBOURS, _EVALUATIONS)[None])[0, 0])
+    return np.asarray(np.maximum([at_the_design[0] - costs[0], costs[1] - at_the_design[0]], 0) * units[0])

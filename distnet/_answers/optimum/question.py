@@ -139,6 +139,11 @@ class DesignQuestion:
         """
         return [number for number, bound in enumerate(self.bounds, 1) if bound.name not in self.allowed_chances]
 
+    def interval(self, value: float, cost_errors: np.ndarray) -> tuple[float, float]:
+        """Return the ends of the output's interval, given by how much the cost may be lower and higher."""
+        below, above = cost_errors[:: self.sign].tolist()
+        return value - below, value + above
+
     @property
     def title(self) -> str:
         direction = "Least" if self.sign > 0 else "Greatest"

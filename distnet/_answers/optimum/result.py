@@ -33,7 +33,8 @@ class Optimum:
     x : dict
         The chosen inputs, by name.
     value, low, high : float
-        The output there, or its mean if other inputs vary, and a 95% range for the model's.
+        The output there, or its mean if other inputs vary, and a 95% interval for the model's optimum. That counts
+        the error of the output and the doubt about the constraints.
     outputs : dict
         Each output there, or its mean.
     feasible : bool
@@ -96,6 +97,10 @@ def named(inputs: Inputs, chosen: np.ndarray, point: np.ndarray) -> dict[str, An
 
 def output_of(optimum: Optimum) -> str:
     return optimum._output  # noqa: SLF001 - which keeps the public class small
+
+
+def title_of_optimum(optimum: Optimum) -> str:
+    return optimum._title  # noqa: SLF001 - likewise
 
 
 def optimum_record(optimum: Optimum) -> dict[str, Any]:

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._answers.calibration.from_runs import Matching, Quantities, RunsPredictor
+from ..._answers.calibration.from_runs import Quantities, RunsPredictor, infer_from_runs, predictor_from
 from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, require_values
-from ..._answers.calibration.inference import infer
 from ..._answers.calibration.likelihood import Likelihood, noise_groups
 from ..._answers.calibration.measurements import inputs_to_find, measurements_of, settings_of
 from ..._answers.calibration.sampler import Effort, Population
@@ -29,11 +28,7 @@ _EFFORT = Effort(256, 2, 3, 0.5)
 # Each has the power of the likelihood, and its worth.
 _WIDE_POOLS, _NEAR_POOLS = ((0.001, 0.05), (0.02, 0.2)), ((0.25, 0.6), (1.0, 1.0))
 _BOLD_POOLS = ((1.0, 1.0),)
-_NEGLIGIBLE, _UNKNOWN_SHARE = 0.01, 0.02  # of the tolerated variance; and of the posterior
-_ERROR_NOTE = (
-    "The surrogate's error still exceeds the noise in this posterior, which may be too wide or lack a part. A larger "
-    "budget on the same store goes on with the goal."
-)
+_NEGLIGIBLE = 0.01  # of the tolerated variance; the likeliest point is not run for less
 
 
 @public
@@ -80,13 +75,6 @@ class _PosteriorSearch(GoalSearch):
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
         return self._quantities(values, results)
 
-    def _predictor(self, observed: Observations) -> RunsPredictor:
-        matching = Matching(
-            self._inputs, self._measurements, self._quantities.columns, observed.space, observed.learner
-        )
-        learned = observed.learned("calibration", matching.learn)
-        return RunsPredictor(matching, observed.variables, observed.quantities, learned)
-
     def _so_far(self, points: np.ndarray) -> AnswerSoFar:
         """Of the first input that is a number."""
         found = self._measurements.found.tolist()
@@ -117,7 +105,8 @@ class _PosteriorSearch(GoalSearch):
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         """The likeliest point, and those that cut the error most where it exceeds what its pool tolerates."""
-        pools = self._pools(predictor := self._predictor(observed), count, rng)
+        predictor = predictor_from(observed, self._measurements, self._quantities.columns)
+        pools = self._pools(predictor, count, rng)
         points, worth, tolerated = map(np.concatenate, zip(*pools[::-1], strict=True))
         variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-2].points)
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
@@ -130,15 +119,8 @@ class _PosteriorSearch(GoalSearch):
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        sampled, points, error_rules = infer(
-            self._inputs, self._outputs, self._measurements, self._predictor(observed), rng
-        )
-        sampled.notes.extend([_ERROR_NOTE] * error_rules + self._notes)
-        if (unknown := np.mean(observed.failing(observed.space.at_points(points)) > FAILING)) > _UNKNOWN_SHARE:
-            sampled.notes.append(
-                f"About {unknown:.0%} of the posterior lies where runs fail. It assumes that the model goes on "
-                "smoothly there."
-            )
+        sampled = infer_from_runs(observed, self._outputs, self._measurements, self._quantities.columns, rng).sampled
+        sampled.notes.extend(self._notes)
         points = np.zeros((len(sampled.samples), self._inputs.dim))
         points[:, self._measurements.found] = sampled.samples[:, : len(sampled.names)]
         return self._so_far(points)._replace(notes=sampled.notes, details={"posterior": sampled.record()})

@@ -9,7 +9,7 @@ import numpy as np
 from ..._answers.estimate import Estimate
 from ..._answers.goal_answer import AnswerSoFar
 from ..._answers.optimum.box import DesignBox
-from ..._answers.optimum.correction import CheckedDesign, settled_design
+from ..._answers.optimum.correction import CheckedDesign, cost_doubt, settled_design
 from ..._answers.optimum.descent import Figures
 from ..._answers.optimum.feasibility import DesignEstimates
 from ..._answers.optimum.question import (
@@ -37,7 +37,7 @@ from ..whole_emulators import WholeEmulators
 from .goal import Goal, GoalSearch, Proposal, check_inputs, confined, first_widening, search_for
 
 # The most ends of ranges. Each gets emulators of its own.
-_MOST_BOUNDS = 32
+MOST_BOUNDS = 32
 # The most cells whose values the answer shows.
 _MOST_SHOWN = 1024
 # Half of a 95% interval, in the emulator's standard deviations. It exceeds 1.96, since a search seeks out its errors.
@@ -78,9 +78,9 @@ class Minimum(Goal):
             raise ArgumentTypeError(f"output must be an output's name; got {self.output!r}.")
         chances_of(self.chance, ranges := ranges_of(self.subject_to))
         flag("maximize", self.maximize)
-        if np.isfinite([*ranges.values()]).sum() > _MOST_BOUNDS:
+        if np.isfinite([*ranges.values()]).sum() > MOST_BOUNDS:
             raise DistnetError(
-                f"A goal may have {_MOST_BOUNDS} limits. Return outputs with the same range as one array."
+                f"A goal may have {MOST_BOUNDS} limits. Return outputs with the same range as one array."
             )
 
 
@@ -142,10 +142,12 @@ class _OptimumSearch(GoalSearch):
         return AnswerSoFar(self._question.title, value, value - float(half_width), value + float(half_width), 0, [])
 
     def _answer(
-        self, point: np.ndarray, estimates: DesignEstimates, half_width: float, notes: list[str]
+        self, point: np.ndarray, estimates: DesignEstimates, cost_errors: np.ndarray, notes: list[str]
     ) -> AnswerSoFar:
+        """`cost_errors` say by how much the least cost may be lower, and higher."""
         question = self._question
-        so_far = self._so_far(question.sign * float(estimates.values[question.output]), half_width)
+        value = float(estimates.values[question.output])
+        so_far = AnswerSoFar(question.title, value, *question.interval(value, cost_errors), 0, [])
         about_ranges = self._box.notes(self._box.unit(point[None])[0]) + question.notes
         notes = constraint_notes(question, estimates, _MORE_RUNS) + notes
         optimum = Optimum(
@@ -162,6 +164,14 @@ class _OptimumSearch(GoalSearch):
         )
         return so_far._replace(notes=list(optimum.notes), details={"optimum": optimum_record(optimum)})
 
+    def _cost_doubt(self, whole: WholeEmulators, design: CheckedDesign, points: np.ndarray) -> np.ndarray:
+        """Return what the constraints' errors add to the cost's. The margins are means over these points."""
+        intervals = []
+        for number in self._question.figures_on_the_mean:
+            half_width = _HALF_WIDTH * np.sqrt(abs(whole.covariance(points, number).mean())) * whole.units[number]
+            intervals.append(design.estimates.margin(self._question, number) + np.array([-half_width, half_width]))
+        return cost_doubt(self._question, self._box, design, whole.units, intervals)
+
     # Where no input varies
 
     def _best_run(self, observed: Observations, plain: PlainSearch) -> AnswerSoFar:
@@ -171,7 +181,7 @@ class _OptimumSearch(GoalSearch):
         notes = []
         if not observed.has_every_combination and plain.may_gain():
             notes.append(f"This is the best run, and the runs suggest a better design near it. {_MORE_RUNS}")
-        return self._answer(observed.points[best], estimates, 0.0, notes)
+        return self._answer(observed.points[best], estimates, np.zeros(2), notes)
 
     def _figures_of_noisy_runs(self, plain: PlainSearch, caution: float) -> Figures:
         """Return the emulators' means, raised by so many standard deviations, and the barrier against failures."""
@@ -200,7 +210,8 @@ class _OptimumSearch(GoalSearch):
         design = settled_design(self._question, self._box, start, check, plain.whole.units)
         [point] = self._box.points(design.unit[None])
         note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
-        return self._answer(point, design.estimates, self._emulated(plain.whole, design.unit)[1], [note])
+        errors = self._emulated(plain.whole, design.unit)[1] + self._cost_doubt(plain.whole, design, point[None])
+        return self._answer(point, design.estimates, errors, [note])
 
     # Where some inputs vary
 
@@ -254,14 +265,15 @@ class _OptimumSearch(GoalSearch):
 
         design = settled_design(question, self._box, start, check, whole.units)
         [point] = self._box.points(design.unit[None])
-        at_the_design = observed.space.at_points(problem.joined(design.unit[None], problem.usual.values))
+        at_the_design = problem.joined(design.unit[None], problem.usual.values)
+        errors = half_widths[design.unit.tobytes()] + self._cost_doubt(whole, design, at_the_design)
         notes = []
-        if (failing := np.mean(observed.failing(at_the_design) > FAILING)) > 0:
+        if (failing := np.mean(observed.failing(observed.space.at_points(at_the_design)) > FAILING)) > 0:
             notes.append(
                 f"At this design, runs fail on about {failing:.0%} of the varying inputs. Its figures assume that the "
                 "model goes on smoothly there."
             )
-        return self._answer(point, design.estimates, half_widths[design.unit.tobytes()], notes)
+        return self._answer(point, design.estimates, errors, notes)
 
     # What the loop calls
 

@@ -12,7 +12,7 @@ from ..._answers.estimate import in_digits
 from ..._answers.optimum.result import Optimum
 from ..._answers.selection import in_one_sentence
 from ..._api import questions
-from ..._api.surrogate import Surrogate, contents
+from ..._api.surrogate import Surrogate, contents, kept_runs
 from ..._markup import as_html, element, table, tag
 from .. import plots
 from ..answer import answer_by_runs
@@ -93,7 +93,9 @@ class Sections:
             return [figure(draw, caption, (7.4, 3), (1, 2)) for caption, draw in draws.items()]
         if self._arrays:
             return [self._plot(plots.mean, "mean and percentiles", _WIDE)]
-        found = questions.quantile(self._inputs, self._fit, np.divide(_PERCENTILES, 100), among_many=self._among_many)
+        shares = np.divide(_PERCENTILES, 100)
+        runs = kept_runs(self._surrogate)
+        found = questions.quantile(self._inputs, self._fit, shares, among_many=self._among_many, runs=runs)
         rows = dict(zip(_PERCENTILES, np.column_stack([found.value, found.low, found.high]).tolist(), strict=True))
         draw = partial(plots.distribution, marks={f"{each}%": rows[each][0] for each in _MARKED})
         header = ["percentile", "value", "95% range: low", "high"]
