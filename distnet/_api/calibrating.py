@@ -49,7 +49,7 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measureme
     quantities = reduction(record.values(), record.results())
     failed = record.failed | ~np.isfinite(quantities).all(axis=1)
     runs = KnownRuns.of(inputs, record.points(), quantities, failed)
-    return infer_from_runs(runs, fit.layout, measurements, reduction.columns, answer_generator(seed))
+    return infer_from_runs(runs, fit.layout, measurements, reduction, answer_generator(seed))
 
 
 def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int) -> Inference:

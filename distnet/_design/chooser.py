@@ -137,6 +137,7 @@ class Chooser:
             seen=set(keys_of(np.vstack([tried.points, tried.out]))),
             others=quantities[:, modelled:],
             left=left,
+            history=self.history(search) if search else (),
         )
 
     def _space_filling(self, observed: Observations, first: int, count: int) -> np.ndarray:

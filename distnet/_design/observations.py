@@ -1,9 +1,11 @@
 """What a goal is told before it proposes points: the runs, the points that are out, and the budget that is left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._answers.goal_answer import AnswerSoFar
 from .._data.scaling import standard_deviation
 from .._emulators.known_runs import FAILING, LEARNED_RUNS, KnownRuns
 from .._fitters.gp.likelihood import FocusedRuns
@@ -19,6 +21,7 @@ class Observations(KnownRuns):
     seen: set[bytes]  # the keys of those and of all runs
     others: np.ndarray  # by good run, the quantities that no emulator is made for. They may have gaps
     left: int  # of the budget
+    history: Sequence[AnswerSoFar]  # how the goal's answer has moved
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,9 @@ from scipy import stats
 
 import distnet
 from distnet import Calibration, Minimum, Probability
+from distnet._answers.calibration.between_steps import Bends
 from distnet._answers.event_sampling import Chances, EventSampler
+from distnet._answers.hidden_regions import largest_empty_half_space
 from distnet._answers.limit_states import EmulatedMargin
 from distnet._emulators.emulator import Prediction
 from distnet._fitters.gp.transform import Transform
@@ -156,3 +158,51 @@ def test_posterior_where_runs_fail__gets_a_note_without_a_goal_too():
     [note] = (note for note in surrogate.calibrate(0.6, noise=0.01).notes if "where runs fail" in note)
     assert int(note.split()[1].rstrip("%")) == pytest.approx(50, abs=5)
     assert not any("where runs fail" in note for note in surrogate.calibrate(1.7, noise=0.01).notes)
+
+
+def test_largest_empty_half_space__is_the_gap_between_points_on_a_circle():
+    angles = np.array([0, 1, 2, 3, 5.0])
+    scores = np.column_stack([3 * np.cos(angles), 3 * np.sin(angles)])
+    direction, distance = largest_empty_half_space(scores, np.random.default_rng(0))
+    assert (*direction, distance) == pytest.approx((np.cos(4), np.sin(4), 3 * np.cos(1)), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_stop_on_precision__first_looks_for_another_region(seed):
+    """The first points miss that region with the one seed, and touch it only far out with the other."""
+
+    def model(x):
+        return x[:, 0] + 4 * ((x[:, 1] < -2.8) & (x[:, 0] > -1))
+
+    method = quick(32, goal=Probability(above=3, precision=0.1), batch=2)
+    answer = distnet.approximate(model, NORMALS, method, seed=seed).answer
+    assert answer.low < stats.norm.sf(3) + stats.norm.sf(2.8) * stats.norm.cdf(1) < answer.high
+
+
+def test_stop_on_precision__says_how_large_a_hidden_region_could_be():
+    study = distnet.approximate(lambda x: x[:, 0], NORMALS, quick(60, goal=Probability(above=3, precision=0.1)), seed=1)
+    angles = np.linspace(0, 2 * np.pi, 3600)
+    reach = (study.runs.x @ [np.cos(angles), np.sin(angles)]).max(axis=0).min()
+    assert study.evaluations < 32
+    assert reach > 3
+    assert f"a probability of up to {stats.norm.sf(reach):.1g}," in study.answer.notes[0]
+
+
+def test_bends__are_a_cubics_distance_from_its_chords():
+    steps, at = np.array([3, 0, 1, 7, 4.5]), np.array([0.2, 1, 2.5, 6])
+    chords = np.interp(at, np.sort(steps), np.sort(steps) ** 3)
+    assert Bends.between(steps, at).of(steps[None] ** 3)[0] == pytest.approx(at**3 - chords)
+
+
+@pytest.mark.parametrize("way", ["series", "goal", "own steps"])
+def test_data_between_coarse_steps__give_intervals_that_hold(way):
+    steps, times = np.linspace(0, 3, 7), np.linspace(0.1, 2.9, 30)
+    data = distnet.Curve(times, 1.5 * np.sin(1.8 * times) + np.random.default_rng(0).normal(0, 0.005, 30))
+    inputs = {"height": (1, 2), "rate": (1, 2)}
+    method = quick(40, goal=None if way == "series" else Calibration(data, 0.005), batch=8)
+    if way == "own steps":
+        how = {"model": lambda x: distnet.Curve(steps, x[0] * np.sin(x[1] * steps)), "vectorized": False}
+    else:
+        how = {"model": lambda x: x[:, :1] * np.sin(x[:, 1:] * steps), "coords": {"time": steps}}
+    low, high = distnet.approximate(inputs=inputs, method=method, seed=1, **how).calibrate(data, 0.005).interval().T
+    assert np.all((low < [1.5, 1.8]) & (high > [1.5, 1.8]) & (high - low < 0.12))

@@ -15,6 +15,7 @@ from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..._series.space import ScoreSpace
+from .between_steps import Bends, bend_errors
 from .inference import Inference, infer
 from .measurements import Measurements
 from .places import Places
@@ -36,31 +37,44 @@ _ERROR_NOTE = (
 
 
 class Quantities:
-    """What the data need of a run: its value at each place at which any experiment was measured."""
+    """What the data need of a run: its value at each place at which any experiment was measured, and then its bends.
+
+    `columns` has the place of each measured value. There are so many `places`.
+    """
 
     def __init__(self, measurements: Measurements, layout: Outputs) -> None:
-        self._layout, self._parts, columns = layout.as_curve(), list[tuple[str, Places]](), []
+        self._layout = layout.as_curve()
+        self._parts: list[tuple[str, Places]] = []
+        self.places = 0
+        columns = []
         for series in measurements.series:
-            _, firsts, own = np.unique(series.places.positions, axis=0, return_index=True, return_inverse=True)
-            columns.append(own.ravel() + sum(len(each.cells) for _, each in self._parts))
+            _, firsts, places = np.unique(series.places.positions, axis=0, return_index=True, return_inverse=True)
+            columns.append(places.ravel() + self.places)
             self._parts.append((series.name, series.places.take(firsts)))
-        self.columns = np.concatenate(columns)  # by value of the data
+            self.places += len(firsts)
+        self.columns = np.concatenate(columns)
+
+    def _on_own_axes(
+        self, name: str, at: np.ndarray, values: np.ndarray, results: Sequence[Result | None]
+    ) -> np.ndarray:
+        """Return the ``(2, runs, places)`` values and bends. Past its ends, a run's curve keeps its last value."""
+        table = np.full((2, len(values), len(at)), np.nan)
+        for run in np.flatnonzero(np.isfinite(values[:, self._layout.cells[name]]).all(axis=1)).tolist():
+            if result := results[run]:
+                steps, curve = result.curve(name)
+                table[:, run] = np.interp(at, steps, curve), Bends.between(steps, at).of(curve[None])[0]
+        return table
 
     def __call__(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
-        """Past its ends, a run's own curve keeps its last value."""
-        found = []
+        parts = []
         for name, places in self._parts:
             if name in self._layout.curves:
-                good, at = np.isfinite(values[:, self._layout.cells[name]]).all(axis=1), places.positions[:, 0]
-                own = [
-                    np.interp(at, *run.curve(name)) if run and ok else np.nan * at
-                    for run, ok in zip(results, good, strict=True)
-                ]
-                found.append(np.reshape(own, (len(values), len(at))))
+                parts.append(self._on_own_axes(name, places.positions[:, 0], values, results))
             else:
+                cells = values[:, self._layout.cells[name]]
                 with np.errstate(invalid="ignore"):
-                    found.append(places.of(values[:, self._layout.cells[name]]))
-        return np.hstack(found)
+                    parts.append(np.array([places.of(cells), places.bends.of(cells)]))
+        return np.hstack(tuple(np.concatenate(parts, axis=2)))
 
 
 class Reduction(NamedTuple):
@@ -133,10 +147,15 @@ class Matching:
         training = FocusedRuns(variables, rows @ axes[:count].T, remoteness)
         return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
 
-    def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
-        """Of too many runs, the nearest and an even choice of all."""
+    def misfits(self, variables: np.ndarray, quantities: np.ndarray) -> np.ndarray:
+        """Return each run's distance from the data, as a root mean square in units of the noise."""
         gaps = (self._at_settings(variables, quantities) - self.measurements.values) / self._units(quantities)
-        misfits, most = np.sqrt(np.mean(gaps**2, axis=1)), _HELD_RUNS
+        return np.asarray(np.sqrt(np.mean(gaps**2, axis=1)))
+
+    def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
+        """Of too many runs, take the nearest and an even choice of all."""
+        misfits = self.misfits(variables, quantities)
+        most = _HELD_RUNS
         rows = np.arange(len(misfits))
         if len(rows) > most:
             rows = np.union1d(np.argsort(misfits, kind="stable")[: most * 3 // 4], rows[:: 4 * len(rows) // most + 1])
@@ -199,17 +218,23 @@ class RunsPredictor(ValuePredictor):
         return bool(np.quantile(self.moments(coupled)[1], 0.95) > tolerance)
 
 
-def predictor_from(runs: KnownRuns, measurements: Measurements, columns: np.ndarray) -> RunsPredictor:
-    """Learn the process for these data. The runs' quantities are those of a `Quantities` with these `columns`."""
-    matching = Matching(runs.inputs, measurements, columns, runs.space, runs.learner)
-    return RunsPredictor(matching, runs.variables, runs.quantities, runs.learned("calibration", matching.learn))
+def predictor_from(runs: KnownRuns, measurements: Measurements, quantities: Quantities) -> RunsPredictor:
+    """Learn the process for these data, from runs that have been reduced to these `quantities`."""
+    matching = Matching(runs.inputs, measurements, quantities.columns, runs.space, runs.learner)
+    values, bends = np.hsplit(runs.quantities, [quantities.places])
+    learned = runs.learned("calibration", lambda variables, _: matching.learn(variables, values[: len(variables)]))
+    predictor = RunsPredictor(matching, runs.variables, values, learned)
+    if bends.any():
+        misfits = matching.misfits(runs.variables, values)
+        predictor.bend_errors = bend_errors(bends[:, quantities.columns], misfits, measurements.intervals)
+    return predictor
 
 
 def infer_from_runs(
-    runs: KnownRuns, layout: Outputs, measurements: Measurements, columns: np.ndarray, rng: np.random.Generator
+    runs: KnownRuns, layout: Outputs, measurements: Measurements, quantities: Quantities, rng: np.random.Generator
 ) -> Inference:
     """Sample the posterior on that process, with notes on its error and on where runs fail."""
-    inference = infer(runs.inputs, layout, measurements, predictor_from(runs, measurements, columns), rng)
+    inference = infer(runs.inputs, layout, measurements, predictor_from(runs, measurements, quantities), rng)
     if inference.error_rules:
         inference.sampled.notes.append(_ERROR_NOTE)
     inference.note_failures(runs.failing(runs.space.at_points(inference.points)) > FAILING)

@@ -74,7 +74,7 @@ class Fitness(NamedTuple):
 
     log_likelihood: np.ndarray
     misfit: np.ndarray  # the sum of squares, in units of the whole covariance
-    sizes: np.ndarray  # (points, parts), as deviations: the noise groups, the error, the discrepancies
+    sizes: np.ndarray  # (points, parts), as deviations: the noise groups, the error, the discrepancies, the bends
 
 
 class Likelihood:
@@ -87,7 +87,10 @@ class Likelihood:
             spreads[own] = np.hypot.reduce([*predictor.spreads[own], *gaps[own]]) / math.sqrt(2 * len(gaps[own])) or 1
         self.groups = noise_groups(measurements, spreads)
         smooth = _discrepancies(measurements, spreads) if measurements.discrepancy else []
-        self._gaps, self._whole_factors = (values - predictor.offset)[None], [predictor.errors, *smooth]
+        bends = [predictor.bend_errors] if predictor.bend_errors is not None and len(predictor.bend_errors) else []
+        self._fixed_parts = len(bends)
+        self._gaps = (values - predictor.offset)[None]
+        self._whole_factors = [predictor.errors, *smooth, *bends]
         tables = [self._gaps, predictor.basis, *self._whole_factors]
         # Outside the span of these, the data are noise alone, of which a sum of squares tells all.
         reduced, rests = [], []
@@ -109,7 +112,8 @@ class Likelihood:
             low * (high / low) ** ndtr(own) for own, (low, high) in ((noises, _NOISE_SPAN), (smooth, _DISCREPANCY_SPAN))
         )
         known = np.ones((len(scores), len(self.groups) - self._estimated))
-        return np.hstack([noises, known, scales[:, None] * np.exp(_ERROR_SPREAD * error), smooth])
+        fixed = np.ones((len(scores), self._fixed_parts))
+        return np.hstack([noises, known, scales[:, None] * np.exp(_ERROR_SPREAD * error), smooth, fixed])
 
     def noise_sizes(self, scores: np.ndarray) -> np.ndarray:
         """By point and group, the factor of its root."""

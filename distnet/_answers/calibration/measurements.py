@@ -54,6 +54,11 @@ class Measurements:
         return self.noise if self.noise.ndim == 1 else np.sqrt(self.noise.diagonal())
 
     @property
+    def intervals(self) -> np.ndarray:
+        """By value, between which two steps of its curve it lies."""
+        return np.concatenate([series.places.bends.intervals for series in self.series])
+
+    @property
     def constant_settings(self) -> dict[int, float]:
         """By number, the inputs that the data set to one value in all experiments."""
         columns = zip(self.set_inputs.tolist(), self.settings.T, strict=True)

@@ -9,6 +9,7 @@ from ..._errors import DistnetError, suggestion
 from ..._problem.outputs import Axis, Outputs
 from ..._problem.results import SAME_END
 from ..._problem.spelling import places_among
+from .between_steps import Bends
 
 
 class Places(NamedTuple):
@@ -17,9 +18,10 @@ class Places(NamedTuple):
     cells: np.ndarray  # (values, 2); unused for a curve whose axis is each run's own
     shares: np.ndarray
     positions: np.ndarray  # (values, axes): labels where those are numbers or dates, and else counts
+    bends: Bends
 
     def take(self, rows: np.ndarray) -> "Places":
-        return Places(*(each[rows] for each in self))
+        return Places(self.cells[rows], self.shares[rows], self.positions[rows], self.bends.take(rows))
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """From ``(n, cells)`` to ``(n, values)``."""
@@ -47,7 +49,7 @@ def cells_at(layout: Outputs, name: str) -> Places:
         )
     cells, axes = np.arange(int(np.prod(layout.sizes(name)))), [*map(_numbers, layout.arrays.get(name, ()))]
     positions = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), len(cells))).T
-    return Places(np.column_stack([cells, cells]), np.zeros(len(cells)), positions)
+    return Places(np.column_stack([cells, cells]), np.zeros(len(cells)), positions, Bends.none(len(cells)))
 
 
 def _places_of_words(what: str, labels: list[str], words: list[str]) -> np.ndarray:
@@ -115,9 +117,12 @@ def on_axis(
     if shape[len(shape) - len(given) :] != given or len({*map(len, at)}) > 1:
         raise DistnetError(f"The data of {name!r} have the shape {shape}, and their axis has {given}. They must agree.")
     positions, span = np.column_stack(at), layout.curves.get(name)
+    bends = Bends.none(len(positions))
     if span and (span.is_scaled or own[0].labels is None):
-        return Places(np.zeros((len(positions), 2), int), np.zeros(len(positions)), positions), given
+        return Places(np.zeros((len(positions), 2), int), np.zeros(len(positions)), positions, bends), given
     cells, shares = zip(*map(_between, words, own, at), strict=True)
     if len(own) > 1 and np.any(shares):
         raise DistnetError(f"The data of the field {name!r} must lie at the labels of its cells. Move them there.")
-    return Places(np.asarray(np.ravel_multi_index(cells, layout.sizes(name))), shares[0], positions), given
+    if np.any(shares):
+        bends = Bends.between(_numbers(own[0]), at[0])
+    return Places(np.asarray(np.ravel_multi_index(cells, layout.sizes(name))), shares[0], positions, bends), given

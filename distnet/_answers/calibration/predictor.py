@@ -21,6 +21,7 @@ class ValuePredictor(ABC):
     basis: np.ndarray
     errors: np.ndarray
     spreads: np.ndarray  # of the values, over the inputs
+    bend_errors: np.ndarray | None = None  # a factor like `errors`, for values between a curve's steps. It has no scale
     centres: np.ndarray | None = None  # the unknowns' scores near which the posterior is likely to lie
 
     @abstractmethod

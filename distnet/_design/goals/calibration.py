@@ -105,7 +105,7 @@ class _PosteriorSearch(GoalSearch):
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         """The likeliest point, and those that cut the error most where it exceeds what its pool tolerates."""
-        predictor = predictor_from(observed, self._measurements, self._quantities.columns)
+        predictor = predictor_from(observed, self._measurements, self._quantities)
         pools = self._pools(predictor, count, rng)
         points, worth, tolerated = map(np.concatenate, zip(*pools[::-1], strict=True))
         variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-2].points)
@@ -119,7 +119,7 @@ class _PosteriorSearch(GoalSearch):
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        sampled = infer_from_runs(observed, self._outputs, self._measurements, self._quantities.columns, rng).sampled
+        sampled = infer_from_runs(observed, self._outputs, self._measurements, self._quantities, rng).sampled
         sampled.notes.extend(self._notes)
         points = np.zeros((len(sampled.samples), self._inputs.dim))
         points[:, self._measurements.found] = sampled.samples[:, : len(sampled.names)]

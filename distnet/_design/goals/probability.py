@@ -1,16 +1,18 @@
 """The goal of a probability: runs go where it is in doubt on which side of the limit the model lies."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from ..._answers.event import Event, as_numbers, chance_title, check_combination, require_a_limit, require_order
 from ..._answers.event_probability import event_probability, from_chances, sampler_for, without_emulators
 from ..._answers.event_sampling import EventSample, EventSampler
 from ..._answers.goal_answer import AnswerSoFar
+from ..._answers.hidden_regions import independent_scores, largest_empty_half_space
 from ..._answers.limit_states import LimitStates, StateEmulators
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
@@ -36,6 +38,15 @@ _RUNS_PER_INPUT = 5
 _COUNTED_INPUTS = 12
 # Its answer must have stayed steady since this share of its runs.
 _STEADY_SHARE = 0.85
+# Before that, so many runs for each input look for another failure region, within these limits.
+_LOOKS_PER_INPUT = 4
+_FEWEST_LOOKS = 8
+_MOST_LOOKS = 24
+# They lie between these distances from the origin, in normal scores. Further out, a model is likely to break.
+_NEAREST_LOOK = 2.0
+_FARTHEST_LOOK = 5.0
+# A run is further out than the looks from this share of their distance on, which moves a little from step to step.
+_REMOTE = 1.03
 
 
 def _as_limit(name: str, given: Any) -> Any:
@@ -120,6 +131,51 @@ class _ChanceSearch(GoalSearch):
                 uncertainties.append(Uncertainty(emulator.covariance(variables), emulator.noise_variance, shares))
         return sample.scores[drawn[best_batch(uncertainties, len(observed.out), count, feasibility[drawn])]]
 
+    def _lacking_looks(self, history: Sequence[AnswerSoFar], dim: int) -> int:
+        """Return how many more runs must look for another failure region before the study may stop.
+
+        Such runs are made while the answer is precise enough. If it gets much worse again, the count begins anew.
+        """
+        precision = self._precision or 0.0
+        made = 0
+        for earlier, later in itertools.pairwise(history):
+            if later.half_width > 2 * precision:
+                made = 0
+            elif earlier.half_width <= precision:
+                made += later.runs - earlier.runs
+        return int(np.clip(_LOOKS_PER_INPUT * dim, _FEWEST_LOOKS, _MOST_LOOKS)) - made
+
+    def _look_further(
+        self, observed: Observations, side: int, value: float, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return scores in the directions where no run has been, as far out as a region would matter to the answer.
+
+        A run that has met the rarer `side` even further out leaves open where its region begins, and does not count.
+        """
+        distance = np.clip(-ndtri((self._precision or 1) * min(value, 1 - value)), _NEAREST_LOOK, _FARTHEST_LOOK)
+        scores = independent_scores(observed, observed.points)
+        is_hit = side * self._states.combined(observed.quantities.T) > 0
+        is_remote = np.linalg.norm(scores, axis=1) > _REMOTE * distance
+        others = independent_scores(observed, np.vstack([observed.failed_points, observed.out_points]))
+        scores = np.vstack([scores[~(is_hit & is_remote)], others])
+        for _ in range(count):
+            scores = np.vstack([scores, distance * largest_empty_half_space(scores, rng).direction])
+        return scores[-count:]
+
+    def _stop_notes(self, observed: Observations, half_width: float, rng: np.random.Generator) -> list[str]:
+        if not self._precision or observed.has_every_combination:
+            return []
+        if half_width > self._precision:
+            return [
+                f"The runs ended before the precision of {self._precision:g} was met. A larger budget on the same "
+                "store goes on from them."
+            ]
+        hidden = largest_empty_half_space(independent_scores(observed, observed.points), rng).probability
+        return [
+            "The precision holds for the regions that the runs have touched. Another one, behind a flat boundary, "
+            f"could still have a probability of up to {hidden:.1g}, and an enclosed one could have more."
+        ]
+
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         emulators = StateEmulators(self._states, observed)
         if settled := without_emulators(emulators):
@@ -127,17 +183,18 @@ class _ChanceSearch(GoalSearch):
         sampler = sampler_for(emulators, rng)
         sample = sampler.sample(max(_SAMPLE_POINTS, 8 * count))
         so_far = from_chances(emulators, sampler.side, sampler.chances(sample))._replace(notes=[])
-        points = observed.space.points(self._choose(observed, sampler, sample, count, rng))
-        return Proposal(points, AnswerSoFar(self._title, *so_far))
+        answer = AnswerSoFar(self._title, *so_far, runs=len(observed.tried))
+        is_precise = self._precision is not None and so_far.half_width <= self._precision
+        if is_precise and self._lacking_looks([*observed.history, answer], observed.space.dim) > 0:
+            scores = self._look_further(observed, sampler.side, so_far.value, count, rng)
+        else:
+            scores = self._choose(observed, sampler, sample, count, rng)
+        return Proposal(observed.space.points(scores), answer)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
         emulators = StateEmulators(self._states, observed)
         probability = event_probability(emulators, rng, self._precision)
-        if self._precision and probability.half_width > self._precision:
-            probability.notes.append(
-                f"The runs ended before the precision of {self._precision:g} was met. A larger budget on the same "
-                "store goes on from them."
-            )
+        probability.notes.extend(self._stop_notes(observed, probability.half_width, rng))
         details = {"limit_states": [state.record() for state in emulators.to_keep()], "precision": self._precision}
         return AnswerSoFar(self._title, *probability, details=details)
 
@@ -146,6 +203,8 @@ class _ChanceSearch(GoalSearch):
         last = history[-1]
         precision = self._precision or 0.0
         if last.half_width > precision or last.runs < max(_LEAST_RUNS, _RUNS_PER_INPUT * min(dim, _COUNTED_INPUTS)):
+            return False
+        if self._lacking_looks(history, dim) > 0:
             return False
         earlier = [answer.runs for answer in history if answer.runs <= _STEADY_SHARE * last.runs]
         slack = precision * min(last.value, 1 - last.value)
