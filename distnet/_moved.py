@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 _Kind = TypeVar("_Kind")
 _NOW_AT = {
+    "_answers.arrays": "_answers.output",
     "_faces": "_api",
     "_faces.cli": "_cli.main",
     "_faces.exchange": "_api.exchange",

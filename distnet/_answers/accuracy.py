@@ -47,6 +47,10 @@ class ErrorFigures:
     extrapolation: Extrapolation = Extrapolation()  # noqa: RUF009 - a tuple
 
     @property
+    def factors(self) -> tuple[float, float]:
+        return self.low_factor, self.high_factor
+
+    @property
     def is_poor(self) -> bool:
         """More than a fifth of the variance is unexplained."""
         return self.error_over_std**2 > _POOR

@@ -8,7 +8,7 @@ The result is a stand-in: a series of no use for predictions, whose coefficients
 import itertools
 import math
 from collections import defaultdict
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,12 @@ from .._kernels.terms import Terms, offsets_of
 from .._problem.choice import Levels
 from .._problem.copula import Block, scores_of, unit_of
 from .._problem.inputs import Inputs
-from .._series.bundle import Bundle
+from .._series.bundle import Bundle, OneCell
 from .._series.polynomial import PolynomialSeries
 from .._series.reframed import ReframedSeries
 from .._series.series import Series
 from .._series.walsh import WalshSeries
 
-Whole = TypeVar("Whole", Series, Bundle)
 Products = PolynomialSeries | ReframedSeries
 Index = tuple[tuple[int, int], ...]  # (input, degree)
 _STEPS = {1: 0.02, 2: 0.08, 3: 0.3}  # of the trapezoidal rule, by the number of inputs
@@ -137,13 +136,16 @@ def _orthogonal(series: Products, matrix: np.ndarray, inputs: Inputs) -> tuple[T
     return _terms(indices), np.vstack(rows)
 
 
-def stand_in(whole: Whole, inputs: Inputs) -> Whole | None:
-    """None if the series needs none. A Walsh series is in independent coordinates already."""
-    series = whole.shared if isinstance(whole, Bundle) else whole
+def stand_in(bundle: Bundle, inputs: Inputs) -> Bundle | None:
+    """Return the stand-in, or None if none is needed. A Walsh series is in independent coordinates already."""
+    series = bundle.shared
     if not (isinstance(series, Products) and series.terms.size and _blocks(series, inputs)):
         return None
-    if isinstance(whole, Bundle):
-        terms, matrix = _orthogonal(series, whole.matrix, inputs)
-        return Bundle(WalshSeries(terms, np.zeros(terms.size)), matrix, whole.loadings, whole.offset)
-    terms, matrix = _orthogonal(series, whole.coefficients[:, None], inputs)
-    return WalshSeries(terms, matrix[:, 0])
+    terms, matrix = _orthogonal(series, bundle.matrix, inputs)
+    return Bundle(WalshSeries(terms, np.zeros(terms.size)), matrix, bundle.loadings, bundle.offset)
+
+
+def stand_in_series(series: Series, inputs: Inputs) -> Series | None:
+    """Return the `stand_in` of a single series."""
+    bundle = stand_in(OneCell(series), inputs)
+    return bundle.cell(0) if bundle else None

@@ -12,8 +12,7 @@ from .._series.brackets import applied, learned_inputs, steps
 from .._series.bundle import Bundle
 from .._series.families import Family, value_at, variable_at_unit
 from .._series.pieces import JUMP, Pieces
-from .arrays import ArrayOutput
-from .fit import Output
+from .output import Output
 
 _LEAST_SIZE = 2e-3  # of the output's deviation
 _CLEAR = 5.0  # standard errors
@@ -41,21 +40,15 @@ class Break:
 
 
 class _Sizes:
-    """Of what an output does along one input, in its own deviations."""
+    """Measures what an output does along one input, over its standard deviation and for all cells together."""
 
-    def __init__(self, output: Output | ArrayOutput) -> None:
-        whole = output.series
-        if isinstance(whole, Bundle):
-            self.series, loadings = whole.shared, np.nan_to_num(whole.loadings)
-            self._matrix = whole.matrix @ np.transpose(
-                np.linalg.qr(loadings.T / (np.abs(loadings).max(initial=0) or 1), "r")
-            )
-        else:
-            self.series, self._matrix = whole, whole.coefficients[:, None]
-        self._deviation = np.hypot.reduce(self._matrix[self.series.terms.varying].ravel(), initial=0) or 1.0
+    def __init__(self, bundle: Bundle) -> None:
+        matrix = bundle.pooled_matrix()
+        self._terms = bundle.terms
+        self._matrix = matrix / (np.hypot.reduce(matrix[bundle.varying].ravel(), initial=0) or 1.0)
 
     def __call__(self, j: int, table: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.sum(applied(self.series.terms, self._matrix / self._deviation, j, table) ** 2, axis=(1, 2)))
+        return np.linalg.norm(applied(self._terms, self._matrix, j, table), axis=(1, 2))
 
 
 Found = tuple[str, float, float, float, float]  # kind; place, low and high in the family's variable; size
@@ -95,18 +88,20 @@ def _ends(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Margi
                 yield "steep end", end, end, end, size
 
 
-def breaks_of(output: Output | ArrayOutput, inputs: Inputs, runs: int) -> list[Break]:
-    """The largest first."""
+def breaks_of(output: Output, inputs: Inputs, runs: int) -> list[Break]:
+    """Return the output's breaks, the largest first."""
     if output.series.basis != "learned":
         return []
-    sizes, found = _Sizes(output), []
+    sizes = _Sizes(output.series)
     noise = float(np.nan_to_num(output.accuracy.error_over_std)) / np.sqrt(runs)
-    for j, family, pieces in learned_inputs(sizes.series):
-        own = j, family, pieces, inputs.marginals[j]
-        for kind, *places, size in (*_edges(sizes, *own, noise), *_ends(sizes, *own)):
-            at, low, high = value_at(family, inputs.marginals[j], np.array(places)).tolist()
-            found.append(Break(output.name, inputs.names[j], kind, at, min(at, low), max(at, high), float(size)))
-    return sorted(found, key=lambda each: -each.size)
+    breaks = []
+    for j, family, pieces in learned_inputs(output.series.shared):
+        marginal = inputs.marginals[j]
+        edges = _edges(sizes, j, family, pieces, marginal, noise)
+        for kind, *places, size in (*edges, *_ends(sizes, j, family, pieces, marginal)):
+            at, low, high = value_at(family, marginal, np.array(places)).tolist()
+            breaks.append(Break(output.name, inputs.names[j], kind, at, min(at, low), max(at, high), float(size)))
+    return sorted(breaks, key=lambda one: -one.size)
 
 
 def in_words(breaks: list[Break]) -> str:

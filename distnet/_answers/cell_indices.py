@@ -1,5 +1,8 @@
 """Sobol' indices of several outputs, and of the cells of a curve or field."""
 
+# Properties here give what `IndexRanges` declares as attributes, and only reads.
+# mypy: disable-error-code="override"
+
 import functools
 import math
 from abc import ABC, abstractmethod
@@ -16,12 +19,12 @@ from .._problem.outputs import Outputs
 from .._series.bundle import Bundle
 from .._series.totals import supports_of
 from .accuracy import ROUND_OFF
-from .arrays import ArrayOutput
 from .fit import Fit, RunCounts
 from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
-from .shares import ShareError, share_bounds, unseen_share, within, worst_turn
-from .sobol import SobolIndices, indices_from, sobol_indices
+from .output import Output
+from .shares import ShareError, unseen_share, worst_turn
+from .sobol import IndexRanges, SobolIndices, indices_from, sobol_indices
 
 _MOST_ENTRIES = 1 << 28  # cells times inputs
 _PRINTED = 4  # outputs
@@ -65,13 +68,13 @@ class ByName(dict[str, Any], ABC):
         return "".join(tag("p", heading) + as_html(each) for heading, each in self._sections().items())
 
 
-class CellIndices(ByName):
+class CellIndices(ByName, IndexRanges):
     """The indices of one curve or field. `first_order` and `total_order` are ``(*cells, inputs)``.
 
     They are 0 where a cell never varies, and NaN under a mask. As a dict, this holds itself under the output's name.
     """
 
-    def __init__(self, output: ArrayOutput, layout: Outputs, groups: Grouping, runs: RunCounts) -> None:
+    def __init__(self, output: Output, layout: Outputs, groups: Grouping, runs: RunCounts) -> None:
         super().__init__({output.name: self})
         self._output, self._layout, self._groups, self._runs = output, layout, groups, runs
         self._terms, self._sizes = merged(output.moments.terms, groups.places), layout.sizes(output.name)
@@ -80,8 +83,10 @@ class CellIndices(ByName):
     @functools.cached_property
     def aggregate(self) -> SobolIndices:
         """Of all cells, weighted by their variance."""
-        bundle, accuracy = self._output.moments, self._output.accuracy
-        loadings = bundle.loadings if self._output.widths is None else bundle.loadings * self._output.weights
+        bundle = self._output.moments
+        accuracy = self._output.accuracy
+        evidence = self._output.evidence
+        loadings = bundle.loadings if evidence.widths is None else bundle.loadings * evidence.weights
         unit = max(loadings.max(initial=0), -loadings.min(initial=0)) or 1.0
         products = sum(part @ part.T for part in (each / unit for each in np.array_split(loadings, 16, axis=1)))
         sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ products * bundle.matrix, axis=1), 0))
@@ -105,33 +110,22 @@ class CellIndices(ByName):
     def unexplained(self) -> np.ndarray:
         return np.minimum(self._output.by_cell.error_over_std**2, 1).reshape(self._sizes)
 
-    def _bounds(self, index: np.ndarray) -> np.ndarray:
-        turn = worst_turn(self._output.by_cell).reshape(*self._sizes, 1)
-        bounds = share_bounds(index, turn, unseen_share(self._runs.good))
-        bounds[..., list(self._groups.fixed), :] *= 0
-        return bounds
+    @property
+    def _angle(self) -> np.ndarray:
+        return worst_turn(self._output.by_cell).reshape(*self._sizes, 1)
 
     @property
-    def first_order_bounds(self) -> np.ndarray:
-        return self._bounds(self.first_order)
+    def _unseen(self) -> float:
+        return unseen_share(self._runs.good)
 
     @property
-    def total_order_bounds(self) -> np.ndarray:
-        return self._bounds(self.total_order)
+    def _fixed(self) -> tuple[int, ...]:
+        return self._groups.fixed
 
-    def _interval(self, index: np.ndarray) -> np.ndarray:
+    @property
+    def _share_error(self) -> ShareError:
         share_error = ShareError.of(self._output.by_cell, self._runs.telling)
-        return within(
-            share_error._replace(error=share_error.error.reshape(*self._sizes, 1)).interval(index), self._bounds(index)
-        )
-
-    @property
-    def first_order_interval(self) -> np.ndarray:
-        return self._interval(self.first_order)
-
-    @property
-    def total_order_interval(self) -> np.ndarray:
-        return self._interval(self.total_order)
+        return share_error._replace(error=share_error.error.reshape(*self._sizes, 1))
 
     def to_xarray(self) -> Any:
         """A Dataset of both indices, their bounds and their intervals. Needs the xarray extra."""
@@ -143,7 +137,7 @@ class CellIndices(ByName):
             unit = deviation if deviation > 0 else 1.0
             own = bundle.matrix @ (bundle.loadings[:, cell] / unit)
             sizes = unit * np.sqrt(np.bincount(which, np.where(self._terms.varying, own, 0) ** 2))
-            found = indices_from(supports, sizes, abs(mean), self._output.accuracy_at(cell), self._groups, self._runs)
+            found = indices_from(supports, sizes, abs(mean), self._output.assessment.at(cell), self._groups, self._runs)
             blank = np.full(len(self.names), np.nan)
             yield replace(found, first_order=blank, total_order=blank) if math.isnan(mean) else found
 
@@ -191,16 +185,20 @@ class IndicesByName(ByName):
         return self._by_output(self.aggregate)
 
 
-def indices_of(fit: Fit, groups: Grouping) -> Any:
-    runs, layout = fit.runs, fit.layout
-    found: dict[str, Any] = {
-        each.name: CellIndices(each, layout, groups, runs)
-        if isinstance(each, ArrayOutput)
-        else sobol_indices(each.moments, each.accuracy, groups, runs)
-        for each in fit.outputs
+def indices_of(fit: Fit, groups: Grouping) -> SobolIndices | CellIndices | IndicesByName:
+    """Return the Sobol' indices in the form that users get for this fit's outputs."""
+    layout = fit.layout
+    if layout.columns:
+        [columns] = fit.outputs
+        cells = CellIndices(columns, layout, groups, fit.runs).each_cell()
+        axis = {"output": layout.known_names} if layout.has_loose_columns else axes_of(layout, "y")
+        return IndicesByName(dict(zip(layout.known_names, cells, strict=True)), columns.moments.deviation, axis)
+    by_name = {
+        output.name: CellIndices(output, layout, groups, fit.runs)
+        if output.name in layout.arrays
+        else sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
+        for output in fit.outputs
     }
-    if layout.columns and isinstance(curve := fit.outputs[0], ArrayOutput):
-        entries = dict(zip(layout.known_names, found["y"].each_cell(), strict=True))
-        axis = {"output": list(entries)} if layout.has_loose_columns else axes_of(layout, "y")
-        return IndicesByName(entries, curve.moments.deviation, axis)
-    return IndicesByName(found, fit.weights, {"output": list(found)}) if len(found) > 1 else found[layout.names[0]]
+    if len(by_name) == 1:
+        return by_name[layout.names[0]]
+    return IndicesByName(by_name, fit.weights, {"output": list(by_name)})

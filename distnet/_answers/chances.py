@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._problem.inputs import Inputs
-from .._series.totals import rough_totals
-from .arrays import ArrayOutput
-from .fit import Output, RunCounts, deviation_of, deviations_of
+from .fit import RunCounts
+from .output import Output
 from .plateaus import miscounts, plateaus_near
-from .response import Response, as_bundle
+from .response import Response
 from .subset_simulation import BATCHES, STUDENT, SubsetSimulation, WeightedSample
 
 _SHIFT = 2.0  # where no run lies, in units of the 95% width
@@ -76,27 +75,29 @@ def _describe_tail(sample: WeightedSample, hits: np.ndarray) -> list[np.ndarray]
 class OutputDistribution:
     """Of one output, under its inputs."""
 
-    def __init__(self, output: Output | ArrayOutput, inputs: Inputs, runs: RunCounts, seed: int, noisy: bool) -> None:
-        """If ``noisy``, that of a run, and else that of the mean of many."""
-        bundle, error_map, coverage = as_bundle(output.series), output.error_map, output.coverage
-        more = [*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]
-        self._noise, self._extremes = output.noise if noisy else None, output.extremes
-        self.response = Response(bundle, inputs, np.array(more, int), self._noise)
+    def __init__(self, output: Output, inputs: Inputs, runs: RunCounts, seed: int, noisy: bool) -> None:
+        """If ``noisy``, it is the distribution of a run, and else that of the mean of many."""
+        bundle = output.series
+        error_map = output.error_map
+        coverage = output.coverage
+        error_inputs = [*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]
+        self._noise = output.noise if noisy else None
+        self.response = Response(bundle, inputs, np.array(error_inputs, int), self._noise)
         self._sampler = SubsetSimulation(self.response, inputs, error_map, coverage, seed)
-        self._all_runs, self._runs = runs.good, min(runs.telling, output.accuracy.extrapolation.telling)
-        self._relative = np.fmin(np.ravel(output.by_cell.error_over_std), 1)
+
+        self._extremes = output.extremes
+        self._all_runs = runs.good
+        self._runs = min(runs.telling, output.accuracy.extrapolation.telling)
+        self._relative = np.fmin(output.by_cell.error_over_std, 1)
         self._roughness = self._relative * output.accuracy.extrapolation.near
-        self._deviations = np.nan_to_num(deviations_of(output), posinf=0)
+        self._deviations = np.nan_to_num(output.deviations, posinf=0)
         self._pairs = output.accuracy.pairs[: 0 if output.noise else None]  # none for a curve or field
         self._width = float(error_map.width(0.95)) if error_map else 1.96
-        if isinstance(output, ArrayOutput):
-            self._units = output.error_units
-        else:
-            self._units = np.full((2, 1), 1.0 if error_map else output.accuracy.error_over_std * deviation_of(output))
-        self._unmeasured, self._units = np.isnan(self._units[0]), np.nan_to_num(self._units, posinf=0)
+        self._unmeasured = np.isnan(output.error_units[0])
+        self._units = np.nan_to_num(output.error_units, posinf=0)
         self._live = np.flatnonzero(~np.isnan(bundle.offset))
         # With one input, the points of one value are one point, and nothing averages out.
-        sizes = np.sqrt(rough_totals(bundle.terms, bundle.matrix, inputs.dim))
+        sizes = np.sqrt(bundle.rough_totals(inputs.dim))
         self._power = 1 - 1 / max(1.0, float(sizes.sum() ** 2 / (np.sum(sizes**2) or 1)))
 
     def sizes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,27 +12,20 @@ from .._problem.clipping import nearest_values
 from .._problem.conditions import Changed, Conditions
 from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
-from .._series.bundle import tidied
 from .._series.reframed import reframed
-from .._series.totals import rough_totals
-from .accuracy import ErrorFigures, Extrapolation
+from .accuracy import Extrapolation
 from .anova import stand_in
-from .arrays import ArrayOutput, Evidence
 from .coverage import slope_changes
 from .error_map import ErrorSizes
-from .fit import Fit, Origin, Output, deviations_of
+from .fit import Fit, Origin
 from .importance import normal_net
 from .intervals import NORMAL, local_errors
+from .output import Assessment, Output, cell_rms
 from .process_error import Sizes
-from .response import as_bundle
 
 _POINTS, _NOTED_SHARE, _GUESSED = 512, 0.005, 0.25  # the last two are shares of the new inputs
 _EXACT = 1e-9  # of the old deviation, an error that a constant may have
 _LOCAL_SPREAD = 0.2  # of the logarithm of the error in one place, about what the whole suggests
-
-
-def _pooled(by_cell: np.ndarray) -> float:
-    return float(np.hypot.reduce(np.nan_to_num(by_cell, posinf=0))) / math.sqrt(len(by_cell))
 
 
 class _Reach(NamedTuple):
@@ -53,20 +46,21 @@ def _reach_of(changed: Changed, points: np.ndarray) -> _Reach:
     return _Reach(nearest, np.where(beyond > 1e-12, beyond, 0))
 
 
-def _errors_at(output: Output | ArrayOutput, changed: Changed, points: np.ndarray) -> np.ndarray:
-    """``(3, points)``, as `local_errors`: the usual size, the extra one, and that for lying outside the ranges."""
-    (nearest, beyond), bundle, old = _reach_of(changed, points), as_bundle(output.series), changed.old
-    slopes = slope_changes(rough_totals(bundle.terms, bundle.matrix, old.dim))
+def _errors_at(output: Output, changed: Changed, points: np.ndarray) -> np.ndarray:
+    """Return ``(3, points)``: the two sizes of `local_errors`, and a third for lying outside the old ranges."""
+    nearest, beyond = _reach_of(changed, points)
+    slopes = slope_changes(output.series.rough_totals(changed.old.dim))
     # Near a bound the slope may be far above its mean, and a model may bend more and more.
-    outside = (beyond * (1 + beyond / 2)) @ slopes * _pooled(deviations_of(output)) / NORMAL
-    return np.array([*local_errors(output, old, nearest), outside])
+    outside = (beyond * (1 + beyond / 2)) @ slopes * cell_rms(output.deviations) / NORMAL
+    return np.array([*local_errors(output, changed.old, nearest), outside])
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionedErrors(ErrorSizes):
-    _source: Output | ArrayOutput
+    """The error map of an output under new inputs. Its sizes are root mean squares over the cells."""
+
+    _source: Output
     _changed: Changed
-    _unit: float  # of the sizes
     _factor: float = 1.0
 
     def _kept(self, old: np.ndarray) -> np.ndarray:
@@ -87,7 +81,7 @@ class ConditionedErrors(ErrorSizes):
         return self._source.error_map.work if self._source.error_map else 0
 
     def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        usual, extra, outside = _errors_at(self._source, self._changed, points) / self._unit
+        usual, extra, outside = _errors_at(self._source, self._changed, points)
         return Sizes(usual, extra + outside)
 
     def in_units(self, usual: float, extra: float) -> "ConditionedErrors":
@@ -104,46 +98,57 @@ def _sample(inputs: Inputs) -> np.ndarray:
     return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
 
 
-def _telling(changed: Changed, output: Output | ArrayOutput, points: np.ndarray, runs: int) -> int:
-    """Errors average out over as many places as there are runs in the part that the new inputs fill."""
-    old, bundle = changed.old, as_bundle(output.series)
-    weights = np.sqrt(rough_totals(bundle.terms, bundle.matrix, old.dim))
-    spans = np.minimum(old.to_unit(_reach_of(changed, points).nearest.T, np.arange(old.dim)).std(axis=1) * 12**0.5, 1)
-    along = float(min(runs, output.accuracy.extrapolation.telling)) ** (weights / (weights.sum() or 1))
-    return round(float(np.prod(np.maximum(along * np.where(spans > 0.95, 1, spans), 1))))
+def _telling(changed: Changed, output: Output, points: np.ndarray, runs: int) -> int:
+    """Count the runs in the part of the old domain that the new inputs fill. Errors average out over so many places."""
+    old = changed.old
+    weights = np.sqrt(output.series.rough_totals(old.dim))
+    unit_points = old.to_unit(_reach_of(changed, points).nearest.T, np.arange(old.dim))
+    spans = unit_points.std(axis=1) * 12**0.5  # of uniform distributions that spread as much
+    runs_along = float(min(runs, output.accuracy.extrapolation.telling)) ** (weights / (weights.sum() or 1))
+    return round(float(np.prod(np.maximum(runs_along * np.where(spans > 0.95, 1, spans), 1))))
 
 
-def _conditioned(output: Output | ArrayOutput, changed: Changed, points: np.ndarray, runs: int) -> Output | ArrayOutput:
-    inputs, deviations = changed.inputs, deviations_of(output)
-    bundle = reframed(as_bundle(output.series), changed)
+def _cell_errors(output: Output, old: Inputs, local: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """Return each cell's error at points that have these ``local`` errors, and these for lying ``outside``."""
+    deviations = output.deviations
+    errors = np.where(deviations > 0, output.evidence.errors, 0 * deviations)
+    before = cell_rms(np.sum(local_errors(output, old, _sample(old)), axis=0))
+    if before:
+        errors *= cell_rms(local) / before
+    return np.hypot(errors, deviations * cell_rms(outside) / (cell_rms(deviations) or 1))
+
+
+def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int) -> Output:
+    """Return the output under the new inputs, of which the ``points`` are a sample."""
+    inputs = changed.inputs
+    bundle = reframed(output.series, changed)
     moments = stand_in(bundle, inputs) or bundle
     usual, extra, outside = _errors_at(output, changed, points)
-    before = np.sum(local_errors(output, changed.old, _sample(changed.old)), axis=0)
-    with np.errstate(invalid="ignore"):
-        errors = np.where(deviations > 0, np.ravel(output.by_cell.error_over_std) * deviations, 0 * deviations)
-    errors = errors * (_pooled(usual + extra) / _pooled(before) if _pooled(before) else 1.0)
-    errors = np.hypot(errors, deviations * _pooled(outside) / (_pooled(deviations) or 1))
-    errors = np.where(errors <= _EXACT * deviations, 0 * errors, errors) if not np.any(moments.deviation) else errors
-    spread, untested = np.hypot(moments.deviation, errors), (outside + extra) * (outside + extra > usual)
-    telling, worth = _telling(changed, output, points, runs), inputs.copula.worth if inputs.copula else math.inf
-    shift, turn = (NORMAL * own / (_pooled(spread) or 1) for own in (float(untested.mean()), _pooled(untested)))
-    extrapolation = Extrapolation(1.0, telling, shift + NORMAL / math.sqrt(worth), turn)
-    more = math.exp(
-        3 * _LOCAL_SPREAD / math.sqrt(telling) + _pooled(untested) / (_pooled(usual + extra + outside) or 1)
-    )
-    factors = output.accuracy.low_factor / more, output.accuracy.high_factor * more
-    unit = (_pooled(errors) or 1.0) if isinstance(output, ArrayOutput) else 1.0
-    error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed, unit)
-    if isinstance(output, ArrayOutput):
-        spreads = np.hypot(output.evidence.spreads, math.log(more) / 3)
-        evidence = Evidence(errors, spread, spreads, output.evidence.examples, output.evidence.scores)
-        own = ArrayOutput(output.name, bundle, evidence, factors, error_map, stand_in=moments, noise=output.noise)
-        return replace(own, extrapolation=extrapolation, widths=output.widths)
-    relative = (float(errors[0] / (own[0] or 1)) for own in (np.hypot(moments.mean, spread), spread))
-    accuracy = ErrorFigures(next(relative), next(relative), *factors, np.empty((0, 2)), extrapolation)
-    series, stand = tidied(bundle.cell(0)), moments.cell(0)
+    errors = _cell_errors(output, changed.old, usual + extra, outside)
+    if not moments.deviation.any():
+        errors[errors <= _EXACT * output.deviations] = 0
+    deviations = np.hypot(moments.deviation, errors)
+
+    # Errors that no run has tested do not average out, and they make the error figure itself less sure.
+    untested = np.where(outside + extra > usual, outside + extra, 0)
+    telling = _telling(changed, output, points, runs)
+    scale = NORMAL / (cell_rms(deviations) or 1)
+    sampling = NORMAL / math.sqrt(inputs.copula.worth) if inputs.copula else 0.0
+    extrapolation = Extrapolation(1.0, telling, scale * float(untested.mean()) + sampling, scale * cell_rms(untested))
+    doubt = 3 * _LOCAL_SPREAD / math.sqrt(telling) + cell_rms(untested) / (cell_rms(usual + extra + outside) or 1)
+    factors = output.accuracy.low_factor / math.exp(doubt), output.accuracy.high_factor * math.exp(doubt)
+
+    spreads = np.hypot(output.evidence.spreads, doubt / 3)
+    evidence = output.evidence._replace(errors=errors, deviations=deviations, spreads=spreads, tested_errors=None)
+    shares = errors / cell_rms(errors) if cell_rms(errors) else np.ones(len(errors))
+    assessment = Assessment.of_evidence(evidence, moments, factors, extrapolation)
     return Output(
-        output.name, series, accuracy, error_map, stand_in=stand, noise=output.noise, deviation=float(spread[0])
+        output.name,
+        output.series.like(bundle),
+        assessment._replace(map_units=np.array([shares, shares])),
+        moments,
+        error_map=None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed),
+        noise=output.noise,
     )
 
 
@@ -171,7 +176,7 @@ def _notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
 
 def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Inputs, Fit]:
     """Of a fit that has no conditions yet."""
-    if inputs.copula and any(as_bundle(each.series).shared.decoupled for each in fit.outputs):
+    if inputs.copula and any(output.series.shared.decoupled for output in fit.outputs):
         raise DistnetError(
             "A Walsh series mixes correlated inputs, so they cannot be changed one by one. Fit again with "
             'Adaptive(budget, basis="polynomial"); on the store of an Adaptive run that costs no new evaluations.'

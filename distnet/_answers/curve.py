@@ -21,16 +21,20 @@ def _chosen(fit: Fit, output: str | None) -> str:
 
 
 def curve_at(inputs: Inputs, fit: Fit, points: np.ndarray, output: str | None) -> Curve:
-    name, series = _chosen(fit, output), {each.name: each.series for each in fit.outputs}
+    """Predict a curve at one point. A scaled axis is stretched between its predicted ends."""
+    name = _chosen(fit, output)
     if len(points) != 1:
         raise DistnetError(f"curve takes one point, since each has its own axis; got {len(points):,}. Loop over them.")
-    [axis], span, values = fit.layout.arrays[name], fit.layout.curves.get(name), series[name].values(inputs, points)[0]
+    series = {one.name: one.series for one in fit.outputs}
+    [values] = series[name].values(inputs, points)
+    [axis] = fit.layout.arrays[name]
     labels = np.arange(axis.size) if axis.labels is None else axis.labels.copy()
+    span = fit.layout.curves.get(name)
     if not (span and span.is_scaled):
         return Curve(labels, values)
-    if lacking := [each for each in span[1:] if isinstance(each, str) and each not in series]:
+    if lacking := [end for end in span[1:] if isinstance(end, str) and end not in series]:
         raise DistnetError(f"The axis of {name} needs {listing(lacking)}. Ask the whole surrogate: curve(x, {name!r}).")
-    start, end = np.array([series[at].values(inputs, points)[0] if isinstance(at, str) else at for at in span[1:]])
+    start, end = np.array([series[at].values(inputs, points).item() if isinstance(at, str) else at for at in span[1:]])
     if not end > start:
         raise DistnetError(
             f"At {inputs.point_in_words(points[0])}, {name} is predicted to end at {end:.6g}, before its start at "

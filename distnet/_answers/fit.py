@@ -1,68 +1,23 @@
-"""The result of a run, as plain data."""
+"""The result of a run as plain data, and the notes on its quality."""
 
-import math
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DistnetError, listing
-from .._fitters.candidate import History, Processes
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Resampling
-from .._series.series import Series
-from .accuracy import ErrorFigures
-from .arrays import ArrayOutput, pooled_ratio
-from .coverage import Coverage
-from .error_map import ErrorSizes
 from .goal_answer import GoalAnswer
-from .noise import Noise
-from .selection import Selection
+from .output import Output, pooled_ratio
 
 if TYPE_CHECKING:
     from .._problem.conditions import Conditions
 
 _PINNED = 0.02  # error over the standard deviation
-
-
-@dataclass(frozen=True)
-class Output:
-    name: str
-    series: Series
-    accuracy: ErrorFigures
-    error_map: ErrorSizes | None = None
-    history: History = ()
-    stand_in: Series | None = None
-    selections: tuple[Selection, ...] = ()
-    processes: tuple[Processes | None, ...] = ()
-    coverage: Coverage | None = None
-    noise: Noise | None = None
-    extremes: np.ndarray | None = None  # (runs, cells): the few lowest values, and as many of the highest
-    deviation: float | None = None  # the model's, under conditions, where no runs show it
-
-    @property
-    def moments(self) -> Series:
-        """The series whose coefficients give the mean, the variance and its shares."""
-        return self.stand_in or self.series.condensed
-
-    @property
-    def by_cell(self) -> ErrorFigures:
-        return self.accuracy
-
-
-def held(output: Output | ArrayOutput) -> Output | ArrayOutput:
-    """The same, without need of a store."""
-    return replace(output, series=output.series.held) if isinstance(output, Output) else output
-
-
-def cell_of(array: ArrayOutput, cell: int, name: str) -> Output:
-    whole, (usual, extra) = array.error_map, array.error_units[:, cell].tolist()
-    own = whole.in_units(usual, extra) if whole and math.isfinite(usual) else None
-    stand_in = array.stand_in.cell(cell) if array.stand_in else None
-    found = Output(name, array.series.cell(cell), array.accuracy_at(cell), own, stand_in=stand_in)
-    extremes = None if array.extremes is None else array.extremes[:, [cell]]
-    return replace(found, coverage=array.coverage, noise=array.noise and array.noise.cell(cell), extremes=extremes)
 
 
 class RunCounts(NamedTuple):
@@ -80,14 +35,14 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    outputs: Sequence[Output | ArrayOutput]
+    outputs: Sequence[Output]
     evaluations: int
     failures: int
     settings: dict[str, Any]  # JSON: the method, its arguments and the seed
     shapes: Outputs | None = None  # where there are arrays
     origin: Origin | None = None
 
-    @property
+    @functools.cached_property
     def layout(self) -> Outputs:
         return self.shapes or Outputs([output.name for output in self.outputs])
 
@@ -102,13 +57,13 @@ class Fit:
         return RunCounts(good, min(good, 1 << self.settings.get("m", 62)))
 
     @property
-    def judged(self) -> Sequence[Output | ArrayOutput]:
+    def judged(self) -> Sequence[Output]:
         """What must be accurate. The columns of a plain array without coords may be in any units, so each counts."""
-        first, layout = self.outputs[0], self.layout
-        if not (isinstance(first, ArrayOutput) and layout.has_loose_columns):
+        if not self.layout.has_loose_columns:
             return self.outputs
-        cells = np.flatnonzero(~np.isnan(first.series.offset)).tolist()
-        return [cell_of(first, cell, f"y{cell + 1}") for cell in cells]
+        [columns] = self.outputs
+        unmasked = np.flatnonzero(~np.isnan(columns.series.offset))
+        return [columns.cell(cell, f"y{cell + 1}") for cell in unmasked.tolist()]
 
     @property
     def aggregate_error(self) -> float:
@@ -118,12 +73,11 @@ class Fit:
 
     @property
     def weights(self) -> np.ndarray:
-        """Of the outputs' deviations, in a figure for all."""
-        if not self.layout.is_plain:
-            return np.array(
-                [float(output.accuracy.error_over_std != 0 or output.series.used.size > 0) for output in self.outputs]
-            )
-        return np.array([deviation_of(output) for output in self.outputs if isinstance(output, Output)])
+        """The weight of each output's relative error in a figure for all. An exact constant has none."""
+        if self.layout.is_plain:
+            return np.concatenate([output.deviations for output in self.outputs])
+        varies = [output.accuracy.error_over_std != 0 or output.series.used.size > 0 for output in self.outputs]
+        return np.array(varies, float)
 
     @property
     def notes(self) -> list[str]:
@@ -140,65 +94,74 @@ class Fit:
         return GoalAnswer.restore(self.settings.get("answer"))
 
     def held(self) -> "Fit":
-        return replace(self, outputs=[*map(held, self.outputs)])
+        """Return the same fit without need of a store."""
+        return replace(self, outputs=[output.held() for output in self.outputs])
+
+    def arranged(
+        self, by_output: Sequence[np.ndarray], axis: int = 0, as_number: Callable[[np.ndarray], Any] = itemgetter(())
+    ) -> Any:
+        """Return an answer in the shape that users know, from each output's, which has its cells along ``axis``.
+
+        A number's answer loses that axis, and then passes through ``as_number``.
+        """
+        layout = self.layout
+        answers = [
+            cells if name in layout.arrays else as_number(cells.squeeze(axis))
+            for name, cells in zip(layout.names, by_output, strict=True)
+        ]
+        return layout.arranged(answers, axis)
 
     def only(self, what: str) -> Output:
-        """The one number, for a question that several would answer differently."""
-        first, layout = self.outputs[0], self.layout
-        if len(self.outputs) > 1 or isinstance(first, ArrayOutput):
-            several = len(self.outputs) > 1 or layout.columns
-            key = repr(layout.known_names[0]) if several else ", ".join("0" * len(layout.sizes(first.name)))
-            kind = "output" if several else "cell"
-            raise DistnetError(f"Each {kind} has its own {what}; choose one, as in surrogate[{key}].{what}.")
-        return first
+        """Return the one number, for a question that several outputs or cells would answer differently."""
+        layout = self.layout
+        if len(self.outputs) > 1 or layout.columns:
+            raise DistnetError(
+                f"Each output has its own {what}; choose one, as in surrogate[{layout.known_names[0]!r}].{what}."
+            )
+        [output] = self.outputs
+        if layout.arrays:
+            first_cell = ", ".join("0" * len(layout.sizes(output.name)))
+            raise DistnetError(f"Each cell has its own {what}; choose one, as in surrogate[{first_cell}].{what}.")
+        return output
 
 
-def deviation_of(output: Output) -> float:
-    """The model's. A poor series has little of it."""
-    actual, _ = output.accuracy.pairs.T
-    if output.deviation is not None:
-        return output.deviation
-    if output.accuracy.error_over_std > 0.5:
-        return float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
-    return output.moments.deviation / math.sqrt(1 - np.nan_to_num(output.accuracy.error_over_std) ** 2)
-
-
-def deviations_of(output: Output | ArrayOutput) -> np.ndarray:
-    """The model's, by cell."""
-    return output.evidence.deviations if isinstance(output, ArrayOutput) else np.array([deviation_of(output)])
-
-
-def poor_fit_note(outputs: Sequence[Output | ArrayOutput], remedy: str) -> list[str]:
-    poor = [each for each in outputs if each.accuracy.is_poor]
-    if not any(each.accuracy.is_poor_near_runs for each in poor):
+def poor_fit_note(outputs: Sequence[Output], remedy: str) -> list[str]:
+    poor = {output.name: output.accuracy for output in outputs if output.accuracy.is_poor}
+    if not poor:
+        return []
+    if not any(accuracy.is_poor_near_runs for accuracy in poor.values()):
         remedy = "It does better near the runs, so add runs where there are none."
-    shares = listing(f"{max(0, 1 - each.accuracy.error_over_std**2):.0%} for {each.name!r}" for each in poor)
-    return [f"The surrogate explains little of the variance: {shares}. {remedy}"] if poor else []
+    shares = listing(f"{max(0, 1 - accuracy.error_over_std**2):.0%} for {name!r}" for name, accuracy in poor.items())
+    return [f"The surrogate explains little of the variance: {shares}. {remedy}"]
 
 
-def noise_note(outputs: Sequence[Output | ArrayOutput]) -> list[str]:
-    noisy = [(each.name, each.noise.deviations) for each in outputs if each.noise]
-    sizes = listing(f"{'up to ' * (len(own) > 1)}{np.nanmax(own):.3g} for {name!r}" for name, own in noisy)
+def noise_note(outputs: Sequence[Output]) -> list[str]:
+    sizes = []
+    for output in outputs:
+        if output.noise:
+            bound = "up to " if len(output.deviations) > 1 else ""
+            sizes.append(f"{bound}{np.nanmax(output.noise.deviations):.3g} for {output.name!r}")
     note = (
-        f"Repeated runs differ, with a standard deviation of {sizes}. Intervals, quantiles and chances are for a new "
-        'run, with that noise; give of="mean" for the mean of many. The variance, the indices and the error figure '
-        "are those of the mean."
+        f"Repeated runs differ, with a standard deviation of {listing(sizes)}. Intervals, quantiles and chances are "
+        'for a new run, with that noise; give of="mean" for the mean of many. The variance, the indices and the error '
+        "figure are those of the mean."
     )
-    return [note] * bool(noisy)
+    return [note] if sizes else []
 
 
-def coarse_steps_note(outputs: Sequence[Output | ArrayOutput], resampling: Mapping[str, Resampling]) -> list[str]:
-    arrays = [each for each in outputs if isinstance(each, ArrayOutput) and each.accuracy.error_over_std > _PINNED]
-    shares = {
-        each.name: each.pooled(own.errors, each.evidence.errors)
-        for each in arrays
-        if (own := resampling.get(each.name))
-    }
-    coarse = listing(repr(name) for name, share in shares.items() if share**2 > 0.5)
-    return [f"Most of the error of {coarse} lies between the runs' steps. Make the solver give more."] * bool(coarse)
+def coarse_steps_note(outputs: Sequence[Output], resampling: Mapping[str, Resampling]) -> list[str]:
+    """Name the curves in which interpolation between the solver's steps causes over half of the squared error."""
+    coarse = []
+    for output in outputs:
+        if output.name in resampling and output.accuracy.error_over_std > _PINNED:
+            share = output.evidence.pooled(resampling[output.name].errors, output.evidence.errors)
+            if share**2 > 0.5:
+                coarse.append(repr(output.name))
+    note = f"Most of the error of {listing(coarse)} lies between the runs' steps. Make the solver give more."
+    return [note] if coarse else []
 
 
-def heavy_tail_note(output: Output | ArrayOutput, values: Callable[[], np.ndarray]) -> list[str]:
+def heavy_tail_note(output: Output, values: Callable[[], np.ndarray]) -> list[str]:
     """Where one run holds much of the variance, runs that were not made hold more, unless the fit is exact."""
     if not output.accuracy.error_over_std * output.accuracy.high_factor > _PINNED:
         return []

@@ -5,10 +5,10 @@ import numpy as np
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .._series.series import ROUND_OFF
-from .arrays import ArrayOutput
-from .fit import Output, RunCounts, deviations_of
+from .fit import RunCounts
+from .output import Output, cell_rms
 from .process_error import Sizes
-from .response import Response, as_bundle
+from .response import Response
 from .shares import ShareError
 
 _ROOM = 1.01  # since the sides of a jump move a little within its gap
@@ -16,68 +16,74 @@ NORMAL = 1.96  # the score of a 95% interval
 _QUADRATURE = 1e-4  # of the deviation, in the mean of correlated inputs
 
 
-def _steps(
-    output: Output | ArrayOutput, inputs: Inputs, points: np.ndarray, pooled: bool = False
-) -> np.ndarray | float:
-    """By point, and by cell unless ``pooled``: between the two runs next to a jump, the model may be on either side."""
-    bundle, gap = as_bundle(output.series), output.coverage.jump_gap if output.coverage else 0.0
+def _jumps(output: Output, inputs: Inputs, points: np.ndarray) -> np.ndarray | None:
+    """Return how the components would change if a jump lay on the other side of each point, or None without jumps.
+
+    Between the two runs next to a jump, the model may be on either side of it.
+    """
+    bundle = output.series
+    gap = output.coverage.jump_gap if output.coverage else 0.0
     if not (gap or bundle.basis == "learned"):
-        return 0.0
+        return None
     response = Response(bundle, inputs)
-    own = (inputs.decoupled(points) if bundle.shared.decoupled else points).T[response.columns]
-    steps = _ROOM * response.steps(scores_of(inputs.to_unit(own, response.columns)), gap)
-    if not pooled:
-        return np.abs(steps @ bundle.loadings)
-    factor = np.linalg.qr(np.nan_to_num(bundle.loadings).T, "r")
-    return np.hypot.reduce(steps @ np.transpose(factor), axis=1, initial=0) / np.sqrt(len(bundle.offset))
+    coordinates = inputs.decoupled(points) if bundle.shared.decoupled else points
+    scores = scores_of(inputs.to_unit(coordinates.T[response.columns], response.columns))
+    return _ROOM * response.steps(scores, gap)
 
 
 def point_interval(
-    output: Output | ArrayOutput, inputs: Inputs, points: np.ndarray, level: float, noisy: bool
+    output: Output, inputs: Inputs, points: np.ndarray, level: float, noisy: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each end is shaped like the predictions. If ``noisy``, it is for a run, and else for the mean of many."""
-    values, error_map = output.series.values(inputs, points), output.error_map
-    score = scores_of(np.array(0.5 + level / 2))
-    if error_map is None:
+    """Return the low and high ends, each ``(points, cells)``: for a run if ``noisy``, and else for the mean of many."""
+    values = output.series.values(inputs, points)
+    if output.error_map is None:
         return values, values
-    table, is_array = values.reshape(len(points), -1 if len(points) else 1), isinstance(output, ArrayOutput)
-    units = output.error_units if isinstance(output, ArrayOutput) else np.ones((2, 1))
-    widths = np.transpose(error_map.sizes(inputs, points, table[:, 0])) * error_map.width(level) @ units
+    score = scores_of(np.array(0.5 + level / 2))
+    sizes = output.error_map.sizes(inputs, points, values[:, 0])
+    widths = np.transpose(sizes) * output.error_map.width(level) @ output.error_units
     if output.coverage and output.coverage.regions:
-        allowances = np.outer(output.coverage.allowances_at(inputs, points), deviations_of(output))
+        allowances = np.outer(output.coverage.allowances_at(inputs, points), output.deviations)
         # The prediction for a value without a run is itself arbitrary.
-        arbitrary = output.coverage.is_untried(inputs, points)[:, None] * np.abs(table - output.moments.mean)
+        arbitrary = output.coverage.is_untried(inputs, points)[:, None] * np.abs(values - output.moments.mean)
         widths = np.hypot(widths, allowances * score / NORMAL + arbitrary)
-    widths = widths + _steps(output, inputs, points)
-    ends = [widths, widths]
-    if noisy and (noise := output.noise):
-        reach = score * (1 + (1 + score**2) * noise.spread**2 / 2)  # as Student's t has it
-        own = (noise.at(side * reach, np.nan_to_num(table[:, 0])) for side in (-1, 1))
-        ends = [np.hypot(widths, np.outer(each, noise.deviations)) for each in own]
-    below, above = (each if is_array else each[:, 0] for each in ends)
-    return values - below, values + above
+    jumps = _jumps(output, inputs, points)
+    if jumps is not None:
+        widths += np.abs(jumps @ output.series.loadings)
+
+    noise = output.noise
+    if not (noisy and noise):
+        return values - widths, values + widths
+    student = score * (1 + (1 + score**2) * noise.spread**2 / 2)  # since the noise's size is an estimate
+    means = np.nan_to_num(values[:, 0])
+    below, above = (np.outer(noise.at(end, means), noise.deviations) for end in (-student, student))
+    return values - np.hypot(widths, below), values + np.hypot(widths, above)
 
 
-def mean_interval(output: Output | ArrayOutput, inputs: Inputs, runs: RunCounts) -> tuple[np.ndarray, np.ndarray]:
-    """By cell. It is NaN if the error was not measured."""
-    figures, mean = output.by_cell, np.ravel(output.moments.mean)
-    shift = ShareError.of(figures, runs.telling).shift + figures.extrapolation.shift + _QUADRATURE * bool(inputs.copula)
+def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of a 95% interval for each cell's mean. They are NaN if the error was not measured."""
+    mean = output.moments.mean
+    shift = ShareError.of(output.by_cell, runs.telling).shift + output.accuracy.extrapolation.shift
+    if inputs.copula:
+        shift += _QUADRATURE
     with np.errstate(invalid="ignore"):  # a constant that the series misses has no bounded error
-        width = shift * deviations_of(output) + ROUND_OFF * np.abs(mean)
+        width = shift * output.deviations + ROUND_OFF * np.abs(mean)
     return mean - width, mean + width
 
 
-def local_errors(output: Output | ArrayOutput, inputs: Inputs, points: np.ndarray) -> Sizes:
-    """Half the width of the mean's 95% interval, over 1.96; for an array, as a root mean square over the cells."""
-    deviations, is_array = np.nan_to_num(deviations_of(output), posinf=0), isinstance(output, ArrayOutput)
-    deviation = float(np.hypot.reduce(deviations) / np.sqrt(len(deviations)))
-    if not (error_map := output.error_map):
+def local_errors(output: Output, inputs: Inputs, points: np.ndarray) -> Sizes:
+    """Return half the width of the 95% interval at each point over 1.96, as a root mean square over the cells."""
+    deviation = cell_rms(output.deviations)
+    if output.error_map is None:
         return Sizes(np.full(len(points), output.accuracy.error_over_std * deviation), np.zeros(len(points)))
-    units = np.nan_to_num(output.error_units) if isinstance(output, ArrayOutput) else np.ones((2, 1))
-    values = np.zeros(len(points)) if is_array else output.series.values(inputs, points)
-    sizes = np.array(error_map.sizes(inputs, points, values)) * error_map.width(0.95) / NORMAL
-    usual, extra = sizes * np.hypot.reduce(units, axis=1)[:, None] / np.sqrt(len(deviations))
+    sizes = output.error_map.sizes(inputs, points, output.series.cell(0).values(inputs, points))
+    scale = output.error_map.width(0.95) / NORMAL
+    usual, extra = (size * scale * cell_rms(units) for size, units in zip(sizes, output.error_units, strict=True))
     if output.coverage and output.coverage.regions:
         extra = np.hypot(extra, output.coverage.allowances_at(inputs, points) * deviation / NORMAL)
-    steps = _steps(output, inputs, points, pooled=True)
-    return Sizes(usual, extra + np.ravel(steps) / NORMAL)
+    jumps = _jumps(output, inputs, points)
+    if jumps is not None:
+        # The triangular factor gives the norm over the cells, without a table of points by cells.
+        triangle = np.linalg.qr(np.nan_to_num(output.series.loadings).T, "r")
+        norms = np.hypot.reduce(jumps @ np.transpose(triangle), axis=1, initial=0)
+        extra += norms / np.sqrt(len(output.deviations)) / NORMAL
+    return Sizes(usual, extra)

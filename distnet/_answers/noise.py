@@ -23,7 +23,10 @@ class Noise(NamedTuple):
     shape: np.ndarray  # the quantiles at `_SCORES`, for a deviation of 1
 
     @classmethod
-    def of(cls, repeats: Repeats) -> "Noise":
+    def of(cls, repeats: Repeats | None) -> "Noise | None":
+        """Return the noise that repeated runs show, or None if no such runs differ."""
+        if repeats is None:
+            return None
         from scipy.special import ndtr
 
         plain = cls(repeats.deviations, repeats.freedom, np.zeros(1), np.ones(1), _SCORES)

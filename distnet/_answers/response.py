@@ -8,26 +8,14 @@ from .._problem.inputs import Inputs
 from .._series.brackets import around_steps
 from .._series.bundle import Bundle
 from .._series.polynomial import PolynomialSeries
-from .._series.series import Series
-from .._series.totals import rough_totals
-from .arrays import ArrayOutput
-from .fit import Output
 from .noise import Noise
+from .output import Output
 
 _MOST_SCORES = 1 << 22
 _UNEVEN = 20  # standard errors of a mean, for a chance that differs much over a joint sample
 _NEAR_SHARE = 0.03  # of such a sample, that stands for one value of a member
 _MANY_COMPONENTS = 4
 _STEPPING = 4  # leading inputs of a Walsh series
-
-
-def as_bundle(whole: Series | Bundle) -> Bundle:
-    """A number is a curve of one cell. Its one component has about unit size."""
-    if isinstance(whole, Bundle):
-        return whole
-    varying = whole.coefficients * whole.terms.varying
-    unit = float(np.nan_to_num(np.abs(varying)).max(initial=0)) or 1.0
-    return Bundle(whole, np.nan_to_num(varying[:, None]) / unit, np.full((1, 1), unit), np.array([whole.mean]))
 
 
 class Response:
@@ -92,7 +80,7 @@ class Response:
         series, steps = self.bundle.shared, np.zeros((own.shape[1], len(self.bundle.loadings)))
         if not (gap or series.basis == "learned"):
             return steps
-        totals = rough_totals(self.bundle.terms, self.bundle.matrix, self._inputs.dim)
+        totals = self.bundle.rough_totals(self._inputs.dim)
         for j in series.used[np.argsort(-totals[series.used], kind="stable")][: _STEPPING if gap else None].tolist():
             row = np.arange(len(own)) == np.searchsorted(self.columns, j)
             inside, ends = around_steps(series, self._inputs, j, unit_of(own[row][0]), gap)
@@ -131,13 +119,13 @@ class Response:
         return points
 
 
-def main_effect(output: Output | ArrayOutput, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
-    """``E[f | x_j] - E[f]``. The other inputs follow ``x_j`` as far as they are tied to it."""
+def main_effect(output: Output, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
+    """Return ``E[f | x_j] - E[f]`` by value and cell. The other inputs follow ``x_j`` as far as they are tied to it."""
     if not (inputs.copula or output.stand_in):
         return output.series.main_effect(inputs, j, values)
     from scipy.stats import qmc
 
-    response = Response(as_bundle(output.series), inputs, np.array([j]))
+    response = Response(output.series, inputs, np.array([j]))
     dim, place = len(response.columns), int(np.searchsorted(response.columns, j))
     block = next((each for each in response.blocks if place in each.members and each.rows is not None), None)
     direction = couple([each for each in response.blocks if each.rows is None], np.eye(dim))[:, place]
@@ -155,5 +143,4 @@ def main_effect(output: Output | ArrayOutput, inputs: Inputs, j: int, values: np
 
     scores = scores_of(inputs.marginals[j].probability(values))
     means = np.array([*map(mean_at, scores)])
-    effects = response.cells(means, np.arange(len(response.bundle.offset))).T - output.moments.mean
-    return effects if isinstance(output, ArrayOutput) else effects[:, 0]
+    return means @ output.series.loadings + output.series.offset - output.moments.mean

@@ -13,12 +13,12 @@ from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.reframed import ReframedSeries
 from .accuracy import ROUND_OFF
-from .arrays import ArrayOutput
 from .cell_indices import ByName, check_listable
-from .fit import Fit, Output
+from .fit import Fit
 from .groups import Grouping, merged, split_blocks
 from .nearest_shapley import play
-from .response import Response, as_bundle
+from .output import Output
+from .response import Response
 from .shares import ShareError, with_range
 
 _PRINTED = 12  # inputs
@@ -174,8 +174,9 @@ def _variances(forms: Forms, loadings: np.ndarray, groups: int) -> np.ndarray:
     return variances
 
 
-def _shares(exact: np.ndarray, batches: list[np.ndarray], share_error: ShareError, groups: Grouping) -> tuple[Any, Any]:
-    """The effects and their intervals, from variances."""
+def _shares(parts: list[np.ndarray], share_error: ShareError, groups: Grouping) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effects and their intervals, from the exact variances followed by each batch's sampled ones."""
+    exact, *batches = parts
     variances = exact + np.maximum(np.mean(batches, axis=0), 0) if batches else exact
     whole = np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
     interval = share_error.interval(variances / whole)
@@ -186,38 +187,46 @@ def _shares(exact: np.ndarray, batches: list[np.ndarray], share_error: ShareErro
     return variances / whole, np.clip(interval, 0, 1)
 
 
-def _effects(output: Output | ArrayOutput, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
-    is_reframed = isinstance(getattr(output.series, "shared", output.series), ReframedSeries)
-    is_exact = is_reframed and not split_blocks(inputs, groups)
-    needs_no_samples = is_exact or not (is_reframed or inputs.copula)
-    bundle, names = as_bundle(output.moments if needs_no_samples else output.series), tuple(groups.names)
-    check_listable(len(bundle.offset), len(names))
-    sizes, rows = np.abs(bundle.loadings).max(axis=0, initial=0), _entangled(bundle, inputs)
-    rows = bundle.varying[: 0 if is_exact else None] if is_reframed else rows
-    flat = bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)
-    loadings = bundle.loadings / np.where(flat | (sizes == 0), np.inf, sizes) + 0 * bundle.offset
-    forms = [_exact(bundle, np.setdiff1d(bundle.varying, rows), groups.places)]
-    if len(rows):
-        part = Bundle(bundle.shared.subset(rows), bundle.matrix[rows], bundle.loadings, bundle.offset)
-        forms += _sampled(part, inputs, groups.places, fit.seed)
-    exact, *batches = (_variances(each, loadings, len(names)) + 0 * bundle.offset[:, None] for each in forms)
+def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
+    """Return one output's effects. Orthogonal terms share their variance exactly, and the others are sampled."""
+    names = tuple(groups.names)
+    check_listable(len(output.deviations), len(names))
+    if not isinstance(output.series.shared, ReframedSeries):
+        bundle = output.series if inputs.copula else output.moments
+        sampled_rows = _entangled(bundle, inputs)
+    elif split_blocks(inputs, groups):
+        bundle = output.series
+        sampled_rows = bundle.varying
+    else:
+        bundle = output.moments
+        sampled_rows = np.empty(0, int)
+    forms = [_exact(bundle, np.setdiff1d(bundle.varying, sampled_rows), groups.places)]
+    if len(sampled_rows):
+        forms += _sampled(bundle.subset(sampled_rows), inputs, groups.places, fit.seed)
+
+    sizes = np.abs(bundle.loadings).max(axis=0, initial=0)
+    is_constant = (bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)) | (sizes == 0)
+    mask = 0 * bundle.offset  # NaN in a masked cell
+    loadings = bundle.loadings / np.where(is_constant, np.inf, sizes) + mask
+    variances = [_variances(form, loadings, len(names)) + mask[:, None] for form in forms]
+
     weights = np.nan_to_num(sizes / (np.nanmax(sizes) or 1)) ** 2
-    pooled = [weights @ np.nan_to_num(each) for each in (exact, *batches)]
-    whole = ShapleyEffects(
-        names, *_shares(pooled[0], pooled[1:], ShareError.of(output.accuracy, fit.runs.telling), groups)
-    )
-    if isinstance(output, Output):
-        return whole
-    share_error, shape = ShareError.of(output.by_cell, fit.runs.telling), fit.layout.sizes(output.name)
-    effects, interval = _shares(exact, batches, share_error._replace(error=share_error.error[:, None]), groups)
-    return ShapleyEffects(names, effects.reshape(*shape, -1), interval.reshape(*shape, -1, 2), whole)
+    pooled = [weights @ np.nan_to_num(by_cell) for by_cell in variances]
+    aggregate = ShapleyEffects(names, *_shares(pooled, ShareError.of(output.accuracy, fit.runs.telling), groups))
+    shape = fit.layout.sizes(output.name)
+    if not shape:
+        return aggregate
+    share_error = ShareError.of(output.by_cell, fit.runs.telling)
+    effects, interval = _shares(variances, share_error._replace(error=share_error.error[:, None]), groups)
+    return ShapleyEffects(names, effects.reshape(*shape, -1), interval.reshape(*shape, -1, 2), aggregate)
 
 
-def effects_of(inputs: Inputs, fit: Fit, groups: Grouping) -> Any:
-    found = {output.name: _effects(output, inputs, fit, groups) for output in fit.outputs}
+def effects_of(inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects | EffectsByName:
+    """Return the Shapley effects in the form that users get for this fit's outputs."""
+    by_name = {output.name: _effects(output, inputs, fit, groups) for output in fit.outputs}
     if fit.layout.columns:
-        own = found["y"]
-        cells = zip(fit.layout.known_names, own.effects, own.interval, strict=True)
-        found = {name: ShapleyEffects(own.names, effects, interval) for name, effects, interval in cells}
-        return EffectsByName(found, as_bundle(fit.outputs[0].moments).deviation)
-    return EffectsByName(found, fit.weights) if len(found) > 1 else found[fit.layout.names[0]]
+        columns = by_name["y"]
+        cells = zip(fit.layout.known_names, columns.effects, columns.interval, strict=True)
+        by_name = {name: ShapleyEffects(columns.names, effects, interval) for name, effects, interval in cells}
+        return EffectsByName(by_name, fit.outputs[0].moments.deviation)
+    return EffectsByName(by_name, fit.weights) if len(by_name) > 1 else by_name[fit.layout.names[0]]

@@ -22,8 +22,44 @@ from .shares import ShareError, share_bounds, unseen_share, with_range, within, 
 _PRINTED = 12  # inputs
 
 
+class IndexRanges:
+    """The bounds and intervals of both kinds of index. Each has the shape of its index, and a last axis of 2."""
+
+    first_order: np.ndarray
+    total_order: np.ndarray
+    _angle: float | np.ndarray
+    _unseen: float
+    _fixed: tuple[int, ...]
+    _share_error: ShareError
+
+    def _bounds_by_input(self, index: np.ndarray) -> np.ndarray:
+        bounds = share_bounds(index, self._angle, self._unseen)
+        bounds[..., list(self._fixed), :] *= 0  # a masked cell stays NaN
+        return bounds
+
+    @property
+    def first_order_bounds(self) -> np.ndarray:
+        """The worst case."""
+        return self._bounds_by_input(self.first_order)
+
+    @property
+    def total_order_bounds(self) -> np.ndarray:
+        """The worst case."""
+        return self._bounds_by_input(self.total_order)
+
+    @property
+    def first_order_interval(self) -> np.ndarray:
+        """An estimated 95% interval."""
+        return within(self._share_error.interval(self.first_order), self.first_order_bounds)
+
+    @property
+    def total_order_interval(self) -> np.ndarray:
+        """An estimated 95% interval."""
+        return within(self._share_error.interval(self.total_order), self.total_order_bounds)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class SobolIndices:
+class SobolIndices(IndexRanges):
     """Shares of the surrogate's variance.
 
     Attributes
@@ -61,34 +97,9 @@ class SobolIndices:
         """
         return share_bounds(index, self._angle, self._unseen)
 
-    def _bounds_by_input(self, index: np.ndarray) -> np.ndarray:
-        bounds = self.bounds(index)
-        bounds[list(self._fixed)] = 0
-        return bounds
-
-    @property
-    def first_order_bounds(self) -> np.ndarray:
-        """``(inputs, 2)``: the worst case."""
-        return self._bounds_by_input(self.first_order)
-
-    @property
-    def total_order_bounds(self) -> np.ndarray:
-        """``(inputs, 2)``: the worst case."""
-        return self._bounds_by_input(self.total_order)
-
     def interval(self, index: Any) -> np.ndarray:
         """The ends, on a new last axis, of an estimated 95% interval for the model's index."""
         return within(self._share_error.interval(index), self.bounds(index))
-
-    @property
-    def first_order_interval(self) -> np.ndarray:
-        """``(inputs, 2)``: estimated, 95%."""
-        return within(self.interval(self.first_order), self.first_order_bounds)
-
-    @property
-    def total_order_interval(self) -> np.ndarray:
-        """``(inputs, 2)``: estimated, 95%."""
-        return within(self.interval(self.total_order), self.total_order_bounds)
 
     @property
     def aggregate(self) -> "SobolIndices":

@@ -1,7 +1,7 @@
 """A fit as JSON and arrays. Stores and pickles hold this form, which names none of the code."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -13,25 +13,24 @@ from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._series.bases import BASES
-from .._series.bundle import Bundle
+from .._series.bundle import Bundle, OneCell
 from .._series.deferred import DeferredSeries
 from .._series.series import Series
 from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
 from .accuracy import ErrorFigures, Extrapolation
-from .anova import stand_in
-from .arrays import ArrayOutput, Evidence
+from .anova import stand_in, stand_in_series
 from .coverage import Coverage
 from .error_map import ErrorFeatures, ErrorMap, ErrorSizes
-from .fit import Fit, Output
+from .fit import Fit
 from .noise import Noise
+from .output import Assessment, Evidence, Output
 from .process_error import ErrorScales, ProcessError
 from .selection import Selection
 
 Arrays = dict[str, np.ndarray]
-_OF_SOME_ARRAYS = "tested_errors", "widths"
-_BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes", *_OF_SOME_ARRAYS
+_BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes"
 
 
 def _plain(owner: Any, *but: str) -> dict[str, Any]:
@@ -89,38 +88,53 @@ def _processes(settings: list[Any], arrays: Arrays, prefix: str) -> tuple[Proces
     )
 
 
-def stored_output(output: Output | ArrayOutput) -> Stored:
-    if isinstance(output, ArrayOutput):
-        bundle, figures = output.series, dict(zip(("low_factor", "high_factor"), output.factors, strict=True))
-        arrays = {"matrix": bundle.matrix, "loadings": bundle.loadings, "offset": bundle.offset}
-        arrays, series = arrays | output.evidence._asdict(), bundle.shared
-        arrays |= {name: own for name in _OF_SOME_ARRAYS if (own := getattr(output, name)) is not None}
+def _series_arrays(series: Series) -> Arrays:
+    """Return the arrays of a number's terms and coefficients. Those of a deferred series are not read."""
+    if not isinstance(series, DeferredSeries):
+        return series.terms._asdict() | {"coefficients": series.coefficients}
+    supports = series.condensed
+    return {
+        **series.arrays,
+        "support_offsets": supports.terms.offsets,
+        "support_inputs": supports.terms.inputs,
+        "support_sizes": supports.coefficients,
+    }
+
+
+def stored_output(output: Output) -> Stored:
+    """Return the stored form. A number keeps its error figures, and an array the evidence from which they follow."""
+    bundle = output.series
+    figures = _plain(output.accuracy, "pairs", "extrapolation")
+    if isinstance(bundle, OneCell):
+        arrays = _series_arrays(bundle.shared) | {"pairs": output.accuracy.pairs}
     else:
-        figures, series = _plain(output.accuracy, "pairs", "extrapolation"), output.series
-        arrays = {"pairs": output.accuracy.pairs}
-    processes, of_processes = _stored_processes(output.processes, "process")
-    error_map, coverage, noise = output.error_map and _stored_map(output.error_map), output.coverage, output.noise
-    optional = {"drawn": coverage and coverage.drawn, "noise": noise and noise.deviations, "extremes": output.extremes}
-    arrays |= {name: own for name, own in optional.items() if isinstance(own, np.ndarray)}
+        del figures["error"], figures["error_over_std"]
+        arrays = {"matrix": bundle.matrix, "loadings": bundle.loadings, "offset": bundle.offset}
+        arrays |= bundle.terms._asdict() | output.evidence._asdict()
+    processes, process_arrays = _stored_processes(output.processes, "process")
     record = {
         "name": output.name,
-        "basis": series.basis,
+        "basis": bundle.basis,
         "accuracy": {name: float(value) if math.isfinite(value) else str(value) for name, value in figures.items()},
         "extrapolation": output.accuracy.extrapolation._asdict(),
-        "error_map": error_map and error_map.record,
-        "coverage": coverage and coverage.record(),
-        "noise": noise and noise.record(),
+        "error_map": None,
+        "coverage": None,
+        "noise": None,
         "history": output.history,
-        "selections": [each._asdict() for each in output.selections],
+        "selections": [selection._asdict() for selection in output.selections],
         "processes": processes,
     }
-    if isinstance(series, DeferredSeries):
-        (offsets, inputs, _), sizes = series.condensed.terms, series.condensed.coefficients
-        arrays |= {**series.arrays, "support_offsets": offsets, "support_inputs": inputs, "support_sizes": sizes}
-    else:
-        arrays |= series.terms._asdict() | ({"coefficients": series.coefficients} if isinstance(output, Output) else {})
-    arrays |= series.extra_arrays() | of_processes
-    return Stored(record, arrays | dict(error_map.arrays if error_map else {}))
+    if output.error_map:
+        record["error_map"], map_arrays = _stored_map(output.error_map)
+        arrays |= map_arrays
+    if output.coverage:
+        record["coverage"] = output.coverage.record()
+        arrays["drawn"] = output.coverage.drawn
+    if output.noise:
+        record["noise"] = output.noise.record()
+        arrays["noise"] = output.noise.deviations
+    optional = arrays | bundle.shared.extra_arrays() | process_arrays | {"extremes": output.extremes}
+    return Stored(record, {name: array for name, array in optional.items() if array is not None})
 
 
 def _deferred(arrays: Arrays) -> DeferredSeries:
@@ -128,54 +142,56 @@ def _deferred(arrays: Arrays) -> DeferredSeries:
     return DeferredSeries(arrays, WalshSeries(Terms(offsets, inputs, np.ones(len(inputs), np.int64)), sizes))
 
 
-def restore_output(stored: Stored, inputs: Inputs) -> Output | ArrayOutput:
-    record, arrays = stored.record, dict(stored.arrays)
+def restore_output(stored: Stored, inputs: Inputs) -> Output:
+    """Return the output that has this stored form, from any release."""
+    record = stored.record
+    arrays = dict(stored.arrays)
     beside = {name: arrays.pop(name) for name in list(arrays) if name.startswith(_BESIDE_THE_SERIES)}
-    shared: dict[str, Any] = {
-        "history": tuple(map(tuple, record.get("history", ()))),
-        "selections": tuple(Selection(**each) for each in record.get("selections", ())),
-        "processes": _processes(record.get("processes", []), beside, "process"),
-        "coverage": Coverage.restore(own, beside["drawn"]) if (own := record.get("coverage")) else None,
-        "noise": Noise.restore(own, beside["noise"]) if (own := record.get("noise")) else None,
-        "extremes": beside.get("extremes"),
-    }
     figures = {name: float(value) for name, value in record["accuracy"].items()}
     extrapolation = Extrapolation(**record.get("extrapolation", {}))
-    terms, basis = Terms(*(arrays.pop(name) for name in Terms._fields)), BASES[record["basis"]]
+    terms = Terms(*map(arrays.pop, Terms._fields))
+    basis = BASES[record["basis"]]
 
-    def error_map(components: list[Series]) -> ErrorMap | None:
-        return _error_map(record["error_map"], beside, inputs, components) if record.get("error_map") else None
-
-    if "loadings" not in arrays:
+    # What remains in `arrays` after these steps are the arguments of the basis.
+    if "pairs" in arrays:
         accuracy = ErrorFigures(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
         series = _deferred(terms._asdict() | arrays) if "support_sizes" in arrays else basis(terms, **arrays)
-        return Output(
-            record["name"], series, accuracy, error_map([series]), stand_in=stand_in(series, inputs), **shared
-        )
-    evidence = Evidence(*map(arrays.pop, Evidence._fields))
-    parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
-    bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
-    factors = figures["low_factor"], figures["high_factor"]
-    shared |= {
-        "stand_in": stand_in(bundle, inputs),
-        "extrapolation": extrapolation,
-        **{name: beside.get(name) for name in _OF_SOME_ARRAYS},
-    }
-    return ArrayOutput(record["name"], bundle, evidence, factors, error_map(bundle.components), **shared)
+        output = Output.of_number(record["name"], series, accuracy, stand_in_series(series, inputs))
+        components = [series]
+    else:
+        evidence = Evidence(**{name: arrays.pop(name) for name in Evidence._fields if name in arrays})
+        parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
+        bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
+        moments = stand_in(bundle, inputs)
+        factors = figures["low_factor"], figures["high_factor"]
+        assessment = Assessment.of_evidence(evidence, moments or bundle, factors, extrapolation)
+        output = Output(record["name"], bundle, assessment, moments)
+        components = bundle.components
+    return replace(
+        output,
+        error_map=_error_map(record["error_map"], beside, inputs, components) if record.get("error_map") else None,
+        history=tuple(map(tuple, record.get("history", ()))),
+        selections=tuple(Selection(**selection) for selection in record.get("selections", ())),
+        processes=_processes(record.get("processes", []), beside, "process"),
+        coverage=Coverage.restore(record["coverage"], beside["drawn"]) if record.get("coverage") else None,
+        noise=Noise.restore(record["noise"], beside["noise"]) if record.get("noise") else None,
+        extremes=beside.get("extremes"),
+    )
 
 
-def write_output(location: Location, key: str, number: int, output: Output | ArrayOutput, tasks: Tasks) -> None:
+def write_output(location: Location, key: str, number: int, output: Output, tasks: Tasks) -> None:
     write_group(location, f"fits/{key}/{number}", stored_output(output), partial(tasks.map, "store"))
 
 
-def read_output(location: Location, key: str, number: int, inputs: Inputs) -> Output | ArrayOutput:
+def read_output(location: Location, key: str, number: int, inputs: Inputs) -> Output:
     return restore_output(read_group(location, f"fits/{key}/{number}"), inputs)
 
 
-def check_deferred(output: Output | ArrayOutput, tasks: Tasks) -> None:
-    """Raises a `DamagedError` now, where reading the terms would later."""
-    if isinstance(output.series, DeferredSeries):
-        tasks.map("verify", [partial(own.check, each) for own in output.series.arrays.values() for each in own.chunks])
+def check_deferred(output: Output, tasks: Tasks) -> None:
+    """Raise a `DamagedError` now, where reading the terms would raise one later."""
+    series = output.series.shared
+    if isinstance(series, DeferredSeries):
+        tasks.map("verify", [partial(array.check, chunk) for array in series.arrays.values() for chunk in array.chunks])
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
@@ -184,6 +200,6 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     return {"evaluations": fit.evaluations, "failures": fit.failures, "settings": fit.settings, **shapes}
 
 
-def restore_fit(record: dict[str, Any], outputs: list[Output | ArrayOutput]) -> Fit:
+def restore_fit(record: dict[str, Any], outputs: list[Output]) -> Fit:
     shapes = Outputs.restore(own["names"], own) if (own := record.get("shapes")) else None
     return Fit(outputs, record["evaluations"], record["failures"], record["settings"], shapes)

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
-from .._answers.fit import Fit, cell_of
+from .._answers.fit import Fit
 from .._errors import DistnetError, whole_number
 from .._problem.names import position_of
 from .._problem.outputs import Outputs, default_names
-from .._series.bundle import tidied
+from .._series.bundle import OneCell, tidied
 
 
 def _cell_number(place: tuple[Any, ...], sizes: tuple[int, ...]) -> int:
@@ -38,13 +37,16 @@ def located(layout: Outputs, output: Any) -> tuple[int, int | None, str]:
 
 
 def part_of(fit: Fit, output: Any) -> Fit:
-    number, cell, name = located(layout := fit.layout, output)
+    """Return the fit of the output or the cell that ``surrogate[output]`` names."""
+    layout = fit.layout
+    number, cell, name = located(layout, output)
     if fit.origin:
         fit = replace(fit, origin=fit.origin._replace(fit=part_of(fit.origin.fit, output)))
-    if cell is not None and isinstance(array := fit.outputs[number], ArrayOutput):
-        own = cell_of(array, cell, name)
-        return replace(fit, outputs=[replace(own, series=tidied(own.series))], shapes=None)
-    return replace(fit, outputs=[fit.outputs[number]], shapes=layout.only(name) if name in layout.arrays else None)
+    part = fit.outputs[number]
+    if cell is None:
+        return replace(fit, outputs=[part], shapes=layout.only(name) if name in layout.arrays else None)
+    part = part.cell(cell, name)
+    return replace(fit, outputs=[replace(part, series=OneCell(tidied(part.series.shared)))], shapes=None)
 
 
 def cells_of(layout: Outputs, output: Any) -> tuple[Outputs, slice]:

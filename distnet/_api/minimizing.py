@@ -9,7 +9,7 @@ import numpy as np
 
 from .._answers.conditioned import at_values
 from .._answers.estimate import Estimate
-from .._answers.fit import Fit, deviations_of
+from .._answers.fit import Fit
 from .._answers.intervals import local_errors, mean_interval, point_interval
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.correction import CheckedDesign, settled_design
@@ -22,7 +22,7 @@ from .._errors import flag, listing, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
-from .._series.series import ROUND_OFF, Series
+from .._series.series import ROUND_OFF
 from . import questions
 from .indexing import part_of
 
@@ -54,13 +54,13 @@ class _SeriesFigures:
             is_whole_fit = fit.layout.names == [name] or (fit.layout.is_plain and name == "y")
             self.parts[name] = fit if is_whole_fit else part_of(fit, name)
         self.deviations = {
-            name: float(np.nanmax(np.concatenate([deviations_of(output) for output in part.outputs]))) or 1.0
+            name: float(np.nanmax(np.concatenate([output.deviations for output in part.outputs]))) or 1.0
             for name, part in self.parts.items()
         }
         self._owners = [question.output, *(bound.name for bound in question.bounds)]
         self.units = np.array([self.deviations[name] for name in self._owners])
         [self.cost] = self.parts[question.output].outputs
-        self._mean_cost = float(np.ravel(self.cost.moments.mean)[0])
+        self._mean_cost = float(self.cost.moments.mean[0])
         self._series = {name: [output.series for output in part.outputs] for name, part in self.parts.items()}
 
     def round_off(self, bound: Bound) -> float:
@@ -68,9 +68,7 @@ class _SeriesFigures:
         size = _SERIES_ROUND_OFF * self.deviations[bound.name] + 2 * ROUND_OFF * abs(bound.limit)
         return min(size, _MOST_EXCUSED_SHARE * abs(bound.limit)) if bound.limit else size
 
-    def _figures(
-        self, series: Mapping[str, list[Series | Bundle]], points: np.ndarray, numbers: list[int]
-    ) -> np.ndarray:
+    def _figures(self, series: Mapping[str, list[Bundle]], points: np.ndarray, numbers: list[int]) -> np.ndarray:
         values = {
             name: np.column_stack([one.values(self._inputs, points) for one in series[name]])
             for name in {self._owners[number] for number in numbers}
@@ -142,7 +140,7 @@ class _SeriesDesign:
     def _given_design(self, fit: Fit, unit: np.ndarray) -> tuple[Inputs, Fit]:
         return at_values(self._inputs, fit, named(self._inputs, self._question.chosen, self._point(unit)))
 
-    def _by_name(self, cells_by_output: list[float | np.ndarray]) -> OutputValues:
+    def _by_name(self, cells_by_output: list[np.ndarray]) -> OutputValues:
         """Name and shape the outputs' values. One that only round-off puts beyond a limit is put on it."""
         row = np.concatenate([np.ravel(cells) for cells in cells_by_output])
         for bound in self._question.bounds:

@@ -1,11 +1,10 @@
 """The figures that a surrogate has for each output."""
 
-import copy
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
 from .._answers.fit import Fit
 from .._answers.intervals import mean_interval
 from .._answers.labelled import axes_of, dataset, joined, labelled
@@ -18,50 +17,51 @@ class MomentsAndErrors:
     _inputs: Inputs
     _fit: Fit
 
-    def _each(self, values: list[Any], at: int = 0) -> Any:
-        return self._fit.layout.arranged(values, at)
+    def _figures(self, by_output: Iterable[np.ndarray]) -> Any:
+        """Shape one figure for each cell as users get it: a copy, or a float for a number."""
+        return self._fit.arranged([cells.copy() for cells in by_output], as_number=float)
+
+    def _intervals(self, by_output: Iterable[tuple[np.ndarray, np.ndarray]]) -> Any:
+        """Shape the low and high ends by cell as users get them: on a last axis, or as a tuple for a number."""
+        tables = [np.column_stack(ends) for ends in by_output]
+        return self._fit.arranged(tables, as_number=lambda ends: tuple(ends.tolist()))
 
     @property
     def mean(self) -> Any:
-        return self._each([copy.copy(output.moments.mean) for output in self._fit.outputs])
+        return self._figures(output.moments.mean for output in self._fit.outputs)
 
     @property
     def mean_interval(self) -> Any:
         """The low and high end of a 95% interval for the model's mean, shaped like `error_interval`."""
-        ends = [np.column_stack(mean_interval(output, self._inputs, self._fit.runs)) for output in self._fit.outputs]
-        pairs = zip(self._fit.outputs, ends, strict=True)
-        return self._each([own if isinstance(each, ArrayOutput) else tuple(own[0].tolist()) for each, own in pairs])
+        return self._intervals(mean_interval(output, self._inputs, self._fit.runs) for output in self._fit.outputs)
 
     @property
     def noise(self) -> Any:
         """The standard deviation of repeated runs, shaped like `mean`. It is 0 where none differ."""
-        own = [
-            each.noise.deviations.copy() if each.noise else np.zeros(np.size(each.series.mean))
-            for each in self._fit.outputs
-        ]
-        pairs = zip(self._fit.outputs, own, strict=True)
-        return self._each([cells if isinstance(each, ArrayOutput) else float(cells[0]) for each, cells in pairs])
+        return self._figures(
+            output.noise.deviations if output.noise else np.zeros_like(output.deviations)
+            for output in self._fit.outputs
+        )
 
     @property
     def variance(self) -> Any:
-        return self._each([output.moments.variance for output in self._fit.outputs])
+        return self._figures(output.moments.variance for output in self._fit.outputs)
 
     @property
     def error(self) -> Any:
         """``||surrogate - model|| / ||model||`` in L2 over the inputs' distribution, as estimated from the runs."""
-        return self._each([copy.copy(output.by_cell.error) for output in self._fit.outputs])
+        return self._figures(output.by_cell.error for output in self._fit.outputs)
 
     @property
     def error_interval(self) -> Any:
         """The low and high end of a 95% interval for `error`."""
-        figures = [output.by_cell for output in self._fit.outputs]
-        ends = [(each.error * each.low_factor, each.error * each.high_factor) for each in figures]
-        return self._each([np.column_stack(pair) if np.ndim(pair[0]) else pair for pair in ends])
+        figures = (output.by_cell for output in self._fit.outputs)
+        return self._intervals((cells.error * cells.low_factor, cells.error * cells.high_factor) for cells in figures)
 
     @property
     def error_over_std(self) -> Any:
         """The same error relative to the output's standard deviation, which no offset can flatter."""
-        return self._each([copy.copy(output.by_cell.error_over_std) for output in self._fit.outputs])
+        return self._figures(output.by_cell.error_over_std for output in self._fit.outputs)
 
     @property
     def aggregate_error(self) -> float:

@@ -5,23 +5,24 @@ A series is distilled over all of the inputs, and may miss its Gaussian processe
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
-from .._answers.fit import Output
+from .._answers.output import Output
 from .._fitters.gp.ensemble import Ensemble
 from .._problem.inputs import Inputs
 
 _LEAST_WEIGHT, _MISS, _LOOKED_AT = 0.8, 0.3, 1024  # of the processes in the fit; of their error; and rows
 
 
-def misses_its_processes(inputs: Inputs, output: Output | ArrayOutput) -> bool:
-    if not (isinstance(output, Output) and output.selections and (processes := output.processes[0])):
+def misses_its_processes(inputs: Inputs, output: Output) -> bool:
+    if not (output.selections and (processes := output.processes[0])):
         return False
     if sum(each.settings["weight"] for each in processes.records) < _LEAST_WEIGHT:
         return False
     points, error = processes.points[:_LOOKED_AT], min(output.selections[0].errors.values()) * processes.values.std()
-    return bool(np.std(process_mean(inputs, output, points) - output.series.values(inputs, points)) > _MISS * error)
+    return bool(
+        np.std(process_mean(inputs, output, points) - output.series.values(inputs, points)[:, 0]) > _MISS * error
+    )
 
 
-def process_mean(inputs: Inputs, output: Output | ArrayOutput, points: np.ndarray) -> np.ndarray:
+def process_mean(inputs: Inputs, output: Output, points: np.ndarray) -> np.ndarray:
     assert output.processes[0]
     return Ensemble(inputs, output.processes[0]).mean(points)

@@ -1,5 +1,6 @@
 """What a surrogate says at given points."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +20,11 @@ class AtPoints(MomentsAndErrors):
     def _one_point(self) -> OnePoint:
         return OnePoint(self._inputs, self._fit)
 
-    def _by_point(self, values: list[np.ndarray], x: Any) -> Any:
-        return self._each([own[0] for own in values]) if self._inputs.is_one_point(x) else self._each(values, 1)
+    def _by_point(self, by_output: Sequence[np.ndarray], x: Any) -> Any:
+        """Shape ``(points, cells, ...)`` answers as users get them. That for one flat point lacks the first axis."""
+        if self._inputs.is_one_point(x):
+            return self._fit.arranged([rows[0] for rows in by_output])
+        return self._fit.arranged(by_output, 1)
 
     def __call__(self, x: Any, *, outside: str = "refuse") -> Any:
         """From ``(n, inputs)`` points in the user's units, or a named table, to ``(n,)`` or ``(n, ...)``.
@@ -47,7 +51,7 @@ class AtPoints(MomentsAndErrors):
         lows, highs = zip(
             *questions.interval(self._inputs, self._fit, self._inputs.as_points(x), level, of), strict=True
         )
-        return self._by_point(list(lows), x), self._by_point(list(highs), x)
+        return self._by_point(lows, x), self._by_point(highs, x)
 
     def gradient(self, x: Any, *, outside: str = "refuse") -> Any:
         """``(n, inputs)``, or ``(n, ..., inputs)``, in the user's units. Polynomial surrogates only."""

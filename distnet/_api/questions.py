@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
 from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
 from .._answers.event import (
@@ -20,10 +19,11 @@ from .._answers.event import (
     require_a_limit,
     require_order,
 )
-from .._answers.fit import Fit, Output
+from .._answers.fit import Fit
 from .._answers.goal_answer import AnswerSoFar
 from .._answers.intervals import point_interval
 from .._answers.joint import JointDistribution
+from .._answers.output import Output
 from .._data.regions import FAILED, UNTRIED
 from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
@@ -42,7 +42,7 @@ def _is_of_a_run(of: Any) -> bool:
     return of == "run"
 
 
-def _off_the_goal(outputs: Iterable[Output | ArrayOutput]) -> list[str]:
+def _off_the_goal(outputs: Iterable[Output]) -> list[str]:
     note = (
         "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
         "chance, run the same study again with it as the goal. On the same store, the runs so far count toward it."
@@ -50,24 +50,26 @@ def _off_the_goal(outputs: Iterable[Output | ArrayOutput]) -> list[str]:
     return [note] * any(each.accuracy.error_over_std > _ROUGH for each in outputs)
 
 
-def _notes(
-    inputs: Inputs, fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[CellAnswers, bool]]
-) -> list[str]:
-    found, settled = zip(*answers, strict=True)
-    live = np.concatenate([~np.isnan(each.value) for each in found])
-    varies = np.tile(np.ravel(output.moments.variance > 0) | (np.ravel(output.by_cell.error) > 0), len(found))
-    whole, notes, runs = CellAnswers(*np.hstack([np.array(each) for each in found])), [], fit.runs.good
+def _notes(inputs: Inputs, fit: Fit, output: Output, answers: Iterable[tuple[CellAnswers, bool]]) -> list[str]:
+    """Return the warnings on one output's answers. Each answer comes with whether sampling settled all its cells."""
+    by_question, settled = zip(*answers, strict=True)
+    whole = CellAnswers(*np.stack(by_question, axis=1))  # each field is (questions, cells)
+    runs = fit.runs.good
+    live = ~np.isnan(whole.value)
+    varies = (output.moments.variance > 0) | (output.by_cell.error > 0)
+    notes = []
     beyond = live & varies & ((whole.tail * runs < 1) | (whole.foreign > 0)) & (whole.runs < _ENOUGH_RUNS)
     if beyond.any():
-        cells, count = beyond.reshape(len(found), -1).any(axis=0).sum(), int(whole.runs[beyond].min())
-        where = f" in {cells:,} cells" * isinstance(output, ArrayOutput)
+        count = int(whole.runs[beyond].min())
+        where = f" in {beyond.any(axis=0).sum():,} cells" if output.name in fit.layout.arrays else ""
         few = f"only {count}" if count else "next to none"
         notes.append(
             f"This tail of {output.name!r} lies beyond the data{where}: {few} of the {runs:,} runs "
             f"{'is' if count == 1 else 'are'} in it. The answer holds only if the model does nothing new there. Check "
             "it with a few runs in that region."
         )
-    if (missed := live & (whole.runs >= _ENOUGH_RUNS) & (whole.scattered > 2 * whole.tail)).any():
+    missed = live & (whole.runs >= _ENOUGH_RUNS) & (whole.scattered > 2 * whole.tail)
+    if missed.any():
         notes.append(
             f"At least {int(whole.runs[missed].min())} of the {runs:,} runs of {output.name!r} lie in this tail, which "
             "the surrogate smooths away: the model is noisy or rough. Go by the range, and not by the value. Repeat "
@@ -85,10 +87,12 @@ def _notes(
         )
     if fit.answer and np.isfinite(whole.points).any():
         notes += _off_the_goal([output])
-    return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
+    if np.isnan(output.accuracy.error):
+        notes.append(_UNMEASURED)
+    return notes
 
 
-def _about_noise(outputs: Iterable[Output | ArrayOutput], of: str) -> str:
+def _about_noise(outputs: Iterable[Output], of: str) -> str:
     return (", for a new run" if of == "run" else ", for the mean of many runs") * any(each.noise for each in outputs)
 
 
@@ -98,10 +102,9 @@ def _estimate(
     """``answers`` are by output, and then by question. The questions have this ``shape``."""
 
     def gathered(field: str) -> Any:
-        parts = [np.array([getattr(found, field) for found, _ in own]) for own in answers]
-        shapes = [(*shape, -1) if isinstance(output, ArrayOutput) else shape for output in fit.outputs]
-        own = [part.reshape(each) if each else float(part[0, 0]) for part, each in zip(parts, shapes, strict=True)]
-        return fit.layout.arranged(own, len(shape))
+        tables = [np.array([getattr(cells, field) for cells, _ in by_question]) for by_question in answers]
+        by_output = [table.reshape(*shape, -1) for table in tables]
+        return fit.arranged(by_output, len(shape), np.asarray if shape else float)
 
     notes = [
         note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(inputs, fit, output, own)
@@ -201,7 +204,7 @@ def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run
 
 
 def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """By output."""
+    """Return each output's low and high ends, by point and cell."""
     level, noisy = real_number("level", level, 0, 1, "()"), _is_of_a_run(of)
     for output in fit.outputs:
         if output.error_map is None and not np.isnan(output.series.mean).all():  # a masked cell has none

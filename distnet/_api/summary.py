@@ -3,30 +3,30 @@
 import numpy as np
 
 from .._answers.accuracy import ErrorFigures
-from .._answers.arrays import ArrayOutput
 from .._answers.breaks import breaks_of, in_words
-from .._answers.fit import Fit, Output
+from .._answers.fit import Fit
+from .._answers.output import Output
 from .._errors import listing
 from .._markup import table, tag
 from .._problem.inputs import Inputs
+from .._problem.outputs import Outputs
 
 _SHOWN, _LISTED = 12, 1024  # outputs
 
 
-def span(values: np.ndarray, digits: int) -> str:
-    return f"{np.nanmin(values):.{digits}g} to {np.nanmax(values):.{digits}g}"
+def _span(by_cell: np.ndarray, digits: int) -> str:
+    """Return the range of the cells' values in words, or the value if there is one cell."""
+    if len(by_cell) == 1:
+        return f"{by_cell[0]:.{digits}g}"
+    return f"{np.nanmin(by_cell):.{digits}g} to {np.nanmax(by_cell):.{digits}g}"
 
 
-def _moments(output: Output | ArrayOutput) -> tuple[str, str]:
-    if isinstance(output, ArrayOutput):
-        return span(output.moments.mean, 6), span(output.moments.deviation, 4)
-    return f"{output.moments.mean:.6g}", f"{output.moments.deviation:.4g}"
+def _moments(output: Output) -> tuple[str, str]:
+    return _span(output.moments.mean, 6), _span(output.moments.deviation, 4)
 
 
-def _terms(output: Output | ArrayOutput) -> str:
-    return (
-        f"{(output.series.shared if isinstance(output, ArrayOutput) else output.series).size:,} {output.series.basis}"
-    )
+def _terms(output: Output) -> str:
+    return f"{output.series.shared.size:,} {output.series.basis}"
 
 
 def _error(accuracy: ErrorFigures) -> str:
@@ -34,7 +34,7 @@ def _error(accuracy: ErrorFigures) -> str:
     return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
 
 
-def where_runs_lack(output: Output | ArrayOutput, inputs: Inputs) -> str:
+def where_runs_lack(output: Output, inputs: Inputs) -> str:
     places = []
     if coverage := output.coverage:
         places += [coverage.lacking(inputs)] * bool(coverage.regions)
@@ -43,31 +43,40 @@ def where_runs_lack(output: Output | ArrayOutput, inputs: Inputs) -> str:
     return ", and ".join(places) or "in the corners and tails of the inputs"
 
 
-def _near_runs(output: Output | ArrayOutput, inputs: Inputs) -> list[str]:
+def _near_runs(output: Output, inputs: Inputs) -> list[str]:
     near = output.accuracy.error_over_std * output.accuracy.extrapolation.near
     text = f"at points like the runs, {near:.2e} of the standard deviation; runs are lacking "
     return [text + where_runs_lack(output, inputs)] if output.accuracy.extrapolation.matters else []
 
 
-def _lines(output: Output | ArrayOutput, inputs: Inputs, fit: Fit) -> str:
-    accuracy, what = output.accuracy, f"{_terms(output)} terms"
-    if isinstance(output, ArrayOutput):
-        bundle, layout = output.series, fit.layout
-        name = f"y1 to y{layout.width}" if layout.columns else output.name
-        axes = " by ".join(
-            f"{axis.size:,}{f' ({axis.name})' if axis.name else ''}" for axis in layout.arrays[output.name]
-        )
-        masked = f", {count:,} masked" if (count := int(np.isnan(bundle.offset).sum())) else ""
-        count = len(bundle.loadings)
-        what = f"{axes} cells{masked}, {count} component{'s' * (count != 1)} of {what}\n   "
-        what += f" along {own.in_words()}\n   " if (own := layout.curves.get(name)) and own.is_scaled else ""
-    else:
-        name, what = output.name, what + ","
-    (mean, deviation), found = _moments(output), breaks_of(output, inputs, fit.runs.good)
-    return (
-        f"  {name}: {what} mean {mean}, standard deviation {deviation}\n"
-        f"    error {_error(accuracy)}, {accuracy.error_over_std:.2e} of the standard deviation"
-    ) + "".join(f"\n    {each}" for each in [*_near_runs(output, inputs), *[f"found {in_words(found)}"] * bool(found)])
+def _heading(output: Output, layout: Outputs) -> str:
+    """Return an output's name and what it is made of, up to where its moments follow."""
+    terms = f"{_terms(output)} terms"
+    if output.name not in layout.arrays:
+        return f"{output.name}: {terms},"
+    name = f"y1 to y{layout.width}" if layout.columns else output.name
+    axes = [f"{axis.size:,} ({axis.name})" if axis.name else f"{axis.size:,}" for axis in layout.arrays[output.name]]
+    cells = " by ".join(axes) + " cells"
+    if masked := np.isnan(output.series.offset).sum():
+        cells += f", {masked:,} masked"
+    count = len(output.series.loadings)
+    heading = f"{name}: {cells}, {count} {'component' if count == 1 else 'components'} of {terms}\n   "
+    own_axis = layout.curves.get(name)
+    if own_axis and own_axis.is_scaled:
+        heading += f" along {own_axis.in_words()}\n   "
+    return heading
+
+
+def _lines(output: Output, inputs: Inputs, fit: Fit) -> str:
+    mean, deviation = _moments(output)
+    lines = [
+        f"  {_heading(output, fit.layout)} mean {mean}, standard deviation {deviation}",
+        f"error {_error(output.accuracy)}, {output.accuracy.error_over_std:.2e} of the standard deviation",
+        *_near_runs(output, inputs),
+    ]
+    if breaks := breaks_of(output, inputs, fit.runs.good):
+        lines.append(f"found {in_words(breaks)}")
+    return "\n    ".join(lines)
 
 
 def _title(inputs: Inputs, fit: Fit) -> str:
@@ -91,16 +100,17 @@ def summary(inputs: Inputs, fit: Fit) -> str:
 
 
 def outputs_table(fit: Fit, caption: str = "") -> str:
-    def row(output: Output | ArrayOutput) -> list[str]:
-        name = fit.layout.only(output.name).in_words() if isinstance(output, ArrayOutput) else output.name
-        accuracy, terms = output.accuracy, _terms(output)
-        errors = (
-            ["not measured"] * 2 if np.isnan(accuracy.error) else [f"{accuracy.error_over_std:.2e}", _error(accuracy)]
-        )
-        return [name, *_moments(output), *errors, terms]
+    layout = fit.layout
+
+    def row(output: Output) -> list[str]:
+        accuracy = output.accuracy
+        errors = [f"{accuracy.error_over_std:.2e}", _error(accuracy)]
+        if np.isnan(accuracy.error):
+            errors = ["not measured"] * 2
+        return [layout.only(output.name).in_words(), *_moments(output), *errors, _terms(output)]
 
     header = ["output", "mean", "standard deviation", "error / deviation", "normalized error", "terms"]
-    return table(header, map(row, fit.judged if fit.layout.width <= _LISTED else fit.outputs), caption)
+    return table(header, map(row, fit.judged if layout.width <= _LISTED else fit.outputs), caption)
 
 
 def findings(inputs: Inputs, fit: Fit) -> list[str]:

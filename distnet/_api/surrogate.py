@@ -91,7 +91,7 @@ class Surrogate(AtPoints):
 
     @property
     def coefficients(self) -> np.ndarray:
-        return self._fit.only("coefficients").series.coefficients.copy()
+        return self._fit.only("coefficients").series.cell(0).coefficients.copy()
 
     @property
     def basis(self) -> Any:
@@ -234,7 +234,7 @@ class Surrogate(AtPoints):
         values = np.unique(marginal.quantile((np.arange(count) + 0.5) / count))
         values = marginal.nodes if isinstance(marginal, Levels) and len(marginal.nodes) <= count else values
         effects = [main_effect(output, self._inputs, j, values) for output in self._fit.outputs]
-        return self._inputs.shown(j, values), self._each(effects, 1)
+        return self._inputs.shown(j, values), self._fit.arranged(effects, 1)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Store the surrogate, for `load`, with its runs if those are few. It is no copy of the run's store."""

@@ -94,7 +94,7 @@ class Answers:
             self._by_cell(getattr(surrogate, name)) for name in ("mean", "error", "error_over_std")
         )
         figures = [output.by_cell for output in self._fit.outputs]
-        low, high = np.hstack([np.reshape([each.low_factor, each.high_factor], (2, -1)) for each in figures])
+        low, high = np.hstack([(cells.low_factor, cells.high_factor) for cells in figures])
         columns = [("mean", "", [mean, *self._by_cell(surrogate.mean_interval).reshape(-1, 2).T])]
         columns += [("standard_deviation", "", [np.hstack([each.moments.deviation for each in self._fit.outputs])])]
         columns += [("noise", "", [noise])] if (noise := self._by_cell(surrogate.noise)).any() else []

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._answers.fit import Fit, deviations_of
+from .._answers.fit import Fit
 from .._errors import ArgumentTypeError, DistnetError, real_number, warn
 from .._files.output_files import write_together
 from .._kernels.one_point import run
@@ -21,7 +21,7 @@ from .._series.bundle import Bundle
 from .._series.lowered.lowering import lower
 from .._series.lowered.point import packed
 from .._series.lowered.steps import Lowered
-from .._series.series import ROUND_OFF, Series
+from .._series.series import ROUND_OFF
 from .description import described
 from .pruning import pruned
 
@@ -57,7 +57,7 @@ def _sample(inputs: Inputs, count: int) -> np.ndarray:
     return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
 
 
-def _difference(inputs: Inputs, fit: Fit, series: list[Series | Bundle], program: Lowered) -> float:
+def _difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered) -> float:
     """The largest between the program and the series, over the standard deviation, beyond the values' last digits."""
     points = inputs.as_points(dict(zip(inputs.names, inputs.shown_points(_sample(inputs, _CHECKS)).T, strict=True)))
     places, sums, largest = points.copy(), np.empty((len(points), len(program.means))), 0.0
@@ -66,17 +66,16 @@ def _difference(inputs: Inputs, fit: Fit, series: list[Series | Bundle], program
     whole, real = packed(program)
     if not all(run(whole, real, point, out, False) for point, out in zip(places, sums, strict=True)):
         return math.inf
-    for output, own, cells in zip(fit.outputs, series, program.outputs, strict=True):
-        expected = own.values(inputs, points).reshape(len(points), -1)
-        found = sums[:, cells.own] if cells.loadings is None else sums[:, cells.own] @ cells.loadings + cells.offset
-        excess = np.nan_to_num(np.abs(found - expected) - 4 * ROUND_OFF * np.abs(expected))
-        largest = max(
-            largest, excess.max() / (np.nanmax([0, *deviations_of(output), *np.nan_to_num(expected).std(axis=0)]) or 1)
-        )
+    for output, bundle, cells in zip(fit.outputs, series, program.outputs, strict=True):
+        expected = bundle.values(inputs, points)
+        values = sums[:, cells.own] if cells.loadings is None else sums[:, cells.own] @ cells.loadings + cells.offset
+        excess = np.nan_to_num(np.abs(values - expected) - 4 * ROUND_OFF * np.abs(expected))
+        deviation = np.nanmax([0, *output.deviations, *np.nan_to_num(expected).std(axis=0)])
+        largest = max(largest, excess.max() / (deviation or 1))
     return float(largest)
 
 
-def _kept_series(inputs: Inputs, fit: Fit, tolerance: float | None) -> tuple[list[Series | Bundle], list[float]]:
+def _kept_series(inputs: Inputs, fit: Fit, tolerance: float | None) -> tuple[list[Bundle], list[float]]:
     """Return each output's series without the terms that the tolerance drops, and the error that this adds."""
     if tolerance is None:
         return [output.series for output in fit.outputs], [0.0] * len(fit.outputs)
@@ -100,9 +99,7 @@ def export(
         printer.check(path)
 
     kept, added_errors = _kept_series(inputs, fit, tolerance)
-    count = sum(
-        np.count_nonzero(series.matrix if isinstance(series, Bundle) else series.coefficients) for series in kept
-    )
+    count = sum(np.count_nonzero(bundle.matrix) for bundle in kept)
     if count > _MOST_TERMS:
         raise DistnetError(f"An export may have {_MOST_TERMS:,} terms, not {count:,}. A tolerance drops the smallest.")
     program = lower(inputs, kept)

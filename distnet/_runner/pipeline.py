@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
-from .._answers.fit import Fit, Output, coarse_steps_note, heavy_tail_note, held, noise_note
+from .._answers.fit import Fit, coarse_steps_note, heavy_tail_note, noise_note
+from .._answers.output import Output
 from .._answers.stored import check_deferred, read_output, write_output
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
@@ -77,7 +77,7 @@ class Pipeline:
     def run(self, dataset: Dataset) -> Fit:
         """Its counts of runs are left to the caller, which knows what the dataset lacks."""
         self._dataset, self._notes, layout = dataset, list[str](), dataset.outputs
-        outputs, settings = list[Output | ArrayOutput](), {}
+        outputs, settings = list[Output](), {}
         if may_be_curve(layout, dataset.parts, self._is_one_curve) and (curve := self._as_curve()):
             outputs, layout = [curve], layout.as_curve()
         elif layout.arrays:
@@ -96,7 +96,7 @@ class Pipeline:
     def _workspace(self, dataset: Dataset, label: str = "") -> Workspace:
         return Workspace(self._progress, dataset.scratch(self._key + label))
 
-    def _stored(self, number: int) -> Output | ArrayOutput | None:
+    def _stored(self, number: int) -> Output | None:
         with contextlib.suppress(DamagedError):
             if self._location:
                 output = read_output(self._location, self._key, number, self._dataset.inputs)
@@ -104,25 +104,27 @@ class Pipeline:
                 return output
         return None
 
-    def _kept(self, number: int, output: Output | ArrayOutput) -> Output | ArrayOutput:
+    def _kept(self, number: int, output: Output) -> Output:
         """Deferred terms must not stay in the scratch space."""
         if not self._location:
-            return held(output)
+            return output.held()
         write_output(self._location, self._key, number, output, self._progress)
-        if isinstance(output.series, DeferredSeries):
+        if isinstance(output.series.shared, DeferredSeries):
             return read_output(self._location, self._key, number, self._dataset.inputs)
         return output
 
-    def _output(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], Any]) -> Any:
+    def _output(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], Output | None]) -> Any:
+        """Return the stored output, or else fit and store it. None means that ``fit`` has declined."""
         dataset = whole.output(name)
-        output: Any = (stored := self._stored(number)) or fit(name, dataset)
-        if output and not stored:
-            output = replace(output, extremes=_extremes(whole.columns(whole.outputs.cells[name])))
-            output = self._kept(number, output)
-        if isinstance(output, ArrayOutput):
-            self._notes += heavy_tail_note(output, output.evidence.scores.copy)
-        elif output:
-            self._notes += heavy_tail_note(output, partial(_some_values, dataset))
+        output = self._stored(number)
+        if output is None:
+            fitted = fit(name, dataset)
+            if fitted is None:
+                return None
+            extremes = _extremes(whole.columns(whole.outputs.cells[name]))
+            output = self._kept(number, replace(fitted, extremes=extremes))
+        values = output.evidence.scores.copy if name in whole.outputs.arrays else partial(_some_values, dataset)
+        self._notes += heavy_tail_note(output, values)
         return output
 
     def _number(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:
@@ -145,9 +147,10 @@ class Pipeline:
         derived, workspace = self._derived(dataset, values, label)
         return self._number(self._method, workspace, name, derived)
 
-    def _as_curve(self) -> ArrayOutput | None:
+    def _as_curve(self) -> Output | None:
         """Many plain columns, unless they are better fitted alone."""
-        if isinstance(self._stored(0), Output):
+        stored = self._stored(0)
+        if stored and stored.name in self._dataset.outputs.names:  # an earlier attempt chose to fit them alone
             return None
         dataset = self._dataset.as_curve()
         prepared = dataset.output("y")
@@ -156,9 +159,7 @@ class Pipeline:
             return None
         return self._output(0, "y", dataset, partial(self._array, label="0", loose=True, optional=not needed))  # type: ignore[no-any-return]
 
-    def _array(
-        self, name: str, dataset: Dataset, label: str, loose: bool, optional: bool = False
-    ) -> ArrayOutput | None:
+    def _array(self, name: str, dataset: Dataset, label: str, loose: bool, optional: bool = False) -> Output | None:
         """``loose`` cells each have a scale of their own."""
         # These load much of SciPy.
         from .._fitters.pca.directions import find_directions, scores_of
@@ -186,8 +187,10 @@ class Pipeline:
         array = assemble(name, dataset, strips, directions, kept, tasks)
         return None if optional and self._loses_to_columns(array) else array
 
-    def _is_better_alone(self, found: ArrayOutput, column: int) -> bool:
-        error, quick = found.by_cell.error_over_std[column], self._method.quick()
+    def _is_better_alone(self, curve: Output, column: int) -> bool:
+        """Tell whether a quick fit of one column errs clearly less than the curve does there."""
+        error = curve.by_cell.error_over_std[column]
+        quick = self._method.quick()
         if quick is None or not error > _NEGLIGIBLE:
             return False
         dataset = self._dataset.output(self._dataset.outputs.names[column])
@@ -195,12 +198,12 @@ class Pipeline:
             from .._fitters.series import sparse_series  # it loads much of SciPy
 
             [searched] = sparse_series(Regression(dataset, thorough=False), Workspace(), [])
-            if _CLEARLY * (searched.estimate or 0) >= found.evidence.errors[column]:
+            if _CLEARLY * (searched.estimate or 0) >= curve.evidence.errors[column]:
                 return False
         alone = self._number(quick, self._workspace(dataset), "", dataset)
         return bool(_CLEARLY * alone.accuracy.error_over_std < error)
 
-    def _loses_to_columns(self, found: ArrayOutput) -> bool:
-        """Unrelated columns are sparser than their mixtures."""
-        columns = ((np.arange(_PROBES) + 0.5) * len(found.evidence.errors) / _PROBES).astype(int).tolist()
-        return 2 * sum(self._is_better_alone(found, column) for column in columns) >= _PROBES
+    def _loses_to_columns(self, curve: Output) -> bool:
+        """Probe whether the columns are better fitted alone. Unrelated columns are sparser than their mixtures."""
+        columns = ((np.arange(_PROBES) + 0.5) * len(curve.deviations) / _PROBES).astype(int).tolist()
+        return 2 * sum(self._is_better_alone(curve, column) for column in columns) >= _PROBES

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,10 +9,10 @@ import numpy as np
 
 from .._answers.accuracy import bracket_factors, interval_factors, log_spread
 from .._answers.anova import stand_in
-from .._answers.arrays import ArrayOutput, Evidence, pooled_ratio
 from .._answers.coverage import Coverage
 from .._answers.error_map import MOST_RUNS, Tests, mapped_runs
 from .._answers.noise import Noise, without_noise
+from .._answers.output import Assessment, Evidence, Output, pooled_ratio
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions
 from .._data.tasks import Tasks
@@ -24,11 +23,11 @@ from .._fitters.piecewise.pooling import pooled
 from .._kernels.one_thread import one_thread
 from .._series.brackets import bracket_rows
 from .._series.bundle import Bundle
-from .._series.totals import rough_totals
 from .array_errors import with_local_errors
 from .validation import Selected, jump_gap
 
-_EXAMPLE_VALUES, _WANTED_EXAMPLES = 1 << 14, 64  # calibration learns from them how the cells err together
+_WANTED_EXAMPLES = 64  # runs from which calibration learns how the cells err together
+_EXAMPLE_VALUES = 1 << 14  # the most cells in all of those runs, which keeps a stored field small
 _MAPPED_CELLS = 128
 _BRACKET_SPREAD = 0.6  # of the logarithm of an error that lies in a jump bracket
 
@@ -40,19 +39,27 @@ class _Test(NamedTuple):
     weights: np.ndarray  # with a mean of 1
     predicted: np.ndarray  # (runs, components)
     expected: np.ndarray  # the same, as far from the truth as the final series can be expected to be
-    shown: int
+    shown: int  # how many of them are kept as examples
+    standard_error: float  # the largest among the components' validations
 
 
-def _test_of(validations: list[ValidationPredictions], good: np.ndarray, runs: int, cells: int) -> _Test:
-    places = [np.searchsorted(good, each.runs) for each in validations]
-    common = np.sort(functools.reduce(np.intersect1d, places)) if places else np.arange(runs)
-    weights, (predicted, expected) = np.ones(len(common)), np.empty((2, len(common), len(validations)))
-    for k, (each, own) in enumerate(zip(validations, places, strict=True)):
-        rows = np.intersect1d(common, own, return_indices=True)[2]
-        predicted[:, k], weights = each.predicted[rows], each.weights[rows] * (weights > 0)
-        expected[:, k] = each.actual[rows] + each.correction * (each.predicted - each.actual)[rows]
-    shown = min(len(common), max(3, min(max(runs // 8, _WANTED_EXAMPLES), _EXAMPLE_VALUES // cells)))
-    return _Test(common, weights * len(common) / (weights.sum() or 1), predicted, expected, shown)
+def _test_of(validations: list[ValidationPredictions], good: np.ndarray, directions: Directions) -> _Test:
+    """Return the runs that the validations of all components have in common."""
+    tested = [validation.runs for validation in validations] or [good[: len(directions.vectors)]]
+    runs = np.sort(functools.reduce(np.intersect1d, tested))
+    weights = np.ones(len(runs))
+    predicted, expected = np.empty((2, len(runs), len(validations)))
+    for k, validation in enumerate(validations):
+        common = validation.take(np.intersect1d(runs, validation.runs, return_indices=True)[2])
+        weights = common.weights * (weights > 0)
+        predicted[:, k] = common.predicted
+        expected[:, k] = common.actual + common.correction * (common.predicted - common.actual)
+    weights = weights * len(runs) / (weights.sum() or 1)
+    wanted = min(max(len(directions.vectors) // 8, _WANTED_EXAMPLES), _EXAMPLE_VALUES // directions.cells)
+    standard_error = max((validation.standard_error for validation in validations), default=0.0)
+    return _Test(
+        np.searchsorted(good, runs), weights, predicted, expected, min(len(runs), max(3, wanted)), standard_error
+    )
 
 
 class _Findings(NamedTuple):
@@ -92,14 +99,47 @@ def _examine(strip: Strip, directions: Directions, test: _Test) -> _Findings:
     return _Findings(frame.offset, loadings, errors, deviations, variations, examples, by_run, ratios)
 
 
-def _history(components: list[Selected], errors: list[float], directions: Directions, error: float) -> History:
-    """With fewer runs, each component adds what it was worse then."""
-    pairs = zip(components, errors, strict=True)
-    curves = [(np.array(each.fitted.history), final**2) for each, final in pairs if each.fitted.history]
-    sizes = curves[0][0][:, 0] if curves else np.empty(0)
-    added = sum((np.maximum(np.interp(sizes, *curve.T) ** 2 - final, 0) for curve, final in curves), 0 * sizes)
+def _history(
+    components: list[Selected], validations: list[ValidationPredictions], directions: Directions, error: float
+) -> History:
+    """Return the errors of fits to fewer runs: the final ``error``, and what each component was worse then."""
+    curves = [
+        (np.transpose(component.fitted.history), validation.error)
+        for component, validation in zip(components, validations, strict=True)
+        if component.fitted.history
+    ]
+    if not curves:
+        return ()
+    (counts, _), _ = curves[0]
+    added = sum(np.maximum(np.interp(counts, *curve) ** 2 - final**2, 0) for curve, final in curves)
     totals = np.sqrt(error**2 + added / (directions.total or 1))
-    return tuple((int(size), own) for size, own in zip(sizes, totals.tolist(), strict=True) if own < 1e6)
+    return tuple((int(count), total) for count, total in zip(counts, totals.tolist(), strict=True) if total < 1e6)
+
+
+def _joined(parts: list[_Findings]) -> _Findings:
+    """Return the findings of all strips as one."""
+    *by_cell, squares, ratios = zip(*parts, strict=True)
+    fields = [np.concatenate(strips, axis=-1) for strips in by_cell]
+    return _Findings._make([*fields, np.sum(squares, axis=0), np.hstack(ratios)])
+
+
+def _assessed(
+    name: str, dataset: Dataset, test: _Test, findings: _Findings, bundle: Bundle, moments: Bundle, scores: np.ndarray
+) -> Assessment:
+    """Return the errors at the validation runs, less their noise, and with those of jumps and of interpolation."""
+    errors = findings.errors
+    # A good series knows the model's deviation better than the few runs do.
+    deviations = np.where(errors < findings.deviations / 2, np.hypot(moments.deviation, errors), findings.deviations)
+    spreads = log_spread(findings.variations, max(1, len(test.runs)), 1.0, test.standard_error)
+    evidence = Evidence(errors * without_noise(dataset.repeats, errors), deviations, spreads, findings.examples, scores)
+    factors = interval_factors(findings.squares, 1.0, test.standard_error)
+    brackets = bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix))
+    if np.any(brackets > 0):
+        evidence = evidence.with_added(brackets, _BRACKET_SPREAD)
+        factors = bracket_factors(*factors, pooled_ratio(brackets, evidence.errors) ** 2)
+    if resampling := dataset.resampling.get(name):
+        evidence = evidence._replace(errors=np.hypot(evidence.errors, resampling.errors), widths=resampling.widths)
+    return Assessment.of_evidence(evidence, moments, factors)
 
 
 def assemble(
@@ -109,60 +149,48 @@ def assemble(
     directions: Directions,
     kept: dict[int, tuple[Selected, Dataset]],
     tasks: Tasks,
-) -> ArrayOutput:
-    """Each component has its validation predictions, and the dataset of its scores."""
-    inputs, good, components = dataset.inputs, dataset.good(), [each for each, _ in kept.values()]
-    leading, directions = directions.vectors[:, :1].ravel(), directions.only(list(kept))
-    validations = [each.validation for each in components if each.validation]
-    before = [each.error for each in validations]
+) -> Output:
+    """Return the output of a curve or field. Each ``kept`` component has its fit, and the dataset of its scores."""
+    inputs = dataset.inputs
+    good = dataset.good()
+    components = [selected for selected, _ in kept.values()]
+    first_scores = directions.vectors[:, :1].ravel()
+    directions = directions.only(list(kept))
+
+    # Giving all components the same functions moves each a little, which adds to its error.
+    validations = [component.validation for component in components if component.validation]
+    before = [validation.error for validation in validations]
     with one_thread():
-        series, families, moved = pooled([each.fitted.series for each in components], before, inputs)
+        series, families, moved = pooled([component.fitted.series for component in components], before, inputs)
     growths = np.hypot(1, moved / np.maximum(before, 1e-6 * moved + 1e-300)).tolist()
-    validations = [own._replace(correction=own.correction * by) for own, by in zip(validations, growths, strict=True)]
-    test = _test_of(validations, good, len(directions.vectors), directions.cells)
-    parts = tasks.map("validate", [partial(_examine, each, directions, test) for each in strips])
-    squares = np.sum([part.squares for part in parts], axis=0)
-    offset, loadings, errors, seen, variations, examples = (
-        np.concatenate(each, axis=-1) for each in list(zip(*parts, strict=True))[:-2]
-    )
-    rows = mapped_runs(inputs)
-    ratios = np.hstack([part.ratios for part in parts])[rows]
-    del parts
-    bundle = Bundle.of([each.without(inputs.fixed) for each in series], families, loadings, offset)
+    validations = [
+        validation._replace(correction=validation.correction * growth)
+        for validation, growth in zip(validations, growths, strict=True)
+    ]
+
+    test = _test_of(validations, good, directions)
+    findings = _joined(tasks.map("validate", [partial(_examine, strip, directions, test) for strip in strips]))
+    bundle = Bundle.of([one.without(inputs.fixed) for one in series], families, findings.loadings, findings.offset)
     moments = stand_in(bundle, inputs)
-    # A good series knows the model's deviation better than the few runs do.
-    deviations = np.where(errors < seen / 2, np.hypot((moments or bundle).deviation, errors), seen)
-    standard_error = max((each.standard_error for each in validations), default=0.0)
-    spreads = log_spread(variations, max(1, len(test.runs)), 1.0, standard_error)
-    factors = interval_factors(squares, 1.0, standard_error)
-    errors = errors * without_noise(dataset.repeats, errors)
-    brackets = bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix))
-    if np.any(brackets > 0):
-        errors = np.hypot(errors, brackets)
-        own = (brackets / np.maximum(errors, np.finfo(float).tiny)) ** 2
-        spreads = np.sqrt((1 - own) * spreads**2 + own * _BRACKET_SPREAD**2)
-        low, high = bracket_factors(*factors, pooled_ratio(brackets, errors) ** 2)
-        factors = float(low), float(high)
-    if resampling := dataset.resampling.get(name):
-        errors = np.hypot(errors, resampling.errors)
-    evidence = Evidence(errors, deviations, spreads, examples, leading)
-    shares = rough_totals(bundle.terms, bundle.matrix, inputs.dim)
+    assessment = _assessed(name, dataset, test, findings, bundle, moments or bundle, first_scores)
+    totals = bundle.rough_totals(inputs.dim)
+    deviation = float(np.hypot.reduce(np.nan_to_num(assessment.evidence.deviations)))
     gap = jump_gap(bundle.shared, dataset, components[0]) if components else 0.0
-    output = ArrayOutput(
+    output = Output(
         name,
         bundle,
-        evidence,
-        factors,
-        stand_in=moments,
-        selections=tuple(each.selection for each in components if each.selection),
-        processes=tuple(each.processes for each in components),
-        coverage=Coverage.of(dataset, shares, float(np.hypot.reduce(np.nan_to_num(deviations))), gap),
-        noise=dataset.repeats and Noise.of(dataset.repeats),
-        widths=resampling.widths if resampling else None,
+        assessment,
+        moments,
+        history=_history(components, validations, directions, assessment.overall.error_over_std),
+        selections=tuple(component.selection for component in components if component.selection),
+        processes=tuple(component.processes for component in components),
+        coverage=Coverage.of(dataset, totals, deviation, gap),
+        noise=Noise.of(dataset.repeats),
     )
-    history = _history(components, [each.error for each in validations], directions, output.accuracy.error_over_std)
-    ratios = ratios if ratios.size else np.ones((len(ratios), 1))  # the cells looked at have no error
+
+    rows = mapped_runs(inputs)
     runs = good[test.runs[rows]]
-    tests = Tests(dataset.points(runs), np.zeros(len(ratios)), ratios, test.weights[rows], dataset.groups_at(runs))
-    scores = [(own, column) for own, (_, column) in zip(validations, kept.values(), strict=True)]
-    return with_local_errors(replace(output, history=history), dataset, scores, runs, tests)
+    ratios = findings.ratios[rows] if findings.ratios.size else np.ones((len(runs), 1))  # no mapped cell has an error
+    tests = Tests(dataset.points(runs), np.zeros(len(runs)), ratios, test.weights[rows], dataset.groups_at(runs))
+    scores = [(validation, column) for validation, (_, column) in zip(validations, kept.values(), strict=True)]
+    return with_local_errors(output, dataset, scores, runs, tests, totals)

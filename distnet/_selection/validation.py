@@ -15,19 +15,19 @@ from .._answers.accuracy import (
     with_brackets,
     with_extrapolation,
 )
-from .._answers.anova import stand_in
+from .._answers.anova import stand_in_series
 from .._answers.coverage import Coverage
 from .._answers.error_map import map_errors, with_processes
-from .._answers.fit import Output, deviation_of
 from .._answers.noise import Noise, without_noise
+from .._answers.output import Assessment, Output
 from .._answers.selection import Selection
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.run_groups import in_turns
 from .._fitters.candidate import Fitted, Processes
 from .._series.brackets import bracket_deviation, in_brackets, step_deviation
+from .._series.bundle import OneCell
 from .._series.series import ROUND_OFF, Series
-from .._series.totals import rough_totals
 from .._series.walsh import WalshSeries
 from .extrapolation import excess, reach_of, tests_of
 
@@ -54,7 +54,9 @@ def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:
         parts.append([weights, predicted, *([] if change is None else [change.values(inputs, points)])])
     weights, predicted, *changes = np.hstack(parts)
     weights = weights * dataset.test_weights(first + good)
-    missed = missed_factor(stand_in(change, inputs) or change, changes[0], weights) if change and len(good) else 1.0
+    missed = (
+        missed_factor(stand_in_series(change, inputs) or change, changes[0], weights) if change and len(good) else 1.0
+    )
     least = fitted.least_correction(root_mean_square(actual[good] - predicted, weights))
     return ValidationPredictions(actual[good], predicted, weights, first + good, max(math.sqrt(missed), least))
 
@@ -81,44 +83,61 @@ def _bracket(series: Series, dataset: Dataset, validation: ValidationPredictions
 def _with_errors(
     output: Output, selected: Selected, dataset: Dataset, validation: ValidationPredictions, totals: np.ndarray
 ) -> Output:
-    """From the error in the tests to that over the inputs, and at each point."""
+    """Go from the error at the validation runs to the error over the inputs, and to that at each point."""
     assert output.coverage
-    series, moments, deviation = output.series, output.moments, deviation_of(output)
-    [quiet], accuracy = without_noise(dataset.repeats, validation.error).tolist(), output.accuracy
-    accuracy = replace(accuracy, error=accuracy.error * quiet, error_over_std=accuracy.error_over_std * quiet)
-    accuracy = with_brackets(accuracy, bracket := _bracket(series, dataset, validation), moments)
+    series = output.series.cell(0)
+    moments = output.moments.cell(0)
+    deviation = output.deviations.item()
+    noise_free = without_noise(dataset.repeats, validation.error).item()
+    bracket = _bracket(series, dataset, validation)
+    accuracy = output.accuracy
+    accuracy = replace(accuracy, error=accuracy.error * noise_free, error_over_std=accuracy.error_over_std * noise_free)
+    accuracy = with_brackets(accuracy, bracket, moments)
+
     tests = tests_of(series, validation, dataset)
-    tests = tests._replace(errors=tests.errors * quiet)
+    tests = tests._replace(errors=tests.errors * noise_free)
     reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
-    error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0) if error_map and reach else error_map
+    if error_map and reach:
+        error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0)
 
-    (shift, turn, counted), near = output.coverage.overall(dataset.inputs), accuracy.error_over_std
+    shift, turn, in_regions = output.coverage.overall(dataset.inputs)
+    near_runs = accuracy.error_over_std
     if deviation > ROUND_OFF * abs(moments.mean):
         if not dataset.is_on_nets and validation.standard_error:
-            near = math.hypot(root_mean_square(tests.errors[:, 0], tests.weights), bracket) / deviation
-        added = math.hypot(excess(reach.error / deviation, accuracy.error_over_std) if reach else 0.0, counted)
-        accuracy = with_extrapolation(accuracy, added, moments.mean / deviation, turn * (counted > 0))
-    extrapolation = Extrapolation.of(near, accuracy.error_over_std, dataset.independent_runs, shift, turn)
+            near_runs = math.hypot(root_mean_square(tests.errors[:, 0], tests.weights), bracket) / deviation
+        untested = excess(reach.error / deviation, accuracy.error_over_std) if reach else 0.0
+        allowance = turn if in_regions > 0 else 0.0
+        accuracy = with_extrapolation(accuracy, math.hypot(untested, in_regions), moments.mean / deviation, allowance)
+    extrapolation = Extrapolation.of(near_runs, accuracy.error_over_std, dataset.independent_runs, shift, turn)
+    history = selected.fitted.history
     return replace(
         output,
-        accuracy=replace(accuracy, extrapolation=extrapolation),
+        assessment=Assessment.of_figures(replace(accuracy, extrapolation=extrapolation), output.moments),
         error_map=error_map,
-        history=tuple((runs, own / deviation) for runs, own in selected.fitted.history if 0 < own < 1e6 * deviation),
-        processes=(selected.processes or (reach and reach.local.processes),),
+        history=tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation),
+        processes=(selected.processes or (reach.local.processes if reach else None),),
     )
 
 
 def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
+    """Return the output of a number, with the errors that its validation shows."""
     inputs = dataset.inputs
-    fitted = selected.fitted._replace(series=selected.fitted.series.without(inputs.fixed))
-    series, moments = fitted.series, stand_in(fitted.series, inputs)
+    series = selected.fitted.series.without(inputs.fixed)
+    fitted = selected.fitted._replace(series=series)
+    stand_in = stand_in_series(series, inputs)
+    moments = stand_in or series.condensed
     validation = selected.validation or on_held_out(fitted, dataset)
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))  # only the first ones are mapped
-    accuracy = _assessed(fitted, moments or series.condensed, validation, selected.validation is None)
-    totals = rough_totals(series.condensed.terms, series.condensed.coefficients, inputs.dim)
-    coverage = Coverage.of(dataset, totals, (moments or series).deviation, jump_gap(series, dataset, selected))
-    selections = (selected.selection,) if selected.selection else ()
-    noise = dataset.repeats and Noise.of(dataset.repeats)
-    output = Output(name, series, accuracy, None, (), moments, selections, (selected.processes,), coverage, noise)
+    totals = OneCell(series.condensed).rough_totals(inputs.dim)
+    output = Output.of_number(
+        name,
+        series,
+        _assessed(fitted, moments, validation, selected.validation is None),
+        stand_in,
+        selections=(selected.selection,) if selected.selection else (),
+        processes=(selected.processes,),
+        coverage=Coverage.of(dataset, totals, moments.deviation, jump_gap(series, dataset, selected)),
+        noise=Noise.of(dataset.repeats),
+    )
     return _with_errors(output, selected, dataset, validation, totals) if len(validation.actual) else output

@@ -1,4 +1,4 @@
-"""A few series that the cells of a curve or field share."""
+"""The series of an output's cells, as a few components that they share."""
 
 import functools
 from collections.abc import Sequence
@@ -7,11 +7,12 @@ import numpy as np
 
 from .._kernels.term_order import sort_order
 from .._kernels.term_table import first_occurrences
-from .._kernels.terms import concatenate, constant_term
+from .._kernels.terms import Terms, concatenate, constant_term
 from .._problem.inputs import Inputs
 from .families import Families
 from .learned import series_in
 from .series import Series
+from .totals import rough_totals
 from .walsh import WalshSeries
 
 _BLOCK_CELLS = 1 << 14
@@ -25,9 +26,10 @@ class Bundle:
     """
 
     def __init__(self, shared: Series, matrix: np.ndarray, loadings: np.ndarray, offset: np.ndarray) -> None:
-        self.shared, self.matrix, self.loadings, self.offset = shared, matrix, loadings, offset
-        self.basis, self.terms, self.used = shared.basis, shared.terms, shared.used
-        self.varying = np.flatnonzero(shared.terms.varying)
+        self.shared = shared
+        self.matrix = matrix
+        self.loadings = loadings
+        self.offset = offset
 
     @classmethod
     def of(cls, components: Sequence[Series], families: Families, loadings: np.ndarray, offset: np.ndarray) -> "Bundle":
@@ -41,6 +43,33 @@ class Bundle:
         shared = WalshSeries(terms, blank) if walsh else series_in(terms, blank, families)
         return cls(shared, matrix, loadings, offset)
 
+    @property
+    def basis(self) -> str:
+        return self.shared.basis
+
+    @property
+    def terms(self) -> Terms:
+        return self.shared.terms
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.shared.used
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The numbers of the terms that are not constant."""
+        return np.flatnonzero(self.terms.varying)
+
+    @property
+    def condensed(self) -> "Bundle":
+        """A bundle with the same means, variances and shares, whose terms are at hand."""
+        return self
+
+    @property
+    def held(self) -> "Bundle":
+        """The same bundle without need of a store."""
+        return self
+
     @functools.cached_property
     def components(self) -> list[Series]:
         return [self.shared.with_coefficients(own).subset(np.flatnonzero(own)) for own in self.matrix.T]
@@ -48,6 +77,16 @@ class Bundle:
     @functools.cached_property
     def mean(self) -> np.ndarray:
         return self.offset + self.matrix[~self.terms.varying].sum(axis=0) @ self.loadings
+
+    def pooled_matrix(self) -> np.ndarray:
+        """Return a few columns of coefficients that have the norms of all cells together, up to one common factor."""
+        loadings = np.nan_to_num(self.loadings)
+        triangle = np.linalg.qr(loadings.T / (np.abs(loadings).max(initial=0) or 1), "r")
+        return self.matrix @ np.transpose(triangle)
+
+    def rough_totals(self, dim: int) -> np.ndarray:
+        """Return a quick measure of how much each of the ``dim`` inputs matters to the components."""
+        return rough_totals(self.terms, self.matrix, dim)
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         """Each cell's root mean square in these terms."""
@@ -81,10 +120,13 @@ class Bundle:
         values += self.offset
         return values
 
+    def subset(self, rows: np.ndarray) -> "Bundle":
+        """Return the bundle of these terms."""
+        return Bundle(self.shared.subset(rows), self.matrix[rows], self.loadings, self.offset)
+
     def without(self, inputs: np.ndarray) -> "Bundle":
         """Return the bundle of the terms that use none of these inputs."""
-        rows = self.shared.rows_without(inputs)
-        return Bundle(self.shared.subset(rows), self.matrix[rows], self.loadings, self.offset)
+        return self.subset(self.shared.rows_without(inputs))
 
     def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
         effects = [each.main_effect(inputs, j, values) for each in self.components]
@@ -100,6 +142,85 @@ class Bundle:
         coefficients = self.matrix @ self.loadings[:, number] + 0 * self.offset[number]
         coefficients[~self.terms.varying] += self.offset[number]
         return self.shared.with_coefficients(coefficients)
+
+    def with_matrix(self, matrix: np.ndarray) -> "Bundle":
+        return Bundle(self.shared, matrix, self.loadings, self.offset)
+
+    def keeping(self, is_kept: np.ndarray) -> "Bundle":
+        """Return the bundle of these entries of the matrix. Components that become constant join the offset."""
+        matrix = self.matrix * is_kept
+        varies = matrix[self.varying].any(axis=0)
+        offset = self.with_matrix(matrix * ~varies).mean
+        return Bundle(self.shared, matrix[:, varies], self.loadings[varies], offset)
+
+    def like(self, other: "Bundle") -> "Bundle":
+        """Return another bundle of as many cells in the form that this one has."""
+        return other
+
+
+class OneCell(Bundle):
+    """The bundle of a single series, which is its ``shared`` one.
+
+    Values and moments come straight from that series. So they keep its bits, and a `DeferredSeries` reads its terms
+    only when they are needed. The one component is the varying part at unit size, so that its squares cannot overflow.
+    """
+
+    def __init__(self, series: Series) -> None:
+        self.shared = series
+        self.offset = np.array([series.mean])
+        self.mean = self.offset
+
+    @property
+    def _varying_coefficients(self) -> np.ndarray:
+        return np.nan_to_num(self.shared.coefficients * self.terms.varying)
+
+    @functools.cached_property
+    def loadings(self) -> np.ndarray:  # type: ignore[override]
+        return np.full((1, 1), np.abs(self._varying_coefficients).max(initial=0) or 1.0)
+
+    @functools.cached_property
+    def matrix(self) -> np.ndarray:  # type: ignore[override]
+        return self._varying_coefficients[:, None] / self.loadings
+
+    @property
+    def condensed(self) -> "OneCell":
+        return OneCell(self.shared.condensed)
+
+    @property
+    def held(self) -> "OneCell":
+        return OneCell(self.shared.held)
+
+    @functools.cached_property
+    def deviation(self) -> np.ndarray:
+        return np.array([self.shared.deviation])
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.array([self.shared.variance])
+
+    def pooled_matrix(self) -> np.ndarray:
+        return self.shared.coefficients[:, None]
+
+    def values(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+        return self.shared.values(inputs, points)[:, None]
+
+    def without(self, inputs: np.ndarray) -> "OneCell":
+        return OneCell(self.shared.without(inputs))
+
+    def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
+        return self.shared.main_effect(inputs, j, values)[:, None]
+
+    def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+        return self.shared.gradient(inputs, points)[:, None]
+
+    def cell(self, number: int) -> Series:
+        return self.shared
+
+    def keeping(self, is_kept: np.ndarray) -> "OneCell":
+        return OneCell(self.shared.with_coefficients(self.shared.coefficients * is_kept[:, 0]))
+
+    def like(self, other: Bundle) -> "OneCell":
+        return OneCell(tidied(other.cell(0)))
 
 
 def tidied(series: Series) -> Series:

@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
 from .._answers.cell_indices import cell_shares
-from .._answers.fit import Output
 from .._answers.groups import grouping, merged
 from .._answers.response import Response
 from .._api.surrogate import Surrogate, contents
 from .._errors import import_extra
-from .._series.bundle import Bundle
-from .._series.series import Series
+from .._series.bundle import Bundle, OneCell
 from .influence import has_sobol, influence
 from .style import BLUE, GREY, label, one_axes
 
@@ -25,24 +22,25 @@ class ArrayPlots:
     """Of a surrogate of one array. With more than two axes, its cells are drawn in a row."""
 
     def __init__(self, surrogate: Surrogate) -> None:
-        self._surrogate, (self._inputs, self._fit) = surrogate, contents(surrogate)
-        [output] = self._fit.outputs
-        assert isinstance(output, ArrayOutput)
-        self._output, self._bundle = output, output.series
-        self._shape = [axis for axis in self._fit.layout.arrays[output.name] if axis.size > 1]
+        self._surrogate = surrogate
+        self._inputs, self._fit = contents(surrogate)
+        [self._output] = self._fit.outputs
+        self._bundle = self._output.series
+        self._shape = [axis for axis in self._fit.layout.arrays[self._output.name] if axis.size > 1]
         self.is_map = len(self._shape) == 2
         self._drawn = slice(None, None, -(-len(self._bundle.offset) // _DRAWN_CELLS))
 
     @property
     def averaged(self) -> Surrogate:
+        """The surrogate of the cells' average. It serves for main effects only, since its errors are not its own."""
         known = ~np.isnan(self._bundle.offset)
 
-        def average(own: Bundle) -> Series:
-            loadings, offset = (own.loadings @ known / known.sum())[:, None], own.offset[known].mean(keepdims=True)
-            return Bundle(own.shared, own.matrix, loadings, offset).cell(0)
+        def average(bundle: Bundle) -> Bundle:
+            loadings = (bundle.loadings @ known / known.sum())[:, None]
+            offset = bundle.offset[known].mean(keepdims=True)
+            return OneCell(Bundle(bundle.shared, bundle.matrix, loadings, offset).cell(0))
 
-        whole = self._output
-        output = Output(whole.name, average(whole.series), whole.accuracy, stand_in=average(whole.moments))
+        output = replace(self._output, series=average(self._bundle), stand_in=average(self._output.moments))
         return Surrogate(self._inputs, replace(self._fit, outputs=[output], shapes=None))
 
     def _positions(self, number: int, set_label: Any, set_ticks: Any) -> np.ndarray:

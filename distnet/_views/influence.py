@@ -7,7 +7,6 @@ import numpy as np
 
 from .._answers.cell_indices import IndicesByName, indices_of
 from .._answers.groups import by_block, grouping, split_blocks
-from .._answers.response import as_bundle
 from .._api.surrogate import Surrogate, contents
 from .._series.totals import rough_totals
 
@@ -29,7 +28,7 @@ def influence(surrogate: Surrogate) -> Any:
 def used_inputs(surrogate: Surrogate) -> list[int]:
     """Those that move the one output, the strongest first."""
     inputs, fit = contents(surrogate)
-    bundle = as_bundle(fit.outputs[0].series)
+    bundle = fit.outputs[0].series
     sizes = np.abs(bundle.loadings).max(axis=1, initial=0)
     totals = rough_totals(bundle.terms, bundle.matrix * sizes, inputs.dim)
     return [j for j in np.argsort(-totals, kind="stable").tolist() if totals[j] > 1e-20]
@@ -40,8 +39,9 @@ def negligible_inputs(surrogate: Surrogate) -> tuple[list[str], float]:
     inputs, fit = contents(surrogate)
     groups = by_block(inputs)
     found = indices_of(fit, groups)
-    apart = isinstance(found, IndicesByName) and len(fit.judged) > 1
-    parts = [each.aggregate for each in (found.values() if apart else [found])]
+    parts = [found.aggregate]
+    if isinstance(found, IndicesByName) and len(fit.judged) > 1:
+        parts = [indices.aggregate for indices in found.values()]
     totals = np.nan_to_num([each.total_order for each in parts])  # a masked cell has none
     order = np.argsort(totals.max(axis=0), kind="stable")
     least = np.setdiff1d(order[np.cumsum(totals[:, order], axis=1).max(axis=0) <= _NEGLIGIBLE], groups.fixed)

@@ -33,10 +33,9 @@ def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> tuple[np.ndarra
         return values, np.reshape([output.series.values(inputs, points), *ends], (3, -1))
     figures = []
     for value in inputs.shown(j, values).tolist():
-        varying, own = at_values(inputs, fit, optimum.x | {name: value})
-        figures.append(
-            np.ravel([np.ravel(own.outputs[0].moments.mean), *mean_interval(own.outputs[0], varying, own.runs)])
-        )
+        varying, given = at_values(inputs, fit, optimum.x | {name: value})
+        [conditioned] = given.outputs
+        figures.append(np.ravel([conditioned.moments.mean, *mean_interval(conditioned, varying, given.runs)]))
     return values, np.transpose(figures)
 
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
-from .._answers.fit import Output
-from .._answers.response import Response, as_bundle
+from .._answers.output import Output
+from .._answers.response import Response
 from .._api.surrogate import Surrogate, contents
 from .._errors import DistnetError, import_extra
 from .._problem.names import position_of
@@ -23,8 +22,9 @@ def _only_output(surrogate: Surrogate) -> Output:
 
 
 def _is_array(surrogate: Surrogate) -> bool:
-    outputs = contents(surrogate)[1].outputs
-    return len(outputs) == 1 and isinstance(outputs[0], ArrayOutput)
+    """Tell whether the surrogate is of one curve or field, which has plots of its own."""
+    layout = contents(surrogate)[1].layout
+    return len(layout.names) == len(layout.arrays) == 1
 
 
 def mean(surrogate: Surrogate, ax: Any = None) -> Any:
@@ -124,7 +124,7 @@ def main_effects(
 def distribution(surrogate: Surrogate, ax: Any, marks: dict[str, float]) -> Any:
     """The density of one output, with a line at each of the ``marks``."""
     output, inputs = _only_output(surrogate), contents(surrogate)[0]
-    response = Response(as_bundle(output.series), inputs)
+    response = Response(output.series, inputs)
     values, ax = response.cells(response.sample(_HISTOGRAM_POINTS), np.zeros(1, int))[0], one_axes(ax)
     low, high = np.quantile(values, [0.001, 0.999])
     margin = max(0.02 * (high - low), 1e-12 * abs(high)) or 0.5
@@ -156,7 +156,7 @@ def error_by_budget(surrogate: Surrogate, ax: Any) -> Any:
 
 def coefficient_decay(surrogate: Surrogate, ax: Any = None) -> Any:
     """The coefficients' sizes in falling order. A tail that flattens is noise."""
-    sizes = np.sort(np.abs(_only_output(surrogate).series.coefficients))[::-1]
+    sizes = np.sort(np.abs(_only_output(surrogate).series.cell(0).coefficients))[::-1]
     ax, sizes = one_axes(ax), sizes[sizes > 0]
     if len(sizes):
         ranks = np.unique(np.geomspace(1, len(sizes), 400).round().astype(int))

@@ -79,7 +79,7 @@ def _special_values(surrogate, j):
     last = 0.99 if "custom" in marginal.description else 1 - 1e-7  # further out, its own cdf has too few digits
     found = [*marginal.quantile(np.array([0.25, 0.5, 0.875, 1e-7, last])), marginal.low, marginal.high]
     for output in fit.outputs:
-        if (family := getattr(output.series, "families", {}).get(j)) and family.pieces:
+        if (family := getattr(output.series.shared, "families", {}).get(j)) and family.pieces:
             found += [*value_at(family, marginal, family.pieces.edges)] * 3
     return np.array(found)[np.isfinite(found)]
 

@@ -6,7 +6,8 @@ from scipy import stats
 
 from distnet import DistnetError, DistnetWarning, Surrogate
 from distnet._answers.accuracy import ErrorFigures
-from distnet._answers.fit import Fit, Output
+from distnet._answers.fit import Fit
+from distnet._answers.output import Output
 from distnet._kernels.one_point import run
 from distnet._kernels.terms import compress
 from distnet._problem.derived import SmoothedSample, truncate
@@ -28,7 +29,7 @@ LAWS += [stats.randint(0, 1000), stats.rv_discrete(values=([0.5, 2, 7], [0.2, 0.
 
 
 def surrogate_of(inputs, series):
-    return Surrogate(inputs, Fit([Output("y", series, ErrorFigures(0, 0, 1, 1, np.empty((0, 2))))], 0, 0, {}))
+    return Surrogate(inputs, Fit([Output.of_number("y", series, ErrorFigures(0, 0, 1, 1, np.empty((0, 2))))], 0, 0, {}))
 
 
 @pytest.mark.parametrize("law", LAWS)

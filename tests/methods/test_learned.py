@@ -54,7 +54,7 @@ def test_rough_model__is_fitted_and_its_breaks_are_named(name, most):
 @pytest.mark.parametrize("name", ["nested", "unbounded", "stairs"])
 def test_learned_functions__are_orthonormal(name):
     inputs, fit = contents(fitted(name))
-    series = fit.outputs[0].series
+    series = fit.outputs[0].series.shared
     for j in series.used.tolist():
         if (pieces := series.families[j].pieces) is None:
             continue

@@ -1,17 +1,20 @@
 """How the errors of a fit's cells go together, as rows whose products add up to the covariance."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import ArrayOutput
-from ..fit import Output, deviation_of
+from ..output import Output
 from .predictor import cross_validated, smooth_functions
 
 _MOST_EXAMPLES, _MOST_ABOVE = 128, 5.0  # the second is times the error figure
 _LEAST_OWN, _LEAST_SPARE = 0.1, 0.01  # shares of the variance
 _SLACK, _SPARE_FUNCTIONS = 1.2, 24  # by which a cell's error may exceed the factor's
+
+
+def _misses(output: Output) -> np.ndarray:
+    """Return the errors of the validation runs that were kept, by run and cell."""
+    return output.evidence.examples[:, 0] - output.evidence.examples[:, 1]
 
 
 def _examples_factor(misses: np.ndarray) -> np.ndarray:
@@ -35,22 +38,29 @@ def _completed(rows: np.ndarray, errors: np.ndarray, spare: np.ndarray) -> np.nd
     return np.vstack([factor * rows, spare * lacking])
 
 
-def array_errors(output: ArrayOutput) -> np.ndarray:
-    """Few examples miss most ways to err. So each component errs on its own too."""
-    loadings, examples = np.nan_to_num(output.series.loadings), output.evidence.examples
-    seen, units = _examples_factor(examples[:, 0] - examples[:, 1]), np.abs(loadings).max(axis=0, initial=0) + 1e-300
+def array_errors(output: Output) -> np.ndarray:
+    """Return the factor for the cells of one curve or field.
+
+    Few examples miss most ways to err. So each component errs on its own too.
+    """
+    loadings = np.nan_to_num(output.series.loadings)
+    misses = _misses(output)
+    seen = _examples_factor(misses)
+    units = np.abs(loadings).max(axis=0, initial=0) + 1e-300
     sizes = np.linalg.lstsq((loadings / units).T, (seen / units).T)[0] if len(seen) else np.ones((len(loadings), 1))
-    own = loadings * np.linalg.norm(sizes, axis=1, keepdims=True)
-    share = max(_LEAST_OWN, 1 / (1 + (len(examples) / (2 * len(loadings) + 2)) ** 2))
+    by_component = loadings * np.linalg.norm(sizes, axis=1, keepdims=True)
+    share = max(_LEAST_OWN, 1 / (1 + (len(misses) / (2 * len(loadings) + 2)) ** 2))
+    rows = np.vstack([math.sqrt(1 - share) * seen, math.sqrt(share) * by_component])
     spare = smooth_functions(np.arange(len(units))[:, None] * 1.0, _SPARE_FUNCTIONS)
-    return _completed(np.vstack([math.sqrt(1 - share) * seen, math.sqrt(share) * own]), output.evidence.errors, spare)
+    return _completed(rows, output.evidence.errors, spare)
 
 
-def number_errors(outputs: list[Output], tested: Mapping[str, Output | ArrayOutput]) -> np.ndarray:
-    """Outputs that were tested on the same runs show how their errors go together."""
-    errors = np.array([each.accuracy.error_over_std * deviation_of(each) for each in outputs])
-    alone, misses = np.eye(len(outputs)), [np.subtract(*tested[each.name].accuracy.pairs.T) for each in outputs]
-    seen = _examples_factor(np.column_stack(misses)) if len({*map(len, misses)}) == 1 else alone[:0]
+def number_errors(outputs: list[Output]) -> np.ndarray:
+    """Return the factor for several numbers. If the same runs tested them, those show how their errors go together."""
+    errors = np.concatenate([output.evidence.errors for output in outputs])
+    alone = np.eye(len(outputs))
+    misses = [_misses(output) for output in outputs]
+    seen = _examples_factor(np.hstack(misses)) if len({*map(len, misses)}) == 1 else alone[:0]
     # A fit that is exact on all runs may have been far off in a fold.
     seen = seen * np.fmin(_MOST_ABOVE * errors / (np.hypot.reduce(seen, axis=0, initial=0) + 1e-300), 1)
     share = _LEAST_OWN**2 if len(seen) == len(outputs) else 0.5

@@ -1,7 +1,7 @@
 """The measured values from a surrogate's series, with the errors that its validation has seen."""
 
 import math
-from typing import Any
+from itertools import accumulate
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
 from ..._series.families import Families
 from ..._series.polynomial import PolynomialSeries
-from ..._series.totals import rough_totals
-from ..arrays import ArrayOutput
-from ..fit import Fit, Output, deviation_of, deviations_of
+from ..._series.series import Series
+from ..fit import Fit
 from ..intervals import local_errors
-from ..response import Response, as_bundle
+from ..output import Output, cell_rms
+from ..response import Response
 from .error_covariance import array_errors, number_errors
 from .measurements import MeasuredOutput, Measurements
 from .predictor import ValuePredictor, over_experiments
@@ -27,71 +27,81 @@ _EXACT = 1e-12  # error over the deviation
 _CAUTION = 1.6  # an error is no noise: part of it looks just like a change of the inputs
 
 
-def _merged(outputs: list[Output | ArrayOutput], inputs: Inputs, noise: float) -> tuple[list[int], Bundle] | None:
-    """Many numbers as a few components, where they share their functions. What is cut off is far below their errors."""
-    families = Families(inputs)
+def _is_in_families(series: Series, families: Families) -> bool:
+    """Tell whether a series is made of these polynomials."""
+    return type(series) is PolynomialSeries and all(
+        family.variable == families[j].variable
+        and np.array_equal(family.recurrence, families[j].recurrence[: len(family.recurrence)])
+        for j, family in series.families.items()
+    )
 
-    def shares_them(series: Any) -> bool:
-        own = series.families.items() if type(series) is PolynomialSeries else None
-        return own is not None and all(
-            each.variable == families[j].variable
-            and np.array_equal(each.recurrence, families[j].recurrence[: len(each.recurrence)])
-            for j, each in own
-        )
 
-    numbers = {n: each for n, each in enumerate(outputs) if isinstance(each, Output) and shares_them(each.series)}
-    if len(numbers) < _MANY_NUMBERS:
-        return None
-    means, count = np.array([each.series.mean for each in numbers.values()]), len(numbers)
-    whole = Bundle.of([each.series for each in numbers.values()], families, np.eye(count), means)
-    deviations, errors = np.array([(deviation_of(each), each.accuracy.error_over_std) for each in numbers.values()]).T
-    units = np.hypot(deviations * np.fmax(errors, 1e-12), noise) + 1e-300
+def _merged(numbers: list[Output], families: Families, noise: float) -> Bundle:
+    """Return many numbers as a few components. What is cut off is far below their errors and the ``noise``."""
+    means = np.concatenate([output.series.mean for output in numbers])
+    whole = Bundle.of([output.series.cell(0) for output in numbers], families, np.eye(len(numbers)), means)
+    errors = np.concatenate([np.fmax(output.evidence.errors, _EXACT * output.deviations) for output in numbers])
+    units = np.hypot(errors, noise) + 1e-300
     matrix = whole.matrix * whole.terms.varying[:, None] / units
 
     def needed(squares: np.ndarray) -> np.ndarray:
         order = np.argsort(squares, kind="stable")
-        return np.sort(order[min(len(order) - 1, np.sum(np.cumsum(squares[order]) <= _CUT_SHARE * count)) :])
+        negligible = np.sum(np.cumsum(squares[order]) <= _CUT_SHARE * len(numbers))
+        return np.sort(order[min(len(order) - 1, negligible) :])
 
     rows = needed(np.sum(matrix**2, axis=1))
     left, sizes, right = np.linalg.svd(matrix[rows], full_matrices=False)
     kept = needed(sizes**2)
-    return [*numbers], Bundle(whole.shared.subset(rows), left[:, kept], (sizes[:, None] * right * units)[kept], means)
+    return Bundle(whole.shared.subset(rows), left[:, kept], (sizes[:, None] * right * units)[kept], means)
 
 
 class SeriesPredictor(ValuePredictor):
+    """Predicts the measured values from the cells of the outputs that they need, which lie side by side in a row."""
+
     def __init__(self, inputs: Inputs, fit: Fit, measurements: Measurements) -> None:
-        self._inputs, self._measurements, self._layout = inputs, measurements, fit.layout.as_curve()
-        spans = [self._layout.curves.get(each.name, ())[1:] for each in measurements.series]
-        wanted = {each.name for each in measurements.series} | {end for span in spans for end in span}
-        self.outputs = [each for each in fit.outputs if each.name in wanted or fit.layout.is_plain]
-        self._is_linear = not any(isinstance(end, str) for span in spans for end in span)
-        if lacking := [each for each in wanted if isinstance(each, str) and each not in self._layout.names]:
+        self._inputs = inputs
+        self._measurements = measurements
+        self._layout = fit.layout.as_curve()
+        self._scale = _CAUTION
+        measured = {series.name for series in measurements.series}
+        ends = {end for name in measured for end in self._layout.curves.get(name, ())[1:] if isinstance(end, str)}
+        self._is_linear = not ends
+        if lacking := [name for name in measured | ends if name not in self._layout.names]:
             raise DistnetError(f"The curve's axis needs the output {lacking[0]!r}. Calibrate the whole surrogate.")
-        self._origin = {each.name: each for each in (fit.origin.fit if fit.origin else fit).outputs}
-        bundles = [as_bundle(each.series) for each in self.outputs]
-        ends = np.cumsum([len(each.offset) for each in bundles]).tolist()
-        self._starts = {
-            own.name: end - len(each.offset) for own, each, end in zip(self.outputs, bundles, ends, strict=True)
-        }
-        self._width, self._scale, self._offset = ends[-1], _CAUTION, np.concatenate([each.offset for each in bundles])
-        parts = [(each, np.arange(end - len(each.offset), end)) for each, end in zip(bundles, ends, strict=True)]
-        noise = float(np.nan_to_num(measurements.deviations).min()) / math.sqrt(len(measurements.experiments)) / 4
-        if merged := _merged(self.outputs, inputs, noise):
-            parts = [
-                (merged[1], np.array(ends)[merged[0]] - 1),
-                *(each for n, each in enumerate(parts) if n not in merged[0]),
-            ]
-        self._responses = [Response(each, inputs) for each, _ in parts]
-        self._loadings = np.vstack([self._placed(each.loadings, cells) for each, cells in parts])
-        totals = np.sum([rough_totals(each.terms, each.matrix, inputs.dim) for each in bundles], axis=0)
-        used = np.unique(np.concatenate([each.used for each in bundles]))
+        self.outputs = [output for output in fit.outputs if output.name in measured | ends or fit.layout.is_plain]
+        self._numbers = [output for output in self.outputs if output.name not in fit.layout.arrays]
+        self._arrays = [output for output in self.outputs if output.name in fit.layout.arrays]
+
+        bundles = [output.series for output in self.outputs]
+        self._offset = np.concatenate([bundle.offset for bundle in bundles])
+        starts = accumulate((len(bundle.offset) for bundle in bundles), initial=0)
+        self._starts = {output.name: start for output, start in zip(self.outputs, starts, strict=False)}
+        parts = self._bundles()
+        self._responses = [Response(bundle, inputs) for bundle, _ in parts]
+        self._loadings = np.vstack([self._placed(bundle.loadings, outputs) for bundle, outputs in parts])
+
+        totals = np.sum([bundle.rough_totals(inputs.dim) for bundle in bundles], axis=0)
+        used = np.unique(np.concatenate([bundle.used for bundle in bundles]))
         self.unknowns = Unknowns(inputs, measurements, used[np.argsort(-totals[used], kind="stable")])
         self._set_up()
 
-    def _placed(self, rows: np.ndarray, cells: np.ndarray | list[int]) -> np.ndarray:
-        """Among the cells of all the outputs."""
-        whole = np.zeros((len(rows), self._width))
-        whole[:, cells] = rows
+    def _bundles(self) -> list[tuple[Bundle, list[Output]]]:
+        """Return the bundles to evaluate, each with its outputs. Many numbers in the same polynomials share one."""
+        families = Families(self._inputs)
+        alike = [output for output in self._numbers if _is_in_families(output.series.shared, families)]
+        if len(alike) < _MANY_NUMBERS:
+            return [(output.series, [output]) for output in self.outputs]
+        measurements = self._measurements
+        noise = float(np.nan_to_num(measurements.deviations).min()) / math.sqrt(len(measurements.experiments)) / 4
+        names = {output.name for output in alike}
+        others = [(output.series, [output]) for output in self.outputs if output.name not in names]
+        return [(_merged(alike, families, noise), alike), *others]
+
+    def _placed(self, rows: np.ndarray, outputs: list[Output]) -> np.ndarray:
+        """Widen rows over the cells of these outputs to rows over the cells of all."""
+        cells = [self._starts[output.name] + np.arange(len(output.deviations)) for output in outputs]
+        whole = np.zeros((len(rows), len(self._offset)))
+        whole[:, np.concatenate(cells)] = rows
         return whole
 
     def _of_series(self, series: MeasuredOutput, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -118,27 +128,20 @@ class SeriesPredictor(ValuePredictor):
         )
 
     def _set_up(self) -> None:
-        measurements, numbers = self._measurements, [each for each in self.outputs if isinstance(each, Output)]
-        arrays = (each for each in self.outputs if isinstance(each, ArrayOutput))
-        factors = [
-            self._placed(array_errors(each), self._starts[each.name] + np.arange(len(each.series.offset)))
-            for each in arrays
-        ]
-        if numbers:
-            factors.append(
-                self._placed(number_errors(numbers, self._origin), [self._starts[each.name] for each in numbers])
-            )
-        self.offset, errors, experiments = (
-            self._measured(self._offset[None])[0],
-            np.vstack(factors),
-            measurements.experiments,
-        )
+        """Work out the measured values' offset, basis, spreads and error factor."""
+        experiments = self._measurements.experiments
+        factors = [self._placed(array_errors(output), [output]) for output in self._arrays]
+        if self._numbers:
+            factors.append(self._placed(number_errors(self._numbers), self._numbers))
+        errors = np.vstack(factors)
+        self.offset = self._measured(self._offset[None])[0]
         if np.isnan(self.offset).any():
             raise DistnetError("The data have values at cells that the model never fills. Put NaN there.")
         if self._is_linear:
-            loadings, errors = self._measured(self._loadings), self._measured(errors)
+            loadings = self._measured(self._loadings)
+            errors = self._measured(errors)
             self.basis = np.vstack([loadings * (experiments == n) for n in range(self.unknowns.experiments)])
-            self.spreads = self._measured(np.concatenate([*map(deviations_of, self.outputs)])[None])[0]
+            self.spreads = self._measured(np.concatenate([output.deviations for output in self.outputs])[None])[0]
         else:  # an error in the curve's end shifts all of it, by a slope that differs from run to run
             scores = np.random.default_rng(0).standard_normal((_LINEARIZED, self.unknowns.dim))
             rows = self._offset + self._components(self.unknowns.coupled(scores)) @ self._loadings
@@ -148,7 +151,7 @@ class SeriesPredictor(ValuePredictor):
             errors = (sizes[:, None] * axes)[:_MOST_ROWS]
             self.spreads = standard_deviation(self._measured(rows))
             self.basis = np.eye(len(self.offset))
-        self.errors = over_experiments(errors, measurements.settings, experiments)
+        self.errors = over_experiments(errors, self._measurements.settings, experiments)
 
     def _components(self, coupled: np.ndarray) -> np.ndarray:
         scores = self.unknowns.by_experiment(coupled)
@@ -162,8 +165,9 @@ class SeriesPredictor(ValuePredictor):
         )
         outputs = sorted(self.outputs, key=lambda each: -np.nan_to_num(each.accuracy.error_over_std))
         for output in outputs[:: len(outputs) // 4 + 1]:  # an exact one must have no say
-            deviations, error = np.nan_to_num(deviations_of(output)), output.accuracy.error_over_std
-            if error > 0 and (deviation := np.hypot.reduce(deviations) / math.sqrt(len(deviations))):
+            error = output.accuracy.error_over_std
+            deviation = cell_rms(output.deviations)
+            if error > 0 and deviation:
                 local = np.sum(local_errors(output, self._inputs, points), axis=0) / deviation
                 squares += np.mean(local**2), error**2
         if squares[1] < _EXACT**2:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..._answers.arrays import ArrayOutput
-from ..._answers.fit import Fit, Output
+from ..._answers.fit import Fit
+from ..._answers.output import Output
 from ..._data.dataset import Dataset
 from ..._data.folds import LIGHT_ROWS, LIGHT_SEARCH_ROWS, TASK_ROWS, compared_rows
 from ..._data.tasks import Workspace
@@ -115,7 +115,7 @@ class AdaptiveMethod(Method):
     def quick(self) -> Method:
         return AdaptiveMethod(replace(self.settings, effort="quick"))
 
-    def _meets(self, output: Output | ArrayOutput, evaluations: int, tolerance: float) -> bool:
+    def _meets(self, output: Output, evaluations: int, tolerance: float) -> bool:
         """Few points may have missed a jump, so to stop on them takes a smooth fit, and all of its interval."""
         accuracy, series = output.accuracy, output.series
         if 2 * evaluations > min(self.settings.budget, _TRUSTED_BUDGET * 3 // 2):

@@ -8,7 +8,7 @@ import numpy as np
 from ..._kernels.term_order import sort_order
 from ..._kernels.terms import offsets_of
 from ..._problem.inputs import Inputs
-from ..bundle import Bundle
+from ..bundle import Bundle, OneCell
 from ..polynomial import PolynomialSeries
 from ..products import basis_of
 from ..reframed import ReframedSeries
@@ -57,19 +57,22 @@ def _paired(lengths: np.ndarray, slots: np.ndarray, one: int, free: int) -> tupl
     return np.column_stack([slots[ends[:-1]], rest]), rounds
 
 
-def lower(inputs: Inputs, outputs: Sequence[Series | Bundle], *, wary: bool = False, exact: bool = False) -> Lowered:
+def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exact: bool = False) -> Lowered:
     """``wary`` makes it stop also at points that are far from the data.
 
     ``exact`` gives the bits of a batch. It leaves each cdf to its caller, or raises `InexactError`.
     """
     factors, cells, sums, means = Factors(inputs, wary, exact), [], list[_Sum](), list[float]()
     for output in outputs:
-        parts = output.components if isinstance(output, Bundle) else [output]
-        shared = output.shared if isinstance(output, Bundle) else output
-        is_used = output.matrix.any(axis=1) if isinstance(output, Bundle) else output.coefficients != 0
-        firsts = factors.firsts(shared, shared.terms.take(np.flatnonzero(is_used)))
-        own = slice(len(sums), len(sums) + len(parts))
-        cells.append(Cells(own, output.loadings, output.offset) if isinstance(output, Bundle) else Cells(own))
+        if isinstance(output, OneCell):  # its own coefficients give the bits of a batch, and need no loadings
+            parts = [output.shared]
+            is_used = output.shared.coefficients != 0
+            cells.append(Cells(slice(len(sums), len(sums) + 1)))
+        else:
+            parts = output.components
+            is_used = output.matrix.any(axis=1)
+            cells.append(Cells(slice(len(sums), len(sums) + len(parts)), output.loadings, output.offset))
+        firsts = factors.firsts(output.shared, output.terms.take(np.flatnonzero(is_used)))
         sums += [_sum_of(each, firsts) for each in parts]
         means += [each.mean for each in parts]
     steps, none = factors.steps, np.zeros(0, np.int64)

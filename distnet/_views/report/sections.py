@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._answers.arrays import ArrayOutput
 from ..._answers.calibration.posterior import Posterior, sampled_of
 from ..._answers.estimate import in_digits
 from ..._answers.optimum.result import Optimum
@@ -71,7 +70,7 @@ class Sections:
         [self._output], self._influence = self._fit.outputs, influence(surrogate).aggregate
         self.name, self._has_sobol = self._output.name, has_sobol(surrogate)
         self._shares = self._influence.total_order if self._has_sobol else self._influence.effects
-        self._arrays = ArrayPlots(surrogate) if isinstance(self._output, ArrayOutput) else None
+        self._arrays = ArrayPlots(surrogate) if self._fit.layout.arrays else None
         self._is_map = bool(self._arrays and self._arrays.is_map)
         self._constant = not self._shares.any() and not self._output.accuracy.error_over_std > 0
 

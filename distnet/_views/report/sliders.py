@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._answers.arrays import ArrayOutput
-from ..._answers.fit import deviation_of
-from ..._answers.response import as_bundle
 from ..._api.surrogate import Surrogate, contents
 from ..._markup import element, tag
 from ..._problem.choice import Levels
@@ -105,7 +102,8 @@ def _slider(bundle: Bundle, inputs: Inputs, j: int, indices: np.ndarray) -> dict
 def sliders(surrogate: Surrogate) -> list[str]:
     """For one output. There are none if nothing moves it."""
     inputs, fit = contents(surrogate)
-    [output], bundle = fit.outputs, as_bundle(fit.outputs[0].series)
+    [output] = fit.outputs
+    bundle = output.series
     # In decoupled coordinates, one correlated input moves the others of its block too.
     tied = inputs.copula.members.tolist() if inputs.copula and bundle.shared.decoupled else []
     if not (moving := [j for j in used_inputs(surrogate) if j not in tied][:_SLIDERS]):
@@ -115,11 +113,8 @@ def sliders(surrogate: Surrogate) -> list[str]:
     unit = np.abs(loadings).max() or 1.0
     sizes = np.linalg.norm(matrix @ np.transpose(np.linalg.qr(loadings.T / unit, "r")), axis=1) / math.sqrt(cells.size)
     kept, dropped = np.split(np.argsort(-sizes), [min(_MOST_TERMS, _MOST_COEFFICIENTS // len(loadings))])
-    if isinstance(output, ArrayOutput):
-        errors = output.evidence.errors[~np.isnan(bundle.offset)]
-        error = float(np.hypot.reduce(errors)) / math.sqrt(len(errors))
-    else:
-        error = output.accuracy.error_over_std * deviation_of(output)
+    errors = output.evidence.errors[~np.isnan(bundle.offset)]
+    error = float(np.hypot.reduce(errors)) / math.sqrt(len(errors))
     own = [_slider(bundle, inputs, j, column) for j, column in zip(moving, indices[kept].T, strict=True)]
     data = {
         "sliders": own,

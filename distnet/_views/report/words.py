@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ..._answers.arrays import ArrayOutput
-from ..._answers.fit import Output
+from ..._answers.output import Output
 from ..._api.summary import findings, where_runs_lack
 from ..._api.surrogate import Surrogate, contents
 from ..._errors import listing
@@ -20,7 +19,7 @@ def percent(share: float) -> str:
     return f"{100 * share:.2g}%" if 1e-5 <= share < 0.995 else f"{share:,.0%}" if share > 0.5 else "under 0.001%"
 
 
-def _quality(output: Output | ArrayOutput, inputs: Inputs) -> str:
+def _quality(output: Output, inputs: Inputs) -> str:
     accuracy = output.accuracy
     error, high = accuracy.error_over_std, accuracy.error_over_std * accuracy.high_factor
     if math.isnan(error):
@@ -64,7 +63,7 @@ def fixable(surrogate: Surrogate, of: str = "the") -> str:
     return f"You can fix {listing(names, _MOST_FIXED)}: {subject} {share} of {of} variance."
 
 
-def _next_step(output: Output | ArrayOutput, runs: int, method: str) -> str:
+def _next_step(output: Output, runs: int, method: str) -> str:
     error = output.accuracy.error_over_std
     if math.isnan(error):
         return "Next, run again on the same store with validation above 0."
