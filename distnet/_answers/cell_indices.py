@@ -51,7 +51,7 @@ def check_listable(cells: int, inputs: int) -> None:
 
 
 class ByName(dict[str, Any], ABC):
-    """CellAnswers by output, which show themselves under headings."""
+    """Answers by output, which show themselves under headings."""
 
     @abstractmethod
     def _sections(self) -> dict[str, Any]: ...
@@ -76,8 +76,12 @@ class CellIndices(ByName, IndexRanges):
 
     def __init__(self, output: Output, layout: Outputs, groups: Grouping, runs: RunCounts) -> None:
         super().__init__({output.name: self})
-        self._output, self._layout, self._groups, self._runs = output, layout, groups, runs
-        self._terms, self._sizes = merged(output.moments.terms, groups.places), layout.sizes(output.name)
+        self._output = output
+        self._layout = layout
+        self._groups = groups
+        self._runs = runs
+        self._terms = merged(output.moments.terms, groups.places)
+        self._sizes = layout.sizes(output.name)
         self.names = tuple(groups.names)
 
     @functools.cached_property
@@ -88,10 +92,11 @@ class CellIndices(ByName, IndexRanges):
         evidence = self._output.evidence
         loadings = bundle.loadings if evidence.widths is None else bundle.loadings * evidence.weights
         unit = max(loadings.max(initial=0), -loadings.min(initial=0)) or 1.0
-        products = sum(part @ part.T for part in (each / unit for each in np.array_split(loadings, 16, axis=1)))
+        blocks = (block / unit for block in np.array_split(loadings, 16, axis=1))  # a field's are too large to copy
+        products = sum(block @ block.T for block in blocks)
         sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ products * bundle.matrix, axis=1), 0))
-        found = indices_from(self._terms, sizes, 0.0, accuracy, self._groups, self._runs)
-        return replace(found, constant=found.constant and not accuracy.error_over_std > 0)
+        indices = indices_from(self._terms, sizes, 0.0, accuracy, self._groups, self._runs)
+        return replace(indices, constant=indices.constant and not accuracy.error_over_std > 0)
 
     def _shares(self, alone: bool) -> np.ndarray:
         bundle, count = self._output.moments, len(self.names)
@@ -132,14 +137,18 @@ class CellIndices(ByName, IndexRanges):
         return indices_dataset(self, axes_of(self._layout, self._output.name))
 
     def each_cell(self) -> Iterator[SobolIndices]:
-        bundle, (supports, which) = self._output.moments, supports_of(self._terms)
-        for cell, (mean, deviation) in enumerate(zip(bundle.mean.tolist(), bundle.deviation.tolist(), strict=True)):
-            unit = deviation if deviation > 0 else 1.0
-            own = bundle.matrix @ (bundle.loadings[:, cell] / unit)
-            sizes = unit * np.sqrt(np.bincount(which, np.where(self._terms.varying, own, 0) ** 2))
-            found = indices_from(supports, sizes, abs(mean), self._output.assessment.at(cell), self._groups, self._runs)
+        """Yield the indices of each cell as those of a number. A masked cell's are NaN."""
+        bundle = self._output.moments
+        supports, support_of_term = supports_of(self._terms)
+        for cell, mean in enumerate(bundle.mean.tolist()):
+            unit = bundle.deviation[cell] if bundle.deviation[cell] > 0 else 1.0  # squares must not overflow
+            coefficients = np.where(self._terms.varying, bundle.matrix @ (bundle.loadings[:, cell] / unit), 0)
+            sizes = unit * np.sqrt(np.bincount(support_of_term, coefficients**2))
+            indices = indices_from(
+                supports, sizes, abs(mean), self._output.assessment.at(cell), self._groups, self._runs
+            )
             blank = np.full(len(self.names), np.nan)
-            yield replace(found, first_order=blank, total_order=blank) if math.isnan(mean) else found
+            yield replace(indices, first_order=blank, total_order=blank) if math.isnan(mean) else indices
 
     def _sections(self) -> dict[str, Any]:
         name, count = self._output.name, math.prod(self._sizes)

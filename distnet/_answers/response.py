@@ -126,19 +126,20 @@ def main_effect(output: Output, inputs: Inputs, j: int, values: np.ndarray) -> n
     from scipy.stats import qmc
 
     response = Response(output.series, inputs, np.array([j]))
-    dim, place = len(response.columns), int(np.searchsorted(response.columns, j))
-    block = next((each for each in response.blocks if place in each.members and each.rows is not None), None)
-    direction = couple([each for each in response.blocks if each.rows is None], np.eye(dim))[:, place]
+    dim = len(response.columns)
+    place = int(np.searchsorted(response.columns, j))
+    sampled = next((block for block in response.blocks if place in block.members and block.rows is not None), None)
+    direction = couple([block for block in response.blocks if block.rows is None], np.eye(dim))[:, place]
     others = scores_of(qmc.Sobol(dim, rng=0).random_base2(int(np.clip(15 - dim.bit_length(), 6, 11))))
     others = np.vstack([others, -others])
     others -= np.outer(others @ direction, direction)
 
     def mean_at(score: float) -> np.ndarray:
         coupled = couple(response.blocks, others + score * direction)
-        if block and block.rows is not None:
-            gaps = np.abs(block.rows[:, np.searchsorted(block.members, place)] - score)
-            near = block.rows[gaps <= np.quantile(gaps, _NEAR_SHARE)]
-            coupled[:, block.members] = near[np.linspace(0, len(near) - 1, len(coupled)).astype(int)]
+        if sampled and sampled.rows is not None:  # the input is part of a joint sample, whose nearby rows stand in
+            gaps = np.abs(sampled.rows[:, np.searchsorted(sampled.members, place)] - score)
+            near = sampled.rows[gaps <= np.quantile(gaps, _NEAR_SHARE)]
+            coupled[:, sampled.members] = near[np.linspace(0, len(near) - 1, len(coupled)).astype(int)]
         return np.asarray(response.at_coupled(coupled).mean(axis=0))
 
     scores = scores_of(inputs.marginals[j].probability(values))

@@ -13,14 +13,15 @@ _LEAST_WEIGHT, _MISS, _LOOKED_AT = 0.8, 0.3, 1024  # of the processes in the fit
 
 
 def misses_its_processes(inputs: Inputs, output: Output) -> bool:
+    """Tell whether a number's series departs from the processes that it was distilled from, at their runs."""
     if not (output.selections and (processes := output.processes[0])):
         return False
-    if sum(each.settings["weight"] for each in processes.records) < _LEAST_WEIGHT:
+    if sum(record.settings["weight"] for record in processes.records) < _LEAST_WEIGHT:
         return False
-    points, error = processes.points[:_LOOKED_AT], min(output.selections[0].errors.values()) * processes.values.std()
-    return bool(
-        np.std(process_mean(inputs, output, points) - output.series.values(inputs, points)[:, 0]) > _MISS * error
-    )
+    points = processes.points[:_LOOKED_AT]
+    error = min(output.selections[0].errors.values()) * processes.values.std()
+    departures = process_mean(inputs, output, points) - output.series.values(inputs, points)[:, 0]
+    return bool(np.std(departures) > _MISS * error)
 
 
 def process_mean(inputs: Inputs, output: Output, points: np.ndarray) -> np.ndarray:

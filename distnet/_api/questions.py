@@ -47,7 +47,7 @@ def _off_the_goal(outputs: Iterable[Output]) -> list[str]:
         "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
         "chance, run the same study again with it as the goal. On the same store, the runs so far count toward it."
     )
-    return [note] * any(each.accuracy.error_over_std > _ROUGH for each in outputs)
+    return [note] if any(output.accuracy.error_over_std > _ROUGH for output in outputs) else []
 
 
 def _notes(inputs: Inputs, fit: Fit, output: Output, answers: Iterable[tuple[CellAnswers, bool]]) -> list[str]:
@@ -93,7 +93,9 @@ def _notes(inputs: Inputs, fit: Fit, output: Output, answers: Iterable[tuple[Cel
 
 
 def _about_noise(outputs: Iterable[Output], of: str) -> str:
-    return (", for a new run" if of == "run" else ", for the mean of many runs") * any(each.noise for each in outputs)
+    if not any(output.noise for output in outputs):
+        return ""
+    return ", for a new run" if of == "run" else ", for the mean of many runs"
 
 
 def _estimate(
@@ -106,9 +108,9 @@ def _estimate(
         by_output = [table.reshape(*shape, -1) for table in tables]
         return fit.arranged(by_output, len(shape), np.asarray if shape else float)
 
-    notes = [
-        note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(inputs, fit, output, own)
-    ]
+    notes = []
+    for output, by_question in zip(fit.outputs, answers, strict=True):
+        notes += _notes(inputs, fit, output, by_question)
     title += _about_noise(fit.outputs, of)
     return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
 

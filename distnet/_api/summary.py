@@ -35,11 +35,15 @@ def _error(accuracy: ErrorFigures) -> str:
 
 
 def where_runs_lack(output: Output, inputs: Inputs) -> str:
+    """Say where the runs leave gaps, as the end of a sentence."""
     places = []
     if coverage := output.coverage:
-        places += [coverage.lacking(inputs)] * bool(coverage.regions)
-        places += [f"between the levels of {listing(inputs.names[j] for j in coverage.coarse)}"] * bool(coverage.coarse)
-        places += [f"between the {coverage.groups:,} groups of alike runs"] * bool(coverage.groups)
+        if coverage.regions:
+            places.append(coverage.lacking(inputs))
+        if coverage.coarse:
+            places.append(f"between the levels of {listing(inputs.names[j] for j in coverage.coarse)}")
+        if coverage.groups:
+            places.append(f"between the {coverage.groups:,} groups of alike runs")
     return ", and ".join(places) or "in the corners and tails of the inputs"
 
 

@@ -60,12 +60,14 @@ def _sample(inputs: Inputs, count: int) -> np.ndarray:
 def _difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered) -> float:
     """The largest between the program and the series, over the standard deviation, beyond the values' last digits."""
     points = inputs.as_points(dict(zip(inputs.names, inputs.shown_points(_sample(inputs, _CHECKS)).T, strict=True)))
-    places, sums, largest = points.copy(), np.empty((len(points), len(program.means))), 0.0
+    places = points.copy()
     for j, levels in inputs.worded.items():
         places[:, j] = levels.place(points[:, j])
     whole, real = packed(program)
+    sums = np.empty((len(points), len(program.means)))
     if not all(run(whole, real, point, out, False) for point, out in zip(places, sums, strict=True)):
         return math.inf
+    largest = 0.0
     for output, bundle, cells in zip(fit.outputs, series, program.outputs, strict=True):
         expected = bundle.values(inputs, points)
         values = sums[:, cells.own] if cells.loadings is None else sums[:, cells.own] @ cells.loadings + cells.offset

@@ -123,9 +123,10 @@ def main_effects(
 
 def distribution(surrogate: Surrogate, ax: Any, marks: dict[str, float]) -> Any:
     """The density of one output, with a line at each of the ``marks``."""
-    output, inputs = _only_output(surrogate), contents(surrogate)[0]
-    response = Response(output.series, inputs)
-    values, ax = response.cells(response.sample(_HISTOGRAM_POINTS), np.zeros(1, int))[0], one_axes(ax)
+    output = _only_output(surrogate)
+    ax = one_axes(ax)
+    response = Response(output.series, contents(surrogate)[0])
+    [values] = response.cells(response.sample(_HISTOGRAM_POINTS), np.arange(1))
     low, high = np.quantile(values, [0.001, 0.999])
     margin = max(0.02 * (high - low), 1e-12 * abs(high)) or 0.5
     counts, edges = np.histogram(values, np.linspace(low - margin, high + margin, 61))
@@ -157,7 +158,8 @@ def error_by_budget(surrogate: Surrogate, ax: Any) -> Any:
 def coefficient_decay(surrogate: Surrogate, ax: Any = None) -> Any:
     """The coefficients' sizes in falling order. A tail that flattens is noise."""
     sizes = np.sort(np.abs(_only_output(surrogate).series.cell(0).coefficients))[::-1]
-    ax, sizes = one_axes(ax), sizes[sizes > 0]
+    sizes = sizes[sizes > 0]
+    ax = one_axes(ax)
     if len(sizes):
         ranks = np.unique(np.geomspace(1, len(sizes), 400).round().astype(int))
         ax.loglog(ranks, sizes[ranks - 1], ".-" if len(sizes) < 50 else "-", color=BLUE)

@@ -146,7 +146,7 @@ class SeriesPredictor(ValuePredictor):
             scores = np.random.default_rng(0).standard_normal((_LINEARIZED, self.unknowns.dim))
             rows = self._offset + self._components(self.unknowns.coupled(scores)) @ self._loadings
             rows = rows[:: len(rows) // _LINEARIZED]
-            moved = np.vstack([self._measured(own + errors) - self._measured(own[None]) for own in rows])
+            moved = np.vstack([self._measured(row + errors) - self._measured(row[None]) for row in rows])
             _, sizes, axes = np.linalg.svd(moved / math.sqrt(len(rows)), full_matrices=False)
             errors = (sizes[:, None] * axes)[:_MOST_ROWS]
             self.spreads = standard_deviation(self._measured(rows))
@@ -159,20 +159,23 @@ class SeriesPredictor(ValuePredictor):
 
     def adapt(self, coupled: np.ndarray) -> bool:
         """All points get one scale. With their own, a ridge's posterior would gather where the surrogate is best."""
-        coupled, rng, squares = coupled[:: len(coupled) // _JUDGED + 1], np.random.default_rng(0), np.zeros(2)
+        coupled = coupled[:: len(coupled) // _JUDGED + 1]
+        rng = np.random.default_rng(0)
         points = self.unknowns.at_units(
             self.unknowns.units(coupled, rng), rng.integers(self.unknowns.experiments, size=len(coupled))
         )
-        outputs = sorted(self.outputs, key=lambda each: -np.nan_to_num(each.accuracy.error_over_std))
+        outputs = sorted(self.outputs, key=lambda output: -np.nan_to_num(output.accuracy.error_over_std))
+        local_squares = overall_squares = 0.0
         for output in outputs[:: len(outputs) // 4 + 1]:  # an exact one must have no say
             error = output.accuracy.error_over_std
             deviation = cell_rms(output.deviations)
             if error > 0 and deviation:
                 local = np.sum(local_errors(output, self._inputs, points), axis=0) / deviation
-                squares += np.mean(local**2), error**2
-        if squares[1] < _EXACT**2:
+                local_squares += np.mean(local**2)
+                overall_squares += error**2
+        if overall_squares < _EXACT**2:
             return False
-        self._scale = _CAUTION * math.sqrt(squares[0] / squares[1])
+        self._scale = _CAUTION * math.sqrt(local_squares / overall_squares)
         return True
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:

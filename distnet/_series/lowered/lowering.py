@@ -73,8 +73,8 @@ def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exac
             is_used = output.matrix.any(axis=1)
             cells.append(Cells(slice(len(sums), len(sums) + len(parts)), output.loadings, output.offset))
         firsts = factors.firsts(output.shared, output.terms.take(np.flatnonzero(is_used)))
-        sums += [_sum_of(each, firsts) for each in parts]
-        means += [each.mean for each in parts]
+        sums += [_sum_of(part, firsts) for part in parts]
+        means += [part.mean for part in parts]
     steps, none = factors.steps, np.zeros(0, np.int64)
     lengths, slots, coefficients = (np.concatenate([none, *(each[n] for each in sums)]) for n in range(3))
     terms, rounds = _paired(lengths, slots, inputs.dim, len(steps.owners))

@@ -66,9 +66,12 @@ def optimum_section(surrogate: Surrogate, optimum: Optimum) -> list[str]:
 class Sections:
     def __init__(self, surrogate: Surrogate, among_many: bool) -> None:
         self._among_many = among_many
-        self._surrogate, (self._inputs, self._fit) = surrogate, contents(surrogate)
-        [self._output], self._influence = self._fit.outputs, influence(surrogate).aggregate
-        self.name, self._has_sobol = self._output.name, has_sobol(surrogate)
+        self._surrogate = surrogate
+        self._inputs, self._fit = contents(surrogate)
+        [self._output] = self._fit.outputs
+        self.name = self._output.name
+        self._influence = influence(surrogate).aggregate
+        self._has_sobol = has_sobol(surrogate)
         self._shares = self._influence.total_order if self._has_sobol else self._influence.effects
         self._arrays = ArrayPlots(surrogate) if self._fit.layout.arrays else None
         self._is_map = bool(self._arrays and self._arrays.is_map)

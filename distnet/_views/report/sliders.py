@@ -108,16 +108,16 @@ def sliders(surrogate: Surrogate) -> list[str]:
     tied = inputs.copula.members.tolist() if inputs.copula and bundle.shared.decoupled else []
     if not (moving := [j for j in used_inputs(surrogate) if j not in tied][:_SLIDERS]):
         return []
-    (indices, matrix), cells = _held(bundle, inputs, moving), _shown_cells(fit.layout.sizes(output.name))
+    indices, matrix = _held(bundle, inputs, moving)
+    cells = _shown_cells(fit.layout.sizes(output.name))
     loadings = bundle.loadings[:, cells.ravel()]
     unit = np.abs(loadings).max() or 1.0
     sizes = np.linalg.norm(matrix @ np.transpose(np.linalg.qr(loadings.T / unit, "r")), axis=1) / math.sqrt(cells.size)
     kept, dropped = np.split(np.argsort(-sizes), [min(_MOST_TERMS, _MOST_COEFFICIENTS // len(loadings))])
     errors = output.evidence.errors[~np.isnan(bundle.offset)]
     error = float(np.hypot.reduce(errors)) / math.sqrt(len(errors))
-    own = [_slider(bundle, inputs, j, column) for j, column in zip(moving, indices[kept].T, strict=True)]
     data = {
-        "sliders": own,
+        "sliders": [_slider(bundle, inputs, j, column) for j, column in zip(moving, indices[kept].T, strict=True)],
         "coefficients": _rounded(matrix[kept]),
         "loadings": _rounded(loadings),
         "offset": _rounded(bundle.offset[cells.ravel()], 17),
@@ -132,11 +132,11 @@ def sliders(surrogate: Surrogate) -> list[str]:
     parts = [
         *controls,
         element("p", f"{tag('span', output.name)}: {tag('strong', '')} {tag('small', '')}", aria_live="polite"),
-        tag("canvas", "", width=800, height=300) * (cells.size > 1),
+        tag("canvas", "", width=800, height=300) if cells.size > 1 else "",
         tag(
             "p", "The correlations make this point unlikely, so the prediction is a guess.", class_="warning", hidden=""
         ),
         element("script", json.dumps(data, separators=(",", ":")).replace("<", r"\u003c"), type="application/json"),
     ]
-    held = [tag("p", "The other inputs are at their medians.")] * (len(moving) < inputs.dim)
+    held = [tag("p", "The other inputs are at their medians.")] if len(moving) < inputs.dim else []
     return [tag("h3", "Try it"), *held, element("div", "".join(parts), class_="sliders")]
