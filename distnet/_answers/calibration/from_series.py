@@ -13,9 +13,11 @@ from ..._series.families import Families
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..fit import Fit
+from ..importance import normal_net
 from ..intervals import local_errors
 from ..output import Output, cell_rms
 from ..response import Response
+from .between_steps import bend_errors
 from .error_covariance import array_errors, number_errors
 from .measurements import MeasuredOutput, Measurements
 from .predictor import ValuePredictor, over_experiments
@@ -24,6 +26,7 @@ from .unknowns import Unknowns
 _MOST_ROWS, _JUDGED, _LINEARIZED = 128, 96, 64
 _MANY_NUMBERS, _CUT_SHARE = 6, 0.04  # of their squared errors
 _EXACT = 1e-12  # error over the deviation
+_PRIOR_CURVES = 256  # among which some are sought that are shaped like the data
 _CAUTION = 1.6  # an error is no noise: part of it looks just like a change of the inputs
 
 
@@ -142,6 +145,7 @@ class SeriesPredictor(ValuePredictor):
             errors = self._measured(errors)
             self.basis = np.vstack([loadings * (experiments == n) for n in range(self.unknowns.experiments)])
             self.spreads = self._measured(np.concatenate([output.deviations for output in self.outputs])[None])[0]
+            self.bend_errors = self._bend_errors()
         else:  # an error in the curve's end shifts all of it, by a slope that differs from run to run
             scores = np.random.default_rng(0).standard_normal((_LINEARIZED, self.unknowns.dim))
             rows = self._offset + self._components(self.unknowns.coupled(scores)) @ self._loadings
@@ -152,6 +156,25 @@ class SeriesPredictor(ValuePredictor):
             self.spreads = standard_deviation(self._measured(rows))
             self.basis = np.eye(len(self.offset))
         self.errors = over_experiments(errors, self._measurements.settings, experiments)
+
+    def _bend_errors(self) -> np.ndarray | None:
+        """Return the error between steps, from curves of the prior. It is None if all values lie on steps."""
+        measurements = self._measurements
+        if not any(series.places.bends.weights.any() for series in measurements.series):
+            return None
+
+        def bends_of(rows: np.ndarray) -> np.ndarray:
+            starts = [self._starts.get(series.name, 0) for series in measurements.series]
+            pairs = zip(measurements.series, starts, strict=True)
+            return np.hstack([series.places.bends.of(rows[:, start:]) for series, start in pairs])
+
+        scores = normal_net(self.unknowns.dim, _PRIOR_CURVES, np.random.default_rng(0))
+        features, _ = self(self.unknowns.coupled(scores))
+        gaps = self.offset + features @ self.basis - measurements.values
+        misfits = np.hypot.reduce(gaps / np.where(self.spreads > 0, self.spreads, np.inf), axis=1)
+        by_component = bends_of(self._loadings)
+        basis = np.vstack([by_component * (measurements.experiments == n) for n in range(self.unknowns.experiments)])
+        return bend_errors(bends_of(self._offset[None]) + features @ basis, misfits, measurements.intervals)
 
     def _components(self, coupled: np.ndarray) -> np.ndarray:
         scores = self.unknowns.by_experiment(coupled)
