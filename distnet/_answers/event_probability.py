@@ -52,7 +52,8 @@ def _by_enumeration(emulators: StateEmulators) -> EventProbability | None:
     if not runs.has_every_combination:
         return None
     is_hit = emulators.states.combined(runs.quantities.T) > 0
-    if set(keys_of(runs.points[is_hit])) & set(keys_of(runs.points[~is_hit])):
+    places = runs.points - runs.space.origins
+    if set(keys_of(places[is_hit])) & set(keys_of(places[~is_hit])):
         return None
     chance = covered_probability(runs.inputs, runs.points[is_hit])
     if has_every_combination(runs.inputs, runs.points):

@@ -134,7 +134,7 @@ class Chooser:
             final=final,
             cache=self._cache,
             out_points=tried.out,
-            seen=set(keys_of(np.vstack([tried.points, tried.out]))),
+            seen=set(keys_of(np.vstack([tried.points, tried.out]) - self._space.origins)),
             others=quantities[:, modelled:],
             left=left,
             history=self.history(search) if search else (),

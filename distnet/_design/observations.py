@@ -31,7 +31,7 @@ class Observations(KnownRuns):
         """Count these points, in the user's units, among those that are out."""
         self.out = np.vstack([self.out, self.space.at_points(points)])
         self.out_points = np.vstack([self.out_points, points])
-        self.seen.update(keys_of(points))
+        self.seen.update(keys_of(points - self.space.origins))
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
         """Return the mean of the `others` over these points, from processes on the nearest runs."""
@@ -54,7 +54,7 @@ class Observations(KnownRuns):
     def unseen(self, points: np.ndarray) -> np.ndarray:
         """Tell which of these points, in the user's units, are the first at a place that was never asked for."""
         first_rows: dict[bytes, int] = {}
-        for row, key in enumerate(keys_of(points)):
+        for row, key in enumerate(keys_of(points - self.space.origins)):
             if key not in self.seen:
                 first_rows.setdefault(key, row)
         return np.isin(np.arange(len(points)), list(first_rows.values()))
