@@ -105,6 +105,8 @@ class Fit:
         A number's answer loses that axis, and then passes through ``as_number``.
         """
         layout = self.layout
+        if not layout.arrays:  # the short way, since a small batch of predictions takes only microseconds
+            return np.concatenate(by_output, axis) if len(by_output) > 1 else as_number(by_output[0].squeeze(axis))
         answers = [
             cells if name in layout.arrays else as_number(cells.squeeze(axis))
             for name, cells in zip(layout.names, by_output, strict=True)
