@@ -18,6 +18,7 @@ from scripts.peers import first_order_reliability, kriging_with_importance_sampl
 from scripts.rare_events import PUBLIC, TUNING, RareEvent
 
 SEEDS = range(1, 6)
+_OTHER_SHARES = (0.001, 0.05, 0.5, 0.95, 0.999)
 
 
 @functools.cache
@@ -76,6 +77,27 @@ def precision():
         print(
             f"{label}: {len(stopped)} of {own[..., 0].size} stop early, {np.mean(stopped[:, 0] <= 0.1):.0%} within 10%"
         )
+
+
+def _at_other_limits(name, seed):
+    """By share: the miss and the half-width of a quantile, over the standard deviation, and whether it holds."""
+    model, inputs, question = _problem(name)
+    surrogate = distnet.approximate(model, inputs, Adaptive(48, goal=Probability(**question), batch=4), seed=seed)
+    inputs = as_inputs(inputs)
+    values = model(inputs.to_physical(stats.qmc.Sobol(inputs.dim, rng=0).random(1 << 20).clip(1e-12)))
+    truths = np.quantile(values, _OTHER_SHARES)
+    estimate = surrogate.quantile(_OTHER_SHARES)
+    holds = (estimate.low <= truths) & (truths <= estimate.high)
+    return np.abs(estimate.value - truths) / values.std(), (estimate.high - estimate.low) / 2 / values.std(), holds
+
+
+def other_limits():
+    """Quantiles after a goal of 48 runs, whose limit is in the lower tail."""
+    figures = over(_at_other_limits, list(PUBLIC), SEEDS).reshape(-1, 3, len(_OTHER_SHARES))
+    header("quantile at", *_OTHER_SHARES)
+    row("median miss", *np.median(figures[:, 0], axis=0).tolist())
+    row("median half-width", *np.median(figures[:, 1], axis=0).tolist())
+    row("intervals that hold", *(f"{share:.0%}" for share in figures[:, 2].mean(axis=0)))
 
 
 def _peer(name, seed):
@@ -171,4 +193,4 @@ def workers(count=16, budget=128):
 
 
 if __name__ == "__main__":
-    run_parts([chances, tuning, precision, peers, accuracy, existing, speed, workers], __doc__)
+    run_parts([chances, tuning, precision, other_limits, peers, accuracy, existing, speed, workers], __doc__)

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arrays import ArrayOutput
 from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
 from .._answers.event import (
     Event,
-    Limit,
     as_numbers,
     chance_title,
     check_combination,
@@ -20,13 +18,15 @@ from .._answers.event import (
     require_a_limit,
     require_order,
 )
-from .._answers.fit import Fit, Output
-from .._answers.goal_answer import AnswerSoFar
+from .._answers.fit import Fit
 from .._answers.intervals import point_interval
 from .._answers.joint import JointDistribution
+from .._answers.output import Output
 from .._data.regions import FAILED, UNTRIED
 from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
+from .goal_emulators import GoalEmulators
+from .runs import KeptRuns
 
 LEAST_CHANCE = 1e-10
 _ENOUGH_RUNS = 3  # in a tail
@@ -42,32 +42,34 @@ def _is_of_a_run(of: Any) -> bool:
     return of == "run"
 
 
-def _off_the_goal(outputs: Iterable[Output | ArrayOutput]) -> list[str]:
+def _off_the_goal(outputs: Iterable[Output]) -> list[str]:
     note = (
         "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
         "chance, run the same study again with it as the goal. On the same store, the runs so far count toward it."
     )
-    return [note] * any(each.accuracy.error_over_std > _ROUGH for each in outputs)
+    return [note] if any(output.accuracy.error_over_std > _ROUGH for output in outputs) else []
 
 
-def _notes(
-    inputs: Inputs, fit: Fit, output: Output | ArrayOutput, answers: Iterable[tuple[CellAnswers, bool]]
-) -> list[str]:
-    found, settled = zip(*answers, strict=True)
-    live = np.concatenate([~np.isnan(each.value) for each in found])
-    varies = np.tile(np.ravel(output.moments.variance > 0) | (np.ravel(output.by_cell.error) > 0), len(found))
-    whole, notes, runs = CellAnswers(*np.hstack([np.array(each) for each in found])), [], fit.runs.good
+def _notes(inputs: Inputs, fit: Fit, output: Output, answers: Iterable[tuple[CellAnswers, bool]]) -> list[str]:
+    """Return the warnings on one output's answers. Each answer comes with whether sampling settled all its cells."""
+    by_question, settled = zip(*answers, strict=True)
+    whole = CellAnswers(*np.stack(by_question, axis=1))  # each field is (questions, cells)
+    runs = fit.runs.good
+    live = ~np.isnan(whole.value)
+    varies = (output.moments.variance > 0) | (output.by_cell.error > 0)
+    notes = []
     beyond = live & varies & ((whole.tail * runs < 1) | (whole.foreign > 0)) & (whole.runs < _ENOUGH_RUNS)
     if beyond.any():
-        cells, count = beyond.reshape(len(found), -1).any(axis=0).sum(), int(whole.runs[beyond].min())
-        where = f" in {cells:,} cells" * isinstance(output, ArrayOutput)
+        count = int(whole.runs[beyond].min())
+        where = f" in {beyond.any(axis=0).sum():,} cells" if output.name in fit.layout.arrays else ""
         few = f"only {count}" if count else "next to none"
         notes.append(
             f"This tail of {output.name!r} lies beyond the data{where}: {few} of the {runs:,} runs "
             f"{'is' if count == 1 else 'are'} in it. The answer holds only if the model does nothing new there. Check "
             "it with a few runs in that region."
         )
-    if (missed := live & (whole.runs >= _ENOUGH_RUNS) & (whole.scattered > 2 * whole.tail)).any():
+    missed = live & (whole.runs >= _ENOUGH_RUNS) & (whole.scattered > 2 * whole.tail)
+    if missed.any():
         notes.append(
             f"At least {int(whole.runs[missed].min())} of the {runs:,} runs of {output.name!r} lie in this tail, which "
             "the surrogate smooths away: the model is noisy or rough. Go by the range, and not by the value. Repeat "
@@ -85,29 +87,43 @@ def _notes(
         )
     if fit.answer and np.isfinite(whole.points).any():
         notes += _off_the_goal([output])
-    return notes + [_UNMEASURED] * bool(np.isnan(output.accuracy.error))
+    if np.isnan(output.accuracy.error):
+        notes.append(_UNMEASURED)
+    return notes
 
 
-def _about_noise(outputs: Iterable[Output | ArrayOutput], of: str) -> str:
-    return (", for a new run" if of == "run" else ", for the mean of many runs") * any(each.noise for each in outputs)
+def _about_noise(outputs: Iterable[Output], of: str) -> str:
+    if not any(output.noise for output in outputs):
+        return ""
+    return ", for a new run" if of == "run" else ", for the mean of many runs"
 
 
 def _estimate(
-    inputs: Inputs, fit: Fit, answers: list[list[tuple[CellAnswers, bool]]], shape: tuple[int, ...], title: str, of: str
+    inputs: Inputs,
+    fit: Fit,
+    answers: list[list[tuple[CellAnswers, bool]]],
+    shape: tuple[int, ...],
+    title: str,
+    of: str,
+    notes: list[str],
 ) -> Estimate:
     """``answers`` are by output, and then by question. The questions have this ``shape``."""
 
     def gathered(field: str) -> Any:
-        parts = [np.array([getattr(found, field) for found, _ in own]) for own in answers]
-        shapes = [(*shape, -1) if isinstance(output, ArrayOutput) else shape for output in fit.outputs]
-        own = [part.reshape(each) if each else float(part[0, 0]) for part, each in zip(parts, shapes, strict=True)]
-        return fit.layout.arranged(own, len(shape))
+        tables = [np.array([getattr(cells, field) for cells, _ in by_question]) for by_question in answers]
+        by_output = [table.reshape(*shape, -1) for table in tables]
+        return fit.arranged(by_output, len(shape), np.asarray if shape else float)
 
-    notes = [
-        note for output, own in zip(fit.outputs, answers, strict=True) for note in _notes(inputs, fit, output, own)
-    ]
+    for output, by_question in zip(fit.outputs, answers, strict=True):
+        notes = notes + _notes(inputs, fit, output, by_question)
     title += _about_noise(fit.outputs, of)
     return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
+
+
+def _as_cell_answers(estimate: Estimate, notes: list[str]) -> tuple[CellAnswers, bool]:
+    """Give an emulator's answer the form of the series' answers, and add its notes to these."""
+    notes.extend(estimate.notes)
+    return CellAnswers.settled(estimate.value, estimate.low, estimate.high), True
 
 
 def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribution]:
@@ -115,7 +131,10 @@ def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribu
     return (OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in fit.outputs)
 
 
-def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: bool = False) -> Estimate:
+def quantile(
+    inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: bool = False, runs: KeptRuns = None
+) -> Estimate:
+    """Answer `Surrogate.quantile`. Given the `runs`, it asks a goal's emulators where it can."""
     levels = as_numbers("q", q)
     if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
         raise DistnetError(
@@ -123,26 +142,24 @@ def quantile(inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: b
             f"got {wrong[0]:g}."
         )
     shares = levels.ravel().tolist()
-    answers = [[each.quantile(share, among_many) for share in shares] for each in _distributions(inputs, fit, of)]
-    return _estimate(
-        inputs, fit, answers, levels.shape, f"Quantile at {listing(f'{each:.10g}' for each in levels.ravel())}", of
-    )
+    emulators = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
+    notes: list[str] = []
 
+    def answer(name: str, distribution: OutputDistribution, share: float) -> tuple[CellAnswers, bool]:
+        if emulators and (emulated := emulators.quantile(name, share)):
+            return _as_cell_answers(emulated, notes)
+        return distribution.quantile(share, among_many)
 
-def _from_the_goal(fit: Fit, event: Event) -> AnswerSoFar | None:
-    """Its answer, if this is its event or the opposite. A series forgets a far tail, and the goal's runs do not."""
-    if not (answer := fit.answer):
-        return None
-    last = answer.history[-1]
-    if (opposite := event.opposite()) and opposite.key(fit.layout) == answer.question:
-        return last._replace(value=1 - last.value, low=1 - last.high, high=1 - last.low)
-    return last if event.key(fit.layout) == answer.question else None
+    answers = [
+        [answer(name, distribution, share) for share in shares]
+        for name, distribution in zip(fit.layout.names, _distributions(inputs, fit, of), strict=True)
+    ]
+    title = f"Quantile at {listing(f'{share:.10g}' for share in shares)}"
+    return _estimate(inputs, fit, answers, levels.shape, title, of, notes)
 
 
 def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Estimate:
     noisy, named = _is_of_a_run(of), {output.name: output for output in fit.outputs}
-    if own := _from_the_goal(fit, event):
-        return own._replace(title=title).estimate()
     outputs = [named[each.name] for each in event.limits]
     each_alone = [OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in outputs]
     value, low, high, unknown = JointDistribution(event, each_alone, fit.seed).chance()
@@ -160,12 +177,19 @@ def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Es
     return Estimate(value, low, high, tuple(notes), title + _about_noise(outputs, of))
 
 
-def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run", combine: Any = None) -> Estimate:
+def probability(
+    inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run", combine: Any = None, runs: KeptRuns = None
+) -> Estimate:
+    """Answer `Surrogate.probability`. Given the `runs`, it asks a goal's emulators where it can."""
     require_a_limit(above, below)
     check_combination(combine)
     title, layout = chance_title(above, below, combine), fit.layout
+    emulators = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
     if combine and layout.width > 1:
-        return _combined(inputs, fit, Event.of(layout, above, below, combine), title, of)
+        event = Event.of(layout, above, below, combine)
+        if emulators and (emulated := emulators.probability(above, below, combine)):
+            return replace(emulated, _title=title + _about_noise(fit.outputs, of))
+        return _combined(inputs, fit, event, title, of)
     sides = limits_by_output(layout, "above", above, -np.inf), limits_by_output(layout, "below", below, np.inf)
     limits = list(zip(*sides, strict=True))
     sizes = [fit.layout.sizes(name) for name in fit.layout.names]
@@ -187,21 +211,19 @@ def probability(inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run
     notes = list[str]()
 
     def chance(name: str, each: OutputDistribution, low: np.ndarray, high: np.ndarray) -> tuple[CellAnswers, bool]:
-        if len(low) > 1 or not (own := _from_the_goal(fit, Event([Limit(name, np.zeros(1, int), low, high)], False))):
-            return each.chance(low, high)
-        notes.extend(own.notes)
-        return CellAnswers.settled(own.value, own.low, own.high), True
+        if emulators and len(low) == 1 and (emulated := emulators.probability({name: low[0]}, {name: high[0]})):
+            return _as_cell_answers(emulated, notes)
+        return each.chance(low, high)
 
     answers = [
         [chance(name, each, low, high) for low, high in zip(*pair, strict=True)]
         for name, each, pair in zip(layout.names, _distributions(inputs, fit, of), pairs, strict=True)
     ]
-    found = _estimate(inputs, fit, answers, shape, title, of)
-    return replace(found, notes=tuple(dict.fromkeys([*notes, *found.notes])))
+    return _estimate(inputs, fit, answers, shape, title, of, notes)
 
 
 def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """By output."""
+    """Return each output's low and high ends, by point and cell."""
     level, noisy = real_number("level", level, 0, 1, "()"), _is_of_a_run(of)
     for output in fit.outputs:
         if output.error_map is None and not np.isnan(output.series.mean).all():  # a masked cell has none

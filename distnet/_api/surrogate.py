@@ -91,7 +91,7 @@ class Surrogate(AtPoints):
 
     @property
     def coefficients(self) -> np.ndarray:
-        return self._fit.only("coefficients").series.coefficients.copy()
+        return self._fit.only("coefficients").series.cell(0).coefficients.copy()
 
     @property
     def basis(self) -> Any:
@@ -154,7 +154,7 @@ class Surrogate(AtPoints):
 
         ``of`` is as in `interval`.
         """
-        found = questions.quantile(self._inputs, self._fit, q, of)
+        found = questions.quantile(self._inputs, self._fit, q, of, runs=self._runs)
         warn(found.notes)
         return found
 
@@ -166,7 +166,7 @@ class Surrogate(AtPoints):
         A limit is a number, an array that broadcasts against one prediction, or a dict by output. With ``combine``,
         it is one chance: that ``"any"`` or ``"all"`` of the outputs or cells do so. ``of`` is as in `interval`.
         """
-        found = questions.probability(self._inputs, self._fit, above, below, of, combine)
+        found = questions.probability(self._inputs, self._fit, above, below, of, combine, self._runs)
         warn(found.notes)
         return found
 
@@ -215,7 +215,8 @@ class Surrogate(AtPoints):
         """
         from .minimizing import minimize  # it loads much of SciPy
 
-        found = minimize(self._inputs, self._fit, output, over, subject_to, chance, maximize, seed)
+        question = {"output": output, "over": over, "subject_to": subject_to, "chance": chance, "maximize": maximize}
+        found = minimize(self._inputs, self._fit, self._runs, question, seed)
         warn(found.notes)
         return found
 
@@ -234,7 +235,7 @@ class Surrogate(AtPoints):
         values = np.unique(marginal.quantile((np.arange(count) + 0.5) / count))
         values = marginal.nodes if isinstance(marginal, Levels) and len(marginal.nodes) <= count else values
         effects = [main_effect(output, self._inputs, j, values) for output in self._fit.outputs]
-        return self._inputs.shown(j, values), self._each(effects, 1)
+        return self._inputs.shown(j, values), self._fit.arranged(effects, 1)
 
     def save(self, path: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Store the surrogate, for `load`, with its runs if those are few. It is no copy of the run's store."""
@@ -255,6 +256,10 @@ class Surrogate(AtPoints):
 
     def _repr_html_(self) -> str:
         return summary_html(self._inputs, self._fit)
+
+
+def kept_runs(surrogate: Surrogate) -> KeptRuns:
+    return surrogate._runs  # noqa: SLF001 - which keeps the public class small
 
 
 def contents(surrogate: Surrogate) -> tuple[Inputs, Fit]:

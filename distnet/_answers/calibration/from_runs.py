@@ -7,12 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.scaling import standard_deviation
-from ..._fitters.gp.emulator import Learner
-from ..._fitters.gp.separable import JointRuns, Learned, SeparableProcess
+from ..._emulators.known_runs import FAILING, KnownRuns
+from ..._emulators.learner import Learner
+from ..._fitters.gp.likelihood import FocusedRuns
+from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..._series.space import ScoreSpace
+from .between_steps import Bends, bend_errors
+from .inference import Inference, infer
 from .measurements import Measurements
 from .places import Places
 from .predictor import ValuePredictor, cross_validated, over_experiments
@@ -26,40 +30,57 @@ _BEST_SHARE, _SCALES = 0.2, np.array([0.5, 1.5])  # of the runs; and the error's
 _TRUST = 0.1
 _NOISE_GUESS = 0.01  # of an output's spread
 _MOST_COMPONENTS, _NEGLIGIBLE = 48, 0.003  # of the noise
+_ERROR_NOTE = (
+    "The surrogate's error still exceeds the noise in this posterior, which may be too wide or lack a part. A larger "
+    "budget on the same store, with these data as the goal, narrows it."
+)
 
 
 class Quantities:
-    """What the data need of a run: its value at each place at which any experiment was measured."""
+    """What the data need of a run: its value at each place at which any experiment was measured, and then its bends.
+
+    `columns` has the place of each measured value. There are so many `places`.
+    """
 
     def __init__(self, measurements: Measurements, layout: Outputs) -> None:
-        self._layout, self._parts, columns = layout.as_curve(), list[tuple[str, Places]](), []
+        self._layout = layout.as_curve()
+        self._parts: list[tuple[str, Places]] = []
+        self.places = 0
+        columns = []
         for series in measurements.series:
-            _, firsts, own = np.unique(series.places.positions, axis=0, return_index=True, return_inverse=True)
-            columns.append(own.ravel() + sum(len(each.cells) for _, each in self._parts))
+            _, firsts, places = np.unique(series.places.positions, axis=0, return_index=True, return_inverse=True)
+            columns.append(places.ravel() + self.places)
             self._parts.append((series.name, series.places.take(firsts)))
-        self.columns = np.concatenate(columns)  # by value of the data
+            self.places += len(firsts)
+        self.columns = np.concatenate(columns)
+
+    def _on_own_axes(
+        self, name: str, at: np.ndarray, values: np.ndarray, results: Sequence[Result | None]
+    ) -> np.ndarray:
+        """Return the ``(2, runs, places)`` values and bends. Past its ends, a run's curve keeps its last value."""
+        table = np.full((2, len(values), len(at)), np.nan)
+        for run in np.flatnonzero(np.isfinite(values[:, self._layout.cells[name]]).all(axis=1)).tolist():
+            if result := results[run]:
+                steps, curve = result.curve(name)
+                table[:, run] = np.interp(at, steps, curve), Bends.between(steps, at).of(curve[None])[0]
+        return table
 
     def __call__(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
-        """Past its ends, a run's own curve keeps its last value."""
-        found = []
+        parts = []
         for name, places in self._parts:
             if name in self._layout.curves:
-                good, at = np.isfinite(values[:, self._layout.cells[name]]).all(axis=1), places.positions[:, 0]
-                own = [
-                    np.interp(at, *run.curve(name)) if run and ok else np.nan * at
-                    for run, ok in zip(results, good, strict=True)
-                ]
-                found.append(np.reshape(own, (len(values), len(at))))
+                parts.append(self._on_own_axes(name, places.positions[:, 0], values, results))
             else:
+                cells = values[:, self._layout.cells[name]]
                 with np.errstate(invalid="ignore"):
-                    found.append(places.of(values[:, self._layout.cells[name]]))
-        return np.hstack(found)
+                    parts.append(np.array([places.of(cells), places.bends.of(cells)]))
+        return np.hstack(tuple(np.concatenate(parts, axis=2)))
 
 
 class Reduction(NamedTuple):
     """Runs as principal components, in units of the noise."""
 
-    training: JointRuns
+    training: FocusedRuns
     centre: np.ndarray
     loadings: np.ndarray  # (components, quantities)
     weights: np.ndarray  # of the components, in learning
@@ -99,10 +120,10 @@ class Matching:
             return quantities[:, self.columns]
         rough = self._reduced(variables, quantities, np.ones(len(variables)))
         first = rough.training.take(np.arange(min(len(variables), _ROUGH_RUNS)))
-        [(covariance, parameters)] = self._learner.jointly(first, rough.weights, quick=True)
-        process = SeparableProcess(covariance, parameters, rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]))
+        [hyperparameters] = self._learner.focused(first, rough.weights, quick=True)
+        process = rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]).process(hyperparameters)
         parts = (
-            process.moments(self.by_experiment(each[None]))[0][self.measurements.experiments] for each in variables
+            process.mean_at_few(self.by_experiment(each[None]))[self.measurements.experiments] for each in variables
         )
         return (
             np.array([np.sum(each * rough.loadings.T[self.columns], axis=1) for each in parts])
@@ -123,47 +144,57 @@ class Matching:
         _, sizes, axes = np.linalg.svd(rows * shares[:, None], full_matrices=False)
         count = int(np.clip(np.sum(sizes > min(_NEGLIGIBLE, 1e-3 * sizes[0])), 1, _MOST_COMPONENTS))
         weights = np.log1p(sizes[:count] ** 2) + 1e-9
-        training = JointRuns(variables, rows @ axes[:count].T, remoteness)
+        training = FocusedRuns(variables, rows @ axes[:count].T, remoteness)
         return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
 
-    def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
-        """Of too many runs, the nearest and an even choice of all."""
+    def misfits(self, variables: np.ndarray, quantities: np.ndarray) -> np.ndarray:
+        """Return each run's distance from the data, as a root mean square in units of the noise."""
         gaps = (self._at_settings(variables, quantities) - self.measurements.values) / self._units(quantities)
-        misfits, most = np.sqrt(np.mean(gaps**2, axis=1)), _HELD_RUNS
+        return np.asarray(np.sqrt(np.mean(gaps**2, axis=1)))
+
+    def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
+        """Of too many runs, take the nearest and an even choice of all."""
+        misfits = self.misfits(variables, quantities)
+        most = _HELD_RUNS
         rows = np.arange(len(misfits))
         if len(rows) > most:
             rows = np.union1d(np.argsort(misfits, kind="stable")[: most * 3 // 4], rows[:: 4 * len(rows) // most + 1])
         return self._reduced(variables[rows], quantities[rows], misfits[rows])
 
-    def learn(self, variables: np.ndarray, quantities: np.ndarray) -> list[Learned]:
+    def learn(self, variables: np.ndarray, quantities: np.ndarray) -> list[Hyperparameters]:
         reduction = self.reduced(variables, quantities)
         training = reduction.training.take(np.sort(np.argsort(reduction.misfits, kind="stable")[:_LEARNED_RUNS]))
-        return self._learner.jointly(training, reduction.weights)
+        return self._learner.focused(training, reduction.weights)
 
 
 class RunsPredictor(ValuePredictor):
     """Of the ``learned`` covariances, it takes the one that best predicts the near runs when they are left out."""
 
     def __init__(
-        self, matching: Matching, variables: np.ndarray, quantities: np.ndarray, learned: Sequence[Learned]
+        self, matching: Matching, variables: np.ndarray, quantities: np.ndarray, learned: Sequence[Hyperparameters]
     ) -> None:
         reduction = matching.reduced(variables, quantities)
         self._matching, self.unknowns, measurements = matching, matching.unknowns, matching.measurements
-        processes, nearness = [SeparableProcess(*each, reduction.training) for each in learned], reduction.nearness
-        misses = [nearness @ (np.log(each.left_out**2 + 1e-4) @ reduction.weights) for each in processes]
-        self.process = process = processes[int(np.argmin(misses))]
+        nearness = reduction.nearness
+
+        def misses_of(process: GaussianProcess) -> np.ndarray:
+            return np.asarray(reduction.training.values - process.leave_one_out.predictions)
+
+        processes = map(reduction.training.process, learned)
+        self.process = min(processes, key=lambda one: nearness @ np.log(misses_of(one) ** 2 + 1e-4) @ reduction.weights)
+        variances = self.process.leave_one_out.variances
         loadings, experiments = reduction.loadings[:, matching.columns], measurements.experiments
         self.offset = reduction.centre[matching.columns]
         self.spreads = standard_deviation(quantities)[matching.columns]
         self.basis = np.vstack([loadings * (experiments == n) for n in range(len(measurements.settings))])
-        errors = cross_validated(process.left_out / np.sqrt(process.left_out_variances)[:, None], nearness)
+        errors = cross_validated(misses_of(self.process) / np.sqrt(variances)[:, None], nearness)
         self.errors = over_experiments(errors @ loadings, measurements.settings, experiments)
         best = np.argsort(reduction.misfits, kind="stable")[: max(4, int(_BEST_SHARE * len(nearness)))]
         near = reduction.training.variables[
             np.argsort(reduction.misfits, kind="stable")[: min(_GUIDING_RUNS, len(nearness) // 2)]
         ]
         self.centres = self.unknowns.decoupled(matching.space.coupled_at(near, self.unknowns.columns))
-        self._scales = np.sqrt(np.median(process.left_out_variances[best])) * _SCALES
+        self._scales = np.sqrt(np.median(variances[best])) * _SCALES
 
     def moments(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features, and the error's scale as the process has it."""
@@ -185,3 +216,26 @@ class RunsPredictor(ValuePredictor):
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
         return bool(np.quantile(self.moments(coupled)[1], 0.95) > tolerance)
+
+
+def predictor_from(runs: KnownRuns, measurements: Measurements, quantities: Quantities) -> RunsPredictor:
+    """Learn the process for these data, from runs that have been reduced to these `quantities`."""
+    matching = Matching(runs.inputs, measurements, quantities.columns, runs.space, runs.learner)
+    values, bends = np.hsplit(runs.quantities, [quantities.places])
+    learned = runs.learned("calibration", lambda variables, _: matching.learn(variables, values[: len(variables)]))
+    predictor = RunsPredictor(matching, runs.variables, values, learned)
+    if bends.any():
+        misfits = matching.misfits(runs.variables, values)
+        predictor.bend_errors = bend_errors(bends[:, quantities.columns], misfits, measurements.intervals)
+    return predictor
+
+
+def infer_from_runs(
+    runs: KnownRuns, layout: Outputs, measurements: Measurements, quantities: Quantities, rng: np.random.Generator
+) -> Inference:
+    """Sample the posterior on that process, with notes on its error and on where runs fail."""
+    inference = infer(runs.inputs, layout, measurements, predictor_from(runs, measurements, quantities), rng)
+    if inference.error_rules:
+        inference.sampled.notes.append(_ERROR_NOTE)
+    inference.note_failures(runs.failing(runs.space.at_points(inference.points)) > FAILING)
+    return inference
