@@ -69,5 +69,40 @@ def levels(rng, dim, rows):
     return rng.choice(np.linspace(0.05, 0.95, 4), (rows, dim)) if dim > 2 else sweep(rng, dim, 25)
 
 
+def sphere(rng, dim, rows):
+    """The first three inputs are a direction."""
+    points = rng.random((rows, dim))
+    directions = rng.normal(size=(rows, min(dim, 3)))
+    points[:, :3] = 0.5 + directions / np.linalg.norm(directions, axis=1, keepdims=True) / 2
+    return points
+
+
+def derived(rng, dim, rows):
+    """The last input was computed from the first and the one before it."""
+    points = rng.random((rows, dim))
+    points[:, -1] = points[:, 0] * points[:, -2]
+    return points
+
+
+def shares(rng, dim, rows):
+    """The first three inputs add up to 1."""
+    points = rng.random((rows, dim))
+    points[:, :3] = rng.dirichlet(np.ones(min(dim, 3)), rows)
+    return points
+
+
+def two_levels(rng, dim, rows, count=2):
+    """Up to four inputs were only set to their bounds."""
+    points = rng.random((rows, dim))
+    coarse = min(dim - 1, 4)
+    points[:, :coarse] = rng.choice(np.linspace(0, 1, count), (rows, coarse))
+    return points
+
+
+def three_levels(rng, dim, rows):
+    return two_levels(rng, dim, rows, 3)
+
+
 UNEVEN = twins, differences, cluster, sweep, half_range, filtered
 FURTHER = long_sweep, saltelli, paths, bell, levels
+ON_SURFACES = sphere, derived, shares, two_levels, three_levels

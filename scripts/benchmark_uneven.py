@@ -125,7 +125,7 @@ def _table(names, chosen, *options):
 
 
 def by_layout(names=MODELS):
-    chosen = layouts.spread, *layouts.UNEVEN, *layouts.FURTHER
+    chosen = layouts.spread, *layouts.UNEVEN, *layouts.FURTHER, *layouts.ON_SURFACES
     print_header("layout")
     for layout, results in zip(chosen, _table(names, chosen), strict=True):
         print_row(layout.__name__, results)

@@ -1,11 +1,11 @@
 """Where an output has runs and where it has none, and what its ranges allow for there.
 
-No fit can tell what a model does in a region without a run. So a 95% range lets the model's slope change, from the
-region's edge on, by about as much as it is elsewhere.
+No fit can tell what a model does in a region without a run, or off a surface on which all runs lie. So a 95% range
+lets the model's slope change, from the last runs on, by about as much as it is elsewhere.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +13,47 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.region_search import regions_of
-from .._data.regions import CONSTANT, EMPTY, FAILED, ONCE, TWO_LEVELS, UNTRIED, Region, standard_at, standard_sample
+from .._data.regions import (
+    BETWEEN_LEVELS,
+    CONSTANT,
+    EMPTY,
+    FAILED,
+    OFF_SURFACE,
+    ONCE,
+    UNTRIED,
+    Region,
+    standard_at,
+    standard_sample,
+)
+from .._data.surfaces import Surface, surfaces_of
 from .._errors import listing
 from .._problem.inputs import Inputs
 
 Places = Callable[[np.ndarray], np.ndarray]  # from inputs to some points' standard coordinates in them
+Gap = Region | Surface  # A part of the inputs without a good run: inside the region, or off the surface.
+
 # In the output's standard deviations: for one of an input's, and for a value that was never tried.
-_BEND, _UNSEEN_SLOPE, _UNSEEN_VALUE = 1.25, 1.5, 4.0
-# Of an allowance. As a rule, a model goes on into an empty region as it did.
-_IN_THE_FIGURE = {EMPTY: 0.002, FAILED: 0.0, CONSTANT: 0.5, UNTRIED: 0.5, ONCE: 0.25, TWO_LEVELS: 0.15}
-_DRAWN_RUNS, _DRAWN_INPUTS, _MEASURING = 512, 8, 2048
+_BEND = 1.25
+_UNSEEN_SLOPE = 1.5
+_UNSEEN_VALUE = 4.0
+# Off a surface and between two levels, no run has seen any of the slope, so it may be so many times the usual change.
+_BLIND = 2.0
+# The share of an allowance that counts in the error figure. As a rule, a model goes on into an empty region as it did.
+_IN_THE_FIGURE = {
+    EMPTY: 0.002,
+    FAILED: 0.0,
+    CONSTANT: 0.5,
+    UNTRIED: 0.5,
+    ONCE: 0.25,
+    BETWEEN_LEVELS: 0.1,
+    OFF_SURFACE: 0.2,
+}
+# Runs that scatter about a surface would show a slope across it that made so many times their error.
+_NOTICED = 4.0
+_NEGLIGIBLE = 1e-6  # An allowance of fewer standard deviations is not worth a note.
+_DRAWN_RUNS = 512
+_DRAWN_INPUTS = 8
+_MEASURING = 2048  # points
 
 
 def slope_changes(totals: np.ndarray) -> np.ndarray:
@@ -30,10 +61,50 @@ def slope_changes(totals: np.ndarray) -> np.ndarray:
     return np.asarray(_BEND * np.sqrt(totals + 0.25 / len(totals)))
 
 
+def _region_slopes(region: Region, regions: Sequence[Region], usual: np.ndarray, deviation: float) -> np.ndarray:
+    """Choose the slopes of one of the ``regions``, from the ``usual`` ones of all inputs."""
+    if region.kind == CONSTANT:
+        return np.array([_UNSEEN_SLOPE])
+    if region.kind == UNTRIED:
+        return np.array([_UNSEEN_VALUE])
+    if region.kind == ONCE:
+        return np.clip([_BEND * region.effect / (deviation or math.inf)], 1.0, 1e6)
+    if region.kind == BETWEEN_LEVELS:
+        # A third level has seen the curvature, and leaves only the cubic term open.
+        spans = sum(other.kind == BETWEEN_LEVELS and other.columns[0] == region.columns[0] for other in regions)
+        return _BLIND / spans * usual[region.columns]
+    return usual[region.columns]
+
+
+def _surface_slope(surface: Surface, usual: np.ndarray, error: float) -> float:
+    """Choose the allowance at a distance of 1. The ``error`` at the runs is over the output's standard deviation."""
+    slope = _BLIND * float(np.linalg.norm(usual[surface.columns]))
+    if surface.scatter * slope > _NOTICED * error:
+        return _NOTICED * error / surface.scatter
+    return slope
+
+
+def _combined(gaps: Sequence[Gap], allowances: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """Combine the allowances of the gaps, each of which has ``count`` numbers.
+
+    Those of separate regions are independent. Curvatures between levels often have the same sign, so they add up.
+    Several surfaces may describe the same runs, so the farthest counts.
+    """
+    squares, between_levels, off_surfaces = np.zeros((3, count))
+    for gap, allowance in zip(gaps, allowances, strict=True):
+        if gap.kind == BETWEEN_LEVELS:
+            between_levels += allowance
+        elif gap.kind == OFF_SURFACE:
+            off_surfaces = np.maximum(off_surfaces, allowance)
+        else:
+            squares += allowance**2
+    return np.asarray(np.sqrt(squares + between_levels**2 + off_surfaces**2))
+
+
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    regions: tuple[Region, ...]
-    slopes: tuple[np.ndarray, ...]  # by region and its column; for one value of a `Choice`, the whole allowance
+    regions: tuple[Gap, ...]
+    slopes: tuple[np.ndarray, ...]  # by region and its column; one number for a surface or a value of a `Choice`
     columns: np.ndarray  # the inputs that the regions name first, and then the leading ones
     drawn: np.ndarray  # (some runs, columns): their probabilities, those of the failed ones last
     failed: int  # of those
@@ -42,73 +113,80 @@ class Coverage:
     jump_gap: float  # the probability between neighbouring runs, within which a Walsh series places a step
 
     @classmethod
-    def of(cls, dataset: Dataset, totals: np.ndarray, deviation: float, jump_gap: float) -> "Coverage":
-        """``totals`` are the inputs' total indices, and the ``deviation`` is that of all cells together."""
-        inputs, regions = dataset.inputs, regions_of(dataset)
+    def of(cls, dataset: Dataset, totals: np.ndarray, deviation: float, jump_gap: float, error: float) -> "Coverage":
+        """Find the gaps of a dataset, and choose their allowances.
+
+        ``totals`` are the inputs' total indices. The ``deviation`` is that of all cells together, and the ``error``
+        at points like the runs is a share of it.
+        """
+        inputs = dataset.inputs
         usual = slope_changes(totals)
+        runs = dataset.some_good_runs(_DRAWN_RUNS)
+        points = dataset.points(runs)
+        surfaces = surfaces_of(dataset, runs)
+        surfaces = [surface for surface in surfaces if _surface_slope(surface, usual, error) > _NEGLIGIBLE]
+        regions = regions_of(dataset, [j for surface in surfaces for j in surface.columns.tolist()])
+        gaps: tuple[Gap, ...] = (*regions, *surfaces)
+        slopes = [_region_slopes(region, regions, usual, deviation) for region in regions]
+        slopes += [np.array([_surface_slope(surface, usual, error)]) for surface in surfaces]
 
-        def slopes_in(region: Region) -> np.ndarray:
-            once = max(1.0, min(_BEND * region.effect / (deviation or math.inf), 1e6))
-            own = {CONSTANT: _UNSEEN_SLOPE, UNTRIED: _UNSEEN_VALUE, ONCE: once}.get(region.kind)
-            return usual[region.columns] if own is None else np.full(1, own)
-
-        named = [j for each in _by_weight(regions) for j in each.columns.tolist()][: _DRAWN_INPUTS // 2]
+        named = [j for gap in _by_weight(gaps) for j in gap.columns.tolist()][: _DRAWN_INPUTS // 2]
         leading = np.argsort(np.where(inputs.hairline, 1, -totals), kind="stable")[:_DRAWN_INPUTS].tolist()
         columns = np.array(list(dict.fromkeys([*named, *leading]))[:_DRAWN_INPUTS], int)
-        points = dataset.points(dataset.some_good_runs(_DRAWN_RUNS))
         failed = points[:0] if dataset.failed_points is None else dataset.failed_points[: _DRAWN_RUNS // 2]
         drawn = inputs.to_unit(np.vstack([points, failed]).T[columns], columns).T.astype(np.float32)
-        return cls(
-            regions,
-            tuple(map(slopes_in, regions)),
-            columns,
-            drawn,
-            len(failed),
-            dataset.group_count or 0,
-            dataset.coarse,
-            jump_gap,
-        )
+        groups = dataset.group_count or 0
+        return cls(gaps, tuple(slopes), columns, drawn, len(failed), groups, dataset.coarse, jump_gap)
 
     @property
     def named(self) -> np.ndarray:
-        return np.unique(np.concatenate([self.columns[:0], *(each.columns for each in self.regions)]))
+        return np.unique(np.concatenate([self.columns[:0], *(gap.columns for gap in self.regions)]))
 
-    def _allowance(self, number: int, places: np.ndarray) -> np.ndarray:
-        region = self.regions[number]
-        if region.kind in (UNTRIED, ONCE):
-            return self.slopes[number] * (region.depths(places) > 0)
-        return region.lacking * np.maximum(region.depths(places, self.slopes[number]), 0)
+    def of_kind(self, *kinds: str) -> list[Region]:
+        """List the regions of these kinds, or of all. Surfaces are not among them."""
+        return [gap for gap in self.regions if isinstance(gap, Region) and (not kinds or gap.kind in kinds)]
 
-    def allowances(self, places: Places, count: int) -> np.ndarray:
-        """Half the width of a 95% range at each of so many points, in the output's standard deviations."""
-        own = (self._allowance(n, places(each.columns)) ** 2 for n, each in enumerate(self.regions))
-        return np.sqrt(sum(own, np.zeros(count)))
+    def _allowance(self, number: int, inputs: Inputs, places: np.ndarray) -> np.ndarray:
+        gap = self.regions[number]
+        if isinstance(gap, Surface):
+            return self.slopes[number] * gap.distances(inputs, places)
+        if gap.kind in (UNTRIED, ONCE):
+            return self.slopes[number] * (gap.depths(places) > 0)
+        return gap.lacking * np.maximum(gap.depths(places, self.slopes[number]), 0)
+
+    def allowances(self, inputs: Inputs, places: Places, count: int) -> np.ndarray:
+        """Give half the width of a 95% range at each of so many points, in the output's standard deviations."""
+        by_gap = (self._allowance(n, inputs, places(gap.columns)) for n, gap in enumerate(self.regions))
+        return _combined(self.regions, by_gap, count)
 
     def allowances_at(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        return self.allowances(lambda columns: standard_at(inputs, columns, points), len(points))
+        return self.allowances(inputs, lambda columns: standard_at(inputs, columns, points), len(points))
 
     def is_untried(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        own = (each for each in self.regions if each.kind == UNTRIED)
-        inside = [each.depths(standard_at(inputs, each.columns, points)) > 0 for each in own]
+        inside = [region.depths(standard_at(inputs, region.columns, points)) > 0 for region in self.of_kind(UNTRIED)]
         return np.any([np.zeros(len(points), bool), *inside], axis=0)
 
     def unknown(self, places: Places, count: int) -> np.ndarray:
-        """By point, the chance that the model has no value there, or one of which nothing is known."""
-        own = (each for each in self.regions if each.kind in (FAILED, UNTRIED))
-        inside = [each.lacking * (each.depths(places(each.columns)) > -each.margin) for each in own]
+        """Give by point the probability that the model has no value there, or one of which nothing is known."""
+        regions = self.of_kind(FAILED, UNTRIED)
+        inside = [region.lacking * (region.depths(places(region.columns)) > -region.margin) for region in regions]
         return np.max([np.zeros(count), *inside], axis=0)
 
+    def _summary(self, number: int, inputs: Inputs) -> np.ndarray:
+        """Give the three figures of `overall` for one gap."""
+        gap = self.regions[number]
+        if gap.kind in (UNTRIED, ONCE):
+            mean, size = self.slopes[number] * [gap.share, math.sqrt(gap.share)]
+        else:
+            allowances = self._allowance(number, inputs, standard_sample(inputs, gap.columns, _MEASURING))
+            mean = allowances.mean()
+            size = math.sqrt(np.mean(allowances**2))
+        return np.array([mean, size, _IN_THE_FIGURE[gap.kind] * size])
+
     def overall(self, inputs: Inputs) -> tuple[float, float, float]:
-        """The allowance's mean and its root mean square over the inputs, and the part that counts as error."""
-        rows = np.zeros((len(self.regions), 3))
-        for n, region in enumerate(self.regions):
-            if region.kind in (UNTRIED, ONCE):
-                rows[n, :2] = self.slopes[n] * [region.share, math.sqrt(region.share)]
-            else:
-                own = self._allowance(n, standard_sample(inputs, region.columns, _MEASURING))
-                rows[n, :2] = own.mean(), math.sqrt(np.mean(own**2))
-            rows[n, 2] = _IN_THE_FIGURE[region.kind] * rows[n, 1]
-        mean, size, counted = np.linalg.norm(rows, axis=0).tolist()
+        """Give the allowance's mean and its root mean square over the inputs, and the part that counts as error."""
+        summaries = (self._summary(number, inputs) for number in range(len(self.regions)))
+        mean, size, counted = _combined(self.regions, summaries, 3).tolist()
         return mean, size, counted
 
     def lacking(self, inputs: Inputs, *kinds: str) -> str:
@@ -133,6 +211,12 @@ class Coverage:
                 "of the inputs."
             ),
             (ONCE,): "Only one run lies {}, so nothing tests the surrogate there, and its ranges are wide. Add runs.",
+            (OFF_SURFACE,): (
+                "The runs lie on a surface: there are none {}. Models that agree on that surface cannot be told apart, "
+                "however well one fits the runs. Predictions on it hold. The error figure and the ranges allow for an "
+                "effect across it like that of the inputs, and it may be larger. Add runs off the surface, or leave "
+                "out a column that follows from the others."
+            ),
             (EMPTY,): (
                 "The runs cover the inputs poorly: there are none {}. The surrogate guesses there, and its ranges "
                 "are wider for that. Add runs there, or give inputs that match the runs."
@@ -141,23 +225,26 @@ class Coverage:
         return [text.format(words) for kinds, text in texts.items() if (words := self.lacking(inputs, *kinds))]
 
     def record(self) -> dict[str, Any]:
-        """All but `drawn`."""
-        regions = [
-            each.record() | {"slopes": own.tolist()} for each, own in zip(self.regions, self.slopes, strict=True)
-        ]
-        counts = {name: getattr(self, name) for name in ("failed", "groups", "coarse", "jump_gap")}
-        return {"regions": regions, "columns": self.columns.tolist(), **counts}
+        """Describe all but `drawn` as JSON."""
+        record: dict[str, Any] = {"regions": [], "columns": self.columns.tolist()}
+        for gap, slopes in zip(self.regions, self.slopes, strict=True):
+            key = "surfaces" if isinstance(gap, Surface) else "regions"
+            record.setdefault(key, []).append(gap.record() | {"slopes": slopes.tolist()})
+        return record | {name: getattr(self, name) for name in ("failed", "groups", "coarse", "jump_gap")}
 
     @classmethod
     def restore(cls, record: dict[str, Any], drawn: np.ndarray) -> "Coverage":
-        regions = [dict(each) for each in record["regions"]]
-        slopes, columns = tuple(np.array(each.pop("slopes")) for each in regions), np.array(record["columns"], int)
-        counts = record["failed"], record["groups"], tuple(record["coarse"])
-        return cls(tuple(map(Region.restore, regions)), slopes, columns, drawn, *counts, record["jump_gap"])
+        regions = [dict(region) for region in record["regions"]]
+        surfaces = [dict(surface) for surface in record.get("surfaces", ())]
+        slopes = tuple(np.array(gap.pop("slopes")) for gap in regions + surfaces)
+        gaps = (*map(Region.restore, regions), *map(Surface.restore, surfaces))
+        columns = np.array(record["columns"], int)
+        coarse = tuple(record["coarse"])
+        return cls(gaps, slopes, columns, drawn, record["failed"], record["groups"], coarse, record["jump_gap"])
 
 
-def _by_weight(regions: tuple[Region, ...]) -> list[Region]:
-    return sorted(regions, key=lambda each: (each.kind == EMPTY, -each.share))
+def _by_weight(gaps: Sequence[Gap]) -> list[Gap]:
+    return sorted(gaps, key=lambda gap: (gap.kind == EMPTY, -gap.share))
 
 
 def _rounded(shares: dict[str, float]) -> list[tuple[str, float]]:

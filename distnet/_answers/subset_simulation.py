@@ -80,7 +80,7 @@ class SubsetSimulation:
             usual,
             extra,
             draws,
-            coverage.allowances(places, count) if coverage else np.zeros(count),
+            coverage.allowances(self._inputs, places, count) if coverage else np.zeros(count),
             coverage.unknown(places, count) if coverage else np.zeros(count),
             self._response.steps_of(scores, coverage.jump_gap if coverage else 0.0),
         )

@@ -1,7 +1,7 @@
 """Where a dataset has no good run: values and ranges that were never tried, and regions where runs fail."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from .._problem.choice import FEW_LEVELS, Levels
 from .._problem.inputs import Inputs
 from .dataset import Dataset
 from .regions import (
+    BETWEEN_LEVELS,
     CONSTANT,
     EMPTY,
     FAILED,
     ONCE,
-    TWO_LEVELS,
     UNTRIED,
     Region,
     slab,
@@ -28,6 +28,7 @@ _FALSE_GAPS, _FALSE_FAILURES = 1e-3, 5e-3  # the chances that spread runs, or fa
 _SOUGHT = 5.0  # in the logarithm of such a chance, for the faces having been fitted to a sample
 _LEAST_SHARE, _WIDE_END, _WIDE_GAP = 0.03, 0.25, 0.4
 _MOST_SCANS = 4
+_TOO_FEW_LEVELS = 3  # Up to so many, the levels of an input hide a degree that is common in models.
 
 
 def _rare_values(dataset: Dataset, j: int, marginal: Levels, seen: np.ndarray) -> Iterator[Region]:
@@ -53,24 +54,37 @@ def _rare_values(dataset: Dataset, j: int, marginal: Levels, seen: np.ndarray) -
 
 
 def _gaps(inputs: Inputs, j: int, values: np.ndarray, runs: int, groups: int) -> Iterator[Region]:
-    """Of one input, between its distinct ``values`` and beyond them."""
-    marginal, count = inputs.marginals[j], len(values)
-    unit, masses = marginal.probability(values), marginal.mass(values)
+    """Find the ranges of one input that hold no run, between its distinct ``values`` and beyond them."""
+    marginal = inputs.marginals[j]
+    count = len(values)
+    unit = marginal.probability(values)
+    masses = marginal.mass(values)
     gaps = np.append(unit - masses / 2, 1) - np.append(0, unit + masses / 2)
     edges = np.concatenate([[-np.inf], standard(inputs, np.array([j]), unit[:, None])[:, 0], [np.inf]])
 
     def by_chance(points: int, tries: int) -> float:
         return -math.expm1(math.log(_FALSE_GAPS / (inputs.dim * tries)) / points)
 
-    # A grid has gaps by design, and a fit bridges them. It does not go far beyond the last level.
-    limits = np.full(
-        count + 1, min(_WIDE_GAP if 2 * min(count, groups) <= runs else 1, by_chance(min(count, groups), count))
-    )
-    limits = np.maximum(limits, 2 * np.median(gaps[1:-1]) if count > 2 else 0)
-    limits[[0, -1]] = max(by_chance(runs, 2), min(by_chance(groups, 2), _WIDE_END), 1 / (count + 1)) if count > 1 else 0
-    for n in np.flatnonzero(gaps > (np.maximum(limits, _LEAST_SHARE) if count > 1 else 1e-9)).tolist():
-        kind = CONSTANT if count == 1 else TWO_LEVELS if (count, n) == (2, 1) else EMPTY
-        yield slab(kind, j, edges[n], edges[n + 1], float(gaps[n]))
+    if count == 1:
+        inner_kind = outer_kind = CONSTANT
+        inner_limit = outer_limit = 1e-9
+    else:
+        # A fit does not go far beyond the last level.
+        outer_kind = EMPTY
+        outer_limit = max(by_chance(runs, 2), min(by_chance(groups, 2), _WIDE_END), 1 / (count + 1), _LEAST_SHARE)
+        inner_kind = BETWEEN_LEVELS
+        inner_limit = _LEAST_SHARE
+    if count > _TOO_FEW_LEVELS:
+        # A finer grid has gaps by design, and a fit bridges them.
+        inner_kind = EMPTY
+        widest = _WIDE_GAP if 2 * min(count, groups) <= runs else 1
+        unlikely = min(widest, by_chance(min(count, groups), count))
+        inner_limit = max(unlikely, 2 * float(np.median(gaps[1:-1])), _LEAST_SHARE)
+
+    for n, gap in enumerate(gaps.tolist()):
+        kind, limit = (inner_kind, inner_limit) if 0 < n < count else (outer_kind, outer_limit)
+        if gap > limit:
+            yield slab(kind, j, edges[n], edges[n + 1], gap)
 
 
 def _outside(regions: list[Region], columns: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -132,8 +146,11 @@ def _empty_regions(
     return regions
 
 
-def regions_of(dataset: Dataset) -> tuple[Region, ...]:
-    """Of a dataset that is ready for a fit. Nets leave no gaps, but for rare values and failures."""
+def regions_of(dataset: Dataset, on_surfaces: Sequence[int] = ()) -> tuple[Region, ...]:
+    """Find the regions of a dataset that is ready for a fit. Nets leave no gaps, but for rare values and failures.
+
+    The inputs ``on_surfaces`` are searched only one by one, since nearly every region of several of them is empty.
+    """
     inputs, failed, regions = dataset.inputs, dataset.failed_points, list[Region]()
     listed = {j: each for j, each in enumerate(inputs.marginals) if isinstance(each, Levels) and len(each.nodes) > 1}
     listed = {j: each for j, each in listed.items() if each.words or len(each.nodes) <= FEW_LEVELS}
@@ -154,6 +171,7 @@ def regions_of(dataset: Dataset) -> tuple[Region, ...]:
             regions += _gaps(inputs, j, np.unique(points[:, j]), len(points), groups + len(points) - len(runs))
         # Between the levels of a grid, and off a constant column, every region is empty.
         spread = np.array([len(np.unique(column)) > FEW_LEVELS for column in places.T]) | np.isin(free, list(listed))
+        spread &= ~np.isin(free, on_surfaces)
         if spread.sum() > 1:
             regions += _empty_regions(inputs, free[spread], places[:, spread], groups, regions)
     return tuple(regions)

@@ -13,8 +13,13 @@ from .._errors import listing
 from .._problem.copula import scores_of, unit_of
 from .._problem.inputs import Inputs
 
-EMPTY, FAILED, CONSTANT, TWO_LEVELS = "empty", "failed", "constant", "between two levels"
-UNTRIED, ONCE = "untried", "tried once"  # of one value of a `Choice`
+EMPTY = "empty"
+FAILED = "failed"
+CONSTANT = "constant"
+BETWEEN_LEVELS = "between levels"  # Of a continuous input that takes only two or three values.
+OFF_SURFACE = "off a surface"
+UNTRIED = "untried"  # A value of a `Choice` that has no good run.
+ONCE = "tried once"  # A word that has only one.
 _ON_THE_FACE = 1e-9
 
 
@@ -43,11 +48,21 @@ def standard_sample(inputs: Inputs, columns: np.ndarray, count: int) -> np.ndarr
     return standard(inputs, columns, unit[:, np.searchsorted(drawn, columns)])
 
 
+def values_at(inputs: Inputs, columns: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Convert ``(n, columns)`` standard coordinates to the user's units."""
+    values = np.empty(places.shape)
+    for k, j in enumerate(columns.tolist()):
+        marginal = inputs.marginals[j]
+        if math.isinf(marginal.high - marginal.low):
+            unit = unit_of(places[:, k])
+        else:
+            unit = np.clip(np.round(places[:, k] / math.sqrt(12) + 0.5, 14), 0, 1)
+        values[:, k] = marginal.quantile(unit)
+    return values
+
+
 def _value_at(inputs: Inputs, j: int, place: float) -> float:
-    marginal = inputs.marginals[j]
-    if math.isinf(marginal.high - marginal.low):
-        return float(marginal.quantile(unit_of(np.array([place])))[0])
-    return float(marginal.quantile(np.clip([round(place / math.sqrt(12) + 0.5, 14)], 0, 1))[0])
+    return float(values_at(inputs, np.array([j]), np.array([[place]]))[0, 0])
 
 
 class Region(NamedTuple):

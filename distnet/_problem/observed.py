@@ -72,7 +72,7 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
         counts = listing(f"{names[j]} ({levels[j]})" for j in coarse)
         notes.append(
             f"These columns take few values: {counts}. Between those the surrogate is smooth, "
-            "but no run tests it. The error figure counts only what the runs hint at there."
+            "but no run tests it. The error figure and the ranges allow for a bend there, and it may be larger."
         )
     return limits, notes
 

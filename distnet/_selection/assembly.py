@@ -148,6 +148,7 @@ def assemble(
     evidence = Evidence(errors, deviations, spreads, examples, leading)
     shares = rough_totals(bundle.terms, bundle.matrix, inputs.dim)
     gap = jump_gap(bundle.shared, dataset, components[0]) if components else 0.0
+    deviation = float(np.hypot.reduce(np.nan_to_num(deviations)))
     output = ArrayOutput(
         name,
         bundle,
@@ -156,7 +157,7 @@ def assemble(
         stand_in=moments,
         selections=tuple(each.selection for each in components if each.selection),
         processes=tuple(each.processes for each in components),
-        coverage=Coverage.of(dataset, shares, float(np.hypot.reduce(np.nan_to_num(deviations))), gap),
+        coverage=Coverage.of(dataset, shares, deviation, gap, pooled_ratio(errors, deviations)),
         noise=dataset.repeats and Noise.of(dataset.repeats),
         widths=resampling.widths if resampling else None,
     )

@@ -90,7 +90,7 @@ def _over_the_inputs(local: ProcessError, dataset: Dataset, coverage: Coverage) 
     inputs, families = dataset.inputs, Families(dataset.inputs)
     variables, weights = FreshPoints(dataset).points(_FRESH_STREAM, 0, _FRESH_POINTS)
     points = np.column_stack([value_at(families[j], inputs.marginals[j], own) for j, own in enumerate(variables.T)])
-    for region in (each for each in coverage.regions if each.kind == FAILED):
+    for region in coverage.of_kind(FAILED):
         weights = weights * (1 - region.lacking * (region.depths(standard_at(inputs, region.columns, points)) > 0))
     return root_mean_square(np.add(*local.sizes(points)), weights)
 

@@ -117,7 +117,8 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))  # only the first ones are mapped
     accuracy = _assessed(fitted, moments or series.condensed, validation, selected.validation is None)
     totals = rough_totals(series.condensed.terms, series.condensed.coefficients, inputs.dim)
-    coverage = Coverage.of(dataset, totals, (moments or series).deviation, jump_gap(series, dataset, selected))
+    gap = jump_gap(series, dataset, selected)
+    coverage = Coverage.of(dataset, totals, (moments or series).deviation, gap, accuracy.error_over_std)
     selections = (selected.selection,) if selected.selection else ()
     noise = dataset.repeats and Noise.of(dataset.repeats)
     output = Output(name, series, accuracy, None, (), moments, selections, (selected.processes,), coverage, noise)
