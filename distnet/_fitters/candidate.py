@@ -18,6 +18,8 @@ from .._series.series import Series
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
 _MINOR_SHARE = 0.2  # of the error of a whole, below which that of one part hardly counts
 _MOST_UNSEEN = 20.0
+_CLOSE_MATCH = 1e-6  # An error below this share of the standard deviation needs an explanation.
+_IDLE_TERM = 1e-12  # A coefficient below this share of the standard deviation is round-off.
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,14 @@ class Fitted(NamedTuple):
 
 
 def is_well_tested(fitted: Fitted, groups: int) -> bool:
-    """It matches the runs closely with so few terms that this is no coincidence, even if a group is but one run."""
-    return 2 * fitted.series.terms.size <= groups and fitted.own_error < 1e-6 * fitted.series.deviation
+    """Tell whether a fit matches the runs closely with so few terms that this is no coincidence.
+
+    A group of alike runs counts as one run. A search that has just become exact still holds its false starts, with
+    coefficients at round-off, and those do not count as terms.
+    """
+    series = fitted.series
+    terms = np.count_nonzero(np.abs(series.coefficients) > _IDLE_TERM * series.deviation)
+    return 2 * terms <= groups and fitted.own_error < _CLOSE_MATCH * series.deviation
 
 
 class ProcessRecord(NamedTuple):

@@ -14,8 +14,10 @@ from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.parts import ListedPart
 from .._data.regions import FAILED, standard_at
 from .._data.run_groups import in_turns
-from .._fitters.candidate import Processes, Regression
+from .._fitters.candidate import Fitted, Processes, Regression, is_well_tested
+from .._series.brackets import learned_inputs
 from .._series.families import Families, value_at
+from .._series.pieces import KINK
 from .._series.series import ROUND_OFF, Series
 
 _MOST_RUNS, _MOST_COORDINATES, _FRESH_POINTS, _FRESH_STREAM = 1024, 1 << 20, 1024, 3
@@ -65,6 +67,18 @@ def _has_spare_levels(series: Series, dataset: Dataset) -> bool:
     return limits is None or all(series.basis == "polynomial" and own + 2 <= limits[j] for j, own in degrees.items())
 
 
+def _is_exact(series: Series, dataset: Dataset, tests: Tests) -> bool:
+    """Tell whether the series has found the model's own form, so that it holds away from the runs too.
+
+    The place of a kink is not found to round-off, so with one, a close match with few terms counts as well.
+    """
+    if np.abs(tests.errors).max() <= EXACT * series.deviation:
+        return True
+    fitted = Fitted(series, own_error=root_mean_square(tests.errors[:, 0], tests.weights))
+    has_kink = any(KINK in pieces.breaks[:, 0] for _, _, pieces in learned_inputs(series))
+    return has_kink and not dataset.is_on_nets and is_well_tested(fitted, dataset.independent_runs)
+
+
 def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Places among the ``tested`` runs; and those runs, followed by as many others as a process holds with ease."""
     most = max(128, min(_MOST_RUNS, _MOST_COORDINATES // dataset.inputs.dim))
@@ -108,7 +122,7 @@ def reach_of(
         return None
     if (dataset.is_on_nets and dataset.held_out) or not (processes or _is_uneven(dataset, coverage)):
         return None
-    if np.abs(tests.errors).max() <= EXACT * series.deviation and _has_spare_levels(series, dataset):
+    if _is_exact(series, dataset, tests) and _has_spare_levels(series, dataset):
         return None  # a process would only show its own error
     from .._fitters.gp.ensemble import suits  # it loads SciPy's linalg
 

@@ -212,3 +212,14 @@ def test_far_tail_in_a_steep_corner__is_within_the_range(seed):
     limit = np.quantile(model(stats.qmc.Sobol(4, rng=1).random_base2(20)), 1 - 1e-4)
     chance = distnet.approximate(model, 4, Adaptive(48), seed=seed).probability(above=limit)
     assert chance.low < 1e-4 < chance.high < 0.02
+
+
+def test_exact_output_on_the_clustered_runs_of_a_goal__is_called_exact():
+    def model(x):
+        return {"bowl": np.sum((x - 0.37) ** 2, axis=1) + x[:, 0] * x[:, 1] / 2, "product": x[:, 0] * x[:, 1]}
+
+    method = Adaptive(60, goal=distnet.Minimum("bowl"), batch=4)
+    product = distnet.approximate(model, 2, method, seed=2, check_model=False)["product"]
+    np.testing.assert_allclose(product(FRESH[:, :2]), FRESH[:, 0] * FRESH[:, 1], atol=1e-10)
+    assert product.error_over_std < 1e-9
+    assert widths(product, FRESH[:, :2]).max() < 1e-6
