@@ -18,6 +18,7 @@ from .._moved import with_renamed_fields
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .process_error import ProcessError, Sizes, joint_sizes
+from .tips import cusp_allowances
 
 MOST_RUNS = 1024
 _LEADING, _BENT = 24, 6  # inputs that count at all, and those along which the error may bend
@@ -117,6 +118,7 @@ class ErrorMap(ErrorSizes):
     reach: float
     processes: tuple[ProcessError, ...] = ()  # of the number, or of an array's leading components
     extra_factor: float = 0.0  # from their extra error to a size
+    cusps: np.ndarray | None = None  # as `cusps_of` gives them
 
     __setstate__ = with_renamed_fields(terrain="features")
 
@@ -144,6 +146,8 @@ class ErrorMap(ErrorSizes):
             else:  # as in analytic continuation, the error's digits are lost one by one with the distance
                 growth = np.maximum(self.ceiling / own, 3) ** self.features.extrapolation_score(scores)
                 usual[rows], extra[rows] = own, own * (growth - 1)
+        if self.cusps is not None:
+            extra += cusp_allowances(self.cusps, inputs, points) / (self.width(0.95) or 1.0)
         return Sizes(usual, extra)
 
     def in_units(self, usual: float, extra: float) -> "ErrorMap":

@@ -18,6 +18,8 @@ from .._answers.optimum.question import Bound, DesignQuestion, OutputValues, cel
 from .._answers.optimum.result import Optimum, constraint_notes, named
 from .._answers.optimum.robust import Margins, RobustProblem
 from .._answers.optimum.solver import search
+from .._answers.response import as_bundle
+from .._answers.tips import rounded_off
 from .._errors import flag, listing, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
@@ -116,10 +118,18 @@ def _chance_of_leaving(inputs: Inputs, fit: Fit, low: float, high: float) -> Est
 
 
 def _interval_at(inputs: Inputs, fit: Fit, point: np.ndarray) -> np.ndarray:
-    """Return the ``(2, cells)`` ends of the 95% interval at one point. They are NaN if the error is unknown."""
+    """Return the ``(2, cells)`` ends of the 95% interval at one point. They are NaN if the error is unknown.
+
+    A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip.
+    """
     ends = []
     for output in fit.outputs:
         interval = np.reshape(point_interval(output, inputs, point[None], 0.95, False), (2, -1))
+        if interval.shape[1] == 1:
+            series = as_bundle(output.series).cell(0)
+            error = output.accuracy.error_over_std * output.accuracy.extrapolation.near
+            tip = series.values(inputs, point[None]) + rounded_off(series, error, inputs, point)
+            interval = np.array([np.minimum(interval[0], tip), np.maximum(interval[1], tip)])
         ends.append(interval if output.error_map else np.nan * interval)
     return np.hstack(ends)
 

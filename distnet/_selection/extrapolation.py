@@ -9,6 +9,7 @@ import numpy as np
 from .._answers.coverage import Coverage
 from .._answers.error_map import Tests, mapped_runs
 from .._answers.process_error import EXACT, ProcessError, Tested, calibrated
+from .._answers.tips import cusps_of
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.parts import ListedPart
@@ -54,6 +55,15 @@ def tests_of(series: Series, validation: ValidationPredictions, dataset: Dataset
         predicted = series.values(dataset.inputs, points)
         errors = np.maximum(errors * _discount(validation), np.abs(actual - predicted))
     return Tests(points, predicted, errors[:, None], weights, dataset.groups_at(runs))
+
+
+def cusps_near(series: Series, dataset: Dataset, validation: ValidationPredictions, tests: Tests) -> np.ndarray | None:
+    """Find the cusps that the ``tests`` hint at, as `cusps_of` gives them.
+
+    The folds' errors count in full here. More runs improve a series far less at a cusp than elsewhere.
+    """
+    in_folds = np.abs(validation.actual - validation.predicted)[: len(tests.weights)] * (tests.weights > 0)
+    return cusps_of(series, dataset.inputs, tests.points, np.maximum(in_folds, tests.errors[:, 0]))
 
 
 def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:

@@ -29,7 +29,7 @@ from .._series.brackets import bracket_deviation, in_brackets, step_deviation
 from .._series.series import ROUND_OFF, Series
 from .._series.totals import rough_totals
 from .._series.walsh import WalshSeries
-from .extrapolation import excess, reach_of, tests_of
+from .extrapolation import cusps_near, excess, reach_of, tests_of
 
 _LEARNED_STANDARD_ERROR = 0.2  # what learned functions leave of the error lies mostly past the outermost points
 
@@ -92,6 +92,8 @@ def _with_errors(
     reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
     error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0) if error_map and reach else error_map
+    if error_map:
+        error_map = replace(error_map, cusps=cusps_near(series, dataset, validation, tests))
 
     (shift, turn, counted), near = output.coverage.overall(dataset.inputs), accuracy.error_over_std
     if deviation > ROUND_OFF * abs(moments.mean):
