@@ -20,6 +20,7 @@ from .._errors import listing
 from .._problem.inputs import Inputs
 from .dataset import Dataset
 from .regions import OFF_SURFACE, standard_sample, values_at
+from .run_groups import LARGEST_TESTED
 
 Term = tuple[
     int, ...
@@ -32,10 +33,11 @@ _VANISHING = 0.03
 # that is merely small in a solid part of the inputs, such as a corner, fails this test.
 _RANK_STEP = 0.05
 _LEAST_GROWTH = 4.0
-# These bound the time of the search to some hundredths of a second.
+# These bound the time of the search to a fraction of a second.
 _MOST_TERMS = 500
 _MOST_SUBSETS = 2500
 _MOST_CONFIRMED = 32
+_MOST_PRUNED = 100  # columns
 _FOLDS = 8
 # Below this share of its usual size, a polynomial's value is round-off, also in a table of single precision.
 _ROUND_OFF = 1e-6
@@ -122,7 +124,9 @@ class _Search:
         self._centres = np.median(points, axis=0)
         self._scales = np.abs(points - self._centres).max(axis=0)
         self._values = (points - self._centres) / self._scales
-        self._folds = np.unique(groups, return_inverse=True)[1] % _FOLDS
+        _, group_of_run, group_sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        is_tested = group_sizes[group_of_run] <= LARGEST_TESTED * self._count
+        self._folds = [is_tested & (group_of_run % _FOLDS == fold) for fold in range(_FOLDS)]
 
         # By column, its orthonormal polynomials at the runs. A column of k levels has only k of them.
         self._bases = []
@@ -158,15 +162,14 @@ class _Search:
         """Return the surface of these terms, if it is thin and holds the runs of each fold without having seen them."""
         terms = [term for term in terms if self._exists(term)]
         features = self._features(terms)
-        unseen = np.empty(self._count)
-        for fold in np.unique(self._folds):
-            held = self._folds == fold
-            unseen[held] = features[held] @ _least_direction(features[~held])
-            if np.sum(unseen[held] ** 2) > self._count * _VANISHING**2:
-                return None
         direction = _least_direction(features)
+        unseen = features @ direction  # A group that is too large to leave out keeps these values.
+        for held in self._folds:
+            unseen[held] = features[held] @ _least_direction(features[~held])
+            if _size(unseen) > _VANISHING:
+                return None
         moved = self._features(terms, self._moved) @ direction
-        if _size(unseen) > min(_VANISHING, float(np.quantile(np.abs(moved), 0.75)) / _LEAST_GROWTH):
+        if _size(unseen) > np.quantile(np.abs(moved), 0.75) / _LEAST_GROWTH:
             return None
 
         columns = np.unique([column for term in terms for column in term])
@@ -210,7 +213,7 @@ class _Search:
         if least > _VANISHING**2 or not self._confirmed(terms):
             return []
         kept = list(range(len(terms)))
-        for column in columns:
+        for column in columns if len(columns) <= _MOST_PRUNED else ():
             fewer = [n for n in kept if column not in terms[n]]
             if np.linalg.eigvalsh(gram[np.ix_(fewer, fewer)])[0] <= 4 * least + _ROUND_OFF**2:
                 kept = fewer
@@ -247,7 +250,7 @@ def surfaces_of(dataset: Dataset, runs: np.ndarray) -> list[Surface]:
     search = _Search(points[:, numeric], dataset.groups_at(runs))
     free = list(range(len(numeric)))
     surfaces: list[Surface] = []
-    while len(free) > 1 and len(surfaces) < _MOST_CONFIRMED:
+    while len(free) > 1 and len(surfaces) * len(numeric) < 2 * _MOST_TERMS:
         simplest = next(filter(None, search.attempts(free)), [])
         if not simplest:
             break

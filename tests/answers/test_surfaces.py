@@ -144,6 +144,10 @@ def test_search__finds_the_interactions_that_one_input_at_a_time_hides():
     assert columns_of_surfaces(x) == [[0, 1], [0, 2], [1, 2]]
 
 
+def test_search__finds_that_many_shares_add_up():
+    assert columns_of_surfaces(np.random.default_rng(0).dirichlet(np.ones(100), 400)) == [list(range(100))]
+
+
 def correlated(rng, dim, rows):
     return stats.norm.cdf(rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, dim)))
 
