@@ -38,6 +38,8 @@ _UNSEEN_SLOPE = 1.5
 _UNSEEN_VALUE = 4.0
 # Off a surface and between two levels, no run has seen any of the slope, so it may be so many times the usual change.
 _BLIND = 2.0
+# A plane hides even a linear effect, which is as a rule the largest.
+_ACROSS_A_PLANE = 1.5
 # The share of an allowance that counts in the error figure. As a rule, a model goes on into an empty region as it did.
 _IN_THE_FIGURE = {
     EMPTY: 0.002,
@@ -79,6 +81,8 @@ def _region_slopes(region: Region, regions: Sequence[Region], usual: np.ndarray,
 def _surface_slope(surface: Surface, usual: np.ndarray, error: float) -> float:
     """Choose the allowance at a distance of 1. The ``error`` at the runs is over the output's standard deviation."""
     slope = _BLIND * float(np.linalg.norm(usual[surface.columns]))
+    if surface.degree == 1:
+        slope *= _ACROSS_A_PLANE
     if surface.scatter * slope > _NOTICED * error:
         return _NOTICED * error / surface.scatter
     return slope
@@ -229,18 +233,25 @@ class Coverage:
         record: dict[str, Any] = {"regions": [], "columns": self.columns.tolist()}
         for gap, slopes in zip(self.regions, self.slopes, strict=True):
             key = "surfaces" if isinstance(gap, Surface) else "regions"
-            record.setdefault(key, []).append(gap.record() | {"slopes": slopes.tolist()})
+            fields = gap._asdict() | {"slopes": slopes}
+            record.setdefault(key, []).append({name: np.asarray(value).tolist() for name, value in fields.items()})
         return record | {name: getattr(self, name) for name in ("failed", "groups", "coarse", "jump_gap")}
 
     @classmethod
     def restore(cls, record: dict[str, Any], drawn: np.ndarray) -> "Coverage":
-        regions = [dict(region) for region in record["regions"]]
-        surfaces = [dict(surface) for surface in record.get("surfaces", ())]
-        slopes = tuple(np.array(gap.pop("slopes")) for gap in regions + surfaces)
-        gaps = (*map(Region.restore, regions), *map(Surface.restore, surfaces))
+        gaps: list[Gap] = []
+        slopes = []
+        for key, kind in (("regions", Region), ("surfaces", Surface)):
+            for plain in record.get(key, ()):
+                fields: dict[str, Any] = {
+                    name: np.array(value) if isinstance(value, list) else value for name, value in plain.items()
+                }
+                slopes.append(fields.pop("slopes"))
+                gaps.append(kind(**fields))
         columns = np.array(record["columns"], int)
+        failed = record["failed"]
         coarse = tuple(record["coarse"])
-        return cls(gaps, slopes, columns, drawn, record["failed"], record["groups"], coarse, record["jump_gap"])
+        return cls(tuple(gaps), tuple(slopes), columns, drawn, failed, record["groups"], coarse, record["jump_gap"])
 
 
 def _by_weight(gaps: Sequence[Gap]) -> list[Gap]:

@@ -5,7 +5,7 @@ else its probability.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -113,16 +113,6 @@ class Region(NamedTuple):
         parts = [self._bounds_in_words(inputs, k, own) for k, own in faces if own.any()]
         oblique = zip(self.normals[~straight], self.offsets[~straight].tolist(), strict=True)
         return " and ".join([*parts, *(self._slope_in_words(inputs, *face) for face in oblique)])
-
-    def record(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in self._asdict().items()}
-
-    @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Region":
-        own: dict[str, Any] = {
-            name: np.array(each) if isinstance(each, list) else each for name, each in record.items()
-        }
-        return cls(**own)
 
 
 def slab(kind: str, j: int, low: float, high: float, share: float) -> Region:

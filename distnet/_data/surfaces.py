@@ -12,7 +12,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,6 +70,10 @@ class Surface(NamedTuple):
     def kind(self) -> str:
         return OFF_SURFACE
 
+    @property
+    def degree(self) -> int:
+        return int(np.count_nonzero(self.terms >= 0, axis=1).max())
+
     def distances(self, inputs: Inputs, places: np.ndarray) -> np.ndarray:
         """Measure by the polynomial how far ``(n, columns)`` standard coordinates lie off the surface."""
         values = (values_at(inputs, self.columns, places) - self.centres) / self.scales
@@ -78,19 +82,8 @@ class Surface(NamedTuple):
 
     def in_words(self, inputs: Inputs) -> str:
         """Describe the points off the surface, in words that follow "where"."""
-        degree = int(np.count_nonzero(self.terms >= 0, axis=1).max())
-        shape = ("linear", "quadratic", "cubic")[degree - 1]
+        shape = ("linear", "quadratic", "cubic")[self.degree - 1]
         return f"{listing(inputs.names[j] for j in self.columns)} depart from their {shape} relation"
-
-    def record(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in self._asdict().items()}
-
-    @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Surface":
-        fields: dict[str, Any] = {
-            name: np.array(value) if isinstance(value, list) else value for name, value in record.items()
-        }
-        return cls(**fields)
 
 
 def _terms_of(columns: list[int], degree: int, additive: bool = False) -> list[Term]:
@@ -231,19 +224,29 @@ class _Search:
             yield self.in_subsets(columns, degree, 4)
 
 
-def surfaces_of(dataset: Dataset, runs: np.ndarray) -> list[Surface]:
-    """Find the surfaces that hold all of these runs of a table, but not the inputs' distribution.
+def _searched_columns(dataset: Dataset, points: np.ndarray) -> np.ndarray:
+    """List the numeric columns that vary, without those that repeat another in some unit.
 
-    A column that merely repeats another is left out, as it is from the fit. It is seldom an input in its own right.
+    Such a copy is seldom an input in its own right. One that falls as the other rises is, as with two shares.
     """
+    columns = np.setdiff1d(np.flatnonzero(np.ptp(points, axis=0) > 0), list(dataset.inputs.worded))
+    if dataset.most_degrees is None:
+        return columns
+    is_copy = dataset.most_degrees[columns] == 0
+    shapes = (points[:, columns] - points[:, columns].min(axis=0)) / np.ptp(points[:, columns], axis=0)
+    for k in np.flatnonzero(is_copy):
+        originals = shapes[:, dataset.most_degrees[columns] > 0]
+        is_copy[k] = np.any(np.abs(originals - shapes[:, [k]]).max(axis=0) < _ROUND_OFF)
+    return columns[~is_copy]
+
+
+def surfaces_of(dataset: Dataset, runs: np.ndarray) -> list[Surface]:
+    """Find the surfaces that hold all of these runs of a table, but not the inputs' distribution."""
     if dataset.first_net:
         return []
     inputs = dataset.inputs
     points = dataset.points(runs)
-    is_fitted = np.ptp(points, axis=0) > 0
-    if dataset.most_degrees is not None:
-        is_fitted &= dataset.most_degrees > 0
-    numeric = np.setdiff1d(np.flatnonzero(is_fitted), list(inputs.worded))
+    numeric = _searched_columns(dataset, points)
     if not 1 < len(numeric) < _MOST_TERMS:
         return []
 

@@ -84,7 +84,7 @@ def is_well_tested(fitted: Fitted, groups: int) -> bool:
     coefficients at round-off, and those do not count as terms.
     """
     series = fitted.series
-    terms = np.count_nonzero(np.abs(series.coefficients) > _IDLE_TERM * series.deviation)
+    terms = int(np.count_nonzero(np.abs(series.coefficients) > _IDLE_TERM * series.deviation))
     return 2 * terms <= groups and fitted.own_error < _CLOSE_MATCH * series.deviation
 
 

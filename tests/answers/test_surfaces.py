@@ -100,6 +100,15 @@ def test_surface_of_a_curve_with_skewed_inputs__is_found_and_kept_when_saved(tmp
         assert repr(again) == repr(surrogate)
 
 
+def test_two_shares__are_a_surface_and_not_merely_a_repeated_column():
+    x = layouts.shares(np.random.default_rng(0), 2, 40)
+    surrogate = distnet.fit(x, x[:, 0] + 2 * x[:, 1], 2, seed=1)
+    y = FRESH[:, 0] + 2 * FRESH[:, 1]
+    assert surface_notes(surrogate)
+    assert surrogate.error_over_std > true_error(surrogate, FRESH[:, :2], y) / 3
+    assert cover(surrogate, FRESH[:, :2], y) > 0.95
+
+
 def test_rows_slightly_off_a_surface__settle_an_exact_model():
     rng = np.random.default_rng(0)
     x = layouts.shares(rng, 4, 80) * rng.uniform(0.99, 1, (80, 4))
