@@ -61,9 +61,8 @@ def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int
         inference.sampled.notes.append(_UNMEASURED)
     is_failing = np.zeros(len(inference.points), bool)
     for output in predictor.outputs:
-        for region in output.coverage.regions if output.coverage else ():
-            if region.kind == FAILED:
-                is_failing |= region.depths(standard_at(inputs, region.columns, inference.points)) > 0
+        for region in output.coverage.of_kind(FAILED) if output.coverage else ():
+            is_failing |= region.depths(standard_at(inputs, region.columns, inference.points)) > 0
     inference.note_failures(is_failing)
     return inference
 

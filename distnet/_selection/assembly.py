@@ -175,6 +175,7 @@ def assemble(
     assessment = _assessed(name, dataset, test, findings, bundle, moments or bundle, first_scores)
     totals = bundle.rough_totals(inputs.dim)
     deviation = float(np.hypot.reduce(np.nan_to_num(assessment.evidence.deviations)))
+    relative_error = pooled_ratio(assessment.evidence.errors, assessment.evidence.deviations)
     gap = jump_gap(bundle.shared, dataset, components[0]) if components else 0.0
     output = Output(
         name,
@@ -184,7 +185,7 @@ def assemble(
         history=_history(components, validations, directions, assessment.overall.error_over_std),
         selections=tuple(component.selection for component in components if component.selection),
         processes=tuple(component.processes for component in components),
-        coverage=Coverage.of(dataset, totals, deviation, gap),
+        coverage=Coverage.of(dataset, totals, deviation, gap, relative_error),
         noise=Noise.of(dataset.repeats),
     )
 

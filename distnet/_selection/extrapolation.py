@@ -9,13 +9,16 @@ import numpy as np
 from .._answers.coverage import Coverage
 from .._answers.error_map import Tests, mapped_runs
 from .._answers.process_error import EXACT, ProcessError, Tested, calibrated
+from .._answers.tips import cusps_of
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.parts import ListedPart
 from .._data.regions import FAILED, standard_at
 from .._data.run_groups import in_turns
-from .._fitters.candidate import Processes, Regression
+from .._fitters.candidate import Fitted, Processes, Regression, is_well_tested
+from .._series.brackets import learned_inputs
 from .._series.families import Families, value_at
+from .._series.pieces import KINK
 from .._series.series import ROUND_OFF, Series
 
 _MOST_RUNS, _MOST_COORDINATES, _FRESH_POINTS, _FRESH_STREAM = 1024, 1 << 20, 1024, 3
@@ -54,6 +57,15 @@ def tests_of(series: Series, validation: ValidationPredictions, dataset: Dataset
     return Tests(points, predicted, errors[:, None], weights, dataset.groups_at(runs))
 
 
+def cusps_near(series: Series, dataset: Dataset, validation: ValidationPredictions, tests: Tests) -> np.ndarray | None:
+    """Find the cusps that the ``tests`` hint at, as `cusps_of` gives them.
+
+    The folds' errors count in full here. More runs improve a series far less at a cusp than elsewhere.
+    """
+    in_folds = np.abs(validation.actual - validation.predicted)[: len(tests.weights)] * (tests.weights > 0)
+    return cusps_of(series, dataset.inputs, tests.points, np.maximum(in_folds, tests.errors[:, 0]))
+
+
 def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:
     return not dataset.is_on_nets and bool(coverage.groups or coverage.regions or coverage.coarse)
 
@@ -63,6 +75,18 @@ def _has_spare_levels(series: Series, dataset: Dataset) -> bool:
     limits, terms = dataset.most_degrees, series.terms
     degrees = {j: terms.values[terms.inputs == j].max(initial=0) for j in dataset.coarse}
     return limits is None or all(series.basis == "polynomial" and own + 2 <= limits[j] for j, own in degrees.items())
+
+
+def _is_exact(series: Series, dataset: Dataset, tests: Tests) -> bool:
+    """Tell whether the series has found the model's own form, so that it holds away from the runs too.
+
+    The place of a kink is not found to round-off, so with one, a close match with few terms counts as well.
+    """
+    if np.abs(tests.errors).max() <= EXACT * series.deviation:
+        return True
+    fitted = Fitted(series, own_error=root_mean_square(tests.errors[:, 0], tests.weights))
+    has_kink = any(KINK in pieces.breaks[:, 0] for _, _, pieces in learned_inputs(series))
+    return has_kink and not dataset.is_on_nets and is_well_tested(fitted, dataset.independent_runs)
 
 
 def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +114,7 @@ def _over_the_inputs(local: ProcessError, dataset: Dataset, coverage: Coverage) 
     inputs, families = dataset.inputs, Families(dataset.inputs)
     variables, weights = FreshPoints(dataset).points(_FRESH_STREAM, 0, _FRESH_POINTS)
     points = np.column_stack([value_at(families[j], inputs.marginals[j], own) for j, own in enumerate(variables.T)])
-    for region in (each for each in coverage.regions if each.kind == FAILED):
+    for region in coverage.of_kind(FAILED):
         weights = weights * (1 - region.lacking * (region.depths(standard_at(inputs, region.columns, points)) > 0))
     return root_mean_square(np.add(*local.sizes(points)), weights)
 
@@ -108,7 +132,7 @@ def reach_of(
         return None
     if (dataset.is_on_nets and dataset.held_out) or not (processes or _is_uneven(dataset, coverage)):
         return None
-    if np.abs(tests.errors).max() <= EXACT * series.deviation and _has_spare_levels(series, dataset):
+    if _is_exact(series, dataset, tests) and _has_spare_levels(series, dataset):
         return None  # a process would only show its own error
     from .._fitters.gp.records import suits  # it loads SciPy's linalg
 

@@ -29,7 +29,7 @@ from .._series.brackets import bracket_deviation, in_brackets, step_deviation
 from .._series.bundle import OneCell
 from .._series.series import ROUND_OFF, Series
 from .._series.walsh import WalshSeries
-from .extrapolation import excess, reach_of, tests_of
+from .extrapolation import cusps_near, excess, reach_of, tests_of
 
 _LEARNED_STANDARD_ERROR = 0.2  # what learned functions leave of the error lies mostly past the outermost points
 
@@ -100,6 +100,8 @@ def _with_errors(
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
     if error_map and reach:
         error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0)
+    if error_map:
+        error_map = replace(error_map, cusps=cusps_near(series, dataset, validation, tests))
 
     shift, turn, in_regions = output.coverage.overall(dataset.inputs)
     near_runs = accuracy.error_over_std
@@ -130,14 +132,16 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
     validation = selected.validation or on_held_out(fitted, dataset)
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))  # only the first ones are mapped
     totals = OneCell(series.condensed).rough_totals(inputs.dim)
+    accuracy = _assessed(fitted, moments, validation, selected.validation is None)
+    gap = jump_gap(series, dataset, selected)
     output = Output.of_number(
         name,
         series,
-        _assessed(fitted, moments, validation, selected.validation is None),
+        accuracy,
         stand_in,
         selections=(selected.selection,) if selected.selection else (),
         processes=(selected.processes,),
-        coverage=Coverage.of(dataset, totals, moments.deviation, jump_gap(series, dataset, selected)),
+        coverage=Coverage.of(dataset, totals, moments.deviation, gap, accuracy.error_over_std),
         noise=Noise.of(dataset.repeats),
     )
     return _with_errors(output, selected, dataset, validation, totals) if len(validation.actual) else output

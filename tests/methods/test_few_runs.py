@@ -179,6 +179,7 @@ def test_polynomials_cut_off_in_a_tail__own_up_to_their_last_terms(budget):
     assert 0.4 < surrogate.error_over_std / error_over_std(surrogate, model, inputs) < 2.5
 
 
+@pytest.mark.filterwarnings(POOR_FIT)  # the folds may have too few runs to bear the fit out
 @pytest.mark.parametrize(("switches", "budget"), [(4, 16), (5, 16), (6, 16), (8, 32), (20, 64)])
 def test_plane_in_switches__is_not_mistaken_for_one_in_their_aliases(switches, budget):
     slopes = np.arange(1.0, switches + 1)

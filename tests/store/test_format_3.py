@@ -26,7 +26,7 @@ def test_store_and_pickle__give_their_series_processes_and_choice(name, store):
         assert fit.outputs[0].selections[0].reason == expected["reason"]
 
 
-def test_older_store__becomes_format_3_with_its_first_new_fit(store):
+def test_older_store__takes_todays_format_with_its_first_new_fit(store):
     def stamp():
         return json.loads((store / "zarr.json").read_text())["attributes"]["distnet"]["format"]
 
@@ -35,7 +35,7 @@ def test_older_store__becomes_format_3_with_its_first_new_fit(store):
     distnet.points(inputs, method, store=store)
     assert stamp() == 2
     distnet.approximate(None, inputs, method, store=store)
-    assert stamp() == 3
+    assert stamp() == 4
 
 
 def test_store_of_an_uneven_noisy_table__gives_its_ranges(store):

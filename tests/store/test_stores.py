@@ -93,7 +93,7 @@ def test_format_2__with_learned_functions__opens(store):
 
 def test_newer_format__is_refused(store):
     distnet.approximate(f2, 2, METHOD, store=store)
-    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 3', '"format": 4'))
+    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace('"format": 4', '"format": 5'))
     for attempt in (
         lambda: distnet.load(store),
         lambda: distnet.status(store),
