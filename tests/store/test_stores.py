@@ -99,7 +99,7 @@ def test_newer_format__is_refused(store):
         lambda: distnet.status(store),
         lambda: distnet.approximate(f2, 2, METHOD, store=store),
     ):
-        with pytest.raises(distnet.StoreError, match=r"version 4.*Upgrade"):
+        with pytest.raises(distnet.StoreError, match=r"version 5, newer.*Upgrade"):
             attempt()
 
 
