@@ -1,7 +1,7 @@
 """What a goal is told before it proposes points: the runs, the points that are out, and the budget that is left."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,19 @@ class Observations(KnownRuns):
         self.out = np.vstack([self.out, self.space.at_points(points)])
         self.out_points = np.vstack([self.out_points, points])
         self.seen.update(keys_of(points - self.space.origins))
+
+    def without(self, is_dropped: np.ndarray) -> "Observations":
+        """Leave out some of the good runs. Their points still count as seen."""
+        is_kept = np.ones(len(self.failed), bool)
+        is_kept[~self.failed] = ~is_dropped
+        return replace(
+            self,
+            tried_points=self.tried_points[is_kept],
+            failed=self.failed[is_kept],
+            quantities=self.quantities[~is_dropped],
+            others=self.others[~is_dropped],
+            cache={},
+        )
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
         """Return the mean of the `others` over these points, from processes on the nearest runs."""

@@ -30,6 +30,13 @@ _TWIN_DISTANCES = (1e-8, 1e-7, 1e-6)
 _CLOSE = 1e-5
 # Twins show noise if they differ by so many times what the steepest slope between other runs explains.
 _STEEPER = 100
+# No twin is needed if the emulator's noise has less variance than this, in the cost's units.
+_NO_NOISE = 1e-7
+# An outlier's leave-one-out error is so many times the median one, which for normal noise is four standard deviations.
+_OUTLIER = 6.0
+# Outliers are sought so many times over, as large ones hide smaller ones. More than this share of the runs are none.
+_OUTLIER_PASSES = 2
+_MOST_OUTLIERS = 0.3
 
 
 class PlainSearch:
@@ -51,21 +58,35 @@ class PlainSearch:
         gap, change = gaps.min(axis=1), changes[np.arange(len(rows)), gaps.argmin(axis=1)]
         return np.asarray(change > _STEEPER * steepest * gap + _ROUGHLY)[gap < _CLOSE]
 
-    @property
+    @functools.cached_property
     def is_noisy(self) -> bool:
         return bool(len(self._close_pairs) and self._close_pairs.mean() > 0.5)
 
+    def without_outliers(self) -> "PlainSearch":
+        """For a noisy model, return the search on all runs but those whose cost lies far above the others' trend.
+
+        One such run would swell the emulator's noise until it hides the minimum.
+        """
+        search = self
+        observed = self._observed
+        for _ in range(_OUTLIER_PASSES if self.is_noisy else 0):
+            excesses = -search.whole.misses(0, unknown=np.nan)
+            excesses -= np.nanmedian(excesses)
+            is_outlier = excesses > _OUTLIER * np.nanmedian(np.abs(excesses))
+            if not 0 < is_outlier.mean() < _MOST_OUTLIERS:
+                break
+            observed = observed.without(is_outlier)
+            search = PlainSearch(self._box, observed, self._rng)
+            search.is_noisy = True
+        return search
+
     def twin(self) -> np.ndarray:
         """Once, a point right beside the best, which tells noise from a rough model."""
-        box, out = self._box, self._box.unit(self._observed.out_points)
-        if (
-            len(self._close_pairs)
-            or not box.is_continuous.any()
-            or self.whole.emulator(0).noise_variance < 1e-7
-            or not len(self.order)
-        ):
-            return np.empty((0, box.dim))
-        if len(out) and np.abs(out[:, None] - self.unit).max(axis=2).min() < _CLOSE:
+        box = self._box
+        out = box.unit(self._observed.out_points)
+        is_settled = self.is_noisy or len(self._close_pairs) or self.whole.emulator(0).noise_variance < _NO_NOISE
+        is_on_its_way = len(out) and np.abs(out[:, None] - self.unit).max(axis=2).min() < _CLOSE
+        if is_settled or is_on_its_way or not (box.is_continuous.any() and len(self.order)):
             return np.empty((0, box.dim))
         best = self.unit[self.order[:1]]
         twins = best + np.outer(_TWIN_DISTANCES, box.is_continuous) * np.where(best < 0.5, 1, -1)

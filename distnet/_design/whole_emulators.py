@@ -77,10 +77,10 @@ class WholeEmulators:
     def emulator(self, number: int) -> ProcessMixture:
         return self._emulated[number].mixture
 
-    def misses(self, number: int) -> np.ndarray:
-        """Return each run's error when it is left out."""
+    def misses(self, number: int, unknown: float = _UNKNOWN_MISS) -> np.ndarray:
+        """Return each run's error when it is left out, or `unknown` for a run that the emulator does not hold."""
         mixture, rows = self._emulated[number]
-        misses = np.full(len(self.figures), _UNKNOWN_MISS)
+        misses = np.full(len(self.figures), unknown)
         misses[rows] = mixture.left_out() - self.figures[rows, number]
         return misses
 

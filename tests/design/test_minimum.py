@@ -161,6 +161,17 @@ def test_noisy_model__is_not_taken_at_its_luckiest():
     assert found.value > surrogate.runs.y.min() + 0.015
 
 
+def test_outliers__do_not_hide_the_minimum():
+    rng = np.random.default_rng(0)
+
+    def model(x):
+        return np.sum((x - 0.4) ** 2, axis=1) + rng.normal(0, 0.003, len(x)) + (rng.random(len(x)) < 0.1)
+
+    optimum = distnet.approximate(model, 2, quick(52, Minimum(), batch=4), seed=1).answer
+    assert list(optimum.x.values()) == pytest.approx([0.4, 0.4], abs=0.02)
+    assert optimum.low < optimum.high
+
+
 def test_failing_region__is_avoided_by_hand(store):
     method = quick(48, Minimum(), batch=4, allow_failures=0.4)
     for _ in range(12):

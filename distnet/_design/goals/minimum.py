@@ -207,6 +207,12 @@ class _OptimumSearch(GoalSearch):
             return CheckedDesign(unit, DesignEstimates(values), self._figures_of_noisy_runs(plain, 0.0))
 
         start = self._least_sure_mean(plain, rng, _FINAL_EFFORT)
+        if (trimmed := plain.without_outliers()) is not plain:
+            # Outliers count in the mean, so the design without them must be no worse by the emulator with them.
+            sharper = self._least_sure_mean(trimmed, rng, _FINAL_EFFORT)
+            figures, half_width = self._emulated(plain.whole, start)
+            if self._emulated(plain.whole, sharper)[0][0] <= figures[0] + half_width:
+                start = sharper
         design = settled_design(self._question, self._box, start, check, plain.whole.units)
         [point] = self._box.points(design.unit[None])
         note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
@@ -283,7 +289,7 @@ class _OptimumSearch(GoalSearch):
             points, unit = robust.propose(count)
             return Proposal(points, self._so_far(*self._mean_cost(robust, unit, _INTERIM_POINTS)))
         plain = PlainSearch(self._box, observed, rng)
-        points = self._box.points(plain.propose(count))
+        points = self._box.points(plain.without_outliers().propose(count))
         if plain.is_noisy:
             figures, half_width = self._emulated(plain.whole, self._least_sure_mean(plain, rng, 1))
             return Proposal(points, self._so_far(figures[0], half_width))
