@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import distnet
 from distnet import Adaptive
 from pipelines import models
+from scripts import tail_problems
 from scripts.common import FIGURES, REPORTING, Case, best_time, header, peak_megabytes, row, run_parts, short
 from scripts.peers import gaussian_process
 
@@ -194,6 +195,41 @@ def error_figure():
         row("all", *(f"{a:.0%}, {b:.0%}" for a, b in zip(near.mean(axis=(0, 2)), held.mean(axis=(0, 2)), strict=True)))
 
 
+def _tail_figures(name, law, budget, seed):
+    """Return the true error, the claimed one, whether its interval holds, and the CPU seconds of the fit."""
+    model, dim = (tail_problems.REPORTED | tail_problems.TUNING)[name]
+    start = time.process_time()
+    surrogate = distnet.approximate(model, [tail_problems.LAWS[law]] * dim, Adaptive(budget), seed=seed, progress=False)
+    seconds = time.process_time() - start
+    points, weights = tail_problems.weighted_points(tail_problems.LAWS[law], dim)
+    values = model(points)
+    error = np.sqrt(weights @ (surrogate(points) - values) ** 2 / (weights @ (values - weights @ values) ** 2))
+    low, high = np.array(surrogate.error_interval) * surrogate.error_over_std / surrogate.error
+    return error, surrogate.error_over_std, low <= error <= high, seconds
+
+
+def _tail_row(label, figures):
+    errors, claims, held, seconds = figures.T
+    shares = np.mean([claims < errors / 2, claims > 2 * errors, held], axis=1)
+    row(label, len(errors), *(f"{share:.1%}" for share in shares), short(stats.gmean(errors)), f"{seconds.mean():.2f}")
+
+
+def tails():
+    """Normal, lognormal and Student inputs, on models that nothing was tuned on."""
+    seeds = {64: SEEDS, 256: SEEDS[:2], 1024: SEEDS[:1]}
+    laws = list(tail_problems.LAWS)
+    header("", "fits", "claim under half (at most 5%)", "over twice", "interval holds", "error", "CPU seconds")
+    by_budget = []
+    for budget in seeds:
+        figures = over(_tail_figures, list(tail_problems.REPORTED), laws, [budget], seeds[budget])
+        by_budget.append(figures.swapaxes(0, 1).reshape(len(laws), -1, 4))
+        _tail_row(f"{budget:,} runs", np.vstack(by_budget[-1]))
+    by_law = np.concatenate(by_budget, axis=1)
+    for law, figures in zip(laws, by_law, strict=True):
+        _tail_row(law, figures)
+    _tail_row("all", np.vstack(by_law))
+
+
 def random_points():
     ratios = _errors(TARGETS, BUDGETS, how="random") / _errors(TARGETS, BUDGETS)
     header("fit on random points, over distnet's own", *BUDGETS)
@@ -232,4 +268,6 @@ def cost():
 
 
 if __name__ == "__main__":
-    run_parts([reporting, accuracy, error_figure, random_points, ignition, cost, against_process, doubling], __doc__)
+    run_parts(
+        [reporting, accuracy, error_figure, tails, random_points, ignition, cost, against_process, doubling], __doc__
+    )

@@ -12,7 +12,7 @@ from .._data.dataset import Dataset
 from .._data.folds import Rows, compared_rows
 from .._data.scaling import Scaling
 from .._data.tasks import Workspace
-from .._series.families import variables_at
+from .._series.families import scored_inputs, variables_at
 from .._series.series import Series
 
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
@@ -28,6 +28,7 @@ class Regression:
     basis: str = "auto"
     thorough: bool = True  # else only the sparse search is wanted
     beside: float = 0.0  # an error to which that of the fit will be added
+    may_bound: bool = True  # else every input keeps its usual polynomials
 
     @property
     def negligible(self) -> float:
@@ -37,6 +38,11 @@ class Regression:
     def compares(self) -> bool:
         """Candidates will be cross-validated. Otherwise one counts only by its `estimate`."""
         return self.thorough and compared_rows(sum(self.dataset.sizes), self.dataset.inputs.dim) > 0
+
+    @functools.cached_property
+    def boundable(self) -> tuple[int, ...]:
+        """The inputs for which a fit may choose polynomials in the bounded score."""
+        return scored_inputs(self.dataset.inputs) if self.may_bound else ()
 
     @functools.cached_property
     def all_rows(self) -> Rows:

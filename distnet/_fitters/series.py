@@ -8,6 +8,8 @@ import numpy as np
 from .._data.folds import Rows
 from .._data.tasks import Workspace
 from .._series.brackets import bracket_deviation, hides_brackets, in_brackets
+from .._series.families import scored_inputs
+from .._series.polynomial import PolynomialSeries
 from .candidate import Candidate, Fitted, FoldPredictions, Regression, is_well_tested
 from .correction import search_correction
 from .piecewise.refinement import refine
@@ -25,12 +27,15 @@ class SeriesCandidate(Candidate):
         self.name, self.stackable, self.fitted, self.estimate = _NAMES[basis], basis == "polynomial", fitted, estimate
         self._dataset, self._basis, self._negligible = regression.dataset, basis, regression.negligible
         self._scale, self.jump_error = scale, 0.0
+        self._bounded: tuple[int, ...] = ()
+        if fitted and isinstance(fitted.series, PolynomialSeries) and fitted.series.bounded:
+            self._bounded = scored_inputs(self._dataset.inputs)
         self.extrapolates = bool(fitted and fitted.cut_off)
         # A search may go astray on all runs where those of the folds do not.
         self.floor = fitted.own_error if fitted and self.stackable else 0.0
 
     def _fit(self, training: Training) -> Fitted:
-        searched, polynomials = race(training, self._basis.replace("learned", "polynomial"))
+        searched, polynomials = race(training, self._basis.replace("learned", "polynomial"), bounded=self._bounded)
         learned = refine(training, polynomials, searched, self._negligible) if self._basis == "learned" else None
         return learned[0] if learned else searched
 
@@ -61,7 +66,8 @@ class SeriesCandidate(Candidate):
 def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
     """Where there will be no folds, the bases race each other within the search."""
     basis, training = regression.basis, Training(regression.dataset, workspace)
-    searched, polynomials = race(training, "polynomial" if regression.compares or basis == "learned" else basis)
+    raced = "polynomial" if regression.compares or basis == "learned" else basis
+    searched, polynomials = race(training, raced, boundable=regression.boundable)
     candidate = partial(SeriesCandidate, regression, training.scaling.scale)
     found, jump_error = [candidate(searched.series.basis, searched, searched.own_error)], 0.0
     learns = basis == "learned" or (basis == "auto" and regression.thorough)

@@ -11,6 +11,7 @@ from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._series.totals import rough_totals
 from .extrapolation import Reach, excess, reach_of, tests_of
+from .tails import error_with_tails
 
 _LOCAL_COMPONENTS = 3
 _MOST_RAISED = 10  # times the error in the folds, which may be all round-off
@@ -55,6 +56,8 @@ def with_local_errors(
     folds = np.array([validation.error for validation, _ in scores])
     near = np.array([validation.error / max(1.0, validation.correction) for validation, _ in scores])
     untested = np.array([excess(reaches[k].error, own) if k in reaches else 0.0 for k, own in enumerate(folds)])
+    for k, (component, (_, column)) in enumerate(zip(bundle.components, scores, strict=True)):
+        untested[k] = max(untested[k], excess(error_with_tails(component, column, folds[k]), folds[k]))
     shift, turn, counted = output.coverage.overall(inputs)
     added = np.hypot(bundle.norms_of(np.diag(untested)), counted * output.evidence.deviations)
     before, output = output.accuracy.error_over_std, _with_added(output, added, turn * (counted > 0))

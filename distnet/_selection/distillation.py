@@ -1,8 +1,9 @@
 """Distillation: any function becomes a series, if it is sampled freely and the sparse search fits that."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from .._fitters.sparse.training import Training
 from .._kernels.term_table import summed
 from .._kernels.terms import constant_term
 from .._problem.marginals import Marginal
-from .._series.families import Families, Family
+from .._series.families import Families, Family, from_usual
 from .._series.polynomial import PolynomialSeries
+from .bounding import inputs_to_bound
 from .cross_validation import CrossValidation
 
 _MOST_POINTS, _MOST_COORDINATES, _MOST_WORK = 1 << 16, 1 << 23, 1 << 27
@@ -40,11 +42,15 @@ class _Examples(NamedTuple):
 class _VariablesPart(ListedPart):
     @staticmethod
     def to_variable(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:
-        return values
+        return from_usual(family, values)
 
 
 def distil(
-    function: Callable[[np.ndarray], np.ndarray], regression: Regression, tolerance: float, tasks: Tasks
+    function: Callable[[np.ndarray], np.ndarray],
+    regression: Regression,
+    tolerance: float,
+    tasks: Tasks,
+    bounded: tuple[int, ...] = (),
 ) -> tuple[PolynomialSeries, float]:
     """A series, within ``tolerance`` of a function of the variables if that is affordable, and their distance.
 
@@ -71,12 +77,17 @@ def distil(
         variables, weights, values = (np.insert(a, places, b, axis=0) for a, b in zip(drawn, own, strict=True))
         part = _VariablesPart(variables, values[:, None], np.arange(len(values)), weights)
         training = Training(replace(dataset, parts=(part,), held_out=None, free=True), Workspace(tasks))
-        series = race(training, "polynomial", tolerance)[0].series
+        series = race(training, "polynomial", tolerance, bounded=bounded)[0].series
         assert isinstance(series, PolynomialSeries)
         distance = max(checks.distance(series), own.distance(series))
         if distance <= 1.3 * tolerance or size == most:
             return series, distance
         size *= 8
+
+
+def _polynomials(fitted: Fitted) -> PolynomialSeries:
+    assert isinstance(fitted.series, PolynomialSeries), "no other series has a share in a sum"
+    return fitted.series
 
 
 def distilled_sum(
@@ -92,26 +103,38 @@ def distilled_sum(
     ``near`` is its error at points like the rows, where that must be kept too.
     """
     scaling, inputs, scores = regression.scaling, regression.dataset.inputs, [validation.scores[n] for n in trained]
-    predictors = {name: own for name, own in trained.items() if isinstance(own, Predictor)}
     residuals = np.column_stack([weights[name] * validation.scores[name].residuals for name in trained])
     corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
     corrections = np.maximum(corrections, validation.least_correction).tolist()
     error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
     unit = math.hypot(min(error, near), regression.negligible / scaling.scale)
 
-    def total(variables: np.ndarray) -> np.ndarray:
-        parts = (weights[name] * scaling.apply(own.predict(variables)) for name, own in predictors.items())
+    functions = {name: fit.predict for name, fit in trained.items() if isinstance(fit, Predictor)}
+    members = {name: _polynomials(fit) for name, fit in trained.items() if isinstance(fit, Fitted)}
+    functions |= {name: member.at_variables for name, member in members.items()}
+
+    def sum_of(names: Iterable[str], variables: np.ndarray) -> np.ndarray:
+        parts = (weights[name] * scaling.apply(functions[name](variables)) for name in names)
         return sum(parts, np.zeros(len(variables)))
 
-    series, distance = distil(total, regression, _DISTILLING_SHARE * unit, workspace.tasks)
+    tolerance = _DISTILLING_SHARE * unit
+    if heaviest := members.get(max(weights, key=weights.__getitem__)):
+        bounded = heaviest.bounded
+    else:
+        bounded = inputs_to_bound(partial(sum_of, functions), regression, tolerance)
+    # A series in the same polynomials as the sum is added exactly, and any other is sampled like a process.
+    added = {
+        name: member for name, member in members.items() if set(member.bounded) == set(bounded) & set(member.families)
+    }
+    sampled = [name for name in functions if name not in added]
+    series, distance = distil(partial(sum_of, sampled), regression, tolerance, workspace.tasks, bounded)
     parts = [(constant_term(), np.zeros(1)), (series.terms, series.coefficients)]
-    for name, own in trained.items():
-        if isinstance(own, Fitted):
-            scaled = own.series.coefficients / scaling.scale + scaling.origin * ~own.series.terms.varying
-            parts.append((own.series.terms, weights[name] * scaled))
+    for name, member in added.items():
+        scaled = member.coefficients / scaling.scale + scaling.origin * ~member.terms.varying
+        parts.append((member.terms, weights[name] * scaled))
     # With a copula, a term's size is not that of its coefficient.
     terms, coefficients = pruned(*summed(parts), 0.0 if inputs.copula else _PRUNING_SHARE * unit)
-    series = PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs))
+    series = PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs, bounded))
     leader, error = validation.scores[max(weights, key=weights.__getitem__)], math.hypot(error, distance) + 1e-100
     predictions = validation.predictions(residuals.sum(axis=1), error)._replace(distance_share=(distance / error) ** 2)
     return Fitted(series, history=leader.candidate.history(leader.folds)), predictions, distance

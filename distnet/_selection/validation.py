@@ -30,6 +30,7 @@ from .._series.series import ROUND_OFF, Series
 from .._series.totals import rough_totals
 from .._series.walsh import WalshSeries
 from .extrapolation import excess, reach_of, tests_of
+from .tails import error_with_tails, raised_for_tails
 
 _LEARNED_STANDARD_ERROR = 0.2  # what learned functions leave of the error lies mostly past the outermost points
 
@@ -98,7 +99,9 @@ def _with_errors(
         if not dataset.is_on_nets and validation.standard_error:
             near = math.hypot(root_mean_square(tests.errors[:, 0], tests.weights), bracket) / deviation
         added = math.hypot(excess(reach.error / deviation, accuracy.error_over_std) if reach else 0.0, counted)
+        with_tails = error_with_tails(series, dataset, accuracy.error_over_std * deviation) / deviation
         accuracy = with_extrapolation(accuracy, added, moments.mean / deviation, turn * (counted > 0))
+        accuracy = raised_for_tails(accuracy, with_tails)
     extrapolation = Extrapolation.of(near, accuracy.error_over_std, dataset.independent_runs, shift, turn)
     return replace(
         output,

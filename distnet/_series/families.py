@@ -1,6 +1,7 @@
 """For each kind of input, a variable ``t`` and the polynomials in it that are orthonormal."""
 
 import functools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,13 @@ from .._problem.inputs import Inputs
 from .._problem.marginals import Bounds, Distribution, Marginal
 from .pieces import Pieces
 
-# The variable: 2 cdf(x) - 1 with Legendre; the normal score with Hermite; x itself with its own polynomials.
-PROBABILITY, SCORE, VALUE = 0, 1, 2
-_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60}
+# The kinds of variable, by the numbers that stores know them by.
+PROBABILITY = 0  # 2 cdf(x) - 1, with Legendre polynomials
+SCORE = 1  # the normal score, with Hermite polynomials
+VALUE = 2  # x itself, with its own polynomials
+BOUNDED_SCORE = 3  # `bounded_score` of the normal score, with its own polynomials
+_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60, BOUNDED_SCORE: 40}
+_BEND = 1.5  # the normal score around which the bounded one levels off; stored series rest on this value
 SCORE_LIMIT = 8.3  # no sample lies further out
 FAR_SHARE = 0.99  # above which a cdf has lost digits
 _TABLE_STEPS = 1 << 13
@@ -30,6 +35,29 @@ class Family(NamedTuple):
 
 
 BARE_SCORE = Family(SCORE, np.empty((0, 2)))  # for the variable alone
+
+
+def bounded_score(scores: np.ndarray) -> np.ndarray:
+    """Map normal scores into (-1, 1), by ``z / sqrt(z^2 + 1.5^2)``.
+
+    The cdf would be bounded too, but it is so flat in the tails that even a straight line takes hundreds of degrees.
+    Each operation here is rounded exactly, so one value gets the same bits as a batch.
+    """
+    return scores / np.sqrt(scores * scores + _BEND**2)
+
+
+@functools.cache
+def bounded_family() -> Family:
+    """Return the polynomials in the bounded score. They are the same for every input that has a normal score."""
+    scores = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 1661)
+    recurrence = _lanczos(bounded_score(scores), np.exp(-(scores**2) / 2), _MAX_DEGREE[BOUNDED_SCORE])
+    recurrence[:, 0] = 0  # by symmetry
+    return Family(BOUNDED_SCORE, recurrence)
+
+
+def from_usual(family: Family, usual: np.ndarray) -> np.ndarray:
+    """Return the family's variable, given that of the input's usual family, which is the one from `family_for`."""
+    return bounded_score(usual) if family.variable == BOUNDED_SCORE else usual
 
 
 def learned_family(variable: int, pieces: Pieces) -> Family:
@@ -70,15 +98,27 @@ def _levels_family(levels: Levels) -> Family:
 
 
 class Families(dict[int, Family]):
-    """Each input's family, made on first use and once for each distribution."""
+    """Each input's family, made on first use and once for each distribution.
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._marginals, self._made = inputs.marginals, dict[str, Family]()
+    The `bounded` inputs get polynomials in their bounded score, and the others their usual ones.
+    """
+
+    def __init__(self, inputs: Inputs, bounded: Collection[int] = ()) -> None:
+        super().__init__({j: bounded_family() for j in bounded})
+        self._marginals = inputs.marginals
+        self._made: dict[str, Family] = {}
 
     def __missing__(self, j: int) -> Family:
         name = repr(self._marginals[j].description)
         self[j] = self._made[name] = self._made.get(name) or family_for(self._marginals[j])
         return self[j]
+
+
+def scored_inputs(inputs: Inputs) -> tuple[int, ...]:
+    """List the inputs whose usual variable is the normal score. Only these may take the bounded score instead."""
+    families = Families(inputs)
+    unbounded = np.flatnonzero(np.isinf(inputs.high - inputs.low)).tolist()
+    return tuple(j for j in unbounded if families[j].variable == SCORE)
 
 
 def _quadrature(marginal: Distribution) -> tuple[np.ndarray, np.ndarray]:
@@ -113,10 +153,10 @@ def _lanczos(nodes: np.ndarray, weights: np.ndarray, most: int) -> np.ndarray:
 
 
 def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np.ndarray:
-    if family.variable == SCORE:
+    if family.variable in (SCORE, BOUNDED_SCORE):
         from scipy.special import ndtri
 
-        return ndtri(unit)
+        return from_usual(family, ndtri(unit))
     return 2 * unit - 1 if family.variable == PROBABILITY else marginal.quantile(unit)
 
 
@@ -128,8 +168,8 @@ def _quantiles_by_score(marginal: Marginal) -> np.ndarray:
 def variable_at_score(family: Family, marginal: Marginal, scores: np.ndarray) -> np.ndarray:
     """For sampling, which needs only six digits: a distribution's own quantile function can be very slow."""
     scores = np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
-    if family.variable == SCORE:
-        return scores
+    if family.variable in (SCORE, BOUNDED_SCORE):
+        return from_usual(family, scores)
     if family.variable == PROBABILITY or marginal.discrete:
         return variable_at_unit(family, marginal, unit_of(scores))
     table, places = _quantiles_by_score(marginal), (scores / SCORE_LIMIT + 1) * (_TABLE_STEPS / 2)
@@ -148,7 +188,7 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     scores = ndtri(unit)
     if (far := unit > FAR_SHARE).any():
         scores[far] = -ndtri(marginal.upper_tail(values[far]))
-    return np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
+    return from_usual(family, np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT))
 
 
 def variables_at(inputs: Inputs, points: np.ndarray, used: list[int] | None = None) -> np.ndarray:
@@ -161,7 +201,7 @@ def variables_at(inputs: Inputs, points: np.ndarray, used: list[int] | None = No
 
 
 def value_at(family: Family, marginal: Marginal, variable: np.ndarray) -> np.ndarray:
-    """The inverse of `variable_at`."""
+    """Invert `variable_at`, for an input's usual family."""
     if family.variable == VALUE:
         return variable
     return marginal.quantile(unit_of(variable) if family.variable == SCORE else (variable + 1) / 2)
@@ -173,5 +213,8 @@ def variable_slope(family: Family, marginal: Marginal, values: np.ndarray, varia
         return np.ones(len(values))
     if family.variable == PROBABILITY:
         return 2 * marginal.density(values)
+    if family.variable == BOUNDED_SCORE:
+        scores = variable_at(BARE_SCORE, marginal, values)
+        return variable_slope(BARE_SCORE, marginal, values, scores) * _BEND**2 / (scores**2 + _BEND**2) ** 1.5
     slope = marginal.density(values) * np.sqrt(2 * np.pi) * np.exp(variable**2 / 2)
     return np.where(np.abs(variable) < SCORE_LIMIT, slope, 0)

@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels.polynomial.polynomial_sum import basis_matrix, in_tiles, polynomial_sum
 from .._kernels.terms import Terms, compress, offsets_of
 from .._problem.inputs import Inputs
-from .families import Family, variable_at, variable_at_score, variable_slope
+from .families import BOUNDED_SCORE, Family, from_usual, variable_at, variable_at_score, variable_slope
 from .pieces import derivative_matrix
 from .products import Basis, basis_of
 from .series import Series
@@ -37,6 +37,11 @@ class PolynomialSeries(Series):
             j: Family(variable, recurrence[start : start + degrees])
             for (j, variable, degrees), start in zip(families.tolist(), offsets_of(families[:, 2]), strict=False)
         }
+
+    @property
+    def bounded(self) -> tuple[int, ...]:
+        """The inputs whose polynomials are in their bounded score."""
+        return tuple(j for j, family in self.families.items() if family.variable == BOUNDED_SCORE)
 
     @classmethod
     def of(cls, terms: Terms, coefficients: np.ndarray, families: Mapping[int, Family]) -> "PolynomialSeries":
@@ -67,8 +72,11 @@ class PolynomialSeries(Series):
         return basis_of(self.terms, self.families)
 
     def at_variables(self, variables: np.ndarray) -> np.ndarray:
-        """The values where every input's variable, and not the input itself, is given: ``(n, inputs)``."""
-        return self._sum(self._layout, variables.T[self.used])
+        """Evaluate the series at ``(n, inputs)`` points that are given in the variables of the usual families."""
+        rows = variables.T[self.used]
+        for row, j in zip(rows, self.used.tolist(), strict=True):
+            row[:] = from_usual(self.families[j], row)
+        return self._sum(self._layout, rows)
 
     def _matrix(self, terms: Terms, variables: np.ndarray) -> np.ndarray:
         basis = basis_of(terms, self.families)

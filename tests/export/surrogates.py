@@ -27,6 +27,10 @@ def wavy(x):
     return np.sin(x / 3).sum(axis=1) + np.tanh(x[:, 0] * x[:, 1] * x[:, -1] / 9)
 
 
+def saturating(x):
+    return np.tanh(2 * x[:, 0]) ** 2 + np.tanh(x[:, 1] - 1) / (1 + x[:, 0] ** 2) + x[:, 2]
+
+
 def rough(x):
     return (x[:, 0] > 0.37) * (1 + x[:, 3]) + np.abs(x[:, 1] - 0.4) + np.sqrt(x[:, 2]) + (x[:, 3] > 1.2)
 
@@ -58,6 +62,7 @@ MAKERS = {
     "learned": lambda: _quick(rough, [(0, 1.3), stats.norm(), (0, 2), stats.gumbel_r()], 256, "learned"),
     "walsh": lambda: distnet.approximate(wavy, [*SMOOTH[:2], SMOOTH[3], *OTHERS[4:8]], distnet.Median(7), seed=1),
     "tied": lambda: _quick(lambda x: np.column_stack([wavy(x), 1e6 + x[:, 0], 0 * x[:, 0]]), TIED, 64),
+    "bounded": lambda: distnet.approximate(saturating, [stats.t(4), stats.lognorm(0.7), (0, 1)], Adaptive(64), seed=1),
     "tied walsh": lambda: _quick(wavy, TIED, 256, "walsh"),
     "curve": lambda: _quick(timber, {"wood": [*WOODS], "a": (0, 1), "b": stats.norm(0, 0.3)}, 96),
     "field": lambda: _quick(field, 2, 64),

@@ -1,4 +1,4 @@
-"""Gaussian processes as candidates: two covariances, each on the values or on their logarithm."""
+"""Gaussian processes as candidates: a few covariances, each on the values or on their logarithm."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from ..._series.families import Families, Family
 from ..candidate import Candidate, FoldPredictions, History, Predictor, Processes, ProcessRecord, Regression
 from ..correction import process_correction, progress_correction
 from ..fresh import FreshPoints
+from .bounded import BoundedPrior
 from .covariance import Covariance
 from .likelihood import learn
 from .matern import Matern
@@ -56,7 +57,7 @@ def matern_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray
     )
 
 
-def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
+def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> WeightedPrior:
     dim = len(families)
     highest = min(max(16, 192 // min(dim, _INTERACTING)), 64, len(mapped) // 2)
     tailed = min(highest, max(_TAILED_DEGREE, len(mapped) // _RUNS_A_DEGREE))
@@ -74,6 +75,10 @@ def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np
     for j in order[:_INTERACTING]:
         short[j] = full[j]
     return WeightedPrior(short, [*([j] for j in order[:_INTERACTING]), order[_INTERACTING:]], unordered)
+
+
+def _bounded_prior_for(families: list[Family], variables: np.ndarray, mapped: np.ndarray) -> Covariance:
+    return BoundedPrior(weighted_prior_for(families, variables, mapped), families)
 
 
 def _refined(earlier: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
@@ -200,10 +205,13 @@ def kinds_of(regression: Regression, values: np.ndarray) -> list[Any]:
     # The logarithm needs values of one sign, and changes nothing where they are nearly equal.
     if len(signs) == 1 and sizes.max() / 1.05 > sizes.min():
         transforms[" on the logarithm"] = Transform.logarithm(regression.scaling.scale, float(signs[0]))
+    makers = {"weighted-prior": weighted_prior_for, "Matérn": matern_for}
+    if regression.boundable:
+        makers["bounded weighted-prior"] = _bounded_prior_for
     return [
         (f"a {kind} Gaussian process{on}", make, transform)
         for on, transform in transforms.items()
-        for kind, make in (("weighted-prior", weighted_prior_for), ("Matérn", matern_for))
+        for kind, make in makers.items()
     ]
 
 

@@ -9,6 +9,7 @@ from ..._kernels.one_thread import one_thread
 from ..._problem.inputs import Inputs
 from ..._series.families import Families, Family, variables_at
 from ..candidate import Processes, ProcessRecord
+from .bounded import BoundedPrior
 from .covariance import Covariance
 from .matern import Matern
 from .oblique import ObliqueMatern
@@ -16,7 +17,9 @@ from .process import GaussianProcess, Hyperparameters
 from .transform import Transform
 from .weighted import WeightedPrior
 
-_COVARIANCES: dict[str, type[Covariance]] = {kind.kind: kind for kind in (Matern, ObliqueMatern, WeightedPrior)}
+_COVARIANCES: dict[str, type[Covariance]] = {
+    kind.kind: kind for kind in (Matern, ObliqueMatern, WeightedPrior, BoundedPrior)
+}
 
 
 def _link(transform: Transform) -> list[float]:

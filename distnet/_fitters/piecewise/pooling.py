@@ -9,7 +9,7 @@ import numpy as np
 from ..._kernels.term_table import unfold
 from ..._problem.inputs import Inputs
 from ..._series.brackets import learned_inputs
-from ..._series.families import Families, Family, learned_family
+from ..._series.families import SCORE, Families, Family, bounded_family, learned_family
 from ..._series.learned import series_in
 from ..._series.pieces import DEGREE, Pieces
 from ..._series.polynomial import PolynomialSeries
@@ -50,6 +50,13 @@ def _halved(rows: np.ndarray, measure: Measure) -> np.ndarray:
     return rows[np.unique(rows[:, 0], return_index=True)[1]]
 
 
+def _with_constant(change: np.ndarray) -> np.ndarray:
+    """Extend a change of an input's functions to the constant, which stays as it is."""
+    padded = np.pad(change, ((1, 0), (1, 0)))
+    padded[0, 0] = 1
+    return padded
+
+
 def _pooled_family(
     parts: list[PolynomialSeries], errors: list[float], j: int, inputs: Inputs
 ) -> tuple[Family, list[np.ndarray], np.ndarray]:
@@ -74,26 +81,51 @@ def _pooled_family(
         if np.all(losses <= _LOSS * np.array(errors)) or 2 * len(rows) >= _MOST_PIECES:
             break
         rows = _halved(rows, measure)
-    padded = [np.pad(change, ((1, 0), (1, 0))) for change in changes]
-    for change in padded:
-        change[0, 0] = 1
-    return learned_family(polynomials.variable, pieces), padded, losses
+    return learned_family(polynomials.variable, pieces), [_with_constant(change) for change in changes], losses
+
+
+def _bounded_for_all(
+    parts: list[PolynomialSeries], j: int, inputs: Inputs
+) -> tuple[Family, list[np.ndarray], np.ndarray]:
+    """Do as `_pooled_family` does, where each part has bounded or Hermite polynomials. The bounded ones are kept."""
+    bounded = bounded_family()
+    nodes, weights = Measure(SCORE, inputs.marginals[j]).rule(np.array([-np.inf, np.inf]))
+    shared = functions_at(bounded, len(bounded.recurrence), nodes)
+    changes = []
+    losses = []
+    for part in parts:
+        coefficients = unfold(part.terms, part.coefficients, j)[1][:, 1:]
+        table = functions_at(part.families[j], coefficients.shape[1], nodes)
+        change = np.eye(len(table), len(shared)) if j in part.bounded else (table * weights) @ shared.T
+        changes.append(_with_constant(change))
+        losses.append(math.sqrt(np.sum((coefficients @ (table - change @ shared)) ** 2 @ weights)))
+    return bounded, changes, np.array(losses)
 
 
 def pooled(
     parts: Sequence[Series], errors: Sequence[float], inputs: Inputs
 ) -> tuple[list[Series], Families, np.ndarray]:
-    """The same series in shared families, and how far each has moved for it: little beside its error."""
-    families, found, moved = Families(inputs), list(parts), np.zeros(len(parts))
-    learned = sorted({j for each in parts for j, _, _ in learned_inputs(each)})
+    """The same series in shared families, and how far each has moved for it: little beside the errors."""
+    polynomials = {n: part for n, part in enumerate(parts) if isinstance(part, PolynomialSeries)}
+    bounded = {j for part in polynomials.values() for j in part.bounded}
+    usual = {j for part in polynomials.values() for j in part.families.keys() - part.bounded}
+    learned = {j for part in parts for j, _, _ in learned_inputs(part)}
+    differing = sorted(learned | (bounded & usual))
+    families = Families(inputs, bounded)
+    moved = np.zeros(len(parts))
     drafts = [(each.terms, each.coefficients) for each in parts]
     errors = [max(error, _ROUND_OFF * math.sqrt(each.variance)) for each, error in zip(parts, errors, strict=True)]
-    for j in learned:
-        having = {n: each for n, each in enumerate(parts) if isinstance(each, PolynomialSeries) and j in each.used}
-        families[j], changes, losses = _pooled_family(list(having.values()), [errors[n] for n in having], j, inputs)
+    for j in differing:
+        having = {n: part for n, part in polynomials.items() if j in part.used}
+        if j in learned:
+            families[j], changes, losses = _pooled_family(list(having.values()), [errors[n] for n in having], j, inputs)
+        else:
+            families[j], changes, losses = _bounded_for_all(list(having.values()), j, inputs)
         for n, change, loss in zip(having, changes, losses, strict=True):
+            # An exact Hermite series would need countless bounded terms to stay exact, and the whole would not gain.
+            error = errors[n] if j in learned or j in having[n].bounded else max(errors)
             terms, coefficients = change_functions(*drafts[n], j, change, 0.0)
-            drafts[n] = pruned(terms, coefficients, _LOSS * errors[n])
+            drafts[n] = pruned(terms, coefficients, _LOSS * error)
             dropped = np.sort(np.abs(coefficients[terms.varying]))[: terms.size - drafts[n][0].size]
             moved[n] = math.hypot(moved[n], loss, *dropped)
-    return [series_in(*draft, families) for draft in drafts] if learned else found, families, moved
+    return [series_in(*draft, families) for draft in drafts] if differing else list(parts), families, moved

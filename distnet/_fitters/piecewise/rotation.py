@@ -8,7 +8,7 @@ import numpy as np
 from ..._kernels.polynomial.piecewise import polynomial_table
 from ..._kernels.term_table import unfold
 from ..._kernels.terms import Terms, combine
-from ..._series.families import Family
+from ..._series.families import Family, from_usual
 from ..._series.pieces import DEGREE, Pieces
 from ..sparse.probes import singles
 from .measure import Measure
@@ -29,10 +29,10 @@ def change_functions(
 
 
 def functions_at(family: Family, count: int, variable: np.ndarray) -> np.ndarray:
-    """``(count, points)``, without the constant."""
+    """Evaluate the functions after the constant, as ``(count, points)``, at values of the input's usual variable."""
     if family.pieces is not None:
         return family.pieces.values(variable, slice(count))
-    return polynomial_table(family.recurrence[:count], variable)[1:]
+    return polynomial_table(family.recurrence[:count], from_usual(family, variable))[1:]
 
 
 class Room:

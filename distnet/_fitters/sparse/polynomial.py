@@ -34,9 +34,13 @@ class PolynomialSpace(Space):
     errs_in_spikes = True
     term_share = 1.0
 
-    def __init__(self, training: Training) -> None:
+    def __init__(self, training: Training, bounded: tuple[int, ...] = ()) -> None:
+        """The `bounded` inputs get polynomials in their bounded score."""
         inputs = training.dataset.inputs
-        self.families, self._dim, self._looks = Families(inputs), inputs.dim, 0
+        self.families = Families(inputs, bounded)
+        self._bounded = bounded
+        self._dim = inputs.dim
+        self._looks = 0
         self._tied = inputs.copula is not None
         self._legendre = not self._tied and all(self.families[j].variable == PROBABILITY for j in range(inputs.dim))
         scaled = not self._tied and all(self.families[j].variable != VALUE for j in range(inputs.dim))
@@ -54,7 +58,7 @@ class PolynomialSpace(Space):
     def use_level(self, level: int) -> None:
         self.count, self._terms = self._training.count(self._training.levels[level]), concatenate([])
         self._sizes = self._training.levels[level]
-        self._passes, self._tried = Passes(self._training, level), concatenate([])
+        self._passes, self._tried = Passes(self._training, level, self._bounded), concatenate([])
         self._limit_degrees()
 
     def _limit_degrees(self) -> None:

@@ -131,8 +131,10 @@ class PointBlock:
 class Source:
     """One process's blocks for one output and level."""
 
-    def __init__(self, dataset: Dataset, scaling: Scaling) -> None:
-        self.dataset, self.scaling, self.families = dataset, scaling, Families(dataset.inputs)
+    def __init__(self, dataset: Dataset, scaling: Scaling, bounded: tuple[int, ...]) -> None:
+        self.dataset = dataset
+        self.scaling = scaling
+        self.families = Families(dataset.inputs, bounded)
         self._blocks: dict[Segments, PointBlock] = {}
         self._lock = threading.Lock()
 

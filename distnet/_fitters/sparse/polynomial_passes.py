@@ -35,13 +35,14 @@ def _visit_stored(
     dataset: Dataset,
     scratch: Scratch,
     scaling: Scaling,
+    bounded: tuple[int, ...],
     key: Any,
     action: Callable[..., np.ndarray],
     vector: np.ndarray,
     learned: list[Any],
     blocks: list[Segments],
 ) -> list[np.ndarray]:
-    source = dataset.keep(key, partial(Source, dataset, scaling))
+    source = dataset.keep(key, partial(Source, dataset, scaling, bounded))
     record = scratch.get(_BASES, 0)
     halves = record[: len(record) // 2], record[len(record) // 2 :]
     bases = [Basis(part[0], Layout(*part[1:]), own) for part, own in zip(halves, learned, strict=True)]
@@ -49,10 +50,12 @@ def _visit_stored(
 
 
 class Passes:
-    def __init__(self, training: Training, level: int) -> None:
+    def __init__(self, training: Training, level: int, bounded: tuple[int, ...]) -> None:
         dataset, scratch = training.dataset, training.workspace.scratch
-        self._training, self._key = training, (scratch and scratch.name, level)
-        self._source = dataset.keep(self._key, partial(Source, dataset, training.scaling))
+        self._training = training
+        self._bounded = bounded
+        self._key = scratch and scratch.name, level, bounded
+        self._source = dataset.keep(self._key, partial(Source, dataset, training.scaling, bounded))
         self._blocks, self._points = _cut(training.levels[level], dataset.inputs.dim), sum(training.levels[level])
         self._stored: tuple[Any, Any] = None, None
 
@@ -76,6 +79,16 @@ class Passes:
             self._stored = basis, others
         step = -(-len(self._blocks) * _SPREAD_FROM // (2 * work))
         learned = [basis.learned, others.learned]
-        visit = partial(_visit_stored, training.dataset, scratch, training.scaling, self._key, action, vector, learned)
+        visit = partial(
+            _visit_stored,
+            training.dataset,
+            scratch,
+            training.scaling,
+            self._bounded,
+            self._key,
+            action,
+            vector,
+            learned,
+        )
         tasks = [partial(visit, self._blocks[at : at + step]) for at in range(0, len(self._blocks), step)]
         return [part for group in runner.map("stream", tasks) for part in group]

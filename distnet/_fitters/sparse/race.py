@@ -1,27 +1,48 @@
 """The sparse fitter: a search in each basis, judged on points that its fit has not seen."""
 
-from collections.abc import Callable
-
 from ..candidate import Fitted
 from .polynomial import PolynomialSpace
 from .search import Search
-from .space import Space
 from .training import Training
 from .walsh import WalshSpace
 
-_SPACES: dict[str, Callable[[Training], Space]] = {"polynomial": PolynomialSpace, "walsh": WalshSpace}
+_WORTH_BOUNDING = 0.02  # error over the output's deviation; Hermite polynomials that do better have not swung out
+_BOUNDED_MARGIN = 0.7  # of their error; a close test says nothing of a tail that keeps growing
 
 
-def race(training: Training, basis: str, enough: float = 0.0) -> tuple[Fitted, Search]:
-    """The winner's fit, and the first search as far as it came.
+def _bounded_rival(training: Training, usual: Search, boundable: tuple[int, ...]) -> Search | None:
+    """Return a search in bounded polynomials, if it clearly beats the `usual` one on the first level."""
+    usual.advance()
+    if usual.tested_error < _WORTH_BOUNDING * training.deviation:
+        return None
+    rival = Search(training, PolynomialSpace(training, boundable))
+    rival.advance()
+    return rival if rival.tested_error < _BOUNDED_MARGIN * usual.tested_error else None
+
+
+def race(
+    training: Training,
+    basis: str,
+    enough: float = 0.0,
+    *,
+    bounded: tuple[int, ...] = (),
+    boundable: tuple[int, ...] = (),
+) -> tuple[Fitted, Search]:
+    """Return the winner's fit, and the first search as far as it came.
 
     Always advance the search with the least projected error: one that has clearly lost is never taken up again. It
-    stops early at a series whose error on new points is below ``enough``.
+    stops early at a series whose error on new points is below `enough`.
+
+    The `bounded` inputs get polynomials in their bounded score. The `boundable` ones get them if that fits better.
     """
-    names = [basis] if basis != "auto" else ["polynomial"] if training.dataset.nets is None else list(_SPACES)
-    searches = [Search(training, _SPACES[name](training)) for name in names]
+    first = Search(training, WalshSpace(training) if basis == "walsh" else PolynomialSpace(training, bounded))
+    searches = [first]
+    if boundable and basis != "walsh":
+        searches = [_bounded_rival(training, first, boundable) or first]
+    if basis == "auto" and training.dataset.nets is not None:
+        searches.append(Search(training, WalshSpace(training)))
     while not (leader := min(searches, key=lambda search: search.projected_error)).finished:
         leader.advance()
         if leader.tested_error < enough:
             break
-    return leader.fitted(), searches[0]
+    return leader.fitted(), first

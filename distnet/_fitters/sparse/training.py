@@ -18,6 +18,7 @@ class Training:
         if len(finite) < 8:
             raise ModelError(f"Only {len(finite)} points have a value, too few for a fit. Mend the model.")
         self.scaling = Scaling.of(finite)
+        self.deviation = self.scaling.scale * float(self.scaling.apply(finite).std())
         self.values, self.good = zip(*map(self.scaling.masked, raw), strict=True)
         # The search starts small and doubles its data.
         halvings = max(1, (sum(sizes) // _SMALLEST_LEVEL).bit_length() - 1)

@@ -106,7 +106,9 @@ class AdaptiveMethod(Method):
         if basis == "learned" and own != "learned" and not (own == "auto" and self._thorough):
             basis = "polynomial"
         thorough = self._thorough and basis != "walsh"
-        jobs = [partial(fit_regression, Regression(each, basis or own, thorough, error)) for each in datasets]
+        may_bound = own != "polynomial"  # whoever asks for polynomials may read the coefficients as Hermite's
+        regressions = [Regression(dataset, basis or own, thorough, error, may_bound) for dataset in datasets]
+        jobs = [partial(fit_regression, regression) for regression in regressions]
         if len(jobs) == 1 or sum(datasets[0].sizes) > TASK_ROWS:
             return [job(workspace) for job in jobs]
         light = sum(datasets[0].sizes) <= (LIGHT_ROWS if thorough else LIGHT_SEARCH_ROWS)

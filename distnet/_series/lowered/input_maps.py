@@ -8,8 +8,8 @@ import numpy as np
 from ..._problem.choice import MAX_VALUES, Levels
 from ..._problem.copula import scores_of, unit_of
 from ..._problem.marginals import Bounds, Distribution, Marginal
-from ..families import BARE_SCORE, PROBABILITY, SCORE_LIMIT, VALUE, Family, variable_at
-from .one_value import at_one_value
+from ..families import BARE_SCORE, BOUNDED_SCORE, PROBABILITY, SCORE_LIMIT, VALUE, Family, bounded_score, variable_at
+from .one_value import at_one_value, bounded_at_one_value
 from .steps import Affine, Bisection, Clip, Combination, Fraction, Logarithm, Require, Spline, Steps
 from .tabulation import LARGEST, Function, TabulationError, spline, thresholds
 
@@ -173,7 +173,16 @@ def variable(steps: Steps, source: int, family: Family, marginal: Marginal) -> i
         return source
     if family.variable == PROBABILITY or not isinstance(marginal, Distribution):
         return steps.add(Affine(probability(steps, source, marginal), 0.5, 0.5))
-    return score(steps, source, marginal)
+    if family.variable != BOUNDED_SCORE:
+        return score(steps, source, marginal)
+    if steps.given is not None:
+        return steps.add_given(source, bounded_at_one_value(marginal))
+    return _by_table(steps, score(steps, source, marginal), _bounded_score_table())
+
+
+@functools.cache
+def _bounded_score_table() -> np.ndarray:
+    return spline(bounded_score, np.arange(-9.0, 10))
 
 
 @functools.lru_cache(maxsize=64)

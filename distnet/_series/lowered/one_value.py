@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._problem.marginals import Distribution
-from ..families import BARE_SCORE, FAR_SHARE, SCORE_LIMIT, variable_at
+from ..families import BARE_SCORE, FAR_SHARE, SCORE_LIMIT, bounded_score, variable_at
 
 _PROBES = np.array([1e-7, 0.003, 0.07, 0.21, 0.38, 0.5, 0.63, 0.82, 0.95, 0.993, 0.9999])
 
@@ -44,3 +44,10 @@ def at_one_value(marginal: Distribution, is_score: bool) -> Callable[[float], fl
         if [*map(direct, values.tolist())] == function(values).tolist():
             return direct
     return slow
+
+
+@functools.lru_cache(maxsize=4096)
+def bounded_at_one_value(marginal: Distribution) -> Callable[[float], float]:
+    """Return the function from one value of the input to its bounded score."""
+    score = at_one_value(marginal, True)
+    return lambda value: float(bounded_score(np.asarray(score(value))))

@@ -1,0 +1,32 @@
+"""The weighted prior on polynomials in the bounded score, for models that level off in their inputs' tails."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._series.families import SCORE, Family, bounded_family, bounded_score
+from .weighted import WeightedPrior
+
+
+class BoundedPrior(WeightedPrior):
+    """Like every covariance, it takes the inputs' usual variables. It bounds those that are normal scores itself."""
+
+    kind = "bounded"
+
+    def __init__(self, plain: WeightedPrior, families: Sequence[Family]) -> None:
+        """It has the degrees and the groups of the `plain` prior."""
+        self._scored = [j for j, family in enumerate(families) if family.variable == SCORE]
+        recurrences = list(plain.recurrences)
+        for j in self._scored:
+            recurrences[j] = bounded_family().recurrence[: len(recurrences[j])]
+        super().__init__(recurrences, plain.groups, [j for j, family in enumerate(families) if family.unordered])
+
+    @classmethod
+    def restore(cls, description: dict[str, Any], families: list[Family]) -> "BoundedPrior":
+        return cls(WeightedPrior.restore(description, families), families)
+
+    def features(self, variables: np.ndarray) -> np.ndarray:
+        bounded = variables.copy()
+        bounded[:, self._scored] = bounded_score(variables[:, self._scored])
+        return super().features(bounded)

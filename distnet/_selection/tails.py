@@ -1,0 +1,146 @@
+"""The error of a series beyond the outermost runs, in the tails of inputs such as normal, lognormal and Student ones.
+
+No test reaches there, and yet most of the error may lie there: a polynomial swings out where the model levels off, or
+a bounded series levels off where the model keeps growing. Among the runs the series can be trusted. So along each
+such input it is continued outward from the last run, in the way that its last stretch suggests. Its distance from
+that continuation tells how much it does out there without any support from the runs.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._answers.accuracy import ErrorFigures
+from .._answers.process_error import EXACT
+from .._data.dataset import Dataset
+from .._problem.copula import couple, scores_of, unit_of
+from .._problem.inputs import Inputs
+from .._series.families import SCORE, Families
+from .._series.polynomial import PolynomialSeries
+from .._series.series import Series
+from .._series.totals import rough_totals
+
+# A line has nodes from the outermost run inward, and targets from there outward. All of these are in normal scores.
+_NODE_OFFSETS = -0.15 * np.arange(8)
+_TARGET_STEP = 0.25
+_FARTHEST_TARGET = 6.0
+
+_LINES = 64  # along all inputs together; of more inputs than this, the leading ones get one each
+_LOOKED_AT = 1 << 14  # runs, among which the outermost ones are sought
+_DOUBT_WEIGHT = 2.2  # with 1.5, a tenth of the error figures are under half the truth
+_MOST_DOUBT = 20.0  # times the better continuation's distance; beyond it, the model is plainly smoother in the score
+_INTERVAL = np.array([0.1, 2.75])  # times an error that lies wholly in the tails, the ends of its 95% interval
+
+
+class _Distances(NamedTuple):
+    """Mean squares, over the inputs' distribution, of the distance between a series and its continuations."""
+
+    by_value: float  # from a polynomial in the input's own unit
+    by_either: float  # from one in that unit or in the normal score, whichever settles better
+    unexplained: float  # the part of the latter that exceeds the continuation's own uncertainty
+
+
+def _compared(abscissae: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Extrapolate ``(lines, abscissae)`` values from the nodes to the targets by Newton's formula, and compare.
+
+    Far from the nodes its terms soon grow again, so like an asymptotic series it ends before the smallest one.
+    Return two mean squares for each target: of the distance from the values there, and of that smallest term.
+    """
+    nodes, targets = np.split(abscissae, [len(_NODE_OFFSETS)])
+    differences, beyond = np.split(values, [len(nodes)], axis=1)
+    products = np.ones(len(targets))
+    terms = []
+    for degree, node in enumerate(nodes):
+        terms.append(differences[:, :1] * products)
+        products = products * (targets - node)
+        differences = np.diff(differences) / (nodes[degree + 1 :] - nodes[: -degree - 1])
+    squares = np.nan_to_num(np.mean(np.square(terms[1:]), axis=1), nan=np.inf)
+    continued = np.cumsum(terms, axis=0)[np.argmin(squares, axis=0), :, np.arange(len(targets))]
+    return np.mean((beyond - continued.T) ** 2, axis=0), squares.min(axis=0)
+
+
+def _distances(scores: np.ndarray, physical: np.ndarray, values: np.ndarray) -> _Distances:
+    """Measure one tail, given a line's nodes and targets in both units, and the ``(lines, those)`` values."""
+    nodes = len(_NODE_OFFSETS)
+    masses = _TARGET_STEP * np.exp(-(scores[nodes:] ** 2) / 2) / math.sqrt(2 * math.pi)
+    with np.errstate(all="ignore"):
+        by_value, rest_by_value = _compared(physical / np.ptp(physical[:nodes]), values)
+        by_score, rest_by_score = _compared(scores, values)
+    by_either = np.where(rest_by_value < rest_by_score, by_value, by_score)
+    unexplained = np.maximum(by_either - np.minimum(rest_by_value, rest_by_score), 0)
+    return _Distances(by_value @ masses, by_either @ masses, unexplained @ masses)
+
+
+def _lines_along(inputs: Inputs, j: int, starts: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Move ``(lines, inputs)`` normal scores along input `j`, to ``(lines, scores, inputs)``.
+
+    Correlated inputs move with it, since the series knows nothing of points that defy the correlation.
+    """
+    direction = np.zeros(inputs.dim)
+    direction[j] = 1
+    for (first, second), correlation in inputs.correlation.items():
+        other = first + second - j
+        if j in (first, second) and not inputs.marginals[other].discrete:
+            direction[other] = correlation
+    return np.asarray(starts[:, None] + (scores - starts[:, [j]])[:, :, None] * direction)
+
+
+def _tails(dataset: Dataset, chosen: list[int]) -> list[tuple[int, np.ndarray]]:
+    """List each tail of these inputs, as the input and the normal scores of a line's nodes and targets."""
+    runs = dataset.some_good_runs(_LOOKED_AT)
+    points = dataset.points(runs)
+    share = len(runs) / sum(dataset.sizes)  # the other runs reach further out
+    tails = []
+    for j in chosen:
+        below, above = dataset.inputs.marginals[j].probability(np.array([points[:, j].min(), points[:, j].max()]))
+        for side, edge in zip((-1, 1), -scores_of(share * np.array([below, 1 - above])), strict=True):
+            targets = np.arange(edge + _TARGET_STEP / 2, _FARTHEST_TARGET, _TARGET_STEP)
+            # Runs that end short of a tail are uneven ones, whose error the processes tell.
+            if edge + _NODE_OFFSETS[-1] > 0 and len(targets):
+                tails.append((j, side * np.append(edge + _NODE_OFFSETS, targets)))
+    return tails
+
+
+def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
+    """Raise the `tested` error by what the series is likely to err beyond the runs. Both are in the output's unit.
+
+    What no continuation explains counts in full. Models are mostly smoother in an input's own unit than in its normal
+    score, so the distance from that continuation alone is a ground for doubt. It counts by its geometric mean with the
+    tested error.
+    """
+    inputs = dataset.inputs
+    if not isinstance(series, PolynomialSeries):
+        return tested
+    if tested <= EXACT * series.deviation and not series.bounded:
+        return tested
+    families = Families(inputs)
+    scored = [j for j in series.used.tolist() if families[j].variable == SCORE]
+    if not scored or not series.deviation:
+        return tested
+    totals = rough_totals(series.terms, series.coefficients, inputs.dim)
+    chosen = sorted(scored, key=lambda j: -totals[j])[:_LINES]
+
+    rng = np.random.default_rng(0)
+    squares = np.zeros(len(_Distances._fields))
+    for j, scores in _tails(dataset, chosen):
+        starts = rng.standard_normal((_LINES // len(chosen), inputs.dim))
+        lines = _lines_along(inputs, j, couple(inputs.copula.blocks, starts) if inputs.copula else starts, scores)
+        values = series.at_scores(inputs, lines.reshape(-1, inputs.dim).T[series.used]).reshape(len(starts), -1)
+        squares += _distances(scores, inputs.marginals[j].quantile(unit_of(scores)), values / series.deviation)
+    by_value, by_either, unexplained = (series.deviation * np.sqrt(squares)).tolist()
+    doubt = _DOUBT_WEIGHT * math.sqrt(tested) * math.sqrt(min(by_value, _MOST_DOUBT * by_either))
+    return math.hypot(tested, max(doubt, unexplained))
+
+
+def raised_for_tails(accuracy: ErrorFigures, error_over_std: float) -> ErrorFigures:
+    """Bring the figures up to a result of `error_with_tails`, given over the standard deviation, if they are below."""
+    if not 0 < accuracy.error_over_std < error_over_std:
+        return accuracy
+    kept = accuracy.error_over_std / error_over_std
+    factors = np.array([accuracy.low_factor, accuracy.high_factor])
+    low, high = np.hypot(kept * factors, math.sqrt(1 - kept**2) * _INTERVAL).tolist()
+    return replace(
+        accuracy, error=accuracy.error / kept, error_over_std=error_over_std, low_factor=low, high_factor=high
+    )
