@@ -94,7 +94,7 @@ def _smoothed(series: PolynomialSeries, fitted: Inputs, inputs: Inputs, j: int, 
     indices = np.repeat(rests.dense(inputs.dim)[:, used], matrix.shape[1], axis=0)
     indices[:, np.searchsorted(used, j)] = np.tile(np.arange(matrix.shape[1]), rests.size)
     terms, coefficients = pruned(compress(indices, np.broadcast_to(used, indices.shape)), matrix.ravel() / unit, 1e-13)
-    return PolynomialSeries.of(terms, coefficients * unit, Families(inputs))
+    return PolynomialSeries.of(terms, coefficients * unit, Families(inputs, series.bounded))
 
 
 def on_logarithms(dataset: Dataset) -> Inputs | None:

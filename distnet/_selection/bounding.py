@@ -30,11 +30,14 @@ def inputs_to_bound(
     """Choose the inputs along which bounded polynomials follow a function of the variables with fewer terms."""
     families = Families(regression.dataset.inputs)
     chosen = []
-    for j in regression.boundable:
+    for first in range(0, len(regression.boundable), _LINES):  # a call takes time for every input, moved or not
+        group = regression.boundable[first : first + _LINES]
         starts = regression.variables[: max(1, _LINES // len(regression.boundable))]
-        variables = np.repeat(starts, len(_SCORES), axis=0)
-        variables[:, j] = np.tile(_SCORES, len(starts))
-        lines = function(variables).reshape(len(starts), -1)
-        if _cost(bounded_family(), lines, tolerance) < _cost(families[j], lines, tolerance):
-            chosen.append(j)
+        variables = np.tile(starts[:, None], (len(group), 1, len(_SCORES), 1))  # (group, lines, nodes, inputs)
+        for block, j in zip(variables, group, strict=True):
+            block[:, :, j] = _SCORES
+        values = function(variables.reshape(-1, starts.shape[1])).reshape(variables.shape[:-1])
+        for lines, j in zip(values, group, strict=True):
+            if _cost(bounded_family(), lines, tolerance) < _cost(families[j], lines, tolerance):
+                chosen.append(j)
     return tuple(chosen)

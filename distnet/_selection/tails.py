@@ -103,6 +103,28 @@ def _tails(dataset: Dataset, chosen: list[int]) -> list[tuple[int, np.ndarray]]:
     return tails
 
 
+def _summed_distances(
+    series: PolynomialSeries, inputs: Inputs, tails: list[tuple[int, np.ndarray]], line_count: int
+) -> np.ndarray:
+    """Add up the `_Distances` of these tails, over the series' variance. Each gets so many lines."""
+    squares = np.zeros(len(_Distances._fields))
+    if not tails:
+        return squares
+    starts = np.random.default_rng(0).standard_normal((len(tails) * line_count, inputs.dim))
+    if inputs.copula:
+        starts = couple(inputs.copula.blocks, starts)
+    blocks = [
+        _lines_along(inputs, j, tail_starts, scores)[:, :, series.used].reshape(-1, len(series.used))
+        for (j, scores), tail_starts in zip(tails, np.split(starts, len(tails)), strict=True)
+    ]
+    values = series.at_scores(inputs, np.vstack(blocks).T) / series.deviation
+    ends = np.cumsum([len(block) for block in blocks])
+    for (j, scores), tail_values in zip(tails, np.split(values, ends[:-1]), strict=True):
+        physical = inputs.marginals[j].quantile(unit_of(scores))
+        squares += _distances(scores, physical, tail_values.reshape(line_count, -1))
+    return squares
+
+
 def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
     """Raise the `tested` error by what the series is likely to err beyond the runs. Both are in the output's unit.
 
@@ -122,13 +144,7 @@ def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
     totals = rough_totals(series.terms, series.coefficients, inputs.dim)
     chosen = sorted(scored, key=lambda j: -totals[j])[:_LINES]
 
-    rng = np.random.default_rng(0)
-    squares = np.zeros(len(_Distances._fields))
-    for j, scores in _tails(dataset, chosen):
-        starts = rng.standard_normal((_LINES // len(chosen), inputs.dim))
-        lines = _lines_along(inputs, j, couple(inputs.copula.blocks, starts) if inputs.copula else starts, scores)
-        values = series.at_scores(inputs, lines.reshape(-1, inputs.dim).T[series.used]).reshape(len(starts), -1)
-        squares += _distances(scores, inputs.marginals[j].quantile(unit_of(scores)), values / series.deviation)
+    squares = _summed_distances(series, inputs, _tails(dataset, chosen), _LINES // len(chosen))
     by_value, by_either, unexplained = (series.deviation * np.sqrt(squares)).tolist()
     doubt = _DOUBT_WEIGHT * math.sqrt(tested) * math.sqrt(min(by_value, _MOST_DOUBT * by_either))
     return math.hypot(tested, max(doubt, unexplained))

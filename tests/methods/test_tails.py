@@ -160,3 +160,14 @@ def test_exact_polynomial__gets_no_allowance_for_its_tails():
         lambda x: np.log(x[:, 0]) ** 2 + x[:, 1], [stats.lognorm(1), NORMAL], Adaptive(64), seed=1
     )
     assert surrogate.error_over_std < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+def test_table_with_few_levels__keeps_its_bounded_polynomials():
+    def model(x):
+        return np.log(x[:, 0]) + np.tanh(x[:, 1]) ** 2
+
+    points = np.column_stack([np.tile([1.0, 2, 4, 8, 16], 20), sample_of([NORMAL], 100)])
+    surrogate = distnet.fit(points, model(points), [(1, 16), NORMAL], seed=1)
+    assert series_of(surrogate).bounded == (1,)
+    assert true_error(surrogate, model, points) < 0.01
