@@ -10,6 +10,7 @@ from .._answers.output import Assessment, Output, pooled_ratio
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .extrapolation import Reach, excess, reach_of, tests_of
+from .tails import error_with_tails
 
 _LOCAL_COMPONENTS = 3
 _MOST_RAISED = 10  # times the error in the folds, which may be all round-off
@@ -69,6 +70,8 @@ def with_local_errors(
     reaches = _reaches(output, scores, runs)
     folds = np.array([validation.error for validation, _ in scores])
     untested = np.array([excess(reaches[k].error, error) if k in reaches else 0.0 for k, error in enumerate(folds)])
+    for k, (component, (_, column)) in enumerate(zip(output.series.components, scores, strict=True)):
+        untested[k] = max(untested[k], excess(error_with_tails(component, column, folds[k]), folds[k]))
     shift, turn, in_regions = output.coverage.overall(dataset.inputs)
     added = np.hypot(output.series.norms_of(np.diag(untested)), in_regions * output.deviations)
     widened = _with_untested(output, added, turn if in_regions > 0 else 0.0)

@@ -30,6 +30,7 @@ from .._series.bundle import OneCell
 from .._series.series import ROUND_OFF, Series
 from .._series.walsh import WalshSeries
 from .extrapolation import cusps_near, excess, reach_of, tests_of
+from .tails import error_with_tails, raised_for_tails
 
 _LEARNED_STANDARD_ERROR = 0.2  # what learned functions leave of the error lies mostly past the outermost points
 
@@ -109,8 +110,10 @@ def _with_errors(
         if not dataset.is_on_nets and validation.standard_error:
             near_runs = math.hypot(root_mean_square(tests.errors[:, 0], tests.weights), bracket) / deviation
         untested = excess(reach.error / deviation, accuracy.error_over_std) if reach else 0.0
+        with_tails = error_with_tails(series, dataset, accuracy.error_over_std * deviation) / deviation
         allowance = turn if in_regions > 0 else 0.0
         accuracy = with_extrapolation(accuracy, math.hypot(untested, in_regions), moments.mean / deviation, allowance)
+        accuracy = raised_for_tails(accuracy, with_tails)
     extrapolation = Extrapolation.of(near_runs, accuracy.error_over_std, dataset.independent_runs, shift, turn)
     history = selected.fitted.history
     return replace(
