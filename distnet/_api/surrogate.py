@@ -154,9 +154,9 @@ class Surrogate(AtPoints):
 
         ``of`` is as in `interval`.
         """
-        found = questions.quantile(self._inputs, self._fit, q, of, runs=self._runs)
-        warn(found.notes)
-        return found
+        estimate = questions.quantile(self._inputs, self._fit, q, of, runs=self._runs)
+        warn(estimate.notes)
+        return estimate
 
     def probability(
         self, above: Any = None, below: Any = None, *, of: str = "run", combine: str | None = None
@@ -166,9 +166,9 @@ class Surrogate(AtPoints):
         A limit is a number, an array that broadcasts against one prediction, or a dict by output. With ``combine``,
         it is one chance: that ``"any"`` or ``"all"`` of the outputs or cells do so. ``of`` is as in `interval`.
         """
-        found = questions.probability(self._inputs, self._fit, above, below, of, combine, self._runs)
-        warn(found.notes)
-        return found
+        estimate = questions.probability(self._inputs, self._fit, above, below, of, combine, self._runs)
+        warn(estimate.notes)
+        return estimate
 
     def calibrate(
         self, data: Any, noise: Any = None, *, over: Any = None, discrepancy: bool = False, seed: int | None = None
@@ -216,9 +216,9 @@ class Surrogate(AtPoints):
         from .minimizing import minimize  # it loads much of SciPy
 
         question = {"output": output, "over": over, "subject_to": subject_to, "chance": chance, "maximize": maximize}
-        found = minimize(self._inputs, self._fit, self._runs, question, seed)
-        warn(found.notes)
-        return found
+        optimum = minimize(self._inputs, self._fit, self._runs, question, seed)
+        warn(optimum.notes)
+        return optimum
 
     def given(self, inputs: "Mapping[str, Any] | Posterior") -> "Surrogate":
         """The surrogate with some inputs fixed and dropped, or with new distributions, or under a `Posterior`."""

@@ -64,13 +64,15 @@ class _Source:
         if isinstance(step, Require):
             ends = f"v[{step.source}] >= {c_number(step.low)} && v[{step.source}] <= {c_number(step.high)}"
             return f"if (!({ends})) return {step.input + 1};"
-        own = [slot, *(c_number(each) if isinstance(each, float) else each for each in step if np.ndim(each) == 0)]
-        if any(np.ndim(each) for each in step):
+        scalars = [field for field in step if np.ndim(field) == 0]
+        arguments = [slot, *(c_number(scalar) if isinstance(scalar, float) else scalar for scalar in scalars)]
+        if len(scalars) < len(step):
             constants = constants_of(step)
             size = len(constants) if isinstance(step, Bisection | Combination) else width_of(step)
-            own += [self._table(constants), step.rows.shape[1] if isinstance(step, Spline) else size]
-            own += [step.coefficients.shape[2]] if isinstance(step, Piecewise) else []
-        return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, own))});"
+            arguments += [self._table(constants), step.rows.shape[1] if isinstance(step, Spline) else size]
+            if isinstance(step, Piecewise):
+                arguments.append(step.coefficients.shape[2])
+        return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, arguments))});"
 
     def _unrolled(self) -> str:
         """Without tables of indices, a term costs one product and one sum."""

@@ -122,13 +122,12 @@ class Matching:
         first = rough.training.take(np.arange(min(len(variables), _ROUGH_RUNS)))
         [hyperparameters] = self._learner.focused(first, rough.weights, quick=True)
         process = rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]).process(hyperparameters)
-        parts = (
-            process.mean_at_few(self.by_experiment(each[None]))[self.measurements.experiments] for each in variables
-        )
-        return (
-            np.array([np.sum(each * rough.loadings.T[self.columns], axis=1) for each in parts])
-            + rough.centre[self.columns]
-        )
+        loadings = rough.loadings.T[self.columns]
+        data_by_run = []
+        for run in variables:
+            components = process.mean_at_few(self.by_experiment(run[None]))[self.measurements.experiments]
+            data_by_run.append(np.sum(components * loadings, axis=1))
+        return np.array(data_by_run) + rough.centre[self.columns]
 
     def _reduced(self, variables: np.ndarray, quantities: np.ndarray, misfits: np.ndarray) -> Reduction:
         units = np.full(quantities.shape[1], np.inf)

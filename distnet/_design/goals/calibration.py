@@ -114,8 +114,9 @@ class _PosteriorSearch(GoalSearch):
         variances = np.maximum(covariance.diagonal()[len(out) :], 0)
         weights = np.append(np.zeros(len(out)), worth[rows] / (variances + tolerated[rows]))
         first = int(len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]] and not len(out))
-        own = [Uncertainty(covariance, predictor.process.noise_variance, weights)]
-        others = best_batch(own, len(out) + first, count - first, observed.feasibility(variables[rows[first:]]))
+        uncertainty = Uncertainty(covariance, predictor.process.noise_variance, weights)
+        feasibility = observed.feasibility(variables[rows[first:]])
+        others = best_batch([uncertainty], len(out) + first, count - first, feasibility)
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:

@@ -115,8 +115,8 @@ class ProcessCandidate(Candidate):
         transform, coarse = self._transform.standardized(values), self._coarse_rows
         covariance = self._make(self._shared.families, variables, mapped := transform.forward(values))
         parameters = learn(covariance, covariance.features(variables[:coarse]), mapped[:coarse], _STEPS, gain=_GAIN)
-        found = Hyperparameters(transform, covariance, parameters)
-        return _refined(found, variables, values) if min(len(values), most) > coarse else found
+        rough = Hyperparameters(transform, covariance, parameters)
+        return _refined(rough, variables, values) if min(len(values), most) > coarse else rough
 
     def _conditioned(self, hyperparameters: Hyperparameters) -> tuple[GaussianProcess, float]:
         """On all rows, and its mean variance at fresh points."""

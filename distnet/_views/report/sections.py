@@ -97,8 +97,9 @@ class Sections:
             return [self._plot(plots.mean, "mean and percentiles", _WIDE)]
         shares = np.divide(_PERCENTILES, 100)
         runs = kept_runs(self._surrogate)
-        found = questions.quantile(self._inputs, self._fit, shares, among_many=self._among_many, runs=runs)
-        rows = dict(zip(_PERCENTILES, np.column_stack([found.value, found.low, found.high]).tolist(), strict=True))
+        quantiles = questions.quantile(self._inputs, self._fit, shares, among_many=self._among_many, runs=runs)
+        with_ranges = np.column_stack([quantiles.value, quantiles.low, quantiles.high]).tolist()
+        rows = dict(zip(_PERCENTILES, with_ranges, strict=True))
         draw = partial(plots.distribution, marks={f"{each}%": rows[each][0] for each in _MARKED})
         header = ["percentile", "value", "95% range: low", "high"]
         cells = [[f"{each}%", *in_digits(*own)] for each, own in rows.items()]
@@ -106,7 +107,7 @@ class Sections:
             tag("p", "The percentiles are for a new run, with its noise. The plot is of the mean.")
             * bool(self._output.noise),
             _beside(self._plot(draw, "distribution", (5.0, 2.8)), table(header, cells)),
-            *(tag("p", f"Of the outermost percentiles: {note}") for note in found.notes),
+            *(tag("p", f"Of the outermost percentiles: {note}") for note in quantiles.notes),
         ]
 
     def _index_tables(self) -> list[str]:
