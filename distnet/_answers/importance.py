@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.copula import scores_of
+from .level_chains import CHAIN_LENGTH, LevelChains, next_threshold
 from .subset_simulation import LEAST_MASS, STUDENT
 
 Height = Callable[[np.ndarray], np.ndarray]  # of (n, dim) scores; the event is where it is above 0
-_KEPT_SHARE, _CENTRES, _LEAST_STARTS = 8, 12, 16  # one point in so many starts a chain on the next level
+_CENTRES = 12  # the most normal laws around one event
+_LEAST_STARTS = 16  # points within the event, for each of them
 _FEW_INPUTS, _STEP = 12, 0.5  # also the points at which slopes are taken, by such a step
 _LEAST_MARGIN = 0.003
 _PLAIN_SHARE = 0.125  # of a sample, which bounds its weights
@@ -35,23 +37,19 @@ def normal_net(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
 
 def points_in(height: Height, dim: int, size: int, rng: np.random.Generator) -> np.ndarray:
     """Points that follow the inputs' law within the event. If it is not found, those that came nearest."""
-    scores, mass, stride = normal_net(dim, size, rng), 1.0, 0.6
+    chains = LevelChains(height, lambda heights: heights, rng)
+    scores = normal_net(dim, size, rng)
     heights = height(scores)
+    mass = 1.0
     while True:
-        floor = min(0.0, float(np.sort(heights)[-size // _KEPT_SHARE - 1]))
-        if not (inside := heights > floor).any():  # a plateau
-            return scores[heights == floor]
-        if floor == 0 or (mass := mass * float(inside.mean())) < LEAST_MASS:
-            return scores[inside]
-        starts = np.resize(rng.permutation(np.flatnonzero(inside)), size // _KEPT_SHARE)
-        steps = [(scores[starts], heights[starts])]
-        for _ in range(_KEPT_SHARE):
-            here, values = steps[-1]
-            there = math.sqrt(1 - stride**2) * here + stride * rng.standard_normal(here.shape)
-            moved = (found := height(there)) > floor
-            steps.append((np.where(moved[:, None], there, here), np.where(moved, found, values)))
-            stride = min(1.0, stride * math.exp(float(moved.mean()) - 0.4))
-        scores, heights = map(np.concatenate, zip(*steps[1:], strict=True))
+        threshold = min(0.0, next_threshold(heights))
+        is_above = heights > threshold
+        if not is_above.any():  # a plateau
+            return scores[heights == threshold]
+        mass *= float(is_above.mean())
+        if threshold == 0 or mass < LEAST_MASS:
+            return scores[is_above]
+        scores, heights = chains.next_level(scores, heights, threshold)
 
 
 def _directions(height: Height, points: np.ndarray) -> np.ndarray:
@@ -90,7 +88,7 @@ class Mixture(NamedTuple):
             centres = members @ points / (counts := members.sum(axis=1))[:, None]
         if directions is not None:
             rest = members @ whole / counts[:, None] - (centres := centres @ directions)
-            scatter = 4 * math.log(whole.shape[1]) / np.maximum(counts / _KEPT_SHARE, 1)
+            scatter = 4 * math.log(whole.shape[1]) / np.maximum(counts / CHAIN_LENGTH, 1)
             centres += rest * (rest**2 > scatter[:, None])
         return cls(centres, (counts / len(points) + 1 / len(counts)) / 2)
 

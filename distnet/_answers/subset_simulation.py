@@ -11,12 +11,12 @@ from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
 from .coverage import Coverage
 from .error_map import ErrorSizes
+from .level_chains import LevelChains, next_threshold
 from .response import Response
 
 BATCHES = 8  # independent ones, whose spread gives the sampling error
 STUDENT = 2.365  # 97.5%, for the batches
 LEAST_MASS = 1e-11  # of the deepest level, whose points resolve a thousand times less
-_KEPT_SHARE = 8  # one point in so many starts a chain on the next level
 _MOST_POINTS, _FEWEST_POINTS, _MOST_NUMBERS = 1 << 14, 1 << 7, 1 << 21  # of a batch
 _JUDGED_POINTS = 512  # of a batch and level, at which the error's size is looked up
 _JUDGING_WORK = 1 << 26  # which may buy more of them for a curve or field
@@ -98,25 +98,23 @@ class SubsetSimulation:
         def height(components: np.ndarray) -> np.ndarray:
             return side * self._response.cells(components, np.array([cell]))[0]
 
-        scores, level, mass, stride, parts = self._starts[batch], self._firsts[batch], 1.0, 0.6, []
-        while mass > LEAST_MASS and not far_enough(side * (heights := height(level.components)), mass):
-            floor = np.sort(heights)[-len(heights) // _KEPT_SHARE - 1]
-            if floor == heights.max():  # a plateau
-                floor = heights[heights < floor].max(initial=-math.inf)
-            if (inside := heights > floor).all():
+        chains = LevelChains(self._response.components, height, self._rng)
+        scores = self._starts[batch]
+        level = self._firsts[batch]
+        mass = 1.0
+        passed = []  # of each level, the points below the next one
+        while mass > LEAST_MASS:
+            heights = height(level.components)
+            if far_enough(side * heights, mass):
                 break
-            parts.append(WeightedSample(*(column[~inside] for column in level)))
-            mass *= float(inside.mean())
-            starts = np.resize(self._rng.permutation(np.flatnonzero(inside)), self.size // _KEPT_SHARE)
-            steps = [(scores[starts], level.components[starts])]
-            for _ in range(_KEPT_SHARE):
-                # This move keeps the normal law, in any number of inputs.
-                here, values = steps[-1]
-                there = math.sqrt(1 - stride**2) * here + stride * self._rng.standard_normal(here.shape)
-                found = self._response.components(there)
-                moved = (height(found) > floor)[:, None]
-                steps.append((np.where(moved, there, here), np.where(moved, found, values)))
-                stride = min(1.0, stride * math.exp(float(moved.mean()) - 0.4))
-            scores, components = map(np.concatenate, zip(*steps[1:], strict=True))
+            threshold = next_threshold(heights)
+            if threshold == heights.max():  # a plateau
+                threshold = heights[heights < threshold].max(initial=-math.inf)
+            is_above = heights > threshold
+            if is_above.all():
+                break
+            passed.append(WeightedSample(*(column[~is_above] for column in level)))
+            mass *= float(is_above.mean())
+            scores, components = chains.next_level(scores, level.components, threshold)
             level = self.level(batch, scores, components, mass)
-        return [*parts, level]
+        return [*passed, level]
