@@ -26,7 +26,7 @@ def levelling(x):
 
 
 def series_of(surrogate):
-    return contents(surrogate)[1].outputs[0].series
+    return contents(surrogate)[1].outputs[0].series.shared
 
 
 def sample_of(laws, count=50_000):
