@@ -47,8 +47,7 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measureme
         return None
     reduction = Quantities(measurements, record.outputs)
     quantities = reduction(record.values(), record.results())
-    failed = record.failed | ~np.isfinite(quantities).all(axis=1)
-    runs = KnownRuns.of(inputs, record.points(), quantities, failed)
+    runs = KnownRuns.of(inputs, record.points(), quantities, record.failed)
     return infer_from_runs(runs, fit.layout, measurements, reduction, answer_generator(seed))
 
 
@@ -118,18 +117,25 @@ def _largest_error(fit: Fit) -> float:
 
 
 def given(inputs: Inputs, fit: Fit, runs: KeptRuns, known: Any) -> tuple[Inputs, Fit]:
+    """Answer `Surrogate.given`. Where a goal's series is rough under a posterior, a fit to the runs there competes."""
     if not isinstance(known, Posterior | Mapping):
         raise ArgumentTypeError(f'given takes a Posterior, or a dict such as {{"a": 0.5}}; got {type(known).__name__}.')
     if isinstance(known, Mapping):
         known = {inputs.names[position_of("input", key, inputs.names)]: each for key, each in known.items()}
-    old, plain, earlier = fit.origin or (inputs, fit, Conditions())
-    later = _of_posterior(old, known) if isinstance(known, Posterior) else Conditions.of(old, known)
+    original_inputs, original_fit, earlier = fit.origin or (inputs, fit, Conditions())
+    if isinstance(known, Posterior):
+        later = _of_posterior(original_inputs, known)
+    else:
+        later = Conditions.of(original_inputs, known)
     with one_thread():
-        conditions = earlier.then(later, old)
-        found = conditioned(old, plain, conditions)
-    if later.samples and runs and _goal_posterior(plain) and _largest_error(found[1]) > _ROUGH:
+        conditions = earlier.then(later, original_inputs)
+        new_inputs, new_fit = conditioned(original_inputs, original_fit, conditions)
+
+    if later.samples and runs and _goal_posterior(original_fit) and _largest_error(new_fit) > _ROUGH:
         with contextlib.suppress(StoreError):
-            if near := near_fit(old, plain, runs(), later.samples[0]):
+            if near := near_fit(original_inputs, original_fit, runs(), later.samples[0]):
                 with one_thread():
-                    return min(found, conditioned(*near, conditions), key=lambda each: _largest_error(each[1]))
-    return found
+                    local_inputs, local_fit = conditioned(*near, conditions)
+                if _largest_error(local_fit) < _largest_error(new_fit):
+                    return local_inputs, local_fit
+    return new_inputs, new_fit

@@ -61,8 +61,8 @@ class GoalEmulators:
         except DistnetError:  # limits by cell on curves whose runs have steps of their own, or none that is finite
             return None
         margins = states.margins(record.values(), record.results())
-        failed = record.failed | ~np.isfinite(margins).all(axis=1)
-        emulators = StateEmulators(states, KnownRuns.of(self._inputs, record.points(), margins, failed), self._kept)
+        runs = KnownRuns.of(self._inputs, record.points(), margins, record.failed)
+        emulators = StateEmulators(states, runs, self._kept)
         return emulators if emulators.has_kept_state or not self._kept else None
 
     def probability(self, above: Any, below: Any, combine: str | None = None) -> Estimate | None:

@@ -59,7 +59,11 @@ class KnownRuns:
 
     @staticmethod
     def of(inputs: Inputs, points: np.ndarray, quantities: np.ndarray, failed: np.ndarray) -> "KnownRuns":
-        """Take all runs of a finished study, but for those that lie outside the support of an unbounded input."""
+        """Take all runs of a finished study, but for those that lie outside the support of an unbounded input.
+
+        A run also counts as failed if one of its quantities is not finite.
+        """
+        failed = failed | ~np.isfinite(quantities).all(axis=1)
         usable = within_reach(inputs, points)
         space = ScoreSpace(inputs, points[usable])
         return KnownRuns(

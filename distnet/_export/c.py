@@ -141,10 +141,10 @@ def sources(portable: Portable, stem: str) -> tuple[str, str]:
     """The C file, and its header."""
     program, inputs = portable.program, portable.inputs
     facts = {
-        ("char *const", "input_names", "INPUTS"): [_string(each.name) for each in inputs],
+        ("char *const", "input_names", "INPUTS"): [_string(entry.name) for entry in inputs],
         ("char *const", "output_names", "OUTPUTS"): [*map(_string, portable.cells)],
-        ("double", "low", "INPUTS"): [c_number(each.low) for each in inputs],
-        ("double", "high", "INPUTS"): [c_number(each.high) for each in inputs],
+        ("double", "low", "INPUTS"): [c_number(entry.low) for entry in inputs],
+        ("double", "high", "INPUTS"): [c_number(entry.high) for entry in inputs],
     }
     declared = {f"const {kind} {stem}_{name}[{stem}_{size}]": own for (kind, name, size), own in facts.items()}
     gradient = f"/* The slope of y[i] by x[j] is at i * {stem}_INPUTS + j. It is NaN for a word. */\n"

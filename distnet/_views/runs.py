@@ -66,7 +66,8 @@ class RunPlots:
         ax, columns = one_axes(ax), self._coverage.columns[:2]
         (x, across, xs), (y, up, ys) = (self._axis(ax, k) for k in (0, 1))
         unit, lacking = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2), np.zeros(len(xs) * len(ys))
-        for region in (each for each in self._coverage.of_kind() if np.isin(each.columns, columns).all()):
+        regions_in_plane = [region for region in self._coverage.of_kind() if np.isin(region.columns, columns).all()]
+        for region in regions_in_plane:
             places = standard(self._inputs, region.columns, unit[:, (region.columns == columns[1]).astype(int)])
             lacking[region.depths(places) > 0] = 1
         shade = {"cmap": "Greys", "vmin": 0, "vmax": 4, "shading": "nearest", "rasterized": True}

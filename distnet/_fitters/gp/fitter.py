@@ -177,14 +177,19 @@ class ProcessCandidate(Candidate):
 
     def history(self, folds: Sequence[FoldPredictions]) -> History:
         """The errors on the last rows, if the process knows only the first ones. Nothing is learned again."""
-        variables, values, scale = self._shared.variables, self._shared.values, self._transform.scaling.scale
-        last, found = slice(-min(len(values) // 2, _COARSE_ROWS), None), []
+        variables = self._shared.variables
+        values = self._shared.values
+        scale = self._transform.scaling.scale
+        last = slice(-min(len(values) // 2, _COARSE_ROWS), None)
+        sizes = [len(values) // divisor for divisor in (16, 8, 4, 2)]
+        sizes = [size for size in sizes if 8 <= size <= _HISTORY_ROWS]
+        errors = []
         with one_thread():
-            for size in (size for size in (len(values) >> n for n in (4, 3, 2, 1)) if 8 <= size <= _HISTORY_ROWS):
+            for size in sizes:
                 process = GaussianProcess(folds[0].details.mean.hyperparameters, variables[:size], values[:size])
                 misses = (process.mean(variables[last]) - values[last]) / scale
-                found.append((size, scale * float(np.sqrt(np.mean(misses**2)))))
-        return tuple(found)
+                errors.append(scale * float(np.sqrt(np.mean(misses**2))))
+        return tuple(zip(sizes, errors, strict=True))
 
 
 def _shared(regression: Regression) -> SharedRuns:
