@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 _Kind = TypeVar("_Kind")
 _NOW_AT = {
-    "_answers.arrays": "_answers.output",
+    "_answers.accuracy": "_emulators.series.accuracy",
+    "_answers.arrays": "_emulators.series.output",
+    "_answers.error_map": "_emulators.series.error_map",
     "_faces": "_api",
     "_faces.cli": "_cli.main",
     "_faces.exchange": "_api.exchange",
@@ -22,7 +24,7 @@ _NOW_AT = {
     "_methods.median.method": "_median.settings",
     "_methods.median.settings": "_median.settings",
     "_problem.correlated": "_problem.given",
-    "_series.accuracy": "_answers.accuracy",
+    "_series.accuracy": "_emulators.series.accuracy",
     "_series.fit": "_answers.fit",
     "_series.sobol": "_answers.sobol",
 }

@@ -175,7 +175,7 @@ def kill_when_held(model, code, store):
 def kept_processes_at(surrogate, points, component=0):
     """The mean of the processes that the fit of the first output has kept, and their variance for a new run."""
     from distnet._api.surrogate import contents
-    from distnet._emulators.mixture import ProcessMixture
+    from distnet._emulators.processes.mixture import ProcessMixture
     from distnet._fitters.gp.records import variables_for
 
     inputs, fit = contents(surrogate)

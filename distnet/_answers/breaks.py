@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._emulators.series.output import Output
 from .._errors import listing
 from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
@@ -12,7 +13,6 @@ from .._series.brackets import applied, learned_inputs, steps
 from .._series.bundle import Bundle
 from .._series.families import Family, value_at, variable_at_unit
 from .._series.pieces import JUMP, Pieces
-from .output import Output
 
 _LEAST_SIZE = 2e-3  # of the output's deviation
 _CLEAR = 5.0  # standard errors

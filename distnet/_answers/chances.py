@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._emulators.series.output import Output
+from .._emulators.series.plateaus import miscounts, plateaus_near
+from .._emulators.series.response import Response
 from .._problem.inputs import Inputs
 from .fit import RunCounts
-from .output import Output
-from .plateaus import miscounts, plateaus_near
-from .response import Response
 from .subset_simulation import BATCHES, STUDENT, SubsetSimulation, WeightedSample
 
 _SHIFT = 2.0  # where no run lies, in units of the 95% width

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._emulators.series.accuracy import Extrapolation
+from .._emulators.series.coverage import slope_changes
+from .._emulators.series.error_map import ErrorSizes
+from .._emulators.series.output import Assessment, Output, cell_rms
+from .._emulators.series.process_error import Sizes
 from .._errors import DistnetError, listing
 from .._problem.clipping import nearest_values
 from .._problem.conditions import Changed, Conditions
 from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.reframed import reframed
-from .accuracy import Extrapolation
 from .anova import stand_in
-from .coverage import slope_changes
-from .error_map import ErrorSizes
 from .fit import Fit, Origin
 from .importance import normal_net
 from .intervals import NORMAL, local_errors
-from .output import Assessment, Output, cell_rms
-from .process_error import Sizes
 
 _POINTS, _NOTED_SHARE, _GUESSED = 512, 0.005, 0.25  # the last two are shares of the new inputs
 _EXACT = 1e-9  # of the old deviation, an error that a constant may have

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from .._emulators.known_runs import FAILING
+from .._emulators.processes.known_runs import FAILING
 from .._series.space import ScoreSpace
 from .importance import mixture_for, normal_net, sampling_margin
 from .limit_states import EmulatedMargin

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._emulators.series.output import Output, pooled_ratio
 from .._errors import DistnetError, listing
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Resampling
 from .goal_answer import GoalAnswer
-from .output import Output, pooled_ratio
 
 if TYPE_CHECKING:
     from .._problem.conditions import Conditions

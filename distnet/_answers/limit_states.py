@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from .._data.scaling import Scaling
 from .._emulators.emulator import Emulator
-from .._emulators.known_runs import KnownRuns
-from .._emulators.near_level import LearnedMixture, compression, nearest_first
+from .._emulators.processes.known_runs import KnownRuns
+from .._emulators.processes.near_level import LearnedMixture, compression, nearest_first
 from .._errors import DistnetError
 from .._fitters.gp.transform import Transform
 from .._packing import packed, unpacked

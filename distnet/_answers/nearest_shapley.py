@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._emulators.series.response import Response
 from .._problem.copula import couple
-from .response import Response
 
 _ORDERS, _PAIRS, _NEIGHBOURS = 12, 512, 8
 

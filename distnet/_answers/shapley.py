@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._emulators.series.accuracy import ROUND_OFF
+from .._emulators.series.output import Output
+from .._emulators.series.response import Response
 from .._errors import import_pandas
 from .._markup import table, text_table
 from .._problem.copula import couple, scores_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.reframed import ReframedSeries
-from .accuracy import ROUND_OFF
 from .cell_indices import ByName, check_listable
 from .fit import Fit
 from .groups import Grouping, merged, split_blocks
 from .nearest_shapley import play
-from .output import Output
-from .response import Response
 from .shares import ShareError, with_range
 
 _PRINTED = 12  # inputs

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._emulators.series.accuracy import ErrorFigures
 from .._errors import import_pandas
 from .._kernels.terms import Terms
 from .._markup import table, tag, text_table
 from .._moved import with_renamed_fields
 from .._series.series import ROUND_OFF, Series
-from .accuracy import ErrorFigures
 from .fit import RunCounts
 from .groups import Grouping, merged
 from .labelled import indices_dataset

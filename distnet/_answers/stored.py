@@ -8,6 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._data.tasks import Tasks
+from .._emulators.series.accuracy import ErrorFigures, Extrapolation
+from .._emulators.series.coverage import Coverage
+from .._emulators.series.error_map import ErrorFeatures, ErrorMap, ErrorSizes
+from .._emulators.series.noise import Noise
+from .._emulators.series.output import Assessment, Evidence, Output
+from .._emulators.series.process_error import ErrorScales, ProcessError
+from .._emulators.series.selection import Selection
 from .._fitters.candidate import Processes, ProcessRecord
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
@@ -19,15 +26,8 @@ from .._series.series import Series
 from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
-from .accuracy import ErrorFigures, Extrapolation
 from .anova import stand_in, stand_in_series
-from .coverage import Coverage
-from .error_map import ErrorFeatures, ErrorMap, ErrorSizes
 from .fit import Fit
-from .noise import Noise
-from .output import Assessment, Evidence, Output
-from .process_error import ErrorScales, ProcessError
-from .selection import Selection
 
 Arrays = dict[str, np.ndarray]
 _BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes"

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._emulators.series.coverage import Coverage
+from .._emulators.series.error_map import ErrorSizes
+from .._emulators.series.response import Response
 from .._problem.copula import scores_of
 from .._problem.inputs import Inputs
-from .coverage import Coverage
-from .error_map import ErrorSizes
 from .level_chains import LevelChains, next_threshold
-from .response import Response
 
 BATCHES = 8  # independent ones, whose spread gives the sampling error
 STUDENT = 2.365  # 97.5%, for the batches

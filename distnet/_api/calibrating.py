@@ -17,7 +17,7 @@ from .._answers.fit import Fit
 from .._answers.goal_answer import answer_generator
 from .._data.record import Record
 from .._data.regions import FAILED, standard_at
-from .._emulators.known_runs import KnownRuns
+from .._emulators.processes.known_runs import KnownRuns
 from .._errors import ArgumentTypeError, DistnetError, StoreError, flag, whole_number
 from .._files.measurements import read_measurements
 from .._kernels.one_thread import one_thread

@@ -12,7 +12,7 @@ from .._answers.fit import Fit
 from .._answers.goal_answer import answer_generator
 from .._answers.limit_states import KeptState, LimitStates, StateEmulators, tells_sides_only
 from .._data.record import Record
-from .._emulators.known_runs import KnownRuns
+from .._emulators.processes.known_runs import KnownRuns
 from .._errors import DistnetError, StoreError
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs

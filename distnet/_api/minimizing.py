@@ -18,11 +18,11 @@ from .._answers.optimum.question import Bound, DesignQuestion, OutputValues, cel
 from .._answers.optimum.result import Optimum, constraint_notes, named, title_of_optimum
 from .._answers.optimum.robust import Margins, RobustProblem
 from .._answers.optimum.solver import search
-from .._answers.tips import rounded_off
 from .._data.record import Record
 from .._design.chooser import Chooser, Tried
 from .._design.goals.goal import search_for
 from .._design.goals.minimum import MOST_BOUNDS, Minimum
+from .._emulators.series.tips import rounded_off
 from .._errors import flag, listing, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs

@@ -5,8 +5,8 @@ A series is distilled over all of the inputs, and may miss its Gaussian processe
 
 import numpy as np
 
-from .._answers.output import Output
-from .._emulators.mixture import ProcessMixture
+from .._emulators.processes.mixture import ProcessMixture
+from .._emulators.series.output import Output
 from .._fitters.gp.records import variables_for
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs

@@ -21,8 +21,8 @@ from .._answers.event import (
 from .._answers.fit import Fit
 from .._answers.intervals import point_interval
 from .._answers.joint import JointDistribution
-from .._answers.output import Output
 from .._data.regions import FAILED, UNTRIED
+from .._emulators.series.output import Output
 from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
 from .goal_emulators import GoalEmulators

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._answers.accuracy import ErrorFigures
 from .._answers.breaks import breaks_of, in_words
 from .._answers.fit import Fit
-from .._answers.output import Output
+from .._emulators.series.accuracy import ErrorFigures
+from .._emulators.series.output import Output
 from .._errors import listing
 from .._markup import table, tag
 from .._problem.inputs import Inputs

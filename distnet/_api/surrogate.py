@@ -12,8 +12,8 @@ from .._answers.estimate import Estimate
 from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
 from .._answers.labelled import axes_of
-from .._answers.response import main_effect
 from .._answers.shapley import effects_of
+from .._emulators.series.response import main_effect
 from .._errors import DistnetError, flag, warn, whole_number
 from .._moved import public
 from .._problem.choice import Levels

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._answers.goal_answer import AnswerSoFar, GoalAnswer, answer_generator
 from .._answers.optimum.box import DesignBox
-from .._emulators.learner import Learner
+from .._emulators.processes.learner import Learner
 from .._errors import DistnetError, listing
 from .._kernels.one_thread import one_thread
 from .._kernels.walsh.nets import points_between

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._answers.goal_answer import AnswerSoFar
 from .._data.scaling import standard_deviation
-from .._emulators.known_runs import FAILING, LEARNED_RUNS, KnownRuns
+from .._emulators.processes.known_runs import FAILING, LEARNED_RUNS, KnownRuns
 from .._fitters.gp.likelihood import FocusedRuns
 from .._problem.combinations import keys_of
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.scaling import Scaling
-from .._emulators.mixture import ProcessMixture
-from .._emulators.near_level import LearnedMixture, compression, nearest_first
+from .._emulators.processes.mixture import ProcessMixture
+from .._emulators.processes.near_level import LearnedMixture, compression, nearest_first
 from .._fitters.gp.transform import Transform
 from .observations import Observations
 

@@ -4,7 +4,7 @@ import bisect
 
 import numpy as np
 
-from .._answers.output import Output
+from .._emulators.series.output import Output
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._answers.fit import Fit, coarse_steps_note, heavy_tail_note, noise_note
-from .._answers.output import Output
 from .._answers.stored import check_deferred, read_output, write_output
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
 from .._data.parts import ListedPart
 from .._data.tasks import Workspace
 from .._design.goals.goal import joins_columns
+from .._emulators.series.output import Output
 from .._errors import DamagedError
 from .._fitters.candidate import Regression
 from .._selection.validation import Selected, on_held_out, validated

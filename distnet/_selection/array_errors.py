@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._answers.accuracy import Extrapolation, extrapolated_factors
-from .._answers.error_map import Tests, map_errors, with_processes
-from .._answers.output import Assessment, Output, pooled_ratio
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
+from .._emulators.series.accuracy import Extrapolation, extrapolated_factors
+from .._emulators.series.error_map import Tests, map_errors, with_processes
+from .._emulators.series.output import Assessment, Output, pooled_ratio
 from .extrapolation import Reach, excess, reach_of, tests_of
 from .tails import error_with_tails
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.accuracy import bracket_factors, interval_factors, log_spread
 from .._answers.anova import stand_in
-from .._answers.coverage import Coverage
-from .._answers.error_map import MOST_RUNS, Tests, mapped_runs
-from .._answers.noise import Noise, without_noise
-from .._answers.output import Assessment, Evidence, Output, pooled_ratio
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions
 from .._data.tasks import Tasks
+from .._emulators.series.accuracy import bracket_factors, interval_factors, log_spread
+from .._emulators.series.coverage import Coverage
+from .._emulators.series.error_map import MOST_RUNS, Tests, mapped_runs
+from .._emulators.series.noise import Noise, without_noise
+from .._emulators.series.output import Assessment, Evidence, Output, pooled_ratio
 from .._fitters.candidate import History
 from .._fitters.pca.directions import Directions
 from .._fitters.pca.strips import Strip

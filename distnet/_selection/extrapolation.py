@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.coverage import Coverage
-from .._answers.error_map import Tests, mapped_runs
-from .._answers.process_error import EXACT, ProcessError, Tested, calibrated
-from .._answers.tips import cusps_of
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.parts import ListedPart
 from .._data.regions import FAILED, standard_at
 from .._data.run_groups import in_turns
+from .._emulators.series.coverage import Coverage
+from .._emulators.series.error_map import Tests, mapped_runs
+from .._emulators.series.process_error import EXACT, ProcessError, Tested, calibrated
+from .._emulators.series.tips import cusps_of
 from .._fitters.candidate import Fitted, Processes, Regression, is_well_tested
 from .._series.brackets import learned_inputs
 from .._series.families import Families, value_at

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._answers.selection import Selection
 from .._data.folds import TASK_ROWS, root_mean_square
+from .._emulators.series.selection import Selection
 from .._errors import listing
 from .._fitters.candidate import Candidate, is_well_tested
 from .._series.series import ROUND_OFF

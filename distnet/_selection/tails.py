@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.accuracy import ErrorFigures
-from .._answers.process_error import EXACT
 from .._data.dataset import Dataset
+from .._emulators.series.accuracy import ErrorFigures
+from .._emulators.series.process_error import EXACT
 from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.families import SCORE, Families

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.accuracy import (
+from .._answers.anova import stand_in_series
+from .._data.dataset import Dataset
+from .._data.folds import ValidationPredictions, root_mean_square
+from .._data.run_groups import in_turns
+from .._emulators.series.accuracy import (
     ErrorFigures,
     Extrapolation,
     assess,
@@ -15,15 +19,11 @@ from .._answers.accuracy import (
     with_brackets,
     with_extrapolation,
 )
-from .._answers.anova import stand_in_series
-from .._answers.coverage import Coverage
-from .._answers.error_map import map_errors, with_processes
-from .._answers.noise import Noise, without_noise
-from .._answers.output import Assessment, Output
-from .._answers.selection import Selection
-from .._data.dataset import Dataset
-from .._data.folds import ValidationPredictions, root_mean_square
-from .._data.run_groups import in_turns
+from .._emulators.series.coverage import Coverage
+from .._emulators.series.error_map import map_errors, with_processes
+from .._emulators.series.noise import Noise, without_noise
+from .._emulators.series.output import Assessment, Output
+from .._emulators.series.selection import Selection
 from .._fitters.candidate import Fitted, Processes
 from .._series.brackets import bracket_deviation, in_brackets, step_deviation
 from .._series.bundle import OneCell

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._answers.cell_indices import cell_shares
 from .._answers.groups import grouping, merged
-from .._answers.response import Response
 from .._api.surrogate import Surrogate, contents
+from .._emulators.series.response import Response
 from .._errors import import_extra
 from .._series.bundle import Bundle, OneCell
 from .influence import has_sobol, influence

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.output import Output
-from .._answers.response import Response
 from .._api.surrogate import Surrogate, contents
+from .._emulators.series.output import Output
+from .._emulators.series.response import Response
 from .._errors import DistnetError, import_extra
 from .._problem.names import position_of
 from .arrays import ArrayPlots

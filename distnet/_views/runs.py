@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.coverage import Coverage
 from .._api.surrogate import Surrogate, contents
 from .._data.regions import standard
+from .._emulators.series.coverage import Coverage
 from .._errors import DistnetError, import_extra
 from .._problem.inputs import Inputs
 from .style import BLUE, GREY, ORANGE, label, one_axes, set_input_scale

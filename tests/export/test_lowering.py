@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from distnet import DistnetError, DistnetWarning, Surrogate
-from distnet._answers.accuracy import ErrorFigures
 from distnet._answers.fit import Fit
-from distnet._answers.output import Output
+from distnet._emulators.series.accuracy import ErrorFigures
+from distnet._emulators.series.output import Output
 from distnet._kernels.one_point import run
 from distnet._kernels.terms import compress
 from distnet._problem.derived import SmoothedSample, truncate

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..output import Output
+from ..._emulators.series.output import Output
 from .predictor import cross_validated, smooth_functions
 
 _MOST_EXAMPLES, _MOST_ABOVE = 128, 5.0  # the second is times the error figure

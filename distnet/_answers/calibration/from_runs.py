@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.scaling import standard_deviation
-from ..._emulators.known_runs import FAILING, KnownRuns
-from ..._emulators.learner import Learner
+from ..._emulators.processes.known_runs import FAILING, KnownRuns
+from ..._emulators.processes.learner import Learner
 from ..._fitters.gp.likelihood import FocusedRuns
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._problem.inputs import Inputs

@@ -6,6 +6,8 @@ from itertools import accumulate
 import numpy as np
 
 from ..._data.scaling import standard_deviation
+from ..._emulators.series.output import Output, cell_rms
+from ..._emulators.series.response import Response
 from ..._errors import DistnetError
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
@@ -15,8 +17,6 @@ from ..._series.series import Series
 from ..fit import Fit
 from ..importance import normal_net
 from ..intervals import local_errors
-from ..output import Output, cell_rms
-from ..response import Response
 from .between_steps import bend_errors
 from .error_covariance import array_errors, number_errors
 from .measurements import MeasuredOutput, Measurements

@@ -14,7 +14,7 @@ from ..._answers.calibration.likelihood import Likelihood, noise_groups
 from ..._answers.calibration.measurements import inputs_to_find, measurements_of, settings_of
 from ..._answers.calibration.sampler import Effort, Population
 from ..._answers.goal_answer import AnswerSoFar
-from ..._emulators.known_runs import FAILING
+from ..._emulators.processes.known_runs import FAILING
 from ..._errors import flag
 from ..._moved import public
 from ..._problem.inputs import Inputs

@@ -24,7 +24,7 @@ from ..._answers.optimum.question import (
 from ..._answers.optimum.result import Optimum, constraint_notes, named, optimum_record
 from ..._answers.optimum.solver import search
 from ..._answers.subset_simulation import BATCHES, STUDENT
-from ..._emulators.known_runs import FAILING
+from ..._emulators.processes.known_runs import FAILING
 from ..._errors import ArgumentTypeError, DistnetError, flag
 from ..._moved import public
 from ..._problem.inputs import Inputs

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._answers.fit import Fit
-from ..._answers.output import Output
 from ..._data.dataset import Dataset
 from ..._data.folds import LIGHT_ROWS, LIGHT_SEARCH_ROWS, TASK_ROWS, compared_rows
 from ..._data.tasks import Workspace
 from ..._design.goals.goal import described, joins_columns, nets_serve
 from ..._design.nets import SMALL_BUDGET, design_for
 from ..._design.settings import MIN_BUDGET, Adaptive
+from ..._emulators.series.output import Output
 from ..._errors import DistnetError, listing
 from ..._fitters.candidate import Regression
 from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS, separates_halves

@@ -9,9 +9,9 @@ import numpy as np
 from ..._answers.calibration.posterior import Posterior, sampled_of
 from ..._answers.estimate import in_digits
 from ..._answers.optimum.result import Optimum
-from ..._answers.selection import in_one_sentence
 from ..._api import questions
 from ..._api.surrogate import Surrogate, contents, kept_runs
+from ..._emulators.series.selection import in_one_sentence
 from ..._markup import as_html, element, table, tag
 from .. import plots
 from ..answer import answer_by_runs

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..._answers.output import Output
 from ..._api.summary import findings, where_runs_lack
 from ..._api.surrogate import Surrogate, contents
+from ..._emulators.series.output import Output
 from ..._errors import listing
 from ..._problem.inputs import Inputs
 from ..influence import has_sobol, negligible_inputs

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.dataset import Dataset
-from .._data.region_search import regions_of
-from .._data.regions import (
+from ..._data.dataset import Dataset
+from ..._data.region_search import regions_of
+from ..._data.regions import (
     BETWEEN_LEVELS,
     CONSTANT,
     EMPTY,
@@ -25,9 +25,9 @@ from .._data.regions import (
     standard_at,
     standard_sample,
 )
-from .._data.surfaces import Surface, surfaces_of
-from .._errors import listing
-from .._problem.inputs import Inputs
+from ..._data.surfaces import Surface, surfaces_of
+from ..._errors import listing
+from ..._problem.inputs import Inputs
 
 Places = Callable[[np.ndarray], np.ndarray]  # from inputs to some points' standard coordinates in them
 Gap = Region | Surface  # A part of the inputs without a good run: inside the region, or off the surface.

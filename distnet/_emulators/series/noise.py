@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.repeats import Repeats
+from ..._data.repeats import Repeats
 
 _SCORES = np.linspace(-2.5, 2.5, 11)
 _PER_BIN, _MOST_BINS = 40, 8  # degrees of freedom

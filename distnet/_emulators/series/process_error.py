@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._data.folds import root_mean_square
-from .._fitters.candidate import Processes
-from .._problem.choice import FEW_LEVELS
-from .._problem.inputs import Inputs
-from .._series.families import variables_at
-from .._series.series import ROUND_OFF, Series
+from ..._data.folds import root_mean_square
+from ..._fitters.candidate import Processes
+from ..._problem.choice import FEW_LEVELS
+from ..._problem.inputs import Inputs
+from ..._series.families import variables_at
+from ..._series.series import ROUND_OFF, Series
 from .aliasing import missing_size, off_the_levels
 
 if TYPE_CHECKING:
-    from .._fitters.gp.process import GaussianProcess
+    from ..._fitters.gp.process import GaussianProcess
 
 _MOST_FACTOR = 1.7  # a process that is far surer than the folds has overfitted, and its growth means little
 _POWER = 0.5  # errors follow the deviations only in part
@@ -54,7 +54,7 @@ class ErrorScales(NamedTuple):
 
 
 def _conditioned(inputs: Inputs, processes: Processes) -> list["GaussianProcess"]:
-    from .._fitters.gp.records import conditioned  # it loads SciPy's linalg, which opening a store does not need
+    from ..._fitters.gp.records import conditioned  # it loads SciPy's linalg, which opening a store does not need
 
     return conditioned(inputs, processes)
 
@@ -95,7 +95,7 @@ class ProcessError:
         return scale * np.array([usual, np.hypot(usual, np.minimum(extra, _WILDEST * known)) - usual])
 
     def sizes(self, points: np.ndarray) -> Sizes:
-        from .._kernels.one_thread import one_thread
+        from ..._kernels.one_thread import one_thread
 
         blocks = np.array_split(points, len(points) * len(self.processes.values) // _BLOCK_ENTRIES + 1)
         with one_thread():
@@ -120,7 +120,7 @@ class Tested(NamedTuple):
 
 def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tested) -> tuple[ProcessError, np.ndarray]:
     """Also the usual size of the error at the tested runs."""
-    from .._kernels.one_thread import one_thread
+    from ..._kernels.one_thread import one_thread
 
     members, count, weights = _conditioned(inputs, processes), len(tested.errors), tested.weights
     scale, mates = members[0].hyperparameters.transform.scaling.scale, np.isin(tested.groups, tested.groups[:count])

@@ -6,11 +6,11 @@ and where a user fixes an input.
 
 import numpy as np
 
-from .._problem.inputs import Inputs
-from .._series.brackets import learned_inputs
-from .._series.families import value_at
-from .._series.pieces import KINK
-from .._series.series import Series
+from ..._problem.inputs import Inputs
+from ..._series.brackets import learned_inputs
+from ..._series.families import value_at
+from ..._series.pieces import KINK
+from ..._series.series import Series
 
 _NEAREST_RUNS = 6  # These tell of a kink, and its allowance ends at the last of them.
 _USUAL_ERRORS = 2.0  # Times the 90th percentile of the errors. An error up to this needs no cusp to explain it.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.folds import ValidationPredictions
-from .._series.series import ROUND_OFF, Series
+from ..._data.folds import ValidationPredictions
+from ..._series.series import ROUND_OFF, Series
 
 _KEPT_PAIRS, _POOR = 1024, 0.2
 _DIFFERS, _NEGLIGIBLE = 2.0, 1e-9

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._data.regions import standard
-from .._problem.copula import Block, couple, decouple, scores_of, unit_of
-from .._problem.inputs import Inputs
-from .._series.brackets import around_steps
-from .._series.bundle import Bundle
-from .._series.polynomial import PolynomialSeries
+from ..._data.regions import standard
+from ..._problem.copula import Block, couple, decouple, scores_of, unit_of
+from ..._problem.inputs import Inputs
+from ..._series.brackets import around_steps
+from ..._series.bundle import Bundle
+from ..._series.polynomial import PolynomialSeries
 from .noise import Noise
 from .output import Output
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._errors import listing
+from ..._errors import listing
 
 
 class Selection(NamedTuple):

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from .._fitters.gp.covariance import Covariance
-from .._fitters.gp.fitter import matern_for, weighted_prior_for
-from .._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, focused_loss, learn, learn_focused
-from .._fitters.gp.matern import SquaredExponential
-from .._fitters.gp.oblique import ObliqueMatern, ObliqueSquaredExponential
-from .._fitters.gp.process import GaussianProcess, Hyperparameters
-from .._fitters.gp.transform import Transform
-from .._series.families import Family
+from ..._fitters.gp.covariance import Covariance
+from ..._fitters.gp.fitter import matern_for, weighted_prior_for
+from ..._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, focused_loss, learn, learn_focused
+from ..._fitters.gp.matern import SquaredExponential
+from ..._fitters.gp.oblique import ObliqueMatern, ObliqueSquaredExponential
+from ..._fitters.gp.process import GaussianProcess, Hyperparameters
+from ..._fitters.gp.transform import Transform
+from ..._series.families import Family
 
 # The evaluations of the likelihood for a covariance along the axes, and for one with learned directions.
 _STEPS = 40

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.scaling import Scaling
-from .._fitters.candidate import ProcessRecord
-from .._fitters.gp.likelihood import loss_of
-from .._fitters.gp.process import GaussianProcess, Hyperparameters
-from .._fitters.gp.records import hyperparameters_of, record_of
-from .._fitters.gp.transform import Transform
-from .._packing import packed, unpacked
-from .._series.space import ScoreSpace
+from ..._data.scaling import Scaling
+from ..._fitters.candidate import ProcessRecord
+from ..._fitters.gp.likelihood import loss_of
+from ..._fitters.gp.process import GaussianProcess, Hyperparameters
+from ..._fitters.gp.records import hyperparameters_of, record_of
+from ..._fitters.gp.transform import Transform
+from ..._packing import packed, unpacked
+from ..._series.space import ScoreSpace
 from .learner import Learner
 from .mixture import ProcessMixture
 

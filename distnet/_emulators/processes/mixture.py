@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.scaling import Scaling
-from .._fitters.candidate import Processes
-from .._fitters.gp.process import GaussianProcess
-from .._fitters.gp.records import conditioned
-from .._fitters.gp.transform import Transform
-from .._problem.inputs import Inputs
-from .emulator import Prediction
+from ..._data.scaling import Scaling
+from ..._fitters.candidate import Processes
+from ..._fitters.gp.process import GaussianProcess
+from ..._fitters.gp.records import conditioned
+from ..._fitters.gp.transform import Transform
+from ..._problem.inputs import Inputs
+from ..emulator import Prediction
 
 # A member's weight is its leave-one-out error to the minus this power, relative to the best member's.
 _SHARPNESS = 4

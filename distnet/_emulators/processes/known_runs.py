@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._fitters.gp.process import GaussianProcess, PosteriorMean
-from .._problem.combinations import has_every_combination
-from .._problem.inputs import Inputs
-from .._problem.widening import within_reach
-from .._series.space import ScoreSpace
+from ..._fitters.gp.process import GaussianProcess, PosteriorMean
+from ..._problem.combinations import has_every_combination
+from ..._problem.inputs import Inputs
+from ..._problem.widening import within_reach
+from ..._series.space import ScoreSpace
 from .learner import Learner
 from .near_level import evenly
 

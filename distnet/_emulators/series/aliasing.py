@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._problem.inputs import Inputs
-from .._series.series import Series
+from ..._problem.inputs import Inputs
+from ..._series.series import Series
 
 
 def missing_size(series: Series, j: int, levels: int) -> float:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._fitters.candidate import History, Processes
-from .._series.bundle import Bundle, OneCell
-from .._series.series import ROUND_OFF, Series
+from ..._fitters.candidate import History, Processes
+from ..._series.bundle import Bundle, OneCell
+from ..._series.series import ROUND_OFF, Series
 from .accuracy import ErrorFigures, Extrapolation, factors_of
 from .coverage import Coverage
 from .error_map import ErrorSizes

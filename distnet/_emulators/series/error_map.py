@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.folds import root_mean_square
-from .._moved import with_renamed_fields
-from .._problem.copula import scores_of
-from .._problem.inputs import Inputs
+from ..._data.folds import root_mean_square
+from ..._moved import with_renamed_fields
+from ..._problem.copula import scores_of
+from ..._problem.inputs import Inputs
 from .process_error import ProcessError, Sizes, joint_sizes
 from .tips import cusp_allowances
 
@@ -168,7 +168,7 @@ def _regression(features: np.ndarray, targets: np.ndarray, alike: float) -> tupl
 
     So many targets are ``alike``, and tell as much as one.
     """
-    from .._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
+    from ..._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
 
     ridge = np.full(features.shape[1], alike * max(targets.var(), 0.1) / _PRIOR_SLOPE**2) * (
         np.arange(features.shape[1]) > 0
