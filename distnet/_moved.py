@@ -12,6 +12,7 @@ _NOW_AT = {
     "_answers.accuracy": "_emulators.series.accuracy",
     "_answers.arrays": "_emulators.series.output",
     "_answers.error_map": "_emulators.series.error_map",
+    "_answers.shares": "_emulators.series.shares",
     "_faces": "_api",
     "_faces.cli": "_cli.main",
     "_faces.exchange": "_api.exchange",

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from .._emulators.series.accuracy import ROUND_OFF
-from .._emulators.series.output import Output
+from .._emulators.series.output import Output, RunCounts
+from .._emulators.series.shares import ShareError, unseen_share, worst_turn
 from .._errors import DistnetError
 from .._kernels.terms import Terms
 from .._markup import as_html, tag
 from .._problem.outputs import Outputs
 from .._series.bundle import Bundle
 from .._series.totals import supports_of
-from .fit import Fit, RunCounts
+from .fit import Fit
 from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
-from .shares import ShareError, unseen_share, worst_turn
 from .sobol import IndexRanges, SobolIndices, indices_from, sobol_indices
 
 _MOST_ENTRIES = 1 << 28  # cells times inputs

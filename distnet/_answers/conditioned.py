@@ -1,159 +1,24 @@
-"""A fit under other inputs than those of its runs, with its errors as they are there."""
+"""A fit under other inputs than those of its runs, with notes on where those reach."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._emulators.series.accuracy import Extrapolation
-from .._emulators.series.coverage import slope_changes
-from .._emulators.series.error_map import ErrorSizes
-from .._emulators.series.output import Assessment, Output, cell_rms
-from .._emulators.series.process_error import Sizes
-from .._errors import DistnetError, listing
-from .._problem.clipping import nearest_values
+from .._emulators.series.conditioning import Conditioning, reach_of
+from .._errors import listing
 from .._problem.conditions import Changed, Conditions
-from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
-from .._series.reframed import reframed
-from .anova import stand_in
 from .fit import Fit, Origin
-from .importance import normal_net
-from .intervals import NORMAL, local_errors
 
-_POINTS, _NOTED_SHARE, _GUESSED = 512, 0.005, 0.25  # the last two are shares of the new inputs
-_EXACT = 1e-9  # of the old deviation, an error that a constant may have
-_LOCAL_SPREAD = 0.2  # of the logarithm of the error in one place, about what the whole suggests
-
-
-class _Reach(NamedTuple):
-    """Points of the old inputs."""
-
-    nearest: np.ndarray  # possible ones
-    beyond: np.ndarray  # how far from those, by input and in its deviations
-
-
-def _reach_of(changed: Changed, points: np.ndarray) -> _Reach:
-    old, whole = changed.old, changed.old_points(points)
-    nearest, beyond = whole.copy(), np.zeros(whole.shape)
-    for j in (*changed.fixed, *changed.kept[changed.moved].tolist()):
-        marginal = old.marginals[j]
-        nearest[:, j] = nearest_values(marginal, whole[:, j])
-        deviation = marginal.quantile((np.arange(64) + 0.5) / 64).std() or marginal.high - marginal.low or 1.0
-        beyond[:, j] = np.abs(whole[:, j] - nearest[:, j]) / deviation
-    return _Reach(nearest, np.where(beyond > 1e-12, beyond, 0))
-
-
-def _errors_at(output: Output, changed: Changed, points: np.ndarray) -> np.ndarray:
-    """Return ``(3, points)``: the two sizes of `local_errors`, and a third for lying outside the old ranges."""
-    nearest, beyond = _reach_of(changed, points)
-    slopes = slope_changes(output.series.rough_totals(changed.old.dim))
-    # Near a bound the slope may be far above its mean, and a model may bend more and more.
-    outside = (beyond * (1 + beyond / 2)) @ slopes * cell_rms(output.deviations) / NORMAL
-    return np.array([*local_errors(output, changed.old, nearest), outside])
-
-
-@dataclass(frozen=True, eq=False)
-class ConditionedErrors(ErrorSizes):
-    """The error map of an output under new inputs. Its sizes are root mean squares over the cells."""
-
-    _source: Output
-    _changed: Changed
-    _factor: float = 1.0
-
-    def _kept(self, old: np.ndarray) -> np.ndarray:
-        return np.union1d(np.flatnonzero(np.isin(self._changed.kept, old)), self._changed.moved)
-
-    @property
-    def leading(self) -> np.ndarray:
-        error_map, coverage = self._source.error_map, self._source.coverage
-        return self._kept(np.array([*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]))
-
-    @property
-    def columns(self) -> np.ndarray:
-        own = self._source.error_map.columns if self._source.error_map else ()
-        return np.union1d(self.leading, self._kept(np.array([*own, *self._source.series.used])))
-
-    @property
-    def work(self) -> int:
-        return self._source.error_map.work if self._source.error_map else 0
-
-    def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        usual, extra, outside = _errors_at(self._source, self._changed, points)
-        return Sizes(usual, extra + outside)
-
-    def in_units(self, usual: float, extra: float) -> "ConditionedErrors":
-        return replace(self, _factor=self._factor * usual)
-
-    def width(self, level: np.ndarray | float) -> np.ndarray:
-        if (own := self._source.error_map) and own.width(0.95) > 0:
-            return self._factor * NORMAL * own.width(level) / own.width(0.95)
-        return self._factor * scores_of(0.5 + np.asarray(level) / 2)
-
-
-def _sample(inputs: Inputs) -> np.ndarray:
-    scores = normal_net(inputs.dim, _POINTS, np.random.default_rng(0))
-    return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
-
-
-def _telling(changed: Changed, output: Output, points: np.ndarray, runs: int) -> int:
-    """Count the runs in the part of the old domain that the new inputs fill. Errors average out over so many places."""
-    old = changed.old
-    weights = np.sqrt(output.series.rough_totals(old.dim))
-    unit_points = old.to_unit(_reach_of(changed, points).nearest.T, np.arange(old.dim))
-    spans = unit_points.std(axis=1) * 12**0.5  # of uniform distributions that spread as much
-    runs_along = float(min(runs, output.accuracy.extrapolation.telling)) ** (weights / (weights.sum() or 1))
-    return round(float(np.prod(np.maximum(runs_along * np.where(spans > 0.95, 1, spans), 1))))
-
-
-def _cell_errors(output: Output, old: Inputs, local: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """Return each cell's error at points that have these ``local`` errors, and these for lying ``outside``."""
-    deviations = output.deviations
-    errors = np.where(deviations > 0, output.evidence.errors, 0 * deviations)
-    before = cell_rms(np.sum(local_errors(output, old, _sample(old)), axis=0))
-    if before:
-        errors *= cell_rms(local) / before
-    return np.hypot(errors, deviations * cell_rms(outside) / (cell_rms(deviations) or 1))
-
-
-def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int) -> Output:
-    """Return the output under the new inputs, of which the ``points`` are a sample."""
-    inputs = changed.inputs
-    bundle = reframed(output.series, changed)
-    moments = stand_in(bundle, inputs) or bundle
-    usual, extra, outside = _errors_at(output, changed, points)
-    errors = _cell_errors(output, changed.old, usual + extra, outside)
-    if not moments.deviation.any():
-        errors[errors <= _EXACT * output.deviations] = 0
-    deviations = np.hypot(moments.deviation, errors)
-
-    # Errors that no run has tested do not average out, and they make the error figure itself less sure.
-    untested = np.where(outside + extra > usual, outside + extra, 0)
-    telling = _telling(changed, output, points, runs)
-    scale = NORMAL / (cell_rms(deviations) or 1)
-    sampling = NORMAL / math.sqrt(inputs.copula.worth) if inputs.copula else 0.0
-    extrapolation = Extrapolation(1.0, telling, scale * float(untested.mean()) + sampling, scale * cell_rms(untested))
-    doubt = 3 * _LOCAL_SPREAD / math.sqrt(telling) + cell_rms(untested) / (cell_rms(usual + extra + outside) or 1)
-    factors = output.accuracy.low_factor / math.exp(doubt), output.accuracy.high_factor * math.exp(doubt)
-
-    spreads = np.hypot(output.evidence.spreads, doubt / 3)
-    evidence = output.evidence._replace(errors=errors, deviations=deviations, spreads=spreads, tested_errors=None)
-    shares = errors / cell_rms(errors) if cell_rms(errors) else np.ones(len(errors))
-    assessment = Assessment.of_evidence(evidence, moments, factors, extrapolation)
-    return Output(
-        output.name,
-        output.series.like(bundle),
-        assessment._replace(map_units=np.array([shares, shares])),
-        moments,
-        error_map=None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed),
-        noise=output.noise,
-    )
+# A note is due if this share of the new inputs lies outside the old ones, or this share in regions without runs.
+_NOTED_SHARE = 0.005
+_GUESSED = 0.25
 
 
 def _notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
-    old, (nearest, beyond), notes = changed.old, _reach_of(changed, points), []
+    old, (nearest, beyond), notes = changed.old, reach_of(changed, points), []
     for j in np.intersect1d(
         [*changed.fixed, *changed.kept[changed.moved]], np.flatnonzero(np.isinf(old.high - old.low))
     ):
@@ -175,15 +40,11 @@ def _notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
 
 
 def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Inputs, Fit]:
-    """Of a fit that has no conditions yet."""
-    if inputs.copula and any(output.series.shared.decoupled for output in fit.outputs):
-        raise DistnetError(
-            "A Walsh series mixes correlated inputs, so they cannot be changed one by one. Fit again with "
-            'Adaptive(budget, basis="polynomial"); on the store of an Adaptive run that costs no new evaluations.'
-        )
-    points = _sample((changed := Changed(inputs, conditions)).inputs)
-    outputs = [_conditioned(each, changed, points, fit.runs.telling) for each in fit.outputs]
-    notes = changed.notes + _notes(fit, changed, points)
+    """Return the new inputs, and the fit under them. It must have no conditions yet."""
+    conditioning = Conditioning(inputs, conditions, fit.runs.telling)
+    changed = conditioning.changed
+    outputs = [conditioning.output(output) for output in fit.outputs]
+    notes = changed.notes + _notes(fit, changed, conditioning.points)
     if poor := [repr(each.name) for each in outputs if each.accuracy.is_poor]:
         notes.append(
             f"Under these inputs the surrogate's error is a large part of the spread of {listing(poor)}. Go by the "

@@ -8,21 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._emulators.series.output import Output, pooled_ratio
+from .._emulators.series.output import Output, RunCounts, pooled_ratio
 from .._errors import DistnetError, listing
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, Resampling
 from .goal_answer import GoalAnswer
 
 if TYPE_CHECKING:
+    from .._emulators.series.emulator import SeriesEmulator
     from .._problem.conditions import Conditions
 
 _PINNED = 0.02  # error over the standard deviation
-
-
-class RunCounts(NamedTuple):
-    good: int
-    telling: int  # as many independent points would settle a coefficient as well
 
 
 class Origin(NamedTuple):
@@ -92,6 +88,19 @@ class Fit:
     @property
     def answer(self) -> GoalAnswer | None:
         return GoalAnswer.restore(self.settings.get("answer"))
+
+    def emulators(self, inputs: Inputs, *, of_a_run: bool = False) -> list["SeriesEmulator"]:
+        """Return each output's series as an emulator of the model's mean, or `of_a_run` with its noise."""
+        from .._emulators.series.emulator import SeriesEmulator, SeriesOrigin  # these load much of SciPy
+        from .._problem.conditions import Conditions
+
+        old_inputs, old_fit, conditions = self.origin or (inputs, self, Conditions())
+        emulators = []
+        for number, output in enumerate(self.outputs):
+            origin = SeriesOrigin(old_inputs, old_fit.outputs[number], conditions)
+            noise_column = inputs.dim + number if of_a_run and output.noise else None
+            emulators.append(SeriesEmulator(inputs, output, self.runs, origin, noise_column))
+        return emulators
 
     def held(self) -> "Fit":
         """Return the same fit without need of a store."""

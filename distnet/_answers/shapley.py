@@ -9,6 +9,7 @@ import numpy as np
 from .._emulators.series.accuracy import ROUND_OFF
 from .._emulators.series.output import Output
 from .._emulators.series.response import Response
+from .._emulators.series.shares import ShareError, with_range
 from .._errors import import_pandas
 from .._markup import table, text_table
 from .._problem.copula import couple, scores_of
@@ -19,7 +20,6 @@ from .cell_indices import ByName, check_listable
 from .fit import Fit
 from .groups import Grouping, merged, split_blocks
 from .nearest_shapley import play
-from .shares import ShareError, with_range
 
 _PRINTED = 12  # inputs
 _BATCHES, _STUDENT = 8, 2.365

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._emulators.series.accuracy import ErrorFigures
+from .._emulators.series.output import RunCounts
+from .._emulators.series.shares import ShareError, share_bounds, unseen_share, with_range, within, worst_turn
 from .._errors import import_pandas
 from .._kernels.terms import Terms
 from .._markup import table, tag, text_table
 from .._moved import with_renamed_fields
 from .._series.series import ROUND_OFF, Series
-from .fit import RunCounts
 from .groups import Grouping, merged
 from .labelled import indices_dataset
-from .shares import ShareError, share_bounds, unseen_share, with_range, within, worst_turn
 
 _PRINTED = 12  # inputs
 

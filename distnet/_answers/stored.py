@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.tasks import Tasks
 from .._emulators.series.accuracy import ErrorFigures, Extrapolation
+from .._emulators.series.anova import stand_in, stand_in_series
 from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import ErrorFeatures, ErrorMap, ErrorSizes
 from .._emulators.series.noise import Noise
@@ -26,7 +27,6 @@ from .._series.series import Series
 from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
-from .anova import stand_in, stand_in_series
 from .fit import Fit
 
 Arrays = dict[str, np.ndarray]

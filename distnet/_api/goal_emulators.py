@@ -4,20 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.emulated_quantile import rough_upper_quantile, upper_quantile
 from .._answers.estimate import Estimate
-from .._answers.event import Event
-from .._answers.event_probability import event_probability, without_emulators
 from .._answers.fit import Fit
 from .._answers.goal_answer import answer_generator
-from .._answers.limit_states import KeptState, LimitStates, StateEmulators, tells_sides_only
+from .._answers.probability.from_runs import probability_from_runs, without_emulators
+from .._answers.probability.limit_states import LimitStates, tells_sides_only
+from .._answers.probability.limits import Event
+from .._answers.probability.quantiles import cell_quantiles, rough_quantile
+from .._answers.probability.sampling import QUICK_POINTS, Sampler
 from .._data.record import Record
+from .._emulators.emulator import Emulator
 from .._emulators.processes.known_runs import KnownRuns
+from .._emulators.processes.quantities import matches
 from .._errors import DistnetError, StoreError
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 from .runs import KeptRuns, record_of
 
+# The size of a batch in the sample for a quantile.
+_QUANTILE_POINTS = 1 << 12
 # An output with fewer distinct values than this share of its runs has steps or a plateau.
 _LEAST_DISTINCT_SHARE = 0.9
 
@@ -32,29 +37,38 @@ def goal_runs(fit: Fit, runs: KeptRuns, kind: str) -> Record | None:
         return None
 
 
+def _details(fit: Fit) -> dict[str, Any]:
+    return (fit.answer and fit.answer.history[-1].details) or {}
+
+
+def kept_emulators(fit: Fit) -> list[dict[str, Any]]:
+    """Return the JSON of the emulators that a fit's goal has learned. A store of format 3 has kept none."""
+    return list(_details(fit).get("emulators", ()))
+
+
 class GoalEmulators:
     """The emulators that a `Probability` goal has left, with its runs.
 
     A question that has nothing to do with the quantities that they emulate gets None, and is left to the series.
     """
 
-    def __init__(self, inputs: Inputs, record: Record, details: dict[str, Any], seed: int) -> None:
+    def __init__(self, inputs: Inputs, fit: Fit, record: Record) -> None:
         self._inputs = inputs
         self._record = record
-        self._kept = [KeptState.restore(state) for state in details.get("limit_states", ())]
-        self._precision = details.get("precision")
-        self._seed = seed
+        self._kept = kept_emulators(fit)
+        self._precision = _details(fit).get("precision")
+        self._seed = fit.seed
 
     @classmethod
     def of(cls, inputs: Inputs, fit: Fit, runs: KeptRuns, of_a_run: bool) -> "GoalEmulators | None":
         """They describe the model's mean. So where repeats have measured noise, they do not speak `of_a_run`."""
         record = goal_runs(fit, runs, "probability")
-        if not (record and fit.answer) or (of_a_run and any(output.noise for output in fit.outputs)):
+        if not record or (of_a_run and any(output.noise for output in fit.outputs)):
             return None
-        return cls(inputs, record, fit.answer.history[-1].details or {}, fit.seed)
+        return cls(inputs, fit, record)
 
-    def _emulators(self, above: Any, below: Any, combine: str | None = None) -> StateEmulators | None:
-        """A store of format 3 has kept none, so there they are learned for any event."""
+    def _states(self, above: Any, below: Any, combine: str | None = None) -> tuple[LimitStates, KnownRuns] | None:
+        """Return an event's limit states and their margins at the runs. Where none was kept, any event will do."""
         record = self._record
         try:
             states = LimitStates(Event.of(record.outputs, above, below, combine), record.outputs)
@@ -62,22 +76,27 @@ class GoalEmulators:
             return None
         margins = states.margins(record.values(), record.results())
         runs = KnownRuns.of(self._inputs, record.points(), margins, record.failed)
-        emulators = StateEmulators(states, runs, self._kept)
-        return emulators if emulators.has_kept_state or not self._kept else None
+        runs.kept = self._kept
+        is_kept = any(matches(runs, state_margins) for state_margins in runs.quantities.T)
+        return (states, runs) if is_kept or not self._kept else None
 
     def probability(self, above: Any, below: Any, combine: str | None = None) -> Estimate | None:
-        if (emulators := self._emulators(above, below, combine)) is None:
+        if (event := self._states(above, below, combine)) is None:
             return None
         with one_thread():
-            value, low, high, _, notes = event_probability(emulators, answer_generator(self._seed), self._precision)
+            value, low, high, _, notes = probability_from_runs(*event, answer_generator(self._seed), self._precision)
         return Estimate(value, low, high, tuple(notes))
 
-    def _beyond(self, name: str, side: int, limit: float) -> StateEmulators | None:
-        """Return the emulator of a number's margin beyond a limit, if it tells distances and not only sides."""
-        emulators = self._emulators({name: limit}, None) if side > 0 else self._emulators(None, {name: limit})
-        if emulators is None or without_emulators(emulators) or tells_sides_only(emulators.runs.quantities[:, 0]):
+    def _excess(self, name: str, limit: float) -> tuple[Emulator, Sampler] | None:
+        """Return the emulator of a number's excess over a limit, if the runs tell distances and not only sides."""
+        if (event := self._states({name: limit}, None)) is None:
             return None
-        return emulators
+        states, runs = event
+        if without_emulators(states, runs) or tells_sides_only(runs.quantities[:, 0]):
+            return None
+        emulator = states.emulator(runs, 0)
+        rng = answer_generator(self._seed)
+        return emulator, Sampler([emulator], rng, most_points=_QUANTILE_POINTS, search_points=QUICK_POINTS)
 
     def quantile(self, name: str, share: float) -> Estimate | None:
         """Return a number's quantile. One with steps or plateaus is left to the series, which can place those."""
@@ -87,22 +106,25 @@ class GoalEmulators:
         values = record.values()[~record.failed, record.outputs.cells[name].start]
         if len(np.unique(values)) < len(values) * _LEAST_DISTINCT_SHARE:
             return None
-        side = 1 if share > 0.5 else -1
-        tail = min(share, 1 - share)
-        rng = answer_generator(self._seed)
         limit = float(np.median(values))
         with one_thread():
-            if not (emulators := self._beyond(name, side, limit)):
+            if not (excess := self._excess(name, limit)):
                 return None
-            limit += side * rough_upper_quantile(emulators, tail, rng)
-            if not (emulators := self._beyond(name, side, limit)):
+            limit += rough_quantile(*excess, share)
+            if not (excess := self._excess(name, limit)):  # whose variance counts the errors near that limit
                 return None
-            margins = upper_quantile(emulators, tail, rng)
-        value, *ends = (limit + side * margin for margin in margins)
+            answers, _ = cell_quantiles(*excess, share)
+        value, low, high = (limit + np.ravel(answers[:3])).tolist()
+
         notes = []
-        if not np.any(side * (values - value) > 0):
+        if not np.any(values > value if share > 0.5 else values < value):
             notes.append(
                 f"This tail of {name!r} lies beyond the data: none of the {len(values):,} runs is in it. The answer "
                 "holds only if the model does nothing new there. Check it with a few runs in that region."
             )
-        return Estimate(value, min(ends), max(ends), tuple(notes))
+        if unknown := answers.unknown.item():
+            notes.append(
+                f"Runs fail on about {100 * unknown:.2g}% of the inputs. This quantile assumes that the model goes on "
+                "smoothly there."
+            )
+        return Estimate(value, low, high, tuple(notes))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._answers.fit import Fit
-from .._answers.intervals import mean_interval
 from .._answers.labelled import axes_of, dataset, joined, labelled
+from .._emulators.series.intervals import mean_interval
 from .._problem.inputs import Inputs
 
 

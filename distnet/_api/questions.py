@@ -1,14 +1,17 @@
-"""Users' questions about an output's values, checked and put to each output."""
+"""Users' questions about an output's values, checked and put to each output's emulator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._answers.chances import CellAnswers, OutputDistribution
 from .._answers.estimate import Estimate
-from .._answers.event import (
+from .._answers.fit import Fit
+from .._answers.probability.chances import event_probability
+from .._answers.probability.events import Condition, EmulatedEvent
+from .._answers.probability.from_series import UNMEASURED, SeriesAnswers, combined_notes
+from .._answers.probability.limits import (
     Event,
     as_numbers,
     chance_title,
@@ -18,20 +21,23 @@ from .._answers.event import (
     require_a_limit,
     require_order,
 )
-from .._answers.fit import Fit
-from .._answers.intervals import point_interval
-from .._answers.joint import JointDistribution
-from .._data.regions import FAILED, UNTRIED
+from .._answers.probability.sampling import Sampler
+from .._emulators.emulator import Interval
+from .._emulators.series.intervals import point_interval
 from .._emulators.series.output import Output
 from .._errors import DistnetError, listing, real_number
 from .._problem.inputs import Inputs
+from .._problem.outputs import Outputs
 from .goal_emulators import GoalEmulators
 from .runs import KeptRuns
 
 LEAST_CHANCE = 1e-10
-_ENOUGH_RUNS = 3  # in a tail
-_ROUGH = 0.05  # error over the standard deviation
-_UNMEASURED = "No points were held out, so the error is unknown. Run again on the same store, with validation above 0."
+# After a goal, an answer from the series gets a note if that errs by this share of the standard deviation.
+_ROUGH = 0.05
+_OFF_THE_GOAL = (
+    "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
+    "chance, run the same study again with it as the goal. On the same store, the runs so far count toward it."
+)
 
 
 def _is_of_a_run(of: Any) -> bool:
@@ -42,93 +48,84 @@ def _is_of_a_run(of: Any) -> bool:
     return of == "run"
 
 
-def _off_the_goal(outputs: Iterable[Output]) -> list[str]:
-    note = (
-        "The runs were chosen for another question, and this answer comes from the series, which is rough. For a "
-        "chance, run the same study again with it as the goal. On the same store, the runs so far count toward it."
-    )
-    return [note] if any(output.accuracy.error_over_std > _ROUGH for output in outputs) else []
-
-
-def _notes(inputs: Inputs, fit: Fit, output: Output, answers: Iterable[tuple[CellAnswers, bool]]) -> list[str]:
-    """Return the warnings on one output's answers. Each answer comes with whether sampling settled all its cells."""
-    by_question, settled = zip(*answers, strict=True)
-    whole = CellAnswers(*np.stack(by_question, axis=1))  # each field is (questions, cells)
-    runs = fit.runs.good
-    live = ~np.isnan(whole.value)
-    varies = (output.moments.variance > 0) | (output.by_cell.error > 0)
-    notes = []
-    beyond = live & varies & ((whole.tail * runs < 1) | (whole.foreign > 0)) & (whole.runs < _ENOUGH_RUNS)
-    if beyond.any():
-        count = int(whole.runs[beyond].min())
-        where = f" in {beyond.any(axis=0).sum():,} cells" if output.name in fit.layout.arrays else ""
-        few = f"only {count}" if count else "next to none"
-        notes.append(
-            f"This tail of {output.name!r} lies beyond the data{where}: {few} of the {runs:,} runs "
-            f"{'is' if count == 1 else 'are'} in it. The answer holds only if the model does nothing new there. Check "
-            "it with a few runs in that region."
-        )
-    missed = live & (whole.runs >= _ENOUGH_RUNS) & (whole.scattered > 2 * whole.tail)
-    if missed.any():
-        notes.append(
-            f"At least {int(whole.runs[missed].min())} of the {runs:,} runs of {output.name!r} lie in this tail, which "
-            "the surrogate smooths away: the model is noisy or rough. Go by the range, and not by the value. Repeat "
-            "some runs, so that `fit` can measure the noise."
-        )
-    if output.coverage and (unknown := np.nanmax(whole.unknown, initial=0)):
-        notes.append(
-            f"{output.name!r} has no value from a run {output.coverage.lacking(inputs, FAILED, UNTRIED)}. The range "
-            f"counts up to {100 * unknown:.2g}% of the inputs as unknown for that."
-        )
-    if not all(settled):
-        notes.append(
-            f"Some cells of {output.name!r} have too few samples in this tail, so their value is rough and their range "
-            "may be too narrow. Ask for such a cell alone, as in surrogate[name][i]."
-        )
-    if fit.answer and np.isfinite(whole.points).any():
-        notes += _off_the_goal([output])
-    if np.isnan(output.accuracy.error):
-        notes.append(_UNMEASURED)
-    return notes
-
-
-def _about_noise(outputs: Iterable[Output], of: str) -> str:
+def _about_noise(outputs: list[Output], of: str) -> str:
     if not any(output.noise for output in outputs):
         return ""
     return ", for a new run" if of == "run" else ", for the mean of many runs"
 
 
-def _estimate(
-    inputs: Inputs,
-    fit: Fit,
-    answers: list[list[tuple[CellAnswers, bool]]],
-    shape: tuple[int, ...],
-    title: str,
-    of: str,
-    notes: list[str],
-) -> Estimate:
-    """``answers`` are by output, and then by question. The questions have this ``shape``."""
-
-    def gathered(field: str) -> Any:
-        tables = [np.array([getattr(cells, field) for cells, _ in by_question]) for by_question in answers]
-        by_output = [table.reshape(*shape, -1) for table in tables]
-        return fit.arranged(by_output, len(shape), np.asarray if shape else float)
-
-    for output, by_question in zip(fit.outputs, answers, strict=True):
-        notes = notes + _notes(inputs, fit, output, by_question)
-    title += _about_noise(fit.outputs, of)
-    return Estimate(gathered("value"), gathered("low"), gathered("high"), tuple(dict.fromkeys(notes)), title)
+def _goal_notes(fit: Fit, outputs: list[Output]) -> list[str]:
+    """Return the note that is due if a goal's fit has answered with the series of these outputs."""
+    is_rough = any(output.accuracy.error_over_std > _ROUGH for output in outputs)
+    return [_OFF_THE_GOAL] if is_rough and fit.answer else []
 
 
-def _as_cell_answers(estimate: Estimate, notes: list[str]) -> tuple[CellAnswers, bool]:
-    """Give an emulator's answer the form of the series' answers, and add its notes to these."""
-    notes.extend(estimate.notes)
-    return CellAnswers.settled(estimate.value, estimate.low, estimate.high), True
+class _Questions:
+    """Like questions to each of a fit's outputs. A goal's emulators answer where they can, and else the series."""
 
+    def __init__(self, inputs: Inputs, fit: Fit, of: Any, runs: KeptRuns) -> None:
+        self._inputs = inputs
+        self._fit = fit
+        self._of = of
+        self._series = fit.emulators(inputs, of_a_run=_is_of_a_run(of))
+        self.goal = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
+        self._notes: list[str] = []
 
-def _distributions(inputs: Inputs, fit: Fit, of: Any) -> Iterable[OutputDistribution]:
-    noisy = _is_of_a_run(of)
-    return (OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in fit.outputs)
+    def _taken(self, estimate: Estimate) -> Interval:
+        self._notes += estimate.notes
+        return Interval(*np.array([[estimate.value], [estimate.low], [estimate.high]]))
+
+    def _note(self, series: SeriesAnswers, output: Output) -> None:
+        if series.has_answered:
+            self._notes += series.notes(output.name in self._fit.layout.arrays) + _goal_notes(self._fit, [output])
+
+    def quantiles(self, number: int, shares: list[float], among_many: bool) -> list[Interval]:
+        """Return these quantiles of one output."""
+        output = self._fit.outputs[number]
+        series = SeriesAnswers(self._series[number], self._fit.seed)
+        answers = []
+        for share in shares:
+            emulated = self.goal and self.goal.quantile(output.name, share)
+            answers.append(self._taken(emulated) if emulated else series.quantile(share, among_many))
+        self._note(series, output)
+        return answers
+
+    def probabilities(self, number: int, limits: np.ndarray) -> list[Interval]:
+        """Return one output's probabilities of a value between these ``(2, questions, cells)`` limits."""
+        output = self._fit.outputs[number]
+        series = SeriesAnswers(self._series[number], self._fit.seed)
+        answers = []
+        for above, below in zip(*limits, strict=True):
+            emulated = None
+            if self.goal and len(above) == 1:
+                emulated = self.goal.probability({output.name: above[0]}, {output.name: below[0]})
+            answers.append(self._taken(emulated) if emulated else series.probability(above, below))
+        self._note(series, output)
+        return answers
+
+    def estimate(self, answers: list[list[Interval]], shape: tuple[int, ...], title: str) -> Estimate:
+        """Gather answers that are by output, and then by question. The questions have this `shape`."""
+
+        def arranged(part: int) -> Any:
+            by_output = [np.array(by_question)[:, part].reshape(*shape, -1) for by_question in answers]
+            return self._fit.arranged(by_output, len(shape), np.asarray if shape else float)
+
+        title += _about_noise(list(self._fit.outputs), self._of)
+        return Estimate(arranged(0), arranged(1), arranged(2), tuple(dict.fromkeys(self._notes)), title)
+
+    def combined(self, above: Any, below: Any, combine: str, title: str) -> Estimate:
+        """Return the probability that any or all of the cells with a limit pass it."""
+        event = Event.of(self._fit.layout, above, below, combine)
+        series = dict(zip(self._fit.layout.names, self._series, strict=True))
+        outputs = [series[limit.name].output for limit in event.limits]
+        title += _about_noise(outputs, self._of)
+        if self.goal and (emulated := self.goal.probability(above, below, combine)):
+            return replace(emulated, _title=title)
+        conditions = [Condition(series[name], *cells_and_limits) for name, *cells_and_limits in event.limits]
+        on_series = EmulatedEvent([[condition] for condition in conditions], event.every)
+        answer = event_probability(on_series, Sampler(on_series.emulators, np.random.default_rng(self._fit.seed)))
+        notes = combined_notes(answer, self._fit.runs.good) + _goal_notes(self._fit, outputs)
+        return Estimate(answer.value.item(), answer.low.item(), answer.high.item(), tuple(notes), title)
 
 
 def quantile(
@@ -142,39 +139,34 @@ def quantile(
             f"got {wrong[0]:g}."
         )
     shares = levels.ravel().tolist()
-    emulators = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
-    notes: list[str] = []
-
-    def answer(name: str, distribution: OutputDistribution, share: float) -> tuple[CellAnswers, bool]:
-        if emulators and (emulated := emulators.quantile(name, share)):
-            return _as_cell_answers(emulated, notes)
-        return distribution.quantile(share, among_many)
-
-    answers = [
-        [answer(name, distribution, share) for share in shares]
-        for name, distribution in zip(fit.layout.names, _distributions(inputs, fit, of), strict=True)
-    ]
-    title = f"Quantile at {listing(f'{share:.10g}' for share in shares)}"
-    return _estimate(inputs, fit, answers, levels.shape, title, of, notes)
+    questions = _Questions(inputs, fit, of, runs)
+    answers = [questions.quantiles(number, shares, among_many) for number in range(len(fit.outputs))]
+    return questions.estimate(answers, levels.shape, f"Quantile at {listing(f'{share:.10g}' for share in shares)}")
 
 
-def _combined(inputs: Inputs, fit: Fit, event: Event, title: str, of: Any) -> Estimate:
-    noisy, named = _is_of_a_run(of), {output.name: output for output in fit.outputs}
-    outputs = [named[each.name] for each in event.limits]
-    each_alone = [OutputDistribution(output, inputs, fit.runs, fit.seed, noisy) for output in outputs]
-    value, low, high, unknown = JointDistribution(event, each_alone, fit.seed).chance()
-    notes = [
-        f"This event lies beyond the data: it is too rare for {fit.runs.good:,} even runs to meet. The answer "
-        "holds only if the model does nothing new there. Choose runs for it, with goal=distnet.Probability(...)."
-    ] * bool(min(value, 1 - value) * fit.runs.good < 1)
-    notes += [
-        f"Some outputs have no value from a run on up to {100 * unknown:.2g}% of the inputs, which the range "
-        "counts as unknown."
-    ] * bool(unknown)
-    notes += _off_the_goal(outputs if fit.answer else ())
-    if any(np.isnan(output.accuracy.error) for output in outputs):
-        low, high, notes = np.nan, np.nan, [*notes, _UNMEASURED]
-    return Estimate(value, low, high, tuple(notes), title + _about_noise(outputs, of))
+def _limits_by_cell(layout: Outputs, above: Any, below: Any) -> tuple[tuple[int, ...], list[np.ndarray]]:
+    """Return the shape of the questions, and for each output its ``(2, questions, cells)`` limits."""
+    lows = limits_by_output(layout, "above", above, -np.inf)
+    highs = limits_by_output(layout, "below", below, np.inf)
+    outputs = list(zip(lows, highs, map(layout.sizes, layout.names), strict=True))
+    try:
+        question_shapes = []
+        for low, high, sizes in outputs:
+            whole = np.broadcast_shapes(low.shape, high.shape, sizes)
+            question_shapes.append(whole[: len(whole) - len(sizes)])
+        shape = np.broadcast_shapes(*question_shapes)
+        limits = [
+            np.reshape([np.broadcast_to(end, shape + sizes) for end in ends], (2, -1, int(np.prod(sizes))))
+            for *ends, sizes in outputs
+        ]
+    except ValueError:
+        raise misfit(layout) from None
+    is_by_output = isinstance(above, Mapping) or isinstance(below, Mapping)
+    for name, (low, high) in zip(layout.names, limits, strict=True):
+        if is_by_output and np.all((low == -np.inf) & (high == np.inf)):
+            raise DistnetError(f"There is no limit for {name!r}. Give one, or choose an output, as in surrogate[name].")
+        require_order(low, high)
+    return shape, limits
 
 
 def probability(
@@ -183,52 +175,23 @@ def probability(
     """Answer `Surrogate.probability`. Given the `runs`, it asks a goal's emulators where it can."""
     require_a_limit(above, below)
     check_combination(combine)
-    title, layout = chance_title(above, below, combine), fit.layout
-    emulators = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
-    if combine and layout.width > 1:
-        event = Event.of(layout, above, below, combine)
-        if emulators and (emulated := emulators.probability(above, below, combine)):
-            return replace(emulated, _title=title + _about_noise(fit.outputs, of))
-        return _combined(inputs, fit, event, title, of)
-    sides = limits_by_output(layout, "above", above, -np.inf), limits_by_output(layout, "below", below, np.inf)
-    limits = list(zip(*sides, strict=True))
-    sizes = [fit.layout.sizes(name) for name in fit.layout.names]
-    try:
-        shapes = [
-            np.broadcast_shapes(low.shape, high.shape, own) for (low, high), own in zip(limits, sizes, strict=True)
-        ]
-        shape = np.broadcast_shapes(*(whole[: len(whole) - len(own)] for whole, own in zip(shapes, sizes, strict=True)))
-        pairs = [
-            np.array([np.broadcast_to(each, shape + own) for each in pair]).reshape(2, -1, int(np.prod(own)))
-            for pair, own in zip(limits, sizes, strict=True)
-        ]
-    except ValueError:
-        raise misfit(layout) from None
-    for name, (low, high) in zip(fit.layout.names, pairs, strict=True):
-        if (isinstance(above, Mapping) or isinstance(below, Mapping)) and np.all((low == -np.inf) & (high == np.inf)):
-            raise DistnetError(f"There is no limit for {name!r}. Give one, or choose an output, as in surrogate[name].")
-        require_order(low, high)
-    notes = list[str]()
-
-    def chance(name: str, each: OutputDistribution, low: np.ndarray, high: np.ndarray) -> tuple[CellAnswers, bool]:
-        if emulators and len(low) == 1 and (emulated := emulators.probability({name: low[0]}, {name: high[0]})):
-            return _as_cell_answers(emulated, notes)
-        return each.chance(low, high)
-
-    answers = [
-        [chance(name, each, low, high) for low, high in zip(*pair, strict=True)]
-        for name, each, pair in zip(layout.names, _distributions(inputs, fit, of), pairs, strict=True)
-    ]
-    return _estimate(inputs, fit, answers, shape, title, of, notes)
+    title = chance_title(above, below, combine)
+    questions = _Questions(inputs, fit, of, runs)
+    if combine and fit.layout.width > 1:
+        return questions.combined(above, below, combine, title)
+    shape, limits = _limits_by_cell(fit.layout, above, below)
+    answers = [questions.probabilities(number, output_limits) for number, output_limits in enumerate(limits)]
+    return questions.estimate(answers, shape, title)
 
 
 def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each output's low and high ends, by point and cell."""
-    level, noisy = real_number("level", level, 0, 1, "()"), _is_of_a_run(of)
+    level = real_number("level", level, 0, 1, "()")
+    noisy = _is_of_a_run(of)
     for output in fit.outputs:
         if output.error_map is None and not np.isnan(output.series.mean).all():  # a masked cell has none
             raise DistnetError(
-                _UNMEASURED
+                UNMEASURED
                 if np.isnan(output.accuracy.error)
                 else "This surrogate is from a store of format 1, which does not say where its errors lie. Run the "
                 "same call or job again on the run's store, and use or save that result. It needs no new evaluations."

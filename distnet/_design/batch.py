@@ -1,37 +1,70 @@
-"""The points that together cut a process's variance most, taken one by one (Cohn 1996)."""
+"""The one routine that chooses a batch of runs, and the acquisition function that most goals give it."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-_JITTER = 1e-9  # of a point's variance
+# The share of a point's variance that a run there leaves, which keeps conditioning stable.
+_JITTER = 1e-9
 
 
-class Uncertainty(NamedTuple):
-    """Of one quantity, at the points that are still out and then at the candidates."""
+class Belief:
+    """The covariance of one quantity at the points that are still out, and then at the candidates.
 
-    covariance: np.ndarray
-    noise: float  # the variance of a run
-    weights: np.ndarray  # of each point's variance
+    `noise` is the variance of one run.
+    """
+
+    def __init__(self, covariance: np.ndarray, noise: float) -> None:
+        self.covariance = covariance.copy()
+        self._noise = noise + _JITTER * np.abs(covariance.diagonal()) + 1e-300
+
+    @property
+    def run_variances(self) -> np.ndarray:
+        """By point, the variance of a run there."""
+        return np.asarray(np.maximum(self.covariance.diagonal(), 0) + self._noise)
+
+    def assume_run_at(self, index: int) -> None:
+        """Condition the covariance on a run at this point. Its result makes no difference to that."""
+        deviations = np.sqrt(self.run_variances)
+        # Round-off may break the bound that a covariance must keep.
+        column = np.clip(self.covariance[index] / deviations[index], -deviations, deviations)
+        self.covariance -= np.outer(column, column)
 
 
-def best_batch(uncertainties: Sequence[Uncertainty], out: int, count: int, feasibility: np.ndarray) -> list[int]:
-    """Of the candidates. ``feasibility`` is a factor on each one's gain. One run tells of all the quantities."""
-    left = [each.covariance.copy() for each in uncertainties]
-    noises = [each.noise + _JITTER * np.abs(each.covariance.diagonal()) + 1e-300 for each in uncertainties]
-    free, taken = np.ones(len(feasibility), bool), list[int]()
-    for turn in range(out + min(count, len(feasibility))):
-        sizes = [np.maximum(own.diagonal(), 0) + noise for own, noise in zip(left, noises, strict=True)]
-        place = turn
-        if turn >= out:
-            gains = sum(
-                each.weights @ own**2 / size for each, own, size in zip(uncertainties, left, sizes, strict=True)
-            )
-            taken.append(int(np.argmax(np.where(free, np.asarray(gains)[out:] * feasibility, -1))))
-            free[taken[-1]], place = False, out + taken[-1]
-        for own, size in zip(left, sizes, strict=True):
-            # Round-off may break the bound that a covariance must keep.
-            column = np.clip(own[place] / np.sqrt(size[place]), -np.sqrt(size), np.sqrt(size))
-            own -= np.outer(column, column)
-    return taken
+# From the points that are taken so far to a number for each point, which is largest at the best next one.
+Acquisition = Callable[[list[int]], np.ndarray]
+
+
+def choose_batch(beliefs: Sequence[Belief], acquisition: Acquisition, pending: int, size: int) -> list[int]:
+    """Choose up to `size` points. The first `pending` ones are running already, and are not chosen again.
+
+    This is the "kriging believer" heuristic. After each choice, the beliefs are conditioned on their own means at that
+    point, which keeps the next choice away from it. One run tells of all the quantities.
+    """
+    taken: list[int] = []
+    is_free = np.ones(len(beliefs[0].covariance), bool)
+    while is_free.any() and len(taken) < pending + size:
+        index = len(taken)
+        if index >= pending:
+            index = int(np.flatnonzero(is_free)[np.argmax(acquisition(taken)[is_free])])
+        taken.append(index)
+        is_free[index] = False
+        for belief in beliefs:
+            belief.assume_run_at(index)
+    return taken[pending:]
+
+
+def by_variance_reduction(
+    weighted: Sequence[tuple[Belief, np.ndarray]], pending: int, size: int, feasibility: np.ndarray
+) -> list[int]:
+    """Choose the candidates that most reduce a weighted sum of variances (Cohn 1996), and return their numbers.
+
+    Each belief comes with a weight for each candidate's variance. `feasibility` is a factor on each one's gain.
+    """
+
+    def acquisition(_: list[int]) -> np.ndarray:
+        gains = sum(weights @ belief.covariance[pending:] ** 2 / belief.run_variances for belief, weights in weighted)
+        return np.asarray(gains * np.pad(feasibility, (pending, 0)))
+
+    beliefs = [belief for belief, _ in weighted]
+    return [index - pending for index in choose_batch(beliefs, acquisition, pending, size)]

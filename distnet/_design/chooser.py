@@ -59,6 +59,7 @@ class Chooser:
     """Chooses a goal's points, and keeps how its answer has moved.
 
     `state` is the JSON that an earlier chooser left, or empty. The `existing` points may lie outside the inputs.
+    An answer uses any emulators that the state lists as kept by a fit.
     """
 
     def __init__(self, goal: Goal, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
@@ -66,6 +67,7 @@ class Chooser:
         self._inputs = inputs
         self._seed = seed
         self._earlier_hyperparameters = state.get("hyperparameters", {})
+        self._kept = state.get("kept", ())
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
         self._learner = Learner(self._space.families, self._earlier_hyperparameters)
         self._cache: dict[str, tuple[int, Any]] = {}
@@ -133,6 +135,7 @@ class Chooser:
             quantities=quantities[:, :modelled],
             final=final,
             cache=self._cache,
+            kept=self._kept,
             out_points=tried.out,
             seen=set(keys_of(np.vstack([tried.points, tried.out]) - self._space.origins)),
             others=quantities[:, modelled:],

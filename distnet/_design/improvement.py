@@ -4,11 +4,13 @@ A "figure" is the cost, which has the number 0, or the margin of a constraint, w
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from .._answers.optimum.descent import violations
+from .batch import Belief, choose_batch
 
 # No variance counts as smaller than this share of the largest one, which is about what round-off leaves of it.
 _LEAST_VARIANCE_SHARE = 1e-10
@@ -27,62 +29,42 @@ def log_improvement(gains: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     return np.log(deviations) + np.where(z < 0, below, above)
 
 
-class CandidateBelief:
-    """A joint normal belief about the figures at some candidate points.
+class Improvement(NamedTuple):
+    """The acquisition function at some candidates, whose figures have the ``(candidates, figures)`` `means`."""
 
-    `means` is ``(candidates, figures)``. `covariances` has a matrix for the cost, and for each margin that is in doubt.
-    `best` is the least feasible cost so far, or infinity. `noise` is the variance of the cost in one run.
-    """
+    means: np.ndarray
+    best: float  # the least feasible cost so far, or infinity
+    log_weights: np.ndarray  # which are added to it
 
-    def __init__(
-        self, means: np.ndarray, covariances: Mapping[int, np.ndarray], best: float, noise: float = 0.0
-    ) -> None:
-        self._means = means
-        self._best = best
-        self._noise = noise
-        self._covariances = {figure: matrix.copy() for figure, matrix in covariances.items()}
-        self._floors = {
+    def log_acquisition(self, deviations: Mapping[int, np.ndarray]) -> np.ndarray:
+        """`deviations` has those of the cost, and of each margin that is in doubt.
+
+        Until a feasible run is known, only the probability of being feasible counts.
+        """
+        logs = self.log_weights.copy()
+        for figure in deviations.keys() - {0}:
+            logs += log_ndtr(-self.means[:, figure] / deviations[figure])
+        if np.isfinite(self.best):
+            logs += log_improvement(self.best - self.means[:, 0], deviations[0])
+        return logs
+
+    def batch(self, covariances: Mapping[int, np.ndarray], pending: int, size: int, noise: float = 0.0) -> list[int]:
+        """Choose up to `size` candidates after the `pending` ones. `noise` is the variance of the cost in one run."""
+        floors = {
             figure: _LEAST_VARIANCE_SHARE * np.abs(matrix.diagonal()).max() + 1e-300
             for figure, matrix in covariances.items()
         }
+        beliefs = {
+            figure: Belief(matrix, floors[figure] + (noise if figure == 0 else 0.0))
+            for figure, matrix in covariances.items()
+        }
+        feasible_costs = np.where(violations(self.means) <= 0, self.means[:, 0], np.inf)
 
-    def _deviations(self, figure: int) -> np.ndarray:
-        return np.sqrt(np.maximum(self._covariances[figure].diagonal(), self._floors[figure]))
+        def acquisition(taken: list[int]) -> np.ndarray:
+            deviations = {
+                figure: np.sqrt(np.maximum(belief.covariance.diagonal(), floors[figure]))
+                for figure, belief in beliefs.items()
+            }
+            return self._replace(best=feasible_costs[taken].min(initial=self.best)).log_acquisition(deviations)
 
-    def log_acquisition(self) -> np.ndarray:
-        """Until a feasible run is known, only the probability of being feasible counts."""
-        logs = np.zeros(len(self._means))
-        for figure in self._covariances.keys() - {0}:
-            logs += log_ndtr(-self._means[:, figure] / self._deviations(figure))
-        if np.isfinite(self._best):
-            logs += log_improvement(self._best - self._means[:, 0], self._deviations(0))
-        return logs
-
-    def assume_mean_at(self, index: int) -> None:
-        """Condition the belief on a run at this candidate that gives just what is expected of it."""
-        if violations(self._means[index]) <= 0:
-            self._best = min(self._best, self._means[index, 0])
-        for figure, matrix in self._covariances.items():
-            noise = self._noise if figure == 0 else 0.0
-            deviations = np.sqrt(np.maximum(matrix.diagonal(), 0) + self._floors[figure] + noise)
-            # Round-off may break the bound that a covariance must keep.
-            column = np.clip(matrix[index] / deviations[index], -deviations, deviations)
-            matrix -= np.outer(column, column)
-
-
-def greedy_batch(belief: CandidateBelief, pending: int, size: int, log_weights: np.ndarray) -> list[int]:
-    """Choose up to `size` candidates. The first `pending` ones are running already, and are not chosen again.
-
-    This is the "kriging believer" heuristic. After each choice, the belief is conditioned on its own mean at that
-    point, which keeps the next choice away from it. `log_weights` are added to the acquisition function.
-    """
-    for index in range(pending):
-        belief.assume_mean_at(index)
-
-    free = list(range(pending, len(log_weights)))
-    chosen: list[int] = []
-    while free and len(chosen) < size:
-        acquisition = belief.log_acquisition() + log_weights
-        chosen.append(free.pop(int(np.argmax(acquisition[free]))))
-        belief.assume_mean_at(chosen[-1])
-    return chosen
+        return choose_batch(list(beliefs.values()), acquisition, pending, size)

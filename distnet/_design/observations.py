@@ -1,6 +1,6 @@
 """What a goal is told before it proposes points: the runs, the points that are out, and the budget that is left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._fitters.gp.likelihood import FocusedRuns
 from .._problem.combinations import keys_of
 
 # The probability of failing that a search for the best design keeps below.
-BARRIER = 0.4
+_BARRIER = 0.4
 
 
 @dataclass(eq=False, kw_only=True)
@@ -59,6 +59,13 @@ class Observations(KnownRuns):
         means = np.array([process.mean(variables).mean(axis=0) for process in processes])
         errors = [np.sum((process.leave_one_out.predictions - standardized) ** 2, axis=0) for process in processes]
         return np.asarray(centres + spreads * means[np.argmin(errors, axis=0), np.arange(len(centres))])
+
+    @property
+    def barrier(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function of points in the user's units that is above 0 where runs are likely to fail. None if none has."""
+        if not self.failed.any():
+            return None
+        return lambda points: self.failing(self.space.at_points(points)) - _BARRIER
 
     def feasibility(self, variables: np.ndarray) -> np.ndarray:
         """Return a factor on an acquisition function, which keeps well away from where runs fail."""

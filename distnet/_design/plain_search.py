@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import log_ndtr
 
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.descent import ranked, violations
 from .._answers.optimum.solver import even_cloud, evolve
-from .improvement import CandidateBelief, greedy_batch, log_improvement
+from .improvement import Improvement
 from .local_search import Neighbourhood
-from .observations import BARRIER, Observations
+from .observations import Observations
 from .whole_emulators import WholeEmulators
 
 _CLOUD, _LINES, _GENERATIONS, _NEAR_POINTS = 1024, 12, 6, 96
@@ -93,10 +92,9 @@ class PlainSearch:
         return np.asarray(twins[self._observed.unseen(box.points(twins))][:1])
 
     def failing(self, unit: np.ndarray) -> np.ndarray:
-        observed = self._observed
-        if not observed.failed.any():
-            return np.empty((len(unit), 0))
-        return observed.failing(observed.space.at_points(self._box.points(unit)))[:, None] - BARRIER
+        """Return the barrier against failures as one more column of figures, or no column if no run has failed."""
+        barrier = self._observed.barrier
+        return barrier(self._box.points(unit))[:, None] if barrier else np.empty((len(unit), 0))
 
     def _log_feasibility(self, unit: np.ndarray) -> np.ndarray:
         """Expected improvement spans thousands of decades, so only a wall keeps it from where runs fail."""
@@ -155,8 +153,7 @@ class PlainSearch:
         means, known = near.means(unit), len(taken) + len(first)
         covariances = {n: near.covariance(unit, n) for n in {0, *np.flatnonzero(means.max(axis=0) > -0.05).tolist()}}
         best = near.figures[0] if violations(near.figures) <= 0 else np.inf
-        belief = CandidateBelief(means, covariances, best)
-        chosen = greedy_batch(belief, known, count - len(first), self._log_feasibility(unit))
+        chosen = Improvement(means, best, self._log_feasibility(unit)).batch(covariances, known, count - len(first))
         return np.vstack([first, unit[chosen]])
 
     def _best_cost(self) -> float:
@@ -206,25 +203,25 @@ class PlainSearch:
                 is_avoided |= np.abs(unit - centre).max(axis=1) < _AVOIDED
             return np.asarray(self._log_feasibility(unit) - _WALL * is_avoided)
 
-        def loss(unit: np.ndarray) -> np.ndarray:
+        def improvement_at(unit: np.ndarray) -> tuple[Improvement, dict[int, np.ndarray]]:
             variables = space.at_points(box.points(unit))
-            cost, *margins = (emulator.predict(variables) for emulator in emulators)
-            acquisition = log_weights(unit)
-            for margin in margins:
-                acquisition += log_ndtr(-margin.latent_mean / margin.latent_deviation)
-            if np.isfinite(best):
-                acquisition += log_improvement(best - cost.latent_mean, cost.latent_deviation)
-            return np.asarray(-acquisition)
+            predictions = [emulator.predict(variables) for emulator in emulators]
+            means = np.column_stack([prediction.latent_mean for prediction in predictions])
+            deviations = dict(enumerate(prediction.latent_deviation for prediction in predictions))
+            return Improvement(means, best, log_weights(unit)), deviations
+
+        def loss(unit: np.ndarray) -> np.ndarray:
+            improvement, deviations = improvement_at(unit)
+            return -improvement.log_acquisition(deviations)
 
         candidates = self._new_candidates(loss, count, is_alone=count == 1 and not len(pending))
         if not len(candidates):
             return candidates
         unit = np.vstack([pending, candidates])
         variables = space.at_points(box.points(unit))
-        means = np.column_stack([emulator.predict(variables).latent_mean for emulator in emulators])
         covariances = {number: emulator.covariance(variables) for number, emulator in enumerate(emulators)}
-        belief = CandidateBelief(means, covariances, best, emulators[0].noise_variance)
-        return np.asarray(unit[greedy_batch(belief, len(pending), count, log_weights(unit))])
+        improvement, _ = improvement_at(unit)
+        return np.asarray(unit[improvement.batch(covariances, len(pending), count, emulators[0].noise_variance)])
 
     def may_gain(self) -> bool:
         return self._step(int(self.order[0]))[2] > 10 * _ROUGHLY

@@ -7,8 +7,8 @@ import numpy as np
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.question import DesignQuestion
 from .._answers.optimum.robust import Margins, RobustProblem, Scenarios, Tail, Tails
-from .batch import Uncertainty, best_batch
-from .observations import BARRIER, Observations
+from .batch import Belief, by_variance_reduction
+from .observations import Observations
 from .whole_emulators import WholeEmulators
 
 # A rival design is sought on emulators that are moved toward the better by so many standard deviations.
@@ -48,12 +48,8 @@ class RobustSearch:
         self.whole = WholeEmulators(observed, True)
         self.problem = self._problem(self.whole.means)
 
-    def _failure_barrier(self, points: np.ndarray) -> np.ndarray:
-        return self._observed.failing(self._observed.space.at_points(points)) - BARRIER
-
     def _problem(self, margins: Margins) -> RobustProblem:
-        barrier = self._failure_barrier if self._observed.failed.any() else None
-        return RobustProblem(self._question, self._box, margins, self._rng, barrier=barrier)
+        return RobustProblem(self._question, self._box, margins, self._rng, barrier=self._observed.barrier)
 
     def _optimistic_figures(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
         return self.whole.shifted(points, numbers, -_OPTIMISM)
@@ -102,7 +98,7 @@ class RobustSearch:
         feasibility = observed.feasibility(observed.space.at_points(candidates[is_new]))
         shares = np.concatenate([group.weights for group in groups])[is_new]
 
-        uncertainties = []
+        weighted = []
         for figure in range(len(self.whole.units)):
             covariance = self.whole.covariance(points, figure)
             variances = np.abs(covariance.diagonal()[pending:])
@@ -113,8 +109,8 @@ class RobustSearch:
                     group_variance = shares[rows] @ (variances[rows] + group.tolerance**2)
                     weights[rows] = feasibility[rows] * shares[rows] / group_variance
             noise = self.whole.emulator(figure).noise_variance
-            uncertainties.append(Uncertainty(covariance, noise, np.pad(weights, (pending, 0))))
-        return np.asarray(candidates[is_new][best_batch(uncertainties, pending, count, feasibility)])
+            weighted.append((Belief(covariance, noise), weights))
+        return np.asarray(candidates[is_new][by_variance_reduction(weighted, pending, count, feasibility)])
 
     def propose(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return up to `count` points to run, and the best design so far."""

@@ -3,18 +3,20 @@
 A "figure" is the cost, which has the number 0, or the margin of a constraint, which must be at most 0.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .._answers.optimum.best_design import Figure
 from .._data.scaling import Scaling
+from .._emulators.processes.emulator import ProcessEmulator
 from .._emulators.processes.mixture import ProcessMixture
-from .._emulators.processes.near_level import LearnedMixture, compression, nearest_first
+from .._emulators.processes.near_level import compression
+from .._emulators.processes.quantities import FIRST_RUNS, Emulated, Quantity
 from .._fitters.gp.transform import Transform
 from .observations import Observations
 
-# The first runs, which are spread evenly, give the figures' units.
-_RUNS_FOR_UNITS = 16
 # The most runs that an emulator is conditioned on.
 _HELD_RUNS = 512
 # A compression is tried if some figure is this many units from its level. It is straight up to this many.
@@ -29,9 +31,13 @@ _ON_THE_LIMIT = 1e-4
 _UNKNOWN_MISS = 1e3
 
 
-class _Emulated(NamedTuple):
-    mixture: ProcessMixture
-    rows: np.ndarray  # of the runs that it holds
+def _transforms(level_of: Callable[[np.ndarray], float], figures: np.ndarray) -> list[Transform]:
+    """List the transforms that compete for a figure with these values."""
+    level = level_of(figures)
+    transforms = [Transform(Scaling(level, 1.0))]
+    if np.abs(figures - level).max() > _FAR:
+        transforms.append(compression(level, 1.0, _SOFTNESS))
+    return transforms
 
 
 class WholeEmulators:
@@ -43,7 +49,7 @@ class WholeEmulators:
     def __init__(self, observed: Observations, thorough: bool) -> None:
         self._observed = observed
         self._thorough = thorough
-        first = observed.quantities[:_RUNS_FOR_UNITS]
+        first = observed.quantities[:FIRST_RUNS]
         spreads = np.median(np.abs(first - np.median(first, axis=0)), axis=0)
         self.units = 2 * np.where(spreads > 0, spreads, np.abs(observed.quantities).max(axis=0) + 1e-300)
         is_margin = np.arange(len(self.units)) > 0
@@ -53,26 +59,27 @@ class WholeEmulators:
         self._emulated = [self._emulate(number) for number in range(len(self.units))]
         self._predictors = [mixture if thorough else mixture.simplified() for mixture, _ in self._emulated]
 
-    def _emulate(self, number: int) -> _Emulated:
-        observed = self._observed
-        values = self.figures[:, number]
+    def _emulate(self, number: int) -> Emulated:
+        """The cost must be right near its least value, and a margin near 0."""
 
-        def level_among(count: int) -> float:
-            return 0.0 if number else float(values[:count].min())
+        def level_of(figures: np.ndarray) -> float:
+            return 0.0 if number else float(figures.min())
 
-        def learn(variables: np.ndarray, _: np.ndarray) -> LearnedMixture:
-            level = level_among(len(variables))
-            rows = nearest_first(values[: len(variables)] - level, observed.most_learned)
-            transforms = [Transform(Scaling(level, 1.0))]
-            if np.abs(values[rows] - level).max() > _FAR:
-                transforms.append(compression(level, 1.0, _SOFTNESS))
-            return LearnedMixture.learn(observed.learner, variables[rows], values[rows], transforms, self._thorough)
+        quantity = Quantity(
+            name=f"figure {number} {self.units[number]!r}",
+            values=self.figures[:, number],
+            level_of=level_of,
+            transforms_for=partial(_transforms, level_of),
+            held_runs=_HELD_RUNS,
+            with_directions=self._thorough,
+            growth=_MARGIN_GROWTH if number and not self._thorough else None,
+        )
+        return quantity.emulated(self._observed)
 
-        growth = _MARGIN_GROWTH if number and not self._thorough else None
-        learned = observed.learned(f"figure {number} {self.units[number]!r}", learn, growth=growth)
-        level = level_among(len(values))
-        rows = nearest_first(values - level, _HELD_RUNS)
-        return _Emulated(learned.conditioned(observed.variables[rows], values[rows], level), rows)
+    def as_figures(self) -> list[Figure]:
+        """Return the figures as a question takes them."""
+        pairs = zip(self._emulated, self._slacks.tolist(), strict=True)
+        return [Figure([ProcessEmulator(mixture, self._observed)], origin=slack) for (mixture, _), slack in pairs]
 
     def emulator(self, number: int) -> ProcessMixture:
         return self._emulated[number].mixture
@@ -101,9 +108,5 @@ class WholeEmulators:
         return self.emulator(number).predict(self._observed.space.at_points(points)).deviation
 
     def covariance(self, points: np.ndarray, number: int) -> np.ndarray:
-        """Return a figure's covariance matrix, along the tangent of its transform."""
-        emulator = self.emulator(number)
-        variables = self._observed.space.at_points(points)
-        transform = emulator.transform
-        slopes = transform.scaling.scale * transform.slope(transform.forward(emulator.median(variables)))
-        return np.asarray(emulator.covariance(variables) * np.outer(slopes, slopes))
+        """Return a figure's covariance matrix at these points."""
+        return self.emulator(number).covariance_of_values(self._observed.space.at_points(points))

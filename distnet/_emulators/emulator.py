@@ -1,51 +1,120 @@
-"""What a question or an acquisition function may ask of an emulator."""
+"""What a question may ask of an emulator.
 
-from typing import NamedTuple, Protocol
+An emulator describes one output, or one number that is derived from the outputs, such as the margin to a limit.
+That is an array of cells, of which a number has one. There are two implementations: `SeriesEmulator`, which every
+fit has, and `ProcessEmulator`, which a goal learns from its runs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._fitters.gp.transform import Transform
+Result = TypeVar("Result")
 
 
-class Prediction(NamedTuple):
-    """By point, a normal distribution of the latent value. The `transform` maps values to latent ones, and rises."""
+class Batch:
+    """Points, as independent standard normal `scores`, with weights whose sum within any event is its probability.
 
-    latent_mean: np.ndarray
-    latent_deviation: np.ndarray
-    transform: Transform
+    The scores have a column for each of the `columns`. Those are the numbers of inputs, in rising order. A number
+    beyond the inputs stands for the noise of one output.
+    """
 
-    def quantile(self, score: float) -> np.ndarray:
-        """Return the value at this normal score. The score 0 gives the median."""
-        return self.transform.backward(self.latent_mean + score * self.latent_deviation)
+    def __init__(self, columns: np.ndarray, scores: np.ndarray, weights: np.ndarray | None = None) -> None:
+        self.columns = columns
+        self.scores = scores
+        self.weights = np.full(len(scores), 1 / len(scores)) if weights is None else weights
+        self._results: dict[object, Any] = {}
+
+    def scores_of(self, columns: np.ndarray) -> np.ndarray:
+        """Return the ``(points, columns)`` scores of some of the columns. They must not be changed."""
+        if len(columns) == len(self.columns):
+            return self.scores
+        return self.scores[:, np.searchsorted(self.columns, columns)]
+
+    def once(self, function: Callable[["Batch"], Result]) -> Result:
+        """Return what a function, such as an emulator's `predict`, gives for this batch. It is called only once."""
+        if function not in self._results:
+            self._results[function] = function(self)
+        return self._results[function]  # type: ignore[no-any-return]
+
+
+class Band(NamedTuple):
+    """Two ``(cells, points)`` surfaces, between which the model lies."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Doubt(NamedTuple):
+    """The ways in which the model may differ from a prediction's median."""
+
+    # The median with an imagined error that is independent from point to point. It widens the distribution.
+    scattered: np.ndarray
+    # How far an error that is common to a region may shift all of it, with a probability of about 95%.
+    band: Band
+    # Still wider bands, each with the share of the points at which the model needs it.
+    wider: Sequence[tuple[float, Band]] = ()
+
+
+class Prediction(Protocol):
+    """What an emulator says of a batch. Values are ``(cells, points)``, and are worked out on first use."""
 
     @property
-    def deviation(self) -> np.ndarray:
-        """Half the distance between the values at the scores -1 and 1, which is the standard deviation if normal."""
-        return (self.quantile(1) - self.quantile(-1)) / 2
+    def unknown(self) -> np.ndarray:
+        """By point, the probability that the model has no value there, or one of which nothing is known."""
+
+    @property
+    def is_far(self) -> np.ndarray:
+        """By point, whether it lies away from the runs."""
+
+    def median(self, cells: np.ndarray) -> np.ndarray:
+        """Return the values that the model is as likely to exceed as not. They are NaN in a masked cell."""
+
+    def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
+        """Return the median plus so many typical errors, cheaply and well enough to guide a search."""
+
+    def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
+        """Say how the model may differ within a region. `tails` has that region's probability for each cell."""
+
+
+class Interval(NamedTuple):
+    """By cell, an estimate and the ends of its 95% interval. Those are NaN if the error is unknown."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 class Emulator(Protocol):
-    """One number that a model gives, as far as the runs tell it.
-
-    Points are ``(n, variables)`` arrays, in the variables of a `ScoreSpace`.
-    """
+    """What the runs tell about one of a model's outputs, anywhere in its domain."""
 
     @property
-    def transform(self) -> Transform:
-        """The map from values to the latent values, which are normal."""
+    def columns(self) -> np.ndarray:
+        """The columns that a `Batch` must have."""
 
     @property
-    def noise_variance(self) -> float:
-        """The variance of a run's latent value about the model's mean."""
+    def scales(self) -> np.ndarray:
+        """By cell, the size of a typical change. It is 0 for a constant."""
 
-    def median(self, variables: np.ndarray) -> np.ndarray:
-        """Return the median of `predict`, at a fraction of its cost."""
+    @property
+    def is_measured(self) -> bool:
+        """Whether its error is known."""
 
-    def predict(self, variables: np.ndarray) -> Prediction:
-        """Return the distribution of the model's mean at each point."""
+    def predict(self, batch: Batch) -> Prediction:
+        """Predict the points of a sample from the inputs' distribution."""
 
-    def covariance(self, variables: np.ndarray) -> np.ndarray:
-        """Return the covariance matrix of the latent values at these points."""
+    def median(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, cells)`` medians at ``(points, inputs)`` points in the user's units."""
 
-    def simplified(self) -> "Emulator":
-        """Return a cheaper emulator that is good enough to guide a search."""
+    def at_optimum(self, point: np.ndarray) -> Interval:
+        """Estimate the model at a point that a search has found, and so where the emulator's error is unusual."""
+
+    def mean(self) -> Interval:
+        """Estimate the mean over the inputs' distribution."""
+
+    def given(self, chosen: np.ndarray, point: np.ndarray) -> "Emulator":
+        """Return the emulator of the other inputs, with the `chosen` ones fixed at their values in this point."""
+
+    def sample_margin(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return how far these probabilities may be off because some inputs are known only by a joint sample."""

@@ -26,6 +26,13 @@ def unit_of(scores: np.ndarray) -> np.ndarray:
     return np.clip(ndtr(scores), _EDGE, 1 - _EDGE)
 
 
+def normal_net(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return ``(count, dim)`` independent standard normal scores, spread evenly by a scrambled Sobol' net."""
+    from scipy.stats import qmc
+
+    return scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(1, count - 1).bit_length())[:count])
+
+
 class Block(NamedTuple):
     """Inputs that are tied to each other, directly or through others, and to no other."""
 

@@ -144,6 +144,11 @@ class Inputs:
             shown[:, j] = self.shown(j, points[:, j])
         return shown
 
+    def by_name(self, chosen: np.ndarray, point: np.ndarray) -> dict[str, Any]:
+        """Return the values of the `chosen` inputs in one point, as users see them."""
+        values = self.shown_points(point[None])[0].tolist()
+        return {self.names[j]: plain(values[j]) if j in self.whole else values[j] for j in chosen.tolist()}
+
     def codes(self, j: int, words: Iterable[Any]) -> np.ndarray:
         """Return the codes of some words of input `j`, with NaN for an unknown word."""
         return self.worded[j].codes(words)

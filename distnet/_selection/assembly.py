@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.anova import stand_in
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions
 from .._data.tasks import Tasks
 from .._emulators.series.accuracy import bracket_factors, interval_factors, log_spread
+from .._emulators.series.anova import stand_in
 from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import MOST_RUNS, Tests, mapped_runs
 from .._emulators.series.noise import Noise, without_noise

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._answers.anova import stand_in_series
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.run_groups import in_turns
@@ -19,6 +18,7 @@ from .._emulators.series.accuracy import (
     with_brackets,
     with_extrapolation,
 )
+from .._emulators.series.anova import stand_in_series
 from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import map_errors, with_processes
 from .._emulators.series.noise import Noise, without_noise

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._answers.conditioned import at_values
-from .._answers.intervals import mean_interval, point_interval
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.result import Optimum, output_of
 from .._api.surrogate import Surrogate, contents
+from .._emulators.series.intervals import mean_interval, point_interval
 from .._errors import ArgumentTypeError, import_extra
 from .._problem.names import position_of
 from .style import BLUE, ORANGE, label, one_axes, set_input_scale

@@ -9,47 +9,12 @@ from scipy import stats
 import distnet
 from distnet import Calibration, Minimum, Probability
 from distnet._answers.calibration.between_steps import Bends
-from distnet._answers.event_sampling import Chances, EventSampler
-from distnet._answers.hidden_regions import largest_empty_half_space
-from distnet._answers.limit_states import EmulatedMargin
-from distnet._emulators.emulator import Prediction
-from distnet._fitters.gp.transform import Transform
-from distnet._problem.given import as_inputs
-from distnet._series.space import ScoreSpace
+from distnet._answers.probability.hidden_regions import largest_empty_half_space
 from tests.releases import unpack
 from tests.support import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 NORMALS = [stats.norm()] * 2
-
-
-class FirstInput:
-    """An emulator of the first of some standard normal inputs, with a known error."""
-
-    transform = Transform()
-    noise_variance = 0.0
-
-    def __init__(self, space, deviation):
-        self._unit = space.at_points(np.ones((1, space.dim)))[0, 0]
-        self._deviation = deviation
-
-    def predict(self, variables):
-        return Prediction(variables[:, 0] / self._unit, np.full(len(variables), self._deviation), self.transform)
-
-    def simplified(self):
-        return self
-
-
-@pytest.mark.parametrize(("sign", "level", "side"), [(1, 4, 1), (-1, 4, -1), (-1, -3, 1)])
-def test_event_sampler__gives_the_closed_form_on_an_analytic_emulator(sign, level, side):
-    space = ScoreSpace(as_inputs([stats.norm()] * 3), np.empty((0, 3)))
-    margin = EmulatedMargin(FirstInput(space, 0.1), sign, level)
-    sampler = EventSampler([margin], np.ravel, space, lambda x: 0 * x[:, 0], 1e9, np.random.default_rng(0))
-    chances = Chances.pooled([sampler.chances(sampler.sample(4096)) for _ in range(8)])
-    assert sampler.side == side
-    assert chances.value == pytest.approx(stats.norm.sf(abs(level)), rel=0.02)
-    assert chances.least == pytest.approx(stats.norm.sf(abs(level) + 1.5 * 0.1), rel=0.02)
-    assert stats.norm.sf(abs(level) - 1.5 * 0.1) < chances.most < stats.norm.sf(abs(level) - 2 * 0.1)
 
 
 def two_modes(x):

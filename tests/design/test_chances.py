@@ -9,9 +9,9 @@ from scipy import integrate, stats
 
 import distnet
 from distnet import Adaptive, Choice, Correlated, Curve, Probability
-from distnet._answers.importance import mixture_for
+from distnet._answers.probability.importance import Mixture
 from distnet._cli.main import main
-from distnet._design.batch import Uncertainty, best_batch
+from distnet._design.batch import Belief, by_variance_reduction
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 NORMALS, TIMES, tail = [stats.norm()] * 2, np.linspace(0, 2 * np.pi, 48, endpoint=False), stats.norm.sf
@@ -35,9 +35,9 @@ def wave(x):
     return x[:, [0]] * np.cos(TIMES) + x[:, [1]] * np.sin(TIMES)
 
 
-def test_best_batch__agrees_with_conditioning_afresh():
+def test_batch__agrees_with_conditioning_afresh():
     rng = np.random.default_rng(0)
-    root, weights, taken = rng.standard_normal((12, 12)), rng.random(12), [0, 1]
+    root, weights, taken = rng.standard_normal((12, 12)), np.append([0, 0], rng.random(10)), [0, 1]
     covariance = root @ root.T
 
     def left(places):
@@ -46,7 +46,8 @@ def test_best_batch__agrees_with_conditioning_afresh():
 
     for _ in range(4):
         taken.append(min(set(range(12)) - set(taken), key=lambda place: left([*taken, place])))
-    assert best_batch([Uncertainty(covariance, 0.1, weights)], 2, 4, np.ones(10)) == [each - 2 for each in taken[2:]]
+    chosen = by_variance_reduction([(Belief(covariance, 0.1), weights[2:])], 2, 4, np.ones(10))
+    assert chosen == [place - 2 for place in taken[2:]]
 
 
 @pytest.mark.parametrize("dim", [1, 2, 10, 300])
@@ -56,7 +57,7 @@ def test_importance_sample__finds_both_parts_of_a_rare_event(dim):
     def height(scores):
         return np.abs(scores.sum(axis=1)) / np.sqrt(dim) - 4
 
-    scores, weights = mixture_for([height], dim, 1024, rng).sample(1 << 16, rng)
+    scores, weights = Mixture.covering(height, dim, 1024, rng).sample(1 << 16, rng)
     assert weights @ (height(scores) > 0) == pytest.approx(2 * tail(4), rel=0.1)
 
 

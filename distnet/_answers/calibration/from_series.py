@@ -6,17 +6,17 @@ from itertools import accumulate
 import numpy as np
 
 from ..._data.scaling import standard_deviation
+from ..._emulators.series.intervals import local_errors
 from ..._emulators.series.output import Output, cell_rms
 from ..._emulators.series.response import Response
 from ..._errors import DistnetError
+from ..._problem.copula import normal_net
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
 from ..._series.families import Families
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..fit import Fit
-from ..importance import normal_net
-from ..intervals import local_errors
 from .between_steps import bend_errors
 from .error_covariance import array_errors, number_errors
 from .measurements import MeasuredOutput, Measurements

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..importance import normal_net
+from ..._problem.copula import normal_net
 from .guide import Guide
 from .proposal import MOST_SHAPED, MixtureProposal, Placed
 

@@ -4,7 +4,7 @@ A search works on a cheap model of the constraints. The user sees more careful e
 the two differ, the cheap model is shifted by the difference and solved again. That is known as defect correction.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -42,6 +42,8 @@ class CheckedDesign:
     unit: np.ndarray
     estimates: DesignEstimates
     figures: Figures
+    # For the cost and the `figures_on_the_mean`, by number: the final estimate, and the ends of its 95% interval.
+    intervals: dict[int, np.ndarray]
     tails: Tails = field(default_factory=dict)
 
 
@@ -133,25 +135,15 @@ def settled_design(
     return min(checked, key=rank)
 
 
-def cost_doubt(
-    question: DesignQuestion,
-    box: DesignBox,
-    design: CheckedDesign,
-    units: np.ndarray,
-    margin_intervals: Sequence[np.ndarray],
-) -> np.ndarray:
+def cost_doubt(question: DesignQuestion, box: DesignBox, design: CheckedDesign, units: np.ndarray) -> np.ndarray:
     """Return by how much the least cost may be lower, and higher, because the constraints are uncertain.
 
     The search's model is solved again with all constraints at one end of their 95% intervals, and then at the other.
-    `margin_intervals` has those ends for the question's `figures_on_the_mean`, in the user's units.
     """
     if not question.bounds or design.estimates.is_violated(question).any():
         return np.zeros(2)
     margins = _final_margins(question, design, units)
-    ends = [
-        np.sort(ends) / units[number]
-        for number, ends in zip(question.figures_on_the_mean, margin_intervals, strict=True)
-    ]
+    ends = [design.intervals[number][1:] for number in question.figures_on_the_mean]
     for name, allowed in question.allowed_chances.items():
         sample = design.tails[name].sample
         chance = design.estimates.chances[name]

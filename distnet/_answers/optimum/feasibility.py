@@ -1,6 +1,8 @@
 """The one rule for whether a design is feasible: its final estimates, as the user sees them, meet every constraint."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,3 +36,12 @@ class DesignEstimates:
         names += question.allowed_chances
         violated = (name for name, is_violated in zip(names, self.is_violated(question), strict=True) if is_violated)
         return list(dict.fromkeys(violated))
+
+
+class BestDesign(NamedTuple):
+    """The result of a search."""
+
+    points: np.ndarray  # the design, joined with a sample of any varying inputs
+    estimates: DesignEstimates
+    cost_errors: np.ndarray  # by how much the least cost may be lower, and higher
+    risky_outputs: Sequence[str] = ()  # whose intervals reach beyond a limit on their value or their mean

@@ -9,10 +9,9 @@ from ..._errors import listing
 from ..._markup import table, tag, text_table
 from ..._moved import public
 from ..._packing import packed, unpacked
-from ..._problem.choice import plain
-from ..._problem.inputs import Inputs
 from ..estimate import Estimate, in_digits, title_of
-from .feasibility import DesignEstimates
+from .box import DesignBox
+from .feasibility import BestDesign
 from .question import DesignQuestion
 
 # The most rows of a printed optimum.
@@ -90,11 +89,6 @@ class Optimum:
         return table(self._header(), self._rows(), self._heading()) + "".join(tag("p", note) for note in self.notes)
 
 
-def named(inputs: Inputs, chosen: np.ndarray, point: np.ndarray) -> dict[str, Any]:
-    values = inputs.shown_points(point[None])[0].tolist()
-    return {inputs.names[j]: plain(values[j]) if j in inputs.whole else values[j] for j in chosen.tolist()}
-
-
 def output_of(optimum: Optimum) -> str:
     return optimum._output  # noqa: SLF001 - which keeps the public class small
 
@@ -143,11 +137,36 @@ def _chance_notes(question: DesignQuestion, chances: dict[str, Estimate], remedy
     return notes
 
 
-def constraint_notes(question: DesignQuestion, estimates: DesignEstimates, remedy: str) -> list[str]:
-    """Say which constraints a design violates, or else how far its probabilities can be trusted."""
-    if violated := estimates.violated_outputs(question):
-        return [
+def optimum_at(question: DesignQuestion, box: DesignBox, design: BestDesign, remedy: str, notes: list[str]) -> Optimum:
+    """Describe a design for the user. The `notes` go between those on its constraints and those on its ranges.
+
+    The `remedy` says how to get a surer answer.
+    """
+    estimates = design.estimates
+    point = design.points[0]
+    violated = estimates.violated_outputs(question)
+    if violated:
+        first_notes = [
             f"No design meets the limits. This one violates them least, in {listing(map(repr, violated))}. Check "
             "their units, loosen them, or widen the inputs."
         ]
-    return _chance_notes(question, estimates.chances, remedy)
+    else:
+        first_notes = _chance_notes(question, estimates.chances, remedy)
+    if design.risky_outputs:
+        names = listing(map(repr, design.risky_outputs))
+        advice = remedy if len(question.varying) else "Check it with a run."
+        first_notes.append(f"Within the surrogate's error, the model may violate the limit of {names} here. {advice}")
+    value = float(np.ravel(estimates.values[question.output])[0])
+    low, high = question.interval(value, design.cost_errors)
+    return Optimum(
+        x=box.inputs.by_name(question.chosen, point),
+        value=value,
+        low=low,
+        high=high,
+        outputs=estimates.values,
+        feasible=not violated,
+        chances=estimates.chances,
+        notes=(*first_notes, *notes, *box.notes(box.unit(point[None])[0]), *question.notes),
+        _title=question.title,
+        _output=question.output,
+    )

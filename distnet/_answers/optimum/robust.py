@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..._problem.copula import couple, unit_of
+from ..._problem.copula import couple, normal_net, unit_of
 from ..._problem.subsets import restricted
-from ..importance import mixture_for, normal_net
+from ..probability.importance import Mixture
 from .box import DesignBox
 from .descent import Figures, best_of, region_around
 from .question import DesignQuestion
@@ -214,7 +214,7 @@ class RobustProblem:
         level = MarginSample(margin(scores), weights).quantile(probability)
         for _ in range(_MOST_AIMINGS):
             aimed_level = level
-            mixture = mixture_for([partial(margin, level=aimed_level)], self._dim, _SUBSET_POINTS, self._rng)
+            mixture = Mixture.covering(partial(margin, level=aimed_level), self._dim, _SUBSET_POINTS, self._rng)
             scores, weights = mixture.sample(count, self._rng)
             sample = MarginSample(margin(scores), weights)
             level = sample.quantile(probability)
@@ -249,12 +249,6 @@ class RobustProblem:
             return np.column_stack(columns)
 
         return function
-
-    def leaving(self, unit: np.ndarray, name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draw an importance sample of the points at which this output leaves its range, with its weights."""
-        mixture = mixture_for([partial(self._margin, unit, name)], self._dim, 4 * _SUBSET_POINTS, self._rng)
-        scores, weights = mixture.sample(count, self._rng)
-        return self.joined(unit[None], self._values(scores)), weights
 
     def rough_solution(self, tails_by_design: Sequence[Tails], effort: int) -> np.ndarray:
         """Search the whole box once, without sampling the tails anew."""

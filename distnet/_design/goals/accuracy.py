@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._answers.importance import normal_net
 from ..._emulators.processes.mixture import ProcessMixture
 from ..._emulators.processes.near_level import evenly
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._fitters.gp.transform import Transform
 from ..._moved import public
+from ..._problem.copula import normal_net
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..batch import Uncertainty, best_batch
+from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, nets_serve, search_for
 
@@ -63,7 +63,11 @@ class _GapSearch(GoalSearch):
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
         return np.where(np.isfinite(own := values[:, self._cells]), own, 0)
 
-    def _uncertainties(self, observed: Observations, variables: np.ndarray, weights: np.ndarray) -> list[Uncertainty]:
+    def _beliefs(
+        self, observed: Observations, candidates: np.ndarray, weights: np.ndarray
+    ) -> list[tuple[Belief, np.ndarray]]:
+        """Return two beliefs for each leading component, with weights that make them all count alike."""
+
         def learn(known: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, list[list[Hyperparameters]]]:
             rows, learner = evenly(len(known), observed.most_learned), observed.learner
             columns = _components(quantities[rows], quantities[rows]).T
@@ -72,7 +76,8 @@ class _GapSearch(GoalSearch):
             ]
 
         first, learned = observed.learned("components", learn)
-        uncertainties = []
+        variables = np.vstack([observed.out, candidates])
+        weighted = []
         for members, values in zip(learned, _components(observed.quantities, first).T, strict=True):
             processes = [GaussianProcess(member, observed.variables, values) for member in members]
             mixture = ProcessMixture.by_cross_validation(Transform(), processes, values, np.ones(len(values)))
@@ -81,9 +86,9 @@ class _GapSearch(GoalSearch):
                 (mixture.covariance(variables), mixture.noise_variance),
                 (wary.covariance(variables), 0.0),
             ):
-                mean_variance = weights @ np.abs(covariance.diagonal()) + 1e-300
-                uncertainties.append(Uncertainty(covariance, noise, weights / mean_variance))
-        return uncertainties
+                mean_variance = weights @ np.abs(covariance.diagonal()[len(observed.out) :]) + 1e-300
+                weighted.append((Belief(covariance, noise), weights / mean_variance))
+        return weighted
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         space, out = observed.space, observed.out
@@ -95,10 +100,8 @@ class _GapSearch(GoalSearch):
         feasibility = observed.feasibility(variables := space.at_scores(scores[is_new]))
         if not is_held:
             return Proposal(points[_farthest(np.vstack([observed.tried, out]), variables, feasibility, count)])
-        uncertainties = self._uncertainties(
-            observed, np.vstack([out, variables]), np.append(np.zeros(len(out)), feasibility)
-        )
-        return Proposal(points[best_batch(uncertainties, len(out), count, feasibility)])
+        weighted = self._beliefs(observed, variables, feasibility)
+        return Proposal(points[by_variance_reduction(weighted, len(out), count, feasibility)])
 
 
 nets_serve.register(Accuracy, lambda _: True)

@@ -20,7 +20,7 @@ from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..batch import Uncertainty, best_batch
+from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, check_inputs, joins_columns, search_for
 
@@ -112,11 +112,11 @@ class _PosteriorSearch(GoalSearch):
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
         covariance = predictor.process.covariance(np.vstack([out, variables[rows]]))
         variances = np.maximum(covariance.diagonal()[len(out) :], 0)
-        weights = np.append(np.zeros(len(out)), worth[rows] / (variances + tolerated[rows]))
+        weights = worth[rows] / (variances + tolerated[rows])
         first = int(len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]] and not len(out))
-        uncertainty = Uncertainty(covariance, predictor.process.noise_variance, weights)
+        belief = Belief(covariance, predictor.process.noise_variance)
         feasibility = observed.feasibility(variables[rows[first:]])
-        others = best_batch([uncertainty], len(out) + first, count - first, feasibility)
+        others = by_variance_reduction([(belief, weights[first:])], len(out) + first, count - first, feasibility)
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:

@@ -1,17 +1,15 @@
 """The goal of a best design: runs go where the cost may be least, and the constraints hold."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..._answers.estimate import Estimate
 from ..._answers.goal_answer import AnswerSoFar
+from ..._answers.optimum.best_design import DesignEmulators, best_design
 from ..._answers.optimum.box import DesignBox
-from ..._answers.optimum.correction import CheckedDesign, cost_doubt, settled_design
-from ..._answers.optimum.descent import Figures
-from ..._answers.optimum.feasibility import DesignEstimates
+from ..._answers.optimum.feasibility import BestDesign, DesignEstimates
 from ..._answers.optimum.question import (
     DesignQuestion,
     OutputValues,
@@ -21,9 +19,10 @@ from ..._answers.optimum.question import (
     ranges_of,
     values_by_name,
 )
-from ..._answers.optimum.result import Optimum, constraint_notes, named, optimum_record
+from ..._answers.optimum.result import optimum_at, optimum_record
 from ..._answers.optimum.solver import search
-from ..._answers.subset_simulation import BATCHES, STUDENT
+from ..._emulators.emulator import Interval
+from ..._emulators.processes.emulator import ProcessEmulator
 from ..._emulators.processes.known_runs import FAILING
 from ..._errors import ArgumentTypeError, DistnetError, flag
 from ..._moved import public
@@ -40,21 +39,12 @@ from .goal import Goal, GoalSearch, Proposal, check_inputs, confined, first_wide
 MOST_BOUNDS = 32
 # The most cells whose values the answer shows.
 _MOST_SHOWN = 1024
-# Half of a 95% interval, in the emulator's standard deviations. It exceeds 1.96, since a search seeks out its errors.
-_HALF_WIDTH = 2.5
 # The variance that the first points' normal scores gain where there are probability constraints.
 _WIDENING = 2.0
-# The effort of the final search under uncertainty: its local searches, its rounds, and the size of its samples.
+# The local searches for the least mean of a noisy model, in its answer.
 _FINAL_EFFORT = 4
-_FINAL_ROUNDS = 9
-_FINAL_POINTS = 1 << 14
-# The size of the sample on which the outputs without a constraint are averaged.
-_POINTS_FOR_OTHERS = 1024
 # The size of each of the samples for the mean cost, while the study goes on.
 _INTERIM_POINTS = 32
-# The relative sampling error that a probability's interval allows for, and the least upper end that it has.
-_SAMPLING_ERROR = 0.03
-_LEAST_UPPER_END = 1e-11
 _MORE_RUNS = "A larger budget on the same store goes on with the goal."
 
 
@@ -90,7 +80,6 @@ class _OptimumSearch(GoalSearch):
     def __init__(self, goal: Minimum, inputs: Inputs, outputs: Outputs) -> None:
         question = DesignQuestion(inputs, outputs, goal.output, goal.over, goal.subject_to, goal.chance, goal.maximize)
         self._question = question
-        self._inputs = inputs
         self._layout = outputs
         self._box = DesignBox(inputs, question.chosen)
         self.question = question.key()
@@ -137,166 +126,93 @@ class _OptimumSearch(GoalSearch):
         values[self._question.output] = self._question.sign * figures[0]
         return values
 
-    def _so_far(self, cost: float, half_width: float) -> AnswerSoFar:
-        value = self._question.sign * float(cost)
-        return AnswerSoFar(self._question.title, value, value - float(half_width), value + float(half_width), 0, [])
+    def _so_far(self, whole: WholeEmulators, cost: Interval) -> AnswerSoFar:
+        """Report an interval for the cost, as the emulators have it."""
+        value, *ends = (self._question.sign * (np.ravel(cost) * whole.units[0] + whole.centres[0])).tolist()
+        return AnswerSoFar(self._question.title, value, min(ends), max(ends), 0, [])
 
-    def _answer(
-        self, point: np.ndarray, estimates: DesignEstimates, cost_errors: np.ndarray, notes: list[str]
-    ) -> AnswerSoFar:
-        """`cost_errors` say by how much the least cost may be lower, and higher."""
-        question = self._question
-        value = float(estimates.values[question.output])
-        so_far = AnswerSoFar(question.title, value, *question.interval(value, cost_errors), 0, [])
-        about_ranges = self._box.notes(self._box.unit(point[None])[0]) + question.notes
-        notes = constraint_notes(question, estimates, _MORE_RUNS) + notes
-        optimum = Optimum(
-            x=named(self._inputs, question.chosen, point),
-            value=so_far.value,
-            low=so_far.low,
-            high=so_far.high,
-            outputs={name: estimates.values[name] for name in dict.fromkeys([*self._shown, question.output])},
-            feasible=not estimates.violated_outputs(question),
-            chances=estimates.chances,
-            notes=(*notes, *about_ranges),
-            _title=question.title,
-            _output=question.output,
-        )
-        return so_far._replace(notes=list(optimum.notes), details={"optimum": optimum_record(optimum)})
+    def _answer(self, observed: Observations, design: BestDesign, notes: list[str]) -> AnswerSoFar:
+        optimum = optimum_at(self._question, self._box, design, _MORE_RUNS, notes)
+        shown = dict.fromkeys([*self._shown, self._question.output])
+        optimum = replace(optimum, outputs={name: optimum.outputs[name] for name in shown})
+        details = {"optimum": optimum_record(optimum), "emulators": observed.to_keep}
+        title = self._question.title
+        return AnswerSoFar(title, optimum.value, optimum.low, optimum.high, 0, list(optimum.notes), details=details)
 
-    def _cost_doubt(self, whole: WholeEmulators, design: CheckedDesign, points: np.ndarray) -> np.ndarray:
-        """Return what the constraints' errors add to the cost's. The margins are means over these points."""
-        intervals = []
-        for number in self._question.figures_on_the_mean:
-            half_width = _HALF_WIDTH * np.sqrt(abs(whole.covariance(points, number).mean())) * whole.units[number]
-            intervals.append(design.estimates.margin(self._question, number) + np.array([-half_width, half_width]))
-        return cost_doubt(self._question, self._box, design, whole.units, intervals)
+    def _best_design(
+        self, observed: Observations, whole: WholeEmulators, rng: np.random.Generator, start: np.ndarray | None = None
+    ) -> BestDesign:
+        """Put the question to the emulators."""
 
-    # Where no input varies
+        def outputs_at(points: np.ndarray, figures: dict[int, float]) -> OutputValues:
+            unscaled = {n: float(figure * whole.units[n] + whole.centres[n]) for n, figure in figures.items()}
+            return self._values(unscaled, observed.mean_at(points))
+
+        emulators = DesignEmulators(whole.as_figures(), whole.units, outputs_at, barrier=observed.barrier)
+        return best_design(self._question, self._box, emulators, rng, start)
 
     def _best_run(self, observed: Observations, plain: PlainSearch) -> AnswerSoFar:
+        """Answer with a run, where no input varies and the model has no noise."""
         best = plain.order[0]
         figures = dict(enumerate(observed.quantities[best].tolist()))
         estimates = DesignEstimates(self._values(figures, observed.others[best], are_exact=True))
         notes = []
         if not observed.has_every_combination and plain.may_gain():
             notes.append(f"This is the best run, and the runs suggest a better design near it. {_MORE_RUNS}")
-        return self._answer(observed.points[best], estimates, np.zeros(2), notes)
-
-    def _figures_of_noisy_runs(self, plain: PlainSearch, caution: float) -> Figures:
-        """Return the emulators' means, raised by so many standard deviations, and the barrier against failures."""
-        numbers = list(range(len(plain.whole.units)))
-        return lambda unit: np.hstack(
-            [plain.whole.shifted(self._box.points(unit), numbers, caution), plain.failing(unit)]
-        )
+        return self._answer(observed, BestDesign(observed.points[[best]], estimates, np.zeros(2)), notes)
 
     def _least_sure_mean(self, plain: PlainSearch, rng: np.random.Generator, effort: int) -> np.ndarray:
-        """Find the design with the least mean, where the emulators are sure of it."""
-        return search(self._figures_of_noisy_runs(plain, 1.0), self._box, rng, effort, self._box.snapped(plain.unit))
+        """Find the best design on the emulators' means plus one standard deviation, and so where they are sure."""
+        numbers = list(range(len(plain.whole.units)))
 
-    def _emulated(self, whole: WholeEmulators, unit: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the figures' means at one design, in the user's units, and half the width of the cost's interval."""
-        point = self._box.points(unit[None])
-        figures = whole.means(point, list(range(len(whole.units))))[0] * whole.units + whole.centres
-        return figures, _HALF_WIDTH * whole.deviations(point, 0)[0] * whole.units[0]
+        def figures(unit: np.ndarray) -> np.ndarray:
+            return np.hstack([plain.whole.shifted(self._box.points(unit), numbers, 1.0), plain.failing(unit)])
+
+        return search(figures, self._box, rng, effort, self._box.snapped(plain.unit))
+
+    def _cost_at(self, observed: Observations, whole: WholeEmulators, unit: np.ndarray) -> Interval:
+        """Estimate a design's cost quickly, or its mean cost if inputs vary."""
+        cost = ProcessEmulator(whole.emulator(0), observed)
+        [point] = self._box.points(unit[None])
+        if len(self._question.varying):
+            return cost.given(self._question.chosen, point).mean(_INTERIM_POINTS)
+        return cost.at_optimum(point)
 
     def _noisy_answer(self, observed: Observations, plain: PlainSearch, rng: np.random.Generator) -> AnswerSoFar:
-        def check(unit: np.ndarray) -> CheckedDesign:
-            figures = dict(enumerate(self._emulated(plain.whole, unit)[0].tolist()))
-            values = self._values(figures, observed.mean_at(self._box.points(unit[None])))
-            return CheckedDesign(unit, DesignEstimates(values), self._figures_of_noisy_runs(plain, 0.0))
-
         start = self._least_sure_mean(plain, rng, _FINAL_EFFORT)
         if (trimmed := plain.without_outliers()) is not plain:
             # Outliers count in the mean, so the design without them must be no worse by the emulator with them.
             sharper = self._least_sure_mean(trimmed, rng, _FINAL_EFFORT)
-            figures, half_width = self._emulated(plain.whole, start)
-            if self._emulated(plain.whole, sharper)[0][0] <= figures[0] + half_width:
+            if self._cost_at(observed, plain.whole, sharper).value <= self._cost_at(observed, plain.whole, start).high:
                 start = sharper
-        design = settled_design(self._question, self._box, start, check, plain.whole.units)
-        [point] = self._box.points(design.unit[None])
         note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
-        errors = self._emulated(plain.whole, design.unit)[1] + self._cost_doubt(plain.whole, design, point[None])
-        return self._answer(point, design.estimates, errors, [note])
-
-    # Where some inputs vary
-
-    def _mean_cost(self, robust: RobustSearch, unit: np.ndarray, size: int) -> tuple[float, float]:
-        """Estimate a design's mean cost from samples of this size, and half the width of its interval.
-
-        The interval counts the samples' scatter and the emulator's error.
-        """
-        whole, problem = robust.whole, robust.problem
-        samples = [problem.joined(unit[None], problem.plain_sample(size)) for _ in range(BATCHES)]
-        means = np.array([whole.means(sample, [0]).mean() for sample in samples])
-        some_points = np.vstack([sample[:_INTERIM_POINTS] for sample in samples])
-        emulator_error = np.sqrt(abs(whole.covariance(some_points, 0).mean()))
-        sampling_error = means.std(ddof=1) / np.sqrt(BATCHES)
-        half_width = np.hypot(_HALF_WIDTH * emulator_error, STUDENT * sampling_error)
-        return means.mean() * whole.units[0] + whole.centres[0], half_width * whole.units[0]
-
-    def _chance_of_leaving(self, observed: Observations, robust: RobustSearch, unit: np.ndarray, name: str) -> Estimate:
-        """The interval moves the emulators up and down, and counts the places where runs fail as leaving."""
-        points, weights = robust.problem.leaving(unit, name, _FINAL_POINTS)
-
-        def chance(shift: float) -> float:
-            margins = robust.whole.shifted(points, self._question.figures_of(name), shift).max(axis=1)
-            return float(weights @ (margins > 0))
-
-        unknown = float(weights @ (observed.failing(observed.space.at_points(points)) > FAILING))
-        low = chance(-_HALF_WIDTH) * (1 - _SAMPLING_ERROR)
-        high = (chance(_HALF_WIDTH) + unknown) * (1 + _SAMPLING_ERROR) + _LEAST_UPPER_END
-        return Estimate(min(chance(0), 1), min(low, 1), min(high, 1), (), "Chance of leaving the range")
+        return self._answer(observed, self._best_design(observed, plain.whole, rng, start), [note])
 
     def _robust_answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        question = self._question
-        robust = RobustSearch(question, self._box, observed, rng)
-        whole, problem = robust.whole, robust.problem
-        start, _ = problem.solve(_FINAL_EFFORT, _FINAL_ROUNDS, _FINAL_POINTS)
-        scenarios = problem.wide_sample(_FINAL_POINTS // 2)
-        half_widths: dict[bytes, float] = {}
-
-        def check(unit: np.ndarray) -> CheckedDesign:
-            cost, half_widths[unit.tobytes()] = self._mean_cost(robust, unit, _FINAL_POINTS // 4)
-            figures = {0: float(cost)}
-            for number in question.figures_on_the_mean:
-                figures[number] = float(
-                    problem.sampled_means(unit[None], [number], scenarios).item() * whole.units[number]
-                )
-            shown_cells = observed.mean_at(problem.joined(unit[None], problem.plain_sample(_POINTS_FOR_OTHERS)))
-            chances = {name: self._chance_of_leaving(observed, robust, unit, name) for name in sorted(question.ranges)}
-            tails = problem.tails(unit, _FINAL_POINTS)
-            estimates = DesignEstimates(self._values(figures, shown_cells), chances)
-            return CheckedDesign(unit, estimates, problem.figures([tails]), tails)
-
-        design = settled_design(question, self._box, start, check, whole.units)
-        [point] = self._box.points(design.unit[None])
-        at_the_design = problem.joined(design.unit[None], problem.usual.values)
-        errors = half_widths[design.unit.tobytes()] + self._cost_doubt(whole, design, at_the_design)
-        notes = []
-        if (failing := np.mean(observed.failing(observed.space.at_points(at_the_design)) > FAILING)) > 0:
-            notes.append(
-                f"At this design, runs fail on about {failing:.0%} of the varying inputs. Its figures assume that the "
-                "model goes on smoothly there."
-            )
-        return self._answer(point, design.estimates, errors, notes)
-
-    # What the loop calls
+        design = self._best_design(observed, WholeEmulators(observed, True), rng)
+        failing = np.mean(observed.failing(observed.space.at_points(design.points)) > FAILING)
+        note = (
+            f"At this design, runs fail on about {100 * failing:.2g}% of the varying inputs. Its figures assume that "
+            "the model goes on smoothly there."
+        )
+        return self._answer(observed, design, [note] if failing else [])
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         if len(self._question.varying):
             robust = RobustSearch(self._question, self._box, observed, rng)
             points, unit = robust.propose(count)
-            return Proposal(points, self._so_far(*self._mean_cost(robust, unit, _INTERIM_POINTS)))
+            return Proposal(points, self._so_far(robust.whole, self._cost_at(observed, robust.whole, unit)))
         plain = PlainSearch(self._box, observed, rng)
         points = self._box.points(plain.without_outliers().propose(count))
         if plain.is_noisy:
-            figures, half_width = self._emulated(plain.whole, self._least_sure_mean(plain, rng, 1))
-            return Proposal(points, self._so_far(figures[0], half_width))
+            unit = self._least_sure_mean(plain, rng, 1)
+            return Proposal(points, self._so_far(plain.whole, self._cost_at(observed, plain.whole, unit)))
         if not len(plain.order):
             return Proposal(points)
-        cost, *margins = observed.quantities[plain.order[0]]
-        return Proposal(points, self._so_far(cost, 0) if max(margins, default=0) <= 0 else None)
+        cost, *margins = observed.quantities[plain.order[0]].tolist()
+        value = self._question.sign * cost
+        so_far = AnswerSoFar(self._question.title, value, value, value, 0, [])
+        return Proposal(points, so_far if max(margins, default=0) <= 0 else None)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar | None:
         if len(self._question.varying):

@@ -8,22 +8,34 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, ndtri
 
-from ..._answers.event import Event, as_numbers, chance_title, check_combination, require_a_limit, require_order
-from ..._answers.event_probability import event_probability, from_chances, sampler_for, without_emulators
-from ..._answers.event_sampling import EventSample, EventSampler
 from ..._answers.goal_answer import AnswerSoFar
-from ..._answers.hidden_regions import independent_scores, largest_empty_half_space
-from ..._answers.limit_states import LimitStates, StateEmulators
+from ..._answers.probability.chances import probabilities_in, rarer_sides, tail_height
+from ..._answers.probability.from_runs import probability_from_runs, with_notes, without_emulators
+from ..._answers.probability.hidden_regions import independent_scores, largest_empty_half_space
+from ..._answers.probability.limit_states import LimitStates
+from ..._answers.probability.limits import (
+    Event,
+    as_numbers,
+    chance_title,
+    check_combination,
+    require_a_limit,
+    require_order,
+)
+from ..._answers.probability.sampling import Sampler
+from ..._emulators.emulator import Batch
+from ..._emulators.processes.emulator import ProcessEmulator
+from ..._emulators.processes.quantities import keep
 from ..._errors import ArgumentTypeError, real_number
 from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..batch import Uncertainty, best_batch
+from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, first_widening, search_for
 
-# The size of the importance sample in a step, and the candidates that are drawn from it.
+# In a step: the size of a level of the search for the event, that of its sample, and the candidates from that.
+_SEARCH_POINTS = 512
 _SAMPLE_POINTS = 4096
 _CANDIDATES = 384
 # The variance that the first points' normal scores gain, so that they reach toward a rare event.
@@ -109,27 +121,34 @@ class _ChanceSearch(GoalSearch):
         return self._states.margins(values, results)
 
     def _choose(
-        self, observed: Observations, sampler: EventSampler, sample: EventSample, count: int, rng: np.random.Generator
+        self,
+        observed: Observations,
+        emulators: list[ProcessEmulator],
+        batch: Batch,
+        count: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """Return the scores of the batch that most reduces the variance at the points whose side is in doubt."""
-        z_by_state = sample.means / sample.deviations
+        """Return the scores of the points that most reduce the variance where it is in doubt on which side they lie."""
+        predictions = [batch.once(emulator.predict) for emulator in emulators]
+        latents = [prediction.latent for prediction in predictions]
+        z_by_state = np.array([latent.latent_mean / latent.latent_deviation for latent in latents])
         z_scores = self._states.combined(z_by_state)
-        feasibility = observed.feasibility(sample.variables)
+        feasibility = observed.feasibility(predictions[0].variables)
         misclassification = expit(-_LOGISTIC_SLOPE * np.minimum(np.abs(z_scores), 300))
-        importance = sample.weights * misclassification * feasibility + 1e-300
-        drawn, inclusion = observed.shortlist(sample.scores, importance**_TEMPERING, max(_CANDIDATES, 2 * count), rng)
+        importance = batch.weights * misclassification * feasibility + 1e-300
+        drawn, inclusion = observed.shortlist(batch.scores, importance**_TEMPERING, max(_CANDIDATES, 2 * count), rng)
         if not len(drawn):
-            return sample.scores[:0]
+            return batch.scores[:0]
 
         weights = importance[drawn] / importance[drawn].max() / inclusion
-        variables = np.vstack([observed.out, sample.variables[drawn]])
-        uncertainties = []
-        for state, (emulator, *_) in enumerate(sampler.margins):
+        variables = np.vstack([observed.out, predictions[0].variables[drawn]])
+        weighted = []
+        for state, emulator in enumerate(emulators):
             decides = z_by_state[state, drawn] == z_scores[drawn]
             if decides.any():
-                shares = np.pad(weights * decides / sample.deviations[state, drawn] ** 2, (len(observed.out), 0))
-                uncertainties.append(Uncertainty(emulator.covariance(variables), emulator.noise_variance, shares))
-        return sample.scores[drawn[best_batch(uncertainties, len(observed.out), count, feasibility[drawn])]]
+                belief = Belief(emulator.mixture.covariance(variables), emulator.mixture.noise_variance)
+                weighted.append((belief, weights * decides / latents[state].latent_deviation[drawn] ** 2))
+        return batch.scores[drawn[by_variance_reduction(weighted, len(observed.out), count, feasibility[drawn])]]
 
     def _lacking_looks(self, history: Sequence[AnswerSoFar], dim: int) -> int:
         """Return how many more runs must look for another failure region before the study may stop.
@@ -177,25 +196,29 @@ class _ChanceSearch(GoalSearch):
         ]
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
-        emulators = StateEmulators(self._states, observed)
-        if settled := without_emulators(emulators):
+        states = self._states
+        if settled := without_emulators(states, observed):
             return Proposal(observed.points[:0], AnswerSoFar(self._title, *settled))
-        sampler = sampler_for(emulators, rng)
-        sample = sampler.sample(max(_SAMPLE_POINTS, 8 * count))
-        so_far = from_chances(emulators, sampler.side, sampler.chances(sample))._replace(notes=[])
+        emulators = [states.emulator(observed, state) for state in range(len(states))]
+        event = states.emulated(emulators)
+        sampler = Sampler(emulators, rng, search_points=_SEARCH_POINTS)
+        sides = rarer_sides(event, sampler)
+        batch = sampler.quick_tail(tail_height(event, sides[0]), max(_SAMPLE_POINTS, 8 * count))
+        so_far = with_notes(states, observed, probabilities_in(event, [batch], sides))._replace(notes=[])
         answer = AnswerSoFar(self._title, *so_far, runs=len(observed.tried))
         is_precise = self._precision is not None and so_far.half_width <= self._precision
         if is_precise and self._lacking_looks([*observed.history, answer], observed.space.dim) > 0:
-            scores = self._look_further(observed, sampler.side, so_far.value, count, rng)
+            scores = self._look_further(observed, sides[0], so_far.value, count, rng)
         else:
-            scores = self._choose(observed, sampler, sample, count, rng)
+            scores = self._choose(observed, emulators, batch, count, rng)
         return Proposal(observed.space.points(scores), answer)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        emulators = StateEmulators(self._states, observed)
-        probability = event_probability(emulators, rng, self._precision)
+        probability = probability_from_runs(self._states, observed, rng, self._precision)
         probability.notes.extend(self._stop_notes(observed, probability.half_width, rng))
-        details = {"limit_states": [state.record() for state in emulators.to_keep()], "precision": self._precision}
+        for margins in observed.quantities.T:  # so that the fit knows them, even if no emulator was of them
+            keep(observed, margins)
+        details = {"emulators": observed.to_keep, "precision": self._precision}
         return AnswerSoFar(self._title, *probability, details=details)
 
     def is_met(self, history: Sequence[AnswerSoFar], dim: int) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -56,6 +56,8 @@ class KnownRuns:
     quantities: np.ndarray  # by good run, the numbers that emulators are made for
     final: bool = True  # whether they are for an answer, and not only for choosing the next runs
     cache: dict[str, tuple[int, Any]] = field(default_factory=dict)  # what was learned, which may outlive these runs
+    kept: Sequence[dict[str, Any]] = ()  # the JSON of the emulators that a fit of these runs has kept
+    to_keep: list[dict[str, Any]] = field(default_factory=list)  # the same for those that are learned for an answer
 
     @staticmethod
     def of(inputs: Inputs, points: np.ndarray, quantities: np.ndarray, failed: np.ndarray) -> "KnownRuns":

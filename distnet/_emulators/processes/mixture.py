@@ -1,7 +1,11 @@
-"""An emulator that is a weighted mixture of Gaussian processes on the same runs."""
+"""A weighted mixture of Gaussian processes on the same runs.
+
+Points are ``(n, variables)`` arrays, in the variables of a `ScoreSpace`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +15,6 @@ from ..._fitters.gp.process import GaussianProcess
 from ..._fitters.gp.records import conditioned
 from ..._fitters.gp.transform import Transform
 from ..._problem.inputs import Inputs
-from ..emulator import Prediction
 
 # A member's weight is its leave-one-out error to the minus this power, relative to the best member's.
 _SHARPNESS = 4
@@ -24,6 +27,23 @@ _BLOCK_ENTRIES = 1 << 18
 _FEWEST_BLOCK_POINTS = 256
 # The least standard deviation of a latent value, so that a score is always finite.
 _LEAST_DEVIATION = 1e-12
+
+
+class LatentNormal(NamedTuple):
+    """By point, a normal distribution of the latent value. The `transform` maps values to latent ones, and rises."""
+
+    latent_mean: np.ndarray
+    latent_deviation: np.ndarray
+    transform: Transform
+
+    def quantile(self, score: float) -> np.ndarray:
+        """Return the value at this normal score. The score 0 gives the median."""
+        return self.transform.backward(self.latent_mean + score * self.latent_deviation)
+
+    @property
+    def deviation(self) -> np.ndarray:
+        """Half the distance between the values at the scores -1 and 1, which is the standard deviation if normal."""
+        return (self.quantile(1) - self.quantile(-1)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +91,7 @@ class ProcessMixture:
 
     @property
     def noise_variance(self) -> float:
+        """The variance of a run's latent value about the model's mean."""
         return float(self.weights @ [member.noise_variance for member in self.members])
 
     @property
@@ -84,9 +105,10 @@ class ProcessMixture:
         return np.array(means) / _scale_of(self.members[0])
 
     def median(self, variables: np.ndarray) -> np.ndarray:
+        """Return the median of `predict`, at a fraction of its cost."""
         return self.transform.backward(self.weights @ self._latent_means(variables))
 
-    def predict(self, variables: np.ndarray, *, noisy: bool = False) -> Prediction:
+    def predict(self, variables: np.ndarray, *, noisy: bool = False) -> LatentNormal:
         """If `noisy`, return the distribution of a new run, and not that of the model's mean."""
         blocks = np.array_split(variables, len(variables) // self._block_points + 1)
         moments = [np.hstack([member.moments(block, noisy=noisy) for block in blocks]) for member in self.members]
@@ -94,9 +116,10 @@ class ProcessMixture:
         means = means / _scale_of(self.members[0])
         mean = self.weights @ means
         variance = self.weights @ (self.inflations[:, None] * variances + (means - mean) ** 2)
-        return Prediction(mean, np.sqrt(variance) + _LEAST_DEVIATION, self.transform)
+        return LatentNormal(mean, np.sqrt(variance) + _LEAST_DEVIATION, self.transform)
 
     def covariance(self, variables: np.ndarray) -> np.ndarray:
+        """Return the covariance matrix of the latent values at these points."""
         means = self._latent_means(variables)
         departures = np.sqrt(self.weights)[:, None] * (means - self.weights @ means)
         covariance = departures.T @ departures
@@ -104,8 +127,13 @@ class ProcessMixture:
             covariance += weight * member.covariance(variables)
         return np.asarray(covariance)
 
+    def covariance_of_values(self, variables: np.ndarray) -> np.ndarray:
+        """Return the covariance matrix of the values themselves, along the tangent of the transform."""
+        slopes = self.transform.scaling.scale * self.transform.slope(self.weights @ self._latent_means(variables))
+        return np.asarray(self.covariance(variables) * np.outer(slopes, slopes))
+
     def simplified(self) -> "ProcessMixture":
-        """Return the best member alone."""
+        """Return the best member alone, which is good enough to guide a search."""
         return ProcessMixture(self.transform, self.members[:1], np.ones(1), self.inflations[:1])
 
     def left_out(self) -> np.ndarray:

@@ -44,6 +44,13 @@ def compression(level: float, unit: float, softness: float) -> Transform:
     return Transform(Scaling(level, softness), "asinh", deviation=unit / softness)
 
 
+def _mirrored(transform: Transform) -> Transform:
+    """Return the map that gives the opposite latent value at the same distance on the other side of its offset."""
+    if transform.kind == "log":
+        return transform._replace(sign=-transform.sign, deviation=-transform.deviation)
+    return transform._replace(centre=-transform.centre)
+
+
 def _log_evidence(
     hyperparameters: Hyperparameters, transform: Transform, variables: np.ndarray, values: np.ndarray
 ) -> float:
@@ -94,6 +101,15 @@ class LearnedMixture(NamedTuple):
         members = [GaussianProcess(member, variables, latent) for member in self.members]
         mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, _relevance(values - level))
         return mixture if asked is None else mixture.widened(latent, _relevance(values - asked))
+
+    def moved(self, sign: int, shift: float) -> "LearnedMixture":
+        """Return the same mixture for another quantity, of which this one's is ``sign * quantity + shift``."""
+        scaling = self.transform.scaling
+        transform = self.transform._replace(scaling=scaling._replace(offset=sign * (scaling.offset - shift)))
+        if sign > 0:
+            return LearnedMixture(transform, self.members)
+        members = [member._replace(transform=_mirrored(member.transform)) for member in self.members]
+        return LearnedMixture(_mirrored(transform), members)
 
     def record(self, space: ScoreSpace) -> dict[str, Any]:
         """Return it as JSON."""

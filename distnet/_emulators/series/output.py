@@ -30,6 +30,11 @@ def cell_rms(by_cell: np.ndarray) -> float:
     return float(np.hypot.reduce(np.nan_to_num(by_cell, posinf=0))) / math.sqrt(len(by_cell))
 
 
+class RunCounts(NamedTuple):
+    good: int
+    telling: int  # as many independent points would settle a coefficient as well
+
+
 class Evidence(NamedTuple):
     """What the validation runs say about each cell. It is NaN where there are no such runs."""
 

@@ -8,7 +8,6 @@ from ..._problem.inputs import Inputs
 from ..._series.brackets import around_steps
 from ..._series.bundle import Bundle
 from ..._series.polynomial import PolynomialSeries
-from .noise import Noise
 from .output import Output
 
 _MOST_SCORES = 1 << 22
@@ -19,22 +18,17 @@ _STEPPING = 4  # leading inputs of a Walsh series
 
 
 class Response:
-    """Scores have a column for each of the `columns`: the inputs in use, those tied to them, and some ``more``.
+    """Scores have a column for each of the `columns`: the inputs in use, those tied to them, and some ``more``."""
 
-    With ``noise``, they have one more, and so have the components.
-    """
-
-    def __init__(
-        self, bundle: Bundle, inputs: Inputs, more: np.ndarray | None = None, noise: Noise | None = None
-    ) -> None:
-        self.bundle, self._inputs, self._noise = bundle, inputs, noise
+    def __init__(self, bundle: Bundle, inputs: Inputs, more: np.ndarray | None = None) -> None:
+        self.bundle = bundle
+        self._inputs = inputs
         self.columns = bundle.used if more is None else np.union1d(bundle.used, more)
         self.blocks: list[Block] = []
         if inputs.copula:
             self.columns = inputs.copula.with_blocks(self.columns)
             self.blocks = inputs.copula.among(self.columns)
-        self.dim = max(1, len(self.columns) + bool(noise))
-        self.loadings = np.vstack([bundle.loadings, np.nan_to_num(noise.deviations)]) if noise else bundle.loadings
+        self.dim = max(1, len(self.columns))
 
     def _own(self, scores: np.ndarray) -> np.ndarray:
         """By row, the scores that the series takes."""
@@ -57,12 +51,8 @@ class Response:
         )
 
     def components(self, scores: np.ndarray) -> np.ndarray:
-        """``(points, components)``"""
-        found = self._at(self._own(scores))
-        if self._noise is None:
-            return found
-        first = found @ self.bundle.loadings[:, 0] + np.nan_to_num(self.bundle.offset[0])
-        return np.column_stack([found, self._noise.at(scores[:, -1], first)])
+        """Return the ``(points, components)`` values of the series' components, at independent scores."""
+        return self._at(self._own(scores))
 
     def sample_margin(self, chance: np.ndarray) -> np.ndarray:
         """How far a joint sample among the inputs may move it. Other inputs that vary fill that sample's gaps."""
@@ -107,8 +97,8 @@ class Response:
         return self.components(scores_of(qmc.Sobol(self.dim, rng=0).random_base2(power)))
 
     def cells(self, components: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """``(cells, points)``"""
-        return self.loadings[:, cells].T @ components.T + self.bundle.offset[cells, None]
+        """Turn the `components` into the ``(cells, points)`` values of these cells."""
+        return self.bundle.loadings[:, cells].T @ components.T + self.bundle.offset[cells, None]
 
     def physical(self, scores: np.ndarray, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """``(points, inputs)``, in the user's units, for the ``chosen`` inputs. Those without scores are drawn."""

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from .._emulators.series.output import Output, cell_rms
-from .._emulators.series.process_error import Sizes
-from .._emulators.series.response import Response
-from .._problem.copula import scores_of
-from .._problem.inputs import Inputs
-from .._series.series import ROUND_OFF
-from .fit import RunCounts
+from ..._problem.copula import scores_of
+from ..._problem.inputs import Inputs
+from ..._series.series import ROUND_OFF
+from .output import Output, RunCounts, cell_rms
+from .process_error import Sizes
+from .response import Response
 from .shares import ShareError
 
 _ROOM = 1.01  # since the sides of a jump move a little within its gap

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ArgumentTypeError, DistnetError, listing
-from .._problem.names import position_of
-from .._problem.outputs import Outputs
+from ..._errors import ArgumentTypeError, DistnetError, listing
+from ..._problem.names import position_of
+from ..._problem.outputs import Outputs
 
 COMBINATIONS = ("any", "all")
 

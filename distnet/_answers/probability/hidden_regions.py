@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from .._emulators.processes.known_runs import KnownRuns
-from .._problem.copula import scores_of
+from ..._emulators.processes.known_runs import KnownRuns
+from ..._problem.copula import scores_of
 
 # The random directions that are tried, and the best of them that are then improved.
 _DIRECTIONS = 2048

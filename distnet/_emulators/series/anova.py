@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.terms import Terms, offsets_of
-from .._problem.choice import Levels
-from .._problem.copula import Block, scores_of, unit_of
-from .._problem.inputs import Inputs
-from .._series.bundle import Bundle, OneCell
-from .._series.polynomial import PolynomialSeries
-from .._series.reframed import ReframedSeries
-from .._series.series import Series
-from .._series.walsh import WalshSeries
+from ..._kernels.terms import Terms, offsets_of
+from ..._problem.choice import Levels
+from ..._problem.copula import Block, scores_of, unit_of
+from ..._problem.inputs import Inputs
+from ..._series.bundle import Bundle, OneCell
+from ..._series.polynomial import PolynomialSeries
+from ..._series.reframed import ReframedSeries
+from ..._series.series import Series
+from ..._series.walsh import WalshSeries
 
 Products = PolynomialSeries | ReframedSeries
 Index = tuple[tuple[int, int], ...]  # (input, degree)

@@ -1,0 +1,177 @@
+"""The best design under emulators of its cost and its constraints, with an interval for its value.
+
+A "figure" is the cost, which has the number 0, or the margin of one of the question's bounds, numbered from 1.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._emulators.emulator import Emulator
+from ..estimate import Estimate
+from ..probability.chances import event_probability
+from ..probability.events import Condition, EmulatedEvent
+from ..probability.sampling import QUICK_POINTS, Sampler
+from .box import DesignBox
+from .correction import CheckedDesign, cost_doubt, settled_design
+from .feasibility import BestDesign, DesignEstimates
+from .question import DesignQuestion, OutputValues
+from .robust import Margins, RobustProblem
+from .solver import search
+
+# The number of local searches where no input varies, and where some do.
+_EFFORT = 8
+_ROBUST_EFFORT = 4
+# The most rounds of sampling and searching, and the size of each tail's sample in the later ones.
+_ROUNDS = 12
+_TAIL_POINTS = 1 << 14
+# The size of a batch in the sample that gives a design's final probabilities.
+_BATCH_POINTS = 1 << 12
+# A possible violation is not worth a note below this share of the figure's unit, and of the limit.
+_NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """The largest of ``side * (value - origin) / scale`` over all cells of some emulators."""
+
+    emulators: Sequence[Emulator]
+    side: int = 1
+    origin: float = 0.0
+    scale: float = 1.0
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Return the figure of values whose last axis has all the cells."""
+        return np.asarray(np.fmax.reduce(self.side * (values - self.origin), axis=-1) / self.scale)
+
+    def conditions(self) -> list[Condition]:
+        """Return the conditions of which any makes the figure exceed 0."""
+        limits = (self.origin, np.inf) if self.side > 0 else (-np.inf, self.origin)
+        return [Condition.of(emulator, *limits) for emulator in self.emulators]
+
+
+def margins_of(figures: Sequence[Figure]) -> Margins:
+    """Return the figures' medians, as a function of points. Figures that share an emulator evaluate it once."""
+
+    def margins(points: np.ndarray, numbers: list[int]) -> np.ndarray:
+        wanted = [figures[number] for number in numbers]
+        emulators = dict.fromkeys(emulator for figure in wanted for emulator in figure.emulators)
+        medians = {emulator: emulator.median(points) for emulator in emulators}
+        return np.column_stack([figure.of(np.hstack([medians[one] for one in figure.emulators])) for figure in wanted])
+
+    return margins
+
+
+class DesignEmulators(NamedTuple):
+    """All that the search for a best design knows of the model."""
+
+    figures: Sequence[Figure]
+    units: np.ndarray  # by figure, what 1 is in the user's units
+    # From some points that stand for one design, and some of its figures by number, to its outputs or their means.
+    outputs_at: Callable[[np.ndarray, dict[int, float]], OutputValues]
+    exact_means: Margins | None = None  # these two are as in `RobustProblem`
+    barrier: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+class _DesignSearch:
+    def __init__(
+        self, question: DesignQuestion, box: DesignBox, emulators: DesignEmulators, rng: np.random.Generator
+    ) -> None:
+        self._question = question
+        self._box = box
+        self._emulators = emulators
+        self._rng = rng
+        self._margins = margins_of(emulators.figures)
+        self._problem = None
+        if len(question.varying):
+            self._problem = RobustProblem(question, box, self._margins, rng, emulators.exact_means, emulators.barrier)
+
+    def _plain_figures(self, unit: np.ndarray) -> np.ndarray:
+        points = self._box.points(unit)
+        figures = self._margins(points, list(range(len(self._emulators.figures))))
+        barrier = self._emulators.barrier
+        return np.column_stack([figures, barrier(points)]) if barrier else figures
+
+    def _given(self, point: np.ndarray) -> list[Figure]:
+        """Return the figures as functions of the varying inputs alone, at this design."""
+        figures = self._emulators.figures
+        emulators = dict.fromkeys(emulator for figure in figures for emulator in figure.emulators)
+        given = {emulator: emulator.given(self._question.chosen, point) for emulator in emulators}
+        return [replace(figure, emulators=[given[emulator] for emulator in figure.emulators]) for figure in figures]
+
+    def _interval(self, figure: Figure, point: np.ndarray) -> np.ndarray:
+        """Return a figure's value, or its mean if inputs vary, and then the lower and upper end of its interval."""
+        intervals = [emulator.mean() if self._problem else emulator.at_optimum(point) for emulator in figure.emulators]
+        value, *ends = figure.of(np.hstack(intervals))
+        return np.array([value, *ends[:: figure.side]])
+
+    def _chance_of_leaving(self, figures: list[Figure], name: str) -> Estimate:
+        """Estimate the probability that an output, or any cell of it, is outside its range.
+
+        Each design gets the same random numbers, so that the estimate moves smoothly with it.
+        """
+        bounds = [figures[number] for number in self._question.figures_of(name)]
+        event = EmulatedEvent([[condition] for bound in bounds for condition in bound.conditions()])
+        rng = np.random.default_rng(0)
+        answer = event_probability(
+            event, Sampler(event.emulators, rng, most_points=_BATCH_POINTS, search_points=QUICK_POINTS)
+        )
+        return Estimate(answer.value.item(), answer.low.item(), answer.high.item(), (), "Chance of leaving the range")
+
+    def _points(self, unit: np.ndarray) -> np.ndarray:
+        if self._problem:
+            return self._problem.joined(unit[None], self._problem.plain_sample(QUICK_POINTS))
+        return self._box.points(unit[None])
+
+    def _check(self, unit: np.ndarray) -> CheckedDesign:
+        """Make the final estimates at one design."""
+        question = self._question
+        points = self._points(unit)
+        figures = self._given(points[0]) if self._problem else list(self._emulators.figures)
+        intervals = {
+            number: self._interval(figures[number], points[0]) for number in [0, *question.figures_on_the_mean]
+        }
+        values = self._emulators.outputs_at(points, {number: float(ends[0]) for number, ends in intervals.items()})
+        if not self._problem:
+            return CheckedDesign(unit, DesignEstimates(values), self._plain_figures, intervals)
+        chances = {name: self._chance_of_leaving(figures, name) for name in question.ranges}
+        tails = self._problem.tails(unit, _TAIL_POINTS)
+        return CheckedDesign(unit, DesignEstimates(values, chances), self._problem.figures([tails]), intervals, tails)
+
+    def _risky_outputs(self, design: CheckedDesign) -> list[str]:
+        risky = []
+        for number in self._question.figures_on_the_mean:
+            bound = self._question.bounds[number - 1]
+            relative_limit = abs(bound.limit) / self._emulators.units[number]
+            if design.intervals[number][2] > _NEGLIGIBLE * min(1, relative_limit or 1):
+                risky.append(bound.name)
+        return list(dict.fromkeys(risky))
+
+    def best(self, start: np.ndarray | None) -> BestDesign:
+        question = self._question
+        units = self._emulators.units
+        if self._problem:
+            start, _ = self._problem.solve(_ROBUST_EFFORT, _ROUNDS, _TAIL_POINTS)
+        elif start is None:
+            start = search(self._plain_figures, self._box, self._rng, _EFFORT)
+        design = settled_design(question, self._box, start, self._check, units)
+        cost, *ends = design.intervals[0]
+        errors = np.abs(np.array(ends) - cost) * units[0] + cost_doubt(question, self._box, design, units)
+        risky = [] if design.estimates.violated_outputs(question) else self._risky_outputs(design)
+        return BestDesign(self._points(design.unit), design.estimates, errors, risky)
+
+
+def best_design(
+    question: DesignQuestion,
+    box: DesignBox,
+    emulators: DesignEmulators,
+    rng: np.random.Generator,
+    start: np.ndarray | None = None,
+) -> BestDesign:
+    """Search the box, and settle the result on the allowed side of each constraint.
+
+    Where no input varies, a `start` takes the place of the search.
+    """
+    return _DesignSearch(question, box, emulators, rng).best(start)

@@ -1,0 +1,1 @@
+"""Probabilities and quantiles of any emulator, with their intervals."""

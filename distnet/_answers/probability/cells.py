@@ -1,0 +1,109 @@
+"""Answers for each cell of an output, from as few samples as will do.
+
+The plain sample serves the cells whose tail it sees. Each other cell gets a sample of its own tail, which also serves
+the cells that move with it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._emulators.emulator import Batch, Emulator
+from .events import blocks_of
+from .sampling import Sampler, TailHeight
+
+# Up to so many cells are each sampled with care. The plain sample then serves a tail from this probability on.
+_FEW_CELLS = 8
+COMMON = 0.03
+# Of more cells, it serves those with so many points in their tail. Another cell's sample must be worth half as many.
+_ENOUGH_POINTS = 100
+# A tail's sample is tried for the cells that have this correlation with its own.
+_ALIKE = 0.85
+_MOST_TAIL_SAMPLES = 48
+
+
+class Answers(NamedTuple):
+    """Probabilities or quantiles with their 95% intervals, and what their notes need. Each field is by case."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    tail: np.ndarray  # the probability beyond the limit or the quantile, on its rarer side
+    scattered_tail: np.ndarray  # the same with the emulator's scatter
+    far_tail: np.ndarray  # the part of the tail that lies away from the runs
+    unknown: np.ndarray  # the probability of a point where the model has no value, or no known one
+    points: np.ndarray  # the effective size of the sample within the tail
+    doubt: np.ndarray  # the part of the interval's half-width that more runs can narrow
+    sampling_error: np.ndarray
+
+
+def describe_tail(sample: list[Batch], emulators: list[Emulator], hits: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the fields of `Answers` that follow from each batch's ``(cases, points)`` hits in the tail."""
+    sums = np.zeros((3, len(hits[0])))
+    unknown = 0.0
+    for batch, batch_hits in zip(sample, hits, strict=True):
+        weights = batch.weights / len(sample)
+        predictions = [batch.once(emulator.predict) for emulator in emulators]
+        is_far = np.any([prediction.is_far for prediction in predictions], axis=0)
+        sums += np.array([weights, weights * is_far, weights**2]) @ batch_hits.T
+        unknown += weights @ np.max([prediction.unknown for prediction in predictions], axis=0)
+    tail, far_tail, squares = sums
+    points = tail**2 / np.maximum(squares, 1e-300)
+    return {"tail": tail, "far_tail": far_tail, "unknown": np.full(len(tail), unknown), "points": points}
+
+
+def _unit_changes(values: np.ndarray) -> np.ndarray:
+    """Return ``(cells, points)`` changes about each cell's mean, whose products are correlations."""
+    changes = values - values.mean(axis=1, keepdims=True)
+    changes /= np.abs(changes).max(axis=1, keepdims=True) + 1e-300
+    return changes / (np.linalg.norm(changes, axis=1, keepdims=True) + 1e-300)
+
+
+def answers_by_cell(
+    emulator: Emulator,
+    sampler: Sampler,
+    answer: Callable[[list[Batch], np.ndarray], Answers],
+    tails: Callable[[list[Batch], np.ndarray], np.ndarray],
+    height_for: Callable[[int], TailHeight],
+    *,
+    among_many: bool = False,
+) -> tuple[Answers, bool]:
+    """Answer a question for each cell, and tell whether each has had enough points in its tail.
+
+    `answer` and `tails` take a sample and some cells. The second only estimates each cell's tail, roughly.
+    `height_for` describes one cell's tail. An output `among_many` is sampled as if it had many cells.
+    """
+    table = np.full((len(Answers._fields), len(emulator.scales)), np.nan)
+
+    def in_blocks(sample: list[Batch], cells: np.ndarray) -> np.ndarray:
+        points = sum(len(batch.scores) for batch in sample)
+        return np.hstack([np.array(answer(sample, block)) for block in blocks_of(cells, points)])
+
+    glanced = sampler.glance.once(emulator.predict).rough(np.arange(len(emulator.scales)), 0)
+    cells = np.flatnonzero(~np.isnan(glanced[:, 0]))
+    if not len(cells):
+        return Answers(*table), True
+    are_few = len(cells) <= _FEW_CELLS and not among_many
+    if are_few:
+        is_rare = tails([sampler.glance], cells) < COMMON
+    else:
+        table[:, cells] = in_blocks(sampler.plain, cells)
+        is_rare = Answers(*table).points[cells] < _ENOUGH_POINTS
+    is_rare &= emulator.scales[cells] > 0
+    if are_few and not is_rare.all():
+        table[:, cells[~is_rare]] = in_blocks(sampler.plain, cells[~is_rare])
+
+    pending = cells[is_rare]
+    changes = _unit_changes(glanced)
+    for _ in range(_MOST_TAIL_SAMPLES):
+        if not len(pending):
+            break
+        cell = int(pending[len(pending) // 2])
+        is_alike = (changes @ changes[cell])[pending] > (np.inf if are_few else _ALIKE)
+        tried = pending[is_alike | (pending == cell)]
+        answers = in_blocks(sampler.tail(height_for(cell)), tried)
+        is_served = (tried == cell) | (Answers(*answers).points >= _ENOUGH_POINTS / 2)
+        table[:, tried[is_served]] = answers[:, is_served]
+        pending = np.setdiff1d(pending, tried[is_served])
+    return Answers(*table), not len(pending)

@@ -1,0 +1,110 @@
+"""The probability of an event under emulators, with its 95% interval.
+
+The value is the probability under the emulators' medians. The interval counts the points whose side is in doubt,
+first as outside the event and then as inside it. To that come the emulators' scatter, the places where the model has
+no known value, and the sampling error. All sums are taken on the event's rarer side, where a sample is accurate.
+"""
+
+import numpy as np
+
+from ..._emulators.emulator import Batch, Emulator
+from .cells import COMMON, Answers, answers_by_cell, describe_tail
+from .events import Condition, EmulatedEvent, Hits
+from .sampling import Sampler, TailHeight, sampling_margin
+from .subset_simulation import LEAST_MASS
+
+
+def rough_probabilities(event: Condition | EmulatedEvent, sample: list[Batch]) -> np.ndarray:
+    """Return each case's probability on the emulators' rough medians."""
+    return np.asarray(np.mean([(event.margins(batch) > 0) @ batch.weights for batch in sample], axis=0))
+
+
+def rarer_sides(event: Condition | EmulatedEvent, sampler: Sampler) -> np.ndarray:
+    """Return 1 for each case that is rarer than its opposite, and else -1."""
+    return np.where(rough_probabilities(event, [sampler.glance]) > 0.5, -1, 1)
+
+
+def tail_height(event: Condition | EmulatedEvent, side: int) -> TailHeight:
+    """Describe this side of an event with one case, for a sampler."""
+    return lambda batch, optimism: side * event.margins(batch, side * optimism)[0]
+
+
+def _on_sides(hits: Hits, sides: np.ndarray) -> Hits:
+    """Turn the hits of the cases whose side is -1 into those of their opposites."""
+    is_opposite = sides[:, None] < 0
+    if not is_opposite.any():
+        return hits
+    return Hits(
+        np.where(is_opposite, 1 - hits.median, hits.median),
+        np.where(is_opposite, 1 - hits.scattered, hits.scattered),
+        np.where(is_opposite, 1 - hits.perhaps, hits.surely),
+        np.where(is_opposite, 1 - hits.surely, hits.perhaps),
+    )
+
+
+def probabilities_in(
+    event: Condition | EmulatedEvent,
+    sample: list[Batch],
+    sides: np.ndarray,
+    least_tails: np.ndarray | float = 0.0,
+) -> Answers:
+    """Return each case's probability in this sample. `sides` are as `rarer_sides` gives them.
+
+    `least_tails` is the share of the runs that are known to lie on the rarer side.
+    """
+    emulators = [event.emulator] if isinstance(event, Condition) else event.emulators
+    in_tails = [(event.margins(batch) > 0) == (sides[:, None] > 0) for batch in sample]
+    rough_tails = np.mean([hits @ batch.weights for batch, hits in zip(sample, in_tails, strict=True)], axis=0)
+
+    in_tails = []
+    sums = []
+    for batch in sample:
+        hits = _on_sides(event.hits(batch, sides, np.maximum(rough_tails, least_tails)), sides)
+        unknown = np.max([batch.once(emulator.predict).unknown for emulator in emulators], axis=0)
+        known_weights = batch.weights * (1 - unknown)
+        in_tails.append(hits.median > 0)
+        most = hits.perhaps @ known_weights + unknown @ batch.weights
+        sums.append([hits.median @ batch.weights, hits.scattered @ batch.weights, hits.surely @ known_weights, most])
+    tail, scattered, least, most = np.mean(sums, axis=0)
+    sampling_error, _, under, over = sampling_margin(sample, np.array(sums))
+
+    inputs_margin = np.max([emulator.sample_margin(tail) for emulator in emulators], axis=0)
+    # A tail thins out by factors, so a probability that the scatter would raise may in truth be lower by as much.
+    low = least - np.hypot(under, inputs_margin) + np.minimum(scattered - tail, 0) * least / (tail + 1e-300)
+    high = most + np.hypot(over, inputs_margin) + np.maximum(scattered - tail, 0) + LEAST_MASS
+    ends = np.clip([tail, np.minimum(low, tail), np.maximum(high, tail)], 0, 1)
+    if not all(emulator.is_measured for emulator in emulators):
+        ends[1:] = np.nan
+    value, low, high = np.where(sides > 0, ends, 1 - ends[[0, 2, 1]])
+
+    described = describe_tail(sample, emulators, in_tails)
+    doubt = (most - described["unknown"] - least) / 2
+    return Answers(value, low, high, scattered_tail=scattered, doubt=doubt, sampling_error=sampling_error, **described)
+
+
+def event_probability(event: EmulatedEvent, sampler: Sampler) -> Answers:
+    """Return the probability of one event, as one case."""
+    sides = rarer_sides(event, sampler)
+    [probability] = rough_probabilities(event, [sampler.glance])
+    is_common = min(probability, 1 - probability) >= COMMON
+    return probabilities_in(event, sampler.plain if is_common else sampler.tail(tail_height(event, sides[0])), sides)
+
+
+def cell_probabilities(
+    emulator: Emulator, sampler: Sampler, above: np.ndarray, below: np.ndarray, least_tails: np.ndarray
+) -> tuple[Answers, bool]:
+    """Return each cell's probability of a value between its limits, and whether all have had enough points."""
+    condition = Condition.of(emulator, above, below)
+    sides = rarer_sides(condition, sampler)
+
+    def answer(sample: list[Batch], cells: np.ndarray) -> Answers:
+        return probabilities_in(condition.take(cells), sample, sides[cells], least_tails[cells])
+
+    def tails(sample: list[Batch], cells: np.ndarray) -> np.ndarray:
+        probabilities = rough_probabilities(condition.take(cells), sample)
+        return np.minimum(probabilities, 1 - probabilities)
+
+    def height_for(cell: int) -> TailHeight:
+        return tail_height(condition.take(np.array([cell])), sides[cell])
+
+    return answers_by_cell(emulator, sampler, answer, tails, height_for)

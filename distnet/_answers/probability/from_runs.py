@@ -1,0 +1,118 @@
+"""The probability of an event from the runs that a goal has chosen, with its notes.
+
+A `Probability` goal and `Surrogate.probability` after such a goal both get their answer here. The quantities of the
+runs are the margins of the event's limit states.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._emulators.processes.known_runs import KnownRuns
+from ..._problem.combinations import covered_probability, has_every_combination, keys_of
+from .cells import Answers
+from .chances import event_probability
+from .limit_states import LimitStates, tells_sides_only
+from .sampling import QUICK_POINTS, SAMPLING_SHARE, Sampler
+from .subset_simulation import LEAST_MASS
+
+# The relative half-width of an answer that no run bears out, which no precision accepts.
+_NO_PRECISION = 1e3
+# Places where runs fail get a note from this share of the value on, and noise from this share on top of it.
+_NOTED_FAILURES = 0.01
+_NOTED_NOISE = 0.05
+
+
+class EventProbability(NamedTuple):
+    value: float
+    low: float
+    high: float
+    half_width: float  # relative to the rarer side's probability, and as far as more runs can narrow it
+    notes: list[str]
+
+
+def _one_sided(side: int, runs: int) -> str:
+    return f"{'None' if side > 0 else 'Each'} of the {runs:,} runs has met this event"
+
+
+def _by_enumeration(states: LimitStates, runs: KnownRuns) -> EventProbability | None:
+    """Add up the combinations that meet the event, once all have been tried and no repeats disagree."""
+    if not runs.has_every_combination:
+        return None
+    is_hit = states.combined(runs.quantities.T) > 0
+    places = runs.points - runs.space.origins
+    if set(keys_of(places[is_hit])) & set(keys_of(places[~is_hit])):
+        return None
+    chance = covered_probability(runs.inputs, runs.points[is_hit])
+    if has_every_combination(runs.inputs, runs.points):
+        note = "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy."
+        return EventProbability(chance, chance, chance, 0.0, [note])
+    unknown = 1 - covered_probability(runs.inputs, runs.points)
+    note = f"Runs fail on {100 * unknown:.2g}% of the inputs, which the range counts as unknown."
+    return EventProbability(chance / (1 - unknown), chance, chance + unknown, 0.0, [note])
+
+
+def _on_a_plateau(states: LimitStates, runs: KnownRuns) -> EventProbability | None:
+    """Bound the probability by the rule of three, if all runs lie on one side and those nearest to the limit are equal.
+
+    Nothing then hints where the limit is passed.
+    """
+    margins = states.combined(runs.quantities.T)
+    count = len(margins)
+    side = -1 if margins.min() > 0 else 1
+    if (side > 0 and margins.max() > 0) or np.sum(side * margins == np.max(side * margins)) < max(3, count / 4):
+        return None
+    notes = [f"{_one_sided(side, count)}, and the model is flat there. Check the limits, or raise the budget."]
+    if side > 0:
+        return EventProbability(0.0, 0.0, 3 / count, _NO_PRECISION, notes)
+    return EventProbability(1.0, 1 - 3 / count, 1.0, _NO_PRECISION, notes)
+
+
+def without_emulators(states: LimitStates, runs: KnownRuns) -> EventProbability | None:
+    """Return the probability if the runs alone settle it, or leave nothing to emulate."""
+    return _by_enumeration(states, runs) or _on_a_plateau(states, runs)
+
+
+def with_notes(states: LimitStates, runs: KnownRuns, answers: Answers) -> EventProbability:
+    """Judge the emulators' answer for the event by what the runs have seen."""
+    answer = Answers(*np.ravel(answers).tolist())
+    side = 1 if answer.value == answer.tail else -1
+    has_hits = bool(np.any(side * states.combined(runs.quantities.T) > 0))
+    notes = []
+    if not has_hits:
+        notes.append(
+            f"{_one_sided(side, len(runs.points))}, so the chance rests on extrapolation. Check the limits and their "
+            "units, or raise the budget."
+        )
+    if answer.unknown > _NOTED_FAILURES * answer.tail:
+        notes.append(
+            f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
+            "value assumes that the model goes on smoothly there."
+        )
+    if any(map(tells_sides_only, runs.quantities.T)):
+        notes.append(
+            "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, the "
+            "same budget would give a much narrower range."
+        )
+    elif has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error:
+        of_a_run = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
+        notes.append(
+            "The runs scatter, so the model is noisy or rough. The value is for its mean. For single runs the chance "
+            f"is about {of_a_run:.3g}, which the range holds too."
+        )
+
+    half_width = answer.doubt + (answer.sampling_error if runs.final else 0)
+    relative_half_width = float(half_width / max(answer.tail, LEAST_MASS)) if has_hits else _NO_PRECISION
+    return EventProbability(float(answer.value), float(answer.low), float(answer.high), relative_half_width, notes)
+
+
+def probability_from_runs(
+    states: LimitStates, runs: KnownRuns, rng: np.random.Generator, precision: float | None = None
+) -> EventProbability:
+    """Sample the states' emulators until the sampling error is small, and no obstacle to the wanted `precision`."""
+    if settled := without_emulators(states, runs):
+        return settled
+    event = states.emulated([states.emulator(runs, state) for state in range(len(states))])
+    tolerance = min(SAMPLING_SHARE, (precision or 1) / 3)
+    sampler = Sampler(event.emulators, rng, search_points=QUICK_POINTS, tolerance=tolerance)
+    return with_notes(states, runs, event_probability(event, sampler))

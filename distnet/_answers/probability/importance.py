@@ -1,0 +1,103 @@
+"""Importance sampling of a rare event from a mixture of normal distributions, in independent normal scores.
+
+Subset simulation finds the event's parts. Normal distributions around them then give a sample whose error falls much
+faster than that of the chains, since it can be a scrambled Sobol' net.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..._problem.copula import normal_net
+from .subset_simulation import CHAIN_LENGTH, Height, last_level
+
+# The most normal distributions around one event, and the points within the event that each needs.
+_MOST_CENTRES = 12
+_POINTS_PER_CENTRE = 16
+_K_MEANS_ROUNDS = 5
+# With more inputs than this, centres keep to the directions in which the height changes.
+_FEW_INPUTS = 12
+# Those come from slopes at so many points, by differences of this step. One counts from this share of the largest on.
+_SLOPE_POINTS = 12
+_SLOPE_STEP = 0.5
+_LEAST_SLOPE_SHARE = 0.2
+# The share of a sample that follows the inputs' own distribution, which bounds the weights.
+_PLAIN_SHARE = 0.125
+
+
+def _active_directions(height: Height, points: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span the height's slopes at some of the points."""
+    dim = points.shape[1]
+    steps = _SLOPE_STEP * np.eye(dim + 1, dim)
+    heights = np.array([height(point + steps) for point in points[:: -(-len(points) // _SLOPE_POINTS)]])
+    slopes = np.nan_to_num(heights[:, :-1] - heights[:, -1:], posinf=0, neginf=0)
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+    return np.asarray(directions[sizes >= _LEAST_SLOPE_SHARE * sizes[0]])
+
+
+def _clusters(points: np.ndarray) -> np.ndarray:
+    """Return ``(clusters, points)`` memberships by k-means.
+
+    It starts from the points that are farthest apart, so that a small part of the event gets a cluster too.
+    """
+    first = [0]
+    gaps = np.full(len(points), np.inf)
+    while len(first) < min(_MOST_CENTRES, len(points) // _POINTS_PER_CENTRE):
+        gaps = np.minimum(gaps, np.sum((points - points[first[-1]]) ** 2, axis=1))
+        first.append(int(np.argmax(gaps)))
+    centres = points[first]
+    for _ in range(_K_MEANS_ROUNDS):
+        nearest = np.argmin(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
+        members = nearest == np.unique(nearest)[:, None]
+        centres = members @ points / members.sum(axis=1, keepdims=True)
+    return np.asarray(members)
+
+
+class Mixture(NamedTuple):
+    """A mixture of normal distributions of unit variance."""
+
+    centres: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def around(cls, points: np.ndarray, height: Height) -> "Mixture":
+        """Cover these points within an event.
+
+        Among many inputs, the scatter of a centre would ruin the weights. So it keeps to the active directions, and
+        beside those to the coordinates that stand out from that scatter.
+        """
+        dim = points.shape[1]
+        directions = _active_directions(height, points) if dim > _FEW_INPUTS else np.eye(dim)
+        members = _clusters(points @ directions.T)
+        counts = members.sum(axis=1)
+        means = members @ points / counts[:, None]
+        centres = means @ directions.T @ directions
+        scatter = 4 * math.log(dim) / np.maximum(counts / CHAIN_LENGTH, 1)
+        centres = np.where((means - centres) ** 2 > scatter[:, None], means, centres)
+        return cls(centres, (counts / len(points) + 1 / len(counts)) / 2)
+
+    @classmethod
+    def mixed(cls, parts: list["Mixture"]) -> "Mixture":
+        """Join these in equal shares, beside the inputs' own distribution."""
+        centres = np.vstack([np.zeros_like(parts[0].centres[:1]), *(part.centres for part in parts)])
+        shares = np.concatenate([part.shares for part in parts]) * (1 - _PLAIN_SHARE) / len(parts)
+        return cls(centres, np.append(_PLAIN_SHARE, shares))
+
+    @classmethod
+    def covering(cls, height: Height, dim: int, level_points: int, rng: np.random.Generator) -> "Mixture":
+        """Search for an event with levels of this size, and cover it."""
+        level = last_level(height, normal_net(dim, level_points, rng), rng)
+        return cls.mixed([cls.around(level.highest, height)])
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return scores, and weights whose sum within any event is its probability.
+
+        Each centre gets a stretch of one net. The weights follow the balance heuristic (Veach and Guibas 1995).
+        """
+        counts = np.diff(np.round(np.cumsum(self.shares) * count), prepend=0).astype(int)
+        scores = normal_net(self.centres.shape[1], count, rng) + np.repeat(self.centres, counts, axis=0)
+        log_ratios = scores @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
+        return scores, np.exp(-logsumexp(log_ratios, axis=1, b=counts))

@@ -1,0 +1,140 @@
+"""Weighted samples of the inputs for questions about emulators, from the bulk to a far tail.
+
+A sample is a list of independent batches, whose spread gives its sampling error. The bulk gets scrambled Sobol' nets.
+A tail gets an importance sample, which is accurate and cheap where a few normal distributions can cover the tail.
+Where they cannot, as on a shell in many inputs, it gets a subset simulation.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..._emulators.emulator import Batch, Emulator
+from ..._problem.copula import normal_net
+from .importance import Mixture
+from .subset_simulation import Height, last_level, level_at, subset_sample
+
+# From a batch and an optimism, in typical errors, to a height for each point. A tail is where that is above 0.
+TailHeight = Callable[[Batch, float], np.ndarray]
+
+# The batches of a sample, and Student's 97.5% quantile for so many.
+BATCHES = 8
+_STUDENT = 2.365
+# A batch has between so many points, and at most so many scores or values where that allows.
+_MOST_POINTS = 1 << 14
+_FEWEST_POINTS = 1 << 7
+_MOST_NUMBERS = 1 << 21
+# The size of a level of a quick search for a tail.
+QUICK_POINTS = 1024
+# An importance sample also covers where the tail would be if the model were so many typical errors nearer to it.
+_OPTIMISM = 2.0
+# It grows until its sampling error is this share of the probability, up to so many batches and scores in all.
+SAMPLING_SHARE = 0.03
+_MOST_BATCHES = 64
+_MOST_SCORES = 1 << 24
+# From this share on, a subset simulation does better.
+_POOR_SHARE = 0.12
+# Unequal weights err in rare large steps, which a few batches may all miss. So this share is always allowed for.
+_LEAST_SHARE = 0.003
+
+
+def sampling_margin(sample: Sequence[Batch], probabilities: np.ndarray) -> np.ndarray:
+    """Return half of a 95% interval for the mean of ``(batches, ...)`` probabilities."""
+    weights = sample[0].weights
+    means = probabilities.mean(axis=0)
+    if len(sample) == 1:  # which shows no spread, and is taken to be as good as it usually is
+        return SAMPLING_SHARE * means
+    margin = _STUDENT * probabilities.std(axis=0, ddof=1) / math.sqrt(len(sample))
+    if np.ptp(weights):
+        margin = np.hypot(margin, _LEAST_SHARE * means)
+    return np.hypot(margin, 3 * weights.min() / len(sample))  # the rule of three, for a tail without a point
+
+
+class Sampler:
+    """Draws samples for these emulators. Each depends on the generator's first number, and on no earlier sample.
+
+    A batch has up to `most_points`. A level of the search for a tail has up to `search_points`.
+    An importance sample grows until its relative sampling error is within the `tolerance`.
+    """
+
+    def __init__(
+        self,
+        emulators: Sequence[Emulator],
+        rng: np.random.Generator,
+        *,
+        most_points: int = _MOST_POINTS,
+        search_points: int = _MOST_POINTS,
+        tolerance: float = SAMPLING_SHARE,
+    ) -> None:
+        columns = np.unique(np.concatenate([emulator.columns for emulator in emulators])).astype(int)
+        self._columns = columns if len(columns) else np.zeros(1, int)
+        self._dim = len(self._columns)
+        cells = sum(len(emulator.scales) for emulator in emulators)
+        room = int(np.clip(_MOST_NUMBERS // max(self._dim, cells), _FEWEST_POINTS, most_points))
+        self._size = 1 << room.bit_length() - 1
+        # The search evaluates one cell as a rule, so a field's size does not limit it.
+        self._search_points = min(max(self._size, QUICK_POINTS), search_points)
+        self._tolerance = tolerance
+        self._seed = int(rng.integers(2**63))
+
+    def _generator(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, stream])
+
+    def _net(self, number: int, size: int) -> Batch:
+        return Batch(self._columns, normal_net(self._dim, size, self._generator(number)))
+
+    @functools.cached_property
+    def glance(self) -> Batch:
+        """A small batch from the inputs' own distribution, which tells whether an event is rare."""
+        return self._net(0, min(self._size, self._search_points, QUICK_POINTS))
+
+    @functools.cached_property
+    def plain(self) -> list[Batch]:
+        """A sample from the inputs' own distribution."""
+        return [self._net(number, self._size) for number in range(BATCHES)]
+
+    def _at_scores(self, height: TailHeight, optimism: float = 0.0) -> Height:
+        return lambda scores: height(Batch(self._columns, scores), optimism)
+
+    def height_at(self, height: TailHeight, probability: float) -> float:
+        """Return roughly the height that is reached with this probability."""
+        rng = self._generator(BATCHES)
+        return level_at(self._at_scores(height), normal_net(self._dim, self._search_points, rng), probability, rng)
+
+    def _mixture(self, height: TailHeight, rng: np.random.Generator) -> tuple[Mixture, bool]:
+        """Return a mixture that covers the tail, and whether the search has shown that the tail is negligible."""
+        likely = self._at_scores(height)
+        optimistic = self._at_scores(height, _OPTIMISM)
+        level = last_level(likely, normal_net(self._dim, self._search_points, rng), rng)
+        quick_level = last_level(optimistic, normal_net(self._dim, min(self._search_points, QUICK_POINTS), rng), rng)
+        parts = [Mixture.around(level.highest, likely), Mixture.around(quick_level.highest, optimistic)]
+        return Mixture.mixed(parts), level.is_negligible
+
+    def quick_tail(self, height: TailHeight, points: int) -> Batch:
+        """Return one batch of an importance sample, of this size."""
+        rng = self._generator(BATCHES + 1)
+        mixture, _ = self._mixture(height, rng)
+        return Batch(self._columns, *mixture.sample(points, rng))
+
+    def tail(self, height: TailHeight) -> list[Batch]:
+        """Return a sample with many points where the height is above 0."""
+        rng = self._generator(BATCHES + 1)
+        mixture, is_negligible = self._mixture(height, rng)
+
+        def drawn(draw: Callable[[], tuple[np.ndarray, np.ndarray]], count: int) -> list[Batch]:
+            return [Batch(self._columns, *draw()) for _ in range(count)]
+
+        from_mixture = partial(mixture.sample, self._size, rng)
+        sample = drawn(from_mixture, BATCHES)
+        if is_negligible:
+            return sample
+        probabilities = np.array([batch.weights @ (height(batch, 0.0) > 0) for batch in sample])
+        error = float(sampling_margin(sample, probabilities)) / (probabilities.mean() or 1e-300)
+        if error > _POOR_SHARE or not probabilities.any():
+            at_scores = self._at_scores(height)
+            return drawn(lambda: subset_sample(at_scores, normal_net(self._dim, self._size, rng), rng), BATCHES)
+        wanted = math.ceil(BATCHES * (error / self._tolerance) ** 2)
+        return sample + drawn(from_mixture, min(wanted, _MOST_BATCHES, _MOST_SCORES // sample[0].scores.size) - BATCHES)

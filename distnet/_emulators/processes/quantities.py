@@ -1,0 +1,98 @@
+"""A mixture for one quantity of a study's runs: the one that the fit has kept, or else a newly learned one.
+
+A fit keeps each mixture's hyperparameters, with the quantity's values at the first runs. Those identify it. A quantity
+that differs from a kept one only in its sign and by a constant, as a margin does when its limit moves, takes that
+one's mixture. So a nearby question has a nearby answer.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._fitters.gp.transform import Transform
+from ..._packing import packed, unpacked
+from .known_runs import KnownRuns
+from .mixture import ProcessMixture
+from .near_level import LearnedMixture, nearest_first
+
+# The first runs of a study, which are spread evenly.
+FIRST_RUNS = 16
+# Two quantities are one if they differ by a constant, up to this share of their range at the first runs.
+_MATCH = 1e-3
+
+
+class _Match(NamedTuple):
+    """The kept quantity is ``sign * quantity + shift``."""
+
+    record: dict[str, Any]
+    sign: int
+    shift: float
+
+
+def matches(runs: KnownRuns, values: np.ndarray) -> list[_Match]:
+    """Find the kept quantities that are this one but for their sign and a constant, with the least constant first."""
+    first_values = values[:FIRST_RUNS]
+    found = []
+    for record in runs.kept:
+        if record["runs"] != len(values):
+            continue
+        for sign in (1, -1):
+            differences = unpacked(record["first_values"]) - sign * first_values
+            if np.ptp(differences) <= _MATCH * np.ptp(first_values):
+                found.append(_Match(record, sign, float(np.median(differences))))
+    return sorted(found, key=lambda match: abs(match.shift))
+
+
+def keep(runs: KnownRuns, values: np.ndarray, level: float = 0.0, mixture: LearnedMixture | None = None) -> None:
+    """Note a quantity for the fit to keep, with any mixture that has been learned for it near this level."""
+    if runs.final:
+        record = {"runs": len(values), "first_values": packed(values[:FIRST_RUNS]), "level": level}
+        runs.to_keep.append(record | {"mixture": mixture.record(runs.space) if mixture else None})
+
+
+class Emulated(NamedTuple):
+    mixture: ProcessMixture
+    rows: np.ndarray  # of the runs that it is conditioned on
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number that each good run gives, and how its mixture is learned."""
+
+    name: str  # under which its hyperparameters are remembered from step to step
+    values: np.ndarray
+    level_of: Callable[[np.ndarray], float]  # from the first values, the level near which it must be right
+    transforms_for: Callable[[np.ndarray], list[Transform]]  # from the first values, the transforms that compete
+    held_runs: int  # the most that the mixture is conditioned on
+    with_directions: bool = True
+    growth: float | None = None  # as in `KnownRuns.learned`
+    is_stable: bool = True  # whether the values of earlier runs stay as they are when more runs come
+
+    def _learned(self, runs: KnownRuns) -> LearnedMixture:
+        def learn(variables: np.ndarray, _: np.ndarray) -> LearnedMixture:
+            known = self.values[: len(variables)]
+            rows = nearest_first(known - self.level_of(known), runs.most_learned)
+            transforms = self.transforms_for(known)
+            return LearnedMixture.learn(runs.learner, variables[rows], known[rows], transforms, self.with_directions)
+
+        learned = runs.learned(self.name, learn, afresh=not self.is_stable, growth=self.growth)
+        if learned.transform.accepts(self.values):
+            return learned
+        return runs.learned(f"{self.name} afresh", learn, afresh=True)
+
+    def _conditioned(self, runs: KnownRuns, learned: LearnedMixture, level: float, asked: float | None) -> Emulated:
+        rows = nearest_first(self.values - level, self.held_runs)
+        return Emulated(learned.conditioned(runs.variables[rows], self.values[rows], level, asked), rows)
+
+    def emulated(self, runs: KnownRuns) -> Emulated:
+        """Return its mixture, conditioned on the runs."""
+        level = self.level_of(self.values)
+        for record, sign, shift in matches(runs, self.values):
+            kept = record["mixture"] and LearnedMixture.restore(record["mixture"], runs.space)
+            if kept and kept.transform.accepts(sign * np.append(self.values, level) + shift):
+                return self._conditioned(runs, kept.moved(sign, shift), sign * (record["level"] - shift), level)
+        learned = self._learned(runs)
+        keep(runs, self.values, level, learned)
+        return self._conditioned(runs, learned, level, None)

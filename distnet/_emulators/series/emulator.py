@@ -1,0 +1,236 @@
+"""The emulator of one output by its series and its calibrated error.
+
+The error acts on a distribution in two ways. It scatters the values, which widens the distribution. And part of it is
+common to all points with about the same value, which shifts them. That part averages out over the runs that lie
+there, so it is small in the bulk, and all of the error in a far tail.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._problem.conditions import Conditions
+from ..._problem.inputs import Inputs
+from ..emulator import Band, Batch, Doubt, Interval
+from .conditioning import Conditioning
+from .intervals import NORMAL, mean_interval, point_interval
+from .output import Output, RunCounts
+from .process_error import Sizes
+from .response import Response
+from .tips import rounded_off
+
+# The common error where no run lies, in units of half a 95% interval at one point.
+_SHIFT = 2.0
+# A fit is too tame past its outermost runs, of which it takes so many to show how far the model goes. The model may
+# lie further out by a share of the distance, which is so many times the error over the standard deviation.
+_OUTERMOST_RUNS = 3
+_STRETCH = 10
+# The points of a batch at which the error's size is looked up, and the work that may buy more for a curve or field.
+_JUDGED_POINTS = 512
+_JUDGING_WORK = 1 << 26
+
+
+class SeriesOrigin(NamedTuple):
+    """An output as it came from the runs, and what has been changed about its inputs since."""
+
+    inputs: Inputs
+    output: Output
+    conditions: Conditions
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesEmulator:
+    """An `Emulator` of the model's mean. With a `noise_column`, it samples new runs, with the output's noise."""
+
+    inputs: Inputs
+    output: Output
+    runs: RunCounts
+    origin: SeriesOrigin
+    noise_column: int | None = None
+
+    @functools.cached_property
+    def response(self) -> Response:
+        """The series as a function of scores, which are also those of the inputs on which its error depends."""
+        error_map = self.output.error_map
+        coverage = self.output.coverage
+        error_inputs = [*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]
+        return Response(self.output.series, self.inputs, np.array(error_inputs, int))
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        columns = self.response.columns
+        return columns if self.noise_column is None else np.append(columns, self.noise_column)
+
+    @functools.cached_property
+    def scales(self) -> np.ndarray:
+        return np.nan_to_num(self.output.deviations, posinf=0)
+
+    @functools.cached_property
+    def typical_errors(self) -> np.ndarray:
+        return np.nan_to_num(np.minimum(self.output.by_cell.error_over_std, 1)) * self.scales
+
+    @property
+    def is_measured(self) -> bool:
+        return not np.isnan(self.output.accuracy.error)
+
+    @functools.cached_property
+    def averaging_power(self) -> float:
+        """A region with n runs has n to this power independent errors. With one input, a value has just one place."""
+        sizes = np.sqrt(self.output.series.rough_totals(self.inputs.dim))
+        effective_inputs = sizes.sum() ** 2 / (np.sum(sizes**2) or 1)
+        return 1 - 1 / max(1.0, float(effective_inputs))
+
+    def predict(self, batch: Batch) -> "SeriesPrediction":
+        return SeriesPrediction(self, batch.scores_of(self.columns))
+
+    def median(self, points: np.ndarray) -> np.ndarray:
+        return self.output.series.values(self.inputs, points)
+
+    def at_optimum(self, point: np.ndarray) -> Interval:
+        """A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip."""
+        output = self.output
+        [value] = self.median(point[None])
+        if not output.error_map:
+            return Interval(value, np.nan * value, np.nan * value)
+        [low], [high] = point_interval(output, self.inputs, point[None], 0.95, False)
+        if len(value) > 1:
+            return Interval(value, low, high)
+        error = output.accuracy.error_over_std * output.accuracy.extrapolation.near
+        tip = value + rounded_off(output.series.cell(0), error, self.inputs, point)
+        return Interval(value, np.minimum(low, tip), np.maximum(high, tip))
+
+    def mean(self) -> Interval:
+        return Interval(self.output.moments.mean, *mean_interval(self.output, self.inputs, self.runs))
+
+    def given(self, chosen: np.ndarray, point: np.ndarray) -> "SeriesEmulator":
+        old_inputs, old_output, earlier = self.origin
+        conditions = earlier.then(Conditions.of(old_inputs, self.inputs.by_name(chosen, point)), old_inputs)
+        conditioning = Conditioning(old_inputs, conditions, self.runs.telling)
+        origin = self.origin._replace(conditions=conditions)
+        return replace(self, inputs=conditioning.inputs, output=conditioning.output(old_output), origin=origin)
+
+    def sample_margin(self, probabilities: np.ndarray) -> np.ndarray:
+        return self.response.sample_margin(probabilities)
+
+
+class SeriesPrediction:
+    """The `Prediction` of a series, at scores of its emulator's columns."""
+
+    def __init__(self, emulator: SeriesEmulator, scores: np.ndarray) -> None:
+        self._emulator = emulator
+        self._output = emulator.output
+        self._response = emulator.response
+        self._scores = scores[:, : len(self._response.columns)]
+        self._components = self._response.components(self._scores)
+        self._places = partial(self._response.places, self._scores)
+        self._noise = None if emulator.noise_column is None else self._output.noise
+        if self._noise:
+            self._noise_draws = self._noise.at(scores[:, -1], np.nan_to_num(self._first_cell))
+
+    @property
+    def _first_cell(self) -> np.ndarray:
+        return np.asarray(self._response.cells(self._components, np.zeros(1, int))[0])
+
+    def _noise_in(self, cells: np.ndarray) -> np.ndarray | float:
+        return np.outer(np.nan_to_num(self._noise.deviations[cells]), self._noise_draws) if self._noise else 0.0
+
+    def median(self, cells: np.ndarray) -> np.ndarray:
+        values = self._response.cells(self._components, cells)
+        return values + self._noise_in(cells) if self._noise else values
+
+    def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
+        values = self.median(cells)
+        return values + score * self._emulator.typical_errors[cells, None] if score else values
+
+    @functools.cached_property
+    def unknown(self) -> np.ndarray:
+        coverage = self._output.coverage
+        return coverage.unknown(self._places, len(self._scores)) if coverage else np.zeros(len(self._scores))
+
+    @functools.cached_property
+    def _allowances(self) -> np.ndarray:
+        coverage = self._output.coverage
+        count = len(self._scores)
+        return coverage.allowances(self._emulator.inputs, self._places, count) if coverage else np.zeros(count)
+
+    @functools.cached_property
+    def _jumps(self) -> np.ndarray:
+        coverage = self._output.coverage
+        return self._response.steps_of(self._scores, coverage.jump_gap if coverage else 0.0)
+
+    @functools.cached_property
+    def _sizes(self) -> Sizes:
+        """The error's sizes are costly. So points with nearly the same value share those of one among them."""
+        error_map = self._output.error_map
+        count = len(self._scores)
+        if not error_map:
+            return Sizes(np.ones(count), np.zeros(count))
+        values = self._first_cell
+        judged_count = _JUDGED_POINTS
+        order = np.argsort(values)
+        if len(self._emulator.scales) > 1 and self._components.size:
+            judged_count = max(judged_count, _JUDGING_WORK // (1 + error_map.work))
+            order = np.argsort(self._components[:, 0])
+        group_size = -(-count // judged_count)
+        judged = order[group_size // 2 :: group_size]
+        points = self._response.physical(self._scores[judged], error_map.columns, np.random.default_rng(0))
+        sizes = error_map.sizes(self._emulator.inputs, points, values[judged])
+        groups = np.empty(count, int)
+        groups[order] = np.minimum(np.arange(count) // group_size, len(judged) - 1)
+        return Sizes(sizes.usual[groups], sizes.extra[groups])
+
+    @functools.cached_property
+    def _error_draws(self) -> np.ndarray:
+        """The error as it might be at each point, for a size of 1."""
+        rng = np.random.default_rng(list(self._output.name.encode(errors="replace")))
+        draws = rng.standard_normal(len(self._scores))
+        error_map = self._output.error_map
+        return np.sign(draws) * error_map.width(rng.random(len(draws))) if error_map else draws
+
+    @property
+    def is_far(self) -> np.ndarray:
+        return (self._sizes.extra > self._sizes.usual) | (self._allowances > 0)
+
+    def _past_the_runs(self, band: Band, cells: np.ndarray, values: np.ndarray) -> Band:
+        """Widen a band where the values lie past the outermost runs.
+
+        The model may go further than the series there. But where those runs pile up within the error, it may just as
+        well have a floor or a ceiling.
+        """
+        output = self._output
+        if output.extremes is None:
+            return band
+        roughness = np.fmin(output.by_cell.error_over_std[cells, None], 1) * output.accuracy.extrapolation.near
+        lowest, highest = output.extremes[:, cells, None].reshape(2, -1, len(cells), 1)[:, :_OUTERMOST_RUNS]
+        stretch = np.minimum(_STRETCH * roughness, 1)
+        low = band.low + stretch * np.fmin(values - lowest[-1], 0)
+        high = band.high + stretch * np.fmax(values - highest[-1], 0)
+
+        error = roughness * self._emulator.scales[cells, None]
+        floor = np.where(np.ptp(lowest, axis=0) < error, lowest[0], -np.inf)
+        ceiling = np.where(np.ptp(highest, axis=0) < error, highest[0], np.inf)
+        return Band(np.minimum(low, ceiling), np.maximum(high, floor))
+
+    def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
+        emulator = self._emulator
+        output = self._output
+        usual_units, extra_units = np.nan_to_num(output.error_units[:, cells, None], posinf=0)
+        usual = usual_units * self._sizes.usual
+        extra = extra_units * self._sizes.extra
+
+        runs_in_tails = tails * min(emulator.runs.telling, output.accuracy.extrapolation.telling)
+        common_share = _SHIFT / np.sqrt(1 + 3 * runs_in_tails**emulator.averaging_power)
+        width = float(output.error_map.width(0.95)) if output.error_map else NORMAL
+        shift = width * (common_share[:, None] * usual + extra) + emulator.scales[cells, None] * self._allowances
+        if self._noise:  # whose size is an estimate
+            shift += 2 * self._noise.spread * np.abs(self._noise_in(cells))
+
+        values = self.median(cells)
+        band = Band(values - shift, values + shift)
+        if self._jumps.any():
+            jumps = output.series.loadings[:, cells].T @ self._jumps.T
+            band = Band(band.low + np.minimum(jumps, 0), band.high + np.maximum(jumps, 0))
+        return Doubt(values + (usual + extra) * self._error_draws, self._past_the_runs(band, cells, values))
