@@ -95,8 +95,7 @@ class GoalEmulators:
         if without_emulators(states, runs) or tells_sides_only(runs.quantities[:, 0]):
             return None
         emulator = states.emulator(runs, 0)
-        rng = answer_generator(self._seed)
-        return emulator, Sampler([emulator], rng, most_points=_QUANTILE_POINTS, search_points=QUICK_POINTS)
+        return emulator, Sampler([emulator], self._seed, most_points=_QUANTILE_POINTS, search_points=QUICK_POINTS)
 
     def quantile(self, name: str, share: float) -> Estimate | None:
         """Return a number's quantile. One with steps or plateaus is left to the series, which can place those."""

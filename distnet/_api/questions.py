@@ -123,7 +123,7 @@ class _Questions:
             return replace(emulated, _title=title)
         conditions = [Condition(series[name], *cells_and_limits) for name, *cells_and_limits in event.limits]
         on_series = EmulatedEvent([[condition] for condition in conditions], event.every)
-        answer = event_probability(on_series, Sampler(on_series.emulators, np.random.default_rng(self._fit.seed)))
+        answer = event_probability(on_series, Sampler(on_series.emulators, self._fit.seed))
         notes = combined_notes(answer, self._fit.runs.good) + _goal_notes(self._fit, outputs)
         return Estimate(answer.value.item(), answer.low.item(), answer.high.item(), tuple(notes), title)
 

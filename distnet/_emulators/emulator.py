@@ -17,13 +17,15 @@ class Batch:
     """Points, as independent standard normal `scores`, with weights whose sum within any event is its probability.
 
     The scores have a column for each of the `columns`. Those are the numbers of inputs, in rising order. A number
-    beyond the inputs stands for the noise of one output.
+    beyond the inputs stands for the noise of one output. A batch without weights only guides a search, and an
+    emulator may predict it with less care.
     """
 
     def __init__(self, columns: np.ndarray, scores: np.ndarray, weights: np.ndarray | None = None) -> None:
+        self.only_guides = weights is None
         self.columns = columns
         self.scores = scores
-        self.weights = np.full(len(scores), 1 / len(scores)) if weights is None else weights
+        self.weights = np.empty(0) if weights is None else weights
         self._results: dict[object, Any] = {}
 
     def scores_of(self, columns: np.ndarray) -> np.ndarray:
@@ -72,7 +74,7 @@ class Prediction(Protocol):
         """Return the values that the model is as likely to exceed as not. They are NaN in a masked cell."""
 
     def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
-        """Return the median plus so many typical errors, cheaply and well enough to guide a search."""
+        """Return the median plus so many typical errors, which is cheaper than the `doubt`."""
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
         """Say how the model may differ within a region. `tails` has that region's probability for each cell."""

@@ -99,7 +99,7 @@ def first(points):
 
 
 def sampler(*emulators):
-    return Sampler(emulators, np.random.default_rng(0))
+    return Sampler(emulators, seed=0)
 
 
 def probability(*conditions, every=False):

@@ -114,10 +114,8 @@ class _DesignSearch:
         """
         bounds = [figures[number] for number in self._question.figures_of(name)]
         event = EmulatedEvent([[condition] for bound in bounds for condition in bound.conditions()])
-        rng = np.random.default_rng(0)
-        answer = event_probability(
-            event, Sampler(event.emulators, rng, most_points=_BATCH_POINTS, search_points=QUICK_POINTS)
-        )
+        sampler = Sampler(event.emulators, seed=0, most_points=_BATCH_POINTS, search_points=QUICK_POINTS)
+        answer = event_probability(event, sampler)
         return Estimate(answer.value.item(), answer.low.item(), answer.high.item(), (), "Chance of leaving the range")
 
     def _points(self, unit: np.ndarray) -> np.ndarray:

@@ -13,10 +13,11 @@ from ..._emulators.emulator import Batch, Emulator
 from .events import blocks_of
 from .sampling import Sampler, TailHeight
 
-# Up to so many cells are each sampled with care. The plain sample then serves a tail from this probability on.
+# Up to so many cells are each sampled with care.
 _FEW_CELLS = 8
+# The plain sample serves a tail from this probability on.
 COMMON = 0.03
-# Of more cells, it serves those with so many points in their tail. Another cell's sample must be worth half as many.
+# Of many cells, it serves those with so many points in their tail. Another cell's sample must be worth half as many.
 _ENOUGH_POINTS = 100
 # A tail's sample is tried for the cells that have this correlation with its own.
 _ALIKE = 0.85
@@ -64,14 +65,14 @@ def answers_by_cell(
     emulator: Emulator,
     sampler: Sampler,
     answer: Callable[[list[Batch], np.ndarray], Answers],
-    tails: Callable[[list[Batch], np.ndarray], np.ndarray],
+    glanced_tails: Callable[[np.ndarray], np.ndarray],
     height_for: Callable[[int], TailHeight],
     *,
     among_many: bool = False,
 ) -> tuple[Answers, bool]:
     """Answer a question for each cell, and tell whether each has had enough points in its tail.
 
-    `answer` and `tails` take a sample and some cells. The second only estimates each cell's tail, roughly.
+    `answer` takes a sample and some cells. `glanced_tails` roughly estimates some cells' tails.
     `height_for` describes one cell's tail. An output `among_many` is sampled as if it had many cells.
     """
     table = np.full((len(Answers._fields), len(emulator.scales)), np.nan)
@@ -86,13 +87,13 @@ def answers_by_cell(
         return Answers(*table), True
     are_few = len(cells) <= _FEW_CELLS and not among_many
     if are_few:
-        is_rare = tails([sampler.glance], cells) < COMMON
+        is_rare = (glanced_tails(cells) < COMMON) & (emulator.scales[cells] > 0)
+        if not is_rare.all():
+            table[:, cells[~is_rare]] = in_blocks(sampler.plain, cells[~is_rare])
     else:
         table[:, cells] = in_blocks(sampler.plain, cells)
-        is_rare = Answers(*table).points[cells] < _ENOUGH_POINTS
-    is_rare &= emulator.scales[cells] > 0
-    if are_few and not is_rare.all():
-        table[:, cells[~is_rare]] = in_blocks(sampler.plain, cells[~is_rare])
+        plain = Answers(*table[:, cells])
+        is_rare = (plain.points < _ENOUGH_POINTS) & (plain.tail < COMMON) & (emulator.scales[cells] > 0)
 
     pending = cells[is_rare]
     changes = _unit_changes(glanced)

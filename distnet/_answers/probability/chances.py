@@ -14,14 +14,18 @@ from .sampling import Sampler, TailHeight, sampling_margin
 from .subset_simulation import LEAST_MASS
 
 
-def rough_probabilities(event: Condition | EmulatedEvent, sample: list[Batch]) -> np.ndarray:
-    """Return each case's probability on the emulators' rough medians."""
-    return np.asarray(np.mean([(event.margins(batch) > 0) @ batch.weights for batch in sample], axis=0))
+def _glanced(event: Condition | EmulatedEvent, sampler: Sampler) -> np.ndarray:
+    """Return each case's probability, roughly."""
+    return np.asarray((event.margins(sampler.glance) > 0).mean(axis=1))
 
 
 def rarer_sides(event: Condition | EmulatedEvent, sampler: Sampler) -> np.ndarray:
     """Return 1 for each case that is rarer than its opposite, and else -1."""
-    return np.where(rough_probabilities(event, [sampler.glance]) > 0.5, -1, 1)
+    return np.where(_glanced(event, sampler) > 0.5, -1, 1)
+
+
+def _glanced_tails(event: Condition | EmulatedEvent, sampler: Sampler) -> np.ndarray:
+    return 0.5 - np.abs(_glanced(event, sampler) - 0.5)
 
 
 def tail_height(event: Condition | EmulatedEvent, side: int) -> TailHeight:
@@ -35,7 +39,6 @@ def _on_sides(hits: Hits, sides: np.ndarray) -> Hits:
     if not is_opposite.any():
         return hits
     return Hits(
-        np.where(is_opposite, 1 - hits.median, hits.median),
         np.where(is_opposite, 1 - hits.scattered, hits.scattered),
         np.where(is_opposite, 1 - hits.perhaps, hits.surely),
         np.where(is_opposite, 1 - hits.surely, hits.perhaps),
@@ -54,18 +57,17 @@ def probabilities_in(
     """
     emulators = [event.emulator] if isinstance(event, Condition) else event.emulators
     in_tails = [(event.margins(batch) > 0) == (sides[:, None] > 0) for batch in sample]
-    rough_tails = np.mean([hits @ batch.weights for batch, hits in zip(sample, in_tails, strict=True)], axis=0)
+    described = describe_tail(sample, emulators, in_tails)
+    tail = described["tail"]
 
-    in_tails = []
     sums = []
-    for batch in sample:
-        hits = _on_sides(event.hits(batch, sides, np.maximum(rough_tails, least_tails)), sides)
+    for batch, in_tail in zip(sample, in_tails, strict=True):
+        hits = _on_sides(event.hits(batch, sides, np.maximum(tail, least_tails)), sides)
         unknown = np.max([batch.once(emulator.predict).unknown for emulator in emulators], axis=0)
         known_weights = batch.weights * (1 - unknown)
-        in_tails.append(hits.median > 0)
         most = hits.perhaps @ known_weights + unknown @ batch.weights
-        sums.append([hits.median @ batch.weights, hits.scattered @ batch.weights, hits.surely @ known_weights, most])
-    tail, scattered, least, most = np.mean(sums, axis=0)
+        sums.append([in_tail @ batch.weights, hits.scattered @ batch.weights, hits.surely @ known_weights, most])
+    _, scattered, least, most = np.mean(sums, axis=0)
     sampling_error, _, under, over = sampling_margin(sample, np.array(sums))
 
     inputs_margin = np.max([emulator.sample_margin(tail) for emulator in emulators], axis=0)
@@ -77,7 +79,6 @@ def probabilities_in(
         ends[1:] = np.nan
     value, low, high = np.where(sides > 0, ends, 1 - ends[[0, 2, 1]])
 
-    described = describe_tail(sample, emulators, in_tails)
     doubt = (most - described["unknown"] - least) / 2
     return Answers(value, low, high, scattered_tail=scattered, doubt=doubt, sampling_error=sampling_error, **described)
 
@@ -85,8 +86,7 @@ def probabilities_in(
 def event_probability(event: EmulatedEvent, sampler: Sampler) -> Answers:
     """Return the probability of one event, as one case."""
     sides = rarer_sides(event, sampler)
-    [probability] = rough_probabilities(event, [sampler.glance])
-    is_common = min(probability, 1 - probability) >= COMMON
+    [is_common] = _glanced_tails(event, sampler) >= COMMON
     return probabilities_in(event, sampler.plain if is_common else sampler.tail(tail_height(event, sides[0])), sides)
 
 
@@ -100,11 +100,10 @@ def cell_probabilities(
     def answer(sample: list[Batch], cells: np.ndarray) -> Answers:
         return probabilities_in(condition.take(cells), sample, sides[cells], least_tails[cells])
 
-    def tails(sample: list[Batch], cells: np.ndarray) -> np.ndarray:
-        probabilities = rough_probabilities(condition.take(cells), sample)
-        return np.minimum(probabilities, 1 - probabilities)
+    def glanced_tails(cells: np.ndarray) -> np.ndarray:
+        return _glanced_tails(condition.take(cells), sampler)
 
     def height_for(cell: int) -> TailHeight:
         return tail_height(condition.take(np.array([cell])), sides[cell])
 
-    return answers_by_cell(emulator, sampler, answer, tails, height_for)
+    return answers_by_cell(emulator, sampler, answer, glanced_tails, height_for)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._emulators.emulator import Band, Batch, Emulator
+from ..._emulators.emulator import Batch, Emulator
 
 # The most values, of cells by points, that are held at once.
 BLOCK_VALUES = 1 << 21
@@ -25,8 +25,7 @@ class Hits(NamedTuple):
     A case is a cell, or the whole of a combined event.
     """
 
-    median: np.ndarray
-    scattered: np.ndarray
+    scattered: np.ndarray  # with an imagined error
     surely: np.ndarray  # wherever the model lies within the band
     perhaps: np.ndarray  # if it lies at the right place within the band
 
@@ -58,7 +57,7 @@ class Condition:
         return (lower > self.above[:, None]) & (upper < self.below[:, None])
 
     def margins(self, batch: Batch, optimism: float = 0.0) -> np.ndarray:
-        """Return rough ``(cells, points)`` margins, in the cells' scales. They are above 0 where a cell passes.
+        """Return the ``(cells, points)`` margins, in the cells' scales. They are above 0 where a cell passes.
 
         With `optimism`, the model lies so many typical errors nearer to passing.
         """
@@ -78,22 +77,18 @@ class Condition:
 
         `tails` has the rarer outcome's probability. The wider bands count only in favour of that outcome.
         """
-        prediction = batch.once(self.emulator.predict)
-        values = prediction.median(self.cells)
-        doubt = prediction.doubt(self.cells, tails)
+        doubt = batch.once(self.emulator.predict).doubt(self.cells, tails)
 
-        def passes_within(band: Band) -> tuple[np.ndarray, np.ndarray]:
-            return self._passes(band.low, band.high), self._passes(band.high, band.low)
-
-        usually_surely, usually_perhaps = passes_within(doubt.band)
-        surely = usually_surely
-        perhaps = usually_perhaps
-        is_rare = sides[:, None] > 0
-        for share, band in doubt.wider:
-            still_surely, now_perhaps = passes_within(band)
-            surely = surely - share * (usually_surely & ~still_surely & ~is_rare)
-            perhaps = perhaps + share * (now_perhaps & ~usually_perhaps & is_rare)
-        return Hits(self._passes(values, values), self._passes(doubt.scattered, doubt.scattered), surely, perhaps)
+        usually_surely = self._passes(doubt.band.low, doubt.band.high)
+        usually_perhaps = self._passes(doubt.band.high, doubt.band.low)
+        surely = usually_surely.astype(float)
+        perhaps = usually_perhaps.astype(float)
+        may_fall = usually_surely & (sides[:, None] < 0)
+        may_rise = ~usually_perhaps & (sides[:, None] > 0)
+        for share, (low, high) in doubt.wider:
+            surely[may_fall & ~self._passes(low, high)] -= share
+            perhaps[may_rise & self._passes(high, low)] += share
+        return Hits(self._passes(doubt.scattered, doubt.scattered), surely, perhaps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +116,7 @@ class EmulatedEvent:
         return np.asarray(across.reduce([np.fmin.reduce(list(map(of_condition, group))) for group in self.groups]))
 
     def margins(self, batch: Batch, optimism: float = 0.0) -> np.ndarray:
-        """Return rough ``(1, points)`` margins, which are above 0 within the event."""
+        """Return the ``(1, points)`` margins, which are above 0 within the event."""
         return self._combined(lambda condition: condition.margins(batch, optimism), len(batch.scores))
 
     def hits(self, batch: Batch, sides: np.ndarray, tails: np.ndarray) -> Hits:

@@ -77,7 +77,7 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: Answers) -> EventP
     """Judge the emulators' answer for the event by what the runs have seen."""
     answer = Answers(*np.ravel(answers).tolist())
     side = 1 if answer.value == answer.tail else -1
-    has_hits = bool(np.any(side * states.combined(runs.quantities.T) > 0))
+    has_hits = bool(np.any((states.combined(runs.quantities.T) > 0) == (side > 0)))
     notes = []
     if not has_hits:
         notes.append(
@@ -114,5 +114,5 @@ def probability_from_runs(
         return settled
     event = states.emulated([states.emulator(runs, state) for state in range(len(states))])
     tolerance = min(SAMPLING_SHARE, (precision or 1) / 3)
-    sampler = Sampler(event.emulators, rng, search_points=QUICK_POINTS, tolerance=tolerance)
+    sampler = Sampler(event.emulators, int(rng.integers(2**63)), search_points=QUICK_POINTS, tolerance=tolerance)
     return with_notes(states, runs, event_probability(event, sampler))

@@ -55,7 +55,7 @@ class SeriesAnswers:
     def __init__(self, emulator: SeriesEmulator, seed: int) -> None:
         self._emulator = emulator
         self._output = emulator.output
-        self._sampler = Sampler([emulator], np.random.default_rng(seed))
+        self._sampler = Sampler([emulator], seed)
         # The tested runs' actual and predicted values. A curve has none, and under noise they tell nothing.
         self._pairs = self._output.accuracy.pairs[: 0 if self._output.noise else None]
         self._answers: list[Answers] = []

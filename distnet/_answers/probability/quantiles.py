@@ -90,7 +90,7 @@ def cell_quantiles(
         emulator,
         sampler,
         lambda sample, cells: _quantiles_in(emulator, sample, cells, share, side),
-        lambda _, cells: np.full(len(cells), share),
+        lambda cells: np.full(len(cells), share),
         height_for,
         among_many=among_many,
     )

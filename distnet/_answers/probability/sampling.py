@@ -27,8 +27,9 @@ _STUDENT = 2.365
 _MOST_POINTS = 1 << 14
 _FEWEST_POINTS = 1 << 7
 _MOST_NUMBERS = 1 << 21
-# The size of a level of a quick search for a tail.
+# The size of a level in a quick search for a tail, and the least in any search.
 QUICK_POINTS = 1024
+_FEWEST_SEARCH_POINTS = 256
 # An importance sample also covers where the tail would be if the model were so many typical errors nearer to it.
 _OPTIMISM = 2.0
 # It grows until its sampling error is this share of the probability, up to so many batches and scores in all.
@@ -50,11 +51,13 @@ def sampling_margin(sample: Sequence[Batch], probabilities: np.ndarray) -> np.nd
     margin = _STUDENT * probabilities.std(axis=0, ddof=1) / math.sqrt(len(sample))
     if np.ptp(weights):
         margin = np.hypot(margin, _LEAST_SHARE * means)
-    return np.hypot(margin, 3 * weights.min() / len(sample))  # the rule of three, for a tail without a point
+    # A net miscounts by about the fourth root of its points in a tail. Without any, this is the rule of three.
+    points = len(sample) * len(weights)
+    return np.hypot(margin, 3 * (1 + points * np.abs(means)) ** 0.25 * weights.min() / len(sample))
 
 
 class Sampler:
-    """Draws samples for these emulators. Each depends on the generator's first number, and on no earlier sample.
+    """Draws samples for these emulators. Each depends on the seed, and on no earlier sample.
 
     A batch has up to `most_points`. A level of the search for a tail has up to `search_points`.
     An importance sample grows until its relative sampling error is within the `tolerance`.
@@ -63,7 +66,7 @@ class Sampler:
     def __init__(
         self,
         emulators: Sequence[Emulator],
-        rng: np.random.Generator,
+        seed: int,
         *,
         most_points: int = _MOST_POINTS,
         search_points: int = _MOST_POINTS,
@@ -75,33 +78,32 @@ class Sampler:
         cells = sum(len(emulator.scales) for emulator in emulators)
         room = int(np.clip(_MOST_NUMBERS // max(self._dim, cells), _FEWEST_POINTS, most_points))
         self._size = 1 << room.bit_length() - 1
-        # The search evaluates one cell as a rule, so a field's size does not limit it.
-        self._search_points = min(max(self._size, QUICK_POINTS), search_points)
+        self._search_points = min(max(self._size, _FEWEST_SEARCH_POINTS), search_points)
         self._tolerance = tolerance
-        self._seed = int(rng.integers(2**63))
+        self._seed = seed
 
     def _generator(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream])
 
-    def _net(self, number: int, size: int) -> Batch:
-        return Batch(self._columns, normal_net(self._dim, size, self._generator(number)))
-
     @functools.cached_property
     def glance(self) -> Batch:
         """A small batch from the inputs' own distribution, which tells whether an event is rare."""
-        return self._net(0, min(self._size, self._search_points, QUICK_POINTS))
+        size = min(self._size, self._search_points, QUICK_POINTS)
+        return Batch(self._columns, normal_net(self._dim, size, self._generator(0)))
 
     @functools.cached_property
     def plain(self) -> list[Batch]:
         """A sample from the inputs' own distribution."""
-        return [self._net(number, self._size) for number in range(BATCHES)]
+        rng = self._generator(0)
+        weights = np.full(self._size, 1 / self._size)
+        return [Batch(self._columns, normal_net(self._dim, self._size, rng), weights) for _ in range(BATCHES)]
 
     def _at_scores(self, height: TailHeight, optimism: float = 0.0) -> Height:
         return lambda scores: height(Batch(self._columns, scores), optimism)
 
     def height_at(self, height: TailHeight, probability: float) -> float:
         """Return roughly the height that is reached with this probability."""
-        rng = self._generator(BATCHES)
+        rng = self._generator(1)
         return level_at(self._at_scores(height), normal_net(self._dim, self._search_points, rng), probability, rng)
 
     def _mixture(self, height: TailHeight, rng: np.random.Generator) -> tuple[Mixture, bool]:
@@ -115,13 +117,13 @@ class Sampler:
 
     def quick_tail(self, height: TailHeight, points: int) -> Batch:
         """Return one batch of an importance sample, of this size."""
-        rng = self._generator(BATCHES + 1)
+        rng = self._generator(2)
         mixture, _ = self._mixture(height, rng)
         return Batch(self._columns, *mixture.sample(points, rng))
 
     def tail(self, height: TailHeight) -> list[Batch]:
         """Return a sample with many points where the height is above 0."""
-        rng = self._generator(BATCHES + 1)
+        rng = self._generator(2)
         mixture, is_negligible = self._mixture(height, rng)
 
         def drawn(draw: Callable[[], tuple[np.ndarray, np.ndarray]], count: int) -> list[Batch]:

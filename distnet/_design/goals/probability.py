@@ -201,7 +201,7 @@ class _ChanceSearch(GoalSearch):
             return Proposal(observed.points[:0], AnswerSoFar(self._title, *settled))
         emulators = [states.emulator(observed, state) for state in range(len(states))]
         event = states.emulated(emulators)
-        sampler = Sampler(emulators, rng, search_points=_SEARCH_POINTS)
+        sampler = Sampler(emulators, int(rng.integers(2**63)), search_points=_SEARCH_POINTS)
         sides = rarer_sides(event, sampler)
         batch = sampler.quick_tail(tail_height(event, sides[0]), max(_SAMPLE_POINTS, 8 * count))
         so_far = with_notes(states, observed, probabilities_in(event, [batch], sides))._replace(notes=[])

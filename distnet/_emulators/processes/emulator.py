@@ -19,8 +19,8 @@ _BAND = 1.5
 _UNSURE_RUNS = 3
 # Few runs may have missed a whole region, in which the processes are sure. Wider bands allow for that. They follow
 # Student's distribution, in so many steps, and each is needed so many times more rarely than the one before.
-_WIDER_BANDS = 12
-_RARER = 4.0
+_WIDER_BANDS = 8
+_RARER = 6.0
 # Half of a 95% interval at a best design, in standard deviations. It exceeds 1.96, since a search seeks out errors.
 _AT_AN_OPTIMUM = 2.5
 # A mean is that of so many independent samples. The emulator's error is averaged over the first points of each.
@@ -31,10 +31,11 @@ _POINTS_FOR_THE_ERROR = 32
 class ProcessPrediction:
     """The `Prediction` of a mixture, at these `variables`."""
 
-    def __init__(self, mixture: ProcessMixture, runs: KnownRuns, variables: np.ndarray) -> None:
+    def __init__(self, mixture: ProcessMixture, runs: KnownRuns, variables: np.ndarray, only_guides: bool) -> None:
         self.variables = variables
         self.is_far = np.zeros(len(variables), bool)  # the variance has counted that
-        self._mixture = mixture
+        self._only_guides = only_guides
+        self._mixture = mixture.simplified() if only_guides else mixture
         self._runs = runs
 
     @functools.cached_property
@@ -46,16 +47,11 @@ class ProcessPrediction:
         return (self._runs.failing(self.variables) > FAILING).astype(float)
 
     def median(self, cells: np.ndarray) -> np.ndarray:
-        return self.latent.quantile(0)[None]
-
-    @functools.cached_property
-    def _best_members_latent(self) -> LatentNormal:
-        return self._mixture.simplified().predict(self.variables)
+        """A search needs no variance, which costs most of a prediction."""
+        return (self._mixture.median(self.variables) if self._only_guides else self.latent.quantile(0))[None]
 
     def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
-        if score == 0:
-            return self._mixture.simplified().median(self.variables)[None]
-        return self._best_members_latent.quantile(score)[None]
+        return self.latent.quantile(score)[None] if score else self.median(cells)
 
     def _band(self, score: float) -> Band:
         return Band(self.latent.quantile(-score)[None], self.latent.quantile(score)[None])
@@ -102,7 +98,9 @@ class ProcessEmulator:
         return variables
 
     def predict(self, batch: Batch) -> ProcessPrediction:
-        return ProcessPrediction(self.mixture, self.runs, self._variables(batch.scores_of(self.columns)))
+        return ProcessPrediction(
+            self.mixture, self.runs, self._variables(batch.scores_of(self.columns)), batch.only_guides
+        )
 
     def median(self, points: np.ndarray) -> np.ndarray:
         return self.mixture.median(self.runs.space.at_points(points))[:, None]
