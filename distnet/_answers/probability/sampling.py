@@ -20,9 +20,10 @@ from .subset_simulation import Height, last_level, level_at, subset_sample
 # From a batch and an optimism, in typical errors, to a height for each point. A tail is where that is above 0.
 TailHeight = Callable[[Batch, float], np.ndarray]
 
-# The batches of a sample, and Student's 97.5% quantile for so many.
+# The batches of a sample.
 BATCHES = 8
-_STUDENT = 2.365
+# Student's 99.5% quantile for so many. Sampling is cheap, so it should seldom be why an interval misses.
+_STUDENT = 3.5
 # A batch has between so many points, and at most so many scores or values where that allows.
 _MOST_POINTS = 1 << 14
 _FEWEST_POINTS = 1 << 7
@@ -37,13 +38,13 @@ SAMPLING_SHARE = 0.03
 _MOST_BATCHES = 64
 _MOST_SCORES = 1 << 24
 # From this share on, a subset simulation does better.
-_POOR_SHARE = 0.12
+_POOR_SHARE = 0.18
 # Unequal weights err in rare large steps, which a few batches may all miss. So this share is always allowed for.
 _LEAST_SHARE = 0.003
 
 
 def sampling_margin(sample: Sequence[Batch], probabilities: np.ndarray) -> np.ndarray:
-    """Return half of a 95% interval for the mean of ``(batches, ...)`` probabilities."""
+    """Return how far sampling may have moved the mean of ``(batches, ...)`` probabilities."""
     weights = sample[0].weights
     means = probabilities.mean(axis=0)
     if len(sample) == 1:  # which shows no spread, and is taken to be as good as it usually is
