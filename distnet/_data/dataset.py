@@ -62,6 +62,7 @@ class Dataset:
     groups: np.ndarray | None = None  # by run, where some must not test each other
     failed_points: np.ndarray | None = None  # some of those at which the one output has no value
     repeats: Repeats | None = None
+    noisy: bool | None = None  # whether runs at one point differ, if the user has said so or repeats have shown it
     hidden: np.ndarray | None = None  # runs that count as failed
     free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
     like_its_rows: bool = False  # are the points that will be asked about, and not like the inputs
