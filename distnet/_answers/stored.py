@@ -1,6 +1,7 @@
 """A fit as JSON and arrays. Stores and pickles hold this form, which names none of the code."""
 
 import math
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -22,15 +23,18 @@ from .._problem.outputs import Outputs
 from .._series.bases import BASES
 from .._series.bundle import Bundle, OneCell
 from .._series.deferred import DeferredSeries
+from .._series.polynomial import PolynomialSeries
 from .._series.series import Series
 from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
 from .._store.location import Location
 from .anova import stand_in, stand_in_series
 from .fit import Fit
+from .focused_errors import FocusedErrors, Match
+from .shared_runs import SharedRuns
 
 Arrays = dict[str, np.ndarray]
-_BESIDE_THE_SERIES = "anchors", "process_", "local_", "drawn", "noise", "extremes"
+_BESIDE_THE_SERIES = "anchors", "process_", "local_", "focus_", "drawn", "noise", "extremes"
 
 
 def _plain(owner: Any, *but: str) -> dict[str, Any]:
@@ -38,7 +42,7 @@ def _plain(owner: Any, *but: str) -> dict[str, Any]:
 
 
 def _stored_map(error_map: ErrorSizes) -> Stored:
-    """The runs of its processes are kept apart from those of the fit's, of which they may be a part."""
+    """Return the stored form of an error map. Its processes may know other runs than those of the fit."""
     assert isinstance(error_map, ErrorMap)  # conditions are stored apart, beside the fit that they change
     settings, arrays = _stored_processes(tuple(each.processes for each in error_map.processes), "local")
     pairs = zip(error_map.processes, settings, strict=True)
@@ -124,8 +128,14 @@ def stored_output(output: Output) -> Stored:
         "selections": [selection._asdict() for selection in output.selections],
         "processes": processes,
     }
-    if output.error_map:
-        record["error_map"], map_arrays = _stored_map(output.error_map)
+    error_map = output.error_map
+    if isinstance(error_map, FocusedErrors):
+        match = error_map.match._asdict()
+        arrays["focus_points"] = match.pop("points")
+        record["focus"] = match
+        error_map = error_map.unmatched
+    if error_map:
+        record["error_map"], map_arrays = _stored_map(error_map)
         arrays |= map_arrays
     if output.coverage:
         record["coverage"] = output.coverage.record()
@@ -167,9 +177,16 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
         assessment = Assessment.of_evidence(evidence, moments or bundle, factors, extrapolation)
         output = Output(record["name"], bundle, assessment, moments)
         components = bundle.components
+    error_map: ErrorSizes | None = None
+    if record.get("error_map"):
+        error_map = _error_map(record["error_map"], beside, inputs, components)
+    if error_map and "focus" in record:
+        assert isinstance(output.series.shared, PolynomialSeries)
+        match = Match(beside["focus_points"], **record["focus"])
+        error_map = FocusedErrors(error_map, inputs, output.series.shared, match)
     return replace(
         output,
-        error_map=_error_map(record["error_map"], beside, inputs, components) if record.get("error_map") else None,
+        error_map=error_map,
         history=tuple(map(tuple, record.get("history", ()))),
         selections=tuple(Selection(**selection) for selection in record.get("selections", ())),
         processes=_processes(record.get("processes", []), beside, "process"),
@@ -179,12 +196,22 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
     )
 
 
-def write_output(location: Location, key: str, number: int, output: Output, tasks: Tasks) -> None:
-    write_group(location, f"fits/{key}/{number}", stored_output(output), partial(tasks.map, "store"))
+class StoredOutputs:
+    """The outputs of one fit in a store. They share their runs, so they must be written or read in order."""
 
+    def __init__(self, location: Location, key: str, saved_runs: Callable[[], Stored] | None = None) -> None:
+        """`saved_runs` gives the runs that are saved beside the fit, to which the outputs may then refer."""
+        self._location = location
+        self._key = key
+        self._shared_runs = SharedRuns(saved_runs)
 
-def read_output(location: Location, key: str, number: int, inputs: Inputs) -> Output:
-    return restore_output(read_group(location, f"fits/{key}/{number}"), inputs)
+    def write(self, number: int, output: Output, tasks: Tasks) -> None:
+        stored = self._shared_runs.thinned(stored_output(output))
+        write_group(self._location, f"fits/{self._key}/{number}", stored, partial(tasks.map, "store"))
+
+    def read(self, number: int, inputs: Inputs) -> Output:
+        stored = read_group(self._location, f"fits/{self._key}/{number}")
+        return restore_output(self._shared_runs.completed(stored), inputs)
 
 
 def check_deferred(output: Output, tasks: Tasks) -> None:

@@ -1,6 +1,5 @@
 """Measurements against a surrogate, and a surrogate under what is known of its inputs."""
 
-import contextlib
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -18,17 +17,15 @@ from .._answers.goal_answer import answer_generator
 from .._data.record import Record
 from .._data.regions import FAILED, standard_at
 from .._emulators.processes.known_runs import KnownRuns
-from .._errors import ArgumentTypeError, DistnetError, StoreError, flag, whole_number
+from .._errors import ArgumentTypeError, DistnetError, flag, whole_number
 from .._files.measurements import read_measurements
 from .._kernels.one_thread import one_thread
 from .._problem.conditions import Conditions, JointSample
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .goal_emulators import goal_runs
-from .near_fit import near_fit
 from .runs import KeptRuns
 
-_ROUGH = 0.03  # error over the deviation
 _ERROR_NOTE = (
     "The surrogate's error, and not the noise, sets the width of this posterior. To narrow it, choose runs for these "
     "data with the goal: Adaptive(budget, goal=distnet.Calibration(...)). On the same store, the runs so far count."
@@ -112,12 +109,8 @@ def _of_posterior(inputs: Inputs, posterior: Posterior) -> Conditions:
     )
 
 
-def _largest_error(fit: Fit) -> float:
-    return max(each.accuracy.error_over_std for each in fit.outputs)
-
-
-def given(inputs: Inputs, fit: Fit, runs: KeptRuns, known: Any) -> tuple[Inputs, Fit]:
-    """Answer `Surrogate.given`. Where a goal's series is rough under a posterior, a fit to the runs there competes."""
+def given(inputs: Inputs, fit: Fit, known: Any) -> tuple[Inputs, Fit]:
+    """Answer `Surrogate.given`."""
     if not isinstance(known, Posterior | Mapping):
         raise ArgumentTypeError(f'given takes a Posterior, or a dict such as {{"a": 0.5}}; got {type(known).__name__}.')
     if isinstance(known, Mapping):
@@ -128,14 +121,4 @@ def given(inputs: Inputs, fit: Fit, runs: KeptRuns, known: Any) -> tuple[Inputs,
     else:
         later = Conditions.of(original_inputs, known)
     with one_thread():
-        conditions = earlier.then(later, original_inputs)
-        new_inputs, new_fit = conditioned(original_inputs, original_fit, conditions)
-
-    if later.samples and runs and _goal_posterior(original_fit) and _largest_error(new_fit) > _ROUGH:
-        with contextlib.suppress(StoreError):
-            if near := near_fit(original_inputs, original_fit, runs(), later.samples[0]):
-                with one_thread():
-                    local_inputs, local_fit = conditioned(*near, conditions)
-                if _largest_error(local_fit) < _largest_error(new_fit):
-                    return local_inputs, local_fit
-    return new_inputs, new_fit
+        return conditioned(original_inputs, original_fit, earlier.then(later, original_inputs))

@@ -1,6 +1,5 @@
 """A surrogate from runs that exist already."""
 
-import math
 import secrets
 import threading
 import warnings
@@ -149,7 +148,7 @@ def finish(runs: GivenRuns, seed: int | None, location: Location | None, client:
     record = kept(as_record(runs, dataset.inputs))
     if location:
         found.settings["digest"] = fit_key(dataset, _METHOD)
-        save_fit(location, dataset.inputs, found, record, math.inf)
+        save_fit(location, dataset.inputs, found, record, all_runs=True)
     for note in found.notes:
         warnings.warn(note, DistnetWarning, stacklevel=3)
     return Surrogate(dataset.inputs, found, record)

@@ -190,11 +190,6 @@ def narrowed(whole: Callable[[], Runs], narrowing: Narrowing) -> Runs:
     return Runs(runs._record, (*runs._narrowings, narrowing))  # noqa: SLF001 - which keeps the public class small
 
 
-def shown_table(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The points, and the values as the surrogate lays them out."""
-    return runs._record.points(), runs._values(slice(None))  # noqa: SLF001 - likewise
-
-
 def record_of(runs: Runs) -> Record:
     """Of the outputs that it shows."""
     record, narrowings = runs._record, runs._narrowings  # noqa: SLF001 - likewise

@@ -6,23 +6,27 @@ import secrets
 from typing import Any
 
 from .._answers.fit import Fit
-from .._answers.stored import fit_record, read_output, restore_fit, restore_output, stored_output, write_output
+from .._answers.shared_runs import SharedRuns
+from .._answers.stored import StoredOutputs, fit_record, restore_fit, restore_output, stored_output
 from .._data.record import SAVED_NUMBERS, HeldRecord
 from .._data.tasks import InPlace
 from .._errors import StoreError
 from .._problem.given import custom_sources, restore_inputs
 from .._problem.inputs import Inputs
-from .._store.fits import Stored, check_room_to_save, current_fit, keep_only, write_group
+from .._store.fits import Stored, check_room_to_save, current_fit, keep_only, read_group, write_group
 from .._store.location import Location
 from .._store.root import FORMAT, require_root, write_root
 from .runs import KeptRuns, Runs, kept, read_record, record_of
 
 
 def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit, KeptRuns]:
+    """Read a store's fit. Its runs are read on first use."""
     root = require_root(location)
-    record, inputs = current_fit(location, root), restore_inputs(root["inputs"], given_inputs)
+    record = current_fit(location, root)
+    inputs = restore_inputs(root["inputs"], given_inputs)
     count = len(record["shapes"]["names"] if "shapes" in record else root["outputs"])
-    fit = restore_fit(record, [read_output(location, record["key"], n, inputs) for n in range(count)])
+    outputs = StoredOutputs(location, record["key"], lambda: read_group(location, f"runs/{root['runs']}"))
+    fit = restore_fit(record, [outputs.read(number, inputs) for number in range(count)])
     has_runs = root["kind"] == "run" or root.get("runs")
     runs = functools.cache(lambda: Runs(read_record(location, root, inputs))) if has_runs else None
     return *_under(inputs, fit, record.get("given")), runs
@@ -44,40 +48,69 @@ def _origin(inputs: Inputs, fit: Fit, *, with_objects: bool) -> tuple[Inputs, Fi
     return fit.origin.inputs, fit.origin.fit.held(), {"given": fit.origin.conditions.record(with_objects)}
 
 
-def _stored_runs(inputs: Inputs, fit: Fit, runs: KeptRuns, most: float = SAVED_NUMBERS) -> Stored | None:
-    with contextlib.suppress(StoreError):  # the store that it was loaded from may be gone
-        if runs and fit.evaluations * (inputs.dim + fit.layout.width) <= most:
+def _are_few(inputs: Inputs, fit: Fit) -> bool:
+    """Tell whether a fit's runs are few enough to go along with it unasked, and to be read whenever it is loaded."""
+    return fit.evaluations * (inputs.dim + fit.layout.width) <= SAVED_NUMBERS
+
+
+def _stored_runs(runs: KeptRuns) -> Stored | None:
+    """Return the stored form of the runs, if they are at hand. The store that they were loaded from may be gone."""
+    with contextlib.suppress(StoreError):
+        if runs:
             return record_of(runs()).stored()
     return None
 
 
-def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, most: float = SAVED_NUMBERS) -> None:
-    """An earlier saved surrogate is replaced, once the new one is whole. Its runs stay if they are this fit's."""
+def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, *, all_runs: bool = False) -> None:
+    """Store a fit, with its runs if those are few or if `all_runs` are wanted.
+
+    An earlier saved surrogate is replaced, once the new one is whole. Its runs stay if they are this fit's.
+    """
     inputs, fit, given = _origin(inputs, fit, with_objects=False)
-    earlier, digest = check_room_to_save(location), fit.settings.get("digest")
-    has_them = bool(earlier and digest and earlier.get("runs") and earlier["fit"]["settings"].get("digest") == digest)
+    earlier = check_room_to_save(location)
     root: dict[str, Any] = {"kind": "surrogate", "inputs": inputs.describe(), "outputs": fit.layout.names}
     if earlier is None:
         write_root(location, root)
+
     key = secrets.token_hex(6)  # a surrogate of some outputs has the digest of all
-    for number, output in enumerate(fit.outputs):
-        write_output(location, key, number, output, InPlace())
-    root["runs"] = earlier["runs"] if earlier and has_them and most <= SAVED_NUMBERS else None
-    if not root["runs"] and (stored := _stored_runs(inputs, fit, runs, most)):
+    digest = fit.settings.get("digest")
+    are_few = _are_few(inputs, fit)
+    if (
+        earlier
+        and earlier.get("runs")
+        and digest
+        and earlier["fit"]["settings"].get("digest") == digest
+        and not all_runs
+    ):
+        root["runs"] = earlier["runs"]
+    elif (are_few or all_runs) and (stored := _stored_runs(runs)):
         write_group(location, f"runs/{key}", stored)
         root["runs"] = key
+    else:
+        root["runs"] = None
+
+    saved_runs = functools.partial(read_group, location, f"runs/{root['runs']}")
+    outputs = StoredOutputs(location, key, saved_runs if root["runs"] and are_few else None)
+    for number, output in enumerate(fit.outputs):
+        outputs.write(number, output, InPlace())
     write_root(location, {**root, "fit": {"key": key, **fit_record(fit), **given}})
     keep_only(location, "fits", key)
     keep_only(location, "runs", root["runs"])
 
 
 def pickled(inputs: Inputs, fit: Fit, runs: KeptRuns) -> dict[str, Any]:
-    """Built-in types and arrays, and the user's own objects for distributions that have no name."""
+    """Return a pickle's state: built-in types, arrays, and the user's own objects for distributions without a name."""
     inputs, fit, given = _origin(inputs, fit, with_objects=True)
-    outputs = [tuple(stored_output(output)) for output in fit.outputs]
-    state = {"format": FORMAT, "inputs": inputs.describe(), "fit": fit_record(fit) | given, "outputs": outputs}
-    stored = _stored_runs(inputs, fit, runs)
-    return state | {"distributions": custom_sources(inputs), "runs": stored and tuple(stored)}
+    stored = _stored_runs(runs) if _are_few(inputs, fit) else None
+    shared_runs = SharedRuns((lambda: stored) if stored else None)
+    return {
+        "format": FORMAT,
+        "inputs": inputs.describe(),
+        "fit": fit_record(fit) | given,
+        "outputs": [tuple(shared_runs.thinned(stored_output(output))) for output in fit.outputs],
+        "distributions": custom_sources(inputs),
+        "runs": tuple(stored) if stored else None,
+    }
 
 
 def unpickled(state: dict[str, Any]) -> tuple[Inputs, Fit, KeptRuns]:
@@ -89,6 +122,8 @@ def unpickled(state: dict[str, Any]) -> tuple[Inputs, Fit, KeptRuns]:
             f"version {FORMAT}. Upgrade distnet."
         )
     inputs = restore_inputs(state["inputs"], sources=state["distributions"])
-    fit = restore_fit(state["fit"], [restore_output(Stored(*each), inputs) for each in state["outputs"]])
+    shared_runs = SharedRuns(lambda: Stored(*state["runs"]))
+    outputs = [restore_output(shared_runs.completed(Stored(*output)), inputs) for output in state["outputs"]]
+    fit = restore_fit(state["fit"], outputs)
     runs = kept(HeldRecord.restore(inputs, Stored(*state["runs"])) if state.get("runs") else None)
     return *_under(inputs, fit, state["fit"].get("given")), runs

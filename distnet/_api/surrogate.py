@@ -224,7 +224,7 @@ class Surrogate(AtPoints):
         """The surrogate with some inputs fixed and dropped, or with new distributions, or under a `Posterior`."""
         from .calibrating import given  # it loads much of SciPy
 
-        found = Surrogate(*given(self._inputs, self._fit, self._runs, inputs), self._runs)
+        found = Surrogate(*given(self._inputs, self._fit, inputs), self._runs)
         warn(found.notes)
         return found
 

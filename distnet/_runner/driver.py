@@ -237,8 +237,10 @@ class Driver:
         dataset, evaluations, failures, remarks = gathered(store, study, store.with_lists(design), failed)
         remarks = [*self._source_notes, *remarks, *self._about_choice(), *(answer.history[-1].notes if answer else ())]
         outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > evaluations
-        stored, key = not (location.temporary or outdone), "fit" if location.temporary else fit_key(dataset, method)
-        fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset)
+        stored = not (location.temporary or outdone)
+        focus = self._loop.focus(answer, dataset) if self._loop and answer else None
+        key = "fit" if location.temporary else fit_key(dataset, method, focus)
+        fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset, focus)
         self._notes = [
             *filter(None, [store.root.get("batch_note")]),
             *remarks,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._answers.goal_answer import AnswerSoFar, GoalAnswer
+from .._data.dataset import Dataset
 from .._data.record import StoreRecord, filled_cells
 from .._design.chooser import FIRST_POINTS, Chooser, Tried
 from .._design.goals.accuracy import Accuracy
@@ -13,6 +14,7 @@ from .._design.goals.goal import GoalSearch, search_for
 from .._errors import DamagedError
 from .._problem.combinations import has_every_combination
 from .._problem.outputs import Outputs
+from .._selection.focusing import Focus
 from .._store.design import CHOSEN, EXISTING, Design
 from .._store.raw_results import read_raw
 from .._store.run import RunStore
@@ -157,3 +159,7 @@ class Loop:
         found = self._chooser.answer(self._search, tried) if self._search else None
         self._save_state()
         return found
+
+    def focus(self, answer: GoalAnswer, dataset: Dataset) -> Focus:
+        """Say where the goal with this answer lives, for the fit to this dataset."""
+        return Focus.of(answer, np.vstack([self._other_points, self._points]), dataset)

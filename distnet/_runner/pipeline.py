@@ -7,12 +7,12 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._answers.fit import Fit, coarse_steps_note, heavy_tail_note, noise_note
-from .._answers.stored import check_deferred, read_output, write_output
+from .._answers.stored import StoredOutputs, check_deferred
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
 from .._data.parts import ListedPart
@@ -27,18 +27,23 @@ from .._store.location import Location
 from .methods.method import Method
 from .progress import Progress
 
+if TYPE_CHECKING:
+    from .._selection.focusing import Focus
+
 _PROBES, _CLEARLY, _NEGLIGIBLE = 4, 1.5, 1e-6
 _LOOKED_AT_PARTS, _LOOKED_AT_RUNS = 8, 1 << 20  # for a heavy tail
 _EXTREMES, _EXTREMES_BY_CELL, _EXTREMES_AMONG = 32, 3, 1 << 22  # values
 _MOST_NOTES = 6  # on regions, which differ between outputs that fail apart
 
 
-def fit_key(dataset: Dataset, method: Method) -> str:
+def fit_key(dataset: Dataset, method: Method, focus: "Focus | None" = None) -> str:
     """A digest of all that decides the fit, so that a stored one cannot be stale."""
     layout = dataset.outputs
     shapes = [[name, layout.sizes(name)] for name in layout.names], layout.columns, layout.has_loose_columns
-    text = json.dumps([dataset.digest(), dataset.seed, shapes, method.fit_identity()], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    causes = [dataset.digest(), dataset.seed, shapes, method.fit_identity()]
+    if focus:
+        causes.append(focus.digest())
+    return hashlib.sha256(json.dumps(causes, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _some_values(dataset: Dataset) -> np.ndarray:
@@ -71,11 +76,18 @@ class Pipeline:
     """With a ``location``, each output is stored under the ``key``, and one that is there already is not fitted."""
 
     def __init__(self, method: Method, progress: Progress, location: Location | None = None, key: str = "fit") -> None:
-        self._method, self._progress, self._location, self._key = method, progress, location, key
+        self._method = method
+        self._progress = progress
+        self._key = key
+        self._store = StoredOutputs(location, key) if location else None
         self._is_one_curve = bool(method.goal and joins_columns(method.goal))
 
-    def run(self, dataset: Dataset) -> Fit:
-        """Its counts of runs are left to the caller, which knows what the dataset lacks."""
+    def run(self, dataset: Dataset, focus: "Focus | None" = None) -> Fit:
+        """Fit every output, and make it right at a goal's `focus`.
+
+        The fit's counts of runs are left to the caller, which knows what the dataset lacks.
+        """
+        self._focus = focus
         self._dataset, self._notes, layout = dataset, list[str](), dataset.outputs
         outputs, settings = list[Output](), {}
         if may_be_curve(layout, dataset.parts, self._is_one_curve) and (curve := self._as_curve()):
@@ -98,19 +110,19 @@ class Pipeline:
 
     def _stored(self, number: int) -> Output | None:
         with contextlib.suppress(DamagedError):
-            if self._location:
-                output = read_output(self._location, self._key, number, self._dataset.inputs)
+            if self._store:
+                output = self._store.read(number, self._dataset.inputs)
                 check_deferred(output, self._progress)
                 return output
         return None
 
     def _kept(self, number: int, output: Output) -> Output:
         """Deferred terms must not stay in the scratch space."""
-        if not self._location:
+        if not self._store:
             return output.held()
-        write_output(self._location, self._key, number, output, self._progress)
+        self._store.write(number, output, self._progress)
         if isinstance(output.series.shared, DeferredSeries):
-            return read_output(self._location, self._key, number, self._dataset.inputs)
+            return self._store.read(number, self._dataset.inputs)
         return output
 
     def _output(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], Output | None]) -> Any:
@@ -121,7 +133,12 @@ class Pipeline:
             fitted = fit(name, dataset)
             if fitted is None:
                 return None
-            extremes = _extremes(whole.columns(whole.outputs.cells[name]))
+            cells = whole.outputs.cells[name]
+            if self._focus:
+                from .._selection.focusing import focused  # it loads much of SciPy
+
+                fitted = focused(fitted, dataset, self._focus.on_cells(cells))
+            extremes = _extremes(whole.columns(cells))
             output = self._kept(number, replace(fitted, extremes=extremes))
         values = output.evidence.scores.copy if name in whole.outputs.arrays else partial(_some_values, dataset)
         self._notes += heavy_tail_note(output, values)

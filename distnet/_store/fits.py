@@ -44,6 +44,8 @@ _AXES = {
     "local_points": ["local_run", "process_input"],
     "local_values": ["local_run", "local_component"],
     "local_parameters": ["local_parameter"],
+    "focus_points": ["focus_run", "process_input"],
+    **{f"{table}_rows": [f"{table}_run"] for table in ("process", "local", "focus")},
     "drawn": ["drawn_run", "drawn_input"],
     "noise": ["noisy_cell"],
     "extremes": ["extreme_run", "extreme_cell"],

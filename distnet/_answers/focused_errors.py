@@ -1,0 +1,93 @@
+"""The error of a series that has been matched to a goal's runs, which is far smaller among those than elsewhere."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._emulators.series.error_map import ErrorSizes
+from .._emulators.series.process_error import Sizes
+from .._kernels.polynomial.polynomial_sum import basis_matrix
+from .._kernels.terms import Terms
+from .._problem.inputs import Inputs
+from .._series.families import Family, variable_at
+from .._series.polynomial import PolynomialSeries
+from .._series.products import basis_of
+
+# The values of terms that are held at once.
+_BLOCK_ENTRIES = 1 << 20
+
+
+def term_values(terms: Terms, families: Mapping[int, Family], inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Return the ``(points, terms)`` values of terms, at points in the user's units."""
+    basis = basis_of(terms, families)
+    variables = [variable_at(families[j], inputs.marginals[j], points[:, j]) for j in basis.used.tolist()]
+    return basis_matrix(basis.layout, basis.rows(np.reshape(variables, (-1, len(points))))).T
+
+
+class Match(NamedTuple):
+    """How closely a series was matched to some runs. All but the points is JSON."""
+
+    points: np.ndarray
+    penalty: float  # of the ridge regression, for runs whose terms' values have the norm 1
+    slope: float  # from the regression's standard deviation to the share of the error that is left
+    floor: float  # the share that is left even at the runs
+
+
+@dataclass(frozen=True, eq=False)
+class FocusedErrors(ErrorSizes):
+    """The `unmatched` series' errors, times the share of them that the match leaves at each point.
+
+    Ridge regression is a Gaussian process. Its standard deviation, which is 1 far from all runs, gives that share.
+    """
+
+    unmatched: ErrorSizes
+    inputs: Inputs
+    series: PolynomialSeries  # in whose terms the regression was made
+    match: Match
+
+    @property
+    def leading(self) -> np.ndarray:
+        return self.unmatched.leading
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.union1d(self.unmatched.columns, self.series.used)
+
+    @property
+    def work(self) -> int:
+        return self.unmatched.work
+
+    def _features(self, points: np.ndarray) -> np.ndarray:
+        values = term_values(self.series.terms, self.series.families, self.inputs, points)
+        return np.asarray(values / np.linalg.norm(values, axis=1, keepdims=True))
+
+    @functools.cached_property
+    def _explaining(self) -> np.ndarray:
+        """The matrix whose product with a point's features has the variance that the runs explain as its square."""
+        _, singular_values, directions = np.linalg.svd(self._features(self.match.points), full_matrices=False)
+        return np.asarray(directions.T * singular_values / np.sqrt(singular_values**2 + self.match.penalty))
+
+    def _shares(self, points: np.ndarray) -> np.ndarray:
+        explained = np.sum((self._features(points) @ self._explaining) ** 2, axis=1)
+        deviations = np.sqrt(np.maximum(1 - explained, 0) + self.match.penalty)
+        return np.fmin(np.hypot(self.match.slope * deviations, self.match.floor), 1)
+
+    def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
+        from .._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
+
+        shares = np.empty(len(points))
+        step = _BLOCK_ENTRIES // self.series.size + 1
+        with one_thread():
+            for start in range(0, len(points), step):
+                shares[start : start + step] = self._shares(points[start : start + step])
+        usual, extra = self.unmatched.sizes(inputs, points, predicted)
+        return Sizes(shares * usual, shares * extra)
+
+    def in_units(self, usual: float, extra: float) -> "FocusedErrors":
+        return replace(self, unmatched=self.unmatched.in_units(usual, extra))
+
+    def width(self, level: np.ndarray | float) -> np.ndarray:
+        return self.unmatched.width(level)

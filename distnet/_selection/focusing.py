@@ -1,0 +1,343 @@
+"""After a goal, the least change to a series that makes it right where the goal lives.
+
+A series is fitted for a small error over all the inputs, so it smooths away a small place such as an optimum or a
+posterior. But the goal's runs have gathered there. So the series' residuals at those runs are fitted by ridge
+regression, in its own terms and a few hundred more. The terms are orthonormal, so the penalty is the mean square of
+the change over the inputs: the change is as small as it can be elsewhere. Leaving runs out chooses the penalty, which
+keeps the series from following noise. A last change of least norm then takes it through a goal's optimum.
+"""
+
+import hashlib
+import heapq
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._answers.focused_errors import FocusedErrors, Match, term_values
+from .._answers.goal_answer import GoalAnswer
+from .._answers.importance import normal_net
+from .._answers.intervals import local_errors
+from .._answers.optimum.question import cells_by_name
+from .._answers.optimum.result import Optimum
+from .._answers.stored import restore_output, stored_output
+from .._data.dataset import Dataset
+from .._data.parts import ListedPart
+from .._emulators.series.output import Output, cell_rms
+from .._kernels.one_thread import one_thread
+from .._kernels.term_table import first_occurrences
+from .._kernels.terms import Terms, compress, concatenate
+from .._problem.copula import unit_of
+from .._problem.inputs import Inputs
+from .._problem.subsets import restricted
+from .._series.bundle import Bundle
+from .._series.families import Families
+from .._series.learned import series_in
+from .._series.polynomial import PolynomialSeries
+
+# The latest runs that are matched. The work grows with the square of their number.
+_MOST_RUNS = 512
+# The most values of a field's runs that are held at once, which take 128 MB.
+_MOST_VALUES = 1 << 24
+# The terms of low degree that the change may use, beyond one for each run. Half as many raise the error elsewhere.
+_SPARE_TERMS = 256
+# The most components that the change adds to an array. Each makes predictions slower.
+_MOST_COMPONENTS = 24
+# The root mean square of a change, as a share of the series' error, up to which it hardly adds to that error.
+_HARMLESS_SHARE = 0.5
+# The ridge penalties that are tried, for runs whose features have the norm 1.
+_PENALTIES = 10.0 ** np.arange(1, -15, -1)
+# A miss below this share of the output's standard deviation is round-off.
+_ROUND_OFF = 1e-9
+# The share of the runs at which the error that is left must be no more than the stated one.
+_COVERED_SHARE = 0.9
+# The error stays as it was wherever the regression's standard deviation exceeds 1 over this. Further from the runs,
+# leaving one out flatters, since the series itself was fitted to it.
+_LEAST_SLOPE = 2.0
+# The size of the sample for a mean over correlated inputs.
+_MEAN_POINTS = 1 << 14
+
+
+class Pin(NamedTuple):
+    """An optimum: at the `point`, the outputs' means over the `varying` inputs are the `values`."""
+
+    point: np.ndarray  # in the user's units
+    varying: np.ndarray  # the numbers of the inputs that were not chosen
+    values: np.ndarray  # by cell, with NaN where the answer does not say
+
+    @classmethod
+    def of(cls, optimum: Optimum, dataset: Dataset) -> "Pin":
+        inputs = dataset.inputs
+        [point] = inputs.from_unit(np.full((1, inputs.dim), 0.5))
+        chosen = [inputs.names.index(name) for name in optimum.x]
+        for j, value in zip(chosen, optimum.x.values(), strict=True):
+            point[j] = inputs.codes(j, [value])[0] if j in inputs.worded else value
+
+        cells = cells_by_name(dataset.outputs)
+        values = np.full(dataset.outputs.width, np.nan)
+        for name, value in optimum.outputs.items():
+            values[cells[name]] = np.ravel(value)
+        return cls(point, np.setdiff1d(np.arange(inputs.dim), [*chosen, *inputs.fixed]), values)
+
+
+class Focus(NamedTuple):
+    """Where a goal lives: the points of its latest runs, and its optimum if it has one."""
+
+    points: np.ndarray
+    pin: Pin | None
+
+    @classmethod
+    def of(cls, answer: GoalAnswer, points: np.ndarray, dataset: Dataset) -> "Focus":
+        """`points` are those of all runs, with the chosen ones last."""
+        result = answer.history[-1].result()
+        return cls(points[-_MOST_RUNS:], Pin.of(result, dataset) if isinstance(result, Optimum) else None)
+
+    def digest(self) -> str:
+        """Return a digest of all that this focus does to a fit."""
+        return hashlib.sha256(b"".join(array.tobytes() for array in (self.points, *(self.pin or ())))).hexdigest()
+
+    def on_cells(self, cells: slice) -> "Focus":
+        """Return the focus of the output that has these cells."""
+        return self._replace(pin=self.pin._replace(values=self.pin.values[cells])) if self.pin else self
+
+
+def _runs_at(dataset: Dataset, points: np.ndarray) -> np.ndarray:
+    """Return the numbers of the dataset's listed runs at these points, in their order and one for each point."""
+    runs = dict.fromkeys((point.tobytes() for point in points), -1)
+    for start, part in zip(dataset.starts.tolist(), dataset.all_parts, strict=False):
+        if isinstance(part, ListedPart):
+            for run, point in enumerate(part.points(dataset.inputs, np.arange(part.size)), start):
+                if point.tobytes() in runs:
+                    runs[point.tobytes()] = run
+    return np.array([run for run in runs.values() if run >= 0], int)
+
+
+def _extended_families(series: PolynomialSeries, inputs: Inputs) -> Families:
+    """Return each input's functions: all degrees of the series' polynomials, or else the functions that it has."""
+    families = Families(inputs, series.bounded)
+    for j, family in series.families.items():
+        first_degrees = families[j].recurrence[: len(family.recurrence)]
+        is_usual = family.variable == families[j].variable and np.array_equal(family.recurrence, first_degrees)
+        if family.pieces is not None or not is_usual:
+            families[j] = family
+    return families
+
+
+def _lowest_terms(costs: np.ndarray, most_degrees: np.ndarray, count: int) -> Terms:
+    """Return the `count` terms with the least ``sum_j costs[j] * degree[j]``, by a best-first search.
+
+    A term is extended only in the input that was raised last and in later ones, so each is reached once.
+    """
+    frontier = [(0.0, (0,) * len(costs), 0)]
+    terms: list[tuple[int, ...]] = []
+    while frontier and len(terms) < count:
+        cost, degrees, last_raised = heapq.heappop(frontier)
+        terms.append(degrees)
+        for j in range(last_raised, len(costs)):
+            if degrees[j] < most_degrees[j]:
+                raised = (*degrees[:j], degrees[j] + 1, *degrees[j + 1 :])
+                heapq.heappush(frontier, (cost + costs[j], raised, j))
+    return compress(np.array(terms))
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The orthonormal terms in which a series is changed."""
+
+    inputs: Inputs
+    families: Families
+    terms: Terms
+
+    @classmethod
+    def around(cls, bundle: Bundle, dataset: Dataset, count: int) -> "_Terms":
+        """Take the bundle's own terms, and `count` of low degree. An input that matters more gets higher degrees."""
+        assert isinstance(bundle.shared, PolynomialSeries)
+        inputs = dataset.inputs
+        families = _extended_families(bundle.shared, inputs)
+        most_degrees = np.array([len(families[j].recurrence) for j in range(inputs.dim)])
+        most_degrees[inputs.fixed] = 0
+        if dataset.most_degrees is not None:
+            most_degrees = np.minimum(most_degrees, dataset.most_degrees)
+        # A degree of an idle input costs about three of the leading input's.
+        totals = bundle.rough_totals(inputs.dim)
+        costs = 1 - np.log(totals / (totals.max() or 1.0) + 1e-4) / 4
+        terms = concatenate([bundle.terms, _lowest_terms(costs, most_degrees, count)])
+        return cls(inputs, families, terms.take(np.unique(first_occurrences(terms))))
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, terms)`` values of the terms, at points in the user's units."""
+        return term_values(self.terms, self.families, self.inputs, points)
+
+    def added(self, bundle: Bundle, coefficients: np.ndarray, loadings: np.ndarray) -> Bundle:
+        """Add ``(terms, components)`` coefficients with ``(components, cells)`` loadings to a bundle."""
+        # A bundle's coefficients tell the sizes of its components, so all loadings must be of one size.
+        usual_size = np.abs(np.nan_to_num(bundle.loadings)).max(initial=0) or 1.0
+        sizes = np.abs(loadings).max(axis=1) / usual_size
+        components = [series_in(self.terms, column, self.families) for column in (coefficients * sizes).T]
+        all_loadings = np.vstack([bundle.loadings, loadings / sizes[:, None]])
+        return bundle.like(Bundle.of([*bundle.components, *components], self.families, all_loadings, bundle.offset))
+
+
+class _Ridge(NamedTuple):
+    """A ridge regression, and how it fares when each run is left out."""
+
+    coefficients: np.ndarray  # (terms, columns)
+    penalty: float
+    left_out: np.ndarray  # (runs, columns): the residuals
+    deviations: np.ndarray  # by run, the standard deviation that it expects of those, which is 1 with no other run near
+
+
+def _ridge(features: np.ndarray, residuals: np.ndarray, largest_norm: float) -> _Ridge | None:
+    """Fit ``(runs, columns)`` residuals in ``(runs, terms)`` features, by ridge regression.
+
+    The penalty is the one that shrinks the leave-one-out residuals most, as a geometric mean less its standard
+    error. That mean favours the clusters of runs, in which a residual can shrink by orders of magnitude. The
+    coefficients have at most the `largest_norm`. The result is None if no penalty surely gains, as for noise.
+    """
+    # A run in a far tail has large features, and would otherwise be matched before all others.
+    scales = np.linalg.norm(features, axis=1, keepdims=True)
+    residuals = residuals / scales
+    runs, terms = features.shape
+    square_or_wide = np.pad(features / scales, ((0, 0), (0, max(0, runs - terms))))
+    left, singular_values, right = np.linalg.svd(square_or_wide, full_matrices=False)
+    projections = left.T @ residuals
+
+    def log_sizes(rows: np.ndarray) -> np.ndarray:
+        return np.asarray(np.log(np.linalg.norm(rows, axis=1) + _ROUND_OFF * np.abs(residuals).max()))
+
+    best_gain = 0.0
+    best = None
+    for penalty in _PENALTIES:
+        inverses = 1 / (singular_values**2 + penalty)
+        solution = (singular_values * inverses)[:, None] * projections
+        if np.linalg.norm(solution) > largest_norm:
+            break
+        # Rasmussen and Williams (2006), equation 5.12.
+        precisions = left**2 @ inverses
+        left_out = left @ (inverses[:, None] * projections) / precisions[:, None]
+        gains = log_sizes(residuals) - log_sizes(left_out)
+        gain = gains.mean() - gains.std() / np.sqrt(runs)
+        if gain > best_gain:
+            best_gain = gain
+            best = _Ridge(right.T[:terms] @ solution, float(penalty), left_out * scales, precisions**-0.5)
+    return best
+
+
+def _in_units(misses: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Divide misses by their cells' units. A miss that is unknown, or whose unit is 0, becomes 0."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.nan_to_num(misses / units, posinf=0, neginf=0))
+
+
+def _principal_components(residuals: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores of ``(runs, cells)`` residuals in the cells' units, and the loadings that give them back."""
+    left, singular_values, directions = np.linalg.svd(_in_units(residuals, units), full_matrices=False)
+    count = min(_MOST_COMPONENTS, np.count_nonzero(singular_values > _ROUND_OFF * singular_values[0]))
+    return left[:, :count] * singular_values[:count], directions[:count] * units
+
+
+def _mean_at(bundle: Bundle, inputs: Inputs, pin: Pin) -> np.ndarray:
+    """Return each cell's mean over the varying inputs. A term in an independent one has the mean 0."""
+    tied = np.intersect1d(pin.varying, inputs.copula.members if inputs.copula else []).astype(int)
+    points = np.tile(pin.point, (_MEAN_POINTS if len(tied) else 1, 1))
+    if len(tied):
+        scores = normal_net(len(tied), _MEAN_POINTS, np.random.default_rng(0))
+        points[:, tied] = restricted(inputs, tied).to_physical(unit_of(scores))
+    bundle = bundle.without(np.setdiff1d(pin.varying, tied))
+    means = np.array([component.values(inputs, points).mean() for component in bundle.components])
+    return np.asarray(means @ bundle.loadings + bundle.offset)
+
+
+def _run_behind(pin: Pin, dataset: Dataset) -> np.ndarray | None:
+    """Return the values of the run that an optimum is, or None if it is an estimate."""
+    if len(pin.varying) or dataset.repeats:
+        return None
+    is_stated = np.isfinite(pin.values)
+    for values in dataset.read(_runs_at(dataset, pin.point[None])):
+        if np.array_equal(values[is_stated], pin.values[is_stated]):
+            return np.asarray(values)
+    return None
+
+
+def _through(bundle: Bundle, terms: _Terms, pin: Pin, dataset: Dataset, units: np.ndarray) -> tuple[Bundle, np.ndarray]:
+    """Take a bundle through an optimum. Also return the root mean square of each cell's change, in its unit.
+
+    The change of least norm is a multiple of the terms' values there. A run is always met. An estimate is met only
+    if that is harmless, since a series that would have to move further knows the output better than the estimate does.
+    """
+    run = _run_behind(pin, dataset)
+    targets = pin.values if run is None else run
+    [features] = terms.at(pin.point[None])
+    features[terms.terms.owners[np.isin(terms.terms.inputs, pin.varying)]] = 0  # these have no mean
+    norm = np.linalg.norm(features)
+    changes = _in_units(targets - _mean_at(bundle, dataset.inputs, pin), units) / norm
+    if run is None:
+        changes[np.abs(changes) > _HARMLESS_SHARE] = 0
+    if changes.any():
+        bundle = terms.added(bundle, features[:, None] / norm, (changes * units)[None])
+    return bundle, np.abs(changes)
+
+
+def _match(
+    output: Output, inputs: Inputs, points: np.ndarray, ridge: _Ridge, left_out: np.ndarray, remaining: np.ndarray
+) -> Match:
+    """Find the share of an output's errors that a regression leaves, from two kinds of ``(runs, cells)`` residuals.
+
+    Those of the runs when they are `left_out` tell how it grows away from the runs. Those `remaining` at the end
+    tell how low it can get.
+    """
+    errors = np.sum(local_errors(output, inputs, points), axis=0) + np.finfo(float).tiny
+
+    def shares(residuals: np.ndarray) -> np.ndarray:
+        return np.asarray(np.array([cell_rms(np.abs(row)) for row in residuals]) / errors)
+
+    slope = max(_LEAST_SLOPE, float(np.quantile(shares(left_out) / ridge.deviations, _COVERED_SHARE)))
+    floor = float(np.median(shares(remaining)))
+    return Match(points, ridge.penalty, slope, floor)
+
+
+def _with_series(output: Output, bundle: Bundle, growth: np.ndarray, inputs: Inputs) -> Output:
+    """Return the output with another series, and with each cell's error figure times its `growth`."""
+    evidence = output.evidence._replace(errors=output.evidence.errors * growth)
+    factor = evidence.pooled(evidence.errors, output.evidence.errors)
+    accuracy = output.accuracy
+    accuracy = replace(accuracy, error=accuracy.error * factor, error_over_std=accuracy.error_over_std * factor)
+    assessment = output.assessment._replace(overall=accuracy, evidence=evidence)
+    # The stored form holds nothing that follows from the series, so restoring it works all of that out anew.
+    return restore_output(stored_output(replace(output, series=bundle, assessment=assessment)), inputs)
+
+
+def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
+    """Return the output with a series that is right where the goal lives. The `dataset` is that of its fit."""
+    runs = _runs_at(dataset, focus.points)[-max(1, _MOST_VALUES // dataset.outputs.width) :]
+    if not (len(runs) and isinstance(output.series.shared, PolynomialSeries)):
+        return output
+    inputs = dataset.inputs
+    points = dataset.points(runs)
+    values = dataset.read(runs)
+    residuals = values - output.series.values(inputs, points)
+    # A cell is changed in units of its error figure. One that is masked or fitted exactly gets the unit 0, and stays.
+    is_inexact = np.abs(residuals).max(axis=0) > _ROUND_OFF * output.deviations
+    units = np.where(is_inexact, np.nan_to_num(output.evidence.errors, posinf=0), 0.0)
+    if not units.any():
+        return output
+
+    bundle = output.series
+    terms = _Terms.around(bundle, dataset, len(runs) + _SPARE_TERMS)
+    changes = np.zeros(len(units))
+    with one_thread():
+        scores, loadings = _principal_components(residuals, units)
+        ridge = _ridge(terms.at(points), scores, _HARMLESS_SHARE * np.sqrt(np.count_nonzero(units)))
+        if ridge:
+            bundle = terms.added(bundle, ridge.coefficients, loadings)
+        if focus.pin:
+            bundle, changes = _through(bundle, terms, focus.pin, dataset, units)
+        if bundle is output.series:
+            return output
+        if ridge and output.error_map:
+            assert isinstance(bundle.shared, PolynomialSeries)
+            remaining = values - bundle.values(inputs, points)
+            match = _match(output, inputs, points, ridge, ridge.left_out @ loadings, remaining)
+            output = replace(output, error_map=FocusedErrors(output.error_map, inputs, bundle.shared, match))
+    # No run has tested the change toward the optimum, so it counts as an error of its own.
+    return _with_series(output, bundle, np.hypot(1, changes), inputs)
