@@ -25,7 +25,7 @@ class RunTable(NamedTuple):
     values: np.ndarray
 
     def take(self, rows: np.ndarray, columns: list[int]) -> "RunTable":
-        return RunTable(self.points[rows], self.values[np.ix_(rows, columns)])
+        return RunTable(self.points[rows], self.values[rows].take(columns, axis=1))
 
     def checksum(self) -> int:
         return zlib.crc32(b"".join(array.astype("<f8").tobytes() for array in self))
@@ -69,7 +69,7 @@ class SharedRuns:
 
     def _reference(self, table: RunTable) -> tuple[dict[str, Any], np.ndarray] | None:
         """Describe where a table lies, and give its rows there. A source that also has its values comes first."""
-        references = []
+        references: list[tuple[dict[str, Any], np.ndarray]] = []
         for name in ("runs", "first", "process"):
             source = self._source(name)
             rows = source.rows_of(table.points) if source else None

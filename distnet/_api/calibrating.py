@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.calibration.from_runs import Quantities, infer_from_runs
+from .._answers.calibration.from_runs import KeptEmulator, Quantities, infer_from_runs, predictor_from
 from .._answers.calibration.from_series import SeriesPredictor
 from .._answers.calibration.inference import Inference, infer
 from .._answers.calibration.measurements import Measurements, measurements_of
@@ -39,13 +39,16 @@ def _goal_posterior(fit: Fit) -> Posterior | None:
 
 
 def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measurements, seed: int) -> Inference | None:
-    """Calibrate as a goal does. The result is None if the runs lack an output of the data."""
+    """Calibrate as a goal does, with its kept emulator. The result is None if the runs lack an output of the data."""
     if any(series.name not in record.outputs.as_curve().names for series in measurements.series):
         return None
     reduction = Quantities(measurements, record.outputs)
     quantities = reduction(record.values(), record.results())
     runs = KnownRuns.of(inputs, record.points(), quantities, record.failed)
-    return infer_from_runs(runs, fit.layout, measurements, reduction, answer_generator(seed))
+    details = fit.answer.history[-1].details if fit.answer else None
+    kept = KeptEmulator.restore((details or {}).get("emulator"), runs.space)
+    predictor = predictor_from(runs, measurements, reduction, kept)
+    return infer_from_runs(runs, fit.layout, measurements, predictor, answer_generator(seed))
 
 
 def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int) -> Inference:

@@ -43,8 +43,8 @@ _MOST_VALUES = 1 << 24
 _SPARE_TERMS = 256
 # The most components that the change adds to an array. Each makes predictions slower.
 _MOST_COMPONENTS = 24
-# The root mean square of a change, as a share of the series' error, up to which it hardly adds to that error.
-_HARMLESS_SHARE = 0.5
+# The root mean square of a change, as a share of the series' error, up to which it adds under 5% to that error.
+_HARMLESS_SHARE = 0.3
 # The ridge penalties that are tried, for runs whose features have the norm 1.
 _PENALTIES = 10.0 ** np.arange(1, -15, -1)
 # A miss below this share of the output's standard deviation is round-off.
@@ -262,8 +262,8 @@ def _run_behind(pin: Pin, dataset: Dataset) -> np.ndarray | None:
 def _through(bundle: Bundle, terms: _Terms, pin: Pin, dataset: Dataset, units: np.ndarray) -> tuple[Bundle, np.ndarray]:
     """Take a bundle through an optimum. Also return the root mean square of each cell's change, in its unit.
 
-    The change of least norm is a multiple of the terms' values there. A run is always met. An estimate is met only
-    if that is harmless, since a series that would have to move further knows the output better than the estimate does.
+    The change of least norm is a multiple of the terms' values there. A run is always met. An estimate is not if
+    the series would have to change by more than its own error, since it then knows the output better.
     """
     run = _run_behind(pin, dataset)
     targets = pin.values if run is None else run
@@ -272,7 +272,7 @@ def _through(bundle: Bundle, terms: _Terms, pin: Pin, dataset: Dataset, units: n
     norm = np.linalg.norm(features)
     changes = _in_units(targets - _mean_at(bundle, dataset.inputs, pin), units) / norm
     if run is None:
-        changes[np.abs(changes) > _HARMLESS_SHARE] = 0
+        changes[np.abs(changes) > 1] = 0
     if changes.any():
         bundle = terms.added(bundle, features[:, None] / norm, (changes * units)[None])
     return bundle, np.abs(changes)
@@ -292,7 +292,7 @@ def _match(
         return np.asarray(np.array([cell_rms(np.abs(row)) for row in residuals]) / errors)
 
     slope = max(_LEAST_SLOPE, float(np.quantile(shares(left_out) / ridge.deviations, _COVERED_SHARE)))
-    floor = float(np.median(shares(remaining)))
+    floor = float(np.quantile(shares(remaining), _COVERED_SHARE))
     return Match(points, ridge.penalty, slope, floor)
 
 

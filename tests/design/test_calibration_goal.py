@@ -7,6 +7,7 @@ import pytest
 import distnet
 from distnet import Adaptive, Calibration, Curve, DistnetError, DistnetWarning
 from distnet._cli.main import main
+from distnet._emulators.processes.learner import Learner
 
 TIMES = np.linspace(0, 4, 12)
 pytestmark = pytest.mark.filterwarnings("ignore:The surrogate explains little")
@@ -47,6 +48,37 @@ def test_goal__finds_the_posterior_and_keeps_it(store, tmp_path):
     assert np.abs(band.value - wanted).max() < 0.001
     assert np.mean((band.low <= wanted) & (wanted <= band.high)) > 0.85
     assert "prior and posterior" in distnet.report(surrogate, tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("with_settings", [False, True])
+def test_like_data__take_the_kept_emulator_also_after_saving(with_settings, store, monkeypatch):
+    def at_a_time(x):
+        return np.cos(3 * x[:, 0] * x[:, 2]) * np.exp(-x[:, 1] * x[:, 2])
+
+    def data(shift):
+        return {"x3": TIMES[1:5], "y": DATA[1:5] + shift} if with_settings else DATA + shift
+
+    model, inputs = (at_a_time, [(0.4, 0.8), (0, 1), (0, 4)]) if with_settings else (wave, 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DistnetWarning)
+        distnet.approximate(model, inputs, method(48, data(0), 0.003, batch=8), seed=1).save(store)
+        surrogate = distnet.load(store)
+        monkeypatch.setattr(Learner, "focused", lambda *_, **__: pytest.fail("It learned anew."))
+        np.testing.assert_array_equal(surrogate.calibrate(data(0), 0.003).samples, surrogate.answer.samples)
+        nearby = surrogate.calibrate(data(1e-5), 0.003)
+    assert_matches(nearby, surrogate.answer.mean, surrogate.answer.samples.std(axis=0))
+
+
+@pytest.mark.filterwarnings("ignore:The data leave")
+def test_data_that_depend_on_another_input__get_a_process_of_their_own():
+    def model(x):
+        return {"first": np.sin(2 * x[:, 0]) / 2, "second": np.exp(x[:, 0] * x[:, 1] + np.sin(2 * x[:, 1]))}
+
+    data = {name: values[0] for name, values in model(np.array([[0.3, 0.4]])).items()}
+    surrogate = distnet.approximate(model, 2, method(32, {"first": data["first"]}, 0.002), seed=1)
+    posterior = surrogate.calibrate(data, 0.002)
+    assert posterior.mean == pytest.approx([0.3, 0.4], abs=1e-3)
+    assert posterior.samples[:, 1].std() < 1e-3
 
 
 def test_too_few_runs__are_noted():

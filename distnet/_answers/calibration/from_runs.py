@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._data.scaling import standard_deviation
 from ..._emulators.processes.known_runs import FAILING, KnownRuns
-from ..._emulators.processes.learner import Learner
+from ..._fitters.candidate import ProcessRecord
 from ..._fitters.gp.likelihood import FocusedRuns
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
-from ..._problem.inputs import Inputs
+from ..._fitters.gp.records import hyperparameters_of, record_of
+from ..._packing import packed, unpacked
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
 from ..._series.space import ScoreSpace
@@ -22,14 +23,36 @@ from .places import Places
 from .predictor import ValuePredictor, cross_validated, over_experiments
 from .unknowns import Unknowns
 
-_HELD_RUNS, _LEARNED_RUNS, _ROUGH_RUNS, _GUIDING_RUNS = 256, 160, 64, 64
-_NEAR_SHARE, _FEWEST_NEAR, _NEAR_FACTOR = 0.4, 8, 4  # runs that count as near; and always, times the least misfit
-_NEAR_SQUARES = 500  # or within so many of the best run's squared residuals
-_REMOTENESS = 6.0  # the power of the misfit
-_BEST_SHARE, _SCALES = 0.2, np.array([0.5, 1.5])  # of the runs; and the error's limits, over its size at those
+# The most runs that a process is conditioned on, and the most that its hyperparameters are learned from.
+_HELD_RUNS = 256
+_LEARNED_RUNS = 160
+# The runs from which the rough process is learned, which carries a run to the settings of the experiments.
+_ROUGH_RUNS = 64
+# The most runs near which the sampler is told to look for the posterior.
+_GUIDING_RUNS = 64
+# This share of the runs counts as near the data, and at least so many.
+_NEAR_SHARE = 0.4
+_FEWEST_NEAR = 8
+# So does a run whose excess misfit is within this factor of the least misfit, and within so many squared residuals.
+_NEAR_FACTOR = 4
+_NEAR_SQUARES = 500
+# A run's noise variance grows by this power of its excess misfit, so that a far run cannot bend the process.
+_REMOTENESS = 6.0
+# The error's scale keeps within these factors of its median over this share of the runs, and over at least so many.
+_SCALE_LIMITS = np.array([0.5, 1.5])
+_BEST_SHARE = 0.2
+_FEWEST_BEST = 4
+# The share of the error that a trusting predictor keeps.
 _TRUST = 0.1
-_NOISE_GUESS = 0.01  # of an output's spread
-_MOST_COMPONENTS, _NEGLIGIBLE = 48, 0.003  # of the noise
+# Noise that is to be estimated is guessed as this share of an output's spread.
+_NOISE_GUESS = 0.01
+# The most principal components, and the size below which one is dropped, in units of the noise.
+_MOST_COMPONENTS = 48
+_NEGLIGIBLE = 0.003
+# The points that are predicted together.
+_BLOCK_POINTS = 512
+# Kept hyperparameters serve other data until their relative error there is so many times that for the goal's data.
+_TOLERATED_LOSS = 2.0
 _ERROR_NOTE = (
     "The surrogate's error still exceeds the noise in this posterior, which may be too wide or lack a part. A larger "
     "budget on the same store, with these data as the goal, narrows it."
@@ -39,7 +62,7 @@ _ERROR_NOTE = (
 class Quantities:
     """What the data need of a run: its value at each place at which any experiment was measured, and then its bends.
 
-    `columns` has the place of each measured value. There are so many `places`.
+    `places` is the number of distinct places, and `columns` has the place of each measured value.
     """
 
     def __init__(self, measurements: Measurements, layout: Outputs) -> None:
@@ -62,10 +85,12 @@ class Quantities:
         for run in np.flatnonzero(np.isfinite(values[:, self._layout.cells[name]]).all(axis=1)).tolist():
             if result := results[run]:
                 steps, curve = result.curve(name)
-                table[:, run] = np.interp(at, steps, curve), Bends.between(steps, at).of(curve[None])[0]
+                table[0, run] = np.interp(at, steps, curve)
+                table[1, run] = Bends.between(steps, at).of(curve[None])[0]
         return table
 
     def __call__(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        """Reduce ``(runs, cells)`` values to ``(runs, 2 * places)``. `results` has the runs' own curves."""
         parts = []
         for name, places in self._parts:
             if name in self._layout.curves:
@@ -78,162 +103,252 @@ class Quantities:
 
 
 class Reduction(NamedTuple):
-    """Runs as principal components, in units of the noise."""
+    """Some runs as principal components, in units of the noise."""
 
     training: FocusedRuns
-    centre: np.ndarray
-    loadings: np.ndarray  # (components, quantities)
+    centre: np.ndarray  # by place
+    loadings: np.ndarray  # (components, places)
     weights: np.ndarray  # of the components, in learning
     nearness: np.ndarray  # of the runs, from 1 down to 0
     misfits: np.ndarray  # of the runs, as a root mean square
 
+    def best_runs(self, count: int) -> np.ndarray:
+        """Return the rows of the runs that match the data best, the best first."""
+        return np.argsort(self.misfits, kind="stable")[:count]
 
-class Matching:
-    """How runs compare with the data."""
+    def left_out_residuals(self, process: GaussianProcess) -> np.ndarray:
+        """Return the ``(runs, components)`` residuals of a process on these runs, when each is left out."""
+        return np.asarray(self.training.values - process.leave_one_out.predictions)
 
-    def __init__(
-        self, inputs: Inputs, measurements: Measurements, columns: np.ndarray, space: ScoreSpace, learner: Learner
-    ) -> None:
-        self.measurements, self.columns, self.space, self._learner = measurements, columns, space, learner
-        self.unknowns, count = Unknowns(inputs, measurements, space.columns), len(measurements.settings)
-        points = self.unknowns.at_units(np.full((count, inputs.dim), 0.5), np.arange(count))
-        self._set = np.flatnonzero(np.isin(space.columns, measurements.set_inputs))
-        self._settings = space.at_points(points)[:, self._set]
+    def log_loss(self, process: GaussianProcess) -> float:
+        """Score a process by its residuals at the near runs. Those below a hundredth of the noise count alike."""
+        return float(self.nearness @ np.log(self.left_out_residuals(process) ** 2 + 1e-4) @ self.weights)
 
-    def by_experiment(self, variables: np.ndarray) -> np.ndarray:
-        own = np.repeat(variables[:, None], len(self._settings), axis=1)
-        own[:, :, self._set] = self._settings
-        return own.reshape(-1, variables.shape[1])
+    def relative_error(self, process: GaussianProcess) -> float:
+        """Return the geometric mean of a process's residuals at the near runs, over the spread of those runs."""
+        residuals = np.linalg.norm(self.left_out_residuals(process), axis=1) + 1e-100
+        spread = np.sqrt(np.average(np.sum(self.training.values**2, axis=1), weights=self.nearness)) + 1e-100
+        return float(np.exp(np.average(np.log(residuals), weights=self.nearness)) / spread)
 
-    def _units(self, quantities: np.ndarray) -> np.ndarray:
-        """By value of the data: the noise, or a guess at it."""
-        measurements, units = self.measurements, self.measurements.deviations.copy()
-        for span in measurements.spans:
-            if np.isnan(units[span][0]):
-                deviations = standard_deviation(quantities[:, self.columns[span]])
-                units[span] = _NOISE_GUESS * np.hypot.reduce(deviations) / np.sqrt(len(deviations)) or 1.0
-        return units
 
-    def _at_settings(self, variables: np.ndarray, quantities: np.ndarray) -> np.ndarray:
-        """By run, the data as they would be for its unknown inputs. A run tells of one setting only, if any."""
-        if not len(self._set):
-            return quantities[:, self.columns]
-        rough = self._reduced(variables, quantities, np.ones(len(variables)))
-        first = rough.training.take(np.arange(min(len(variables), _ROUGH_RUNS)))
-        [hyperparameters] = self._learner.focused(first, rough.weights, quick=True)
-        process = rough.training.take(np.arange(len(variables))[-_HELD_RUNS:]).process(hyperparameters)
-        loadings = rough.loadings.T[self.columns]
-        data_by_run = []
-        for run in variables:
-            components = process.mean_at_few(self.by_experiment(run[None]))[self.measurements.experiments]
-            data_by_run.append(np.sum(components * loadings, axis=1))
-        return np.array(data_by_run) + rough.centre[self.columns]
+class KeptEmulator(NamedTuple):
+    """What a fit keeps of a goal's emulator. The runs are kept once, beside the fit."""
 
-    def _reduced(self, variables: np.ndarray, quantities: np.ndarray, misfits: np.ndarray) -> Reduction:
-        units = np.full(quantities.shape[1], np.inf)
-        np.minimum.at(units, self.columns, self._units(quantities))
-        excess = np.sqrt(misfits**2 - misfits.min() ** 2)  # a flawed model leaves much of the misfit to any run
-        usual = np.sort(excess)[min(len(misfits) - 1, max(_FEWEST_NEAR, int(_NEAR_SHARE * len(misfits))))]
-        usual = max(usual, misfits.min() * min(_NEAR_FACTOR, np.sqrt(_NEAR_SQUARES / len(self.columns))))
-        remoteness = np.minimum(excess / (usual + 1e-300), 1e3) ** _REMOTENESS
+    process: Hyperparameters
+    rough: Hyperparameters | None  # of the process that carries runs to the experiments' settings, if there are any
+    relative_error: float  # for the goal's own data
+
+    def record(self, space: ScoreSpace) -> dict[str, Any]:
+        """Return it as JSON."""
+
+        def described(hyperparameters: Hyperparameters) -> dict[str, Any]:
+            settings, parameters = record_of(hyperparameters, space.columns)
+            return settings | {"parameters": packed(parameters)}
+
+        rough = described(self.rough) if self.rough else None
+        return {"process": described(self.process), "rough": rough, "relative_error": self.relative_error}
+
+    @classmethod
+    def restore(cls, record: dict[str, Any] | None, space: ScoreSpace) -> "KeptEmulator | None":
+        """Invert `record`. The result is None without a record, or if it is for other variables than this space's."""
+        if record is None or record["process"]["inputs"] != space.columns.tolist():
+            return None
+
+        def restored(settings: dict[str, Any]) -> Hyperparameters:
+            return hyperparameters_of(ProcessRecord(settings, unpacked(settings["parameters"])), space.families)
+
+        rough = restored(record["rough"]) if record["rough"] else None
+        return cls(restored(record["process"]), rough, record["relative_error"])
+
+
+class Experiments:
+    """The measurements, in the variables of the runs' space."""
+
+    def __init__(self, runs: KnownRuns, measurements: Measurements, quantities: Quantities) -> None:
+        self.measurements = measurements
+        self.columns = quantities.columns
+        self.space = runs.space
+        self.unknowns = Unknowns(runs.inputs, measurements, runs.space.columns)
+        self.set_columns = np.flatnonzero(np.isin(runs.space.columns, measurements.set_inputs))
+        count = len(measurements.settings)
+        points = self.unknowns.at_units(np.full((count, runs.inputs.dim), 0.5), np.arange(count))
+        self._settings = runs.space.at_points(points)[:, self.set_columns]
+
+    def at_each_setting(self, variables: np.ndarray) -> np.ndarray:
+        """Repeat each point for each experiment, with that experiment's settings."""
+        repeated = np.repeat(variables[:, None], len(self._settings), axis=1)
+        repeated[:, :, self.set_columns] = self._settings
+        return repeated.reshape(-1, variables.shape[1])
+
+    def noise(self, values: np.ndarray) -> np.ndarray:
+        """Return each measurement's noise, or else a guess at it from the runs' ``(runs, places)`` values."""
+        noise = self.measurements.deviations.copy()
+        for span in self.measurements.spans:
+            if np.isnan(noise[span][0]):
+                spreads = standard_deviation(values[:, self.columns[span]])
+                noise[span] = _NOISE_GUESS * np.hypot.reduce(spreads) / np.sqrt(len(spreads)) or 1.0
+        return noise
+
+    def _remoteness(self, misfits: np.ndarray) -> np.ndarray:
+        """Return each run's noise variance up to a factor. It is 1 for the farthest run that counts as near."""
+        least = misfits.min()
+        excess = np.sqrt(misfits**2 - least**2)  # a flawed model leaves much of the misfit to any run
+        near_runs = min(len(misfits) - 1, max(_FEWEST_NEAR, int(_NEAR_SHARE * len(misfits))))
+        always_near = least * min(_NEAR_FACTOR, np.sqrt(_NEAR_SQUARES / len(self.columns)))
+        reach = max(np.sort(excess)[near_runs], always_near)
+        return np.asarray(np.minimum(excess / (reach + 1e-300), 1e3) ** _REMOTENESS)
+
+    def reduced(self, variables: np.ndarray, values: np.ndarray, misfits: np.ndarray) -> Reduction:
+        """Find the principal components of ``(runs, places)`` values, with most weight on the runs of least misfit."""
+        units = np.full(values.shape[1], np.inf)
+        np.minimum.at(units, self.columns, self.noise(values))
+        remoteness = self._remoteness(misfits)
         nearness = 1 / (1 + remoteness)
-        centre = nearness @ quantities / nearness.sum()
-        rows = (quantities - centre) / units
-        shares = np.sqrt((nearness + 1e-3 / (1 + remoteness ** (2 / _REMOTENESS))) / nearness.sum())
-        _, sizes, axes = np.linalg.svd(rows * shares[:, None], full_matrices=False)
+        centre = nearness @ values / nearness.sum()
+        departures = (values - centre) / units
+
+        # A far run keeps a little weight, which falls with its squared misfit, so that the components span it too.
+        run_weights = (nearness + 1e-3 / (1 + remoteness ** (2 / _REMOTENESS))) / nearness.sum()
+        _, sizes, axes = np.linalg.svd(departures * np.sqrt(run_weights)[:, None], full_matrices=False)
         count = int(np.clip(np.sum(sizes > min(_NEGLIGIBLE, 1e-3 * sizes[0])), 1, _MOST_COMPONENTS))
         weights = np.log1p(sizes[:count] ** 2) + 1e-9
-        training = FocusedRuns(variables, rows @ axes[:count].T, remoteness)
+        training = FocusedRuns(variables, departures @ axes[:count].T, remoteness)
         return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
 
-    def misfits(self, variables: np.ndarray, quantities: np.ndarray) -> np.ndarray:
-        """Return each run's distance from the data, as a root mean square in units of the noise."""
-        gaps = (self._at_settings(variables, quantities) - self.measurements.values) / self._units(quantities)
-        return np.asarray(np.sqrt(np.mean(gaps**2, axis=1)))
 
-    def reduced(self, variables: np.ndarray, quantities: np.ndarray) -> Reduction:
-        """Of too many runs, take the nearest and an even choice of all."""
-        misfits = self.misfits(variables, quantities)
-        most = _HELD_RUNS
-        rows = np.arange(len(misfits))
-        if len(rows) > most:
-            rows = np.union1d(np.argsort(misfits, kind="stable")[: most * 3 // 4], rows[:: 4 * len(rows) // most + 1])
-        return self._reduced(variables[rows], quantities[rows], misfits[rows])
+class Comparison:
+    """How the first `count` good runs compare with the data.
 
-    def learn(self, variables: np.ndarray, quantities: np.ndarray) -> list[Hyperparameters]:
-        reduction = self.reduced(variables, quantities)
-        training = reduction.training.take(np.sort(np.argsort(reduction.misfits, kind="stable")[:_LEARNED_RUNS]))
-        return self._learner.focused(training, reduction.weights)
+    A run was made at one setting, and the data may come from others. A rough process then predicts what the run's
+    unknown inputs would give there. Its hyperparameters are learned, unless they are given as `rough`.
+    """
+
+    def __init__(
+        self, runs: KnownRuns, experiments: Experiments, count: int, rough: Hyperparameters | None = None
+    ) -> None:
+        self.experiments = experiments
+        self.rough = rough
+        self._learner = runs.learner
+        self._variables = runs.variables[:count]
+        self.values, self.bends = np.hsplit(runs.quantities[:count], 2)
+        as_measured = self._at_the_settings() if len(experiments.set_columns) else self.values[:, experiments.columns]
+        residuals = (as_measured - experiments.measurements.values) / experiments.noise(self.values)
+        self.misfits = np.sqrt(np.mean(residuals**2, axis=1))
+        rows = self._held_rows()
+        self.reduction = experiments.reduced(self._variables[rows], self.values[rows], self.misfits[rows])
+
+    def _at_the_settings(self) -> np.ndarray:
+        """Predict the ``(runs, measurements)`` data as they would be for each run's unknown inputs."""
+        experiments = self.experiments
+        rows = np.arange(len(self._variables))
+        reduction = experiments.reduced(self._variables, self.values, np.ones(len(rows)))
+        if self.rough is None:
+            first_runs = reduction.training.take(rows[:_ROUGH_RUNS])
+            [self.rough] = self._learner.focused(first_runs, reduction.weights, quick=True)
+        process = reduction.training.take(rows[-_HELD_RUNS:]).process(self.rough)
+        loadings = reduction.loadings.T[experiments.columns]
+        departures = []
+        for run in self._variables:
+            by_experiment = process.mean_at_few(experiments.at_each_setting(run[None]))
+            departures.append(np.sum(by_experiment[experiments.measurements.experiments] * loadings, axis=1))
+        return np.asarray(np.array(departures) + reduction.centre[experiments.columns])
+
+    def _held_rows(self) -> np.ndarray:
+        """Of too many runs, take the nearest for three quarters, and an even choice of all for the rest."""
+        rows = np.arange(len(self.misfits))
+        if len(rows) <= _HELD_RUNS:
+            return rows
+        nearest = np.argsort(self.misfits, kind="stable")[: _HELD_RUNS * 3 // 4]
+        return np.union1d(nearest, rows[:: 4 * len(rows) // _HELD_RUNS + 1])
+
+    def learn(self) -> list[Hyperparameters]:
+        """Learn a few covariances from the runs that match the data best."""
+        training = self.reduction.training.take(np.sort(self.reduction.best_runs(_LEARNED_RUNS)))
+        return self._learner.focused(training, self.reduction.weights)
 
 
 class RunsPredictor(ValuePredictor):
-    """Of the ``learned`` covariances, it takes the one that best predicts the near runs when they are left out."""
+    """A process on the runs, with the one of the `candidates` that best predicts the near runs when they are left out.
 
-    def __init__(
-        self, matching: Matching, variables: np.ndarray, quantities: np.ndarray, learned: Sequence[Hyperparameters]
-    ) -> None:
-        reduction = matching.reduced(variables, quantities)
-        self._matching, self.unknowns, measurements = matching, matching.unknowns, matching.measurements
-        nearness = reduction.nearness
+    `emulator` is what a later predictor needs in order to do without learning.
+    """
 
-        def misses_of(process: GaussianProcess) -> np.ndarray:
-            return np.asarray(reduction.training.values - process.leave_one_out.predictions)
+    def __init__(self, comparison: Comparison, candidates: Sequence[Hyperparameters]) -> None:
+        experiments = comparison.experiments
+        measurements = experiments.measurements
+        reduction = comparison.reduction
+        self._experiments = experiments
+        self.unknowns = experiments.unknowns
+        self.process = min(map(reduction.training.process, candidates), key=reduction.log_loss)
+        relative_error = reduction.relative_error(self.process)
+        self.emulator = KeptEmulator(self.process.hyperparameters, comparison.rough, relative_error)
 
-        processes = map(reduction.training.process, learned)
-        self.process = min(processes, key=lambda one: nearness @ np.log(misses_of(one) ** 2 + 1e-4) @ reduction.weights)
+        loadings = reduction.loadings[:, experiments.columns]
+        self.offset = reduction.centre[experiments.columns]
+        self.spreads = standard_deviation(comparison.values)[experiments.columns]
+        self.basis = np.vstack([loadings * (measurements.experiments == n) for n in range(len(measurements.settings))])
+
         variances = self.process.leave_one_out.variances
-        loadings, experiments = reduction.loadings[:, matching.columns], measurements.experiments
-        self.offset = reduction.centre[matching.columns]
-        self.spreads = standard_deviation(quantities)[matching.columns]
-        self.basis = np.vstack([loadings * (experiments == n) for n in range(len(measurements.settings))])
-        errors = cross_validated(misses_of(self.process) / np.sqrt(variances)[:, None], nearness)
-        self.errors = over_experiments(errors @ loadings, measurements.settings, experiments)
-        best = np.argsort(reduction.misfits, kind="stable")[: max(4, int(_BEST_SHARE * len(nearness)))]
-        near = reduction.training.variables[
-            np.argsort(reduction.misfits, kind="stable")[: min(_GUIDING_RUNS, len(nearness) // 2)]
-        ]
-        self.centres = self.unknowns.decoupled(matching.space.coupled_at(near, self.unknowns.columns))
-        self._scales = np.sqrt(np.median(variances[best])) * _SCALES
+        standardized = reduction.left_out_residuals(self.process) / np.sqrt(variances)[:, None]
+        errors = cross_validated(standardized, reduction.nearness) @ loadings
+        self.errors = over_experiments(errors, measurements.settings, measurements.experiments)
+        if comparison.bends.any():
+            bends = comparison.bends[:, experiments.columns]
+            self.bend_errors = bend_errors(bends, comparison.misfits, measurements.intervals)
+
+        runs = len(reduction.misfits)
+        best = reduction.best_runs(max(_FEWEST_BEST, int(_BEST_SHARE * runs)))
+        self._scale_limits = np.sqrt(np.median(variances[best])) * _SCALE_LIMITS
+        guiding = reduction.training.variables[reduction.best_runs(min(_GUIDING_RUNS, runs // 2))]
+        self.centres = self.unknowns.decoupled(experiments.space.coupled_at(guiding, self.unknowns.columns))
 
     def moments(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The features, and the error's scale as the process has it."""
-        variables = self._matching.by_experiment(self._matching.space.at_coupled(coupled, self.unknowns.columns))
-        parts = [self.process.moments(each) for each in np.array_split(variables, len(variables) // 512 + 1)]
-        means, variances = map(np.concatenate, zip(*parts, strict=True))
+        """Return the features, and the error's scale as the process has it, at scores of the unknowns' columns."""
+        variables = self._experiments.space.at_coupled(coupled, self.unknowns.columns)
+        variables = self._experiments.at_each_setting(variables)
+        blocks = np.array_split(variables, len(variables) // _BLOCK_POINTS + 1)
+        means, variances = map(np.concatenate, zip(*map(self.process.moments, blocks), strict=True))
         return means.reshape(len(coupled), -1), np.sqrt(variances.reshape(len(coupled), -1).mean(axis=1))
 
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scale keeps near that among the best runs. A free one makes a false mode of any place without runs."""
         features, scales = self.moments(coupled)
-        return features, np.clip(scales, *self._scales)
+        return features, np.clip(scales, *self._scale_limits)
 
     def trusting(self) -> "RunsPredictor":
-        """The same with a far smaller error. A large one also explains a flawed model's misfit, and never lets go."""
-        other = copy.copy(self)
-        other.errors = _TRUST * self.errors
-        return other
+        """Return a copy with a far smaller error. A large one also explains a flawed model's misfit, for good."""
+        trusting = copy.copy(self)
+        trusting.errors = _TRUST * self.errors
+        return trusting
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
-        return bool(np.quantile(self.moments(coupled)[1], 0.95) > tolerance)
+        _, scales = self.moments(coupled)
+        return bool(np.quantile(scales, 0.95) > tolerance)
 
 
-def predictor_from(runs: KnownRuns, measurements: Measurements, quantities: Quantities) -> RunsPredictor:
-    """Learn the process for these data, from runs that have been reduced to these `quantities`."""
-    matching = Matching(runs.inputs, measurements, quantities.columns, runs.space, runs.learner)
-    values, bends = np.hsplit(runs.quantities, [quantities.places])
-    learned = runs.learned("calibration", lambda variables, _: matching.learn(variables, values[: len(variables)]))
-    predictor = RunsPredictor(matching, runs.variables, values, learned)
-    if bends.any():
-        misfits = matching.misfits(runs.variables, values)
-        predictor.bend_errors = bend_errors(bends[:, quantities.columns], misfits, measurements.intervals)
-    return predictor
+def predictor_from(
+    runs: KnownRuns, measurements: Measurements, quantities: Quantities, kept: KeptEmulator | None = None
+) -> RunsPredictor:
+    """Make the process for these data, from runs that have been reduced to these `quantities`.
+
+    It takes the `kept` hyperparameters if they predict the runs near these data about as well as those near the
+    goal's. So nearby data get a nearby posterior, and data that depend on other inputs get a process of their own.
+    """
+    experiments = Experiments(runs, measurements, quantities)
+    count = len(runs.variables)
+    if kept:
+        predictor = RunsPredictor(Comparison(runs, experiments, count, kept.rough), [kept.process])
+        if predictor.emulator.relative_error <= _TOLERATED_LOSS * kept.relative_error:
+            return predictor
+    candidates = runs.learned("calibration", lambda first, _: Comparison(runs, experiments, len(first)).learn())
+    return RunsPredictor(Comparison(runs, experiments, count), candidates)
 
 
 def infer_from_runs(
-    runs: KnownRuns, layout: Outputs, measurements: Measurements, quantities: Quantities, rng: np.random.Generator
+    runs: KnownRuns, layout: Outputs, measurements: Measurements, predictor: RunsPredictor, rng: np.random.Generator
 ) -> Inference:
-    """Sample the posterior on that process, with notes on its error and on where runs fail."""
-    inference = infer(runs.inputs, layout, measurements, predictor_from(runs, measurements, quantities), rng)
+    """Sample the posterior on a process, with notes on its error and on where runs fail."""
+    inference = infer(runs.inputs, layout, measurements, predictor, rng)
     if inference.error_rules:
         inference.sampled.notes.append(_ERROR_NOTE)
     inference.note_failures(runs.failing(runs.space.at_points(inference.points)) > FAILING)

@@ -24,11 +24,24 @@ from ..batch import Uncertainty, best_batch
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, check_inputs, joins_columns, search_for
 
+# The sampler's effort in a step of the study, which needs only candidates.
 _EFFORT = Effort(256, 2, 3, 0.5)
-# Each has the power of the likelihood, and its worth.
-_WIDE_POOLS, _NEAR_POOLS = ((0.001, 0.05), (0.02, 0.2)), ((0.25, 0.6), (1.0, 1.0))
-_BOLD_POOLS = ((1.0, 1.0),)
-_NEGLIGIBLE = 0.01  # of the tolerated variance; the likeliest point is not run for less
+# The likeliest point is not run if the process's variance there is below this share of the tolerated one.
+_NEGLIGIBLE = 0.01
+
+
+class _Stage(NamedTuple):
+    """A tempered posterior from which candidates are drawn."""
+
+    power: float  # of the likelihood
+    weight: float  # of its candidates in the choice of a batch
+
+
+# The stages of a population that starts from the prior, of one that starts near the best runs, and of one that also
+# trusts the process. Low powers reach to the ends of a ridge, or to another mode.
+_WIDE_STAGES = _Stage(0.001, 0.05), _Stage(0.02, 0.2)
+_NEAR_STAGES = _Stage(0.25, 0.6), _Stage(1.0, 1.0)
+_TRUSTING_STAGES = (_Stage(1.0, 1.0),)
 
 
 @public
@@ -55,81 +68,105 @@ class Calibration(Goal):
 
 
 class _Pool(NamedTuple):
-    """By point, the likeliest first."""
+    """Candidates, the likeliest first. Each field has a row for each."""
 
     points: np.ndarray
-    worth: np.ndarray
-    tolerated: np.ndarray  # a variance of the process
+    weights: np.ndarray
+    tolerated: np.ndarray  # the variance of the process that would not matter there
 
 
 class _PosteriorSearch(GoalSearch):
+    """Its quantities are a run's values at the measured places."""
+
     step_share = 7
 
     def __init__(self, goal: Calibration, inputs: Inputs, outputs: Outputs) -> None:
-        self._inputs, self._outputs = inputs, outputs
-        data, self._notes = goal.data.read(inputs, outputs) if isinstance(goal.data, DeferredData) else (goal.data, [])
-        self._measurements = own = measurements_of(inputs, outputs, data, goal.noise, goal.over, goal.discrepancy)
-        noise_groups(own, np.ones(len(own.experiments)))
-        self._quantities, self.question = Quantities(own, outputs), own.key()
+        self._inputs = inputs
+        self._outputs = outputs
+        self._notes: list[str] = []
+        data = goal.data
+        if isinstance(data, DeferredData):
+            data, self._notes = data.read(inputs, outputs)
+        measurements = measurements_of(inputs, outputs, data, goal.noise, goal.over, goal.discrepancy)
+        noise_groups(measurements, np.ones(len(measurements.experiments)))  # refuses unusable noise before any run
+        self._measurements = measurements
+        self._quantities = Quantities(measurements, outputs)
+        self.question = measurements.key()
 
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
         return self._quantities(values, results)
 
     def _so_far(self, points: np.ndarray) -> AnswerSoFar:
-        """Of the first input that is a number."""
-        found = self._measurements.found.tolist()
-        j = next((j for j in found if j not in self._inputs.worded), found[0])
-        if j in self._inputs.worded:
-            share = float(np.unique(points[:, j], return_counts=True)[1].max() / len(points))
-            return AnswerSoFar(f"Chance of the likeliest {self._inputs.names[j]}", share, share, share, 0, [])
-        value, low, high = np.quantile(points[:, j], [0.5, 0.025, 0.975]).tolist()
-        return AnswerSoFar(f"Posterior of {self._inputs.names[j]}", value, low, high, 0, [])
+        """Sum up samples of a posterior by its first unknown input that is a number, or else by its first input."""
+        unknown = self._measurements.found.tolist()
+        numbers = [j for j in unknown if j not in self._inputs.worded]
+        if not numbers:
+            _, counts = np.unique(points[:, unknown[0]], return_counts=True)
+            share = float(counts.max() / len(points))
+            return AnswerSoFar(f"Chance of the likeliest {self._inputs.names[unknown[0]]}", share, share, share, 0, [])
+        median, low, high = np.quantile(points[:, numbers[0]], [0.5, 0.025, 0.975]).tolist()
+        return AnswerSoFar(f"Posterior of {self._inputs.names[numbers[0]]}", median, low, high, 0, [])
 
     def _pools(self, predictor: RunsPredictor, count: int, rng: np.random.Generator) -> list[_Pool]:
-        """Tempered posteriors reach to the ends of a ridge or to another mode. The last trusts the process."""
-        unknowns, usual, pools = predictor.unknowns, Likelihood(self._measurements, predictor), []
-        trusting, near = Likelihood(self._measurements, predictor.trusting()), predictor.centres
+        """Draw a pool of candidates at each stage. The last but one is from the posterior itself."""
+        unknowns = predictor.unknowns
+        usual = Likelihood(self._measurements, predictor)
+        trusting = Likelihood(self._measurements, predictor.trusting())
+        effort = _EFFORT._replace(particles=max(_EFFORT.particles, count))
+        pools = []
         for likelihood, centres, stages in (
-            (usual, None, _WIDE_POOLS),
-            (usual, near, _NEAR_POOLS),
-            (trusting, near, _BOLD_POOLS),
+            (usual, None, _WIDE_STAGES),
+            (usual, predictor.centres, _NEAR_STAGES),
+            (trusting, predictor.centres, _TRUSTING_STAGES),
         ):
-            population = Population(likelihood, _EFFORT._replace(particles=max(_EFFORT.particles, count)), rng, centres)
-            for power, worth in stages:
-                population.temper(power)
-                scores = population.scores[np.argsort(-likelihood(population.scores), kind="stable")][::2]
-                units = unknowns.units(unknowns.coupled(scores[:, : unknowns.dim]), rng)
+            population = Population(likelihood, effort, rng, centres)
+            for stage in stages:
+                population.temper(stage.power)
+                likeliest_first = np.argsort(-likelihood(population.scores), kind="stable")
+                scores = population.scores[likeliest_first[::2], : unknowns.dim]
+                units = unknowns.units(unknowns.coupled(scores), rng)
                 points = unknowns.at_units(units, rng.integers(unknowns.experiments, size=len(units)))
-                pools.append(_Pool(points, *np.outer([worth, usual.tolerance**2 / power], np.ones(len(points)))))
+                tolerated = usual.tolerance**2 / stage.power
+                pools.append(_Pool(points, np.full(len(points), stage.weight), np.full(len(points), tolerated)))
         return pools
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
-        """The likeliest point, and those that cut the error most where it exceeds what its pool tolerates."""
+        """Propose the likeliest point, and those that cut the error most where it exceeds what their pool tolerates."""
         predictor = predictor_from(observed, self._measurements, self._quantities)
         pools = self._pools(predictor, count, rng)
-        points, worth, tolerated = map(np.concatenate, zip(*pools[::-1], strict=True))
-        variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-2].points)
+        so_far = self._so_far(pools[-2].points)
+        points, pool_weights, tolerated = map(np.concatenate, zip(*reversed(pools), strict=True))
+        variables = observed.space.at_points(points)
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
+
+        out = observed.out
         covariance = predictor.process.covariance(np.vstack([out, variables[rows]]))
         variances = np.maximum(covariance.diagonal()[len(out) :], 0)
-        weights = np.append(np.zeros(len(out)), worth[rows] / (variances + tolerated[rows]))
-        first = int(len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]] and not len(out))
+        weights = np.append(np.zeros(len(out)), pool_weights[rows] / (variances + tolerated[rows]))
+        is_likeliest_unsure = len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]]
+        first = 1 if is_likeliest_unsure and not len(out) else 0  # how many points are taken without a search
+
         uncertainty = Uncertainty(covariance, predictor.process.noise_variance, weights)
         feasibility = observed.feasibility(variables[rows[first:]])
         others = best_batch([uncertainty], len(out) + first, count - first, feasibility)
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        sampled = infer_from_runs(observed, self._outputs, self._measurements, self._quantities, rng).sampled
+        """Sample the posterior. The details keep it, and the emulator for later questions."""
+        predictor = predictor_from(observed, self._measurements, self._quantities)
+        sampled = infer_from_runs(observed, self._outputs, self._measurements, predictor, rng).sampled
         sampled.notes.extend(self._notes)
         points = np.zeros((len(sampled.samples), self._inputs.dim))
         points[:, self._measurements.found] = sampled.samples[:, : len(sampled.names)]
-        return self._so_far(points)._replace(notes=sampled.notes, details={"posterior": sampled.record()})
+        details = {"posterior": sampled.record(), "emulator": predictor.emulator.record(observed.space)}
+        return self._so_far(points)._replace(notes=sampled.notes, details=details)
 
 
 def _check(goal: Calibration, inputs: Inputs) -> None:
+    """Refuse settings and unknowns that do not suit the inputs. A file's columns are known only with the outputs."""
     columns = {} if isinstance(goal.data, DeferredData) else columns_of(goal.data)
-    inputs_to_find(inputs, goal.over, settings_of(inputs, columns)[0].tolist())
+    set_inputs = settings_of(inputs, columns)[0]
+    inputs_to_find(inputs, goal.over, set_inputs.tolist())
 
 
 joins_columns.register(Calibration, lambda _: True)

@@ -89,7 +89,9 @@ class Matern(Covariance):
 
 
 class SquaredExponential(Matern):
-    """The limit of the Matérn family, for models without a kink. It is never stored."""
+    """The limit of the Matérn family, for models without a kink."""
+
+    kind = "smooth"
 
     def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.exp(self._distances(self._mapped(parameters, left), self._mapped(parameters, right)) ** 2 / -6)

@@ -45,4 +45,6 @@ class ObliqueMatern(Matern):
 
 
 class ObliqueSquaredExponential(ObliqueMatern, SquaredExponential):
-    """The squared exponential with learned directions. It is never stored."""
+    """The squared exponential with learned directions."""
+
+    kind = "oblique_smooth"

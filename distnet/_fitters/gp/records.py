@@ -11,27 +11,33 @@ from ..._series.families import Families, Family, variables_at
 from ..candidate import Processes, ProcessRecord
 from .bounded import BoundedPrior
 from .covariance import Covariance
-from .matern import Matern
-from .oblique import ObliqueMatern
+from .matern import Matern, SquaredExponential
+from .oblique import ObliqueMatern, ObliqueSquaredExponential
 from .process import GaussianProcess, Hyperparameters
 from .transform import Transform
 from .weighted import WeightedPrior
 
 _COVARIANCES: dict[str, type[Covariance]] = {
-    kind.kind: kind for kind in (Matern, ObliqueMatern, WeightedPrior, BoundedPrior)
+    kind.kind: kind
+    for kind in (Matern, SquaredExponential, ObliqueMatern, ObliqueSquaredExponential, WeightedPrior, BoundedPrior)
 }
 
 
-def _link(transform: Transform) -> list[float]:
-    """Return a linear or logarithmic transform as stores list it, with the sign 0 for a linear one."""
+def _link(transform: Transform) -> list[float | None]:
+    """Return a linear or logarithmic transform as stores list it, with the sign 0 for a linear one.
+
+    JSON has no infinity, so a transform without a ceiling has None.
+    """
     sign = transform.sign if transform.kind == "log" else 0.0
-    return [*transform.scaling[:2], sign, transform.centre, transform.deviation, transform.ceiling]
+    ceiling = transform.ceiling if np.isfinite(transform.ceiling) else None
+    return [*transform.scaling[:2], sign, transform.centre, transform.deviation, ceiling]
 
 
-def _transform(link: list[float]) -> Transform:
+def _transform(link: list[Any]) -> Transform:
+    """Invert `_link`."""
     offset, scale, sign, centre, deviation, ceiling = link
     plain = Transform.logarithm(scale, sign) if sign else Transform(Scaling(offset, scale))
-    return plain._replace(centre=centre, deviation=deviation, ceiling=ceiling)
+    return plain._replace(centre=centre, deviation=deviation, ceiling=np.inf if ceiling is None else ceiling)
 
 
 def record_of(hyperparameters: Hyperparameters, used: np.ndarray) -> ProcessRecord:
@@ -44,6 +50,8 @@ def record_of(hyperparameters: Hyperparameters, used: np.ndarray) -> ProcessReco
         "amplitude": hyperparameters.amplitude,
         covariance.kind: covariance.describe(),
     }
+    if hyperparameters.remote_noise:
+        settings["remote_noise"] = hyperparameters.remote_noise
     return ProcessRecord(settings, hyperparameters.parameters)
 
 
@@ -53,7 +61,10 @@ def hyperparameters_of(record: ProcessRecord, families: list[Family]) -> Hyperpa
     [kind] = settings.keys() & _COVARIANCES.keys()
     covariance = _COVARIANCES[kind].restore(settings[kind], families)
     transform = _transform(settings["link"])
-    return Hyperparameters(transform, covariance, record.parameters, settings["nugget"], settings["amplitude"])
+    remote_noise = settings.get("remote_noise", 0.0)
+    return Hyperparameters(
+        transform, covariance, record.parameters, settings["nugget"], settings["amplitude"], remote_noise
+    )
 
 
 def variables_for(inputs: Inputs, processes: Processes, points: np.ndarray) -> np.ndarray:
