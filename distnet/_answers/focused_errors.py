@@ -1,7 +1,6 @@
 """The error of a series that has been matched to a goal's runs, which is far smaller among those than elsewhere."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,21 +9,30 @@ import numpy as np
 from .._emulators.series.error_map import ErrorSizes
 from .._emulators.series.process_error import Sizes
 from .._kernels.polynomial.polynomial_sum import basis_matrix
-from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
-from .._series.families import Family, variable_at
+from .._series.families import variable_at
 from .._series.polynomial import PolynomialSeries
 from .._series.products import basis_of
+from .._series.series import Series
 
 # The values of terms that are held at once.
 _BLOCK_ENTRIES = 1 << 20
 
 
-def term_values(terms: Terms, families: Mapping[int, Family], inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Return the ``(points, terms)`` values of terms, at points in the user's units."""
-    basis = basis_of(terms, families)
-    variables = [variable_at(families[j], inputs.marginals[j], points[:, j]) for j in basis.used.tolist()]
-    return basis_matrix(basis.layout, basis.rows(np.reshape(variables, (-1, len(points))))).T
+def term_values(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Return the ``(points, terms)`` values of a series' terms, at points in the user's units."""
+    terms = series.terms
+    if isinstance(series, PolynomialSeries):  # the same as below, and quicker
+        basis = basis_of(terms, series.families)
+        variables = [variable_at(series.families[j], inputs.marginals[j], points[:, j]) for j in basis.used.tolist()]
+        return basis_matrix(basis.layout, basis.rows(np.reshape(variables, (-1, len(points))))).T
+    coordinates = inputs.decoupled(points) if series.decoupled else points
+    values = np.ones((terms.size, len(points)))
+    owners = terms.owners
+    for j in series.used.tolist():
+        entries = terms.inputs == j
+        values[owners[entries]] *= series.factors(inputs, j, terms.values[entries], coordinates[:, j])
+    return values.T
 
 
 class Match(NamedTuple):
@@ -45,7 +53,7 @@ class FocusedErrors(ErrorSizes):
 
     unmatched: ErrorSizes
     inputs: Inputs
-    series: PolynomialSeries  # in whose terms the regression was made
+    series: Series  # in whose terms the regression was made
     match: Match
 
     @property
@@ -61,7 +69,7 @@ class FocusedErrors(ErrorSizes):
         return self.unmatched.work
 
     def _features(self, points: np.ndarray) -> np.ndarray:
-        values = term_values(self.series.terms, self.series.families, self.inputs, points)
+        values = term_values(self.series, self.inputs, points)
         return np.asarray(values / np.linalg.norm(values, axis=1, keepdims=True))
 
     @functools.cached_property

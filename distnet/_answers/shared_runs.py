@@ -43,7 +43,7 @@ class RunTable(NamedTuple):
         return [] if -1 in columns else columns
 
 
-class SharedRuns:
+class RunSharing:
     """Takes the repeated runs out of one fit's stored outputs, or puts them back. It must get the outputs in order.
 
     A table may refer to three sources: the `runs` that are saved beside the fit, the fit's `first` table, and its

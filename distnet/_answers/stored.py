@@ -23,7 +23,6 @@ from .._problem.outputs import Outputs
 from .._series.bases import BASES
 from .._series.bundle import Bundle, OneCell
 from .._series.deferred import DeferredSeries
-from .._series.polynomial import PolynomialSeries
 from .._series.series import Series
 from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
@@ -31,7 +30,7 @@ from .._store.location import Location
 from .anova import stand_in, stand_in_series
 from .fit import Fit
 from .focused_errors import FocusedErrors, Match
-from .shared_runs import SharedRuns
+from .shared_runs import RunSharing
 
 Arrays = dict[str, np.ndarray]
 _BESIDE_THE_SERIES = "anchors", "process_", "local_", "focus_", "drawn", "noise", "extremes"
@@ -181,7 +180,6 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
     if record.get("error_map"):
         error_map = _error_map(record["error_map"], beside, inputs, components)
     if error_map and "focus" in record:
-        assert isinstance(output.series.shared, PolynomialSeries)
         match = Match(beside["focus_points"], **record["focus"])
         error_map = FocusedErrors(error_map, inputs, output.series.shared, match)
     return replace(
@@ -203,7 +201,7 @@ class StoredOutputs:
         """`saved_runs` gives the runs that are saved beside the fit, to which the outputs may then refer."""
         self._location = location
         self._key = key
-        self._shared_runs = SharedRuns(saved_runs)
+        self._shared_runs = RunSharing(saved_runs)
 
     def write(self, number: int, output: Output, tasks: Tasks) -> None:
         stored = self._shared_runs.thinned(stored_output(output))

@@ -6,7 +6,7 @@ import secrets
 from typing import Any
 
 from .._answers.fit import Fit
-from .._answers.shared_runs import SharedRuns
+from .._answers.shared_runs import RunSharing
 from .._answers.stored import StoredOutputs, fit_record, restore_fit, restore_output, stored_output
 from .._data.record import SAVED_NUMBERS, HeldRecord
 from .._data.tasks import InPlace
@@ -102,7 +102,7 @@ def pickled(inputs: Inputs, fit: Fit, runs: KeptRuns) -> dict[str, Any]:
     """Return a pickle's state: built-in types, arrays, and the user's own objects for distributions without a name."""
     inputs, fit, given = _origin(inputs, fit, with_objects=True)
     stored = _stored_runs(runs) if _are_few(inputs, fit) else None
-    shared_runs = SharedRuns((lambda: stored) if stored else None)
+    shared_runs = RunSharing((lambda: stored) if stored else None)
     return {
         "format": FORMAT,
         "inputs": inputs.describe(),
@@ -122,7 +122,7 @@ def unpickled(state: dict[str, Any]) -> tuple[Inputs, Fit, KeptRuns]:
             f"version {FORMAT}. Upgrade distnet."
         )
     inputs = restore_inputs(state["inputs"], sources=state["distributions"])
-    shared_runs = SharedRuns(lambda: Stored(*state["runs"]))
+    shared_runs = RunSharing(lambda: Stored(*state["runs"]))
     outputs = [restore_output(shared_runs.completed(Stored(*output)), inputs) for output in state["outputs"]]
     fit = restore_fit(state["fit"], outputs)
     runs = kept(HeldRecord.restore(inputs, Stored(*state["runs"])) if state.get("runs") else None)

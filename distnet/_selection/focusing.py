@@ -34,6 +34,7 @@ from .._series.bundle import Bundle
 from .._series.families import Families
 from .._series.learned import series_in
 from .._series.polynomial import PolynomialSeries
+from .._series.series import Series
 
 # The latest runs that are matched. The work grows with the square of their number.
 _MOST_RUNS = 512
@@ -146,13 +147,17 @@ class _Terms:
 
     inputs: Inputs
     families: Families
-    terms: Terms
+    series: Series  # whose coefficients do not count
 
     @classmethod
     def around(cls, bundle: Bundle, dataset: Dataset, count: int) -> "_Terms":
-        """Take the bundle's own terms, and `count` of low degree. An input that matters more gets higher degrees."""
-        assert isinstance(bundle.shared, PolynomialSeries)
+        """Take the bundle's own terms, and `count` polynomials of low degree if they suit it.
+
+        An input that matters more gets higher degrees.
+        """
         inputs = dataset.inputs
+        if not isinstance(bundle.shared, PolynomialSeries):
+            return cls(inputs, Families(inputs), bundle.shared)
         families = _extended_families(bundle.shared, inputs)
         most_degrees = np.array([len(families[j].recurrence) for j in range(inputs.dim)])
         most_degrees[inputs.fixed] = 0
@@ -162,18 +167,19 @@ class _Terms:
         totals = bundle.rough_totals(inputs.dim)
         costs = 1 - np.log(totals / (totals.max() or 1.0) + 1e-4) / 4
         terms = concatenate([bundle.terms, _lowest_terms(costs, most_degrees, count)])
-        return cls(inputs, families, terms.take(np.unique(first_occurrences(terms))))
+        terms = terms.take(np.unique(first_occurrences(terms)))
+        return cls(inputs, families, series_in(terms, np.zeros(terms.size), families))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, terms)`` values of the terms, at points in the user's units."""
-        return term_values(self.terms, self.families, self.inputs, points)
+        return term_values(self.series, self.inputs, points)
 
     def added(self, bundle: Bundle, coefficients: np.ndarray, loadings: np.ndarray) -> Bundle:
         """Add ``(terms, components)`` coefficients with ``(components, cells)`` loadings to a bundle."""
         # A bundle's coefficients tell the sizes of its components, so all loadings must be of one size.
         usual_size = np.abs(np.nan_to_num(bundle.loadings)).max(initial=0) or 1.0
         sizes = np.abs(loadings).max(axis=1) / usual_size
-        components = [series_in(self.terms, column, self.families) for column in (coefficients * sizes).T]
+        components = [self.series.with_coefficients(column) for column in (coefficients * sizes).T]
         all_loadings = np.vstack([bundle.loadings, loadings / sizes[:, None]])
         return bundle.like(Bundle.of([*bundle.components, *components], self.families, all_loadings, bundle.offset))
 
@@ -268,7 +274,8 @@ def _through(bundle: Bundle, terms: _Terms, pin: Pin, dataset: Dataset, units: n
     run = _run_behind(pin, dataset)
     targets = pin.values if run is None else run
     [features] = terms.at(pin.point[None])
-    features[terms.terms.owners[np.isin(terms.terms.inputs, pin.varying)]] = 0  # these have no mean
+    has_a_mean = np.isin(np.arange(len(features)), terms.series.rows_without(pin.varying))
+    features = features * has_a_mean
     norm = np.linalg.norm(features)
     changes = _in_units(targets - _mean_at(bundle, dataset.inputs, pin), units) / norm
     if run is None:
@@ -310,7 +317,7 @@ def _with_series(output: Output, bundle: Bundle, growth: np.ndarray, inputs: Inp
 def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
     """Return the output with a series that is right where the goal lives. The `dataset` is that of its fit."""
     runs = _runs_at(dataset, focus.points)[-max(1, _MOST_VALUES // dataset.outputs.width) :]
-    if not (len(runs) and isinstance(output.series.shared, PolynomialSeries)):
+    if not len(runs):
         return output
     inputs = dataset.inputs
     points = dataset.points(runs)
@@ -327,7 +334,9 @@ def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
     changes = np.zeros(len(units))
     with one_thread():
         scores, loadings = _principal_components(residuals, units)
-        ridge = _ridge(terms.at(points), scores, _HARMLESS_SHARE * np.sqrt(np.count_nonzero(units)))
+        ridge = None
+        if bundle.basis != "walsh":  # whose steps are too coarse for a cluster of runs
+            ridge = _ridge(terms.at(points), scores, _HARMLESS_SHARE * np.sqrt(np.count_nonzero(units)))
         if ridge:
             bundle = terms.added(bundle, ridge.coefficients, loadings)
         if focus.pin:
@@ -335,7 +344,6 @@ def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
         if bundle is output.series:
             return output
         if ridge and output.error_map:
-            assert isinstance(bundle.shared, PolynomialSeries)
             remaining = values - bundle.values(inputs, points)
             match = _match(output, inputs, points, ridge, ridge.left_out @ loadings, remaining)
             output = replace(output, error_map=FocusedErrors(output.error_map, inputs, bundle.shared, match))

@@ -68,6 +68,29 @@ def test_best_run_at_a_kink__is_met_in_every_form(store, tmp_path, monkeypatch):
         assert 1 <= surrogate[name].error_over_std / before[name].error_over_std < 1.05
 
 
+def test_learned_series__passes_through_the_optimum(store):
+    def model(x):
+        return np.abs(x[:, 0] - 0.3) + np.abs(x[:, 1] - 0.6) ** 0.7 + np.sin(3 * x[:, 0] * x[:, 1]) / 5
+
+    distnet.approximate(model, 2, Adaptive(128, basis="learned"), seed=1, store=store)
+    distnet.approximate(model, 2, Adaptive(144, goal=Minimum(), basis="learned"), seed=1, store=store)
+    surrogate = distnet.load(store)
+    x = np.array([list(surrogate.answer.x.values())])
+    assert surrogate.basis == "learned"
+    assert surrogate(x) == pytest.approx(model(x), abs=1e-12)
+    assert rms(surrogate(EVEN) - model(EVEN)) < 2 * surrogate.error_over_std * model(EVEN).std()
+
+
+def test_walsh_series__passes_through_the_optimum(store):
+    def model(x):
+        return np.sqrt(np.sum((x - 0.3) ** 2 / [1, 2, 3], axis=1))
+
+    distnet.approximate(model, 3, Adaptive(4096, effort="quick"), seed=1, store=store)
+    surrogate = distnet.approximate(model, 3, Adaptive(4112, goal=Minimum(), batch=8, effort="quick"), store=store)
+    assert surrogate.basis == "walsh"
+    assert surrogate(list(surrogate.answer.x.values())) == pytest.approx(surrogate.runs.y.min(), abs=1e-12)
+
+
 def test_other_goal_on_the_same_runs__gets_its_own_fit(store):
     def cost(x):
         return kinked(x)["cost"]

@@ -216,7 +216,7 @@ class Experiments:
         return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
 
 
-class Comparison:
+class RunsAgainstData:
     """How the first `count` good runs compare with the data.
 
     A run was made at one setting, and the data may come from others. A rough process then predicts what the run's
@@ -273,7 +273,7 @@ class RunsPredictor(ValuePredictor):
     `emulator` is what a later predictor needs in order to do without learning.
     """
 
-    def __init__(self, comparison: Comparison, candidates: Sequence[Hyperparameters]) -> None:
+    def __init__(self, comparison: RunsAgainstData, candidates: Sequence[Hyperparameters]) -> None:
         experiments = comparison.experiments
         measurements = experiments.measurements
         reduction = comparison.reduction
@@ -337,11 +337,11 @@ def predictor_from(
     experiments = Experiments(runs, measurements, quantities)
     count = len(runs.variables)
     if kept:
-        predictor = RunsPredictor(Comparison(runs, experiments, count, kept.rough), [kept.process])
+        predictor = RunsPredictor(RunsAgainstData(runs, experiments, count, kept.rough), [kept.process])
         if predictor.emulator.relative_error <= _TOLERATED_LOSS * kept.relative_error:
             return predictor
-    candidates = runs.learned("calibration", lambda first, _: Comparison(runs, experiments, len(first)).learn())
-    return RunsPredictor(Comparison(runs, experiments, count), candidates)
+    candidates = runs.learned("calibration", lambda first, _: RunsAgainstData(runs, experiments, len(first)).learn())
+    return RunsPredictor(RunsAgainstData(runs, experiments, count), candidates)
 
 
 def infer_from_runs(
