@@ -1,13 +1,12 @@
 """Measurements against a surrogate, and a surrogate under what is known of its inputs."""
 
-import contextlib
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._answers.calibration.from_runs import Quantities, infer_from_runs
+from .._answers.calibration.from_runs import KeptEmulator, Quantities, infer_from_runs, predictor_from
 from .._answers.calibration.from_series import SeriesPredictor
 from .._answers.calibration.inference import Inference, infer
 from .._answers.calibration.measurements import Measurements, measurements_of
@@ -18,17 +17,15 @@ from .._answers.goal_answer import answer_generator
 from .._data.record import Record
 from .._data.regions import FAILED, standard_at
 from .._emulators.processes.known_runs import KnownRuns
-from .._errors import ArgumentTypeError, DistnetError, StoreError, flag, whole_number
+from .._errors import ArgumentTypeError, DistnetError, flag, whole_number
 from .._files.measurements import read_measurements
 from .._kernels.one_thread import one_thread
 from .._problem.conditions import Conditions, JointSample
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
 from .goal_emulators import goal_runs
-from .near_fit import near_fit
 from .runs import KeptRuns
 
-_ROUGH = 0.03  # error over the deviation
 _ERROR_NOTE = (
     "The surrogate's error, and not the noise, sets the width of this posterior. To narrow it, choose runs for these "
     "data with the goal: Adaptive(budget, goal=distnet.Calibration(...)). On the same store, the runs so far count."
@@ -42,13 +39,16 @@ def _goal_posterior(fit: Fit) -> Posterior | None:
 
 
 def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measurements, seed: int) -> Inference | None:
-    """Calibrate as a goal does. The result is None if the runs lack an output of the data."""
+    """Calibrate as a goal does, with its kept emulator. The result is None if the runs lack an output of the data."""
     if any(series.name not in record.outputs.as_curve().names for series in measurements.series):
         return None
     reduction = Quantities(measurements, record.outputs)
     quantities = reduction(record.values(), record.results())
     runs = KnownRuns.of(inputs, record.points(), quantities, record.failed)
-    return infer_from_runs(runs, fit.layout, measurements, reduction, answer_generator(seed))
+    details = fit.answer.history[-1].details if fit.answer else None
+    kept = KeptEmulator.restore((details or {}).get("emulator"), runs.space)
+    predictor = predictor_from(runs, measurements, reduction, kept)
+    return infer_from_runs(runs, fit.layout, measurements, predictor, answer_generator(seed))
 
 
 def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int) -> Inference:
@@ -112,12 +112,8 @@ def _of_posterior(inputs: Inputs, posterior: Posterior) -> Conditions:
     )
 
 
-def _largest_error(fit: Fit) -> float:
-    return max(each.accuracy.error_over_std for each in fit.outputs)
-
-
-def given(inputs: Inputs, fit: Fit, runs: KeptRuns, known: Any) -> tuple[Inputs, Fit]:
-    """Answer `Surrogate.given`. Where a goal's series is rough under a posterior, a fit to the runs there competes."""
+def given(inputs: Inputs, fit: Fit, known: Any) -> tuple[Inputs, Fit]:
+    """Answer `Surrogate.given`."""
     if not isinstance(known, Posterior | Mapping):
         raise ArgumentTypeError(f'given takes a Posterior, or a dict such as {{"a": 0.5}}; got {type(known).__name__}.')
     if isinstance(known, Mapping):
@@ -128,14 +124,4 @@ def given(inputs: Inputs, fit: Fit, runs: KeptRuns, known: Any) -> tuple[Inputs,
     else:
         later = Conditions.of(original_inputs, known)
     with one_thread():
-        conditions = earlier.then(later, original_inputs)
-        new_inputs, new_fit = conditioned(original_inputs, original_fit, conditions)
-
-    if later.samples and runs and _goal_posterior(original_fit) and _largest_error(new_fit) > _ROUGH:
-        with contextlib.suppress(StoreError):
-            if near := near_fit(original_inputs, original_fit, runs(), later.samples[0]):
-                with one_thread():
-                    local_inputs, local_fit = conditioned(*near, conditions)
-                if _largest_error(local_fit) < _largest_error(new_fit):
-                    return local_inputs, local_fit
-    return new_inputs, new_fit
+        return conditioned(original_inputs, original_fit, earlier.then(later, original_inputs))
