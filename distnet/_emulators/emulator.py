@@ -41,7 +41,7 @@ class Batch:
         return self._results[function]  # type: ignore[no-any-return]
 
 
-class Band(NamedTuple):
+class ErrorBand(NamedTuple):
     """Two ``(cells, points)`` surfaces, between which the model lies."""
 
     low: np.ndarray
@@ -54,9 +54,9 @@ class Doubt(NamedTuple):
     # The median with an imagined error that is independent from point to point. It widens the distribution.
     scattered: np.ndarray
     # How far an error that is common to a region may shift all of it, with a probability of about 95%.
-    band: Band
+    band: ErrorBand
     # Still wider bands, each with the share of the points at which the model needs it.
-    wider: Sequence[tuple[float, Band]] = ()
+    wider: Sequence[tuple[float, ErrorBand]] = ()
 
 
 class Prediction(Protocol):

@@ -14,7 +14,7 @@ from distnet._answers.probability.chances import cell_probabilities, event_proba
 from distnet._answers.probability.events import Condition, EmulatedEvent
 from distnet._answers.probability.quantiles import cell_quantiles
 from distnet._answers.probability.sampling import Sampler
-from distnet._emulators.emulator import Band, Doubt, Interval
+from distnet._emulators.emulator import Doubt, ErrorBand, Interval
 from distnet._problem.copula import normal_net
 from distnet._problem.given import as_inputs
 from distnet._problem.outputs import Outputs
@@ -90,8 +90,10 @@ class FormulaPrediction:
     def doubt(self, cells, tails):
         values = self._values[cells]
         error = self._formula.error
-        wider = [(self._formula.rare, Band(values - 10 * error, values + 10 * error))] if self._formula.rare else []
-        return Doubt(values, Band(values - error, values + error), wider)
+        wider = (
+            [(self._formula.rare, ErrorBand(values - 10 * error, values + 10 * error))] if self._formula.rare else []
+        )
+        return Doubt(values, ErrorBand(values - error, values + error), wider)
 
 
 def first(points):

@@ -24,7 +24,7 @@ _ALIKE = 0.85
 _MOST_TAIL_SAMPLES = 48
 
 
-class Answers(NamedTuple):
+class TailAnswers(NamedTuple):
     """Probabilities or quantiles with their 95% intervals, and what their notes need. Each field is by case."""
 
     value: np.ndarray
@@ -40,7 +40,7 @@ class Answers(NamedTuple):
 
 
 def describe_tail(sample: list[Batch], emulators: list[Emulator], hits: list[np.ndarray]) -> dict[str, np.ndarray]:
-    """Return the fields of `Answers` that follow from each batch's ``(cases, points)`` hits in the tail."""
+    """Return the fields of `TailAnswers` that follow from each batch's ``(cases, points)`` hits in the tail."""
     sums = np.zeros((3, len(hits[0])))
     unknown = 0.0
     for batch, batch_hits in zip(sample, hits, strict=True):
@@ -64,18 +64,18 @@ def _unit_changes(values: np.ndarray) -> np.ndarray:
 def answers_by_cell(
     emulator: Emulator,
     sampler: Sampler,
-    answer: Callable[[list[Batch], np.ndarray], Answers],
+    answer: Callable[[list[Batch], np.ndarray], TailAnswers],
     glanced_tails: Callable[[np.ndarray], np.ndarray],
     height_for: Callable[[int], TailHeight],
     *,
     among_many: bool = False,
-) -> tuple[Answers, bool]:
+) -> tuple[TailAnswers, bool]:
     """Answer a question for each cell, and tell whether each has had enough points in its tail.
 
     `answer` takes a sample and some cells. `glanced_tails` roughly estimates some cells' tails.
     `height_for` describes one cell's tail. An output `among_many` is sampled as if it had many cells.
     """
-    table = np.full((len(Answers._fields), len(emulator.scales)), np.nan)
+    table = np.full((len(TailAnswers._fields), len(emulator.scales)), np.nan)
 
     def in_blocks(sample: list[Batch], cells: np.ndarray) -> np.ndarray:
         points = sum(len(batch.scores) for batch in sample)
@@ -84,7 +84,7 @@ def answers_by_cell(
     glanced = sampler.glance.once(emulator.predict).rough(np.arange(len(emulator.scales)), 0)
     cells = np.flatnonzero(~np.isnan(glanced[:, 0]))
     if not len(cells):
-        return Answers(*table), True
+        return TailAnswers(*table), True
     are_few = len(cells) <= _FEW_CELLS and not among_many
     if are_few:
         is_rare = (glanced_tails(cells) < COMMON) & (emulator.scales[cells] > 0)
@@ -92,7 +92,7 @@ def answers_by_cell(
             table[:, cells[~is_rare]] = in_blocks(sampler.plain, cells[~is_rare])
     else:
         table[:, cells] = in_blocks(sampler.plain, cells)
-        plain = Answers(*table[:, cells])
+        plain = TailAnswers(*table[:, cells])
         is_rare = (plain.points < _ENOUGH_POINTS) & (plain.tail < COMMON) & (emulator.scales[cells] > 0)
 
     pending = cells[is_rare]
@@ -104,7 +104,7 @@ def answers_by_cell(
         is_alike = (changes @ changes[cell])[pending] > (np.inf if are_few else _ALIKE)
         tried = pending[is_alike | (pending == cell)]
         answers = in_blocks(sampler.tail(height_for(cell)), tried)
-        is_served = (tried == cell) | (Answers(*answers).points >= _ENOUGH_POINTS / 2)
+        is_served = (tried == cell) | (TailAnswers(*answers).points >= _ENOUGH_POINTS / 2)
         table[:, tried[is_served]] = answers[:, is_served]
         pending = np.setdiff1d(pending, tried[is_served])
-    return Answers(*table), not len(pending)
+    return TailAnswers(*table), not len(pending)

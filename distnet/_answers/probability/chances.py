@@ -8,7 +8,7 @@ no known value, and the sampling error. All sums are taken on the event's rarer 
 import numpy as np
 
 from ..._emulators.emulator import Batch, Emulator
-from .cells import COMMON, Answers, answers_by_cell, describe_tail
+from .cells import COMMON, TailAnswers, answers_by_cell, describe_tail
 from .events import Condition, EmulatedEvent, Hits
 from .sampling import Sampler, TailHeight, sampling_margin
 from .subset_simulation import LEAST_MASS
@@ -50,7 +50,7 @@ def probabilities_in(
     sample: list[Batch],
     sides: np.ndarray,
     least_tails: np.ndarray | float = 0.0,
-) -> Answers:
+) -> TailAnswers:
     """Return each case's probability in this sample. `sides` are as `rarer_sides` gives them.
 
     `least_tails` is the share of the runs that are known to lie on the rarer side.
@@ -80,10 +80,12 @@ def probabilities_in(
     value, low, high = np.where(sides > 0, ends, 1 - ends[[0, 2, 1]])
 
     doubt = (most - described["unknown"] - least) / 2
-    return Answers(value, low, high, scattered_tail=scattered, doubt=doubt, sampling_error=sampling_error, **described)
+    return TailAnswers(
+        value, low, high, scattered_tail=scattered, doubt=doubt, sampling_error=sampling_error, **described
+    )
 
 
-def event_probability(event: EmulatedEvent, sampler: Sampler) -> Answers:
+def event_probability(event: EmulatedEvent, sampler: Sampler) -> TailAnswers:
     """Return the probability of one event, as one case."""
     sides = rarer_sides(event, sampler)
     [is_common] = _glanced_tails(event, sampler) >= COMMON
@@ -92,12 +94,12 @@ def event_probability(event: EmulatedEvent, sampler: Sampler) -> Answers:
 
 def cell_probabilities(
     emulator: Emulator, sampler: Sampler, above: np.ndarray, below: np.ndarray, least_tails: np.ndarray
-) -> tuple[Answers, bool]:
+) -> tuple[TailAnswers, bool]:
     """Return each cell's probability of a value between its limits, and whether all have had enough points."""
     condition = Condition.of(emulator, above, below)
     sides = rarer_sides(condition, sampler)
 
-    def answer(sample: list[Batch], cells: np.ndarray) -> Answers:
+    def answer(sample: list[Batch], cells: np.ndarray) -> TailAnswers:
         return probabilities_in(condition.take(cells), sample, sides[cells], least_tails[cells])
 
     def glanced_tails(cells: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._emulators.processes.known_runs import KnownRuns
 from ..._problem.combinations import covered_probability, has_every_combination, keys_of
-from .cells import Answers
+from .cells import TailAnswers
 from .chances import event_probability
 from .limit_states import LimitStates, tells_sides_only
 from .sampling import QUICK_POINTS, SAMPLING_SHARE, Sampler
@@ -73,9 +73,9 @@ def without_emulators(states: LimitStates, runs: KnownRuns) -> EventProbability 
     return _by_enumeration(states, runs) or _on_a_plateau(states, runs)
 
 
-def with_notes(states: LimitStates, runs: KnownRuns, answers: Answers) -> EventProbability:
+def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> EventProbability:
     """Judge the emulators' answer for the event by what the runs have seen."""
-    answer = Answers(*np.ravel(answers).tolist())
+    answer = TailAnswers(*np.ravel(answers).tolist())
     side = 1 if answer.value == answer.tail else -1
     has_hits = bool(np.any((states.combined(runs.quantities.T) > 0) == (side > 0)))
     notes = []

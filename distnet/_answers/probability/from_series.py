@@ -11,7 +11,7 @@ import numpy as np
 from ..._data.regions import FAILED, UNTRIED
 from ..._emulators.emulator import Interval
 from ..._emulators.series.emulator import SeriesEmulator
-from .cells import Answers
+from .cells import TailAnswers
 from .chances import cell_probabilities
 from .quantiles import cell_quantiles
 from .sampling import Sampler
@@ -43,7 +43,7 @@ def _miscounts(pairs: np.ndarray, above: float, below: float) -> list[float]:
     return [(excess + side * 2.5 * deviation) / len(pairs) for side in (-1, 1)]
 
 
-def _reaching(answers: Answers, values: list[float] | list[np.ndarray]) -> Interval:
+def _reaching(answers: TailAnswers, values: list[float] | list[np.ndarray]) -> Interval:
     low = np.minimum(answers.low, np.min(values, axis=0, initial=np.inf))
     high = np.maximum(answers.high, np.max(values, axis=0, initial=-np.inf))
     return Interval(answers.value, low, high)
@@ -58,7 +58,7 @@ class SeriesAnswers:
         self._sampler = Sampler([emulator], seed)
         # The tested runs' actual and predicted values. A curve has none, and under noise they tell nothing.
         self._pairs = self._output.accuracy.pairs[: 0 if self._output.noise else None]
-        self._answers: list[Answers] = []
+        self._answers: list[TailAnswers] = []
         self._runs_in_tails: list[np.ndarray] = []
         self._is_settled = True
 
@@ -74,7 +74,7 @@ class SeriesAnswers:
         inside = np.sum((extremes > above) & (extremes < below), axis=0)
         return np.asarray(np.minimum(inside, np.sum(~np.isnan(extremes), axis=0) - inside))
 
-    def _remember(self, answers: Answers, runs_in_tail: np.ndarray, is_settled: bool) -> None:
+    def _remember(self, answers: TailAnswers, runs_in_tail: np.ndarray, is_settled: bool) -> None:
         self._answers.append(answers)
         self._runs_in_tails.append(runs_in_tail)
         self._is_settled &= is_settled
@@ -97,7 +97,7 @@ class SeriesAnswers:
     def notes(self, is_array: bool) -> list[str]:
         """Return the warnings on all answers so far."""
         output = self._output
-        answers = Answers(*np.stack(self._answers, axis=1))  # each field is (questions, cells)
+        answers = TailAnswers(*np.stack(self._answers, axis=1))  # each field is (questions, cells)
         runs_in_tails = np.array(self._runs_in_tails, int)
         runs = self._emulator.runs.good
         varies = (output.moments.variance > 0) | (output.by_cell.error > 0)
@@ -137,7 +137,7 @@ class SeriesAnswers:
         return notes
 
 
-def combined_notes(answer: Answers, runs: int) -> list[str]:
+def combined_notes(answer: TailAnswers, runs: int) -> list[str]:
     """Return the warnings on the probability of a combined event, from series that were fitted to so many runs."""
     notes = []
     if answer.tail.item() * runs < 1:

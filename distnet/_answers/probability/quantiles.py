@@ -7,7 +7,7 @@ that are moved by the sampling error. So they are the limits at which a probabil
 import numpy as np
 
 from ..._emulators.emulator import Batch, Emulator
-from .cells import Answers, answers_by_cell, describe_tail
+from .cells import TailAnswers, answers_by_cell, describe_tail
 from .sampling import Sampler, TailHeight, sampling_margin
 
 # The sampling error counts as at most so many times the tail's probability.
@@ -32,7 +32,7 @@ def exceeded_with(probabilities: np.ndarray, values: np.ndarray, weights: np.nda
     return np.asarray(values[cells, order[cells, np.minimum(ranks, last)]])
 
 
-def _quantiles_in(emulator: Emulator, sample: list[Batch], cells: np.ndarray, share: float, side: int) -> Answers:
+def _quantiles_in(emulator: Emulator, sample: list[Batch], cells: np.ndarray, share: float, side: int) -> TailAnswers:
     """Return the values beyond which this share lies, on this side. Values are turned so that it is the upper one."""
     shares = np.full(len(cells), share)
     predictions = [batch.once(emulator.predict) for batch in sample]
@@ -59,7 +59,7 @@ def _quantiles_in(emulator: Emulator, sample: list[Batch], cells: np.ndarray, sh
     low, high = np.sort(ends, axis=0) if emulator.is_measured else np.nan * ends
     described = describe_tail(sample, [emulator], hits)
     tail = described["tail"]
-    return Answers(
+    return TailAnswers(
         side * value, low, high, scattered_tail=tail, doubt=(high - low) / 2, sampling_error=margin, **described
     )
 
@@ -77,7 +77,7 @@ def rough_quantile(emulator: Emulator, sampler: Sampler, probability: float, cel
 
 def cell_quantiles(
     emulator: Emulator, sampler: Sampler, probability: float, *, among_many: bool = False
-) -> tuple[Answers, bool]:
+) -> tuple[TailAnswers, bool]:
     """Return the value that each cell stays below with this probability, and whether all have had enough points."""
     side = 1 if probability > 0.5 else -1
     share = min(probability, 1 - probability)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from ..._problem.copula import normal_net
-from ..emulator import Band, Batch, Doubt, Interval
+from ..emulator import Batch, Doubt, ErrorBand, Interval
 from .known_runs import FAILING, KnownRuns
 from .mixture import LatentNormal, ProcessMixture
 
@@ -53,8 +53,8 @@ class ProcessPrediction:
     def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
         return self.latent.quantile(score)[None] if score else self.median(cells)
 
-    def _band(self, score: float) -> Band:
-        return Band(self.latent.quantile(-score)[None], self.latent.quantile(score)[None])
+    def _band(self, score: float) -> ErrorBand:
+        return ErrorBand(self.latent.quantile(-score)[None], self.latent.quantile(score)[None])
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
         """The scatter is a run's noise, as the processes have learned it."""

@@ -28,14 +28,14 @@ _EXACT = 1e-9
 _LOCAL_SPREAD = 0.2
 
 
-class Reach(NamedTuple):
+class NearestPoints(NamedTuple):
     """Points of the old inputs."""
 
     nearest: np.ndarray  # possible ones
     beyond: np.ndarray  # how far from those, by input and in its deviations
 
 
-def reach_of(changed: Changed, points: np.ndarray) -> Reach:
+def reach_of(changed: Changed, points: np.ndarray) -> NearestPoints:
     old, whole = changed.old, changed.old_points(points)
     nearest, beyond = whole.copy(), np.zeros(whole.shape)
     for j in (*changed.fixed, *changed.kept[changed.moved].tolist()):
@@ -43,7 +43,7 @@ def reach_of(changed: Changed, points: np.ndarray) -> Reach:
         nearest[:, j] = nearest_values(marginal, whole[:, j])
         deviation = marginal.quantile((np.arange(64) + 0.5) / 64).std() or marginal.high - marginal.low or 1.0
         beyond[:, j] = np.abs(whole[:, j] - nearest[:, j]) / deviation
-    return Reach(nearest, np.where(beyond > 1e-12, beyond, 0))
+    return NearestPoints(nearest, np.where(beyond > 1e-12, beyond, 0))
 
 
 def _errors_at(output: Output, changed: Changed, points: np.ndarray) -> np.ndarray:

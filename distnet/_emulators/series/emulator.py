@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._problem.conditions import Conditions
 from ..._problem.inputs import Inputs
-from ..emulator import Band, Batch, Doubt, Interval
+from ..emulator import Batch, Doubt, ErrorBand, Interval
 from .conditioning import Conditioning
 from .intervals import NORMAL, mean_interval, point_interval
 from .output import Output, RunCounts
@@ -194,7 +194,7 @@ class SeriesPrediction:
     def is_far(self) -> np.ndarray:
         return (self._sizes.extra > self._sizes.usual) | (self._allowances > 0)
 
-    def _past_the_runs(self, band: Band, cells: np.ndarray, values: np.ndarray) -> Band:
+    def _past_the_runs(self, band: ErrorBand, cells: np.ndarray, values: np.ndarray) -> ErrorBand:
         """Widen a band where the values lie past the outermost runs.
 
         The model may go further than the series there. But where those runs pile up within the error, it may just as
@@ -212,7 +212,7 @@ class SeriesPrediction:
         error = roughness * self._emulator.scales[cells, None]
         floor = np.where(np.ptp(lowest, axis=0) < error, lowest[0], -np.inf)
         ceiling = np.where(np.ptp(highest, axis=0) < error, highest[0], np.inf)
-        return Band(np.minimum(low, ceiling), np.maximum(high, floor))
+        return ErrorBand(np.minimum(low, ceiling), np.maximum(high, floor))
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
         emulator = self._emulator
@@ -229,8 +229,8 @@ class SeriesPrediction:
             shift += 2 * self._noise.spread * np.abs(self._noise_in(cells))
 
         values = self.median(cells)
-        band = Band(values - shift, values + shift)
+        band = ErrorBand(values - shift, values + shift)
         if self._jumps.any():
             jumps = output.series.loadings[:, cells].T @ self._jumps.T
-            band = Band(band.low + np.minimum(jumps, 0), band.high + np.maximum(jumps, 0))
+            band = ErrorBand(band.low + np.minimum(jumps, 0), band.high + np.maximum(jumps, 0))
         return Doubt(values + (usual + extra) * self._error_draws, self._past_the_runs(band, cells, values))
