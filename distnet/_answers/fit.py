@@ -96,10 +96,13 @@ class Fit:
 
         old_inputs, old_fit, conditions = self.origin or (inputs, self, Conditions())
         emulators = []
+        first_free = inputs.dim
         for number, output in enumerate(self.outputs):
             origin = SeriesOrigin(old_inputs, old_fit.outputs[number], conditions)
-            noise_column = inputs.dim + number if of_a_run and output.noise else None
-            emulators.append(SeriesEmulator(inputs, output, self.runs, origin, noise_column))
+            noise_scores = len(output.noise.loadings) if of_a_run and output.noise else 0
+            noise_columns = range(first_free, first_free + noise_scores)
+            first_free += noise_scores
+            emulators.append(SeriesEmulator(inputs, output, self.runs, origin, noise_columns))
         return emulators
 
     def held(self) -> "Fit":
@@ -153,9 +156,9 @@ def noise_note(outputs: Sequence[Output]) -> list[str]:
             bound = "up to " if len(output.deviations) > 1 else ""
             sizes.append(f"{bound}{np.nanmax(output.noise.deviations):.3g} for {output.name!r}")
     note = (
-        f"Repeated runs differ, with a standard deviation of {listing(sizes)}. Intervals, quantiles and chances are "
-        'for a new run, with that noise; give of="mean" for the mean of many. The variance, the indices and the error '
-        "figure are those of the mean."
+        f"The model is noisy: its runs scatter with a standard deviation of {listing(sizes)}. Intervals, quantiles and "
+        'chances are for a new run, with that noise; give of="mean" for the mean of many. The variance, the indices '
+        "and the error figure are those of the mean."
     )
     return [note] if sizes else []
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._data.tasks import Tasks
+from .._emulators.noise.noise import Noise
 from .._emulators.series.accuracy import ErrorFigures, Extrapolation
 from .._emulators.series.anova import stand_in, stand_in_series
 from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import ErrorFeatures, ErrorMap, ErrorSizes
 from .._emulators.series.focused_errors import FocusedErrors, Match
-from .._emulators.series.noise import Noise
 from .._emulators.series.output import Assessment, Evidence, Output
 from .._emulators.series.process_error import ErrorScales, ProcessError
 from .._emulators.series.selection import Selection
@@ -140,8 +140,8 @@ def stored_output(output: Output) -> Stored:
         record["coverage"] = output.coverage.record()
         arrays["drawn"] = output.coverage.drawn
     if output.noise:
-        record["noise"] = output.noise.record()
-        arrays["noise"] = output.noise.deviations
+        record["noise"], noise_arrays = output.noise.stored()
+        arrays |= noise_arrays
     optional = arrays | bundle.shared.extra_arrays() | process_arrays | {"extremes": output.extremes}
     return Stored(record, {name: array for name, array in optional.items() if array is not None})
 
@@ -189,7 +189,7 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
         selections=tuple(Selection(**selection) for selection in record.get("selections", ())),
         processes=_processes(record.get("processes", []), beside, "process"),
         coverage=Coverage.restore(record["coverage"], beside["drawn"]) if record.get("coverage") else None,
-        noise=Noise.restore(record["noise"], beside["noise"]) if record.get("noise") else None,
+        noise=Noise.restore(record["noise"], beside) if record.get("noise") else None,
         extremes=beside.get("extremes"),
     )
 

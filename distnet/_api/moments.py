@@ -37,7 +37,7 @@ class MomentsAndErrors:
 
     @property
     def noise(self) -> Any:
-        """The standard deviation of repeated runs, shaped like `mean`. It is 0 where none differ."""
+        """A run's standard deviation about its mean, over all the inputs. It is shaped like `mean`, and may be 0."""
         return self._figures(
             output.noise.deviations if output.noise else np.zeros_like(output.deviations)
             for output in self._fit.outputs

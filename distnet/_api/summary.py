@@ -5,7 +5,7 @@ import numpy as np
 from .._answers.breaks import breaks_of, in_words
 from .._answers.fit import Fit
 from .._emulators.series.accuracy import ErrorFigures
-from .._emulators.series.output import Output
+from .._emulators.series.output import Output, pooled_ratio
 from .._errors import listing
 from .._markup import table, tag
 from .._problem.inputs import Inputs
@@ -53,6 +53,14 @@ def _near_runs(output: Output, inputs: Inputs) -> list[str]:
     return [text + where_runs_lack(output, inputs)] if output.accuracy.extrapolation.matters else []
 
 
+def _noise_share(output: Output) -> list[str]:
+    """Say how much of the variance of a run is noise, if there is any."""
+    if not output.noise:
+        return []
+    share = pooled_ratio(output.noise.deviations, np.hypot(output.noise.deviations, output.moments.deviation)) ** 2
+    return [f"noise {_span(output.noise.deviations, 3)}, which is {100 * share:.3g}% of the variance of a run"]
+
+
 def _heading(output: Output, layout: Outputs) -> str:
     """Return an output's name and what it is made of, up to where its moments follow."""
     terms = f"{_terms(output)} terms"
@@ -77,6 +85,7 @@ def _lines(output: Output, inputs: Inputs, fit: Fit) -> str:
         f"  {_heading(output, fit.layout)} mean {mean}, standard deviation {deviation}",
         f"error {_error(output.accuracy)}, {output.accuracy.error_over_std:.2e} of the standard deviation",
         *_near_runs(output, inputs),
+        *_noise_share(output),
     ]
     if breaks := breaks_of(output, inputs, fit.runs.good):
         lines.append(f"found {in_words(breaks)}")
@@ -129,5 +138,6 @@ def summary_html(inputs: Inputs, fit: Fit) -> str:
     near = (
         f"The error of {each.name!r} is, {text}." for each in fit.outputs[:_SHOWN] for text in _near_runs(each, inputs)
     )
-    remarks = (tag("p", each) for each in (*_answer(fit), *near, *findings(inputs, fit), *fit.notes))
+    noise = (f"{output.name!r} has {text}." for output in fit.outputs[:_SHOWN] for text in _noise_share(output))
+    remarks = (tag("p", each) for each in (*_answer(fit), *near, *noise, *findings(inputs, fit), *fit.notes))
     return outputs_table(fit, _title(inputs, fit)) + "".join(remarks)

@@ -216,7 +216,7 @@ class ListedPart(Part):
         with np.errstate(invalid="ignore"):  # under a mask
             means = values[starts] + np.add.reduceat(values - values[starts][owners], starts) / counts[:, None]
         merged = replace(self, rows=rows[order[starts]]).with_values(means)
-        return replace(merged, repeats=Repeats.of(values, means, owners))
+        return replace(merged, repeats=Repeats.of(merged.all_points, values, means, owners))
 
     def fails_as_one(self, outputs: Outputs) -> bool:
         partly = np.isfinite(self.all_values[self.rows[self._failed(outputs)]]).any(axis=1)

@@ -107,7 +107,10 @@ class Emulator(Protocol):
         """Predict the points of a sample from the inputs' distribution."""
 
     def median(self, points: np.ndarray) -> np.ndarray:
-        """Return the ``(points, cells)`` medians at ``(points, inputs)`` points in the user's units."""
+        """Return the ``(points, cells)`` medians at ``(points, inputs)`` points in the user's units.
+
+        An emulator of runs takes the scores of their noise from any further columns. Without those, it gives the mean.
+        """
 
     def at_optimum(self, point: np.ndarray) -> Interval:
         """Estimate the model at a point that a search has found, and so where the emulator's error is unusual."""

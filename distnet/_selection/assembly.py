@@ -14,7 +14,6 @@ from .._emulators.series.accuracy import bracket_factors, interval_factors, log_
 from .._emulators.series.anova import stand_in
 from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import MOST_RUNS, Tests, mapped_runs
-from .._emulators.series.noise import Noise, without_noise
 from .._emulators.series.output import Assessment, Evidence, Output, pooled_ratio
 from .._fitters.candidate import History
 from .._fitters.pca.directions import Directions
@@ -23,7 +22,8 @@ from .._fitters.piecewise.pooling import pooled
 from .._kernels.one_thread import one_thread
 from .._series.brackets import bracket_rows
 from .._series.bundle import Bundle
-from .array_errors import with_local_errors
+from .array_errors import Scores, with_local_errors
+from .noise_split import NoiseSplit, error_of_the_mean, may_be_noisy, split_noise
 from .validation import Selected, jump_gap
 
 _WANTED_EXAMPLES = 64  # runs from which calibration learns how the cells err together
@@ -123,15 +123,36 @@ def _joined(parts: list[_Findings]) -> _Findings:
     return _Findings._make([*fields, np.sum(squares, axis=0), np.hstack(ratios)])
 
 
+def _split(bundle: Bundle, dataset: Dataset, scores: Scores, errors: np.ndarray) -> NoiseSplit:
+    """Split each cell's error at the validation runs into its noise and the error of its mean.
+
+    The latter is that of the components, and that of the cell's offset and loadings, which the runs give too.
+    """
+    if not may_be_noisy(dataset):
+        return NoiseSplit(None, errors)
+    pairs = zip(bundle.components, scores, strict=True)
+    by_component = [error_of_the_mean(component, *score) for component, score in pairs]
+    in_loadings = errors * math.sqrt((1 + len(scores)) / dataset.starts[-1])
+    return split_noise(bundle, dataset, errors, np.hypot(bundle.norms_of(np.diag(by_component)), in_loadings))
+
+
 def _assessed(
-    name: str, dataset: Dataset, test: _Test, findings: _Findings, bundle: Bundle, moments: Bundle, scores: np.ndarray
+    name: str,
+    dataset: Dataset,
+    test: _Test,
+    findings: _Findings,
+    split: NoiseSplit,
+    bundle: Bundle,
+    moments: Bundle,
+    scores: np.ndarray,
 ) -> Assessment:
     """Return the errors at the validation runs, less their noise, and with those of jumps and of interpolation."""
     errors = findings.errors
-    # A good series knows the model's deviation better than the few runs do.
-    deviations = np.where(errors < findings.deviations / 2, np.hypot(moments.deviation, errors), findings.deviations)
+    # A good series knows the model's deviation better than the few runs do, and theirs would include any noise.
+    is_good = (errors < findings.deviations / 2) | (split.noise is not None)
+    deviations = np.where(is_good, np.hypot(moments.deviation, split.errors), findings.deviations)
     spreads = log_spread(findings.variations, max(1, len(test.runs)), 1.0, test.standard_error)
-    evidence = Evidence(errors * without_noise(dataset.repeats, errors), deviations, spreads, findings.examples, scores)
+    evidence = Evidence(split.errors, deviations, spreads, findings.examples, scores)
     factors = interval_factors(findings.squares, 1.0, test.standard_error)
     brackets = bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix))
     if np.any(brackets > 0):
@@ -172,26 +193,28 @@ def assemble(
     findings = _joined(tasks.map("validate", [partial(_examine, strip, directions, test) for strip in strips]))
     bundle = Bundle.of([one.without(inputs.fixed) for one in series], families, findings.loadings, findings.offset)
     moments = stand_in(bundle, inputs)
-    assessment = _assessed(name, dataset, test, findings, bundle, moments or bundle, first_scores)
+    scores = [(validation, column) for validation, (_, column) in zip(validations, kept.values(), strict=True)]
+    split = _split(bundle, dataset, scores, findings.errors)
+    assessment = _assessed(name, dataset, test, findings, split, bundle, moments or bundle, first_scores)
     totals = bundle.rough_totals(inputs.dim)
     deviation = float(np.hypot.reduce(np.nan_to_num(assessment.evidence.deviations)))
     relative_error = pooled_ratio(assessment.evidence.errors, assessment.evidence.deviations)
     gap = jump_gap(bundle.shared, dataset, components[0]) if components else 0.0
+    history = _history(components, validations, directions, assessment.overall.error_over_std)
     output = Output(
         name,
         bundle,
         assessment,
         moments,
-        history=_history(components, validations, directions, assessment.overall.error_over_std),
+        history=() if split.noise else history,
         selections=tuple(component.selection for component in components if component.selection),
         processes=tuple(component.processes for component in components),
         coverage=Coverage.of(dataset, totals, deviation, gap, relative_error),
-        noise=Noise.of(dataset.repeats),
+        noise=split.noise,
     )
 
     rows = mapped_runs(inputs)
     runs = good[test.runs[rows]]
     ratios = findings.ratios[rows] if findings.ratios.size else np.ones((len(runs), 1))  # no mapped cell has an error
     tests = Tests(dataset.points(runs), np.zeros(len(runs)), ratios, test.weights[rows], dataset.groups_at(runs))
-    scores = [(validation, column) for validation, (_, column) in zip(validations, kept.values(), strict=True)]
     return with_local_errors(output, dataset, scores, runs, tests, totals)

@@ -23,9 +23,12 @@ from .._series.families import Families, Family, from_usual
 from .._series.polynomial import PolynomialSeries
 from .bounding import inputs_to_bound
 from .cross_validation import CrossValidation
+from .noise_split import may_be_noisy
 
 _MOST_POINTS, _MOST_COORDINATES, _MOST_WORK = 1 << 16, 1 << 23, 1 << 27
 _CHECKS = 2048
+# Under noise, the error of a fit with so many degrees of freedom is far below that in its folds.
+_FREEDOM_UNDER_NOISE = 30
 _FIT_STREAM, _CHECK_STREAM = 1, 2
 _DISTILLING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the sum's error
 
@@ -107,7 +110,10 @@ def distilled_sum(
     corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
     corrections = np.maximum(corrections, validation.least_correction).tolist()
     error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
-    unit = math.hypot(min(error, near), regression.negligible / scaling.scale)
+    error_of_the_mean = min(error, near)
+    if may_be_noisy(regression.dataset):
+        error_of_the_mean *= min(1.0, math.sqrt(_FREEDOM_UNDER_NOISE / len(regression.all_rows.runs)))
+    unit = math.hypot(error_of_the_mean, regression.negligible / scaling.scale)
 
     functions = {name: fit.predict for name, fit in trained.items() if isinstance(fit, Predictor)}
     members = {name: _polynomials(fit) for name, fit in trained.items() if isinstance(fit, Fitted)}

@@ -19,6 +19,8 @@ from .._fitters.subset.fitter import subset_regression
 from .between_levels import on_logarithms, smoothed
 from .cross_validation import CrossValidation
 from .distillation import distilled_sum
+from .noise_split import may_be_noisy
+from .noisy_mean import weighed_by_noise
 from .rule import reconsidered, select
 from .validation import Selected, on_held_out
 
@@ -110,6 +112,8 @@ def _error(selected: Selected, regression: Regression) -> float:
 
 def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
     dataset, selected = regression.dataset, _selected(regression, workspace)
+    if may_be_noisy(dataset):
+        selected = weighed_by_noise(regression, selected, workspace)
     fitted_on = dataset.inputs
     if logs := on_logarithms(dataset):
         other = replace(regression, dataset=replace(dataset, inputs=logs), basis="polynomial")

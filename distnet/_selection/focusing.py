@@ -34,6 +34,7 @@ from .._series.families import Families
 from .._series.learned import series_in
 from .._series.polynomial import PolynomialSeries
 from .._series.series import Series
+from .noise_split import may_be_noisy
 
 # The latest runs that are matched. The work grows with the square of their number.
 _MOST_RUNS = 512
@@ -255,7 +256,7 @@ def _mean_at(bundle: Bundle, inputs: Inputs, pin: Pin) -> np.ndarray:
 
 def _run_behind(pin: Pin, dataset: Dataset) -> np.ndarray | None:
     """Return the values of the run that an optimum is, or None if it is an estimate."""
-    if len(pin.varying) or dataset.repeats:
+    if len(pin.varying) or may_be_noisy(dataset):
         return None
     is_stated = np.isfinite(pin.values)
     for values in dataset.read(_runs_at(dataset, pin.point[None])):

@@ -20,18 +20,21 @@ from .._emulators.series.accuracy import (
 )
 from .._emulators.series.anova import stand_in_series
 from .._emulators.series.coverage import Coverage
-from .._emulators.series.error_map import map_errors, with_processes
-from .._emulators.series.noise import Noise, without_noise
+from .._emulators.series.error_map import Tests, map_errors, with_processes
 from .._emulators.series.output import Assessment, Output
 from .._emulators.series.selection import Selection
 from .._fitters.candidate import Fitted, Processes
+from .._problem.copula import normal_net
 from .._series.brackets import bracket_deviation, in_brackets, step_deviation
 from .._series.bundle import OneCell
 from .._series.series import ROUND_OFF, Series
 from .._series.walsh import WalshSeries
 from .extrapolation import cusps_near, excess, reach_of, tests_of
+from .noise_split import NoiseSplit, error_of_the_mean, may_be_noisy, split_noise
 from .tails import error_with_tails, raised_for_tails
 
+# The error of a noisy model's mean may be so many times smaller or larger than its estimate.
+_DOUBT_UNDER_NOISE = 1.8
 _LEARNED_STANDARD_ERROR = 0.2  # what learned functions leave of the error lies mostly past the outermost points
 
 
@@ -81,6 +84,42 @@ def _bracket(series: Series, dataset: Dataset, validation: ValidationPredictions
     return bracket_deviation(series)
 
 
+def _noise_split(output: Output, dataset: Dataset, validation: ValidationPredictions) -> NoiseSplit:
+    """Split the validation's error into the number's noise, if it has any, and the error of its mean."""
+    errors = np.array([validation.error])
+    if not (may_be_noisy(dataset) and validation.weights.any()):
+        return NoiseSplit(None, errors)
+    mean_error = error_of_the_mean(output.series.cell(0), validation, dataset)
+    return split_noise(output.series, dataset, errors, np.array([mean_error]), validation)
+
+
+def _of_the_mean(accuracy: ErrorFigures, error: float, moments: Series) -> ErrorFigures:
+    """Return the figures for this error of a noisy model's mean, relative to that mean and not to the runs."""
+    deviation = math.hypot(moments.deviation, error)
+    low, high = accuracy.factors
+    return replace(
+        accuracy,
+        error=error / (math.hypot(moments.mean, deviation) or 1.0),
+        error_over_std=error / (deviation or 1.0),
+        low_factor=min(low, 1 / _DOUBT_UNDER_NOISE),
+        high_factor=max(high, _DOUBT_UNDER_NOISE),
+        deviation=deviation,
+    )
+
+
+def _errors_of_the_mean(tests: Tests, split: NoiseSplit, share: float) -> np.ndarray:
+    """Return errors of the mean at the tests, which are this `share` of those that the tests have seen.
+
+    What the noise leaves in a fit is an average of many runs. So it is normal, whatever the shape of the noise.
+    """
+    if split.noise is None or split.lacks_fit:
+        return np.asarray(share * tests.errors)
+    [sizes] = split.noise.at(tests.points, tests.predicted).deviations(tests.predicted[None])
+    sizes = np.sqrt(sizes * root_mean_square(sizes, tests.weights)) + 1e-300  # a fit shares its runs over some distance
+    errors = sizes * np.abs(normal_net(1, len(sizes), np.random.default_rng(0))[:, 0])
+    return np.asarray(split.errors * errors[:, None] / root_mean_square(errors, tests.weights))
+
+
 def _with_errors(
     output: Output, selected: Selected, dataset: Dataset, validation: ValidationPredictions, totals: np.ndarray
 ) -> Output:
@@ -88,15 +127,16 @@ def _with_errors(
     assert output.coverage
     series = output.series.cell(0)
     moments = output.moments.cell(0)
-    deviation = output.deviations.item()
-    noise_free = without_noise(dataset.repeats, validation.error).item()
+    split = _noise_split(output, dataset, validation)
+    noise_free = split.errors.item() / validation.error if validation.error else 1.0
+    accuracy = _of_the_mean(output.accuracy, split.errors.item(), moments) if split.noise else output.accuracy
+    mean_deviation = accuracy.deviation
+    deviation = mean_deviation if split.noise else output.deviations.item()
     bracket = _bracket(series, dataset, validation)
-    accuracy = output.accuracy
-    accuracy = replace(accuracy, error=accuracy.error * noise_free, error_over_std=accuracy.error_over_std * noise_free)
     accuracy = with_brackets(accuracy, bracket, moments)
 
     tests = tests_of(series, validation, dataset)
-    tests = tests._replace(errors=tests.errors * noise_free)
+    tests = tests._replace(errors=_errors_of_the_mean(tests, split, noise_free))
     reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
     if error_map and reach:
@@ -115,11 +155,14 @@ def _with_errors(
         accuracy = with_extrapolation(accuracy, math.hypot(untested, in_regions), moments.mean / deviation, allowance)
         accuracy = raised_for_tails(accuracy, with_tails)
     extrapolation = Extrapolation.of(near_runs, accuracy.error_over_std, dataset.independent_runs, shift, turn)
-    history = selected.fitted.history
+    history = () if split.noise else selected.fitted.history  # whose errors would include the noise
     return replace(
         output,
-        assessment=Assessment.of_figures(replace(accuracy, extrapolation=extrapolation), output.moments),
+        assessment=Assessment.of_figures(
+            replace(accuracy, extrapolation=extrapolation, deviation=mean_deviation), output.moments
+        ),
         error_map=error_map,
+        noise=split.noise,
         history=tuple((runs, error / deviation) for runs, error in history if 0 < error < 1e6 * deviation),
         processes=(selected.processes or (reach.local.processes if reach else None),),
     )
@@ -145,6 +188,5 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
         selections=(selected.selection,) if selected.selection else (),
         processes=(selected.processes,),
         coverage=Coverage.of(dataset, totals, moments.deviation, gap, accuracy.error_over_std),
-        noise=Noise.of(dataset.repeats),
     )
     return _with_errors(output, selected, dataset, validation, totals) if len(validation.actual) else output

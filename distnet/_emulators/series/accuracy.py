@@ -45,6 +45,7 @@ class ErrorFigures:
     high_factor: float
     pairs: np.ndarray  # (points, 2): actual and predicted values, for plots
     extrapolation: Extrapolation = Extrapolation()  # noqa: RUF009 - a tuple
+    deviation: float = math.nan  # the standard deviation of a noisy model's mean, which the `pairs` do not show
 
     @property
     def factors(self) -> tuple[float, float]:

@@ -143,13 +143,17 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
     evidence = output.evidence._replace(errors=errors, deviations=deviations, spreads=spreads, tested_errors=None)
     shares = errors / cell_rms(errors) if cell_rms(errors) else np.ones(len(errors))
     assessment = Assessment.of_evidence(evidence, moments, factors, extrapolation)
+    noise = output.noise
+    if noise:
+        frame = changed.old_points, np.flatnonzero(np.isin(changed.kept, noise.inputs))
+        noise = replace(noise, frame=frame).averaged_over(points, bundle.values(inputs, points))
     return Output(
         output.name,
         output.series.like(bundle),
         assessment._replace(map_units=np.array([shares, shares])),
         moments,
         error_map=None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed),
-        noise=output.noise,
+        noise=noise,
     )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from ..._problem.conditions import Conditions
 from ..._problem.inputs import Inputs
 from ..emulator import Batch, Doubt, ErrorBand, Interval
+from ..noise.noise import Noise
 from .conditioning import Conditioning
 from .intervals import NORMAL, mean_interval, point_interval
 from .output import Output, RunCounts
@@ -43,13 +44,17 @@ class SeriesOrigin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SeriesEmulator:
-    """An `Emulator` of the model's mean. With a `noise_column`, it samples new runs, with the output's noise."""
+    """An `Emulator` of the model's mean. With `noise_columns`, it samples new runs, with the output's noise."""
 
     inputs: Inputs
     output: Output
     runs: RunCounts
     origin: SeriesOrigin
-    noise_column: int | None = None
+    noise_columns: range = range(0)
+
+    @property
+    def noise(self) -> Noise | None:
+        return self.output.noise if self.noise_columns else None
 
     @functools.cached_property
     def response(self) -> Response:
@@ -57,20 +62,22 @@ class SeriesEmulator:
         error_map = self.output.error_map
         coverage = self.output.coverage
         error_inputs = [*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]
+        if self.noise:
+            error_inputs += self.noise.inputs.tolist()
         return Response(self.output.series, self.inputs, np.array(error_inputs, int))
 
     @functools.cached_property
     def columns(self) -> np.ndarray:
-        columns = self.response.columns
-        return columns if self.noise_column is None else np.append(columns, self.noise_column)
+        return np.append(self.response.columns, self.noise_columns).astype(int)
 
     @functools.cached_property
     def scales(self) -> np.ndarray:
-        return np.nan_to_num(self.output.deviations, posinf=0)
+        scales = np.hypot(self.output.deviations, self.noise.deviations if self.noise else 0)
+        return np.nan_to_num(scales, posinf=0)
 
     @functools.cached_property
     def typical_errors(self) -> np.ndarray:
-        return np.nan_to_num(np.minimum(self.output.by_cell.error_over_std, 1)) * self.scales
+        return np.nan_to_num(np.minimum(self.output.by_cell.error_over_std, 1) * self.output.deviations, posinf=0)
 
     @property
     def is_measured(self) -> bool:
@@ -87,7 +94,12 @@ class SeriesEmulator:
         return SeriesPrediction(self, batch.scores_of(self.columns))
 
     def median(self, points: np.ndarray) -> np.ndarray:
-        return self.output.series.values(self.inputs, points)
+        at_inputs = points[:, : self.inputs.dim]
+        means = self.output.series.values(self.inputs, at_inputs)
+        if not self.noise or points.shape[1] == self.inputs.dim:
+            return means
+        scores = points[:, self.noise_columns] @ self.noise.loadings
+        return self.noise.at(at_inputs, means[:, 0]).runs(means.T, scores.T).T
 
     def at_optimum(self, point: np.ndarray) -> Interval:
         """A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip."""
@@ -126,24 +138,32 @@ class SeriesPrediction:
         self._scores = scores[:, : len(self._response.columns)]
         self._components = self._response.components(self._scores)
         self._places = partial(self._response.places, self._scores)
-        self._noise = None if emulator.noise_column is None else self._output.noise
-        if self._noise:
-            self._noise_draws = self._noise.at(scores[:, -1], np.nan_to_num(self._first_cell))
+        self._noise = None
+        if noise := emulator.noise:
+            points = self._response.physical(self._scores, noise.inputs, np.random.default_rng(0))
+            self._noise = noise.at(points, self._first_cell)
+            self._noise_scores = scores[:, len(self._response.columns) :]
 
     @property
     def _first_cell(self) -> np.ndarray:
         return np.asarray(self._response.cells(self._components, np.zeros(1, int))[0])
 
-    def _noise_in(self, cells: np.ndarray) -> np.ndarray | float:
-        return np.outer(np.nan_to_num(self._noise.deviations[cells]), self._noise_draws) if self._noise else 0.0
+    def _with_noise(self, means: np.ndarray, cells: np.ndarray, side: int = 0) -> np.ndarray:
+        """Turn means into runs, if runs are asked for. A `side` of 1 or -1 moves the noise by the doubt about it."""
+        if not self._noise:
+            return means
+        noise = self._noise.noise
+        scores = noise.loadings[:, cells].T @ self._noise_scores.T
+        return self._noise.runs(means, scores + side * noise.score_doubt(scores) if side else scores, cells)
 
     def median(self, cells: np.ndarray) -> np.ndarray:
-        values = self._response.cells(self._components, cells)
-        return values + self._noise_in(cells) if self._noise else values
+        return self._with_noise(self._response.cells(self._components, cells), cells)
 
     def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
-        values = self.median(cells)
-        return values + score * self._emulator.typical_errors[cells, None] if score else values
+        if not score:
+            return self.median(cells)
+        means = self._response.cells(self._components, cells) + score * self._emulator.typical_errors[cells, None]
+        return self._with_noise(means, cells, int(np.sign(score)))
 
     @functools.cached_property
     def unknown(self) -> np.ndarray:
@@ -224,13 +244,17 @@ class SeriesPrediction:
         runs_in_tails = tails * min(emulator.runs.telling, output.accuracy.extrapolation.telling)
         common_share = _SHIFT / np.sqrt(1 + 3 * runs_in_tails**emulator.averaging_power)
         width = float(output.error_map.width(0.95)) if output.error_map else NORMAL
-        shift = width * (common_share[:, None] * usual + extra) + emulator.scales[cells, None] * self._allowances
-        if self._noise:  # whose size is an estimate
-            shift += 2 * self._noise.spread * np.abs(self._noise_in(cells))
+        shift = (
+            width * (common_share[:, None] * usual + extra)
+            + np.nan_to_num(output.deviations[cells, None], posinf=0) * self._allowances
+        )
 
-        values = self.median(cells)
-        band = ErrorBand(values - shift, values + shift)
+        means = self._response.cells(self._components, cells)
+        band = ErrorBand(means - shift, means + shift)
         if self._jumps.any():
             jumps = output.series.loadings[:, cells].T @ self._jumps.T
             band = ErrorBand(band.low + np.minimum(jumps, 0), band.high + np.maximum(jumps, 0))
-        return Doubt(values + (usual + extra) * self._error_draws, self._past_the_runs(band, cells, values))
+        if not output.noise:  # which would explain the outermost runs
+            band = self._past_the_runs(band, cells, means)
+        scattered = self._with_noise(means + (usual + extra) * self._error_draws, cells)
+        return Doubt(scattered, ErrorBand(self._with_noise(band.low, cells, -1), self._with_noise(band.high, cells, 1)))

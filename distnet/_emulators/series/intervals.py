@@ -53,9 +53,14 @@ def point_interval(
     if not (noisy and noise):
         return values - widths, values + widths
     student = score * (1 + (1 + score**2) * noise.spread**2 / 2)  # since the noise's size is an estimate
-    means = np.nan_to_num(values[:, 0])
-    below, above = (np.outer(noise.at(end, means), noise.deviations) for end in (-student, student))
-    return values - np.hypot(widths, below), values + np.hypot(widths, above)
+    local = noise.at(points, values[:, 0])
+    low, high = (local.runs(values.T, np.full(len(points), end)).T for end in (-student, student))
+    if noise.values == "two":
+        return low, high
+    # The error of the mean is independent of the noise, so their squares add.
+    low -= np.hypot(widths, low - values) - np.abs(low - values)
+    high += np.hypot(widths, high - values) - np.abs(high - values)
+    return noise.possible(low.T).T, noise.possible(high.T).T
 
 
 def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.ndarray, np.ndarray]:

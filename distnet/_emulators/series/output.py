@@ -10,10 +10,10 @@ import numpy as np
 from ..._fitters.candidate import History, Processes
 from ..._series.bundle import Bundle, OneCell
 from ..._series.series import ROUND_OFF, Series
+from ..noise.noise import Noise
 from .accuracy import ErrorFigures, Extrapolation, factors_of
 from .coverage import Coverage
 from .error_map import ErrorSizes
-from .noise import Noise
 from .selection import Selection
 
 
@@ -84,7 +84,9 @@ class Assessment(NamedTuple):
     def of_figures(cls, accuracy: ErrorFigures, moments: Bundle) -> "Assessment":
         """Assess one cell whose relative errors were measured. Its error map is in the output's own unit."""
         over_std = accuracy.error_over_std
-        if over_std > 0.5:  # a poor series has little of the model's variance, so the runs must tell it
+        if not math.isnan(accuracy.deviation):
+            deviation = accuracy.deviation
+        elif over_std > 0.5:  # a poor series has little of the model's variance, so the runs must tell it
             actual = accuracy.pairs[:, 0]
             deviation = float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
         else:
@@ -211,10 +213,13 @@ class Output:
         if self.error_map:
             usual, extra = self.error_units[:, cell].tolist()
             error_map = self.error_map.in_units(usual, extra) if math.isfinite(usual) else None
+        accuracy = self.assessment.at(cell)
+        if self.noise:
+            accuracy = replace(accuracy, deviation=float(self.deviations[cell]))
         return Output.of_number(
             name,
             self.series.cell(cell),
-            self.assessment.at(cell),
+            accuracy,
             self.stand_in.cell(cell) if self.stand_in else None,
             error_map=error_map,
             coverage=self.coverage,

@@ -153,10 +153,12 @@ def learn(
     steps: int,
     start: np.ndarray | None = None,
     gain: float = 0.0,
+    noise_shape: np.ndarray | None = None,
 ) -> np.ndarray:
     """Learn the parameters of a covariance, and then the logarithm of the noise's share, from standardised values.
 
     With a `gain` and many runs, each parameter moves in strides of its own, which halves the steps.
+    A `noise_shape` gives each run's noise variance, up to that share.
     """
     if start is None:
         start = np.append(covariance.start(), _FIRST_NOISE)
@@ -165,8 +167,10 @@ def learn(
     strides = np.append(covariance.strides(), _NOISE_STRIDE) if gain else np.ones(len(start))
     bounds = np.array([_PARAMETER_BOUNDS] * (len(start) - 1) + [_NOISE_BOUNDS]) / strides[:, None]
 
+    noise_shapes = None if noise_shape is None else noise_shape[None]
+
     def loss_at(in_strides: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, slope = loss_of(in_strides * strides, covariance, features, values)
+        loss, slope = loss_of(in_strides * strides, covariance, features, values, noise_shapes)
         return loss, slope * strides
 
     return strides * minimized(loss_at, start / strides, bounds.tolist(), steps, len(values), gain)

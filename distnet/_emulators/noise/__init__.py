@@ -1,0 +1,1 @@
+"""The scatter of a random model's runs about its mean, which both kinds of emulator use."""

@@ -1,0 +1,140 @@
+"""Splitting a noisy output's residuals into its noise and the error of its mean.
+
+A fit follows each of its runs a little. For a run that it has not seen the residual is r, and for the same run as part
+of the fit it is r'. Then the mean of r r' is the noise's variance, and that of r (r - r') is the squared error of the
+mean. For a Gaussian process both hold exactly, and for other fits nearly (Efron 2004). Taken at the same runs, the
+second is accurate even where the noise is a hundred times the error.
+
+That misses what the fit is too smooth to follow, which looks like noise. Only repeats can show it.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.folds import ValidationPredictions, root_mean_square
+from .._emulators.noise.noise import Noise, learn_noise
+from .._series.bundle import Bundle
+from .._series.series import Series
+
+# The most runs from which the noise is learned, and the most values in them.
+_MOST_RUNS = 4096
+_MOST_VALUES = 1 << 22
+# Residuals below this share of the standard deviation are round-off.
+_ROUND_OFF = 1e-9
+# So many agreeing repeats rule out noise even in an output that often has equal values.
+_CONVINCING_REPEATS = 8
+# Any fit has at least so many degrees of freedom, each of which costs the noise's variance over the runs.
+_LEAST_FREEDOM = 3
+# The error from the runs' own influence is raised by this factor, since they also chose the terms and hyperparameters.
+_FOR_THE_CHOICE = 1.2
+# Repeats show a lack of fit if chance alone would make them so much smaller than the residuals this rarely,
+# and if they are below this share of the residuals' variance.
+_SIGNIFICANCE = 0.001
+_CLEARLY_LESS = 0.7
+
+
+def may_be_noisy(dataset: Dataset) -> bool:
+    """Tell whether this output has noise, by its repeats or else by what is known of the model."""
+    repeats = dataset.repeats
+    if repeats is None or repeats.differ:
+        return dataset.noisy is not False if repeats else bool(dataset.noisy)
+    if not dataset.noisy or repeats.freedom >= _CONVINCING_REPEATS:
+        return False
+    values = dataset.read(dataset.some_good_runs(max(2, min(256, _MOST_VALUES // dataset.outputs.width))))
+    return 2 * len(np.unique(np.nan_to_num(values), axis=0)) < len(values)  # agreeing may then be a coincidence
+
+
+def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset: Dataset) -> float:
+    """Return the root mean square error of a series, without the noise that its validation has seen too."""
+    unit = root_mean_square(validation.actual - validation.predicted, validation.weights)
+    if not unit:
+        return 0.0
+    runs = sum(dataset.sizes)
+    if not validation.standard_error:  # on held-out runs, which the fit does not follow
+        return unit * math.sqrt(min(0.5, _FOR_THE_CHOICE**2 * max(series.size, _LEAST_FREEDOM) / runs))
+    unseen = (validation.actual - validation.predicted) / unit
+    seen = (validation.actual - series.values(dataset.inputs, dataset.points(validation.runs))) / unit
+    share = _FOR_THE_CHOICE**2 * float(np.average(unseen * (unseen - seen), weights=validation.weights))
+    return unit * math.sqrt(min(1.0, max(share, _LEAST_FREEDOM / runs) + validation.distance_share))
+
+
+class NoiseSplit(NamedTuple):
+    noise: Noise | None
+    errors: np.ndarray  # by cell, the root mean square error of the mean
+    lacks_fit: bool = False  # whether that error is mostly what the fit cannot follow, and not what the noise leaves
+
+
+def _single_runs(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Replace the mean at each repeated point by its runs. Return the row that each came from, and its values."""
+    repeats = dataset.repeats
+    if repeats is None:
+        return np.arange(len(values)), values
+    row_at = {point.tobytes(): row for row, point in enumerate(points)}
+    owners = np.array([row_at.get(point.tobytes(), -1) for point in repeats.points])
+    alone = np.setdiff1d(np.arange(len(values)), owners)
+    return np.append(alone, owners[owners >= 0]), np.vstack([values[alone], repeats.values[owners >= 0]])
+
+
+def _lacks_fit(noise: Noise, bundle: Bundle, dataset: Dataset) -> bool:
+    """Tell whether repeats differ clearly less than this noise, learned from the residuals, would make them."""
+    repeats = dataset.repeats
+    if repeats is None or not repeats.differ or noise.values == "two":
+        return False
+    from scipy.special import chdtri
+
+    means = bundle.values(dataset.inputs, repeats.points).T
+    expected = noise.at(repeats.points, means[0]).deviations(means)
+    is_live = noise.deviations > 0
+    ratio = float(np.mean((repeats.departures.T[is_live] / expected[is_live]) ** 2))
+    return bool(ratio < min(_CLEARLY_LESS, chdtri(repeats.freedom, 1 - _SIGNIFICANCE) / repeats.freedom))
+
+
+def split_noise(
+    bundle: Bundle,
+    dataset: Dataset,
+    errors: np.ndarray,
+    mean_errors: np.ndarray,
+    validation: ValidationPredictions | None = None,
+) -> NoiseSplit:
+    """Learn an output's noise. `errors` are each cell's at the validation runs, and `mean_errors` the fit's own part.
+
+    A number's `validation` has predictions that have not seen their runs, which serve better than the series' own.
+    """
+    inputs = dataset.inputs
+    runs = dataset.some_good_runs(max(16, min(_MOST_RUNS, _MOST_VALUES // len(errors))))
+    if validation is not None:
+        runs = np.union1d(runs, validation.runs[:_MOST_RUNS])
+    points = dataset.points(runs)
+    values = dataset.read(runs)
+    means = bundle.values(inputs, points)
+    if not np.any(errors > _ROUND_OFF * bundle.deviation) and not (dataset.repeats and dataset.repeats.differ):
+        return NoiseSplit(None, errors)
+
+    with np.errstate(invalid="ignore"):  # under a mask
+        # The fit has followed its runs, and so shrunk their residuals by this share of an unseen one.
+        followed = np.minimum(np.nan_to_num(mean_errors / errors) ** 2, 0.5)
+        unseen = values - (values - means) / (1 - followed)
+    if validation is not None:
+        unseen[np.searchsorted(runs, validation.runs[:_MOST_RUNS]), 0] = validation.predicted[:_MOST_RUNS]
+    rows, single_values = _single_runs(dataset, points, values)
+    with np.errstate(invalid="ignore"):
+        residuals = single_values - unseen[rows]
+        sizes = np.hypot.reduce(residuals, axis=0) / math.sqrt(len(rows))
+        noise_shares = np.sqrt(np.maximum(1 - np.nan_to_num(mean_errors / sizes) ** 2, 0.25))
+    unordered = tuple(inputs.worded)
+    noise = learn_noise(points[rows], unseen[rows], residuals * noise_shares, single_values, unordered)
+
+    lacks_fit = _lacks_fit(noise, bundle, dataset)
+    if dataset.repeats and lacks_fit:
+        repeats = dataset.repeats
+        repeated_means = bundle.values(inputs, repeats.points)
+        learned = learn_noise(repeats.points, repeated_means, repeats.departures, repeats.values, unordered)
+        noise = replace(
+            learned, freedom=min(learned.freedom, repeats.freedom), bounds=noise.bounds, values=noise.values
+        )
+        mean_errors = np.fmax(mean_errors, sizes * np.sqrt(np.fmax(1 - (noise.deviations / (sizes + 1e-300)) ** 2, 0)))
+    return NoiseSplit(noise.averaged_over(points, means), np.fmin(mean_errors, errors), lacks_fit)
