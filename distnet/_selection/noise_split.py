@@ -17,6 +17,9 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._emulators.noise.noise import Noise, learn_noise
+from .._emulators.noise.size import learn_size
+from .._emulators.series.error_map import Tests
+from .._problem.copula import normal_net
 from .._series.bundle import Bundle
 from .._series.series import Series
 
@@ -27,8 +30,6 @@ _MOST_VALUES = 1 << 22
 _ROUND_OFF = 1e-9
 # So many agreeing repeats rule out noise even in an output that often has equal values.
 _CONVINCING_REPEATS = 8
-# Any fit has at least so many degrees of freedom, each of which costs the noise's variance over the runs.
-_LEAST_FREEDOM = 3
 # The error from the runs' own influence is raised by this factor, since they also chose the terms and hyperparameters.
 _FOR_THE_CHOICE = 1.2
 # Repeats show a lack of fit if chance alone would make them so much smaller than the residuals this rarely,
@@ -55,11 +56,29 @@ def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset
         return 0.0
     runs = sum(dataset.sizes)
     if not validation.standard_error:  # on held-out runs, which the fit does not follow
-        return unit * math.sqrt(min(0.5, _FOR_THE_CHOICE**2 * max(series.size, _LEAST_FREEDOM) / runs))
+        return unit * math.sqrt(min(0.5, _FOR_THE_CHOICE**2 * series.size / runs))
     unseen = (validation.actual - validation.predicted) / unit
     seen = (validation.actual - series.values(dataset.inputs, dataset.points(validation.runs))) / unit
     share = _FOR_THE_CHOICE**2 * float(np.average(unseen * (unseen - seen), weights=validation.weights))
-    return unit * math.sqrt(min(1.0, max(share, _LEAST_FREEDOM / runs) + validation.distance_share))
+    return unit * math.sqrt(min(1.0, max(share, 1 / runs) + validation.distance_share))
+
+
+def errors_left_by(noise: Noise, tests: Tests, validation: ValidationPredictions) -> np.ndarray:
+    """Imagine the ``(tests, 1)`` errors that noise leaves in a fit, with the root mean square 1.
+
+    Such an error is an average of many runs, so it is normal whatever the shape of the noise. Its variance is the
+    noise's times the leverage there. The tests are the first runs of the `validation`.
+    """
+    [sizes] = noise.at(tests.points, tests.predicted).deviations(tests.predicted[None])
+    influences = np.abs(validation.predicted[: len(sizes)] - tests.predicted)
+    if not validation.standard_error:  # no run's influence is known, and a fit shares its runs over some distance
+        influences = np.ones(len(sizes))
+    roots = np.sqrt(sizes) * np.sqrt(influences) + 1e-300
+    smooth, _ = learn_size(tests.points, tests.predicted, roots)
+    errors = smooth.at(tests.points, tests.predicted) * np.abs(
+        normal_net(1, len(sizes), np.random.default_rng(0))[:, 0]
+    )
+    return np.asarray(errors[:, None] / root_mean_square(errors, tests.weights))
 
 
 class NoiseSplit(NamedTuple):
@@ -114,19 +133,18 @@ def split_noise(
     if not np.any(errors > _ROUND_OFF * bundle.deviation) and not (dataset.repeats and dataset.repeats.differ):
         return NoiseSplit(None, errors)
 
+    # A residual is larger than the noise if the fit has not seen its run, and smaller if it has. Halfway is right.
     with np.errstate(invalid="ignore"):  # under a mask
-        # The fit has followed its runs, and so shrunk their residuals by this share of an unseen one.
         followed = np.minimum(np.nan_to_num(mean_errors / errors) ** 2, 0.5)
-        unseen = values - (values - means) / (1 - followed)
-    if validation is not None:
-        unseen[np.searchsorted(runs, validation.runs[:_MOST_RUNS]), 0] = validation.predicted[:_MOST_RUNS]
+        halfway = values - (values - means) / np.sqrt(1 - followed)
+    if validation is not None and validation.standard_error:
+        tested = np.searchsorted(runs, validation.runs[:_MOST_RUNS])
+        halfway[tested, 0] = (means[tested, 0] + validation.predicted[:_MOST_RUNS]) / 2
     rows, single_values = _single_runs(dataset, points, values)
     with np.errstate(invalid="ignore"):
-        residuals = single_values - unseen[rows]
-        sizes = np.hypot.reduce(residuals, axis=0) / math.sqrt(len(rows))
-        noise_shares = np.sqrt(np.maximum(1 - np.nan_to_num(mean_errors / sizes) ** 2, 0.25))
+        residuals = single_values - halfway[rows]
     unordered = tuple(inputs.worded)
-    noise = learn_noise(points[rows], unseen[rows], residuals * noise_shares, single_values, unordered)
+    noise = learn_noise(points[rows], halfway[rows], residuals, single_values, unordered)
 
     lacks_fit = _lacks_fit(noise, bundle, dataset)
     if dataset.repeats and lacks_fit:
@@ -136,5 +154,8 @@ def split_noise(
         noise = replace(
             learned, freedom=min(learned.freedom, repeats.freedom), bounds=noise.bounds, values=noise.values
         )
-        mean_errors = np.fmax(mean_errors, sizes * np.sqrt(np.fmax(1 - (noise.deviations / (sizes + 1e-300)) ** 2, 0)))
+        unexplained = np.sqrt(
+            np.fmax(1 - np.mean(1 / np.bincount(rows)) * (noise.deviations / (errors + 1e-300)) ** 2, 0)
+        )
+        mean_errors = np.fmax(mean_errors, unexplained * errors)
     return NoiseSplit(noise.averaged_over(points, means), np.fmin(mean_errors, errors), lacks_fit)

@@ -20,17 +20,16 @@ from .._emulators.series.accuracy import (
 )
 from .._emulators.series.anova import stand_in_series
 from .._emulators.series.coverage import Coverage
-from .._emulators.series.error_map import Tests, map_errors, with_processes
+from .._emulators.series.error_map import map_errors, with_processes
 from .._emulators.series.output import Assessment, Output
 from .._emulators.series.selection import Selection
 from .._fitters.candidate import Fitted, Processes
-from .._problem.copula import normal_net
 from .._series.brackets import bracket_deviation, in_brackets, step_deviation
 from .._series.bundle import OneCell
 from .._series.series import ROUND_OFF, Series
 from .._series.walsh import WalshSeries
 from .extrapolation import cusps_near, excess, reach_of, tests_of
-from .noise_split import NoiseSplit, error_of_the_mean, may_be_noisy, split_noise
+from .noise_split import NoiseSplit, error_of_the_mean, errors_left_by, may_be_noisy, split_noise
 from .tails import error_with_tails, raised_for_tails
 
 # The error of a noisy model's mean may be so many times smaller or larger than its estimate.
@@ -107,19 +106,6 @@ def _of_the_mean(accuracy: ErrorFigures, error: float, moments: Series) -> Error
     )
 
 
-def _errors_of_the_mean(tests: Tests, split: NoiseSplit, share: float) -> np.ndarray:
-    """Return errors of the mean at the tests, which are this `share` of those that the tests have seen.
-
-    What the noise leaves in a fit is an average of many runs. So it is normal, whatever the shape of the noise.
-    """
-    if split.noise is None or split.lacks_fit:
-        return np.asarray(share * tests.errors)
-    [sizes] = split.noise.at(tests.points, tests.predicted).deviations(tests.predicted[None])
-    sizes = np.sqrt(sizes * root_mean_square(sizes, tests.weights)) + 1e-300  # a fit shares its runs over some distance
-    errors = sizes * np.abs(normal_net(1, len(sizes), np.random.default_rng(0))[:, 0])
-    return np.asarray(split.errors * errors[:, None] / root_mean_square(errors, tests.weights))
-
-
 def _with_errors(
     output: Output, selected: Selected, dataset: Dataset, validation: ValidationPredictions, totals: np.ndarray
 ) -> Output:
@@ -136,7 +122,9 @@ def _with_errors(
     accuracy = with_brackets(accuracy, bracket, moments)
 
     tests = tests_of(series, validation, dataset)
-    tests = tests._replace(errors=_errors_of_the_mean(tests, split, noise_free))
+    tests = tests._replace(errors=noise_free * tests.errors)
+    if split.noise and not split.lacks_fit:
+        tests = tests._replace(errors=split.errors * errors_left_by(split.noise, tests, validation))
     reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
     if error_map and reach:

@@ -15,6 +15,9 @@ from .size import ranks_of
 
 # The normal scores at which a shape is tabulated. It is linear between them, and no sample lies beyond the ends.
 SCORES = np.array([-8.3, *np.linspace(-3, 3, 25), 8.3])
+# For each of those, the two between which its slope is taken.
+_BELOW = np.maximum(np.arange(len(SCORES)) - 2, 0)
+_ABOVE = np.minimum(np.arange(len(SCORES)) + 2, len(SCORES) - 1)
 # The scores at which shapes are compared.
 _JUDGED_SCORES = np.linspace(-2, 2, 9)
 _FOLDS = 5
@@ -106,13 +109,13 @@ class _Candidate(NamedTuple):
     """One way to tabulate a shape. With an infinite `bandwidth`, the table has one row."""
 
     shape: NoiseShape
-    index: np.ndarray  # by run
+    run_index: np.ndarray
     residuals: np.ndarray
     bandwidth: float = np.inf
 
     def tabulated(self, rows: np.ndarray | slice = slice(None)) -> NoiseShape:
         order = np.argsort(self.residuals[rows], kind="stable")
-        index = self.index[rows][order]
+        index = self.run_index[rows][order]
         residuals = self.residuals[rows][order]
         knots = np.unique(np.quantile(index, _KNOT_SHARES if np.isfinite(self.bandwidth) else [0.5], method="nearest"))
         weights = np.exp(-(((ranks_of(knots, index)[:, None] - ranks_of(index)) / self.bandwidth) ** 2) / 2)
@@ -121,21 +124,28 @@ class _Candidate(NamedTuple):
     def pinball_loss(self, limits: np.ndarray) -> float:
         """Cross-validate its quantiles. No residual passes its two `limits`."""
         levels = unit_of(_JUDGED_SCORES)[:, None]
-        count = len(self.index)
+        count = len(self.run_index)
         loss = 0.0
         for is_held in np.arange(count) % _FOLDS == np.arange(_FOLDS)[:, None]:
             shape = self.tabulated(~is_held)
-            places = np.interp(self.index[is_held], shape.knots, np.arange(len(shape.knots)))
+            places = np.interp(self.run_index[is_held], shape.knots, np.arange(len(shape.knots)))
             quantiles = np.clip(shape.quantiles(places, _JUDGED_SCORES[:, None]), *limits[:, is_held])
             misses = np.clip(self.residuals[is_held], *limits[:, is_held]) - quantiles
             loss += float(np.maximum(levels * misses, (levels - 1) * misses).sum())
         return loss * (1 + _PRICE_IN_RUNS / count) if np.isfinite(self.bandwidth) else loss
 
     def centred(self, residuals: np.ndarray) -> NoiseShape:
-        """Return the shape that has the mean 0 at each knot. These are the `residuals` as they really are."""
-        means, spreads = _moments(self._replace(residuals=residuals).tabulated().table)
+        """Return the shape that has the mean 0 at each knot. These are the `residuals` as they really are.
+
+        It is moved most where it is steepest, as in a long tail or between two modes. The runs tell least there.
+        """
+        actual = self._replace(residuals=residuals).tabulated().table
+        means, spreads = _moments(actual)
+        slopes = (actual[:, _ABOVE] - actual[:, _BELOW]) / (SCORES[_ABOVE] - SCORES[_BELOW])
+        moves = slopes**2 + 1e-12
+        moves *= (means / _moments(moves)[0])[:, None]
         shape = self.tabulated()
-        return shape._replace(table=shape.table - means[:, None], spreads=spreads)
+        return shape._replace(table=np.sort(shape.table - moves, axis=1), spreads=spreads)
 
 
 def learn_one_shape(residuals: np.ndarray) -> NoiseShape:
