@@ -14,7 +14,7 @@ from typing import Any
 
 from .._errors import ArgumentTypeError, DistnetError, DistnetWarning, ModelError, listing, suggestion
 from .._files import program_output
-from .._models.arguments import Arguments
+from .._models.arguments import SEED, Arguments
 from .._models.callers import HAS_CHILDREN
 from .._models.model import PointError
 from .._models.program import Item, Program, ProgramModel, Reader
@@ -28,6 +28,7 @@ from .._store.location import Location
 _KEEPS = ("failed", "all", "none")
 _CARRIED_BYTES = 8 << 20  # files that travel with the model; larger ones are copied from where they lie
 _LARGEST_TEMPLATE = 64 << 20
+_TRIAL_SEED = 1  # for a point that is tried by hand, and names no seed
 
 
 def _paths(name: str, given: Any, folder: Path) -> list[Path]:
@@ -69,7 +70,8 @@ class Command:
         The program and its arguments. No shell is involved.
     templates : list of paths
         Written into the folder under their own names. In them and in ``args``, ``{{name}}`` or
-        ``{{name:.6e}}`` becomes that input's value.
+        ``{{name:.6e}}`` becomes that input's value. ``{{seed}}`` becomes a different whole number for each run,
+        unless an input has that name.
     files : list of paths
         Files and folders that are copied into it.
     read : dict, str or callable, optional
@@ -125,13 +127,13 @@ class Command:
         return f"Command({self.args!r})"
 
     def __call__(self, point: Mapping[str, Any]) -> Any:
-        """Try one point, given as a dict from input name to value."""
+        """Try one point, given as a dict from input name to value. It may also have a ``seed``, by default 1."""
         if not hasattr(point, "keys"):
             raise ArgumentTypeError("Give a Command one point as a dict by input name, or pass it to approximate.")
         program = self._program(list(point.keys()), [], None, None, None)
         program.check()
         try:
-            run = program.run(point)
+            run = program.run({SEED: _TRIAL_SEED, **point})
             program.settle_folder(run.folder, False)
             return run.result
         except PointError as error:
@@ -167,13 +169,16 @@ class Command:
     def _program(
         self, names: list[str], whole: list[bool], outputs: list[str] | None, home: Path | None, timeout: float | None
     ) -> Program:
-        items, (first, *rest) = self._items(names), self.args
+        has_input_named_seed = SEED in (name.strip().casefold() for name in names)
+        placeholders = names if has_input_named_seed else [*names, SEED]
+        items = self._items(placeholders)
+        first, *rest = self.args
         inside = {item.name for item in items}
         if (Path(first).parts or ("",))[0] in inside:
             first = f"./{Path(first)}"
         elif "/" in first and "{{" not in first:
             first = os.path.abspath(self._folder / Path(first).expanduser())
-        words = [Template(word, names, f"The argument {word!r}") for word in (first, *rest)]
+        words = [Template(word, placeholders, f"The argument {word!r}") for word in (first, *rest)]
         beside = [w for w in rest if w not in inside and not os.path.isabs(w) and os.path.isfile(self._folder / w)]
         hint = f"It runs in a new folder. If it needs {listing(beside)}, list that in files." if beside else ""
         home = home or tempfile.gettempdir() / _new_name()
@@ -199,4 +204,5 @@ def model_of(
     words = [each.fill({}) if not each.fields else text for each, text in zip(program.words, command.args, strict=True)]
     read = getattr(command.read, "__qualname__", "a function") if callable(command.read) else command.read
     digest = text_digest((read, command.axis), words, command.templates + command.files)
-    return ProgramModel(program, False, naming, Arguments(inputs.lexicon), digest)
+    arguments = Arguments(inputs.lexicon, takes_seed=program.takes_seed)
+    return ProgramModel(program, False, naming, arguments, digest)

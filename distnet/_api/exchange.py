@@ -4,17 +4,19 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
+from .._data.record import start_seeding
 from .._design.goals.goal import search_for
 from .._errors import DistnetError, flag, listing, warn
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.output_files import OutputFile
 from .._files.own_output import is_points_list
-from .._files.point_ids import id_column_name, make_ids
+from .._files.point_ids import id_column_name, make_ids, seed_column_name
 from .._files.results import IngestOptions, read_results
 from .._files.runs import words_of
 from .._files.tables import FileTable
@@ -37,11 +39,19 @@ from .running import failure_marker, make_study, output_names, with_existing
 def points_file(path: str | os.PathLike[str], study: Study, overwrite: bool) -> OutputFile:
     """Return the file for a study's list of points. It may replace an earlier list, but no table of existing runs."""
     tables = [source.path for source in study.sources if source.path is not None]
-    return OutputFile(path, overwrite, tables, partial(is_points_list, header=_points_header(study)))
+    return OutputFile(path, overwrite, tables, partial(_lists_points_of, study))
 
 
-def _points_header(study: Study) -> list[str]:
-    return [id_column_name(study.inputs.names), *study.inputs.names]
+def _points_header(study: Study, with_seeds: bool) -> list[str]:
+    """Return the headings of a list of points. The seeds come last, so that no input's column moves."""
+    names = study.inputs.names
+    header = [id_column_name(names), *names]
+    return [*header, seed_column_name(names)] if with_seeds else header
+
+
+def _lists_points_of(study: Study, path: Path) -> bool:
+    """Tell whether a file is a list of this study's points, with or without their seeds."""
+    return any(is_points_list(path, _points_header(study, with_seeds)) for with_seeds in (False, True))
 
 
 class Points:
@@ -51,16 +61,19 @@ class Points:
         self._store = store
         self._study = study
         self._tag, self._inputs, self._numbers = store.tag, study.inputs, numbers
+        self._seeds = store.seeds
+        self._lists_seeds = store.seeds.starts is not None
         self.names = tuple(study.inputs.names)
 
     def __len__(self) -> int:
         return sum(map(len, self._numbers.values()))
 
-    def _blocks(self) -> Iterator[tuple[list[str], np.ndarray]]:
+    def _blocks(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the stream and the numbers of as many points at a time as fit in memory."""
         step = max(1, (1 << 20) // self._inputs.dim)
         for stream, numbers in self._numbers.items():
-            for part in (numbers[start : start + step] for start in range(0, len(numbers), step)):
-                yield make_ids(self._tag, stream, part), self._store.points(self._inputs, stream, part)
+            for start in range(0, len(numbers), step):
+                yield stream, numbers[start : start + step]
 
     @property
     def ids(self) -> list[str]:
@@ -71,16 +84,25 @@ class Points:
         """``(points, inputs)``, in the user's units. It holds objects if an input takes words."""
         return self._inputs.shown_points(self._numeric())
 
+    @property
+    def seeds(self) -> np.ndarray:
+        """For a random simulator, a different whole number below 2^31 for each point."""
+        blocks = (self._seeds.at(stream, numbers) for stream, numbers in self._blocks())
+        return np.concatenate([np.empty(0, np.int64), *blocks])
+
     def _numeric(self) -> np.ndarray:
-        return np.vstack([np.empty((0, self._inputs.dim)), *(block for _, block in self._blocks())])
+        blocks = (self._store.points(self._inputs, stream, numbers) for stream, numbers in self._blocks())
+        return np.vstack([np.empty((0, self._inputs.dim)), *blocks])
 
     def to_dataframe(self) -> Any:
         frame = as_frame(self._inputs, self._numeric())
         frame.insert(0, id_column_name(self._inputs.names), self.ids)
+        if self._lists_seeds:
+            frame[seed_column_name(self._inputs.names)] = self.seeds
         return frame
 
     def to_csv(self, file: str | os.PathLike[str] | TextIO, *, overwrite: bool = False) -> None:
-        """Write a row for each point, with its id and its inputs.
+        """Write a row for each point, with its id, its inputs and, for a noisy model, its seed.
 
         A file that distnet did not write, or that has results added to it, is replaced only with ``overwrite``.
         """
@@ -90,9 +112,11 @@ class Points:
             self._write_csv(file)
 
     def _write_csv(self, file: TextIO) -> None:
-        write_header(file, _points_header(self._study))
-        for ids, block in self._blocks():
-            write_rows(file, ids, block, self._inputs)
+        write_header(file, _points_header(self._study, self._lists_seeds))
+        for stream, numbers in self._blocks():
+            ids = make_ids(self._tag, stream, numbers)
+            seeds = list(map(str, self._seeds.at(stream, numbers).tolist())) if self._lists_seeds else None
+            write_rows(file, ids, self._store.points(self._inputs, stream, numbers), self._inputs, seeds)
 
     def __repr__(self) -> str:
         return f"{len(self):,} points of {listing(self.names)} need a result"
@@ -170,6 +194,9 @@ def needed_points(study: Study, location: Location) -> Points:
     with desk.lease:
         store, design = desk.open()
         store.prepare(design)
+        store.keep_noise(study.noisy)
+        if store.noise.stated:
+            start_seeding(store, study.inputs)
         numbers = desk.needed(store, design, hand_out=True)[0]
     warn(desk.notes)
     return Points(store, study, numbers)
@@ -200,6 +227,7 @@ def ingest_results(
             store.keep_coords(study.coords)
         gained, replaced, failed, about_odd = store_results(table, results, store, study.inputs, asked.replace)
         store.prepare(design)
+        store.keep_noise(study.noisy)
         desk.lease.worked = bool(gained.any() or replaced.any())
         remaining = desk.needed(store, design, hand_out=False)[1]
     warn(desk.notes + notes + results.notes + about_odd)
@@ -217,13 +245,15 @@ def points(
     limits: Limits | None = None,
     existing: Any = None,
     outputs: Sequence[str] | None = None,
+    noisy: bool | None = None,
 ) -> Points:
     """The points that a run still needs, failed ones included. Creates the store if it is new.
 
     Run them elsewhere, `ingest` the results, and finish with ``approximate(None, inputs, method, store=store)``.
     With a goal they are the next batch, so go on until there are none. ``outputs`` names those of the ``existing``.
+    ``noisy`` is as in `approximate`. With True, the tables of points have a column of seeds.
     """
-    study = with_existing(make_study(inputs, method, seed, limits), existing, outputs, storage_options)
+    study = with_existing(make_study(inputs, method, seed, limits, noisy=noisy), existing, outputs, storage_options)
     return needed_points(study, Location(store, storage_options))
 
 
@@ -242,6 +272,7 @@ def ingest(
     replace: bool = False,
     coords: Mapping[str, Any] | None = None,
     existing: Any = None,
+    noisy: bool | None = None,
 ) -> Ingested:
     """Store results: in any order, in parts, or twice. Refused results change nothing.
 
@@ -253,9 +284,9 @@ def ingest(
     beside a column such as ``time``. ``coords`` labels its axes.
 
     With ``average``, rows of one id give their mean. With ``replace``, a row overrides a stored result, and a
-    failed one withdraws it; the store keeps the old values.
+    failed one withdraws it; the store keeps the old values. ``noisy`` is as in `approximate`.
     """
-    study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
+    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
     asked = checked_reading(failure_value, average, replace)
     return ingest_results(study, Location(store, storage_options), results, output_names(outputs), asked)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
 from .._data.dataset import Dataset, may_be_curve
+from .._data.noise_evidence import verdicts_of_table
 from .._data.parts import ListedPart, shuffled
 from .._design.settings import MIN_BUDGET, Adaptive
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
@@ -24,8 +25,9 @@ from .._runner.pipeline import Pipeline, fit_key
 from .._runner.progress import Progress
 from .._store.fits import check_room_to_save
 from .._store.location import Location
+from .._store.noise import KnownNoise
 from .given_runs import GivenRuns, as_record, runs_in_memory
-from .running import failure_marker, output_names
+from .running import failure_marker, noise_statement, output_names
 from .runs import kept
 from .saving import save_fit
 from .surrogate import Surrogate
@@ -78,7 +80,9 @@ def _require(runs: GivenRuns, count: int, what: str, fewest: int, notes: list[st
         raise DistnetError(f"{runs.table.source} has {count:,} {what}, and a fit needs {fewest} or more. {reasons}")
 
 
-def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool) -> tuple[Dataset, Fit]:
+def _fit_rows(
+    runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool, noisy: bool | None
+) -> tuple[Dataset, Fit]:
     usable, left_out = _usable_rows(runs)
     points, repeats = runs.columns.points, 0
     part = ListedPart(points, runs.values, np.flatnonzero(usable))
@@ -99,6 +103,8 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_r
         repeats = max(repeats, int(rows.sum()) - distinct)
 
     dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=limits, resampling=runs.resampling)
+    verdicts = verdicts_of_table(points, runs.values, runs.outputs, part.rows) if repeats else {}
+    dataset = dataset.with_noise(KnownNoise(noisy, verdicts))
     if for_rows and not runs.stated and dependence(points[order[:4096]][:, limits > 0], inputs.names):
         dataset = replace(dataset, like_its_rows=True)
     found = Pipeline(_METHOD, progress).run(dataset)
@@ -114,6 +120,8 @@ def _fit_rows(runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_r
     notes += coverage_notes(points[covering], inputs, np.flatnonzero(limits), told)
     notes += poor_fit_note(found.judged, "Add runs. If that fails, suspect noise, or an input that the table lacks.")
     settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
+    if noisy is not None:
+        settings["noisy"] = noisy
     settings |= {"untested": [inputs.names[j] for j in np.flatnonzero(limits == 0)]} if not limits.all() else {}
     if assumed and len(unbounded := np.flatnonzero(np.isinf(inputs.high - inputs.low))):
         columns = {inputs.names[j]: points[usable, j] for j in unbounded}
@@ -131,21 +139,29 @@ def interpreted(runs: GivenRuns) -> GivenRuns:
 
 
 def fit_runs(
-    runs: GivenRuns, seed: int | None, progress: Progress, fewest: int = MIN_ROWS, for_rows: bool = False
+    runs: GivenRuns,
+    seed: int | None,
+    progress: Progress,
+    fewest: int = MIN_ROWS,
+    for_rows: bool = False,
+    noisy: bool | None = None,
 ) -> tuple[Dataset, Fit]:
     """``for_rows`` is for predictions at points like them, which assumed inputs are not if the columns are tied."""
     seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
     try:
-        return _fit_rows(runs, seed, progress, fewest, for_rows)
+        return _fit_rows(runs, seed, progress, fewest, for_rows, noisy)
     finally:
         progress.finish("finished")
 
 
-def finish(runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None) -> Surrogate:
+def finish(
+    runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None, noisy: bool | None
+) -> Surrogate:
+    """Fit the runs, save the surrogate if there is a `location`, and warn of its notes."""
     if location:
         check_room_to_save(location)
     runs = interpreted(runs)
-    dataset, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show))
+    dataset, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show), noisy=noisy)
     record = kept(as_record(runs, dataset.inputs))
     if location:
         found.settings["digest"] = fit_key(dataset, _METHOD)
@@ -168,6 +184,7 @@ def fit(
     progress: bool | None = None,
     coords: Mapping[str, Any] | None = None,
     failure_value: float | None = None,
+    noisy: bool | None = None,
 ) -> Surrogate:
     """Fit a surrogate to runs that exist already, 16 or more.
 
@@ -191,7 +208,10 @@ def fit(
         As for `approximate`.
     failure_value : float, optional
         A value in ``y`` that marks a failed run, such as -999.
+    noisy : bool, optional
+        Whether runs at one point differ. By default, any rows that share a point tell.
     """
     location = None if store is None else Location(store, storage_options)
     runs = runs_in_memory(x, y, inputs, output_names(outputs), failure_marker(failure_value))
-    return finish(runs._replace(outputs=runs.outputs.with_coords(as_coords(coords))), seed, location, client, progress)
+    runs = runs._replace(outputs=runs.outputs.with_coords(as_coords(coords)))
+    return finish(runs, seed, location, client, progress, noise_statement(noisy))

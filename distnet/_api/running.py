@@ -38,14 +38,24 @@ _PROGRAM_MARGIN = 30.0  # seconds
 _LAUNCHERS = ("mpirun", "mpiexec", "srun")
 
 
-def make_study(inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None) -> Study:
+def noise_statement(noisy: bool | None) -> bool | None:
+    """Check the user's ``noisy`` argument."""
+    return None if noisy is None else flag("noisy", noisy)
+
+
+def make_study(
+    inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None, noisy: bool | None = None
+) -> Study:
+    """Check the arguments that every way of running a study shares."""
     given = with_files_read(inputs)
     seed = None if seed is None else whole_number("seed", seed, 0)
     if isinstance(data := getattr(getattr(method, "goal", None), "data", None), Path):
         from .._files.measurements import MeasurementFile
 
         method = replace(method, goal=replace(method.goal, data=MeasurementFile(data)))
-    return Study(as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords))
+    return Study(
+        as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords), noise_statement(noisy)
+    )
 
 
 def with_existing(
@@ -132,6 +142,7 @@ def approximate(
     coords: Mapping[str, Any] | None = None,
     cores: int | None = None,
     existing: Any = None,
+    noisy: bool | None = None,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
 
@@ -139,7 +150,8 @@ def approximate(
     ----------
     model : callable, Command or None
         Maps ``(n, inputs)`` floats to ``(n,)``, to ``(n, ...)`` of any shape, or to a dict of those. None finishes
-        a run whose results came through `ingest`.
+        a run whose results came through `ingest`. A parameter ``seed`` without a default, or with the default None,
+        gets a different whole number for each run. Such a model is called with one point at a time.
     inputs : int, list, dict or path
         A number of inputs on the unit cube; a list of, or a dict from name to, ``(low, high)`` or a
         distribution; a SALib problem; or the path of a SALib parameter file.
@@ -157,7 +169,7 @@ def approximate(
     vectorized : bool
         False passes the model one point, of shape ``(inputs,)``, a call.
     check_model : bool
-        On resuming, evaluate three stored points again and refuse a changed model.
+        On resuming, evaluate three stored points again and refuse a changed model. Noise is allowed for.
     outputs : list of str, optional
         Names for the columns of a model that returns an array.
     limits : Limits, optional
@@ -175,6 +187,9 @@ def approximate(
     existing : (x, y), DataFrame, path, Runs, or a list of these, optional
         Runs that are made already: a table with the inputs and outputs by name, or another store. They are copied
         into the store, the budget counts them, and ``check_model`` repeats one or a few of each source.
+    noisy : bool, optional
+        Whether runs at one point differ. A store remembers it. By default, `Adaptive` finds out where its runs are
+        hard to fit, by spending a few of the budget on exact repeats.
 
     Examples
     --------
@@ -182,7 +197,7 @@ def approximate(
     >>> round(surrogate.mean, 6)
     0.25
     """
-    study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
+    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return in_memory(run_study(driver, study))
@@ -248,9 +263,10 @@ def submit(
     coords: Mapping[str, Any] | None = None,
     cores: int | None = None,
     existing: Any = None,
+    noisy: bool | None = None,
 ) -> Job:
     """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
-    study = with_existing(make_study(inputs, method, seed, limits, coords), existing, outputs, storage_options)
+    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return Job(driver, study)

@@ -12,7 +12,7 @@ from .._data.record import HeldRecord, Record, StoreRecord
 from .._errors import StoreError, import_pandas, listing
 from .._files.curves.labels import headings
 from .._files.output_files import OutputFile
-from .._files.point_ids import id_column_name, ids_at
+from .._files.point_ids import id_column_name, ids_at, seed_column_name
 from .._files.writing import as_frame, free_name, write_header, write_rows
 from .._markup import table
 from .._moved import public
@@ -33,8 +33,8 @@ _SHOWN_ROWS, _SHOWN_COLUMNS = 10, 12
 class Runs:
     """One row for each run that was tried. It comes from `runs` or `Surrogate.runs`, and can be ``existing``.
 
-    Existing runs come first, then those on nets, and then the chosen ones in the order of their choice. A store is
-    read when an attribute is first asked for.
+    Existing runs come first, then those on nets, then repeats of those, and then the chosen ones in the order of their
+    choice. A store is read when an attribute is first asked for.
     """
 
     def __init__(self, record: Record, narrowings: tuple[Narrowing, ...] = ()) -> None:
@@ -67,9 +67,15 @@ class Runs:
 
     @property
     def origin(self) -> np.ndarray:
-        """Each is ``"net"``, ``"held out"``, ``"chosen"`` or ``"existing"``."""
+        """Each is ``"net"``, ``"held out"``, ``"repeated"``, ``"chosen"`` or ``"existing"``."""
         streams, places = np.unique(self._record.addresses[:, 0], return_inverse=True)
         return np.array([origin_of(each) for each in streams.tolist()], "U8")[places]
+
+    @property
+    def seeds(self) -> np.ndarray | None:
+        """The seed that each run got, or 0 for one that was made without. None if the study hands out no seeds."""
+        seeds = self._record.seeds
+        return None if seeds is None else seeds.copy()
 
     @property
     def failed(self) -> np.ndarray:
@@ -107,24 +113,32 @@ class Runs:
         values = read(rows)[:, cells.start : cells.stop]
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _header(self) -> list[str]:
-        outputs = [free_name(each, self.names, "output_") for each in headings(self._shown[0])]
-        names = [*self.names, *outputs]
-        return [id_column_name(names), *names, *(free_name(each, names, "run_") for each in ("origin", "failed"))]
+    def _value_names(self) -> list[str]:
+        """Return the headings of the inputs, and then of the outputs or their cells."""
+        return [*self.names, *(free_name(heading, self.names, "output_") for heading in headings(self._shown[0]))]
+
+    def _bookkeeping(self, taken: list[str]) -> dict[str, np.ndarray]:
+        """Return the columns that follow the outputs, under headings that are not `taken`."""
+        seeds = self.seeds
+        columns = {} if seeds is None else {seed_column_name(taken): seeds}
+        columns[free_name("origin", taken, "run_")] = self.origin
+        columns[free_name("failed", taken, "run_")] = self.failed
+        return columns
 
     def to_dataframe(self) -> Any:
-        """The columns are ``id``, the inputs, the outputs or their cells, ``origin`` and ``failed``."""
-        pandas, header = import_pandas(), self._header()
+        """The columns are ``id``, the inputs, the outputs or their cells, any ``seed``, ``origin`` and ``failed``."""
+        pandas = import_pandas()
+        names = self._value_names()
         parts = [
-            pandas.DataFrame({header[0]: self.ids}),
+            pandas.DataFrame({id_column_name(names): self.ids}),
             as_frame(self._inputs, self._record.points()),
-            pandas.DataFrame(self._values(slice(None)), columns=header[1 + len(self.names) : -2]),
-            pandas.DataFrame({header[-2]: self.origin, header[-1]: self.failed}),
+            pandas.DataFrame(self._values(slice(None)), columns=names[len(self.names) :]),
+            pandas.DataFrame(self._bookkeeping(names)),
         ]
         return pandas.concat(parts, axis=1)
 
     def to_xarray(self) -> Any:
-        """A Dataset of the inputs, the outputs, ``origin`` and ``failed``, along ``run``. Needs the xarray extra."""
+        """Return a Dataset of the same variables as `to_dataframe`, along ``run``. Needs the xarray extra."""
         layout, values, points = self._shown[0], self._values(slice(None)), self._record.points()
         axes = {axis: None for name in layout.names for axis in axes_of(layout, name)}
         along = {
@@ -134,16 +148,19 @@ class Runs:
         for name, cells in layout.cells.items():
             own = values[:, cells].reshape(len(values), *layout.sizes(name))
             variables[free_name(name, self.names, "output_")] = labelled(own, along | axes_of(layout, name))
-        for name in ("origin", "failed"):
-            variables[free_name(name, [*variables], "run_")] = labelled(getattr(self, name), along)
+        for name, column in self._bookkeeping([*variables]).items():
+            variables[name] = labelled(column, along)
         return dataset(variables)
 
     def _rows(self, blocks: Iterator[slice]) -> Iterator[tuple[list[str], np.ndarray, list[str]]]:
+        """Yield each block's ids, its inputs and outputs, and the text of its last columns."""
         record = self._record
+        bookkeeping = self._bookkeeping([]).values()
         for rows in blocks:
-            addresses, values = record.addresses[rows], np.hstack([record.points(rows), self._values(rows)])
-            pairs = zip(addresses[:, 0].tolist(), record.failed[rows].tolist(), strict=True)
-            yield ids_at(record.tag, addresses), values, [f"{origin_of(own)},{failed}" for own, failed in pairs]
+            values = np.hstack([record.points(rows), self._values(rows)])
+            last_cells = zip(*(column[rows].tolist() for column in bookkeeping), strict=True)
+            ends = [",".join(map(str, cells)) for cells in last_cells]
+            yield ids_at(record.tag, record.addresses[rows]), values, ends
 
     def to_csv(self, path: str | os.PathLike[str] | TextIO, *, overwrite: bool = False) -> None:
         """Write the columns of `to_dataframe`, with every digit. It never holds all rows in memory.
@@ -156,7 +173,8 @@ class Runs:
             self._write_csv(path)
 
     def _write_csv(self, file: TextIO) -> None:
-        write_header(file, self._header())
+        names = self._value_names()
+        write_header(file, [id_column_name(names), *names, *self._bookkeeping(names)])
         for ids, values, ends in self._rows(self._record.blocks()):
             write_rows(file, ids, values, self._inputs, ends)
 
@@ -167,7 +185,9 @@ class Runs:
         return f"{len(self):,} runs of {listing(self.names, 6)}" + f": {listing(kinds)}" * bool(kinds)
 
     def _repr_html_(self) -> str:
-        [(ids, values, ends)], header, rows = self._rows(iter([slice(_SHOWN_ROWS)])), self._header(), []
+        [(ids, values, ends)] = self._rows(iter([slice(_SHOWN_ROWS)]))
+        names = self._value_names()
+        rows = []
         for label, own, end in zip(ids, values, ends, strict=True):
             cells = [
                 *self._inputs.shown_points(own[None, : len(self.names)])[0],
@@ -175,7 +195,7 @@ class Runs:
             ]
             texts = [each if isinstance(each, str) else f"{each:.6g}" for each in cells[:_SHOWN_COLUMNS]]
             rows.append([label, *texts, *end.split(",")])
-        return table([*header[:-2][: 1 + _SHOWN_COLUMNS], *header[-2:]], rows, repr(self))
+        return table([id_column_name(names), *names[:_SHOWN_COLUMNS], *self._bookkeeping(names)], rows, repr(self))
 
 
 KeptRuns = Callable[[], Runs] | None  # since most uses of a surrogate never ask for them
@@ -202,7 +222,7 @@ def record_of(runs: Runs) -> Record:
         return record
     layout, values = runs._shown[0], runs._values(slice(None))  # noqa: SLF001
     plain = Outputs(layout.names, layout.arrays, layout.columns)
-    return HeldRecord(record.inputs, plain, record.addresses, record.points, values, {}, record.tag)
+    return HeldRecord(record.inputs, plain, record.addresses, record.points, values, {}, record.tag, record.seeds)
 
 
 NOT_KEPT = (

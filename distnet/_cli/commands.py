@@ -64,7 +64,10 @@ def _summarize(surrogate: Any, location: Any) -> None:
     )
 
 
-def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int, failure_value: float | None) -> None:
+def fit(
+    table: str, outputs: str, inputs: str | None, store: str, seed: int, failure_value: float | None, noisy: bool | None
+) -> None:
+    """Fit a surrogate to a table of runs, save it and print its summary."""
     import csv
 
     from .._api.fitting import finish
@@ -78,7 +81,7 @@ def fit(table: str, outputs: str, inputs: str | None, store: str, seed: int, fai
         table, inputs and read_inputs(Path(inputs)), output_names(names) or [], failure_marker(failure_value)
     )
     location = Location(store)
-    _summarize(finish(runs, seed, location, None, None), location)
+    _summarize(finish(runs, seed, location, None, None, noisy), location)
 
 
 def plan(job: str, store: str | None) -> None:

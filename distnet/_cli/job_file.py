@@ -154,7 +154,8 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
         raise DistnetError("storage_options must be a table of keys.")
     cluster = _choose("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()
     outputs = output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs"))
-    study = make_study(inputs_of(job, folder), method, job.get("seed"), limits, _coords(job.get("coords", {})))
+    inputs = inputs_of(job, folder)
+    study = make_study(inputs, method, job.get("seed"), limits, _coords(job.get("coords", {})), job.get("noisy"))
     listed = (
         job["existing"] if isinstance(job.get("existing"), list) else [job["existing"]] if "existing" in job else []
     )

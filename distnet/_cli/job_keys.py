@@ -17,6 +17,7 @@ KEYS = [
     "seed",
     "store",
     "vectorized",
+    "noisy",
     "check_model",
     "workers",
     "cores",

@@ -101,6 +101,9 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--inputs", metavar="FILE", help="a parameter file or job file (default: a guess)")
             command.add_argument("--store", required=True, metavar="STORE", help="where to save the surrogate")
             command.add_argument("--seed", type=int, default=0, help="decides the folds (default: 0)")
+            command.add_argument(
+                "--noisy", action=argparse.BooleanOptionalAction, help="whether runs at one point differ"
+            )
         if name in ("fit", "ingest"):
             command.add_argument("--failure-value", type=float, metavar="V", help="a result that marks a failed run")
         if name == "ingest":

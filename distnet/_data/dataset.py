@@ -16,11 +16,12 @@ from .._problem.inputs import Inputs
 from .._problem.outputs import MANY_COLUMNS, Outputs, Resampling
 from .._series.families import Families
 from .._store.design import Design
+from .._store.noise import KnownNoise
 from .._store.raw_results import RawResults
 from .._store.run import RunStore
 from .._store.scratch import Scratch
 from .parts import ListedPart, NetPart, Part
-from .repeats import Repeats
+from .repeats import RepeatedRuns, Repeats
 from .run_groups import LARGEST_TESTED, groups_of
 
 Value = TypeVar("Value")
@@ -63,6 +64,8 @@ class Dataset:
     failed_points: np.ndarray | None = None  # some of those at which the one output has no value
     repeats: Repeats | None = None
     noisy: bool | None = None  # whether runs at one point differ, if the user has said so or repeats have shown it
+    noisy_outputs: Mapping[str, bool] = field(default_factory=dict)  # the same, where an output's own repeats tell
+    repeated: RepeatedRuns | None = None  # on the nets, from which `output` makes the `repeats`
     hidden: np.ndarray | None = None  # runs that count as failed
     free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
     like_its_rows: bool = False  # are the points that will be asked about, and not like the inputs
@@ -117,14 +120,25 @@ class Dataset:
         return self.first_net.store.nets if self.first_net else None
 
     def digest(self) -> str:
-        return hashlib.sha256(b"".join(part.digest() for part in (*self.all_parts, self.beyond) if part)).hexdigest()
+        """Return a digest of the runs, and of what is known of their noise."""
+        digest = hashlib.sha256(b"".join(part.digest() for part in (*self.all_parts, self.beyond) if part))
+        if self.repeated:
+            digest.update(self.repeated.values.tobytes())
+        if self.noisy is not None or self.noisy_outputs:
+            digest.update(repr((self.noisy, sorted(self.noisy_outputs.items()))).encode())
+        return digest.hexdigest()
+
+    def with_noise(self, noise: KnownNoise) -> "Dataset":
+        """Return the same runs, with what is known of whether their model is noisy."""
+        return replace(self, noisy=noise.noisy, noisy_outputs=noise.by_output)
 
     def columns(self, cells: slice) -> "Dataset":
         """Some cells, as one output without labels."""
         parts, held_out = tuple(each.columns(cells) for each in self.parts), self.held_out
         outputs = Outputs.of_width(cells.stop - cells.start)
         held_out, beyond = held_out and held_out.columns(cells), self.beyond and self.beyond.columns(cells)
-        return replace(self, outputs=outputs, parts=parts, held_out=held_out, beyond=beyond)
+        repeated = self.repeated and self.repeated.columns(cells)
+        return replace(self, outputs=outputs, parts=parts, held_out=held_out, beyond=beyond, repeated=repeated)
 
     def as_curve(self) -> "Dataset":
         return replace(self, outputs=self.outputs.as_curve())
@@ -141,9 +155,10 @@ class Dataset:
         failed = failed[:: len(failed) // min(_MOST_FAILED, _MOST_COORDINATES // self.inputs.dim) + 1]
         parts = tuple(part.prepared(layout, self.seed) for part in own.parts)
         own = replace(own, parts=parts, failed_points=own.points(failed) if len(failed) else None)
-        if not isinstance(last := own.parts[-1], ListedPart):
+        own = own.with_repeats_of(name)
+        last = own.parts[-1]
+        if not isinstance(last, ListedPart):
             return own
-        own = replace(own, repeats=last.repeats)
         if self.most_degrees is not None and own.sizes != self.sizes:  # a whole level may have failed
             from .._problem.observed import degree_limits  # it loads SciPy's stats
 
@@ -151,6 +166,16 @@ class Dataset:
             limits = degree_limits(points, self.inputs)[0]
             own = replace(own, most_degrees=np.minimum(limits, self.most_degrees))
         return own.grouped(last)
+
+    def with_repeats_of(self, name: str) -> "Dataset":
+        """Give the prepared runs of one output their `repeats`, and that output's own verdict on noise."""
+        last = self.parts[-1]
+        repeats = last.repeats if isinstance(last, ListedPart) else None
+        if repeats is None and self.repeated:
+            repeats = self.repeated.repeats()
+        if self.noisy_outputs.get(name) is False:  # they differ by no more than round-off
+            repeats = None
+        return replace(self, repeats=repeats, noisy=self.noisy_outputs.get(name, self.noisy))
 
     def grouped(self, last: ListedPart) -> "Dataset":
         """A large table also gives up some of its groups, for good."""
@@ -199,7 +224,7 @@ class Dataset:
             elif store and isinstance(part, NetPart):
                 parts.append(replace(part, store=store, cells=range(values.shape[1])))
         outputs, held_out = Outputs.of_width(values.shape[1]), parts.pop() if self.held_out else None
-        return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out, beyond=None)
+        return replace(self, outputs=outputs, parts=tuple(parts), held_out=held_out, beyond=None, repeated=None)
 
     def with_curves(self, raw: RawResults) -> tuple["Dataset", list[str]]:
         """For runs on nets, with the curves that their rows only stand for. And notes."""
@@ -207,11 +232,18 @@ class Dataset:
 
         nets = [part for part in self.all_parts if isinstance(part, NetPart)]
         addresses = [(part.stream, number) for part in nets for number in part.good().tolist()]
+        values = self.read(self.good())
+        count = len(addresses)
+        if self.repeated:
+            addresses += [(stream, number) for stream, number in self.repeated.addresses.tolist()]
+            values = np.vstack([values, self.repeated.values])
         if not all(map(raw.get, addresses)):
             raise DamagedError("A run's curve is missing from the store. Run the same job again to replace it.")
-        found = on_common_grids(self.outputs, self.read(self.good()), [raw[each] for each in addresses])
-        own = self.with_values(found.values, "curves", by_cell=False)
-        return replace(own, outputs=found.outputs, resampling=found.resampling), found.notes
+        gridded = on_common_grids(self.outputs, values, [raw[address] for address in addresses])
+        dataset = self.with_values(gridded.values[:count], "curves", by_cell=False)
+        repeated = self.repeated and self.repeated._replace(values=gridded.values[count:])
+        dataset = replace(dataset, outputs=gridded.outputs, resampling=gridded.resampling, repeated=repeated)
+        return dataset, gridded.notes
 
     def scratch(self, name: str) -> Scratch | None:
         """For the driver only."""

@@ -10,9 +10,10 @@ import numpy as np
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, lacking
 from .._problem.results import Result
-from .._store.design import CHOSEN, EXISTING, HELD_OUT, Design
+from .._store.design import CHOSEN, EXISTING, HELD_OUT, REPEATED, Design
 from .._store.fits import Stored
 from .._store.raw_results import packed, read_raw, unpacked
+from .._store.root import FORMAT
 from .._store.run import RunStore
 from .._store.samples import Piece
 
@@ -28,13 +29,17 @@ def filled_cells(values: np.ndarray, outputs: Outputs) -> np.ndarray:
 
 
 class Record(ABC):
-    """Rows are in the order existing, net, held out, chosen. A value that is not finite has failed, or is masked."""
+    """Rows are in the order existing, net, held out, repeated, chosen.
+
+    A value that is not finite has failed, or is masked.
+    """
 
     inputs: Inputs
     outputs: Outputs  # of the rows, in which a curve on its own axis has a summary
     addresses: np.ndarray  # (runs, 2): the stream, and the number in it
     raw: Mapping[int, Result]  # by row, those curves
     tag: str  # of the runs' ids
+    seeds: np.ndarray | None  # by run, if the model takes one
 
     @abstractmethod
     def points(self, rows: Rows = _ALL) -> np.ndarray: ...
@@ -62,6 +67,8 @@ class Record(ABC):
     def stored(self) -> Stored:
         record = {"outputs": self.outputs.names, "shapes": self.outputs.record(), "tag": self.tag}
         arrays = {"run_points": self.points(), "run_values": self.values(), "run_addresses": self.addresses}
+        if self.seeds is not None:
+            arrays["run_seeds"] = self.seeds
         if not self.raw:
             return Stored(record, arrays)
         raw = packed({(0, row): result for row, result in self.raw.items()})
@@ -81,6 +88,7 @@ class HeldRecord(Record):
     _values: np.ndarray
     raw: Mapping[int, Result] = field(default_factory=dict)
     tag: str = ""
+    seeds: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -95,7 +103,9 @@ class HeldRecord(Record):
         raw = {row: each for (_, row), each in unpacked(stored) if each} if "raw_runs" in arrays else {}
         outputs, points = Outputs.restore(record["outputs"], record["shapes"]), arrays["run_points"]
         addresses = arrays.get("run_addresses", existing_addresses(len(points)))
-        return cls(inputs, outputs, addresses, points.__getitem__, arrays["run_values"], raw, record.get("tag", ""))
+        tag = record.get("tag", "")
+        seeds = arrays.get("run_seeds")
+        return cls(inputs, outputs, addresses, points.__getitem__, arrays["run_values"], raw, tag, seeds)
 
     def points(self, rows: Rows = _ALL) -> np.ndarray:
         return self._points(rows)
@@ -132,7 +142,7 @@ class StoreRecord(Record):
     def _all_chunks(self) -> Iterator[tuple[int, int, np.ndarray]]:
         """The stream, the first number and the values of each."""
         sizes = dict(self._design.streams()) if self._store.outputs else {}
-        for stream in (EXISTING, *range(self._design.replicates), HELD_OUT, CHOSEN):
+        for stream in (EXISTING, *range(self._design.replicates), HELD_OUT, REPEATED, CHOSEN):
             for start in range(0, size := sizes.get(stream, 0), self._store.samples.chunk):
                 values = self._chunk(stream, start)
                 yield stream, start, values if len(values) <= size - start else values[: size - start].copy()
@@ -146,6 +156,10 @@ class StoreRecord(Record):
         return np.vstack(found)
 
     @functools.cached_property
+    def seeds(self) -> np.ndarray | None:  # type: ignore[override]
+        return self._store.seeds.used(self.addresses)
+
+    @functools.cached_property
     def raw(self) -> Mapping[int, Result]:  # type: ignore[override]
         if not self.outputs.curves:
             return {}
@@ -155,14 +169,23 @@ class StoreRecord(Record):
         }
 
     def points(self, rows: Rows = _ALL) -> np.ndarray:
-        parts = (self._store.points(self.inputs, *own) for own in _stretches(self.addresses[rows], 1 << 16))
+        return self.points_at(self.addresses[rows])
+
+    def points_at(self, addresses: np.ndarray) -> np.ndarray:
+        """Return the points at ``(runs, 2)`` addresses."""
+        parts = (self._store.points(self.inputs, *stretch) for stretch in _stretches(addresses, 1 << 16))
         return np.vstack([np.empty((0, self.inputs.dim)), *parts])
 
     def values(self, rows: Rows = _ALL) -> np.ndarray:
+        return self.values_at(self.addresses[rows])
+
+    def values_at(self, addresses: np.ndarray, cells: Rows = _ALL) -> np.ndarray:
+        """Return some cells of the runs at ``(runs, 2)`` addresses, with NaN for a point that has not been tried."""
         size = self._store.samples.chunk
-        stretches = _stretches(self.addresses[rows], size)
-        parts = (self._chunk(stream, int(own[0]))[own % size] for stream, own in stretches)
-        return np.vstack([np.empty((0, self.outputs.width)), *parts])
+        parts = [np.empty((0, self.outputs.width))[:, cells]]
+        for stream, numbers in _stretches(addresses, size):
+            parts.append(self._chunk(stream, int(numbers[0]))[numbers % size][:, cells])
+        return np.vstack(parts)
 
     def held(self) -> Record:
         """Without need of the store's files. Of runs on nets, all but the values is still made when it is asked for."""
@@ -171,4 +194,14 @@ class StoreRecord(Record):
             self._held = {(stream, start): values for stream, start, values in self._all_chunks()}
             return self
         points = self.points().__getitem__
-        return HeldRecord(self.inputs, self.outputs, self.addresses, points, self.values(), self.raw, self.tag)
+        return HeldRecord(
+            self.inputs, self.outputs, self.addresses, points, self.values(), self.raw, self.tag, self.seeds
+        )
+
+
+def start_seeding(store: RunStore, inputs: Inputs) -> None:
+    """Record that runs get their seeds from now on, and which ones were made before. For the driver only."""
+    if store.seeds.starts is not None:
+        return
+    starts = {stream: number + 1 for stream, number in StoreRecord(store, inputs, store.extent).addresses.tolist()}
+    store.update(seeded_from=sorted(starts.items()), format=FORMAT)

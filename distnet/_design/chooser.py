@@ -59,10 +59,21 @@ class Chooser:
     """Chooses a goal's points, and keeps how its answer has moved.
 
     `state` is the JSON that an earlier chooser left, or empty. The `existing` points may lie outside the inputs.
-    An answer uses any emulators that the state lists as kept by a fit.
+    An answer uses any emulators that the state lists as kept by a fit. `noisy` says whether runs at one point
+    differ, if that is known.
     """
 
-    def __init__(self, goal: Goal, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        goal: Goal,
+        inputs: Inputs,
+        existing: np.ndarray,
+        seed: int,
+        state: dict[str, Any],
+        *,
+        noisy: bool | None = None,
+    ) -> None:
+        self._noisy = noisy
         self._goal = goal
         self._inputs = inputs
         self._seed = seed

@@ -2,10 +2,22 @@
 
 from .._kernels.walsh.nets import MAX_COLUMNS
 from .._kernels.walsh.walsh_cells import NETS
-from .._store.design import Design
+from .._store.design import MOST_REPEATS, Design
 
 SMALL_BUDGET = 1024  # all of which goes into the fit
 _RESERVE = 4  # of a format-1 budget
+# With fewer runs every model is hard to fit, and none of them can be spared for a repeat.
+_LEAST_BUDGET_FOR_REPEATS = 32
+_RUNS_FOR_A_REPEAT = 16
+# It takes a repeat that differs, its twin, and one at another point to tell noise from a dependence on the batch.
+_FEWEST_REPEATS = 3
+
+
+def most_repeats(budget: int) -> int:
+    """Return how many of a budget's runs may be repeats."""
+    if budget < _LEAST_BUDGET_FOR_REPEATS:
+        return 0
+    return min(max(budget // _RUNS_FOR_A_REPEAT, _FEWEST_REPEATS), MOST_REPEATS)
 
 
 def design_for(budget: int, spread: int | None) -> Design:

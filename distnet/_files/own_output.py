@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from .._store.design import ORIGINS
 from .writing import as_cell
 
 _TITLE = rb"A surrogate of [\d,]+ terms from [\d,]+ runs, written by distnet [^\s<]+"
@@ -30,9 +31,8 @@ _REPORT_END = re.compile(rb"<p>Made by distnet [^<]+</p>\s*(<script>.*</script>\
 _ONNX_START = b"\x08\x07\x12\x07distnet"
 _WORKBOOK_SHEETS = [b"Surrogate", b"Steps", b"Terms", b"Tables"]
 _ANSWERS_HEADER = ["output", "statistic", "of", "value", "low", "high"]
-_POINT_ID = re.compile(r"([a-z]{6}-)?([hce]|\d+)-\d+")
+_POINT_ID = re.compile(r"([a-z]{6}-)?([hcer]|\d+)-\d+")
 _NOISE_COLUMN = re.compile(r"(estimated_)*noise_")
-_ORIGINS = ("net", "held out", "chosen", "existing")
 
 
 def looks_like_own_output(path: Path) -> bool:
@@ -125,6 +125,6 @@ def _is_point(row: list[str], header: Sequence[str]) -> bool:
 
 def _is_run(row: list[str], header: list[str]) -> bool:
     """A failed run without a gap is one whose result the user has typed in."""
-    if not _is_point(row, header) or row[-2] not in _ORIGINS:
+    if not _is_point(row, header) or row[-2] not in ORIGINS:
         return False
     return row[-1] == "False" or (row[-1] == "True" and "nan" in row)

@@ -20,7 +20,7 @@ from .curves.long import Axes, Folding, combined, find_axes, is_long, tells_repe
 from .curves.own_axes import has_own_axes, mark_failures, results_of
 from .numerals import disagree, last_digit_unit
 from .output_columns import OutputColumns, the_only_output
-from .point_ids import id_column_name, parse_ids
+from .point_ids import id_column_name, parse_ids, seed_column_name
 from .runs import input_column
 from .tables import Table
 
@@ -90,6 +90,15 @@ def _check_coordinates(
                 f"{inputs.names[j]} is {theirs!r}, but this id's point has {ours!r}. "
                 "The rows are mixed up, rounded too coarsely, or from another design",
             )
+
+
+def _seed_columns(table: Table, store: RunStore, inputs: Inputs, streams: np.ndarray, numbers: np.ndarray) -> list[int]:
+    """Return the column with the seeds that `points` has listed, if the table has kept it. It is no output."""
+    [column] = table.find([seed_column_name(inputs.names)])
+    if column is None or not (table.size and table.is_numeric(column)):
+        return []
+    first_seed = store.seeds.one(int(streams[0]), int(numbers[0]))
+    return [column] if table.numbers(column)[0][0] == first_seed else []
 
 
 def _averaged(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -183,6 +192,7 @@ def read_results(
         raise DistnetError(f"{table.source} has no {names[0]!r} column. Keep the ids that `points` lists.")
     streams, numbers = parse_ids(table, id_column, store)
     _check_coordinates(table, coordinates, store, inputs, streams, numbers)
+    taken += _seed_columns(table, store, inputs, streams, numbers)
     parts, blank, places, notes = _read_outputs(
         table, taken, combined(streams - streams.min(initial=0), numbers), outputs, store, coords, asked
     )

@@ -16,6 +16,7 @@ from .._problem.names import check_names
 from .._problem.observed import counts_rows, first_dependent
 from .._problem.row_numbers import names_row_labels
 from .._problem.spelling import composed, in_one_spelling, level_key
+from .._store.design import ORIGINS
 from .numerals import is_failure
 from .tables import Table
 from .text import check_guess
@@ -41,7 +42,12 @@ def _is_dakota(table: Table) -> bool:
 def _origin_column(table: Table) -> int | None:
     """In a table that distnet wrote."""
     named = (c for c, name in enumerate(table.names) if name.strip().removeprefix("run_") == "origin")
-    return next((c for c in named if set(table.ends(c, 100)[0]) <= {"net", "held out", "chosen", "existing"}), None)
+    return next((c for c in named if set(table.ends(c, 100)[0]) <= set(ORIGINS)), None)
+
+
+def _holds_seeds(table: Table, column: int) -> bool:
+    """Tell whether a column has only whole numbers, as the seeds of runs are and an output of that name seldom is."""
+    return all(re.fullmatch(r"\d+(\.0)?", cell) for cell in table.ends(column, 100)[0])
 
 
 def is_row_label(table: Table, column: int) -> bool:
@@ -51,6 +57,8 @@ def is_row_label(table: Table, column: int) -> bool:
         return True
     if name.removeprefix("run_") in ("origin", "failed") and (origin := _origin_column(table)) is not None:
         return column - origin in (0, 1)
+    if re.fullmatch("(run_)*seed", name) and _origin_column(table) == column + 1 and _holds_seeds(table, column):
+        return True
     if not names_row_labels(table.names[column]):
         return False
     cells = table.text(column)

@@ -1,10 +1,11 @@
 """How a model takes its inputs: as one array, by name, or in an order of its own."""
 
+import functools
 import inspect
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,10 @@ from .._errors import DistnetError, DistnetWarning, listing, suggestion
 # What a function that wants the whole array says to a column or a number.
 _WANTS_ARRAY = re.compile("too many indices|not subscriptable|non-iterable|index to scalar|axis \\S+ is out of bounds")
 _DEFAULT_NAME = re.compile(r"[xX]\d+")
+# The parameter, or the placeholder, that gets a number of its own for each run.
+SEED = "seed"
+# What Python says where a decorator supplies the seed itself, or takes no keywords.
+_REFUSES_SEED = re.compile(f"(multiple values for (keyword )?|unexpected keyword )argument '{SEED}'")
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class Arguments:
     positional: Sequence[int] = ()
     keywords: dict[str, int] = field(default_factory=dict)
     either: bool = False  # the function could also be called with the array alone
+    takes_seed: bool = False
+    is_decorated: bool = False  # so that the seed may come from the decorator
 
     def _column(self, points: np.ndarray, j: int) -> np.ndarray:
         if j in self.words:
@@ -45,7 +52,17 @@ class Arguments:
 
         return function(*map(value, self.positional), **{name: value(j) for name, j in self.keywords.items()})
 
-    def call(self, function: Callable[..., Any], points: np.ndarray, vectorized: bool) -> Any:
+    def call(self, function: Callable[..., Any], points: np.ndarray, vectorized: bool, seed: int | None = None) -> Any:
+        """Call the function at ``(n, inputs)`` points, and give it the `seed` if it takes one."""
+        if self.takes_seed:
+            try:
+                return self._with_inputs(functools.partial(function, seed=seed), points, vectorized)
+            except TypeError as error:
+                if not (self.is_decorated and _REFUSES_SEED.search(str(error))):
+                    raise
+        return self._with_inputs(function, points, vectorized)
+
+    def _with_inputs(self, function: Callable[..., Any], points: np.ndarray, vectorized: bool) -> Any:
         """Where both ways are possible, an error that only the wrong way gives leads to the other."""
         if not (self.keywords or self.positional):
             return self._with_array(function, points, vectorized)
@@ -108,6 +125,20 @@ def _has_own_parameters(wrapper: Any) -> bool:
     return bool(parameters) and parameters[0].kind < inspect.Parameter.VAR_POSITIONAL
 
 
+def _takes_seed(function: Any, parameters: Sequence[inspect.Parameter], inputs: Collection[str]) -> bool:
+    """Tell whether a function leaves its seed open. `inputs` names the parameters that get an input.
+
+    A seed that has a default other than None, or that `functools.partial` has bound, is one that the user has chosen.
+    """
+    seed = next((parameter for parameter in parameters if parameter.name == SEED), None)
+    if seed is None or SEED in inputs or len(parameters) == 1:
+        return False
+    if seed.kind not in (seed.POSITIONAL_OR_KEYWORD, seed.KEYWORD_ONLY):
+        return False
+    is_bound = isinstance(function, functools.partial) and SEED in function.keywords
+    return not is_bound and (seed.default is seed.empty or seed.default is None)
+
+
 def _by_parameters(function: Any, names: list[str]) -> dict[str, Any]:
     try:
         inner = inspect.unwrap(
@@ -121,17 +152,19 @@ def _by_parameters(function: Any, names: list[str]) -> dict[str, Any]:
     named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     places = dict(zip(named_as := [each.name for each in named], _places(named_as, names), strict=True))
     found = {name: j for name, j in places.items() if j is not None}
-    needed = [each for each in named if each.default is each.empty]
+    takes_seed = _takes_seed(inner, parameters, found)
+    needed = [each for each in named if each.default is each.empty and not (takes_seed and each.name == SEED)]
     takes_one = bool(parameters) and parameters[0].kind <= inspect.Parameter.VAR_POSITIONAL
     either = takes_one and all(each is parameters[0] for each in needed)
     left = [j for j in range(len(names)) if j not in found.values()]
     # A decorator may supply parameters itself.
     wrapped = inner is not (function.__wrapped__ if hasattr(function, "passes_arguments_on") else function)
+    seeding = {"takes_seed": takes_seed, "is_decorated": wrapped}
     if either and not (named and named[0].name in found and (len(found) > 1 or not left)):
-        return {}
+        return seeding
     if unknown := [each.name for each in needed if each.name not in found]:
         if wrapped:
-            return {}
+            return seeding
         raise DistnetError(
             f"The model needs {listing(unknown)}, and no input is named so. {suggestion(unknown[0], names)} A model "
             "takes one array, or a parameter for each input."
@@ -144,7 +177,8 @@ def _by_parameters(function: Any, names: list[str]) -> dict[str, Any]:
         note = f"The model has no parameter for {listing(names[j] for j in left)}, whose effect will be 0."
         warnings.warn(note, DistnetWarning, stacklevel=5)
     leading = list(itertools.takewhile(lambda each: each.kind < each.VAR_POSITIONAL and each.name in found, named))
-    return {"positional": [found.pop(each.name) for each in leading], "keywords": found, "either": either}
+    positional = [found.pop(parameter.name) for parameter in leading]
+    return {"positional": positional, "keywords": found, "either": either, **seeding}
 
 
 def arguments_for(

@@ -93,8 +93,11 @@ class Calling:
 class Call:
     """One call of the model. ``check`` is called while it waits or runs, and raises to abandon it."""
 
-    def __init__(self, points: np.ndarray, outputs: Outputs | None, check: Callable[[], None] = lambda: None) -> None:
-        self.points, self.outputs, self.check = points, outputs, check
+    def __init__(self, points: np.ndarray, outputs: Outputs | None, seed: int | None = None) -> None:
+        self.points = points
+        self.outputs = outputs
+        self.seed = seed  # of its one point, for a model that takes one
+        self.check: Callable[[], None] = lambda: None
         self.first, self.count = points[0].copy(), len(points)  # the model may overwrite them
         self.limit = math.inf  # seconds
         self.hold_folder = False  # of a program, since the known outputs may be the odd ones
@@ -137,7 +140,7 @@ class InProcess(Caller):
             call.check()
         try:
             call.start()
-            return self._model.evaluate(call.points, call.outputs, call.hold_folder)
+            return self._model.evaluate(call.points, call.outputs, call.hold_folder, call.seed)
         finally:
             if self._turn:
                 self._turn.release()
@@ -224,7 +227,8 @@ class InChildren(Caller):
     def _attempt(self, call: Call) -> Answer:
         with self._child(call.check) as child:
             call.start()
-            answer: Any = child.ask((call.points, call.outputs, call.hold_folder), partial(_within_limit, call))
+            request = call.points, call.outputs, call.hold_folder, call.seed
+            answer: Any = child.ask(request, partial(_within_limit, call))
             if isinstance(answer, PointError) and answer.spoils_process:
                 child.kill()
         if isinstance(answer, BaseException):

@@ -67,16 +67,27 @@ class Model:
         if not callable(self.function):
             raise ArgumentTypeError(f"The model must be a function of an (n, inputs) array; got {self.function!r}.")
 
-    def evaluate(self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False) -> Answer:
+    @property
+    def takes_batches(self) -> bool:
+        """Whether a call may have several points.
+
+        A model with a seed gets one point a call. Batches follow the timing, and its random numbers must not.
+        """
+        return self.vectorized and not self.arguments.takes_seed
+
+    def evaluate(
+        self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False, seed: int | None = None
+    ) -> Answer:
         """One call, which may overwrite ``points``. ``known`` are the outputs of earlier calls.
 
         A one-point model takes one point a call, and so does any model until the outputs are known.
         """
-        return self.read(self.call(points), len(points), known)
+        return self.read(self.call(points, seed), len(points), known)
 
-    def call(self, points: np.ndarray) -> Any:
+    def call(self, points: np.ndarray, seed: int | None = None) -> Any:
+        """Return what the function returns, and turn its exceptions into a `PointError`."""
         try:
-            return self.arguments.call(self.function, points, self.vectorized)
+            return self.arguments.call(self.function, points, self.vectorized, seed)
         except PointError:
             raise
         except (Exception, SystemExit) as error:

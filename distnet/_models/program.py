@@ -20,10 +20,11 @@ from .._problem.curve import Curve
 from .._problem.outputs import Labelled, Outputs
 from .answer import Answer, Trace
 from .appended import Original
+from .arguments import SEED
 from .capture import Capture, Outcome, run_program
 from .copies import Copies
 from .model import Model, PointError, death, timed_out
-from .templates import Template
+from .templates import Field, Template
 
 RUNNING_PREFIX = "running-"
 Reader = Callable[[Path, Capture], Any]  # of the folder and the standard output
@@ -78,6 +79,17 @@ class Program:
     def home(self) -> Path:
         return _home(self.place)
 
+    @property
+    def fields(self) -> list[Field]:
+        """The distinct placeholders in its arguments and templates."""
+        templates = self.words + [item.content for item in self.items if isinstance(item.content, Template)]
+        return sorted({field for template in templates for field in template.fields})
+
+    @property
+    def takes_seed(self) -> bool:
+        """Whether it has a placeholder for the seed that is not an input's."""
+        return SEED not in self.names and any(field.name == SEED for field in self.fields)
+
     def check(self) -> None:
         """Raises if it cannot run on this machine."""
         for item in self.items:
@@ -96,9 +108,10 @@ class Program:
         vars(self).update(state)
         self.check()  # so that a worker that lacks the program cannot load the model
 
-    def __call__(self, point: np.ndarray) -> "ProgramRun":
+    def __call__(self, point: np.ndarray, seed: int | None = None) -> "ProgramRun":
         columns = zip(self.names, point.tolist(), self.whole, strict=True)
-        return self.run({name: plain(x) if whole else x for name, x, whole in columns})
+        values = {name: plain(x) if whole else x for name, x, whole in columns}
+        return self.run({SEED: seed, **values})
 
     def _original(self, values: Mapping[str, Any], name: str) -> Original:
         """Return what a file of a point's folder held before the run."""
@@ -234,8 +247,10 @@ class ProgramModel(Model):
 
     function: Program
 
-    def evaluate(self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False) -> Answer:
-        run: ProgramRun = self.call(points)
+    def evaluate(
+        self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False, seed: int | None = None
+    ) -> Answer:
+        run: ProgramRun = self.call(points, seed)
         with run.explaining():
             answer = self.read(run.result, 1, known)
         trace = Trace(_key(run.folder), frozenset(run.copies.rewritten), frozenset(run.copies.read))

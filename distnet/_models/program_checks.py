@@ -12,8 +12,10 @@ import numpy as np
 from .._errors import DistnetError, listing
 from .._problem.choice import Levels
 from .._problem.inputs import Inputs
+from .._store.seeds import LARGEST_SEED
+from .arguments import SEED
 from .program import Program
-from .templates import Field, Template
+from .templates import Field
 
 _COARSE_SHARE = 0.009  # of an input's probability, written as one number
 _RAREST = 1e-6  # a rarer value that overflows its format fails its point
@@ -27,10 +29,18 @@ def _refuse_overflow(field: Field, inputs: Inputs, values: list[object]) -> None
         raise DistnetError(f"{overflow}. Nothing was run.")
 
 
+def _refuse_seed_format(field: Field) -> None:
+    """Raise unless the format keeps every digit of a seed, and has room for them."""
+    if overflow := field.overflow(LARGEST_SEED):
+        raise DistnetError(f"{overflow}. Nothing was run.")
+    if field.fill(LARGEST_SEED) == field.fill(LARGEST_SEED - 1):
+        raise DistnetError(f"{field} drops digits of the seed, so runs would share one. Leave the format out.")
+
+
 def format_notes(program: Program, inputs: Inputs) -> list[str]:
     """Raises if a value cannot be written."""
-    templates = program.words + [item.content for item in program.items if isinstance(item.content, Template)]
-    fields, notes = sorted({field for template in templates for field in template.fields}), []
+    fields = program.fields
+    notes = []
     used = {field.name for field in fields}
     if unused := [name for name in inputs.names if name not in used]:
         notes.append(
@@ -39,6 +49,9 @@ def format_notes(program: Program, inputs: Inputs) -> list[str]:
         )
     shares = (np.arange(1000) + 0.5) / 1000
     for field in (each for each in fields if each.format):
+        if field.name == SEED and program.takes_seed:
+            _refuse_seed_format(field)
+            continue
         marginal = inputs.marginals[inputs.names.index(field.name)]
         values = inputs.cells(inputs.names.index(field.name), marginal.quantile(shares.copy()))
         try:

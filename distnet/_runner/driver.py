@@ -14,7 +14,7 @@ import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
 from .._answers.stored import fit_record
-from .._data.record import KEPT_VALUES, SAVED_NUMBERS, Record, StoreRecord
+from .._data.record import KEPT_VALUES, SAVED_NUMBERS, Record, StoreRecord, start_seeding
 from .._design.goals.goal import search_for
 from .._errors import DamagedError, DistnetError, DistnetWarning
 from .._models.callers import Calling
@@ -35,17 +35,19 @@ from .datasets import gathered
 from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
-from .sampling.model_check import check_model, rerun, telling_witnesses, wider_witnesses
+from .sampling.model_check import CheckCalls, ModelCheck, rerun, telling_witnesses, wider_witnesses
 from .sampling.pace import Pace
+from .sampling.probing import points_to_hold
 from .sampling.settling import settle
 from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.slow_calls import SlowCallMonitor
 from .sampling.stage import Sampling, WaitingError
-from .sampling.survey import own_gaps
+from .sampling.survey import Gaps, own_gaps
 from .study import Study
 
 if TYPE_CHECKING:
     from .loop import Loop
+    from .noise_probe import NoiseProbe
 
 _REPAIRS, _KEPT_FAILURES = 3, 50
 
@@ -79,7 +81,8 @@ class Driver:
         self._unsaid: list[str] = []
         self._checks_batches = check
         remote = location is not None and location.folder is None
-        self._pace = Pace(2.0 if remote else 0.25, model is not None and model.vectorized)
+        self._pace = Pace(2.0 if remote else 0.25, model is not None and model.takes_batches)
+        self._spare_seeds = itertools.count()
         if model is None and location is None:
             raise DistnetError("Without a model, give the store that holds the ingested results.")
         stored = study.stored(location) if location else None
@@ -148,7 +151,7 @@ class Driver:
                 break
         assert store.outputs is not None
         record = StoreRecord(
-            store, self._study.inputs, design, store.outputs.with_coords(self._study.coords or store.coords)
+            store, self._study.inputs, self._design, store.outputs.with_coords(self._study.coords or store.coords)
         )
         values = fit.evaluations * store.outputs.width
         if values <= (KEPT_VALUES if location.temporary else SAVED_NUMBERS):
@@ -159,7 +162,7 @@ class Driver:
         if isinstance(self.executor, Cluster):  # whose workers must see the store before they get the model
             store.prepare(store.extent)
         with self._monitor(parcel := self._ship(store)):
-            return rerun(parcel, self.progress, point, store.outputs)
+            return rerun(parcel, self.progress, point, store.outputs, store.seeds.spare(next(self._spare_seeds)))
 
     def _take_existing(self, store: RunStore) -> None:
         from .existing import check_stored, take_in  # it loads much of SciPy
@@ -181,7 +184,33 @@ class Driver:
 
         return Loop(store, self._study, design, lambda own: self.progress.show_answer(own.title, own.in_words()))
 
+    def _check_model(self, store: RunStore, model: Model, gaps: list[Gaps]) -> None:
+        """Refuse a changed model, and remember any noise that the check has shown."""
+        inputs = self._study.inputs
+        parcel = self._ship(store)
+        is_edited = store.root.get("model_digest", model.digest) != model.digest
+        witnesses = wider_witnesses(store, inputs, gaps) if is_edited else telling_witnesses(store, gaps)
+        noise = store.noise if self._study.noisy is None else replace(store.noise, stated=self._study.noisy)
+        calls = CheckCalls(parcel, model.arguments.takes_seed, self.progress, self._pace, self._calling.most_at_once)
+        with self._monitor(parcel):
+            findings = ModelCheck(store, inputs, gaps, calls, noise).run(witnesses)
+        store.keep_noise(found=findings)
+
+    def _probe_for(self, store: RunStore, design: Design, gaps: list[Gaps], retry: bool) -> "NoiseProbe | None":
+        """Return what finds out whether the model is noisy, unless that is known or the design has no room for it."""
+        allowance = self._study.method.repeat_allowance(design)
+        if self._model is None or allowance is None or store.noise.noisy is not None:
+            return None
+        held = points_to_hold(design, gaps, retry, allowance.repeats - design.repeated)
+        if not (held or design.repeated):
+            return None
+        from .noise_probe import NoiseProbe  # it loads much of SciPy
+
+        return NoiseProbe(store, self._study.inputs, design, held, allowance, self._model.takes_batches)
+
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
+        """Run what the store lacks of a design, and return the points that failed, by stream."""
+        self._design = design
         study, digest = self._study, self._model and self._model.digest
         store.prepare(store.extent)
         settle(store, study.inputs)
@@ -190,17 +219,17 @@ class Driver:
         if not checking and grows:  # a refused model must not leave a grown store
             store.prepare(design)
         gaps = own_gaps(store, store.extent if checking else design, self.progress)
-        if checking:
-            parcel, edited = self._ship(store), store.root.get("model_digest", digest) != digest
-            witnesses = wider_witnesses(store, study.inputs, gaps) if edited else telling_witnesses(store, gaps)
-            with self._monitor(parcel):
-                check_model(store, parcel, witnesses, self.progress, self._pace, self._calling.most_at_once)
+        if checking and self._model:
+            self._check_model(store, self._model, gaps)
             if grows:
                 store.prepare(design)
                 gaps = own_gaps(store, design, self.progress)
         self._check, self._lease.worked = False, True
         if self._model and store.root.get("model_digest") != digest:
             store.update(model_digest=digest)
+        store.keep_noise(study.noisy)
+        if self._model and self._model.arguments.takes_seed:
+            start_seeding(store, study.inputs)
         allowed = study.method.allowed_failures
         self._loop, batch = self._loop_for(store, design), study.method.batch
         sampling = Sampling(
@@ -209,8 +238,10 @@ class Driver:
         parcel = self._ship(store)
         if self._model is None:
             return sampling.wait_for_results(gaps)
+        probe = self._probe_for(store, design, gaps, sampling.retries(gaps))
         with self._monitor(parcel):
-            failed = sampling.run(parcel, gaps, self._pace, self._accept)
+            failed = sampling.run(parcel, gaps, self._pace, self._accept, probe)
+            self._design = sampling.design
             if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
                 store.update(batch_note=sampling.batch_note(parcel, self._pace))
         return failed
@@ -232,7 +263,8 @@ class Driver:
 
     def _run_design(self, store: RunStore, design: Design) -> Fit:
         study, location = self._study, store.location
-        failed, method = self._sample(store, store.with_lists(design)), study.method
+        failed, method = self._sample(store, study.with_stored_repeats(store, design)), study.method
+        design = self._design
         answer = self._loop.answer() if self._loop else None
         dataset, evaluations, failures, remarks = gathered(store, study, store.with_lists(design), failed)
         remarks = [*self._source_notes, *remarks, *self._about_choice(), *(answer.history[-1].notes if answer else ())]

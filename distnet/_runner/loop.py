@@ -35,7 +35,7 @@ class Loop:
         with contextlib.suppress(DamagedError):  # it only saves time, and tells how the answer moved
             state = store.location.attributes(_STATE_GROUP)
         existing = store.points(self._inputs, EXISTING, np.arange(store.extent.existing))
-        self._chooser = Chooser(self._goal, self._inputs, existing, store.seed, state or {})
+        self._chooser = Chooser(self._goal, self._inputs, existing, store.seed, state or {}, noisy=store.noise.noisy)
         self._back: set[int] = set()
         self.reload()
 

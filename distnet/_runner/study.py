@@ -35,6 +35,7 @@ class Study:
     seed: int | None
     limits: Limits
     coords: Shape = ()
+    noisy: bool | None = None  # as the user states it in this call
     sources: tuple["ExistingRuns", ...] = ()  # of existing runs
 
     def __post_init__(self) -> None:
@@ -106,6 +107,13 @@ class Study:
         designs = self.method.designs(self.inputs.dim, store.extent)
         outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
         return designs[max(0, outgrown - 1) :]
+
+    def with_stored_repeats(self, store: RunStore, design: Design) -> Design:
+        """Return a design with the store's lists as they are now. Repeats made since take the place of its points."""
+        allowance = self.method.repeat_allowance(design)
+        if allowance:
+            design = design.with_repeats(min(store.extent.repeated, allowance.repeats) - design.repeated)
+        return store.with_lists(design)
 
     def _largest(self, location: Location | None) -> Design:
         store = self.stored(location) if location and self.method.goal else None

@@ -1,16 +1,24 @@
 """Which points a run samples."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-HELD_OUT, CHOSEN, EXISTING = -1, -2, -3  # the nets' streams count from 0
-LISTS = {CHOSEN: "chosen", EXISTING: "existing"}
+# The streams beside the nets, which count from 0.
+HELD_OUT = -1
+CHOSEN = -2
+EXISTING = -3
+REPEATED = -4  # runs on nets that are made again, to tell noise from roughness
+LISTS = {CHOSEN: "chosen", EXISTING: "existing", REPEATED: "repeated"}
+# Where a run can come from, as users see it.
+ORIGINS = ("net", "held out", *LISTS.values())
+# The room in the list of repeats.
+MOST_REPEATS = 8
 
 
 @dataclass(frozen=True)
 class Design:
-    """Points come in *streams*: the nets that the fit uses, one net of held-out points, and two lists."""
+    """Points come in *streams*: the nets that the fit uses, one net of held-out points, and three lists."""
 
     net_sizes: tuple[int, ...]
     held_out: int
@@ -20,6 +28,7 @@ class Design:
     spread: int | None = None  # points of a first, Sobol' net that come before all others; None in format 1
     chosen: int = 0
     existing: int = 0
+    repeated: int = 0
     # If above 0, points are chosen until there are so many runs in all, and the nets get no more.
     budget: int = field(default=0, compare=False)
 
@@ -35,11 +44,30 @@ class Design:
 
     @property
     def listed(self) -> int:
+        """The runs at points that no net gives."""
         return self.chosen + self.existing
 
     @property
     def evaluations(self) -> int:
-        return self.budget or sum(self.net_sizes) + self.held_out + self.listed
+        return self.budget or sum(self.net_sizes) + self.held_out + self.listed + self.repeated
+
+    def without_last(self, count: int) -> "Design":
+        """Return the design without a few of the points on its nets.
+
+        Held-out points go first, which leaves the nets of a large design whole. After those, points go in the
+        reverse of the order in which a growing design adds them.
+        """
+        held_out = max(0, self.held_out - count)
+        sizes = list(self.net_sizes)
+        for _ in range(count - self.held_out):
+            grown = [net for net, size in enumerate(sizes) if net or size > (self.spread or 0)]
+            last = max(grown, key=lambda net: (sizes[net], net))
+            sizes[last if sizes[last] else 0] -= 1
+        return replace(self, net_sizes=tuple(sizes), held_out=held_out)
+
+    def with_repeats(self, count: int) -> "Design":
+        """Return the design in which so many more repeats take the place of its last points."""
+        return replace(self.without_last(count), repeated=self.repeated + count)
 
     def nets(self) -> Iterator[tuple[int, int]]:
         """(stream, points), the held-out one first."""
@@ -53,7 +81,7 @@ class Design:
 
     def owes(self, stream: int) -> bool:
         """Whether a point of it that has not been tried is to be run."""
-        return stream == CHOSEN or (stream != EXISTING and not self.budget)
+        return stream in (CHOSEN, REPEATED) or (stream != EXISTING and not self.budget)
 
 
 def origin_of(stream: int) -> str:

@@ -50,6 +50,7 @@ _AXES = {
     "run_points": ["listed_run", "listed_input"],
     "run_values": ["listed_run", "listed_cell"],
     "run_addresses": ["listed_run", "stream_number"],
+    "run_seeds": ["listed_run"],
     "raw_runs": ["raw_run", "stream_number_layout_length"],
     "raw_numbers": ["raw_number"],
 }

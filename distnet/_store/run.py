@@ -5,7 +5,7 @@ import hashlib
 import json
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -18,11 +18,13 @@ from .._problem.edges import Lean
 from .._problem.inputs import Inputs
 from .._problem.outputs import Axis, Outputs, Shape, default_names
 from .arrays import Array, ArrayLayout
-from .design import HELD_OUT, LISTS, Design
+from .design import HELD_OUT, LISTS, MOST_REPEATS, REPEATED, Design
 from .lists import PointList
 from .location import Location
+from .noise import KnownNoise
 from .root import FORMAT, require_root, write_root
 from .samples import Samples, chunks_for
+from .seeds import Seeds
 
 Value = TypeVar("Value")
 _NETS_CHUNK_WORDS = 1 << 17
@@ -64,7 +66,8 @@ class RunStore:
     @property
     def _room(self) -> Design:
         """A list's arrays are made ahead of its points, so that running tasks never find them too short."""
-        return replace(self.extent, **self.root.get("room", {}))
+        repeats = MOST_REPEATS if self.extent.repeated else 0
+        return replace(self.extent, repeated=repeats, **self.root.get("room", {}))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Reference, (self.location, self._session)
@@ -100,6 +103,24 @@ class RunStore:
     @property
     def seed(self) -> int:
         return int(self.root["seed"])  # as text, because many JSON readers round large integers
+
+    @property
+    def seeds(self) -> Seeds:
+        """The seeds of the single runs."""
+        return Seeds.of(self.root)
+
+    @property
+    def noise(self) -> KnownNoise:
+        """What is known of whether the model is noisy."""
+        return KnownNoise.of(self.root)
+
+    def keep_noise(self, stated: bool | None = None, found: Mapping[str, bool | None] | None = None) -> None:
+        """Remember the user's statement, or what repeats have shown of some outputs. For the driver only."""
+        if stated is not None and stated != self.noise.stated:
+            self.update(noisy=stated, format=FORMAT)
+        findings = self.noise.with_findings(found or {}).found
+        if findings != self.noise.found:
+            self.update(noise_found=findings, format=FORMAT)
 
     @property
     def tag(self) -> str:
@@ -162,6 +183,19 @@ class RunStore:
         self.update(design=self.extent.record(), **changes)
         return first + np.arange(len(points))
 
+    @property
+    def originals(self) -> np.ndarray:
+        """For each repeat, the stream and the number of the run that it repeats."""
+        return np.array(self.root.get("originals", ()), np.int64).reshape(-1, 2)
+
+    def add_repeats(self, originals: Sequence[Sequence[int]]) -> np.ndarray:
+        """List repeats of the runs at these addresses, and return their numbers. Tasks may be running."""
+        first = self.extent.repeated
+        self.samples.prepare_list(REPEATED, MOST_REPEATS)
+        self.extent = replace(self.extent, repeated=first + len(originals))
+        self.update(design=self.extent.record(), originals=[*self.originals.tolist(), *originals], format=FORMAT)
+        return np.arange(first, self.extent.repeated)
+
     def declare_outputs(self, outputs: Outputs) -> None:
         chunks = chunks_for(outputs.width, self.extent.chunk) if outputs.width > 1 else None
         wide = {"format": FORMAT, "shapes": outputs.record(), "value_chunks": chunks} if chunks else {}
@@ -197,7 +231,8 @@ class RunStore:
         names = default_names(values[0].shape[1])
         root = {key: self.root[key] for key in ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")}
         chunks = [self.extent.chunk, 1] if by_cell else chunks_for(len(names), self.extent.chunk)
-        root["design"] = (nets := replace(self.extent, chosen=0, existing=0)).record()
+        nets = replace(self.extent, chosen=0, existing=0, repeated=0)
+        root["design"] = nets.record()
         derived = RunStore(self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": chunks})
         derived.cached("nets", self._all_nets)
         derived.prepare(nets)
@@ -249,6 +284,9 @@ class RunStore:
 
     def points(self, inputs: Inputs, stream: int, numbers: np.ndarray) -> np.ndarray:
         """In the user's units."""
+        if stream == REPEATED:
+            points = [self.points(inputs, int(address[0]), address[1:]) for address in self.originals[numbers]]
+            return np.vstack([np.empty((0, inputs.dim)), *points])
         if stream in LISTS:
             return self._list(stream).read(numbers) if len(numbers) else np.empty((0, inputs.dim))
         return inputs.to_physical(self.unit_points(stream, numbers))

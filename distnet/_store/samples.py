@@ -18,7 +18,7 @@ import numpy as np
 from .._errors import DamagedError, StoreAccessError
 from .._problem.outputs import Outputs
 from .arrays import Array, ArrayLayout
-from .design import HELD_OUT, LISTS, Design
+from .design import CHOSEN, EXISTING, HELD_OUT, LISTS, REPEATED, Design
 from .location import Location
 
 FAILED = np.inf
@@ -70,24 +70,30 @@ class Samples:
 
     def _journal_metadata(self, size: int) -> dict[str, Any]:
         longest = max(1, *(count for _, count in self.extent.streams()))
-        axes = {"stream": self._journal_rows, f"point_by_{size}": -(-longest // size) * size}
+        axes = {"stream": len(self._journal_streams), f"point_by_{size}": -(-longest // size) * size}
         return self._layout(axes, size, compressed=size > 64).metadata()
 
     @property
-    def _journal_rows(self) -> int:
-        """The held-out net has the first, and the lists have the last."""
-        return 1 + self.extent.replicates + len(LISTS)
+    def _journal_streams(self) -> list[int]:
+        """The stream of each of the journal's rows. Stores depend on this order."""
+        return [HELD_OUT, *range(self.extent.replicates), EXISTING, CHOSEN, REPEATED]
 
     def prepare(self) -> None:
         """Create, grow or mend the main arrays. For the driver only."""
         extent = self.extent
         self._ensure("values", {"replicate": extent.replicates, "point": max(extent.net_sizes)})
         self._ensure("held_out", {"held_out_net": 1, "held_out_point": extent.held_out})
-        for name, room in ((LISTS[stream], room) for stream, room in extent.streams() if stream in LISTS):
-            self._ensure(name, {"list": 1, f"{name}_run": room})
+        for stream, room in extent.streams():
+            if stream in LISTS:
+                self.prepare_list(stream, room)
         self.location.put_attributes("journal", {})
         for size in filter(str.isdigit, self.location.names("journal")):
             self.prepare_journal(int(size))
+
+    def prepare_list(self, stream: int, room: int) -> None:
+        """Create, grow or mend the array of one list's values. For the driver only."""
+        name = LISTS[stream]
+        self._ensure(name, {"list": 1, f"{name}_run": room})
 
     def prepare_journal(self, size: int) -> None:
         """For the driver only, before a piece of this size is written. Only other readers need the metadata."""
@@ -106,7 +112,7 @@ class Samples:
             return self._array(name), max(0, piece.stream)
         if (path := f"journal/{piece.size}") not in self._arrays:
             self._arrays[path] = Array(self.location, path, self._journal_metadata(piece.size))
-        return self._arrays[path], (piece.stream + 1) % self._journal_rows
+        return self._arrays[path], self._journal_streams.index(piece.stream)
 
     def read(self, piece: Piece, *, main: bool) -> np.ndarray:
         """``(size, outputs)``, or less at an array's end. A damaged chunk reads as not evaluated."""
@@ -132,11 +138,11 @@ class Samples:
     def journal(self, *, to_settle: bool = True) -> dict[int, list[Piece]]:
         """The journal's pieces by stream. Only the driver may mean ``to_settle`` them."""
         pieces = defaultdict(list)
+        streams = self._journal_streams
         for key in self.location.keys("journal"):
             if found := re.fullmatch(r"journal/(\d+)/c\.(\d+)\.(\d+)\.0", key):
                 size, row, chunk = map(int, found.groups())
-                stream = row - 1 if row <= self.extent.replicates else row - 1 - self._journal_rows
-                pieces[stream].append(Piece(stream, chunk * size, size))
+                pieces[streams[row]].append(Piece(streams[row], chunk * size, size))
         if pieces and to_settle:
             self.prepare_journal(self.chunk)
         return pieces

@@ -12,7 +12,7 @@ from ..._data.dataset import Dataset
 from ..._data.folds import LIGHT_ROWS, LIGHT_SEARCH_ROWS, TASK_ROWS, compared_rows
 from ..._data.tasks import Workspace
 from ..._design.goals.goal import described, joins_columns, nets_serve
-from ..._design.nets import SMALL_BUDGET, design_for
+from ..._design.nets import SMALL_BUDGET, design_for, most_repeats
 from ..._design.settings import MIN_BUDGET, Adaptive
 from ..._emulators.series.output import Output
 from ..._errors import DistnetError, listing
@@ -21,12 +21,19 @@ from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS, separates_halves
 from ..._problem.inputs import Inputs
 from ..._selection.validation import Selected
 from ..._store.design import Design
-from .method import Cost, Method
+from .method import Cost, Method, RepeatAllowance
 
 # With a tolerance, the first budget; and that from which the error figure alone is trusted to stop.
 _FIRST_BUDGET, _TRUSTED_BUDGET = 32, 512
 MOST_CHOICE_INPUTS, MOST_CHOSEN = 100, 10_000
 _ENOUGH_HELD_OUT = 256  # fewer serve the user better inside the fit
+# The runs on which cheap fits look for noise. They are at most this share of a design, so that the rest keeps the
+# workers busy meanwhile.
+_MOST_SCREENED_SHARE = 0.75
+# Within that, they are so many for a thorough and for a quick fit, or this share of a large design.
+_SCREENED_IF_THOROUGH = 768
+_SCREENED_IF_QUICK = 192
+_LEAST_SCREENED_SHARE = 1 / 32
 
 
 def _switches(inputs: Inputs) -> np.ndarray:
@@ -98,8 +105,18 @@ class AdaptiveMethod(Method):
                 )
         elif not (self.goal or stored.listed) or dim > MOST_CHOICE_INPUTS or budget - stored.listed > SMALL_BUDGET:
             nets = design_for(max(0, budget - stored.listed), stored.spread)
+            nets = nets.with_repeats(min(stored.repeated, most_repeats(nets.evaluations)))
             return replace(nets, chosen=stored.chosen, existing=stored.existing)
         return replace(stored, budget=budget)
+
+    def repeat_allowance(self, design: Design) -> RepeatAllowance | None:
+        """Return it for a fixed design. The first steps toward a tolerance are poor fits of any model, and get none."""
+        runs = design.evaluations - design.listed
+        is_early_step = design.evaluations < min(self.settings.budget, _TRUSTED_BUDGET)
+        if design.budget or design.spread is None or is_early_step or not most_repeats(runs):
+            return None
+        affordable = max(_SCREENED_IF_THOROUGH if self._thorough else _SCREENED_IF_QUICK, _LEAST_SCREENED_SHARE * runs)
+        return RepeatAllowance(most_repeats(runs), int(min(affordable, _MOST_SCREENED_SHARE * runs)), self._thorough)
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
         points = design.evaluations - design.held_out
@@ -119,7 +136,7 @@ class AdaptiveMethod(Method):
 
     def holds_out(self, dim: int, design: Design) -> bool:
         compares = self._thorough and compared_rows(sum(design.net_sizes), dim) > 0
-        return design.held_out >= _ENOUGH_HELD_OUT or (design.spread is None and not compares)
+        return design.held_out + design.repeated >= _ENOUGH_HELD_OUT or (design.spread is None and not compares)
 
     def fit(self, dataset: Dataset, workspace: Workspace) -> Selected:
         return self.fit_components([dataset], workspace, None, 0.0)[0]

@@ -26,6 +26,15 @@ class Cost:
     worker_bytes: int
 
 
+@dataclass(frozen=True)
+class RepeatAllowance:
+    """What a design may spend on finding out whether its model is noisy."""
+
+    repeats: int  # at most, counting those that it has
+    first_runs: int  # on which cheap fits decide whether any is needed
+    thorough: bool  # the real fit will try Gaussian processes
+
+
 class Method(ABC):
     """The work behind one of the public settings classes."""
 
@@ -71,6 +80,10 @@ class Method(ABC):
     def holds_out(self, dim: int, design: Design) -> bool:
         """The points of the held-out net measure the error, and do not enter the fit."""
         return True
+
+    def repeat_allowance(self, design: Design) -> RepeatAllowance | None:
+        """Return what this design may spend on repeats, or None if it makes none."""
+        return None
 
     def check_for_arrays(self) -> None:
         """Refuse settings that suit numbers only."""

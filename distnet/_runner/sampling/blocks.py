@@ -37,7 +37,7 @@ class SamplingBlock(NamedTuple):
     timing: Timing
     largest_batch: int = 1  # that the driver has a member of
     hold_folders: bool = False
-    points: np.ndarray | None = None  # chosen ones, which a worker's view of the store may not show yet
+    points: np.ndarray | None = None  # listed ones, which a worker's view of the store may not show yet
 
 
 @dataclass
@@ -109,6 +109,7 @@ class _Evaluation:
         self._name = "_".join(map(str, (block.stream + 1, *ends)))
         self._destination = Destination(store, block.stream, *ends) if block.outputs else None
         self._numbers = self._destination.lacks(numbers, block.retry) if self._destination else numbers
+        self._seeds = store.seeds.at(block.stream, self._numbers) if problem.takes_seed else None
         self._failures: list[Failure] = []
         self._raw: dict[Address, Result | None] = {}
         self._raised_in_a_row, self._flushed, self._flush_seconds = 0, time.monotonic(), 0.0
@@ -116,7 +117,7 @@ class _Evaluation:
     def run(self) -> None:
         problem, report, block = self._problem, self.report, self._block
         batch = 1 << max(8, (_COORDINATES_PER_CALL // problem.inputs.dim).bit_length() - 1)
-        singly, points, points_from = block.singly or not problem.vectorized, np.empty((0, 0)), 0
+        singly, points, points_from = block.singly or not problem.takes_batches, np.empty((0, 0)), 0
         while report.tried < len(self._numbers) and not (report.gave_up or problem.host.stopping):
             if report.tried >= points_from + len(points):
                 points_from = report.tried
@@ -124,7 +125,8 @@ class _Evaluation:
             given = points[report.tried - points_from :][: 1 if singly else batch]
             # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
             square = report.outputs and len(given) == len(report.outputs.names) > 1
-            call = Call(given[:-1] if square else given, report.outputs)
+            seed = None if self._seeds is None else int(self._seeds[report.tried])
+            call = Call(given[:-1] if square else given, report.outputs, seed)
             call.hold_folder = block.hold_folders and report.tried < _HELD_FOLDERS
             try:
                 answer = problem.call(call, block.timing)
@@ -188,6 +190,9 @@ class _Evaluation:
     def _note_failures(self, numbers: np.ndarray, reasons: list[str]) -> None:
         named = numbers[: max(0, _NAMED_FAILURES - self.report.failed)]
         places = [*map(self._problem.inputs.point_in_words, self._points(named))] if len(named) else []
+        if self._seeds is not None:
+            seeds = self._seeds[np.searchsorted(self._numbers, named)]
+            places = [f"{place}, seed={seed}" for place, seed in zip(places, seeds.tolist(), strict=True)]
         places += [""] * (len(numbers) - len(named))
         stream = self._block.stream
         self._failures += [Failure(stream, *each) for each in zip(numbers.tolist(), reasons, places, strict=True)]

@@ -1,12 +1,15 @@
 """Whether the values in a store are this model's."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.noise_evidence import NOISE_FLOOR, CellProfile, judged_layout
 from ..._errors import ModelError, StoreError
 from ..._models.callers import Call
 from ..._models.child import LoadError
@@ -15,10 +18,14 @@ from ..._problem.choice import Levels
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
+from ..._store.noise import KnownNoise
+from ..._store.raw_results import Address
 from ..._store.run import RunStore
 from ..._store.samples import Piece
+from ..._store.seeds import NO_SEED
 from ..progress import Progress
 from ..telling_runs import covering_runs, output_sizes
+from .change_test import FEWEST_TESTED_RUNS, MOST_TESTED_RUNS, ChangeTest
 from .hosts import AbandonedError, OutOfTimeError
 from .pace import Pace, Timing
 from .shipping import Parcel, Problem
@@ -28,6 +35,7 @@ _END, _MOST_FOR_ENDS = 0.125, 6  # of an input's probability; and points
 _LOOKED_AT = 1 << 22  # coordinates
 _LOOKED_AT_VALUES = 1 << 17  # among which the driver looks for a run that tells about each output
 _TELLING_SHARE = 1e-4  # of an output's largest size; stored values are not rounded, so a small one will do
+_LEAST_SCATTER = 1e-5  # of a witness's difference from its stored value; less is round-off beside a change
 
 
 class _Chunk(NamedTuple):
@@ -114,33 +122,9 @@ def wider_witnesses(store: RunStore, inputs: Inputs, gaps: list[Gaps]) -> list[W
     return usual
 
 
-def _recheck(store: RunStore, parcel: Problem | Parcel, witness: Witness) -> tuple[str | None, float]:
-    problem = parcel.unpack()
-    point = store.points(problem.inputs, witness.stream, np.array([witness.number]))
-    where, call = problem.inputs.point_in_words(point[0]), Call(point, store.outputs)
+def _rerun(parcel: Problem | Parcel, point: np.ndarray, known: Outputs | None, seed: int) -> Result | str:
     try:
-        answer = problem.call(call, Timing())
-        if answer.reasons:
-            raise PointError(answer.reasons[0])
-    except PointError as error:
-        return f"at {where} it now fails: {error.reason}", 0.0
-    except (AbandonedError, OutOfTimeError):  # the sampling will tell
-        return None, 0.0
-    except LoadError:
-        raise
-    except ModelError as error:
-        return str(error).rstrip("."), 0.0
-    values, seconds = answer.values[0, witness.cells], call.seconds
-    same = np.abs(values - witness.values) <= witness.tolerance
-    if same.all():
-        return None, seconds
-    output = int(np.argmin(same))
-    return f"at {where} it now gives {float(values[output])!r}, not {float(witness.values[output])!r}", seconds
-
-
-def _rerun(parcel: Problem | Parcel, point: np.ndarray, known: Outputs | None) -> Result | str:
-    try:
-        answer = parcel.unpack().call(Call(point, known), Timing())
+        answer = parcel.unpack().call(Call(point, known, seed), Timing())
     except PointError as error:
         return error.reason
     except (AbandonedError, OutOfTimeError):
@@ -148,35 +132,222 @@ def _rerun(parcel: Problem | Parcel, point: np.ndarray, known: Outputs | None) -
     return answer.raw.get(0) or answer.reasons.get(0) or Result(answer.outputs, answer.values[0])
 
 
-def rerun(parcel: Problem | Parcel, progress: Progress, point: np.ndarray, known: Outputs | None) -> Result | str:
-    """The model's result at ``(1, inputs)``, or why there is none."""
-    found: list[Result | str] = []
+def rerun(
+    parcel: Problem | Parcel, progress: Progress, point: np.ndarray, known: Outputs | None, seed: int
+) -> Result | str:
+    """Return the model's result at ``(1, inputs)``, or why there is none."""
+    results: list[Result | str] = []
     progress.advance("check", total=1)
-    progress.executor.stream("check", iter([(partial(_rerun, parcel, point.copy(), known), found.append)]), 1)
+    progress.executor.stream("check", iter([(partial(_rerun, parcel, point.copy(), known, seed), results.append)]), 1)
     progress.advance("check", 1)
-    return found[0]
+    return results[0]
 
 
-def check_model(
-    store: RunStore,
-    parcel: Problem | Parcel,
-    witnesses: list[Witness],
-    progress: Progress,
-    pace: Pace,
-    most: int | None,
-) -> None:
-    """At ``most`` so many calls run at once."""
+class _Outcome(NamedTuple):
+    """A stored run that was made again. With neither values nor a complaint, the call was cut off."""
 
-    def receive(outcome: tuple[str | None, float]) -> None:
-        difference, seconds = outcome
-        if difference:
-            raise StoreError(
-                f"The model has changed since {store.location} was made: {difference}. Choose a new store, or set "
-                "check_model=False if the model is noisy."
-            )
-        pace.observe(1, seconds)
-        pace.observe_call(seconds)
-        progress.advance("check", 1, task_seconds=seconds)
+    values: np.ndarray | None = None  # of all cells
+    complaint: str = ""
+    seconds: float = 0.0
 
-    progress.advance("check", total=len(witnesses))
-    progress.executor.stream("check", ((partial(_recheck, store, parcel, each), receive) for each in witnesses), most)
+
+def _run_again(store: RunStore, parcel: Problem | Parcel, address: Address, seed: int) -> _Outcome:
+    problem = parcel.unpack()
+    stream, number = address
+    point = store.points(problem.inputs, stream, np.array([number]))
+    where = problem.inputs.point_in_words(point[0])
+    call = Call(point, store.outputs, seed)
+    try:
+        answer = problem.call(call, Timing())
+        if answer.reasons:
+            raise PointError(answer.reasons[0])
+    except PointError as error:
+        return _Outcome(complaint=f"at {where} it now fails: {error.reason}")
+    except (AbandonedError, OutOfTimeError):  # the sampling will tell
+        return _Outcome()
+    except LoadError:
+        raise
+    except ModelError as error:
+        return _Outcome(complaint=str(error).rstrip("."))
+    return _Outcome(answer.values[0], seconds=call.seconds)
+
+
+@dataclass(frozen=True)
+class CheckCalls:
+    """How the check calls the model. At `most` so many calls run at once."""
+
+    parcel: Problem | Parcel
+    takes_seed: bool
+    progress: Progress
+    pace: Pace
+    most: int | None
+
+    def outcomes(self, store: RunStore, addresses: list[Address], seeds: list[int]) -> list[_Outcome]:
+        """Run the model at the points of stored runs, with these seeds."""
+        outcomes = [_Outcome()] * len(addresses)
+
+        def receive(place: int, outcome: _Outcome) -> None:
+            outcomes[place] = outcome
+            if outcome.values is not None:
+                self.pace.observe(1, outcome.seconds)
+                self.pace.observe_call(outcome.seconds)
+            self.progress.advance("check", 1, task_seconds=outcome.seconds)
+
+        tasks = [partial(_run_again, store, self.parcel, *run) for run in zip(addresses, seeds, strict=True)]
+        self.progress.advance("check", total=len(tasks))
+        work = ((task, partial(receive, place)) for place, task in enumerate(tasks))
+        self.progress.executor.stream("check", work, self.most)
+        return outcomes
+
+
+class _Mismatch(NamedTuple):
+    """A witness at which one output is not as it is stored."""
+
+    address: Address
+    cells: np.ndarray  # that differ
+    stored: np.ndarray  # in those cells
+    fresh: np.ndarray  # likewise
+
+
+class ModelCheck:
+    """Refuses a model that is not the one whose runs a store holds.
+
+    Witnesses are made again, each with its own seed, and mostly agree. One that does not is repeated, since noise also
+    differs from itself and a change does not. A noisy output is then tested at other runs. The witnesses are no use
+    for that: they were picked for their extreme values, which noise will not give again.
+    """
+
+    def __init__(
+        self, store: RunStore, inputs: Inputs, gaps: list[Gaps], caller: CheckCalls, noise: KnownNoise
+    ) -> None:
+        assert store.outputs is not None
+        self._store = store
+        self._inputs = inputs
+        self._gaps = gaps
+        self._caller = caller
+        self._noise = noise
+        self._layout = judged_layout(store.outputs)
+        self._seen_noisy: set[str] = set()
+        self._spare_seeds = map(store.seeds.spare, itertools.count())
+
+    def run(self, witnesses: list[Witness]) -> dict[str, bool | None]:
+        """Raise `StoreError` if the model has changed. Return verdicts by output if its runs were seen to differ."""
+        if not witnesses:
+            return {}
+        names = self._layout.names
+        if not self._caller.takes_seed and all(map(self._noise.of_output, names)):
+            self._test_under_noise(names)
+        elif mismatches := self._mismatches(witnesses):
+            self._require_scatter(mismatches)
+            self._test_under_noise(list(mismatches))
+        return {name: True if name in self._seen_noisy else None for name in names} if self._seen_noisy else {}
+
+    def _refusal(self, difference: str) -> StoreError:
+        if self._noise.noisy or self._seen_noisy:
+            advice = "Noise does not explain that. Choose a new store, or set check_model=False to go on all the same."
+        else:
+            advice = "Choose a new store, or set noisy=True if the model is noisy."
+        return StoreError(f"The model has changed since {self._store.location} was made: {difference}. {advice}")
+
+    def _in_words(self, address: Address, fresh: float, stored: float) -> str:
+        stream, number = address
+        [point] = self._store.points(self._inputs, stream, np.array([number]))
+        return f"at {self._inputs.point_in_words(point)} it now gives {float(fresh)!r}, not {float(stored)!r}"
+
+    def _had_seed(self, address: Address) -> bool:
+        """Tell whether a stored run was made with a seed that the model can be given again."""
+        seeds = self._store.seeds.used(np.array([address]))
+        return self._caller.takes_seed and seeds is not None and seeds[0] != NO_SEED
+
+    def _again(self, addresses: list[Address]) -> list[_Outcome]:
+        """Make stored runs again, with their own seeds. One that had none gets a new seed each time."""
+        seeds = [self._store.seeds.one(*at) if self._had_seed(at) else next(self._spare_seeds) for at in addresses]
+        return self._caller.outcomes(self._store, addresses, seeds)
+
+    @cached_property
+    def _ordinary(self) -> tuple[list[Address], np.ndarray]:
+        """The addresses and the values of the first good runs, which nothing but their order has picked."""
+        width = self._layout.width
+        wanted = max(MOST_TESTED_RUNS, _LOOKED_AT_VALUES // width)
+        addresses: list[Address] = []
+        blocks = []
+        for chunk in _first_chunks(self._store, self._gaps, wanted * width * len(self._gaps)):
+            addresses += [(chunk.stream, chunk.start + row) for row in chunk.good.tolist()]
+            blocks.append(chunk.values[chunk.good])
+            if len(addresses) >= wanted:
+                break
+        return addresses, np.vstack(blocks)
+
+    @cached_property
+    def _profile(self) -> CellProfile:
+        return CellProfile(self._ordinary[1], self._layout)
+
+    def _mismatches(self, witnesses: list[Witness]) -> dict[str, _Mismatch]:
+        """Make the witnesses again, and return the first mismatch of each output that has one."""
+        addresses = [(witness.stream, witness.number) for witness in witnesses]
+        seeds = [self._store.seeds.one(*address) for address in addresses]
+        outcomes = self._caller.outcomes(self._store, addresses, seeds)
+        mismatches: dict[str, _Mismatch] = {}
+        for witness, address, outcome in zip(witnesses, addresses, outcomes, strict=True):
+            if outcome.complaint:
+                raise self._refusal(outcome.complaint)
+            if outcome.values is None:
+                continue
+            fresh = outcome.values[witness.cells]
+            differs = ~(np.abs(fresh - witness.values) <= witness.tolerance)
+            for name, cells in self._layout.cells.items():
+                places = differs & (witness.cells >= cells.start) & (witness.cells < cells.stop)
+                if places.any() and name not in mismatches:
+                    mismatches[name] = _Mismatch(address, witness.cells[places], witness.values[places], fresh[places])
+        return mismatches
+
+    def _require_scatter(self, mismatches: dict[str, _Mismatch]) -> None:
+        """Refuse a mismatch that comes out the same every time, unless its output is known to be noisy."""
+        repeats: dict[Address, list[_Outcome]] = defaultdict(list)  # which all outputs share
+        for name, mismatch in mismatches.items():
+            if self._noise.of_output(name) and not self._had_seed(mismatch.address):
+                continue
+            if self._noise.stated is False or not self._scatters(name, mismatch, repeats[mismatch.address]):
+                raise self._refusal(self._in_words(mismatch.address, mismatch.fresh[0], mismatch.stored[0]))
+
+    def _scatters(self, name: str, mismatch: _Mismatch, repeats: list[_Outcome]) -> bool:
+        """Repeat a witness until it differs from itself, or has agreed often enough. New outcomes join `repeats`."""
+        scales = self._profile.scales[mismatch.cells]
+        with np.errstate(over="ignore"):
+            change = np.max(np.abs(mismatch.fresh - mismatch.stored) / scales)
+        if not np.isfinite(mismatch.fresh).all():
+            return False
+        for attempt in range(self._profile.repeats_needed[mismatch.cells].min()):
+            if attempt == len(repeats):
+                repeats += self._again([mismatch.address])
+            values = repeats[attempt].values
+            if values is None:
+                continue
+            scatter = np.max(np.abs(values[mismatch.cells] - mismatch.fresh) / scales)
+            if scatter > _LEAST_SCATTER * change:
+                if scatter > NOISE_FLOOR:
+                    self._seen_noisy.add(name)
+                return True
+        return False
+
+    def _test_under_noise(self, names: list[str]) -> None:
+        """Make ordinary runs again, each twice, until it is clear whether these outputs have changed."""
+        test = ChangeTest(self._profile, names)
+        runs = list(zip(*self._ordinary, strict=True))[:MOST_TESTED_RUNS]
+        rounds = [runs[:FEWEST_TESTED_RUNS], *([run] for run in runs[FEWEST_TESTED_RUNS:])]
+        complaints = []
+        for batch in filter(None, rounds):
+            outcomes = self._again([address for address, _ in batch for _ in range(2)])
+            for (_, stored), first, second in zip(batch, outcomes[::2], outcomes[1::2], strict=True):
+                if first.values is not None and second.values is not None:
+                    test.add(stored, first.values, second.values)
+                elif first.complaint and second.complaint:
+                    complaints.append(first.complaint)
+            if len(complaints) >= min(len(runs), FEWEST_TESTED_RUNS + 1) and not test.runs:
+                raise self._refusal(complaints[0])
+            if change := test.change():
+                address = next(address for address, stored in runs if stored is change.stored)
+                raise self._refusal(self._in_words(address, change.fresh[change.cell], change.stored[change.cell]))
+            if test.has_passed:
+                break
+        self._seen_noisy.update(test.noisy_outputs())

@@ -41,7 +41,8 @@ class Problem(NamedTuple):
     key: str
     caller: Caller | None
     inputs: Inputs
-    vectorized: bool
+    takes_batches: bool
+    takes_seed: bool
     limit: float  # seconds for one point
     host: Host
     longest: dict[int, float]  # seconds that calls took in this process, by their number of points
@@ -89,16 +90,16 @@ class Parcel:
     def _load(self) -> Problem:
         from distributed import get_worker
 
-        model, inputs, vectorized, calling = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
+        model, inputs, habits, calling = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
+        takes_batches, takes_seed = habits
         caller: Caller | None = None
         if model and calling.wants_children:
             caller = InChildren(model, calling, calling.threads(1) if calling.cores else None, _IDLE_SECONDS)
             caller.load()
         elif model:
             caller = InProcess(pickle.loads(model), calling.thread_safe)
-        return Problem(
-            self.key, caller, inputs, vectorized, calling.limit, Host(threading.Event()), {}, calling.cores or 1
-        )
+        host = Host(threading.Event())
+        return Problem(self.key, caller, inputs, takes_batches, takes_seed, calling.limit, host, {}, calling.cores or 1)
 
     def open(self) -> Problem:
         with _lock:
@@ -204,6 +205,11 @@ def _children(model: Model, calling: Calling, host: Host) -> Caller:
     return caller
 
 
+def _habits(model: Model | None) -> tuple[bool, bool]:
+    """Return whether the model takes batches, and whether it takes a seed. A task needs both without loading it."""
+    return (model.takes_batches, model.arguments.takes_seed) if model else (False, False)
+
+
 def keep_here(
     executor: Executor, model: Model | None, calling: Calling, inputs: Inputs, cleanup: contextlib.ExitStack
 ) -> Problem:
@@ -212,7 +218,7 @@ def keep_here(
     if model is not None:
         caller = _children(model, calling, host) if calling.wants_children else InProcess(model, calling.thread_safe)
         cleanup.callback(caller.close)
-    return Problem(uuid.uuid4().hex, caller, inputs, bool(model and model.vectorized), calling.limit, host, {})
+    return Problem(uuid.uuid4().hex, caller, inputs, *_habits(model), calling.limit, host, {})
 
 
 def ship(
@@ -229,7 +235,7 @@ def ship(
     """
 
     def pack(dump: Callable[[Model], bytes]) -> bytes:
-        return _pickled((model and dump(model), inputs, bool(model and model.vectorized), calling))
+        return _pickled((model and dump(model), inputs, _habits(model), calling))
 
     payload = pack(_pickled)
     if complaints := _complaints(executor, parcel := Parcel(payload), *store):

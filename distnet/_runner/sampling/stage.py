@@ -2,7 +2,7 @@
 
 import bisect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ from ..._models.model import Model
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
-from ..._store.design import CHOSEN, Design
+from ..._store.design import CHOSEN, REPEATED, Design
 from ..._store.raw_results import Address, add_raw
 from ..._store.reasons import Failure, record_failures, settle_failures
 from ..._store.run import RunStore
@@ -27,6 +27,7 @@ from .batches import batch_note
 from .blocks import Destination, Report, SamplingBlock, sample_block
 from .failures import failure_error, failures_by_holes
 from .pace import Pace
+from .probing import Probing
 from .refill import Refill
 from .review import Review, refuse_too_many_steps
 from .shipping import Parcel, Problem
@@ -34,6 +35,7 @@ from .survey import Gaps, own_gaps
 
 if TYPE_CHECKING:
     from ..loop import Loop
+    from ..noise_probe import NoiseProbe
 
 _LEAST_AT_ONCE, _ROUNDS = 16, 4  # more points at once leave too few rounds to learn from
 _PROBES = 4  # always evaluated singly, so that a fast model sees the same batches on any scheduler
@@ -45,6 +47,16 @@ Numbers = range | np.ndarray
 
 class WaitingError(StoreError):
     """An outside simulator still owes results."""
+
+
+def _due_points(gaps: list[Gaps], retry: bool, sizes: Mapping[int, int] | None = None) -> Iterator[tuple[int, Numbers]]:
+    """Yield each stream with its points that are to be run, of those below any smaller size in `sizes`."""
+    for stream_gaps in gaps:
+        # Listing every point of a large net would keep the driver from its workers.
+        is_untouched = stream_gaps.owed and stream_gaps.untried == stream_gaps.size
+        numbers: Numbers = range(stream_gaps.size) if is_untouched else stream_gaps.due(retry)
+        size = (sizes or {}).get(stream_gaps.stream, stream_gaps.size)
+        yield stream_gaps.stream, numbers[: bisect.bisect_left(numbers, size)]
 
 
 class Sampling:
@@ -70,6 +82,7 @@ class Sampling:
         self._touched: set[int] = set()
         self._began = time.monotonic()
         self._raised_in_a_row, self._fresh, self._remaining = 0, False, 0
+        self._probing: Probing | None = None
         self._on_outputs: Callable[[Outputs], None] = lambda _: None
 
     def retries(self, gaps: list[Gaps]) -> bool:
@@ -95,20 +108,30 @@ class Sampling:
         return self._failed(gaps)
 
     def run(
-        self, parcel: Problem | Parcel, gaps: list[Gaps], pace: Pace, on_outputs: Callable[[Outputs], None]
+        self,
+        parcel: Problem | Parcel,
+        gaps: list[Gaps],
+        pace: Pace,
+        on_outputs: Callable[[Outputs], None],
+        probe: "NoiseProbe | None",
     ) -> dict[int, np.ndarray]:
-        """Evaluate the gaps, and return the points that failed, by stream."""
+        """Evaluate the gaps, and return the points that failed, by stream. A `probe` may swap some for repeats."""
         retry, total = self.retries(gaps), self._design.evaluations
         due, loop = sum(each.count_due(retry) for each in gaps), self._loop
         remaining = due + (loop.left if loop else 0)
         self._progress.restart("sample", max(0, total - remaining), total)
         if remaining == 0:
+            if probe:  # an earlier driver may have stopped before its verdict
+                probe.next_repeats()
             self._settle_reasons(gaps)
             return self._failed(gaps)
         self._on_outputs, self._touched = on_outputs, {each.stream for each in gaps if each.failed or each.masked}
         self._fresh, self._remaining = remaining == total - self._design.existing, remaining
         self._patience += retry * sum(each.failed for each in gaps)  # retried points may well all fail again
-        self._drain(self._work(parcel, gaps, retry, due, pace), pace)
+        if probe:
+            self._run_with_probe(probe, parcel, gaps, retry, pace)
+        else:
+            self._drain(self._work(parcel, _due_points(gaps, retry), retry, due, pace), pace)
         if loop:
             loop.reload()
             slots = None if loop.batch or not loop.has_goal or self._is_serial else self._points_at_once
@@ -132,6 +155,28 @@ class Sampling:
             cause = self._total.complaint or (reasons[0].reason if reasons else "")
             raise failure_error(self._store, self._inputs, failed, reasons, summary, cause) from self._total.cause
         return failed
+
+    def _run_with_probe(
+        self, probe: "NoiseProbe", parcel: Problem | Parcel, gaps: list[Gaps], retry: bool, pace: Pace
+    ) -> None:
+        """Run the design without its held points, and then whatever the probe puts in their place."""
+        sizes = dict(self._design.without_last(probe.held).nets())
+
+        def repeat(number: int) -> tuple[Task, Handler]:
+            return self._listed(
+                parcel, pace, REPEATED, number, self._store.points(self._inputs, REPEATED, np.array([number]))
+            )
+
+        def released() -> Work:
+            points = [(stream, range(sizes[stream], size)) for stream, size in probe.design.nets()]
+            return self._work(parcel, iter(points), retry, probe.held, pace)
+
+        main = self._work(parcel, _due_points(gaps, retry, sizes), retry, self._remaining - probe.held, pace)
+        self._probing = Probing(probe, gaps, retry, main, repeat, released)
+        self._drain(self._probing, pace)
+        while not self._total.gave_up and self._probing.resume():
+            self._drain(self._probing, pace)
+        self._design = probe.design
 
     def _drain(self, work: Work, pace: Pace) -> None:
         self._backlog = Backlog(work, self._inputs)
@@ -161,13 +206,22 @@ class Sampling:
     def _chosen(self, parcel: Problem | Parcel, pace: Pace, loop: "Loop", number: int) -> tuple[Task, Handler] | None:
         if self._total.gave_up:
             return None
-        self._prepare(CHOSEN, number, number)
+        return self._listed(parcel, pace, CHOSEN, number, loop.point(number))
+
+    def _listed(
+        self, parcel: Problem | Parcel, pace: Pace, stream: int, number: int, point: np.ndarray
+    ) -> tuple[Task, Handler]:
+        """Return the task of a point that has just been added to a list."""
+        self._prepare(stream, number, number)
         block = SamplingBlock(
-            CHOSEN, range(number, number + 1), self._store.outputs, True, self._patience, False, pace.timing
+            stream, range(number, number + 1), self._store.outputs, True, self._patience, False, pace.timing
         )
-        return self._item(
-            parcel, block._replace(hold_folders=not self._review.confirmed, points=loop.point(number)), pace
-        )
+        return self._item(parcel, block._replace(hold_folders=not self._review.confirmed, points=point), pace)
+
+    @property
+    def design(self) -> Design:
+        """The design as it has been run, with any repeats."""
+        return self._design
 
     @property
     def had_batches(self) -> bool:
@@ -198,26 +252,26 @@ class Sampling:
     def _failed(gaps: list[Gaps]) -> dict[int, np.ndarray]:
         return {each.stream: each.points(untried=False, failed=True) for each in gaps if each.failed}
 
-    def _work(self, parcel: Problem | Parcel, gaps: list[Gaps], retry: bool, remaining: int, pace: Pace) -> Work:
-        probes, bundle = _PROBES if self._fresh else 0, []
-        for each in gaps:
-            # Listing every point of a large net would keep the driver from its workers.
-            numbers: Numbers = range(each.size) if each.owed and each.untried == each.size else each.due(retry)
+    def _work(
+        self, parcel: Problem | Parcel, due: Iterator[tuple[int, Numbers]], retry: bool, remaining: int, pace: Pace
+    ) -> Work:
+        """Yield the tasks of the `due` points, which come by stream and are `remaining` in all."""
+        probes = _PROBES if self._fresh and not self._total.tried else 0
+        bundle = []
+        for stream, numbers in due:
             done = 0
             while done < len(numbers) and not self._total.gave_up:
                 slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
                 slots = self._most or slots
-                alone = probes > 0 or not self._store.outputs or each.stream == CHOSEN
+                alone = probes > 0 or not self._store.outputs or stream in (CHOSEN, REPEATED)
                 own = self._next_block(numbers, done, 1 if alone else pace.block_size(remaining, slots))
                 done, remaining, probes = done + len(own), remaining - len(own), probes - 1
                 first, last = int(own[0]), int(own[-1])
-                self._prepare(each.stream, first, last)
+                self._prepare(stream, first, last)
                 # A batch that would likely raise goes one point at a time.
                 singly = self._total.raised * len(own) > self._total.tried
                 points = range(first, last + 1) if last - first + 1 == len(own) else own
-                block = SamplingBlock(
-                    each.stream, points, self._store.outputs, singly, self._patience, retry, pace.timing
-                )
+                block = SamplingBlock(stream, points, self._store.outputs, singly, self._patience, retry, pace.timing)
                 block = block._replace(largest_batch=self._total.member.batch) if self._total.member else block
                 bundle.append(self._item(parcel, block._replace(hold_folders=not self._review.confirmed), pace))
                 whole = len(own) == self._store.samples.chunk
@@ -232,6 +286,8 @@ class Sampling:
                 self._backlog.made_progress()
             if self._loop and block.stream == CHOSEN and not report.out_of_time:
                 self._loop.came_back(int(block.numbers[0]))
+            if self._probing and not report.out_of_time:
+                self._probing.came_back(block.stream, block.numbers)
             if why := report.out_of_time:
                 pace.observe_call(why.seconds if why.cut_off is not None else 0.0)
                 again = self._item(parcel, block._replace(timing=pace.timing), pace)

@@ -47,6 +47,12 @@ class Gaps(NamedTuple):
     def due(self, retry: bool) -> np.ndarray:
         return self.points(untried=self.owed, failed=retry)
 
+    def is_due(self, numbers: int | np.ndarray, retry: bool) -> np.ndarray:
+        """Tell which of a few points are to be run, without unpacking all."""
+        places, bits = np.divmod(numbers, 8)
+        packed = self.packed_untried[places] * self.owed | self.packed_failed[places] * retry
+        return np.asarray(packed >> (7 - bits) & 1, bool)
+
     def count_due(self, retry: bool) -> int:
         return self.owed * self.untried + retry * self.failed
 

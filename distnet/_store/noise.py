@@ -1,0 +1,48 @@
+"""What a store remembers of whether its model is noisy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class KnownNoise:
+    """What the user has stated, and what repeats have shown. A statement counts for every output, and wins."""
+
+    stated: bool | None = None
+    # Once there are repeats, every output's verdict: they have differed, enough have agreed, or neither.
+    found: Mapping[str, bool | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, root: Mapping[str, Any]) -> "KnownNoise":
+        """Read it from a store's root."""
+        return cls(root.get("noisy"), root.get("noise_found", {}))
+
+    @property
+    def noisy(self) -> bool | None:
+        """True if any output is noisy, False if all are known not to be, and otherwise None."""
+        if self.stated is not None:
+            return self.stated
+        verdicts = set(self.found.values())
+        if True in verdicts:
+            return True
+        return False if verdicts == {False} else None
+
+    @property
+    def by_output(self) -> dict[str, bool]:
+        """The outputs whose own repeats have settled it. For any other, `noisy` counts."""
+        if self.stated is not None:
+            return {}
+        return {name: verdict for name, verdict in self.found.items() if verdict is not None}
+
+    def of_output(self, name: str) -> bool | None:
+        """Tell whether runs at one point differ in this output, if that is known."""
+        return self.by_output.get(name, self.noisy)
+
+    def with_findings(self, findings: Mapping[str, bool | None]) -> "KnownNoise":
+        """Add what further repeats show. An output whose runs have once differed stays noisy."""
+        found = dict(self.found)
+        for name, verdict in findings.items():
+            if verdict or found.get(name) is None:
+                found[name] = verdict
+        return KnownNoise(self.stated, found)
