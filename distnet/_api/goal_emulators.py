@@ -46,13 +46,20 @@ def kept_emulators(fit: Fit) -> list[dict[str, Any]]:
     return list(_details(fit).get("emulators", ()))
 
 
+def stated_noise(fit: Fit) -> bool | None:
+    """Return what a fit's goal was told of whether the model is noisy."""
+    return _details(fit).get("noisy")
+
+
 class GoalEmulators:
     """The emulators that a `Probability` goal has left, with its runs.
 
     A question that has nothing to do with the quantities that they emulate gets None, and is left to the series.
     """
 
-    def __init__(self, inputs: Inputs, fit: Fit, record: Record) -> None:
+    def __init__(self, inputs: Inputs, fit: Fit, record: Record, of_a_run: bool) -> None:
+        self._of_a_run = of_a_run
+        self._noisy = stated_noise(fit)
         self._inputs = inputs
         self._record = record
         self._kept = kept_emulators(fit)
@@ -61,11 +68,9 @@ class GoalEmulators:
 
     @classmethod
     def of(cls, inputs: Inputs, fit: Fit, runs: KeptRuns, of_a_run: bool) -> "GoalEmulators | None":
-        """They describe the model's mean. So where repeats have measured noise, they do not speak `of_a_run`."""
+        """Return those of a fit, for questions about the mean or `of_a_run` with its noise, if it has them."""
         record = goal_runs(fit, runs, "probability")
-        if not record or (of_a_run and any(output.noise for output in fit.outputs)):
-            return None
-        return cls(inputs, fit, record)
+        return cls(inputs, fit, record, of_a_run) if record else None
 
     def _states(self, above: Any, below: Any, combine: str | None = None) -> tuple[LimitStates, KnownRuns] | None:
         """Return an event's limit states and their margins at the runs. Where none was kept, any event will do."""
@@ -75,7 +80,7 @@ class GoalEmulators:
         except DistnetError:  # limits by cell on curves whose runs have steps of their own, or none that is finite
             return None
         margins = states.margins(record.values(), record.results())
-        runs = KnownRuns.of(self._inputs, record.points(), margins, record.failed)
+        runs = KnownRuns.of(self._inputs, record.points(), margins, record.failed, self._noisy)
         runs.kept = self._kept
         is_kept = any(matches(runs, state_margins) for state_margins in runs.quantities.T)
         return (states, runs) if is_kept or not self._kept else None
@@ -84,7 +89,9 @@ class GoalEmulators:
         if (event := self._states(above, below, combine)) is None:
             return None
         with one_thread():
-            value, low, high, _, notes = probability_from_runs(*event, answer_generator(self._seed), self._precision)
+            value, low, high, _, notes = probability_from_runs(
+                *event, answer_generator(self._seed), self._precision, of_a_run=self._of_a_run
+            )
         return Estimate(value, low, high, tuple(notes))
 
     def _excess(self, name: str, limit: float) -> tuple[Emulator, Sampler] | None:
@@ -94,7 +101,7 @@ class GoalEmulators:
         states, runs = event
         if without_emulators(states, runs) or tells_sides_only(runs.quantities[:, 0]):
             return None
-        emulator = states.emulator(runs, 0)
+        emulator = states.emulator(runs, 0, of_a_run=self._of_a_run)
         return emulator, Sampler([emulator], self._seed, most_points=_QUANTILE_POINTS, search_points=QUICK_POINTS)
 
     def quantile(self, name: str, share: float) -> Estimate | None:

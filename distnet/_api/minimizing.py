@@ -24,7 +24,7 @@ from .._errors import flag, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 from .._series.series import ROUND_OFF
-from .goal_emulators import goal_runs, kept_emulators
+from .goal_emulators import goal_runs, kept_emulators, stated_noise
 from .indexing import part_of
 from .runs import KeptRuns
 
@@ -43,7 +43,6 @@ class _SeriesDesign:
     def __init__(self, inputs: Inputs, fit: Fit, question: DesignQuestion) -> None:
         self._inputs = inputs
         self._fit = fit
-        self._question = question
         self._series = {}
         self._deviations = {}
         for name in (question.output, *question.ranges):
@@ -51,6 +50,8 @@ class _SeriesDesign:
             part = fit if is_whole_fit else part_of(fit, name)
             self._series[name] = part.emulators(inputs, of_a_run=True)
             self._deviations[name] = float(max(emulator.scales.max() for emulator in self._series[name])) or 1.0
+        noisy = [name for name, emulators in self._series.items() if any(emulator.noise for emulator in emulators)]
+        self._question = question.with_noise(noisy)
         [self._cost] = self._series[question.output]
 
     def _round_off(self, bound: Bound) -> float:
@@ -81,7 +82,7 @@ class _SeriesDesign:
                     return None
                 averaged = replace(output, series=output.series.without(self._question.varying))
                 means[name].append(replace(emulator, output=averaged))
-        return margins_of(self._figures(means))
+        return margins_of(self._figures(means), self._question, self._inputs.dim)
 
     def _outputs_at(self, points: np.ndarray, _: dict[int, float]) -> OutputValues:
         """Return all outputs, or their means. One that only round-off puts beyond a limit is put on it."""
@@ -129,7 +130,7 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, goal: Minimum, seed: in
     points = record.points()
     quantities = search.quantities(record.values(), record.results())
     failed = record.failed | ~np.isfinite(quantities[:, : search.modelled]).all(axis=1)
-    chooser = Chooser(goal, inputs, points, seed, {"kept": kept_emulators(fit)})
+    chooser = Chooser(goal, inputs, points, seed, {"kept": kept_emulators(fit)}, noisy=stated_noise(fit))
     answer = chooser.answer(search, Tried(points, quantities, failed, points[:0], 0))
     return answer.history[-1].result() if answer else None
 

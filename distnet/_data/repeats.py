@@ -12,7 +12,7 @@ _ROUND_OFF = 1e-9
 
 
 class Repeats(NamedTuple):
-    deviations: np.ndarray  # by cell; 0 where the repeats agree
+    deviations: np.ndarray  # by cell
     freedom: int  # the degrees of freedom behind them
     # Some of the runs that share their point with another:
     points: np.ndarray
@@ -20,15 +20,19 @@ class Repeats(NamedTuple):
     departures: np.ndarray  # from their point's mean, scaled up to the size of the noise
 
     @classmethod
-    def of(cls, points: np.ndarray, values: np.ndarray, means: np.ndarray, owners: np.ndarray) -> "Repeats":
-        """`points` and `means` are by point. `owners` has the number of each run's point, in rising order."""
+    def of(cls, points: np.ndarray, values: np.ndarray, means: np.ndarray, owners: np.ndarray) -> "Repeats | None":
+        """`points` and `means` are by point. `owners` has the number of each run's point.
+
+        The result is None if all repeats agree.
+        """
         counts = np.bincount(owners)[owners]
         rows = np.flatnonzero(counts > 1)
         freedom = len(values) - len(means)
         with np.errstate(invalid="ignore"):  # under a mask
             departures = values[rows] - means[owners[rows]]
             deviations = np.hypot.reduce(departures, axis=0) / np.sqrt(freedom)
-            deviations[deviations <= _ROUND_OFF * np.ptp(means, axis=0)] = 0
+            if not np.any(deviations > _ROUND_OFF * np.ptp(means, axis=0)):
+                return None
         most = max(2, min(_KEPT_RUNS, _KEPT_VALUES // values.shape[1]))
         # Of a point with very many runs, the first would be its lowest.
         kept = np.sort(np.random.default_rng(0).permutation(len(rows))[:most])
@@ -36,6 +40,28 @@ class Repeats(NamedTuple):
         scaled = departures[kept] * np.sqrt(counts[rows] / (counts[rows] - 1))[:, None]
         return cls(deviations, freedom, points[owners[rows]], values[rows], scaled)
 
-    @property
-    def differ(self) -> bool:
-        return bool(np.any(self.deviations > 0))
+
+class RepeatedRuns(NamedTuple):
+    """Runs on nets that were made again, and their repeats. A fit of the mean sees only the first run at each point."""
+
+    addresses: np.ndarray  # (runs, 2) in the store
+    values: np.ndarray  # (runs, cells)
+    owners: np.ndarray  # by run, the number of its point
+    points: np.ndarray
+    # By run. False for a first run that was picked for its surprising value, where its repeats can do without it.
+    is_fair: np.ndarray
+
+    def columns(self, cells: slice) -> "RepeatedRuns":
+        """Return the same runs with only these cells."""
+        return self._replace(values=self.values[:, cells])
+
+    def repeats(self) -> Repeats | None:
+        """Return what they say of the noise, or None if they all agree."""
+        for rows in (self.is_fair, np.ones_like(self.is_fair)):
+            values = self.values[rows]
+            owners = self.owners[rows]
+            with np.errstate(invalid="ignore"):  # under a mask
+                means = np.array([values[owners == point].mean(axis=0) for point in range(owners.max() + 1)])
+            if repeats := Repeats.of(self.points, values, means, owners):
+                return repeats
+        return None

@@ -59,10 +59,21 @@ class Chooser:
     """Chooses a goal's points, and keeps how its answer has moved.
 
     `state` is the JSON that an earlier chooser left, or empty. The `existing` points may lie outside the inputs.
-    An answer uses any emulators that the state lists as kept by a fit.
+    An answer uses any emulators that the state lists as kept by a fit. `noisy` says whether runs at one point
+    differ, if that is known.
     """
 
-    def __init__(self, goal: Goal, inputs: Inputs, existing: np.ndarray, seed: int, state: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        goal: Goal,
+        inputs: Inputs,
+        existing: np.ndarray,
+        seed: int,
+        state: dict[str, Any],
+        *,
+        noisy: bool | None = None,
+    ) -> None:
+        self._noisy = noisy
         self._goal = goal
         self._inputs = inputs
         self._seed = seed
@@ -133,6 +144,7 @@ class Chooser:
             tried_points=tried.points[usable],
             failed=failed,
             quantities=quantities[:, :modelled],
+            noisy=self._noisy,
             final=final,
             cache=self._cache,
             kept=self._kept,
@@ -173,7 +185,7 @@ class Chooser:
         """Return the goal's answer from these runs. It is None if the goal has none, or if the runs give none."""
         history = self.history(search)
         arrays = tried.points, tried.quantities[~tried.failed], tried.failed
-        contents = search.settings.encode() + b"".join(array.tobytes() for array in arrays)
+        contents = f"{search.settings}{self._noisy}".encode() + b"".join(array.tobytes() for array in arrays)
         digest = hashlib.sha256(contents).hexdigest()[:16]
         self._failed_answers.clear()
         if not (history and history[-1].digest == digest):
@@ -199,7 +211,9 @@ class Chooser:
             self._record(search, so_far, tried)
             if self._inputs.outside(points).any():
                 raise FloatingPointError("A proposed point is not a possible one.")
-            return points[observed.unseen(points)]
+            is_late = observed.left <= max(count, len(tried.points))
+            repeat = observed.run_to_repeat(search.noise_that_matters, is_late)
+            return np.vstack([repeat, points[observed.unseen(points)]])[:count]
         return np.empty((0, self._inputs.dim))
 
     def next_points(self, search: GoalSearch | None, tried: Tried, count: int, left: int) -> np.ndarray:

@@ -13,6 +13,8 @@ from .._problem.combinations import keys_of
 
 # The probability of failing that a search for the best design keeps below.
 _BARRIER = 0.4
+# The most exact repeats that a goal spends on telling noise from roughness. One is enough unless values recur.
+_MOST_REPEATS = 3
 
 
 @dataclass(eq=False, kw_only=True)
@@ -34,7 +36,7 @@ class Observations(KnownRuns):
         self.seen.update(keys_of(points - self.space.origins))
 
     def without(self, is_dropped: np.ndarray) -> "Observations":
-        """Leave out some of the good runs. Their points still count as seen."""
+        """Leave out some of a noisy model's good runs. Their points still count as seen."""
         is_kept = np.ones(len(self.failed), bool)
         is_kept[~self.failed] = ~is_dropped
         return replace(
@@ -44,6 +46,7 @@ class Observations(KnownRuns):
             quantities=self.quantities[~is_dropped],
             others=self.others[~is_dropped],
             cache={},
+            noisy=True,
         )
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
@@ -72,12 +75,38 @@ class Observations(KnownRuns):
         return np.maximum(1 - self.failing(variables) / FAILING, 1e-3) ** 3
 
     def unseen(self, points: np.ndarray) -> np.ndarray:
-        """Tell which of these points, in the user's units, are the first at a place that was never asked for."""
+        """Tell which of these points, in the user's units, are the first at a place that was never asked for.
+
+        Under noise, another run at a known place tells something new, so any place will do.
+        """
+        seen = set() if self.has_noise else self.seen
         first_rows: dict[bytes, int] = {}
         for row, key in enumerate(keys_of(points - self.space.origins)):
-            if key not in self.seen:
+            if key not in seen:
                 first_rows.setdefault(key, row)
         return np.isin(np.arange(len(points)), list(first_rows.values()))
+
+    def run_to_repeat(self, noise_that_matters: float, is_late: bool) -> np.ndarray:
+        """Return one point, or none, at which an exact repeat would tell noise from roughness.
+
+        That is the latest run without a repeat. It is due if the processes take some of a quantity for noise. But they
+        may also follow noise, so `is_late` in a study it is due unless they predict the runs well.
+        """
+        is_suspect = [
+            scatter.nugget > noise_that_matters or (is_late and scatter.typical_miss > noise_that_matters)
+            for number, scatter in self.scatters.items()
+            if self.verdicts[number] is None
+        ]
+        tried_keys = keys_of(self.tried_points)
+        is_on_its_way = not set(tried_keys).isdisjoint(keys_of(self.out_points))
+        repeats = len(tried_keys) - len(set(tried_keys))
+        if self.noisy is False or not any(is_suspect) or is_on_its_way or repeats >= _MOST_REPEATS:
+            return self.points[:0]
+        # A repeat tells little at the value that most runs have, as at a damage of 0.
+        is_telling = np.any(self.quantities != np.median(self.quantities, axis=0), axis=1)
+        is_telling &= ~self.inputs.outside(self.points).any(axis=1)
+        is_telling[self.repeated_pairs] = False
+        return np.asarray(self.points[is_telling][-1:])
 
     def shortlist(
         self, scores: np.ndarray, importance: np.ndarray, most: int, rng: np.random.Generator

@@ -1,6 +1,5 @@
 """Runs for a minimum where no input varies: local steps take turns with expected improvement."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 
@@ -22,15 +21,6 @@ _TURNS, _LATE_SHARE = 4, 0.2  # one point in so many explores, until this share 
 _RADII = (3.0, 10.0)  # over the trust region's: a batch tries at once what single runs would learn in turn
 _MOST_BASINS, _APART, _AVOIDED = 3, 0.15, 0.1  # and distances: of another basin, and around one that is done
 _WALL, _RISK = 1e9, 0.1  # the second is the chance of failing at which it begins
-# The distances at which a twin of the best run is tried. The first that rounding does not lose is taken, since over
-# a shorter one a rough model changes less, and noise does not.
-_TWIN_DISTANCES = (1e-8, 1e-7, 1e-6)
-# Runs that are closer than this count as twins.
-_CLOSE = 1e-5
-# Twins show noise if they differ by so many times what the steepest slope between other runs explains.
-_STEEPER = 100
-# No twin is needed if the emulator's noise has less variance than this, in the cost's units.
-_NO_NOISE = 1e-7
 # An outlier's leave-one-out error is so many times the median one, which for normal noise is four standard deviations.
 _OUTLIER = 6.0
 # Outliers are sought so many times over, as large ones hide smaller ones. More than this share of the runs are none.
@@ -45,21 +35,7 @@ class PlainSearch:
         ranking = ranked(self.whole.figures)
         self.order = ranking[box.contains(observed.points)[ranking]]  # the runs that may be the answer, the best first
         self._places = box.coordinates(self.unit)
-
-    @functools.cached_property
-    def _close_pairs(self) -> np.ndarray:
-        """For each of the best runs that has a near twin, whether they differ by more than any slope explains."""
-        rows = self.order[:64]
-        gaps = np.linalg.norm(self._places[rows, None] - self._places, axis=2)
-        changes = np.abs(self.whole.figures[rows, None, 0] - self.whole.figures[:, 0])
-        steepest = np.max(changes / np.maximum(gaps, 1e-100), where=gaps > 0.05, initial=0)
-        gaps[np.arange(len(rows)), rows] = np.inf
-        gap, change = gaps.min(axis=1), changes[np.arange(len(rows)), gaps.argmin(axis=1)]
-        return np.asarray(change > _STEEPER * steepest * gap + _ROUGHLY)[gap < _CLOSE]
-
-    @functools.cached_property
-    def is_noisy(self) -> bool:
-        return bool(len(self._close_pairs) and self._close_pairs.mean() > 0.5)
+        self.is_noisy = any(map(observed.is_noisy, range(len(self.whole.units))))
 
     def without_outliers(self) -> "PlainSearch":
         """For a noisy model, return the search on all runs but those whose cost lies far above the others' trend.
@@ -68,7 +44,7 @@ class PlainSearch:
         """
         search = self
         observed = self._observed
-        for _ in range(_OUTLIER_PASSES if self.is_noisy else 0):
+        for _ in range(_OUTLIER_PASSES if observed.is_noisy(0) else 0):
             excesses = -search.whole.misses(0, unknown=np.nan)
             excesses -= np.nanmedian(excesses)
             is_outlier = excesses > _OUTLIER * np.nanmedian(np.abs(excesses))
@@ -76,20 +52,7 @@ class PlainSearch:
                 break
             observed = observed.without(is_outlier)
             search = PlainSearch(self._box, observed, self._rng)
-            search.is_noisy = True
         return search
-
-    def twin(self) -> np.ndarray:
-        """Once, a point right beside the best, which tells noise from a rough model."""
-        box = self._box
-        out = box.unit(self._observed.out_points)
-        is_settled = self.is_noisy or len(self._close_pairs) or self.whole.emulator(0).noise_variance < _NO_NOISE
-        is_on_its_way = len(out) and np.abs(out[:, None] - self.unit).max(axis=2).min() < _CLOSE
-        if is_settled or is_on_its_way or not (box.is_continuous.any() and len(self.order)):
-            return np.empty((0, box.dim))
-        best = self.unit[self.order[:1]]
-        twins = best + np.outer(_TWIN_DISTANCES, box.is_continuous) * np.where(best < 0.5, 1, -1)
-        return np.asarray(twins[self._observed.unseen(box.points(twins))][:1])
 
     def failing(self, unit: np.ndarray) -> np.ndarray:
         """Return the barrier against failures as one more column of figures, or no column if no run has failed."""
@@ -230,7 +193,8 @@ class PlainSearch:
         """In the box. Local steps go to the best basin that is not done."""
         observed, out = self._observed, self._box.unit(self._observed.out_points)
         turns = np.arange(count) + len(observed.tried) + len(out)
-        new, done = self.twin()[: int(turns[-1] >= 20 or observed.left <= count + 1)], list[np.ndarray]()
+        new = out[:0]
+        done: list[np.ndarray] = []
         is_late = observed.left <= _LATE_SHARE * (turns[0] + observed.left) + self._box.dim
         basins = () if self.is_noisy else self._basins()
         for rank, centre in zip(range(_MOST_BASINS), basins, strict=False):

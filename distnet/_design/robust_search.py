@@ -45,21 +45,34 @@ class RobustSearch:
         self._box = box
         self._observed = observed
         self._rng = rng
+        self._of_runs = [number for name in question.allowed_chances for number in question.figures_of(name)]
         self.whole = WholeEmulators(observed, True)
-        self.problem = self._problem(self.whole.means)
+        self.problem = self._problem(self._figures)
 
     def _problem(self, margins: Margins) -> RobustProblem:
-        return RobustProblem(self._question, self._box, margins, self._rng, barrier=self._observed.barrier)
+        noise_scores = int(any(map(self._observed.is_noisy, self._of_runs)))
+        return RobustProblem(self._question, self._box, margins, self._rng, None, self._observed.barrier, noise_scores)
+
+    def _with_noise(self, points: np.ndarray, numbers: list[int], means: np.ndarray) -> np.ndarray:
+        """Add their noise to the figures that have an allowed probability."""
+        for column, number in enumerate(numbers):
+            if number in self._of_runs:
+                emulator = self.whole.of_runs(number, self._question.bounds[number - 1].side)
+                means[:, column] = emulator.with_noise(points, means[:, column])
+        return means
+
+    def _figures(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
+        return self._with_noise(points, numbers, self.whole.means(points, numbers))
 
     def _optimistic_figures(self, points: np.ndarray, numbers: list[int]) -> np.ndarray:
-        return self.whole.shifted(points, numbers, -_OPTIMISM)
+        return self._with_noise(points, numbers, self.whole.shifted(points, numbers, -_OPTIMISM))
 
     def _group(self, unit: np.ndarray, figures: list[int], scenarios: Scenarios, tolerance: float) -> _Group:
         """Join each scenario with a design near this one, so that the runs also tell of the slopes."""
         count = len(scenarios.values)
         moves = self._rng.standard_normal((count, self._box.dim)) * 10 ** self._rng.uniform(-2.5, -1, (count, 1))
         points = self._box.points(self._box.snapped(unit + moves))
-        points[:, self._question.varying] = scenarios.values
+        points[:, self._question.varying] = scenarios.values[:, : len(self._question.varying)]
         return _Group(figures, points, scenarios.weights / scenarios.weights.sum(), tolerance)
 
     def _group_for_means(self, unit: np.ndarray) -> _Group:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from .._answers.optimum.best_design import Figure
+from .._answers.optimum.question import DesignQuestion
 from .._data.scaling import Scaling
 from .._emulators.processes.emulator import ProcessEmulator
 from .._emulators.processes.mixture import ProcessMixture
@@ -57,7 +58,7 @@ class WholeEmulators:
         self.figures = (observed.quantities - self.centres) / self.units
         self._slacks = _ON_THE_LIMIT * (thorough & is_margin & (self.figures == 0).any(axis=0))
         self._emulated = [self._emulate(number) for number in range(len(self.units))]
-        self._predictors = [mixture if thorough else mixture.simplified() for mixture, _ in self._emulated]
+        self._predictors = [mixture if thorough else mixture.simplified() for mixture, *_ in self._emulated]
 
     def _emulate(self, number: int) -> Emulated:
         """The cost must be right near its least value, and a margin near 0."""
@@ -66,6 +67,7 @@ class WholeEmulators:
             return 0.0 if number else float(figures.min())
 
         quantity = Quantity(
+            number=number,
             name=f"figure {number} {self.units[number]!r}",
             values=self.figures[:, number],
             level_of=level_of,
@@ -76,17 +78,22 @@ class WholeEmulators:
         )
         return quantity.emulated(self._observed)
 
-    def as_figures(self) -> list[Figure]:
+    def of_runs(self, number: int, sign: int = 1) -> ProcessEmulator:
+        """Return a figure's emulator, which samples runs if it has noise. The `sign` is the side of its bound."""
+        mixture, _, noise = self._emulated[number]
+        return ProcessEmulator(mixture, self._observed, noise, self._observed.inputs.dim, sign)
+
+    def as_figures(self, question: DesignQuestion) -> list[Figure]:
         """Return the figures as a question takes them."""
-        pairs = zip(self._emulated, self._slacks.tolist(), strict=True)
-        return [Figure([ProcessEmulator(mixture, self._observed)], origin=slack) for (mixture, _), slack in pairs]
+        signs = [1, *(bound.side for bound in question.bounds)]
+        return [Figure([self.of_runs(n, sign)], origin=float(self._slacks[n])) for n, sign in enumerate(signs)]
 
     def emulator(self, number: int) -> ProcessMixture:
         return self._emulated[number].mixture
 
     def misses(self, number: int, unknown: float = _UNKNOWN_MISS) -> np.ndarray:
         """Return each run's error when it is left out, or `unknown` for a run that the emulator does not hold."""
-        mixture, rows = self._emulated[number]
+        mixture, rows, _ = self._emulated[number]
         misses = np.full(len(self.figures), unknown)
         misses[rows] = mixture.left_out() - self.figures[rows, number]
         return misses

@@ -112,14 +112,14 @@ class Emulator(Protocol):
         An emulator of runs takes the scores of their noise from any further columns. Without those, it gives the mean.
         """
 
-    def at_optimum(self, point: np.ndarray) -> Interval:
-        """Estimate the model at a point that a search has found, and so where the emulator's error is unusual."""
-
     def mean(self) -> Interval:
         """Estimate the mean over the inputs' distribution."""
 
     def given(self, chosen: np.ndarray, point: np.ndarray) -> "Emulator":
-        """Return the emulator of the other inputs, with the `chosen` ones fixed at their values in this point."""
+        """Return the emulator of the other inputs, with the `chosen` ones fixed at their values in this point.
+
+        The point is one that a search has found, so the emulator's error may be unusual there.
+        """
 
     def sample_margin(self, probabilities: np.ndarray) -> np.ndarray:
         """Return how far these probabilities may be off because some inputs are known only by a joint sample."""

@@ -28,8 +28,6 @@ _MOST_RUNS = 4096
 _MOST_VALUES = 1 << 22
 # Residuals below this share of the standard deviation are round-off.
 _ROUND_OFF = 1e-9
-# So many agreeing repeats rule out noise even in an output that often has equal values.
-_CONVINCING_REPEATS = 8
 # The error from the runs' own influence is raised by this factor, since they also chose the terms and hyperparameters.
 _FOR_THE_CHOICE = 1.2
 # Repeats show a lack of fit if chance alone would make them so much smaller than the residuals this rarely,
@@ -39,14 +37,8 @@ _CLEARLY_LESS = 0.7
 
 
 def may_be_noisy(dataset: Dataset) -> bool:
-    """Tell whether this output has noise, by its repeats or else by what is known of the model."""
-    repeats = dataset.repeats
-    if repeats is None or repeats.differ:
-        return dataset.noisy is not False if repeats else bool(dataset.noisy)
-    if not dataset.noisy or repeats.freedom >= _CONVINCING_REPEATS:
-        return False
-    values = dataset.read(dataset.some_good_runs(max(2, min(256, _MOST_VALUES // dataset.outputs.width))))
-    return 2 * len(np.unique(np.nan_to_num(values), axis=0)) < len(values)  # agreeing may then be a coincidence
+    """Tell whether this output has noise, by what is known of the model or else by its repeats."""
+    return dataset.repeats is not None if dataset.noisy is None else dataset.noisy
 
 
 def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset: Dataset) -> float:
@@ -101,7 +93,7 @@ def _single_runs(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> tu
 def _lacks_fit(noise: Noise, bundle: Bundle, dataset: Dataset) -> bool:
     """Tell whether repeats differ clearly less than this noise, learned from the residuals, would make them."""
     repeats = dataset.repeats
-    if repeats is None or not repeats.differ or noise.values == "two":
+    if repeats is None or noise.values == "two":
         return False
     from scipy.special import chdtri
 
@@ -130,7 +122,7 @@ def split_noise(
     points = dataset.points(runs)
     values = dataset.read(runs)
     means = bundle.values(inputs, points)
-    if not np.any(errors > _ROUND_OFF * bundle.deviation) and not (dataset.repeats and dataset.repeats.differ):
+    if not np.any(errors > _ROUND_OFF * bundle.deviation) and not dataset.repeats:
         return NoiseSplit(None, errors)
 
     # A residual is larger than the noise if the fit has not seen its run, and smaller if it has. Halfway is right.

@@ -201,6 +201,8 @@ def weighed_by_noise(regression: Regression, ordinary: Selected, workspace: Work
     dataset = regression.dataset
     if not (regression.compares and _FEWEST_POINTS <= sum(dataset.sizes) <= _MOST_POINTS):
         return ordinary
+    if regression.beside or (regression.basis == "learned" and ordinary.fitted.series.basis == "learned"):
+        return ordinary  # a lesser component of an array is not worth the time, and must keep its basis
     rows = regression.rows
     if len(np.unique(rows.values)) <= 2 or dataset.coarse or len(np.unique(rows.groups)) < len(rows.groups) / 2:
         return ordinary  # a yes or a no has a fitter of its own, and leaving out one run flatters where they cluster

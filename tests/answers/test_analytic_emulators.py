@@ -15,6 +15,7 @@ from distnet._answers.probability.events import Condition, EmulatedEvent
 from distnet._answers.probability.quantiles import cell_quantiles
 from distnet._answers.probability.sampling import Sampler
 from distnet._emulators.emulator import Doubt, ErrorBand, Interval
+from distnet._emulators.point import PointEmulator
 from distnet._problem.copula import normal_net
 from distnet._problem.given import as_inputs
 from distnet._problem.outputs import Outputs
@@ -60,14 +61,13 @@ class Formula:
     def _interval(self, value):
         return Interval(value, value - self.error, value + self.error)
 
-    def at_optimum(self, point):
-        return self._interval(self.median(point[None])[0])
-
     def mean(self):
         scores = normal_net(len(self.columns), 1 << 14, np.random.default_rng(0))
         return self._interval(self.median(self._points(scores)).mean(axis=0))
 
     def given(self, chosen, point):
+        if len(chosen) == self.inputs:
+            return PointEmulator(self._interval(self.median(point[None])[0]), chosen[:0])
         return replace(self, fixed=dict(zip(chosen.tolist(), point[chosen], strict=True)))
 
     def sample_margin(self, probabilities):

@@ -3,6 +3,7 @@
 A "figure" is the cost, which has the number 0, or the margin of one of the question's bounds, numbered from 1.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -52,14 +53,22 @@ class Figure:
         return [Condition.of(emulator, *limits) for emulator in self.emulators]
 
 
-def margins_of(figures: Sequence[Figure]) -> Margins:
-    """Return the figures' medians, as a function of points. Figures that share an emulator evaluate it once."""
+def margins_of(figures: Sequence[Figure], question: DesignQuestion, dim: int) -> Margins:
+    """Return the figures' medians, as a function of points in so many inputs, and of any further scores of the noise.
+
+    Only a figure with an allowed probability has noise. Figures that share an emulator evaluate it once.
+    """
+    of_runs = {number for name in question.allowed_chances for number in question.figures_of(name)}
 
     def margins(points: np.ndarray, numbers: list[int]) -> np.ndarray:
-        wanted = [figures[number] for number in numbers]
-        emulators = dict.fromkeys(emulator for figure in wanted for emulator in figure.emulators)
-        medians = {emulator: emulator.median(points) for emulator in emulators}
-        return np.column_stack([figure.of(np.hstack([medians[one] for one in figure.emulators])) for figure in wanted])
+        @functools.cache
+        def median(emulator: Emulator, is_of_a_run: bool) -> np.ndarray:
+            return emulator.median(points if is_of_a_run else points[:, :dim])
+
+        cells = [[median(emulator, number in of_runs) for emulator in figures[number].emulators] for number in numbers]
+        return np.column_stack(
+            [figures[number].of(np.hstack(values)) for number, values in zip(numbers, cells, strict=True)]
+        )
 
     return margins
 
@@ -83,10 +92,15 @@ class _DesignSearch:
         self._box = box
         self._emulators = emulators
         self._rng = rng
-        self._margins = margins_of(emulators.figures)
+        dim = box.inputs.dim
+        self._margins = margins_of(emulators.figures, question, dim)
         self._problem = None
-        if len(question.varying):
-            self._problem = RobustProblem(question, box, self._margins, rng, emulators.exact_means, emulators.barrier)
+        if question.is_robust:
+            columns = np.concatenate([one.columns for figure in emulators.figures for one in figure.emulators])
+            noise_scores = len(np.unique(columns[columns >= dim])) if question.allowed_chances else 0
+            self._problem = RobustProblem(
+                question, box, self._margins, rng, emulators.exact_means, emulators.barrier, noise_scores
+            )
 
     def _plain_figures(self, unit: np.ndarray) -> np.ndarray:
         points = self._box.points(unit)
@@ -101,9 +115,9 @@ class _DesignSearch:
         given = {emulator: emulator.given(self._question.chosen, point) for emulator in emulators}
         return [replace(figure, emulators=[given[emulator] for emulator in figure.emulators]) for figure in figures]
 
-    def _interval(self, figure: Figure, point: np.ndarray) -> np.ndarray:
+    def _interval(self, figure: Figure) -> np.ndarray:
         """Return a figure's value, or its mean if inputs vary, and then the lower and upper end of its interval."""
-        intervals = [emulator.mean() if self._problem else emulator.at_optimum(point) for emulator in figure.emulators]
+        intervals = [emulator.mean() for emulator in figure.emulators]
         value, *ends = figure.of(np.hstack(intervals))
         return np.array([value, *ends[:: figure.side]])
 
@@ -119,22 +133,20 @@ class _DesignSearch:
         return Estimate(answer.value.item(), answer.low.item(), answer.high.item(), (), "Chance of leaving the range")
 
     def _points(self, unit: np.ndarray) -> np.ndarray:
-        if self._problem:
-            return self._problem.joined(unit[None], self._problem.plain_sample(QUICK_POINTS))
+        if self._problem and len(self._question.varying):
+            return self._problem.joined(unit[None], self._problem.plain_sample(QUICK_POINTS))[:, : self._box.inputs.dim]
         return self._box.points(unit[None])
 
     def _check(self, unit: np.ndarray) -> CheckedDesign:
         """Make the final estimates at one design."""
         question = self._question
         points = self._points(unit)
-        figures = self._given(points[0]) if self._problem else list(self._emulators.figures)
-        intervals = {
-            number: self._interval(figures[number], points[0]) for number in [0, *question.figures_on_the_mean]
-        }
+        figures = self._given(points[0])
+        intervals = {number: self._interval(figures[number]) for number in [0, *question.figures_on_the_mean]}
         values = self._emulators.outputs_at(points, {number: float(ends[0]) for number, ends in intervals.items()})
+        chances = {name: self._chance_of_leaving(figures, name) for name in question.uncertain_outputs}
         if not self._problem:
-            return CheckedDesign(unit, DesignEstimates(values), self._plain_figures, intervals)
-        chances = {name: self._chance_of_leaving(figures, name) for name in question.ranges}
+            return CheckedDesign(unit, DesignEstimates(values, chances), self._plain_figures, intervals)
         tails = self._problem.tails(unit, _TAIL_POINTS)
         return CheckedDesign(unit, DesignEstimates(values, chances), self._problem.figures([tails]), intervals, tails)
 

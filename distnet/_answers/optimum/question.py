@@ -1,8 +1,9 @@
 """What is to be least, by which inputs, and within which limits."""
 
+import copy
 import hashlib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,14 +123,32 @@ class DesignQuestion:
             if np.isfinite(limit)
         ]
 
+        self._noisy: frozenset[str] = frozenset()
+
+    def with_noise(self, names: Iterable[str]) -> "DesignQuestion":
+        """Return the same question, for a model in which these outputs are noisy."""
+        question = copy.copy(self)
+        question._noisy = frozenset(names)  # noqa: SLF001 - of its own class
+        return question
+
     def figures_of(self, name: str) -> list[int]:
         """Return the numbers of an output's bounds among the figures, in which the cost has the number 0."""
         return [number for number, bound in enumerate(self.bounds, 1) if bound.name == name]
 
     @property
     def allowed_chances(self) -> dict[str, float]:
-        """By output, the probability constraints that count. Where no input varies, there are none."""
-        return self.chances if len(self.varying) else {}
+        """By output, the probability constraints that count. They are about single runs."""
+        return {name: chance for name, chance in self.chances.items() if name in self.uncertain_outputs}
+
+    @property
+    def uncertain_outputs(self) -> list[str]:
+        """The constrained outputs that differ from run to run at one design, since inputs vary or by their noise."""
+        return [name for name in self.ranges if len(self.varying) or name in self._noisy]
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the answer rests on a sample of inputs or of noise."""
+        return bool(len(self.varying) or self.allowed_chances)
 
     @property
     def figures_on_the_mean(self) -> list[int]:
@@ -151,8 +170,10 @@ class DesignQuestion:
 
     @property
     def notes(self) -> list[str]:
-        if self.chances and not len(self.varying):
-            return ["No input varies, so chance has no say. Name in over only the inputs that you can choose."]
+        if self.chances and not self.allowed_chances:
+            return [
+                "No input varies and no noise is known, so chance has no say. Name in over only the inputs that you can choose."
+            ]
         return []
 
     def key(self) -> str:

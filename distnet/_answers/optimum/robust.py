@@ -119,7 +119,8 @@ class RobustProblem:
     """A design question with varying inputs, on a model of its `margins`.
 
     `exact_means` gives the figures' means at designs, where a formula has them. Otherwise they are sampled.
-    A `barrier` is a function of points whose mean must be at most 0 too.
+    A `barrier` is a function of points whose mean must be at most 0 too. After the inputs, a point has so many
+    `noise_scores`, which count among the varying inputs.
     """
 
     def __init__(
@@ -130,22 +131,28 @@ class RobustProblem:
         rng: np.random.Generator,
         exact_means: Margins | None = None,
         barrier: Callable[[np.ndarray], np.ndarray] | None = None,
+        noise_scores: int = 0,
     ) -> None:
         self._question = question
         self._box = box
         self._margins = margins
         self._rng = rng
-        self._exact_means = exact_means
+        self._exact_means = exact_means if len(question.varying) else margins
         self._barrier = barrier
-        self._varying_inputs = restricted(box.inputs, question.varying)
-        self._dim = len(question.varying)
+        self._varying_inputs = restricted(box.inputs, question.varying) if len(question.varying) else None
+        self._noise_scores = noise_scores
+        self._columns = np.append(question.varying, box.inputs.dim + np.arange(noise_scores))
+        self._dim = len(self._columns)
         self.usual = self._small_sample()
         self._scenarios = dict.fromkeys([0, *question.figures_on_the_mean], self.usual)
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
         """Turn independent normal scores into values of the varying inputs."""
-        copula = self._varying_inputs.copula
-        return self._varying_inputs.from_unit(unit_of(couple(copula.blocks if copula else [], scores)))
+        inputs = self._varying_inputs
+        if inputs is None:
+            return scores
+        coupled = couple(inputs.copula.blocks if inputs.copula else [], scores[:, : inputs.dim])
+        return np.hstack([inputs.from_unit(unit_of(coupled)), scores[:, inputs.dim :]])
 
     def _small_sample(self) -> Scenarios:
         """Mirrored and whitened scores integrate any cubic in them exactly."""
@@ -173,8 +180,8 @@ class RobustProblem:
 
     def joined(self, unit: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the points that join each design with each row of values of the varying inputs."""
-        points = np.repeat(self._box.points(unit), len(values), axis=0)
-        points[:, self._question.varying] = np.tile(values, (len(unit), 1))
+        points = np.repeat(np.pad(self._box.points(unit), ((0, 0), (0, self._noise_scores))), len(values), axis=0)
+        points[:, self._columns] = np.tile(values, (len(unit), 1))
         return points
 
     def sampled_means(self, unit: np.ndarray, numbers: list[int], scenarios: Scenarios) -> np.ndarray:
@@ -230,7 +237,7 @@ class RobustProblem:
         return {name: self._tail(unit, name, count) for name in self._question.allowed_chances}
 
     def _quantiles(self, unit: np.ndarray, name: str, tail: Tail) -> np.ndarray:
-        values = tail.points[tail.on_the_level][:, self._question.varying]
+        values = tail.points[tail.on_the_level][:, self._columns]
         margins = self._margins(self.joined(unit, values), self._question.figures_of(name))
         return tail.quantiles_at(margins.max(axis=1).reshape(len(unit), len(values)))
 

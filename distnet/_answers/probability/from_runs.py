@@ -45,7 +45,7 @@ def _by_enumeration(states: LimitStates, runs: KnownRuns) -> EventProbability | 
         return None
     chance = covered_probability(runs.inputs, runs.points[is_hit])
     if has_every_combination(runs.inputs, runs.points):
-        note = "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy."
+        note = "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy. In that case, give noisy=True."
         return EventProbability(chance, chance, chance, 0.0, [note])
     unknown = 1 - covered_probability(runs.inputs, runs.points)
     note = f"Runs fail on {100 * unknown:.2g}% of the inputs, which the range counts as unknown."
@@ -89,16 +89,16 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
             f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
             "value assumes that the model goes on smoothly there."
         )
-    if any(map(tells_sides_only, runs.quantities.T)):
+    if any(tells_sides_only(margins) and not runs.is_noisy(state) for state, margins in enumerate(runs.quantities.T)):
         notes.append(
             "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, the "
             "same budget would give a much narrower range."
         )
     elif has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error:
-        of_a_run = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
+        with_scatter = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
         notes.append(
-            "The runs scatter, so the model is noisy or rough. The value is for its mean. For single runs the chance "
-            f"is about {of_a_run:.3g}, which the range holds too."
+            "The runs scatter about the emulator, so the model is rough. With that scatter the chance is about "
+            f"{with_scatter:.2g}, which the range holds too. If the model is noisy, give noisy=True."
         )
 
     half_width = answer.doubt + (answer.sampling_error if runs.final else 0)
@@ -107,12 +107,17 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
 
 
 def probability_from_runs(
-    states: LimitStates, runs: KnownRuns, rng: np.random.Generator, precision: float | None = None
+    states: LimitStates,
+    runs: KnownRuns,
+    rng: np.random.Generator,
+    precision: float | None = None,
+    *,
+    of_a_run: bool = True,
 ) -> EventProbability:
     """Sample the states' emulators until the sampling error is small, and no obstacle to the wanted `precision`."""
     if settled := without_emulators(states, runs):
         return settled
-    event = states.emulated([states.emulator(runs, state) for state in range(len(states))])
+    event = states.emulated([states.emulator(runs, state, of_a_run=of_a_run) for state in range(len(states))])
     tolerance = min(SAMPLING_SHARE, (precision or 1) / 3)
     sampler = Sampler(event.emulators, int(rng.integers(2**63)), search_points=QUICK_POINTS, tolerance=tolerance)
     return with_notes(states, runs, event_probability(event, sampler))

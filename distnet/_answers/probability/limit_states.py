@@ -81,18 +81,21 @@ class LimitStates:
         """Turn ``(states, points)`` margins into one number for each point, which is above 0 within the event."""
         return self._event.combined([margins[states].min(axis=0) for states in self._groups])
 
-    def emulator(self, runs: KnownRuns, state: int) -> ProcessEmulator:
-        """Return the emulator of one state's margin. The margins are the quantities of these runs."""
+    def emulator(self, runs: KnownRuns, state: int, *, of_a_run: bool = True) -> ProcessEmulator:
+        """Return the emulator of one state's margin, with any noise `of_a_run`. The runs' quantities are the margins."""
         values = runs.quantities[:, state]
-        is_of_sides = tells_sides_only(values)
+        is_of_sides = tells_sides_only(values) and not runs.is_noisy(state)
         zero = self.margin_of_zero(state)
         if is_of_sides:
             values = _signed_distances(runs.variables, values > 0)
             zero = 0.0
         name = f"state {state} {is_of_sides}"
         transforms_for = partial(_margin_transforms, zero)
-        quantity = Quantity(name, values, lambda _: 0.0, transforms_for, _HELD_RUNS, is_stable=not is_of_sides)
-        return ProcessEmulator(quantity.emulated(runs).mixture, runs)
+        quantity = Quantity(state, name, values, lambda _: 0.0, transforms_for, _HELD_RUNS, is_stable=not is_of_sides)
+        mixture, _, noise = quantity.emulated(runs)
+        [(group, states)] = [(group, states) for group, states in enumerate(self._groups) if state in states]
+        noise_column = runs.inputs.dim + group if of_a_run else None
+        return ProcessEmulator(mixture, runs, noise, noise_column, 1 if state == states[0] else -1)
 
     def emulated(self, emulators: Sequence[Emulator]) -> EmulatedEvent:
         """Return the event on emulators of the states' margins."""

@@ -81,6 +81,7 @@ class _GapSearch(GoalSearch):
         for members, values in zip(learned, _components(observed.quantities, first).T, strict=True):
             processes = [GaussianProcess(member, observed.variables, values) for member in members]
             mixture = ProcessMixture.by_cross_validation(Transform(), processes, values, np.ones(len(values)))
+            observed.note_scatter(0, mixture, values)
             wary = GaussianProcess(_tempered(members[0]), observed.variables, values)
             for covariance, noise in (
                 (mixture.covariance(variables), mixture.noise_variance),

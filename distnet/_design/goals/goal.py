@@ -67,6 +67,7 @@ class GoalSearch(ABC):
     settings = ""  # what else its words or its notes depend on
     least_spread = 0  # first points that are worth having beside any runs
     least_step, step_share = 2, 12  # points in a batch; and so many runs so far earn one
+    noise_that_matters = 0.03  # as a share of a quantity's usual size; less is not worth a repeat
     modelled: int | None = None  # of the `quantities`, if the rest are only carried along
 
     @abstractmethod

@@ -77,6 +77,8 @@ class Minimum(Goal):
 class _OptimumSearch(GoalSearch):
     """Its modelled quantities are the figures: the cost, and then the margin of each of the question's bounds."""
 
+    noise_that_matters = 3e-4
+
     def __init__(self, goal: Minimum, inputs: Inputs, outputs: Outputs) -> None:
         question = DesignQuestion(inputs, outputs, goal.output, goal.over, goal.subject_to, goal.chance, goal.maximize)
         self._question = question
@@ -126,16 +128,21 @@ class _OptimumSearch(GoalSearch):
         values[self._question.output] = self._question.sign * figures[0]
         return values
 
+    def _asked(self, observed: Observations) -> DesignQuestion:
+        """Return the question, with what the runs have shown of the constrained outputs' noise."""
+        bounds = enumerate(self._question.bounds, 1)
+        return self._question.with_noise(bound.name for number, bound in bounds if observed.is_noisy(number))
+
     def _so_far(self, whole: WholeEmulators, cost: Interval) -> AnswerSoFar:
         """Report an interval for the cost, as the emulators have it."""
         value, *ends = (self._question.sign * (np.ravel(cost) * whole.units[0] + whole.centres[0])).tolist()
         return AnswerSoFar(self._question.title, value, min(ends), max(ends), 0, [])
 
     def _answer(self, observed: Observations, design: BestDesign, notes: list[str]) -> AnswerSoFar:
-        optimum = optimum_at(self._question, self._box, design, _MORE_RUNS, notes)
+        optimum = optimum_at(self._asked(observed), self._box, design, _MORE_RUNS, notes)
         shown = dict.fromkeys([*self._shown, self._question.output])
         optimum = replace(optimum, outputs={name: optimum.outputs[name] for name in shown})
-        details = {"optimum": optimum_record(optimum), "emulators": observed.to_keep}
+        details = {"optimum": optimum_record(optimum), "emulators": observed.to_keep, "noisy": observed.noisy}
         title = self._question.title
         return AnswerSoFar(title, optimum.value, optimum.low, optimum.high, 0, list(optimum.notes), details=details)
 
@@ -148,8 +155,9 @@ class _OptimumSearch(GoalSearch):
             unscaled = {n: float(figure * whole.units[n] + whole.centres[n]) for n, figure in figures.items()}
             return self._values(unscaled, observed.mean_at(points))
 
-        emulators = DesignEmulators(whole.as_figures(), whole.units, outputs_at, barrier=observed.barrier)
-        return best_design(self._question, self._box, emulators, rng, start)
+        question = self._asked(observed)
+        emulators = DesignEmulators(whole.as_figures(question), whole.units, outputs_at, barrier=observed.barrier)
+        return best_design(question, self._box, emulators, rng, start)
 
     def _best_run(self, observed: Observations, plain: PlainSearch) -> AnswerSoFar:
         """Answer with a run, where no input varies and the model has no noise."""
@@ -175,8 +183,8 @@ class _OptimumSearch(GoalSearch):
         cost = ProcessEmulator(whole.emulator(0), observed)
         [point] = self._box.points(unit[None])
         if len(self._question.varying):
-            return cost.given(self._question.chosen, point).mean(_INTERIM_POINTS)
-        return cost.at_optimum(point)
+            return cost.of_the_others(self._question.chosen, point).mean(_INTERIM_POINTS)
+        return cost.at_optimum(point).mean()
 
     def _noisy_answer(self, observed: Observations, plain: PlainSearch, rng: np.random.Generator) -> AnswerSoFar:
         start = self._least_sure_mean(plain, rng, _FINAL_EFFORT)
@@ -198,8 +206,9 @@ class _OptimumSearch(GoalSearch):
         return self._answer(observed, design, [note] if failing else [])
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
-        if len(self._question.varying):
-            robust = RobustSearch(self._question, self._box, observed, rng)
+        question = self._asked(observed)
+        if question.is_robust:
+            robust = RobustSearch(question, self._box, observed, rng)
             points, unit = robust.propose(count)
             return Proposal(points, self._so_far(robust.whole, self._cost_at(observed, robust.whole, unit)))
         plain = PlainSearch(self._box, observed, rng)
@@ -215,7 +224,7 @@ class _OptimumSearch(GoalSearch):
         return Proposal(points, so_far if max(margins, default=0) <= 0 else None)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar | None:
-        if len(self._question.varying):
+        if self._asked(observed).is_robust:
             return self._robust_answer(observed, rng)
         plain = PlainSearch(self._box, observed, rng)
         if not len(plain.order):

@@ -136,9 +136,10 @@ class _ChanceSearch(GoalSearch):
         feasibility = observed.feasibility(predictions[0].variables)
         misclassification = expit(-_LOGISTIC_SLOPE * np.minimum(np.abs(z_scores), 300))
         importance = batch.weights * misclassification * feasibility + 1e-300
-        drawn, inclusion = observed.shortlist(batch.scores, importance**_TEMPERING, max(_CANDIDATES, 2 * count), rng)
+        scores = batch.scores_of(observed.space.columns)
+        drawn, inclusion = observed.shortlist(scores, importance**_TEMPERING, max(_CANDIDATES, 2 * count), rng)
         if not len(drawn):
-            return batch.scores[:0]
+            return scores[:0]
 
         weights = importance[drawn] / importance[drawn].max() / inclusion
         variables = np.vstack([observed.out, predictions[0].variables[drawn]])
@@ -148,7 +149,7 @@ class _ChanceSearch(GoalSearch):
             if decides.any():
                 belief = Belief(emulator.mixture.covariance(variables), emulator.mixture.noise_variance)
                 weighted.append((belief, weights * decides / latents[state].latent_deviation[drawn] ** 2))
-        return batch.scores[drawn[by_variance_reduction(weighted, len(observed.out), count, feasibility[drawn])]]
+        return scores[drawn[by_variance_reduction(weighted, len(observed.out), count, feasibility[drawn])]]
 
     def _lacking_looks(self, history: Sequence[AnswerSoFar], dim: int) -> int:
         """Return how many more runs must look for another failure region before the study may stop.
@@ -218,8 +219,10 @@ class _ChanceSearch(GoalSearch):
         probability.notes.extend(self._stop_notes(observed, probability.half_width, rng))
         for margins in observed.quantities.T:  # so that the fit knows them, even if no emulator was of them
             keep(observed, margins)
-        details = {"emulators": observed.to_keep, "precision": self._precision}
-        return AnswerSoFar(self._title, *probability, details=details)
+        details = {"emulators": observed.to_keep, "precision": self._precision, "noisy": observed.noisy}
+        is_noisy = any(map(observed.is_noisy, range(len(self._states))))
+        title = f"{self._title}, for a new run" if is_noisy else self._title
+        return AnswerSoFar(title, *probability, details=details)
 
     def is_met(self, history: Sequence[AnswerSoFar], dim: int) -> bool:
         """A narrow interval may be a fluke, so the runs since it was nearly narrow enough must have borne it out."""

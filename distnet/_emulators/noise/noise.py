@@ -153,6 +153,14 @@ class LocalNoise:
             return np.asarray(np.ptp(noise.bounds, axis=0)[:, None] * np.sqrt(shares * (1 - shares)))
         return np.outer(noise.deviations, self.sizes * noise.shape.deviations(self.places))
 
+    def runs_from(self, means: np.ndarray, independent: np.ndarray, cells: np.ndarray, side: int = 0) -> np.ndarray:
+        """Return the runs that have these ``(points, scores)`` independent scores.
+
+        A `side` of 1 or -1 moves the noise up or down by the doubt about it.
+        """
+        scores = self.noise.loadings[:, cells].T @ independent.T
+        return self.runs(means, scores + side * self.noise.score_doubt(scores) if side else scores, cells)
+
     def runs(self, means: np.ndarray, scores: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the runs that have these normal scores. They rise with the means and with the scores."""
         noise = self.noise
@@ -165,19 +173,24 @@ class LocalNoise:
         return noise.possible(runs, cells)
 
 
-def _bounds(values: np.ndarray) -> np.ndarray:
-    """Return each cell's floor and ceiling: a value at which runs pile up, or else 0 if no run has crossed it.
+def _bounds(values: np.ndarray, means: np.ndarray, deviations: np.ndarray | None) -> np.ndarray:
+    """Return each cell's floor and ceiling, from the ``(runs, cells)`` values.
 
-    A count has ties everywhere, so there a pile must be at least as high as any other.
+    A bound is a value at which runs pile up. A count has ties everywhere, so the pile must be higher than the next.
+    Given the runs' `deviations`, 0 is a bound too if no run has crossed it where normal noise would have.
     """
     bounds = []
-    for signed in (values, -values):
+    for side in (1, -1):
+        signed = side * values
         lowest = signed.min(axis=0)
         ties = np.sum(signed == lowest, axis=0)
         next_ties = np.sum(signed == np.where(signed > lowest, signed, np.inf).min(axis=0), axis=0)
-        is_piled = (ties >= _PILED_RUNS) & (ties > next_ties)
-        bounds.append(np.where(is_piled, lowest, np.where(lowest >= 0, 0, -np.inf)))
-    return np.array([bounds[0], -bounds[1]])
+        bound = np.full(len(lowest), -np.inf)
+        if deviations is not None:
+            crossings = np.sum(unit_of(np.nan_to_num(-side * means / (deviations + 1e-300))), axis=0)
+            bound[(lowest >= 0) & (crossings >= _PILED_RUNS)] = 0
+        bounds.append(side * np.where((ties >= _PILED_RUNS) & (ties > next_ties), lowest, bound))
+    return np.array(bounds) + 0.0
 
 
 def _loadings(standardized: np.ndarray) -> np.ndarray:
@@ -192,11 +205,18 @@ def _loadings(standardized: np.ndarray) -> np.ndarray:
 
 
 def learn_noise(
-    points: np.ndarray, means: np.ndarray, residuals: np.ndarray, values: np.ndarray, unordered: tuple[int, ...] = ()
+    points: np.ndarray,
+    means: np.ndarray,
+    residuals: np.ndarray,
+    values: np.ndarray,
+    unordered: tuple[int, ...] = (),
+    *,
+    has_a_true_zero: bool = True,
 ) -> Noise:
     """Learn the noise from ``(runs, cells)`` `residuals`, at points where the model has these `means`.
 
     `values` are those runs' own, which show the output's bounds. The `unordered` inputs are categories.
+    The 0 of a margin to a limit is no true zero, at which an output might stop.
     """
     with np.errstate(invalid="ignore"):  # under a mask
         deviations = np.hypot.reduce(residuals, axis=0) / math.sqrt(len(residuals))
@@ -207,7 +227,7 @@ def learn_noise(
     sizes = size.at(points, means[:, 0])
     standardized /= sizes[:, None]
     values = np.nan_to_num(values, posinf=0, neginf=0)
-    bounds = _bounds(values)
+    bounds = _bounds(values, means, np.outer(sizes, deviations) if has_a_true_zero else None)
     if is_number:
         shape = learn_shape(standardized[:, 0], means[:, 0], sizes * deviations[0], values[:, 0], bounds[:, 0])
     else:

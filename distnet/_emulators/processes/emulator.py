@@ -9,6 +9,8 @@ from scipy.special import stdtr, stdtrit
 
 from ..._problem.copula import normal_net
 from ..emulator import Batch, Doubt, ErrorBand, Interval
+from ..noise.noise import LocalNoise, Noise
+from ..point import PointEmulator
 from .known_runs import FAILING, KnownRuns
 from .mixture import LatentNormal, ProcessMixture
 
@@ -29,37 +31,64 @@ _POINTS_FOR_THE_ERROR = 32
 
 
 class ProcessPrediction:
-    """The `Prediction` of a mixture, at these `variables`."""
+    """The `Prediction` of a mixture, at these `variables`. With `noise_scores`, it is of runs and not of their mean."""
 
-    def __init__(self, mixture: ProcessMixture, runs: KnownRuns, variables: np.ndarray, only_guides: bool) -> None:
+    def __init__(
+        self, emulator: "ProcessEmulator", variables: np.ndarray, noise_scores: np.ndarray | None, only_guides: bool
+    ) -> None:
         self.variables = variables
         self.is_far = np.zeros(len(variables), bool)  # the variance has counted that
         self._only_guides = only_guides
-        self._mixture = mixture.simplified() if only_guides else mixture
-        self._runs = runs
+        self._mixture = emulator.mixture.simplified() if only_guides else emulator.mixture
+        self._runs = emulator.runs
+        self._noise = emulator.noise
+        self._noise_scores = noise_scores
 
     @functools.cached_property
-    def latent(self) -> LatentNormal:
+    def _latent(self) -> LatentNormal:
         return self._mixture.predict(self.variables)
+
+    @functools.cached_property
+    def _means(self) -> np.ndarray:
+        """A search needs no variance, which costs most of a prediction."""
+        return self._mixture.median(self.variables) if self._only_guides else self._latent.quantile(0)
+
+    @functools.cached_property
+    def _local_noise(self) -> LocalNoise | None:
+        return self._noise.at(self.variables, self._means) if self._noise else None
+
+    def _with_noise(self, means: np.ndarray, side: int = 0) -> np.ndarray:
+        if self._noise_scores is None or self._local_noise is None:
+            return means[None]
+        return self._local_noise.runs_from(means[None], self._noise_scores, np.zeros(1, int), side)
+
+    @property
+    def latent(self) -> LatentNormal:
+        """The distribution of what is predicted, given the scores of any noise."""
+        if self._noise_scores is None:
+            return self._latent
+        return self._latent._replace(latent_mean=self._mixture.transform.forward(self._with_noise(self._means)[0]))
 
     @functools.cached_property
     def unknown(self) -> np.ndarray:
         return (self._runs.failing(self.variables) > FAILING).astype(float)
 
     def median(self, cells: np.ndarray) -> np.ndarray:
-        """A search needs no variance, which costs most of a prediction."""
-        return (self._mixture.median(self.variables) if self._only_guides else self.latent.quantile(0))[None]
+        return self._with_noise(self._means)
 
     def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
-        return self.latent.quantile(score)[None] if score else self.median(cells)
+        return self._with_noise(self._latent.quantile(score), int(np.sign(score))) if score else self.median(cells)
 
     def _band(self, score: float) -> ErrorBand:
-        return ErrorBand(self.latent.quantile(-score)[None], self.latent.quantile(score)[None])
+        low = self._with_noise(self._latent.quantile(-score), -1)
+        return ErrorBand(low, self._with_noise(self._latent.quantile(score), 1))
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
-        """The scatter is a run's noise, as the processes have learned it."""
-        noise = np.random.default_rng(0).normal(0, math.sqrt(self._mixture.noise_variance), len(self.variables))
-        scattered = self._mixture.transform.backward(self.latent.latent_mean + noise)
+        """Without noise, what the processes take for noise is roughness, and scatters the model's values."""
+        scattered = self.median(cells)
+        if not self._noise:
+            roughness = np.random.default_rng(0).normal(0, math.sqrt(self._mixture.noise_variance), len(self.variables))
+            scattered = self._mixture.transform.backward(self._latent.latent_mean + roughness)[None]
 
         runs_per_input = len(self._runs.variables) / self._runs.space.dim
         score = _BAND * math.sqrt(1 + _UNSURE_RUNS / runs_per_input)
@@ -68,21 +97,36 @@ class ProcessPrediction:
         wider_scores = -stdtrit(freedom, exceeded / math.sqrt(_RARER) / 2)
         shares = exceeded * (1 - 1 / _RARER)
         wider = list(zip(shares.tolist(), map(self._band, wider_scores), strict=True))
-        return Doubt(scattered[None], self._band(score), wider)
+        return Doubt(scattered, self._band(score), wider)
 
 
 @dataclass(frozen=True, eq=False)
 class ProcessEmulator:
-    """An `Emulator` with one cell. `fixed` has the variables of the inputs that `given` has fixed, by input."""
+    """An `Emulator` with one cell. Any `noise` is a function of the variables, and not of the inputs themselves.
+
+    With a `noise_column`, it samples runs and not their mean. Two margins of one output on its two sides share that
+    column, and one has the `noise_sign` -1. `fixed` has the variables that `given` has fixed, by input.
+    """
 
     mixture: ProcessMixture
     runs: KnownRuns
+    noise: Noise | None = None
+    noise_column: int | None = None
+    noise_sign: int = 1
     fixed: dict[int, float] = field(default_factory=dict)
     is_measured = True
 
+    @property
+    def _noise_columns(self) -> list[int]:
+        return [self.noise_column] if self.noise and self.noise_column is not None else []
+
+    @functools.cached_property
+    def _varying(self) -> np.ndarray:
+        return np.setdiff1d(self.runs.space.columns, list(self.fixed))
+
     @functools.cached_property
     def columns(self) -> np.ndarray:
-        return np.setdiff1d(self.runs.space.columns, list(self.fixed))
+        return np.append(self._varying, self._noise_columns).astype(int)
 
     @property
     def scales(self) -> np.ndarray:
@@ -92,29 +136,29 @@ class ProcessEmulator:
     def _variables(self, scores: np.ndarray) -> np.ndarray:
         space = self.runs.space
         all_scores = np.zeros((len(scores), space.dim))
-        all_scores[:, np.searchsorted(space.columns, self.columns)] = scores
+        all_scores[:, np.searchsorted(space.columns, self._varying)] = scores
         variables = space.at_scores(all_scores)
         variables[:, np.searchsorted(space.columns, list(self.fixed))] = list(self.fixed.values())
         return variables
 
     def predict(self, batch: Batch) -> ProcessPrediction:
-        return ProcessPrediction(
-            self.mixture, self.runs, self._variables(batch.scores_of(self.columns)), batch.only_guides
-        )
+        noise_scores = self.noise_sign * batch.scores_of(np.array(self._noise_columns)) if self._noise_columns else None
+        return ProcessPrediction(self, self._variables(batch.scores_of(self._varying)), noise_scores, batch.only_guides)
+
+    def with_noise(self, points: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Turn means into runs, if these points have a column for the noise."""
+        if not (self.noise and self._noise_columns) or points.shape[1] == self.runs.inputs.dim:
+            return means
+        noise = self.noise.at(self.runs.space.at_points(points), means)
+        return np.asarray(noise.runs(means[None], self.noise_sign * points[:, self._noise_columns].T)[0])
 
     def median(self, points: np.ndarray) -> np.ndarray:
-        return self.mixture.median(self.runs.space.at_points(points))[:, None]
-
-    def at_optimum(self, point: np.ndarray) -> Interval:
-        latent = self.mixture.predict(self.runs.space.at_points(point[None]))
-        value = latent.quantile(0)
-        half_width = _AT_AN_OPTIMUM * latent.deviation
-        return Interval(value, value - half_width, value + half_width)
+        return self.with_noise(points, self.mixture.median(self.runs.space.at_points(points)))[:, None]
 
     def mean(self, sample_points: int = 4096) -> Interval:
         """The interval counts the mixture's error and the scatter of the samples, each of which has so many points."""
         rng = np.random.default_rng(0)
-        samples = [self._variables(normal_net(len(self.columns), sample_points, rng)) for _ in range(_MEAN_SAMPLES)]
+        samples = [self._variables(normal_net(len(self._varying), sample_points, rng)) for _ in range(_MEAN_SAMPLES)]
         means = np.array([self.mixture.median(sample).mean() for sample in samples])
         some_variables = np.vstack([sample[:_POINTS_FOR_THE_ERROR] for sample in samples])
         variance = abs(self.mixture.covariance_of_values(some_variables).mean()) + means.var(ddof=1) / _MEAN_SAMPLES
@@ -122,10 +166,25 @@ class ProcessEmulator:
         half_width = _AT_AN_OPTIMUM * math.sqrt(variance)
         return Interval(value, value - half_width, value + half_width)
 
-    def given(self, chosen: np.ndarray, point: np.ndarray) -> "ProcessEmulator":
+    def at_optimum(self, point: np.ndarray) -> PointEmulator:
+        """Return what `given` does where no input is left."""
+        variables = self.runs.space.at_points(point[None])
+        latent = self.mixture.predict(variables)
+        value = latent.quantile(0)
+        half_width = _AT_AN_OPTIMUM * latent.deviation
+        noise = self.noise.at(variables, value) if self.noise and self._noise_columns else None
+        interval = Interval(value, value - half_width, value + half_width)
+        return PointEmulator(interval, np.array(self._noise_columns, int), noise, self.noise_sign)
+
+    def of_the_others(self, chosen: np.ndarray, point: np.ndarray) -> "ProcessEmulator":
+        """Return what `given` does where some inputs are left."""
         space = self.runs.space
         variables = space.at_points(point[None])[0, np.searchsorted(space.columns, chosen)]
         return replace(self, fixed=self.fixed | dict(zip(chosen.tolist(), variables.tolist(), strict=True)))
+
+    def given(self, chosen: np.ndarray, point: np.ndarray) -> "ProcessEmulator | PointEmulator":
+        is_any_left = len(np.setdiff1d(self._varying, [*chosen, *self.runs.inputs.fixed]))
+        return self.of_the_others(chosen, point) if is_any_left else self.at_optimum(point)
 
     def sample_margin(self, probabilities: np.ndarray) -> np.ndarray:
         return np.zeros_like(probabilities)

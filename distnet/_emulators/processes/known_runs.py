@@ -4,16 +4,19 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._data.noise_evidence import CellProfile
 from ..._fitters.gp.process import GaussianProcess, PosteriorMean
 from ..._problem.combinations import has_every_combination
 from ..._problem.inputs import Inputs
+from ..._problem.outputs import Outputs
 from ..._problem.widening import within_reach
 from ..._series.space import ScoreSpace
 from .learner import Learner
+from .mixture import ProcessMixture
 from .near_level import evenly
 
 Value = TypeVar("Value")
@@ -32,6 +35,16 @@ _MOST_LABELS = 1024
 _FEWEST_LABELS = 8
 # The probability of failing from which a place counts as one where runs fail.
 FAILING = 0.5
+
+
+_ONE_NUMBER = Outputs(["y"])
+
+
+class Scatter(NamedTuple):
+    """What an emulator leaves unexplained of a quantity's latent values, which may be noise or roughness."""
+
+    nugget: float  # the standard deviation that its processes take for noise
+    typical_miss: float  # the median error at a run that is left out
 
 
 def _learned_count(runs: int, growth: float | None = None) -> int:
@@ -54,13 +67,16 @@ class KnownRuns:
     tried_points: np.ndarray  # of all runs
     failed: np.ndarray  # which of those
     quantities: np.ndarray  # by good run, the numbers that emulators are made for
+    noisy: bool | None = None  # whether runs at one point differ, if that is known from elsewhere
     final: bool = True  # whether they are for an answer, and not only for choosing the next runs
     cache: dict[str, tuple[int, Any]] = field(default_factory=dict)  # what was learned, which may outlive these runs
     kept: Sequence[dict[str, Any]] = ()  # the JSON of the emulators that a fit of these runs has kept
     to_keep: list[dict[str, Any]] = field(default_factory=list)  # the same for those that are learned for an answer
 
     @staticmethod
-    def of(inputs: Inputs, points: np.ndarray, quantities: np.ndarray, failed: np.ndarray) -> "KnownRuns":
+    def of(
+        inputs: Inputs, points: np.ndarray, quantities: np.ndarray, failed: np.ndarray, noisy: bool | None = None
+    ) -> "KnownRuns":
         """Take all runs of a finished study, but for those that lie outside the support of an unbounded input.
 
         A run also counts as failed if one of its quantities is not finite.
@@ -75,6 +91,7 @@ class KnownRuns:
             tried_points=points[usable],
             failed=failed[usable],
             quantities=quantities[usable & ~failed],
+            noisy=noisy,
         )
 
     def __post_init__(self) -> None:
@@ -82,11 +99,41 @@ class KnownRuns:
         self.variables = self.tried[~self.failed]
         self.points = self.tried_points[~self.failed]
         self.failed_points = self.tried_points[self.failed]
+        self.scatters: dict[int, Scatter] = {}  # by quantity, once its emulator has been made
+
+    @functools.cached_property
+    def repeated_pairs(self) -> np.ndarray:
+        """``(pairs, 2)``: the good runs that repeat an earlier one, after the first one at their point."""
+        _, firsts, owners = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
+        pairs = np.column_stack([firsts[owners.ravel()], np.arange(len(self.points))])
+        return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
+
+    @functools.cached_property
+    def verdicts(self) -> list[bool | None]:
+        """By quantity, whether its repeats differ. It is None until one does, or enough have agreed."""
+        if not len(self.repeated_pairs):
+            return [None] * self.quantities.shape[1]
+        columns = self.quantities.T[:, :, None]
+        return [CellProfile(column, _ONE_NUMBER).verdicts(*column[self.repeated_pairs.T])["y"] for column in columns]
+
+    def is_noisy(self, number: int) -> bool:
+        """Tell whether this quantity is known to have noise."""
+        verdict = self.verdicts[number]
+        return self.noisy is not False and bool(self.noisy if verdict is None else verdict)
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noisy is not False and (bool(self.noisy) or any(self.verdicts))
+
+    def note_scatter(self, number: int, mixture: ProcessMixture, values: np.ndarray) -> None:
+        """Remember how much of these values of a quantity its mixture leaves unexplained."""
+        misses = mixture.transform.forward(mixture.left_out()) - mixture.transform.forward(values)
+        self.scatters[number] = Scatter(math.sqrt(mixture.noise_variance), float(np.median(np.abs(misses))))
 
     @functools.cached_property
     def has_every_combination(self) -> bool:
-        """Whether the inputs are discrete, and each of their combinations has been tried."""
-        return has_every_combination(self.inputs, self.tried_points)
+        """Whether the inputs are discrete, and each of their combinations has been tried. Noise leaves more to learn."""
+        return has_every_combination(self.inputs, self.tried_points) and not self.has_noise
 
     @property
     def most_learned(self) -> int:

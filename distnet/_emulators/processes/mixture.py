@@ -57,6 +57,7 @@ class ProcessMixture:
     members: Sequence[GaussianProcess]
     weights: np.ndarray  # which sum to 1
     inflations: np.ndarray  # by member, a factor on its variance
+    mean_noise_variance: float | None = None  # where each run has a noise variance of its own
 
     @classmethod
     def by_cross_validation(
@@ -92,6 +93,8 @@ class ProcessMixture:
     @property
     def noise_variance(self) -> float:
         """The variance of a run's latent value about the model's mean."""
+        if self.mean_noise_variance is not None:
+            return self.mean_noise_variance
         return float(self.weights @ [member.noise_variance for member in self.members])
 
     @property
@@ -134,7 +137,7 @@ class ProcessMixture:
 
     def simplified(self) -> "ProcessMixture":
         """Return the best member alone, which is good enough to guide a search."""
-        return ProcessMixture(self.transform, self.members[:1], np.ones(1), self.inflations[:1])
+        return replace(self, members=self.members[:1], weights=np.ones(1), inflations=self.inflations[:1])
 
     def left_out(self) -> np.ndarray:
         """Return each run's value as the best member predicts it from the other runs."""

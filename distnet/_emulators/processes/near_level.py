@@ -1,6 +1,7 @@
 """Emulators that are at their best where a number is near one level, such as a limit or the least value so far."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,14 @@ from ..._fitters.gp.records import hyperparameters_of, record_of
 from ..._fitters.gp.transform import Transform
 from ..._packing import packed, unpacked
 from ..._series.space import ScoreSpace
+from ..noise.noise import Noise, learn_noise
 from .learner import Learner
 from .mixture import ProcessMixture
 
 # The log odds by which the evidence for an inverse hyperbolic sine must beat that for the other transforms.
 _ODDS_AGAINST_COMPRESSION = 5.0
+# The share of the noise's mean variance that every run keeps, however quiet its place seems.
+_EVEN_SHARE = 0.01
 # In weighing the members, the run furthest from the level counts exp(-this) times as much as the nearest.
 _RELEVANCE_DECAY = 2.0
 
@@ -42,6 +46,13 @@ def _relevance(offsets: np.ndarray) -> np.ndarray:
 def compression(level: float, unit: float, softness: float) -> Transform:
     """Return the inverse hyperbolic sine that has the slope 1 / `unit`, up to about `softness` from the level."""
     return Transform(Scaling(level, softness), "asinh", deviation=unit / softness)
+
+
+def _with_own_noises(process: GaussianProcess, latent: np.ndarray, shapes: np.ndarray) -> GaussianProcess:
+    """Share a process's noise out among its runs, by `shapes` whose mean is 1."""
+    nugget = process.hyperparameters.nugget
+    hyperparameters = process.hyperparameters._replace(nugget=_EVEN_SHARE * nugget, remote_noise=nugget)
+    return GaussianProcess(hyperparameters, process.mean.variables, latent, shapes)
 
 
 def _mirrored(transform: Transform) -> Transform:
@@ -101,6 +112,28 @@ class LearnedMixture(NamedTuple):
         members = [GaussianProcess(member, variables, latent) for member in self.members]
         mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, _relevance(values - level))
         return mixture if asked is None else mixture.widened(latent, _relevance(values - asked))
+
+    def under_noise(
+        self, variables: np.ndarray, values: np.ndarray, unordered: tuple[int, ...]
+    ) -> tuple[ProcessMixture, Noise]:
+        """Condition the members on noisy runs, learn the noise from their residuals, and weigh each run by that.
+
+        All runs count alike in weighing the members, since those nearest to a level are partly so by luck.
+        """
+        latent = self.transform.forward(values)
+        alike = np.ones(len(values))
+        members = [GaussianProcess(member, variables, latent) for member in self.members]
+        mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, alike)
+        # A residual is larger than the noise if its run is left out, and smaller if it is not. Halfway is right.
+        means = ((mixture.left_out() + mixture.simplified().median(variables)) / 2)[:, None]
+        residuals = values[:, None] - means
+        noise = learn_noise(variables, means, residuals, values[:, None], unordered, has_a_true_zero=False)
+        if noise.size.effects:
+            shapes = noise.size.at(variables, means[:, 0]) ** 2
+            members = [_with_own_noises(member, latent, shapes / shapes.mean()) for member in members]
+            mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, alike)
+        unit = self.transform.scaling.scale * self.transform.deviation
+        return replace(mixture, mean_noise_variance=float(noise.deviations.item() / unit) ** 2), noise
 
     def moved(self, sign: int, shift: float) -> "LearnedMixture":
         """Return the same mixture for another quantity, of which this one's is ``sign * quantity + shift``."""

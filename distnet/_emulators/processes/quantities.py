@@ -13,12 +13,15 @@ import numpy as np
 
 from ..._fitters.gp.transform import Transform
 from ..._packing import packed, unpacked
+from ..noise.noise import Noise
 from .known_runs import KnownRuns
 from .mixture import ProcessMixture
-from .near_level import LearnedMixture, nearest_first
+from .near_level import LearnedMixture, evenly, nearest_first
 
 # The first runs of a study, which are spread evenly.
 FIRST_RUNS = 16
+# With fewer noisy runs, hyperparameters are learned at every step, so that they see the repeat that showed the noise.
+_FEW_NOISY_RUNS = 48
 # Two quantities are one if they differ by a constant, up to this share of their range at the first runs.
 _MATCH = 1e-3
 
@@ -55,36 +58,58 @@ def keep(runs: KnownRuns, values: np.ndarray, level: float = 0.0, mixture: Learn
 class Emulated(NamedTuple):
     mixture: ProcessMixture
     rows: np.ndarray  # of the runs that it is conditioned on
+    noise: Noise | None = None
 
 
 @dataclass(frozen=True)
 class Quantity:
     """A number that each good run gives, and how its mixture is learned."""
 
+    number: int  # among the runs' quantities
     name: str  # under which its hyperparameters are remembered from step to step
     values: np.ndarray
     level_of: Callable[[np.ndarray], float]  # from the first values, the level near which it must be right
-    transforms_for: Callable[[np.ndarray], list[Transform]]  # from the first values, the transforms that compete
+    transforms_for: Callable[
+        [np.ndarray], list[Transform]
+    ]  # from the first values, the rivals, with the linear one first
     held_runs: int  # the most that the mixture is conditioned on
     with_directions: bool = True
     growth: float | None = None  # as in `KnownRuns.learned`
     is_stable: bool = True  # whether the values of earlier runs stay as they are when more runs come
 
     def _learned(self, runs: KnownRuns) -> LearnedMixture:
+        is_noisy = runs.is_noisy(self.number)
+        name = f"{self.name} {is_noisy}"
+
         def learn(variables: np.ndarray, _: np.ndarray) -> LearnedMixture:
             known = self.values[: len(variables)]
             rows = nearest_first(known - self.level_of(known), runs.most_learned)
             transforms = self.transforms_for(known)
+            if is_noisy:  # the mean of a transformed value is not that of the value
+                rows = evenly(len(known), runs.most_learned)
+                transforms = transforms[:1]
             return LearnedMixture.learn(runs.learner, variables[rows], known[rows], transforms, self.with_directions)
 
-        learned = runs.learned(self.name, learn, afresh=not self.is_stable, growth=self.growth)
+        learned = runs.learned(
+            name,
+            learn,
+            afresh=not self.is_stable or (is_noisy and len(self.values) < _FEW_NOISY_RUNS),
+            growth=self.growth,
+        )
         if learned.transform.accepts(self.values):
             return learned
-        return runs.learned(f"{self.name} afresh", learn, afresh=True)
+        return runs.learned(f"{name} afresh", learn, afresh=True)
 
     def _conditioned(self, runs: KnownRuns, learned: LearnedMixture, level: float, asked: float | None) -> Emulated:
+        if runs.is_noisy(self.number):
+            rows = evenly(len(self.values), self.held_runs)
+            unordered = tuple(n for n, family in enumerate(runs.space.families) if family.unordered)
+            mixture, noise = learned.under_noise(runs.variables[rows], self.values[rows], unordered)
+            return Emulated(mixture, rows, noise)
         rows = nearest_first(self.values - level, self.held_runs)
-        return Emulated(learned.conditioned(runs.variables[rows], self.values[rows], level, asked), rows)
+        mixture = learned.conditioned(runs.variables[rows], self.values[rows], level, asked)
+        runs.note_scatter(self.number, mixture, self.values[rows])
+        return Emulated(mixture, rows)
 
     def emulated(self, runs: KnownRuns) -> Emulated:
         """Return its mixture, conditioned on the runs."""

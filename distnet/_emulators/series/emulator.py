@@ -16,6 +16,7 @@ from ..._problem.conditions import Conditions
 from ..._problem.inputs import Inputs
 from ..emulator import Batch, Doubt, ErrorBand, Interval
 from ..noise.noise import Noise
+from ..point import PointEmulator
 from .conditioning import Conditioning
 from .intervals import NORMAL, mean_interval, point_interval
 from .output import Output, RunCounts
@@ -101,7 +102,7 @@ class SeriesEmulator:
         scores = points[:, self.noise_columns] @ self.noise.loadings
         return self.noise.at(at_inputs, means[:, 0]).runs(means.T, scores.T).T
 
-    def at_optimum(self, point: np.ndarray) -> Interval:
+    def _at_optimum(self, point: np.ndarray) -> Interval:
         """A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip."""
         output = self.output
         [value] = self.median(point[None])
@@ -117,7 +118,11 @@ class SeriesEmulator:
     def mean(self) -> Interval:
         return Interval(self.output.moments.mean, *mean_interval(self.output, self.inputs, self.runs))
 
-    def given(self, chosen: np.ndarray, point: np.ndarray) -> "SeriesEmulator":
+    def given(self, chosen: np.ndarray, point: np.ndarray) -> "SeriesEmulator | PointEmulator":
+        if len(chosen) + len(self.inputs.fixed) == self.inputs.dim:
+            interval = self._at_optimum(point)
+            noise = self.noise.at(point[None], interval.value[:1]) if self.noise else None
+            return PointEmulator(interval, np.array(self.noise_columns, int), noise)
         old_inputs, old_output, earlier = self.origin
         conditions = earlier.then(Conditions.of(old_inputs, self.inputs.by_name(chosen, point)), old_inputs)
         conditioning = Conditioning(old_inputs, conditions, self.runs.telling)
@@ -150,11 +155,7 @@ class SeriesPrediction:
 
     def _with_noise(self, means: np.ndarray, cells: np.ndarray, side: int = 0) -> np.ndarray:
         """Turn means into runs, if runs are asked for. A `side` of 1 or -1 moves the noise by the doubt about it."""
-        if not self._noise:
-            return means
-        noise = self._noise.noise
-        scores = noise.loadings[:, cells].T @ self._noise_scores.T
-        return self._noise.runs(means, scores + side * noise.score_doubt(scores) if side else scores, cells)
+        return self._noise.runs_from(means, self._noise_scores, cells, side) if self._noise else means
 
     def median(self, cells: np.ndarray) -> np.ndarray:
         return self._with_noise(self._response.cells(self._components, cells), cells)
