@@ -13,7 +13,7 @@ from .._data.regions import FAILED, standard_at
 from .._data.run_groups import in_turns
 from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import Tests, mapped_runs
-from .._emulators.series.process_error import EXACT, ProcessError, Tested, calibrated
+from .._emulators.series.process_error import EXACT, POWER, ProcessError, Tested, calibrated
 from .._emulators.series.tips import cusps_of
 from .._fitters.candidate import Fitted, Processes, Regression, is_well_tested
 from .._series.brackets import learned_inputs
@@ -57,13 +57,18 @@ def tests_of(series: Series, validation: ValidationPredictions, dataset: Dataset
     return Tests(points, predicted, errors[:, None], weights, dataset.groups_at(runs))
 
 
+def _errors_in_folds(validation: ValidationPredictions, tests: Tests) -> np.ndarray:
+    """Give the errors at the ``tests``, which are the first runs of the ``validation``, without a discount."""
+    return np.abs(validation.actual - validation.predicted)[: len(tests.weights)] * (tests.weights > 0)
+
+
 def cusps_near(series: Series, dataset: Dataset, validation: ValidationPredictions, tests: Tests) -> np.ndarray | None:
     """Find the cusps that the ``tests`` hint at, as `cusps_of` gives them.
 
     The folds' errors count in full here. More runs improve a series far less at a cusp than elsewhere.
     """
-    in_folds = np.abs(validation.actual - validation.predicted)[: len(tests.weights)] * (tests.weights > 0)
-    return cusps_of(series, dataset.inputs, tests.points, np.maximum(in_folds, tests.errors[:, 0]))
+    errors = np.maximum(_errors_in_folds(validation, tests), tests.errors[:, 0])
+    return cusps_of(series, dataset.inputs, tests.points, errors)
 
 
 def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:
@@ -119,6 +124,16 @@ def _over_the_inputs(local: ProcessError, dataset: Dataset, coverage: Coverage) 
     return root_mean_square(np.add(*local.sizes(points)), weights)
 
 
+def _as_tests_of_a_copy(tests: Tests, in_folds: np.ndarray, discount: float) -> Tests:
+    """Give the tests of a series that is a copy of its leading process, from the errors ``in_folds`` at those runs.
+
+    A process's folds are discounted as far as new points lie nearer the runs than left-out ones do. The sizes by point
+    fall for the same reason, by the `POWER` of that discount, so only the rest of it applies to their scale.
+    """
+    errors = in_folds[:, None] * discount ** (1 - POWER)
+    return tests._replace(errors=np.maximum(tests.errors, errors))
+
+
 def reach_of(
     series: Series,
     processes: Processes | None,
@@ -126,8 +141,13 @@ def reach_of(
     coverage: Coverage,
     validation: ValidationPredictions,
     tests: Tests,
+    noise_free: float = 1.0,
 ) -> Reach | None:
-    """The ``tests`` are of the first runs of the ``validation``. None where even runs need no process."""
+    """Find how the series errs away from its runs, or return None where that needs no process.
+
+    The ``tests`` are of the first runs of the ``validation``. The factor ``noise_free`` has taken the noise out of
+    their errors.
+    """
     if len(tests.errors) < 2 or not tests.weights.any() or not np.isfinite(tests.errors).all():
         return None
     if (dataset.is_on_nets and dataset.held_out) or not (processes or _is_uneven(dataset, coverage)):
@@ -137,16 +157,28 @@ def reach_of(
     from .._fitters.gp.records import suits  # it loads SciPy's linalg
 
     rows, runs = _known_runs(dataset, validation.runs[: len(tests.errors)])
-    points, values, tests = dataset.points(runs), dataset.read(runs)[:, 0], tests.take(rows)
+    points = dataset.points(runs)
+    values = dataset.read(runs)[:, 0]
     processes = processes or _learned(dataset, points, values)
-    if not processes or not (records := tuple(each for each in processes.records if suits(each, values))):
+    if processes is None:
         return None
-    complete, discount = len(runs) >= len(processes.values), _discount(validation)
-    tested = Tested(tests.errors[:, 0], tests.weights, dataset.groups_at(runs), coverage.coarse, complete, discount)
+    records = tuple(record for record in processes.records if suits(record, values))
+    if not records:
+        return None
+
+    in_folds = noise_free * _errors_in_folds(validation, tests)[rows]
+    tests = tests.take(rows)
+    uneven = _is_uneven(dataset, coverage)
+    copy_error = None
+    if any(record.settings["weight"] for record in records) and len(runs) >= len(processes.values):
+        tests = _as_tests_of_a_copy(tests, in_folds, _discount(validation))
+        # Only at even runs does the copy miss its process as it does at new points.
+        copy_error = 0.0 if uneven else root_mean_square(values[: len(rows)] - tests.predicted, tests.weights)
+    tested = Tested(tests.errors[:, 0], tests.weights, dataset.groups_at(runs), coverage.coarse, copy_error)
     local, sizes = calibrated(dataset.inputs, series, Processes(points, values, records), tested)
-    seen, expected = (root_mean_square(each, tested.weights) for each in (tested.errors, sizes))
-    has_pattern = seen > ROUND_OFF * np.abs(values).max()
-    errors = tests.errors * (expected / seen) if has_pattern else sizes[:, None]
+    if root_mean_square(tested.errors, tested.weights) <= ROUND_OFF * np.abs(values).max():
+        tests = tests._replace(errors=sizes[:, None])  # round-off has no pattern to learn
+
     error = 0.0 if dataset.is_on_nets else _over_the_inputs(local, dataset, coverage)
-    uneven = _is_uneven(dataset, coverage) or error > _FAR_BEYOND * expected
-    return Reach(local, rows, tests._replace(errors=errors, sizes=sizes, uneven=uneven), _SHARE_IF[uneven] * error)
+    uneven = uneven or error > _FAR_BEYOND * root_mean_square(sizes, tested.weights)
+    return Reach(local, rows, tests._replace(sizes=sizes, uneven=uneven), _SHARE_IF[uneven] * error)

@@ -97,7 +97,7 @@ def _with_errors(
 
     tests = tests_of(series, validation, dataset)
     tests = tests._replace(errors=tests.errors * noise_free)
-    reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests)
+    reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests, noise_free)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
     if error_map and reach:
         error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0)

@@ -20,65 +20,79 @@ from ..._problem.inputs import Inputs
 from .process_error import ProcessError, Sizes, joint_sizes
 from .tips import cusp_allowances
 
-MOST_RUNS = 1024
-_LEADING, _BENT = 24, 6  # inputs that count at all, and those along which the error may bend
-_LEAST_SHARE = 1e-4  # of the variance, that an input may have unnoticed
-_PRIOR_SLOPE = 0.3
-_MARGIN = 1.1  # the runs behind the errors also chose the fit
-_LEVELS, _TINY = 49, 1e-17
-# Half of a 95% interval, in units of the error beyond the usual. Among even runs, the tests hold most of that.
-_UNTESTED = {True: 2.4, False: 1.0}
-_TELLING_GROUPS = 30  # fewer do not show that the errors are much smaller than expected anywhere
+MOST_RUNS = 1024  # More tested runs would hardly improve a map, and it stores them all.
+_LEADING = 24  # The regression looks at so many of the most important inputs.
+_BENT = 6  # Along so many of those, the error may have any profile.
+_LEAST_SHARE = 1e-4  # Of the variance. An input that seems idle may have this much unnoticed.
+_PRIOR_SLOPE = 0.3  # The prior standard deviation of a feature's effect on the error's logarithm.
+_MARGIN = 1.1  # The tested errors are too small by about this factor, since the same runs chose the fit.
+_UNEVEN_EXTRA = 2.4  # Half of a 95% interval in extra errors, for uneven runs. The tests of even ones hold all but 1.
+_TELLING_GROUPS = 30  # Fewer groups of runs do not show that the errors are much smaller than expected anywhere.
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorFeatures:
-    """The tested runs, and the features of a point from which its error is predicted."""
+    """The tested runs, and the features of a point from which its error is predicted.
 
-    leading: np.ndarray  # inputs
-    importance: np.ndarray  # adds up to 1
-    unbounded: np.ndarray
-    anchors: np.ndarray  # (runs, leading): normal scores
-    level: float  # a usual prediction
+    Points are given as ``(n, leading)`` normal scores.
+    """
+
+    leading: np.ndarray  # the inputs that count, the most important first
+    importance: np.ndarray  # of each; it adds up to 1
+    unbounded: np.ndarray  # whether each has an open end
+    anchors: np.ndarray  # the tested runs
+    level: float  # the median prediction
     spread: float  # of the predictions; 0 where they do not count, as for a curve or field
 
     def at(self, scores: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Give the ``(n, features)`` regressors.
+
+        They are a constant, the distance from the centre, piecewise linear tents along the first inputs, and the
+        prediction's magnitude and its distance from the median.
+        """
         from scipy.special import ndtr
 
-        count = int(np.clip(math.sqrt(len(self.anchors)) * 0.75, 6, 24))
-        tents = np.maximum(0, 1 - np.abs(ndtr(scores[:, :_BENT, None]) * (count - 1) - np.arange(count)))
+        knots = int(np.clip(math.sqrt(len(self.anchors)) * 0.75, 6, 24))
+        tents = np.maximum(0, 1 - np.abs(ndtr(scores[:, :_BENT, None]) * (knots - 1) - np.arange(knots)))
         tents *= 1.5 * np.sqrt(self.importance[:_BENT, None])
-        columns = [np.ones(len(scores)), 2 * np.log1p(scores**2 @ self.importance), tents.reshape(len(scores), -1)]
+        from_centre = 2 * np.log1p(scores**2 @ self.importance)
+        columns = [np.ones(len(scores)), from_centre, tents.reshape(len(scores), -1)]
         if self.spread:
-            columns += [np.log(np.hypot(predicted / self.spread, 0.1))]
-            columns += [np.arcsinh((predicted - self.level) / self.spread) / 2]
+            columns.append(np.log(np.hypot(predicted / self.spread, 0.1)))
+            columns.append(np.arcsinh((predicted - self.level) / self.spread) / 2)
         return np.column_stack(columns)
 
-    def _places(self, scores: np.ndarray) -> np.ndarray:
+    def _standardized(self, scores: np.ndarray) -> np.ndarray:
+        """Give coordinates of variance 1: the score of an unbounded input, and else its scaled probability."""
         from scipy.special import ndtr
 
         return np.where(self.unbounded, scores, (ndtr(scores) - 0.5) * math.sqrt(12))
 
     @functools.cached_property
     def _neighbours(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each input's weight in a distance, the anchors so weighted, and a distance that few of them leave."""
+        """Each input's weight in a distance, the anchors so weighted, and a gap to the next that few of them exceed."""
         from scipy.spatial.distance import cdist
 
-        places = self._places(self.anchors.astype(float))
-        weights = np.sqrt(self.importance) / np.maximum(places.std(axis=0), 0.1)
-        distances = cdist(places * weights, places * weights) + 1e3 * np.eye(len(places))
-        return weights, places * weights, float(np.quantile(distances.min(axis=1), 0.95))
+        anchors = self._standardized(self.anchors.astype(float))
+        weights = np.sqrt(self.importance) / np.maximum(anchors.std(axis=0), 0.1)
+        anchors = anchors * weights
+        to_others = cdist(anchors, anchors) + 1e3 * np.eye(len(anchors))
+        return weights, anchors, float(np.quantile(to_others.min(axis=1), 0.95))
 
     def extrapolation_score(self, scores: np.ndarray) -> np.ndarray:
-        """From 0 among the runs to 1 far from all."""
-        weights, anchors, usual = self._neighbours
-        places = self._places(scores) * weights
+        """Rate each point from 0, among the tested runs, to 1, far from all of them."""
+        weights, anchors, usual_gap = self._neighbours
+        places = self._standardized(scores) * weights
         squares = (np.sum(anchors**2, axis=1) - places @ (2 * anchors.T)).min(axis=1) + np.sum(places**2, axis=1)
-        return -np.expm1(-np.maximum(np.sqrt(np.maximum(squares, 0)) - usual, 0))
+        to_nearest = np.sqrt(np.maximum(squares, 0))
+        return -np.expm1(-np.maximum(to_nearest - usual_gap, 0))
 
 
 class ErrorSizes(ABC):
-    """The widths of a curve or field are in units of each cell's own error."""
+    """The error by point. Half the width of an interval is the sum of a point's `sizes` times the level's `width`.
+
+    For a curve or field, that is in units of each cell's own error.
+    """
 
     @property
     @abstractmethod
@@ -88,33 +102,35 @@ class ErrorSizes(ABC):
     @property
     @abstractmethod
     def columns(self) -> np.ndarray:
-        """All on which they depend."""
+        """All inputs on which the sizes depend."""
 
     @property
     @abstractmethod
     def work(self) -> int:
-        """Of Gaussian processes, for one point."""
+        """Roughly the number of operations that Gaussian processes take for one point; 0 if there are none."""
 
     @abstractmethod
     def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        """In units that `width` turns into the output's."""
+        """Give the sizes at ``(n, inputs)`` points, where the series has the ``predicted`` values."""
 
     @abstractmethod
     def in_units(self, usual: float, extra: float) -> "ErrorSizes":
-        """Those of one cell."""
+        """Return the error of one cell, whose usual and extra sizes have these units."""
 
     @abstractmethod
     def width(self, level: np.ndarray | float) -> np.ndarray:
-        """Half that of an interval, at a size of 1."""
+        """Give half the width of an interval of this level, at a size of 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorMap(ErrorSizes):
+    """The error by point, as learned from the tested runs. Stores and pickles hold its fields by these names."""
+
     features: ErrorFeatures
-    slopes: np.ndarray  # from the features to the logarithm of the usual size
-    least: float  # of that logarithm
-    ceiling: float  # the size at which the error equals the output's deviation
-    widths: np.ndarray  # at evenly spaced values of -log(1 - level), from 0 to `reach`
+    slopes: np.ndarray  # from the features to the logarithm of the usual size, or of a factor on the processes' one
+    least: float  # the floor of that logarithm
+    ceiling: float  # the size at which the error equals the output's standard deviation
+    widths: np.ndarray  # at evenly spaced depths, -log(1 - level), from 0 to `reach`
     reach: float
     processes: tuple[ProcessError, ...] = ()  # of the number, or of an array's leading components
     extra_factor: float = 0.0  # from their extra error to a size
@@ -128,68 +144,51 @@ class ErrorMap(ErrorSizes):
 
     @property
     def work(self) -> int:
-        return sum(each.work for each in self.processes)
+        return sum(component.work for component in self.processes)
 
     @property
     def columns(self) -> np.ndarray:
-        own = [[*each.processes.records[0].settings["inputs"], *each.series.used] for each in self.processes]
-        return np.unique(np.concatenate([self.features.leading, *own])).astype(int)
+        columns = [self.leading]
+        for component in self.processes:
+            columns += [component.processes.records[0].settings["inputs"], component.series.used]
+        return np.unique(np.concatenate(columns)).astype(int)
+
+    def _block_sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
+        """Give the sizes without the cusps', for as many points as fit in memory."""
+        scores = _leading_scores(inputs, points, self.leading)
+        regressed = np.exp(np.maximum(self.features.at(scores, predicted) @ self.slopes, self.least))
+        if self.processes:
+            usual, extra = joint_sizes(self.processes, points)
+            return Sizes(regressed * usual, self.extra_factor * extra)
+        # As in analytic continuation, the accurate digits are lost one by one with the distance.
+        growth = np.maximum(self.ceiling / regressed, 3) ** self.features.extrapolation_score(scores)
+        return Sizes(regressed, regressed * (growth - 1))
 
     def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        (usual, extra), leading = np.empty((2, len(points))), self.features.leading
-        for rows in (slice(start, start + 4096) for start in range(0, len(points), 4096)):
-            scores = scores_of(inputs.to_unit(points[rows].T[leading], leading).T)
-            own = np.exp(np.maximum(self.features.at(scores, predicted[rows]) @ self.slopes, self.least))
-            if self.processes:
-                near, far = joint_sizes(self.processes, points[rows])
-                usual[rows], extra[rows] = own * near, self.extra_factor * far
-            else:  # as in analytic continuation, the error's digits are lost one by one with the distance
-                growth = np.maximum(self.ceiling / own, 3) ** self.features.extrapolation_score(scores)
-                usual[rows], extra[rows] = own, own * (growth - 1)
+        usual, extra = np.empty((2, len(points)))
+        for start in range(0, len(points), 4096):
+            rows = slice(start, start + 4096)
+            usual[rows], extra[rows] = self._block_sizes(inputs, points[rows], predicted[rows])
         if self.cusps is not None:
             extra += cusp_allowances(self.cusps, inputs, points) / (self.width(0.95) or 1.0)
         return Sizes(usual, extra)
 
     def in_units(self, usual: float, extra: float) -> "ErrorMap":
-        usual = max(usual, _TINY * extra)
+        usual = max(usual, 1e-17 * extra)  # the widths carry both parts, so they must not vanish with the usual one
         return replace(self, widths=self.widths * usual, extra_factor=self.extra_factor * extra / (usual or 1.0))
 
     def width(self, level: np.ndarray | float) -> np.ndarray:
-        """Past the levels that the runs can show, the tail is exponential."""
-        depth, known = -np.log1p(-np.asarray(level)), np.linspace(0, self.reach, len(self.widths))
-        return np.interp(depth, known, self.widths) * np.maximum(1, depth / self.reach)
+        """Give half the width at a size of 1. Past the levels that the runs can show, the tail is exponential."""
+        depth = -np.log1p(-np.asarray(level))
+        known_depths = np.linspace(0, self.reach, len(self.widths))
+        return np.interp(depth, known_depths, self.widths) * np.maximum(1, depth / self.reach)
 
 
-Terrain = ErrorFeatures  # in released pickles
-
-
-def _regression(features: np.ndarray, targets: np.ndarray, alike: float) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes, and each target's prediction from the others. The first feature is the constant.
-
-    So many targets are ``alike``, and tell as much as one.
-    """
-    from ..._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
-
-    ridge = np.full(features.shape[1], alike * max(targets.var(), 0.1) / _PRIOR_SLOPE**2) * (
-        np.arange(features.shape[1]) > 0
-    )
-    with one_thread():  # BLAS's other threads would spin for longer than a small run takes
-        solver = np.linalg.solve(features.T @ features + np.diag(ridge), features.T)
-    slopes, leverages = np.einsum("in,n->i", solver, targets), np.einsum("ni,in->n", features, solver)
-    return slopes, (np.einsum("ni,i->n", features, slopes) - leverages * targets) / np.maximum(1 - leverages, 1e-3)
-
-
-def _widths(ratios: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of ``(runs, cells)`` ratios. A new run exceeds the k-th of n with the chance 1 - k / (n + 1)."""
-    by_group = np.bincount(np.unique(groups, return_inverse=True)[1], weights)
-    runs, order = weights.sum() ** 2 / np.sum(by_group**2), np.argsort(ratios, axis=None)
-    levels = np.cumsum(np.repeat(weights, ratios.shape[1])[order])
-    depths = -np.log1p(-levels / levels[-1] * runs / (runs + 1))
-    known = np.linspace(0, depths[-1], _LEVELS)
-    return np.interp(known, np.append(0, depths), np.append(0, ratios.ravel()[order])), float(depths[-1])
+Terrain = ErrorFeatures  # as released pickles name it
 
 
 def mapped_runs(inputs: Inputs) -> slice:
+    """Choose the validation runs from which a map is learned: the first ones, and fewer with very many inputs."""
     return slice(min(MOST_RUNS, (1 << 22) // inputs.dim))
 
 
@@ -205,52 +204,109 @@ class Tests(NamedTuple):
     uneven: bool = False  # many points are further from the runs than these
 
     def take(self, rows: np.ndarray) -> "Tests":
-        return Tests(*(each[rows] for each in self[:5]))
+        """Return some of the runs, without what processes have said about them."""
+        return Tests(self.points[rows], self.predicted[rows], self.errors[rows], self.weights[rows], self.groups[rows])
 
 
-def _features(inputs: Inputs, tests: Tests, shares: np.ndarray) -> tuple[ErrorFeatures, np.ndarray] | None:
-    """Also their values at the tests."""
-    points, predicted = tests[:2]
-    varying = np.flatnonzero(~(inputs.hairline & (np.ptp(points, axis=0) == 0)))  # else every point would be strange
-    if not len(varying):
+def _leading_scores(inputs: Inputs, points: np.ndarray, leading: np.ndarray) -> np.ndarray:
+    """Convert ``(n, inputs)`` points in the user's units to ``(n, leading)`` normal scores."""
+    return scores_of(inputs.to_unit(points.T[leading], leading).T)
+
+
+def _features(inputs: Inputs, tests: Tests, totals: np.ndarray) -> ErrorFeatures | None:
+    """Choose the features by the inputs' total indices. None means that no input varies."""
+    # Along a hairline input that the tests never varied, every other point would seem far away.
+    varying = np.flatnonzero(~(inputs.hairline & (np.ptp(tests.points, axis=0) == 0)))
+    if len(varying) == 0:
         return None
-    leading = varying[np.argsort(-shares[varying], kind="stable")[:_LEADING]]
-    importance = np.sqrt(shares[leading] + _LEAST_SHARE)
-    scores = scores_of(inputs.to_unit(points.T[leading], leading).T)
-    level, unbounded = float(np.median(predicted)), np.isinf(inputs.high - inputs.low)[leading]
-    spread = float(np.hypot.reduce((predicted - level) / math.sqrt(len(predicted))))
-    found = ErrorFeatures(leading, importance / importance.sum(), unbounded, scores.astype(np.float32), level, spread)
-    return found, found.at(scores, predicted)
+    leading = varying[np.argsort(-totals[varying], kind="stable")[:_LEADING]]
+    importance = np.sqrt(totals[leading] + _LEAST_SHARE)
+    level = float(np.median(tests.predicted))
+    return ErrorFeatures(
+        leading=leading,
+        importance=importance / importance.sum(),
+        unbounded=np.isinf(inputs.high - inputs.low)[leading],
+        anchors=_leading_scores(inputs, tests.points, leading).astype(np.float32),
+        level=level,
+        spread=float(np.hypot.reduce((tests.predicted - level) / math.sqrt(len(tests.predicted)))),
+    )
 
 
-def map_errors(inputs: Inputs, tests: Tests, shares: np.ndarray, deviation: float) -> ErrorMap | None:
-    """``shares`` are the inputs' total indices. ``deviation`` is the output's, in the unit of the errors."""
-    _, predicted, errors, weights, groups, sizes, _ = tests
-    if errors.size == 0 or len(errors) < 2 or not np.isfinite(errors).all() or not np.isfinite(predicted).all():
+def _ridge_regression(regressors: np.ndarray, targets: np.ndarray, group_size: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the slopes, and each target's leave-one-out prediction.
+
+    The first regressor is the constant, which has no penalty. ``group_size`` targets tell only as much as one.
+    """
+    from ..._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
+
+    penalties = np.full(regressors.shape[1], group_size * max(targets.var(), 0.1) / _PRIOR_SLOPE**2)
+    penalties[0] = 0
+    with one_thread():  # BLAS's other threads would spin for longer than a small run takes
+        solver = np.linalg.solve(regressors.T @ regressors + np.diag(penalties), regressors.T)
+    slopes = np.einsum("in,n->i", solver, targets)
+    leverages = np.einsum("ni,in->n", regressors, solver)
+    fitted = np.einsum("ni,i->n", regressors, slopes)
+    return slopes, (fitted - leverages * targets) / np.maximum(1 - leverages, 1e-3)
+
+
+def _conformal_widths(ratios: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, float]:
+    """Give `ErrorMap.widths` and `reach`, from ``(runs, cells)`` ratios of errors to their predicted sizes.
+
+    A new ratio exceeds the k-th smallest of n with the probability 1 - k / (n + 1). Here n is the effective sample
+    size of the weighted groups.
+    """
+    group_weights = np.bincount(np.unique(groups, return_inverse=True)[1], weights)
+    sample_size = weights.sum() ** 2 / np.sum(group_weights**2)
+    order = np.argsort(ratios, axis=None)
+    ranks = np.cumsum(np.repeat(weights, ratios.shape[1])[order])
+    depths = -np.log1p(-ranks / ranks[-1] * sample_size / (sample_size + 1))
+    reach = float(depths[-1])
+    widths = np.interp(np.linspace(0, reach, 49), np.append(0, depths), np.append(0, ratios.ravel()[order]))
+    return widths, reach
+
+
+def map_errors(inputs: Inputs, tests: Tests, totals: np.ndarray, deviation: float) -> ErrorMap | None:
+    """Learn the error by point from the tests, or return None if they cannot show it.
+
+    ``totals`` are the inputs' total indices, and ``deviation`` is the output's, in the unit of the errors. If the tests
+    have sizes, the map is relative to those, and `with_processes` must complete it.
+    """
+    if tests.errors.size == 0 or len(tests.errors) < 2:
         return None
-    if not (found := _features(inputs, tests, shares)):
+    if not (np.isfinite(tests.errors).all() and np.isfinite(tests.predicted).all()):
         return None
-    (features, regressors), errors = found, errors if sizes is None else errors / sizes[:, None]
-    unit = float(np.abs(errors).max())
-    errors = np.abs(errors) / (unit or 1.0)
+    features = _features(inputs, tests, totals)
+    if features is None:
+        return None
+
+    errors = np.abs(tests.errors if tests.sizes is None else tests.errors / tests.sizes[:, None])
+    unit = float(errors.max())
+    errors = errors / (unit or 1.0)
     by_run = np.sqrt(np.mean(errors**2, axis=1))
+    # An error that is nearly 0 by chance would be an outlier among the logarithms, so all are lifted a little.
     targets = np.log(by_run + 0.3 * np.median(by_run) + 1e-3 * by_run.mean() + 1e-30)
-    slopes, unseen = _regression(regressors, targets, len(groups) / len(np.unique(groups)))
-    widths, reach = _widths(errors / np.exp(unseen)[:, None], weights, groups)
+    regressors = features.at(_leading_scores(inputs, tests.points, features.leading), tests.predicted)
+    slopes, left_out = _ridge_regression(regressors, targets, len(tests.groups) / len(np.unique(tests.groups)))
+    widths, reach = _conformal_widths(errors / np.exp(left_out)[:, None], tests.weights, tests.groups)
     ceiling = min(deviation / (unit * widths[-1] or 1.0), 1e100) if unit else 0.0
-    return ErrorMap(features, slopes, float(unseen.min()), ceiling, _MARGIN * unit * widths, reach)
+    return ErrorMap(features, slopes, float(left_out.min()), ceiling, _MARGIN * unit * widths, reach)
 
 
 def with_processes(error_map: ErrorMap, processes: tuple[ProcessError, ...], tests: Tests, unit: float) -> ErrorMap:
-    """The ``tests`` have the processes' sizes. An extra error of one ``unit`` counts as an error of 1."""
+    """Complete a map that was learned relative to these processes' sizes, which the ``tests`` hold.
+
+    An extra error of one ``unit`` counts as an error of 1.
+    """
     assert tests.sizes is not None
-    groups, by_run = (
-        len(np.unique(tests.groups)),
-        np.hypot.reduce(tests.errors, axis=1) / math.sqrt(tests.errors.shape[1]),
-    )
-    size = _UNTESTED[tests.uneven] * (1 + 5 / groups) / (float(error_map.width(0.95)) or 1.0)
+    groups = len(np.unique(tests.groups))
+    half_width = _UNEVEN_EXTRA if tests.uneven else 1.0
+    half_width *= 1 + 5 / groups  # few groups leave the processes' own scale in doubt
+    extra_factor = half_width / (float(error_map.width(0.95)) or 1.0)
+
     least = error_map.least
     if groups < max(len(tests.groups), _TELLING_GROUPS):
-        overall = root_mean_square(by_run, tests.weights) / root_mean_square(tests.sizes, tests.weights)
-        least = max(least, math.log(size * overall * min(1.0, _TELLING_GROUPS / groups) + 1e-300))
-    return replace(error_map, processes=processes, extra_factor=size / unit, least=least)
+        # The regression may have learned the luck of a few groups, so it must not go far below the processes.
+        by_run = np.hypot.reduce(tests.errors, axis=1) / math.sqrt(tests.errors.shape[1])
+        error_per_size = root_mean_square(by_run, tests.weights) / root_mean_square(tests.sizes, tests.weights)
+        least = max(least, math.log(extra_factor * error_per_size * min(1.0, _TELLING_GROUPS / groups) + 1e-300))
+    return replace(error_map, processes=processes, extra_factor=extra_factor / unit, least=least)

@@ -1,8 +1,9 @@
 """The likely error of a series at each point, as Gaussian processes on its runs see it.
 
-The leading process knows where the runs leave room, and cross-validation sets the scale. What exceeds the tested
-distances counts as the process has it, since a series that beats it among the runs need not do so further out. The
-series' distance from each process comes on top, as far as that process was as good in the folds.
+The size of the error has two parts. The usual part follows the leading process's standard deviation, and the errors at
+the tested runs set its scale. The extra part is what those tests cannot have seen: a standard deviation beyond the
+tested ones, the series' distance from each process that was as good in the folds, and the degrees that a few levels of
+an input hide.
 """
 
 import functools
@@ -22,35 +23,42 @@ from .aliasing import missing_size, off_the_levels
 if TYPE_CHECKING:
     from ..._fitters.gp.process import GaussianProcess
 
-_MOST_FACTOR = 1.7  # a process that is far surer than the folds has overfitted, and its growth means little
-_POWER = 0.5  # errors follow the deviations only in part
-_LEAST_USUAL = 0.05  # of the median tested deviation; near a run, a rough model errs more than a process thinks
-_RIVAL, _BETWEEN_LEVELS, _LEAST_SHARE = 0.8, 0.5, 0.02  # shares of a distance
-_SLACK, _WILDEST = 1.5, 1.5  # times a process's own error; times the output's spread
-EXACT = 1e-9  # of that spread
-_STRAY, _EXPLAINED = 0.7, 2.5  # a series that is best among the runs may go wild past them
-_BLOCK_ENTRIES = 1 << 21
+EXACT = 1e-9  # A series is exact if it errs by less than this share of the output's spread.
+POWER = 0.5  # Errors grow only with this power of a process's standard deviation. Stored `ErrorScales` assume it.
+_LEAST_USUAL = 0.05  # Of the median tested standard deviation. Near a run, a rough model errs more than processes say.
+_MOST_FACTOR = 1.7  # A process that errs by more of its standard deviations has overfitted, and its growth says little.
+_RIVAL = 0.8  # The share that counts of the distance from a process that is as accurate as the series.
+_BETWEEN_LEVELS = 0.5  # The same between an input's few levels, where no fold says which process is right.
+_LEAST_SHARE = 0.02  # A process of whose distance less counts is not worth its time.
+_SLACK = 1.5  # A distance of up to so many times the one seen at the runs is no news.
+_EXPLAINED = 2.5  # So many of the leading process's standard deviations may be its own error, and not the series'.
+_STRAY = 0.7  # The share that counts of a larger distance. A series that is best among the runs may go wild past them.
+_WILDEST = 1.5  # The largest extra error, in units of all that the output is known to do.
+_BLOCK_ENTRIES = 1 << 21  # Of the matrix of covariances between points and runs, which bounds the memory.
 
 
 class Sizes(NamedTuple):
-    """Of the error at some points."""
+    """The size of the error at each of some points, in two parts that add up."""
 
-    usual: np.ndarray  # if there were runs around
-    extra: np.ndarray  # since there are none
+    usual: np.ndarray  # as it would be with runs around the point
+    extra: np.ndarray  # what comes on top, since there are none
 
 
 class ErrorScales(NamedTuple):
-    """JSON. Deviations are the leading process's, over the scale of its transform."""
+    """What turns the processes' standard deviations and means into sizes. Stores hold it as JSON, by these names.
 
-    factor: float  # from a deviation's `_POWER` to the series' error
-    untested: float  # from a deviation beyond the tested ones
-    least: float
-    tested: float  # a deviation that few of the tested runs exceed
-    shares: list[float]  # by process, of its distance from the series
-    between: float  # the share of the second least distance, where runs lie on a few levels
+    Standard deviations are the leading process's. They and all distances are over the scale of its transform.
+    """
+
+    factor: float  # from a standard deviation's `POWER` to the usual size
+    untested: float  # from a standard deviation beyond the tested ones to an extra error
+    least: float  # a smaller standard deviation counts as about this
+    tested: float  # a standard deviation that few of the tested runs exceed
+    shares: list[float]  # by process, the share that counts of its distance from the series
+    between: float  # the share that counts of the second least distance, where runs lie on a few levels
     aliased: list[tuple[int, float]]  # inputs of a few levels, and the size of the degrees that those hide
-    stray: float  # the share that counts of a distance from the leader that its deviation cannot explain
-    slack: list[float]  # a distance that its own error among the runs explains
+    stray: float  # the share that counts of a distance from the leader that its standard deviation cannot explain
+    slack: list[float]  # by process, the distance up to which nothing counts
 
 
 def _conditioned(inputs: Inputs, processes: Processes) -> list["GaussianProcess"]:
@@ -61,49 +69,71 @@ def _conditioned(inputs: Inputs, processes: Processes) -> list["GaussianProcess"
 
 @dataclass(frozen=True, eq=False)
 class ProcessError:
-    """Errors are in the series' unit. Points are ``(n, inputs)``, in the user's."""
+    """The error of one series, as judged by processes of which the first leads.
+
+    Errors are in the series' unit. Points are ``(n, inputs)``, in the user's units.
+    """
 
     inputs: Inputs
     series: Series
     processes: Processes
     calibration: ErrorScales
-    component: int = 0  # which of an array's the series is
+    component: int = 0  # which principal component of a curve or field the series is
 
     @property
     def work(self) -> int:
-        """For one point."""
-        return len(self.processes.values) * (len(self.processes.values) + 200 * len(self.processes.records))
+        """Roughly the number of operations for one point."""
+        runs = len(self.processes.values)
+        return runs * (runs + 200 * len(self.processes.records))
 
-    def _block(self, points: np.ndarray) -> np.ndarray:
-        own, members = self.calibration, _members(self)
-        variables = variables_at(self.inputs, points, self.processes.records[0].settings["inputs"])
-        scale, values = members[0].hyperparameters.transform.scaling.scale, self.series.values(self.inputs, points)
-        deviations = np.sqrt(members[0].variance(variables, noisy=True))
-        usual = own.factor * np.hypot(np.minimum(deviations, own.tested), own.least) ** _POWER
-        untested = own.untested * np.sqrt(np.maximum(deviations**2 - own.tested**2, 0))
-        distances = np.abs([values - each.mean(variables) for each in members]) / scale
-        distances = np.maximum(distances - np.array(own.slack)[:, None], 0)
-        counted = distances * np.array(own.shares)[:, None]
-        counted[0] = np.maximum(counted[0], own.stray * (distances[0] - _EXPLAINED * deviations))
-        between = own.between * np.sort(distances, axis=0)[:2][-1]  # one process may go wild there, but hardly all
-        extra = np.hypot.reduce([untested, *counted, between], axis=0)
-        for j, size in own.aliased:
+    def _extra_error(self, points: np.ndarray, deviations: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Give the error that no test has seen, over the leader's scale.
+
+        ``deviations`` are the leader's at the points. ``distances`` from the series are ``(processes, points)``.
+        """
+        scales = self.calibration
+        untested = scales.untested * np.sqrt(np.maximum(deviations**2 - scales.tested**2, 0))
+        distances = np.maximum(distances - np.array(scales.slack)[:, None], 0)
+        counted = distances * np.array(scales.shares)[:, None]
+        counted[0] = np.maximum(counted[0], scales.stray * (distances[0] - _EXPLAINED * deviations))
+        second_least = np.sort(distances, axis=0)[:2][-1]  # one process may go wild between levels, but hardly all
+        extra = np.hypot.reduce([untested, *counted, scales.between * second_least], axis=0)
+        for j, size in scales.aliased:
             levels = np.unique(self.processes.points[:, j])
             extra = np.maximum(extra, size * off_the_levels(self.inputs, j, levels, points[:, j]))
-        # On a logarithm, a deviation may exceed all that the output is known to do.
-        known = np.std(self.processes.values / scale) + np.abs(values - self.series.mean) / scale
-        return scale * np.array([usual, np.hypot(usual, np.minimum(extra, _WILDEST * known)) - usual])
+        return np.asarray(extra)
+
+    def _block_sizes(self, points: np.ndarray) -> np.ndarray:
+        """Give the usual and the extra sizes, ``(2, points)``, for as many points as fit in memory."""
+        scales = self.calibration
+        members = _members(self)
+        leader = members[0]
+        scale = leader.hyperparameters.transform.scaling.scale
+        variables = variables_at(self.inputs, points, self.processes.records[0].settings["inputs"])
+        values = self.series.values(self.inputs, points)
+
+        deviations = np.sqrt(leader.variance(variables, noisy=True))
+        usual = scales.factor * np.hypot(np.minimum(deviations, scales.tested), scales.least) ** POWER
+        distances = np.abs([values - member.mean(variables) for member in members]) / scale
+        # A process on a logarithm may have a standard deviation beyond all that the output is known to do.
+        known_spread = np.std(self.processes.values / scale) + np.abs(values - self.series.mean) / scale
+        extra = np.minimum(self._extra_error(points, deviations, distances), _WILDEST * known_spread)
+        return scale * np.array([usual, np.hypot(usual, extra) - usual])
 
     def sizes(self, points: np.ndarray) -> Sizes:
+        """Give the size of the series' error at each point."""
         from ..._kernels.one_thread import one_thread
 
+        if len(points) == 0:
+            return Sizes(np.empty(0), np.empty(0))
         blocks = np.array_split(points, len(points) * len(self.processes.values) // _BLOCK_ENTRIES + 1)
         with one_thread():
-            return Sizes(*np.hstack([self._block(each) for each in blocks]) if len(points) else np.empty((2, 0)))
+            return Sizes(*np.hstack([self._block_sizes(block) for block in blocks]))
 
 
-@functools.lru_cache(maxsize=4)  # each has matrices of all pairs of runs, and a surrogate may have many outputs
+@functools.lru_cache(maxsize=4)
 def _members(error: ProcessError) -> list["GaussianProcess"]:
+    """Condition the processes on their runs. Few are kept, since each has matrices of all pairs of runs."""
     return _conditioned(error.inputs, error.processes)
 
 
@@ -113,48 +143,78 @@ class Tested(NamedTuple):
     errors: np.ndarray
     weights: np.ndarray
     groups: np.ndarray  # of all runs of the processes
-    coarse: tuple[int, ...]  # inputs that take a few levels, between which no fold says which process is right
-    complete: bool  # the processes know all runs of the fit
-    discount: float  # the factor by which the errors are below those in the folds
+    coarse: tuple[int, ...]  # inputs that take a few levels
+    copy_error: float | None  # if the series is a copy of the leading process, how much of their distance is tested
+
+
+def _left_out(members: list["GaussianProcess"], tested: Tested) -> tuple[np.ndarray, np.ndarray]:
+    """Predict each tested run from the other groups. Give the means and the variances, both ``(processes, runs)``."""
+    from ..._kernels.one_thread import one_thread
+
+    count = len(tested.errors)
+    rows = np.flatnonzero(np.isin(tested.groups, tested.groups[:count]))
+    with one_thread():
+        results = [member.left_out(rows, tested.groups[rows]) for member in members]
+    means = np.array([result.predictions[:count] for result in results])
+    variances = np.array([result.variances[:count] for result in results])
+    return means, variances
+
+
+def _hidden_degrees(
+    series: Series, processes: Processes, coarse: tuple[int, ...], scale: float
+) -> list[tuple[int, float]]:
+    """Give `ErrorScales.aliased`. Two levels show no decay of the degrees, and are left to `Coverage`."""
+    levels = {j: len(np.unique(processes.points[:, j])) for j in coarse}
+    return [(j, missing_size(series, j, count) / scale) for j, count in levels.items() if 2 < count <= FEW_LEVELS]
 
 
 def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tested) -> tuple[ProcessError, np.ndarray]:
-    """Also the usual size of the error at the tested runs."""
-    from ..._kernels.one_thread import one_thread
+    """Scale the processes to the series' tested errors. Also return the usual size of the error at the tested runs.
 
-    members, count, weights = _conditioned(inputs, processes), len(tested.errors), tested.weights
-    scale, mates = members[0].hyperparameters.transform.scaling.scale, np.isin(tested.groups, tested.groups[:count])
-    with one_thread():
-        found = [each.left_out(np.flatnonzero(mates), tested.groups[mates]) for each in members]
-    own = [root_mean_square((each[0] - processes.values[mates])[:count] / scale, weights) for each in found]
-    error = max(root_mean_square(tested.errors / scale, weights), ROUND_OFF)
-    weighted = [each.settings["weight"] for each in processes.records]
-    first = int(np.argmax(weighted) if any(weighted) else np.argmin(own))
-    ratios, slack = np.minimum(error / (np.array(own) + ROUND_OFF), 1), _SLACK * np.array(own)
-    shares, between = _RIVAL * ratios, _BETWEEN_LEVELS * bool(tested.coarse)
-    follows = bool(weighted[first]) and tested.complete  # the series is meant to be that process
-    if weighted[first]:
-        shares[first], slack[first] = 1, 0 if follows else slack[first]
-    order = [first, *(n for n in range(len(own)) if n != first and shares[n] + between > _LEAST_SHARE)]
-    deviations = np.sqrt(found[first][1][:count]) + 1e-100
-    factor = error / root_mean_square(deviations, weights)
-    # Part of the discount is for runs that lie further apart than new points do, which the process knows itself.
-    factor = max(factor, min(1.0, factor / tested.discount)) if follows else factor
-    least, most = _LEAST_USUAL * float(np.median(deviations)), float(np.quantile(deviations, 0.95))
-    sizes, untested = np.hypot(deviations, least) ** _POWER, min(max(1, factor), _MOST_FACTOR)
-    factor *= root_mean_square(deviations, weights) / root_mean_square(sizes, weights)
-    levels = {j: len(np.unique(processes.points[:, j])) for j in tested.coarse}
-    aliased = [(j, missing_size(series, j, count) / scale) for j, count in levels.items() if 2 < count <= FEW_LEVELS]
-    stray = 0.0 if follows or error < EXACT else _STRAY
-    kept = processes._replace(records=tuple(processes.records[n] for n in order))
-    calibration = ErrorScales(
-        factor, untested, least, most, shares[order].tolist(), between, aliased, stray, slack[order].tolist()
+    The process with the largest weight in the fit leads, or else the most accurate one.
+    """
+    members = _conditioned(inputs, processes)
+    scale = members[0].hyperparameters.transform.scaling.scale
+    means, variances = _left_out(members, tested)
+    residuals = (means - processes.values[: len(tested.errors)]) / scale
+    process_errors = np.array([root_mean_square(row, tested.weights) for row in residuals])
+    series_error = max(root_mean_square(tested.errors / scale, tested.weights), ROUND_OFF)
+    fit_weights = [record.settings["weight"] for record in processes.records]
+    leader = int(np.argmax(fit_weights) if any(fit_weights) else np.argmin(process_errors))
+
+    shares = _RIVAL * np.minimum(series_error / (process_errors + ROUND_OFF), 1)
+    slack = _SLACK * process_errors
+    stray = _STRAY if series_error >= EXACT else 0.0
+    between = _BETWEEN_LEVELS if tested.coarse else 0.0
+    if fit_weights[leader]:
+        shares[leader] = 1
+    if tested.copy_error is not None:
+        # All of a copy's distance from its process is error, but the tested errors hold as much as shows at the runs.
+        slack[leader] = _SLACK * tested.copy_error / scale
+        stray = 0.0
+    order = [leader, *(n for n, share in enumerate(shares) if n != leader and share + between > _LEAST_SHARE)]
+
+    deviations = np.sqrt(variances[leader]) + 1e-100
+    least = _LEAST_USUAL * float(np.median(deviations))
+    shape = np.hypot(deviations, least) ** POWER
+    scales = ErrorScales(
+        factor=series_error / root_mean_square(shape, tested.weights),
+        untested=float(np.clip(series_error / root_mean_square(deviations, tested.weights), 1, _MOST_FACTOR)),
+        least=least,
+        tested=float(np.quantile(deviations, 0.95)),
+        shares=shares[order].tolist(),
+        between=between,
+        aliased=_hidden_degrees(series, processes, tested.coarse, scale),
+        stray=stray,
+        slack=slack[order].tolist(),
     )
-    return ProcessError(inputs, series, kept, calibration), scale * factor * sizes
+    kept = processes._replace(records=tuple(processes.records[n] for n in order))
+    return ProcessError(inputs, series, kept, scales), scale * scales.factor * shape
 
 
-def joint_sizes(parts: tuple[ProcessError, ...], points: np.ndarray) -> Sizes:
-    """Of the components of an array together."""
-    found = np.array([each.sizes(points) for each in parts])
-    usual = np.hypot.reduce(found[:, 0], axis=0)
-    return Sizes(usual, np.hypot.reduce(found.sum(axis=1), axis=0) - usual)
+def joint_sizes(components: tuple[ProcessError, ...], points: np.ndarray) -> Sizes:
+    """Give the size of the error of several orthogonal components together, as a root sum of squares."""
+    sizes = np.array([component.sizes(points) for component in components])
+    usual = np.hypot.reduce(sizes[:, 0], axis=0)
+    total = np.hypot.reduce(sizes.sum(axis=1), axis=0)
+    return Sizes(usual, total - usual)
