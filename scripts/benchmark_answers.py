@@ -11,14 +11,19 @@ from scipy import stats
 import distnet
 from distnet import Adaptive
 from pipelines import models
-from scripts.benchmark_few_runs import TARGETS, pool_of
-from scripts.common import Case, header, row, run_parts, short
+from scripts.benchmark_few_runs import TARGETS, over, pool_of
+from scripts.common import REPORTING, Case, header, row, run_parts, short
 
 BUDGETS, SEEDS = (64, 256), range(1, 11)
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
 OTHERS = ("Sulfur", "Piston20D", "Ackley/4", "SobolGStar/6", "kink", "jump", "ridge")
 KINDS = ("quantiles", "chances", "indices")
 _ROUND_OFF, _TELLING_INDEX = 1e-9, 0.01
+
+# Further smooth models of two inputs, since the usual sets have few that are not soon fitted exactly.
+_SMOOTH_TUNING = ("Franke2", "Franke4", "Franke6", "McLainS1", "McLainS4", "CantileverBeam2D")
+_SMOOTH_REPORTING = ("Franke3", "Franke5", "McLainS2", "McLainS5")
+_INTERVAL_SEEDS = {32: SEEDS[:4], 64: SEEDS[:4], 128: SEEDS[:4], 256: SEEDS[:4], 1024: SEEDS[:1]}  # by budget
 
 
 class Truth(NamedTuple):
@@ -97,6 +102,38 @@ def coverage():
         row("all: mean, median", *_cells(np.where(np.arange(7) % 2, np.median(figures, axis=0), figures.mean(axis=0))))
 
 
+def _interval_cover(name, budget, seed):
+    """Return the share of fresh points inside the 90% intervals, or NaN for a fit that is exact to round-off."""
+    case = Case(name, 2048)
+    surrogate = distnet.approximate(case.model, case.inputs, Adaptive(budget), seed=seed, progress=False)
+    if np.sqrt(np.mean((surrogate(case.points) - case.values) ** 2)) < _ROUND_OFF * case.values.std():
+        return np.nan
+    low, high = surrogate.interval(case.points, 0.9)
+    return np.mean((low <= case.values) & (case.values <= high))
+
+
+def _print_intervals(label, names):
+    """Print each model's mean cover over the seeds, by budget and over all budgets."""
+    by_budget = [over(_interval_cover, names, [budget], seeds) for budget, seeds in _INTERVAL_SEEDS.items()]
+    covers = np.ma.column_stack([np.ma.masked_invalid(cover).mean(axis=(1, 2, 3)) for cover in by_budget])
+    covers = np.ma.column_stack([covers, covers.mean(axis=1)])
+    header(f"inside `interval(x, 0.9)`, {label}", *_INTERVAL_SEEDS, "all")
+    for name, cells in zip(names, covers.tolist(), strict=True):
+        row(name, *("exact" if cover is None else f"{cover:.1%}" for cover in cells))
+    on_target = np.sum((covers >= 0.85) & (covers <= 0.98), axis=0)
+    row("85% to 98% (nine in ten)", *(f"{a} of {b}" for a, b in zip(on_target, covers.count(axis=0), strict=True)))
+
+
+def intervals():
+    """Measure only the cover of single predictions, on the tuning set."""
+    _print_intervals("tuning set", [*TARGETS, *OTHERS, *_SMOOTH_TUNING])
+
+
+def reporting_intervals():
+    """Measure the same on models that nothing was tuned on, but for the slow SolarCell."""
+    _print_intervals("reporting set", [name for name in (*REPORTING, *_SMOOTH_REPORTING) if name != "SolarCell"])
+
+
 def piston():
     header("Piston at 256 runs: seed", "largest total index", "width of its interval (under 0.08)", "of its bounds")
     case = Case("Piston", 16)
@@ -167,4 +204,4 @@ if __name__ == "__main__":
     import warnings
 
     warnings.simplefilter("ignore", distnet.DistnetWarning)
-    run_parts([coverage, piston, rare_events, shapley, against_peers], __doc__)
+    run_parts([coverage, intervals, reporting_intervals, piston, rare_events, shapley, against_peers], __doc__)

@@ -185,7 +185,7 @@ def assemble(
         history=_history(components, validations, directions, assessment.overall.error_over_std),
         selections=tuple(component.selection for component in components if component.selection),
         processes=tuple(component.processes for component in components),
-        coverage=Coverage.of(dataset, totals, deviation, gap, relative_error),
+        coverage=Coverage.of(dataset, bundle, totals, deviation, gap, relative_error),
         noise=Noise.of(dataset.repeats),
     )
 

@@ -134,7 +134,8 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
     moments = stand_in or series.condensed
     validation = selected.validation or on_held_out(fitted, dataset)
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))  # only the first ones are mapped
-    totals = OneCell(series.condensed).rough_totals(inputs.dim)
+    bundle = OneCell(series.condensed)
+    totals = bundle.rough_totals(inputs.dim)
     accuracy = _assessed(fitted, moments, validation, selected.validation is None)
     gap = jump_gap(series, dataset, selected)
     output = Output.of_number(
@@ -144,7 +145,7 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
         stand_in,
         selections=(selected.selection,) if selected.selection else (),
         processes=(selected.processes,),
-        coverage=Coverage.of(dataset, totals, moments.deviation, gap, accuracy.error_over_std),
+        coverage=Coverage.of(dataset, bundle, totals, moments.deviation, gap, accuracy.error_over_std),
         noise=Noise.of(dataset.repeats),
     )
     return _with_errors(output, selected, dataset, validation, totals) if len(validation.actual) else output

@@ -28,6 +28,7 @@ from ..._data.regions import (
 from ..._data.surfaces import Surface, surfaces_of
 from ..._errors import listing
 from ..._problem.inputs import Inputs
+from ..._series.bundle import Bundle
 
 Places = Callable[[np.ndarray], np.ndarray]  # from inputs to some points' standard coordinates in them
 Gap = Region | Surface  # A part of the inputs without a good run: inside the region, or off the surface.
@@ -47,7 +48,7 @@ _IN_THE_FIGURE = {
     CONSTANT: 0.5,
     UNTRIED: 0.5,
     ONCE: 0.25,
-    BETWEEN_LEVELS: 0.1,
+    BETWEEN_LEVELS: 0.2,  # Two levels are a surface too. With three, half of this counts.
     OFF_SURFACE: 0.2,
 }
 # Runs that scatter about a surface would show a slope across it that made so many times their error.
@@ -63,8 +64,25 @@ def slope_changes(totals: np.ndarray) -> np.ndarray:
     return np.asarray(_BEND * np.sqrt(totals + 0.25 / len(totals)))
 
 
-def _region_slopes(region: Region, regions: Sequence[Region], usual: np.ndarray, deviation: float) -> np.ndarray:
-    """Choose the slopes of one of the ``regions``, from the ``usual`` ones of all inputs."""
+def _seen_curvature(series: Bundle, inputs: Inputs) -> float:
+    """Give the largest share of the variance that lies in terms that are not linear in one continuous input."""
+    terms = series.terms
+    squares = np.sum(series.matrix**2, axis=1) * terms.varying
+    is_curved = terms.values > 1 if series.basis == "polynomial" else np.ones(len(terms.values), bool)
+    by_input = np.bincount(terms.inputs[is_curved], squares[terms.owners[is_curved]], inputs.dim)
+    continuous = [j for j in series.used.tolist() if inputs.is_continuous(j)]
+    return float(by_input[continuous].max(initial=0) / (squares.sum() or 1.0))
+
+
+def _spans(region: Gap, gaps: Sequence[Gap]) -> int:
+    """Count the regions between the levels of this one's input: one for two levels, and two for three."""
+    return sum(gap.kind == BETWEEN_LEVELS and gap.columns[0] == region.columns[0] for gap in gaps)
+
+
+def _region_slopes(
+    region: Region, regions: Sequence[Region], usual: np.ndarray, deviation: float, curvature: float
+) -> np.ndarray:
+    """Choose the slopes of one of the ``regions``, from the ``usual`` ones of all inputs and the `_seen_curvature`."""
     if region.kind == CONSTANT:
         return np.array([_UNSEEN_SLOPE])
     if region.kind == UNTRIED:
@@ -72,9 +90,11 @@ def _region_slopes(region: Region, regions: Sequence[Region], usual: np.ndarray,
     if region.kind == ONCE:
         return np.clip([_BEND * region.effect / (deviation or math.inf)], 1.0, 1e6)
     if region.kind == BETWEEN_LEVELS:
-        # A third level has seen the curvature, and leaves only the cubic term open.
-        spans = sum(other.kind == BETWEEN_LEVELS and other.columns[0] == region.columns[0] for other in regions)
-        return _BLIND / spans * usual[region.columns]
+        spans = _spans(region, regions)
+        if spans > 1:  # A third level has seen the curvature, and leaves only the cubic term open.
+            return _BLIND / spans * usual[region.columns]
+        # An input that is alike at its two levels seems idle, but the model may bend in it as it does in another.
+        return _BLIND * np.hypot(usual[region.columns], _BEND * math.sqrt(curvature))
     return usual[region.columns]
 
 
@@ -117,11 +137,13 @@ class Coverage:
     jump_gap: float  # the probability between neighbouring runs, within which a Walsh series places a step
 
     @classmethod
-    def of(cls, dataset: Dataset, totals: np.ndarray, deviation: float, jump_gap: float, error: float) -> "Coverage":
+    def of(
+        cls, dataset: Dataset, series: Bundle, totals: np.ndarray, deviation: float, jump_gap: float, error: float
+    ) -> "Coverage":
         """Find the gaps of a dataset, and choose their allowances.
 
-        ``totals`` are the inputs' total indices. The ``deviation`` is that of all cells together, and the ``error``
-        at points like the runs is a share of it.
+        ``totals`` are the inputs' total indices in the ``series``. The ``deviation`` is that of all cells together, and
+        the ``error`` at points like the runs is a share of it.
         """
         inputs = dataset.inputs
         usual = slope_changes(totals)
@@ -131,7 +153,8 @@ class Coverage:
         surfaces = [surface for surface in surfaces if _surface_slope(surface, usual, error) > _NEGLIGIBLE]
         regions = regions_of(dataset, [j for surface in surfaces for j in surface.columns.tolist()])
         gaps: tuple[Gap, ...] = (*regions, *surfaces)
-        slopes = [_region_slopes(region, regions, usual, deviation) for region in regions]
+        curvature = _seen_curvature(series, inputs) if any(region.kind == BETWEEN_LEVELS for region in regions) else 0.0
+        slopes = [_region_slopes(region, regions, usual, deviation, curvature) for region in regions]
         slopes += [np.array([_surface_slope(surface, usual, error)]) for surface in surfaces]
 
         named = [j for gap in _by_weight(gaps) for j in gap.columns.tolist()][: _DRAWN_INPUTS // 2]
@@ -185,7 +208,10 @@ class Coverage:
             allowances = self._allowance(number, inputs, standard_sample(inputs, gap.columns, _MEASURING))
             mean = allowances.mean()
             size = math.sqrt(np.mean(allowances**2))
-        return np.array([mean, size, _IN_THE_FIGURE[gap.kind] * size])
+        counted = _IN_THE_FIGURE[gap.kind] * size
+        if gap.kind == BETWEEN_LEVELS:
+            counted /= _spans(gap, self.regions)
+        return np.array([mean, size, counted])
 
     def overall(self, inputs: Inputs) -> tuple[float, float, float]:
         """Give the allowance's mean and its root mean square over the inputs, and the part that counts as error."""
