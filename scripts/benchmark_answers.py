@@ -23,6 +23,8 @@ _ROUND_OFF, _TELLING_INDEX = 1e-9, 0.01
 # Further smooth models of two inputs, since the usual sets have few that are not soon fitted exactly.
 _SMOOTH_TUNING = ("Franke2", "Franke4", "Franke6", "McLainS1", "McLainS4", "CantileverBeam2D")
 _SMOOTH_REPORTING = ("Franke3", "Franke5", "McLainS2", "McLainS5")
+_PEAKED_TUNING = ("GenzProductPeak/4", "GenzGaussian/4", "GenzCornerPeak/6")
+_ROUGH_TUNING = ("cusp", "rough sum", "nested", "interactions", "regimes", "f1, s=4")
 _INTERVAL_SEEDS = {32: SEEDS[:4], 64: SEEDS[:4], 128: SEEDS[:4], 256: SEEDS[:4], 1024: SEEDS[:1]}  # by budget
 
 
@@ -126,7 +128,7 @@ def _print_intervals(label, names):
 
 def intervals():
     """Measure only the cover of single predictions, on the tuning set."""
-    _print_intervals("tuning set", [*TARGETS, *OTHERS, *_SMOOTH_TUNING])
+    _print_intervals("tuning set", [*TARGETS, *OTHERS, *_SMOOTH_TUNING, *_PEAKED_TUNING, *_ROUGH_TUNING])
 
 
 def reporting_intervals():

@@ -124,14 +124,16 @@ def _over_the_inputs(local: ProcessError, dataset: Dataset, coverage: Coverage) 
     return root_mean_square(np.add(*local.sizes(points)), weights)
 
 
-def _as_tests_of_a_copy(tests: Tests, in_folds: np.ndarray, discount: float) -> Tests:
-    """Give the tests of a series that is a copy of its leading process, from the errors ``in_folds`` at those runs.
+def _tests_of_a_copy(tests: Tests, validation: ValidationPredictions, noise_free: float, uneven: bool) -> Tests:
+    """Take back part of the folds' discount, for a series that is a copy of its leading process.
 
     A process's folds are discounted as far as new points lie nearer the runs than left-out ones do. The sizes by point
-    fall for the same reason, by the `POWER` of that discount, so only the rest of it applies to their scale.
+    fall for the same reason, by the `POWER` of that discount, so only the rest of it applies to their scale. Among
+    uneven runs, new points need not lie nearer, and none of it applies.
     """
-    errors = in_folds[:, None] * discount ** (1 - POWER)
-    return tests._replace(errors=np.maximum(tests.errors, errors))
+    discount = 1.0 if uneven else _discount(validation) ** (1 - POWER)
+    errors = discount * noise_free * _errors_in_folds(validation, tests)
+    return tests._replace(errors=np.maximum(tests.errors, errors[:, None]))
 
 
 def reach_of(
@@ -166,15 +168,12 @@ def reach_of(
     if not records:
         return None
 
-    in_folds = noise_free * _errors_in_folds(validation, tests)[rows]
-    tests = tests.take(rows)
     uneven = _is_uneven(dataset, coverage)
-    copy_error = None
-    if any(record.settings["weight"] for record in records) and len(runs) >= len(processes.values):
-        tests = _as_tests_of_a_copy(tests, in_folds, _discount(validation))
-        # Only at even runs does the copy miss its process as it does at new points.
-        copy_error = 0.0 if uneven else root_mean_square(values[: len(rows)] - tests.predicted, tests.weights)
-    tested = Tested(tests.errors[:, 0], tests.weights, dataset.groups_at(runs), coverage.coarse, copy_error)
+    is_copy = any(record.settings["weight"] for record in records) and len(runs) >= len(processes.values)
+    if is_copy:
+        tests = _tests_of_a_copy(tests, validation, noise_free, uneven)
+    tests = tests.take(rows)
+    tested = Tested(tests.errors[:, 0], tests.weights, dataset.groups_at(runs), coverage.coarse, is_copy)
     local, sizes = calibrated(dataset.inputs, series, Processes(points, values, records), tested)
     if root_mean_square(tested.errors, tested.weights) <= ROUND_OFF * np.abs(values).max():
         tests = tests._replace(errors=sizes[:, None])  # round-off has no pattern to learn

@@ -139,6 +139,22 @@ def test_factorial_design__allows_for_the_degree_that_its_levels_hide(levels):
     assert np.ptp(surrogate.interval(x), axis=0).max() < 1e-3
 
 
+def test_input_that_is_alike_at_its_two_levels__may_bend_as_much_as_another_does():
+    def dome(x):
+        return np.sum(x * (1 - x), axis=1)
+
+    def trough(x):
+        return x[:, 1]
+
+    x = layouts.two_levels(np.random.default_rng(0), 2, 40)
+    fresh = FRESH[:, :2]
+    curved, straight = (distnet.fit(x, model(x), 2, seed=1) for model in (dome, trough))
+
+    assert cover(curved, fresh, dome(fresh)) > 0.95
+    assert curved.error_over_std > true_error(curved, fresh, dome(fresh)) / 4
+    assert straight.error_over_std < curved.error_over_std / 2
+
+
 def test_search__finds_each_relation_among_many_columns_also_after_rounding():
     x = np.random.default_rng(0).random((90, 18))
     x[:, 5] = x[:, 2] * x[:, 11]

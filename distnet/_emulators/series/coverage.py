@@ -94,7 +94,8 @@ def _region_slopes(
         if spans > 1:  # A third level has seen the curvature, and leaves only the cubic term open.
             return _BLIND / spans * usual[region.columns]
         # An input that is alike at its two levels seems idle, but the model may bend in it as it does in another.
-        return _BLIND * np.hypot(usual[region.columns], _BEND * math.sqrt(curvature))
+        # A parabola of variance 1 leaves the ends of its range with a slope of the root of 15.
+        return np.hypot(_BLIND * usual[region.columns], math.sqrt(15 * curvature))
     return usual[region.columns]
 
 

@@ -30,7 +30,7 @@ _MOST_FACTOR = 1.7  # A process that errs by more of its standard deviations has
 _RIVAL = 0.8  # The share that counts of the distance from a process that is as accurate as the series.
 _BETWEEN_LEVELS = 0.5  # The same between an input's few levels, where no fold says which process is right.
 _LEAST_SHARE = 0.02  # A process of whose distance less counts is not worth its time.
-_SLACK = 1.5  # A distance of up to so many times the one seen at the runs is no news.
+_SLACK = 1.5  # A process's distance of up to so many times its own error at the runs is no news.
 _EXPLAINED = 2.5  # So many of the leading process's standard deviations may be its own error, and not the series'.
 _STRAY = 0.7  # The share that counts of a larger distance. A series that is best among the runs may go wild past them.
 _WILDEST = 1.5  # The largest extra error, in units of all that the output is known to do.
@@ -144,7 +144,7 @@ class Tested(NamedTuple):
     weights: np.ndarray
     groups: np.ndarray  # of all runs of the processes
     coarse: tuple[int, ...]  # inputs that take a few levels
-    copy_error: float | None  # if the series is a copy of the leading process, how much of their distance is tested
+    is_copy: bool  # the series is meant to be the leading process, which knows all runs of the fit
 
 
 def _left_out(members: list["GaussianProcess"], tested: Tested) -> tuple[np.ndarray, np.ndarray]:
@@ -188,9 +188,8 @@ def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tes
     between = _BETWEEN_LEVELS if tested.coarse else 0.0
     if fit_weights[leader]:
         shares[leader] = 1
-    if tested.copy_error is not None:
-        # All of a copy's distance from its process is error, but the tested errors hold as much as shows at the runs.
-        slack[leader] = _SLACK * tested.copy_error / scale
+    if tested.is_copy:  # all of its distance from the process is error
+        slack[leader] = 0
         stray = 0.0
     order = [leader, *(n for n, share in enumerate(shares) if n != leader and share + between > _LEAST_SHARE)]
 
