@@ -5,7 +5,7 @@ That is an array of cells, of which a number has one. There are two implementati
 fit has, and `ProcessEmulator`, which a goal learns from its runs.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -88,7 +88,7 @@ class Interval(NamedTuple):
     high: np.ndarray
 
 
-class Emulator(Protocol):
+class Emulator(Hashable, Protocol):
     """What the runs tell about one of a model's outputs, anywhere in its domain."""
 
     @property

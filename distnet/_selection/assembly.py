@@ -209,7 +209,7 @@ def assemble(
         history=() if split.noise else history,
         selections=tuple(component.selection for component in components if component.selection),
         processes=tuple(component.processes for component in components),
-        coverage=Coverage.of(dataset, totals, deviation, gap, relative_error),
+        coverage=Coverage.of(dataset, bundle, totals, deviation, gap, relative_error),
         noise=split.noise,
     )
 

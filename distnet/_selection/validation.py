@@ -125,7 +125,8 @@ def _with_errors(
     tests = tests._replace(errors=noise_free * tests.errors)
     if split.noise and not split.lacks_fit:
         tests = tests._replace(errors=split.errors * errors_left_by(split.noise, tests, validation))
-    reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests)
+        noise_free = 0.0  # the folds' own errors have no further say
+    reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests, noise_free)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, totals, deviation)
     if error_map and reach:
         error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0)
@@ -165,7 +166,8 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
     moments = stand_in or series.condensed
     validation = selected.validation or on_held_out(fitted, dataset)
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))  # only the first ones are mapped
-    totals = OneCell(series.condensed).rough_totals(inputs.dim)
+    bundle = OneCell(series.condensed)
+    totals = bundle.rough_totals(inputs.dim)
     accuracy = _assessed(fitted, moments, validation, selected.validation is None)
     gap = jump_gap(series, dataset, selected)
     output = Output.of_number(
@@ -175,6 +177,6 @@ def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
         stand_in,
         selections=(selected.selection,) if selected.selection else (),
         processes=(selected.processes,),
-        coverage=Coverage.of(dataset, totals, moments.deviation, gap, accuracy.error_over_std),
+        coverage=Coverage.of(dataset, bundle, totals, moments.deviation, gap, accuracy.error_over_std),
     )
     return _with_errors(output, selected, dataset, validation, totals) if len(validation.actual) else output

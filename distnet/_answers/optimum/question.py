@@ -172,7 +172,8 @@ class DesignQuestion:
     def notes(self) -> list[str]:
         if self.chances and not self.allowed_chances:
             return [
-                "No input varies and no noise is known, so chance has no say. Name in over only the inputs that you can choose."
+                "No input varies and no noise is known, so chance has no say. Name in over only the inputs that you "
+                "can choose, or give noisy=True."
             ]
         return []
 

@@ -45,7 +45,10 @@ def _by_enumeration(states: LimitStates, runs: KnownRuns) -> EventProbability | 
         return None
     chance = covered_probability(runs.inputs, runs.points[is_hit])
     if has_every_combination(runs.inputs, runs.points):
-        note = "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy. In that case, give noisy=True."
+        note = (
+            "This chance is the sum over all combinations of the inputs. It is exact, unless the model is noisy. In "
+            "that case, give noisy=True."
+        )
         return EventProbability(chance, chance, chance, 0.0, [note])
     unknown = 1 - covered_probability(runs.inputs, runs.points)
     note = f"Runs fail on {100 * unknown:.2g}% of the inputs, which the range counts as unknown."

@@ -82,7 +82,7 @@ class LimitStates:
         return self._event.combined([margins[states].min(axis=0) for states in self._groups])
 
     def emulator(self, runs: KnownRuns, state: int, *, of_a_run: bool = True) -> ProcessEmulator:
-        """Return the emulator of one state's margin, with any noise `of_a_run`. The runs' quantities are the margins."""
+        """Return the emulator of one state's margin, which is a quantity of the runs, with any noise `of_a_run`."""
         values = runs.quantities[:, state]
         is_of_sides = tells_sides_only(values) and not runs.is_noisy(state)
         zero = self.margin_of_zero(state)

@@ -132,7 +132,7 @@ class KnownRuns:
 
     @functools.cached_property
     def has_every_combination(self) -> bool:
-        """Whether the inputs are discrete, and each of their combinations has been tried. Noise leaves more to learn."""
+        """Whether the inputs are discrete, and each combination has been tried. Noise leaves more to learn."""
         return has_every_combination(self.inputs, self.tried_points) and not self.has_noise
 
     @property
