@@ -80,7 +80,7 @@ def _holds_the_mean(name, share, seed):
 def minima():
     shares = [0.001, 0.01, 0.1, 1]
     header("intervals that hold the true mean, for noise of", *(f"{share:.1%}" for share in shares))
-    held = over(_holds_the_mean, list(_COSTS), shares, range(1, 7))
+    held = over(_holds_the_mean, list(_COSTS), shares, range(1, 7))[..., 0]
     for name, by_share in (*zip(_COSTS, held.mean(axis=2), strict=True), ("all", held.mean(axis=(0, 2)))):
         row(name, *(f"{share:.0%}" for share in by_share))
 
