@@ -12,10 +12,14 @@ NOISE_FLOOR = 1e-4
 # The share of a value that a sum in another order may change, in double and in single precision.
 _DOUBLE_ROUND_OFF = 1e-12
 _SINGLE_ROUND_OFF = 4e-6
+# A cell that varies by round-off alone must look well fitted, so no spread counts as less than so many times that.
+_ROUND_OFFS_IN_A_SPREAD = 100
 # Unnamed columns may each have their own unit. One that is so much smaller than the largest holds only round-off.
 _LEAST_COLUMN_SCALE = 1e-8
 # A cell with up to so many values is like a yes-or-no output: under noise, half of its repeats may still agree.
 _FEW_VALUES = 8
+# Values that were printed with a few digits coincide now and then. They recur if a smaller share is distinct.
+_DISTINCT_SHARE = 0.9
 # The agreeing repeats that rule out noise where values recur, but are many: in counts, or in what is mostly zero.
 _REPEATS_WITH_TIES = 4
 # The same for repeats that distnet did not plan, since a table may hold a copy of a row or two.
@@ -43,29 +47,35 @@ class CellProfile:
         filled = np.where(finite, values, medians)
 
         self.is_whole = np.all(filled == np.round(filled), axis=0)
-        self.scales = self._scales(filled)
+        deviations = standard_deviation(filled)
+        round_off = self._round_off(filled)
+        # The size against which a fit's error counts, and that against which a difference between runs does.
+        self.spreads = self._beside_other_cells(np.maximum(deviations, _ROUND_OFFS_IN_A_SPREAD * round_off))
+        self.scales = np.maximum(self.spreads, round_off / NOISE_FLOOR)
         # A repeat tells little at the value that most runs have. NaN where there is none.
         self.usual_values = np.where(2 * np.sum(values == medians, axis=0) > counts, medians, np.nan)
 
         distinct = np.sum((ordered[1:] != ordered[:-1]) & np.isfinite(ordered[1:]), axis=0) + (counts > 0)
-        has_ties = (distinct < counts) | self.is_whole
+        has_ties = (distinct < _DISTINCT_SHARE * counts) | self.is_whole
         self.is_constant = distinct <= 1
         # By cell, the agreeing repeats that rule out noise.
         self.repeats_needed = np.where(has_ties, np.where(distinct <= _FEW_VALUES, MOST_REPEATS, _REPEATS_WITH_TIES), 1)
 
-    def _scales(self, values: np.ndarray) -> np.ndarray:
-        """Return each cell's standard deviation, raised where round-off or its array's other cells are larger."""
+    def _round_off(self, values: np.ndarray) -> np.ndarray:
+        """Return by how much a sum in another order may change each cell."""
         with np.errstate(over="ignore"):
             is_single = np.all(values == values.astype(np.float32), axis=0) & ~self.is_whole
-        round_off = np.where(is_single, _SINGLE_ROUND_OFF, _DOUBLE_ROUND_OFF) * np.abs(values).max(axis=0)
-        scales = np.maximum(standard_deviation(values), round_off / NOISE_FLOOR)
+        return np.asarray(np.where(is_single, _SINGLE_ROUND_OFF, _DOUBLE_ROUND_OFF) * np.abs(values).max(axis=0))
+
+    def _beside_other_cells(self, spreads: np.ndarray) -> np.ndarray:
+        """Raise the spreads of cells that hardly vary beside the others of their array."""
         if self.outputs.is_plain or self.outputs.has_loose_columns:
-            scales = np.maximum(scales, _LEAST_COLUMN_SCALE * scales.max())
+            spreads = np.maximum(spreads, _LEAST_COLUMN_SCALE * spreads.max())
         else:
             for name in self.outputs.arrays:
-                array_scales = scales[self.outputs.cells[name]]
-                np.maximum(array_scales, array_scales.mean(), out=array_scales)
-        return np.maximum(scales, np.finfo(float).tiny)
+                array_spreads = spreads[self.outputs.cells[name]]
+                np.maximum(array_spreads, array_spreads.mean(), out=array_spreads)
+        return np.maximum(spreads, np.finfo(float).tiny)
 
     def differences(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the sizes of the differences between runs, in the cells' scales. It is 0 where a value is lacking."""

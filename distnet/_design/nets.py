@@ -8,7 +8,8 @@ SMALL_BUDGET = 1024  # all of which goes into the fit
 _RESERVE = 4  # of a format-1 budget
 # With fewer runs every model is hard to fit, and none of them can be spared for a repeat.
 _LEAST_BUDGET_FOR_REPEATS = 32
-_RUNS_FOR_A_REPEAT = 16
+# Repeats take up to one run in so many, which raises an error that falls like 1 / runs by 5%.
+_RUNS_FOR_A_REPEAT = 20
 # It takes a repeat that differs, its twin, and one at another point to tell noise from a dependence on the batch.
 _FEWEST_REPEATS = 3
 

@@ -114,7 +114,8 @@ class NoiseProbe:
         self._takes_batches = takes_batches
         self.design = design
         self.held = held
-        self.first_addresses = _first_addresses(design, min(allowance.first_runs, _MOST_NUMBERS // inputs.dim))
+        never_held = design.without_last(allowance.repeats - design.repeated)
+        self.first_addresses = _first_addresses(never_held, min(allowance.first_runs, _MOST_NUMBERS // inputs.dim))
 
     @cached_property
     def _first(self) -> _FirstRuns:

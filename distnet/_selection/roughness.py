@@ -21,7 +21,7 @@ from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._series.families import Families, variables_at
 
-# An error below this share of a cell's scale leaves no room for noise that matters.
+# An error below this share of a cell's spread leaves no room for noise that matters.
 NEGLIGIBLE_ERROR = 0.01
 # Few runs leave any model a larger error. So this share, over the root of their number, is allowed too.
 _ERROR_OF_ONE_RUN = 0.3
@@ -104,7 +104,7 @@ class RoughnessScreen:
 
     def suspects(self, values: np.ndarray, profile: CellProfile) -> list[Suspect]:
         """Return a cell of each output that the cheap fits miss, given the ``(runs, cells)`` values of good runs."""
-        scaled = np.where(np.isfinite(values), values, 0) / profile.scales
+        scaled = np.where(np.isfinite(values), values, 0) / profile.spreads
         scaled -= scaled.mean(axis=0)
         suspects = []
         with one_thread(), np.errstate(all="ignore"):

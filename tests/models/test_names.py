@@ -116,7 +116,10 @@ def test_batches__a_value_that_depends_on_them_is_named(model, store):
 
 def test_batches__noise_is_not_taken_for_that_and_a_slow_model_pays_nothing(tmp_path):
     rng = np.random.default_rng(0)
-    assert run(lambda x: x[:, 0] + 0.05 * rng.normal(size=len(x))).error_over_std > 0.03
+    with pytest.warns(distnet.DistnetWarning, match="Repeated runs differ"):
+        noisy = run(lambda x: x[:, 0] + 0.05 * rng.normal(size=len(x)))
+    assert not any("batch" in note for note in noisy.notes)
+    assert noisy.noise > 0.02
     slow = Counted(lambda x: x[:, 0], tmp_path / "calls", seconds=0.02)
     assert run(slow).evaluations == slow.calls
 

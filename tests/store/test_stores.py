@@ -108,7 +108,10 @@ def test_store__opens_in_xarray(name, store):
     distnet.approximate(fixture_model, FIXTURE_INPUTS, FIXTURE_METHODS[name], seed=1, store=store)
     tree = xarray.open_datatree(store, engine="zarr", consolidated=False)
     assert tree["values"].dims == ("replicate", "point", "output")
-    assert set(np.unique(tree["values"][0, :, 1])) == {0, 1}
+    first_net = tree["values"][0, :, 1].values
+    tried = len(first_net) - np.sum(distnet.runs(store).origin == "repeated")  # which take the last points' place
+    assert set(first_net[:tried]) == {0, 1}
+    assert np.isnan(first_net[tried:]).all()
 
 
 @pytest.mark.parametrize("name", FIXTURE_METHODS)

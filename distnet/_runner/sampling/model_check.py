@@ -13,10 +13,10 @@ from ..._data.noise_evidence import NOISE_FLOOR, CellProfile, judged_layout
 from ..._errors import ModelError, StoreError
 from ..._models.callers import Call
 from ..._models.child import LoadError
-from ..._models.model import PointError
+from ..._models.model import NOT_FINITE, PointError
 from ..._problem.choice import Levels
 from ..._problem.inputs import Inputs
-from ..._problem.outputs import Outputs
+from ..._problem.outputs import Outputs, lacking
 from ..._problem.results import Result
 from ..._store.noise import KnownNoise
 from ..._store.raw_results import Address
@@ -25,8 +25,8 @@ from ..._store.samples import Piece
 from ..._store.seeds import NO_SEED
 from ..progress import Progress
 from ..telling_runs import covering_runs, output_sizes
-from .change_test import FEWEST_TESTED_RUNS, MOST_TESTED_RUNS, ChangeTest
 from .hosts import AbandonedError, OutOfTimeError
+from .noisy_change import FEWEST_TESTED_RUNS, MOST_TESTED_RUNS, ChangeTest
 from .pace import Pace, Timing
 from .shipping import Parcel, Problem
 from .survey import CHECKED_POINTS, Gaps, Witness, witnesses_in
@@ -36,6 +36,7 @@ _LOOKED_AT = 1 << 22  # coordinates
 _LOOKED_AT_VALUES = 1 << 17  # among which the driver looks for a run that tells about each output
 _TELLING_SHARE = 1e-4  # of an output's largest size; stored values are not rounded, so a small one will do
 _LEAST_SCATTER = 1e-5  # of a witness's difference from its stored value; less is round-off beside a change
+_REPEATS_AT_USUAL_VALUE = 16  # of a witness; noise that is mostly zero can give zero many times in a row
 
 
 class _Chunk(NamedTuple):
@@ -161,6 +162,8 @@ def _run_again(store: RunStore, parcel: Problem | Parcel, address: Address, seed
         answer = problem.call(call, Timing())
         if answer.reasons:
             raise PointError(answer.reasons[0])
+        if lacking(answer.values, answer.outputs)[0].any():
+            raise PointError(NOT_FINITE)
     except PointError as error:
         return _Outcome(complaint=f"at {where} it now fails: {error.reason}")
     except (AbandonedError, OutOfTimeError):  # the sampling will tell
@@ -317,7 +320,9 @@ class ModelCheck:
             change = np.max(np.abs(mismatch.fresh - mismatch.stored) / scales)
         if not np.isfinite(mismatch.fresh).all():
             return False
-        for attempt in range(self._profile.repeats_needed[mismatch.cells].min()):
+        is_usual = np.all(mismatch.fresh == self._profile.usual_values[mismatch.cells])
+        attempts = _REPEATS_AT_USUAL_VALUE if is_usual else self._profile.repeats_needed[mismatch.cells].min()
+        for attempt in range(attempts):
             if attempt == len(repeats):
                 repeats += self._again([mismatch.address])
             values = repeats[attempt].values

@@ -163,9 +163,8 @@ class Sampling:
         sizes = dict(self._design.without_last(probe.held).nets())
 
         def repeat(number: int) -> tuple[Task, Handler]:
-            return self._listed(
-                parcel, pace, REPEATED, number, self._store.points(self._inputs, REPEATED, np.array([number]))
-            )
+            point = self._store.points(self._inputs, REPEATED, np.array([number]))
+            return self._listed(parcel, pace, REPEATED, number, point)
 
         def released() -> Work:
             points = [(stream, range(sizes[stream], size)) for stream, size in probe.design.nets()]

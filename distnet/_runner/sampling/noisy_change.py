@@ -2,7 +2,7 @@
 
 Each tested run is made twice more. If the model is the same, the three values come from one distribution. The stored
 one is *off* if it lies far from the mean of the other two, by the measure of their scatter. Noise with outliers or two
-modes puts a run off now and then, so only several such runs count as a change.
+modes puts a run off now and then, so only many such runs count as a change.
 """
 
 import math
@@ -13,11 +13,11 @@ import numpy as np
 from ..._data.noise_evidence import NOISE_FLOOR, CellProfile
 
 FEWEST_TESTED_RUNS = 2
-MOST_TESTED_RUNS = 10
+MOST_TESTED_RUNS = 12
 # A stored value is off beyond so many standard deviations of the noise.
-_OFF_DEVIATIONS = 4.0
-# So many runs that are off show a change.
-_OFF_FOR_A_CHANGE = 5
+_OFF_DEVIATIONS = 2.5
+# So many runs that are off show a change. Noise alone gives them in about one test in 10,000.
+_OFF_FOR_A_CHANGE = 8
 # The model passes as soon as no larger share of the tested runs is off.
 _OFF_BY_CHANCE = 0.25
 
