@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from .._problem.conditions import Conditions
 
 _PINNED = 0.02  # error over the standard deviation
+_NOISY_OR_ROUGH = (
+    "Either the model is noisy, or it is too rough for these runs. Repeat a few runs to tell which, or give "
+    "noisy=True or noisy=False."
+)
 
 
 class Origin(NamedTuple):
@@ -139,14 +143,26 @@ class Fit:
         return output
 
 
-def poor_fit_note(outputs: Sequence[Output], remedy: str) -> list[str]:
-    poor = {output.name: output.accuracy for output in outputs if output.accuracy.is_poor}
+def poor_fit_note(outputs: Sequence[Output], remedy: str, noisy: bool | None = False) -> list[str]:
+    """Name the outputs that are fitted poorly. `noisy` is None if nothing has told noise from roughness."""
+    poor = [output for output in outputs if output.accuracy.is_poor]
     if not poor:
         return []
-    if not any(accuracy.is_poor_near_runs for accuracy in poor.values()):
+    if not any(output.accuracy.is_poor_near_runs for output in poor):
         remedy = "It does better near the runs, so add runs where there are none."
-    shares = listing(f"{max(0, 1 - accuracy.error_over_std**2):.0%} for {name!r}" for name, accuracy in poor.items())
+    elif all(output.noise for output in poor):
+        remedy = "That is the variance of the mean, which the noise hides. It takes more runs to show."
+    elif noisy is None:
+        remedy = f"{_NOISY_OR_ROUGH} {remedy}"
+    shares = listing(f"{max(0, 1 - output.accuracy.error_over_std**2):.0%} for {output.name!r}" for output in poor)
     return [f"The surrogate explains little of the variance: {shares}. {remedy}"]
+
+
+def scatter_note(outputs: Sequence[Output]) -> list[str]:
+    """Say of these outputs that their runs scatter about the fit, though no repeats have shown noise."""
+    sizes = listing(f"{output.accuracy.error_over_std:.0%} for {output.name!r}" for output in outputs)
+    note = f"The runs scatter about the fit, by this share of the standard deviation: {sizes}. {_NOISY_OR_ROUGH}"
+    return [note] if outputs else []
 
 
 def noise_note(outputs: Sequence[Output]) -> list[str]:

@@ -117,7 +117,7 @@ def _fit_rows(
     known = [each.coverage for each in found.outputs if each.coverage]  # groups of runs leave gaps by chance
     told = {j for each in known for j in (range(inputs.dim) if each.groups else each.named.tolist())}
     notes += coverage_notes(points[covering], inputs, np.flatnonzero(limits), told)
-    notes += poor_fit_note(found.judged, "Add runs. If that fails, suspect noise, or an input that the table lacks.")
+    notes += poor_fit_note(found.judged, "More runs may help, unless the table lacks an input.", dataset.noisy)
     settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
     if noisy is not None:
         settings["noisy"] = noisy

@@ -5,7 +5,7 @@ import numpy as np
 from .._answers.breaks import breaks_of, in_words
 from .._answers.fit import Fit
 from .._emulators.series.accuracy import ErrorFigures
-from .._emulators.series.output import Output, pooled_ratio
+from .._emulators.series.output import Output
 from .._errors import listing
 from .._markup import table, tag
 from .._problem.inputs import Inputs
@@ -57,8 +57,9 @@ def _noise_share(output: Output) -> list[str]:
     """Say how much of the variance of a run is noise, if there is any."""
     if not output.noise:
         return []
-    share = pooled_ratio(output.noise.deviations, np.hypot(output.noise.deviations, output.moments.deviation)) ** 2
-    return [f"noise {_span(output.noise.deviations, 3)}, which is {100 * share:.3g}% of the variance of a run"]
+    return [
+        f"noise {_span(output.noise.deviations, 3)}, which is {100 * output.noise_share:.3g}% of the variance of a run"
+    ]
 
 
 def _heading(output: Output, layout: Outputs) -> str:

@@ -283,7 +283,9 @@ class Driver:
         settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
         fit = replace(fit, evaluations=evaluations, failures=failures, settings=settings)
         self._notes += filter(None, [method.shortfall(fit)])
-        self._notes += poor_fit_note(fit.judged, method.remedy(study.inputs.dim))
+        self._notes += poor_fit_note(
+            fit.judged, method.remedy(study.inputs.dim), dataset.noisy if method.grows and not answer else False
+        )
         settings |= {"notes": self._notes} if self._notes else {}
         settings |= {"answer": answer.record()} if answer else {}
         settings |= {"failed": _failed_in_words(location, failed)} if failures else {}

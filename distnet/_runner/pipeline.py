@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._answers.fit import Fit, coarse_steps_note, heavy_tail_note, noise_note
+from .._answers.fit import Fit, coarse_steps_note, heavy_tail_note, noise_note, scatter_note
 from .._answers.stored import StoredOutputs, check_deferred
 from .._data.dataset import Dataset, may_be_curve
 from .._data.folds import ValidationPredictions
@@ -33,6 +33,11 @@ if TYPE_CHECKING:
 _PROBES, _CLEARLY, _NEGLIGIBLE = 4, 1.5, 1e-6
 _LOOKED_AT_PARTS, _LOOKED_AT_RUNS = 8, 1 << 20  # for a heavy tail
 _EXTREMES, _EXTREMES_BY_CELL, _EXTREMES_AMONG = 32, 3, 1 << 22  # values
+# Runs that scatter by this share of the standard deviation get a note, if so many of them miss the fit by this share
+# of what new ones do.
+_NOTED_SCATTER = 0.05
+_SCATTER_RUNS = 256
+_LIKE_NOISE = 0.7
 _MOST_NOTES = 6  # on regions, which differ between outputs that fail apart
 
 
@@ -72,6 +77,22 @@ def _extremes(dataset: Dataset) -> np.ndarray:
     return np.vstack([ends[0], -ends[1]])
 
 
+def _scatters(output: Output, dataset: Dataset) -> bool:
+    """Tell whether a fit misses its own runs nearly as much as new ones, for no known reason. Noise does that.
+
+    A poor fit has a note of its own.
+    """
+    accuracy = output.accuracy
+    near_runs = accuracy.error_over_std * accuracy.extrapolation.near
+    if dataset.noisy is not None or output.noise or accuracy.is_poor or not near_runs > _NOTED_SCATTER:
+        return False
+    runs = dataset.some_good_runs(min(_SCATTER_RUNS, _EXTREMES_AMONG // dataset.outputs.width + 1))
+    with np.errstate(invalid="ignore"):  # under a mask
+        misses = dataset.read(runs) - output.series.values(dataset.inputs, dataset.points(runs))
+    at_own_runs = output.evidence.pooled(np.hypot.reduce(misses, axis=0) / math.sqrt(len(runs)), output.deviations)
+    return at_own_runs > _LIKE_NOISE * near_runs
+
+
 class Pipeline:
     """With a ``location``, each output is stored under the ``key``, and one that is there already is not fitted."""
 
@@ -88,6 +109,7 @@ class Pipeline:
         The fit's counts of runs are left to the caller, which knows what the dataset lacks.
         """
         self._focus = focus
+        self._scattered: list[Output] = []
         self._dataset, self._notes, layout = dataset, list[str](), dataset.outputs
         outputs, settings = list[Output](), {}
         if may_be_curve(layout, dataset.parts, self._is_one_curve) and (curve := self._as_curve()):
@@ -102,6 +124,7 @@ class Pipeline:
             outputs += [self._output(n, name, dataset, fit) for n, name in enumerate(layout.names)]
         notes = [note for each in outputs if each.coverage for note in each.coverage.notes(dataset.inputs)]
         notes = [*dict.fromkeys(notes)][:_MOST_NOTES] + noise_note(outputs) + self._notes
+        notes += scatter_note([output for output in self._scattered if any(output is kept for kept in outputs)])
         notes += coarse_steps_note(outputs, dataset.resampling)
         return Fit(outputs, 0, 0, {**settings, "notes": notes}, layout if layout.arrays else None)
 
@@ -142,6 +165,8 @@ class Pipeline:
             output = self._kept(number, replace(fitted, extremes=extremes))
         values = output.evidence.scores.copy if name in whole.outputs.arrays else partial(_some_values, dataset)
         self._notes += heavy_tail_note(output, values)
+        if self._method.grows and not self._focus and _scatters(output, dataset):
+            self._scattered.append(output)
         return output
 
     def _number(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:

@@ -48,6 +48,8 @@ _AXES = {
     **{f"{table}_rows": [f"{table}_run"] for table in ("process", "local", "focus")},
     "drawn": ["drawn_run", "drawn_input"],
     "noise": ["noisy_cell"],
+    "noise_loadings": ["noise_score", "noisy_cell"],
+    "noise_bounds": ["noise_end", "noisy_cell"],
     "extremes": ["extreme_run", "extreme_cell"],
     "run_points": ["listed_run", "listed_input"],
     "run_values": ["listed_run", "listed_cell"],

@@ -115,11 +115,11 @@ class SeriesAnswers:
                 "Check it with a few runs in that region."
             )
         is_smoothed_away = (runs_in_tails >= _ENOUGH_RUNS) & (answers.scattered_tail > 3 * answers.tail)
-        if is_smoothed_away.any():
+        if is_smoothed_away.any() and not output.noise:
             notes.append(
                 f"At least {runs_in_tails[is_smoothed_away].min()} of the {runs:,} runs of {output.name!r} lie in this "
                 "tail, which the surrogate smooths away: the model is noisy or rough. Go by the range, and not by the "
-                "value. Repeat some runs, so that `fit` can measure the noise."
+                "value. If it is noisy, fit again with noisy=True."
             )
         if output.coverage and (unknown := np.nanmax(answers.unknown, initial=0)):
             places = output.coverage.lacking(self._emulator.inputs, FAILED, UNTRIED)

@@ -196,6 +196,13 @@ class Output:
         return self.evidence.deviations
 
     @property
+    def noise_share(self) -> float:
+        """The share of a run's variance that is noise."""
+        if not self.noise:
+            return 0.0
+        return pooled_ratio(self.noise.deviations, np.hypot(self.noise.deviations, self.moments.deviation)) ** 2
+
+    @property
     def error_units(self) -> np.ndarray:
         """``(2, cells)``: the units of the usual and the extra size of the error at a point."""
         if self.error_map is None:

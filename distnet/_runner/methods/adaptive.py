@@ -132,7 +132,7 @@ class AdaptiveMethod(Method):
     def remedy(self, dim: int) -> str:
         if self.goal and not nets_serve(self.goal):
             return "The runs were chosen for the goal, whose answer does not rest on it. Add some with goal=Accuracy()."
-        return "Use more evaluations: a larger budget on the same store reuses these. If that fails, suspect noise."
+        return "Use more evaluations: a larger budget on the same store reuses these."
 
     def holds_out(self, dim: int, design: Design) -> bool:
         compares = self._thorough and compared_rows(sum(design.net_sizes), dim) > 0

@@ -34,6 +34,8 @@ def _quality(output: Output, inputs: Inputs) -> str:
         f"The surrogate is {grade}: over the inputs, its typical error is {percent(error)} of the output's standard "
         f"deviation, and probably no more than {percent(high)}."
     )
+    if output.noise:
+        sentence += f" That is for the model's mean. Noise makes up {percent(output.noise_share)} of a run's variance."
     if not accuracy.extrapolation.matters:
         return sentence
     near = percent(error * accuracy.extrapolation.near)
