@@ -22,7 +22,6 @@ from ..._answers.optimum.question import (
 from ..._answers.optimum.result import optimum_at, optimum_record
 from ..._answers.optimum.solver import search
 from ..._emulators.emulator import Interval
-from ..._emulators.processes.emulator import ProcessEmulator
 from ..._emulators.processes.known_runs import FAILING
 from ..._errors import ArgumentTypeError, DistnetError, flag
 from ..._moved import public
@@ -178,9 +177,9 @@ class _OptimumSearch(GoalSearch):
 
         return search(figures, self._box, rng, effort, self._box.snapped(plain.unit))
 
-    def _cost_at(self, observed: Observations, whole: WholeEmulators, unit: np.ndarray) -> Interval:
+    def _cost_at(self, whole: WholeEmulators, unit: np.ndarray) -> Interval:
         """Estimate a design's cost quickly, or its mean cost if inputs vary."""
-        cost = ProcessEmulator(whole.emulator(0), observed)
+        cost = whole.of_runs(0)
         [point] = self._box.points(unit[None])
         if len(self._question.varying):
             return cost.of_the_others(self._question.chosen, point).mean(_INTERIM_POINTS)
@@ -191,7 +190,7 @@ class _OptimumSearch(GoalSearch):
         if (trimmed := plain.without_outliers()) is not plain:
             # Outliers count in the mean, so the design without them must be no worse by the emulator with them.
             sharper = self._least_sure_mean(trimmed, rng, _FINAL_EFFORT)
-            if self._cost_at(observed, plain.whole, sharper).value <= self._cost_at(observed, plain.whole, start).high:
+            if self._cost_at(plain.whole, sharper).value <= self._cost_at(plain.whole, start).high:
                 start = sharper
         note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
         return self._answer(observed, self._best_design(observed, plain.whole, rng, start), [note])
@@ -210,12 +209,12 @@ class _OptimumSearch(GoalSearch):
         if question.is_robust:
             robust = RobustSearch(question, self._box, observed, rng)
             points, unit = robust.propose(count)
-            return Proposal(points, self._so_far(robust.whole, self._cost_at(observed, robust.whole, unit)))
+            return Proposal(points, self._so_far(robust.whole, self._cost_at(robust.whole, unit)))
         plain = PlainSearch(self._box, observed, rng)
         points = self._box.points(plain.without_outliers().propose(count))
         if plain.is_noisy:
             unit = self._least_sure_mean(plain, rng, 1)
-            return Proposal(points, self._so_far(plain.whole, self._cost_at(observed, plain.whole, unit)))
+            return Proposal(points, self._so_far(plain.whole, self._cost_at(plain.whole, unit)))
         if not len(plain.order):
             return Proposal(points)
         cost, *margins = observed.quantities[plain.order[0]].tolist()

@@ -25,6 +25,8 @@ _WIDER_BANDS = 8
 _RARER = 6.0
 # Half of a 95% interval at a best design, in standard deviations. It exceeds 1.96, since a search seeks out errors.
 _AT_AN_OPTIMUM = 2.5
+# The same under noise, whose size is an estimate too.
+_AT_A_NOISY_OPTIMUM = 3.0
 # A mean is that of so many independent samples. The emulator's error is averaged over the first points of each.
 _MEAN_SAMPLES = 8
 _POINTS_FOR_THE_ERROR = 32
@@ -133,6 +135,10 @@ class ProcessEmulator:
         transform = self.mixture.transform
         return transform.scaling.scale * transform.slope(np.zeros(1))
 
+    @property
+    def _score_at_an_optimum(self) -> float:
+        return _AT_A_NOISY_OPTIMUM if self.noise else _AT_AN_OPTIMUM
+
     def _variables(self, scores: np.ndarray) -> np.ndarray:
         space = self.runs.space
         all_scores = np.zeros((len(scores), space.dim))
@@ -163,7 +169,7 @@ class ProcessEmulator:
         some_variables = np.vstack([sample[:_POINTS_FOR_THE_ERROR] for sample in samples])
         variance = abs(self.mixture.covariance_of_values(some_variables).mean()) + means.var(ddof=1) / _MEAN_SAMPLES
         value = means.mean(keepdims=True)
-        half_width = _AT_AN_OPTIMUM * math.sqrt(variance)
+        half_width = self._score_at_an_optimum * math.sqrt(variance)
         return Interval(value, value - half_width, value + half_width)
 
     def at_optimum(self, point: np.ndarray) -> PointEmulator:
@@ -171,7 +177,7 @@ class ProcessEmulator:
         variables = self.runs.space.at_points(point[None])
         latent = self.mixture.predict(variables)
         value = latent.quantile(0)
-        half_width = _AT_AN_OPTIMUM * latent.deviation
+        half_width = self._score_at_an_optimum * latent.deviation
         noise = self.noise.at(variables, value) if self.noise and self._noise_columns else None
         interval = Interval(value, value - half_width, value + half_width)
         return PointEmulator(interval, np.array(self._noise_columns, int), noise, self.noise_sign)

@@ -37,6 +37,8 @@ _FEWEST_LABELS = 8
 FAILING = 0.5
 
 
+# Repeats that differ by less than this share of the standard deviation agree.
+_SURELY_ROUND_OFF = 1e-6
 _ONE_NUMBER = Outputs(["y"])
 
 
@@ -113,8 +115,15 @@ class KnownRuns:
         """By quantity, whether its repeats differ. It is None until one does, or enough have agreed."""
         if not len(self.repeated_pairs):
             return [None] * self.quantities.shape[1]
-        columns = self.quantities.T[:, :, None]
-        return [CellProfile(column, _ONE_NUMBER).verdicts(*column[self.repeated_pairs.T])["y"] for column in columns]
+        verdicts = []
+        for column in self.quantities.T[:, :, None]:
+            profile = CellProfile(column, _ONE_NUMBER)
+            first, again = column[self.repeated_pairs.T]
+            verdict = profile.verdicts(first, again)["y"]
+            # A goal cares about small noise, whose first repeat may well fall within what counts as round-off.
+            is_close_by_luck = not verdict and profile.differences(first, again).max() > _SURELY_ROUND_OFF
+            verdicts.append(None if is_close_by_luck else verdict)
+        return verdicts
 
     def is_noisy(self, number: int) -> bool:
         """Tell whether this quantity is known to have noise."""
