@@ -26,6 +26,8 @@ from .._series.series import Series
 # The most runs from which the noise is learned, and the most values in them.
 _MOST_RUNS = 4096
 _MOST_VALUES = 1 << 22
+# From so many runs at a point on, their departures from their mean keep most of the noise's shape.
+_MANY_REPEATS = 4
 # Residuals below this share of the standard deviation are round-off.
 _ROUND_OFF = 1e-9
 # The error from the runs' own influence is raised by this factor, since they also chose the terms and hyperparameters.
@@ -80,14 +82,16 @@ class NoiseSplit(NamedTuple):
 
 
 def _single_runs(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Replace the mean at each repeated point by its runs. Return the row that each came from, and its values."""
+    """Replace the mean at each repeated point by its runs. Return the rising rows that they came from, and their values."""
     repeats = dataset.repeats
     if repeats is None:
         return np.arange(len(values)), values
     row_at = {point.tobytes(): row for row, point in enumerate(points)}
     owners = np.array([row_at.get(point.tobytes(), -1) for point in repeats.points])
     alone = np.setdiff1d(np.arange(len(values)), owners)
-    return np.append(alone, owners[owners >= 0]), np.vstack([values[alone], repeats.values[owners >= 0]])
+    rows = np.append(alone, owners[owners >= 0])
+    order = np.argsort(rows, kind="stable")
+    return rows[order], np.vstack([values[alone], repeats.values[owners >= 0]])[order]
 
 
 def _lacks_fit(noise: Noise, bundle: Bundle, dataset: Dataset) -> bool:
@@ -131,10 +135,19 @@ def split_noise(
         halfway = values - (values - means) / np.sqrt(1 - followed)
     if validation is not None and validation.standard_error:
         tested = np.searchsorted(runs, validation.runs[:_MOST_RUNS])
-        halfway[tested, 0] = (means[tested, 0] + validation.predicted[:_MOST_RUNS]) / 2
+        # A fold that lacks a whole cluster of runs errs for other reasons than their noise.
+        most = np.abs(values[tested, 0] - means[tested, 0])
+        halfway[tested, 0] = (
+            means[tested, 0] + np.clip(validation.predicted[:_MOST_RUNS] - means[tested, 0], -most, most) / 2
+        )
     rows, single_values = _single_runs(dataset, points, values)
     with np.errstate(invalid="ignore"):
         residuals = single_values - halfway[rows]
+        # The runs at a much repeated point show their noise without any fit.
+        counts = np.bincount(rows)[rows, None]
+        point_means = np.add.reduceat(single_values, np.flatnonzero(np.diff(rows, prepend=-1)))[rows] / counts
+        departures = (single_values - point_means) * np.sqrt(counts / np.maximum(counts - 1, 1))
+        residuals = np.where(counts >= _MANY_REPEATS, departures, residuals)
     unordered = tuple(inputs.worded)
     noise = learn_noise(points[rows], halfway[rows], residuals, single_values, unordered)
 
