@@ -66,6 +66,7 @@ def _adaptive() -> Examples:
         lambda: term_table.first_occurrences(_TERM),
         lambda: term_table.Neighbours(_TERM, np.ones(1)).sizes(_TERM, _zeros("i8", 1, 1)),
         lambda: term_order.sort_order(_TERM),
+        lambda: polynomial_sum.basis_matrix(layout, variables),
         lambda: piecewise.polynomial_table(pair, np.ones(1)),
         lambda: piecewise.recurrence_for(np.ones(1), np.ones(1), 0),
         lambda: piecewise.prefix_costs(pair, 1.0),

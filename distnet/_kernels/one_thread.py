@@ -13,11 +13,17 @@ class _Limit:
     """The limit is the whole process's, so the last task to end lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._this_thread = threading.local()
         self._controller: Any = None
 
     @contextlib.contextmanager
     def hold(self) -> Iterator[None]:
+        """Set the limit, unless this thread holds it already: setting it takes longer than a small solve."""
+        if getattr(self._this_thread, "is_holding", False):
+            yield
+            return
         with self._lock:
             self._controller = self._controller or ThreadpoolController()
             if self._holders == 0:
@@ -27,8 +33,10 @@ class _Limit:
             # Some libraries have a limit for each thread. And threadpoolctl lets no other thread touch a shared limit
             # until the one that set it has left a ``with``.
             with self._controller.limit(limits=1, user_api="blas"):
+                self._this_thread.is_holding = True
                 yield
         finally:
+            self._this_thread.is_holding = False
             with self._lock:
                 self._holders -= 1
                 if self._holders == 0:

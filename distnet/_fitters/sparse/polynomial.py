@@ -121,14 +121,20 @@ class PolynomialSpace(Space):
         """
         if self._legendre or (self._training.dataset.free and not self._tied):
             return None
-        rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
-        basis = basis_of(self._terms.take(rows), self.families)
-        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / self._norms[rows]
+        rows = np.arange(draft.terms.size)
+        basis = self._basis
+        if len(rows) > _PRECONDITIONED:
+            rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
+            basis = basis_of(self._terms.take(rows), self.families)
+        norms = self._norms[rows]
+        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / norms
         sketch = partial(PointBlock.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
-        matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count) / self._norms[rows, None]
+        matrix = basis_matrix(basis.layout, points[1:])
+        matrix *= np.sqrt(points[0] / self.count)
         with one_thread():
-            factor = ridged_factor(matrix @ matrix.T + np.diag(draft.penalties[rows]))
+            gram = matrix @ matrix.T / np.outer(norms, norms)
+            factor = ridged_factor(gram + np.diag(draft.penalties[rows]))
 
         def precondition(slope: np.ndarray) -> np.ndarray:
             descent = slope.copy()

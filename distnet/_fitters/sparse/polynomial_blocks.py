@@ -119,6 +119,8 @@ class PointBlock:
         Half are the points where the terms are largest, which a random sum of the terms reveals.
         """
         good = np.flatnonzero(self._weights)
+        if share >= 1:
+            return np.vstack([self._weights**2, self._variables(basis, np.float64)])[:, good]
         sizes = sum(self._sum(basis, row, np.float64)[good] ** 2 for row in signs)
         order, half = good[np.argsort(-sizes, kind="stable")], math.ceil(share * len(good) / 2)
         rest = np.sort(order[half:])

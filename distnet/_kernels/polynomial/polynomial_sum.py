@@ -164,20 +164,28 @@ def polynomial_moments(layout: Layout, weights: np.ndarray, variables: np.ndarra
     return out
 
 
+@kernel
+def _fill_matrix(layout: Layout, variables: np.ndarray, table: np.ndarray, matrix: np.ndarray) -> None:
+    """Write each term's values into its row of `matrix`. The points come in whole tiles."""
+    wide = WIDE_BYTES // variables.itemsize
+    points = variables.shape[1]
+    for point in range(0, points, wide):
+        _fill_table(layout, variables, point, table)
+        for group in range(len(layout.own_starts) - 1):
+            factor = splat_wide(1.0)
+            for shared in range(layout.shared_starts[group], layout.shared_starts[group + 1]):
+                factor = factor * load_wide(table, layout.shared_rows[shared] * wide)
+            for own in range(layout.own_starts[group], layout.own_starts[group + 1]):
+                value = load_wide(table, layout.own_rows[own] * wide) * factor
+                store(matrix, layout.own_terms[own] * points + point, value)
+
+
 def basis_matrix(layout: Layout, variables: np.ndarray) -> np.ndarray:
-    """``(terms, points)``, for the few points at which the matrix itself is wanted."""
-    table = np.ones((len(layout.recurrence), variables.shape[1]))
-    for variable, first, stop in zip(variables, layout.first_row, layout.first_row[1:], strict=False):
-        before, value = 0.0, table[0]
-        for row in range(first, stop):
-            a, b, c = layout.recurrence[row]
-            table[row] = ((variable - a) * value - b * before) * c
-            before, value = value, table[row]
-    matrix = np.empty((len(layout.own_terms), variables.shape[1]))
-    for group in range(len(layout.own_starts) - 1):
-        own, shared = (slice(*starts[group : group + 2]) for starts in (layout.own_starts, layout.shared_starts))
-        matrix[layout.own_terms[own]] = table[layout.own_rows[own]] * table[layout.shared_rows[shared]].prod(axis=0)
-    return matrix
+    """Return the ``(terms, points)`` values of the terms, for the few points at which the matrix itself is wanted."""
+    tiled = in_tiles(variables)
+    matrix = np.empty((len(layout.own_terms), tiled.shape[1]))
+    _fill_matrix(layout, tiled, _new_table(layout, tiled), matrix)
+    return matrix[:, : variables.shape[1]]
 
 
 def in_tiles(rows: np.ndarray) -> np.ndarray:
