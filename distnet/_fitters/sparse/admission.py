@@ -14,7 +14,6 @@ import numpy as np
 SHORTLIST = 1.6  # smaller scores are not looked at
 _STEP, _STEPS = 0.25, 22  # the grid of thresholds
 _MAX_CLASSES = 24
-_SORTED_TERMS = 1500  # past which a stable sort is slow
 _PRICE = 2.3  # of a degree of freedom: 2 for fixed terms, and more since these were chosen by the same data
 _CLEAR = 8.0  # no neighbour is needed to believe this score
 
@@ -36,19 +35,9 @@ def plausibility(
 
 def _classes(plausible: np.ndarray, count: int) -> np.ndarray:
     """Classes grow down the ranking, where one is much like the next. Equals are ranked in their order."""
-    if len(plausible) <= _SORTED_TERMS:
-        ranks = np.empty(len(plausible))
-        ranks[(-plausible).argsort(kind="stable")] = np.arange(len(plausible))
-        return (np.sqrt(ranks / len(plausible)) * count).astype(np.int64)
-    by_rank = (np.sqrt(np.arange(len(plausible)) / len(plausible)) * count).astype(np.int64)
-    ranked, firsts = np.sort(-plausible), np.flatnonzero(np.diff(by_rank, prepend=-1))
-    edges = ranked[firsts]
-    below = edges.searchsorted(-plausible, "right") - 1
-    classes, tied = by_rank[firsts][below], np.flatnonzero(edges[below] == -plausible)
-    tied = tied[np.argsort(below[tied].astype(np.uint8), kind="stable")]
-    spans = [np.arange(ranked.searchsorted(edge), ranked.searchsorted(edge, "right")) for edge in np.unique(edges)]
-    classes[tied] = by_rank[np.concatenate(spans)]
-    return classes
+    ranks = np.empty(len(plausible))
+    ranks[np.argsort(-plausible, kind="stable")] = np.arange(len(plausible))
+    return (np.sqrt(ranks / len(plausible)) * count).astype(np.int64)
 
 
 def thresholds(scores: np.ndarray, plausible: np.ndarray) -> np.ndarray:

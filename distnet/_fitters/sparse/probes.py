@@ -2,11 +2,12 @@
 
 import bisect
 import functools
+import itertools
 import math
 
 import numpy as np
 
-from ..._kernels.terms import Terms, offsets_of
+from ..._kernels.terms import Terms
 
 _KEPT_TERMS = 1 << 13  # in a grid that is kept, since each fold and each round ask for it again
 
@@ -17,13 +18,10 @@ def singles(inputs: np.ndarray, values: np.ndarray) -> Terms:
 
 @functools.lru_cache(maxsize=64)
 def _combinations(count: int, order: int) -> np.ndarray:
-    rows = np.zeros((1, 0), np.int64)
-    for place in range(order):
-        first = rows[:, -1] + 1 if place else np.zeros(1, np.int64)
-        choices = np.maximum(count - (order - place - 1) - first, 0)
-        following = np.arange(choices.sum()) + np.repeat(first - offsets_of(choices)[:-1], choices)
-        rows = np.column_stack([np.repeat(rows, choices, axis=0), following])
-    return rows
+    """List every choice of `order` among `count` places, as rows in lexicographic order."""
+    choices = math.comb(count, order)
+    places = itertools.chain.from_iterable(itertools.combinations(range(count), order))
+    return np.fromiter(places, np.int64, choices * order).reshape(choices, order)
 
 
 def grid(inputs: np.ndarray, values: list[int], order: int) -> Terms:
