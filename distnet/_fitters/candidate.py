@@ -14,6 +14,7 @@ from .._data.scaling import Scaling
 from .._data.tasks import Workspace
 from .._series.families import scored_inputs, variables_at
 from .._series.series import Series
+from .sparse.space import Trail
 
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
 _MINOR_SHARE = 0.2  # of the error of a whole, below which that of one part hardly counts
@@ -74,6 +75,7 @@ class Fitted(NamedTuple):
     history: History = ()
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
     cut_off: float = 0.0  # as `Space.cut_off`
+    trail: Trail | None = None  # if the series is the result of a search
 
     def least_correction(self, tested_error: float) -> float:
         """Tests do not reach the tails, where a series that was cut off errs by about its last terms.

@@ -8,8 +8,6 @@ import numpy as np
 from .._data.folds import Rows
 from .._data.tasks import Workspace
 from .._series.brackets import bracket_deviation, hides_brackets, in_brackets
-from .._series.families import scored_inputs
-from .._series.polynomial import PolynomialSeries
 from .candidate import Candidate, Fitted, FoldPredictions, Regression, is_well_tested
 from .correction import search_correction
 from .piecewise.refinement import refine
@@ -27,15 +25,13 @@ class SeriesCandidate(Candidate):
         self.name, self.stackable, self.fitted, self.estimate = _NAMES[basis], basis == "polynomial", fitted, estimate
         self._dataset, self._basis, self._negligible = regression.dataset, basis, regression.negligible
         self._scale, self.jump_error = scale, 0.0
-        self._bounded: tuple[int, ...] = ()
-        if fitted and isinstance(fitted.series, PolynomialSeries) and fitted.series.bounded:
-            self._bounded = scored_inputs(self._dataset.inputs)
+        self._trail = fitted.trail if fitted else None
         self.extrapolates = bool(fitted and fitted.cut_off)
         # A search may go astray on all runs where those of the folds do not.
         self.floor = fitted.own_error if fitted and self.stackable else 0.0
 
     def _fit(self, training: Training) -> Fitted:
-        searched, polynomials = race(training, self._basis.replace("learned", "polynomial"), bounded=self._bounded)
+        searched, polynomials = race(training, self._basis.replace("learned", "polynomial"), trail=self._trail)
         learned = refine(training, polynomials, searched, self._negligible) if self._basis == "learned" else None
         return learned[0] if learned else searched
 

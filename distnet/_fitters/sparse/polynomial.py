@@ -38,7 +38,7 @@ class PolynomialSpace(Space):
         """The `bounded` inputs get polynomials in their bounded score."""
         inputs = training.dataset.inputs
         self.families = Families(inputs, bounded)
-        self._bounded = bounded
+        self.bounded = bounded
         self._dim = inputs.dim
         self._looks = 0
         self._tied = inputs.copula is not None
@@ -58,7 +58,7 @@ class PolynomialSpace(Space):
     def use_level(self, level: int) -> None:
         self.count, self._terms = self._training.count(self._training.levels[level]), concatenate([])
         self._sizes = self._training.levels[level]
-        self._passes, self._tried = Passes(self._training, level, self._bounded), concatenate([])
+        self._passes, self._tried = Passes(self._training, level, self.bounded), concatenate([])
         self._limit_degrees()
 
     def _limit_degrees(self) -> None:

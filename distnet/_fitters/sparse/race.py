@@ -3,6 +3,7 @@
 from ..candidate import Fitted
 from .polynomial import PolynomialSpace
 from .search import Search
+from .space import Trail
 from .training import Training
 from .walsh import WalshSpace
 
@@ -27,6 +28,7 @@ def race(
     *,
     bounded: tuple[int, ...] = (),
     boundable: tuple[int, ...] = (),
+    trail: Trail | None = None,
 ) -> tuple[Fitted, Search]:
     """Return the winner's fit, and the first search as far as it came.
 
@@ -34,8 +36,14 @@ def race(
     stops early at a series whose error on new points is below `enough`.
 
     The `bounded` inputs get polynomials in their bounded score. The `boundable` ones get them if that fits better.
+    The search of a fold gets the `trail` of that of all runs, and keeps to its polynomials.
     """
-    first = Search(training, WalshSpace(training) if basis == "walsh" else PolynomialSpace(training, bounded))
+    if trail:
+        bounded = trail.bounded
+    space = WalshSpace(training) if basis == "walsh" else PolynomialSpace(training, bounded)
+    first = Search(training, space, enough)
+    if trail:
+        first.retrace(trail)
     searches = [first]
     if boundable and basis != "walsh":
         searches = [_bounded_rival(training, first, boundable) or first]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._kernels.one_thread import one_thread
 from ..._kernels.term_table import summed
 from ..._kernels.terms import constant_term
 from ..candidate import Fitted
@@ -11,22 +12,34 @@ from ..coefficients import unscaled
 from .learning_curve import LearningCurve
 from .revision import revise
 from .solver import solve
-from .space import Draft, Measured, Space
+from .space import Draft, Measured, Space, Trail
 from .training import Training
 
-# A round that lowers the squared error by a smaller share ends the level.
-_GAIN_AT_LAST, _GAIN_ON_THE_WAY, _GAIN_WHEN_FULL = 0.04, 0.4, 0.6
-_ROUNDS = 60
-_CHEAP_POINTS = 2048  # worth up to 3 times
+# A round that lowers the squared error by a smaller share than these ends a level.
+_GAIN_AT_LAST = 0.04
+_GAIN_ON_THE_WAY = 0.4
+_GAIN_WHEN_FULL = 0.6  # of a series that may have no more terms
+_ROUNDS = 60  # at most, on one level
+_CHEAP_POINTS = 2048  # levels up to this size are searched well in every basis, which is worth up to 3 times
 _SOLVER_STEPS = 50
 _CLOSE_WORK = 1e9  # terms times points times steps, in a close solve
+# Once a bounded series errs so many times less at its own points than the last one did at new points, its error lies
+# in the tails, and further rounds do not lower it. With 30, errors at 8,192 runs rise by 6%.
+_BEYOND_THE_TEST = 100
 
 
 class Search:
-    """A least-squares series on growing prefixes of the runs."""
+    """A least-squares series on growing prefixes of the runs, which are called levels.
 
-    def __init__(self, training: Training, space: Space) -> None:
-        self._training, self.space, self._curve = training, space, LearningCurve()
+    A search that is to reach the error `enough`, in the output's unit, refines no level far below that.
+    """
+
+    def __init__(self, training: Training, space: Space, enough: float = 0.0) -> None:
+        self.space = space
+        self._training = training
+        self._enough = enough / training.scaling.scale
+        self._curve = LearningCurve()
+        self._cheap_levels: list[Measured] = []
         space.use_level(0)
         self._earlier = Draft(constant_term(), np.zeros(1), np.zeros(1))
         self._measure(self._earlier)
@@ -45,13 +58,20 @@ class Search:
         return not self.finished and self.latest.count <= _CHEAP_POINTS
 
     @property
-    def _full(self) -> bool:
+    def _is_full(self) -> bool:
         return self.latest.draft.terms.size >= self.space.most_terms()
 
     @property
     def projected_error(self) -> float:
-        levels = len(self._training.levels)
-        return 0.0 if self._on_cheap_level else self._curve.projected_error(levels, self.space.best_rate)
+        """The scaled error that the search has reached or can hope for. It is 0 while the levels are cheap."""
+        if self._on_cheap_level:
+            return 0.0
+        return self._curve.projected_error(len(self._training.levels), self.space.best_rate)
+
+    @property
+    def tested_error(self) -> float:
+        """The error of the latest series that new points have tested, in the output's unit."""
+        return self._curve.held_out[-1] * self._training.scaling.scale
 
     def _measure(self, draft: Draft) -> None:
         figures = self.space.measure(draft.terms, draft.coefficients)
@@ -60,57 +80,90 @@ class Search:
     def _solve(self) -> None:
         draft = self.latest.draft
         precondition = self.space.preconditioner(draft)
-        tolerance, steps = 1e-4 if precondition else 3e-3 if self._levels_left == 1 else 2e-2, _SOLVER_STEPS
+        steps = _SOLVER_STEPS
         if self._curve.went_wild:  # a spike hardly shows in the residual, so only a close solve removes it
-            tolerance, steps = 1e-6, int(np.clip(_CLOSE_WORK / (draft.terms.size * self.space.count), 12, 150))
+            tolerance = 1e-6
+            steps = int(np.clip(_CLOSE_WORK / (draft.terms.size * self.space.count), 12, 150))
+        elif precondition:
+            tolerance = 1e-4
+        else:
+            tolerance = 3e-3 if self._levels_left == 1 else 2e-2
         coefficients = solve(self.latest, self.space.gram_times, precondition, tolerance, steps)
         self._measure(draft._replace(coefficients=coefficients))
 
     def advance(self) -> None:
         """Fit the present level, and test the result on the next one's points."""
-        last, self._earlier = self._levels_left == 1, self.latest.draft
+        is_last = self._levels_left == 1
+        self._earlier = self.latest.draft
         if self._curve.went_wild:
             # Small terms only keep a spike between the points narrow. With them gone, the new points pull it flat.
             large = np.abs(self._earlier.coefficients[1:]) > 0.3 * self._curve.held_out[-1]
             self._measure(self._earlier.take(np.append(0, 1 + np.flatnonzero(large))))
-        full = self._full
-        if not (full and last):
-            self._solve()
-        if last or not full:  # a full series can only trade terms, which the last level does better
-            self._revise_until_settled(last)
-        self._curve.fitted.append(self.latest.error)
-        if not last:
-            before = self.latest
-            self.space.use_level(len(self._curve.fitted))
-            self._measure(before.draft._replace(penalties=before.draft.penalties * before.count / self.space.count))
-            self._curve.held_out.append(self.latest.error_since(before))
+        is_full = self._is_full
+        with one_thread():  # once, and not anew in each solve
+            if not (is_full and is_last):
+                self._solve()
+            if is_last or not is_full:  # a full series can only trade terms, which the last level does better
+                self._revise_until_settled(is_last)
+        self._end_level()
 
-    def _revise_until_settled(self, last: bool) -> None:
-        widely, least = True, self.latest.error
+    def retrace(self, trail: Trail) -> None:
+        """Take over the first levels from a search of all runs, as far as they hold none that is hidden here."""
+        scaling = self._training.scaling
+        for level in trail.levels:
+            if level.count != self.space.count:
+                break
+            coefficients = level.draft.coefficients * (trail.scaling.scale / scaling.scale)
+            coefficients[0] += scaling.apply(np.array(trail.scaling.offset))
+            self._measure(level.draft._replace(coefficients=coefficients))
+            self._end_level()
+
+    def _end_level(self) -> None:
+        """Note the level's error. If another level follows, move on to it, and test the series on its new points."""
+        level = self.latest
+        self._curve.fitted.append(level.error)
+        if self.finished:
+            return
+        # A fold may allow a coarse input fewer degrees than this series has.
+        if self._on_cheap_level and not self._training.dataset.coarse:
+            self._cheap_levels.append(level)
+        self.space.use_level(len(self._curve.fitted))
+        self._measure(level.draft._replace(penalties=level.draft.penalties * level.count / self.space.count))
+        self._curve.held_out.append(self.latest.error_since(level))
+
+    def _revise_until_settled(self, is_last: bool) -> None:
+        """Admit and drop terms in rounds, until one gains little or the residual is as small as is of use."""
+        small_enough = self._enough / 2  # since a residual flatters
+        if self.space.bounded and self._curve.held_out:
+            small_enough = max(small_enough, self._curve.held_out[-1] / _BEYOND_THE_TEST)
+        least_gain = _GAIN_AT_LAST if is_last else _GAIN_ON_THE_WAY
+        is_thorough = is_last or self._on_cheap_level
+        least_error = self.latest.error
+        widely = True
         for _ in range(_ROUNDS):
             self._training.workspace.tasks.step("fit")
             self._measure(revise(self.space, self.latest, widely))
             self._solve()
-            enough = _GAIN_WHEN_FULL if self._full else _GAIN_AT_LAST if last else _GAIN_ON_THE_WAY
-            settled, least = self.latest.error**2 > least**2 * (1 - enough), min(least, self.latest.error)
-            if settled and (widely or self._full or not (last or self._on_cheap_level)):
+            error = self.latest.error
+            is_settled = error**2 > least_error**2 * (1 - (_GAIN_WHEN_FULL if self._is_full else least_gain))
+            if error < small_enough or (is_settled and (widely or self._is_full or not is_thorough)):
                 break
-            widely = settled
-
-    @property
-    def tested_error(self) -> float:
-        """Of the latest series that new points have tested."""
-        return self._curve.held_out[-1] * self._training.scaling.scale
+            least_error = min(least_error, error)
+            widely = is_settled  # before giving up, look beyond the neighbours once more
 
     def fitted(self) -> Fitted:
-        training, (terms, coefficients, _), scale = self._training, self.latest.draft, self._training.scaling.scale
+        """Return the latest series in the output's unit, with what the search knows of its error."""
+        training = self._training
+        scale = training.scaling.scale
+        terms, coefficients, _ = self.latest.draft
         change = summed([(terms, coefficients), (self._earlier.terms, -self._earlier.coefficients)])
-        pairs = zip(training.levels, self._curve.held_out, strict=False)
+        tests = zip(training.levels, self._curve.held_out, strict=False)
         return Fitted(
             self.space.series(*unscaled(terms, coefficients, training.scaling)),
-            math.sqrt(self.latest.mean_square) * scale,
-            self.space.series(*change) if self.space.errs_in_spikes else None,
-            self._curve.fitted[-1] * scale,
-            tuple((training.count(sizes), error * scale) for sizes, error in pairs),
+            residual=math.sqrt(self.latest.mean_square) * scale,
+            last_change=self.space.series(*change) if self.space.errs_in_spikes else None,
+            own_error=self._curve.fitted[-1] * scale,
+            history=tuple((training.count(sizes), error * scale) for sizes, error in tests),
             cut_off=self.space.cut_off(self.latest.draft) * scale,
+            trail=Trail(self.space.bounded, training.scaling, tuple(self._cheap_levels)),
         )

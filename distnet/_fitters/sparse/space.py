@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._data.scaling import Scaling
 from ..._kernels.terms import Terms
 from ..._series.series import Series
 
@@ -56,6 +57,14 @@ class Measured:
         return max(math.sqrt(squares / max(1, self.count - before.count)), self.floor)
 
 
+class Trail(NamedTuple):
+    """How a search of all runs began. A fold hides only later runs as a rule, and need not repeat that work."""
+
+    bounded: tuple[int, ...]  # as `Space.bounded`
+    scaling: Scaling  # of the coefficients
+    levels: tuple[Measured, ...]  # the series with which each of the first levels ended
+
+
 class Proposals(NamedTuple):
     terms: Terms
     noise: np.ndarray  # the standard error of each correlation, relative to that of white noise
@@ -67,6 +76,7 @@ class Space(ABC):
     """A basis on one level of the data. It works with the terms that it measured last."""
 
     ridge = 1.0
+    bounded: tuple[int, ...] = ()  # the inputs that have polynomials in their bounded score
     best_rate: ClassVar[float]  # halvings of the error that one doubling of the data can hope for
     errs_in_spikes: ClassVar[bool] = False
     count: int  # good points in the level
