@@ -121,11 +121,8 @@ class PolynomialSpace(Space):
         """
         if self._legendre or (self._training.dataset.free and not self._tied):
             return None
-        rows = np.arange(draft.terms.size)
-        basis = self._basis
-        if len(rows) > _PRECONDITIONED:
-            rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
-            basis = basis_of(self._terms.take(rows), self.families)
+        rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
+        basis = basis_of(self._terms.take(rows), self.families)
         norms = self._norms[rows]
         signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / norms
         sketch = partial(PointBlock.sketch, share=(4 * len(rows) + 200) / self.count)
@@ -151,16 +148,16 @@ class PolynomialSpace(Space):
         return series_in(terms, coefficients / self._norms_of(terms), self.families)
 
     def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
-        neighbours, predicted = self._neighbours(scores)
-        # A term that the others nearly span hardly correlates with the residual, however much it is needed.
-        untried = first_occurrences(concatenate([self._tried, neighbours]))[self._tried.size :] >= self._tried.size
-        priors = np.where(untried & (predicted >= _TRIAL_SCORE) & (not widely), predicted, 0)
-        self._tried = concatenate([self._tried, neighbours.take(np.flatnonzero(priors))])
-        terms = neighbours
+        terms, predicted = self._neighbours(scores)
         if widely:
             self._looks += 1
-            terms = self._new(concatenate([neighbours, *self._probes(scores)]))
+            terms = self._new(concatenate([terms, *self._probes(scores)]))
             priors = np.zeros(terms.size)
+        else:
+            # A term that the others nearly span hardly correlates with the residual, however much it is needed.
+            untried = first_occurrences(concatenate([self._tried, terms]))[self._tried.size :] >= self._tried.size
+            priors = np.where(untried & (predicted >= _TRIAL_SCORE), predicted, 0)
+            self._tried = concatenate([self._tried, terms.take(np.flatnonzero(priors))])
         correlations = self._moments(terms)[1:]
         rows = np.flatnonzero((np.abs(correlations) >= least) | (priors > 0))
         terms = terms.take(rows)
@@ -196,19 +193,24 @@ class PolynomialSpace(Space):
     def _neighbours(self, scores: np.ndarray) -> tuple[Terms, np.ndarray]:
         """The most promising terms a few degrees from the present ones, and their predicted scores."""
         terms, owners = self._terms, self._terms.owners
-        used, variable = np.unique(terms.inputs, return_inverse=True)
+        used = terms.used
+        variable = used.searchsorted(terms.inputs)
         # By input and degree, the size of the terms that have it: for a product, ratios of these are exact.
         size = np.zeros((len(used), int(terms.values.max(initial=0)) + 3))
         np.add.at(size, (variable, terms.values), scores[owners] ** 2)
         total = float(np.sum(scores[1:] ** 2)) + 1e-300
         size[:, 0] = total
         size = np.sqrt(size)
-        moves = []  # parents, inputs, changes of degree, predicted scores
-        for step in (1, 2, -1):
-            here, there = size[variable, terms.values], size[variable, terms.values + step]
-            beyond = size[variable, terms.values + 1] + size[variable, terms.values + 2] == 0
-            ratio = np.where(beyond & (step > 0), 0.5 ** abs(step), np.minimum(there / (here + 1e-300), 2))
-            moves.append((owners, terms.inputs, np.full(len(owners), step), scores[owners] * ratio))
+        changes = np.array([[1], [2], [-1]])  # of one entry's degree
+        changed_size = size[variable, terms.values + changes]
+        ratios = np.minimum(changed_size / (size[variable, terms.values] + 1e-300), 2)
+        is_highest = changed_size[0] + changed_size[1] == 0
+        ratios[:2, is_highest] = 0.5 ** changes[:2]
+        # Each move has parents, inputs, changes of degree and predicted scores.
+        moves = [
+            (owners, terms.inputs, change.repeat(len(owners)), prediction)
+            for change, prediction in zip(changes, scores[owners] * ratios, strict=True)
+        ]
         weights = size[:, 1:3].ravel() / math.sqrt(total)
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         reach = 0.1

@@ -84,7 +84,7 @@ class PointBlock:
         """
         residual = self._residual_of(basis, coefficients)
         moments = self._moments(others, residual**2 if squared else residual, real, squared)
-        return np.append(np.sum(residual**2), moments)
+        return np.concatenate([[np.square(residual).sum()], moments])
 
     def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
         key = hash((*(part.tobytes() for part in basis.layout), basis.stamp, coefficients.tobytes()))

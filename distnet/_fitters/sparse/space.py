@@ -1,5 +1,6 @@
 """What a search needs of a basis, and the state that its parts pass to one another."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -42,7 +43,7 @@ class Measured:
     floor: float  # of any error
     learned: float = 0.0  # degrees of freedom that went into the basis
 
-    @property
+    @functools.cached_property
     def inflation(self) -> float:
         """The fit hides this factor of both the residual and the correlations."""
         return 1 / max(0.1, 1 - (float(np.sum(1 / (1 + self.draft.penalties))) + self.learned) / self.count)
