@@ -25,6 +25,7 @@ class SeriesCandidate(Candidate):
         self.name, self.stackable, self.fitted, self.estimate = _NAMES[basis], basis == "polynomial", fitted, estimate
         self._dataset, self._basis, self._negligible = regression.dataset, basis, regression.negligible
         self._scale, self.jump_error = scale, 0.0
+        self._thorough = regression.thorough
         self._trail = fitted.trail if fitted else None
         self.extrapolates = bool(fitted and fitted.cut_off)
         # A search may go astray on all runs where those of the folds do not.
@@ -36,10 +37,9 @@ class SeriesCandidate(Candidate):
         return learned[0] if learned else searched
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
-        fitted, inputs = (
-            self._fit(Training(self._dataset.without(fold.runs, fold.groups), Workspace())),
-            self._dataset.inputs,
-        )
+        inputs = self._dataset.inputs
+        other_runs = self._dataset.without(fold.runs, fold.groups)
+        fitted = self._fit(Training(other_runs, Workspace(), thorough=self._thorough))
         with np.errstate(all="ignore"):
             predicted = fitted.series.values(inputs, fold.points)
         predicted = np.where(in_brackets(fitted.series, inputs, fold.points), fold.values, predicted)  # reckoned apart
@@ -61,7 +61,8 @@ class SeriesCandidate(Candidate):
 
 def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
     """Where there will be no folds, the bases race each other within the search."""
-    basis, training = regression.basis, Training(regression.dataset, workspace)
+    basis = regression.basis
+    training = Training(regression.dataset, workspace, thorough=regression.thorough)
     raced = "polynomial" if regression.compares or basis == "learned" else basis
     searched, polynomials = race(training, raced, boundable=regression.boundable)
     candidate = partial(SeriesCandidate, regression, training.scaling.scale)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.legendre import legval
 from scipy.optimize import approx_fprime
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from distnet._data.scaling import Scaling
 from distnet._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, focused_loss, loss_of
@@ -144,6 +144,13 @@ def test_transform__rises_and_has_its_inverse_its_slope_and_its_record(transform
     assert transform.slope(latent) * transform.scaling.scale == pytest.approx(1 / slopes)
     assert transform.log_jacobian(values) == pytest.approx(np.log(slopes).sum())
     assert Transform.restore(transform.record()) == transform
+
+
+def test_one_thread__outlasts_a_nested_hold():
+    with threadpool_limits(2, "blas"), one_thread():
+        with one_thread():
+            pass
+        assert {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"} == {1}
 
 
 def test_one_thread__holds_and_is_lifted_whichever_threads_begin_and_end():

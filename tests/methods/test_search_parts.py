@@ -10,6 +10,7 @@ from distnet._fitters.sparse.learning_curve import LearningCurve
 from distnet._fitters.sparse.polynomial import PolynomialSpace
 from distnet._fitters.sparse.race import race
 from distnet._fitters.sparse.revision import revise
+from distnet._fitters.sparse.search import Search
 from distnet._fitters.sparse.solver import solve
 from distnet._fitters.sparse.space import Draft, Measured
 from distnet._fitters.sparse.training import Training
@@ -65,6 +66,30 @@ def test_sparse_fitter__takes_plain_points_and_values():
     series = race(training_on(inputs, points[:500], values[:500]), "auto")[0].series
     np.testing.assert_allclose(series.values(inputs, points[500:]), values[500:], atol=1e-9)
     assert series.mean == pytest.approx(3.5 * 5 - 0.5)
+
+
+@pytest.mark.parametrize(("first_hidden", "levels_searched"), [(500, 1), (0, 2)])
+def test_search_of_a_fold__takes_over_only_levels_without_its_runs(first_hidden, levels_searched, monkeypatch):
+    points = np.random.default_rng(3).random((600, 2))
+    dataset = listed_dataset(as_inputs(2), points, 50 + np.exp(3 * points[:, 0] * points[:, 1]))
+    trail = race(Training(dataset, Workspace()), "polynomial")[0].trail
+    hidden = first_hidden + np.arange(100)
+    training = Training(dataset.without(hidden, hidden), Workspace())
+    afresh = race(training, "polynomial")[0]
+
+    advances = []
+    advance = Search.advance
+    monkeypatch.setattr(Search, "advance", lambda search: advances.append(advance(search)))
+    retraced = race(training, "polynomial", trail=trail)[0]
+    assert len(advances) == levels_searched
+    np.testing.assert_allclose(retraced.history, afresh.history, rtol=1e-3)
+
+
+def test_search__refines_no_level_far_below_the_error_that_is_enough():
+    points = np.random.default_rng(4).random((600, 2))
+    training = training_on(as_inputs(2), points, np.exp(3 * points[:, 0] * points[:, 1]))
+    assert race(training, "polynomial")[0].own_error < 1e-7
+    assert 1e-6 < race(training, "polynomial", 1e-2)[0].own_error < 1e-2
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ _CHEAP_POINTS = 2048  # levels up to this size are searched well in every basis,
 _SOLVER_STEPS = 50
 _CLOSE_WORK = 1e9  # terms times points times steps, in a close solve
 # Once a bounded series errs so many times less at its own points than the last one did at new points, its error lies
-# in the tails, and further rounds do not lower it. With 30, errors at 8,192 runs rise by 6%.
+# in the tails, and a quick search ends the level. With 30, errors at 8,192 runs rise by 6%.
 _BEYOND_THE_TEST = 100
 
 
@@ -134,7 +134,7 @@ class Search:
     def _revise_until_settled(self, is_last: bool) -> None:
         """Admit and drop terms in rounds, until one gains little or the residual is as small as is of use."""
         small_enough = self._enough / 2  # since a residual flatters
-        if self.space.bounded and self._curve.held_out:
+        if self.space.bounded and self._curve.held_out and not self._training.thorough:
             small_enough = max(small_enough, self._curve.held_out[-1] / _BEYOND_THE_TEST)
         least_gain = _GAIN_AT_LAST if is_last else _GAIN_ON_THE_WAY
         is_thorough = is_last or self._on_cheap_level

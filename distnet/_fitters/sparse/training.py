@@ -11,8 +11,13 @@ _SMALLEST_LEVEL = 400  # points
 
 
 class Training:
-    def __init__(self, dataset: Dataset, workspace: Workspace) -> None:
-        self.dataset, self.workspace, sizes = dataset, workspace, dataset.sizes
+    """The scaled values and the levels of a search. Unless it is `thorough`, a search may end its levels early."""
+
+    def __init__(self, dataset: Dataset, workspace: Workspace, *, thorough: bool = True) -> None:
+        self.dataset = dataset
+        self.workspace = workspace
+        self.thorough = thorough
+        sizes = dataset.sizes
         raw = [dataset.values(part, 0, size) for part, size in enumerate(sizes)]
         finite = np.concatenate([values[np.isfinite(values)] for values in raw])
         if len(finite) < 8:
