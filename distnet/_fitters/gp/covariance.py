@@ -53,23 +53,8 @@ class Covariance(ABC):
         """Minus the log of the parameters' own prior, and its gradient."""
 
 
-class PooledPrior:
-    """Parameters in consecutive groups. Each is normal about its group's mean, which is normal about a centre.
-
-    A group is given by its size, the parameters' standard deviation, the centre, and the mean's standard deviation.
-    """
-
-    def __init__(self, *groups: tuple[int, float, float, float]) -> None:
-        self._sizes, spreads, self._centres, centre_spreads = map(np.array, zip(*groups, strict=True))
-        self._group_of = np.repeat(np.arange(len(groups)), self._sizes)
-        self._precisions = spreads[self._group_of] ** -2
-        self._centre_precisions = centre_spreads**-2
-
-    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return minus the log density, up to a constant, and its gradient."""
-        means = np.bincount(self._group_of, parameters) / self._sizes
-        offsets = parameters - means[self._group_of]
-        shifts = means - self._centres
-        by_offset = offsets * self._precisions
-        by_shift = shifts * self._centre_precisions
-        return float(offsets @ by_offset + shifts @ by_shift) / 2, by_offset + (by_shift / self._sizes)[self._group_of]
+def pooled(values: np.ndarray, spread: float, centre: float, centre_spread: float) -> tuple[float, np.ndarray]:
+    """The penalty on values that are normal about their own mean, which is normal about ``centre``."""
+    mean = float(values.sum()) / len(values)
+    offsets, shift = (values - mean) / spread, (mean - centre) / centre_spread
+    return (float(offsets @ offsets) + shift**2) / 2, offsets / spread + shift / centre_spread / len(values)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._series.families import Family
-from .covariance import Covariance, PooledPrior, Pullback
+from .covariance import Covariance, Pullback, pooled
 
 _SPREAD = 2.5  # of the log lengths
 
@@ -25,7 +25,6 @@ class Matern(Covariance):
         self._owners = np.repeat(np.arange(len(centres)), [len(each) or 1 for each in self._codes])
         self._centres, self._deviations = centres, deviations
         self._usual = -math.log(2 * math.sqrt(len(centres)))
-        self._prior = PooledPrior((len(centres), _SPREAD, self._usual, 2.0))
 
     def describe(self) -> dict[str, Any]:
         codes = {"codes": self._codes} if any(self._codes) else {}
@@ -86,7 +85,7 @@ class Matern(Covariance):
         return matrix, lambda weights: np.bincount(self._owners, np.sum(mapped * by_coordinate(weights), axis=0))
 
     def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._prior.penalty(parameters)
+        return pooled(parameters, _SPREAD, self._usual, 2.0)
 
 
 class SquaredExponential(Matern):

@@ -16,14 +16,10 @@ import numpy as np
 from ..._kernels.polynomial.piecewise import polynomial_table
 from ..._kernels.terms import offsets_of
 from ..._series.families import Family
-from .covariance import Covariance, PooledPrior, Pullback
+from .covariance import Covariance, Pullback, pooled
 
-# Standard deviations in the prior of the parameters.
-_WEIGHT_SPREAD = 4.0  # of log w among the inputs
-_RATE_SPREAD = 1.5  # of logit r
-_ALONE_SPREAD = 3.0  # of log a
-_OWN_SPREAD = 1.3  # of the logarithm of one degree's variance about the law
-_BAND_ROWS = 32  # of the covariance matrix, few enough that their factors stay in the cache
+_WEIGHT_SPREAD, _RATE_SPREAD, _OWN_SPREAD, _ALONE_SPREAD = 4.0, 1.5, 1.3, 3.0
+_BAND_ROWS = 32
 
 
 class WeightedPrior(Covariance):
@@ -51,12 +47,6 @@ class WeightedPrior(Covariance):
         self._steps = np.where(np.isin(self.inputs, unordered), 0, self.degrees - 1)  # of the law's decay
         self._log_degrees, self._usual = np.log1p(self._steps), -math.log(self._dim)
         self._kinds = [slice(*own) for own in pairwise([*range(0, 4 * self._dim, self._dim), 3 * self._dim + 1, None])]
-        self._prior = PooledPrior(
-            (self._dim, _WEIGHT_SPREAD, self._usual, 3.0),
-            (self._dim, _RATE_SPREAD, -1.0, 2.0),
-            (self._dim, _ALONE_SPREAD, 0.0, 2.0),
-            (1, 1.0, 2.0, 2.0),
-        )
 
     def describe(self) -> dict[str, Any]:
         return {"degrees": [len(each) for each in self.recurrences], "groups": [list(each) for each in self.groups]}
@@ -151,6 +141,12 @@ class WeightedPrior(Covariance):
         return matrix, pullback
 
     def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        departures = parameters[self._kinds[-1]]
-        penalty, slope = self._prior.penalty(parameters[: self._kinds[-1].start])
-        return penalty + float(departures @ departures) / 2, np.concatenate([slope, departures])
+        weights, rates, alone, power, own = self._parts(parameters)
+        parts = [
+            pooled(weights, _WEIGHT_SPREAD, self._usual, 3.0),
+            pooled(rates, _RATE_SPREAD, -1.0, 2.0),
+            pooled(alone, _ALONE_SPREAD, 0.0, 2.0),
+            pooled(power, 1.0, 2.0, 2.0),
+            (float(own @ own) / 2, own),
+        ]
+        return sum(part[0] for part in parts), np.concatenate([part[1] for part in parts])
