@@ -72,7 +72,7 @@ def test_sparse_fitter__takes_plain_points_and_values():
 def test_search_of_a_fold__takes_over_only_levels_without_its_runs(first_hidden, levels_searched, monkeypatch):
     points = np.random.default_rng(3).random((600, 2))
     dataset = listed_dataset(as_inputs(2), points, 50 + np.exp(3 * points[:, 0] * points[:, 1]))
-    trail = race(Training(dataset, Workspace()), "polynomial")[0].trail
+    trail = race(Training(dataset, Workspace(), thorough=False), "polynomial")[0].trail
     hidden = first_hidden + np.arange(100)
     training = Training(dataset.without(hidden, hidden), Workspace())
     afresh = race(training, "polynomial")[0]

@@ -124,8 +124,8 @@ class Search:
         self._curve.fitted.append(level.error)
         if self.finished:
             return
-        # A fold may allow a coarse input fewer degrees than this series has.
-        if self._on_cheap_level and not self._training.dataset.coarse:
+        # A thorough fit's folds search afresh. So do those that may allow a coarse input fewer degrees than this has.
+        if self._on_cheap_level and not (self._training.thorough or self._training.dataset.coarse):
             self._cheap_levels.append(level)
         self.space.use_level(len(self._curve.fitted))
         self._measure(level.draft._replace(penalties=level.draft.penalties * level.count / self.space.count))

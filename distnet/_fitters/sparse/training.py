@@ -11,7 +11,7 @@ _SMALLEST_LEVEL = 400  # points
 
 
 class Training:
-    """The scaled values and the levels of a search. Unless it is `thorough`, a search may end its levels early."""
+    """The scaled values and the levels of a search. Unless it is `thorough`, a search takes shortcuts."""
 
     def __init__(self, dataset: Dataset, workspace: Workspace, *, thorough: bool = True) -> None:
         self.dataset = dataset
