@@ -38,7 +38,7 @@ class PolynomialSpace(Space):
         """The `bounded` inputs get polynomials in their bounded score."""
         inputs = training.dataset.inputs
         self.families = Families(inputs, bounded)
-        self._bounded = bounded
+        self.bounded = bounded
         self._dim = inputs.dim
         self._looks = 0
         self._tied = inputs.copula is not None
@@ -58,7 +58,7 @@ class PolynomialSpace(Space):
     def use_level(self, level: int) -> None:
         self.count, self._terms = self._training.count(self._training.levels[level]), concatenate([])
         self._sizes = self._training.levels[level]
-        self._passes, self._tried = Passes(self._training, level, self._bounded), concatenate([])
+        self._passes, self._tried = Passes(self._training, level, self.bounded), concatenate([])
         self._limit_degrees()
 
     def _limit_degrees(self) -> None:
@@ -123,12 +123,15 @@ class PolynomialSpace(Space):
             return None
         rows = np.argsort(draft.penalties, kind="stable")[:_PRECONDITIONED]
         basis = basis_of(self._terms.take(rows), self.families)
-        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / self._norms[rows]
+        norms = self._norms[rows]
+        signs = np.cos(np.arange(4 * len(rows)) ** 2.0).reshape(4, -1) / norms
         sketch = partial(PointBlock.sketch, share=(4 * len(rows) + 200) / self.count)
         points = np.hstack(self._passes.each(sketch, basis, basis, signs))
-        matrix = basis_matrix(basis.layout, points[1:]) * np.sqrt(points[0] / self.count) / self._norms[rows, None]
+        matrix = basis_matrix(basis.layout, points[1:])
+        matrix *= np.sqrt(points[0] / self.count)
         with one_thread():
-            factor = ridged_factor(matrix @ matrix.T + np.diag(draft.penalties[rows]))
+            gram = matrix @ matrix.T / np.outer(norms, norms)
+            factor = ridged_factor(gram + np.diag(draft.penalties[rows]))
 
         def precondition(slope: np.ndarray) -> np.ndarray:
             descent = slope.copy()
@@ -145,16 +148,16 @@ class PolynomialSpace(Space):
         return series_in(terms, coefficients / self._norms_of(terms), self.families)
 
     def propose(self, fit: Measured, scores: np.ndarray, least: float, widely: bool) -> Proposals:
-        neighbours, predicted = self._neighbours(scores)
-        # A term that the others nearly span hardly correlates with the residual, however much it is needed.
-        untried = first_occurrences(concatenate([self._tried, neighbours]))[self._tried.size :] >= self._tried.size
-        priors = np.where(untried & (predicted >= _TRIAL_SCORE) & (not widely), predicted, 0)
-        self._tried = concatenate([self._tried, neighbours.take(np.flatnonzero(priors))])
-        terms = neighbours
+        terms, predicted = self._neighbours(scores)
         if widely:
             self._looks += 1
-            terms = self._new(concatenate([neighbours, *self._probes(scores)]))
+            terms = self._new(concatenate([terms, *self._probes(scores)]))
             priors = np.zeros(terms.size)
+        else:
+            # A term that the others nearly span hardly correlates with the residual, however much it is needed.
+            untried = first_occurrences(concatenate([self._tried, terms]))[self._tried.size :] >= self._tried.size
+            priors = np.where(untried & (predicted >= _TRIAL_SCORE), predicted, 0)
+            self._tried = concatenate([self._tried, terms.take(np.flatnonzero(priors))])
         correlations = self._moments(terms)[1:]
         rows = np.flatnonzero((np.abs(correlations) >= least) | (priors > 0))
         terms = terms.take(rows)
@@ -190,19 +193,24 @@ class PolynomialSpace(Space):
     def _neighbours(self, scores: np.ndarray) -> tuple[Terms, np.ndarray]:
         """The most promising terms a few degrees from the present ones, and their predicted scores."""
         terms, owners = self._terms, self._terms.owners
-        used, variable = np.unique(terms.inputs, return_inverse=True)
+        used = terms.used
+        variable = used.searchsorted(terms.inputs)
         # By input and degree, the size of the terms that have it: for a product, ratios of these are exact.
         size = np.zeros((len(used), int(terms.values.max(initial=0)) + 3))
         np.add.at(size, (variable, terms.values), scores[owners] ** 2)
         total = float(np.sum(scores[1:] ** 2)) + 1e-300
         size[:, 0] = total
         size = np.sqrt(size)
-        moves = []  # parents, inputs, changes of degree, predicted scores
-        for step in (1, 2, -1):
-            here, there = size[variable, terms.values], size[variable, terms.values + step]
-            beyond = size[variable, terms.values + 1] + size[variable, terms.values + 2] == 0
-            ratio = np.where(beyond & (step > 0), 0.5 ** abs(step), np.minimum(there / (here + 1e-300), 2))
-            moves.append((owners, terms.inputs, np.full(len(owners), step), scores[owners] * ratio))
+        changes = np.array([[1], [2], [-1]])  # of one entry's degree
+        changed_size = size[variable, terms.values + changes]
+        ratios = np.minimum(changed_size / (size[variable, terms.values] + 1e-300), 2)
+        is_highest = changed_size[0] + changed_size[1] == 0
+        ratios[:2, is_highest] = 0.5 ** changes[:2]
+        # Each move has parents, inputs, changes of degree and predicted scores.
+        moves = [
+            (owners, terms.inputs, change.repeat(len(owners)), prediction)
+            for change, prediction in zip(changes, scores[owners] * ratios, strict=True)
+        ]
         weights = size[:, 1:3].ravel() / math.sqrt(total)
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         reach = 0.1

@@ -84,7 +84,7 @@ class PointBlock:
         """
         residual = self._residual_of(basis, coefficients)
         moments = self._moments(others, residual**2 if squared else residual, real, squared)
-        return np.append(np.sum(residual**2), moments)
+        return np.concatenate([[np.square(residual).sum()], moments])
 
     def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
         key = hash((*(part.tobytes() for part in basis.layout), basis.stamp, coefficients.tobytes()))
@@ -119,6 +119,8 @@ class PointBlock:
         Half are the points where the terms are largest, which a random sum of the terms reveals.
         """
         good = np.flatnonzero(self._weights)
+        if share >= 1:
+            return np.vstack([self._weights**2, self._variables(basis, np.float64)])[:, good]
         sizes = sum(self._sum(basis, row, np.float64)[good] ** 2 for row in signs)
         order, half = good[np.argsort(-sizes, kind="stable")], math.ceil(share * len(good) / 2)
         rest = np.sort(order[half:])
