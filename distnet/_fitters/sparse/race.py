@@ -1,8 +1,10 @@
 """The sparse fitter: a search in each basis, judged on points that its fit has not seen."""
 
+from ..._series.families import scored_inputs
 from ..candidate import Fitted
 from .polynomial import PolynomialSpace
 from .search import Search
+from .space import Trail
 from .training import Training
 from .walsh import WalshSpace
 
@@ -27,6 +29,7 @@ def race(
     *,
     bounded: tuple[int, ...] = (),
     boundable: tuple[int, ...] = (),
+    trail: Trail | None = None,
 ) -> tuple[Fitted, Search]:
     """Return the winner's fit, and the first search as far as it came.
 
@@ -34,8 +37,16 @@ def race(
     stops early at a series whose error on new points is below `enough`.
 
     The `bounded` inputs get polynomials in their bounded score. The `boundable` ones get them if that fits better.
+    The search of a fold gets the `trail` of that of all runs, and keeps to its polynomials.
     """
-    first = Search(training, WalshSpace(training) if basis == "walsh" else PolynomialSpace(training, bounded))
+    if trail:
+        bounded = trail.bounded
+    space = WalshSpace(training) if basis == "walsh" else PolynomialSpace(training, bounded)
+    # The error in a tail is judged from the series' shape at the outermost runs, which takes its smallest terms too.
+    has_tails = bool(scored_inputs(training.dataset.inputs))
+    first = Search(training, space, 0.0 if has_tails else enough)
+    if trail:
+        first.retrace(trail)
     searches = [first]
     if boundable and basis != "walsh":
         searches = [_bounded_rival(training, first, boundable) or first]
