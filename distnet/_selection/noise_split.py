@@ -82,7 +82,7 @@ class NoiseSplit(NamedTuple):
 
 
 def _single_runs(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Replace the mean at each repeated point by its runs. Return the rising rows that they came from, and their values."""
+    """Replace the mean at each repeated point by its runs. Return their rows, in rising order, and their values."""
     repeats = dataset.repeats
     if repeats is None:
         return np.arange(len(values)), values
