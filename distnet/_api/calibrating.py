@@ -85,14 +85,24 @@ def _inference(inputs: Inputs, fit: Fit, runs: KeptRuns, measurements: Measureme
 
 
 def calibrate(
-    inputs: Inputs, fit: Fit, runs: KeptRuns, data: Any, noise: Any, over: Any, discrepancy: Any, seed: Any
+    inputs: Inputs,
+    fit: Fit,
+    runs: KeptRuns,
+    data: Any,
+    noise: Any,
+    over: Any,
+    discrepancy: Any,
+    seed: Any,
+    failure_value: float | None,
 ) -> Posterior:
     """Answer `Surrogate.calibrate`."""
     seed = fit.seed if seed is None else whole_number("seed", seed, 0)
     notes: list[str] = []
     if isinstance(data, str | os.PathLike):
         data, notes = read_measurements(data, inputs, fit.layout)
-    measurements = measurements_of(inputs, fit.layout, data, noise, over, flag("discrepancy", discrepancy))
+    measurements = measurements_of(
+        inputs, fit.layout, data, noise, over, flag("discrepancy", discrepancy), failure_value
+    )
     with one_thread():
         sampled = _inference(inputs, fit, runs, measurements, seed).sampled
     sampled.notes.extend(notes)

@@ -171,7 +171,14 @@ class Surrogate(AtPoints):
         return estimate
 
     def calibrate(
-        self, data: Any, noise: Any = None, *, over: Any = None, discrepancy: bool = False, seed: int | None = None
+        self,
+        data: Any,
+        noise: Any = None,
+        *,
+        over: Any = None,
+        discrepancy: bool = False,
+        failure_value: float | None = None,
+        seed: int | None = None,
     ) -> "Posterior":
         """The inputs that match measurements. Their distributions are the prior, and the surrogate's error counts.
 
@@ -179,16 +186,20 @@ class Surrogate(AtPoints):
         ----------
         data : array, Curve, dict by output, table or file
             Shaped like a prediction, with NaN for gaps. A table has the inputs that were set, and what was measured.
-        noise : number, array, dict by output or covariance matrix, optional
-            The measurements' standard deviation. By default it is estimated for each output.
+            A value such as ``"<5"`` is a detection limit.
+        noise : number, text, array, dict by output or covariance matrix, optional
+            The measurements' standard deviation, such as ``0.5``, ``"10%"`` or ``"0.5 + 10%"``. By default it comes
+            from a column such as ``conc_sd``, or is estimated for each output.
         over : list of str, optional
             The inputs to find. By default, all that the data do not set.
         discrepancy : bool
             Allow for a smooth mismatch between the model and the world.
+        failure_value : float, optional
+            A value that marks a gap in the data, such as -999.
         """
         from .calibrating import calibrate  # it loads much of SciPy
 
-        found = calibrate(self._inputs, self._fit, self._runs, data, noise, over, discrepancy, seed)
+        found = calibrate(self._inputs, self._fit, self._runs, data, noise, over, discrepancy, seed, failure_value)
         warn(found.notes)
         return found
 

@@ -1,7 +1,7 @@
 """The options of a calibration, and its samples as a table."""
 
 import csv
-from typing import Any, TextIO
+from typing import TextIO
 
 from .._answers.calibration.posterior import Posterior, sampled_of
 from .._errors import DistnetError
@@ -12,16 +12,17 @@ def names_in(given: list[str] | None) -> list[str] | None:
     return given and [name.strip() for row in csv.reader(given, skipinitialspace=True) for name in row]
 
 
-def noise_in(given: list[str] | None) -> Any:
-    try:
-        found = {name.strip(): float(value) for name, _, value in (each.rpartition("=") for each in given or ())}
-    except ValueError:
-        found = {}
-    if len(found) < len(given or ()) or ("" in found and len(found) > 1):
+def noise_in(given: list[str] | None) -> str | dict[str, str] | None:
+    """Turn the ``--noise`` options into the argument of `Surrogate.calibrate`, which reads their values."""
+    if not given:
+        return None
+    options = [option.rpartition("=") for option in given]
+    by_output = {name.strip(): value for name, _, value in options}
+    if len(by_output) < len(given) or ("" in by_output and len(by_output) > 1):
         raise DistnetError(
-            f"--noise takes one number, or OUTPUT=NUMBER once for each output; got {' '.join(given or ())!r}."
+            f"--noise takes one number or percentage, or OUTPUT=VALUE once for each output; got {' '.join(given)!r}."
         )
-    return found.get("", found or None)
+    return by_output.get("", by_output)
 
 
 def write_samples(posterior: Posterior, file: TextIO) -> None:

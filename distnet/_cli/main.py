@@ -56,7 +56,13 @@ def _add_questions(command: argparse.ArgumentParser) -> None:
 
 def _add_calibration(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--noise", action="append", metavar="[OUTPUT=]V", help="a standard deviation (default: estimate it)")
+    add(
+        "--noise",
+        action="append",
+        metavar="[OUTPUT=]V",
+        help="a standard deviation, such as 0.5 or 10%% (default: estimate it)",
+    )
+    add("--failure-value", type=float, metavar="V", help="a value that marks a gap in the data")
     add("--over", action="append", metavar="A,B", help="the inputs to find (default: all that the data lack)")
     add("--discrepancy", action="store_true", help="allow for a smooth mismatch between the model and the world")
     add("--seed", type=int, help="of the sampler (default: the store's)")

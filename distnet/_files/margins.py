@@ -10,6 +10,7 @@ from .tables import Table
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sums?|mean|average|median|min(imum)?|max(imum)?|std", re.IGNORECASE)
 _ID = re.compile(r"'?[a-z]{6}-(h|\d+)-\d+", re.IGNORECASE)
+_STARTS_A_VALUE = re.compile(r"[+-]?[.,]?\d(?!/|$)|[<>≤≥]=?\s*[+-]?[.,]?\d")  # a number, or a detection limit
 _FOOT_ROWS = 8
 
 
@@ -18,7 +19,7 @@ def _has_units(table: Table) -> bool:
         return False
     tops = [table.ends(column, 6)[0] for column in range(len(table.names))]
     numeric = [top[0] for top in tops if any(map(is_number, top[1:]))]
-    if any(_ID.fullmatch(top[0]) for top in tops) or any(re.match(r"[+-]?[.,]?\d(?!/|$)", cell) for cell in numeric):
+    if any(_ID.fullmatch(top[0]) for top in tops) or any(_STARTS_A_VALUE.match(cell) for cell in numeric):
         return False
     # A lone 1 is the unit of a ratio.
     words = [cell for cell in numeric if cell.strip("-") and not is_number(cell) and not is_failure(cell)]

@@ -6,67 +6,157 @@ from typing import Any
 import numpy as np
 
 from .._answers.calibration.given_data import DeferredData
-from .._errors import DistnetError, listing, suggestion
+from .._answers.calibration.headings import Heading, Kind, axis_columns, heading_of
+from .._answers.calibration.petab_measurements import PETAB_COLUMNS, is_petab_table
+from .._answers.calibration.written_values import BELOW, LIMIT_ADVICE, is_gap, split_limit
+from .._errors import DistnetError, listing
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .curves.labels import headings, parse_labels
 from .margins import trim_margins
-from .numerals import is_failure
+from .numerals import is_failure, is_number
 from .runs import input_column, words_of
 from .tables import FileTable
 from .text import read_text
 
 _MOST_WIDE = 20_000  # cells that may each have a column
-_BOOKKEEPING = re.compile(r"|id|run|experiment|test|sample|no\.?|#|unnamed: \d+|comments?|notes?|remarks?", re.I)
+# A header is also found by these columns, which may stand in for a column with an output's name.
+_COMMON_SUFFIXES = ("_1", "_rep1", "_mean")
 
 
 def _values(table: FileTable, column: int) -> np.ndarray:
-    values, blank = table.numbers(column)
-    return np.where(blank | ~np.isfinite(values), np.nan, values)
+    """Read measured values. If some are detection limits, the result holds objects, with those as in ``"<5.0"``."""
+    cells = ["" if is_gap(cell) else cell for cell in table.text(column)]
+    sides, texts = zip(*map(split_limit, cells), strict=True)
+    try:
+        values, _ = table.numbers_in("\n".join(texts), column)
+    except DistnetError as error:
+        if str(error).endswith("is not a number."):
+            raise DistnetError(f"{error} {LIMIT_ADVICE}.") from None
+        raise
+    values = np.where(np.isfinite(values), values, np.nan)
+    if not any(sides):
+        return values
+
+    limits = np.flatnonzero(sides)
+    if len(lacking := limits[np.isnan(values[limits])]):
+        raise table.refusal(lacking, f"in column {table.names[column]!r}, a limit has no value. {LIMIT_ADVICE}")
+    readings = values.astype(object)
+    for row in limits:
+        readings[row] = f"{'<' if sides[row] == BELOW else '>'}{readings[row]!r}"
+    return readings
 
 
-def _filled(table: FileTable, column: int, blank: np.ndarray) -> None:
+def _deviations(table: FileTable, column: int) -> np.ndarray:
+    """Read standard deviations, which stay text where they are percentages. A column of words stays as it is."""
+    cells = ["" if is_gap(cell) else cell.removeprefix("±") for cell in table.text(column)]
+    texts = [cell.removesuffix("%") for cell in cells]
+    if not any(map(is_number, texts)):
+        return np.array(cells, object)
+    deviations = table.numbers_in("\n".join(texts), column)[0].astype(object)
+    for row, cell in enumerate(cells):
+        if cell.endswith("%"):
+            deviations[row] = f"{deviations[row]!r}%"
+    return np.asarray(deviations)
+
+
+def _require_filled(table: FileTable, column: int, blank: np.ndarray) -> None:
     if blank.any():
         raise table.refusal(np.flatnonzero(blank), f"{table.names[column]} has no value. Fill it in, or drop the row")
 
 
 def _labels(table: FileTable, column: int) -> np.ndarray:
+    """Read the steps of a curve. Dates that do not start with their year stay text, until the axis is known."""
     cells = table.text(column)
-    _filled(table, column, np.array([not cell or is_failure(cell) for cell in cells]))
+    _require_filled(table, column, np.array([not cell or is_failure(cell) for cell in cells]))
     labels = parse_labels(cells)
     return table.numbers(column)[0] if labels.dtype.kind != "M" and table.is_numeric(column) else labels
 
 
+def _settings(table: FileTable, column: int, inputs: Inputs, j: int) -> np.ndarray:
+    """Read the values to which the experiments set the input `j`."""
+    values, blank = input_column(table, column, inputs, j)
+    _require_filled(table, column, blank | ~np.isfinite(values))
+    return inputs.shown(j, values)
+
+
+def _petab_column(table: FileTable, column: int, name: str) -> np.ndarray:
+    """Read one of PEtab's own columns. Only its measurements are sure to be numbers."""
+    if name == "measurement":
+        return _values(table, column)
+    cells = table.text(column)
+    if name == "time" and table.is_numeric(column):
+        return table.numbers(column)[0]
+    numbers, _ = table.numbers_in("\n".join(cell if is_number(cell) else "" for cell in cells), column)
+    return np.where(np.isnan(numbers), np.array(cells, object), numbers)
+
+
+def _read_column(table: FileTable, column: int, heading: Heading, inputs: Inputs, layout: Outputs) -> np.ndarray:
+    """Read a column as what its heading says. One without a known use stays text."""
+    if heading.is_noise:
+        return _deviations(table, column)
+    if heading.kind not in (Kind.VALUES, Kind.REPLICATE):
+        return np.array(table.text(column), object)
+    if heading.name in (*layout.names, *layout.known_names):
+        return _values(table, column)
+    if heading.name in inputs.names:
+        return _settings(table, column, inputs, inputs.names.index(heading.name))
+    return _labels(table, column)
+
+
+def _wide_outputs(table: FileTable, layout: Outputs, cells: list[str], found: dict[str, int]) -> dict[str, np.ndarray]:
+    """Read the curves and fields that have a column for each of their `cells`. `found` has each name's column."""
+    outputs = {}
+    for name in layout.arrays:
+        own_cells = cells[layout.cells[name]]
+        if name not in found and found.keys() & set(own_cells):
+            gap = np.full(table.size, np.nan)
+            columns = [_values(table, found[cell]) if cell in found else gap for cell in own_cells]
+            outputs[name] = np.column_stack(columns).reshape(table.size, *layout.sizes(name))
+    return outputs
+
+
 def read_measurements(path: Any, inputs: Inputs, layout: Outputs) -> tuple[dict[str, Any], list[str]]:
-    """Columns are inputs that were set, outputs or their cells, and the axes of curves. Also returns notes."""
+    """Read a file into columns as a frame would have them, and return notes too.
+
+    This parses the cells, with line numbers in its errors. `data_table` then decides what each column is used for.
+    """
     layout = layout.as_curve()
-    axes = [*dict.fromkeys(each for name in layout.arrays for each in layout.axis_names(name))]
-    axes += [own.axis for own in layout.curves.values() if own.axis not in axes]
+    others = [*inputs.names, *axis_columns(layout)]
     cells = [*headings(layout)] if layout.arrays and layout.width <= _MOST_WIDE else []
-    known = [*dict.fromkeys([*layout.names, *inputs.names, *axes, *cells])]
-    notes = trim_margins(table := FileTable(path, known), words_of(inputs))
+    known = [*dict.fromkeys([*layout.names, *others, *cells])]
+    stand_ins = [*PETAB_COLUMNS[:2], *(name + suffix for name in layout.names for suffix in _COMMON_SUFFIXES)]
+    table = FileTable(path, known, also=stand_ins)
+    notes = trim_margins(table, words_of(inputs))
     if not table.size:
         raise DistnetError(f"{table.source} has a header, but no row of measurements.")
-    found = {name: column for name, column in zip(known, table.find(known), strict=True) if column is not None}
-    spare = [name for column, name in enumerate(table.names) if column not in found.values()]
-    if unknown := [name for name in spare if not _BOOKKEEPING.fullmatch(name.strip())]:
+
+    def columns_named(names: list[str]) -> dict[str, int]:
+        return {name: column for name, column in zip(names, table.find(names), strict=True) if column is not None}
+
+    found = columns_named(known)
+    petab = columns_named([*PETAB_COLUMNS]) if is_petab_table(columns_named([*PETAB_COLUMNS[:2]])) else {}
+    data = {name: _petab_column(table, column, name) for name, column in petab.items()}
+    wide = _wide_outputs(table, layout, cells, found)
+    taken = {*petab.values(), *(found.get(cell) for name in wide for cell in cells[layout.cells[name]])}
+    data |= wide
+
+    model_names = {column: name for name, column in found.items()}
+    outputs = [*dict.fromkeys([*layout.names, *layout.known_names])]
+    has_output = bool(data)
+    for column, written in enumerate(table.names):
+        name = model_names.get(column, written)
+        heading = heading_of(name, outputs, others)
+        if column in taken or heading.kind is Kind.BOOKKEEPING:
+            continue
+        if name in data and heading.kind is not Kind.UNKNOWN:
+            raise DistnetError(f"{table.source} has two columns named {name!r}. Give each its own name.")
+        data[name] = _read_column(table, column, heading, inputs, layout)
+        has_output |= heading.name in outputs and not heading.is_noise
+    if not has_output:
         raise DistnetError(
-            f"{table.source} has the column {unknown[0]!r}, which is no output, input or axis. Rename or drop it. "
-            f"{suggestion(unknown[0], known)}"
+            f"{table.source} has no column for any output: {listing(layout.names)}. It has {listing(table.names)}."
         )
-    data: dict[str, Any] = {name: _labels(table, found[name]) for name in axes if name in found}
-    for j, name in ((j, name) for j, name in enumerate(inputs.names) if name in found and name not in layout.names):
-        values, blank = input_column(table, found[name], inputs, j)
-        _filled(table, found[name], blank | ~np.isfinite(values))
-        data[name] = inputs.shown(j, values)
-    for name, span in layout.cells.items():
-        if name in found:
-            data[name] = _values(table, found[name])
-        elif found.keys() & set(own := cells[span]):
-            columns = [_values(table, found[each]) if each in found else np.full(table.size, np.nan) for each in own]
-            data[name] = np.column_stack(columns).reshape(table.size, *layout.sizes(name))
-    if not data.keys() & set(layout.names):
-        raise DistnetError(f"{table.source} has no column for any output: {listing(layout.names)}.")
     return data, notes
 
 

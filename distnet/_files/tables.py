@@ -152,35 +152,41 @@ def _names_in(known: Sequence[str], text: str) -> int:
 
 
 class FileTable(Table):
-    """``known`` are the names to look for. Without a header, rows of ``len(known)`` numbers pass if ``headless``."""
+    """``known`` are the names to look for. Without a header, rows of ``len(known)`` numbers pass if ``headless``.
 
-    def __init__(self, path: Any, known: Sequence[str], *, headless: bool = False) -> None:
+    A header may ``also`` show by other names, which are not asked for if none is found.
+    """
+
+    def __init__(self, path: Any, known: Sequence[str], *, headless: bool = False, also: Sequence[str] = ()) -> None:
         self.source = str(path)
         known = [*known, *(end for name in known for end in label_range(name) or ())]
-        text, self.guessed_code_page = read_text(path, known, merit=functools.partial(_names_in, known))
+        text, self.guessed_code_page = read_text(path, known, merit=functools.partial(_names_in, [*known, *also]))
         lines = io.StringIO(text)
         head = list(itertools.islice(lines, _HEADER_WITHIN))
         try:
-            first, self._delimiter = self._find_header(head, known, headless)
+            first, self._delimiter = self._find_header(head, known, also, headless)
             self._read_rows(itertools.chain(head[first:], lines), first)
         except csv.Error as error:
             raise DistnetError(f"{path} is not readable as a table ({error}). Look for an unclosed quote.") from None
 
-    def _find_header(self, head: list[str], known: Sequence[str], headless: bool) -> tuple[int, str]:
+    def _find_header(
+        self, head: list[str], known: Sequence[str], also: Sequence[str], headless: bool
+    ) -> tuple[int, str]:
         """Sets the names, and returns the first line of data and the delimiter."""
         wanted, best = {_loose(name) for name in known}, None
+        recognised = wanted | {_loose(name) for name in also}
         filled = [number for number, line in enumerate(head) if line.strip(" \t\n,;|\xa0")]
         for place, number in enumerate(filled):
             line = head[number].lstrip().removeprefix("#") if head[number].lstrip().startswith("#") else head[number]
             below = [head[later] for later in filled[place + 1 : place + 3]]
             for delimiter in DELIMITERS:
                 names: list[str] = next(split_lines([line], delimiter), [])
-                matched = len(wanted.intersection(map(_loose, names)))
+                matched = len(recognised.intersection(map(_loose, names)))
                 if not matched:
                     continue
                 rows_below = list(split_lines(below, delimiter))
                 rows_above = split_lines((head[earlier] for earlier in filled[:place]), delimiter)
-                if _is_row_of_data(names, wanted, rows_above, rows_below):
+                if _is_row_of_data(names, recognised, rows_above, rows_below):
                     continue
                 widths = [len(row) for row in rows_below]
                 merit = matched, len(names) > 1, widths[:1] == [len(names)], len(names) in widths
@@ -275,9 +281,13 @@ class FileTable(Table):
         return self._marks
 
     def numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.numbers_in(self._columns[column], column)
+
+    def numbers_in(self, cells: str, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Like `numbers`, for a column whose `cells` the caller has stripped of signs, and joined by newlines."""
         if self.size == 0:
             return np.empty(0), np.empty(0, bool)
         try:
-            return parse_column(self._columns[column], self._marks_in_use())
+            return parse_column(cells, self._marks_in_use())
         except CellError as error:
             raise self.refusal(np.array([error.row]), f"in column {self.names[column]!r}, {error.reason}") from None

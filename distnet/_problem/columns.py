@@ -10,6 +10,7 @@ from .._errors import DistnetError, DistnetWarning, listing, suggestion
 from .choice import Choice
 from .derived import truncate
 from .moments import BY_MOMENTS, by_moments
+from .petab_parameters import petab_input, petab_roles
 from .salib import KINDS, salib_input
 from .scipy_names import freeze
 
@@ -114,6 +115,8 @@ def _pest_roles(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> li
 
 def roles_of(headings: Sequence[str], columns: Sequence[Sequence[str]]) -> list[str]:
     """Each column's role, from its heading and its cells. One that is not understood may only hold remarks."""
+    if in_petab := petab_roles(headings):
+        return in_petab
     pest_headings = _pest_headings(headings)
     if pest_headings:
         return _pest_roles(pest_headings, columns)
@@ -262,6 +265,9 @@ class Grouped(dict[str, Any]):
             raise DistnetError("the name is blank.")
         if name in self:
             raise DistnetError(f"the name {name!r} is used twice; give each input its own.")
+        if "estimate" in roles:
+            self[name] = petab_input(numbers, texts)
+            return
         self[name] = input_of(numbers, [c for role, c in zip(roles, cells, strict=True) if role == "words"], texts)
         if (group := texts.get("group", "")).casefold() not in ("", "na", "n/a", "none", "-"):
             self.groups[name] = group
@@ -269,7 +275,9 @@ class Grouped(dict[str, Any]):
 
 def frame_inputs(frame: Any) -> Grouped:
     """A DataFrame with a row for each input, or with a column for each and rows such as min and max."""
-    if sum(role_of(str(label)) in NUMERIC for label in frame.index) > sum(
+    if frame.index.name == "parameterId":  # as PEtab's own library reads its table
+        frame = frame.reset_index()
+    elif sum(role_of(str(label)) in NUMERIC for label in frame.index) > sum(
         role_of(str(label)) in NUMERIC for label in frame.columns
     ):
         frame = frame.T

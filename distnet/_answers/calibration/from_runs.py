@@ -20,6 +20,7 @@ from .inference import Inference, infer
 from .measurements import Measurements
 from .places import Places
 from .predictor import ValuePredictor, cross_validated, over_experiments
+from .screening import screened
 from .unknowns import Unknowns
 
 _HELD_RUNS, _LEARNED_RUNS, _ROUGH_RUNS, _GUIDING_RUNS = 256, 160, 64, 64
@@ -221,7 +222,8 @@ def predictor_from(runs: KnownRuns, measurements: Measurements, quantities: Quan
     """Learn the process for these data, from runs that have been reduced to these `quantities`."""
     matching = Matching(runs.inputs, measurements, quantities.columns, runs.space, runs.learner)
     values, bends = np.hsplit(runs.quantities, [quantities.places])
-    learned = runs.learned("calibration", lambda variables, _: matching.learn(variables, values[: len(variables)]))
+    name = "screened calibration" if measurements.screening else "calibration"
+    learned = runs.learned(name, lambda variables, _: matching.learn(variables, values[: len(variables)]))
     predictor = RunsPredictor(matching, runs.variables, values, learned)
     if bends.any():
         misfits = matching.misfits(runs.variables, values)
@@ -229,11 +231,26 @@ def predictor_from(runs: KnownRuns, measurements: Measurements, quantities: Quan
     return predictor
 
 
+def screened_predictor(
+    runs: KnownRuns, measurements: Measurements, quantities: Quantities
+) -> tuple[Measurements, RunsPredictor]:
+    """Screen the measurements, and return them with their process.
+
+    Stray values, limits and relative noise change which runs are near the data, and then the process is learned anew.
+    """
+    predictor = predictor_from(runs, measurements, quantities)
+    measurements = screened(measurements, predictor)
+    if measurements.relative.any() or not measurements.is_exact.all():
+        predictor = predictor_from(runs, measurements, quantities)
+    return measurements, predictor
+
+
 def infer_from_runs(
     runs: KnownRuns, layout: Outputs, measurements: Measurements, quantities: Quantities, rng: np.random.Generator
 ) -> Inference:
     """Sample the posterior on that process, with notes on its error and on where runs fail."""
-    inference = infer(runs.inputs, layout, measurements, predictor_from(runs, measurements, quantities), rng)
+    measurements, predictor = screened_predictor(runs, measurements, quantities)
+    inference = infer(runs.inputs, layout, measurements, predictor, rng)
     if inference.error_rules:
         inference.sampled.notes.append(_ERROR_NOTE)
     inference.note_failures(runs.failing(runs.space.at_points(inference.points)) > FAILING)

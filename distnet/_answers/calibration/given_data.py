@@ -1,17 +1,31 @@
 """What can be checked of measurements and their noise before a model's outputs are known."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import ArgumentTypeError, DistnetError
+from ..._errors import ArgumentTypeError, DistnetError, real_number
 from ..._problem.curve import Curve
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from .index_steps import is_pandas_series
+from .places import Places
+from .written_values import as_noise, as_readings
 
 GivenData = dict[Any, Any]  # by name; the key None stands for all outputs
+
+
+class MeasuredOutput(NamedTuple):
+    """What was measured of one output. All but the first two are by value."""
+
+    name: str
+    given: np.ndarray  # which entries of the user's array hold a value
+    values: np.ndarray
+    sides: np.ndarray  # -1 where the truth is only known to be below the value, 1 where above, and otherwise 0
+    rows: np.ndarray  # of the table
+    places: Places
 
 
 class DeferredData(ABC):
@@ -24,21 +38,6 @@ class DeferredData(ABC):
 
 def is_curve_data(given: Any) -> bool:
     return isinstance(given, Curve)
-
-
-def as_values(what: str, given: Any) -> np.ndarray:
-    """NaN where there is none."""
-    try:
-        if isinstance(given, str | bytes) or np.iscomplexobj(given):
-            raise ValueError(f"got {given!r}")
-        if hasattr(given, "iloc"):
-            given = given.to_numpy(object, na_value=np.nan).tolist()
-        values: np.ndarray = np.ma.filled(np.ma.asarray(given, float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise ArgumentTypeError(f"{what} must be numbers, with NaN where there is none: {error}.") from None
-    if np.isinf(values).any():
-        raise DistnetError(f"{what} must be finite. Put NaN where there is no value.")
-    return np.array(values)
 
 
 def _columns_of_frame(frame: Any) -> GivenData:
@@ -74,7 +73,7 @@ def columns_of(data: Any) -> GivenData:
 
 
 def _numbers_in(given: Any) -> np.ndarray:
-    return as_values("The data", given.values if is_curve_data(given) else given)
+    return as_readings("The data", given.values if is_curve_data(given) else given).values
 
 
 def require_values(data: Any) -> None:
@@ -90,16 +89,28 @@ def require_values(data: Any) -> None:
         raise DistnetError("The data have no finite value. Give at least one measurement.")
 
 
+def is_by_output(noise: Any) -> bool:
+    """Tell whether a noise is given as a dict, or as a pandas series, and not as one array."""
+    return hasattr(noise, "keys") and not hasattr(noise, "columns")
+
+
 def check_noise(noise: Any) -> None:
     """NaN may stand where nothing was measured, and a covariance matrix need only have a positive diagonal."""
-    if noise is None:
-        return
-    for given in columns_of(noise).values() if hasattr(noise, "keys") and not hasattr(noise, "columns") else [noise]:
+    for given in columns_of(noise).values() if is_by_output(noise) else [noise]:
         if given is None:
             continue
-        values = as_values("noise", given.values if is_curve_data(given) else given)
-        values = values.diagonal() if values.ndim == 2 and values.shape[0] == values.shape[1] else values
-        if np.any(values <= 0) or np.isnan(values).all():
+        absolute, relative = as_noise(given.values if is_curve_data(given) else given)
+        if absolute.ndim == 2 and absolute.shape[0] == absolute.shape[1]:
+            absolute = absolute.diagonal()
+            relative = relative.diagonal()
+        if np.any((np.minimum(absolute, relative) < 0) | (absolute + relative == 0)) or np.isnan(absolute).all():
             raise DistnetError(
                 "noise is the measurements' standard deviation, and must be above 0. Give None to have it estimated."
             )
+
+
+def gap_marker(failure_value: Any) -> float:
+    """Return the number that marks a gap in the data, or NaN if there is none."""
+    if failure_value is None:
+        return math.nan
+    return real_number("failure_value", failure_value, -math.inf, math.inf, "()")

@@ -7,12 +7,13 @@ from scipy import optimize
 
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
-from .diagnosis import notes_on
+from .diagnosis import notes_on, stray_notes
 from .likelihood import Likelihood
 from .measurements import Measurements
 from .posterior import Band, Sampled
 from .predictor import ValuePredictor
 from .sampler import Effort, sample
+from .screening import screened
 
 _EFFORT, _SAMPLES, _MOST_NUMBERS, _MOST_SWEEPS = Effort(1024, 4, 12, 0.3), 8192, 1 << 17, 120
 _BAND_VALUES, _BAND_SAMPLES, _PRIOR_QUANTILES = 400, 1024, 64
@@ -88,9 +89,38 @@ def _bands(
     return bands
 
 
+class _NoiseSummary(NamedTuple):
+    """The noise by output. A standard deviation that differs between values is their median."""
+
+    deviations: dict[str, float]
+    samples: dict[str, np.ndarray]  # of the standard deviations that were estimated
+    relative: dict[str, float]  # of the outputs whose noise has a relative part
+
+
+def _noise_summary(measurements: Measurements, likelihood: Likelihood, scores: np.ndarray) -> _NoiseSummary:
+    summary = _NoiseSummary({}, {}, {})
+    sizes = likelihood.noise_sizes(scores)
+    screening = measurements.screening
+    for series, span in zip(measurements.series, measurements.spans, strict=True):
+        number, group = next((n, group) for n, group in enumerate(likelihood.groups) if span.start in group.rows)
+        if group.is_estimated:
+            roots = group.root[(span.start <= group.rows) & (group.rows < span.stop)]
+            summary.samples[series.name] = sizes[:, number] * np.median(roots)
+        deviation = float(np.median(summary.samples.get(series.name, measurements.deviations[span])))
+        summary.deviations[series.name] = deviation
+        if screening and np.isfinite(screening.floors[span.start]):
+            level = np.median(np.hypot(screening.floors[span], screening.levels[span]))
+            summary.relative[series.name] = deviation / float(level)
+        elif measurements.relative[span].any():
+            summary.relative[series.name] = float(np.median(measurements.relative[span]))
+    return summary
+
+
 def infer(
     inputs: Inputs, layout: Outputs, measurements: Measurements, predictor: ValuePredictor, rng: np.random.Generator
 ) -> Inference:
+    """Screen the measurements, unless that has been done, and sample their posterior."""
+    measurements = screened(measurements, predictor)
     likelihood, unknowns, found = Likelihood(measurements, predictor), predictor.unknowns, measurements.found
     chains = sample(
         likelihood, _EFFORT, rng, predictor.centres, min(_SAMPLES, _MOST_NUMBERS // len(found)), _MOST_SWEEPS
@@ -99,28 +129,25 @@ def infer(
     units = unknowns.units(unknowns.coupled(scores[:, : unknowns.dim]), rng)
     units[:1] = unknowns.units(unknowns.coupled(scores[:1, : unknowns.dim]), None)
     points = unknowns.at_units(units, rng.integers(unknowns.experiments, size=len(units)))
-    sizes, noises, estimated = likelihood.noise_sizes(chains.scores), {}, {}
-    for series, span in zip(measurements.series, measurements.spans, strict=True):
-        number, group = next((n, each) for n, each in enumerate(likelihood.groups) if span.start in each.rows)
-        if group.is_estimated:
-            estimated[series.name] = sizes[:, number] * group.root[np.argmax(group.rows == span.start)]
-        own = estimated.get(series.name, measurements.deviations[span])
-        noises[series.name] = float(np.median(own))
+    noise = _noise_summary(measurements, likelihood, chains.scores)
+    notes = [] if chains.has_converged else [_NOT_CONVERGED]
+    notes += stray_notes(inputs, layout, measurements)
+    notes += notes_on(inputs, measurements, likelihood, scores, units[1:, found])
     even = (np.arange(_PRIOR_QUANTILES) + 0.5) / _PRIOR_QUANTILES
     sampled = Sampled(
         names=[inputs.names[j] for j in found],
-        samples=np.column_stack([points[1:, found], *estimated.values()]),
+        samples=np.column_stack([points[1:, found], *noise.samples.values()]),
         best=points[0, found].tolist(),
         words={
             inputs.names[j]: (own.nodes.tolist(), list(own.words)) for j, own in inputs.worded.items() if j in found
         },
         priors=[inputs.marginals[j].quantile(even).tolist() for j in found],
-        noise=noises,
-        estimated=list(estimated),
+        noise=noise.deviations,
+        estimated=list(noise.samples),
         worth=chains.worth,
-        notes=[_NOT_CONVERGED] * (not chains.has_converged)
-        + notes_on(inputs, measurements, likelihood, scores, units[1:, found]),
+        notes=notes + measurements.notes,
         bands=_bands(inputs, layout, measurements, likelihood, chains.scores),
+        relative_noise=noise.relative,
     )
     some = slice(None, None, len(points) // _BAND_SAMPLES + 1)
     is_unsure = predictor.is_unsure(unknowns.coupled(scores[some, : unknowns.dim]), likelihood.tolerance)

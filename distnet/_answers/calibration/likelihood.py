@@ -2,6 +2,9 @@
 
 Each part has a size that is sampled too. Directions that make the sum diagonal at the typical sizes serve for all
 sizes, which is exact for two parts, or for parts on different outputs.
+
+A detection limit contributes the probability of a measurement beyond it, as in the Tobit model. A stray value
+contributes nothing.
 """
 
 import math
@@ -9,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from ..._errors import DistnetError
 from .measurements import Measurements
@@ -17,8 +20,22 @@ from .predictor import ValuePredictor, smooth_functions
 
 FEWEST_FOR_NOISE = 4  # values of an output
 _ERROR_SPREAD = 0.25  # of the logarithm of the error's size, about the size that is expected
-_NOISE_SPAN, _DISCREPANCY_SPAN = (1e-7, 10.0), (1e-3, 1.0)  # of log-uniform priors, over an output's spread
-_SMOOTH_FUNCTIONS, _ADAPTING = 48, 256
+LEAST_NOISE = 1e-7  # over an output's spread
+NOISE_SPAN = (LEAST_NOISE, 10.0)  # of a log-uniform prior, over an output's spread
+_DISCREPANCY_SPAN = (1e-3, 1.0)  # likewise
+_SMOOTH_FUNCTIONS = 48  # that make up the discrepancy of an output
+_ADAPTING = 256  # so many particles tell the typical sizes
+
+
+def log_uniform(probabilities: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+    """Return the quantiles of a log-uniform distribution."""
+    low, high = span
+    return np.asarray(low * (high / low) ** probabilities)
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    """Return the root mean square, which does not overflow for large values."""
+    return float(np.hypot.reduce(np.abs(values)) / math.sqrt(len(values)))
 
 
 class NoiseGroup(NamedTuple):
@@ -28,27 +45,55 @@ class NoiseGroup(NamedTuple):
     root: np.ndarray  # deviations, or a lower Cholesky factor
     is_estimated: bool
 
+    @property
+    def deviations(self) -> np.ndarray:
+        """By row, the standard deviation for a factor of 1."""
+        return self.root if self.root.ndim == 1 else np.linalg.norm(self.root, axis=1)
+
+    def among(self, is_kept: np.ndarray) -> "NoiseGroup":
+        """Return the group without some of its values. `is_kept` is over all values."""
+        kept = is_kept[self.rows]
+        root = self.root[kept]
+        if root.ndim == 2 and not kept.all():
+            root = np.linalg.cholesky(root @ root.T)
+        return NoiseGroup(self.rows[kept], root, self.is_estimated)
+
     def whitened(self, table: np.ndarray) -> np.ndarray:
+        """Return this group's columns of a table, in units in which their noise is independent and of size 1."""
         own = table[:, self.rows]
         return own / self.root if self.root.ndim == 1 else linalg.solve_triangular(self.root, own.T, lower=True).T
 
 
 def noise_groups(measurements: Measurements, spreads: np.ndarray) -> list[NoiseGroup]:
-    """``spreads`` are by value. Outputs with few values share a factor with the one that has most."""
-    noise, every = measurements.noise, np.arange(len(spreads))
-    if noise.ndim == 2:
-        return [NoiseGroup(every, np.linalg.cholesky(noise), False)]
-    unknown = sorted((every[own] for own in measurements.spans if np.isnan(noise[own][0])), key=len, reverse=True)
-    many = [each for each in unknown[1:] if len(each) >= FEWEST_FOR_NOISE]
-    shared = [np.concatenate([unknown[0], *unknown[1 + len(many) :]])] if unknown else []
-    known = every[~np.isnan(noise)]
-    if shared and (len(shared[0]) < 2 or len(every) <= len(measurements.found)):
-        raise DistnetError(
-            f"{len(every) - len(known):,} values cannot tell their own noise and "
-            f"{len(measurements.found):,} inputs. State the noise, as the measurements' standard deviation."
-        )
-    groups = [NoiseGroup(each, spreads[each], True) for each in shared + many]
-    return groups + [NoiseGroup(known, noise[known], False)] * bool(len(known))
+    """Group the values by their noise's factor. Outputs with few values share one with the output that has most.
+
+    `spreads` are by value. The groups with an estimated factor come first.
+    """
+    every = np.arange(len(spreads))
+    if measurements.noise.ndim == 2:
+        return [NoiseGroup(every, np.linalg.cholesky(measurements.noise), False)]
+
+    def numbers_in(rows: np.ndarray) -> int:
+        return int(np.sum(measurements.sides[rows] == 0))
+
+    deviations = measurements.deviations
+    unknown = [every[span] for span in measurements.spans if np.isnan(deviations[span.start])]
+    unknown.sort(key=numbers_in, reverse=True)
+    groups = []
+    if unknown:
+        separate = [rows for rows in unknown[1:] if numbers_in(rows) >= FEWEST_FOR_NOISE]
+        shared = np.concatenate([unknown[0], *unknown[1 + len(separate) :]])
+        if numbers_in(shared) < 2 or numbers_in(every) <= len(measurements.found):
+            raise DistnetError(
+                f"{sum(map(numbers_in, unknown)):,} values cannot tell their own noise and "
+                f"{len(measurements.found):,} inputs. State the noise, as the measurements' standard deviation."
+            )
+        roots = spreads * measurements.noise_shape
+        groups = [NoiseGroup(rows, roots[rows], True) for rows in [shared, *separate]]
+    known = every[~np.isnan(deviations)]
+    if len(known):
+        groups.append(NoiseGroup(known, deviations[known], False))
+    return groups
 
 
 def _discrepancies(measurements: Measurements, spreads: np.ndarray) -> list[np.ndarray]:
@@ -94,7 +139,8 @@ class Likelihood:
         tables = [self._gaps, predictor.basis, *self._whole_factors]
         # Outside the span of these, the data are noise alone, of which a sum of squares tells all.
         reduced, rests = [], []
-        for group in self.groups:
+        self._exact_groups = [group.among(measurements.is_exact) for group in self.groups]
+        for group in self._exact_groups:
             whitened = [group.whitened(each) for each in tables]
             span = _span_of(whitened[1:])
             reduced.append([each @ span for each in whitened])
@@ -105,12 +151,23 @@ class Likelihood:
         self._estimated = sum(each.is_estimated for each in self.groups)
         self.dim, self._is_final = self.unknowns.dim + 1 + self._estimated + len(smooth), False
         self.bounded = np.pad(self.unknowns.bounded, (0, self.dim - self.unknowns.dim))
+        self._is_exact = measurements.is_exact
+        self._limit_rows = np.flatnonzero((measurements.sides != 0) & ~measurements.is_stray)
+        self._limits = measurements.reported[self._limit_rows]
+        self._limit_sides = measurements.sides[self._limit_rows]
+
+        # By part and value, the variance at a size of 1, in units of the spreads.
+        self._spreads = spreads
+        noise_variances = np.zeros((len(self.groups), len(values)))
+        for variances, group in zip(noise_variances, self.groups, strict=True):
+            variances[group.rows] = (group.deviations / spreads[group.rows]) ** 2
+        other_variances = [np.sum((factor / spreads) ** 2, axis=0) for factor in self._whole_factors]
+        self._value_variances = np.vstack([noise_variances, *other_variances])
 
     def _sizes(self, scores: np.ndarray, scales: np.ndarray) -> np.ndarray:
         error, noises, smooth = np.hsplit(scores[:, self.unknowns.dim :], [1, 1 + self._estimated])
-        noises, smooth = (
-            low * (high / low) ** ndtr(own) for own, (low, high) in ((noises, _NOISE_SPAN), (smooth, _DISCREPANCY_SPAN))
-        )
+        noises = log_uniform(ndtr(noises), NOISE_SPAN)
+        smooth = log_uniform(ndtr(smooth), _DISCREPANCY_SPAN)
         known = np.ones((len(scores), len(self.groups) - self._estimated))
         fixed = np.ones((len(scores), self._fixed_parts))
         return np.hstack([noises, known, scales[:, None] * np.exp(_ERROR_SPREAD * error), smooth, fixed])
@@ -153,36 +210,49 @@ class Likelihood:
         variances, noises = sizes**2 @ self._variances, sizes[:, : len(self.groups)]
         misfit = np.einsum("ij,ij->i", residuals, residuals / variances) + noises**-2.0 @ self._rest_squares
         logs = np.log(variances, out=variances).sum(axis=1) / 2 + np.log(noises) @ self._rest_counts
-        return Fitness(self._log_volume - misfit / 2 - logs, misfit, sizes)
+        log_likelihood = self._log_volume - misfit / 2 - logs
+        if len(self._limit_rows):
+            predictions, deviations = self._predicted(features, sizes, self._limit_rows)
+            log_beyond = log_ndtr(self._limit_sides * (predictions - self._limits) / deviations)
+            log_likelihood += log_beyond.sum(axis=1)
+            misfit -= 2 * np.minimum(log_beyond + math.log(2), 0).sum(axis=1)
+        return Fitness(log_likelihood, misfit, sizes)
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
         return self.fitness(scores).log_likelihood
 
+    def _deviations(self, sizes: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        """Return the ``(points, chosen values)`` standard deviations of the first parts, which have these sizes."""
+        variances = sizes**2 @ self._value_variances[: sizes.shape[1], chosen]
+        return np.asarray(np.sqrt(variances) * self._spreads[chosen])
+
     def noises(self, sizes: np.ndarray) -> np.ndarray:
-        """``(points, values)``: the noise's deviations."""
-        noises = np.empty((len(sizes), len(self.predictor.offset)))
-        for group, own in zip(self.groups, sizes.T, strict=False):
-            noises[:, group.rows] = np.outer(
-                own, group.root if group.root.ndim == 1 else np.linalg.norm(group.root, axis=1)
-            )
-        return noises
+        """Return the ``(points, values)`` standard deviations of the noise."""
+        return self._deviations(sizes[:, : len(self.groups)], slice(None))
+
+    def noises_with_error(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the ``(points, values)`` standard deviations of the noise and the surrogate's error together."""
+        return self._deviations(sizes[:, : len(self.groups) + 1], slice(None))
+
+    def _predicted(self, features: np.ndarray, sizes: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        predictions = self.predictor.offset[chosen] + features @ self.predictor.basis[:, chosen]
+        return predictions, self._deviations(sizes, chosen)
 
     def predictions(self, scores: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``(points, chosen values)``: the surrogate's, and the deviations of a measurement about those."""
         features, scales = self.predictor(self._coupled(scores))
-        sizes, count = self._sizes(scores, scales), len(self.groups)
-        deviations = self.noises(sizes)[:, chosen]
-        for size, factor in zip(sizes[:, count:].T, self._whole_factors, strict=True):
-            deviations = np.hypot(deviations, np.outer(size, np.hypot.reduce(factor[:, chosen], axis=0, initial=0)))
-        return self.predictor.offset[chosen] + features @ self.predictor.basis[:, chosen], deviations
+        return self._predicted(features, self._sizes(scores, scales), chosen)
 
     def noise_residuals(self, scores: np.ndarray) -> np.ndarray:
-        """At one point, what the error and the discrepancy are not likely to explain, in units of the noise."""
+        """At one point, what the error and the discrepancy are not likely to explain, in units of the noise.
+
+        It is 0 for detection limits and stray values.
+        """
         features, scales = self.predictor(self._coupled(scores[None]))
         sizes, count = self._sizes(scores[None], scales)[0], len(self.groups)
         factors = (size * own for size, own in zip(sizes[count:], self._whole_factors, strict=True))
-        table = np.vstack([self._gaps - features @ self.predictor.basis, *factors])
-        for group, size in zip(self.groups, sizes, strict=False):
+        table = np.vstack([self._gaps - features @ self.predictor.basis, *factors]) * self._is_exact
+        for group, size in zip(self._exact_groups, sizes, strict=False):
             table[:, group.rows] = group.whitened(table) / size
         _, lengths, axes = np.linalg.svd(table[1:], full_matrices=False)
         return np.asarray(table[0] - (axes @ table[0] * lengths**2 / (1 + lengths**2)) @ axes)

@@ -1,6 +1,8 @@
 """Users' measurements, as one list of values with the place, the experiment and the noise of each."""
 
+import functools
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,36 +14,85 @@ from ..._problem.inputs import DomainError, Inputs
 from ..._problem.names import position_of
 from ..._problem.outputs import Outputs
 from ..._problem.row_numbers import names_written_index
-from .given_data import GivenData, as_values, check_noise, columns_of, is_curve_data
+from .data_table import DataTable, data_table
+from .given_data import GivenData, MeasuredOutput, check_noise, columns_of, gap_marker, is_by_output, is_curve_data
+from .headings import axis_columns
 from .index_steps import is_pandas_series, steps_in_index
-from .places import Places, cells_at, on_axis
+from .places import cells_at, on_axis
+from .stated_noise import joined_noise, noise_covariance
+from .written_values import StatedNoise, as_cells, as_readings
 
 MOST_EXPERIMENTS = 1000
+# Until the true values are roughly known, relative noise refers to at least this share of an output's median size.
+_LEAST_LEVEL = 0.1
+# A marker for gaps may have been stored in single precision.
+_MARKER_PRECISION = 1e-7
+# A streak takes so many values, and a correlation of so many standard errors.
+_FEWEST_IN_A_STREAK = 12
+_STREAK_SIGNIFICANCE = 3.5
 
 
-class MeasuredOutput(NamedTuple):
-    """What was measured of one output. All but the first two are by value."""
+class Screening(NamedTuple):
+    """What a first, robust fit has shown. The arrays are by value."""
 
-    name: str
-    given: np.ndarray  # which entries of the user's array hold a value
-    values: np.ndarray
-    rows: np.ndarray  # of the table
-    places: Places
+    expected: np.ndarray  # the prediction
+    levels: np.ndarray  # the size of the true value, to which relative noise refers
+    floors: np.ndarray  # the level at which estimated noise is half relative, in variance; infinite if it is constant
+    is_stray: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
+    """All measured values in one row, output by output."""
+
     series: list[MeasuredOutput]
     set_inputs: np.ndarray
     settings: np.ndarray  # (experiments, set inputs), each once
     experiments: np.ndarray  # by value
     found: np.ndarray  # the inputs in question
-    noise: np.ndarray  # deviations, NaN where unknown; or a covariance matrix
+    noise: np.ndarray  # the absolute part of the standard deviations, NaN where unknown; or a covariance matrix
+    relative: np.ndarray  # by value, the stated relative part
     discrepancy: bool
+    notes: list[str]  # on how the data were read
+    screening: Screening | None = None
+
+    @functools.cached_property
+    def reported(self) -> np.ndarray:
+        """The values as the user gave them, of which some may be detection limits."""
+        return np.concatenate([series.values for series in self.series])
+
+    @functools.cached_property
+    def sides(self) -> np.ndarray:
+        """By value, -1 if the truth is only known to be below it, 1 if above, and otherwise 0."""
+        return np.concatenate([series.sides for series in self.series])
+
+    @property
+    def is_stray(self) -> np.ndarray:
+        """By value, whether it is left out."""
+        return self.screening.is_stray if self.screening else np.zeros(len(self.sides), bool)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        """By value, whether it counts as a number: it is neither a detection limit nor a stray value."""
+        return np.asarray((self.sides == 0) & ~self.is_stray)
 
     @property
     def values(self) -> np.ndarray:
-        return np.concatenate([each.values for each in self.series])
+        """What a matching run should give. After screening, predictions replace stray values and the limits passed."""
+        if not self.screening:
+            return self.reported
+        is_beyond = self.sides * (self.screening.expected - self.reported) > 0
+        return np.where(self.is_stray | is_beyond, self.screening.expected, self.reported)
+
+    @property
+    def noise_shape(self) -> np.ndarray:
+        """By value, the estimated noise over that of its output's median value. It is 1 where that is constant."""
+        shape = np.ones(len(self.sides))
+        for span in self.spans:
+            if self.screening and np.isfinite(self.screening.floors[span.start]):
+                deviations = np.hypot(self.screening.floors[span], self.screening.levels[span])
+                shape[span] = deviations / np.median(deviations)
+        return shape
 
     @property
     def spans(self) -> list[slice]:
@@ -50,8 +101,19 @@ class Measurements:
         return [slice(end - len(each.values), end) for each, end in zip(self.series, ends, strict=True)]
 
     @property
-    def deviations(self) -> np.ndarray:
+    def absolute_deviations(self) -> np.ndarray:
+        """By value, the absolute part of the stated standard deviation, or NaN."""
         return self.noise if self.noise.ndim == 1 else np.sqrt(self.noise.diagonal())
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """By value, the whole stated standard deviation, or NaN."""
+        if self.screening:
+            return np.asarray(np.hypot(self.absolute_deviations, self.relative * self.screening.levels))
+        levels = np.abs(self.reported)
+        for span in self.spans:
+            levels[span] = np.maximum(levels[span], _LEAST_LEVEL * (np.median(levels[span]) or levels[span].max() or 1))
+        return np.asarray(np.hypot(self.absolute_deviations, self.relative * levels))
 
     @property
     def intervals(self) -> np.ndarray:
@@ -64,10 +126,24 @@ class Measurements:
         columns = zip(self.set_inputs.tolist(), self.settings.T, strict=True)
         return {j: float(column[0]) for j, column in columns if not np.ptp(column)}
 
+    def streak_correlation(self, number: int, residuals: np.ndarray) -> float:
+        """Return the correlation between neighbouring `residuals` of one series, or 0 if it may be chance."""
+        span = self.spans[number]
+        keys = np.hstack([self.settings[self.experiments[span]], self.series[number].places.positions])
+        if not keys.size:
+            return 0.0
+        order = np.lexsort(keys.T[::-1])
+        ordered = residuals[span][order][self.is_exact[span][order]]
+        if len(ordered) < _FEWEST_IN_A_STREAK or not ordered.any():
+            return 0.0
+        correlation = float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))
+        return correlation if correlation > _STREAK_SIGNIFICANCE / math.sqrt(len(ordered)) else 0.0
+
     def key(self) -> str:
         """The same for any form of the same data."""
-        arrays = [self.values, self.set_inputs, self.settings[self.experiments], self.found, self.noise]
+        arrays = [self.reported, self.set_inputs, self.settings[self.experiments], self.found, self.noise]
         arrays += [each.places.positions for each in self.series]
+        arrays += [array for array in (self.relative, self.sides) if array.any()]  # released stores have keys without
         text = repr(([each.name for each in self.series], self.discrepancy)).encode()
         return "calibration " + hashlib.sha256(text + b"".join(each.tobytes() for each in arrays)).hexdigest()[:16]
 
@@ -113,13 +189,13 @@ def _by_output(columns: GivenData, layout: Outputs, taken: Sequence[str]) -> dic
         return {own_names[0]: columns[None]}
     if None in columns:
         is_curve = is_curve_data(columns[None])
-        values = as_values("The data", columns[None].values if is_curve else columns[None])
+        values = as_cells(columns[None].values if is_curve else columns[None])
         if is_curve or layout.arrays or values.shape[-1:] != (len(names),):
             raise DistnetError(f"The outputs are {layout.in_words()}. Give the data as a dict by these names.")
         return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
     own = {key: each for key, each in columns.items() if key not in taken}
     if layout.columns and own and own.keys() <= set(known):
-        cells = np.broadcast_arrays(*(as_values(name, own.get(name, np.nan)) for name in known))
+        cells = np.broadcast_arrays(*(as_cells(own.get(name, np.nan)) for name in known))
         return {"y": np.stack(cells, axis=-1)}
     if unknown := [key for key in own if key not in names]:
         raise DistnetError(
@@ -164,12 +240,25 @@ def _values_and_axes(name: str, given: Any, layout: Outputs, axes: Mapping[str, 
     return given, axes
 
 
-def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int) -> MeasuredOutput:
-    """``rows`` is 0 unless the data set inputs row by row."""
+def _without_idle_labels(axes: Mapping[str, Any], is_given: np.ndarray) -> Mapping[str, Any]:
+    """In a table, a row without a value of this output may have any label, such as a time past the curve's end."""
+    if is_given.ndim != 1 or is_given.all() or not is_given.any():
+        return axes
+    rows = np.where(is_given, np.arange(len(is_given)), is_given.argmax())
+    return {key: np.asarray(labels)[rows] if np.shape(labels) == rows.shape else labels for key, labels in axes.items()}
+
+
+def _series(
+    name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int, marker: float
+) -> MeasuredOutput:
+    """Place the data of one output. `rows` is 0 unless the data set inputs row by row, and `marker` stands for a gap."""
     sizes = layout.sizes(name)
     axis_names = layout.axis_names(name)
     given, axes = _values_and_axes(name, given, layout, axes)
-    values = as_values(f"The data of {name!r}", given)
+    values, sides = as_readings(f"The data of {name!r}", given)
+    is_marker = (np.abs(values - marker) <= _MARKER_PRECISION * abs(marker)) & (sides == 0)
+    is_given = np.asarray(~np.isnan(values) & ~is_marker)
+    axes = _without_idle_labels(axes, is_given)
     if "" in axes or (sizes and axes.keys() >= set(axis_names)):
         places, shape = on_axis(layout, name, axes, values.shape)
     else:
@@ -183,93 +272,100 @@ def _series(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], row
         )
     if rows and values.shape[:1] != (rows,):
         raise DistnetError(f"The data set the inputs in {rows:,} rows, but {name!r} has the shape {values.shape}.")
-    given = ~np.isnan(values)
-    numbers = np.flatnonzero(given)
+    numbers = np.flatnonzero(is_given)
     by_row = numbers // (values.size // rows) if rows else 0 * numbers
-    return MeasuredOutput(name, given, values[given], by_row, places.take(numbers % int(np.prod(shape))))
+    places = places.take(numbers % int(np.prod(shape)))
+    return MeasuredOutput(name, is_given, values[is_given], sides[is_given], by_row, places)
 
 
 def _once(name: str, given: Any, settings: np.ndarray) -> Any:
     """A table with a row for each step of a curve repeats its numbers, which were measured only once."""
     if np.ndim(given) != 1 or len(settings) not in (1, len(given)):
         return given
-    values = as_values(f"The data of {name!r}", given)
-    rows = np.column_stack([np.broadcast_to(settings, (len(values), settings.shape[1])), values])
-    return np.where(np.isin(np.arange(len(values)), np.unique(rows, axis=0, return_index=True)[1]), values, np.nan)
+    values, sides = as_readings(f"The data of {name!r}", given)
+    rows = np.column_stack([np.broadcast_to(settings, (len(values), settings.shape[1])), values, sides])
+    first_rows = np.unique(rows, axis=0, return_index=True)[1]
+    return np.where(np.isin(np.arange(len(values)), first_rows), as_cells(given), np.nan)
 
 
-def _deviations(series: MeasuredOutput, noise: Any) -> np.ndarray:
-    own = as_values("noise", np.nan if noise is None else noise.values if is_curve_data(noise) else noise)
-    try:
-        found = np.broadcast_to(own, series.given.shape)[series.given]
-    except ValueError:
-        raise DistnetError(
-            f"The noise of {series.name!r} has the shape {own.shape}, and its data have {series.given.shape}. Give a "
-            "number, an array like the data, or the covariance matrix of all values."
-        ) from None
-    if noise is not None and not np.all(found > 0):
-        raise DistnetError(f"The noise of {series.name!r} must be above 0 wherever there is a value.")
-    return found
-
-
-def _covariance(series: list[MeasuredOutput], matrix: np.ndarray) -> np.ndarray | None:
-    """Of all entries, of those with a value, or of each row's alone."""
-    given = np.concatenate([each.given.ravel() for each in series])
-    if len(matrix) in (len(given), given.sum()):
-        own = matrix[np.ix_(given, given)] if len(matrix) == len(given) else matrix
+def _noise_by_output(all_series: list[MeasuredOutput], noise: Any, layout: Outputs) -> dict[str, Any]:
+    """Split the argument `noise`, which is no covariance matrix, among the outputs that it speaks of."""
+    names = [series.name for series in all_series]
+    if is_by_output(noise):
+        by_output = _by_output(columns_of(noise), layout, ())
+    elif len(names) > 1 and not layout.arrays and np.shape(noise)[-1:] == (len(names),) and not is_curve_data(noise):
+        by_output = dict(zip(names, np.moveaxis(as_cells(noise), -1, 0), strict=True))
     else:
-        rows = len(np.atleast_1d(series[0].given))
-        if any(each.given.shape[:1] != (rows,) for each in series) or rows * len(matrix) != len(given):
-            return None
-        numbers = np.hstack([each.given.reshape(rows, -1) for each in series]) * 0 + np.arange(len(given)).reshape(
-            rows, -1
-        )
-        ends = np.cumsum([each.given.size // rows for each in series])[:-1]
-        row, place = np.divmod(np.concatenate([each.ravel() for each in np.hsplit(numbers, ends)])[given], len(matrix))
-        own = matrix[np.ix_(place, place)] * (row[:, None] == row)
-    sizes = np.sqrt(np.abs(own.diagonal())) + 1e-300
-    ratios = own / sizes / sizes[:, None]
-    if not (np.allclose(ratios, ratios.T, atol=1e-6) and np.linalg.eigvalsh(ratios)[0] > 1e-13):
-        raise DistnetError(
-            "As a covariance matrix, noise must be symmetric and positive definite. Add to its diagonal."
-        )
-    return own
+        by_output = dict.fromkeys(names, noise)
+    return {name: stated for name, stated in by_output.items() if stated is not None}
 
 
-def _noise(series: list[MeasuredOutput], noise: Any, layout: Outputs, is_bare: bool) -> np.ndarray:
-    if hasattr(noise, "keys") and not hasattr(noise, "columns") and not is_curve_data(noise):
-        own = _by_output(columns_of(noise), layout, ())
-        return np.concatenate([_deviations(each, own.get(each.name)) for each in series])
-    shape, stacked = np.shape(noise), (*series[0].given.shape, len(layout.names))
-    likes = [each.given.shape for each in series] + [stacked] * is_bare
-    is_square = len(shape) == 2 and shape[0] == shape[1] and shape not in likes
-    if is_square and (matrix := _covariance(series, as_values("noise", noise))) is not None:
-        return matrix
-    if len(series) > 1 and not layout.arrays and shape[-1:] == (len(series),) and not is_curve_data(noise):
-        return np.concatenate([*map(_deviations, series, np.moveaxis(as_values("noise", noise), -1, 0))])
-    return np.concatenate([_deviations(each, noise) for each in series])
+def _stated_noise(
+    all_series: list[MeasuredOutput], noise: Any, table: DataTable, layout: Outputs
+) -> tuple[StatedNoise, list[str]]:
+    """Return the noise of all values, and notes. The argument `noise` overrules the table's columns of it."""
+    shape = () if is_by_output(noise) else np.shape(noise)
+    data_shapes = [series.given.shape for series in all_series]
+    if None in table.columns and len(all_series) > 1:
+        data_shapes.append((*data_shapes[0], len(layout.names)))
+    is_square = len(shape) == 2 and shape[0] == shape[1] and shape not in data_shapes
+    covariance = noise_covariance(all_series, noise) if is_square else None
+
+    in_columns = _by_output(table.noise, layout, ())
+    if covariance is None:
+        in_argument = _noise_by_output(all_series, noise, layout)
+        stated = joined_noise(all_series, in_columns | in_argument)
+        overruled = [name for name in in_columns if name in in_argument]
+    else:
+        stated = StatedNoise(covariance, np.zeros(len(covariance)))
+        overruled = list(in_columns)
+    if not overruled:
+        return stated, []
+    return stated, [
+        f"The data's column with the noise of {listing(map(repr, overruled))} is not used, since noise is given too."
+    ]
 
 
 def measurements_of(
-    inputs: Inputs, layout: Outputs, data: Any, noise: Any, over: Any, discrepancy: bool
+    inputs: Inputs,
+    layout: Outputs,
+    data: Any,
+    noise: Any,
+    over: Any,
+    discrepancy: bool,
+    failure_value: float | None = None,
 ) -> Measurements:
-    """Plain columns count as one output, whether the fit took them as a curve or not."""
-    columns, layout = columns_of(data), layout.as_curve()
+    """Read the arguments of `Surrogate.calibrate`. Plain columns count as one output, also if the fit has several."""
+    layout = layout.as_curve()
     check_noise(noise)
-    set_inputs, settings = settings_of(inputs, {key: own for key, own in columns.items() if key not in layout.names})
-    axis_names = [each for name in layout.arrays for each in layout.axis_names(name) if each not in layout.names]
-    axis_names += [own.axis for own in layout.curves.values()]
-    axes, rows = {key: columns[key] for key in axis_names if key in columns}, len(settings) * (len(settings) > 1)
+    marker = gap_marker(failure_value)
+    table = data_table(columns_of(data), inputs, layout)
+    columns = table.columns
+
+    set_inputs, settings = settings_of(inputs, {key: columns[key] for key in columns if key not in layout.names})
+    rows = len(settings) if len(settings) > 1 else 0
+    axis_names = axis_columns(layout)
+    axes = {key: columns[key] for key in axis_names if key in columns}
     by_output = _by_output(columns, layout, [*(inputs.names[j] for j in set_inputs), *axis_names])
-    for name in (each for each in by_output if axes and each not in layout.arrays):
-        by_output[name] = _once(name, by_output[name], settings)
-    series = [_series(name, given, layout, axes, rows) for name, given in by_output.items()]
-    if not any(len(each.values) for each in series):
+    for name in by_output:
+        if axes and name not in layout.arrays:
+            by_output[name] = _once(name, by_output[name], settings)
+    all_series = [_series(name, given, layout, axes, rows, marker) for name, given in by_output.items()]
+    measured = [series for series in all_series if len(series.values)]
+    if not measured:
         raise DistnetError(f"The data have no value of any output. The outputs are {listing(layout.known_names)}.")
-    deviations = _noise(series, noise, layout, None in columns and len(series) > 1)
-    series = [each for each in series if len(each.values)]
-    settings, experiments = np.unique(
-        settings[np.concatenate([each.rows for each in series])], axis=0, return_inverse=True
+
+    stated, noise_notes = _stated_noise(all_series, noise, table, layout)
+    row_by_value = np.concatenate([series.rows for series in measured])
+    settings, experiments = np.unique(settings[row_by_value], axis=0, return_inverse=True)
+    return Measurements(
+        series=measured,
+        set_inputs=set_inputs,
+        settings=settings,
+        experiments=experiments.ravel(),
+        found=inputs_to_find(inputs, over, set_inputs.tolist()),
+        noise=stated.absolute,
+        relative=np.nan_to_num(stated.relative),
+        discrepancy=discrepancy,
+        notes=table.notes + noise_notes,
     )
-    found = inputs_to_find(inputs, over, set_inputs.tolist())
-    return Measurements(series, set_inputs, settings, experiments.ravel(), found, deviations, discrepancy)

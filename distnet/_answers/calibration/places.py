@@ -10,6 +10,7 @@ from ..._problem.outputs import Axis, Outputs
 from ..._problem.results import SAME_END
 from ..._problem.spelling import places_among
 from .between_steps import Bends
+from .dates import parse_dates
 
 
 class Places(NamedTuple):
@@ -41,6 +42,24 @@ def _numbers(axis: Axis) -> np.ndarray:
     return labels.astype(float) if labels is not None and labels.dtype.kind in "iufmM" else np.arange(axis.size) * 1.0
 
 
+def place_in_words(layout: Outputs, name: str, position: np.ndarray) -> list[str]:
+    """Describe one of the `Places.positions` of an output along each axis, as in ``time 2``."""
+    if name in layout.curves:
+        return [f"{layout.curves[name].axis} {position[0]:.10g}"]
+    words = []
+    for axis, number in zip(layout.arrays.get(name, ()), position, strict=True):
+        label = f"{number:.10g}"
+        if axis.labels is not None and axis.labels.dtype.kind in "Ub":
+            label = str(axis.labels[int(number)])
+        elif axis.labels is not None and axis.labels.dtype.kind == "M":
+            seconds = axis.labels.astype("datetime64[s]").astype(float)
+            order = np.argsort(seconds)
+            moment = round(np.interp(number, _numbers(axis)[order], seconds[order]))
+            label = str(np.datetime_as_string(np.datetime64(moment, "s"), "auto"))
+        words.append(f"{axis.name or 'index'} {label}")
+    return words
+
+
 def cells_at(layout: Outputs, name: str) -> Places:
     """All of them."""
     if name in layout.curves:
@@ -66,6 +85,8 @@ def _as_numbers(what: str, axis: Axis, given: Any) -> np.ndarray:
     if labels is not None and labels.dtype.kind in "Ub":
         return _places_of_words(what, labels.astype(str).tolist(), given.astype(str).tolist())
     dated = labels is not None and labels.dtype.kind in "mM"
+    if labels is not None and labels.dtype.kind == "M" and all(isinstance(cell, str) for cell in given):
+        given = parse_dates(what, given.tolist(), labels)
     try:
         if dated == (given.dtype.kind in "iuf") and given.dtype.kind in "iufmM":
             raise ValueError
@@ -112,7 +133,8 @@ def on_axis(
     given, words = np.shape(axes[names[0]]), [f"the axis {each!r} of {name!r}" for each in names]
     numbers = [Axis(0)] if name in layout.curves else own
     at = [
-        _as_numbers(what.capitalize(), axis, axes[key]) for what, axis, key in zip(words, numbers, names, strict=True)
+        _as_numbers(what[0].upper() + what[1:], axis, axes[key])
+        for what, axis, key in zip(words, numbers, names, strict=True)
     ]
     if shape[len(shape) - len(given) :] != given or len({*map(len, at)}) > 1:
         raise DistnetError(f"The data of {name!r} have the shape {shape}, and their axis has {given}. They must agree.")

@@ -41,6 +41,7 @@ class Sampled(NamedTuple):
     worth: float  # as many independent samples
     notes: list[str]
     bands: list[Band]
+    relative_noise: dict[str, float]  # by output whose noise has a relative part, that share
 
     def record(self) -> dict[str, Any]:
         """JSON."""
@@ -48,7 +49,7 @@ class Sampled(NamedTuple):
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Sampled":
-        own = cls(**record)
+        own = cls(**{"relative_noise": {}, **record})  # which released posteriors lack
         samples = unpacked(record["samples"]).reshape(-1, len(own.names + own.estimated))
         return own._replace(samples=samples, bands=[Band(*each) for each in own.bands])
 
@@ -107,9 +108,18 @@ class Posterior:
 
     @property
     def noise(self) -> Any:
-        """The measurements' standard deviation, as stated or estimated; for several outputs, a dict by name."""
+        """The measurements' standard deviation, as stated or estimated; for several outputs, a dict by name.
+
+        Where it differs from value to value, this is the median.
+        """
         own = self._sampled.noise
         return dict(own) if len(own) > 1 else next(iter(own.values()))
+
+    @property
+    def relative_noise(self) -> float | dict[str, float]:
+        """The part of the noise that is a share of the value, such as 0.1, or 0; for several outputs, a dict."""
+        shares = {name: self._sampled.relative_noise.get(name, 0.0) for name in self._sampled.noise}
+        return shares if len(shares) > 1 else next(iter(shares.values()))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -148,6 +158,10 @@ class Posterior:
         for name, column in zip(own.estimated, own.samples.T[len(own.names) :], strict=True):
             middle, low, high = in_digits(own.noise[name], *np.quantile(column, [0.025, 0.975]))
             rows.append([f"noise of {name}", middle, "", f"{low} to {high}"])
+            if name in own.relative_noise:
+                percentages = 100 * own.relative_noise[name] * column / own.noise[name]
+                middle, low, high = in_digits(*np.quantile(percentages, [0.5, 0.025, 0.975]))
+                rows.append([f"relative noise of {name}", f"{middle}%", "", f"{low}% to {high}%"])
         return rows
 
     def __repr__(self) -> str:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._answers.calibration.from_runs import Quantities, RunsPredictor, infer_from_runs, predictor_from
-from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, require_values
+from ..._answers.calibration.from_runs import Quantities, RunsPredictor, infer_from_runs, screened_predictor
+from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, gap_marker, require_values
 from ..._answers.calibration.likelihood import Likelihood, noise_groups
-from ..._answers.calibration.measurements import inputs_to_find, measurements_of, settings_of
+from ..._answers.calibration.measurements import Measurements, inputs_to_find, measurements_of, settings_of
 from ..._answers.calibration.sampler import Effort, Population
 from ..._answers.goal_answer import AnswerSoFar
 from ..._emulators.processes.known_runs import FAILING
@@ -44,6 +44,7 @@ class Calibration(Goal):
     _: KW_ONLY
     over: Any = None
     discrepancy: bool = False
+    failure_value: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.data, str | os.PathLike):
@@ -51,6 +52,7 @@ class Calibration(Goal):
         elif not isinstance(self.data, DeferredData):
             require_values(self.data)
         check_noise(self.noise)
+        gap_marker(self.failure_value)
         flag("discrepancy", self.discrepancy)
 
 
@@ -68,7 +70,9 @@ class _PosteriorSearch(GoalSearch):
     def __init__(self, goal: Calibration, inputs: Inputs, outputs: Outputs) -> None:
         self._inputs, self._outputs = inputs, outputs
         data, self._notes = goal.data.read(inputs, outputs) if isinstance(goal.data, DeferredData) else (goal.data, [])
-        self._measurements = own = measurements_of(inputs, outputs, data, goal.noise, goal.over, goal.discrepancy)
+        self._measurements = own = measurements_of(
+            inputs, outputs, data, goal.noise, goal.over, goal.discrepancy, goal.failure_value
+        )
         noise_groups(own, np.ones(len(own.experiments)))
         self._quantities, self.question = Quantities(own, outputs), own.key()
 
@@ -85,10 +89,12 @@ class _PosteriorSearch(GoalSearch):
         value, low, high = np.quantile(points[:, j], [0.5, 0.025, 0.975]).tolist()
         return AnswerSoFar(f"Posterior of {self._inputs.names[j]}", value, low, high, 0, [])
 
-    def _pools(self, predictor: RunsPredictor, count: int, rng: np.random.Generator) -> list[_Pool]:
+    def _pools(
+        self, measurements: Measurements, predictor: RunsPredictor, count: int, rng: np.random.Generator
+    ) -> list[_Pool]:
         """Tempered posteriors reach to the ends of a ridge or to another mode. The last trusts the process."""
-        unknowns, usual, pools = predictor.unknowns, Likelihood(self._measurements, predictor), []
-        trusting, near = Likelihood(self._measurements, predictor.trusting()), predictor.centres
+        unknowns, usual, pools = predictor.unknowns, Likelihood(measurements, predictor), []
+        trusting, near = Likelihood(measurements, predictor.trusting()), predictor.centres
         for likelihood, centres, stages in (
             (usual, None, _WIDE_POOLS),
             (usual, near, _NEAR_POOLS),
@@ -105,8 +111,8 @@ class _PosteriorSearch(GoalSearch):
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         """The likeliest point, and those that cut the error most where it exceeds what its pool tolerates."""
-        predictor = predictor_from(observed, self._measurements, self._quantities)
-        pools = self._pools(predictor, count, rng)
+        measurements, predictor = screened_predictor(observed, self._measurements, self._quantities)
+        pools = self._pools(measurements, predictor, count, rng)
         points, worth, tolerated = map(np.concatenate, zip(*pools[::-1], strict=True))
         variables, out, so_far = observed.space.at_points(points), observed.out, self._so_far(pools[-2].points)
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
