@@ -123,5 +123,5 @@ def test_job_file_and_command__read_the_data_from_a_file(write, tmp_path, capsys
     samples = pd.read_csv(tmp_path / "data.posterior.csv")
     assert (list(samples), samples["b"].mean()) == (["b"], pytest.approx(0.598, abs=0.002))
     assert main(["calibrate", store, str(data), "-o", str(data)]) == 2
-    assert main(["calibrate", store, str(write("time,y,yy\n0,1,2\n", "odd.csv")), "--noise", "1"]) == 2
-    assert "'yy', which is no output" in capsys.readouterr().err
+    assert main(["calibrate", store, str(write("tim,y\n0,1\n", "odd.csv")), "--noise", "1"]) == 2
+    assert "'tim', which is no output" in capsys.readouterr().err

@@ -52,8 +52,8 @@ def parse_dates(what: str, texts: Sequence[str], steps: np.ndarray) -> np.ndarra
     attempts = [np.array([_parse_date(text.strip(), order) for text in distinct])[places] for order in orders]
     readings = [dates for dates in attempts if not np.isnat(dates).any()]
     if not readings:
-        is_unread = min(map(np.isnat, attempts), key=np.count_nonzero)
-        raise DistnetError(f"{what} has dates, and {texts[is_unread.argmax()]!r} cannot be read as one. {_ADVICE}")
+        row = int(min(map(np.isnat, attempts), key=np.count_nonzero).argmax())
+        raise DistnetError(f"{what} has dates, and {texts[row]!r} cannot be read as one. {_ADVICE}")
 
     within = [dates for dates in readings if steps.min() <= dates.min() and dates.max() <= steps.max()]
     first, *others = within or readings[:1]

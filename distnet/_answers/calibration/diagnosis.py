@@ -95,7 +95,7 @@ def stray_notes(inputs: Inputs, layout: Outputs, measurements: Measurements) -> 
         return []
     strays = []
     for number, (series, span) in enumerate(zip(measurements.series, measurements.spans, strict=True)):
-        for row in np.flatnonzero(measurements.is_stray[span]):
+        for row in np.flatnonzero(measurements.is_stray[span]).tolist():
             sign = {-1: "<", 0: "=", 1: ">"}[series.sides[row]]
             location = _location(inputs, layout.as_curve(), measurements, number, row)
             expected = measurements.screening.expected[span][row]

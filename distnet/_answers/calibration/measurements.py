@@ -251,7 +251,7 @@ def _without_idle_labels(axes: Mapping[str, Any], is_given: np.ndarray) -> Mappi
 def _series(
     name: str, given: Any, layout: Outputs, axes: Mapping[str, Any], rows: int, marker: float
 ) -> MeasuredOutput:
-    """Place the data of one output. `rows` is 0 unless the data set inputs row by row, and `marker` stands for a gap."""
+    """Place the data of one output. `rows` is 0 unless the data set inputs row by row. `marker` stands for a gap."""
     sizes = layout.sizes(name)
     axis_names = layout.axis_names(name)
     given, axes = _values_and_axes(name, given, layout, axes)
@@ -304,7 +304,7 @@ def _stated_noise(
     all_series: list[MeasuredOutput], noise: Any, table: DataTable, layout: Outputs
 ) -> tuple[StatedNoise, list[str]]:
     """Return the noise of all values, and notes. The argument `noise` overrules the table's columns of it."""
-    shape = () if is_by_output(noise) else np.shape(noise)
+    shape: tuple[int, ...] = () if is_by_output(noise) else np.shape(noise)
     data_shapes = [series.given.shape for series in all_series]
     if None in table.columns and len(all_series) > 1:
         data_shapes.append((*data_shapes[0], len(layout.names)))

@@ -22,7 +22,7 @@ from .measurements import Measurements, Screening
 from .predictor import ValuePredictor
 from .sampler import Effort, Population
 
-_EFFORT = Effort(particles=256, depth=2, sweeps=5, memory=0.4)
+_EFFORT = Effort(particles=256, depth=2, sweeps=12, memory=0.4)
 # The pilot is sampled on at most so many values, and so many of its samples then judge all values.
 _MOST_PILOT_VALUES = 300
 _JUDGING_SAMPLES = 64
@@ -35,6 +35,9 @@ _FEWEST_FOR_RELATIVE = 6
 _STRAY_SHARE_SPAN = (1e-4, 0.2)
 # If an output repeats at most so many different values, those may be markers for gaps, and not an effect of rounding.
 _MOST_MARKERS = 3
+# Values are rounded if so many repeat an earlier one. It takes so many different ones to tell the step.
+_FEWEST_TIES = 2
+_FEWEST_STEPS = 5
 # The probability that a stray value is reported as beyond a detection limit.
 _STRAY_LIMIT = 0.01
 # Stray values are spread at least so many standard deviations of the noise.
@@ -44,6 +47,8 @@ _ANY_STRAY = 0.6
 _SUSPECT = 0.2
 # A stray value is so many surrogate errors off, since those have heavy tails.
 _BEYOND_ERROR = 6.0
+# It is also so many rounding errors off, which is three steps, since small counts are far from normal.
+_BEYOND_ROUNDING = 10.0
 # An output has at most so many different stray values, and this share of its values more. The rest is a poor match.
 _MOST_STRAYS = 3
 _MOST_STRAY_SHARE = 0.02
@@ -55,7 +60,7 @@ _RATIO_SPAN = (2.5e-5, 1e4)
 _LARGE_VALUES = 0.9  # a quantile
 # Half of that prior lies above this ratio. The relative part counts if this share of the pilot does.
 _NOTABLE_RATIO = 0.5
-_RELATIVE_PROBABILITY = 0.8
+_RELATIVE_PROBABILITY = 0.6
 # It must also make one value's noise so many times that of another.
 _NOTABLE_CONTRAST = 1.5
 # From this correlation between neighbours on, a misfit is the model's flaw, and says nothing of the noise.
@@ -79,6 +84,14 @@ def _may_be_marker(values: np.ndarray) -> np.ndarray:
     return np.asarray(is_repeated[places] & (is_repeated.sum() <= _MOST_MARKERS))
 
 
+def _rounding_error(values: np.ndarray) -> float:
+    """Return the standard deviation from rounding, for values such as counts, whose steps show in their ties."""
+    distinct = np.unique(values)
+    if len(values) - len(distinct) < _FEWEST_TIES or len(distinct) < _FEWEST_STEPS:
+        return 0.0
+    return float(np.diff(distinct).min() / math.sqrt(12))
+
+
 class _Pilot:
     """The robust likelihood.
 
@@ -90,31 +103,31 @@ class _Pilot:
         self._sides = measurements.sides
         count = len(self._sides)
         self.units = np.empty(count)
-        self.large_values = np.empty(count)
+        self._large_values = np.empty(count)
         self._ratio_columns = np.full(count, -1)  # the last column is 0, for outputs without a relative part
-        self.relative_outputs: list[int] = []
         self._may_be_marker = np.empty(count, bool)
-        for number, span in enumerate(measurements.spans):
+        self.rounding_errors = np.empty(count)
+        for span in measurements.spans:
             values = measurements.reported[span]
             usual_gap = np.quantile(np.abs(values - predictor.offset[span]), 0.5, method="lower")
             self.units[span] = math.hypot(root_mean_square(predictor.spreads[span]), usual_gap) or 1.0
-            self.large_values[span] = np.quantile(np.abs(values), _LARGE_VALUES, method="lower") or self.units[span][0]
+            self._large_values[span] = np.quantile(np.abs(values), _LARGE_VALUES, method="lower") or self.units[span][0]
             self._may_be_marker[span] = _may_be_marker(values) & (self._sides[span] == 0)
+            self.rounding_errors[span] = _rounding_error(values[self._sides[span] == 0])
             if np.sum(self._sides[span] == 0) >= _FEWEST_FOR_RELATIVE:
-                self._ratio_columns[span] = len(self.relative_outputs)
-                self.relative_outputs.append(number)
+                self._ratio_columns[span] = self._ratio_columns.max() + 1
 
         groups = noise_groups(measurements, self.units)
         self._size_columns = np.empty(count, int)
         for number, group in enumerate(groups):
             self._size_columns[group.rows] = number
         self._first_ratio = predictor.unknowns.dim + len(groups)
-        self.dim = self._first_ratio + len(self.relative_outputs) + 1
+        self.dim = self._first_ratio + int(self._ratio_columns.max() + 1) + 1
         self.bounded = np.pad(predictor.unknowns.bounded, (0, self.dim - predictor.unknowns.dim))
 
         self.values = measurements.reported / self.units
         self._relative = measurements.relative
-        self._stated_variances = np.nan_to_num(measurements.absolute_deviations / self.units) ** 2
+        self._stated_variances = (np.fmax(measurements.absolute_deviations, self.rounding_errors) / self.units) ** 2
         self._error_variances = np.sum((predictor.errors / self.units) ** 2, axis=0)
         self._bend_variances = np.zeros(count)
         if predictor.bend_errors is not None:
@@ -125,9 +138,29 @@ class _Pilot:
         unknowns = self._predictor.unknowns
         return unknowns.coupled(scores[:, : unknowns.dim])
 
-    def ratios(self, scores: np.ndarray) -> np.ndarray:
+    def _ratios(self, scores: np.ndarray) -> np.ndarray:
         """Return the ``(samples, relative outputs)`` ratios of the relative part to the absolute one."""
         return log_uniform(ndtr(scores[:, self._first_ratio : -1]), _RATIO_SPAN)
+
+    def _sizes(self, scores: np.ndarray) -> np.ndarray:
+        """Return the ``(samples, groups)`` sizes of the estimated noise at an output's large values."""
+        return log_uniform(ndtr(scores[:, self._predictor.unknowns.dim : self._first_ratio]), NOISE_SPAN)
+
+    def noise_floor(self, scores: np.ndarray, row: int) -> float:
+        """Return the level at which the relative noise of the output that has this `row` equals its absolute noise.
+
+        It is infinite if there is probably no relative part. Each part counts with its mean variance.
+        """
+        if self._ratio_columns[row] < 0:
+            return math.inf
+        ratios = self._ratios(scores)[:, self._ratio_columns[row]]
+        is_notable = ratios > _NOTABLE_RATIO
+        if is_notable.mean() < _RELATIVE_PROBABILITY:
+            return math.inf
+        absolute = self._sizes(scores)[:, self._size_columns[row]] * self.units[row] / np.hypot(1, ratios)
+        relative = absolute * ratios / self._large_values[row]
+        absolute = np.hypot(absolute, self.rounding_errors[row])
+        return root_mean_square(absolute[is_notable]) / root_mean_square(relative[is_notable])
 
     def fit(self, scores: np.ndarray, rows: np.ndarray) -> _PilotFit:
         """Compare the values in these `rows` with the predictions of some samples."""
@@ -136,9 +169,9 @@ class _Pilot:
         unscaled = predictor.offset[rows] + features @ predictor.basis[:, rows]
         predictions = unscaled / self.units[rows]
 
-        sizes = log_uniform(ndtr(scores[:, predictor.unknowns.dim : self._first_ratio]), NOISE_SPAN)
-        squared_ratios = np.pad(self.ratios(scores) ** 2, ((0, 0), (0, 1)))[:, self._ratio_columns[rows]]
-        shapes = (1 + squared_ratios * (unscaled / self.large_values[rows]) ** 2) / (1 + squared_ratios)
+        sizes = self._sizes(scores)
+        squared_ratios = np.pad(self._ratios(scores) ** 2, ((0, 0), (0, 1)))[:, self._ratio_columns[rows]]
+        shapes = (1 + squared_ratios * (unscaled / self._large_values[rows]) ** 2) / (1 + squared_ratios)
         noise_variances = self._stated_variances[rows] + (self._relative[rows] * predictions) ** 2
         noise_variances += sizes[:, self._size_columns[rows]] ** 2 * shapes
         error_variances = np.outer(scales**2, self._error_variances[rows]) + self._bend_variances[rows]
@@ -170,10 +203,11 @@ class _Pilot:
         return self._predictor.adapt(self._coupled(scores))
 
 
-def _suspects(fit: _PilotFit, residuals: np.ndarray) -> np.ndarray:
+def _suspects(fit: _PilotFit, residuals: np.ndarray, rounding_errors: np.ndarray) -> np.ndarray:
     """Return which values may be stray ones. If either of two could be the one, both are."""
     probabilities = np.exp(fit.log_stray - np.logaddexp(fit.log_regular, fit.log_stray))
     probabilities *= np.abs(residuals) > _BEYOND_ERROR * np.sqrt(np.median(fit.error_variances, axis=0))
+    probabilities *= np.abs(residuals) > _BEYOND_ROUNDING * rounding_errors
     if len(residuals) < _FEWEST_FOR_STRAYS or probabilities.max(axis=1).mean() < _ANY_STRAY:
         return np.zeros(len(residuals), bool)
     return np.asarray(probabilities.mean(axis=0) > _SUSPECT)
@@ -197,16 +231,6 @@ def _strays_of_output(values: np.ndarray, residuals: np.ndarray, suspects: np.nd
     return np.zeros(len(values), bool)
 
 
-def _noise_floor(ratios: np.ndarray, levels: np.ndarray, large_value: float) -> float:
-    """Return the level at which an output's relative noise equals its absolute one. It is infinite if there is none."""
-    is_notable = ratios > _NOTABLE_RATIO
-    if is_notable.mean() < _RELATIVE_PROBABILITY:
-        return math.inf
-    floor = large_value * root_mean_square(1 / ratios[is_notable])
-    shape = np.hypot(floor, levels)
-    return floor if shape.max() > _NOTABLE_CONTRAST * shape.min() else math.inf
-
-
 def screened(measurements: Measurements, predictor: ValuePredictor) -> Measurements:
     """Return the measurements with their stray values marked, and with the levels that relative noise refers to."""
     count = len(measurements.sides)
@@ -223,19 +247,20 @@ def screened(measurements: Measurements, predictor: ValuePredictor) -> Measureme
     residuals = pilot.values - expected
     residuals[measurements.sides * residuals < 0] = 0  # the prediction is beyond the limit, as reported
     levels = np.hypot(np.sqrt(np.mean(fit.predictions**2, axis=0)), LEAST_NOISE) * pilot.units
-    suspects = _suspects(fit, residuals)
+    suspects = _suspects(fit, residuals, pilot.rounding_errors / pilot.units)
     noise_variances = np.median(fit.noise_variances, axis=0)
     variances = noise_variances + np.median(fit.error_variances, axis=0)
     noise_residuals = np.where(suspects, 0, residuals) * np.sqrt(noise_variances) / variances
-    ratios = dict(zip(pilot.relative_outputs, pilot.ratios(population.scores).T, strict=True))
 
     is_stray = np.zeros(count, bool)
     floors = np.full(count, np.inf)
     for number, span in enumerate(measurements.spans):
         is_flawed = measurements.streak_correlation(number, noise_residuals) > _FLAW_CORRELATION
         is_stray[span] = _strays_of_output(measurements.reported[span], residuals[span], suspects[span], is_flawed)
-        if number in ratios and np.isnan(measurements.absolute_deviations[span.start]) and not is_flawed:
-            floors[span] = _noise_floor(ratios[number], levels[span], pilot.large_values[span.start])
+        if np.isnan(measurements.absolute_deviations[span.start]) and not is_flawed:
+            floor = pilot.noise_floor(population.scores, span.start)
+            if math.hypot(floor, levels[span].max()) > _NOTABLE_CONTRAST * math.hypot(floor, levels[span].min()):
+                floors[span] = floor
     if 3 * np.sum(is_stray) > count and len(np.unique(measurements.reported[is_stray])) > 1:
         is_stray[:] = False  # so many outputs cannot all be mistyped
     return replace(measurements, screening=Screening(expected * pilot.units, levels, floors, is_stray))
