@@ -145,13 +145,18 @@ def read_measurements(path: Any, inputs: Inputs, layout: Outputs) -> tuple[dict[
     outputs = [*dict.fromkeys([*layout.names, *layout.known_names])]
     has_output = bool(data)
     for column, written in enumerate(table.names):
+        if column in taken:
+            continue
         name = model_names.get(column, written)
         heading = heading_of(name, outputs, others)
-        if column in taken or heading.kind is Kind.BOOKKEEPING:
+        if heading.kind is Kind.BOOKKEEPING:
             continue
         if name in data and heading.kind is not Kind.UNKNOWN:
             raise DistnetError(f"{table.source} has two columns named {name!r}. Give each its own name.")
         data[name] = _read_column(table, column, heading, inputs, layout)
+        if heading.is_noise and wide and heading.name in ("", *wide):  # one standard deviation for a row's cells
+            sizes = layout.sizes(heading.name or next(iter(wide)))
+            data[name] = data[name].reshape(-1, *(1 for _ in sizes))
         has_output |= heading.name in outputs and not heading.is_noise
     if not has_output:
         raise DistnetError(

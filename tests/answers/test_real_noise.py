@@ -151,6 +151,20 @@ def test_goal__is_not_dragged_by_a_stray_value():
     assert_matches_grid(study.answer, np.delete(stats.norm.logpdf(data, curves, 0.05 * curves), [3, 7], axis=1))
 
 
+def test_job_file__takes_a_percentage_and_a_marker(write, tmp_path):
+    write("import numpy as np\ndef f(x): return x[:, :1] + x[:, 1:] * np.arange(5.0)", "lines.py")
+    write("time;y_1;y_2\n0;0,3;<0,4\n1;0,9;-99\n4;2,7;2,7\n", "data.csv")
+    job = write(
+        'model = "lines.py:f"\nseed = 1\ninputs = {a = [0, 1], b = [0, 1]}\ncoords = {time = [0, 1, 2, 3, 4]}\n'
+        '[method]\nkind = "adaptive"\nbudget = 20\neffort = "quick"\n'
+        '[method.goal]\nkind = "calibration"\ndata = "data.csv"\nnoise = {y = "1%"}\nfailure_value = -99\n',
+        "job.toml",
+    )
+    assert main(["run", str(job)]) == 0
+    answer = distnet.load(tmp_path / "job.zarr").answer
+    assert (answer.mean, answer.relative_noise) == (pytest.approx([0.3, 0.6], abs=0.002), 0.01)
+
+
 def test_command__takes_a_percentage_and_a_marker(decay, write, tmp_path):
     decay.save(tmp_path / "decay.zarr")
     data = write("time,conc\n0,101\n1,-999\n2,54\n5,23\n9,6.6\n", "data.csv")

@@ -64,6 +64,11 @@ def test_column_of_percentages__is_relative_noise(read, heading, sign):
     assert (measured.noise.tolist(), measured.relative.tolist()) == ([0, 0], [0.02, 0.05])
 
 
+def test_deviation_beside_a_column_for_each_cell__is_by_row(write):
+    data, _ = read_measurements(write("conc[time=0.0],conc[time=1.0],sd\n90,40,1\n92,41,2\n"), INPUTS, CURVE)
+    assert measurements_of(INPUTS, CURVE, data, None, None, False).noise.tolist() == [1, 1, 2, 2]
+
+
 def test_noise_argument__overrules_a_column_with_a_note(read):
     text = "time,conc,conc_sd,peak\n0,90,2,91\n1,40,1,91\n"
     assert read(text, {"peak": 3}).noise.tolist() == [2, 1, 3]
@@ -93,9 +98,9 @@ def test_mean_beside_its_replicates__does_not_count_again(read):
 
 
 def test_unused_columns_and_units__are_noted(read):
-    measured = read("id,time (h),conc,pH,operator\n1,0,90,7.1,Ann\n2,3,40,7.2,Bo\n")
+    measured = read("id,time (h),conc,pH,date\n1,0,90,7.1,1 May\n2,3,40,7.2,2 May\n")
     assert times_of(measured) == [0, 3]
-    assert "'pH', 'operator'" in measured.notes[0]
+    assert "'pH', 'date'" in measured.notes[0]
     assert "'time (h)'" in measured.notes[1]
 
 

@@ -16,7 +16,7 @@ from .petab_measurements import is_petab_table, widen_petab_table
 from .written_values import as_cells, as_readings, is_gap
 
 # From this similarity on, an unknown heading is a misspelling of a name that the table lacks.
-_MISSPELLING = 0.75
+_MISSPELLING = 0.8
 # A column is the mean of the replicates if it is this near to that, as a share of their range, which allows rounding.
 _MEAN_TOLERANCE = 0.1
 
@@ -53,16 +53,18 @@ class _ColumnSorter:
     def __init__(self, columns: GivenData, inputs: Inputs, layout: Outputs) -> None:
         self._columns = columns
         self._layout = layout
-        self._outputs = [*dict.fromkeys([*layout.names, *layout.known_names])]
+        self._outputs = dict.fromkeys([*layout.names, *layout.known_names])
         self._others = [*inputs.names, *axis_columns(layout)]
         self.headings = {key: self._heading(key) for key in columns}
         for name in {heading.name for heading in self.headings.values() if heading.kind is Kind.REPLICATE}:
             self._settle_replicates(name)
 
     def _heading(self, key: Any) -> Heading:
+        """Interpret a heading. A column with a model's exact name keeps others, such as ``T`` beside ``t``, from it."""
         heading = heading_of(str(key), self._outputs, self._others)
         is_remark = heading.is_noise and _holds_prose(self._columns[key])
-        return Heading(Kind.UNKNOWN) if is_remark else heading
+        is_namesake = heading.kind is Kind.VALUES and heading.name != key and heading.name in self._columns
+        return Heading(Kind.UNKNOWN) if is_remark or is_namesake else heading
 
     def keys_of(self, name: str, *kinds: Kind) -> list[Any]:
         """Return the keys of the columns of these kinds that belong to an input, axis or output."""
@@ -91,14 +93,13 @@ class _ColumnSorter:
     def values(self) -> dict[str, list[Any]]:
         """Return the column of each input and axis, and the replicates of each output."""
         by_name: dict[str, list[Any]] = {}
+        first_keys: dict[str, Any] = {}
         for key, heading in self.headings.items():
+            if heading.kind is Kind.VALUES and first_keys.setdefault(heading.name, key) != key:
+                first = first_keys[heading.name]
+                raise DistnetError(f"The columns {first!r} and {key!r} both stand for {heading.name!r}. Keep one.")
             if heading.kind in (Kind.VALUES, Kind.REPLICATE):
                 by_name.setdefault(heading.name, []).append(self._columns[key])
-            rivals = self.keys_of(heading.name, Kind.VALUES) if heading.kind is Kind.VALUES else []
-            if len(rivals) > 1:
-                raise DistnetError(
-                    f"The columns {listing(map(repr, rivals))} all stand for {heading.name!r}. Keep one."
-                )
         return by_name
 
     def noise(self, measured: Sequence[str]) -> GivenData:

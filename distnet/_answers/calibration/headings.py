@@ -1,7 +1,7 @@
 """What the columns in a table of measurements hold, going by their headings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -71,7 +71,7 @@ def _qualified(qualifier: str, name: str, unit: str) -> Heading | None:
     return None
 
 
-def _beside_output(text: str, outputs: Sequence[str], unit: str) -> Heading | None:
+def _beside_output(text: str, outputs: Collection[str], unit: str) -> Heading | None:
     """Interpret a heading such as ``conc_sd``, ``SD(conc)`` or ``conc_2``."""
     text = text.casefold()
     for name in sorted(outputs, key=len, reverse=True):
@@ -86,7 +86,7 @@ def _beside_output(text: str, outputs: Sequence[str], unit: str) -> Heading | No
     return None
 
 
-def heading_of(text: str, outputs: Sequence[str], others: Sequence[str]) -> Heading:
+def heading_of(text: str, outputs: Collection[str], others: Collection[str]) -> Heading:
     """Interpret a heading. The `others` are the names of the inputs and the axes."""
     if text in outputs or text in others:
         return Heading(Kind.VALUES, text)

@@ -61,7 +61,7 @@ def _check_conditions(columns: GivenData, inputs: Inputs) -> None:
             )
 
 
-def _steps(name: str, times: np.ndarray, layout: Outputs) -> str | None:
+def _axis_of_times(name: str, times: np.ndarray, layout: Outputs) -> str | None:
     """Return the name of the axis that the `times` of an observable lie on, or None if the output is a number."""
     if name not in layout.arrays:
         if len(set(times)) > 1:
@@ -98,9 +98,10 @@ def _has_stated_noise(name: str, parameters: np.ndarray) -> bool:
 
 def widen_petab_table(columns: GivenData, inputs: Inputs, layout: Outputs) -> WideTable:
     """Turn a PEtab measurement table into one with a column for each output. Other columns stay as they are."""
-    if (overrides := _texts(columns, "observableParameters")).astype(object).any():
+    override = next(filter(None, _texts(columns, "observableParameters").tolist()), None)
+    if override:
         raise DistnetError(
-            f"The PEtab measurements have observableParameters, such as {max(overrides.tolist())!r}, but PEtab's "
+            f"The PEtab measurements have observableParameters, such as {override!r}, but PEtab's "
             "observableFormula is not read. Apply them in the model, and drop the column."
         )
     _check_conditions(columns, inputs)
@@ -119,7 +120,8 @@ def widen_petab_table(columns: GivenData, inputs: Inputs, layout: Outputs) -> Wi
             )
         rows = observables == name
         wide[name] = np.where(rows, measurements, np.nan)
-        if "time" not in inputs.names and "time" in columns and (axis := _steps(name, times[rows], layout)):
+        axis = _axis_of_times(name, times[rows], layout) if "time" in columns and "time" not in inputs.names else None
+        if axis:
             wide[axis] = columns["time"]
         if _has_stated_noise(name, noise_parameters[rows]):
             noise[name] = np.where(rows, noise_parameters, "")

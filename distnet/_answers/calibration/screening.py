@@ -26,6 +26,8 @@ _EFFORT = Effort(particles=256, depth=2, sweeps=12, memory=0.4)
 # The pilot is sampled on at most so many values, and so many of its samples then judge all values.
 _MOST_PILOT_VALUES = 300
 _JUDGING_SAMPLES = 64
+# Fewer samples judge where they would make more than so many predictions, which bounds the memory.
+_MOST_PREDICTIONS = 4_000_000
 
 # Fewer values cannot show that one of them is a stray one; and fewer of one output, that its noise is relative.
 _FEWEST_FOR_STRAYS = 4
@@ -54,6 +56,8 @@ _MOST_STRAYS = 3
 _MOST_STRAY_SHARE = 0.02
 # In a poor match, a stray value is so many times further off than any value that stays.
 _STRAY_GAP = 3.0
+# Of the values of all outputs, only a marker can make up more than this share.
+_MOST_LEFT_OUT = 1 / 3
 
 # The relative part of the noise over the absolute one, at an output's large values, has a log-uniform prior.
 _RATIO_SPAN = (2.5e-5, 1e4)
@@ -89,7 +93,9 @@ def _rounding_error(values: np.ndarray) -> float:
     distinct = np.unique(values)
     if len(values) - len(distinct) < _FEWEST_TIES or len(distinct) < _FEWEST_STEPS:
         return 0.0
-    return float(np.diff(distinct).min() / math.sqrt(12))
+    gaps = np.diff(distinct)
+    steps = gaps / gaps.min()
+    return float(gaps.min() / math.sqrt(12)) if np.allclose(steps, np.round(steps), rtol=0, atol=0.01) else 0.0
 
 
 class _Pilot:
@@ -241,7 +247,8 @@ def screened(measurements: Measurements, predictor: ValuePredictor) -> Measureme
     rng = np.random.default_rng(0)  # its own, so that the verdict does not depend on the sampler's seed
     population = Population(pilot, _EFFORT, rng, predictor.centres)
     population.temper()
-    fit = pilot.fit(population.scores[:: _EFFORT.particles // _JUDGING_SAMPLES], np.arange(count))
+    judges = int(np.clip(_MOST_PREDICTIONS // count, 1, _JUDGING_SAMPLES))
+    fit = pilot.fit(population.scores[:: _EFFORT.particles // judges], np.arange(count))
 
     expected = np.median(fit.predictions, axis=0)
     residuals = pilot.values - expected
@@ -261,6 +268,6 @@ def screened(measurements: Measurements, predictor: ValuePredictor) -> Measureme
             floor = pilot.noise_floor(population.scores, span.start)
             if math.hypot(floor, levels[span].max()) > _NOTABLE_CONTRAST * math.hypot(floor, levels[span].min()):
                 floors[span] = floor
-    if 3 * np.sum(is_stray) > count and len(np.unique(measurements.reported[is_stray])) > 1:
+    if np.mean(is_stray) > _MOST_LEFT_OUT and len(np.unique(measurements.reported[is_stray])) > 1:
         is_stray[:] = False  # so many outputs cannot all be mistyped
     return replace(measurements, screening=Screening(expected * pilot.units, levels, floors, is_stray))
