@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.calibration.from_runs import KeptEmulator, Quantities, infer_from_runs, predictor_from
+from .._answers.calibration.from_runs import KeptEmulator, Quantities, infer_from_runs, screened_predictor
 from .._answers.calibration.from_series import SeriesPredictor
 from .._answers.calibration.inference import Inference, infer
 from .._answers.calibration.measurements import Measurements, measurements_of
@@ -47,7 +47,7 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measureme
     runs = KnownRuns.of(inputs, record.points(), quantities, record.failed)
     details = fit.answer.history[-1].details if fit.answer else None
     kept = KeptEmulator.restore((details or {}).get("emulator"), runs.space)
-    predictor = predictor_from(runs, measurements, reduction, kept)
+    measurements, predictor = screened_predictor(runs, measurements, reduction, kept)
     return infer_from_runs(runs, fit.layout, measurements, predictor, answer_generator(seed))
 
 
@@ -85,14 +85,24 @@ def _inference(inputs: Inputs, fit: Fit, runs: KeptRuns, measurements: Measureme
 
 
 def calibrate(
-    inputs: Inputs, fit: Fit, runs: KeptRuns, data: Any, noise: Any, over: Any, discrepancy: Any, seed: Any
+    inputs: Inputs,
+    fit: Fit,
+    runs: KeptRuns,
+    data: Any,
+    noise: Any,
+    over: Any,
+    discrepancy: Any,
+    seed: Any,
+    failure_value: float | None,
 ) -> Posterior:
     """Answer `Surrogate.calibrate`."""
     seed = fit.seed if seed is None else whole_number("seed", seed, 0)
     notes: list[str] = []
     if isinstance(data, str | os.PathLike):
         data, notes = read_measurements(data, inputs, fit.layout)
-    measurements = measurements_of(inputs, fit.layout, data, noise, over, flag("discrepancy", discrepancy))
+    measurements = measurements_of(
+        inputs, fit.layout, data, noise, over, flag("discrepancy", discrepancy), failure_value
+    )
     with one_thread():
         sampled = _inference(inputs, fit, runs, measurements, seed).sampled
     sampled.notes.extend(notes)

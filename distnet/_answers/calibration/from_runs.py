@@ -21,6 +21,7 @@ from .inference import Inference, infer
 from .measurements import Measurements
 from .places import Places
 from .predictor import ValuePredictor, cross_validated, over_experiments
+from .screening import screened
 from .unknowns import Unknowns
 
 # The most runs that a process is conditioned on, and the most that its hyperparameters are learned from.
@@ -340,8 +341,23 @@ def predictor_from(
         predictor = RunsPredictor(RunsAgainstData(runs, experiments, count, kept.rough), [kept.process])
         if predictor.emulator.relative_error <= _TOLERATED_LOSS * kept.relative_error:
             return predictor
-    candidates = runs.learned("calibration", lambda first, _: RunsAgainstData(runs, experiments, len(first)).learn())
+    name = "screened calibration" if measurements.screening else "calibration"
+    candidates = runs.learned(name, lambda first, _: RunsAgainstData(runs, experiments, len(first)).learn())
     return RunsPredictor(RunsAgainstData(runs, experiments, count), candidates)
+
+
+def screened_predictor(
+    runs: KnownRuns, measurements: Measurements, quantities: Quantities, kept: KeptEmulator | None = None
+) -> tuple[Measurements, RunsPredictor]:
+    """Screen the measurements, and return them with their process.
+
+    Stray values, limits and relative noise change which runs are near the data, and then the process is learned anew.
+    """
+    predictor = predictor_from(runs, measurements, quantities, kept)
+    measurements = screened(measurements, predictor)
+    if measurements.relative.any() or not measurements.is_exact.all():
+        predictor = predictor_from(runs, measurements, quantities, kept)
+    return measurements, predictor
 
 
 def infer_from_runs(

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._answers.calibration.from_runs import Quantities, RunsPredictor, infer_from_runs, predictor_from
-from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, require_values
+from ..._answers.calibration.from_runs import Quantities, RunsPredictor, infer_from_runs, screened_predictor
+from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, gap_marker, require_values
 from ..._answers.calibration.likelihood import Likelihood, noise_groups
-from ..._answers.calibration.measurements import inputs_to_find, measurements_of, settings_of
+from ..._answers.calibration.measurements import Measurements, inputs_to_find, measurements_of, settings_of
 from ..._answers.calibration.sampler import Effort, Population
 from ..._answers.goal_answer import AnswerSoFar
 from ..._emulators.processes.known_runs import FAILING
@@ -57,6 +57,7 @@ class Calibration(Goal):
     _: KW_ONLY
     over: Any = None
     discrepancy: bool = False
+    failure_value: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.data, str | os.PathLike):
@@ -64,6 +65,7 @@ class Calibration(Goal):
         elif not isinstance(self.data, DeferredData):
             require_values(self.data)
         check_noise(self.noise)
+        gap_marker(self.failure_value)
         flag("discrepancy", self.discrepancy)
 
 
@@ -87,7 +89,9 @@ class _PosteriorSearch(GoalSearch):
         data = goal.data
         if isinstance(data, DeferredData):
             data, self._notes = data.read(inputs, outputs)
-        measurements = measurements_of(inputs, outputs, data, goal.noise, goal.over, goal.discrepancy)
+        measurements = measurements_of(
+            inputs, outputs, data, goal.noise, goal.over, goal.discrepancy, goal.failure_value
+        )
         noise_groups(measurements, np.ones(len(measurements.experiments)))  # refuses unusable noise before any run
         self._measurements = measurements
         self._quantities = Quantities(measurements, outputs)
@@ -107,11 +111,13 @@ class _PosteriorSearch(GoalSearch):
         median, low, high = np.quantile(points[:, numbers[0]], [0.5, 0.025, 0.975]).tolist()
         return AnswerSoFar(f"Posterior of {self._inputs.names[numbers[0]]}", median, low, high, 0, [])
 
-    def _pools(self, predictor: RunsPredictor, count: int, rng: np.random.Generator) -> list[_Pool]:
+    def _pools(
+        self, measurements: Measurements, predictor: RunsPredictor, count: int, rng: np.random.Generator
+    ) -> list[_Pool]:
         """Draw a pool of candidates at each stage. The last but one is from the posterior itself."""
         unknowns = predictor.unknowns
-        usual = Likelihood(self._measurements, predictor)
-        trusting = Likelihood(self._measurements, predictor.trusting())
+        usual = Likelihood(measurements, predictor)
+        trusting = Likelihood(measurements, predictor.trusting())
         effort = _EFFORT._replace(particles=max(_EFFORT.particles, count))
         pools = []
         for likelihood, centres, stages in (
@@ -132,8 +138,8 @@ class _PosteriorSearch(GoalSearch):
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         """Propose the likeliest point, and those that cut the error most where it exceeds what their pool tolerates."""
-        predictor = predictor_from(observed, self._measurements, self._quantities)
-        pools = self._pools(predictor, count, rng)
+        measurements, predictor = screened_predictor(observed, self._measurements, self._quantities)
+        pools = self._pools(measurements, predictor, count, rng)
         so_far = self._so_far(pools[-2].points)
         points, pool_weights, tolerated = map(np.concatenate, zip(*reversed(pools), strict=True))
         variables = observed.space.at_points(points)
@@ -153,8 +159,8 @@ class _PosteriorSearch(GoalSearch):
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
         """Sample the posterior. The details keep it, and the emulator for later questions."""
-        predictor = predictor_from(observed, self._measurements, self._quantities)
-        sampled = infer_from_runs(observed, self._outputs, self._measurements, predictor, rng).sampled
+        measurements, predictor = screened_predictor(observed, self._measurements, self._quantities)
+        sampled = infer_from_runs(observed, self._outputs, measurements, predictor, rng).sampled
         sampled.notes.extend(self._notes)
         points = np.zeros((len(sampled.samples), self._inputs.dim))
         points[:, self._measurements.found] = sampled.samples[:, : len(sampled.names)]
