@@ -191,7 +191,11 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
     """Return one output's effects. Orthogonal terms share their variance exactly, and the others are sampled."""
     names = tuple(groups.names)
     check_listable(len(output.deviations), len(names))
-    if not isinstance(output.series.shared, ReframedSeries):
+    is_logistic = output.series.link is not None and output.series.link.kind == "logistic"
+    if is_logistic and len(output.series.used):  # its terms are those of the log-odds, and cannot be taken apart
+        bundle = output.series
+        sampled_rows = np.arange(bundle.terms.size)
+    elif not isinstance(output.series.shared, ReframedSeries):
         bundle = output.series if inputs.copula else output.moments
         sampled_rows = _entangled(bundle, inputs)
     elif split_blocks(inputs, groups):
@@ -202,7 +206,7 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
         sampled_rows = np.empty(0, int)
     forms = [_exact(bundle, np.setdiff1d(bundle.varying, sampled_rows), groups.places)]
     if len(sampled_rows):
-        forms += _sampled(bundle.subset(sampled_rows), inputs, groups.places, fit.seed)
+        forms += _sampled(bundle if is_logistic else bundle.subset(sampled_rows), inputs, groups.places, fit.seed)
 
     sizes = np.abs(bundle.loadings).max(axis=0, initial=0)
     is_constant = (bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)) | (sizes == 0)

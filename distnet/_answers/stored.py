@@ -18,6 +18,7 @@ from .._emulators.series.noise import Noise
 from .._emulators.series.output import Assessment, Evidence, Output
 from .._emulators.series.process_error import ErrorScales, ProcessError
 from .._emulators.series.selection import Selection
+from .._emulators.series.yes_or_no import ClassifierErrors, classified, clipped, linked_moments
 from .._fitters.candidate import Processes, ProcessRecord
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
@@ -25,6 +26,8 @@ from .._problem.outputs import Outputs
 from .._series.bases import BASES
 from .._series.bundle import Bundle, OneCell
 from .._series.deferred import DeferredSeries
+from .._series.link import Link
+from .._series.linked_cell import LinkedCell
 from .._series.series import Series
 from .._series.walsh import WalshSeries
 from .._store.fits import Stored, read_group, write_group
@@ -128,6 +131,11 @@ def stored_output(output: Output) -> Stored:
         "processes": processes,
     }
     error_map = output.error_map
+    if bundle.link:
+        record["link"] = bundle.link._asdict()
+    if isinstance(error_map, ClassifierErrors):
+        record["classifier_errors"] = error_map.record()
+        error_map = None
     if isinstance(error_map, FocusedErrors):
         match = error_map.match._asdict()
         arrays["focus_points"] = match.pop("points")
@@ -151,6 +159,16 @@ def _deferred(arrays: Arrays) -> DeferredSeries:
     return DeferredSeries(arrays, WalshSeries(Terms(offsets, inputs, np.ones(len(inputs), np.int64)), sizes))
 
 
+def _number(record: dict[str, Any], series: Series, accuracy: ErrorFigures, inputs: Inputs) -> Output:
+    """Return the output of a number, with the link that its record names if it is a yes-or-no output."""
+    link = Link(**record["link"]) if "link" in record else None
+    if link and link.kind == "logistic":
+        cell = LinkedCell(series, link)
+        return classified(record["name"], cell, linked_moments(cell, inputs), accuracy)
+    output = Output.of_number(record["name"], series, accuracy, stand_in_series(series, inputs))
+    return clipped(output, link, inputs) if link else output
+
+
 def restore_output(stored: Stored, inputs: Inputs) -> Output:
     """Return the output that has this stored form, from any release."""
     record = stored.record
@@ -165,7 +183,7 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
     if "pairs" in arrays:
         accuracy = ErrorFigures(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
         series = _deferred(terms._asdict() | arrays) if "support_sizes" in arrays else basis(terms, **arrays)
-        output = Output.of_number(record["name"], series, accuracy, stand_in_series(series, inputs))
+        output = _number(record, series, accuracy, inputs)
         components = [series]
     else:
         evidence = Evidence(**{name: arrays.pop(name) for name in Evidence._fields if name in arrays})
@@ -179,6 +197,8 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
     error_map: ErrorSizes | None = None
     if record.get("error_map"):
         error_map = _error_map(record["error_map"], beside, inputs, components)
+    if isinstance(output.series, LinkedCell) and "classifier_errors" in record:
+        error_map = ClassifierErrors(output.series, **record["classifier_errors"])
     if error_map and "focus" in record:
         match = Match(beside["focus_points"], **record["focus"])
         error_map = FocusedErrors(error_map, inputs, output.series.shared, match)

@@ -25,6 +25,7 @@ class OnePoint:
     def __init__(self, inputs: Inputs, fit: Fit) -> None:
         self._inputs, self._fit, self._layout, self._dim = inputs, fit, fit.layout, inputs.dim
         self._places = {j: {word: n for n, word in enumerate(own.words)} for j, own in inputs.worded.items()}
+        self._is_linked = any(output.series.link for output in fit.outputs)
         self._flat, self._row = (inputs.dim,), (1, inputs.dim)
         self._programs: dict[bool, tuple[Lowered, np.ndarray, np.ndarray, int] | None] = {}
 
@@ -34,7 +35,7 @@ class OnePoint:
         is_sampled = self._inputs.copula and self._inputs.copula.worth < np.inf
         if is_hot or is_sampled or sum(each.terms.size for each in series) > _MOST_TERMS:
             return None
-        if gradient and any(each.basis == "walsh" for each in series):
+        if gradient and (self._is_linked or any(each.basis == "walsh" for each in series)):
             return None
         self._low, self._high = (each.tolist() for each in self._inputs.usual)
         try:
@@ -85,6 +86,10 @@ class OnePoint:
         out: np.ndarray = np.empty(count * self._dim if gradient else count)
         if not run(whole, real, point, out, gradient):
             return None
+        if self._is_linked:
+            for cells in program.outputs:
+                if cells.link:
+                    out[cells.own] = cells.link.probability(out[cells.own])
         if gradient:
             out = out.reshape(count, self._dim)
             if self._places:
@@ -92,7 +97,7 @@ class OnePoint:
         if not self._layout.arrays:
             return (out if is_row else out[0]) if count == 1 else (out[None] if is_row else out)
         values = []
-        for own, loadings, offset in program.outputs:
+        for own, loadings, offset, _ in program.outputs:
             if loadings is None or offset is None:
                 found = out[own.start]
             elif gradient:

@@ -21,6 +21,7 @@ from .._answers.probability.limits import (
     require_a_limit,
     require_order,
 )
+from .._answers.probability.of_yes_or_no import limits_on_probability, outcome_probability, outcome_quantile
 from .._answers.probability.sampling import Sampler
 from .._emulators.emulator import Interval
 from .._emulators.series.intervals import point_interval
@@ -79,9 +80,16 @@ class _Questions:
         if series.has_answered:
             self._notes += series.notes(output.name in self._fit.layout.arrays) + _goal_notes(self._fit, [output])
 
+    def _is_about_outcomes(self, output: Output) -> bool:
+        """Tell whether the question is about the zeros and ones of a yes-or-no output, and not about its probability."""
+        link = output.series.link
+        return link is not None and (self._of == "run" or not link.is_random)
+
     def quantiles(self, number: int, shares: list[float], among_many: bool) -> list[Interval]:
         """Return these quantiles of one output."""
         output = self._fit.outputs[number]
+        if self._is_about_outcomes(output):
+            return [outcome_quantile(self._series[number].mean(), share) for share in shares]
         series = SeriesAnswers(self._series[number], self._fit.seed)
         answers = []
         for share in shares:
@@ -99,7 +107,12 @@ class _Questions:
             emulated = None
             if self.goal and len(above) == 1:
                 emulated = self.goal.probability({output.name: above[0]}, {output.name: below[0]})
-            answers.append(self._taken(emulated) if emulated else series.probability(above, below))
+            if emulated:
+                answers.append(self._taken(emulated))
+            elif self._is_about_outcomes(output):
+                answers.append(outcome_probability(self._series[number].mean(), above, below))
+            else:
+                answers.append(series.probability(above, below))
         self._note(series, output)
         return answers
 
@@ -121,7 +134,11 @@ class _Questions:
         title += _about_noise(outputs, self._of)
         if self.goal and (emulated := self.goal.probability(above, below, combine)):
             return replace(emulated, _title=title)
-        conditions = [Condition(series[name], *cells_and_limits) for name, *cells_and_limits in event.limits]
+        conditions = []
+        for name, cells, lows, highs in event.limits:
+            if self._is_about_outcomes(series[name].output):
+                lows, highs = limits_on_probability(lows, highs)
+            conditions.append(Condition(series[name], cells, lows, highs))
         on_series = EmulatedEvent([[condition] for condition in conditions], event.every)
         answer = event_probability(on_series, Sampler(on_series.emulators, self._fit.seed))
         notes = combined_notes(answer, self._fit.runs.good) + _goal_notes(self._fit, outputs)

@@ -56,6 +56,8 @@ def _near_runs(output: Output, inputs: Inputs) -> list[str]:
 def _heading(output: Output, layout: Outputs) -> str:
     """Return an output's name and what it is made of, up to where its moments follow."""
     terms = f"{_terms(output)} terms"
+    if link := output.series.link:
+        terms = f"the probability of a yes, from {terms}" + (" of its log-odds" if link.kind == "logistic" else "")
     if output.name not in layout.arrays:
         return f"{output.name}: {terms},"
     name = f"y1 to y{layout.width}" if layout.columns else output.name

@@ -91,6 +91,7 @@ class Surrogate(AtPoints):
 
     @property
     def coefficients(self) -> np.ndarray:
+        """The coefficient of each term. For a yes-or-no output that the classifier fits, they give the log-odds."""
         return self._fit.only("coefficients").series.cell(0).coefficients.copy()
 
     @property

@@ -243,6 +243,31 @@ class Dataset:
                 weights[places] = own
         return weights
 
+    def trials(self, runs: np.ndarray) -> np.ndarray:
+        """Return, for a yes-or-no output, of how many repeats each of these runs is the mean."""
+        trials = np.ones(len(runs))
+        for part, places, numbers in self._by_part(runs):
+            if isinstance(part, ListedPart) and part.all_trials is not None:
+                trials[places] = part.all_trials[part.rows[numbers]]
+        return trials
+
+    @functools.cached_property
+    def is_yes_or_no(self) -> bool:
+        """Whether every good run of the one output gave a 0 or a 1, and both occur."""
+        has_yes = has_no = False
+        for part in self.all_parts:
+            holds_shares = isinstance(part, ListedPart) and part.all_trials is not None
+            if isinstance(part, ListedPart) and self.repeats and not holds_shares and part is self.parts[-1]:
+                return False
+            for start in range(0, part.size, part.chunk):
+                values = part.values(start, min(part.size, start + part.chunk))
+                values = values[np.isfinite(values)]
+                if not (holds_shares or np.isin(values, (0, 1)).all()):
+                    return False
+                has_yes |= bool(np.any(values > 0))
+                has_no |= bool(np.any(values < 1))
+        return has_yes and has_no
+
     @property
     def coarse(self) -> tuple[int, ...]:
         """The continuous inputs that take only a few values."""

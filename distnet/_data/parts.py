@@ -151,6 +151,8 @@ class ListedPart(Part):
     all_weights: np.ndarray | None = None
     repeats: Repeats | None = None  # once they are merged
     is_census: bool = False  # the points are too few to test each other, and the inputs can take no others
+    # Once repeats are merged, how many runs each point had. Only where all of those gave a 0 or a 1.
+    all_trials: np.ndarray | None = None
 
     to_variable = staticmethod(variable_at)  # type: ignore[assignment]
 
@@ -182,7 +184,8 @@ class ListedPart(Part):
 
     def with_values(self, values: np.ndarray) -> Self:
         every = np.arange(self.size)
-        return type(self)(self.all_points[self.rows], values, every, self.weights(every), None, self.is_census)
+        trials = None if self.all_trials is None else self.all_trials[self.rows]
+        return type(self)(self.all_points[self.rows], values, every, self.weights(every), None, self.is_census, trials)
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(self.all_points[self.rows].tobytes())
@@ -216,7 +219,8 @@ class ListedPart(Part):
         with np.errstate(invalid="ignore"):  # under a mask
             means = values[starts] + np.add.reduceat(values - values[starts][owners], starts) / counts[:, None]
         merged = replace(self, rows=rows[order[starts]]).with_values(means)
-        return replace(merged, repeats=Repeats.of(values, means, owners))
+        trials = counts if np.isin(values, (0, 1)).all() else None
+        return replace(merged, repeats=Repeats.of(values, means, owners), all_trials=trials)
 
     def fails_as_one(self, outputs: Outputs) -> bool:
         partly = np.isfinite(self.all_values[self.rows[self._failed(outputs)]]).any(axis=1)

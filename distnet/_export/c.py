@@ -91,12 +91,16 @@ class _Source:
     def _public(self, words: list[int]) -> str:
         program, values, slopes = self._program, list[str](), list[str]()
         ends = np.cumsum([0, *(each.size for each in program.outputs)]).tolist()
-        for first, (own, loadings, offset) in zip(ends, program.outputs, strict=False):
+        for first, (own, loadings, offset, link) in zip(ends, program.outputs, strict=False):
             values += [f"sums[{k}] += {c_number(program.means[k])};" for k in range(own.start, own.stop)]
             gradient, count = f"gradient + {first * program.dim}", own.stop - own.start
             if loadings is None or offset is None:
                 values.append(f"y[{first}] = sums[{own.start}];")
                 slopes.append(f"STEM_slopes(v, d, {own.start}, {gradient});")
+                if link:
+                    values.append(f"y[{first}] = STEM_{link.kind}_link(y[{first}], 0);")
+                    before_link = f"sums[{own.start}] + {c_number(program.means[own.start])}"
+                    slopes.append(f"STEM_{link.kind}_link({before_link}, {gradient});")
             else:
                 tables = f"{self._table(offset)}, {self._table(loadings)}, {len(offset)}"
                 values.append(f"STEM_cells(y + {first}, {tables}, sums + {own.start}, {count});")
@@ -108,6 +112,8 @@ class _Source:
         text = _function("int STEM(const double *x, double *y)", [*start, *values, "return 0;"])
         start = ["double v[STEM_FACTORS], d[STEM_FACTORS];", "const int outside = STEM_factors(x, v, d);"]
         start += [refusal.format("(long)STEM_OUTPUTS * STEM_INPUTS", "gradient")]
+        if any(cells.link for cells in program.outputs):
+            start += ["double sums[STEM_SUMS + 1];", "STEM_sums(v, sums);"]
         own_gradient = _function("int STEM_gradient(const double *x, double *gradient)", [*start, *slopes, "return 0;"])
         return text + own_gradient * program.is_smooth
 
@@ -119,6 +125,7 @@ class _Source:
         own += _function("static inline int STEM_factors(const double *x, double *v, double *d)", start)
         own += (self._unrolled() if self._is_unrolled else "") + self._public(words)
         wanted = {type(step).__name__ for _, step in program.steps} | ({"cells"} if has_cells else set())
+        wanted |= {f"{cells.link.kind}_link" for cells in program.outputs if cells.link}
         if program.is_smooth or not self._is_unrolled:
             wanted |= {"product"} | (set() if self._is_unrolled else {"sums"})
             for name in ("terms", "coefficients", "starts"):

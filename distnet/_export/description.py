@@ -96,6 +96,8 @@ def _output(fit: Fit, number: int, added: float) -> OutputFacts:
     text = f"error {own.error:.2e} (95%: {own.error * own.low_factor:.2e} to {own.error * own.high_factor:.2e}), "
     text += f"{own.error_over_std:.2e} of the standard deviation"
     text += f"; dropping terms adds {added:.2e} of the standard deviation" * bool(added)
+    if output.series.link:
+        text += "; it is the probability of a yes"
     if shape:
         axes = " by ".join(
             f"{size} of {name}" for size, name in zip(shape, layout.axis_names(output.name), strict=True)

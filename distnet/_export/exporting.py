@@ -71,6 +71,8 @@ def _difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered
     for output, bundle, cells in zip(fit.outputs, series, program.outputs, strict=True):
         expected = bundle.values(inputs, points)
         values = sums[:, cells.own] if cells.loadings is None else sums[:, cells.own] @ cells.loadings + cells.offset
+        if cells.link:
+            values = cells.link.probability(values)
         excess = np.nan_to_num(np.abs(values - expected) - 4 * ROUND_OFF * np.abs(expected))
         deviation = np.nanmax([0, *output.deviations, *np.nan_to_num(expected).std(axis=0)])
         largest = max(largest, excess.max() / (deviation or 1))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import import_extra
+from .._series.link import LARGEST_LOG_ODDS, Link
 from .._series.lowered import steps
 from .._version import __version__
 from .._whole_files import encoded
@@ -78,6 +79,13 @@ class _Graph:
 
     def clip(self, value: str, low: float, high: float) -> str:
         return self("Min", self("Max", value, float(low)), float(high))
+
+    def probability(self, link: Link, value: str) -> str:
+        """Apply the link of a yes-or-no output. Not every runtime has a Sigmoid in doubles."""
+        if link.kind == "clip":
+            return self.clip(value, 0.0, 1.0)
+        odds_against = self("Exp", self("Neg", self.clip(value, -LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)))
+        return self("Div", self.at_each_point(1.0), self("Add", odds_against, 1.0))
 
     def stacked(self, rows: list[str]) -> str:
         return self("Concat", *rows, axis=0)
@@ -169,8 +177,10 @@ def _build(graph: _Graph, portable: Portable) -> None:
                 is_inside = graph("And", is_inside, graph(operator, slots[step.source], end))
         slots += graph.step(step, slots, one)
     sums, cells = graph.sums(program, slots, one), []
-    for own, loadings, offset in program.outputs:
-        if loadings is None or offset is None:
+    for own, loadings, offset, link in program.outputs:
+        if link:
+            cells.append(graph.probability(link, sums[own.start]))
+        elif loadings is None or offset is None:
             cells += sums[own]
         else:
             spread = graph("MatMul", loadings.T, graph.stacked(sums[own])) if len(loadings) else graph("Mul", one, 0.0)

@@ -26,7 +26,8 @@ def pruned(
     """Return the series without its smallest coefficients, and the error that this adds.
 
     That is the root mean square over the standard deviation: of all cells together, or ``by_cell`` of the worst. It is
-    exact for orthonormal terms. For correlated inputs and after ``given``, it is taken at the points.
+    exact for orthonormal terms. For correlated inputs, a yes-or-no output and after ``given``, it is taken at the
+    points.
     """
     bundle = output.series
     weights = _cell_weights(output, by_cell)
@@ -40,6 +41,9 @@ def pruned(
         return mask
 
     def error(count: int) -> float:
+        if bundle.link:
+            changes = bundle.keeping(~smallest(count)).values(inputs, points) - bundle.values(inputs, points)
+            return float(np.sqrt(np.mean(changes**2)) * weights[0])
         dropped = np.where(smallest(count), bundle.matrix, 0)
         if output.stand_in:
             values = [component.values(inputs, points) for component in bundle.with_matrix(dropped).components]

@@ -8,8 +8,11 @@ import numpy as np
 from .._kernels.one_point import KINDS
 from .._kernels.terms import offsets_of
 from .._series.lowered.point import packed_steps
+from .._series.lowered.steps import Cells
 from .description import Portable
 from .text import in_rows, template, wrapped
+
+_LINK_CODES = {"logistic": 1, "clip": 2}
 
 
 def _array(values: np.ndarray) -> str:
@@ -28,6 +31,11 @@ def _dict(items: dict[str, str]) -> str:
     return "{\n" + in_rows((f"{name!r}: {text}" for name, text in items.items()), 1) + "}"
 
 
+def _link_code(output: Cells) -> int:
+    """Return the number by which the file knows an output's link, which is 0 if it has none."""
+    return _LINK_CODES[output.link.kind] if output.link else 0
+
+
 def files(portable: Portable, path: Path) -> dict[Path, bytes]:
     program, inputs, outputs = portable.program, portable.inputs, portable.outputs
     records, constants = packed_steps(program)
@@ -42,6 +50,7 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
         "_COEFFICIENTS": program.coefficients,
         "_STARTS": program.starts,
         "_MEANS": program.means,
+        "_LINKS": np.array([_link_code(output) for output in program.outputs for _ in program.means[output.own]], int),
         "_CELLS": np.array(cells, int).reshape(-1, 2),
         "_LOADINGS": np.hstack([1.0 if own.loadings is None else own.loadings.ravel() for own in program.outputs]),
         "_OFFSETS": np.hstack([0.0 if own.offset is None else own.offset for own in program.outputs]),
@@ -58,6 +67,7 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
         "NOTES": f"(\n{in_rows(map(repr, portable.notes), 1)})",
         "_DIM, _FACTORS": f"{program.dim}, {len(program.owners)}",
     } | {f"_{kind.upper()}": str(number) for number, kind in enumerate(KINDS)}
+    facts |= {f"_{kind.upper()}_LINK": str(code) for kind, code in _LINK_CODES.items()}
     parts = [
         "".join(f"# {line}".rstrip() + "\n" for line in wrapped(portable.lines())),
         "import unicodedata\n\nimport numpy as np\n",

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import DistnetError, import_extra
+from .._series.link import LARGEST_LOG_ODDS, Link
 from .._series.lowered.steps import Signs
 from .description import Portable, distinct, printable
 from .formulas import Formula, Formulas, column_name
@@ -54,6 +55,13 @@ def _refuse_too_large(portable: Portable) -> None:
             raise DistnetError(f"This Walsh series needs more digits of {name!r} than a workbook has. {_OTHERS}")
 
 
+def _probability(link: Link, cell: str) -> str:
+    """Return the formula that applies the link of a yes-or-no output to a cell."""
+    if link.kind == "clip":
+        return f"MIN(MAX({cell},0),1)"
+    return f"1/(1+EXP(-MIN(MAX({cell},-{LARGEST_LOG_ODDS:g}),{LARGEST_LOG_ODDS:g})))"
+
+
 class _Front:
     """The sheet that people use."""
 
@@ -96,8 +104,8 @@ class _Front:
 
     def _outputs(self, portable: Portable, sums: list[str]) -> None:
         state = Formula(f'IF({self._is_inside},"ok","out of range")')
-        for facts, (own, loadings, offset) in zip(portable.outputs, portable.program.outputs, strict=True):
-            values = sums[own]
+        for facts, (own, loadings, offset, link) in zip(portable.outputs, portable.program.outputs, strict=True):
+            values = [_probability(link, sums[own.start])] if link else sums[own]
             if loadings is not None and offset is not None:
                 weights, values = self.formulas.table([[1.0, *map(Formula, sums[own])]]), []
                 for first, rest in zip(offset.tolist(), loadings.T.tolist(), strict=True):

@@ -31,6 +31,7 @@ class Regression:
     thorough: bool = True  # else only the sparse search is wanted
     beside: float = 0.0  # an error to which that of the fit will be added
     may_bound: bool = True  # else every input keeps its usual polynomials
+    is_yes_or_no: bool = False  # the number is a whole output, whose runs are all 0 or 1
 
     @property
     def negligible(self) -> float:
@@ -64,6 +65,15 @@ class Regression:
         return Scaling.of(self.all_rows.values)
 
 
+class Classification(NamedTuple):
+    """What a classifier's posterior says of its series' error. All but the last are means over the inputs."""
+
+    run_variance: float  # of a run's 0 or 1 about the predicted probability
+    probability_variance: float  # of the true probability about the predicted one
+    distance: float  # root mean square, between the probabilities of the series and of the classifier
+    share_reach: float  # how far the 95% interval for the share of yeses reaches from its mean
+
+
 class Fitted(NamedTuple):
     """A fit that is a series."""
 
@@ -74,6 +84,7 @@ class Fitted(NamedTuple):
     history: History = ()
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
     cut_off: float = 0.0  # as `Space.cut_off`
+    classification: Classification | None = None  # where the series is the log-odds of a yes
 
     def least_correction(self, tested_error: float) -> float:
         """Tests do not reach the tails, where a series that was cut off errs by about its last terms.

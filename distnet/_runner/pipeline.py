@@ -19,8 +19,10 @@ from .._data.parts import ListedPart
 from .._data.tasks import Workspace
 from .._design.goals.goal import joins_columns
 from .._emulators.series.output import Output
+from .._emulators.series.yes_or_no import random_look_note
 from .._errors import DamagedError
 from .._fitters.candidate import Regression
+from .._selection.classifier_errors import validated_yes_or_no
 from .._selection.validation import Selected, on_held_out, validated
 from .._series.deferred import DeferredSeries
 from .._store.location import Location
@@ -134,21 +136,21 @@ class Pipeline:
             if fitted is None:
                 return None
             cells = whole.outputs.cells[name]
-            if self._focus:
+            if self._focus and not fitted.series.link:  # a classifier is sharpest where its runs are densest
                 from .._selection.focusing import focused  # it loads much of SciPy
 
                 fitted = focused(fitted, dataset, self._focus.on_cells(cells))
             extremes = _extremes(whole.columns(cells))
             output = self._kept(number, replace(fitted, extremes=extremes))
         values = output.evidence.scores.copy if name in whole.outputs.arrays else partial(_some_values, dataset)
-        self._notes += heavy_tail_note(output, values)
+        self._notes += random_look_note(output) if output.series.link else heavy_tail_note(output, values)
         return output
 
     def _number(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:
         selected = method.fit(dataset, workspace)
         self._progress.executor.check_stop()
         self._progress.advance("validate", total=1)
-        output = validated(name, selected, dataset)
+        output = (validated_yes_or_no if selected.is_yes_or_no else validated)(name, selected, dataset)
         self._progress.advance("validate", done=1)
         return output
 

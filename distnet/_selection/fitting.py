@@ -17,6 +17,7 @@ from .._fitters.linear import ridge_regression
 from .._fitters.series import sparse_series
 from .._fitters.subset.fitter import subset_regression
 from .between_levels import on_logarithms, smoothed
+from .classification import yes_or_no_candidates
 from .cross_validation import CrossValidation
 from .distillation import distilled_sum
 from .rule import reconsidered, select
@@ -58,13 +59,20 @@ def _processes(trained: Trained, weights: dict[str, float], validation: CrossVal
     return Processes(validation.rows.points, validation.rows.values, tuple(records)) if records else None
 
 
+def _candidates(regression: Regression, workspace: Workspace) -> list[Candidate]:
+    """Gather what the fitters offer. A yes-or-no output has candidates of its own, as a rule."""
+    candidates = yes_or_no_candidates(regression, workspace) if regression.is_yes_or_no else []
+    if not candidates:
+        for fitter in FITTERS:
+            candidates += fitter(regression, workspace, candidates)
+    return candidates
+
+
 def _selected(regression: Regression, workspace: Workspace) -> Selected:
     has_held_out, validation, minor = regression.dataset.held_out is not None, None, False
     if (regression.compares or not has_held_out) and (count := len(regression.rows.runs)) < FEWEST_POINTS:
         raise ModelError(f"Only {count} points have a value, too few for a fit. Mend the model, or raise the budget.")
-    candidates: list[Candidate] = []
-    for fitter in FITTERS:
-        candidates += fitter(regression, workspace, candidates)
+    candidates = _candidates(regression, workspace)
     if regression.compares:
         tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
         validation = CrossValidation(regression.rows, folds_of(regression.rows.groups), regression.scaling, tasks)
@@ -110,6 +118,8 @@ def _error(selected: Selected, regression: Regression) -> float:
 
 def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
     dataset, selected = regression.dataset, _selected(regression, workspace)
+    if regression.is_yes_or_no:  # what follows interpolates values between an input's levels
+        return selected._replace(is_yes_or_no=True)
     fitted_on = dataset.inputs
     if logs := on_logarithms(dataset):
         other = replace(regression, dataset=replace(dataset, inputs=logs), basis="polynomial")

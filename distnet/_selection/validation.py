@@ -40,6 +40,7 @@ class Selected(NamedTuple):
     validation: ValidationPredictions | None = None  # None where runs are held out
     selection: Selection | None = None
     processes: Processes | None = None
+    is_yes_or_no: bool = False  # the fit is to be read as the probability of a 1
 
 
 def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:

@@ -11,6 +11,7 @@ from .._kernels.terms import Terms, concatenate, constant_term
 from .._problem.inputs import Inputs
 from .families import Families
 from .learned import series_in
+from .link import Link
 from .series import Series
 from .totals import rough_totals
 from .walsh import WalshSeries
@@ -24,6 +25,8 @@ class Bundle:
     The components have the terms of ``shared``, and the columns of ``matrix`` as coefficients. A masked cell's
     offset is NaN.
     """
+
+    link: Link | None = None  # only a `LinkedCell` has one
 
     def __init__(self, shared: Series, matrix: np.ndarray, loadings: np.ndarray, offset: np.ndarray) -> None:
         self.shared = shared

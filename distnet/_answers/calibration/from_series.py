@@ -91,7 +91,8 @@ class SeriesPredictor(ValuePredictor):
     def _bundles(self) -> list[tuple[Bundle, list[Output]]]:
         """Return the bundles to evaluate, each with its outputs. Many numbers in the same polynomials share one."""
         families = Families(self._inputs)
-        alike = [output for output in self._numbers if _is_in_families(output.series.shared, families)]
+        unlinked = [output for output in self._numbers if not output.series.link]
+        alike = [output for output in unlinked if _is_in_families(output.series.shared, families)]
         if len(alike) < _MANY_NUMBERS:
             return [(output.series, [output]) for output in self.outputs]
         measurements = self._measurements

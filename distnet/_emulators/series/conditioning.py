@@ -11,6 +11,7 @@ from ..._problem.clipping import nearest_values
 from ..._problem.conditions import Changed, Conditions
 from ..._problem.copula import couple, normal_net, scores_of, unit_of
 from ..._problem.inputs import Inputs
+from ..._series.linked_cell import LinkedCell
 from ..._series.reframed import reframed
 from .accuracy import Extrapolation
 from .anova import stand_in
@@ -19,6 +20,7 @@ from .error_map import ErrorSizes
 from .intervals import NORMAL, local_errors
 from .output import Assessment, Output, cell_rms
 from .process_error import Sizes
+from .yes_or_no import linked_moments
 
 # The size of the sample on which errors are averaged.
 _POINTS = 512
@@ -123,7 +125,8 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
     """Return the output under the new inputs, of which the ``points`` are a sample."""
     inputs = changed.inputs
     bundle = reframed(output.series, changed)
-    moments = stand_in(bundle, inputs) or bundle
+    series = output.series.like(bundle)
+    moments = linked_moments(series, inputs) if isinstance(series, LinkedCell) else stand_in(bundle, inputs) or bundle
     usual, extra, outside = _errors_at(output, changed, points)
     errors = _cell_errors(output, changed.old, usual + extra, outside)
     if not moments.deviation.any():
@@ -145,7 +148,7 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
     assessment = Assessment.of_evidence(evidence, moments, factors, extrapolation)
     return Output(
         output.name,
-        output.series.like(bundle),
+        series,
         assessment._replace(map_units=np.array([shares, shares])),
         moments,
         error_map=None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed),

@@ -96,7 +96,7 @@ class SeriesEmulator:
         if not output.error_map:
             return Interval(value, np.nan * value, np.nan * value)
         [low], [high] = point_interval(output, self.inputs, point[None], 0.95, False)
-        if len(value) > 1:
+        if len(value) > 1 or output.series.link:
             return Interval(value, low, high)
         error = output.accuracy.error_over_std * output.accuracy.extrapolation.near
         tip = value + rounded_off(output.series.cell(0), error, self.inputs, point)

@@ -30,6 +30,18 @@ def _jumps(output: Output, inputs: Inputs, points: np.ndarray) -> np.ndarray | N
     return _ROOM * response.steps(scores, gap)
 
 
+def _probability_interval(
+    probabilities: np.ndarray, widths: np.ndarray, level: float, *, of_an_answer: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return an interval within 0 and 1. That `of_an_answer` reaches to each of 0 and 1 that is likely enough."""
+    low = np.maximum(probabilities - widths, 0)
+    high = np.minimum(probabilities + widths, 1)
+    if not of_an_answer:
+        return low, high
+    tail = (1 - level) / 2
+    return np.where(1 - probabilities > tail, 0.0, low), np.where(probabilities > tail, 1.0, high)
+
+
 def point_interval(
     output: Output, inputs: Inputs, points: np.ndarray, level: float, noisy: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +61,9 @@ def point_interval(
     if jumps is not None:
         widths += np.abs(jumps @ output.series.loadings)
 
+    link = output.series.link
+    if link:
+        return _probability_interval(values, widths, level, of_an_answer=noisy or not link.is_random)
     noise = output.noise
     if not (noisy and noise):
         return values - widths, values + widths
@@ -66,6 +81,8 @@ def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.n
         shift += _QUADRATURE
     with np.errstate(invalid="ignore"):  # a constant that the series misses has no bounded error
         width = shift * output.deviations + ROUND_OFF * np.abs(mean)
+    if output.series.link:
+        return np.maximum(mean - width, 0), np.minimum(mean + width, 1)
     return mean - width, mean + width
 
 

@@ -39,7 +39,8 @@ class Response:
             each.at_scores(self._inputs, own[np.searchsorted(self.columns, each.used)])
             for each in self.bundle.components
         ]
-        return np.reshape(found, (len(found), own.shape[1])).T
+        components = np.reshape(found, (len(found), own.shape[1])).T
+        return self.bundle.link.probability(components) if self.bundle.link else components
 
     def at_coupled(self, scores: np.ndarray) -> np.ndarray:
         """The series' components, at the inputs' own scores."""

@@ -150,6 +150,21 @@ static void STEM_sums(const double *v, double *sums) {
     }
 }
 
+/* part: logistic_link */
+/* The probability of a yes, from its log-odds. Any slopes of those become the slopes of the probability. */
+static double STEM_logistic_link(double log_odds, double *slopes) {
+    const double odds = exp(-fabs(log_odds)); /* of the rarer answer, so that they cannot overflow */
+    for (int j = 0; slopes && j < STEM_INPUTS; j++) slopes[j] *= odds / ((1 + odds) * (1 + odds));
+    return (log_odds < 0 ? odds : 1) / (1 + odds);
+}
+
+/* part: clip_link */
+/* The probability of a yes, from a sum that may overshoot 0 and 1. Any slopes of that sum become 0 where it does. */
+static double STEM_clip_link(double sum, double *slopes) {
+    for (int j = 0; slopes && j < STEM_INPUTS; j++) slopes[j] *= sum >= 0 && sum <= 1;
+    return sum < 0 ? 0 : sum > 1 ? 1 : sum;
+}
+
 /* part: slopes */
 /* Of one sum, by each input. */
 static void STEM_slopes(const double *v, const double *d, int k, double *slopes) {

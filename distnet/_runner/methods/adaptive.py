@@ -122,23 +122,30 @@ class AdaptiveMethod(Method):
         return design.held_out >= _ENOUGH_HELD_OUT or (design.spread is None and not compares)
 
     def fit(self, dataset: Dataset, workspace: Workspace) -> Selected:
-        return self.fit_components([dataset], workspace, None, 0.0)[0]
+        from ..._selection.fitting import fit_regression  # it loads much of SciPy
+
+        regression = replace(self._regression(dataset, None, 0.0), is_yes_or_no=dataset.is_yes_or_no)
+        return fit_regression(regression, workspace)
+
+    def _regression(self, dataset: Dataset, basis: str | None, error: float) -> Regression:
+        """Describe the fit of one number, which may be a part of a whole that has a `basis` and an `error`."""
+        stated = self.settings.basis
+        if basis == "learned" and stated != "learned" and not (stated == "auto" and self._thorough):
+            basis = "polynomial"
+        thorough = self._thorough and basis != "walsh"
+        may_bound = stated != "polynomial"  # whoever asks for polynomials may read the coefficients as Hermite's
+        return Regression(dataset, basis or stated, thorough, error, may_bound)
 
     def fit_components(
         self, datasets: Sequence[Dataset], workspace: Workspace, basis: str | None, error: float
     ) -> list[Selected]:
         from ..._selection.fitting import fit_regression  # it loads much of SciPy
 
-        own = self.settings.basis
-        if basis == "learned" and own != "learned" and not (own == "auto" and self._thorough):
-            basis = "polynomial"
-        thorough = self._thorough and basis != "walsh"
-        may_bound = own != "polynomial"  # whoever asks for polynomials may read the coefficients as Hermite's
-        regressions = [Regression(dataset, basis or own, thorough, error, may_bound) for dataset in datasets]
+        regressions = [self._regression(dataset, basis, error) for dataset in datasets]
         jobs = [partial(fit_regression, regression) for regression in regressions]
         if len(jobs) == 1 or sum(datasets[0].sizes) > TASK_ROWS:
             return [job(workspace) for job in jobs]
-        light = sum(datasets[0].sizes) <= (LIGHT_ROWS if thorough else LIGHT_SEARCH_ROWS)
+        light = sum(datasets[0].sizes) <= (LIGHT_ROWS if regressions[0].thorough else LIGHT_SEARCH_ROWS)
         return workspace.tasks.map("components", [partial(job, Workspace()) for job in jobs], light=light)
 
     def quick(self) -> Method:

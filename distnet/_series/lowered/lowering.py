@@ -67,7 +67,7 @@ def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exac
         if isinstance(output, OneCell):  # its own coefficients give the bits of a batch, and need no loadings
             parts = [output.shared]
             is_used = output.shared.coefficients != 0
-            cells.append(Cells(slice(len(sums), len(sums) + 1)))
+            cells.append(Cells(slice(len(sums), len(sums) + 1), link=output.link))
         else:
             parts = output.components
             is_used = output.matrix.any(axis=1)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..link import Link
+
 
 class Require(NamedTuple):
     """Stops the program for that input, unless the source lies in this range. It fills no slot."""
@@ -126,11 +128,15 @@ def width_of(step: Step) -> int:
 
 
 class Cells(NamedTuple):
-    """One output: ``offset + sums[own] @ loadings``. A number has no loadings, and is its one sum."""
+    """One output: ``offset + sums[own] @ loadings``. A number has no loadings, and is its one sum.
+
+    The sum of a yes-or-no output then passes through its ``link``.
+    """
 
     own: slice
     loadings: np.ndarray | None = None
     offset: np.ndarray | None = None
+    link: Link | None = None
 
     @property
     def size(self) -> int:

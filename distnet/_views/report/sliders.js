@@ -1,6 +1,6 @@
 "use strict";
 for (const box of document.querySelectorAll(".sliders")) {
-  const { sliders, coefficients, loadings, offset, rows, places, error, tension } =
+  const { sliders, coefficients, loadings, offset, link, rows, places, error, tension } =
     JSON.parse(box.querySelector("script").text);
   const controls = [...box.querySelectorAll("input")], canvas = box.querySelector("canvas");
 
@@ -10,6 +10,8 @@ for (const box of document.querySelectorAll(".sliders")) {
       const product = sliders.reduce((sofar, slider, j) => sofar * slider.table[slider.rows[term]][stops[j]], 1);
       own.forEach((coefficient, k) => { components[k] += coefficient * product; });
     });
+    if (link === "logistic") return [1 / (1 + Math.exp(-components[0]))];
+    if (link === "clip") return [Math.min(Math.max(components[0], 0), 1)];
     return offset.map((start, cell) =>
       start === null ? NaN : components.reduce((sum, value, k) => sum + value * loadings[k][cell], start));
   };

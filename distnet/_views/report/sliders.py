@@ -116,11 +116,14 @@ def sliders(surrogate: Surrogate) -> list[str]:
     kept, dropped = np.split(np.argsort(-sizes), [min(_MOST_TERMS, _MOST_COEFFICIENTS // len(loadings))])
     errors = output.evidence.errors[~np.isnan(bundle.offset)]
     error = float(np.hypot.reduce(errors)) / math.sqrt(len(errors))
+    if bundle.link and bundle.link.kind == "logistic":  # a probability moves at most a quarter as far as its log-odds
+        sizes = sizes / 4
     data = {
         "sliders": [_slider(bundle, inputs, j, column) for j, column in zip(moving, indices[kept].T, strict=True)],
         "coefficients": _rounded(matrix[kept]),
         "loadings": _rounded(loadings),
         "offset": _rounded(bundle.offset[cells.ravel()], 17),
+        "link": bundle.link.kind if bundle.link else None,
         "rows": len(cells),
         "places": _places(fit.layout.arrays.get(output.name, ()), cells.ravel()),
         "error": _rounded(np.hypot([error], unit * np.linalg.norm(sizes[dropped])), 2)[0],

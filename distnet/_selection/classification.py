@@ -1,0 +1,163 @@
+"""The candidates for a yes-or-no output, and the classifier's way into a series of the log-odds.
+
+The classifier leads. A series of the zeros and ones themselves replaces it only if it is clearly better, as it is at
+a step along one input, or with discrete inputs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from .._data.dataset import Dataset
+from .._data.folds import Rows, root_mean_square
+from .._data.parts import ListedPart
+from .._data.tasks import Workspace
+from .._fitters.candidate import Candidate, Classification, Fitted, FoldPredictions, Regression
+from .._fitters.classifier.propagation import expected_probability
+from .._fitters.classifier.runs import ClassifierOnInputs, LabelledRuns, classify
+from .._fitters.fresh import FreshPoints
+from .._fitters.series import sparse_series
+from .._fitters.subset.fitter import subset_regression
+from .._kernels.one_thread import one_thread
+from .._kernels.term_table import summed
+from .._kernels.terms import constant_term
+from .._series.families import Families, variables_at
+from .._series.polynomial import PolynomialSeries
+from .distillation import distil
+
+# Fewer runs of one answer fit into some box along the inputs by chance, so a series' steps would prove nothing.
+_FEWEST_FOR_STEPS = 4
+# Without folds, a series' own estimate of its error must be below this share of the classifier's.
+_CLEAR_MARGIN = 0.7
+# The fresh points on which the series is calibrated and the classifier's doubt is averaged, and their stream.
+_FRESH_POINTS = 1 << 13
+_FRESH_STREAM = 3
+# The runs whose points are among the examples for distillation.
+_DISTILLED_RUNS = 512
+# The series may miss the log-odds by this share of their posterior standard deviation near the boundary.
+_DISTILLING_SHARE = 0.15
+# The posterior draws of the share of yeses.
+_DRAWS = 256
+# The nodes of the Gauss-Hermite rule for the variance of a probability.
+_NODES = 24
+
+
+class ClassifierCandidate(Candidate):
+    """The classifier as a way to fit a yes-or-no output. Its series is that of the log-odds."""
+
+    name = "a Gaussian process classifier"
+    stackable = False
+
+    def __init__(self, regression: Regression, runs: LabelledRuns, allowed: np.ndarray) -> None:
+        """It may use the `allowed` inputs."""
+        self._dataset = regression.dataset
+        self._runs = runs
+        self._allowed = allowed
+        self._on_all_runs = self._classified(np.arange(len(runs.runs)))
+        misses = runs.labels.is_yes - self._on_all_runs.classifier.posterior.left_out
+        self.estimate = _CLEAR_MARGIN * root_mean_square(misses, runs.labels.counts)
+
+    def _classified(self, rows: np.ndarray) -> ClassifierOnInputs:
+        families = Families(self._dataset.inputs)
+        by_input = [families[j] for j in range(self._dataset.inputs.dim)]
+        with one_thread():
+            return classify(by_input, self._runs.labels.take(rows), self._allowed)
+
+    def predict_fold(self, fold: Rows) -> FoldPredictions:
+        classifier, used = self._classified(np.flatnonzero(~np.isin(self._runs.groups, fold.groups)))
+        with one_thread():
+            return FoldPredictions(classifier.probability(variables_at(self._dataset.inputs, fold.points)[:, used]))
+
+    def _few_runs(self) -> Regression:
+        """Return a regression on some of the runs. Distillation needs no more, and its cost grows with them."""
+        dataset = self._dataset
+        runs = np.unique(self._runs.runs[self._runs.labels.balanced_rows(_DISTILLED_RUNS)])
+        for j in dataset.inputs.worded:  # a category that is not among them would get no examples
+            runs = np.union1d(runs, self._runs.runs[np.unique(self._runs.labels.variables[:, j], return_index=True)[1]])
+        part = ListedPart(dataset.points(runs), dataset.read(runs), np.arange(len(runs)))
+        return Regression(replace(dataset, parts=(part,), held_out=None, groups=None), thorough=False)
+
+    def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted:
+        """Distil the mean of the log-odds, and flatten it as far as their variance flattens the probability."""
+        classifier, used = self._on_all_runs
+        fresh, weights = FreshPoints(self._dataset, self._runs.labels.variables).points(_FRESH_STREAM, 0, _FRESH_POINTS)
+        with one_thread():
+            means, variances = classifier.log_odds(fresh[:, used])
+            shares = classifier.drawn_shares(fresh[:, used], weights, _DRAWS)
+        probabilities = expected_probability(means, variances)
+        run_variances = probabilities * (1 - probabilities)
+
+        tolerance = _DISTILLING_SHARE * root_mean_square(np.sqrt(variances), weights * run_variances + 1e-300)
+        series, _ = distil(self._on_all_runs.mean_log_odds, self._few_runs(), tolerance, workspace.tasks)
+        series = _calibrated(series, fresh, probabilities, weights)
+        distances = expit(series.at_variables(fresh)) - probabilities
+        classification = Classification(
+            run_variance=float(np.average(run_variances, weights=weights)),
+            probability_variance=float(np.average(_probability_variances(means, variances), weights=weights)),
+            distance=root_mean_square(distances, weights),
+            share_reach=float(np.abs(np.quantile(shares, [0.025, 0.975]) - shares.mean()).max()),
+        )
+        return Fitted(series, classification=classification)
+
+
+def _probability_variances(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the variance of the logistic function of normal log-odds."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    values = expit(means[:, None] + np.sqrt(variances)[:, None] * nodes)
+    weights = weights / weights.sum()
+    return np.asarray((values - (values @ weights)[:, None]) ** 2 @ weights)
+
+
+def _calibrated(
+    series: PolynomialSeries, variables: np.ndarray, probabilities: np.ndarray, weights: np.ndarray
+) -> PolynomialSeries:
+    """Scale and shift a series of log-odds to the least cross-entropy with these probabilities, and so to their mean."""
+    from scipy.optimize import minimize  # slow to load
+
+    values = series.at_variables(variables)
+    boundary_weights = weights * probabilities * (1 - probabilities) + 1e-300
+    unit = max(1.0, root_mean_square(values, boundary_weights))
+    columns = np.column_stack([values / unit, np.ones(len(values))])
+    weights = weights / boundary_weights.sum()
+
+    def cross_entropy(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        log_odds = columns @ parameters
+        losses = np.logaddexp(0, log_odds) - probabilities * log_odds
+        return float(weights @ losses), (weights * (expit(log_odds) - probabilities)) @ columns
+
+    slope, shift = minimize(cross_entropy, np.array([1.0, 0.0]), jac=True).x
+    parts = [(constant_term(), np.array([shift])), (series.terms, series.coefficients * slope / unit)]
+    return series.with_terms(*summed(parts))
+
+
+def _allowed_inputs(dataset: Dataset, runs: LabelledRuns) -> np.ndarray:
+    """Return the inputs that vary among the runs, and that the dataset has not ruled out."""
+    is_allowed = np.ptp(runs.labels.variables, axis=0) > 0
+    if dataset.most_degrees is not None:
+        is_allowed &= dataset.most_degrees > 0
+    return np.flatnonzero(is_allowed)
+
+
+def yes_or_no_candidates(regression: Regression, workspace: Workspace) -> list[Candidate]:
+    """Return the candidates, with the classifier first. There are none where the usual ones serve better.
+
+    That is so where the runs are every combination of discrete inputs, and where the user has asked for steps.
+    """
+    dataset = regression.dataset
+    is_census = any(isinstance(part, ListedPart) and part.is_census for part in dataset.parts)
+    if is_census or regression.basis in ("walsh", "learned"):
+        return []
+    runs = LabelledRuns.of(dataset)
+    allowed = _allowed_inputs(dataset, runs)
+    if not (runs.rarer_count and len(allowed)):
+        return []
+
+    rivals: list[Candidate] = []
+    if runs.rarer_count >= _FEWEST_FOR_STEPS or all(marginal.discrete for marginal in dataset.inputs.marginals):
+        for fitter in (sparse_series, subset_regression):
+            rivals += fitter(regression, workspace, rivals)
+    for rival in rivals:
+        rival.stackable = False  # so that each must beat the leader alone
+    return [ClassifierCandidate(regression, runs, allowed), *rivals]
