@@ -81,7 +81,7 @@ class _Questions:
             self._notes += series.notes(output.name in self._fit.layout.arrays) + _goal_notes(self._fit, [output])
 
     def _is_about_outcomes(self, output: Output) -> bool:
-        """Tell whether the question is about the zeros and ones of a yes-or-no output, and not about its probability."""
+        """Tell whether the question is about the zeros and ones of a yes-or-no output, not its probability."""
         link = output.series.link
         return link is not None and (self._of == "run" or not link.is_random)
 
@@ -105,7 +105,8 @@ class _Questions:
         answers = []
         for above, below in zip(*limits, strict=True):
             emulated = None
-            if self.goal and len(above) == 1:
+            # A goal's classifier gives the probability of a run's answer, and none for the mean of many.
+            if self.goal and len(above) == 1 and (self._is_about_outcomes(output) or not output.series.link):
                 emulated = self.goal.probability({output.name: above[0]}, {output.name: below[0]})
             if emulated:
                 answers.append(self._taken(emulated))

@@ -82,6 +82,11 @@ def folds_of(groups: np.ndarray, parts: int | None = None) -> list[np.ndarray]:
     return [np.flatnonzero(np.isin(group_of_row, piece)) for fold in folds for piece in _split_large(fold, sizes)]
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """Return up to `most` numbers below `count`, evenly spaced."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
 def compared_rows(runs: int, dim: int) -> int:
     """On how many of the runs fitters can be compared: none, where that would be too few to be of use."""
     count = min(runs, _COMPARED_ROWS, _COMPARED_COORDINATES // dim)

@@ -113,7 +113,7 @@ def _probability_variances(means: np.ndarray, variances: np.ndarray) -> np.ndarr
 def _calibrated(
     series: PolynomialSeries, variables: np.ndarray, probabilities: np.ndarray, weights: np.ndarray
 ) -> PolynomialSeries:
-    """Scale and shift a series of log-odds to the least cross-entropy with these probabilities, and so to their mean."""
+    """Scale and shift log-odds to the least cross-entropy with these probabilities, and so to their mean."""
     from scipy.optimize import minimize  # slow to load
 
     values = series.at_variables(variables)

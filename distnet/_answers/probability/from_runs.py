@@ -89,13 +89,17 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: Answers) -> EventP
             f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
             "value assumes that the model goes on smoothly there."
         )
+    value = answer.value
+    of_a_run = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
+    does_scatter = has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error
     if any(map(tells_sides_only, runs.quantities.T)):
+        if does_scatter:  # the answers are random, and a yes also comes up where a no is likelier
+            value = of_a_run
         notes.append(
             "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, the "
             "same budget would give a much narrower range."
         )
-    elif has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error:
-        of_a_run = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
+    elif does_scatter:
         notes.append(
             "The runs scatter, so the model is noisy or rough. The value is for its mean. For single runs the chance "
             f"is about {of_a_run:.3g}, which the range holds too."
@@ -103,7 +107,7 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: Answers) -> EventP
 
     half_width = answer.doubt + (answer.sampling_error if runs.final else 0)
     relative_half_width = float(half_width / max(answer.tail, LEAST_MASS)) if has_hits else _NO_PRECISION
-    return EventProbability(float(answer.value), float(answer.low), float(answer.high), relative_half_width, notes)
+    return EventProbability(float(value), float(answer.low), float(answer.high), relative_half_width, notes)
 
 
 def probability_from_runs(

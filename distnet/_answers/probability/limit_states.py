@@ -7,15 +7,16 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._data.scaling import Scaling
 from ..._emulators.emulator import Emulator
 from ..._emulators.processes.emulator import ProcessEmulator
 from ..._emulators.processes.known_runs import KnownRuns
+from ..._emulators.processes.mixture import ProcessMixture
 from ..._emulators.processes.near_level import compression
 from ..._emulators.processes.quantities import FIRST_RUNS, Quantity
 from ..._errors import DistnetError
+from ..._fitters.classifier.classifier import Labels
 from ..._fitters.gp.transform import Transform
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
@@ -84,14 +85,10 @@ class LimitStates:
     def emulator(self, runs: KnownRuns, state: int) -> ProcessEmulator:
         """Return the emulator of one state's margin. The margins are the quantities of these runs."""
         values = runs.quantities[:, state]
-        is_of_sides = tells_sides_only(values)
-        zero = self.margin_of_zero(state)
-        if is_of_sides:
-            values = _signed_distances(runs.variables, values > 0)
-            zero = 0.0
-        name = f"state {state} {is_of_sides}"
-        transforms_for = partial(_margin_transforms, zero)
-        quantity = Quantity(name, values, lambda _: 0.0, transforms_for, _HELD_RUNS, is_stable=not is_of_sides)
+        if tells_sides_only(values):
+            return ProcessEmulator(_log_odds_of_passing(runs, f"side {state}", values > 0), runs)
+        transforms_for = partial(_margin_transforms, self.margin_of_zero(state))
+        quantity = Quantity(f"state {state}", values, lambda _: 0.0, transforms_for, _HELD_RUNS)
         return ProcessEmulator(quantity.emulated(runs).mixture, runs)
 
     def emulated(self, emulators: Sequence[Emulator]) -> EmulatedEvent:
@@ -120,13 +117,10 @@ def tells_sides_only(margins: np.ndarray) -> bool:
     return len(np.unique(margins)) == 2 or any(np.sum(margins == plateau) > 1 for plateau in plateaus)
 
 
-def _signed_distances(variables: np.ndarray, is_passed: np.ndarray) -> np.ndarray:
-    """Return each run's distance to the nearest run on the other side, which stands in for a margin that it lacks."""
-    places = variables / (variables.std(axis=0) + 1e-100)
-    distances = np.empty(len(places))
-    for sign, side in ((1, is_passed), (-1, ~is_passed)):
-        distances[side] = sign * KDTree(places[~side]).query(places[side])[0]
-    return distances
+def _log_odds_of_passing(runs: KnownRuns, name: str, is_passed: np.ndarray) -> ProcessMixture:
+    """Return the log-odds that a run passes its limit, which stand in for a margin that tells only a side."""
+    process = runs.classifier(name, Labels.of(runs.variables, is_passed)).as_process(_HELD_RUNS)
+    return ProcessMixture(Transform(), [process], np.ones(1), np.ones(1))
 
 
 def _margin_transforms(margin_of_zero: float, margins: np.ndarray) -> list[Transform]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._data.folds import evenly
 from ..._emulators.processes.mixture import ProcessMixture
-from ..._emulators.processes.near_level import evenly
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._fitters.gp.transform import Transform
 from ..._moved import public

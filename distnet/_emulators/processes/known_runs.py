@@ -8,13 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._fitters.gp.process import GaussianProcess, PosteriorMean
+from ..._fitters.classifier.classifier import Classifier, Labels
 from ..._problem.combinations import has_every_combination
 from ..._problem.inputs import Inputs
 from ..._problem.widening import within_reach
 from ..._series.space import ScoreSpace
 from .learner import Learner
-from .near_level import evenly
 
 Value = TypeVar("Value")
 
@@ -27,9 +26,6 @@ _FIRST_COUNT = 8
 _GROWTH = 1.18
 _LATER_GROWTH = 1.5
 _LATER = 128
-# The most runs in the process for failures, and the fewest of each kind if there are so many.
-_MOST_LABELS = 1024
-_FEWEST_LABELS = 8
 # The probability of failing from which a place counts as one where runs fail.
 FAILING = 0.5
 
@@ -112,22 +108,23 @@ class KnownRuns:
         count = len(self.variables) if afresh or self.final else _learned_count(len(self.variables), growth)
         return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
 
-    def _labels(self, count: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return about `most` of the first `count` runs, with 1 for a failed run and 0 for a good one."""
-        kinds = (np.flatnonzero(self.failed[:count] == has_failed) for has_failed in (True, False))
-        rows = np.concatenate(
-            [kind[evenly(len(kind), max(_FEWEST_LABELS, most * len(kind) // count))] for kind in kinds]
-        )
-        return self.tried[rows], self.failed[rows].astype(float)
+    def classifier(self, name: str, labels: Labels) -> Classifier:
+        """Return the classifier of these labels, of which there are both kinds, in the order of the record.
+
+        Its parameters are remembered under the `name`, and learned again whenever the labels have grown.
+        """
+        is_yes = labels.is_yes
+        until_both_kinds = 1 + max(int(np.argmax(is_yes)), int(np.argmin(is_yes)))
+        count = len(is_yes) if self.final else max(_learned_count(len(is_yes)), until_both_kinds)
+        first = labels.take(np.arange(count))
+        learned_from = first.take(first.balanced_rows(self.most_learned))
+        covariance, parameters = self._cached(name, count, lambda: self.learner.log_odds(learned_from))
+        return Classifier(covariance, parameters, labels)
 
     @functools.cached_property
-    def _failures(self) -> PosteriorMean:
-        """A regression on those labels. Failures at random end up in its noise."""
-        until_both_kinds = 1 + max(int(np.argmax(self.failed)), int(np.argmin(self.failed)))
-        count = max(_learned_count(len(self.failed)), until_both_kinds)
-        learned = self._cached("failures", count, lambda: self.learner.matern(*self._labels(count, LEARNED_RUNS)))
-        return GaussianProcess(learned, *self._labels(len(self.failed), _MOST_LABELS)).mean
+    def _failures(self) -> Classifier:
+        return self.classifier("failures", Labels.of(self.tried, self.failed))
 
     def failing(self, variables: np.ndarray) -> np.ndarray:
         """Return the probability that a run fails at each point."""
-        return np.clip(self._failures(variables), 0, 1) if self.failed.any() else np.zeros(len(variables))
+        return self._failures.probability(variables) if self.failed.any() else np.zeros(len(variables))

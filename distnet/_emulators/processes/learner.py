@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from ..._fitters.classifier.classifier import Labels, covariance_for, learn_parameters
+from ..._fitters.classifier.covariance import LogOddsCovariance
 from ..._fitters.gp.covariance import Covariance
 from ..._fitters.gp.fitter import matern_for, weighted_prior_for
 from ..._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, focused_loss, learn, learn_focused
@@ -75,6 +77,11 @@ class Learner:
     def weighted(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
         standardized = Transform().standardized(values).forward(values)
         return self._learned(weighted_prior_for(self._families, variables, standardized), variables, values)
+
+    def log_odds(self, labels: Labels) -> tuple[LogOddsCovariance, np.ndarray]:
+        """Learn the prior of a classifier: its covariance, and the parameters of that."""
+        covariance = covariance_for(self._families, labels.variables)
+        return covariance, self._remembered(covariance, labels, partial(learn_parameters, covariance, labels))
 
     def oblique(self, matern: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> list[Hyperparameters]:
         """Give a Matérn process learned directions. The list is empty if the inputs are too few or too many."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._data.folds import evenly
 from ..._data.scaling import Scaling
 from ..._fitters.candidate import ProcessRecord
 from ..._fitters.gp.likelihood import loss_of
@@ -20,11 +21,6 @@ from .mixture import ProcessMixture
 _ODDS_AGAINST_COMPRESSION = 5.0
 # In weighing the members, the run furthest from the level counts exp(-this) times as much as the nearest.
 _RELEVANCE_DECAY = 2.0
-
-
-def evenly(count: int, most: int) -> np.ndarray:
-    """Return up to `most` numbers below `count`, evenly spaced."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
 
 def nearest_first(offsets: np.ndarray, most: int) -> np.ndarray:

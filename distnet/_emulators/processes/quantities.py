@@ -68,7 +68,6 @@ class Quantity:
     held_runs: int  # the most that the mixture is conditioned on
     with_directions: bool = True
     growth: float | None = None  # as in `KnownRuns.learned`
-    is_stable: bool = True  # whether the values of earlier runs stay as they are when more runs come
 
     def _learned(self, runs: KnownRuns) -> LearnedMixture:
         def learn(variables: np.ndarray, _: np.ndarray) -> LearnedMixture:
@@ -77,7 +76,7 @@ class Quantity:
             transforms = self.transforms_for(known)
             return LearnedMixture.learn(runs.learner, variables[rows], known[rows], transforms, self.with_directions)
 
-        learned = runs.learned(self.name, learn, afresh=not self.is_stable, growth=self.growth)
+        learned = runs.learned(self.name, learn, growth=self.growth)
         if learned.transform.accepts(self.values):
             return learned
         return runs.learned(f"{self.name} afresh", learn, afresh=True)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._data.folds import evenly
 from ..._series.families import Family
 from ..gp.fitter import matern_for
 from ..gp.likelihood import inverted, minimized
@@ -66,13 +67,8 @@ class Labels(NamedTuple):
         Under a logistic link, thinning one kind changes only the constant in the log-odds.
         """
         rarer, commoner = sorted((np.flatnonzero(self.is_yes), np.flatnonzero(~self.is_yes)), key=len)
-        rarer = _thinned(rarer, most // 2)
-        return np.sort(np.append(rarer, _thinned(commoner, most - len(rarer))))
-
-
-def _thinned(rows: np.ndarray, most: int) -> np.ndarray:
-    """Return up to `most` of the rows, at even steps."""
-    return rows[np.linspace(0, len(rows), min(most, len(rows)), endpoint=False).astype(int)]
+        rarer = rarer[evenly(len(rarer), most // 2)]
+        return np.sort(np.append(rarer, commoner[evenly(len(commoner), most - len(rarer))]))
 
 
 def covariance_for(families: list[Family], variables: np.ndarray) -> LogOddsCovariance:
@@ -174,8 +170,11 @@ class Classifier:
         missed = np.concatenate([variances for _, variances in blocks])
         return np.array([np.average(expected_probability(draw, missed), weights=weights) for draw in log_odds.T])
 
-    def as_process(self) -> GaussianProcess:
-        """Return the log-odds as a regression on the sites, whose noise is that which decides a single run."""
+    def as_process(self, most_runs: int) -> GaussianProcess:
+        """Return the log-odds as a regression on the sites, whose noise is that which decides a single run.
+
+        It keeps the `most_runs` sites with the highest precision. The others lie far from the boundary.
+        """
         sites = self.posterior.sites
         precisions = np.maximum(self.labels.counts * sites.precisions, _LEAST_PRECISION)
         values = self.labels.counts * sites.shifts / precisions
@@ -183,4 +182,6 @@ class Classifier:
         given = Hyperparameters(
             Transform(), self.covariance, parameters, nugget=_LOGISTIC_VARIANCE, amplitude=1.0, remote_noise=1.0
         )
-        return GaussianProcess(given, self.labels.variables, values, 1 / precisions - _LOGISTIC_VARIANCE)
+        rows = np.sort(np.argsort(-precisions, kind="stable")[:most_runs])
+        remoteness = 1 / precisions[rows] - _LOGISTIC_VARIANCE
+        return GaussianProcess(given, self.labels.variables[rows], values[rows], remoteness)
