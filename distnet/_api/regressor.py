@@ -148,6 +148,9 @@ class Regressor(*_BASES):  # type: ignore[misc]
             widths = np.max(np.abs(steps[rows]) / np.where(high > low, high - low, np.inf), axis=1, keepdims=True)
             spread = np.sqrt(np.ravel(self.surrogate_.variance)) * np.minimum(widths, 4)
             found[1, rows] = np.hypot.reduce([found[1, rows], trend * np.minimum(widths / _REACH, 1), spread])
+            for number, output in enumerate(contents(self.surrogate_)[1].outputs):
+                if output.series.link:  # a probability stays one
+                    found[0, rows, number] = np.clip(found[0, rows, number], 0, 1)
         return found
 
     def _within(self, points: Any, with_std: bool) -> np.ndarray:

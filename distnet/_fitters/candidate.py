@@ -71,7 +71,7 @@ class Classification(NamedTuple):
     run_variance: float  # of a run's 0 or 1 about the predicted probability
     probability_variance: float  # of the true probability about the predicted one
     distance: float  # root mean square, between the probabilities of the series and of the classifier
-    share_reach: float  # how far the 95% interval for the share of yeses reaches from its mean
+    share_reach: float  # how far the 95% interval for the share of yeses reaches from the series' own
 
 
 class Fitted(NamedTuple):

@@ -19,7 +19,7 @@ from .._data.parts import ListedPart
 from .._data.tasks import Workspace
 from .._design.goals.goal import joins_columns
 from .._emulators.series.output import Output
-from .._emulators.series.yes_or_no import random_look_note
+from .._emulators.series.yes_or_no import one_answer_note, random_look_note
 from .._errors import DamagedError
 from .._fitters.candidate import Regression
 from .._selection.classifier_errors import validated_yes_or_no
@@ -144,6 +144,8 @@ class Pipeline:
             output = self._kept(number, replace(fitted, extremes=extremes))
         values = output.evidence.scores.copy if name in whole.outputs.arrays else partial(_some_values, dataset)
         self._notes += random_look_note(output) if output.series.link else heavy_tail_note(output, values)
+        if output.selections and not self._method.goal:  # `Median` selects nothing, and a goal has notes of its own
+            self._notes += one_answer_note(output, int(dataset.starts[-1]))
         return output
 
     def _number(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:

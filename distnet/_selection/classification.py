@@ -93,11 +93,12 @@ class ClassifierCandidate(Candidate):
         series, _ = distil(self._on_all_runs.mean_log_odds, self._few_runs(), tolerance, workspace.tasks)
         series = _calibrated(series, fresh, probabilities, weights)
         distances = expit(series.at_variables(fresh)) - probabilities
+        share = shares.mean() + np.average(distances, weights=weights)
         classification = Classification(
             run_variance=float(np.average(run_variances, weights=weights)),
             probability_variance=float(np.average(_probability_variances(means, variances), weights=weights)),
             distance=root_mean_square(distances, weights),
-            share_reach=float(np.abs(np.quantile(shares, [0.025, 0.975]) - shares.mean()).max()),
+            share_reach=float(np.abs(np.quantile(shares, [0.025, 0.975]) - share).max()),
         )
         return Fitted(series, classification=classification)
 
@@ -113,21 +114,21 @@ def _probability_variances(means: np.ndarray, variances: np.ndarray) -> np.ndarr
 def _calibrated(
     series: PolynomialSeries, variables: np.ndarray, probabilities: np.ndarray, weights: np.ndarray
 ) -> PolynomialSeries:
-    """Scale and shift log-odds to the least cross-entropy with these probabilities, and so to their mean."""
-    from scipy.optimize import minimize  # slow to load
+    """Scale and shift log-odds so that their probabilities are nearest to these, by least squares.
+
+    The cross-entropy would blur a sharp boundary, for the sake of a slight doubt far from it.
+    """
+    from scipy.optimize import least_squares  # slow to load
 
     values = series.at_variables(variables)
     boundary_weights = weights * probabilities * (1 - probabilities) + 1e-300
-    unit = max(1.0, root_mean_square(values, boundary_weights))
-    columns = np.column_stack([values / unit, np.ones(len(values))])
-    weights = weights / boundary_weights.sum()
+    unit = max(1.0, float(np.average(np.abs(values), weights=boundary_weights)))
+    roots = np.sqrt(weights / boundary_weights.sum())
 
-    def cross_entropy(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        log_odds = columns @ parameters
-        losses = np.logaddexp(0, log_odds) - probabilities * log_odds
-        return float(weights @ losses), (weights * (expit(log_odds) - probabilities)) @ columns
+    def misses(parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(roots * (expit(parameters[0] * values / unit + parameters[1]) - probabilities))
 
-    slope, shift = minimize(cross_entropy, np.array([1.0, 0.0]), jac=True).x
+    slope, shift = least_squares(misses, np.array([1.0, 0.0])).x
     parts = [(constant_term(), np.array([shift])), (series.terms, series.coefficients * slope / unit)]
     return series.with_terms(*summed(parts))
 

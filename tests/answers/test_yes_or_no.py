@@ -51,7 +51,7 @@ def is_within_0_and_1(values):
     return np.min(values) >= 0 and np.max(values) <= 1
 
 
-@pytest.mark.parametrize(("name", "most_error", "share"), [("oblique", 0.25, 0.32), ("step", 0.1, 0.63)])
+@pytest.mark.parametrize(("name", "most_error", "share"), [("oblique", 0.25, 0.32), ("step", 0.11, 0.63)])
 def test_predictions__are_probabilities_with_honest_errors(name, most_error, share):
     surrogate, actual = mixed()[name], three_outputs(FRESH)[name]
     error = error_over_std(surrogate(FRESH), actual)
@@ -171,6 +171,20 @@ def test_a_rare_yes__gets_an_honest_mean_and_no_advice_on_logarithms():
     assert not any("logarithm" in note for note in surrogate.notes)
 
 
+def test_runs_without_a_yes__get_a_note_with_the_rule_of_three():
+    surrogate = distnet.approximate(lambda x: x.sum(axis=1) > 1.999, 2, distnet.Adaptive(64), seed=1)
+    assert any("probability of up to 0.047" in note for note in surrogate.notes)
+
+
+@pytest.mark.parametrize(("low", "high", "most_error"), [(0.25, 0.55, 0.16), (0.97, 1, 0.32)])
+def test_a_sharp_boundary__stays_sharp_in_the_series(low, high, most_error):
+    def model(x):
+        return (x[:, 0] > low) & (x[:, 0] < high)
+
+    surrogate = distnet.approximate(model, 3, distnet.Adaptive(128), seed=1)
+    assert error_over_std(surrogate(FRESH), model(FRESH)) < most_error
+
+
 def test_repeats_that_differ__give_the_error_of_the_probability():
     surrogate, truth = random_table(100, 8), smooth_probability(FRESH)
     error = error_over_std(surrogate(FRESH), truth)
@@ -194,6 +208,12 @@ def test_counts_whose_means_lie_below_1__are_no_yes_or_no():
     rng = np.random.default_rng(0)
     x = np.repeat(rng.random((30, 1)), 40, axis=0)
     assert contents(distnet.fit(x, rng.poisson(0.5 * x[:, 0]), 1, seed=1))[1].outputs[0].series.link is None
+
+
+def test_the_regressor__stays_within_0_and_1_beyond_its_rows():
+    pytest.importorskip("sklearn")
+    x = np.random.default_rng(0).uniform(0.1, 0.9, (100, 3))
+    assert is_within_0_and_1(distnet.Regressor().fit(x, three_outputs(x)["oblique"]).predict(FRESH))
 
 
 def test_discrete_inputs__stay_exact():

@@ -43,7 +43,7 @@ def _independent_blocks(response: Response) -> list[np.ndarray]:
 
 
 class _PickFreeze:
-    """Samples the probability ``g`` of the rarer answer, which has the same indices as that of a yes."""
+    """Samples ``g``, the probability of the rarer answer less its least value. It has the indices of that of a yes."""
 
     def __init__(self, response: Response) -> None:
         from scipy.stats import qmc  # slow to load
@@ -57,6 +57,7 @@ class _PickFreeze:
 
         affordable = int(np.clip(_PAIR_WORK // response.dim**2, _FEWEST_PAIRS, _MOST_PAIRS))
         self._fresh = scores_of(qmc.Sobol(response.dim, rng=1).random_base2(affordable.bit_length() - 1))
+        self._floor = float(probabilities.min() if self.mean <= 0.5 else 1 - probabilities.max())
         rarer = self._rarer(probabilities)
         self._rarer_mean = float(rarer.mean())
         count = len(self._fresh)
@@ -66,7 +67,8 @@ class _PickFreeze:
         self._at_drawn = rarer[rows]
 
     def _rarer(self, probabilities: np.ndarray) -> np.ndarray:
-        return probabilities if self.mean <= 0.5 else 1 - probabilities
+        """Turn probabilities of a yes into ``g``."""
+        return np.maximum((probabilities if self.mean <= 0.5 else 1 - probabilities) - self._floor, 0)
 
     def _mixed(self, base: np.ndarray, donor: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
         """Return ``g`` at the `base` points, with these blocks of inputs taken from the `donor` points."""

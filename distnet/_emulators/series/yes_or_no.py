@@ -17,6 +17,7 @@ from .error_map import ErrorSizes
 from .output import Assessment, Output
 from .process_error import Sizes
 from .sampled_anova import sampled_stand_in
+from .shares import unseen_share
 
 # The most of the model's variance that a classifier is taken to miss, which keeps its standard deviation finite.
 _MOST_MISSED_SHARE = 0.99
@@ -93,6 +94,17 @@ def classified(name: str, cell: LinkedCell, moments: OneCell, accuracy: ErrorFig
     deviations = np.array([model_deviation(moments, cell.link, accuracy.error_over_std)])
     evidence = assessment.evidence._replace(errors=accuracy.error_over_std * deviations, deviations=deviations)
     return Output(name, cell, assessment._replace(evidence=evidence), moments)
+
+
+def one_answer_note(output: Output, runs: int) -> list[str]:
+    """Warn where every run of a number gave 0, or every run 1. It is fitted as a constant, but may be a rare event."""
+    extremes = output.extremes
+    if extremes is None or extremes.shape[1] > 1 or np.ptp(extremes) != 0 or extremes[0, 0] not in (0, 1):
+        return []
+    return [
+        f"Each of the {runs:,} runs of {output.name!r} gave {extremes[0, 0]:.0f}, so it counts as a constant. If it is "
+        f"a yes or a no, the other answer may still have a probability of up to {unseen_share(runs):.2g}."
+    ]
 
 
 def random_look_note(output: Output) -> list[str]:

@@ -27,7 +27,7 @@ from .propagation import Sites, WeightPosterior, expected_probability
 _STEPS = 30
 _LEAST_GAIN = 1e-3
 # The bounds of the parameters, which are logarithms. Larger amplitudes would drown the labels in round-off.
-_PARAMETER_BOUNDS = (-8.0, 7.0)
+_PARAMETER_BOUNDS = (-8.0, 8.0)
 # The expansion ends once it misses less than this variance of the log-odds at every run.
 _NEGLIGIBLE_VARIANCE = 0.01
 # Its runs are chosen among so many. It has so few that labels times terms squared stay below this work.

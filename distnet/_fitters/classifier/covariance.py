@@ -12,7 +12,7 @@ from ..gp.matern import SquaredExponential
 # The prior of the logarithms of the two amplitudes, in log-odds. It is wide, since a random output has amplitudes
 # near 1, and a sharp boundary needs hundreds.
 _USUAL_AMPLITUDE = math.log(5.0)
-_AMPLITUDE_SPREAD = 2.0
+_AMPLITUDE_SPREAD = 4.0
 # The prior standard deviation of the logarithms of the lengths, among the inputs and of their mean. A label tells
 # much less than a value, so these are narrower than for a regression.
 _LENGTH_SPREAD = 1.5

@@ -15,8 +15,6 @@ _MOST_COORDINATES = 1 << 22
 # The most runs that its parameters are learned from, and the most inputs that it uses.
 _LEARNED_RUNS = 512
 _MOST_INPUTS = 128
-# Among more inputs than this, a search for their lengths may miss that only a few of them matter.
-_FEW_INPUTS = 6
 # The probability that an input without an effect is taken for one that matters, over all inputs together.
 _FALSE_ALARM = 0.2
 # More runs than the parameters were learned from allow a steeper boundary. So many steps of this factor are tried.
@@ -103,7 +101,7 @@ def classify(families: list[Family], labels: Labels, allowed: np.ndarray) -> Cla
     best = _learned(families, labels, allowed[leading])
 
     clear = leading[sizes[leading] > 2 * math.log(len(allowed) / _FALSE_ALARM)]
-    if len(allowed) > _FEW_INPUTS and 0 < len(clear) < len(leading):
+    if 0 < len(clear) < len(leading):
         sparse = _learned(families, labels, allowed[clear])
         cost_of_choosing = math.log(math.comb(len(allowed), len(clear)))
         if sparse.classifier.posterior.log_evidence - cost_of_choosing > best.classifier.posterior.log_evidence:
