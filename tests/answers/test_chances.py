@@ -96,10 +96,9 @@ def test_curves_and_several_outputs():
     def model(x):
         return {"line": np.where(TIMES > 0, x[:, :1] + TIMES * x[:, 1:], np.nan), "first": x[:, 0], "flat": 0 * x[:, 0]}
 
-    surrogate, law = (
-        distnet.approximate(model, [stats.norm()] * 2, QUICK, seed=1),
-        stats.norm(0, np.hypot(1, TIMES[1:])),
-    )
+    with pytest.warns(distnet.DistnetWarning, match="runs of 'flat' gave 0"):
+        surrogate = distnet.approximate(model, [stats.norm()] * 2, QUICK, seed=1)
+    law = stats.norm(0, np.hypot(1, TIMES[1:]))
     found = surrogate.quantile([0.1, 0.999]).value
     np.testing.assert_allclose(found["line"][:, 1:], law.ppf([[0.1], [0.999]]), rtol=0.02)
     assert (np.isnan(found["line"][:, 0]).all(), found["flat"].tolist()) == (True, [0, 0])

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import distnet
 from distnet._emulators.processes.known_runs import KnownRuns
-from distnet._fitters.classifier.classifier import Classifier, Evidence, Labels, covariance_for, learn_parameters
+from distnet._fitters.classifier.classifier import Classifier, ParameterLoss, Labels, covariance_for, learn_parameters
 from distnet._fitters.classifier.propagation import WeightPosterior, expected_probability, matched_sites
 from distnet._problem.given import as_inputs
 from distnet._series.families import Families
@@ -61,10 +61,10 @@ def test_the_gradient_of_the_evidence__matches_differences(monkeypatch):
     start = covariance.start() + 0.5
 
     def loss(parameters):
-        return Evidence(covariance, labels)(parameters)[0]
+        return ParameterLoss(covariance, labels)(parameters)[0]
 
     differences = [(loss(start + step) - loss(start - step)) / 0.002 for step in 0.001 * np.eye(len(start))]
-    np.testing.assert_allclose(Evidence(covariance, labels)(start)[1], differences, atol=1e-4)
+    np.testing.assert_allclose(ParameterLoss(covariance, labels)(start)[1], differences, atol=1e-4)
 
 
 def test_the_regression_on_the_sites__has_the_classifiers_posterior():

@@ -85,7 +85,7 @@ def _pivoted_root(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.
     return root, pivots[:rank] - 1
 
 
-class Evidence:
+class ParameterLoss:
     """Minus the log posterior of a covariance's parameters, with its gradient. Each call starts from the last sites."""
 
     def __init__(self, covariance: LogOddsCovariance, labels: Labels) -> None:
@@ -107,7 +107,7 @@ def learn_parameters(covariance: LogOddsCovariance, labels: Labels) -> np.ndarra
     """Return the most probable parameters of the covariance. The cost is cubic in the number of labels."""
     start = covariance.start()
     bounds = [_PARAMETER_BOUNDS] * len(start)
-    return minimized(Evidence(covariance, labels), start, bounds, _STEPS, len(labels.is_yes), _LEAST_GAIN)
+    return minimized(ParameterLoss(covariance, labels), start, bounds, _STEPS, len(labels.is_yes), _LEAST_GAIN)
 
 
 class Classifier:
