@@ -1,3 +1,4 @@
+import contextlib
 import functools
 import itertools
 import warnings
@@ -132,7 +133,9 @@ def test_adaptive__does_not_fit_noise(basis):
 @pytest.mark.parametrize("value", [0.0, -3.7, 1e300])
 @pytest.mark.parametrize("budget", [64, 1000])
 def test_adaptive__constant_model(value, budget):
-    surrogate = distnet.approximate(lambda x: np.full(len(x), value), 1, Adaptive(budget), seed=1)
+    may_be_a_rare_event = pytest.warns(distnet.DistnetWarning, match="the other answer may still have a probability")
+    with may_be_a_rare_event if value == 0 else contextlib.nullcontext():
+        surrogate = distnet.approximate(lambda x: np.full(len(x), value), 1, Adaptive(budget), seed=1)
     assert (surrogate.coefficients.tolist(), surrogate.error, surrogate.sobol().constant) == ([value], 0, True)
 
 
