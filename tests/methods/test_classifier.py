@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import distnet
 from distnet._emulators.processes.known_runs import KnownRuns
-from distnet._fitters.classifier.classifier import Classifier, ParameterLoss, Labels, covariance_for, learn_parameters
+from distnet._fitters.classifier.classifier import Classifier, Labels, ParameterLoss, covariance_for, learn_parameters
 from distnet._fitters.classifier.propagation import WeightPosterior, expected_probability, matched_sites
 from distnet._problem.given import as_inputs
 from distnet._series.families import Families
