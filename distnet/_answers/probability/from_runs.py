@@ -12,7 +12,7 @@ from ..._emulators.processes.known_runs import KnownRuns
 from ..._problem.combinations import covered_probability, has_every_combination, keys_of
 from .cells import TailAnswers
 from .chances import event_probability
-from .limit_states import LimitStates, tells_sides_only
+from .limit_states import LimitStates, is_classified
 from .sampling import QUICK_POINTS, SAMPLING_SHARE, Sampler
 from .subset_simulation import LEAST_MASS
 
@@ -92,13 +92,17 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
             f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
             "value assumes that the model goes on smoothly there."
         )
-    if any(tells_sides_only(margins) and not runs.is_noisy(state) for state, margins in enumerate(runs.quantities.T)):
+    value = answer.value
+    with_scatter = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
+    does_scatter = has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error
+    if any(is_classified(runs, state) for state in range(len(states))):
+        if does_scatter:  # the answers are random, and a yes also comes up where a no is likelier
+            value = with_scatter
         notes.append(
             "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, the "
             "same budget would give a much narrower range."
         )
-    elif has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error:
-        with_scatter = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
+    elif does_scatter:
         notes.append(
             "The runs scatter about the emulator, so the model is rough. With that scatter the chance is about "
             f"{with_scatter:.2g}, which the range holds too. If the model is noisy, give noisy=True."
@@ -106,7 +110,7 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
 
     half_width = answer.doubt + (answer.sampling_error if runs.final else 0)
     relative_half_width = float(half_width / max(answer.tail, LEAST_MASS)) if has_hits else _NO_PRECISION
-    return EventProbability(float(answer.value), float(answer.low), float(answer.high), relative_half_width, notes)
+    return EventProbability(float(value), float(answer.low), float(answer.high), relative_half_width, notes)
 
 
 def probability_from_runs(

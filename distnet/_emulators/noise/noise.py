@@ -44,6 +44,13 @@ class Noise:
     # Under conditions: the map from points of the new inputs to those of the old, and the new ones that count.
     frame: tuple[Callable[[np.ndarray], np.ndarray], np.ndarray] | None = None
 
+    @classmethod
+    def of_answers(cls, mean: float, variance: float, runs: int) -> "Noise":
+        """Return the noise of a random 0 or 1, whose probability of being 1 has this mean and this variance."""
+        deviation = math.sqrt(max(mean * (1 - mean) - variance, 0))
+        bounds = np.array([[0.0], [1.0]])
+        return cls(np.array([deviation]), runs, NoiseSize(1.0), NoiseShape(), np.ones((1, 1)), bounds, "two")
+
     @property
     def inputs(self) -> np.ndarray:
         """The numbers of the inputs on which it depends, other than through the mean."""

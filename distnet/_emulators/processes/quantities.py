@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._data.folds import evenly
 from ..._fitters.gp.transform import Transform
 from ..._packing import packed, unpacked
 from ..noise.noise import Noise
 from .known_runs import KnownRuns
 from .mixture import ProcessMixture
-from .near_level import LearnedMixture, evenly, nearest_first
+from .near_level import LearnedMixture, nearest_first
 
 # The first runs of a study, which are spread evenly.
 FIRST_RUNS = 16
@@ -75,7 +76,6 @@ class Quantity:
     held_runs: int  # the most that the mixture is conditioned on
     with_directions: bool = True
     growth: float | None = None  # as in `KnownRuns.learned`
-    is_stable: bool = True  # whether the values of earlier runs stay as they are when more runs come
 
     def _learned(self, runs: KnownRuns) -> LearnedMixture:
         is_noisy = runs.is_noisy(self.number)
@@ -90,12 +90,8 @@ class Quantity:
                 transforms = transforms[:1]
             return LearnedMixture.learn(runs.learner, variables[rows], known[rows], transforms, self.with_directions)
 
-        learned = runs.learned(
-            name,
-            learn,
-            afresh=not self.is_stable or (is_noisy and len(self.values) < _FEW_NOISY_RUNS),
-            growth=self.growth,
-        )
+        afresh = is_noisy and len(self.values) < _FEW_NOISY_RUNS
+        learned = runs.learned(name, learn, afresh, self.growth)
         if learned.transform.accepts(self.values):
             return learned
         return runs.learned(f"{name} afresh", learn, afresh=True)
