@@ -83,6 +83,7 @@ class Driver:
         remote = location is not None and location.folder is None
         self._pace = Pace(2.0 if remote else 0.25, model is not None and model.takes_batches)
         self._spare_seeds = itertools.count()
+        self._design: Design  # the latest one as it was run, with any repeats
         if model is None and location is None:
             raise DistnetError("Without a model, give the store that holds the ingested results.")
         stored = study.stored(location) if location else None
@@ -199,14 +200,15 @@ class Driver:
     def _probe_for(self, store: RunStore, design: Design, gaps: list[Gaps], retry: bool) -> "NoiseProbe | None":
         """Return what finds out whether the model is noisy, unless that is known or the design has no room for it."""
         allowance = self._study.method.repeat_allowance(design)
-        if self._model is None or allowance is None or store.noise.noisy is not None:
+        if allowance is None or store.noise.noisy is not None:
             return None
-        held = points_to_hold(design, gaps, retry, allowance.repeats - design.repeated)
+        held = points_to_hold(design, gaps, retry, allowance.repeats - design.repeated) if self._model else 0
         if not (held or design.repeated):
             return None
         from .noise_probe import NoiseProbe  # it loads much of SciPy
 
-        return NoiseProbe(store, self._study.inputs, design, held, allowance, self._model.takes_batches)
+        takes_batches = self._model is not None and self._model.takes_batches
+        return NoiseProbe(store, self._study.inputs, design, held, allowance, takes_batches)
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
         """Run what the store lacks of a design, and return the points that failed, by stream."""
@@ -236,9 +238,9 @@ class Driver:
             store, study.inputs, design, allowed, self._model, self._calling, self.progress, self._loop, batch
         )
         parcel = self._ship(store)
-        if self._model is None:
-            return sampling.wait_for_results(gaps)
         probe = self._probe_for(store, design, gaps, sampling.retries(gaps))
+        if self._model is None:
+            return sampling.wait_for_results(gaps, probe)
         with self._monitor(parcel):
             failed = sampling.run(parcel, gaps, self._pace, self._accept, probe)
             self._design = sampling.design

@@ -60,9 +60,10 @@ class Design:
         held_out = max(0, self.held_out - count)
         sizes = list(self.net_sizes)
         for _ in range(count - self.held_out):
-            grown = [net for net, size in enumerate(sizes) if net or size > (self.spread or 0)]
-            last = max(grown, key=lambda net: (sizes[net], net))
-            sizes[last if sizes[last] else 0] -= 1
+            # Nets double in turn, once the first has its `spread` points.
+            doubling = [net for net, size in enumerate(sizes) if size > (0 if net else self.spread or 0)]
+            last = max(doubling, key=lambda net: ((sizes[net] - 1).bit_length(), net), default=0)
+            sizes[last] -= 1
         return replace(self, net_sizes=tuple(sizes), held_out=held_out)
 
     def with_repeats(self, count: int) -> "Design":

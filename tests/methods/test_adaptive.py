@@ -122,6 +122,7 @@ def test_polynomial__converges_for_other_distributions(inputs, model, limit):
 
 
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
+@pytest.mark.filterwarnings("ignore:Repeated runs differ")
 def test_adaptive__does_not_fit_noise(basis):
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):
@@ -165,7 +166,8 @@ def test_larger_budget__reuses_every_evaluation(store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     for budget in (16, 40, 100, 333, 1100, 1600):
         surrogate = distnet.approximate(model, 3, quick(budget), seed=1, store=store, check_model=False)
-        assert model.points == surrogate.evaluations == budget
+        assert model.calls == surrogate.evaluations == budget
+        assert model.points == budget - np.sum(surrogate.runs.origin == "repeated")
     assert_identical(surrogate, distnet.approximate(f2, 3, quick(1600), seed=1))
 
 

@@ -253,3 +253,35 @@ def test_change_that_stands_out__is_refused_and_changes_nothing(before, after, b
     with pytest.raises(distnet.StoreError, match="has changed"):
         run(Drawing(after), budget, store=store)
     assert files_in(store) == files
+
+
+def test_repeat_that_fails__counts_like_any_failure_and_settles_nothing(datasets, store):
+    seen = set()
+
+    def model(x):
+        is_repeat = x.tobytes() in seen
+        seen.add(x.tobytes())
+        return np.nan if is_repeat else rough(x[None])[0]
+
+    method = quick(64, allow_failures=0.1)
+    surrogate = distnet.approximate(model, 2, method, seed=1, store=store, vectorized=False)
+    assert (surrogate.evaluations, surrogate.failures, datasets[0].noisy) == (64, 1, None)
+
+
+def test_repeat_that_a_crash_left__is_listed_and_ingested(datasets, store):
+    seen = set()
+
+    def model(x):
+        if x.tobytes() in seen:
+            raise KeyboardInterrupt
+        seen.add(x.tobytes())
+        return rough(x[None])[0]
+
+    with pytest.raises(KeyboardInterrupt):
+        run(model, 64, store=store, vectorized=False)
+    points = distnet.points(2, quick(64), store=store)
+    assert points.ids[-1].endswith("-r-0")
+    table = points.to_dataframe().assign(y=rough(points.x) + 1)
+    assert distnet.ingest(2, quick(64), table, store=store).remaining == 0
+    assert run(None, 64, store=store).evaluations == 64
+    assert datasets[0].noisy is True

@@ -89,8 +89,8 @@ class Sampling:
         """Failures within the allowance stay as they are, so that a repeated run repeats nothing."""
         return sum(each.failed for each in gaps) > self._allowed
 
-    def wait_for_results(self, gaps: list[Gaps]) -> dict[int, np.ndarray]:
-        """Without a model: the failed points, if nothing else is owed."""
+    def wait_for_results(self, gaps: list[Gaps], probe: "NoiseProbe | None") -> dict[int, np.ndarray]:
+        """Without a model, return the failed points if nothing else is owed. A `probe` judges any ingested repeats."""
         untried, failed = sum(each.count_due(False) for each in gaps), sum(each.failed for each in gaps)
         if loop := self._loop:  # a goal can do without a few results that never come
             spared = loop.has_goal and (loop.is_met or (not loop.left and untried <= self._design.budget // _ROUNDS))
@@ -105,6 +105,8 @@ class Sampling:
                 + " For an answer from the runs so far, lower the budget."
                 * bool(loop and untried)
             )
+        if probe:
+            probe.next_repeats()
         return self._failed(gaps)
 
     def run(
@@ -285,7 +287,8 @@ class Sampling:
                 self._backlog.made_progress()
             if self._loop and block.stream == CHOSEN and not report.out_of_time:
                 self._loop.came_back(int(block.numbers[0]))
-            if self._probing and not report.out_of_time:
+            is_cut_short = report.out_of_time or report.gave_up or self._executor.stop.is_set()
+            if self._probing and not is_cut_short:
                 self._probing.came_back(block.stream, block.numbers)
             if why := report.out_of_time:
                 pace.observe_call(why.seconds if why.cut_off is not None else 0.0)
