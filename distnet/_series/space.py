@@ -21,6 +21,7 @@ class ScoreSpace:
         self.columns, families = np.setdiff1d(np.arange(inputs.dim), self._wide.fixed), Families(self._wide)
         self.dim, self.families = len(self.columns), [families[j] for j in self.columns.tolist()]
         self._blocks = inputs.copula.among(self.columns) if inputs.copula else []
+        self.unordered = tuple(place for place, family in enumerate(self.families) if family.unordered)
         self.is_discrete = all(each.discrete for each in inputs.marginals)
 
     @functools.cached_property

@@ -13,7 +13,7 @@ from .box import DesignBox
 from .descent import Figures, region_around, violations
 from .feasibility import DesignEstimates
 from .question import DesignQuestion
-from .robust import AIMED_SHARE, Tail, Tails
+from .robust import Tail, Tails
 from .solver import polish
 
 # The most designs that get the careful estimates. Usually the first or the second is the last.
@@ -47,10 +47,10 @@ class CheckedDesign:
     tails: Tails = field(default_factory=dict)
 
 
-def _chance_margin(tail: Tail, chance: float, allowed: float) -> float:
+def _chance_margin(tail: Tail, chance: float, aimed: float) -> float:
     """Express a probability as a margin: how far the tail must move for it to become the one that is aimed at."""
-    if _LEAST_SAMPLED_SHARE * allowed < chance < _MOST_SAMPLED_CHANCE:
-        return tail.sample.quantile(AIMED_SHARE * allowed) - tail.sample.quantile(chance)
+    if _LEAST_SAMPLED_SHARE * aimed < chance < _MOST_SAMPLED_CHANCE:
+        return tail.sample.quantile(aimed) - tail.sample.quantile(chance)
     return tail.quantile
 
 
@@ -58,8 +58,8 @@ def _final_margins(question: DesignQuestion, design: CheckedDesign, units: np.nd
     """Return the margin of each constraint by the final estimates, in the units of the search."""
     estimates = design.estimates
     margins = [estimates.margin(question, number) / units[number] for number in question.figures_on_the_mean]
-    for name, allowed in question.allowed_chances.items():
-        margins.append(_chance_margin(design.tails[name], estimates.chances[name].value, allowed))
+    for name in question.allowed_chances:
+        margins.append(_chance_margin(design.tails[name], estimates.chances[name].value, question.aimed_chance(name)))
     return np.where(estimates.is_violated(question), np.maximum(margins, 0), np.minimum(margins, 0))
 
 

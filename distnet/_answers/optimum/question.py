@@ -14,6 +14,10 @@ from ..._problem.names import position_of
 from ..._problem.outputs import Outputs
 
 LEAST_CHANCE = 1e-8
+# A search aims at this share of an allowed probability, which leaves room for the sampling error of about 0.3%.
+_AIMED_SHARE = 0.995
+# Under noise it ends where the runs were lucky, so the true probability tends to be a quarter above the estimate.
+_AIMED_SHARE_UNDER_NOISE = 0.8
 
 OutputValues = dict[str, float | np.ndarray]
 
@@ -139,6 +143,10 @@ class DesignQuestion:
     def allowed_chances(self) -> dict[str, float]:
         """By output, the probability constraints that count. They are about single runs."""
         return {name: chance for name, chance in self.chances.items() if name in self.uncertain_outputs}
+
+    def aimed_chance(self, name: str) -> float:
+        """Return the probability of leaving this output's range at which a search aims."""
+        return self.chances[name] * (_AIMED_SHARE_UNDER_NOISE if name in self._noisy else _AIMED_SHARE)
 
     @property
     def uncertain_outputs(self) -> list[str]:

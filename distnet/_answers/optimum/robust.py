@@ -27,8 +27,6 @@ from .solver import polish, search
 # From (n, inputs) points and a list of figures' numbers to the (n, figures) values.
 Margins = Callable[[np.ndarray, list[int]], np.ndarray]
 
-# The search aims at this share of an allowed probability, which leaves room for the sampling error of about 0.3%.
-AIMED_SHARE = 0.995
 # The size of a first, rough sample of a tail.
 _SCOUTING_POINTS = 1024
 # The size of one level of the subset simulation that places an importance sample.
@@ -216,7 +214,7 @@ class RobustProblem:
 
     def _tail(self, unit: np.ndarray, name: str, count: int) -> Tail:
         margin = partial(self._margin, unit, name)
-        probability = AIMED_SHARE * self._question.allowed_chances[name]
+        probability = self._question.aimed_chance(name)
         scores, weights = self._widened_scores(_SCOUTING_POINTS, ndtri(probability) ** 2)
         level = MarginSample(margin(scores), weights).quantile(probability)
         for _ in range(_MOST_AIMINGS):

@@ -83,6 +83,15 @@ class Learner:
         covariance = covariance_for(self._families, labels.variables)
         return covariance, self._remembered(covariance, labels, partial(learn_parameters, covariance, labels))
 
+    def under_noise(
+        self, earlier: Hyperparameters, variables: np.ndarray, values: np.ndarray, shapes: np.ndarray
+    ) -> Hyperparameters:
+        """Learn a process anew, for runs whose noise variances are in the ratio of these `shapes`."""
+        covariance = earlier.covariance
+        features = covariance.features(variables)
+        search = partial(learn, covariance, features, earlier.transform.forward(values), _STEPS, noise_shape=shapes)
+        return earlier._replace(parameters=self._remembered(covariance, (features, values, shapes), search))
+
     def oblique(self, matern: Hyperparameters, variables: np.ndarray, values: np.ndarray) -> list[Hyperparameters]:
         """Give a Matérn process learned directions. The list is empty if the inputs are too few or too many."""
         if not self._has_directions:

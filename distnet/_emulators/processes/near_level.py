@@ -44,6 +44,12 @@ def compression(level: float, unit: float, softness: float) -> Transform:
     return Transform(Scaling(level, softness), "asinh", deviation=unit / softness)
 
 
+def _variance_shapes(noise: Noise, variables: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return each run's noise variance over their mean."""
+    variances = noise.size.at(variables, means) ** 2
+    return np.asarray(variances / variances.mean())
+
+
 def _with_own_noises(process: GaussianProcess, latent: np.ndarray, shapes: np.ndarray) -> GaussianProcess:
     """Share a process's noise out among its runs, by `shapes` whose mean is 1."""
     nugget = process.hyperparameters.nugget
@@ -97,6 +103,23 @@ class LearnedMixture(NamedTuple):
             members += learner.oblique(materns[best], variables, latent)
         return cls(best, members)
 
+    @classmethod
+    def learn_under_noise(
+        cls, learner: Learner, variables: np.ndarray, values: np.ndarray, linear: Transform, unordered: tuple[int, ...]
+    ) -> "LearnedMixture":
+        """Learn the members for noisy runs, and again with the weights that the noise then gives each run.
+
+        The transform is linear, since the mean of a transformed value is not that of the value. Learned directions
+        would follow the noise.
+        """
+        first = cls.learn(learner, variables, values, [linear], with_directions=False)
+        mixture, noise = first.under_noise(variables, values, unordered)
+        if not noise.size.effects:
+            return first
+        shapes = _variance_shapes(noise, variables, mixture.median(variables)) + _EVEN_SHARE
+        latent = linear.forward(values)
+        return cls(linear, [learner.under_noise(member, variables, latent, shapes) for member in first.members])
+
     def conditioned(
         self, variables: np.ndarray, values: np.ndarray, level: float, asked: float | None = None
     ) -> ProcessMixture:
@@ -125,8 +148,8 @@ class LearnedMixture(NamedTuple):
         residuals = values[:, None] - means
         noise = learn_noise(variables, means, residuals, values[:, None], unordered, has_a_true_zero=False)
         if noise.size.effects:
-            shapes = noise.size.at(variables, means[:, 0]) ** 2
-            members = [_with_own_noises(member, latent, shapes / shapes.mean()) for member in members]
+            shapes = _variance_shapes(noise, variables, means[:, 0])
+            members = [_with_own_noises(member, latent, shapes) for member in members]
             mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, alike)
         unit = self.transform.scaling.scale * self.transform.deviation
         return replace(mixture, mean_noise_variance=float(noise.deviations.item() / unit) ** 2), noise

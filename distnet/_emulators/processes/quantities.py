@@ -83,11 +83,13 @@ class Quantity:
 
         def learn(variables: np.ndarray, _: np.ndarray) -> LearnedMixture:
             known = self.values[: len(variables)]
-            rows = nearest_first(known - self.level_of(known), runs.most_learned)
             transforms = self.transforms_for(known)
-            if is_noisy:  # the mean of a transformed value is not that of the value
+            if is_noisy:
                 rows = evenly(len(known), runs.most_learned)
-                transforms = transforms[:1]
+                return LearnedMixture.learn_under_noise(
+                    runs.learner, variables[rows], known[rows], transforms[0], runs.space.unordered
+                )
+            rows = nearest_first(known - self.level_of(known), runs.most_learned)
             return LearnedMixture.learn(runs.learner, variables[rows], known[rows], transforms, self.with_directions)
 
         afresh = is_noisy and len(self.values) < _FEW_NOISY_RUNS
@@ -99,8 +101,7 @@ class Quantity:
     def _conditioned(self, runs: KnownRuns, learned: LearnedMixture, level: float, asked: float | None) -> Emulated:
         if runs.is_noisy(self.number):
             rows = evenly(len(self.values), self.held_runs)
-            unordered = tuple(n for n, family in enumerate(runs.space.families) if family.unordered)
-            mixture, noise = learned.under_noise(runs.variables[rows], self.values[rows], unordered)
+            mixture, noise = learned.under_noise(runs.variables[rows], self.values[rows], runs.space.unordered)
             return Emulated(mixture, rows, noise)
         rows = nearest_first(self.values - level, self.held_runs)
         mixture = learned.conditioned(runs.variables[rows], self.values[rows], level, asked)
