@@ -17,7 +17,7 @@ from .._data.noise_evidence import NOISE_FLOOR, CellProfile, judged_layout, verd
 from .._data.record import StoreRecord
 from .._problem.inputs import Inputs
 from .._problem.outputs import Axis, Outputs, failed_rows
-from .._selection.roughness import NEGLIGIBLE_ERROR, RoughnessScreen, Suspect
+from .._selection.roughness import NEGLIGIBLE_ERROR, OnNets, RoughnessScreen, Suspect
 from .._store.design import REPEATED, Design
 from .._store.run import RunStore
 from .methods.method import RepeatAllowance
@@ -46,11 +46,11 @@ def _thinned(outputs: Outputs, most_cells: int) -> tuple[Outputs, np.ndarray]:
 class _FirstRuns:
     """The good ones among a design's first runs, and what cheap fits make of them."""
 
-    def __init__(self, store: RunStore, inputs: Inputs, addresses: np.ndarray, thorough: bool) -> None:
+    def __init__(self, store: RunStore, inputs: Inputs, addresses: np.ndarray, allowance: RepeatAllowance) -> None:
         assert store.outputs is not None
         self._store = store
         self._inputs = inputs
-        self._thorough = thorough
+        self._allowance = allowance
         self.layout, self._cells = _thinned(store.outputs, _MOST_NUMBERS // len(addresses))
         values = self.read(addresses)
         is_good = ~failed_rows(values, self.layout)
@@ -68,7 +68,9 @@ class _FirstRuns:
 
     @cached_property
     def suspects(self) -> list[Suspect]:
-        return RoughnessScreen(self._inputs, self.points, self._thorough).suspects(self.values, self.profile)
+        on_nets = OnNets(self._store, self.addresses) if self._allowance.walsh else None
+        screen = RoughnessScreen(self._inputs, self.points, self._allowance.thorough, on_nets)
+        return screen.suspects(self.values, self.profile)
 
     def _ranking(self, suspect: Suspect) -> np.ndarray:
         """Return the runs from the most telling on: the worst fitted first, and none that has the usual value."""
@@ -110,7 +112,7 @@ class NoiseProbe:
     ) -> None:
         self._store = store
         self._inputs = inputs
-        self._thorough = allowance.thorough
+        self._allowance = allowance
         self._takes_batches = takes_batches
         self.design = design
         self.held = held
@@ -119,7 +121,7 @@ class NoiseProbe:
 
     @cached_property
     def _first(self) -> _FirstRuns:
-        return _FirstRuns(self._store, self._inputs, self.first_addresses, self._thorough)
+        return _FirstRuns(self._store, self._inputs, self.first_addresses, self._allowance)
 
     def next_repeats(self) -> np.ndarray:
         """Return the numbers of new repeats, which are in the store by then. With none, the held points are released.

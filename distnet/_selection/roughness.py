@@ -1,13 +1,14 @@
 """Which outputs a cheap fit cannot follow. Those are noisy, or only rough, and nothing but a repeat can tell which."""
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.noise_evidence import CellProfile
-from .._data.parts import ListedPart
+from .._data.parts import ListedPart, NetPart
 from .._data.scaling import Scaling
 from .._data.tasks import Workspace
 from .._fitters.gp.fitter import matern_for
@@ -20,6 +21,7 @@ from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._series.families import Families, variables_at
+from .._store.run import RunStore
 
 # An error below this share of a cell's spread leaves no room for noise that matters.
 NEGLIGIBLE_ERROR = 0.01
@@ -41,6 +43,35 @@ class Suspect(NamedTuple):
 class _CheapFit(NamedTuple):
     error: float  # at new points
     misses: np.ndarray  # by run
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldNet(NetPart):
+    """The first points of a net, with ``(runs, 1)`` values that are in memory."""
+
+    held: np.ndarray = field(kw_only=True)
+
+    def values(self, start: int, stop: int) -> np.ndarray:
+        return self.held[start:stop]
+
+
+class OnNets(NamedTuple):
+    """Where runs lie on a store's nets, as Walsh functions must know."""
+
+    store: RunStore
+    addresses: np.ndarray  # (runs, 2)
+
+
+def _walsh_error(inputs: Inputs, place: OnNets, values: np.ndarray) -> float:
+    """Fit Walsh functions, which are exact for steps at simple fractions, and return their error."""
+    streams, numbers = place.addresses.T
+    parts = []
+    for net in range(place.store.extent.replicates):
+        held = np.full((numbers[streams == net].max(initial=-1) + 1, 1), np.inf)
+        held[numbers[streams == net], 0] = values[streams == net]
+        parts.append(_HeldNet(place.store, net, len(held), range(1), np.flatnonzero(np.isinf(held)), held=held))
+    training = Training(Dataset(inputs, Outputs(["y"]), tuple(parts)), Workspace())
+    return race(training, "walsh")[0].own_error
 
 
 def _by_search(inputs: Inputs, points: np.ndarray, values: np.ndarray, enough: float) -> _CheapFit:
@@ -67,9 +98,13 @@ def _by_process(inputs: Inputs, points: np.ndarray, values: np.ndarray) -> _Chea
 
 
 class RoughnessScreen:
-    """Cheap fits to the first runs of a design. `thorough` says that the real fit will try Gaussian processes too."""
+    """Cheap fits to the first runs of a design.
 
-    def __init__(self, inputs: Inputs, points: np.ndarray, thorough: bool) -> None:
+    `thorough` says that the real fit will try Gaussian processes too, and `on_nets` that it may use Walsh functions.
+    """
+
+    def __init__(self, inputs: Inputs, points: np.ndarray, thorough: bool, on_nets: OnNets | None) -> None:
+        self._on_nets = on_nets
         self._inputs = inputs
         self._points = points
         self._tries_process = thorough and len(points) <= _PROCESS_RUNS and inputs.dim <= _PROCESS_INPUTS
@@ -79,7 +114,9 @@ class RoughnessScreen:
         fit = _by_search(self._inputs, self._points, values, self._allowed_error)
         if fit.error > self._allowed_error and self._tries_process:
             rival = _by_process(self._inputs, self._points, values)
-            return rival if rival.error < fit.error else fit
+            fit = rival if rival.error < fit.error else fit
+        if fit.error > self._allowed_error and self._on_nets:
+            fit = fit._replace(error=min(fit.error, _walsh_error(self._inputs, self._on_nets, values)))
         return fit
 
     def _first_suspect(self, values: np.ndarray, goes_first: np.ndarray) -> Suspect | None:

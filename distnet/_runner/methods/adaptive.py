@@ -116,7 +116,8 @@ class AdaptiveMethod(Method):
         if design.budget or design.spread is None or is_early_step or not most_repeats(runs):
             return None
         affordable = max(_SCREENED_IF_THOROUGH if self._thorough else _SCREENED_IF_QUICK, _LEAST_SCREENED_SHARE * runs)
-        return RepeatAllowance(most_repeats(runs), int(min(affordable, _MOST_SCREENED_SHARE * runs)), self._thorough)
+        first_runs = int(min(affordable, _MOST_SCREENED_SHARE * runs))
+        return RepeatAllowance(most_repeats(runs), first_runs, self._thorough, self.settings.basis in ("auto", "walsh"))
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
         points = design.evaluations - design.held_out

@@ -33,6 +33,7 @@ class RepeatAllowance:
     repeats: int  # at most, counting those that it has
     first_runs: int  # on which cheap fits decide whether any is needed
     thorough: bool  # the real fit will try Gaussian processes
+    walsh: bool  # it may use Walsh functions
 
 
 class Method(ABC):
