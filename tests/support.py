@@ -18,6 +18,7 @@ import distnet
 ROOT = Path(__file__).parent.parent
 # Many tests use runs that are too small to explain much.
 POOR_FIT = "ignore:The surrogate explains little|.* has a heavy tail"
+SCATTER = "ignore:The runs scatter about the fit"
 
 
 def walsh(indices, points):

@@ -52,7 +52,7 @@ def blocks(page):
         ("docs/export.md", "Wrote beam.c and beam.h"),
         ("docs/inputs.md", "wood"),
         ("docs/questions.md", "demand"),
-        ("docs/random-simulators.md", "["),
+        ("docs/random-simulators.md", "The model is noisy"),
         ("docs/curves.md", "(200,) (200, 3)"),
     ],
 )

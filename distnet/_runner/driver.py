@@ -14,6 +14,7 @@ import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
 from .._answers.stored import fit_record
+from .._data.noise_evidence import judged_layout
 from .._data.record import KEPT_VALUES, SAVED_NUMBERS, Record, StoreRecord, start_seeding
 from .._design.goals.goal import search_for
 from .._errors import DamagedError, DistnetError, DistnetWarning
@@ -245,7 +246,10 @@ class Driver:
             failed = sampling.run(parcel, gaps, self._pace, self._accept, probe)
             self._design = sampling.design
             if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
-                store.update(batch_note=sampling.batch_note(parcel, self._pace))
+                batch_note = sampling.batch_note(parcel, self._pace)
+                store.update(batch_note=batch_note)
+                if batch_note and store.outputs:  # the model has repeated itself, so its scatter is no noise
+                    store.keep_noise(found=dict.fromkeys(judged_layout(store.outputs).names, False))
         return failed
 
     def _monitor(self, parcel: Problem | Parcel) -> SlowCallMonitor:

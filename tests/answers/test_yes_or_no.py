@@ -30,7 +30,7 @@ def three_outputs(x):
 @functools.cache
 def mixed():
     """A classified output, a clipped one and an ordinary one."""
-    return distnet.approximate(three_outputs, 3, distnet.Adaptive(128), seed=1)
+    return distnet.approximate(three_outputs, 3, distnet.Adaptive(128), seed=1, noisy=False)
 
 
 def smooth_probability(x):

@@ -127,7 +127,8 @@ def test_repeats__do_not_flatter_the_error():
 
 def test_noise__is_smoothed_and_counts_as_error():
     x, new = unit(300), unit(2000, seed=1)
-    surrogate = distnet.fit(x, smooth(x) + np.random.default_rng(2).normal(0, 0.05, 300), 2, seed=1)
+    with pytest.warns(distnet.DistnetWarning, match="The runs scatter about the fit"):
+        surrogate = distnet.fit(x, smooth(x) + np.random.default_rng(2).normal(0, 0.05, 300), 2, seed=1)
     assert np.std(surrogate(new) - smooth(new)) < 0.02
     assert surrogate.error_over_std * smooth(new).std() == pytest.approx(0.05, rel=0.25)
 

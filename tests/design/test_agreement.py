@@ -140,7 +140,7 @@ def test_stop_on_precision__first_looks_for_another_region(seed):
         return x[:, 0] + 4 * ((x[:, 1] < -2.8) & (x[:, 0] > -1))
 
     method = quick(32, goal=Probability(above=3, precision=0.1), batch=2)
-    answer = distnet.approximate(model, NORMALS, method, seed=seed).answer
+    answer = distnet.approximate(model, NORMALS, method, seed=seed, noisy=False).answer
     assert answer.low < stats.norm.sf(3) + stats.norm.sf(2.8) * stats.norm.cdf(1) < answer.high
 
 

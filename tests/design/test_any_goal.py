@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 KINDS = ["discrete", "constant", "noisy", "failing", "scaled", "tight"]
 GOALS = ["minimum", "robust", "probability", "calibration", "accuracy"]
 BUDGET = 26
+MOST_REPEATS = 3  # that tell noise from roughness, where values recur
 
 
 class Problem(NamedTuple):
@@ -72,7 +73,8 @@ def check_study(goal_name, kind, seed):
     method = quick(BUDGET, goal=goal, batch=5, allow_failures=0.9)
     surrogate = distnet.approximate(problem.model, problem.inputs, method, seed=seed, check_model=False)
 
-    assert len(np.unique(surrogate.runs.x, axis=0)) == surrogate.evaluations
+    repeats = surrogate.evaluations - len(np.unique(surrogate.runs.x, axis=0))
+    assert repeats <= (MOST_REPEATS if kind in ("discrete", "scaled", "noisy") else 1)
     assert surrogate.evaluations == BUDGET or "Every combination" in " ".join(surrogate.notes)
     answer = surrogate.answer
     if goal_name == "calibration":

@@ -143,12 +143,14 @@ def test_words_whole_numbers_and_correlation__enter_the_chance():
     assert_near(surrogate.answer, truth, 0.03)
 
 
-def test_noisy_model__gets_a_range_for_its_mean_and_for_a_run():
+def test_noisy_model__gets_a_chance_for_a_run_and_for_its_mean():
     rng = np.random.default_rng(0)
-    answer = chosen(lambda x: x[:, 0] + 0.3 * rng.standard_normal(len(x)), NORMALS, 64, Probability(3)).answer
-    assert answer.value == pytest.approx(tail(3), rel=0.4)
-    assert answer.low < tail(3) < tail(3 / np.hypot(1, 0.3)) < answer.high
-    assert "scatter" in answer.notes[0]
+    surrogate = chosen(lambda x: x[:, 0] + 0.3 * rng.standard_normal(len(x)), NORMALS, 64, Probability(3))
+    of_the_mean = surrogate.probability(above=3, of="mean")
+    for answer, truth in [(surrogate.answer, tail(3 / np.hypot(1, 0.3))), (of_the_mean, tail(3))]:
+        assert answer.value == pytest.approx(truth, rel=0.4)
+        assert answer.low < truth < answer.high
+    assert "for a new run" in str(surrogate.answer)
 
 
 def test_model_that_rests_on_its_limit__gives_the_chance_of_leaving_it():

@@ -70,7 +70,9 @@ def test_best_run_at_a_kink__is_met_in_every_form(store, tmp_path, monkeypatch):
 
 def test_learned_series__passes_through_the_optimum(store):
     def model(x):
-        return np.abs(x[:, 0] - 0.3) + np.abs(x[:, 1] - 0.6) ** 0.7 + np.sin(3 * x[:, 0] * x[:, 1]) / 5
+        return (
+            np.abs(x[:, 0] - 0.3) + np.abs(x[:, 1] - 0.6) ** 0.7 + np.sin(3 * x[:, 0] * x[:, 1]) / 5 + (x[:, 0] > 0.7)
+        )
 
     distnet.approximate(model, 2, Adaptive(128, basis="learned"), seed=1, store=store)
     distnet.approximate(model, 2, Adaptive(144, goal=Minimum(), basis="learned"), seed=1, store=store)
@@ -141,7 +143,7 @@ def test_noisy_runs__are_not_followed():
     def model(x):
         return mean(x) + 0.03 * np.sin(1e7 * x[:, 0] + 3e7 * x[:, 1])
 
-    surrogate = study(model, 2, 60, Minimum())
+    surrogate = study(model, 2, 60, Minimum(), noisy=True)
     x = surrogate.runs.x
     assert surrogate(list(surrogate.answer.x.values())) == pytest.approx(surrogate.answer.value, abs=1e-12)
     assert rms(surrogate(x) - mean(x)) < 0.5 * rms(model(x) - mean(x))

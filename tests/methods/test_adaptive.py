@@ -123,7 +123,7 @@ def test_polynomial__converges_for_other_distributions(inputs, model, limit):
 
 
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
-@pytest.mark.filterwarnings("ignore:Repeated runs differ")
+@pytest.mark.filterwarnings("ignore:The model is noisy")
 def test_adaptive__does_not_fit_noise(basis):
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):

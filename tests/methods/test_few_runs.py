@@ -62,7 +62,7 @@ def test_cross_validation__does_not_flatter_among_many_inputs():
     assert 0.7 < np.median(ratios) < 2
 
 
-@pytest.mark.filterwarnings("ignore:Repeated runs differ")
+@pytest.mark.filterwarnings("ignore:The model is noisy")
 def test_stacking__says_that_noise_is_noise():
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):

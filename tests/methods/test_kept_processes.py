@@ -10,7 +10,7 @@ from scipy import stats
 import distnet
 from distnet import Adaptive
 from distnet._api.surrogate import contents
-from tests.support import POOR_FIT, kept_processes_at
+from tests.support import POOR_FIT, SCATTER, kept_processes_at
 
 pytestmark = pytest.mark.xdist_group("kept processes")
 INPUTS = {"a": (1, 3), "b": stats.norm(2, 0.3), "fixed": 4.0, "c": distnet.Choice([1, 2, 4])}
@@ -59,7 +59,7 @@ def test_components_of_a_curve__keep_their_own(store):
     np.testing.assert_allclose(bundle.offset + scores @ bundle.loadings, curve(points), atol=2e-3)
 
 
-@pytest.mark.filterwarnings(POOR_FIT)
+@pytest.mark.filterwarnings(POOR_FIT, SCATTER)
 @pytest.mark.parametrize("rest", [1e-100, 1e-158, 1e-300])
 def test_processes_of_a_spike__can_be_stored(rest, store):
     x = np.random.default_rng(0).random((24, 2))

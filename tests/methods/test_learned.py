@@ -128,12 +128,13 @@ def test_auto__learns_where_it_wins_and_quick_does_not():
     assert distnet.approximate(models.kink, 6, Adaptive(2048, effort="quick"), seed=1).basis != "learned"
 
 
-def test_fit__finds_a_jump_under_noise():
+@pytest.mark.parametrize(("noisy", "note"), [(None, "The runs scatter"), (True, "The model is noisy")])
+def test_fit__finds_a_jump_under_noise(noisy, note):
     random = np.random.default_rng(0)
     x = random.uniform(0, 10, (30_000, 3))
-    surrogate = distnet.fit(
-        x, 0.3 * (x[:, 1] > 6.1) + np.sin(x[:, 0] / 3) + random.normal(0, 0.1, len(x)), [(0, 10)] * 3
-    )
+    y = 0.3 * (x[:, 1] > 6.1) + np.sin(x[:, 0] / 3) + random.normal(0, 0.1, len(x))
+    with pytest.warns(distnet.DistnetWarning, match=note):
+        surrogate = distnet.fit(x, y, [(0, 10)] * 3, noisy=noisy)
     assert_breaks(surrogate, [(1, "jump", 6.1)], 0.02)
 
 

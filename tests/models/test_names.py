@@ -116,7 +116,7 @@ def test_batches__a_value_that_depends_on_them_is_named(model, store):
 
 def test_batches__noise_is_not_taken_for_that_and_a_slow_model_pays_nothing(tmp_path):
     rng = np.random.default_rng(0)
-    with pytest.warns(distnet.DistnetWarning, match="Repeated runs differ"):
+    with pytest.warns(distnet.DistnetWarning, match="The model is noisy"):
         noisy = run(lambda x: x[:, 0] + 0.05 * rng.normal(size=len(x)))
     assert not any("batch" in note for note in noisy.notes)
     assert noisy.noise > 0.02

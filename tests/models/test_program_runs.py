@@ -233,6 +233,7 @@ def test_cores__leave_room_for_each_call(tmp_path, monkeypatch):
     assert run(overlapping(tmp_path), thread_safe=True, cores=3).failures == 0
 
 
+@pytest.mark.filterwarnings("ignore:Each of the 16 runs")
 def test_cores__leave_room_on_a_cluster(tmp_path, client):
     assert run(overlapping(tmp_path), client=client, cores=max(2, dask.system.CPU_COUNT)).failures == 0
 
@@ -256,6 +257,7 @@ if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
 """
 
 
+@pytest.mark.filterwarnings("ignore:Each of the 16 runs")
 def test_mpirun__two_at_once_share_no_pinning_and_no_session_folder(tmp_path, monkeypatch, write):
     # mpirun listens on every interface, so it gets a network that has only loopback.
     alone = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "-", "mpirun", "--allow-run-as-root"]

@@ -72,7 +72,12 @@ def datasets(monkeypatch):
     """Those that reach a fit, in turn."""
     seen = []
     fit = Pipeline.run
-    monkeypatch.setattr(Pipeline, "run", lambda pipeline, dataset: seen.append(dataset) or fit(pipeline, dataset))
+
+    def watch(pipeline, dataset, focus=None):
+        seen.append(dataset)
+        return fit(pipeline, dataset, focus)
+
+    monkeypatch.setattr(Pipeline, "run", watch)
     return seen
 
 
