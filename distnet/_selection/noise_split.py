@@ -32,6 +32,8 @@ _MANY_REPEATS = 4
 _ROUND_OFF = 1e-9
 # The error from the runs' own influence is raised by this factor, since they also chose the terms and hyperparameters.
 _FOR_THE_CHOICE = 1.2
+# A search among many terms finds coefficients of up to so many standard errors in pure noise.
+_SURELY_NO_NOISE = 5.0
 # Repeats show a lack of fit if chance alone would make them so much smaller than the residuals this rarely,
 # and if they are below this share of the residuals' variance.
 _SIGNIFICANCE = 0.001
@@ -50,7 +52,9 @@ def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset
         return 0.0
     runs = sum(dataset.sizes)
     if not validation.standard_error:  # on held-out runs, which the fit does not follow
-        return unit * math.sqrt(min(0.5, _FOR_THE_CHOICE**2 * series.size / runs))
+        squared_scores = runs * (series.condensed.coefficients / unit) ** 2
+        doubtful = squared_scores[squared_scores < _SURELY_NO_NOISE**2].sum()
+        return unit * math.sqrt(min(0.5, max(_FOR_THE_CHOICE**2 * series.size, doubtful) / runs))
     unseen = (validation.actual - validation.predicted) / unit
     seen = (validation.actual - series.values(dataset.inputs, dataset.points(validation.runs))) / unit
     share = _FOR_THE_CHOICE**2 * float(np.average(unseen * (unseen - seen), weights=validation.weights))
@@ -149,7 +153,8 @@ def split_noise(
         departures = (single_values - point_means) * np.sqrt(counts / np.maximum(counts - 1, 1))
         residuals = np.where(counts >= _MANY_REPEATS, departures, residuals)
     unordered = tuple(inputs.worded)
-    noise = learn_noise(points[rows], halfway[rows], residuals, single_values, unordered)
+    # The noise may depend on the series' own means. Those halfway would give each run's residual away.
+    noise = learn_noise(points[rows], means[rows], residuals, single_values, unordered)
 
     lacks_fit = _lacks_fit(noise, bundle, dataset)
     if dataset.repeats and lacks_fit:

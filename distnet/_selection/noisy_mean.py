@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 from .._data.folds import ValidationPredictions, root_mean_square
 from .._data.scaling import Scaling
 from .._data.tasks import Workspace
-from .._emulators.noise.size import NoiseSize, learn_size, ranks_of
+from .._emulators.noise.size import NoiseSize, follows_the_runs, learn_size, ranks_of
 from .._emulators.series.selection import Selection
 from .._fitters.candidate import Fitted, Regression
 from .._fitters.coefficients import unscaled
@@ -153,7 +153,8 @@ class _Learner:
         weights = _weights(targets - by_member, sizes)
         left_out = weights @ by_member
         residuals = (latent - left_out) * roots
-        size, _ = learn_size(self._variables, left_out, np.abs(residuals) + 1e-12, self._unordered)
+        means = left_out if follows_the_runs(left_out, latent) else None
+        size, _ = learn_size(self._variables, means, np.abs(residuals) + 1e-12, self._unordered)
         new_sizes = size.at(self._variables, left_out)
         offsets = np.zeros(1)
         if by_scores:

@@ -199,3 +199,14 @@ def test_table_without_repeats__gets_one_note_with_both_explanations(size):
     [note] = surrogate.notes
     assert "Either the model is noisy, or it is too rough" in note
     assert surrogate.noise == 0
+
+
+@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_skewed_noise_about_a_flat_mean__does_not_move_that_mean(seed):
+    rng = RNG(seed)
+    x = rng.random((400, 3))
+    y = rng.exponential(size=len(x))
+    surrogate = distnet.fit(x, y, 3, noisy=True, seed=1)
+    assert surrogate.mean == pytest.approx(y.mean(), abs=0.03)
+    assert surrogate.noise == pytest.approx(y.std(), rel=0.05)

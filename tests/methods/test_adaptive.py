@@ -129,6 +129,7 @@ def test_adaptive__does_not_fit_noise(basis):
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):
         surrogate = distnet.approximate(lambda x: random.normal(size=len(x)), 10, quick(8192, basis=basis), seed=1)
     assert surrogate.variance < 0.03
+    assert surrogate.noise == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize("value", [0.0, -3.7, 1e300])

@@ -25,6 +25,8 @@ _LEAST_DISPERSION = 0.5
 _SCEPTICISM = 0.3
 # An effect whose logarithm varies by less is dropped.
 _NEGLIGIBLE = 0.1
+# A correlation is clear from so many standard errors on.
+_CLEAR_TREND = 3.0
 
 
 class SizeEffect(NamedTuple):
@@ -51,6 +53,16 @@ def ranks_of(values: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
     """Return the share of the values `among`, or of themselves, that lie below each. Ties count half."""
     ordered = np.sort(values if among is None else among)
     return (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / (2 * len(ordered))
+
+
+def follows_the_runs(left_out: np.ndarray, values: np.ndarray) -> bool:
+    """Tell whether predictions at runs that were left out clearly rise with those runs' values.
+
+    If they do not, they vary mostly with the run that is lacking: the higher it is, the lower is the mean of the rest.
+    A size that depended on them would then be told each residual.
+    """
+    rank_correlation = 12 * np.mean((ranks_of(left_out) - 0.5) * (ranks_of(values) - 0.5))
+    return bool(rank_correlation * np.sqrt(len(values)) > _CLEAR_TREND)
 
 
 def _telling_inputs(points: np.ndarray, magnitudes: np.ndarray) -> list[int]:

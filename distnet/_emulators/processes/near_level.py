@@ -144,8 +144,8 @@ class LearnedMixture(NamedTuple):
         members = [GaussianProcess(member, variables, latent) for member in self.members]
         mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, alike)
         # A residual is larger than the noise if its run is left out, and smaller if it is not. Halfway is right.
-        means = ((mixture.left_out() + mixture.simplified().median(variables)) / 2)[:, None]
-        residuals = values[:, None] - means
+        means = mixture.simplified().median(variables)[:, None]
+        residuals = values[:, None] - (means + mixture.left_out()[:, None]) / 2
         noise = learn_noise(variables, means, residuals, values[:, None], unordered, has_a_true_zero=False)
         if noise.size.effects:
             shapes = _variance_shapes(noise, variables, means[:, 0])
