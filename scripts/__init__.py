@@ -1,1 +1,1 @@
-"""Benchmarks and experiments. Run them from the clone's root, as ``python -m scripts.NAME``."""
+"""The commands that a contributor needs. The package `benchmarks` makes the figures of the docs."""

@@ -14,8 +14,8 @@ import pytest
 
 import distnet
 from pipelines import models
-from scripts import exact_walsh
-from scripts.paper_figures import INTERSECTIONS, TAU
+from scripts.benchmarks import exact_walsh
+from scripts.benchmarks.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, finish, python, true_error
 
 FLOORS = [

@@ -9,7 +9,7 @@ import distnet
 from distnet import Adaptive, Choice, DistnetError, DistnetWarning, Minimum
 from distnet._cli.main import main
 from distnet._design.improvement import log_improvement
-from scripts.circuit_yield import true_yield
+from scripts.benchmarks.circuit_yield import true_yield
 from tests.support import ROOT, Counted, kill_when_held, require_tools
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")

@@ -7,7 +7,7 @@ from scipy import stats
 import distnet
 from distnet import Minimum, Probability
 from distnet._cli.main import main
-from scripts.check_line import JOB, share_of_missed_weeks
+from scripts.benchmarks.check_line import JOB, share_of_missed_weeks
 from tests.support import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")

@@ -27,7 +27,7 @@ def test_three_hosts__without_shared_files_lose_nothing():
     probe = ["env", "unshare", "--net", "--mount", "ip", "link", "add", "hub", "type", "bridge"]
     if subprocess.run(probe, capture_output=True).returncode:
         (pytest.fail if os.environ.get("DISTNET_REQUIRE_TOOLS") else pytest.skip)("namespaces are not allowed here")
-    assert "Median: the same bits" in finish(python("-m", "scripts.three_hosts", 2))[0]
+    assert "Median: the same bits" in finish(python("-m", "scripts.benchmarks.three_hosts", 2))[0]
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ import numpy as np
 import distnet
 from distnet._runner.clusters.kinds import LocalProcesses
 from pipelines.models import f2
-from scripts.common import header, in_turns, peak_megabytes, row, run_parts, with_spread
-from scripts.loopback import many_workers
-from scripts.replay import Recording, replay
+from scripts.benchmarks.common import header, in_turns, peak_megabytes, row, run_parts, with_spread
+from scripts.benchmarks.loopback import many_workers
+from scripts.benchmarks.replay import Recording, replay
 
 STAGES = ("sample", "verify", "transform", "vote", "screen", "score", "merge", "validate", "store", "driver")
 COLUMNS = ("run", "candidates", "time", "driver", "worker", "most on disk", "most files", "files left", "error")

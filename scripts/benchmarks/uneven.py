@@ -11,8 +11,8 @@ from scipy import stats
 
 import distnet
 from pipelines import layouts, models
-from scripts.benchmark_few_runs import pool_of
-from scripts.common import REPORTING, Case, header, row, run_parts
+from scripts.benchmarks.common import REPORTING, Case, header, row, run_parts
+from scripts.benchmarks.few_runs import pool_of
 
 MODELS = (
     "Borehole", "Piston", "WingWeight", "OTLCircuit", "Friedman10D", "Franke1", "Ishigami", "RobotArm", "Dette8D",

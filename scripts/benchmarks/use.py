@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import distnet
-from scripts import released
-from scripts.common import header, in_turns, row, run_parts, short, with_spread
-from scripts.released import MODELS, both_versions, least_seconds, points_of
+from scripts.benchmarks import released
+from scripts.benchmarks.common import header, in_turns, row, run_parts, short, with_spread
+from scripts.benchmarks.released import MODELS, both_versions, least_seconds, points_of
 
 _CASES = [("borehole", 64), ("borehole", 256), ("wing", 256), ("river", 256), ("hinges", 256), ("curve", 128)]
 _LOOP = """#include "model.h"

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import distnet
-from scripts.benchmark_few_runs import pool_of
-from scripts.common import header, row, run_parts
+from scripts.benchmarks.common import header, row, run_parts
+from scripts.benchmarks.few_runs import pool_of
 
 _MOST_ROWS = 400
 # The package, the table, the output, and the columns that are left out.

@@ -11,8 +11,8 @@ from scipy import stats
 import distnet
 from distnet import Adaptive
 from pipelines import models
-from scripts.benchmark_few_runs import TARGETS, over, pool_of
-from scripts.common import REPORTING, Case, header, row, run_parts, short
+from scripts.benchmarks.common import REPORTING, Case, header, row, run_parts, short
+from scripts.benchmarks.few_runs import TARGETS, over, pool_of
 
 BUDGETS, SEEDS = (64, 256), range(1, 11)
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])

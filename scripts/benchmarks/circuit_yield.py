@@ -9,7 +9,7 @@ import numpy as np
 import distnet
 from distnet._cli.main import main
 
-JOB = Path(__file__).parent.parent / "pipelines" / "yield.toml"
+JOB = Path(__file__).parents[2] / "pipelines" / "yield.toml"
 
 
 def true_yield(design, runs):

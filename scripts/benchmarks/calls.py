@@ -11,7 +11,7 @@ import numpy as np
 
 import distnet
 from pipelines import models
-from scripts.common import header, row, run_parts
+from scripts.benchmarks.common import header, row, run_parts
 
 
 def _sampling_seconds(model, points, **options):

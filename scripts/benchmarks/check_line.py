@@ -10,7 +10,7 @@ import distnet
 from distnet._cli.main import main
 from pipelines.production_line import week
 
-JOB = Path(__file__).parent.parent / "pipelines" / "production-line.toml"
+JOB = Path(__file__).parents[2] / "pipelines" / "production-line.toml"
 
 
 def share_of_missed_weeks(design, weeks):

@@ -19,7 +19,7 @@ from distnet._problem.given import as_inputs
 from distnet._problem.inputs import Inputs
 from distnet._runner.clusters.kinds import LocalProcesses
 from pipelines import battery, models
-from scripts.common import header, peak_megabytes, row, run_parts
+from scripts.benchmarks.common import header, peak_megabytes, row, run_parts
 
 PLUME_INPUTS = {"east": (0.3, 0.7), "north": (0.3, 0.7), "width": (0.15, 0.3), "strength": (1, 2)}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import distnet
 from pipelines.models import BOREHOLE_INPUTS, borehole
-from scripts.common import header, row
+from scripts.benchmarks.common import header, row
 
 STYLES = {"plain": {}, "semicolons, decimal commas, 10 digits": {"sep": ";", "decimal": ",", "float_format": "%.10g"}}
 

@@ -21,8 +21,8 @@ from distnet._kernels.walsh import fwht, nets, walsh_sum
 from distnet._store.arrays import Array, ArrayLayout
 from distnet._store.location import Location
 from pipelines.models import f2
-from scripts import baselines
-from scripts.common import best_time, header, in_turns, peak_megabytes, row, run_parts, with_spread
+from scripts.benchmarks import baselines
+from scripts.benchmarks.common import best_time, header, in_turns, peak_megabytes, row, run_parts, with_spread
 
 SCREENING_STAGES = ("vote", "screen", "score", "merge")
 COLUMNS = ("what", "distnet", "against", "ratio", "must reach", "aim")

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 import distnet
 from pipelines import models
-from scripts import exact_walsh
-from scripts.common import FIGURES, header, row
-from scripts.paper_figures import INTERSECTIONS, RATES, TABLE_M, TAU, TENT_LATTICE
+from scripts.benchmarks import exact_walsh
+from scripts.benchmarks.common import FIGURES, header, row
+from scripts.benchmarks.paper_figures import INTERSECTIONS, RATES, TABLE_M, TAU, TENT_LATTICE
 
 
 def candidate_sets(dim):

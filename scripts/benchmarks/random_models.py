@@ -7,9 +7,9 @@ from scipy import stats
 
 import distnet
 from distnet import Adaptive, Minimum
-from scripts.benchmark_few_runs import over
-from scripts.common import header, row, run_parts
-from scripts.random_problems import REPORTED, TUNING, queue
+from scripts.benchmarks.common import header, row, run_parts
+from scripts.benchmarks.few_runs import over
+from scripts.benchmarks.random_problems import REPORTED, TUNING, queue
 
 warnings.simplefilter("ignore", distnet.DistnetWarning)
 MODELS = REPORTED | TUNING

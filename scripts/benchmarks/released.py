@@ -20,7 +20,7 @@ from scipy import stats
 
 from pipelines import models, rough
 
-ROOT, RELEASE = Path(__file__).parent.parent, "30b4389"
+ROOT, RELEASE = Path(__file__).parents[2], "30b4389"
 _TIMES = np.linspace(0, 4, 200)
 _FLOOD = [
     stats.gumbel_r(1013, 558),
@@ -116,7 +116,13 @@ def both_versions():
         environment = os.environ | threads | {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT)])}
 
         def run(measure, *arguments):
-            command = [sys.executable, "-P", "-m", "scripts.released", json.dumps([measure.__name__, *arguments])]
+            command = [
+                sys.executable,
+                "-P",
+                "-m",
+                "scripts.benchmarks.released",
+                json.dumps([measure.__name__, *arguments]),
+            ]
             return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
         return run

@@ -15,8 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import distnet
-from scripts.common import FIGURES, MODELS, Case, header, row, short
-from scripts.peers import PEERS
+from scripts.benchmarks.common import FIGURES, MODELS, Case, header, row, short
+from scripts.benchmarks.peers import PEERS
 
 NAMES = [*MODELS, "OTLCircuit", "Piston", "RobotArm", "Friedman10D"]
 BUDGETS = (1024, 4096, 16384, 65536)

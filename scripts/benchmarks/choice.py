@@ -12,10 +12,10 @@ import distnet
 from distnet import Accuracy, Adaptive, Probability
 from distnet._problem.given import as_inputs
 from distnet._runner.loop import Loop
-from scripts.benchmark_few_runs import FLOOR, over, pool_of
-from scripts.common import REPORTING, Case, header, row, run_parts
-from scripts.peers import first_order_reliability, kriging_with_importance_sampling
-from scripts.rare_events import PUBLIC, TUNING, RareEvent
+from scripts.benchmarks.common import REPORTING, Case, header, row, run_parts
+from scripts.benchmarks.few_runs import FLOOR, over, pool_of
+from scripts.benchmarks.peers import first_order_reliability, kriging_with_importance_sampling
+from scripts.benchmarks.rare_events import PUBLIC, TUNING, RareEvent
 
 SEEDS = range(1, 6)
 _OTHER_SHARES = (0.001, 0.05, 0.5, 0.95, 0.999)

@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 import distnet
 from distnet import Adaptive
 from pipelines import models
-from scripts import tail_problems
-from scripts.common import FIGURES, REPORTING, Case, best_time, header, peak_megabytes, row, run_parts, short
-from scripts.peers import gaussian_process
+from scripts.benchmarks import tail_problems
+from scripts.benchmarks.common import FIGURES, REPORTING, Case, best_time, header, peak_megabytes, row, run_parts, short
+from scripts.benchmarks.peers import gaussian_process
 
 BUDGETS, SEEDS, FLOOR = (32, 64, 256, 1024), (1, 2, 3), 1e-6
 # At BUDGETS, the least error that a Matérn process, a learned weighted prior or the sparse search is known to reach.

@@ -15,12 +15,12 @@ from distnet import Adaptive
 from distnet._answers.calibration.sampler import Effort, sample
 from distnet._problem.copula import unit_of
 from pipelines import models
-from scripts.benchmark_few_runs import over, pool_of
-from scripts.common import header, row, run_parts
-from scripts.inverse_problems import REPORTED, TUNING, ExactTarget, miss, true_samples
-from scripts.peers import ensemble_chain, variational_monte_carlo
+from scripts.benchmarks.common import header, row, run_parts
+from scripts.benchmarks.few_runs import over, pool_of
+from scripts.benchmarks.inverse_problems import REPORTED, TUNING, ExactTarget, miss, true_samples
+from scripts.benchmarks.peers import ensemble_chain, variational_monte_carlo
 
-SEEDS, PROBLEMS, PIPELINES = range(1, 6), REPORTED | TUNING, Path(__file__).parents[1] / "pipelines"
+SEEDS, PROBLEMS, PIPELINES = range(1, 6), REPORTED | TUNING, Path(__file__).parents[2] / "pipelines"
 _TIMES = {"time": np.linspace(0, 1, 200)}
 warnings.simplefilter("ignore", distnet.DistnetWarning)
 

@@ -11,7 +11,7 @@ import numpy as np
 import distnet
 from distnet import Adaptive, Median, UniversalSet
 from pipelines import models
-from scripts.common import Case, header, in_turns, peak_megabytes, row, run_parts, short, with_spread
+from scripts.benchmarks.common import Case, header, in_turns, peak_megabytes, row, run_parts, short, with_spread
 
 WALSH_TARGETS = {
     "f1, s=4": 1.3e-4, "f1, s=16": 1.6e-4, "f2, s=4": 2.7e-5, "f2, s=16": 1.2e-4, "f2 shuffled": 1.6e-4,
@@ -164,7 +164,7 @@ def speed():
     )
     for basis in ("walsh", "auto"):
         subprocess.run(
-            [sys.executable, "-c", f"from scripts.benchmark_adaptive import _large; _large({basis!r})"], check=True
+            [sys.executable, "-c", f"from scripts.benchmarks.adaptive import _large; _large({basis!r})"], check=True
         )
 
 

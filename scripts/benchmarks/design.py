@@ -10,10 +10,10 @@ import distnet
 from distnet import Adaptive
 from distnet._problem.given import as_inputs
 from pipelines import models
-from scripts.benchmark_few_runs import over, pool_of
-from scripts.common import header, row, run_parts
-from scripts.design_problems import REPORTED, ROBUST, TUNING
-from scripts.optimizers import OPTIMIZERS
+from scripts.benchmarks.common import header, row, run_parts
+from scripts.benchmarks.design_problems import REPORTED, ROBUST, TUNING
+from scripts.benchmarks.few_runs import over, pool_of
+from scripts.benchmarks.optimizers import OPTIMIZERS
 
 SEEDS, PROBLEMS = range(1, 6), REPORTED | TUNING
 warnings.simplefilter("ignore", distnet.DistnetWarning)

@@ -10,7 +10,7 @@ from distnet._problem.given import as_inputs
 from pipelines import models
 from pipelines.rough import ROUGH
 
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+FIGURES = Path(__file__).parents[2] / "docs" / "figures"
 _SHUFFLE = np.random.default_rng(0).permutation(1000)
 
 MODELS = {

@@ -10,8 +10,8 @@ import numpy as np
 import distnet
 from distnet import Adaptive
 from pipelines.rough import ROUGH
-from scripts.benchmark_adaptive import fit, median_error
-from scripts.common import Case, best_time, header, row, run_parts, short
+from scripts.benchmarks.adaptive import fit, median_error
+from scripts.benchmarks.common import Case, best_time, header, row, run_parts, short
 
 GAINING = ("f1, s=4", "f1, s=16", "f2, s=16", "kink", "jump", "borehole", "wing")
 OTHERS = ("ridge", "f2 noisy", "RobotArm", "DampedOscillator", "Piston", "Ackley/4")

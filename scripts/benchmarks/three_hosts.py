@@ -148,5 +148,5 @@ if __name__ == "__main__":
     if os.getpid() != 1:  # all that it starts ends with the namespace
         os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
         apart = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
-        os.execvp("unshare", [*apart, sys.executable, "-m", "scripts.three_hosts", *sys.argv[1:]])
+        os.execvp("unshare", [*apart, sys.executable, "-m", "scripts.benchmarks.three_hosts", *sys.argv[1:]])
     main(float(sys.argv[1]) if sys.argv[1:] else 60.0)
