@@ -1,4 +1,8 @@
-"""Steps toward a minimum near one run, within a trust region, on Gaussian processes that are at their best there."""
+"""A trust-region search for a minimum near one run, on Gaussian processes that are at their best there.
+
+A process on all runs cannot resolve the last digits of an optimum. So each figure, which is the cost or a constraint's
+margin, gets a rival process on the nearest runs. Figure 0 is the cost, and a margin is met at or below 0.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,96 +17,151 @@ from .._fitters.gp.matern import SquaredExponential
 from .._fitters.gp.process import GaussianProcess
 from .whole_emulators import WholeEmulators
 
-_FEWEST_RUNS, _MOST_RUNS, _REMOTENESS, _STEPS = 24, 96, 6, 25  # the third is a power of the distance
-_REACH, _WIDEST, _SHRINKING = 1.5, 0.25, 0.7  # of the radius; its diagonal; and its halvings per input's failed steps
-_CALLS, _SAFETY, _ACTIVE, _MET = 30, 0.5, 1e-3, 1e-9  # the second is in deviations, and the last two are margins
+# A local process is trained on so many of the nearest runs, by so many steps of its likelihood.
+_FEWEST_RUNS = 24
+_MOST_RUNS = 96
+_LEARNING_STEPS = 25
+# A run counts as noisy by this power of its distance, so that remote runs hardly bend the fit.
+_REMOTENESS_POWER = 6
+# The trust region reaches so many times as far as the nearest runs, which count up to this diagonal of the unit cube.
+_REACH = 1.5
+_WIDEST_DIAGONAL = 0.25
+# Its radius is halved so many times by as many failed steps as there are inputs.
+_HALVINGS = 0.7
+# The evaluations that the solver may spend on a step.
+_SOLVER_CALLS = 30
+# A step keeps so many standard deviations inside each active constraint.
+_SAFETY = 0.5
+# A constraint is active within the first margin of its limit, and met up to the second beyond it.
+_ACTIVE = 1e-3
+_MET = 1e-9
 # A remote run's value is cut at so many times the changes nearby, so that its square stays finite.
 _LARGEST_VALUE = 1e50
 
 
 class _LocalProcess(NamedTuple):
     process: GaussianProcess
-    size: float  # of its values
-    amplitude: float  # of its errors
+    size: float  # the unit of its values
+    amplitude: float  # the unit of its errors
+
+
+def _trust_radius(nearest_offsets: np.ndarray, later_offsets: np.ndarray, dim: int) -> float:
+    """Return the half-width of the trust region in the unit cube, from other runs' offsets to its centre.
+
+    None of the later runs was better than the centre, so each one inside the region shrinks it.
+    """
+    radius = _REACH * min(float(np.abs(nearest_offsets[: dim + 2]).max()), _WIDEST_DIAGONAL / math.sqrt(dim))
+    for distance in np.abs(later_offsets).max(axis=1).tolist():
+        if distance < 1.01 * radius:
+            radius *= 0.5 ** (_HALVINGS / dim)
+    return radius
 
 
 class Neighbourhood:
-    """Of one run. For each figure, a process on the nearest runs competes with the one on all.
+    """The emulators and the trust region around the run with the number `centre`.
 
-    ``unit`` has the good runs, in their order.
+    `unit` has the points of the good runs in the unit cube, in their order.
     """
 
     def __init__(self, box: DesignBox, unit: np.ndarray, centre: int, whole: WholeEmulators) -> None:
-        self._box, self._whole, self.centre, self.figures = box, whole, unit[centre], whole.figures[centre]
+        self._box = box
+        self._whole = whole
+        self.centre = unit[centre]
+        self.figures = whole.figures[centre]
         self._origin = box.coordinates(self.centre[None])
-        distances = np.linalg.norm(offsets := box.coordinates(unit) - self._origin, axis=1)
-        order = np.argsort(distances, kind="stable")[: np.clip((box.dim + 2) * (box.dim + 3), _FEWEST_RUNS, _MOST_RUNS)]
-        nearest = order[: 3 * box.dim // 2 + 3]
-        self.spread, self._scale = unit[nearest] - self.centre, distances[nearest[-1]] + 1e-100
-        self.radius = _REACH * min(float(np.abs(self.spread[: box.dim + 2]).max()), _WIDEST / math.sqrt(box.dim))
-        for later in np.abs(unit[centre + 1 :] - self.centre).max(axis=1).tolist():  # none of them was better
-            self.radius *= 0.5 ** (_SHRINKING / box.dim) if later < 1.01 * self.radius else 1
-        ratios, values = distances[order] / self._scale, whole.figures[order] - self.figures
-        self._near, self._processes = 1 / (1 + ratios**4), dict[int, _LocalProcess]()
-        changes, remoteness = np.abs(values[: len(nearest)]).max(axis=0), np.minimum(ratios, 1e3) ** _REMOTENESS
-        for n in np.flatnonzero(((np.arange(len(changes)) == 0) | (self.figures + 2 * changes > 0)) & (changes > 0)):
-            scaled = np.clip(values[:, [n]] / changes[n], -_LARGEST_VALUE, _LARGEST_VALUE)
-            training = FocusedRuns(offsets[order] / self._scale, scaled, remoteness)
-            self._compete(int(n), training, float(changes[n]), whole.misses(int(n))[order])
-        self._shifts = np.zeros(len(changes))
-        self._shifts = self.figures - self.means(self.centre[None])[0]
+
+        offsets = box.coordinates(unit) - self._origin
+        distances = np.linalg.norm(offsets, axis=1)
+        count = np.clip((box.dim + 2) * (box.dim + 3), _FEWEST_RUNS, _MOST_RUNS)
+        trained_runs = np.argsort(distances, kind="stable")[:count]
+        nearest_runs = trained_runs[: 3 * box.dim // 2 + 3]
+        self.spread = unit[nearest_runs] - self.centre
+        self.radius = _trust_radius(self.spread, unit[centre + 1 :] - self.centre, box.dim)
+        self._length = distances[nearest_runs[-1]] + 1e-100
+
+        relative_distances = distances[trained_runs] / self._length
+        remoteness = np.minimum(relative_distances, 1e3) ** _REMOTENESS_POWER
+        self._nearness = 1 / (1 + relative_distances**4)
+        changes = whole.figures[trained_runs] - self.figures
+        sizes = np.abs(changes[: len(nearest_runs)]).max(axis=0)
+        matters = self.figures + 2 * sizes > 0  # the constraint may be violated nearby
+        matters[0] = True
+        self._processes: dict[int, _LocalProcess] = {}
+        for figure in np.flatnonzero(matters & (sizes > 0)).tolist():
+            scaled = np.clip(changes[:, [figure]] / sizes[figure], -_LARGEST_VALUE, _LARGEST_VALUE)
+            training = FocusedRuns(offsets[trained_runs] / self._length, scaled, remoteness)
+            self._compete(figure, training, float(sizes[figure]), whole.misses(figure)[trained_runs])
+        self._shifts = self.figures - self._unshifted_means(self.centre[None])[0]
 
     def _compete(self, figure: int, runs: FocusedRuns, size: float, rival_misses: np.ndarray) -> None:
         """Keep a local process for this figure if it predicts the near runs better than the emulator on all runs."""
 
         def score(misses: np.ndarray) -> float:
-            return float(np.average(np.log(misses**2 + (1e-4 * size) ** 2 + 1e-200), weights=self._near))
+            return float(np.average(np.log(misses**2 + (1e-4 * size) ** 2 + 1e-200), weights=self._nearness))
 
-        if figure and np.average(np.abs(rival_misses), weights=self._near) < _MET:
+        if figure and np.average(np.abs(rival_misses), weights=self._nearness) < _MET:
             return
         width = runs.variables.shape[1]
         covariance = SquaredExponential(np.zeros(width), np.full(width, 3 / math.sqrt(width)))
-        process = runs.process(focused_hyperparameters(covariance, learn_focused(covariance, runs, np.ones(1), _STEPS)))
+        parameters = learn_focused(covariance, runs, np.ones(1), _LEARNING_STEPS)
+        process = runs.process(focused_hyperparameters(covariance, parameters))
         predictions, variances, _ = process.leave_one_out
         misses = (runs.values - predictions)[:, 0]
         if score(size * misses) < score(rival_misses):
-            amplitude = np.average(misses**2 / variances, weights=self._near)
-            self._processes[figure] = _LocalProcess(process, size, size * math.sqrt(amplitude))
+            variance_factor = np.average(misses**2 / variances, weights=self._nearness)
+            self._processes[figure] = _LocalProcess(process, size, size * math.sqrt(variance_factor))
 
-    def _local(self, unit: np.ndarray) -> np.ndarray:
-        return np.asarray((self._box.coordinates(unit) - self._origin) / self._scale)
+    def _local_variables(self, unit: np.ndarray) -> np.ndarray:
+        return np.asarray((self._box.coordinates(unit) - self._origin) / self._length)
+
+    def _unshifted_means(self, unit: np.ndarray) -> np.ndarray:
+        means = np.empty((len(unit), len(self.figures)))
+        others = [figure for figure in range(len(self.figures)) if figure not in self._processes]
+        if others:
+            means[:, others] = self._whole.means(self._box.points(unit), others)
+        variables = self._local_variables(unit)
+        for figure, local in self._processes.items():
+            means[:, figure] = self.figures[figure] + local.size * local.process.mean_at_few(variables)[:, 0]
+        return means
 
     def means(self, unit: np.ndarray) -> np.ndarray:
-        """They pass through the centre's own figures."""
-        found, local = np.empty((len(unit), len(self.figures))), self._local(unit)
-        if others := [n for n in range(len(self.figures)) if n not in self._processes]:
-            found[:, others] = self._whole.means(self._box.points(unit), others)
-        for n, own in self._processes.items():
-            found[:, n] = self.figures[n] + own.size * own.process.mean_at_few(local)[:, 0]
-        return np.asarray(found + self._shifts)
+        """Predict the ``(points, figures)``. The predictions pass through the centre's own figures."""
+        return np.asarray(self._unshifted_means(unit) + self._shifts)
 
-    def covariance(self, unit: np.ndarray, n: int) -> np.ndarray:
-        """Of the differences from the centre."""
-        unit, local = np.vstack([self.centre, unit]), self._processes.get(n)
+    def covariance(self, unit: np.ndarray, figure: int) -> np.ndarray:
+        """Return the posterior covariance of the differences between a figure at these points and at the centre."""
+        unit = np.vstack([self.centre, unit])
+        local = self._processes.get(figure)
         if local:
-            own = local.process.covariance(self._local(unit)) * local.amplitude**2
+            joint = local.process.covariance(self._local_variables(unit)) * local.amplitude**2
         else:
-            own = self._whole.covariance(self._box.points(unit), n)
-        return np.asarray(own[1:, 1:] - own[1:, :1] - own[:1, 1:] + own[0, 0])
+            joint = self._whole.covariance(self._box.points(unit), figure)
+        return np.asarray(joint[1:, 1:] - joint[1:, :1] - joint[:1, 1:] + joint[0, 0])
 
     def step(self, radius: float, barriers: Figures) -> tuple[np.ndarray, float]:
-        """The best point within that, and what it promises to gain. It keeps a little inside the limits."""
-        reach, safety = np.where(self._box.is_continuous, radius, 1), np.zeros(len(self.figures))
+        """Return the best point within the `radius`, and the gain that it promises. It keeps inside the limits.
+
+        From a centre that violates a constraint, the gain is the fall in violation, and 1 more if all are then met.
+        """
+        reach = np.where(self._box.is_continuous, radius, 1)
         region = np.maximum(self.centre - reach, 0), np.minimum(self.centre + reach, 1)
+        safety_margins = np.zeros(len(self.figures))
 
-        def function(unit: np.ndarray) -> np.ndarray:
-            return np.hstack([self.means(unit) + safety, barriers(unit)])
+        def figures_at(unit: np.ndarray) -> np.ndarray:
+            return np.hstack([self.means(unit) + safety_margins, barriers(unit)])
 
-        found = self.means((point := polish(function, self._box, self.centre, region, 2, _CALLS))[None])[0]
-        if active := [n for n in range(1, len(found)) if found[n] > -_ACTIVE]:
-            safety[active] = [_SAFETY * abs(self.covariance(point[None], n).item()) ** 0.5 + _MET / 10 for n in active]
-            point = polish(function, self._box, point, region, 0, 4)
-        is_met = bool(violations(found) < _MET)
-        if excess := float(violations(self.figures)):
-            return point, max(excess - float(violations(found)), 0) + is_met
-        return point, float(self.figures[0] - found[0]) * is_met
+        point = polish(figures_at, self._box, self.centre, region, 2, _SOLVER_CALLS)
+        [predicted] = self.means(point[None])
+        active = [figure for figure in range(1, len(predicted)) if predicted[figure] > -_ACTIVE]
+        for figure in active:
+            deviation = abs(self.covariance(point[None], figure).item()) ** 0.5
+            safety_margins[figure] = _SAFETY * deviation + _MET / 10
+        if active:
+            point = polish(figures_at, self._box, point, region, 0, 4)
+
+        violation = float(violations(predicted))
+        is_met = violation < _MET
+        violation_at_centre = float(violations(self.figures))
+        if violation_at_centre:
+            return point, max(violation_at_centre - violation, 0) + (1 if is_met else 0)
+        return point, float(self.figures[0] - predicted[0]) if is_met else 0.0

@@ -4,8 +4,10 @@ from .._kernels.walsh.nets import MAX_COLUMNS
 from .._kernels.walsh.walsh_cells import NETS
 from .._store.design import MOST_REPEATS, Design
 
-SMALL_BUDGET = 1024  # all of which goes into the fit
-_RESERVE = 4  # of a format-1 budget
+# Up to this budget no run is held out, and cross-validation gives the error.
+SMALL_BUDGET = 1024
+# The runs of its budget that a store of format 1 leaves unspent.
+_RESERVE = 4
 # With fewer runs every model is hard to fit, and none of them can be spared for a repeat.
 _LEAST_BUDGET_FOR_REPEATS = 32
 # Repeats take up to one run in so many, which raises an error that falls like 1 / runs by 5%.
@@ -22,16 +24,23 @@ def most_repeats(budget: int) -> int:
 
 
 def design_for(budget: int, spread: int | None) -> Design:
-    """After the ``spread`` points of the first net, nets double one at a time, so that at most one is not whole."""
+    """Share a budget among the nets and the held-out points.
+
+    The first net takes the first `spread` points. Then the nets double one at a time, so that at most one is not whole.
+    A store of format 1 has no `spread`, and only whole nets.
+    """
     held_out = min(3 * budget // 16, max(768, budget // 16), 1 << 14)
     if spread is not None:
         held_out = min(held_out, max(0, budget - SMALL_BUDGET) // 2)
-    points, size = budget - held_out, 1
+    points = budget - held_out
     sizes = [min(points, spread or 0)] + [0] * (NETS - 1)
+    whole_size = 1
     while sum(sizes) < points:
         for net in range(NETS):
-            sizes[net] = max(sizes[net], min(size, sizes[net] + points - sum(sizes)))
-        size *= 2
-    if spread is None:  # whole nets only
-        sizes, held_out = [1 << each.bit_length() - 1 for each in sizes], max(0, held_out - _RESERVE)
+            affordable = sizes[net] + points - sum(sizes)
+            sizes[net] = max(sizes[net], min(whole_size, affordable))
+        whole_size *= 2
+    if spread is None:
+        sizes = [1 << (size.bit_length() - 1) for size in sizes]
+        held_out = max(0, held_out - _RESERVE)
     return Design(tuple(sizes), held_out, MAX_COLUMNS, 64, 1 << 13, spread)

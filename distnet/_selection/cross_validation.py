@@ -1,4 +1,4 @@
-"""The candidates' errors in the folds, found only as far as they are asked for."""
+"""Cross-validation of candidates. A fold is predicted only when it is asked for, so that losers cost little."""
 
 import math
 from collections.abc import Sequence
@@ -13,17 +13,21 @@ from .._data.tasks import Tasks
 from .._fitters.candidate import Candidate, FoldPredictions, is_well_tested
 from .._fitters.correction import least_correction
 
-_STANDARD_ERROR = 0.25  # of a correction's logarithm, up to 256 runs
+# The standard error of a correction's logarithm, up to so many independent runs. It falls with more.
+_STANDARD_ERROR = 0.25
+_RUNS_AT_THAT_ERROR = 256
+# A wild prediction's scaled residual is cut here, so that its square stays finite.
+_LARGEST_RESIDUAL = 1e50
 
 
 class Score(NamedTuple):
-    """Of one candidate, in the folds that it has seen. Residuals and errors are scaled."""
+    """How one candidate has done in the folds that it has seen. Residuals and errors are in scaled units."""
 
     candidate: Candidate
     folds: list[FoldPredictions]
-    residuals: np.ndarray
-    weights: np.ndarray
-    floor: float
+    residuals: np.ndarray  # by tested run
+    weights: np.ndarray  # of those runs
+    floor: float  # an error that it is known to have, whatever the folds show
     least_correction: float
 
     @property
@@ -32,6 +36,7 @@ class Score(NamedTuple):
 
     @property
     def correction(self) -> float:
+        """The factor from the error in the folds to that of the fit to all runs."""
         return max(self.candidate.correction(self.residuals, self.folds), self.least_correction)
 
     @property
@@ -39,43 +44,65 @@ class Score(NamedTuple):
         return root_mean_square(self.residuals, self.weights) * self.correction
 
     @property
-    def lifted(self) -> np.ndarray:
-        """The residuals, with as much added to each as brings them up to the floor."""
-        return np.hypot(self.residuals, math.sqrt(self.error**2 - root_mean_square(self.residuals, self.weights) ** 2))
+    def floored_residuals(self) -> np.ndarray:
+        """The sizes of the residuals, with as much added to each square as brings their error up to the floor."""
+        unseen_error = math.sqrt(self.error**2 - root_mean_square(self.residuals, self.weights) ** 2)
+        return np.hypot(self.residuals, unseen_error)
 
 
 class CrossValidation:
+    """Scores candidates on `rows`, and remembers what each has predicted. A fold is an array of row numbers."""
+
     def __init__(self, rows: Rows, folds: list[np.ndarray], scaling: Scaling, tasks: Tasks) -> None:
-        self.rows, self.folds, self.scaling, self.tasks = rows, folds, scaling, tasks
+        self.rows = rows
+        self.folds = folds
+        self.scaling = scaling
+        self.tasks = tasks
         self.deviation = float(scaling.apply(rows.values).std())
         self.groups = len(np.unique(rows.groups))
         self.is_grouped = self.groups < len(rows.groups)
         self.least_correction = least_correction(self.groups, rows.points.shape[1]) if self.is_grouped else 0.0
-        self.scores: dict[str, Score] = {}  # by name
+        self.scores: dict[str, Score] = {}  # by the candidate's name
 
-    def score(self, candidates: Sequence[Candidate], stop: int | None = None) -> list[Score]:
-        """On the first ``stop`` folds, or on all."""
-        folds, scaling = self.folds[:stop], self.scaling
-        found = {each: list(self.scores[each.name].folds) if each.name in self.scores else [] for each in candidates}
-        pairs = [(each, fold) for each in candidates for fold in folds[len(found[each]) :]]
-        jobs = [partial(each.predict_fold, self.rows.take(fold)) for each, fold in pairs]
-        light = len(self.rows.runs) <= (LIGHT_SEARCH_ROWS if all(each.fitted for each in candidates) else LIGHT_ROWS)
-        for (each, _), result in zip(pairs, self.tasks.map("folds", jobs, light=light), strict=True):
-            found[each].append(result)
+    def score(self, candidates: Sequence[Candidate], fold_count: int | None = None) -> list[Score]:
+        """Score the candidates on the first `fold_count` folds, or on all."""
+        folds = self.folds[:fold_count]
+        predictions: dict[Candidate, list[FoldPredictions]] = {}
+        owners = []
+        jobs = []
+        for candidate in candidates:
+            earlier = self.scores.get(candidate.name)
+            predictions[candidate] = list(earlier.folds) if earlier else []
+            for fold in folds[len(predictions[candidate]) :]:
+                owners.append(candidate)
+                jobs.append(partial(candidate.predict_fold, self.rows.take(fold)))
+
+        light_rows = LIGHT_SEARCH_ROWS if all(candidate.fitted for candidate in candidates) else LIGHT_ROWS
+        results = self.tasks.map("folds", jobs, light=len(self.rows.runs) <= light_rows)
+        for candidate, result in zip(owners, results, strict=True):
+            predictions[candidate].append(result)
+
         tested = self.rows.take(np.concatenate(folds))
-        for each, own in found.items():
-            with np.errstate(all="ignore"):
-                residuals = scaling.apply(tested.values) - scaling.apply(np.concatenate([one.values for one in own]))
-            residuals = np.clip(np.nan_to_num(residuals, nan=1e50), -1e50, 1e50)  # squares must not overflow
-            floor = max(each.floor, *(one.floor for one in own)) / scaling.scale
-            least = 0.0 if each.fitted and is_well_tested(each.fitted, self.groups) else self.least_correction
-            self.scores[each.name] = Score(each, own, residuals, tested.weights, floor, least)
-        return [self.scores[each.name] for each in candidates]
+        for candidate in candidates:
+            self.scores[candidate.name] = self._scored(candidate, predictions[candidate], tested)
+        return [self.scores[candidate.name] for candidate in candidates]
+
+    def _scored(self, candidate: Candidate, folds: list[FoldPredictions], tested: Rows) -> Score:
+        predicted = np.concatenate([fold.values for fold in folds])
+        with np.errstate(all="ignore"):
+            residuals = self.scaling.apply(tested.values) - self.scaling.apply(predicted)
+        residuals = np.clip(np.nan_to_num(residuals, nan=_LARGEST_RESIDUAL), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        floor = max(candidate.floor, *(fold.floor for fold in folds)) / self.scaling.scale
+        is_trusted = candidate.fitted and is_well_tested(candidate.fitted, self.groups)
+        return Score(candidate, folds, residuals, tested.weights, floor, 0.0 if is_trusted else self.least_correction)
 
     def predictions(self, residuals: np.ndarray, error: float) -> ValidationPredictions:
-        """From the residuals of all folds, for a series that is expected to have this scaled ``error``."""
+        """Turn the residuals of all folds into the validation of a series that is expected to have this `error`.
+
+        Both are in scaled units.
+        """
         tested = self.rows.take(np.concatenate(self.folds))
         correction = (error + 1e-100) / (root_mean_square(residuals, tested.weights) + 1e-100)
-        standard_error = _STANDARD_ERROR * min(1.0, math.sqrt(256 / self.groups))
+        standard_error = _STANDARD_ERROR * min(1.0, math.sqrt(_RUNS_AT_THAT_ERROR / self.groups))
         predicted = tested.values - residuals * self.scaling.scale
         return ValidationPredictions(tested.values, predicted, tested.weights, tested.runs, correction, standard_error)

@@ -25,15 +25,28 @@ from .bounding import inputs_to_bound
 from .cross_validation import CrossValidation
 from .noise_split import may_be_noisy
 
-_MOST_POINTS, _MOST_COORDINATES, _MOST_WORK = 1 << 16, 1 << 23, 1 << 27
+# Limits on the examples: their number, their coordinates, and their number times that of the runs.
+_MOST_POINTS = 1 << 16
+_MOST_COORDINATES = 1 << 23
+_MOST_WORK = 1 << 27
+# The fresh points, and the runs' own points, at which a copy is checked.
 _CHECKS = 2048
+# A copy is good enough at so many times the tolerance. Otherwise the examples grow by a factor.
+_SLACK = 1.3
+_GROWTH = 8
 # Under noise, the error of a fit with so many degrees of freedom is far below that in its folds.
 _FREEDOM_UNDER_NOISE = 30
-_FIT_STREAM, _CHECK_STREAM = 1, 2
-_DISTILLING_SHARE, _PRUNING_SHARE = 0.2, 0.05  # of the sum's error
+# The numbers of the random streams for examples and for checks.
+_FIT_STREAM = 1
+_CHECK_STREAM = 2
+# The shares of a sum's error that its copy may add, and that dropping its smallest terms may.
+_DISTILLING_SHARE = 0.2
+_PRUNING_SHARE = 0.05
 
 
 class _Examples(NamedTuple):
+    """Points with the values of the function that is to be copied."""
+
     variables: np.ndarray
     weights: np.ndarray
     values: np.ndarray
@@ -41,11 +54,25 @@ class _Examples(NamedTuple):
     def distance(self, series: PolynomialSeries) -> float:
         return root_mean_square(series.at_variables(self.variables) - self.values, self.weights)
 
+    def with_inserted(self, others: "_Examples", places: np.ndarray | int) -> "_Examples":
+        """Put the others in before the examples with these numbers."""
+        return _Examples(*(np.insert(old, places, new, axis=0) for old, new in zip(self, others, strict=True)))
+
 
 class _VariablesPart(ListedPart):
+    """Listed runs whose points are variables already, and not in the user's units."""
+
     @staticmethod
     def to_variable(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:
         return from_usual(family, values)
+
+
+def _most_examples(runs: int, dim: int) -> int:
+    """Return the even number of fresh points that a function of so many runs can afford."""
+    affordable = max(_MOST_WORK // runs, _MOST_POINTS // 2)  # with fewer, a larger budget would get a worse copy
+    useful = runs * max(64, runs // 4)
+    most = min(_MOST_POINTS, useful, _MOST_COORDINATES // dim, affordable)
+    return max(512, most // 2 * 2)
 
 
 def distil(
@@ -55,42 +82,86 @@ def distil(
     tasks: Tasks,
     bounded: tuple[int, ...] = (),
 ) -> tuple[PolynomialSeries, float]:
-    """A series, within ``tolerance`` of a function of the variables if that is affordable, and their distance.
+    """Copy a function of the variables into a series. Also return the root mean square distance between the two.
 
-    The runs' own points are among the examples, since they may lie where fresh points are rare.
+    That is within the `tolerance` if enough examples are affordable. The runs' own points are among the examples,
+    since they may lie where fresh points are rare. The `bounded` inputs get polynomials that level off in the tails.
     """
 
     def examples(variables: np.ndarray, weights: np.ndarray) -> _Examples:
         return _Examples(variables, weights, function(variables))
 
-    dataset, known = regression.dataset, regression.variables
-    count, fresh = len(known), FreshPoints(dataset, known)
-    affordable = max(_MOST_WORK // count, _MOST_POINTS // 2)  # with fewer, a larger budget would get a worse copy
-    most = min(_MOST_POINTS, count * max(64, count // 4), _MOST_COORDINATES // dataset.inputs.dim, affordable)
-    most, size = max(512, most // 2 * 2), max(1024, 8 * count)
-    shares = np.ones(count) if dataset.is_on_nets else dataset.weights(regression.rows.runs)
-    own = examples(known[:_CHECKS], shares[:_CHECKS])
+    dataset = regression.dataset
+    runs = len(regression.variables)
+    fresh = FreshPoints(dataset, regression.variables)
+    most = _most_examples(runs, dataset.inputs.dim)
+    run_weights = np.ones(runs) if dataset.is_on_nets else dataset.weights(regression.rows.runs)
+    at_runs = examples(regression.variables[:_CHECKS], run_weights[:_CHECKS])
     checks = examples(*fresh.points(_CHECK_STREAM, 0, min(_CHECKS, most)))
-    drawn = _Examples(*(part[:0] for part in own))
+
+    drawn = _Examples(*(array[:0] for array in at_runs))
+    count = max(1024, 8 * runs)
     while True:
-        size = min(size, most)
-        new = examples(*fresh.points(_FIT_STREAM, len(drawn.values), size))
-        drawn = _Examples(*map(np.concatenate, zip(drawn, new, strict=True)))
-        places = np.linspace(0, size, len(own.values), endpoint=False).astype(int)
-        variables, weights, values = (np.insert(a, places, b, axis=0) for a, b in zip(drawn, own, strict=True))
+        count = min(count, most)
+        drawn = drawn.with_inserted(examples(*fresh.points(_FIT_STREAM, len(drawn.values), count)), len(drawn.values))
+        # The search starts on the first examples, so the runs are spread evenly among them all.
+        places = np.linspace(0, count, len(at_runs.values), endpoint=False).astype(int)
+        variables, weights, values = drawn.with_inserted(at_runs, places)
         part = _VariablesPart(variables, values[:, None], np.arange(len(values)), weights)
         training = Training(replace(dataset, parts=(part,), held_out=None, free=True), Workspace(tasks))
         series = race(training, "polynomial", tolerance, bounded=bounded)[0].series
         assert isinstance(series, PolynomialSeries)
-        distance = max(checks.distance(series), own.distance(series))
-        if distance <= 1.3 * tolerance or size == most:
+        distance = max(checks.distance(series), at_runs.distance(series))
+        if distance <= _SLACK * tolerance or count == most:
             return series, distance
-        size *= 8
+        count *= _GROWTH
+
+
+class DistilledSum(NamedTuple):
+    fitted: Fitted
+    predictions: ValidationPredictions
+    distance: float  # scaled: what the sum has lost in becoming one series
 
 
 def _polynomials(fitted: Fitted) -> PolynomialSeries:
     assert isinstance(fitted.series, PolynomialSeries), "no other series has a share in a sum"
     return fitted.series
+
+
+def _as_one_series(
+    trained: Mapping[str, Fitted | Predictor],
+    weights: Mapping[str, float],
+    regression: Regression,
+    error: float,
+    tasks: Tasks,
+) -> tuple[PolynomialSeries, float]:
+    """Return the weighted sum as a series that adds little to this scaled `error`, and its distance from the sum."""
+    scaling = regression.scaling
+    inputs = regression.dataset.inputs
+    functions = {name: fit.predict for name, fit in trained.items() if isinstance(fit, Predictor)}
+    members = {name: _polynomials(fit) for name, fit in trained.items() if isinstance(fit, Fitted)}
+    functions |= {name: member.at_variables for name, member in members.items()}
+
+    def sum_of(names: Iterable[str], variables: np.ndarray) -> np.ndarray:
+        shares = (weights[name] * scaling.apply(functions[name](variables)) for name in names)
+        return sum(shares, np.zeros(len(variables)))
+
+    tolerance = _DISTILLING_SHARE * error
+    heaviest = members.get(max(weights, key=weights.__getitem__))
+    bounded = heaviest.bounded if heaviest else inputs_to_bound(partial(sum_of, functions), regression, tolerance)
+    # A series in the same polynomials as the sum is added exactly, and any other is sampled like a process.
+    added = {
+        name: member for name, member in members.items() if set(member.bounded) == set(bounded) & set(member.families)
+    }
+    sampled = [name for name in functions if name not in added]
+    copy, distance = distil(partial(sum_of, sampled), regression, tolerance, tasks, bounded)
+    parts = [(constant_term(), np.zeros(1)), (copy.terms, copy.coefficients)]
+    for name, member in added.items():
+        scaled = member.coefficients / scaling.scale + scaling.origin * ~member.terms.varying
+        parts.append((member.terms, weights[name] * scaled))
+    # With a copula, a term's size is not that of its coefficient.
+    terms, coefficients = pruned(*summed(parts), 0.0 if inputs.copula else _PRUNING_SHARE * error)
+    return PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs, bounded)), distance
 
 
 def distilled_sum(
@@ -99,48 +170,27 @@ def distilled_sum(
     regression: Regression,
     validation: CrossValidation,
     workspace: Workspace,
-    near: float = math.inf,
-) -> tuple[Fitted, ValidationPredictions, float]:
-    """The weighted sum as one series, its validation predictions, and what it has lost in becoming one, scaled.
+    error_near_rows: float = math.inf,
+) -> DistilledSum:
+    """Turn the weighted sum of trained candidates into one series, with the validation of that sum.
 
-    ``near`` is its error at points like the rows, where that must be kept too.
+    The copy keeps the sum's error in the folds. It also keeps the scaled `error_near_rows`, if that is less.
     """
-    scaling, inputs, scores = regression.scaling, regression.dataset.inputs, [validation.scores[n] for n in trained]
+    leader = validation.scores[max(weights, key=weights.__getitem__)]
     residuals = np.column_stack([weights[name] * validation.scores[name].residuals for name in trained])
-    corrections = [each.correction * getattr(trained[each.candidate.name], "correction", 1.0) for each in scores]
-    corrections = np.maximum(corrections, validation.least_correction).tolist()
-    error = root_mean_square(np.sum(residuals * corrections, axis=1), scores[0].weights)
-    error_of_the_mean = min(error, near)
+    corrections = []
+    for name, fit in trained.items():
+        correction = validation.scores[name].correction * (fit.correction if isinstance(fit, Predictor) else 1.0)
+        corrections.append(max(correction, validation.least_correction))
+    error = root_mean_square(np.sum(residuals * corrections, axis=1), leader.weights)
+
+    error_to_keep = min(error, error_near_rows)
     if may_be_noisy(regression.dataset):
-        error_of_the_mean *= min(1.0, math.sqrt(_FREEDOM_UNDER_NOISE / len(regression.all_rows.runs)))
-    unit = math.hypot(error_of_the_mean, regression.negligible / scaling.scale)
+        error_to_keep *= min(1.0, math.sqrt(_FREEDOM_UNDER_NOISE / len(regression.all_rows.runs)))
+    error_to_keep = math.hypot(error_to_keep, regression.negligible / regression.scaling.scale)
+    series, distance = _as_one_series(trained, weights, regression, error_to_keep, workspace.tasks)
 
-    functions = {name: fit.predict for name, fit in trained.items() if isinstance(fit, Predictor)}
-    members = {name: _polynomials(fit) for name, fit in trained.items() if isinstance(fit, Fitted)}
-    functions |= {name: member.at_variables for name, member in members.items()}
-
-    def sum_of(names: Iterable[str], variables: np.ndarray) -> np.ndarray:
-        parts = (weights[name] * scaling.apply(functions[name](variables)) for name in names)
-        return sum(parts, np.zeros(len(variables)))
-
-    tolerance = _DISTILLING_SHARE * unit
-    if heaviest := members.get(max(weights, key=weights.__getitem__)):
-        bounded = heaviest.bounded
-    else:
-        bounded = inputs_to_bound(partial(sum_of, functions), regression, tolerance)
-    # A series in the same polynomials as the sum is added exactly, and any other is sampled like a process.
-    added = {
-        name: member for name, member in members.items() if set(member.bounded) == set(bounded) & set(member.families)
-    }
-    sampled = [name for name in functions if name not in added]
-    series, distance = distil(partial(sum_of, sampled), regression, tolerance, workspace.tasks, bounded)
-    parts = [(constant_term(), np.zeros(1)), (series.terms, series.coefficients)]
-    for name, member in added.items():
-        scaled = member.coefficients / scaling.scale + scaling.origin * ~member.terms.varying
-        parts.append((member.terms, weights[name] * scaled))
-    # With a copula, a term's size is not that of its coefficient.
-    terms, coefficients = pruned(*summed(parts), 0.0 if inputs.copula else _PRUNING_SHARE * unit)
-    series = PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs, bounded))
-    leader, error = validation.scores[max(weights, key=weights.__getitem__)], math.hypot(error, distance) + 1e-100
-    predictions = validation.predictions(residuals.sum(axis=1), error)._replace(distance_share=(distance / error) ** 2)
-    return Fitted(series, history=leader.candidate.history(leader.folds)), predictions, distance
+    total_error = math.hypot(error, distance) + 1e-100
+    predictions = validation.predictions(residuals.sum(axis=1), total_error)
+    predictions = predictions._replace(distance_share=(distance / total_error) ** 2)
+    return DistilledSum(Fitted(series, history=leader.candidate.history(leader.folds)), predictions, distance)

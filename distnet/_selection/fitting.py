@@ -3,12 +3,14 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.dataset import MOST_CROSS_VALIDATED
 from .._data.folds import LIGHT_ROWS, TASK_ROWS, folds_of
 from .._data.tasks import InPlace, Workspace
+from .._emulators.series.selection import Selection
 from .._errors import ModelError
 from .._fitters.candidate import Candidate, Fitted, Fitter, Predictor, Processes, Regression
 from .._fitters.gp.fitter import gaussian_processes
@@ -33,30 +35,42 @@ FITTERS: list[Fitter] = [
     ridge_regression,
 ]
 
-FEWEST_POINTS, _CLEARLY = 10, 0.8
+# No fit is made to fewer points with a value.
+FEWEST_POINTS = 10
+# A fit in the logarithms of some inputs must have less than this share of the ordinary fit's error.
+_CLEAR_MARGIN = 0.8
 Trained = dict[str, Fitted | Predictor]
 
 
 def _trained(chosen: list[Candidate], validation: CrossValidation | None, workspace: Workspace) -> Trained:
-    """One alone has the workers to itself."""
+    """Train the candidates on all runs. Several are a task each, and one alone has the workers to itself."""
     scores = validation.scores if validation else {}
-    jobs = {each.name: partial(each.train, scores[each.name].folds if scores else []) for each in chosen}
+    jobs = {}
+    for candidate in chosen:
+        folds = scores[candidate.name].folds if scores else []
+        jobs[candidate.name] = partial(candidate.train, folds)
     if validation is None or len(jobs) == 1:
         return {name: job(workspace) for name, job in jobs.items()}
-    found = validation.tasks.map(
-        "train", [partial(job, Workspace()) for job in jobs.values()], light=len(validation.rows.runs) <= LIGHT_ROWS
-    )
-    return dict(zip(jobs, found, strict=True))
+    is_light = len(validation.rows.runs) <= LIGHT_ROWS
+    fits = validation.tasks.map("train", [partial(job, Workspace()) for job in jobs.values()], light=is_light)
+    return dict(zip(jobs, fits, strict=True))
 
 
 def _processes(trained: Trained, weights: dict[str, float], validation: CrossValidation) -> Processes | None:
-    """All that were tried. One that was not trained has the hyperparameters of its first fold."""
+    """Return the Gaussian processes that were tried, the best first, which later tell the error at each point.
+
+    One that was not trained has the hyperparameters of its first fold. There are none if the fit rests mostly on more
+    runs than the processes have seen, since they would overstate its error.
+    """
     better_informed = [name for name, score in validation.scores.items() if score.candidate.has_more_runs]
-    if sum(own for name, own in weights.items() if name in better_informed) > 0.5:
+    if sum(weight for name, weight in weights.items() if name in better_informed) > 0.5:
         return None
     records = []
-    for name, score in sorted(validation.scores.items(), key=lambda pair: pair[1].error):
-        if record := getattr(trained.get(name), "process", score.folds[0].process):
+    for score in sorted(validation.scores.values(), key=lambda score: score.error):
+        name = score.candidate.name
+        fit = trained.get(name)
+        record = fit.process if isinstance(fit, Predictor) else score.folds[0].process
+        if record:
             records.append(record._replace(settings={"name": name, "weight": weights.get(name, 0), **record.settings}))
     return Processes(validation.rows.points, validation.rows.values, tuple(records)) if records else None
 
@@ -70,48 +84,76 @@ def _candidates(regression: Regression, workspace: Workspace) -> list[Candidate]
     return candidates
 
 
+class _Comparison(NamedTuple):
+    selection: Selection
+    validation: CrossValidation | None  # None where the candidates' own estimates have decided
+    error_near_rows: float = math.inf  # scaled, where the rows are clustered and stand for where the fit is used
+
+
+def _chosen(candidates: list[Candidate], selection: Selection) -> list[Candidate]:
+    return [candidate for candidate in candidates if candidate.name in selection.weights]
+
+
+def _compared(candidates: list[Candidate], regression: Regression, workspace: Workspace) -> _Comparison:
+    """Select among the candidates, by cross-validation where that is affordable."""
+    dataset = regression.dataset
+    is_table = not dataset.is_on_nets
+    if not regression.compares:
+        return _Comparison(select(candidates, None), None)
+    rows = regression.rows
+    count = len(rows.runs)
+    tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
+    by_group = CrossValidation(rows, folds_of(rows.groups), regression.scaling, tasks)
+    is_minor = by_group.deviation < regression.beside / regression.scaling.scale
+    if not (by_group.is_grouped and dataset.like_its_rows):
+        return _Comparison(select(candidates, by_group, is_minor, is_table), by_group)
+
+    # The fit will be used at points like its rows, so folds of single rows choose. The groups still give the error.
+    numbers = np.arange(count)
+    single_rows = rows._replace(groups=numbers + dataset.starts[-1], weights=np.ones(count))
+    by_row = CrossValidation(single_rows, folds_of(numbers), regression.scaling, tasks)
+    selection = select(candidates, by_row, is_minor, is_table)
+    if not selection.errors:
+        return _Comparison(selection, by_group)
+    by_group.score(_chosen(candidates, selection))
+    return _Comparison(selection, by_group, min(score.error for score in by_row.scores.values()))
+
+
+def _validation_on_all_rows(regression: Regression, workspace: Workspace) -> CrossValidation:
+    rows = regression.all_rows
+    fold_count = 8 if len(rows.runs) <= MOST_CROSS_VALIDATED else 4
+    return CrossValidation(rows, folds_of(rows.groups, fold_count), regression.scaling, workspace.tasks)
+
+
 def _selected(regression: Regression, workspace: Workspace) -> Selected:
-    has_held_out, validation, minor = regression.dataset.held_out is not None, None, False
-    if (regression.compares or not has_held_out) and (count := len(regression.rows.runs)) < FEWEST_POINTS:
-        raise ModelError(f"Only {count} points have a value, too few for a fit. Mend the model, or raise the budget.")
+    """Compare the candidates, train the chosen ones, and return them as one series."""
+    has_held_out = regression.dataset.held_out is not None
+    if regression.compares or not has_held_out:
+        count = len(regression.rows.runs)
+        if count < FEWEST_POINTS:
+            raise ModelError(
+                f"Only {count} points have a value, too few for a fit. Mend the model, or raise the budget."
+            )
     candidates = _candidates(regression, workspace)
-    if regression.compares:
-        tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
-        validation = CrossValidation(regression.rows, folds_of(regression.rows.groups), regression.scaling, tasks)
-        minor = validation.deviation < regression.beside / regression.scaling.scale
-    judge, near = validation, math.inf
-    if validation and validation.is_grouped and regression.dataset.like_its_rows:
-        alone = np.arange(count)
-        rows = regression.rows._replace(groups=alone + regression.dataset.starts[-1], weights=np.ones(count))
-        judge = CrossValidation(rows, folds_of(alone), regression.scaling, tasks)
-    selection = select(candidates, judge, minor, not regression.dataset.is_on_nets)
-    if validation and judge and judge is not validation and selection.errors:  # the groups still give the error
-        validation.score([each for each in candidates if each.name in selection.weights])
-        near = min(each.error for each in judge.scores.values())
-    trained = _trained([each for each in candidates if each.name in selection.weights], validation, workspace)
+    selection, validation, error_near_rows = _compared(candidates, regression, workspace)
+    trained = _trained(_chosen(candidates, selection), validation, workspace)
     processes = _processes(trained, selection.weights, validation) if validation else None
 
-    if validation and (len(trained) > 1 or any(isinstance(each, Predictor) for each in trained.values())):
-        fitted, predictions, distance = distilled_sum(
-            trained, selection.weights, regression, validation, workspace, near
-        )
-        if (selection := reconsidered(selection, distance, validation)).weights.keys() == trained.keys():
-            return Selected(fitted, None if has_held_out else predictions, selection, processes)
-    [candidate] = (each for each in candidates if each.name in selection.weights)
-    series = candidate.fitted or trained[candidate.name]
-    assert isinstance(series, Fitted), "only a series has an estimate without folds"
+    needs_distilling = len(trained) > 1 or any(isinstance(fit, Predictor) for fit in trained.values())
+    if validation and needs_distilling:
+        copy = distilled_sum(trained, selection.weights, regression, validation, workspace, error_near_rows)
+        selection = reconsidered(selection, copy.distance, validation)
+        if selection.weights.keys() == trained.keys():
+            return Selected(copy.fitted, None if has_held_out else copy.predictions, selection, processes)
+
+    [candidate] = _chosen(candidates, selection)
+    fitted = candidate.fitted or trained[candidate.name]
+    assert isinstance(fitted, Fitted), "only a series has an estimate without folds"
     if has_held_out:
-        return Selected(series, None, selection, processes)
-    if validation is None:
-        rows = regression.all_rows
-        validation = CrossValidation(
-            rows,
-            folds_of(rows.groups, 8 if len(rows.runs) <= MOST_CROSS_VALIDATED else 4),
-            regression.scaling,
-            workspace.tasks,
-        )
+        return Selected(fitted, None, selection, processes)
+    validation = validation or _validation_on_all_rows(regression, workspace)
     [score] = validation.score([candidate])
-    return Selected(series, validation.predictions(score.residuals, score.corrected_error), selection, processes)
+    return Selected(fitted, validation.predictions(score.residuals, score.corrected_error), selection, processes)
 
 
 def _error(selected: Selected, regression: Regression) -> float:
@@ -119,17 +161,22 @@ def _error(selected: Selected, regression: Regression) -> float:
 
 
 def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
-    dataset, selected = regression.dataset, _selected(regression, workspace)
+    """Fit one number: select its series, and then allow for noise and for inputs that have few levels."""
+    dataset = regression.dataset
+    selected = _selected(regression, workspace)
     if regression.is_yes_or_no:  # what follows interpolates values between an input's levels
         return selected._replace(is_yes_or_no=True)
     if may_be_noisy(dataset):
         selected = weighed_by_noise(regression, selected, workspace)
-    fitted_on = dataset.inputs
-    if logs := on_logarithms(dataset):
-        other = replace(regression, dataset=replace(dataset, inputs=logs), basis="polynomial")
-        if _error(found := _selected(other, workspace), other) < _CLEARLY * _error(selected, regression):
+
+    fitted_inputs = dataset.inputs
+    log_inputs = on_logarithms(dataset)
+    if log_inputs:
+        log_regression = replace(regression, dataset=replace(dataset, inputs=log_inputs), basis="polynomial")
+        rival = _selected(log_regression, workspace)
+        if _error(rival, log_regression) < _CLEAR_MARGIN * _error(selected, regression):
             # Its processes and its last change are functions of other variables.
-            selected, fitted_on = found._replace(fitted=Fitted(found.fitted.series), processes=None), logs
-    if (series := smoothed(selected.fitted.series, dataset, fitted_on)) is selected.fitted.series:
-        return selected
+            selected = rival._replace(fitted=Fitted(rival.fitted.series), processes=None)
+            fitted_inputs = log_inputs
+    series = smoothed(selected.fitted.series, dataset, fitted_inputs)
     return selected._replace(fitted=selected.fitted._replace(series=series))

@@ -1,4 +1,8 @@
-"""The one rule that chooses among candidates. It knows no fitter by name."""
+"""The one rule that chooses among the candidates for a number. It knows no fitter by name.
+
+The candidates race through the folds of a cross-validation, and those that lose clearly drop out early. The ones that
+polynomials can follow then share a weighted sum (`stacking.py`). Any other candidate must beat that sum outright.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,13 +17,24 @@ from .._series.series import ROUND_OFF
 from .cross_validation import CrossValidation, Score
 from .stacking import stack
 
-_EXACT = 1e-10  # of the values' deviation
-_FAR_BEHIND = 20  # times the best estimate; with many runs, no candidate makes up for that
-_OUTCLASSED = 2.5  # times the least error, once many points are tested
-_EARLY_LEAD = 10  # times the least early error; one that was 5 times behind has won the folds
+# An error below this share of the values' standard deviation is round-off.
+_EXACT = 1e-10
+# With many runs, no candidate makes up for an estimate of so many times the best one.
+_FAR_BEHIND = 20
+# A candidate leaves the race at so many times the least error, once many points are tested.
+_OUTCLASSED = 2.5
+# The same on the first rows alone, which say far less about the folds.
+_EARLY_LEAD = 10
+# A candidate is clearly better if its error is below this share of the other's.
 _CLEAR_MARGIN = 0.7
-_NOISY, _NOISY_LEAD = 0.1, 1.3  # the least error, over the deviation; and times that
-_POOR_COPY = 2  # times a series' error: a sum that no series follows this closely is of no use
+# It is also better if its mean gain in squared error is so many standard errors.
+_SIGNIFICANT_GAIN = 3
+# A table counts as noisy if the least error is above this share of the standard deviation.
+_NOISY_ERROR = 0.1
+# In such a table, a candidate has a share only up to so many times the least error.
+_NOISY_LEAD = 1.3
+# A sum is of no use if its copy as a series loses so many times the error of a candidate that is a series already.
+_POOR_COPY = 2
 
 
 def _estimate(candidate: Candidate) -> float:
@@ -27,87 +42,142 @@ def _estimate(candidate: Candidate) -> float:
 
 
 def _is_exact(candidate: Candidate, validation: CrossValidation) -> bool:
-    scaling, own_error = validation.scaling, candidate.fitted.own_error if candidate.fitted else math.inf
-    floor = _EXACT * validation.deviation + 25 * ROUND_OFF * abs(scaling.origin)
-    if not validation.deviation or max(own_error, candidate.floor) / scaling.scale > floor:
-        return not validation.deviation
+    """Tell whether the candidate matches the runs to round-off, and not merely by having a term for each."""
+    if not validation.deviation:
+        return True
+    scaling = validation.scaling
+    round_off = _EXACT * validation.deviation + 25 * ROUND_OFF * abs(scaling.origin)
+    residual_error = candidate.fitted.own_error if candidate.fitted else math.inf
+    if max(residual_error, candidate.floor) / scaling.scale > round_off:
+        return False
     if not validation.is_grouped or (candidate.fitted and is_well_tested(candidate.fitted, validation.groups)):
         return True
-    return validation.score([candidate], 1)[0].error <= floor  # a term for each design matches a sweep
+    # In a sweep, one term for each group of runs matches them all. Only a fold can tell that from the model's form.
+    [score] = validation.score([candidate], 1)
+    return score.error <= round_off
 
 
 def _promising(candidates: list[Candidate], groups: np.ndarray) -> list[Candidate]:
-    """Without those that the first rows rule out. Where a fold takes many seconds, only the best variants go on."""
-    errors = {each: error for each in candidates if (error := each.early_error(groups)) is not None}
+    """Drop the candidates that the first rows rule out. Where folds are slow, only a fit's best variant goes on."""
+    early_errors = {}
+    for candidate in candidates:
+        error = candidate.early_error(groups)
+        if error is not None:
+            early_errors[candidate] = error
 
-    def is_behind(each: Candidate, other: Candidate) -> bool:
-        alike = len(groups) > TASK_ROWS and each.variant_of == other.variant_of
-        return errors[each] > errors[other] * (1 if alike else _EARLY_LEAD)
+    def is_behind(candidate: Candidate, rival: Candidate) -> bool:
+        must_lead = len(groups) > TASK_ROWS and candidate.variant_of == rival.variant_of
+        return early_errors[candidate] > early_errors[rival] * (1 if must_lead else _EARLY_LEAD)
 
-    return [each for each in candidates if each not in errors or not any(is_behind(each, other) for other in errors)]
+    losers = {candidate for candidate in early_errors if any(is_behind(candidate, rival) for rival in early_errors)}
+    return [candidate for candidate in candidates if candidate not in losers]
+
+
+def _cautious_error(score: Score) -> float:
+    """Return the error that rivals must come near. One that may fail in a tail must not oust them by its folds."""
+    return score.error * (max(1, score.correction) if score.candidate.extrapolates else 1)
 
 
 def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: bool) -> list[Score]:
-    """In rounds of more and more folds, so that little is spent on those that lose clearly."""
-    for stop in sorted({-(-len(validation.folds) // share) for share in (4, 2, 1)}):
-        scores = validation.score(candidates, stop)
-        # One that wins the folds and may fail in a tail must not oust the others; worth 3 times on Flood.
-        sure = min(each.error * (max(1, each.correction) if each.candidate.extrapolates else 1) for each in scores)
-        bar = min(each.error for each in scores) if minor else sure * _OUTCLASSED * (1 + 10 / len(scores[0].residuals))
-        candidates = [each.candidate for each in scores if each.error <= bar]
-    return [validation.scores[each.name] for each in candidates]
+    """Score the candidates on a quarter, a half and all of the folds, and drop the clear losers after each round."""
+    fold_counts = {math.ceil(len(validation.folds) / divisor) for divisor in (4, 2, 1)}
+    for fold_count in sorted(fold_counts):
+        scores = validation.score(candidates, fold_count)
+        if minor:
+            largest_error = min(score.error for score in scores)
+        else:
+            allowance_for_few_points = 1 + 10 / len(scores[0].residuals)
+            largest_error = min(map(_cautious_error, scores)) * _OUTCLASSED * allowance_for_few_points
+        candidates = [score.candidate for score in scores if score.error <= largest_error]
+    return [validation.scores[candidate.name] for candidate in candidates]
 
 
-def _beats(own: np.ndarray, other: np.ndarray, weights: np.ndarray) -> bool:
-    """Of two sets of residuals: clearly; or, as under noise, by little but at many points, which finds a noisy jump."""
-    gains = weights * (other**2 - own**2)
-    clear = root_mean_square(own, weights) < _CLEAR_MARGIN * root_mean_square(other, weights)
-    return clear or bool(gains.mean() * math.sqrt(len(gains)) > 3 * gains.std())
+def _beats(residuals: np.ndarray, leading_residuals: np.ndarray, weights: np.ndarray) -> bool:
+    """Tell whether residuals are clearly smaller than the leader's, or a little smaller at many points.
+
+    The second is a paired t-test, which finds a jump under noise.
+    """
+    if root_mean_square(residuals, weights) < _CLEAR_MARGIN * root_mean_square(leading_residuals, weights):
+        return True
+    gains = weights * (leading_residuals**2 - residuals**2)
+    return bool(gains.mean() * math.sqrt(len(gains)) > _SIGNIFICANT_GAIN * gains.std())
 
 
-def _lead_allowed(candidate: Candidate) -> float:
-    """To another, in a noisy table. The sparse search is unsteady there, and its folds say little of its last fit."""
+def _allowed_lag(candidate: Candidate) -> float:
+    """Return how many times the least error a candidate may have in a noisy table, and still get a share.
+
+    The sparse search is unsteady there, and its folds say little of its last fit. So it must lead.
+    """
     return 1.0 if candidate.fitted and candidate.stackable else _NOISY_LEAD
+
+
+def _only(candidate: Candidate, reason: str) -> Selection:
+    return Selection({candidate.name: 1.0}, {}, f"The fit uses {candidate.name}, {reason}.")
+
+
+def _weights(scores: Sequence[Score], is_noisy: bool) -> dict[str, float]:
+    """Stack the candidates that allow it, and let each other one challenge the leader in turn."""
+    weights, leading_residuals = stack([score for score in scores if score.candidate.stackable], is_noisy)
+    for score in scores:
+        if score.candidate.stackable:
+            continue
+        if not weights or _beats(score.floored_residuals, leading_residuals, score.weights):
+            weights = {score.candidate.name: 1.0}
+            leading_residuals = score.floored_residuals
+    return weights
+
+
+def _in_words(weights: dict[str, float]) -> str:
+    names = sorted(weights, key=lambda name: -weights[name])
+    if len(names) == 1:
+        return names[0]
+    return "a weighted sum: " + listing(f"{name} ({weights[name]:.0%})" for name in names)
 
 
 def select(
     candidates: Sequence[Candidate], validation: CrossValidation | None, minor: bool = False, table: bool = False
 ) -> Selection:
-    """The stackable candidates that survive the folds share one sum. Each other one, in turn, must beat the leader.
+    """Give the candidates their weights, and say why.
 
-    Without folds, the estimates decide. A ``minor`` part of a whole goes to the winner of the first round.
-    In a noisy ``table``, the folds count as they are, and only candidates near the lead have a share.
+    Without a `validation`, their own estimates decide. A `minor` part of a larger whole goes to the winner of the
+    first round. In a noisy `table`, the folds count without corrections, and only candidates near the lead get a share.
     """
-    best = min(candidates, key=_estimate)
+    favourite = min(candidates, key=_estimate)
     if len(candidates) == 1:
-        return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, the only candidate.")
-    if validation and _is_exact(best, validation):
-        return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, since that matches the runs to round-off.")
-    left = list(candidates)
+        return _only(favourite, "the only candidate")
+    if validation and _is_exact(favourite, validation):
+        return _only(favourite, "since that matches the runs to round-off")
+    entrants = list(candidates)
     if validation and len(validation.folds) == 1:
-        left = [each for each in left if each.estimate is None or each.estimate <= _FAR_BEHIND * _estimate(best)]
-    if validation is None or len(left) == 1:
-        return Selection({best.name: 1.0}, {}, f"The fit uses {best.name}, whose residual promised the least error.")
+        largest = _FAR_BEHIND * _estimate(favourite)
+        entrants = [entrant for entrant in entrants if entrant.estimate is None or entrant.estimate <= largest]
+    if validation is None or len(entrants) == 1:
+        return _only(favourite, "whose residual promised the least error")
 
-    scores = _race(_promising(left, validation.rows.groups), validation, minor)
-    least = min(each.error for each in scores)
-    if noisy := table and least > _NOISY * validation.deviation:
-        scores = [each for each in scores if each.error <= least * _lead_allowed(each.candidate)]
-    weights, residuals = stack([each for each in scores if each.candidate.stackable], noisy)
-    for score in (each for each in scores if not each.candidate.stackable):
-        if not weights or _beats(score.lifted, residuals, score.weights):
-            weights, residuals = {score.candidate.name: 1.0}, score.lifted
+    scores = _race(_promising(entrants, validation.rows.groups), validation, minor)
+    least_error = min(score.error for score in scores)
+    is_noisy = table and least_error > _NOISY_ERROR * validation.deviation
+    if is_noisy:
+        scores = [score for score in scores if score.error <= least_error * _allowed_lag(score.candidate)]
+    weights = _weights(scores, is_noisy)
     errors = {name: score.error / (validation.deviation or 1) for name, score in validation.scores.items()}
-    shares = listing(f"{name} ({weights[name]:.0%})" for name in sorted(weights, key=lambda name: -weights[name]))
-    chosen = f"a weighted sum: {shares}" if len(weights) > 1 else next(iter(weights))
-    return Selection(weights, errors, f"Cross-validation of {len(left)} candidates chose {chosen}.")
+    return Selection(weights, errors, f"Cross-validation of {len(entrants)} candidates chose {_in_words(weights)}.")
 
 
 def reconsidered(selection: Selection, distance: float, validation: CrossValidation) -> Selection:
-    """Once it is known how much the chosen sum loses in distillation."""
-    scores = {name: each for name, each in validation.scores.items() if each.candidate.fitted}
-    errors = {name: max(each.corrected_error, each.floor) for name, each in scores.items()}
-    if not errors or distance <= _POOR_COPY * errors[best := min(errors, key=errors.__getitem__)]:
+    """Prefer a candidate that is a series already, if the chosen sum has lost too much in becoming one.
+
+    `distance` is that loss, as a scaled root mean square.
+    """
+    errors = {
+        name: max(score.corrected_error, score.floor)
+        for name, score in validation.scores.items()
+        if score.candidate.fitted
+    }
+    if not errors:
+        return selection
+    best = min(errors, key=errors.__getitem__)
+    if distance <= _POOR_COPY * errors[best]:
         return selection
     reason = f"The fit uses {best}, which errs less than the choice of cross-validation would as a series."
     return selection._replace(weights={best: 1.0}, reason=reason)

@@ -1,6 +1,7 @@
 """Stacking: the weighted sum of candidates that has the least error in the folds (Breiman 1996)."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,50 +9,79 @@ from .._data.folds import root_mean_square
 from .._kernels.one_thread import one_thread
 from .cross_validation import Score
 
+# A series lags behind a process if it has so many times its error in the folds.
 _FAR_BEHIND = 2.0
-_LIKE_THE_FOLDS = 4.0  # what a correction has above this lies in tails, where errors do not cancel as in the folds
+# What a correction has above this factor lies in tails, where errors do not cancel as they do in the folds.
+_LIKE_THE_FOLDS = 4.0
+# A candidate with a smaller weight is not worth training.
+_LEAST_WEIGHT = 0.02
+
+
+class Stacked(NamedTuple):
+    weights: dict[str, float]  # those above 0, by the candidate's name
+    residual_sizes: np.ndarray  # of the sum, by tested run
 
 
 def stacking_weights(residuals: np.ndarray) -> np.ndarray:
-    """Weights that add up to 1, are not negative, and give ``(points, candidates)`` residuals the least squares."""
+    """Return the weights that give the sum of ``(points, candidates)`` residuals the least squares.
+
+    They add up to 1, and none is negative. Non-negative least squares finds them up to a factor, if one more row
+    asks for a sum of 1.
+    """
     from scipy.optimize import nnls  # slow to load
 
-    sizes = np.sqrt(np.mean(residuals**2, axis=0))
-    if sizes.min() == 0:
-        return np.eye(len(sizes))[np.argmin(sizes)]
+    points, candidates = residuals.shape
+    errors = np.sqrt(np.mean(residuals**2, axis=0))
+    if errors.min() == 0:
+        return np.eye(candidates)[np.argmin(errors)]
     # A small ridge keeps few points from choosing between candidates that are about as good.
-    scaled, count = residuals / sizes, len(residuals)
-    matrix = np.vstack([scaled, np.sqrt(2) * np.eye(len(sizes)), np.sqrt(count) * sizes.min() / sizes])
+    ridge = np.sqrt(2) * np.eye(candidates)
+    sum_row = np.sqrt(points) * errors.min() / errors
+    matrix = np.vstack([residuals / errors, ridge, sum_row])
+    targets = np.append(np.zeros(points + candidates), 1.0)
     with one_thread():
-        weights = nnls(matrix, np.append(np.zeros(len(matrix) - 1), 1.0))[0] / sizes
-    weights[weights < 0.02 * weights.sum()] = 0
+        solution, _ = nnls(matrix, targets)
+    weights = solution / errors
+    weights[weights < _LEAST_WEIGHT * weights.sum()] = 0
     return weights / weights.sum()
 
 
 def _noise_share(scores: Sequence[Score]) -> float:
-    """Of the squared error: the least that any candidate sees."""
-    shares = [[fold.noise_share for fold in score.folds if fold.noise_share is not None] for score in scores]
-    return min((float(np.mean(own)) for own in shares if own), default=0.0)
+    """Return the least share of its squared error that any candidate takes for noise."""
+    mean_shares = []
+    for score in scores:
+        shares = [fold.noise_share for fold in score.folds if fold.noise_share is not None]
+        if shares:
+            mean_shares.append(float(np.mean(shares)))
+    return min(mean_shares, default=0.0)
 
 
-def _correction(score: Score, scores: Sequence[Score]) -> float:
-    """A series is blind to the tails. It is no safer there than a process that sees them, and that fits far better."""
-    best = min(scores, key=lambda each: each.error)
+def _correction(score: Score, best: Score) -> float:
+    """Return the factor from a candidate's error in the folds to that of its final fit.
+
+    A series cannot see its error in the tails. It is no safer there than a process that does, and that fits far better.
+    """
     is_behind = score.candidate.fitted and best.candidate.extrapolates and score.error > _FAR_BEHIND * best.error
     return max(score.correction, best.correction) if is_behind else score.correction
 
 
-def stack(scores: Sequence[Score], noisy: bool = False) -> tuple[dict[str, float], np.ndarray]:
-    """The weights above 0, by name, and the sizes of the sum's residuals."""
+def stack(scores: Sequence[Score], is_noisy: bool = False) -> Stacked:
+    """Weigh the candidates by their residuals in the folds, each corrected to the size that its final fit will have."""
     if not scores:
-        return {}, np.empty(0)
-    residuals = np.column_stack([each.residuals for each in scores])
+        return Stacked({}, np.empty(0))
+    residuals = np.column_stack([score.residuals for score in scores])
+    point_weights = scores[0].weights
+    best = min(scores, key=lambda score: score.error)
     # Noise is the same for every candidate and every fit, and no correction may make one look better on it.
-    corrections = np.array([_correction(each, scores) for each in scores]) ** (0 if noisy else 1 - _noise_share(scores))
-    unseen, point_weights = np.maximum(corrections - _LIKE_THE_FOLDS, 0), scores[0].weights
-    seen = residuals * (corrections - unseen) * np.sqrt(point_weights)[:, None]
-    unseen *= [root_mean_square(each.residuals, point_weights) for each in scores]
-    apart = np.diag(unseen * np.sqrt(point_weights.sum()))[unseen > 0]
-    weights = stacking_weights(np.vstack([seen, apart]))
-    named = {each.candidate.name: own for each, own in zip(scores, weights.tolist(), strict=True) if own}
-    return named, np.hypot(np.sum(residuals * weights, axis=1), np.hypot.reduce(unseen * weights))
+    correctable_share = 0 if is_noisy else 1 - _noise_share(scores)
+    corrections = np.array([_correction(score, best) for score in scores]) ** correctable_share
+
+    tail_corrections = np.maximum(corrections - _LIKE_THE_FOLDS, 0)
+    fold_rows = residuals * (corrections - tail_corrections) * np.sqrt(point_weights)[:, None]
+    # Each error in the tails gets a row of its own, so that no other candidate's can cancel it.
+    tail_errors = tail_corrections * [root_mean_square(score.residuals, point_weights) for score in scores]
+    tail_rows = np.diag(tail_errors * np.sqrt(point_weights.sum()))[tail_errors > 0]
+    weights = stacking_weights(np.vstack([fold_rows, tail_rows]))
+
+    by_name = {score.candidate.name: weight for score, weight in zip(scores, weights.tolist(), strict=True) if weight}
+    return Stacked(by_name, np.hypot(np.sum(residuals * weights, axis=1), np.hypot.reduce(tail_errors * weights)))

@@ -1,4 +1,8 @@
-"""The goal of a surrogate that is good everywhere: runs fill the gaps that others leave."""
+"""The goal of a surrogate that is good everywhere: runs fill the gaps that others leave.
+
+The acquisition is the reduction of the integrated posterior variance, for the outputs' leading principal components.
+Where there are too many runs for that, each new point is the candidate that is farthest from all others.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,50 +22,82 @@ from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, nets_serve, search_for
 
-_MOST_CELLS, _COMPONENTS = 64, 3
-_SHORTER, _TRUST, _MOST_UNEQUAL, _LOG_NOISE = 1.0, 0.5, 3.0, -14.0  # for the logs of the inverse lengths
-_CANDIDATES, _HELD_RUNS, _LARGEST_BATCH = 1024, 1024, 128
+# The cells of all outputs that are looked at.
+_MOST_CELLS = 64
+# The principal components that count: up to so many, with at least this share of the first one's size.
+_MOST_COMPONENTS = 3
+_LEAST_COMPONENT_SHARE = 0.3
+# The wary process adds this to the usual logarithms of the inverse lengths.
+_SHORTER = 1.0
+# It keeps this share of the learned differences between those logarithms, which count up to a limit.
+_TRUST = 0.5
+_MOST_UNEQUAL = 3.0
+# The logarithm of its noise variance, which only keeps it stable.
+_LOG_NOISE = -14.0
+# The points among which a batch is chosen.
+_CANDIDATES = 1024
+# Beyond so many runs, or so large a batch, processes are too slow.
+_MOST_RUNS = 1024
+_LARGEST_BATCH = 128
 
 
 @public
 @dataclass(frozen=True)
 class Accuracy(Goal):
-    """Choose the runs that make the surrogate best everywhere, a few at a time, by what the earlier ones show."""
+    """Choose the runs that make the surrogate best everywhere, a few at a time, by what the earlier ones show.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(20, goal=distnet.Accuracy(), effort="quick")
+    >>> distnet.approximate(lambda x: x[:, 0] * x[:, 1], 2, method, seed=1).evaluations
+    20
+    """
 
 
-def _components(quantities: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The leading ones of the ``first`` runs, in which each cell counts alike."""
-    units = np.abs(first).max(axis=0) + 1e-300
-    centres, spreads = (first / units).mean(axis=0), (first / units).std(axis=0) + 1e-9
-    _, sizes, directions = np.linalg.svd((first / units - centres) / spreads, full_matrices=False)
-    return np.asarray((quantities / units - centres) / spreads @ directions[sizes >= 0.3 * sizes[0]][:_COMPONENTS].T)
+def _components(quantities: np.ndarray, training: np.ndarray) -> np.ndarray:
+    """Project quantities on the leading principal components of the `training` ones. Each cell counts alike."""
+    units = np.abs(training).max(axis=0) + 1e-300
+    training = training / units
+    centres = training.mean(axis=0)
+    spreads = training.std(axis=0) + 1e-9
+    _, sizes, directions = np.linalg.svd((training - centres) / spreads, full_matrices=False)
+    leading = directions[sizes >= _LEAST_COMPONENT_SHARE * sizes[0]][:_MOST_COMPONENTS]
+    return np.asarray((quantities / units - centres) / spreads @ leading.T)
 
 
 def _tempered(matern: Hyperparameters) -> Hyperparameters:
-    """What few runs suggest may be far off, so a process with short and more equal lengths has a say too."""
-    lengths = matern.parameters[:-1]
-    own = matern.covariance.start() + _SHORTER + _TRUST * np.maximum(lengths - lengths.max(), -_MOST_UNEQUAL)
-    return matern._replace(parameters=np.append(own, _LOG_NOISE))
+    """Return a wary process, with shorter and more equal lengths. What few runs suggest may be far off."""
+    learned = matern.parameters[:-1]
+    differences = np.maximum(learned - learned.max(), -_MOST_UNEQUAL)
+    log_inverse_lengths = matern.covariance.start() + _SHORTER + _TRUST * differences
+    return matern._replace(parameters=np.append(log_inverse_lengths, _LOG_NOISE))
 
 
 def _farthest(known: np.ndarray, candidates: np.ndarray, feasibility: np.ndarray, count: int) -> list[int]:
+    """Choose candidates by greedy maximin distance, from the `known` points and from each other."""
     from scipy.spatial import KDTree
 
-    spreads, taken = candidates.std(axis=0) + 1e-100, list[int]()
-    gaps = KDTree(known / spreads).query(candidates / spreads)[0]
+    spreads = candidates.std(axis=0) + 1e-100
+    gaps, _ = KDTree(known / spreads).query(candidates / spreads)
+    chosen = []
     for _ in range(min(count, len(candidates))):
-        taken.append(int(np.argmax(gaps * feasibility)))
-        gaps = np.minimum(gaps, np.linalg.norm((candidates - candidates[taken[-1]]) / spreads, axis=1))
-    return taken
+        best = int(np.argmax(gaps * feasibility))
+        chosen.append(best)
+        gaps = np.minimum(gaps, np.linalg.norm((candidates - candidates[best]) / spreads, axis=1))
+    return chosen
 
 
 class _GapSearch(GoalSearch):
     def __init__(self, goal: Accuracy, inputs: Inputs, outputs: Outputs) -> None:
-        each = max(1, _MOST_CELLS // len(outputs.names))
-        self._cells = np.concatenate([own.start + evenly(own.stop - own.start, each) for own in outputs.cells.values()])
+        per_output = max(1, _MOST_CELLS // len(outputs.names))
+        self._cells = np.concatenate(
+            [cells.start + evenly(cells.stop - cells.start, per_output) for cells in outputs.cells.values()]
+        )
 
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
-        return np.where(np.isfinite(own := values[:, self._cells]), own, 0)
+        sampled = values[:, self._cells]
+        return np.where(np.isfinite(sampled), sampled, 0)
 
     def _beliefs(
         self, observed: Observations, candidates: np.ndarray, weights: np.ndarray
@@ -69,16 +105,17 @@ class _GapSearch(GoalSearch):
         """Return two beliefs for each leading component, with weights that make them all count alike."""
 
         def learn(known: np.ndarray, quantities: np.ndarray) -> tuple[np.ndarray, list[list[Hyperparameters]]]:
-            rows, learner = evenly(len(known), observed.most_learned), observed.learner
+            rows = evenly(len(known), observed.most_learned)
+            learner = observed.learner
             columns = _components(quantities[rows], quantities[rows]).T
             return quantities[rows], [
-                [learner.matern(known[rows], own), learner.weighted(known[rows], own)] for own in columns
+                [learner.matern(known[rows], column), learner.weighted(known[rows], column)] for column in columns
             ]
 
-        first, learned = observed.learned("components", learn)
+        training, learned = observed.learned("components", learn)
         variables = np.vstack([observed.out, candidates])
         weighted = []
-        for members, values in zip(learned, _components(observed.quantities, first).T, strict=True):
+        for members, values in zip(learned, _components(observed.quantities, training).T, strict=True):
             processes = [GaussianProcess(member, observed.variables, values) for member in members]
             mixture = ProcessMixture.by_cross_validation(Transform(), processes, values, np.ones(len(values)))
             observed.note_scatter(0, mixture, values)
@@ -92,17 +129,22 @@ class _GapSearch(GoalSearch):
         return weighted
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
-        space, out = observed.space, observed.out
-        is_held = len(observed.tried) + len(out) + count <= _HELD_RUNS and count <= _LARGEST_BATCH
-        scores = normal_net(space.dim, _CANDIDATES if is_held else max(_CANDIDATES, 4 * count), rng)
-        is_new = observed.unseen(points := space.points(scores))
-        if not len(points := points[is_new]):
+        space = observed.space
+        uses_processes = len(observed.tried) + len(observed.out) + count <= _MOST_RUNS and count <= _LARGEST_BATCH
+        scores = normal_net(space.dim, _CANDIDATES if uses_processes else max(_CANDIDATES, 4 * count), rng)
+        points = space.points(scores)
+        is_new = observed.unseen(points)
+        points = points[is_new]
+        if not len(points):
             return Proposal(points)
-        feasibility = observed.feasibility(variables := space.at_scores(scores[is_new]))
-        if not is_held:
-            return Proposal(points[_farthest(np.vstack([observed.tried, out]), variables, feasibility, count)])
-        weighted = self._beliefs(observed, variables, feasibility)
-        return Proposal(points[by_variance_reduction(weighted, len(out), count, feasibility)])
+        variables = space.at_scores(scores[is_new])
+        feasibility = observed.feasibility(variables)
+        if uses_processes:
+            beliefs = self._beliefs(observed, variables, feasibility)
+            chosen = by_variance_reduction(beliefs, len(observed.out), count, feasibility)
+        else:
+            chosen = _farthest(np.vstack([observed.tried, observed.out]), variables, feasibility, count)
+        return Proposal(points[chosen])
 
 
 nets_serve.register(Accuracy, lambda _: True)
