@@ -1,8 +1,12 @@
-"""Shapley effects: each input's fair share of the variance."""
+"""Shapley effects: each input's fair share of the variance (Owen 2014).
+
+Orthogonal terms of a series give them exactly. The rest is sampled over random orders of the inputs (Song, Nelson and
+Staum 2016). The inputs may be joined in groups, which are then the players.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +25,26 @@ from .fit import Fit
 from .groups import Grouping, merged, split_blocks
 from .nearest_shapley import play
 
-_PRINTED = 12  # inputs
-_BATCHES, _STUDENT = 8, 2.365
-_MOST_PAIRS, _MOST_COORDINATES, _MOST_VALUES, _MOST_WORK = 1 << 20, 1 << 26, 1 << 22, 1 << 32
-_MOST_ORDERS, _MOST_FACTORING = 1 << 13, 1 << 30
+if TYPE_CHECKING:
+    import pandas
 
-Forms = dict[int, np.ndarray]  # by group, the part of the components' covariance that it earns
+# The inputs that a printed table lists.
+_PRINTED = 12
+# The independent batches of a sample, and Student's 97.5% quantile for so many.
+_BATCHES = 8
+_STUDENT = 2.365
+# Limits on a whole sample: its pairs of points, their coordinates and values at all steps, and its multiplications.
+_MOST_PAIRS = 1 << 20
+_MOST_COORDINATES = 1 << 26
+_MOST_VALUES = 1 << 22
+_MOST_WORK = 1 << 32
+# Limits on its orders: their number, the work of a QR factorisation for each, and the entries of their covariances.
+_MOST_ORDERS = 1 << 13
+_MOST_FACTORING = 1 << 30
+_MOST_COVARIANCES = 1 << 25
+
+# By group, the part of the components' covariance matrix that it earns. That is a quadratic form in a cell's loadings.
+Forms = dict[int, np.ndarray]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,142 +67,180 @@ class ShapleyEffects:
 
     @property
     def aggregate(self) -> "ShapleyEffects":
-        """Of all cells, weighted by their variance."""
+        """The effects of all cells together, each weighted by its variance."""
         return self._aggregate or self
 
-    def to_dataframe(self) -> Any:
-        """One row per input, of the `aggregate`."""
-        pandas, own = import_pandas(), self.aggregate
-        columns = {"effect": own.effects, "low": own.interval[:, 0], "high": own.interval[:, 1]}
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """Return the `aggregate` as a table, with a row for each input and the columns effect, low and high."""
+        pandas = import_pandas()
+        low, high = self.aggregate.interval.T
+        columns = {"effect": self.aggregate.effects, "low": low, "high": high}
         return pandas.DataFrame(columns, index=pandas.Index(self.names, name="input"))
 
     def _table(self) -> tuple[list[str], list[list[str]], str]:
-        own, order = self.aggregate, np.argsort(-self.aggregate.effects, kind="stable")
-        rows = [[self.names[j], with_range(own.effects[j], own.interval[j])] for j in order]
-        title = "Shapley effects" + " of all cells, weighted by variance" * (own is not self)
+        """Return the header, the rows and the title of a printed table, with the largest effect first."""
+        aggregate = self.aggregate
+        order = np.argsort(-aggregate.effects, kind="stable")
+        rows = [[self.names[j], with_range(aggregate.effects[j], aggregate.interval[j])] for j in order]
+        title = "Shapley effects" if aggregate is self else "Shapley effects of all cells, weighted by variance"
         return ["input", "share of variance [95% interval]"], rows, title
 
     def __repr__(self) -> str:
         header, rows, title = self._table()
-        rest = [f"and {len(rows) - _PRINTED:,} smaller inputs"] * (len(rows) > _PRINTED)
-        return "\n".join([title, *text_table(header, rows[:_PRINTED]), *rest])
+        lines = [title, *text_table(header, rows[:_PRINTED])]
+        if len(rows) > _PRINTED:
+            lines.append(f"and {len(rows) - _PRINTED:,} smaller inputs")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return table(*self._table())
 
 
 class EffectsByName(ByName):
-    """Those of each output. Their arrays are here too: stacked if all outputs are numbers, else in a dict."""
+    """The `ShapleyEffects` of each output, by its name.
+
+    `effects` and `interval` have the arrays of all outputs: stacked if all are numbers, and otherwise in a dict.
+    """
 
     def __init__(self, entries: dict[str, ShapleyEffects], weights: np.ndarray) -> None:
         super().__init__(entries)
-        self.names, own = next(iter(entries.values())).names, [each.aggregate for each in entries.values()]
-        shares = (np.nan_to_num(weights) / (np.nanmax(weights) or 1)) ** 2 * [each.effects.any() for each in own]
-        effects, interval = (np.array([getattr(each, field) for each in own]) for field in ("effects", "interval"))
+        aggregates = [entry.aggregate for entry in entries.values()]
+        self.names = aggregates[0].names
+        varies = [aggregate.effects.any() for aggregate in aggregates]
+        shares = (np.nan_to_num(weights) / (np.nanmax(weights) or 1)) ** 2 * varies
         shares /= shares.sum() or 1
-        self.aggregate = ShapleyEffects(self.names, shares @ effects, np.tensordot(shares, interval, 1))
+        effects = np.array([aggregate.effects for aggregate in aggregates])
+        intervals = np.array([aggregate.interval for aggregate in aggregates])
+        self.aggregate = ShapleyEffects(self.names, shares @ effects, np.tensordot(shares, intervals, 1))
 
-    def _each(self, field: str) -> Any:
-        found = {name: getattr(each, field) for name, each in self.items()}
-        return np.array(list(found.values())) if all(each.effects.ndim == 1 for each in self.values()) else found
+    def _gathered(self, field: str) -> np.ndarray | dict[str, np.ndarray]:
+        arrays = {name: getattr(entry, field) for name, entry in self.items()}
+        are_numbers = all(entry.effects.ndim == 1 for entry in self.values())
+        return np.array(list(arrays.values())) if are_numbers else arrays
 
-    effects = property(lambda self: self._each("effects"))
-    interval = property(lambda self: self._each("interval"))
+    effects = property(lambda self: self._gathered("effects"))
+    interval = property(lambda self: self._gathered("interval"))
 
     def _sections(self) -> dict[str, Any]:
         return self._by_output(self.aggregate)
 
 
 def _exact(bundle: Bundle, rows: np.ndarray, places: np.ndarray) -> Forms:
-    """The groups that a term touches share its variance equally."""
+    """Share the variance of each of these orthogonal terms equally among the groups that it touches."""
     terms = merged(bundle.terms.take(rows), places)
-    parts = (bundle.matrix[rows] / np.sqrt(np.maximum(terms.lengths, 1))[:, None])[terms.owners]
+    by_factor = (bundle.matrix[rows] / np.sqrt(np.maximum(terms.lengths, 1))[:, None])[terms.owners]
     order = np.argsort(terms.inputs, kind="stable")
     groups, starts = np.unique(terms.inputs[order], return_index=True)
-    return {group: own.T @ own for group, own in zip(groups.tolist(), np.split(parts[order], starts[1:]), strict=False)}
+    by_group = np.split(by_factor[order], starts[1:])
+    return {group: shares.T @ shares for group, shares in zip(groups.tolist(), by_group, strict=False)}
 
 
 def _entangled(bundle: Bundle, inputs: Inputs) -> np.ndarray:
-    """The terms whose inputs all are correlated, or meet a correlated one in a term. The others are orthogonal."""
-    terms, owners = bundle.terms, bundle.terms.owners
-    touched = owners[np.isin(terms.inputs, inputs.copula.members if inputs.copula else [])]
-    outside = owners[~np.isin(terms.inputs, terms.inputs[np.isin(owners, touched)])]
-    return np.setdiff1d(bundle.varying, outside)
+    """Return the terms whose inputs all are correlated, or meet a correlated one in a term. The rest are orthogonal."""
+    terms = bundle.terms
+    correlated = inputs.copula.members if inputs.copula else np.empty(0, int)
+    touched_terms = terms.owners[np.isin(terms.inputs, correlated)]
+    entangled_inputs = terms.inputs[np.isin(terms.owners, touched_terms)]
+    other_terms = terms.owners[~np.isin(terms.inputs, entangled_inputs)]
+    return np.setdiff1d(bundle.varying, other_terms)
 
 
 class _Game(NamedTuple):
     """Two points agree in more and more inputs, in a random order, and each step's gain goes to its input.
 
-    The best linear function plays the same game in closed form, so only what is not linear is sampled.
+    The best linear function is a control variate. Its effects have a closed form, so only the rest is sampled.
     """
 
     response: Response
     groups: np.ndarray  # of each column, counted from 0
     factor: np.ndarray  # from independent scores to the inputs'
-    slopes: np.ndarray  # (columns, components)
+    slopes: np.ndarray  # (columns, components), of the linear function
+
+    def _components(self, scores: np.ndarray) -> np.ndarray:
+        """Return the ``(orders, pairs, components)`` values at ``(orders, pairs, columns)`` scores."""
+        orders, pairs, dim = scores.shape
+        return self.response.components(scores.reshape(-1, dim)).reshape(orders, pairs, -1)
 
     def play(self, orders: int, pairs: int, rng: np.random.Generator) -> np.ndarray:
-        """``(groups, components, components)``, from so many ``pairs`` of points for each of the ``orders``."""
-        dim, keys = len(self.groups), rng.random((orders // 2, len(self.groups)))
-        order = np.argsort(np.vstack([keys, -keys])[:, self.groups], axis=1, kind="stable")
+        """Return ``(groups, components, components)`` forms, from so many orders and pairs of points for each."""
+        dim, components = self.slopes.shape
+        keys = rng.random((orders // 2, dim))
+        # Each order comes with its reverse, and keeps a group's columns together.
+        permutations = np.argsort(np.vstack([keys, -keys])[:, self.groups], axis=1, kind="stable")
         # Each axis is what its input adds to those before it.
-        axes = np.linalg.qr(self.factor[order].transpose(0, 2, 1))[0].transpose(2, 0, 1)
-        goal, moving = rng.standard_normal((2, orders, pairs, dim))
-        way, shape = goal - moving, (orders, pairs, self.slopes.shape[1])
-        ends, now = (
-            np.array([self.response.components(each.reshape(-1, dim)).reshape(shape), each @ self.slopes])
-            for each in (goal, moving)
-        )
-        forms = np.zeros((self.groups.max() + 1, shape[2], shape[2]))
-        for axis, players in zip(axes, order.T, strict=True):
-            lengths, slopes = way @ axis[:, :, None], (axis @ self.slopes)[:, None]
-            moving += lengths * axis[:, None]
-            then = np.array(
-                [self.response.components(moving.reshape(-1, dim)).reshape(shape), now[1] + lengths * slopes]
-            )
-            whole, linear = (ends - (now + then) / 2).swapaxes(2, 3) @ (then - now) / pairs
-            np.add.at(forms, self.groups[players], whole - linear + slopes.swapaxes(1, 2) @ slopes)
-            now = then
+        orthonormal, _ = np.linalg.qr(self.factor[permutations].transpose(0, 2, 1))
+        axes = orthonormal.transpose(2, 0, 1)
+        target, moving = rng.standard_normal((2, orders, pairs, dim))
+        difference = target - moving
+
+        # Each array of values holds those of the model, and then those of the linear function.
+        at_target = np.array([self._components(target), target @ self.slopes])
+        before = np.array([self._components(moving), moving @ self.slopes])
+        forms = np.zeros((self.groups.max() + 1, components, components))
+        for axis, columns in zip(axes, permutations.T, strict=True):
+            step_lengths = difference @ axis[:, :, None]
+            slopes = (axis @ self.slopes)[:, None]
+            moving += step_lengths * axis[:, None]
+            after = np.array([self._components(moving), before[1] + step_lengths * slopes])
+            gain, linear_gain = (at_target - (before + after) / 2).swapaxes(2, 3) @ (after - before) / pairs
+            exact_linear_gain = slopes.swapaxes(1, 2) @ slopes
+            np.add.at(forms, self.groups[columns], gain - linear_gain + exact_linear_gain)
+            before = after
         return forms / orders
 
 
+def _batch_size(dim: int, components: int, coefficients: int) -> tuple[int, int]:
+    """Return the orders of one batch, which are an even number, and the pairs of points for each order."""
+    all_orders = min(_MOST_ORDERS, _MOST_FACTORING // dim**3, _MOST_COVARIANCES // components**2)
+    orders = max(2, all_orders // _BATCHES // 2 * 2)
+    all_pairs = min(
+        _MOST_PAIRS, _MOST_COORDINATES // dim**2, _MOST_VALUES // components, _MOST_WORK // (dim * coefficients)
+    )
+    return orders, max(4, all_pairs // (orders * _BATCHES))
+
+
 def _sampled(bundle: Bundle, inputs: Inputs, places: np.ndarray, seed: int) -> list[Forms]:
-    """One for each batch."""
+    """Estimate the forms once for each batch."""
     from scipy.stats import qmc
 
-    response, rng = Response(bundle, inputs), np.random.default_rng(seed)
-    dim, (players, groups) = len(response.columns), np.unique(places[response.columns], return_inverse=True)
-    if any(each.rows is not None for each in response.blocks):
-        return [dict(zip(players.tolist(), play(response, groups, rng), strict=True)) for _ in range(_BATCHES)]
-    scores = scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(12, (4 * dim).bit_length())))
-    slopes = np.linalg.lstsq(np.column_stack([scores, np.ones(len(scores))]), response.components(scores))[0][:-1]
-    game = _Game(response, groups, couple(response.blocks, np.eye(dim)).T, slopes)
-    width = slopes.shape[1]
-    orders = max(2, min(_MOST_ORDERS, _MOST_FACTORING // dim**3, (1 << 25) // width**2) // _BATCHES // 2 * 2)
-    affordable = _MOST_COORDINATES // dim**2, _MOST_VALUES // width, _MOST_WORK // (dim * bundle.matrix.size)
-    pairs = max(4, min(_MOST_PAIRS, *affordable) // (orders * _BATCHES))
-    return [dict(zip(players.tolist(), game.play(orders, pairs, rng), strict=True)) for _ in range(_BATCHES)]
+    response = Response(bundle, inputs)
+    rng = np.random.default_rng(seed)
+    dim = len(response.columns)
+    players, groups = np.unique(places[response.columns], return_inverse=True)
+    if any(block.rows is not None for block in response.blocks):  # the inputs are joint samples
+        batches = [play(response, groups, rng) for _ in range(_BATCHES)]
+    else:
+        scores = scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(12, (4 * dim).bit_length())))
+        linear_fit, *_ = np.linalg.lstsq(np.column_stack([scores, np.ones(len(scores))]), response.components(scores))
+        slopes = linear_fit[:-1]
+        game = _Game(response, groups, couple(response.blocks, np.eye(dim)).T, slopes)
+        orders, pairs = _batch_size(dim, slopes.shape[1], bundle.matrix.size)
+        batches = [game.play(orders, pairs, rng) for _ in range(_BATCHES)]
+    return [dict(zip(players.tolist(), forms, strict=True)) for forms in batches]
 
 
 def _variances(forms: Forms, loadings: np.ndarray, groups: int) -> np.ndarray:
-    """``(cells, groups)``"""
+    """Return the ``(cells, groups)`` variances that the groups earn."""
     variances = np.zeros((loadings.shape[1], groups))
     for group, form in forms.items():
         variances[:, group] = np.sum(form @ loadings * loadings, axis=0)
     return variances
 
 
+def _normalised(variances: np.ndarray) -> np.ndarray:
+    return np.asarray(variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300))
+
+
 def _shares(parts: list[np.ndarray], share_error: ShareError, groups: Grouping) -> tuple[np.ndarray, np.ndarray]:
     """Return the effects and their intervals, from the exact variances followed by each batch's sampled ones."""
     exact, *batches = parts
-    variances = exact + np.maximum(np.mean(batches, axis=0), 0) if batches else exact
-    whole = np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
-    interval = share_error.interval(variances / whole)
+    effects = _normalised(exact + np.maximum(np.mean(batches, axis=0), 0) if batches else exact)
+    interval = share_error.interval(effects)
     if batches:
-        each = (exact + batches) / np.maximum((exact + batches).sum(axis=-1, keepdims=True), 1e-300)
-        interval += (_STUDENT * each.std(axis=0, ddof=1) / math.sqrt(_BATCHES))[..., None] * [-1, 1]
+        sampling_margin = _STUDENT * _normalised(exact + batches).std(axis=0, ddof=1) / math.sqrt(_BATCHES)
+        interval += sampling_margin[..., None] * [-1, 1]
     interval[..., list(groups.fixed), :] = 0
-    return variances / whole, np.clip(interval, 0, 1)
+    return effects, np.clip(interval, 0, 1)
 
 
 def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:

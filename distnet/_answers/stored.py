@@ -36,62 +36,82 @@ from .fit import Fit
 from .shared_runs import RunSharing
 
 Arrays = dict[str, np.ndarray]
+# The JSON of each Gaussian process of one component.
+ProcessSettings = list[dict[str, Any]]
+# How the names of the arrays begin that are no part of the series itself.
 _BESIDE_THE_SERIES = "anchors", "process_", "local_", "focus_", "drawn", "noise", "extremes"
 
 
-def _plain(owner: Any, *but: str) -> dict[str, Any]:
-    return {own.name: np.asarray(getattr(owner, own.name)).tolist() for own in fields(owner) if own.name not in but}
+def _plain(dataclass: Any, *omitted: str) -> dict[str, Any]:
+    """Return a dataclass's fields as JSON, with lists for its arrays."""
+    names = [field.name for field in fields(dataclass) if field.name not in omitted]
+    return {name: np.asarray(getattr(dataclass, name)).tolist() for name in names}
+
+
+def _with_arrays(record: dict[str, Any], *omitted: str) -> dict[str, Any]:
+    """Undo `_plain`: return the record's entries, with arrays for its lists."""
+    kept = {name: value for name, value in record.items() if name not in omitted}
+    return {name: np.array(value) if isinstance(value, list) else value for name, value in kept.items()}
 
 
 def _stored_map(error_map: ErrorSizes) -> Stored:
     """Return the stored form of an error map. Its processes may know other runs than those of the fit."""
     assert isinstance(error_map, ErrorMap)  # conditions are stored apart, beside the fit that they change
-    settings, arrays = _stored_processes(tuple(each.processes for each in error_map.processes), "local")
-    pairs = zip(error_map.processes, settings, strict=True)
-    local = [{"component": each.component, **each.calibration._asdict(), "processes": own} for each, own in pairs]
-    record = _plain(error_map, "features", "processes") | {"terrain": _plain(error_map.features, "anchors")}
-    return Stored(record | {"local": local}, arrays | {"anchors": error_map.features.anchors})
+    all_settings, arrays = _stored_processes(tuple(error.processes for error in error_map.processes), "local")
+    record = _plain(error_map, "features", "processes")
+    record["terrain"] = _plain(error_map.features, "anchors")
+    record["local"] = [
+        {"component": error.component, **error.calibration._asdict(), "processes": settings}
+        for error, settings in zip(error_map.processes, all_settings, strict=True)
+    ]
+    return Stored(record, arrays | {"anchors": error_map.features.anchors})
 
 
 def _error_map(record: dict[str, Any], arrays: Arrays, inputs: Inputs, components: list[Series]) -> ErrorMap:
-    def with_arrays(plain: dict[str, Any]) -> dict[str, Any]:
-        return {name: np.array(value) if isinstance(value, list) else value for name, value in plain.items()}
-
-    local, own = record.get("local", []), with_arrays({name: record[name] for name in record.keys() - {"local"}})
-    processes = tuple(
-        ProcessError(
-            inputs, components[k := each["component"]], found, ErrorScales(*map(each.get, ErrorScales._fields)), k
-        )
-        for each, found in zip(local, _processes([each["processes"] for each in local], arrays, "local"), strict=True)
-        if found
-    )
-    features = ErrorFeatures(**with_arrays(own.pop("terrain")), anchors=arrays["anchors"])
-    return ErrorMap(features, **own, processes=processes)
+    entries = record.get("local", [])
+    all_processes = _processes([entry["processes"] for entry in entries], arrays, "local")
+    process_errors = []
+    for entry, processes in zip(entries, all_processes, strict=True):
+        if processes:
+            component = entry["component"]
+            scales = ErrorScales(*map(entry.get, ErrorScales._fields))
+            process_errors.append(ProcessError(inputs, components[component], processes, scales, component))
+    features = ErrorFeatures(**_with_arrays(record["terrain"]), anchors=arrays["anchors"])
+    return ErrorMap(features, **_with_arrays(record, "local", "terrain"), processes=tuple(process_errors))
 
 
-def _stored_processes(processes: tuple[Processes | None, ...], prefix: str) -> tuple[list[Any], Arrays]:
-    """The components of an array share their points."""
-    records = [each.records if each else () for each in processes]
-    settings = [[{**one.settings, "parameters": len(one.parameters)} for one in own] for own in records]
-    if not (kept := [each for each in processes if each]):
-        return settings, {}
-    return settings, {
-        f"{prefix}_points": kept[0].points,
-        f"{prefix}_values": np.column_stack([each.values for each in kept]),
-        f"{prefix}_parameters": np.concatenate([one.parameters for own in records for one in own]),
+def _stored_processes(by_component: tuple[Processes | None, ...], prefix: str) -> tuple[list[ProcessSettings], Arrays]:
+    """Return each component's settings, and three arrays for all of them. The components share their points.
+
+    All hyperparameters lie end to end in one array, and a process's settings say how many are its own.
+    """
+    all_settings = []
+    for processes in by_component:
+        records = processes.records if processes else ()
+        all_settings.append([{**record.settings, "parameters": len(record.parameters)} for record in records])
+    present = [processes for processes in by_component if processes]
+    if not present:
+        return all_settings, {}
+    parameters = [record.parameters for processes in present for record in processes.records]
+    return all_settings, {
+        f"{prefix}_points": present[0].points,
+        f"{prefix}_values": np.column_stack([processes.values for processes in present]),
+        f"{prefix}_parameters": np.concatenate(parameters),
     }
 
 
-def _processes(settings: list[Any], arrays: Arrays, prefix: str) -> tuple[Processes | None, ...]:
-    if not any(settings):
-        return (None,) * len(settings)
-    points, values = arrays[f"{prefix}_points"], iter(arrays[f"{prefix}_values"].T)
-    ends = np.cumsum([one["parameters"] for own in settings for one in own])
+def _processes(all_settings: list[ProcessSettings], arrays: Arrays, prefix: str) -> tuple[Processes | None, ...]:
+    """Undo `_stored_processes`."""
+    if not any(all_settings):
+        return (None,) * len(all_settings)
+    columns = iter(arrays[f"{prefix}_values"].T)
+    ends = np.cumsum([process["parameters"] for settings in all_settings for process in settings])
     parameters = iter(np.split(arrays[f"{prefix}_parameters"], ends[:-1]))
-    return tuple(
-        Processes(points, next(values), tuple(ProcessRecord(one, next(parameters)) for one in own)) if own else None
-        for own in settings
-    )
+    by_component = []
+    for settings in all_settings:
+        records = tuple(ProcessRecord(process, next(parameters)) for process in settings)
+        by_component.append(Processes(arrays[f"{prefix}_points"], next(columns), records) if records else None)
+    return tuple(by_component)
 
 
 def _series_arrays(series: Series) -> Arrays:
@@ -240,11 +260,12 @@ def check_deferred(output: Output, tasks: Tasks) -> None:
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
-    """All but the outputs."""
+    """Return the JSON of all that a fit has besides its outputs."""
     shapes = {"shapes": {"names": fit.shapes.names, **fit.shapes.record()}} if fit.shapes else {}
     return {"evaluations": fit.evaluations, "failures": fit.failures, "settings": fit.settings, **shapes}
 
 
 def restore_fit(record: dict[str, Any], outputs: list[Output]) -> Fit:
-    shapes = Outputs.restore(own["names"], own) if (own := record.get("shapes")) else None
+    layout = record.get("shapes")
+    shapes = Outputs.restore(layout["names"], layout) if layout else None
     return Fit(outputs, record["evaluations"], record["failures"], record["settings"], shapes)

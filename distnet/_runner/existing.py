@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.record import HeldRecord, Record, StoreRecord
-from .._design.observations import keys_of
 from .._errors import DistnetError
+from .._problem.combinations import keys_of
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs, default_names
 from .._problem.results import Result, rows_in
@@ -42,79 +42,93 @@ def _is_unnamed(outputs: Outputs) -> bool:
 
 
 def _renamed(outputs: Outputs, names: list[str]) -> Outputs:
-    new = dict(zip(outputs.names, names, strict=True))
-    arrays, curves = ({new[name]: each for name, each in own.items()} for own in (outputs.arrays, outputs.curves))
-    return Outputs(names, arrays, curves=curves)  # type: ignore[arg-type]
+    new_names = dict(zip(outputs.names, names, strict=True))
+    arrays = {new_names[name]: axes for name, axes in outputs.arrays.items()}
+    curves = {new_names[name]: curve for name, curve in outputs.curves.items()}
+    return Outputs(names, arrays, curves=curves)
 
 
-def _named_like(own: Outputs, layout: Outputs) -> Outputs:
-    """What has no names goes by position. A plain array's columns may be the cells of one curve."""
-    if set(own.names) == set(layout.names) or not (_is_unnamed(own) or _is_unnamed(layout)):
-        return own
-    if len(own.names) == len(layout.names):
-        return _renamed(own, layout.names)
-    is_curve = any(len(each.names) == len(each.sizes(each.names[0])) == 1 for each in (own, layout))
-    return layout if is_curve and own.width == layout.width and not (own.curves or layout.curves) else own
+def _is_one_curve(outputs: Outputs) -> bool:
+    return len(outputs.names) == 1 and len(outputs.sizes(outputs.names[0])) == 1
 
 
-def _rows_for(
-    layout: Outputs, own: Outputs, values: np.ndarray, raw: Sequence[Result | None]
-) -> tuple[np.ndarray, list[Result | None], str]:
-    """In the ``layout``; the results that those rows do not hold; and why they do not fit, if they do not."""
-    named = _named_like(own, layout)
-    if set(named.names) != set(layout.names):
-        return values, [], f"they have the outputs ({own.in_words()}), and not ({layout.in_words()})"
-    if not (
-        named.curves or layout.curves or any(layout.only(name).difference(named.only(name)) for name in layout.names)
-    ):
-        return np.hstack([values[:, named.cells[name]] for name in layout.names]), [], ""
-    results = [
-        (each and each._replace(outputs=_renamed(each.outputs, named.names))) if own.curves else Result(named, row)
-        for row, each in zip(values, raw, strict=True)
-    ]
+def _named_like(outputs: Outputs, layout: Outputs) -> Outputs:
+    """Match outputs to a layout by position, where either has no names. Plain columns may be the cells of one curve."""
+    if set(outputs.names) == set(layout.names) or not (_is_unnamed(outputs) or _is_unnamed(layout)):
+        return outputs
+    if len(outputs.names) == len(layout.names):
+        return _renamed(outputs, layout.names)
+    has_same_cells = outputs.width == layout.width and not (outputs.curves or layout.curves)
+    return layout if has_same_cells and (_is_one_curve(outputs) or _is_one_curve(layout)) else outputs
+
+
+class _Arranged(NamedTuple):
+    """Runs in the layout of a store."""
+
+    values: np.ndarray  # (runs, cells)
+    raw_results: list[Result | None]  # by run, if the layout has curves on axes of their own
+    difference: str = ""  # why the runs do not fit the layout, if they do not
+
+
+def _arranged(layout: Outputs, outputs: Outputs, values: np.ndarray, raw: Sequence[Result | None]) -> _Arranged:
+    """Put runs that have these `outputs` into the `layout`. `raw` has their curves, where each has its own axis."""
+    renamed = _named_like(outputs, layout)
+    if set(renamed.names) != set(layout.names):
+        return _Arranged(values, [], f"they have the outputs ({outputs.in_words()}), and not ({layout.in_words()})")
+    has_curves = renamed.curves or layout.curves
+    if not (has_curves or any(layout.only(name).difference(renamed.only(name)) for name in layout.names)):
+        return _Arranged(np.hstack([values[:, renamed.cells[name]] for name in layout.names]), [])
+
+    results: list[Result | None]
+    if outputs.curves:
+        results = [
+            result._replace(outputs=_renamed(result.outputs, renamed.names)) if result else None for result in raw
+        ]
+    else:
+        results = [Result(renamed, row) for row in values]
     rows, reasons = rows_in(layout, results)
-    is_hopeless = bool(reasons) and not np.isfinite(rows).any()
-    why = next(iter(reasons.values()), "").replace("it returned", "they have")
-    return (
-        rows,
-        [None if n in reasons else each for n, each in enumerate(results)] * bool(layout.curves),
-        why.rstrip(".") * is_hopeless,
-    )
+    difference = ""
+    if reasons and not np.isfinite(rows).any():
+        difference = next(iter(reasons.values())).replace("it returned", "they have").rstrip(".")
+    if not layout.curves:
+        return _Arranged(rows, [], difference)
+    return _Arranged(rows, [None if row in reasons else result for row, result in enumerate(results)], difference)
 
 
 def in_layout(source: ExistingRuns, layout: Outputs) -> ExistingRuns:
+    """Return the runs with the outputs of this layout, or raise `MisfitError`."""
     if source.record.outputs.names != layout.names:
         source = (source.reread(layout.names) or source)._replace(path=source.path)
     record = source.record
     raw = [record.raw.get(row) for row in range(len(record))]
-    rows, results, difference = _rows_for(layout, record.outputs, record.values(), raw)
+    values, raw_results, difference = _arranged(layout, record.outputs, record.values(), raw)
     if difference:
         raise MisfitError(source, f"{difference}. Rename or select their columns, or give outputs=[...]")
-    kept = {row: each for row, each in enumerate(results) if each}
-    rows = np.where(np.isfinite(rows), rows, FAILED)
-    return source._replace(
-        record=HeldRecord.of(record.inputs, layout, record.points(), rows, kept), reread=lambda _: None
-    )
+    raw_by_row = {row: result for row, result in enumerate(raw_results) if result}
+    values = np.where(np.isfinite(values), values, FAILED)
+    arranged = HeldRecord.of(record.inputs, layout, record.points(), values, raw_by_row)
+    return source._replace(record=arranged, reread=lambda _: None)
 
 
 def named(source: ExistingRuns, names: list[str]) -> ExistingRuns:
-    """With the names that the user has given to the model's outputs."""
-    own = _named_like(source.record.outputs, Outputs(names))
-    if own.is_plain and len(names) == 1:
-        return in_layout(source, _renamed(own.as_curve(), names))
-    return in_layout(
-        source, Outputs(names, own.arrays, curves=own.curves) if set(own.names) == set(names) else Outputs(names)
-    )
+    """Return the runs with the names that the user has given to the model's outputs."""
+    outputs = _named_like(source.record.outputs, Outputs(names))
+    if outputs.is_plain and len(names) == 1:
+        return in_layout(source, _renamed(outputs.as_curve(), names))
+    if set(outputs.names) == set(names):
+        return in_layout(source, Outputs(names, outputs.arrays, curves=outputs.curves))
+    return in_layout(source, Outputs(names))
 
 
-def layout_for(source: ExistingRuns, answered: Outputs) -> Outputs:
-    """For a store that has none, given the outputs of one run of the model."""
-    own = (source.reread(answered.names) or source).record.outputs
-    if own.curves and set(_named_like(own, answered).names) == set(answered.names):
-        return _named_like(own, answered) if _is_unnamed(own) else own
-    return (
-        _renamed(answered, own.names) if _is_unnamed(answered) and len(own.names) == len(answered.names) else answered
-    )
+def layout_for(source: ExistingRuns, of_the_model: Outputs) -> Outputs:
+    """Choose the layout for a store that has none, from the runs' outputs and those of one run of the model."""
+    outputs = (source.reread(of_the_model.names) or source).record.outputs
+    renamed = _named_like(outputs, of_the_model)
+    if outputs.curves and set(renamed.names) == set(of_the_model.names):
+        return renamed if _is_unnamed(outputs) else outputs
+    if _is_unnamed(of_the_model) and len(outputs.names) == len(of_the_model.names):
+        return _renamed(of_the_model, outputs.names)
+    return of_the_model
 
 
 class _FirstRun(NamedTuple):
@@ -143,8 +157,8 @@ def _check(source: ExistingRuns, rows: np.ndarray, model: Rerun, first: _FirstRu
     def cells_of(result: Result | str) -> np.ndarray | None:
         if isinstance(result, str):
             return None
-        cells, _, difference = _rows_for(layout, replace(result.outputs, curves={}), result.values[None], [result])
-        return None if difference else cells[0]
+        arranged = _arranged(layout, replace(result.outputs, curves={}), result.values[None], [result])
+        return None if arranged.difference else arranged.values[0]
 
     first_values = cells_of(first.result)
     if first_values is None:
@@ -164,39 +178,50 @@ def _check(source: ExistingRuns, rows: np.ndarray, model: Rerun, first: _FirstRu
 
 
 def _keys(record: Record) -> list[bytes]:
+    """Return a digest of each run's point and values, by which a run that is given twice is known."""
     blocks = (np.hstack([record.points(rows), record.values(rows)]) for rows in record.blocks())
     return [hashlib.blake2b(key, digest_size=12).digest() for block in blocks for key in keys_of(block)]
 
 
 def new_rows(record: Record, seen: set[bytes]) -> np.ndarray:
-    """Which then count as ``seen`` too."""
-    firsts = {key: row for row, key in reversed([*enumerate(_keys(record))]) if key not in seen}
-    seen.update(firsts)
-    return np.array(sorted(firsts.values()), int)
+    """Return the rows of the runs whose keys have not been `seen`, and add those keys."""
+    rows = []
+    for row, key in enumerate(_keys(record)):
+        if key not in seen:
+            seen.add(key)
+            rows.append(row)
+    return np.array(rows, int)
 
 
 def stored_keys(store: RunStore | None, record: Record) -> set[bytes]:
+    """Return the keys of a store's runs. The `record` only gives the inputs."""
     return set(_keys(StoreRecord(store, record.inputs, store.extent, store.outputs))) if store else set()
 
 
 def copy_runs(store: RunStore, source: ExistingRuns, rows: np.ndarray, checked: bool) -> None:
-    """The points go first. Those that a crash left without values are at the end, and make room."""
-    record, extent = source.record, store.extent
-    tried = StoreRecord(
-        store, record.inputs, replace(extent, net_sizes=(), held_out=0, chosen=0), store.outputs
-    ).addresses
-    first = int(tried[:, 1].max(initial=-1)) + 1
-    store.prepare(replace(extent, existing=first + len(rows)))
-    sources = [each for each in store.root.get("sources", ()) if each["first"] < first]
+    """Append these rows to the store's existing runs.
+
+    Points are written before values. Those that a crash has left without values lie at the end, and are overwritten.
+    """
+    record = source.record
+    only_existing = replace(store.extent, net_sizes=(), held_out=0, chosen=0)
+    complete = StoreRecord(store, record.inputs, only_existing, store.outputs).addresses
+    first = int(complete[:, 1].max(initial=-1)) + 1
+    store.prepare(replace(store.extent, existing=first + len(rows)))
+    sources = [entry for entry in store.root.get("sources", ()) if entry["first"] < first]
     sources.append({"source": source.label, "first": first, "count": len(rows), "checked": checked})
-    numbers, size = store.append(EXISTING, record.points(rows), first, sources=sources), store.samples.chunk
-    pairs = zip(numbers.tolist(), rows.tolist(), strict=True)
-    merge_raw(
-        store.location, {(EXISTING, number): record.raw.get(row) for number, row in pairs if record.outputs.curves}
-    )
-    for chunk in store.samples.chunks(EXISTING, first + len(rows))[first // size :]:
-        own = slice(max(0, chunk.start - first), chunk.start + size - first)
-        store.samples.insert(chunk, numbers[own], record.values(rows[own]))
+    numbers = store.append(EXISTING, record.points(rows), first, sources=sources)
+
+    raw_results = {}
+    if record.outputs.curves:
+        for number, row in zip(numbers.tolist(), rows.tolist(), strict=True):
+            raw_results[EXISTING, number] = record.raw.get(row)
+    merge_raw(store.location, raw_results)
+
+    chunk_size = store.samples.chunk
+    for chunk in store.samples.chunks(EXISTING, first + len(rows))[first // chunk_size :]:
+        in_chunk = slice(max(0, chunk.start - first), chunk.start + chunk_size - first)
+        store.samples.insert(chunk, numbers[in_chunk], record.values(rows[in_chunk]))
 
 
 def check_stored(store: RunStore, inputs: Inputs, model: Rerun) -> None:
@@ -237,8 +262,10 @@ def take_in(
             layout = layout_for(source, first.result.outputs) if first else source.record.outputs
         arranged = in_layout(source, layout)
         rows = new_rows(arranged.record, seen)
-        if model and (first := first or _first_run(arranged, rows, model)):
-            _check(arranged, rows, model, first)
+        if model:
+            first = first or _first_run(arranged, rows, model)
+            if first:
+                _check(arranged, rows, model, first)
         if len(rows):
             accepted.append((arranged, rows))
 

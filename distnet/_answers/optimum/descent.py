@@ -1,9 +1,12 @@
-"""A local search in the continuous inputs of a design, by SLSQP on differences."""
+"""A local search in the continuous inputs of a design, by SLSQP (Kraft 1988) on central differences.
+
+A design is a point of the unit box. Its figures are the cost, followed by a margin for each constraint.
+"""
 
 import contextlib
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -13,7 +16,20 @@ from .box import DesignBox
 # From (n, dim) to (n, 1 + constraints): the cost, and margins that must be at most 0. All are of about unit size.
 Figures = Callable[[np.ndarray], np.ndarray]
 Region = tuple[np.ndarray, np.ndarray]  # its lowest and its highest corner
-_STEP, _INSIDE, _STILL = 1e-4, 1e-10, 1e-8  # of a difference; the margin aimed at; and a move that ends a search
+# From a point to a loss and its gradient.
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# The step of a central difference, as a share of the region's width.
+_STEP = 1e-4
+# The search aims so far inside each constraint, so that round-off does not put it outside.
+_INSIDE = 1e-10
+# A smaller move, as a share of the region's width, ends a search.
+_STILL = 1e-8
+# A coordinate so near to an end of the region lies on it.
+_ON_THE_EDGE = 1e-9
+# The Newton steps that bring a point back within the constraints, and the evaluations kept for those.
+_NEWTON_STEPS = 3
+_CALLS_AFTER_SOLVING = 8
 
 
 def region_around(centre: np.ndarray, radius: float | np.ndarray) -> Region:
@@ -22,11 +38,12 @@ def region_around(centre: np.ndarray, radius: float | np.ndarray) -> Region:
 
 
 def violations(figures: np.ndarray) -> np.ndarray:
+    """Return by how much the constraints are violated, in all."""
     return np.asarray(np.maximum(figures[..., 1:], 0).sum(axis=-1))
 
 
 def ranked(figures: np.ndarray) -> np.ndarray:
-    """The best first: the feasible by cost, and then the others by violation."""
+    """Return the order of the designs from the best on: the feasible by cost, and then the others by violation."""
     return np.lexsort((figures[:, 0], violations(figures)))
 
 
@@ -35,96 +52,127 @@ def best_of(function: Figures, points: list[np.ndarray] | np.ndarray) -> np.ndar
 
 
 class _SpentError(Exception):
-    pass
+    """The evaluations of a search are used up. This is the only way to end SLSQP from within."""
 
 
-class _Differences:
-    """The function and its slopes, on a region as a unit box. Calls are counted, as round-off keeps SLSQP going."""
+class _Linearisation(NamedTuple):
+    values: np.ndarray  # by figure
+    slopes: np.ndarray  # (figures, free inputs)
+
+
+class _LocalProblem:
+    """The figures as a function of the free inputs, with the region as their unit box, and the point reached so far.
+
+    Evaluations are counted, since round-off keeps SLSQP going.
+    """
 
     def __init__(self, function: Figures, box: DesignBox, start: np.ndarray, region: Region) -> None:
-        self._function, self._start, (low, high) = function, start, region
+        low, high = region
+        self._function = function
+        self._start = start
         self._free = np.flatnonzero(box.is_continuous & (high > low))
-        self._low, self._width, self.dim = low[self._free], (high - low)[self._free], len(self._free)
-        self.first, self.left = np.clip((start[self._free] - self._low) / self._width, 0, 1), 1
-        self._seen = dict[bytes, tuple[np.ndarray, np.ndarray]]()
-        self.last = self.first
+        self._low = low[self._free]
+        self._width = (high - low)[self._free]
+        self._known: dict[bytes, _Linearisation] = {}
+        self._calls_left = 1
+        self.dim = len(self._free)
+        self.point = np.clip((start[self._free] - self._low) / self._width, 0, 1)
 
-    def placed(self, own: np.ndarray) -> np.ndarray:
-        points = np.tile(self._start, (len(own), 1))
-        points[:, self._free] = np.clip(self._low + self._width * own, 0, 1)
-        return points
+    def designs(self, points: np.ndarray) -> np.ndarray:
+        """Return the whole designs at ``(n, free inputs)`` points of the region."""
+        designs = np.tile(self._start, (len(points), 1))
+        designs[:, self._free] = np.clip(self._low + self._width * points, 0, 1)
+        return designs
 
-    def __call__(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if (key := own.tobytes()) not in self._seen:
-            if not (self.left and np.isfinite(own).all()):
-                raise _SpentError
-            self.left, dim = self.left - 1, self.dim
-            near = np.clip(own + _STEP * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)]), 0, 1)
-            found, steps = self._function(self.placed(near)), (near[1 : 1 + dim] - near[1 + dim :]).diagonal()
-            self._seen[key] = found[0], (found[1 : 1 + dim] - found[1 + dim :]).T / steps
-        return self._seen[key]
+    def at(self, point: np.ndarray) -> _Linearisation:
+        key = point.tobytes()
+        if key in self._known:
+            return self._known[key]
+        if not (self._calls_left and np.isfinite(point).all()):
+            raise _SpentError
+        self._calls_left -= 1
+        dim = self.dim
+        stencil = np.clip(point + _STEP * np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)]), 0, 1)
+        figures = self._function(self.designs(stencil))
+        above = slice(1, 1 + dim)
+        below = slice(1 + dim, None)
+        steps = (stencil[above] - stencil[below]).diagonal()
+        self._known[key] = _Linearisation(figures[0], (figures[above] - figures[below]).T / steps)
+        return self._known[key]
 
-    def solve(self, loss: Callable[[np.ndarray], tuple[float, np.ndarray]], calls: int, limits: list[Any]) -> None:
-        """From `last`, which it moves."""
+    def _move_to(self, point: np.ndarray) -> None:
+        has_moved = np.abs(point - self.point).max() > _STILL
+        self.point = np.clip(point, 0, 1)
+        if not has_moved:
+            self._calls_left = 0
 
-        def moved(own: np.ndarray) -> None:
-            gap, self.last = np.abs(own - self.last).max(), np.clip(own, 0, 1)
-            self.left *= bool(gap > _STILL)
-
-        self.left, options = calls, {"maxiter": calls, "ftol": 1e-13}
+    def solve(self, loss: Loss, calls: int, constraints: list[dict[str, Any]]) -> None:
+        """Move the `point` toward the least loss, under constraints in SciPy's form."""
+        self._calls_left = calls
         with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(_SpentError):
             warnings.filterwarnings("ignore", "Values in x were outside")
-            bounds = [(0, 1)] * self.dim
             optimize.minimize(
                 loss,
-                self.last,
+                self.point,
                 jac=True,
                 method="SLSQP",
-                bounds=bounds,
-                constraints=limits,
-                callback=moved,
-                options=options,
+                bounds=[(0, 1)] * self.dim,
+                constraints=constraints,
+                callback=self._move_to,
+                options={"maxiter": calls, "ftol": 1e-13},
             )
-        self.left = 8
+        self._calls_left = _CALLS_AFTER_SOLVING
 
-    def bring_in(self) -> None:
-        """SLSQP may stop a hair outside. Newton's steps on the passed limits mend that."""
-        for _ in range(3):
-            values, slopes = self(self.last)
-            if (excess := float(values[1:].max())) <= 0:
+    def restore_feasibility(self) -> None:
+        """Take Newton steps on the active constraints, since SLSQP may stop just outside them."""
+        for _ in range(_NEWTON_STEPS):
+            values, slopes = self.at(self.point)
+            margins = values[1:]
+            excess = float(margins.max())
+            if excess <= 0:
                 return
-            near, inner = values[1:] > -2 * excess, (self.last > 1e-9) & (self.last < 1 - 1e-9)
-            step = np.linalg.lstsq(slopes[1:][near] * inner, -values[1:][near] - 0.1 * excess - _INSIDE)[0]
-            self.last = np.clip(self.last + step, 0, 1)
+            is_active = margins > -2 * excess
+            may_move = (self.point > _ON_THE_EDGE) & (self.point < 1 - _ON_THE_EDGE)
+            wanted_changes = -margins[is_active] - 0.1 * excess - _INSIDE
+            step, *_ = np.linalg.lstsq(slopes[1:][is_active] * may_move, wanted_changes)
+            self.point = np.clip(self.point + step, 0, 1)
 
 
 def descend(function: Figures, box: DesignBox, start: np.ndarray, region: Region | None, calls: int) -> np.ndarray:
-    """It never ends worse than it starts."""
-    own = _Differences(function, box, start, region or (np.zeros(box.dim), np.ones(box.dim)))
-    if not own.dim:
+    """Improve a design within the region, by about so many `calls`. The result is never worse than the `start`."""
+    problem = _LocalProblem(function, box, start, region or (np.zeros(box.dim), np.ones(box.dim)))
+    if not problem.dim:
         return start
-    level, slopes = own(own.first)
-    units = np.linalg.norm(slopes, axis=1) + 1e-9 * np.abs(level) + 1e-100
+    # SLSQP does best where every gradient has about unit length.
+    first = problem.at(problem.point)
+    units = np.linalg.norm(first.slopes, axis=1) + 1e-9 * np.abs(first.values) + 1e-100
 
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
-        return (own(point)[0][0] - level[0]) / units[0] / 4, own(point)[1][0] / units[0] / 4
+        values, slopes = problem.at(point)
+        return (values[0] - first.values[0]) / units[0] / 4, slopes[0] / units[0] / 4
 
-    def violation(point: np.ndarray) -> tuple[float, np.ndarray]:
-        excess = np.maximum(own(point)[0][1:] + 1e-6, 0) / (size := np.linalg.norm(units[1:]))
-        return float(excess @ excess), 2 * excess @ own(point)[1][1:] / size
+    def squared_violation(point: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = problem.at(point)
+        unit = np.linalg.norm(units[1:])
+        excess = np.maximum(values[1:] + 1e-6, 0) / unit
+        return float(excess @ excess), 2 * excess @ slopes[1:] / unit
 
-    limits = {
+    has_constraints = len(first.values) > 1
+    constraints = {
         "type": "ineq",
-        "fun": lambda point: -(own(point)[0][1:] + _INSIDE) / units[1:],
-        "jac": lambda point: -own(point)[1][1:] / units[1:, None],
+        "fun": lambda point: -(problem.at(point).values[1:] + _INSIDE) / units[1:],
+        "jac": lambda point: -problem.at(point).slopes[1:] / units[1:, None],
     }
-    own.solve(cost, calls, [limits] * (len(level) > 1))
-    ends = [own.last]
-    if len(level) > 1:
-        own.bring_in()
-        ends.append(own.last)
-        if violations(own(own.last)[0]) > 0:
-            own.solve(violation, calls // 2, [])
-            ends.append(own.last)
-    table = np.array(ends)
-    return best_of(function, [start, *own.placed(np.where(np.abs(table - table.round()) < 1e-9, table.round(), table))])
+    problem.solve(cost, calls, [constraints] if has_constraints else [])
+    reached = [problem.point]
+    if has_constraints:
+        problem.restore_feasibility()
+        reached.append(problem.point)
+        if violations(problem.at(problem.point).values) > 0:
+            problem.solve(squared_violation, calls // 2, [])
+            reached.append(problem.point)
+
+    points = np.array(reached)
+    edges = points.round()
+    points = np.where(np.abs(points - edges) < _ON_THE_EDGE, edges, points)
+    return best_of(function, [start, *problem.designs(points)])
