@@ -1,6 +1,7 @@
-"""The distribution that a table's column seems to have."""
+"""Guessing the distribution of an input from its column, for a table of runs that comes without stated inputs."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,39 +10,82 @@ from scipy import stats
 from .choice import FEW_LEVELS
 from .derived import SmoothedSample
 
-_LOOKED_AT = 4096  # rows
-_FALSE_ALARMS = 0.02  # the chance that a table of uniform draws has a column that passes for something else
-_GOOD_FIT = 0.9  # times one over the root of the rows: about Lilliefors' 5%
+# A column is thinned to at most so many rows before it is tested, which bounds the work.
+_MOST_ROWS = 4096
+# The probability that a table of uniform draws has a column that passes for something else.
+_FALSE_ALARMS = 0.02
+# A family fits if its Kolmogorov distance is below this over sqrt(rows), about the 5% point of Lilliefors' test.
+_GOOD_FIT = 0.9
+# A Kolmogorov distance below this is close enough, however many rows there are.
+_CLOSE_ENOUGH = 0.02
+# The log-uniform family may be this many times further off, since it takes no parameter from the bulk of the rows.
+_LOG_UNIFORM_ALLOWANCE = 1.6
+# A lognormal must fit this many times better than a rival, since one of little skew is the simpler normal.
+_LOGNORMAL_PENALTY = 2
 
 
 def is_geometric(levels: np.ndarray) -> bool:
-    """Rising levels that are spaced by a factor, far more evenly than by a step."""
+    """Tell whether rising levels are spaced by a constant factor far more nearly than by a constant step."""
     if len(levels) < 3 or not levels[0] > 0 or levels[-1] < 4 * levels[0]:
         return False
-    uneven, uneven_logs = (np.std(each) / np.mean(each) for each in (np.diff(levels), np.diff(np.log(levels))))
-    return bool(uneven > 0.3 and uneven_logs < uneven / 2)
+    steps = np.diff(levels)
+    log_steps = np.diff(np.log(levels))
+    variation = np.std(steps) / np.mean(steps)
+    log_variation = np.std(log_steps) / np.mean(log_steps)
+    return bool(variation > 0.3 and log_variation < variation / 2)
 
 
-def _mismatch(ordered: np.ndarray, cdf: Any) -> float:
-    """Kolmogorov's distance, at the middle of each step."""
+def _kolmogorov_distance(ordered: np.ndarray, cdf: Callable[[np.ndarray], np.ndarray]) -> float:
+    """Return the largest difference of a cdf from that of a sorted sample, taken at the middle of each step."""
     middles = (np.searchsorted(ordered, ordered) + np.searchsorted(ordered, ordered, "right")) / 2
     return float(np.abs(cdf(ordered) - middles / len(ordered)).max())
 
 
 def _is_designed(counts: np.ndarray) -> bool:
-    """Levels that somebody chose: few, or each run about as often."""
+    """Tell from the rows at each level whether somebody chose the levels: they are few, or run about equally often."""
     if 2 * len(counts) >= counts.sum():
         return False
     return bool(len(counts) <= FEW_LEVELS or stats.chisquare(counts).pvalue > 1e-3)
 
 
+def _best_family(column: np.ndarray, ordered: np.ndarray, low: float, high: float) -> Any:
+    """Return the normal, log-uniform or lognormal SciPy distribution that fits best, or None if none fits.
+
+    The parameters come from the whole `column`, and the fit is judged on its sorted sample `ordered`.
+    """
+    candidates = [stats.norm(float(column.mean()), float(column.std()))]
+    if low > 0:
+        logs = np.log(column)
+        candidates.append(stats.loguniform(low, high))
+        candidates.append(stats.lognorm(float(logs.std()), scale=math.exp(logs.mean())))
+
+    tolerance = max(_GOOD_FIT / math.sqrt(len(ordered)), _CLOSE_ENOUGH)
+    distances = {}
+    for candidate in candidates:
+        family = candidate.dist.name
+        distance = _kolmogorov_distance(ordered, candidate.cdf)
+        if family == "loguniform":
+            distance /= _LOG_UNIFORM_ALLOWANCE
+        elif not np.abs(candidate.cdf(np.array([low, high])) - 0.5).max() < 0.5 - 1e-9:
+            continue  # the least or the greatest row would be next to impossible
+        if distance < tolerance:
+            distances[candidate] = distance * _LOGNORMAL_PENALTY if family == "lognorm" else distance
+    return min(distances, key=distances.__getitem__, default=None)
+
+
 def assume_input(column: np.ndarray, dim: int) -> Any:
-    """Uniform over the column's range, unless it clearly is not. Then a common law that fits, or else its own."""
-    low, high = float(column.min()), float(column.max())
+    """Guess the distribution of one of a table's `dim` columns, in a form that `as_marginal` takes.
+
+    It is uniform over the column's range unless it clearly is not. Then it is a common family that fits, or else the
+    column's own smoothed distribution.
+    """
+    low = float(column.min())
+    high = float(column.max())
     if low == high:
-        slack = 1e-9 * (abs(low) or 1.0)
+        slack = 1e-9 * (abs(low) or 1.0)  # `Inputs.hairline` recognises this range
         return low - slack, high + slack
-    ordered = np.sort(column[:: len(column) // _LOOKED_AT + 1])
+
+    ordered = np.sort(column[:: len(column) // _MOST_ROWS + 1])
     levels, counts = np.unique(ordered, return_counts=True)
     if _is_designed(counts):
         if is_geometric(levels):
@@ -49,18 +93,10 @@ def assume_input(column: np.ndarray, dim: int) -> Any:
         if len(levels) <= 2 * FEW_LEVELS:
             return low, high
         ordered = levels
-    uniform, count = _mismatch(ordered, lambda x: (x - low) / (high - low)), len(ordered)
-    if uniform**2 * 2 * count < math.log(2 * dim / _FALSE_ALARMS):
+
+    # By the Dvoretzky-Kiefer-Wolfowitz inequality, n uniform draws pass a distance d with a probability of at most
+    # 2 exp(-2 n d^2).
+    distance = _kolmogorov_distance(ordered, lambda values: (values - low) / (high - low))
+    if distance**2 * 2 * len(ordered) < math.log(2 * dim / _FALSE_ALARMS):
         return low, high
-    laws = [stats.norm(float(column.mean()), float(column.std()))]
-    if low > 0:
-        logs = np.log(column)
-        laws += [stats.loguniform(low, high), stats.lognorm(float(logs.std()), scale=math.exp(logs.mean()))]
-    ends = np.array([low, high])
-    laws = [each for each in laws if each.dist.name == "loguniform" or np.abs(each.cdf(ends) - 0.5).max() < 0.5 - 1e-9]
-    # The log-uniform law has no parameter from the bulk of the rows, and so fits them less closely.
-    gaps = {each: _mismatch(ordered, each.cdf) / (1.6 if each.dist.name == "loguniform" else 1) for each in laws}
-    fitting = [each for each in laws if gaps[each] < max(_GOOD_FIT / math.sqrt(count), 0.02)]
-    # A lognormal of little skew is a normal, and the simpler law comes first.
-    best = min(fitting, key=lambda each: gaps[each] * (1 + (each.dist.name == "lognorm")), default=None)
-    return best or SmoothedSample.of(ordered, low, high)
+    return _best_family(column, ordered, low, high) or SmoothedSample.of(ordered, low, high)

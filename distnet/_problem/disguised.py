@@ -1,32 +1,64 @@
-"""Categories in disguise: one-hot columns, and an input that is blank where it does not apply."""
+"""Finding categories that a table holds in disguise.
+
+One-hot columns stand for one categorical input. A column that is blank at some levels of another one is an input that
+does not apply there. `column_forms` describes how both are recorded.
+"""
 
 import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .choice import MAX_WORDS
 
-_BY_CHANCE = 1e-3  # that independent columns are never on together
-_MOST_KINDS, _FEWEST_OF_A_KIND = 32, 3
+# Columns are one category if independent ones would be mutually exclusive with less than this probability.
+_BY_CHANCE = 1e-3
+# A column that explains another's blanks has at most so many levels, and less than this share of blanks itself.
+_MOST_LEVELS = 32
+_MOST_BLANK_SHARE = 0.05
+# The rows that a level needs, all blank, before that counts as a pattern.
+_FEWEST_ROWS = 3
+# Such levels must explain more than this share of a column's blanks.
+_EXPLAINED_SHARE = 0.9
+# To bound the work, levels are counted in so many rows, and so many columns are tried.
+_SCREENED_ROWS = 256
+_MOST_CANDIDATES = 256
+# The common start of one-hot headings: the category's name, a separator, and any letters that all words start with.
+_HEADING_START = re.compile(r"(?P<name>.*?[^\W_]\)?)(?P<separator>\[T\.|[\W_]+)[^\W_]*")
 
 
-def _labels(names: Sequence[str]) -> tuple[str, list[str]]:
-    """The category's name, or a blank, and its words, as in ``wood_oak`` or ``C(wood)[T.oak]``."""
-    start = "".join(own[0] for own in itertools.takewhile(lambda own: len(set(own)) == 1, zip(*names, strict=False)))
-    if found := re.fullmatch(r"(.*?[^\W_]\)?)(\[T\.|[\W_]+)[^\W_]*", start):
-        cut = found.end(2)
-        words = [name[cut:].removesuffix("]" if "[" in found[2] else "").strip() for name in names]
+class _Labels(NamedTuple):
+    """What the headings of one-hot columns say."""
+
+    name: str  # of the category, or empty if the headings share none
+    words: list[str]  # one for each column
+
+
+def _labels(headings: Sequence[str]) -> _Labels:
+    """Split headings such as ``wood_oak`` or ``C(wood)[T.oak]`` into the category's name and its words."""
+    common_start = ""
+    for letters in zip(*headings, strict=False):
+        if len(set(letters)) > 1:
+            break
+        common_start += letters[0]
+
+    match = _HEADING_START.fullmatch(common_start)
+    if match:
+        closing = "]" if "[" in match["separator"] else ""
+        words = [heading[match.end("separator") :].removesuffix(closing).strip() for heading in headings]
         if all(words) and len(set(words)) == len(words):
-            return found[1], words
-    return "", list(names)
+            return _Labels(match["name"], words)
+    return _Labels("", list(headings))
 
 
 def _is_one_category(hot: np.ndarray, named: bool) -> bool:
-    """Columns that are never on together. Where each is on once, they are factors that were tried one at a time."""
+    """Tell whether mutually exclusive ``(rows, columns)`` flags are one category, and not exclusive by chance.
+
+    Columns that are each on only once are factors that were tried one at a time.
+    """
     counts = hot.sum(axis=0)
     if np.median(counts[counts > 0]) < 2 or not 1 < len(counts) < MAX_WORDS:
         return False
@@ -34,58 +66,100 @@ def _is_one_category(hot: np.ndarray, named: bool) -> bool:
     return bool(counts.sum() == len(hot) or named or math.exp(-expected) < _BY_CHANCE)
 
 
-def _runs_of_columns(hot: np.ndarray, binary: np.ndarray, names: Sequence[str]) -> Iterator[list[int]]:
-    """Neighbours that are never on together. A run ends where its names do."""
-    run, taken = list[int](), np.zeros(len(hot), bool)
+def _exclusive_neighbours(hot: np.ndarray, binary: np.ndarray, names: Sequence[str]) -> Iterator[list[int]]:
+    """Yield groups of adjacent binary columns that are never on together. A group ends where its common name does."""
+    group: list[int] = []
+    is_taken = np.zeros(len(hot), bool)  # the rows in which a column of the group is on
     for j in range(len(names)):
-        stem = _labels([names[k] for k in run])[0] if len(run) > 1 else ""
-        if not binary[j] or (taken & hot[:, j]).any() or not names[j].startswith(stem):
-            # An unnamed flag may have joined the first columns of the next category by chance.
-            keep = [k for k in run[1:] if binary[j] and not stem and _labels([names[k], names[j]])[0]]
-            keep = [] if hot[:, keep][hot[:, j]].any() else keep
-            yield [k for k in run if k not in keep]
-            run, taken = keep, np.asarray(hot[:, keep].any(axis=1))
+        category = _labels([names[k] for k in group]).name if len(group) > 1 else ""
+        if not binary[j] or (is_taken & hot[:, j]).any() or not names[j].startswith(category):
+            # An unnamed flag may have joined the first columns of the next category by chance. Those move on.
+            carried = []
+            if binary[j] and not category:
+                carried = [k for k in group[1:] if _labels([names[k], names[j]]).name]
+            if hot[:, carried][hot[:, j]].any():
+                carried = []
+            yield [k for k in group if k not in carried]
+            group = carried
+            is_taken = np.asarray(hot[:, carried].any(axis=1))
         if binary[j]:
-            run, taken = [*run, j], taken | hot[:, j]
-    yield run
+            group = [*group, j]
+            is_taken = is_taken | hot[:, j]
+    yield group
 
 
 def one_hot_groups(points: np.ndarray, names: Sequence[str], free: np.ndarray) -> dict[str, dict[str, Any]]:
-    """Among the ``free`` columns of complete rows, by the category's name, in the form of `column_forms`."""
-    low, high = points.min(axis=0), points.max(axis=0)
+    """Find the categories among the columns of complete ``(rows, columns)`` points that the mask `free` allows.
+
+    Each is returned under its name, as a ``one_hot`` form of `column_forms`.
+    """
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     high = np.where(high > low, high, 1.0)  # a word without a row has a column of zeros
     hot = points == high
-    binary = free & np.all(hot | (points == low), axis=0) & (hot.any(axis=0) | (low == 0)) & (low < high)
+    has_two_values = np.all(hot | (points == low), axis=0)
+    binary = free & has_two_values & (hot.any(axis=0) | (low == 0)) & (low < high)
+
     groups = {}
-    for run in _runs_of_columns(hot, binary, names):
-        (name, words), own = _labels([names[j] for j in run]), hot[:, run]
-        whole, plain = own.any(axis=1).all(), np.all(low[run] == 0) and np.all(high[run] == 1)
-        if own.any(axis=0).sum() < 2 or not _is_one_category(own, bool(name)):
+    for columns in _exclusive_neighbours(hot, binary, names):
+        name, words = _labels([names[j] for j in columns])
+        flags = hot[:, columns]
+        if flags.any(axis=0).sum() < 2 or not _is_one_category(flags, bool(name)):
             continue
-        # Two that mirror each other are one factor with two levels, between which the user may ask.
-        if (len(run) == 2 and whole and not name) or not (plain or name or len(run) > 2):
+        covers_all_rows = flags.any(axis=1).all()
+        is_zero_or_one = np.all(low[columns] == 0) and np.all(high[columns] == 1)
+        # Two unnamed columns that mirror each other are one factor with two levels, between which the user may ask.
+        if not name and len(columns) == 2 and (covers_all_rows or not is_zero_or_one):
             continue
-        name, base = name or f"{names[run[0]]}..{names[run[-1]]}", "other"
+
+        name = name or f"{names[columns[0]]}..{names[columns[-1]]}"
         while name in names or name in groups:
             name += "_"
+        base = "other"
         while base in words:
             base += "_"
-        ends = {"off": low[run].tolist(), "on": high[run].tolist(), "base": None if whole else base}
-        groups[name] = {"columns": [names[j] for j in run], "places": run, "words": words, **ends}
+        groups[name] = {
+            "columns": [names[j] for j in columns],
+            "places": columns,
+            "words": words,
+            "off": low[columns].tolist(),
+            "on": high[columns].tolist(),
+            "base": None if covers_all_rows else base,
+        }
     return groups
 
 
-def idle_cells(points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
-    """A column, another one, and its levels at which the first is always blank. They explain nearly all its blanks."""
+class IdleColumn(NamedTuple):
+    """A column that is always blank at some levels of another one."""
+
+    column: int
+    deciding_column: int
+    levels: np.ndarray  # of the deciding column
+
+
+def idle_cells(points: np.ndarray) -> Iterator[IdleColumn]:
+    """Yield the columns of ``(rows, columns)`` points whose NaNs are nearly all explained by another one's levels."""
     blanks = np.isnan(points)
-    gappy = np.flatnonzero((blanks.sum(axis=0) >= _FEWEST_OF_A_KIND) & ~blanks.all(axis=0)).tolist()
-    complete = np.flatnonzero(blanks.mean(axis=0) < 0.05).tolist() if gappy else []
-    few = (k for k in complete if len(np.unique(points[:256, k])) <= min(_MOST_KINDS, len(points) // _FEWEST_OF_A_KIND))
-    kinds = {k: np.unique(points[:, k], return_inverse=True, return_counts=True) for k in itertools.islice(few, 256)}
-    for j in gappy:
-        best, found = 0.9, None
-        for k, (levels, places, counts) in kinds.items():
-            idle = (np.bincount(places, blanks[:, j]) == counts) & (counts >= _FEWEST_OF_A_KIND) & np.isfinite(levels)
-            if (share := counts[idle].sum() / blanks[:, j].sum()) > best:
-                best, found = share, (j, k, levels[idle])
-        yield from filter(None, [found])
+    with_blanks = np.flatnonzero((blanks.sum(axis=0) >= _FEWEST_ROWS) & ~blanks.all(axis=0)).tolist()
+    if not with_blanks:
+        return
+    complete = np.flatnonzero(blanks.mean(axis=0) < _MOST_BLANK_SHARE).tolist()
+    most_levels = min(_MOST_LEVELS, len(points) // _FEWEST_ROWS)
+    with_few_levels = (k for k in complete if len(np.unique(points[:_SCREENED_ROWS, k])) <= most_levels)
+    candidates = {
+        k: np.unique(points[:, k], return_inverse=True, return_counts=True)
+        for k in itertools.islice(with_few_levels, _MOST_CANDIDATES)
+    }
+
+    for j in with_blanks:
+        best = None
+        best_share = _EXPLAINED_SHARE
+        for k, (levels, level_of_row, counts) in candidates.items():
+            is_always_blank = np.bincount(level_of_row, blanks[:, j]) == counts
+            is_idle = is_always_blank & (counts >= _FEWEST_ROWS) & np.isfinite(levels)
+            share = counts[is_idle].sum() / blanks[:, j].sum()
+            if share > best_share:
+                best = IdleColumn(j, k, levels[is_idle])
+                best_share = share
+        if best is not None:
+            yield best

@@ -1,4 +1,7 @@
-"""What a table of points says about its inputs: which columns vary, and how well they cover them."""
+"""What a table of existing runs says about its inputs: which columns vary, depend on others, or leave gaps.
+
+Throughout, `points` is a ``(rows, inputs)`` array.
+"""
 
 import math
 
@@ -9,61 +12,100 @@ from .._errors import listing
 from .choice import FEW_LEVELS
 from .inputs import Inputs
 
-_LOOKED_AT = 4096  # rows
-_FALSE_ALARMS = 1e-3  # the chance that independent draws from the stated inputs bring a warning
-_STRONG_CORRELATION, _WIDE_GAP = 0.5, 0.1
+# A table is thinned to at most so many rows before its coverage is judged, which bounds the work.
+_MOST_ROWS = 4096
+# The probability that independent draws from the stated inputs bring a warning.
+_FALSE_ALARMS = 1e-3
+# A rank correlation up to this size is too weak for a warning.
+_STRONG_CORRELATION = 0.5
+# So is a gap of up to this share of an input's probability.
+_WIDE_GAP = 0.1
+# A column depends on others if they predict its ranks to this share of their standard deviation.
+_DEPENDENT_ERROR = 1 / 3
+# Only so many columns, the last ones, are tested for that.
+_MOST_TESTED_COLUMNS = 32
+# From so many predicting columns on, their products are too many to try.
+_TOO_MANY_FOR_PRODUCTS = 12
+# The rows of the correlation matrix that are held at once, and the most pairs reported from them.
+_BLOCK_SIZE = 256
+_MOST_PAIRS_PER_BLOCK = 64
 
 
 def counts_rows(column: np.ndarray) -> bool:
-    """The column is 0, 1, 2, ... or begins elsewhere."""
+    """Tell whether a column holds consecutive whole numbers, as row numbers do."""
     return bool(len(column) > 1 and float(column[0]).is_integer() and np.all(np.diff(column) == 1))
 
 
 def _left_out_error(features: np.ndarray, values: np.ndarray) -> float:
-    """Of least squares, by leaving each row out. The values have a deviation of 1."""
-    hat = (basis := np.column_stack([np.ones(len(values)), features])) @ np.linalg.pinv(basis)
-    return float(np.sqrt(np.mean(((values - hat @ values) / np.maximum(1 - np.diag(hat), 1e-9)) ** 2)))
+    """Return the root mean square leave-one-out error of least squares with an intercept.
+
+    A row's error is its residual over ``1 - h``, where its leverage h is on the diagonal of the hat matrix (PRESS).
+    """
+    design = np.column_stack([np.ones(len(values)), features])
+    hat = design @ np.linalg.pinv(design)
+    errors = (values - hat @ values) / np.maximum(1 - np.diag(hat), 1e-9)
+    return float(np.sqrt(np.mean(errors**2)))
+
+
+def _is_predictable(target: np.ndarray, predictors: np.ndarray) -> bool:
+    """Tell whether a linear, quadratic or cubic regression predicts a standardised column well."""
+    count = predictors.shape[1]
+    first, second = np.triu_indices(count if count < _TOO_MANY_FOR_PRODUCTS else 0)
+    quadratic = np.hstack([predictors, predictors[:, first] * predictors[:, second]])
+    cubic = np.hstack([quadratic, predictors**3])
+    for features in (predictors, quadratic, cubic):
+        has_enough_rows = len(features) > 1.5 * features.shape[1] + 2
+        if has_enough_rows and _left_out_error(features, target) < _DEPENDENT_ERROR:
+            return True
+    return False
 
 
 def first_dependent(points: np.ndarray) -> int:
-    """The first column that those before it predict, by their ranks, to a third of its deviation; or their number."""
+    """Return the first column whose ranks those before it predict, or the number of columns if there is none."""
+    dim = int(points.shape[1])
     ranks = stats.rankdata(points, axis=0)
     ranks = (ranks - ranks.mean(axis=0)) / np.maximum(ranks.std(axis=0), 1e-9)
-    for j in (j for j in range(max(1, points.shape[1] - 32), points.shape[1]) if ranks[:, j].any()):
-        before, pairs = ranks[:, :j], np.triu_indices(j if j < 12 else 0)
-        squares = np.hstack([before, before[:, pairs[0]] * before[:, pairs[1]]])
-        bases = [before, squares, np.hstack([squares, before**3])]
-        if any(len(own) > 1.5 * own.shape[1] + 2 and _left_out_error(own, ranks[:, j]) < 1 / 3 for own in bases):
+    for j in range(max(1, dim - _MOST_TESTED_COLUMNS), dim):
+        if ranks[:, j].any() and _is_predictable(ranks[:, j], ranks[:, :j]):
             return j
-    return int(points.shape[1])
+    return dim
 
 
 def _copies(points: np.ndarray, varying: list[int]) -> dict[int, int]:
-    """The columns that repeat another one, perhaps in other units, and the one that each repeats."""
-    first: dict[bytes, int] = {}
+    """Map each column that repeats another one, perhaps in other units, to that original."""
+    originals: dict[bytes, int] = {}
     copies = {}
+    # Row numbers come last, so that they are never the original of a real input.
     for j in sorted(varying, key=lambda j: counts_rows(points[:, j])):
         shifted = points[:, j] - points[0, j]
-        shape = shifted / shifted[np.argmax(np.abs(shifted) > (1 - 1e-9) * np.abs(shifted).max())]
-        if (original := first.setdefault((np.round(shape + 1 / math.pi, 7)).tobytes(), j)) != j:
+        first_largest = np.argmax(np.abs(shifted) > (1 - 1e-9) * np.abs(shifted).max())
+        normalized = shifted / shifted[first_largest]
+        # The irrational offset keeps round values away from the places where rounding could go either way.
+        key = np.round(normalized + 1 / math.pi, 7).tobytes()
+        original = originals.setdefault(key, j)
+        if original != j:
             copies[j] = original
     return copies
 
 
 def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[str]]:
-    """The highest degree that the rows can settle for each input, and notes on those where it is low."""
-    names, levels = inputs.names, np.array([len(np.unique(column)) for column in points.T])
+    """Return the highest polynomial degree that the rows determine for each input, and notes where it is low."""
+    names = inputs.names
+    levels = np.array([len(np.unique(column)) for column in points.T])
     # On evenly spaced levels, least squares is stable up to about twice their square root.
     stable = np.where(levels <= FEW_LEVELS, levels - 1, np.maximum(FEW_LEVELS - 1, 2 * np.sqrt(levels)).astype(int))
-    limits = np.where((2 * levels <= len(points)) | (levels == 1), stable, np.iinfo(np.int32).max)
+    repeats_levels = (2 * levels <= len(points)) | (levels == 1)
+    limits = np.where(repeats_levels, stable, np.iinfo(np.int32).max)
     limits[list(inputs.worded)] = levels[list(inputs.worded)] - 1
     copies = _copies(points, np.flatnonzero(levels > 1).tolist())
     limits[list(copies)] = 0
+
     notes = []
-    # One whose range is stated leaves a region without a run, which has a note of its own.
-    still = np.flatnonzero((levels == 1) & inputs.hairline & (inputs.low < inputs.high)).tolist()
-    if constant := [f"{names[j]} = {points[0, j]:.10g}" for j in still]:
-        notes.append(f"These columns never change, so their effect is unknown and counts as 0: {listing(constant)}.")
+    # A constant column whose range is stated leaves a region without a run, which has a note of its own.
+    constant = np.flatnonzero((levels == 1) & inputs.hairline & (inputs.low < inputs.high)).tolist()
+    if constant:
+        values = listing(f"{names[j]} = {points[0, j]:.10g}" for j in constant)
+        notes.append(f"These columns never change, so their effect is unknown and counts as 0: {values}.")
     if copies:
         pairs = listing(f"{names[j]} repeats {names[original]}" for j, original in copies.items())
         notes.append(f"{pairs}. The rows cannot tell such columns apart, so the repeated one gets all their effect.")
@@ -78,60 +120,98 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
 
 
 def _uncovered(unit: np.ndarray, dim: int) -> float:
-    """The largest share of an input's probability that holds next to no row, if chance cannot explain it."""
+    """Return the largest share of an input's probability with next to no row, or 0 if chance can explain it.
+
+    `unit` holds the distribution function at the rows. The spacings of uniform order statistics follow a beta
+    distribution, and Bonferroni's correction allows for testing all of them, in each of `dim` inputs.
+    """
     levels = np.unique(unit)
-    if 2 * len(levels) <= len(unit):  # a grid has gaps by design
+    count = len(levels)
+    if 2 * count <= len(unit):  # a grid has gaps by design
         return 0.0
-    count, edges = len(levels), np.concatenate([[0], levels, [1]])
-    step = count // 50 + 1
-    # The two ends join, as on a circle.
-    gap = float(max((edges[step:] - edges[:-step]).max(), edges[1] + 1 - edges[-2]))
-    chance = count * stats.beta.sf(gap, step + 1, count - step)
-    return gap if gap > _WIDE_GAP and chance < _FALSE_ALARMS / dim else 0.0
+    edges = np.concatenate([[0], levels, [1]])
+    step = count // 50 + 1  # a gap may hold 2% of the rows
+    widest_inside = (edges[step:] - edges[:-step]).max()
+    across_ends = edges[1] + 1 - edges[-2]  # the two ends join, as on a circle
+    gap = float(max(widest_inside, across_ends))
+    p_value = count * stats.beta.sf(gap, step + 1, count - step)
+    return gap if gap > _WIDE_GAP and p_value < _FALSE_ALARMS / dim else 0.0
 
 
 def _unit_columns(columns: np.ndarray) -> np.ndarray:
+    """Centre the columns and scale them to length 1, so that their inner products are correlations."""
     centred = columns - columns.mean(axis=0)
     centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
     return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
 
 
-def dependence(points: np.ndarray, names: list[str]) -> str | None:
-    (count, dim), ranks = points.shape, _unit_columns(stats.rankdata(points, axis=0))
+def _correlated_pairs(points: np.ndarray, names: list[str]) -> list[str]:
+    """Describe the pairs of columns with a strong and significant Spearman correlation, the strongest first."""
+    count, dim = points.shape
+    ranks = _unit_columns(stats.rankdata(points, axis=0))
+    # Fisher's z of a rank correlation has a standard deviation of about 1.03 / sqrt(count - 3).
     by_chance = math.tanh(1.03 * stats.norm.isf(_FALSE_ALARMS / dim**2) / math.sqrt(count - 3))
+    threshold = max(_STRONG_CORRELATION, by_chance)
     pairs = []
-    for start in range(0, dim, 256):
-        block = np.triu(ranks[:, start : start + 256].T @ ranks, start + 1)
-        for a, b in np.argwhere(np.abs(block) > max(_STRONG_CORRELATION, by_chance))[:64].tolist():
-            pairs.append((-abs(block[a, b]), f"{names[start + a]} and {names[b]} ({block[a, b]:.2f})"))
+    for start in range(0, dim, _BLOCK_SIZE):
+        block = np.triu(ranks[:, start : start + _BLOCK_SIZE].T @ ranks, start + 1)
+        for row, column in np.argwhere(np.abs(block) > threshold)[:_MOST_PAIRS_PER_BLOCK].tolist():
+            correlation = block[row, column]
+            pairs.append((-abs(correlation), f"{names[start + row]} and {names[column]} ({correlation:.2f})"))
+    return [text for _, text in sorted(pairs)]
+
+
+def _collinear_group(points: np.ndarray) -> list[int]:
+    """Return the columns of a linear combination that is nearly constant, such as shares that add up to 1."""
+    count, dim = points.shape
+    if count < 4 * dim or dim > 1000:  # too few rows to tell, or too costly
+        return []
+    columns = _unit_columns(points)
+    eigenvalues, eigenvectors = np.linalg.eigh(columns.T @ columns)
+    # Independent columns have their least eigenvalue near the lower edge of the Marchenko-Pastur distribution.
+    least_by_chance = (1 - math.sqrt(dim / count)) ** 2
+    if not eigenvalues[0] < 0.2 * least_by_chance:
+        return []
+    loadings = np.abs(eigenvectors[:, 0])
+    return np.flatnonzero(loadings > 0.3 * loadings.max()).tolist()
+
+
+def dependence(points: np.ndarray, names: list[str]) -> str | None:
+    """Return a sentence that names the strongly correlated columns, or None if there are none."""
+    pairs = _correlated_pairs(points, names)
     if pairs:
-        return f"These columns are strongly correlated: {listing((text for _, text in sorted(pairs)), 5)}."
-    if 4 * dim <= count and dim <= 1000:
-        columns = _unit_columns(points)  # such as shares that add up to 1
-        sizes, directions = np.linalg.eigh(columns.T @ columns)
-        if sizes[0] < 0.2 * (1 - math.sqrt(dim / count)) ** 2:
-            tied = np.flatnonzero(np.abs(directions[:, 0]) > 0.3 * np.abs(directions[:, 0]).max())
-            return f"These columns are strongly correlated as a group: {listing(names[j] for j in tied)}."
+        return f"These columns are strongly correlated: {listing(pairs, 5)}."
+    group = _collinear_group(points)
+    if group:
+        return f"These columns are strongly correlated as a group: {listing(names[j] for j in group)}."
     return None
 
 
 def coverage_notes(points: np.ndarray, inputs: Inputs, varying: np.ndarray, told: set[int]) -> list[str]:
-    """Why moments and indices under these inputs would mislead. Gaps in the inputs ``told`` are for other notes."""
-    points = points[:: len(points) // _LOOKED_AT + 1]
-    notes, gaps = [], []
-    for j in (j for j in varying.tolist() if j not in told and inputs.is_continuous(j)):
+    """Return notes on why moments and indices under these inputs would mislead, judging by the `varying` columns.
+
+    Gaps in the inputs `told` are left out, since other notes report them.
+    """
+    points = points[:: len(points) // _MOST_ROWS + 1]
+    notes = []
+    gaps = []
+    for j in varying.tolist():
+        if j in told or not inputs.is_continuous(j):
+            continue
         gap = _uncovered(inputs.marginals[j].probability(points[:, j]), len(varying))
-        gaps += [f"{gap:.0%} of {inputs.names[j]}"] if gap else []
+        if gap:
+            gaps.append(f"{gap:.0%} of {inputs.names[j]}")
     if gaps:
         notes.append(
             f"The rows cover the inputs poorly: there are next to none in {listing(gaps)}. The surrogate guesses "
             "there, so the mean and the indices may mislead. Give inputs that match the rows, or add runs."
         )
-    if found := dependence(inputs.decoupled(points)[:, varying], [inputs.names[j] for j in varying]):
+    correlated = dependence(inputs.decoupled(points)[:, varying], [inputs.names[j] for j in varying])
+    if correlated:
         cause = (
             "That is what remains after the stated correlation is taken out, so the mean and the effects may mislead."
             if inputs.copula
             else "The mean and the indices take the inputs as independent, and so may mislead; see distnet.Correlated."
         )
-        notes.append(f"{found} {cause} Predictions hold for points like the rows.")
+        notes.append(f"{correlated} {cause} Predictions hold for points like the rows.")
     return notes
