@@ -65,7 +65,7 @@ class Choice:
     values: tuple[Any, ...]
     weights: tuple[float, ...]
 
-    def __init__(self, values: ArrayLike | Iterable[float | str], weights: ArrayLike | None = None) -> None:
+    def __init__(self, values: Iterable[object], weights: ArrayLike | None = None) -> None:
         _fill(self, _checked_values(values), weights)
 
     def __repr__(self) -> str:

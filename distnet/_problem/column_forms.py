@@ -1,8 +1,18 @@
 """Inputs that their table held in another form. A surrogate takes points in that form too.
 
-A form is JSON. ``one_hot`` has a word's ``columns``, their ``places`` in the table, their ``words``, the values that
-mean ``off`` and ``on``, and the ``base`` word that has no column, or None. ``blank`` has the input, the ``kind``, at
-whose ``levels`` this one does not apply, and a ``filler``.
+An input's form is a JSON object, with either or both of these keys.
+
+``one_hot`` marks a categorical input that came as one column for each word. It has:
+
+- ``columns``, ``places`` and ``words``: each column's heading, its position in the table, and the word that it marks;
+- ``off`` and ``on``: the two values of each column;
+- ``base``: the word of the rows in which no column is on, or None.
+
+``blank`` marks an input that does not apply to all runs. It has:
+
+- ``kind``: the name of the input that decides whether it applies;
+- ``levels``: the values of that input at which it does not;
+- ``filler``: the value that stands in for it there.
 """
 
 from collections import Counter
@@ -14,25 +24,37 @@ import numpy as np
 from .._errors import DistnetError, listing
 from .spelling import level_key, places_among
 
-Forms = Mapping[int, Mapping[str, Any]]  # by input
+Forms = Mapping[int, Mapping[str, Any]]  # by the input's number
+
+# How far a one-hot cell may be from off or on, as a share of the difference between them.
+_HOT_TOLERANCE = 1e-4
 
 
 def table_names(names: Sequence[str], forms: Forms) -> list[str]:
-    groups = [form["one_hot"] for form in forms.values() if "one_hot" in form]
-    placed = {place: name for own in groups for place, name in zip(own["places"], own["columns"], strict=True)}
+    """Return the headings of the inputs in their table's order, with one-hot columns in place of their input."""
+    one_hot_headings: dict[int, str] = {}
+    for form in forms.values():
+        if "one_hot" in form:
+            group = form["one_hot"]
+            one_hot_headings.update(zip(group["places"], group["columns"], strict=True))
     others = [name for j, name in enumerate(names) if "one_hot" not in forms.get(j, ())]
-    return [placed.get(place) or others.pop(0) for place in range(len(placed) + len(others))]
+    width = len(one_hot_headings) + len(others)
+    return [one_hot_headings.get(place) or others.pop(0) for place in range(width)]
 
 
 def hot_words(group: Mapping[str, Any], cells: Any) -> np.ndarray:
-    """Of ``(n, columns)`` cells. None where they name no word, or several."""
+    """Return the word that each row of ``(n, columns)`` one-hot cells marks, or None if it marks none or several."""
     shares = (np.asarray(cells, float) - group["off"]) / np.subtract(group["on"], group["off"])
-    hot, words = np.abs(shares - 1) < 1e-4, np.array([*group["words"], group["base"]], object)
-    clear = np.all(hot | (np.abs(shares) < 1e-4), axis=1) & (hot.sum(axis=1) <= 1)
-    return np.where(clear, words[np.where(hot.any(axis=1), hot.argmax(axis=1), -1)], np.array(None))
+    is_on = np.abs(shares - 1) < _HOT_TOLERANCE
+    is_off = np.abs(shares) < _HOT_TOLERANCE
+    is_clear = np.all(is_on | is_off, axis=1) & (is_on.sum(axis=1) <= 1)
+    words = np.array([*group["words"], group["base"]], object)
+    places = np.where(is_on.any(axis=1), is_on.argmax(axis=1), -1)
+    return np.where(is_clear, words[places], np.array(None))
 
 
 def is_blank(cells: Any) -> np.ndarray:
+    """Return the mask of the cells that are empty or hold a missing value."""
     return np.array([str(cell).strip().casefold() in ("", "nan", "none", "<na>") for cell in cells], bool)
 
 
@@ -46,37 +68,64 @@ def _named_columns(table: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
     }
 
 
+def _decode_one_hot(columns: dict[str, np.ndarray], name: str, group: Mapping[str, Any], strict: bool) -> None:
+    """Add the column of words of the input `name`, if only its one-hot columns are there."""
+    headings = group["columns"]
+    if name in columns or not set(headings) <= columns.keys():
+        return
+    columns[name] = hot_words(group, np.column_stack([columns[heading] for heading in headings]))
+    if not strict:
+        return
+    is_unclear = is_blank(columns[name])
+    if is_unclear.any():
+        raise DistnetError(
+            f"In point {is_unclear.argmax()}, the one-hot columns {headings[0]} to {headings[-1]} must mark one {name}."
+        )
+
+
+def _fill_blanks(columns: dict[str, np.ndarray], name: str, blank: Mapping[str, Any]) -> None:
+    """Put the filler into the column of the input `name` wherever that input does not apply."""
+    if name not in columns or blank["kind"] not in columns:
+        return
+    values, kinds = np.broadcast_arrays(columns[name], columns[blank["kind"]])
+    is_idle = np.isin([level_key(kind) for kind in kinds], [level_key(level) for level in blank["levels"]])
+    columns[name] = np.where(is_idle, np.array(blank["filler"], object), values)
+
+
 def by_input(names: Sequence[str], forms: Forms, given: Any, *, strict: bool = True) -> Any:
-    """Points as they are, or as a dict of columns by input. Unless ``strict``, an unclear word becomes None."""
-    wide = table_names(names, forms)
-    if hasattr(given, "keys") and list(given.keys()) != list(range(len(given.keys()))):
-        columns = _named_columns(given, [*names, *wide])
+    """Turn points in their table's form into a dict with a column for each input.
+
+    An array of the wrong shape is returned as it is. One-hot cells that mark no single word are refused if `strict`,
+    and otherwise become None.
+    """
+    headings = table_names(names, forms)
+    has_headings = hasattr(given, "keys") and list(given.keys()) != list(range(len(given.keys())))
+    if has_headings:
+        columns = _named_columns(given, [*names, *headings])
     else:
         cells = np.atleast_2d(given if getattr(given, "dtype", object) != np.object_ else np.array(given, object))
-        if cells.ndim != 2 or cells.shape[1] not in (len(names), len(wide)):
+        if cells.ndim != 2 or cells.shape[1] not in (len(names), len(headings)):
             return given
-        columns = dict(zip(wide if cells.shape[1] == len(wide) else names, cells.T, strict=True))
-    for j, group in ((j, form["one_hot"]) for j, form in forms.items() if "one_hot" in form):
-        if names[j] not in columns and set(group["columns"]) <= columns.keys():
-            columns[names[j]] = words = hot_words(group, np.column_stack([columns[name] for name in group["columns"]]))
-            if strict and (unclear := is_blank(words)).any():
-                ends = f"{group['columns'][0]} to {group['columns'][-1]}"
-                raise DistnetError(f"In point {unclear.argmax()}, the one-hot columns {ends} must mark one {names[j]}.")
-    for j, blank in ((j, form["blank"]) for j, form in forms.items() if "blank" in form):
-        if {names[j], blank["kind"]} <= columns.keys():
-            own, kinds = np.broadcast_arrays(columns[names[j]], columns[blank["kind"]])
-            idle = np.isin([level_key(kind) for kind in kinds], [*map(level_key, blank["levels"])])
-            columns[names[j]] = np.where(idle, np.array(blank["filler"], object), own)
+        columns = dict(zip(headings if cells.shape[1] == len(headings) else names, cells.T, strict=True))
+
+    # The words come first, since they may decide which inputs apply.
+    for j, form in forms.items():
+        if "one_hot" in form:
+            _decode_one_hot(columns, names[j], form["one_hot"], strict)
+    for j, form in forms.items():
+        if "blank" in form:
+            _fill_blanks(columns, names[j], form["blank"])
     return columns
 
 
 def by_name(names: list[str], table: Any) -> Any:
-    """Its columns in the order of the inputs."""
+    """Put the columns of a DataFrame or a dict in the order of the inputs. A frame without headings is kept as is."""
     labels = list(table.keys())
     if hasattr(table, "columns") and labels == list(range(len(names))):
         return table
     counts = Counter(labels)
-    if wrong := [name for name in names if counts[name] != 1]:
+    wrong = [name for name in names if counts[name] != 1]
+    if wrong:
         raise DistnetError(f"The points need exactly one column for each input; check: {listing(wrong)}.")
     if hasattr(table, "columns"):
         return table[names]

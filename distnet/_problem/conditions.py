@@ -1,4 +1,8 @@
-"""What `Surrogate.given` changes about the inputs: fixed values, new distributions, and joint samples."""
+"""What `Surrogate.given` changes about the inputs: fixed values, new distributions, and joint samples.
+
+`Conditions` records what the user asked for, and can be stored. `Changed` works out the inputs that result, in which
+those that are correlated with a fixed or a sampled input follow it. A "law" is an input's marginal distribution.
+"""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -18,24 +22,30 @@ from .marginals import Distribution, Marginal, as_marginal, restore_marginal
 from .names import position_of
 from .subsets import known_scores
 
-_END = 1e-4  # the most of a sample's law that lies beyond its last value
-_NO_CORRELATION = 1e-12  # a conditional correlation below this is round-off
+# The most probability that a sample's law puts on its least or its greatest value.
+_END = 1e-4
+# A conditional correlation below this is round-off.
+_NO_CORRELATION = 1e-12
 
 
 class JointSample(NamedTuple):
-    columns: dict[str, np.ndarray]  # by input; words are their codes
-    worth: float  # as many independent points
+    """Draws from the joint distribution of some inputs, such as a posterior."""
+
+    columns: dict[str, np.ndarray]  # the (rows,) values of each input, by name; words are their codes
+    worth: float  # the effective sample size
 
 
 class _Interpolated:
-    """The law of a continuous sample. Any value of its ``parent`` stays allowed."""
+    """The law of a continuous sample, with a piecewise linear cdf. Any value of its `parent` stays allowed."""
 
     kind = "sample"
 
     def __init__(self, values: np.ndarray, parent: Marginal) -> None:
         self._values, counts = np.unique(values, return_counts=True)
         self._shares = (np.cumsum(counts) - counts / 2) / len(values)
-        self._shares[[0, -1]] = min(self._shares[0], _END), max(self._shares[-1], 1 - _END)  # which may be repeated
+        # An extreme value that is repeated would otherwise keep a large probability to itself.
+        self._shares[0] = min(self._shares[0], _END)
+        self._shares[-1] = max(self._shares[-1], 1 - _END)
         self._ends = min(parent.low, self._values[0]), max(parent.high, self._values[-1])
 
     def support(self) -> tuple[float, float]:
@@ -49,7 +59,7 @@ class _Interpolated:
 
 
 class _Conditional(NamedTuple):
-    """The law of an input whose normal score has this mean and deviation."""
+    """The law of an input whose normal score under `parent` has this mean and standard deviation."""
 
     parent: Marginal
     mean: float
@@ -66,13 +76,15 @@ class _Conditional(NamedTuple):
 
 
 def _law_of(values: np.ndarray, parent: Marginal) -> tuple[Marginal, np.ndarray]:
-    """Also the values' normal scores under it."""
-    if parent.discrete or not np.ptp(values):
-        words = parent.words if isinstance(parent, Levels) else ()
-        listed = np.array(words)[parent.place(values)] if isinstance(parent, Levels) and words else values
-        law = Levels(choice_as_spelled(listed.tolist()))
-        return law, scores_of(law.probability(law.nodes[np.unique(listed, return_inverse=True)[1]]))
-    return (own := Distribution(_Interpolated(values, parent))), scores_of(own.probability(values))
+    """Return the empirical law of a sample of the input `parent`, and the sample's normal scores under that law."""
+    if not parent.discrete and np.ptp(values):
+        law = Distribution(_Interpolated(values, parent))
+        return law, scores_of(law.probability(values))
+    if isinstance(parent, Levels) and parent.words:
+        values = np.array(parent.words)[parent.place(values)]
+    levels = Levels(choice_as_spelled(values.tolist()))
+    _, places = np.unique(values, return_inverse=True)
+    return levels, scores_of(levels.probability(levels.nodes[places]))
 
 
 def _rank_scores(values: np.ndarray, seed: int) -> np.ndarray:
@@ -81,20 +93,30 @@ def _rank_scores(values: np.ndarray, seed: int) -> np.ndarray:
     return scores_of((np.argsort(order) + 0.5) / len(values))
 
 
-def _checked(inputs: Inputs, j: int, given: Any) -> Marginal:
-    name, old = inputs.names[j], inputs.marginals[j]
-    given = given.item() if isinstance(given, np.ndarray | np.generic) and not given.ndim else given
+def _words_of(law: Marginal) -> tuple[str, ...]:
+    return law.words if isinstance(law, Levels) else ()
+
+
+def _checked_law(inputs: Inputs, j: int, given: Any) -> Marginal:
+    """Turn what the user gave for input `j` into a law, and refuse one that the runs can say nothing about."""
+    name = inputs.names[j]
+    old = inputs.marginals[j]
+    if isinstance(given, np.ndarray | np.generic) and not given.ndim:
+        given = given.item()
     try:
         law = as_marginal(Choice([given]) if isinstance(given, numbers.Real | str) else given)
     except DistnetError as error:
         raise type(error)(f"Input {name!r}: {error}") from error.__cause__
     if isinstance(law, Levels) and isinstance(old, Levels):
         law = law.spelled_like(old)
-    words, known = (each.words if isinstance(each, Levels) else () for each in (law, old))
+
+    words = _words_of(law)
+    known = _words_of(old)
     if bool(words) != bool(known):
         raise DistnetError(f"Input {name!r} takes {'words' if known else 'numbers'}; got {given!r}.")
-    if unknown := [each for each in words if each not in known]:
-        raise DistnetError(f"No run has {name} = {unknown[0]!r}. {suggestion(unknown[0], known)}")
+    for word in words:
+        if word not in known:
+            raise DistnetError(f"No run has {name} = {word!r}. {suggestion(word, known)}")
     if old.low == old.high and (law.low, law.high) != (old.low, old.high):
         raise DistnetError(f"{name!r} is {old} in all runs, so they tell nothing of it. Free it in a new study.")
     return law
@@ -102,16 +124,22 @@ def _checked(inputs: Inputs, j: int, given: Any) -> Marginal:
 
 @dataclass(frozen=True)
 class Conditions:
+    """New laws for some inputs, by name, and joint samples of some. No two samples share an input."""
+
     laws: Mapping[str, Marginal] = field(default_factory=dict)  # one of a single value fixes its input
     samples: tuple[JointSample, ...] = ()
 
     @classmethod
     def of(cls, inputs: Inputs, given: Mapping[Any, Any]) -> "Conditions":
-        places = {position_of("input", key, inputs.names): each for key, each in given.items()}
-        return cls({inputs.names[j]: _checked(inputs, j, each) for j, each in places.items()})
+        """Check a user's values or distributions, whose keys are the names or the positions of inputs."""
+        specs = {position_of("input", key, inputs.names): spec for key, spec in given.items()}
+        return cls({inputs.names[j]: _checked_law(inputs, j, spec) for j, spec in specs.items()})
 
     def record(self, with_objects: bool) -> dict[str, Any]:
-        """JSON, but for the user's own objects where a distribution has no name."""
+        """Return these conditions as JSON.
+
+        A distribution without a name is refused, unless `with_objects` allows the user's own object in the record.
+        """
         laws = {}
         for name, law in self.laws.items():
             laws[name] = dict(law.description)
@@ -122,22 +150,34 @@ class Conditions:
                         "the one before given."
                     )
                 laws[name]["source"] = law.source.source if isinstance(law.source, Adapted) else law.source
-        samples = [[{name: packed(own) for name, own in each.columns.items()}, each.worth] for each in self.samples]
+        samples = []
+        for sample in self.samples:
+            columns = {name: packed(column) for name, column in sample.columns.items()}
+            samples.append([columns, sample.worth])
         return {"laws": laws, "samples": samples}
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Conditions":
+        """Rebuild conditions from their `record`."""
         laws = {
-            name: as_marginal(own["source"]) if "custom" in own else restore_marginal(own)
-            for name, own in record["laws"].items()
+            name: as_marginal(description["source"]) if "custom" in description else restore_marginal(description)
+            for name, description in record["laws"].items()
         }
-        samples = (JointSample({n: unpacked(v) for n, v in own.items()}, worth) for own, worth in record["samples"])
+        samples = []
+        for packed_columns, effective_size in record["samples"]:
+            columns = {name: unpacked(column) for name, column in packed_columns.items()}
+            samples.append(JointSample(columns, effective_size))
         return cls(laws, tuple(samples))
 
     def fixed_values(self, inputs: Inputs) -> dict[int, float]:
         """Return the values of the inputs that these conditions fix, by number. A word is its code in `inputs`."""
-        laws = {inputs.names.index(name): law for name, law in self.laws.items() if law.low == law.high}
-        return {j: float(in_old_terms(inputs.marginals[j], law, np.array([law.low]))[0]) for j, law in laws.items()}
+        values = {}
+        for name, law in self.laws.items():
+            if law.low == law.high:
+                j = inputs.names.index(name)
+                [value] = in_old_terms(inputs.marginals[j], law, np.array([law.low]))
+                values[j] = float(value)
+        return values
 
     def then(self, later: "Conditions", inputs: Inputs) -> "Conditions":
         """Add later conditions on the same `inputs`. Where both name an input, the later ones count.
@@ -150,7 +190,7 @@ class Conditions:
         return Conditions({**combined.laws, **later.laws}, combined.samples)
 
     def _with_sample(self, sample: JointSample, inputs: Inputs) -> "Conditions":
-        """The sample takes along all inputs that are tied to its own, except those that were fixed before it came."""
+        """Add a sample, which takes along all inputs that are tied to its own, except those already fixed."""
         laws = {name: law for name, law in self.laws.items() if name not in sample.columns}
         fixed = Conditions(laws).fixed_values(inputs)
         apart = []
@@ -162,11 +202,18 @@ class Conditions:
         return Conditions(laws, (*apart, _with_correlated_inputs(sample, inputs, fixed, apart)))
 
 
-def _as_table(sample: JointSample, inputs: Inputs) -> tuple[list[int], np.ndarray, np.ndarray]:
-    """Return the numbers of a sample's inputs, its ``(rows, inputs)`` values, and which inputs are discrete."""
+class _SampleTable(NamedTuple):
+    """A joint sample as one array."""
+
+    numbers: list[int]  # of the input in each column
+    values: np.ndarray  # (rows, columns)
+    is_discrete: np.ndarray  # (columns,)
+
+
+def _as_table(sample: JointSample, inputs: Inputs) -> _SampleTable:
     numbers = [inputs.names.index(name) for name in sample.columns]
     is_discrete = np.array([inputs.marginals[j].discrete for j in numbers])
-    return numbers, np.column_stack(list(sample.columns.values())), is_discrete
+    return _SampleTable(numbers, np.column_stack(list(sample.columns.values())), is_discrete)
 
 
 def _as_columns(inputs: Inputs, numbers: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -200,17 +247,18 @@ def _with_correlated_inputs(
         free = [
             j for name, j in members.items() if j not in known and not any(name in other.columns for other in others)
         ]
-        if sampled and free:
-            slopes, covariance = block.conditional_normal(list(known), free)
-            means = known_scores(inputs, known) @ slopes
-            draws = np.random.default_rng(0).standard_normal(means.shape) @ np.linalg.cholesky(covariance).T
-            for j, scores in zip(free, (means + draws).T, strict=True):
-                columns[inputs.names[j]] = inputs.marginals[j].quantile(unit_of(scores))
+        if not sampled or not free:
+            continue
+        slopes, covariance = block.conditional_normal(list(known), free)
+        means = known_scores(inputs, known) @ slopes
+        draws = np.random.default_rng(0).standard_normal(means.shape) @ np.linalg.cholesky(covariance).T
+        for j, scores in zip(free, (means + draws).T, strict=True):
+            columns[inputs.names[j]] = inputs.marginals[j].quantile(unit_of(scores))
     return sample._replace(columns=columns)
 
 
 def in_old_terms(old: Marginal, new: Marginal, values: np.ndarray) -> np.ndarray:
-    """A word's code depends on the other words."""
+    """Express values of an input's new law in the codes of its old one, since a word's code depends on the others."""
     if isinstance(old, Levels) and isinstance(new, Levels) and old.words:
         return np.asarray(old.nodes[np.searchsorted(old.words, new.words)][new.place(values)])
     return values
@@ -239,8 +287,11 @@ class Changed:
         sampled = {old.names.index(name) for sample in samples for name in sample.columns}
         for block in old.copula.blocks if old.copula else ():
             self._condition_block(block, sampled)
-        followers = filter(None, map(self._given_fixed_inputs, samples))
-        sample_blocks = [self._sample_block(sample) for sample in followers]
+        sample_blocks = []
+        for sample in samples:
+            conditioned = self._given_fixed_inputs(sample)
+            if conditioned is not None:
+                sample_blocks.append(self._sample_block(conditioned))
 
         places = {j: place for place, j in enumerate(self.kept.tolist())}
         marginals = [self._laws.get(j, old.marginals[j]) for j in places]
@@ -279,12 +330,13 @@ class Changed:
         """Return the sample of the inputs that are not fixed, given those that are. It is None if all are."""
         numbers, table, is_discrete = _as_table(sample, self.old)
         is_fixed = np.isin(numbers, list(self.fixed))
-        if is_fixed.all() or not is_fixed.any():
-            return None if is_fixed.any() else sample
+        if not is_fixed.any():
+            return sample
+        if is_fixed.all():
+            return None
         fixed_numbers = [j for j in numbers if j in self.fixed]
-        rows, is_supported = given_values(
-            table, is_discrete, is_fixed, np.array([self.fixed[j] for j in fixed_numbers])
-        )
+        fixed_values = np.array([self.fixed[j] for j in fixed_numbers])
+        rows, is_supported = given_values(table, is_discrete, is_fixed, fixed_values)
         if not is_supported:
             self.notes.append(
                 f"The posterior has next to no samples at the value given for {self._names(fixed_numbers)}, so how its "
@@ -316,12 +368,14 @@ class Changed:
         return Block.of_sample(np.searchsorted(self.kept, members), np.column_stack(scores), sample.worth)
 
     def old_points(self, points: np.ndarray) -> np.ndarray:
-        """From the new inputs'. They may lie outside the old ranges."""
-        whole = np.empty((len(points), self.old.dim))
-        whole[:, self.kept], whole[:, [*self.fixed]] = points, [*self.fixed.values()]
+        """Turn ``(n, new inputs)`` points into ``(n, old inputs)`` ones, which may lie outside the old ranges."""
+        old_points = np.empty((len(points), self.old.dim))
+        old_points[:, self.kept] = points
+        old_points[:, list(self.fixed)] = list(self.fixed.values())
         for n in self.moved.tolist():
-            whole[:, self.kept[n]] = self.old_values(n, points[:, n])
-        return whole
+            old_points[:, self.kept[n]] = self.old_values(n, points[:, n])
+        return old_points
 
     def old_values(self, n: int, values: np.ndarray) -> np.ndarray:
+        """Express values of the new input number `n` as values of the old input that it came from."""
         return in_old_terms(self.old.marginals[self.kept[n]], self.inputs.marginals[n], values)

@@ -1,4 +1,9 @@
-"""A Gaussian copula: inputs whose normal scores are correlated."""
+"""The Gaussian copula, which makes inputs dependent while each keeps its marginal.
+
+The "normal score" of a value x with the cdf F is ``z = ndtri(F(x))``. The copula takes the inputs' scores to be
+jointly normal with a given correlation matrix ``L L^T``. To "couple" independent scores is to multiply them by the
+Cholesky factor L, and to "decouple" is the inverse. This is also known as the Nataf transformation.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,20 +12,26 @@ import numpy as np
 
 from .._errors import DistnetError, listing
 
+# The most inputs that may be tied to each other, since their matrix is dense.
 MAX_BLOCK = 500
+# A correlation matrix with a smaller eigenvalue counts as not positive definite.
 _LEAST_EIGENVALUE = 1e-10
+# Probabilities stay this far from 0 and 1, the spacing of floats just below 1, so that scores are finite.
 _EDGE = 2.0**-53
 
-Pairs = dict[tuple[int, int], float]  # the earlier input first
+# Correlations by the numbers of two inputs, the lower one first.
+Pairs = dict[tuple[int, int], float]
 
 
 def scores_of(unit: np.ndarray) -> np.ndarray:
+    """Return the finite standard normal quantiles of some probabilities."""
     from scipy.special import ndtri
 
     return np.asarray(ndtri(np.clip(unit, _EDGE, 1 - _EDGE)))
 
 
 def unit_of(scores: np.ndarray) -> np.ndarray:
+    """Return the standard normal cdf at some scores, strictly between 0 and 1."""
     from scipy.special import ndtr
 
     return np.clip(ndtr(scores), _EDGE, 1 - _EDGE)
@@ -30,26 +41,33 @@ def normal_net(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return ``(count, dim)`` independent standard normal scores, spread evenly by a scrambled Sobol' net."""
     from scipy.stats import qmc
 
-    return scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(1, count - 1).bit_length())[:count])
+    log2_size = max(1, count - 1).bit_length()
+    return scores_of(qmc.Sobol(dim, rng=rng).random_base2(log2_size)[:count])
 
 
 class Block(NamedTuple):
     """Inputs that are tied to each other, directly or through others, and to no other."""
 
-    members: np.ndarray  # ascending
+    members: np.ndarray  # the inputs' numbers, ascending
     factor: np.ndarray  # the lower Cholesky factor of their correlation
-    # Or the normal scores of a joint sample, of which the first member's score picks a row; and what it is worth.
+    # The (rows, members) normal scores of a joint sample, which then replaces the factor. The first member's
+    # independent score picks a row.
     rows: np.ndarray | None = None
+    # The effective size of that sample.
     worth: float = np.inf
     # The scores' mean. Only a prior that is conditioned on other inputs has one, and its factor is of a covariance.
     centre: np.ndarray | float = 0.0
 
     @classmethod
     def of_sample(cls, members: np.ndarray, scores: np.ndarray, worth: float) -> "Block":
-        """The rows are put in order along their longest axis, so that neighbours in the order are often alike."""
+        """Make a block from the ``(rows, members)`` scores of a sample with the effective size `worth`.
+
+        The rows are sorted along their first principal axis, so that neighbours in the order are often alike.
+        """
         centred = scores - scores.mean(axis=0)
         longest_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-        return cls(members, np.eye(len(members)), scores[np.argsort(scores @ longest_axis, kind="stable")], worth)
+        order = np.argsort(scores @ longest_axis, kind="stable")
+        return cls(members, np.eye(len(members)), scores[order], worth)
 
     def conditional_normal(self, known: Sequence[int], others: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the regression of some members' scores on those of the `known` ones.
@@ -65,29 +83,37 @@ class Block(NamedTuple):
 
 
 def _at_fault(matrix: np.ndarray) -> list[int]:
-    """Rows that are impossible together, and possible without any one of them."""
-    sizes = np.abs(np.linalg.eigh(matrix)[1][:, 0])
-    rows = np.argsort(-sizes, kind="stable").tolist()
+    """Return rows of an invalid correlation matrix that are impossible together, but not without any one of them."""
 
-    def impossible(own: list[int]) -> bool:
-        return bool(np.linalg.eigvalsh(matrix[np.ix_(own, own)])[0] < _LEAST_EIGENVALUE)
+    def is_impossible(rows: list[int]) -> bool:
+        return bool(np.linalg.eigvalsh(matrix[np.ix_(rows, rows)])[0] < _LEAST_EIGENVALUE)
 
-    rows = next(rows[: 2**n] for n in range(1, 12) if impossible(rows[: 2**n]))
-    for row in rows[::-1]:
-        rows = fewer if impossible(fewer := [each for each in rows if each != row]) else rows
-    return sorted(rows)
+    # The suspects are the rows with most weight in the least eigenvector. Double them until they are impossible.
+    loadings = np.abs(np.linalg.eigh(matrix).eigenvectors[:, 0])
+    ranked = np.argsort(-loadings, kind="stable").tolist()
+    count = 2
+    while count < len(ranked) and not is_impossible(ranked[:count]):
+        count *= 2
+
+    suspects = ranked[:count]
+    for row in suspects[::-1]:
+        without_row = [other for other in suspects if other != row]
+        if is_impossible(without_row):
+            suspects = without_row
+    return sorted(suspects)
 
 
 def _block(members: np.ndarray, pairs: Pairs, names: list[str]) -> Block:
+    """Factor the correlation matrix of some connected inputs, or say which correlations contradict each other."""
     if len(members) > MAX_BLOCK:
         raise DistnetError(
             f"{len(members):,} inputs are correlated with each other ({listing((names[j] for j in members), 3)}), and "
             f"the limit is {MAX_BLOCK}. Make their leading principal components the inputs."
         )
-    own = members.tolist()
-    matrix = np.array([[pairs.get((min(i, j), max(i, j)), float(i == j)) for j in own] for i in own])
+    numbers = members.tolist()
+    matrix = np.array([[pairs.get((min(i, j), max(i, j)), float(i == j)) for j in numbers] for i in numbers])
     if np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
-        faulty = listing((repr(names[own[row]]) for row in _at_fault(matrix)), 20)
+        faulty = listing((repr(names[numbers[row]]) for row in _at_fault(matrix)), 20)
         raise DistnetError(
             f"The correlations among {faulty} cannot all hold: their matrix is not positive definite. Weaken them, or "
             "give those between the other pairs, which count as 0. If one input follows from the others, derive it in "
@@ -97,27 +123,33 @@ def _block(members: np.ndarray, pairs: Pairs, names: list[str]) -> Block:
 
 
 class Copula:
-    """Its maps take ``(n, inputs)`` arrays, and work in place."""
+    """The dependence among all inputs, as independent `blocks`. `members` has the ascending numbers of their inputs."""
 
     def __init__(self, pairs: Pairs, names: list[str]) -> None:
         from scipy.sparse import coo_array, csgraph
 
-        self.pairs, edges = pairs, np.array(list(pairs)).T
+        self.pairs = pairs
+        edges = np.array(list(pairs)).T
+        self.members = np.unique(edges)
+        # Each connected component of the graph of correlations is a block.
         graph = coo_array((np.ones(len(pairs)), tuple(edges)), (len(names), len(names)))
-        labels, self.members = csgraph.connected_components(graph, directed=False)[1], np.unique(edges)
-        owners = labels[self.members]
-        self.blocks = [_block(self.members[owners == own], pairs, names) for own in np.unique(owners)]
+        _, component_of_input = csgraph.connected_components(graph, directed=False)
+        components = component_of_input[self.members]
+        self.blocks = [_block(self.members[components == label], pairs, names) for label in np.unique(components)]
 
     @classmethod
     def of(cls, blocks: list[Block], pairs: Pairs) -> "Copula":
-        own = cls.__new__(cls)
-        own.pairs, own.blocks, own.members = pairs, blocks, np.sort(np.concatenate([each.members for each in blocks]))
-        return own
+        """Assemble a copula from finished blocks, which may be samples."""
+        copula = cls.__new__(cls)
+        copula.pairs = pairs
+        copula.blocks = blocks
+        copula.members = np.sort(np.concatenate([block.members for block in blocks]))
+        return copula
 
     @property
     def worth(self) -> float:
-        """Of its poorest joint sample, in independent points."""
-        return min(each.worth for each in self.blocks)
+        """The least effective size among the joint samples, which is infinite if there are none."""
+        return min(block.worth for block in self.blocks)
 
     @property
     def changed(self) -> list[int]:
@@ -125,30 +157,38 @@ class Copula:
         return [j for block in self.blocks for j in block.members[1:].tolist()]
 
     def with_blocks(self, inputs: np.ndarray) -> np.ndarray:
-        """These inputs, and all that are tied to one."""
+        """Return the ascending numbers of these inputs and of all that are tied to one of them."""
         tied = (block.members for block in self.blocks if np.isin(block.members, inputs).any())
         return np.unique(np.concatenate([inputs, *tied]))
 
     def among(self, columns: np.ndarray) -> list[Block]:
-        """The blocks within a result of `with_blocks`, by their places in it."""
-        own = (block for block in self.blocks if block.members[0] in columns)
-        return [block._replace(members=np.searchsorted(columns, block.members)) for block in own]
+        """Return the blocks within a result of `with_blocks`, with their members renumbered by position in it."""
+        inside = (block for block in self.blocks if block.members[0] in columns)
+        return [block._replace(members=np.searchsorted(columns, block.members)) for block in inside]
 
     def couple_unit(self, unit: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
-        """From independent uniform points. ``columns``, from `with_blocks`, are the inputs if those are not all."""
-        for members, factor, *_ in self.blocks if columns is None else self.among(columns):
-            unit[:, members] = unit_of(_times(factor, scores_of(unit[:, members])))
+        """Correlate independent uniform ``(n, inputs)`` points, in place.
+
+        If they hold only some inputs, `columns` has their numbers, from `with_blocks`.
+        """
+        blocks = self.blocks if columns is None else self.among(columns)
+        for block in blocks:
+            scores = scores_of(unit[:, block.members])
+            unit[:, block.members] = unit_of(_times(block.factor, scores))
         return unit
 
     def decouple(self, scores: np.ndarray) -> np.ndarray:
-        """Of the `members` alone."""
-        for places, factor, *_ in self.among(self.members):
-            scores[:, places] = _times(np.linalg.inv(factor), scores[:, places])
+        """Make the ``(n, members)`` normal scores of the members independent, in place."""
+        for block in self.among(self.members):
+            scores[:, block.members] = _times(np.linalg.inv(block.factor), scores[:, block.members])
         return scores
 
 
 def _times(lower: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Not by BLAS, whose rounding depends on the batch: a point must be the same bits whenever it is made."""
+    """Return ``scores @ lower.T`` for a lower triangular matrix.
+
+    BLAS is avoided, since its rounding depends on the batch, and a point must have the same bits whenever it is made.
+    """
     product = np.zeros(scores.shape[::-1])
     for k, column in enumerate(np.ascontiguousarray(scores.T)):
         product[k:] += lower[k:, k, None] * column
@@ -156,7 +196,7 @@ def _times(lower: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def couple(blocks: list[Block], scores: np.ndarray) -> np.ndarray:
-    """From independent normal scores to new, correlated ones."""
+    """Turn independent ``(n, inputs)`` normal scores into dependent ones, leaving the argument unchanged."""
     coupled = scores.copy() if blocks else scores
     for block in blocks:
         if block.rows is None:

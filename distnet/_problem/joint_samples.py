@@ -10,18 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The rows that stand for a conditional distribution: at most so many, and at most this share of the sample.
+# The most rows that stand for a conditional distribution.
 _MOST_NEAREST = 512
+# They are also at most this share of the sample, so that they stay near the known values.
 _NEAREST_SHARE = 1 / 8
 # Of so few rows, all are taken.
 _FEWEST_NEAREST = 32
-# The neighbours in a row's regression: at least so many, and so many for each known column.
+# The fewest neighbours in a row's regression.
 _NEIGHBOURS = 256
+# With many known columns, the regression takes so many neighbours for each.
 _NEIGHBOURS_PER_COLUMN = 20
 # In finding those, the other columns count this much. They only have to tell modes and parts of a sheet apart.
 _DEPARTURE_WEIGHT = 0.5
 # Known values lie outside the sample if their eighth nearest row is further away than it is for any probed row.
-_TELLING_RANK = 8
+_SUPPORT_RANK = 8
+# The most rows that are probed for that.
 _PROBES = 1024
 # A direction in which the standardised rows have less variance than this counts as having none.
 _LEAST_VARIANCE = 1e-12
@@ -66,9 +69,11 @@ class _Regression:
         self._shapes = _whitened(self._residuals, self._residuals)
 
     def place_of(self, targets: np.ndarray) -> np.ndarray:
+        """Whiten values of the known columns as the sample's own were."""
         return _whitened(self._known_rows, targets)
 
     def nearest_rows(self, place: np.ndarray) -> np.ndarray:
+        """Return the ascending numbers of the rows that stand for the distribution at a whitened place."""
         if not len(place):
             return np.arange(len(self.places))
         count = int(np.clip(_NEAREST_SHARE * len(self.places), _FEWEST_NEAREST, _MOST_NEAREST))
@@ -105,8 +110,10 @@ class _Regression:
         return np.asarray(self._others[rows] + (place - self.places[rows]) @ slopes * self._can_move)
 
     def reaches(self, place: np.ndarray) -> bool:
+        """Tell whether the sample is as dense at a whitened place as it is at some of its own rows."""
+
         def distance_from(point: np.ndarray) -> float:
-            near = self.places[_nearest(self.places, point, _TELLING_RANK)]
+            near = self.places[_nearest(self.places, point, _SUPPORT_RANK)]
             return float(np.linalg.norm(near - point, axis=1).max())
 
         distance = distance_from(place)
@@ -132,9 +139,8 @@ def given_values(
     place = regression.place_of(values[~is_discrete[is_known]])
     if not regression.reaches(place):
         return ConditionalSample(regression.extrapolated(place), False)
-    return ConditionalSample(
-        np.array([regression.moved(row, place) for row in regression.nearest_rows(place)]), has_levels
-    )
+    rows = np.array([regression.moved(row, place) for row in regression.nearest_rows(place)])
+    return ConditionalSample(rows, has_levels)
 
 
 def given_each_row(

@@ -1,6 +1,15 @@
-"""The distribution of one input, and its maps to and from the unit interval."""
+"""The distribution of one input, and its maps to and from the unit interval.
 
-import contextlib
+A marginal is `Bounds`, a `Distribution` or `choice.Levels`. All have these members, whose methods map a flat array
+to one of the same length:
+
+- `low` and `high` are the ends of the support, and `discrete` tells whether it consists of separate values.
+- `quantile` is the inverse of the cdf.
+- `probability` is the cdf. For a discrete input, it is the middle of the step at the value.
+- `density` is the pdf, and `mass` the probability of exactly that value.
+- `description` is the JSON from which `restore_marginal` rebuilds it.
+"""
+
 import math
 import warnings
 from typing import Any
@@ -12,16 +21,21 @@ from . import derived, foreign, scipy_names
 from .choice import Choice, Levels, choice_as_spelled
 from .spelling import composed
 
+# The probabilities at which a distribution is checked and recognised. The inner ones are not round, so that they miss
+# the steps of discrete distributions. Stores hold quantiles at them, so they must not change.
 _PROBES = np.array([1e-9, 0.001, 0.0731, 0.2617, 0.4987, 0.7411, 0.9319, 0.999, 1 - 1e-9])
+# The keys of an input's stored entry that are not about its marginal.
+_OTHER_KEYS = ("name", "group", "correlation", "in_table")
 
 
 class Bounds:
-    """Uniform between two bounds."""
+    """The uniform distribution between two finite bounds."""
 
     discrete = False
 
     def __init__(self, low: float, high: float) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
         self.description: dict[str, Any] = {"bounds": [low, high]}
 
     def quantile(self, unit: np.ndarray) -> np.ndarray:
@@ -40,8 +54,19 @@ class Bounds:
         return f"uniform on [{self.low:.10g}, {self.high:.10g}]"
 
 
+def _description_of(source: Any, quantiles: np.ndarray) -> dict[str, Any]:
+    """Describe a distribution by name if possible, or else as "custom" with its `quantiles` at the probes."""
+    if isinstance(source, derived.KernelDensity | derived.SmoothedSample | derived.Truncated):
+        return source.description
+    by_name = scipy_names.describe(source, _PROBES, quantiles)
+    if by_name:
+        return by_name
+    kind = source.kind if isinstance(source, foreign.Adapted) else type(source).__name__
+    return {"custom": kind, "quantiles": quantiles[1:-1].tolist()}
+
+
 class Distribution:
-    """Anything with ``cdf``, and with ``ppf`` or ``icdf``."""
+    """The marginal of any `source` object that has ``cdf``, and ``ppf`` or ``icdf``, as SciPy's distributions do."""
 
     def __init__(self, source: Any) -> None:
         self.source = source
@@ -52,15 +77,12 @@ class Distribution:
             ends = source.support() if callable(getattr(source, "support", None)) else (-math.inf, math.inf)
             # Only a jump of the cdf lifts it above the probability asked for.
             self.discrete = bool(np.all(np.asarray(source.cdf(quantiles[2:-2])) > _PROBES[2:-2] + 1e-7))
-            kind = source.kind if isinstance(source, foreign.Adapted) else type(source).__name__
-            self.description: dict[str, Any] = (
-                source.description
-                if isinstance(source, derived.KernelDensity | derived.SmoothedSample | derived.Truncated)
-                else scipy_names.describe(source, _PROBES, quantiles)
-            ) or {"custom": kind, "quantiles": quantiles[1:-1].tolist()}
-        self.low, self.high = float(ends[0]), float(ends[1])
+            self.description = _description_of(source, quantiles)
+        self.low = float(ends[0])
+        self.high = float(ends[1])
 
     def _probe(self) -> np.ndarray:
+        """Return the quantiles at the probes, after checking that the source behaves like a distribution there."""
         try:
             quantiles = np.asarray(self._inverse(_PROBES), float)
             back = np.asarray(self.source.cdf(quantiles), float)
@@ -77,30 +99,35 @@ class Distribution:
         return quantiles
 
     def quantile(self, unit: np.ndarray) -> np.ndarray:
+        """Return the quantiles. Where one overflows in a far tail, that of the outermost probe stands in."""
         with np.errstate(over="ignore"):
             values = np.array(self._inverse(unit), float)
-        if (lost := ~np.isfinite(values)).any():
+        lost = ~np.isfinite(values)
+        if lost.any():
             values[lost] = self._inverse(np.clip(unit[lost], _PROBES[0], _PROBES[-1]))
             if not np.all(np.isfinite(values)):
                 raise DistnetError(f"The ppf of {self} is not finite everywhere inside (0, 1); mend it.")
         return values
 
     def mass(self, values: np.ndarray) -> np.ndarray:
+        """Return the source's pmf, or else the jump of its cdf at each value."""
         if hasattr(self.source, "pmf"):
             return np.asarray(self.source.pmf(values), float)
         below = values - 1e-9 * np.maximum(1, np.abs(values))
         return np.asarray(self.source.cdf(values), float) - self.source.cdf(below)
 
     def probability(self, values: np.ndarray) -> np.ndarray:
-        """The cdf; for a discrete input, the middle of the value's step."""
+        """Return the cdf or, for a discrete input, the middle of its step at each value."""
         unit = np.asarray(self.source.cdf(values), float)
         return unit - self.mass(values) / 2 if self.discrete else unit
 
     def upper_tail(self, values: np.ndarray) -> np.ndarray:
+        """Return the survival function, from the source's own if it has one, which keeps its digits in the tail."""
         tail = getattr(self.source, "sf", None) or getattr(self.source, "ccdf", None)
         return np.asarray(tail(values), float) if tail else 1 - self.probability(values)
 
     def density(self, values: np.ndarray) -> np.ndarray:
+        """Return the source's pdf, or else a central difference of its cdf over a millionth of the quartile range."""
         if hasattr(self.source, "pdf"):
             return np.asarray(self.source.pdf(values), float)
         step = 1e-6 * float(np.diff(self.quantile(np.array([0.25, 0.75])))[0])
@@ -116,12 +143,29 @@ Marginal = Bounds | Distribution | Levels
 
 
 def _is_numeral(word: str) -> bool:
-    with contextlib.suppress(ValueError):
+    """Tell whether text is a finite number, with a decimal point or comma."""
+    try:
         return math.isfinite(float(word.replace(",", ".")))
-    return False
+    except ValueError:
+        return False
 
 
-def _listed(items: list[Any]) -> Marginal:
+def _ways_to_write(items: list[Any], numbers: list[float]) -> str:
+    """Suggest what a list of numbers that is no pair may have meant. `items` are the `numbers` as they were given."""
+    ways = f"For these values and no others, write distnet.Choice([{listing(items)}])."
+    if numbers and min(numbers) < max(numbers):
+        ways += f" For a range, write ({min(items)}, {max(items)})."
+    if len(numbers) == 3:
+        low, peak, high = numbers
+        width = high - low
+        if low <= peak <= high and width:
+            share = (peak - low) / width
+            ways += f" For low, usual and high, write scipy.stats.triang({share:.9g}, {items[0]}, {width:.9g})."
+    return ways
+
+
+def _from_list(items: list[Any]) -> Marginal:
+    """Read a list as booleans, as words or as a pair of bounds. A mixture raises a bare `TypeError`."""
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         return Levels(Choice(items))
     if items and all(isinstance(item, str) for item in items) and not all(map(_is_numeral, items)):
@@ -130,13 +174,7 @@ def _listed(items: list[Any]) -> Marginal:
         raise TypeError
     numbers = [float(item) for item in items]
     if len(numbers) != 2:
-        ways = f"For these values and no others, write distnet.Choice([{listing(items)}])."
-        if numbers and min(numbers) < max(numbers):
-            ways += f" For a range, write ({min(items)}, {max(items)})."
-        if len(numbers) == 3 and numbers[0] <= numbers[1] <= numbers[2] and (width := numbers[2] - numbers[0]):
-            share = (numbers[1] - numbers[0]) / width
-            ways += f" For low, usual and high, write scipy.stats.triang({share:.9g}, {items[0]}, {width:.9g})."
-        raise DistnetError(f"a list of {len(numbers)} numbers is no (low, high). {ways}")
+        raise DistnetError(f"a list of {len(numbers)} numbers is no (low, high). {_ways_to_write(items, numbers)}")
     low, high = numbers
     if not math.isfinite(high - low):
         raise DistnetError(f"its bounds ({low}, {high}) must be finite. For an unbounded input, give a distribution.")
@@ -146,19 +184,20 @@ def _listed(items: list[Any]) -> Marginal:
 
 
 def as_marginal(given: Any) -> Marginal:
+    """Convert one input as the user gives it. An error's text is meant to follow the input's name."""
     if foreign.is_foreign(given):
         given = foreign.adapt(given)
-    elif hasattr(given, "dataset") and hasattr(given, "covariance"):
+    elif hasattr(given, "dataset") and hasattr(given, "covariance"):  # SciPy's gaussian_kde
         given = derived.KernelDensity.of(given)
     if isinstance(given, Choice):
         return Levels(given)
     if hasattr(given, "cdf") and (hasattr(given, "ppf") or hasattr(given, "icdf")):
         return Distribution(given)
     try:
-        unordered = isinstance(given, set) and not all(isinstance(each, str) for each in given)
+        unordered = isinstance(given, set) and not all(isinstance(item, str) for item in given)
         if unordered or isinstance(given, str | bytes | dict):
             raise TypeError
-        return _listed(list(given))
+        return _from_list(list(given))
     except DistnetError:
         raise
     except (TypeError, ValueError):
@@ -168,6 +207,7 @@ def as_marginal(given: Any) -> Marginal:
 
 
 def restore_marginal(description: dict[str, Any]) -> Marginal:
+    """Rebuild a marginal from its stored description."""
     if "custom" in description:
         raise DistnetError(
             f"Input {description['name']!r} has a distribution that cannot be stored by name "
@@ -175,7 +215,9 @@ def restore_marginal(description: dict[str, Any]) -> Marginal:
         )
     if "choice" in description:
         return Levels(choice_as_spelled(description["choice"], description["weights"]))
-    return Bounds(*description["bounds"]) if "bounds" in description else Distribution(derived.rebuild(description))
+    if "bounds" in description:
+        return Bounds(*description["bounds"])
+    return Distribution(derived.rebuild(description))
 
 
 def _is_same_choice(first: dict[str, Any], second: dict[str, Any]) -> bool:
@@ -191,12 +233,11 @@ def _is_same_choice(first: dict[str, Any], second: dict[str, Any]) -> bool:
 
 
 def is_described(marginal: Marginal, stored: dict[str, Any]) -> bool:
-    own = marginal.description
+    """Tell whether an input's stored entry describes this marginal. A custom one is known by its quantiles."""
     if "custom" in stored:
-        quantiles, spread = marginal.quantile(_PROBES[1:-1]), np.ptp(stored["quantiles"])
+        quantiles = marginal.quantile(_PROBES[1:-1])
+        spread = np.ptp(stored["quantiles"])
         return bool(np.allclose(quantiles, stored["quantiles"], rtol=1e-12, atol=1e-9 * spread))
-    if "choice" in stored and "choice" in own:
-        return _is_same_choice(stored, own)
-    return own == {
-        key: value for key, value in stored.items() if key not in ("name", "group", "correlation", "in_table")
-    }
+    if "choice" in stored and "choice" in marginal.description:
+        return _is_same_choice(stored, marginal.description)
+    return marginal.description == {key: value for key, value in stored.items() if key not in _OTHER_KEYS}

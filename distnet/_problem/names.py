@@ -1,4 +1,4 @@
-"""The names of inputs and outputs."""
+"""Checking the names of inputs and outputs, and finding one by its name or position."""
 
 import numbers
 from collections import Counter
@@ -9,16 +9,18 @@ from .._errors import ArgumentTypeError, DistnetError, suggestion
 
 
 def check_names(kind: str, names: Sequence[Any]) -> list[str]:
+    """Return names as plain strings, refusing blank and repeated ones. `kind` is "input" or "output", for messages."""
     for name in names:
         if not isinstance(name, str) or not name.strip():
             raise ArgumentTypeError(f"Each {kind} name must be text that is not blank; got {name!r}.")
-    if twice := [name for name, count in Counter(name.strip() for name in names).items() if count > 1]:
-        raise DistnetError(f"The {kind} name {twice[0]!r} is used twice; give each {kind} its own.")
+    for name, count in Counter(name.strip() for name in names).items():
+        if count > 1:
+            raise DistnetError(f"The {kind} name {name!r} is used twice; give each {kind} its own.")
     return [str(name) for name in names]
 
 
 def position_of(kind: str, key: str | int, names: Sequence[str]) -> int:
-    """The position of an input or output that is given by name or by position."""
+    """Return the position of an input or output that is given by name or by position, which may be negative."""
     if isinstance(key, str) and key in names:
         return names.index(key)
     if isinstance(key, numbers.Integral) and -len(names) <= int(key) < len(names):
@@ -27,5 +29,7 @@ def position_of(kind: str, key: str | int, names: Sequence[str]) -> int:
 
 
 class _UnknownNameError(DistnetError, KeyError, IndexError):
+    """A failed look-up, which callers can catch as they would for a dict or a list. Its text is not put in quotes."""
+
     def __str__(self) -> str:
         return str(self.args[0])

@@ -2,6 +2,7 @@
 
 import re
 
+# Headings such as "id", "run_no" and "sample", and the empty one.
 _ROW_LABEL = re.compile(
     r"|unnamed\W*\d+|((eval|run|case|sample|point|row|job|sim|simulation|trial|design)[\s_.-]*)?"
     r"(id|idx|index|no|nr|num|number)|run|case|sample|point|row|job|sim|trial",

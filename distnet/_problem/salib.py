@@ -1,4 +1,4 @@
-"""SALib's problem dicts, as inputs."""
+"""Reading SALib's problem dicts, such as ``{"names": [...], "bounds": [...], "dists": [...]}``, as inputs."""
 
 import difflib
 import math
@@ -11,6 +11,7 @@ from .._errors import DistnetError, suggestion
 from .choice import Choice
 from .scipy_names import freeze
 
+# SALib's distributions, each with the meaning of the numbers under "bounds".
 KINDS = {
     "unif": "low, high",
     "logunif": "low, high, both above 0",
@@ -20,19 +21,26 @@ KINDS = {
     "truncnorm": "low, high, mean, deviation above 0",
     "weibull": "shape and scale above 0, and optionally a location",
 }
-
-
+# The keys of a problem.
 _KEYS = ("num_vars", "names", "bounds", "dists", "groups", "outputs")
+# A dict with more keys than this is one of inputs by name, and is not searched for misspelt keys.
+_MOST_KEYS = 50
+# The exponential of a number beyond this size is near the limits of a float.
+_LARGEST_LOG = 700
 
 
-def _meant(key: Any) -> str | None:
+def _meant(key: object) -> str | None:
+    """Return the key of SALib's that this one is, or closely resembles."""
     word = str(key).lower()
-    word = "dists" if word.startswith("dist") else word
-    return next(iter(difflib.get_close_matches(word, _KEYS, 1, 0.75)), None)
+    if word.startswith("dist"):
+        return "dists"
+    matches = difflib.get_close_matches(word, _KEYS, n=1, cutoff=0.75)
+    return matches[0] if matches else None
 
 
 def is_problem(inputs: Any) -> bool:
-    if not isinstance(inputs, Mapping) or len(inputs) > 50:
+    """Tell whether the user's inputs are a SALib problem, even one with a misspelt key."""
+    if not isinstance(inputs, Mapping) or len(inputs) > _MOST_KEYS:
         return False
     if "bounds" in inputs and ("names" in inputs or "num_vars" in inputs):
         return True
@@ -41,7 +49,7 @@ def is_problem(inputs: Any) -> bool:
 
 
 def salib_input(kind: str, numbers: Any) -> Any:
-    """The bounds or SciPy distribution that SALib means by ``kind`` and its numbers."""
+    """Return the bounds, `Choice` or SciPy distribution that SALib means by `kind` and its numbers."""
     if kind not in KINDS:
         raise DistnetError(f"SALib has no distribution {kind!r}. {suggestion(kind, KINDS)}")
     try:
@@ -49,7 +57,7 @@ def salib_input(kind: str, numbers: Any) -> Any:
     except (TypeError, ValueError):
         values = []
     match kind, values:
-        case "unif", [low, high] if low == high or all(isinstance(each, bool | np.bool_) for each in numbers):
+        case "unif", [low, high] if low == high or all(isinstance(end, bool | np.bool_) for end in numbers):
             return Choice([low, high])
         case "unif", [low, high] if low < high:
             return low, high
@@ -57,7 +65,7 @@ def salib_input(kind: str, numbers: Any) -> Any:
             return freeze("loguniform", {"a": low, "b": high})
         case "norm", [mean, deviation] if deviation > 0:
             return freeze("norm", {"loc": mean, "scale": deviation})
-        case "lognorm", [mean, deviation] if deviation > 0 and abs(mean) < 700:
+        case "lognorm", [mean, deviation] if deviation > 0 and abs(mean) < _LARGEST_LOG:
             return freeze("lognorm", {"s": deviation, "scale": math.exp(mean)})
         case "triang", [end, peak]:  # SALib's older form starts at 0
             return salib_input(kind, [0, end, peak])
@@ -72,12 +80,14 @@ def salib_input(kind: str, numbers: Any) -> Any:
 
 
 def problem_inputs(problem: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
-    """The names and the inputs. Keys that are like none of SALib's are the user's own."""
+    """Return a problem's names and its inputs. Keys that resemble none of SALib's are the user's own, and ignored."""
     for key in problem:
-        if key not in _KEYS and (meant := _meant(key)) and meant not in problem:
+        meant = None if key in _KEYS else _meant(key)
+        if meant and meant not in problem:
             raise DistnetError(f"A SALib problem has no key {key!r}. Did you mean {meant!r}?")
     bounds = list(problem["bounds"])
-    names, kinds = problem.get("names"), problem.get("dists")
+    names = problem.get("names")
+    kinds = problem.get("dists")
     names = [f"x{j + 1}" for j in range(len(bounds))] if names is None else list(names)
     kinds = ["unif"] * len(bounds) if kinds is None else list(kinds)
     if not len(bounds) == len(names) == len(kinds) == problem.get("num_vars", len(bounds)):
@@ -95,6 +105,7 @@ def problem_inputs(problem: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
 
 
 def problem_groups(problem: Mapping[str, Any], names: list[Any]) -> dict[str, str]:
+    """Return the group of each input that has one, by the input's name."""
     groups = problem.get("groups")
     if groups is not None and len(groups) not in (0, len(names)):
         raise DistnetError(f"The SALib problem has {len(groups)} groups for {len(names)} inputs. Give one for each.")
@@ -103,5 +114,6 @@ def problem_groups(problem: Mapping[str, Any], names: list[Any]) -> dict[str, st
 
 
 def problem_outputs(problem: Mapping[str, Any]) -> list[str] | None:
+    """Return the names that a problem gives the outputs, if any."""
     outputs = problem.get("outputs")
     return None if outputs is None else [str(name) for name in np.atleast_1d(outputs)]

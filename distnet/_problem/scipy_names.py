@@ -1,7 +1,16 @@
-"""SciPy distributions as names and parameters, so that a store needs no pickles."""
+"""SciPy distributions as names and parameters, so that a store needs no pickles.
+
+A description is JSON with the family's name under ``scipy``, its ``parameters``, the descriptions of any
+distributions that it is built from under ``of``, and one of three ``form`` values:
+
+- "frozen" for a classic distribution, such as ``stats.norm(0, 1)``;
+- "made" for a classic family that went through ``stats.make_distribution``;
+- "class" for the others, such as ``stats.Normal``, mixtures and transformed distributions.
+"""
 
 import contextlib
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,43 +22,48 @@ _MADE_FROM = re.compile(r"`scipy\.stats\.(\w+)`")
 
 
 def _classic(name: str) -> Any:
+    """Return the classic family ``scipy.stats.<name>``."""
     from scipy import stats
 
-    found = getattr(stats, name, None)
-    if not isinstance(found, stats.rv_continuous | stats.rv_discrete):
-        kinds = stats.rv_continuous | stats.rv_discrete
+    kinds = stats.rv_continuous | stats.rv_discrete
+    family = getattr(stats, name, None)
+    if not isinstance(family, kinds):
         names = [key for key, value in vars(stats).items() if isinstance(value, kinds)]
         raise DistnetError(f"scipy.stats has no distribution {name!r}. {suggestion(name, ['norm', *names])}")
-    return found
+    return family
 
 
 def _parameter_names(family: Any) -> list[str]:
+    """Return the parameters of a classic family in their positional order. A discrete one has no scale."""
     shapes = family.shapes.replace(",", " ").split() if family.shapes else []
-    return [*shapes, "loc", *(["scale"] if hasattr(family, "pdf") else [])]
+    return [*shapes, "loc", "scale"] if hasattr(family, "pdf") else [*shapes, "loc"]
 
 
 def freeze(name: str, parameters: dict[str, Any]) -> Any:
-    """``scipy.stats.<name>(**parameters)``, with errors that name the parameter."""
+    """Return ``scipy.stats.<name>(**parameters)``, with errors that name an unknown or a missing parameter."""
     family = _classic(name)
     known = _parameter_names(family)
     for key in parameters:
         if key not in known:
             raise DistnetError(f"{name} has no parameter {key!r}. Its parameters are: {listing(known)}.")
-    if missing := [key for key in known if key not in (*parameters, "loc", "scale")]:
+    missing = [key for key in known if key not in (*parameters, "loc", "scale")]
+    if missing:
         raise DistnetError(f"{name} also needs: {listing(missing)}.")
     return family(**parameters)
 
 
 def _scaled(inner: Any, loc: float | None = None, scale: float | None = None) -> Any:
-    """Apply only what was given, so that the result has the same description again."""
+    """Scale and shift a distribution only by what was given, so that the result has the same description again."""
     stretched = inner if scale is None else inner * scale
     return stretched if loc is None else stretched + loc
 
 
 def rebuild(description: dict[str, Any]) -> Any:
+    """Make the SciPy distribution that a description stands for."""
     from scipy import stats
 
-    name, form = description["scipy"], description["form"]
+    name = description["scipy"]
+    form = description["form"]
     parameters = {
         key: float(value) if isinstance(value, str) else value for key, value in description["parameters"].items()
     }
@@ -58,7 +72,7 @@ def rebuild(description: dict[str, Any]) -> Any:
         return freeze(name, parameters)
     if form == "made":
         return stats.make_distribution(_classic(name))(**parameters)
-    makers = {
+    makers: dict[str, Callable[..., Any]] = {
         "rv_discrete": lambda xk, pk, loc: stats.rv_discrete(values=(xk, pk))(loc=loc),
         "Mixture": lambda weights: stats.Mixture(parts, weights=weights),
         "scaled": lambda **changes: _scaled(parts[0], **changes),
@@ -69,7 +83,7 @@ def rebuild(description: dict[str, Any]) -> Any:
         "abs": lambda: stats.abs(parts[0]),
     }
     if name in makers:
-        return makers[name](**parameters)  # type: ignore[operator]
+        return makers[name](**parameters)
     kind = getattr(stats, name, None)
     if not (isinstance(kind, type) and hasattr(kind, "icdf")):
         raise DistnetError(f"This SciPy has no distribution {name!r}. Upgrade SciPy.")
@@ -77,6 +91,7 @@ def rebuild(description: dict[str, Any]) -> Any:
 
 
 def _entry(name: str, form: str, parameters: dict[str, Any], parts: Any = ()) -> dict[str, Any]:
+    """Assemble a description. `parts` are the distributions that this one is built from."""
     plain = {}
     for key, value in parameters.items():
         number = np.asarray(value, float)
@@ -105,7 +120,8 @@ def _guess(source: Any) -> dict[str, Any]:
     if hasattr(family, "shapes"):
         names = _parameter_names(family)
         given = dict(zip(names, getattr(source, "args", ()), strict=False)) | getattr(source, "kwds", {})
-        return _entry(family.name, "frozen", {key: given.get(key, float(key == "scale")) for key in names})
+        parameters = {key: given.get(key, 1.0 if key == "scale" else 0.0) for key in names}
+        return _entry(family.name, "frozen", parameters)
     if kind == "Mixture":
         return _entry(kind, "class", {"weights": source.weights}, source.components)
     if hasattr(source, "_dist"):
@@ -117,7 +133,7 @@ def _guess(source: Any) -> dict[str, Any]:
 
 
 def describe(source: Any, probes: np.ndarray, quantiles: np.ndarray) -> dict[str, Any] | None:
-    """A description from which `rebuild` gives the same quantiles, or None.
+    """Return a description from which `rebuild` gives the same `quantiles` at the `probes`, or None.
 
     SciPy's newer classes keep their parameters in private attributes, so a guess counts only if it
     rebuilds correctly.
@@ -127,16 +143,19 @@ def describe(source: Any, probes: np.ndarray, quantiles: np.ndarray) -> dict[str
     with contextlib.suppress(Exception):
         guess = _guess(source)
         twin = rebuild(guess)
-        if np.allclose((getattr(twin, "ppf", None) or twin.icdf)(probes), quantiles, rtol=1e-12, atol=0):
+        inverse_cdf = getattr(twin, "ppf", None) or twin.icdf
+        if np.allclose(inverse_cdf(probes), quantiles, rtol=1e-12, atol=0):
             return guess
     return None
 
 
 def in_words(description: dict[str, Any]) -> str:
+    """Write a description as a call, such as ``norm(loc=0.0, scale=1.0)``."""
     parts = [in_words(part) for part in description.get("of", [])]
     parts += [f"{key}={value}" for key, value in description["parameters"].items()]
     return f"{description['scipy']}({', '.join(parts)})"
 
 
 def _arguments(source: Any) -> Any:
+    """Return the parameters with which one of SciPy's newer distributions was made, by name."""
     return source._original_parameters  # noqa: SLF001 - SciPy's new distributions have no public way to tell them

@@ -19,7 +19,8 @@ def restricted(inputs: Inputs, kept: np.ndarray) -> Inputs:
     subset = Inputs([inputs.names[j] for j in places], [inputs.marginals[j] for j in places], correlation=pairs)
     blocks = list(subset.copula.blocks) if subset.copula else []
     for block in inputs.copula.blocks if inputs.copula else ():
-        if block.rows is not None and (stays := np.isin(block.members, kept)).any():
+        stays = np.isin(block.members, kept)
+        if block.rows is not None and stays.any():
             members = np.searchsorted(kept, block.members[stays])
             blocks.append(Block(members, np.eye(len(members)), block.rows[:, stays], block.worth))
     subset.copula = Copula.of(blocks, pairs) if blocks else None

@@ -1,4 +1,4 @@
-"""Inputs that also hold the runs which lie outside their ranges."""
+"""Widening the ranges of inputs so that they also hold existing runs which lie outside them."""
 
 import numpy as np
 
@@ -7,12 +7,14 @@ from .marginals import Bounds, Distribution, Marginal
 
 
 def within_reach(inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Which points `widened` can hold. An input without one of its ends has no range to widen."""
+    """Return the mask of the ``(n, inputs)`` points that `widened` can hold. An unbounded input cannot be widened."""
     return ~(inputs.outside(points) & np.isinf(inputs.high - inputs.low)).any(axis=1)
 
 
 def _covering(marginal: Marginal, values: np.ndarray) -> Marginal:
-    low, high = float(values.min(initial=marginal.low)), float(values.max(initial=marginal.high))
+    """Return a uniform marginal over the old range and the values. A log-uniform one keeps its scale if it can."""
+    low = float(values.min(initial=marginal.low))
+    high = float(values.max(initial=marginal.high))
     if marginal.description.get("scipy") in ("loguniform", "reciprocal") and low > 0:
         from scipy import stats
 
@@ -21,8 +23,14 @@ def _covering(marginal: Marginal, values: np.ndarray) -> Marginal:
 
 
 def widened(inputs: Inputs, points: np.ndarray) -> Inputs:
-    """The same object if no point lies outside. Otherwise they serve as coordinates, and their law means nothing."""
-    if not (outside := inputs.outside(points).any(axis=0)).any():
+    """Return inputs whose ranges hold all the points, which are the same object if no point lies outside.
+
+    Widened inputs only serve as coordinates. Their distribution means nothing.
+    """
+    is_exceeded = inputs.outside(points).any(axis=0)
+    if not is_exceeded.any():
         return inputs
-    columns = zip(inputs.marginals, points.T, np.ravel(outside), strict=True)
-    return Inputs(inputs.names, [_covering(own, values) if wider else own for own, values, wider in columns])
+    marginals = list(inputs.marginals)
+    for j in np.flatnonzero(is_exceeded):
+        marginals[j] = _covering(marginals[j], points[:, j])
+    return Inputs(inputs.names, marginals)
