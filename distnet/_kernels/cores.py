@@ -4,5 +4,7 @@ import os
 
 
 def usable_cores() -> int:
-    """A batch job may use only some of its node's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use. A batch job may have only some of its node's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,4 +1,7 @@
-"""The one compile policy: serial, without the GIL, and cached where a cache works."""
+"""The decorators that compile kernels: serial, without the GIL, and cached on disk where a cache works.
+
+A `kernel` or an `allocating_kernel` is called from Python, and a `helper` only from those.
+"""
 
 import contextlib
 import functools
@@ -17,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 @functools.cache
 def _source_digest(path: Path) -> str:
-    """A digest of a kernel module and of the kernel modules that it imports."""
+    """Return a digest of a kernel module and of the kernel modules that it imports."""
     source = path.read_text(encoding="utf-8")
     imports = re.findall(r"^from (\.+)([\w.]+) import", source, flags=re.MULTILINE)
     digests = [_source_digest(path.parents[len(dots) - 1] / f"{name.replace('.', '/')}.py") for dots, name in imports]
@@ -40,7 +43,7 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
     def is_empty(self) -> bool:
-        """Of code from today's source."""
+        """Tell whether the cache has no code that was compiled from the present source."""
         with contextlib.suppress(Exception):
             digest = _source_digest(Path(self._py_func.__code__.co_filename))
             return not any(key[-1] == digest for key in self._cache_file._load_index())  # noqa: SLF001
@@ -53,19 +56,20 @@ class _ForgivingCache(FunctionCache):
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. Without fastmath, so that results do not depend on the CPU.
+    """Compile a function on first use, without fastmath, so that its results do not depend on the CPU.
 
-    It may not allocate: reference counts take long to compile.
+    The function may not allocate arrays, since their reference counts take long to compile.
     """
-    return _cached(function, counted=False)
+    return _cached(function, may_allocate=False)
 
 
 def allocating_kernel(function: Function) -> Function:
-    return _cached(function, counted=True)
+    """Compile a function as `kernel` does, but let it allocate arrays."""
+    return _cached(function, may_allocate=True)
 
 
-def _cached(function: Function, *, counted: bool) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=counted)(function)
+def _cached(function: Function, *, may_allocate: bool) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=may_allocate)(function)
     if os.environ.get("DISTNET_CACHE", "1") != "0":
         # Numba raises when it finds no folder to write to, as on a read-only install.
         with contextlib.suppress(RuntimeError, OSError):
@@ -74,12 +78,12 @@ def _cached(function: Function, *, counted: bool) -> Function:
 
 
 def awaits_cache(compiled: Any) -> bool:
-    """Whether a kernel is yet to be compiled, and another process could do that for this one."""
+    """Tell whether a kernel is yet to be compiled, and another process could do that for this one."""
     cache = getattr(compiled, "_cache", None)
     return isinstance(cache, _ForgivingCache) and not compiled.signatures and cache.is_empty()
 
 
 def helper(function: Function) -> Function:
-    """Compile a step of a kernel."""
+    """Compile a step of a kernel, which is inlined there and cannot be called from Python."""
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(nogil=True, error_model="numpy", forceinline=True, _nrt=False, **wrappers)(function)  # type: ignore

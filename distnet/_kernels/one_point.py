@@ -1,6 +1,10 @@
-"""A straight-line program at one point. `_series/lowered/steps.py` says what its steps do."""
+"""An interpreter that evaluates a lowered series, or its gradient, at one point.
 
-from typing import Any
+The program is a list of steps, each of which fills *slots* with functions of one input. Products of two slots fill
+more slots, and each result is a sum of terms ``coefficient * slot * slot``. `_series/lowered/steps.py` says what the
+steps do, and `_series/lowered/point.py` packs them. The steps carry their derivatives forward, and the products and
+sums are differentiated in reverse mode.
+"""
 
 import numpy as np
 
@@ -10,98 +14,145 @@ KINDS = (
     "Require", "Affine", "Polynomials", "Clip", "Logarithm", "Fraction", "Replace", "Combination", "Bisection",
     "Spline", "Piecewise", "Signs", "Given",
 )  # fmt: skip
-_REQUIRE, _AFFINE, _POLYNOMIALS, _CLIP, _LOGARITHM, _FRACTION, _REPLACE, _COMBINATION, _BISECTION, _SPLINE = range(10)
-_PIECEWISE, _SIGNS, _RECORD = 10, 11, 8
-NEAREST = 1e-12  # to an anchor, where slopes are infinite
+_REQUIRE = KINDS.index("Require")
+_AFFINE = KINDS.index("Affine")
+_POLYNOMIALS = KINDS.index("Polynomials")
+_CLIP = KINDS.index("Clip")
+_LOGARITHM = KINDS.index("Logarithm")
+_FRACTION = KINDS.index("Fraction")
+_REPLACE = KINDS.index("Replace")
+_COMBINATION = KINDS.index("Combination")
+_BISECTION = KINDS.index("Bisection")
+_SPLINE = KINDS.index("Spline")
+_PIECEWISE = KINDS.index("Piecewise")
+_SIGNS = KINDS.index("Signs")
+
+_HEADER = 5  # counts at the start of a packed program
+_RECORD = 8  # whole numbers that describe one step
+NEAREST = 1e-12  # the least relative distance from an anchor at which a slope is taken, since it is infinite there
 
 
 @helper
-def _piecewise(own: np.ndarray, t: float, slope: float, values: np.ndarray, slopes: np.ndarray, length: Any) -> None:
-    """``own`` has one piece's constants. Without ``slopes`` there is one pass."""
-    end, side, table = own[0], own[1], 3 * length - 1
-    for turn in range(1 + (len(slopes) > 0)):
-        local, factor, out = t, slope, slopes if turn else values
+def _piecewise(
+    piece: np.ndarray, t: float, slope: float, values: np.ndarray, slopes: np.ndarray, length: np.int64
+) -> None:
+    """Evaluate the functions of one piece at `t`, and then their slopes, unless `slopes` is empty.
+
+    `piece` has the anchor ``(end, side)``, ``length - 1`` rows of a recurrence, and `length` coefficients for each
+    function. Unless ``side`` is 0, the polynomials are in the fourth root of ``side * (t - end)``.
+    """
+    end = piece[0]
+    side = piece[1]
+    table = 3 * length - 1  # where the coefficients begin
+    for for_slopes in range(1 + (len(slopes) > 0)):
+        local = t
+        local_slope = slope
+        out = slopes if for_slopes else values
         if side != 0:
-            distance = max(side * (t - end), NEAREST * max(1.0, abs(end)) * turn)
-            local = np.sqrt(np.sqrt(max(side * (end + side * distance - end), 0.0) if turn else distance))
-            factor = slope * side * distance**-0.75 / 4 if turn else 1.0
-        before, now, before_slope, now_slope = 0.0, 1.0, 0.0, 0.0
+            distance = max(side * (t - end), NEAREST * max(1.0, abs(end)) * for_slopes)
+            local = np.sqrt(np.sqrt(max(side * (end + side * distance - end), 0.0) if for_slopes else distance))
+            local_slope = slope * side * distance**-0.75 / 4 if for_slopes else 1.0
+        before, now = 0.0, 1.0
+        before_slope, now_slope = 0.0, 0.0
         for k in range(len(out)):
-            out[k] = 0.0 if turn else own[table + k * length]
+            out[k] = 0.0 if for_slopes else piece[table + k * length]
         for n in range(1, length):
-            shifted, b, c = local - own[3 * n - 1], own[3 * n], own[3 * n + 1]
+            shifted = local - piece[3 * n - 1]
+            b = piece[3 * n]
+            c = piece[3 * n + 1]
             before_slope, now_slope = now_slope, (now + shifted * now_slope - b * before_slope) * c
             before, now = now, (shifted * now - b * before) * c
             for k in range(len(out)):
-                out[k] += own[table + k * length + n] * (now_slope * factor if turn else now)
+                out[k] += piece[table + k * length + n] * (now_slope * local_slope if for_slopes else now)
 
 
 @helper
 def _run_steps(
-    records: np.ndarray, real: np.ndarray, point: np.ndarray, values: np.ndarray, slopes: np.ndarray, both: bool
+    records: np.ndarray, real: np.ndarray, point: np.ndarray, values: np.ndarray, slopes: np.ndarray, gradient: bool
 ) -> bool:
-    """``slopes`` are by each slot's own input."""
+    """Fill the steps' slots with `values`, and `slopes` by each slot's one input. Return False if a `Require` fails."""
     for at in range(0, len(records), _RECORD):
-        kind, slot, count, other = records[at], records[at + 1], records[at + 3], records[at + 4]
-        source, length, own = records[at + 2], np.int64(records[at + 5]), real[records[at + 6] : records[at + 7]]
-        t, slope, value = values[source], slopes[source], 0.0
+        kind = records[at]
+        slot = records[at + 1]  # the first that the step fills
+        source = records[at + 2]
+        count = records[at + 3]  # of slots that it fills
+        other = records[at + 4]  # a second slot that it reads
+        length = np.int64(records[at + 5])  # of a row of its table
+        constants = real[records[at + 6] : records[at + 7]]
+        t = values[source]
+        slope = slopes[source]
+        value = 0.0
         if kind == _REQUIRE:
-            if not own[0] <= t <= own[1]:
+            if not constants[0] <= t <= constants[1]:
                 return False
         elif kind == _POLYNOMIALS:
-            before, now, before_slope, now_slope = 0.0, 1.0, 0.0, 0.0
+            # The three-term recurrence p_n = ((t - a) p_{n-1} - b p_{n-2}) c, and its derivative.
+            before, now = 0.0, 1.0
+            before_slope, now_slope = 0.0, 0.0
             for n in range(count):
-                shifted, b, c = t - own[3 * n], own[3 * n + 1], own[3 * n + 2]
+                shifted = t - constants[3 * n]
+                b = constants[3 * n + 1]
+                c = constants[3 * n + 2]
                 before_slope, now_slope = now_slope, (slope * now + shifted * now_slope - b * before_slope) * c
                 before, now = now, (shifted * now - b * before) * c
-                values[slot + n], slopes[slot + n] = now, now_slope
+                values[slot + n] = now
+                slopes[slot + n] = now_slope
         elif kind == _PIECEWISE:
-            piece = own[int(values[other]) * (3 * length - 1 + count * length) :]
-            _piecewise(piece, t, slope, values[slot : slot + count], slopes[slot : slot + count * both], length)
+            piece = constants[int(values[other]) * (3 * length - 1 + count * length) :]
+            _piecewise(piece, t, slope, values[slot : slot + count], slopes[slot : slot + count * gradient], length)
         elif kind == _SIGNS:
             for n in range(count):
                 digit = 2 * t >= 1
-                t, values[slot + n] = 2 * t - digit, 1 - 2 * digit
+                t = 2 * t - digit
+                values[slot + n] = 1 - 2 * digit
         else:
             if kind == _AFFINE:
-                value, slope = (t - own[0]) / own[1], slope / own[1]
+                value = (t - constants[0]) / constants[1]
+                slope = slope / constants[1]
             elif kind == _CLIP:
-                value, slope = min(max(t, own[0]), own[1]), slope * (own[0] <= t <= own[1])
+                value = min(max(t, constants[0]), constants[1])
+                slope = slope * (constants[0] <= t <= constants[1])
             elif kind == _LOGARITHM:
-                value, slope = np.log(t), slope / t
+                value = np.log(t)
+                slope = slope / t
             elif kind == _FRACTION:
                 value = t - np.rint(t)
             elif kind == _REPLACE:
-                value = own[0] if values[other] > 0 else t
+                value = constants[0] if values[other] > 0 else t
             elif kind == _COMBINATION:
-                for n in range(len(own)):
-                    value += own[n] * values[source + n]
+                for n in range(len(constants)):
+                    value += constants[n] * values[source + n]
             elif kind == _BISECTION:
-                low, high = 0, len(own)
+                low = 0
+                high = len(constants)
                 while low < high:
                     middle = (low + high) // 2
-                    low, high = (middle + 1, high) if own[middle] <= t else (low, middle)
+                    low, high = (middle + 1, high) if constants[middle] <= t else (low, middle)
                 value = low
             elif kind == _SPLINE:
-                row, rise = own[int(values[other]) * length :], 0.0
-                for n in range(length - 1, 1, -1):
+                row = constants[int(values[other]) * length :]
+                derivative = 0.0
+                for n in range(length - 1, 1, -1):  # Horner's rule
                     local = (t - row[0]) * row[1]
-                    value, rise = value * local + row[n], rise * local + value
-                slope *= rise * row[1]
-            else:
+                    derivative = derivative * local + value
+                    value = value * local + row[n]
+                slope *= derivative * row[1]
+            else:  # Given
                 value = point[other]
-            values[slot], slopes[slot] = value, slope
+            values[slot] = value
+            slopes[slot] = slope
     return True
 
 
 @helper
 def _walsh_sum(terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray) -> float:
-    """It rounds as `walsh_sum` does."""
-    total, count = 0.0, len(coefficients)
+    """Add up a Walsh series in four groups of eight terms at a time, so that it rounds as `walsh_sum` does."""
+    total = 0.0
+    count = len(coefficients)
     for first in range(0, count, 32):
         a = b = c = d = 0.0
         for start in range(first, first + 32, 8):
-            a, b, c, d = b, c, d, 0.0
+            a, b, c, d = b, c, d, 0.0  # shift the groups' sums along
             for n in range(start, min(start + 8, count)):
                 d += coefficients[n] * (values[terms[2 * n]] * values[terms[2 * n + 1]])
         total += (a + b) + (c + d)
@@ -110,61 +161,84 @@ def _walsh_sum(terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray) 
 
 @helper
 def _polynomial_sum(
-    terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray, products: np.ndarray, factors: Any
+    terms: np.ndarray, coefficients: np.ndarray, values: np.ndarray, products: np.ndarray, factors: np.int64
 ) -> float:
-    """It rounds as `polynomial_sum` does."""
-    total, part, last = 0.0, 0.0, len(coefficients) - 1
+    """Add up a polynomial series by groups that share their second slot, so that it rounds as `polynomial_sum` does."""
+    total = 0.0
+    group_sum = 0.0
+    last = len(coefficients) - 1
     for n in range(len(coefficients)):
-        part, rest = part + values[terms[2 * n]] * coefficients[n], np.int64(terms[2 * n + 1])
-        if n == last or terms[2 * n + 3] != rest:
-            while rest >= factors:
-                part, rest = part * values[products[2 * (rest - factors)]], products[2 * (rest - factors) + 1]
-            total, part = total + part * values[rest], 0.0
+        group_sum += values[terms[2 * n]] * coefficients[n]
+        shared = np.int64(terms[2 * n + 1])
+        if n == last or terms[2 * n + 3] != shared:
+            while shared >= factors:  # a product is applied one factor at a time
+                group_sum *= values[products[2 * (shared - factors)]]
+                shared = products[2 * (shared - factors) + 1]
+            total += group_sum * values[shared]
+            group_sum = 0.0
     return total
 
 
 @allocating_kernel
 def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray, gradient: bool) -> bool:
-    """Fills ``out`` with each sum, or with each one's gradient. False if a step stopped it.
+    """Fill `out` with each sum, or with the flat ``(sums, inputs)`` gradient. Return False if a step stopped it.
 
     ``whole`` has five counts, and then the steps' records, the slots' inputs, the products, the sums' starts, which
     sums are Walsh series, and the terms. ``real`` has the coefficients, the means and the steps' constants.
     """
-    dim, factors, count, sums = np.int64(whole[4]), np.int64(whole[1]), np.int64(whole[2]), np.int64(whole[3])
-    at, size = 5 + _RECORD * np.int64(whole[0]), factors + count
-    owners, products = whole[at:], whole[at + factors :]
-    starts, terms = products[2 * count :], products[2 * count + 2 * sums + 1 :]
+    steps = np.int64(whole[0])
+    factors = np.int64(whole[1])  # the slots before the products
+    product_count = np.int64(whole[2])
+    sums = np.int64(whole[3])
+    dim = np.int64(whole[4])
+    records_end = _HEADER + _RECORD * steps
+    slot_inputs = whole[records_end:]
+    products = whole[records_end + factors :]
+    starts = products[2 * product_count :]
     are_walsh = starts[sums + 1 : 2 * sums + 1]
-    room = np.empty(factors + size * (1 + gradient))
-    slopes, values, adjoints = room[:factors], room[factors:], room[factors + size :]
-    for j in range(dim + 1):
+    all_terms = products[2 * product_count + 2 * sums + 1 :]
+
+    slots = factors + product_count
+    workspace = np.empty(factors + slots * (1 + gradient))
+    slopes = workspace[:factors]
+    values = workspace[factors:]
+    adjoints = workspace[factors + slots :]  # the derivative of one sum by each slot
+
+    for j in range(dim + 1):  # the slot after the inputs holds the constant 1
         values[j], slopes[j] = (point[j], 1.0) if j < dim else (1.0, 0.0)
-    if not _run_steps(whole[5:at], real, point, values, slopes, gradient):
+    if not _run_steps(whole[_HEADER:records_end], real, point, values, slopes, gradient):
         return False
-    made, are_needed = values[factors:], gradient
+
+    product_values = values[factors:]
+    needs_products = gradient
     for k in range(sums):
-        are_needed |= are_walsh[k] > 0
-    for n in range(count * are_needed):
-        made[n] = values[products[2 * n]] * values[products[2 * n + 1]]
+        needs_products |= are_walsh[k] > 0
+    if needs_products:
+        for n in range(product_count):
+            product_values[n] = values[products[2 * n]] * values[products[2 * n + 1]]
+
     for k in range(sums):
-        own, coefficients = terms[2 * np.int64(starts[k]) :], real[starts[k] : starts[k + 1]]
+        terms = all_terms[2 * np.int64(starts[k]) :]
+        coefficients = real[starts[k] : starts[k + 1]]
         if not gradient:
+            mean = real[starts[sums] + k]
             if are_walsh[k]:
-                out[k] = _walsh_sum(own, coefficients, values) + real[starts[sums] + k]
+                out[k] = _walsh_sum(terms, coefficients, values) + mean
             else:
-                out[k] = _polynomial_sum(own, coefficients, values, products, factors) + real[starts[sums] + k]
+                out[k] = _polynomial_sum(terms, coefficients, values, products, factors) + mean
             continue
-        for n in range(size):
+        # Reverse mode: back through the terms, then the products, and then to the inputs.
+        for n in range(slots):
             adjoints[n] = 0.0
         for n in range(len(coefficients)):
-            adjoints[own[2 * n]] += coefficients[n] * values[own[2 * n + 1]]
-            adjoints[own[2 * n + 1]] += coefficients[n] * values[own[2 * n]]
-        for n in range(count - 1, -1, -1):
+            adjoints[terms[2 * n]] += coefficients[n] * values[terms[2 * n + 1]]
+            adjoints[terms[2 * n + 1]] += coefficients[n] * values[terms[2 * n]]
+        for n in range(product_count - 1, -1, -1):
             adjoints[products[2 * n]] += adjoints[factors + n] * values[products[2 * n + 1]]
             adjoints[products[2 * n + 1]] += adjoints[factors + n] * values[products[2 * n]]
         for j in range(dim):
             out[k * dim + j] = 0.0
         for n in range(factors):
             if adjoints[n] != 0:
-                out[k * dim + owners[n]] += adjoints[n] * slopes[n]
+                out[k * dim + slot_inputs[n]] += adjoints[n] * slopes[n]
     return True

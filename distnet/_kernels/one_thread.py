@@ -1,22 +1,24 @@
-"""LAPACK rounds differently for each number of threads, and Dask has the cores already."""
+"""Limiting BLAS and LAPACK to one thread.
+
+They round differently for each number of threads, and Dask's tasks keep the cores busy already.
+"""
 
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import scipy.linalg  # noqa: F401 - its own BLAS must be loaded to be found
 from threadpoolctl import ThreadpoolController
 
 
 class _Limit:
-    """The limit is the whole process's, so the last task to end lifts it."""
+    """A shared hold on the limit. It applies to the whole process, so the last task to end lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
         self._this_thread = threading.local()
-        self._controller: Any = None
+        self._controller: ThreadpoolController | None = None
 
     @contextlib.contextmanager
     def hold(self) -> Iterator[None]:
@@ -40,7 +42,7 @@ class _Limit:
             with self._lock:
                 self._holders -= 1
                 if self._holders == 0:
-                    with self._limiter:
+                    with self._limiter:  # leaving it restores the original limits
                         pass
 
 
@@ -48,4 +50,5 @@ _LIMIT = _Limit()
 
 
 def one_thread() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which BLAS uses one thread. Contexts may nest, and may overlap between threads."""
     return _LIMIT.hold()

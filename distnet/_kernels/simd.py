@@ -1,8 +1,12 @@
-"""32-byte vectors and bit counts for kernels.
+"""Vectors of 32 bytes, and bit counts, for kernels.
 
 These are LLVM's portable vector types, not x86 intrinsics: they become AVX2, pairs of SSE2 or NEON
-registers, or scalar code. The lane count is fixed, so sums round alike on every CPU.
+registers, or scalar code. The number of lanes is fixed, so sums round alike on every CPU. A lane here is an element
+of a vector, and has nothing to do with the lanes of `screening`.
 Positions count elements from the start of a C-contiguous array, whatever its shape.
+
+An ``@intrinsic`` function runs at compile time. It gets the Numba types of its arguments, and returns a signature
+and a function ``generate`` that emits the instructions. A kernel calls it without the first argument.
 """
 
 import operator
@@ -13,12 +17,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+VECTOR_BYTES = 32  # one AVX2 register
 WIDE_BYTES = 256  # a wide vector, which LLVM spreads over several registers
 _INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, size: int = 32) -> None:
+    """Numba's type for a vector of `size` bytes."""
+
+    def __init__(self, dtype: types.Number, size: int = VECTOR_BYTES) -> None:
         self.dtype = dtype
         self.lanes = 8 * size // dtype.bitwidth
         super().__init__(name=f"distnet_vector({dtype}, {self.lanes})")
@@ -31,29 +38,35 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _address(context: Any, builder: Any, array_type: Any, arguments: Any, vector: Vector) -> Any:
+def _address(context: Any, builder: ir.IRBuilder, array_type: types.Array, arguments: Any, vector: Vector) -> ir.Value:
+    """Emit a pointer to the vector at the array and position that are the first two arguments."""
     data = context.make_array(array_type)(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(vector).as_pointer())
 
 
-def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+def _shuffled(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: list[int]) -> ir.Value:
+    """Emit a vector of the lanes in `order`, which counts through `first` and then `second`."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def everywhere(builder: Any, scalar: Any, lanes: int) -> Any:
+def everywhere(builder: ir.IRBuilder, scalar: ir.Value, lanes: int) -> ir.Value:
+    """Emit a vector with `scalar` in every lane."""
     blank = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     return _shuffled(builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * lanes)
 
 
-def data_of(context: Any, builder: Any, signature: Any, arguments: Any, array: int, position: int) -> Any:
-    """For an intrinsic: the pointer that two of its arguments give."""
+def data_of(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, array: int, position: int) -> ir.Value:
+    """Emit a pointer to an element. `array` and `position` say which of an intrinsic's arguments give it."""
     data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
     return builder.gep(data, [arguments[position]])
 
 
-def _makers(size: int) -> tuple[Any, Any]:
+def _load_and_splat(size: int) -> tuple[Any, Any]:
+    """Define the two intrinsics that make vectors of `size` bytes."""
+
     @intrinsic
     def load(_: Any, array: Any, position: Any) -> Any:
+        """Read the vector that begins at a position of an array."""
         vector = Vector(array.dtype, size)
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -74,12 +87,14 @@ def _makers(size: int) -> tuple[Any, Any]:
     return load, splat
 
 
-load, splat = _makers(32)
-load_wide, splat_wide = _makers(WIDE_BYTES)
+load, splat = _load_and_splat(VECTOR_BYTES)
+load_wide, splat_wide = _load_and_splat(WIDE_BYTES)
 
 
 @intrinsic
 def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    """Write a vector to an array, from a position on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, array, arguments, vector), align=1)
 
@@ -95,7 +110,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
         pointer = builder.bitcast(data_of(context, builder, signature, arguments, 0, 1), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [pointer, _INT32(0), _INT32(2), _INT32(1)])
+        builder.call(hint, [pointer, _INT32(0), _INT32(2), _INT32(1)])  # for reading; locality 2 of 3; data
 
     return types.void(array, types.int64), generate
 
@@ -130,7 +145,8 @@ def transpose8(_: Any, source: Any, position: Any, target: Any, place: Any) -> A
         rows = [builder.load(pointer, align=1) for pointer in rows_of(0)]
         for bit in (1, 2, 4):  # swap this bit of the row with that of the column
             for upper in (row for row in range(8) if not row & bit):
-                pair, order = (rows[upper], rows[upper + bit]), [n & ~bit | 8 * bool(n & bit) for n in range(8)]
+                pair = rows[upper], rows[upper + bit]
+                order = [(n & ~bit) + (8 if n & bit else 0) for n in range(8)]
                 rows[upper] = _shuffled(builder, *pair, order)
                 rows[upper + bit] = _shuffled(builder, *pair, [n | bit for n in order])
         for row, pointer in zip(rows, rows_of(2), strict=True):
@@ -141,7 +157,7 @@ def transpose8(_: Any, source: Any, position: Any, target: Any, place: Any) -> A
 
 @intrinsic
 def fold(_: Any, vector: Any) -> Any:
-    """A wide vector of floats added up to an ordinary one."""
+    """Reduce a wide vector of floats to an ordinary one, by adding its halves again and again."""
     narrow = Vector(vector.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -199,14 +215,19 @@ def lowest_bit(_: Any, word: Any) -> Any:
 
 @intrinsic
 def bit_length(_: Any, word: Any) -> Any:
+    """Count the binary digits of a whole number, as `int.bit_length` does."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.sub(ir.IntType(64)(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), generate
 
 
-def _define(operation: Any, instruction: str) -> None:
-    """An overload would be a function of its own, to be compiled for each type."""
+def _define_operator(operation: Any, instruction: str) -> None:
+    """Let an operator act lane by lane on two vectors of one type. Arithmetic is for floats, and the rest for integers.
+
+    It is lowered directly, since an overload would be a function of its own, to be compiled for each type.
+    """
 
     @type_callable(operation)
     def result_type(_: Any) -> Any:
@@ -227,4 +248,4 @@ for _operation, _instruction in {
     operator.lshift: "shl",
     operator.rshift: "lshr",
 }.items():
-    _define(_operation, _instruction)
+    _define_operator(_operation, _instruction)

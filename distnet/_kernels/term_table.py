@@ -1,7 +1,7 @@
-"""A hash table of terms, for finding repeats and neighbours.
+"""Hash tables of terms, for finding repeats and neighbours, and the regrouping of series that rests on them.
 
-A term's key is the sum of a mix of each entry, so a neighbour's key follows without building it. Two
-terms share a key with probability 2^-64.
+A term's key is the sum of a hash of each entry, so a neighbour's key follows without building it. Two
+terms share a key with probability 2^-64, and keys stand in for terms. The tables use linear probing.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ _AHEAD = 8  # terms whose slots are fetched from memory together
 
 @helper
 def _mix(j: int, value: int) -> np.uint64:
+    """Hash one entry, with the finalizer of SplitMix64. A zero value is no entry, and adds nothing to a key."""
     if value == 0:
         return np.uint64(0)
     word = np.uint64(value) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(j) * np.uint64(0xD1B54A32D192ED03)
@@ -35,6 +36,7 @@ def _key(terms: Terms, term: int) -> np.uint64:
 
 @helper
 def _slot(table: np.ndarray, key: np.uint64) -> np.uint64:
+    """Find the row of `table` that holds `key`, or else the empty row where it belongs."""
     mask = np.uint64(len(table) - 1)
     slot = key & mask
     while table[slot, 0] != key and table[slot, 0] != 0:
@@ -44,6 +46,7 @@ def _slot(table: np.ndarray, key: np.uint64) -> np.uint64:
 
 @helper
 def _fetch(table: np.ndarray, key: np.uint64) -> None:
+    """Prefetch the row of `table` at which the search for `key` begins."""
     prefetch(table, 2 * np.int64(key & np.uint64(len(table) - 1)))
 
 
@@ -54,50 +57,69 @@ def _fill_keys(terms: Terms, out: np.ndarray) -> None:
 
 
 def _keys(terms: Terms) -> np.ndarray:
-    _fill_keys(terms, keys := np.empty(terms.size, np.uint64))
+    keys = np.empty(terms.size, np.uint64)
+    _fill_keys(terms, keys)
     return keys
 
 
 @kernel
-def _fill_firsts(keys: np.ndarray, low: np.uint64, slots: np.ndarray, out: np.ndarray) -> None:
-    """A slot has just 32 bits: one more than a row in those of ``low``, and part of its key above."""
+def _fill_firsts(keys: np.ndarray, row_mask: np.uint64, slots: np.ndarray, out: np.ndarray) -> None:
+    """Find the first row with each row's key.
+
+    A slot has just 32 bits, to stay in cache. Those of `row_mask` hold a row plus one, and the others a *tag*: part
+    of that row's key, which spares most look-ups of the whole key.
+    """
     mask = np.uint64(len(slots) - 1)
     for row in range(len(keys)):
         prefetch(slots, np.int64(keys[min(row + _AHEAD, len(keys) - 1)] & mask))
-        slot, tag = keys[row] & mask, keys[row] >> np.uint64(32) & ~low
-        while slots[slot] != 0 and (slots[slot] & ~low != tag or keys[np.int64(slots[slot] & low) - 1] != keys[row]):
+        slot = keys[row] & mask
+        tag = (keys[row] >> np.uint64(32)) & ~row_mask
+        while slots[slot] != 0:
+            if slots[slot] & ~row_mask == tag and keys[np.int64(slots[slot] & row_mask) - 1] == keys[row]:
+                break
             slot = (slot + np.uint64(1)) & mask
         if slots[slot] == 0:
             slots[slot] = tag | np.uint64(row + 1)
-        out[row] = np.int64(slots[slot] & low) - 1
+        out[row] = np.int64(slots[slot] & row_mask) - 1
 
 
 def first_occurrences(terms: Terms) -> np.ndarray:
-    """For each term, the first row that equals it."""
-    slots, out = np.zeros(1 << (4 * terms.size // 3).bit_length(), np.uint32), np.empty(terms.size, np.int64)
-    _fill_firsts(_keys(terms), np.uint64((1 << terms.size.bit_length()) - 1), slots, out)
+    """Return, for each term, the first row that equals it."""
+    slots = np.zeros(1 << (4 * terms.size // 3).bit_length(), np.uint32)  # at most three quarters full
+    row_mask = np.uint64((1 << terms.size.bit_length()) - 1)
+    out = np.empty(terms.size, np.int64)
+    _fill_firsts(_keys(terms), row_mask, slots, out)
     return out
 
 
 @kernel
 def _insert(keys: np.ndarray, words: np.ndarray, table: np.ndarray) -> None:
+    """Put rows of (key, word) in `table`. Of equal keys, the first stays."""
     for row in range(len(keys)):
         _fetch(table, keys[min(row + _AHEAD, len(keys) - 1)])
         slot = _slot(table, keys[row])
         if table[slot, 0] == 0:
-            table[slot, 0], table[slot, 1] = keys[row], words[row]
+            table[slot, 0] = keys[row]
+            table[slot, 1] = words[row]
 
 
 @helper
 def _neighbour(terms: Terms, variants: np.ndarray, key: np.uint64, kind: int, entry: int) -> np.uint64:
+    """Return the key of one neighbour of the term with this `key`. `Neighbours.sizes` describes the kinds."""
     j = terms.inputs[entry]
-    own = _mix(j, terms.values[entry])
-    return key - own + _mix(j, variants[kind, entry]) if kind < len(variants) else own + np.uint64(1)
+    entry_hash = _mix(j, terms.values[entry])
+    if kind < len(variants):
+        return key - entry_hash + _mix(j, variants[kind, entry])
+    return entry_hash + np.uint64(1)
 
 
 @kernel
 def _summarize(terms: Terms, variants: np.ndarray, table: np.ndarray, others: np.ndarray, out: np.ndarray) -> None:
-    """A row of the table is a key and its size's bits. ``others`` has room for ``_AHEAD`` terms' neighbours."""
+    """Do the work of `Neighbours.sizes`. A row of `table` is a key, and the bits of its size.
+
+    For `_AHEAD` terms at a time, one pass lists the neighbours' keys in `others` and prefetches them, and a second
+    reads their sizes. A neighbour that is the term itself gets the key 0, and so the size 0.
+    """
     kinds = len(variants) + 1
     for first in range(0, out.shape[1], _AHEAD):
         filled = 0
@@ -113,50 +135,57 @@ def _summarize(terms: Terms, variants: np.ndarray, table: np.ndarray, others: np
         for term in range(first, min(first + _AHEAD, out.shape[1])):
             length = terms.offsets[term + 1] - terms.offsets[term]
             for kind in range(kinds if length else 0):
-                total, least = 0.0, np.inf
+                total = 0.0
+                least = np.inf
                 for other in others[filled : filled + length]:
                     size = as_float(table[_slot(table, other), 1])
-                    total, least = total + size, min(least, size)
+                    total += size
+                    least = min(least, size)
                 filled += length
-                out[2 * kind, term], out[2 * kind + 1, term] = total / length, least
+                out[2 * kind, term] = total / length
+                out[2 * kind + 1, term] = least
 
 
 class Neighbours:
-    """The sizes of some known terms. All others have size 0."""
+    """A look-up of the sizes of some known terms, for judging new terms by those nearby. All others have size 0."""
 
     def __init__(self, known: Terms, sizes: np.ndarray) -> None:
-        self._table = np.zeros((1 << (3 * known.size).bit_length(), 2), np.uint64)
+        self._table = np.zeros((1 << (3 * known.size).bit_length(), 2), np.uint64)  # at most a third full
         _insert(_keys(known), np.array(sizes, float).view(np.uint64), self._table)
 
     def sizes(self, terms: Terms, variants: np.ndarray) -> np.ndarray:
-        """The mean and the least size of each kind of neighbour, as ``(2 (kinds + 1), terms)``.
+        """Return the mean and the least size of each kind of neighbour, as ``(2 (len(variants) + 1), terms)``.
 
         A neighbour of kind ``i`` has one entry replaced by its value in ``variants[i]``; the last kind is one
         entry alone.
         """
         kinds = len(variants) + 1
-        out, others = (
-            np.zeros((2 * kinds, terms.size)),
-            np.empty(_AHEAD * kinds * terms.lengths.max(initial=0), np.uint64),
-        )
-        _summarize(terms, variants, self._table, others, out)
+        out = np.zeros((2 * kinds, terms.size))
+        neighbour_keys = np.empty(_AHEAD * kinds * terms.lengths.max(initial=0), np.uint64)
+        _summarize(terms, variants, self._table, neighbour_keys, out)
         return out
 
 
 def summed(series: Sequence[tuple[Terms, np.ndarray]]) -> tuple[Terms, np.ndarray]:
-    """Of several lists of terms with their coefficients: each term once, where it first occurs."""
+    """Add up several series of (terms, coefficients). The sum has each term once, where it first occurs."""
     terms = concatenate([terms for terms, _ in series])
+    coefficients = np.concatenate([coefficients for _, coefficients in series])
     firsts = first_occurrences(terms)
     rows = np.flatnonzero(firsts == np.arange(terms.size))
-    return terms.take(rows), np.bincount(firsts, np.concatenate([own for _, own in series]))[rows]
+    return terms.take(rows), np.bincount(firsts, coefficients)[rows]
 
 
 def unfold(terms: Terms, coefficients: np.ndarray, j: int) -> tuple[Terms, np.ndarray]:
-    """The terms without input ``j``, and the coefficients as ``(those, its functions from the constant on, ...)``."""
-    own, indices = terms.inputs == j, np.zeros(terms.size, np.int64)
-    indices[terms.owners[own]] = terms.values[own]
-    rests = Terms(offsets_of(terms.lengths - (indices > 0)), terms.inputs[~own], terms.values[~own])
-    kept, rows = np.unique(first_occurrences(rests), return_inverse=True)
-    matrix = np.zeros((len(kept), indices.max() + 1, *coefficients.shape[1:]))
+    """Write a series as ``sum_{r, n} matrix[r, n] rest_r f_n(x_j)``, where ``f_0`` is the constant.
+
+    Return the distinct terms ``rest_r``, which lack input `j`, and the matrix. It keeps any further axes of
+    `coefficients`.
+    """
+    is_at_j = terms.inputs == j
+    indices = np.zeros(terms.size, np.int64)
+    indices[terms.owners[is_at_j]] = terms.values[is_at_j]
+    rests = Terms(offsets_of(terms.lengths - (indices > 0)), terms.inputs[~is_at_j], terms.values[~is_at_j])
+    distinct, rows = np.unique(first_occurrences(rests), return_inverse=True)
+    matrix = np.zeros((len(distinct), indices.max() + 1, *coefficients.shape[1:]))
     matrix[rows, indices] = coefficients
-    return rests.take(kept), matrix
+    return rests.take(distinct), matrix

@@ -1,40 +1,56 @@
-"""Polynomials on the pieces of a line: their recurrences, their values, and the best place to cut."""
+"""Orthonormal polynomials on the pieces of a line: their recurrences, their values, and the best place to cut.
+
+Row ``n`` of a *recurrence* is ``(a_n, b_{n+1})`` in ``b_{n+1} p_{n+1}(t) = (t - a_n) p_n(t) - b_n p_{n-1}(t)``, with
+``p_0 = 1``. The code calls ``a`` the centre and ``b`` the norm.
+"""
 
 import numpy as np
 
 from ..jit import allocating_kernel
 
-_CHUNK = 256  # points
+_CHUNK = 256  # points that are sorted into pieces together, while they are in cache
 
 
 @allocating_kernel
 def recurrence_for(nodes: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
-    """Stieltjes' procedure, which is stable while the nodes far outnumber the degree. The weights add up to 1."""
-    rows, before, now, step = np.empty((degree, 2)), np.zeros(len(nodes)), np.ones(len(nodes)), 0.0
+    """Return the ``(degree, 2)`` recurrence of the polynomials that are orthonormal under a discrete measure.
+
+    This is Stieltjes' procedure, which is stable while the nodes far outnumber the degree. The weights add up to 1.
+    """
+    rows = np.empty((degree, 2))
+    before = np.zeros(len(nodes))
+    now = np.ones(len(nodes))
+    norm = 0.0
     for n in range(degree):
-        centre, square = 0.0, 0.0
+        centre = 0.0
+        square = 0.0
         for i in range(len(nodes)):
             centre += weights[i] * nodes[i] * now[i] ** 2
         for i in range(len(nodes)):
-            before[i], now[i] = now[i], (nodes[i] - centre) * now[i] - step * before[i]
+            before[i], now[i] = now[i], (nodes[i] - centre) * now[i] - norm * before[i]
             square += weights[i] * now[i] ** 2
-        step = np.sqrt(square)
+        norm = np.sqrt(square)
         for i in range(len(nodes)):
-            now[i] /= step
-        rows[n, 0], rows[n, 1] = centre, step
+            now[i] /= norm
+        rows[n, 0] = centre
+        rows[n, 1] = norm
     return rows
 
 
 @allocating_kernel
 def polynomial_table(recurrence: np.ndarray, variable: np.ndarray) -> np.ndarray:
-    """``(degrees from 0, points)``."""
-    table, step = np.ones((len(recurrence) + 1, len(variable))), 0.0
+    """Evaluate the polynomials of a recurrence, from degree 0 on, as ``(degrees, points)``."""
+    table = np.ones((len(recurrence) + 1, len(variable)))
+    norm = 0.0
     for n in range(len(recurrence)):
-        centre, scale = recurrence[n, 0], 1 / recurrence[n, 1]
-        before, now, following = table[max(n - 1, 0)], table[n], table[n + 1]
+        centre = recurrence[n, 0]
+        scale = 1 / recurrence[n, 1]
+        before = table[max(n - 1, 0)]
+        now = table[n]
+        following = table[n + 1]
         for i in range(len(variable)):
-            following[i] = ((variable[i] - centre) * now[i] - step * before[i]) * scale
-        step = recurrence[n, 1]
+            following[i] = ((variable[i] - centre) * now[i] - norm * before[i]) * scale
+        norm = recurrence[n, 1]
     return table
 
 
@@ -42,15 +58,21 @@ def polynomial_table(recurrence: np.ndarray, variable: np.ndarray) -> np.ndarray
 def piecewise_values(
     edges: np.ndarray, anchors: np.ndarray, recurrences: np.ndarray, coefficients: np.ndarray, variable: np.ndarray
 ) -> np.ndarray:
-    """``(functions, points)``, from ``(functions, pieces, degrees)`` coefficients.
+    """Evaluate piecewise polynomials with ``(functions, pieces, degrees)`` coefficients, as ``(functions, points)``.
 
-    A piece with an anchor ``(end, side)`` has polynomials in the fourth root of ``side * (variable - end)``.
+    `edges` lie between the pieces, and each piece has its recurrence and its anchor ``(end, side)``. Unless ``side``
+    is 0, its polynomials are in the fourth root of ``side * (variable - end)``.
     """
     functions, pieces, degrees = coefficients.shape
-    out, sums = np.empty((functions, len(variable))), np.empty((functions, _CHUNK))
-    members, counts = np.empty((pieces, _CHUNK), np.uint64), np.zeros(pieces, np.int64)
-    local, before, now = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
+    out = np.empty((functions, len(variable)))
+    sums = np.empty((functions, _CHUNK))
+    members = np.empty((pieces, _CHUNK), np.uint64)
+    counts = np.zeros(pieces, np.int64)
+    local = np.empty(_CHUNK)
+    before = np.empty(_CHUNK)
+    now = np.empty(_CHUNK)
     for start in range(0, len(variable), _CHUNK):
+        # Sort the points into pieces, so that the loops over one piece's points vectorize.
         for point in range(start, min(start + _CHUNK, len(variable))):
             piece = 0
             for edge in range(len(edges)):
@@ -58,41 +80,55 @@ def piecewise_values(
             members[piece, counts[piece]] = point
             counts[piece] += 1
         for piece in range(pieces):
-            count, own, end, side, step = counts[piece], members[piece], anchors[piece, 0], anchors[piece, 1], 0.0
+            points = members[piece]
+            count = counts[piece]
             counts[piece] = 0
+            end = anchors[piece, 0]
+            side = anchors[piece, 1]
             for i in range(count):
-                local[i], before[i], now[i] = variable[own[i]], 0.0, 1.0
+                local[i] = variable[points[i]]
+                before[i] = 0.0
+                now[i] = 1.0
             if side != 0:
                 for i in range(count):
                     local[i] = np.sqrt(np.sqrt(max(side * (local[i] - end), 0.0)))
+            # Run the recurrence, and add each degree to every function.
             for function in range(functions):
-                row, factor = sums[function], coefficients[function, piece, 0]
+                row = sums[function]
+                coefficient = coefficients[function, piece, 0]
                 for i in range(count):
-                    row[i] = factor
+                    row[i] = coefficient
+            norm = 0.0
             for n in range(degrees - 1):
-                centre, scale = recurrences[piece, n, 0], 1 / recurrences[piece, n, 1]
+                centre = recurrences[piece, n, 0]
+                scale = 1 / recurrences[piece, n, 1]
                 for i in range(count):
-                    before[i], now[i] = now[i], ((local[i] - centre) * now[i] - step * before[i]) * scale
-                step = recurrences[piece, n, 1]
+                    before[i], now[i] = now[i], ((local[i] - centre) * now[i] - norm * before[i]) * scale
+                norm = recurrences[piece, n, 1]
                 for function in range(functions):
-                    row, factor = sums[function], coefficients[function, piece, n + 1]
+                    row = sums[function]
+                    coefficient = coefficients[function, piece, n + 1]
                     for i in range(count):
-                        row[i] += factor * now[i]
+                        row[i] += coefficient * now[i]
             for function in range(functions):
-                row, target = sums[function], out[function]
+                row = sums[function]
+                target = out[function]
                 for i in range(count):
-                    target[own[i]] = row[i]
+                    target[points[i]] = row[i]
     return out
 
 
 @allocating_kernel
 def prefix_costs(rows: np.ndarray, price: float) -> np.ndarray:
-    """For each number of leading rows, the least of squared residuals plus ``price`` a column, over leading columns.
+    """Return the cost of the best least-squares fit to the first ``i`` rows, for ``i = 0, ..., len(rows)``.
 
-    The last column is the target. Givens rotations take in one row at a time.
+    The last column is the target. A fit uses the first ``d >= 1`` other columns, and costs its sum of squared residuals
+    plus ``price * d``. Givens rotations update a QR factorization by one row at a time, which serves every ``d``.
     """
     width = rows.shape[1] - 1
-    factor, squares, row = np.zeros((width, width + 1)), np.zeros(width), np.empty(width + 1)
+    factor = np.zeros((width, width + 1))  # the triangle R, with the rotated target beside it
+    squares = np.zeros(width)  # of the residuals, by the last column used
+    row = np.empty(width + 1)
     costs = np.zeros(len(rows) + 1)
     for i in range(len(rows)):
         for k in range(width + 1):
@@ -101,7 +137,8 @@ def prefix_costs(rows: np.ndarray, price: float) -> np.ndarray:
         for column in range(width):
             length = np.sqrt(factor[column, column] ** 2 + row[column] ** 2)
             if length > 0:
-                cosine, sine = factor[column, column] / length, row[column] / length
+                cosine = factor[column, column] / length
+                sine = row[column] / length
                 for k in range(column, width + 1):
                     kept = factor[column, k]
                     factor[column, k], row[k] = cosine * kept + sine * row[k], cosine * row[k] - sine * kept

@@ -1,71 +1,94 @@
-"""One net's votes, a bit for each cell of its spectrum.
+"""One net's votes, a bit for each cell of its spectrum. The package's docstring defines ballots, heads and lanes.
 
-Four chosen digits span 16 *lanes*. A *head* is an index with those digits zero, and one word of a *ballot* holds a
-net's votes on all 16 indices ``head XOR lane``. The ballot has one word per coset of the lanes' cells, so it is no
-larger than a bitmap of the spectrum and stays in cache. A head's *address* gives the word in its high bits and the
-head's place within the coset in the low four; lane ``b`` is bit ``b XOR place``. Addresses are linear, like cells.
+The cells of the 16 lanes form a subspace over GF(2), and the cells of ``head XOR lane`` form a coset of it. A ballot
+has one word for each coset, so it is no larger than a bitmap of the spectrum, and stays in cache.
+
+A head's address has the number of that word in its high bits, and the head's *place* within the coset in its low
+four. The vote on lane ``b`` is bit ``b XOR place`` of the word.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..jit import kernel
 from ..simd import bit_length
 
-LANE_DIGITS = 4
+LANE_DIGITS = 4  # binary digits that are set aside, so that the lanes fill a 16-bit word
 LANES = 1 << LANE_DIGITS
 
 
+class _Pivot(NamedTuple):
+    """One vector of a basis of the lanes' cells, in echelon form."""
+
+    bit: int  # the highest bit of the cell, which no later pivot has
+    cell: int
+    lane: int  # the lane that falls in this cell
+
+
 @kernel
-def _fill_ballot(spectrum: np.ndarray, level: float, span: np.ndarray, taken: int, out: np.ndarray) -> None:
-    """Word ``n`` is for the n-th cell without a bit of ``taken``."""
+def _fill_ballot(spectrum: np.ndarray, level: float, lane_cells: np.ndarray, pivot_bits: int, out: np.ndarray) -> None:
+    """Fill word ``n`` with the votes on the coset of the n-th cell that has none of the `pivot_bits`."""
     coset = 0
     for n in range(len(out)):
         word = 0
         for lane in range(LANES):
-            word |= (abs(spectrum[np.uint64(coset ^ span[lane])]) >= level) << lane
+            word |= (abs(spectrum[np.uint64(coset ^ lane_cells[lane])]) >= level) << lane
         out[n] = word
-        coset = (coset | taken) + 1 & ~taken
+        coset = ((coset | pivot_bits) + 1) & ~pivot_bits  # count up, and carry past the pivot bits
 
 
 @kernel
-def _fill_addresses(cells: np.ndarray, pivots: np.ndarray, taken: int, out: np.ndarray) -> None:
+def _fill_addresses(cells: np.ndarray, pivots: np.ndarray, pivot_bits: int, out: np.ndarray) -> None:
+    """Turn each cell into an address. A row of `pivots` has the fields of a `_Pivot`."""
     for n in range(len(out)):
-        rest, place, below = cells[n], 0, taken
+        # Reduce the cell to the member of its coset that has no pivot bit.
+        coset = cells[n]
+        place = 0
         for pivot in range(len(pivots)):
-            present = rest >> pivots[pivot, 0] & 1
-            rest, place = rest ^ present * pivots[pivot, 1], place ^ present * pivots[pivot, 2]
-        while below:
-            bit = bit_length(below) - 1
-            rest, below = rest - (rest >> bit + 1 << bit), below ^ 1 << bit
-        out[n] = place | rest << LANE_DIGITS
+            has_bit = (coset >> pivots[pivot, 0]) & 1
+            coset ^= has_bit * pivots[pivot, 1]
+            place ^= has_bit * pivots[pivot, 2]
+        # Squeeze out the pivot bits, from the highest down. That leaves the number of the word.
+        gaps = pivot_bits
+        while gaps:
+            bit = bit_length(gaps) - 1
+            coset -= (coset >> (bit + 1)) << bit
+            gaps ^= 1 << bit
+        out[n] = place | (coset << LANE_DIGITS)
 
 
-def _pivots(lane_cells: list[int]) -> list[tuple[int, int, int]]:
-    """Gaussian elimination: (bit, reduced cell, its lane)."""
-    pivots: list[tuple[int, int, int]] = []
-    for digit, cell in enumerate(lane_cells):
+def _pivots(lane_digit_cells: list[int]) -> list[_Pivot]:
+    """Find a basis of the lanes' cells, by Gaussian elimination over GF(2)."""
+    pivots: list[_Pivot] = []
+    for digit, cell in enumerate(lane_digit_cells):
         lane = 1 << digit
-        for bit, other, other_lane in pivots:
-            if cell >> bit & 1:
-                cell, lane = cell ^ other, lane ^ other_lane
+        for pivot in pivots:
+            if (cell >> pivot.bit) & 1:
+                cell ^= pivot.cell
+                lane ^= pivot.lane
         if cell:
-            pivots.append((cell.bit_length() - 1, cell, lane))
+            pivots.append(_Pivot(cell.bit_length() - 1, cell, lane))
     return pivots
 
 
 def cast_ballot(
-    spectrum: np.ndarray, digit_cells: np.ndarray, lane_cells: list[int], level: float
+    spectrum: np.ndarray, digit_cells: np.ndarray, lane_digit_cells: list[int], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ballot, and the address of each cell in ``digit_cells``.
+    """Return one net's ballot at `level`, and the address of each cell in `digit_cells`, in the same shape.
 
-    The lanes' cells may be linearly dependent; the ballot is then longer.
+    `lane_digit_cells` has the cells of the four lane digits. If they are linearly dependent, the ballot is longer.
     """
-    pivots, span = _pivots(lane_cells), [0]
-    for cell in lane_cells:
-        span += [other ^ cell for other in span]
-    taken = sum(1 << pivot[0] for pivot in pivots)
-    ballot, addresses = np.empty(len(spectrum) >> len(pivots), np.uint16), np.empty(digit_cells.shape, np.uint32)
-    _fill_ballot(spectrum, level, np.array(span), taken, ballot)
+    pivots = _pivots(lane_digit_cells)
+    pivot_bits = sum(1 << pivot.bit for pivot in pivots)
+    lane_cells = [0]
+    for digit_cell in lane_digit_cells:
+        lane_cells += [cell ^ digit_cell for cell in lane_cells]
+
+    ballot = np.empty(len(spectrum) >> len(pivots), np.uint16)
+    _fill_ballot(spectrum, level, np.array(lane_cells), pivot_bits, ballot)
+
+    addresses = np.empty(digit_cells.shape, np.uint32)
     cells = digit_cells.astype(np.int64).ravel()
-    _fill_addresses(cells, np.array(pivots, np.int64).reshape(-1, 3), taken, addresses.ravel())
+    _fill_addresses(cells, np.array(pivots, np.int64).reshape(-1, 3), pivot_bits, addresses.ravel())
     return ballot, addresses

@@ -1,10 +1,11 @@
-"""Membership of the paper's index sets.
+"""Membership of the paper's index sets (its Sections 3.2 and 4.1).
 
-Each set is a union of rules. Index ``k`` with support ``u`` meets rule ``a`` when
+Each set is a union of *rules*. An index ``k`` has the *support* ``u``, the inputs at which it is not zero. It meets
+rule ``a`` when
 
     sum_j mu_{alpha[a], lam[a]}(k_j) <= allowance[a, |u|] - (alpha[a] + lam[a]) sum_{j in u} cost[j].
 
-Dropping a digit from a member gives a member; the walks rely on that.
+The right side is the paper's threshold ``T``. Dropping a digit from a member gives a member; the walks rely on that.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from ..terms import Terms
 
 
 class Rules(NamedTuple):
+    """A candidate set, as the arrays of the inequality above."""
+
     alpha: np.ndarray  # (rules,) int64, ascending
     lam: np.ndarray  # (rules,)
     allowance: np.ndarray  # (rules, largest support + 1), tolerance included
@@ -26,23 +29,27 @@ class Rules(NamedTuple):
 
 @helper
 def digit_weight(value: int, alpha: int, lam: float) -> float:
-    """The paper's ``mu_{alpha, lambda}``."""
+    """Return the paper's ``mu_{alpha, lambda}(value) = c_1 + ... + c_alpha + lambda c_{alpha + 1}``.
+
+    ``c_1 > c_2 > ...`` are the positions of the value's binary ones, counted from 1. Those that it lacks count as 0.
+    """
     weight = 0
     for _ in range(alpha):
         position = bit_length(value)
         weight += position
-        value ^= min(position, 1) << (position - 1 & 63)  # no branch to mispredict
+        value ^= min(position, 1) << ((position - 1) & 63)  # clear the top one, if any, without a branch
     return weight + lam * bit_length(value)
 
 
 @helper
 def threshold(rules: Rules, rule: int, support: int, cost: float) -> float:
+    """Return the paper's ``T`` for a support of `support` inputs, whose costs add up to `cost`."""
     return rules.allowance[rule, support] - (rules.alpha[rule] + rules.lam[rule]) * cost
 
 
 @helper
 def first_rule(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int, stop: int) -> int:
-    """The first that the index meets, or -1."""
+    """Return the first rule that the index with the entries from `start` to `stop` meets, or -1 if it meets none."""
     if stop - start >= rules.allowance.shape[1]:
         return -1
     cost = 0.0
@@ -65,6 +72,7 @@ def first_rule(rules: Rules, inputs: np.ndarray, values: np.ndarray, start: int,
 
 @kernel
 def mark_members(rules: Rules, terms: Terms, out: np.ndarray) -> None:
+    """Set ``out[term]`` to whether the term belongs to the set."""
     for term in range(len(out)):
         out[term] = first_rule(rules, terms.inputs, terms.values, terms.offsets[term], terms.offsets[term + 1]) >= 0
 
@@ -81,27 +89,29 @@ def next_members(
     while values[length]:
         length += 1
     for row in range(len(out_values)):
-        found = False
+        is_member = False
         for j in range(len(rules.cost) - 1, -1, -1):
             if length > 0 and inputs[length - 1] == j:
                 # Carries clear the low digits; past the top digit a failure is final.
                 value = values[length - 1] + 1
                 while True:
                     values[length - 1] = value
-                    found = first_rule(rules, inputs, values, 0, length) >= 0
-                    if found or value & (value - 1) == 0:
+                    is_member = first_rule(rules, inputs, values, 0, length) >= 0
+                    if is_member or value & (value - 1) == 0:
                         break
                     value += value & -value
             else:
-                inputs[length], values[length] = j, 1
+                inputs[length] = j
+                values[length] = 1
                 length += 1
-                found = first_rule(rules, inputs, values, 0, length) >= 0
-            if found:
+                is_member = first_rule(rules, inputs, values, 0, length) >= 0
+            if is_member:
                 break
             length -= 1
             values[length] = 0
-        if not found:
+        if not is_member:
             return row
         for place in range(length):
-            out_inputs[row, place], out_values[row, place] = inputs[place], values[place]
+            out_inputs[row, place] = inputs[place]
+            out_values[row, place] = values[place]
     return len(out_values)

@@ -1,6 +1,6 @@
-"""Heads come in *strips*: one *stem* joined with each of 16 consecutive *tips*.
+"""The values and addresses of stems and tips, and the strips that join them. The package's docstring defines these.
 
-A head's address is then one XOR of two that were made beforehand.
+Addresses are worked out once for each stem and each tip. A head's address then costs one XOR.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from ..jit import kernel
 from ..simd import load, lowest_bit, store, transpose8
 
-STRIP = 16
+STRIP = 16  # heads in a strip: their 16-bit words fill one 32-byte vector
 
 
 class SparseRows(NamedTuple):
@@ -25,53 +25,76 @@ class SparseRows(NamedTuple):
 def list_values(
     ranks: np.ndarray, floors: np.ndarray, pattern_ranks: np.ndarray, leading: np.ndarray, out: np.ndarray
 ) -> None:
-    """Each rank's pattern of leading digits, with its free digits in Gray order above ``floors`` zeros."""
+    """Fill `out` with the value of one input that has each of the `ranks`.
+
+    Pattern ``p`` has the digits ``leading[p]``, and the ranks from ``pattern_ranks[p]`` on. Its free digits run in
+    Gray order, above the ``floors[row]`` lowest digits, which belong to the lanes and stay zero.
+    """
     pattern = 0
     for row in range(len(out)):
         rank = ranks[row]
+        # Most ranks lie in the same pattern as the last one, or in the next. Bisection finds the others.
         pattern += rank == pattern_ranks[pattern + 1]
         if not pattern_ranks[pattern] <= rank < pattern_ranks[pattern + 1]:
-            pattern, stop = 0, len(leading)
+            pattern = 0
+            stop = len(leading)
             while stop - pattern > 1:
                 middle = (pattern + stop) // 2
-                pattern, stop = (middle, stop) if pattern_ranks[middle] <= rank else (pattern, middle)
-        free = rank - pattern_ranks[pattern]
-        out[row] = leading[pattern] | (free ^ free >> 1) << floors[row]
+                if pattern_ranks[middle] <= rank:
+                    pattern = middle
+                else:
+                    stop = middle
+        counter = rank - pattern_ranks[pattern]
+        gray_code = counter ^ (counter >> 1)
+        out[row] = leading[pattern] | (gray_code << floors[row])
 
 
 @kernel
 def _fill_addresses(
     inputs: np.ndarray, values: np.ndarray, digit_addresses: np.ndarray, latest: np.ndarray, out: np.ndarray
 ) -> None:
-    """Neighbouring rows share most digits, so only those that differ are added. ``latest`` holds eight rows."""
-    padded = latest.shape[1]
+    """Work out each row's addresses from those of the row before, by the digits in which the two differ.
+
+    This is the incremental update of the paper's Section 4.3. `latest` is a ring of the last eight rows, as
+    ``(8, nets)``, which is transposed into `out` whenever it is full.
+    """
+    nets = latest.shape[1]
     for row in range(len(inputs)):
-        own = (row & 7) * padded
-        for net in range(0, padded, 8):
-            store(latest, own + net, load(latest, (row - 1 & 7) * padded + net))
+        current = (row & 7) * nets
+        for net in range(0, nets, 8):
+            store(latest, current + net, load(latest, ((row - 1) & 7) * nets + net))
         for entry in range(inputs.shape[1]):
-            j, digits, before, old = inputs[row, entry], values[row, entry], inputs[row - 1, entry], 0
-            if row > 0 and j == before:
+            j = inputs[row, entry]
+            digits = values[row, entry]  # to be flipped at input j
+            previous_input = inputs[row - 1, entry]
+            previous_digits = 0  # to be flipped at the previous input, if that is another one
+            if row > 0 and j == previous_input:
                 digits ^= values[row - 1, entry]
             elif row > 0:
-                old = values[row - 1, entry]
-            while digits | old:
+                previous_digits = values[row - 1, entry]
+            while digits | previous_digits:
                 if digits == 0:
-                    j, digits, old = before, old, 0
-                at = (j * 64 + lowest_bit(digits)) * padded
+                    j = previous_input
+                    digits = previous_digits
+                    previous_digits = 0
+                flipped = (j * 64 + lowest_bit(digits)) * nets
                 digits &= digits - 1
-                for net in range(0, padded, 8):
-                    store(latest, own + net, load(latest, own + net) ^ load(digit_addresses, at + net))
+                for net in range(0, nets, 8):
+                    store(latest, current + net, load(latest, current + net) ^ load(digit_addresses, flipped + net))
         if row & 7 == 7 or row == len(inputs) - 1:
-            for net in range(0, padded, 8):
+            for net in range(0, nets, 8):
                 transpose8(latest, net, out, net * out.shape[1] + (row & ~7))
 
 
 def addresses_of(rows: SparseRows, digit_addresses: np.ndarray) -> np.ndarray:
-    """``(nets, rows)``, with room for a last strip. ``digit_addresses`` is ``(inputs, 64, nets padded to 8)``."""
-    nets, count = digit_addresses.shape[2], len(rows.inputs)
-    # An odd number of cache lines, so that the nets do not share cache sets.
-    out = np.empty((nets, (count // STRIP + 2 | 1) * STRIP), np.uint32)
+    """Return the rows' addresses as ``(nets, rows)``, padded with zeros so that a last strip may overrun.
+
+    `digit_addresses` has those of the single digits, as ``(inputs, 64, nets padded to a multiple of 8)``.
+    """
+    nets = digit_addresses.shape[2]
+    count = len(rows.inputs)
+    cache_lines = (count // STRIP + 2) | 1  # odd, so that the nets do not share cache sets
+    out = np.empty((nets, cache_lines * STRIP), np.uint32)
     out[:, count:] = 0
     _fill_addresses(rows.inputs, rows.values, digit_addresses, np.zeros((8, nets), np.uint32), out)
     return out
@@ -81,9 +104,11 @@ def addresses_of(rows: SparseRows, digit_addresses: np.ndarray) -> np.ndarray:
 def list_strips(
     stem_inputs: np.ndarray, ranges: np.ndarray, tip_inputs: np.ndarray, first_stem: int, strips: np.ndarray
 ) -> tuple[int, int]:
-    """Fill ``strips`` with (stem, first tip), using up each stem's range of tips. Returns the next stem and the count.
+    """Fill `strips` with rows of (stem, first tip). Return the stem at which to go on, and the number of strips.
 
-    A stem does not join the tips of its own inputs, so no strip begins with one.
+    ``ranges[stem]`` has the start and the end of a stem's tips. If `strips` fills up, that start is moved on.
+    ``tip_inputs[tip]`` has a tip's input, and the next tip with another input. A stem cannot join a tip of an input
+    that it has already, so no strip begins with one.
     """
     count = 0
     for stem in range(first_stem, len(ranges)):
@@ -92,10 +117,11 @@ def list_strips(
             if count == len(strips):
                 ranges[stem, 0] = tip
                 return stem, count
-            own = False
+            shares_input = False
             for entry in range(stem_inputs.shape[1]):
-                own |= stem_inputs[stem, entry] == tip_inputs[tip, 0]
-            strips[count, 0], strips[count, 1] = stem, tip
-            count += not own
-            tip = tip_inputs[tip, 1] if own else tip + STRIP
+                shares_input |= stem_inputs[stem, entry] == tip_inputs[tip, 0]
+            strips[count, 0] = stem
+            strips[count, 1] = tip
+            count += not shares_input
+            tip = tip_inputs[tip, 1] if shares_input else tip + STRIP
     return len(ranges), count

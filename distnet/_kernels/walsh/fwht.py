@@ -1,4 +1,8 @@
-"""The fast Walsh-Hadamard transform."""
+"""The fast Walsh-Hadamard transform: step 1 of the paper's Algorithm 4.4.
+
+For each stride 1, 2, 4, ..., a *butterfly* replaces every pair ``(x[i], x[i + stride])`` by its sum and its
+difference. The passes here do several strides at once to spare memory traffic, and round as that plain loop does.
+"""
 
 import numpy as np
 
@@ -10,7 +14,7 @@ _BLOCK = 1024  # elements that are finished inside the first-level cache
 
 @helper
 def _first_pass(x: np.ndarray, start: int, stop: int) -> None:
-    """Strides 1, 2, 4 and 8, in registers."""
+    """Do the butterflies of strides 1, 2, 4 and 8, in registers."""
     for i in range(start, stop, 16):
         a, b = hadamard4(load(x, i)), hadamard4(load(x, i + 4))
         c, d = hadamard4(load(x, i + 8)), hadamard4(load(x, i + 12))
@@ -23,7 +27,10 @@ def _first_pass(x: np.ndarray, start: int, stop: int) -> None:
 
 @helper
 def _three_strides(x: np.ndarray, start: int, stride: int) -> None:
-    """Strides ``stride``, twice it and four times it, in one pass over memory."""
+    """Do the butterflies of `stride`, of twice it and of four times it, in one pass over memory.
+
+    The letters are eight vectors, one stride apart, and each line of sums and differences is one stride's butterflies.
+    """
     for i in range(start, start + stride, 4):
         a, b, c, d = load(x, i), load(x, i + stride), load(x, i + 2 * stride), load(x, i + 3 * stride)
         e, f = load(x, i + 4 * stride), load(x, i + 5 * stride)
@@ -55,7 +62,7 @@ def fwht(x: np.ndarray) -> None:
                 for start in range(stop - max(block, 8 * stride), stop, 8 * stride):
                     _three_strides(x, start, stride)
                 stride *= 8
-    while stride < size:
+    while stride < size:  # the strides that are left, one at a time
         for start in range(0, size, 2 * stride):
             if stride < 4:
                 for i in range(start, start + stride):
@@ -69,7 +76,10 @@ def fwht(x: np.ndarray) -> None:
 
 
 def spectrum(values: np.ndarray) -> np.ndarray:
-    """A net's estimates by cell: the transform of its values, divided by their number."""
+    """Return a net's *spectrum*, the paper's ``f_digit``: the transform of its values, divided by their number.
+
+    An element of it is a *cell*. Every estimate that the net gives of a Walsh coefficient is one cell, up to its sign.
+    """
     # Dividing first is exact, and keeps sums of very large values finite.
     cells = np.ascontiguousarray(values * (1.0 / len(values)))
     fwht(cells)

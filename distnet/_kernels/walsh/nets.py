@@ -1,10 +1,12 @@
-"""Digitally shifted nets of the complete random design.
+"""Digitally shifted nets of the complete random design (the paper's Section 2.1), and Walsh indices on them.
 
-A net is a ``(1 + columns, inputs)`` array of uint64: the shift, then the columns of the generating
+Point ``i`` has the binary digits ``C_j i + D_j`` modulo 2 at input ``j``, for a generating matrix ``C_j`` and a shift
+``D_j``. A net is a ``(1 + columns, inputs)`` array of uint64: the shift, then the columns of the generating
 matrices. Digit ``l`` after the binary point is bit ``64 - l``.
 
-A *code* says where a Walsh index lands in a net's spectrum: the cell in its low bits, and the sign
-in bit 31. Codes are linear over GF(2), and a shorter net's cell is the low bits of a longer one's.
+A *code* says where a Walsh index ``k`` lands in a net's spectrum (step 2 of Algorithm 4.4). Its low bits are the cell
+``sum_j k_j^T C_j``, and bit 31 is the sign ``sum_j k_j^T D_j``. Codes are linear over GF(2), and a shorter net's cell
+is the low bits of a longer one's.
 """
 
 import numpy as np
@@ -13,13 +15,17 @@ from ..jit import helper, kernel
 from ..simd import as_float, load, lowest_bit, store, transpose8
 from ..terms import Terms
 
-MAX_COLUMNS = 30
-SIGN_BIT = 31
-_CACHED_TERMS = 4096
+MAX_COLUMNS = 30  # of a generating matrix, so that a cell fits in a code below the sign
+SIGN_BIT = 31  # of a 32-bit code
+_CACHED_TERMS = 4096  # terms whose codes are transposed together, while they are in cache
+_WIDE_INPUTS = 256  # the most coordinates that `points_between` makes in one vectorized loop
 
 
 def draw_net(seed: int, key: tuple[int, ...], dim: int, columns: int, precision: int) -> np.ndarray:
-    """Drawn row by row, so that a net with more columns begins with this one."""
+    """Draw a net with `precision` random digits in its shift and in each column.
+
+    It is drawn row by row, so that a net with more columns begins with this one.
+    """
     generator = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
     words = generator.random_raw((1 + columns) * dim).reshape(1 + columns, dim)
     return words & np.uint64(2**64 - 2 ** (64 - precision))
@@ -27,8 +33,9 @@ def draw_net(seed: int, key: tuple[int, ...], dim: int, columns: int, precision:
 
 @helper
 def _coordinate(word: np.uint64) -> float:
-    """The first 52 digits and then a one: exact in float64, and never 0 or 1."""
-    return as_float((word >> np.uint64(12)) | np.uint64(0x3FF << 52)) - (1.0 - 2.0**-53)
+    """Return the number with a word's first 52 digits and then a one. It is exact in float64, and never 0 or 1."""
+    from_one_to_two = as_float((word >> np.uint64(12)) | np.uint64(0x3FF << 52))
+    return from_one_to_two - (1.0 - 2.0**-53)
 
 
 @kernel
@@ -48,7 +55,7 @@ def _fill_points(net: np.ndarray, numbers: np.ndarray, state: np.ndarray, out: n
 
 
 def points_at(net: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """The points with the given numbers, ``(len(numbers), inputs)``, strictly inside the unit cube."""
+    """Return the points with the given numbers, as ``(len(numbers), inputs)``, strictly inside the unit cube."""
     if len(numbers) and not 0 <= numbers.min() <= numbers.max() < 2 ** (len(net) - 1):
         raise IndexError("point number outside the net")
     out = np.empty((len(numbers), net.shape[1]))
@@ -57,9 +64,9 @@ def points_at(net: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 
 def points_between(net: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """Points ``start`` to ``stop - 1``, made without the others."""
+    """Return the points `start` to ``stop - 1``, as ``(points, inputs)``, without making the others."""
     dim = net.shape[1]
-    bits = max(0, (256 // dim).bit_length() - 1)
+    bits = max(0, (_WIDE_INPUTS // dim).bit_length() - 1)
     if stop - start < 16 << bits or stop > 2 ** (len(net) - 1):
         return points_at(net, np.arange(start, stop))
     # Treat 2^bits consecutive points as one point of a wider net, so that few inputs vectorize too.
@@ -73,9 +80,9 @@ def points_between(net: np.ndarray, start: int, stop: int) -> np.ndarray:
 
 
 def digit_codes(nets: np.ndarray) -> np.ndarray:
-    """``codes[j, d, r]``: in net ``r``, the code of the index that is ``2^d`` at input ``j``.
+    """Return ``codes[j, d, r]``: in net ``r``, the code of the index that is ``2^d`` at input ``j``.
 
-    The last axis is padded with zeros to whole vectors.
+    Any index's code is the XOR of those of its digits. The last axis is padded with zeros to whole vectors.
     """
     codes = np.zeros((nets.shape[2], 64, -(-len(nets) // 8) * 8), np.uint32)
     places = np.append(SIGN_BIT, np.arange(nets.shape[1] - 1)).astype(np.uint32)[:, None, None]
@@ -87,10 +94,12 @@ def digit_codes(nets: np.ndarray) -> np.ndarray:
 
 @kernel
 def _fill_codes(terms: Terms, digits: np.ndarray, out: np.ndarray) -> None:
+    """XOR the codes of each term's digits into its row of `out`, for eight nets at a time."""
     padded = out.shape[1]
     for term in range(len(out)):
         for entry in range(terms.offsets[term], terms.offsets[term + 1]):
-            j, value = terms.inputs[entry], terms.values[entry]
+            j = terms.inputs[entry]
+            value = terms.values[entry]
             while value:
                 row = (j * 64 + lowest_bit(value)) * padded
                 value &= value - 1
@@ -99,34 +108,37 @@ def _fill_codes(terms: Terms, digits: np.ndarray, out: np.ndarray) -> None:
 
 
 def term_codes(terms: Terms, digits: np.ndarray) -> np.ndarray:
-    """``(terms, nets)`` codes: ``sum_j k_j^T C_j`` with ``sum_j k_j^T D_j``, modulo 2."""
+    """Return the terms' codes as ``(terms, padded nets)``. `digits` comes from `digit_codes`."""
     out = np.zeros((terms.size, digits.shape[2]), np.uint32)
     _fill_codes(terms, digits, out)
     return out
 
 
 @kernel
-def _turn(codes: np.ndarray, first: int, out: np.ndarray) -> None:
+def _transpose_codes(codes: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Copy ``(terms, nets)`` codes into the columns of `out` from `first` on."""
     for term in range(0, len(codes), 8):
         for net in range(0, len(out), 8):
             transpose8(codes, term * len(out) + net, out, net * out.shape[1] + first + term)
 
 
 def codes_by_net(terms: Terms, digits: np.ndarray, nets: int) -> np.ndarray:
-    """``(nets, terms)``, turned a few at a time, while they are in cache."""
-    out = np.empty((digits.shape[2], (terms.size // 16 + 1 | 1) * 16), np.uint32)
-    some = np.empty((_CACHED_TERMS, len(out)), np.uint32)
+    """Return the terms' codes in the first `nets` nets, as ``(nets, terms)``. `digits` comes from `digit_codes`."""
+    padded_nets = digits.shape[2]
+    cache_lines = (terms.size // 16 + 1) | 1  # odd, so that the nets do not share cache sets
+    out = np.empty((padded_nets, cache_lines * 16), np.uint32)
+    buffer = np.empty((_CACHED_TERMS, padded_nets), np.uint32)
     for first in range(0, terms.size, _CACHED_TERMS):
-        own = terms._replace(offsets=terms.offsets[first : first + _CACHED_TERMS + 1])
-        some.fill(0)
-        _fill_codes(own, digits, some[: own.size])
-        _turn(some[: own.size], first, out)
+        block = terms._replace(offsets=terms.offsets[first : first + _CACHED_TERMS + 1])
+        buffer.fill(0)
+        _fill_codes(block, digits, buffer[: block.size])
+        _transpose_codes(buffer[: block.size], first, out)
     return out[:nets, : terms.size]
 
 
 @kernel
 def look_up(spectrum: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
-    """One net's estimate of each term's coefficient: its cell, with its sign."""
+    """Fill `out` with one net's estimate of each term's coefficient: the term's cell, times its sign."""
     mask = np.uint32(len(spectrum) - 1)
     for term in range(len(codes)):
         out[term] = spectrum[codes[term] & mask] * (1.0 - 2.0 * (codes[term] >> SIGN_BIT))

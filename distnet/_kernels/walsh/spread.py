@@ -7,16 +7,18 @@ import numpy as np
 
 from .nets import MAX_COLUMNS, draw_net
 
-_COLUMNS = 16
+_COLUMNS = 16  # that come from Sobol's matrices, which spread the first 2^16 points
 # Among more inputs, short Sobol' sequences have pairs of inputs that nearly coincide.
 MOST_SPREAD_INPUTS = 40
 
 
 @functools.lru_cache(maxsize=4)
 def _sobol_columns(dim: int) -> np.ndarray:
+    """Return the first columns of Sobol's generating matrices, as ``(16, dim)`` numbers of 16 bits."""
     from scipy.stats import qmc
 
-    sequence, columns = qmc.Sobol(dim, scramble=False), []
+    sequence = qmc.Sobol(dim, scramble=False)
+    columns = []
     for column in range(_COLUMNS):  # in Gray order, point 2^(c + 1) - 1 is column c alone
         sequence.fast_forward(2 ** (column + 1) - 1 - sequence.num_generated)
         columns.append(sequence.random(1)[0])
@@ -24,13 +26,18 @@ def _sobol_columns(dim: int) -> np.ndarray:
 
 
 def spread_net(seed: int, key: tuple[int, ...], dim: int) -> np.ndarray:
-    """The first columns are Sobol's, times a random triangular matrix. The shift and the rest are random."""
-    net, columns = draw_net(seed, key, dim, MAX_COLUMNS, 64), _sobol_columns(dim)
-    triangle = draw_net(seed, (*key, 1), dim, _COLUMNS - 1, 64)
+    """Draw a net whose first columns are Sobol's, times a random lower triangular matrix with a unit diagonal.
+
+    This is linear matrix scrambling. The shift and the later columns are random, as in `draw_net`.
+    """
+    net = draw_net(seed, key, dim, MAX_COLUMNS, 64)
+    sobol_columns = _sobol_columns(dim)
+    random_words = draw_net(seed, (*key, 1), dim, _COLUMNS - 1, 64)
     net[1 : 1 + _COLUMNS] = 0
-    for digit, random in enumerate(triangle):
-        image = (random | np.uint64(1 << 63)) >> np.uint64(digit)
-        net[1 : 1 + _COLUMNS] ^= (columns >> np.uint64(_COLUMNS - 1 - digit) & np.uint64(1)) * image
+    for digit, word in enumerate(random_words):
+        triangle_column = (word | np.uint64(1 << 63)) >> np.uint64(digit)
+        has_digit = (sobol_columns >> np.uint64(_COLUMNS - 1 - digit)) & np.uint64(1)
+        net[1 : 1 + _COLUMNS] ^= has_digit * triangle_column
     return net
 
 

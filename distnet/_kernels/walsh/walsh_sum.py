@@ -1,8 +1,10 @@
-"""Evaluation of a sparse Walsh series.
+"""Evaluation of a sparse Walsh series, ``sum_k c_k wal_k(x)``.
 
 Terms go in groups of eight. At a point, a group's eight signs make one byte, and a table of 256 signed
 sums turns that byte into the group's value. The byte is linear in the point's digits, so 32 points
 get theirs from one AND and one XOR per digit that the group uses; sorted terms share most digits.
+
+A *plane* is one binary digit of one input, with a byte for each point: all ones if the point has that digit.
 """
 
 from typing import NamedTuple
@@ -13,10 +15,13 @@ from ..jit import helper, kernel
 from ..simd import load, lowest_bit, splat, store
 from ..terms import Terms
 
-_TABLE_PAYS_FROM = 24  # points
+_TABLE_PAYS_FROM = 24  # points; for fewer, it is quicker to work out just the sums that they need
+_POINTS_AT_ONCE = 128  # four vectors of sign bytes
 
 
 class Groups(NamedTuple):
+    """A Walsh series, arranged for `walsh_sum`."""
+
     coefficients: np.ndarray  # (groups, 8), padded with zeros to a multiple of four groups
     starts: np.ndarray  # (groups + 1,) each group's range in the next two
     planes: np.ndarray  # a digit that the group uses
@@ -26,6 +31,10 @@ class Groups(NamedTuple):
 
 @kernel
 def _fill_groups(terms: Terms, plane_of: np.ndarray, slot: np.ndarray, groups: Groups) -> int:
+    """Fill all of `groups` but the coefficients, and count the planes.
+
+    Two work arrays start at -1: `plane_of` each digit, and the latest `slot` of each plane in ``groups.planes``.
+    """
     filled = planes = 0
     for group in range(len(groups.coefficients)):
         for term in range(8 * group, min(8 * group + 8, len(terms.offsets) - 1)):
@@ -35,11 +44,13 @@ def _fill_groups(terms: Terms, plane_of: np.ndarray, slot: np.ndarray, groups: G
                     digit = 64 * terms.inputs[entry] + lowest_bit(value)
                     value &= value - 1
                     if plane_of[digit] < 0:
-                        plane_of[digit], groups.plane_digits[planes] = planes, digit
+                        plane_of[digit] = planes
+                        groups.plane_digits[planes] = digit
                         planes += 1
                     plane = plane_of[digit]
                     if slot[plane] < groups.starts[group]:
-                        slot[plane], groups.planes[filled] = filled, plane
+                        slot[plane] = filled
+                        groups.planes[filled] = plane
                         filled += 1
                     groups.masks[slot[plane]] |= 1 << (term & 7)
         groups.starts[group + 1] = filled
@@ -47,9 +58,11 @@ def _fill_groups(terms: Terms, plane_of: np.ndarray, slot: np.ndarray, groups: G
 
 
 def group_terms(terms: Terms, coefficients: np.ndarray) -> Groups:
+    """Arrange a series in groups of eight terms, in the order given."""
     padded = np.zeros(-(-terms.size // 32) * 32)
     padded[: terms.size] = coefficients
-    room, digits = int(np.bitwise_count(terms.values).sum()), 64 * (int(terms.inputs.max(initial=0)) + 1)
+    room = int(np.bitwise_count(terms.values).sum())
+    digits = 64 * (int(terms.inputs.max(initial=0)) + 1)
     groups = Groups(
         padded.reshape(-1, 8),
         np.zeros(len(padded) // 8 + 1, np.int64),
@@ -68,13 +81,17 @@ def group_terms(terms: Terms, coefficients: np.ndarray) -> Groups:
 
 @helper
 def _sign_bytes(groups: Groups, group: int, planes: np.ndarray, signs: np.ndarray, row: int) -> None:
+    """Fill ``signs[row]`` with a byte for each point, whose bit ``t`` is set if the group's term ``t`` is -1 there."""
     width = planes.shape[1]
-    for point in range(0, width, 128):
+    for point in range(0, width, _POINTS_AT_ONCE):
         a = b = c = d = splat(np.uint8(0))
         for entry in range(groups.starts[group], groups.starts[group + 1]):
-            at, mask = groups.planes[entry] * width + point, splat(groups.masks[entry])
-            a, b = a ^ (load(planes, at) & mask), b ^ (load(planes, at + 32) & mask)
-            c, d = c ^ (load(planes, at + 64) & mask), d ^ (load(planes, at + 96) & mask)
+            at = groups.planes[entry] * width + point
+            mask = splat(groups.masks[entry])
+            a = a ^ (load(planes, at) & mask)
+            b = b ^ (load(planes, at + 32) & mask)
+            c = c ^ (load(planes, at + 64) & mask)
+            d = d ^ (load(planes, at + 96) & mask)
         at = row * width + point
         store(signs, at, a)
         store(signs, at + 32, b)
@@ -84,6 +101,7 @@ def _sign_bytes(groups: Groups, group: int, planes: np.ndarray, signs: np.ndarra
 
 @helper
 def _signed_sum(coefficients: np.ndarray, group: int, signs: int, terms: int) -> float:
+    """Add up a group's first `terms` coefficients, each negated if its bit in `signs` is set."""
     value = 0.0
     for term in range(terms):
         value += coefficients[group, term] * (1.0 - 2.0 * (signs >> term & 1))
@@ -92,7 +110,10 @@ def _signed_sum(coefficients: np.ndarray, group: int, signs: int, terms: int) ->
 
 @helper
 def _fill_table(coefficients: np.ndarray, group: int, tables: np.ndarray, row: int) -> None:
-    """Each entry rounds as ``_signed_sum`` does, so a value does not depend on the batch's size."""
+    """Fill ``tables[row]`` with a group's 256 signed sums, doubling the table for each term.
+
+    Each entry rounds as `_signed_sum` does, so a value does not depend on the batch's size.
+    """
     for signs in range(4):
         tables[row, signs] = _signed_sum(coefficients, group, signs, 2)
     for term in range(2, 8):
@@ -107,9 +128,11 @@ def _fill_table(coefficients: np.ndarray, group: int, tables: np.ndarray, row: i
 def _add_groups(
     groups: Groups, words: np.ndarray, planes: np.ndarray, signs: np.ndarray, tables: np.ndarray, out: np.ndarray
 ) -> None:
+    """Spread the points' digits into planes, and then add four groups at a time to `out`."""
     count = len(out)
     for plane in range(len(planes)):
-        j, shift = groups.plane_digits[plane] >> 6, np.uint64(63 - (groups.plane_digits[plane] & 63))
+        j = groups.plane_digits[plane] >> 6
+        shift = np.uint64(63 - (groups.plane_digits[plane] & 63))
         for point in range(count):
             planes[plane, point] = -np.int64((words[j, point] >> shift) & np.uint64(1))
     for first in range(0, len(groups.coefficients), 4):
@@ -129,5 +152,6 @@ def _add_groups(
 
 def walsh_sum(groups: Groups, words: np.ndarray, out: np.ndarray) -> None:
     """Add ``sum_k c_k wal_k(x)`` to ``out``. ``words`` is ``(inputs, points)``, digit ``l`` in bit ``64 - l``."""
-    planes = np.zeros((len(groups.plane_digits), -(-len(out) // 128) * 128), np.uint8)
+    padded_points = -(-len(out) // _POINTS_AT_ONCE) * _POINTS_AT_ONCE
+    planes = np.zeros((len(groups.plane_digits), padded_points), np.uint8)
     _add_groups(groups, words, planes, np.empty((4, planes.shape[1]), np.uint8), np.empty((4, 256)), out)
