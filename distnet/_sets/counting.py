@@ -1,4 +1,10 @@
-"""The exact size of a set of rules, without listing it."""
+"""The exact size of a set of rules, without listing it.
+
+The first two rules are the *early* ones, and hold most members. They see an index through two whole numbers that add
+up over its inputs: the sum of the leading positions, and the next position. So a table of one input's counts by those
+two numbers, convolved with itself, counts the indices on a support of any size. The *late* rules add members on a few
+inputs only, which the Gray walk counts. Counts are Python integers, since they may exceed 64 bits.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,132 +18,162 @@ from .partitions import Partition
 from .patterns import build_patterns
 from .supports import TooManySupportsError, largest_cost, supports_by_size, thresholds, useful_rules
 
-Classes = list[tuple[np.ndarray, np.ndarray, list[int]]]
+_EARLY_RULES = 2
+_FLOAT_SAFE = 2**500  # sums of products of counts below this cannot overflow a float
+_FLOAT_EXACT = 2**53  # whole numbers below this are exact in a float
 
 
-def _support_classes(rules: Rules) -> Iterator[tuple[np.ndarray, np.ndarray, list[int]]]:
-    """For each support size, the supports that hold equally many indices: (examples, thresholds, numbers)."""
+class SizeBounds(NamedTuple):
+    """The least and the most members that a set may have."""
+
+    low: int
+    high: int
+
+
+class _SupportClasses(NamedTuple):
+    """The supports of one size, in classes whose supports hold equally many indices."""
+
+    examples: np.ndarray  # (classes, size): one support of each class
+    limits: np.ndarray  # (classes, rules): its thresholds
+    numbers: list[int]  # of supports in each class
+
+
+def _support_classes(rules: Rules) -> Iterator[_SupportClasses]:
+    """Yield the classes of each support size, from 0 up."""
     dim = len(rules.cost)
-    if np.all(rules.cost == rules.cost[0]) and np.isfinite(rules.cost[0]):
+    if np.all(rules.cost == rules.cost[0]) and np.isfinite(rules.cost[0]):  # all supports of one size are alike
         for size in range(rules.allowance.shape[1]):
             cost = size * rules.cost[:1]
             if cost[0] <= largest_cost(rules, size):
-                yield np.arange(size)[None], thresholds(rules, size, cost), [math.comb(dim, size)]
+                yield _SupportClasses(np.arange(size)[None], thresholds(rules, size, cost), [math.comb(dim, size)])
         return
     for members, costs in supports_by_size(rules):
         order = np.argsort(costs)
         limits = thresholds(rules, members.shape[1], costs[order])
-        if np.all(rules.lam == 1):
+        if np.all(rules.lam == 1):  # weights are whole, so only a threshold's whole part matters
             limits = np.maximum(np.floor(limits), -1)
-        firsts = np.flatnonzero(np.append(True, np.any(limits[1:] != limits[:-1], axis=1)))
-        yield members[order[firsts]], limits[firsts], np.diff(np.append(firsts, len(order))).tolist()
+        differs = np.any(limits[1:] != limits[:-1], axis=1)
+        firsts = np.flatnonzero(np.append(True, differs))
+        numbers = np.diff(np.append(firsts, len(order))).tolist()
+        yield _SupportClasses(members[order[firsts]], limits[firsts], numbers)
 
 
 def _one_input_counts(alpha: int, digits: int, shape: tuple[int, int]) -> np.ndarray:
-    """``counts[a, b]``: how many ``k > 0`` have ``a`` as the sum of their first ``alpha`` digit positions, and
-    ``b`` as the next position (0 if there is none)."""
+    """Count the values ``0 < k < 2^digits`` by the positions of their binary ones, from the top.
+
+    In ``counts[a, b]``, the first `alpha` positions add up to ``a``, and the next is ``b``, or 0 if there is none.
+    """
     counts = np.zeros(shape, object)
-    open_ended = np.zeros((shape[0], digits + 2), object)  # by sum so far and by last position
-    open_ended[0, digits + 1] = 1
+    prefixes = np.zeros((shape[0], digits + 2), object)  # of `depth` ones, by their sum and their last position
+    prefixes[0, digits + 1] = 1
     for depth in range(alpha + 1):
-        above = np.cumsum(open_ended[:, ::-1], axis=1)[:, ::-1]
+        above = np.cumsum(prefixes[:, ::-1], axis=1)[:, ::-1]  # those that end at this position or above
         if depth > 0:
-            counts[:, 0] += above[:, 0]
-        open_ended = np.zeros_like(open_ended)
-        for position in range(1, min(digits + 1, shape[1] if depth == alpha else shape[0])):
-            if depth == alpha:
-                counts[:, position] = above[:, position + 1] * 2 ** (position - 1)
-            else:
-                open_ended[position:, position] = above[:-position, position + 1]
+            counts[:, 0] += above[:, 0]  # the values that have no more ones
+        prefixes = np.zeros_like(prefixes)
+        if depth == alpha:
+            for position in range(1, min(digits + 1, shape[1])):
+                counts[:, position] = above[:, position + 1] * 2 ** (position - 1)  # the digits below are free
+        else:
+            for position in range(1, min(digits + 1, shape[0])):
+                prefixes[position:, position] = above[:-position, position + 1]
     return counts
 
 
 def _convolve(counts: np.ndarray, factor: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    """Of Python integers, where it is ``needed``. Floats are quicker, and exact while the sums are small."""
+    """Convolve two tables of Python integers, where `needed` is true. Floats are quicker, so they are tried first."""
 
-    def product_in(kind: np.dtype) -> np.ndarray:
-        product, left, right = np.zeros(counts.shape, kind), counts.astype(kind), factor.astype(kind)
+    def product_in(dtype: np.dtype) -> np.ndarray:
+        product = np.zeros(counts.shape, dtype)
+        left = counts.astype(dtype)
+        right = factor.astype(dtype)
         rows, columns = counts.shape
         for a, b in zip(*np.nonzero(factor * needed), strict=True):
             product[a:, b:] += right[a, b] * left[: rows - a, : columns - b]
         return np.where(needed, product, 0)
 
-    if max(counts.max(), factor.max()) < 2**500 and (floats := product_in(np.dtype(float))).max() < 2**53:
-        return floats.astype(np.int64).astype(object)
+    if max(counts.max(), factor.max()) < _FLOAT_SAFE:
+        floats = product_in(np.dtype(float))
+        if floats.max() < _FLOAT_EXACT:
+            return floats.astype(np.int64).astype(object)
     return product_in(np.dtype(object))
 
 
-class SizeBounds(NamedTuple):
-    low: int
-    high: int
+def _count_early_rules(rules: Rules) -> tuple[int, list[_SupportClasses]]:
+    """Count the members of the early rules. Also return the classes of supports, for each size from 1 up."""
+    early = min(_EARLY_RULES, len(rules.alpha))
+    alpha = int(rules.alpha[early - 1])
+    lam = float(rules.lam[early - 1])
+    heaviest = max(0.0, float(rules.allowance[:early, 1].max()))
+    shape = (int(heaviest) + 1, int(heaviest / alpha) + 1) if alpha else (1, int(heaviest / lam) + 1)
+    one_input = _one_input_counts(alpha, rules.digits, shape)
+    sums, nexts = np.indices(shape)
+    weights = [sums, sums + lam * nexts][-early:]  # of each cell of the table, under each early rule
 
+    def meets_a_rule(limits: np.ndarray) -> np.ndarray:
+        return np.any([weight <= limit for weight, limit in zip(weights, limits, strict=False)], axis=0)
 
-def _most_in_late_rules(rules: Rules, classes: Classes) -> int:
-    """As if no two rules shared a member. There are late rules only where all weights are whole."""
+    needed = meets_a_rule(rules.allowance.max(axis=1))
+    counts = np.zeros(shape, object)  # of the indices on one support of the present size
+    counts[0, 0] = 1
     total = 0
-    for rule in range(2, len(rules.alpha)):
-        alpha, top = int(rules.alpha[rule]), max(0, int(rules.allowance[rule, 1]))
-        table = _one_input_counts(alpha, rules.digits, (top + 1, top // alpha + 1))
-        factor = np.array([np.trace(table[weight::-1]) for weight in range(top + 1)], object)
+    by_size = []
+    try:
+        for classes in _support_classes(rules):
+            if classes.examples.shape[1]:
+                counts = _convolve(counts, one_input, needed)
+                by_size.append(classes)
+            for limits, number in zip(classes.limits, classes.numbers, strict=True):
+                total += number * int(counts[meets_a_rule(limits)].sum())
+    except TooManySupportsError as error:
+        raise TooManySupportsError(max(total, error.at_least)) from None
+    return total, by_size
+
+
+def _most_in_late_rules(rules: Rules, by_size: list[_SupportClasses]) -> int:
+    """Bound what the late rules add, by counting as if no two rules shared a member.
+
+    There are late rules only where all weights are whole, so one input's counts go by its weight alone.
+    """
+    total = 0
+    for rule in range(_EARLY_RULES, len(rules.alpha)):
+        alpha = int(rules.alpha[rule])
+        heaviest = max(0, int(rules.allowance[rule, 1]))
+        table = _one_input_counts(alpha, rules.digits, (heaviest + 1, heaviest // alpha + 1))
+        one_input = np.array([np.trace(table[weight::-1]) for weight in range(heaviest + 1)], object)  # a + b = weight
         counts = np.ones(1, object)
-        for _, limits, numbers in classes:
-            counts = np.convolve(counts, factor)[: top + 1]
-            useful = np.flatnonzero(useful_rules(limits)[:, rule]).tolist()
-            total += sum(numbers[each] * int(counts[: int(limits[each, rule]) + 1].sum()) for each in useful)
+        for _, limits, numbers in by_size:
+            counts = np.convolve(counts, one_input)[: heaviest + 1]
+            for row in np.flatnonzero(useful_rules(limits)[:, rule]).tolist():
+                total += numbers[row] * int(counts[: int(limits[row, rule]) + 1].sum())
     return total
 
 
-def _count_late_rules(rules: Rules, classes: Classes) -> int:
-    """Rules past the second matter on a few inputs only, where a walk over their boxes is short."""
+def _count_late_rules(rules: Rules, by_size: list[_SupportClasses]) -> int:
+    """Count what the late rules add, by a Gray walk over one support of each class."""
     patterns = build_patterns(rules)
     total = 0
-    for examples, limits, numbers in classes:
-        for example, late in zip(*np.nonzero(useful_rules(limits)[:, 2:]), strict=True):
-            units = Units(examples[example][None].astype(np.int32), np.array([late + 2]))
+    for examples, limits, numbers in by_size:
+        for row, late in zip(*np.nonzero(useful_rules(limits)[:, _EARLY_RULES:]), strict=True):
+            units = Units(examples[row][None].astype(np.int32), np.array([late + _EARLY_RULES]))
             ranks = np.zeros(1, np.int64)
             count_ranks(rules, patterns, units, ranks)
             if ranks[0]:
-                total += numbers[example] * Partition(units, 0, int(ranks[0])).size(rules, patterns)
+                total += numbers[row] * Partition(units, 0, int(ranks[0])).size(rules, patterns)
     return total
 
 
-def _count_early_rules(rules: Rules) -> tuple[int, Classes]:
-    """The first two rules see an index through two integers that add up over its inputs, so their
-    members are counted by convolving a table, in Python integers.
-    """
-    early = min(2, len(rules.alpha))
-    alpha, lam = int(rules.alpha[early - 1]), float(rules.lam[early - 1])
-    top = max(0.0, float(rules.allowance[:early, 1].max()))
-    shape = (int(top) + 1, int(top / max(1, alpha)) + 1) if alpha else (1, int(top / lam) + 1)
-    factor = _one_input_counts(alpha, rules.digits, shape)
-    sums, nexts = np.indices(shape)
-    weights = [sums, sums + lam * nexts][-early:]
-    needed = np.any([weight <= own.max() for weight, own in zip(weights, rules.allowance, strict=False)], axis=0)
-    counts = np.zeros(shape, object)
-    counts[0, 0] = 1
-    total, classes = 0, []
-    try:
-        for examples, limits, numbers in _support_classes(rules):
-            if examples.shape[1]:
-                counts = _convolve(counts, factor, needed)
-                classes.append((examples, limits, numbers))
-            for limit, number in zip(limits, numbers, strict=True):
-                inside = np.any([weight <= bound for weight, bound in zip(weights, limit, strict=False)], axis=0)
-                total += number * int(counts[inside].sum())
-    except TooManySupportsError as error:
-        raise TooManySupportsError(max(total, error.at_least)) from None
-    return total, classes
-
-
 def bound_members(rules: Rules) -> SizeBounds:
-    """Quickly, and without compiling anything."""
-    total, classes = _count_early_rules(rules)
-    return SizeBounds(total, total + _most_in_late_rules(rules, classes))
+    """Bound the number of members quickly, and without compiling a kernel."""
+    early_members, by_size = _count_early_rules(rules)
+    return SizeBounds(early_members, early_members + _most_in_late_rules(rules, by_size))
 
 
 def count_members(rules: Rules, enough: float = math.inf) -> tuple[int, bool]:
-    """The number of members, and whether it is exact. Past ``enough`` a lower bound may be returned."""
-    total, classes = _count_early_rules(rules)
-    if not any(useful_rules(limits)[:, 2:].any() for _, limits, _ in classes):
-        return total, True
-    return (total, False) if total > enough else (total + _count_late_rules(rules, classes), True)
+    """Return the number of members, and whether it is exact. Past `enough` it may be a lower bound."""
+    early_members, by_size = _count_early_rules(rules)
+    if not any(useful_rules(classes.limits)[:, _EARLY_RULES:].any() for classes in by_size):
+        return early_members, True
+    if early_members > enough:
+        return early_members, False
+    return early_members + _count_late_rules(rules, by_size), True

@@ -1,10 +1,13 @@
-"""The candidate sets that users choose from."""
+"""The candidate sets K that users choose from, and the rules that define them.
+
+The sets are those of Ye, Wang and Pan, "Universal L2-approximation using median digital-net algorithms".
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +17,13 @@ from .._kernels.screening.rules import Rules
 from .._kernels.terms import Terms, compress
 from .members import MAX_DIGITS, Listed, Members, Ruled
 
-MAX_M = 26
-_MAX_ALPHA = 20
+MAX_M = 26  # a net has at most 2^26 points, whose spectrum takes 512 MiB
+_MAX_ALPHA = 20  # the highest smoothness, which also bounds the rules of a union
 _TOLERANCE = 1e-9  # thresholds often land exactly on an integer
 
 
 def index_matrix(indices: ArrayLike, dim: int | None = None) -> np.ndarray:
-    """A user's Walsh indices as an int64 matrix."""
+    """Check a user's Walsh indices, and return them as an ``(n, dim)`` int64 matrix."""
     message = f"indices must be an (n, {dim or 'inputs'}) array of whole numbers from 0 to 2**63 - 1"
     try:
         matrix = np.asarray(indices)
@@ -38,11 +41,47 @@ class IndexSet(ABC):
     """A finite set of Walsh indices, for any number of inputs and any net size ``2^m``."""
 
     def size(self, dim: int, m: int) -> int:
-        """The exact number of indices for ``dim`` inputs."""
+        """Count the indices exactly.
+
+        Parameters
+        ----------
+        dim : int
+            The number of inputs.
+        m : int
+            Each net has ``2^m`` points.
+
+        Returns
+        -------
+        int
+            The size of the set.
+
+        Examples
+        --------
+        >>> UniversalSet(tau=1).size(16, 8)
+        4379
+        """
         return self._members().count(whole_number("dim", dim, 1), whole_number("m", m, 1, MAX_M), MAX_DIGITS)[0]
 
     def contains(self, indices: ArrayLike, m: int) -> np.ndarray:
-        """For ``(n, dim)`` integers, ``(n,)`` booleans."""
+        """Tell which indices belong to the set.
+
+        Parameters
+        ----------
+        indices : array_like of int, shape (n, dim)
+            One Walsh index in each row.
+        m : int
+            Each net has ``2^m`` points.
+
+        Returns
+        -------
+        ndarray of bool, shape (n,)
+            True for the members.
+
+        Examples
+        --------
+        >>> UniversalSet().contains([[1, 3], [2**40, 0]], 8).tolist()
+        [True, False]
+        """
         return self._members().contains(index_matrix(indices), whole_number("m", m, 1, MAX_M))
 
     @abstractmethod
@@ -50,6 +89,7 @@ class IndexSet(ABC):
 
 
 def members_of(index_set: IndexSet) -> Members:
+    """Return the form of a set in which the method works with it."""
     return index_set._members()  # noqa: SLF001 - the one way in, which keeps the public class small
 
 
@@ -58,12 +98,14 @@ class RuleSet(IndexSet):
     """A set given by bounds on the digit weight ``mu``."""
 
     @abstractmethod
-    def _rules(self, dim: int, m: int, digits: int) -> Rules: ...
+    def _rules(self, dim: int, m: int, digits: int) -> Rules:
+        """Build the rules for `dim` inputs, nets of ``2^m`` points, and indices below ``2^digits``."""
 
     def _members(self) -> Members:
         return Ruled((("set", type(self).__name__), *asdict(self).items()), self._rules)
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
+        """Replace fields of the frozen instance by their checked values."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
@@ -72,7 +114,7 @@ class RuleSet(IndexSet):
 
 
 def _series_terms(alpha: int, order: float) -> list[float]:
-    """``1 / (a! (2^(1/order) - 1)^a)`` for ``a = 1..alpha``: the last is the paper's A, the sum its B."""
+    """List ``1 / (a! (2^(1/order) - 1)^a)`` for ``a = 1..alpha``. The last is the paper's A, and the sum its B."""
     return [1 / (math.factorial(a) * (2 ** (1 / order) - 1) ** a) for a in range(1, alpha + 1)]
 
 
@@ -81,13 +123,22 @@ def _support_sizes(dim: int, m: int) -> np.ndarray:
     return np.arange(min(dim, 2 * m) + 1)
 
 
-def _universal_rules(rules: list[tuple[int, float, float]], tau: float, dim: int, m: int, digits: int) -> Rules:
-    """``rules`` holds each rule's alpha, lambda and B."""
+class _Smoothness(NamedTuple):
+    """What sets one rule of a universal set apart."""
+
+    alpha: int
+    lam: float
+    b: float  # the paper's B
+
+
+def _universal_rules(rules: list[_Smoothness], tau: float, dim: int, m: int, digits: int) -> Rules:
+    """Build rules with the thresholds ``T = (alpha + lam) (m - log2(1 + B^|u|) - tau sum_{j in u} log2 j)``."""
     alpha, lam, b = (np.array(column) for column in zip(*rules, strict=True))
     with np.errstate(over="ignore"):
         penalty = np.log2(1 + b[:, None].astype(float) ** _support_sizes(dim, m))
     allowance = (alpha + lam)[:, None] * (m - penalty) + _TOLERANCE
-    return Rules(alpha, lam, allowance, tau * np.log2(np.arange(1, dim + 1)), min(digits, MAX_DIGITS))
+    cost = tau * np.log2(np.arange(1, dim + 1))
+    return Rules(alpha, lam, allowance, cost, min(digits, MAX_DIGITS))
 
 
 @dataclass(frozen=True)
@@ -117,7 +168,7 @@ class UniversalSet(RuleSet):
             self._set(max_alpha=whole_number("max_alpha", self.max_alpha, 1))
 
     def _rules(self, dim: int, m: int, digits: int) -> Rules:
-        rules: list[tuple[int, float, float]] = []
+        rules: list[_Smoothness] = []
         best = -math.inf
         for alpha in range(min(self.max_alpha or _MAX_ALPHA, _MAX_ALPHA)):
             b = sum(_series_terms(alpha, alpha))
@@ -126,15 +177,27 @@ class UniversalSet(RuleSet):
             if reach < best:
                 break
             best = reach
-            rules.append((alpha, 1.0, b))
+            rules.append(_Smoothness(alpha, 1.0, b))  # the paper's K_{alpha + 1}
         return _universal_rules(rules, self.tau, dim, m, digits)
 
 
 @dataclass(frozen=True)
 class SmoothnessSet(RuleSet):
-    """``K^univ_{alpha, lambda}(tau)``: for a model of known smoothness ``alpha + lam``.
+    """``K^univ_{alpha, lambda}(tau)``: the set for a model of known smoothness ``alpha + lam``.
 
-    ``alpha`` is a whole number from 0, ``lam`` lies in (0, 1], and ``tau`` is as in `UniversalSet`.
+    Parameters
+    ----------
+    alpha : int
+        The whole part of the smoothness, from 0 to 20.
+    lam : float
+        The rest of it, the paper's lambda, in (0, 1].
+    tau : float
+        How fast the inputs' importance falls, as in `UniversalSet`.
+
+    Examples
+    --------
+    >>> SmoothnessSet(0, 1).size(1, 8)
+    256
     """
 
     alpha: int
@@ -147,15 +210,30 @@ class SmoothnessSet(RuleSet):
 
     def _rules(self, dim: int, m: int, digits: int) -> Rules:
         b = sum(_series_terms(self.alpha, self.alpha + self.lam))
-        return _universal_rules([(self.alpha, self.lam, b)], self.tau, dim, m, digits)
+        return _universal_rules([_Smoothness(self.alpha, self.lam, b)], self.tau, dim, m, digits)
 
 
 @dataclass(frozen=True)
 class WeightedSet(RuleSet):
     """``K_{m, alpha, lambda, beta, gamma, delta}``, the set of the paper's analysis, with product weights.
 
-    ``weights`` holds one ``gamma_j`` in [0, 1] per input. The set has at most ``delta 2^m`` indices,
-    and is empty for small ``m``.
+    It has at most ``delta 2^m`` indices, and is empty for small ``m``.
+
+    Parameters
+    ----------
+    alpha, lam : int, float
+        The smoothness, as in `SmoothnessSet`.
+    weights : sequence of float, shape (dim,)
+        The importance ``gamma_j`` of each input, in [0, 1].
+    beta : float
+        The paper's beta, at least 1.
+    delta : float
+        The paper's delta, in (0, 1).
+
+    Examples
+    --------
+    >>> WeightedSet(1, 1, [1, 0.5]).size(2, 16) <= 0.02 * 2**16
+    True
     """
 
     alpha: int
@@ -190,7 +268,18 @@ class WeightedSet(RuleSet):
 
 
 class ExplicitSet(IndexSet):
-    """Exactly the given ``(n, dim)`` indices, whatever ``m``. An index given twice counts once."""
+    """Exactly the given indices, whatever the size of the nets.
+
+    Parameters
+    ----------
+    indices : array_like of int, shape (n, dim)
+        One Walsh index in each row. An index that is given twice counts once.
+
+    Examples
+    --------
+    >>> ExplicitSet([[0, 0], [1, 0], [1, 0]]).size(2, 8)
+    2
+    """
 
     def __init__(self, indices: ArrayLike) -> None:
         matrix = np.unique(index_matrix(indices), axis=0)

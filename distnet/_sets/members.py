@@ -20,21 +20,28 @@ MAX_DIGITS = 60  # deeper coefficients are below float64's resolution
 
 @dataclass(frozen=True)
 class Ruled:
+    """A set that rules define. It compares by name and arguments, so that its counts can be cached.
+
+    In the methods, `dim` is the number of inputs, a net has ``2^m`` points, and indices stay below ``2^digits``.
+    """
+
     named: tuple[tuple[str, Any], ...]  # the set's name and arguments
     rules: Callable[[int, int, int], Rules] = field(compare=False)  # of the inputs, m and the digits
 
     def count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
-        """The size and whether it is exact; past ``enough`` it may be a lower bound."""
+        """Return the size, and whether it is exact. Past `enough` it may be a lower bound."""
         return _cached_count(self, dim, m, digits, enough)
 
     def bounds(self, dim: int, m: int, digits: int) -> SizeBounds:
+        """Bound the size from both sides, which is quicker than counting."""
         return _cached_bounds(self, dim, m, digits)
 
     def contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
+        """Tell which rows of an ``(n, dim)`` matrix of indices are members."""
         return members_among(self.rules(matrix.shape[1], m, MAX_DIGITS), compress(matrix))
 
     def describe(self) -> dict[str, Any]:
-        """JSON that tells this set from any other."""
+        """Return JSON data that tells this set from any other."""
         return dict(self.named)
 
 
@@ -50,16 +57,20 @@ def _cached_bounds(members: Ruled, dim: int, m: int, digits: int) -> SizeBounds:
 
 @dataclass(frozen=True)
 class Listed:
+    """A set whose indices the user has listed. It answers the same questions as `Ruled`."""
+
     dim: int
     terms: Terms
 
     def size(self, dim: int) -> int:
+        """Return the number of indices, after checking that they are for `dim` inputs."""
         if dim != self.dim:
             raise DistnetError(f"The explicit indices have {self.dim} columns, but there are {dim} inputs.")
         return self.terms.size
 
     def count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
-        if (deepest := int(self.terms.values.max(initial=0)).bit_length()) > digits:
+        deepest = int(self.terms.values.max(initial=0)).bit_length()
+        if deepest > digits:
             raise DistnetError(f"An explicit index has {deepest} binary digits; set precision to at least that.")
         return self.size(dim), True
 
@@ -68,9 +79,9 @@ class Listed:
         return SizeBounds(size, size)
 
     def contains(self, matrix: np.ndarray, m: int) -> np.ndarray:
-        self.size(matrix.shape[1])
-        own = {row.tobytes() for row in self.terms.dense(self.dim)}
-        return np.array([row.tobytes() in own for row in matrix], bool)
+        self.size(matrix.shape[1])  # checks the number of inputs
+        listed_rows = {row.tobytes() for row in self.terms.dense(self.dim)}
+        return np.array([row.tobytes() in listed_rows for row in matrix], bool)
 
     def describe(self) -> dict[str, Any]:
         digest = hashlib.sha256(b"".join(part.tobytes() for part in self.terms)).hexdigest()
