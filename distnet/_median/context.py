@@ -1,4 +1,4 @@
-"""What the stages share."""
+"""What the stages of the median algorithm share."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from .._store.scratch import Scratch
 
 
 class Context(NamedTuple):
+    """One fit's stored runs, its inputs and nets, and the means to run tasks and to keep their records."""
+
     store: RunStore
     inputs: Inputs
     design: Design

@@ -1,4 +1,8 @@
-"""``keep_coefficients``: write every estimate, and select from what was written."""
+"""The option ``keep_coefficients``: store every net's estimate of every candidate, and select from that table.
+
+This follows the paper's Algorithm 3.2 to the letter, with no vote. The table has a column for each candidate, and a
+set of rules fills them in the paper's Gray order.
+"""
 
 import contextlib
 import hashlib
@@ -22,26 +26,29 @@ from .scored import Scored, Scoring
 from .selection import Best, TopTerms
 from .transform import read_spectra
 
-COLUMNS_EACH = 1 << 18
+COLUMNS_EACH = 1 << 18  # candidates in one chunk of the table, and so in one task
 
 
 def _key(context: Context, candidates: Members) -> str:
+    """Name the table in the store, by a digest of the candidates and the number of nets."""
     text = json.dumps([candidates.describe(), context.design.replicates], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def _stretches(size: int) -> list[slice]:
+    """Cut `size` columns into the table's chunks."""
     return [slice(start, min(start + COLUMNS_EACH, size)) for start in range(0, size, COLUMNS_EACH)]
 
 
 def _walk(rules: Rules, partitions: list[Partition], rows: range) -> Terms:
+    """List these `rows` of the partitions, which are counted end to end."""
     patterns = build_patterns(rules)
     terms = concatenate([partition.terms(rules, patterns) for partition in partitions])
     return terms.take(np.arange(rows.start, rows.stop))
 
 
 def _listers(rules: Rules, size: int) -> tuple[list[Callable[[], Terms]], int]:
-    """For each stretch of columns, a function that lists it in Gray order; and the largest support."""
+    """Return a function for each stretch of columns that lists it in Gray order, and the largest support's size."""
     patterns = build_patterns(rules)
     partitions = cut(rules, patterns, COLUMNS_EACH // 2, size)
     edges = np.cumsum([0] + [partition.size(rules, patterns) for partition in partitions])
@@ -54,6 +61,7 @@ def _listers(rules: Rules, size: int) -> tuple[list[Callable[[], Terms]], int]:
 
 
 def _write_indices(table: EstimateTable, columns: slice, lister: Callable[[], Terms]) -> None:
+    """Store the candidates of these columns, unless they are there already."""
     try:
         table.terms(columns)
     except DamagedError:
@@ -61,6 +69,7 @@ def _write_indices(table: EstimateTable, columns: slice, lister: Callable[[], Te
 
 
 def _write_estimates(store: RunStore, table: EstimateTable, net: int, columns: slice) -> None:
+    """Store one net's estimates in these columns, for all outputs, unless they are there already."""
     with contextlib.suppress(DamagedError):
         table.estimates.read_complete((net, slice(None), columns))
         return
@@ -72,31 +81,40 @@ def _write_estimates(store: RunStore, table: EstimateTable, net: int, columns: s
 
 
 def write_table(context: Context, candidates: Members, size: int) -> str:
-    """Returns the table's key in the store."""
-    store, design, stretches = context.store, context.design, _stretches(size)
-    table = EstimateTable(store, _key(context, candidates))
+    """Store the `size` candidates and all their estimates. Return the table's key in the store."""
+    store = context.store
+    design = context.design
+    key = _key(context, candidates)
+    table = EstimateTable(store, key)
+    stretches = _stretches(size)
     chunk = min(size, COLUMNS_EACH)
+
     if isinstance(candidates, Ruled):
         listers, width = _listers(candidates.rules(context.inputs.dim, design.columns, design.precision), size)
         table.prepare(design.replicates, size, width, chunk)
-        context.tasks.map(
-            "list", [partial(_write_indices, table, *pair) for pair in zip(stretches, listers, strict=True)]
-        )
+        pairs = zip(stretches, listers, strict=True)
+        context.tasks.map("list", [partial(_write_indices, table, columns, lister) for columns, lister in pairs])
     else:
         terms = candidates.terms
         table.prepare(design.replicates, size, max(1, int(terms.lengths.max())), chunk)
         for columns in stretches:
             _write_indices(table, columns, partial(terms.take, np.arange(columns.start, columns.stop)))
-    cells = [(net, columns) for columns in stretches for net in range(design.replicates)]
-    context.tasks.map("estimate", [partial(_write_estimates, store, table, *cell) for cell in cells])
-    return _key(context, candidates)
+
+    nets = range(design.replicates)
+    writes = [partial(_write_estimates, store, table, net, columns) for columns in stretches for net in nets]
+    context.tasks.map("estimate", writes)
+    return key
 
 
 def _score(table: EstimateTable, output: int, columns: slice, keep: int) -> Scored:
-    return Scored.of(table.terms(columns), table.estimates.read_complete((slice(None), output, columns))).best(keep)
+    """Return the best `keep` candidates of these columns."""
+    terms = table.terms(columns)
+    estimates = table.estimates.read_complete((slice(None), output, columns))
+    return Scored.of(terms, estimates).best(keep)
 
 
 def select(selection: TopTerms, candidates: Members, size: int) -> Best:
+    """Find the best ``selection.keep`` candidates in the table that `write_table` stored."""
     table = EstimateTable(selection.context.store, _key(selection.context, candidates))
     output = selection.scorer.output
     scorings = [Scoring(partial(_score, table, output, columns, selection.keep)) for columns in _stretches(size)]

@@ -1,8 +1,8 @@
-"""True medians of listed candidates.
+"""Taking the medians of listed candidates, such as the survivors of a vote.
 
-Where the nets are small, a task scores its stretch of the list by reading every spectrum. Otherwise the work is cut
-twice: a task for each stretch finds the cells, a few for each net look them up, and one for each stretch takes the
-medians. Each spectrum is then read only a few times.
+Where the nets are small, a task scores its *stretch* of the list by reading every spectrum. Otherwise the work goes
+*by net*, in three rounds: a task for each stretch finds the cells, a few for each net look them up, and one for each
+stretch takes the medians. Each spectrum is then read only a few times.
 """
 
 from collections.abc import Callable
@@ -19,22 +19,26 @@ from .._store.scratch import Record, Slot, Slots
 from .scored import Scored, Scoring
 from .transform import codes_of_digits, estimate, read_spectra
 
-SCORED_EACH, LOOKED_UP_EACH = 1 << 16, 1 << 22
-_EVEN_TASKS, _ESTIMATES_EACH = 128, 1 << 23
+SCORED_EACH = 1 << 16  # terms in a stretch, unless the list is long or the nets are many
+LOOKED_UP_EACH = 1 << 22  # the fewest terms that justify a further task of look-ups for each net
+_EVEN_TASKS = 128  # stretches; beyond so many, they grow longer instead
+_ESTIMATES_EACH = 1 << 23  # the most estimates that one task holds, which is 64 MiB
 _CELLS_A_TERM = 6  # reading so many costs as much as passing a term's cell and estimate between tasks
 
 
 def scored_each(total: int, replicates: int) -> int:
+    """Choose the length of a stretch, for a list of `total` terms."""
     return min(max(total // _EVEN_TASKS, SCORED_EACH), _ESTIMATES_EACH // replicates)
 
 
 def goes_by_net(total: int, replicates: int, points: int) -> bool:
-    each = scored_each(total, replicates)
-    return total > 2 * each and points >= _CELLS_A_TERM * each
+    """Tell whether scoring by net is cheaper, for `total` terms and nets of so many `points`."""
+    length = scored_each(total, replicates)
+    return total > 2 * length and points >= _CELLS_A_TERM * length
 
 
 def look_ups_by_net(total: int, points: int) -> int:
-    """Each reads the whole spectrum, which must cost little beside the rest."""
+    """Choose the number of tasks of look-ups for each net. Each reads the whole spectrum, so it must be worth that."""
     return max(1, total // max(LOOKED_UP_EACH, points // 4))
 
 
@@ -42,48 +46,61 @@ class Stretch(NamedTuple):
     """Some consecutive rows of stored lists of terms."""
 
     sources: Slots
-    rows: range
+    rows: range  # counted through the lists, end to end
 
     def terms(self) -> Terms:
         terms = concatenate([Terms(*source.get()) for source in self.sources.each])
         return terms.stretch(self.rows.start, self.rows.stop)
 
 
-def _stretches(sources: Slots, counts: list[int], each: int) -> list[Stretch]:
+def _stretches(sources: Slots, counts: list[int], length: int) -> list[Stretch]:
+    """Cut stored lists of `counts` terms into even stretches of at most `length`."""
     edges = offsets_of(np.array(counts))
-    total, stretches = int(edges[-1]), []
-    number = -(-total // each)
-    for start, stop in ((total * n // number, total * (n + 1) // number) for n in range(number)):
+    total = int(edges[-1])
+    number = -(-total // length)
+    stretches = []
+    for n in range(number):
+        start = total * n // number
+        stop = total * (n + 1) // number
         first, last = (edges.searchsorted([start, stop - 1], "right") - 1).tolist()
         stretches.append(Stretch(sources.part(first, last + 1), range(start - edges[first], stop - edges[first])))
     return stretches
 
 
 class Scorer(NamedTuple):
-    """What a task needs to score candidates."""
+    """What a task needs to score candidates for one output."""
 
     store: RunStore
     replicates: int
     output: int
 
+    @property
+    def points(self) -> int:
+        """The number of points in a net, which is also that of cells in its spectrum."""
+        return self.store.extent.net_sizes[0]
+
     def score(self, terms: Terms) -> Scored:
+        """Score terms by reading every spectrum."""
         return Scored.of(terms, estimate(self.store, self.replicates, self.output, terms))
 
     def score_stretch(self, stretch: Stretch) -> Scored:
         return self.score(stretch.terms())
 
     def locate(self, stretch: Stretch, codes: Slots) -> None:
-        found = codes_by_net(stretch.terms(), codes_of_digits(self.store, self.replicates), self.replicates)
-        for slot, own in zip(codes.each, found, strict=True):
-            slot.put([own])
+        """Store the codes of a stretch, in one record for each net. This is the first round of scoring by net."""
+        by_net = codes_by_net(stretch.terms(), codes_of_digits(self.store, self.replicates), self.replicates)
+        for slot, net_codes in zip(codes.each, by_net, strict=True):
+            slot.put([net_codes])
 
     def look_up(self, net: int, codes: Slots, estimates: Slots) -> None:
-        [cells] = read_spectra(self.store, range(net, net + 1), self.output)
+        """Replace one net's stored codes of some stretches by its estimates. This is the second round."""
+        [spectrum] = read_spectra(self.store, range(net, net + 1), self.output)
 
         def compute(source: Slot) -> Record:
-            [own] = source.get()
-            look_up(cells, own, found := np.empty(len(own)))
-            return [found]
+            [stretch_codes] = source.get()
+            stretch_estimates = np.empty(len(stretch_codes))
+            look_up(spectrum, stretch_codes, stretch_estimates)
+            return [stretch_estimates]
 
         for source, slot in zip(codes.each, estimates.each, strict=True):
             slot.ensure(partial(compute, source))  # a task that is run again finds its codes gone
@@ -92,22 +109,36 @@ class Scorer(NamedTuple):
     def scorings(
         self, sources: Slots, counts: list[int], tasks: Tasks, new_slots: Callable[[int], Slots]
     ) -> list[Scoring]:
-        """Tasks that score the lists in ``sources``, which hold ``counts`` terms."""
-        nets, total = self.replicates, sum(counts)
+        """Return the tasks that score the lists in `sources`, which hold `counts` terms.
+
+        If the work goes by net, its first two rounds run here, and the tasks are those of the third.
+        """
+        nets = self.replicates
+        total = sum(counts)
         stretches = _stretches(sources, counts, scored_each(total, nets))
-        if not goes_by_net(total, nets, self.store.extent.net_sizes[0]):
+        if not goes_by_net(total, nets, self.points):
             return [Scoring(partial(self.score_stretch, stretch)) for stretch in stretches]
-        codes, estimates = (new_slots(len(stretches) * nets) for _ in range(2))
-        rows = list(zip(stretches, codes.rows(len(stretches)), estimates.rows(len(stretches)), strict=True))
-        tasks.map("score", [partial(self.locate, stretch, own) for stretch, own, _ in rows])
-        step = nets * min(len(stretches), look_ups_by_net(total, self.store.extent.net_sizes[0]))
-        columns = [(n % nets, codes.part(n, None, step), estimates.part(n, None, step)) for n in range(step)]
-        tasks.map("score", [partial(self.look_up, *column) for column in columns])
-        return [Scoring(partial(_medians, stretch, own), [own]) for stretch, _, own in rows]
+
+        # Both are tables of records, with a row for each stretch and a column for each net.
+        codes = new_slots(len(stretches) * nets)
+        estimates = new_slots(len(stretches) * nets)
+        code_rows = zip(stretches, codes.rows(len(stretches)), strict=True)
+        tasks.map("score", [partial(self.locate, stretch, row) for stretch, row in code_rows])
+
+        task_count = nets * min(len(stretches), look_ups_by_net(total, self.points))
+        look_ups = [
+            partial(self.look_up, n % nets, codes.part(n, None, task_count), estimates.part(n, None, task_count))
+            for n in range(task_count)
+        ]
+        tasks.map("score", look_ups)
+
+        estimate_rows = zip(stretches, estimates.rows(len(stretches)), strict=True)
+        return [Scoring(partial(_medians, stretch, row), spent=[row]) for stretch, row in estimate_rows]
 
 
 def _medians(stretch: Stretch, estimates: Slots) -> Scored:
+    """Score a stretch from each net's stored estimates. This is the third round of scoring by net."""
     table = np.empty((len(estimates.numbers), len(stretch.rows)))
-    for row, slot in zip(table, estimates.each, strict=True):
-        [row[:]] = slot.get()
+    for net, slot in enumerate(estimates.each):
+        table[net] = slot.get()[0]
     return Scored.of(stretch.terms(), table)

@@ -1,4 +1,8 @@
-"""Finding the candidates whose score reaches a level, by the exact vote over partitions of K."""
+"""Finding the best members of K without scoring them all: step 2 of the paper's Algorithm 3.2.
+
+Each net casts a ballot at a guessed level. Tasks then go through parts of K, and list the survivors: exactly the
+candidates whose score reaches that level. `_kernels.screening` explains the vote, and defines its words.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,115 +20,173 @@ from .._kernels.walsh.nets import SIGN_BIT
 from .._sets.heads import Entries, Stems, choose_lanes, claim_of, shares_of
 from .._sets.partitions import in_index_order
 from .._store.scratch import Record, Slot, Slots
-from .levels import guess_level
+from .levels import LevelGuess, guess_level
 from .scored import Scored, Scoring, join
 from .scoring import SCORED_EACH, Scorer
 from .selection import Best, TopTerms
 from .transform import codes_of_digits, net_groups, read_spectra
 
-CANDIDATES_EACH = 1 << 23
-_EVEN_PARTS, _MAX_PARTS = 128, 20_000
+CANDIDATES_EACH = 1 << 23  # in one task of screening, while the tasks are few
+_EVEN_PARTS = 128  # tasks; beyond so many, they grow in size as well as in number
+_MAX_PARTS = 20_000  # tasks, which bounds the load on the scheduler
 _MARGIN = 1.15  # survivors aimed for, per term kept
+_MARGIN_DEVIATIONS = 6  # further survivors aimed for, in standard deviations of a Poisson count
+_RETRY_FACTOR = 3  # by which the aim rises after a vote with too few survivors
+_SPARE_TIES = 256  # candidates scored beyond the ties that are needed at level 0, where nearly all tie
 
 
 def count_parts(size: int) -> int:
-    """A few tasks are a power of two, which most machines share evenly. Many grow as fast as their number."""
+    """Choose the number of tasks that screen `size` candidates.
+
+    A small number is a power of two, which most machines share evenly. A large one grows as the root of the size.
+    """
     parts = max(1, size / CANDIDATES_EACH)
-    return 2 ** round(math.log2(parts)) if parts < _EVEN_PARTS else min(int(math.sqrt(_EVEN_PARTS * parts)), _MAX_PARTS)
+    if parts < _EVEN_PARTS:
+        return 2 ** round(math.log2(parts))
+    return min(int(math.sqrt(_EVEN_PARTS * parts)), _MAX_PARTS)
 
 
-def _cast(scorer: Scorer, nets: range, level: float, lanes: np.ndarray, slot: Slot) -> None:
+def _cast_ballots(scorer: Scorer, nets: range, level: float, lanes: np.ndarray, slot: Slot) -> None:
+    """Store each of these nets' ballot, followed by its ``(inputs, 64)`` addresses of single digits."""
+
     def compute() -> Record:
         record: list[np.ndarray] = []
         codes = codes_of_digits(scorer.store, scorer.replicates)
+        lane_inputs, lane_digits = lanes.T
         for net, spectrum in zip(nets, read_spectra(scorer.store, nets, scorer.output), strict=True):
             cells = codes[:, :, net] & ((1 << SIGN_BIT) - 1)
-            record += cast_ballot(spectrum, cells, cells[*lanes.T].tolist(), level)
+            record += cast_ballot(spectrum, cells, cells[lane_inputs, lane_digits].tolist(), level)
         return record
 
     slot.ensure(compute)
 
 
+def _inputs_with_ends(tips: SparseRows) -> np.ndarray:
+    """Return, as ``(tips, 2)``, each tip's input and the next tip that has another input."""
+    inputs = tips.inputs[:, 0]
+    ends = np.append(np.flatnonzero(np.diff(inputs)) + 1, len(inputs))
+    return np.column_stack([inputs, np.repeat(ends, np.diff(ends, prepend=0))])
+
+
 class Election:
-    """All that screening reads. It is a sixty-fourth of the spectra, and a worker reads it once."""
+    """The ballots of all nets, ready to be counted for any part of K.
+
+    They are all that screening reads: one bit for each cell of the spectra, which a worker reads once.
+    """
 
     def __init__(self, rules: Rules, cast: Record) -> None:
-        """``cast`` has each net's ballot and addresses in turn."""
+        """Gather the arrays in `cast`, which are each net's ballot and addresses in turn."""
         ballots = cast[0::2]
-        shares, lanes, self._nets = shares_of(rules), choose_lanes(rules), len(ballots)
-        self._passes = [(claim_of(rules, shares, n, lanes), Entries(shares, n, lanes)) for n in range(len(rules.alpha))]
-        self._addresses = np.zeros((*cast[1].shape, -(-self._nets // 8) * 8), np.uint32)
-        self._addresses[:, :, : self._nets] = np.stack(cast[1::2], axis=-1)
-        self._ballots, self._starts = np.concatenate(ballots), np.cumsum([0, *map(len, ballots[:-1])])
+        addresses = cast[1::2]
+        self._nets = len(ballots)
+        self._ballots = np.concatenate(ballots)
+        self._starts = np.cumsum([0, *map(len, ballots[:-1])])
+        padded_nets = -(-self._nets // 8) * 8
+        self._addresses = np.zeros((*addresses[0].shape, padded_nets), np.uint32)
+        self._addresses[:, :, : self._nets] = np.stack(addresses, axis=-1)
+
+        shares = shares_of(rules)
+        lanes = choose_lanes(rules)
+        self._passes = [
+            (claim_of(rules, shares, rule, lanes), Entries(shares, rule, lanes)) for rule in range(len(rules.alpha))
+        ]
 
     def _among(self, claim: Claim, tips: SparseRows, all_stems: Iterator[Stems], words: np.ndarray) -> Iterator[Terms]:
-        tip_addresses, inputs = addresses_of(tips, self._addresses), tips.inputs[:, 0]
-        changes = np.append(np.flatnonzero(np.diff(inputs)) + 1, len(inputs))
-        runs = np.column_stack([inputs, np.repeat(changes, np.diff(changes, prepend=0))])
-        room = np.empty((words.shape[1] // 2, 2), np.int32)
+        """Yield the survivors among the heads with these tips, for as many strips at a time as `words` holds."""
+        tip_addresses = addresses_of(tips, self._addresses)
+        tip_inputs = _inputs_with_ends(tips)
+        buffer = np.empty((words.shape[1] // 2, 2), np.int32)
         for stems, ranges in all_stems:
-            addresses, done = addresses_of(stems, self._addresses), 0
-            while done < len(ranges):
-                done, count = list_strips(stems.inputs, ranges, runs, done, room)
-                strips = room[:count]
-                votes = count_votes(self._ballots, self._starts, addresses, tip_addresses, strips, words)
+            stem_addresses = addresses_of(stems, self._addresses)
+            next_stem = 0
+            while next_stem < len(ranges):
+                next_stem, count = list_strips(stems.inputs, ranges, tip_inputs, next_stem, buffer)
+                strips = buffer[:count]
+                votes = count_votes(self._ballots, self._starts, stem_addresses, tip_addresses, strips, words)
                 yield list_survivors(claim, stems, tips, strips, votes)
 
     def survivors(self, part: int, parts: int) -> Terms:
-        found, words = list[Terms](), room_for_words(len(self._ballots) // self._nets, self._nets)
+        """List the candidates that most nets vote for, in one of so many `parts` of K."""
+        words = room_for_words(len(self._ballots) // self._nets, self._nets)
+        survivors: list[Terms] = []
         for claim, entries in self._passes:
             for tips, stems in entries.part(part, parts):
-                found += self._among(claim, tips, stems, words)
-        return concatenate(found)
+                survivors += self._among(claim, tips, stems, words)
+        return concatenate(survivors)
 
 
 def _screen(scorer: Scorer, rules: Rules, ballots: Slots, parts: int, slot: Slot) -> int:
+    """Store the survivors of the part of K that has the slot's number, and count them."""
+
     def load() -> Election:
-        return Election(rules, [part for each in ballots.each for part in each.get()])
+        return Election(rules, [array for source in ballots.each for array in source.get()])
 
     def compute() -> Record:
-        return scorer.store.latest((ballots.scratch.name, ballots.kind), load).survivors(slot.number, parts)
+        election = scorer.store.latest((ballots.scratch.name, ballots.kind), load)
+        return election.survivors(slot.number, parts)
 
-    return len(slot.ensure(compute)[0]) - 1
+    return Terms(*slot.ensure(compute)).size
 
 
 def _first_ties(scorer: Scorer, rules: Rules, level: float, count: int) -> Scored:
-    """The ``count`` first candidates by index whose score is exactly ``level``, or all there are."""
-    found = []
-    for terms in in_index_order(rules, min(count + 256, SCORED_EACH) if level == 0 else SCORED_EACH):
+    """Find the first `count` candidates by index whose score is exactly `level`, or all that there are."""
+    batch = min(count + _SPARE_TIES, SCORED_EACH) if level == 0 else SCORED_EACH
+    ties = []
+    for terms in in_index_order(rules, batch):
         scored = scorer.score(terms)
-        found.append(scored.take(np.flatnonzero(scored.scores == level)[:count]))
-        count -= found[-1].terms.size
+        rows = np.flatnonzero(scored.scores == level)[:count]
+        ties.append(scored.take(rows))
+        count -= len(rows)
         if count == 0:
             break
-    return join(found)
+    return join(ties)
 
 
-def _record_level(scorer: Scorer, size: int, wanted: float, slot: Slot) -> tuple[float, bool]:
-    guess = partial(guess_level, scorer.store, scorer.replicates, scorer.output, size, wanted)
-    level, crowded = slot.ensure(lambda: [np.array(guess(), float)])[0]
-    return float(level), bool(crowded)
+def _record_level(scorer: Scorer, size: int, wanted: float, slot: Slot) -> LevelGuess:
+    """Guess a level and store it, so that a resumed run goes on with the same one."""
+
+    def compute() -> Record:
+        return [np.array(guess_level(scorer.store, scorer.replicates, scorer.output, size, wanted), float)]
+
+    level, is_crowded = slot.ensure(compute)[0]
+    return LevelGuess(float(level), bool(is_crowded))
+
+
+def _hold_vote(selection: TopTerms, rules: Rules, size: int, level: float) -> tuple[Slots, list[int]]:
+    """Run the stages "vote" and "screen". Return the stored lists of survivors, and their lengths."""
+    scorer = selection.scorer
+    tasks = selection.context.tasks
+    lanes = choose_lanes(rules)
+    groups = net_groups(scorer.replicates, selection.context.design.net_sizes[0])
+    parts = count_parts(size)
+    ballots = selection.slots(len(groups))
+    survivors = selection.slots(parts)
+
+    voters = zip(groups, ballots.each, strict=True)
+    tasks.map("vote", [partial(_cast_ballots, scorer, nets, level, lanes, slot) for nets, slot in voters])
+    counts = tasks.map("screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in survivors.each])
+    return survivors, counts
 
 
 def select(selection: TopTerms, rules: Rules, size: int) -> Best:
-    """Exactly the best ``selection.keep`` members of K."""
-    scorer, tasks, keep = selection.scorer, selection.context.tasks, selection.keep
-    lanes, parts = choose_lanes(rules), count_parts(size)
-    groups = net_groups(scorer.replicates, selection.context.design.net_sizes[0])
-    wanted = _MARGIN * keep + 6 * math.sqrt(keep)
+    """Find exactly the best ``selection.keep`` members of K, which has about `size` members.
+
+    The level affects only the time taken. If too few candidates reach it, the vote is held again at a lower one.
+    """
+    scorer = selection.scorer
+    keep = selection.keep
+    wanted = _MARGIN * keep + _MARGIN_DEVIATIONS * math.sqrt(keep)
     while True:
-        [(level, crowded)] = tasks.map("vote", [partial(_record_level, scorer, size, wanted, *selection.slots(1).each)])
-        bar = math.nextafter(level, math.inf) if crowded else level
-        ballots, slots = selection.slots(len(groups)), selection.slots(parts)
-        casts = [
-            partial(_cast, scorer, nets, bar, lanes, slot) for nets, slot in zip(groups, ballots.each, strict=True)
-        ]
-        tasks.map("vote", casts)
-        counts = tasks.map("screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in slots.each])
-        if sum(counts) >= keep:
-            return selection.best(selection.scored(slots, counts))
-        if crowded:
-            [ties] = selection.listed([Scoring(partial(_first_ties, scorer, rules, level, keep - sum(counts)))])
-            if ties.size + sum(counts) >= keep:
-                return selection.best([*selection.scored(slots, counts), ties])
-        wanted *= 3
+        [slot] = selection.slots(1).each
+        [guess] = selection.context.tasks.map("vote", [partial(_record_level, scorer, size, wanted, slot)])
+        # Where a crowd ties at the level, vote just above it, and take only as many ties as are needed.
+        level = math.nextafter(guess.level, math.inf) if guess.is_crowded else guess.level
+        survivors, counts = _hold_vote(selection, rules, size, level)
+        missing = keep - sum(counts)
+        if missing <= 0:
+            return selection.best(selection.scored(survivors, counts))
+        if guess.is_crowded:
+            [ties] = selection.listed([Scoring(partial(_first_ties, scorer, rules, guess.level, missing))])
+            if ties.size >= missing:
+                return selection.best([*selection.scored(survivors, counts), ties])
+        wanted *= _RETRY_FACTOR

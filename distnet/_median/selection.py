@@ -1,7 +1,7 @@
-"""Reducing scored candidates to the best, in their order.
+"""Reducing scored candidates to the best, in their order: the paper's set ``H_N``.
 
-A tree of merges cuts long lists down. If many terms are kept, they are then dealt into bands of scores, and a task
-sorts each band, so that the driver holds none of them.
+A tree of merges cuts long lists down. If many terms are kept, they are then dealt into *bands*, which are ranges of
+scores. A task sorts each band, so that the driver holds none of them.
 """
 
 from collections.abc import Sequence
@@ -16,10 +16,13 @@ from .context import Context
 from .scored import Scored, Scoring, join
 from .scoring import SCORED_EACH, Scorer
 
-MOST_IN_DRIVER = 1 << 18  # kept terms
-_FAN_IN, _SPARE = 8, 4
-_MOST_BANDS, _SAMPLED_SCORES = 64, 128
-_KINDS_PER_OUTPUT = 1024
+MOST_IN_DRIVER = 1 << 18  # kept terms; more than that stay in bands
+_FAN_IN = 8  # lists that one task merges
+_SPARE = 4  # listed terms per kept one, above which a round of merges pays
+_MOST_BANDS = 64  # since each list writes a record for each band
+_SAMPLED_SCORES = 128  # of each list, from which the driver places the bands' edges
+_BAND_MARGIN = 1.02  # the bands aim at slightly more than the kept terms, since their edges are estimates
+_KINDS_PER_OUTPUT = 1024  # kinds of scratch record that are set aside for each output
 
 
 class ScoredList(NamedTuple):
@@ -27,17 +30,22 @@ class ScoredList(NamedTuple):
 
     slot: Slot
     size: int
-    some_scores: np.ndarray
+    some_scores: np.ndarray  # evenly spaced through the list
 
 
-Best = Scored | list[Slot]  # many stay in their bands
+# The kept terms in order: in memory if they are few, and otherwise in stored bands.
+Best = Scored | list[Slot]
 
 
 def count_bands(keep: int) -> int:
-    return min(_MOST_BANDS, 4 * keep // MOST_IN_DRIVER) if keep > MOST_IN_DRIVER else 0
+    """Choose the number of bands for `keep` terms, or 0 if the driver can hold them."""
+    if keep <= MOST_IN_DRIVER:
+        return 0
+    return min(_MOST_BANDS, 4 * keep // MOST_IN_DRIVER)
 
 
-def _keep(slot: Slot, scoring: Scoring) -> tuple[int, np.ndarray]:
+def _store_list(slot: Slot, scoring: Scoring) -> tuple[int, np.ndarray]:
+    """Store the result of a scoring. Return its size, and a sample of its scores."""
     terms, scores, _ = Scored.from_record(slot.ensure(lambda: scoring.compute().record()))
     for slots in scoring.spent:
         slots.discard()
@@ -45,77 +53,97 @@ def _keep(slot: Slot, scoring: Scoring) -> tuple[int, np.ndarray]:
 
 
 def _merged(sources: Sequence[Slot], keep: int) -> Scored:
-    best: list[Scored] = []
+    """Return the best `keep` of stored lists, in order. What is held is cut down whenever it exceeds twice that."""
+    held: list[Scored] = []
     for source in sources:
-        best.append(Scored.read([source]))
-        if source is sources[-1] or sum(part.terms.size for part in best) > 2 * keep:
-            best = [join(best).best(keep)]
-    return best[0]
+        held.append(Scored.read([source]))
+        if source is sources[-1] or sum(part.terms.size for part in held) > 2 * keep:
+            held = [join(held).best(keep)]
+    return held[0]
 
 
-def _deal(source: Slot, edges: np.ndarray, hands: Slots) -> np.ndarray:
+def _band_edges(lists: list[ScoredList], keep: int, count: int) -> np.ndarray:
+    """Estimate the edges of up to `count` even bands of the best `keep` terms, as ascending negated scores."""
+    negated = -np.concatenate([listed.some_scores for listed in lists])
+    # A sampled score stands for an equal share of its list.
+    weights = np.concatenate([np.full_like(sample, size) / max(1, len(sample)) for _, size, sample in lists])
+    order = np.argsort(negated, kind="stable")
+    ranks = np.arange(1, count + 1) * (_BAND_MARGIN * keep / count)
+    places = np.cumsum(weights[order]).searchsorted(ranks)
+    return np.unique(negated[order[np.minimum(places, len(order) - 1)]])
+
+
+def _deal(source: Slot, edges: np.ndarray, pieces: Slots) -> np.ndarray:
+    """Split a stored list into one piece for each band, and return the pieces' sizes."""
     scored = Scored.read([source])
     bands = edges.searchsorted(-scored.scores).astype(np.uint8)
     sizes = np.bincount(bands, minlength=len(edges) + 1)
-    for hand, rows in zip(hands.each, np.split(np.argsort(bands, kind="stable"), np.cumsum(sizes)[:-1]), strict=True):
-        hand.put(scored.take(rows).record())
+    rows_by_band = np.split(np.argsort(bands, kind="stable"), np.cumsum(sizes)[:-1])
+    for piece, rows in zip(pieces.each, rows_by_band, strict=True):
+        piece.put(scored.take(rows).record())
     return sizes
 
 
-def _sorting(hands: Slots, keep: int) -> Scoring:
-    return Scoring(partial(_sorted, hands, keep), [hands])
-
-
-def _sorted(hands: Slots, keep: int) -> Scored:
-    return _merged(hands.each, keep)
+def _sorted_band(pieces: Slots, keep: int) -> Scored:
+    return _merged(pieces.each, keep)
 
 
 class TopTerms:
-    """The driver's side of choosing one output's best ``keep`` candidates."""
+    """The driver's side of choosing one output's best `keep` candidates."""
 
     def __init__(self, context: Context, output: int, keep: int) -> None:
-        self.context, self.keep = context, keep
+        self.context = context
+        self.keep = keep
         self.scorer = Scorer(context.store, context.design.replicates, output)
         self._kind = output * _KINDS_PER_OUTPUT
 
     def slots(self, count: int) -> Slots:
-        """New addresses. A resumed run asks in the same order, and so finds its records again."""
+        """Make `count` new addresses. A resumed run asks in the same order, and so finds its records again."""
         self._kind += 1
         return Slots(self.context.scratch, self._kind, range(count))
 
-    def listed(self, leaves: Sequence[Scoring], stage: str = "score") -> list[ScoredList]:
-        slots = self.slots(len(leaves)).each
-        found = self.context.tasks.map(stage, [partial(_keep, *pair) for pair in zip(slots, leaves, strict=True)])
-        return [ScoredList(slot, *own) for slot, own in zip(slots, found, strict=True)]
+    def listed(self, scorings: Sequence[Scoring], stage: str = "score") -> list[ScoredList]:
+        """Run each scoring as a task that stores its list."""
+        slots = self.slots(len(scorings)).each
+        tasks = [partial(_store_list, slot, scoring) for slot, scoring in zip(slots, scorings, strict=True)]
+        summaries = self.context.tasks.map(stage, tasks)
+        return [ScoredList(slot, size, sample) for slot, (size, sample) in zip(slots, summaries, strict=True)]
 
     def scored(self, sources: Slots, counts: list[int]) -> list[ScoredList]:
-        """Of the lists of terms in ``sources``, which hold ``counts`` terms."""
+        """Score the lists of terms in `sources`, which hold `counts` terms."""
         return self.listed(self.scorer.scorings(sources, counts, self.context.tasks, self.slots))
 
     def _in_bands(self, lists: list[ScoredList], count: int) -> list[ScoredList]:
-        scores = -np.concatenate([each.some_scores for each in lists])
-        weights = np.concatenate([np.full_like(own, size) / max(1, len(own)) for _, size, own in lists])
-        order = np.argsort(scores, kind="stable")
-        ranks = np.cumsum(weights[order]).searchsorted(np.arange(1, count + 1) * (1.02 * self.keep / count))
-        edges = np.unique(scores[order[np.minimum(ranks, len(order) - 1)]])
-        hands, bands = self.slots(len(lists) * (len(edges) + 1)), len(edges) + 1
-        deals = [partial(_deal, own.slot, edges, row) for own, row in zip(lists, hands.rows(len(lists)), strict=True)]
-        before = offsets_of(np.sum(self.context.tasks.map("merge", deals), axis=0)).tolist()
-        wanted = [band for band in range(bands) if before[band] < min(self.keep, before[band + 1])]
-        sorts = [_sorting(hands.part(band, None, bands), self.keep - before[band]) for band in wanted]
+        """Sort the kept terms into about `count` bands, best first. This is a sample sort."""
+        edges = _band_edges(lists, self.keep, count)
+        bands = len(edges) + 1
+        pieces = self.slots(len(lists) * bands)  # a row for each list, and a column for each band
+        rows = zip(lists, pieces.rows(len(lists)), strict=True)
+        sizes = self.context.tasks.map("merge", [partial(_deal, listed.slot, edges, row) for listed, row in rows])
+
+        starts = offsets_of(np.sum(sizes, axis=0)).tolist()
+        sorts = []
+        for band in range(bands):
+            if starts[band] < min(self.keep, starts[band + 1]):  # it has some kept terms
+                column = pieces.part(band, None, bands)
+                sorts.append(Scoring(partial(_sorted_band, column, self.keep - starts[band]), spent=[column]))
         return self.listed(sorts, "merge")
 
     def best(self, lists: list[ScoredList]) -> Best:
-        while len(lists) > _FAN_IN and sum(each.size for each in lists) > _SPARE * self.keep:
-            groups = [[each.slot for each in lists[at : at + _FAN_IN]] for at in range(0, len(lists), _FAN_IN)]
+        """Reduce scored lists to the kept terms, in order."""
+        while len(lists) > _FAN_IN and sum(listed.size for listed in lists) > _SPARE * self.keep:
+            slots = [listed.slot for listed in lists]
+            groups = [slots[first : first + _FAN_IN] for first in range(0, len(slots), _FAN_IN)]
             lists = self.listed([Scoring(partial(_merged, group, self.keep)) for group in groups], "merge")
-        if bands := count_bands(self.keep):
-            return [each.slot for each in self._in_bands(lists, bands)]
-        best = _merged([each.slot for each in lists], self.keep)
+        bands = count_bands(self.keep)
+        if bands:
+            return [band.slot for band in self._in_bands(lists, bands)]
+        best = _merged([listed.slot for listed in lists], self.keep)
         self.context.tasks.step("merge")
         return best
 
     def among(self, terms: Terms) -> Best:
+        """Choose the best of an explicit list of candidates, by scoring them all."""
         parts = np.array_split(np.arange(terms.size), terms.size // SCORED_EACH + 1)
         slots = self.slots(len(parts))
         for slot, rows in zip(slots.each, parts, strict=True):

@@ -7,6 +7,8 @@ from .._kernels.screening.vote import MAX_VOTERS
 from .._moved import public
 from .._sets.index_sets import MAX_M, IndexSet, UniversalSet
 
+_MOST_HELD_OUT = 1 << 22  # points
+
 
 @public
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Median:
         Also store every replicate's estimate of every candidate; see `coefficient_table`.
     validation : int
         Extra evaluations, held out to measure the error.
+
+    Examples
+    --------
+    >>> Median(8, UniversalSet(tau=1), replicates=9).replicates
+    9
     """
 
     m: int
@@ -49,17 +56,16 @@ class Median:
 
     def __post_init__(self) -> None:
         m = whole_number("m", self.m, 1, MAX_M)
+        replicates = None if self.replicates is None else whole_number("replicates", self.replicates, 1, MAX_VOTERS)
         checked = {
             "m": m,
-            "replicates": None
-            if self.replicates is None
-            else whole_number("replicates", self.replicates, 1, MAX_VOTERS),
+            "replicates": replicates,
             "terms": None if self.terms is None else whole_number("terms", self.terms, 1),
             "precision": whole_number("precision", self.precision, m, 64),
             "delta": real_number("delta", self.delta, 0, 0.1, "()"),
             "failure_probability": real_number("failure_probability", self.failure_probability, 0, 1, "()"),
             "keep_coefficients": flag("keep_coefficients", self.keep_coefficients),
-            "validation": whole_number("validation", self.validation, 0, 1 << 22),
+            "validation": whole_number("validation", self.validation, 0, _MOST_HELD_OUT),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -72,5 +78,9 @@ class Median:
             raise ArgumentTypeError(f"candidates must be an index set such as UniversalSet(); got {self.candidates!r}.")
 
     def __repr__(self) -> str:
-        changed = [f"{f.name}={getattr(self, f.name)}" for f in fields(self)[2:] if getattr(self, f.name) != f.default]
-        return f"Median({', '.join([str(self.m), repr(self.candidates), *changed])})"
+        arguments = [str(self.m), repr(self.candidates)]
+        for option in fields(self)[2:]:
+            value = getattr(self, option.name)
+            if value != option.default:
+                arguments.append(f"{option.name}={value}")
+        return f"Median({', '.join(arguments)})"

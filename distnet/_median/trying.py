@@ -1,4 +1,9 @@
-"""Trying the kept terms on the held-out points and on the first nets. If they are many, tasks do it, band by band."""
+"""Making the kept terms into a series, and trying it on the held-out points and on the first nets.
+
+The *residual* is the root mean square of the model minus the series on those nets. It needs no evaluation of the
+series: on a net, each term adds its signed coefficient to one cell of the spectrum, and Parseval's identity does the
+rest. If the terms are many, tasks do all this band by band, and the series is read only when it is used.
+"""
 
 import math
 from collections.abc import Iterable
@@ -14,36 +19,43 @@ from .._series.walsh import WalshSeries
 from .._store.design import HELD_OUT
 from .._store.scratch import Record, Slot, Slots
 from .._store.table import spectra
-from .bands import ARRAYS, end_to_end, put_band
+from .bands import ARRAYS, BandSize, end_to_end, put_band
 from .scored import Scored
 from .scoring import Scorer
 from .selection import Best, TopTerms
 from .transform import codes_of_digits
 
-_RESIDUAL_POINTS, _POINTS_EACH = 1 << 16, 2048
-RESIDUAL_CELLS = 1 << 21  # in one task
+_RESIDUAL_POINTS = 1 << 16  # the residual takes as many nets as have this many points, and at least one
+_POINTS_EACH = 2048  # held-out points in one record
+RESIDUAL_CELLS = 1 << 21  # of a spectrum, in one task of the residual
+_FEWEST_RESIDUAL_NETS = 9  # a fit with fewer nets has no residual; see `tried`
 
 
 def _placed(scorer: Scorer, terms: Terms, coefficients: np.ndarray) -> Record:
-    """On each of the first few nets, every term's cell and what it adds there."""
-    points = scorer.store.extent.net_sizes[0]
-    nets = min(scorer.replicates, max(1, _RESIDUAL_POINTS // points))
-    digits = np.ascontiguousarray(codes_of_digits(scorer.store, scorer.replicates)[:, :, : -(-nets // 8) * 8])
+    """Place terms in the spectra of the first nets. Return their cells and signed coefficients, as (nets, terms)."""
+    nets = min(scorer.replicates, max(1, _RESIDUAL_POINTS // scorer.points))
+    padded_nets = -(-nets // 8) * 8
+    digits = np.ascontiguousarray(codes_of_digits(scorer.store, scorer.replicates)[:, :, :padded_nets])
     codes = codes_by_net(terms, digits, nets)
-    return [codes & np.uint32(points - 1), np.where(codes >> SIGN_BIT, -coefficients, coefficients)]
+    return [codes & np.uint32(scorer.points - 1), np.where(codes >> SIGN_BIT, -coefficients, coefficients)]
 
 
-def _residual(scorer: Scorer, parts: Iterable[Record], cells: range) -> float:
-    """These cells' part of the root mean square of model minus series on those nets, by Parseval's identity."""
-    own = np.zeros(0)
-    for places, signed in parts:
-        own = own if own.size else np.zeros((len(places), len(cells)))
-        for net in range(len(own)):
-            np.add.at(own[net], places[net], signed[net])
-    own -= spectra(scorer.store).read_complete((slice(len(own)), scorer.output, slice(cells.start, cells.stop)))
-    largest = float(max(own.max(), -own.min())) or 1.0  # squares must not overflow
-    own /= largest
-    return largest * float(np.sqrt(np.sum(np.square(own, out=own)) / len(own)))
+def _residual(scorer: Scorer, placed: Iterable[Record], cells: range) -> float:
+    """Return these cells' part of the residual. The parts add up in squares.
+
+    `placed` has records like those of `_placed`, with the cells counted from the start of the range.
+    """
+    difference = np.zeros(0)
+    for term_cells, signed in placed:
+        if not difference.size:
+            difference = np.zeros((len(term_cells), len(cells)))
+        for net in range(len(difference)):
+            np.add.at(difference[net], term_cells[net], signed[net])
+    nets = len(difference)
+    difference -= spectra(scorer.store).read_complete((slice(nets), scorer.output, slice(cells.start, cells.stop)))
+    largest = float(max(difference.max(), -difference.min())) or 1.0  # squares must not overflow
+    difference /= largest
+    return largest * float(np.sqrt(np.sum(np.square(difference, out=difference)) / nets))
 
 
 def _stored_residual(scorer: Scorer, placed: Slots, cells: range) -> float:
@@ -51,34 +63,44 @@ def _stored_residual(scorer: Scorer, placed: Slots, cells: range) -> float:
 
 
 def _cell_ranges(points: int) -> list[range]:
-    """Where there are several, the residual is that of one net."""
+    """Cut a spectrum into ranges for the residual's tasks. Where there are several, it takes just one net."""
     return [range(first, min(first + RESIDUAL_CELLS, points)) for first in range(0, points, RESIDUAL_CELLS)]
 
 
 def _put_placed(scorer: Scorer, scored: Scored, slots: Slots) -> None:
-    """A record for each range of cells."""
+    """Place a band's terms in the spectra, and store one record for each range of cells."""
     cells, signed = _placed(scorer, scored.terms, scored.coefficients)
-    for slot, own in zip(slots.each, _cell_ranges(scorer.store.extent.net_sizes[0]), strict=True):
-        rows = np.flatnonzero(cells[0] // RESIDUAL_CELLS == own.start // RESIDUAL_CELLS)
-        slot.put([cells.take(rows, axis=1) - np.uint32(own.start), signed.take(rows, axis=1)])
+    for slot, cell_range in zip(slots.each, _cell_ranges(scorer.points), strict=True):
+        rows = np.flatnonzero(cells[0] // RESIDUAL_CELLS == cell_range.start // RESIDUAL_CELLS)
+        slot.put([cells.take(rows, axis=1) - np.uint32(cell_range.start), signed.take(rows, axis=1)])
 
 
 def _store_held_out(selection: TopTerms) -> Slots:
-    """The points as a prediction sees them, which is by way of the user's units."""
-    store, inputs, count = selection.context.store, selection.context.inputs, selection.context.design.held_out
+    """Store the held-out points in the unit cube, in ``(inputs, points)`` blocks.
+
+    They go to the user's units and back, so that they round as they would in a prediction.
+    """
+    context = selection.context
+    inputs = context.inputs
+    count = context.design.held_out
     blocks = np.array_split(np.arange(count), count // _POINTS_EACH + 1)
     slots = selection.slots(len(blocks))
     for slot, numbers in zip(slots.each, blocks, strict=True):
-        points = inputs.decoupled(inputs.to_physical(store.unit_points(HELD_OUT, numbers)))
+        points = inputs.decoupled(inputs.to_physical(context.store.unit_points(HELD_OUT, numbers)))
         slot.put([inputs.to_unit(np.ascontiguousarray(points.T), np.arange(inputs.dim))])
     return slots
 
 
 def _try_band(
     scorer: Scorer, fixed: np.ndarray, held_out: Slots, band: Slot, placed: Slots, arrays: Slots, supports: Slot
-) -> tuple[np.ndarray, tuple[int, int]]:
-    """Its values at the held-out points, and its numbers of terms and entries."""
-    _put_placed(scorer, scored := Scored.read([band]), placed)
+) -> tuple[np.ndarray, BandSize]:
+    """Return a band's values at the held-out points, and its size.
+
+    For later tasks, store its terms' cells in `placed`, its series in `arrays`, and that series condensed to one
+    term for each set of inputs in `supports`.
+    """
+    scored = Scored.read([band])
+    _put_placed(scorer, scored, placed)
     series = WalshSeries(scored.terms, scored.coefficients).without(fixed)
     condensed = by_support(series.terms, series.coefficients)
     supports.put([*condensed.terms, condensed.coefficients])
@@ -87,26 +109,50 @@ def _try_band(
 
 
 def _all_supports(supports: Slots) -> WalshSeries:
-    records = [slot.get() for slot in supports.each]
-    return by_support(concatenate([Terms(*own[:3]) for own in records]), np.concatenate([own[3] for own in records]))
+    """Join the bands' condensed series into one, which has the mean, the variance and its shares."""
+    terms = []
+    coefficients = []
+    for slot in supports.each:
+        *term_arrays, band_coefficients = slot.get()
+        terms.append(Terms(*term_arrays))
+        coefficients.append(band_coefficients)
+    return by_support(concatenate(terms), np.concatenate(coefficients))
+
+
+def _tried_in_bands(selection: TopTerms, bands: list[Slot], with_residual: bool) -> Fitted:
+    """Do the work of `tried` in two rounds of tasks: one for each band, and then one for each range of cells."""
+    context = selection.context
+    scorer = selection.scorer
+    ranges = _cell_ranges(context.design.net_sizes[0])
+    count = len(bands)
+    placed = selection.slots(count * len(ranges))  # a row for each band, and a column for each range
+    arrays = selection.slots(count * len(ARRAYS))
+    supports = selection.slots(count)
+    held_out = _store_held_out(selection)
+
+    by_band = zip(bands, placed.rows(count), arrays.rows(count), supports.each, strict=True)
+    trials = [partial(_try_band, scorer, context.inputs.fixed, held_out, *addresses) for addresses in by_band]
+    values, sizes = zip(*context.tasks.map("validate", trials), strict=True)
+
+    residuals = []
+    if with_residual:
+        for n, cells in enumerate(ranges):
+            residuals.append(partial(_stored_residual, scorer, placed.part(n, None, len(ranges)), cells))
+    condensed, *parts = context.tasks.map("validate", [partial(_all_supports, supports), *residuals])
+
+    series = DeferredSeries(end_to_end(arrays, sizes), condensed)
+    return Fitted(series, math.hypot(*parts), held_out=np.sum(values[::-1], axis=0))  # the smallest band first
 
 
 def tried(selection: TopTerms, best: Best) -> Fitted:
-    context, scorer, points = selection.context, selection.scorer, selection.context.design.net_sizes[0]
-    # With few nets or many terms, those that share a cell add up on the fit's own nets.
-    telling = scorer.replicates >= 9 and selection.keep <= points
-    if isinstance(best, Scored):
-        terms, _, coefficients = best
-        residual = _residual(scorer, [_placed(scorer, terms, coefficients)], range(points)) if telling else 0.0
-        return Fitted(WalshSeries(terms, coefficients), residual)
-    ranges, count = _cell_ranges(points), len(best)
-    placed, arrays, supports = (selection.slots(count * each) for each in (len(ranges), len(ARRAYS), 1))
-    attempt = partial(_try_band, scorer, context.inputs.fixed, _store_held_out(selection))
-    bands = zip(best, placed.rows(count), arrays.rows(count), supports.each, strict=True)
-    values, sizes = zip(*context.tasks.map("validate", [partial(attempt, *own) for own in bands]), strict=True)
-    residuals = [
-        partial(_stored_residual, scorer, placed.part(n, None, len(ranges)), own) for n, own in enumerate(ranges)
-    ]
-    condensed, *parts = context.tasks.map("validate", [partial(_all_supports, supports), *residuals * telling])
-    series = DeferredSeries(end_to_end(arrays, sizes), condensed)
-    return Fitted(series, math.hypot(*parts), held_out=np.sum(values[::-1], axis=0))
+    """Return the series of the kept terms, the paper's ``A_m(f)``, with its residual where that is meaningful."""
+    scorer = selection.scorer
+    points = selection.context.design.net_sizes[0]
+    # With few nets or many terms, those that share a cell add up on the fit's own nets, and the residual misleads.
+    with_residual = scorer.replicates >= _FEWEST_RESIDUAL_NETS and selection.keep <= points
+    if not isinstance(best, Scored):
+        return _tried_in_bands(selection, best, with_residual)
+    residual = 0.0
+    if with_residual:
+        residual = _residual(scorer, [_placed(scorer, best.terms, best.coefficients)], range(points))
+    return Fitted(WalshSeries(best.terms, best.coefficients), residual)
