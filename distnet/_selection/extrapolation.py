@@ -21,10 +21,17 @@ from .._series.families import Families, value_at
 from .._series.pieces import KINK
 from .._series.series import ROUND_OFF, Series
 
-_MOST_RUNS, _MOST_COORDINATES, _FRESH_POINTS, _FRESH_STREAM = 1024, 1 << 20, 1024, 3
-_FAR_BEYOND = 5.0  # times the tested error; among even runs, heavy tails seldom give that
-# The larger of two estimates counts, which must not raise the figures of even runs. Those of the folds are right.
-_SHARE_IF = {True: 0.97, False: 0.7}  # by whether the runs are uneven
+# The most runs that a process holds with ease, and the most coordinates in them.
+_MOST_RUNS = 1024
+_MOST_COORDINATES = 1 << 20
+# The fresh points over which its error is averaged, and the number of their random stream.
+_FRESH_POINTS = 1024
+_FRESH_STREAM = 3
+# Runs count as uneven if that error is so many times the tested one. Among even runs, heavy tails seldom give that.
+_FAR_BEYOND = 5.0
+# The larger of that error and the folds' counts. Among even runs the folds are right, so it must seldom be the larger.
+_SHARE_IF_UNEVEN = 0.97
+_SHARE_IF_EVEN = 0.7
 
 
 class Reach(NamedTuple):
@@ -37,20 +44,26 @@ class Reach(NamedTuple):
 
 
 def excess(total: float, part: float) -> float:
-    """What must be added to the ``part``, by squares, to reach the ``total``."""
+    """Return what must be added to the `part`, by squares, to reach the `total`."""
     return total * math.sqrt(1 - (part / total) ** 2) if total > part else 0.0
 
 
 def _discount(validation: ValidationPredictions) -> float:
-    """What a series lost in distillation lies mostly in the tails, and so does what a factor above 1 stands for."""
-    own = validation.correction * (1 - validation.distance_share) ** 0.5 if validation.standard_error else 1.0
-    return min(1.0, max(own, 1e-100))
+    """Return the factor, at most 1, from the errors in the folds to those of the final fit at the same runs.
+
+    What a series lost in distillation lies mostly in the tails, and so does what a correction above 1 stands for.
+    """
+    if not validation.standard_error:  # held-out runs test the final fit itself
+        return 1.0
+    correction = validation.correction * (1 - validation.distance_share) ** 0.5
+    return min(1.0, max(correction, 1e-100))
 
 
 def tests_of(series: Series, validation: ValidationPredictions, dataset: Dataset) -> Tests:
-    """The series' errors at some runs that it, or the folds that stand in for it, have not seen."""
-    actual, predicted, weights, runs = (each[mapped_runs(dataset.inputs)] for each in validation[:4])
-    points, errors = dataset.points(runs), np.abs(actual - predicted) * (weights > 0)
+    """Return the series' errors at some runs that it, or the folds that stand in for it, have not seen."""
+    actual, predicted, weights, runs = (array[mapped_runs(dataset.inputs)] for array in validation[:4])
+    points = dataset.points(runs)
+    errors = np.abs(actual - predicted) * (weights > 0)
     if validation.standard_error:
         predicted = series.values(dataset.inputs, points)
         errors = np.maximum(errors * _discount(validation), np.abs(actual - predicted))
@@ -76,10 +89,18 @@ def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:
 
 
 def _has_spare_levels(series: Series, dataset: Dataset) -> bool:
-    """In each input of few levels, so that these test its degree. Symmetry may pass one such test, so it takes two."""
-    limits, terms = dataset.most_degrees, series.terms
-    degrees = {j: terms.values[terms.inputs == j].max(initial=0) for j in dataset.coarse}
-    return limits is None or all(series.basis == "polynomial" and own + 2 <= limits[j] for j, own in degrees.items())
+    """Tell whether each input of few levels has two more than the series' degree needs, so that they test it.
+
+    Symmetry may pass one such test by chance.
+    """
+    if dataset.most_degrees is None:
+        return True
+    terms = series.terms
+    for j in dataset.coarse:
+        degree = terms.values[terms.inputs == j].max(initial=0)
+        if series.basis != "polynomial" or degree + 2 > dataset.most_degrees[j]:
+            return False
+    return True
 
 
 def _is_exact(series: Series, dataset: Dataset, tests: Tests) -> bool:
@@ -95,7 +116,10 @@ def _is_exact(series: Series, dataset: Dataset, tests: Tests) -> bool:
 
 
 def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Places among the ``tested`` runs; and those runs, followed by as many others as a process holds with ease."""
+    """Choose the runs that a process knows: some `tested` ones, and then others.
+
+    Return the places of the first kind among the `tested` runs, and the numbers of all that are chosen.
+    """
     most = max(128, min(_MOST_RUNS, _MOST_COORDINATES // dataset.inputs.dim))
     others = np.setdiff1d(np.arange(sum(dataset.sizes)), tested, assume_unique=True)
     rows = np.arange(len(tested))
@@ -113,12 +137,13 @@ def _learned(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> Proces
 
 
 def _over_the_inputs(local: ProcessError, dataset: Dataset, coverage: Coverage) -> float:
-    """But for where the model has no value."""
+    """Return the root mean square of the error over the inputs, leaving out where the model has no value."""
     from .._fitters.fresh import FreshPoints
 
-    inputs, families = dataset.inputs, Families(dataset.inputs)
+    inputs = dataset.inputs
+    families = Families(inputs)
     variables, weights = FreshPoints(dataset).points(_FRESH_STREAM, 0, _FRESH_POINTS)
-    points = np.column_stack([value_at(families[j], inputs.marginals[j], own) for j, own in enumerate(variables.T)])
+    points = np.column_stack([value_at(families[j], inputs.marginals[j], variables[:, j]) for j in range(inputs.dim)])
     for region in coverage.of_kind(FAILED):
         weights = weights * (1 - region.lacking * (region.depths(standard_at(inputs, region.columns, points)) > 0))
     return root_mean_square(np.add(*local.sizes(points)), weights)
@@ -180,4 +205,5 @@ def reach_of(
 
     error = 0.0 if dataset.is_on_nets else _over_the_inputs(local, dataset, coverage)
     uneven = uneven or error > _FAR_BEYOND * root_mean_square(sizes, tested.weights)
-    return Reach(local, rows, tests._replace(sizes=sizes, uneven=uneven), _SHARE_IF[uneven] * error)
+    share = _SHARE_IF_UNEVEN if uneven else _SHARE_IF_EVEN
+    return Reach(local, rows, tests._replace(sizes=sizes, uneven=uneven), share * error)

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from ..observations import Observations
 
 
-_MOST_DESCRIBED = 4096  # numbers
+# The most numbers of an array that the description of a goal lists.
+_MOST_DESCRIBED = 4096
 
 
 class Goal:
@@ -26,23 +27,24 @@ class Goal:
 
 @functools.singledispatch
 def nets_serve(goal: Goal) -> bool:
-    """Whether digital nets can take over where points cannot be chosen."""
+    """Tell whether digital nets can take over where points cannot be chosen."""
     return False
 
 
 @functools.singledispatch
 def joins_columns(goal: Goal) -> bool:
-    """Whether it takes the columns of a plain array as one curve. Then so does the fit, which is quicker."""
+    """Tell whether it takes the columns of a plain array as one curve. Then the fit does too, and is quicker."""
     return False
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
+        return {str(key): _plain(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | list | tuple):
         if isinstance(value, np.ndarray) and not value.ndim:
             return _plain(value.item())
-        return [_plain(each) for each in value] if getattr(value, "size", len(value)) <= _MOST_DESCRIBED else "array"
+        size = value.size if isinstance(value, np.ndarray) else len(value)
+        return [_plain(entry) for entry in value] if size <= _MOST_DESCRIBED else "array"
     if isinstance(value, np.generic):
         return _plain(value.item())
     if isinstance(value, float):
@@ -51,8 +53,9 @@ def _plain(value: Any) -> Any:
 
 
 def described(goal: Any) -> dict[str, Any]:
-    """JSON, for a reader of the store. A table or a large array shows only as its kind."""
-    return {"kind": type(goal).__name__, **{each.name: _plain(getattr(goal, each.name)) for each in fields(goal)}}
+    """Describe a goal in JSON, for a reader of the store. A table or a large array shows only as its kind."""
+    settings = {field.name: _plain(getattr(goal, field.name)) for field in fields(goal)}
+    return {"kind": type(goal).__name__, **settings}
 
 
 class Proposal(NamedTuple):
@@ -66,29 +69,31 @@ class GoalSearch(ABC):
     question = ""  # the same for goals that share their answer
     settings = ""  # what else its words or its notes depend on
     least_spread = 0  # first points that are worth having beside any runs
-    least_step, step_share = 2, 12  # points in a batch; and so many runs so far earn one
+    least_step = 2  # points in a batch
+    step_share = 12  # a batch grows by one point for so many runs
     noise_that_matters = 0.03  # as a share of a quantity's usual size; less is not worth a repeat
     modelled: int | None = None  # of the `quantities`, if the rest are only carried along
 
     @abstractmethod
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
-        """From ``(runs, cells)`` to the few numbers that it needs of each run. ``results`` has the runs' own curves."""
+        """Reduce ``(runs, cells)`` values to the few numbers that the goal needs. `results` has the runs' curves."""
 
     @abstractmethod
-    def propose(self, observed: "Observations", count: int, rng: np.random.Generator) -> Proposal: ...
+    def propose(self, observed: "Observations", count: int, rng: np.random.Generator) -> Proposal:
+        """Choose up to `count` points by the goal's acquisition function."""
 
     def answer(self, observed: "Observations", rng: np.random.Generator) -> "AnswerSoFar | None":
         """Answer the goal's question with more care than `propose` takes."""
         return None
 
     def is_met(self, history: Sequence["AnswerSoFar"], dim: int) -> bool:
-        """Whether more runs are needless."""
+        """Tell whether more runs are needless."""
         return False
 
 
 @functools.singledispatch
 def first_widening(goal: Goal) -> float:
-    """What the first points' variance gains, in normal scores, times the root of the number of inputs."""
+    """Return the variance that the first points' normal scores gain, times the root of the number of inputs."""
     return 0.0
 
 
@@ -100,10 +105,10 @@ def confined(goal: Goal, inputs: Inputs, points: np.ndarray) -> np.ndarray:
 
 @functools.singledispatch
 def check_inputs(goal: Goal, inputs: Inputs) -> None:
-    """Refuses those that do not suit it, which needs no run."""
+    """Refuse inputs that do not suit the goal, before any run is made."""
 
 
 @functools.singledispatch
 def search_for(goal: Goal, inputs: Inputs, outputs: Outputs) -> GoalSearch:
-    """Each goal registers its own, which refuses outputs that do not suit it."""
+    """Start the goal's search, or refuse outputs that do not suit it. Each kind of goal registers its own."""
     raise NotImplementedError
