@@ -1,4 +1,8 @@
-"""The names that users' pickles and installed launchers hold, which outlive moves of the code."""
+"""Keeping users' pickles loadable when the code moves.
+
+A pickle names each class by its module. Public classes are therefore pickled as ``distnet.Name``, and the private
+modules that earlier releases' pickles name are forwarded to where their classes are now.
+"""
 
 import importlib
 import sys
@@ -8,13 +12,13 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 _Kind = TypeVar("_Kind")
+# Each module that an earlier release's pickles may name, and the module that has its classes today.
 _NOW_AT = {
     "_answers.accuracy": "_emulators.series.accuracy",
     "_answers.arrays": "_emulators.series.output",
     "_answers.error_map": "_emulators.series.error_map",
     "_answers.shares": "_emulators.series.shares",
     "_faces": "_api",
-    "_faces.cli": "_cli.main",
     "_faces.exchange": "_api.exchange",
     "_faces.surrogate": "_api.surrogate",
     "_methods": "_design",
@@ -32,9 +36,10 @@ _NOW_AT = {
 
 
 class _Forwarder:
-    """A finder and loader of empty modules that hand every name on."""
+    """An import finder and loader that makes an empty module for each old name, which hands every look-up on."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        """Return a specification if `name` is one of the old modules."""
         package, _dot, old = name.partition(".")
         if package != __package__ or old not in _NOW_AT:
             return None
@@ -50,15 +55,20 @@ class _Forwarder:
 
 
 def public(kind: type[_Kind]) -> type[_Kind]:
-    """Pickles then name a class as ``distnet.Name``."""
+    """Decorate a class so that pickles name it ``distnet.Name``, wherever it is defined."""
     kind.__module__ = str(__package__)
     return kind
 
 
 def with_renamed_fields(**now: str) -> Callable[[Any, dict[str, Any]], None]:
-    """A ``__setstate__`` that takes the earlier names too."""
-    return lambda self, state: vars(self).update({now.get(name, name): value for name, value in state.items()})
+    """Return a ``__setstate__`` that also accepts old attribute names, given as ``old_name="new_name"``."""
+
+    def set_state(self: object, state: dict[str, Any]) -> None:
+        vars(self).update({now.get(name, name): value for name, value in state.items()})
+
+    return set_state
 
 
 def forward_old_names() -> None:
+    """Make the old module names importable. Real modules come first, since this finder is asked last."""
     sys.meta_path.append(_Forwarder())

@@ -35,10 +35,10 @@ class PointError(Exception):
 
 
 def death(who: str, code: int) -> PointError:
-    """For an exit code as `subprocess` gives it."""
+    """Return the failure of a process that ended with this code. As in `subprocess`, a negative code is a signal."""
     if code >= 0:
         return PointError(f"{who} ended with exit code {code}")
-    name = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
+    name = next((known.name for known in signal.Signals if known == -code), f"signal {-code}")
     meaning = "perhaps for lack of memory" if name == "SIGKILL" else signal.strsignal(-code)
     error = PointError(f"{who} was killed by {name} ({meaning})")
     error.from_outside = name in ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT")
@@ -46,17 +46,24 @@ def death(who: str, code: int) -> PointError:
 
 
 def timed_out(seconds: float) -> PointError:
+    """Return the failure of a call that has passed its time limit."""
     return PointError(f"it timed out after {seconds:.3g} s")
 
 
 def _in_words(error: BaseException) -> str:
-    frames = [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(_FOLDER)]
-    place = f" (in {frames[-1].name}, {frames[-1].filename} line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
+    """Describe an exception in one line, with the last place in the user's code that it passed through."""
+    description = f"{type(error).__name__}: {error}"
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_FOLDER)]
+    if not frames:
+        return description
+    last = frames[-1]
+    return f"{description} (in {last.name}, {last.filename} line {last.lineno})"
 
 
 @dataclass(frozen=True)
 class Model:
+    """A user's function, with all that is needed to call it and to read what it returns."""
+
     function: Callable[[np.ndarray], Any]
     vectorized: bool = True
     naming: Naming = field(default_factory=Naming)
@@ -78,9 +85,10 @@ class Model:
     def evaluate(
         self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False, seed: int | None = None
     ) -> Answer:
-        """One call, which may overwrite ``points``. ``known`` are the outputs of earlier calls.
+        """Call the model once at ``(n, inputs)`` points, which it may overwrite, and read its result.
 
-        A one-point model takes one point a call, and so does any model until the outputs are known.
+        `known` are the outputs of earlier calls. Until there are any, and for a model that is not vectorized, n is 1.
+        With `hold_folder`, a program's folder is kept until `settle_folder` is called for it.
         """
         return self.read(self.call(points, seed), len(points), known)
 
@@ -91,9 +99,11 @@ class Model:
         except PointError:
             raise
         except (Exception, SystemExit) as error:
-            raise PointError(_in_words(error)) from error
+            advice = self.arguments.advice(error, points.shape[1], self.vectorized)
+            raise PointError(_in_words(error) + advice) from error
 
     def read(self, returned: Any, count: int, known: Outputs | None) -> Answer:
+        """Turn what a call of `count` points returned into an `Answer`, or raise `PointError` if it is of no use."""
         if returned is None:
             raise PointError("it returned None")
         if known is None and isinstance(returned, float) and not math.isfinite(returned):
@@ -109,12 +119,12 @@ class Model:
         return answer
 
     def settle_folder(self, folder: str, failed: bool) -> str:
-        """For the `Trace.folder` of a model that has such. Returns a line on where it is kept, if it is."""
+        """Remove or keep the folder that a `Trace` names, and return a line on where it is kept, or ""."""
         return ""
 
     def tidy_elsewhere(self) -> Callable[[], None] | None:
-        """What each worker must do after a run."""
+        """Return what each worker must call to clean up after a study, if anything."""
         return None
 
     def tidy(self) -> None:
-        """After a run."""
+        """Clean up on this machine after a study. A plain function leaves nothing behind."""

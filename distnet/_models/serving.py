@@ -4,14 +4,15 @@ import contextlib
 import sys
 import traceback
 from multiprocessing.connection import Connection
-from typing import Any
 
 from .._errors import DistnetError, ModelError
+from .answer import Answer
+from .child import Request
 from .model import Model, PointError
 from .pools import load_model
 
 
-def _answer(model: Model, request: tuple[Any, ...]) -> Any:
+def _answer(model: Model, request: Request) -> Answer | Exception:
     try:
         return model.evaluate(*request)
     except PointError as error:

@@ -55,6 +55,13 @@ def test_inputs__one_array_with_the_only_inputs_name():
     assert run(lambda n: len(range(n)), {"n": distnet.Choice([1, 5])}, vectorized=False).mean == pytest.approx(3)
 
 
+def test_inputs__an_array_that_is_named_after_an_input_is_told_so():
+    with pytest.raises(distnet.ModelError, match="rename the parameter"):
+        run(lambda x: x[0], {"x": (0, 4)}, vectorized=False)
+    with pytest.raises(distnet.ModelError, match="rename the parameter"):
+        run(lambda span, load=1: span[:, 0])
+
+
 def test_inputs__a_surrogate_as_the_model_keeps_its_order():
     inner = run(lambda span, load: 10 * span + load)
     assert run(inner, dict(reversed(BEAM.items()))).mean == pytest.approx(16)

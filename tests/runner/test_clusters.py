@@ -68,8 +68,13 @@ def test_model__may_start_processes(thread_safe, client):
     assert surrogate.mean < 2.5
 
 
-def test_model_that_asks_for_its_worker__still_runs_there(client):
-    surrogate = distnet.approximate(lambda x: x[:, 0] + get_worker().state.nthreads, 1, quick(16), client=client)
+def test_model_that_asks_for_its_worker__must_be_thread_safe(client):
+    def model(x):
+        return x[:, 0] + get_worker().state.nthreads
+
+    with pytest.raises(distnet.ModelError, match=r"no Dask worker or client.*thread_safe=True"):
+        distnet.approximate(model, 1, quick(16), client=client)
+    surrogate = distnet.approximate(model, 1, quick(16), client=client, thread_safe=True)
     assert surrogate.mean == pytest.approx(1.5)
 
 
