@@ -1,17 +1,18 @@
-"""The files that a point's folder starts with must not pass for the result of its run.
+"""Making sure that the files that a point's folder starts with do not pass for the result of its run.
 
-A function that reads the folder may need such a file, as it does a mesh. So it is watched, and tried without them.
-A program may also append to such a file. The reader is then tried on altered copies, to see which part it uses.
+A template folder often holds the output of an old run. If the program then writes nothing, that copy would be read
+as its result. Sizes and dates show which files the run has written. Which files a user's `read` function needs is
+found by trial: it is called again with some of them put aside, and the results are compared.
+
+A program may also append to a copy. The reader is then tried on altered versions, to see which part it uses.
 """
 
 import contextlib
-import functools
 import os
 import shutil
-import sys
 import tempfile
-import threading
 import time
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,11 +25,17 @@ from .._problem.outputs import Labelled
 from .appended import AppendedFile, Original
 from .model import PointError
 
-_AGE_NANOSECONDS = 3_000_000_000  # more than the coarsest file system's tick
-_watching = threading.local()
+# How far new copies are backdated, so that any write changes their date. It exceeds the coarsest file system's tick.
+_AGE_NANOSECONDS = 3_000_000_000
+# The most calls of a reader that one run spends on finding which copies it needs. Enough for one among 30,000.
+_MOST_TRIALS = 32
+
+# Reads the result of one run from its folder.
+Read = Callable[[], Any]
 
 
 def stale_reason(names: Collection[str]) -> str:
+    """Return the reason for which a point fails whose result came from these copied files."""
     return f"the program did not write {listing(sorted(names))}: that is only the copy from templates or files"
 
 
@@ -41,6 +48,7 @@ class _Mark(NamedTuple):
 
 
 def _marks(folder: Path) -> dict[str, _Mark]:
+    """Return the mark of every file below a folder, by its relative path."""
     marks = {}
     for path in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names):
         with contextlib.suppress(OSError):
@@ -49,41 +57,41 @@ def _marks(folder: Path) -> dict[str, _Mark]:
     return marks
 
 
-@functools.cache
-def _listen() -> None:
-    def hear(event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and (opened := getattr(_watching, "opened", None)) is not None:
-            opened.append(arguments[0])
-
-    sys.addaudithook(hear)
-
-
-@contextlib.contextmanager
-def _opened_in(folder: Path) -> Iterator[set[str]]:
-    """Afterwards, the files that Python has opened there. Those that a C library opens are missed."""
-    _listen()
-    names, _watching.opened = set[str](), []
-    try:
-        yield names
-    finally:
-        opened, _watching.opened = _watching.opened, None
-    paths = [Path(os.fsdecode(each)).resolve() for each in opened if not isinstance(each, int)]
-    names |= {path.relative_to(folder.resolve()).as_posix() for path in paths if path.is_relative_to(folder.resolve())}
-
-
 @contextlib.contextmanager
 def _without(folder: Path, names: Collection[str]) -> Iterator[None]:
+    """Move these files out of a folder for the time of the block."""
     aside = Path(tempfile.mkdtemp(prefix=f"{folder.name}.", dir=folder.parent))
-    moved = []
+    moved = {}
     try:
         for number, name in enumerate(names):
             with contextlib.suppress(OSError):
-                moved.append(((folder / name).rename(aside / str(number)), folder / name))
+                moved[name] = (folder / name).rename(aside / str(number))
         yield
     finally:
-        for path, place in moved:
-            path.replace(place)
+        for name, path in moved.items():
+            path.replace(folder / name)
         shutil.rmtree(aside, ignore_errors=True)
+
+
+def _needed_among(names: Collection[str], can_do_without: Callable[[list[str]], bool]) -> set[str]:
+    """Find the files that a reader needs, by halving every group that it cannot do without (group testing).
+
+    It is known to need some of `names`. Groups that are still undecided after `_MOST_TRIALS` count as needed.
+    """
+    needed = set()
+    groups = deque([sorted(names)])
+    trials = 0
+    while groups:
+        group = groups.popleft()
+        if len(group) == 1 or trials >= _MOST_TRIALS:
+            needed.update(group)
+            continue
+        middle = len(group) // 2
+        for half in (group[:middle], group[middle:]):
+            trials += 1
+            if not can_do_without(half):
+                groups.append(half)
+    return needed
 
 
 def _is_same(first: Any, second: Any) -> bool:
@@ -110,9 +118,9 @@ class Copies:
             if mark.modified > old:
                 os.utime(folder / name, ns=(old, old))  # so that any write shows
         self._before = _marks(folder)
-        self.untouched: set[str] = set()
-        self.rewritten: set[str] = set()
-        self.read: set[str] = set()  # the untouched ones that a function has opened
+        self.untouched: set[str] = set()  # the copies that the run has left as they were
+        self.rewritten: set[str] = set()  # the copies that the run has written to
+        self.read: set[str] = set()  # the untouched ones that a `read` function needs
         self._grown: set[str] = set()  # the rewritten ones that may have been appended to
 
     def compare(self) -> None:
@@ -123,47 +131,83 @@ class Copies:
         self._grown = {name for name in self.rewritten if after[name].size > self._before[name].size > 0}
 
     def refuse(self, name: str) -> None:
+        """Raise `PointError` if the file that should hold the result is still the copy."""
         if Path(name).as_posix() in self.untouched:
             raise PointError(stale_reason([name]))
 
-    def _gives(self, read: Callable[[], Any], result: Any, without: Collection[str]) -> bool:
+    def _gives(self, read: Read, result: Any, without: Collection[str]) -> bool:
+        """Say whether reading gives the same result while some files are put aside."""
         with _without(self._folder, without), contextlib.suppress(Exception):
             return _is_same(read(), result)
         return False
 
-    def read_with(self, read: Callable[[], Any], results: Collection[str]) -> Any:
-        """It must need something that the run wrote, and no copy of the ``results``, which other runs write."""
+    def _succeeds(self, read: Read, without: Collection[str]) -> bool:
+        """Say whether reading gives any result while some files are put aside."""
+        with _without(self._folder, without), contextlib.suppress(Exception):
+            read()
+            return True
+        return False
+
+    def _ignores(self, read: Read, result: Any, names: Collection[str]) -> bool:
+        """Say whether the reader makes no use of these files.
+
+        One that treats them as optional may give the same result without them by chance. So they are also replaced
+        by folders, which it fails to open.
+        """
+        if not self._gives(read, result, names):
+            return False
+        with _without(self._folder, names), contextlib.ExitStack() as stand_ins:
+            for name in names:
+                with contextlib.suppress(OSError):
+                    (self._folder / name).mkdir()
+                    stand_ins.callback(shutil.rmtree, self._folder / name, ignore_errors=True)
+            return self._gives(read, result, [])
+
+    def _needed_copies(self, read: Read, result: Any) -> set[str]:
+        """Return the untouched copies that the result depends on, given that it changes without all of them."""
+        if self._gives(read, result, []):
+            return _needed_among(self.untouched, lambda names: self._gives(read, result, names))
+        # This reader gives another result each time, so only a failure shows that it needs a file.
+        if self._succeeds(read, self.untouched):
+            return set()
+        return _needed_among(self.untouched, lambda names: self._succeeds(read, names))
+
+    def read_with(self, read: Read, results: Collection[str]) -> Any:
+        """Return what a `read` function gives, or raise `PointError` if that is not the run's own result.
+
+        The function may use copies, such as a mesh. But it must also need something that the run wrote, and it must
+        need no copy of the `results`, which are the files that other runs have written.
+        """
         if not self.untouched:
             return read()
         written = _marks(self._folder).keys() - self.untouched
-        with _opened_in(self._folder) as opened:
-            result = read()
-        self.read = opened & self.untouched
-        if (old := self.untouched.intersection(results)) and (old & opened or not self._gives(read, result, old)):
-            raise PointError(stale_reason(old & opened or old))
-        if (
-            not opened & written
-            and self._gives(read, result, written)
-            and not self._gives(read, result, self.untouched)
-        ):
+        result = read()
+        if self._gives(read, result, self.untouched):
+            return result
+
+        self.read = self._needed_copies(read, result)
+        old_results = self.untouched.intersection(results)
+        if old_results and not self._gives(read, result, old_results):
+            raise PointError(stale_reason(old_results & self.read or old_results))
+        if self._ignores(read, result, written):
             raise PointError(stale_reason(self.read or self.untouched))
         return result
 
-    def _gives_with(self, read: Callable[[], Any], result: Any, name: str, content: bytes) -> bool | None:
+    def _gives_with(self, read: Read, result: Any, name: str, content: bytes) -> bool | None:
         """Say whether the result stays the same if a file has this content, or None if reading then fails."""
         with _without(self._folder, [name]), contextlib.suppress(Exception):
             (self._folder / name).write_bytes(content)
             return _is_same(read(), result)
         return None
 
-    def _uses_old_numbers(self, read: Callable[[], Any], result: Any, name: str, file: AppendedFile) -> bool:
+    def _uses_old_numbers(self, read: Read, result: Any, name: str, file: AppendedFile) -> bool:
         """Say whether the result changes with the numbers in the old part of a file."""
         stays = self._gives_with(read, result, name, file.with_other_old_numbers(spare_header=False))
         if stays is None:  # the reader may look for a header such as "sensor 1"
             stays = self._gives_with(read, result, name, file.with_other_old_numbers(spare_header=True))
         return not stays
 
-    def _needs_only_old_part(self, read: Callable[[], Any], result: Any, name: str, file: AppendedFile) -> bool:
+    def _needs_only_old_part(self, read: Read, result: Any, name: str, file: AppendedFile) -> bool:
         """Say whether the result owes nothing to the run. That also shows for words and for binary files."""
         if self._gives_with(read, result, name, file.new):
             return False
@@ -172,7 +216,7 @@ class Copies:
         with _without(self._folder, _marks(self._folder).keys() - self.untouched - {name}):
             return bool(self._gives_with(read, result, name, file.old))
 
-    def refuse_old_lines(self, read: Callable[[], Any], result: Any) -> None:
+    def refuse_old_lines(self, read: Read, result: Any) -> None:
         """Raise `PointError` if the result comes from what a file held before the program appended to it."""
         if not self._grown or self._gives(read, result, self._grown):
             return

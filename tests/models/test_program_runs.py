@@ -43,6 +43,9 @@ READERS = {
     "function": last_line,
     "function with a log": lambda folder: last_line(folder) + 0 * len((folder / "log").read_text()),
     "function with a mesh": lambda folder: last_line(folder) * float((folder / "case/mesh").read_text()) / 2,
+    "function with a log and a helper program": lambda folder: (
+        float(os.popen(f"tail -n 1 '{folder}/case/out.csv'").read()) + 0 * len((folder / "log").read_text())
+    ),
     "function that Python cannot watch": lambda folder: float(os.popen(f"tail -n 1 '{folder}/case/out.csv'").read()),
 }
 
@@ -66,6 +69,14 @@ def test_old_output_and_unedited_template__are_no_results(write):
     with pytest.raises(ModelError, match=r"did not write deck\.csv"):
         shell("true", templates=[deck], read="deck.csv", keep="none")({"a": 2})
     assert shell("true", files=[old], read=lambda at: float((at / "crashed").exists()))({"a": 2}) == 0
+
+
+def test_optional_output__counts_though_the_result_is_the_same_without_it(case):
+    def read(folder):
+        cracks = sum(float(path.read_text()) for path in folder.glob("crack*"))
+        return cracks + float((folder / "case/mesh").read_text())
+
+    assert shell("echo {{a}} > crack1", files=[case], read=read)({"a": 0}) == 2
 
 
 def words_of(folder):
