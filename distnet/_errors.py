@@ -49,12 +49,13 @@ class DistnetWarning(UserWarning):
 
 
 def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a `DistnetWarning`, at the line that called this function's caller."""
     for note in notes:
         warnings.warn(note, DistnetWarning, stacklevel=3)
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    """``value`` as an int in ``[low, high]``; a float such as ``1e6`` passes if it is whole."""
+    """Return the argument `name` as an int in ``[low, high]``, or raise. A whole float such as ``1e6`` passes."""
     span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
     message = f"{name} must be a whole number {span}; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -66,7 +67,10 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
 
 
 def real_number(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
-    """``value`` as a float between ``low`` and ``high``; ``ends`` holds the interval's brackets."""
+    """Return the argument `name` as a float between `low` and `high`, or raise.
+
+    `ends` holds the interval's brackets: ``"[)"`` allows `low` and excludes `high`.
+    """
     message = f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ArgumentTypeError(message)
@@ -79,13 +83,14 @@ def real_number(name: str, value: Any, low: float, high: float, ends: str = "[]"
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return the argument `name` as a bool, or raise if it equals neither True nor False."""
     if value not in (True, False):
         raise ArgumentTypeError(f"{name} must be true or false; got {value!r}.")
     return bool(value)
 
 
 def suggestion(word: object, choices: Iterable[str], *, most: int = 20) -> str:
-    """The sentence that follows "unknown ...": the nearest choice, or else the choices."""
+    """Return the sentence that follows "unknown ...": the nearest choice, or else a list of the choices."""
     choices = list(choices)
     if near := difflib.get_close_matches(str(word), choices, n=1):
         return f"Did you mean {near[0]!r}?"
@@ -93,12 +98,14 @@ def suggestion(word: object, choices: Iterable[str], *, most: int = 20) -> str:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas for a message. Those past the first `most` are only counted."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most:,} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
 
 
 def import_pandas() -> ModuleType:
+    """Import pandas, or raise an error that says how to install it."""
     try:
         return importlib.import_module("pandas")
     except ImportError as error:
@@ -106,6 +113,7 @@ def import_pandas() -> ModuleType:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or raise an error that names the `extra` of distnet that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Writing a file all at once or not at all."""
+"""Writing a file all at once or not at all: a draft is written beside it, and then renamed into its place."""
 
 import contextlib
 import os
@@ -13,13 +13,14 @@ from typing import IO, Any, TextIO, TypeVar, cast
 from ._errors import DistnetError, StoreAccessError
 
 Value = TypeVar("Value")
-# Windows refuses to replace or delete a file that is open, and to open one while it is replaced.
+# Seconds between tries. Windows refuses to replace or delete a file that is open, and to open one while it is replaced.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0) if os.name == "nt" else ()
 # Names for a file that the process has open already. A shell may have pointed one at a regular file.
 _OPEN_FILE = re.compile(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+")
 
 
 def patiently(action: Callable[..., Value], *arguments: Any) -> Value:
+    """Return the result of a file operation, which on Windows is tried again while the file is in use."""
     for pause in PAUSES:
         with contextlib.suppress(PermissionError):
             return action(*arguments)
@@ -29,7 +30,7 @@ def patiently(action: Callable[..., Value], *arguments: Any) -> Value:
 
 @contextlib.contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
-    """A file beside it, which takes its place at the end."""
+    """Yield the path of a draft, which takes the file's place at the end of the block, or is removed on an error."""
     draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
     try:
         yield draft
@@ -50,6 +51,12 @@ def encoded(text: str) -> bytes:
     return text.encode("utf-8", "backslashreplace")
 
 
+def _open_to_write(path: str | os.PathLike[str], mode: str, binary: bool) -> IO[Any]:
+    if binary:
+        return open(path, mode + "b")
+    return open(path, mode, encoding="utf-8", errors="backslashreplace", newline="")
+
+
 @contextlib.contextmanager
 def whole_file(path: str | os.PathLike[str], *, binary: bool) -> Iterator[IO[Any]]:
     """Open a draft that takes the file's place at the end, whatever that holds. `OutputFile` checks it first.
@@ -61,11 +68,7 @@ def whole_file(path: str | os.PathLike[str], *, binary: bool) -> Iterator[IO[Any
     mode = "a" if _OPEN_FILE.fullmatch(os.path.abspath(path)) else "w"  # to keep a log that the shell appends to
     try:
         with contextlib.nullcontext(path) if in_place else draft_of(target) as draft:
-            with (
-                open(draft, mode + "b")
-                if binary
-                else open(draft, mode, encoding="utf-8", errors="backslashreplace", newline="")
-            ) as file:
+            with _open_to_write(draft, mode, binary) as file:
                 yield file
             if not in_place and target.exists():
                 shutil.copymode(target, draft)
@@ -80,4 +83,5 @@ def whole_file(path: str | os.PathLike[str], *, binary: bool) -> Iterator[IO[Any
 
 
 def whole_text(path: str | os.PathLike[str]) -> contextlib.AbstractContextManager[TextIO]:
+    """Open a UTF-8 text file for writing, in the way of `whole_file`. Line endings are not translated."""
     return cast(contextlib.AbstractContextManager[TextIO], whole_file(path, binary=False))

@@ -1,4 +1,8 @@
-"""From what one call returned to rows of values. An odd result fails its own point and no other."""
+"""From what one call returned to rows of values, such that an odd result fails its own point and no other.
+
+A result is *odd* if it is no set of numbers, or if its outputs differ from those of the other runs. A batch is first
+read as a whole, by `returns.Reading`. If that fails, it is split into its points, and each is read alone.
+"""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -13,70 +17,93 @@ from .returns import Naming, Reading
 
 
 class Trace(NamedTuple):
-    """Of a program's run, for what later runs may tell of it."""
+    """What a program's run did with its folder. Later runs may show from this that its result was an old file."""
 
-    folder: str = ""  # while it may yet turn out to have failed, or not to have
+    folder: str = ""  # the folder's key, while it is held because the run's verdict may still change
     rewritten: frozenset[str] = frozenset()  # of the files that the folder started with
     copies_read: frozenset[str] = frozenset()  # of the others, those that served the result
 
 
 class Answer(NamedTuple):
+    """The results of one call. The keys of its dicts are the points' positions in the call."""
+
     outputs: Outputs
     values: np.ndarray  # (points, cells)
-    raw: dict[int, Result]  # by place, the results that their rows do not hold whole
-    reasons: dict[int, str]  # by place, for odd results
+    raw: dict[int, Result]  # the results that their rows do not hold whole
+    reasons: dict[int, str]  # why the odd results are of no use
     trace: Trace = Trace()
 
 
 def answer_of(results: Sequence[Result | str], layout: Outputs | None) -> Answer:
-    """A text is the reason for which a point has no result. Without a ``layout``, the majority's serves."""
-    read = [None if isinstance(each, str) else each for each in results]
-    if layout is None and not (votes := votes_of(read)):
-        raise OddResultError(next((each for each in results if isinstance(each, str)), "it returned NaN or infinity"))
-    layout = layout or majority(votes)
-    values, reasons = rows_in(layout, read)
-    raw = {n: each for n, each in enumerate(results) if isinstance(each, Result) and (layout.curves or n in reasons)}
-    return Answer(layout, values, raw, reasons | {n: each for n, each in enumerate(results) if isinstance(each, str)})
+    """Put single points' results into rows with the outputs of `layout`, or else with those of the majority.
+
+    A text in place of a result is the reason for which that point has none.
+    """
+    failures = {position: result for position, result in enumerate(results) if isinstance(result, str)}
+    usable = [None if isinstance(result, str) else result for result in results]
+    if layout is None:
+        votes = votes_of(usable)
+        if not votes:
+            raise OddResultError(next(iter(failures.values()), "it returned NaN or infinity"))
+        layout = majority(votes)
+    values, misfits = rows_in(layout, usable)
+    raw = {
+        position: result
+        for position, result in enumerate(usable)
+        if result is not None and (layout.curves or position in misfits)
+    }
+    return Answer(layout, values, raw, misfits | failures)
 
 
 def _has_rows(values: Any) -> bool:
+    """Tell whether the first entry of a sequence is itself a sequence."""
     with contextlib.suppress(TypeError, LookupError, StopIteration):
         return np.ndim(next(iter(values))) > 0
     return False
 
 
+def _curves_by_point(batch: Curve, count: int) -> list[Any] | None:
+    """Split a `Curve` with a row of values for each point. Its axis is shared, or has a row for each point too."""
+    if not _has_rows(batch.values):
+        return [batch] if count == 1 else None
+    axes = batch.axis if _has_rows(batch.axis) else [batch.axis] * count
+    if len(axes) == len(batch.values) == count:
+        return list(map(Curve, axes, batch.values))
+    return None
+
+
 def by_point(returned: Any, count: int) -> list[Any] | None:
-    """What a model of one point would have returned for each. None if there is no telling."""
+    """Split a batch's result into what a model of one point would have returned. None means that it cannot be."""
     if isinstance(returned, Curve):
-        if not _has_rows(returned.values):
-            return [returned] if count == 1 else None
-        axes = returned.axis if _has_rows(returned.axis) else [returned.axis] * count
-        return [*map(Curve, axes, returned.values)] if len(axes) == len(returned.values) == count else None
+        return _curves_by_point(returned, count)
     if isinstance(returned, Labelled):
         return None
     named = returned._asdict() if hasattr(returned, "_asdict") else returned
     if hasattr(named, "columns") or isinstance(named, Mapping):
         columns: list[Any] = [by_point(named[key], count) for key in named]
-        return None if None in columns else [dict(zip(named, row, strict=True)) for row in zip(*columns, strict=True)]
-    if isinstance(returned, tuple) and len(returned) != count:
-        columns = [by_point(part, count) for part in returned]
+        if None in columns:
+            return None
+        return [dict(zip(named, row, strict=True)) for row in zip(*columns, strict=True)]
+    if isinstance(returned, tuple) and len(returned) != count:  # an entry for each output
+        columns = [by_point(output, count) for output in returned]
         return None if None in columns else list(zip(*columns, strict=True))
-    sized = isinstance(returned, list | tuple) or getattr(returned, "ndim", 0) > 0
-    return list(returned) if sized and len(returned) == count else None
+    is_sequence = isinstance(returned, list | tuple) or getattr(returned, "ndim", 0) > 0
+    return list(returned) if is_sequence and len(returned) == count else None
 
 
 def holds_curves(returned: Any) -> bool:
+    """Tell whether there is a `Curve` anywhere in a result."""
     if isinstance(returned, Curve):
         return True
     if hasattr(returned, "columns") or isinstance(returned, Mapping):
         return any(holds_curves(returned[key]) for key in returned)
     if isinstance(returned, list | tuple) or (getattr(returned, "dtype", None) == np.object_ and returned.ndim == 1):
-        return any(holds_curves(each) for each in returned if type(each) is not float)
+        return any(holds_curves(entry) for entry in returned if type(entry) is not float)
     return False
 
 
 def result_of(returned: Any, naming: Naming, known: Outputs | None) -> Result | str:
-    """Of one point; or why it is none."""
+    """Read what one point returned, or return the reason for which it is no result."""
     try:
         if returned is None:
             raise OddResultError("it returned None")
@@ -86,35 +113,50 @@ def result_of(returned: Any, naming: Naming, known: Outputs | None) -> Result | 
     return Result(outputs, values[0])
 
 
+def _agrees(outputs: Outputs, known: Outputs) -> bool:
+    return outputs is known or not known.difference(outputs)
+
+
 def _read(
     returned: Any, count: int, vectorized: bool, naming: Naming, known: Outputs | None
 ) -> tuple[Outputs, np.ndarray]:
-    """What differs from the ``known`` outputs is read as if it came first, since it may be those that are odd."""
-    with contextlib.suppress(OddResultError):
-        if known:
-            found = Reading(count, vectorized, naming, known).read(returned)
-            if found[0] is known or not known.difference(found[0]):
-                return found
+    """Return the outputs and their ``(points, cells)`` values.
+
+    What differs from the `known` outputs is read as if it came first, since the known ones may be the odd ones.
+    """
+    if known:
+        with contextlib.suppress(OddResultError):
+            outputs, values = Reading(count, vectorized, naming, known).read(returned)
+            if _agrees(outputs, known):
+                return outputs, values
     return Reading(count, vectorized, naming, None, first=not known).read(returned)
 
 
 def read_answer(returned: Any, count: int, vectorized: bool, naming: Naming, known: Outputs | None) -> Answer:
-    """Raises `OddResultError` if no point has a result. Without ``known`` outputs, every result is also given raw."""
+    """Read what a call of `count` points returned. Raises `OddResultError` if the call as a whole is of no use.
+
+    Without `known` outputs, the call has one point, and its result is also given raw.
+    """
     results: list[Result | str]
     try:
-        if vectorized and holds_curves(returned):
+        if vectorized and holds_curves(returned):  # these are always read point by point, below
             raise OddResultError("it returned curves, but not one for each point. Give a list, or set vectorized=False")
         outputs, values = _read(returned, count, vectorized, naming, known)
-        if known and not known.curves and (outputs is known or not known.difference(outputs)):
+        if known and not known.curves and _agrees(outputs, known):
             return Answer(known, values, {}, {})
         results = [Result(outputs, row) for row in values]
     except OddResultError:
-        if not (entries := by_point(returned, count) if vectorized else None):
+        entries = by_point(returned, count) if vectorized else None
+        if not entries:
             raise
-        results = [result_of(each, naming, known) for each in entries]
-    if not (read := [each for each in results if isinstance(each, Result)]) and (count == 1 or not known):
+        results = [result_of(entry, naming, known) for entry in entries]
+
+    usable = [result for result in results if isinstance(result, Result)]
+    if not usable and (count == 1 or not known):
         raise OddResultError(results[0])
-    answer = answer_of(results, known or majority([(read[0].outputs, 1)]))
-    if known is None and 0 in answer.reasons:
+    if known:
+        return answer_of(results, known)
+    answer = answer_of(results, majority([(usable[0].outputs, 1)]))
+    if 0 in answer.reasons:
         raise OddResultError(answer.reasons[0])
-    return answer if known else answer._replace(raw={0: read[0]})
+    return answer._replace(raw={0: usable[0]})

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 # The first digit of a number. One in a name, a date or a time is none, since a reader may look for that.
 _FIRST_DIGIT = re.compile(rb"(?<![\w./\[])(?<!\d[-:])(\.?)(\d)(?!\d*[-:/]\d)")
+# Changes every digit into another, and none into 0, so that a number keeps its form.
 _OTHER_DIGIT = bytes.maketrans(b"0123456789", b"1234567898")
+# A cell of a delimited table that holds only a number.
 _NUMBER_CELL = re.compile(rb"(?:^|[,;|\t])[ \"]*[-+]?[\d.]+(?:[eEdD][-+]?\d+)?[ \"]*(?:[,;|\t]|$)")
+# Letters that are not the exponent mark of a number.
 _WORD = re.compile(rb"[A-Za-z]{2}|(?<![\d.])[A-Za-z]")
 
 
@@ -18,6 +21,7 @@ class Original(NamedTuple):
 
 
 def _with_other_numbers(text: bytes) -> bytes:
+    """Return a text with the first digit of each number changed."""
     return _FIRST_DIGIT.sub(lambda match: match[1] + match[2].translate(_OTHER_DIGIT), text)
 
 

@@ -12,11 +12,18 @@ import signal
 import sys
 import time
 
-ENDING_SECONDS = 4.0  # between SIGTERM and SIGKILL
-_PARENT_DEATH_SIGNAL, _ADOPT_ORPHANS = 1, 36  # of Linux's prctl
+# Seconds between SIGTERM and SIGKILL, in which a program can clean up or give a licence back.
+ENDING_SECONDS = 4.0
+# The option of Linux's prctl that sends a process a signal when its parent dies.
+_PR_SET_PDEATHSIG = 1
+# The option of Linux's prctl that makes a process the parent of its orphaned descendants.
+_PR_SET_CHILD_SUBREAPER = 36
+# Milliseconds between checks of whether the owner is still there.
+_POLL_MILLISECONDS = 250
 
 
-def _control(option: int, value: int) -> None:
+def _prctl(option: int, value: int) -> None:
+    """Set an option of this process on Linux. Other systems do without."""
     if sys.platform == "linux":
         import ctypes
 
@@ -24,9 +31,10 @@ def _control(option: int, value: int) -> None:
 
 
 def _become_model(descriptor: int) -> None:
+    """In the forked process, take on the owner's import path and arguments, and serve calls of the model."""
     from multiprocessing.connection import Connection
 
-    _control(_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.set_inheritable(descriptor, False)
     connection = Connection(descriptor)
     try:
@@ -38,47 +46,66 @@ def _become_model(descriptor: int) -> None:
     importlib.import_module("distnet._models.serving").serve(connection)  # a script has no relative imports
 
 
+def _exit_code(model: int) -> int | None:
+    """Reap the children that have ended. Return the exit code of the model's process if it is one of them."""
+    while True:
+        pid, status = os.waitpid(-1, os.WNOHANG)
+        if pid == 0:
+            return None
+        if pid == model:
+            return os.waitstatus_to_exitcode(status)
+
+
 def _wait(model: int, line: int, owner: int) -> int | None:
-    """The model's exit code, or None if the owner has let go of it."""
-    wake, waker = os.pipe()
-    os.set_blocking(waker, False)
-    signal.set_wakeup_fd(waker)
+    """Wait for the model's process and return its exit code, or None once it is to be ended.
+
+    That is when the owner closes the line or dies, or when this process gets SIGTERM or SIGHUP.
+    """
+    signals_reader, signals_writer = os.pipe()
+    os.set_blocking(signals_writer, False)
+    signal.set_wakeup_fd(signals_writer)
     for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
     events = select.poll()
-    for descriptor in (line, wake):
+    for descriptor in (line, signals_reader):
         events.register(descriptor, select.POLLIN)
     while os.getppid() == owner:  # a fork of the owner may hold the line open
-        while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            if ended[0] == model:
-                return os.waitstatus_to_exitcode(ended[1])
-        for descriptor, _ in events.poll(250):
-            if descriptor == line or set(os.read(wake, 512)) != {signal.SIGCHLD}:
+        code = _exit_code(model)
+        if code is not None:
+            return code
+        for descriptor, _ in events.poll(_POLL_MILLISECONDS):
+            if descriptor == line or set(os.read(signals_reader, 512)) != {signal.SIGCHLD}:
                 return None
     return None
 
 
 def _end_descendants() -> None:
+    """Ask every process below this one to end, and kill those that have not after `ENDING_SECONDS`."""
     import psutil
 
+    def descendants() -> list[psutil.Process]:
+        return list(psutil.Process().children(recursive=True))
+
     deadline = time.monotonic() + ENDING_SECONDS
-    for process in psutil.Process().children(recursive=True):
+    for process in descendants():
         with contextlib.suppress(psutil.Error):
             process.terminate()
-    while time.monotonic() < deadline and (left := psutil.Process().children(recursive=True)):
-        psutil.wait_procs(left, timeout=0.05)
+    while time.monotonic() < deadline and (survivors := descendants()):
+        psutil.wait_procs(survivors, timeout=0.05)
     for _ in range(100):  # they may be starting others meanwhile
-        if not (left := psutil.Process().children(recursive=True)):
+        survivors = descendants()
+        if not survivors:
             return
-        for process in left:
+        for process in survivors:
             with contextlib.suppress(psutil.Error):
                 process.kill()
-        psutil.wait_procs(left, timeout=0.05)
+        psutil.wait_procs(survivors, timeout=0.05)
 
 
 def _main(line: int, descriptor: int, owner: int) -> None:
-    _control(_ADOPT_ORPHANS, 1)
-    if (model := os.fork()) == 0:
+    _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+    model = os.fork()
+    if model == 0:
         os.close(line)
         return _become_model(descriptor)
     os.close(descriptor)

@@ -1,4 +1,8 @@
-"""Another program as the model: a new folder for each point, the run, and its result."""
+"""Another program as the model: a new folder for each point, the run, and its result.
+
+The points' folders lie in one *home* folder. Each is named ``running-<key>`` at first. Once the point's verdict is
+known, its folder is *settled*: removed, or renamed to ``failed-<key>`` or ``point-<key>``, as `keep` says.
+"""
 
 import contextlib
 import os
@@ -27,7 +31,8 @@ from .model import Model, PointError, death, timed_out
 from .templates import Field, Template
 
 RUNNING_PREFIX = "running-"
-Reader = Callable[[Path, Capture], Any]  # of the folder and the standard output
+# Makes a run's result from its folder and its standard output.
+Reader = Callable[[Path, Capture], Any]
 
 
 class Item(NamedTuple):
@@ -60,23 +65,24 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """A function of one point."""
+    """A command line with its files, which is called like a function of one point."""
 
-    names: list[str]
+    names: list[str]  # of the inputs
     whole: list[bool]  # by input: whether its whole values are written without ".0"
-    words: list[Template]
+    words: list[Template]  # the program and its arguments
     items: list[Item]
-    patterns: dict[str, re.Pattern[str]]
+    patterns: dict[str, re.Pattern[str]]  # by output, to find it in the standard output
     reader: Reader
-    keep: str
-    timeout: float | None
+    keep: str  # which folders stay: "all", "failed" or "none"
+    timeout: float | None  # seconds
     place: Path  # of the points' folders; a bare name is in each host's own temporary folder
     hint: str = ""  # for a failure
-    result_file: str | None = None  # or "" where a function reads the folder
+    result_file: str | None = None  # None for the standard output, and "" where a function reads the folder
     rewritten: set[str] = field(default_factory=set)  # of the folder's first files, by any run so far
 
     @property
     def home(self) -> Path:
+        """The folder that holds the points' folders on this machine."""
         return _home(self.place)
 
     @property
@@ -91,7 +97,7 @@ class Program:
         return SEED not in self.names and any(field.name == SEED for field in self.fields)
 
     def check(self) -> None:
-        """Raises if it cannot run on this machine."""
+        """Raise if the program or one of its files is missing on this machine."""
         for item in self.items:
             if isinstance(item.content, Path) and not item.content.exists():
                 raise DistnetError(f"The file {item.content} is not there. Put it where every worker sees it.")
@@ -109,6 +115,7 @@ class Program:
         self.check()  # so that a worker that lacks the program cannot load the model
 
     def __call__(self, point: np.ndarray, seed: int | None = None) -> "ProgramRun":
+        """Run the program at one ``(inputs,)`` point."""
         columns = zip(self.names, point.tolist(), self.whole, strict=True)
         values = {name: plain(x) if whole else x for name, x, whole in columns}
         return self.run({SEED: seed, **values})
@@ -119,6 +126,7 @@ class Program:
         return item.original(name, values)
 
     def _new_folder(self, values: Mapping[str, Any]) -> tuple[Path, Copies]:
+        """Make a point's folder with its files, and note how they are before the run."""
         try:
             self.home.mkdir(mode=0o700, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=self.home))
@@ -143,6 +151,7 @@ class Program:
         return result
 
     def _result(self, folder: Path, outcome: Outcome, copies: Copies) -> Any:
+        """Return the result of a run that has ended, or raise `PointError` with the reason for which it has none."""
         if outcome.code is None:
             error = timed_out(self.timeout or 0)
             error.spoils_process = True
@@ -156,16 +165,12 @@ class Program:
         except Exception as error:
             kind = "" if isinstance(error, DistnetError) else f"{type(error).__name__}: "
             raise PointError(f"its output could not be read: {kind}{error}") from None
-        with contextlib.suppress(TypeError, ValueError):  # what is no number gets the model's own error
-            parts = result.values() if isinstance(result, Mapping) else [result]
-            # A mask may explain the gaps in an array.
-            arrays = (np.asarray(each.values if isinstance(each, Labelled | Curve) else each) for each in parts)
-            if any(each.size and not np.isfinite(each).any() for each in arrays):
-                raise PointError("its output is NaN or infinite")
+        if _has_blank_output(result):
+            raise PointError("its output is NaN or infinite")
         return result
 
     def run(self, values: Mapping[str, Any]) -> "ProgramRun":
-        """Its folder is still there."""
+        """Run the program with these values in its placeholders. The caller must settle the run's folder."""
         words = [word.fill(values) for word in self.words]
         run = ProgramRun(self, *self._new_folder(values))
         with run.explaining():
@@ -179,15 +184,18 @@ class Program:
         return run
 
     def settle_folder(self, folder: Path, failed: bool) -> str:
-        """Remove it, or name it by how its run ended. Returns a line on where it is kept, if it is."""
+        """Remove a point's folder, or name it by how its run ended. Return a line on where it is kept, or ""."""
         if self.keep == "none" or (self.keep == "failed" and not failed):
             shutil.rmtree(folder, ignore_errors=True)
             return ""
+        prefix = "failed-" if failed else "point-"
         with contextlib.suppress(OSError):
-            folder = folder.rename(folder.with_name(("failed-" if failed else "point-") + _key(folder)))
-        return f"Its folder is kept: {folder}" + ("" if self.place.is_absolute() else f" on {socket.gethostname()}")
+            folder = folder.rename(folder.with_name(prefix + _key(folder)))
+        host = "" if self.place.is_absolute() else f" on {socket.gethostname()}"
+        return f"Its folder is kept: {folder}{host}"
 
     def tidy(self) -> None:
+        """Remove what a study has left in the home folder and is not to be kept."""
         _tidy(self.place, self.keep)
 
 
@@ -196,15 +204,28 @@ def _home(place: Path) -> Path:
 
 
 def _tidy(place: Path, keep: str) -> None:
-    """After a run: remove the folders of calls that were cut off, and the home if nothing is kept."""
-    for folder in _home(place).glob(f"{RUNNING_PREFIX}*") if keep != "all" else ():
-        shutil.rmtree(folder, ignore_errors=True)
+    """Remove the folders of calls that were cut off, and then the home if it is empty."""
+    home = _home(place)
+    if keep != "all":
+        for folder in home.glob(f"{RUNNING_PREFIX}*"):
+            shutil.rmtree(folder, ignore_errors=True)
     with contextlib.suppress(OSError):
-        _home(place).rmdir()
+        home.rmdir()
+
+
+def _has_blank_output(result: Any) -> bool:
+    """Tell whether some output has no finite number at all. Gaps in an array may be a mask, and do not count."""
+    outputs = result.values() if isinstance(result, Mapping) else [result]
+    with contextlib.suppress(TypeError, ValueError):  # what is no number gets its error when the result is read
+        for output in outputs:
+            values = np.asarray(output.values if isinstance(output, Labelled | Curve) else output)
+            if values.size and not np.isfinite(values).any():
+                return True
+    return False
 
 
 def _save_output(folder: Path, outcome: Outcome, untouched: set[str]) -> None:
-    """Over a copy of an earlier run's, but never over the program's own."""
+    """Write the captured streams into the folder: over a copy of an earlier run's, but never over the program's own."""
     for name, capture in (("stdout.txt", outcome.output), ("stderr.txt", outcome.errors)):
         with contextlib.suppress(OSError), (folder / name).open("wb" if name in untouched else "xb") as file:
             file.write(capture.tail)
@@ -212,11 +233,14 @@ def _save_output(folder: Path, outcome: Outcome, untouched: set[str]) -> None:
 
 
 def _key(folder: Path) -> str:
+    """Return the part of a point's folder's name that stays when it is settled."""
     return folder.name.partition("-")[2]
 
 
 @dataclass
 class ProgramRun:
+    """One run of a program, whose folder has not been settled yet."""
+
     program: Program
     folder: Path
     copies: Copies
@@ -224,7 +248,7 @@ class ProgramRun:
     result: Any = None
 
     def fail(self, reason: str) -> str:
-        """The reason, with all that helps to find its cause."""
+        """Settle the folder as failed, and return the reason with all that helps to find its cause."""
         lines = [reason.rstrip(".") + ".", self.program.settle_folder(self.folder, True), self.program.hint]
         if self.outcome and (ending := self.outcome.errors.ending()):
             lines.append(f"Its error output ends with:\n{ending}")
@@ -234,6 +258,7 @@ class ProgramRun:
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
+        """Fail the run on any `PointError` in the block, and add the folder and the program's output to its message."""
         try:
             yield
         except PointError as error:
@@ -243,7 +268,7 @@ class ProgramRun:
 
 @dataclass(frozen=True)
 class ProgramModel(Model):
-    """A point's folder outlives the reading of its result, which may yet fail."""
+    """A model that runs a program. A point's folder outlives the reading of its result, which may yet fail."""
 
     function: Program
 
@@ -262,11 +287,13 @@ class ProgramModel(Model):
         return answer._replace(trace=trace._replace(folder=""))
 
     def settle_folder(self, folder: str, failed: bool) -> str:
-        found = next(self.function.home.glob(f"*-{folder}"), None)
-        return self.function.settle_folder(found, failed) if found else ""
+        path = next(self.function.home.glob(f"*-{folder}"), None)
+        return self.function.settle_folder(path, failed) if path else ""
 
     def tidy(self) -> None:
         self.function.tidy()
 
     def tidy_elsewhere(self) -> Callable[[], None] | None:
-        return None if (place := self.function.place).is_absolute() else partial(_tidy, place, self.function.keep)
+        if self.function.place.is_absolute():  # the workers share it, so the driver's tidying is enough
+            return None
+        return partial(_tidy, self.function.place, self.function.keep)

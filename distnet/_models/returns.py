@@ -1,4 +1,9 @@
-"""Making sense of what a model returns."""
+"""Reading what a model returns: from arrays, dicts, tables and the like to named outputs and rows of numbers.
+
+A *cell* is one number of a run: an output that is a number has one, and a curve or a field has many. Every form is
+reduced to an `Outputs`, which holds the names and shapes, and a ``(points, cells)`` array. pandas, xarray and
+OpenTURNS objects are recognised by their attributes, so that none of those libraries is imported.
+"""
 
 import contextlib
 import math
@@ -25,29 +30,37 @@ from .._problem.outputs import (
 
 
 class Naming(NamedTuple):
-    """For what comes without names."""
+    """The names that are at hand for outputs that come without any."""
 
     given: tuple[str, ...] = ()  # by the user
-    suggested: tuple[str, ...] = ()  # if there are as many
-    own: tuple[str, ...] = ()  # that the function carries
+    suggested: tuple[str, ...] = ()  # used only if there are just as many outputs
+    own: tuple[str, ...] = ()  # those that the function carries
 
 
 class _Part(NamedTuple):
+    """The numbers of one entry of a dict, or of a whole array."""
+
     values: np.ndarray  # (points, cells)
-    shape: Shape
-    span: OwnAxis | None = None
+    shape: Shape  # of one point's cells; empty for a number
+    span: OwnAxis | None = None  # for a curve that has its own axis in each run
 
 
 def own_names(function: Any) -> tuple[str, ...]:
-    """Those of an OpenTURNS function, unless they are its defaults."""
-    own = getattr(function, "__wrapped__", function)
-    labels = tuple(own.getOutputDescription()) if hasattr(own, "getOutputDescription") else ()
-    return labels if len(set(labels)) > 1 and not all(re.fullmatch(r"y\d+", label) for label in labels) else ()
+    """Return the names of an OpenTURNS function's outputs, if it has several and they are not the default ones."""
+    function = getattr(function, "__wrapped__", function)
+    if not hasattr(function, "getOutputDescription"):
+        return ()
+    labels = tuple(function.getOutputDescription())
+    are_defaults = all(re.fullmatch(r"y\d+", label) for label in labels)
+    return labels if len(set(labels)) > 1 and not are_defaults else ()
 
 
-def _checked(names: list[str]) -> list[str]:
+def _checked_names(names: list[str]) -> list[str]:
+    """Return the keys of a result as the outputs' names, or raise if they cannot be that."""
     if not 1 <= len(names) <= MAX_OUTPUTS:
-        raise (ModelError if names else OddResultError)(
+        # An empty dict may be one point's mishap, while too many outputs are the model's design.
+        error_type = ModelError if names else OddResultError
+        raise error_type(
             f"The model returned {len(names):,} outputs; it may have from 1 to {MAX_OUTPUTS:,}. Put many in one array."
         )
     try:
@@ -56,124 +69,176 @@ def _checked(names: list[str]) -> list[str]:
         raise OddResultError(str(error)) from None
 
 
-def _real(returned: Any, where: str) -> np.ndarray:
+def _as_floats(returned: Any, where: str) -> np.ndarray:
+    """Convert to a float array, with NaN for masked entries. `where` names the output in messages."""
     try:
         values = np.asanyarray(returned)
-        # One complex number or one word in a batch changes the type of all the others.
-        if values.dtype.kind == "c" and np.any(np.abs(values.imag) > 0):
-            raise OddResultError(
-                f"it returned complex values{where}. If they are meant, return the real and imaginary parts apart"
-            )
+        # One complex number or one word in a batch changes the type of all the others, so such types may be fine.
         if values.dtype.kind not in "biufcOU":
             raise TypeError(f"their type is {values.dtype}")
-        values = values.real if values.dtype.kind == "c" else values
-        return np.asarray(np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values, float)
+        if values.dtype.kind == "c":
+            if np.any(np.abs(values.imag) > 0):
+                raise OddResultError(
+                    f"it returned complex values{where}. If they are meant, return the real and imaginary parts apart"
+                )
+            values = values.real
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        return np.asarray(values, float)
     except OddResultError:
         raise
     except (TypeError, ValueError, OverflowError) as error:
         if isinstance(returned, str):
             raise OddResultError(f"it returned {str(returned)[:80]!r}{where}, and not real numbers") from None
-        remedy = f" {ONE_GRID}" * ("sequence" in str(error))
+        is_ragged = "sequence" in str(error)  # as in NumPy's "setting an array element with a sequence"
+        remedy = f" {ONE_GRID}" if is_ragged else ""
         raise OddResultError(f"it must return real numbers{where} in a regular shape: {error}.{remedy}") from None
 
 
-def _curve(curve: Curve, where: str) -> _Part:
+def _name_of(labelled: Any) -> str | None:
+    """Return the `name` attribute of a Series, an index or an axis, if it is text and not blank."""
+    name = getattr(labelled, "name", None)
+    return name if isinstance(name, str) and name.strip() else None
+
+
+def _curve_part(curve: Curve, where: str) -> _Part:
+    """Read one point's curve. Steps at which both the axis and the value are NaN are padding, and are dropped."""
     steps = curve.axis.labels if isinstance(curve.axis, Axis) else curve.axis
-    axis, values = _real(steps, f" as the axis{where}"), _real(curve.values, where)
+    axis = _as_floats(steps, f" as the axis{where}")
+    values = _as_floats(curve.values, where)
     if axis.ndim != 1 or values.shape not in (axis.shape, (1, *axis.shape), (*axis.shape, 1)):
         raise OddResultError(
             f"its Curve{where} has an axis of shape {axis.shape} and values of shape {values.shape}. Give one value "
             "for each step, and several quantities as a dict of curves"
         )
-    kept = ~(np.isnan(axis) & np.isnan(values.ravel()))  # padding
+    kept = ~(np.isnan(axis) & np.isnan(values.ravel()))
     if not np.isfinite(axis[kept]).all():
         raise OddResultError(f"the axis of its Curve{where} holds NaN or infinity")
     if not kept.any():
         raise OddResultError(f"its Curve{where} is empty")
-    name = own if isinstance(own := getattr(curve.axis, "name", None), str) and own.strip() else "axis"
-    return _Part(values.reshape(1, -1)[:, kept], (Axis(int(kept.sum()), name, axis[kept]),), OwnAxis(name))
+    name = _name_of(curve.axis) or "axis"
+    shape = (Axis(int(kept.sum()), name, axis[kept]),)
+    return _Part(values.reshape(1, -1)[:, kept], shape, OwnAxis(name))
 
 
 def _is_xarray(returned: Any) -> bool:
     return hasattr(returned, "dims") and hasattr(returned, "coords") and hasattr(returned, "ndim")
 
 
-class Reading:
-    """Of one call, of ``count`` points. ``known`` outputs settle what could be read in two ways.
+def _is_series(returned: Any) -> bool:
+    return getattr(returned, "ndim", 0) == 1 and hasattr(returned, "keys")
 
-    A `ModelError` is a fault of the model's form, unless it is an `OddResultError`. Once a call has worked, so that
-    this is not the ``first``, only a batch can show such a fault.
+
+def _is_table_or_mapping(returned: Any) -> bool:
+    return hasattr(returned, "columns") or (hasattr(returned, "keys") and not hasattr(returned, "ndim"))
+
+
+def _is_tuple_of_outputs(returned: Any) -> bool:
+    """Tell a user's tuple from distnet's own named tuples, which are one output each."""
+    return isinstance(returned, tuple) and not isinstance(returned, Labelled | Curve)
+
+
+class Reading:
+    """The reading of one call of `count` points. `known` outputs settle what could be read in two ways.
+
+    An `OddResultError` fails only the point at hand. Any other `ModelError` is a fault of the model's form, and stops
+    the study. Once a call has worked, so that this is not the `first`, only a batch can show such a fault.
     """
 
     def __init__(
         self, count: int, vectorized: bool, naming: Naming, known: Outputs | None, first: bool = False
     ) -> None:
+        self._count = count
+        self._vectorized = vectorized
+        self._naming = naming
+        self._known = known
         self._form_in_doubt = vectorized and (first or count > 1)
-        self._count, self._vectorized, self._naming, self._known = count, vectorized, naming, known
-        self._names = known.names if known else list(naming.given)
+        self._expected_names = known.names if known else list(naming.given)
 
     def read(self, returned: Any) -> tuple[Outputs, np.ndarray]:
-        """The outputs, and their ``(points, cells)`` values."""
-        returned = self._by_label(returned)
-        if len(getattr(returned, "columns", ())) > MAX_OUTPUTS:
+        """Return the outputs, and their ``(points, cells)`` values."""
+        returned = self._as_dict_if_possible(returned)
+        if len(getattr(returned, "columns", ())) > MAX_OUTPUTS:  # so wide a table is one curve
             axis = labelled_axis(returned.columns.name or "", returned.columns)
             returned = Labelled(returned.to_numpy(), (axis,))
-        if hasattr(returned, "columns") or (hasattr(returned, "keys") and not hasattr(returned, "ndim")):
+        if _is_table_or_mapping(returned):
             outputs, values = self._from_mapping(returned)
         else:
             outputs, values = self._from_array(returned)
-        if self._names and outputs.names != self._names:
-            raise OddResultError(f"it returned the outputs ({outputs.in_words()}), not ({listing(self._names)})")
+        if self._expected_names and outputs.names != self._expected_names:
+            raise OddResultError(
+                f"it returned the outputs ({outputs.in_words()}), not ({listing(self._expected_names)})"
+            )
         return outputs, values
 
-    def _by_label(self, returned: Any) -> Any:
-        """A dict, where the outputs carry labels that count. Others go by position, as do those in a tuple."""
-        (labels, parts), expected, count = self._labels(returned), self._names, self._count
-        if labels and (not expected or sorted(labels) == sorted(expected)):
-            return dict(zip(labels, parts, strict=True))
-        # Names that the labels know nothing of are new names for them.
-        if labels and any(name in labels and labels.index(name) != at for at, name in enumerate(expected)):
-            raise OddResultError(f"it labels its outputs {listing(labels)}, not {listing(expected)}")
-        if isinstance(returned, tuple) and not isinstance(returned, Labelled | Curve) and len(returned) > 1:
+    def _as_dict_if_possible(self, returned: Any) -> Any:
+        """Make a dict of outputs that carry labels or come in a tuple. Return anything else as it is."""
+        labels, parts = self._labelled_parts(returned)
+        expected = self._expected_names
+        if labels:
+            if not expected or sorted(labels) == sorted(expected):
+                return dict(zip(labels, parts, strict=True))
+            # Other names rename the outputs by position, unless that would give one of them another's label.
+            if any(name in labels and labels.index(name) != position for position, name in enumerate(expected)):
+                raise OddResultError(f"it labels its outputs {listing(labels)}, not {listing(expected)}")
+        if _is_tuple_of_outputs(returned) and len(returned) > 1:
             with contextlib.suppress(ValueError):
-                shapes = [(2,) if isinstance(part, Curve) else np.shape(part) for part in returned]
-                stacked = len(returned) != count and all(shape[:1] == (count,) for shape in shapes)
-                if stacked if self._vectorized else any(shapes):
+                if self._has_one_output_per_entry(returned):
                     return dict(zip(self._names_for(len(returned)), returned, strict=True))
         return returned
 
-    def _labels(self, returned: Any) -> tuple[list[str], list[Any]]:
-        """And the parts: of a named tuple, a record array, one point's Series, or an OpenTURNS function's result."""
-        if isinstance(returned, tuple) and hasattr(returned, "_fields") and not isinstance(returned, Labelled | Curve):
+    def _has_one_output_per_entry(self, returned: tuple[Any, ...]) -> bool:
+        """Tell a tuple of separate outputs from one that can be read as a plain array."""
+        shapes = [(2,) if isinstance(entry, Curve) else np.shape(entry) for entry in returned]
+        if self._vectorized:
+            return len(returned) != self._count and all(shape[:1] == (self._count,) for shape in shapes)
+        return any(shapes)
+
+    def _labelled_parts(self, returned: Any) -> tuple[list[str], list[Any]]:
+        """Return the outputs' labels and their values, or two empty lists if they have no labels.
+
+        Named tuples, record arrays, one point's Series and the results of OpenTURNS functions have them.
+        """
+        if _is_tuple_of_outputs(returned) and hasattr(returned, "_fields"):
             return list(returned._fields), list(returned)
-        if names := getattr(getattr(returned, "dtype", None), "names", None):
-            return list(names), [returned[name] for name in names]
-        if self._count == 1 and getattr(returned, "ndim", 0) == 1 and hasattr(returned, "keys"):
+        if fields := getattr(getattr(returned, "dtype", None), "names", None):
+            return list(fields), [returned[field] for field in fields]
+        if self._count == 1 and _is_series(returned):
             labels = list(returned.keys())
-            return (labels, list(returned)) if all(isinstance(label, str) for label in labels) else ([], [])
-        own = self._naming.own
-        return list(own), list(np.reshape(returned, (-1, len(own))).T) if own else []
+            if all(isinstance(label, str) for label in labels):
+                return labels, list(returned)
+        elif carried := self._naming.own:
+            return list(carried), list(np.reshape(returned, (-1, len(carried))).T)
+        return [], []
 
     def _names_for(self, count: int) -> list[str]:
-        given, suggested = list(self._naming.given), list(self._naming.suggested)
-        if given and len(given) != count:
-            raise OddResultError(f"it returned {count} outputs, but the job names {len(given)}")
-        if not given and len(self._names) == count:  # existing runs may have named what the model does not
-            return self._names
-        return given or (suggested if len(suggested) == count else default_names(count))
+        """Return names for so many outputs that have no labels."""
+        if given := list(self._naming.given):
+            if len(given) != count:
+                raise OddResultError(f"it returned {count} outputs, but the job names {len(given)}")
+            return given
+        if len(self._expected_names) == count:  # existing runs may have named what the model does not
+            return self._expected_names
+        if len(self._naming.suggested) == count:
+            return list(self._naming.suggested)
+        return default_names(count)
 
     def _from_mapping(self, returned: Any) -> tuple[Outputs, np.ndarray]:
-        names = _checked([str(key) for key in returned])
-        parts = {name: self._part(returned[key], name, True) for name, key in zip(names, returned, strict=True)}
-        names = self._names if sorted(names) == sorted(self._names) else names
+        """Read a dict or a table, with an output for each key. They come in the expected order, if there is one."""
+        names = _checked_names([str(key) for key in returned])
+        parts = {name: self._part(returned[key], name, in_dict=True) for name, key in zip(names, returned, strict=True)}
+        if sorted(names) == sorted(self._expected_names):
+            names = self._expected_names
         refuse_too_many(sum(part.values.shape[1] for part in parts.values()), "The model", ModelError)
         arrays = {name: parts[name].shape for name in names if parts[name].shape}
         curves = {name: span for name in names if (span := parts[name].span)}
         return Outputs(names, arrays, curves=curves), np.hstack([parts[name].values for name in names])
 
     def _from_array(self, returned: Any) -> tuple[Outputs, np.ndarray]:
-        known, naming = self._known, self._naming
-        values, shape, span = self._part(returned, self._names[0] if len(self._names) == 1 else "", False)
+        """Read an array, either as one output for each column or as a single curve or field."""
+        known = self._known
+        only_name = self._expected_names[0] if len(self._expected_names) == 1 else ""
+        values, shape, span = self._part(returned, only_name, in_dict=False)
         width = values.shape[1]
         refuse_too_many(width, "The model", ModelError)
         if span:
@@ -181,60 +246,99 @@ class Reading:
             return Outputs([name], {name: shape}, curves={name: span}), values
         if known and self._count == values.size == 1 and not np.isfinite(values[0, 0]):
             return known, np.full((1, known.width), np.nan)  # one NaN fails all the outputs
-        if known and not known.arrays and len(shape) < 2 and width == known.width:
+        if not self._is_one_output(shape, width):
             return Outputs(self._names_for(width)), values
-        listed = naming.given or naming.suggested
-        is_one = len(listed) == 1 or bool(known and len(known.names) == len(known.arrays) == 1)
-        is_array = len(shape) > 1 or width > MAX_OUTPUTS or bool(shape and (shape[0].name or is_one))
-        if not is_array or (len(naming.given) > 1 and len(shape) == 1):
-            return Outputs(self._names_for(width)), values
-        own = getattr(returned, "name", None)
-        name = own if isinstance(own, str) and own.strip() and len(listed) != 1 else self._names_for(1)[0]
+
+        label = _name_of(returned)
+        name = label if label and not self._has_one_listed_name else self._names_for(1)[0]
         return Outputs([name], {name: shape}), values
 
-    def _unwrapped(self, returned: Any, name: str, in_dict: bool) -> tuple[Any, Shape | None]:
-        """Its numbers, with the points first if the model is vectorized; and all its axes, if they are labelled."""
+    @property
+    def _has_one_listed_name(self) -> bool:
+        return len(self._naming.given or self._naming.suggested) == 1
+
+    def _is_one_output(self, shape: Shape, width: int) -> bool:
+        """Tell whether a point's cells, of this shape, are one curve or field and not separate numbers."""
+        known = self._known
+        if len(shape) > 1:
+            return True
+        if not shape or len(self._naming.given) > 1:
+            return False
+        if known and not known.arrays and width == known.width:
+            return False
+        is_known_as_one = bool(known and len(known.names) == len(known.arrays) == 1)
+        return width > MAX_OUTPUTS or bool(shape[0].name) or self._has_one_listed_name or is_known_as_one
+
+    def _values_and_axes(self, returned: Any, name: str, in_dict: bool) -> tuple[Any, Shape | None]:
+        """Return an output's numbers, and all its axes if they are labelled."""
         if isinstance(returned, Labelled):
             return returned
-        if in_dict and not self._vectorized and getattr(returned, "ndim", 0) == 1 and hasattr(returned, "keys"):
+        if in_dict and not self._vectorized and _is_series(returned):
             return returned, (labelled_axis(returned.index.name or "", returned.index),)
-        if not _is_xarray(returned):
-            return returned, None
-        dims = list(returned.dims)
-        settled = [axis.name for axis in self._known.arrays.get(name, ())] if self._known else []
-        if settled and set(settled) <= set(dims):
-            dims = [dim for dim in dims if dim not in settled] + settled
+        if _is_xarray(returned):
+            return self._from_xarray(returned, name)
+        return returned, None
+
+    def _from_xarray(self, array: Any, name: str) -> tuple[Any, Shape]:
+        """Put the points' dimension first and the others in their known order. Return that array, and its axes."""
+        dims = list(array.dims)
+        known_dims = [axis.name for axis in self._known.arrays.get(name, ())] if self._known else []
+        if known_dims and set(known_dims) <= set(dims):
+            dims = [dim for dim in dims if dim not in known_dims] + known_dims
         elif self._vectorized:
-            dims.sort(key=lambda dim: returned.sizes[dim] != self._count)
-        coords = {dim: returned.coords[dim] for dim in dims[self._vectorized :] if dim in returned.coords}
-        axes = [
-            labelled_axis(dim, coords[dim]) if dim in coords else Axis(returned.sizes[dim], str(dim)) for dim in dims
-        ]
-        return returned.transpose(*dims), tuple(axes)
+            dims.sort(key=lambda dim: array.sizes[dim] != self._count)
+
+        cell_dims = dims[1:] if self._vectorized else dims
+        axes = []
+        for dim in dims:
+            if dim in cell_dims and dim in array.coords:
+                axes.append(labelled_axis(dim, array.coords[dim]))
+            else:
+                axes.append(Axis(array.sizes[dim], str(dim)))
+        return array.transpose(*dims), tuple(axes)
 
     def _part(self, returned: Any, name: str, in_dict: bool) -> _Part:
-        count, known, where = self._count, self._known, f" for {name!r}" * in_dict
+        """Read one entry of a dict, or else the whole result, into a row for each point."""
+        count = self._count
+        known = self._known
+        where = f" for {name!r}" if in_dict else ""
         if isinstance(returned, Curve):
-            return _curve(returned, where)
+            return _curve_part(returned, where)
         try:
-            returned, axes = self._unwrapped(returned, name, in_dict)
+            returned, axes = self._values_and_axes(returned, name, in_dict)
         except DistnetError as error:
             raise OddResultError(str(error)) from None
-        values = np.full(count, np.nan) if returned is None else _real(returned, where)
-        given = values.shape
+        values = np.full(count, np.nan) if returned is None else _as_floats(returned, where)
+        returned_shape = values.shape
+
+        # A single NaN for each point stands for a whole array that has failed.
         if known and name in known.arrays and values.size == count and not np.isfinite(values).any():
             return _Part(np.full((count, math.prod(known.sizes(name))), np.nan), known.arrays[name])
-        width = 1 if in_dict else known.width if known else len(self._names) or 1
-        single = count == 1 and values.ndim < 2 and values.size == width
-        if single or not (self._vectorized or (values.ndim == 2 and len(values) == 1)):
+        if self._lacks_point_axis(values, in_dict):
             values = values[None]
         if values.size == 0:
             raise OddResultError(f"it returned an empty list{where}")
         if values.ndim == 0 or len(values) != count:
-            raise (ModelError if self._form_in_doubt else OddResultError)(
-                f"Given {count} point(s), the model returned shape {given}{where}. It must return shape ({count},), or "
-                f"({count}, ...). For a model of one point a call, set vectorized=False."
+            error_type = ModelError if self._form_in_doubt else OddResultError
+            raise error_type(
+                f"Given {count} point(s), the model returned shape {returned_shape}{where}. It must return shape "
+                f"({count},), or ({count}, ...). For a model of one point a call, set vectorized=False."
             )
+
         sizes = () if values.shape[1:] == (1,) else values.shape[1:]
         shape = axes[-len(sizes) :] if axes and sizes else tuple(map(Axis, sizes))
         return _Part(values.reshape(count, -1), shape)
+
+    def _lacks_point_axis(self, values: np.ndarray, in_dict: bool) -> bool:
+        """Tell whether these are one point's cells, without a leading axis for the points."""
+        if not self._vectorized:
+            is_one_row = values.ndim == 2 and len(values) == 1
+            return not is_one_row
+        # A vectorized model may squeeze the result of a single point.
+        if in_dict:
+            width = 1
+        elif self._known:
+            width = self._known.width
+        else:
+            width = len(self._expected_names) or 1
+        return self._count == 1 and values.ndim < 2 and values.size == width

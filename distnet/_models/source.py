@@ -4,6 +4,7 @@ import atexit
 import functools
 import hashlib
 import importlib
+import os
 import shutil
 import sys
 import tempfile
@@ -13,27 +14,39 @@ from typing import Any
 
 from .._errors import DistnetError, suggestion
 
+# Bytes up to which all Python files beside the model travel with it. Past that, only those that it imported do.
 _SHIPPED_BYTES = 8 << 20
+# The folders from which this process has imported models.
 _earlier_folders: set[Path] = set()
 
 
-def _import(folder: Path, module: str, attribute: str) -> Any:
-    # A long-lived worker must not keep an earlier job's modules of the same names.
+def _switch_to(folder: Path) -> None:
+    """Import from this folder from now on. A long-lived worker must not keep an earlier job's modules."""
     for name, loaded in list(sys.modules.items()):
         if any(_is_local(name, loaded, earlier) for earlier in _earlier_folders):
             del sys.modules[name]
     sys.path[:] = [str(folder), *(entry for entry in sys.path if Path(entry) not in _earlier_folders)]
     _earlier_folders.add(folder)
     importlib.invalidate_caches()
-    if module.endswith(".py"):
-        source, stem = (folder / module).read_bytes(), module.removesuffix(".py")
-        # Under its own name, the workers of a pool can import it.
-        free = "." not in stem and stem not in sys.modules and stem not in sys.stdlib_module_names
-        loaded = types.ModuleType(stem if free else f"_distnet_model_{hashlib.sha256(source).hexdigest()[:12]}")
-        loaded.__file__, sys.modules[loaded.__name__] = str(folder / module), loaded
-        exec(compile(source, loaded.__file__, "exec"), loaded.__dict__)
-    else:
-        loaded = importlib.import_module(module)
+
+
+def _run_file(path: Path) -> types.ModuleType:
+    """Run a Python file as a module. It gets its own name if that is free, so that a pool's workers can import it."""
+    source = path.read_bytes()
+    name = path.name.removesuffix(".py")
+    if "." in name or name in sys.modules or name in sys.stdlib_module_names:
+        name = f"_distnet_model_{hashlib.sha256(source).hexdigest()[:12]}"
+    module = types.ModuleType(name)
+    module.__file__ = str(path)
+    sys.modules[name] = module
+    exec(compile(source, str(path), "exec"), module.__dict__)
+    return module
+
+
+def _import(folder: Path, module: str, attribute: str) -> Any:
+    """Return an attribute, which may be dotted, of a module or of a ``.py`` file in the folder."""
+    _switch_to(folder)
+    loaded = _run_file(folder / module) if module.endswith(".py") else importlib.import_module(module)
     try:
         return functools.reduce(getattr, attribute.split("."), loaded)
     except AttributeError:
@@ -41,16 +54,30 @@ def _import(folder: Path, module: str, attribute: str) -> Any:
         raise DistnetError(f"{module} has no function {attribute!r}. {suggestion(attribute, names)}") from None
 
 
-def _is_local(name: str, module: Any, folder: Path) -> bool:
-    """Whether a module was imported from the folder itself, and not from an environment below it."""
-    top, file = name.partition(".")[0], getattr(module, "__dict__", {}).get("__file__")
-    if not isinstance(file, str) or top in ("distnet", "__main__"):
+def _is_local(name: str, module: object, folder: Path) -> bool:
+    """Tell whether a module was imported from the folder itself, and not from an environment below it."""
+    package = name.partition(".")[0]
+    file = getattr(module, "__dict__", {}).get("__file__")  # asking a lazy module itself would load it
+    if not isinstance(file, str) or package in ("distnet", "__main__"):
         return False
-    return file == str(folder / f"{top}.py") or file.startswith(str(folder / top / "_")[:-1])
+    return file == str(folder / f"{package}.py") or file.startswith(f"{folder / package}{os.sep}")
+
+
+def _sources_to_ship(folder: Path, module: str) -> dict[str, bytes]:
+    """Return the files that a worker needs for a model that has just been imported, by their relative paths."""
+    modules = list(sys.modules.items())
+    paths = [Path(str(loaded.__file__)) for name, loaded in modules if _is_local(name, loaded, folder)]
+    if module.endswith(".py"):
+        paths.append(folder / module)
+    if paths:  # the model may import its neighbours only when it is called
+        neighbours = [path for path in sorted(folder.glob("*.py")) if path.is_file()]
+        if sum(path.stat().st_size for path in neighbours) < _SHIPPED_BYTES:
+            paths += neighbours
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 def _arrive(place: str, module: str, attribute: str, sources: dict[str, bytes]) -> Any:
-    """On a worker. The original folder is better where it is visible, since data files may lie in it."""
+    """Import a shipped model on a worker. Its original folder is used if it is visible, as data may lie in it."""
     folder = Path(place)  # which came as text, since one system cannot unpickle another's paths
     if not all((folder / name).is_file() and (folder / name).read_bytes() == data for name, data in sources.items()):
         folder = Path(tempfile.mkdtemp(prefix="distnet-model-"))
@@ -62,9 +89,12 @@ def _arrive(place: str, module: str, attribute: str, sources: dict[str, bytes]) 
 
 
 class NamedModel:
-    """Pickles as its source: its own file, and the Python files beside it."""
+    """The function that a job file names, relative to the folder `base`.
 
-    passes_arguments_on = True
+    It pickles as source code: its own file, and the Python files beside it.
+    """
+
+    passes_arguments_on = True  # tells `arguments_for` that this wrapper supplies no argument itself
 
     def __init__(self, reference: str, base: Path) -> None:
         module, _, attribute = (part.strip() for part in reference.rpartition(":"))
@@ -75,7 +105,8 @@ class NamedModel:
             path = (base / module).resolve()
             if not path.is_file():
                 raise DistnetError(f"The model's file {path} does not exist. Its path is relative to the job file.")
-            folder, module = path.parent, path.name
+            folder = path.parent
+            module = path.name
         try:
             self._function = _import(folder, module, attribute)
         except DistnetError:
@@ -84,12 +115,7 @@ class NamedModel:
             raise DistnetError(f"Loading the model {reference!r} failed: {type(error).__name__}: {error}") from error
         if not callable(self._function):
             raise DistnetError(f"The model {reference!r} is not a function.")
-        imported = [Path(str(m.__file__)) for name, m in list(sys.modules.items()) if _is_local(name, m, folder)]
-        needed = [*imported, *([folder / module] if module.endswith(".py") else [])]
-        beside = [path for path in sorted(folder.glob("*.py")) if path.is_file()] if needed else []
-        beside = beside if sum(path.stat().st_size for path in beside) < _SHIPPED_BYTES else []
-        sources = {path.relative_to(folder).as_posix(): path.read_bytes() for path in needed + beside}
-        self._address = str(folder), module, attribute, sources
+        self._address = (str(folder), module, attribute, _sources_to_ship(folder, module))
 
     @property
     def __wrapped__(self) -> Any:

@@ -18,15 +18,20 @@ import threading
 import time
 from collections.abc import Sequence
 
-_NAMED = 12  # inputs
-_PULSE, _CALL = struct.Struct("d"), struct.Struct(f"dd{_NAMED}d")  # when; and since when, the patience, the point
+# The most inputs that a message names.
+_NAMED = 12
+# The start of the shared memory: when the driver last showed that it is alive.
+_PULSE = struct.Struct("d")
+# The rest of it: when the present call began, the seconds after which it is reported, and its point.
+_CALL = struct.Struct(f"dd{_NAMED}d")
+# Seconds without a pulse after which the driver counts as frozen.
 _FROZEN_SECONDS = 3.0
-# Its imports would take a core from a short run.
+# Runs this file after a delay, since its imports would take a core from a short run.
 _LATE_START = "import sys, time; time.sleep(0.5); import runpy; runpy.run_path(sys.argv.pop(1), run_name='__main__')"
 
 
 class Watchdog:
-    """Where it cannot start, the run goes on without it."""
+    """The driver's handle on the watching process. Where that cannot start, the run goes on without it."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._exit = contextlib.ExitStack()
@@ -37,6 +42,7 @@ class Watchdog:
 
     def _start(self, names: Sequence[str]) -> None:
         # To kill an interactive interpreter would lose more than the run.
+        """Start the watching process, with the shared memory, and with this process's signals as its input."""
         interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
         may_kill = not interactive and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         reader, writer = os.pipe()
@@ -53,47 +59,61 @@ class Watchdog:
         if threading.current_thread() is threading.main_thread():
             os.set_blocking(writer, False)
             # Python writes each signal's number there without needing the GIL.
-            if (earlier := signal.set_wakeup_fd(writer, warn_on_full_buffer=False)) == -1:
+            earlier = signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+            if earlier == -1:
                 self._exit.callback(signal.set_wakeup_fd, -1)
-            else:
+            else:  # an event loop needs it
                 signal.set_wakeup_fd(earlier)
 
     def pulse(self) -> None:
+        """Show that Python code still runs in this process."""
         if self._memory is not None:
             _PULSE.pack_into(self._memory, 0, time.time())
 
     def note_call(self, point: Sequence[float], patience: float) -> None:
+        """Publish the call that begins now. If it freezes the driver for `patience` seconds, it is reported."""
         if self._memory is not None:
             padded = [*point, *[0] * _NAMED][:_NAMED]
             _CALL.pack_into(self._memory, _PULSE.size, time.time(), patience, *padded)
 
     def close(self) -> None:
+        """End the watching process."""
         self._exit.close()
 
 
 def _watch(descriptor: int, driver: int, may_kill: bool, names: list[str]) -> None:
-    memory, interrupted, told = mmap.mmap(descriptor, 0), None, None
+    """Report calls that freeze the driver, and end it if it cannot answer Ctrl-C. Its signals arrive on stdin."""
+    memory = mmap.mmap(descriptor, 0)
+    interrupted_at = None
+    reported_start = None
     while os.getppid() == driver:
-        if select.select([0], [], [], 0.25)[0]:
-            if not (numbers := os.read(0, 512)):
+        readable, _, _ = select.select([0], [], [], 0.25)
+        if readable:
+            signals = os.read(0, 512)
+            if not signals:
                 return
-            interrupted = interrupted or (time.time() if signal.SIGINT in numbers else None)
-        [pulse], (since, patience, *point) = _PULSE.unpack_from(memory), _CALL.unpack_from(memory, _PULSE.size)
+            if interrupted_at is None and signal.SIGINT in signals:
+                interrupted_at = time.time()
+
+        [pulse] = _PULSE.unpack_from(memory)
+        start, patience, *point = _CALL.unpack_from(memory, _PULSE.size)
         now = time.time()
-        if not since or now - max(pulse, since) < _FROZEN_SECONDS:
+        if not start or now - max(pulse, start) < _FROZEN_SECONDS:
             continue
+
         where = ", ".join(f"{name}={value:.10g}" for name, value in zip(names, point, strict=False))
-        state = f"distnet: the call at {where} has taken {now - since:.0f} s, and holds Python's lock."
+        state = f"distnet: the call at {where} has taken {now - start:.0f} s, and holds Python's lock."
         remedy = "With timeout=SECONDS, such a call fails its point and the run goes on."
-        if interrupted and now - interrupted > _FROZEN_SECONDS:
+        if interrupted_at and now - interrupted_at > _FROZEN_SECONDS:
             action = "This process is ended." if may_kill else "To end it, restart Python."
             print(state, action, "Values in a store are kept.", remedy, file=sys.stderr, flush=True)
             if may_kill:
-                return os.kill(driver, signal.SIGKILL)
-            interrupted = None
-        elif now - since > patience and told != since:
+                os.kill(driver, signal.SIGKILL)
+                return
+            interrupted_at = None
+        elif now - start > patience and reported_start != start:
             print(state, "That is far longer than the others took.", remedy, file=sys.stderr, flush=True)
-            told = since
+            reported_start = start
 
 
 if __name__ == "__main__":
