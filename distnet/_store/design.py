@@ -1,14 +1,20 @@
-"""Which points a run samples."""
+"""Which points a study samples, and how its runs are addressed.
+
+Points come in *streams*. The streams 0, 1, 2, ... are the digital nets that the fit uses, which are also called its
+replicates. Negative streams are the net of held-out points and three lists. A run's *address* is its stream and its
+number in that stream, so ``(-2, 5)`` is the sixth chosen point.
+"""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-# The streams beside the nets, which count from 0.
-HELD_OUT = -1
-CHOSEN = -2
-EXISTING = -3
+# The streams beside the nets. Stores depend on these numbers.
+HELD_OUT = -1  # a net whose points test the fit
+CHOSEN = -2  # points that a goal has asked for
+EXISTING = -3  # runs that the user already had
 REPEATED = -4  # runs on nets that are made again, to tell noise from roughness
+# Each list's name, which is both its array in the store and its field of `Design`.
 LISTS = {CHOSEN: "chosen", EXISTING: "existing", REPEATED: "repeated"}
 # Where a run can come from, as users see it.
 ORIGINS = ("net", "held out", *LISTS.values())
@@ -18,12 +24,12 @@ MOST_REPEATS = 8
 
 @dataclass(frozen=True)
 class Design:
-    """Points come in *streams*: the nets that the fit uses, one net of held-out points, and three lists."""
+    """The number of points in each stream, and the form of the nets."""
 
     net_sizes: tuple[int, ...]
     held_out: int
     columns: int  # of each generating matrix; more than the sizes need if the nets may grow
-    precision: int
+    precision: int  # binary digits of a point's coordinates
     chunk: int  # points in a stored chunk
     spread: int | None = None  # points of a first, Sobol' net that come before all others; None in format 1
     chosen: int = 0
@@ -33,22 +39,30 @@ class Design:
     budget: int = field(default=0, compare=False)
 
     def record(self) -> dict[str, Any]:
-        """JSON. That of a format-1 design stays as it was, since its fits are named after it."""
-        listed = {name: count for name in LISTS.values() if (count := getattr(self, name))}
-        nets = {key: value for key, value in asdict(self).items() if key not in (*LISTS.values(), "budget")}
-        return {key: value for key, value in nets.items() if value is not None} | listed
+        """Return the design as JSON.
+
+        What format 1 lacks is left out while it is unused, since such a store's fits are named after this record.
+        """
+        record = asdict(self)
+        del record["budget"]
+        for name in LISTS.values():
+            if not record[name]:
+                del record[name]
+        return {key: value for key, value in record.items() if value is not None}
 
     @property
     def replicates(self) -> int:
+        """The number of nets that the fit uses."""
         return len(self.net_sizes)
 
     @property
     def listed(self) -> int:
-        """The runs at points that no net gives."""
+        """The number of runs at points that no net gives."""
         return self.chosen + self.existing
 
     @property
     def evaluations(self) -> int:
+        """The number of runs in the finished study."""
         return self.budget or sum(self.net_sizes) + self.held_out + self.listed + self.repeated
 
     def without_last(self, count: int) -> "Design":
@@ -71,19 +85,22 @@ class Design:
         return replace(self.without_last(count), repeated=self.repeated + count)
 
     def nets(self) -> Iterator[tuple[int, int]]:
-        """(stream, points), the held-out one first."""
+        """Yield each net's stream and number of points, the held-out net first."""
         yield HELD_OUT, self.held_out
         yield from enumerate(self.net_sizes)
 
     def streams(self) -> Iterator[tuple[int, int]]:
-        """The nets, and the lists that have points."""
+        """Yield the stream and the number of points of each net, and then of each list that has points."""
         yield from self.nets()
-        yield from ((stream, count) for stream, name in LISTS.items() if (count := getattr(self, name)))
+        for stream, name in LISTS.items():
+            if count := getattr(self, name):
+                yield stream, count
 
     def owes(self, stream: int) -> bool:
-        """Whether a point of it that has not been tried is to be run."""
+        """Tell whether the points of this stream that have not been tried are still to be run."""
         return stream in (CHOSEN, REPEATED) or (stream != EXISTING and not self.budget)
 
 
 def origin_of(stream: int) -> str:
+    """Return the name, one of `ORIGINS`, by which users know a stream."""
     return LISTS.get(stream, "held out" if stream == HELD_OUT else "net")

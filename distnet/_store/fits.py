@@ -16,7 +16,9 @@ from .location import Location
 from .long_arrays import LongArray
 from .root import read_root
 
-CHUNK = 1 << 20  # numbers
+# The numbers in a chunk of a group's array, which makes 8 MiB of doubles.
+CHUNK = 1 << 20
+# The axes of every array that a group may hold. xarray needs axes of one name in one group to have one length.
 _AXES = {
     "offsets": ["term_edge"],
     "inputs": ["entry"],
@@ -61,17 +63,31 @@ _AXES = {
 
 
 class Stored(NamedTuple):
+    """The content of a group: a JSON record, and arrays by name."""
+
     record: dict[str, Any]
     arrays: Mapping[str, Any]  # of NumPy, or a `LongArray`
 
 
 def _checksum(array: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data)
+    """Return the CRC-32 of an array's little-endian bytes in C order."""
+    little_endian = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    return zlib.crc32(little_endian.reshape(-1).view(np.uint8).data)
 
 
 def _write_chunk(location: Location, path: str, source: LongArray, chunk: slice) -> int:
-    Array(location, path).write(chunk, values := source.read(chunk))
+    """Copy one chunk of a long array into the store, and return its checksum."""
+    values = source.read(chunk)
+    Array(location, path).write(chunk, values)
     return _checksum(values)
+
+
+def _layout(name: str, data: np.ndarray | LongArray) -> ArrayLayout:
+    """Return the layout of a group's array, which is chunked along its first axis only."""
+    axes = dict(zip(_AXES[name], data.shape, strict=True))
+    row_shape = [max(1, size) for size in data.shape[1:]]
+    rows = data.chunk if isinstance(data, LongArray) else max(1, min(len(data), CHUNK // math.prod(row_shape)))
+    return ArrayLayout(axes, (rows, *row_shape), data.dtype.name, fill=0, compressed=True)
 
 
 def _in_turn(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
@@ -79,32 +95,39 @@ def _in_turn(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
 
 
 def write_group(location: Location, path: str, stored: Stored, run: Callable[..., list[Any]] = _in_turn) -> None:
-    """``run`` gets a task for each chunk of the long arrays, which have a checksum each."""
-    for group in itertools.accumulate(path.split("/")[:-1], "{}/{}".format):
-        if not location.names(group):
-            location.put_attributes(group, {})
+    """Write a group, with a checksum for each array, or for each chunk of a long array.
+
+    `run` gets a list of tasks that each write one chunk of a long array, and returns their results in order.
+    """
+    for parent in itertools.accumulate(path.split("/")[:-1], "{}/{}".format):
+        if not location.names(parent):
+            location.put_attributes(parent, {})
+
     checksums: dict[str, Any] = {}
-    writes = []
+    tasks = []
+    task_names = []
     for name, data in stored.arrays.items():
-        axes, rest = dict(zip(_AXES[name], data.shape, strict=True)), [max(1, size) for size in data.shape[1:]]
-        is_long = isinstance(data, LongArray)
-        chunks = (data.chunk if is_long else max(1, min(len(data), CHUNK // math.prod(rest))), *rest)
-        array = Array.create(location, f"{path}/{name}", ArrayLayout(axes, chunks, data.dtype.name, 0, True))
-        if is_long:
-            writes += [(name, partial(_write_chunk, location, array.path, data, chunk)) for chunk in data.chunks]
+        array = Array.create(location, f"{path}/{name}", _layout(name, data))
+        if isinstance(data, LongArray):
+            checksums[name] = []
+            for chunk in data.chunks:
+                tasks.append(partial(_write_chunk, location, array.path, data, chunk))
+                task_names.append(name)
         else:
             array.write(..., data)
-        checksums[name] = [] if is_long else _checksum(data)
-    for (name, _), checksum in zip(writes, run([task for _, task in writes]) if writes else [], strict=True):
-        checksums[name].append(checksum)
+            checksums[name] = _checksum(data)
+    if tasks:
+        for name, checksum in zip(task_names, run(tasks), strict=True):
+            checksums[name].append(checksum)
     # Written last, the checksums are the evidence that the group is whole.
     location.put_attributes(path, {**stored.record, "checksums": checksums})
 
 
 def _read_checked(location: Location, path: str, checksums: dict[int, int], chunk: slice) -> np.ndarray:
-    """The ``checksums`` are by the chunks' starts."""
+    """Read one chunk of a long array, and verify it. The keys of `checksums` are the chunks' starts."""
     with contextlib.suppress(DamagedError):
-        if _checksum(values := Array(location, path).read(chunk)) == checksums.get(chunk.start):
+        values = Array(location, path).read(chunk)
+        if _checksum(values) == checksums.get(chunk.start):
             return values
     raise DamagedError(
         f"{location}/{path} is incomplete, damaged, or replaced by a later fit. Load the store again, or run the same "
@@ -112,20 +135,29 @@ def _read_checked(location: Location, path: str, checksums: dict[int, int], chun
     )
 
 
+def _open_long(array: Array, checksums: list[int]) -> LongArray:
+    """Return a stored array in a form that reads and verifies each chunk only when it is needed."""
+    [length] = array.zarr.shape
+    [chunk] = array.zarr.chunks
+    by_start = {index * chunk: checksum for index, checksum in enumerate(checksums)}
+    read = partial(_read_checked, array.location, array.path, by_start)
+    return LongArray(length, array.zarr.dtype, chunk, read)
+
+
 def read_group(location: Location, path: str) -> Stored:
-    """Long arrays are left where they are."""
-    arrays: dict[str, Any] = {}
-    if not (record := location.attributes(path)):
+    """Read a group, or raise `DamagedError` if it is not whole. Long arrays are left in the store."""
+    record = location.attributes(path)
+    if not record:
         raise DamagedError(f"{location}/{path} is missing. Run the same job on this store to rebuild it.")
     checksums = record.pop("checksums")
-    if "checksum" in (record.get("error_map") or ()):  # format 2
+    if "checksum" in (record.get("error_map") or ()):  # format 2 kept this one apart
         checksums["anchors"] = record["error_map"].pop("checksum")
+
+    arrays: dict[str, Any] = {}
     for name, checksum in checksums.items():
         array = Array(location, f"{path}/{name}")
         if isinstance(checksum, list):
-            [length], [chunk] = array.zarr.shape, array.zarr.chunks
-            read = partial(_read_checked, location, array.path, {n * chunk: own for n, own in enumerate(checksum)})
-            arrays[name] = LongArray(length, array.zarr.dtype, chunk, read)
+            arrays[name] = _open_long(array, checksum)
             is_whole = len(arrays[name].chunks) == len(checksum)
         else:
             arrays[name] = array.read()
@@ -136,18 +168,20 @@ def read_group(location: Location, path: str) -> Stored:
 
 
 def keep_only(location: Location, group: str, key: str | None) -> None:
+    """Delete every subgroup of a group except the one named `key`."""
     for name in set(location.names(group)) - {key, "zarr.json"}:
         location.delete_tree(f"{group}/{name}")
 
 
 def current_fit(location: Location, root: dict[str, Any]) -> dict[str, Any]:
+    """Return the root's record of the current surrogate, or raise if the study has none yet."""
     if not root.get("fit"):
         raise StoreError(f"The run in {location} has not finished. Run the same job again to finish it.")
     return dict(root["fit"])
 
 
 def check_room_to_save(location: Location) -> dict[str, Any] | None:
-    """The root of the saved surrogate that is there, if one is."""
+    """Raise unless a surrogate may be saved here. Return the root of the one that it would replace, if any."""
     earlier = read_root(location)
     if earlier and earlier["kind"] != "surrogate":
         raise StoreError(f"{location} holds a run and its evaluations, and is left as it is. Save to another path.")

@@ -19,12 +19,23 @@ import psutil
 from .._errors import DamagedError, StoreAccessError, StoreError
 from .location import Location
 
+# Seconds without a heartbeat after which another machine takes a driver for dead.
 _EXPIRY_SECONDS = 60
+# Seconds between heartbeats while the status does not change. Several may fail before the claim expires.
 _HEARTBEAT_SECONDS = 10
+# Seconds between looks for a change of status, in a folder, where writes are cheap.
+_FOLDER_POLL_SECONDS = 0.25
+# The same in a bucket, where each write is a request.
+_BUCKET_POLL_SECONDS = 2
+# Seconds by which two readings of one process's start time may differ.
+_START_TOLERANCE_SECONDS = 5
 
 
 def read_status(location: Location, offset: float = 0.0) -> dict[str, Any]:
-    """The last published status, in which a run whose driver is gone reads as interrupted."""
+    """Return the last published status, in which a study whose driver is gone reads as interrupted.
+
+    `offset` is the seconds by which the store's clock is ahead of this host's.
+    """
     try:
         status = location.attributes("status") or {}
     except DamagedError:
@@ -35,6 +46,7 @@ def read_status(location: Location, offset: float = 0.0) -> dict[str, Any]:
 
 
 def _is_alive(status: dict[str, Any], now: float) -> bool:
+    """Tell whether the driver that published a status still runs. On another host, only its heartbeat can show."""
     driver = status["driver"]
     recent = now - status["updated"] <= _EXPIRY_SECONDS
     if driver["host"] != socket.gethostname():
@@ -42,29 +54,35 @@ def _is_alive(status: dict[str, Any], now: float) -> bool:
     try:
         # A model that holds the GIL stops the heartbeat. The start time tells the driver from a later owner of its id.
         process = psutil.Process(driver["pid"])
-        same = abs(process.create_time() - driver.get("started", 0)) < 5
+        same = abs(process.create_time() - driver.get("started", 0)) < _START_TOLERANCE_SECONDS
         return bool((recent or same) and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.Error as error:
         return bool(recent) and isinstance(error, psutil.AccessDenied)
 
 
 class Lease:
-    """Held inside ``with``. ``snapshot`` gives the status to publish; ``on_lost`` hears of a takeover."""
+    """The sole right to change a store, which is held inside a ``with`` block.
+
+    `snapshot` returns the status to publish. `on_lost` is called if another driver takes the store over.
+    """
 
     def __init__(
         self, location: Location, snapshot: Callable[[], dict[str, Any]], on_lost: Callable[[], None] = lambda: None
     ) -> None:
-        self._location, self._snapshot, self._on_lost = location, snapshot, on_lost
+        self._location = location
+        self._snapshot = snapshot
+        self._on_lost = on_lost
         self._driver = {"host": socket.gethostname(), "pid": os.getpid(), "token": secrets.token_hex(8)}
         self._driver["started"] = psutil.Process().create_time()
-        self._descriptor: int | None = None
+        self._descriptor: int | None = None  # of the folder, while the kernel's lock on it is held
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True, name="distnet-heartbeat")
-        self._earlier: dict[str, Any] = {}
+        self._earlier: dict[str, Any] = {}  # the status before this driver came
         self.lost = False
         self.worked = False  # until then, leaving restores the earlier status
 
     def busy(self) -> StoreError:
+        """Return the error for a store that another driver is using."""
         driver = read_status(self._location).get("driver", {})
         who = f" (process {driver['pid']} on {driver['host']})" if driver else ""
         return StoreError(
@@ -73,6 +91,7 @@ class Lease:
         )
 
     def _lock_folder(self) -> None:
+        """Take the kernel's lock on a local folder where that is possible, and raise if another driver has it."""
         folder = self._location.folder
         if folder is None:
             return
@@ -107,22 +126,28 @@ class Lease:
     def _still_mine(self) -> bool:
         return bool(read_status(self._location).get("driver", self._driver) == self._driver)
 
+    def _claim(self) -> None:
+        """Publish this driver's claim, or raise if another's is still valid."""
+        self._offset = self._location.clock_offset(f"status/clock-{self._driver['token']}")
+        self._earlier = read_status(self._location, self._offset)
+        has_lock = self._descriptor is not None
+        if self._earlier.get("state") == "running":
+            # Holding the lock proves that an earlier driver is gone, but only one on this host.
+            is_gone = has_lock and self._earlier["driver"]["host"] == self._driver["host"]
+            if not is_gone:
+                raise self.busy()
+        self._publish()
+        if not has_lock:
+            time.sleep(1)  # of two drivers that start together, the later writer stays
+            if not self._still_mine():
+                raise self.busy()
+
     def __enter__(self) -> "Lease":
         if self._location.temporary:
             return self
         self._lock_folder()
         try:
-            self._offset = self._location.clock_offset(f"status/clock-{self._driver['token']}")
-            self._earlier = read_status(self._location, self._offset)
-            if self._earlier.get("state") == "running" and (
-                self._descriptor is None or self._earlier["driver"]["host"] != self._driver["host"]
-            ):
-                raise self.busy()
-            self._publish()
-            if self._descriptor is None:
-                time.sleep(1)  # of two drivers that start together, the later writer stays
-                if not self._still_mine():
-                    raise self.busy()
+            self._claim()
         except BaseException:
             self._unlock_folder()
             raise
@@ -130,16 +155,30 @@ class Lease:
         return self
 
     def _beat(self) -> None:
-        published, last = None, time.monotonic()
-        while not self._released.wait(0.25 if self._location.folder else 2):
+        """Publish the status whenever it changes or a heartbeat is due, until the lease is released or lost."""
+        poll_seconds = _FOLDER_POLL_SECONDS if self._location.folder else _BUCKET_POLL_SECONDS
+        published = None
+        published_at = time.monotonic()
+        while not self._released.wait(poll_seconds):
             snapshot = self._snapshot()
-            if snapshot != published or time.monotonic() - last > _HEARTBEAT_SECONDS:
+            if snapshot != published or time.monotonic() - published_at > _HEARTBEAT_SECONDS:
                 with contextlib.suppress(StoreAccessError):
                     if not self._still_mine():
                         self.lost = True
-                        return self._on_lost()
+                        self._on_lost()
+                        return
                     self._publish()
-                    published, last = snapshot, time.monotonic()
+                    published = snapshot
+                    published_at = time.monotonic()
+
+    def _leave_status(self) -> None:
+        """Publish the final status. A driver that did no work leaves the status as it was before."""
+        if self.worked:
+            self._publish()
+        elif self._earlier:
+            self._location.put_attributes("status", self._earlier)
+        else:
+            self._location.delete_tree("status")
 
     def __exit__(self, *_: object) -> None:
         if self._location.temporary:
@@ -147,12 +186,8 @@ class Lease:
         self._released.set()
         try:
             self._heart.join()
-            with contextlib.suppress(StoreAccessError):
-                if self.worked and not self.lost:
-                    self._publish()
-                elif self._earlier and not self.lost:
-                    self._location.put_attributes("status", self._earlier)
-                elif not self.lost:
-                    self._location.delete_tree("status")
+            if not self.lost:
+                with contextlib.suppress(StoreAccessError):
+                    self._leave_status()
         finally:
             self._unlock_folder()

@@ -9,17 +9,21 @@ import numpy as np
 
 from .._kernels.cores import usable_cores
 
+# The most threads that read chunks at once. Each holds one chunk in memory.
 _MOST_READERS = 8
 
 
 @dataclass(frozen=True)
 class LongArray:
-    """It can be handed to tasks."""
+    """A flat array that is read one chunk at a time. It is small to pickle, so it can be handed to tasks.
+
+    ``np.asarray`` reads all of it.
+    """
 
     length: int
     dtype: np.dtype
-    chunk: int
-    read: Callable[[slice], np.ndarray]  # one of its `chunks`
+    chunk: int  # numbers in a chunk
+    read: Callable[[slice], np.ndarray]  # takes one of its `chunks`, and returns those numbers
 
     def __len__(self) -> int:
         return self.length
@@ -30,9 +34,11 @@ class LongArray:
 
     @property
     def chunks(self) -> list[slice]:
+        """The slices that `read` accepts, in order."""
         return [slice(start, min(start + self.chunk, self.length)) for start in range(0, self.length, self.chunk)]
 
     def check(self, chunk: slice) -> None:
+        """Raise if a chunk cannot be read. As a task, this sends no numbers back."""
         self.read(chunk)
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:

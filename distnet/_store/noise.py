@@ -41,8 +41,8 @@ class KnownNoise:
 
     def with_findings(self, findings: Mapping[str, bool | None]) -> "KnownNoise":
         """Add what further repeats show. An output whose runs have once differed stays noisy."""
-        found = dict(self.found)
+        verdicts = dict(self.found)
         for name, verdict in findings.items():
-            if verdict or found.get(name) is None:
-                found[name] = verdict
-        return KnownNoise(self.stated, found)
+            if verdict or verdicts.get(name) is None:
+                verdicts[name] = verdict
+        return KnownNoise(self.stated, verdicts)

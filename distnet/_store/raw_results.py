@@ -19,90 +19,136 @@ from .location import Location
 
 Address = tuple[int, int]  # the stream, and the number in it
 RawResults = Mapping[Address, Result | None]  # None for a run that failed without one
-_GROUP, _NEW, _COPY = "raw", "new_", "_copy"
+_GROUP = "raw"
+_NEW = "new_"  # begins the name of a group that a task has written
+_COPY = "_copy"  # ends the name of a merged group's second copy
+# Stands in place of a layout's index for a run that has no result.
+_NO_LAYOUT = -1
+# The values after which a merged group is full, which makes 32 MiB.
 _NUMBERS_A_GROUP = 1 << 22
 
 
+def _layout_and_numbers(result: Result) -> tuple[str, np.ndarray]:
+    """Split a result into JSON that many runs can share, and its numbers: its row, and then its curves' steps."""
+    outputs = result.outputs
+    curve_axes = {name: shape[0] for name, shape in outputs.arrays.items() if is_curve(shape)}
+    steps = {name: np.asarray(axis.labels) for name, axis in curve_axes.items()}
+    without_steps = {name: (axis._replace(labels=None),) for name, axis in curve_axes.items()}
+    record = Outputs(outputs.names, {**outputs.arrays, **without_steps}, outputs.columns, outputs.curves).record()
+    step_types = {name: labels.dtype.name for name, labels in steps.items()}
+    layout = json.dumps({"names": outputs.names, **record, "steps": step_types})
+    return layout, np.concatenate([result.values, *steps.values()])
+
+
 def packed(results: RawResults) -> Stored:
-    """Each run's numbers are its row, and then the steps of its curves."""
-    layouts: dict[str, int] = {}
-    runs, numbers = [], [np.empty(0)]
+    """Put results into the form in which a group stores them.
+
+    ``raw_numbers`` has all their numbers end to end. A row of ``raw_runs`` has a run's stream, its number, the index
+    of its layout in the record, and the count of its numbers.
+    """
+    layout_indices: dict[str, int] = {}
+    runs = []
+    all_numbers = [np.empty(0)]
     for address, result in results.items():
         if result is None:
-            runs.append([*address, -1, 0])
+            runs.append([*address, _NO_LAYOUT, 0])
             continue
-        outputs = result.outputs
-        steps = {name: shape[0] for name, shape in outputs.arrays.items() if is_curve(shape)}
-        bare = {**outputs.arrays, **{name: (axis._replace(labels=None),) for name, axis in steps.items()}}
-        record = Outputs(outputs.names, bare, outputs.columns, outputs.curves).record()
-        kinds = {name: np.asarray(axis.labels).dtype.name for name, axis in steps.items()}
-        layout = layouts.setdefault(json.dumps({"names": outputs.names, **record, "steps": kinds}), len(layouts))
-        numbers.append(np.concatenate([result.values, *(np.asarray(axis.labels) for axis in steps.values())]))
-        runs.append([*address, layout, len(numbers[-1])])
-    arrays = {"raw_runs": np.array(runs, np.int64).reshape(-1, 4), "raw_numbers": np.concatenate(numbers)}
-    return Stored({"layouts": list(map(json.loads, layouts))}, arrays)
+        layout, numbers = _layout_and_numbers(result)
+        layout_index = layout_indices.setdefault(layout, len(layout_indices))
+        runs.append([*address, layout_index, len(numbers)])
+        all_numbers.append(numbers)
+    arrays = {"raw_runs": np.array(runs, np.int64).reshape(-1, 4), "raw_numbers": np.concatenate(all_numbers)}
+    return Stored({"layouts": list(map(json.loads, layout_indices))}, arrays)
+
+
+def _restored(layout: Outputs, step_types: Mapping[str, str], numbers: np.ndarray) -> Result:
+    """Make a result from its numbers, and give each of its curves its steps back."""
+    arrays = dict(layout.arrays)
+    start = layout.width
+    for name, step_type in step_types.items():
+        [axis] = arrays[name]
+        steps = numbers[start : start + axis.size].astype(step_type, copy=False)
+        arrays[name] = (axis._replace(labels=steps),)
+        start += axis.size
+    return Result(Outputs(layout.names, arrays, layout.columns, layout.curves), numbers[: layout.width])
 
 
 def unpacked(stored: Stored) -> Iterator[tuple[Address, Result | None]]:
-    records, runs = stored.record["layouts"], stored.arrays["raw_runs"]
-    layouts, parts = [Outputs.restore(each["names"], each) for each in records], np.cumsum(runs[:-1, 3])
-    for (stream, number, n, _), numbers in zip(
-        runs.tolist(), np.split(stored.arrays["raw_numbers"], parts), strict=False
-    ):
-        if n < 0:
-            yield (stream, number), None
-            continue
-        layout = layouts[n]
-        arrays, end = dict(layout.arrays), layout.width
-        for name, kind in records[n]["steps"].items():
-            [axis] = arrays[name]
-            arrays[name] = (axis._replace(labels=numbers[end : end + axis.size].astype(kind, copy=False)),)
-            end += axis.size
-        outputs = Outputs(layout.names, arrays, layout.columns, layout.curves)
-        yield (stream, number), Result(outputs, numbers[: layout.width])
+    """Yield the address and the result of each run that `packed` was given."""
+    records = stored.record["layouts"]
+    layouts = [Outputs.restore(record["names"], record) for record in records]
+    all_numbers = stored.arrays["raw_numbers"]
+    start = 0
+    for stream, number, layout_index, length in stored.arrays["raw_runs"].tolist():
+        result = None
+        if layout_index != _NO_LAYOUT:
+            numbers = all_numbers[start : start + length]
+            result = _restored(layouts[layout_index], records[layout_index]["steps"], numbers)
+        start += length
+        yield (stream, number), result
 
 
 def _write(location: Location, name: str, stored: Stored) -> None:
+    """Write one group, such that it outlasts a power cut."""
     write_group(location, f"{_GROUP}/{name}", stored)
-    for key in location.keys(f"{_GROUP}/{name}") if location.folder and not location.temporary else ():
-        location.flush(key)
+    if location.folder and not location.temporary:
+        for key in location.keys(f"{_GROUP}/{name}"):
+            location.flush(key)
 
 
 def _read(location: Location, name: str) -> RawResults:
-    """What is damaged, or was never written whole, is as good as not there."""
+    """Read one group or its copy. What is damaged, or was never written whole, counts as empty."""
     for copy in (name, name + _COPY):
         with contextlib.suppress(DamagedError):
             return dict(unpacked(read_group(location, f"{_GROUP}/{copy}")))
     return {}
 
 
+def _read_all(location: Location, names: list[str]) -> dict[Address, Result | None]:
+    """Read several groups. Where two have a result at one address, the later group's counts."""
+    results: dict[Address, Result | None] = {}
+    for name in names:
+        results.update(_read(location, name))
+    return results
+
+
 def _groups(location: Location) -> tuple[list[str], list[str]]:
-    """The merged ones in their order, and the new ones."""
+    """Return the names of the merged groups in their order, and those of the new groups."""
     names = {name.removesuffix(_COPY) for name in location.names(_GROUP)}
-    return sorted(filter(str.isdigit, names), key=int), sorted(name for name in names if name.startswith(_NEW))
+    merged = sorted(filter(str.isdigit, names), key=int)
+    new = sorted(name for name in names if name.startswith(_NEW))
+    return merged, new
 
 
 def add_raw(location: Location, results: RawResults) -> None:
+    """Store results in a new group. Any task may do this."""
     if results:
         _write(location, _NEW + secrets.token_hex(8), packed(results))
 
 
 def _in_batches(results: RawResults) -> Iterator[RawResults]:
-    batch, size = dict[Address, Result | None](), 0
+    """Split results, in the order of their addresses, into the contents of merged groups."""
+    batch: dict[Address, Result | None] = {}
+    size = 0
     for address, result in sorted(results.items()):
-        batch[address], size = result, size + (len(result.values) if result else 0)
+        batch[address] = result
+        if result is not None:
+            size += len(result.values)
         if size > _NUMBERS_A_GROUP:
             yield batch
-            batch, size = {}, 0
+            batch = {}
+            size = 0
     if batch:
         yield batch
 
 
 def merge_raw(location: Location, later: RawResults | None = None) -> None:
-    """For the driver only. The ``later`` results replace all others at their points."""
+    """Merge the new groups into numbered ones. `later` results replace any at their points. For the driver only."""
     merged, new = _groups(location)
-    results = {address: each for name in new for address, each in _read(location, name).items()} | dict(later or {})
-    for number, batch in enumerate(_in_batches(results), int(merged[-1]) + 1 if merged else 0):
+    results = _read_all(location, new)
+    results.update(later or {})
+    next_number = int(merged[-1]) + 1 if merged else 0
+    for number, batch in enumerate(_in_batches(results), next_number):
         stored = packed(batch)
         for name in (f"{number}{_COPY}", str(number)):
             _write(location, name, stored)
@@ -111,5 +157,6 @@ def merge_raw(location: Location, later: RawResults | None = None) -> None:
 
 
 def read_raw(location: Location) -> RawResults:
+    """Return the latest raw result at every address that has one."""
     merged, new = _groups(location)
-    return {address: each for name in merged + new for address, each in _read(location, name).items()}
+    return _read_all(location, merged + new)

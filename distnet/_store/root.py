@@ -5,11 +5,12 @@ from typing import Any
 from .._errors import DamagedError, StoreError, listing
 from .location import Location
 
+# The version of the store format that this release writes. It reads every earlier one.
 FORMAT = 4
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
-    """distnet's record of the store; None where the place is free. Anything else there is refused."""
+    """Return distnet's record of a store, or None if the place is free. Anything else there is refused."""
     try:
         attributes = location.attributes()
     except DamagedError as error:
@@ -33,11 +34,13 @@ def read_root(location: Location) -> dict[str, Any] | None:
 
 
 def _is_claim(location: Location) -> bool:
+    """Tell whether the ``status`` folder holds only what a driver's lease writes."""
     names = [name for name in location.names("status") if not name.endswith(".partial")]
     return not names or (names == ["zarr.json"] and "driver" in (location.attributes("status") or {}))
 
 
 def require_root(location: Location) -> dict[str, Any]:
+    """Return distnet's record of a store, or raise if there is no store."""
     root = read_root(location)
     if root is None:
         raise StoreError(f"There is no store at {location}. Check the path, or run the job first.")
@@ -45,5 +48,6 @@ def require_root(location: Location) -> dict[str, Any]:
 
 
 def write_root(location: Location, root: dict[str, Any]) -> None:
+    """Replace distnet's record of a store. A record that names its format keeps it."""
     location.put_attributes("", {"distnet": {"format": FORMAT, **root}})
     location.flush("zarr.json")

@@ -1,4 +1,8 @@
-"""The store of a run: its points, values and spectra."""
+"""The store of a study: its root record, its points, and the model's values.
+
+Most points are not stored. They lie on digital nets, and are computed on demand from each net's shift and generating
+matrix. Only chosen and existing points are listed. `design.py` defines the streams by which runs are addressed.
+"""
 
 import contextlib
 import hashlib
@@ -7,7 +11,7 @@ import secrets
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,14 +31,21 @@ from .samples import Samples, chunks_for
 from .seeds import Seeds
 
 Value = TypeVar("Value")
+# The 64-bit words in a stored chunk of nets, which makes 1 MiB.
 _NETS_CHUNK_WORDS = 1 << 17
-TAG_LETTERS = "bcdfghjkmnpqrstvwxz"  # no spreadsheet takes these for a date or a number
+# The letters of a store's tag. No spreadsheet takes these for a date or a number.
+TAG_LETTERS = "bcdfghjkmnpqrstvwxz"
+# Letters in a tag, which give 47 million different ones.
+_TAG_LENGTH = 6
+# The entries of the root that a derived store shares with its parent.
+_INHERITED = ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")
 
 # Tasks in one worker process share the opened arrays and caches of the latest run.
 _latest: dict[str, "RunStore"] = {}
 
 
 def _reopen(location: Location, session: str) -> "RunStore":
+    """Return this process's copy of a store. The driver starts a new `session` whenever copies go out of date."""
     store = _latest.get(session)
     if store is None:
         store = RunStore.open(location)
@@ -43,20 +54,33 @@ def _reopen(location: Location, session: str) -> "RunStore":
     return store
 
 
-def _digest(nets: np.ndarray) -> str:
-    return hashlib.sha256(nets.astype("<u8").tobytes()).hexdigest()
+class _Nets(NamedTuple):
+    """For each net, its shift and then the columns of its generating matrices, as 64-bit words."""
+
+    fitted: np.ndarray  # (replicates, 1 + columns, inputs)
+    held_out: np.ndarray  # (1, 1 + MAX_COLUMNS, inputs)
+
+    def digests(self) -> list[str]:
+        return [hashlib.sha256(words.astype("<u8").tobytes()).hexdigest() for words in self]
 
 
 class RunStore:
-    """Any process reads and writes chunks. Only the driver that holds the lease changes metadata."""
+    """A study's store. Any process reads and writes chunks, but only the driver changes metadata.
+
+    `root` is the study's JSON record, and `extent` is the design that covers all that the store holds. `outputs` is
+    None until the model has first answered.
+    """
 
     def __init__(self, location: Location, root: dict[str, Any]) -> None:
-        self.location, self.root = location, root
+        self.location = location
+        self.root = root
         self._latest_lock = threading.Lock()
         self._refresh()
 
     def _refresh(self) -> None:
-        self.extent = Design(**{**self.root["design"], "net_sizes": tuple(self.root["design"]["net_sizes"])})
+        """Derive the other attributes from the root, drop the caches, and make tasks open the store again."""
+        design = self.root["design"]
+        self.extent = Design(**{**design, "net_sizes": tuple(design["net_sizes"])})
         names = self.root["outputs"]
         self.outputs = Outputs.restore(names, self.root.get("shapes")) if names else None
         self.samples = Samples(self.location, self._room, self.outputs, self.root.get("value_chunks"))
@@ -65,7 +89,7 @@ class RunStore:
 
     @property
     def _room(self) -> Design:
-        """A list's arrays are made ahead of its points, so that running tasks never find them too short."""
+        """The design that the arrays have room for. Lists are made long enough ahead, since tasks may be running."""
         repeats = MOST_REPEATS if self.extent.repeated else 0
         return replace(self.extent, repeated=repeats, **self.root.get("room", {}))
 
@@ -74,6 +98,7 @@ class RunStore:
 
     @classmethod
     def open(cls, location: Location) -> "RunStore":
+        """Open an existing study, or raise `StoreError` if there is none."""
         root = require_root(location)
         if root["kind"] != "run":
             raise StoreError(f"{location} holds a saved surrogate, and no run. Choose the run's store.")
@@ -81,27 +106,32 @@ class RunStore:
 
     @classmethod
     def draft(cls, location: Location, inputs: Inputs, seed: int, method: dict[str, Any], design: Design) -> "RunStore":
-        """A new run, of which nothing is written until `prepare`."""
-        nets = replace(design, chosen=0, existing=0)
+        """Return a new study, of which nothing is written until `prepare`."""
         root: dict[str, Any] = {
             "kind": "run",
             "seed": str(seed),
             "method": method,
-            "design": nets.record(),
+            "design": replace(design, chosen=0, existing=0).record(),
             "outputs": None,
         }
-        # With the seed and the inputs of the store that the existing runs are from, it would repeat their points.
-        root |= {"nets_key": 4 + design.existing} if design.existing else {}
-        store = cls(location, {**root, "inputs": inputs.describe(), "lean": list(Lean.of(inputs.dim))})
+        if design.existing:
+            # With the seed and the inputs of the store that the existing runs are from, it would repeat their points.
+            root["nets_key"] = 4 + design.existing
+        root["inputs"] = inputs.describe()
+        root["lean"] = list(Lean.of(inputs.dim))
+        store = cls(location, root)
         store.draw_nets()
         return store
 
     def draw_nets(self) -> None:
-        self._cache["nets"] = nets = self._draw()
-        self.root["nets_sha256"] = [_digest(part) for part in nets]
+        """Draw the nets from the seed, and note their digests in the root. Nothing is written."""
+        nets = self._draw()
+        self._cache["nets"] = nets
+        self.root["nets_sha256"] = nets.digests()
 
     @property
     def seed(self) -> int:
+        """The study's seed."""
         return int(self.root["seed"])  # as text, because many JSON readers round large integers
 
     @property
@@ -124,17 +154,19 @@ class RunStore:
 
     @property
     def tag(self) -> str:
-        """It tells the ids of this store's points from those of another."""
+        """A few letters that tell the ids of this store's points from those of another store."""
         text = json.dumps([self.root["nets_sha256"], self.root["inputs"]], sort_keys=True)
-        return "".join(TAG_LETTERS[byte % len(TAG_LETTERS)] for byte in hashlib.sha256(text.encode()).digest()[:6])
+        digest = hashlib.sha256(text.encode()).digest()
+        return "".join(TAG_LETTERS[byte % len(TAG_LETTERS)] for byte in digest[:_TAG_LENGTH])
 
     def cached(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """Return the value for `key`, which this process computes once until the store is next prepared."""
         if key not in self._cache:
             self._cache[key] = compute()
         return self._cache[key]
 
     def latest(self, key: Any, compute: Callable[[], Value]) -> Value:
-        """Like `cached`, for a large value that the next key's value replaces."""
+        """Return the value for `key` as `cached` does, but keep only the most recent one, since it is large."""
         with self._latest_lock:
             if self._cache.get("latest", (None,))[0] != key:
                 self._cache.pop("latest", None)
@@ -142,40 +174,60 @@ class RunStore:
             return self._cache["latest"][1]
 
     def update(self, **changes: Any) -> None:
+        """Change entries of the root, and write it. For the driver only."""
         self.root = {**self.root, **changes}
         write_root(self.location, self.root)
 
     def prepare(self, design: Design) -> None:
-        """Make room for a design, and mend what metadata is damaged."""
+        """Make room for a design, and mend what metadata is damaged. A store never shrinks."""
+        nets = self._all_nets()
         extent = self.extent
         sizes = tuple(map(max, extent.net_sizes, design.net_sizes)) + extent.net_sizes[design.replicates :]
-        nets = self._all_nets()
-        self.update(design=replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out)).record())
-        room = {"chosen": max(design.chosen, design.budget - design.existing), "existing": design.existing}
-        if room := {name: most for name, own in room.items() if (most := max(own, getattr(self._room, name)))}:
+        grown = replace(extent, net_sizes=sizes, held_out=max(extent.held_out, design.held_out))
+        self.update(design=grown.record())
+
+        lengths = {
+            "chosen": max(design.chosen, design.budget - design.existing, self._room.chosen),
+            "existing": max(design.existing, self._room.existing),
+        }
+        room = {name: length for name, length in lengths.items() if length}
+        if room:
             self.update(room=room, format=FORMAT)
         self._refresh()
         self._cache["nets"] = nets
-        for stream in (stream for stream, name in LISTS.items() if name in room):
-            self._list(stream).describe()
+
+        for stream, name in LISTS.items():
+            if name in room:
+                self._list(stream).describe()
         if self._stored_nets() is None:
-            for path, axis, part in zip(("nets", "held_out_nets"), ("replicate", "held_out_net"), nets, strict=True):
-                axes = dict(zip((axis, f"{path}_row", "input"), part.shape, strict=True))
-                chunks = (max(1, min(len(part), _NETS_CHUNK_WORDS // part[0].size)), *part.shape[1:])
-                Array.create(self.location, path, ArrayLayout(axes, chunks, "uint64", 0)).write(..., part)
+            self._write_nets("nets", "replicate", nets.fitted)
+            self._write_nets("held_out_nets", "held_out_net", nets.held_out)
         if self.outputs:
             self.samples.prepare()
 
+    def _write_nets(self, path: str, first_axis: str, words: np.ndarray) -> None:
+        count, rows, dim = words.shape
+        nets_per_chunk = max(1, min(count, _NETS_CHUNK_WORDS // (rows * dim)))
+        axes = {first_axis: count, f"{path}_row": rows, "input": dim}
+        layout = ArrayLayout(axes, (nets_per_chunk, rows, dim), "uint64", fill=0)
+        Array.create(self.location, path, layout).write(..., words)
+
     def _list(self, stream: int) -> PointList:
-        room, dim = getattr(self._room, LISTS[stream]), len(self.root["inputs"])
+        """Return the listed points of the chosen or the existing stream."""
+        room = getattr(self._room, LISTS[stream])
+        dim = len(self.root["inputs"])
         return self.cached(("list", stream), lambda: PointList(self.location, stream, room, dim))
 
     def with_lists(self, design: Design) -> Design:
-        """As long as they are now."""
+        """Return a design with as many chosen and existing points as the store has now."""
         return replace(design, chosen=self.extent.chosen, existing=self.extent.existing)
 
     def append(self, stream: int, points: np.ndarray, first: int | None = None, **changes: Any) -> np.ndarray:
-        """Add points to a list that has room, with these ``changes`` to the root. Returns their numbers."""
+        """Add ``(n, inputs)`` points to a list that has room, and return their numbers.
+
+        They go at the list's end, or from the number `first` on. The `changes` to the root are made in the same write
+        that counts the points, so a crash leaves both or neither.
+        """
         first = getattr(self.extent, LISTS[stream]) if first is None else first
         self._list(stream).write(first, points)
         longer: dict[str, Any] = {LISTS[stream]: first + len(points)}
@@ -197,15 +249,20 @@ class RunStore:
         return np.arange(first, self.extent.repeated)
 
     def declare_outputs(self, outputs: Outputs) -> None:
-        chunks = chunks_for(outputs.width, self.extent.chunk) if outputs.width > 1 else None
-        wide = {"format": FORMAT, "shapes": outputs.record(), "value_chunks": chunks} if chunks else {}
-        self.update(outputs=outputs.names, **wide)
-        self.outputs, self.samples = outputs, Samples(self.location, self._room, outputs, chunks)
+        """Record the model's outputs, and create the arrays for their values. For the driver only."""
+        chunks = None
+        if outputs.width > 1:
+            chunks = chunks_for(outputs.width, self.extent.chunk)
+            self.update(outputs=outputs.names, format=FORMAT, shapes=outputs.record(), value_chunks=chunks)
+        else:
+            self.update(outputs=outputs.names)
+        self.outputs = outputs
+        self.samples = Samples(self.location, self._room, outputs, chunks)
         self._session = secrets.token_hex(8)
         self.samples.prepare()
 
     def forget_outputs(self) -> None:
-        """And every row of values. Only once the raw results hold all that they do."""
+        """Drop the declared outputs and every row of values. The raw results must already hold all that those do."""
         self.root = {key: value for key, value in self.root.items() if key not in ("shapes", "value_chunks")}
         self.update(outputs=None, format=FORMAT)
         self._refresh()
@@ -218,64 +275,80 @@ class RunStore:
         return tuple(map(Axis.restore, self.root.get("coords", ())))
 
     def keep_coords(self, coords: Shape) -> None:
+        """Remember the labels that the user has given for the cells, if there are any."""
         if coords:
             self.update(coords=[axis.record() for axis in coords])
 
     def derive(self, name: str, values: dict[int, np.ndarray], by_cell: bool) -> "RunStore":
-        """A run in the scratch space, with the same points and these values, by stream. For the driver only.
+        """Make a study in the scratch space, with the same nets and other values. For the driver only.
 
-        They are stored for reading ``by_cell``, or else by run.
+        `values` has a ``(points, cells)`` array for each stream. They are chunked for reading one cell of many runs
+        if `by_cell` is true, and otherwise for reading whole runs.
         """
         self.location.put_attributes("scratch", {})
         self.location.delete_tree(f"scratch/{name}")
-        names = default_names(values[0].shape[1])
-        root = {key: self.root[key] for key in ("kind", "seed", "method", "design", "inputs", "lean", "nets_sha256")}
-        chunks = [self.extent.chunk, 1] if by_cell else chunks_for(len(names), self.extent.chunk)
-        nets = replace(self.extent, chosen=0, existing=0, repeated=0)
-        root["design"] = nets.record()
-        derived = RunStore(self.location.below(f"scratch/{name}"), {**root, "outputs": names, "value_chunks": chunks})
+        width = values[0].shape[1]
+        design = replace(self.extent, chosen=0, existing=0, repeated=0)
+        root = {key: self.root[key] for key in _INHERITED}
+        root["design"] = design.record()
+        root["outputs"] = default_names(width)
+        root["value_chunks"] = [self.extent.chunk, 1] if by_cell else chunks_for(width, self.extent.chunk)
+
+        derived = RunStore(self.location.below(f"scratch/{name}"), root)
         derived.cached("nets", self._all_nets)
-        derived.prepare(nets)
-        for stream, own in values.items():
-            for chunk in derived.samples.chunks(stream, len(own)):
-                derived.samples.write(chunk, own[chunk.start :][: chunk.size], main=True)
+        derived.prepare(design)
+        for stream, rows in values.items():
+            for chunk in derived.samples.chunks(stream, len(rows)):
+                derived.samples.write(chunk, rows[chunk.start : chunk.start + chunk.size], main=True)
         return derived
 
-    def _draw(self) -> list[np.ndarray]:
-        dim, extent, key = len(self.root["inputs"]), self.extent, self.root.get("nets_key", 0)
-        nets = [draw_net(self.seed, (key, r), dim, extent.columns, extent.precision) for r in range(extent.replicates)]
+    def _draw(self) -> _Nets:
+        """Draw the random nets from the study's seed. With `spread`, the first is a scrambled Sobol' net."""
+        dim = len(self.root["inputs"])
+        extent = self.extent
+        key = self.root.get("nets_key", 0)
+        nets = [
+            draw_net(self.seed, (key, replicate), dim, extent.columns, extent.precision)
+            for replicate in range(extent.replicates)
+        ]
         if extent.spread:
             nets[0] = spread_net(self.seed, (key, 0), dim)
-        return [np.stack(nets), draw_net(self.seed, (1, key), dim, MAX_COLUMNS, 64)[None]]
+        held_out = draw_net(self.seed, (1, key), dim, MAX_COLUMNS, 64)
+        return _Nets(np.stack(nets), held_out[None])
 
-    def _stored_nets(self) -> list[np.ndarray] | None:
+    def _stored_nets(self) -> _Nets | None:
+        """Read the nets from the store, or return None if they are missing or damaged."""
         with contextlib.suppress(DamagedError):
-            nets = [Array(self.location, path).read() for path in ("nets", "held_out_nets")]
-            if [_digest(part) for part in nets] == self.root["nets_sha256"]:
+            nets = _Nets(Array(self.location, "nets").read(), Array(self.location, "held_out_nets").read())
+            if nets.digests() == self.root["nets_sha256"]:
                 return nets
         return None
 
-    def _all_nets(self) -> list[np.ndarray]:
-        def restore() -> list[np.ndarray]:
+    def _all_nets(self) -> _Nets:
+        """Return the stored nets. Damaged ones are drawn again, which works as long as NumPy draws the same."""
+
+        def draw_again() -> _Nets:
             nets = self._draw()
-            if [_digest(part) for part in nets] != self.root["nets_sha256"]:
+            if nets.digests() != self.root["nets_sha256"]:
                 raise StoreError(f"The nets in {self.location} are damaged. Restore them from a backup.")
             return nets
 
-        return self.cached("nets", lambda: self._stored_nets() or restore())
+        return self.cached("nets", lambda: self._stored_nets() or draw_again())
 
     @property
     def nets(self) -> np.ndarray:
-        """``(replicates, 1 + columns, inputs)``"""
-        return self._all_nets()[0]
+        """The shift and the matrix columns of each net that the fit uses, ``(replicates, 1 + columns, inputs)``."""
+        return self._all_nets().fitted
 
     @property
     def lean(self) -> Lean:
+        """The map that moves held-out points toward the edges of the unit cube."""
         return Lean(*self.root["lean"])
 
     def unit_points(self, stream: int, numbers: np.ndarray, inputs: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """``(len(numbers), inputs)``, strictly inside the unit cube."""
-        net = np.ascontiguousarray((self._all_nets()[1][0] if stream == HELD_OUT else self.nets[stream])[:, inputs])
+        """Return a net's points of these numbers, ``(len(numbers), inputs)``, strictly inside the unit cube."""
+        net = self._all_nets().held_out[0] if stream == HELD_OUT else self.nets[stream]
+        net = np.ascontiguousarray(net[:, inputs])
         if len(numbers) > 1 and np.all(np.diff(numbers) == 1):
             unit = points_between(net, int(numbers[0]), int(numbers[-1]) + 1)
         else:
@@ -283,7 +356,7 @@ class RunStore:
         return self.lean.move(unit, numbers) if stream == HELD_OUT else unit
 
     def points(self, inputs: Inputs, stream: int, numbers: np.ndarray) -> np.ndarray:
-        """In the user's units."""
+        """Return any stream's points of these numbers, ``(len(numbers), inputs)``, in the user's units."""
         if stream == REPEATED:
             points = [self.points(inputs, int(address[0]), address[1:]) for address in self.originals[numbers]]
             return np.vstack([np.empty((0, inputs.dim)), *points])
@@ -292,7 +365,7 @@ class RunStore:
         return inputs.to_physical(self.unit_points(stream, numbers))
 
     def array(self, path: str, layout: ArrayLayout | None = None) -> Array:
-        """One of a method's own arrays. The driver gives the layout, to create it."""
+        """Return one of a method's own arrays. The driver gives the layout, to create it."""
         if layout is not None:
             self._cache[path] = Array.ensure(self.location, path, layout)
         return self.cached(path, lambda: Array(self.location, path))
@@ -302,7 +375,8 @@ class _Reference:
     """A run's store on its way to a task. It opens on first use, so that a failure is the task's."""
 
     def __init__(self, location: Location, session: str) -> None:
-        self.location, self._session = location, session
+        self.location = location
+        self._session = session
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Reference, (self.location, self._session)

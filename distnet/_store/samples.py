@@ -1,13 +1,18 @@
-"""The model's values. NaN marks a point not yet evaluated, and infinity one that failed.
+"""The model's values, as a row of cells for each run. NaN marks a point not yet evaluated, and infinity a failed one.
 
-A block that is a whole chunk goes straight to its stream's main array. A smaller one goes to the
-journal array whose chunks just fit it, so that each object has one writer whatever the blocks' sizes.
-Settling merges the journal into the main arrays, and keeps one merged chunk of it as a second copy:
-values that came in small blocks were costly. The wider a run's row of cells, the fewer points a chunk has.
+Each task evaluates a *block* of consecutive points, and no two tasks may write the same stored object. A block that
+is a whole chunk goes straight to its stream's *main* array. A smaller one goes to the *journal*, which has an array
+for each power of two, with chunks of that many points. Points 20 to 23, for example, are chunk 5 of ``journal/4``.
+
+To *settle* is to merge the journal into the main arrays. One merged chunk stays in the journal as a second copy,
+since values that came in small blocks were costly.
+
+The wider a row is, the fewer points a chunk has. A very wide row is also cut into *strips* of cells.
 """
 
 import contextlib
 import hashlib
+import math
 import re
 import time
 from collections import defaultdict
@@ -18,15 +23,26 @@ import numpy as np
 from .._errors import DamagedError, StoreAccessError
 from .._problem.outputs import Outputs
 from .arrays import Array, ArrayLayout
+from .chunk_files import CHECKSUM_BYTES
 from .design import CHOSEN, EXISTING, HELD_OUT, LISTS, REPEATED, Design
 from .location import Location
 
+# The stored value of a run that failed.
 FAILED = np.inf
-_CHUNK_CELLS, _STRIP_CELLS = 1 << 19, 1 << 17
+# The most numbers in a chunk of several points, which makes 4 MiB.
+_CHUNK_CELLS = 1 << 19
+# The most numbers in a strip of one point's row, which makes 1 MiB.
+_STRIP_CELLS = 1 << 17
+# Journal chunks of more points than this are compressed, since much of one may be padding.
+_UNCOMPRESSED_POINTS = 64
+# Seconds before each new try of a write. The values in hand are paid for, so a brief fault is waited out.
+_RETRY_PAUSES = (0.2, 1.0)
+# The key of a journal chunk's first strip. Its groups are the chunk's size, its row, and its index in the row.
+_JOURNAL_KEY = re.compile(r"journal/(\d+)/c\.(\d+)\.(\d+)\.0")
 
 
 class Piece(NamedTuple):
-    """One chunk of a journal array: ``size`` points of a stream, from ``start`` on."""
+    """One chunk of a journal array or a main array: `size` points of a stream, from `start` on."""
 
     stream: int
     start: int
@@ -34,27 +50,46 @@ class Piece(NamedTuple):
 
 
 def merge_values(into: np.ndarray, other: np.ndarray) -> bool:
-    """Good values stay, and replace failures. Says whether anything changed."""
-    better = np.isnan(into) & ~np.isnan(other) | np.isinf(into) & np.isfinite(other)
+    """Copy what `other` knows better into an array of the same shape, and say whether anything changed.
+
+    A failure replaces a point not yet evaluated, and a good value replaces both. Good values stay.
+    """
+    better = (np.isnan(into) & ~np.isnan(other)) | (np.isinf(into) & np.isfinite(other))
     np.copyto(into, other, where=better)
     return bool(better.any())
 
 
 def chunks_for(width: int, most_points: int) -> list[int]:
-    """Points and cells. A row that fills a chunk is cut into strips, so that a task can read one strip of every run."""
-    points = min(most_points, 1 << max(1, _CHUNK_CELLS // width).bit_length() - 1)
-    strips = 1 if points > 1 else -(-width // _STRIP_CELLS)
-    return [points, -(-width // strips)]
+    """Return the points and the cells of a chunk, for rows of `width` cells.
+
+    A row that fills a chunk is cut into strips, so that a task can read one strip of every run.
+    """
+    fitting_rows = max(1, _CHUNK_CELLS // width)
+    power_of_two = 1 << (fitting_rows.bit_length() - 1)
+    points = min(most_points, power_of_two)
+    strips = 1 if points > 1 else math.ceil(width / _STRIP_CELLS)
+    return [points, math.ceil(width / strips)]
 
 
 class Samples:
+    """The values of a store's runs.
+
+    `extent` is all that the store has room for. `chunks` is the result of `chunks_for`. Without it, a chunk has the
+    extent's number of points, and whole rows.
+    """
+
     def __init__(self, location: Location, extent: Design, outputs: Outputs | None, chunks: list[int] | None) -> None:
-        """``extent`` is all that the store has room for. Its chunk serves without ``chunks``."""
-        self.location, self.extent, self.width = location, extent, outputs.width if outputs else 0
-        self.chunk, self.strip = chunks or (extent.chunk, self.width)
-        self._padded = chunks is not None and self.chunk > 1
+        self.location = location
+        self.extent = extent
+        self.width = outputs.width if outputs else 0  # cells in a row
+        self.chunk, self.strip = chunks or (extent.chunk, self.width)  # points and cells in a chunk
+        self._padded = chunks is not None and self.chunk > 1  # wide chunks, whose unused rows should take no room
         self._arrays: dict[str, Array] = {}
-        self._described: set[int] = set()
+        self._described: set[int] = set()  # the sizes of the journal arrays whose metadata is written
+
+    @property
+    def _strip_count(self) -> int:
+        return math.ceil(self.width / self.strip)
 
     def _array(self, path: str) -> Array:
         if path not in self._arrays:
@@ -69,9 +104,11 @@ class Samples:
         self._arrays[path] = Array.ensure(self.location, path, self._layout(axes, self.chunk))
 
     def _journal_metadata(self, size: int) -> dict[str, Any]:
+        """Describe the journal array whose chunks have `size` points. It has a row for each stream."""
         longest = max(1, *(count for _, count in self.extent.streams()))
-        axes = {"stream": len(self._journal_streams), f"point_by_{size}": -(-longest // size) * size}
-        return self._layout(axes, size, compressed=size > 64).metadata()
+        whole_chunks = (longest + size - 1) // size
+        axes = {"stream": len(self._journal_streams), f"point_by_{size}": whole_chunks * size}
+        return self._layout(axes, size, compressed=size > _UNCOMPRESSED_POINTS).metadata()
 
     @property
     def _journal_streams(self) -> list[int]:
@@ -96,26 +133,32 @@ class Samples:
         self._ensure(name, {"list": 1, f"{name}_run": room})
 
     def prepare_journal(self, size: int) -> None:
-        """For the driver only, before a piece of this size is written. Only other readers need the metadata."""
+        """Write the metadata of one journal array, for other Zarr readers. The driver does so before it is used."""
         if size not in self._described:
             self.location.put_metadata(f"journal/{size}", self._journal_metadata(size))
             self._described.add(size)
 
     def piece_for(self, stream: int, start: int, stop: int) -> Piece:
-        """The smallest aligned piece that holds these points. Disjoint ranges never share one."""
+        """Return the smallest aligned piece that holds the points from `start` up to `stop`.
+
+        Its size is set by the highest bit in which the first and the last number differ. The range then crosses the
+        piece's middle, so two disjoint ranges never get the same piece.
+        """
         size = 1 << (start ^ (stop - 1)).bit_length()
         return Piece(stream, start - start % size, size)
 
     def _place(self, piece: Piece, *, main: bool) -> tuple[Array, int]:
+        """Return the main array or the journal array that holds a piece, and its stream's row there."""
         if main:
             name = LISTS.get(piece.stream, "held_out" if piece.stream == HELD_OUT else "values")
-            return self._array(name), max(0, piece.stream)
-        if (path := f"journal/{piece.size}") not in self._arrays:
+            return self._array(name), max(0, piece.stream)  # only the nets share an array
+        path = f"journal/{piece.size}"
+        if path not in self._arrays:
             self._arrays[path] = Array(self.location, path, self._journal_metadata(piece.size))
         return self._arrays[path], self._journal_streams.index(piece.stream)
 
     def read(self, piece: Piece, *, main: bool) -> np.ndarray:
-        """``(size, outputs)``, or less at an array's end. A damaged chunk reads as not evaluated."""
+        """Return a piece's ``(size, cells)`` values, or fewer at an array's end. Damaged ones read as not evaluated."""
         array, row = self._place(piece, main=main)
         try:
             return array.read((row, slice(piece.start, piece.start + piece.size)))
@@ -123,11 +166,12 @@ class Samples:
             return np.full((min(piece.size, array.zarr.shape[1] - piece.start), self.width), np.nan)
 
     def write(self, piece: Piece, values: np.ndarray, *, main: bool) -> None:
+        """Store a piece's ``(points, cells)`` values, such that they outlast a power cut."""
         array, row = self._place(piece, main=main)
-        for pause in (0.2, 1.0, None):  # the values in hand are paid for, so outwait a brief fault
+        for pause in (*_RETRY_PAUSES, None):
             try:
                 array.write((row, slice(piece.start, piece.start + len(values))), values)
-                for strip in range(-(-self.width // self.strip)):
+                for strip in range(self._strip_count):
                     self.location.flush(array.key(row, piece.start // piece.size, strip))
                 return
             except StoreAccessError:
@@ -136,36 +180,45 @@ class Samples:
                 time.sleep(pause)
 
     def journal(self, *, to_settle: bool = True) -> dict[int, list[Piece]]:
-        """The journal's pieces by stream. Only the driver may mean ``to_settle`` them."""
+        """List the journal's pieces by stream. Only the driver may prepare for merging them, with `to_settle`."""
         pieces = defaultdict(list)
         streams = self._journal_streams
         for key in self.location.keys("journal"):
-            if found := re.fullmatch(r"journal/(\d+)/c\.(\d+)\.(\d+)\.0", key):
-                size, row, chunk = map(int, found.groups())
+            if match := _JOURNAL_KEY.fullmatch(key):
+                size, row, chunk = map(int, match.groups())
                 pieces[streams[row]].append(Piece(streams[row], chunk * size, size))
         if pieces and to_settle:
             self.prepare_journal(self.chunk)
         return pieces
 
     def chunks(self, stream: int, count: int) -> list[Piece]:
+        """Return the main array's chunks that hold a stream's first `count` points."""
         return [Piece(stream, start, self.chunk) for start in range(0, count, self.chunk)]
 
     def gather(self, chunk: Piece, pieces: list[Piece], *, settle: bool) -> np.ndarray:
-        """All that is stored of a chunk. To ``settle`` is to bring both its copies up to date."""
+        """Return a chunk's ``(points, cells)`` values, merged with those of the journal's `pieces` that lie in it.
+
+        With `settle`, both copies of the chunk are brought up to date, and the smaller pieces are deleted.
+        """
         values = self.read(chunk, main=True)
-        own = [piece for piece in pieces if chunk.start <= piece.start < chunk.start + len(values)]
+        inside = [piece for piece in pieces if chunk.start <= piece.start < chunk.start + len(values)]
         changed = False
-        for piece in sorted(own):
-            part = values[piece.start - chunk.start :][: piece.size]
-            changed |= merge_values(part, self.read(piece, main=False)[: len(part)])
-        if settle and changed:
+        for piece in sorted(inside):
+            offset = piece.start - chunk.start
+            rows = values[offset : offset + piece.size]
+            changed |= merge_values(rows, self.read(piece, main=False)[: len(rows)])
+        if not settle:
+            return values
+
+        if changed:
             self.write(chunk, values, main=True)
-        if settle and (small := [piece for piece in own if piece != chunk]):
+        smaller = [piece for piece in inside if piece != chunk]
+        if smaller:
             self.write(chunk, values, main=False)
-            for piece in small:
-                array, row = self._place(piece, main=False)
-                with contextlib.suppress(StoreAccessError):
-                    self.location.delete(array.key(row, piece.start // piece.size, 0))
+        for piece in smaller:
+            array, row = self._place(piece, main=False)
+            with contextlib.suppress(StoreAccessError):
+                self.location.delete(array.key(row, piece.start // piece.size, 0))
         return values
 
     def insert(self, chunk: Piece, numbers: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -180,24 +233,28 @@ class Samples:
         return gained
 
     def overwrite(self, chunk: Piece, values: np.ndarray) -> None:
-        """Both copies of a settled chunk."""
+        """Replace both copies of a settled chunk."""
         self.prepare_journal(chunk.size)
         for main in (False, True):
             self.write(chunk, values, main=main)
 
     def values(self, stream: int, stop: int, output: int | slice, start: int = 0) -> np.ndarray:
-        """One cell, or some, on a settled stream, every point of which has been tried."""
+        """Return one cell or a slice of cells, for a range of a settled stream in which every point has been tried."""
         array, row = self._place(Piece(stream, start, stop - start), main=True)
         return array.read_complete((row, slice(start, stop), output))
 
     def digest(self, stream: int, count: int) -> bytes:
-        """Of a settled stream's first values. A whole chunk need not be read, since it ends in its own checksum."""
+        """Return a SHA-256 of a settled stream's first `count` values.
+
+        A whole chunk need not be read, since it ends in its own checksum.
+        """
         array, row = self._place(Piece(stream, 0, count), main=True)
-        whole, strips = count // self.chunk, -(-self.width // self.strip)
-        tails = self.location.tails([array.key(row, n, strip) for n in range(whole) for strip in range(strips)], 4)
-        rest = self.values(stream, count, slice(None), whole * self.chunk)
-        return hashlib.sha256(b"".join([*tails, rest.astype("<f8").tobytes()])).digest()
+        whole_chunks = count // self.chunk
+        keys = [array.key(row, chunk, strip) for chunk in range(whole_chunks) for strip in range(self._strip_count)]
+        checksums = self.location.tails(keys, CHECKSUM_BYTES)
+        rest = self.values(stream, count, slice(None), whole_chunks * self.chunk)
+        return hashlib.sha256(b"".join([*checksums, rest.astype("<f8").tobytes()])).digest()
 
     def net_values(self, nets: range) -> np.ndarray:
-        """``(nets, points, outputs)`` of settled nets of one size."""
+        """Return the ``(nets, points, cells)`` values of settled nets that all have one size."""
         return self._array("values").read_complete(slice(nets.start, nets.stop))

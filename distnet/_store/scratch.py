@@ -15,35 +15,54 @@ from .arrays import Array, ArrayLayout
 from .chunk_files import checked, checksum_of, chunk_name
 from .location import Location
 
-_ALIGNMENT, _DELETED_EACH = 64, 64
+# Each array of a record starts at a multiple of so many bytes, so that it can be used without a copy.
+_ALIGNMENT = 64
+# The bytes that hold the length of a record's header.
+_LENGTH_BYTES = 8
+# The files that one task deletes.
+_FILES_PER_TASK = 64
+# Up to so many tasks' worth of files, the driver deletes them itself.
+_FEW_TASKS = 8
+# A record is a few arrays of any types and shapes that are stored together.
 Record = Sequence[np.ndarray]
 
 
 def _encoded(record: Record) -> list[np.ndarray]:
-    """The length of a JSON header, that header with each array's type and shape, and the arrays."""
-    header = json.dumps([(part.dtype.str, part.shape) for part in record]).encode()
-    parts = [np.frombuffer(len(header).to_bytes(8, "little") + header, np.uint8)]
-    parts += [np.ascontiguousarray(part).reshape(-1).view(np.uint8) for part in record]
-    return [each for part in parts for each in (part, np.zeros(-len(part) % _ALIGNMENT, np.uint8))]
+    """Return a record's bytes: the length of a JSON header, that header with the types and shapes, and the arrays."""
+    header = json.dumps([(array.dtype.str, array.shape) for array in record]).encode()
+    parts = [np.frombuffer(len(header).to_bytes(_LENGTH_BYTES, "little") + header, np.uint8)]
+    parts += [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in record]
+    padded = []
+    for part in parts:
+        padded += [part, np.zeros(-len(part) % _ALIGNMENT, np.uint8)]
+    return padded
 
 
 def _decoded(data: np.ndarray) -> list[np.ndarray]:
-    end, record = 8 + int.from_bytes(data[:8].tobytes(), "little"), []
-    for kind, shape in json.loads(data[8:end].tobytes()):
-        start = end + -end % _ALIGNMENT
-        end = start + np.dtype(kind).itemsize * math.prod(shape)
-        record.append(data[start:end].view(kind).reshape(shape))
+    """Return the arrays of an encoded record, as views of its bytes."""
+    end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES].tobytes(), "little")
+    header = json.loads(data[_LENGTH_BYTES:end].tobytes())
+    record = []
+    for dtype, shape in header:
+        start = end + (-end % _ALIGNMENT)
+        end = start + np.dtype(dtype).itemsize * math.prod(shape)
+        record.append(data[start:end].view(dtype).reshape(shape))
     return record
 
 
 class Scratch:
-    """Numbered records, each a list of arrays in one checksummed object."""
+    """A named set of records, each in one checksummed object. The caller addresses them by a kind and a number."""
 
     def __init__(self, location: Location, name: str) -> None:
-        self.name, self._location, self._path = name, location, f"scratch/{name}"
+        self.name = name
+        self._location = location
+        self._path = f"scratch/{name}"
 
     def prepare(self) -> "Scratch":
-        """For the driver only. The records lie in the folder of an empty array, where Zarr's readers do not look."""
+        """Make room for the records, and return this object. For the driver only.
+
+        They lie in the folder of an empty array, where Zarr's readers do not look.
+        """
         self._location.put_attributes("scratch", {})
         Array.create(self._location, self._path, ArrayLayout({"record": 0}, (1,), "uint8", 0))
         return self
@@ -52,25 +71,33 @@ class Scratch:
         return f"{self._path}/{chunk_name(kind, number)}"
 
     def put(self, kind: int, number: int, record: Record) -> None:
+        """Store a record, in place of any that has this address."""
         parts = _encoded(record)
         if not self._location.folder:  # a disk is quicker than compression, and a network is not
             parts = [np.frombuffer(zstd.compress(np.concatenate(parts), 1), np.uint8)]
         self._location.put(self._key(kind, number), [*parts, checksum_of(parts)])
 
     def get(self, kind: int, number: int) -> list[np.ndarray]:
-        location, key = self._location, self._key(kind, number)
-        if (found := location.get(key)) is not None:
+        """Return a record, or raise `DamagedError` if it is missing or fails its checksum."""
+        key = self._key(kind, number)
+        data = self._location.get(key)
+        if data is not None:
             with contextlib.suppress(ValueError):
-                body = checked(found)
-                return _decoded(body if location.folder else np.frombuffer(zstd.decompress(body), np.uint8).copy())
-        raise DamagedError(f"{location}/{key} is missing or damaged. Run the same job on this store to rebuild it.")
+                body = checked(data)
+                if not self._location.folder:
+                    body = np.frombuffer(zstd.decompress(body), np.uint8).copy()
+                return _decoded(body)
+        raise DamagedError(
+            f"{self._location}/{key} is missing or damaged. Run the same job on this store to rebuild it."
+        )
 
     def discard(self, kind: int, numbers: range) -> None:
-        """Free a disk early. A bucket's records go at the end, many in one request."""
-        _delete(self._location, [self._key(kind, number) for number in numbers if self._location.folder])
+        """Delete records early to free a disk. A bucket's records go at the end, many in one request."""
+        if self._location.folder:
+            _delete(self._location, [self._key(kind, number) for number in numbers])
 
     def ensure(self, kind: int, number: int, compute: Callable[[], Record]) -> Record:
-        """The stored record if it is whole; otherwise a new one, stored."""
+        """Return the stored record if it is whole, and otherwise compute and store it."""
         with contextlib.suppress(DamagedError):
             return self.get(kind, number)
         record = compute()
@@ -85,10 +112,11 @@ def _delete(location: Location, keys: Sequence[str]) -> None:
 
 
 def clear_scratch(location: Location, run: Callable[[list[Any]], Any]) -> None:
-    """A disk takes seconds to free the records of a large run, so ``run`` gets tasks for that."""
+    """Delete all scratch space. A disk takes seconds to free that of a large study, so `run` gets tasks for it."""
     keys = location.keys("scratch") if location.folder else []
-    if (count := len(keys) // _DELETED_EACH) > 8:
-        run([partial(_delete, location, keys[n::count]) for n in range(count)])
+    task_count = len(keys) // _FILES_PER_TASK
+    if task_count > _FEW_TASKS:
+        run([partial(_delete, location, keys[task::task_count]) for task in range(task_count)])
     location.delete_tree("scratch")
 
 
@@ -110,7 +138,7 @@ class Slot(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """A row of addresses, which travels lighter than their list."""
+    """The addresses of a range of records of one kind. This is smaller to pickle than a list of `Slot`."""
 
     scratch: Scratch
     kind: int
@@ -118,15 +146,17 @@ class Slots(NamedTuple):
 
     @property
     def each(self) -> list[Slot]:
+        """The single addresses, in order."""
         return [Slot(self.scratch, self.kind, number) for number in self.numbers]
 
     def part(self, start: int, stop: int | None = None, step: int = 1) -> "Slots":
+        """Return a slice of these addresses."""
         return self._replace(numbers=self.numbers[start:stop:step])
 
     def rows(self, count: int) -> list["Slots"]:
-        """So many equal parts."""
-        each = len(self.numbers) // count
-        return [self.part(n * each, (n + 1) * each) for n in range(count)]
+        """Split these addresses into `count` consecutive parts of equal length."""
+        length = len(self.numbers) // count
+        return [self.part(row * length, (row + 1) * length) for row in range(count)]
 
     def discard(self) -> None:
         self.scratch.discard(self.kind, self.numbers)

@@ -314,3 +314,10 @@ def test_axis__makes_curves_of_lists_and_of_runs_that_end_early(store):
     with pytest.warns(DistnetWarning, match="explains little|heavy tail"):
         surrogate = run(Command(["awk", early], read="o.csv", axis="s"), store, method=Adaptive(16, effort="quick"))
     assert (surrogate.failures, surrogate.output_names) == (0, ("v", "s_end"))
+
+
+def test_job_files_model__that_does_not_load_in_a_child_is_refused(write, capsys):
+    write(f"import os\nassert os.getpid() == {os.getpid()}\ndef model(x):\n    return x[:, 0]\n", "homely.py")
+    job = 'model = "homely.py:model"\ninputs = 1\nmethod = {kind = "adaptive", budget = 16}\n'
+    assert main(["run", str(write(job, "job.toml"))]) != 0
+    assert "thread_safe=True" in capsys.readouterr().err
