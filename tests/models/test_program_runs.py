@@ -43,6 +43,9 @@ READERS = {
     "function": last_line,
     "function with a log": lambda folder: last_line(folder) + 0 * len((folder / "log").read_text()),
     "function with a mesh": lambda folder: last_line(folder) * float((folder / "case/mesh").read_text()) / 2,
+    "function with a log and a helper program": lambda folder: (
+        float(os.popen(f"tail -n 1 '{folder}/case/out.csv'").read()) + 0 * len((folder / "log").read_text())
+    ),
     "function that Python cannot watch": lambda folder: float(os.popen(f"tail -n 1 '{folder}/case/out.csv'").read()),
 }
 
@@ -66,6 +69,14 @@ def test_old_output_and_unedited_template__are_no_results(write):
     with pytest.raises(ModelError, match=r"did not write deck\.csv"):
         shell("true", templates=[deck], read="deck.csv", keep="none")({"a": 2})
     assert shell("true", files=[old], read=lambda at: float((at / "crashed").exists()))({"a": 2}) == 0
+
+
+def test_optional_output__counts_though_the_result_is_the_same_without_it(case):
+    def read(folder):
+        cracks = sum(float(path.read_text()) for path in folder.glob("crack*"))
+        return cracks + float((folder / "case/mesh").read_text())
+
+    assert shell("echo {{a}} > crack1", files=[case], read=read)({"a": 0}) == 2
 
 
 def words_of(folder):
@@ -303,3 +314,10 @@ def test_axis__makes_curves_of_lists_and_of_runs_that_end_early(store):
     with pytest.warns(DistnetWarning, match="explains little|heavy tail"):
         surrogate = run(Command(["awk", early], read="o.csv", axis="s"), store, method=Adaptive(16, effort="quick"))
     assert (surrogate.failures, surrogate.output_names) == (0, ("v", "s_end"))
+
+
+def test_job_files_model__that_does_not_load_in_a_child_is_refused(write, capsys):
+    write(f"import os\nassert os.getpid() == {os.getpid()}\ndef model(x):\n    return x[:, 0]\n", "homely.py")
+    job = 'model = "homely.py:model"\ninputs = 1\nmethod = {kind = "adaptive", budget = 16}\n'
+    assert main(["run", str(write(job, "job.toml"))]) != 0
+    assert "thread_safe=True" in capsys.readouterr().err
