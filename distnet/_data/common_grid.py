@@ -1,4 +1,8 @@
-"""Curves on their own axes as arrays on a common grid, and their ends as outputs where those differ."""
+"""Resampling of curves that each have their own axis, such as a solver's time steps, onto a common grid.
+
+Each curve's axis is scaled to run from 0 to 1. The grid starts uniform, and is bisected adaptively where straight
+lines between its points miss the curves. A start or an end that differs between runs becomes an output of its own.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +16,29 @@ from .._problem.outputs import MAX_CELLS, Axis, Outputs, OwnAxis, Resampling, Sh
 from .._problem.results import SAME_END, Result
 from .interpolation import Interpolation, chord_squares
 
-_FEWEST_CELLS, _MOST_CELLS, _MOST_VALUES = 33, 513, 1 << 26
-_TOLERANCE = 1e-4  # of the deviation between runs
-_FINEST = 1 / 4096  # of the shortest step, which closes in on a jump
+# The points of the first, uniform grid, and the most after refinement. Each is a cell that must be fitted.
+_FEWEST_CELLS = 33
+_MOST_CELLS = 513
+# The most resampled values of all runs together, which take 512 MiB.
+_MOST_VALUES = 1 << 26
+# The error that refinement aims for, as a share of the standard deviation between runs.
+_TOLERANCE = 1e-4
+# The narrowest interval, as a share of the shortest step of a run. Bisection would close in on a jump for ever.
+_FINEST = 1 / 4096
+# The most rounds of bisection. Each halves a third of the intervals that are too coarse.
 _ROUNDS = 64
-_SAMPLE_STEPS, _GUIDING_RUNS, _MEASURED_RUNS = 1 << 19, 128, 512
+# To bound the time, only so many runs guide the refinement, and so many measure its error.
+_GUIDING_RUNS = 128
+_MEASURED_RUNS = 512
+# Either sample has fewer runs if it would otherwise hold more than this many steps.
+_SAMPLE_STEPS = 1 << 19
+# If at least this share of the runs reach the same last end, the others may have broken off.
+_USUAL_END_SHARE = 0.2
 
 
 class Gridded(NamedTuple):
+    """The runs' outputs once every curve is an array on a grid, with the resampling error of each curve."""
+
     outputs: Outputs
     values: np.ndarray  # (runs, cells)
     resampling: dict[str, Resampling]
@@ -27,135 +46,190 @@ class Gridded(NamedTuple):
 
 
 def _sample(curves: Sequence[Curve], most: int) -> Sequence[Curve]:
-    """Whatever the order of the runs."""
-    count = min(most, max(4, _SAMPLE_STEPS // max(len(each.axis) for each in curves)))
-    return sorted(curves, key=lambda each: (each.values.mean(), each.axis.sum()))[:: math.ceil(len(curves) / count)]
+    """Choose up to `most` of the curves, in a way that does not depend on their order."""
+    longest = max(len(curve.axis) for curve in curves)
+    count = min(most, max(4, _SAMPLE_STEPS // longest))
+    ordered = sorted(curves, key=lambda curve: (curve.values.mean(), curve.axis.sum()))
+    return ordered[:: math.ceil(len(curves) / count)]
 
 
-class _Family:
-    """One output's curves, each on an axis from 0 to 1 and in a unit that keeps squares in range."""
+class _ScaledCurves:
+    """One output's curves, each on an axis from 0 to 1 and in a unit that keeps squares from overflowing."""
 
     def __init__(self, curves: Sequence[Curve], ends: np.ndarray) -> None:
-        self._unit = max(np.abs(each.values).max() for each in curves) or 1.0
-        pairs = zip(curves, ends, strict=True)
-        self._curves = [Curve((axis - a) / (b - a), values / self._unit) for (axis, values), (a, b) in pairs]
+        self._unit = max(np.abs(curve.values).max() for curve in curves) or 1.0
+        self._curves = [
+            Curve((curve.axis - start) / (end - start), curve.values / self._unit)
+            for curve, (start, end) in zip(curves, ends, strict=True)
+        ]
         self.guides = _sample(self._curves, _GUIDING_RUNS)
-        coarse = [np.interp(np.linspace(0, 1, _FEWEST_CELLS), *each) for each in self.guides]
-        variance = float(np.var(coarse, axis=0).mean())
-        self._between, self._enough = (
-            Interpolation(self.guides, math.sqrt(variance)),
-            max(_TOLERANCE**2 * variance, 1e-28),
-        )
-        self._guides = list(map(self._between, self.guides))
+        coarse_grid = np.linspace(0, 1, _FEWEST_CELLS)
+        coarse_values = [np.interp(coarse_grid, curve.axis, curve.values) for curve in self.guides]
+        variance = float(np.var(coarse_values, axis=0).mean())
+        self._interpolation = Interpolation(self.guides, math.sqrt(variance))
+        self._squared_tolerance = max(_TOLERANCE**2 * variance, 1e-28)
+        self._guide_interpolants = [self._interpolation(curve) for curve in self.guides]
 
     def excess(self, grid: np.ndarray) -> np.ndarray:
-        """Of each interval's squared error over what is worth having. The runs' own steps set a limit to that."""
-        squares = np.mean([chord_squares(each, grid, grid) for each in self._guides], axis=0)
-        return np.where(squares > self._between.squares(grid) / 100, squares / self._enough, 0)
+        """Return each interval's mean squared error, as a multiple of the tolerated one.
 
-    def on(self, grid: np.ndarray) -> tuple[np.ndarray, Resampling]:
-        values = np.array([self._between(each)(grid) for each in self._curves])
+        It is 0 where that error is under a hundredth of what the runs' own steps leave, since refining cannot help.
+        """
+        squares = np.mean([chord_squares(guide, grid, grid) for guide in self._guide_interpolants], axis=0)
+        return np.where(squares > self._interpolation.squares(grid) / 100, squares / self._squared_tolerance, 0)
+
+    def values_on(self, grid: np.ndarray) -> np.ndarray:
+        """Return the ``(runs, grid)`` values of the curves, in the user's unit."""
+        return np.array([self._interpolation(curve)(grid) for curve in self._curves]) * self._unit
+
+    def resampling_on(self, grid: np.ndarray) -> Resampling:
+        """Measure the relative width of the zone around each grid point, and the error of resampling in it."""
         edges = np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]])
-        measured = map(self._between, _sample(self._curves, _MEASURED_RUNS))
-        squares = np.mean([chord_squares(each, grid, edges) for each in measured], axis=0) + self._between.squares(
-            edges
-        )
-        return values * self._unit, Resampling(np.diff(edges) * len(grid), np.sqrt(squares) * self._unit)
+        interpolants = map(self._interpolation, _sample(self._curves, _MEASURED_RUNS))
+        grid_squares = np.mean([chord_squares(interpolant, grid, edges) for interpolant in interpolants], axis=0)
+        squares = grid_squares + self._interpolation.squares(edges)
+        return Resampling(np.diff(edges) * len(grid), np.sqrt(squares) * self._unit)
 
 
-def _refined(families: Sequence[_Family], most: int) -> np.ndarray:
-    """Halve the worst intervals. One counts by its width and its share of the steps, so that no decade is left out."""
-    grid, steps = np.linspace(0, 1, _FEWEST_CELLS), [each.axis for own in families for each in own.guides]
-    finest = max(1e-14, _FINEST * min(np.diff(np.unique(each)).min() for each in steps))
-    pooled = np.sort(np.concatenate(steps))
+def _refined_grid(outputs: Sequence[_ScaledCurves], most_points: int) -> np.ndarray:
+    """Build a grid from 0 to 1 for these outputs, by halving the worst intervals round after round.
+
+    An interval counts by its width plus its share of the runs' steps, so that no decade of a logarithmic axis is lost.
+    """
+    grid = np.linspace(0, 1, _FEWEST_CELLS)
+    axes = [curve.axis for output in outputs for curve in output.guides]
+    shortest_step = min(np.diff(np.unique(axis)).min() for axis in axes)
+    finest = max(1e-14, _FINEST * shortest_step)
+    all_steps = np.sort(np.concatenate(axes))
     for _ in range(_ROUNDS):
-        excess, widths = np.max([each.excess(grid) for each in families], axis=0), np.diff(grid)
-        wanting = np.flatnonzero((excess > 1) & (widths > finest))
-        if not (count := min(math.ceil(len(wanting) / 3), most - len(grid))):
+        excess = np.max([output.excess(grid) for output in outputs], axis=0)
+        widths = np.diff(grid)
+        too_coarse = np.flatnonzero((excess > 1) & (widths > finest))
+        count = min(math.ceil(len(too_coarse) / 3), most_points - len(grid))
+        if not count:
             break
-        weights = excess * (widths + np.diff(np.searchsorted(pooled, grid)) / len(pooled))
-        worst = wanting[np.argsort(-weights[wanting], kind="stable")[:count]]
+        step_shares = np.diff(np.searchsorted(all_steps, grid)) / len(all_steps)
+        priorities = excess * (widths + step_shares)
+        worst = too_coarse[np.argsort(-priorities[too_coarse], kind="stable")[:count]]
         grid = np.union1d(grid, grid[worst] + widths[worst] / 2)
     return grid
 
 
 def _ends(curves: Sequence[Curve], span: OwnAxis) -> np.ndarray:
-    """``(runs, 2)``. A column is constant where the runs agree."""
-    ends = np.array([each.axis[[0, -1]] for each in curves])
-    for side, end in enumerate(span[1:]):
-        ends[:, side] = ends[:, side] if end is None else end
-    alike = np.ptp(ends, axis=0) <= SAME_END * np.ptp(ends, axis=1).min()
-    return np.where(alike, np.quantile(ends, 0.5, axis=0, method="lower"), ends)
+    """Return where each curve starts and ends, as ``(runs, 2)``. A column is constant if the runs nearly agree."""
+    ends = np.array([curve.axis[[0, -1]] for curve in curves])
+    for side, stated in enumerate(span[1:]):
+        if stated is not None:
+            ends[:, side] = stated
+    agree = np.ptp(ends, axis=0) <= SAME_END * np.ptp(ends, axis=1).min()
+    return np.where(agree, np.quantile(ends, 0.5, axis=0, method="lower"), ends)
 
 
-def _early_end_note(name: str, axis: str, ends: np.ndarray) -> list[str]:
-    full = np.mean(ends[:, 1] >= ends[:, 1].max() - SAME_END * np.ptp(ends))
-    note = (
-        f"{full:.0%} of the runs take {name} to {axis} = {ends[:, 1].max():.6g}, and the others stop sooner. Their "
+def _early_end_notes(name: str, axis: str, ends: np.ndarray) -> list[str]:
+    """Return a note if many runs reach one end and the others stop sooner, as when a solver gives up."""
+    last_end = ends[:, 1].max()
+    complete_share = np.mean(ends[:, 1] >= last_end - SAME_END * np.ptp(ends))
+    if not _USUAL_END_SHARE <= complete_share < 1:
+        return []
+    return [
+        f"{complete_share:.0%} of the runs take {name} to {axis} = {last_end:.6g}, and the others stop sooner. Their "
         "ends are fitted as results. If those runs broke off, make them fail."
-    )
-    return [note] * bool(0.2 <= full < 1)
+    ]
 
 
 class _Regridding:
+    """The outputs of some runs, in which the constructor replaces each curve's summary by its values on a grid."""
+
     def __init__(self, layout: Outputs, rows: np.ndarray, results: Sequence[Result | None]) -> None:
-        self._layout, self._count = layout, len(rows)
-        self.parts = {name: rows[:, cells] for name, cells in layout.cells.items()}
+        self._layout = layout
+        self._run_count = len(rows)
+        self.values = {name: rows[:, cells] for name, cells in layout.cells.items()}
         self.arrays: dict[str, Shape] = dict(layout.arrays)
-        self.spans, self.resampling, self.notes = dict[str, OwnAxis](), dict[str, Resampling](), list[str]()
-        self._axes = {axis.name for shape in layout.arrays.values() for axis in shape}
-        self._good = {name: np.flatnonzero(np.isfinite(self.parts[name]).all(axis=1)) for name in layout.curves}
-        self._curves, self._ends, groups = {}, {}, dict[tuple[object, ...], list[str]]()
+        self.spans: dict[str, OwnAxis] = {}
+        self.resampling: dict[str, Resampling] = {}
+        self.notes: list[str] = []
+        self._axis_names = {axis.name for shape in layout.arrays.values() for axis in shape}
+        self._good_runs: dict[str, np.ndarray] = {}
+        self._curves: dict[str, list[Curve]] = {}
+        self._ends: dict[str, np.ndarray] = {}
+
+        # Outputs share a grid if they have the same axis, the same good runs and the same ends.
+        sharing: dict[tuple[str, bytes, bytes], list[str]] = {}
         for name, span in layout.curves.items():
-            own = [each for n in self._good[name].tolist() if (each := results[n])]
-            self._curves[name] = [each.curve(name) for each in own]
-            self._ends[name] = ends = _ends(self._curves[name], span)
-            groups.setdefault((span.axis, self._good[name].tobytes(), ends.tobytes()), []).append(name)
-            if not any(name in each.outputs.curves for each in own):
-                self.notes += _early_end_note(name, span.axis, ends)
-        for names in groups.values():
-            self._add(names)
+            good_runs = np.flatnonzero(np.isfinite(self.values[name]).all(axis=1))
+            good_results = list(filter(None, (results[run] for run in good_runs.tolist())))
+            curves = [result.curve(name) for result in good_results]
+            ends = _ends(curves, span)
+            self._good_runs[name] = good_runs
+            self._curves[name] = curves
+            self._ends[name] = ends
+            sharing.setdefault((span.axis, good_runs.tobytes(), ends.tobytes()), []).append(name)
+            if not any(name in result.outputs.curves for result in good_results):
+                self.notes += _early_end_notes(name, span.axis, ends)
+        for names in sharing.values():
+            self._put_on_one_grid(names)
 
-    def _put(self, name: str, good: np.ndarray, values: np.ndarray) -> None:
-        self.parts[name] = np.full((self._count, values.shape[1]), np.inf)
-        self.parts[name][good] = values
+    def _set_output(self, name: str, good_runs: np.ndarray, values: np.ndarray) -> None:
+        """Give an output these ``(good runs, cells)`` values, and mark its other runs as failed."""
+        self.values[name] = np.full((self._run_count, values.shape[1]), np.inf)
+        self.values[name][good_runs] = values
 
-    def _end(self, name: str, good: np.ndarray, values: np.ndarray) -> float | str:
-        if not np.ptp(values):
-            return float(values[0])
-        while name in self.parts:
+    def _add_end(self, name: str, good_runs: np.ndarray, positions: np.ndarray) -> float | str:
+        """Return an end's position if all runs share it. Otherwise make it an output, and return that one's name."""
+        if not np.ptp(positions):
+            return float(positions[0])
+        while name in self.values:
             name += "_"
-        self._put(name, good, values[:, None])
+        self._set_output(name, good_runs, positions[:, None])
         return name
 
-    def _add(self, names: list[str]) -> None:
-        """Curves with one axis and the same ends share a grid."""
-        first, good, ends = names[0], self._good[names[0]], self._ends[names[0]]
-        axis = self._layout.curves[first].axis
-        shared = axis in self._axes or f"scaled_{axis}" in self._axes
-        stem = first if axis == "axis" else f"{first}_{axis}" if shared else axis
-        span = OwnAxis(axis, self._end(f"{stem}_start", good, ends[:, 0]), self._end(f"{stem}_end", good, ends[:, 1]))
-        label = "scaled_" * span.is_scaled + (f"{first}_{axis}" if shared else axis)
-        self._axes.add(label)
-        labels = self._curves[first][0].axis
-        same = all(np.array_equal(each.axis, labels) for name in names for each in self._curves[name])
-        if same and np.all(np.diff(labels) > 0):
-            found = [np.array([each.values for each in self._curves[name]]) for name in names]
+    def _add_axis(self, output: str) -> tuple[OwnAxis, str]:
+        """Add the ends of an output's axis. Return its span, and a name for its grid that no other axis has."""
+        axis = self._layout.curves[output].axis
+        is_taken = axis in self._axis_names or f"scaled_{axis}" in self._axis_names
+        label = f"{output}_{axis}" if is_taken else axis
+        prefix = output if axis == "axis" else label
+        good_runs = self._good_runs[output]
+        start = self._add_end(f"{prefix}_start", good_runs, self._ends[output][:, 0])
+        end = self._add_end(f"{prefix}_end", good_runs, self._ends[output][:, 1])
+        span = OwnAxis(axis, start, end)
+        if span.is_scaled:
+            label = f"scaled_{label}"
+        self._axis_names.add(label)
+        return span, label
+
+    def _put_on_one_grid(self, names: list[str]) -> None:
+        """Resample these outputs on one grid. If all their runs have the same rising steps, those are the grid."""
+        first = names[0]
+        good_runs = self._good_runs[first]
+        ends = self._ends[first]
+        span, label = self._add_axis(first)
+
+        coordinates = self._curves[first][0].axis
+        same_steps = all(np.array_equal(curve.axis, coordinates) for name in names for curve in self._curves[name])
+        if same_steps and np.all(np.diff(coordinates) > 0):
+            for name in names:
+                self._set_output(name, good_runs, np.array([curve.values for curve in self._curves[name]]))
         else:
-            families = [_Family(self._curves[name], ends) for name in names]
-            room = min(MAX_CELLS, _MOST_VALUES // self._count) // len(self._layout.curves)
-            grid = _refined(families, int(np.clip(room, _FEWEST_CELLS, _MOST_CELLS)))
-            found, resampling = map(list, zip(*(each.on(grid) for each in families), strict=True))
-            self.resampling |= dict(zip(names, resampling, strict=True))  # type: ignore[arg-type]
-            labels = grid if span.is_scaled else ends[0, 0] * (1 - grid) + ends[0, 1] * grid
-        for name, values in zip(names, found, strict=True):
-            self._put(name, good, values)
-            self.arrays[name], self.spans[name] = (Axis(len(labels), label, labels),), span
+            outputs = [_ScaledCurves(self._curves[name], ends) for name in names]
+            room = min(MAX_CELLS, _MOST_VALUES // self._run_count) // len(self._layout.curves)
+            grid = _refined_grid(outputs, int(np.clip(room, _FEWEST_CELLS, _MOST_CELLS)))
+            for name, output in zip(names, outputs, strict=True):
+                self._set_output(name, good_runs, output.values_on(grid))
+                self.resampling[name] = output.resampling_on(grid)
+            coordinates = grid if span.is_scaled else ends[0, 0] * (1 - grid) + ends[0, 1] * grid
+        for name in names:
+            self.arrays[name] = (Axis(len(coordinates), label, coordinates),)
+            self.spans[name] = span
 
 
 def on_common_grids(layout: Outputs, rows: np.ndarray, results: Sequence[Result | None]) -> Gridded:
-    """The ``rows`` of the ``results`` in the ``layout`` tell which have failed. Each curve needs a run that has not."""
+    """Turn each curve among the runs' `results` into an array on a grid.
+
+    `rows` holds the same runs as ``(runs, cells)`` values in the `layout`, and shows which of them have failed. Each
+    curve needs at least one good run.
+    """
     with one_thread():
-        own = _Regridding(layout, rows, results)
-    outputs = Outputs(list(own.parts), own.arrays, curves=own.spans)
-    return Gridded(outputs, np.hstack(list(own.parts.values())), own.resampling, own.notes[:1])
+        regridded = _Regridding(layout, rows, results)
+    outputs = Outputs(list(regridded.values), regridded.arrays, curves=regridded.spans)
+    return Gridded(outputs, np.hstack(list(regridded.values.values())), regridded.resampling, regridded.notes[:1])

@@ -1,4 +1,4 @@
-"""A dataset as a table, its folds, and predictions of runs that a fit has not seen."""
+"""Cross-validation: a dataset as a table of rows, its folds, and predictions of runs that a fit has not seen."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,22 @@ import numpy as np
 from .dataset import MOST_CROSS_VALIDATED, Dataset
 from .run_groups import LARGEST_TESTED, in_turns
 
-TASK_ROWS = 3400  # past which a matrix of all pairs is too large for a task, and the driver takes one at a time
-LIGHT_ROWS, LIGHT_SEARCH_ROWS = 200, 2048  # up to which any fit is mostly Python, and a sparse search
-_COMPARED_ROWS, _COMPARED_COORDINATES = 7500, 1 << 22
-_TESTED, _TESTED_GROUPS = 512, 64  # more would add little to what the folds tell
-_LARGEST_FOLD = 0.4  # of the rows; a fit to fewer than the rest would say little of the fit to all
-_FEW_ROWS = 48  # up to which there are six folds and not four; that is worth up to 5 times at 32 runs
+# Beyond this many rows, a matrix of all pairs is too large for a task, so the driver makes one fit at a time.
+TASK_ROWS = 3400
+# Up to this many rows, any fit spends most of its time in Python, and gains nothing from threads.
+LIGHT_ROWS = 200
+# The same limit for a sparse search.
+LIGHT_SEARCH_ROWS = 2048
+# The most rows on which fitters are compared, and the most coordinates in them. These bound time and memory.
+_COMPARED_ROWS = 7500
+_COMPARED_COORDINATES = 1 << 22
+# The folds aim to test this many rows, and at least this many groups. More would add little to what they tell.
+_TESTED = 512
+_TESTED_GROUPS = 64
+# The largest share of the rows in one fold. A fit to fewer than the rest would say little of the fit to all.
+_LARGEST_FOLD = 0.4
+# Up to this many rows, there are six folds and not four, since each run that a fit lacks then costs much accuracy.
+_FEW_ROWS = 48
 
 
 class Rows(NamedTuple):
@@ -28,8 +38,9 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Rows":
-        """The parts take turns, and so do the groups."""
-        sizes, first_net = dataset.sizes, dataset.first_net
+        """Read a dataset's good runs. The parts take turns to give a row, and so do the groups."""
+        sizes = dataset.sizes
+        first_net = dataset.first_net
         turns = [np.arange(size) for size in sizes]
         if dataset.held_out is None and first_net and first_net.store.extent.spread:
             turns[0] -= sizes[0]  # the Sobol' net is the best start, until enough others even out its coincidences
@@ -40,11 +51,15 @@ class Rows(NamedTuple):
         runs = np.argsort(np.concatenate(turns), kind="stable")
         runs = runs[in_turns(dataset.groups_at(runs))]
         values = dataset.read(runs)[:, 0]
-        runs, values = runs[np.isfinite(values)], values[np.isfinite(values)]
-        weights, groups = dataset.test_weights(runs), dataset.groups_at(runs)
+        is_good = np.isfinite(values)
+        runs = runs[is_good]
+        values = values[is_good]
+        weights = dataset.test_weights(runs)
+        groups = dataset.groups_at(runs)
         return cls(dataset.points(runs), values, weights, runs, np.arange(len(runs)), groups)
 
     def take(self, places: np.ndarray | slice) -> "Rows":
+        """Return the rows at these positions."""
         return Rows(*(column[places] for column in self))
 
 
@@ -88,13 +103,15 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 
 def compared_rows(runs: int, dim: int) -> int:
-    """On how many of the runs fitters can be compared: none, where that would be too few to be of use."""
+    """Return on how many of the runs fitters can be compared, or 0 if that would be too few to be of use."""
     count = min(runs, _COMPARED_ROWS, _COMPARED_COORDINATES // dim)
     return count if runs <= min(MOST_CROSS_VALIDATED, 3 * count) else 0
 
 
 def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
-    unit = math.ldexp(1, math.frexp(float(np.abs(values).max(initial=0)))[1] - 1)  # squares must not overflow
+    """Return ``sqrt(sum(w v^2) / sum(w))``. The values are scaled by a power of 2, so that no square overflows."""
+    _, exponent = math.frexp(float(np.abs(values).max(initial=0)))
+    unit = math.ldexp(1, exponent - 1)
     return unit * math.sqrt(np.sum((values / unit) ** 2 * weights) / (weights.sum() or 1))
 
 
@@ -110,9 +127,15 @@ class ValidationPredictions(NamedTuple):
     distance_share: float = 0.0  # of the squared error, which comes from distilling those fits into a series
 
     def take(self, places: np.ndarray) -> "ValidationPredictions":
-        return ValidationPredictions(*(each[places] for each in self[:4]), *self[4:])  # type: ignore[call-arg]
+        """Return the predictions at these positions, with the same correction."""
+        return self._replace(
+            actual=self.actual[places],
+            predicted=self.predicted[places],
+            weights=self.weights[places],
+            runs=self.runs[places],
+        )
 
     @property
     def error(self) -> float:
-        """Of the series; 0 if there are no runs."""
+        """The estimated root mean square error of the final series, or 0 if there are no runs."""
         return self.correction * root_mean_square(self.actual - self.predicted, self.weights) if len(self.runs) else 0.0

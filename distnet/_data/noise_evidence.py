@@ -1,4 +1,8 @@
-"""Whether runs at one point show that a model is noisy, or that it is not."""
+"""The evidence from repeated runs that a model is noisy, or that it is deterministic.
+
+One repeat that differs by more than round-off shows noise. Agreement is weaker evidence, since a noisy count or a
+yes-or-no output often repeats its value. So the number of agreeing repeats that is needed depends on the cell.
+"""
 
 import numpy as np
 

@@ -15,18 +15,19 @@ from .._store.design import HELD_OUT
 from .._store.run import RunStore
 from .repeats import Repeats
 
-_CHUNK_CELLS = 1 << 19
+_CHUNK_CELLS = 1 << 19  # Listed values are read in chunks of about this many, which take 4 MiB.
 # A census is listed at least so many times, and up to about so many rows, so that each fold's fit sees every point.
 _CENSUS_COPIES = 4
 _CENSUS_ROWS = 48
 
 
 class Part(ABC):
-    """Some of the runs. A value that is not finite has failed."""
+    """Some of a dataset's runs, numbered from 0. A value that is not finite has failed."""
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of runs."""
 
     @property
     @abstractmethod
@@ -35,45 +36,47 @@ class Part(ABC):
 
     @abstractmethod
     def values(self, start: int, stop: int) -> np.ndarray:
-        """``(runs, cells)``"""
+        """Return the ``(runs, cells)`` values of a range of runs."""
 
     @abstractmethod
     def points(self, inputs: Inputs, numbers: np.ndarray) -> np.ndarray:
-        """In the user's units."""
+        """Return the ``(runs, inputs)`` points of the runs with these numbers, in the user's units."""
 
     @abstractmethod
     def coordinates(self, inputs: Inputs, used: list[int], start: int, stop: int) -> np.ndarray:
-        """``(runs, used)``, in the form that `to_variable` takes."""
+        """Return the ``(runs, used)`` coordinates of a range of runs, in the form that `to_variable` takes."""
 
     @staticmethod
     @abstractmethod
-    def to_variable(family: Family, marginal: Marginal, coordinates: np.ndarray) -> np.ndarray: ...
+    def to_variable(family: Family, marginal: Marginal, coordinates: np.ndarray) -> np.ndarray:
+        """Convert one input's `coordinates` to the variable of its family."""
 
     @abstractmethod
     def weights(self, numbers: np.ndarray) -> np.ndarray | None:
-        """Where the points do not follow the inputs' distribution: its density over theirs, about 1 on average."""
+        """Return the inputs' density over that of the points, about 1 on average, or None if they are equal."""
 
     @abstractmethod
-    def columns(self, cells: slice) -> Self: ...
+    def columns(self, cells: slice) -> Self:
+        """Return the same runs with only these cells."""
 
     @abstractmethod
     def digest(self) -> bytes:
-        """Of the points and the values."""
+        """Return bytes that identify the points and the values."""
 
     @abstractmethod
     def failed_runs(self, outputs: Outputs) -> np.ndarray:
-        """Those that lack the one output."""
+        """Return the numbers of the runs that lack the one output in `outputs`."""
 
     def good(self, stop: int | None = None) -> np.ndarray:
-        """The runs that have every output. Only for a part that is `prepared`."""
+        """Return the numbers below `stop` of the runs that have every output. The part must be `prepared`."""
         return np.arange(self.size if stop is None else stop)
 
     def prepared(self, outputs: Outputs, seed: int) -> Self:
-        """The same knowledge as runs at distinct points, whose every first half is spread like the whole."""
+        """Return the same information as runs at distinct points, whose first half is spread like the whole."""
         return self
 
     def fails_as_one(self, outputs: Outputs) -> bool:
-        """A run that lacks one of these columns is of little use for the others."""
+        """Tell whether few runs have some of the columns and lack others, as is usual for a curve."""
         return True
 
 
@@ -82,10 +85,10 @@ class NetPart(Part):
     """The first points of one of a store's nets. It is light enough to hand to tasks."""
 
     store: RunStore
-    stream: int
+    stream: int  # which of the store's nets
     count: int
-    cells: range
-    failed: np.ndarray
+    cells: range  # the store's columns that this part shows
+    failed: np.ndarray  # the numbers of the runs that lack any output, ascending
 
     to_variable = staticmethod(variable_at_unit)  # type: ignore[assignment]
 
@@ -104,10 +107,13 @@ class NetPart(Part):
         return self.store.points(inputs, self.stream, numbers)
 
     def coordinates(self, inputs: Inputs, used: list[int], start: int, stop: int) -> np.ndarray:
-        copula = inputs.copula
-        drawn = copula.with_blocks(np.array(used, int)) if copula else np.array(used, int)
-        unit = self.store.unit_points(self.stream, np.arange(start, stop), drawn)
-        return copula.couple_unit(unit, drawn)[:, np.searchsorted(drawn, used)] if copula else unit
+        numbers = np.arange(start, stop)
+        if not inputs.copula:
+            return self.store.unit_points(self.stream, numbers, np.array(used, int))
+        # A correlated input depends on the other inputs of its block, so those are drawn too.
+        drawn = inputs.copula.with_blocks(np.array(used, int))
+        unit = inputs.copula.couple_unit(self.store.unit_points(self.stream, numbers, drawn), drawn)
+        return unit[:, np.searchsorted(drawn, used)]
 
     def weights(self, numbers: np.ndarray) -> np.ndarray | None:
         return self.store.lean.weights(self.store.unit_points(HELD_OUT, numbers)) if self.stream == HELD_OUT else None
@@ -123,17 +129,24 @@ class NetPart(Part):
         if outputs.arrays or not len(self.failed):
             return self.failed
         # Another output may be the one that is missing.
-        chunks = np.split(self.failed, np.flatnonzero(np.diff(self.failed // self.chunk)) + 1)
-        return np.concatenate([own[~np.isfinite(self.values(own[0], own[-1] + 1)[own - own[0], 0])] for own in chunks])
+        lacking = []
+        for numbers in np.split(self.failed, np.flatnonzero(np.diff(self.failed // self.chunk)) + 1):
+            values = self.values(numbers[0], numbers[-1] + 1)[numbers - numbers[0], 0]
+            lacking.append(numbers[~np.isfinite(values)])
+        return np.concatenate(lacking)
 
     def good(self, stop: int | None = None) -> np.ndarray:
         return np.setdiff1d(super().good(stop), self.failed, assume_unique=True)
 
 
 def shuffled(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """An order that only the points and the seed decide, and the places in it at which another point begins."""
+    """Shuffle ``(n, inputs)`` points by a hash of their coordinates, so that the order they came in does not matter.
+
+    Equal points become neighbours. The result is the order, and the positions in it at which a new point begins.
+    """
     keys = np.full(len(points), np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
     for column in points.T:
+        # Multiplications and shifts mix the bits. Adding 0.0 turns -0.0 into 0.0.
         keys = (keys ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         keys = (keys ^ keys >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
         keys ^= keys >> np.uint64(32)
@@ -143,7 +156,10 @@ def shuffled(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class ListedPart(Part):
-    """Some ``rows`` of ``(rows, inputs)`` points in the user's units and of ``(rows, cells)`` values, in any order."""
+    """Runs in memory: the given `rows` of arrays that may hold other runs too.
+
+    `all_points` is ``(n, inputs)`` in the user's units, and `all_values` is ``(n, cells)``.
+    """
 
     all_points: np.ndarray
     all_values: np.ndarray
@@ -180,12 +196,20 @@ class ListedPart(Part):
         return replace(self, all_values=self.all_values[:, cells])
 
     def take(self, numbers: np.ndarray | slice) -> Self:
+        """Return the part of the runs with these numbers."""
         return replace(self, rows=self.rows[numbers])
 
     def with_values(self, values: np.ndarray) -> Self:
-        every = np.arange(self.size)
-        trials = None if self.all_trials is None else self.all_trials[self.rows]
-        return type(self)(self.all_points[self.rows], values, every, self.weights(every), None, self.is_census, trials)
+        """Return the same points with other ``(runs, cells)`` values."""
+        numbers = np.arange(self.size)
+        return type(self)(
+            all_points=self.all_points[self.rows],
+            all_values=values,
+            rows=numbers,
+            all_weights=self.weights(numbers),
+            is_census=self.is_census,
+            all_trials=None if self.all_trials is None else self.all_trials[self.rows],
+        )
 
     def digest(self) -> bytes:
         digest = hashlib.sha256(self.all_points[self.rows].tobytes())
@@ -194,6 +218,7 @@ class ListedPart(Part):
         return digest.digest()
 
     def _failed(self, outputs: Outputs) -> np.ndarray:
+        """Mark the runs that have failed."""
         whole = np.array_equal(self.rows, np.arange(len(self.all_values)))  # which needs no copy
         return failed_rows(self.all_values if whole else self.values(0, self.size), outputs)
 
@@ -213,7 +238,8 @@ class ListedPart(Part):
             return replace(self, rows=np.tile(rows[order], max(_CENSUS_COPIES, _CENSUS_ROWS // len(rows))))
         if len(starts) == len(rows):
             return replace(self, rows=rows[order])
-        values, counts = self.all_values[rows[order]], np.diff(starts, append=len(rows))
+        values = self.all_values[rows[order]]
+        counts = np.diff(starts, append=len(rows))
         owners = np.repeat(np.arange(len(starts)), counts)
         values = values[np.lexsort((np.nan_to_num(values).sum(axis=1), owners))]  # so that they round in one way
         with np.errstate(invalid="ignore"):  # under a mask

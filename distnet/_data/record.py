@@ -17,21 +17,30 @@ from .._store.root import FORMAT
 from .._store.run import RunStore
 from .._store.samples import Piece
 
-SAVED_NUMBERS, KEPT_VALUES = 1 << 18, 1 << 23  # that go along with a surrogate; and that outlive a temporary store
+# Runs of up to this many numbers are saved along with a surrogate. They take 2 MiB.
+SAVED_NUMBERS = 1 << 18
+# Up to this many values are kept in memory when a temporary store is deleted. They take 64 MiB.
+KEPT_VALUES = 1 << 23
+# A pass over all runs reads about this many numbers at a time, to bound its memory.
 _BLOCK_NUMBERS = 1 << 20
+# The most points that a store is asked for at a time, for the same reason.
+_BLOCK_POINTS = 1 << 16
 _ALL = slice(None)
 Rows = slice | np.ndarray
 
 
 def filled_cells(values: np.ndarray, outputs: Outputs) -> np.ndarray:
-    """By run; 0 for one that has surely failed. One that has fewer than another has failed too."""
+    """Count each run's finite cells, or give 0 for a run that has surely failed.
+
+    All good runs have the same masked cells, so a run with a lower count than another has failed too.
+    """
     return np.where(lacking(values, outputs)[0], 0, np.isfinite(values).sum(axis=1))
 
 
 class Record(ABC):
-    """Rows are in the order existing, net, held out, repeated, chosen.
+    """The points and values of a study's runs, one row for each.
 
-    A value that is not finite has failed, or is masked.
+    Rows are in the order existing, net, held out, repeated, chosen. A value that is not finite is failed or masked.
     """
 
     inputs: Inputs
@@ -42,10 +51,12 @@ class Record(ABC):
     seeds: np.ndarray | None  # by run, if the model takes one
 
     @abstractmethod
-    def points(self, rows: Rows = _ALL) -> np.ndarray: ...
+    def points(self, rows: Rows = _ALL) -> np.ndarray:
+        """Return the ``(rows, inputs)`` points, in the user's units."""
 
     @abstractmethod
-    def values(self, rows: Rows = _ALL) -> np.ndarray: ...
+    def values(self, rows: Rows = _ALL) -> np.ndarray:
+        """Return the ``(rows, cells)`` values."""
 
     def __len__(self) -> int:
         return len(self.addresses)
@@ -55,16 +66,19 @@ class Record(ABC):
         return [self.raw.get(row) for row in range(len(self))]
 
     def blocks(self) -> Iterator[slice]:
+        """Split the rows into ranges that each take little memory."""
         step = _BLOCK_NUMBERS // (self.inputs.dim + self.outputs.width) + 1
         return (slice(start, start + step) for start in range(0, len(self), step))
 
     @functools.cached_property
     def failed(self) -> np.ndarray:
+        """For each run, whether it has failed."""
         blocks = (filled_cells(self.values(rows), self.outputs) for rows in self.blocks())
         filled = np.concatenate([np.empty(0, int), *blocks])
         return filled < filled.max(initial=1)
 
     def stored(self) -> Stored:
+        """Return the runs in the form that is saved with a surrogate. `HeldRecord.restore` reads it."""
         record = {"outputs": self.outputs.names, "shapes": self.outputs.record(), "tag": self.tag}
         arrays = {"run_points": self.points(), "run_values": self.values(), "run_addresses": self.addresses}
         if self.seeds is not None:
@@ -76,11 +90,14 @@ class Record(ABC):
 
 
 def existing_addresses(count: int) -> np.ndarray:
+    """Return the ``(count, 2)`` addresses of runs that were made elsewhere."""
     return np.column_stack([np.full(count, EXISTING), np.arange(count)])
 
 
 @dataclass(eq=False)
 class HeldRecord(Record):
+    """A record in memory, which needs no store."""
+
     inputs: Inputs
     outputs: Outputs
     addresses: np.ndarray
@@ -94,14 +111,18 @@ class HeldRecord(Record):
     def of(
         cls, inputs: Inputs, outputs: Outputs, points: np.ndarray, values: np.ndarray, raw: Mapping[int, Result]
     ) -> "HeldRecord":
-        """Runs that were made elsewhere."""
+        """Make the record of runs that were made elsewhere."""
         return cls(inputs, outputs, existing_addresses(len(points)), points.__getitem__, values, raw)
 
     @classmethod
     def restore(cls, inputs: Inputs, stored: Stored) -> "HeldRecord":
+        """Read a record from the form that `Record.stored` gives it."""
         record, arrays = stored
-        raw = {row: each for (_, row), each in unpacked(stored) if each} if "raw_runs" in arrays else {}
-        outputs, points = Outputs.restore(record["outputs"], record["shapes"]), arrays["run_points"]
+        raw = {}
+        if "raw_runs" in arrays:
+            raw = {row: result for (_, row), result in unpacked(stored) if result}
+        outputs = Outputs.restore(record["outputs"], record["shapes"])
+        points = arrays["run_points"]
         addresses = arrays.get("run_addresses", existing_addresses(len(points)))
         tag = record.get("tag", "")
         seeds = arrays.get("run_seeds")
@@ -115,45 +136,52 @@ class HeldRecord(Record):
 
 
 def _stretches(addresses: np.ndarray, chunk: int) -> Iterator[tuple[int, np.ndarray]]:
-    """The stream and the numbers of the runs in each chunk."""
+    """Split ``(runs, 2)`` addresses wherever the stream or the chunk changes. Yield each stream with its numbers."""
     edges = np.flatnonzero(np.diff(addresses // [1, chunk], axis=0).any(axis=1)) + 1
-    return ((int(own[0, 0]), own[:, 1]) for own in np.split(addresses, edges) if len(own))
+    for stretch in np.split(addresses, edges):
+        if len(stretch):
+            yield int(stretch[0, 0]), stretch[:, 1]
 
 
 class StoreRecord(Record):
-    """It reads when asked, and writes nothing, so that it may look at a running study."""
+    """The record in a store. It reads on demand and writes nothing, so it may look at a running study."""
 
     def __init__(self, store: RunStore, inputs: Inputs, design: Design, outputs: Outputs | None = None) -> None:
-        self._store, self.inputs, self._design = store, inputs, store.with_lists(design)
+        self._store = store
+        self.inputs = inputs
+        self._design = store.with_lists(design)
         self.outputs = outputs or (store.outputs.with_coords(store.coords) if store.outputs else Outputs(["y"]))
-        self.tag, self._held = store.tag, dict[tuple[int, int], np.ndarray]()
+        self.tag = store.tag
+        self._held: dict[tuple[int, int], np.ndarray] = {}  # chunks in memory, by stream and first number
 
     @functools.cached_property
     def _journal(self) -> dict[int, list[Piece]]:
         return self._store.samples.journal(to_settle=False)
 
     def _chunk(self, stream: int, number: int) -> np.ndarray:
+        """Return the values of the chunk that holds a run, with those that are still only in the journal."""
         samples = self._store.samples
-        piece = Piece(stream, number - number % samples.chunk, samples.chunk)
-        if piece[:2] in self._held:
-            return self._held[piece[:2]]
-        return samples.gather(piece, self._journal.get(stream, []), settle=False)
+        start = number - number % samples.chunk
+        if (stream, start) in self._held:
+            return self._held[stream, start]
+        return samples.gather(Piece(stream, start, samples.chunk), self._journal.get(stream, []), settle=False)
 
     def _all_chunks(self) -> Iterator[tuple[int, int, np.ndarray]]:
-        """The stream, the first number and the values of each."""
+        """Yield the stream, the first run's number and the values of each chunk, in the order of the rows."""
         sizes = dict(self._design.streams()) if self._store.outputs else {}
         for stream in (EXISTING, *range(self._design.replicates), HELD_OUT, REPEATED, CHOSEN):
-            for start in range(0, size := sizes.get(stream, 0), self._store.samples.chunk):
+            size = sizes.get(stream, 0)
+            for start in range(0, size, self._store.samples.chunk):
                 values = self._chunk(stream, start)
                 yield stream, start, values if len(values) <= size - start else values[: size - start].copy()
 
     @functools.cached_property
     def addresses(self) -> np.ndarray:  # type: ignore[override]
-        found = [np.empty((0, 2), np.int64)]
+        tried = [np.empty((0, 2), np.int64)]
         for stream, start, values in self._all_chunks():
             numbers = start + np.flatnonzero(~np.isnan(values).any(axis=1))
-            found.append(np.column_stack([np.full(len(numbers), stream), numbers]))
-        return np.vstack(found)
+            tried.append(np.column_stack([np.full(len(numbers), stream), numbers]))
+        return np.vstack(tried)
 
     @functools.cached_property
     def seeds(self) -> np.ndarray | None:  # type: ignore[override]
@@ -164,16 +192,20 @@ class StoreRecord(Record):
         if not self.outputs.curves:
             return {}
         results = read_raw(self._store.location)
-        return {
-            row: own for row, (stream, n) in enumerate(self.addresses.tolist()) if (own := results.get((stream, n)))
-        }
+        by_row = {}
+        for row, (stream, number) in enumerate(self.addresses.tolist()):
+            result = results.get((stream, number))
+            if result:
+                by_row[row] = result
+        return by_row
 
     def points(self, rows: Rows = _ALL) -> np.ndarray:
         return self.points_at(self.addresses[rows])
 
     def points_at(self, addresses: np.ndarray) -> np.ndarray:
         """Return the points at ``(runs, 2)`` addresses."""
-        parts = (self._store.points(self.inputs, *stretch) for stretch in _stretches(addresses, 1 << 16))
+        stretches = _stretches(addresses, _BLOCK_POINTS)
+        parts = (self._store.points(self.inputs, stream, numbers) for stream, numbers in stretches)
         return np.vstack([np.empty((0, self.inputs.dim)), *parts])
 
     def values(self, rows: Rows = _ALL) -> np.ndarray:
@@ -188,7 +220,10 @@ class StoreRecord(Record):
         return np.vstack(parts)
 
     def held(self) -> Record:
-        """Without need of the store's files. Of runs on nets, all but the values is still made when it is asked for."""
+        """Return a record that no longer needs the store's files.
+
+        For runs on nets, only the values are read. Their points are still computed on demand.
+        """
         on_nets = self._store.nets.size and not self._design.listed  # which reads the nets, while they are there
         if on_nets and not self.raw:
             self._held = {(stream, start): values for stream, start, values in self._all_chunks()}

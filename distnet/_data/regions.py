@@ -20,31 +20,36 @@ BETWEEN_LEVELS = "between levels"  # Of a continuous input that takes only two o
 OFF_SURFACE = "off a surface"
 UNTRIED = "untried"  # A value of a `Choice` that has no good run.
 ONCE = "tried once"  # A word that has only one.
-_ON_THE_FACE = 1e-9
+_ON_THE_FACE = 1e-9  # In standard coordinates. A point that is this close to a face lies outside the region.
 
 
 def standard(inputs: Inputs, columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """From ``(n, columns)`` probabilities. A discrete input's move to the middle of their step."""
-    found = (unit - 0.5) * math.sqrt(12)
-    for k, marginal in enumerate(inputs.marginals[j] for j in columns.tolist()):
-        own = unit[:, k]
+    """Convert ``(n, columns)`` probabilities to standard coordinates. A discrete value lies mid-way up its step."""
+    places = (unit - 0.5) * math.sqrt(12)  # A uniform variable has the variance 1/12.
+    for k, j in enumerate(columns.tolist()):
+        marginal = inputs.marginals[j]
+        probabilities = unit[:, k]
         if marginal.discrete:
-            own = marginal.probability(marginal.quantile(np.clip(own, 1e-12, 1 - 1e-12)))
-        found[:, k] = scores_of(own) if math.isinf(marginal.high - marginal.low) else (own - 0.5) * math.sqrt(12)
-    return found
+            probabilities = marginal.probability(marginal.quantile(np.clip(probabilities, 1e-12, 1 - 1e-12)))
+        if math.isinf(marginal.high - marginal.low):
+            places[:, k] = scores_of(probabilities)
+        else:
+            places[:, k] = (probabilities - 0.5) * math.sqrt(12)
+    return places
 
 
 def standard_at(inputs: Inputs, columns: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """From ``(n, inputs)`` points in the user's units."""
+    """Convert ``(n, inputs)`` points in the user's units to ``(n, columns)`` standard coordinates."""
     return standard(inputs, columns, inputs.to_unit(points.T[columns], columns).T)
 
 
 def standard_sample(inputs: Inputs, columns: np.ndarray, count: int) -> np.ndarray:
-    """Of the inputs' distribution. It is the same every time."""
+    """Draw a Latin hypercube of the inputs, as ``(count, columns)`` standard coordinates. Its seed is fixed."""
     drawn = inputs.copula.with_blocks(columns) if inputs.copula else np.unique(columns)
     rng = np.random.default_rng(0)
     unit = (rng.permuted(np.tile(np.arange(count), (len(drawn), 1)), axis=1).T + 0.5) / count
-    unit = inputs.copula.couple_unit(unit, drawn) if inputs.copula else unit
+    if inputs.copula:
+        unit = inputs.copula.couple_unit(unit, drawn)
     return standard(inputs, columns, unit[:, np.searchsorted(drawn, columns)])
 
 
@@ -74,49 +79,68 @@ class Region(NamedTuple):
     offsets: np.ndarray
     share: float  # of the inputs' probability
     lacking: float = 1.0  # the share of the runs in it that fail
-    margin: float = 0.0  # so much further out, it may reach unnoticed
-    effect: float = 0.0  # the distance of its one run from the usual output, over all cells
+    margin: float = 0.0  # how much further out it may reach unnoticed, in standard coordinates
+    effect: float = 0.0  # for `ONCE`, the distance of the one run from the usual output, over all cells
 
     def depths(self, places: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
-        """To the nearest face, and negative outside. With ``slopes`` by column, how far a function moves on the way."""
+        """Return the distance from each of ``(n, columns)`` places to the nearest face. It is negative outside.
+
+        Given a function's typical `slopes` by column, return how much that function changes over the distance.
+        """
         depths = places @ self.normals.T - self.offsets - _ON_THE_FACE
-        return np.min(depths if slopes is None else depths * np.sqrt(self.normals**2 @ slopes**2), axis=1)
+        if slopes is not None:
+            depths = depths * np.sqrt(self.normals**2 @ slopes**2)
+        return np.min(depths, axis=1)
 
     def _bounds_in_words(self, inputs: Inputs, k: int, faces: np.ndarray) -> str:
-        j, signs = int(self.columns[k]), self.normals[faces, k]
+        """Describe the range that some `faces`, all at right angles to the region's column `k`, leave to that input."""
+        j = int(self.columns[k])
+        signs = self.normals[faces, k]
         low = self.offsets[faces][signs > 0].max(initial=-np.inf)
         high = -self.offsets[faces][signs < 0].max(initial=-np.inf)
-        name, nodes = inputs.names[j], getattr(inputs.marginals[j], "nodes", None)
+        name = inputs.names[j]
+        nodes = getattr(inputs.marginals[j], "nodes", None)
         if nodes is not None and not inputs.is_continuous(j):
             places = standard(inputs, np.array([j]), inputs.marginals[j].probability(nodes)[:, None])[:, 0]
             inside = nodes[(low + _ON_THE_FACE < places) & (places < high - _ON_THE_FACE)]
             return f"{name} is {listing(map(repr, inputs.cells(j, inside)), 6)}"
-        ends = [f"{_value_at(inputs, j, each):.4g}" for each in (low, high) if math.isfinite(each)]
+        ends = [f"{_value_at(inputs, j, end):.4g}" for end in (low, high) if math.isfinite(end)]
         if len(ends) == 2:
             return f"{name} is between {ends[0]} and {ends[1]}"
         return f"{name} is {'above' if math.isfinite(low) else 'below'} {ends[0]}"
 
-    def _slope_in_words(self, inputs: Inputs, normal: np.ndarray, offset: float) -> str:
-        own = sorted(pair for pair in zip(self.columns.tolist(), normal.tolist(), strict=True) if pair[1])
-        sides = " and ".join(f"{inputs.names[j]} is {'high' if weight > 0 else 'low'}" for j, weight in own)
-        values = ((j, inputs.shown(j, np.array([_value_at(inputs, j, weight * offset)])).item()) for j, weight in own)
-        edge = ", ".join(f"{inputs.names[j]} = {v if isinstance(v, str) else f'{v:.3g}'}" for j, v in values)
-        return f"{sides} together (from about {edge})"
+    def _oblique_face_in_words(self, inputs: Inputs, normal: np.ndarray, offset: float) -> str:
+        """Describe an oblique face by the side that it takes of each input, and by its point nearest to the centre."""
+        sides = []
+        nearest_point = []
+        for j, weight in sorted(zip(self.columns.tolist(), normal.tolist(), strict=True)):
+            if not weight:
+                continue
+            name = inputs.names[j]
+            sides.append(f"{name} is {'high' if weight > 0 else 'low'}")
+            value = inputs.shown(j, np.array([_value_at(inputs, j, weight * offset)])).item()
+            nearest_point.append(f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:.3g}")
+        return f"{' and '.join(sides)} together (from about {', '.join(nearest_point)})"
 
     def in_words(self, inputs: Inputs) -> str:
-        """What follows "where"."""
+        """Describe the region in words that follow "where", such as "a is above 3"."""
         if self.kind == CONSTANT:
-            j, place = int(self.columns[0]), float(self.offsets[0] * self.normals[0, 0])
+            j = int(self.columns[0])
+            place = float(self.offsets[0] * self.normals[0, 0])
             return f"{inputs.names[j]} is not {_value_at(inputs, j, place):.6g}"
-        straight = np.count_nonzero(self.normals, axis=1) == 1
-        faces = [(k, straight & (column != 0)) for k, column in enumerate(self.normals.T)]
-        parts = [self._bounds_in_words(inputs, k, own) for k, own in faces if own.any()]
-        oblique = zip(self.normals[~straight], self.offsets[~straight].tolist(), strict=True)
-        return " and ".join([*parts, *(self._slope_in_words(inputs, *face) for face in oblique)])
+        is_straight = np.count_nonzero(self.normals, axis=1) == 1
+        phrases = []
+        for k, weights in enumerate(self.normals.T):
+            faces = is_straight & (weights != 0)
+            if faces.any():
+                phrases.append(self._bounds_in_words(inputs, k, faces))
+        for normal, offset in zip(self.normals[~is_straight], self.offsets[~is_straight].tolist(), strict=True):
+            phrases.append(self._oblique_face_in_words(inputs, normal, offset))
+        return " and ".join(phrases)
 
 
 def slab(kind: str, j: int, low: float, high: float, share: float) -> Region:
-    """Between two standard values of one input, of which one may be infinite."""
+    """Return the region between two standard coordinates of input `j`, of which one may be infinite."""
     offsets = np.array([low, -high])
     finite = np.isfinite(offsets)
     return Region(kind, np.array([j]), np.array([[1.0], [-1.0]])[finite], offsets[finite], share)

@@ -12,7 +12,9 @@ _ROUND_OFF = 1e-9
 
 
 class Repeats(NamedTuple):
-    deviations: np.ndarray  # by cell
+    """The scatter of runs that share a point."""
+
+    deviations: np.ndarray  # by cell, the pooled standard deviation
     freedom: int  # the degrees of freedom behind them
     # Some of the runs that share their point with another:
     points: np.ndarray
@@ -21,9 +23,10 @@ class Repeats(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, values: np.ndarray, means: np.ndarray, owners: np.ndarray) -> "Repeats | None":
-        """`points` and `means` are by point. `owners` has the number of each run's point.
+        """Pool the variance within points, or return None if all repeats agree.
 
-        The result is None if all repeats agree.
+        `points` and `means` have a row for each distinct point. `values` has one for each run, and `owners` gives the
+        number of each run's point.
         """
         counts = np.bincount(owners)[owners]
         rows = np.flatnonzero(counts > 1)

@@ -1,6 +1,7 @@
 """Groups of runs that tell of each other more than of a new point: twins, sweeps and clusters.
 
-Cross-validation must leave such a group out as a whole. A link too many costs little, and one too few flatters.
+Cross-validation must leave such a group out as a whole. Pairs of runs are linked, and the groups are the connected
+components of those links. A link too many costs little, whereas one too few makes the error look too small.
 """
 
 import math
@@ -9,33 +10,56 @@ import numpy as np
 
 from .._problem.inputs import Inputs
 
-_COLUMNS, _NEAR_COLUMNS = 32, 12  # runs that agree in so many are not alike by chance
-_EQUAL, _ALIKE = 1e-6, 0.01  # of a column's range
-_NEAR = 0.3  # of the usual distance from a new point to its nearest run
-_NEIGHBOURS, _PROBES, _PROBED_ROWS = 4, 256, 4096
+# The most columns that are searched for sweeps, and for near neighbours. Runs do not agree in so many by chance.
+_COLUMNS = 32
+_NEAR_COLUMNS = 12
+# Two values count as equal, or as close, if they differ by at most this share of their column's range.
+_EQUAL = 1e-6
+_ALIKE = 0.01
+# Two runs are near if their distance is below this share of the usual one from a new point to its nearest run.
+_NEAR = 0.3
+# The nearest neighbours to which a run may be linked. A larger cluster is still joined, through chains of links.
+_NEIGHBOURS = 4
+# The random points that measure that usual distance.
+_PROBES = 256
+# The rows that measure how often unrelated runs agree in a column.
+_PROBED_ROWS = 4096
+# Links are dropped if they would leave fewer groups, since each of four folds needs one.
 _FEWEST_GROUPS = 4
-_SPANS = (5, 7)  # sorted values that a stretch covers; no small number of repeats divides both
-_EVEN_CONTRAST = 0.35  # of successive stretches, times the root of their span: 0.55 if random, 0.25 at most for Sobol'
-_MOSTLY_REPEATED = 0.6  # share of a column's sorted neighbours that are equal, from which it lists a sweep's designs
-LARGEST_TESTED = 0.3  # of the runs; a larger group stays in every fit
+# The sorted values that a stretch covers in `_is_stratified`. No small number of repeats divides both.
+_SPANS = (5, 7)
+# The contrast of successive stretches, times the root of their span, is 0.55 if random and at most 0.25 for Sobol'.
+_EVEN_CONTRAST = 0.35
+# If a larger share of a column's sorted neighbours are equal, the column lists the designs of a sweep.
+_MOSTLY_REPEATED = 0.6
+# A group with a larger share of the runs is never tested, and stays in every fit.
+LARGEST_TESTED = 0.3
 
 
 def _beyond_chance(count: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Tell whether a count exceeds twice its expected value by over four Poisson standard deviations."""
     return np.asarray(count > 2 * expected + 4 * np.sqrt(expected) + 3)
 
 
 def _near_pairs(unit: np.ndarray) -> np.ndarray:
-    """``(2, pairs)``; none if points at random would have about as many."""
+    """Link the points of the unit cube that lie unusually near each other, as ``(2, pairs)``.
+
+    There are no links if random points would have about as many.
+    """
     from scipy.spatial import KDTree
 
-    (count, dim), tree = unit.shape, KDTree(unit, balanced_tree=False)
-    distances = tree.query(np.random.default_rng(0).random((_PROBES, dim)))[0]
-    if_spread = (math.gamma(dim / 2 + 1) / count) ** (1 / dim) / math.sqrt(math.pi)
-    radius = _NEAR * min(float(np.median(distances)), 2 * if_spread)  # an empty region must not join all runs
-    others = tree.query(unit, range(2, _NEIGHBOURS + 2), distance_upper_bound=radius)[1]
-    owners, ranks = np.nonzero(others < count)
-    pairs = np.array([owners, others[owners, ranks]])
-    return pairs if _beyond_chance(np.sum(ranks == 0), count * (radius / if_spread) ** dim / 2) else pairs[:, :0]
+    count, dim = unit.shape
+    tree = KDTree(unit, balanced_tree=False)
+    probe_distances, _ = tree.query(np.random.default_rng(0).random((_PROBES, dim)))
+    # A ball of this radius holds one point on average, if they are spread evenly.
+    even_radius = (math.gamma(dim / 2 + 1) / count) ** (1 / dim) / math.sqrt(math.pi)
+    radius = _NEAR * min(float(np.median(probe_distances)), 2 * even_radius)  # an empty region must not join all runs
+    # The first neighbour is the point itself. One beyond the radius gets the number `count`.
+    _, neighbours = tree.query(unit, range(2, _NEIGHBOURS + 2), distance_upper_bound=radius)
+    runs, ranks = np.nonzero(neighbours < count)
+    pairs = np.array([runs, neighbours[runs, ranks]])
+    expected = count * (radius / even_radius) ** dim / 2
+    return pairs if _beyond_chance(np.sum(ranks == 0), expected) else pairs[:, :0]
 
 
 def _is_stratified(ascending: np.ndarray) -> bool:
@@ -86,6 +110,7 @@ def _swept_pairs(unit: np.ndarray, column: int) -> np.ndarray:
 
 
 def _joined(groups: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Merge the groups that ``(2, pairs)`` links between runs connect, and return each run's new group."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -94,15 +119,27 @@ def _joined(groups: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 
 def _can_be_tested(groups: np.ndarray, with_large: bool) -> bool:
+    """Tell whether the groups are enough for cross-validation. One too large to test is allowed only `with_large`."""
     sizes = np.bincount(groups)
-    small = sizes[sizes <= LARGEST_TESTED * len(groups)]
-    return len(small) >= _FEWEST_GROUPS if len(small) == len(sizes) else with_large and len(small) >= 3 * _FEWEST_GROUPS
+    testable = int(np.count_nonzero(sizes <= LARGEST_TESTED * len(groups)))
+    if testable == len(sizes):
+        return testable >= _FEWEST_GROUPS
+    return with_large and testable >= 3 * _FEWEST_GROUPS
+
+
+def _joined_if_testable(groups: np.ndarray, pairs: np.ndarray, with_large: bool) -> np.ndarray:
+    """Merge the groups that the `pairs` link, unless that would leave too few for cross-validation."""
+    if not pairs.size:
+        return groups
+    joined = _joined(groups, pairs)
+    return joined if _can_be_tested(joined, with_large) else groups
 
 
 def groups_of(points: np.ndarray, inputs: Inputs, varying: np.ndarray) -> np.ndarray | None:
-    """For distinct points in a random order, their groups, numbered as they first appear. None if all are alone.
+    """Find the group of each of some distinct points in a random order, or return None if each is alone.
 
-    Inputs that take listed values repeat by nature. They join no runs, and keep none apart.
+    Groups are numbered as they first appear. Only the continuous inputs among the `varying` ones count. Inputs that
+    take listed values repeat by nature, so they join no runs and keep none apart.
     """
     usable = np.array([j for j in varying.tolist() if inputs.is_continuous(j)], int)
     columns = usable[:: len(usable) // _COLUMNS + 1]
@@ -111,23 +148,27 @@ def groups_of(points: np.ndarray, inputs: Inputs, varying: np.ndarray) -> np.nda
     if not unit.size:
         return None
     unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
-    groups = np.arange(len(points))
+    groups = _joined_if_testable(np.arange(len(points)), _near_pairs(unit[:, :_NEAR_COLUMNS]), with_large=True)
     levels = np.array([len(np.unique(np.round(column / _ALIKE))) for column in unit.T])
     # The designs of a sweep have more levels than its loads, and only one of the two can make the groups.
-    for j in [-1, *np.argsort(-levels, kind="stable").tolist()]:
-        pairs = _near_pairs(unit[:, :_NEAR_COLUMNS]) if j < 0 else _swept_pairs(unit, j)
-        if pairs.size and _can_be_tested(joined := _joined(groups, pairs), j < 0 or _has_large(groups)):
-            groups = joined
-    _, firsts, groups = np.unique(groups, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(firsts))[groups] if len(firsts) < len(points) else None
+    for column in np.argsort(-levels, kind="stable").tolist():
+        groups = _joined_if_testable(groups, _swept_pairs(unit, column), with_large=_has_large(groups))
+
+    _, first_runs, groups = np.unique(groups, return_index=True, return_inverse=True)
+    if len(first_runs) == len(points):
+        return None
+    order_of_appearance = np.argsort(np.argsort(first_runs))
+    return order_of_appearance[groups]
 
 
 def _has_large(groups: np.ndarray) -> bool:
+    """Tell whether any group is too large to be tested."""
     return bool(np.bincount(groups).max() > LARGEST_TESTED * len(groups))
 
 
 def in_turns(groups: np.ndarray) -> np.ndarray:
-    """The order in which every group gives its first run, then its second, and so on."""
-    order, turns = np.argsort(groups, kind="stable"), np.empty(len(groups), int)
+    """Return the order of the runs in which every group gives its first run, then its second, and so on."""
+    order = np.argsort(groups, kind="stable")
+    turns = np.empty(len(groups), int)
     turns[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return np.argsort(turns, kind="stable")

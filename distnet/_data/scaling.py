@@ -7,13 +7,16 @@ import numpy as np
 
 
 def standard_deviation(values: np.ndarray) -> np.ndarray:
-    """Return it along the first axis. Unlike NumPy's, it does not overflow for values beyond 1e154, or underflow."""
+    """Return the standard deviation along the first axis.
+
+    Unlike NumPy's, it does not overflow for values beyond 1e154, and does not underflow.
+    """
     mean = np.sum(values / len(values), axis=0)
     return np.asarray(np.hypot.reduce((values - mean) / math.sqrt(len(values)), axis=0))
 
 
 class Scaling(NamedTuple):
-    """To ``(value - offset) / scale``."""
+    """The map from an output's values to ``(value - offset) / scale``."""
 
     offset: float
     scale: float
@@ -21,28 +24,34 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Scaling":
-        offset = float(np.partition(values, len(values) // 2)[len(values) // 2])
-        scale = math.ldexp(1, math.frexp(float(np.abs(values / 2 - offset / 2).max()))[1])
+        """Centre on the median, and scale by a power of 2, so that the division is exact."""
+        middle = len(values) // 2
+        offset = float(np.partition(values, middle)[middle])
+        half_reach = float(np.abs(values / 2 - offset / 2).max())  # halved, so that the difference cannot overflow
+        _, exponent = math.frexp(half_reach)
+        scale = math.ldexp(1, exponent)
         size = math.sqrt(float(np.mean(cls(offset, scale).apply(values) ** 2))) or 1.0
         return cls(offset, scale, float(np.finfo(float).eps) * size)
 
     @property
     def floor(self) -> float:
-        """No error can be told from a smaller one."""
+        """The smallest scaled error that can be told from round-off."""
         return 2 * self.rounding
 
     @property
     def origin(self) -> float:
-        """Where the output's own zero lies."""
+        """The scaled value of the output's own zero."""
         return -self.offset / self.scale
 
     def apply(self, values: np.ndarray) -> np.ndarray:
+        """Convert values from the output's unit to the scaled one."""
         return values / self.scale + self.origin
 
     def undo(self, scaled: np.ndarray) -> np.ndarray:
+        """Convert scaled values back to the output's unit."""
         return (scaled - self.origin) * self.scale
 
     def masked(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled values, with 0 at failed points, and which points are good."""
+        """Return the scaled values, with 0 for failed runs, and a mask of the good runs."""
         good = np.isfinite(values)
         return np.where(good, self.apply(values), 0.0), good

@@ -22,9 +22,8 @@ from .dataset import Dataset
 from .regions import OFF_SURFACE, standard_sample, values_at
 from .run_groups import LARGEST_TESTED
 
-Term = tuple[
-    int, ...
-]  # A product of columns, in ascending order: (0, 0, 2) has degree 2 in column 0 and 1 in column 2.
+# A product of columns, in ascending order: (0, 0, 2) has degree 2 in column 0 and 1 in column 2.
+Term = tuple[int, ...]
 
 _HIGHEST_DEGREE = 3
 # A polynomial vanishes if its root mean square at the runs is below this share of that at shuffled runs.
@@ -68,10 +67,12 @@ class Surface(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """The kind of region that the points off the surface form."""
         return OFF_SURFACE
 
     @property
     def degree(self) -> int:
+        """The polynomial's total degree."""
         return int(np.count_nonzero(self.terms >= 0, axis=1).max())
 
     def distances(self, inputs: Inputs, places: np.ndarray) -> np.ndarray:
@@ -98,7 +99,7 @@ def _least_direction(features: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.eigh(features.T @ features)[1][:, 0])
 
 
-def _size(values: np.ndarray) -> float:
+def _root_mean_square(values: np.ndarray) -> float:
     return math.sqrt(np.mean(values**2))
 
 
@@ -133,6 +134,7 @@ class _Search:
         self._shuffled = rng.integers(self._count, size=(2 * _MOST_TERMS, dim))
 
     def _exists(self, term: Term) -> bool:
+        """Tell whether each column of a term has enough levels for its degree in that term."""
         return all(term.count(column) < self._bases[column].shape[1] for column in term)
 
     def _features(self, terms: list[Term], lenders: np.ndarray | None = None) -> np.ndarray:
@@ -159,10 +161,10 @@ class _Search:
         unseen = features @ direction  # A group that is too large to leave out keeps these values.
         for held in self._folds:
             unseen[held] = features[held] @ _least_direction(features[~held])
-            if _size(unseen) > _VANISHING:
+            if _root_mean_square(unseen) > _VANISHING:
                 return None
         moved = self._features(terms, self._moved) @ direction
-        if _size(unseen) > np.quantile(np.abs(moved), 0.75) / _LEAST_GROWTH:
+        if _root_mean_square(unseen) > np.quantile(np.abs(moved), 0.75) / _LEAST_GROWTH:
             return None
 
         columns = np.unique([column for term in terms for column in term])
@@ -172,7 +174,7 @@ class _Search:
         shuffled = np.take_along_axis(self._values, self._shuffled, axis=0)[:, columns]
         heights = self._features(terms, self._shuffled) @ direction
         coefficients = np.linalg.lstsq(_monomials(shuffled, factors), heights)[0]
-        scatter = max(0.0, _size(features @ direction) - _ROUND_OFF)
+        scatter = max(0.0, _root_mean_square(features @ direction) - _ROUND_OFF)
         thickness = 1.5 * float(np.abs(unseen).max()) + _ROUND_OFF
         centres = self._centres[columns]
         return Surface(columns, centres, self._scales[columns], factors, coefficients, scatter, thickness)
@@ -266,6 +268,6 @@ def surfaces_of(dataset: Dataset, runs: np.ndarray) -> list[Surface]:
     for surface in surfaces:
         placed = surface._replace(columns=numeric[surface.columns])
         distances = placed.distances(inputs, standard_sample(inputs, placed.columns, 2 * _MOST_TERMS))
-        if _size(distances) > _VANISHING:  # Otherwise the stated inputs keep to the surface too.
+        if _root_mean_square(distances) > _VANISHING:  # Otherwise the stated inputs keep to the surface too.
             measured.append(placed._replace(share=float(np.mean(distances > 0))))
     return measured

@@ -1,4 +1,4 @@
-"""Where a fit does its work."""
+"""Where a fit does its work: the interface through which it hands out tasks, without knowing of any cluster."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -7,6 +7,8 @@ from .._store.scratch import Scratch
 
 
 class Tasks(Protocol):
+    """Something that runs a stage's tasks, and counts its progress."""
+
     def map(self, stage: str, tasks: Sequence[Callable[[], Any]], *, light: bool = False) -> list[Any]:
         """Run the tasks on the workers, and return their small results in order.
 
@@ -18,7 +20,7 @@ class Tasks(Protocol):
 
 
 class InPlace:
-    """One task at a time in this process, each a step of ``counted``."""
+    """A runner of one task at a time in this process. It reports each as a step to `counted`, if given."""
 
     def __init__(self, counted: Tasks | None = None) -> None:
         self._counted = counted
@@ -36,7 +38,7 @@ class InPlace:
 
 
 class Workspace(NamedTuple):
-    """The default is for code that is itself a task."""
+    """The workers and the scratch space that a fit may use. The default suits code that is itself a task."""
 
     tasks: Tasks = InPlace()
     scratch: Scratch | None = None  # without it, large passes stay in this process
