@@ -1,6 +1,8 @@
-"""Jump brackets: a jump is known only to lie between two runs.
+"""The error that comes from not knowing exactly where a model jumps.
 
-Test points seldom fall between those, so the error there is reckoned and not measured.
+A jump is known only to lie in a *bracket*: the gap between the two nearest runs. Test points seldom fall in that gap,
+so its error is computed and not measured. A series that steps in the middle of the gap is, on average, a quarter of
+the gap from the jump. So a step of height ``h`` in a gap of probability ``p`` adds ``h^2 p / 4`` to the squared error.
 """
 
 import math
@@ -13,95 +15,127 @@ from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
 from .families import Family, value_at
 from .learned import LearnedSeries
-from .pieces import JUMP, Pieces
+from .pieces import Pieces
 from .series import Series
 from .walsh import WalshSeries
 
-_COINCIDENCE = 64  # points in a Walsh series' finest cell
+# A Walsh series' steps count as exact if its finest cell holds this many points. With fewer, they may fit by chance.
+_COINCIDENCE = 64
+# The random points at which the heights of a Walsh series' steps are sampled.
 _SAMPLED = 4096
 
 
 def learned_inputs(series: Series) -> Iterator[tuple[int, Family, Pieces]]:
-    if isinstance(series, LearnedSeries):
-        for j in series.used.tolist():
-            if (pieces := series.families[j].pieces) is not None:
-                yield j, series.families[j], pieces
+    """Yield the number, the family and the functions of each input for which a series has learned functions."""
+    if not isinstance(series, LearnedSeries):
+        return
+    for j in series.used.tolist():
+        family = series.families[j]
+        if family.pieces is not None:
+            yield j, family, family.pieces
 
 
 def steps(pieces: Pieces) -> np.ndarray:
-    """``(functions, edges)``."""
+    """Return by how much each function jumps at each edge, as ``(functions, edges)``."""
     return pieces.values(pieces.edges) - pieces.values(np.nextafter(pieces.edges, -np.inf))
 
 
 def applied(terms: Terms, matrix: np.ndarray, j: int, table: np.ndarray) -> np.ndarray:
-    """``(table's columns, terms in the other inputs, matrix's columns)``, with one input's functions set to numbers."""
+    """Replace input `j`'s functions by numbers, in the terms that use it.
+
+    `matrix` has ``(terms, components)`` coefficients, and `table` has ``(functions, cases)`` numbers. The result has
+    the coefficients of what remains, as ``(cases, terms in the other inputs, components)``.
+    """
     rows = terms.owners[terms.inputs == j]
-    unfolded = unfold(terms.take(rows), matrix[rows], j)[1][:, 1:]
-    return np.einsum("fe,rfc->erc", table[: unfolded.shape[1]], unfolded)
+    _, unfolded = unfold(terms.take(rows), matrix[rows], j)
+    without_constant = unfolded[:, 1:]
+    return np.einsum("fe,rfc->erc", table[: without_constant.shape[1]], without_constant)
 
 
 def bracket_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
-    """Coefficients of orthonormal functions that have the expected error, for each column of coefficients.
+    """Express the expected error in the brackets as ``(orthonormal functions, components)`` coefficients.
 
-    An edge in the middle of its gap is, on average, a quarter of the gap from the jump.
+    `matrix` has the ``(terms, components)`` coefficients of the series' terms.
     """
     rows = [np.zeros((0, matrix.shape[1]))]
     for j, _, pieces in learned_inputs(series):
-        if (jumps := pieces.breaks[:, 0] == JUMP).any():
-            rows += list(applied(series.terms, matrix, j, (steps(pieces) * np.sqrt(pieces.breaks[:, 3] / 4))[:, jumps]))
+        is_jump = pieces.is_jump
+        if is_jump.any():
+            errors = steps(pieces) * np.sqrt(pieces.bracket_probabilities / 4)
+            rows += list(applied(series.terms, matrix, j, errors[:, is_jump]))
     return np.vstack(rows)
 
 
 def bracket_deviation(series: Series) -> float:
+    """Return the expected root mean square error that the brackets of a learned series add."""
     if not isinstance(series, LearnedSeries):
         return 0.0
     return float(np.hypot.reduce(bracket_rows(series, series.coefficients[:, None]).ravel(), initial=0))
 
 
 def _cell_widths(series: Series) -> dict[int, float]:
-    """Of a Walsh series: by input, the probability between the places at which it may step."""
+    """Return, for each input of a Walsh series, the probability between the places at which it may step."""
     highest = np.zeros(int(series.used.max(initial=0)) + 1, np.int64)
     np.maximum.at(highest, series.terms.inputs, series.terms.values)
     return {j: 2.0 ** -int(highest[j]).bit_length() for j in series.used.tolist()}
 
 
 def step_deviation(series: WalshSeries, inputs: Inputs, runs: int) -> float:
-    """The error to expect if each step lies anywhere between two of so many runs, but for those at simple fractions."""
-    unit, sizes = np.random.default_rng(0).random((len(series.used), _SAMPLED)), [0.0]
-    values, simple = series.at_unit(unit), 1 << max(0, (runs // _COINCIDENCE).bit_length() - 1)
+    """Estimate a Walsh series' root mean square error, if each step may lie anywhere between two of so many runs.
+
+    Steps at simple binary fractions, such as 1/2 or 3/4, are taken to be exact.
+    """
+    unit = np.random.default_rng(0).random((len(series.used), _SAMPLED))
+    values = series.at_unit(unit)
+    denominator = 1 << max(0, (runs // _COINCIDENCE).bit_length() - 1)  # of the finest simple fractions
+    errors = [0.0]
     for row, (j, width) in enumerate(_cell_widths(series).items()):
-        if inputs.is_continuous(j):
-            moved = np.where(np.arange(len(unit))[:, None] == row, unit[row] + width, unit)
-            steps = (series.at_unit(moved) - values)[np.floor(moved[row] * simple) == np.floor(unit[row] * simple)]
-            sizes.append(np.hypot.reduce(steps, initial=0) * math.sqrt(min(1, 1 / (4 * runs * width)) / _SAMPLED))
-    return float(np.hypot.reduce(sizes))
+        if not inputs.is_continuous(j):
+            continue
+        moved = unit.copy()
+        moved[row] += width
+        crosses_no_fraction = np.floor(moved[row] * denominator) == np.floor(unit[row] * denominator)
+        heights = (series.at_unit(moved) - values)[crosses_no_fraction]
+        wrong_share = min(1, 1 / (4 * runs * width))  # of a cell
+        errors.append(np.hypot.reduce(heights, initial=0) * math.sqrt(wrong_share / _SAMPLED))
+    return float(np.hypot.reduce(errors))
 
 
 def hides_brackets(series: Series, points: int) -> bool:
-    """Of a Walsh series. Only where it steps at simple fractions alone is a perfect fit no coincidence."""
-    return series.basis == "walsh" and _COINCIDENCE << int(series.terms.values.max(initial=0)).bit_length() > points
+    """Tell whether a Walsh series has cells so fine that a perfect fit to so many points may be a coincidence."""
+    if series.basis != "walsh":
+        return False
+    digits = int(series.terms.values.max(initial=0)).bit_length()
+    return _COINCIDENCE << digits > points
 
 
 def around_steps(series: Series, inputs: Inputs, j: int, unit: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which of these probabilities of an input lie in a gap with a jump, and the ``(2, those)`` ends of their gaps.
+    """Find which of the probabilities `unit` of input `j` lie in a bracket.
 
-    Learned functions know their gaps. A Walsh series' steps may be off by the given one.
+    The result is their positions, and the ``(2, positions)`` ends of their brackets. Learned functions know their
+    brackets. A Walsh series' steps may be off by `gap`.
     """
     ends = np.full((2, len(unit)), np.nan)
     if isinstance(series, WalshSeries) and gap and inputs.is_continuous(j):
         width = _cell_widths(series)[j]
         ends = np.clip(unit + np.array([[-gap], [gap]]), 0, 1)
         ends[:, ends[0] // width == ends[1] // width] = np.nan
-    elif isinstance(series, LearnedSeries) and (pieces := series.families[j].pieces) is not None:
-        for own in pieces.breaks[pieces.breaks[:, 0] == JUMP, 1:3]:
-            low, high = inputs.marginals[j].probability(value_at(series.families[j], inputs.marginals[j], own))
+    elif isinstance(series, LearnedSeries):
+        family = series.families[j]
+        marginal = inputs.marginals[j]
+        brackets = () if family.pieces is None else family.pieces.brackets[family.pieces.is_jump]
+        for bracket in brackets:
+            low, high = marginal.probability(value_at(family, marginal, bracket))
             ends[:, (low + 1e-12 < unit) & (unit < high - 1e-12)] = [[low], [high]]
     inside = np.flatnonzero(~np.isnan(ends[0]))
     return inside, ends[:, inside]
 
 
 def in_brackets(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Mark those of ``(n, inputs)`` points that lie in a bracket of any learned function."""
     inside = np.zeros(len(points), bool)
     for j, _, _ in learned_inputs(series):
-        inside[around_steps(series, inputs, j, inputs.marginals[j].probability(points[:, j]), 0.0)[0]] = True
+        unit = inputs.marginals[j].probability(points[:, j])
+        positions, _ = around_steps(series, inputs, j, unit, gap=0.0)
+        inside[positions] = True
     return inside

@@ -1,4 +1,8 @@
-"""The series of an output's cells, as a few components that they share."""
+"""The series of all cells of an output, held as a few components that the cells share.
+
+A cell is one number of an output, such as one time of a curve. The components are usually principal components. An
+output that is a single number has a `OneCell`, so that the code above can treat every output alike.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -16,14 +20,14 @@ from .series import Series
 from .totals import rough_totals
 from .walsh import WalshSeries
 
-_BLOCK_CELLS = 1 << 14
+_BLOCK_CELLS = 1 << 14  # The cells whose norms are computed at a time, which bounds the memory.
 
 
 class Bundle:
     """Cell ``c`` is ``offset[c] + sum_k loadings[k, c] * component_k``, and so an orthonormal series itself.
 
-    The components have the terms of ``shared``, and the columns of ``matrix`` as coefficients. A masked cell's
-    offset is NaN.
+    The components have the terms of `shared`, and the columns of the ``(terms, components)`` `matrix` as coefficients.
+    A masked cell's offset is NaN, and ``0 * offset`` carries that NaN into results that have no offset.
     """
 
     link: Link | None = None  # only a `LinkedCell` has one
@@ -36,14 +40,18 @@ class Bundle:
 
     @classmethod
     def of(cls, components: Sequence[Series], families: Families, loadings: np.ndarray, offset: np.ndarray) -> "Bundle":
-        """The components are all in Walsh functions, or all in these families."""
-        listed = concatenate([constant_term(), *(each.terms for each in components)])
-        kept, rows = np.unique(first_occurrences(listed), return_inverse=True)
-        matrix, terms, blank = np.zeros((len(kept), len(components))), listed.take(kept), np.zeros(len(kept))
-        columns = np.repeat(np.arange(len(components)), [each.terms.size for each in components])
-        matrix[rows[1:], columns] = np.concatenate([blank[:0], *(each.coefficients for each in components)])
-        walsh = any(each.basis == "walsh" for each in components)
-        shared = WalshSeries(terms, blank) if walsh else series_in(terms, blank, families)
+        """Bundle components on the union of their terms. They are all in Walsh functions, or all in these families."""
+        listed = concatenate([constant_term(), *(component.terms for component in components)])
+        distinct, rows = np.unique(first_occurrences(listed), return_inverse=True)
+        terms = listed.take(distinct)
+        matrix = np.zeros((len(distinct), len(components)))
+        columns = np.repeat(np.arange(len(components)), [component.terms.size for component in components])
+        coefficients = [component.coefficients for component in components]
+        matrix[rows[1:], columns] = np.concatenate([np.zeros(0), *coefficients])
+
+        zeros = np.zeros(len(distinct))
+        is_walsh = any(component.basis == "walsh" for component in components)
+        shared = WalshSeries(terms, zeros) if is_walsh else series_in(terms, zeros, families)
         return cls(shared, matrix, loadings, offset)
 
     @property
@@ -75,10 +83,12 @@ class Bundle:
 
     @functools.cached_property
     def components(self) -> list[Series]:
-        return [self.shared.with_coefficients(own).subset(np.flatnonzero(own)) for own in self.matrix.T]
+        """Each component as a series, without the terms that it does not use."""
+        return [self.shared.with_coefficients(column).subset(np.flatnonzero(column)) for column in self.matrix.T]
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
+        """The mean of each cell."""
         return self.offset + self.matrix[~self.terms.varying].sum(axis=0) @ self.loadings
 
     def pooled_matrix(self) -> np.ndarray:
@@ -92,15 +102,19 @@ class Bundle:
         return rough_totals(self.terms, self.matrix, dim)
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
-        """Each cell's root mean square in these terms."""
+        """Return each cell's root mean square in the terms with these numbers."""
         return self.norms_of(self.matrix[rows])
 
     def norms_of(self, matrix: np.ndarray) -> np.ndarray:
-        """The same for any ``(orthonormal functions, components)`` coefficients."""
+        """Return each cell's root mean square, given any ``(orthonormal functions, components)`` coefficients.
+
+        The triangular factor of a QR decomposition has the same norms as the matrix, and far fewer rows.
+        """
         norms = 0 * self.offset
         if matrix.size:
             factor = np.linalg.qr(matrix, "r")
-            for cells in (slice(at, at + _BLOCK_CELLS) for at in range(0, len(norms), _BLOCK_CELLS)):
+            for start in range(0, len(norms), _BLOCK_CELLS):
+                cells = slice(start, start + _BLOCK_CELLS)
                 parts = factor @ self.loadings[:, cells]
                 sizes = np.abs(parts).max(axis=0) + np.finfo(float).tiny  # squares must not overflow
                 norms[cells] += sizes * np.linalg.norm(parts / sizes, axis=0)
@@ -108,6 +122,7 @@ class Bundle:
 
     @functools.cached_property
     def deviation(self) -> np.ndarray:
+        """The standard deviation of each cell."""
         return self.norms(self.varying)
 
     @property
@@ -115,11 +130,13 @@ class Bundle:
         with np.errstate(over="ignore"):
             return self.deviation**2
 
-    def _spread_out(self, parts: list[np.ndarray], count: int) -> np.ndarray:
+    def _to_cells(self, parts: list[np.ndarray], count: int) -> np.ndarray:
+        """Combine each component's values at `count` points into ``(points, cells)``, without the offset."""
         return np.reshape(parts, (len(parts), count)).T @ self.loadings
 
     def values(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        values = self._spread_out([each.values(inputs, points) for each in self.components], len(points))
+        """Return the ``(n, cells)`` values at ``(n, inputs)`` points in the user's units."""
+        values = self._to_cells([component.values(inputs, points) for component in self.components], len(points))
         values += self.offset
         return values
 
@@ -132,21 +149,24 @@ class Bundle:
         return self.subset(self.shared.rows_without(inputs))
 
     def main_effect(self, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
-        effects = [each.main_effect(inputs, j, values) for each in self.components]
-        return self._spread_out(effects, len(values)) + 0 * self.offset
+        """Return ``E[f | x_j] - E[f]`` at these values of input `j`, as ``(values, cells)``."""
+        effects = [component.main_effect(inputs, j, values) for component in self.components]
+        return self._to_cells(effects, len(values)) + 0 * self.offset
 
     def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        slopes = np.reshape(
-            [each.gradient(inputs, points) for each in self.components], (len(self.loadings), *points.shape)
-        )
+        """Return the ``(n, cells, inputs)`` derivatives at ``(n, inputs)`` points."""
+        gradients = [component.gradient(inputs, points) for component in self.components]
+        slopes = np.reshape(gradients, (len(self.loadings), *points.shape))
         return self.loadings.T @ slopes.transpose(1, 0, 2) + 0 * self.offset[:, None]
 
     def cell(self, number: int) -> Series:
+        """Return the series of one cell."""
         coefficients = self.matrix @ self.loadings[:, number] + 0 * self.offset[number]
         coefficients[~self.terms.varying] += self.offset[number]
         return self.shared.with_coefficients(coefficients)
 
     def with_matrix(self, matrix: np.ndarray) -> "Bundle":
+        """Return the same bundle with other ``(terms, components)`` coefficients."""
         return Bundle(self.shared, matrix, self.loadings, self.offset)
 
     def keeping(self, is_kept: np.ndarray) -> "Bundle":
@@ -227,6 +247,6 @@ class OneCell(Bundle):
 
 
 def tidied(series: Series) -> Series:
-    """A cell's series like any other: by falling size, and without zeros."""
+    """Sort a series' terms by falling size, and drop those that are zero, except for the constant."""
     order = sort_order(series.terms, -np.nan_to_num(np.abs(series.coefficients)))
     return series.subset(order[(series.coefficients[order] != 0) | (series.terms.lengths[order] == 0)])

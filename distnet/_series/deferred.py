@@ -12,18 +12,28 @@ from .walsh import WalshSeries
 
 
 def by_support(terms: Terms, coefficients: np.ndarray) -> WalshSeries:
-    """One term for each set of inputs. It has the mean, the variance and its shares, and is no use for predictions."""
-    (supports, which), varying = supports_of(terms), np.where(terms.varying, coefficients, 0)
+    """Condense a series to one term for each set of inputs, whose coefficient is the norm of that set's terms.
+
+    The result has the same mean, variance and Sobol' indices, but is of no use for predictions.
+    """
+    supports, support_of_term = supports_of(terms)
+    varying = np.where(terms.varying, coefficients, 0)
     unit = np.abs(varying).max(initial=0) or 1.0  # squares must not overflow
-    sizes = unit * np.sqrt(np.bincount(which, (varying / unit) ** 2, supports.size))
-    return WalshSeries(supports, np.where(supports.varying, sizes, coefficients[~terms.varying].sum()))
+    norms = unit * np.sqrt(np.bincount(support_of_term, (varying / unit) ** 2, supports.size))
+    return WalshSeries(supports, np.where(supports.varying, norms, coefficients[~terms.varying].sum()))
 
 
 class DeferredSeries(WalshSeries):
+    """A Walsh series that reads its terms on first use, and takes its moments from a `condensed` one.
+
+    `arrays` holds the fields of `Terms` and the coefficients, as objects that have a length and that NumPy can read.
+    """
+
     def __init__(self, arrays: Mapping[str, Any], condensed: WalshSeries) -> None:
-        """``arrays`` has the terms' and the coefficients, as objects with a length that NumPy can read."""
-        self.arrays, self._condensed = arrays, condensed
-        self.used, self.mean = condensed.used, condensed.mean
+        self.arrays = arrays
+        self._condensed = condensed
+        self.used = condensed.used
+        self.mean = condensed.mean
 
     @property
     def condensed(self) -> WalshSeries:
@@ -40,8 +50,8 @@ class DeferredSeries(WalshSeries):
     variance = property(lambda self: self.condensed.variance)
     deviation = property(lambda self: self.condensed.deviation)
 
-    def with_terms(self, terms: Terms, coefficients: np.ndarray) -> Any:
+    def with_terms(self, terms: Terms, coefficients: np.ndarray) -> WalshSeries:  # type: ignore[override]
         return WalshSeries(terms, coefficients)
 
-    def with_coefficients(self, coefficients: np.ndarray) -> Any:
+    def with_coefficients(self, coefficients: np.ndarray) -> WalshSeries:  # type: ignore[override]
         return self.held.with_coefficients(coefficients)

@@ -1,4 +1,9 @@
-"""For each kind of input, a variable ``t`` and the polynomials in it that are orthonormal."""
+"""Families of orthonormal polynomials, one for each kind of input, as in generalized polynomial chaos.
+
+An input ``x`` is mapped to a *variable* ``t``: its probability, its normal score, or ``x`` itself. A `Family` holds the
+three-term recurrence of the polynomials that are orthonormal for the distribution of ``t``. That is Legendre's or
+Hermite's where they apply, and otherwise comes from the Lanczos process on a quadrature rule. `family_for` chooses.
+"""
 
 import functools
 from collections.abc import Collection
@@ -19,14 +24,17 @@ PROBABILITY = 0  # 2 cdf(x) - 1, with Legendre polynomials
 SCORE = 1  # the normal score, with Hermite polynomials
 VALUE = 2  # x itself, with its own polynomials
 BOUNDED_SCORE = 3  # `bounded_score` of the normal score, with its own polynomials
-_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60, BOUNDED_SCORE: 40}
-_BEND = 1.5  # the normal score around which the bounded one levels off; stored series rest on this value
-SCORE_LIMIT = 8.3  # no sample lies further out
-FAR_SHARE = 0.99  # above which a cdf has lost digits
-_TABLE_STEPS = 1 << 13
+_MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60, BOUNDED_SCORE: 40}  # by kind of variable
+_BEND = 1.5  # The normal score around which the bounded one levels off. Stored series rest on this value.
+SCORE_LIMIT = 8.3  # Normal scores are clipped to this size, since no sample lies further out.
+FAR_SHARE = 0.99  # Above this probability a cdf has lost digits, so the survival function is used.
+_TABLE_STEPS = 1 << 13  # The intervals of a table of quantiles, enough for linear interpolation to six digits.
+_MOST_LISTED_STEPS = 50_000  # A discrete input with a narrower range gets a quadrature node at every value.
 
 
 class Family(NamedTuple):
+    """The functions of one input that a series may use, and the kind of variable that they take."""
+
     variable: int
     recurrence: np.ndarray  # row n is (a_n, b_{n+1}) in b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}
     tailed: bool = False  # high degrees have their weight where samples seldom fall
@@ -61,39 +69,56 @@ def from_usual(family: Family, usual: np.ndarray) -> np.ndarray:
 
 
 def learned_family(variable: int, pieces: Pieces) -> Family:
-    """The sums take each function's values as a variable of its own, to the first degree."""
+    """Return the family of some learned functions.
+
+    The polynomial kernels take each function's values as a variable of its own, to the first degree. So each row of
+    the recurrence is (0, 1), which gives ``p_1(t) = t``.
+    """
     return Family(variable, np.tile([0.0, 1.0], (len(pieces.coefficients), 1)), pieces=pieces)
 
 
 @functools.lru_cache(maxsize=256)
 def family_for(marginal: Marginal) -> Family:
+    """Choose an input's usual family.
+
+    A uniform or log-uniform input gets Legendre polynomials in its probability. A discrete or bounded one, or one with
+    short tails, gets its own polynomials in its value. Any other gets Hermite polynomials in its normal score.
+    """
     name = marginal.description.get("scipy", "").lower()
     if isinstance(marginal, Bounds) or name in ("uniform", "loguniform", "reciprocal"):
         degree = np.arange(1.0, _MAX_DEGREE[PROBABILITY] + 1)
         return Family(PROBABILITY, np.column_stack([0 * degree, degree / np.sqrt(4 * degree**2 - 1)]))
     if isinstance(marginal, Levels):
         return _levels_family(marginal)
+    most = _MAX_DEGREE[VALUE]
     if isinstance(marginal.source, KernelDensity):  # its normal score is bumpy
-        most = _MAX_DEGREE[VALUE]
-        return Family(VALUE, _lanczos(*marginal.source.quadrature(most + 1), most), True)
+        nodes, weights = marginal.source.quadrature(most + 1)
+        return Family(VALUE, _lanczos(nodes, weights, most), tailed=True)
+
     # How much further a tail runs from 3 to 6 normal scores than from 0 to 3: 1 for a normal, near 0 at a bound.
     steps = np.diff(marginal.quantile(np.array([1e-9, 0.00135, 0.5, 0.99865, 1 - 1e-9])))
-    shorter, longer = np.sort(steps[[0, 3]] / np.maximum(steps[[1, 2]], 1e-300))
-    if marginal.discrete or np.isfinite(marginal.high - marginal.low) or (shorter < 0.5 and longer < 1.3):
-        return Family(VALUE, _lanczos(*_quadrature(marginal), _MAX_DEGREE[VALUE]), bool(longer > 0.3))
+    shorter_tail, longer_tail = np.sort(steps[[0, 3]] / np.maximum(steps[[1, 2]], 1e-300))
+    has_short_tails = shorter_tail < 0.5 and longer_tail < 1.3
+    if marginal.discrete or np.isfinite(marginal.high - marginal.low) or has_short_tails:
+        nodes, weights = _quadrature(marginal)
+        return Family(VALUE, _lanczos(nodes, weights, most), tailed=bool(longer_tail > 0.3))
     degree = np.arange(1.0, _MAX_DEGREE[SCORE] + 1)
-    return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]), True)
+    return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]), tailed=True)
 
 
 def _levels_family(levels: Levels) -> Family:
+    """Return the polynomials that are orthonormal on an input's listed values."""
     if len(levels.nodes) == 1:
         return Family(PROBABILITY, np.empty((0, 2)))
     recurrence = _lanczos(levels.nodes, levels.weights, MAX_WORDS if levels.words else _MAX_DEGREE[VALUE])
     # At a value far from the others, the recurrence soon amplifies round-off. Stop where that shows in the norm.
     table = polynomial_table(recurrence, levels.nodes)[2:]
     with np.errstate(all="ignore"):
-        sound = np.maximum(np.abs(table**2 @ levels.weights - 1), np.abs(table @ levels.weights)) <= 1e-6
-    recurrence = recurrence[: 1 + np.argmin(np.append(sound, False))]
+        norm_errors = np.abs(table**2 @ levels.weights - 1)
+        mean_errors = np.abs(table @ levels.weights)
+        is_sound = np.maximum(norm_errors, mean_errors) <= 1e-6
+    first_unsound = np.argmin(np.append(is_sound, False))
+    recurrence = recurrence[: 1 + first_unsound]
     return Family(VALUE, recurrence, unordered=bool(levels.words))
 
 
@@ -109,8 +134,10 @@ class Families(dict[int, Family]):
         self._made: dict[str, Family] = {}
 
     def __missing__(self, j: int) -> Family:
-        name = repr(self._marginals[j].description)
-        self[j] = self._made[name] = self._made.get(name) or family_for(self._marginals[j])
+        description = repr(self._marginals[j].description)
+        if description not in self._made:
+            self._made[description] = family_for(self._marginals[j])
+        self[j] = self._made[description]
         return self[j]
 
 
@@ -122,6 +149,7 @@ def scored_inputs(inputs: Inputs) -> tuple[int, ...]:
 
 
 def _quadrature(marginal: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and unnormalized weights that integrate against an input's distribution."""
     from scipy.special import ndtr
 
     scores = np.linspace(-7.5, 7.5, 6001)
@@ -129,7 +157,7 @@ def _quadrature(marginal: Distribution) -> tuple[np.ndarray, np.ndarray]:
     if not marginal.discrete:
         # The trapezoidal rule in normal scores is not slowed by a singular density at either end.
         return nodes, np.exp(-(scores**2) / 2)
-    if nodes[-1] - nodes[0] < 50_000:
+    if nodes[-1] - nodes[0] < _MOST_LISTED_STEPS:
         steps = nodes[0] + np.arange(int(nodes[-1] - nodes[0]) + 1)
         nodes = np.concatenate([nodes, steps[marginal.mass(steps) > 0]])
     nodes = np.unique(nodes)
@@ -137,11 +165,16 @@ def _quadrature(marginal: Distribution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lanczos(nodes: np.ndarray, weights: np.ndarray, most: int) -> np.ndarray:
-    """For degrees up to the number of nodes. There `recurrence_for`, which is 60 times quicker, loses its digits."""
+    """Compute the ``(degrees, 2)`` recurrence of a discrete distribution's polynomials, up to degree `most`.
+
+    This is the Lanczos process on ``diag(nodes)``, with full reorthogonalization. It stays accurate for degrees up to
+    the number of nodes, where the much quicker `recurrence_for` loses its digits.
+    """
     vectors = [np.sqrt(weights / weights.sum())]
     centre = np.sum(vectors[0] ** 2 * nodes)
     rows = []
-    for _ in range(min(most, int(np.sum(weights > 1e-12 * weights.sum())) - 1)):
+    weighty_nodes = int(np.sum(weights > 1e-12 * weights.sum()))
+    for _ in range(min(most, weighty_nodes - 1)):
         following = (nodes - centre) * vectors[-1]
         diagonal = centre + np.sum(following * vectors[-1])
         for vector in vectors + vectors:  # twice is enough to stay orthogonal
@@ -153,6 +186,7 @@ def _lanczos(nodes: np.ndarray, weights: np.ndarray, most: int) -> np.ndarray:
 
 
 def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np.ndarray:
+    """Return a family's variable where the input's cdf has the values `unit`."""
     if family.variable in (SCORE, BOUNDED_SCORE):
         from scipy.special import ndtri
 
@@ -162,22 +196,28 @@ def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np
 
 @functools.lru_cache(maxsize=256)
 def _quantiles_by_score(marginal: Marginal) -> np.ndarray:
+    """Tabulate an input's values at evenly spaced normal scores."""
     return marginal.quantile(unit_of(np.linspace(-SCORE_LIMIT, SCORE_LIMIT, _TABLE_STEPS + 1)))
 
 
 def variable_at_score(family: Family, marginal: Marginal, scores: np.ndarray) -> np.ndarray:
-    """For sampling, which needs only six digits: a distribution's own quantile function can be very slow."""
+    """Return a family's variable at these normal scores of the input, to about six digits.
+
+    That is enough for sampling. It interpolates in a table, since a distribution's quantile function can be very slow.
+    """
     scores = np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT)
     if family.variable in (SCORE, BOUNDED_SCORE):
         return from_usual(family, scores)
     if family.variable == PROBABILITY or marginal.discrete:
         return variable_at_unit(family, marginal, unit_of(scores))
-    table, places = _quantiles_by_score(marginal), (scores / SCORE_LIMIT + 1) * (_TABLE_STEPS / 2)
+    table = _quantiles_by_score(marginal)
+    places = (scores / SCORE_LIMIT + 1) * (_TABLE_STEPS / 2)
     below = np.minimum(places.astype(np.intp), _TABLE_STEPS - 1)
     return np.asarray(table[below] + (places - below) * (table[below + 1] - table[below]))
 
 
 def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:
+    """Return a family's variable at these values of the input, which are in the user's units."""
     if family.variable == VALUE:
         return values
     unit = marginal.probability(values)
@@ -186,15 +226,17 @@ def variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.nd
     from scipy.special import ndtri
 
     scores = ndtri(unit)
-    if (far := unit > FAR_SHARE).any():
+    far = unit > FAR_SHARE
+    if far.any():
         scores[far] = -ndtri(marginal.upper_tail(values[far]))
     return from_usual(family, np.clip(scores, -SCORE_LIMIT, SCORE_LIMIT))
 
 
 def variables_at(inputs: Inputs, points: np.ndarray, used: list[int] | None = None) -> np.ndarray:
-    """Of ``(n, inputs)`` points in the user's units, for the ``used`` inputs or for all."""
+    """Convert ``(n, inputs)`` points in the user's units to the usual variables of the `used` inputs, or of all."""
     columns = range(inputs.dim) if used is None else used
-    families, variables = Families(inputs), np.empty((len(points), len(columns)))
+    families = Families(inputs)
+    variables = np.empty((len(points), len(columns)))
     for k, j in enumerate(columns):
         variables[:, k] = variable_at(families[j], inputs.marginals[j], points[:, j])
     return variables
@@ -208,7 +250,7 @@ def value_at(family: Family, marginal: Marginal, variable: np.ndarray) -> np.nda
 
 
 def variable_slope(family: Family, marginal: Marginal, values: np.ndarray, variable: np.ndarray) -> np.ndarray:
-    """``dt/dx``."""
+    """Return ``dt/dx`` at these `values` of the input, given the family's `variable` ``t`` at them."""
     if family.variable == VALUE:
         return np.ones(len(values))
     if family.variable == PROBABILITY:

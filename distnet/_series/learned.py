@@ -5,16 +5,18 @@ from typing import Self
 
 import numpy as np
 
-from .._kernels.terms import Terms, offsets_of
+from .._kernels.terms import Terms
 from .families import Family, learned_family
 from .pieces import DEGREE, Pieces
 from .polynomial import PolynomialSeries
 
 
 class LearnedSeries(PolynomialSeries):
-    """``learned`` has a row (input, pieces) for each such input, and the other new arrays their parts in turn.
+    """A series in which some inputs have piecewise polynomials in place of their degrees.
 
-    A row of ``pieces`` has the anchor, and then the edge above the piece and its `Pieces.breaks`, or zeros.
+    The constructor takes the stored arrays. `learned` has a row (input, number of pieces) for each such input. The
+    last three arrays hold the `Pieces` of those inputs, one after the other. A row of `pieces` has a piece's anchor in
+    two columns, then the edge above the piece, and then that edge's `Pieces.breaks`. A last piece has zeros for both.
     """
 
     basis = "learned"
@@ -31,40 +33,61 @@ class LearnedSeries(PolynomialSeries):
         piece_coefficients: np.ndarray,
     ) -> None:
         super().__init__(terms, coefficients, families, recurrence)
-        self._arrays |= {"learned": learned, "pieces": pieces, "piece_recurrences": piece_recurrences}
-        self._arrays["piece_coefficients"], taken = piece_coefficients, 0
-        for (j, count), start in zip(learned.tolist(), offsets_of(learned[:, 1]), strict=False):
-            own, functions = slice(start, start + count), len(self.families[j].recurrence)
-            table = piece_coefficients[taken : taken + functions * count].reshape(functions, count, -1)
-            rows, taken = pieces[own], taken + functions * count
-            parts = rows[:-1, 2], rows[:, :2], piece_recurrences[own], table, rows[:-1, 3:]
-            self.families[j] = learned_family(self.families[j].variable, Pieces(*map(np.array, parts)))
+        self._arrays |= {
+            "learned": learned,
+            "pieces": pieces,
+            "piece_recurrences": piece_recurrences,
+            "piece_coefficients": piece_coefficients,
+        }
+        first_piece = 0
+        first_coefficient = 0
+        for j, piece_count in learned.tolist():
+            function_count = len(self.families[j].recurrence)
+            piece_rows = slice(first_piece, first_piece + piece_count)
+            coefficient_rows = slice(first_coefficient, first_coefficient + function_count * piece_count)
+            table = pieces[piece_rows]
+            functions = Pieces(
+                edges=np.array(table[:-1, 2]),
+                anchors=np.array(table[:, :2]),
+                recurrences=np.array(piece_recurrences[piece_rows]),
+                coefficients=np.array(piece_coefficients[coefficient_rows].reshape(function_count, piece_count, -1)),
+                breaks=np.array(table[:-1, 3:]),
+            )
+            self.families[j] = learned_family(self.families[j].variable, functions)
+            first_piece = piece_rows.stop
+            first_coefficient = coefficient_rows.stop
 
     def _derivative(self, j: int) -> Self:
-        if (pieces := self.families[j].pieces) is None:
+        pieces = self.families[j].pieces
+        if pieces is None:
             return super()._derivative(j)
         part = self.subset(self.terms.owners[self.terms.inputs == j])
         part.families = self.families | {j: self.families[j]._replace(pieces=pieces.slopes)}
         return part
 
 
+def _piece_table(pieces: Pieces) -> np.ndarray:
+    """Return one input's rows of the stored array ``pieces``, which `LearnedSeries` describes."""
+    edges = np.column_stack([pieces.edges, pieces.breaks])
+    return np.hstack([pieces.anchors, np.pad(edges, ((0, 1), (0, 0)))])
+
+
 def series_in(terms: Terms, coefficients: np.ndarray, families: Mapping[int, Family]) -> PolynomialSeries:
-    """A learned series if any of the families in use is learned."""
+    """Make the series of these terms in these families. It is a `LearnedSeries` if any family in use is learned."""
     plain = PolynomialSeries.of(terms, coefficients, families)
-    own = {
-        j: pieces.first(len(family.recurrence))
-        for j, family in plain.families.items()
-        if (pieces := families[j].pieces) is not None
-    }
-    if not own:
+    learned = {}
+    for j, family in plain.families.items():
+        pieces = families[j].pieces
+        if pieces is not None:
+            learned[j] = pieces.first(len(family.recurrence))
+    if not learned:
         return plain
-    edges = [np.pad(np.column_stack([each.edges, each.breaks]), ((0, 1), (0, 0))) for each in own.values()]
     return LearnedSeries(
         terms,
         coefficients,
         **plain.extra_arrays(),
-        learned=np.array([(j, len(each.anchors)) for j, each in own.items()], np.int64),
-        pieces=np.hstack([np.vstack([each.anchors for each in own.values()]), np.vstack(edges)]),
-        piece_recurrences=np.vstack([each.recurrences for each in own.values()]),
-        piece_coefficients=np.vstack([each.coefficients.reshape(-1, DEGREE + 1) for each in own.values()]),
+        learned=np.array([(j, len(pieces.anchors)) for j, pieces in learned.items()], np.int64),
+        pieces=np.vstack([_piece_table(pieces) for pieces in learned.values()]),
+        piece_recurrences=np.vstack([pieces.recurrences for pieces in learned.values()]),
+        piece_coefficients=np.vstack([pieces.coefficients.reshape(-1, DEGREE + 1) for pieces in learned.values()]),
     )

@@ -9,7 +9,7 @@ LARGEST_LOG_ODDS = 700.0
 
 
 class Link(NamedTuple):
-    """The map from a series' value to the probability of a yes. JSON.
+    """The map from a series' value to the probability of a yes. Its fields are stored as JSON.
 
     Under ``"logistic"``, the series is the log-odds. Under ``"clip"``, it follows the zeros and ones themselves, as it
     can at a step along one input, and only its overshoot is cut off.

@@ -1,4 +1,4 @@
-"""Functions of one input that are polynomials between breaks."""
+"""Piecewise polynomials of one input, which is the form that learned functions take."""
 
 import functools
 import hashlib
@@ -9,16 +9,27 @@ import numpy as np
 from .._kernels.one_point import NEAREST
 from .._kernels.polynomial.piecewise import piecewise_values
 
-DEGREE = 20  # of a piece
-SEAM, KINK, JUMP = 0, 1, 2  # a seam only joins two pieces of a smooth function
+DEGREE = 20  # The highest degree within a piece. Stored arrays have this size.
+
+# The kinds of edge between two pieces, by the numbers that stores know them by.
+SEAM = 0  # The function is smooth there.
+KINK = 1  # Its slope jumps.
+JUMP = 2  # Its value jumps.
 
 
 def local_variable(variable: np.ndarray, end: float, side: float) -> np.ndarray:
+    """Return the variable of a piece's polynomials: the fourth root of the distance from its anchor, if any.
+
+    The anchor is at `end`. `side` is 1 if the piece lies above it, -1 if below, and 0 if the piece has no anchor.
+    """
     return np.sqrt(np.sqrt(np.maximum(side * (variable - end), 0))) if side else variable
 
 
 def derivative_matrix(recurrence: np.ndarray) -> np.ndarray:
-    """Row ``n`` holds the coefficients of ``dp_n/dt`` in ``p_0, p_1, ...``."""
+    """Return the matrix whose row ``n`` holds the coefficients of ``dp_n/dt`` in ``p_0, p_1, ...``.
+
+    It follows from differentiating the recurrence: ``b_{n+1} p'_{n+1} = p_n + (t - a_n) p'_n - b_n p'_{n-1}``.
+    """
     a, b = recurrence.T
     size = len(a) + 1
     rows = np.zeros((size, size))
@@ -33,39 +44,64 @@ def derivative_matrix(recurrence: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """A piece at a steep end has that end as its anchor, and polynomials in the fourth root of the distance to it."""
+    """Several functions of one input's variable, which are polynomials between the same edges.
+
+    A piece at a steep end, such as that of a square root, has that end as its *anchor*. Its polynomials are then in
+    the fourth root of the distance to the anchor.
+    """
 
     edges: np.ndarray  # (pieces - 1,) in the family's variable
     anchors: np.ndarray  # (pieces, 2): the end, and 1 if the piece lies above it, -1 if below, 0 without one
     recurrences: np.ndarray  # (pieces, DEGREE, 2), orthonormal for the input's distribution within the piece
     coefficients: np.ndarray  # (functions, pieces, DEGREE + 1)
-    # For each edge: its kind, the nearest points on both sides, the chance between those, and how large a break the
-    # points bear out, over the output's deviation.
+    # A row for each edge: its kind, the nearest points below and above it, the probability between those, and how
+    # large a break the points support, over the output's standard deviation.
     breaks: np.ndarray
+
+    @property
+    def is_jump(self) -> np.ndarray:
+        """For each edge, whether the functions may jump there."""
+        return self.breaks[:, 0] == JUMP
+
+    @property
+    def brackets(self) -> np.ndarray:
+        """The variable at the nearest points below and above each edge, as ``(edges, 2)``."""
+        return self.breaks[:, 1:3]
+
+    @property
+    def bracket_probabilities(self) -> np.ndarray:
+        """For each edge, the input's probability between the nearest points on both sides."""
+        return self.breaks[:, 3]
 
     @functools.cached_property
     def stamp(self) -> bytes:
+        """A digest that identifies the functions, for use as the key of a cache."""
         return hashlib.sha256(self.edges.tobytes() + self.anchors.tobytes() + self.coefficients.tobytes()).digest()
 
     def first(self, count: int) -> "Pieces":
+        """Return only the first `count` functions."""
         return replace(self, coefficients=self.coefficients[:count])
 
     def values(self, variable: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """``(functions, points)``."""
-        own = self.coefficients[rows]
-        own = np.ascontiguousarray(own[:, :, : 1 + np.flatnonzero(own.any(axis=(0, 1))).max(initial=0)])
-        return piecewise_values(self.edges, self.anchors, self.recurrences, own, np.ascontiguousarray(variable))
+        """Evaluate the functions in `rows` at these values of the variable, as ``(functions, points)``."""
+        coefficients = self.coefficients[rows]
+        degree = np.flatnonzero(coefficients.any(axis=(0, 1))).max(initial=0)
+        trimmed = np.ascontiguousarray(coefficients[:, :, : degree + 1])
+        return piecewise_values(self.edges, self.anchors, self.recurrences, trimmed, np.ascontiguousarray(variable))
 
     @functools.cached_property
     def slopes(self) -> "Pieces":
-        """The derivatives by the variable. At an edge, those to its right."""
-        matrices = np.array([derivative_matrix(each) for each in self.recurrences])
+        """The derivatives with respect to the variable. At an edge, they are those to its right."""
+        matrices = np.array([derivative_matrix(recurrence) for recurrence in self.recurrences])
         coefficients = np.einsum("fpn,pnm->fpm", self.coefficients, matrices)
         return _Slopes(self.edges, self.anchors, self.recurrences, coefficients, self.breaks)
 
 
 class _Slopes(Pieces):
-    """The coefficients are those of the derivatives by each piece's own variable."""
+    """Derivatives, whose coefficients are with respect to each piece's local variable.
+
+    `values` applies the chain rule. It stays a small distance from an anchor, where the slope may be infinite.
+    """
 
     def values(self, variable: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         ends, sides = self.anchors[np.searchsorted(self.edges, variable, "right")].T

@@ -1,4 +1,8 @@
-"""A series for other inputs than those of its fit: some are fixed, and some have new distributions."""
+"""Series under new conditions, in which some inputs are fixed and others have new distributions.
+
+A fixed input's factors become numbers, and go into the coefficients. An input with a new distribution keeps the
+functions that it was fitted with. The *frame* is the remaining inputs, with the distributions that they had in the fit.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,32 +22,50 @@ from .polynomial import PolynomialSeries
 from .series import Series
 from .walsh import WalshSeries
 
-_REACHES = 0.01 * 1.5 ** np.arange(18)  # past a bound, in widths of the range
+# The distances past a bound at which a series' growth is checked, in widths of the input's range: from 0.01 to 10.
+_REACHES = 0.01 * 1.5 ** np.arange(18)
+# A series is extrapolated while its mean square is at most this many times that of a parabola's growth.
+_GROWTH_ALLOWANCE = 2.5
 
 
 def _reach(bundle: Bundle, inputs: Inputs, j: int) -> tuple[float, float]:
-    """Up to where the series may go on: while its terms grow no faster than a parabola. Further out it stays level."""
-    marginal, entries = inputs.marginals[j], np.flatnonzero(bundle.terms.inputs == j)
+    """Find the range of input `j` in which the series may be evaluated. Further out, it is held level.
+
+    Polynomials are extrapolated past the bounds of a plain range, for as long as they grow no faster than a parabola.
+    """
+    marginal = inputs.marginals[j]
+    entries = np.flatnonzero(bundle.terms.inputs == j)
     if not (isinstance(marginal, Bounds) and isinstance(bundle.shared, PolynomialSeries) and len(entries)):
         return marginal.low, marginal.high
-    sizes = np.hypot.reduce(bundle.matrix[bundle.terms.owners[entries]] * np.abs(bundle.loadings).max(axis=1), axis=1)
-    indices, which = np.unique(bundle.terms.values[entries], return_inverse=True)
-    shares, ends = np.bincount(which, (sizes / (sizes.max() or 1)) ** 2), []
-    for end, side in ((marginal.low, -1), (marginal.high, 1)):
-        places = end + side * (marginal.high - marginal.low) * np.append(0, _REACHES)
+    coefficients = bundle.matrix[bundle.terms.owners[entries]] * np.abs(bundle.loadings).max(axis=1)
+    term_sizes = np.hypot.reduce(coefficients, axis=1)
+    degrees, degree_of_term = np.unique(bundle.terms.values[entries], return_inverse=True)
+    squares_by_degree = np.bincount(degree_of_term, (term_sizes / (term_sizes.max() or 1)) ** 2)
+
+    ends = []
+    for bound, side in ((marginal.low, -1), (marginal.high, 1)):
+        places = bound + side * (marginal.high - marginal.low) * np.append(0, _REACHES)
         with np.errstate(all="ignore"):
-            grown = shares @ bundle.shared.factors(inputs, j, indices, places) ** 2
-        is_tame = grown[1:] <= 2.5 * max(grown[0], shares.sum()) * (1 + 2 * _REACHES) ** 4
+            mean_squares = squares_by_degree @ bundle.shared.factors(inputs, j, degrees, places) ** 2
+        at_bound = max(mean_squares[0], squares_by_degree.sum())
+        is_tame = mean_squares[1:] <= _GROWTH_ALLOWANCE * at_bound * (1 + 2 * _REACHES) ** 4
         ends.append(places[np.argmin(np.append(is_tame, False))])
     return ends[0], ends[1]
 
 
 class ReframedSeries(Series):
-    """Its functions are orthonormal for the old distributions, so only a stand-in gives its moments."""
+    """A series that is evaluated for inputs with other distributions than those of its fit.
+
+    Its functions are orthonormal only for the old distributions, so its coefficients do not give its moments. Those
+    come from a stand-in. `reaches` has, for each input that has `moved`, the range outside which the series is level.
+    """
 
     def __init__(self, inner: Series, changed: Changed, reaches: dict[int, tuple[float, float]]) -> None:
         super().__init__(inner.terms, inner.coefficients)
-        self._template, self._changed, self.reaches, self.moved = inner, changed, reaches, changed.moved
+        self._template = inner
+        self._changed = changed
+        self.reaches = reaches
+        self.moved = changed.moved
         self.frame = restricted(changed.old, changed.kept)
         self.basis = "walsh" if inner.decoupled else "polynomial"  # type: ignore[misc]
 
@@ -56,20 +78,28 @@ class ReframedSeries(Series):
 
     @property
     def inner(self) -> Series:
-        """The same, for the inputs of its `frame`."""
+        """The same terms and coefficients, as an ordinary series of the inputs in `frame`."""
         return self._layout
 
     def framed(self, j: int, values: np.ndarray) -> np.ndarray:
-        return np.clip(self._changed.old_values(j, values), *self.reaches[j]) if j in self.reaches else values
+        """Convert values of input `j` to those at which the inner series is evaluated."""
+        if j not in self.reaches:
+            return values
+        low, high = self.reaches[j]
+        return np.clip(self._changed.old_values(j, values), low, high)
 
     def evaluator(self, rows: np.ndarray) -> Callable[[Inputs, np.ndarray], np.ndarray]:
-        evaluate = self._layout.evaluator(rows)
-        return lambda _, physical: evaluate(
-            self.frame, np.reshape([*map(self.framed, rows.tolist(), physical)], physical.shape)
-        )
+        evaluate_inner = self._layout.evaluator(rows)
+
+        def evaluate(_: Inputs, physical: np.ndarray) -> np.ndarray:
+            framed = [self.framed(j, values) for j, values in zip(rows.tolist(), physical, strict=True)]
+            return evaluate_inner(self.frame, np.reshape(framed, physical.shape))
+
+        return evaluate
 
     @staticmethod
     def _physical(inputs: Inputs, used: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Convert ``(used, points)`` normal scores to the user's units."""
         pairs = zip(used.tolist(), unit_of(scores), strict=True)
         return np.reshape([inputs.marginals[j].quantile(unit) for j, unit in pairs], scores.shape)
 
@@ -80,36 +110,53 @@ class ReframedSeries(Series):
         return self._template.factors(self.frame, j, indices, self.framed(j, values))
 
     def terms_at_scores(self, inputs: Inputs, terms: Terms, scores: np.ndarray) -> np.ndarray:
-        """As a `PolynomialSeries` has it."""
-        table, owners = np.ones((terms.size, scores.shape[1])), terms.owners
+        """Evaluate other `terms` at ``(their inputs, points)`` normal scores, as ``(terms, points)``."""
+        table = np.ones((terms.size, scores.shape[1]))
+        owners = terms.owners
         for j, values in zip(terms.used.tolist(), self._physical(inputs, terms.used, scores), strict=True):
             indices, which = np.unique(terms.values[terms.inputs == j], return_inverse=True)
             table[owners[terms.inputs == j]] *= self.factors(inputs, j, indices, values)[which]
         return table
 
     def gradient(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        framed = np.column_stack([self.framed(j, own) for j, own in enumerate(points.T)])
+        framed = np.column_stack([self.framed(j, values) for j, values in enumerate(points.T)])
+        # The slope is 0 where a value was clipped, since the series is level there.
         return np.asarray(self._layout.gradient(self.frame, framed) * (framed == points))
 
 
-def reframed(bundle: Bundle, changed: Changed) -> Bundle:
-    """The fixed inputs' factors go into the coefficients."""
-    old, terms, scales = changed.old, bundle.terms, np.ones(bundle.terms.size)
+def _fixed_factors(bundle: Bundle, changed: Changed) -> np.ndarray:
+    """Return, for each term, the product of its factors in the fixed inputs."""
+    terms = bundle.terms
+    products = np.ones(terms.size)
     for j in np.intersect1d([*changed.fixed], bundle.used).astype(int).tolist():
-        indices, which = np.unique(terms.values[terms.inputs == j], return_inverse=True)
-        value = np.clip([changed.fixed[j]], *_reach(bundle, old, j))
-        scales[terms.owners[terms.inputs == j]] *= bundle.shared.factors(old, j, indices, value)[which, 0]
-    stays = np.isin(terms.inputs, changed.kept)
-    lengths, numbers = (
-        np.bincount(terms.owners[stays], minlength=terms.size),
-        np.searchsorted(changed.kept, terms.inputs[stays]),
-    )
-    listed = concatenate([constant_term(), Terms(offsets_of(lengths), numbers.astype(np.int32), terms.values[stays])])
-    firsts, rows = np.unique(first_occurrences(listed), return_inverse=True)
-    matrix, terms, blank = np.zeros((len(firsts), bundle.matrix.shape[1])), listed.take(firsts), np.zeros(len(firsts))
-    np.add.at(matrix, rows[1:], bundle.matrix * scales[:, None])
-    inner: Series = WalshSeries(terms, blank)
+        is_of_input = terms.inputs == j
+        indices, which = np.unique(terms.values[is_of_input], return_inverse=True)
+        low, high = _reach(bundle, changed.old, j)
+        value = np.clip([changed.fixed[j]], low, high)
+        products[terms.owners[is_of_input]] *= bundle.shared.factors(changed.old, j, indices, value)[which, 0]
+    return products
+
+
+def _in_kept_inputs(terms: Terms, kept: np.ndarray) -> Terms:
+    """Drop each term's factors in other inputs than the `kept` ones, and number those from 0."""
+    stays = np.isin(terms.inputs, kept)
+    lengths = np.bincount(terms.owners[stays], minlength=terms.size)
+    new_numbers = np.searchsorted(kept, terms.inputs[stays])
+    return Terms(offsets_of(lengths), new_numbers.astype(np.int32), terms.values[stays])
+
+
+def reframed(bundle: Bundle, changed: Changed) -> Bundle:
+    """Return an output's bundle under changed conditions, as a function of the inputs that are not fixed."""
+    # Terms that differed only in fixed inputs are now equal, and their coefficients add up.
+    listed = concatenate([constant_term(), _in_kept_inputs(bundle.terms, changed.kept)])
+    distinct, rows = np.unique(first_occurrences(listed), return_inverse=True)
+    terms = listed.take(distinct)
+    matrix = np.zeros((len(distinct), bundle.matrix.shape[1]))
+    np.add.at(matrix, rows[1:], bundle.matrix * _fixed_factors(bundle, changed)[:, None])
+
+    zeros = np.zeros(len(distinct))
+    inner: Series = WalshSeries(terms, zeros)
     if isinstance(bundle.shared, PolynomialSeries):
-        inner = series_in(terms, blank, {n: bundle.shared.families[changed.kept[n]] for n in terms.used.tolist()})
-    reaches = {n: _reach(bundle, old, int(changed.kept[n])) for n in changed.moved.tolist()}
+        inner = series_in(terms, zeros, {n: bundle.shared.families[changed.kept[n]] for n in terms.used.tolist()})
+    reaches = {n: _reach(bundle, changed.old, int(changed.kept[n])) for n in changed.moved.tolist()}
     return Bundle(ReframedSeries(inner, changed, reaches), matrix, bundle.loadings, bundle.offset)

@@ -1,4 +1,7 @@
-"""The steps from a surrogate's inputs to each function of one input."""
+"""The steps of a program that check its inputs, and compute each function of one input that its series use.
+
+`steps.py` describes the program. Methods here add steps to it, and return the slot that holds the result.
+"""
 
 import contextlib
 import functools
@@ -11,6 +14,7 @@ from ..._problem.copula import scores_of
 from ..._problem.inputs import FAR_SCORE, Inputs
 from ..._problem.marginals import Marginal
 from ..families import Family, value_at, variable_at
+from ..pieces import Pieces
 from ..polynomial import PolynomialSeries
 from ..reframed import ReframedSeries
 from ..series import Series
@@ -30,37 +34,55 @@ from .steps import (
 )
 from .tabulation import LARGEST, TabulationError, thresholds
 
+# A wary program stops this much short of `FAR_SCORE`, so that it misses no far point through rounding.
+_SCORE_MARGIN = 0.01
+# A value counts as one of an input's levels if it is within this share of it.
+_LEVEL_TOLERANCE = 1e-12
+
 
 def _triples(pairs: np.ndarray) -> np.ndarray:
-    """A family's recurrence, as `Polynomials` has it."""
-    before = np.concatenate([0 * pairs[..., :1, 1], pairs[..., :-1, 1]], axis=-1)
-    return np.stack([pairs[..., 0], before, 1 / pairs[..., 1]], axis=-1)
+    """Convert the rows ``(a_n, b_{n+1})`` of a family's recurrence to those of `Polynomials`."""
+    previous_b = np.concatenate([0 * pairs[..., :1, 1], pairs[..., :-1, 1]], axis=-1)
+    return np.stack([pairs[..., 0], previous_b, 1 / pairs[..., 1]], axis=-1)
 
 
 class Factors:
-    """`lower` explains the arguments."""
+    """The builder of a program's `steps`. It starts with the checks of the inputs, and adds functions on demand.
+
+    If `wary`, the checks also refuse points that are far from the data. If `exact`, cdfs are left to the caller.
+    """
 
     def __init__(self, inputs: Inputs, wary: bool, exact: bool) -> None:
-        self._inputs, self.steps = inputs, Steps(inputs.dim)
+        self._inputs = inputs
+        self.steps = Steps(inputs.dim)
+        # By the slot of a variable, the first slot and the recurrence of its latest polynomials.
         self._polynomials: dict[int, tuple[int, np.ndarray]] = {}
         self._sources = [self._without_blanks(j) for j in range(inputs.dim)]
-        for j, (source, *ends) in enumerate(
-            zip(self._sources, *(inputs.usual if wary else inputs.domain), strict=True)
-        ):
-            if j in inputs.worded:
-                self.steps.add(Require(source, 0.0, len(inputs.worded[j].words) - 1.0, j))
-                self.steps.add(Require(self.steps.add(Fraction(source)), 0.0, 0.0, j))
-                continue
-            self.steps.add(Require(source, float(ends[0]), float(ends[1]), j))
-            if not inputs.is_continuous(j):
-                with self._naming(j):
-                    input_maps.require_value(self.steps, source, inputs.marginals[j], j)
-        for j, slot in self._decoupled(inputs.score_reach).items() if wary else ():
-            self.steps.add(Require(slot, 0.01 - FAR_SCORE, FAR_SCORE - 0.01, j))
-        self.steps.given = [] if exact else None
+        lows, highs = inputs.usual if wary else inputs.domain
+        for j in range(inputs.dim):
+            self._check(j, float(lows[j]), float(highs[j]))
+        if wary:
+            for j, slot in self._decoupled(inputs.score_reach).items():
+                self.steps.add(Require(slot, _SCORE_MARGIN - FAR_SCORE, FAR_SCORE - _SCORE_MARGIN, j))
+        self.steps.given = [] if exact else None  # Only now, since the checks need no exact bits.
+
+    def _check(self, j: int, low: float, high: float) -> None:
+        """Require input `j` to be the number of a category, or a value that it can take from `low` to `high`."""
+        inputs = self._inputs
+        source = self._sources[j]
+        if j in inputs.worded:
+            self.steps.add(Require(source, 0.0, len(inputs.worded[j].words) - 1.0, j))
+            fraction = self.steps.add(Fraction(source))
+            self.steps.add(Require(fraction, 0.0, 0.0, j))
+            return
+        self.steps.add(Require(source, low, high, j))
+        if not inputs.is_continuous(j):
+            with self._naming(j):
+                input_maps.require_value(self.steps, source, inputs.marginals[j], j)
 
     @contextlib.contextmanager
     def _naming(self, j: int) -> Iterator[None]:
+        """Silence NumPy's warnings, and name input `j` in any failure to tabulate its distribution."""
         try:
             with np.errstate(all="ignore"):
                 yield
@@ -71,84 +93,124 @@ class Factors:
             ) from None
 
     def _without_blanks(self, j: int) -> int:
+        """Return the slot of input `j`, with its filler wherever the level of another input leaves it blank."""
         inputs = self._inputs
-        if not (blank := inputs.forms.get(j, {}).get("blank")):
+        blank = inputs.forms.get(j, {}).get("blank")
+        if not blank:
             return j
-        kind, filler = inputs.names.index(blank["kind"]), blank["filler"]
-        idle = [inputs.worded[kind].words.index(each) if kind in inputs.worded else each for each in blank["levels"]]
-        filler, idle = inputs.worded[j].words.index(filler) if j in inputs.worded else filler, sorted(idle)
-        values = np.ravel([each + 1e-12 * (abs(each) or 1) * np.arange(-1, 2) for each in idle])
-        flag = input_maps.look_up(self.steps, kind, values, np.tile([0.0, 1.0, 0.0], len(idle)))
-        return self.steps.add(Replace(j, flag, float(filler)))
+        selector = inputs.names.index(blank["kind"])
+        levels = blank["levels"]
+        if selector in inputs.worded:
+            levels = [inputs.worded[selector].words.index(word) for word in levels]
+        filler = blank["filler"]
+        if j in inputs.worded:
+            filler = inputs.worded[j].words.index(filler)
+        # The table has 1 at each such level, and 0 just below and just above it.
+        values = np.ravel([level + _LEVEL_TOLERANCE * (abs(level) or 1) * np.arange(-1, 2) for level in sorted(levels)])
+        is_blank = input_maps.look_up(self.steps, selector, values, np.tile([0.0, 1.0, 0.0], len(levels)))
+        return self.steps.add(Replace(j, is_blank, float(filler)))
 
     def _value(self, j: int, series: Series | None = None) -> int:
-        """In the terms of the inputs for which the series was fitted."""
-        source, reframed = self._sources[j], series if isinstance(series, ReframedSeries) else None
-        if levels := self._inputs.worded.get(j):
+        """Return the slot of input `j`'s value as the series was fitted to it: a category's code, or a number."""
+        source = self._sources[j]
+        reframed = series if isinstance(series, ReframedSeries) else None
+        levels = self._inputs.worded.get(j)
+        if levels:
             codes = reframed.framed(j, levels.nodes) if reframed else levels.nodes
             return input_maps.look_up(self.steps, source, np.arange(float(len(codes))), codes)
         if reframed and j in reframed.reaches:
-            return self.steps.add(Clip(source, *np.clip(reframed.reaches[j], -LARGEST, LARGEST).tolist()))
+            low, high = np.clip(reframed.reaches[j], -LARGEST, LARGEST).tolist()
+            return self.steps.add(Clip(source, low, high))
         return source
 
     def _decoupled(self, reach: np.ndarray) -> dict[int, int]:
-        """By correlated input, its normal score without the correlation."""
-        inputs, steps, found, most = self._inputs, self.steps, {}, scores_of(np.ones(1))[0]
-        for members, factor, *_ in inputs.copula.blocks if inputs.copula else ():
-            scores = {}
-            for j in members.tolist():
+        """Return, for each correlated input, the slot of its normal score without the correlation.
+
+        Each input's own score is first clipped to its `reach`. The inverse Cholesky factor then decorrelates a block.
+        """
+        inputs = self._inputs
+        if not inputs.copula:
+            return {}
+        largest_score = scores_of(np.ones(1))[0]
+        slots = {}
+        for block in inputs.copula.blocks:
+            members = block.members.tolist()
+            scores = []
+            for j in members:
                 with self._naming(j):
-                    scores[j] = input_maps.score(steps, self._value(j), inputs.marginals[j])
-            limits = np.minimum(reach[members], most).tolist()
-            clipped = [steps.add(Clip(s, -r, r), afresh=True) for s, r in zip(scores.values(), limits, strict=True)]
-            for n, (j, row) in enumerate(zip(scores, np.linalg.inv(factor), strict=True)):
-                found[j] = steps.add(Combination(clipped[0], row[: n + 1]))
-        return found
+                    scores.append(input_maps.score(self.steps, self._value(j), inputs.marginals[j]))
+            limits = np.minimum(reach[block.members], largest_score).tolist()
+            # A `Combination` reads consecutive slots, so these are added afresh.
+            pairs = zip(scores, limits, strict=True)
+            clipped = [self.steps.add(Clip(score, -limit, limit), afresh=True) for score, limit in pairs]
+            for n, (j, row) in enumerate(zip(members, np.linalg.inv(block.factor), strict=True)):
+                slots[j] = self.steps.add(Combination(clipped[0], row[: n + 1]))
+        return slots
 
     @functools.cached_property
     def _scores(self) -> dict[int, int]:
+        """The slots of the decorrelated scores that Walsh series take, which have no limit of their own."""
         return self._decoupled(np.full(self._inputs.dim, np.inf))
 
     def _functions(self, source: int, family: Family, marginal: Marginal, count: int) -> int:
-        steps, variable = self.steps, input_maps.variable(self.steps, source, family, marginal)
-        if (pieces := family.pieces) is None:
-            recurrence = _triples(family.recurrence[:count])
-            slot, known = self._polynomials.get(variable, (0, recurrence[:0]))
-            if not np.array_equal(known[:count], recurrence):
-                self._polynomials[variable] = (slot := steps.add(Polynomials(variable, recurrence))), recurrence
-            return slot
-        # The piece is chosen by the input itself, so that no rounding of the variable moves a jump.
-        choice = Bisection(variable, pieces.edges)
-        if steps.given is None:
-            function, guesses = (
-                functools.partial(variable_at, family, marginal),
-                value_at(family, marginal, pieces.edges),
-            )
-            choice = Bisection(source, thresholds(function, pieces.edges, guesses, -LARGEST, LARGEST))
-        piece = steps.add(choice)
-        own = pieces.coefficients[:count].swapaxes(0, 1)
-        degree = max(1, np.flatnonzero(own.any(axis=(0, 1))).max(initial=0))
-        recurrences = _triples(pieces.recurrences[:, :degree])
-        return steps.add(Piecewise(variable, piece, pieces.anchors, recurrences, own[:, :, : degree + 1].copy()))
+        """Add the first `count` functions of an input's family, and return the first of their slots."""
+        variable = input_maps.variable(self.steps, source, family, marginal)
+        if family.pieces is None:
+            return self._polynomials_of(variable, _triples(family.recurrence[:count]))
+        pieces = family.pieces
+        if self.steps.given is None:
+            # The piece is chosen by the input itself, so that no rounding of the variable moves a jump.
+            to_variable = functools.partial(variable_at, family, marginal)
+            guesses = value_at(family, marginal, pieces.edges)
+            choice = Bisection(source, thresholds(to_variable, pieces.edges, guesses, -LARGEST, LARGEST))
+        else:
+            choice = Bisection(variable, pieces.edges)
+        return self._learned_functions(variable, self.steps.add(choice), pieces.first(count))
 
-    def firsts(self, series: Series, terms: Terms) -> np.ndarray:
-        """By input, the slot of its first function, or of its first digit's sign."""
-        inner, frame = (series.inner, series.frame) if isinstance(series, ReframedSeries) else (series, self._inputs)
-        firsts, highest = np.zeros((2, self._inputs.dim), np.int64)
+    def _polynomials_of(self, variable: int, recurrence: np.ndarray) -> int:
+        """Return the first slot of a variable's polynomials. Those of another output are reused if they suffice."""
+        slot, known = self._polynomials.get(variable, (0, recurrence[:0]))
+        if not np.array_equal(known[: len(recurrence)], recurrence):
+            slot = self.steps.add(Polynomials(variable, recurrence))
+            self._polynomials[variable] = (slot, recurrence)
+        return slot
+
+    def _learned_functions(self, variable: int, piece: int, pieces: Pieces) -> int:
+        """Add learned functions, given the slots of their variable and of the number of its piece."""
+        by_piece = pieces.coefficients.swapaxes(0, 1)
+        degree = max(1, np.flatnonzero(by_piece.any(axis=(0, 1))).max(initial=0))
+        recurrences = _triples(pieces.recurrences[:, :degree])
+        coefficients = by_piece[:, :, : degree + 1].copy()
+        return self.steps.add(Piecewise(variable, piece, pieces.anchors, recurrences, coefficients))
+
+    def first_slots(self, series: Series, terms: Terms) -> np.ndarray:
+        """Add the functions that these terms of a series need, and return the first slot of each input's functions.
+
+        The functions of a Walsh series are the signs of the binary digits of the input's probability.
+        """
+        inner = series.inner if isinstance(series, ReframedSeries) else series
+        frame = series.frame if isinstance(series, ReframedSeries) else self._inputs
+        highest = np.zeros(self._inputs.dim, np.int64)
         np.maximum.at(highest, terms.inputs, terms.values)
+        slots = np.zeros(self._inputs.dim, np.int64)
         for j in np.flatnonzero(highest).tolist():
-            source, marginal, count = self._value(j, series), frame.marginals[j], int(highest[j])
+            source = self._value(j, series)
+            marginal = frame.marginals[j]
+            count = int(highest[j])
             with self._naming(j):
                 if isinstance(inner, PolynomialSeries):
-                    firsts[j] = self._functions(source, inner.families[j], marginal, count)
+                    slots[j] = self._functions(source, inner.families[j], marginal, count)
                 else:
-                    firsts[j] = self._signs(source, marginal, count.bit_length(), j if series.decoupled else None)
-        return firsts
+                    slots[j] = self._signs(j, source, marginal, count.bit_length(), series.decoupled)
+        return slots
 
-    def _signs(self, source: int, marginal: Marginal, digits: int, j: int | None) -> int:
+    def _signs(self, j: int, source: int, marginal: Marginal, digits: int, decoupled: bool) -> int:
+        """Add the signs of the first `digits` of input `j`'s probability, without its correlation if `decoupled`."""
         copula = self._inputs.copula
-        if by_score := copula is not None and j in copula.changed:
+        by_score = decoupled and copula is not None and j in copula.changed
+        if by_score:
             if self.steps.given is not None:
                 raise InexactError
-            source = self._scores[j or 0]
-        return self.steps.add(Signs(input_maps.cell(self.steps, source, marginal, digits, by_score=by_score), digits))
+            source = self._scores[j]
+        cell = input_maps.cell(self.steps, source, marginal, digits, by_score=by_score)
+        return self.steps.add(Signs(cell, digits))

@@ -1,4 +1,8 @@
-"""From the series of a surrogate to its straight-line program."""
+"""The translation of a surrogate's series into the straight-line program that `steps.py` describes.
+
+`Factors` adds the steps that compute every function of one input. Each term is then a product of some of those slots.
+It is written as its first factor times the product of the rest, and terms with the same rest share that product.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.term_order import sort_order
-from ..._kernels.terms import offsets_of
+from ..._kernels.terms import Terms, offsets_of
 from ..._problem.inputs import Inputs
 from ..bundle import Bundle, OneCell
 from ..polynomial import PolynomialSeries
@@ -18,51 +22,73 @@ from .steps import Cells, Lowered
 
 
 class _Sum(NamedTuple):
-    """Its terms, and each one's factors, are in the order in which the kernels for a batch take them."""
+    """The varying terms of one series. They, and their factors, are in the order of the kernels for a batch."""
 
-    lengths: np.ndarray
-    slots: np.ndarray
+    lengths: np.ndarray  # the number of factors in each term
+    slots: np.ndarray  # the slot of each factor, term after term
     coefficients: np.ndarray
     is_walsh: bool
 
 
-def _sum_of(series: Series, firsts: np.ndarray) -> _Sum:
-    own = series.inner if isinstance(series, ReframedSeries) else series
-    own = own.subset(np.flatnonzero(own.terms.varying & (own.coefficients != 0)))
-    if isinstance(own, PolynomialSeries):
-        own = own.subset(basis_of(own.terms, own.families).layout.own_terms)
-        terms = own.terms
-        owners, slots, kinds = terms.owners, firsts[terms.inputs] + terms.values - 1, terms.inputs
+def _walsh_factors(terms: Terms, first_slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the term and the slot of each factor of some Walsh terms. Each set bit of an index is one factor."""
+    digit_count = int(terms.values.max(initial=0)).bit_length()
+    entries_by_digit = [np.flatnonzero((terms.values >> digit) & 1) for digit in range(digit_count)]
+    digits = np.repeat(np.arange(digit_count), [len(entries) for entries in entries_by_digit])
+    entries = np.hstack([np.zeros(0, np.int64), *entries_by_digit])
+    return terms.owners[entries], first_slots[terms.inputs[entries]] + digits
+
+
+def _sum_of(series: Series, first_slots: np.ndarray) -> _Sum:
+    """List the slots of a series' factors, given the slot of each input's first function."""
+    if isinstance(series, ReframedSeries):
+        series = series.inner
+    series = series.subset(np.flatnonzero(series.terms.varying & (series.coefficients != 0)))
+    if isinstance(series, PolynomialSeries):
+        series = series.subset(basis_of(series.terms, series.families).layout.own_terms)
+        owners = series.terms.owners
+        slots = first_slots[series.terms.inputs] + series.terms.values - 1
+        kinds = series.terms.inputs
     else:
-        terms = (own := own.subset(sort_order(own.terms))).terms
-        digits = range(int(terms.values.max(initial=0)).bit_length())
-        entries = [np.flatnonzero(terms.values >> digit & 1) for digit in digits]
-        places, rows = np.repeat(np.arange(len(entries)), [*map(len, entries)]), np.hstack([firsts[:0], *entries])
-        owners, slots = terms.owners[rows], firsts[terms.inputs[rows]] + places
+        series = series.subset(sort_order(series.terms))
+        owners, slots = _walsh_factors(series.terms, first_slots)
         kinds = slots
-    order = np.lexsort((kinds, -np.bincount(kinds)[kinds], owners))  # the commonest first, so that more share the rest
-    lengths = np.bincount(owners, minlength=terms.size)
-    return _Sum(lengths, slots[order], own.coefficients, not isinstance(own, PolynomialSeries))
+    # Within a term, the commonest kind of factor comes first, so that more terms share the rest.
+    order = np.lexsort((kinds, -np.bincount(kinds)[kinds], owners))
+    lengths = np.bincount(owners, minlength=series.terms.size)
+    return _Sum(lengths, slots[order], series.coefficients, is_walsh=not isinstance(series, PolynomialSeries))
 
 
 def _paired(lengths: np.ndarray, slots: np.ndarray, one: int, free: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each term as its first factor and the product of the rest; and the rounds of those products."""
-    ends, rounds = offsets_of(lengths), []
-    rest = np.where(lengths > 1, slots[ends[1:] - 1], one)
-    for back in range(2, int(lengths.max(initial=0))):
-        rows = np.flatnonzero(lengths > back)
-        keys, which = np.unique(rest[rows] << 32 | slots[ends[rows + 1] - back], return_inverse=True)
-        rounds.append(np.column_stack([keys & 0xFFFFFFFF, keys >> 32]))
-        rest[rows], free = free + which, free + len(keys)
-    return np.column_stack([slots[ends[:-1]], rest]), rounds
+    """Write each term as its first factor times the product of the rest.
+
+    `one` is the slot that holds 1, and `free` is the first unused slot. The result is the ``(terms, 2)`` slots, and
+    the ``(products, 2)`` slots of each round of products. A round adds one factor to each rest, from the last backward.
+    """
+    offsets = offsets_of(lengths)
+    rest = np.where(lengths > 1, slots[offsets[1:] - 1], one)
+    rounds = []
+    for from_end in range(2, int(lengths.max(initial=0))):
+        rows = np.flatnonzero(lengths > from_end)
+        factors = slots[offsets[rows + 1] - from_end]
+        # Two slots are packed into one integer, to find the distinct pairs.
+        pairs, pair_of_row = np.unique((rest[rows] << 32) | factors, return_inverse=True)
+        rounds.append(np.column_stack([pairs & 0xFFFFFFFF, pairs >> 32]))
+        rest[rows] = free + pair_of_row
+        free += len(pairs)
+    return np.column_stack([slots[offsets[:-1]], rest]), rounds
 
 
 def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exact: bool = False) -> Lowered:
-    """``wary`` makes it stop also at points that are far from the data.
+    """Build the program that computes all of these outputs. It stops at a point that the inputs cannot take.
 
-    ``exact`` gives the bits of a batch. It leaves each cdf to its caller, or raises `InexactError`.
+    A `wary` program also stops at a point that is far from the data. An `exact` one gives the same bits as the
+    evaluation of a batch. It leaves each cdf to its caller, and where that is not enough, `InexactError` is raised.
     """
-    factors, cells, sums, means = Factors(inputs, wary, exact), [], list[_Sum](), list[float]()
+    factors = Factors(inputs, wary, exact)
+    cells = []
+    sums: list[_Sum] = []
+    means: list[float] = []
     for output in outputs:
         if isinstance(output, OneCell):  # its own coefficients give the bits of a batch, and need no loadings
             parts = [output.shared]
@@ -72,18 +98,25 @@ def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exac
             parts = output.components
             is_used = output.matrix.any(axis=1)
             cells.append(Cells(slice(len(sums), len(sums) + len(parts)), output.loadings, output.offset))
-        firsts = factors.firsts(output.shared, output.terms.take(np.flatnonzero(is_used)))
-        sums += [_sum_of(part, firsts) for part in parts]
+        first_slots = factors.first_slots(output.shared, output.terms.take(np.flatnonzero(is_used)))
+        sums += [_sum_of(part, first_slots) for part in parts]
         means += [part.mean for part in parts]
-    steps, none = factors.steps, np.zeros(0, np.int64)
-    lengths, slots, coefficients = (np.concatenate([none, *(each[n] for each in sums)]) for n in range(3))
-    terms, rounds = _paired(lengths, slots, inputs.dim, len(steps.owners))
-    starts = offsets_of(np.array([len(each.lengths) for each in sums], np.int64))
-    arrays = (
-        terms,
-        coefficients.astype(float),
-        starts,
-        np.array(means),
-        np.array([each.is_walsh for each in sums], bool),
+
+    steps = factors.steps
+    empty = np.zeros(0, np.int64)  # There may be no sums at all.
+    lengths = np.concatenate([empty, *(series.lengths for series in sums)])
+    slots = np.concatenate([empty, *(series.slots for series in sums)])
+    terms, rounds = _paired(lengths, slots, one=inputs.dim, free=len(steps.owners))
+    return Lowered(
+        dim=inputs.dim,
+        steps=steps.listed,
+        owners=np.array(steps.owners),
+        products=rounds,
+        terms=terms,
+        coefficients=np.concatenate([empty, *(series.coefficients for series in sums)]).astype(float),
+        starts=offsets_of(np.array([len(series.lengths) for series in sums], np.int64)),
+        means=np.array(means),
+        are_walsh=np.array([series.is_walsh for series in sums], bool),
+        outputs=cells,
+        given=steps.given or [],
     )
-    return Lowered(inputs.dim, steps.listed, np.array(steps.owners), rounds, *arrays, cells, steps.given or [])

@@ -7,38 +7,56 @@ from ..._kernels.terms import offsets_of
 from .steps import Lowered, Piecewise, Require, Spline, Step, width_of
 
 
-def _sizes(step: Step) -> tuple[int, int]:
-    """The second slot or the input, and the numbers in a row of its table."""
+def _operand(step: Step) -> int:
+    """Return a step's second slot, or the input that a `Require` blames, or 0 if it has neither."""
+    return step.input if isinstance(step, Require) else getattr(step, "other", 0)
+
+
+def _row_length(step: Step) -> int:
+    """Return how many numbers a row of a step's table has, or 0 if it has no table."""
     if isinstance(step, Spline):
-        return step.other, step.rows.shape[1]
+        return int(step.rows.shape[1])
     if isinstance(step, Piecewise):
-        return step.other, step.coefficients.shape[2]
-    return step.input if isinstance(step, Require) else getattr(step, "other", 0), 0
+        return int(step.coefficients.shape[2])
+    return 0
 
 
 def constants_of(step: Step) -> np.ndarray:
-    """Those of learned functions go piece by piece: the anchor, the recurrence and the coefficients."""
+    """Return a step's floats and arrays as one vector, in the order of its fields.
+
+    Those of learned functions go piece by piece: the anchor, the recurrence and the coefficients.
+    """
     if isinstance(step, Piecewise):
-        return np.hstack([each.reshape(len(step.anchors), -1) for each in step[2:]]).ravel()
-    return np.hstack([np.zeros(0), *(np.ravel(each) for each in step if isinstance(each, float | np.ndarray))])
+        tables = (step.anchors, step.recurrences, step.coefficients)
+        return np.hstack([table.reshape(len(step.anchors), -1) for table in tables]).ravel()
+    constants = [np.ravel(field) for field in step if isinstance(field, float | np.ndarray)]
+    return np.hstack([np.zeros(0), *constants])
 
 
 def packed_steps(program: Lowered, start: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """A record for each step, and their constants, which the records count from ``start``."""
+    """Return a row of integers for each step, and the constants of all steps.
+
+    A row ends with the range of its step's constants, which are counted from `start`.
+    """
     constants = [constants_of(step) for _, step in program.steps]
-    ends = offsets_of(np.array([*map(len, constants)])) + start
-    records = [
-        (one_point.KINDS.index(type(step).__name__), slot, step.source, width_of(step), *_sizes(step), *ends[n : n + 2])
-        for n, (slot, step) in enumerate(program.steps)
-    ]
+    offsets = offsets_of(np.array([len(vector) for vector in constants])) + start
+    records = []
+    for n, (slot, step) in enumerate(program.steps):
+        kind = one_point.KINDS.index(type(step).__name__)
+        records.append(
+            (kind, slot, step.source, width_of(step), _operand(step), _row_length(step), offsets[n], offsets[n + 1])
+        )
     return np.array(records, np.int64), np.concatenate(constants)
 
 
 def packed(program: Lowered) -> tuple[np.ndarray, np.ndarray]:
-    """Two arrays, since each argument of a kernel costs time. `one_point.run` has their layout."""
+    """Pack a program into one array of integers and one of floats, in the layout that `one_point.run` describes.
+
+    There are only two, since each argument of a kernel costs time.
+    """
     records, constants = packed_steps(program, len(program.coefficients) + len(program.means))
     products = program.all_products
-    head = len(records), len(program.owners), len(products), len(program.means), program.dim
-    parts = head, records, program.owners, products, program.starts, program.are_walsh, program.terms
-    whole = np.concatenate([np.ravel(each) for each in parts]).astype(np.uint32)
-    return whole, np.concatenate([program.coefficients, program.means, constants])
+    header = (len(records), len(program.owners), len(products), len(program.means), program.dim)
+    sections = (header, records, program.owners, products, program.starts, program.are_walsh, program.terms)
+    integers = np.concatenate([np.ravel(section) for section in sections]).astype(np.uint32)
+    return integers, np.concatenate([program.coefficients, program.means, constants])

@@ -1,7 +1,14 @@
-"""The neutral form of a surrogate: a straight-line program.
+"""The form of a surrogate that every export shares: a straight-line program on numbered slots.
 
-The inputs fill the first slots, a word as its place among the input's words. The next slot holds 1. Each step reads
-its ``source``, and fills the following slots. Products of two slots fill more, and a sum of terms reads two each.
+Each slot holds one float, and is written once. The slots are, in order:
+
+1. The inputs. A category is given as its position among the input's categories.
+2. The constant 1.
+3. The results of the steps. A step reads the slot `source`, and fills the next `width_of` slots. Together, the steps
+   check the inputs and compute every function of a single input.
+4. Products of two earlier slots.
+
+Each series is then a sum of terms, and each term is a coefficient times two slots.
 """
 
 from collections.abc import Callable
@@ -13,7 +20,7 @@ from ..link import Link
 
 
 class Require(NamedTuple):
-    """Stops the program for that input, unless the source lies in this range. It fills no slot."""
+    """A check that stops the program, and blames `input`, unless the source is in this range. It fills no slot."""
 
     source: int
     low: float
@@ -22,18 +29,21 @@ class Require(NamedTuple):
 
 
 class Given(NamedTuple):
-    """The caller works it out, and puts it at the place ``other`` of the point. No export has one."""
+    """A value that the caller computes from the source, and puts at position `other` of the point.
+
+    Only predictions at a single point use this step, and no export does.
+    """
 
     source: int
     other: int
 
 
 class InexactError(Exception):
-    """No program has the bits of a batch."""
+    """No program can give the same bits as the evaluation of a batch of points."""
 
 
 class Affine(NamedTuple):
-    """``(source - shift) / divisor``."""
+    """The value ``(source - shift) / divisor``."""
 
     source: int
     shift: float
@@ -41,12 +51,16 @@ class Affine(NamedTuple):
 
 
 class Clip(NamedTuple):
+    """The source, limited to the range from `low` to `high`."""
+
     source: int
     low: float
     high: float
 
 
 class Logarithm(NamedTuple):
+    """The natural logarithm of the source."""
+
     source: int
 
 
@@ -65,14 +79,14 @@ class Replace(NamedTuple):
 
 
 class Combination(NamedTuple):
-    """Of the slots from the source on."""
+    """The weighted sum of consecutive slots, of which the source is the first."""
 
     source: int
     weights: np.ndarray
 
 
 class Bisection(NamedTuple):
-    """How many edges are at most the source."""
+    """The number of the ascending `edges` that are at most the source."""
 
     source: int
     edges: np.ndarray
@@ -87,7 +101,10 @@ class Spline(NamedTuple):
 
 
 class Polynomials(NamedTuple):
-    """From degree 1 on. A row ``(a, b, c)`` means ``p_n = ((t - a) p_{n-1} - b p_{n-2}) c``."""
+    """Orthonormal polynomials of the source ``t``, in one slot for each degree from 1 on.
+
+    A row ``(a, b, c)`` of the recurrence means ``p_n = ((t - a) p_{n-1} - b p_{n-2}) c``.
+    """
 
     source: int
     recurrence: np.ndarray
@@ -117,6 +134,7 @@ Step = (
 
 
 def width_of(step: Step) -> int:
+    """Return how many slots a step fills."""
     match step:
         case Polynomials():
             return len(step.recurrence)
@@ -140,10 +158,13 @@ class Cells(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of cells in the output."""
         return 1 if self.offset is None else len(self.offset)
 
 
 class Lowered(NamedTuple):
+    """A whole program, for `dim` inputs. The module's docstring describes its slots."""
+
     dim: int
     steps: list[tuple[int, Step]]  # each after its first slot
     owners: np.ndarray  # for each slot up to the products, the input on which it depends
@@ -158,19 +179,25 @@ class Lowered(NamedTuple):
 
     @property
     def all_products(self) -> np.ndarray:
+        """The ``(products, 2)`` slots that are multiplied, through all rounds."""
         return np.vstack([self.terms[:0], *self.products])
 
     @property
     def width(self) -> int:
-        return sum(each.size for each in self.outputs)
+        """The number of cells in all outputs."""
+        return sum(output.size for output in self.outputs)
 
     @property
     def is_smooth(self) -> bool:
+        """Whether no sum is a Walsh series, so that the program has a gradient."""
         return not self.are_walsh.any()
 
 
 class Steps:
-    """A growing list, in which equal steps share their slots."""
+    """The steps of a program that is being built. Equal steps share their slots.
+
+    `given` is a list if cdfs are left to the caller, and None if they must become steps. `Lowered` describes the rest.
+    """
 
     def __init__(self, dim: int) -> None:
         self.listed: list[tuple[int, Step]] = []
@@ -180,15 +207,18 @@ class Steps:
         self._known: dict[tuple[object, ...], int] = {}
 
     def add_given(self, source: int, function: Callable[[float], float]) -> int:
+        """Leave a function of an input to the caller, and return the slot of its value."""
         assert self.given is not None
-        if source >= self._dim:
+        if source >= self._dim:  # The caller knows only the inputs.
             raise InexactError
-        self.given += [(source, function)] * ((source, function) not in self.given)
+        if (source, function) not in self.given:
+            self.given.append((source, function))
         return self.add(Given(source, self._dim + self.given.index((source, function))))
 
     def add(self, step: Step, *, afresh: bool = False) -> int:
-        """Its first slot."""
-        key = type(step), *((each.shape, each.tobytes()) if isinstance(each, np.ndarray) else each for each in step)
+        """Add a step, and return its first slot. An equal step is reused, unless `afresh` asks for the next slots."""
+        fields = ((field.shape, field.tobytes()) if isinstance(field, np.ndarray) else field for field in step)
+        key = (type(step), *fields)
         if afresh or key not in self._known:
             self._known[key] = len(self.owners)
             self.listed.append((len(self.owners), step))
