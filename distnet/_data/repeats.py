@@ -65,6 +65,7 @@ class RepeatedRuns(NamedTuple):
             owners = self.owners[rows]
             with np.errstate(invalid="ignore"):  # under a mask
                 means = np.array([values[owners == point].mean(axis=0) for point in range(owners.max() + 1)])
-            if repeats := Repeats.of(self.points, values, means, owners):
+            repeats = Repeats.of(self.points, values, means, owners)
+            if repeats:
                 return repeats
         return None
