@@ -70,9 +70,15 @@ def _likely_outputs(table: Table, inputs: Inputs) -> list[str]:
     return check_names("output", names)
 
 
-def _of_table(label: str, given: Any, inputs: Inputs, outputs: list[str] | None) -> ExistingRuns:
+def _of_table(
+    label: str, given: Any, inputs: Inputs, outputs: list[str] | None, encoding: str | None = None
+) -> ExistingRuns:
     is_file = isinstance(given, str | os.PathLike)
-    table = FileTable(given, [*(outputs or ()), *inputs.names]) if is_file else MemoryTable(given, label, arrays=True)
+    table = (
+        FileTable(given, [*(outputs or ()), *inputs.names], encoding=encoding)
+        if is_file
+        else MemoryTable(given, label, arrays=True)
+    )
     notes = trim_margins(table, words_of(inputs)) if is_file else []
     if not table.size:
         raise DistnetError(f"{table.source} has no rows. Give a table of runs, or leave out existing.")
@@ -146,14 +152,19 @@ def _is_pair(given: Any) -> bool:
 
 
 def _source(
-    given: Any, label: str, inputs: Inputs, outputs: list[str] | None, options: Mapping[str, Any] | None
+    given: Any,
+    label: str,
+    inputs: Inputs,
+    outputs: list[str] | None,
+    options: Mapping[str, Any] | None,
+    encoding: str | None = None,
 ) -> ExistingRuns:
     if isinstance(given, Runs | Surrogate):
         return _of_record(label, record_of(given if isinstance(given, Runs) else given.runs), inputs)
     if isinstance(given, str | os.PathLike):
         if "://" in os.fspath(given) or Path(given).expanduser().is_dir():
             return _of_store(Location(given, options), inputs)
-        return _of_table(Path(given).name, given, inputs, outputs)._replace(path=os.path.abspath(given))
+        return _of_table(Path(given).name, given, inputs, outputs, encoding)._replace(path=os.path.abspath(given))
     if _is_pair(given):
         return _of_given(label, runs_in_memory(given[0], given[1], inputs, outputs), inputs)
     if hasattr(given, "keys"):
@@ -165,11 +176,15 @@ def _source(
 
 
 def sources_of(
-    existing: Any, inputs: Inputs, outputs: list[str] | None, options: Mapping[str, Any] | None
+    existing: Any,
+    inputs: Inputs,
+    outputs: list[str] | None,
+    options: Mapping[str, Any] | None,
+    encoding: str | None = None,
 ) -> tuple[ExistingRuns, ...]:
     several = isinstance(existing, list | tuple) and not _is_pair(existing)
     listed = {f"existing[{n}]": each for n, each in enumerate(existing)} if several else {"existing": existing}
-    found = [_source(each, label, inputs, outputs, options) for label, each in listed.items()]
+    found = [_source(each, label, inputs, outputs, options, encoding) for label, each in listed.items()]
     for each in (each for each in found if each.notes and not len(each.record)):
         raise DistnetError(f"No run of {each.label} is of use. {each.notes[-1]} Mend that, or leave it out.")
     found = [each for each in found if len(each.record)]  # a store may have no results yet

@@ -116,7 +116,9 @@ def _wide_outputs(table: FileTable, layout: Outputs, cells: list[str], found: di
     return outputs
 
 
-def read_measurements(path: Any, inputs: Inputs, layout: Outputs) -> tuple[dict[str, Any], list[str]]:
+def read_measurements(
+    path: Any, inputs: Inputs, layout: Outputs, encoding: str | None = None
+) -> tuple[dict[str, Any], list[str]]:
     """Read a file into columns as a frame would have them, and return notes too.
 
     This parses the cells, with line numbers in its errors. `data_table` then decides what each column is used for.
@@ -126,7 +128,7 @@ def read_measurements(path: Any, inputs: Inputs, layout: Outputs) -> tuple[dict[
     cells = [*headings(layout)] if layout.arrays and layout.width <= _MOST_WIDE else []
     known = [*dict.fromkeys([*layout.names, *others, *cells])]
     stand_ins = [*PETAB_COLUMNS[:2], *(name + suffix for name in layout.names for suffix in _COMMON_SUFFIXES)]
-    table = FileTable(path, known, also=stand_ins)
+    table = FileTable(path, known, also=stand_ins, encoding=encoding)
     notes = trim_margins(table, words_of(inputs))
     if not table.size:
         raise DistnetError(f"{table.source} has a header, but no row of measurements.")
@@ -168,12 +170,13 @@ def read_measurements(path: Any, inputs: Inputs, layout: Outputs) -> tuple[dict[
 class MeasurementFile(DeferredData):
     """It is read once, so that an edit during a study cannot change the question."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, encoding: str | None = None) -> None:
+        self._encoding = encoding
         self._path, self._read = path, dict[str, tuple[dict[str, Any], list[str]]]()
-        if not re.search(r"\n.*\d", read_text(path, [])[0]):
+        if not re.search(r"\n.*\d", read_text(path, encoding).text):
             raise DistnetError(f"{path} has no measurements. Give a header, and then a row of numbers for each.")
 
     def read(self, inputs: Inputs, layout: Outputs) -> tuple[dict[str, Any], list[str]]:
         if (key := layout.in_words()) not in self._read:
-            self._read[key] = read_measurements(self._path, inputs, layout)
+            self._read[key] = read_measurements(self._path, inputs, layout, self._encoding)
         return self._read[key]

@@ -9,7 +9,6 @@ from .._problem.names import check_names
 from .._problem.outputs import Labelled, refuse_too_many
 from .curves.wide import groups_among, groups_named, read_group
 from .tables import Table
-from .text import check_guess
 
 
 class OutputColumns:
@@ -62,6 +61,5 @@ def the_only_output(table: Table, taken: Collection[int | None]) -> OutputColumn
             f"{table.source}: it is unclear which columns are outputs, of {choices}. "
             'Name them with outputs = ["..."] in the job file, or outputs=[...] in Python.'
         )
-    if getattr(table, "guessed_code_page", False):
-        check_guess(table.source, [*groups, *numeric])
+    table.warn_if_misspelled([*groups, *numeric])
     return OutputColumns(table, check_names("output", [*groups, *numeric]), taken)

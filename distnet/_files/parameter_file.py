@@ -15,7 +15,7 @@ from .margins import is_sum
 from .numerals import CellError, decimal_marks, is_number, parse_column
 from .pest import parameter_table
 from .tables import DELIMITERS, split_lines
-from .text import check_guess, read_text
+from .text import read_text, warn_of_assumed_encoding
 
 MOST_BYTES = 20_000_000
 _SALIB = ["name", "a", "b", "group", "words"]
@@ -175,9 +175,9 @@ def _sheet_merit(text: str) -> int:
     return int(bool(sheet.rows and not sheet.bad and (not sheet.headings or any(map(role_of, sheet.headings)))))
 
 
-def read_parameter_file(path: Any) -> Grouped:
+def read_parameter_file(path: Any, encoding: str | None = None) -> Grouped:
     """Inputs by name."""
-    text, guessed = read_text(path, most_bytes=MOST_BYTES, merit=_sheet_merit)
+    text, guessed = read_text(path, encoding, most_bytes=MOST_BYTES, rate_sheet=_sheet_merit)
     sheet = _best_sheet(_numbered_lines(parameter_table(text, path)))
     inputs = Grouped()
     notes: list[str] = []
@@ -193,7 +193,7 @@ def read_parameter_file(path: Any) -> Grouped:
             raise DistnetError(f"{path}: {error}") from None
     if guessed:
         worded = [n for n, role in enumerate(roles) if role in ("name", "values")]
-        check_guess(path, [cells[n] for _, cells in sheet.rows for n in worded])
+        warn_of_assumed_encoding(path, [cells[n] for _, cells in sheet.rows for n in worded])
     numbers, numeric = _numbers(sheet, roles, path), [role for role in roles if role in NUMERIC]
     if re.fullmatch(r"(?i)(grand )?(total|sum):?", sheet.rows[-1][1][roles.index("name")]) and is_sum(numbers):
         notes.append(f"Line {sheet.rows.pop()[0]} sums up the others, and is skipped.")
@@ -207,9 +207,9 @@ def read_parameter_file(path: Any) -> Grouped:
     return inputs
 
 
-def with_files_read(inputs: Any) -> Any:
+def with_files_read(inputs: Any, encoding: str | None = None) -> Any:
     """Inputs as the user gives them, with a parameter file's contents in place of its path."""
     if isinstance(inputs, Correlated):
-        own = with_files_read(inputs.inputs)
+        own = with_files_read(inputs.inputs, encoding)
         return inputs if own is inputs.inputs else Correlated(own, inputs.correlation)
-    return read_parameter_file(inputs) if isinstance(inputs, str | os.PathLike) else inputs
+    return read_parameter_file(inputs, encoding) if isinstance(inputs, str | os.PathLike) else inputs

@@ -142,7 +142,7 @@ def _header(lines: list[str], name: str) -> list[str]:
     return above[1 if units else 0]
 
 
-def _from_table(path: Path, text: str, outputs: Sequence[str] | None, axis: str | None) -> Any:
+def _from_table(path: Path, text: str, outputs: Sequence[str] | None, axis: str | None, encoding: str | None) -> Any:
     lines = [line for line in text.split("\n") if line.strip(" \t,;|-=")]
     if len(lines) == 1 and (values := _bare(lines[0].strip())) is not None:
         return values
@@ -156,7 +156,7 @@ def _from_table(path: Path, text: str, outputs: Sequence[str] | None, axis: str 
             return _chosen(entries, outputs, path.name)
     if numbers := _bare_rows(lines):
         return np.squeeze(numbers)
-    table = FileTable(path, outputs or _header(lines, path.name))
+    table = FileTable(path, outputs or _header(lines, path.name), encoding=encoding)
     if not table.size:
         raise DistnetError(f"{path.name} has no row of numbers under its header")
     if not outputs and len(set(table.names)) < len(table.names):
@@ -168,17 +168,21 @@ def _from_table(path: Path, text: str, outputs: Sequence[str] | None, axis: str 
     return _chosen({name: table.text(column)[0] for column, name in enumerate(table.names)}, outputs, path.name)
 
 
-def from_file(name: str, outputs: Sequence[str] | None, axis: str | None, folder: Path, _: Capture) -> Any:
+def from_file(
+    name: str, outputs: Sequence[str] | None, axis: str | None, folder: Path, _: Capture, encoding: str | None = None
+) -> Any:
     path = folder / name
     if not path.is_file():
         raise DistnetError(f"the program wrote no {name}")
     if path.stat().st_size > _LARGEST_BYTES:
         raise DistnetError(f"{name} is larger than {_LARGEST_BYTES >> 20} MB. Read it with a function")
-    if not (text := read_text(path, outputs or ())[0]).strip():
+    if not (text := read_text(path, encoding).text).strip():
         raise DistnetError(f"{name} is empty")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     with_axis = [*outputs, axis] if outputs and axis else outputs
-    found = _from_json(text, with_axis, name, bool(axis)) if is_json else _from_table(path, text, outputs, axis)
+    found = (
+        _from_json(text, with_axis, name, bool(axis)) if is_json else _from_table(path, text, outputs, axis, encoding)
+    )
     return _along(axis, found) if axis else found
 
 

@@ -47,6 +47,7 @@ class IngestOptions(NamedTuple):
     failure_value: float | None = None
     average: bool = False
     replace: bool = False
+    encoding: str | None = None
 
 
 def _other_points(marginal: Marginal, given: np.ndarray, true: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from .._problem.spelling import composed, in_one_spelling, level_key
 from .._store.design import ORIGINS
 from .numerals import is_failure
 from .tables import Table
-from .text import check_guess
 
 _RESPONSE = re.compile(r"(response_fn|obj_fn|nln_(in)?eq_con|least_sq_term|calibration_term)(_\d+)?")
 _GAPS = ("nan", "<na>", "n/a", "#n/a")
@@ -182,8 +181,7 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
     if not columns:
         raise DistnetError(f"{table.source} has no column of numbers to serve as an input: {listing(table.names)}.")
     names = [table.names[column] for column in columns]
-    if getattr(table, "guessed_code_page", False):
-        check_guess(table.source, names)
+    table.warn_if_misspelled(names)
     points, choices = np.empty((table.size, len(columns))), {}
     for j, column in enumerate(columns):
         if (cells := worded[column]) is None:

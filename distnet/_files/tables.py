@@ -16,7 +16,7 @@ from .._errors import DistnetError, listing
 from .._problem.outputs import Labelled
 from .curves.labels import label_range, place_after
 from .numerals import CellError, decimal_marks, is_failure, is_number, parse_column
-from .text import read_text
+from .text import ENCODING_ADVICE, read_text, warn_of_assumed_encoding
 
 SPACES, WIDE_SPACES = " ", "  "
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
@@ -90,6 +90,9 @@ class Table:
         """Forget so many rows at either end."""
         raise NotImplementedError
 
+    def warn_if_misspelled(self, names: Iterable[str]) -> None:
+        """Warn if these headings depend on an encoding that was only assumed. Only a file can have one."""
+
     def is_numeric(self, column: int) -> bool:
         return any(is_number(cell) for cell in self.text(column)[:2000])
 
@@ -157,17 +160,34 @@ class FileTable(Table):
     A header may ``also`` show by other names, which are not asked for if none is found.
     """
 
-    def __init__(self, path: Any, known: Sequence[str], *, headless: bool = False, also: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        path: Any,
+        known: Sequence[str],
+        *,
+        headless: bool = False,
+        also: Sequence[str] = (),
+        encoding: str | None = None,
+    ) -> None:
         self.source = str(path)
         known = [*known, *(end for name in known for end in label_range(name) or ())]
-        text, self.guessed_code_page = read_text(path, known, merit=functools.partial(_names_in, [*known, *also]))
+        text, encoding_is_assumed = read_text(path, encoding, rate_sheet=functools.partial(_names_in, [*known, *also]))
         lines = io.StringIO(text)
         head = list(itertools.islice(lines, _HEADER_WITHIN))
+        telling_names = [name.casefold() for name in known if not name.isascii()]
+        head_text = "".join(head).casefold() if encoding_is_assumed else ""
+        self.encoding_is_assumed = encoding_is_assumed and not any(name in head_text for name in telling_names)
         try:
             first, self._delimiter = self._find_header(head, known, also, headless)
             self._read_rows(itertools.chain(head[first:], lines), first)
         except csv.Error as error:
             raise DistnetError(f"{path} is not readable as a table ({error}). Look for an unclosed quote.") from None
+        if telling_names:
+            self.warn_if_misspelled(self.names)
+
+    def warn_if_misspelled(self, names: Iterable[str]) -> None:
+        if self.encoding_is_assumed:
+            warn_of_assumed_encoding(self.source, names)
 
     def _find_header(
         self, head: list[str], known: Sequence[str], also: Sequence[str], headless: bool
@@ -209,6 +229,8 @@ class FileTable(Table):
         seen = f"Its first line is {head[filled[0]].strip()[:80]!r}." if filled else "It is empty."
         if any(map(is_number, known)):
             seen += " Columns go by their names in the header, and not by their positions."
+        if self.encoding_is_assumed:
+            seen += f" It is not UTF-8, and was read as Windows-1252. {ENCODING_ADVICE}"
         raise DistnetError(f"{self.source} has no header with the columns {listing(known)}. {seen}")
 
     def _data_rows(self, lines: Iterable[str], offset: int) -> Iterator[list[str]]:

@@ -13,9 +13,9 @@ TABLES = {
     "clean": CLEAN.encode(),
     "mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
-    "dos": (CLEAN + "\x1a").encode("cp850"),
+    "dos": (CLEAN + "\x1a").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "semicolons": "sep=;\nhöhe;T\n1.500,0;0,25\n-0,001234;1,234\n".encode(),
     "quoted commas": 'höhe,T\n"1500,0","0,25"\n"-1,234E-03","1,234"\n'.encode(),
@@ -37,6 +37,14 @@ def read_columns(path, names):
 @pytest.mark.parametrize("name", TABLES)
 def test_table__reads_as_the_clean_one(name, write):
     assert read_columns(write(TABLES[name]), ["höhe", "T"]) == [[1500, -0.001234], [0.25, 1.234]]
+
+
+@pytest.mark.parametrize("encoding", ["cp850", "mac_roman", "utf-16-be", "utf-32"])
+def test_table__another_encoding_must_be_named(encoding, write):
+    path = write(CLEAN.encode(encoding))
+    with pytest.raises((distnet.DistnetError, distnet.DistnetWarning), match="name its encoding"):
+        FileTable(path, ["höhe", "T"])
+    assert FileTable(path, ["höhe", "T"], encoding=encoding).names == ["höhe", "T"]
 
 
 def test_table__names_that_differ_in_case_alone(write):
@@ -96,10 +104,12 @@ def test_parameter_file__quoted_cells_go_on_across_lines(write):
 def test_parameter_file__a_guessed_code_page_is_never_silent(write):
     with pytest.warns(distnet.DistnetWarning, match="Windows-1252"):
         assert list(read_parameter_file(write("Höhe,0,1".encode("cp1252")))) == ["Höhe"]
-    assert list(read_parameter_file(write("# Высота\nh,0,1".encode("cp1251")))) == ["h"]
+    assert list(read_parameter_file(write("# Высота\nh,0,1".encode("cp1251")), "cp1251")) == ["h"]
     for name, page in (("Высота", "cp1251"), ("długość", "cp1250")):
-        with pytest.raises(distnet.DistnetError, match="as UTF-8"):
-            read_parameter_file(write(f"{name},0,1".encode(page)))
+        path = write(f"{name},0,1".encode(page))
+        with pytest.raises((distnet.DistnetError, distnet.DistnetWarning), match="as UTF-8, or name its encoding"):
+            read_parameter_file(path)
+        assert list(read_parameter_file(path, page)) == [name]
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -220,7 +220,9 @@ class FirstRows(Table):
     def __init__(self, table: Table, rows: np.ndarray, columns: Collection[int]) -> None:
         self._table, self._rows, self._columns = table, rows, sorted(columns)
         self.source, self.size, self.names = table.source, len(rows), [table.names[c] for c in self._columns]
-        self.guessed_code_page = getattr(table, "guessed_code_page", False)
+
+    def warn_if_misspelled(self, names: Iterable[str]) -> None:
+        self._table.warn_if_misspelled(names)
 
     def where(self, row: int) -> str:
         return self._table.where(int(self._rows[row]))
