@@ -94,12 +94,13 @@ def calibrate(
     discrepancy: Any,
     seed: Any,
     failure_value: float | None,
+    encoding: str | None = None,
 ) -> Posterior:
     """Answer `Surrogate.calibrate`."""
     seed = fit.seed if seed is None else whole_number("seed", seed, 0)
     notes: list[str] = []
     if isinstance(data, str | os.PathLike):
-        data, notes = read_measurements(data, inputs, fit.layout)
+        data, notes = read_measurements(data, inputs, fit.layout, encoding)
     measurements = measurements_of(
         inputs, fit.layout, data, noise, over, flag("discrepancy", discrepancy), failure_value
     )

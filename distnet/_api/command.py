@@ -14,6 +14,7 @@ from typing import Any
 
 from .._errors import ArgumentTypeError, DistnetError, DistnetWarning, ModelError, listing, suggestion
 from .._files import program_output
+from .._files.text import check_encoding
 from .._models.arguments import SEED, Arguments
 from .._models.callers import HAS_CHILDREN
 from .._models.model import PointError
@@ -82,6 +83,8 @@ class Command:
         Which folders stay.
     axis : str, optional
         The column or list in that file along which the others are each a `Curve`, wherever it ends.
+    encoding : str, optional
+        That of the file that ``read`` names, if it is not Unicode, such as ``"cp1251"``.
 
     Examples
     --------
@@ -91,6 +94,7 @@ class Command:
     """
 
     axis: str | None = None  # for one that a release has pickled
+    encoding: str | None = None
 
     def __init__(
         self,
@@ -101,6 +105,7 @@ class Command:
         read: Mapping[str, Any] | str | Callable[[Path], Any] | None = None,
         keep: str = "failed",
         axis: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         if not HAS_CHILDREN:
             raise DistnetError("Command needs Linux or macOS. On Windows, use WSL, or exchange points and results.")
@@ -116,6 +121,7 @@ class Command:
         if axis is not None and not (isinstance(axis, str) and isinstance(read, str | os.PathLike)):
             raise ArgumentTypeError(f"axis must name a column of the file that read names; got {axis!r}.")
         self.axis = axis
+        self.encoding = check_encoding(encoding)
         self.args, self.read, self.keep, self._folder = [str(each) for each in args], read, keep, Path.cwd()
         self.templates, self.files = _paths("templates", templates, self._folder), _paths("files", files, self._folder)
         names = Counter(path.name for path in self.templates + self.files)
@@ -163,7 +169,9 @@ class Command:
         if self._patterns:
             return partial(program_output.from_matches, list(self._patterns))
         return (
-            partial(program_output.from_file, str(read), outputs, self.axis) if read else program_output.from_last_line
+            partial(program_output.from_file, str(read), outputs, self.axis, encoding=self.encoding)
+            if read
+            else program_output.from_last_line
         )
 
     def _program(

@@ -15,6 +15,7 @@ from .._data.noise_evidence import verdicts_of_table
 from .._data.parts import ListedPart, shuffled
 from .._design.settings import MIN_BUDGET, Adaptive
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
+from .._files.parameter_file import with_files_read
 from .._problem.inputs import MAX_INPUTS
 from .._problem.observed import coverage_notes, degree_limits, dependence
 from .._problem.outputs import Outputs, as_coords, failed_rows
@@ -184,6 +185,7 @@ def fit(
     coords: Mapping[str, Any] | None = None,
     failure_value: float | None = None,
     noisy: bool | None = None,
+    encoding: str | None = None,
 ) -> Surrogate:
     """Fit a surrogate to runs that exist already, 16 or more.
 
@@ -209,8 +211,10 @@ def fit(
         A value in ``y`` that marks a failed run, such as -999.
     noisy : bool, optional
         Whether runs at one point differ. By default, any rows that share a point tell.
+    encoding : str, optional
+        That of a file of inputs which is not Unicode, such as ``"cp1251"``.
     """
     location = None if store is None else Location(store, storage_options)
-    runs = runs_in_memory(x, y, inputs, output_names(outputs), failure_marker(failure_value))
+    runs = runs_in_memory(x, y, with_files_read(inputs, encoding), output_names(outputs), failure_marker(failure_value))
     runs = runs._replace(outputs=runs.outputs.with_coords(as_coords(coords)))
     return finish(runs, seed, location, client, progress, noise_statement(noisy))

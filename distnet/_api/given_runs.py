@@ -174,9 +174,11 @@ def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None, marke
     return GivenRuns(table, *_input_columns(table, inputs, own, labelled), found, values)
 
 
-def runs_in_file(path: Any, inputs: Any, outputs: list[str], marker: float | None = None) -> GivenRuns:
-    stated, named = _stated(inputs)
-    table = FileTable(path, outputs + (stated.names if stated and named else []))
+def runs_in_file(
+    path: Any, inputs: Any, outputs: list[str], marker: float | None = None, encoding: str | None = None
+) -> GivenRuns:
+    stated, named = _stated(with_files_read(inputs, encoding))
+    table = FileTable(path, outputs + (stated.names if stated and named else []), encoding=encoding)
     if not table.size:
         raise DistnetError(f"{table.source} has a header, but no row of runs.")
     return runs_in_table(table, stated if named else inputs, outputs, trim_margins(table, words_of(stated)), marker)

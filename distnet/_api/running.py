@@ -44,28 +44,38 @@ def noise_statement(noisy: bool | None) -> bool | None:
 
 
 def make_study(
-    inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None, noisy: bool | None = None
+    inputs: Any,
+    method: Any,
+    seed: int | None,
+    limits: Limits | None,
+    coords: Any = None,
+    noisy: bool | None = None,
+    encoding: str | None = None,
 ) -> Study:
     """Check the arguments that every way of running a study shares."""
-    given = with_files_read(inputs)
+    given = with_files_read(inputs, encoding)
     seed = None if seed is None else whole_number("seed", seed, 0)
     if isinstance(data := getattr(getattr(method, "goal", None), "data", None), Path):
         from .._files.measurements import MeasurementFile
 
-        method = replace(method, goal=replace(method.goal, data=MeasurementFile(data)))
+        method = replace(method, goal=replace(method.goal, data=MeasurementFile(data, encoding)))
     return Study(
         as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords), noise_statement(noisy)
     )
 
 
 def with_existing(
-    study: Study, existing: Any, outputs: Sequence[str] | None, options: Mapping[str, Any] | None
+    study: Study,
+    existing: Any,
+    outputs: Sequence[str] | None,
+    options: Mapping[str, Any] | None,
+    encoding: str | None = None,
 ) -> Study:
     if existing is None:
         return study
     from .existing import sources_of  # it loads much of SciPy
 
-    return replace(study, sources=sources_of(existing, study.inputs, output_names(outputs), options))
+    return replace(study, sources=sources_of(existing, study.inputs, output_names(outputs), options, encoding))
 
 
 def output_names(outputs: Sequence[str] | None) -> list[str] | None:
@@ -143,6 +153,7 @@ def approximate(
     cores: int | None = None,
     existing: Any = None,
     noisy: bool | None = None,
+    encoding: str | None = None,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
 
@@ -190,6 +201,8 @@ def approximate(
     noisy : bool, optional
         Whether runs at one point differ. A store remembers it. By default, `Adaptive` finds out where its runs are
         hard to fit, by spending a few of the budget on exact repeats.
+    encoding : str, optional
+        That of any file of inputs, existing runs or measurements which is not Unicode, such as ``"cp1251"``.
 
     Examples
     --------
@@ -197,7 +210,8 @@ def approximate(
     >>> round(surrogate.mean, 6)
     0.25
     """
-    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
+    study = make_study(inputs, method, seed, limits, coords, noisy, encoding)
+    study = with_existing(study, existing, outputs, storage_options, encoding)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return in_memory(run_study(driver, study))
@@ -264,9 +278,11 @@ def submit(
     cores: int | None = None,
     existing: Any = None,
     noisy: bool | None = None,
+    encoding: str | None = None,
 ) -> Job:
     """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
-    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
+    study = make_study(inputs, method, seed, limits, coords, noisy, encoding)
+    study = with_existing(study, existing, outputs, storage_options, encoding)
     settings = store, client, storage_options, progress, vectorized, check_model, outputs
     driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
     return Job(driver, study)
@@ -280,13 +296,14 @@ def plan(
     store: Any = None,
     client: Any = None,
     existing: Any = None,
+    encoding: str | None = None,
 ) -> Plan:
     """What `approximate` would cost for one output, and whether it would be refused. Nothing is evaluated."""
     location = Location(tempfile.gettempdir() if store is None else store)
     memory = choose_executor(client, threading.Event()).memory_per_slot()
-    return with_existing(make_study(inputs, method, None, limits), existing, None, None).plan(
-        memory, location.free_bytes()
-    )
+    return with_existing(
+        make_study(inputs, method, None, limits, encoding=encoding), existing, None, None, encoding
+    ).plan(memory, location.free_bytes())
 
 
 def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Status:

@@ -180,6 +180,7 @@ class Surrogate(AtPoints):
         discrepancy: bool = False,
         failure_value: float | None = None,
         seed: int | None = None,
+        encoding: str | None = None,
     ) -> "Posterior":
         """The inputs that match measurements. Their distributions are the prior, and the surrogate's error counts.
 
@@ -193,6 +194,8 @@ class Surrogate(AtPoints):
             from a column such as ``conc_sd``, or is estimated for each output.
         over : list of str, optional
             The inputs to find. By default, all that the data do not set.
+        encoding : str, optional
+            That of a file of data which is not Unicode, such as ``"cp1251"``.
         discrepancy : bool
             Allow for a smooth mismatch between the model and the world.
         failure_value : float, optional
@@ -200,7 +203,9 @@ class Surrogate(AtPoints):
         """
         from .calibrating import calibrate  # it loads much of SciPy
 
-        found = calibrate(self._inputs, self._fit, self._runs, data, noise, over, discrepancy, seed, failure_value)
+        found = calibrate(
+            self._inputs, self._fit, self._runs, data, noise, over, discrepancy, seed, failure_value, encoding
+        )
         warn(found.notes)
         return found
 
