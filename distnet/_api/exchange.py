@@ -214,7 +214,11 @@ def ingest_results(
             raise DistnetError(f"The store has the outputs {listing(store.outputs.names)}, not {listing(outputs)}.")
         outputs = store.outputs.names
     known = [id_column_name(study.inputs.names), *study.inputs.names, *(outputs or ())]
-    table = FileTable(source, known) if isinstance(source, str | os.PathLike) else MemoryTable(source, arrays=True)
+    table = (
+        FileTable(source, known, encoding=asked.encoding)
+        if isinstance(source, str | os.PathLike)
+        else MemoryTable(source, arrays=True)
+    )
     suggested = study.inputs.outputs or []
     outputs = outputs or (suggested if None not in table.find(suggested) else None)
     notes = trim_margins(table, words_of(study.inputs))
@@ -246,6 +250,7 @@ def points(
     existing: Any = None,
     outputs: Sequence[str] | None = None,
     noisy: bool | None = None,
+    encoding: str | None = None,
 ) -> Points:
     """The points that a run still needs, failed ones included. Creates the store if it is new.
 
@@ -253,7 +258,13 @@ def points(
     With a goal they are the next batch, so go on until there are none. ``outputs`` names those of the ``existing``.
     ``noisy`` is as in `approximate`. With True, the tables of points have a column of seeds.
     """
-    study = with_existing(make_study(inputs, method, seed, limits, noisy=noisy), existing, outputs, storage_options)
+    study = with_existing(
+        make_study(inputs, method, seed, limits, noisy=noisy, encoding=encoding),
+        existing,
+        outputs,
+        storage_options,
+        encoding,
+    )
     return needed_points(study, Location(store, storage_options))
 
 
@@ -273,6 +284,7 @@ def ingest(
     coords: Mapping[str, Any] | None = None,
     existing: Any = None,
     noisy: bool | None = None,
+    encoding: str | None = None,
 ) -> Ingested:
     """Store results: in any order, in parts, or twice. Refused results change nothing.
 
@@ -286,10 +298,12 @@ def ingest(
     With ``average``, rows of one id give their mean. With ``replace``, a row overrides a stored result, and a
     failed one withdraws it; the store keeps the old values. ``noisy`` is as in `approximate`.
     """
-    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
-    asked = checked_reading(failure_value, average, replace)
+    study = with_existing(
+        make_study(inputs, method, seed, limits, coords, noisy, encoding), existing, outputs, storage_options, encoding
+    )
+    asked = checked_reading(failure_value, average, replace, encoding)
     return ingest_results(study, Location(store, storage_options), results, output_names(outputs), asked)
 
 
-def checked_reading(failure_value: float | None, average: bool, replace: bool) -> IngestOptions:
-    return IngestOptions(failure_marker(failure_value), flag("average", average), flag("replace", replace))
+def checked_reading(failure_value: float | None, average: bool, replace: bool, encoding: str | None) -> IngestOptions:
+    return IngestOptions(failure_marker(failure_value), flag("average", average), flag("replace", replace), encoding)

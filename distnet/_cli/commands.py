@@ -65,7 +65,14 @@ def _summarize(surrogate: Any, location: Any) -> None:
 
 
 def fit(
-    table: str, outputs: str, inputs: str | None, store: str, seed: int, failure_value: float | None, noisy: bool | None
+    table: str,
+    outputs: str,
+    inputs: str | None,
+    store: str,
+    seed: int,
+    failure_value: float | None,
+    noisy: bool | None,
+    encoding: str | None,
 ) -> None:
     """Fit a surrogate to a table of runs, save it and print its summary."""
     import csv
@@ -78,7 +85,11 @@ def fit(
 
     names = [name.strip() for name in next(csv.reader([outputs], skipinitialspace=True), []) or [""]]
     runs = runs_in_file(
-        table, inputs and read_inputs(Path(inputs)), output_names(names) or [], failure_marker(failure_value)
+        table,
+        inputs and read_inputs(Path(inputs), encoding),
+        output_names(names) or [],
+        failure_marker(failure_value),
+        encoding,
     )
     location = Location(store)
     _summarize(finish(runs, seed, location, None, None, noisy), location)
@@ -116,11 +127,13 @@ def points(job: str, store: str | None, output: str | None, overwrite: bool) -> 
     print(f"{needed}.", file=sys.stderr)
 
 
-def ingest(job: str, store: str | None, results: str, **reading: Any) -> None:
+def ingest(job: str, store: str | None, results: str, encoding: str | None, **reading: Any) -> None:
     from .._api.exchange import checked_reading, ingest_results
 
     read, location = _open_job(job, store)
-    counts = ingest_results(read.study, location, results, read.outputs, checked_reading(**reading))
+    counts = ingest_results(
+        read.study, location, results, read.outputs, checked_reading(**reading, encoding=encoding or read.encoding)
+    )
     print(f"{counts.new:,} new results, {counts.repeated:,} stored already, {counts.failed:,} failed.")
     if counts.replaced:
         print(f"{counts.replaced:,} stored results are replaced or withdrawn. The store keeps the old values.")
@@ -135,11 +148,11 @@ def runs(store: str, output: str | None, overwrite: bool) -> None:
     _write(reading.runs(store).to_csv, output, overwrite)
 
 
-def predict(store: str, points: str, output: str | None, overwrite: bool) -> None:
+def predict(store: str, points: str, output: str | None, overwrite: bool, encoding: str | None) -> None:
     from .._api.surrogate import load
     from .predict import Predictions
 
-    _write(Predictions(load(store), points).to_csv, output, overwrite, [points])
+    _write(Predictions(load(store), points, encoding).to_csv, output, overwrite, [points])
 
 
 def show(store: str, format: str, only: str | None, output: str | None, overwrite: bool, **questions: Any) -> None:

@@ -14,6 +14,7 @@ from .._api.command import Command
 from .._api.running import make_study, output_names, with_existing
 from .._design.settings import Adaptive
 from .._errors import DistnetError, flag, listing, real_number, suggestion, whole_number
+from .._files.text import check_encoding
 from .._files.toml_text import read_toml
 from .._median.settings import Median
 from .._models.callers import Calling
@@ -53,6 +54,7 @@ class JobFile:
     check_model: bool
     calling: Calling
     cluster: ClusterSpec
+    encoding: str | None
 
 
 def _goals() -> dict[str, Callable[..., Any]]:
@@ -154,8 +156,11 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
         raise DistnetError("storage_options must be a table of keys.")
     cluster = _choose("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()
     outputs = output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs"))
+    encoding = check_encoding(job.get("encoding"))
     inputs = inputs_of(job, folder)
-    study = make_study(inputs, method, job.get("seed"), limits, _coords(job.get("coords", {})), job.get("noisy"))
+    study = make_study(
+        inputs, method, job.get("seed"), limits, _coords(job.get("coords", {})), job.get("noisy"), encoding
+    )
     listed = (
         job["existing"] if isinstance(job.get("existing"), list) else [job["existing"]] if "existing" in job else []
     )
@@ -163,7 +168,7 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
     return JobFile(
         folder,
         _model(job["model"], folder) if "model" in job else None,
-        with_existing(study, existing, outputs, job.get("storage_options")),
+        with_existing(study, existing, outputs, job.get("storage_options"), encoding),
         store,
         job.get("storage_options"),
         outputs,
@@ -171,6 +176,7 @@ def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFi
         flag("check_model", job.get("check_model", True)),
         _calling(job, cluster),
         cluster,
+        encoding,
     )
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import DistnetError
+from .._files.parameter_file import with_files_read
 from .._files.toml_text import read_toml
 from .._problem.choice import Choice
 from .._problem.columns import input_of, meaning_of
@@ -86,7 +87,7 @@ def inputs_of(job: dict[str, Any], folder: Path) -> Any:
     return Correlated(inputs, _correlation(job["correlation"])) if "correlation" in job else inputs
 
 
-def read_inputs(path: Path) -> Any:
+def read_inputs(path: Path, encoding: str | None = None) -> Any:
     """The inputs of a job file, or else the path itself, as that of a parameter file."""
     if path.suffix.lower() != ".toml":
         return path
@@ -95,6 +96,6 @@ def read_inputs(path: Path) -> Any:
         job = section("the job file", document, KEYS)
         if "inputs" not in job:
             raise DistnetError("It lacks inputs.")
-        return inputs_of(job, path.resolve().parent)
+        return with_files_read(inputs_of(job, path.resolve().parent), job.get("encoding", encoding))
     except DistnetError as error:
         raise DistnetError(f"{path}: {error}") from None

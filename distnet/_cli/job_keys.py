@@ -13,6 +13,7 @@ KEYS = [
     "outputs",
     "coords",
     "existing",
+    "encoding",
     "method",
     "seed",
     "store",

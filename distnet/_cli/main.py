@@ -112,6 +112,8 @@ def _parser() -> argparse.ArgumentParser:
             )
         if name in ("fit", "ingest"):
             command.add_argument("--failure-value", type=float, metavar="V", help="a result that marks a failed run")
+        if name in ("fit", "ingest", "predict", "calibrate"):
+            command.add_argument("--encoding", metavar="NAME", help="of a table that is not Unicode, such as cp1251")
         if name == "ingest":
             command.add_argument("--average", action="store_true", help="take the mean of rows with one id")
             command.add_argument("--replace", action="store_true", help="override stored results; nan withdraws one")

@@ -21,10 +21,10 @@ _BATCH_CELLS = 1 << 22
 class Predictions:
     """Everything is read and checked before a line is written."""
 
-    def __init__(self, surrogate: Surrogate, path: Any) -> None:
+    def __init__(self, surrogate: Surrogate, path: Any, encoding: str | None = None) -> None:
         self._inputs, self._fit = inputs, _ = contents(surrogate)
         names, wide = inputs.names, table_names(inputs.names, inputs.forms)
-        table = FileTable(path, wide, headless=True)
+        table = FileTable(path, wide, headless=True, encoding=encoding)
         warn(trim_margins(table, words_of(inputs)))
         id_column, *columns = table.find([id_column_name(names), *names])
         given = {

@@ -23,10 +23,9 @@ tolerance = 0.01
         JOB,
         JOB.replace("\n", "\r\n").encode("utf-16"),
         ("# für später\n" + JOB).encode("cp1252"),
-        JOB.replace("1500.0", "1.5D+03").replace("[0.5", "[.5").replace("0.01", "0,01").replace("false", "False"),
         JOB.replace('"out/a.zarr"', "'out\\a.zarr'")
         .replace("[method]", "[Method]")
-        .replace('"adaptive"', "\u201cAdaptive\u201d"),
+        .replace('"adaptive"', '"Adaptive"'),
     ],
 )
 def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
@@ -48,6 +47,15 @@ def test_job_file__reads_as_the_clean_one(content, write, tmp_path):
         ("adaptive", "adaptiv", "Did you mean 'adaptive'"),
         ("budget = 1000", "", "needs the key budget"),
         ("budget = 1000", "budget = 1,000", "not valid TOML.*line 9"),
+        ("1500.0", "1.5D+03", "line 5.*exponent with e"),
+        ("[0.5", "[.5", "line 5.*digit on each side"),
+        ("1500.0", "1500.", "line 5.*digit on each side"),
+        ("0.01", "0,01", "line 10.*decimal point and no comma"),
+        ("false", "False", "line 3.*lower case"),
+        ('"adaptive"', "\u201cadaptive\u201d", "line 8.*curly quotes"),
+        ("loc = 2", "loc = \u22122", "line 6.*minus sign"),
+        ("budget = ", "budget\xa0= ", "line 9.*non-breaking"),
+        ("[inputs]", 'encoding = "cyrilic"\n[inputs]', "must name a text encoding"),
         ("tolerance", "seed", "top of the file"),
         ("[inputs]", "[inputs]\nseed = 1", "above every"),
         ("norm", "nrom", "Did you mean 'norm'"),
