@@ -1,4 +1,4 @@
-"""The forms in which users give ``existing`` runs."""
+"""Reading the ``existing`` argument: arrays, tables, files, stores or surrogates, as runs in the inputs of a study."""
 
 import contextlib
 import os
@@ -29,126 +29,27 @@ from .runs import Runs, read_record, record_of
 from .surrogate import Surrogate
 from .table_guesses import marker_notes, with_idle_cells_filled, with_rounding_allowed
 
-_FEWEST_CELLS = 3
+_FEWEST_CELLS = 3  # Columns such as flow[0], flow[1] and flow[2] are read as one curve from this many on.
 
 
-def _of_given(label: str, runs: GivenRuns, inputs: Inputs) -> ExistingRuns:
-    columns = with_idle_cells_filled(with_rounding_allowed(runs.columns, inputs)[0], inputs)
-    rounded = with_rounding_allowed(columns, inputs)[1]
-    points = np.where(rounded.outside(columns.points), columns.points, np.clip(columns.points, inputs.low, inputs.high))
-    record = as_record(runs._replace(columns=columns._replace(points=points)), inputs)
-    notes = [*columns.notes, *marker_notes(runs.values, runs.outputs)]
-    if gaps := int((~np.isfinite(points)).any(axis=1).sum()):
-        notes.append(f"Left out {gaps:,} rows of {label} with a gap in an input.")
-    return ExistingRuns(label, record, notes)
-
-
-def _likely_outputs(table: Table, inputs: Inputs) -> list[str]:
-    """All other columns of numbers, but for labels and a long table's axis."""
-    taken = table.find(inputs.names)
-    if missing := [name for j, name in enumerate(inputs.names) if taken[j] is None and j not in inputs.fixed]:
-        raise DistnetError(
-            f"{table.source} has no column for the input {listing(missing)}; it has {listing(table.names)}. Rename its "
-            "columns, or add one with the value that the input had in those runs."
-        )
-    keys = [column for j, column in enumerate(taken) if column is not None and j not in inputs.fixed]
-    folds = table.size > 1 and all(is_long(codes_of(table, column)) for column in keys)
-    spare = [
-        column
-        for column, name in enumerate(table.names)
-        if column not in taken and name.strip() and not is_row_label(table, column) and table.is_numeric(column)
-        if not (folds and is_sure_axis(name))
-    ]
-    groups = groups_among(table, spare, _FEWEST_CELLS)
-    firsts = {min(group): name for name, group in groups.items()}
-    grouped = {column for group in groups.values() for column in group}
-    names = [
-        firsts.get(column, table.names[column].strip()) for column in spare if column in firsts or column not in grouped
-    ]
-    if not names:
-        raise DistnetError(f"{table.source} has no column of numbers beside the inputs, to serve as an output.")
-    return check_names("output", names)
-
-
-def _of_table(
-    label: str, given: Any, inputs: Inputs, outputs: list[str] | None, encoding: str | None = None
-) -> ExistingRuns:
-    is_file = isinstance(given, str | os.PathLike)
-    table = (
-        FileTable(given, [*(outputs or ()), *inputs.names], encoding=encoding)
-        if is_file
-        else MemoryTable(given, label, arrays=True)
-    )
-    notes = trim_margins(table, words_of(inputs)) if is_file else []
-    if not table.size:
-        raise DistnetError(f"{table.source} has no rows. Give a table of runs, or leave out existing.")
-
-    def read(names: list[str]) -> ExistingRuns:
-        return _of_given(label, runs_in_table(table, inputs, names, notes), inputs)
-
-    def reread(names: list[str]) -> ExistingRuns | None:
-        with contextlib.suppress(DistnetError):  # the comparison of the outputs will say what is wrong
-            return read(names)
-        return None
-
-    likely = _likely_outputs(table, inputs)
-    suggested = reread(inputs.outputs) if inputs.outputs and not outputs else None
-    return (suggested or read(outputs or likely))._replace(reread=reread)
-
-
-def _of_record(label: str, record: Record, inputs: Inputs) -> ExistingRuns:
-    """Inputs go by their names, and words by their spelling."""
-    own, theirs = record.inputs, record.points()
-    absent = [name for j, name in enumerate(inputs.names) if name not in own.names and j not in inputs.fixed]
-    spare = [name for j, name in enumerate(own.names) if name not in inputs.names and j not in own.fixed]
-    if absent or spare:
-        raise DistnetError(
-            f"The runs in {label} have the inputs {listing(own.names)}, and not {listing(inputs.names)}. Give "
-            f"distnet.runs(...).to_dataframe(), and rename, add or drop {listing(absent + spare)}."
-        )
-    points = np.tile(inputs.low, (len(theirs), 1))
-    for j, k in ((j, own.names.index(name)) for j, name in enumerate(inputs.names) if name in own.names):
-        if (j in inputs.worded) != (k in own.worded):
-            raise DistnetError(f"{inputs.names[j]} takes words in only one of {label} and this study. Use one kind.")
-        points[:, j] = inputs.codes(j, own.shown(k, theirs[:, k])) if j in inputs.worded else theirs[:, k]
-    rows, layout = np.flatnonzero(np.isfinite(points).all(axis=1)), record.outputs
-    layout = Outputs(default_names(layout.width)) if layout.columns else layout
-    raw = {n: record.raw[row] for n, row in enumerate(rows.tolist()) if row in record.raw}
-    note = f"Left out {len(points) - len(rows):,} runs of {label}, with words that the inputs no longer take."
-    held = HeldRecord.of(inputs, layout, points[rows], record.values(rows), raw)
-    return ExistingRuns(label, held, [note] * (len(rows) < len(points)))
-
-
-def _of_store(location: Location, inputs: Inputs) -> ExistingRuns:
-    """Read another store's runs. This study's distributions stand in for the same ones that it could not name."""
-    root = require_root(location)
-    marginals = dict(zip(inputs.names, inputs.marginals, strict=True))
-    same = {}
-    for stored in root["inputs"]:
-        marginal = marginals.get(stored["name"])
-        if "custom" in stored and isinstance(marginal, Distribution) and is_described(marginal, stored):
-            same[stored["name"]] = marginal.source
-    try:
-        theirs = restore_inputs(root["inputs"], sources=same)
-    except DistnetError as error:
-        raise DistnetError(f"{error} Here, that is existing=distnet.runs(store, inputs=...).") from None
-    return _of_record(str(location), read_record(location, root, theirs), inputs)
-
-
-def _is_table(given: Any) -> bool:
-    return hasattr(given, "keys") or np.ndim(np.asarray(given, object)) > 1
-
-
-def _is_pair(given: Any) -> bool:
-    """Else two things are two sources. Two frames are a pair if they share no column."""
-    if not (isinstance(given, tuple | list) and len(given) == 2):
-        return False
-    x, y = given
-    if any(isinstance(each, str | os.PathLike | Runs | Surrogate) for each in given):
-        return False
-    if hasattr(x, "keys") and hasattr(y, "keys") and not hasattr(y, "name"):
-        return not set(map(str, x.keys())) & set(map(str, y.keys())) or len(y.keys()) < 2
-    return not any(isinstance(each, tuple) and len(each) == 2 and _is_table(each[0]) for each in given)
+def sources_of(
+    existing: object,
+    inputs: Inputs,
+    outputs: list[str] | None,
+    options: Mapping[str, Any] | None,
+    encoding: str | None = None,
+) -> tuple[ExistingRuns, ...]:
+    """Read one source of runs or a list of them. `options` are the storage options for any store among them."""
+    if isinstance(existing, list | tuple) and not _is_pair(existing):
+        given_by_label = {f"existing[{position}]": given for position, given in enumerate(existing)}
+    else:
+        given_by_label = {"existing": existing}
+    sources = [_source(given, label, inputs, outputs, options, encoding) for label, given in given_by_label.items()]
+    for source in sources:
+        if source.notes and not len(source.record):
+            raise DistnetError(f"No run of {source.label} is of use. {source.notes[-1]} Mend that, or leave it out.")
+    sources = [source for source in sources if len(source.record)]  # A store may have no results yet.
+    return tuple(named(source, outputs) if outputs else source for source in sources)
 
 
 def _source(
@@ -157,35 +58,171 @@ def _source(
     inputs: Inputs,
     outputs: list[str] | None,
     options: Mapping[str, Any] | None,
-    encoding: str | None = None,
+    encoding: str | None,
 ) -> ExistingRuns:
+    """Read one source by its type. `label` names it in messages, unless it has a path."""
     if isinstance(given, Runs | Surrogate):
-        return _of_record(label, record_of(given if isinstance(given, Runs) else given.runs), inputs)
+        runs = given if isinstance(given, Runs) else given.runs
+        return _from_record(label, record_of(runs), inputs)
     if isinstance(given, str | os.PathLike):
         if "://" in os.fspath(given) or Path(given).expanduser().is_dir():
-            return _of_store(Location(given, options), inputs)
-        return _of_table(Path(given).name, given, inputs, outputs, encoding)._replace(path=os.path.abspath(given))
+            return _from_store(Location(given, options), inputs)
+        table = FileTable(given, [*(outputs or ()), *inputs.names], encoding=encoding)
+        notes = trim_margins(table, words_of(inputs))
+        source = _from_table(Path(given).name, table, inputs, outputs, notes)
+        return source._replace(path=os.path.abspath(given))
     if _is_pair(given):
-        return _of_given(label, runs_in_memory(given[0], given[1], inputs, outputs), inputs)
+        return _from_given_runs(label, runs_in_memory(given[0], given[1], inputs, outputs), inputs)
     if hasattr(given, "keys"):
-        return _of_table(label, given, inputs, outputs)
+        return _from_table(label, MemoryTable(given, label, arrays=True), inputs, outputs, [])
     raise ArgumentTypeError(
         "existing must be (x, y), a DataFrame, the path of a table or of a store, distnet.runs(...), or a list of "
         f"these; got {type(given).__name__}."
     )
 
 
-def sources_of(
-    existing: Any,
-    inputs: Inputs,
-    outputs: list[str] | None,
-    options: Mapping[str, Any] | None,
-    encoding: str | None = None,
-) -> tuple[ExistingRuns, ...]:
-    several = isinstance(existing, list | tuple) and not _is_pair(existing)
-    listed = {f"existing[{n}]": each for n, each in enumerate(existing)} if several else {"existing": existing}
-    found = [_source(each, label, inputs, outputs, options, encoding) for label, each in listed.items()]
-    for each in (each for each in found if each.notes and not len(each.record)):
-        raise DistnetError(f"No run of {each.label} is of use. {each.notes[-1]} Mend that, or leave it out.")
-    found = [each for each in found if len(each.record)]  # a store may have no results yet
-    return tuple(named(each, outputs) if outputs else each for each in found)
+def _is_pair(given: object) -> bool:
+    """Tell ``(x, y)`` from a list of two sources. Two frames are a pair if they share no column."""
+    if not (isinstance(given, tuple | list) and len(given) == 2):
+        return False
+    if any(isinstance(item, str | os.PathLike | Runs | Surrogate) for item in given):
+        return False
+    x, y = given
+    is_series = hasattr(y, "name")
+    if hasattr(x, "keys") and hasattr(y, "keys") and not is_series:
+        shared_columns = set(map(str, x.keys())) & set(map(str, y.keys()))
+        return not shared_columns or len(y.keys()) < 2
+    holds_pair = any(isinstance(item, tuple) and len(item) == 2 and _is_table(item[0]) for item in given)
+    return not holds_pair
+
+
+def _is_table(given: object) -> bool:
+    return hasattr(given, "keys") or np.ndim(np.asarray(given, object)) > 1
+
+
+def _from_given_runs(label: str, runs: GivenRuns, inputs: Inputs) -> ExistingRuns:
+    """Make a record of parsed runs. A point that only rounding puts outside the domain moves onto its edge."""
+    columns, _ = with_rounding_allowed(runs.columns, inputs)
+    columns = with_idle_cells_filled(columns, inputs)
+    _, widened_inputs = with_rounding_allowed(columns, inputs)
+    clipped = np.clip(columns.points, inputs.low, inputs.high)
+    points = np.where(widened_inputs.outside(columns.points), columns.points, clipped)
+    record = as_record(runs._replace(columns=columns._replace(points=points)), inputs)
+
+    notes = [*columns.notes, *marker_notes(runs.values, runs.outputs)]
+    rows_with_gaps = int((~np.isfinite(points)).any(axis=1).sum())
+    if rows_with_gaps:
+        notes.append(f"Left out {rows_with_gaps:,} rows of {label} with a gap in an input.")
+    return ExistingRuns(label, record, notes)
+
+
+def _from_table(label: str, table: Table, inputs: Inputs, outputs: list[str] | None, notes: list[str]) -> ExistingRuns:
+    """Read the runs in a table. It can be read again, once the model has told the names of its outputs."""
+    if not table.size:
+        raise DistnetError(f"{table.source} has no rows. Give a table of runs, or leave out existing.")
+
+    def read(names: list[str]) -> ExistingRuns:
+        return _from_given_runs(label, runs_in_table(table, inputs, names, notes), inputs)
+
+    def try_reading(names: list[str]) -> ExistingRuns | None:
+        with contextlib.suppress(DistnetError):  # The comparison of the outputs will say what is wrong.
+            return read(names)
+        return None
+
+    likely_outputs = _likely_outputs(table, inputs)
+    source = try_reading(inputs.outputs) if inputs.outputs and not outputs else None
+    if source is None:
+        source = read(outputs or likely_outputs)
+    return source._replace(reread=try_reading)
+
+
+def _likely_outputs(table: Table, inputs: Inputs) -> list[str]:
+    """Name the columns of numbers that are not inputs, labels of rows, or the axis of a long table."""
+    input_columns = table.find(inputs.names)
+    missing = [name for j, name in enumerate(inputs.names) if input_columns[j] is None and j not in inputs.fixed]
+    if missing:
+        raise DistnetError(
+            f"{table.source} has no column for the input {listing(missing)}; it has {listing(table.names)}. Rename its "
+            "columns, or add one with the value that the input had in those runs."
+        )
+    varied = [column for j, column in enumerate(input_columns) if column is not None and j not in inputs.fixed]
+    is_long_table = table.size > 1 and all(is_long(codes_of(table, column)) for column in varied)
+
+    candidates = []
+    for column, name in enumerate(table.names):
+        if column in input_columns or not name.strip() or is_row_label(table, column):
+            continue
+        if table.is_numeric(column) and not (is_long_table and is_sure_axis(name)):
+            candidates.append(column)
+
+    # The columns of a curve give one name, at the place of the first.
+    groups = groups_among(table, candidates, _FEWEST_CELLS)
+    curve_starting_at = {min(group): name for name, group in groups.items()}
+    grouped = {column for group in groups.values() for column in group}
+    names = []
+    for column in candidates:
+        if column in curve_starting_at:
+            names.append(curve_starting_at[column])
+        elif column not in grouped:
+            names.append(table.names[column].strip())
+    if not names:
+        raise DistnetError(f"{table.source} has no column of numbers beside the inputs, to serve as an output.")
+    return check_names("output", names)
+
+
+def _from_store(location: Location, inputs: Inputs) -> ExistingRuns:
+    """Read another store's runs. This study's distributions stand in for the same ones that it could not name."""
+    root = require_root(location)
+    marginals = dict(zip(inputs.names, inputs.marginals, strict=True))
+    stand_ins = {}
+    for stored in root["inputs"]:
+        marginal = marginals.get(stored["name"])
+        if "custom" in stored and isinstance(marginal, Distribution) and is_described(marginal, stored):
+            stand_ins[stored["name"]] = marginal.source
+    try:
+        stored_inputs = restore_inputs(root["inputs"], sources=stand_ins)
+    except DistnetError as error:
+        raise DistnetError(f"{error} Here, that is existing=distnet.runs(store, inputs=...).") from None
+    return _from_record(str(location), read_record(location, root, stored_inputs), inputs)
+
+
+def _from_record(label: str, record: Record, inputs: Inputs) -> ExistingRuns:
+    """Take over another study's runs, except those with a category that this study lacks."""
+    points = _translated_points(label, record, inputs)
+    rows = np.flatnonzero(np.isfinite(points).all(axis=1))
+    layout = Outputs(default_names(record.outputs.width)) if record.outputs.columns else record.outputs
+    raw = {position: record.raw[row] for position, row in enumerate(rows.tolist()) if row in record.raw}
+    kept = HeldRecord.of(inputs, layout, points[rows], record.values(rows), raw)
+
+    notes = []
+    if len(rows) < len(points):
+        notes.append(
+            f"Left out {len(points) - len(rows):,} runs of {label}, with words that the inputs no longer take."
+        )
+    return ExistingRuns(label, kept, notes)
+
+
+def _translated_points(label: str, record: Record, inputs: Inputs) -> np.ndarray:
+    """Express a record's points in `inputs`, as ``(runs, inputs)`` with NaN for an unknown category.
+
+    Inputs are matched by their names, and categories by their spelling.
+    """
+    old_inputs = record.inputs
+    old_points = record.points()
+    absent = [name for j, name in enumerate(inputs.names) if name not in old_inputs.names and j not in inputs.fixed]
+    extra = [name for j, name in enumerate(old_inputs.names) if name not in inputs.names and j not in old_inputs.fixed]
+    if absent or extra:
+        raise DistnetError(
+            f"The runs in {label} have the inputs {listing(old_inputs.names)}, and not {listing(inputs.names)}. Give "
+            f"distnet.runs(...).to_dataframe(), and rename, add or drop {listing(absent + extra)}."
+        )
+    points = np.tile(inputs.low, (len(old_points), 1))
+    for j, name in enumerate(inputs.names):
+        if name not in old_inputs.names:
+            continue
+        old_j = old_inputs.names.index(name)
+        if (j in inputs.worded) != (old_j in old_inputs.worded):
+            raise DistnetError(f"{name} takes words in only one of {label} and this study. Use one kind.")
+        values = old_points[:, old_j]
+        points[:, j] = inputs.codes(j, old_inputs.shown(old_j, values)) if j in inputs.worded else values
+    return points

@@ -1,57 +1,68 @@
-"""A surrogate's answers, as text or as one long table."""
+"""The ``show`` command: the answers of a surrogate as text, or as one long table in CSV or JSON."""
 
-import csv
 import json
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._answers.cell_indices import indices_of
 from .._answers.estimate import Estimate, in_digits, title_of
 from .._answers.groups import grouping, split_blocks
 from .._answers.optimum.result import Optimum, output_of
 from .._api.surrogate import Surrogate, contents
-from .._errors import DistnetError, warn
+from .._errors import warn
 from .._files.curves.labels import headings
 from .._files.writing import as_cell, write_header
 from .._markup import text_table
+from .options import parse_groups, parse_levels
 
-_USUAL_LEVELS, _MOST_UNASKED_CELLS = (0.05, 0.5, 0.95), 4096
-_LISTED_MEANS = 12  # cells
+_DEFAULT_LEVELS = (0.05, 0.5, 0.95)
+_MOST_CELLS_WITH_QUANTILES = 4096  # With more cells, quantiles are slow, so they come only if asked for.
+_MOST_CELLS_WITH_MEANS = 12  # With more cells, the text does not list the mean of each.
 
 
 class Row(NamedTuple):
+    """One line of the long table. `low` and `high` are the ends of a 95% interval, or NaN."""
+
     output: str  # or one of its cells
     statistic: str
-    of: str  # an input, a group, a quantile's share, a limit, or a note's text
+    of: str  # an input, a group, a quantile's level, a limit, or a note's text
     value: float
     low: float = math.nan
     high: float = math.nan
 
+    @property
+    def labels(self) -> tuple[str, str, str]:
+        return self.output, self.statistic, self.of
 
-def _levels(given: list[str]) -> list[float]:
-    try:
-        return [float(each) for text in given for each in text.split(",")]
-    except ValueError:
-        raise DistnetError(f"--quantile takes shares, as in 0.05,0.95; got {' '.join(given)!r}.") from None
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        return self.value, self.low, self.high
 
 
-def _groups(given: list[str]) -> dict[str, list[str]]:
-    groups: dict[str, list[str]] = {}
-    for name, _, members in (text.partition("=") for text in given):
-        if not (name.strip() and members.strip()):
-            raise DistnetError(f"--group takes a name and its inputs, as in hull=a,b; got {name!r}.")
-        own = next(csv.reader([members], skipinitialspace=True))
-        groups.setdefault(name.strip(), []).extend(each.strip() for each in own)
-    return groups
+class _Question(NamedTuple):
+    """A quantile or probability, with its estimate for every cell."""
+
+    statistic: str
+    of: str
+    estimate: Estimate
+
+
+class _CellStatistic(NamedTuple):
+    """A statistic that has a row for every cell."""
+
+    name: str
+    arrays: list[np.ndarray]  # the value by cell and, if it has an interval, the low and high ends
+    of: str = ""
 
 
 class Answers:
-    """All is worked out before a line is written."""
+    """Everything that the command shows. It is all worked out before a line is written."""
 
     def __init__(
         self,
@@ -63,110 +74,169 @@ class Answers:
         of: str = "run",
         combine: str | None = None,
     ) -> None:
-        self._surrogate, (inputs, self._fit) = surrogate, contents(surrogate)
-        usual = _USUAL_LEVELS if self._fit.layout.width <= _MOST_UNASKED_CELLS else ()
-        groups = _groups(group) if group else None
-        self._shapley, own = surrogate.shapley(groups), grouping(inputs, groups)
-        self._sobol: Any = None if split_blocks(inputs, own) else indices_of(self._fit, own)
-        levels = _levels(quantile) if quantile else usual
-        self._estimates = [("quantile", repr(level), surrogate.quantile(level, of=of)) for level in levels]
-        limits = {side: limit for side, limit in (("above", above), ("below", below)) if limit is not None}
+        self._surrogate = surrogate
+        inputs, self._fit = contents(surrogate)
+
+        stated_groups = parse_groups(group) if group else None
+        self._shapley = surrogate.shapley(stated_groups)
+        groups = grouping(inputs, stated_groups)
+        # Sobol' indices are undefined where correlated inputs lie in different groups.
+        self._sobol = None if split_blocks(inputs, groups) else indices_of(self._fit, groups)
+
+        default_levels = _DEFAULT_LEVELS if self._fit.layout.width <= _MOST_CELLS_WITH_QUANTILES else ()
+        levels = parse_levels(quantile) if quantile else default_levels
+        self._questions = [_Question("quantile", repr(level), surrogate.quantile(level, of=of)) for level in levels]
+
         answer = surrogate.answer
-        self._joint: list[Any] = [("answer", answer)] * isinstance(answer, Estimate)
-        self._answer = None if isinstance(answer, Estimate) else answer
+        self._goal_estimate = answer if isinstance(answer, Estimate) else None
+        self._optimum_or_posterior = None if isinstance(answer, Estimate) else answer
+
+        self._combined: Estimate | None = None  # one probability for all outputs and cells
+        limits = [f"{side} {limit!r}" for side, limit in (("above", above), ("below", below)) if limit is not None]
         if combine:
-            self._joint.append(("probability", surrogate.probability(above, below, of=of, combine=combine)))
+            self._combined = surrogate.probability(above, below, of=of, combine=combine)
         elif limits:
-            words = " and ".join(f"{side} {limit!r}" for side, limit in limits.items())
-            self._estimates.append(("probability", words, surrogate.probability(above, below, of=of)))
-        self._notes = list(
-            dict.fromkeys(
-                [*surrogate.notes, *(note for *_, own in self._estimates + self._joint for note in own.notes)]
-            )
-        )
+            probability = surrogate.probability(above, below, of=of)
+            self._questions.append(_Question("probability", " and ".join(limits), probability))
 
-    def _by_cell(self, answer: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(each) for each in (answer.values() if isinstance(answer, dict) else [answer])])
-
-    def _rows(self) -> Iterator[Row]:
-        surrogate, cells = self._surrogate, list(headings(self._fit.layout))
-        mean, error, over_std = (
-            self._by_cell(getattr(surrogate, name)) for name in ("mean", "error", "error_over_std")
-        )
-        figures = [output.by_cell for output in self._fit.outputs]
-        low, high = np.hstack([(cells.low_factor, cells.high_factor) for cells in figures])
-        columns = [("mean", "", [mean, *self._by_cell(surrogate.mean_interval).reshape(-1, 2).T])]
-        columns += [("standard_deviation", "", [np.hstack([each.moments.deviation for each in self._fit.outputs])])]
-        columns += [("noise", "", [noise])] if (noise := self._by_cell(surrogate.noise)).any() else []
-        columns += [("error", "", [error, error * low, error * high])]
-        columns += [("error_over_std", "", [over_std, over_std * low, over_std * high])]
-        if any(each.extrapolation.matters for each in figures):
-            near = np.hstack([each.error_over_std * each.extrapolation.near for each in figures])
-            columns += [("error_over_std_near_runs", "", [near])]
-        for statistic, of, found in self._estimates:
-            columns.append((statistic, of, [self._by_cell(each) for each in (found.value, found.low, found.high)]))
-        for n, cell in enumerate(cells):
-            yield from (Row(cell, statistic, of, *(each.item(n) for each in own)) for statistic, of, own in columns)
-        kinds = [(self._sobol, kind, kind, f"{kind}_interval") for kind in ("first_order", "total_order")]
-        kinds = [*kinds * bool(self._sobol), (self._shapley, "shapley", "effects", "interval")]
-        for answer, statistic, *fields in kinds:
-            for name, each in (answer if isinstance(answer, dict) else {surrogate.output_names[0]: answer}).items():
-                shares = np.column_stack([getattr(each.aggregate, field) for field in fields]).tolist()
-                yield from (Row(name, statistic, of, *own) for of, own in zip(each.names, shares, strict=True))
-        for statistic, found in self._joint:
-            yield Row("", statistic, title_of(found), found.value, found.low, found.high)
-        if isinstance(best := self._answer, Optimum):
-            yield Row(
-                output_of(best), "optimum", "" if best.feasible else "not feasible", best.value, best.low, best.high
-            )
-            for name, at in best.x.items():
-                yield Row("", "optimum_at", *((f"{name}={at}", math.nan) if isinstance(at, str) else (name, at)))
-        elif posterior := self._answer:
-            ends = np.column_stack([posterior.mean, posterior.interval()]).tolist()
-            yield from (Row("", "posterior", name, *own) for name, own in zip(posterior.names, ends, strict=True))
-        for own in surrogate.breaks:
-            yield Row(own.output, own.kind.replace(" ", "_"), own.input, own.at, own.low, own.high)
-
-    def _break_lines(self) -> list[str]:
-        found = self._surrogate.breaks
-        rows = [[each.output, each.kind, each.input, *in_digits(each.at, each.low, each.high)] for each in found]
-        return ["Breaks", *text_table(["output", "kind", "input", "at", "from", "to"], rows)] if rows else []
+        notes = list(surrogate.notes)
+        for estimate in [*(question.estimate for question in self._questions), self._goal_estimate, self._combined]:
+            if estimate is not None:
+                notes += estimate.notes
+        self._notes = list(dict.fromkeys(notes))
 
     def to_text(self, file: TextIO) -> None:
-        means = []
-        if self._fit.layout.width <= _LISTED_MEANS:
-            rows = islice((row for row in self._rows() if row.statistic == "mean"), self._fit.layout.width)
-            means = ["Mean of {}: {} (95%: {} to {})".format(row.output, *in_digits(*row[3:])) for row in rows]
-        asked: list[Any] = [each for each in self._joint if each[0] != "answer"]  # the summary has that
-        estimates = [*means, *(repr(found).partition("\nnote: ")[0] for *_, found in self._estimates + asked)]
-        estimates += [f"note: {note}" for note in self._notes[len(set(self._surrogate.notes)) :]]
-        answer = self._answer and repr(self._answer).partition("\nnote: ")[0]
-        parts = [
-            self._surrogate,
-            answer,
-            "\n".join(estimates),
-            self._sobol,
-            self._shapley,
-            "\n".join(self._break_lines()),
-        ]
-        file.write("\n\n".join(str(part) for part in parts if part) + "\n")
+        """Write the answers for a person to read."""
+        lines = []
+        cell_count = self._fit.layout.width
+        if cell_count <= _MOST_CELLS_WITH_MEANS:
+            for row in self._cell_rows():
+                if row.statistic == "mean":
+                    value, low, high = in_digits(*row.numbers)
+                    lines.append(f"Mean of {row.output}: {value} (95%: {low} to {high})")
+        lines += [_without_notes(question.estimate) for question in self._questions]
+        if self._combined is not None:
+            lines.append(_without_notes(self._combined))
+        # The surrogate's summary has its own notes, and the estimate for its goal.
+        lines += [f"note: {note}" for note in self._notes[len(set(self._surrogate.notes)) :]]
+
+        answer = _without_notes(self._optimum_or_posterior) if self._optimum_or_posterior else None
+        sections = [self._surrogate, answer, "\n".join(lines), self._sobol, self._shapley, self._breaks_as_text()]
+        file.write("\n\n".join(str(section) for section in sections if section) + "\n")
 
     def to_csv(self, file: TextIO) -> None:
+        """Write the long table, with a row for each note at its end."""
         warn(self._surrogate.notes)
         write_header(file, Row._fields)
-        for row in chain(self._rows(), (Row("", "note", note, math.nan) for note in self._notes)):
-            numbers = ("" if math.isnan(each) else repr(each) for each in row[3:])
-            file.write(",".join([*map(as_cell, row[:3]), *numbers]) + "\n")
+        note_rows = (Row("", "note", note, math.nan) for note in self._notes)
+        for row in chain(self._rows(), note_rows):
+            numbers = ("" if math.isnan(number) else repr(number) for number in row.numbers)
+            file.write(",".join([*map(as_cell, row.labels), *numbers]) + "\n")
 
     def to_json(self, file: TextIO) -> None:
+        """Write the long table under the key ``answers``, with null for a number that is not finite."""
+        answers = []
+        for row in self._rows():
+            numbers = (number if math.isfinite(number) else None for number in row.numbers)
+            answers.append(dict(zip(Row._fields, [*row.labels, *numbers], strict=True)))
         surrogate = self._surrogate
-        rows = ([*row[:3], *(each if math.isfinite(each) else None for each in row[3:])] for row in self._rows())
         document = {
             "inputs": surrogate.input_names,
             "evaluations": surrogate.evaluations,
             "failures": surrogate.failures,
             "notes": self._notes,
-            "breaks": [asdict(each) for each in surrogate.breaks],
-            "answers": [dict(zip(Row._fields, row, strict=True)) for row in rows],
+            "breaks": [asdict(break_) for break_ in surrogate.breaks],
+            "answers": answers,
         }
         file.write(json.dumps(document, indent=1) + "\n")
+
+    def _rows(self) -> Iterator[Row]:
+        """Yield the long table."""
+        yield from self._cell_rows()
+        if self._sobol:
+            yield from self._index_rows(self._sobol, "first_order", "first_order", "first_order_interval")
+            yield from self._index_rows(self._sobol, "total_order", "total_order", "total_order_interval")
+        yield from self._index_rows(self._shapley, "shapley", "effects", "interval")
+        for statistic, estimate in (("answer", self._goal_estimate), ("probability", self._combined)):
+            if estimate is not None:
+                yield Row("", statistic, title_of(estimate), estimate.value, estimate.low, estimate.high)
+        yield from self._optimum_or_posterior_rows()
+        for break_ in self._surrogate.breaks:
+            yield Row(break_.output, break_.kind.replace(" ", "_"), break_.input, break_.at, break_.low, break_.high)
+
+    def _cell_rows(self) -> Iterator[Row]:
+        statistics = self._cell_statistics()
+        for cell, heading in enumerate(headings(self._fit.layout)):
+            for statistic in statistics:
+                yield Row(heading, statistic.name, statistic.of, *(array.item(cell) for array in statistic.arrays))
+
+    def _cell_statistics(self) -> list[_CellStatistic]:
+        """Collect the moments, errors, quantiles and probabilities of all cells."""
+        surrogate = self._surrogate
+        mean_low, mean_high = _by_cell(surrogate.mean_interval).reshape(-1, 2).T
+        deviation = np.hstack([output.moments.deviation for output in self._fit.outputs])
+        statistics = [
+            _CellStatistic("mean", [_by_cell(surrogate.mean), mean_low, mean_high]),
+            _CellStatistic("standard_deviation", [deviation]),
+        ]
+        noise = _by_cell(surrogate.noise)
+        if noise.any():
+            statistics.append(_CellStatistic("noise", [noise]))
+
+        accuracies = [output.by_cell for output in self._fit.outputs]
+        low_factor, high_factor = np.hstack([(accuracy.low_factor, accuracy.high_factor) for accuracy in accuracies])
+        for name in ("error", "error_over_std"):
+            error = _by_cell(getattr(surrogate, name))
+            statistics.append(_CellStatistic(name, [error, error * low_factor, error * high_factor]))
+        if any(accuracy.extrapolation.matters for accuracy in accuracies):
+            near_runs = np.hstack([accuracy.error_over_std * accuracy.extrapolation.near for accuracy in accuracies])
+            statistics.append(_CellStatistic("error_over_std_near_runs", [near_runs]))
+
+        for statistic, of, estimate in self._questions:
+            arrays = [_by_cell(estimate.value), _by_cell(estimate.low), _by_cell(estimate.high)]
+            statistics.append(_CellStatistic(statistic, arrays, of))
+        return statistics
+
+    def _index_rows(self, indices: Any, statistic: str, value_field: str, interval_field: str) -> Iterator[Row]:
+        """Yield a row for each output and input. `indices` is one output's result, or a dict of them by output."""
+        by_output = indices if isinstance(indices, dict) else {self._surrogate.output_names[0]: indices}
+        for output, result in by_output.items():
+            values = getattr(result.aggregate, value_field)
+            intervals = getattr(result.aggregate, interval_field)
+            for name, numbers in zip(result.names, np.column_stack([values, intervals]).tolist(), strict=True):
+                yield Row(output, statistic, name, *numbers)
+
+    def _optimum_or_posterior_rows(self) -> Iterator[Row]:
+        answer = self._optimum_or_posterior
+        if isinstance(answer, Optimum):
+            remark = "" if answer.feasible else "not feasible"
+            yield Row(output_of(answer), "optimum", remark, answer.value, answer.low, answer.high)
+            for name, value in answer.x.items():
+                if isinstance(value, str):  # A category cannot stand in the column of numbers.
+                    yield Row("", "optimum_at", f"{name}={value}", math.nan)
+                else:
+                    yield Row("", "optimum_at", name, value)
+        elif answer:
+            summaries = np.column_stack([answer.mean, answer.interval()]).tolist()
+            for name, numbers in zip(answer.names, summaries, strict=True):
+                yield Row("", "posterior", name, *numbers)
+
+    def _breaks_as_text(self) -> str:
+        """Return a table of the jumps, kinks and steep ends, or nothing if there are none."""
+        rows = [
+            [break_.output, break_.kind, break_.input, *in_digits(break_.at, break_.low, break_.high)]
+            for break_ in self._surrogate.breaks
+        ]
+        if not rows:
+            return ""
+        return "\n".join(["Breaks", *text_table(["output", "kind", "input", "at", "from", "to"], rows)])
+
+
+def _by_cell(statistic: ArrayLike | dict[str, ArrayLike]) -> np.ndarray:
+    """Flatten a number, an array, or a dict of them by output, into one array over all cells."""
+    by_output = statistic.values() if isinstance(statistic, dict) else [statistic]
+    return np.concatenate([np.ravel(values) for values in by_output])
+
+
+def _without_notes(answer: object) -> str:
+    return repr(answer).partition("\nnote: ")[0]

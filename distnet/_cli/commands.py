@@ -1,12 +1,251 @@
-"""What each command does. Imports are local, so that each loads only what it uses."""
+"""One function for each subcommand, with the arguments that `main` has parsed.
+
+Imports are local, so that each command loads only what it uses.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from .._errors import DistnetError, warn
+from .options import parse_constraints, parse_names, parse_noise
+
+if TYPE_CHECKING:
+    from .._answers.calibration.posterior import Posterior
+    from .._answers.optimum.result import Optimum
+    from .._api.surrogate import Surrogate
+    from .._store.location import Location
+    from .job_file import JobFile
+
+
+def run(job: str, store: str | None) -> None:
+    """Run or resume a job on its cluster, and print a summary of the surrogate."""
+    from .._api.running import make_driver, run_study
+    from .._models.source import NamedModel
+
+    job_file, location = _open_job(job, store)
+    study = job_file.study
+    # Refuse what can be refused before waiting in a queue.
+    study.stored(location)
+    study.enforce_limits(location, job_file.cluster.task_memory())
+
+    model: Callable[..., Any] | None = None
+    if isinstance(job_file.model, str):
+        model = NamedModel(job_file.model, job_file.folder)
+    elif job_file.model is not None:
+        model = job_file.model()
+    with job_file.cluster.start(job_file.folder, job_file.calling.cores or 1) as client:
+        driver = make_driver(
+            model,
+            study,
+            store=job_file.store,
+            client=client,
+            storage_options=job_file.storage_options,
+            progress=None,
+            vectorized=job_file.vectorized,
+            check_model=job_file.check_model,
+            outputs=job_file.outputs,
+            calling=job_file.calling,
+        )
+        surrogate = run_study(driver, study)
+    _summarize(surrogate, location)
+
+
+def fit(
+    table: str,
+    outputs: str,
+    inputs: str | None,
+    store: str,
+    seed: int,
+    failure_value: float | None,
+    noisy: bool | None,
+    encoding: str | None,
+) -> None:
+    """Fit a surrogate to a table of runs, save it and print its summary."""
+    from .._api.fitting import finish
+    from .._api.given_runs import runs_in_file
+    from .._api.running import failure_marker, output_names
+    from .._store.location import Location
+    from .job_inputs import read_inputs
+
+    stated_inputs = read_inputs(Path(inputs), encoding) if inputs else inputs
+    names = output_names(parse_names([outputs]) or [""]) or []  # An empty option is refused as a blank name.
+    given_runs = runs_in_file(table, stated_inputs, names, failure_marker(failure_value), encoding)
+    location = Location(store)
+    surrogate = finish(given_runs, seed, location, None, None, noisy)
+    _summarize(surrogate, location)
+
+
+def plan(job: str, store: str | None) -> None:
+    """Print what a job would cost, and then fail if the job would be refused."""
+    from .._problem.outputs import Outputs
+
+    job_file, location = _open_job(job, store)
+    costs = job_file.study.plan(
+        job_file.cluster.task_memory(), location.free_bytes(), Outputs(job_file.outputs or ["y"])
+    )
+    print(replace(costs, refusal=None))
+    if costs.refusal:
+        raise DistnetError(costs.refusal)
+
+
+def status(store: str) -> None:
+    """Print how far the run in a store is."""
+    from .._api import running
+
+    print(running.status(store))
+
+
+def points(job: str, store: str | None, output: str | None, overwrite: bool) -> None:
+    """Write the points that still need a result."""
+    from .._api.exchange import needed_points, points_file
+
+    job_file, location = _open_job(job, store)
+    if output is None:
+        needed = needed_points(job_file.study, location)
+        _write(needed.to_csv, None)
+    else:
+        points_file(output, job_file.study, overwrite).check()  # before the store hands out a batch
+        needed = needed_points(job_file.study, location)
+        needed.to_csv(output, overwrite=overwrite)
+    print(f"{needed}.", file=sys.stderr)
+
+
+def ingest(
+    job: str,
+    store: str | None,
+    results: str,
+    failure_value: float | None,
+    average: bool,
+    replace: bool,
+    encoding: str | None,
+) -> None:
+    """Store an outside simulator's results, and print the counts."""
+    from .._api.exchange import ingest_options, ingest_results
+
+    job_file, location = _open_job(job, store)
+    options = ingest_options(failure_value, average, replace, encoding or job_file.encoding)
+    counts = ingest_results(job_file.study, location, results, job_file.outputs, options)
+    print(f"{counts.new:,} new results, {counts.repeated:,} stored already, {counts.failed:,} failed.")
+    if counts.replaced:
+        print(f"{counts.replaced:,} stored results are replaced or withdrawn. The store keeps the old values.")
+    if counts.blank:
+        print(f"{counts.blank:,} rows have no value and are skipped. To mark a failed point, write nan.")
+    print(f"{counts.remaining:,} points remain." if counts.remaining else "All are in: `distnet run` finishes the job.")
+
+
+def runs(store: str, output: str | None, overwrite: bool) -> None:
+    """Write every run in a store."""
+    from .._api.runs import runs as stored_runs
+
+    _write(stored_runs(store).to_csv, output, overwrite)
+
+
+def predict(store: str, points: str, output: str | None, overwrite: bool, encoding: str | None) -> None:
+    """Write a table of points again, with the predictions beside them."""
+    from .._api.surrogate import load
+    from .predict import Predictions
+
+    predictions = Predictions(load(store), points, encoding)
+    _write(predictions.to_csv, output, overwrite, [points])
+
+
+def show(store: str, format: str, only: str | None, output: str | None, overwrite: bool, **questions: Any) -> None:
+    """Write a surrogate's answers. `questions` are the other arguments of `Answers`."""
+    from .._api.surrogate import load
+    from .answers import Answers
+
+    surrogate = load(store)
+    answers = Answers(surrogate if only is None else surrogate[only], **questions)
+    writers = {"text": answers.to_text, "csv": answers.to_csv, "json": answers.to_json}
+    _write(writers[format], output, overwrite)
+
+
+def calibrate(
+    store: str,
+    data: str,
+    noise: list[str] | None,
+    over: list[str] | None,
+    output: str | None,
+    report: str | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Print the posterior, and write its samples. `options` go to `Surrogate.calibrate` as they are."""
+    from .._api.surrogate import load
+    from .._files.output_files import OutputFile
+    from .._files.own_output import is_samples_table
+
+    output = output or str(Path(data).with_suffix(".posterior.csv"))
+    if report and Path(report).resolve() == Path(output).resolve():
+        raise DistnetError(f"The samples and the report would both go to {report}. Choose a file for each.")
+    _check_report(report, overwrite, [data])
+    OutputFile(output, overwrite, [data]).check_sources()
+
+    surrogate = load(store)
+    posterior = surrogate.calibrate(data, parse_noise(noise), over=parse_names(over), **options)
+    are_samples = partial(is_samples_table, names=posterior.names, count=len(posterior.samples))
+    OutputFile(output, overwrite, is_earlier_output=are_samples).write_text(partial(_write_samples, posterior))
+    print(_without_notes(posterior))
+    print(f"The samples are in {output}")
+    _write_report(surrogate, posterior, report, overwrite)
+
+
+def minimize(
+    store: str,
+    over: list[str] | None,
+    subject_to: list[str] | None,
+    report: str | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Print the best design. Without any option, that is the answer of the store's goal."""
+    from .._answers.optimum.result import Optimum
+    from .._api.surrogate import load
+
+    _check_report(report, overwrite)
+    surrogate = load(store)
+    is_new_question = over or subject_to or any(options.values())
+    optimum = None if is_new_question else surrogate.answer
+    if isinstance(optimum, Optimum):
+        warn(optimum.notes)
+    else:
+        optimum = surrogate.minimize(over=parse_names(over), subject_to=parse_constraints(subject_to), **options)
+    print(_without_notes(optimum))
+    _write_report(surrogate, optimum, report, overwrite)
+
+
+def export(store: str, output: str, tolerance: float | None, overwrite: bool) -> None:
+    """Write a surrogate in the format that the ending of `output` names."""
+    from .._api.surrogate import load
+
+    print(load(store).export(output, tolerance=tolerance, overwrite=overwrite))
+
+
+def report(store: str, output: str | None, overwrite: bool) -> None:
+    """Write an HTML report: by default beside a local store, or in the current folder for a URL."""
+    from .._api.surrogate import load
+    from .._views import report as reporting
+
+    surrogate = load(store)
+    store_path = Path(store.rstrip("/").rpartition("/")[2]) if "://" in store else Path(store).resolve()
+    beside_store = store_path.with_name(store_path.name.removesuffix(".zarr") + ".report.html")
+    print(reporting.report(surrogate, output or beside_store, overwrite=overwrite))
+
+
+def _open_job(job: str, store: str | None) -> tuple[JobFile, Location]:
+    """Read a job file, and locate its store."""
+    from .._store.location import Location
+    from .job_file import read_job
+
+    job_file = read_job(job, store)
+    return job_file, Location(job_file.store, job_file.storage_options)
 
 
 def _write(
@@ -23,202 +262,41 @@ def _write(
     writer(sys.stdout)
 
 
-def _open_job(job: str, store: str | None) -> tuple[Any, Any]:
-    from .._store.location import Location
-    from .job_file import read_job
-
-    read = read_job(job, store)
-    return read, Location(read.store, read.storage_options)
+def _without_notes(answer: object) -> str:
+    """Return an answer as it prints, but without its notes, which have been shown as warnings."""
+    return repr(answer).partition("\nnote: ")[0]
 
 
-def run(job: str, store: str | None) -> None:
-    from .._api.running import make_driver, run_study
-    from .._models.source import NamedModel
-
-    read, location = _open_job(job, store)
-    study = read.study
-    # Refuse what can be refused before waiting in a queue.
-    study.stored(location)
-    study.enforce_limits(location, read.cluster.task_memory())
-    model = NamedModel(read.model, read.folder) if isinstance(read.model, str) else read.model and read.model()
-    with read.cluster.start(read.folder, read.calling.cores or 1) as client:
-        settings = read.store, client, read.storage_options, None, read.vectorized, read.check_model, read.outputs
-        driver = make_driver(model, study, *settings, read.calling)
-        surrogate = run_study(driver, study)
-    _summarize(surrogate, location)
-
-
-def _summarize(surrogate: Any, location: Any) -> None:
+def _summarize(surrogate: Surrogate, location: Location) -> None:
+    """Print a new surrogate, the answer to its goal, the inputs that matter, and where it is stored."""
     from .._answers.estimate import Estimate
     from .._store.root import require_root
     from .._views.influence import influence
 
-    # The notes have been shown as warnings.
-    print(repr(surrogate).partition("\n  note: ")[0])
-    if (answer := surrogate.answer) and not isinstance(answer, Estimate):  # which the summary has whole
-        print(repr(answer).partition("\nnote: ")[0])
+    print(repr(surrogate).partition("\n  note: ")[0])  # The notes have been shown as warnings.
+    answer = surrogate.answer
+    if answer and not isinstance(answer, Estimate):  # The summary has an estimate in full.
+        print(_without_notes(answer))
     print(influence(surrogate))
-    stored = require_root(location)["fit"]["evaluations"]
-    print(
-        f"Stored in {location}" if stored == surrogate.evaluations else f"{location} keeps its fit to {stored:,} runs"
-    )
-
-
-def fit(
-    table: str,
-    outputs: str,
-    inputs: str | None,
-    store: str,
-    seed: int,
-    failure_value: float | None,
-    noisy: bool | None,
-    encoding: str | None,
-) -> None:
-    """Fit a surrogate to a table of runs, save it and print its summary."""
-    import csv
-
-    from .._api.fitting import finish
-    from .._api.given_runs import runs_in_file
-    from .._api.running import failure_marker, output_names
-    from .._store.location import Location
-    from .job_inputs import read_inputs
-
-    names = [name.strip() for name in next(csv.reader([outputs], skipinitialspace=True), []) or [""]]
-    runs = runs_in_file(
-        table,
-        inputs and read_inputs(Path(inputs), encoding),
-        output_names(names) or [],
-        failure_marker(failure_value),
-        encoding,
-    )
-    location = Location(store)
-    _summarize(finish(runs, seed, location, None, None, noisy), location)
-
-
-def plan(job: str, store: str | None) -> None:
-    from dataclasses import replace
-
-    from .._problem.outputs import Outputs
-
-    read, location = _open_job(job, store)
-    found = read.study.plan(read.cluster.task_memory(), location.free_bytes(), Outputs(read.outputs or ["y"]))
-    print(replace(found, refusal=None))
-    if found.refusal:
-        raise DistnetError(found.refusal)
-
-
-def status(store: str) -> None:
-    from .._api import running
-
-    print(running.status(store))
-
-
-def points(job: str, store: str | None, output: str | None, overwrite: bool) -> None:
-    from .._api.exchange import needed_points, points_file
-
-    read, location = _open_job(job, store)
-    if output is None:
-        needed = needed_points(read.study, location)
-        _write(needed.to_csv, None)
+    runs_in_stored_fit = require_root(location)["fit"]["evaluations"]
+    if runs_in_stored_fit == surrogate.evaluations:
+        print(f"Stored in {location}")
     else:
-        points_file(output, read.study, overwrite).check()  # before the store hands out a batch
-        needed = needed_points(read.study, location)
-        needed.to_csv(output, overwrite=overwrite)
-    print(f"{needed}.", file=sys.stderr)
+        print(f"{location} keeps its fit to {runs_in_stored_fit:,} runs")
 
 
-def ingest(job: str, store: str | None, results: str, encoding: str | None, **reading: Any) -> None:
-    from .._api.exchange import checked_reading, ingest_results
+def _write_samples(posterior: Posterior, file: TextIO) -> None:
+    """Write a row for each sample of a posterior, with its inputs and then any noises that were estimated."""
+    from .._answers.calibration.posterior import sampled_of
+    from .._files.writing import as_cell, free_name, write_header
 
-    read, location = _open_job(job, store)
-    counts = ingest_results(
-        read.study, location, results, read.outputs, checked_reading(**reading, encoding=encoding or read.encoding)
-    )
-    print(f"{counts.new:,} new results, {counts.repeated:,} stored already, {counts.failed:,} failed.")
-    if counts.replaced:
-        print(f"{counts.replaced:,} stored results are replaced or withdrawn. The store keeps the old values.")
-    if counts.blank:
-        print(f"{counts.blank:,} rows have no value and are skipped. To mark a failed point, write nan.")
-    print(f"{counts.remaining:,} points remain." if counts.remaining else "All are in: `distnet run` finishes the job.")
-
-
-def runs(store: str, output: str | None, overwrite: bool) -> None:
-    from .._api import runs as reading
-
-    _write(reading.runs(store).to_csv, output, overwrite)
-
-
-def predict(store: str, points: str, output: str | None, overwrite: bool, encoding: str | None) -> None:
-    from .._api.surrogate import load
-    from .predict import Predictions
-
-    _write(Predictions(load(store), points, encoding).to_csv, output, overwrite, [points])
-
-
-def show(store: str, format: str, only: str | None, output: str | None, overwrite: bool, **questions: Any) -> None:
-    from .._api.surrogate import load
-    from .answers import Answers
-
-    surrogate = load(store)
-    answers = Answers(surrogate if only is None else surrogate[only], **questions)
-    _write(getattr(answers, f"to_{format}"), output, overwrite)
-
-
-def calibrate(
-    store: str,
-    data: str,
-    noise: list[str] | None,
-    over: list[str] | None,
-    output: str | None,
-    report: str | None,
-    overwrite: bool,
-    **options: Any,
-) -> None:
-    from functools import partial
-
-    from .._api.surrogate import load
-    from .._files.output_files import OutputFile
-    from .._files.own_output import is_samples_table
-    from .calibrate import names_in, noise_in, write_samples
-
-    output = output or str(Path(data).with_suffix(".posterior.csv"))
-    if report and Path(report).resolve() == Path(output).resolve():
-        raise DistnetError(f"The samples and the report would both go to {report}. Choose a file for each.")
-    _check_report(report, overwrite, [data])
-    OutputFile(output, overwrite, [data]).check_sources()
-
-    surrogate = load(store)
-    posterior = surrogate.calibrate(data, noise_in(noise), over=names_in(over), **options)
-    are_samples = partial(is_samples_table, names=posterior.names, count=len(posterior.samples))
-    OutputFile(output, overwrite, is_earlier_output=are_samples).write_text(partial(write_samples, posterior))
-    print(repr(posterior).partition("\nnote: ")[0], f"The samples are in {output}", sep="\n")
-    _report_with(surrogate, posterior, report, overwrite)
-
-
-def minimize(
-    store: str,
-    over: list[str] | None,
-    subject_to: list[str] | None,
-    report: str | None,
-    overwrite: bool,
-    **options: Any,
-) -> None:
-    """Print the best design. Without any option, that is the answer of the store's goal."""
-    from .._answers.optimum.result import Optimum
-    from .._api.surrogate import load
-    from .calibrate import names_in
-    from .minimize import ranges_in
-
-    _check_report(report, overwrite)
-    surrogate = load(store)
-    is_asked = over or subject_to or any(options.values())
-    optimum = None if is_asked else surrogate.answer
-    if isinstance(optimum, Optimum):
-        warn(optimum.notes)
-    else:
-        optimum = surrogate.minimize(over=names_in(over), subject_to=ranges_in(subject_to), **options)
-    print(repr(optimum).partition("\nnote: ")[0])
-    _report_with(surrogate, optimum, report, overwrite)
+    sampled = sampled_of(posterior)
+    names = posterior.names
+    noise_names = [free_name(f"noise_{output}", names, "estimated_") for output in sampled.estimated]
+    write_header(file, [*names, *noise_names])
+    for inputs, noises in zip(posterior.samples.tolist(), sampled.samples[:, len(names) :].tolist(), strict=True):
+        cells = (as_cell(value) if isinstance(value, str) else repr(value) for value in inputs + noises)
+        file.write(",".join(cells) + "\n")
 
 
 def _check_report(path: str | None, overwrite: bool, sources: Sequence[str] = ()) -> None:
@@ -229,24 +307,9 @@ def _check_report(path: str | None, overwrite: bool, sources: Sequence[str] = ()
         OutputFile(path, overwrite, sources).check()
 
 
-def _report_with(surrogate: Any, answer: Any, path: str | None, overwrite: bool) -> None:
+def _write_report(surrogate: Surrogate, answer: Posterior | Optimum, path: str | None, overwrite: bool) -> None:
+    """Write a report that includes an answer, if the user has given a `path` for one."""
     if path:
         from .._views import report as reporting
 
         print(reporting.report(surrogate, path, answer=answer, overwrite=overwrite))
-
-
-def export(store: str, output: str, tolerance: float | None, overwrite: bool) -> None:
-    from .._api.surrogate import load
-
-    print(load(store).export(output, tolerance=tolerance, overwrite=overwrite))
-
-
-def report(store: str, output: str | None, overwrite: bool) -> None:
-    from .._api.surrogate import load
-    from .._views import report as reporting
-
-    surrogate = load(store)
-    place = Path(store.rstrip("/").rpartition("/")[2]) if "://" in store else Path(store).resolve()
-    beside_store = place.with_name(place.name.removesuffix(".zarr") + ".report.html")
-    print(reporting.report(surrogate, output or beside_store, overwrite=overwrite))

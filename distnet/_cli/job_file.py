@@ -1,4 +1,7 @@
-"""Job files: a run written down."""
+"""Reading a job file, which is a call of `approximate` written down in TOML.
+
+Most of its tables have a ``kind``, which names a class. Their other keys are the arguments of that class.
+"""
 
 import contextlib
 import inspect
@@ -42,10 +45,12 @@ _SETS: dict[str, Callable[..., Any]] = {
 }
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False)  # A repr would show the credentials in the storage options.
 class JobFile:
-    folder: Path
-    model: str | Callable[[], Command] | None
+    """The checked content of a job file. Most fields are the arguments of `approximate` with the same name."""
+
+    folder: Path  # where the file lies, to which its paths are relative
+    model: str | Callable[[], Command] | None  # a function's name, a maker of a command, or an outside simulator
     study: Study
     store: str
     storage_options: dict[str, Any] | None
@@ -57,45 +62,73 @@ class JobFile:
     encoding: str | None
 
 
-def _goals() -> dict[str, Callable[..., Any]]:
-    from .._design.goals.accuracy import Accuracy  # these load much of SciPy
-    from .._design.goals.calibration import Calibration
-    from .._design.goals.minimum import Minimum
-    from .._design.goals.probability import Probability
+def read_job(path: str | Path, store: str | None = None) -> JobFile:
+    """Read and check a job file. A `store` replaces the one that the file names."""
+    document = read_toml(Path(path))
+    try:
+        return _interpret(document, Path(path), store)
+    except DistnetError as error:
+        raise DistnetError(f"{path}: {error}") from None
 
-    return {"probability": Probability, "accuracy": Accuracy, "calibration": Calibration, "minimum": Minimum}
+
+def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFile:
+    job = section("the job file", document, KEYS)
+    folder = path.resolve().parent
+    missing = [key for key in ("inputs", "method") if key not in job]
+    if missing:
+        raise DistnetError(f"It lacks {listing(missing)}.")
+    if store is None:
+        store = _path_or_url("store", job.get("store", f"{path.stem}.zarr"), folder)
+    with contextlib.chdir(folder):  # A goal may name a file.
+        method = _build_by_kind("[method]", _METHODS, job["method"])
+    limits = _build("[limits]", Limits, job.get("limits", {}))
+    storage_options = job.get("storage_options")
+    if not isinstance(storage_options, dict | None):
+        raise DistnetError("storage_options must be a table of keys.")
+    cluster = _build_by_kind("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()
+    stated_outputs = job.get("outputs")
+    outputs = output_names([stated_outputs] if isinstance(stated_outputs, str) else stated_outputs)
+    encoding = check_encoding(job.get("encoding"))
+
+    inputs = inputs_of(job, folder)
+    coords = _coords(job.get("coords", {}))
+    study = make_study(inputs, method, job.get("seed"), limits, coords, job.get("noisy"), encoding)
+    existing = _existing(job.get("existing", []), folder)
+    return JobFile(
+        folder=folder,
+        model=_model(job["model"], folder) if "model" in job else None,
+        study=with_existing(study, existing, outputs, storage_options, encoding),
+        store=store,
+        storage_options=storage_options,
+        outputs=outputs,
+        vectorized=flag("vectorized", job.get("vectorized", True)),
+        check_model=flag("check_model", job.get("check_model", True)),
+        calling=_calling(job, cluster),
+        cluster=cluster,
+        encoding=encoding,
+    )
 
 
-def _place(key: str, value: Any, folder: Path) -> str:
+def _path_or_url(key: str, value: object, folder: Path) -> str:
+    """Resolve a path against the job's folder. A URL stays as it is."""
     text = path_text(key, value)
     return text if "://" in text else str(folder / Path(text).expanduser())
 
 
-def _build(name: str, maker: Callable[..., Any], value: Any) -> Any:
-    parameters = inspect.signature(maker).parameters
-    table = section(name, value, parameters)
-    if missing := [key for key, each in parameters.items() if each.default is each.empty and key not in table]:
-        raise DistnetError(f"{name} needs the key {listing(missing)}.")
-    return maker(**(_method_arguments(table) if maker in _METHODS.values() else table))
+def _existing(value: object, folder: Path) -> list[str] | None:
+    """Resolve one path of existing runs, or a list of them."""
+    paths = value if isinstance(value, list) else [value]
+    return [_path_or_url("existing", path, folder) for path in paths] or None
 
 
-def _method_arguments(table: dict[str, Any]) -> dict[str, Any]:
-    """Another table may have a key of the same name, with another meaning."""
-    if isinstance(table.get("basis"), str):
-        table["basis"] = table["basis"].strip().lower()
-    if "candidates" in table:
-        table["candidates"] = _choose("[method.candidates]", _SETS, table["candidates"], "universal")
-    if "goal" in table:
-        table["goal"] = _choose("[method.goal]", _goals(), table["goal"])
-    return table
-
-
-def _choose(name: str, makers: Mapping[str, Callable[..., Any]], value: Any, default: str | None = None) -> Any:
+def _build_by_kind(
+    name: str, makers: Mapping[str, Callable[..., Any]], value: object, default: str | None = None
+) -> Any:
+    """Build the object that a table describes, with the maker that its ``kind`` names. A text is a kind alone."""
     table = section(name, {"kind": value} if isinstance(value, str) else value)
     if "kind" not in table and default is None:
-        section(
-            name, table, {"kind", *(key for maker in makers.values() for key in inspect.signature(maker).parameters)}
-        )
+        any_kinds_keys = {key for maker in makers.values() for key in inspect.signature(maker).parameters}
+        section(name, table, {"kind", *any_kinds_keys})  # A misspelled "kind" is the more helpful refusal.
         raise DistnetError(f"{name} needs the key kind: one of {listing(makers)}.")
     kind = str(table.pop("kind", default)).strip().lower()
     if kind not in makers:
@@ -103,87 +136,87 @@ def _choose(name: str, makers: Mapping[str, Callable[..., Any]], value: Any, def
     return _build(f"{name} of kind {kind!r}", makers[kind], table)
 
 
-def _coords(value: Any) -> dict[str, Any]:
-    def labels(name: str, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        span = section(f"coords.{name}", given, ("start", "stop", "count"))
-        if len(span) < 3:
-            raise DistnetError(f"coords.{name} needs a list of labels, or start, stop and count.")
-        ends = (real_number(f"coords.{name}.{key}", span[key], -math.inf, math.inf, "()") for key in ("start", "stop"))
-        return np.linspace(next(ends), next(ends), whole_number(f"coords.{name}.count", span["count"], 1, MAX_CELLS))
+def _build(name: str, maker: Callable[..., Any], value: object) -> Any:
+    """Call `maker` with the keys of a table as its arguments. `name` is what messages call the table."""
+    parameters = inspect.signature(maker).parameters
+    arguments = section(name, value, parameters)
+    required = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
+    missing = [key for key in required if key not in arguments]
+    if missing:
+        raise DistnetError(f"{name} needs the key {listing(missing)}.")
+    if maker in _METHODS.values():  # Other tables have keys of the same names, with other meanings.
+        arguments = _method_arguments(arguments)
+    return maker(**arguments)
 
-    section("[coords]", value)
-    return {name: labels(name, given) for name, given in value.items()}
+
+def _method_arguments(table: dict[str, Any]) -> dict[str, Any]:
+    """Build the objects that the tables inside ``[method]`` describe."""
+    if isinstance(table.get("basis"), str):
+        table["basis"] = table["basis"].strip().lower()
+    if "candidates" in table:
+        table["candidates"] = _build_by_kind("[method.candidates]", _SETS, table["candidates"], "universal")
+    if "goal" in table:
+        table["goal"] = _build_by_kind("[method.goal]", _goals(), table["goal"])
+    return table
 
 
-def _model(value: Any, folder: Path) -> str | Callable[[], Command]:
-    """A command is made only when it is to run, since the other commands need none of its files."""
+def _goals() -> dict[str, Callable[..., Any]]:
+    """Return the goals by kind. They load much of SciPy, so only a job with a goal imports them."""
+    from .._design.goals.accuracy import Accuracy
+    from .._design.goals.calibration import Calibration
+    from .._design.goals.minimum import Minimum
+    from .._design.goals.probability import Probability
+
+    return {"probability": Probability, "accuracy": Accuracy, "calibration": Calibration, "minimum": Minimum}
+
+
+def _coords(table: dict[str, Any]) -> dict[str, object]:
+    """Return the labels of each axis in ``[coords]``."""
+    section("[coords]", table)  # This only checks it, since the names of axes keep their case.
+    return {name: _even_steps(name, labels) if isinstance(labels, dict) else labels for name, labels in table.items()}
+
+
+def _even_steps(axis: str, table: dict[str, Any]) -> np.ndarray:
+    """Expand ``{ start, stop, count }`` into labels."""
+    span = section(f"coords.{axis}", table, ("start", "stop", "count"))
+    if len(span) < 3:
+        raise DistnetError(f"coords.{axis} needs a list of labels, or start, stop and count.")
+    start = real_number(f"coords.{axis}.start", span["start"], -math.inf, math.inf, "()")
+    stop = real_number(f"coords.{axis}.stop", span["stop"], -math.inf, math.inf, "()")
+    count = whole_number(f"coords.{axis}.count", span["count"], 1, MAX_CELLS)
+    return np.linspace(start, stop, count)
+
+
+def _model(value: object, folder: Path) -> str | Callable[[], Command]:
+    """Return the name of a function, or a maker of a `Command`.
+
+    The command is made only when it is to run, since the other subcommands need none of its files.
+    """
     if isinstance(value, list):
         raise DistnetError("model is a list. For a program, write a [model] table, with that list as its args.")
     if not isinstance(value, dict):
         return path_text("model", value)
     section("[model]", value, inspect.signature(Command).parameters)
 
-    def command() -> Command:
+    def make_command() -> Command:
         with contextlib.chdir(folder):
-            return _build("[model]", Command, value)  # type: ignore[no-any-return]
+            return _build("[model]", Command, value)
 
-    return command
+    return make_command
 
 
 def _calling(job: dict[str, Any], cluster: ClusterSpec) -> Calling:
-    """Nobody can count on the side effects of a job's model, so it runs in a child, where a crash or a hang is safe."""
+    """Decide how the model is called.
+
+    Nobody can count on the side effects of a job's model, so it runs in a child, where a crash or a hang is safe.
+    """
     calling = Calling(
         job.get("workers"), job.get("timeout"), job.get("thread_safe", False), job.get("cores"), apart=True
     )
-    if not (isinstance(cluster, ThreadPool) and cluster.workers) or calling.workers:
+    threads = cluster.workers if isinstance(cluster, ThreadPool) else None
+    if not threads or calling.workers:
         return calling
     # A number of threads is a request for so many calls at once.
     if calling.timeout or job.get("thread_safe") is False:
-        return replace(calling, workers=cluster.workers)
+        return replace(calling, workers=threads)
     return replace(calling, thread_safe=True)
-
-
-def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFile:
-    job, folder = section("the job file", document, KEYS), path.resolve().parent
-    if missing := [key for key in ("inputs", "method") if key not in job]:
-        raise DistnetError(f"It lacks {listing(missing)}.")
-    store = _place("store", job.get("store", f"{path.stem}.zarr"), folder) if store is None else store
-    with contextlib.chdir(folder):  # a goal may name a file
-        method, limits = _choose("[method]", _METHODS, job["method"]), _build("[limits]", Limits, job.get("limits", {}))
-    if not isinstance(job.get("storage_options", {}), dict):
-        raise DistnetError("storage_options must be a table of keys.")
-    cluster = _choose("[cluster]", _CLUSTERS, job["cluster"]) if "cluster" in job else ThreadPool()
-    outputs = output_names([job["outputs"]] if isinstance(job.get("outputs"), str) else job.get("outputs"))
-    encoding = check_encoding(job.get("encoding"))
-    inputs = inputs_of(job, folder)
-    study = make_study(
-        inputs, method, job.get("seed"), limits, _coords(job.get("coords", {})), job.get("noisy"), encoding
-    )
-    listed = (
-        job["existing"] if isinstance(job.get("existing"), list) else [job["existing"]] if "existing" in job else []
-    )
-    existing = [_place("existing", each, folder) for each in listed] or None
-    return JobFile(
-        folder,
-        _model(job["model"], folder) if "model" in job else None,
-        with_existing(study, existing, outputs, job.get("storage_options"), encoding),
-        store,
-        job.get("storage_options"),
-        outputs,
-        flag("vectorized", job.get("vectorized", True)),
-        flag("check_model", job.get("check_model", True)),
-        _calling(job, cluster),
-        cluster,
-        encoding,
-    )
-
-
-def read_job(path: Any, store: str | None = None) -> JobFile:
-    """``store`` replaces the file's own."""
-    document = read_toml(Path(path))
-    try:
-        return _interpret(document, Path(path), store)
-    except DistnetError as error:
-        raise DistnetError(f"{path}: {error}") from None
