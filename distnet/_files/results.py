@@ -1,6 +1,9 @@
-"""Checking a table of an outside simulator's results against the design."""
+"""Reading a table of results from an outside simulator, and checking it against the design.
 
-from typing import NamedTuple
+Each row has the id of a point, which gives its stream (a net, or a list of points) and its number in that stream.
+"""
+
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,25 +27,30 @@ from .point_ids import id_column_name, parse_ids, seed_column_name
 from .runs import input_column
 from .tables import Table
 
-_ALIKE_BY_CHANCE = 2  # runs
+_ALIKE_BY_CHANCE = 2  # runs, which may have the same steps although each run has its own
+_MOST_SPARE_COLUMNS = 64  # With this many unexplained columns, a table is wide, and no axes are sought in it.
+_SINGLE_PRECISION = 1e-7  # the relative error of an input that went through a 32-bit float
+_FINE_ROUNDING = 1e-5  # a relative error that passes whatever the input's distribution, about six digits
+_COARSEST_ROUNDING = 0.01  # the share of an input's range, and of its probability, by which rounding may move it
+_COARSEST_LOG_ROUNDING = 0.1  # the relative error that is allowed at most for an input on a logarithmic scale
 
 
 class Results(NamedTuple):
-    """The rows that have a value, sorted by stream and number."""
+    """The points that have a value, sorted by stream and number."""
 
     outputs: Outputs
-    rows: np.ndarray  # in the table
+    rows: np.ndarray  # of each point, in the table
     streams: np.ndarray
     numbers: np.ndarray
-    values: np.ndarray  # (rows, cells), with FAILED for a failure
-    blank: int  # rows without a value
+    values: np.ndarray  # (points, cells), with FAILED for a failure
+    blank: int  # the number of rows without a value
     notes: list[str]
-    raw: dict[int, Result]  # by place among these rows, as in `Answer`
-    reasons: dict[int, str]
+    raw: dict[int, Result]  # by index among these points, the results that `values` does not hold whole
+    reasons: dict[int, str]  # likewise, why a result that is unlike the others counts as failed
 
 
 class IngestOptions(NamedTuple):
-    """What the user asks for, beyond plain values."""
+    """The options of `ingest` that say how a table is read."""
 
     failure_value: float | None = None
     average: bool = False
@@ -50,47 +58,144 @@ class IngestOptions(NamedTuple):
     encoding: str | None = None
 
 
-def _other_points(marginal: Marginal, given: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """Rounding to the digits shown is fine, unless on the input's own scale it makes another point."""
-    coarsest = np.maximum(0.01 * np.ptp(marginal.quantile(np.array([1e-3, 1 - 1e-3]))), 1e-5 * np.abs(true))
-    near = np.abs(given - true) <= np.minimum(last_digit_unit(given), coarsest)
-    with np.errstate(all="ignore"):
-        if isinstance(marginal, Levels):
-            near &= marginal.place(given) == marginal.place(true)
-        elif not marginal.discrete:
-            shift = np.abs(marginal.probability(given) - marginal.probability(true))
-            near &= (shift <= 0.01) | (np.abs(given - true) <= 1e-5 * np.abs(true))
-        if marginal.description.get("scipy") in ("loguniform", "reciprocal", "lognorm"):
-            near &= np.abs(given - true) <= 0.1 * np.abs(true)
-    return ~near
+class _OutputValues(NamedTuple):
+    """The outputs in a table. An entry is one row, or all rows of one id if the table is long."""
+
+    by_name: dict[str, Labelled]  # with the entries along the first axis
+    blank: np.ndarray  # (entries, outputs)
+    rows: np.ndarray  # the first row of each entry
+    notes: list[str]
+
+
+def read_results(
+    table: Table, store: RunStore, inputs: Inputs, outputs: list[str] | None, coords: Shape, options: IngestOptions
+) -> Results:
+    """Read one result for each point in the table, or refuse the whole table. Nothing is written."""
+    id_column, input_columns = _id_and_input_columns(table, inputs, outputs)
+    streams, numbers = parse_ids(table, id_column, store)
+    _check_coordinates(table, input_columns, store, inputs, streams, numbers)
+    taken = [id_column, *input_columns, *_seed_columns(table, store, inputs, streams, numbers)]
+    runs = combined(streams - streams.min(initial=0), numbers)
+    read = _read_outputs(table, taken, runs, outputs, store.outputs, coords, options)
+    answer = _as_answer(table, read.by_name, store.outputs)
+    streams = streams[read.rows]
+    numbers = numbers[read.rows]
+
+    if store.outputs and not read.blank.all():
+        difference = store.outputs.difference(answer.outputs)
+        if difference:
+            raise DistnetError(f"{table.source} has {difference}")
+    values = answer.values
+    values[~np.isfinite(values)] = FAILED
+    is_blank = read.blank.all(axis=1)
+    entries = np.flatnonzero(~is_blank)
+    partly_blank = entries[read.blank[entries].any(axis=1)]
+    if len(partly_blank):
+        reason = "some outputs are blank and others are not. Write nan for one that failed"
+        raise table.refusal(read.rows[partly_blank], reason)
+
+    # Sort by point. Within a point, the entries with the fewest failed cells come first.
+    failed_cells = np.isinf(values[entries]).sum(axis=1)
+    entries = entries[np.lexsort((failed_cells, numbers[entries], streams[entries]))]
+    is_other_point = (np.diff(streams[entries]) != 0) | (np.diff(numbers[entries]) != 0)
+    is_first = np.append(True, is_other_point)[: len(entries)]
+    if options.average and answer.raw and not is_first.all():
+        reason = "curves on their own axes are not averaged. Give one for each id"
+        raise table.refusal(read.rows[entries[~is_first]], reason)
+    if options.average and len(entries):
+        values[entries] = _averaged(values[entries], is_first)
+    _check_repeats_agree(table, values, entries, is_first)
+
+    kept = entries[is_first]
+    return Results(
+        outputs=answer.outputs,
+        rows=read.rows[kept],
+        streams=streams[kept],
+        numbers=numbers[kept],
+        values=values[kept],
+        blank=int(is_blank.sum()),
+        notes=read.notes,
+        raw=_renumbered(answer.raw, kept),
+        reasons=_renumbered(answer.reasons, kept),
+    )
+
+
+def _id_and_input_columns(table: Table, inputs: Inputs, outputs: list[str] | None) -> tuple[int, list[int | None]]:
+    """Find the column of ids, and that of each input if the table has kept it."""
+    id_name = id_column_name(inputs.names)
+    names = [id_name, *inputs.names]
+    # An output's name may differ from an input's in case alone.
+    output_names = [name for name in outputs or () if name not in names]
+    columns = table.find(names + output_names)[: len(names)]
+    id_column, *input_columns = columns
+    others = (column for column in range(len(table.names)) if column not in columns)
+    if not outputs and not any(map(table.is_numeric, others)):
+        # No column is left for the output, so one that only resembles an input's name must be it.
+        for j, column in enumerate(input_columns):
+            if column is not None and table.names[column].strip() != inputs.names[j]:
+                input_columns[j] = None
+    if id_column is None:
+        raise DistnetError(f"{table.source} has no {id_name!r} column. Keep the ids that `points` lists.")
+    return id_column, input_columns
 
 
 def _check_coordinates(
     table: Table, columns: list[int | None], store: RunStore, inputs: Inputs, streams: np.ndarray, numbers: np.ndarray
 ) -> None:
-    groups = [(stream, np.flatnonzero(streams == stream)) for stream in np.unique(streams).tolist()]
-    listed = {stream: store.points(inputs, stream, numbers[rows]) for stream, rows in groups if stream in LISTS}
+    """Refuse rows whose inputs are not those of the point that their id names."""
+    rows_by_stream = {stream: np.flatnonzero(streams == stream) for stream in np.unique(streams).tolist()}
+    listed_points = {
+        stream: store.points(inputs, stream, numbers[rows])
+        for stream, rows in rows_by_stream.items()
+        if stream in LISTS
+    }
     for j, column in enumerate(columns):
         if column is None:
             continue
         given, blank = input_column(table, column, inputs, j)
-        true, marginal = np.empty(table.size), inputs.marginals[j]
-        tied = inputs.copula.with_blocks(np.array([j])) if inputs.copula else np.array([j])
-        for stream, rows in groups:
-            if stream in listed:
-                true[rows] = listed[stream][:, j]
-                continue
-            own = store.unit_points(stream, numbers[rows], tied)
-            own = inputs.copula.couple_unit(own, tied) if inputs.copula else own
-            true[rows] = marginal.quantile(own[:, np.searchsorted(tied, j)])
-        rows = np.flatnonzero(~blank & ~(np.abs(given - true) <= 1e-7 * np.abs(true)))  # single precision passes
-        if len(wrong := rows[_other_points(marginal, given[rows], true[rows])]):
-            theirs, ours = inputs.cells(j, np.array([given[wrong[0]], true[wrong[0]]]))
+        expected = np.empty(table.size)
+        for stream, rows in rows_by_stream.items():
+            if stream in listed_points:
+                expected[rows] = listed_points[stream][:, j]
+            else:
+                expected[rows] = _net_coordinate(store, inputs, j, stream, numbers[rows])
+        is_close = np.abs(given - expected) <= _SINGLE_PRECISION * np.abs(expected)
+        suspects = np.flatnonzero(~blank & ~is_close)
+        wrong = suspects[~_is_rounding(inputs.marginals[j], given[suspects], expected[suspects])]
+        if len(wrong):
+            given_cell, expected_cell = inputs.cells(j, np.array([given[wrong[0]], expected[wrong[0]]]))
             raise table.refusal(
                 wrong,
-                f"{inputs.names[j]} is {theirs!r}, but this id's point has {ours!r}. "
+                f"{inputs.names[j]} is {given_cell!r}, but this id's point has {expected_cell!r}. "
                 "The rows are mixed up, rounded too coarsely, or from another design",
             )
+
+
+def _net_coordinate(store: RunStore, inputs: Inputs, j: int, stream: int, numbers: np.ndarray) -> np.ndarray:
+    """Return input `j` at some points of a net. Only that input and those correlated with it are generated."""
+    block = inputs.copula.with_blocks(np.array([j])) if inputs.copula else np.array([j])
+    unit_points = store.unit_points(stream, numbers, block)
+    if inputs.copula:
+        unit_points = inputs.copula.couple_unit(unit_points, block)
+    return inputs.marginals[j].quantile(unit_points[:, np.searchsorted(block, j)])
+
+
+def _is_rounding(marginal: Marginal, given: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Flag the values that are only rounded to the digits shown, and are still the same point on the input's scale."""
+    error = np.abs(given - expected)
+    fine_error = _FINE_ROUNDING * np.abs(expected)
+    central_range = np.ptp(marginal.quantile(np.array([1e-3, 1 - 1e-3])))
+    coarsest = np.maximum(_COARSEST_ROUNDING * central_range, fine_error)
+    is_near = error <= np.minimum(last_digit_unit(given), coarsest)
+    with np.errstate(all="ignore"):
+        if isinstance(marginal, Levels):
+            is_near &= marginal.place(given) == marginal.place(expected)
+        elif not marginal.discrete:
+            shift = np.abs(marginal.probability(given) - marginal.probability(expected))
+            is_near &= (shift <= _COARSEST_ROUNDING) | (error <= fine_error)
+        if marginal.description.get("scipy") in ("loguniform", "reciprocal", "lognorm"):
+            is_near &= error <= _COARSEST_LOG_ROUNDING * np.abs(expected)
+    return is_near
 
 
 def _seed_columns(table: Table, store: RunStore, inputs: Inputs, streams: np.ndarray, numbers: np.ndarray) -> list[int]:
@@ -99,26 +204,8 @@ def _seed_columns(table: Table, store: RunStore, inputs: Inputs, streams: np.nda
     if column is None or not (table.size and table.is_numeric(column)):
         return []
     first_seed = store.seeds.one(int(streams[0]), int(numbers[0]))
-    return [column] if table.numbers(column)[0][0] == first_seed else []
-
-
-def _averaged(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Each run of rows gets the mean of its good values."""
-    good, group = np.isfinite(values), np.cumsum(starts) - 1
-    shifts = np.subtract(values, values[starts][group], where=good & good[starts][group], out=np.zeros_like(values))
-    counts = np.add.reduceat(good * 1.0, np.flatnonzero(starts))
-    return (values[starts] + np.add.reduceat(shifts, np.flatnonzero(starts)) / np.maximum(counts, 1))[group]
-
-
-def _axes(table: Table, runs: np.ndarray, free: list[int], stated: Shape, expected: bool, average: bool) -> Axes:
-    """Rows of one id are repeats, unless the store or the table says that they are cells."""
-    named = [c for c in dict.fromkeys(table.find([*{axis.name for axis in stated} - {""}])) if c in free]
-    if named and len(named) == len(stated):
-        return Axes(sorted(named), [], [])  # type: ignore[type-var]
-    if not is_long(runs) or (average and not (expected or named)):
-        return Axes(sorted(named), [], [])  # type: ignore[type-var]
-    found = find_axes(table, runs, free)
-    return found._replace(notes=[]) if expected or named else found
+    seeds, _ = table.numbers(column)
+    return [column] if seeds[0] == first_seed else []
 
 
 def _read_outputs(
@@ -126,100 +213,119 @@ def _read_outputs(
     taken: list[int | None],
     runs: np.ndarray,
     names: list[str] | None,
-    store: RunStore,
+    stored: Outputs | None,
     coords: Shape,
-    asked: IngestOptions,
-) -> tuple[dict[str, Labelled], np.ndarray, np.ndarray, list[str]]:
-    """Each output's values, which of them are blank, the row of the table that each comes from, and notes."""
-    known = store.outputs
+    options: IngestOptions,
+) -> _OutputValues:
+    """Read the outputs from the columns that are not `taken`. Rows with one id have the same number in `runs`."""
     columns = OutputColumns(table, names, taken) if names else None
     used = {*taken, *(columns.used if columns else ())}
-    free = [c for c in range(len(table.names)) if c not in used and c not in table.arrays]
-    counters = [c for c in free if asked.average and tells_repeats(table.names[c])]
-    if not any(table.is_numeric(c) for c in free if c not in counters):
-        counters = []
-    shapes = [axis for shape in known.arrays.values() for axis in shape] if known else []
-    stated = tuple({axis.name: axis for axis in (*shapes, *coords)}.values())
+    free = [column for column in range(len(table.names)) if column not in used and column not in table.arrays]
+    repeat_counters = [column for column in free if options.average and tells_repeats(table.names[column])]
+    others = [column for column in free if column not in repeat_counters]
+    if not any(map(table.is_numeric, others)):
+        repeat_counters = []
+        others = free
+
     axes = Axes([], [], [])
-    if (not known or known.arrays) and not (table.arrays or (columns and columns.groups)) and len(free) < 64:
-        last = [c for c in free if c not in counters and table.is_numeric(c)][-1:] * (not names)  # for the output
-        axes = _axes(table, runs, [c for c in free if c not in last], stated, bool(shapes), asked.average)
-    columns = columns or the_only_output(table, [*taken, *counters, *axes.columns, *axes.spare])
-    parts, blank = columns.read()
-    mark_failures(parts.values(), asked.failure_value)
+    has_cells_in_rows = table.arrays or (columns and columns.groups)
+    if (not stored or stored.arrays) and not has_cells_in_rows and len(free) < _MOST_SPARE_COLUMNS:
+        # Where no output is named, the last column of numbers is kept for one.
+        reserved = [] if names else list(filter(table.is_numeric, others))[-1:]
+        candidates = [column for column in free if column not in reserved]
+        axes = _axes(table, runs, candidates, stored, coords, options.average)
+    if columns is None:
+        columns = the_only_output(table, [*taken, *repeat_counters, *axes.columns, *axes.spare])
+
+    by_name, blank = columns.read()
+    mark_failures(by_name.values(), options.failure_value)
     rows = np.arange(table.size)
     if axes.columns and table.size:
-        folding = Folding(table, runs, axes.columns, asked.average)
-        for (name, part), own in zip(parts.items(), blank.T, strict=True):
-            parts[name] = folding.output(name, part.values, own, name in known.arrays if known else None)
-        rows, blank = folding.first_rows, np.column_stack([np.bincount(runs, ~own) == 0 for own in blank.T])
-    for name, part in parts.items():
-        shape = known.arrays.get(name, ()) if known else ()
-        if shape and not has_own_axes(part) and not np.isfinite(part.values).any():
-            part = Labelled(np.full((len(rows), *(axis.size for axis in shape)), np.nan), shape)
-        parts[name] = arranged(part, shape or coords) if part.shape else part
-    return parts, blank, rows, axes.notes * any(part.shape or has_own_axes(part) for part in parts.values())
+        folding = Folding(table, runs, axes.columns, options.average)
+        for (name, output), blank_rows in zip(by_name.items(), blank.T, strict=True):
+            is_array = name in stored.arrays if stored else None
+            by_name[name] = folding.output(name, output.values, blank_rows, is_array)
+        rows = folding.first_rows
+        blank = np.column_stack([np.bincount(runs, ~blank_rows) == 0 for blank_rows in blank.T])
+
+    for name, output in by_name.items():
+        shape = stored.arrays.get(name, ()) if stored else ()
+        if shape and not has_own_axes(output) and not np.isfinite(output.values).any():
+            # A table of nothing but failures does not show the output's shape.
+            output = Labelled(np.full((len(rows), *(axis.size for axis in shape)), np.nan), shape)
+        by_name[name] = arranged(output, shape or coords) if output.shape else output
+    has_curves = any(output.shape or has_own_axes(output) for output in by_name.values())
+    return _OutputValues(by_name, blank, rows, axes.notes if has_curves else [])
 
 
-def _may_have_own_steps(found: Outputs, known: Outputs, runs: int) -> bool:
-    """Several runs that agree on other steps than the stored ones are more likely a mistake."""
-    differing = [name for name in known.names if known.only(name).difference(found.only(name))]
-    along = all(is_curve(each.arrays.get(name, ())) for name in differing for each in (found, known))
-    return bool(known.curves or (differing and along and runs <= _ALIKE_BY_CHANCE))
+def _axes(
+    table: Table, runs: np.ndarray, candidates: list[int], stored: Outputs | None, coords: Shape, average: bool
+) -> Axes:
+    """Find the axes of a long table. Rows of one id are repeats, unless the store or the table says they are cells."""
+    stored_axes = [axis for shape in stored.arrays.values() for axis in shape] if stored else []
+    axis_names = {axis.name for axis in (*stored_axes, *coords)}
+    columns = table.find([*axis_names - {""}])
+    named = sorted({column for column in columns if column is not None and column in candidates})
+    has_all_axes = named and len(named) == len(axis_names)
+    expects_cells = bool(stored_axes or named)
+    if has_all_axes or not is_long(runs) or (average and not expects_cells):
+        return Axes(named, [], [])
+    axes = find_axes(table, runs, candidates)
+    return axes._replace(notes=[]) if expects_cells else axes
 
 
-def _as_rows(table: Table, parts: dict[str, Labelled], known: Outputs | None) -> Answer:
-    if not any(map(has_own_axes, parts.values())):
-        found, values = side_by_side(parts)
-        if not (known and _may_have_own_steps(found, known, len(values))):
-            return Answer(found, values, {}, {})
+def _as_answer(table: Table, by_name: dict[str, Labelled], stored: Outputs | None) -> Answer:
+    """Put the outputs side by side, as if a model had returned them."""
+    if not any(map(has_own_axes, by_name.values())):
+        layout, values = side_by_side(by_name)
+        if not (stored and _may_have_own_steps(layout, stored, len(values))):
+            return Answer(layout, values, {}, {})
     try:
-        return answer_of(results_of(parts), known)
+        return answer_of(results_of(by_name), stored)
     except OddResultError as error:
         raise DistnetError(f"No run of {table.source} has a result: {error}.") from None
 
 
-def read_results(
-    table: Table, store: RunStore, inputs: Inputs, outputs: list[str] | None, coords: Shape, asked: IngestOptions
-) -> Results:
-    names = [id_column_name(inputs.names), *inputs.names]
-    # An output's name may differ from an input's in case alone.
-    taken = table.find(names + [name for name in outputs or () if name not in names])[: len(names)]
-    if not outputs and not any(table.is_numeric(c) for c in range(len(table.names)) if c not in taken):
-        pairs = list(zip(names, taken, strict=True))
-        taken[1:] = [None if c is not None and table.names[c].strip() != name else c for name, c in pairs[1:]]
-    id_column, *coordinates = taken
-    if id_column is None:
-        raise DistnetError(f"{table.source} has no {names[0]!r} column. Keep the ids that `points` lists.")
-    streams, numbers = parse_ids(table, id_column, store)
-    _check_coordinates(table, coordinates, store, inputs, streams, numbers)
-    taken += _seed_columns(table, store, inputs, streams, numbers)
-    parts, blank, places, notes = _read_outputs(
-        table, taken, combined(streams - streams.min(initial=0), numbers), outputs, store, coords, asked
-    )
-    answer, streams, numbers = _as_rows(table, parts, store.outputs), streams[places], numbers[places]
-    found, values = answer[:2]
-    if store.outputs and not blank.all() and (difference := store.outputs.difference(found)):
-        raise DistnetError(f"{table.source} has {difference}")
-    values[~np.isfinite(values)] = FAILED
-    rows = np.flatnonzero(~blank.all(axis=1))
-    if len(partial := rows[blank[rows].any(axis=1)]):
-        raise table.refusal(places[partial], "some outputs are blank and others are not. Write nan for one that failed")
-    # Within a point, good rows come first.
-    rows = rows[np.lexsort((np.isinf(values[rows]).sum(axis=1), numbers[rows], streams[rows]))]
-    fresh = np.append(True, (np.diff(streams[rows]) != 0) | (np.diff(numbers[rows]) != 0))[: len(rows)]
-    if asked.average and answer.raw and not fresh.all():
-        raise table.refusal(places[rows[~fresh]], "curves on their own axes are not averaged. Give one for each id")
-    if asked.average and len(rows):
-        values[rows] = _averaged(values[rows], fresh)
-    firsts = rows[fresh][np.cumsum(fresh) - 1]
-    if len(clashes := np.flatnonzero(disagree(values[rows], values[firsts]).any(axis=1))):
-        clashes = clashes[np.argsort(rows[clashes])]
+def _may_have_own_steps(layout: Outputs, stored: Outputs, run_count: int) -> bool:
+    """Tell whether runs on one grid may be curves that each have their own steps.
+
+    Several runs that agree on other steps than the stored ones are more likely a mistake.
+    """
+    differing = [name for name in stored.names if stored.only(name).difference(layout.only(name))]
+    are_curves = all(is_curve(outputs.arrays.get(name, ())) for name in differing for outputs in (layout, stored))
+    return bool(stored.curves or (differing and are_curves and run_count <= _ALIKE_BY_CHANCE))
+
+
+def _averaged(values: np.ndarray, is_first: np.ndarray) -> np.ndarray:
+    """Give each row of ``(rows, cells)`` the mean of its group's finite values. `is_first` flags where groups start.
+
+    The mean is taken of the differences from the group's first row, so equal values keep every bit.
+    """
+    is_finite = np.isfinite(values)
+    group = np.cumsum(is_first) - 1
+    starts = np.flatnonzero(is_first)
+    both_finite = is_finite & is_finite[is_first][group]
+    differences = np.subtract(values, values[is_first][group], where=both_finite, out=np.zeros_like(values))
+    counts = np.add.reduceat(is_finite * 1.0, starts)
+    means = values[is_first] + np.add.reduceat(differences, starts) / np.maximum(counts, 1)
+    return means[group]
+
+
+def _check_repeats_agree(table: Table, values: np.ndarray, entries: np.ndarray, is_first: np.ndarray) -> None:
+    """Refuse entries that differ from the first with the same id. `entries` are sorted by id."""
+    firsts = entries[is_first][np.cumsum(is_first) - 1]
+    clashes = np.flatnonzero(disagree(values[entries], values[firsts]).any(axis=1))
+    if len(clashes):
+        clashes = clashes[np.argsort(entries[clashes])]
         reason = f"its value conflicts with {table.where(firsts[clashes[0]])}, which has the same id"
-        raise table.refusal(rows[clashes], f"{reason}. To average repeats, use --average or average=True")
-    rows = rows[fresh]
-    raw, reasons = (
-        {n: own[row] for n, row in enumerate(rows.tolist()) if row in own} if own else {} for own in answer[2:4]
-    )
-    blanks = int(blank.all(axis=1).sum())
-    return Results(found, places[rows], streams[rows], numbers[rows], values[rows], blanks, notes, raw, reasons)  # type: ignore[arg-type]
+        raise table.refusal(entries[clashes], f"{reason}. To average repeats, use --average or average=True")
+
+
+_Value = TypeVar("_Value")
+
+
+def _renumbered(by_entry: dict[int, _Value], kept: np.ndarray) -> dict[int, _Value]:
+    """Key the values of the `kept` entries by their index among those."""
+    if not by_entry:
+        return {}
+    return {index: by_entry[entry] for index, entry in enumerate(kept.tolist()) if entry in by_entry}

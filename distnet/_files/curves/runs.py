@@ -1,7 +1,11 @@
-"""Telling whether a table of runs that were made elsewhere is a long one, and folding it."""
+"""Telling whether a table of runs that were made elsewhere is a long one, and folding it into a row for each run.
+
+Such a table has no ids of distnet, so which rows form a run must be guessed. `long` explains long tables and codes.
+"""
 
 import functools
 from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,77 +14,106 @@ from ..._problem.outputs import Labelled
 from ..._problem.row_numbers import names_written_index
 from ..runs import is_row_label
 from ..tables import Table
-from .long import FirstRows, Folding, codes_of, combined, count_of, find_axes, is_long, is_sure_axis
+from .long import FirstRows, Folding, codes_of, combined, count_of, find_axes, is_long, is_sure_axis, varies_within
 
-_FEWEST_RUNS, _FEWEST_CELLS = 10, 8  # fewer are more likely the levels of a grid of inputs
-
-
-def _runs(
-    table: Table, free: list[int], codes: Callable[[int], np.ndarray], inputs: list[int] | None
-) -> np.ndarray | None:
-    """Rows belong together by a repeated id, by their stated inputs, or by all else but a column such as time."""
-    labels = [c for c in free if is_row_label(table, c) and c not in (inputs or ())]
-    others = [c for c in free if c not in labels]
-    for runs in (codes(c) for c in labels if count_of(codes(c)) >= _FEWEST_RUNS and is_long(codes(c))):
-        steady = [c for c in others if count_of(combined(runs, codes(c))) == count_of(runs) > 1 < count_of(codes(c))]
-        # Where only the time is steady, the label numbers the rows of each run, and not the runs.
-        has_inputs = any(c in (inputs or ()) or not is_sure_axis(table.names[c]) for c in steady)
-        if has_inputs and all(count_of(combined(runs, codes(c))) == count_of(runs) for c in inputs or ()):
-            return runs
-    if inputs is None:
-        along = [c for c in others if is_sure_axis(table.names[c]) and count_of(codes(c)) >= _FEWEST_CELLS]
-        inputs = [c for c in others if c not in along] if along else []
-    runs = combined(np.zeros(table.size, int), *(codes(c) for c in inputs))
-    return runs if count_of(runs) >= _FEWEST_RUNS and is_long(runs) else None
+_FEWEST_RUNS = 10  # Fewer groups of rows are more likely the levels of a grid of inputs.
+_FEWEST_CELLS = 8  # Fewer values of a column such as time are more likely those of an input.
 
 
-def _refuse_broken_input(table: Table, runs: np.ndarray, column: int, codes: np.ndarray) -> None:
-    """A number that most runs state once, or alike on all their rows, is an input. It must not pass for a result."""
-    filled = np.array([bool(cell) for cell in table.text(column)])
-    firsts = np.unique(combined(runs[filled], codes[filled]), return_index=True)[1]
-    single = np.bincount(runs[filled][firsts], minlength=count_of(runs)) == 1
-    if single.mean() > 0.5 and count_of(codes[filled & single[runs]]) > 1:
-        leaders = np.unique(runs, return_index=True)[1][runs]
-        raise table.refusal(
-            np.flatnonzero(codes != codes[leaders]),
-            f"{table.names[column]} looks like an input, but differs from this run's first row. Give an input one "
-            "value on all rows of a run, or state the inputs",
-        )
+class FoldedRuns(NamedTuple):
+    """A long table, read as runs."""
+
+    table: Table  # with a row for each run, and without the outputs
+    outputs: dict[str, Labelled]  # with the runs first
+    notes: list[str]
 
 
 def folded(
     table: Table, parts: dict[str, Labelled], blank: np.ndarray, outputs: Collection[int], inputs: list[int] | None
-) -> tuple[Table, dict[str, Labelled], list[str]] | None:
-    """If it is long: a table with a row for each run and without the outputs, their arrays, and notes."""
-    free = [c for c in range(len(table.names)) if c not in outputs]
+) -> FoldedRuns | None:
+    """Fold a table if it is long, and otherwise return None.
+
+    `parts` has each output's values by row, and `blank` flags its blank cells as ``(rows, outputs)``. `outputs` and
+    `inputs` are columns, and the latter is None where the user has not stated any.
+    """
+    free = [column for column in range(len(table.names)) if column not in outputs]
     if table.size < 2 * _FEWEST_RUNS or any(part.shape for part in parts.values()):
         return None
-    if not inputs and not any(is_row_label(table, c) or is_sure_axis(table.names[c]) for c in free):
+    if not inputs and not any(is_row_label(table, column) or is_sure_axis(table.names[column]) for column in free):
         return None
     if inputs and not is_long(codes_of(table, inputs[0])):
         return None
     codes = functools.cache(functools.partial(codes_of, table))
-    if (runs := _runs(table, free, codes, inputs)) is None:
+    runs = _find_runs(table, free, codes, inputs)
+    if runs is None:
         return None
-    varying = [c for c in free if count_of(combined(runs, codes(c))) > count_of(runs)]
-    if not (axes := find_axes(table, runs, varying)).columns:
+    varying = [column for column in free if varies_within(runs, codes(column))]
+    axes = find_axes(table, runs, varying)
+    if not axes.columns:
         return None
-    unused = [c for c in varying if c not in axes.columns and c not in axes.spare]
-    dropped = [c for c in unused if not names_written_index(table.names[c])] if inputs is None else []
+
+    dropped = []
+    if inputs is None:
+        unused = [column for column in varying if column not in axes.columns and column not in axes.spare]
+        dropped = [column for column in unused if not names_written_index(table.names[column])]
     for column in filter(table.is_numeric, dropped):
         _refuse_broken_input(table, runs, column, codes(column))
-    folding = Folding(table, runs, axes.columns, False)
-    parts = {
-        name: folding.output(name, parts[name].values, own, None) for name, own in zip(parts, blank.T, strict=True)
-    }
-    along = listing(table.names[c] for c in axes.columns)
-    note = f"The {table.size:,} rows are read as {count_of(runs):,} runs along {along}."
-    note += " If that is an input, state the inputs."
-    notes = axes.notes or [note] * (inputs is None)
+
+    folding = Folding(table, runs, axes.columns, average=False)
+    table_order = np.argsort(folding.first_rows)
+    arrays = {}
+    for (name, part), blank_rows in zip(parts.items(), blank.T, strict=True):
+        array = folding.output(name, part.values, blank_rows, is_array=None)
+        arrays[name] = array._replace(values=array.values[table_order])
+
+    notes = list(axes.notes)
+    if not notes and inputs is None:
+        along = listing(table.names[column] for column in axes.columns)
+        notes.append(
+            f"The {table.size:,} rows are read as {count_of(runs):,} runs along {along}. If that is an input, state "
+            "the inputs."
+        )
     if dropped:
-        notes.append(f"These columns vary within a run, and are left out: {listing(table.names[c] for c in dropped)}.")
-    return (
-        FirstRows(table, np.sort(folding.first_rows), set(free) - set(varying)),
-        {name: part._replace(values=part.values[np.argsort(folding.first_rows)]) for name, part in parts.items()},
-        notes,
-    )
+        dropped_names = listing(table.names[column] for column in dropped)
+        notes.append(f"These columns vary within a run, and are left out: {dropped_names}.")
+    return FoldedRuns(FirstRows(table, np.sort(folding.first_rows), set(free) - set(varying)), arrays, notes)
+
+
+def _forms_runs(codes: np.ndarray) -> bool:
+    return count_of(codes) >= _FEWEST_RUNS and is_long(codes)
+
+
+def _find_runs(
+    table: Table, free: list[int], codes: Callable[[int], np.ndarray], inputs: list[int] | None
+) -> np.ndarray | None:
+    """Number each row's run: by a repeated id, by the stated inputs, or by all columns but one such as time."""
+    stated = inputs or []
+    labels = [column for column in free if is_row_label(table, column) and column not in stated]
+    others = [column for column in free if column not in labels]
+    for runs in filter(_forms_runs, map(codes, labels)):
+        steady = [column for column in others if not varies_within(runs, codes(column)) and count_of(codes(column)) > 1]
+        # Where only the time is steady, the label numbers the rows of each run, and not the runs.
+        has_inputs = any(column in stated or not is_sure_axis(table.names[column]) for column in steady)
+        if has_inputs and not any(varies_within(runs, codes(column)) for column in stated):
+            return runs
+
+    if inputs is None:
+        named_like_axes = [column for column in others if is_sure_axis(table.names[column])]
+        axes = [column for column in named_like_axes if count_of(codes(column)) >= _FEWEST_CELLS]
+        inputs = [column for column in others if column not in axes] if axes else []
+    runs = combined(np.zeros(table.size, int), *map(codes, inputs))
+    return runs if _forms_runs(runs) else None
+
+
+def _refuse_broken_input(table: Table, runs: np.ndarray, column: int, codes: np.ndarray) -> None:
+    """Refuse a column that has one value in most runs but not in all. It is an input, and must not be dropped."""
+    filled = np.array([bool(cell) for cell in table.text(column)])
+    _, first_of_each_value = np.unique(combined(runs[filled], codes[filled]), return_index=True)
+    has_one_value = np.bincount(runs[filled][first_of_each_value], minlength=count_of(runs)) == 1
+    if has_one_value.mean() > 0.5 and count_of(codes[filled & has_one_value[runs]]) > 1:
+        _, first_rows = np.unique(runs, return_index=True)
+        raise table.refusal(
+            np.flatnonzero(codes != codes[first_rows[runs]]),
+            f"{table.names[column]} looks like an input, but differs from this run's first row. Give an input one "
+            "value on all rows of a run, or state the inputs",
+        )
