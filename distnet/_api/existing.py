@@ -11,7 +11,7 @@ import numpy as np
 from .._data.record import HeldRecord, Record
 from .._errors import ArgumentTypeError, DistnetError, listing
 from .._files.curves.long import codes_of, is_long, is_sure_axis
-from .._files.curves.wide import groups_among
+from .._files.curves.wide import grouped_columns, groups_among
 from .._files.margins import trim_margins
 from .._files.memory_table import MemoryTable
 from .._files.runs import is_row_label, words_of
@@ -158,7 +158,7 @@ def _likely_outputs(table: Table, inputs: Inputs) -> list[str]:
     # The columns of a curve give one name, at the place of the first.
     groups = groups_among(table, candidates, _FEWEST_CELLS)
     curve_starting_at = {min(group): name for name, group in groups.items()}
-    grouped = {column for group in groups.values() for column in group}
+    grouped = grouped_columns(groups)
     names = []
     for column in candidates:
         if column in curve_starting_at:

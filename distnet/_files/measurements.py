@@ -1,7 +1,7 @@
-"""A file of measurements, as the columns that a calibration takes."""
+"""Reading a file of measurements into the columns that a calibration takes."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,18 @@ from .margins import trim_margins
 from .numerals import is_failure, is_number
 from .runs import input_column, words_of
 from .tables import FileTable
-from .text import read_text
+from .text import FilePath, read_text
 
-_MOST_WIDE = 20_000  # cells that may each have a column
+_MOST_WIDE = 20_000  # cells that may each have a column; with more, only a long table is read
 # A header is also found by these columns, which may stand in for a column with an output's name.
 _COMMON_SUFFIXES = ("_1", "_rep1", "_mean")
+
+
+class MeasuredColumns(NamedTuple):
+    """The content of a file of measurements."""
+
+    columns: dict[str, Any]  # arrays by name, as a frame would have them
+    notes: list[str]
 
 
 def _values(table: FileTable, column: int) -> np.ndarray:
@@ -39,7 +46,8 @@ def _values(table: FileTable, column: int) -> np.ndarray:
         return values
 
     limits = np.flatnonzero(sides)
-    if len(lacking := limits[np.isnan(values[limits])]):
+    lacking = limits[np.isnan(values[limits])]
+    if len(lacking):
         raise table.refusal(lacking, f"in column {table.names[column]!r}, a limit has no value. {LIMIT_ADVICE}")
     readings = values.astype(object)
     for row in limits:
@@ -104,21 +112,23 @@ def _read_column(table: FileTable, column: int, heading: Heading, inputs: Inputs
     return _labels(table, column)
 
 
-def _wide_outputs(table: FileTable, layout: Outputs, cells: list[str], found: dict[str, int]) -> dict[str, np.ndarray]:
-    """Read the curves and fields that have a column for each of their `cells`. `found` has each name's column."""
+def _wide_outputs(
+    table: FileTable, layout: Outputs, cells: list[str], columns_by_name: dict[str, int]
+) -> dict[str, np.ndarray]:
+    """Read the curves and fields that have a column for each of their `cells`."""
     outputs = {}
     for name in layout.arrays:
-        own_cells = cells[layout.cells[name]]
-        if name not in found and found.keys() & set(own_cells):
+        output_cells = cells[layout.cells[name]]
+        if name not in columns_by_name and columns_by_name.keys() & set(output_cells):
             gap = np.full(table.size, np.nan)
-            columns = [_values(table, found[cell]) if cell in found else gap for cell in own_cells]
+            columns = [
+                _values(table, columns_by_name[cell]) if cell in columns_by_name else gap for cell in output_cells
+            ]
             outputs[name] = np.column_stack(columns).reshape(table.size, *layout.sizes(name))
     return outputs
 
 
-def read_measurements(
-    path: Any, inputs: Inputs, layout: Outputs, encoding: str | None = None
-) -> tuple[dict[str, Any], list[str]]:
+def read_measurements(path: FilePath, inputs: Inputs, layout: Outputs, encoding: str | None = None) -> MeasuredColumns:
     """Read a file into columns as a frame would have them, and return notes too.
 
     This parses the cells, with line numbers in its errors. `data_table` then decides what each column is used for.
@@ -136,14 +146,14 @@ def read_measurements(
     def columns_named(names: list[str]) -> dict[str, int]:
         return {name: column for name, column in zip(names, table.find(names), strict=True) if column is not None}
 
-    found = columns_named(known)
+    columns_by_name = columns_named(known)
     petab = columns_named([*PETAB_COLUMNS]) if is_petab_table(columns_named([*PETAB_COLUMNS[:2]])) else {}
     data = {name: _petab_column(table, column, name) for name, column in petab.items()}
-    wide = _wide_outputs(table, layout, cells, found)
-    taken = {*petab.values(), *(found.get(cell) for name in wide for cell in cells[layout.cells[name]])}
+    wide = _wide_outputs(table, layout, cells, columns_by_name)
+    taken = {*petab.values(), *(columns_by_name.get(cell) for name in wide for cell in cells[layout.cells[name]])}
     data |= wide
 
-    model_names = {column: name for name, column in found.items()}
+    model_names = {column: name for name, column in columns_by_name.items()}
     outputs = [*dict.fromkeys([*layout.names, *layout.known_names])]
     has_output = bool(data)
     for column, written in enumerate(table.names):
@@ -164,19 +174,21 @@ def read_measurements(
         raise DistnetError(
             f"{table.source} has no column for any output: {listing(layout.names)}. It has {listing(table.names)}."
         )
-    return data, notes
+    return MeasuredColumns(data, notes)
 
 
 class MeasurementFile(DeferredData):
-    """It is read once, so that an edit during a study cannot change the question."""
+    """A calibration goal's file. It is read once, so that an edit during a study cannot change the question."""
 
-    def __init__(self, path: Any, encoding: str | None = None) -> None:
+    def __init__(self, path: FilePath, encoding: str | None = None) -> None:
+        self._path = path
         self._encoding = encoding
-        self._path, self._read = path, dict[str, tuple[dict[str, Any], list[str]]]()
+        self._read: dict[str, MeasuredColumns] = {}  # by the description of the outputs
         if not re.search(r"\n.*\d", read_text(path, encoding).text):
             raise DistnetError(f"{path} has no measurements. Give a header, and then a row of numbers for each.")
 
-    def read(self, inputs: Inputs, layout: Outputs) -> tuple[dict[str, Any], list[str]]:
-        if (key := layout.in_words()) not in self._read:
+    def read(self, inputs: Inputs, layout: Outputs) -> MeasuredColumns:
+        key = layout.in_words()
+        if key not in self._read:
             self._read[key] = read_measurements(self._path, inputs, layout, self._encoding)
         return self._read[key]

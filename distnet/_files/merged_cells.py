@@ -1,39 +1,71 @@
-"""A sheet's merged cells, written out so that one row is the header and each other row stands alone."""
+"""Writing out the merged cells of a sheet, so that one row is the header and each other row stands alone."""
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .numerals import is_number
 
-_HEADER_WITHIN = 20  # rows
+_HEADER_WITHIN = 20  # rows from the top
 
 
-def _header_row(rows: list[list[str]], merges: list[tuple[int, int, int, int]]) -> int:
-    """The last of the header: where merged headings end, or else the row above the first that is mostly numbers."""
-    filled = [[cell for cell in row if cell] for row in rows[:_HEADER_WITHIN]]
-    first = next((n for n, row in enumerate(filled) if len(row) > 1 and 2 * sum(map(is_number, row)) >= len(row)), 0)
-    ends = [bottom for left, top, _, bottom in merges if top < first <= bottom and not is_number(rows[top][left])]
-    return min(ends, default=first - 1)
+class _Merge(NamedTuple):
+    """A rectangle of merged cells, counted from 0 and with both ends included. Its text is at the top left."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
 def unmerge(rows: list[list[str]], ranges: Sequence[tuple[int, int, int, int]]) -> list[list[str]]:
-    """In place. Ranges are left, top, right and bottom, from 1."""
+    """Change the `rows` in place, and return them. `ranges` are left, top, right and bottom, counted from 1."""
+    if not ranges:
+        return rows
     width = max(map(len, rows), default=0)
-    inside = [(a - 1, b - 1, min(c, width) - 1, min(d, len(rows)) - 1) for a, b, c, d in ranges]
-    for row in rows if ranges else ():
+    for row in rows:
         row += [""] * (width - len(row))
-    merges = [own for own in inside if own[0] <= own[2] and own[1] <= own[3] and rows[own[1]][own[0]]]
-    last = _header_row(rows, merges) if merges else -1
-    counts = Counter(rows[last]) if merges else {}
+    merges = []
+    for left, top, right, bottom in ranges:
+        merge = _Merge(left - 1, top - 1, min(right, width) - 1, min(bottom, len(rows)) - 1)
+        if merge.left <= merge.right and merge.top <= merge.bottom and rows[merge.top][merge.left]:
+            merges.append(merge)
+    if not merges:
+        return rows
+
+    header_row = _last_header_row(rows, merges)
+    header = rows[header_row]
+    counts = Counter(header)
     for left, top, right, bottom in merges:
-        text, below = rows[top][left], rows[last][left : right + 1]
-        if top > last:
+        text = rows[top][left]
+        headings = header[left : right + 1]
+        if top > header_row:  # A value that several rows share is repeated in each.
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = text
-        elif bottom >= last:
-            rows[top][left], rows[last][left] = "", text
-        # A heading over others only groups them, unless they need it to be told apart.
-        elif bottom == last - 1 and all(below) and any(counts[cell] > 1 or is_number(cell) for cell in below):
-            rows[last][left : right + 1] = [f"{text}[{own}]" if is_number(own) else f"{text} {own}" for own in below]
+        elif bottom >= header_row:  # A tall heading moves down into the header.
             rows[top][left] = ""
+            header[left] = text
+        elif bottom == header_row - 1 and all(headings):
+            # A heading over others only groups them, unless they need it to be told apart.
+            are_ambiguous = any(counts[heading] > 1 or is_number(heading) for heading in headings)
+            if are_ambiguous:
+                header[left : right + 1] = [
+                    f"{text}[{heading}]" if is_number(heading) else f"{text} {heading}" for heading in headings
+                ]
+                rows[top][left] = ""
     return rows
+
+
+def _last_header_row(rows: list[list[str]], merges: list[_Merge]) -> int:
+    """Find the row where merged headings end, or else the one above the first row that is mostly numbers."""
+    filled = [[cell for cell in row if cell] for row in rows[:_HEADER_WITHIN]]
+    numeric_rows = (
+        n for n, cells in enumerate(filled) if len(cells) > 1 and 2 * sum(map(is_number, cells)) >= len(cells)
+    )
+    first_numeric = next(numeric_rows, 0)
+    heading_ends = [
+        merge.bottom
+        for merge in merges
+        if merge.top < first_numeric <= merge.bottom and not is_number(rows[merge.top][merge.left])
+    ]
+    return min(heading_ends, default=first_numeric - 1)

@@ -1,10 +1,10 @@
-"""The parameters in a control file of PEST or PEST++."""
+"""Taking the table of parameters out of a control file of PEST or PEST++, for `parameter_file` to read."""
 
 import re
 from pathlib import Path
-from typing import Any
 
 from .._errors import DistnetError, listing
+from .text import FilePath
 
 _COLUMNS = ["parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd", "pargp", "scale", "offset", "dercom"]
 # Comments start with "#" or "~", and the options of PEST++ may stand on any line.
@@ -15,8 +15,11 @@ _SECTION = re.compile(
 _FILE_NAME = re.compile(r"""(?m)^[ \t]*(?:"([^"\n]+)"|'([^'\n]+)'|(\S+))""")
 
 
-def _refusal_of_external(path: Any, body: str) -> DistnetError:
-    """Each line of the section names a table, relative to the control file, and may add how to parse it."""
+def _refusal_of_external(path: FilePath, body: str) -> DistnetError:
+    """Say which table to give instead.
+
+    Each line of the section names a table, relative to the control file, and may add how to parse it.
+    """
     tables = [Path(path).parent / "".join(name).replace("\\", "/") for name in _FILE_NAME.findall(body)]
     if not tables:
         return DistnetError(f"{path} is a PEST++ control file, but its '* parameter data external' names no table.")
@@ -27,7 +30,7 @@ def _refusal_of_external(path: Any, body: str) -> DistnetError:
     return DistnetError(f"{path} is a PEST++ control file of version 2, which keeps its parameters in {advice}")
 
 
-def parameter_table(text: str, path: Any) -> str:
+def parameter_table(text: str, path: FilePath) -> str:
     """Turn a control file into its parameters under a header, each on its old line. Other text stays as it is."""
     data = _NO_DATA.sub("", text)
     sections = list(_SECTION.finditer(data))

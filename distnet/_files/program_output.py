@@ -7,7 +7,7 @@ its captured output, and returns what a Python model would. Their errors are cla
 import itertools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -30,7 +30,7 @@ _HEADER_WITHIN = 200  # lines
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf(inity)?)|\*{3,}", re.IGNORECASE)  # Fortran prints stars on an overflow.
 _UNIT = re.compile(r"[\[(].*[\])]|\S{0,5}")  # in brackets, or short
 
-_NamedValues: TypeAlias = dict[str, float | np.ndarray | Labelled]
+_NamedValues: TypeAlias = Mapping[str, float | np.ndarray | Labelled]
 _FileResult: TypeAlias = _NamedValues | list[float] | np.ndarray
 
 

@@ -254,6 +254,7 @@ class FileTable(Table):
         head_text = "".join(head).casefold() if encoding_is_assumed else ""
         self._encoding_is_assumed = encoding_is_assumed and not any(name in head_text for name in non_ascii_names)
 
+        self._columns: list[str] = []
         self._line_numbers: list[int] = []  # of each row, from 1
         self._decimal_marks: set[str] | None = None
         try:

@@ -1,8 +1,8 @@
-"""Tables of points for users, as CSV files and as frames."""
+"""Writing tables of points for users, as CSV files and as DataFrames."""
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
@@ -10,48 +10,65 @@ from .._errors import import_pandas
 from .._problem.inputs import Inputs
 from .numerals import is_number
 
-_BATCH_CELLS = 1 << 14
+if TYPE_CHECKING:
+    import pandas
+
+_BATCH_CELLS = 1 << 14  # The number of cells that are turned into Python objects at a time.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet may run a cell that starts with one of these.
 
 
 def as_cell(text: str) -> str:
-    """Quoted as needed, and never a formula to a spreadsheet."""
-    text = "'" + text if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(text) else text
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
+    """Quote text for CSV as needed, and put an apostrophe before what a spreadsheet would take for a formula."""
+    if text.lstrip(" ").startswith(_FORMULA_STARTS) and not is_number(text):
+        text = "'" + text
+    if re.search(r'[",;\t\r\n]', text):
+        text = '"' + text.replace('"', '""') + '"'
+    return text
 
 
 def free_name(name: str, taken: Iterable[str], prefix: str) -> str:
-    """With as many prefixes as set it apart."""
-    keys = {each.strip().casefold() for each in taken}
-    while name.strip().casefold() in keys:
+    """Put the `prefix` before a name until it differs from all that are `taken`, in more than case."""
+    taken_keys = {other.strip().casefold() for other in taken}
+    while name.strip().casefold() in taken_keys:
         name = prefix + name
     return name
 
 
-def as_frame(inputs: Inputs, points: np.ndarray) -> Any:
+def _discrete_inputs(inputs: Inputs) -> list[int]:
+    return [j for j, marginal in enumerate(inputs.marginals) if marginal.discrete]
+
+
+def as_frame(inputs: Inputs, points: np.ndarray) -> "pandas.DataFrame":
+    """Make a frame of ``(points, inputs)``, with whole numbers and categories as such."""
     frame = import_pandas().DataFrame(points, columns=inputs.names, copy=True)
-    for j in (j for j, marginal in enumerate(inputs.marginals) if marginal.discrete):
+    for j in _discrete_inputs(inputs):
         frame[inputs.names[j]] = inputs.cells(j, points[:, j])
     return frame
 
 
 def write_header(file: TextIO, names: Iterable[str]) -> None:
+    """Write the first line of a CSV file."""
     file.write(",".join(map(as_cell, names)) + "\n")
 
 
 def write_rows(
     file: TextIO, labels: Sequence[str] | None, values: np.ndarray, inputs: Inputs, ends: Sequence[str] | None = None
 ) -> None:
-    """``values`` begin with the inputs, and keep every digit. ``labels`` go before them and ``ends`` after."""
-    step, discrete = _BATCH_CELLS // values.shape[1] + 1, [j for j, own in enumerate(inputs.marginals) if own.discrete]
+    """Write ``(rows, columns)`` `values` as CSV, with every digit. Their first columns are the inputs.
+
+    `labels` and `ends` have one text for each row, which goes before and after its values as it is.
+    """
+    step = _BATCH_CELLS // values.shape[1] + 1
+    discrete = _discrete_inputs(inputs)
     for start in range(0, len(values), step):
         block = values[start : start + step]
-        cells = block.tolist()
+        rows = block.tolist()
         for j in discrete:
-            for row, cell in zip(cells, inputs.cells(j, block[:, j]), strict=True):
+            for row, cell in zip(rows, inputs.cells(j, block[:, j]), strict=True):
                 row[j] = as_cell(cell) if isinstance(cell, str) else cell
-        rows: Iterable[str] = (",".join(map(str, row)) for row in cells)
+        lines: Iterable[str] = (",".join(map(str, row)) for row in rows)
         if labels is not None:
-            rows = map(",".join, zip(labels[start : start + step], rows, strict=True))
+            lines = map(",".join, zip(labels[start : start + step], lines, strict=True))
         if ends is not None:
-            rows = map(",".join, zip(rows, ends[start : start + step], strict=True))
-        file.write("\n".join(rows) + "\n")
+            lines = map(",".join, zip(lines, ends[start : start + step], strict=True))
+        file.write("\n".join(lines) + "\n")

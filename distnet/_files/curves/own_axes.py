@@ -1,6 +1,7 @@
 """Curves in tables, where each run has its own steps.
 
-Such an output is `Labelled` with an array of objects, one for each run: a `Result`, or the reason why there is none.
+Such curves do not fit in one array of numbers. The output is then `Labelled` with an array of objects, one for each
+run: a `Result` with the single output "y", or a text with the reason why the run has none.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,18 +18,22 @@ from ..tables import Table
 
 
 def has_own_axes(part: Labelled) -> bool:
+    """Tell whether an output holds an object for each run, and not numbers on one grid."""
     return bool(part.values.dtype == object)
 
 
 def by_run(results: Sequence[Result | str]) -> Labelled:
+    """Make an output from each run's curve, or the reason why it has none."""
     return Labelled(np.fromiter(results, object, len(results)), ())
 
 
 def column_of_curves(cells: Sequence[object]) -> Labelled:
+    """Make an output from cells that each hold what a model might return, such as a `Curve`."""
     return by_run([result_of(cell, Naming(("y",)), None) for cell in cells])
 
 
 def one_curve(name: str, steps: np.ndarray, values: np.ndarray) -> Result | str:
+    """Make one run's curve along the axis `name`, or say why it counts as failed."""
     if not np.isfinite(values).any():
         return NOT_FINITE
     if not np.isfinite(steps).all():
@@ -37,36 +42,50 @@ def one_curve(name: str, steps: np.ndarray, values: np.ndarray) -> Result | str:
 
 
 def results_of(parts: Mapping[str, Labelled]) -> list[Result | str]:
-    """From each output's values, with the runs first."""
+    """Regroup the ``(runs, ...)`` values of each output into one result for each run."""
+    run_count = len(next(iter(parts.values())).values)
+    return [_result_of_run(parts, run) for run in range(run_count)]
 
-    def joined(run: int) -> Result | str:
-        arrays, curves, row = dict[str, Shape](), dict[str, OwnAxis](), []
-        for name, part in parts.items():
-            own, shape = part.values[run], part.shape
-            if isinstance(own, str):
-                return own
-            if isinstance(own, Result):
-                curves |= {name: own.outputs.curves["y"]} if own.outputs.curves else {}
-                shape, own = own.outputs.arrays.get("y", ()), own.values
-            arrays |= {name: shape} if shape else {}
-            row.append(np.ravel(own))
-        return Result(Outputs(list(parts), arrays, curves=curves), np.concatenate(row))
 
-    return [joined(run) for run in range(len(next(iter(parts.values())).values))]
+def _result_of_run(parts: Mapping[str, Labelled], run: int) -> Result | str:
+    """Join all outputs of one run, or return the reason of the first that failed."""
+    shapes: dict[str, Shape] = {}
+    own_axes: dict[str, OwnAxis] = {}
+    cells = []
+    for name, part in parts.items():
+        value = part.values[run]
+        shape = part.shape
+        if isinstance(value, str):
+            return value
+        if isinstance(value, Result):
+            if value.outputs.curves:
+                own_axes[name] = value.outputs.curves["y"]
+            shape = value.outputs.arrays.get("y", ())
+            value = value.values
+        if shape:
+            shapes[name] = shape
+        cells.append(np.ravel(value))
+    return Result(Outputs(list(parts), shapes, curves=own_axes), np.concatenate(cells))
 
 
 def odd_note(table: Table, reasons: Mapping[int, str]) -> list[str]:
-    """On the runs that start in these rows. NaN is the plain way to mark a failure."""
-    odd = sorted(row for row, reason in reasons.items() if reason not in (NOT_FINITE, "it returned None"))
-    if not odd:
+    """Return a note if runs count as failed although the user did not mark them so. `reasons` go by first row."""
+    odd_rows = sorted(row for row, reason in reasons.items() if reason not in (NOT_FINITE, "it returned None"))
+    if not odd_rows:
         return []
-    count = "1 run counts" if len(odd) == 1 else f"{len(odd):,} runs count"
-    return [f"{count} as failed. In that at {table.where(odd[0])}, {reasons[odd[0]].rstrip('.')}."]
+    first = odd_rows[0]
+    count = "1 run counts" if len(odd_rows) == 1 else f"{len(odd_rows):,} runs count"
+    return [f"{count} as failed. In that at {table.where(first)}, {reasons[first].rstrip('.')}."]
 
 
 def mark_failures(parts: Iterable[Labelled], marker: float | None) -> None:
-    """In place."""
-    for part in parts if marker is not None else ():
-        arrays = [own.values for own in part.values if isinstance(own, Result)] if has_own_axes(part) else [part.values]
+    """Overwrite each value that equals the user's `marker` of a failure with infinity, in place."""
+    if marker is None:
+        return
+    for part in parts:
+        if has_own_axes(part):
+            arrays = [result.values for result in part.values if isinstance(result, Result)]
+        else:
+            arrays = [part.values]
         for values in arrays:
-            values[is_marker(values, marker or 0.0)] = np.inf
+            values[is_marker(values, marker)] = np.inf
