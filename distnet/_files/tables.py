@@ -376,11 +376,11 @@ class FileTable(Table):
             yield row
 
     def _is_filler(self, row: list[str], first_cell: str) -> bool:
-        """Tell whether a row is empty, a comment, a rule, or the header again where files were joined."""
+        """Tell whether a row is empty, a comment, a rule or code fence, or the header again where files were joined."""
         cells = [cell.strip() for cell in row]
         # A spreadsheet's error such as #DIV/0!, and a label such as #12, are data.
         is_comment = first_cell.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#\d+", first_cell)
-        return is_comment or not "".join(cells).strip("-=+: ") or cells == self.names
+        return is_comment or not "".join(cells).strip("-=+:` ") or cells == self.names
 
     def _padded(self, row: list[str], named_width: int, line: int) -> list[str]:
         """Pad or cut a row to the header's width. Only a visible delimiter shows which cells were left out."""

@@ -16,6 +16,7 @@ TABLES = {
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "dos": (CLEAN + "\x1a").encode("cp1252"),
+    "code fence": f"```\n{CLEAN}```\n".encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "semicolons": "sep=;\nhöhe;T\n1.500,0;0,25\n-0,001234;1,234\n".encode(),
     "quoted commas": 'höhe,T\n"1500,0","0,25"\n"-1,234E-03","1,234"\n'.encode(),
