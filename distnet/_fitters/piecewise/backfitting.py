@@ -120,7 +120,7 @@ class Backfitting:
 
     def step(self, fit: Measured) -> BackfittingStep:
         """``fit`` is what the space measured last."""
-        residual = self._space.misses()
+        residual = self._space.residuals()
         good, residual = np.flatnonzero(~np.isnan(residual)), np.nan_to_num(residual)
         refits = {}
         for j in self._chosen(fit):

@@ -148,7 +148,7 @@ def refine(training: Training, search: Search, first_fit: Fitted, enough: float)
     first = top if counts[-1] <= 2 * _FIRST_POINTS else first
 
     def score() -> float:
-        return _score(refinement.fit.error, refinement.fit.draft.terms.size + refinement.fit.learned, counts[-1])
+        return _score(refinement.fit.error, refinement.fit.draft.terms.size + refinement.fit.basis_freedom, counts[-1])
 
     bar = _score(first_fit.own_error / training.scaling.scale, first_fit.series.terms.size, counts[-1])
     tested = dict(first_fit.history).get(counts[first], math.inf) / training.scaling.scale

@@ -2,8 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,126 +12,171 @@ from ..._data.scaling import Scaling
 from ..._kernels.polynomial.polynomial_sum import in_tiles, polynomial_moments, polynomial_sum
 from ..._series.families import Families
 from ..._series.products import Basis
+from .probes import hashed_order
 
 _CACHE_BYTES = 700 << 20  # in one process; blocks past it are made again for each pass
 
 
+class _FunctionTable(NamedTuple):
+    """The leading learned functions of one input, at a block's points."""
+
+    stamp: bytes  # `Pieces.stamp`, which tells whether they are still the present ones
+    rows: list[np.ndarray]
+
+
+def _largest_size(array: np.ndarray) -> float:
+    """Return a positive scale, dividing by which keeps single precision clear of its slow subnormal numbers."""
+    return float(np.abs(array).max()) or 1.0
+
+
 class PointBlock:
-    def __init__(self, source: "Source", segments: Segments) -> None:
-        self._source, self._segments = source, segments
-        raw = [source.dataset.values(*segment) for segment in segments]
-        values, good = source.scaling.masked(np.concatenate(raw))
-        runs = np.concatenate([source.dataset.starts[part] + np.arange(start, stop) for part, start, stop in segments])
-        weights = source.dataset.weights(runs)
+    """Some of the training points, with what has been computed at them so far.
+
+    Arrays over the points are padded to the kernels' tiles, and padding and failed runs have a weight of 0.
+    The public methods are the actions of a pass. All take the `basis` of the series, the basis of some `others`
+    terms, and coefficients. `real` is the floating-point type in which the kernels work.
+    """
+
+    def __init__(self, cache: "BlockCache", segments: Segments) -> None:
+        self._cache = cache
+        self._segments = segments
+        dataset = cache.dataset
+        raw_values = np.concatenate([dataset.values(*segment) for segment in segments])
+        values, good = cache.scaling.masked(raw_values)
+        runs = np.concatenate([dataset.starts[part] + np.arange(start, stop) for part, start, stop in segments])
+        weights = dataset.weights(runs)
+        self._is_weighted = bool(np.any(weights != 1))
         # Residuals carry the root of each point's weight, and moments apply it once more.
-        self._weighted, roots = bool(np.any(weights != 1)), good * np.sqrt(weights)
-        self._values, self._weights = in_tiles(values * roots), in_tiles(roots)
-        self._rows: dict[int, np.ndarray] = {}
-        self._functions: dict[int, tuple[bytes, list[np.ndarray]]] = {}
-        self._stacks: dict[tuple[Any, type], np.ndarray] = {}
-        self._residual: tuple[Any, np.ndarray] = None, self._values
+        root_weights = good * np.sqrt(weights)
+        self._values = in_tiles(values * root_weights)
+        self._root_weights = in_tiles(root_weights)
+
+        self._variables: dict[int, np.ndarray] = {}  # by input
+        self._functions: dict[int, _FunctionTable] = {}  # by input
+        self._stacks: dict[
+            tuple[Hashable, type], np.ndarray
+        ] = {}  # by basis stamp and precision; one for each of those
+        self._residual_key: int | None = None
+        self._residual = self._values
 
     @property
     def nbytes(self) -> int:
-        rows = 3 + len(self._rows) + sum(len(table) for _, table in self._functions.values())
+        """The memory that the block holds."""
+        rows = 3 + len(self._variables) + sum(len(table.rows) for table in self._functions.values())
         return rows * self._values.nbytes + sum(stack.nbytes for stack in self._stacks.values())
 
-    def _load(self, used: list[int]) -> None:
-        if new := [j for j in used if j not in self._rows]:
-            made = self._source.dataset.variables(self._source.families, new, self._segments)
-            self._rows |= {j: in_tiles(row) for j, row in zip(new, made, strict=True)}
+    def _load(self, inputs: list[int]) -> None:
+        """Make sure that the variables of these inputs are at hand."""
+        missing = [j for j in inputs if j not in self._variables]
+        if missing:
+            variables = self._cache.dataset.variables(self._cache.families, missing, self._segments)
+            self._variables |= {j: in_tiles(row) for j, row in zip(missing, variables, strict=True)}
 
     def _rows_of(self, basis: Basis, j: int) -> Sequence[np.ndarray]:
+        """Return what the kernels take for input `j`: its variable, or else each of its learned functions."""
         if j not in basis.learned:
-            return [self._rows[j]]
+            return [self._variables[j]]
         pieces, count = basis.learned[j]
-        stamp, table = self._functions.get(j, (b"", []))
-        table = table if stamp == pieces.stamp else []
-        if len(table) < count:
-            table = [*table, *pieces.values(self._rows[j], slice(len(table), count))]
-            self._functions[j] = pieces.stamp, table
-        return table[:count]
+        table = self._functions.get(j)
+        rows = table.rows if table is not None and table.stamp == pieces.stamp else []
+        if len(rows) < count:
+            rows = [*rows, *pieces.values(self._variables[j], slice(len(rows), count))]
+            self._functions[j] = _FunctionTable(pieces.stamp, rows)
+        return rows[:count]
 
-    def _variables(self, basis: Basis, real: type) -> np.ndarray:
-        key = basis.stamp, real
+    def _stack(self, basis: Basis, real: type) -> np.ndarray:
+        """Return the rows of all inputs that a basis uses, as ``(rows, points)``."""
+        key = (basis.stamp, real)
         if key not in self._stacks:
             self._load(basis.used.tolist())
-            self._stacks = {other: stack for other, stack in self._stacks.items() if other[1] is not real}
+            self._stacks = {(stamp, kind): stack for (stamp, kind), stack in self._stacks.items() if kind is not real}
             rows = [row for j in basis.used.tolist() for row in self._rows_of(basis, j)]
             self._stacks[key] = np.array(rows, real).reshape(len(rows), len(self._values))
         return self._stacks[key]
 
     def _sum(self, basis: Basis, coefficients: np.ndarray, real: type) -> np.ndarray:
-        return polynomial_sum(basis.layout, coefficients, self._variables(basis, real)) * self._weights
+        """Evaluate a series at each point, times the root of the point's weight."""
+        return polynomial_sum(basis.layout, coefficients, self._stack(basis, real)) * self._root_weights
 
-    def _moments(self, basis: Basis, weights: np.ndarray, real: type, squared: bool = False) -> np.ndarray:
-        if self._weighted:
-            weights = weights * self._weights ** (1 + squared)
-        size = float(np.abs(weights).max()) or 1.0  # keeps single precision clear of its slow subnormal numbers
-        variables = self._variables(basis, real)
-        return size * polynomial_moments(basis.layout, (weights / size).astype(real), variables, squared)
+    def _moments(self, basis: Basis, values: np.ndarray, real: type, squared: bool = False) -> np.ndarray:
+        """Return for each term the weighted sum over the points of `values` times the term, or times its square."""
+        if self._is_weighted:
+            values = values * self._root_weights ** (2 if squared else 1)
+        scale = _largest_size(values)
+        stack = self._stack(basis, real)
+        return scale * polynomial_moments(basis.layout, (values / scale).astype(real), stack, squared)
+
+    def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
+        """Return the weighted residual. It is always in double precision, which is what makes the fit accurate."""
+        key = hash((*(part.tobytes() for part in basis.layout), basis.stamp, coefficients.tobytes()))
+        if self._residual_key != key:
+            self._residual = self._values - self._sum(basis, coefficients, np.float64)
+            self._residual_key = key
+        return self._residual
 
     def gram_times(self, basis: Basis, _: Basis, direction: np.ndarray, *, real: type) -> np.ndarray:
-        size = float(np.abs(direction).max()) or 1.0
-        return size * self._moments(basis, self._sum(basis, direction / size, real), real)
+        """Return this block's part of ``A.T @ A @ direction``, where ``A`` is the weighted ``(points, terms)``."""
+        scale = _largest_size(direction)
+        return scale * self._moments(basis, self._sum(basis, direction / scale, real), real)
 
     def correlate(
         self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type, squared: bool
     ) -> np.ndarray:
-        """The sum of squared residuals, and then the residual's moment with each of the ``others``.
+        """Return the sum of squared residuals, and then the residual's summed product with each of the `others`.
 
-        The residual itself is always in double precision, which is what makes the fit accurate.
+        With `squared`, those products are squared before they are summed.
         """
         residual = self._residual_of(basis, coefficients)
         moments = self._moments(others, residual**2 if squared else residual, real, squared)
         return np.concatenate([[np.square(residual).sum()], moments])
 
-    def _residual_of(self, basis: Basis, coefficients: np.ndarray) -> np.ndarray:
-        key = hash((*(part.tobytes() for part in basis.layout), basis.stamp, coefficients.tobytes()))
-        if self._residual[0] != key:
-            self._residual = key, self._values - self._sum(basis, coefficients, np.float64)
-        return self._residual[1]
-
     def correlate_by_net(self, basis: Basis, others: Basis, coefficients: np.ndarray, *, real: type) -> np.ndarray:
-        """``(nets, others)``: each net's part of the moments of `correlate`."""
-        residual, variables = self._residual_of(basis, coefficients), self._variables(others, real)
-        size, at = float(np.abs(residual).max()) or 1.0, 0
-        moments = np.zeros((len(self._source.dataset.sizes), len(others.layout.own_terms)))
+        """Return each net's part of the residual's summed product with each of the `others`, as ``(nets, others)``."""
+        residual = self._residual_of(basis, coefficients)
+        stack = self._stack(others, real)
+        scale = _largest_size(residual)
+        moments = np.zeros((len(self._cache.dataset.sizes), len(others.layout.own_terms)))
+        offset = 0
         for net, start, stop in self._segments:
-            own, at = slice(at, at + stop - start), at + stop - start
-            weights: np.ndarray = in_tiles(residual[own] * self._weights[own] / size).astype(real)
-            points: np.ndarray = in_tiles(variables[:, own]).astype(real)
-            moments[net] += size * polynomial_moments(others.layout, weights, points, False)
+            points = slice(offset, offset + stop - start)
+            offset = points.stop
+            net_residual: np.ndarray = in_tiles(residual[points] * self._root_weights[points] / scale).astype(real)
+            net_stack: np.ndarray = in_tiles(stack[:, points]).astype(real)
+            moments[net] += scale * polynomial_moments(others.layout, net_residual, net_stack, False)
         return moments
 
-    def misses(self, basis: Basis, _: Basis, coefficients: np.ndarray) -> np.ndarray:
-        """The residual at each point, and NaN where there is none."""
-        return np.where(self._weights > 0, self._residual_of(basis, coefficients), np.nan)
+    def residuals(self, basis: Basis, _: Basis, coefficients: np.ndarray) -> np.ndarray:
+        """Return the residual at each point, and NaN for padding and failed runs."""
+        return np.where(self._root_weights > 0, self._residual_of(basis, coefficients), np.nan)
 
     def along(self, _: Basis, others: Basis, matrix: np.ndarray, *, real: type, j: int) -> np.ndarray:
-        """At each point, an input's variable, and the sum of the ``others`` with each row of coefficients."""
+        """Return the variable of input `j`, and below it the series in the `others` for each row of `matrix`."""
         self._load([j])
-        return np.array([self._rows[j], *(self._sum(others, row, real) for row in np.ascontiguousarray(matrix))])
+        series = [self._sum(others, coefficients, real) for coefficients in np.ascontiguousarray(matrix)]
+        return np.array([self._variables[j], *series])
 
     def sketch(self, basis: Basis, _: Basis, signs: np.ndarray, *, share: float) -> np.ndarray:
-        """A weighted share of the points that gives nearly the same Gram matrix: a row of weights, then the variables.
+        """Choose a weighted `share` of the points that gives nearly the same Gram matrix as all of them.
 
-        Half are the points where the terms are largest, which a random sum of the terms reveals.
+        Half are the points where the terms are largest, which sums with the random coefficients `signs` reveal. The
+        others stand for the rest. The result has a column for each: its weight, and then its variables.
         """
-        good = np.flatnonzero(self._weights)
+        good = np.flatnonzero(self._root_weights)
         if share >= 1:
-            return np.vstack([self._weights**2, self._variables(basis, np.float64)])[:, good]
-        sizes = sum(self._sum(basis, row, np.float64)[good] ** 2 for row in signs)
-        order, half = good[np.argsort(-sizes, kind="stable")], math.ceil(share * len(good) / 2)
-        rest = np.sort(order[half:])
-        ordinary = rest[np.argsort(rest * 2654435761 % 4294967291, kind="stable")[:half]]
-        weights = np.repeat([1.0, len(rest) / max(1, len(ordinary))], [len(order[:half]), len(ordinary)])
-        chosen = np.append(order[:half], ordinary)
-        return np.vstack([weights * self._weights[chosen] ** 2, self._variables(basis, np.float64)[:, chosen]])
+            return np.vstack([self._root_weights**2, self._stack(basis, np.float64)])[:, good]
+        leverages = sum(self._sum(basis, row, np.float64)[good] ** 2 for row in signs)
+        ranked = good[np.argsort(-leverages, kind="stable")]
+        half = math.ceil(share * len(good) / 2)
+        extreme = ranked[:half]
+        rest = np.sort(ranked[half:])
+        ordinary = rest[hashed_order(rest)[:half]]
+        weights = np.repeat([1.0, len(rest) / max(1, len(ordinary))], [len(extreme), len(ordinary)])
+        chosen = np.append(extreme, ordinary)
+        return np.vstack([weights * self._root_weights[chosen] ** 2, self._stack(basis, np.float64)[:, chosen]])
 
 
-class Source:
-    """One process's blocks for one output and level."""
+class BlockCache:
+    """The blocks that one process keeps between passes, for one output and level. Threads may share it."""
 
     def __init__(self, dataset: Dataset, scaling: Scaling, bounded: tuple[int, ...]) -> None:
         self.dataset = dataset
@@ -141,6 +186,7 @@ class Source:
         self._lock = threading.Lock()
 
     def visit(self, segments: Segments, action: Callable[[PointBlock], np.ndarray]) -> np.ndarray:
+        """Apply an action to a block. The block leaves the cache meanwhile, so that no two threads use it."""
         with self._lock:
             block = self._blocks.pop(segments, None)
         block = block or PointBlock(self, segments)

@@ -1,4 +1,7 @@
-"""Lists of simple terms, for looking where no present term has a neighbour."""
+"""Probes: lists of simple terms, with which a search looks where no present term has a neighbour.
+
+The values of a term are its indices in the inputs that it uses, such as degrees. Its order is their number.
+"""
 
 import bisect
 import functools
@@ -13,6 +16,7 @@ _KEPT_TERMS = 1 << 13  # in a grid that is kept, since each fold and each round 
 
 
 def singles(inputs: np.ndarray, values: np.ndarray) -> Terms:
+    """Make a term of one input from each pair of an input and an index."""
     return Terms(np.arange(len(values) + 1), inputs.astype(np.int32), values.astype(np.int64))
 
 
@@ -25,14 +29,16 @@ def _combinations(count: int, order: int) -> np.ndarray:
 
 
 def grid(inputs: np.ndarray, values: list[int], order: int) -> Terms:
-    """Every term on exactly ``order`` of the inputs with its entries among ``values``, sorted by support."""
+    """List every term on exactly `order` of the inputs with its indices among `values`, sorted by its inputs."""
     is_small = math.comb(len(inputs), order) * len(values) ** order <= _KEPT_TERMS
-    return (_kept_grid if is_small else _grid)(tuple(sorted(inputs.tolist())), tuple(values), order)
+    make_grid = _kept_grid if is_small else _grid
+    return make_grid(tuple(sorted(inputs.tolist())), tuple(values), order)
 
 
 def _grid(inputs: tuple[int, ...], values: tuple[int, ...], order: int) -> Terms:
     supports = np.array(inputs, np.int32)[_combinations(len(inputs), order)]
-    patterns = np.array(values, np.int64)[np.indices((len(values),) * order).reshape(order, len(values) ** order).T]
+    places = np.indices((len(values),) * order).reshape(order, len(values) ** order).T
+    patterns = np.array(values, np.int64)[places]
     return Terms(
         order * np.arange(len(supports) * len(patterns) + 1),
         np.repeat(supports, len(patterns), axis=0).ravel(),
@@ -59,8 +65,29 @@ def affordable(dim: int, order: int, values: list[int], budget: int, fewest: int
     return dim, values[:count]
 
 
+def factor_counts(weights: np.ndarray, scores: np.ndarray, least_score: float, most_products: int) -> np.ndarray:
+    """Choose by how many of the leading factors each term is to be multiplied.
+
+    The factors have these falling `weights`, and the terms these `scores`. A product is predicted to score their
+    product, which must exceed `least_score`. That bar is raised until at most `most_products` pass it.
+    """
+    while True:
+        counts = np.searchsorted(-weights, -least_score / (scores + 1e-9))
+        if counts.sum() <= most_products:
+            return counts
+        least_score *= 1.3
+
+
+def hashed_order(numbers: np.ndarray) -> np.ndarray:
+    """Return a permutation that looks random but depends only on these integers, by multiplicative hashing."""
+    return np.argsort(numbers * 2654435761 % 4294967291, kind="stable")
+
+
 def by_importance(terms: Terms, coefficients: np.ndarray, dim: int, turn: int) -> np.ndarray:
-    """The inputs, most important first. Those without a term take turns, so that each gets its chance."""
-    energy = np.bincount(terms.inputs, coefficients[terms.owners] ** 2, dim)
-    shuffled = np.argsort((np.arange(dim) + 1) * (2 * turn + 1) * 2654435761 % 4294967291, kind="stable")
-    return shuffled[np.argsort(-energy[shuffled], kind="stable")]
+    """List the inputs by the variance of their terms, the largest first.
+
+    Those without a term come in another order in each `turn`, so that all of them get probed in time.
+    """
+    variances = np.bincount(terms.inputs, coefficients[terms.owners] ** 2, dim)
+    shuffled = hashed_order((np.arange(dim) + 1) * (2 * turn + 1))
+    return shuffled[np.argsort(-variances[shuffled], kind="stable")]

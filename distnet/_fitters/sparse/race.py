@@ -8,7 +8,7 @@ from .space import Trail
 from .training import Training
 from .walsh import WalshSpace
 
-_WORTH_BOUNDING = 0.02  # error over the output's deviation; Hermite polynomials that do better have not swung out
+_WORTH_BOUNDING = 0.02  # error over the standard deviation; Hermite polynomials that do better have not swung out
 _BOUNDED_MARGIN = 0.7  # of their error; a close test says nothing of a tail that keeps growing
 
 
@@ -33,6 +33,9 @@ def race(
 ) -> tuple[Fitted, Search]:
     """Return the winner's fit, and the first search as far as it came.
 
+    `basis` is "polynomial", "walsh", or "auto" for both where the points are nets. The first search is the
+    polynomial one, unless only Walsh functions are wanted.
+
     Always advance the search with the least projected error: one that has clearly lost is never taken up again. It
     stops early at a series whose error on new points is below `enough`.
 
@@ -52,7 +55,10 @@ def race(
         searches = [_bounded_rival(training, first, boundable) or first]
     if basis == "auto" and training.dataset.nets is not None:
         searches.append(Search(training, WalshSpace(training)))
-    while not (leader := min(searches, key=lambda search: search.projected_error)).finished:
+    while True:
+        leader = min(searches, key=lambda search: search.projected_error)
+        if leader.finished:
+            break
         leader.advance()
         if leader.tested_error < enough:
             break

@@ -1,4 +1,4 @@
-"""One round of admitting and dropping terms."""
+"""One round of stepwise selection, in which present and proposed terms compete on equal footing for a place."""
 
 import math
 
@@ -9,50 +9,83 @@ from ..._kernels.terms import Terms, concatenate
 from .admission import SHORTLIST, plausibility, thresholds
 from .space import Draft, Measured, Space
 
-_CACHED_TERMS = 1 << 13
+_CACHED_TERMS = 1 << 13  # whose features are held at one time, which bounds the memory
+_FIRST_GUESS = 0.7  # a new term's coefficient over its correlation; damped, since new terms overlap
 
 
-def _plausible(space: Space, near: Neighbours, terms: Terms, scores: np.ndarray) -> np.ndarray:
-    """What speaks for each term besides its own score. The features of many terms are never held together."""
+def _predicted_scores(space: Space, neighbours: Neighbours, terms: Terms, scores: np.ndarray) -> np.ndarray:
+    """Predict each term's score, up to a constant, from the sizes of its neighbours and its number of inputs."""
 
-    def features(some: Terms) -> np.ndarray:
-        found = near.sizes(some, np.array([*space.simpler_values(some.values), np.zeros_like(some.values)]))
-        return np.vstack([found, found[1::2] > 0, some.lengths == 1, some.lengths])
+    def features_of(batch: Terms) -> np.ndarray:
+        variants = np.array([*space.simpler_values(batch.values), np.zeros_like(batch.values)])
+        sizes = neighbours.sizes(batch, variants)  # the mean and the least of each kind, in turns
+        has_all_of_kind = sizes[1::2] > 0
+        return np.vstack([sizes, has_all_of_kind, batch.lengths == 1, batch.lengths])
 
     if terms.size <= _CACHED_TERMS:
-        held = features(terms)
-        return plausibility(lambda rows: held[:, rows], scores)(held)
-    predict = plausibility(lambda rows: features(terms.take(rows)), scores)
-    firsts = range(0, terms.size, _CACHED_TERMS)
-    return np.concatenate([predict(features(terms.stretch(first, first + _CACHED_TERMS))) for first in firsts])
+        features = features_of(terms)
+        predict = plausibility(lambda rows: features[:, rows], scores)
+        return predict(features)
+    predict = plausibility(lambda rows: features_of(terms.take(rows)), scores)
+    batches = (terms.stretch(start, start + _CACHED_TERMS) for start in range(0, terms.size, _CACHED_TERMS))
+    return np.concatenate([predict(features_of(batch)) for batch in batches])
+
+
+def _margins(space: Space, neighbours: Neighbours, terms: Terms, scores: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """Return each term's score over its threshold. A term on trial, which has a prior, gets at least 1."""
+    margins = 1.0 * (priors > 0)
+    is_shortlisted = scores >= SHORTLIST
+    shortlist = terms if is_shortlisted.all() else terms.take(np.flatnonzero(is_shortlisted))
+    shortlist_scores = scores[is_shortlisted]
+    predicted = _predicted_scores(space, neighbours, shortlist, shortlist_scores)
+    ratios = shortlist_scores / thresholds(shortlist_scores, predicted)
+    margins[is_shortlisted] = np.maximum(margins[is_shortlisted], ratios)
+    return margins
+
+
+def _admitted(margins: np.ndarray, most: int) -> np.ndarray:
+    """List in order the rows with a margin of at least 1, or the `most` of them with the largest margins."""
+    rows = np.flatnonzero(margins >= 1)
+    if len(rows) > most:
+        rows = np.sort(rows[np.argsort(-margins[rows], kind="stable")[:most]])
+    return rows
 
 
 def revise(space: Space, fit: Measured, widely: bool) -> Draft:
-    draft, inflation, present = fit.draft, fit.inflation, fit.draft.terms.size
+    """Admit and drop terms, and return a draft whose coefficients have yet to be solved for.
+
+    `fit` is what the space measured last. With `widely`, terms far from the present ones are considered too.
+    """
+    draft = fit.draft
+    present_count = draft.terms.size
     standard_error = fit.error / math.sqrt(fit.count)
-    # Each term's coefficient if it alone were fitted freely: comparable inside and outside the series.
-    own = draft.coefficients + inflation * fit.correlations
-    proposals = space.propose(fit, np.abs(own) / standard_error, SHORTLIST * standard_error / inflation, widely)
+
+    # A free coefficient is what a term would get if it alone were refitted without a penalty. That is comparable
+    # inside and outside the series.
+    present_free = draft.coefficients + fit.inflation * fit.correlations
+    present_scores = np.abs(present_free) / standard_error
+    proposals = space.propose(fit, present_scores, SHORTLIST * standard_error / fit.inflation, widely)
+
     terms = concatenate([draft.terms, proposals.terms])
-    free = np.concatenate([own, inflation * proposals.correlations])
-    scores = np.abs(free) / standard_error / np.concatenate([np.ones(present), proposals.noise])
+    free = np.concatenate([present_free, fit.inflation * proposals.correlations])
+    noise = np.concatenate([np.ones(present_count), proposals.noise])
+    priors = np.concatenate([np.zeros(present_count), proposals.priors])
+    scores = np.abs(free) / standard_error / noise
     scores[np.abs(free) < fit.floor / 2] = 0
-    sizes = np.log(np.clip(np.abs(own) / standard_error, 1, 1e3))
-    priors = np.concatenate([np.zeros(present), proposals.priors])
-    scores[0] = np.inf
-    rows = np.flatnonzero((first_occurrences(terms) == np.arange(terms.size)) & ((scores >= SHORTLIST) | (priors > 0)))
-    terms, scores, priors = terms.take(rows), scores[rows], priors[rows]
-    margins, listed = 1.0 * (priors > 0), scores >= SHORTLIST
-    judged = terms if listed.all() else terms.take(np.flatnonzero(listed))
-    bars = thresholds(scores[listed], _plausible(space, Neighbours(draft.terms, sizes), judged, scores[listed]))
-    margins[listed] = np.maximum(margins[listed], scores[listed] / bars)
+    scores[0] = np.inf  # The constant always stays.
+
+    is_distinct = first_occurrences(terms) == np.arange(terms.size)
+    rows = np.flatnonzero(is_distinct & ((scores >= SHORTLIST) | (priors > 0)))
+    terms = terms.take(rows)
+    neighbours = Neighbours(draft.terms, np.log(np.clip(present_scores, 1, 1e3)))
+    margins = _margins(space, neighbours, terms, scores[rows], priors[rows])
+
     # Growth is gradual, because a large residual lends false scores to terms that it aliases.
-    room = min(max(1, space.most_terms()), 2 * present + 16 + fit.count // 64)
-    kept = np.flatnonzero(margins >= 1)
-    if len(kept) > room:
-        kept = np.sort(kept[np.argsort(-margins[kept], kind="stable")[:room]])
-    coefficients = np.concatenate([draft.coefficients, proposals.correlations * 0.7])[rows[kept]]
+    most_terms = min(max(1, space.most_terms()), 2 * present_count + 16 + fit.count // 64)
+    admitted = _admitted(margins, most_terms)
+    rows = rows[admitted]
+    coefficients = np.concatenate([draft.coefficients, proposals.correlations * _FIRST_GUESS])[rows]
     # A ridge of 1 / z^2 shrinks doubtful terms as a prior of their own size would, and keeps the fit stable.
-    penalties = space.ridge / np.maximum(np.abs(free[rows[kept]]) / standard_error, priors[kept] + 1e-3) ** 2
+    penalties = space.ridge / np.maximum(np.abs(free[rows]) / standard_error, priors[rows] + 1e-3) ** 2
     penalties[0] = 0
-    return Draft(terms.take(kept), coefficients, penalties)
+    return Draft(terms.take(admitted), coefficients, penalties)

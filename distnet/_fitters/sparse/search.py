@@ -1,4 +1,8 @@
-"""The schedule that both bases share: on each level, solve and revise until the error settles."""
+"""The schedule of the sparse search, in any basis: on each level, solve and revise until the error settles.
+
+Each level starts from the series of the one before, which its new points first test. So most rounds run on few
+points, and the tests give a learning curve for free.
+"""
 
 import math
 
@@ -16,15 +20,16 @@ from .space import Draft, Measured, Space, Trail
 from .training import Training
 
 # A round that lowers the squared error by a smaller share than these ends a level.
-_GAIN_AT_LAST = 0.04
-_GAIN_ON_THE_WAY = 0.4
+_GAIN_AT_LAST = 0.04  # on the last level, whose series is the result
+_GAIN_ON_THE_WAY = 0.4  # on earlier levels, which only give the next a start
 _GAIN_WHEN_FULL = 0.6  # of a series that may have no more terms
 _ROUNDS = 60  # at most, on one level
-_CHEAP_POINTS = 2048  # levels up to this size are searched well in every basis, which is worth up to 3 times
-_SOLVER_STEPS = 50
-_CLOSE_WORK = 1e9  # terms times points times steps, in a close solve
+_CHEAP_POINTS = 2048  # levels up to this size cost little, and are searched well in every basis
+_SOLVER_STEPS = 50  # at most, in an ordinary solve
+_CLOSE_WORK = 1e9  # terms times points times steps, which bounds the time of a close solve
+_SMALL_TERM = 0.3  # of the error on new points; a series that went wild loses its smaller coefficients
 # Once a bounded series errs so many times less at its own points than the last one did at new points, its error lies
-# in the tails, and a quick search ends the level. With 30, errors at 8,192 runs rise by 6%.
+# in the tails, and a quick search ends the level.
 _BEYOND_THE_TEST = 100
 
 
@@ -32,6 +37,7 @@ class Search:
     """A least-squares series on growing prefixes of the runs, which are called levels.
 
     A search that is to reach the error `enough`, in the output's unit, refines no level far below that.
+    Call `advance` until it is `finished`, and then `fitted`. `latest` is its present series, in scaled units.
     """
 
     def __init__(self, training: Training, space: Space, enough: float = 0.0) -> None:
@@ -54,7 +60,7 @@ class Search:
 
     @property
     def _on_cheap_level(self) -> bool:
-        """Few points cost little to search well, and judge a basis poorly."""
+        """Whether the points are so few that they cost little to search well, and judge a basis poorly."""
         return not self.finished and self.latest.count <= _CHEAP_POINTS
 
     @property
@@ -74,10 +80,13 @@ class Search:
         return self._curve.held_out[-1] * self._training.scaling.scale
 
     def _measure(self, draft: Draft) -> None:
-        figures = self.space.measure(draft.terms, draft.coefficients)
-        self.latest: Measured = Measured(draft, self.space.count, *figures, self._training.scaling.floor)
+        """Make this draft the latest, with its residual on the present level."""
+        mean_square, correlations = self.space.measure(draft.terms, draft.coefficients)
+        floor = self._training.scaling.floor
+        self.latest: Measured = Measured(draft, self.space.count, mean_square, correlations, floor)
 
     def _solve(self) -> None:
+        """Refit the latest draft's coefficients, only as closely as this stage needs."""
         draft = self.latest.draft
         precondition = self.space.preconditioner(draft)
         steps = _SOLVER_STEPS
@@ -97,8 +106,8 @@ class Search:
         self._earlier = self.latest.draft
         if self._curve.went_wild:
             # Small terms only keep a spike between the points narrow. With them gone, the new points pull it flat.
-            large = np.abs(self._earlier.coefficients[1:]) > 0.3 * self._curve.held_out[-1]
-            self._measure(self._earlier.take(np.append(0, 1 + np.flatnonzero(large))))
+            is_large = np.abs(self._earlier.coefficients[1:]) > _SMALL_TERM * self._curve.held_out[-1]
+            self._measure(self._earlier.take(np.append(0, 1 + np.flatnonzero(is_large))))
         is_full = self._is_full
         with one_thread():  # once, and not anew in each solve
             if not (is_full and is_last):
@@ -128,7 +137,8 @@ class Search:
         if self._on_cheap_level and not (self._training.thorough or self._training.dataset.coarse):
             self._cheap_levels.append(level)
         self.space.use_level(len(self._curve.fitted))
-        self._measure(level.draft._replace(penalties=level.draft.penalties * level.count / self.space.count))
+        penalties = level.draft.penalties * level.count / self.space.count  # The same prior weighs less on more points.
+        self._measure(level.draft._replace(penalties=penalties))
         self._curve.held_out.append(self.latest.error_since(level))
 
     def _revise_until_settled(self, is_last: bool) -> None:
@@ -145,7 +155,8 @@ class Search:
             self._measure(revise(self.space, self.latest, widely))
             self._solve()
             error = self.latest.error
-            is_settled = error**2 > least_error**2 * (1 - (_GAIN_WHEN_FULL if self._is_full else least_gain))
+            needed_gain = _GAIN_WHEN_FULL if self._is_full else least_gain
+            is_settled = error**2 > least_error**2 * (1 - needed_gain)
             if error < small_enough or (is_settled and (widely or self._is_full or not is_thorough)):
                 break
             least_error = min(least_error, error)

@@ -1,4 +1,4 @@
-"""One output's values, as the searches see them."""
+"""One output's values, scaled and divided into levels for the sparse search."""
 
 import numpy as np
 
@@ -7,11 +7,22 @@ from ..._data.scaling import Scaling
 from ..._data.tasks import Workspace
 from ..._errors import ModelError
 
-_SMALLEST_LEVEL = 400  # points
+_SMALLEST_LEVEL = 400  # points; the data are not halved below this, except that there are always two levels
+_FEWEST_VALUES = 8  # good runs, below which no fit is tried
 
 
 class Training:
-    """The scaled values and the levels of a search. Unless it is `thorough`, a search takes shortcuts."""
+    """The data of a search, which takes shortcuts unless they are marked as `thorough`.
+
+    Attributes
+    ----------
+    values, good : tuple of (runs,) arrays
+        For each part of the dataset, its scaled values, and which of its runs have one.
+    deviation : float
+        The standard deviation of the values, in the output's unit.
+    levels : list of tuples
+        For each level, how many leading runs of each part it has. The last level has all.
+    """
 
     def __init__(self, dataset: Dataset, workspace: Workspace, *, thorough: bool = True) -> None:
         self.dataset = dataset
@@ -20,7 +31,7 @@ class Training:
         sizes = dataset.sizes
         raw = [dataset.values(part, 0, size) for part, size in enumerate(sizes)]
         finite = np.concatenate([values[np.isfinite(values)] for values in raw])
-        if len(finite) < 8:
+        if len(finite) < _FEWEST_VALUES:
             raise ModelError(f"Only {len(finite)} points have a value, too few for a fit. Mend the model.")
         self.scaling = Scaling.of(finite)
         self.deviation = self.scaling.scale * float(self.scaling.apply(finite).std())
@@ -30,5 +41,5 @@ class Training:
         self.levels = [tuple(size >> shift for size in sizes) for shift in range(halvings, -1, -1)]
 
     def count(self, sizes: tuple[int, ...]) -> int:
-        """Of the good points in so many of each of the first parts."""
+        """Count the good runs among the leading `sizes` runs of the first parts. The result is at least 1."""
         return max(1, sum(int(good[:size].sum()) for good, size in zip(self.good, sizes, strict=False)))
