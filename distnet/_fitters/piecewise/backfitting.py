@@ -1,4 +1,8 @@
-"""One sweep over the inputs: for each, fit its leading functions anew while the rest of the series stands still."""
+"""One sweep of backfitting: each input's leading functions are fitted anew while the rest of the series stands still.
+
+A singular value decomposition first writes the part of the series that varies with the input as a few directions.
+Their functions are refitted to the partial residual, and then rotated into an orthonormal family.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,124 +20,198 @@ from ..sparse.space import Draft, Measured
 from .cuts import cut_up
 from .edges import joined
 from .measure import Measure
-from .rotation import Room, change_functions, functions_at, rotate
+from .rotation import PiecewiseSpace, change_functions, functions_at, principal_functions
 from .segment import Line
 
-_MOST_INPUTS, _MOST_DIRECTIONS, _FACTOR_TERMS = 64, 4, 96
-_LINE_POINTS, _EDGE_POINTS = 4096, 128
-_FEWEST_VALUES = 32  # distinct ones, of an input
-_KEPT_SCORE = 2.5
+_MOST_INPUTS = 64  # that one sweep visits, which bounds its time
+_POINTS_PER_INPUT = 32  # that a sweep needs for each input that it visits, beyond two
+_MOST_DIRECTIONS = 4  # refitted for one input; the cost of a segment grows with their cube
+_POINTS_PER_DIRECTION = 48  # that a refit needs for each direction, beyond one
+_FACTOR_TERMS = 96  # the largest, from which the factors are evaluated
+_LINE_POINTS = 4096  # to which a line is thinned, roughly, since a fit in one variable needs no more
+_EDGE_POINTS = 128  # on each side of an edge, which are spared that, since they locate it
+_FEWEST_VALUES = 32  # distinct ones, below which an input's polynomials can do all that pieces could
+_CLEAR_SQUARED_SCORE = 100  # of an input's terms together, from which it is more than noise
+_KEPT_SCORE = 2.5  # standard errors, below which a new function or term is dropped
 
 
 class BackfittingStep(NamedTuple):
+    """The result of a sweep: new functions for some inputs, and the series rewritten in those."""
+
     draft: Draft
     families: dict[int, Family]
-    freedom: float  # spent on all learned functions
+    freedom: float  # degrees of freedom spent on all learned functions
     mean_square: float  # that the residual is left with, before any new solve
 
 
 class _Directions(NamedTuple):
-    """The series' part that varies with an input is ``sum_r sizes[r] * (axes[r] . functions) * (loads[r] . rests)``."""
+    """The part of a series that varies with one input, by singular value decomposition.
 
-    sizes: np.ndarray
-    axes: np.ndarray
-    loads: np.ndarray
-    rests: Terms
+    It is ``sum_r sizes[r] * (axes[r] . functions of the input) * (loadings[r] . cofactors)``.
+    """
+
+    sizes: np.ndarray  # (directions,), falling
+    axes: np.ndarray  # (directions, functions)
+    loadings: np.ndarray  # (directions, cofactors)
+    cofactors: Terms  # in the other inputs
+
+
+class _Refit(NamedTuple):
+    """An input's directions before a sweep, and new functions for the leading ones."""
+
+    directions: _Directions
+    functions: Pieces
 
 
 def _directions(draft: Draft, j: int) -> _Directions:
-    rests, matrix = unfold(draft.terms, draft.coefficients, j)
+    cofactors, matrix = unfold(draft.terms, draft.coefficients, j)
     rows = np.flatnonzero(matrix[:, 1:].any(axis=1))
-    loads, sizes, axes = np.linalg.svd(matrix[rows, 1:], full_matrices=False)
-    return _Directions(sizes, axes, loads.T, rests.take(rows))
+    loadings, sizes, axes = np.linalg.svd(matrix[rows, 1:], full_matrices=False)
+    return _Directions(sizes, axes, loadings.T, cofactors.take(rows))
+
+
+def _edges_of(family: Family) -> np.ndarray:
+    return np.empty(0) if family.pieces is None else family.pieces.edges
+
+
+def _mean_square(residual: np.ndarray, good: np.ndarray, floor: float) -> float:
+    """Return the mean square over the `good` places of a residual that is 0 elsewhere, and at least ``floor**2``."""
+    return max(float(residual @ residual) / len(good), floor**2)
 
 
 class Backfitting:
+    """Learns functions for the series that a polynomial space has measured last."""
+
     def __init__(self, dataset: Dataset, space: PolynomialSpace) -> None:
-        self._dataset, self._space, self._polynomials = dataset, space, Families(dataset.inputs)
-        self._measures: dict[str, Measure] = {}
-        self._orders: dict[int, np.ndarray] = {}
-        self._freedoms: dict[int, int] = {}
+        self._dataset = dataset
+        self._space = space
+        self._polynomials = Families(dataset.inputs)
+        self._measures: dict[str, Measure] = {}  # by distribution, which many inputs may share
+        self._orders: dict[int, np.ndarray] = {}  # by input: the good places, sorted by its variable
+        self._freedoms: dict[int, int] = {}  # by input: the coefficients and edges of its latest refit
 
     def _measure(self, j: int) -> Measure:
         marginal = self._dataset.inputs.marginals[j]
-        if (name := repr(marginal.description)) not in self._measures:
+        name = repr(marginal.description)
+        if name not in self._measures:
             self._measures[name] = Measure(self._polynomials[j].variable, marginal)
         return self._measures[name]
 
     def _can_learn(self, j: int) -> bool:
-        inputs, limits = self._dataset.inputs, self._dataset.most_degrees
-        marginal, tied = inputs.marginals[j], inputs.copula is not None and j in inputs.copula.members
-        bumpy = isinstance(getattr(marginal, "source", None), KernelDensity)
-        return not (marginal.discrete or bumpy or tied or (limits is not None and limits[j] < _FEWEST_VALUES))
+        """Tell whether input `j` is continuous and independent, with a density that quadrature can follow."""
+        inputs = self._dataset.inputs
+        most_degrees = self._dataset.most_degrees
+        marginal = inputs.marginals[j]
+        is_correlated = inputs.copula is not None and j in inputs.copula.members
+        is_bumpy = isinstance(getattr(marginal, "source", None), KernelDensity)
+        has_few_values = most_degrees is not None and most_degrees[j] < _FEWEST_VALUES
+        return not (marginal.discrete or is_bumpy or is_correlated or has_few_values)
 
-    def _chosen(self, fit: Measured) -> list[int]:
-        """Those that have more to them than noise and a line, the largest first."""
-        terms, families = fit.draft.terms, self._space.families
-        squares = np.bincount(terms.inputs, fit.draft.coefficients[terms.owners] ** 2)
-        entries, bar = np.bincount(terms.inputs), fit.error**2 * 100 / fit.count
-        ranked = np.argsort(-squares, kind="stable")[: np.count_nonzero(squares)].tolist()
-        wanted = (j for j in ranked if families[j].pieces is not None or (squares[j] > bar and entries[j] > 1))
-        return [j for j in wanted if self._can_learn(j)][: min(_MOST_INPUTS, max(2, fit.count // 32))]
+    def _inputs_to_refit(self, fit: Measured) -> list[int]:
+        """List the inputs that have learned functions, or more to them than noise and one term, the largest first."""
+        terms = fit.draft.terms
+        variances = np.bincount(terms.inputs, fit.draft.coefficients[terms.owners] ** 2)
+        term_counts = np.bincount(terms.inputs)
+        least_variance = fit.error**2 * _CLEAR_SQUARED_SCORE / fit.count
+        chosen = []
+        for j in np.argsort(-variances, kind="stable")[: np.count_nonzero(variances)].tolist():
+            is_learned = self._space.families[j].pieces is not None
+            is_promising = variances[j] > least_variance and term_counts[j] > 1
+            if (is_learned or is_promising) and self._can_learn(j):
+                chosen.append(j)
+        return chosen[: min(_MOST_INPUTS, max(2, fit.count // _POINTS_PER_INPUT))]
 
-    def _rows(self, j: int, variable: np.ndarray, good: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, int]:
-        """In the input's order: some of the points, but all that are near an edge or an end."""
+    def _thinned(self, j: int, variable: np.ndarray, good: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return every n-th good place in the input's order, with all that are near an edge or an end, and that n."""
         if len(self._orders.get(j, ())) != len(good):
             self._orders[j] = good[np.argsort(variable[good], kind="stable")].astype(np.int32)
         order = self._orders[j]
         stride = max(1, len(order) // _LINE_POINTS)
-        kept = np.arange(len(order)) % stride == 0
-        for place in [0, len(order), *np.searchsorted(variable[order], edges).tolist()] * (stride > 1):
-            kept[max(0, place - _EDGE_POINTS - 2 * stride) : place + _EDGE_POINTS + 2 * stride] = True
-        return order[kept], stride
+        is_kept = np.arange(len(order)) % stride == 0
+        if stride > 1:
+            reach = _EDGE_POINTS + 2 * stride
+            for place in [0, len(order), *np.searchsorted(variable[order], edges).tolist()]:
+                is_kept[max(0, place - reach) : place + reach] = True
+        return order[is_kept], stride
 
-    def _refit(self, j: int, found: _Directions, fit: Measured, residual: np.ndarray, good: np.ndarray) -> Pieces:
-        """New functions for the leading directions. ``residual`` is brought up to date."""
-        family, noise = self._space.families[j], max(float(residual @ residual) / len(good), fit.floor**2)
-        count = int(np.count_nonzero(found.sizes > 0.5 * fit.error))
-        count = max(1, min(count, _MOST_DIRECTIONS, len(good) // 48))
-        largest = np.argsort(-np.sum(found.loads[:count] ** 2, axis=0), kind="stable")[:_FACTOR_TERMS]
-        both = self._space.along(j, found.rests.take(largest), found.loads[:count, largest])
-        variable, factors = both[0], both[1:]
-        edges = np.empty(0) if family.pieces is None else family.pieces.edges
-        rows, stride = self._rows(j, variable, good, edges)
-        old = (found.sizes[:count, None] * found.axes[:count]) @ functions_at(family, found.axes.shape[1], variable)
-        whole = residual + np.sum(old * factors, axis=0)
-        spread = math.hypot(float(np.linalg.norm(fit.draft.coefficients[1:])), fit.error)
-        points = variable[rows], factors[:, rows], whole[rows], residual[rows]
-        line = Line(self._measure(j), *points, noise, spread, len(good) / stride, {})
+    def _refit(self, j: int, fit: Measured, residual: np.ndarray, good: np.ndarray) -> _Refit:
+        """Fit new functions to the leading directions of input `j`, and bring `residual` up to date in place."""
+        family = self._space.families[j]
+        directions = _directions(fit.draft, j)
+        count = int(np.count_nonzero(directions.sizes > 0.5 * fit.error))
+        count = max(1, min(count, _MOST_DIRECTIONS, len(good) // _POINTS_PER_DIRECTION))
+        largest = np.argsort(-np.sum(directions.loadings[:count] ** 2, axis=0), kind="stable")[:_FACTOR_TERMS]
+        evaluated = self._space.along(j, directions.cofactors.take(largest), directions.loadings[:count, largest])
+        variable = evaluated[0]
+        factors = evaluated[1:]
+
+        scaled_axes = directions.sizes[:count, None] * directions.axes[:count]
+        old_functions = scaled_axes @ functions_at(family, directions.axes.shape[1], variable)
+        partial_residual = residual + np.sum(old_functions * factors, axis=0)
+        edges = _edges_of(family)
+        rows, stride = self._thinned(j, variable, good, edges)
+        line = Line(
+            measure=self._measure(j),
+            variable=variable[rows],
+            factors=factors[:, rows],
+            target=partial_residual[rows],
+            residual=residual[rows],
+            noise=_mean_square(residual, good, fit.floor),
+            deviation=math.hypot(float(np.linalg.norm(fit.draft.coefficients[1:])), fit.error),
+            density=len(good) / stride,
+            segments={},
+        )
         segments = cut_up(line, edges)
-        pieces, freedom = joined(line, segments), sum(int(np.sum(each.degrees + 1)) + 1 for each in segments) - 1
-        residual[:], self._freedoms[j] = whole - np.sum(pieces.values(variable) * factors, axis=0), freedom
-        return pieces
+        functions = joined(line, segments)
 
-    def _adopt(self, j: int, found: _Directions, fitted: Pieces, least: float) -> tuple[Family, np.ndarray]:
-        """The input's new family, and the change from its old functions to those."""
-        family, count = self._space.families[j], len(fitted.coefficients)
-        room = Room(self._measure(j), fitted, np.empty(0) if family.pieces is None else family.pieces.edges)
-        old = room.vectors(functions_at(family, found.axes.shape[1], room.nodes))
-        leading = room.vectors(fitted.values(room.nodes)) / found.sizes[:count, None]
-        images = old + found.axes[:count].T @ (leading - found.axes[:count] @ old)
-        vectors = rotate(room, found.sizes[:, None] * found.axes @ images, self._polynomials[j], least)
-        change = np.vstack([room.constant, images]) @ np.vstack([room.constant, vectors]).T
-        return learned_family(family.variable, room.pieces(vectors)), change
+        residual[:] = partial_residual - np.sum(functions.values(variable) * factors, axis=0)
+        coefficient_count = sum(int(np.sum(segment.degrees + 1)) for segment in segments)
+        self._freedoms[j] = coefficient_count + len(segments) - 1
+        return _Refit(directions, functions)
+
+    def _new_family(self, j: int, refit: _Refit, least: float) -> tuple[Family, np.ndarray]:
+        """Return an orthonormal family for input `j`, and the change from its old functions to those.
+
+        The change is as `change_functions` takes it. Functions that would contribute less than `least` are left out.
+        """
+        family = self._space.families[j]
+        sizes = refit.directions.sizes
+        axes = refit.directions.axes
+        count = len(refit.functions.coefficients)
+        space = PiecewiseSpace(self._measure(j), refit.functions, _edges_of(family))
+        old = space.vectors(functions_at(family, axes.shape[1], space.nodes))
+        refitted = space.vectors(refit.functions.values(space.nodes)) / sizes[:count, None]
+        # What each old function becomes: along the leading axes it is replaced, and otherwise it stays.
+        images = old + axes[:count].T @ (refitted - axes[:count] @ old)
+        new = principal_functions(space, sizes[:, None] * axes @ images, self._polynomials[j], least)
+        change = np.vstack([space.constant, images]) @ np.vstack([space.constant, new]).T
+        return learned_family(family.variable, space.pieces(new)), change
+
+    def _draft_of(self, terms: Terms, coefficients: np.ndarray, standard_error: float) -> Draft:
+        """Keep the constant and the terms that stand out from the noise, with penalties as in the sparse search."""
+        sizes = np.abs(coefficients[1:])
+        count = min(self._space.most_terms(), int(np.count_nonzero(sizes > _KEPT_SCORE * standard_error)))
+        largest = 1 + np.argsort(-sizes, kind="stable")[:count]
+        penalties = np.append(0, self._space.ridge * (standard_error / coefficients[largest]) ** 2)
+        rows = np.append(0, largest)
+        return Draft(terms.take(rows), coefficients[rows], penalties)
 
     def step(self, fit: Measured) -> BackfittingStep:
-        """``fit`` is what the space measured last."""
+        """Make one sweep over the inputs. `fit` is what the space measured last, and the space is left as it is."""
         residual = self._space.residuals()
-        good, residual = np.flatnonzero(~np.isnan(residual)), np.nan_to_num(residual)
+        good = np.flatnonzero(~np.isnan(residual))
+        residual = np.nan_to_num(residual)
         refits = {}
-        for j in self._chosen(fit):
-            found = _directions(fit.draft, j)
-            refits[j] = found, self._refit(j, found, fit, residual, good)
-        mean_square = max(float(residual @ residual) / len(good), fit.floor**2)
-        unit = min(fit.error, math.sqrt(mean_square) * fit.inflation) / math.sqrt(fit.count)
-        terms, coefficients, families = fit.draft.terms, fit.draft.coefficients, {}
-        for j, (found, fitted) in refits.items():
-            families[j], change = self._adopt(j, found, fitted, _KEPT_SCORE * unit)
-            terms, coefficients = change_functions(terms, coefficients, j, change, unit / 2)
-        rows = 1 + np.argsort(-np.abs(coefficients[1:]), kind="stable")
-        rows = rows[: min(self._space.most_terms(), np.count_nonzero(np.abs(coefficients[1:]) > _KEPT_SCORE * unit))]
-        penalties = np.append(0, self._space.ridge * (unit / coefficients[rows]) ** 2)
-        draft = Draft(terms.take(np.append(0, rows)), coefficients[np.append(0, rows)], penalties)
+        for j in self._inputs_to_refit(fit):
+            refits[j] = self._refit(j, fit, residual, good)
+        mean_square = _mean_square(residual, good, fit.floor)
+        standard_error = min(fit.error, math.sqrt(mean_square) * fit.inflation) / math.sqrt(fit.count)
+
+        terms = fit.draft.terms
+        coefficients = fit.draft.coefficients
+        families = {}
+        for j, refit in refits.items():
+            families[j], change = self._new_family(j, refit, _KEPT_SCORE * standard_error)
+            terms, coefficients = change_functions(terms, coefficients, j, change, standard_error / 2)
+        draft = self._draft_of(terms, coefficients, standard_error)
         return BackfittingStep(draft, families, sum(self._freedoms.values()), mean_square)

@@ -1,154 +1,209 @@
-"""Where to cut an input's range into pieces."""
+"""Where to cut an input's range into pieces, by binary segmentation.
+
+Each segment is split at its best place, if that lowers the cost by more than the price of a cut. After each round of
+splits, every edge is reviewed, and moved or removed if that is better.
+"""
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from ..._kernels.polynomial.piecewise import prefix_costs
 from ..._series.pieces import DEGREE
-from .edges import meeting_of
+from .edges import edge_between, meeting_of
 from .measure import PLAIN
 from .segment import Line, Segment, best_segment
 
-MOST_PIECES = 32
-_BINS = 64
+MOST_PIECES = 32  # of one input, which bounds the time
+_ROUNDS = 6  # of splits, at most; each may double the pieces
+_BINS = 64  # of equal counts, into which a scan gathers the points
 _NEAR = np.unique(np.round(1.25 ** np.arange(48)).astype(int))  # distances in points, from a place of interest
 # Of a coefficient, in variances of the noise. At the first alone, a polynomial may bend around a misplaced kink.
 _PRICES = (2.5, 16.0)
-_LIKELY_BEND = 2.0  # standard errors
+_RESCANS = 4  # at most, each with fine bins around the best cut so far
+_RESOLVED = 6  # points; within this distance of a scan's focus, every place has been tried
+_LIKELY_BEND = 2.0  # standard errors of a change of slope, from which the two sides' crossing means something
 
 
 def _cut_price(line: Line, segment: Segment) -> float:
-    """Noise alone gains about twice the logarithm of the number of places."""
+    """Return what a cut must gain. Noise alone gains about twice the logarithm of the number of places."""
     return (8 + 2 * math.log(len(line.target))) * float(line.noises(segment.rows).max())
 
 
 class _Scan:
-    """The cost of every cut through neighbouring segments, with each side fitted afresh. Far points go in bins."""
+    """The approximate cost of every cut through neighbouring segments, with each side fitted afresh.
+
+    For speed, each direction is fitted alone, and the points are gathered in bins, which are fine only near the ends
+    and near a focus. A cut is given as the line's first row above it.
+    """
 
     def __init__(self, line: Line, segments: list[Segment]) -> None:
-        first, last = segments[0], segments[-1]
-        self._start, rows = first.rows.start, slice(first.rows.start, last.rows.stop)
-        self._variable, factors = line.variable[rows], line.factors[:, rows]
+        first = segments[0]
+        last = segments[-1]
+        rows = slice(first.rows.start, last.rows.stop)
+        self._start = rows.start
+        self._variable = line.variable[rows]
         self._noises = line.noises(rows)
-        self._fewest = 2 + 2 * len(factors)
-        fitted = np.hstack([each.values(line.variable[each.rows]) for each in segments])
-        residual = np.concatenate([each.residual for each in segments])
-        self._weights, self._targets = factors**2, factors * (residual + factors * fitted)
-        self._degrees = np.minimum(np.max([each.degrees for each in segments], axis=0) + 2, DEGREE)
-        anchors = [
-            each.span.anchor if each.span.anchor[1] == side else PLAIN for each, side in ((first, 1), (last, -1))
-        ]
-        self._anchors, spans = anchors, {each: line.measure.span(first.low, last.high, each) for each in anchors}
-        self._tables = {each: span.table(self._variable, int(self._degrees.max())) for each, span in spans.items()}
+        self._fewest_points = line.fewest_points
+
+        factors = line.factors[:, rows]
+        fitted = np.hstack([segment.values(line.variable[segment.rows]) for segment in segments])
+        residual = np.concatenate([segment.residual for segment in segments])
+        self._weights = factors**2
+        self._targets = factors * (residual + factors * fitted)  # each direction's partial residual, times its factor
+        self._degrees = np.minimum(np.max([segment.degrees for segment in segments], axis=0) + 2, DEGREE)
+
+        # Each side of a cut keeps only an anchor at its outer end.
+        self._lower_anchor = first.span.anchor if first.span.anchor.side == 1 else PLAIN
+        self._upper_anchor = last.span.anchor if last.span.anchor.side == -1 else PLAIN
+        self._tables = {
+            anchor: line.measure.span(first.low, last.high, anchor).table(self._variable, int(self._degrees.max()))
+            for anchor in {self._lower_anchor, self._upper_anchor}
+        }
+
+    def _bin_bounds(self, focus: int | None) -> np.ndarray:
+        """Return the ascending bounds of the bins, counted from the scan's first point."""
+        count = len(self._variable)
+        distances = _NEAR[count // 12 > _NEAR]
+        bounds = [np.linspace(0, count, _BINS + 1).astype(int), distances[::2], count - distances[::2]]
+        if focus is not None:
+            bounds.append(focus - self._start + np.concatenate([-distances, [0], distances]))
+        return np.unique(np.clip(np.concatenate(bounds), 0, count))
 
     def _costs(self, bounds: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(bounds))
+        """Return the cost of a cut at each bound, given each direction's price of a coefficient."""
+        starts = bounds[:-1]
+        costs = np.zeros(len(bounds))
         for weights, targets, degree, price in zip(self._weights, self._targets, self._degrees, prices, strict=True):
-            roots, sums = np.sqrt(np.add.reduceat(weights, bounds[:-1])) + 1e-150, {}
+            root_weights = np.sqrt(np.add.reduceat(weights, starts)) + 1e-150
+            binned_targets = np.add.reduceat(targets, starts)
+            systems = {}  # by anchor: a row of weighted least squares for each bin, with the target last
             for anchor, table in self._tables.items():
-                columns = np.add.reduceat(table[: degree + 1] * weights, bounds[:-1], axis=1)
-                sums[anchor] = np.ascontiguousarray(
-                    (np.vstack([columns, np.add.reduceat(targets, bounds[:-1])]) / roots).T
-                )
-            total += prefix_costs(sums[self._anchors[0]], price)
-            total += prefix_costs(sums[self._anchors[1]][::-1].copy(), price)[::-1]
-        return total
+                columns = np.add.reduceat(table[: degree + 1] * weights, starts, axis=1)
+                systems[anchor] = np.ascontiguousarray((np.vstack([columns, binned_targets]) / root_weights).T)
+            costs += prefix_costs(systems[self._lower_anchor], price)
+            costs += prefix_costs(systems[self._upper_anchor][::-1].copy(), price)[::-1]
+        return costs
 
     def best(self, focus: int | None, price: float = _PRICES[0]) -> tuple[int, float]:
-        """The first row of the upper side, and the gain over no cut, or over one at the row ``focus``."""
-        count, near = len(self._variable), _NEAR[len(self._variable) // 12 > _NEAR]
-        around = [] if focus is None else [focus - self._start + np.concatenate([-near, [0], near])]
-        bounds = np.concatenate([np.linspace(0, count, _BINS + 1).astype(int), near[::2], count - near[::2], *around])
-        bounds = np.unique(np.clip(bounds, 0, count))
-        costs, inner = self._costs(bounds, price * self._noises), np.clip(bounds, 1, count - 1)
-        distinct = self._variable[inner] > self._variable[inner - 1]
-        allowed = distinct & (np.minimum(bounds, count - bounds) >= self._fewest)
-        if not allowed.any():
+        """Return the best cut, and its gain over a cut at the row `focus`, or without one over no cut."""
+        count = len(self._variable)
+        bounds = self._bin_bounds(focus)
+        costs = self._costs(bounds, price * self._noises)
+        inner = np.clip(bounds, 1, count - 1)
+        parts_distinct_values = self._variable[inner] > self._variable[inner - 1]
+        is_allowed = parts_distinct_values & (np.minimum(bounds, count - bounds) >= self._fewest_points)
+        if not is_allowed.any():
             return self._start, 0.0
-        present = min(costs[0], costs[-1]) if focus is None else costs[np.searchsorted(bounds, focus - self._start)]
-        place = np.argmin(np.where(allowed, costs, np.inf))
-        return self._start + int(bounds[place]), float(present - costs[place])
+        present_cost = min(costs[0], costs[-1]) if focus is None else costs[bounds.searchsorted(focus - self._start)]
+        place = np.argmin(np.where(is_allowed, costs, np.inf))
+        return self._start + int(bounds[place]), float(present_cost - costs[place])
 
     def _sharpened(self, row: int, price: float) -> int:
-        for _ in range(4):
-            moved, gain = self.best(row, price)
-            row, distance = (moved, abs(moved - row)) if gain > 0 else (row, 0)
-            if distance <= 6:
+        """Move a cut to the best place, by scans that focus on it."""
+        for _ in range(_RESCANS):
+            better_row, gain = self.best(row, price)
+            if not gain > 0:
+                break
+            distance = abs(better_row - row)
+            row = better_row
+            if distance <= _RESOLVED:
                 break
         return row
 
     def candidates(self, row: int) -> list[int]:
+        """List the distinct cuts to which a cut at this row moves, at each of the prices."""
         return sorted({self._sharpened(row, price) for price in _PRICES})
 
 
 def _halves(line: Line, segments: list[Segment], row: int) -> list[Segment]:
-    edge = float(line.variable[row - 1] / 2 + line.variable[row] / 2)
-    edge = edge if edge > line.variable[row - 1] else float(line.variable[row])
+    """Refit the range of these segments as two, of which the upper starts at this row."""
+    below = line.variable[row - 1]
+    above = line.variable[row]
+    edge = edge_between(float(below / 2 + above / 2), below, above)
     return [best_segment(line, segments[0].low, edge), best_segment(line, edge, segments[-1].high)]
 
 
 def _cost(segments: list[Segment]) -> float:
-    return sum(each.cost for each in segments)
+    return sum(segment.cost for segment in segments)
 
 
 def _is_worth_a_cut(line: Line, whole: Segment, pair: list[Segment]) -> bool:
-    """A gain at one or two points is that of outliers, which have their cause in another input."""
-    gains = whole.residual**2 - np.concatenate([each.residual for each in pair]) ** 2
-    return bool(whole.cost - _cost(pair) - np.sum(np.partition(gains, -2)[-2:]) > _cut_price(line, whole))
+    """Tell whether a pair of segments beats one, even without the two points that gain most.
+
+    A gain at one or two points is that of outliers, which have their cause in another input.
+    """
+    gains = whole.residual**2 - np.concatenate([segment.residual for segment in pair]) ** 2
+    outliers_gain = np.sum(np.partition(gains, -2)[-2:])
+    return bool(whole.cost - _cost(pair) - outliers_gain > _cut_price(line, whole))
 
 
 def _split(line: Line, segment: Segment) -> list[Segment]:
+    """Return a segment's two best parts, or the segment itself if no cut pays."""
     scan = _Scan(line, [segment])
-    row, gain = scan.best(None)
+    rough_row, gain = scan.best(None)
     if gain < _cut_price(line, segment) / 2:
         return [segment]
-    halves = min((_halves(line, [segment], each) for each in scan.candidates(row)), key=_cost)
+    halves = min((_halves(line, [segment], row) for row in scan.candidates(rough_row)), key=_cost)
     return halves if _is_worth_a_cut(line, segment, halves) else [segment]
 
 
 def _reviewed(line: Line, pair: list[Segment]) -> list[Segment]:
-    """Two neighbours, with their edge moved or gone if that is better."""
-    rows = (row for row in _Scan(line, pair).candidates(pair[1].rows.start) if row != pair[1].rows.start)
-    pair = min([pair, *(_halves(line, pair, row) for row in rows)], key=_cost)
+    """Return two neighbours with their edge moved, or merged into one, if that is better."""
+    present_row = pair[1].rows.start
+    rows = _Scan(line, pair).candidates(present_row)
+    alternatives = [_halves(line, pair, row) for row in rows if row != present_row]
+    pair = min([pair, *alternatives], key=_cost)
     whole = best_segment(line, pair[0].low, pair[1].high)
     return pair if _is_worth_a_cut(line, whole, pair) else [whole]
 
 
 def _at_crossing(line: Line, pair: list[Segment]) -> list[Segment]:
-    """Residuals locate a kink only roughly. Where the two sides cross is far more exact, if the points allow it."""
-    meeting, fewest = meeting_of(line, *pair), 2 + 2 * len(line.factors)
+    """Move a kink to where its two sides cross, if the points allow it. Residuals locate it far more roughly."""
+    below, above = pair
+    meeting = meeting_of(line, below, above)
     row = int(np.searchsorted(line.variable, meeting.crossing))
-    has_room = pair[0].rows.start + fewest <= row <= pair[1].rows.stop - fewest
-    if meeting.bend < _LIKELY_BEND or row == pair[1].rows.start or not has_room:
+    has_room = below.rows.start + line.fewest_points <= row <= above.rows.stop - line.fewest_points
+    if meeting.bend < _LIKELY_BEND or row == above.rows.start or not has_room:
         return pair
     moved = _halves(line, pair, row)
-    return moved if _cost(moved) < _cost(pair) + _cut_price(line, pair[0]) else pair
+    return moved if _cost(moved) < _cost(pair) + _cut_price(line, below) else pair
 
 
-def _each_edge(action: Callable[..., list[Segment]], line: Line, segments: list[Segment]) -> list[Segment]:
-    done = segments[:1]
+def _at_each_edge(
+    action: Callable[[Line, list[Segment]], list[Segment]], line: Line, segments: list[Segment]
+) -> list[Segment]:
+    """Replace each pair of neighbours, from the lowest on, by the one or two segments that the action returns."""
+    revised = segments[:1]
     for segment in segments[1:]:
-        done[-1:] = action(line, [done[-1], segment])
-    return done
+        revised[-1:] = action(line, [revised[-1], segment])
+    return revised
+
+
+def _segments_between(line: Line, edges: np.ndarray) -> list[Segment]:
+    """Fit the pieces between these edges, skipping any edge that would leave a piece too few points."""
+    bounds = [-np.inf]
+    for edge in edges.tolist():
+        counts = np.diff(np.searchsorted(line.variable, [bounds[-1], edge, np.inf]))
+        if counts.min() >= line.fewest_points:
+            bounds.append(edge)
+    return [best_segment(line, low, high) for low, high in pairwise([*bounds, np.inf])]
 
 
 def cut_up(line: Line, edges: np.ndarray) -> list[Segment]:
-    """Greedily, from the edges found before."""
-    bounds, fewest = [-np.inf], 2 + 2 * len(line.factors)
-    for edge in edges.tolist():
-        below, above = np.diff(np.searchsorted(line.variable, [bounds[-1], edge, np.inf]))
-        bounds += [edge] if min(below, above) >= fewest else []
-    pairs = zip(bounds, [*bounds[1:], np.inf], strict=True)
-    segments, settled = _each_edge(_reviewed, line, [best_segment(line, *pair) for pair in pairs]), set()
-    for _ in range(6):
+    """Divide a line into fitted segments, starting from the `edges` that an earlier sweep found."""
+    segments = _at_each_edge(_reviewed, line, _segments_between(line, edges))
+    tried: set[tuple[float, float]] = set()
+    for _ in range(_ROUNDS):
         grown: list[Segment] = []
         for number, segment in enumerate(segments):
-            full = len(grown) + len(segments) - number >= MOST_PIECES
-            grown += [segment] if full or segment[:2] in settled else _split(line, segment)
-            settled.add(segment[:2])
+            is_full = len(grown) + len(segments) - number >= MOST_PIECES
+            ends = (segment.low, segment.high)
+            grown += [segment] if is_full or ends in tried else _split(line, segment)
+            tried.add(ends)
         if len(grown) == len(segments):
             break
-        segments = _each_edge(_reviewed, line, grown) if len(grown) > 2 else grown
-    return _each_edge(_at_crossing, line, segments)
+        segments = _at_each_edge(_reviewed, line, grown) if len(grown) > 2 else grown
+    return _at_each_edge(_at_crossing, line, segments)

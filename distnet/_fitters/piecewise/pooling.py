@@ -1,8 +1,13 @@
-"""One set of functions for several series, as the cells of a curve need."""
+"""One set of functions for several series, as the principal components of a curve need in order to share terms.
+
+Each series, called a part here, may have learned its own functions of an input. They are projected onto pieces that
+have all their edges, and replaced by their principal components.
+"""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,43 +16,73 @@ from ..._problem.inputs import Inputs
 from ..._series.brackets import learned_inputs
 from ..._series.families import SCORE, Families, Family, bounded_family, learned_family
 from ..._series.learned import series_in
-from ..._series.pieces import DEGREE, Pieces
+from ..._series.pieces import DEGREE, SEAM, Pieces
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..coefficients import pruned
-from .measure import PLAIN, Measure
-from .rotation import Room, change_functions, functions_at, rotate
+from .edges import KIND, Break
+from .measure import PLAIN, Anchor, Measure
+from .rotation import PiecewiseSpace, change_functions, functions_at, principal_functions
 
-_MOST_PIECES, _MOST_FUNCTIONS = 128, 200
-_LOSS = 0.05  # of a series' error, for each input
-_ROUND_OFF = 1e-10  # of its deviation; more pieces cannot lower a loss that is round-off
-
-
-def _all_edges(members: list[Pieces]) -> np.ndarray:
-    """A row (edge, its row of `Pieces.breaks`) for each. Of those that coincide, the roughest is kept."""
-    rows = np.vstack([np.column_stack([each.edges, each.breaks]) for each in members])
-    rows = rows[np.lexsort((-rows[:, 1], rows[:, 0]))]
-    return rows[np.diff(rows[:, 0], prepend=-np.inf) > 1e-10 * np.abs(rows[:, 0])]
+_MOST_PIECES = 128  # beyond which they are not halved, since each costs time and space
+_MOST_FUNCTIONS = 200  # that the parts share in one input
+_LOSS = 0.05  # of a series' error, by which it may move for each input
+_ROUND_OFF = 1e-10  # of its standard deviation; more pieces cannot lower a loss that is round-off
+_COINCIDENT = 1e-10  # relative distance, within which two edges are one
 
 
-def _covering(members: list[Pieces], rows: np.ndarray) -> Pieces:
-    """Pieces with these edges, of the highest degree, each with the anchor of a member that has one there."""
-    anchors = []
-    for low, high in pairwise([-np.inf, *rows[:, 0].tolist(), np.inf]):
-        own = [each.anchors[np.searchsorted(each.edges, low, "right")].tolist() for each in members]
-        distances = [(low if side > 0 else -high) - side * end if side else np.inf for end, side in own]
-        anchors.append(own[int(np.argmin(distances))] if any(side for _, side in own) else PLAIN)
+class _Edges(NamedTuple):
+    """Edges in ascending order, each with its row of `Pieces.breaks`."""
+
+    positions: np.ndarray
+    breaks: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Edges":
+        return _Edges(self.positions[rows], self.breaks[rows])
+
+
+class _SharedFamily(NamedTuple):
+    """One input's functions for all parts."""
+
+    family: Family
+    changes: list[np.ndarray]  # for each part, from its own functions to these, as `change_functions` takes it
+    losses: np.ndarray  # for each part, the norm of what these functions cannot express
+
+
+def _all_edges(members: list[Pieces]) -> _Edges:
+    """Merge the edges of several sets of functions. Of those that coincide, the roughest is kept."""
+    positions = np.concatenate([pieces.edges for pieces in members])
+    breaks = np.vstack([pieces.breaks for pieces in members])
+    edges = _Edges(positions, breaks).take(np.lexsort((-breaks[:, KIND], positions)))
+    return edges.take(np.diff(edges.positions, prepend=-np.inf) > _COINCIDENT * np.abs(edges.positions))
+
+
+def _nearest_anchor(members: list[Pieces], low: float, high: float) -> Anchor:
+    """Choose the nearest of the anchors that the members have on this piece, or else `PLAIN`."""
+    anchors = [Anchor(*pieces.anchors[np.searchsorted(pieces.edges, low, "right")].tolist()) for pieces in members]
+    anchors = [anchor for anchor in anchors if anchor.side]
+    if not anchors:
+        return PLAIN
+    distances = [low - anchor.end if anchor.side > 0 else anchor.end - high for anchor in anchors]
+    return anchors[int(np.argmin(distances))]
+
+
+def _covering(members: list[Pieces], edges: _Edges) -> Pieces:
+    """Make the template for a `PiecewiseSpace` with these edges, the highest degree, and the members' anchors."""
+    bounds = [-np.inf, *edges.positions.tolist(), np.inf]
+    anchors = [_nearest_anchor(members, low, high) for low, high in pairwise(bounds)]
     coefficients = np.ones((1, len(anchors), DEGREE + 1))
-    return Pieces(rows[:, 0].copy(), np.array(anchors), np.empty(0), coefficients, rows[:, 1:])
+    return Pieces(edges.positions, np.array(anchors), np.empty(0), coefficients, edges.breaks)
 
 
-def _halved(rows: np.ndarray, measure: Measure) -> np.ndarray:
-    """With a seam in the middle of each piece."""
-    bounds = measure.chance_below(rows[:, 0])
-    middles = measure.at_chance((np.append(0, bounds) + np.append(bounds, 1)) / 2)
-    seams = np.column_stack([middles, 0 * middles, middles, middles, 0 * middles, 0 * middles])
-    rows = np.vstack([rows, seams])
-    return rows[np.unique(rows[:, 0], return_index=True)[1]]
+def _halved(edges: _Edges, measure: Measure) -> _Edges:
+    """Add a seam at the median of each piece."""
+    probabilities = measure.cdf(edges.positions)
+    medians = measure.quantile((np.append(0, probabilities) + np.append(probabilities, 1)) / 2)
+    seams = [Break(SEAM, median, median, probability=0.0, size=0.0) for median in medians.tolist()]
+    edges = _Edges(np.append(edges.positions, medians), np.vstack([edges.breaks, seams]))
+    _, distinct = np.unique(edges.positions, return_index=True)
+    return edges.take(distinct)
 
 
 def _with_constant(change: np.ndarray) -> np.ndarray:
@@ -57,75 +92,99 @@ def _with_constant(change: np.ndarray) -> np.ndarray:
     return padded
 
 
-def _pooled_family(
-    parts: list[PolynomialSeries], errors: list[float], j: int, inputs: Inputs
-) -> tuple[Family, list[np.ndarray], np.ndarray]:
-    """The shared family, each part's change to it, and the norm that each loses."""
+def _coefficients_by_function(part: PolynomialSeries, j: int) -> np.ndarray:
+    """Arrange the coefficients of the terms that have input `j` as ``(terms in the other inputs, its functions)``."""
+    _, matrix = unfold(part.terms, part.coefficients, j)
+    return matrix[:, 1:]
+
+
+def _pooled_family(parts: list[PolynomialSeries], errors: list[float], j: int, inputs: Inputs) -> _SharedFamily:
+    """Learn shared functions of input `j`. Pieces are halved until each part loses little beside its error."""
     polynomials = Families(inputs)[j]
-    measure, families = Measure(polynomials.variable, inputs.marginals[j]), [each.families[j] for each in parts]
-    members = [each.pieces for each in families if each.pieces is not None]
-    factors = [np.array(np.linalg.qr(unfold(each.terms, each.coefficients, j)[1][:, 1:], "r")) for each in parts]
-    rows = _all_edges(members)
+    measure = Measure(polynomials.variable, inputs.marginals[j])
+    families = [part.families[j] for part in parts]
+    members = [family.pieces for family in families if family.pieces is not None]
+    # The triangular factor of a part's coefficients gives the same norms with far fewer rows.
+    factors = [np.array(np.linalg.qr(_coefficients_by_function(part, j), "r")) for part in parts]
+    edges = _all_edges(members)
     while True:
-        room = Room(measure, _covering(members, rows), np.empty(0))
-        tables = [functions_at(family, own.shape[1], room.nodes) for family, own in zip(families, factors, strict=True)]
-        images = [room.vectors(table) for table in tables]
-        # What is large must come first, and what is beside its own series' error may go.
-        weighted = np.vstack([own @ image for own, image in zip(factors, images, strict=True)])
-        vectors = rotate(room, weighted, polynomials, _LOSS * min(errors) / 4, _MOST_FUNCTIONS)
-        pieces, changes = room.pieces(vectors), [image @ vectors.T for image in images]
-        shared, pairs = pieces.values(room.nodes), zip(factors, tables, changes, strict=True)
-        losses = np.sqrt(
-            [np.sum((own @ (table - change @ shared)) ** 2 @ room.weights) for own, table, change in pairs]
-        )
-        if np.all(losses <= _LOSS * np.array(errors)) or 2 * len(rows) >= _MOST_PIECES:
+        space = PiecewiseSpace(measure, _covering(members, edges), np.empty(0))
+        tables = [
+            functions_at(family, factor.shape[1], space.nodes) for family, factor in zip(families, factors, strict=True)
+        ]
+        images = [space.vectors(table) for table in tables]
+        # What is large must come first, and what is small beside its own series' error may go.
+        weighted = np.vstack([factor @ image for factor, image in zip(factors, images, strict=True)])
+        vectors = principal_functions(space, weighted, polynomials, _LOSS * min(errors) / 4, _MOST_FUNCTIONS)
+        pieces = space.pieces(vectors)
+        changes = [image @ vectors.T for image in images]
+
+        shared_table = pieces.values(space.nodes)
+        squared_losses = [
+            np.sum((factor @ (table - change @ shared_table)) ** 2 @ space.weights)
+            for factor, table, change in zip(factors, tables, changes, strict=True)
+        ]
+        losses = np.sqrt(squared_losses)
+        if np.all(losses <= _LOSS * np.array(errors)) or 2 * len(edges.positions) >= _MOST_PIECES:
             break
-        rows = _halved(rows, measure)
-    return learned_family(polynomials.variable, pieces), [_with_constant(change) for change in changes], losses
+        edges = _halved(edges, measure)
+    family = learned_family(polynomials.variable, pieces)
+    return _SharedFamily(family, [_with_constant(change) for change in changes], losses)
 
 
-def _bounded_for_all(
-    parts: list[PolynomialSeries], j: int, inputs: Inputs
-) -> tuple[Family, list[np.ndarray], np.ndarray]:
-    """Do as `_pooled_family` does, where each part has bounded or Hermite polynomials. The bounded ones are kept."""
+def _bounded_for_all(parts: list[PolynomialSeries], j: int, inputs: Inputs) -> _SharedFamily:
+    """Give input `j` bounded polynomials in all parts, by projecting those that have Hermite polynomials."""
     bounded = bounded_family()
     nodes, weights = Measure(SCORE, inputs.marginals[j]).rule(np.array([-np.inf, np.inf]))
-    shared = functions_at(bounded, len(bounded.recurrence), nodes)
+    shared_table = functions_at(bounded, len(bounded.recurrence), nodes)
     changes = []
     losses = []
     for part in parts:
-        coefficients = unfold(part.terms, part.coefficients, j)[1][:, 1:]
+        coefficients = _coefficients_by_function(part, j)
         table = functions_at(part.families[j], coefficients.shape[1], nodes)
-        change = np.eye(len(table), len(shared)) if j in part.bounded else (table * weights) @ shared.T
+        change = np.eye(len(table), len(shared_table)) if j in part.bounded else (table * weights) @ shared_table.T
         changes.append(_with_constant(change))
-        losses.append(math.sqrt(np.sum((coefficients @ (table - change @ shared)) ** 2 @ weights)))
-    return bounded, changes, np.array(losses)
+        losses.append(math.sqrt(np.sum((coefficients @ (table - change @ shared_table)) ** 2 @ weights)))
+    return _SharedFamily(bounded, changes, np.array(losses))
 
 
-def pooled(
-    parts: Sequence[Series], errors: Sequence[float], inputs: Inputs
-) -> tuple[list[Series], Families, np.ndarray]:
-    """The same series in shared families, and how far each has moved for it: little beside the errors."""
-    polynomials = {n: part for n, part in enumerate(parts) if isinstance(part, PolynomialSeries)}
+class Pooled(NamedTuple):
+    """Several series in the same functions."""
+
+    series: list[Series]
+    families: Families
+    moved: np.ndarray  # (series,): the root mean square by which each has changed for that
+
+
+def pooled(parts: Sequence[Series], errors: Sequence[float], inputs: Inputs) -> Pooled:
+    """Rewrite several series in shared families, changing each by little beside its error in `errors`."""
+    polynomials = {number: part for number, part in enumerate(parts) if isinstance(part, PolynomialSeries)}
     bounded = {j for part in polynomials.values() for j in part.bounded}
     usual = {j for part in polynomials.values() for j in part.families.keys() - part.bounded}
     learned = {j for part in parts for j, _, _ in learned_inputs(part)}
     differing = sorted(learned | (bounded & usual))
     families = Families(inputs, bounded)
     moved = np.zeros(len(parts))
-    drafts = [(each.terms, each.coefficients) for each in parts]
-    errors = [max(error, _ROUND_OFF * math.sqrt(each.variance)) for each, error in zip(parts, errors, strict=True)]
+    if not differing:
+        return Pooled(list(parts), families, moved)
+
+    terms = [part.terms for part in parts]
+    coefficients = [part.coefficients for part in parts]
+    errors = [max(error, _ROUND_OFF * math.sqrt(part.variance)) for part, error in zip(parts, errors, strict=True)]
     for j in differing:
-        having = {n: part for n, part in polynomials.items() if j in part.used}
+        numbers = [number for number, part in polynomials.items() if j in part.used]
+        users = [polynomials[number] for number in numbers]
         if j in learned:
-            families[j], changes, losses = _pooled_family(list(having.values()), [errors[n] for n in having], j, inputs)
+            shared = _pooled_family(users, [errors[number] for number in numbers], j, inputs)
         else:
-            families[j], changes, losses = _bounded_for_all(list(having.values()), j, inputs)
-        for n, change, loss in zip(having, changes, losses, strict=True):
+            shared = _bounded_for_all(users, j, inputs)
+        families[j] = shared.family
+        for number, change, loss in zip(numbers, shared.changes, shared.losses, strict=True):
             # An exact Hermite series would need countless bounded terms to stay exact, and the whole would not gain.
-            error = errors[n] if j in learned or j in having[n].bounded else max(errors)
-            terms, coefficients = change_functions(*drafts[n], j, change, 0.0)
-            drafts[n] = pruned(terms, coefficients, _LOSS * error)
-            dropped = np.sort(np.abs(coefficients[terms.varying]))[: terms.size - drafts[n][0].size]
-            moved[n] = math.hypot(moved[n], loss, *dropped)
-    return [series_in(*draft, families) for draft in drafts] if differing else list(parts), families, moved
+            error = errors[number] if j in learned or j in polynomials[number].bounded else max(errors)
+            all_terms, all_coefficients = change_functions(terms[number], coefficients[number], j, change, 0.0)
+            terms[number], coefficients[number] = pruned(all_terms, all_coefficients, _LOSS * error)
+            dropped = np.sort(np.abs(all_coefficients[all_terms.varying]))[: all_terms.size - terms[number].size]
+            moved[number] = math.hypot(moved[number], loss, *dropped)
+    series = [series_in(terms[number], coefficients[number], families) for number in range(len(parts))]
+    return Pooled(series, families, moved)

@@ -1,6 +1,12 @@
-"""From a polynomial search to a series in learned functions: learn, solve and revise in turns."""
+"""From a polynomial search to a series in learned functions, by alternating least squares.
+
+A *sweep* learns each input's functions with the coefficients held, then solves for the coefficients and revises the
+terms with the functions held. The first sweeps use a level with few points, and more follow only if they show promise.
+A *bracket* is the gap between two points in which a jump lies. It adds an error that no residual shows.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,82 +22,104 @@ from ..sparse.solver import solve
 from ..sparse.space import Draft, Measured
 from ..sparse.training import Training
 from .backfitting import Backfitting
+from .edges import KIND, SIZE
 
-_FEWEST_POINTS = 48
+_FEWEST_POINTS = 48  # below which no function is learned
 _FIRST_POINTS = 4096  # on which the first sweeps are cheap
+_CHEAP_POINTS = 2 * _FIRST_POINTS  # up to which all sweeps use all points, and revise more often
 _MOST_POINTS = 1 << 20  # to learn from, since the driver holds a few numbers for each
-_SURE_SCORE = 6.0
-_SWEEPS, _GAIN, _GAIN_AT_BREAKS = 8, 0.75, 0.85
-_WILD = 30  # times less error than with half the points, which no search gains; worth 5 times on a logarithm
-_ROUND_OFF = 1e3  # times the floor
+_SURE_SCORE = 6.0  # standard errors, from which a term is kept while functions are learned
+_SWEEPS = 8  # at most, after the first, if they use all points
+_TRIAL_SWEEPS = 2  # at most, after the first, if more points are to follow
+_LARGE_SWEEPS = 3  # at most, on those points
+_GAIN = 0.75  # the ratio of errors that a sweep, or learning as a whole, must get below
+_GAIN_AT_BREAKS = 0.85  # the same for a sweep with kinks or jumps, which are located only gradually
+_LARGE_GAIN = 0.4  # the ratio of residuals that a sweep on many points must reach to repay another
+_WILD = 30  # times less error than with half the points, which no search truly gains
+_ROUND_OFF = 1e3  # times the floor; an error this small leaves nothing to learn
 _TERM_SHARE = 0.6  # of what polynomials may have, since the functions cost time as well
-_SOLVER_WORK = 2e9  # terms times points times steps
-_PRUNING_SHARE = 0.1  # of the error
+_SOLVER_WORK = 2e9  # terms times points times steps, which bounds the time of a solve
+_PRUNING_SHARE = 0.1  # of the error, which dropping small terms at the end may cost
+
+
+class Refined(NamedTuple):
+    """A fit in learned functions."""
+
+    fitted: Fitted
+    error_share: float  # of the first fit's error, which its residual promises; below 1
 
 
 class _Refinement:
+    """A series whose functions are being learned. It takes over the search's space, and works in scaled units."""
+
     def __init__(self, training: Training, search: Search, enough: float) -> None:
         assert isinstance(search.space, PolynomialSpace)
-        self._training, self._space, self.fit, self._freedom = training, search.space, search.latest, 0.0
-        self._backfitting, self._enough = Backfitting(training.dataset, self._space), enough
+        self.fit = search.latest
+        self._training = training
+        self._space = search.space
         self._space.term_share = _TERM_SHARE
-        # Polynomials that go wild between the points must not be handed down.
-        self._honest: float | None = max(search.projected_error, search.latest.error)
+        self._backfitting = Backfitting(training.dataset, self._space)
+        self._enough = enough
+        self._basis_freedom = 0.0
+        # The search's error, until the first sweep. Polynomials that go wild between the points have a far smaller
+        # residual, and must not be handed down on the strength of that.
+        self._search_error: float | None = max(search.projected_error, search.latest.error)
 
-    def _measure(self, draft: Draft) -> None:
-        figures, floor = self._space.measure(draft.terms, draft.coefficients), self._training.scaling.floor
-        self.fit = Measured(draft, self._space.count, *figures, floor, self._freedom)
+    def _measure(self, draft: Draft) -> Measured:
+        mean_square, correlations = self._space.measure(draft.terms, draft.coefficients)
+        floor = self._training.scaling.floor
+        return Measured(draft, self._space.count, mean_square, correlations, floor, self._basis_freedom)
 
     def solve(self, draft: Draft) -> None:
-        self._measure(draft)
+        """Fit this draft's coefficients on the present level, and make it the present series."""
+        start = self._measure(draft)
         precondition = self._space.preconditioner(draft)
-        steps = int(np.clip(_SOLVER_WORK / (draft.terms.size * self.fit.count), 12, 50))
-        found = solve(self.fit, self._space.gram_times, precondition, 1e-4 if precondition else 5e-3, steps)
-        self._measure(draft._replace(coefficients=found))
+        tolerance = 1e-4 if precondition else 5e-3
+        steps = int(np.clip(_SOLVER_WORK / (draft.terms.size * start.count), 12, 50))
+        coefficients = solve(start, self._space.gram_times, precondition, tolerance, steps)
+        self.fit = self._measure(draft._replace(coefficients=coefficients))
 
     def _largest(self, count: int) -> Draft:
+        """Return the present series with only its constant and its `count` largest terms."""
         rows = 1 + np.argsort(-np.abs(self.fit.draft.coefficients[1:]), kind="stable")[:count]
         return self.fit.draft.take(np.append(0, rows))
 
     def _keep_sure_terms(self) -> None:
-        """The others fit the faults of the present functions, and would hold those in place."""
-        bar = _SURE_SCORE * (self._honest or self.fit.error) / math.sqrt(self.fit.count)
-        count = max(8, int(np.count_nonzero(np.abs(self.fit.draft.coefficients[1:]) > bar)))
-        if self._honest and self.fit.count > self._space.count:  # fewer points would only blur the coefficients
-            self._measure(self._largest(count))
+        """Drop the doubtful terms. They fit the faults of the present functions, and would hold those in place."""
+        threshold = _SURE_SCORE * (self._search_error or self.fit.error) / math.sqrt(self.fit.count)
+        count = max(8, int(np.count_nonzero(np.abs(self.fit.draft.coefficients[1:]) > threshold)))
+        if self._search_error and self.fit.count > self._space.count:  # fewer points would only blur the coefficients
+            self.fit = self._measure(self._largest(count))
         else:
             self.solve(self._largest(min(count, self._space.count // 4)))
 
-    def test(self, level: int) -> float:
-        """The error on the points that the level after this one adds."""
-        before = self.fit
+    def held_out_error(self, level: int) -> float:
+        """Return the error on the points that the next level adds to this one, which must be the present one."""
         self._space.use_level(level + 1)
-        self._measure(before.draft)
-        self.fit, after = before, self.fit
+        on_next_level = self._measure(self.fit.draft)
         self._space.use_level(level)
-        return after.error_since(before)
+        return on_next_level.error_since(self.fit)
 
-    def revise(self, *widths: bool) -> None:
-        for widely in widths:
-            self._training.workspace.tasks.step("fit")
-            self.solve(revise(self._space, self.fit, widely))
+    def revise(self, *, widely: bool) -> None:
+        """Admit and drop terms once, and solve."""
+        self._training.workspace.tasks.step("fit")
+        self.solve(revise(self._space, self.fit, widely))
 
     def sweep(self) -> float:
-        """Returns the share of the residual that the new functions alone leave."""
+        """Make one sweep, and return the share of the residual that the new functions alone leave."""
         self._keep_sure_terms()
         with one_thread():
             step = self._backfitting.step(self.fit)
         share = math.sqrt(step.mean_square / (self.fit.mean_square + 1e-300))
         self._space.use_families(step.families)
-        self._freedom, self._honest = step.freedom, None
+        self._basis_freedom = step.freedom
+        self._search_error = None
         self.solve(step.draft)
-        self.revise(*((False, True, False) if self.fit.count <= 2 * _FIRST_POINTS else (True, False)))
+        if self.fit.count <= _CHEAP_POINTS:
+            self.revise(widely=False)
+        self.revise(widely=True)
+        self.revise(widely=False)
         return share
-
-    @property
-    def error(self) -> float:
-        draft = self.fit.draft
-        return math.hypot(self.fit.error, bracket_deviation(self._space.series(draft.terms, draft.coefficients)))
 
     @property
     def is_good_enough(self) -> bool:
@@ -103,84 +131,115 @@ class _Refinement:
 
     @property
     def has_breaks(self) -> bool:
-        return any(each.breaks[:, 4].any() for each in self._learned)
+        """Whether the points clearly bear out a kink or a jump."""
+        return any(pieces.breaks[:, SIZE].any() for pieces in self._learned)
 
     @property
     def is_rough(self) -> bool:
-        return any(np.any(each.breaks[:, 0] != SEAM) or each.anchors.any() for each in self._learned)
+        """Whether any function has a kink, a jump or a singular end."""
+        return any(np.any(pieces.breaks[:, KIND] != SEAM) or pieces.anchors.any() for pieces in self._learned)
 
-    def settle(self, most: int) -> None:
-        """Beside a jump bracket, a residual still counts a little, as it may hide smaller jumps."""
-        for _ in range(most):
-            before = self.fit.error + self.error / 20
+    def penalised_error(self, count: int) -> float:
+        """Return the error with a surcharge for the terms and functions that were chosen from `count` points."""
+        return _penalised(self.fit.error, self.fit.draft.terms.size + self.fit.basis_freedom, count)
+
+    def _progress_measure(self) -> float:
+        """Return what sweeps try to lower. Brackets count only a little, since a residual may hide smaller jumps."""
+        draft = self.fit.draft
+        brackets = bracket_deviation(self._space.series(draft.terms, draft.coefficients))
+        return self.fit.error + math.hypot(self.fit.error, brackets) / 20
+
+    def settle(self, most_sweeps: int) -> None:
+        """Make sweeps until one gains little, or the error is small enough."""
+        for _ in range(most_sweeps):
             if self.is_good_enough:
                 break
+            before = self._progress_measure()
             self.sweep()
-            if self.fit.error + self.error / 20 > (_GAIN_AT_BREAKS if self.has_breaks else _GAIN) * before:
+            if self._progress_measure() > (_GAIN_AT_BREAKS if self.has_breaks else _GAIN) * before:
                 break
 
     def fitted(self) -> Fitted:
-        fit, scaling = self.fit, self._training.scaling
+        """Return the present series in the output's unit, without its negligible terms."""
+        fit = self.fit
+        scaling = self._training.scaling
         # What is dropped must be small beside the residual too, or it would spoil all predictions for a few.
-        terms, kept = pruned(*fit.draft[:2], _PRUNING_SHARE * fit.error * math.sqrt(fit.draft.terms.size / fit.count))
+        most_lost = _PRUNING_SHARE * fit.error * math.sqrt(fit.draft.terms.size / fit.count)
+        terms, coefficients = pruned(fit.draft.terms, fit.draft.coefficients, most_lost)
         # The last terms to get in are like the first to stay out, and so peak where the error does.
-        last = np.arange(max(1, terms.size * 3 // 4), terms.size)
-        likeness = self._space.series(terms.take(last), kept[last]) if len(last) else None
-        series, residual = self._space.series(*unscaled(terms, kept, scaling)), math.sqrt(fit.mean_square)
-        return Fitted(series, residual * scaling.scale, likeness, fit.error * scaling.scale)
+        smallest = np.arange(max(1, terms.size * 3 // 4), terms.size)
+        last_change = self._space.series(terms.take(smallest), coefficients[smallest]) if len(smallest) else None
+        return Fitted(
+            self._space.series(*unscaled(terms, coefficients, scaling)),
+            residual=math.sqrt(fit.mean_square) * scaling.scale,
+            last_change=last_change,
+            own_error=fit.error * scaling.scale,
+        )
 
 
-def _score(error: float, freedom: float, count: int) -> float:
-    """A residual flatters the more, the more was chosen to suit it."""
+def _penalised(error: float, freedom: float, count: int) -> float:
+    """Raise an error for the degrees of freedom, since a residual flatters the more, the more was chosen to suit it."""
     return error / max(0.1, 1 - 1.5 * freedom / count)
 
 
-def refine(training: Training, search: Search, first_fit: Fitted, enough: float) -> tuple[Fitted, float] | None:
-    """From a polynomial ``search``: a fit in learned functions, and the share of the first fit's error that its
-    residual promises. None if that is no gain. Learning ends at the error ``enough``."""
+def _level_within(counts: list[int], most_points: int) -> int:
+    """Return the last level that has at most so many points, or else the first."""
+    return max(0, int(np.searchsorted(counts, most_points, "right")) - 1)
+
+
+def refine(training: Training, search: Search, first_fit: Fitted, enough: float) -> Refined | None:
+    """Learn functions, starting from a polynomial `search`. Return None unless the result beats `first_fit`.
+
+    Learning ends at the error `enough`, in the output's unit. The search cannot be advanced afterwards.
+    """
+    scale = training.scaling.scale
     counts = [training.count(sizes) for sizes in training.levels]
-    enough = max(enough / training.scaling.scale, _ROUND_OFF * training.scaling.floor)
-    suspect = hides_brackets(first_fit.series, counts[-1])
-    if counts[-1] < _FEWEST_POINTS or (first_fit.own_error / training.scaling.scale < enough and not suspect):
+    point_count = counts[-1]
+    enough = max(enough / scale, _ROUND_OFF * training.scaling.floor)
+    may_hide_brackets = hides_brackets(first_fit.series, point_count)
+    if point_count < _FEWEST_POINTS or (first_fit.own_error / scale < enough and not may_hide_brackets):
         return None
-    refinement, top = _Refinement(training, search, enough), len(counts) - 1
-    first, last = (max(0, int(np.searchsorted(counts, most, "right")) - 1) for most in (_FIRST_POINTS, _MOST_POINTS))
-    first = top if counts[-1] <= 2 * _FIRST_POINTS else first
 
-    def score() -> float:
-        return _score(refinement.fit.error, refinement.fit.draft.terms.size + refinement.fit.basis_freedom, counts[-1])
+    top_level = len(counts) - 1
+    first_level = top_level if point_count <= _CHEAP_POINTS else _level_within(counts, _FIRST_POINTS)
+    learning_level = _level_within(counts, _MOST_POINTS)
+    error_to_beat = _penalised(first_fit.own_error / scale, first_fit.series.terms.size, point_count)
+    held_out_error_to_beat = dict(first_fit.history).get(counts[first_level], math.inf) / scale
+    refinement = _Refinement(training, search, enough)
 
-    bar = _score(first_fit.own_error / training.scaling.scale, first_fit.series.terms.size, counts[-1])
-    tested = dict(first_fit.history).get(counts[first], math.inf) / training.scaling.scale
+    def is_hopeful(lead: float) -> bool:
+        """Tell whether to go on. A small break may begin to tell only with more points, so any break is enough."""
+        if first_level == top_level:
+            return refinement.is_rough or refinement.penalised_error(point_count) < _GAIN * error_to_beat
+        return refinement.has_breaks or lead * refinement.held_out_error(first_level) < held_out_error_to_beat
 
-    def is_hopeful(gain: float) -> bool:
-        """A small break may begin to tell only with more points."""
-        if first == top:
-            return refinement.is_rough or score() < _GAIN * bar
-        return refinement.has_breaks or gain * refinement.test(first) < tested
-
-    search.space.use_level(first)
+    search.space.use_level(first_level)
     refinement.sweep()
-    if not is_hopeful(2):
+    if not is_hopeful(lead=2):
         return None
-    refinement.settle(_SWEEPS if first == top else 2)
-    if last > first:
-        if not is_hopeful(4):
+    refinement.settle(_SWEEPS if first_level == top_level else _TRIAL_SWEEPS)
+    if learning_level > first_level:
+        if not is_hopeful(lead=4):
             return None
-        search.space.use_level(last)
-        for _ in range(3):
-            if refinement.sweep() > 0.4 or refinement.is_good_enough:
+        search.space.use_level(learning_level)
+        for _ in range(_LARGE_SWEEPS):
+            if refinement.sweep() > _LARGE_GAIN or refinement.is_good_enough:
                 break
-    if top > last:
-        search.space.use_level(top)
+    if top_level > learning_level:
+        search.space.use_level(top_level)
         refinement.solve(refinement.fit.draft)
-        refinement.revise(True)
-    refinement.revise(False)
-    found = refinement.fitted()
-    margin = 1 - 10 / counts[-1] if refinement.is_rough else _GAIN
-    if refinement.is_rough:  # polynomials can pass through the points at a singular end, and be far off beside them
-        bar = max(bar, search.tested_error / training.scaling.scale / _WILD * search.finished)
-    if suspect:
-        bar = max(bar, bracket_deviation(found.series) / training.scaling.scale)
-    share = score() / (margin * bar)
-    return (found._replace(history=first_fit.history), share) if found.series.basis == "learned" and share < 1 else None
+        refinement.revise(widely=True)
+    refinement.revise(widely=False)
+    fitted = refinement.fitted()
+
+    # Smooth functions must win clearly, and rough ones only just.
+    margin = 1 - 10 / point_count if refinement.is_rough else _GAIN
+    if refinement.is_rough and search.finished:
+        # Polynomials can pass through the points at a singular end, and be far off beside them.
+        error_to_beat = max(error_to_beat, search.tested_error / scale / _WILD)
+    if may_hide_brackets:
+        error_to_beat = max(error_to_beat, bracket_deviation(fitted.series) / scale)
+    error_share = refinement.penalised_error(point_count) / (margin * error_to_beat)
+    if fitted.series.basis == "learned" and error_share < 1:
+        return Refined(fitted._replace(history=first_fit.history), error_share)
+    return None

@@ -1,4 +1,4 @@
-"""Changing the functions of one input in a series."""
+"""Orthonormal functions for one input from fitted ones, and the change of basis that takes a series to them."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -11,21 +11,28 @@ from ..._kernels.terms import Terms, combine
 from ..._series.families import Family, from_usual
 from ..._series.pieces import DEGREE, Pieces
 from ..sparse.probes import singles
-from .measure import Measure
+from .measure import Anchor, Measure
 
-_MOST_FUNCTIONS, _SPARE_FUNCTIONS, _SPARE_DEGREES = 28, 3, 4
+_MOST_FUNCTIONS = 28  # of one input, besides the spare ones; each costs time in every pass
+_SPARE_FUNCTIONS = 3  # that no term uses yet, so that the search can find what the learned ones lack
+_SPARE_DEGREES = 4  # beyond those of the fitted pieces, to leave room for such functions
 
 
 def change_functions(
     terms: Terms, coefficients: np.ndarray, j: int, change: np.ndarray, least: float
 ) -> tuple[Terms, np.ndarray]:
-    """``change`` is ``(old functions, new ones)``. Terms smaller than ``least`` go; the first keeps its place."""
-    rests, matrix = unfold(terms, coefficients, j)
+    """Rewrite a series in new functions of input `j`, and return its terms and coefficients.
+
+    Row ``i`` of `change` expands old function ``i`` in the new ones, with the constant first among both. Terms no
+    larger than `least` are dropped, but the first keeps its place.
+    """
+    cofactors, matrix = unfold(terms, coefficients, j)
     matrix = matrix @ change[: matrix.shape[1]]
-    kept = np.abs(matrix) > least
-    kept[0, 0] = True
-    rows, indices = np.nonzero(kept)
-    return combine(rests.take(rows), singles(np.full(len(rows), j), indices), xor=False), matrix[kept]
+    is_kept = np.abs(matrix) > least
+    is_kept[0, 0] = True
+    rows, functions = np.nonzero(is_kept)
+    new_terms = combine(cofactors.take(rows), singles(np.full(len(rows), j), functions), xor=False)
+    return new_terms, matrix[is_kept]
 
 
 def functions_at(family: Family, count: int, variable: np.ndarray) -> np.ndarray:
@@ -35,50 +42,74 @@ def functions_at(family: Family, count: int, variable: np.ndarray) -> np.ndarray
     return polynomial_table(family.recurrence[:count], from_usual(family, variable))[1:]
 
 
-class Room:
-    """The polynomials on the pieces of ``like``, to a few degrees more than it has.
+class PiecewiseSpace:
+    """The vector space of polynomials on the pieces of `template`, to a few degrees more than it has.
 
-    A function is a vector in an orthonormal basis of them."""
+    A function is a vector of its coordinates in an orthonormal basis, piece after piece. So the dot product of two
+    vectors is the mean product of their functions.
 
-    def __init__(self, measure: Measure, like: Pieces, other_edges: np.ndarray) -> None:
-        degree = int(np.flatnonzero(like.coefficients.any(axis=(0, 1))).max(initial=0))
-        self._size = min(DEGREE, degree + _SPARE_DEGREES) + 1
-        self._like, bounds = like, [-np.inf, *like.edges.tolist(), np.inf]
-        pairs = zip(pairwise(bounds), like.anchors.tolist(), strict=True)
-        self._spans = [measure.span(*pair, tuple(anchor)) for pair, anchor in pairs]
-        self.nodes, self.weights = measure.rule(np.union1d(bounds, other_edges))
-        self._roots = np.sqrt([span.mass for span in self._spans])
-        self._members = [np.flatnonzero((low <= self.nodes) & (self.nodes < high)) for low, high in pairwise(bounds)]
-        self._projectors = [
-            (span.table(self.nodes[own], self._size - 1) * self.weights[own] / root).T
-            for span, own, root in zip(self._spans, self._members, self._roots, strict=True)
+    Attributes
+    ----------
+    nodes, weights : (nodes,) arrays
+        A quadrature rule, which also suits functions with breaks at the `other_edges`.
+    constant : (coordinates,) array
+        The vector of the function 1.
+    """
+
+    def __init__(self, measure: Measure, template: Pieces, other_edges: np.ndarray) -> None:
+        self._template = template
+        degree = int(np.flatnonzero(template.coefficients.any(axis=(0, 1))).max(initial=0))
+        self._piece_size = min(DEGREE, degree + _SPARE_DEGREES) + 1  # coordinates for each piece
+        bounds = [-np.inf, *template.edges.tolist(), np.inf]
+        self._spans = [
+            measure.span(low, high, Anchor(*anchor))
+            for (low, high), anchor in zip(pairwise(bounds), template.anchors.tolist(), strict=True)
         ]
-        self.constant = np.outer(self._roots, np.arange(self._size) == 0).ravel()
+        self.nodes, self.weights = measure.rule(np.union1d(bounds, other_edges))
+        self._root_masses = np.sqrt([span.mass for span in self._spans])
+        self._node_rows = [np.flatnonzero((low <= self.nodes) & (self.nodes < high)) for low, high in pairwise(bounds)]
+        self._projectors = [
+            (span.table(self.nodes[rows], self._piece_size - 1) * self.weights[rows] / root_mass).T
+            for span, rows, root_mass in zip(self._spans, self._node_rows, self._root_masses, strict=True)
+        ]
+        self.constant = np.outer(self._root_masses, np.arange(self._piece_size) == 0).ravel()
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
-        """From ``(functions, nodes)``."""
-        return np.hstack([values[:, own] @ each for own, each in zip(self._members, self._projectors, strict=True)])
+        """Project functions onto the space, from values ``(functions, nodes)`` to ``(functions, coordinates)``."""
+        pieces = zip(self._node_rows, self._projectors, strict=True)
+        return np.hstack([values[:, rows] @ projector for rows, projector in pieces])
 
-    def plainest(self, polynomials: Family) -> np.ndarray:
-        """Rows whose leading singular vectors are low degrees, over the whole range and on single pieces."""
-        decay = 0.5 ** np.arange(float(self._size))
-        whole = self.vectors(functions_at(polynomials, min(8, self._size - 1), self.nodes))
-        return np.vstack([whole * decay[: len(whole), None], np.diag(np.outer(self._roots, 0.3 * decay).ravel())])
+    def simple_vectors(self, polynomials: Family) -> np.ndarray:
+        """Return rows whose leading singular vectors are low degrees, over the whole range and on single pieces."""
+        decay = 0.5 ** np.arange(float(self._piece_size))
+        on_whole_range = self.vectors(functions_at(polynomials, min(8, self._piece_size - 1), self.nodes))
+        on_single_pieces = np.diag(np.outer(self._root_masses, 0.3 * decay).ravel())
+        return np.vstack([on_whole_range * decay[: len(on_whole_range), None], on_single_pieces])
 
     def pieces(self, vectors: np.ndarray) -> Pieces:
-        coefficients = vectors.reshape(len(vectors), len(self._spans), -1) / self._roots[:, None]
-        coefficients = np.pad(coefficients, ((0, 0), (0, 0), (0, DEGREE + 1 - self._size)))
-        return replace(self._like, recurrences=np.array([s.recurrence for s in self._spans]), coefficients=coefficients)
+        """Turn ``(functions, coordinates)`` into functions that can be evaluated."""
+        coefficients = vectors.reshape(len(vectors), len(self._spans), -1) / self._root_masses[:, None]
+        coefficients = np.pad(coefficients, ((0, 0), (0, 0), (0, DEGREE + 1 - self._piece_size)))
+        recurrences = np.array([span.recurrence for span in self._spans])
+        return replace(self._template, recurrences=recurrences, coefficients=coefficients)
 
 
-def rotate(
-    room: Room, weighted: np.ndarray, polynomials: Family, least: float, limit: int = _MOST_FUNCTIONS
+def _extended(basis: np.ndarray, rows: np.ndarray, least: float, most: int) -> np.ndarray:
+    """Add to an orthonormal basis up to `most` principal axes of what it leaves of the rows, if they exceed `least`."""
+    _, singular_values, axes = np.linalg.svd(rows - rows @ basis.T @ basis, full_matrices=False)
+    count = min(int(np.count_nonzero(singular_values > least)), most, basis.shape[1] - len(basis))
+    basis = np.vstack([basis, axes[:count]])
+    return np.linalg.qr(basis.T)[0].T
+
+
+def principal_functions(
+    space: PiecewiseSpace, weighted: np.ndarray, polynomials: Family, least: float, most: int = _MOST_FUNCTIONS
 ) -> np.ndarray:
-    """Orthonormal vectors with a mean of zero: the principal ones of the rows ``weighted``, and a few to spare."""
-    basis = room.constant[None]
-    for rows, most in ((weighted, limit), (room.plainest(polynomials), _SPARE_FUNCTIONS)):
-        _, sizes, axes = np.linalg.svd(rows - rows @ basis.T @ basis, full_matrices=False)
-        count = np.count_nonzero(sizes > (least if rows is weighted else 0))
-        basis = np.vstack([basis, axes[: min(count, most, basis.shape[1] - len(basis))]])
-        basis = np.linalg.qr(basis.T)[0].T
-    return np.asarray(basis[1:])
+    """Return the vectors of orthonormal functions with a mean of zero, as ``(functions, coordinates)``.
+
+    First come the principal components of the rows of `weighted`, as far as their singular values exceed `least`.
+    A few simple functions follow as spares.
+    """
+    basis = _extended(space.constant[None], weighted, least, most)
+    basis = _extended(basis, space.simple_vectors(polynomials), 0, _SPARE_FUNCTIONS)
+    return basis[1:]
