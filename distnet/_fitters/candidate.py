@@ -1,4 +1,9 @@
-"""What a fitter is given, and what it offers. Values and errors are in the output's own unit."""
+"""The interface between the fitters and the selection among them.
+
+A `Fitter` is given a `Regression`, and offers some `Candidate` objects. Each of those can predict a fold for
+cross-validation, and train on all runs. Training gives either a series (`Fitted`) or any other function (`Predictor`),
+which is then distilled into a series. Values and errors are in the output's own unit.
+"""
 
 import functools
 from abc import ABC, abstractmethod
@@ -18,7 +23,7 @@ from .sparse.space import Trail
 
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
 _MINOR_SHARE = 0.2  # of the error of a whole, below which that of one part hardly counts
-_MOST_UNSEEN = 20.0
+_MOST_UNSEEN = 20.0  # times the tested error, up to which a series is taken to err in tails that no test reaches
 _CLOSE_MATCH = 1e-6  # An error below this share of the standard deviation needs an explanation.
 _IDLE_TERM = 1e-12  # A coefficient below this share of the standard deviation is round-off.
 
@@ -36,11 +41,12 @@ class Regression:
 
     @property
     def negligible(self) -> float:
+        """An error so small, beside the one that it is added to, that a fit need not get below it."""
         return _MINOR_SHARE * self.beside
 
     @property
     def compares(self) -> bool:
-        """Candidates will be cross-validated. Otherwise one counts only by its `estimate`."""
+        """Whether candidates will be cross-validated. Otherwise one counts only by its `estimate`."""
         return self.thorough and compared_rows(sum(self.dataset.sizes), self.dataset.inputs.dim) > 0
 
     @functools.cached_property
@@ -50,19 +56,23 @@ class Regression:
 
     @functools.cached_property
     def all_rows(self) -> Rows:
+        """The dataset's good runs."""
         return Rows.of(self.dataset)
 
     @property
     def rows(self) -> Rows:
-        """Those on which candidates are compared."""
-        return self.all_rows.take(slice(compared_rows(len(self.all_rows.runs), self.dataset.inputs.dim) or None))
+        """The leading runs on which candidates are compared, or all runs if there will be no comparison."""
+        count = compared_rows(len(self.all_rows.runs), self.dataset.inputs.dim)
+        return self.all_rows.take(slice(count or None))
 
     @functools.cached_property
     def variables(self) -> np.ndarray:
+        """The points of `rows` in the variables of the inputs' polynomials, as ``(rows, inputs)``."""
         return variables_at(self.dataset.inputs, self.rows.points)
 
     @functools.cached_property
     def scaling(self) -> Scaling:
+        """The map that takes the values to about unit size."""
         return Scaling.of(self.all_rows.values)
 
 
@@ -84,13 +94,14 @@ class Fitted(NamedTuple):
     own_error: float = 0.0  # as the search itself judges it, from its residual
     history: History = ()
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
-    cut_off: float = 0.0  # as `Space.cut_off`
+    cut_off: float = 0.0  # the norm of the terms that have the highest degrees allowed in a tail
     trail: Trail | None = None  # if the series is the result of a search
     classification: Classification | None = None  # where the series is the log-odds of a yes
 
     def least_correction(self, tested_error: float) -> float:
-        """Tests do not reach the tails, where a series that was cut off errs by about its last terms.
+        """Return the least factor by which the true error is taken to exceed the tested one.
 
+        Tests do not reach the tails, where a series that was cut off errs by about its last terms.
         The factor is bounded, since the model may be a polynomial of just that degree.
         """
         return min(self.cut_off / (tested_error + 1e-300), _MOST_UNSEEN)
@@ -131,7 +142,9 @@ class Predictor(NamedTuple):
 
 
 class FoldPredictions(NamedTuple):
-    values: np.ndarray
+    """What a candidate predicts for the runs of one fold, which it has not seen."""
+
+    values: np.ndarray  # (runs of the fold,)
     details: Any = None  # for the candidate's own use
     floor: float = 0.0  # an error that the fit is known to have, whatever these runs show
     noise_share: float | None = None  # of the squared error, if the fit can tell
@@ -146,27 +159,28 @@ class Candidate(ABC):
     extrapolates = False  # it may go wild in a tail, where the folds have no points
     has_more_runs = False  # than the rows, so that a process on those overstates its error
     estimate: float | None = None  # a first guess of its error, from a residual
-    floor = 0.0  # as in `FoldPredictions`
+    floor = 0.0  # an error that the fit is known to have, whatever the folds show
     fitted: Fitted | None = None  # its series of all runs, where it has one already
     variant_of: object = None  # shared by those that differ little
 
     @abstractmethod
     def predict_fold(self, fold: Rows) -> FoldPredictions:
-        """From all other rows."""
+        """Predict the runs of a fold, by a fit to all other rows."""
 
     @abstractmethod
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted | Predictor:
-        """On all rows."""
+        """Fit all rows. `folds` holds this candidate's own results, whose work it may reuse."""
 
     def early_error(self, groups: np.ndarray) -> float | None:
-        """Among the first rows, where that is far cheaper than a fold."""
+        """Return a figure for the error among the first rows, if that is far cheaper than a fold, and else None."""
         return None
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
-        """From the error in the folds to that of the fit to all rows."""
+        """Return the factor that takes the error in the folds to that of the fit to all rows."""
         return 1.0
 
     def history(self, folds: Sequence[FoldPredictions]) -> History:
+        """Return the learning curve: the errors of fits to fewer runs, as far as they are known."""
         return self.fitted.history if self.fitted else ()
 
 

@@ -8,14 +8,15 @@ from .._kernels.terms import Terms
 
 
 def pruned(terms: Terms, coefficients: np.ndarray, lost: float) -> tuple[Terms, np.ndarray]:
-    """The constant first, and without the smallest terms, whose norm is at most ``lost``."""
+    """Sort a series by falling size, with the constant first, and drop the smallest terms up to a norm of `lost`."""
     order = sort_order(terms, -np.where(terms.varying, np.abs(coefficients), np.inf))
-    order = order[: 1 + np.count_nonzero(np.cumsum(coefficients[order[:0:-1]] ** 2) > lost**2)]
+    squares_from_smallest = np.cumsum(coefficients[order[:0:-1]] ** 2)
+    order = order[: 1 + np.count_nonzero(squares_from_smallest > lost**2)]
     return terms.take(order), coefficients[order]
 
 
 def unscaled(terms: Terms, scaled: np.ndarray, scaling: Scaling) -> tuple[Terms, np.ndarray]:
-    """In the user's unit, by falling size. The first term is the constant."""
+    """Convert a series whose first term is the constant to the user's unit, and sort it by falling size."""
     coefficients = scaled * scaling.scale
     coefficients[0] += scaling.offset
     order = sort_order(terms, -np.abs(coefficients))

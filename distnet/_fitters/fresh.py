@@ -1,4 +1,4 @@
-"""Points at which fits can be compared and distilled, for free."""
+"""Weighted points at which fits can be compared and distilled, without running the model."""
 
 import math
 
@@ -12,39 +12,67 @@ from .._problem.choice import FEW_LEVELS
 from .._problem.copula import couple
 from .._series.families import Families, variable_at_unit
 
-_FARTHEST_SCORE = 7.0
+_FARTHEST_SCORE = 7.0  # standard deviations; further out, a probability has too few digits left
+# What the wider distribution adds to the variance of a normal score, before division by the root of the dimension.
+_EXTRA_VARIANCE = 1.0
+_EXTRA_TAILED_VARIANCE = 2.5  # for an input with a tail, where polynomials grow fastest
+_LARGEST_LOG_RATIO = 200  # of the two densities, which keeps its exponential finite
+
+
+def _few_levels(dataset: Dataset, known: np.ndarray) -> dict[int, np.ndarray]:
+    """Find the inputs that take few values in the data, or only some of their categories, and those values."""
+    category_counts = {j: len(levels.words) for j, levels in dataset.inputs.worded.items()}
+    limited = [] if dataset.most_degrees is None else np.flatnonzero(dataset.most_degrees < FEW_LEVELS).tolist()
+    seen = {j: np.unique(known[:, j]) for j in {*limited, *category_counts}}
+    return {j: values for j, values in seen.items() if len(values) < category_counts.get(j, FEW_LEVELS + 1)}
 
 
 class FreshPoints:
-    """A polynomial goes wild where it has no points. So every other point is drawn from a wider distribution, and
-    all are weighted back. An input that takes few values in the data keeps to those."""
+    """Quasi-random points from the inputs' distribution, by defensive importance sampling.
+
+    A polynomial goes wild where it has no points. So every other point is drawn from a wider distribution, and all
+    are weighted back. An input that takes few values in `known`, the ``(runs, inputs)`` variables of the data's points,
+    keeps to those. Without `known`, every input takes all its values.
+    """
 
     def __init__(self, dataset: Dataset, known: np.ndarray | None = None) -> None:
-        """``known`` holds the variables of the data's points. Without it, every input takes all its values."""
-        self._inputs, self._families, self._seed = dataset.inputs, Families(dataset.inputs), dataset.seed
+        self._inputs = dataset.inputs
+        self._families = Families(dataset.inputs)
+        self._seed = dataset.seed
+        self._levels = {} if known is None else _few_levels(dataset, known)
         dim = dataset.inputs.dim
-        limited = [] if dataset.most_degrees is None else np.flatnonzero(dataset.most_degrees < FEW_LEVELS).tolist()
-        seen = {} if known is None else {j: np.unique(known[:, j]) for j in {*limited, *dataset.inputs.worded}}
-        worded = {j: len(levels.words) for j, levels in dataset.inputs.worded.items()}
-        self._levels = {j: own for j, own in seen.items() if len(own) < worded.get(j, FEW_LEVELS + 1)}
-        extra = [0 if j in self._levels else 2.5 if self._families[j].tailed else 1.0 for j in range(dim)]
-        self._widths = np.sqrt(1 + np.array(extra) / math.sqrt(dim))
+        is_tailed = [self._families[j].tailed for j in range(dim)]
+        extra_variances = np.where(is_tailed, _EXTRA_TAILED_VARIANCE, _EXTRA_VARIANCE)
+        extra_variances[list(self._levels)] = 0
+        self._widths = np.sqrt(1 + extra_variances / math.sqrt(dim))  # standard deviations of the wider distribution
+
+    def _normal_scores(self, stream: int, half: int, start: int, stop: int) -> np.ndarray:
+        """Return points `start` to `stop` of the net of the plain half (0) or the wide half (1), as standard scores."""
+        dim = self._inputs.dim
+        key = (2, stream, half)
+        if dim <= MOST_SPREAD_INPUTS:
+            net = spread_net(self._seed, key, dim)
+        else:
+            net = draw_net(self._seed, key, dim, MAX_COLUMNS, 64)
+        return ndtri(points_between(net, start, stop))
 
     def points(self, stream: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The variables ``(n, inputs)``, and the weights. ``start`` and ``stop`` are even."""
-        dim = self._inputs.dim
-        scores = np.empty((stop - start, dim))
-        for wide in (0, 1):
-            key = 2, stream, wide
-            few = dim <= MOST_SPREAD_INPUTS
-            net = spread_net(self._seed, key, dim) if few else draw_net(self._seed, key, dim, MAX_COLUMNS, 64)
-            scores[wide::2] = ndtri(points_between(net, start // 2, stop // 2)) * self._widths**wide
+        """Return the ``(n, inputs)`` variables and ``(n,)`` weights of a stream, between two even positions."""
+        scores = np.empty((stop - start, self._inputs.dim))
+        scores[0::2] = self._normal_scores(stream, 0, start // 2, stop // 2)
+        scores[1::2] = self._normal_scores(stream, 1, start // 2, stop // 2) * self._widths
+        # With the true density p and the wider one q, a point's weight is p / ((p + q) / 2).
         log_ratios = scores**2 @ (1 - self._widths**-2) / 2 - np.log(self._widths).sum()
-        scores = couple(self._inputs.copula.blocks, scores) if self._inputs.copula else scores
-        variables = ndtr(np.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE, out=scores), out=scores)
-        for j, unit in enumerate(variables.T):
+        weights = 2 / (1 + np.exp(np.minimum(log_ratios, _LARGEST_LOG_RATIO)))
+
+        if self._inputs.copula:
+            scores = couple(self._inputs.copula.blocks, scores)
+        # One array holds the scores, then their probabilities, and then the variables.
+        np.clip(scores, -_FARTHEST_SCORE, _FARTHEST_SCORE, out=scores)
+        variables = ndtr(scores, out=scores)
+        for j, column in enumerate(variables.T):
             if j in self._levels:
-                unit[:] = self._levels[j][(unit * len(self._levels[j])).astype(int)]
+                column[:] = self._levels[j][(column * len(self._levels[j])).astype(int)]
             else:
-                unit[:] = variable_at_unit(self._families[j], self._inputs.marginals[j], unit.copy())
-        return variables, 2 / (1 + np.exp(np.minimum(log_ratios, 200)))
+                column[:] = variable_at_unit(self._families[j], self._inputs.marginals[j], column.copy())
+        return variables, weights

@@ -1,7 +1,6 @@
 """The candidates that are series from the start: the sparse search in each basis."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -19,22 +18,42 @@ _LEAST_WITH_GROUPS = 0.8  # the search takes a twin's agreement for a test, so i
 
 
 class SeriesCandidate(Candidate):
+    """A sparse search in one basis.
+
+    `fitted` is the series of all runs, or None if that is to be searched for only if the candidate wins. `scale` is
+    that of the values. `jump_error` is the error due to jumps whose place between two points is not known.
+    """
+
     def __init__(
-        self, regression: Regression, scale: float, basis: str, fitted: Fitted | None, estimate: float | None
+        self,
+        regression: Regression,
+        scale: float,
+        basis: str,
+        fitted: Fitted | None,
+        estimate: float | None,
+        jump_error: float = 0.0,
     ) -> None:
-        self.name, self.stackable, self.fitted, self.estimate = _NAMES[basis], basis == "polynomial", fitted, estimate
-        self._dataset, self._basis, self._negligible = regression.dataset, basis, regression.negligible
-        self._scale, self.jump_error = scale, 0.0
-        self._thorough = regression.thorough
-        self._trail = fitted.trail if fitted else None
+        self.name = _NAMES[basis]
+        self.stackable = basis == "polynomial"
+        self.fitted = fitted
+        self.estimate = estimate
         self.extrapolates = bool(fitted and fitted.cut_off)
         # A search may go astray on all runs where those of the folds do not.
         self.floor = fitted.own_error if fitted and self.stackable else 0.0
+        self._dataset = regression.dataset
+        self._negligible = regression.negligible
+        self._thorough = regression.thorough
+        self._basis = basis
+        self._scale = scale
+        self._jump_error = jump_error
+        self._trail = fitted.trail if fitted else None
 
     def _fit(self, training: Training) -> Fitted:
-        searched, polynomials = race(training, self._basis.replace("learned", "polynomial"), trail=self._trail)
-        learned = refine(training, polynomials, searched, self._negligible) if self._basis == "learned" else None
-        return learned[0] if learned else searched
+        """Search in this basis. Learned functions start from polynomials, and fall back on them."""
+        learns = self._basis == "learned"
+        searched, search = race(training, "polynomial" if learns else self._basis, trail=self._trail)
+        refined = refine(training, search, searched, self._negligible) if learns else None
+        return refined.fitted if refined else searched
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
         inputs = self._dataset.inputs
@@ -42,37 +61,54 @@ class SeriesCandidate(Candidate):
         fitted = self._fit(Training(other_runs, Workspace(), thorough=self._thorough))
         with np.errstate(all="ignore"):
             predicted = fitted.series.values(inputs, fold.points)
-        predicted = np.where(in_brackets(fitted.series, inputs, fold.points), fold.values, predicted)  # reckoned apart
-        floor = self.jump_error if hides_brackets(fitted.series, sum(self._dataset.sizes)) else 0.0
+        # The error in the gap around a jump is accounted for separately, so runs there count as exact.
+        predicted = np.where(in_brackets(fitted.series, inputs, fold.points), fold.values, predicted)
+        floor = self._jump_error if hides_brackets(fitted.series, sum(self._dataset.sizes)) else 0.0
         return FoldPredictions(predicted, fitted.own_error, floor)
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted:
-        self.fitted = self.fitted or self._fit(Training(self._dataset, workspace))
+        if self.fitted is None:
+            self.fitted = self._fit(Training(self._dataset, workspace))
         return self.fitted
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:
         if self.fitted is None:
             return 1.0
-        shape, groups = (sum(self._dataset.sizes), self._dataset.inputs.dim), self._dataset.group_count
-        least = _LEAST_WITH_GROUPS if groups and not is_well_tested(self.fitted, groups) else 0.0
-        least = max(least, self.fitted.least_correction(self._scale * float(np.sqrt(np.mean(residuals**2)))))
-        return max(least, search_correction(residuals, folds, self.fitted.own_error, *shape))
+        dataset = self._dataset
+        groups = dataset.group_count
+        for_groups = _LEAST_WITH_GROUPS if groups and not is_well_tested(self.fitted, groups) else 0.0
+        for_tails = self.fitted.least_correction(self._scale * float(np.sqrt(np.mean(residuals**2))))
+        usual = search_correction(residuals, folds, self.fitted.own_error, sum(dataset.sizes), dataset.inputs.dim)
+        return max(for_groups, for_tails, usual)
 
 
 def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """Where there will be no folds, the bases race each other within the search."""
+    """Offer the sparse search's series, then one in learned functions if those gain, and then Walsh functions.
+
+    Where there will be no folds, polynomials and Walsh functions race each other within the first search instead.
+    """
     basis = regression.basis
     training = Training(regression.dataset, workspace, thorough=regression.thorough)
-    raced = "polynomial" if regression.compares or basis == "learned" else basis
-    searched, polynomials = race(training, raced, boundable=regression.boundable)
-    candidate = partial(SeriesCandidate, regression, training.scaling.scale)
-    found, jump_error = [candidate(searched.series.basis, searched, searched.own_error)], 0.0
+    scale = training.scaling.scale
+    raced_basis = "polynomial" if regression.compares or basis == "learned" else basis
+    searched, search = race(training, raced_basis, boundable=regression.boundable)
+    candidates: list[Candidate] = [
+        SeriesCandidate(regression, scale, searched.series.basis, searched, searched.own_error)
+    ]
+
     learns = basis == "learned" or (basis == "auto" and regression.thorough)
-    if learns and (learned := refine(training, polynomials, searched, regression.negligible)):
-        found.append(candidate("learned", learned[0], learned[1] * searched.own_error))
-        found[-1].floor = jump_error = bracket_deviation(learned[0].series) / 2
+    refined = refine(training, search, searched, regression.negligible) if learns else None
+    jump_error = 0.0
+    if refined:
+        jump_error = bracket_deviation(refined.fitted.series) / 2
+        learned = SeriesCandidate(
+            regression, scale, "learned", refined.fitted, refined.error_share * searched.own_error
+        )
+        learned.floor = jump_error
+        candidates.append(learned)
+
     if regression.compares and basis == "auto" and regression.dataset.nets is not None:
         # At a jump, Walsh functions may be exact where polynomials are far off.
-        found.append(candidate("walsh", None, None if jump_error else searched.own_error))
-        found[-1].jump_error = jump_error
-    return list(found)
+        estimate = None if jump_error else searched.own_error
+        candidates.append(SeriesCandidate(regression, scale, "walsh", None, estimate, jump_error))
+    return candidates

@@ -15,7 +15,7 @@ class BoundedPrior(WeightedPrior):
     kind = "bounded"
 
     def __init__(self, plain: WeightedPrior, families: Sequence[Family]) -> None:
-        """It has the degrees and the groups of the `plain` prior."""
+        """Take over the degrees and the groups of the `plain` prior."""
         self._scored = [j for j, family in enumerate(families) if family.variable == SCORE]
         recurrences = list(plain.recurrences)
         for j in self._scored:

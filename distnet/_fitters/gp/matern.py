@@ -1,4 +1,8 @@
-"""The Matérn 5/2 covariance and the squared exponential, with a length for each input."""
+"""The Matérn 5/2 covariance and the squared exponential, with a length for each input.
+
+With ``r`` as sqrt(5) times the distance in lengths, they are ``(1 + r + r^2 / 3) exp(-r)`` and ``exp(-r^2 / 6)``,
+which have the same curvature at 0.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,22 +13,26 @@ import numpy as np
 from ..._series.families import Family
 from .covariance import Covariance, Pullback, pooled
 
-_SPREAD = 2.5  # of the log lengths
+_SPREAD = 2.5  # the prior standard deviation of the log lengths about their mean
+_MEAN_SPREAD = 2.0  # that of their mean about the usual value
 
 
 class Matern(Covariance):
     """The parameters are the logs of the inverse lengths, in standard deviations of each variable.
 
-    An input of words has a switch for each of its ``codes``, so that any two words are equally far apart.
+    A categorical input has a one-hot feature for each of its `codes`, so that any two categories are equally far apart.
+    Any other input has no codes, and one feature: its variable, standardised by `centres` and `deviations`.
     """
 
     kind = "matern"
 
     def __init__(self, centres: np.ndarray, deviations: np.ndarray, codes: Sequence[Sequence[float]] = ()) -> None:
-        self._codes = [list(each) for each in codes] or [[]] * len(centres)
-        self._owners = np.repeat(np.arange(len(centres)), [len(each) or 1 for each in self._codes])
-        self._centres, self._deviations = centres, deviations
-        self._usual = -math.log(2 * math.sqrt(len(centres)))
+        self._codes = [list(input_codes) for input_codes in codes] or [[]] * len(centres)
+        feature_counts = [len(input_codes) or 1 for input_codes in self._codes]
+        self._owners = np.repeat(np.arange(len(centres)), feature_counts)  # the input of each feature
+        self._centres = centres
+        self._deviations = deviations
+        self._usual = -math.log(2 * math.sqrt(len(centres)))  # With it, typical points are under a length apart.
 
     def describe(self) -> dict[str, Any]:
         codes = {"codes": self._codes} if any(self._codes) else {}
@@ -41,20 +49,21 @@ class Matern(Covariance):
         scaled = (variables - self._centres) / self._deviations
         if not any(self._codes):
             return np.asarray(scaled)
-        switches = (
-            np.abs(variables[:, [j]] - own) < 1e-9 if own else scaled[:, [j]] for j, own in enumerate(self._codes)
-        )
-        return np.hstack(list(switches), dtype=float)
+        columns = [
+            np.abs(variables[:, [j]] - codes) < 1e-9 if codes else scaled[:, [j]] for j, codes in enumerate(self._codes)
+        ]
+        return np.hstack(columns, dtype=float)
 
     @staticmethod
     def _distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return the Euclidean distance from each row of `left` to each row of `right`."""
         squares = (-2 * left) @ right.T
         squares += np.sum(left**2, axis=1)[:, None]
         squares += np.sum(right**2, axis=1)
         return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
     def _mapped(self, parameters: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """To coordinates in which the covariance depends on the distance alone."""
+        """Map features to coordinates in which the covariance depends on the distance alone."""
         return np.asarray(features * (math.sqrt(5) * np.exp(parameters)[self._owners]))
 
     def between(self, parameters: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -65,11 +74,12 @@ class Matern(Covariance):
         return np.ones(len(features))
 
     def _at(self, mapped: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        """The matrix, and the pullback to the points' coordinates."""
+        """Return the covariance matrix of these mapped points, and the pullback to the points' coordinates."""
         distances = self._distances(mapped, mapped)
         slope = np.negative(distances)
-        matrix = np.multiply(np.exp(slope, out=slope), distances)  # in place, since new memory costs more than sums
-        slope += matrix
+        np.exp(slope, out=slope)  # All is done in place, since new memory costs more than sums.
+        matrix = slope * distances
+        slope += matrix  # (1 + r) exp(-r), which is -3 / r times the derivative by r
         matrix *= distances
         matrix /= 3
         matrix += slope
@@ -81,11 +91,12 @@ class Matern(Covariance):
         return matrix, pullback
 
     def with_pullback(self, parameters: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        matrix, by_coordinate = self._at(mapped := self._mapped(parameters, features))
+        mapped = self._mapped(parameters, features)
+        matrix, by_coordinate = self._at(mapped)
         return matrix, lambda weights: np.bincount(self._owners, np.sum(mapped * by_coordinate(weights), axis=0))
 
     def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        return pooled(parameters, _SPREAD, self._usual, 2.0)
+        return pooled(parameters, _SPREAD, self._usual, _MEAN_SPREAD)
 
 
 class SquaredExponential(Matern):

@@ -86,7 +86,10 @@ class GaussianProcess:
 
         prior_variance = float(self._covariance.diagonal(self._parameters, self._features).mean())
         nugget = given.nugget or math.exp(given.parameters[-1]) * prior_variance
-        while (factor := self._cholesky_factor(nugget + given.remote_noise * remoteness)) is None:
+        while True:
+            factor = self._cholesky_factor(nugget + given.remote_noise * remoteness)
+            if factor is not None:
+                break
             nugget *= _NUGGET_GROWTH
         self._factor = factor
         self._solution = lapack.dpotrs(factor, self._latent, lower=True)[0]
@@ -131,16 +134,16 @@ class GaussianProcess:
         units[rows, np.arange(len(rows))] = 1
         columns = self._whitened(units)
         variances = 1 / np.einsum("ij,ij->j", columns, columns)
-        misses = (self._solution[rows].T * variances).T
+        residuals = (self._solution[rows].T * variances).T
         names, sizes = np.unique(groups, return_counts=True)
         for name in names[sizes > 1]:
             # Twins make the block of the inverse nearly singular, so it is not formed.
             members = np.flatnonzero(groups == name)
             basis, triangle = np.linalg.qr(columns[:, members])
             root = lapack.dtrtri(triangle)[0]
-            misses[members] = root @ (basis.T @ self._innovations)
+            residuals[members] = root @ (basis.T @ self._innovations)
             variances[members] = np.sum(root**2, axis=1)
-        latent = self._latent[rows] - misses
+        latent = self._latent[rows] - residuals
         noise_share = min(1.0, self.hyperparameters.nugget / float(variances.mean()))
         return LeftOut(self._transform.backward(latent), variances * self._variance_factors(latent), noise_share)
 
@@ -172,6 +175,7 @@ class GaussianProcess:
         return self._transform.backward(latent), variances * self._variance_factors(latent)
 
     def variance(self, variables: np.ndarray, *, noisy: bool = False) -> np.ndarray:
+        """Return only the variance that `moments` gives."""
         return self.moments(variables, noisy=noisy)[1]
 
     def covariance(self, variables: np.ndarray) -> np.ndarray:

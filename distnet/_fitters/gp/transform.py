@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._data.scaling import Scaling
 
-# A logarithm's prediction stops this many standard deviations above the largest run. That is worth up to 1.8 times
-# less error on heavy tails at 24 runs.
+# A logarithm's prediction stops this many standard deviations above the largest run. With few runs of a heavy tail,
+# it would otherwise overshoot by far.
 _HEADROOM = 3.0
 # The largest arguments of exp and of sinh, which keep a wild prediction finite.
 _LARGEST_LOGARITHM = 50.0

@@ -16,51 +16,70 @@ from ..candidate import Candidate, FoldPredictions, History, Predictor, Regressi
 from ..fresh import FreshPoints
 from .fitter import FRESH_POINTS, ProcessCandidate, SharedRuns, kinds_of
 
-_MOST_BEYOND = 1024  # runs
+_MOST_BEYOND = 1024  # runs outside the ranges, which bounds the cubic cost that they add
 
 
-def _wider(
-    source: Inputs, wide: Inputs, predict: Callable[[np.ndarray], np.ndarray], variables: np.ndarray
-) -> np.ndarray:
-    """``predict`` takes the variables of the ``wide`` inputs."""
-    families, moved = Families(source), variables.copy()
-    changed = [j for j, own in enumerate(wide.marginals) if own is not source.marginals[j]]
+def _in_wide_variables(stated: Inputs, wide: Inputs, variables: np.ndarray) -> np.ndarray:
+    """Convert ``(n, inputs)`` points from the variables of the `stated` inputs to those of the `wide` ones."""
+    families = Families(stated)
+    changed = [j for j, marginal in enumerate(wide.marginals) if marginal is not stated.marginals[j]]
+    converted = variables.copy()
     for j in changed:
-        moved[:, j] = value_at(families[j], source.marginals[j], variables[:, j])
-    moved[:, changed] = variables_at(wide, moved, changed)
-    return predict(moved)
+        converted[:, j] = value_at(families[j], stated.marginals[j], variables[:, j])
+    converted[:, changed] = variables_at(wide, converted, changed)
+    return converted
 
 
-@dataclass(eq=False)
+def _predict(
+    stated: Inputs, wide: Inputs, predict: Callable[[np.ndarray], np.ndarray], variables: np.ndarray
+) -> np.ndarray:
+    """Call `predict`, which takes the variables of the `wide` inputs, at those of the `stated` ones."""
+    return predict(_in_wide_variables(stated, wide, variables))
+
+
+@dataclass(eq=False, kw_only=True)
 class WiderCandidate(ProcessCandidate):
-    """No fold tests the runs outside. It is not kept, once it is distilled."""
+    """A process on inputs that are widened to hold all runs.
 
-    inputs: tuple[Inputs, ...] = ()  # the stated ones, and the widened
+    No fold tests the runs outside the ranges. The process is not kept, once it is distilled.
+    """
+
+    stated: Inputs
+    wide: Inputs
     has_more_runs = True
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
         return super().predict_fold(fold)._replace(process=None)
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Predictor:
-        own = super().train(folds, workspace)
-        return Predictor(functools.partial(_wider, self.inputs[0], self.inputs[1], own.predict), own.correction)
+        on_wide = super().train(folds, workspace)
+        return Predictor(functools.partial(_predict, self.stated, self.wide, on_wide.predict), on_wide.correction)
 
     def history(self, folds: Sequence[FoldPredictions]) -> History:
         return ()
 
 
 def wider_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    if not ((beyond := regression.dataset.beyond) and regression.compares):
+    """Offer each kind of process once more, with the runs outside the ranges, if there are any."""
+    dataset = regression.dataset
+    if not (dataset.beyond and regression.compares):
         return []
-    inputs, rows, estimate = regression.dataset.inputs, regression.rows, earlier[0].estimate
-    beyond = beyond.prepared(Outputs(["y"]), regression.dataset.seed).take(slice(_MOST_BEYOND))
-    points = np.vstack([rows.points, beyond.points(inputs, np.arange(beyond.size))])
-    wide, values = widened(inputs, points), np.append(rows.values, beyond.values(0, beyond.size))
-    known, families = variables_at(wide, points), Families(wide)
-    fresh, weights = FreshPoints(regression.dataset, regression.variables).points(0, 0, FRESH_POINTS)
-    used, fresh = np.flatnonzero(np.ptp(known, axis=0) > 0), _wider(inputs, wide, np.asarray, fresh)
-    shared = SharedRuns(used, [families[j] for j in used.tolist()], known[:, used], values, fresh[:, used], weights)
-    return [
-        WiderCandidate(f"{name} with the runs outside the ranges", make, transform, shared, estimate, (inputs, wide))
-        for name, make, transform in kinds_of(regression, values)
-    ]
+    stated = dataset.inputs
+    beyond = dataset.beyond.prepared(Outputs(["y"]), dataset.seed).take(slice(_MOST_BEYOND))
+    points = np.vstack([regression.rows.points, beyond.points(stated, np.arange(beyond.size))])
+    values = np.append(regression.rows.values, beyond.values(0, beyond.size))
+
+    wide = widened(stated, points)
+    families = Families(wide)
+    variables = variables_at(wide, points)
+    used = np.flatnonzero(np.ptp(variables, axis=0) > 0)
+    fresh, weights = FreshPoints(dataset, regression.variables).points(0, 0, FRESH_POINTS)
+    fresh = _in_wide_variables(stated, wide, fresh)
+    shared = SharedRuns(used, [families[j] for j in used.tolist()], variables[:, used], values, fresh[:, used], weights)
+
+    estimate = earlier[0].estimate
+    candidates: list[Candidate] = []
+    for kind in kinds_of(regression, values):
+        name = f"{kind.name} with the runs outside the ranges"
+        candidates.append(WiderCandidate(name, kind.make, kind.transform, shared, estimate, stated=stated, wide=wide))
+    return candidates

@@ -186,5 +186,5 @@ def pooled(parts: Sequence[Series], errors: Sequence[float], inputs: Inputs) -> 
             terms[number], coefficients[number] = pruned(all_terms, all_coefficients, _LOSS * error)
             dropped = np.sort(np.abs(all_coefficients[all_terms.varying]))[: all_terms.size - terms[number].size]
             moved[number] = math.hypot(moved[number], loss, *dropped)
-    series = [series_in(terms[number], coefficients[number], families) for number in range(len(parts))]
+    series: list[Series] = [series_in(terms[number], coefficients[number], families) for number in range(len(parts))]
     return Pooled(series, families, moved)

@@ -1,5 +1,7 @@
 """A beam search for the few atoms that describe the values best.
 
+An *atom* is a candidate function, given by its values at the points. Its *tier* ranks its simplicity, from 1 on.
+
 Each step adds one atom to each subset in the beam, and judges it by what it explains once the subset's other atoms
 are refitted, as in orthogonal least squares. Subsets are compared by their description length: the nats that it takes
 to name the atoms, and then to give the values. So an atom that explains little alone still gets in, if the subset
@@ -20,7 +22,9 @@ _EXACT = 1e-28  # share of the variance that round-off leaves unexplained
 
 
 class Subset(NamedTuple):
-    atoms: np.ndarray
+    """Some atoms, and how well they fit the values together with a constant."""
+
+    atoms: np.ndarray  # their rows in the dictionary
     naming_cost: float  # in nats
     unexplained: float  # share of the variance
 
@@ -53,6 +57,8 @@ def _standardized(rows: np.ndarray) -> np.ndarray:
 
 
 class _SubsetSearch:
+    """The steps of the search, on atoms and values that are centred and have a norm of 1."""
+
     def __init__(self, atoms: np.ndarray, tiers: np.ndarray, values: np.ndarray) -> None:
         self._atoms = _standardized(atoms)
         self._tiers = tiers
@@ -61,6 +67,7 @@ class _SubsetSearch:
         self._costs = np.log(2 * np.searchsorted(tiers, tiers, "right"))
 
     def start(self) -> _Beam:
+        """Return the beam that holds only the empty subset."""
         return _Beam(
             atoms=np.empty((1, 0), int),
             naming_costs=np.zeros(1),
@@ -101,6 +108,7 @@ class _SubsetSearch:
         return list(additions.values())
 
     def extended(self, beam: _Beam, additions: list[tuple[int, int]]) -> _Beam:
+        """Make the next beam from these pairs of a subset and an atom."""
         subsets, atoms = np.transpose(additions)
         earlier = beam.directions[subsets]
         direction = self._atoms[atoms, None]
@@ -130,8 +138,8 @@ class _SubsetSearch:
 
 def _least(lengths: np.ndarray, count: int) -> list[int]:
     """List the places of the ``count`` least finite lengths, the least first."""
-    bar = np.partition(lengths, count - 1)[count - 1] if len(lengths) > count else np.inf
-    places = np.flatnonzero((lengths <= bar) & np.isfinite(lengths))
+    threshold = np.partition(lengths, count - 1)[count - 1] if len(lengths) > count else np.inf
+    places = np.flatnonzero((lengths <= threshold) & np.isfinite(lengths))
     return list(places[np.argsort(lengths[places], kind="stable")[:count]].tolist())
 
 
@@ -151,7 +159,8 @@ def best_subset(atoms: np.ndarray, tiers: np.ndarray, values: np.ndarray) -> Sub
             break
         beam = search.extended(beam, additions)
         unexplained = np.sum(beam.residuals**2, axis=1)
-        leader = np.argmin(beam.naming_costs + _spare(points, size) / 2 * np.log(np.maximum(unexplained, _EXACT)))
+        lengths = beam.naming_costs + _spare(points, size) / 2 * np.log(np.maximum(unexplained, _EXACT))
+        leader = np.argmin(lengths)
         subset = Subset(beam.atoms[leader], float(beam.naming_costs[leader]), float(unexplained[leader]))
         if subset.length(points) < best.length(points):
             best = subset

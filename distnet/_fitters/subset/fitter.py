@@ -23,17 +23,18 @@ from .dictionary import MOST_PRODUCTS, Dictionary
 
 _MOST_RUNS = 128  # among more, the terms of a sparse model stand out one by one
 _ROUND_OFF = 1e3  # times the least error that can be told; a search that comes so near has left nothing to find
-_LEAD = 100.0  # times less error than the search; with 10 or 30, a lucky subset may claim a tenth of its true error
+_LEAD = 100.0  # times less error than the search; a smaller lead may be the luck of choosing among many subsets
 _DECISIVE = 7.0  # nats by which a subset must shorten the description; odds of about 1,000 to 1 against chance
 _MISSED = 1e3  # times the final fit's own error, from which a fold has plainly missed the subset
 
 
 class _SubsetFit(NamedTuple):
     fitted: Fitted
-    is_decisive: bool
+    is_decisive: bool  # chance cannot explain how well it fits
 
 
 def _has_repeats(columns: np.ndarray) -> bool:
+    """Tell whether any column holds some value twice."""
     return bool(np.any(np.diff(np.sort(columns, axis=0), axis=0) == 0))
 
 
@@ -52,6 +53,7 @@ def _is_decisive(subset: Subset, points: np.ndarray, values: np.ndarray) -> bool
 
 
 def _fit_subset(regression: Regression, rows: Rows) -> _SubsetFit:
+    """Choose the best subset on these rows, fit it by least squares, and write it as an orthonormal series."""
     dataset = regression.dataset
     scaling = regression.scaling
     values = scaling.apply(rows.values)
@@ -71,6 +73,8 @@ def _fit_subset(regression: Regression, rows: Rows) -> _SubsetFit:
 
 
 class SubsetCandidate(Candidate):
+    """A best subset that is fitted already. Each fold chooses its own subset afresh."""
+
     name = "best-subset polynomials"
     fitted: Fitted
 
@@ -82,7 +86,8 @@ class SubsetCandidate(Candidate):
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
         rows = self._regression.all_rows
-        fitted = _fit_subset(self._regression, rows.take(np.setdiff1d(rows.places, fold.places))).fitted
+        other_rows = rows.take(np.setdiff1d(rows.places, fold.places))
+        fitted = _fit_subset(self._regression, other_rows).fitted
         return FoldPredictions(fitted.series.values(self._regression.dataset.inputs, fold.points), fitted.own_error)
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted:
