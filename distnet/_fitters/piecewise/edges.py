@@ -20,7 +20,7 @@ _LEEWAY = 3  # points by which a crossing may lie outside the gap
 _TINY = 1e-300  # keeps a divisor above 0
 
 
-class Break(NamedTuple):
+class BreakRow(NamedTuple):
     """One row of `Pieces.breaks`."""
 
     kind: int  # SEAM, KINK or JUMP
@@ -31,8 +31,8 @@ class Break(NamedTuple):
 
 
 # Columns of `Pieces.breaks`.
-KIND = Break._fields.index("kind")
-SIZE = Break._fields.index("size")
+KIND = BreakRow._fields.index("kind")
+SIZE = BreakRow._fields.index("size")
 
 
 class Meeting(NamedTuple):
@@ -93,7 +93,7 @@ def _is_pinned(line: Line, segment: Segment) -> np.ndarray:
     return np.asarray(squares.sum(axis=1) ** 2 > _POINTS_EACH * (segment.degrees + 1) * np.sum(squares**2, axis=1))
 
 
-def _examine(line: Line, below: Segment, above: Segment) -> tuple[float, Break]:
+def _examine(line: Line, below: Segment, above: Segment) -> tuple[float, BreakRow]:
     """Locate and classify the edge between two neighbours."""
     meeting = meeting_of(line, below, above)
     gap = meeting.gap
@@ -116,7 +116,7 @@ def _examine(line: Line, below: Segment, above: Segment) -> tuple[float, Break]:
     size = float(np.linalg.norm(sizes[is_clear])) / line.deviation
     probability = float(np.diff(line.measure.cdf(gap))[0])
     edge = crossing if kind == KINK else edge_between(middle, gap[0], gap[1])
-    return edge, Break(kind, gap[0], gap[1], probability, size)
+    return edge, BreakRow(kind, gap[0], gap[1], probability, size)
 
 
 def edge_between(middle: float, below: float, above: float) -> float:
@@ -135,5 +135,5 @@ def joined(line: Line, segments: list[Segment]) -> Pieces:
         np.array([segment.span.anchor for segment in segments]),
         np.array([segment.span.recurrence for segment in segments]),
         np.stack([segment.coefficients for segment in segments], axis=1),
-        np.reshape([row for _, row in examined], (-1, len(Break._fields))),
+        np.reshape([row for _, row in examined], (-1, len(BreakRow._fields))),
     )

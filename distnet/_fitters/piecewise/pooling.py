@@ -20,7 +20,7 @@ from ..._series.pieces import DEGREE, SEAM, Pieces
 from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..coefficients import pruned
-from .edges import KIND, Break
+from .edges import KIND, BreakRow
 from .measure import PLAIN, Anchor, Measure
 from .rotation import PiecewiseSpace, change_functions, functions_at, principal_functions
 
@@ -79,7 +79,7 @@ def _halved(edges: _Edges, measure: Measure) -> _Edges:
     """Add a seam at the median of each piece."""
     probabilities = measure.cdf(edges.positions)
     medians = measure.quantile((np.append(0, probabilities) + np.append(probabilities, 1)) / 2)
-    seams = [Break(SEAM, median, median, probability=0.0, size=0.0) for median in medians.tolist()]
+    seams = [BreakRow(SEAM, median, median, probability=0.0, size=0.0) for median in medians.tolist()]
     edges = _Edges(np.append(edges.positions, medians), np.vstack([edges.breaks, seams]))
     _, distinct = np.unique(edges.positions, return_index=True)
     return edges.take(distinct)

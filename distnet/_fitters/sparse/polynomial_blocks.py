@@ -53,9 +53,8 @@ class PointBlock:
 
         self._variables: dict[int, np.ndarray] = {}  # by input
         self._functions: dict[int, _FunctionTable] = {}  # by input
-        self._stacks: dict[
-            tuple[Hashable, type], np.ndarray
-        ] = {}  # by basis stamp and precision; one for each of those
+        # By basis stamp and precision. Only the latest of each precision is kept.
+        self._stacks: dict[tuple[Hashable, type], np.ndarray] = {}
         self._residual_key: int | None = None
         self._residual = self._values
 
