@@ -1,9 +1,13 @@
-"""C99 with a header. It allocates nothing, keeps no state, and needs only math.h."""
+"""Export a surrogate as a C99 file with a header. The code allocates nothing, keeps no state, and needs only math.h.
 
-import itertools
+In the generated code, ``v`` holds the program's factors, and ``d`` the derivative of each by its own input.
+The helper functions that it calls are in ``templates/steps.c``.
+"""
+
 import re
 import textwrap
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +20,25 @@ from .description import Portable
 from .horner import horner_sums
 from .text import c_number, identifier, in_rows, template, wrapped
 
-_MOST_UNROLLED = 1 << 13  # more take long to compile, and do not fit the cache for code
-_LONGEST_TEXT = 4000  # bytes; C99 promises no more
+_MOST_UNROLLED = 1 << 13  # terms; more take long to compile, and do not fit the instruction cache
+_LONGEST_TEXT = 4000  # bytes in a string literal; C99 promises little more
+_SHORT_LIMIT = 1 << 15  # integers below this fit a C short
+_CODE_WIDTH = 112  # characters in a line of a long expression
+# The places in a comment where */ would end it, /* would nest, ?? would start a trigraph, or \ would join two lines.
+_UNSAFE_IN_COMMENT = re.compile(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)|(?<=\\)$")
 # Some versions of the Windows SDK define NAN as a call, which cannot stand in a table, unless this macro is set.
 _INCLUDE_MATH = """#if defined(_MSC_VER) && !defined(_UCRT_NOISY_NAN)
 #define _UCRT_NOISY_NAN /* keeps NAN a constant */
 #endif
 #include <math.h>
 """
+
+
+class CSources(NamedTuple):
+    """The texts of the ``.c`` file and of its ``.h`` file."""
+
+    source: str
+    header: str
 
 
 def _string(text: str) -> str:
@@ -35,148 +50,248 @@ def _string(text: str) -> str:
 
 
 def _comment(lines: list[str]) -> str:
-    safe = (re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)|(?<=\\)$", "\u00b7", line) for line in wrapped(lines))
-    return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in safe) + " */\n"
-
-
-class _Source:
-    """STEM stands for the name until the end. No user's text is in it."""
-
-    def __init__(self, program: Lowered) -> None:
-        self._program, self._tables, self._names = program, list[str](), dict[bytes, str]()
-        self._factors, self._is_unrolled = len(program.owners), len(program.terms) <= _MOST_UNROLLED
-
-    def _declare(self, name: str, values: np.ndarray) -> str:
-        items = values.ravel().tolist() or [0]  # C has no empty arrays
-        if values.dtype.kind == "f":
-            kind, rows = "double", in_rows(map(c_number, items), 4)
-        else:
-            kind, rows = "short" if max(items) < 1 << 15 else "long", in_rows(map(str, items), 16)
-        self._tables.append(f"static const {kind} STEM_{name}[] = {{\n{rows}}};\n")
-        return f"STEM_{name}"
-
-    def _table(self, values: np.ndarray) -> str:
-        if (key := values.tobytes()) not in self._names:
-            self._names[key] = self._declare(f"table{len(self._names)}", values)
-        return self._names[key]
-
-    def _call(self, slot: int, step: Step) -> str:
-        if isinstance(step, Require):
-            ends = f"v[{step.source}] >= {c_number(step.low)} && v[{step.source}] <= {c_number(step.high)}"
-            return f"if (!({ends})) return {step.input + 1};"
-        scalars = [field for field in step if np.ndim(field) == 0]
-        arguments = [slot, *(c_number(scalar) if isinstance(scalar, float) else scalar for scalar in scalars)]
-        if len(scalars) < len(step):
-            constants = constants_of(step)
-            size = len(constants) if isinstance(step, Bisection | Combination) else width_of(step)
-            arguments += [self._table(constants), step.rows.shape[1] if isinstance(step, Spline) else size]
-            if isinstance(step, Piecewise):
-                arguments.append(step.coefficients.shape[2])
-        return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, arguments))});"
-
-    def _unrolled(self) -> str:
-        """Without tables of indices, a term costs one product and one sum."""
-        parts = list[str]()
-
-        def as_part(expression: str) -> str:
-            lines = textwrap.wrap(f"return {expression};", 112, subsequent_indent="    ", break_on_hyphens=False)
-            parts.append(_function(f"static double STEM_part{len(parts)}(const double *v)", lines))
-            return f"STEM_part{len(parts) - 1}(v)"
-
-        sums = [f"sums[{k}] = {own};" for k, own in enumerate(horner_sums(self._program, as_part))]
-        return "".join(parts) + _function(
-            "static void STEM_sums(const double *v, double *sums)", [*sums, "(void)v;", "(void)sums;"]
-        )
-
-    def _public(self, words: list[int]) -> str:
-        program, values, slopes = self._program, list[str](), list[str]()
-        ends = np.cumsum([0, *(each.size for each in program.outputs)]).tolist()
-        for first, (own, loadings, offset, link) in zip(ends, program.outputs, strict=False):
-            values += [f"sums[{k}] += {c_number(program.means[k])};" for k in range(own.start, own.stop)]
-            gradient, count = f"gradient + {first * program.dim}", own.stop - own.start
-            if loadings is None or offset is None:
-                values.append(f"y[{first}] = sums[{own.start}];")
-                slopes.append(f"STEM_slopes(v, d, {own.start}, {gradient});")
-                if link:
-                    values.append(f"y[{first}] = STEM_{link.kind}_link(y[{first}], 0);")
-                    before_link = f"sums[{own.start}] + {c_number(program.means[own.start])}"
-                    slopes.append(f"STEM_{link.kind}_link({before_link}, {gradient});")
-            else:
-                tables = f"{self._table(offset)}, {self._table(loadings)}, {len(offset)}"
-                values.append(f"STEM_cells(y + {first}, {tables}, sums + {own.start}, {count});")
-                slopes.append(f"STEM_cell_slopes({gradient}, {tables}, v, d, {own.start}, {count});")
-        slopes += [f"for (long c = 0; c < STEM_OUTPUTS; c++) gradient[c * STEM_INPUTS + {j}] = NAN;" for j in words]
-        refusal = "if (outside) {{\n        for (long n = 0; n < {}; n++) {}[n] = NAN;\n        return outside;\n    }}"
-        start = ["double v[STEM_FACTORS], sums[STEM_SUMS + 1];", "const int outside = STEM_factors(x, v, 0);"]
-        start += [refusal.format("STEM_OUTPUTS", "y"), "STEM_sums(v, sums);"]
-        text = _function("int STEM(const double *x, double *y)", [*start, *values, "return 0;"])
-        start = ["double v[STEM_FACTORS], d[STEM_FACTORS];", "const int outside = STEM_factors(x, v, d);"]
-        start += [refusal.format("(long)STEM_OUTPUTS * STEM_INPUTS", "gradient")]
-        if any(cells.link for cells in program.outputs):
-            start += ["double sums[STEM_SUMS + 1];", "STEM_sums(v, sums);"]
-        own_gradient = _function("int STEM_gradient(const double *x, double *gradient)", [*start, *slopes, "return 0;"])
-        return text + own_gradient * program.is_smooth
-
-    def text(self, stem: str, words: list[int]) -> str:
-        program, has_cells = self._program, any(each.offset is not None for each in self._program.outputs)
-        start = ["for (int j = 0; j <= STEM_INPUTS; j++) {", "    v[j] = j < STEM_INPUTS ? x[j] : 1;"]
-        start += ["    if (d) d[j] = j < STEM_INPUTS;", "}", *itertools.starmap(self._call, program.steps), "return 0;"]
-        own = "/* Fills v with the functions of each input, and d, if given, with their slopes. */\n"
-        own += _function("static inline int STEM_factors(const double *x, double *v, double *d)", start)
-        own += (self._unrolled() if self._is_unrolled else "") + self._public(words)
-        wanted = {type(step).__name__ for _, step in program.steps} | ({"cells"} if has_cells else set())
-        wanted |= {f"{cells.link.kind}_link" for cells in program.outputs if cells.link}
-        if program.is_smooth or not self._is_unrolled:
-            wanted |= {"product"} | (set() if self._is_unrolled else {"sums"})
-            for name in ("terms", "coefficients", "starts"):
-                self._declare(name, getattr(program, name))
-            self._declare("products", program.all_products)
-        if program.is_smooth:
-            wanted |= {"slopes"} | ({"cell_slopes"} if has_cells else set())
-            self._declare("owners", program.owners)
-        _, *pieces = re.split(r"/\* part: (\w+) \*/\n", template("steps.c") + "\n")
-        helpers = [body for name, body in zip(pieces[::2], pieces[1::2], strict=True) if name in wanted]
-        sizes = f"enum {{ STEM_FACTORS = {self._factors}, STEM_SUMS = {len(program.means)} }};\n"
-        return "\n".join([sizes, *self._tables, "".join([*helpers, own])]).replace("STEM", stem)
+    """Return a block comment. A middle dot breaks up any characters that would mean something to the compiler."""
+    safe_lines = (_UNSAFE_IN_COMMENT.sub("\u00b7", line) for line in wrapped(lines))
+    return "/*\n" + "".join(f" * {line}".rstrip() + "\n" for line in safe_lines) + " */\n"
 
 
 def _function(signature: str, lines: list[str]) -> str:
     return f"{signature} {{\n" + "".join(f"    {line}\n" for line in lines) + "}\n\n"
 
 
-def sources(portable: Portable, stem: str) -> tuple[str, str]:
-    """The C file, and its header."""
-    program, inputs = portable.program, portable.inputs
-    facts = {
-        ("char *const", "input_names", "INPUTS"): [_string(entry.name) for entry in inputs],
-        ("char *const", "output_names", "OUTPUTS"): [*map(_string, portable.cells)],
-        ("double", "low", "INPUTS"): [c_number(entry.low) for entry in inputs],
-        ("double", "high", "INPUTS"): [c_number(entry.high) for entry in inputs],
-    }
-    declared = {f"const {kind} {stem}_{name}[{stem}_{size}]": own for (kind, name, size), own in facts.items()}
-    gradient = f"/* The slope of y[i] by x[j] is at i * {stem}_INPUTS + j. It is NaN for a word. */\n"
-    gradient += f"int {stem}_gradient(const double *x, double *gradient);"
-    header = template("header.h").replace("STEM", stem)
-    header = header.format(
-        inputs=program.dim,
-        outputs=program.width,
-        gradient=gradient if program.is_smooth else "/* A Walsh series is piecewise constant, and has no gradient. */",
-        facts="".join(f"extern {each};\n" for each in declared),
+def _return_if_outside(array: str, size: str) -> str:
+    """Return the statement that fills a result with NaN and returns, if an input is outside its range."""
+    return (
+        f"if (outside) {{\n        for (long n = 0; n < {size}; n++) {array}[n] = NAN;\n        return outside;\n    }}"
     )
+
+
+class _Source:
+    """Writes the tables and functions of the C file.
+
+    ``STEM`` stands for the function's name until the end. That is safe, since no text of the user's is in this part.
+    """
+
+    def __init__(self, program: Lowered) -> None:
+        self._program = program
+        self._is_unrolled = len(program.terms) <= _MOST_UNROLLED  # otherwise the sums loop over tables of terms
+        self._declarations: list[str] = []
+        self._table_names: dict[bytes, str] = {}  # by content
+
+    def text(self, stem: str, categorical: list[int]) -> str:
+        """Return the code for a function named ``stem``. ``categorical`` lists the inputs that have no derivative."""
+        program = self._program
+        functions = [self._factors_function()]
+        if self._is_unrolled:
+            functions.append(self._unrolled_sums())
+        functions.append(self._value_function())
+        if program.is_smooth:
+            functions.append(self._gradient_function(categorical))
+
+        if program.is_smooth or not self._is_unrolled:
+            self._declare("terms", program.terms)
+            self._declare("coefficients", program.coefficients)
+            self._declare("starts", program.starts)
+            self._declare("products", program.all_products)
+        if program.is_smooth:
+            self._declare("owners", program.owners)
+
+        sizes = f"enum {{ STEM_FACTORS = {len(program.owners)}, STEM_SUMS = {len(program.means)} }};\n"
+        code = "".join([*self._helpers(), *functions])
+        return "\n".join([sizes, *self._declarations, code]).replace("STEM", stem)
+
+    def _declare(self, name: str, values: np.ndarray) -> str:
+        """Declare a flat constant array, and return its name in C."""
+        items = values.ravel().tolist() or [0]  # C has no empty arrays
+        if values.dtype.kind == "f":
+            c_type = "double"
+            rows = in_rows(map(c_number, items), 4)
+        else:
+            c_type = "short" if max(items) < _SHORT_LIMIT else "long"
+            rows = in_rows(map(str, items), 16)
+        self._declarations.append(f"static const {c_type} STEM_{name}[] = {{\n{rows}}};\n")
+        return f"STEM_{name}"
+
+    def _table(self, values: np.ndarray) -> str:
+        """Return the name of an array with these values. Equal arrays are declared once."""
+        content = values.tobytes()
+        if content not in self._table_names:
+            self._table_names[content] = self._declare(f"table{len(self._table_names)}", values)
+        return self._table_names[content]
+
+    def _helpers(self) -> list[str]:
+        """Return the parts of ``templates/steps.c`` that this program calls."""
+        program = self._program
+        has_arrays = any(output.offset is not None for output in program.outputs)
+        needed = {type(step).__name__ for _, step in program.steps}
+        needed |= {f"{output.link.kind}_link" for output in program.outputs if output.link}
+        if has_arrays:
+            needed.add("cells")
+        if not self._is_unrolled:
+            needed |= {"product", "sums"}
+        if program.is_smooth:
+            needed |= {"product", "slopes"}
+            if has_arrays:
+                needed.add("cell_slopes")
+        _, *names_and_bodies = re.split(r"/\* part: (\w+) \*/\n", template("steps.c") + "\n")
+        parts = zip(names_and_bodies[::2], names_and_bodies[1::2], strict=True)
+        return [body for name, body in parts if name in needed]
+
+    def _statement(self, slot: int, step: Step) -> str:
+        """Return the statement for a step that fills the slots from ``slot`` on.
+
+        A step's helper takes that slot, then the step's scalar fields, and then any arrays as one table with its sizes.
+        """
+        if isinstance(step, Require):
+            is_inside = f"v[{step.source}] >= {c_number(step.low)} && v[{step.source}] <= {c_number(step.high)}"
+            return f"if (!({is_inside})) return {step.input + 1};"
+        scalars = [field for field in step if np.ndim(field) == 0]
+        arguments = [slot, *(c_number(scalar) if isinstance(scalar, float) else scalar for scalar in scalars)]
+        if len(scalars) < len(step):
+            constants = constants_of(step)
+            arguments.append(self._table(constants))
+            if isinstance(step, Bisection | Combination):
+                arguments.append(len(constants))
+            elif isinstance(step, Spline):
+                arguments.append(step.rows.shape[1])
+            else:
+                arguments.append(width_of(step))
+            if isinstance(step, Piecewise):
+                arguments.append(step.coefficients.shape[2])
+        return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, arguments))});"
+
+    def _factors_function(self) -> str:
+        """Return the function that runs the steps. Its result is 0, or the number from 1 of an input out of range."""
+        lines = [
+            "for (int j = 0; j <= STEM_INPUTS; j++) {",
+            "    v[j] = j < STEM_INPUTS ? x[j] : 1;",
+            "    if (d) d[j] = j < STEM_INPUTS;",
+            "}",
+            *(self._statement(slot, step) for slot, step in self._program.steps),
+            "return 0;",
+        ]
+        comment = "/* Fills v with the functions of each input, and d, if given, with their slopes. */\n"
+        return comment + _function("static inline int STEM_factors(const double *x, double *v, double *d)", lines)
+
+    def _unrolled_sums(self) -> str:
+        """Return ``STEM_sums`` with every term written out, so that a term costs one product and one addition."""
+        parts: list[str] = []
+
+        def extract(expression: str) -> str:
+            name = f"STEM_part{len(parts)}"
+            body = textwrap.wrap(f"return {expression};", _CODE_WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+            parts.append(_function(f"static double {name}(const double *v)", body))
+            return f"{name}(v)"
+
+        lines = [f"sums[{k}] = {expression};" for k, expression in enumerate(horner_sums(self._program, extract))]
+        lines += ["(void)v;", "(void)sums;"]  # a constant output would leave them unused, and the compiler would warn
+        return "".join(parts) + _function("static void STEM_sums(const double *v, double *sums)", lines)
+
+    def _array_arguments(self, offset: np.ndarray, loadings: np.ndarray) -> str:
+        """Return the arguments that describe a curve or field to ``STEM_cells`` and ``STEM_cell_slopes``."""
+        return f"{self._table(offset)}, {self._table(loadings)}, {len(offset)}"
+
+    def _value_function(self) -> str:
+        """Return the public function that predicts the outputs."""
+        program = self._program
+        lines = [
+            "double v[STEM_FACTORS], sums[STEM_SUMS + 1];",
+            "const int outside = STEM_factors(x, v, 0);",
+            _return_if_outside("y", "STEM_OUTPUTS"),
+            "STEM_sums(v, sums);",
+        ]
+        first_cell = 0
+        for output in program.outputs:
+            sums = range(output.own.start, output.own.stop)
+            lines += [f"sums[{k}] += {c_number(program.means[k])};" for k in sums]
+            if output.loadings is None or output.offset is None:
+                lines.append(f"y[{first_cell}] = sums[{sums.start}];")
+                if output.link:
+                    lines.append(f"y[{first_cell}] = STEM_{output.link.kind}_link(y[{first_cell}], 0);")
+            else:
+                array = self._array_arguments(output.offset, output.loadings)
+                lines.append(f"STEM_cells(y + {first_cell}, {array}, sums + {sums.start}, {len(sums)});")
+            first_cell += output.size
+        return _function("int STEM(const double *x, double *y)", [*lines, "return 0;"])
+
+    def _gradient_function(self, categorical: list[int]) -> str:
+        """Return the public function that fills the Jacobian, with a row for each cell."""
+        program = self._program
+        lines = [
+            "double v[STEM_FACTORS], d[STEM_FACTORS];",
+            "const int outside = STEM_factors(x, v, d);",
+            _return_if_outside("gradient", "(long)STEM_OUTPUTS * STEM_INPUTS"),
+        ]
+        if any(output.link for output in program.outputs):  # the chain rule needs the link's argument
+            lines += ["double sums[STEM_SUMS + 1];", "STEM_sums(v, sums);"]
+        first_cell = 0
+        for output in program.outputs:
+            sums = range(output.own.start, output.own.stop)
+            row = f"gradient + {first_cell * program.dim}"
+            if output.loadings is None or output.offset is None:
+                lines.append(f"STEM_slopes(v, d, {sums.start}, {row});")
+                if output.link:
+                    before_link = f"sums[{sums.start}] + {c_number(program.means[sums.start])}"
+                    lines.append(f"STEM_{output.link.kind}_link({before_link}, {row});")
+            else:
+                array = self._array_arguments(output.offset, output.loadings)
+                lines.append(f"STEM_cell_slopes({row}, {array}, v, d, {sums.start}, {len(sums)});")
+            first_cell += output.size
+        for j in categorical:
+            lines.append(f"for (long c = 0; c < STEM_OUTPUTS; c++) gradient[c * STEM_INPUTS + {j}] = NAN;")
+        return _function("int STEM_gradient(const double *x, double *gradient)", [*lines, "return 0;"])
+
+
+def _public_arrays(portable: Portable, stem: str) -> dict[str, list[str]]:
+    """Return the items of the arrays of names and bounds, by their declarations."""
+    inputs = portable.inputs
+    return {
+        f"const char *const {stem}_input_names[{stem}_INPUTS]": [_string(variable.name) for variable in inputs],
+        f"const char *const {stem}_output_names[{stem}_OUTPUTS]": [_string(cell) for cell in portable.cells],
+        f"const double {stem}_low[{stem}_INPUTS]": [c_number(variable.low) for variable in inputs],
+        f"const double {stem}_high[{stem}_INPUTS]": [c_number(variable.high) for variable in inputs],
+    }
+
+
+def _header(program: Lowered, stem: str, declarations: list[str]) -> str:
+    if program.is_smooth:
+        gradient = (
+            f"/* The slope of y[i] by x[j] is at i * {stem}_INPUTS + j. It is NaN for a word. */\n"
+            f"int {stem}_gradient(const double *x, double *gradient);"
+        )
+    else:
+        gradient = "/* A Walsh series is piecewise constant, and has no gradient. */"
+    externs = "".join(f"extern {declaration};\n" for declaration in declarations)
+    header = template("header.h").replace("STEM", stem)
+    return header.format(inputs=program.dim, outputs=program.width, gradient=gradient, facts=externs)
+
+
+def sources(portable: Portable, stem: str) -> CSources:
+    """Return the C file and the header for a function named ``stem``."""
     about = _comment(portable.lines())
-    body = _Source(program).text(stem, [j for j, each in enumerate(inputs) if each.words])
-    listed = "\n".join(f"{name} = {{\n{in_rows(own, 4)}}};\n" for name, own in declared.items())
-    return f'{about}{_INCLUDE_MATH}\n#include "{stem}.h"\n\n{body}{listed}', about + header
+    categorical = [j for j, variable in enumerate(portable.inputs) if variable.categories]
+    code = _Source(portable.program).text(stem, categorical)
+    arrays = _public_arrays(portable, stem)
+    definitions = "\n".join(f"{declaration} = {{\n{in_rows(items, 4)}}};\n" for declaration, items in arrays.items())
+    return CSources(
+        source=f'{about}{_INCLUDE_MATH}\n#include "{stem}.h"\n\n{code}{definitions}',
+        header=about + _header(portable.program, stem, list(arrays)),
+    )
 
 
 def check(path: Path) -> None:
-    if not is_free(path.stem):
-        other = identifier(path.stem) if is_free(identifier(path.stem)) else f"{identifier(path.stem)}_model"
-        raise DistnetError(
-            f"The C function takes the file's name, and {path.stem!r} is no free name in C and C++. Write {other}.c."
-        )
+    """Refuse a file whose name cannot also be the name of a C function, and suggest another."""
+    if is_free(path.stem):
+        return
+    suggestion = identifier(path.stem)
+    if not is_free(suggestion):
+        suggestion += "_model"
+    raise DistnetError(
+        f"The C function takes the file's name, and {path.stem!r} is no free name in C and C++. Write {suggestion}.c."
+    )
 
 
 def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+    """Return the contents of the C file and of the header beside it."""
     texts = sources(portable, path.stem)
-    return {own: text.encode() for own, text in zip((path, path.with_suffix(".h")), texts, strict=True)}
+    return {path: texts.source.encode(), path.with_suffix(".h"): texts.header.encode()}

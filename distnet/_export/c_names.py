@@ -1,4 +1,4 @@
-"""Names that a C function of ours cannot have."""
+"""The names that an exported C function cannot have, because C, C++ or their libraries already use them."""
 
 import re
 
@@ -16,6 +16,7 @@ abort abs assert calloc clock close complex ctype div errno exit features fenv f
 malloc math memcpy memset open pipe printf puts raise rand random read signal std stdint stdio stdlib string system time
 unix wait write HUGE_VAL INFINITY NAN NULL
 """
+# The functions of math.h. Each also exists with the suffix f for float, and l for long double.
 _MATHEMATICS = """
 acos acosh asin asinh atan atan2 atanh cbrt ceil copysign cos cosh drem erf erfc exp exp10 exp2 expm1 fabs fdim finite
 floor fma fmax fmin fmod fpclassify frexp gamma hypot ilogb isfinite isinf isnan isnormal j0 j1 jn ldexp lgamma llrint
@@ -25,9 +26,10 @@ scalb scalbln scalbn signbit signgam significand sin sincos sinh sqrt tan tanh t
 _TAKEN = {
     *_KEYWORDS.split(),
     *_LIBRARY.split(),
-    *(name + end for name in _MATHEMATICS.split() for end in ("", "f", "l")),
+    *(name + suffix for name in _MATHEMATICS.split() for suffix in ("", "f", "l")),
 }
 
 
 def is_free(name: str) -> bool:
+    """Tell whether a name is a valid identifier that clashes with nothing in C or C++."""
     return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)) and name not in _TAKEN

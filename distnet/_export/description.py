@@ -1,4 +1,4 @@
-"""What every exported file says about itself: its inputs' ranges, its errors and its notes."""
+"""What every exported file says about itself: the names and ranges of its inputs, its errors and its notes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +14,15 @@ from .._version import __version__
 
 
 def printable(text: str) -> str:
-    """On one line, and without characters that XML or a compiler refuses."""
-    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+    """Escape line breaks and other unprintable characters, which XML or a compiler would refuse."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
 def distinct(names: Sequence[str], key: Callable[[str], str] = str) -> list[str]:
-    """Append underscores to each repeat of a name, until it is free. The first use of a name always keeps it."""
+    """Append underscores to each repeat of a name, until it is free. The first use of a name always keeps it.
+
+    Two names count as the same if ``key`` gives the same for both.
+    """
     taken = set(map(key, names))
     seen = set()
     result = []
@@ -34,88 +37,128 @@ def distinct(names: Sequence[str], key: Callable[[str], str] = str) -> list[str]
 
 
 class InputFacts(NamedTuple):
-    """A word counts as its place, from 0."""
+    """One input, as an export describes it. The value of a categorical input is its category's index, from 0."""
 
     name: str
     low: float
     high: float
-    usual: float
-    words: tuple[str, ...]
+    median: float  # the starting value in an FMU or a workbook
+    categories: tuple[str, ...]  # empty for a numeric input
     is_continuous: bool
-    law: str
+    description: str  # its range and distribution, or its categories
 
 
 class OutputFacts(NamedTuple):
+    """One output, as an export describes it."""
+
     name: str
-    first: int
-    shape: tuple[int, ...]
-    error: float
+    first_cell: int  # where it starts among the cells of all outputs
+    shape: tuple[int, ...]  # empty for a scalar
+    error: float  # root mean square, in the output's units
     error_over_std: float
-    added_error: float
-    in_words: str
+    added_error: float  # from dropping terms, as a share of the standard deviation
+    description: str  # its error and its axes
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return math.prod(self.shape)
 
 
 class Portable(NamedTuple):
+    """Everything that a format needs to print a surrogate."""
+
     program: Lowered
     inputs: list[InputFacts]
     outputs: list[OutputFacts]
-    cells: list[str]  # a name for each number that it gives
+    cells: list[str]  # a name for each number in a prediction
     title: str
     notes: list[str]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one prediction, with outputs of different shapes side by side."""
+        """The shape of one prediction. Several outputs are flattened and joined."""
         return self.outputs[0].shape if len(self.outputs) == 1 else (len(self.cells),)
 
     def lines(self) -> list[str]:
-        def place(own: OutputFacts) -> str:
-            return f"y[{own.first}]" + f" to y[{own.first + own.size - 1}]" * (own.size > 1)
+        """Return the description that heads an exported file."""
+        lines = [self.title, "", "Inputs:"]
+        lines += [f"  x[{j}] {variable.name}: {variable.description}" for j, variable in enumerate(self.inputs)]
+        lines += ["", "Outputs:"]
+        for output in self.outputs:
+            cells = f"y[{output.first_cell}]"
+            if output.size > 1:
+                cells += f" to y[{output.first_cell + output.size - 1}]"
+            lines.append(f"  {cells} {output.name}: {output.description}")
+        lines += ["", "Notes:"]
+        lines += [f"  {note}" for note in self.notes]
+        return [printable(line) for line in lines]
 
-        lines = [self.title, "", "Inputs:", *(f"  x[{j}] {own.name}: {own.law}" for j, own in enumerate(self.inputs))]
-        lines += ["", "Outputs:", *(f"  {place(own)} {own.name}: {own.in_words}" for own in self.outputs)]
-        return [*map(printable, [*lines, "", "Notes:", *(f"  {note}" for note in self.notes)])]
 
-
-def _input(inputs: Inputs, j: int) -> InputFacts:
-    marginal, usual = inputs.marginals[j], inputs.marginals[j].quantile(np.array([0.5]))
+def _input_facts(inputs: Inputs, j: int) -> InputFacts:
+    marginal = inputs.marginals[j]
+    median = marginal.quantile(np.array([0.5]))
     if levels := inputs.worded.get(j):
-        law = "a word, as its number: " + ", ".join(f"{n} for {word!r}" for n, word in enumerate(levels.words))
-        return InputFacts(inputs.names[j], 0, len(levels.words) - 1, levels.place(usual)[0], levels.words, False, law)
-    law = f"from {float(marginal.low)!r} to {float(marginal.high)!r}; {marginal}"
-    return InputFacts(inputs.names[j], marginal.low, marginal.high, float(usual[0]), (), inputs.is_continuous(j), law)
+        numbering = ", ".join(f"{index} for {category!r}" for index, category in enumerate(levels.words))
+        return InputFacts(
+            name=inputs.names[j],
+            low=0,
+            high=len(levels.words) - 1,
+            median=levels.place(median)[0],
+            categories=levels.words,
+            is_continuous=False,
+            description=f"a word, as its number: {numbering}",
+        )
+    return InputFacts(
+        name=inputs.names[j],
+        low=marginal.low,
+        high=marginal.high,
+        median=float(median[0]),
+        categories=(),
+        is_continuous=inputs.is_continuous(j),
+        description=f"from {float(marginal.low)!r} to {float(marginal.high)!r}; {marginal}",
+    )
 
 
-def _output(fit: Fit, number: int, added: float) -> OutputFacts:
-    output, layout = fit.outputs[number], fit.layout
-    own, shape = output.accuracy, layout.sizes(output.name)
-    text = f"error {own.error:.2e} (95%: {own.error * own.low_factor:.2e} to {own.error * own.high_factor:.2e}), "
-    text += f"{own.error_over_std:.2e} of the standard deviation"
-    text += f"; dropping terms adds {added:.2e} of the standard deviation" * bool(added)
+def _output_facts(fit: Fit, index: int, added_error: float) -> OutputFacts:
+    output = fit.outputs[index]
+    layout = fit.layout
+    accuracy = output.accuracy
+    shape = layout.sizes(output.name)
+
+    low = accuracy.error * accuracy.low_factor
+    high = accuracy.error * accuracy.high_factor
+    text = f"error {accuracy.error:.2e} (95%: {low:.2e} to {high:.2e}), "
+    text += f"{accuracy.error_over_std:.2e} of the standard deviation"
+    if added_error:
+        text += f"; dropping terms adds {added_error:.2e} of the standard deviation"
     if output.series.link:
         text += "; it is the probability of a yes"
     if shape:
-        axes = " by ".join(
-            f"{size} of {name}" for size, name in zip(shape, layout.axis_names(output.name), strict=True)
-        )
-        text += f"; cells: {axes}" + ", the last running fastest" * (len(shape) > 1)
-    if (span := layout.curves.get(output.name)) and span.is_scaled:
+        axes = zip(shape, layout.axis_names(output.name), strict=True)
+        text += "; cells: " + " by ".join(f"{size} of {name}" for size, name in axes)
+        if len(shape) > 1:
+            text += ", the last running fastest"
+    span = layout.curves.get(output.name)
+    if span and span.is_scaled:
         text += f"; along {span.in_words()}"
-    return OutputFacts(output.name, layout.cells[output.name].start, shape, own.error, own.error_over_std, added, text)
+
+    first_cell = layout.cells[output.name].start
+    return OutputFacts(output.name, first_cell, shape, accuracy.error, accuracy.error_over_std, added_error, text)
 
 
-def described(inputs: Inputs, fit: Fit, program: Lowered, added: Sequence[float], notes: list[str]) -> Portable:
-    ties = [f"{inputs.names[i]} and {inputs.names[j]} {own:.3g}" for (i, j), own in inputs.correlation.items()]
-    notes = notes + [f"The error holds for these correlations of the inputs: {', '.join(ties)}."] * bool(ties)
+def described(inputs: Inputs, fit: Fit, program: Lowered, added_errors: Sequence[float], notes: list[str]) -> Portable:
+    """Join a program with its description. ``added_errors`` has, for each output, the error from dropping terms."""
+    notes = [*fit.notes, *notes]
+    pairs = [f"{inputs.names[i]} and {inputs.names[j]} {value:.3g}" for (i, j), value in inputs.correlation.items()]
+    if pairs:
+        notes.append(f"The error holds for these correlations of the inputs: {', '.join(pairs)}.")
+    size = f"{len(program.terms):,} terms from {fit.evaluations:,} runs"
     return Portable(
-        program,
-        [_input(inputs, j) for j in range(inputs.dim)],
-        [_output(fit, number, own) for number, own in enumerate(added)],
-        [*headings(fit.layout)],
-        f"A surrogate of {len(program.terms):,} terms from {fit.evaluations:,} runs, written by distnet {__version__}.",
-        [*fit.notes, *notes],
+        program=program,
+        inputs=[_input_facts(inputs, j) for j in range(inputs.dim)],
+        outputs=[_output_facts(fit, index, error) for index, error in enumerate(added_errors)],
+        cells=list(headings(fit.layout)),
+        title=f"A surrogate of {size}, written by distnet {__version__}.",
+        notes=notes,
     )

@@ -1,4 +1,8 @@
-"""From a fit to a file: drop terms, lower, check against the series, print."""
+"""The steps of an export that all formats share.
+
+Small terms are dropped, and the series is lowered to a straight-line program. That program is checked against the
+series at a few points, and then the format's module prints it.
+"""
 
 import importlib
 import math
@@ -23,21 +27,41 @@ from .._series.lowered.point import packed
 from .._series.lowered.steps import Lowered
 from .._series.series import ROUND_OFF
 from .description import described
-from .pruning import pruned
+from .pruning import PrunedSeries, pruned
 
+# The module that prints each format, by the file's ending.
 _FORMATS = {".c": "c", ".py": "python", ".fmu": "fmu", ".onnx": "onnx", ".xlsx": "xlsx"}
 _MOST_TERMS = 1 << 22  # every term becomes text, so more give files of hundreds of megabytes
-_SAMPLE = 1 << 13  # points at which the error of dropped terms is estimated, where no formula gives it
-_CHECKS = 64  # points at which an export is compared with the series
+_PRUNING_POINTS = 1 << 13  # points at which the error of dropped terms is estimated, where no formula gives it
+_CHECK_POINTS = 64  # points at which an export is compared with the series
 _AGREEMENT = 1e-11  # of the standard deviation; a larger difference is more than round-off
 
 
 @public
 @dataclass(frozen=True, repr=False)
 class Exported:
-    """What `Surrogate.export` wrote. As a path, it is the first file.
+    """What `Surrogate.export` wrote. Used as a path, it stands for the first file.
 
-    ``added_error`` is the root mean square of the dropped terms over the standard deviation, for the worst output.
+    Attributes
+    ----------
+    paths : tuple of pathlib.Path
+        The files that were written. A C file is followed by its header.
+    terms : int
+        The number of terms in the exported series.
+    added_error : float
+        The root mean square of the dropped terms over the standard deviation, for the worst output.
+        It is 0 if no tolerance was given.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import distnet
+    >>> method = distnet.Adaptive(32, effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0] + x[:, 1] ** 2, 2, method, seed=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     exported = surrogate.export(pathlib.Path(folder, "beam.c"))
+    >>> [path.name for path in exported.paths]
+    ['beam.c', 'beam.h']
     """
 
     paths: tuple[Path, ...]
@@ -48,29 +72,43 @@ class Exported:
         return str(self.paths[0])
 
     def __repr__(self) -> str:
-        added = f" Dropping the others adds an error of {self.added_error:.2e} of the standard deviation."
-        return f"Wrote {' and '.join(map(str, self.paths))}, with {self.terms:,} terms.{added * bool(self.added_error)}"
+        text = f"Wrote {' and '.join(map(str, self.paths))}, with {self.terms:,} terms."
+        if self.added_error:
+            text += f" Dropping the others adds an error of {self.added_error:.2e} of the standard deviation."
+        return text
 
 
 def _sample(inputs: Inputs, count: int) -> np.ndarray:
-    scores = scores_of(points_between(spread_net(0, (4, 0), inputs.dim), 0, count))
-    return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
+    """Return ``(count, inputs)`` quasi-random points from the inputs' distribution, the same at every call."""
+    net = spread_net(0, (4, 0), inputs.dim)
+    independent_scores = scores_of(points_between(net, 0, count))
+    scores = couple(inputs.copula.blocks if inputs.copula else [], independent_scores)
+    return inputs.from_unit(unit_of(scores))
 
 
-def _difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered) -> float:
-    """The largest between the program and the series, over the standard deviation, beyond the values' last digits."""
-    points = inputs.as_points(dict(zip(inputs.names, inputs.shown_points(_sample(inputs, _CHECKS)).T, strict=True)))
-    places = points.copy()
+def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered) -> float:
+    """Return the largest difference between the program and the series, as a share of the standard deviation.
+
+    Round-off in the values' last digits does not count. The result is infinite if the program refuses a point.
+    """
+    columns = inputs.shown_points(_sample(inputs, _CHECK_POINTS)).T
+    points = inputs.as_points(dict(zip(inputs.names, columns, strict=True)))
+    arguments = points.copy()  # the program takes a category as its index
     for j, levels in inputs.worded.items():
-        places[:, j] = levels.place(points[:, j])
-    whole, real = packed(program)
+        arguments[:, j] = levels.place(points[:, j])
+
+    integers, reals = packed(program)
     sums = np.empty((len(points), len(program.means)))
-    if not all(run(whole, real, point, out, False) for point, out in zip(places, sums, strict=True)):
-        return math.inf
+    for point, point_sums in zip(arguments, sums, strict=True):
+        if not run(integers, reals, point, point_sums, False):
+            return math.inf
+
     largest = 0.0
     for output, bundle, cells in zip(fit.outputs, series, program.outputs, strict=True):
         expected = bundle.values(inputs, points)
-        values = sums[:, cells.own] if cells.loadings is None else sums[:, cells.own] @ cells.loadings + cells.offset
+        values = sums[:, cells.own]
+        if cells.loadings is not None:
+            values = values @ cells.loadings + cells.offset
         if cells.link:
             values = cells.link.probability(values)
         excess = np.nan_to_num(np.abs(values - expected) - 4 * ROUND_OFF * np.abs(expected))
@@ -79,14 +117,14 @@ def _difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered
     return float(largest)
 
 
-def _kept_series(inputs: Inputs, fit: Fit, tolerance: float | None) -> tuple[list[Bundle], list[float]]:
+def _pruned_outputs(inputs: Inputs, fit: Fit, tolerance: float | None) -> list[PrunedSeries]:
     """Return each output's series without the terms that the tolerance drops, and the error that this adds."""
     if tolerance is None:
-        return [output.series for output in fit.outputs], [0.0] * len(fit.outputs)
+        return [PrunedSeries(output.series, 0.0) for output in fit.outputs]
     allowed = real_number("tolerance", tolerance, 0, 1, "[)")
-    points = _sample(inputs, _SAMPLE if any(output.stand_in for output in fit.outputs) else 1)
-    pairs = [pruned(inputs, output, allowed, points, by_cell=fit.layout.has_loose_columns) for output in fit.outputs]
-    return [series for series, _ in pairs], [error for _, error in pairs]
+    needs_points = any(output.stand_in for output in fit.outputs)
+    points = _sample(inputs, _PRUNING_POINTS if needs_points else 1)
+    return [pruned(inputs, output, allowed, points, by_cell=fit.layout.has_loose_columns) for output in fit.outputs]
 
 
 def export(
@@ -102,14 +140,17 @@ def export(
     if hasattr(printer, "check"):
         printer.check(path)
 
-    kept, added_errors = _kept_series(inputs, fit, tolerance)
+    outputs = _pruned_outputs(inputs, fit, tolerance)
+    kept = [output.series for output in outputs]
+    added_errors = [output.added_error for output in outputs]
     count = sum(np.count_nonzero(bundle.matrix) for bundle in kept)
     if count > _MOST_TERMS:
         raise DistnetError(f"An export may have {_MOST_TERMS:,} terms, not {count:,}. A tolerance drops the smallest.")
     program = lower(inputs, kept)
-    difference = _difference(inputs, fit, kept, program)
+    difference = _largest_difference(inputs, fit, kept, program)
     note = (
-        f"At {_CHECKS} points, its arithmetic and distnet's differ by up to {difference:.1e} of the standard deviation."
+        f"At {_CHECK_POINTS} points, its arithmetic and distnet's differ "
+        f"by up to {difference:.1e} of the standard deviation."
     )
 
     contents = printer.files(described(inputs, fit, program, added_errors, [note]), path)

@@ -1,4 +1,8 @@
-"""A Functional Mock-up Unit, version 2.0, around the C file."""
+"""Export a surrogate as a Functional Mock-up Unit (FMU) of the FMI 2.0 standard.
+
+An FMU is a ZIP archive. This one holds ``modelDescription.xml``, the C export with the wrapper ``templates/fmi.c``,
+and a shared library for this machine if a C compiler is at hand.
+"""
 
 import io
 import math
@@ -24,7 +28,8 @@ from .text import c_number, identifier, template
 # The standard's names for processors, by those that Python gives. Any other processor keeps Python's name.
 _ARCHITECTURES = {"amd64": "x86_64", "i386": "x86", "i686": "x86", "arm64": "aarch64"}
 _ARCHITECTURES |= dict.fromkeys(["armv6l", "armv7l", "armv8l"], "aarch32")
-_32_BIT_MODES = {"x86_64": "x86", "aarch64": "aarch32"}
+_32_BIT_MODES = {"x86_64": "x86", "aarch64": "aarch32"}  # what a 32-bit Python runs as on a 64-bit processor
+_QUOTED_ERROR = 300  # characters from the end of a compiler's complaint that a warning repeats
 
 
 class _System(NamedTuple):
@@ -45,55 +50,82 @@ def _variable_names(portable: Portable) -> list[str]:
     return distinct(["time", *map(printable, names)])[1:]
 
 
-def _variables(root: Element, portable: Portable) -> None:
-    names = _variable_names(portable)
-    listed, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
-
-    def add(text: str, **attributes: str) -> Element:
-        facts = {"name": names[len(listed)], "valueReference": str(len(listed)), "description": printable(text)}
-        return SubElement(listed, "ScalarVariable", facts | attributes)
-
-    for j, own in enumerate(portable.inputs):
-        variable = add(own.law, causality="input", variability="continuous" if own.is_continuous else "discrete")
-        if own.words:
-            SubElement(variable, "Enumeration", declaredType=f"words of input {j + 1}", start=str(own.usual))
-        else:
-            ends = {key: repr(float(end)) for key, end in (("min", own.low), ("max", own.high)) if math.isfinite(end)}
-            SubElement(variable, "Real", ends, start=repr(own.usual))
-    for output in portable.outputs:
-        for _ in range(output.size):
-            SubElement(add(output.in_words, causality="output"), "Real")
-    for part in (SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")):
-        for index in range(len(portable.inputs), len(names)):
-            SubElement(part, "Unknown", index=str(index + 1))
+def _enumeration_name(j: int) -> str:
+    """Return the name of the type that lists the categories of input ``j``."""
+    return f"words of input {j + 1}"
 
 
-def _model_description(portable: Portable, name: str, guid: str, files: list[str]) -> bytes:
-    about = printable(" ".join([portable.title, *portable.notes]))
-    root = Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid, description=about)
-    root.attrib |= {"generationTool": f"distnet {__version__}", "numberOfEventIndicators": "0"}
-    abilities = dict.fromkeys(
-        ["canGetAndSetFMUstate", "canSerializeFMUstate", "canNotUseMemoryManagementFunctions"], "true"
-    )
-    abilities |= {"modelIdentifier": name, "providesDirectionalDerivative": str(portable.program.is_smooth).lower()}
-    kinds = {
+def _add_interfaces(root: Element, name: str, c_files: list[str], has_gradient: bool) -> None:
+    """Declare that the unit serves for both model exchange and co-simulation."""
+    shared_attributes = {
+        "canGetAndSetFMUstate": "true",
+        "canSerializeFMUstate": "true",
+        "canNotUseMemoryManagementFunctions": "true",
+        "modelIdentifier": name,
+        "providesDirectionalDerivative": str(has_gradient).lower(),
+    }
+    capabilities = {
         "ModelExchange": "completedIntegratorStepNotNeeded",
         "CoSimulation": "canHandleVariableCommunicationStepSize",
     }
-    for kind, ability in kinds.items():
-        listed = SubElement(SubElement(root, kind, abilities | {ability: "true"}), "SourceFiles")
-        listed.extend(Element("File", name=each) for each in files)
-    if worded := {j: own.words for j, own in enumerate(portable.inputs) if own.words}:
-        types = SubElement(root, "TypeDefinitions")
-        for j, words in worded.items():
-            own = SubElement(SubElement(types, "SimpleType", name=f"words of input {j + 1}"), "Enumeration")
-            own.extend(
-                Element("Item", name=word, value=str(n)) for n, word in enumerate(distinct([*map(printable, words)]))
-            )
-    categories = SubElement(root, "LogCategories")
+    for kind, capability in capabilities.items():
+        interface = SubElement(root, kind, shared_attributes | {capability: "true"})
+        SubElement(interface, "SourceFiles").extend(Element("File", name=file) for file in c_files)
+
+
+def _add_enumerations(root: Element, portable: Portable) -> None:
+    """Define an enumeration type for each categorical input."""
+    categories_by_input = {j: variable.categories for j, variable in enumerate(portable.inputs) if variable.categories}
+    if not categories_by_input:
+        return
+    types = SubElement(root, "TypeDefinitions")
+    for j, categories in categories_by_input.items():
+        enumeration = SubElement(SubElement(types, "SimpleType", name=_enumeration_name(j)), "Enumeration")
+        for index, category in enumerate(distinct([*map(printable, categories)])):
+            SubElement(enumeration, "Item", name=category, value=str(index))
+
+
+def _add_variables(root: Element, portable: Portable) -> None:
+    """List the inputs and then the outputs' cells. A variable's value reference is its index in that list."""
+    names = _variable_names(portable)
+    variables = SubElement(root, "ModelVariables")
+
+    def add(description: str, **attributes: str) -> Element:
+        index = len(variables)
+        identity = {"name": names[index], "valueReference": str(index), "description": printable(description)}
+        return SubElement(variables, "ScalarVariable", identity | attributes)
+
+    for j, variable in enumerate(portable.inputs):
+        variability = "continuous" if variable.is_continuous else "discrete"
+        element = add(variable.description, causality="input", variability=variability)
+        if variable.categories:
+            SubElement(element, "Enumeration", declaredType=_enumeration_name(j), start=str(variable.median))
+        else:
+            bounds = {"min": variable.low, "max": variable.high}
+            finite_bounds = {key: repr(float(bound)) for key, bound in bounds.items() if math.isfinite(bound)}
+            SubElement(element, "Real", finite_bounds, start=repr(variable.median))
+    for output in portable.outputs:
+        for _ in range(output.size):
+            SubElement(add(output.description, causality="output"), "Real")
+
+    structure = SubElement(root, "ModelStructure")
+    for section in ("Outputs", "InitialUnknowns"):
+        unknowns = SubElement(structure, section)
+        for index in range(len(portable.inputs), len(names)):
+            SubElement(unknowns, "Unknown", index=str(index + 1))  # the standard counts these from 1
+
+
+def _model_description(portable: Portable, name: str, guid: str, c_files: list[str]) -> bytes:
+    """Return ``modelDescription.xml``, with its sections in the order that the standard requires."""
+    about = printable(" ".join([portable.title, *portable.notes]))
+    root = Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid, description=about)
+    root.attrib |= {"generationTool": f"distnet {__version__}", "numberOfEventIndicators": "0"}
+    _add_interfaces(root, name, c_files, has_gradient=portable.program.is_smooth)
+    _add_enumerations(root, portable)
+    log_categories = SubElement(root, "LogCategories")
     for category in ("logStatusDiscard", "logStatusError"):
-        SubElement(categories, "Category", name=category)
-    _variables(root, portable)
+        SubElement(log_categories, "Category", name=category)
+    _add_variables(root, portable)
     indent(root)
     return bytes(tostring(root, "UTF-8", xml_declaration=True))
 
@@ -116,10 +148,15 @@ def _binary_paths(name: str) -> list[str]:
     return [f"binaries/{folder}/{name}.{system.suffix}" for folder in folders]
 
 
-def _library(texts: dict[str, str]) -> bytes | None:
-    """Compile the sources for this machine. If that cannot be done, a warning says why."""
+def _compiler() -> list[str]:
+    """Return the command in ``CC``, or else the first usual compiler that is installed, or else an empty list."""
     chosen = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
-    compiler = chosen or [program for program in ("cc", "gcc", "clang") if shutil.which(program)][:1]
+    return chosen or [program for program in ("cc", "gcc", "clang") if shutil.which(program)][:1]
+
+
+def _library(texts: dict[str, str]) -> bytes | None:
+    """Compile the sources, given by file name, for this machine. If that cannot be done, a warning says why."""
+    compiler = _compiler()
     reason = "no C compiler was found"
     with tempfile.TemporaryDirectory() as folder:
         for file, text in texts.items():
@@ -131,12 +168,24 @@ def _library(texts: dict[str, str]) -> bytes | None:
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
             if not done.returncode:
                 return Path(folder, "unit.bin").read_bytes()
-            reason = f"{compiler[0]} failed ({done.stderr.strip()[-300:]})"
+            reason = f"{compiler[0]} failed ({done.stderr.strip()[-_QUOTED_ERROR:]})"
     warn([f"The FMU has sources and no binary, since {reason}. Set CC, or let the importing tool compile it."])
     return None
 
 
+def _zipped(parts: dict[str, bytes]) -> bytes:
+    """Return a ZIP archive without dates, so that equal fits give equal files."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for file, content in parts.items():
+            entry = zipfile.ZipInfo(file)
+            entry.external_attr = 0o644 << 16  # the Unix permissions are in the upper 16 bits
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return stream.getvalue()
+
+
 def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+    """Return the content of the FMU."""
     name = identifier(path.stem)
     stem = f"{name}_series"
     source, header = sources(portable, stem)
@@ -145,7 +194,7 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
         "STEM": stem,
         "@PREFIX@": f"{name}_",
         "@GUID@": guid,
-        "@START@": ", ".join(c_number(variable.usual) for variable in portable.inputs),
+        "@START@": ", ".join(c_number(variable.median) for variable in portable.inputs),
         "@SMOOTH@": str(int(portable.program.is_smooth)),
     }
     wrapper = template("fmi.c")
@@ -158,11 +207,4 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
     library = _library(texts)
     if library is not None:
         parts |= dict.fromkeys(_binary_paths(name), library)
-
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for file, content in parts.items():
-            entry = zipfile.ZipInfo(file)  # without a date, so that equal fits give equal files
-            entry.external_attr = 0o644 << 16
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
-    return {path: packed.getvalue()}
+    return {path: _zipped(parts)}

@@ -1,94 +1,135 @@
-"""A straight-line program as the formulas of three sheets.
+"""Translate a straight-line program into the formulas of three sheets of a workbook.
+
+The sheet Steps has a row for each intermediate value, with its formula in column A and its constants beside it.
+Terms has a row for each term, and Tables holds the data that formulas look up.
 
 A spreadsheet reads 15 digits of a number in a formula, so constants have cells. It also takes numbers that agree in 15
 digits as equal, so a comparison at an edge is made on what is left after subtracting most of that edge.
 """
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._series.lowered import steps
 
-LARGEST = 1e300
+_LARGEST = 1e300  # stands for infinity, which no cell can hold
+_SMALLEST = 1e-290  # the least size of an edge, since a spreadsheet has no subnormal numbers for its remainder
+
+Row = Sequence[str | float | None]  # the values of a sheet's row, with None for an empty cell
 
 
 class Formula(str):
-    """All other text stays text."""
+    """A cell's formula, without its ``=``. Any other string is written as text, whatever it looks like."""
 
 
-def column_name(number: int) -> str:
-    """From 0."""
-    return (column_name(number // 26 - 1) if number >= 26 else "") + chr(ord("A") + number % 26)
+def column_name(index: int) -> str:
+    """Return the letters of a column: A for 0, Z for 25, and AA for 26."""
+    prefix = column_name(index // 26 - 1) if index >= 26 else ""
+    return prefix + chr(ord("A") + index % 26)
 
 
 def _split(edges: np.ndarray) -> np.ndarray:
-    """Each as a short decimal, which saving keeps, and a small rest. A spreadsheet has no subnormal numbers."""
-    edges = np.sign(edges) * np.clip(np.abs(edges), 1e-290, LARGEST)
-    most = np.array([float(f"{each:.9g}") for each in edges - 1e-6 * np.abs(edges)])
-    return np.column_stack([most, edges - most])
+    """Return ``(edges, 2)``: each edge as a short decimal, which survives saving, and a small remainder."""
+    edges = np.sign(edges) * np.clip(np.abs(edges), _SMALLEST, _LARGEST)
+    leading = np.array([float(f"{just_below:.9g}") for just_below in edges - 1e-6 * np.abs(edges)])
+    return np.column_stack([leading, edges - leading])
+
+
+def _finite_bounds(step: steps.Require | steps.Clip) -> list[float]:
+    return np.clip([step.low, step.high], -_LARGEST, _LARGEST).tolist()
 
 
 class Formulas:
-    def __init__(self, dim: int) -> None:
-        self.sheets: dict[str, list[list[Any]]] = {"Steps": [], "Terms": [], "Tables": []}
-        self.checks: list[list[str]] = [[] for _ in range(dim)]  # by input, cells that must be true
-        self._slots: list[str] = []
+    """The rows of the three calculation sheets. Methods refer to a value by the address of its cell in Steps."""
 
-    def add(self, formula: str, *constants: Any) -> str:
-        """A new step's cell. In the formula, ``{0}`` and so on are the constants beside it."""
+    def __init__(self, dim: int) -> None:
+        self.sheets: dict[str, list[Row]] = {"Steps": [], "Terms": [], "Tables": []}
+        self.checks: list[list[str]] = [[] for _ in range(dim)]  # by input, cells that are true if it is in range
+        self._slots: list[str] = []  # the cell of each slot of the program
+
+    def add(self, formula: str, *constants: str | float) -> str:
+        """Add a row to Steps, and return its formula's cell. ``{0}``, ``{1}`` and so on stand for the constants."""
         row = len(self.sheets["Steps"]) + 1
-        places = (f"{column_name(n + 1)}{row}" for n in range(len(constants)))
-        self.sheets["Steps"].append([Formula(formula.format(*places)), *constants])
+        addresses = (f"{column_name(n + 1)}{row}" for n in range(len(constants)))
+        self.sheets["Steps"].append([Formula(formula.format(*addresses)), *constants])
         return f"A{row}"
 
-    def table(self, rows: Any) -> str:
-        first, listed = len(self.sheets["Tables"]) + 1, rows.tolist() if isinstance(rows, np.ndarray) else rows
+    def table(self, rows: np.ndarray | Sequence[Row]) -> str:
+        """Add rows of equal length to Tables, and return their range."""
+        listed = rows.tolist() if isinstance(rows, np.ndarray) else rows
+        first_row = len(self.sheets["Tables"]) + 1
         self.sheets["Tables"] += listed
-        return f"Tables!$A${first}:${column_name(len(listed[0]) - 1)}${first + len(listed) - 1}"
+        last_row = len(self.sheets["Tables"])
+        return f"Tables!$A${first_row}:${column_name(len(listed[0]) - 1)}${last_row}"
 
-    def _search(self, t: str, edges: np.ndarray) -> str:
-        table = self.table(_split(np.append(edges, LARGEST)))
-        most, rest = table.replace(":$B$", ":$A$"), table.replace("$A$", "$B$")
-        return self.add(f"MIN(SUMPRODUCT(--({t}-{most}>={rest})),{len(edges)})")
+    def _table_row(self, table: np.ndarray, index: str) -> list[Formula]:
+        """Add a table, and return for each column the formula that looks up the row ``index``, counted from 0."""
+        cells = self.table(table)
+        return [Formula(f"INDEX({cells},{index}+1,{column + 1})") for column in range(table.shape[1])]
+
+    def _count_edges(self, t: str, edges: np.ndarray) -> str:
+        """Count the edges that are at most ``t``."""
+        table = self.table(_split(np.append(edges, _LARGEST)))
+        leading = table.replace(":$B$", ":$A$")
+        remainders = table.replace("$A$", "$B$")
+        return self.add(f"MIN(SUMPRODUCT(--({t}-{leading}>={remainders})),{len(edges)})")
 
     def _spline(self, rows: np.ndarray, t: str, piece: str) -> str:
-        table = self.table(rows := np.hstack([_split(rows[:, 0]), rows[:, 1:]]))
-        most, rest, scale, *own = (f"INDEX({table},{piece}+1,{n + 1})" for n in range(rows.shape[1]))
-        t = self.add(f"({t}-{most}-{rest})*{scale}")
-        return self.add(f"+{t}*(".join(own) + ")" * (len(own) - 1))
+        """Evaluate the polynomial of a piece, by Horner's scheme."""
+        with_split_origins = np.hstack([_split(rows[:, 0]), rows[:, 1:]])
+        leading, remainder, scale, *coefficients = self._table_row(with_split_origins, piece)
+        local = self.add(f"({t}-{leading}-{remainder})*{scale}")
+        return self.add(f"+{local}*(".join(coefficients) + ")" * (len(coefficients) - 1))
 
-    def _polynomials(self, t: str, rows: list[Any]) -> list[str]:
-        found = ["0", "1"]
-        for row in rows:
-            found.append(self.add(f"(({t}-{{0}})*{found[-1]}-{{1}}*{found[-2]})*{{2}}", *row))
-        return found[2:]
+    def _polynomials(self, t: str, recurrence: Sequence[Sequence[str | float]]) -> list[str]:
+        """Evaluate polynomials from degree 1 on, by the recurrence ``p_n = ((t - a) p_{n-1} - b p_{n-2}) c``."""
+        polynomials = ["0", "1"]  # of degrees -1 and 0
+        for a, b, c in recurrence:
+            polynomials.append(self.add(f"(({t}-{{0}})*{polynomials[-1]}-{{1}}*{polynomials[-2]})*{{2}}", a, b, c))
+        return polynomials[2:]
 
     def _piecewise(self, step: steps.Piecewise, t: str, piece: str) -> list[str]:
-        def picked(rows: np.ndarray) -> list[Formula]:
-            table = self.table(rows.reshape(len(rows), -1))
-            return [Formula(f"INDEX({table},{piece}+1,{n + 1})") for n in range(rows[0].size)]
+        """Evaluate learned functions, each a combination of the polynomials of a piece.
 
-        t, own = (
-            self.add(f"IF({{1}}=0,{t},SQRT(SQRT(MAX({{1}}*({t}-{{0}}),0))))", *picked(step.anchors)),
-            picked(step.recurrences),
-        )
-        table = ["1", *self._polynomials(t, [own[n : n + 3] for n in range(0, len(own), 3)])]
-        sums = (zip(picked(rows), table, strict=True) for rows in step.coefficients.swapaxes(0, 1))
-        return [self.add("+".join(map("*".join, each))) for each in sums]
+        On a piece with an anchor, the polynomials are in the fourth root of the distance from that anchor.
+        """
+        anchor, side = self._table_row(step.anchors, piece)  # the side is 0 if the piece has no anchor
+        variable = self.add(f"IF({{1}}=0,{t},SQRT(SQRT(MAX({{1}}*({t}-{{0}}),0))))", anchor, side)
+        flat_recurrence = self._table_row(step.recurrences.reshape(len(step.recurrences), -1), piece)
+        recurrence = [flat_recurrence[n : n + 3] for n in range(0, len(flat_recurrence), 3)]
+        polynomials = ["1", *self._polynomials(variable, recurrence)]
+        functions = []
+        for table in step.coefficients.swapaxes(0, 1):  # (pieces, degree + 1)
+            pairs = zip(self._table_row(table, piece), polynomials, strict=True)
+            functions.append(self.add("+".join(f"{coefficient}*{polynomial}" for coefficient, polynomial in pairs)))
+        return functions
+
+    def _signs(self, t: str, digits: int) -> list[str]:
+        """Return 1 or -1 for each leading binary digit of ``t``, which is 0 or 1.
+
+        Each round tests ``t < 1/2``, and then doubles ``t`` modulo 1. The half is subtracted as 511/1024 and 1/1024,
+        so that a value just beside it is not taken as equal to it.
+        """
+        signs = []
+        for _ in range(digits):
+            sign = self.add(f"IF({t}-511/1024<1/1024,1,-1)")
+            t = self.add(f"IF({sign}>0,2*{t},2*({t}-511/1024)-1/512)")
+            signs.append(sign)
+        return signs
 
     def _step(self, step: steps.Step) -> list[str]:
+        """Add one step of the program, and return the cells of the slots that it fills."""
         t = self._slots[step.source]
         match step:
             case steps.Require():
-                ends = np.clip(step[1:3], -LARGEST, LARGEST).tolist()
-                self.checks[step.input].append("Steps!" + self.add(f"IFERROR(AND({t}>={{0}},{t}<={{1}}),FALSE)", *ends))
+                is_inside = self.add(f"IFERROR(AND({t}>={{0}},{t}<={{1}}),FALSE)", *_finite_bounds(step))
+                self.checks[step.input].append(f"Steps!{is_inside}")
             case steps.Affine():
                 return [self.add(f"({t}-{{0}})/{{1}}", step.shift, step.divisor)]
             case steps.Clip():
-                ends = np.clip([step.low, step.high], -LARGEST, LARGEST).tolist()
-                return [self.add(f"MIN(MAX({t},{{0}}),{{1}})", *ends)]
+                return [self.add(f"MIN(MAX({t},{{0}}),{{1}})", *_finite_bounds(step))]
             case steps.Logarithm():
                 return [self.add(f"LN({t})")]
             case steps.Fraction():
@@ -99,7 +140,7 @@ class Formulas:
                 last = self._slots[step.source + len(step.weights) - 1]
                 return [self.add(f"SUMPRODUCT({t}:{last},{self.table(step.weights[:, None])})")]
             case steps.Bisection():
-                return [self._search(t, step.edges)]
+                return [self._count_edges(t, step.edges)]
             case steps.Spline():
                 return [self._spline(step.rows, t, self._slots[step.other])]
             case steps.Polynomials():
@@ -107,21 +148,25 @@ class Formulas:
             case steps.Piecewise():
                 return self._piecewise(step, t, self._slots[step.other])
             case steps.Signs():
-                signs = []
-                for _ in range(step.digits):
-                    signs.append(self.add(f"IF({t}-511/1024<1/1024,1,-1)"))
-                    t = self.add(f"IF({signs[-1]}>0,2*{t},2*({t}-511/1024)-1/512)")
-                return signs
+                return self._signs(t, step.digits)
         return []
 
     def sums(self, program: steps.Lowered, inputs: list[str]) -> list[str]:
-        """From a formula for each input to one for each sum."""
-        self._slots, terms = [*map(self.add, inputs), self.add("1")], self.sheets["Terms"]
+        """Add the whole program, given a formula that reads each input. Return the cell of each sum."""
+        self._slots = [self.add(formula) for formula in [*inputs, "1"]]
         for _, step in program.steps:
             self._slots += self._step(step)
-        for a, b in program.all_products.tolist():
-            self._slots.append(self.add(f"{self._slots[a]}*{self._slots[b]}"))
-        for (a, b), value in zip(program.terms.tolist(), program.coefficients.tolist(), strict=True):
-            terms.append([Formula(f"B{len(terms) + 1}*Steps!{self._slots[a]}*Steps!{self._slots[b]}"), value])
-        ranges = zip(itertools.pairwise(program.starts.tolist()), program.means.tolist(), strict=True)
-        return ["Steps!" + self.add(f"SUM(Terms!A{a + 1}:A{b})+" * (b > a) + "{0}", mean) for (a, b), mean in ranges]
+        for left, right in program.all_products.tolist():
+            self._slots.append(self.add(f"{self._slots[left]}*{self._slots[right]}"))
+
+        terms = self.sheets["Terms"]
+        for (left, right), coefficient in zip(program.terms.tolist(), program.coefficients.tolist(), strict=True):
+            formula = Formula(f"B{len(terms) + 1}*Steps!{self._slots[left]}*Steps!{self._slots[right]}")
+            terms.append([formula, coefficient])
+
+        sums = []
+        term_ranges = itertools.pairwise(program.starts.tolist())
+        for (start, stop), mean in zip(term_ranges, program.means.tolist(), strict=True):
+            total = f"SUM(Terms!A{start + 1}:A{stop})+{{0}}" if stop > start else "{0}"
+            sums.append("Steps!" + self.add(total, mean))
+        return sums

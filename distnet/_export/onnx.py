@@ -1,12 +1,18 @@
-"""An ONNX graph of standard operators, in doubles."""
+"""Export a surrogate as an ONNX graph of standard operators, in double precision.
+
+The graph maps ``x``, of shape ``(n, inputs)``, to ``y``. Each slot of the program becomes a ``(1, n)`` tensor, and the
+code here refers to a tensor by its name. A point outside the domain gives NaN.
+"""
 
 import itertools
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import import_extra
 from .._series.link import LARGEST_LOG_ODDS, Link
@@ -15,15 +21,20 @@ from .._version import __version__
 from .._whole_files import encoded
 from .description import Portable
 
-_OPSET = 13  # which runtimes since 2020 read
-_IR_VERSION = 7  # the one that came with that set of operators
-_TERMS_AT_ONCE = 256  # a block's values at all points are in memory together
-_MOST_BLOCKS = 512  # beyond which the blocks grow, so that the graph stays quick to load
+if TYPE_CHECKING:
+    from onnx import NodeProto, TensorProto
+
+_OPSET = 13  # the version of the operator set, which runtimes since 2020 read
+_IR_VERSION = 7  # the version of the file format that came with that operator set
+_TERMS_AT_ONCE = 256  # terms in a block, whose values at all points are in memory together
+_MOST_BLOCKS = 512  # beyond this number the blocks grow, so that the graph stays quick to load
 _NEUTRAL_OPERANDS = {"Add": 0.0, "Sub": 0.0, "Mul": 1.0, "Div": 1.0}
 
+Operand = str | ArrayLike  # the name of a tensor, or a constant
 
-def _only_looks_neutral(operator: str, operand: object) -> bool:
-    """Whether ONNX Runtime would wrongly drop an operation with this operand.
+
+def _only_looks_neutral(operator: str, operand: Operand) -> bool:
+    """Tell whether ONNX Runtime would wrongly drop an operation with this operand.
 
     Its optimiser removes ``+ 0``, ``- 0``, ``* 1`` and ``/ 1``, but rounds a constant to single precision before it
     compares. So it also removes ``+ 1e-47`` and ``/ 1.00000001``.
@@ -37,159 +48,231 @@ def _only_looks_neutral(operator: str, operand: object) -> bool:
 
 
 class _Graph:
-    """Each slot is a ``(1, n)`` tensor."""
+    """A growing ONNX graph. Every method that adds nodes returns the name of the resulting tensor."""
 
     def __init__(self, onnx: ModuleType, dim: int) -> None:
         self._onnx = onnx
-        self.nodes: list[Any] = []
-        self.constants: list[Any] = []
-        self._known: dict[tuple[Any, ...], str] = {}
-        columns = self("Transpose", "x")
-        self.inputs = [self("Gather", columns, [j]) for j in range(dim)]
-        self._some_condition = self("Greater", self.inputs[0], 0.0)
+        self.nodes: list[NodeProto] = []
+        self.constants: list[TensorProto] = []
+        self._constant_names: dict[tuple[str, tuple[int, ...], bytes], str] = {}  # by type, shape and content
+        columns = self.node("Transpose", "x")
+        self.inputs = [self.node("Gather", columns, [j]) for j in range(dim)]
+        self._some_condition = self.node("Greater", self.inputs[0], 0.0)
+        self.one = self.at_each_point(1.0)
 
-    def at_each_point(self, value: float | np.ndarray) -> str:
-        """Repeat a number for each point, in a way that depends on ``x``, so that no optimiser sees a constant."""
-        return self("Where", self._some_condition, value, value)
-
-    def _name(self, value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        value = np.asarray(value)
-        value = value.astype(np.float64 if value.dtype.kind == "f" else np.int64)
-        if (key := (value.dtype.kind, value.shape, value.tobytes())) not in self._known:
-            self._known[key] = f"c{len(self.constants)}"
-            self.constants.append(self._onnx.numpy_helper.from_array(value, self._known[key]))
-        return self._known[key]
-
-    def __call__(self, operator: str, *operands: Any, name: str = "", **attributes: Any) -> str:
-        names = [
+    def node(self, operator: str, *operands: Operand, name: str = "", **attributes: Any) -> str:
+        """Add a node that applies an ONNX operator."""
+        operand_names = [
             self.at_each_point(operand) if _only_looks_neutral(operator, operand) else self._name(operand)
             for operand in operands
         ]
         name = name or f"t{len(self.nodes)}"
-        self.nodes.append(self._onnx.helper.make_node(operator, names, [name], **attributes))
+        self.nodes.append(self._onnx.helper.make_node(operator, operand_names, [name], **attributes))
         return name
 
-    def whole(self, value: str) -> str:
-        return self("Cast", value, to=self._onnx.TensorProto.INT64)
+    def _name(self, operand: Operand) -> str:
+        """Return the name of an operand's tensor. A constant is stored on its first use."""
+        if isinstance(operand, str):
+            return operand
+        values = np.asarray(operand)
+        values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
+        key = (values.dtype.kind, values.shape, values.tobytes())
+        if key not in self._constant_names:
+            self._constant_names[key] = f"c{len(self.constants)}"
+            self.constants.append(self._onnx.numpy_helper.from_array(values, self._constant_names[key]))
+        return self._constant_names[key]
 
-    def real(self, value: str) -> str:
-        return self("Cast", value, to=self._onnx.TensorProto.DOUBLE)
+    def at_each_point(self, value: Operand) -> str:
+        """Repeat a number for each point, in a way that depends on ``x``, so that no optimiser sees a constant."""
+        return self.node("Where", self._some_condition, value, value)
+
+    def as_integer(self, value: str) -> str:
+        return self.node("Cast", value, to=self._onnx.TensorProto.INT64)
+
+    def as_double(self, value: str) -> str:
+        return self.node("Cast", value, to=self._onnx.TensorProto.DOUBLE)
 
     def clip(self, value: str, low: float, high: float) -> str:
-        return self("Min", self("Max", value, float(low)), float(high))
-
-    def probability(self, link: Link, value: str) -> str:
-        """Apply the link of a yes-or-no output. Not every runtime has a Sigmoid in doubles."""
-        if link.kind == "clip":
-            return self.clip(value, 0.0, 1.0)
-        odds_against = self("Exp", self("Neg", self.clip(value, -LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)))
-        return self("Div", self.at_each_point(1.0), self("Add", odds_against, 1.0))
+        return self.node("Min", self.node("Max", value, float(low)), float(high))
 
     def stacked(self, rows: list[str]) -> str:
-        return self("Concat", *rows, axis=0)
+        return self.node("Concat", *rows, axis=0)
 
-    def search(self, value: str, edges: np.ndarray, one: str) -> str:
-        """By bisection, on edges that are padded to a power of two."""
-        rounds, found = len(edges).bit_length(), self("Mul", self.whole(one), 0)
-        padded = np.pad(edges, (1, (1 << rounds) - len(edges) - 1), constant_values=np.inf)
-        for step in 1 << np.arange(rounds)[::-1]:
-            further = self("Add", found, step)
-            found = self("Where", self("LessOrEqual", self("Gather", padded, further), value), further, found)
-        return self.real(self("Min", found, len(edges)))
+    def table_row(self, table: np.ndarray, index: str) -> list[str]:
+        """Look up a row of a constant table for each point. The result has a tensor for each column."""
+        return [self.node("Gather", column, index) for column in table.T]
 
-    def polynomials(self, t: str, one: str, rows: Any) -> list[str]:
-        found = [one]
-        for a, b, c in rows:
-            own = self("Mul", self("Sub", t, a), found[-1])
-            found.append(self("Mul", self("Sub", own, self("Mul", found[-2], b)) if len(found) > 1 else own, c))
-        return found
 
-    def piecewise(self, step: steps.Piecewise, t: str, piece: str, one: str) -> list[str]:
-        end, side = (self("Gather", column, piece) for column in step.anchors.T)
-        root = self("Sqrt", self("Sqrt", self("Max", self("Mul", self("Sub", t, end), side), 0.0)))
-        t = self("Where", self("Greater", self("Abs", side), 0.0), root, t)
-        rows = [[self("Gather", column, piece) for column in row] for row in step.recurrences.transpose(1, 2, 0)]
-        table, flat = self.stacked(self.polynomials(t, one, rows)), self("Reshape", piece, [-1])
-        own = (self("Gather", each, flat, axis=1) for each in step.coefficients.transpose(1, 2, 0))
-        return [self("ReduceSum", self("Mul", each, table), [0]) for each in own]
+def _probability(graph: _Graph, link: Link, value: str) -> str:
+    """Apply the link of a yes-or-no output. Not every runtime has a Sigmoid in doubles."""
+    if link.kind == "clip":
+        return graph.clip(value, 0.0, 1.0)
+    log_odds = graph.clip(value, -LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
+    odds_against = graph.node("Exp", graph.node("Neg", log_odds))
+    return graph.node("Div", graph.at_each_point(1.0), graph.node("Add", odds_against, 1.0))
 
-    def step(self, step: steps.Step, slots: list[str], one: str) -> list[str]:
-        t = slots[step.source]
-        match step:
-            case steps.Affine():
-                return [self("Div", self("Sub", t, float(step.shift)), float(step.divisor))]
-            case steps.Clip():
-                return [self.clip(t, step.low, step.high)]
-            case steps.Logarithm():
-                return [self("Log", t)]
-            case steps.Fraction():
-                return [self("Sub", t, self("Round", t))]
-            case steps.Replace():
-                return [self("Where", self("Greater", slots[step.other], 0.0), step.value, t)]
-            case steps.Combination():
-                return [self("MatMul", step.weights[None], self.stacked(slots[step.source :][: len(step.weights)]))]
-            case steps.Bisection():
-                return [self.search(t, step.edges, one)]
-            case steps.Spline():
-                piece = self.whole(slots[step.other])
-                origin, scale, *powers = (self("Gather", column, piece) for column in step.rows.T)
-                t, value = self("Mul", self("Sub", t, origin), scale), powers.pop()
-                for each in powers[::-1]:
-                    value = self("Add", self("Mul", value, t), each)
-                return [value]
-            case steps.Polynomials():
-                return self.polynomials(t, one, step.recurrence)[1:]
-            case steps.Piecewise():
-                return self.piecewise(step, t, self.whole(slots[step.other]), one)
-            case steps.Signs():
-                digits = (self("Mod", self.whole(self("Mul", t, 2.0 ** (n + 1))), 2) for n in range(step.digits))
-                return [self("Sub", 1.0, self.real(self("Mul", each, 2))) for each in digits]
-        return []
 
-    def sums(self, program: steps.Lowered, slots: list[str], one: str) -> list[str]:
-        """A block's products are made from the factors, so that none is kept."""
-        table, products, free, found = self.stacked(slots), program.all_products, len(slots), []
-        size = max(_TERMS_AT_ONCE, len(program.terms) // _MOST_BLOCKS)
-        for mean, (start, stop) in zip(program.means, itertools.pairwise(program.starts), strict=True):
-            total = self("Mul", one, 0.0)
-            for own in (slice(at, min(at + size, stop)) for at in range(start, stop, size)):
-                first, rest = program.terms[own].T.copy()
-                value = self("Gather", table, first)
-                while (rest != program.dim).any():
-                    factors, is_product = rest.copy(), rest >= free
-                    factors[is_product], rest[is_product] = products[rest[is_product] - free].T
-                    value, rest[~is_product] = self("Mul", value, self("Gather", table, factors)), program.dim
-                total = self("Add", total, self("MatMul", program.coefficients[None, own], value))
-            found.append(self("Add", total, mean))
-        return found
+def _count_edges(graph: _Graph, value: str, edges: np.ndarray) -> str:
+    """Count the sorted edges that are at most the value, by a binary search on edges padded to a power of two."""
+    rounds = len(edges).bit_length()
+    padded = np.pad(edges, (1, (1 << rounds) - len(edges) - 1), constant_values=np.inf)
+    count = graph.node("Mul", graph.as_integer(graph.one), 0)
+    for stride in 1 << np.arange(rounds)[::-1]:
+        candidate = graph.node("Add", count, stride)
+        is_reached = graph.node("LessOrEqual", graph.node("Gather", padded, candidate), value)
+        count = graph.node("Where", is_reached, candidate, count)
+    return graph.as_double(graph.node("Min", count, len(edges)))
+
+
+def _polynomials(graph: _Graph, t: str, recurrence: Iterable[Iterable[Operand]]) -> list[str]:
+    """Evaluate polynomials from degree 0 on, by the three-term recurrence ``p_n = ((t - a) p_{n-1} - b p_{n-2}) c``."""
+    polynomials = [graph.one]
+    for a, b, c in recurrence:
+        unscaled = graph.node("Mul", graph.node("Sub", t, a), polynomials[-1])
+        if len(polynomials) > 1:
+            unscaled = graph.node("Sub", unscaled, graph.node("Mul", polynomials[-2], b))
+        polynomials.append(graph.node("Mul", unscaled, c))
+    return polynomials
+
+
+def _spline(graph: _Graph, step: steps.Spline, t: str, piece: str) -> str:
+    """Evaluate the polynomial of each point's piece, by Horner's scheme."""
+    origin, scale, *coefficients = graph.table_row(step.rows, piece)
+    local = graph.node("Mul", graph.node("Sub", t, origin), scale)
+    value = coefficients.pop()
+    for coefficient in reversed(coefficients):
+        value = graph.node("Add", graph.node("Mul", value, local), coefficient)
+    return value
+
+
+def _piecewise(graph: _Graph, step: steps.Piecewise, t: str, piece: str) -> list[str]:
+    """Evaluate learned functions, each a combination of the polynomials of a point's piece.
+
+    On a piece with an anchor, the polynomials are in the fourth root of the distance from that anchor.
+    """
+    anchor, side = graph.table_row(step.anchors, piece)  # the side is 0 if the piece has no anchor
+    distance = graph.node("Max", graph.node("Mul", graph.node("Sub", t, anchor), side), 0.0)
+    fourth_root = graph.node("Sqrt", graph.node("Sqrt", distance))
+    has_anchor = graph.node("Greater", graph.node("Abs", side), 0.0)
+    variable = graph.node("Where", has_anchor, fourth_root, t)
+
+    recurrence = [graph.table_row(table, piece) for table in step.recurrences.swapaxes(0, 1)]
+    polynomials = graph.stacked(_polynomials(graph, variable, recurrence))  # (degree + 1, n)
+    flat_piece = graph.node("Reshape", piece, [-1])
+    functions = []
+    for table in step.coefficients.transpose(1, 2, 0):  # (degree + 1, pieces)
+        coefficients = graph.node("Gather", table, flat_piece, axis=1)
+        functions.append(graph.node("ReduceSum", graph.node("Mul", coefficients, polynomials), [0]))
+    return functions
+
+
+def _signs(graph: _Graph, t: str, digits: int) -> list[str]:
+    """Return ``1 - 2 d`` for each leading binary digit ``d`` of ``t``. These are the Rademacher functions."""
+    signs = []
+    for position in range(1, digits + 1):
+        shifted = graph.as_integer(graph.node("Mul", t, 2.0**position))
+        digit = graph.node("Mod", shifted, 2)
+        signs.append(graph.node("Sub", 1.0, graph.as_double(graph.node("Mul", digit, 2))))
+    return signs
+
+
+def _step(graph: _Graph, step: steps.Step, slots: list[str]) -> list[str]:
+    """Add one step of the program, and return the slots that it fills."""
+    t = slots[step.source]
+    match step:
+        case steps.Affine():
+            return [graph.node("Div", graph.node("Sub", t, float(step.shift)), float(step.divisor))]
+        case steps.Clip():
+            return [graph.clip(t, step.low, step.high)]
+        case steps.Logarithm():
+            return [graph.node("Log", t)]
+        case steps.Fraction():
+            return [graph.node("Sub", t, graph.node("Round", t))]
+        case steps.Replace():
+            return [graph.node("Where", graph.node("Greater", slots[step.other], 0.0), step.value, t)]
+        case steps.Combination():
+            sources = graph.stacked(slots[step.source : step.source + len(step.weights)])
+            return [graph.node("MatMul", step.weights[None], sources)]
+        case steps.Bisection():
+            return [_count_edges(graph, t, step.edges)]
+        case steps.Spline():
+            return [_spline(graph, step, t, graph.as_integer(slots[step.other]))]
+        case steps.Polynomials():
+            return _polynomials(graph, t, step.recurrence)[1:]
+        case steps.Piecewise():
+            return _piecewise(graph, step, t, graph.as_integer(slots[step.other]))
+        case steps.Signs():
+            return _signs(graph, t, step.digits)
+    return []
+
+
+def _sums(graph: _Graph, program: steps.Lowered, slots: list[str]) -> list[str]:
+    """Add up the terms of each sum, in blocks.
+
+    Every block multiplies its terms out from the factors. So the program's products, which would take memory for all
+    points at once, are never kept.
+    """
+    factors = graph.stacked(slots)
+    products = program.all_products
+    slot_of_one = program.dim
+
+    def multiplied_out(terms: np.ndarray) -> str:
+        """Return the ``(terms, n)`` values of terms without their coefficients, taking one factor of each a round."""
+        first, remaining = terms.T.copy()
+        values = graph.node("Gather", factors, first)
+        while (remaining != slot_of_one).any():
+            is_product = remaining >= len(slots)
+            next_factors = remaining.copy()
+            next_factors[is_product], remaining[is_product] = products[remaining[is_product] - len(slots)].T
+            remaining[~is_product] = slot_of_one
+            values = graph.node("Mul", values, graph.node("Gather", factors, next_factors))
+        return values
+
+    block_size = max(_TERMS_AT_ONCE, len(program.terms) // _MOST_BLOCKS)
+    sums = []
+    for mean, (start, stop) in zip(program.means, itertools.pairwise(program.starts), strict=True):
+        total = graph.node("Mul", graph.one, 0.0)
+        for block_start in range(start, stop, block_size):
+            block = slice(block_start, min(block_start + block_size, stop))
+            values = multiplied_out(program.terms[block])
+            total = graph.node("Add", total, graph.node("MatMul", program.coefficients[None, block], values))
+        sums.append(graph.node("Add", total, mean))
+    return sums
+
+
+def _output(graph: _Graph, output: steps.Cells, sums: list[str]) -> list[str]:
+    """Return the rows of one output's cells, from the sums that belong to it."""
+    if output.link:
+        return [_probability(graph, output.link, sums[0])]
+    if output.loadings is None or output.offset is None:
+        return sums
+    if len(output.loadings):
+        variation = graph.node("MatMul", output.loadings.T, graph.stacked(sums))
+    else:
+        variation = graph.node("Mul", graph.one, 0.0)
+    return [graph.node("Add", variation, output.offset[:, None])]
 
 
 def _build(graph: _Graph, portable: Portable) -> None:
+    """Add the whole program, up to the result ``y``."""
     program = portable.program
-    one = graph.at_each_point(1.0)
-    slots = [*graph.inputs, one]
-    is_inside = graph("Greater", one, 0.0)
+    slots = [*graph.inputs, graph.one]
+    is_inside = graph.node("Greater", graph.one, 0.0)
     for _, step in program.steps:
         if isinstance(step, steps.Require):
-            for operator, end in (("GreaterOrEqual", step.low), ("LessOrEqual", step.high)):
-                is_inside = graph("And", is_inside, graph(operator, slots[step.source], end))
-        slots += graph.step(step, slots, one)
-    sums, cells = graph.sums(program, slots, one), []
-    for own, loadings, offset, link in program.outputs:
-        if link:
-            cells.append(graph.probability(link, sums[own.start]))
-        elif loadings is None or offset is None:
-            cells += sums[own]
-        else:
-            spread = graph("MatMul", loadings.T, graph.stacked(sums[own])) if len(loadings) else graph("Mul", one, 0.0)
-            cells.append(graph("Add", spread, offset[:, None]))
-    values = graph("Transpose", graph("Where", is_inside, graph.stacked(cells), np.nan))
-    graph("Reshape", values, [-1, *portable.shape], name="y")
+            is_inside = graph.node("And", is_inside, graph.node("GreaterOrEqual", slots[step.source], step.low))
+            is_inside = graph.node("And", is_inside, graph.node("LessOrEqual", slots[step.source], step.high))
+        slots += _step(graph, step, slots)
+    sums = _sums(graph, program, slots)
+    cells = []
+    for output in program.outputs:
+        cells += _output(graph, output, sums[output.own])
+    values = graph.node("Transpose", graph.node("Where", is_inside, graph.stacked(cells), np.nan))
+    graph.node("Reshape", values, [-1, *portable.shape], name="y")
 
 
 def check(_: Path) -> None:
+    """Refuse the export if the package onnx is missing."""
     import_extra("onnx", "onnx")
 
 
@@ -203,7 +286,7 @@ def _metadata(portable: Portable) -> dict[str, str]:
         "inputs": [variable.name for variable in portable.inputs],
         "outputs": portable.cells,
         "bounds": [[finite(variable.low), finite(variable.high)] for variable in portable.inputs],
-        "words": {variable.name: variable.words for variable in portable.inputs if variable.words},
+        "words": {variable.name: variable.categories for variable in portable.inputs if variable.categories},
         "error": {output.name: finite(output.error) for output in portable.outputs},
         "notes": portable.notes,
     }
@@ -211,6 +294,7 @@ def _metadata(portable: Portable) -> dict[str, str]:
 
 
 def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+    """Return the content of the ONNX file."""
     onnx = import_extra("onnx", "onnx")
     graph = _Graph(onnx, portable.program.dim)
     _build(graph, portable)

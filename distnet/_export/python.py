@@ -1,6 +1,10 @@
-"""One Python file that needs only NumPy."""
+"""Export a surrogate as one Python file that needs only NumPy.
+
+The file holds the program as arrays, and a copy of ``templates/runtime.py.txt``, which interprets them.
+"""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +12,15 @@ import numpy as np
 from .._kernels.one_point import KINDS
 from .._kernels.terms import offsets_of
 from .._series.lowered.point import packed_steps
-from .._series.lowered.steps import Cells
-from .description import Portable
+from .._series.lowered.steps import Cells, Lowered
+from .description import OutputFacts, Portable
 from .text import in_rows, template, wrapped
 
-_LINK_CODES = {"logistic": 1, "clip": 2}
+_LINK_CODES = {"logistic": 1, "clip": 2}  # the numbers by which the file knows the links of yes-or-no outputs
 
 
 def _array(values: np.ndarray) -> str:
-    """As text, which imports far quicker than a list."""
+    """Return the source of an array. Its numbers are in one string, which imports far quicker than a list."""
     is_real = values.dtype.kind == "f"
     rows = in_rows(map(repr, values.ravel().tolist()), 5 if is_real else 16).replace(",", "")
     shape = f".reshape(-1, {values.shape[1]})" if values.ndim > 1 else ""
@@ -27,7 +31,13 @@ def _number(value: float) -> str:
     return repr(float(value)) if math.isfinite(value) else f'float("{value}")'
 
 
+def _tuple(items: Iterable[str], per_row: int) -> str:
+    """Return the source of a tuple of strings."""
+    return f"(\n{in_rows(map(repr, items), per_row)})"
+
+
 def _dict(items: dict[str, str]) -> str:
+    """Return the source of a dict, from the source of each value."""
     return "{\n" + in_rows((f"{name!r}: {text}" for name, text in items.items()), 1) + "}"
 
 
@@ -36,43 +46,63 @@ def _link_code(output: Cells) -> int:
     return _LINK_CODES[output.link.kind] if output.link else 0
 
 
-def files(portable: Portable, path: Path) -> dict[Path, bytes]:
-    program, inputs, outputs = portable.program, portable.inputs, portable.outputs
+def _arrays(program: Lowered, outputs: list[OutputFacts]) -> dict[str, np.ndarray]:
+    """Return the arrays that the runtime interprets, by their names in the file."""
     records, constants = packed_steps(program)
-    pairs = list(zip(outputs, program.outputs, strict=True))
-    cells = [(own.first, own.first + own.size) for own, each in pairs for _ in program.means[each.own]]
-    arrays = {
+    links = []  # for each sum, the link of its output
+    cell_ranges = []  # for each sum, the cells that it contributes to
+    for output, cells in zip(outputs, program.outputs, strict=True):
+        for _ in program.means[cells.own]:
+            links.append(_link_code(cells))
+            cell_ranges.append((output.first_cell, output.first_cell + output.size))
+    return {
         "_STEPS": records,
         "_CONSTANTS": constants,
         "_PRODUCTS": program.all_products,
-        "_ROUNDS": offsets_of(np.array([*map(len, program.products)], int)),
+        "_ROUNDS": offsets_of(np.array([len(products) for products in program.products], int)),
         "_TERMS": program.terms,
         "_COEFFICIENTS": program.coefficients,
         "_STARTS": program.starts,
         "_MEANS": program.means,
-        "_LINKS": np.array([_link_code(output) for output in program.outputs for _ in program.means[output.own]], int),
-        "_CELLS": np.array(cells, int).reshape(-1, 2),
-        "_LOADINGS": np.hstack([1.0 if own.loadings is None else own.loadings.ravel() for own in program.outputs]),
-        "_OFFSETS": np.hstack([0.0 if own.offset is None else own.offset for own in program.outputs]),
+        "_LINKS": np.array(links, int),
+        "_CELLS": np.array(cell_ranges, int).reshape(-1, 2),
+        "_LOADINGS": np.hstack(
+            [1.0 if cells.loadings is None else cells.loadings.ravel() for cells in program.outputs]
+        ),
+        "_OFFSETS": np.hstack([0.0 if cells.offset is None else cells.offset for cells in program.outputs]),
     }
-    facts = {
-        "INPUTS": f"(\n{in_rows((repr(own.name) for own in inputs), 6)})",
-        "BOUNDS": _dict({own.name: f"({_number(own.low)}, {_number(own.high)})" for own in inputs}),
-        "DOMAINS": _dict({own.name: repr(own.law) for own in inputs}),
-        "WORDS": _dict({own.name: repr(own.words) for own in inputs if own.words}),
-        "OUTPUTS": _dict({own.name: repr(own.shape) for own in outputs}),
-        "CELLS": f"(\n{in_rows(map(repr, portable.cells), 6)})",
-        "ERROR": _dict({own.name: _number(own.error) for own in outputs}),
-        "ERROR_OVER_STD": _dict({own.name: _number(own.error_over_std) for own in outputs}),
-        "NOTES": f"(\n{in_rows(map(repr, portable.notes), 1)})",
-        "_DIM, _FACTORS": f"{program.dim}, {len(program.owners)}",
-    } | {f"_{kind.upper()}": str(number) for number, kind in enumerate(KINDS)}
-    facts |= {f"_{kind.upper()}_LINK": str(code) for kind, code in _LINK_CODES.items()}
+
+
+def _constants(portable: Portable) -> dict[str, str]:
+    """Return the source of the constants at the top of the file, by their names."""
+    inputs = portable.inputs
+    outputs = portable.outputs
+    bounds = {variable.name: f"({_number(variable.low)}, {_number(variable.high)})" for variable in inputs}
+    constants = {
+        "INPUTS": _tuple([variable.name for variable in inputs], 6),
+        "BOUNDS": _dict(bounds),
+        "DOMAINS": _dict({variable.name: repr(variable.description) for variable in inputs}),
+        "WORDS": _dict({variable.name: repr(variable.categories) for variable in inputs if variable.categories}),
+        "OUTPUTS": _dict({output.name: repr(output.shape) for output in outputs}),
+        "CELLS": _tuple(portable.cells, 6),
+        "ERROR": _dict({output.name: _number(output.error) for output in outputs}),
+        "ERROR_OVER_STD": _dict({output.name: _number(output.error_over_std) for output in outputs}),
+        "NOTES": _tuple(portable.notes, 1),
+        "_DIM, _FACTORS": f"{portable.program.dim}, {len(portable.program.owners)}",
+    }
+    constants |= {f"_{kind.upper()}": str(code) for code, kind in enumerate(KINDS)}
+    constants |= {f"_{kind.upper()}_LINK": str(code) for kind, code in _LINK_CODES.items()}
+    return constants
+
+
+def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+    """Return the content of the Python file."""
+    arrays = _arrays(portable.program, portable.outputs)
     parts = [
         "".join(f"# {line}".rstrip() + "\n" for line in wrapped(portable.lines())),
         "import unicodedata\n\nimport numpy as np\n",
-        "".join(f"{name} = {text}\n" for name, text in facts.items()) + "\n",
+        "".join(f"{name} = {source}\n" for name, source in _constants(portable).items()) + "\n",
         template("runtime.py.txt") + "\n",
-        *(f"{name} = {_array(own)}" for name, own in arrays.items()),
+        *(f"{name} = {_array(values)}" for name, values in arrays.items()),
     ]
     return {path: ("\n".join(parts) + "\n").encode()}

@@ -1,4 +1,4 @@
-"""What the formats in text share."""
+"""Helpers for the formats that are source code: templates, line wrapping, and C's numbers and identifiers."""
 
 import math
 import re
@@ -6,19 +6,27 @@ import textwrap
 from collections.abc import Iterable
 from importlib import resources
 
+_COMMENT_WIDTH = 114  # characters, which leaves room for a comment's marker within 120 columns
+
 
 def template(name: str) -> str:
+    """Read a file from the folder ``templates``."""
     return resources.files(__package__).joinpath("templates", name).read_text(encoding="utf-8")
 
 
-def in_rows(items: Iterable[str], each: int) -> str:
+def in_rows(items: Iterable[str], per_row: int) -> str:
+    """Lay out the items of a list literal in indented rows, with a comma after every item."""
     listed = list(items)
-    return "".join(f"    {', '.join(listed[at : at + each])},\n" for at in range(0, len(listed), each))
+    rows = [", ".join(listed[start : start + per_row]) for start in range(0, len(listed), per_row)]
+    return "".join(f"    {row},\n" for row in rows)
 
 
 def wrapped(lines: Iterable[str]) -> list[str]:
-    options = {"subsequent_indent": "      ", "break_long_words": False, "break_on_hyphens": False}
-    return [part for line in lines for part in textwrap.wrap(line, 114, **options) or [""]]  # type: ignore[arg-type]
+    """Break long lines at spaces so that they fit in a comment. Empty lines are kept."""
+    wrapper = textwrap.TextWrapper(
+        _COMMENT_WIDTH, subsequent_indent="      ", break_long_words=False, break_on_hyphens=False
+    )
+    return [part for line in lines for part in wrapper.wrap(line) or [""]]
 
 
 def c_number(value: float) -> str:
@@ -31,4 +39,6 @@ def c_number(value: float) -> str:
 
 
 def identifier(text: str) -> str:
-    return re.sub(r"^(?![A-Za-z])", "model_", re.sub(r"\W", "_", text, flags=re.ASCII))
+    """Turn a text into an ASCII identifier that starts with a letter, so that ``2-bar`` becomes ``model_2_bar``."""
+    name = re.sub(r"\W", "_", text, flags=re.ASCII)
+    return name if re.match(r"[A-Za-z]", name) else f"model_{name}"

@@ -1,26 +1,30 @@
-"""A workbook with input cells and live formulas."""
+"""Export a surrogate as an Excel workbook with input cells and live formulas.
+
+This module lays out the front sheet and writes the file. The sheets that do the calculation come from `formulas`.
+"""
 
 import io
 import math
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._errors import DistnetError, import_extra
 from .._series.link import LARGEST_LOG_ODDS, Link
-from .._series.lowered.steps import Signs
-from .description import Portable, distinct, printable
-from .formulas import Formula, Formulas, column_name
+from .._series.lowered.steps import Cells, Signs
+from .description import InputFacts, Portable, distinct, printable
+from .formulas import Formula, Formulas, Row, column_name
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 _MOST_CELLS = 1_000_000  # more make a workbook slow to open and to calculate
-_MOST_DIGITS = 45  # binary ones, which stay clear of the 15 decimal digits that a spreadsheet keeps
+_MOST_DIGITS = 45  # binary digits of an input, which stay clear of the 15 decimal digits that a spreadsheet keeps
 _LONGEST_TEXT = 32_767  # characters, which is Excel's limit for a cell
 _LONGEST_NAME = 250  # characters, which leaves room for underscores below Excel's limit of 255
-_OTHERS = "A .c, .py, .fmu or .onnx file can hold it, and a tolerance drops terms."
-_FIRST_INPUT = 4  # its row
+_ALTERNATIVES = "A .c, .py, .fmu or .onnx file can hold it, and a tolerance drops terms."
+_FIRST_INPUT_ROW = 4  # after the title, an empty row and the headings
+_INPUT_COLOUR = "FFF2CC"  # pale yellow, for the cells that the user fills in
 
 
 def _defined_name(name: str) -> str:
@@ -37,22 +41,25 @@ def _defined_name(name: str) -> str:
     return name
 
 
-def _shown_words(words: tuple[str, ...]) -> list[str]:
+def _shown_categories(variable: InputFacts) -> list[str]:
     """Return an input's categories as cells show them. Two that look alike once escaped are set apart."""
-    return distinct([printable(word) for word in words])
+    return distinct([printable(category) for category in variable.categories])
 
 
 def _refuse_too_large(portable: Portable) -> None:
+    """Refuse a program that needs too many cells, by a rough count, or more digits than a spreadsheet has."""
     program = portable.program
-    tables = sum(getattr(each, "size", 0) for _, step in program.steps for each in step)
-    cells = 2 * len(program.terms) + len(program.all_products) + 4 * len(program.owners) + 3 * tables
-    cells += sum(own.size * (4 + len(program.means[own.own])) for own in program.outputs)
+    table_entries = sum(getattr(field, "size", 0) for _, step in program.steps for field in step)
+    cells = 2 * len(program.terms) + len(program.all_products) + 4 * len(program.owners) + 3 * table_entries
+    cells += sum(output.size * (4 + len(program.means[output.own])) for output in program.outputs)
     if cells > _MOST_CELLS:
-        raise DistnetError(f"A workbook may have {_MOST_CELLS:,} cells, and this one needs about {cells:,}. {_OTHERS}")
+        raise DistnetError(
+            f"A workbook may have {_MOST_CELLS:,} cells, and this one needs about {cells:,}. {_ALTERNATIVES}"
+        )
     for _, step in program.steps:
         if isinstance(step, Signs) and step.digits > _MOST_DIGITS:
             name = portable.inputs[program.owners[step.source]].name
-            raise DistnetError(f"This Walsh series needs more digits of {name!r} than a workbook has. {_OTHERS}")
+            raise DistnetError(f"This Walsh series needs more digits of {name!r} than a workbook has. {_ALTERNATIVES}")
 
 
 def _probability(link: Link, cell: str) -> str:
@@ -62,65 +69,96 @@ def _probability(link: Link, cell: str) -> str:
     return f"1/(1+EXP(-MIN(MAX({cell},-{LARGEST_LOG_ODDS:g}),{LARGEST_LOG_ODDS:g})))"
 
 
-class _Front:
-    """The sheet that people use."""
+class _FrontSheet:
+    """The sheet Surrogate, where the user types the inputs and reads the outputs. Their values are in column B."""
 
     def __init__(self, portable: Portable) -> None:
-        self.formulas, self.lists = Formulas(len(portable.inputs)), dict[str, str]()
-        names = [own.name for own in portable.inputs] + [own.name for own in portable.outputs]
-        self._names, self.defined = iter(distinct([*map(_defined_name, names)], str.casefold)), dict[str, str]()
-        self.rows: list[list[Any]] = [[portable.title], [], ["input", "value", "state", "name", "low", "high", "law"]]
-        self.headings = [len(self.rows)]
-        sums = self.formulas.sums(portable.program, [self._read(j, own.words) for j, own in enumerate(portable.inputs)])
-        for own, checks in zip(portable.inputs, self.formulas.checks, strict=True):
-            ends = [end if math.isfinite(end) and not own.words else None for end in (own.low, own.high)]
-            state = Formula(f'IF(AND({",".join(checks)}),"ok","out of range")')
-            value = _shown_words(own.words)[int(own.usual)] if own.words else own.usual
-            self.rows.append([own.name, value, state, self._define(1), *ends, "a word" if own.words else own.law])
-        states = f"Surrogate!$C${_FIRST_INPUT}:$C${len(self.rows)}"
-        self._is_inside = "Steps!" + self.formulas.add(f'COUNTIF({states},"ok")={len(portable.inputs)}')
-        self._heading("output", "value", "state", "name", "error", "over std", "about")
-        self._outputs(portable, sums)
-        self._heading("notes")
+        self.formulas = Formulas(len(portable.inputs))
+        self.rows: list[Row] = [[portable.title]]
+        self.heading_rows: list[int] = []  # counted from 1
+        self.drop_downs: dict[str, str] = {}  # by a categorical input's cell, the range that lists its categories
+        self.defined_names: dict[str, str] = {}  # by name, the cells of an input or output
+        names = [variable.name for variable in portable.inputs] + [output.name for output in portable.outputs]
+        self._unused_names = iter(distinct([*map(_defined_name, names)], str.casefold))
+
+        input_formulas = [self._input_formula(j, variable) for j, variable in enumerate(portable.inputs)]
+        sums = self.formulas.sums(portable.program, input_formulas)
+        all_inside = self._add_inputs(portable.inputs)
+        self._add_outputs(portable, sums, all_inside)
+        self._add_heading("notes")
         self.rows += [[note] for note in portable.notes]
 
-    def _heading(self, *cells: str) -> None:
-        self.rows += [[], list(cells)]
-        self.headings.append(len(self.rows))
+    def _add_heading(self, *titles: str) -> None:
+        self.rows += [[], titles]
+        self.heading_rows.append(len(self.rows))
 
-    def _read(self, j: int, words: tuple[str, ...]) -> str:
-        cell = f"Surrogate!B{_FIRST_INPUT + j}"
-        if not words:
+    def _input_formula(self, j: int, variable: InputFacts) -> str:
+        """Return the formula that reads an input as a number. A category gives its index, or -1 if it is unknown."""
+        address = f"B{_FIRST_INPUT_ROW + j}"
+        cell = f"Surrogate!{address}"
+        if not variable.categories:
             return f"IF(ISNUMBER({cell}),{cell},NA())"
-        listed = self.formulas.table([[word] for word in _shown_words(words)])
-        self.lists[f"B{_FIRST_INPUT + j}"] = listed
-        return f"SUMPRODUCT(EXACT({cell},{listed})*{self.formulas.table([[n + 1] for n in range(len(words))])})-1"
+        categories = self.formulas.table([[category] for category in _shown_categories(variable)])
+        numbers = self.formulas.table([[index + 1] for index in range(len(variable.categories))])
+        self.drop_downs[address] = categories
+        return f"SUMPRODUCT(EXACT({cell},{categories})*{numbers})-1"
 
-    def _define(self, count: int) -> str:
-        """For the values of the next rows."""
-        name, row = next(self._names), len(self.rows) + 1
-        self.defined[name] = f"Surrogate!$B${row}" + f":$B${row + count - 1}" * (count > 1)
+    def _define_name(self, count: int) -> str:
+        """Give the next unused name to the values of the ``count`` rows that come next, and return that name."""
+        name = next(self._unused_names)
+        first_row = len(self.rows) + 1
+        cells = f"Surrogate!$B${first_row}"
+        if count > 1:
+            cells += f":$B${first_row + count - 1}"
+        self.defined_names[name] = cells
         return name
 
-    def _outputs(self, portable: Portable, sums: list[str]) -> None:
-        state = Formula(f'IF({self._is_inside},"ok","out of range")')
-        for facts, (own, loadings, offset, link) in zip(portable.outputs, portable.program.outputs, strict=True):
-            values = [_probability(link, sums[own.start])] if link else sums[own]
-            if loadings is not None and offset is not None:
-                weights, values = self.formulas.table([[1.0, *map(Formula, sums[own])]]), []
-                for first, rest in zip(offset.tolist(), loadings.T.tolist(), strict=True):
-                    is_masked = math.isnan(first)
-                    values.append(
-                        "NA()" if is_masked else f"SUMPRODUCT({self.formulas.table([[first, *rest]])},{weights})"
-                    )
-            about = [state, self._define(facts.size), facts.error, facts.error_over_std, facts.in_words]
-            for name, value in zip(portable.cells[facts.first :], values, strict=False):
-                self.rows.append([name, Formula(f"IF({self._is_inside},{value},NA())"), *about])
-                about = [state]
+    def _add_inputs(self, inputs: list[InputFacts]) -> str:
+        """Add a row for each input, and return the cell that tells whether all are in range."""
+        self._add_heading("input", "value", "state", "name", "low", "high", "law")
+        for variable, checks in zip(inputs, self.formulas.checks, strict=True):
+            state = Formula(f'IF(AND({",".join(checks)}),"ok","out of range")')
+            name = self._define_name(1)
+            if variable.categories:
+                category = _shown_categories(variable)[int(variable.median)]
+                self.rows.append([variable.name, category, state, name, None, None, "a word"])
+            else:
+                bounds = [bound if math.isfinite(bound) else None for bound in (variable.low, variable.high)]
+                self.rows.append([variable.name, variable.median, state, name, *bounds, variable.description])
+        states = f"Surrogate!$C${_FIRST_INPUT_ROW}:$C${len(self.rows)}"
+        return "Steps!" + self.formulas.add(f'COUNTIF({states},"ok")={len(inputs)}')
+
+    def _cell_formulas(self, output: Cells, sums: list[str]) -> list[str]:
+        """Return a formula for each cell of an output, from the sums that belong to it."""
+        if output.loadings is None or output.offset is None:
+            return [_probability(output.link, sums[0])] if output.link else sums
+        weights = self.formulas.table([[1.0, *map(Formula, sums)]])
+        formulas = []
+        for offset, loadings in zip(output.offset.tolist(), output.loadings.T.tolist(), strict=True):
+            if math.isnan(offset):  # a masked cell
+                formulas.append("NA()")
+            else:
+                formulas.append(f"SUMPRODUCT({self.formulas.table([[offset, *loadings]])},{weights})")
+        return formulas
+
+    def _add_outputs(self, portable: Portable, sums: list[str], all_inside: str) -> None:
+        """Add a row for each cell of each output. Only an output's first row has its name and its error."""
+        self._add_heading("output", "value", "state", "name", "error", "over std", "about")
+        state = Formula(f'IF({all_inside},"ok","out of range")')
+        for output, cells in zip(portable.outputs, portable.program.outputs, strict=True):
+            details: Row = [self._define_name(output.size), output.error, output.error_over_std, output.description]
+            formulas = self._cell_formulas(cells, sums[cells.own])
+            for name, formula in zip(portable.cells[output.first_cell :], formulas, strict=False):
+                self.rows.append([name, Formula(f"IF({all_inside},{formula},NA())"), state, *details])
+                details = []
 
 
-def _fill(sheet: "Worksheet", rows: list[list[Any]], *, is_calculation: bool) -> None:
-    """Write the rows. No cell can hold NaN or an infinity, and a formula would read an empty one as 0."""
+def _fill(sheet: "Worksheet", rows: list[Row], *, is_calculation: bool) -> None:
+    """Write rows into a sheet.
+
+    No cell can hold NaN or an infinity. On the front sheet such a cell stays empty. In a calculation it gets #N/A,
+    since a formula would read an empty cell as 0.
+    """
     for row, values in enumerate(rows, 1):
         for column, value in enumerate(values, 1):
             if value is None:
@@ -136,27 +174,35 @@ def _fill(sheet: "Worksheet", rows: list[list[Any]], *, is_calculation: bool) ->
 
 
 def check(_: Path) -> None:
+    """Refuse the export if the package openpyxl is missing."""
     import_extra("openpyxl", "xlsx")
 
 
 def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+    """Return the content of the workbook."""
     _refuse_too_large(portable)
-    openpyxl, front = import_extra("openpyxl", "xlsx"), _Front(portable)
+    openpyxl = import_extra("openpyxl", "xlsx")
+    front = _FrontSheet(portable)
     book = openpyxl.Workbook()
-    sheet, sheet.title = book.active, "Surrogate"
+    sheet = book.active
+    sheet.title = "Surrogate"
     _fill(sheet, front.rows, is_calculation=False)
     for title, rows in front.formulas.sheets.items():
         _fill(book.create_sheet(title), rows, is_calculation=True)
-    for name, cells in front.defined.items():
+    for name, cells in front.defined_names.items():
         book.defined_names[name] = openpyxl.workbook.defined_name.DefinedName(name, attr_text=cells)
-    for cell, words in front.lists.items():
-        sheet.add_data_validation(openpyxl.worksheet.datavalidation.DataValidation("list", words, sqref=cell))
-    for cell in (cell for row in front.headings for cell in sheet[row]):
-        cell.font = openpyxl.styles.Font(bold=True)
-    for row in range(_FIRST_INPUT, _FIRST_INPUT + len(portable.inputs)):
-        sheet.cell(row, 2).fill = openpyxl.styles.PatternFill("solid", fgColor="FFF2CC")
+    for address, categories in front.drop_downs.items():
+        sheet.add_data_validation(openpyxl.worksheet.datavalidation.DataValidation("list", categories, sqref=address))
+
+    for row in front.heading_rows:
+        for cell in sheet[row]:
+            cell.font = openpyxl.styles.Font(bold=True)
+    for row in range(_FIRST_INPUT_ROW, _FIRST_INPUT_ROW + len(portable.inputs)):
+        sheet.cell(row, 2).fill = openpyxl.styles.PatternFill("solid", fgColor=_INPUT_COLOUR)
     for column in range(6):
         sheet.column_dimensions[column_name(column)].width = 24 if column == 0 else 14
-    book.calculation.fullCalcOnLoad = True
-    book.save(content := io.BytesIO())
-    return {path: content.getvalue()}
+
+    book.calculation.fullCalcOnLoad = True  # the file holds formulas, but none of their values
+    stream = io.BytesIO()
+    book.save(stream)
+    return {path: stream.getvalue()}
