@@ -1,4 +1,8 @@
-"""Matplotlib plots of a surrogate with one output. Each draws on ``ax``, or on a new figure, and returns the axes."""
+"""Matplotlib plots of a surrogate with one output, or of a goal's answer. They need the ``plot`` extra.
+
+Each function draws on the axes that it is given, or on a new figure, and returns the axes.
+Of a surrogate with several outputs, choose one first, as in ``surrogate["stress"]``.
+"""
 
 from ._views.answer import answer_by_runs
 from ._views.optimum import slices

@@ -1,1 +1,1 @@
-"""Plots and the report."""
+"""The plots behind `distnet.plots`, and the HTML report that is made of them."""

@@ -1,6 +1,6 @@
-"""Which inputs matter, in the measure that suits them."""
+"""Which inputs matter: by Sobol' indices where those are defined, and otherwise by Shapley effects."""
 
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,43 +10,63 @@ from .._answers.groups import by_block, grouping, split_blocks
 from .._api.surrogate import Surrogate, contents
 from .._series.totals import rough_totals
 
-_NEGLIGIBLE = 0.01  # of the variance
-_FOUND = WeakKeyDictionary[Surrogate, Any]()  # several plots need them, and sampled effects take seconds
+_NEGLIGIBLE_SHARE = 0.01  # of the variance, which the total indices of all negligible inputs may add up to
+_ROUND_OFF_TOTAL = 1e-20  # an input with a smaller total owes its terms to round-off
+_CACHE = WeakKeyDictionary[Surrogate, Any]()  # several plots need the indices, and sampled effects take seconds
+
+
+class NegligibleInputs(NamedTuple):
+    """The inputs that hardly matter, and the upper end of the 95% interval for their joint share of the variance."""
+
+    names: list[str]
+    share_bound: float
 
 
 def has_sobol(surrogate: Surrogate) -> bool:
-    inputs = contents(surrogate)[0]
+    """Tell whether Sobol' indices are defined, which needs the groups of inputs to be independent of each other."""
+    inputs, _ = contents(surrogate)
     return not split_blocks(inputs, grouping(inputs, None))
 
 
 def influence(surrogate: Surrogate) -> Any:
-    if surrogate not in _FOUND:
-        _FOUND[surrogate] = surrogate.sobol() if has_sobol(surrogate) else surrogate.shapley()
-    return _FOUND[surrogate]
+    """Return the result of `Surrogate.sobol` if `has_sobol`, and else that of `Surrogate.shapley`."""
+    if surrogate not in _CACHE:
+        _CACHE[surrogate] = surrogate.sobol() if has_sobol(surrogate) else surrogate.shapley()
+    return _CACHE[surrogate]
 
 
 def used_inputs(surrogate: Surrogate) -> list[int]:
-    """Those that move the one output, the strongest first."""
+    """Return the indices of the inputs on which the surrogate's only output depends, the strongest first."""
     inputs, fit = contents(surrogate)
     bundle = fit.outputs[0].series
-    sizes = np.abs(bundle.loadings).max(axis=1, initial=0)
-    totals = rough_totals(bundle.terms, bundle.matrix * sizes, inputs.dim)
-    return [j for j in np.argsort(-totals, kind="stable").tolist() if totals[j] > 1e-20]
+    component_sizes = np.abs(bundle.loadings).max(axis=1, initial=0)
+    totals = rough_totals(bundle.terms, bundle.matrix * component_sizes, inputs.dim)
+    return [j for j in np.argsort(-totals, kind="stable").tolist() if totals[j] > _ROUND_OFF_TOTAL]
 
 
-def negligible_inputs(surrogate: Surrogate) -> tuple[list[str], float]:
-    """Those that hardly matter to any output, even together, and the most variance that they are likely to share in."""
+def negligible_inputs(surrogate: Surrogate) -> NegligibleInputs:
+    """Find the inputs that hardly matter to any output, even together.
+
+    Correlated inputs count as one group. Groups are taken from the weakest up, while the sum of their total indices,
+    which bounds their joint total index, stays negligible for every output.
+    """
     inputs, fit = contents(surrogate)
     groups = by_block(inputs)
-    found = indices_of(fit, groups)
-    parts = [found.aggregate]
-    if isinstance(found, IndicesByName) and len(fit.judged) > 1:
-        parts = [indices.aggregate for indices in found.values()]
-    totals = np.nan_to_num([each.total_order for each in parts])  # a masked cell has none
-    order = np.argsort(totals.max(axis=0), kind="stable")
-    least = np.setdiff1d(order[np.cumsum(totals[:, order], axis=1).max(axis=0) <= _NEGLIGIBLE], groups.fixed)
-    names = [inputs.names[j] for j in np.flatnonzero(np.isin(groups.places, least))]
+    all_indices = indices_of(fit, groups)
+    by_output = [all_indices.aggregate]
+    if isinstance(all_indices, IndicesByName) and len(fit.judged) > 1:
+        by_output = [indices.aggregate for indices in all_indices.values()]
+    totals = np.nan_to_num([indices.total_order for indices in by_output])  # (outputs, groups); NaN if masked
+
+    weakest_first = np.argsort(totals.max(axis=0), kind="stable")
+    joint_shares = np.cumsum(totals[:, weakest_first], axis=1).max(axis=0)
+    negligible = np.setdiff1d(weakest_first[joint_shares <= _NEGLIGIBLE_SHARE], groups.fixed)
+    names = [inputs.names[j] for j in np.flatnonzero(np.isin(groups.places, negligible))]
     untested = set(fit.settings.get("untested", ()))  # a table's constant and repeated columns
-    pairs = ((each, own) for each, own in zip(parts, totals, strict=True) if not np.isnan(each.total_order).any())
-    most = max((float(each.interval(own[least].sum())[1]) for each, own in pairs), default=0.0)
-    return [name for name in names if name not in untested], most
+
+    upper_ends = [
+        float(indices.interval(output_totals[negligible].sum())[1])
+        for indices, output_totals in zip(by_output, totals, strict=True)
+        if not np.isnan(indices.total_order).any()
+    ]
+    return NegligibleInputs([name for name in names if name not in untested], max(upper_ends, default=0.0))

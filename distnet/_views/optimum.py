@@ -1,7 +1,9 @@
-"""Each chosen input's slice through an optimum."""
+"""The plot of the output along each design input, through an optimum."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,63 +12,128 @@ from .._answers.optimum.box import DesignBox
 from .._answers.optimum.result import Optimum, output_of
 from .._api.surrogate import Surrogate, contents
 from .._emulators.series.intervals import mean_interval, point_interval
-from .._errors import ArgumentTypeError, import_extra
+from .._errors import ArgumentTypeError
+from .._problem.inputs import Inputs
 from .._problem.names import position_of
-from .style import BLUE, ORANGE, label, one_axes, set_input_scale
+from .style import BLUE, ORANGE, label, new_input_panels, one_axes, set_input_scale
 
-MOST_SLICES = 8
-_STOPS, _STOPS_OF_A_MEAN = 101, 9
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .style import AxesGrid
+
+MOST_SLICES = 8  # panels, unless the caller names the inputs
+_SLICE_POINTS = 101  # enough for a smooth line
+_MEAN_SLICE_POINTS = 9  # fewer for a mean over uncertain inputs, since each point conditions the whole fit
 
 
-def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The input's values, and ``(3, values)``: the output or its mean, and the ends of its band."""
+class _Slice(NamedTuple):
+    """The output, or its mean over the uncertain inputs, with its 95% band. All arrays are ``(points,)``."""
+
+    x: np.ndarray
+    middle: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> _Slice:
+    """Vary one design input over its range, with the others at the optimum."""
     inputs, fit = contents(surrogate if len(surrogate.output_names) == 1 else surrogate[output_of(optimum)])
-    [output], j, is_mean = fit.outputs, inputs.names.index(name), len(optimum.x) + len(inputs.fixed) < inputs.dim
+    [output] = fit.outputs
+    j = inputs.names.index(name)
+    has_uncertain_inputs = len(optimum.x) + len(inputs.fixed) < inputs.dim
     box = DesignBox(inputs, np.array([j]), fit.row_ranges)
-    stops = np.linspace(0, 1, _STOPS_OF_A_MEAN if is_mean else _STOPS)
-    values = np.unique(box.points(stops[:, None])[:, j])
-    if not is_mean:
-        fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.worded}
-        fixed |= {inputs.names[k]: own.words[0] for k, own in inputs.worded.items() if k in inputs.fixed}
-        points = inputs.as_points(fixed | optimum.x | {name: inputs.shown(j, values)})
-        ends = point_interval(output, inputs, points, 0.95, False)
-        return values, np.reshape([output.series.values(inputs, points), *ends], (3, -1))
-    figures = []
-    for value in inputs.shown(j, values).tolist():
-        varying, given = at_values(inputs, fit, optimum.x | {name: value})
-        [conditioned] = given.outputs
-        figures.append(np.ravel([conditioned.moments.mean, *mean_interval(conditioned, varying, given.runs)]))
-    return values, np.transpose(figures)
+    fractions = np.linspace(0, 1, _MEAN_SLICE_POINTS if has_uncertain_inputs else _SLICE_POINTS)
+    x = np.unique(box.points(fractions[:, None])[:, j])
+
+    if has_uncertain_inputs:
+        means_with_ends = []
+        for value in inputs.shown(j, x).tolist():
+            uncertain, given = at_values(inputs, fit, optimum.x | {name: value})
+            [conditioned] = given.outputs
+            ends = mean_interval(conditioned, uncertain, given.runs)
+            means_with_ends.append(np.ravel([conditioned.moments.mean, *ends]))
+        return _Slice(x, *np.transpose(means_with_ends))
+
+    fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.worded}
+    fixed |= {inputs.names[k]: levels.words[0] for k, levels in inputs.worded.items() if k in inputs.fixed}
+    points = inputs.as_points(fixed | optimum.x | {name: inputs.shown(j, x)})
+    low, high = point_interval(output, inputs, points, 0.95, False)
+    return _Slice(x, output.series.values(inputs, points).ravel(), low.ravel(), high.ravel())
+
+
+def _draw_slice(ax: Axes, inputs: Inputs, optimum: Optimum, name: str, curve: _Slice) -> None:
+    """Draw a slice as a band, or as error bars for a discrete input, with a star at the optimum."""
+    j = inputs.names.index(name)
+    x = curve.x
+    best = optimum.x[name]
+    if j in inputs.worded:
+        categories = inputs.shown(j, x).tolist()
+        x = np.arange(len(x))
+        best = categories.index(best) if best in categories else np.nan
+        ax.set_xticks(x, [label(category, 14) for category in categories])
+    else:
+        set_input_scale(ax, "x", inputs.marginals[j])
+    if inputs.is_continuous(j):
+        ax.fill_between(x, curve.low, curve.high, color=BLUE, alpha=0.2, linewidth=0)
+        ax.plot(x, curve.middle, color=BLUE)
+    else:
+        bar_lengths = np.abs([curve.middle - curve.low, curve.high - curve.middle])
+        ax.errorbar(x, curve.middle, bar_lengths, fmt="o", color=BLUE, markersize=3)
+    ax.plot(best, optimum.value, "*", color=ORANGE, markersize=10)
+    ax.set_xlabel(label(name))
 
 
 def slices(
-    surrogate: Surrogate, axes: Any = None, *, optimum: Optimum | None = None, inputs: Sequence[str | int] | None = None
-) -> Any:
-    """The output along each chosen input, with its 95% band, through the ``optimum``. By default that is the goal's."""
-    if not isinstance(optimum := optimum or surrogate.answer, Optimum):
+    surrogate: Surrogate,
+    axes: AxesGrid | None = None,
+    *,
+    optimum: Optimum | None = None,
+    inputs: Sequence[str | int] | None = None,
+) -> AxesGrid:
+    """Plot the output along each design input through an optimum, with its 95% band.
+
+    If the optimum leaves some inputs uncertain, the plot shows the output's mean over those.
+
+    Parameters
+    ----------
+    surrogate : Surrogate
+        The surrogate that was optimised.
+    axes : matplotlib.axes.Axes or array of Axes, optional
+        One panel for each input. Spare panels are hidden. By default a new figure is made.
+    optimum : Optimum, optional
+        The result of `Surrogate.minimize` or `Surrogate.maximize`. By default it is the answer to the goal.
+    inputs : sequence of str or int, optional
+        The design inputs to show, by name or by position in ``optimum.x``. By default they are the first eight.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or array of Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(32, effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0] + x[:, 1] ** 2, 2, method, seed=0)
+    >>> distnet.plots.slices(surrogate, optimum=surrogate.minimize()).shape
+    (2,)
+    """
+    shown = optimum or surrogate.answer
+    if not isinstance(shown, Optimum):
         raise ArgumentTypeError("This plot needs optimum=surrogate.minimize(...), or a surrogate whose goal was one.")
-    chosen, own = [*optimum.x], contents(surrogate)[0]
-    names = chosen[:MOST_SLICES] if inputs is None else [chosen[position_of("input", each, chosen)] for each in inputs]
+    design_names = list(shown.x)
+    if inputs is None:
+        names = design_names[:MOST_SLICES]
+    else:
+        names = [design_names[position_of("input", chosen, design_names)] for chosen in inputs]
     if axes is None:
-        rows, columns = -(-len(names) // 4), min(4, len(names))
-        pyplot = import_extra("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(rows, columns, figsize=(2.6 * columns, 2.3 * rows), sharey=True, layout="constrained")[1]
-    for ax, name in zip(map(one_axes, panels := np.ravel(axes)), names, strict=False):
-        (x, (middle, low, high)), j, best = _slice(surrogate, optimum, name), own.names.index(name), optimum.x[name]
-        if j in own.worded:
-            words = own.shown(j, x).tolist()
-            x, best = np.arange(len(x)), words.index(best) if best in words else np.nan
-            ax.set_xticks(x, [label(word, 14) for word in words])
-        else:
-            set_input_scale(ax, "x", own.marginals[j])
-        if own.is_continuous(j):
-            ax.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
-            ax.plot(x, middle, color=BLUE)
-        else:
-            ax.errorbar(x, middle, np.abs([middle - low, high - middle]), fmt="o", color=BLUE, markersize=3)
-        ax.plot(best, optimum.value, "*", color=ORANGE, markersize=10)
-        ax.set_xlabel(label(name))
+        axes = new_input_panels(len(names))
+    panels = np.ravel(axes)
+    all_inputs, _ = contents(surrogate)
+    for ax, name in zip(map(one_axes, panels), names, strict=False):
+        _draw_slice(ax, all_inputs, shown, name, _slice(surrogate, shown, name))
     for ax in panels[len(names) :]:
         ax.set_visible(False)
-    panels[0].set_ylabel(label(output_of(optimum)))
+    panels[0].set_ylabel(label(output_of(shown)))
     return axes

@@ -1,8 +1,6 @@
-"""What a report says of one output."""
+"""The report's sections about a goal's answer, and about each output. A section is a list of blocks of HTML."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,176 +13,232 @@ from ..._emulators.series.selection import in_one_sentence
 from ..._markup import as_html, element, table, tag
 from .. import plots
 from ..answer import answer_by_runs
-from ..arrays import ArrayPlots
+from ..arrays import MOST_INDEX_MAPS, ArrayPlots
 from ..influence import has_sobol, influence, used_inputs
 from ..optimum import MOST_SLICES, slices
 from ..posterior import MOST_CORNERS, corner, predictive_band
 from ..runs import RunPlots
-from .images import chart, figure
+from ..style import PanelGrid, grid_for
+from .images import Inches, chart, figure
 from .sliders import sliders
 from .words import verdict
 
-_PERCENTILES, _MARKED = (1, 5, 25, 50, 75, 95, 99), (5, 50, 95)
-_MOST_BANDS = 6
-_SMALL, _WIDE = (4.6, 3.3), (9.6, 3)
+_PERCENTILES = (1, 5, 25, 50, 75, 95, 99)  # those in the table
+_MARKED_PERCENTILES = (5, 50, 95)  # those drawn on the histogram
+_MOST_BANDS = 6  # calibrated outputs whose data are plotted
+_MOST_BARS = 15  # inputs in the bar chart of indices
+_MOST_MAIN_EFFECTS = 8  # panels
+_MOST_INTERACTIONS = 10  # rows of their table
+_LEAST_INTERACTION = 5e-4  # of the variance; a smaller share would be printed as 0.000
+_SMALL = (4.6, 3.3)  # inches, so that two images fit side by side
+_WIDE = (9.6, 3)  # inches, for an image across the page
 
 
 def _beside(image: str, rows: str) -> str:
+    """Put a table beside an image."""
     return element("div", image + element("div", rows), class_="beside")
 
 
-def _with_range(value: float, ends: np.ndarray) -> str:
-    return "{:.3f} ({:.3f} to {:.3f})".format(value, *ends)
+def _with_interval(value: float, ends: np.ndarray) -> str:
+    low, high = ends
+    return f"{value:.3f} ({low:.3f} to {high:.3f})"
+
+
+def _size_of(grid: PanelGrid) -> Inches:
+    """Return the size of an image with a small panel for each of several inputs."""
+    return 2.5 * grid.columns + 0.3, 2.1 * grid.rows
 
 
 def answer_section(surrogate: Surrogate) -> list[str]:
-    if not (answer := contents(surrogate)[1].answer):
+    """Give the answer to the surrogate's goal, if it had one, and show how it converged."""
+    _, fit = contents(surrogate)
+    if not fit.answer:
         return []
-    last = answer.history[-1]
-    text = f"{last.title}: {last.in_words()}. The runs were chosen for this answer, so they tell less of the rest."
+    final = fit.answer.history[-1]
+    text = f"{final.title}: {final.in_words()}. The runs were chosen for this answer, so they tell less of the rest."
     return [tag("p", text), figure(partial(answer_by_runs, surrogate), "the answer over the runs", _WIDE)]
 
 
 def posterior_section(posterior: Posterior) -> list[str]:
-    count, bands = min(len(posterior.names), MOST_CORNERS), sampled_of(posterior).bands[:_MOST_BANDS]
-    size = 1.3 * count + 1.7
-    return [
+    """Show a posterior's table, its corner plot, and the data in their predictive bands."""
+    count = min(len(posterior.names), MOST_CORNERS)
+    side = 1.3 * count + 1.7
+    parts = [
         tag("h2", "Calibration"),
         as_html(posterior),
-        figure(partial(corner, posterior), "prior and posterior", (size, size), (count, count), sharey=False),
-        *(figure(partial(predictive_band, posterior, output=each.output), "data and band", _WIDE) for each in bands),
+        figure(partial(corner, posterior), "prior and posterior", (side, side), PanelGrid(count, count), sharey=False),
     ]
+    for band in sampled_of(posterior).bands[:_MOST_BANDS]:
+        parts.append(figure(partial(predictive_band, posterior, output=band.output), "data and band", _WIDE))
+    return parts
 
 
 def optimum_section(surrogate: Surrogate, optimum: Optimum) -> list[str]:
-    count = min(len(optimum.x), MOST_SLICES)
-    grid = -(-count // 4), min(4, count)
-    draw, size = partial(slices, surrogate, optimum=optimum), (2.5 * grid[1] + 0.3, 2.1 * grid[0])
-    return [tag("h2", "Best design"), as_html(optimum), figure(draw, "slices through the optimum", size, grid)]
+    """Show an optimum's table, and the slices through it."""
+    grid = grid_for(min(len(optimum.x), MOST_SLICES))
+    draw = partial(slices, surrogate, optimum=optimum)
+    return [
+        tag("h2", "Best design"),
+        as_html(optimum),
+        figure(draw, "slices through the optimum", _size_of(grid), grid),
+    ]
 
 
-class Sections:
+class OutputSections:
+    """The sections about a surrogate of one output. ``among_many`` says that the page describes many others too."""
+
     def __init__(self, surrogate: Surrogate, among_many: bool) -> None:
         self._among_many = among_many
         self._surrogate = surrogate
         self._inputs, self._fit = contents(surrogate)
         [self._output] = self._fit.outputs
         self.name = self._output.name
-        self._influence = influence(surrogate).aggregate
+        self._indices = influence(surrogate).aggregate
         self._has_sobol = has_sobol(surrogate)
-        self._shares = self._influence.total_order if self._has_sobol else self._influence.effects
+        self._shares = self._indices.total_order if self._has_sobol else self._indices.effects
         self._arrays = ArrayPlots(surrogate) if self._fit.layout.arrays else None
         self._is_map = bool(self._arrays and self._arrays.is_map)
-        self._constant = not self._shares.any() and not self._output.accuracy.error_over_std > 0
-
-    def _plot(self, plot: Callable[..., Any], *layout: Any) -> str:
-        return (figure if self._arrays else chart)(partial(plot, self._surrogate), *layout)
-
-    def _chart(self, plot: Callable[..., Any], *layout: Any) -> str:
-        """One that is the same for a curve as for a number."""
-        return chart(partial(plot, self._surrogate), *layout)
+        self._is_constant = not self._shares.any() and not self._output.accuracy.error_over_std > 0
 
     def verdict(self) -> list[str]:
-        if self._constant:
+        """Return the sentences for the top of the page, as plain text."""
+        if self._is_constant:
             return ["The output is constant, so no input matters."]
-        return verdict(self._surrogate, self._influence.names, self._shares)
+        return verdict(self._surrogate, self._indices.names, self._shares)
 
-    def _distribution(self) -> list[str]:
-        if self._arrays and self._is_map:
-            draws = {"mean and spread": self._arrays.mean, "percentiles": self._arrays.percentile_maps}
-            return [figure(draw, caption, (7.4, 3), (1, 2)) for caption, draw in draws.items()]
-        if self._arrays:
-            return [self._plot(plots.mean, "mean and percentiles", _WIDE)]
-        shares = np.divide(_PERCENTILES, 100)
-        runs = kept_runs(self._surrogate)
-        quantiles = questions.quantile(self._inputs, self._fit, shares, among_many=self._among_many, runs=runs)
-        with_ranges = np.column_stack([quantiles.value, quantiles.low, quantiles.high]).tolist()
-        rows = dict(zip(_PERCENTILES, with_ranges, strict=True))
-        draw = partial(plots.distribution, marks={f"{each}%": rows[each][0] for each in _MARKED})
-        header = ["percentile", "value", "95% range: low", "high"]
-        cells = [[f"{each}%", *in_digits(*own)] for each, own in rows.items()]
+    def body(self) -> list[str]:
+        """Return the main sections: distribution, sliders, sensitivity, accuracy and runs."""
+        if self._is_constant:
+            return []
+        parts = [tag("h2", f"Output {self.name}"), tag("h3", "Distribution")]
+        parts += self._array_distribution(self._arrays) if self._arrays else self._scalar_distribution()
+        parts += sliders(self._surrogate)
+        if self._shares.any():
+            parts += self._sensitivity()
+            parts += self._main_effects()
+        return [*parts, *self._accuracy(), *self._runs()]
+
+    def decay(self) -> list[str]:
+        """Return the section on the coefficients, which only a scalar that varies has."""
+        if self._arrays or not used_inputs(self._surrogate):
+            return []
+        image = chart(partial(plots.coefficient_decay, self._surrogate), "coefficient decay", _SMALL)
+        return [tag("h3", f"Coefficient decay of {self.name}"), image]
+
+    def _array_distribution(self, arrays: ArrayPlots) -> list[str]:
+        if not arrays.is_map:
+            return [figure(arrays.mean, "mean and percentiles", _WIDE)]
         return [
-            tag("p", "The percentiles are for a new run, with its noise. The plot is of the mean.")
-            * bool(self._output.noise),
-            _beside(self._plot(draw, "distribution", (5.0, 2.8)), table(header, cells)),
-            *(tag("p", f"Of the outermost percentiles: {note}") for note in quantiles.notes),
+            figure(arrays.mean, "mean and spread", (7.4, 3), PanelGrid(1, 2)),
+            figure(arrays.percentile_maps, "percentiles", (7.4, 3), PanelGrid(1, 2)),
         ]
 
-    def _index_tables(self) -> list[str]:
-        found, order = self._influence, np.argsort(-self._shares, kind="stable")
+    def _scalar_distribution(self) -> list[str]:
+        probabilities = np.divide(_PERCENTILES, 100)
+        runs = kept_runs(self._surrogate)
+        quantiles = questions.quantile(self._inputs, self._fit, probabilities, among_many=self._among_many, runs=runs)
+        estimates = np.column_stack([quantiles.value, quantiles.low, quantiles.high]).tolist()
+        rows = []
+        marks = {}
+        for percentile, (value, low, high) in zip(_PERCENTILES, estimates, strict=True):
+            rows.append([f"{percentile}%", *in_digits(value, low, high)])
+            if percentile in _MARKED_PERCENTILES:
+                marks[f"{percentile}%"] = value
+
+        parts = []
+        if self._output.noise:
+            parts.append(tag("p", "The percentiles are for a new run, with its noise. The plot is of the mean."))
+        histogram = chart(partial(plots.distribution, self._surrogate, marks=marks), "distribution", (5.0, 2.8))
+        parts.append(_beside(histogram, table(["percentile", "value", "95% range: low", "high"], rows)))
+        parts += [tag("p", f"Of the outermost percentiles: {note}") for note in quantiles.notes]
+        return parts
+
+    def _index_table(self) -> str:
+        indices = self._indices
+        order = np.argsort(-self._shares, kind="stable")
         if not self._has_sobol:
-            rows = [(found.names[j], _with_range(found.effects[j], found.interval[j])) for j in order]
-            return [table(["input", "Shapley effect"], rows)]
-        kinds = (found.first_order, found.first_order_interval), (found.total_order, found.total_order_interval)
-        indices = [(found.names[j], *(_with_range(index[j], ends[j]) for index, ends in kinds)) for j in order]
-        leading = [(names, share) for names, share in list(found.interactions.items())[:10] if share >= 5e-4]
-        pairs = [(" with ".join(names), _with_range(share, found.interval(share))) for names, share in leading]
-        return [table(["input", "first order", "total"], indices), table(["interaction", "share"], pairs) * bool(pairs)]
+            effects = [(indices.names[j], _with_interval(indices.effects[j], indices.interval[j])) for j in order]
+            return table(["input", "Shapley effect"], effects)
+        rows = []
+        for j in order:
+            first_order = _with_interval(indices.first_order[j], indices.first_order_interval[j])
+            total = _with_interval(indices.total_order[j], indices.total_order_interval[j])
+            rows.append((indices.names[j], first_order, total))
+        return table(["input", "first order", "total"], rows)
+
+    def _interactions(self) -> list[str]:
+        if not self._has_sobol:
+            return []
+        leading = list(self._indices.interactions.items())[:_MOST_INTERACTIONS]
+        rows = [
+            (" with ".join(names), _with_interval(share, self._indices.interval(share)))
+            for names, share in leading
+            if share >= _LEAST_INTERACTION
+        ]
+        return [table(["interaction", "share"], rows)] if rows else []
 
     def _sensitivity(self) -> list[str]:
-        count, panels = len(self._shares), min(8, self._inputs.dim)
-        first, *more = self._index_tables()
-        grid, maps = (-(-panels // 4), min(4, panels)), min(3, count)
-        kind = (
-            "Sobol' indices: an input's share of the variance alone (first order), and with its interactions (total)."
-        )
-        if not self._has_sobol:
-            kind = "Shapley effects: shares of the variance that add up to 1, and that suit correlated inputs."
+        if self._has_sobol:
+            explanation = (
+                "Sobol' indices: an input's share of the variance alone (first order), "
+                "and with its interactions (total)."
+            )
+        else:
+            explanation = "Shapley effects: shares of the variance that add up to 1, and that suit correlated inputs."
+        height = 0.9 + 0.26 * min(_MOST_BARS, len(self._shares))
+        bars = chart(partial(plots.index_bars, self._surrogate, top=_MOST_BARS), "shares of variance", (5.0, height))
         parts = [
-            tag("p", f"{kind} The ranges are 95% intervals. They fail if every run has missed a spike."),
-            _beside(self._chart(plots.index_bars, "shares of variance", (5.0, 0.9 + 0.26 * min(15, count))), first),
-            *more,
+            tag("h3", "Which inputs matter"),
+            tag("p", f"{explanation} The ranges are 95% intervals. They fail if every run has missed a spike."),
+            _beside(bars, self._index_table()),
+            *self._interactions(),
         ]
         if self._arrays:
-            layout = ((3.3 * maps, 2.8), (1, maps)) if self._is_map else (_WIDE,)
-            parts += [tag("p", "Those weigh each cell by its variance. Here they are cell by cell.")]
-            parts += [self._plot(plots.sobol, f"{'total indices' if self._has_sobol else 'effects'} by cell", *layout)]
-        heading = tag("h3", "Main effects" + ", on the average of the cells" * bool(self._arrays))
-        return [
-            *parts,
-            heading,
-            self._chart(plots.main_effects, "main effects", (2.5 * grid[1] + 0.3, 2.1 * grid[0]), grid),
-        ]
+            parts.append(tag("p", "Those weigh each cell by its variance. Here they are cell by cell."))
+            draw = partial(plots.sobol, self._surrogate)
+            caption = "total indices by cell" if self._has_sobol else "effects by cell"
+            if self._is_map:
+                maps = min(MOST_INDEX_MAPS, len(self._shares))
+                parts.append(figure(draw, caption, (3.3 * maps, 2.8), PanelGrid(1, maps)))
+            else:
+                parts.append(figure(draw, caption, _WIDE))
+        return parts
+
+    def _main_effects(self) -> list[str]:
+        heading = "Main effects, on the average of the cells" if self._arrays else "Main effects"
+        grid = grid_for(min(_MOST_MAIN_EFFECTS, self._inputs.dim))
+        draw = partial(plots.main_effects, self._surrogate, top=_MOST_MAIN_EFFECTS)
+        return [tag("h3", heading), chart(draw, "main effects", _size_of(grid), grid)]
 
     def _accuracy(self) -> list[str]:
-        layout = ((9.6, 5.4), (2, 3)) if self._is_map else (_WIDE if self._arrays else _SMALL,)
-        parts = [self._plot(plots.predicted_vs_actual, "predicted against actual", *layout)]
+        draw = partial(plots.predicted_vs_actual, self._surrogate)
+        caption = "predicted against actual"
+        if self._is_map:
+            image = figure(draw, caption, (9.6, 5.4), PanelGrid(2, 3))
+        elif self._arrays:
+            image = figure(draw, caption, _WIDE)
+        else:
+            image = chart(draw, caption, _SMALL)
+        parts = [tag("h3", "Error on unseen runs, and against the budget"), image]
         if np.isfinite(self._output.accuracy.error_over_std):
-            parts.append(self._chart(plots.error_by_budget, "error against the budget", _SMALL))
-        if selections := self._output.selections:
-            parts.append(tag("p", in_one_sentence(selections)))
+            parts.append(chart(partial(plots.error_by_budget, self._surrogate), "error against the budget", _SMALL))
+        if self._output.selections:
+            parts.append(tag("p", in_one_sentence(self._output.selections)))
         return parts
 
     def _runs(self) -> list[str]:
-        if (coverage := self._output.coverage) is None:
+        coverage = self._output.coverage
+        if coverage is None:
             return []
-        own = RunPlots(self._inputs, coverage)
-        draws = [(own.by_input, "runs by input"), (own.in_a_plane, "runs in two inputs")][: len(coverage.columns)]
         text = "Runs that are spread like the inputs fill each row evenly."
-        text += f" Runs with a value are lacking {coverage.lacking(self._inputs)}." * bool(coverage.regions)
-        text += (
-            f" They form {coverage.groups:,} groups of alike runs, each of which was tested as a whole."
-            if coverage.groups
-            else ""
-        )
-        return [tag("h3", "Where the runs lie"), tag("p", text), *(chart(*each, _SMALL) for each in draws)]
-
-    def body(self) -> list[str]:
-        if self._constant:
-            return []
-        return [
-            tag("h2", f"Output {self.name}"),
-            tag("h3", "Distribution"),
-            *self._distribution(),
-            *sliders(self._surrogate),
-            *([tag("h3", "Which inputs matter"), *self._sensitivity()] if self._shares.any() else []),
-            tag("h3", "Error on unseen runs, and against the budget"),
-            *self._accuracy(),
-            *self._runs(),
-        ]
-
-    def decay(self) -> list[str]:
-        if self._arrays or not used_inputs(self._surrogate):
-            return []
-        plot = self._plot(plots.coefficient_decay, "coefficient decay", _SMALL)
-        return [tag("h3", f"Coefficient decay of {self.name}"), plot]
+        if coverage.regions:
+            text += f" Runs with a value are lacking {coverage.lacking(self._inputs)}."
+        if coverage.groups:
+            text += f" They form {coverage.groups:,} groups of alike runs, each of which was tested as a whole."
+        parts = [tag("h3", "Where the runs lie"), tag("p", text)]
+        run_plots = RunPlots(self._inputs, coverage)
+        if len(coverage.columns) >= 1:
+            parts.append(chart(run_plots.by_input, "runs by input", _SMALL))
+        if len(coverage.columns) >= 2:
+            parts.append(chart(run_plots.in_a_plane, "runs in two inputs", _SMALL))
+        return parts
