@@ -37,8 +37,8 @@ def answer_by_runs(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> import distnet
-    >>> method = distnet.Adaptive(16, goal=distnet.Minimum(), effort="quick")
-    >>> surrogate = distnet.approximate(lambda x: (x[:, 0] - 0.3) ** 2, 1, method, seed=0)
+    >>> method = distnet.Adaptive(16, goal=distnet.Probability(above=0.9), effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0] ** 2, 1, method, seed=0)
     >>> distnet.plots.answer_by_runs(surrogate).get_xlabel()
     'runs'
     """

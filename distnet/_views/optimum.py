@@ -102,7 +102,7 @@ def slices(
     axes : matplotlib.axes.Axes or array of Axes, optional
         One panel for each input. Spare panels are hidden. By default a new figure is made.
     optimum : Optimum, optional
-        The result of `Surrogate.minimize` or `Surrogate.maximize`. By default it is the answer to the goal.
+        The result of `Surrogate.minimize`. By default it is the answer to the goal.
     inputs : sequence of str or int, optional
         The design inputs to show, by name or by position in ``optimum.x``. By default they are the first eight.
 
@@ -115,7 +115,7 @@ def slices(
     --------
     >>> import distnet
     >>> method = distnet.Adaptive(32, effort="quick")
-    >>> surrogate = distnet.approximate(lambda x: x[:, 0] + x[:, 1] ** 2, 2, method, seed=0)
+    >>> surrogate = distnet.approximate(lambda x: ((x - 0.3) ** 2).sum(axis=1), 2, method, seed=0)
     >>> distnet.plots.slices(surrogate, optimum=surrogate.minimize()).shape
     (2,)
     """
