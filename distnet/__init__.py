@@ -44,35 +44,36 @@ if TYPE_CHECKING:
 
 _forward_old_names()
 
-_MODULES = {
-    "_api.running": "Job approximate plan status submit",
-    "_api.runs": "Runs runs",
-    "_api.command": "Command",
-    "_api.estimates": "CoefficientTable coefficient_table estimates",
-    "_api.exchange": "Ingested Points ingest points",
-    "_api.fitting": "fit",
-    "_api.regressor": "Regressor",
-    "_views.report": "report",
-    "_api.surrogate": "Surrogate load",
-    "_design.goals.accuracy": "Accuracy",
-    "_design.goals.calibration": "Calibration",
-    "_answers.calibration.posterior": "Posterior",
-    "_design.goals.minimum": "Minimum",
-    "_answers.optimum.result": "Optimum",
-    "_design.goals.probability": "Probability",
-    "_design.settings": "Adaptive",
-    "_export.exporting": "Exported",
-    "_median.settings": "Median",
-    "_problem.choice": "Choice",
-    "_problem.curve": "Curve",
-    "_runner.planning": "Limits Plan",
-    "_runner.progress": "Status",
-    "_problem.given": "Correlated",
-    "_answers.breaks": "Break",
-    "_answers.estimate": "Estimate",
-    "_answers.shapley": "ShapleyEffects",
-    "_answers.sobol": "SobolIndices",
-    "_sets.index_sets": "ExplicitSet SmoothnessSet UniversalSet WeightedSet",
+# The public names that each module defines. A module is imported when one of its names is first used.
+_NAMES_BY_MODULE = {
+    "_answers.breaks": ["Break"],
+    "_answers.calibration.posterior": ["Posterior"],
+    "_answers.estimate": ["Estimate"],
+    "_answers.optimum.result": ["Optimum"],
+    "_answers.shapley": ["ShapleyEffects"],
+    "_answers.sobol": ["SobolIndices"],
+    "_api.command": ["Command"],
+    "_api.estimates": ["CoefficientTable", "coefficient_table", "estimates"],
+    "_api.exchange": ["Ingested", "Points", "ingest", "points"],
+    "_api.fitting": ["fit"],
+    "_api.regressor": ["Regressor"],
+    "_api.running": ["Job", "approximate", "plan", "status", "submit"],
+    "_api.runs": ["Runs", "runs"],
+    "_api.surrogate": ["Surrogate", "load"],
+    "_design.goals.accuracy": ["Accuracy"],
+    "_design.goals.calibration": ["Calibration"],
+    "_design.goals.minimum": ["Minimum"],
+    "_design.goals.probability": ["Probability"],
+    "_design.settings": ["Adaptive"],
+    "_export.exporting": ["Exported"],
+    "_median.settings": ["Median"],
+    "_problem.choice": ["Choice"],
+    "_problem.curve": ["Curve"],
+    "_problem.given": ["Correlated"],
+    "_runner.planning": ["Limits", "Plan"],
+    "_runner.progress": ["Status"],
+    "_sets.index_sets": ["ExplicitSet", "SmoothnessSet", "UniversalSet", "WeightedSet"],
+    "_views.report": ["report"],
 }
 
 __all__ = [
@@ -86,10 +87,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name on its first use (PEP 562)."""
     if name == "plots":
         return importlib.import_module(".plots", __name__)
-    for module, names in _MODULES.items():
-        if name in names.split():
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
             return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module 'distnet' has no attribute {name!r}")
 

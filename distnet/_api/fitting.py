@@ -1,11 +1,17 @@
-"""A surrogate from runs that exist already."""
+"""`fit`, which makes a surrogate from a table of runs that exist already.
+
+The steps are to interpret the columns (`table_guesses`), leave out rows that cannot be used, assume distributions
+for the inputs if none are stated, and run the same pipeline as `approximate`. What was left out or assumed is noted.
+"""
+
+from __future__ import annotations
 
 import secrets
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +21,7 @@ from .._data.noise_evidence import verdicts_of_table
 from .._data.parts import ListedPart, shuffled
 from .._design.settings import MIN_BUDGET, Adaptive
 from .._errors import DistnetError, DistnetWarning, listing, whole_number
-from .._problem.inputs import MAX_INPUTS
+from .._problem.inputs import MAX_INPUTS, Inputs
 from .._problem.observed import coverage_notes, degree_limits, dependence
 from .._problem.outputs import Outputs, as_coords, failed_rows
 from .._runner.choice import choose_executor
@@ -32,108 +38,192 @@ from .saving import save_fit
 from .surrogate import Surrogate
 from .table_guesses import assumed_inputs, marker_notes, with_categories, with_idle_cells_filled, with_rounding_allowed
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from xarray import Dataset as XarrayDataset
+
+    from .._problem.curve import Curve
+    from .user_types import DaskClient, InputsLike, PathOrUrl, StorageOptions, TableLike
+
+# The fewest rows that `fit` takes. Cross-validation on fewer tells little about the error.
 MIN_ROWS = 16
-_METHOD = AdaptiveMethod(Adaptive(MIN_BUDGET))  # a table's runs are made, so the budget means nothing
+# The most rows that a note lists by their places in the table.
+_LISTED_ROWS = 8
+# The most rows that the test for dependent columns looks at, which bounds its time.
+_DEPENDENCE_ROWS = 4096
+# The bits of a seed that is drawn, which are few enough for a double to hold exactly.
+_SEED_BITS = 48
+# The method whose pipeline fits a table. The runs are already made, so its budget means nothing.
+_METHOD = AdaptiveMethod(Adaptive(MIN_BUDGET))
 
 
-def _left_out(runs: GivenRuns, rows: np.ndarray, what: str) -> list[str]:
-    count = int(rows.sum())
-    places = listing(map(runs.table.where, np.flatnonzero(rows)[:8].tolist())) + ", ..." * (count > 8)
-    return [f"Left out {count:,} {'row' if count == 1 else 'rows'} {what}: {places}."] if count else []
+class _RowSelection(NamedTuple):
+    """The rows of a table that are kept, with notes on the others."""
+
+    kept: np.ndarray  # (rows,) bool
+    notes: list[str]
 
 
-def _usable_rows(runs: GivenRuns) -> tuple[np.ndarray, list[str]]:
-    """Which rows are runs at known points within the inputs, and notes on the others."""
-    table, points, notes = runs.table, runs.columns.points, []
-    usable = np.ones(table.size, bool)
+class _RowsByOutput(NamedTuple):
+    """For each output, the rows of a table that have a value of it, with notes on the others."""
 
-    def leave_out(cells: np.ndarray, what: str) -> None:
-        rows = usable & cells.any(axis=1)
-        names = listing(runs.columns.names[j] for j in np.flatnonzero(cells[rows].any(axis=0)))
-        notes.extend(_left_out(runs, rows, what.format(names)))
+    kept: dict[str, np.ndarray]  # each is (rows,) bool
+    notes: list[str]
+
+
+def _left_out_note(runs: GivenRuns, is_left_out: np.ndarray, reason: str) -> list[str]:
+    """Return a note that names the rows that are left out, or no note if there are none."""
+    count = int(is_left_out.sum())
+    if not count:
+        return []
+    places = listing(map(runs.table.where, np.flatnonzero(is_left_out)[:_LISTED_ROWS].tolist()))
+    if count > _LISTED_ROWS:
+        places += ", ..."
+    return [f"Left out {count:,} {'row' if count == 1 else 'rows'} {reason}: {places}."]
+
+
+def _usable_rows(runs: GivenRuns) -> _RowSelection:
+    """Select the rows that are runs at known points, within the ranges of any stated inputs."""
+    size = runs.table.size
+    points = runs.columns.points
+    usable = np.ones(size, bool)
+    notes = []
+
+    def leave_out(bad_cells: np.ndarray, reason: str) -> None:
+        """Drop the rows with a bad cell. Any ``{}`` in the reason becomes the names of the columns with one."""
+        rows = usable & bad_cells.any(axis=1)
+        names = listing(runs.columns.names[j] for j in np.flatnonzero(bad_cells[rows].any(axis=0)))
+        notes.extend(_left_out_note(runs, rows, reason.format(names)))
         usable[rows] = False
 
     if runs.ends_in_a_sum:
-        leave_out(np.arange(table.size)[:, None] == table.size - 1, "summing up the others")
+        leave_out(np.arange(size)[:, None] == size - 1, "summing up the others")
     leave_out(~np.isfinite(points), "with a gap in {}")
     if runs.stated:
         leave_out(runs.stated.outside(points), "outside the stated range of {}")
-    return usable, notes
+    return _RowSelection(usable, notes)
 
 
-def _good_rows(runs: GivenRuns, layout: Outputs, usable: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Which of the usable rows have each output, and notes on the others."""
-    good, notes = {}, []
+def _good_rows(runs: GivenRuns, layout: Outputs, usable: np.ndarray) -> _RowsByOutput:
+    """Select, for each output, those of the `usable` rows in which it did not fail."""
+    good = {}
+    notes = []
     for name, cells in layout.cells.items():
+        values = runs.values[:, cells] if usable.all() else runs.values[usable, cells]  # the first needs no copy
         good[name] = usable.copy()
-        values = runs.values[:, cells] if usable.all() else runs.values[usable, cells]
         good[name][usable] = ~failed_rows(values, layout.only(name))
-        what = f"with {'gaps in' if name in layout.arrays else 'no value of'} {name}"
-        notes += _left_out(runs, usable & ~good[name], what)
-    return good, notes
+        reason = f"with gaps in {name}" if name in layout.arrays else f"with no value of {name}"
+        notes += _left_out_note(runs, usable & ~good[name], reason)
+    return _RowsByOutput(good, notes)
 
 
-def _require(runs: GivenRuns, count: int, what: str, fewest: int, notes: list[str]) -> None:
+def _require_enough(runs: GivenRuns, count: int, counted: str, fewest: int, notes: list[str]) -> None:
+    """Refuse a table with too few of what is `counted`. The `notes` on left-out rows explain why."""
     if count < fewest:
         reasons = " ".join(notes) or "Add runs."
-        raise DistnetError(f"{runs.table.source} has {count:,} {what}, and a fit needs {fewest} or more. {reasons}")
+        raise DistnetError(f"{runs.table.source} has {count:,} {counted}, and a fit needs {fewest} or more. {reasons}")
+
+
+def _count_repeats(runs: GivenRuns, good: _RowsByOutput, seed: int, fewest: int, notes: list[str]) -> int:
+    """Return the most rows of any output that repeat an earlier point. Refuse too few different points."""
+    repeats = 0
+    for name, rows in good.kept.items():
+        _order, point_starts = shuffled(runs.columns.points[rows], seed)
+        _require_enough(runs, len(point_starts), f"different points for {name}", fewest, notes)
+        repeats = max(repeats, int(rows.sum()) - len(point_starts))
+    return repeats
+
+
+def _inputs_with_noted_gaps(fit: Fit, dim: int) -> set[int]:
+    """Return the inputs whose gaps the fit's own notes cover. Clustered runs leave gaps in every input by chance."""
+    noted: set[int] = set()
+    for output in fit.outputs:
+        if coverage := output.coverage:
+            noted.update(range(dim) if coverage.groups else coverage.named.tolist())
+    return noted
+
+
+def _unbounded_ranges(inputs: Inputs, points: np.ndarray, usable: np.ndarray) -> dict[str, list[float]]:
+    """Return the least and greatest value in the usable rows, for each input whose distribution is unbounded."""
+    ranges = {}
+    for j in np.flatnonzero(np.isinf(inputs.high - inputs.low)):
+        column = points[usable, j]
+        ranges[inputs.names[j]] = [float(column.min()), float(column.max())]
+    return ranges
 
 
 def _fit_rows(
     runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool, noisy: bool | None
 ) -> tuple[Dataset, Fit]:
-    usable, left_out = _usable_rows(runs)
-    points, repeats = runs.columns.points, 0
+    """Do the work of `fit_runs`."""
+    # Select the rows.
+    points = runs.columns.points
+    usable, unusable_notes = _usable_rows(runs)
     part = ListedPart(points, runs.values, np.flatnonzero(usable))
     layout = runs.outputs.as_curve() if may_be_curve(runs.outputs, [part]) else runs.outputs
-    good, lacking = _good_rows(runs, layout, usable)
-    for name, rows in good.items():
-        _require(runs, int(rows.sum()), f"usable rows for {name}", fewest, left_out + lacking)
-    order, firsts = shuffled(points[usable], seed)
-    order = part.rows[order]  # so that a few rows may stand for all
-    inputs, assumed = (runs.stated, None) if runs.stated else assumed_inputs(runs.columns, points[order])
-    inputs = inputs.with_forms(runs.columns.forms)
-    limits, about_columns = degree_limits(points[np.sort(order[firsts])], inputs)
-    if not limits.any():
-        raise DistnetError(f"No input changes from row to row of {runs.table.source}. Add runs at other points.")
-    for name, rows in good.items():
-        distinct = len(shuffled(points[rows], seed)[1])
-        _require(runs, distinct, f"different points for {name}", fewest, left_out + lacking)
-        repeats = max(repeats, int(rows.sum()) - distinct)
+    good = _good_rows(runs, layout, usable)
+    for name, rows in good.kept.items():
+        _require_enough(runs, int(rows.sum()), f"usable rows for {name}", fewest, unusable_notes + good.notes)
+    order, point_starts = shuffled(points[usable], seed)
+    shuffled_rows = part.rows[order]  # so that the first few may stand for all
 
-    dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=limits, resampling=runs.resampling)
-    verdicts = verdicts_of_table(points, runs.values, runs.outputs, part.rows) if repeats else {}
-    dataset = dataset.with_noise(KnownNoise(noisy, verdicts))
-    if for_rows and not runs.stated and dependence(points[order[:4096]][:, limits > 0], inputs.names):
-        dataset = replace(dataset, like_its_rows=True)
-    found = Pipeline(_METHOD, progress).run(dataset)
-    if found.layout.names != layout.names:  # the columns were better fitted alone
-        good, lacking = _good_rows(runs, found.layout, usable)
-    whole = np.all(list(good.values()), axis=0)
-    notes = [*runs.columns.notes, *marker_notes(runs.values, layout), *left_out, *lacking, *about_columns, *found.notes]
-    notes += [f"{repeats:,} rows repeat an earlier point. The fit and its error use each point's mean."] * bool(repeats)
-    notes += [assumed] if assumed else []
-    covering = order[whole[order]] if whole.sum() >= fewest else order
-    known = [each.coverage for each in found.outputs if each.coverage]  # groups of runs leave gaps by chance
-    told = {j for each in known for j in (range(inputs.dim) if each.groups else each.named.tolist())}
-    notes += coverage_notes(points[covering], inputs, np.flatnonzero(limits), told)
-    notes += poor_fit_note(found.judged, "More runs may help, unless the table lacks an input.", dataset.noisy)
+    # Settle the inputs, and the highest degree that the rows support in each.
+    if runs.stated:
+        inputs, assumption_note = runs.stated, None
+    else:
+        inputs, assumption_note = assumed_inputs(runs.columns, points[shuffled_rows])
+    inputs = inputs.with_forms(runs.columns.forms)
+    distinct_rows = np.sort(shuffled_rows[point_starts])
+    most_degrees, degree_notes = degree_limits(points[distinct_rows], inputs)
+    if not most_degrees.any():
+        raise DistnetError(f"No input changes from row to row of {runs.table.source}. Add runs at other points.")
+    repeats = _count_repeats(runs, good, seed, fewest, unusable_notes + good.notes)
+
+    # Fit.
+    dataset = Dataset(inputs, runs.outputs, (part,), seed, most_degrees=most_degrees, resampling=runs.resampling)
+    noise_verdicts = verdicts_of_table(points, runs.values, runs.outputs, part.rows) if repeats else {}
+    dataset = dataset.with_noise(KnownNoise(noisy, noise_verdicts))
+    if for_rows and not runs.stated:
+        varying_columns = points[shuffled_rows[:_DEPENDENCE_ROWS]][:, most_degrees > 0]
+        if dependence(varying_columns, inputs.names):
+            dataset = replace(dataset, like_its_rows=True)
+    fitted = Pipeline(_METHOD, progress).run(dataset)
+    if fitted.layout.names != layout.names:  # the columns were better fitted alone than as a curve
+        good = _good_rows(runs, fitted.layout, usable)
+    is_complete = np.all(list(good.kept.values()), axis=0)
+
+    # Gather the notes.
+    notes = [*runs.columns.notes, *marker_notes(runs.values, layout), *unusable_notes, *good.notes, *degree_notes]
+    notes += fitted.notes
+    if repeats:
+        notes.append(f"{repeats:,} rows repeat an earlier point. The fit and its error use each point's mean.")
+    if assumption_note:
+        notes.append(assumption_note)
+    covering_rows = shuffled_rows[is_complete[shuffled_rows]] if is_complete.sum() >= fewest else shuffled_rows
+    already_noted = _inputs_with_noted_gaps(fitted, inputs.dim)
+    notes += coverage_notes(points[covering_rows], inputs, np.flatnonzero(most_degrees), already_noted)
+    notes += poor_fit_note(fitted.judged, "More runs may help, unless the table lacks an input.", dataset.noisy)
+
+    # Record what is stored with the fit.
     settings: dict[str, Any] = {"method": "fit", "seed": str(seed), "notes": notes}
     if noisy is not None:
         settings["noisy"] = noisy
-    settings |= {"untested": [inputs.names[j] for j in np.flatnonzero(limits == 0)]} if not limits.all() else {}
-    if assumed and len(unbounded := np.flatnonzero(np.isinf(inputs.high - inputs.low))):
-        columns = {inputs.names[j]: points[usable, j] for j in unbounded}
-        settings["row_ranges"] = {name: [float(column.min()), float(column.max())] for name, column in columns.items()}
+    if not most_degrees.all():
+        settings["untested"] = [inputs.names[j] for j in np.flatnonzero(most_degrees == 0)]
+    if assumption_note and (row_ranges := _unbounded_ranges(inputs, points, usable)):
+        settings["row_ranges"] = row_ranges
     size = runs.table.size
-    return dataset, replace(found, evaluations=size, failures=size - int(whole.sum()), settings=settings)
+    return dataset, replace(fitted, evaluations=size, failures=size - int(is_complete.sum()), settings=settings)
 
 
 def interpreted(runs: GivenRuns) -> GivenRuns:
+    """Apply the guesses about what the input columns mean: rounded bounds, one-hot categories and idle blanks."""
     whole_number("The number of inputs", len(runs.columns.names), 1, MAX_INPUTS)
-    columns, stated = (
-        with_rounding_allowed(runs.columns, runs.stated) if runs.stated else (with_categories(runs.columns), None)
-    )
+    stated = None
+    if runs.stated:
+        columns, stated = with_rounding_allowed(runs.columns, runs.stated)
+    else:
+        columns = with_categories(runs.columns)
     return runs._replace(columns=with_idle_cells_filled(columns, stated), stated=stated)
 
 
@@ -145,8 +235,12 @@ def fit_runs(
     for_rows: bool = False,
     noisy: bool | None = None,
 ) -> tuple[Dataset, Fit]:
-    """``for_rows`` is for predictions at points like them, which assumed inputs are not if the columns are tied."""
-    seed = secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)
+    """Fit interpreted runs, of which each output needs at least `fewest`. Return the dataset too.
+
+    `for_rows` asks for a fit that predicts well at points like the rows. Where the columns depend on one another,
+    those differ from the points of the assumed inputs, which are independent.
+    """
+    seed = secrets.randbits(_SEED_BITS) if seed is None else whole_number("seed", seed, 0)
     try:
         return _fit_rows(runs, seed, progress, fewest, for_rows, noisy)
     finally:
@@ -154,34 +248,40 @@ def fit_runs(
 
 
 def finish(
-    runs: GivenRuns, seed: int | None, location: Location | None, client: Any, show: bool | None, noisy: bool | None
+    runs: GivenRuns,
+    seed: int | None,
+    location: Location | None,
+    client: DaskClient | None,
+    show: bool | None,
+    noisy: bool | None,
 ) -> Surrogate:
-    """Fit the runs, save the surrogate if there is a `location`, and warn of its notes."""
+    """Fit the runs, save the surrogate if there is a `location`, and warn of its notes. `show` is for progress bars."""
     if location:
         check_room_to_save(location)
     runs = interpreted(runs)
-    dataset, found = fit_runs(runs, seed, Progress(choose_executor(client, threading.Event()), show), noisy=noisy)
-    record = kept(as_record(runs, dataset.inputs))
+    progress = Progress(choose_executor(client, threading.Event()), show)
+    dataset, fitted = fit_runs(runs, seed, progress, noisy=noisy)
+    kept_runs = kept(as_record(runs, dataset.inputs))
     if location:
-        found.settings["digest"] = fit_key(dataset, _METHOD)
-        save_fit(location, dataset.inputs, found, record, all_runs=True)
-    for note in found.notes:
+        fitted.settings["digest"] = fit_key(dataset, _METHOD)
+        save_fit(location, dataset.inputs, fitted, kept_runs, all_runs=True)
+    for note in fitted.notes:
         warnings.warn(note, DistnetWarning, stacklevel=3)
-    return Surrogate(dataset.inputs, found, record)
+    return Surrogate(dataset.inputs, fitted, kept_runs)
 
 
 def fit(
-    x: Any,
-    y: Any,
-    inputs: Any = None,
+    x: TableLike,
+    y: TableLike | XarrayDataset | Sequence[Curve],
+    inputs: InputsLike | None = None,
     *,
     outputs: Sequence[str] | None = None,
     seed: int | None = None,
-    store: Any = None,
-    client: Any = None,
-    storage_options: Mapping[str, Any] | None = None,
+    store: PathOrUrl | None = None,
+    client: DaskClient | None = None,
+    storage_options: StorageOptions | None = None,
     progress: bool | None = None,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, ArrayLike] | None = None,
     failure_value: float | None = None,
     noisy: bool | None = None,
 ) -> Surrogate:
@@ -191,9 +291,10 @@ def fit(
 
     Parameters
     ----------
-    x : (n, inputs) array, DataFrame or dict of columns
-    y : (n,) or (n, ...) array, or a dict, DataFrame or Dataset of those
-        NaN marks a run that failed.
+    x : array_like of shape (n, inputs), DataFrame or dict of columns
+        The point of each run.
+    y : array_like of shape (n,) or (n, ...), list of Curve, or a dict, DataFrame or Dataset of those
+        The outputs of each run. NaN marks a run that failed.
     inputs : optional
         As for `approximate`. The mean, variance and indices depend on them. By default they are
         guessed from the columns.
@@ -209,6 +310,19 @@ def fit(
         A value in ``y`` that marks a failed run, such as -999.
     noisy : bool, optional
         Whether runs at one point differ. By default, any rows that share a point tell.
+
+    Returns
+    -------
+    Surrogate
+
+    Examples
+    --------
+    >>> import distnet
+    >>> import numpy as np
+    >>> x = np.random.default_rng(0).random((40, 2))
+    >>> surrogate = distnet.fit(x, x[:, 0] * x[:, 1], {"width": (0, 1), "height": (0, 1)}, seed=0)
+    >>> round(surrogate.mean, 6)
+    0.25
     """
     location = None if store is None else Location(store, storage_options)
     runs = runs_in_memory(x, y, inputs, output_names(outputs), failure_marker(failure_value))

@@ -1,4 +1,9 @@
-"""Running, watching and planning."""
+"""The public functions that run a study: `approximate`, `submit`, `plan` and `status`.
+
+They check the user's arguments, and turn them into a `Study` (what to compute) and a `Driver` (which computes it).
+"""
+
+from __future__ import annotations
 
 import math
 import tempfile
@@ -8,7 +13,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._errors import ArgumentTypeError, flag, real_number, whole_number
 from .._files.parameter_file import with_files_read
@@ -17,6 +22,7 @@ from .._models.callers import Calling
 from .._models.model import Model
 from .._models.returns import Naming, own_names
 from .._problem.given import as_inputs
+from .._problem.inputs import Inputs
 from .._problem.names import check_names
 from .._problem.outputs import as_coords
 from .._runner.choice import choose_executor
@@ -31,11 +37,24 @@ from .._store.location import Location
 from .._store.reasons import read_failures
 from .._store.root import read_root, require_root
 from .command import Command, model_of
-from .runs import kept
+from .runs import Runs, kept
 from .surrogate import Surrogate, in_memory
 
-_PROGRAM_MARGIN = 30.0  # seconds
-_LAUNCHERS = ("mpirun", "mpiexec", "srun")
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from .user_types import DaskClient, InputsLike, MethodSettings, PathOrUrl, StorageOptions, TableLike
+
+# Runs that were made before a study: ``(x, y)``, a table, a file or store, a `Runs`, or a list of any of these.
+_RunSource: TypeAlias = "tuple[TableLike, TableLike] | TableLike | PathOrUrl | Runs | Surrogate"
+ExistingRuns: TypeAlias = "_RunSource | Sequence[_RunSource]"
+
+# Seconds past a program's timeout before its runner is killed too. The runner needs them to stop it and to report.
+_PROGRAM_MARGIN = 30.0
+# Programs that start MPI ranks. A command that has one takes its cores as processes, and not as threads.
+_MPI_LAUNCHERS = ("mpirun", "mpiexec", "srun")
+# Seconds that `Job.cancel` waits for running tasks, so that a slow model cannot block the caller.
+_CANCEL_WAIT = 10
 
 
 def noise_statement(noisy: bool | None) -> bool | None:
@@ -43,24 +62,52 @@ def noise_statement(noisy: bool | None) -> bool | None:
     return None if noisy is None else flag("noisy", noisy)
 
 
+def output_names(outputs: Sequence[str] | None) -> list[str] | None:
+    """Check the user's ``outputs`` argument."""
+    if outputs is None:
+        return None
+    if not (isinstance(outputs, list | tuple) and outputs):
+        raise ArgumentTypeError(f"outputs must be a list of names; got {outputs!r}.")
+    return check_names("output", outputs)
+
+
+def failure_marker(value: float | None) -> float | None:
+    """Check the user's ``failure_value`` argument."""
+    return None if value is None else real_number("failure_value", value, -math.inf, math.inf, "()")
+
+
+def _with_measurement_file(method: Any) -> Any:
+    """If the method's goal has a path as its data, give the goal a reader for it. `method` is not yet checked."""
+    goal = getattr(method, "goal", None)
+    data = getattr(goal, "data", None)
+    if not isinstance(data, Path):
+        return method
+    from .._files.measurements import MeasurementFile
+
+    return replace(method, goal=replace(method.goal, data=MeasurementFile(data)))
+
+
 def make_study(
-    inputs: Any, method: Any, seed: int | None, limits: Limits | None, coords: Any = None, noisy: bool | None = None
+    inputs: InputsLike,
+    method: MethodSettings,
+    seed: int | None,
+    limits: Limits | None,
+    coords: Mapping[str, ArrayLike] | None = None,
+    noisy: bool | None = None,
 ) -> Study:
     """Check the arguments that every way of running a study shares."""
-    given = with_files_read(inputs)
+    inputs = with_files_read(inputs)
     seed = None if seed is None else whole_number("seed", seed, 0)
-    if isinstance(data := getattr(getattr(method, "goal", None), "data", None), Path):
-        from .._files.measurements import MeasurementFile
-
-        method = replace(method, goal=replace(method.goal, data=MeasurementFile(data)))
+    method = _with_measurement_file(method)
     return Study(
-        as_inputs(given), as_method(method), seed, as_limits(limits), as_coords(coords), noise_statement(noisy)
+        as_inputs(inputs), as_method(method), seed, as_limits(limits), as_coords(coords), noise_statement(noisy)
     )
 
 
 def with_existing(
-    study: Study, existing: Any, outputs: Sequence[str] | None, options: Mapping[str, Any] | None
+    study: Study, existing: ExistingRuns | None, outputs: Sequence[str] | None, options: StorageOptions | None
 ) -> Study:
+    """Return the study with the user's ``existing`` runs, if there are any."""
     if existing is None:
         return study
     from .existing import sources_of  # it loads much of SciPy
@@ -68,69 +115,75 @@ def with_existing(
     return replace(study, sources=sources_of(existing, study.inputs, output_names(outputs), options))
 
 
-def output_names(outputs: Sequence[str] | None) -> list[str] | None:
-    if outputs is not None and not (isinstance(outputs, list | tuple) and outputs):
-        raise ArgumentTypeError(f"outputs must be a list of names; got {outputs!r}.")
-    return check_names("output", outputs) if outputs else None
+def _calling_for_program(command: Command, calling: Calling, local_slots: int | None) -> Calling:
+    """Adapt the user's settings to a `Command`. `local_slots` counts this machine's threads; a cluster has None.
+
+    The program's runner enforces the timeout itself, so that it can report what the program had printed.
+    """
+    workers = calling.workers
+    if not workers and calling.thread_safe and local_slots:
+        workers = calling.most_threads or local_slots
+    has_ranks = any(Path(word).stem in _MPI_LAUNCHERS for word in command.args)
+    return Calling(
+        workers, calling.timeout, cores=calling.cores, apart=True, margin=_PROGRAM_MARGIN, has_ranks=has_ranks
+    )
 
 
-def failure_marker(value: float | None) -> float | None:
-    return None if value is None else real_number("failure_value", value, -math.inf, math.inf, "()")
+def _python_model(function: Callable[..., Any], inputs: Inputs, outputs: list[str] | None, vectorized: bool) -> Model:
+    """Wrap a Python function with the rules for passing it points and for naming its results."""
+    naming = Naming(tuple(outputs or ()), tuple(inputs.outputs or ()), own_names(function))
+    is_vectorized = flag("vectorized", vectorized)
+    return Model(function, is_vectorized, naming, arguments_for(function, inputs.names, inputs.lexicon, inputs.whole))
 
 
 def make_driver(
     model: Callable[..., Any] | Command | None,
     study: Study,
-    store: Any,
-    client: Any,
-    storage_options: Mapping[str, Any] | None,
+    store: PathOrUrl | None,
+    client: DaskClient | None,
+    storage_options: StorageOptions | None,
     progress: bool | None,
     vectorized: bool,
     check_model: bool,
     outputs: Sequence[str] | None,
     calling: Calling,
 ) -> Driver:
+    """Check the remaining arguments of `approximate`, and make the driver that will run the study."""
     names = output_names(outputs)
     location = None if store is None else Location(store, storage_options)
     executor = choose_executor(client, threading.Event())
-    wrapped: Model | None = None
     check = flag("check_model", check_model)
-    calling = calling.within(executor.cores) if isinstance(executor, Threads) else calling
+    local_slots = None
+    if isinstance(executor, Threads):
+        calling = calling.within(executor.cores)
+        local_slots = executor.slots
+
+    wrapped: Model | None = None
     if isinstance(model, Command):
         wrapped = model_of(model, study.inputs, names, location, calling.timeout)
         if isinstance(executor, Threads):  # a cluster's workers check for themselves
             wrapped.function.check()
-        # The program's runner enforces the timeout, so that it can tell of the program's output.
-        slots = executor.slots if calling.thread_safe and isinstance(executor, Threads) else None
-        ranks = any(Path(word).stem in _LAUNCHERS for word in model.args)
-        workers = calling.workers or (slots and (calling.most_threads or slots))
-        calling = Calling(
-            workers, calling.timeout, cores=calling.cores, apart=True, margin=_PROGRAM_MARGIN, has_ranks=ranks
-        )
+        calling = _calling_for_program(model, calling, local_slots)
     elif model is not None:
-        own = study.inputs
-        naming = Naming(tuple(names or ()), tuple(own.outputs or ()), own_names(model))
-        wrapped = Model(
-            model, flag("vectorized", vectorized), naming, arguments_for(model, own.names, own.lexicon, own.whole)
-        )
+        wrapped = _python_model(model, study.inputs, names, vectorized)
     return Driver(wrapped, calling, study, location, executor, show_progress=progress, check=check)
 
 
 def run_study(driver: Driver, study: Study) -> Surrogate:
-    """A large fit stays in its store."""
+    """Run a study to its end. The terms of a large fit stay in its store."""
     fit, record = driver.run()
     return Surrogate(study.inputs, fit, kept(record))
 
 
 def approximate(
     model: Callable[..., Any] | Command | None,
-    inputs: Any,
-    method: Any,
+    inputs: InputsLike,
+    method: MethodSettings,
     *,
     seed: int | None = None,
-    store: Any = None,
-    client: Any = None,
-    storage_options: Mapping[str, Any] | None = None,
+    store: PathOrUrl | None = None,
+    client: DaskClient | None = None,
+    storage_options: StorageOptions | None = None,
     progress: bool | None = None,
     vectorized: bool = True,
     check_model: bool = True,
@@ -139,9 +192,9 @@ def approximate(
     workers: int | None = None,
     timeout: float | None = None,
     thread_safe: bool = False,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, ArrayLike] | None = None,
     cores: int | None = None,
-    existing: Any = None,
+    existing: ExistingRuns | None = None,
     noisy: bool | None = None,
 ) -> Surrogate:
     """Sample a model and fit a surrogate of it.
@@ -156,6 +209,7 @@ def approximate(
         A number of inputs on the unit cube; a list of, or a dict from name to, ``(low, high)`` or a
         distribution; a SALib problem; or the path of a SALib parameter file.
     method : Adaptive or Median
+        How many runs to make, how to choose them and how to fit them.
     seed : int, optional
         By default the store's, or a new one, which is recorded.
     store : path or URL, optional
@@ -166,19 +220,20 @@ def approximate(
         For fsspec, when the store is a URL. They are never stored.
     progress : bool, optional
         By default, bars show on a terminal and in a notebook.
-    vectorized : bool
+    vectorized : bool, default True
         False passes the model one point, of shape ``(inputs,)``, a call.
-    check_model : bool
+    check_model : bool, default True
         On resuming, evaluate three stored points again and refuse a changed model. Noise is allowed for.
     outputs : list of str, optional
         Names for the columns of a model that returns an array.
     limits : Limits, optional
+        The work, memory and disk space beyond which the study is refused before it starts.
     workers : int, optional
         Call the model in this many processes, each with its own copy. A crash there only fails its
         point. On a cluster, this is the most calls at once.
     timeout : float, optional
         Seconds for one point, after which it fails. The model then runs in a child process.
-    thread_safe : bool
+    thread_safe : bool, default False
         True lets several threads of one process call the model at once.
     coords : dict, optional
         Labels along the axes of a curve or field, as in ``{"time": t}``. A store remembers them.
@@ -191,20 +246,51 @@ def approximate(
         Whether runs at one point differ. A store remembers it. By default, `Adaptive` finds out where its runs are
         hard to fit, by spending a few of the budget on exact repeats.
 
+    Returns
+    -------
+    Surrogate
+
+    Raises
+    ------
+    DistnetError
+        If an argument is invalid, or the study exceeds its `limits`. The subclass `ModelError` tells of a model that
+        fails, and `StoreError` of a store that cannot be used.
+
+    See Also
+    --------
+    submit : Run the same study in the background.
+    plan : Tell what it would cost.
+    fit : Fit runs that exist already.
+
     Examples
     --------
-    >>> surrogate = approximate(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(256), seed=7)
+    >>> import distnet
+    >>> def deflection(x):
+    ...     return x[:, 1] * x[:, 0] ** 3 / 3e6
+    >>> inputs = {"length": (1, 3), "force": (500, 1500)}
+    >>> surrogate = distnet.approximate(deflection, inputs, distnet.Adaptive(64), seed=7)
     >>> round(surrogate.mean, 6)
-    0.25
+    0.003333
     """
-    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
-    settings = store, client, storage_options, progress, vectorized, check_model, outputs
-    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
+    study = make_study(inputs, method, seed, limits, coords, noisy)
+    study = with_existing(study, existing, outputs, storage_options)
+    calling = Calling(workers, timeout, thread_safe, cores)
+    driver = make_driver(
+        model, study, store, client, storage_options, progress, vectorized, check_model, outputs, calling
+    )
     return in_memory(run_study(driver, study))
 
 
 class Job:
-    """A run in the background of this process. It comes from `submit`."""
+    """A study that runs in a background thread of this process. It comes from `submit`.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> job = distnet.submit(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0)
+    >>> round(job.result().mean, 6)
+    0.25
+    """
 
     def __init__(self, driver: Driver, study: Study) -> None:
         self._driver = driver
@@ -220,24 +306,69 @@ class Job:
         self._thread.start()
 
     def status(self) -> Status:
+        """Tell how far the study has come, without waiting.
+
+        Returns
+        -------
+        Status
+
+        Examples
+        --------
+        >>> import distnet
+        >>> job = distnet.submit(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0)
+        >>> _ = job.result()
+        >>> job.status().state
+        'finished'
+        """
         return self._driver.progress.status()
 
     def result(self, timeout: float | None = None, *, lazy: bool = False) -> Surrogate:
-        """Wait for the surrogate. Raises the run's error, or ``CancelledError`` after `cancel`.
+        """Wait for the study to end, and return its surrogate or raise its error.
 
-        ``lazy`` is as in `load`.
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait. By default there is no limit.
+        lazy : bool, default False
+            As for `load`.
+
+        Returns
+        -------
+        Surrogate
+
+        Raises
+        ------
+        TimeoutError
+            If the time runs out. The study goes on.
+        concurrent.futures.CancelledError
+            If `cancel` has stopped the study.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> job = distnet.submit(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0)
+        >>> job.result(timeout=600).evaluations
+        32
         """
-        is_lazy, found = flag("lazy", lazy), self._outcome.result(timeout)
-        return found if is_lazy else self._in_memory
+        is_lazy = flag("lazy", lazy)
+        surrogate = self._outcome.result(timeout)
+        return surrogate if is_lazy else self._in_memory
 
     @cached_property
     def _in_memory(self) -> Surrogate:
         return in_memory(self._outcome.result())
 
     def cancel(self) -> None:
-        """Start no more work, and wait a few seconds for running tasks. A store can be resumed."""
+        """Start no more work, and wait up to ten seconds for running tasks. A study with a store can be resumed.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> job = distnet.submit(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0)
+        >>> job.cancel()
+        """
         self._driver.executor.stop.set()
-        self._thread.join(10)
+        self._thread.join(_CANCEL_WAIT)
 
     def __repr__(self) -> str:
         return f"Job {self.status()!r}"
@@ -245,13 +376,13 @@ class Job:
 
 def submit(
     model: Callable[..., Any] | Command | None,
-    inputs: Any,
-    method: Any,
+    inputs: InputsLike,
+    method: MethodSettings,
     *,
     seed: int | None = None,
-    store: Any = None,
-    client: Any = None,
-    storage_options: Mapping[str, Any] | None = None,
+    store: PathOrUrl | None = None,
+    client: DaskClient | None = None,
+    storage_options: StorageOptions | None = None,
     progress: bool | None = False,
     vectorized: bool = True,
     check_model: bool = True,
@@ -260,42 +391,110 @@ def submit(
     workers: int | None = None,
     timeout: float | None = None,
     thread_safe: bool = False,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, ArrayLike] | None = None,
     cores: int | None = None,
-    existing: Any = None,
+    existing: ExistingRuns | None = None,
     noisy: bool | None = None,
 ) -> Job:
-    """Like `approximate`, but return a `Job` at once. Bad arguments and refused plans still raise here."""
-    study = with_existing(make_study(inputs, method, seed, limits, coords, noisy), existing, outputs, storage_options)
-    settings = store, client, storage_options, progress, vectorized, check_model, outputs
-    driver = make_driver(model, study, *settings, Calling(workers, timeout, thread_safe, cores))
+    """Start a study in the background, and return at once. Bad arguments and refused plans still raise here.
+
+    Parameters
+    ----------
+    model, inputs, method
+        As for `approximate`.
+    progress : bool or None, default False
+        Whether to show progress bars. With None, they show on a terminal and in a notebook.
+    seed, store, client, storage_options, vectorized, check_model, outputs, limits : optional
+        As for `approximate`.
+    workers, timeout, thread_safe, coords, cores, existing, noisy : optional
+        As for `approximate`.
+
+    Returns
+    -------
+    Job
+        A handle with which to watch the study, wait for it or cancel it.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> job = distnet.submit(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0)
+    >>> round(job.result().mean, 6)
+    0.25
+    """
+    study = make_study(inputs, method, seed, limits, coords, noisy)
+    study = with_existing(study, existing, outputs, storage_options)
+    calling = Calling(workers, timeout, thread_safe, cores)
+    driver = make_driver(
+        model, study, store, client, storage_options, progress, vectorized, check_model, outputs, calling
+    )
     return Job(driver, study)
 
 
 def plan(
-    inputs: Any,
-    method: Any,
+    inputs: InputsLike,
+    method: MethodSettings,
     *,
     limits: Limits | None = None,
-    store: Any = None,
-    client: Any = None,
-    existing: Any = None,
+    store: PathOrUrl | None = None,
+    client: DaskClient | None = None,
+    existing: ExistingRuns | None = None,
 ) -> Plan:
-    """What `approximate` would cost for one output, and whether it would be refused. Nothing is evaluated."""
+    """Tell what `approximate` would cost for one output, and whether it would be refused. Nothing is evaluated.
+
+    Parameters
+    ----------
+    inputs, method, limits, existing
+        As for `approximate`.
+    store : path or URL, optional
+        Where the study would be stored, which decides the free disk space. By default, the temporary folder.
+    client : distributed.Client, optional
+        The cluster that would run it, which decides the memory for one task.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> import distnet
+    >>> plan = distnet.plan(3, distnet.Adaptive(64))
+    >>> plan.evaluations, plan.refusal
+    (64, None)
+    """
     location = Location(tempfile.gettempdir() if store is None else store)
     memory = choose_executor(client, threading.Event()).memory_per_slot()
-    return with_existing(make_study(inputs, method, None, limits), existing, None, None).plan(
-        memory, location.free_bytes()
-    )
+    study = make_study(inputs, method, seed=None, limits=limits)
+    study = with_existing(study, existing, outputs=None, options=None)
+    return study.plan(memory, location.free_bytes())
 
 
-def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Status:
-    """The state of the run in a store, from any process, during or after the run."""
+def status(store: PathOrUrl, *, storage_options: StorageOptions | None = None) -> Status:
+    """Read the state of the study in a store, from any process, during or after the study.
+
+    Parameters
+    ----------
+    store : path or URL
+        The study's store.
+    storage_options : dict, optional
+        For fsspec, when the store is a URL. They are never stored.
+
+    Returns
+    -------
+    Status
+        The state, the progress of each stage, and the failed points with their reasons.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> _ = distnet.approximate(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0, store="study.zarr")
+    >>> distnet.status("study.zarr").state
+    'finished'
+    """
     location = Location(store, storage_options)
-    found = read_status(location)
-    root = read_root(location) if found else require_root(location)  # refuses a newer format
-    failures = tuple((each.where, each.reason) for each in read_failures(location))
-    if not found:
+    reported = read_status(location)  # what the last driver wrote, if there was one
+    root = read_root(location) if reported else require_root(location)  # either refuses a newer format
+    failures = tuple((failure.where, failure.reason) for failure in read_failures(location))
+    if not reported:
         return Status("finished" if root and root.get("fit") else "waiting", {}, "", failures)
-    stages = {name: Stage(**stage) for name, stage in found["stages"].items()}
-    return Status(found["state"], stages, found["message"], failures, found.get("answer", ""))
+    stages = {name: Stage(**stage) for name, stage in reported["stages"].items()}
+    return Status(reported["state"], stages, reported["message"], failures, reported.get("answer", ""))

@@ -87,7 +87,9 @@ def test_outputs__go_by_label(model, vectorized):
 def test_outputs__labels_are_their_names():
     surrogate = run(lambda x: Result(*x), vectorized=False)
     assert surrogate.output_names == ("sag", "force")
-    assert surrogate["y2"].mean == pytest.approx(6)  # as the first release named it
+    assert surrogate["force"].mean == surrogate[1].mean == pytest.approx(6)
+    with pytest.raises(distnet.DistnetError, match=r"without names of their own .* surrogate\[1\], or by name: sag"):
+        surrogate["y2"]
     with pytest.raises(distnet.ModelError, match="labels its outputs"):
         run(lambda x: Result(*x), vectorized=False, outputs=["force", "bend"])
 
