@@ -1,4 +1,8 @@
-"""Measurements against a surrogate, and a surrogate under what is known of its inputs."""
+"""The work behind `Surrogate.calibrate` and `Surrogate.given`.
+
+A posterior can be computed on the fitted series or, after a `Calibration` goal, on the Gaussian process that the goal
+learned from its runs. This module chooses between the two. The inference itself is in `_answers.calibration`.
+"""
 
 import os
 from collections.abc import Mapping
@@ -34,8 +38,9 @@ _UNMEASURED = "No points were held out, so the surrogate's error is unknown, and
 
 
 def _goal_posterior(fit: Fit) -> Posterior | None:
-    found = fit.answer and fit.answer.history[-1].result()
-    return found if isinstance(found, Posterior) else None
+    """Return the posterior that the fit's goal has left, if that was a `Calibration`."""
+    answer = fit.answer.history[-1].result() if fit.answer else None
+    return answer if isinstance(answer, Posterior) else None
 
 
 def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measurements, seed: int) -> Inference | None:
@@ -52,6 +57,7 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measureme
 
 
 def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int) -> Inference:
+    """Calibrate on the fitted series, and note where its error or failed runs affect the posterior."""
     predictor = SeriesPredictor(inputs, fit, measurements)
     inference = infer(inputs, fit.layout, measurements, predictor, np.random.default_rng(seed))
     if inference.error_rules:
@@ -60,7 +66,8 @@ def _from_series(inputs: Inputs, fit: Fit, measurements: Measurements, seed: int
         inference.sampled.notes.append(_UNMEASURED)
     is_failing = np.zeros(len(inference.points), bool)
     for output in predictor.outputs:
-        for region in output.coverage.of_kind(FAILED) if output.coverage else ():
+        failed_regions = output.coverage.of_kind(FAILED) if output.coverage else ()
+        for region in failed_regions:
             is_failing |= region.depths(standard_at(inputs, region.columns, inference.points)) > 0
     inference.note_failures(is_failing)
     return inference
@@ -74,14 +81,20 @@ def _is_within(inference: Inference, goal: Sampled) -> bool:
 
 
 def _inference(inputs: Inputs, fit: Fit, runs: KeptRuns, measurements: Measurements, seed: int) -> Inference:
-    """After a goal, its runs answer for data like its own. For others, they answer only if the series cannot."""
+    """Calibrate on a goal's runs or on the series, whichever suits these measurements.
+
+    The runs serve if the posterior lies where they were made. Elsewhere they serve only if the series' error would
+    set the width of the posterior, and theirs would not.
+    """
     record = goal_runs(fit, runs, "posterior")
     goal = _goal_posterior(fit)
     from_runs = _from_runs(inputs, fit, record, measurements, seed) if record else None
     if from_runs and goal and _is_within(from_runs, sampled_of(goal)):
         return from_runs
     from_series = _from_series(inputs, fit, measurements, seed)
-    return from_runs if from_runs and from_series.error_rules and not from_runs.error_rules else from_series
+    if from_runs and from_series.error_rules and not from_runs.error_rules:
+        return from_runs
+    return from_series
 
 
 def calibrate(
@@ -109,29 +122,32 @@ def calibrate(
     return Posterior(sampled)
 
 
-def _of_posterior(inputs: Inputs, posterior: Posterior) -> Conditions:
-    """It may come from another surrogate, whose words have other codes."""
+def _posterior_conditions(inputs: Inputs, posterior: Posterior) -> Conditions:
+    """Turn a posterior's samples into conditions on these inputs.
+
+    The posterior may come from another surrogate, whose categories have other codes.
+    """
+    sampled = sampled_of(posterior)
     columns = {}
     for name, values in zip(posterior.names, posterior.samples.T, strict=True):
-        j, is_worded = position_of("input", name, inputs.names), name in sampled_of(posterior).words
-        columns[name] = inputs.codes(j, values) if is_worded and j in inputs.worded else values
-        if is_worded != (j in inputs.worded) or np.isnan(columns[name].astype(float)).any():
+        j = position_of("input", name, inputs.names)
+        is_categorical = name in sampled.words
+        coded = inputs.codes(j, values) if is_categorical and j in inputs.worded else values
+        if is_categorical != (j in inputs.worded) or np.isnan(coded.astype(float)).any():
             raise DistnetError(f"The posterior has values of {name!r} that this surrogate's input cannot take.")
-    return Conditions(
-        {}, (JointSample({n: own.astype(float) for n, own in columns.items()}, sampled_of(posterior).worth),)
-    )
+        columns[name] = coded.astype(float)
+    return Conditions({}, (JointSample(columns, sampled.worth),))
 
 
-def given(inputs: Inputs, fit: Fit, known: Any) -> tuple[Inputs, Fit]:
-    """Answer `Surrogate.given`."""
+def given(inputs: Inputs, fit: Fit, known: Mapping[str, object] | Posterior) -> tuple[Inputs, Fit]:
+    """Answer `Surrogate.given`. New conditions are joined with earlier ones, and applied to the original fit."""
     if not isinstance(known, Posterior | Mapping):
         raise ArgumentTypeError(f'given takes a Posterior, or a dict such as {{"a": 0.5}}; got {type(known).__name__}.')
-    if isinstance(known, Mapping):
-        known = {inputs.names[position_of("input", key, inputs.names)]: each for key, each in known.items()}
     original_inputs, original_fit, earlier = fit.origin or (inputs, fit, Conditions())
     if isinstance(known, Posterior):
-        later = _of_posterior(original_inputs, known)
+        later = _posterior_conditions(original_inputs, known)
     else:
-        later = Conditions.of(original_inputs, known)
+        by_name = {inputs.names[position_of("input", key, inputs.names)]: value for key, value in known.items()}
+        later = Conditions.of(original_inputs, by_name)
     with one_thread():
         return conditioned(original_inputs, original_fit, earlier.then(later, original_inputs))

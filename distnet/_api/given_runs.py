@@ -1,4 +1,7 @@
-"""Runs that exist already, from arrays, frames or a file."""
+"""Reading runs that exist already, from arrays, data frames or a file, into one form: `GivenRuns`.
+
+The work is to tell which columns are inputs and which are outputs, and to match them with any inputs that are stated.
+"""
 
 from collections.abc import Collection, Mapping
 from types import MappingProxyType
@@ -26,93 +29,109 @@ from .._problem.given import as_inputs, has_names
 from .._problem.inputs import Inputs
 from .._problem.outputs import MANY_COLUMNS, Labelled, Outputs, Resampling, labelled_axis
 from .._problem.results import Result
+from .user_types import InputsLike, PathOrUrl
 
 
 class GivenRuns(NamedTuple):
-    table: Table  # to name places in it
-    stated: Inputs | None
-    columns: Columns
-    outputs: Outputs
+    """A table of runs as it was read, with every row, before any is left out."""
+
+    table: Table  # which messages use to name places in it
+    stated: Inputs | None  # the inputs, if the user gave them
+    columns: Columns  # the input columns, with their (rows, inputs) points
+    outputs: Outputs  # the layout of a row of `values`
     values: np.ndarray  # (rows, cells)
-    raw: Mapping[int, Result] = MappingProxyType({})  # by row, as in `Answer`
-    resampling: Mapping[str, Resampling] = MappingProxyType({})
+    raw: Mapping[int, Result] = MappingProxyType({})  # by row, the results that have curves on their own axes
+    resampling: Mapping[str, Resampling] = MappingProxyType({})  # by output, for the curves put on a common grid
     summaries: tuple[Outputs, np.ndarray] | None = None  # the layout and the rows before curves got a common grid
 
     @property
     def ends_in_a_sum(self) -> bool:
+        """Whether the last row of a file sums up the others, as in a spreadsheet, and so is no run."""
         table = self.table
         return isinstance(table, FileTable) and table.size > 2 and is_sum(np.hstack([self.columns.points, self.values]))
 
 
 def as_record(runs: GivenRuns, inputs: Inputs) -> HeldRecord:
-    """The rows at known points. Those outside the inputs' ranges too, since a range may be widened."""
-    (layout, values), known = (
-        runs.summaries or (runs.outputs, runs.values),
-        np.isfinite(runs.columns.points).all(axis=1),
-    )
-    known[-1:] &= not runs.ends_in_a_sum
-    shared = known.all() and values.size > KEPT_VALUES  # with the user, who may change them
-    points, values = (each if shared else each[known] for each in (runs.columns.points, values))
-    places = np.cumsum(known) - 1
-    raw = {int(places[row]): result for row, result in runs.raw.items() if known[row] and layout.curves}
+    """Make a record of the rows at known points. It has those outside the inputs' ranges too, which may be widened."""
+    layout, values = runs.summaries or (runs.outputs, runs.values)
+    points = runs.columns.points
+    is_known = np.isfinite(points).all(axis=1)
+    if runs.ends_in_a_sum:
+        is_known[-1] = False
+    # The user may change the arrays later, so they are copied, unless they are large and all rows are kept.
+    if not (is_known.all() and values.size > KEPT_VALUES):
+        points = points[is_known]
+        values = values[is_known]
+    new_rows = np.cumsum(is_known) - 1
+    raw = {int(new_rows[row]): result for row, result in runs.raw.items() if is_known[row] and layout.curves}
     return HeldRecord.of(inputs, layout, points, values, raw)
 
 
 def _with_results(table: Table, stated: Inputs | None, columns: Columns, results: list[Result | str]) -> GivenRuns:
-    """Where curves have axes of their own."""
+    """Make runs of results whose curves have axes of their own. A string in `results` tells why that run failed."""
     from .._data.common_grid import on_common_grids  # it loads much of SciPy
 
     try:
         layout, rows, raw, reasons, _ = answer_of(results, None)
-        if not all(np.isfinite(rows[:, layout.cells[name]]).all(axis=1).any() for name in layout.curves):
-            raise OddResultError(next(iter(reasons.values())))
+        for name in layout.curves:
+            if not np.isfinite(rows[:, layout.cells[name]]).all(axis=1).any():
+                raise OddResultError(next(iter(reasons.values())))
     except OddResultError as error:
         raise DistnetError(f"No run has a usable curve: {error}.") from None
-    found = on_common_grids(layout, rows, [raw.get(row) for row in range(len(rows))])
-    notes = [*columns.notes, *odd_note(table, reasons), *found.notes]
-    columns = columns._replace(notes=notes)
-    return GivenRuns(table, stated, columns, found.outputs, found.values, raw, found.resampling, (layout, rows))
+    gridded = on_common_grids(layout, rows, [raw.get(row) for row in range(len(rows))])
+    columns = columns._replace(notes=[*columns.notes, *odd_note(table, reasons), *gridded.notes])
+    return GivenRuns(table, stated, columns, gridded.outputs, gridded.values, raw, gridded.resampling, (layout, rows))
 
 
-def _stated(inputs: Any) -> tuple[Inputs | None, bool]:
-    """The inputs, and whether they bring their own names."""
+def _stated(inputs: "InputsLike | Inputs | None") -> tuple[Inputs | None, bool]:
+    """Check the user's inputs, if there are any. Also tell whether they bring their own names."""
     given = with_files_read(inputs)
-    return None if given is None else as_inputs(given), has_names(given)
+    stated = None if given is None else as_inputs(given)
+    return stated, has_names(given)
 
 
 def _input_columns(
-    table: Table, inputs: Any, outputs: Collection[int], labelled: bool
+    table: Table, inputs: "InputsLike | Inputs | None", output_columns: Collection[int], has_headings: bool
 ) -> tuple[Inputs | None, Columns]:
-    stated, named = _stated(inputs)
-    if stated and named and labelled:
-        return stated, named_inputs(table, stated, outputs)
-    if stated and len(table.names) - len(outputs) == stated.dim:
-        own = [name for c, name in enumerate(table.names) if c not in outputs]
+    """Read the input columns of a table, and return them after the stated inputs.
+
+    Stated inputs are matched with columns by name if both have names, and otherwise in order. Those without names
+    take the names of their columns.
+    """
+    stated, is_named = _stated(inputs)
+    if not stated:
+        return None, unnamed_inputs(table, output_columns)
+    if is_named and has_headings:
+        return stated, named_inputs(table, stated, output_columns)
+
+    if len(table.names) - len(output_columns) == stated.dim:
+        names = [name for column, name in enumerate(table.names) if column not in output_columns]
     else:
-        own = (columns := unnamed_inputs(table, outputs)).names
-    if stated and len(own) == stated.dim:
-        columns = named_inputs(table, Inputs(own, stated.marginals), outputs)
-    if stated and len(columns.names) != stated.dim:
+        names = unnamed_inputs(table, output_columns).names  # which leaves out ids and the like
+    if len(names) == stated.dim:
+        columns = named_inputs(table, Inputs(names, stated.marginals), output_columns)
+        names = columns.names
+    if len(names) != stated.dim:
         raise DistnetError(
-            f"{table.source} has {len(columns.names)} columns of inputs ({listing(columns.names)}), but {stated.dim} "
+            f"{table.source} has {len(names)} columns of inputs ({listing(names)}), but {stated.dim} "
             "inputs are stated. Give one for each column, or a dict from column names."
         )
-    return stated if named or not stated else Inputs(
-        columns.names, stated.marginals, correlation=stated.correlation
-    ), columns
+    if not is_named:
+        stated = Inputs(names, stated.marginals, correlation=stated.correlation)
+    return stated, columns
 
 
 def _as_table(x: Any) -> tuple[Table, bool]:
-    """The table, and whether its columns have names."""
+    """Turn the user's ``x`` into a table, and tell whether its columns came with names."""
     if hasattr(x, "columns") or isinstance(x, Mapping):
         labels = list(x.columns if hasattr(x, "columns") else x)
-        numbered = labels == list(range(len(labels)))
-        return MemoryTable(
-            {f"x{n + 1}" if numbered else label: x[label] for n, label in enumerate(labels)}, "x"
-        ), not numbered
+        is_numbered = labels == list(range(len(labels)))
+        columns = {f"x{j + 1}" if is_numbered else label: x[label] for j, label in enumerate(labels)}
+        return MemoryTable(columns, "x"), not is_numbered
     try:
         points = np.asarray(x)
-        points = np.asarray(x, object) if points.dtype.kind == "U" else points  # words among numbers
+        if points.dtype.kind == "U":  # one category would turn all the numbers into text
+            points = np.asarray(x, object)
     except ValueError:
         raise DistnetError("The rows of x differ in length.") from None
     if points.ndim not in (1, 2) or points.size == 0:
@@ -123,7 +142,7 @@ def _as_table(x: Any) -> tuple[Table, bool]:
 
 
 def _with_curves(y: Any) -> Any:
-    """Many columns that are labelled by numbers or dates, or named like ``flow[0]``, are one curve."""
+    """Join a frame's many columns into a curve, if they are labelled by numbers or dates, or named like ``flow[0]``."""
     labels = list(getattr(y, "columns", ()))
     if len(labels) < MANY_COLUMNS:
         return y
@@ -138,66 +157,110 @@ def _with_curves(y: Any) -> Any:
     return OutputColumns(table, [*single, *groups], ()).read()[0] if groups else y
 
 
-def runs_in_memory(x: Any, y: Any, inputs: Any, outputs: list[str] | None, marker: float | None = None) -> GivenRuns:
-    table, labelled = _as_table(x)
-    indices = [getattr(each, "index", None) for each in (x, y)]
-    if all(hasattr(each, "equals") for each in indices) and x.index.isin(y.index).all() and not x.index.equals(y.index):
+def _require_same_row_order(x: Any, y: Any) -> None:
+    """Refuse two pandas objects that have the same row labels in different orders."""
+    are_indexed = all(hasattr(getattr(data, "index", None), "equals") for data in (x, y))
+    if are_indexed and x.index.isin(y.index).all() and not x.index.equals(y.index):
         raise DistnetError("x and y list their rows in different orders. Align them, as with y.loc[x.index].")
+
+
+def _output_columns_in(table: Table, y: Any, layout: Outputs, values: np.ndarray) -> set[int]:
+    """Find the columns of ``x`` that are outputs in ``y``, since people often pass their whole frame as ``x``."""
+    cell_of_number = {name: layout.cells[name].start for name in layout.names if name not in layout.arrays}
+    array_headings = set(map(str, getattr(y, "columns", ()))) if layout.arrays else set()
+    output_columns = set()
+    for column, name in enumerate(table.names):
+        repeats_a_number = name in cell_of_number and np.array_equal(
+            table.numbers(column)[0], values[:, cell_of_number[name]], equal_nan=True
+        )
+        if repeats_a_number or name in array_headings:
+            output_columns.add(column)
+    return output_columns
+
+
+def runs_in_memory(
+    x: Any, y: Any, inputs: "InputsLike | Inputs | None", outputs: list[str] | None, marker: float | None = None
+) -> GivenRuns:
+    """Read runs from the arguments of `fit`, which are not yet checked. A value equal to `marker` is a failure."""
+    table, has_headings = _as_table(x)
+    _require_same_row_order(x, y)
     if not outputs and isinstance(getattr(y, "name", None), str) and y.name.strip():
         outputs = [y.name]
     naming = Naming(tuple(outputs or ()))
+
     if holds_curves(y):
-        if not (runs := by_point(y, table.size)):
+        returned_by_run = by_point(y, table.size)
+        if not returned_by_run:
             raise DistnetError(
                 f"y must have a Curve for each of the {table.size:,} rows of x: a list, or a dict of lists."
             )
-        own = {c for c, name in enumerate(table.names) if hasattr(y, "columns") and name in y.columns}
-        results = [result_of(each, naming, None) for each in runs]
+        output_columns = {column for column, name in enumerate(table.names) if name in getattr(y, "columns", ())}
+        results = [result_of(returned, naming, None) for returned in returned_by_run]
         mark_failures([by_run(results)], marker)
-        return _with_results(table, *_input_columns(table, inputs, own, labelled), results)
+        stated, columns = _input_columns(table, inputs, output_columns, has_headings)
+        return _with_results(table, stated, columns, results)
+
     try:
-        found, values = Reading(table.size, True, naming, None).read(_with_curves(y))
+        layout, values = Reading(table.size, True, naming, None).read(_with_curves(y))
     except ModelError as error:
         raise DistnetError(
             f"y must hold real numbers for each of the {table.size:,} rows of x, as a model returns them: shape "
             f"({table.size},) or ({table.size}, ...), or a dict or DataFrame of such columns. "
             + str(error).partition(". It must")[0]
         ) from None
-    # People pass the whole frame as x.
-    cells = {name: found.cells[name].start for name in found.names if labelled and name not in found.arrays}
-    own = {c for c, name in enumerate(table.names) if name in cells}
-    own = {c for c in own if np.array_equal(table.numbers(c)[0], values[:, cells[table.names[c]]], equal_nan=True)}
-    if labelled and found.arrays:
-        headings = set(map(str, getattr(y, "columns", ())))
-        own |= {c for c, name in enumerate(table.names) if name in headings}
-    values = values if marker is None else np.where(is_marker(values, marker), np.nan, values)
-    return GivenRuns(table, *_input_columns(table, inputs, own, labelled), found, values)
+    output_columns = _output_columns_in(table, y, layout, values) if has_headings else set()
+    if marker is not None:
+        values = np.where(is_marker(values, marker), np.nan, values)
+    stated, columns = _input_columns(table, inputs, output_columns, has_headings)
+    return GivenRuns(table, stated, columns, layout, values)
 
 
-def runs_in_file(path: Any, inputs: Any, outputs: list[str], marker: float | None = None) -> GivenRuns:
-    stated, named = _stated(inputs)
-    table = FileTable(path, outputs + (stated.names if stated and named else []))
+def runs_in_file(
+    path: PathOrUrl, inputs: "InputsLike | Inputs | None", outputs: list[str], marker: float | None = None
+) -> GivenRuns:
+    """Read runs from a file with a table, in which these `outputs` are named."""
+    stated, is_named = _stated(inputs)
+    input_names = stated.names if stated and is_named else []
+    table = FileTable(path, outputs + input_names)
     if not table.size:
         raise DistnetError(f"{table.source} has a header, but no row of runs.")
-    return runs_in_table(table, stated if named else inputs, outputs, trim_margins(table, words_of(stated)), marker)
+    notes = trim_margins(table, words_of(stated))
+    return runs_in_table(table, stated if is_named else inputs, outputs, notes, marker)
 
 
 def runs_in_table(
-    table: Table, inputs: Any, outputs: list[str], notes: list[str], marker: float | None = None
+    table: Table,
+    inputs: "InputsLike | Inputs | None",
+    outputs: list[str],
+    notes: list[str],
+    marker: float | None = None,
 ) -> GivenRuns:
-    stated, named = _stated(inputs)
-    names = stated.names if stated and named else []
-    taken = [
-        c for c in table.find([*names, *(name for name in outputs if name not in names)])[: len(names)] if c is not None
-    ]
-    chosen = OutputColumns(table, outputs, taken)
-    (parts, blank), own = chosen.read(), chosen.used
-    mark_failures(parts.values(), marker)
-    unnamed = stated is not None and not named and len(table.names) - len(own) == stated.dim
-    if not unnamed and (long := folded(table, parts, blank, own, taken if names else None)):
-        table, parts, own, notes = long[0], long[1], set(), notes + long[2]
-    stated, columns = _input_columns(table, stated if named else inputs, own, True)
+    """Read runs from one table of both inputs and outputs. `notes` are those on reading it so far.
+
+    The table may be wide, with a row for each run, or long, with a row for each point of each run's curve.
+    """
+    stated, is_named = _stated(inputs)
+    input_names = stated.names if stated and is_named else []
+    matches = table.find([*input_names, *(name for name in outputs if name not in input_names)])
+    input_columns = [column for column in matches[: len(input_names)] if column is not None]
+
+    reader = OutputColumns(table, outputs, input_columns)
+    arrays, blank = reader.read()
+    output_columns = reader.used
+    mark_failures(arrays.values(), marker)
+
+    # If unnamed inputs account for all other columns, none is left for the axis of a long table.
+    must_be_wide = stated is not None and not is_named and len(table.names) - len(output_columns) == stated.dim
+    if not must_be_wide:
+        widened = folded(table, arrays, blank, output_columns, input_columns if input_names else None)
+        if widened:
+            table, arrays, folding_notes = widened
+            output_columns = set()
+            notes = notes + folding_notes
+
+    stated, columns = _input_columns(table, stated if is_named else inputs, output_columns, has_headings=True)
     columns = columns._replace(notes=notes + columns.notes)
-    if any(map(has_own_axes, parts.values())):
-        return _with_results(table, stated, columns, results_of(parts))
-    return GivenRuns(table, stated, columns, *side_by_side(parts))
+    if any(map(has_own_axes, arrays.values())):
+        return _with_results(table, stated, columns, results_of(arrays))
+    layout, values = side_by_side(arrays)
+    return GivenRuns(table, stated, columns, layout, values)

@@ -1,4 +1,8 @@
-"""Questions to the runs that a goal has chosen. A series forgets a small or far place, and their emulators do not."""
+"""Probabilities and quantiles from the Gaussian processes that a goal has learned.
+
+A goal concentrates its runs in a small or remote region, such as a tail. A series is fitted for the whole domain, and
+is rough there. So later questions go to the goal's own emulators, conditioned on its runs, wherever those can answer.
+"""
 
 from typing import Any
 
@@ -20,6 +24,7 @@ from .._errors import DistnetError, StoreError
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
 from .runs import KeptRuns, record_of
+from .user_types import LimitLike
 
 # The size of a batch in the sample for a quantile.
 _QUANTILE_POINTS = 1 << 12
@@ -38,7 +43,10 @@ def goal_runs(fit: Fit, runs: KeptRuns, kind: str) -> Record | None:
 
 
 def _details(fit: Fit) -> dict[str, Any]:
-    return (fit.answer and fit.answer.history[-1].details) or {}
+    """Return the JSON that a fit's goal has stored with its latest answer, which may be empty."""
+    if not fit.answer:
+        return {}
+    return fit.answer.history[-1].details or {}
 
 
 def kept_emulators(fit: Fit) -> list[dict[str, Any]]:
@@ -72,7 +80,9 @@ class GoalEmulators:
         record = goal_runs(fit, runs, "probability")
         return cls(inputs, fit, record, of_a_run) if record else None
 
-    def _states(self, above: Any, below: Any, combine: str | None = None) -> tuple[LimitStates, KnownRuns] | None:
+    def _states(
+        self, above: "LimitLike | None", below: "LimitLike | None", combine: str | None = None
+    ) -> tuple[LimitStates, KnownRuns] | None:
         """Return an event's limit states and their margins at the runs. Where none was kept, any event will do."""
         record = self._record
         try:
@@ -85,18 +95,24 @@ class GoalEmulators:
         is_kept = any(matches(runs, state_margins) for state_margins in runs.quantities.T)
         return (states, runs) if is_kept or not self._kept else None
 
-    def probability(self, above: Any, below: Any, combine: str | None = None) -> Estimate | None:
-        if (event := self._states(above, below, combine)) is None:
+    def probability(
+        self, above: "LimitLike | None", below: "LimitLike | None", combine: str | None = None
+    ) -> Estimate | None:
+        """Return the probability of an event, if it is about the quantities that the goal has emulated."""
+        event = self._states(above, below, combine)
+        if event is None:
             return None
+        states, runs = event
         with one_thread():
             value, low, high, _, notes = probability_from_runs(
-                *event, answer_generator(self._seed), self._precision, of_a_run=self._of_a_run
+                states, runs, answer_generator(self._seed), self._precision, of_a_run=self._of_a_run
             )
         return Estimate(value, low, high, tuple(notes))
 
     def _excess(self, name: str, limit: float) -> tuple[Emulator, Sampler] | None:
         """Return the emulator of a number's excess over a limit, if the runs tell distances and not only sides."""
-        if (event := self._states({name: limit}, None)) is None:
+        event = self._states({name: limit}, None)
+        if event is None:
             return None
         states, runs = event
         if without_emulators(states, runs) or tells_sides_only(runs.quantities[:, 0]):
@@ -112,12 +128,16 @@ class GoalEmulators:
         values = record.values()[~record.failed, record.outputs.cells[name].start]
         if len(np.unique(values)) < len(values) * _LEAST_DISTINCT_SHARE:
             return None
+        # Emulate the excess over the median to find the quantile roughly, and then the excess over that rough value.
+        # The second emulator's variance reflects the errors near the quantile.
         limit = float(np.median(values))
         with one_thread():
-            if not (excess := self._excess(name, limit)):
+            excess = self._excess(name, limit)
+            if not excess:
                 return None
             limit += rough_quantile(*excess, share)
-            if not (excess := self._excess(name, limit)):  # whose variance counts the errors near that limit
+            excess = self._excess(name, limit)
+            if not excess:
                 return None
             answers, _ = cell_quantiles(*excess, share)
         value, low, high = (limit + np.ravel(answers[:3])).tolist()

@@ -59,6 +59,11 @@ def located(layout: Outputs, output: OutputKey) -> OutputPart:
         if layout.columns:  # a plain (n, outputs) array, whose cells users know as the outputs y1, y2, ...
             column = _position(layout, output)
             return OutputPart(0, _flat_index((column,), sizes), layout.known_names[column])
+        if array_name == "y" and len(sizes) == 1 and isinstance(output, str) and output != "y":
+            # A very wide plain array is one curve from the start, but its columns answer to the same names.
+            column_names = default_names(layout.width)
+            if output in column_names:
+                output = column_names.index(output)
         index = (output,) if isinstance(output, numbers.Integral) and len(sizes) == 1 else output
         if isinstance(index, tuple):
             return OutputPart(0, _flat_index(index, sizes), f"{array_name}[{', '.join(map(str, index))}]")

@@ -1,4 +1,9 @@
-"""The best design for a surrogate: on its series, or from the runs that a goal has chosen for it."""
+"""The work behind `Surrogate.minimize`.
+
+An optimum can be sought on the fitted series or, after a `Minimum` goal, on the Gaussian processes that the goal
+learned from its runs. This module poses the problem for both, and chooses between their answers. The search itself is
+in `_answers.optimum`. There, a *figure* is the cost or the margin to one constraint, shifted and scaled.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -113,6 +118,7 @@ class _SeriesDesign:
         return []
 
     def optimum(self, rng: np.random.Generator) -> Optimum:
+        """Search the series for the best design."""
         question = self._question
         box = DesignBox(self._inputs, question.chosen, self._fit.row_ranges)
         figures = self._figures(self._series)
@@ -140,24 +146,21 @@ def _has_objective(optimum: Optimum, inputs: Inputs, question: DesignQuestion) -
     return title_of_optimum(optimum) == question.title and list(optimum.x) == [inputs.names[j] for j in question.chosen]
 
 
-def minimize(inputs: Inputs, fit: Fit, runs: KeptRuns, arguments: dict[str, Any], seed: Any) -> Optimum:
+def minimize(inputs: Inputs, fit: Fit, runs: KeptRuns, arguments: dict[str, Any], seed: int | None) -> Optimum:
     """Answer `Surrogate.minimize`, whose other `arguments` are those of a `Minimum`.
 
-    After a goal with the same objective, its runs answer under any constraints. But where those give just the best of
-    the runs, and another than the goal's, the series may surely know a better design between them.
+    After a goal with the same objective, its runs give the answer, under any constraints. But that answer may be
+    merely the best run, with an interval of no width. If that run is not the goal's own optimum, the series is searched
+    too. Its design wins if the run is infeasible, or if even the worse end of its interval beats the run.
     """
     flag("maximize", arguments["maximize"])
     question = DesignQuestion(inputs, fit.layout, **arguments)
     seed = fit.seed if seed is None else whole_number("seed", seed, 0)
     record = goal_runs(fit, runs, "optimum")
     goal_optimum = fit.answer.history[-1].result() if record and fit.answer else None
+    is_like_the_goal = goal_optimum and _has_objective(goal_optimum, inputs, question)
     from_runs = None
-    if (
-        record
-        and goal_optimum
-        and _has_objective(goal_optimum, inputs, question)
-        and len(question.bounds) <= MOST_BOUNDS
-    ):
+    if record and is_like_the_goal and len(question.bounds) <= MOST_BOUNDS:
         from_runs = _from_runs(inputs, fit, record, replace(Minimum(**arguments), output=question.output), seed)
     if from_runs and goal_optimum and (from_runs.low < from_runs.high or from_runs.x == goal_optimum.x):
         return from_runs

@@ -1,6 +1,11 @@
-"""A prediction or a gradient at one point, with as little Python as there can be."""
+"""The fast path for a prediction or a gradient at one point.
 
-from typing import Any
+Optimizers and samplers call a surrogate one point at a time, where the overhead of Python and NumPy outweighs the
+arithmetic. So the series is lowered once to a straight-line program, which one compiled kernel runs. The code here
+avoids even small costs: it tests exact types, and does not split a call into many functions.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,98 +17,142 @@ from .._series.lowered.point import packed
 from .._series.lowered.steps import InexactError, Lowered
 from .._series.lowered.tabulation import TabulationError
 
-_MOST_TERMS = 1 << 18  # beyond which the program takes long to make, and saves little
+# The most terms that are lowered. Beyond this, the program takes long to make and saves little.
+_MOST_TERMS = 1 << 18
+# The valid values of the argument ``outside``.
 _OUTSIDE = ("refuse", "clip")
 
 
-class OnePoint:
-    """It gives None for whatever is not a plain point well inside the domain. The general way then has its say.
+class _Prepared(NamedTuple):
+    """A lowered program, ready for the kernel."""
 
-    A prediction has the bits that it would have in a batch. A gradient has them to rounding.
+    program: Lowered
+    integers: np.ndarray  # with `reals`, the program as the kernel reads it
+    reals: np.ndarray
+    series_count: int  # one for each number, and one for each component of a curve or field
+
+
+class OnePoint:
+    """Evaluates a fit at a single plain point that lies well inside the domain.
+
+    For anything else it returns None. The caller then takes the general path, which also reports any mistake.
+    A prediction has the same bits as it would in a batch, and a gradient agrees to rounding.
     """
 
     def __init__(self, inputs: Inputs, fit: Fit) -> None:
-        self._inputs, self._fit, self._layout, self._dim = inputs, fit, fit.layout, inputs.dim
-        self._places = {j: {word: n for n, word in enumerate(own.words)} for j, own in inputs.worded.items()}
-        self._is_linked = any(output.series.link for output in fit.outputs)
-        self._flat, self._row = (inputs.dim,), (1, inputs.dim)
-        self._programs: dict[bool, tuple[Lowered, np.ndarray, np.ndarray, int] | None] = {}
+        self._inputs = inputs
+        self._fit = fit
+        self._layout = fit.layout
+        self._dim = inputs.dim
+        self._flat_shape = (inputs.dim,)
+        self._row_shape = (1, inputs.dim)
+        self._has_probabilities = any(output.series.link for output in fit.outputs)
+        # For each categorical input, the code of each category.
+        self._codes = {j: {word: code for code, word in enumerate(levels.words)} for j, levels in inputs.worded.items()}
+        # The programs that were made so far, by whether they are for the gradient.
+        self._prepared: dict[bool, _Prepared | None] = {}
 
-    def _prepared(self, gradient: bool) -> tuple[Lowered, np.ndarray, np.ndarray, int] | None:
-        series = [each.series for each in self._fit.outputs]
-        is_hot = any("one_hot" in form for form in self._inputs.forms.values())
-        is_sampled = self._inputs.copula and self._inputs.copula.worth < np.inf
-        if is_hot or is_sampled or sum(each.terms.size for each in series) > _MOST_TERMS:
+    def _prepare(self, gradient: bool) -> _Prepared | None:
+        """Lower the series, or return None if the fast path cannot serve this fit."""
+        bundles = [output.series for output in self._fit.outputs]
+        has_one_hot_input = any("one_hot" in form for form in self._inputs.forms.values())
+        has_sampled_inputs = self._inputs.copula and self._inputs.copula.worth < np.inf
+        if has_one_hot_input or has_sampled_inputs or sum(bundle.terms.size for bundle in bundles) > _MOST_TERMS:
             return None
-        if gradient and (self._is_linked or any(each.basis == "walsh" for each in series)):
+        if gradient and (self._has_probabilities or any(bundle.basis == "walsh" for bundle in bundles)):
             return None
-        self._low, self._high = (each.tolist() for each in self._inputs.usual)
+        low, high = self._inputs.usual
+        self._low = low.tolist()
+        self._high = high.tolist()
         try:
-            program = lower(self._inputs, series, wary=True, exact=not gradient)
+            program = lower(self._inputs, bundles, wary=True, exact=not gradient)
         except (TabulationError, InexactError):
             return None
-        return program, *packed(program), len(program.means)
+        integers, reals = packed(program)
+        return _Prepared(program, integers, reals, len(program.means))
 
     def _point(self, x: Any) -> np.ndarray | None:
-        """Flat or as a row, as the result must be."""
+        """Return `x` as floats of shape ``(inputs,)`` or ``(1, inputs)``, or None if it is not plainly one point."""
         kind = type(x)
-        if kind is dict:
+        if kind is np.ndarray:
+            if x.size != self._dim:
+                return None
+        elif kind is list or kind is tuple:
+            if len(x) != self._dim and len(x) != 1:
+                return None
+        elif kind is dict:
             x = [[x.get(name) for name in self._inputs.names]]
-        elif (kind is not np.ndarray and kind is not list and kind is not tuple) or not (
-            x.size == self._dim if kind is np.ndarray else len(x) in self._row
-        ):
+        else:
             return None
         try:
-            point = np.array(self._with_places(x) if self._places else x, order="C")
+            point = np.array(self._coded(x) if self._codes else x, order="C")
         except (KeyError, TypeError, ValueError, IndexError):
             return None
-        if point.dtype.kind not in "fiu" or (point.shape != self._flat and point.shape != self._row):
+        if point.dtype.kind not in "fiu" or (point.shape != self._flat_shape and point.shape != self._row_shape):
             return None
         return point if point.dtype.char == "d" else point.astype(float)
 
-    def _with_places(self, x: Any) -> list[Any]:
+    def _coded(self, x: Any) -> list[Any]:
+        """Replace the categories in a point, or in each of a list of points, by their codes."""
         if isinstance(x[0], list | tuple | np.ndarray):
-            return [self._with_places(each) for each in x]
-        own = list(x)
-        for j, places in self._places.items():
-            own[j] = places[own[j]]
-        return own
+            return [self._coded(row) for row in x]
+        point = list(x)
+        for j, codes in self._codes.items():
+            point[j] = codes[point[j]]
+        return point
 
-    def __call__(self, x: Any, outside: Any, gradient: bool) -> Any:
-        if type(outside) is not str or outside not in _OUTSIDE or (point := self._point(x)) is None:
+    def __call__(self, x: Any, outside: object, gradient: bool) -> Any:
+        """Return the prediction or the `gradient` at the user's unchecked `x`, shaped as users get it, or None."""
+        if type(outside) is not str or outside not in _OUTSIDE:
             return None
-        if gradient not in self._programs:
-            self._programs[gradient] = self._prepared(gradient)
-        if (prepared := self._programs[gradient]) is None:
+        point = self._point(x)
+        if point is None:
             return None
-        (program, whole, real, count), is_row = prepared, point.ndim == 2
-        point = point[0] if is_row else point
+        if gradient not in self._prepared:
+            self._prepared[gradient] = self._prepare(gradient)
+        prepared = self._prepared[gradient]
+        if prepared is None:
+            return None
+        program, integers, reals, series_count = prepared
+        is_row = point.ndim == 2
+        if is_row:
+            point = point[0]
+
+        # The kernel cannot evaluate some functions of the inputs, such as a SciPy cdf. It gets them after the point.
         if program.given:
-            listed = point.tolist()
-            if not all(self._low[j] <= listed[j] <= self._high[j] for j, _ in program.given):  # a cdf may fail there
-                return None
-            point = np.array(listed + [function(listed[j]) for j, function in program.given])
-        out: np.ndarray = np.empty(count * self._dim if gradient else count)
-        if not run(whole, real, point, out, gradient):
+            coordinates = point.tolist()
+            if not all(self._low[j] <= coordinates[j] <= self._high[j] for j, _ in program.given):
+                return None  # far in a tail, a cdf may fail
+            point = np.array(coordinates + [function(coordinates[j]) for j, function in program.given])
+
+        results: np.ndarray = np.empty(series_count * self._dim if gradient else series_count)
+        if not run(integers, reals, point, results, gradient):
             return None
-        if self._is_linked:
-            for cells in program.outputs:
-                if cells.link:
-                    out[cells.own] = cells.link.probability(out[cells.own])
+        if self._has_probabilities:
+            for series, _, _, link in program.outputs:
+                if link:
+                    results[series] = link.probability(results[series])
         if gradient:
-            out = out.reshape(count, self._dim)
-            if self._places:
-                out[:, [*self._places]] = np.nan
-        if not self._layout.arrays:
-            return (out if is_row else out[0]) if count == 1 else (out[None] if is_row else out)
-        values = []
-        for own, loadings, offset, _ in program.outputs:
-            if loadings is None or offset is None:
-                found = out[own.start]
+            results = results.reshape(series_count, self._dim)
+            if self._codes:
+                results[:, [*self._codes]] = np.nan
+
+        if self._layout.arrays:
+            return self._with_arrays(program, results, gradient, is_row)
+        if series_count == 1:
+            return results if is_row else results[0]
+        return results[None] if is_row else results
+
+    def _with_arrays(self, program: Lowered, results: np.ndarray, gradient: bool, is_row: bool) -> Any:
+        """Assemble the curves and fields from the `results` for their components, and shape all outputs for users."""
+        by_output = []
+        for series, loadings, offset, _ in program.outputs:
+            if loadings is None or offset is None:  # a number
+                values = results[series.start]
             elif gradient:
-                found = loadings.T @ out[own]
-                found[np.isnan(offset)] = np.nan
+                values = loadings.T @ results[series]
+                values[np.isnan(offset)] = np.nan
             else:
-                found = out[own] @ loadings + offset
-            values.append(found[None] if is_row else found)
-        return self._layout.arranged(values, int(is_row))
+                values = results[series] @ loadings + offset
+            by_output.append(values[None] if is_row else values)
+        return self._layout.arranged(by_output, int(is_row))

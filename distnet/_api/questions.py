@@ -1,10 +1,15 @@
-"""Users' questions about an output's values, checked and put to each output's emulator."""
+"""The work behind `Surrogate.quantile`, `Surrogate.probability` and `Surrogate.interval`.
+
+This module checks the arguments, puts the question to each output's emulator, and gathers the answers in the shapes
+that users get. The estimators themselves are in `_answers.probability`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._answers.estimate import Estimate
 from .._answers.fit import Fit
@@ -31,7 +36,9 @@ from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .goal_emulators import GoalEmulators
 from .runs import KeptRuns
+from .user_types import LimitLike
 
+# The smallest tail probability for which a quantile may be asked.
 LEAST_CHANCE = 1e-10
 # After a goal, an answer from the series gets a note if that errs by this share of the standard deviation.
 _ROUGH = 0.05
@@ -41,7 +48,8 @@ _OFF_THE_GOAL = (
 )
 
 
-def _is_of_a_run(of: Any) -> bool:
+def _is_of_a_run(of: str) -> bool:
+    """Check the user's ``of`` argument, and tell whether the question is about a single run with its noise."""
     if not (isinstance(of, str) and of in ("run", "mean")):
         raise DistnetError(
             f'of must be "run", for a new run with its noise, or "mean", for the mean of many; got {of!r}.'
@@ -50,6 +58,7 @@ def _is_of_a_run(of: Any) -> bool:
 
 
 def _about_noise(outputs: list[Output], of: str) -> str:
+    """Return the end of a title that says how noise counts, or nothing for outputs without noise."""
     if not any(output.noise for output in outputs):
         return ""
     return ", for a new run" if of == "run" else ", for the mean of many runs"
@@ -62,9 +71,9 @@ def _goal_notes(fit: Fit, outputs: list[Output]) -> list[str]:
 
 
 class _Questions:
-    """Like questions to each of a fit's outputs. A goal's emulators answer where they can, and else the series."""
+    """Puts the same question to each output of a fit. A goal's emulators answer where they can, or else the series."""
 
-    def __init__(self, inputs: Inputs, fit: Fit, of: Any, runs: KeptRuns) -> None:
+    def __init__(self, inputs: Inputs, fit: Fit, of: str, runs: KeptRuns) -> None:
         self._inputs = inputs
         self._fit = fit
         self._of = of
@@ -72,11 +81,13 @@ class _Questions:
         self.goal = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
         self._notes: list[str] = []
 
-    def _taken(self, estimate: Estimate) -> Interval:
+    def _from_goal(self, estimate: Estimate) -> Interval:
+        """Keep the notes of an answer from the goal's emulators, and return it as an interval for one cell."""
         self._notes += estimate.notes
         return Interval(*np.array([[estimate.value], [estimate.low], [estimate.high]]))
 
-    def _note(self, series: SeriesAnswers, output: Output) -> None:
+    def _note_series(self, series: SeriesAnswers, output: Output) -> None:
+        """Keep the notes that are due if an output's series has given any of the answers."""
         if series.has_answered:
             self._notes += series.notes(output.name in self._fit.layout.arrays) + _goal_notes(self._fit, [output])
 
@@ -93,9 +104,9 @@ class _Questions:
         series = SeriesAnswers(self._series[number], self._fit.seed)
         answers = []
         for share in shares:
-            emulated = self.goal and self.goal.quantile(output.name, share)
-            answers.append(self._taken(emulated) if emulated else series.quantile(share, among_many))
-        self._note(series, output)
+            emulated = self.goal.quantile(output.name, share) if self.goal else None
+            answers.append(self._from_goal(emulated) if emulated else series.quantile(share, among_many))
+        self._note_series(series, output)
         return answers
 
     def probabilities(self, number: int, limits: np.ndarray) -> list[Interval]:
@@ -109,25 +120,26 @@ class _Questions:
             if self.goal and len(above) == 1 and (self._is_about_outcomes(output) or not output.series.link):
                 emulated = self.goal.probability({output.name: above[0]}, {output.name: below[0]})
             if emulated:
-                answers.append(self._taken(emulated))
+                answers.append(self._from_goal(emulated))
             elif self._is_about_outcomes(output):
                 answers.append(outcome_probability(self._series[number].mean(), above, below))
             else:
                 answers.append(series.probability(above, below))
-        self._note(series, output)
+        self._note_series(series, output)
         return answers
 
     def estimate(self, answers: list[list[Interval]], shape: tuple[int, ...], title: str) -> Estimate:
         """Gather answers that are by output, and then by question. The questions have this `shape`."""
 
         def arranged(part: int) -> Any:
+            """Shape one field of the intervals: 0 is the value, 1 the low end and 2 the high end."""
             by_output = [np.array(by_question)[:, part].reshape(*shape, -1) for by_question in answers]
             return self._fit.arranged(by_output, len(shape), np.asarray if shape else float)
 
         title += _about_noise(list(self._fit.outputs), self._of)
         return Estimate(arranged(0), arranged(1), arranged(2), tuple(dict.fromkeys(self._notes)), title)
 
-    def combined(self, above: Any, below: Any, combine: str, title: str) -> Estimate:
+    def combined(self, above: "LimitLike | None", below: "LimitLike | None", combine: str, title: str) -> Estimate:
         """Return the probability that any or all of the cells with a limit pass it."""
         event = Event.of(self._fit.layout, above, below, combine)
         series = dict(zip(self._fit.layout.names, self._series, strict=True))
@@ -147,11 +159,12 @@ class _Questions:
 
 
 def quantile(
-    inputs: Inputs, fit: Fit, q: Any, of: Any = "run", *, among_many: bool = False, runs: KeptRuns = None
+    inputs: Inputs, fit: Fit, q: ArrayLike, of: str = "run", *, among_many: bool = False, runs: KeptRuns = None
 ) -> Estimate:
     """Answer `Surrogate.quantile`. Given the `runs`, it asks a goal's emulators where it can."""
     levels = as_numbers("q", q)
-    if (wrong := levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]).size:
+    wrong = levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]  # the factor allows for rounding in 1 - q
+    if wrong.size:
         raise DistnetError(
             f"q must be a share from {LEAST_CHANCE:g} to 1 - {LEAST_CHANCE:g}, as 0.95 is for the 95th percentile; "
             f"got {wrong[0]:g}."
@@ -162,7 +175,9 @@ def quantile(
     return questions.estimate(answers, levels.shape, f"Quantile at {listing(f'{share:.10g}' for share in shares)}")
 
 
-def _limits_by_cell(layout: Outputs, above: Any, below: Any) -> tuple[tuple[int, ...], list[np.ndarray]]:
+def _limits_by_cell(
+    layout: Outputs, above: "LimitLike | None", below: "LimitLike | None"
+) -> tuple[tuple[int, ...], list[np.ndarray]]:
     """Return the shape of the questions, and for each output its ``(2, questions, cells)`` limits."""
     lows = limits_by_output(layout, "above", above, -np.inf)
     highs = limits_by_output(layout, "below", below, np.inf)
@@ -188,7 +203,13 @@ def _limits_by_cell(layout: Outputs, above: Any, below: Any) -> tuple[tuple[int,
 
 
 def probability(
-    inputs: Inputs, fit: Fit, above: Any, below: Any, of: Any = "run", combine: Any = None, runs: KeptRuns = None
+    inputs: Inputs,
+    fit: Fit,
+    above: "LimitLike | None",
+    below: "LimitLike | None",
+    of: str = "run",
+    combine: str | None = None,
+    runs: KeptRuns = None,
 ) -> Estimate:
     """Answer `Surrogate.probability`. Given the `runs`, it asks a goal's emulators where it can."""
     require_a_limit(above, below)
@@ -202,16 +223,19 @@ def probability(
     return questions.estimate(answers, shape, title)
 
 
-def interval(inputs: Inputs, fit: Fit, points: np.ndarray, level: Any, of: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def interval(
+    inputs: Inputs, fit: Fit, points: np.ndarray, level: float, of: str
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each output's low and high ends, by point and cell."""
     level = real_number("level", level, 0, 1, "()")
     noisy = _is_of_a_run(of)
     for output in fit.outputs:
-        if output.error_map is None and not np.isnan(output.series.mean).all():  # a masked cell has none
-            raise DistnetError(
-                UNMEASURED
-                if np.isnan(output.accuracy.error)
-                else "This surrogate is from a store of format 1, which does not say where its errors lie. Run the "
-                "same call or job again on the run's store, and use or save that result. It needs no new evaluations."
-            )
+        if output.error_map is not None or np.isnan(output.series.mean).all():  # a masked cell needs no map
+            continue
+        if np.isnan(output.accuracy.error):
+            raise DistnetError(UNMEASURED)
+        raise DistnetError(
+            "This surrogate is from a store of format 1, which does not say where its errors lie. Run the "
+            "same call or job again on the run's store, and use or save that result. It needs no new evaluations."
+        )
     return [point_interval(output, inputs, points, level, noisy) for output in fit.outputs]

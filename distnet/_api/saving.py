@@ -1,4 +1,8 @@
-"""A surrogate on its own: in a store, or in a pickle."""
+"""Saving and loading a surrogate apart from its study, in a store or in a pickle.
+
+Both hold the same stored form, which docs/store-format.md describes. A surrogate from `Surrogate.given` is stored as
+the original fit with its conditions, and is conditioned again when it is loaded.
+"""
 
 import contextlib
 import functools
@@ -17,9 +21,10 @@ from .._store.fits import Stored, check_room_to_save, current_fit, keep_only, re
 from .._store.location import Location
 from .._store.root import FORMAT, require_root, write_root
 from .runs import KeptRuns, Runs, kept, read_record, record_of
+from .user_types import InputsLike
 
 
-def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit, KeptRuns]:
+def load_fit(location: Location, given_inputs: "InputsLike | None" = None) -> tuple[Inputs, Fit, KeptRuns]:
     """Read a store's fit. Its runs are read on first use."""
     root = require_root(location)
     record = current_fit(location, root)
@@ -29,10 +34,11 @@ def load_fit(location: Location, given_inputs: Any = None) -> tuple[Inputs, Fit,
     fit = restore_fit(record, [outputs.read(number, inputs) for number in range(count)])
     has_runs = root["kind"] == "run" or root.get("runs")
     runs = functools.cache(lambda: Runs(read_record(location, root, inputs))) if has_runs else None
-    return *_under(inputs, fit, record.get("given")), runs
+    return *_with_conditions(inputs, fit, record.get("given")), runs
 
 
-def _under(inputs: Inputs, fit: Fit, record: dict[str, Any] | None) -> tuple[Inputs, Fit]:
+def _with_conditions(inputs: Inputs, fit: Fit, record: dict[str, Any] | None) -> tuple[Inputs, Fit]:
+    """Condition a fit on the stored `record` of what was given, if there is one."""
     if record is None:
         return inputs, fit
     from .._answers.conditioned import conditioned  # these load much of SciPy
@@ -41,8 +47,11 @@ def _under(inputs: Inputs, fit: Fit, record: dict[str, Any] | None) -> tuple[Inp
     return conditioned(inputs, fit, Conditions.restore(record))
 
 
-def _origin(inputs: Inputs, fit: Fit, *, with_objects: bool) -> tuple[Inputs, Fit, dict[str, Any]]:
-    """A fit under conditions is stored as it was before, with those beside it."""
+def _without_conditions(inputs: Inputs, fit: Fit, *, with_objects: bool) -> tuple[Inputs, Fit, dict[str, Any]]:
+    """Return a fit as it was before any conditions, and the entries that record those.
+
+    `with_objects` allows the user's own distributions in that record, which only a pickle can hold.
+    """
     if fit.origin is None:
         return inputs, fit.held(), {}
     return fit.origin.inputs, fit.origin.fit.held(), {"given": fit.origin.conditions.record(with_objects)}
@@ -66,7 +75,7 @@ def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, *, al
 
     An earlier saved surrogate is replaced, once the new one is whole. Its runs stay if they are this fit's.
     """
-    inputs, fit, given = _origin(inputs, fit, with_objects=False)
+    inputs, fit, given = _without_conditions(inputs, fit, with_objects=False)
     earlier = check_room_to_save(location)
     root: dict[str, Any] = {"kind": "surrogate", "inputs": inputs.describe(), "outputs": fit.layout.names}
     if earlier is None:
@@ -75,13 +84,8 @@ def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, *, al
     key = secrets.token_hex(6)  # a surrogate of some outputs has the digest of all
     digest = fit.settings.get("digest")
     are_few = _are_few(inputs, fit)
-    if (
-        earlier
-        and earlier.get("runs")
-        and digest
-        and earlier["fit"]["settings"].get("digest") == digest
-        and not all_runs
-    ):
+    has_these_runs = earlier and earlier.get("runs") and digest and earlier["fit"]["settings"].get("digest") == digest
+    if earlier and has_these_runs and not all_runs:
         root["runs"] = earlier["runs"]
     elif (are_few or all_runs) and (stored := _stored_runs(runs)):
         write_group(location, f"runs/{key}", stored)
@@ -100,7 +104,7 @@ def save_fit(location: Location, inputs: Inputs, fit: Fit, runs: KeptRuns, *, al
 
 def pickled(inputs: Inputs, fit: Fit, runs: KeptRuns) -> dict[str, Any]:
     """Return a pickle's state: built-in types, arrays, and the user's own objects for distributions without a name."""
-    inputs, fit, given = _origin(inputs, fit, with_objects=True)
+    inputs, fit, given = _without_conditions(inputs, fit, with_objects=True)
     stored = _stored_runs(runs) if _are_few(inputs, fit) else None
     shared_runs = RunSharing((lambda: stored) if stored else None)
     return {
@@ -114,6 +118,7 @@ def pickled(inputs: Inputs, fit: Fit, runs: KeptRuns) -> dict[str, Any]:
 
 
 def unpickled(state: dict[str, Any]) -> tuple[Inputs, Fit, KeptRuns]:
+    """Restore the inputs, the fit and the runs from a pickle's state."""
     if "format" not in state:  # the first two releases pickled the objects themselves
         return state["_inputs"], state["_fit"], None
     if state["format"] > FORMAT:
@@ -126,4 +131,4 @@ def unpickled(state: dict[str, Any]) -> tuple[Inputs, Fit, KeptRuns]:
     outputs = [restore_output(shared_runs.completed(Stored(*output)), inputs) for output in state["outputs"]]
     fit = restore_fit(state["fit"], outputs)
     runs = kept(HeldRecord.restore(inputs, Stored(*state["runs"])) if state.get("runs") else None)
-    return *_under(inputs, fit, state["fit"].get("given")), runs
+    return *_with_conditions(inputs, fit, state["fit"].get("given")), runs

@@ -1,4 +1,4 @@
-"""A surrogate in a few lines."""
+"""The summary of a surrogate: as text for its ``repr``, and as HTML for notebooks and the report."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from .._markup import table, tag
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 
-_SHOWN, _LISTED = 12, 1024  # outputs
+# The most outputs that are described in sentences, so that a summary stays short.
+_SHOWN = 12
+# The most cells for which the table has the rows of `Fit.judged`. Beyond this, it has one row for each output.
+_LISTED = 1024
 
 
 def _span(by_cell: np.ndarray, digits: int) -> str:
@@ -22,15 +25,19 @@ def _span(by_cell: np.ndarray, digits: int) -> str:
 
 
 def _moments(output: Output) -> tuple[str, str]:
+    """Return an output's mean and standard deviation in words."""
     return _span(output.moments.mean, 6), _span(output.moments.deviation, 4)
 
 
 def _terms(output: Output) -> str:
+    """Return the number and the kind of an output's terms, as in "12 polynomial"."""
     return f"{output.series.shared.size:,} {output.series.basis}"
 
 
 def _error(accuracy: ErrorFigures) -> str:
-    low, high = accuracy.error * accuracy.low_factor, accuracy.error * accuracy.high_factor
+    """Return the relative error with its 95% interval, in words."""
+    low = accuracy.error * accuracy.low_factor
+    high = accuracy.error * accuracy.high_factor
     return f"{accuracy.error:.2e} (95%: {low:.2e} to {high:.2e})"
 
 
@@ -48,9 +55,13 @@ def where_runs_lack(output: Output, inputs: Inputs) -> str:
 
 
 def _near_runs(output: Output, inputs: Inputs) -> list[str]:
-    near = output.accuracy.error_over_std * output.accuracy.extrapolation.near
-    text = f"at points like the runs, {near:.2e} of the standard deviation; runs are lacking "
-    return [text + where_runs_lack(output, inputs)] if output.accuracy.extrapolation.matters else []
+    """Say how large the error is near the runs, if it differs much from that over all the inputs."""
+    extrapolation = output.accuracy.extrapolation
+    if not extrapolation.matters:
+        return []
+    error = output.accuracy.error_over_std * extrapolation.near
+    gaps = where_runs_lack(output, inputs)
+    return [f"at points like the runs, {error:.2e} of the standard deviation; runs are lacking {gaps}"]
 
 
 def _noise_share(output: Output) -> list[str]:
@@ -83,6 +94,7 @@ def _heading(output: Output, layout: Outputs) -> str:
 
 
 def _lines(output: Output, inputs: Inputs, fit: Fit) -> str:
+    """Return the indented lines of the text summary that describe one output."""
     mean, deviation = _moments(output)
     lines = [
         f"  {_heading(output, fit.layout)} mean {mean}, standard deviation {deviation}",
@@ -101,21 +113,25 @@ def _title(inputs: Inputs, fit: Fit) -> str:
 
 
 def _answer(fit: Fit) -> list[str]:
-    return [f"{each.title}: {each.in_words()}" for each in fit.answer.history[-1:]] if fit.answer else []
+    """Return a line with the latest answer to the study's goal, if it has one."""
+    if not (fit.answer and fit.answer.history):
+        return []
+    latest = fit.answer.history[-1]
+    return [f"{latest.title}: {latest.in_words()}"]
 
 
 def summary(inputs: Inputs, fit: Fit) -> str:
-    lines = [
-        _title(inputs, fit),
-        *(f"  {each}" for each in _answer(fit)),
-        *(_lines(output, inputs, fit) for output in fit.outputs[:_SHOWN]),
-    ]
+    """Describe a surrogate in a few lines of text."""
+    lines = [_title(inputs, fit)]
+    lines += [f"  {line}" for line in _answer(fit)]
+    lines += [_lines(output, inputs, fit) for output in fit.outputs[:_SHOWN]]
     if len(fit.outputs) > _SHOWN:
         lines.append(f"  and {len(fit.outputs) - _SHOWN:,} more outputs")
     return "\n".join([*lines, *(f"  note: {note}" for note in fit.notes)])
 
 
 def outputs_table(fit: Fit, caption: str = "") -> str:
+    """Return an HTML table of each output's moments, errors and terms."""
     layout = fit.layout
 
     def row(output: Output) -> list[str]:
@@ -130,17 +146,23 @@ def outputs_table(fit: Fit, caption: str = "") -> str:
 
 
 def findings(inputs: Inputs, fit: Fit) -> list[str]:
-    found = ((output.name, breaks_of(output, inputs, fit.runs.good)) for output in fit.outputs[:_SHOWN])
-    spans = [(name, own) for name, own in fit.layout.curves.items() if own.is_scaled][:_SHOWN]
-    return [f"The runs of {name!r} show {in_words(breaks)}." for name, breaks in found if breaks] + [
-        f"The moments, errors and indices of {name!r} are along {own.in_words()}." for name, own in spans
-    ]
+    """Return sentences on the breaks that the runs show, and on curves whose axes were rescaled."""
+    sentences = []
+    for output in fit.outputs[:_SHOWN]:
+        if breaks := breaks_of(output, inputs, fit.runs.good):
+            sentences.append(f"The runs of {output.name!r} show {in_words(breaks)}.")
+    scaled_axes = [(name, axis) for name, axis in fit.layout.curves.items() if axis.is_scaled]
+    for name, axis in scaled_axes[:_SHOWN]:
+        sentences.append(f"The moments, errors and indices of {name!r} are along {axis.in_words()}.")
+    return sentences
 
 
 def summary_html(inputs: Inputs, fit: Fit) -> str:
-    near = (
-        f"The error of {each.name!r} is, {text}." for each in fit.outputs[:_SHOWN] for text in _near_runs(each, inputs)
-    )
-    noise = (f"{output.name!r} has {text}." for output in fit.outputs[:_SHOWN] for text in _noise_share(output))
-    remarks = (tag("p", each) for each in (*_answer(fit), *near, *noise, *findings(inputs, fit), *fit.notes))
-    return outputs_table(fit, _title(inputs, fit)) + "".join(remarks)
+    """Describe a surrogate as an HTML table, with a paragraph for each remark."""
+    shown = fit.outputs[:_SHOWN]
+    remarks = _answer(fit)
+    remarks += [f"The error of {output.name!r} is, {text}." for output in shown for text in _near_runs(output, inputs)]
+    remarks += [f"{output.name!r} has {text}." for output in shown for text in _noise_share(output)]
+    remarks += findings(inputs, fit)
+    remarks += fit.notes
+    return outputs_table(fit, _title(inputs, fit)) + "".join(tag("p", remark) for remark in remarks)

@@ -94,6 +94,12 @@ def test_outputs__labels_are_their_names():
         run(lambda x: Result(*x), vectorized=False, outputs=["force", "bend"])
 
 
+def test_outputs__a_very_wide_plain_array_answers_to_column_names():
+    method = distnet.Adaptive(32, effort="quick")
+    surrogate = distnet.approximate(lambda x: x * np.arange(1, 5001), 1, method, seed=0)
+    assert surrogate["y2"].mean == pytest.approx(1)
+
+
 def test_none__is_a_failed_run():
     method = Adaptive(64, effort="quick", allow_failures=0.2)
     surrogate = run(lambda span, load: None if span * 1e6 % 1 < 0.1 else span + load, method=method, vectorized=False)
