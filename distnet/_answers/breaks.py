@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from .._series.bundle import Bundle
 from .._series.families import Family, value_at, variable_at_unit
 from .._series.pieces import JUMP, Pieces
 
-_LEAST_SIZE = 2e-3  # of the output's deviation
-_CLEAR = 5.0  # standard errors
-_SAME_PLACE = 0.01  # in probability
-_STEEP = 5.0  # times the slope elsewhere
+_LEAST_SIZE = 2e-3  # In standard deviations of the output. A smaller break is not reported.
+_CLEAR = 5.0  # In standard errors. A break must be this large to stand out from the fit's error.
+_SAME_PLACE = 0.01  # In probability. Kinks that are closer than this count as one.
+_STEEP = 5.0  # An end is steep if its slope is this many times the median slope further in.
+_TAIL = 1e-4  # In probability. The outer pieces are measured up to here, since an input may be unbounded.
 
 
 @dataclass(frozen=True)
@@ -48,44 +50,73 @@ class _Sizes:
         self._matrix = matrix / (np.hypot.reduce(matrix[bundle.varying].ravel(), initial=0) or 1.0)
 
     def __call__(self, j: int, table: np.ndarray) -> np.ndarray:
+        """Return a size for each case, given ``(functions, cases)`` numbers that replace input `j`'s functions."""
         return np.linalg.norm(applied(self._terms, self._matrix, j, table), axis=(1, 2))
 
 
-Found = tuple[str, float, float, float, float]  # kind; place, low and high in the family's variable; size
+class _RawBreak(NamedTuple):
+    """A `Break` whose positions are still in the family's variable, and not in the input's units."""
+
+    kind: str
+    at: float
+    low: float
+    high: float
+    size: float
 
 
-def _groups(pieces: Pieces, chances: np.ndarray) -> list[np.ndarray]:
-    """The edges that are real breaks. The components of a curve may each place one break a little differently."""
-    real = np.flatnonzero(pieces.breaks[:, 4] > _LEAST_SIZE)
-    kinds, lows, highs = pieces.breaks[real, :3].T
-    near = (np.diff(chances[real]) < _SAME_PLACE) & (np.minimum(kinds[1:], kinds[:-1]) != JUMP)
-    return np.split(real, 1 + np.flatnonzero(~near & (lows[1:] > highs[:-1]))) if len(real) else []
+def _edge_clusters(pieces: Pieces, probabilities: np.ndarray) -> list[np.ndarray]:
+    """Return, for each real break, the numbers of the edges that stand for it.
+
+    The components of a curve may each place one break a little differently. `probabilities` is the input's
+    distribution function at the edges.
+    """
+    supported_sizes = pieces.breaks[:, 4]
+    edges = np.flatnonzero(supported_sizes > _LEAST_SIZE)
+    if not len(edges):
+        return []
+    kinds, lows, highs = pieces.breaks[edges, :3].T
+    both_jump = np.minimum(kinds[1:], kinds[:-1]) == JUMP
+    near = (np.diff(probabilities[edges]) < _SAME_PLACE) & ~both_jump
+    disjoint = lows[1:] > highs[:-1]
+    return np.split(edges, 1 + np.flatnonzero(~near & disjoint))
 
 
-def _edges(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Marginal, noise: float) -> Iterator[Found]:
-    """``noise`` is the standard error of a mean over all runs."""
-    chances = marginal.probability(value_at(family, marginal, pieces.edges))
-    groups = _groups(pieces, chances)
-    firsts = [group[0] for group in groups]
-    low, high = variable_at_unit(family, marginal, np.array([1e-4, 1 - 1e-4]))
-    widths, masses = np.diff([low, *pieces.edges[firsts], high]), np.diff([0, *chances[firsts], 1])
-    for n, group in enumerate(groups):
-        jumps = bool(np.any(pieces.breaks[group, 0] == JUMP))
-        table = steps(pieces if jumps else pieces.slopes)[:, group]
-        *own, size = sizes(j, np.column_stack([table, table.sum(axis=1)])) * (1 if jumps else widths[n : n + 2].min())
-        if size > _LEAST_SIZE and size * np.sqrt(masses[n : n + 2].min()) > _CLEAR * noise:
-            edge = group[np.argmax(own)]
-            yield "jump" if jumps else "kink", pieces.edges[edge], pieces.breaks[edge, 1], pieces.breaks[edge, 2], size
+def _jumps_and_kinks(
+    sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Marginal, noise: float
+) -> Iterator[_RawBreak]:
+    """Yield the significant breaks inside input `j`'s range. `noise` is the standard error of a mean over all runs."""
+    probabilities = marginal.probability(value_at(family, marginal, pieces.edges))
+    clusters = _edge_clusters(pieces, probabilities)
+    first_edges = [cluster[0] for cluster in clusters]
+    start, end = variable_at_unit(family, marginal, np.array([_TAIL, 1 - _TAIL]))
+    # The width and the probability of each stretch between breaks. Break n lies between stretches n and n + 1.
+    widths = np.diff([start, *pieces.edges[first_edges], end])
+    masses = np.diff([0, *probabilities[first_edges], 1])
+    for n, cluster in enumerate(clusters):
+        is_jump = bool(np.any(pieces.is_jump[cluster]))
+        table = steps(pieces if is_jump else pieces.slopes)[:, cluster]
+        # A kink's size is its change of slope times the width of its shorter side.
+        lever = 1 if is_jump else widths[n : n + 2].min()
+        *edge_sizes, size = sizes(j, np.column_stack([table, table.sum(axis=1)])) * lever
+        lighter_side = masses[n : n + 2].min()
+        if size > _LEAST_SIZE and size * np.sqrt(lighter_side) > _CLEAR * noise:
+            edge = cluster[np.argmax(edge_sizes)]
+            low, high = pieces.brackets[edge]
+            yield _RawBreak("jump" if is_jump else "kink", pieces.edges[edge], low, high, size)
 
 
-def _ends(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Marginal) -> Iterator[Found]:
-    for (end, side), bound in zip(pieces.anchors[[0, -1]].tolist(), (0.0, 1.0), strict=True):
-        if side == 1 - 2 * bound and end == variable_at_unit(family, marginal, np.array([bound]))[0]:
-            places = variable_at_unit(family, marginal, bound + side * np.array([1e-3, 0.1, 0.3, 0.5]))
-            near, *others = sizes(j, pieces.slopes.values(places))
-            [size] = sizes(j, np.diff(pieces.values(places[:2])))
-            if near > _STEEP * np.median(others) and size > _LEAST_SIZE:
-                yield "steep end", end, end, end, size
+def _steep_ends(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal: Marginal) -> Iterator[_RawBreak]:
+    """Yield the ends of input `j`'s range at which the output is far steeper than elsewhere, as a square root is."""
+    for (end, side), probability in zip(pieces.anchors[[0, -1]].tolist(), (0.0, 1.0), strict=True):
+        inward = 1 - 2 * probability
+        if side != inward or end != variable_at_unit(family, marginal, np.array([probability]))[0]:
+            continue
+        # One probe lies close to the end, and three further in.
+        probes = variable_at_unit(family, marginal, probability + side * np.array([1e-3, 0.1, 0.3, 0.5]))
+        end_slope, *inner_slopes = sizes(j, pieces.slopes.values(probes))
+        [size] = sizes(j, np.diff(pieces.values(probes[:2])))
+        if end_slope > _STEEP * np.median(inner_slopes) and size > _LEAST_SIZE:
+            yield _RawBreak("steep end", end, end, end, size)
 
 
 def breaks_of(output: Output, inputs: Inputs, runs: int) -> list[Break]:
@@ -97,12 +128,16 @@ def breaks_of(output: Output, inputs: Inputs, runs: int) -> list[Break]:
     breaks = []
     for j, family, pieces in learned_inputs(output.series.shared):
         marginal = inputs.marginals[j]
-        edges = _edges(sizes, j, family, pieces, marginal, noise)
-        for kind, *places, size in (*edges, *_ends(sizes, j, family, pieces, marginal)):
-            at, low, high = value_at(family, marginal, np.array(places)).tolist()
-            breaks.append(Break(output.name, inputs.names[j], kind, at, min(at, low), max(at, high), float(size)))
-    return sorted(breaks, key=lambda one: -one.size)
+        inner = _jumps_and_kinks(sizes, j, family, pieces, marginal, noise)
+        ends = _steep_ends(sizes, j, family, pieces, marginal)
+        for raw in (*inner, *ends):
+            at, low, high = value_at(family, marginal, np.array([raw.at, raw.low, raw.high])).tolist()
+            low = min(at, low)
+            high = max(at, high)
+            breaks.append(Break(output.name, inputs.names[j], raw.kind, at, low, high, float(raw.size)))
+    return sorted(breaks, key=lambda break_: -break_.size)
 
 
 def in_words(breaks: list[Break]) -> str:
+    """List the first few breaks for a summary."""
     return listing(map(str, breaks), 6)

@@ -26,23 +26,34 @@ from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
 from .sobol import IndexRanges, SobolIndices, indices_from, sobol_indices
 
-_MOST_ENTRIES = 1 << 28  # cells times inputs
-_PRINTED = 4  # outputs
+_MOST_ENTRIES = 1 << 28  # The most cells times inputs in an array of indices, which then takes 2 GiB.
+_PRINTED = 4  # The most outputs that are printed singly. More are printed as their aggregate.
+_CELL_BLOCKS = 16  # A field's loadings are too large to copy, so they are scaled in this many blocks.
 
 
 def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool) -> np.ndarray:
-    """``(cells, places)``: the first-order or the total indices of these inputs of the ``terms``."""
-    whole = np.where(bundle.deviation <= ROUND_OFF * np.abs(bundle.mean), np.inf, bundle.deviation)
-    shares, owners, used = np.zeros((len(whole), len(places))), terms.owners, set(terms.inputs.tolist())
-    shares[np.isnan(whole)] = np.nan
-    for n, j in enumerate(places):
-        if j in used:
-            rows = owners[terms.inputs == j]
-            shares[:, n] = (bundle.norms(rows[terms.lengths[rows] == 1] if alone else rows) / whole) ** 2
+    """Return the ``(cells, places)`` Sobol' indices of the inputs at `places`: first-order if `alone`, else total.
+
+    The `terms` are the bundle's, with inputs possibly merged into groups. A constant cell gets 0, and a masked one NaN.
+    """
+    is_constant = bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)
+    cell_std = np.where(is_constant, np.inf, bundle.deviation)
+    shares = np.zeros((len(cell_std), len(places)))
+    shares[np.isnan(cell_std)] = np.nan
+    owners = terms.owners
+    used_inputs = set(terms.inputs.tolist())
+    for column, j in enumerate(places):
+        if j not in used_inputs:
+            continue
+        rows = owners[terms.inputs == j]
+        if alone:
+            rows = rows[terms.lengths[rows] == 1]
+        shares[:, column] = (bundle.norms(rows) / cell_std) ** 2
     return np.minimum(shares, 1, out=shares)
 
 
 def check_listable(cells: int, inputs: int) -> None:
+    """Refuse to build an array of indices that would be too large."""
     if cells * inputs > _MOST_ENTRIES:
         raise DistnetError(
             f"{cells:,} cells have too many indices to list for {inputs:,} inputs. Use sobol().aggregate, put the "
@@ -54,18 +65,20 @@ class ByName(dict[str, Any], ABC):
     """Answers by output, which show themselves under headings."""
 
     @abstractmethod
-    def _sections(self) -> dict[str, Any]: ...
+    def _sections(self) -> dict[str, Any]:
+        """Return the answers to print, by heading."""
 
-    def _by_output(self, aggregate: Any) -> dict[str, Any]:
+    def _by_output(self, aggregate: object) -> dict[str, Any]:
+        """Return a section for each output, or only the `aggregate` if there are many."""
         if len(self) > _PRINTED:
             return {f"All {len(self):,} outputs together:\n": aggregate}
-        return {f"{name}: ": each for name, each in self.items()}
+        return {f"{name}: ": answer for name, answer in self.items()}
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"{heading}{each}" for heading, each in self._sections().items())
+        return "\n\n".join(f"{heading}{answer}" for heading, answer in self._sections().items())
 
     def _repr_html_(self) -> str:
-        return "".join(tag("p", heading) + as_html(each) for heading, each in self._sections().items())
+        return "".join(tag("p", heading) + as_html(answer) for heading, answer in self._sections().items())
 
 
 class CellIndices(ByName, IndexRanges):
@@ -86,33 +99,38 @@ class CellIndices(ByName, IndexRanges):
 
     @functools.cached_property
     def aggregate(self) -> SobolIndices:
-        """Of all cells, weighted by their variance."""
+        """The indices of all cells together: the mean of each cell's, weighted by its variance."""
         bundle = self._output.moments
         accuracy = self._output.accuracy
         evidence = self._output.evidence
         loadings = bundle.loadings if evidence.widths is None else bundle.loadings * evidence.weights
-        unit = max(loadings.max(initial=0), -loadings.min(initial=0)) or 1.0
-        blocks = (block / unit for block in np.array_split(loadings, 16, axis=1))  # a field's are too large to copy
-        products = sum(block @ block.T for block in blocks)
-        sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ products * bundle.matrix, axis=1), 0))
+        scale = max(loadings.max(initial=0), -loadings.min(initial=0)) or 1.0  # Squares must not overflow.
+        blocks = (block / scale for block in np.array_split(loadings, _CELL_BLOCKS, axis=1))
+        gram = sum(block @ block.T for block in blocks)
+        # Each term's size is the norm of its coefficients over all cells.
+        sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ gram * bundle.matrix, axis=1), 0))
         indices = indices_from(self._terms, sizes, 0.0, accuracy, self._groups, self._runs)
         return replace(indices, constant=indices.constant and not accuracy.error_over_std > 0)
 
     def _shares(self, alone: bool) -> np.ndarray:
-        bundle, count = self._output.moments, len(self.names)
+        bundle = self._output.moments
+        count = len(self.names)
         check_listable(len(bundle.offset), count)
         return cell_shares(bundle, self._terms, range(count), alone).reshape(*self._sizes, count)
 
     @functools.cached_property
     def first_order(self) -> np.ndarray:
+        """The share of each cell's variance that each input causes alone."""
         return self._shares(alone=True)
 
     @functools.cached_property
     def total_order(self) -> np.ndarray:
+        """The share of each cell's variance that each input causes, with all its interactions."""
         return self._shares(alone=False)
 
     @property
     def unexplained(self) -> np.ndarray:
+        """The share of each cell's variance that the surrogate misses."""
         return np.minimum(self._output.by_cell.error_over_std**2, 1).reshape(self._sizes)
 
     @property
@@ -147,12 +165,16 @@ class CellIndices(ByName, IndexRanges):
             indices = indices_from(
                 supports, sizes, abs(mean), self._output.assessment.at(cell), self._groups, self._runs
             )
-            blank = np.full(len(self.names), np.nan)
-            yield replace(indices, first_order=blank, total_order=blank) if math.isnan(mean) else indices
+            if math.isnan(mean):
+                blank = np.full(len(self.names), np.nan)
+                indices = replace(indices, first_order=blank, total_order=blank)
+            yield indices
 
     def _sections(self) -> dict[str, Any]:
-        name, count = self._output.name, math.prod(self._sizes)
-        along = f" along {span.in_words()}" if (span := self._layout.curves.get(name)) else ""
+        name = self._output.name
+        count = math.prod(self._sizes)
+        span = self._layout.curves.get(name)
+        along = f" along {span.in_words()}" if span else ""
         return {f"All {count:,} cells of {name}{along}, weighted by variance:\n": self.aggregate}
 
 
@@ -160,35 +182,42 @@ class IndicesByName(ByName):
     """The indices of each output. Their arrays are here too: stacked if all outputs are numbers, else in a dict."""
 
     def __init__(self, entries: dict[str, Any], weights: np.ndarray, axis: dict[str, Any]) -> None:
-        """``weights`` are for the outputs' deviations."""
+        """Hold the indices by output. In the aggregate, each counts by the square of its entry in `weights`."""
         super().__init__(entries)
-        self._weights, self._axis = weights, axis
-        self._stacks = all(isinstance(each, SobolIndices) for each in entries.values())
+        self._weights = weights
+        self._axis = axis
+        self._stacks = all(isinstance(indices, SobolIndices) for indices in entries.values())
         self.names: tuple[str, ...] = next(iter(entries.values())).names
 
-    def _each(self, field: str) -> Any:
-        found = {name: getattr(each, field) for name, each in self.items()}
-        return np.array(list(found.values())) if self._stacks else found
+    def _gather(self, field: str) -> np.ndarray | dict[str, np.ndarray]:
+        """Collect one attribute from the indices of all outputs."""
+        by_output = {name: getattr(indices, field) for name, indices in self.items()}
+        return np.array(list(by_output.values())) if self._stacks else by_output
 
-    first_order = property(lambda self: self._each("first_order"))
-    total_order = property(lambda self: self._each("total_order"))
-    first_order_bounds = property(lambda self: self._each("first_order_bounds"))
-    total_order_bounds = property(lambda self: self._each("total_order_bounds"))
-    first_order_interval = property(lambda self: self._each("first_order_interval"))
-    total_order_interval = property(lambda self: self._each("total_order_interval"))
-    unexplained = property(lambda self: self._each("unexplained"))
+    first_order = property(lambda self: self._gather("first_order"))
+    total_order = property(lambda self: self._gather("total_order"))
+    first_order_bounds = property(lambda self: self._gather("first_order_bounds"))
+    total_order_bounds = property(lambda self: self._gather("total_order_bounds"))
+    first_order_interval = property(lambda self: self._gather("first_order_interval"))
+    total_order_interval = property(lambda self: self._gather("total_order_interval"))
+    unexplained = property(lambda self: self._gather("unexplained"))
 
     @functools.cached_property
     def aggregate(self) -> SobolIndices:
-        """The columns of a plain array count by their variance, and other outputs alike."""
+        """The indices of all outputs together. A plain array's columns count by variance, and other outputs equally."""
         weights = np.nan_to_num(self._weights)
-        return SobolIndices.pooled([each.aggregate for each in self.values()], (weights / (weights.max() or 1)) ** 2)
+        variances = (weights / (weights.max() or 1)) ** 2
+        return SobolIndices.pooled([indices.aggregate for indices in self.values()], variances)
 
     def to_xarray(self) -> Any:
         """A Dataset. Where shapes differ, each variable's name begins with its output's. Needs the xarray extra."""
         if self._stacks:
             return indices_dataset(self, self._axis)
-        return dataset({f"{name}_{key}": own for name, each in self.items() for key, own in each.to_xarray().items()})
+        variables = {}
+        for name, indices in self.items():
+            for key, variable in indices.to_xarray().items():
+                variables[f"{name}_{key}"] = variable
+        return dataset(variables)
 
     def _sections(self) -> dict[str, Any]:
         return self._by_output(self.aggregate)
@@ -202,12 +231,12 @@ def indices_of(fit: Fit, groups: Grouping) -> SobolIndices | CellIndices | Indic
         cells = CellIndices(columns, layout, groups, fit.runs).each_cell()
         axis = {"output": layout.known_names} if layout.has_loose_columns else axes_of(layout, "y")
         return IndicesByName(dict(zip(layout.known_names, cells, strict=True)), columns.moments.deviation, axis)
-    by_name = {
-        output.name: CellIndices(output, layout, groups, fit.runs)
-        if output.name in layout.arrays
-        else sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
-        for output in fit.outputs
-    }
+    by_name: dict[str, SobolIndices | CellIndices] = {}
+    for output in fit.outputs:
+        if output.name in layout.arrays:
+            by_name[output.name] = CellIndices(output, layout, groups, fit.runs)
+        else:
+            by_name[output.name] = sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
     if len(by_name) == 1:
         return by_name[layout.names[0]]
     return IndicesByName(by_name, fit.weights, {"output": list(by_name)})

@@ -12,20 +12,30 @@ from .._problem.conditions import Changed, Conditions
 from .._problem.inputs import Inputs
 from .fit import Fit, Origin
 
-# A note is due if this share of the new inputs lies outside the old ones, or this share in regions without runs.
-_NOTED_SHARE = 0.005
-_GUESSED = 0.25
+_NOTED_SHARE = 0.005  # A note is due if more than this share of the new inputs lies outside the old ones.
+_GUESSED = 0.25  # A note is also due if more than this share lies in regions without runs.
+_MOST_NOTES = 4  # Many outputs could otherwise each add one.
 
 
-def _notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
-    old, (nearest, beyond), notes = changed.old, reach_of(changed, points), []
-    for j in np.intersect1d(
-        [*changed.fixed, *changed.kept[changed.moved]], np.flatnonzero(np.isinf(old.high - old.low))
-    ):
-        far = np.abs(old.marginals[int(j)].probability(nearest[:, int(j)]) - 0.5) > 0.5 - 0.5 / fit.runs.good
-        beyond[:, int(j)] += far * (far.mean() > _NOTED_SHARE + 3 / fit.runs.good)
+def _extrapolation_notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
+    """Warn where `points`, a sample of the new inputs, lie outside what the runs cover."""
+    old = changed.old
+    runs = fit.runs.good
+    nearest, beyond = reach_of(changed, points)
+
+    # An unbounded input has no end to pass. Its tails count as outside from where half a run is expected in each.
+    altered = [*changed.fixed, *changed.kept[changed.moved]]
+    unbounded = np.flatnonzero(np.isinf(old.high - old.low))
+    for j in map(int, np.intersect1d(altered, unbounded)):
+        in_tail = np.abs(old.marginals[j].probability(nearest[:, j]) - 0.5) > 0.5 - 0.5 / runs
+        # The old distribution itself has 1 / runs in those tails, so the share must be well above that.
+        if in_tail.mean() > _NOTED_SHARE + 3 / runs:
+            beyond[:, j] += in_tail
+
+    notes = []
     shares = (beyond > 0).mean(axis=0)
-    if len(outside := np.flatnonzero(shares > _NOTED_SHARE)):
+    outside = np.flatnonzero(shares > _NOTED_SHARE)
+    if len(outside):
         notes.append(
             "The new inputs reach outside what the runs cover: "
             f"{listing(f'{old.names[j]!r} in {shares[j]:.0%} of cases' for j in outside)}. The surrogate guesses "
@@ -36,7 +46,7 @@ def _notes(fit: Fit, changed: Changed, points: np.ndarray) -> list[str]:
         if coverage and coverage.regions and np.mean(coverage.allowances_at(old, nearest) > 0) > _GUESSED:
             text = f"Much of the new inputs lies outside what the runs cover: there are none {coverage.lacking(old)}."
             notes.append(f"{text} The surrogate guesses there, and its ranges are wider for that.")
-    return list(dict.fromkeys(notes))[:4]
+    return list(dict.fromkeys(notes))[:_MOST_NOTES]
 
 
 def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Inputs, Fit]:
@@ -44,17 +54,21 @@ def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Input
     conditioning = Conditioning(inputs, conditions, fit.runs.telling)
     changed = conditioning.changed
     outputs = [conditioning.output(output) for output in fit.outputs]
-    notes = changed.notes + _notes(fit, changed, conditioning.points)
-    if poor := [repr(each.name) for each in outputs if each.accuracy.is_poor]:
+    notes = changed.notes + _extrapolation_notes(fit, changed, conditioning.points)
+    poor = [repr(output.name) for output in outputs if output.accuracy.is_poor]
+    if poor:
         notes.append(
             f"Under these inputs the surrogate's error is a large part of the spread of {listing(poor)}. Go by the "
             "ranges, and not by the values or the variance."
         )
-    settings = {key: own for key, own in fit.settings.items() if key != "answer"} | {"notes": notes}
+    # A goal's answer holds only for the old inputs.
+    settings = {key: value for key, value in fit.settings.items() if key != "answer"}
+    settings["notes"] = notes
     return changed.inputs, replace(fit, outputs=outputs, settings=settings, origin=Origin(inputs, fit, conditions))
 
 
 def at_values(inputs: Inputs, fit: Fit, values: Mapping[str, Any]) -> tuple[Inputs, Fit]:
-    """With these inputs fixed, on top of any conditions."""
-    old, plain, earlier = fit.origin or (inputs, fit, Conditions())
-    return conditioned(old, plain, earlier.then(Conditions.of(old, values), old))
+    """Return the inputs and the fit with some inputs fixed at `values`, on top of any earlier conditions."""
+    original_inputs, original_fit, earlier = fit.origin or (inputs, fit, Conditions())
+    conditions = earlier.then(Conditions.of(original_inputs, values), original_inputs)
+    return conditioned(original_inputs, original_fit, conditions)

@@ -1,18 +1,19 @@
-"""A figure with its range."""
+"""`Estimate`, the public form of a quantile or a probability with its 95% interval."""
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from .._markup import table, tag, text_table
 
-_LISTED = 12
+_LISTED = 12  # The most cells of one output that are printed.
 _DIGITS_OF_AN_EXACT_VALUE = 7
 
 
 def in_digits(value: float, low: float, high: float) -> list[str]:
-    """With as many digits as tell the ends apart."""
+    """Format a value and the ends of its interval, with enough significant digits to tell the ends apart."""
     width = high - low
     if width == 0:
         digits = _DIGITS_OF_AN_EXACT_VALUE
@@ -20,7 +21,7 @@ def in_digits(value: float, low: float, high: float) -> list[str]:
         digits = int(np.clip(np.log10(abs(value)) - np.log10(width) + 2.5, 3, 15))
     else:
         digits = 3
-    return [f"{each:.{digits}g}" for each in (value, low, high)]
+    return [f"{number:.{digits}g}" for number in (value, low, high)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,14 +48,16 @@ class Estimate:
         return float(self.value)
 
     def _rows(self) -> list[list[str]]:
-        rows, parts = [], (self.value, self.low, self.high)
-        for name in self.value if isinstance(self.value, dict) else [""]:
-            arrays = [np.asarray(part[name] if name else part) for part in parts]
-            for place, _ in zip(np.ndindex(arrays[0].shape), range(_LISTED), strict=False):
-                rows.append(
-                    [name + (str(list(place)) if place else ""), *in_digits(*(own.item(place) for own in arrays))]
-                )
-            rows += [[f"and {arrays[0].size - _LISTED:,} more", "", "", ""]] * (arrays[0].size > _LISTED)
+        """Return a table row for each of the first cells of each output."""
+        rows = []
+        names = list(self.value) if isinstance(self.value, dict) else [""]
+        for name in names:
+            value, low, high = (np.asarray(part[name] if name else part) for part in (self.value, self.low, self.high))
+            for cell in islice(np.ndindex(value.shape), _LISTED):
+                label = name + str(list(cell)) if cell else name
+                rows.append([label, *in_digits(value.item(cell), low.item(cell), high.item(cell))])
+            if value.size > _LISTED:
+                rows.append([f"and {value.size - _LISTED:,} more", "", "", ""])
         return rows
 
     def __repr__(self) -> str:
@@ -70,4 +73,5 @@ class Estimate:
 
 
 def title_of(estimate: Estimate) -> str:
+    """Return the words that head the printed estimate."""
     return estimate._title  # noqa: SLF001 - which keeps the public class small

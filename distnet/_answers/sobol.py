@@ -1,7 +1,12 @@
-"""Sobol' indices from the coefficients of an orthonormal series."""
+"""Sobol' indices from the coefficients of an orthonormal series.
+
+The variance is the sum of the squared coefficients of all terms but the constant. An input's first-order index is the
+share of the terms in that input alone, and its total index is the share of all terms that use it (Sudret 2008,
+"Global sensitivity analysis using polynomial chaos expansions").
+"""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +24,8 @@ from .._series.series import ROUND_OFF, Series
 from .groups import Grouping, merged
 from .labelled import indices_dataset
 
-_PRINTED = 12  # inputs
+_PRINTED = 12  # The most inputs in a printed table.
+_NOTED_UNSEEN = 1e-3  # A caveat is printed if the runs may have missed more than this share of the domain.
 
 
 class IndexRanges:
@@ -39,22 +45,22 @@ class IndexRanges:
 
     @property
     def first_order_bounds(self) -> np.ndarray:
-        """The worst case."""
+        """The worst-case bounds on the model's first-order indices, given the surrogate's error."""
         return self._bounds_by_input(self.first_order)
 
     @property
     def total_order_bounds(self) -> np.ndarray:
-        """The worst case."""
+        """The worst-case bounds on the model's total indices, given the surrogate's error."""
         return self._bounds_by_input(self.total_order)
 
     @property
     def first_order_interval(self) -> np.ndarray:
-        """An estimated 95% interval."""
+        """An estimated 95% interval for each of the model's first-order indices."""
         return within(self._share_error.interval(self.first_order), self.first_order_bounds)
 
     @property
     def total_order_interval(self) -> np.ndarray:
-        """An estimated 95% interval."""
+        """An estimated 95% interval for each of the model's total indices."""
         return within(self._share_error.interval(self.total_order), self.total_order_bounds)
 
 
@@ -83,7 +89,7 @@ class SobolIndices(IndexRanges):
     constant: bool
     _angle: float  # the most by which model and surrogate, both centred, can differ in direction
     _unseen: float = 0.0  # the share of the domain that all points may well have missed
-    _fixed: tuple[int, ...] = ()  # those that cannot vary
+    _fixed: tuple[int, ...] = ()  # the positions of the inputs that cannot vary
     _share_error: ShareError = ShareError()  # noqa: RUF009 - a tuple
 
     __setstate__ = with_renamed_fields(_doubt="_share_error")
@@ -108,24 +114,41 @@ class SobolIndices(IndexRanges):
 
     @classmethod
     def pooled(cls, parts: Sequence["SobolIndices"], weights: np.ndarray) -> "SobolIndices":
-        """Of several outputs, whose variances are in proportion to the ``weights``."""
-        pairs = [(part, weight) for part, weight in zip(parts, weights.tolist(), strict=True) if weight > 0]
-        if not (pairs := [(part, weight) for part, weight in pairs if not part.constant]):
+        """Average the indices of several outputs, whose variances are in proportion to the ``weights``."""
+        weighted = [
+            (part, weight)
+            for part, weight in zip(parts, weights.tolist(), strict=True)
+            if weight > 0 and not part.constant
+        ]
+        if not weighted:
             return parts[0]
-        total, interactions = sum(weight for _, weight in pairs), Counter[tuple[str, ...]]()
-        for part, weight in pairs:
-            interactions.update({names: share * weight / total for names, share in part.interactions.items()})  # type: ignore[misc]
+        varying = [part for part, _ in weighted]
+        total_weight = sum(weight for _, weight in weighted)
 
-        def mean(field: str, function: Any = lambda value: value) -> Any:
-            return sum(function(getattr(part, field)) * weight for part, weight in pairs) / total
+        def mean(values: Sequence[Any]) -> Any:
+            """Return the weighted mean of one number or array for each varying output."""
+            return sum(value * weight for value, (_, weight) in zip(values, weighted, strict=True)) / total_weight
 
-        angle = math.asin(min(1.0, math.sqrt(mean("_angle", lambda angle: math.sin(angle) ** 2))))
-        shares = {field: mean(field) for field in ("first_order", "total_order", "unexplained")}
-        share_error = mean("_share_error", lambda own: np.square(np.array(own, float)))
-        error, _, turn = np.sqrt(share_error).tolist()
-        runs = round(1 / mean("_share_error", lambda own: 1 / own.runs))
-        shares |= {"_angle": angle, "_share_error": ShareError(error, runs, turn)}
-        return replace(pairs[0][0], **shares, interactions=dict(interactions.most_common()))
+        interactions: dict[tuple[str, ...], float] = defaultdict(float)
+        for part, weight in weighted:
+            for names, share in part.interactions.items():
+                interactions[names] += share * weight / total_weight
+
+        # Errors are pooled by their root mean square, and numbers of runs by their harmonic mean.
+        squared_sine = mean([math.sin(part._angle) ** 2 for part in varying])  # noqa: SLF001 - of its own class
+        share_errors = [part._share_error for part in varying]  # noqa: SLF001 - likewise
+        mean_squares = mean([np.square(np.array(share_error, float)) for share_error in share_errors])
+        error, _, turn = np.sqrt(mean_squares).tolist()
+        runs = round(1 / mean([1 / share_error.runs for share_error in share_errors]))
+        return replace(
+            varying[0],
+            first_order=mean([part.first_order for part in varying]),
+            total_order=mean([part.total_order for part in varying]),
+            interactions=_largest_first(interactions),
+            unexplained=mean([part.unexplained for part in varying]),
+            _angle=math.asin(min(1.0, math.sqrt(squared_sine))),
+            _share_error=ShareError(error, runs, turn),
+        )
 
     def to_xarray(self) -> Any:
         """A Dataset of both indices, with bounds and intervals, along ``input``. Needs the xarray extra."""
@@ -149,13 +172,19 @@ class SobolIndices(IndexRanges):
                 second[position[names[0]], position[names[1]]] = share
         result: dict[str, Any] = {"names": list(self.names)}
         for key, index in (("S1", self.first_order), ("ST", self.total_order), ("S2", second)):
-            result |= {key: index.copy(), f"{key}_conf": np.abs(self.bounds(index) - index[..., None]).max(axis=-1)}
+            result[key] = index.copy()
+            result[f"{key}_conf"] = np.abs(self.bounds(index) - index[..., None]).max(axis=-1)
         return result
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        kinds = (self.first_order, self.first_order_interval), (self.total_order, self.total_order_interval)
-        order = np.argsort(-self.total_order, kind="stable")
-        rows = [[self.names[j], *(with_range(index[j], ends[j]) for index, ends in kinds)] for j in order]
+        """Return the header and the rows to print, with the largest total index first."""
+        first_intervals = self.first_order_interval
+        total_intervals = self.total_order_interval
+        rows = []
+        for j in np.argsort(-self.total_order, kind="stable"):
+            first = with_range(self.first_order[j], first_intervals[j])
+            total = with_range(self.total_order[j], total_intervals[j])
+            rows.append([self.names[j], first, total])
         return ["input", "first order [95% interval]", "total [95% interval]"], rows
 
     @property
@@ -166,21 +195,43 @@ class SobolIndices(IndexRanges):
 
     @property
     def _caveat(self) -> list[str]:
-        text = f"A spike in under {self._unseen:.1%} of the domain could be missed; no bound covers that."
-        return [text] * (self._unseen > 1e-3)
+        if self._unseen > _NOTED_UNSEEN:
+            return [f"A spike in under {self._unseen:.1%} of the domain could be missed; no bound covers that."]
+        return []
 
     def __repr__(self) -> str:
         if self.constant:
             return self._title
         header, rows = self._table()
-        rest = [f"and {len(rows) - _PRINTED:,} smaller inputs"] * (len(rows) > _PRINTED)
-        return "\n".join([self._title, *text_table(header, rows[:_PRINTED]), *rest, *self._caveat])
+        lines = [self._title, *text_table(header, rows[:_PRINTED])]
+        if len(rows) > _PRINTED:
+            lines.append(f"and {len(rows) - _PRINTED:,} smaller inputs")
+        return "\n".join(lines + self._caveat)
 
     def _repr_html_(self) -> str:
         return table(*self._table(), self._title) + "".join(tag("p", text) for text in self._caveat)
 
 
+def _largest_first(shares: dict[tuple[str, ...], float]) -> dict[tuple[str, ...], float]:
+    return dict(sorted(shares.items(), key=lambda item: -item[1]))
+
+
+def _interactions(terms: Terms, shares: np.ndarray, names: Sequence[str]) -> dict[tuple[str, ...], float]:
+    """Add up the terms' shares of the variance for each set of two or more inputs."""
+    lengths = terms.lengths
+    interactions = {}
+    for order in np.unique(lengths[(lengths > 1) & (shares > 0)]):
+        rows = np.flatnonzero((lengths == order) & (shares > 0))
+        inputs_by_row = terms.take(rows).inputs.reshape(-1, order)
+        supports, support_of_row = np.unique(inputs_by_row, axis=0, return_inverse=True)
+        support_shares = np.bincount(support_of_row.ravel(), shares[rows])
+        for support, share in zip(supports.tolist(), support_shares.tolist(), strict=True):
+            interactions[tuple(names[j] for j in support)] = share
+    return _largest_first(interactions)
+
+
 def sobol_indices(series: Series, accuracy: ErrorFigures, groups: Grouping, runs: RunCounts) -> SobolIndices:
+    """Return the indices of a scalar output's series, for these groups of inputs."""
     terms = merged(series.terms, groups.places)
     return indices_from(terms, np.abs(series.coefficients), abs(series.mean), accuracy, groups, runs)
 
@@ -188,28 +239,37 @@ def sobol_indices(series: Series, accuracy: ErrorFigures, groups: Grouping, runs
 def indices_from(
     terms: Terms, sizes: np.ndarray, level: float, accuracy: ErrorFigures, groups: Grouping, runs: RunCounts
 ) -> SobolIndices:
-    """For terms in the groups, of these ``sizes``, beside a mean of the size ``level``."""
-    (names, _, fixed), lengths, owners = groups, terms.lengths, terms.owners
-    sizes, rounding = np.where(lengths > 0, sizes, 0), ROUND_OFF * level
-    flat = sizes.max(initial=0) <= rounding
-    shares = np.zeros(terms.size) if flat else (sizes / sizes.max()) ** 2
+    """Return the indices of a series whose coefficients have the magnitudes `sizes`.
+
+    The `terms` must already be merged into the `groups`. `level` is the magnitude of the mean, which decides how much
+    variation is only round-off.
+    """
+    names = tuple(groups.names)
+    lengths = terms.lengths
+    owners = terms.owners
+    sizes = np.where(lengths > 0, sizes, 0)  # The constant term has no variance.
+    round_off = ROUND_OFF * level
+    is_flat = sizes.max(initial=0) <= round_off
+    shares = np.zeros(terms.size) if is_flat else (sizes / sizes.max()) ** 2
     shares /= shares.sum() or 1
     total = np.bincount(terms.inputs, shares[owners], len(names)).astype(float)
     first = np.bincount(terms.inputs, (shares * (lengths == 1))[owners], len(names)).astype(float)
-    interactions = {}
-    for order in np.unique(lengths[(lengths > 1) & (shares > 0)]):
-        rows = np.flatnonzero((lengths == order) & (shares > 0))
-        supports, which = np.unique(terms.take(rows).inputs.reshape(-1, order), axis=0, return_inverse=True)
-        for support, share in zip(supports.tolist(), np.bincount(which.ravel(), shares[rows]).tolist(), strict=True):
-            interactions[tuple(names[j] for j in support)] = share
-    interactions = dict(sorted(interactions.items(), key=lambda item: -item[1]))
-    actual = accuracy.pairs[:, 0]
-    if len(actual) and np.ptp(actual) <= 8 * rounding and flat:
-        return SobolIndices(tuple(names), first, total, {}, 0.0, True, 0.0, _share_error=ShareError(0.0))
-    angle = float(worst_turn(accuracy))
-    unexplained = float(np.minimum(accuracy.error_over_std**2, 1))
-    constant, unseen = bool(flat and not len(actual)), unseen_share(runs.good)
-    share_error = ShareError.of(accuracy, runs.telling)
+
+    # A flat surrogate may only be a poor one, so the model's own values must be flat too.
+    observed = accuracy.pairs[:, 0]
+    if len(observed) and np.ptp(observed) <= 8 * round_off and is_flat:
+        return SobolIndices(
+            names, first, total, {}, unexplained=0.0, constant=True, _angle=0.0, _share_error=ShareError(0.0)
+        )
     return SobolIndices(
-        tuple(names), first, total, interactions, unexplained, constant, angle, unseen, fixed, share_error
+        names=names,
+        first_order=first,
+        total_order=total,
+        interactions=_interactions(terms, shares, names),
+        unexplained=float(np.minimum(accuracy.error_over_std**2, 1)),
+        constant=bool(is_flat and not len(observed)),
+        _angle=float(worst_turn(accuracy)),
+        _unseen=unseen_share(runs.good),
+        _fixed=groups.fixed,
+        _share_error=ShareError.of(accuracy, runs.telling),
     )

@@ -1,4 +1,7 @@
-"""What is to be least, by which inputs, and within which limits."""
+"""A design problem: the output to optimize, the inputs to choose, and the constraints on other outputs.
+
+Searches work on a vector of *figures*. Figure 0 is the cost, and the others are the margins of the bounds, in order.
+"""
 
 import copy
 import hashlib
@@ -13,7 +16,7 @@ from ..._problem.inputs import Inputs
 from ..._problem.names import position_of
 from ..._problem.outputs import Outputs
 
-LEAST_CHANCE = 1e-8
+LEAST_CHANCE = 1e-8  # The smallest probability that a constraint may allow.
 # A search aims at this share of an allowed probability, which leaves room for the sampling error of about 0.3%.
 _AIMED_SHARE = 0.995
 # Under noise it ends where the runs were lucky, so the true probability tends to be a quarter above the estimate.
@@ -22,11 +25,13 @@ _AIMED_SHARE_UNDER_NOISE = 0.8
 OutputValues = dict[str, float | np.ndarray]
 
 
-def _range(name: str, given: Any) -> tuple[float, float]:
+def _range(name: str, given: object) -> tuple[float, float]:
+    """Check one output's allowed range, and return it with infinities for its open ends."""
     ends = list(given) if isinstance(given, tuple | list | np.ndarray) else []
-    if len(ends) != 2 or not all(each is None or isinstance(each, numbers.Real) for each in ends):
+    if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
         raise ArgumentTypeError(f"The range of {name!r} must be (low, high), with None for an open end; got {given!r}.")
-    low, high = (end if own is None else float(own) for own, end in zip(ends, (-np.inf, np.inf), strict=True))
+    low = -np.inf if ends[0] is None else float(ends[0])
+    high = np.inf if ends[1] is None else float(ends[1])
     if not low < high:
         raise DistnetError(
             f"The range of {name!r}, from {low:g} to {high:g}, is empty. Give low before high, and for one value a "
@@ -38,26 +43,38 @@ def _range(name: str, given: Any) -> tuple[float, float]:
 
 
 def ranges_of(subject_to: Any) -> dict[str, tuple[float, float]]:
+    """Check the user's `subject_to`, and return the allowed ``(low, high)`` of each constrained output."""
     if not isinstance(subject_to, Mapping | None):
         raise ArgumentTypeError(f'subject_to must be a dict such as {{"stress": (None, 250)}}; got {subject_to!r}.')
-    return {name: _range(name, each) for name, each in (subject_to or {}).items()}
+    return {name: _range(name, ends) for name, ends in (subject_to or {}).items()}
 
 
 def chances_of(chance: Any, ranges: Mapping[str, Any]) -> dict[str, float]:
-    """By output; an output without one is held on its mean."""
+    """Return, by output, the allowed probability of leaving its range.
+
+    One number applies to all ranges. An output that gets no probability is constrained in its mean.
+    """
     if chance is not None and not ranges:
         raise DistnetError("chance is that of leaving a range, so it needs subject_to.")
-    given = chance if isinstance(chance, Mapping) else dict.fromkeys(ranges if chance is not None else (), chance)
-    names = [*ranges]
-    return {
-        names[position_of("range for", name, names)]: real_number("chance", each, LEAST_CHANCE, 0.5)
-        for name, each in given.items()
-    }
+    if chance is None:
+        return {}
+    by_output = chance if isinstance(chance, Mapping) else dict.fromkeys(ranges, chance)
+    names = list(ranges)
+    chances = {}
+    for key, probability in by_output.items():
+        name = names[position_of("range for", key, names)]
+        chances[name] = real_number("chance", probability, LEAST_CHANCE, 0.5)
+    return chances
 
 
 def chosen_inputs(inputs: Inputs, over: Any) -> np.ndarray:
-    names = inputs.names if over is None else [over] if isinstance(over, str) else list(over)
-    chosen = np.setdiff1d([position_of("input", each, inputs.names) for each in names], inputs.fixed).astype(int)
+    """Return the sorted positions of the design variables: the inputs in `over`, or all, without the fixed ones."""
+    if over is None:
+        over = inputs.names
+    elif isinstance(over, str):
+        over = [over]
+    positions = [position_of("input", name, inputs.names) for name in over]
+    chosen = np.setdiff1d(positions, inputs.fixed).astype(int)
     if not len(chosen):
         raise DistnetError("There is no input to choose. Name some in over that are not fixed.")
     for block in inputs.copula.blocks if inputs.copula else ():
@@ -70,15 +87,15 @@ def chosen_inputs(inputs: Inputs, over: Any) -> np.ndarray:
 
 
 class Bound(NamedTuple):
-    """One end of an output's range. Its margin is above 0 where it is passed."""
+    """One end of an output's allowed range. Its margin is above 0 where it is violated."""
 
     name: str
-    cells: slice
-    side: int  # 1 for an upper end
+    cells: slice  # The output's columns among the flat values of all outputs.
+    side: int  # 1 for an upper end, and -1 for a lower one.
     limit: float
 
     def margins(self, values: np.ndarray) -> np.ndarray:
-        """From the output's ``(points, cells)``, of the worst cell."""
+        """Return each point's margin in its worst cell, from the output's ``(points, cells)`` values."""
         return np.fmax.reduce(self.side * (values - self.limit), axis=1)
 
     def value_at(self, margin: float) -> float:
@@ -87,9 +104,16 @@ class Bound(NamedTuple):
 
 
 def cells_by_name(layout: Outputs) -> dict[str, slice]:
-    """The columns of a plain array go by their own names, and together by the array's."""
-    own = layout.as_curve()
-    return own.cells | ({name: slice(n, n + 1) for n, name in enumerate(own.known_names)} if own.columns else {})
+    """Return each output's columns among the flat values.
+
+    The columns of a plain array are listed singly under their own names, and together under the array's.
+    """
+    as_curve = layout.as_curve()
+    cells = dict(as_curve.cells)
+    if as_curve.columns:
+        for column, name in enumerate(as_curve.known_names):
+            cells[name] = slice(column, column + 1)
+    return cells
 
 
 def values_by_name(layout: Outputs, cells: Mapping[str, np.ndarray]) -> OutputValues:
@@ -98,27 +122,55 @@ def values_by_name(layout: Outputs, cells: Mapping[str, np.ndarray]) -> OutputVa
     return {name: flat.reshape(sizes(name)) if flat.size > 1 else float(flat[0]) for name, flat in cells.items()}
 
 
+def _objective_name(layout: Outputs, output: Any, ranges: Mapping[str, tuple[float, float]], maximize: bool) -> str:
+    """Return the name of the output to optimize. By default it is the only output, or the only unconstrained one."""
+    if output is not None:
+        return layout.known_names[position_of("output", output, layout.known_names)]
+    axis_ends = {end for span in layout.curves.values() for end in span[1:]}
+    names = [name for name in layout.known_names if name not in axis_ends]
+    candidates = names if len(names) == 1 else [name for name in names if name not in ranges]
+    if len(candidates) != 1:
+        raise DistnetError(f"Name the output to {'maximize' if maximize else 'minimize'}: {listing(names)}.")
+    return candidates[0]
+
+
 class DesignQuestion:
+    """The checked arguments of a minimization or maximization.
+
+    Attributes
+    ----------
+    output, cell
+        The objective's name, and its column among the flat values.
+    sign
+        1 to minimize and -1 to maximize. The cost is the objective times this.
+    chosen, varying
+        The positions of the design variables, and of the inputs that stay random.
+    ranges, chances
+        By constrained output, its allowed range and, if given, the allowed probability of leaving it.
+    bounds
+        The finite ends of the ranges, sorted by output.
+    """
+
     def __init__(
         self, inputs: Inputs, layout: Outputs, output: Any, over: Any, subject_to: Any, chance: Any, maximize: bool
     ) -> None:
-        cells, self.ranges, self.sign = cells_by_name(layout), ranges_of(subject_to), -1 if maximize else 1
+        cells = cells_by_name(layout)
+        self.ranges = ranges_of(subject_to)
         for name in self.ranges:
-            position_of("output", name, [*cells])
-        ends = {end for span in layout.curves.values() for end in span[1:]}
-        listed = [each for each in layout.known_names if each not in ends]
-        free = listed if len(listed) == 1 else [each for each in listed if each not in self.ranges]
-        if output is None and len(free) != 1:
-            raise DistnetError(f"Name the output to {'maximize' if maximize else 'minimize'}: {listing(listed)}.")
-        self.output = (
-            free[0] if output is None else layout.known_names[position_of("output", output, layout.known_names)]
-        )
-        if (own := cells[self.output]).stop - own.start > 1:
+            position_of("output", name, list(cells))  # Raises if there is no such output.
+
+        self.sign = -1 if maximize else 1
+        self.output = _objective_name(layout, output, self.ranges, maximize)
+        objective_cells = cells[self.output]
+        if objective_cells.stop - objective_cells.start > 1:
             raise DistnetError(
                 f"{self.output!r} is a curve or field, and has no one least value. Let the model also return the "
                 "number that matters, such as its peak."
             )
-        self.cell, self.chances, self.chosen = own.start, chances_of(chance, self.ranges), chosen_inputs(inputs, over)
+        self.cell = objective_cells.start
+
+        self.chances = chances_of(chance, self.ranges)
+        self.chosen = chosen_inputs(inputs, over)
         self.varying = np.setdiff1d(np.arange(inputs.dim), [*self.chosen, *inputs.fixed])
         self.bounds = [
             Bound(name, cells[name], side, limit)
@@ -173,11 +225,13 @@ class DesignQuestion:
 
     @property
     def title(self) -> str:
+        """The heading of the answer, such as "Least mean of cost"."""
         direction = "Least" if self.sign > 0 else "Greatest"
         return f"{direction} mean of {self.output}" if len(self.varying) else f"{direction} {self.output}"
 
     @property
     def notes(self) -> list[str]:
+        """Remarks for the user on arguments that have no effect."""
         if self.chances and not self.allowed_chances:
             return [
                 "No input varies and no noise is known, so chance has no say. Name in over only the inputs that you "
@@ -186,5 +240,6 @@ class DesignQuestion:
         return []
 
     def key(self) -> str:
+        """Return a stable name for this question, under which a store keeps its answers."""
         parts = self.output, self.sign, self.chosen.tolist(), sorted(self.ranges.items()), sorted(self.chances.items())
         return "optimum " + hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

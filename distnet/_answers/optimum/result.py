@@ -1,4 +1,4 @@
-"""A best design as users hold it."""
+"""`Optimum`, the public result of a design search: how it is built, printed and stored."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -68,21 +68,29 @@ class Optimum:
         return f"{self._title}: {figure}" if self.feasible else f"{self._title}: {figure}, which is not feasible"
 
     def _rows(self) -> list[list[str]]:
-        rows = [[name, own if isinstance(own, str) else f"{own:.7g}", ""] for name, own in self.x.items()]
-        for name, own in self.outputs.items():
-            text = f"{np.nanmin(own):.6g} to {np.nanmax(own):.6g}" if np.ndim(own) else f"{own:.7g}"
+        """Return a table row for each chosen input and each output."""
+        rows = [[name, value if isinstance(value, str) else f"{value:.7g}", ""] for name, value in self.x.items()]
+        for name, value in self.outputs.items():
             chance = self.chances.get(name)
+            if name == self._output and not chance:
+                continue  # The heading already gives the objective.
+            text = f"{np.nanmin(value):.6g} to {np.nanmax(value):.6g}" if np.ndim(value) else f"{value:.7g}"
             leaving = "{} ({} to {})".format(*in_digits(chance.value, chance.low, chance.high)) if chance else ""
-            rows += [[name, text, leaving]] * (name != self._output or bool(chance))
-        return [row[: 2 + bool(self.chances)] for row in rows]
+            rows.append([name, text, leaving])
+        columns = len(self._header())
+        return [row[:columns] for row in rows]
 
     def _header(self) -> list[str]:
-        return ["", "value", "chance of leaving its range (95%)"][: 2 + bool(self.chances)]
+        header = ["", "value"]
+        if self.chances:
+            header.append("chance of leaving its range (95%)")
+        return header
 
     def __repr__(self) -> str:
         rows = self._rows()
         lines = [self._heading(), *text_table(self._header(), rows[:_PRINTED])]
-        lines += [f"and {len(rows) - _PRINTED:,} more"] * (len(rows) > _PRINTED)
+        if len(rows) > _PRINTED:
+            lines.append(f"and {len(rows) - _PRINTED:,} more")
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
@@ -90,34 +98,41 @@ class Optimum:
 
 
 def output_of(optimum: Optimum) -> str:
+    """Return the name of the output that was optimized."""
     return optimum._output  # noqa: SLF001 - which keeps the public class small
 
 
 def title_of_optimum(optimum: Optimum) -> str:
+    """Return the words that head the printed optimum, such as "Least cost"."""
     return optimum._title  # noqa: SLF001 - likewise
 
 
 def optimum_record(optimum: Optimum) -> dict[str, Any]:
-    """JSON."""
-    outputs = {name: [np.shape(own), packed(np.array(own))] for name, own in optimum.outputs.items()}
-    chances = {name: [own.value, own.low, own.high, title_of(own)] for name, own in optimum.chances.items()}
+    """Return the optimum's fields in a form that JSON can hold."""
+    outputs = {name: [np.shape(value), packed(np.array(value))] for name, value in optimum.outputs.items()}
+    chances = {
+        name: [chance.value, chance.low, chance.high, title_of(chance)] for name, chance in optimum.chances.items()
+    }
     return vars(optimum) | {"outputs": outputs, "chances": chances}
 
 
 def restore_optimum(record: dict[str, Any]) -> Optimum:
-    outputs = {name: unpacked(text).reshape(shape) for name, (shape, text) in record["outputs"].items()}
-    own: dict[str, Any] = {
-        "notes": tuple(record["notes"]),
-        "x": dict(record["x"]),
-        "outputs": {name: each.copy() if each.ndim else float(each) for name, each in outputs.items()},
-        "chances": {
-            name: Estimate(each[0], each[1], each[2], _title=each[3]) for name, each in record["chances"].items()
-        },
+    """Rebuild an optimum from what `optimum_record` returned."""
+    outputs = {}
+    for name, (shape, text) in record["outputs"].items():
+        value = unpacked(text).reshape(shape)
+        outputs[name] = value.copy() if value.ndim else float(value)
+    chances = {
+        name: Estimate(probability, low, high, _title=title)
+        for name, (probability, low, high, title) in record["chances"].items()
     }
-    return Optimum(**record | own)
+    fields = dict(record)
+    fields.update(notes=tuple(record["notes"]), x=dict(record["x"]), outputs=outputs, chances=chances)
+    return Optimum(**fields)
 
 
 def _chance_notes(question: DesignQuestion, chances: dict[str, Estimate], remedy: str) -> list[str]:
+    """Warn of probability constraints that may be violated, and of outputs that are constrained only in their mean."""
     notes = []
     unsure = [
         repr(name)
@@ -129,7 +144,8 @@ def _chance_notes(question: DesignQuestion, chances: dict[str, Estimate], remedy
             f"Within the surrogate's error, the chance for {listing(unsure)} may be over {_TOO_LIKELY:g} times the "
             f"allowed one. {remedy}"
         )
-    if on_the_mean := [repr(name) for name in chances if name not in question.chances]:
+    on_the_mean = [repr(name) for name in chances if name not in question.chances]
+    if on_the_mean:
         notes.append(
             f"Only the mean of {listing(on_the_mean)} is held within its range. To bound how often it leaves, give "
             "chance."
