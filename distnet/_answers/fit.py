@@ -196,7 +196,8 @@ def heavy_tail_note(output: Output, values: Callable[[], np.ndarray]) -> list[st
     if not output.accuracy.error_over_std * output.accuracy.high_factor > _PINNED:
         return []
     sample = values()
-    if not len(sample := sample[np.isfinite(sample)]):
+    sample = sample[np.isfinite(sample)]
+    if not len(sample):
         return []
     squares = ((sample - np.median(sample)) / (np.abs(sample).max() or 1.0)) ** 2
     share = float(squares.max() / (squares.sum() or 1.0))

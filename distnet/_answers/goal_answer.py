@@ -13,7 +13,7 @@ def answer_generator(seed: int) -> np.random.Generator:
 
 
 class AnswerSoFar(NamedTuple):
-    """JSON."""
+    """A goal's answer after some number of runs. Every field can be stored as JSON."""
 
     title: str
     value: float
@@ -26,6 +26,7 @@ class AnswerSoFar(NamedTuple):
     details: dict[str, Any] | None = None  # by kind, the record of an answer that is more than one figure
 
     def estimate(self) -> Estimate:
+        """Return the headline value with its interval and notes."""
         return Estimate(self.value, self.low, self.high, tuple(self.notes), self.title)
 
     @property
@@ -34,7 +35,7 @@ class AnswerSoFar(NamedTuple):
         return next((kind for kind in ("posterior", "optimum") if kind in (self.details or ())), "probability")
 
     def result(self) -> Any:
-        """Return it as users get it."""
+        """Return the answer as users get it: a `Posterior`, an `Optimum` or an `Estimate`."""
         if self.details and self.kind == "posterior":
             from .calibration.posterior import Posterior, Sampled
 
@@ -46,18 +47,25 @@ class AnswerSoFar(NamedTuple):
         return self.estimate()
 
     def in_words(self) -> str:
+        """Format the value, with its interval unless it is exact."""
         if self.low == self.high:
             return f"{self.value:.7g}"
         return "{} (95%: {} to {})".format(*in_digits(self.value, self.low, self.high))
 
 
 class GoalAnswer(NamedTuple):
+    """The successive answers to one question."""
+
     question: str
     history: list[AnswerSoFar]
 
     def record(self) -> dict[str, Any]:
-        return {"question": self.question, "history": [each._asdict() for each in self.history]}
+        """Return the question and its answers in a form that JSON can hold."""
+        return {"question": self.question, "history": [answer._asdict() for answer in self.history]}
 
     @classmethod
     def restore(cls, record: dict[str, Any] | None) -> "GoalAnswer | None":
-        return cls(record["question"], [AnswerSoFar(**each) for each in record["history"]]) if record else None
+        """Rebuild the answers from their record, or return None if there is none."""
+        if not record:
+            return None
+        return cls(record["question"], [AnswerSoFar(**fields) for fields in record["history"]])

@@ -87,12 +87,14 @@ class RunSharing:
         for prefix in _TABLES:
             if f"{prefix}_points" not in arrays:
                 continue
-            found = self._reference(_table(prefix, arrays))
+            located = self._reference(_table(prefix, arrays))
             self._note(prefix, arrays)
-            if found:
-                references[prefix], arrays[f"{prefix}_rows"] = found
+            if located:
+                reference, rows = located
+                references[prefix] = reference
+                arrays[f"{prefix}_rows"] = rows
                 del arrays[f"{prefix}_points"]
-                if references[prefix]["columns"]:
+                if reference["columns"]:
                     del arrays[f"{prefix}_values"]
         return Stored(stored.record | {"shared_runs": references}, arrays)
 
