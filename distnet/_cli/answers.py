@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from itertools import chain
 from typing import Any, NamedTuple, TextIO
@@ -232,9 +232,9 @@ class Answers:
         return "\n".join(["Breaks", *text_table(["output", "kind", "input", "at", "from", "to"], rows)])
 
 
-def _by_cell(statistic: ArrayLike | dict[str, ArrayLike]) -> np.ndarray:
+def _by_cell(statistic: ArrayLike | Mapping[str, ArrayLike]) -> np.ndarray:
     """Flatten a number, an array, or a dict of them by output, into one array over all cells."""
-    by_output = statistic.values() if isinstance(statistic, dict) else [statistic]
+    by_output = statistic.values() if isinstance(statistic, Mapping) else [statistic]
     return np.concatenate([np.ravel(values) for values in by_output])
 
 

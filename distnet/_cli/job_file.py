@@ -170,7 +170,7 @@ def _goals() -> dict[str, Callable[..., Any]]:
     return {"probability": Probability, "accuracy": Accuracy, "calibration": Calibration, "minimum": Minimum}
 
 
-def _coords(table: dict[str, Any]) -> dict[str, object]:
+def _coords(table: dict[str, Any]) -> dict[str, Any]:
     """Return the labels of each axis in ``[coords]``."""
     section("[coords]", table)  # This only checks it, since the names of axes keep their case.
     return {name: _even_steps(name, labels) if isinstance(labels, dict) else labels for name, labels in table.items()}

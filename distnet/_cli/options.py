@@ -50,8 +50,8 @@ def parse_noise(given: list[str] | None) -> str | dict[str, str] | None:
     return by_output.get("", by_output)
 
 
-def parse_constraints(given: list[str] | None) -> dict[str, list[float | None]] | None:
-    """Turn texts such as ``stress<=250`` into ``[low, high]`` by output. An output may come once for each end."""
+def parse_constraints(given: list[str] | None) -> dict[str, tuple[float | None, float | None]] | None:
+    """Turn texts such as ``stress<=250`` into ``(low, high)`` by output. An output may come once for each end."""
     ranges: dict[str, list[float | None]] = {}
     for text in given or ():
         sign = max("<>", key=text.rfind)  # the last one, since a name may hold one too
@@ -65,4 +65,4 @@ def parse_constraints(given: list[str] | None) -> dict[str, list[float | None]] 
         if not name.strip() or math.isnan(limit) or ends[end] is not None:
             raise DistnetError(f"--subject-to takes one end of a range at a time, as in 'stress<=250'; got {text!r}.")
         ends[end] = limit
-    return ranges or None
+    return {name: (low, high) for name, (low, high) in ranges.items()} or None

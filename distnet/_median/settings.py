@@ -39,7 +39,8 @@ class Median:
 
     Examples
     --------
-    >>> Median(8, UniversalSet(tau=1), replicates=9).replicates
+    >>> import distnet
+    >>> distnet.Median(8, distnet.UniversalSet(tau=1), replicates=9).replicates
     9
     """
 

@@ -57,7 +57,8 @@ class IndexSet(ABC):
 
         Examples
         --------
-        >>> UniversalSet(tau=1).size(16, 8)
+        >>> import distnet
+        >>> distnet.UniversalSet(tau=1).size(16, 8)
         4379
         """
         return self._members().count(whole_number("dim", dim, 1), whole_number("m", m, 1, MAX_M), MAX_DIGITS)[0]
@@ -79,7 +80,8 @@ class IndexSet(ABC):
 
         Examples
         --------
-        >>> UniversalSet().contains([[1, 3], [2**40, 0]], 8).tolist()
+        >>> import distnet
+        >>> distnet.UniversalSet().contains([[1, 3], [2**40, 0]], 8).tolist()
         [True, False]
         """
         return self._members().contains(index_matrix(indices), whole_number("m", m, 1, MAX_M))
@@ -155,7 +157,8 @@ class UniversalSet(RuleSet):
 
     Examples
     --------
-    >>> UniversalSet(tau=1).size(16, 8)
+    >>> import distnet
+    >>> distnet.UniversalSet(tau=1).size(16, 8)
     4379
     """
 
@@ -196,7 +199,8 @@ class SmoothnessSet(RuleSet):
 
     Examples
     --------
-    >>> SmoothnessSet(0, 1).size(1, 8)
+    >>> import distnet
+    >>> distnet.SmoothnessSet(0, 1).size(1, 8)
     256
     """
 
@@ -232,7 +236,8 @@ class WeightedSet(RuleSet):
 
     Examples
     --------
-    >>> WeightedSet(1, 1, [1, 0.5]).size(2, 16) <= 0.02 * 2**16
+    >>> import distnet
+    >>> distnet.WeightedSet(1, 1, [1, 0.5]).size(2, 16) <= 0.02 * 2**16
     True
     """
 
@@ -277,7 +282,8 @@ class ExplicitSet(IndexSet):
 
     Examples
     --------
-    >>> ExplicitSet([[0, 0], [1, 0], [1, 0]]).size(2, 8)
+    >>> import distnet
+    >>> distnet.ExplicitSet([[0, 0], [1, 0], [1, 0]]).size(2, 8)
     2
     """
 

@@ -196,7 +196,7 @@ def _leading_inputs(surrogate: Surrogate, count: int) -> list[int]:
 
 def _draw_main_effect(ax: Axes, surrogate: Surrogate, chosen: str | int) -> None:
     scalar = ArrayPlots(surrogate).averaged if _is_array(surrogate) else surrogate
-    x, effect = scalar.main_effect(chosen)
+    x, effect = map(np.asarray, scalar.main_effect(chosen))
     ax.axhline(0, color=GREY, linewidth=0.5)
     if x.dtype == object:  # categories
         ax.plot(effect, "o", color=BLUE)
