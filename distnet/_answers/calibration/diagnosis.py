@@ -1,4 +1,8 @@
-"""What a user should know before trusting a posterior."""
+"""Checks of a sampled posterior, which become its notes.
+
+They look for data that no input matches, autocorrelated residuals ("streaks"), stray values, inputs that pile up at a
+bound or that the data say nothing about, and assumptions that the user may not have intended.
+"""
 
 import math
 
@@ -13,41 +17,70 @@ from .likelihood import FEWEST_FOR_NOISE, Fitness, Likelihood, root_mean_square
 from .measurements import Measurements
 from .places import place_in_words
 
-_UNLIKELY, _SURE = 1e-4, 3.5  # a chance, and a normal score
-_MOSTLY_NOISE = 0.7  # of the data's deviation
-_INFORMED, _AT_THE_END = 0.2, 0.12  # a deviation in probability; and the 5% quantile's distance, in those
-_UNMOVED = 0.06  # the largest gap between two distribution functions
-_LEAST_STREAKS = 0.3  # a correlation between neighbouring residuals
-_HARMLESS_STREAKS = 1.2  # a factor by which intervals may be too narrow without a note
-_NAMED_STRAYS = 5  # so many stray values are listed
+# The data count as unmatched if the chi-squared test of the misfit has a p-value below this.
+_UNLIKELY = 1e-4
+# They also do if the surrogate's error had to grow by so many of its prior's standard deviations.
+_SURE = 3.5
+# Estimated noise above this share of the data's standard deviation means that the model explains next to nothing.
+_MOSTLY_NOISE = 0.7
+# Repeats of one measurement rightly count as all noise, so their threshold is so many times higher.
+_REPEATS_ALLOWANCE = 3
+# The data inform an input if its samples' prior probabilities have a standard deviation below this. The prior has 0.29.
+_INFORMED = 0.2
+# Such an input piles up at a bound if its 5% quantile is within so many of those standard deviations of it.
+_AT_THE_END = 0.12
+# An input is far out in a tail if the prior has less than this probability beyond the posterior's median.
+_FAR_TAIL = 1e-3
+# A posterior counts as the prior if their Kolmogorov-Smirnov distance is below this.
+_UNMOVED = 0.06
+# The least correlation between neighbouring residuals that counts as streaks.
+_LEAST_STREAKS = 0.3
+# Streaks may make the intervals too narrow by this factor without a note.
+_HARMLESS_STREAKS = 1.2
+# The most stray values that a note lists.
+_NAMED_STRAYS = 5
+# The most samples at which the fit is checked.
+_CHECKED_SAMPLES = 512
 
 
-def _mismatch(measurements: Measurements, fitness: Fitness, surprise: float, noises: np.ndarray) -> list[str]:
+def _mismatch(measurements: Measurements, fitness: Fitness, error_score: float, noises: np.ndarray) -> list[str]:
+    """Note data that no input matches.
+
+    `error_score` is the normal score of the size of the surrogate's error. `noises` are standard deviations by value.
+    """
     count = max(int(measurements.is_exact.sum()), 1)
     misfit = float(np.median(fitness.misfit))
     remedy = "Check the data's units and the inputs' ranges"
     remedy += "." if measurements.discrepancy else ", or allow for a flawed model with discrepancy=True."
-    if chdtrc(count, misfit + max(surprise, 0) ** 2) < _UNLIKELY or surprise > _SURE:
+    p_value = chdtrc(count, misfit + max(error_score, 0) ** 2)
+    if p_value < _UNLIKELY or error_score > _SURE:
+        factor = math.sqrt((misfit + error_score**2) / count)
         return [
-            f"No input matches the data: the best are {math.sqrt((misfit + surprise**2) / count):.3g} times as far "
+            f"No input matches the data: the best are {factor:.3g} times as far "
             f"from them as the noise and the surrogate's error explain, so the intervals are too narrow. {remedy}"
         ]
-    drowned = [
+    names = [
         repr(series.name)
-        for series, own in zip(measurements.series, measurements.spans, strict=True)
-        if np.isnan(measurements.deviations[own][0])
-        and measurements.is_exact[own].sum() >= FEWEST_FOR_NOISE
-        and root_mean_square(noises[own])
-        > _MOSTLY_NOISE * standard_deviation(measurements.values[own]) * (1 if _varies(measurements, own) else 3)
+        for number, series in enumerate(measurements.series)
+        if _is_all_noise(measurements, number, noises)
     ]
-    note = f"No input matches the data of {listing(drowned)}: nearly all that they do had to count as noise. {remedy}"
-    return [note] * bool(drowned)
+    if not names:
+        return []
+    return [f"No input matches the data of {listing(names)}: nearly all that they do had to count as noise. {remedy}"]
 
 
-def _varies(measurements: Measurements, own: slice) -> bool:
-    """Repeats of one measurement are all noise, rightly."""
-    series = measurements.series[measurements.spans.index(own)]
-    return bool(np.ptp(measurements.experiments[own]) or np.ptp(series.places.positions, axis=0).any())
+def _is_all_noise(measurements: Measurements, number: int, noises: np.ndarray) -> bool:
+    """Tell whether the estimated noise of the series `number` has absorbed nearly all of its variation."""
+    span = measurements.spans[number]
+    is_estimated = np.isnan(measurements.deviations[span.start])
+    if not is_estimated or measurements.is_exact[span].sum() < FEWEST_FOR_NOISE:
+        return False
+    threshold = _MOSTLY_NOISE * standard_deviation(measurements.values[span])
+    positions = measurements.series[number].places.positions
+    are_repeats = not np.ptp(measurements.experiments[span]) and not np.ptp(positions, axis=0).any()
+    if are_repeats:
+        threshold = threshold * _REPEATS_ALLOWANCE
+    return bool(root_mean_square(noises[span]) > threshold)
 
 
 def _streaks(measurements: Measurements, residuals: np.ndarray, noise_shares: np.ndarray) -> list[str]:
@@ -55,20 +88,22 @@ def _streaks(measurements: Measurements, residuals: np.ndarray, noise_shares: np
 
     `noise_shares` is by value: the noise over its sum with the surrogate's error, as standard deviations.
     """
-    found = {}
+    narrowness_by_output = {}
     for number, (series, span) in enumerate(zip(measurements.series, measurements.spans, strict=True)):
         correlation = min(measurements.streak_correlation(number, residuals), 0.99)
         if correlation > _LEAST_STREAKS:
             size = root_mean_square((residuals * noise_shares)[span][measurements.is_exact[span]])
+            # The variance of a mean of AR(1) residuals grows by (1 + correlation) / (1 - correlation).
             narrowness = min(size, 1) * math.sqrt((1 + correlation) / (1 - correlation))
             if narrowness > _HARMLESS_STREAKS:
-                found[series.name] = narrowness
-    if not found:
+                narrowness_by_output[series.name] = narrowness
+    if not narrowness_by_output:
         return []
-    factor = max(found.values())
+    factor = max(narrowness_by_output.values())
+    names = listing(map(repr, narrowness_by_output))
     remedy = "Thin the data out, or give" if measurements.discrepancy else "Use discrepancy=True, or give"
     return [
-        f"The misfit of {listing(map(repr, found))} comes in streaks, and not as independent noise. No input matches "
+        f"The misfit of {names} comes in streaks, and not as independent noise. No input matches "
         f"the data that well, and the intervals may be {factor:.2g} times too narrow. {remedy} a covariance as noise."
     ]
 
@@ -116,44 +151,65 @@ def stray_notes(inputs: Inputs, layout: Outputs, measurements: Measurements) -> 
     return [f"{note} Check for a typing error. If there is none, the model or the noise does not hold there."]
 
 
-def _about_inputs(inputs: Inputs, found: np.ndarray, units: np.ndarray) -> list[str]:
-    """``units`` are the samples' probabilities under the prior, by input."""
-    piled, unmoved, even = [], [], (np.arange(len(units)) + 0.5) / len(units)
-    for j, own in zip(found.tolist(), np.sort(units, axis=0).T, strict=True):
-        name, spread = inputs.names[j], own.std()
-        unmoved += [repr(name)] * bool(np.abs(own - even).max() < _UNMOVED)
-        for side, end, ordered in (("lower", inputs.low[j], own), ("upper", inputs.high[j], 1 - own[::-1])):
-            is_piled = spread < _INFORMED and ordered[len(own) // 20] < _AT_THE_END * spread
+def _about_inputs(inputs: Inputs, calibrated: np.ndarray, units: np.ndarray) -> list[str]:
+    """Note inputs that pile up at an end of their prior, and inputs that the data have not moved.
+
+    `units` are the prior's distribution functions at the samples, of shape ``(samples, calibrated inputs)``.
+    """
+    uniform = (np.arange(len(units)) + 0.5) / len(units)
+    piled = []
+    unmoved = []
+    for j, probabilities in zip(calibrated.tolist(), np.sort(units, axis=0).T, strict=True):
+        name = inputs.names[j]
+        spread = probabilities.std()
+        if np.abs(probabilities - uniform).max() < _UNMOVED:
+            unmoved.append(repr(name))
+        ends = ("lower", inputs.low[j], probabilities), ("upper", inputs.high[j], 1 - probabilities[::-1])
+        for side, end, distances in ends:
+            is_piled = spread < _INFORMED and distances[len(distances) // 20] < _AT_THE_END * spread
             if np.isfinite(end) and is_piled and inputs.is_continuous(j):
                 piled.append(f"{name!r} at its {side} bound, {end:.6g}")
-            elif np.isinf(end) and np.median(ordered) < 1e-3:
+            elif np.isinf(end) and np.median(distances) < _FAR_TAIL:
                 piled.append(f"{name!r} far out in its {side} tail")
-    notes = [
-        f"The posterior piles up: {listing(piled)}. The data ask for values beyond, or the model is wrong. If they are "
-        "possible, widen the input in a new study, with these runs as existing."
-    ] * bool(piled)
-    return notes + [f"The data leave {listing(unmoved)} as the prior had it."] * bool(unmoved)
+
+    notes = []
+    if piled:
+        notes.append(
+            f"The posterior piles up: {listing(piled)}. The data ask for values beyond, or the model is wrong. If they "
+            "are possible, widen the input in a new study, with these runs as existing."
+        )
+    if unmoved:
+        notes.append(f"The data leave {listing(unmoved)} as the prior had it.")
+    return notes
 
 
 def _assumptions(inputs: Inputs, measurements: Measurements, likelihood: Likelihood) -> list[str]:
-    others = [repr(inputs.names[j]) for j in np.setdiff1d(likelihood.unknowns.columns, measurements.found)]
-    notes = [
-        f"The data do not set {listing(others)}, which count as unknown, and as the same in all experiments."
-    ] * bool(others and len(measurements.settings) > 1)
-    first = likelihood.groups[0]
+    """Note inputs that are neither set nor asked for, and outputs that had to share one estimate of the noise."""
+    notes = []
+    nuisances = [repr(inputs.names[j]) for j in np.setdiff1d(likelihood.unknowns.columns, measurements.found)]
+    if nuisances and len(measurements.settings) > 1:
+        notes.append(
+            f"The data do not set {listing(nuisances)}, which count as unknown, and as the same in all experiments."
+        )
+    shared_group = likelihood.groups[0]
     sharing = [
-        repr(each.name)
-        for each, own in zip(measurements.series, measurements.spans, strict=True)
-        if own.start in first.rows
+        repr(series.name)
+        for series, span in zip(measurements.series, measurements.spans, strict=True)
+        if span.start in shared_group.rows
     ]
-    return notes + [
-        f"There are too few values to tell the noises of {listing(sharing)} apart, so each is taken as the same share "
-        "of its output's spread. State the noise if you know it."
-    ] * (first.is_estimated and len(sharing) > 1)
+    if shared_group.is_estimated and len(sharing) > 1:
+        notes.append(
+            f"There are too few values to tell the noises of {listing(sharing)} apart, so each is taken as the same "
+            "share of its output's spread. State the noise if you know it."
+        )
+    return notes
 
 
 def _unused_correlations(inputs: Inputs, measurements: Measurements) -> list[str]:
-    """An unknown input has one value in all experiments, so it cannot follow a setting that has several."""
+    """Note correlations of the prior that were dropped.
+
+    An unknown input has one value in all experiments, so it cannot follow a setting that has several.
+    """
     changing = np.setdiff1d(measurements.set_inputs, list(measurements.constant_settings))
     notes = []
     for block in inputs.copula.blocks if inputs.copula else ():
@@ -171,10 +227,16 @@ def _unused_correlations(inputs: Inputs, measurements: Measurements) -> list[str
 def notes_on(
     inputs: Inputs, measurements: Measurements, likelihood: Likelihood, scores: np.ndarray, units: np.ndarray
 ) -> list[str]:
-    """``scores`` are the sampler's, with the most probable point first."""
-    fitness = likelihood.fitness(some := scores[:: len(scores) // 512 + 1])
-    surprise, noises = float(np.median(some[:, likelihood.unknowns.dim])), likelihood.noises(fitness.sizes)
-    notes = _mismatch(measurements, fitness, surprise, np.median(noises, axis=0))
+    """Return the notes on a posterior.
+
+    `scores` are the sampler's, with the most probable point first. `units` are the prior's distribution functions at
+    the samples, of shape ``(samples, calibrated inputs)``.
+    """
+    thinned = scores[:: len(scores) // _CHECKED_SAMPLES + 1]
+    fitness = likelihood.fitness(thinned)
+    error_score = float(np.median(thinned[:, likelihood.unknowns.dim]))
+    noises = likelihood.noises(fitness.sizes)
+    notes = _mismatch(measurements, fitness, error_score, np.median(noises, axis=0))
     if not notes:
         noise_shares = np.median(noises / likelihood.noises_with_error(fitness.sizes), axis=0)
         notes = _streaks(measurements, likelihood.noise_residuals(scores[0]), noise_shares)

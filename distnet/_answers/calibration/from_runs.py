@@ -1,4 +1,11 @@
-"""The measured values from a Gaussian process on the runs, which is at its best where they match the data."""
+"""Calibration with a Gaussian process that is fitted to the runs, and is most accurate where they match the data.
+
+1. `Quantities` reduces each run to its values at the measured places.
+2. `RunsAgainstData` gives each run a misfit, and reduces the values to principal components. A run with a large misfit
+   gets little weight and a large noise variance, so that it cannot distort the process near the posterior.
+3. `RunsPredictor` conditions a process on the components, and takes its error from leave-one-out residuals.
+4. `infer_from_runs` samples the posterior with that predictor.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -24,31 +31,37 @@ from .predictor import ValuePredictor, cross_validated, over_experiments
 from .screening import screened
 from .unknowns import Unknowns
 
-# The most runs that a process is conditioned on, and the most that its hyperparameters are learned from.
+# The most runs that a process is conditioned on, which bounds the cost of a prediction.
 _HELD_RUNS = 256
+# The most runs that its hyperparameters are learned from.
 _LEARNED_RUNS = 160
 # The runs from which the rough process is learned, which carries a run to the settings of the experiments.
 _ROUGH_RUNS = 64
 # The most runs near which the sampler is told to look for the posterior.
 _GUIDING_RUNS = 64
-# This share of the runs counts as near the data, and at least so many.
+# This share of the runs, those of least misfit, counts as near the data.
 _NEAR_SHARE = 0.4
+# At least so many runs count as near.
 _FEWEST_NEAR = 8
-# So does a run whose excess misfit is within this factor of the least misfit, and within so many squared residuals.
+# A run is also near if its excess misfit is within this factor of the least misfit.
 _NEAR_FACTOR = 4
+# With many values that factor shrinks, so that the excess is at most so many of the best run's mean squared residuals.
 _NEAR_SQUARES = 500
 # A run's noise variance grows by this power of its excess misfit, so that a far run cannot bend the process.
 _REMOTENESS = 6.0
-# The error's scale keeps within these factors of its median over this share of the runs, and over at least so many.
+# The error's scale is clipped to these multiples of its median over the best runs.
 _SCALE_LIMITS = np.array([0.5, 1.5])
+# The share of the runs that count as the best for that median.
 _BEST_SHARE = 0.2
+# At least so many runs count as the best.
 _FEWEST_BEST = 4
 # The share of the error that a trusting predictor keeps.
 _TRUST = 0.1
 # Noise that is to be estimated is guessed as this share of an output's spread.
 _NOISE_GUESS = 0.01
-# The most principal components, and the size below which one is dropped, in units of the noise.
+# The most principal components that are kept.
 _MOST_COMPONENTS = 48
+# A component is dropped if it is smaller than this, in units of the noise, and also tiny beside the first.
 _NEGLIGIBLE = 0.003
 # The points that are predicted together.
 _BLOCK_POINTS = 512
@@ -84,7 +97,8 @@ class Quantities:
         """Return the ``(2, runs, places)`` values and bends. Past its ends, a run's curve keeps its last value."""
         table = np.full((2, len(values), len(at)), np.nan)
         for run in np.flatnonzero(np.isfinite(values[:, self._layout.cells[name]]).all(axis=1)).tolist():
-            if result := results[run]:
+            result = results[run]
+            if result:
                 steps, curve = result.curve(name)
                 table[0, run] = np.interp(at, steps, curve)
                 table[1, run] = Bends.between(steps, at).of(curve[None])[0]
@@ -308,21 +322,30 @@ class RunsPredictor(ValuePredictor):
         variables = self._experiments.space.at_coupled(coupled, self.unknowns.columns)
         variables = self._experiments.at_each_setting(variables)
         blocks = np.array_split(variables, len(variables) // _BLOCK_POINTS + 1)
-        means, variances = map(np.concatenate, zip(*map(self.process.moments, blocks), strict=True))
+        moments = [self.process.moments(block) for block in blocks]
+        means = np.concatenate([mean for mean, _ in moments])
+        variances = np.concatenate([variance for _, variance in moments])
         return means.reshape(len(coupled), -1), np.sqrt(variances.reshape(len(coupled), -1).mean(axis=1))
 
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scale keeps near that among the best runs. A free one makes a false mode of any place without runs."""
+        """Return the features and the error's scale, which is clipped to stay near its value at the best runs.
+
+        An unclipped scale would make a false mode of any region without runs, where a large error explains any data.
+        """
         features, scales = self.moments(coupled)
         return features, np.clip(scales, *self._scale_limits)
 
     def trusting(self) -> "RunsPredictor":
-        """Return a copy with a far smaller error. A large one also explains a flawed model's misfit, for good."""
+        """Return a copy with a far smaller error.
+
+        A large error can absorb a flawed model's misfit, and a search would then never look for a better match.
+        """
         trusting = copy.copy(self)
         trusting.errors = _TRUST * self.errors
         return trusting
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
+        """Tell whether the unclipped scale of the error exceeds `tolerance` at more than 5% of these points."""
         _, scales = self.moments(coupled)
         return bool(np.quantile(scales, 0.95) > tolerance)
 

@@ -1,4 +1,8 @@
-"""Users' measurements, as one list of values with the place, the experiment and the noise of each."""
+"""Reading a user's data into `Measurements`: one flat list of values, each with its place, experiment and noise.
+
+A series is the data of one output. An experiment is one setting of the inputs that the data give, such as a dose.
+The entry point is `measurements_of`.
+"""
 
 import functools
 import hashlib
@@ -22,13 +26,15 @@ from .places import cells_at, on_axis
 from .stated_noise import joined_noise, noise_covariance
 from .written_values import StatedNoise, as_cells, as_readings
 
+# The most distinct settings. Each costs a prediction at every point that the sampler visits.
 MOST_EXPERIMENTS = 1000
 # Until the true values are roughly known, relative noise refers to at least this share of an output's median size.
 _LEAST_LEVEL = 0.1
 # A marker for gaps may have been stored in single precision.
 _MARKER_PRECISION = 1e-7
-# A streak takes so many values, and a correlation of so many standard errors.
+# The fewest values in which a correlation between neighbouring residuals is looked for.
 _FEWEST_IN_A_STREAK = 12
+# A correlation below so many standard errors is put down to chance.
 _STREAK_SIGNIFICANCE = 3.5
 
 
@@ -46,10 +52,10 @@ class Measurements:
     """All measured values in one row, output by output."""
 
     series: list[MeasuredOutput]
-    set_inputs: np.ndarray
+    set_inputs: np.ndarray  # the numbers of the inputs that the data set
     settings: np.ndarray  # (experiments, set inputs), each once
-    experiments: np.ndarray  # by value
-    found: np.ndarray  # the inputs in question
+    experiments: np.ndarray  # by value, its row of `settings`
+    found: np.ndarray  # the numbers of the inputs to calibrate
     noise: np.ndarray  # the absolute part of the standard deviations, NaN where unknown; or a covariance matrix
     relative: np.ndarray  # by value, the stated relative part
     discrepancy: bool
@@ -96,9 +102,9 @@ class Measurements:
 
     @property
     def spans(self) -> list[slice]:
-        """Of each series, among all values."""
-        ends = np.cumsum([len(each.values) for each in self.series]).tolist()
-        return [slice(end - len(each.values), end) for each, end in zip(self.series, ends, strict=True)]
+        """For series series, its slice of the flat list of values."""
+        ends = np.cumsum([len(series.values) for series in self.series]).tolist()
+        return [slice(end - len(series.values), end) for series, end in zip(self.series, ends, strict=True)]
 
     @property
     def absolute_deviations(self) -> np.ndarray:
@@ -112,7 +118,8 @@ class Measurements:
             return np.asarray(np.hypot(self.absolute_deviations, self.relative * self.screening.levels))
         levels = np.abs(self.reported)
         for span in self.spans:
-            levels[span] = np.maximum(levels[span], _LEAST_LEVEL * (np.median(levels[span]) or levels[span].max() or 1))
+            typical_level = np.median(levels[span]) or levels[span].max() or 1
+            levels[span] = np.maximum(levels[span], _LEAST_LEVEL * typical_level)
         return np.asarray(np.hypot(self.absolute_deviations, self.relative * levels))
 
     @property
@@ -140,35 +147,39 @@ class Measurements:
         return correlation if correlation > _STREAK_SIGNIFICANCE / math.sqrt(len(ordered)) else 0.0
 
     def key(self) -> str:
-        """The same for any form of the same data."""
+        """Return a name for these data in a store, which does not depend on the form in which they were given."""
         arrays = [self.reported, self.set_inputs, self.settings[self.experiments], self.found, self.noise]
-        arrays += [each.places.positions for each in self.series]
+        arrays += [series.places.positions for series in self.series]
         arrays += [array for array in (self.relative, self.sides) if array.any()]  # released stores have keys without
-        text = repr(([each.name for each in self.series], self.discrepancy)).encode()
-        return "calibration " + hashlib.sha256(text + b"".join(each.tobytes() for each in arrays)).hexdigest()[:16]
+        text = repr(([series.name for series in self.series], self.discrepancy)).encode()
+        contents = b"".join(array.tobytes() for array in arrays)
+        return "calibration " + hashlib.sha256(text + contents).hexdigest()[:16]
 
 
 def inputs_to_find(inputs: Inputs, over: Any, set_inputs: Sequence[int]) -> np.ndarray:
+    """Return the numbers of the inputs to calibrate: those named in `over`, or else all that are not fixed or set."""
     free = np.setdiff1d(np.arange(inputs.dim), [*set_inputs, *inputs.fixed])
     if over is None and len(free):
         return free
     names = [over] if isinstance(over, str) else list(over if over is not None else ())
-    found = np.array([*dict.fromkeys(position_of("input", each, inputs.names) for each in names)], int)
-    if len(taken := np.setdiff1d(found, free)):
+    positions = [position_of("input", name, inputs.names) for name in names]
+    chosen = np.array(list(dict.fromkeys(positions)), int)
+    taken = np.setdiff1d(chosen, free)
+    if len(taken):
         raise DistnetError(f"{inputs.names[taken[0]]!r} is fixed, or set by the data. Leave it out of over.")
-    if not len(found):
+    if not len(chosen):
         raise DistnetError("There is no input to find. Name some in over, and leave them out of the data.")
-    return found
+    return chosen
 
 
 def settings_of(inputs: Inputs, columns: GivenData) -> tuple[np.ndarray, np.ndarray]:
-    """The inputs that the data set, and their values by row."""
+    """Return the numbers of the inputs that the data set, and their ``(rows, set inputs)`` values."""
     chosen = [j for j, name in enumerate(inputs.names) if name in columns]
     if not chosen:
         return np.empty(0, int), np.empty((1, 0))
-    own = Inputs([inputs.names[j] for j in chosen], [inputs.marginals[j] for j in chosen])
+    set_inputs = Inputs([inputs.names[j] for j in chosen], [inputs.marginals[j] for j in chosen])
     try:
-        points = own.as_points({name: columns[name] for name in own.names})
+        points = set_inputs.as_points({name: columns[name] for name in set_inputs.names})
     except DomainError as error:
         raise DistnetError(
             f"Experiment {error.row + 1} of the data lies outside the inputs: {error.reason} Leave it out, or widen "
@@ -182,27 +193,34 @@ def settings_of(inputs: Inputs, columns: GivenData) -> tuple[np.ndarray, np.ndar
 
 
 def _by_output(columns: GivenData, layout: Outputs, taken: Sequence[str]) -> dict[str, Any]:
-    """The columns of a plain array may be named one by one, and a bare array has the outputs along its last axis."""
-    names, known = layout.names, layout.known_names
+    """Sort the data's columns by output, leaving out those that are `taken` as inputs or axes.
+
+    The key None holds a bare array, which has the outputs along its last axis. The columns of a model that returns a
+    plain array may be named one by one.
+    """
+    names = layout.names
+    known = layout.known_names
     ends = {end for span in layout.curves.values() for end in span[1:]}  # outputs that the model does not return
-    if None in columns and len(own_names := [each for each in names if each not in ends]) == 1:
-        return {own_names[0]: columns[None]}
+    returned = [name for name in names if name not in ends]
+    if None in columns and len(returned) == 1:
+        return {returned[0]: columns[None]}
     if None in columns:
         is_curve = is_curve_data(columns[None])
         values = as_cells(columns[None].values if is_curve else columns[None])
         if is_curve or layout.arrays or values.shape[-1:] != (len(names),):
             raise DistnetError(f"The outputs are {layout.in_words()}. Give the data as a dict by these names.")
         return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
-    own = {key: each for key, each in columns.items() if key not in taken}
-    if layout.columns and own and own.keys() <= set(known):
-        cells = np.broadcast_arrays(*(as_cells(own.get(name, np.nan)) for name in known))
+    measured = {key: column for key, column in columns.items() if key not in taken}
+    if layout.columns and measured and measured.keys() <= set(known):
+        cells = np.broadcast_arrays(*(as_cells(measured.get(name, np.nan)) for name in known))
         return {"y": np.stack(cells, axis=-1)}
-    if unknown := [key for key in own if key not in names]:
+    unknown = [key for key in measured if key not in names]
+    if unknown:
         raise DistnetError(
             f"The data have {unknown[0]!r}, which is no output, input or axis. "
             f"{suggestion(unknown[0], [*known, *taken])}"
         )
-    return {name: own[name] for name in names if name in own}
+    return {name: measured[name] for name in names if name in measured}
 
 
 def _axes_in_xarray(name: str, given: Any, layout: Outputs) -> dict[str, Any] | None:
@@ -219,7 +237,7 @@ def _axes_in_xarray(name: str, given: Any, layout: Outputs) -> dict[str, Any] | 
 
 
 def _values_and_axes(name: str, given: Any, layout: Outputs, axes: Mapping[str, Any]) -> tuple[Any, Mapping[str, Any]]:
-    """Part one output's data from the labels of its axes, which they bring along or which are among the `axes`."""
+    """Split one output's data into values and labels by axis. The data bring the labels, or `axes` has them."""
     axis_names = layout.axis_names(name)
     if name in layout.curves and layout.curves[name].axis in axes:
         axes = {axis_names[0]: axes[layout.curves[name].axis]}
@@ -228,7 +246,9 @@ def _values_and_axes(name: str, given: Any, layout: Outputs, axes: Mapping[str, 
     if axis_names and hasattr(given, "dims"):
         given = given.transpose(..., *(axis for axis in axis_names if axis in given.dims))
         is_placed = axes.keys() >= set(axis_names) and given.dims[-1:] != tuple(axis_names[-1:])
-        return given, axes if is_placed else _axes_in_xarray(name, given, layout) or axes
+        if is_placed:
+            return given, axes
+        return given, _axes_in_xarray(name, given, layout) or axes
     if is_pandas_series(given) and len(axis_names) == 1:
         # Beside a column of steps, only an index that is named like the axis has a say.
         if axis_names[0] in axes and given.index.name != axis_names[0]:
@@ -241,7 +261,10 @@ def _values_and_axes(name: str, given: Any, layout: Outputs, axes: Mapping[str, 
 
 
 def _without_idle_labels(axes: Mapping[str, Any], is_given: np.ndarray) -> Mapping[str, Any]:
-    """In a table, a row without a value of this output may have any label, such as a time past the curve's end."""
+    """Replace the labels of a table's rows that have no value of this output by a valid one.
+
+    Such a row may have any label, such as a time past the curve's end, which must not be refused.
+    """
     if is_given.ndim != 1 or is_given.all() or not is_given.any():
         return axes
     rows = np.where(is_given, np.arange(len(is_given)), is_given.argmax())
@@ -265,21 +288,21 @@ def _series(
         places, shape = cells_at(layout, name), sizes
     leading = values.shape[: values.ndim - len(shape)]
     if values.shape[len(leading) :] != shape or len(leading) > 1:
-        way = " On other steps than the model's, give distnet.Curve(axis, values)." * (len(sizes) == 1)
+        hint = " On other steps than the model's, give distnet.Curve(axis, values)." if len(sizes) == 1 else ""
         raise DistnetError(
             f"The data of {name!r} have the shape {values.shape}, and one prediction has {shape}. Give that shape, "
-            f"with NaN where nothing was measured.{way}"
+            f"with NaN where nothing was measured.{hint}"
         )
     if rows and values.shape[:1] != (rows,):
         raise DistnetError(f"The data set the inputs in {rows:,} rows, but {name!r} has the shape {values.shape}.")
-    numbers = np.flatnonzero(is_given)
-    by_row = numbers // (values.size // rows) if rows else 0 * numbers
-    places = places.take(numbers % int(np.prod(shape)))
+    flat_indices = np.flatnonzero(is_given)
+    by_row = flat_indices // (values.size // rows) if rows else 0 * flat_indices
+    places = places.take(flat_indices % int(np.prod(shape)))
     return MeasuredOutput(name, is_given, values[is_given], sides[is_given], by_row, places)
 
 
-def _once(name: str, given: Any, settings: np.ndarray) -> Any:
-    """A table with a row for each step of a curve repeats its numbers, which were measured only once."""
+def _without_repeats(name: str, given: Any, settings: np.ndarray) -> Any:
+    """Blank the repeats of a scalar output in a table with a row for each step of a curve. It was measured once."""
     if np.ndim(given) != 1 or len(settings) not in (1, len(given)):
         return given
     values, sides = as_readings(f"The data of {name!r}", given)
@@ -349,7 +372,7 @@ def measurements_of(
     by_output = _by_output(columns, layout, [*(inputs.names[j] for j in set_inputs), *axis_names])
     for name in by_output:
         if axes and name not in layout.arrays:
-            by_output[name] = _once(name, by_output[name], settings)
+            by_output[name] = _without_repeats(name, by_output[name], settings)
     all_series = [_series(name, given, layout, axes, rows, marker) for name, given in by_output.items()]
     measured = [series for series in all_series if len(series.values)]
     if not measured:

@@ -1,6 +1,6 @@
-"""A posterior as users hold it."""
+"""The result of a calibration: the public `Posterior`, and the record of samples that it shows and stores."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,25 +11,34 @@ from ..._packing import packed, unpacked
 from ..estimate import in_digits
 from ..labelled import dataset, joined, labelled
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# The samples come from so many independent chains of equal length, one after another.
 CHAINS = 4
+# The most rows that a printed posterior shows.
 _PRINTED = 24
+# The most categories that are shown for a categorical input.
+_SHOWN_CATEGORIES = 3
+_HEADER = "input", "mean", "best", "95% interval"
 
 
 class Band(NamedTuple):
-    """Some of an output's data, and what the posterior expects of them. JSON."""
+    """Some of an output's data with their posterior predictive band, for plots. The lists are by value."""
 
     output: str
     axis: str
     positions: list[float]
     values: list[float]
-    low: list[float]  # 95%, of a measurement
+    low: list[float]  # with `high`, the 95% interval of a new measurement
     middle: list[float]
     high: list[float]
     curves: list[int]  # values with the same number lie on one line
 
 
 class Sampled(NamedTuple):
-    """Words are their codes here."""
+    """Everything that is stored of a posterior. A categorical input's values are its numeric codes here."""
 
     names: list[str]
     samples: np.ndarray  # (samples, names and then estimated noises)
@@ -37,36 +46,65 @@ class Sampled(NamedTuple):
     words: dict[str, tuple[list[float], list[str]]]  # by input, the codes and their words
     priors: list[list[float]]  # by input, evenly spaced quantiles
     noise: dict[str, float]
-    estimated: list[str]  # the outputs whose noise is
-    worth: float  # as many independent samples
+    estimated: list[str]  # the outputs whose noise was estimated
+    worth: float  # the effective sample size
     notes: list[str]
     bands: list[Band]
     relative_noise: dict[str, float]  # by output whose noise has a relative part, that share
 
     def record(self) -> dict[str, Any]:
-        """JSON."""
+        """Return the fields in a form that can be written as JSON."""
         return self._asdict() | {"samples": packed(self.samples)}
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Sampled":
-        own = cls(**{"relative_noise": {}, **record})  # which released posteriors lack
-        samples = unpacked(record["samples"]).reshape(-1, len(own.names + own.estimated))
-        return own._replace(samples=samples, bands=[Band(*each) for each in own.bands])
+        """Invert `record`."""
+        stored = cls(**{"relative_noise": {}, **record})  # posteriors from earlier releases lack this field
+        samples = unpacked(record["samples"]).reshape(-1, len(stored.names + stored.estimated))
+        return stored._replace(samples=samples, bands=[Band(*band) for band in stored.bands])
 
     def places(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Of an input's words in their list."""
-        return np.asarray(np.abs(values[:, None] - self.words[name][0]).argmin(axis=1))
+        """Convert codes of the categorical input `name` to positions in its list of categories."""
+        codes, _ = self.words[name]
+        return np.asarray(np.abs(values[:, None] - codes).argmin(axis=1))
 
 
 @public
 class Posterior:
-    """The inputs that match measurements. It comes from `Surrogate.calibrate`, or is the answer of a `Calibration`.
+    """The distribution of the inputs that match measurements, as equally weighted samples.
 
-    Arrays are by input, in the order of `names`. An input of words has no `mean` or `interval`, and shows NaN there.
+    It comes from `Surrogate.calibrate`, or is the answer of a `Calibration`. Arrays are by input, in the order of
+    `names`. A categorical input has no `mean` or `interval`, and shows NaN there.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The inputs that were calibrated.
+    samples : ndarray of shape (samples, inputs)
+        Draws from the posterior.
+    mean, best : ndarray of shape (inputs,)
+        The posterior's mean and its most probable point.
+    noise, relative_noise : float or dict by output
+        The measurements' standard deviation, and the part of it that is a share of the value.
+    notes : tuple of str
+        Reasons to doubt the result.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, 20, seed=1)
+    >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+    >>> posterior.names
+    ('rate',)
+    >>> posterior.mean.round(1)
+    array([0.5])
+    >>> posterior.interval(0.95).round(1)
+    array([[0.4, 0.6]])
     """
 
     def __init__(self, sampled: Sampled) -> None:
-        self._sampled, self._numbers = sampled, sampled.samples[:, : len(sampled.names)]
+        self._sampled = sampled
+        self._numbers = sampled.samples[:, : len(sampled.names)]
         self._is_worded = np.isin(sampled.names, list(sampled.words))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,32 +114,47 @@ class Posterior:
         Posterior.__init__(self, Sampled.restore(state))
 
     def _shown(self, numbers: np.ndarray) -> np.ndarray:
-        own, shown = self._sampled, numbers.astype(object if self._is_worded.any() else float)
-        for name, (_, words) in own.words.items():
-            j = own.names.index(name)
-            shown[:, j] = np.array(words, object)[own.places(name, numbers[:, j])]
+        """Return a copy of ``(n, inputs)`` points, with categories in place of their codes."""
+        sampled = self._sampled
+        shown = numbers.astype(object if self._is_worded.any() else float)
+        for name, (_, words) in sampled.words.items():
+            j = sampled.names.index(name)
+            shown[:, j] = np.array(words, object)[sampled.places(name, numbers[:, j])]
         return shown
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the inputs that were calibrated."""
         return tuple(self._sampled.names)
 
     @property
     def samples(self) -> np.ndarray:
-        """``(samples, names)``, all equally likely. It holds objects if an input takes words."""
+        """The equally likely draws, of shape ``(samples, inputs)``. The dtype is object if an input is categorical."""
         return self._shown(self._numbers)
 
     @property
     def mean(self) -> np.ndarray:
+        """The posterior mean, of shape ``(inputs,)``."""
         return np.where(self._is_worded, np.nan, self._numbers.mean(axis=0))
 
     @property
     def best(self) -> np.ndarray:
-        """The most probable point."""
+        """The most probable point (the maximum a posteriori estimate), of shape ``(inputs,)``."""
         return np.asarray(self._shown(np.array([self._sampled.best]))[0])
 
     def interval(self, level: float = 0.95) -> np.ndarray:
-        """``(names, 2)``: each input lies below it and above it with equal chances."""
+        """Return each input's equal-tailed credible interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that the input lies in its interval, strictly between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (inputs, 2)
+            The lower and upper ends, or NaN for a categorical input.
+        """
         tail = (1 - real_number("level", level, 0, 1, "()")) / 2
         ends = np.quantile(self._numbers, [tail, 1 - tail], axis=0, method="inverted_cdf").T
         return np.where(self._is_worded[:, None], np.nan, ends)
@@ -112,8 +165,8 @@ class Posterior:
 
         Where it differs from value to value, this is the median.
         """
-        own = self._sampled.noise
-        return dict(own) if len(own) > 1 else next(iter(own.values()))
+        deviations = self._sampled.noise
+        return dict(deviations) if len(deviations) > 1 else next(iter(deviations.values()))
 
     @property
     def relative_noise(self) -> float | dict[str, float]:
@@ -123,43 +176,66 @@ class Posterior:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Reasons to doubt the posterior, and remarks on how the data were read."""
         return tuple(self._sampled.notes)
 
-    def to_dataframe(self) -> Any:
-        """One row for each sample, and one column for each input."""
-        return import_pandas().DataFrame(self.samples, columns=list(self.names)).infer_objects()
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return the samples as a table. This needs pandas.
 
-    def to_xarray(self) -> Any:
-        """A Dataset along ``chain`` and ``draw``, as ArviZ takes it, with any estimated noise. Needs the xarray extra.
-
-        Words are numbers there: their places in the variable's attribute ``words``.
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each sample, and one column for each input.
         """
-        own, variables = self._sampled, dict[str, Any]()
-        axes = {"chain": range(CHAINS), "draw": range(len(own.samples) // CHAINS)}
-        for name, column in zip([*own.names, *(f"noise_{each}" for each in own.estimated)], own.samples.T, strict=True):
-            free = next(iter(joined(axes | variables, name, None, first=True)))
-            values = own.places(name, column) if name in own.words else column
-            variables[free] = labelled(values.reshape(CHAINS, -1), axes)
-            variables[free].attrs |= {"words": list(own.words[name][1])} if name in own.words else {}
-        return dataset(variables)
+        frame: pd.DataFrame = import_pandas().DataFrame(self.samples, columns=list(self.names))
+        return frame.infer_objects()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the samples in the form that ArviZ takes. This needs the xarray extra.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable along ``chain`` and ``draw`` for each input and each estimated noise. A categorical input holds
+            positions in the list that is its attribute ``words``.
+        """
+        sampled = self._sampled
+        axes = {"chain": range(CHAINS), "draw": range(len(sampled.samples) // CHAINS)}
+        names = [*sampled.names, *(f"noise_{output}" for output in sampled.estimated)]
+        variables: dict[str, Any] = {}
+        for name, column in zip(names, sampled.samples.T, strict=True):
+            unused_name = next(iter(joined(axes | variables, name, None, first=True)))
+            values = sampled.places(name, column) if name in sampled.words else column
+            variables[unused_name] = labelled(values.reshape(CHAINS, -1), axes)
+            if name in sampled.words:
+                _, categories = sampled.words[name]
+                variables[unused_name].attrs["words"] = list(categories)
+        result: xr.Dataset = dataset(variables)
+        return result
+
+    def _likeliest_categories(self, name: str, codes: np.ndarray) -> str:
+        """List the likeliest categories of an input, as in ``steel (80%), brass (20%)``."""
+        _, categories = self._sampled.words[name]
+        shares = np.bincount(self._sampled.places(name, codes)) / len(codes)
+        likeliest = np.argsort(-shares)[:_SHOWN_CATEGORIES]
+        return ", ".join(f"{categories[n]} ({shares[n]:.0%})" for n in likeliest if shares[n])
 
     def _rows(self) -> list[list[str]]:
-        own, rows = self._sampled, []
-        for j, (name, mean, best, ends) in enumerate(
-            zip(own.names, self.mean, self.best, self.interval(), strict=True)
-        ):
-            if name in own.words:
-                shares = np.bincount(own.places(name, self._numbers[:, j])) / len(self._numbers)
-                likely = [f"{own.words[name][1][n]} ({shares[n]:.0%})" for n in np.argsort(-shares)[:3] if shares[n]]
-                rows.append([name, "", best, ", ".join(likely)])
+        """Return the summary table's rows: the inputs, and then the estimated noises."""
+        sampled = self._sampled
+        rows = []
+        by_input = zip(sampled.names, self._numbers.T, self.mean, self.best, self.interval(), strict=True)
+        for name, column, mean, best, ends in by_input:
+            if name in sampled.words:
+                rows.append([name, "", best, self._likeliest_categories(name, column)])
             else:
                 middle, low, high = in_digits(mean, *ends)
                 rows.append([name, middle, in_digits(best, *ends)[0], f"{low} to {high}"])
-        for name, column in zip(own.estimated, own.samples.T[len(own.names) :], strict=True):
-            middle, low, high = in_digits(own.noise[name], *np.quantile(column, [0.025, 0.975]))
+        for name, column in zip(sampled.estimated, sampled.samples.T[len(sampled.names) :], strict=True):
+            middle, low, high = in_digits(sampled.noise[name], *np.quantile(column, [0.025, 0.975]))
             rows.append([f"noise of {name}", middle, "", f"{low} to {high}"])
-            if name in own.relative_noise:
-                percentages = 100 * own.relative_noise[name] * column / own.noise[name]
+            if name in sampled.relative_noise:
+                percentages = 100 * sampled.relative_noise[name] * column / sampled.noise[name]
                 middle, low, high = in_digits(*np.quantile(percentages, [0.5, 0.025, 0.975]))
                 rows.append([f"relative noise of {name}", f"{middle}%", "", f"{low}% to {high}%"])
         return rows
@@ -167,15 +243,14 @@ class Posterior:
     def __repr__(self) -> str:
         rows = self._rows()
         lines = [f"Posterior, from {len(self._numbers):,} samples", *text_table(_HEADER, rows[:_PRINTED])]
-        lines += [f"and {len(rows) - _PRINTED:,} more"] * (len(rows) > _PRINTED)
+        if len(rows) > _PRINTED:
+            lines.append(f"and {len(rows) - _PRINTED:,} more")
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
         return table(_HEADER, self._rows(), "Posterior") + "".join(tag("p", note) for note in self.notes)
 
 
-_HEADER = "input", "mean", "best", "95% interval"
-
-
 def sampled_of(posterior: Posterior) -> Sampled:
+    """Return the record behind a posterior, for the package's own plots and reports."""
     return posterior._sampled  # noqa: SLF001 - which keeps the public class small

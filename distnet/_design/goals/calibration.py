@@ -1,4 +1,8 @@
-"""The goal of a posterior: runs go where the model may match the measurements."""
+"""The goal `Calibration`, which spends a study's runs where the model may match the measurements.
+
+Each step draws candidates from tempered posteriors, in which the likelihood is raised to a power of at most 1. It then
+chooses the batch that most reduces the Gaussian process's weighted variance over those candidates.
+"""
 
 import os
 from collections.abc import Sequence
@@ -47,9 +51,37 @@ _TRUSTING_STAGES = (_Stage(1.0, 1.0),)
 @public
 @dataclass(frozen=True, eq=False)
 class Calibration(Goal):
-    """Choose the runs that tell most of which inputs match measurements. `Surrogate.answer` is their `Posterior`.
+    """Choose the runs that tell most about which inputs match measurements.
 
-    The arguments are those of `Surrogate.calibrate`.
+    Give it as the goal of `Adaptive`. `Surrogate.answer` is then the `Posterior`, with the inputs' distributions as
+    the prior.
+
+    Parameters
+    ----------
+    data : array, Curve, dict by output, table or file
+        The measurements, shaped like a prediction, with NaN for gaps. A table has the inputs that were set, and what
+        was measured. A value such as ``"<5"`` is a detection limit.
+    noise : number, str, array, dict by output or covariance matrix, optional
+        The measurements' standard deviation, such as ``0.5``, ``"10%"`` or ``"0.5 + 10%"``. By default it comes from a
+        column such as ``conc_sd``, or is estimated for each output.
+    over : str or list of str, optional
+        The inputs to find. By default, all that the data do not set.
+    discrepancy : bool, default False
+        Whether to allow for a smooth mismatch between the model and the measured system.
+    failure_value : float, optional
+        A value that marks a gap in the data, such as -999.
+
+    See Also
+    --------
+    Surrogate.calibrate : The same question, asked of a surrogate that already exists.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(12, goal=distnet.Calibration(1.0, noise=0.1), effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, method, seed=1)
+    >>> surrogate.answer.mean.round(1)
+    array([0.5])
     """
 
     data: Any
@@ -78,7 +110,7 @@ class _Pool(NamedTuple):
 
 
 class _PosteriorSearch(GoalSearch):
-    """Its quantities are a run's values at the measured places."""
+    """The search for a `Calibration`. The quantities that it models are a run's values at the measured places."""
 
     step_share = 7
 
@@ -141,20 +173,23 @@ class _PosteriorSearch(GoalSearch):
         measurements, predictor = screened_predictor(observed, self._measurements, self._quantities)
         pools = self._pools(measurements, predictor, count, rng)
         so_far = self._so_far(pools[-2].points)
-        points, pool_weights, tolerated = map(np.concatenate, zip(*reversed(pools), strict=True))
+        pools.reverse()  # so that the first candidate is the likeliest of the trusting posterior
+        points = np.concatenate([pool.points for pool in pools])
+        pool_weights = np.concatenate([pool.weights for pool in pools])
+        tolerated = np.concatenate([pool.tolerated for pool in pools])
         variables = observed.space.at_points(points)
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
 
-        out = observed.out
-        covariance = predictor.process.covariance(np.vstack([out, variables[rows]]))
-        variances = np.maximum(covariance.diagonal()[len(out) :], 0)
+        pending = observed.out
+        covariance = predictor.process.covariance(np.vstack([pending, variables[rows]]))
+        variances = np.maximum(covariance.diagonal()[len(pending) :], 0)
         weights = pool_weights[rows] / (variances + tolerated[rows])
         is_likeliest_unsure = len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]]
-        first = 1 if is_likeliest_unsure and not len(out) else 0  # how many points are taken without a search
+        first = 1 if is_likeliest_unsure and not len(pending) else 0  # how many points are taken without a search
 
         belief = Belief(covariance, predictor.process.noise_variance)
         feasibility = observed.feasibility(variables[rows[first:]])
-        others = by_variance_reduction([(belief, weights[first:])], len(out) + first, count - first, feasibility)
+        others = by_variance_reduction([(belief, weights[first:])], len(pending) + first, count - first, feasibility)
         return Proposal(points[np.append(rows[:first], rows[first:][others])], so_far)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
