@@ -92,7 +92,8 @@ class Posterior:
     Examples
     --------
     >>> import distnet
-    >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, 20, seed=1)
+    >>> method = distnet.Adaptive(16, effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, method, seed=1)
     >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
     >>> posterior.names
     ('rate',)

@@ -7,7 +7,7 @@ import numpy as np
 from .unknowns import Unknowns
 
 _LENGTHS = 1.0, 0.3, 0.1  # of a smooth function, over the span of its axis
-_FOLDS = 8
+_FOLDS = 8  # of the cross-validation of the error's principal variances
 
 
 class ValuePredictor(ABC):
@@ -26,10 +26,10 @@ class ValuePredictor(ABC):
 
     @abstractmethod
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The features and the scale, at scores of the unknowns' columns."""
+        """Return the ``(points, features)`` features and each point's error scale, at the unknowns' coupled scores."""
 
     def adapt(self, coupled: np.ndarray) -> bool:
-        """To where the posterior is. Whether that has changed the scale."""
+        """Tune the predictor to where the posterior is, and return whether that has changed the scale."""
         return False
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
@@ -38,37 +38,46 @@ class ValuePredictor(ABC):
 
 
 def smooth_functions(positions: np.ndarray, most: int, lengths: tuple[float, ...] = _LENGTHS) -> np.ndarray:
-    """``(functions, points)``: a pivoted Cholesky factor of a mixture of Gaussian covariances, of variance 1."""
+    """Return a ``(functions, points)`` pivoted Cholesky factor of a mixture of Gaussian kernels, of variance 1."""
     positions = (positions - positions.min(axis=0)) / (np.ptp(positions, axis=0) + 1e-300)
-    rows, left = np.zeros((min(most, len(positions)), len(positions))), np.ones(len(positions))
+    rows = np.zeros((min(most, len(positions)), len(positions)))
+    unexplained = np.ones(len(positions))
     for n in range(len(rows)):
-        if left[pivot := int(np.argmax(left))] < 1e-6:
+        pivot = int(np.argmax(unexplained))
+        if unexplained[pivot] < 1e-6:
             return rows[:n]
         squares = np.sum((positions - positions[pivot]) ** 2, axis=1)
         column = np.mean([np.exp(-squares / 2 / length**2) for length in lengths], axis=0)
-        rows[n] = (column - rows[:n, pivot] @ rows[:n]) / np.sqrt(left[pivot])
-        left -= rows[n] ** 2
+        rows[n] = (column - rows[:n, pivot] @ rows[:n]) / np.sqrt(unexplained[pivot])
+        unexplained -= rows[n] ** 2
     return rows
 
 
 def cross_validated(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A factor of the covariance of ``(runs, values)`` errors.
+    """Return a factor of the covariance of ``(runs, values)`` errors.
 
     A sample's small variances are far too small, and a likelihood leans on just those. So each principal direction
     gets the variance that other runs have along it (Abadir, Distaso and Zikes 2014).
     """
     from scipy.optimize import isotonic_regression
 
-    _, sizes, axes = np.linalg.svd(rows := errors * np.sqrt(weights / weights.sum())[:, None], full_matrices=False)
-    rows, variances, folds = rows @ axes.T, np.zeros(len(sizes)), np.arange(len(rows)) % _FOLDS
-    for held in (folds == n for n in np.unique(folds)):
-        own = np.linalg.svd(rows[~held])[2] if not held.all() else np.eye(len(sizes))
-        variances += np.sum((rows[held] @ own.T) ** 2, axis=0)
+    rows = errors * np.sqrt(weights / weights.sum())[:, None]
+    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+    rows = rows @ axes.T
+    variances = np.zeros(len(sizes))
+    folds = np.arange(len(rows)) % _FOLDS
+    for fold in np.unique(folds):
+        is_held_out = folds == fold
+        training_axes = np.eye(len(sizes)) if is_held_out.all() else np.linalg.svd(rows[~is_held_out])[2]
+        variances += np.sum((rows[is_held_out] @ training_axes.T) ** 2, axis=0)
     return np.asarray(np.sqrt(isotonic_regression(variances, increasing=False).x)[:, None] * axes)
 
 
 def over_experiments(errors: np.ndarray, settings: np.ndarray, experiments: np.ndarray) -> np.ndarray:
-    """Experiments at like settings share their error. ``errors`` is a factor for one, with a column for each value."""
+    """Extend one experiment's error factor, with a column for each value, to all experiments.
+
+    Experiments at similar settings get correlated errors.
+    """
     if len(settings) == 1:
         return errors
     shared = smooth_functions(settings, int(np.clip(2048 // len(errors), 8, 128)), (10.0, *_LENGTHS))[:, experiments]

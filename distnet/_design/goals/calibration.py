@@ -78,7 +78,7 @@ class Calibration(Goal):
     Examples
     --------
     >>> import distnet
-    >>> method = distnet.Adaptive(12, goal=distnet.Calibration(1.0, noise=0.1), effort="quick")
+    >>> method = distnet.Adaptive(16, goal=distnet.Calibration(1.0, noise=0.1), effort="quick")
     >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, method, seed=1)
     >>> surrogate.answer.mean.round(1)
     array([0.5])
