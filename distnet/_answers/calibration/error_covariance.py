@@ -1,4 +1,7 @@
-"""How the errors of a fit's cells go together, as rows whose products add up to the covariance."""
+"""The covariance of a surrogate's errors across its cells, estimated from validation runs.
+
+It is given as a factor ``F`` with a column for each cell, so that the covariance is ``F.T @ F``.
+"""
 
 import math
 
@@ -7,9 +10,18 @@ import numpy as np
 from ..._emulators.series.output import Output
 from .predictor import cross_validated, smooth_functions
 
-_MOST_EXAMPLES, _MOST_ABOVE = 128, 5.0  # the second is times the error figure
-_LEAST_OWN, _LEAST_SPARE = 0.1, 0.01  # shares of the variance
-_SLACK, _SPARE_FUNCTIONS = 1.2, 24  # by which a cell's error may exceed the factor's
+# The most validation runs that are used.
+_MOST_EXAMPLES = 128
+# The errors seen in those runs count as at most so many times an output's reported error.
+_MOST_ABOVE = 5.0
+# The least share of a curve's error variance in which its components err independently.
+_LEAST_OWN = 0.1
+# The least share of a cell's error variance that is added through the spare rows.
+_LEAST_SPARE = 0.01
+# A cell's error may exceed the factor's by this ratio before more is added.
+_SLACK = 1.2
+# The number of smooth functions that serve as spare rows along a curve.
+_SPARE_FUNCTIONS = 24
 
 
 def _misses(output: Output) -> np.ndarray:
@@ -18,6 +30,7 @@ def _misses(output: Output) -> np.ndarray:
 
 
 def _examples_factor(misses: np.ndarray) -> np.ndarray:
+    """Return the factor for ``(runs, cells)`` validation errors. It has no rows if there are too few runs."""
     misses = np.nan_to_num(misses[:_MOST_EXAMPLES])
     if len(misses) < 3:
         return misses[:0]
@@ -26,11 +39,12 @@ def _examples_factor(misses: np.ndarray) -> np.ndarray:
 
 
 def _completed(rows: np.ndarray, errors: np.ndarray, spare: np.ndarray) -> np.ndarray:
-    """A factor that has at least these deviations. What the ``rows`` lack goes by the ``spare`` ones, of variance 1.
+    """Scale `rows` to the cells' `errors`, and add what they lack through the `spare` rows, which have variance 1.
 
     Scaling each cell would turn the factor away from the loadings, and the data would seem to tell them exactly.
     """
-    errors, sizes = np.nan_to_num(errors, posinf=0), np.hypot.reduce(rows, axis=0, initial=0)
+    errors = np.nan_to_num(errors, posinf=0)
+    sizes = np.hypot.reduce(rows, axis=0, initial=0)
     ratios = errors[sizes > 0] / sizes[sizes > 0]
     factor = float(np.median(ratios)) if len(ratios) else 0.0
     with np.errstate(all="ignore"):
@@ -41,7 +55,7 @@ def _completed(rows: np.ndarray, errors: np.ndarray, spare: np.ndarray) -> np.nd
 def array_errors(output: Output) -> np.ndarray:
     """Return the factor for the cells of one curve or field.
 
-    Few examples miss most ways to err. So each component errs on its own too.
+    A few validation runs show only a few directions of error, so each component also gets an independent error.
     """
     loadings = np.nan_to_num(output.series.loadings)
     misses = _misses(output)

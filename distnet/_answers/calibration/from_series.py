@@ -1,4 +1,4 @@
-"""The measured values from a surrogate's series, with the errors that its validation has seen."""
+"""Calibration with a fitted surrogate: its series predict the measured values, and its validation gives their error."""
 
 import math
 from itertools import accumulate
@@ -23,11 +23,19 @@ from .measurements import MeasuredOutput, Measurements
 from .predictor import ValuePredictor, over_experiments
 from .unknowns import Unknowns
 
-_MOST_ROWS, _JUDGED, _LINEARIZED = 128, 96, 64
-_MANY_NUMBERS, _CUT_SHARE = 6, 0.04  # of their squared errors
-_EXACT = 1e-12  # error over the deviation
-_PRIOR_CURVES = 256  # among which some are sought that are shaped like the data
-_CAUTION = 1.6  # an error is no noise: part of it looks just like a change of the inputs
+# The most rows of the error's factor, for a curve whose ends are outputs too.
+_MOST_ROWS = 128
+# The points of the prior at which the error of such a curve is linearized.
+_LINEARIZED = 64
+# The most particles at which the surrogate's local error is judged.
+_JUDGED = 96
+# So many scalar outputs or more are merged into principal components, which are cheaper to evaluate.
+_MANY_NUMBERS = 6
+# What merging cuts off is at most this share of the outputs' squared errors and noise.
+_CUT_SHARE = 0.04
+_EXACT = 1e-12  # an error below this share of the standard deviation is rounding
+_PRIOR_CURVES = 256  # draws from the prior, among which curves like the data are sought
+_CAUTION = 1.6  # the error is inflated by this factor, since part of it mimics a change of the inputs
 
 
 def _is_in_families(series: Series, families: Families) -> bool:
@@ -69,7 +77,8 @@ class SeriesPredictor(ValuePredictor):
         measured = {series.name for series in measurements.series}
         ends = {end for name in measured for end in self._layout.curves.get(name, ())[1:] if isinstance(end, str)}
         self._is_linear = not ends
-        if lacking := [name for name in measured | ends if name not in self._layout.names]:
+        lacking = [name for name in measured | ends if name not in self._layout.names]
+        if lacking:
             raise DistnetError(f"The curve's axis needs the output {lacking[0]!r}. Calibrate the whole surrogate.")
         self.outputs = [output for output in fit.outputs if output.name in measured | ends or fit.layout.is_plain]
         self._numbers = [output for output in self.outputs if output.name not in fit.layout.arrays]
@@ -109,9 +118,14 @@ class SeriesPredictor(ValuePredictor):
         return whole
 
     def _of_series(self, series: MeasuredOutput, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Past its ends, a curve keeps its last value."""
-        places, span = series.places.take(values), self._layout.curves.get(series.name)
-        rows, whole = rows[:, self._starts.get(series.name, 0) :], rows
+        """Interpolate ``(n, all cells)`` rows at some `values` of a series.
+
+        Past its ends, a curve keeps its last value.
+        """
+        places = series.places.take(values)
+        span = self._layout.curves.get(series.name)
+        whole = rows
+        rows = whole[:, self._starts.get(series.name, 0) :]
         if not (span and span.is_scaled):
             return places.of(rows)
         start, end = (whole[:, [self._starts[at]]] if isinstance(at, str) else np.array(at) for at in span[1:])
@@ -124,11 +138,14 @@ class SeriesPredictor(ValuePredictor):
         return np.asarray(low + (at - below) * (high - low))
 
     def _measured(self, rows: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
-        """From all cells to the data's values, or to the ``chosen`` ones."""
-        own = self._measurements
-        chosen = np.ones(len(own.experiments), bool) if chosen is None else chosen
+        """Map ``(n, all cells)`` rows to the measured values, or to those that the mask `chosen` picks."""
+        measurements = self._measurements
+        chosen = np.ones(len(measurements.experiments), bool) if chosen is None else chosen
         return np.hstack(
-            [self._of_series(each, rows, chosen[span]) for each, span in zip(own.series, own.spans, strict=True)]
+            [
+                self._of_series(series, rows, chosen[span])
+                for series, span in zip(measurements.series, measurements.spans, strict=True)
+            ]
         )
 
     def _set_up(self) -> None:
@@ -179,10 +196,13 @@ class SeriesPredictor(ValuePredictor):
 
     def _components(self, coupled: np.ndarray) -> np.ndarray:
         scores = self.unknowns.by_experiment(coupled)
-        return np.hstack([each.at_coupled(scores[:, each.columns]) for each in self._responses])
+        return np.hstack([response.at_coupled(scores[:, response.columns]) for response in self._responses])
 
     def adapt(self, coupled: np.ndarray) -> bool:
-        """All points get one scale. With their own, a ridge's posterior would gather where the surrogate is best."""
+        """Set the error's scale from the surrogate's local error at these points, and return whether it changed.
+
+        All points get one scale. Otherwise the posterior on a ridge would gather where the surrogate is best.
+        """
         coupled = coupled[:: len(coupled) // _JUDGED + 1]
         rng = np.random.default_rng(0)
         points = self.unknowns.at_units(
@@ -204,13 +224,16 @@ class SeriesPredictor(ValuePredictor):
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
         """A poor series may be flat where the model is not, and then no slope shows what its error costs."""
-        return self._scale > tolerance and any(each.accuracy.is_poor for each in self.outputs)
+        return self._scale > tolerance and any(output.accuracy.is_poor for output in self.outputs)
 
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        components, scales = self._components(coupled), np.full(len(coupled), self._scale)
+        components = self._components(coupled)
+        scales = np.full(len(coupled), self._scale)
         if self._is_linear:
             return components.reshape(len(coupled), -1), scales
-        values, experiments = np.empty((len(coupled), len(self.offset))), self._measurements.experiments
-        for n, own in enumerate(components.reshape(len(coupled), self.unknowns.experiments, -1).swapaxes(0, 1)):
-            values[:, experiments == n] = self._measured(self._offset + own @ self._loadings, experiments == n)
+        values = np.empty((len(coupled), len(self.offset)))
+        by_experiment = components.reshape(len(coupled), self.unknowns.experiments, -1).swapaxes(0, 1)
+        for n, experiment_components in enumerate(by_experiment):
+            chosen = self._measurements.experiments == n
+            values[:, chosen] = self._measured(self._offset + experiment_components @ self._loadings, chosen)
         return values - self.offset, scales
