@@ -1,4 +1,8 @@
-"""The sampling task: evaluate a block of points, and store every value and the reason for every failure."""
+"""The sampling task: evaluate a block of points, and store every value and the reason for every failure.
+
+This is the worker's side of `stage`. A task may be run twice, if its worker dies, so it skips the points that are
+stored already. It writes after every slow call and when it ends for any reason, so that a crash loses little work.
+"""
 
 import contextlib
 import time
@@ -21,12 +25,17 @@ from .hosts import AbandonedError, OutOfTimeError
 from .pace import Timing
 from .shipping import Parcel, Problem
 
-_COORDINATES_PER_CALL = 1 << 18
-_SLOW_CALL_SECONDS, _FLUSH_SECONDS = 0.02, 5.0
-_NAMED_FAILURES, _HELD_FOLDERS = 64, 16  # of a block
+_COORDINATES_PER_CALL = 1 << 18  # points times inputs, which bounds the memory of a batch
+_LEAST_BATCH_EXPONENT = 8  # a batch may hold 2**8 points, however many inputs there are
+_SLOW_CALL_SECONDS = 0.02  # a longer call is worth a write of its own, unless writing is slow too
+_FLUSH_SECONDS = 5.0  # after which the values of fast calls are written
+_NAMED_FAILURES = 64  # failures of a block that are recorded with their inputs in words
+_HELD_FOLDERS = 16  # first runs of a block whose working folders can be kept for the driver's review
 
 
 class SamplingBlock(NamedTuple):
+    """The points that one task evaluates, and how it should call the model."""
+
     stream: int
     numbers: range | np.ndarray  # ascending, within one chunk
     # As known when the block was made. A task that looked later might write to an array not yet prepared.
@@ -35,30 +44,32 @@ class SamplingBlock(NamedTuple):
     patience: int  # exceptions in a row after which the model counts as broken
     retry: bool  # whether points that failed in an earlier run are among these
     timing: Timing
-    largest_batch: int = 1  # that the driver has a member of
-    hold_folders: bool = False
-    points: np.ndarray | None = None  # listed ones, which a worker's view of the store may not show yet
+    largest_batch: int = 1  # the size of the largest batch of which the driver holds a point
+    hold_folders: bool = False  # keep the runs' working folders, since the driver may yet reject their results
+    points: np.ndarray | None = None  # (points, inputs) of a list, which a worker's view of the store may not show yet
 
 
 @dataclass
 class Report:
+    """What a task tells the driver about its block. Counts are of points."""
+
     tried: int = 0
     failed: int = 0
-    gappy: int = 0  # with gaps that a mask may explain
-    raised: int = 0
+    gappy: int = 0  # with missing cells that a mask may explain
+    raised: int = 0  # whose call raised or timed out
     unreadable: int = 0  # of those, calls that ended well but gave no result
     odd: set[int] = field(default_factory=set)  # the points whose results do not fit the outputs
     traces: dict[int, Trace] = field(default_factory=dict)  # by point
-    seconds: float = 0.0  # in the model
+    seconds: float = 0.0  # spent in the model
     failing_seconds: float = 0.0  # of those, in calls that raised or timed out
-    longest_single: float = 0.0  # of the calls of one point that gave a value
-    member: BatchedPoint | None = None  # of the largest batch
-    complaint: str = ""  # the first exception
-    cause: BaseException | None = None
+    longest_single: float = 0.0  # seconds of the longest call of one point that gave a value
+    member: BatchedPoint | None = None  # a point of the largest batch, to be run again alone as a check
+    complaint: str = ""  # the message of the first exception
+    cause: BaseException | None = None  # that exception, unless the report has been pickled
     gave_up: bool = False
     out_of_time: OutOfTimeError | None = None  # the worker retires, and the rest of the block is for another
-    # Until the store knows the outputs, results return to the driver, by point. None has failed.
     outputs: Outputs | None = None
+    # Until the store knows the outputs, results return to the driver, by point. None marks a failure.
     unstored: dict[int, Result | None] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,154 +77,255 @@ class Report:
 
 
 class Destination:
-    """The stored object that a block's values go to."""
+    """A copy in memory of the stored piece that a block's values go to.
+
+    In it, NaN marks a cell that has not been tried, and `FAILED` one whose run failed.
+
+    Parameters
+    ----------
+    store : RunStore
+        A store whose outputs are known.
+    stream : int
+        The stream of the points.
+    first, last : int
+        The numbers of the block's first and last points, which lie in one chunk.
+    """
 
     def __init__(self, store: RunStore, stream: int, first: int, last: int) -> None:
-        self._samples = samples = store.samples
-        self._piece = samples.piece_for(stream, first, last + 1)
-        self._main = self._piece.size == samples.chunk
-        self._values = samples.read(self._piece, main=self._main)
-        self._blank, self._changed = bool(np.isnan(self._values).all()), False
+        self._samples = store.samples
+        self._piece = self._samples.piece_for(stream, first, last + 1)
+        self._is_whole_chunk = self._piece.size == self._samples.chunk  # a smaller piece goes to a journal
+        self._values = self._samples.read(self._piece, main=self._is_whole_chunk)
+        self._was_blank = bool(np.isnan(self._values).all())
+        self._changed = False
 
     def lacks(self, numbers: np.ndarray, retry: bool) -> np.ndarray:
-        """A task whose worker died after the write is run again, and must not evaluate again."""
-        if self._blank:
+        """Return those of the points that are untried, and with `retry` also those that failed.
+
+        A task whose worker died after the write is run again, and must not evaluate again.
+        """
+        if self._was_blank:
             return numbers
-        known = self._values[numbers - self._piece.start]
-        return numbers[(~np.isfinite(known) if retry else np.isnan(known)).any(axis=1)]
+        stored = self._values[numbers - self._piece.start]
+        is_missing = ~np.isfinite(stored) if retry else np.isnan(stored)
+        return numbers[is_missing.any(axis=1)]
 
     def add(self, numbers: np.ndarray, values: np.ndarray | None, *, finite: bool = False) -> None:
-        """Each point is added once."""
-        first, last = int(numbers[0]) - self._piece.start, int(numbers[-1]) - self._piece.start
-        rows = slice(first, last + 1) if last - first + 1 == len(numbers) else numbers - self._piece.start
-        if self._blank and finite:
-            self._values[rows], self._changed = values, True
-            return
-        known = self._values[rows]
-        new = np.full_like(known, FAILED) if values is None else np.where(np.isfinite(values), values, FAILED)
-        merge_values(known, new)
-        self._values[rows], self._changed = known, True
+        """Put values into the copy, to be written by `flush`. Each point may be added once.
+
+        Parameters
+        ----------
+        numbers : ndarray of shape (points,)
+            The points' numbers, ascending.
+        values : ndarray of shape (points, cells), or None
+            Their values, or None if the call failed.
+        finite : bool
+            Whether all values are known to be finite, which spares a pass over them.
+        """
+        first = int(numbers[0]) - self._piece.start
+        last = int(numbers[-1]) - self._piece.start
+        is_contiguous = last - first + 1 == len(numbers)
+        rows = slice(first, last + 1) if is_contiguous else numbers - self._piece.start
+        if self._was_blank and finite:
+            self._values[rows] = values
+        else:
+            merged = self._values[rows]
+            new = np.full_like(merged, FAILED) if values is None else np.where(np.isfinite(values), values, FAILED)
+            merge_values(merged, new)
+            self._values[rows] = merged
+        self._changed = True
 
     def flush(self) -> None:
+        """Write the piece to the store, if anything has been added since the last write."""
         if self._changed:
-            self._samples.write(self._piece, self._values, main=self._main)
+            self._samples.write(self._piece, self._values, main=self._is_whole_chunk)
             self._changed = False
 
 
+def _batch_size(dim: int) -> int:
+    """Return the most points that one call gets, which is a power of two."""
+    exponent = (_COORDINATES_PER_CALL // dim).bit_length() - 1
+    return 1 << max(_LEAST_BATCH_EXPONENT, exponent)
+
+
 class _Evaluation:
+    """The work on one block. `report.tried` is also the place of the next point among those that are due."""
+
     def __init__(self, store: RunStore, problem: Problem, block: SamplingBlock) -> None:
-        self._store, self._problem, self._block = store, problem, block
-        self.report, numbers = Report(outputs=block.outputs), block.numbers
-        numbers = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
-        ends = int(numbers[0]), int(numbers[-1])
-        self._name = "_".join(map(str, (block.stream + 1, *ends)))
-        self._destination = Destination(store, block.stream, *ends) if block.outputs else None
-        self._numbers = self._destination.lacks(numbers, block.retry) if self._destination else numbers
-        self._seeds = store.seeds.at(block.stream, self._numbers) if problem.takes_seed else None
-        self._failures: list[Failure] = []
-        self._raw: dict[Address, Result | None] = {}
-        self._raised_in_a_row, self._flushed, self._flush_seconds = 0, time.monotonic(), 0.0
+        self._store = store
+        self._problem = problem
+        self._block = block
+        self.report = Report(outputs=block.outputs)
+
+        numbers = block.numbers
+        if isinstance(numbers, range):
+            numbers = np.arange(numbers.start, numbers.stop)
+        first = int(numbers[0])
+        last = int(numbers[-1])
+        self._name = f"{block.stream + 1}_{first}_{last}"  # under which the block's failures are recorded
+        self._destination = Destination(store, block.stream, first, last) if block.outputs else None
+        self._due = self._destination.lacks(numbers, block.retry) if self._destination else numbers
+        self._seeds = store.seeds.at(block.stream, self._due) if problem.takes_seed else None
+
+        self._unwritten_failures: list[Failure] = []
+        self._unwritten_raw: dict[Address, Result | None] = {}
+        self._raised_in_a_row = 0
+        self._flushed_at = time.monotonic()
+        self._quickest_flush = 0.0  # seconds, or 0 before the first
 
     def run(self) -> None:
-        problem, report, block = self._problem, self.report, self._block
-        batch = 1 << max(8, (_COORDINATES_PER_CALL // problem.inputs.dim).bit_length() - 1)
-        singly, points, points_from = block.singly or not problem.takes_batches, np.empty((0, 0)), 0
-        while report.tried < len(self._numbers) and not (report.gave_up or problem.host.stopping):
-            if report.tried >= points_from + len(points):
-                points_from = report.tried
-                points = self._points(self._numbers[points_from:][:batch])
-            given = points[report.tried - points_from :][: 1 if singly else batch]
-            # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
-            square = report.outputs and len(given) == len(report.outputs.names) > 1
-            seed = None if self._seeds is None else int(self._seeds[report.tried])
-            call = Call(given[:-1] if square else given, report.outputs, seed)
-            call.hold_folder = block.hold_folders and report.tried < _HELD_FOLDERS
+        """Call the model until every due point is tried, the model is given up, or the host stops."""
+        problem = self._problem
+        report = self.report
+        batch_size = _batch_size(problem.inputs.dim)
+        singly = self._block.singly or not problem.takes_batches
+        # Coordinates are made a batch at a time, even for calls of one point.
+        points = np.empty((0, 0))
+        points_start = 0
+        while report.tried < len(self._due) and not (report.gave_up or problem.host.stopping):
+            if report.tried >= points_start + len(points):
+                points_start = report.tried
+                points = self._points(self._due[points_start:][:batch_size])
+            untried_points = points[report.tried - points_start :]
+            call = self._next_call(untried_points[: 1 if singly else batch_size])
             try:
-                answer = problem.call(call, block.timing)
+                answer = problem.call(call, self._block.timing)
             except PointError as error:
                 if not report.complaint:
                     report.complaint = error.reason
                     report.cause = error.__cause__ or (RuntimeError(error.details) if error.details else None)
                 if call.count > 1:
                     # One at a time finds the culprits with each point repeated once; halving repeats more.
-                    singly, points = True, points[:0]  # the model may have overwritten them
+                    singly = True
+                    points = points[:0]  # made anew, since the model may have overwritten them
                     continue
                 report.unreadable += error.odd
-                self._take(call, None, {0: error.reason})
+                self._record(call, None, {0: error.reason})
             else:
                 report.outputs = answer.outputs
                 self._keep_raw(answer)
-                self._take(call, answer.values, answer.reasons)
+                self._record(call, answer.values, answer.reasons)
+
+    def _next_call(self, points: np.ndarray) -> Call:
+        """Return the call for the next ``(points, inputs)``, which may leave the last of them out."""
+        report = self.report
+        # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
+        if report.outputs and len(points) == len(report.outputs.names) > 1:
+            points = points[:-1]
+        seed = None if self._seeds is None else int(self._seeds[report.tried])
+        call = Call(points, report.outputs, seed)
+        call.hold_folder = self._block.hold_folders and report.tried < _HELD_FOLDERS
+        return call
 
     def _keep_raw(self, answer: Answer) -> None:
-        report, numbers = self.report, self._numbers[self.report.tried :]
-        report.traces |= {int(numbers[0]): answer.trace} if any(answer.trace) else {}
+        """Keep the results that are needed in their original form: for the driver, or for the store."""
+        report = self.report
+        numbers = self._due[report.tried :]
+        if any(answer.trace):
+            report.traces[int(numbers[0])] = answer.trace
         if self._destination is None:
             report.unstored[int(numbers[0])] = answer.raw[0]
-        else:
-            report.odd |= {int(numbers[place]) for place in answer.raw.keys() & answer.reasons}
-            self._raw |= {(self._block.stream, int(numbers[place])): each for place, each in answer.raw.items()}
+            return
+        report.odd |= {int(numbers[place]) for place in answer.raw.keys() & answer.reasons}
+        for place, result in answer.raw.items():
+            self._unwritten_raw[self._block.stream, int(numbers[place])] = result
 
     def _points(self, numbers: np.ndarray) -> np.ndarray:
-        if (given := self._block.points) is not None:
-            return given[np.searchsorted(self._block.numbers, numbers)]
+        """Return the coordinates of these points, as ``(points, inputs)``."""
+        if self._block.points is not None:
+            return self._block.points[np.searchsorted(self._block.numbers, numbers)]
         return self._store.points(self._problem.inputs, self._block.stream, numbers)
 
-    def _take(self, call: Call, values: np.ndarray | None, reasons: dict[int, str]) -> None:
-        report, seconds = self.report, call.seconds
-        own = self._numbers[report.tried :][: call.count]
-        self._raised_in_a_row = self._raised_in_a_row + 1 if values is None else 0
-        report.gave_up = self._raised_in_a_row >= self._block.patience
-        report.raised += values is None
-        report.seconds += seconds
-        report.failing_seconds += seconds * (values is None)
-        report.tried += len(own)
-        if values is not None and call.count == 1:
-            report.longest_single = max(report.longest_single, seconds)
-        elif values is not None and call.count > (report.member.batch if report.member else self._block.largest_batch):
-            report.member = member_of(self._block.stream, own, values)
+    def _record(self, call: Call, values: np.ndarray | None, reasons: dict[int, str]) -> None:
+        """Take in a call's ``(points, cells)`` values, or None if it raised. `reasons` are by place in the call."""
+        report = self.report
+        numbers = self._due[report.tried :][: call.count]
+        self._count_call(call, numbers, values)
+
         finite = values is not None and bool(np.isfinite(values).all())
         if values is None or report.outputs is None:
-            self._note_failures(own, [reasons[0]])
+            self._note_failures(numbers, [reasons[0]])
         elif not finite:
             failed, gappy = lacking(values, report.outputs)
             report.gappy += int(gappy.sum())
-            self._note_failures(own[failed], [reasons.get(n, NOT_FINITE) for n in np.flatnonzero(failed).tolist()])
+            failure_reasons = [reasons.get(place, NOT_FINITE) for place in np.flatnonzero(failed).tolist()]
+            self._note_failures(numbers[failed], failure_reasons)
+
         if self._destination is None:
-            report.unstored.setdefault(int(own[0]), None)
+            report.unstored.setdefault(int(numbers[0]), None)
         else:
-            self._destination.add(own, values, finite=finite)
-        slow = seconds > max(_SLOW_CALL_SECONDS, 2 * self._flush_seconds)
-        if slow or time.monotonic() - self._flushed > _FLUSH_SECONDS:
+            self._destination.add(numbers, values, finite=finite)
+        was_slow = call.seconds > max(_SLOW_CALL_SECONDS, 2 * self._quickest_flush)
+        if was_slow or time.monotonic() - self._flushed_at > _FLUSH_SECONDS:
             self.flush()
 
+    def _count_call(self, call: Call, numbers: np.ndarray, values: np.ndarray | None) -> None:
+        """Add a call to the report's counts and timings."""
+        report = self.report
+        report.seconds += call.seconds
+        report.tried += len(numbers)
+        if values is None:
+            self._raised_in_a_row += 1
+            report.raised += 1
+            report.failing_seconds += call.seconds
+        else:
+            self._raised_in_a_row = 0
+            largest_batch = report.member.batch if report.member else self._block.largest_batch
+            if call.count == 1:
+                report.longest_single = max(report.longest_single, call.seconds)
+            elif call.count > largest_batch:
+                report.member = member_of(self._block.stream, numbers, values)
+        report.gave_up = self._raised_in_a_row >= self._block.patience
+
     def _note_failures(self, numbers: np.ndarray, reasons: list[str]) -> None:
+        """Keep a reason for each failed point. The block's first failures also get their inputs in words."""
         named = numbers[: max(0, _NAMED_FAILURES - self.report.failed)]
-        places = [*map(self._problem.inputs.point_in_words, self._points(named))] if len(named) else []
+        places = []
+        if len(named):
+            places = [self._problem.inputs.point_in_words(point) for point in self._points(named)]
         if self._seeds is not None:
-            seeds = self._seeds[np.searchsorted(self._numbers, named)]
+            seeds = self._seeds[np.searchsorted(self._due, named)]
             places = [f"{place}, seed={seed}" for place, seed in zip(places, seeds.tolist(), strict=True)]
         places += [""] * (len(numbers) - len(named))
-        stream = self._block.stream
-        self._failures += [Failure(stream, *each) for each in zip(numbers.tolist(), reasons, places, strict=True)]
+        self._unwritten_failures += [
+            Failure(self._block.stream, number, reason, place)
+            for number, reason, place in zip(numbers.tolist(), reasons, places, strict=True)
+        ]
         self.report.failed += len(numbers)
 
     def flush(self) -> None:
+        """Write the raw results, then the values, and then the reasons for failures."""
         if self._store.location.temporary and self._problem.host.stopping:
             return
         started = time.monotonic()
-        add_raw(self._store.location, self._raw)  # first, since a row can be made from it
-        self._raw = {}
+        add_raw(self._store.location, self._unwritten_raw)  # first, since a row can be made from it
+        self._unwritten_raw = {}
         if self._destination:
             self._destination.flush()
-        self._flushed = time.monotonic()
-        self._flush_seconds = min(self._flushed - started, self._flush_seconds or np.inf)
-        if self._failures:
-            record_failures(self._store.location, self._name, self._failures)
-            self._failures = []
+        self._flushed_at = time.monotonic()
+        self._quickest_flush = min(self._flushed_at - started, self._quickest_flush or np.inf)
+        if self._unwritten_failures:
+            record_failures(self._store.location, self._name, self._unwritten_failures)
+            self._unwritten_failures = []
 
 
 def sample_block(store: RunStore, parcel: Problem | Parcel, block: SamplingBlock) -> Report:
+    """Evaluate the model at a block's points, and store what it gives, even if the task is cut short.
+
+    Parameters
+    ----------
+    store : RunStore
+        Where the values go.
+    parcel : Problem or Parcel
+        The model and its inputs.
+    block : SamplingBlock
+        The points, and how to call the model.
+
+    Returns
+    -------
+    Report
+        Counts and timings, and any results that could not be stored yet.
+    """
     evaluation = _Evaluation(store, parcel.unpack(), block)
     try:
         with contextlib.suppress(AbandonedError):

@@ -1,4 +1,8 @@
-"""Whether the values in a store are this model's."""
+"""Check that the values in a store came from this model, before more are added to them.
+
+A *witness* is a stored run that is made again and compared with its stored values. This module chooses the witnesses,
+runs them, and tells a changed model from a noisy one. The statistical test under noise is in `noisy_change`.
+"""
 
 import itertools
 from collections import defaultdict
@@ -31,8 +35,9 @@ from .pace import Pace, Timing
 from .shipping import Parcel, Problem
 from .survey import CHECKED_POINTS, Gaps, Witness, witnesses_in
 
-_END, _MOST_FOR_ENDS = 0.125, 6  # of an input's probability; and points
-_LOOKED_AT = 1 << 22  # coordinates
+_TAIL_PROBABILITY = 0.125  # of each tail of an input's distribution, in which a witness is wanted
+_MOST_FOR_TAILS = 6  # witnesses that are added to cover the tails, since each costs a run of the model
+_LOOKED_AT_COORDINATES = 1 << 22  # among which the driver looks for runs in the tails and at each level
 _LOOKED_AT_VALUES = 1 << 17  # among which the driver looks for a run that tells about each output
 _TELLING_SHARE = 1e-4  # of an output's largest size; stored values are not rounded, so a small one will do
 _LEAST_SCATTER = 1e-5  # of a witness's difference from its stored value; less is round-off beside a change
@@ -67,7 +72,20 @@ def usual_witnesses(gaps: list[Gaps]) -> list[Witness]:
 
 
 def telling_witnesses(store: RunStore, gaps: list[Gaps]) -> list[Witness]:
-    """Return the usual witnesses, and more if an output is 0 or at its usual value in all of them."""
+    """Return the usual witnesses, and more if an output is 0 or at its usual value in all of them.
+
+    Parameters
+    ----------
+    store : RunStore
+        Holds the runs.
+    gaps : list of Gaps
+        The survey of each stream, which tells the good runs.
+
+    Returns
+    -------
+    list of Witness
+        Empty if the store has no good run.
+    """
     witnesses = usual_witnesses(gaps)
     if not (witnesses and store.outputs):
         return witnesses
@@ -77,7 +95,8 @@ def telling_witnesses(store: RunStore, gaps: list[Gaps]) -> list[Witness]:
     known = np.full((len(witnesses), store.outputs.width), np.nan)
     for values, witness in zip(known, witnesses, strict=True):
         values[witness.cells] = witness.values
-    sizes = output_sizes(np.vstack([known, *(chunk.values[chunk.good] for chunk in chunks)]), store.outputs)
+    candidates = [chunk.values[chunk.good] for chunk in chunks]
+    sizes = output_sizes(np.vstack([known, *candidates]), store.outputs)
     telling = sizes > _TELLING_SHARE * sizes.max(axis=0)
     for run in covering_runs(telling, range(len(known))):
         chunk, row = runs[run - len(known)]
@@ -85,45 +104,83 @@ def telling_witnesses(store: RunStore, gaps: list[Gaps]) -> list[Witness]:
     return witnesses
 
 
-def _covering(classes: np.ndarray, chosen: list[int]) -> Iterator[int]:
-    """Of ``(points, inputs)`` classes, the point that has most of those not yet seen, in turn. 0 is no class."""
-    unseen = classes > 0
+def _greedy_cover(classes: np.ndarray, chosen: list[int]) -> Iterator[int]:
+    """Yield further points until every class of every input is covered, by greedy set cover.
+
+    `classes` has the shape ``(points, inputs)``, and 0 in it means no class. Each point yielded has the most classes
+    that neither the `chosen` points nor the earlier ones have.
+    """
+    uncovered = classes > 0
     for point in chosen:
-        unseen &= classes != classes[point]
-    while unseen.any():
-        yield (point := int(np.argmax(unseen.sum(axis=1))))
-        unseen &= classes != classes[point]
+        uncovered &= classes != classes[point]
+    while uncovered.any():
+        point = int(np.argmax(uncovered.sum(axis=1)))
+        yield point
+        uncovered &= classes != classes[point]
+
+
+def _classify(inputs: Inputs, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the levels and the tails of ``(points, inputs)``, each as classes of that shape.
+
+    Levels count from 1. The lower tail is 1 and the upper tail is 2. Anything else is 0.
+    """
+    levels = np.zeros(points.shape, int)
+    tails = np.zeros(points.shape, int)
+    for column, marginal in enumerate(inputs.marginals):
+        if isinstance(marginal, Levels) and not marginal.is_sample:
+            levels[:, column] = 1 + marginal.place(points[:, column])
+        else:
+            probability = marginal.probability(points[:, column])
+            tails[:, column] = (probability < _TAIL_PROBABILITY) + 2 * (probability > 1 - _TAIL_PROBABILITY)
+    return levels, tails
 
 
 def wider_witnesses(store: RunStore, inputs: Inputs, gaps: list[Gaps]) -> list[Witness]:
-    """Also one for each value of each `Choice` that has a run, and a few for the ends of the other inputs."""
-    usual, room = telling_witnesses(store, gaps), _LOOKED_AT // inputs.dim // len(gaps) + 1
-    good = {each.stream: np.flatnonzero(each.good)[:room] for each in gaps}
-    addresses = [(stream, number) for stream, own in good.items() for number in own.tolist()]
+    """Return the telling witnesses, and more that cover the range of the inputs.
+
+    Each value of each `Choice` that has a run gets a witness. A few more lie in the tails of the other inputs.
+
+    Parameters
+    ----------
+    store : RunStore
+        Holds the runs.
+    inputs : Inputs
+        The model's inputs.
+    gaps : list of Gaps
+        The survey of each stream, which tells the good runs.
+
+    Returns
+    -------
+    list of Witness
+        Empty if the store has no good run.
+    """
+    witnesses = telling_witnesses(store, gaps)
+    runs_per_stream = _LOOKED_AT_COORDINATES // inputs.dim // len(gaps) + 1
+    good = {stream_gaps.stream: np.flatnonzero(stream_gaps.good)[:runs_per_stream] for stream_gaps in gaps}
+    addresses = [(stream, number) for stream, numbers in good.items() for number in numbers.tolist()]
     if not (addresses and store.outputs):
-        return usual
-    points = np.vstack([store.points(inputs, stream, own) for stream, own in good.items() if len(own)])
-    levels, ends = np.zeros((2, *points.shape), int)
-    for j, marginal in enumerate(inputs.marginals):
-        if isinstance(marginal, Levels) and not marginal.is_sample:
-            levels[:, j] = 1 + marginal.place(points[:, j])
-        else:
-            unit = marginal.probability(points[:, j])
-            ends[:, j] = (unit < _END) + 2 * (unit > 1 - _END)
-    chosen = [addresses.index(each[:2]) for each in usual if each[:2] in addresses]
-    first = len(chosen)
-    chosen += list(_covering(levels, chosen))
-    chosen += [point for point, _ in zip(_covering(ends, chosen.copy()), range(_MOST_FOR_ENDS), strict=False)]
+        return witnesses
+
+    points = np.vstack([store.points(inputs, stream, numbers) for stream, numbers in good.items() if len(numbers)])
+    levels, tails = _classify(inputs, points)
+    witnessed = [(witness.stream, witness.number) for witness in witnesses]
+    already_chosen = [addresses.index(address) for address in witnessed if address in addresses]
+    for_levels = list(_greedy_cover(levels, already_chosen))
+    for_tails = list(itertools.islice(_greedy_cover(tails, already_chosen + for_levels), _MOST_FOR_TAILS))
+
     samples = store.samples
-    for stream, number in (addresses[point] for point in chosen[first:]):
+    for point in for_levels + for_tails:
+        stream, number = addresses[point]
         chunk = samples.chunks(stream, number + 1)[-1]
-        values, own = samples.read(chunk, main=True), good[stream] - chunk.start
-        own = own[(own >= 0) & (own < chunk.size)]
-        usual += witnesses_in(stream, chunk.start, values, own, store.outputs, [number - chunk.start])
-    return usual
+        values = samples.read(chunk, main=True)
+        rows = good[stream] - chunk.start
+        good_rows = rows[(rows >= 0) & (rows < chunk.size)]
+        witnesses += witnesses_in(stream, chunk.start, values, good_rows, store.outputs, [number - chunk.start])
+    return witnesses
 
 
 def _rerun(parcel: Problem | Parcel, point: np.ndarray, known: Outputs | None, seed: int) -> Result | str:
+    """Do the work of `rerun`, on a worker."""
     try:
         answer = parcel.unpack().call(Call(point, known, seed), Timing())
     except PointError as error:
@@ -136,10 +193,30 @@ def _rerun(parcel: Problem | Parcel, point: np.ndarray, known: Outputs | None, s
 def rerun(
     parcel: Problem | Parcel, progress: Progress, point: np.ndarray, known: Outputs | None, seed: int
 ) -> Result | str:
-    """Return the model's result at ``(1, inputs)``, or why there is none."""
+    """Run the model at one point, and store nothing.
+
+    Parameters
+    ----------
+    parcel : Problem or Parcel
+        The model and its inputs.
+    progress : Progress
+        Holds the executor, and counts the call as part of the check.
+    point : ndarray of shape (1, inputs)
+        Where to run the model.
+    known : Outputs or None
+        The outputs that the result should have, if they are known.
+    seed : int
+        For a model that takes one.
+
+    Returns
+    -------
+    Result or str
+        The result, or the reason why there is none.
+    """
     results: list[Result | str] = []
     progress.advance("check", total=1)
-    progress.executor.stream("check", iter([(partial(_rerun, parcel, point.copy(), known, seed), results.append)]), 1)
+    task = partial(_rerun, parcel, point.copy(), known, seed)
+    progress.executor.stream("check", iter([(task, results.append)]), 1)
     progress.advance("check", 1)
     return results[0]
 
@@ -153,6 +230,7 @@ class _Outcome(NamedTuple):
 
 
 def _run_again(store: RunStore, parcel: Problem | Parcel, address: Address, seed: int) -> _Outcome:
+    """Make a stored run again, on a worker."""
     problem = parcel.unpack()
     stream, number = address
     point = store.points(problem.inputs, stream, np.array([number]))
@@ -162,7 +240,8 @@ def _run_again(store: RunStore, parcel: Problem | Parcel, address: Address, seed
         answer = problem.call(call, Timing())
         if answer.reasons:
             raise PointError(answer.reasons[0])
-        if lacking(answer.values, answer.outputs)[0].any():
+        failed, _ = lacking(answer.values, answer.outputs)
+        if failed.any():
             raise PointError(NOT_FINITE)
     except PointError as error:
         return _Outcome(complaint=f"at {where} it now fails: {error.reason}")
@@ -196,7 +275,10 @@ class CheckCalls:
                 self.pace.observe_call(outcome.seconds)
             self.progress.advance("check", 1, task_seconds=outcome.seconds)
 
-        tasks = [partial(_run_again, store, self.parcel, *run) for run in zip(addresses, seeds, strict=True)]
+        tasks = [
+            partial(_run_again, store, self.parcel, address, seed)
+            for address, seed in zip(addresses, seeds, strict=True)
+        ]
         self.progress.advance("check", total=len(tasks))
         work = ((task, partial(receive, place)) for place, task in enumerate(tasks))
         self.progress.executor.stream("check", work, self.most)
@@ -212,12 +294,32 @@ class _Mismatch(NamedTuple):
     fresh: np.ndarray  # likewise
 
 
+class _OrdinaryRuns(NamedTuple):
+    """Stored runs that were picked by their order alone, and so are a fair sample."""
+
+    addresses: list[Address]
+    values: np.ndarray  # (runs, cells)
+
+
 class ModelCheck:
     """Refuses a model that is not the one whose runs a store holds.
 
     Witnesses are made again, each with its own seed, and mostly agree. One that does not is repeated, since noise also
     differs from itself and a change does not. A noisy output is then tested at other runs. The witnesses are no use
     for that: they were picked for their extreme values, which noise will not give again.
+
+    Parameters
+    ----------
+    store : RunStore
+        Holds the runs. Its outputs must be known.
+    inputs : Inputs
+        The model's inputs.
+    gaps : list of Gaps
+        The survey of each stream, which tells the good runs.
+    caller : CheckCalls
+        Runs the model.
+    noise : KnownNoise
+        What the user has stated about noise, and what earlier runs have shown.
     """
 
     def __init__(
@@ -234,7 +336,23 @@ class ModelCheck:
         self._spare_seeds = map(store.seeds.spare, itertools.count())
 
     def run(self, witnesses: list[Witness]) -> dict[str, bool | None]:
-        """Raise `StoreError` if the model has changed. Return verdicts by output if its runs were seen to differ."""
+        """Run the check.
+
+        Parameters
+        ----------
+        witnesses : list of Witness
+            The stored runs to make again.
+
+        Returns
+        -------
+        dict of str to bool or None
+            By output, True if it was seen to be noisy and None if not. It is empty if no output was.
+
+        Raises
+        ------
+        StoreError
+            If the model has changed.
+        """
         if not witnesses:
             return {}
         names = self._layout.names
@@ -243,7 +361,9 @@ class ModelCheck:
         elif mismatches := self._mismatches(witnesses):
             self._require_scatter(mismatches)
             self._test_under_noise(list(mismatches))
-        return {name: True if name in self._seen_noisy else None for name in names} if self._seen_noisy else {}
+        if not self._seen_noisy:
+            return {}
+        return {name: True if name in self._seen_noisy else None for name in names}
 
     def _refusal(self, difference: str) -> StoreError:
         if self._noise.noisy or self._seen_noisy:
@@ -264,11 +384,14 @@ class ModelCheck:
 
     def _again(self, addresses: list[Address]) -> list[_Outcome]:
         """Make stored runs again, with their own seeds. One that had none gets a new seed each time."""
-        seeds = [self._store.seeds.one(*at) if self._had_seed(at) else next(self._spare_seeds) for at in addresses]
+        seeds = [
+            self._store.seeds.one(*address) if self._had_seed(address) else next(self._spare_seeds)
+            for address in addresses
+        ]
         return self._caller.outcomes(self._store, addresses, seeds)
 
     @cached_property
-    def _ordinary(self) -> tuple[list[Address], np.ndarray]:
+    def _ordinary(self) -> _OrdinaryRuns:
         """The addresses and the values of the first good runs, which nothing but their order has picked."""
         width = self._layout.width
         wanted = max(MOST_TESTED_RUNS, _LOOKED_AT_VALUES // width)
@@ -279,11 +402,11 @@ class ModelCheck:
             blocks.append(chunk.values[chunk.good])
             if len(addresses) >= wanted:
                 break
-        return addresses, np.vstack(blocks)
+        return _OrdinaryRuns(addresses, np.vstack(blocks))
 
     @cached_property
     def _profile(self) -> CellProfile:
-        return CellProfile(self._ordinary[1], self._layout)
+        return CellProfile(self._ordinary.values, self._layout)
 
     def _mismatches(self, witnesses: list[Witness]) -> dict[str, _Mismatch]:
         """Make the witnesses again, and return the first mismatch of each output that has one."""
@@ -338,10 +461,12 @@ class ModelCheck:
     def _test_under_noise(self, names: list[str]) -> None:
         """Make ordinary runs again, each twice, until it is clear whether these outputs have changed."""
         test = ChangeTest(self._profile, names)
-        runs = list(zip(*self._ordinary, strict=True))[:MOST_TESTED_RUNS]
-        rounds = [runs[:FEWEST_TESTED_RUNS], *([run] for run in runs[FEWEST_TESTED_RUNS:])]
+        runs = list(zip(self._ordinary.addresses, self._ordinary.values, strict=True))[:MOST_TESTED_RUNS]
+        # The runs that are needed in any case go together. Then one goes at a time, so that the test can stop early.
+        rounds = [runs[:FEWEST_TESTED_RUNS]] if runs else []
+        rounds += [[run] for run in runs[FEWEST_TESTED_RUNS:]]
         complaints = []
-        for batch in filter(None, rounds):
+        for batch in rounds:
             outcomes = self._again([address for address, _ in batch for _ in range(2)])
             for (_, stored), first, second in zip(batch, outcomes[::2], outcomes[1::2], strict=True):
                 if first.values is not None and second.values is not None:
