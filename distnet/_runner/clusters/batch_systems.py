@@ -1,4 +1,8 @@
-"""What differs between the batch systems: how to ask for a job, learn its id, and list those that are alive."""
+"""What differs between the batch systems: how to ask for a job, learn its id, and list those that are alive.
+
+`SYSTEMS` has one entry for each of SLURM, PBS, LSF, Grid Engine and HTCondor. Each entry has a function that turns a
+`JobRequest` into the options of dask-jobqueue's cluster class, and the commands and patterns that `batch_jobs` uses.
+"""
 
 import math
 import re
@@ -12,12 +16,30 @@ from ..._errors import DistnetError
 
 
 class JobRequest(NamedTuple):
-    """``cores`` and ``memory`` are of each node. With ``nodes``, each core is a slot for MPI."""
+    """What one job asks of a batch system.
+
+    Parameters
+    ----------
+    cores : int
+        The cores on each node.
+    nodes : int or None
+        The number of nodes. If it is given, each core is a slot for MPI.
+    memory : int
+        The bytes on each node.
+    seconds : int
+        The wall time, or 0 for no limit.
+    queue, account : str or None
+        Where the job waits, and who is charged. None leaves the site's default.
+    logs : Path
+        The folder for the job's log.
+    directives : sequence of str
+        The user's own directives, without a prefix such as ``#SBATCH``.
+    """
 
     cores: int
     nodes: int | None
     memory: int
-    seconds: int  # or 0, for no limit
+    seconds: int
     queue: str | None
     account: str | None
     logs: Path
@@ -25,20 +47,26 @@ class JobRequest(NamedTuple):
 
     @property
     def slots(self) -> int:
+        """The cores on all nodes together."""
         return self.cores * (self.nodes or 1)
 
     @property
     def megabytes(self) -> int:
-        return -(-self.memory >> 20)
+        """The memory of a node in units of 2**20 bytes, rounded up."""
+        return math.ceil(self.memory / 2**20)
 
     @property
     def walltime(self) -> str | None:
-        return (
-            f"{self.seconds // 3600:02}:{self.seconds // 60 % 60:02}:{self.seconds % 60:02}" if self.seconds else None
-        )
+        """The wall time as ``HH:MM:SS``, or None if there is no limit."""
+        if not self.seconds:
+            return None
+        minutes, seconds = divmod(self.seconds, 60)
+        hours, minutes = divmod(minutes, 60)
+        return f"{hours:02}:{minutes:02}:{seconds:02}"
 
     def log(self, name: str) -> str:
-        if any(each in str(self.logs) for each in '"\\') or "$(" in str(self.logs):
+        """Return the path of the log called `name`, or raise if it cannot stand in double quotes in a job script."""
+        if any(special in str(self.logs) for special in ('"', "\\", "$(")):
             raise DistnetError(f"A job script cannot name {self.logs}. Choose another log_directory.")
         return f"{self.logs}/{name}"
 
@@ -48,14 +76,20 @@ class JobRequest(NamedTuple):
 
 
 def _slurm(job: JobRequest) -> dict[str, Any]:
-    ranks = [f"--nodes={job.nodes}", f"--ntasks-per-node={job.cores}"] * bool(job.nodes)
+    """Ask for one task with all the cores, or with `nodes` for one task on each core."""
+    log = shlex.quote(str(job.logs / "%j.log"))
+    directives = [f"--output={log}"]
+    skipped = []
+    if job.nodes:
+        directives += [f"--nodes={job.nodes}", f"--ntasks-per-node={job.cores}"]
+        skipped.append("#SBATCH -n 1")
     return {
         "job_cpu": 1 if job.nodes else job.cores,
         "walltime": job.walltime or "0",
         "queue": job.queue,
         "account": job.account,
-        "job_directives_skip": ["#SBATCH -n 1"] * bool(job.nodes),
-        "job_extra_directives": [f"--output={shlex.quote(str(job.logs / '%j.log'))}", *ranks, *job.directives],
+        "job_directives_skip": skipped,
+        "job_extra_directives": [*directives, *job.directives],
     }
 
 
@@ -127,7 +161,10 @@ def _mem_free_counts_per_slot() -> bool:
 
 
 def _grid_engine(job: JobRequest) -> dict[str, Any]:
-    """A site names its parallel environments, so one among the directives replaces the usual one."""
+    """Ask for slots in the parallel environment ``smp``, or ``mpi`` on several nodes.
+
+    A site names its own environments, so one among the user's directives replaces the usual one.
+    """
     nodes = job.nodes or 1
     directives = ["-V", "-S /bin/bash", f'-o "{job.log("$JOB_ID.log")}"']
     environment = job.directive(r"(?:^|\s)-pe\s+\S+\s+-?(\d+)")
@@ -149,21 +186,33 @@ def _grid_engine(job: JobRequest) -> dict[str, Any]:
 
 
 def _htcondor(job: JobRequest) -> dict[str, Any]:
+    """Ask for cores on one machine that shares the driver's files. The user's directives override ours."""
     if job.queue or (job.nodes or 1) > 1:
         raise DistnetError(
             "An HTCondor job has no queue and one node. Leave those out; a line of requirements among the directives "
             "chooses machines."
         )
-    if wrong := [line for line in job.directives if "=" not in line]:
-        raise DistnetError(f"A directive for HTCondor has the form 'name = value'; got {wrong[0]!r}.")
-    own = {"RequestCpus": job.cores, "getenv": "true", "transfer_executable": "false", "should_transfer_files": "no"}
-    own |= dict.fromkeys(["output", "error"], job.log("$(Cluster).$(Process).log"))
-    own |= (
-        {"periodic_remove": f"JobStatus == 2 && time() - EnteredCurrentStatus > {job.seconds}"} if job.seconds else {}
-    )
-    own |= {"accounting_group": job.account} if job.account else {}
-    given = (line.partition("=") for line in job.directives)
-    return {"disk": "100MB", "job_extra_directives": own | {name.strip(): value.strip() for name, _, value in given}}
+    for line in job.directives:
+        if "=" not in line:
+            raise DistnetError(f"A directive for HTCondor has the form 'name = value'; got {line!r}.")
+
+    log = job.log("$(Cluster).$(Process).log")
+    directives = {
+        "RequestCpus": job.cores,
+        "getenv": "true",
+        "transfer_executable": "false",
+        "should_transfer_files": "no",
+        "output": log,
+        "error": log,
+    }
+    if job.seconds:  # this stands in for a wall time; status 2 means running
+        directives["periodic_remove"] = f"JobStatus == 2 && time() - EnteredCurrentStatus > {job.seconds}"
+    if job.account:
+        directives["accounting_group"] = job.account
+    for line in job.directives:
+        name, _, value = line.partition("=")
+        directives[name.strip()] = value.strip()
+    return {"disk": "100MB", "job_extra_directives": directives}
 
 
 class Submission(NamedTuple):
@@ -175,17 +224,21 @@ class Submission(NamedTuple):
 
 
 def _local_submission(receipt: re.Match[str], _script: str) -> Submission:
+    """Read a receipt whose id is all that is needed to list and cancel the job."""
     return Submission(receipt["id"], (receipt["id"],))
 
 
 def _slurm_submission(receipt: re.Match[str], _script: str) -> Submission:
-    """With ``-M``, sbatch chooses among clusters and names the one that took the job."""
+    """Read a receipt of sbatch. With ``-M``, sbatch chooses among clusters and names the one that took the job."""
     cluster = ("-M", receipt["cluster"]) if receipt["cluster"] else ()
     return Submission(receipt["id"], (*cluster, receipt["id"]), cluster)
 
 
 def _pbs_submission(receipt: re.Match[str], script: str) -> Submission:
-    """A job for ``queue@server`` is listed only by that server, and qdel finds it by its whole id."""
+    """Read a receipt of PBS's qsub.
+
+    A job for ``queue@server`` is listed only by that server, and qdel finds it by its whole id.
+    """
     whole_id = receipt[0].strip()
     servers = re.findall(r"^#PBS\b.*\s-q\s*[^\s@]*@([\w.:-]+)", script, re.MULTILINE)
     if not servers:
@@ -196,7 +249,7 @@ def _pbs_submission(receipt: re.Match[str], script: str) -> Submission:
 
 
 def _htcondor_submission(receipt: re.Match[str], _script: str) -> Submission:
-    """The job is the first and only process of its cluster."""
+    """Read a receipt of condor_submit. The job is the first and only process of its cluster."""
     job_id = f"{receipt['id']}.0"
     return Submission(job_id, (job_id,))
 
