@@ -1,4 +1,4 @@
-"""What is installed on a cluster."""
+"""Check that a cluster has distnet installed, and the same versions of its libraries as the driver."""
 
 import contextlib
 import importlib
@@ -12,7 +12,10 @@ _LIBRARIES = ("distnet", "numpy", "scipy", "numba")
 
 
 def require_on_scheduler(client: Any) -> None:
-    """A scheduler unpickles each task. The question is a lambda, which travels without distnet."""
+    """Raise `ClusterError` if the scheduler of `client` cannot import distnet, which it needs to unpickle tasks.
+
+    The question is a lambda, since that is pickled by value and so travels without distnet.
+    """
     is_there = True
     with contextlib.suppress(Exception):  # it may take no questions
         is_there = client.run_on_scheduler(lambda: importlib.util.find_spec("distnet") is not None)
@@ -24,14 +27,23 @@ def require_on_scheduler(client: Any) -> None:
 
 
 def versions() -> dict[str, str]:
+    """Return this process's version of each library that can affect a result."""
     return {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
 
 
-def version_notes(found: list[dict[str, str]]) -> list[str]:
-    own = versions()
-    others = {f"{name} {each[name]}, not {own[name]}" for each in found for name in own if each[name] != own[name]}
+def version_notes(worker_versions: list[dict[str, str]]) -> list[str]:
+    """Return a warning if any worker's `versions` differ from this process's, or else an empty list."""
+    driver = versions()
+    differences = {
+        f"{name} {worker[name]}, not {driver[name]}"
+        for worker in worker_versions
+        for name in driver
+        if worker[name] != driver[name]
+    }
+    if not differences:
+        return []
     note = (
-        f"Workers have other versions than this process: {listing(sorted(others))}. The result may then differ in its "
-        "last bits from run to run, and a point's inputs too. Install the same versions everywhere."
+        f"Workers have other versions than this process: {listing(sorted(differences))}. The result may then differ in "
+        "its last bits from run to run, and a point's inputs too. Install the same versions everywhere."
     )
-    return [note] * bool(others)
+    return [note]

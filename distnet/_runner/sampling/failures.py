@@ -14,8 +14,9 @@ from ..._store.run import RunStore
 from ..progress import failure_lines
 from .survey import Gaps
 
-_LISTED, _NAMED = 5, 64
-_KEPT_COORDINATES = 1 << 22
+_LISTED = 5  # failures that an error message lists
+_NAMED = 64  # failures that are recorded with their inputs in words
+_KEPT_COORDINATES = 1 << 22  # points times inputs, which bounds the memory of `ModelError.points`
 
 
 def _failed_points(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray]) -> np.ndarray:
@@ -30,7 +31,7 @@ def _failed_points(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray
 def named_failures(
     store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], most: int = _NAMED
 ) -> list[Failure]:
-    """At ``most`` so many get their point in words."""
+    """Return a `Failure` for each address in `reasons`. The first `most` also get their inputs in words."""
     named = list(itertools.islice(reasons, max(0, most)))
     points = (store.points(inputs, stream, np.array([number]))[0] for stream, number in named)
     places = dict(zip(named, map(inputs.point_in_words, points), strict=True))
@@ -38,7 +39,10 @@ def named_failures(
 
 
 def failures_by_holes(store: RunStore, inputs: Inputs, gaps: Gaps) -> list[Failure]:
-    """A sampling task cannot tell these from runs under a mask."""
+    """Return the failures of runs that lack cells which other runs fill.
+
+    A sampling task cannot record these, since it cannot tell them from runs under a mask.
+    """
     numbers = [] if gaps.holes is None else np.flatnonzero(gaps.holes > gaps.masked).tolist()
     reason = f"{NOT_FINITE} in cells that another run fills"
     return named_failures(store, inputs, {(gaps.stream, number): reason for number in numbers})
@@ -47,10 +51,13 @@ def failures_by_holes(store: RunStore, inputs: Inputs, gaps: Gaps) -> list[Failu
 def failure_error(
     store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray], reasons: list[Failure], summary: str, cause: str
 ) -> ModelError:
+    """Return the error for the `failed` points, which come by stream. `summary` and `cause` make its headline."""
     points = _failed_points(store, inputs, failed)
     count = sum(len(numbers) for numbers in failed.values())
-    numbers = {stream: set(own.tolist()) for stream, own in failed.items()}
-    named = [(each.where, each.reason) for each in reasons if each.number in numbers.get(each.stream, ())]
+    failed_sets = {stream: set(numbers.tolist()) for stream, numbers in failed.items()}
+    named = [
+        (failure.where, failure.reason) for failure in reasons if failure.number in failed_sets.get(failure.stream, ())
+    ]
     headline = (cause or NOT_FINITE).partition("\n")[0]
     lines = [f"The model failed at {count:,} {summary}: {headline}"]
     lines += failure_lines(named + [("", "")] * (count - len(named)), _LISTED)
