@@ -1,4 +1,8 @@
-"""The adaptive method: the design that a budget buys, and its fit."""
+"""The adaptive method as the runner sees it: the designs that a budget buys, their cost, and when to stop.
+
+With a tolerance, the budget is approached in doubling steps, and the study stops at the first one whose fit is
+accurate enough. The fit itself is in `distnet._selection`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,16 +27,25 @@ from ..._selection.validation import Selected
 from ..._store.design import Design
 from .method import Cost, Method, RepeatAllowance
 
-# With a tolerance, the first budget; and that from which the error figure alone is trusted to stop.
-_FIRST_BUDGET, _TRUSTED_BUDGET = 32, 512
-MOST_CHOICE_INPUTS, MOST_CHOSEN = 100, 10_000
-_ENOUGH_HELD_OUT = 256  # fewer serve the user better inside the fit
-# The runs on which cheap fits look for noise. They are at most this share of a design, so that the rest keeps the
-# workers busy meanwhile.
+# Runs in the first step toward a tolerance.
+_FIRST_BUDGET = 32
+# Runs from which the error estimate alone is trusted to stop a study. Fewer may have missed a jump.
+_TRUSTED_BUDGET = 512
+# The most inputs for which points are chosen one by one. Choosing gets slow beyond this.
+MOST_CHOICE_INPUTS = 100
+# The most runs that a goal may choose, for the same reason.
+MOST_CHOSEN = 10_000
+# Runs that are enough to measure the error on their own. Fewer serve the user better inside the fit.
+_ENOUGH_HELD_OUT = 256
+
+# Cheap fits look for noise in the first runs of a design. These runs are at most this share of it, so that the rest
+# keeps the workers busy meanwhile.
 _MOST_SCREENED_SHARE = 0.75
-# Within that, they are so many for a thorough and for a quick fit, or this share of a large design.
+# Within that limit, their number before a thorough fit.
 _SCREENED_IF_THOROUGH = 768
+# Their number before a quick fit.
 _SCREENED_IF_QUICK = 192
+# Their share of a large design, where that comes to more.
 _LEAST_SCREENED_SHARE = 1 / 32
 
 
@@ -48,39 +61,48 @@ def _switches(inputs: Inputs) -> np.ndarray:
 
 
 class AdaptiveMethod(Method):
+    """Does the work of `Adaptive`."""
+
     grows = True
 
     def __init__(self, settings: Adaptive) -> None:
         self.settings: Adaptive = settings
-        self.allowed_failures, self.goal, self.batch = settings.allow_failures, settings.goal, settings.batch
+        self.allowed_failures = settings.allow_failures
+        self.goal = settings.goal
+        self.batch = settings.batch
         self._thorough = settings.effort == "full" and settings.basis != "walsh"
 
     def describe(self) -> dict[str, Any]:
-        own = {"method": "Adaptive", **vars(self.settings), "goal": self.goal and described(self.goal)}
-        return {name: value for name, value in own.items() if value is not None or name == "tolerance"}
+        goal = described(self.goal) if self.goal else None
+        arguments = {"method": "Adaptive", **vars(self.settings), "goal": goal}
+        return {name: value for name, value in arguments.items() if value is not None or name == "tolerance"}
 
     def fit_identity(self) -> dict[str, Any]:
-        joined = {"joined": True} if self.goal and joins_columns(self.goal) else {}
-        return {"basis": self.settings.basis, "thorough": self._thorough, **joined}
+        identity = {"basis": self.settings.basis, "thorough": self._thorough}
+        if self.goal and joins_columns(self.goal):
+            identity["joined"] = True
+        return identity
 
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
-        """One net cannot tell apart the Walsh functions that share a cell, so a Walsh run starts on all eight."""
+        """Return the design for the budget, preceded by those for its successive halves if there is a tolerance.
+
+        A new store starts on one Sobol' net where it may. One net cannot tell apart the Walsh functions that share a
+        cell, so a Walsh run starts on all eight random nets.
+        """
         budget = self.settings.budget
         stored = stored or design_for(0, SMALL_BUDGET if self._may_spread(dim) else 0)
-        first = _TRUSTED_BUDGET if stored.spread is None else _FIRST_BUDGET
-        halvings = max(0, (budget // first).bit_length() - 1) if self.settings.tolerance else 0
-        budgets = [budget >> shift for shift in range(halvings, -1, -1)]
-        return [
-            self._design(dim, each, stored)
-            for each in budgets
-            if each == budget or each >= stored.existing + MIN_BUDGET
-        ]
+        first_budget = _TRUSTED_BUDGET if stored.spread is None else _FIRST_BUDGET
+        halvings = max(0, (budget // first_budget).bit_length() - 1) if self.settings.tolerance else 0
+        early_budgets = [budget >> shift for shift in range(halvings, 0, -1)]
+        early_budgets = [early for early in early_budgets if early >= stored.existing + MIN_BUDGET]
+        return [self._design(dim, step_budget, stored) for step_budget in [*early_budgets, budget]]
 
     def designs_after(self, inputs: Inputs, existing: int) -> list[Design]:
-        """A Sobol' net is a regular fraction of the switches' combinations, and serves only if that is large enough.
+        """Return the designs for a new store, starting on a Sobol' net unless that would confound two-level inputs.
 
-        In a small fraction, one switch equals another, or a product of others, in every run. A wrong fit would then
-        pass every test. Eight random nets have no such relation in common.
+        For such switches, a Sobol' net is a regular fractional factorial design. In a small fraction, one switch
+        equals another, or a product of others, in every run. A wrong fit would then pass every test. Eight random
+        nets have no such relation in common.
         """
         on_random_nets = self.designs(inputs.dim, replace(design_for(0, 0), existing=existing))
         points = min(on_random_nets[0].evaluations - existing, SMALL_BUDGET)
@@ -92,41 +114,69 @@ class AdaptiveMethod(Method):
         return self.designs(inputs.dim, replace(design_for(0, SMALL_BUDGET), existing=existing))
 
     def _may_spread(self, dim: int) -> bool:
+        """Tell whether a design may start on a Sobol' net, which spreads few points better than random nets do."""
         return dim <= MOST_SPREAD_INPUTS and self.settings.basis != "walsh"
 
     def _design(self, dim: int, budget: int, stored: Design) -> Design:
-        """Among many runs or inputs, choosing gains nothing on nets, unless the goal is in one place."""
+        """Return the design that extends the `stored` one to a budget, by chosen points or on nets.
+
+        With many runs or inputs, choosing points gains nothing over nets, unless the goal is about one region.
+        """
         if self.goal and not nets_serve(self.goal):
-            if dim > MOST_CHOICE_INPUTS or budget - stored.evaluations + stored.chosen > MOST_CHOSEN:
+            chosen_in_all = budget - stored.evaluations + stored.chosen
+            if dim > MOST_CHOICE_INPUTS or chosen_in_all > MOST_CHOSEN:
                 raise DistnetError(
                     f"A goal may have {MOST_CHOICE_INPUTS} inputs and choose {MOST_CHOSEN:,} runs; this one has "
                     f"{dim:,} and a budget of {budget:,}. Leave out the goal and ask the surrogate, or first use its "
                     "indices to drop the inputs that do not matter."
                 )
-        elif not (self.goal or stored.listed) or dim > MOST_CHOICE_INPUTS or budget - stored.listed > SMALL_BUDGET:
-            nets = design_for(max(0, budget - stored.listed), stored.spread)
-            nets = nets.with_repeats(min(stored.repeated, most_repeats(nets.evaluations)))
-            return replace(nets, chosen=stored.chosen, existing=stored.existing)
-        return replace(stored, budget=budget)
+            return replace(stored, budget=budget)
+
+        budget_left = budget - stored.listed
+        choosing_pays = dim <= MOST_CHOICE_INPUTS and budget_left <= SMALL_BUDGET
+        if (self.goal or stored.listed) and choosing_pays:
+            return replace(stored, budget=budget)
+
+        nets = design_for(max(0, budget_left), stored.spread)
+        nets = nets.with_repeats(min(stored.repeated, most_repeats(nets.evaluations)))
+        return replace(nets, chosen=stored.chosen, existing=stored.existing)
 
     def repeat_allowance(self, design: Design) -> RepeatAllowance | None:
-        """Return it for a fixed design. The first steps toward a tolerance are poor fits of any model, and get none."""
+        """Return what a design on nets may spend on repeats, or None if it makes none.
+
+        The first steps toward a tolerance get none, because they give a poor fit with or without noise.
+        """
         runs = design.evaluations - design.listed
         is_early_step = design.evaluations < min(self.settings.budget, _TRUSTED_BUDGET)
         if design.budget or design.spread is None or is_early_step or not most_repeats(runs):
             return None
-        affordable = max(_SCREENED_IF_THOROUGH if self._thorough else _SCREENED_IF_QUICK, _LEAST_SCREENED_SHARE * runs)
-        first_runs = int(min(affordable, _MOST_SCREENED_SHARE * runs))
-        return RepeatAllowance(most_repeats(runs), first_runs, self._thorough, self.settings.basis in ("auto", "walsh"))
+        usual_screened = _SCREENED_IF_THOROUGH if self._thorough else _SCREENED_IF_QUICK
+        affordable = max(usual_screened, _LEAST_SCREENED_SHARE * runs)
+        return RepeatAllowance(
+            repeats=most_repeats(runs),
+            first_runs=int(min(affordable, _MOST_SCREENED_SHARE * runs)),
+            thorough=self._thorough,
+            walsh=self.settings.basis in ("auto", "walsh"),
+        )
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
+        """Estimate the cost of the fit, by rules of thumb for each training point."""
         points = design.evaluations - design.held_out
         memory = 1500 * points + min(16 * dim * points, 700 << 20)
-        memory += 8 * min(compared_rows(points, dim), TASK_ROWS) ** 2 * self._thorough
-        scratch = 100 * points if points > 1 << 16 else 0
-        return Cost(20 * points, True, outputs * points // 4096, scratch + 10 * outputs * points, 15 * outputs, memory)
+        if self._thorough:  # a square matrix of doubles, for the runs on which fits are compared
+            memory += 8 * min(compared_rows(points, dim), TASK_ROWS) ** 2
+        scratch_bytes = 100 * points if points > 1 << 16 else 0
+        return Cost(
+            candidates=20 * points,
+            exact=True,
+            tasks=outputs * points // 4096,
+            store_bytes=scratch_bytes + 10 * outputs * points,
+            store_files=15 * outputs,
+            worker_bytes=memory,
+        )
 
     def smaller(self, dim: int) -> Sequence[Sequence[Adaptive]]:
+        """Suggest the successive halves of the budget."""
         halvings = range(1, (self.settings.budget // MIN_BUDGET).bit_length())
         return [[replace(self.settings, budget=self.settings.budget >> shift) for shift in halvings]]
 
@@ -161,28 +211,36 @@ class AdaptiveMethod(Method):
 
         regressions = [self._regression(dataset, basis, error) for dataset in datasets]
         jobs = [partial(fit_regression, regression) for regression in regressions]
-        if len(jobs) == 1 or sum(datasets[0].sizes) > TASK_ROWS:
+        rows = sum(datasets[0].sizes)
+        if len(jobs) == 1 or rows > TASK_ROWS:  # each fit gets all the workers, in turn
             return [job(workspace) for job in jobs]
-        light = sum(datasets[0].sizes) <= (LIGHT_ROWS if regressions[0].thorough else LIGHT_SEARCH_ROWS)
+        light = rows <= (LIGHT_ROWS if regressions[0].thorough else LIGHT_SEARCH_ROWS)
         return workspace.tasks.map("components", [partial(job, Workspace()) for job in jobs], light=light)
 
     def quick(self) -> Method:
         return AdaptiveMethod(replace(self.settings, effort="quick"))
 
     def _meets(self, output: Output, evaluations: int, tolerance: float) -> bool:
-        """Few points may have missed a jump, so to stop on them takes a smooth fit, and all of its interval."""
-        accuracy, series = output.accuracy, output.series
-        if 2 * evaluations > min(self.settings.budget, _TRUSTED_BUDGET * 3 // 2):
+        """Tell whether an output is accurate enough to stop.
+
+        Few points may have missed a jump. Stopping on them therefore takes a smooth fit that is not constant, and the
+        upper end of the error's interval must be within the tolerance.
+        """
+        accuracy = output.accuracy
+        is_estimate_trusted = 2 * evaluations > min(self.settings.budget, _TRUSTED_BUDGET * 3 // 2)
+        if is_estimate_trusted:
             return accuracy.error <= tolerance
-        return accuracy.error * accuracy.high_factor <= tolerance and series.basis != "walsh" and len(series.used) > 0
+        highest_error = accuracy.error * accuracy.high_factor
+        return highest_error <= tolerance and output.series.basis != "walsh" and len(output.series.used) > 0
 
     def shortfall(self, fit: Fit) -> str | None:
         if self.settings.tolerance is None:
             return None
         unmet = [output for output in fit.judged if not self._meets(output, fit.evaluations, self.settings.tolerance)]
+        if not unmet:
+            return None
         errors = listing(f"{output.accuracy.error:.2e} for {output.name!r}" for output in unmet)
-        message = (
+        return (
             f"The budget of {self.settings.budget:,} ended before the tolerance of {self.settings.tolerance:g} was "
             f"met: the error is {errors}. A larger budget on the same store reuses every evaluation."
         )
-        return message if unmet else None

@@ -1,4 +1,4 @@
-"""What the runner asks of a method."""
+"""The interface through which the runner asks a method for its designs, its cost and its fit."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from ..._store.design import Design
 
 @dataclass(frozen=True)
 class Cost:
-    """Beyond the values, which the runner counts itself."""
+    """What a fit needs beyond the stored values of the runs, which the runner counts itself."""
 
     candidates: int
     exact: bool  # else ``candidates`` is a lower bound
@@ -47,39 +47,40 @@ class Method(ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """JSON of every argument."""
+        """Return the method's name and all its arguments, as JSON."""
 
     @abstractmethod
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
-        """The designs to try in turn, each containing the one before."""
+        """Return the designs to try in turn, each containing the one before."""
 
     def designs_after(self, inputs: Inputs, existing: int) -> list[Design]:
-        """For a new store, which is to get so many existing runs."""
+        """Return the designs for a new store that will take in `existing` runs."""
         return self.designs(inputs.dim)
 
     @abstractmethod
-    def cost(self, dim: int, design: Design, outputs: int) -> Cost: ...
+    def cost(self, dim: int, design: Design, outputs: int) -> Cost:
+        """Estimate what it takes to fit so many scalar `outputs` on a design."""
 
     @abstractmethod
     def smaller(self, dim: int) -> Sequence[Sequence[Any]]:
-        """Settings that make the run cheaper, in lists from the mildest change to the strongest."""
+        """Return settings that make the run cheaper, in lists from the mildest change to the strongest."""
 
     @abstractmethod
     def fit(self, dataset: Dataset, workspace: Workspace) -> Selected:
-        """Of one number."""
+        """Fit a dataset that has one scalar output."""
 
     @abstractmethod
     def remedy(self, dim: int) -> str:
-        """What to try when the surrogate explains little."""
+        """Return advice for a user whose surrogate explains little."""
 
     def fit_components(
         self, datasets: Sequence[Dataset], workspace: Workspace, basis: str | None, error: float
     ) -> list[Selected]:
-        """Parts of a whole that has this ``error`` already, in one ``basis`` if that is given."""
-        return [self.fit(each, workspace) for each in datasets]
+        """Fit some principal components of an array that has this `error` already, in one `basis` if that is given."""
+        return [self.fit(dataset, workspace) for dataset in datasets]
 
     def holds_out(self, dim: int, design: Design) -> bool:
-        """The points of the held-out net measure the error, and do not enter the fit."""
+        """Tell whether the points of the held-out net only measure the error, and stay out of the fit."""
         return True
 
     def repeat_allowance(self, design: Design) -> RepeatAllowance | None:
@@ -91,19 +92,19 @@ class Method(ABC):
         return None
 
     def roughly(self) -> "Method":
-        """The same, with a `cost` that is quicker to find and may be too high."""
+        """Return the same method, with a `cost` that is quicker to find and may be too high."""
         return self
 
     def quick(self) -> "Method | None":
-        """The cheapest fit of one column alone. None if the columns of a plain array are always fitted alone."""
+        """Return the cheapest method for one column, or None if a plain array's columns are always fitted alone."""
         return None
 
     def identity(self) -> dict[str, Any]:
-        """The settings that a store must share with this method. None matches anything."""
+        """Return the settings that a store must share with this method. A value of None matches anything."""
         return {"method": type(self.settings).__name__}
 
     def fit_identity(self) -> dict[str, Any]:
-        """The settings that, with the runs, decide the surrogate."""
+        """Return the settings that, together with the runs, decide the surrogate."""
         return self.describe()
 
     def prepare(self, dataset: Dataset, workspace: Workspace) -> dict[str, Any]:
@@ -111,5 +112,5 @@ class Method(ABC):
         return {}
 
     def shortfall(self, fit: Fit) -> str | None:
-        """Why the next design is needed, if it is."""
+        """Return the reason why a larger design is needed, or None if this fit will do."""
         return None
