@@ -1,4 +1,8 @@
-"""From a store's runs to the dataset of a fit."""
+"""Builds the dataset of a fit from the runs in a store.
+
+Runs on whole digital nets stay in the store and keep their structure, which fast transforms need. Chosen and existing
+runs have no such structure, and are *listed*: their points and values are held in memory as a table.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,12 +25,17 @@ from .._store.raw_results import read_raw
 from .._store.run import RunStore
 from .study import Study
 
-_LEAST_REACH = 64  # runs
+# Runs. A smaller sample is weighted as if it had this size, so that its ordinary runs keep their full weight.
+_LEAST_REACH = 64
+# The least weight of a run far out in a tail, relative to that of an ordinary run.
+_LEAST_WEIGHT = 1e-6
 # The probability that a census must cover. A count without an upper end always has rarer values.
 _CENSUS_SHARE = 0.99
 
 
 class Gathered(NamedTuple):
+    """A dataset, the counts of all runs and of failed runs behind it, and notes for the user."""
+
     dataset: Dataset
     evaluations: int
     failures: int
@@ -52,23 +61,31 @@ def _repeated_runs(store: RunStore, inputs: Inputs, layout: Outputs) -> Repeated
 
 
 def _on_nets(store: RunStore, study: Study, layout: Outputs, design: Design, failed: dict[int, np.ndarray]) -> Dataset:
+    """Return the dataset of the runs on a design's nets, with their repeats."""
     hold_out = study.method.holds_out(study.inputs.dim, design)
     dataset = Dataset.on_nets(store, study.inputs, layout, design, failed, hold_out=hold_out)
     return replace(dataset, repeated=_repeated_runs(store, study.inputs, layout))
 
 
-def _weights(inputs: Inputs, points: np.ndarray, inside: np.ndarray) -> np.ndarray | None:
-    """A run further out than a sample of their number would reach must not bend the series, or rule its error."""
-    if not len(tailed := np.flatnonzero(np.isinf(inputs.high - inputs.low))) or not inside.any():
+def _tail_weights(inputs: Inputs, points: np.ndarray, inside: np.ndarray) -> np.ndarray | None:
+    """Return weights, of shape ``(runs,)``, that keep runs far out in a tail from ruling the fit and its error.
+
+    The squared normal scores of the unbounded inputs sum to a chi-squared variable. A run's weight is the number of
+    points that a random sample of the same size would have further out, capped at 1. The weights are then scaled to
+    a mean of 1 over the runs `inside` the ranges, and are 0 for the others. None means equal weights.
+    """
+    unbounded = np.flatnonzero(np.isinf(inputs.high - inputs.low))
+    if not len(unbounded) or not inside.any():
         return None
     from scipy.special import chdtrc
 
-    scores = scores_of(inputs.to_unit(inputs.decoupled(points[inside]).T[tailed], tailed))
-    own, weights = (
-        chdtrc(len(tailed), np.sum(scores**2, axis=0)) * max(inside.sum(), _LEAST_REACH),
-        np.zeros(len(points)),
-    )
-    weights[inside] = np.clip(own, 1e-6, 1) / np.clip(own, 1e-6, 1).mean()
+    independent = inputs.decoupled(points[inside]).T[unbounded]
+    scores = scores_of(inputs.to_unit(independent, unbounded))
+    tail_probability = chdtrc(len(unbounded), np.sum(scores**2, axis=0))
+    expected_beyond = tail_probability * max(inside.sum(), _LEAST_REACH)
+    capped = np.clip(expected_beyond, _LEAST_WEIGHT, 1)
+    weights = np.zeros(len(points))
+    weights[inside] = capped / capped.mean()
     return weights
 
 
@@ -82,29 +99,37 @@ def _is_census(inputs: Inputs, points: np.ndarray, failed: np.ndarray) -> bool:
 
 
 def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[Dataset, list[str]]:
-    inputs, layout, points, values = record.inputs, record.outputs, record.points(rows), record.values(rows)
-    dataset, notes = Dataset(inputs, layout, (), seed), list[str]()
+    """Return the dataset that lists some `rows` of a record, and notes for the user."""
+    inputs = record.inputs
+    layout = record.outputs
+    points = record.points(rows)
+    values = record.values(rows)
+    dataset = Dataset(inputs, layout, (), seed)
+    notes: list[str] = []
     if layout.curves:
         from .._data.common_grid import on_common_grids  # it loads much of SciPy
 
         layout, values, resampling, notes = on_common_grids(layout, values, record.results())
         dataset = replace(dataset, outputs=layout, resampling=resampling)
+
+    # A good run just outside the ranges can still inform a scalar, but not a curve or field.
     inside = ~np.ravel(inputs.outside(points).any(axis=1))
-    near = within_reach(inputs, points) & ~inside & ~record.failed[rows]
-    unused = ~inside & ~near & ~record.failed[rows]
-    if count := int(unused.sum() + near.sum() * bool(layout.arrays)):
+    good_outside = ~inside & ~record.failed[rows]
+    near = within_reach(inputs, points) & good_outside
+    unused = good_outside if layout.arrays else good_outside & ~near
+    if count := int(unused.sum()):
         notes.append(
             f"{count:,} existing runs lie outside the inputs' ranges, where they cannot inform "
             f"{'a curve or field' if layout.arrays else 'this fit'}. The budget counts them all the same."
         )
-    part = ListedPart(points, values, np.flatnonzero(inside), _weights(inputs, points, inside))
+
+    part = ListedPart(points, values, np.flatnonzero(inside), _tail_weights(inputs, points, inside))
     if _is_census(inputs, points, record.failed[rows]):
         probabilities = combination_probabilities(inputs, points)
         part = replace(part, all_weights=probabilities / probabilities[inside].mean(), is_census=True)
         notes.append("The runs are too few to test each other, so the error figure holds only at them, without noise.")
-    return replace(
-        dataset, parts=(part,), beyond=replace(part, rows=np.flatnonzero(near)) if near.any() else None
-    ), notes
+    beyond = replace(part, rows=np.flatnonzero(near)) if near.any() else None
+    return replace(dataset, parts=(part,), beyond=beyond), notes
 
 
 def _whole_nets(record: StoreRecord, design: Design) -> Design | None:
@@ -116,42 +141,54 @@ def _whole_nets(record: StoreRecord, design: Design) -> Design | None:
     if given_up > design.repeated:
         return None
     nets = design.without_last(given_up)
-    return nets if all(np.sum((streams == net) & (numbers < size)) == size for net, size in nets.nets()) else None
+    are_complete = all(np.sum((streams == net) & (numbers < size)) == size for net, size in nets.nets())
+    return nets if are_complete else None
+
+
+def _with_degree_limits(dataset: Dataset, inputs: Inputs) -> tuple[Dataset, list[str]]:
+    """Limit the degree in each input that the runs hold to a few levels, and return notes on those inputs."""
+    from .._problem.observed import degree_limits  # it loads SciPy's stats
+
+    points = dataset.points(np.arange(dataset.starts[-1]))
+    if not len(points):
+        return dataset, []
+    limits, notes = degree_limits(np.unique(points, axis=0), inputs)
+    return replace(dataset, most_degrees=limits), notes
 
 
 def gathered(store: RunStore, study: Study, design: Design, failed: dict[int, np.ndarray]) -> Gathered:
-    """Return the dataset of a design's runs. ``failed`` is by stream.
+    """Return the dataset of a design's runs. `failed` holds the numbers of the failed points, by stream.
 
-    Few runs on nets are listed with the others, to share the folds alike. The store remembers what listed runs at one
-    point show of the noise.
+    If the runs on nets are few, they are listed with the others, so that all share the same folds. This also writes
+    to the store what listed runs at the same point show about noise.
     """
     assert store.outputs is not None
     layout = store.outputs.with_coords(study.coords or store.coords)
     record = StoreRecord(store, study.inputs, design, layout)
     has_lists = design.listed or design.budget
-    listed = np.isin(record.addresses[:, 0], [CHOSEN, EXISTING]) if has_lists else np.zeros(0, bool)
-    whole = _whole_nets(record, design)
-    on_nets = sum(size for _, size in whole.nets()) if whole else 0
-    if whole and not listed.any():
-        dataset = _on_nets(store, study, layout, whole, failed).with_noise(store.noise)
-        dataset, notes = dataset.with_curves(read_raw(store.location)) if layout.curves else (dataset, [])
-        return Gathered(dataset, on_nets + design.repeated, sum(map(len, failed.values())), notes)
+    is_listed = np.isin(record.addresses[:, 0], [CHOSEN, EXISTING]) if has_lists else np.zeros(0, bool)
+    whole_nets = _whole_nets(record, design)
+    runs_on_nets = sum(size for _, size in whole_nets.nets()) if whole_nets else 0
+    if whole_nets and not is_listed.any():
+        dataset = _on_nets(store, study, layout, whole_nets, failed).with_noise(store.noise)
+        notes: list[str] = []
+        if layout.curves:
+            dataset, notes = dataset.with_curves(read_raw(store.location))
+        failures = sum(len(numbers) for numbers in failed.values())
+        return Gathered(dataset, runs_on_nets + design.repeated, failures, notes)
 
-    beside_nets = whole if on_nets > SMALL_BUDGET and not layout.curves else None
-    dataset, notes = _listed(record, np.flatnonzero(listed) if beside_nets else slice(None), store.seed)
+    kept_nets = whole_nets if runs_on_nets > SMALL_BUDGET and not layout.curves else None
+    dataset, notes = _listed(record, np.flatnonzero(is_listed) if kept_nets else slice(None), store.seed)
     [part] = dataset.parts
     assert isinstance(part, ListedPart)
     # The repeats of runs on nets have had their verdict, which allows for a dependence on the batch.
-    rows = part.rows if beside_nets else part.rows[record.addresses[part.rows, 0] != REPEATED]
+    rows = part.rows if kept_nets else part.rows[record.addresses[part.rows, 0] != REPEATED]
     store.keep_noise(found=verdicts_of_table(part.all_points, part.all_values, dataset.outputs, rows))
-    if beside_nets:
-        nets = _on_nets(store, study, layout, beside_nets, failed)
+    if kept_nets:
+        nets = _on_nets(store, study, layout, kept_nets, failed)
         has_runs = np.isfinite(part.values(0, part.size)).any()
         dataset = replace(nets, parts=(*nets.parts, part) if has_runs else nets.parts)
-    elif np.mean(record.addresses[:, 0] == EXISTING) > 0.5:  # a table may keep to a few levels
-        from .._problem.observed import degree_limits  # it loads SciPy's stats
-
-        if len(points := dataset.points(np.arange(dataset.starts[-1]))):
-            limits, about_columns = degree_limits(np.unique(points, axis=0), study.inputs)
-            dataset, notes = replace(dataset, most_degrees=limits), notes + about_columns
+    elif np.mean(record.addresses[:, 0] == EXISTING) > 0.5:  # mostly the user's table, which may have few levels
+        dataset, notes_on_levels = _with_degree_limits(dataset, study.inputs)
+        notes = notes + notes_on_levels
     return Gathered(dataset.with_noise(store.noise), len(record), int(record.failed.sum()), notes)

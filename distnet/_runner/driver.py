@@ -1,4 +1,11 @@
-"""One run from start to finish: sample, let the method fit, validate, store."""
+"""The driver takes one study from start to finish.
+
+It takes the store's lease, brings in existing runs, and then tries the method's designs in turn. For each design it
+runs the points that the store lacks, fits and validates a surrogate, and stores that.
+
+The order of the writes to the store matters. A study may be interrupted at any moment, and must then resume without
+losing a finished model run.
+"""
 
 import contextlib
 import itertools
@@ -13,7 +20,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._answers.fit import Fit, poor_fit_note
+from .._answers.goal_answer import GoalAnswer
 from .._answers.stored import fit_record
+from .._data.dataset import Dataset
 from .._data.noise_evidence import judged_layout
 from .._data.record import KEPT_VALUES, SAVED_NUMBERS, Record, StoreRecord, start_seeding
 from .._design.goals.goal import search_for
@@ -50,17 +59,33 @@ if TYPE_CHECKING:
     from .loop import Loop
     from .noise_probe import NoiseProbe
 
-_REPAIRS, _KEPT_FAILURES = 3, 50
+# Attempts at one design. Each attempt repairs the damage to the store that ended the one before.
+_ATTEMPTS = 3
+# Failed points that are saved with the surrogate. The store keeps the full list.
+_KEPT_FAILURES = 50
+# Characters that are saved of the reason for each of these failures.
+_REASON_LENGTH = 300
+# The shortest time to aim for in a block of runs. A write to a remote store costs more, so its blocks are longer.
+_LOCAL_BLOCK_SECONDS = 0.25
+_REMOTE_BLOCK_SECONDS = 2.0
 
 
 def _failed_in_words(location: Location, failed: dict[int, np.ndarray]) -> list[list[str]]:
-    """The first failed points and their reasons, which stay with the surrogate."""
-    own = (each for each in read_failures(location) if each.number in failed.get(each.stream, ()))
-    return [[each.where, each.reason.partition("\n")[0][:300]] for each in itertools.islice(own, _KEPT_FAILURES)]
+    """Return the first failed points as ``[where, reason]`` pairs, to be saved with the surrogate as JSON."""
+    failures = (failure for failure in read_failures(location) if failure.number in failed.get(failure.stream, ()))
+    pairs = []
+    for failure in itertools.islice(failures, _KEPT_FAILURES):
+        first_line = failure.reason.partition("\n")[0]
+        pairs.append([failure.where, first_line[:_REASON_LENGTH]])
+    return pairs
 
 
 class Driver:
-    """Construction refuses what can be refused at once. `run` does the work."""
+    """Runs one study. The constructor refuses what can be refused without running the model, and `run` does the work.
+
+    Without a `model`, the results come from outside, through the store. Without a `location`, the store is temporary.
+    With `check`, the model is run again at some stored points, to refuse one that has changed.
+    """
 
     def __init__(
         self,
@@ -73,35 +98,48 @@ class Driver:
         show_progress: bool | None,
         check: bool,
     ) -> None:
-        self._model, self._study, self._location, self._check = model, study, location, check
-        self.executor, self.progress = executor, Progress(executor, show_progress)
+        self._model = model
+        self._study = study
+        self._location = location
+        self.executor = executor
+        self.progress = Progress(executor, show_progress)
         self._calling = replace(calling, on_cluster=isinstance(executor, Cluster))
-        self._parcel: Problem | Parcel | None = None
-        self._notes: list[str] = []
-        self._source_notes: list[str] = []
-        self._unsaid: list[str] = []
+        self._parcel: Problem | Parcel | None = None  # the model as the workers get it
+        self._notes: list[str] = []  # on the latest fit
+        self._source_notes: list[str] = []  # on the existing runs
+        self._silent_notes: list[str] = []  # saved with the fit, but not raised as warnings
+        self._must_check_model = check  # only until the first design has passed the check
         self._checks_batches = check
-        remote = location is not None and location.folder is None
-        self._pace = Pace(2.0 if remote else 0.25, model is not None and model.takes_batches)
+        is_remote = location is not None and location.folder is None
+        block_seconds = _REMOTE_BLOCK_SECONDS if is_remote else _LOCAL_BLOCK_SECONDS
+        self._pace = Pace(block_seconds, model is not None and model.takes_batches)
         self._spare_seeds = itertools.count()
         self._design: Design  # the latest one as it was run, with any repeats
         if model is None and location is None:
             raise DistnetError("Without a model, give the store that holds the ingested results.")
         stored = study.stored(location) if location else None
-        self._accept((stored and stored.outputs) or None)
+        self._accept(stored.outputs if stored and stored.outputs else None)
 
     def _accept(self, outputs: Outputs | None) -> None:
-        """Refuse early what cannot be finished."""
+        """Refuse a study that would exceed its limits, or whose goal does not suit the `outputs`.
+
+        This is called at the start, and again as soon as the outputs are known.
+        """
+        study = self._study
         location = self._location or Location(tempfile.gettempdir(), temporary=True)
-        named = Outputs(list((self._model and self._model.naming.given) or ["y"]))
-        self._study.enforce_limits(location, self.executor.memory_per_slot(), outputs or named)
-        if outputs:
-            stored = self._study.stored(self._location) if self._location and self._study.method.goal else None
-            outputs = outputs.with_coords(self._study.coords or (stored.coords if stored else ()))
-            if goal := self._study.method.goal:
-                search_for(goal, self._study.inputs, outputs)
+        given_names = self._model.naming.given if self._model else None
+        assumed_outputs = Outputs(list(given_names or ["y"]))
+        study.enforce_limits(location, self.executor.memory_per_slot(), outputs or assumed_outputs)
+        if not outputs:
+            return
+        goal = study.method.goal
+        stored = study.stored(self._location) if self._location and goal else None
+        outputs = outputs.with_coords(study.coords or (stored.coords if stored else ()))
+        if goal:
+            search_for(goal, study.inputs, outputs)  # raises if the goal does not suit them
 
     def run(self) -> tuple[Fit, Record | None]:
+        """Run the study, and return its fit and its runs. The runs are None if a temporary store held too many."""
         with contextlib.ExitStack() as self._cleanup:
             location = self._location
             if location is None:
@@ -113,18 +151,20 @@ class Driver:
                 self._cleanup.enter_context(compiling_ahead(self._study.method.describe()["method"]))
                 if self._model:
                     self._cleanup.callback(self._model.tidy)
-                fit, record = self._climb(location)
+                fit, record = self._run_designs(location)
             except BaseException as error:
                 self._report(error)
                 if self._lease.lost:
                     raise self._lease.busy() from None
                 raise
             self.progress.finish("finished")
-        for note in (each for each in self._notes if each not in self._unsaid):
-            warnings.warn(note, DistnetWarning, stacklevel=4)
+        for note in self._notes:
+            if note not in self._silent_notes:
+                warnings.warn(note, DistnetWarning, stacklevel=4)
         return fit, record
 
     def _report(self, error: BaseException) -> None:
+        """Set the final status of a study that ended with this error."""
         if isinstance(error, KeyboardInterrupt | CancelledError):
             advice = "Pass a store to keep the evaluations of an interrupted run."
             if self._location:
@@ -134,42 +174,49 @@ class Driver:
         else:
             # The status is stored, and an unknown error's text might hold anything.
             message = str(error).partition("\n")[0] if isinstance(error, DistnetError) else type(error).__name__
-            [message] = without_secrets([message], self._location) if self._location else [message]
+            if self._location:
+                [message] = without_secrets([message], self._location)
             self.progress.finish("waiting" if isinstance(error, WaitingError) else "failed", message)
 
-    def _climb(self, location: Location) -> tuple[Fit, Record | None]:
+    def _run_designs(self, location: Location) -> tuple[Fit, Record | None]:
+        """Run ever larger designs, until the method is satisfied with the fit or has no design left."""
         store = self._study.open(location)
         if self._study.sources or store.extent.existing:
             self._take_existing(store)
         for design in self._study.designs(store):
-            for repairs_left in reversed(range(_REPAIRS)):
-                try:
-                    fit = self._run_design(store, design)
-                    break
-                except DamagedError:  # it happened during this run; the next pass finds and mends it
-                    if not repairs_left:
-                        raise
+            fit = self._run_design_with_repairs(store, design)
             if not self._study.method.shortfall(fit):
                 break
+
         assert store.outputs is not None
-        record = StoreRecord(
-            store, self._study.inputs, self._design, store.outputs.with_coords(self._study.coords or store.coords)
-        )
-        values = fit.evaluations * store.outputs.width
-        if values <= (KEPT_VALUES if location.temporary else SAVED_NUMBERS):
+        outputs = store.outputs.with_coords(self._study.coords or store.coords)
+        record = StoreRecord(store, self._study.inputs, self._design, outputs)
+        value_count = fit.evaluations * store.outputs.width
+        most_in_memory = KEPT_VALUES if location.temporary else SAVED_NUMBERS
+        if value_count <= most_in_memory:
             return fit, record.held()
         return fit, None if location.temporary else record
 
+    def _run_design_with_repairs(self, store: RunStore, design: Design) -> Fit:
+        """Start a design again if the store is damaged while it runs. The next attempt finds and repairs the damage."""
+        for _ in range(_ATTEMPTS - 1):
+            with contextlib.suppress(DamagedError):
+                return self._run_design(store, design)
+        return self._run_design(store, design)
+
     def _rerun(self, store: RunStore, point: np.ndarray) -> Result | str:
+        """Run the model at one point for a check, and return its result or the reason why it failed."""
         if isinstance(self.executor, Cluster):  # whose workers must see the store before they get the model
             store.prepare(store.extent)
-        with self._monitor(parcel := self._ship(store)):
+        parcel = self._ship(store)
+        with self._monitor(parcel):
             return rerun(parcel, self.progress, point, store.outputs, store.seeds.spare(next(self._spare_seeds)))
 
     def _take_existing(self, store: RunStore) -> None:
+        """Check the store's existing runs against the model, and add those of the study's sources."""
         from .existing import check_stored, take_in  # it loads much of SciPy
 
-        model = partial(self._rerun, store) if self._model and self._check else None
+        model = partial(self._rerun, store) if self._model and self._must_check_model else None
         if store.outputs:
             store.prepare(store.extent)
             settle(store, self._study.inputs)
@@ -180,11 +227,14 @@ class Driver:
             self._lease.worked = True
 
     def _loop_for(self, store: RunStore, design: Design) -> "Loop | None":
+        """Return the loop that chooses a design's points, or None if they are all fixed in advance."""
         if not design.budget:
             return None
         from .loop import Loop  # it loads much of SciPy
 
-        return Loop(store, self._study, design, lambda own: self.progress.show_answer(own.title, own.in_words()))
+        return Loop(
+            store, self._study, design, lambda answer: self.progress.show_answer(answer.title, answer.in_words())
+        )
 
     def _check_model(self, store: RunStore, model: Model, gaps: list[Gaps]) -> None:
         """Refuse a changed model, and remember any noise that the check has shown."""
@@ -211,32 +261,49 @@ class Driver:
         takes_batches = self._model is not None and self._model.takes_batches
         return NoiseProbe(store, self._study.inputs, design, held, allowance, takes_batches)
 
-    def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
-        """Run what the store lacks of a design, and return the points that failed, by stream."""
-        self._design = design
-        study, digest = self._study, self._model and self._model.digest
+    def _prepare_store(self, store: RunStore, design: Design) -> list[Gaps]:
+        """Merge the store's journal, check the model, grow the store to the design, and return the runs it lacks.
+
+        The check comes before the growth, because a refused model must not leave a grown store.
+        """
         store.prepare(store.extent)
-        settle(store, study.inputs)
-        checking = self._model is not None and store.outputs and self._check
-        grows = store.extent != design or design.budget
-        if not checking and grows:  # a refused model must not leave a grown store
-            store.prepare(design)
-        gaps = own_gaps(store, store.extent if checking else design, self.progress)
-        if checking and self._model:
+        settle(store, self._study.inputs)
+        must_grow = store.extent != design or design.budget
+        if self._model is not None and store.outputs and self._must_check_model:
+            gaps = own_gaps(store, store.extent, self.progress)
             self._check_model(store, self._model, gaps)
-            if grows:
-                store.prepare(design)
-                gaps = own_gaps(store, design, self.progress)
-        self._check, self._lease.worked = False, True
+            if not must_grow:
+                return gaps
+        if must_grow:
+            store.prepare(design)
+        return own_gaps(store, design, self.progress)
+
+    def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
+        """Run what the store lacks of a design, and return the numbers of the points that failed, by stream."""
+        self._design = design
+        study = self._study
+        digest = self._model.digest if self._model else None
+        gaps = self._prepare_store(store, design)
+        self._must_check_model = False
+        self._lease.worked = True
+
         if self._model and store.root.get("model_digest") != digest:
             store.update(model_digest=digest)
         store.keep_noise(study.noisy)
         if self._model and self._model.arguments.takes_seed:
             start_seeding(store, study.inputs)
-        allowed = study.method.allowed_failures
-        self._loop, batch = self._loop_for(store, design), study.method.batch
+
+        self._loop = self._loop_for(store, design)
         sampling = Sampling(
-            store, study.inputs, design, allowed, self._model, self._calling, self.progress, self._loop, batch
+            store,
+            study.inputs,
+            design,
+            study.method.allowed_failures,
+            self._model,
+            self._calling,
+            self.progress,
+            self._loop,
+            study.method.batch,
         )
         parcel = self._ship(store)
         probe = self._probe_for(store, design, gaps, sampling.retries(gaps))
@@ -246,59 +313,92 @@ class Driver:
             failed = sampling.run(parcel, gaps, self._pace, self._accept, probe)
             self._design = sampling.design
             if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
-                batch_note = sampling.batch_note(parcel, self._pace)
-                store.update(batch_note=batch_note)
-                if batch_note and store.outputs:  # the model has repeated itself, so its scatter is no noise
-                    store.keep_noise(found=dict.fromkeys(judged_layout(store.outputs).names, False))
+                self._check_batches(store, sampling, parcel)
         return failed
+
+    def _check_batches(self, store: RunStore, sampling: Sampling, parcel: Problem | Parcel) -> None:
+        """Test whether a point's result depends on the rest of its batch, and store the finding."""
+        batch_note = sampling.batch_note(parcel, self._pace)
+        store.update(batch_note=batch_note)
+        if batch_note and store.outputs:  # the model has repeated itself, so its scatter is not noise
+            store.keep_noise(found=dict.fromkeys(judged_layout(store.outputs).names, False))
 
     def _monitor(self, parcel: Problem | Parcel) -> SlowCallMonitor:
         return SlowCallMonitor(parcel.key, self._study.inputs, self._pace, self._calling, self.progress)
 
     def _ship(self, store: RunStore) -> Problem | Parcel:
-        parts = self._model, self._calling, self._study.inputs
-        if self._parcel is None and isinstance(self.executor, Cluster):
-            self._parcel = ship(self.executor, *parts, (store.location, store.root["nets_sha256"]), self._cleanup)
-        self._parcel = self._parcel or keep_here(self.executor, *parts, self._cleanup)
+        """Make the model available to the workers, on the first call only, and return what tasks refer to it by."""
+        if self._parcel is None:
+            problem = (self._model, self._calling, self._study.inputs)
+            if isinstance(self.executor, Cluster):
+                store_identity = (store.location, store.root["nets_sha256"])
+                self._parcel = ship(self.executor, *problem, store_identity, self._cleanup)
+            else:
+                self._parcel = keep_here(self.executor, *problem, self._cleanup)
         return self._parcel
 
-    def _about_choice(self) -> list[str]:
+    def _notes_on_choice(self) -> list[str]:
+        """Return what the user should know about how the points were chosen."""
         if self._study.method.goal and not self._loop:
             return ["These runs are too many, or have too many inputs, for choosing to pay. They lie on digital nets."]
         return self._loop.notes if self._loop else []
 
+    def _notes_on_accuracy(self, fit: Fit, dataset: Dataset, answer: GoalAnswer | None) -> list[str]:
+        """Return the notes on a missed tolerance and on a poor fit."""
+        method = self._study.method
+        notes = []
+        if shortfall := method.shortfall(fit):
+            notes.append(shortfall)
+        noisy = dataset.noisy if method.grows and not answer else False
+        notes += poor_fit_note(fit.judged, method.remedy(self._study.inputs.dim), noisy)
+        return notes
+
+    def _notes_on_coverage(self, fit: Fit) -> list[str]:
+        """Return the notes on regions that have no runs."""
+        return [note for output in fit.outputs if output.coverage for note in output.coverage.notes(self._study.inputs)]
+
     def _run_design(self, store: RunStore, design: Design) -> Fit:
-        study, location = self._study, store.location
-        failed, method = self._sample(store, study.with_stored_repeats(store, design)), study.method
-        design = self._design
+        """Sample one design, fit its runs, and store the fit."""
+        study = self._study
+        method = study.method
+        location = store.location
+
+        failed = self._sample(store, study.with_stored_repeats(store, design))
+        design = self._design  # repeats may have taken the place of some points
         answer = self._loop.answer() if self._loop else None
-        dataset, evaluations, failures, remarks = gathered(store, study, store.with_lists(design), failed)
-        remarks = [*self._source_notes, *remarks, *self._about_choice(), *(answer.history[-1].notes if answer else ())]
-        outdone = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > evaluations
-        stored = not (location.temporary or outdone)
+        runs = gathered(store, study, store.with_lists(design), failed)
+        dataset = runs.dataset
+        notes_on_runs = [*self._source_notes, *runs.notes, *self._notes_on_choice()]
+        if answer:
+            notes_on_runs += answer.history[-1].notes
+
+        # A stored fit to more runs is the better one, and must not be replaced.
+        has_better_fit = method.grows and (store.root.get("fit") or {}).get("evaluations", 0) > runs.evaluations
+        stores_fit = not (location.temporary or has_better_fit)
         focus = self._loop.focus(answer, dataset) if self._loop and answer else None
         key = "fit" if location.temporary else fit_key(dataset, method, focus)
-        fit = Pipeline(method, self.progress, location if stored else None, key).run(dataset, focus)
-        self._notes = [
-            *filter(None, [store.root.get("batch_note")]),
-            *remarks,
-            *fit.settings.pop("notes"),
-        ]
-        coverages = [each.coverage for each in fit.outputs if each.coverage and answer]  # a goal leaves gaps on purpose
-        self._unsaid = [note for each in coverages for note in each.notes(study.inputs)]
+        fit = Pipeline(method, self.progress, location if stores_fit else None, key).run(dataset, focus)
+
+        batch_note = store.root.get("batch_note")
+        self._notes = [batch_note] if batch_note else []
+        self._notes += notes_on_runs
+        self._notes += fit.settings.pop("notes")
+        self._silent_notes = self._notes_on_coverage(fit) if answer else []  # a goal leaves gaps on purpose
+
         settings = {**method.describe(), **fit.settings, "replicates": design.replicates, "seed": str(store.seed)}
-        fit = replace(fit, evaluations=evaluations, failures=failures, settings=settings)
-        self._notes += filter(None, [method.shortfall(fit)])
-        self._notes += poor_fit_note(
-            fit.judged, method.remedy(study.inputs.dim), dataset.noisy if method.grows and not answer else False
-        )
-        settings |= {"notes": self._notes} if self._notes else {}
-        settings |= {"answer": answer.record()} if answer else {}
-        settings |= {"failed": _failed_in_words(location, failed)} if failures else {}
-        if stored:
+        fit = replace(fit, evaluations=runs.evaluations, failures=runs.failures, settings=settings)
+        self._notes += self._notes_on_accuracy(fit, dataset, answer)
+        if self._notes:
+            fit.settings["notes"] = self._notes
+        if answer:
+            fit.settings["answer"] = answer.record()
+        if runs.failures:
+            fit.settings["failed"] = _failed_in_words(location, failed)
+
+        if stores_fit:
             store.keep_coords(study.coords)
             store.update(fit={"key": key, **fit_record(fit)}, format=FORMAT)
-            keep_only(location, "fits", key)
+            keep_only(location, "fits", key)  # only now that the root names the new fit
         if not location.temporary:
             clear_scratch(location, partial(self.progress.map, "store"))
         return fit

@@ -1,4 +1,8 @@
-"""The one way from a dataset to a fit: numbers one by one, and arrays by their principal components."""
+"""The pipeline turns a dataset into a validated fit. Every entry point of the library goes through it.
+
+Scalar outputs are fitted one by one. A curve or field is reduced by principal component analysis, and the score of
+each component is fitted as a scalar.
+"""
 
 import contextlib
 import hashlib
@@ -7,7 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -32,21 +36,42 @@ from .progress import Progress
 if TYPE_CHECKING:
     from .._selection.focusing import Focus
 
-_PROBES, _CLEARLY, _NEGLIGIBLE = 4, 1.5, 1e-6
-_LOOKED_AT_PARTS, _LOOKED_AT_RUNS = 8, 1 << 20  # for a heavy tail
-_EXTREMES, _EXTREMES_BY_CELL, _EXTREMES_AMONG = 32, 3, 1 << 22  # values
-# Runs that scatter by this share of the standard deviation get a note, if so many of them miss the fit by this share
-# of what new ones do.
+# A fit that always gives an output, or one that may decline with None.
+_Fitted = TypeVar("_Fitted", Output, Output | None)
+
+# Columns that are fitted alone as a trial, to decide whether many plain columns are better fitted as one curve.
+_TRIAL_COLUMNS = 4
+# The factor by which a column's error must fall for fitting it alone to count as better.
+_CLEAR_GAIN = 1.5
+# An error, in standard deviations of the column, that is too small to be worth a trial.
+_NEGLIGIBLE_ERROR = 1e-6
+
+# The most parts of a dataset, and the most runs in all, that are read to look for a heavy tail.
+_TAIL_PARTS = 8
+_TAIL_RUNS = 1 << 20
+
+# How many of the lowest values, and of the highest, are kept for a scalar and for each cell of an array.
+_EXTREMES_OF_SCALAR = 32
+_EXTREMES_BY_CELL = 3
+# The most values that are read to find extremes or to measure scatter, which bounds the time that these take.
+_MOST_VALUES_READ = 1 << 22
+
+# The error near the runs, in standard deviations of the output, above which noise is considered as its cause.
 _NOTED_SCATTER = 0.05
+# The most runs at which the training residual is measured for that.
 _SCATTER_RUNS = 256
+# The ratio of the training residual to the validation error above which the error looks like noise.
 _LIKE_NOISE = 0.7
-_MOST_NOTES = 6  # on regions, which differ between outputs that fail apart
+
+# The most notes on regions without runs. Outputs that fail at different points each have their own.
+_MOST_COVERAGE_NOTES = 6
 
 
 def fit_key(dataset: Dataset, method: Method, focus: "Focus | None" = None) -> str:
-    """A digest of all that decides the fit, so that a stored one cannot be stale."""
+    """Return a digest of everything that decides the fit, so that a fit stored under it cannot be stale."""
     layout = dataset.outputs
-    shapes = [[name, layout.sizes(name)] for name in layout.names], layout.columns, layout.has_loose_columns
+    sizes = [[name, layout.sizes(name)] for name in layout.names]
+    shapes = [sizes, layout.columns, layout.has_loose_columns]
     causes = [dataset.digest(), dataset.seed, shapes, method.fit_identity()]
     if focus:
         causes.append(focus.digest())
@@ -54,29 +79,43 @@ def fit_key(dataset: Dataset, method: Method, focus: "Focus | None" = None) -> s
 
 
 def _some_values(dataset: Dataset) -> np.ndarray:
-    parts, most = dataset.parts[:_LOOKED_AT_PARTS], _LOOKED_AT_RUNS // len(dataset.parts)
-    found = []
-    for part in parts:
-        values = part.values(0, min(part.size, most))[:, 0]
+    """Return a sample of a scalar output's values, with the shape ``(runs,)``, in which to look for a heavy tail."""
+    most_per_part = _TAIL_RUNS // len(dataset.parts)
+    samples = []
+    for part in dataset.parts[:_TAIL_PARTS]:
+        values = part.values(0, min(part.size, most_per_part))[:, 0]
         weights = part.weights(np.arange(len(values))) if isinstance(part, ListedPart) else None
-        found.append(values if weights is None else values[weights > weights.max() / 2])  # far runs were sought out
-    return np.concatenate(found)
+        if weights is not None:  # runs of low weight were sought out in the tails, and would bias the sample
+            values = values[weights > weights.max() / 2]
+        samples.append(values)
+    return np.concatenate(samples)
 
 
 def _extremes(dataset: Dataset) -> np.ndarray:
-    """As `Output.extremes`, with NaN for runs that are lacking."""
+    """Return each cell's lowest values and then its highest, with the shape ``(2 * count, cells)``.
+
+    Each half starts with the most extreme value, and ends in NaN if there are too few runs.
+    """
     width = dataset.outputs.width
-    count = min(_EXTREMES if width == 1 else _EXTREMES_BY_CELL, max(1, int(dataset.starts[-1]) // 2))
-    ends, share = np.full((2, count, width), np.inf), min(1.0, _EXTREMES_AMONG / width / dataset.starts[-1])
+    run_count = dataset.starts[-1]
+    wanted = _EXTREMES_OF_SCALAR if width == 1 else _EXTREMES_BY_CELL
+    count = min(wanted, max(1, int(run_count) // 2))
+    share_read = min(1.0, _MOST_VALUES_READ / width / run_count)
+
+    # The smallest values so far, and the smallest negated values, so that one partition serves both ends.
+    ends = np.full((2, count, width), np.inf)
     for part in dataset.all_parts:
-        for start in range(0, stop := math.ceil(share * part.size), part.chunk):
+        stop = math.ceil(share_read * part.size)
+        for start in range(0, stop, part.chunk):
             values = part.values(start, min(stop, start + part.chunk))
-            lowest, highest = ends.max(axis=1)
-            values = values[((values < lowest) | (values > -highest)).any(axis=1)]
+            low_cutoff, negated_high_cutoff = ends.max(axis=1)
+            is_extreme = (values < low_cutoff) | (values > -negated_high_cutoff)
+            values = values[is_extreme.any(axis=1)]
             signed = np.where(np.isfinite(values), np.array([values, -values]), np.inf)
-            ends = np.partition(np.concatenate([ends, signed], axis=1), count - 1, axis=1)[:, :count]
-    ends = np.sort(np.where(np.isfinite(ends), ends, np.nan), axis=1)
-    return np.vstack([ends[0], -ends[1]])
+            candidates = np.concatenate([ends, signed], axis=1)
+            ends = np.partition(candidates, count - 1, axis=1)[:, :count]
+    lowest, negated_highest = np.sort(np.where(np.isfinite(ends), ends, np.nan), axis=1)
+    return np.vstack([lowest, -negated_highest])
 
 
 def _scatters(output: Output, dataset: Dataset) -> bool:
@@ -88,15 +127,19 @@ def _scatters(output: Output, dataset: Dataset) -> bool:
     near_runs = accuracy.error_over_std * accuracy.extrapolation.near
     if dataset.noisy is not None or output.noise or accuracy.is_poor or not near_runs > _NOTED_SCATTER:
         return False
-    runs = dataset.some_good_runs(min(_SCATTER_RUNS, _EXTREMES_AMONG // dataset.outputs.width + 1))
-    with np.errstate(invalid="ignore"):  # under a mask
-        misses = dataset.read(runs) - output.series.values(dataset.inputs, dataset.points(runs))
-    at_own_runs = output.evidence.pooled(np.hypot.reduce(misses, axis=0) / math.sqrt(len(runs)), output.deviations)
-    return at_own_runs > _LIKE_NOISE * near_runs
+    runs = dataset.some_good_runs(min(_SCATTER_RUNS, _MOST_VALUES_READ // dataset.outputs.width + 1))
+    with np.errstate(invalid="ignore"):  # masked cells are not finite
+        residuals = dataset.read(runs) - output.series.values(dataset.inputs, dataset.points(runs))
+    rms_by_cell = np.hypot.reduce(residuals, axis=0) / math.sqrt(len(runs))
+    training_error = output.evidence.pooled(rms_by_cell, output.deviations)
+    return training_error > _LIKE_NOISE * near_runs
 
 
 class Pipeline:
-    """With a ``location``, each output is stored under the ``key``, and one that is there already is not fitted."""
+    """Fits and validates all outputs of a dataset with one method.
+
+    With a `location`, each output is stored under the `key`, and one that is there already is not fitted again.
+    """
 
     def __init__(self, method: Method, progress: Progress, location: Location | None = None, key: str = "fit") -> None:
         self._method = method
@@ -112,28 +155,57 @@ class Pipeline:
         """
         self._focus = focus
         self._scattered: list[Output] = []
-        self._dataset, self._notes, layout = dataset, list[str](), dataset.outputs
-        outputs, settings = list[Output](), {}
-        if may_be_curve(layout, dataset.parts, self._is_one_curve) and (curve := self._as_curve()):
-            outputs, layout = [curve], layout.as_curve()
+        self._dataset = dataset
+        self._notes: list[str] = []
+
+        layout = dataset.outputs
+        settings: dict[str, Any] = {}
+        curve = self._fit_columns_as_curve() if may_be_curve(layout, dataset.parts, self._is_one_curve) else None
+        if curve:
+            outputs = [curve]
+            layout = layout.as_curve()
         elif layout.arrays:
-            for number, name in enumerate(layout.names):
-                fit = partial(self._array, loose=layout.has_loose_columns) if name in layout.arrays else self._apart
-                outputs.append(self._output(number, name, dataset, partial(fit, label=str(number))))
+            outputs = self._fit_outputs_with_arrays(dataset)
         else:
-            settings = self._method.prepare(dataset, workspace := self._workspace(dataset))
-            fit = partial(self._number, self._method, workspace)
-            outputs += [self._output(n, name, dataset, fit) for n, name in enumerate(layout.names)]
-        notes = [note for each in outputs if each.coverage for note in each.coverage.notes(dataset.inputs)]
-        notes = [*dict.fromkeys(notes)][:_MOST_NOTES] + noise_note(outputs) + self._notes
+            workspace = self._workspace(dataset)
+            settings = self._method.prepare(dataset, workspace)
+            fit = partial(self._fit_scalar, self._method, workspace)
+            outputs = [self._load_or_fit(number, name, dataset, fit) for number, name in enumerate(layout.names)]
+        return Fit(outputs, 0, 0, {**settings, "notes": self._all_notes(outputs)}, layout if layout.arrays else None)
+
+    def _fit_outputs_with_arrays(self, dataset: Dataset) -> list[Output]:
+        """Fit the outputs of a dataset in which at least one is a curve or field."""
+        layout = dataset.outputs
+        outputs = []
+        for number, name in enumerate(layout.names):
+            fit: Callable[[str, Dataset], Output | None]
+            if name in layout.arrays:
+                fit = partial(self._fit_array, label=str(number), loose=layout.has_loose_columns)
+            else:
+                fit = partial(self._fit_scalar_beside_arrays, label=str(number))
+            output = self._load_or_fit(number, name, dataset, fit)
+            assert output is not None  # only an optional array declines
+            outputs.append(output)
+        return outputs
+
+    def _all_notes(self, outputs: list[Output]) -> list[str]:
+        """Return the notes on the finished outputs, in the order in which the user sees them."""
+        coverage_notes: list[str] = []
+        for output in outputs:
+            if output.coverage:
+                coverage_notes += output.coverage.notes(self._dataset.inputs)
+        notes = list(dict.fromkeys(coverage_notes))[:_MOST_COVERAGE_NOTES]
+        notes += noise_note(outputs)
+        notes += self._notes
         notes += scatter_note([output for output in self._scattered if any(output is kept for kept in outputs)])
-        notes += coarse_steps_note(outputs, dataset.resampling)
-        return Fit(outputs, 0, 0, {**settings, "notes": notes}, layout if layout.arrays else None)
+        notes += coarse_steps_note(outputs, self._dataset.resampling)
+        return notes
 
     def _workspace(self, dataset: Dataset, label: str = "") -> Workspace:
         return Workspace(self._progress, dataset.scratch(self._key + label))
 
-    def _stored(self, number: int) -> Output | None:
+    def _load(self, number: int) -> Output | None:
+        """Return a stored output, or None if it is missing or damaged."""
         with contextlib.suppress(DamagedError):
             if self._store:
                 output = self._store.read(number, self._dataset.inputs)
@@ -141,8 +213,8 @@ class Pipeline:
                 return output
         return None
 
-    def _kept(self, number: int, output: Output) -> Output:
-        """Deferred terms must not stay in the scratch space."""
+    def _keep(self, number: int, output: Output) -> Output:
+        """Move an output to the store or into memory, and return it. Its terms must not stay in the scratch space."""
         if not self._store:
             return output.held()
         self._store.write(number, output, self._progress)
@@ -150,10 +222,10 @@ class Pipeline:
             return self._store.read(number, self._dataset.inputs)
         return output
 
-    def _output(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], Output | None]) -> Any:
-        """Return the stored output, or else fit and store it. None means that ``fit`` has declined."""
+    def _load_or_fit(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], _Fitted]) -> _Fitted:
+        """Return the stored output, or else fit and store it. None means that `fit` has declined."""
         dataset = whole.output(name)
-        output = self._stored(number)
+        output = self._load(number)
         if output is None:
             fitted = fit(name, dataset)
             if fitted is None:
@@ -164,72 +236,95 @@ class Pipeline:
 
                 fitted = focused(fitted, dataset, self._focus.on_cells(cells))
             extremes = _extremes(whole.columns(cells))
-            output = self._kept(number, replace(fitted, extremes=extremes))
-        values = output.evidence.scores.copy if name in whole.outputs.arrays else partial(_some_values, dataset)
-        self._notes += random_look_note(output) if output.series.link else heavy_tail_note(output, values)
+            output = self._keep(number, replace(fitted, extremes=extremes))
+        self._collect_notes(output, dataset, is_array=name in whole.outputs.arrays)
+        return output
+
+    def _collect_notes(self, output: Output, dataset: Dataset, is_array: bool) -> None:
+        """Remember what the user should know about one output."""
+        if output.series.link:
+            self._notes += random_look_note(output)
+        else:
+            read_values = output.evidence.scores.copy if is_array else partial(_some_values, dataset)
+            self._notes += heavy_tail_note(output, read_values)
         if output.selections and not self._method.goal:  # `Median` selects nothing, and a goal has notes of its own
             self._notes += one_answer_note(output, int(dataset.starts[-1]))
         if self._method.grows and not (self._focus or output.series.link) and _scatters(output, dataset):
             self._scattered.append(output)
-        return output
 
-    def _number(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:
+    def _fit_scalar(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:
+        """Fit and validate one scalar output."""
         selected = method.fit(dataset, workspace)
         self._progress.executor.check_stop()
         self._progress.advance("validate", total=1)
-        output = (validated_yes_or_no if selected.is_yes_or_no else validated)(name, selected, dataset)
+        validate = validated_yes_or_no if selected.is_yes_or_no else validated
+        output = validate(name, selected, dataset)
         self._progress.advance("validate", done=1)
         return output
 
     def _derived(self, dataset: Dataset, values: np.ndarray, label: str) -> tuple[Dataset, Workspace]:
+        """Return a dataset with other `values` at the same points, prepared for the method, and its workspace."""
         self._method.check_for_arrays()
         derived = dataset.with_values(values, f"{self._key}-{label}")
-        self._method.prepare(derived, workspace := self._workspace(derived, f"-{label}"))
+        workspace = self._workspace(derived, f"-{label}")
+        self._method.prepare(derived, workspace)
         return derived, workspace
 
-    def _apart(self, name: str, dataset: Dataset, label: str) -> Output:
-        """A number beside arrays is copied first, since a fit reads its values often."""
+    def _fit_scalar_beside_arrays(self, name: str, dataset: Dataset, label: str) -> Output:
+        """Copy a scalar out from among the arrays and fit the copy, since a fit reads its values often."""
         [values] = self._progress.map("decompose", [partial(dataset.read, dataset.good())])
         derived, workspace = self._derived(dataset, values, label)
-        return self._number(self._method, workspace, name, derived)
+        return self._fit_scalar(self._method, workspace, name, derived)
 
-    def _as_curve(self) -> Output | None:
-        """Many plain columns, unless they are better fitted alone."""
-        stored = self._stored(0)
+    def _fit_columns_as_curve(self) -> Output | None:
+        """Fit many plain columns as one curve, or return None if they are better fitted alone."""
+        stored = self._load(0)
         if stored and stored.name in self._dataset.outputs.names:  # an earlier attempt chose to fit them alone
             return None
         dataset = self._dataset.as_curve()
-        prepared = dataset.output("y")
-        needed = self._is_one_curve or not np.isfinite(prepared.read(prepared.good()[:1])).all()  # as for a mask
-        if not (needed or self._method.quick()):
+        curve_runs = dataset.output("y")
+        # A good run with cells that are not finite shows a mask, which only a curve can have.
+        is_required = self._is_one_curve or not np.isfinite(curve_runs.read(curve_runs.good()[:1])).all()
+        if not (is_required or self._method.quick()):
             return None
-        return self._output(0, "y", dataset, partial(self._array, label="0", loose=True, optional=not needed))  # type: ignore[no-any-return]
+        fit = partial(self._fit_array, label="0", loose=True, optional=not is_required)
+        return self._load_or_fit(0, "y", dataset, fit)
 
-    def _array(self, name: str, dataset: Dataset, label: str, loose: bool, optional: bool = False) -> Output | None:
-        """``loose`` cells each have a scale of their own."""
+    def _fit_array(self, name: str, dataset: Dataset, label: str, loose: bool, optional: bool = False) -> Output | None:
+        """Fit a curve or field by its principal components.
+
+        If `loose`, each cell has a scale of its own. If `optional`, the result is None where the components save
+        little, or where the columns are better fitted alone.
+        """
         # These load much of SciPy.
         from .._fitters.pca.directions import find_directions, scores_of
         from .._fitters.pca.strips import strips_of
         from .._fitters.pca.truncation import Wave, truncate
         from .._selection.assembly import assemble
 
-        tasks, good, fits = self._progress, dataset.good(), dict[int, tuple[Selected, Dataset]]()
-        directions = find_directions(strips := strips_of(dataset, good), len(good), loose, tasks)
+        tasks = self._progress
+        good = dataset.good()
+        strips = strips_of(dataset, good)
+        directions = find_directions(strips, len(good), loose, tasks)
         if optional and directions.save_little:
             return None
         if directions.total:
             scores, workspace = self._derived(dataset, scores_of(strips, directions, len(good), tasks), label)
 
-        def fit(wave: Wave) -> list[tuple[str, ValidationPredictions]]:
-            columns, found = [scores.column(number) for number in wave.numbers], []
+        fits: dict[int, tuple[Selected, Dataset]] = {}
+
+        def fit_wave(wave: Wave) -> list[tuple[str, ValidationPredictions]]:
+            """Fit the next few components, and return the basis and the validation predictions of each."""
+            columns = [scores.column(number) for number in wave.numbers]
             selections = self._method.fit_components(columns, workspace, wave.basis, wave.error)
+            outcomes = []
             for number, column, selected in zip(wave.numbers, columns, selections, strict=True):
                 validation = selected.validation or on_held_out(selected.fitted, column)
                 fits[number] = selected._replace(validation=validation), column
-                found.append((selected.fitted.series.basis, validation))
-            return found
+                outcomes.append((selected.fitted.series.basis, validation))
+            return outcomes
 
-        kept = {number: fits[number] for number in truncate(directions, fit)}
+        kept = {number: fits[number] for number in truncate(directions, fit_wave)}
         array = assemble(name, dataset, strips, directions, kept, tasks)
         return None if optional and self._loses_to_columns(array) else array
 
@@ -237,19 +332,24 @@ class Pipeline:
         """Tell whether a quick fit of one column errs clearly less than the curve does there."""
         error = curve.by_cell.error_over_std[column]
         quick = self._method.quick()
-        if quick is None or not error > _NEGLIGIBLE:
+        if quick is None or not error > _NEGLIGIBLE_ERROR:
             return False
         dataset = self._dataset.output(self._dataset.outputs.names[column])
-        if dataset.held_out is None:  # a residual flatters, and spares the folds where even that is no better
+        if dataset.held_out is None:
+            # The search's own estimate is optimistic. If even that is no better, cross-validation can be skipped.
             from .._fitters.series import sparse_series  # it loads much of SciPy
 
             [searched] = sparse_series(Regression(dataset, thorough=False), Workspace(), [])
-            if _CLEARLY * (searched.estimate or 0) >= curve.evidence.errors[column]:
+            if _CLEAR_GAIN * (searched.estimate or 0) >= curve.evidence.errors[column]:
                 return False
-        alone = self._number(quick, self._workspace(dataset), "", dataset)
-        return bool(_CLEARLY * alone.accuracy.error_over_std < error)
+        alone = self._fit_scalar(quick, self._workspace(dataset), "", dataset)
+        return bool(_CLEAR_GAIN * alone.accuracy.error_over_std < error)
 
     def _loses_to_columns(self, curve: Output) -> bool:
-        """Probe whether the columns are better fitted alone. Unrelated columns are sparser than their mixtures."""
-        columns = ((np.arange(_PROBES) + 0.5) * len(curve.deviations) / _PROBES).astype(int).tolist()
-        return 2 * sum(self._is_better_alone(curve, column) for column in columns) >= _PROBES
+        """Tell whether at least half of a few evenly spaced columns are better fitted alone.
+
+        That happens to unrelated columns, whose series are sparser than those of their mixtures.
+        """
+        positions = (np.arange(_TRIAL_COLUMNS) + 0.5) * len(curve.deviations) / _TRIAL_COLUMNS
+        better_alone = sum(self._is_better_alone(curve, column) for column in positions.astype(int).tolist())
+        return 2 * better_alone >= _TRIAL_COLUMNS

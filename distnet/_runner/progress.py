@@ -1,4 +1,4 @@
-"""How far a run is: for `Job.status`, for the store, and for progress bars."""
+"""Tracks how far a study has come, for `Job.status`, for the status in the store, and for the progress bar."""
 
 import re
 import sys
@@ -13,7 +13,12 @@ from typing import Any
 
 from .executors import Executor
 
-_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # a program's output may hold some for a terminal
+# A program's output may hold codes that would act on the user's terminal. Tabs and line feeds are kept.
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# The most failed points that a printed status lists.
+_SHOWN_FAILURES = 20
+# Two reasons are of one kind if so many of their first characters agree, apart from numbers.
+_KIND_LENGTH = 60
 
 
 @dataclass(frozen=True)
@@ -41,60 +46,81 @@ class Status:
         lines = [f"state: {self.state}"]
         for name, stage in self.stages.items():
             lines.append(f"  {name:<10} {stage.done:>12,} of {stage.total:<12,} {stage.seconds:9.1f} s")
-        lines += [_CONTROL_CODES.sub("", each) for each in (self.answer, self.message) if each]
-        lines += [f"failed points: {len(self.failures):,}", *failure_lines(self.failures, 20)] * bool(self.failures)
+        lines += [_CONTROL_CODES.sub("", text) for text in (self.answer, self.message) if text]
+        if self.failures:
+            lines.append(f"failed points: {len(self.failures):,}")
+            lines += failure_lines(self.failures, _SHOWN_FAILURES)
         return "\n".join(lines)
 
 
 def failure_lines(failures: Sequence[tuple[str, str]], most: int) -> list[str]:
-    """Each kind of reason gets a line before any gets a second."""
+    """Format up to `most` of the ``(where, reason)`` pairs. Each kind of reason gets a line before any gets two."""
     seen: Counter[str] = Counter()
 
-    def repeats(failure: tuple[str, str]) -> int:
-        kind = re.sub(r"[\d.]{3,}", "", failure[1].partition("\n")[0][:60])
+    def rank_within_kind(failure: tuple[str, str]) -> int:
+        _, reason = failure
+        first_line = reason.partition("\n")[0]
+        kind = re.sub(r"[\d.]{3,}", "", first_line[:_KIND_LENGTH])
         seen[kind] += 1
         return seen[kind]
 
-    chosen = sorted((each for each in failures if each[0]), key=repeats)[:most]
-    lines = [f"  {where}: {reason}".replace("\n", "\n    ") for where, reason in chosen]
+    located = [(where, reason) for where, reason in failures if where]
+    shown = sorted(located, key=rank_within_kind)[:most]
+    lines = [f"  {where}: {reason}".replace("\n", "\n    ") for where, reason in shown]
     lines = [_CONTROL_CODES.sub("", line) for line in lines]
-    return lines + [f"  and {len(failures) - len(chosen):,} more"] * (len(failures) > len(chosen))
+    if len(failures) > len(shown):
+        lines.append(f"  and {len(failures) - len(shown):,} more")
+    return lines
 
 
 def _interactive() -> bool:
+    """Tell whether this process runs in a notebook or writes to a terminal."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
 
 
 def _timed(task: Callable[[], Any]) -> tuple[Any, float]:
+    """Run a task, and return its result and the seconds that it took."""
     start = time.perf_counter()
-    return task(), time.perf_counter() - start
+    result = task()
+    return result, time.perf_counter() - start
 
 
 class Progress:
+    """Counts the work of each stage, and runs tasks on the executor. Any thread may read or update the counts.
+
+    If `show` is None, the bar is drawn only in a notebook or on a terminal.
+    """
+
     def __init__(self, executor: Executor, show: bool | None) -> None:
         self.executor = executor
         self._show = _interactive() if show is None else show
         self._lock = threading.RLock()
         self._stages: dict[str, Stage] = {}
-        self._state, self._message, self._answer = "running", "", ""
+        self._state = "running"
+        self._message = ""
+        self._answer = ""
         self._bar: Any = None
         self.hinted = False  # whether the user has been told how to go faster
-        self._current, self._clock = "", time.perf_counter()
+        self._drawn_stage = ""
+        self._last_change = time.perf_counter()
 
     def status(self) -> Status:
         with self._lock:
             return Status(self._state, dict(self._stages), self._message, answer=self._answer)
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the status as JSON for the store, which keeps the failures elsewhere."""
         return {key: value for key, value in asdict(self.status()).items() if key != "failures"}
 
     def _change(self, name: str, **changes: Any) -> None:
-        """The time since the last change goes to the stage that changes now."""
+        """Update the fields of a stage, and charge it with the time since the last change to any stage."""
         with self._lock:
-            now, stage = time.perf_counter(), self._stages.get(name, Stage())
-            stage = self._stages[name] = replace(stage, seconds=stage.seconds + now - self._clock, **changes)
-            self._clock = now
+            now = time.perf_counter()
+            stage = self._stages.get(name, Stage())
+            stage = replace(stage, seconds=stage.seconds + now - self._last_change, **changes)
+            self._stages[name] = stage
+            self._last_change = now
             if self._show:
                 self._draw(name, stage)
 
@@ -104,17 +130,19 @@ class Progress:
                 warnings.simplefilter("ignore")  # about missing notebook widgets; the text bar works
                 from tqdm.auto import tqdm
             self._bar = tqdm(leave=False, unit="")
-        if name != self._current:
-            self._current = name
+        if name != self._drawn_stage:
+            self._drawn_stage = name
             self._bar.set_description(name, refresh=False)
             self._bar.reset(stage.total)
         self._bar.total = stage.total
         self._bar.update(stage.done - self._bar.n)
 
     def restart(self, name: str, done: int, total: int) -> None:
+        """Set the counts of a stage."""
         self._change(name, done=done, total=total)
 
     def advance(self, name: str, done: int = 0, total: int = 0, task_seconds: float = 0.0) -> None:
+        """Add to the counts of a stage."""
         with self._lock:
             stage = self._stages.get(name, Stage())
             self._change(
@@ -132,27 +160,36 @@ class Progress:
                 self._bar.set_postfix_str(figures)
 
     def remark(self, message: str) -> None:
+        """Set the message of the status, unless the study has ended."""
         with self._lock:
-            self._message = message if self._state == "running" else self._message
+            if self._state == "running":
+                self._message = message
 
     def finish(self, state: str, message: str = "") -> None:
+        """Set the final state, and close the bar."""
         with self._lock:
-            self._state, self._message, self._show = state, message, False
+            self._state = state
+            self._message = message
+            self._show = False
             if self._bar is not None:
                 self._bar.close()
 
     def step(self, stage: str) -> None:
+        """Count one step of a stage whose length is unknown, or raise if the study has been told to stop."""
         self.executor.check_stop()
-        self.advance(stage, 1, 1)
+        self.advance(stage, done=1, total=1)
 
     def map(self, stage: str, tasks: Sequence[Callable[[], Any]], *, light: bool = False) -> list[Any]:
+        """Run tasks on the executor, count them under a stage, and return their results in the tasks' order."""
         results: list[Any] = [None] * len(tasks)
 
         def receive(number: int, outcome: tuple[Any, float]) -> None:
-            results[number] = outcome[0]
-            self.advance(stage, 1, task_seconds=outcome[1])
+            result, seconds = outcome
+            results[number] = result
+            self.advance(stage, done=1, task_seconds=seconds)
 
         self.advance(stage, total=len(tasks))
-        work = [(partial(_timed, task), partial(receive, n)) for n, task in enumerate(tasks)]
-        (self.executor.light_batch if light else self.executor.batch)(stage, work)
+        work = [(partial(_timed, task), partial(receive, number)) for number, task in enumerate(tasks)]
+        run_batch = self.executor.light_batch if light else self.executor.batch
+        run_batch(stage, work)
         return results

@@ -1,4 +1,7 @@
-"""A run's inputs, method and seed, matched with its store."""
+"""A study is what the user asks for: the inputs, the method, the seed and the limits.
+
+This module matches a study with its store, lists the designs that remain to be run, and enforces the limits.
+"""
 
 import functools
 import secrets
@@ -21,7 +24,8 @@ from .planning import Limits, Plan, is_within, make_plan, with_defaults
 if TYPE_CHECKING:
     from .existing import ExistingRuns
 
-_REREAD = (
+# Added to a refusal of other inputs, for a store in format 1.
+_FORMAT_1_HINT = (
     ". If you have changed nothing, the distnet that made it read these inputs otherwise: it ignored a table's header "
     "and further columns, and took switches and other libraries' discrete inputs as continuous. The store still loads, "
     "and resumes if you give the inputs as it has them"
@@ -30,6 +34,8 @@ _REREAD = (
 
 @dataclass(frozen=True)
 class Study:
+    """The settings of one study. The constructor refuses those that do not go together."""
+
     inputs: Inputs
     method: Method
     seed: int | None
@@ -50,29 +56,34 @@ class Study:
             self._require_runs_inside()
 
     def _require_runs_inside(self) -> None:
+        """Refuse a budget that existing runs outside the inputs' ranges would use up."""
         from .._selection.fitting import FEWEST_POINTS  # it loads much of SciPy
 
-        outside = np.concatenate([self.inputs.outside(each.record.points()).any(axis=1) for each in self.sources])
-        budget = max(self.method.settings.budget, self._brought)
-        if (inside := int(np.sum(~outside)) + budget - self._brought) < FEWEST_POINTS:
+        outside = np.concatenate([self.inputs.outside(source.record.points()).any(axis=1) for source in self.sources])
+        budget = max(self.method.settings.budget, self._existing_count)
+        new_runs = budget - self._existing_count
+        inside = int(np.sum(~outside)) + new_runs
+        if inside < FEWEST_POINTS:
             raise DistnetError(
                 f"The budget counts the {outside.sum():,} existing runs outside the inputs' ranges, which leaves "
                 f"{inside} within them. Raise it to {budget + FEWEST_POINTS - inside:,} or more, or check the units."
             )
 
     @functools.cached_property
-    def _brought(self) -> int:
-        """Existing runs, each counted once."""
+    def _existing_count(self) -> int:
+        """The number of runs in the sources, where one that is in several counts once."""
         if not self.sources:
             return 0
         from .existing import new_rows
 
         seen = set[bytes]()
-        return sum(len(new_rows(each.record, seen)) for each in self.sources)
+        return sum(len(new_rows(source.record, seen)) for source in self.sources)
 
     def _difference(self, store: RunStore) -> str | None:
+        """Describe the first way in which a store differs from this study, or return None if it matches."""
         if difference := self.inputs.difference(store.root["inputs"]):
-            return f"other inputs: {difference}" + _REREAD * (store.root["format"] == 1)
+            hint = _FORMAT_1_HINT if store.root["format"] == 1 else ""
+            return f"other inputs: {difference}{hint}"
         stored = {**store.root["method"], "replicates": store.extent.replicates}
         for key, value in self.method.identity().items():
             if value is not None and stored.get(key) != value:
@@ -82,7 +93,7 @@ class Study:
         return None
 
     def stored(self, location: Location) -> RunStore | None:
-        """The run in this place, if there is one. One that belongs to another study is refused."""
+        """Open the store at a location, or return None if there is none. One of another study is refused."""
         if read_root(location) is None:
             return None
         store = RunStore.open(location)
@@ -94,16 +105,20 @@ class Study:
         return store
 
     def open(self, location: Location) -> RunStore:
-        """The store that is there, or a draft. Nothing is written."""
+        """Return the store at a location, or a draft of a new one. Nothing is written."""
         if store := self.stored(location):
             return store
-        first = self.method.designs_after(self.inputs, self._brought)[0]
-        first = replace(first, net_sizes=(0,) * first.replicates, held_out=0) if self.sources else first
+        first = self.method.designs_after(self.inputs, self._existing_count)[0]
+        if self.sources:  # the nets start empty, and grow once the existing runs are in
+            first = replace(first, net_sizes=(0,) * first.replicates, held_out=0)
         seed = secrets.randbits(48) if self.seed is None else self.seed
         return RunStore.draft(location, self.inputs, seed, self.method.identity(), first)
 
     def designs(self, store: RunStore) -> list[Design]:
-        """To try in turn. Those that the store has outgrown were found wanting, or are beaten for free."""
+        """Return the designs to try in turn, starting with the largest that the store already covers.
+
+        The smaller ones either fell short before, or are beaten by that one without a new run.
+        """
         designs = self.method.designs(self.inputs.dim, store.extent)
         outgrown = sum(design.evaluations <= store.extent.evaluations for design in designs)
         return designs[max(0, outgrown - 1) :]
@@ -115,27 +130,29 @@ class Study:
             design = design.with_repeats(min(store.extent.repeated, allowance.repeats) - design.repeated)
         return store.with_lists(design)
 
-    def _largest(self, location: Location | None) -> Design:
+    def _largest_design(self, location: Location | None) -> Design:
+        """Return the last design that the study may come to. Under a goal, that depends on what the store holds."""
         store = self.stored(location) if location and self.method.goal else None
-        if store and store.extent.existing >= self._brought:
+        if store and store.extent.existing >= self._existing_count:
             return self.method.designs(self.inputs.dim, store.extent)[-1]
-        return self.method.designs_after(self.inputs, self._brought)[-1]
+        return self.method.designs_after(self.inputs, self._existing_count)[-1]
 
     def plan(
         self, memory: int | None, disk: int | None, outputs: Outputs | None = None, design: Design | None = None
     ) -> Plan:
+        """Estimate the cost of a design, by default the largest. `memory` and `disk` are the bytes available."""
         limits = with_defaults(self.limits, memory, disk)
-        return make_plan(self.method, self.inputs.dim, design or self._largest(None), limits, outputs)
+        return make_plan(self.method, self.inputs.dim, design or self._largest_design(None), limits, outputs)
 
     def enforce_limits(self, location: Location, memory: int | None, outputs: Outputs | None = None) -> None:
-        free = location.free_bytes()
-        if free is not None and location.folder is not None and not location.temporary:
-            free += sum(path.stat().st_size for path in location.folder.rglob("c.*")) if read_root(location) else 0
-        design, limits = (
-            self._largest(None if location.temporary else location),
-            with_defaults(self.limits, memory, free),
-        )
+        """Refuse a study that would exceed a limit. The exact cost is found only if a quick upper bound is too high."""
+        disk = location.free_bytes()
+        if disk is not None and location.folder is not None and not location.temporary and read_root(location):
+            # The plan counts the chunks that are stored already, so their space is available to it.
+            disk += sum(path.stat().st_size for path in location.folder.rglob("c.*"))
+        design = self._largest_design(None if location.temporary else location)
+        limits = with_defaults(self.limits, memory, disk)
         if is_within(self.method.roughly(), self.inputs.dim, design, limits, outputs):
             return
-        if refusal := self.plan(memory, free, outputs, design).refusal:
+        if refusal := self.plan(memory, disk, outputs, design).refusal:
             raise DistnetError(refusal)
