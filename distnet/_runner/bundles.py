@@ -1,4 +1,4 @@
-"""Several short tasks as one, since a scheduler and a worker spend milliseconds on each."""
+"""Bundles several short tasks into one, since a scheduler and a worker spend milliseconds on each task."""
 
 import math
 import time
@@ -8,32 +8,48 @@ from typing import Any
 
 from .executors import Handler, Task, Work
 
-_LEAST_SECONDS, _MOST_SECONDS = 0.05, 0.5  # of a bundle
+# Seconds that a bundle should take at least, so that the overhead is a small part of it.
+_LEAST_SECONDS = 0.05
+# Seconds that it should take at most, so that progress is reported and a stop is noticed.
+_MOST_SECONDS = 0.5
+# The latest bundles whose timings predict the time of a task.
+_RECENT_BUNDLES = 8
 
 
 def _in_turn(tasks: Sequence[Task]) -> tuple[list[Any], float]:
+    """Run tasks one after another, and return their results and the seconds that they took together."""
     start = time.perf_counter()
-    return [task() for task in tasks], time.perf_counter() - start
+    results = [task() for task in tasks]
+    return results, time.perf_counter() - start
 
 
 def bundled(items: Sequence[tuple[Task, Handler]], hear: Callable[[float], None] | None = None) -> tuple[Task, Handler]:
-    """``hear`` gets the seconds that a task took on average."""
+    """Join tasks and their handlers into one of each. `hear` is told the mean seconds that a task took."""
+    if len(items) == 1 and not hear:
+        return items[0]
     tasks, handlers = zip(*items, strict=True)
 
     def receive(outcome: tuple[list[Any], float]) -> None:
+        results, seconds = outcome
         if hear:
-            hear(outcome[1] / len(tasks))
-        for handler, result in zip(handlers, outcome[0], strict=True):
+            hear(seconds / len(tasks))
+        for handler, result in zip(handlers, results, strict=True):
             handler(result)
 
-    return items[0] if len(items) == 1 and not hear else (partial(_in_turn, tasks), receive)
+    return partial(_in_turn, tasks), receive
 
 
 def in_bundles(work: Sequence[tuple[Task, Handler]], slots: Callable[[], int]) -> Work:
-    """Tasks go singly until one has ended. Bundles shrink toward the end, so that all workers finish together."""
-    done, seconds = 0, list[float]()
-    while done < len(work):
-        each, share = max(*seconds[-8:], 1e-6) if seconds else math.inf, -(-(len(work) - done) // slots())
-        size = max(1, int(min(max(share / 2, _LEAST_SECONDS / each), _MOST_SECONDS / each, share)))
-        yield bundled(work[done : done + size], seconds.append)
-        done += size
+    """Yield the work in bundles, sized by how long recent tasks took.
+
+    Tasks go singly until one has ended. Bundles shrink toward the end, so that all workers finish together.
+    """
+    sent = 0
+    timings: list[float] = []
+    while sent < len(work):
+        task_seconds = max(*timings[-_RECENT_BUNDLES:], 1e-6) if timings else math.inf
+        left_per_slot = -(-(len(work) - sent) // slots())
+        wanted = max(left_per_slot / 2, _LEAST_SECONDS / task_seconds)
+        size = max(1, int(min(wanted, _MOST_SECONDS / task_seconds, left_per_slot)))
+        yield bundled(work[sent : sent + size], timings.append)
+        sent += size

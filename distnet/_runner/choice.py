@@ -12,7 +12,7 @@ from .executors import SERIAL, ClusterError, Executor, Threads
 
 
 def choose_executor(client: Any, stop: threading.Event) -> Executor:
-    """The given client; else the active one, unless Dask is set to a local scheduler; else threads."""
+    """Use the given client, or else the active one unless Dask is set to a local scheduler, or else threads."""
     chosen = dask.config.get("scheduler", None)
     if client is None and "distributed" in sys.modules and chosen not in (*SERIAL, "threads", "threading"):
         try:

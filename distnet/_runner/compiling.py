@@ -1,4 +1,7 @@
-"""Filling a cold cache of kernels in a second process, beside the run. Numba's threads could not compile at once."""
+"""Fills an empty cache of Numba kernels from a second process while the study runs.
+
+A thread would not do, because Numba compiles only one function at a time in each process.
+"""
 
 import contextlib
 import os
@@ -15,7 +18,10 @@ from .._kernels.jit import awaits_cache
 
 @contextlib.contextmanager
 def compiling_ahead(method: str) -> Iterator[None]:
-    """The run never waits for that process, and compiles whatever it has not reached."""
+    """Compile a method's kernels in a second process while the block runs, if the cache lacks them.
+
+    The study never waits for that process, and compiles whatever it has not reached.
+    """
     helper = None
     spare_core = dask.system.CPU_COUNT > 1 and not getattr(sys, "frozen", False)
     if spare_core and all(map(awaits_cache, examples.NEEDS[method][1])):

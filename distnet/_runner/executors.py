@@ -1,4 +1,8 @@
-"""What runs tasks, and doing so on threads."""
+"""The interface of an executor, which runs tasks, and the one that runs them on local threads.
+
+Each task comes with a handler, which gets its result in the driver's process. The executor for a Dask cluster is in
+`clusters`.
+"""
 
 import contextlib
 import queue
@@ -20,11 +24,11 @@ from .memory import usable_memory
 
 Task = Callable[[], Any]
 Handler = Callable[[Any], None]
-Job = Callable[[threading.Event], None]  # which is set once another job has failed
+Job = Callable[[threading.Event], None]  # its argument is set once another job has failed
 Work = Iterator[tuple[Task, Handler]]
 
 GRACE_SECONDS = 3  # for running tasks to store their values after an interrupt
-SERIAL = ("sync", "synchronous", "single-threaded")
+SERIAL = ("sync", "synchronous", "single-threaded")  # Dask's names for its scheduler without threads
 
 
 class ClusterError(DistnetError, RuntimeError):
@@ -39,6 +43,8 @@ class Demand(NamedTuple):
 
 
 class Executor(ABC):
+    """Runs tasks, and hands each result to its handler. Setting `stop` cancels the work."""
+
     def __init__(self, stop: threading.Event) -> None:
         self.stop = stop
 
@@ -53,29 +59,30 @@ class Executor(ABC):
         return self.slots
 
     def reach(self, wanted: int) -> int:
-        """How many of so many slots it could grow to; 0 if it does not grow."""
+        """Return how many of the `wanted` slots it could grow to, or 0 if it does not grow."""
         return 0
 
     @abstractmethod
-    def memory_per_slot(self) -> int: ...
+    def memory_per_slot(self) -> int:
+        """Return the bytes of memory that one task may use."""
 
     @abstractmethod
     def stream(self, name: str, work: Work, most: int | None, demand: Callable[[], Demand] = Demand) -> None:
-        """For calls of a model: draw tasks from ``work`` as slots free up. Drawing and handling never overlap.
+        """Run calls of a model, drawing tasks from `work` as slots free up. Drawing and handling never overlap.
 
-        At ``most`` so many run at once. A handler may add to ``work``, even after it has run dry.
+        No more than `most` run at once. A handler may add to `work`, even after it has run dry.
         """
 
     @abstractmethod
     def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """The answers of the processes that run tasks, as far as they come promptly. Any thread may ask."""
+        """Call `question` in each process that runs tasks, and return the prompt answers. Any thread may ask."""
 
     @abstractmethod
     def batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
         """Run tasks that are all known in advance."""
 
     def light_batch(self, name: str, work: Sequence[tuple[Task, Handler]]) -> None:
-        """Of tasks that hold the GIL most of the time."""
+        """Run tasks that hold the GIL most of the time, and so gain nothing from threads."""
         self.batch(name, work)
 
     def check_stop(self) -> None:
@@ -84,6 +91,8 @@ class Executor(ABC):
 
 
 class Threads(Executor):
+    """Runs tasks on threads of this process. Unless `count` is given, Dask's settings decide how many."""
+
     def __init__(self, stop: threading.Event, count: int | None = None) -> None:
         super().__init__(stop)
         self._serial = dask.config.get("scheduler", None) in SERIAL
@@ -105,8 +114,13 @@ class Threads(Executor):
         return [question(*arguments)]
 
     def _run(self, jobs: list[Job], launch: Callable[[list[Task]], Any]) -> None:
-        """After a failure or a stop no job starts, and those that run may finish: they hold evaluations."""
-        failed, running, errors = threading.Event(), set(), []
+        """Run jobs through `launch`, and raise the first error of any.
+
+        After a failure or a stop, no job starts. Those that are running get a grace period, as they hold model runs.
+        """
+        failed = threading.Event()
+        running: set[Job] = set()
+        errors: list[BaseException] = []
 
         def guarded(job: Job) -> None:
             running.add(job)
@@ -138,7 +152,7 @@ class Threads(Executor):
         get(graph, list(graph))
 
     def _on_daemons(self, tasks: list[Task]) -> None:
-        """Python waits for a pool's threads when it exits, and a model may hang in one."""
+        """Run each task on a daemon thread. At exit Python waits for a pool's threads, and a model may hang in one."""
         ended: queue.SimpleQueue[None] = queue.SimpleQueue()
         for task in tasks:
             threading.Thread(target=lambda task=task: ended.put(task()), daemon=True, name="distnet-model").start()
@@ -170,5 +184,7 @@ class Threads(Executor):
                     return
                 self._perform(*item, failed)
 
+        # `partial` makes the jobs distinct objects, so that the set of running jobs holds each of them.
         jobs: list[Job] = [partial(drain) for _ in range(most or self.slots)]
-        self._run(jobs, partial(self._as_graph, name) if self._serial and len(jobs) == 1 else self._on_daemons)
+        launch = partial(self._as_graph, name) if self._serial and len(jobs) == 1 else self._on_daemons
+        self._run(jobs, launch)

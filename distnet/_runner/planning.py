@@ -1,8 +1,7 @@
 """What a run will cost, and the limits past which it is refused."""
 
-import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dask.utils import format_bytes, parse_bytes
@@ -15,7 +14,7 @@ from .._store.samples import chunks_for
 from .methods.choice import as_method
 from .methods.method import Method
 
-_USUAL_COMPONENTS = 32
+_USUAL_COMPONENTS = 32  # principal components assumed for an array, whose real number is known only after the runs
 _PROCESS_BYTES = 150 << 20  # a task's share of the interpreter, its libraries and a batch of points
 
 
@@ -52,7 +51,9 @@ class Limits:
 
 
 def with_defaults(limits: Limits, memory: int | None, disk: int | None) -> Limits:
-    return Limits(limits.candidates, limits.memory or memory, limits.disk or (None if disk is None else max(disk, 1)))
+    """Fill in the limits that the user left open with the bytes of `memory` and `disk` that are available."""
+    default_disk = None if disk is None else max(disk, 1)
+    return Limits(limits.candidates, limits.memory or memory, limits.disk or default_disk)
 
 
 def _count_in_words(count: float) -> str:
@@ -85,8 +86,9 @@ class Plan:
     existing: int = 0
 
     def _rows(self) -> dict[str, str]:
+        beside = f", beside {self.existing:,} existing runs" if self.existing else ""
         return {
-            "evaluations": f"{self.evaluations:,}" + f", beside {self.existing:,} existing runs" * bool(self.existing),
+            "evaluations": f"{self.evaluations:,}{beside}",
             "replicates": f"{self.replicates:,}",
             "candidates": ("" if self.candidates_exact else "at least ") + _count_in_words(self.candidates),
             "tasks": f"about {_count_in_words(self.tasks)}",
@@ -102,51 +104,64 @@ class Plan:
         return table([], self._rows().items(), "Plan") + (tag("p", self.refusal) if self.refusal else "")
 
 
-def _figures(method: Method, dim: int, design: Design, outputs: Outputs | None) -> Plan:
+def _estimate(method: Method, dim: int, design: Design, outputs: Outputs | None) -> Plan:
+    """Add the cost of the runs and the nets to that of the method's fit. Unknown outputs count as one scalar."""
     outputs = outputs or Outputs(["y"])
+    width = outputs.width
     components = sum(min(_USUAL_COMPONENTS, math.prod(outputs.sizes(name))) for name in outputs.names)
-    cost, width = method.cost(dim, design, components), outputs.width
-    points, strip = chunks_for(width, design.chunk)
-    chunks = sum(-(-size // points) for _, size in design.streams()) * -(-width // strip)
-    values = 8 * width * (design.evaluations + 48 * bool(outputs.arrays)) if width > 1 else 8 * (chunks + 1) * points
-    strips = 16 * min(width * min(design.evaluations, 1024), 1 << 25) * bool(outputs.arrays)
-    nets = 8 * dim * (design.columns + 1) * (design.replicates + 1)
+    cost = method.cost(dim, design, components)
+
+    chunk_points, chunk_cells = chunks_for(width, design.chunk)
+    chunks_down = sum(-(-size // chunk_points) for _, size in design.streams())
+    chunks_across = -(-width // chunk_cells)
+    chunks = chunks_down * chunks_across
+    if width > 1:
+        extra_rows = 48 if outputs.arrays else 0  # an allowance for what an array's fit stores for each cell
+        value_bytes = 8 * width * (design.evaluations + extra_rows)
+    else:
+        value_bytes = 8 * (chunks + 1) * chunk_points
+    strip_bytes = 16 * min(width * min(design.evaluations, 1024), 1 << 25) if outputs.arrays else 0
+    net_bytes = 8 * dim * (design.columns + 1) * (design.replicates + 1)
     return Plan(
-        max(0, design.evaluations - design.existing),
-        design.replicates,
-        cost.candidates,
-        cost.exact,
-        cost.tasks + chunks + 8,
-        cost.store_bytes + values + nets,
-        cost.store_files + chunks + 15,
-        max(cost.worker_bytes, strips) + _PROCESS_BYTES + nets + 4096 * dim,
+        evaluations=max(0, design.evaluations - design.existing),
+        replicates=design.replicates,
+        candidates=cost.candidates,
+        candidates_exact=cost.exact,
+        tasks=cost.tasks + chunks + 8,
+        store_bytes=cost.store_bytes + value_bytes + net_bytes,
+        store_files=cost.store_files + chunks + 15,
+        worker_bytes=max(cost.worker_bytes, strip_bytes) + _PROCESS_BYTES + net_bytes + 4096 * dim,
         existing=design.existing,
     )
 
 
 def _excesses(plan: Plan, limits: Any) -> list[str]:
-    found = []
+    """Describe each need of a plan that exceeds its limit. `limits` is a `Limits`, whose sizes are numbers by now."""
+    excesses = []
     if plan.candidates > limits.candidates:
         count = ("" if plan.candidates_exact else "at least ") + _count_in_words(plan.candidates)
-        found.append(f"{count} candidates (the limit is {_count_in_words(limits.candidates)})")
-    elif not plan.candidates_exact and plan.candidates <= 1e11:
-        found.append(f"at least {plan.candidates:,} candidates, on more subsets of the inputs than can be listed")
+        excesses.append(f"{count} candidates (the limit is {_count_in_words(limits.candidates)})")
+    elif not plan.candidates_exact and plan.candidates <= 1e11:  # so few are counted exactly, unless that has failed
+        excesses.append(f"at least {plan.candidates:,} candidates, on more subsets of the inputs than can be listed")
     for need, limit, what in (
         (plan.worker_bytes, limits.memory, "memory a task"),
         (plan.store_bytes, limits.disk, "disk"),
     ):
         if limit is not None and need > limit:
-            found.append(f"{_bytes_in_words(need)} of {what} (the limit is {_bytes_in_words(limit)})")
-    return found
+            excesses.append(f"{_bytes_in_words(need)} of {what} (the limit is {_bytes_in_words(limit)})")
+    return excesses
 
 
 def is_within(method: Method, dim: int, design: Design, limits: Limits, outputs: Outputs | None) -> bool:
-    return not _excesses(_figures(method, dim, design, outputs), limits)
+    """Tell whether a design stays within all limits."""
+    return not _excesses(_estimate(method, dim, design, outputs), limits)
 
 
 def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs: Outputs | None = None) -> Plan:
-    plan = _figures(method, dim, design, outputs)
-    if not (excesses := _excesses(plan, limits)):
+    """Estimate the cost of a design. Past a limit, the plan holds a refusal that suggests smaller settings."""
+    plan = _estimate(method, dim, design, outputs)
+    excesses = _excesses(plan, limits)
+    if not excesses:
         return plan
 
     def fits(settings: Any) -> bool:
@@ -156,7 +171,11 @@ def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs:
         except DistnetError:
             return False
 
-    fitting = [found for way in method.smaller(dim) for found in itertools.islice(filter(fits, way), 1)]
+    fitting = []
+    for way in method.smaller(dim):
+        mildest = next(filter(fits, way), None)
+        if mildest is not None:
+            fitting.append(mildest)
     advice = f"A setting that would fit: {'; or '.join(map(repr, fitting))}. " if fitting else ""
     if any("tau=" in repr(other) and "tau=0.0" not in repr(other) for other in fitting):
         advice += "With tau > 0, sort the inputs by falling importance; Adaptive(budget) needs no order. "
@@ -164,10 +183,11 @@ def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs:
         f"This run is refused: it needs {' and '.join(excesses)}. {advice}"
         "To raise a limit, pass limits=distnet.Limits(...), or add [limits] to the job file."
     )
-    return Plan(**{**vars(plan), "refusal": refusal})
+    return replace(plan, refusal=refusal)
 
 
 def as_limits(limits: Any) -> Limits:
+    """Check the user's `limits` argument, where None means the defaults."""
     if limits is not None and not isinstance(limits, Limits):
         raise ArgumentTypeError(f"limits must be a distnet.Limits; got {limits!r}.")
     return limits or Limits()
