@@ -23,32 +23,51 @@ from ..._series.series import Series
 from ..._series.walsh import WalshSeries
 
 Products = PolynomialSeries | ReframedSeries
-Index = tuple[tuple[int, int], ...]  # (input, degree)
-_STEPS = {1: 0.02, 2: 0.08, 3: 0.3}  # of the trapezoidal rule, by the number of inputs
-_RADIUS, _FINE_STEP = 8.2, 0.0005
+Index = tuple[tuple[int, int], ...]  # a product of polynomials, as pairs of an input and a degree
+
+# The step of the trapezoidal rule in normal scores, by the number of inputs. More inputs get Sobol' points.
+_STEPS = {1: 0.02, 2: 0.08, 3: 0.3}
+# The rule reaches so many standard deviations, beyond which the probability is round-off.
+_RADIUS = 8.2
+# The step for one input whose functions may jump.
+_FINE_STEP = 0.0005
+# The multiplications that a covariance matrix of the functions may take, and the points that are evaluated together.
 _MOST_WORK = 1 << 36
+_POINTS_AT_ONCE = 2048
+# The number that stands for all independent inputs among those of the blocks.
+_INDEPENDENT = -1
 
 
-def _rule(dim: int, functions: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights for independent normal scores."""
+class _Quadrature(NamedTuple):
+    scores: np.ndarray  # (points, inputs)
+    weights: np.ndarray  # which add up to 1
+
+
+def _rule(dim: int, functions: int) -> _Quadrature:
+    """Return a quadrature rule for independent normal scores, with as many points as so many functions can afford."""
     from scipy.stats import qmc
 
-    room = max(1 << 13, _MOST_WORK // functions**2)
+    affordable = max(1 << 13, _MOST_WORK // functions**2)
     if dim in _STEPS:
-        line = np.arange(-int(_RADIUS / _STEPS[dim]), int(_RADIUS / _STEPS[dim]) + 1) * _STEPS[dim]
+        steps = int(_RADIUS / _STEPS[dim])
+        line = np.arange(-steps, steps + 1) * _STEPS[dim]
         points = np.stack(np.meshgrid(*[line] * dim), axis=-1).reshape(-1, dim)
         points = points[np.sum(points**2, axis=1) < _RADIUS**2]
-        if len(points) <= 4 * room:
+        if len(points) <= 4 * affordable:
             weights = np.exp(-np.sum(points**2, axis=1) / 2)
-            return points, weights / weights.sum()
+            return _Quadrature(points, weights / weights.sum())
+
     # Half of the points are drawn wider, for the tails. Mirrored and whitened, all are exact up to the third degree.
-    count, width = min(room, 1 << 18, (1 << 24) // dim), math.sqrt(1 + 2 / math.sqrt(dim))
-    half = [scores_of(qmc.Sobol(dim, rng=wide).random_base2(count.bit_length() - 3)) * width**wide for wide in (0, 1)]
-    points = np.vstack([*half, *(-each for each in half)])
-    log_ratios = np.sum(points**2, axis=1) * (1 - width**-2) / 2 - dim * math.log(width)
-    weights = 1 / (1 + np.exp(np.minimum(log_ratios, 200)))
+    count = min(affordable, 1 << 18, (1 << 24) // dim)
+    width = math.sqrt(1 + 2 / math.sqrt(dim))
+    plain, wide = (scores_of(qmc.Sobol(dim, rng=seed).random_base2(count.bit_length() - 3)) for seed in (0, 1))
+    wide = wide * width
+    points = np.vstack([plain, wide, -plain, -wide])
+    log_density_ratios = np.sum(points**2, axis=1) * (1 - width**-2) / 2 - dim * math.log(width)
+    weights = 1 / (1 + np.exp(np.minimum(log_density_ratios, 200)))
     weights /= weights.sum()
-    return np.linalg.solve(np.linalg.cholesky(points.T * weights @ points), points.T).T, weights
+    whitened = np.linalg.solve(np.linalg.cholesky(points.T * weights @ points), points.T).T
+    return _Quadrature(whitened, weights)
 
 
 def _terms(indices: list[Index]) -> Terms:
@@ -57,83 +76,131 @@ def _terms(indices: list[Index]) -> Terms:
 
 
 class _Factors(NamedTuple):
-    """Those that the terms have in one block."""
+    """The different factors that the terms have in one block, with their moments."""
 
     numbers: dict[Index, int]
     means: np.ndarray
     covariance: np.ndarray
 
 
-def _rule_for(inputs: Inputs, block: Block, used: np.ndarray, functions: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ``used`` members' own scores, and their weights."""
+def _rule_for(inputs: Inputs, block: Block, used: np.ndarray, functions: int) -> _Quadrature:
+    """Return a quadrature rule for the coupled scores of a block's `used` members."""
     places = np.searchsorted(block.members, used)
     if block.rows is not None:
-        return block.rows[:, places], np.full(len(block.rows), 1 / len(block.rows))
-    if len(block.members) == 1:  # it has a new distribution, and its functions may jump
-        marginal, scores = inputs.marginals[used[0]], np.arange(-_RADIUS, _RADIUS, _FINE_STEP)
-        weights = np.exp(-(scores**2) / 2)
-        if marginal.discrete:
-            values = marginal.nodes if isinstance(marginal, Levels) else np.unique(marginal.quantile(unit_of(scores)))
-            scores, weights = scores_of(marginal.probability(values)), marginal.mass(values)
-        return scores[:, None], weights / weights.sum()
-    points, weights = _rule(len(used), functions)
-    return points @ np.linalg.cholesky(block.factor[places] @ block.factor[places].T).T, weights
+        return _Quadrature(block.rows[:, places], np.full(len(block.rows), 1 / len(block.rows)))
+    if len(block.members) > 1:
+        points, weights = _rule(len(used), functions)
+        correlations = block.factor[places] @ block.factor[places].T
+        return _Quadrature(points @ np.linalg.cholesky(correlations).T, weights)
+
+    # One input has a new distribution, and its functions may jump.
+    marginal = inputs.marginals[used[0]]
+    scores = np.arange(-_RADIUS, _RADIUS, _FINE_STEP)
+    weights = np.exp(-(scores**2) / 2)
+    if marginal.discrete:
+        values = marginal.nodes if isinstance(marginal, Levels) else np.unique(marginal.quantile(unit_of(scores)))
+        scores = scores_of(marginal.probability(values))
+        weights = marginal.mass(values)
+    return _Quadrature(scores[:, None], weights / weights.sum())
 
 
 def _factors(series: Products, inputs: Inputs, block: Block, indices: list[Index]) -> _Factors:
     terms = _terms(indices)
     points, weights = _rule_for(inputs, block, terms.used, len(indices))
-    means, products = np.zeros(len(indices)), np.zeros((len(indices), len(indices)))
-    for rows in (slice(start, start + 2048) for start in range(0, len(points), 2048)):
+    means = np.zeros(len(indices))
+    second_moments = np.zeros((len(indices), len(indices)))
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        rows = slice(start, start + _POINTS_AT_ONCE)
         roots = np.sqrt(weights[rows])
         table = series.terms_at_scores(inputs, terms, np.ascontiguousarray(points[rows].T)) * roots
-        means, products = means + table @ roots, products + table @ table.T
-    means[(terms.lengths == 1) & isinstance(series, PolynomialSeries)] = 0
-    return _Factors({index: n for n, index in enumerate(indices)}, means, products - np.outer(means, means))
+        means += table @ roots
+        second_moments += table @ table.T
+    if isinstance(series, PolynomialSeries):  # whose single polynomials have the mean 0 under any copula
+        means[terms.lengths == 1] = 0
+    numbers = {index: number for number, index in enumerate(indices)}
+    return _Factors(numbers, means, second_moments - np.outer(means, means))
 
 
 def _split(terms: Terms, blocks: list[Block]) -> list[dict[int, Index]]:
-    """Each term's factors, by block. That of the independent inputs has the number -1."""
-    owner = {j: number for number, block in enumerate(blocks) for j in block.members.tolist()}
-    parts: list[dict[int, Index]] = [defaultdict(tuple) for _ in range(terms.size)]
+    """Return each term's factors, by the number of their block."""
+    block_of = {j: number for number, block in enumerate(blocks) for j in block.members.tolist()}
+    split_terms: list[dict[int, Index]] = [defaultdict(tuple) for _ in range(terms.size)]
     for row, j, degree in zip(terms.owners.tolist(), terms.inputs.tolist(), terms.values.tolist(), strict=True):
-        parts[row][owner.get(j, -1)] += ((j, degree),)
-    return parts
+        split_terms[row][block_of.get(j, _INDEPENDENT)] += ((j, degree),)
+    return split_terms
 
 
 def _blocks(series: Products, inputs: Inputs) -> list[Block]:
-    """An input with a new distribution is a block of its own."""
-    blocks, tied = (inputs.copula.blocks, inputs.copula.members) if inputs.copula else ([], np.empty(0))
-    moved = np.setdiff1d(series.moved, tied).tolist() if isinstance(series, ReframedSeries) else []
-    return blocks + [Block(np.array([j]), np.ones((1, 1))) for j in moved]
+    """Return the copula's blocks, and one more for each other input that has a new distribution."""
+    blocks = inputs.copula.blocks if inputs.copula else []
+    if not isinstance(series, ReframedSeries):
+        return blocks
+    tied = inputs.copula.members if inputs.copula else np.empty(0)
+    return blocks + [Block(np.array([j]), np.ones((1, 1))) for j in np.setdiff1d(series.moved, tied).tolist()]
+
+
+class _Subspace(NamedTuple):
+    """A factor in the independent inputs, times centred factors in some blocks. Any two subspaces are orthogonal."""
+
+    independent_factor: Index
+    blocks: tuple[int, ...]
+
+
+class _Member(NamedTuple):
+    """One product in a subspace."""
+
+    factor_numbers: list[int]  # for each of its blocks
+    coefficients: np.ndarray  # by component
+
+
+def _by_subspace(
+    split_terms: list[dict[int, Index]], matrix: np.ndarray, factors: dict[int, _Factors]
+) -> dict[_Subspace, list[_Member]]:
+    """Write each term's factor in a block as its mean plus a centred rest, and multiply out."""
+    members = defaultdict(list)
+    for term, coefficients in zip(split_terms, matrix, strict=True):
+        numbers = {block: factors[block].numbers[term[block]] for block in sorted(term.keys() - {_INDEPENDENT})}
+        means = {block: factors[block].means[number] for block, number in numbers.items()}
+        choices = [(True, False) if mean else (True,) for mean in means.values()]
+        for takes_rest in itertools.product(*choices):
+            centred = tuple(itertools.compress(numbers, takes_rest))
+            constant = math.prod(mean for block, mean in means.items() if block not in centred)
+            member = _Member([numbers[block] for block in centred], constant * coefficients)
+            members[_Subspace(term.get(_INDEPENDENT, ()), centred)].append(member)
+    return members
+
+
+def _orthonormal_rows(members: list[_Member], block_factors: list[_Factors], unit: float) -> np.ndarray:
+    """Return coefficients of orthonormal terms that give the components the same covariance as these members do."""
+    coefficients = np.array([member.coefficients for member in members])
+    if not block_factors:
+        return np.asarray(coefficients.sum(axis=0, keepdims=True))
+    by_block = np.array([member.factor_numbers for member in members]).T
+    tables = (
+        factors.covariance[np.ix_(numbers, numbers)] for factors, numbers in zip(block_factors, by_block, strict=True)
+    )
+    variances, axes = np.linalg.eigh((coefficients / unit).T @ math.prod(tables) @ (coefficients / unit))
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0)) * unit).T[::-1][: len(members)])
 
 
 def _orthogonal(series: Products, matrix: np.ndarray, inputs: Inputs) -> tuple[Terms, np.ndarray]:
-    """For ``(terms, components)`` coefficients. A block's first input stands for it."""
-    blocks, unit = _blocks(series, inputs), np.abs(matrix[series.terms.varying]).max(initial=0) or 1.0
-    parts, factors = _split(series.terms, blocks), {}
-    for number in sorted({number for part in parts for number in part} - {-1}):
-        factors[number] = _factors(series, inputs, blocks[number], sorted({p[number] for p in parts if number in p}))
-    pieces: dict[tuple[Index, tuple[int, ...]], list[tuple[list[int], np.ndarray]]] = defaultdict(list)
-    for part, coefficients in zip(parts, matrix, strict=True):
-        free, own = part.pop(-1, ()), {number: factors[number].numbers[index] for number, index in sorted(part.items())}
-        ways = [(True, False)[: 1 + bool(factors[number].means[n])] for number, n in own.items()]
-        for varies in itertools.product(*ways):
-            kept = tuple(itertools.compress(own, varies))
-            mean = math.prod(factors[number].means[n] for number, n in own.items() if number not in kept)
-            pieces[free, kept].append(([own[number] for number in kept], mean * coefficients))
-    indices, rows = [], []
-    for (free, kept), members in pieces.items():
-        numbers, coefficients = (np.array(column) for column in zip(*members, strict=True))
-        if kept:
-            tables = (factors[b].covariance[np.ix_(own, own)] for b, own in zip(kept, numbers.T, strict=True))
-            sizes, axes = np.linalg.eigh((coefficients / unit).T @ math.prod(tables) @ (coefficients / unit))
-            own_rows = (axes * np.sqrt(np.maximum(sizes, 0)) * unit).T[::-1][: len(members)]
-        else:
-            own_rows = coefficients.sum(axis=0, keepdims=True)
-        indices += [tuple(sorted((*free, *((int(blocks[b].members[0]), 1) for b in kept))))] * len(own_rows)
-        rows.append(own_rows)
-    return _terms(indices), np.vstack(rows)
+    """Return the stand-in's terms and ``(terms, components)`` coefficients. A block's first input stands for it."""
+    blocks = _blocks(series, inputs)
+    unit = np.abs(matrix[series.terms.varying]).max(initial=0) or 1.0  # which keeps squares from overflowing
+    split_terms = _split(series.terms, blocks)
+    factors = {}
+    for block in sorted({block for term in split_terms for block in term} - {_INDEPENDENT}):
+        in_block = sorted({term[block] for term in split_terms if block in term})
+        factors[block] = _factors(series, inputs, blocks[block], in_block)
+
+    indices = []
+    all_rows = []
+    for subspace, members in _by_subspace(split_terms, matrix, factors).items():
+        rows = _orthonormal_rows(members, [factors[block] for block in subspace.blocks], unit)
+        representatives = [(int(blocks[block].members[0]), 1) for block in subspace.blocks]
+        indices += [tuple(sorted([*subspace.independent_factor, *representatives]))] * len(rows)
+        all_rows.append(rows)
+    return _terms(indices), np.vstack(all_rows)
 
 
 def stand_in(bundle: Bundle, inputs: Inputs) -> Bundle | None:

@@ -10,15 +10,23 @@ from ..._series.bundle import Bundle
 from ..._series.polynomial import PolynomialSeries
 from .output import Output
 
+# The most scores in a `sample`.
 _MOST_SCORES = 1 << 22
-_UNEVEN = 20  # standard errors of a mean, for a chance that differs much over a joint sample
-_NEAR_SHARE = 0.03  # of such a sample, that stands for one value of a member
+# A probability that varies much over a joint sample may be off by so many standard errors of a mean.
+_UNEVEN = 20
+# The share of a joint sample's rows that stand for one value of a member.
+_NEAR_SHARE = 0.03
+# From so many components on, it is quicker to evaluate their shared terms once.
 _MANY_COMPONENTS = 4
-_STEPPING = 4  # leading inputs of a Walsh series
+# The leading inputs of a Walsh series along which jumps are looked for.
+_STEPPING_INPUTS = 4
 
 
 class Response:
-    """Scores have a column for each of the `columns`: the inputs in use, those tied to them, and some ``more``."""
+    """Evaluates a bundle at independent normal scores, which the inputs' copula couples.
+
+    Scores have a column for each of the `columns`: the inputs in use, those tied to them, and some `more`.
+    """
 
     def __init__(self, bundle: Bundle, inputs: Inputs, more: np.ndarray | None = None) -> None:
         self.bundle = bundle
@@ -30,68 +38,80 @@ class Response:
             self.blocks = inputs.copula.among(self.columns)
         self.dim = max(1, len(self.columns))
 
-    def _own(self, scores: np.ndarray) -> np.ndarray:
-        """By row, the scores that the series takes."""
+    def _series_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Turn independent scores into the ``(columns, points)`` ones that the series takes."""
         return np.ascontiguousarray((scores if self.bundle.shared.decoupled else couple(self.blocks, scores)).T)
 
-    def _at(self, own: np.ndarray) -> np.ndarray:
-        found = [
-            each.at_scores(self._inputs, own[np.searchsorted(self.columns, each.used)])
-            for each in self.bundle.components
+    def _at(self, series_scores: np.ndarray) -> np.ndarray:
+        by_component = [
+            component.at_scores(self._inputs, series_scores[np.searchsorted(self.columns, component.used)])
+            for component in self.bundle.components
         ]
-        components = np.reshape(found, (len(found), own.shape[1])).T
+        components = np.reshape(by_component, (len(by_component), series_scores.shape[1])).T
         return self.bundle.link.probability(components) if self.bundle.link else components
 
     def at_coupled(self, scores: np.ndarray) -> np.ndarray:
-        """The series' components, at the inputs' own scores."""
-        shared, matrix = self.bundle.shared, self.bundle.matrix
+        """Return the ``(points, components)`` values at scores that are coupled already, as the inputs' own are."""
+        shared = self.bundle.shared
+        matrix = self.bundle.matrix
         if isinstance(shared, PolynomialSeries) and matrix.shape[1] >= _MANY_COMPONENTS and len(shared.used):
             return shared.sums_at_scores(self._inputs, scores.T[np.searchsorted(self.columns, shared.used)], matrix)
-        return self._at(
-            np.ascontiguousarray((decouple(self.blocks, scores) if self.bundle.shared.decoupled else scores).T)
-        )
+        if shared.decoupled:
+            scores = decouple(self.blocks, scores)
+        return self._at(np.ascontiguousarray(scores.T))
 
     def components(self, scores: np.ndarray) -> np.ndarray:
         """Return the ``(points, components)`` values of the series' components, at independent scores."""
-        return self._at(self._own(scores))
+        return self._at(self._series_scores(scores))
 
-    def sample_margin(self, chance: np.ndarray) -> np.ndarray:
-        """How far a joint sample among the inputs may move it. Other inputs that vary fill that sample's gaps."""
-        sampled = [each for each in self.blocks if each.rows is not None]
-        worth, rarer = min((each.worth for each in sampled), default=np.inf), np.minimum(chance, 1 - chance)
-        margin = 2 * np.sqrt(np.maximum(rarer, 0) / worth) + 3 / worth
-        is_all = np.isin(self.bundle.used, [self.columns[j] for each in sampled for j in each.members]).all()
-        return margin if is_all else np.minimum(margin, _UNEVEN * rarer / np.sqrt(worth))
+    def sample_margin(self, probability: np.ndarray) -> np.ndarray:
+        """Return how far a probability may be off because some inputs are known only by a finite joint sample.
 
-    def steps(self, own: np.ndarray, gap: float) -> np.ndarray:
-        """By point, how the series' components would change if a jump lay on its other side.
-
-        ``own`` has the scores that the series takes, by row, and ``gap`` is as `around_steps` takes it.
+        That is two binomial standard errors and the rule of three. Other inputs that vary fill the sample's gaps.
         """
-        series, steps = self.bundle.shared, np.zeros((own.shape[1], len(self.bundle.loadings)))
+        sampled_blocks = [block for block in self.blocks if block.rows is not None]
+        effective_size = min((block.worth for block in sampled_blocks), default=np.inf)
+        rarer_side = np.minimum(probability, 1 - probability)
+        margin = 2 * np.sqrt(np.maximum(rarer_side, 0) / effective_size) + 3 / effective_size
+        sampled_inputs = [self.columns[member] for block in sampled_blocks for member in block.members]
+        if np.isin(self.bundle.used, sampled_inputs).all():
+            return margin
+        return np.minimum(margin, _UNEVEN * rarer_side / np.sqrt(effective_size))
+
+    def steps(self, series_scores: np.ndarray, gap: float) -> np.ndarray:
+        """Return by point how the series' components would change if a jump lay on its other side.
+
+        `series_scores` are the ``(columns, points)`` scores that the series takes. `around_steps` explains the `gap`.
+        """
+        series = self.bundle.shared
+        steps = np.zeros((series_scores.shape[1], len(self.bundle.loadings)))
         if not (gap or series.basis == "learned"):
             return steps
-        totals = self.bundle.rough_totals(self._inputs.dim)
-        for j in series.used[np.argsort(-totals[series.used], kind="stable")][: _STEPPING if gap else None].tolist():
-            row = np.arange(len(own)) == np.searchsorted(self.columns, j)
-            inside, ends = around_steps(series, self._inputs, j, unit_of(own[row][0]), gap)
-            if len(inside):
-                here = self._at(own[:, inside])
-                low, high = (self._at(np.where(row[:, None], end, own[:, inside])) for end in scores_of(ends))
-                is_low = np.abs(here - low).sum(axis=1) <= np.abs(here - high).sum(axis=1)
-                steps[inside] += np.where(is_low[:, None], high - low, low - high)
+        total_indices = self.bundle.rough_totals(self._inputs.dim)
+        by_importance = series.used[np.argsort(-total_indices[series.used], kind="stable")]
+        for j in by_importance[: _STEPPING_INPUTS if gap else None].tolist():
+            is_its_row = np.arange(len(series_scores)) == np.searchsorted(self.columns, j)
+            inside, ends = around_steps(series, self._inputs, j, unit_of(series_scores[is_its_row][0]), gap)
+            if not len(inside):
+                continue
+            in_bracket = series_scores[:, inside]
+            here = self._at(in_bracket)
+            low, high = (self._at(np.where(is_its_row[:, None], end, in_bracket)) for end in scores_of(ends))
+            is_on_low_side = np.abs(here - low).sum(axis=1) <= np.abs(here - high).sum(axis=1)
+            steps[inside] += np.where(is_on_low_side[:, None], high - low, low - high)
         return steps
 
     def steps_of(self, scores: np.ndarray, gap: float) -> np.ndarray:
-        return self.steps(self._own(scores), gap)
+        """Return the `steps` at independent scores."""
+        return self.steps(self._series_scores(scores), gap)
 
     def places(self, scores: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """``(points, chosen inputs)``, in standard coordinates."""
+        """Return the ``(points, chosen inputs)`` standard coordinates at independent scores."""
         unit = unit_of(couple(self.blocks, scores)[:, np.searchsorted(self.columns, chosen)])
         return standard(self._inputs, chosen, unit)
 
     def sample(self, count: int) -> np.ndarray:
-        """The `components` at so many points, or fewer where the inputs are many. It is the same every time."""
+        """Return the `components` at fixed Sobol' points: so many, or fewer where the inputs are many."""
         from scipy.stats import qmc
 
         power = min(count, max(256, _MOST_SCORES // self.dim)).bit_length() - 1
@@ -102,8 +122,9 @@ class Response:
         return self.bundle.loadings[:, cells].T @ components.T + self.bundle.offset[cells, None]
 
     def physical(self, scores: np.ndarray, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """``(points, inputs)``, in the user's units, for the ``chosen`` inputs. Those without scores are drawn."""
-        points, unit = np.zeros((len(scores), self._inputs.dim)), unit_of(couple(self.blocks, scores))
+        """Return points in the user's units, with the `chosen` inputs filled in. Those without scores are drawn."""
+        points = np.zeros((len(scores), self._inputs.dim))
+        unit = unit_of(couple(self.blocks, scores))
         known = dict(zip(self.columns.tolist(), unit.T, strict=False))
         for j in chosen.tolist():
             points[:, j] = self._inputs.marginals[j].quantile(known[j] if j in known else rng.random(len(scores)))
