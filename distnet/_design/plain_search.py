@@ -61,21 +61,23 @@ class PlainSearch:
 
     def _log_feasibility(self, unit: np.ndarray) -> np.ndarray:
         """Expected improvement spans thousands of decades, so only a wall keeps it from where runs fail."""
-        observed, box = self._observed, self._box
+        observed = self._observed
+        box = self._box
         if not observed.failed.any():
             return np.zeros(len(unit))
-        chances, places = observed.failing(observed.space.at_points(box.points(unit))), box.coordinates(unit)
-        failed, good = (
-            cdist(places, own).min(axis=1) for own in (box.coordinates(box.unit(observed.failed_points)), self._places)
-        )
-        usual = np.median(observed.failing(observed.variables))  # for failures at random
-        return np.asarray(
-            -_WALL * (np.maximum(chances - usual - _RISK, 0) + np.maximum(good / (failed + 1e-12) - 0.7, 0))
-        )
+        probabilities = observed.failing(observed.space.at_points(box.points(unit)))
+        places = box.coordinates(unit)
+        to_failed_runs = cdist(places, box.coordinates(box.unit(observed.failed_points))).min(axis=1)
+        to_good_runs = cdist(places, self._places).min(axis=1)
+        usual_probability = np.median(observed.failing(observed.variables))  # for failures at random
+        excess_risk = np.maximum(probabilities - usual_probability - _RISK, 0)
+        excess_nearness = np.maximum(to_good_runs / (to_failed_runs + 1e-12) - 0.7, 0)
+        return np.asarray(-_WALL * (excess_risk + excess_nearness))
 
     def _basins(self) -> Iterator[int]:
-        """The best run, and then each from which a ridge parts all better ones nearby."""
-        order, figures = self.order[: max(8, len(self.order) * 3 // 4)], self.whole.figures
+        """Yield the best run, and then each run that a ridge parts from all better ones nearby."""
+        order = self.order[: max(8, len(self.order) * 3 // 4)]
+        figures = self.whole.figures
         yield from order[:1].tolist()
         for rank, run in enumerate(order[1:].tolist(), 1):
             gaps = np.linalg.norm(self._places[order[:rank]] - self._places[run], axis=1)
@@ -83,27 +85,34 @@ class PlainSearch:
                 ends = self.unit[order[np.argsort(gaps, kind="stable")[:3]], None]
                 shares = np.array([[0.2], [0.4], [0.6]])
                 between = self._box.snapped((self.unit[run] * (1 - shares) + ends * shares).reshape(-1, self._box.dim))
-                own = self.whole.means(self._box.points(between), [*range(figures.shape[1])])
-                if ((own[:, 0] > figures[run, 0]) | (violations(own) > 0.01)).reshape(len(ends), -1).any(axis=1).all():
+                predicted = self.whole.means(self._box.points(between), [*range(figures.shape[1])])
+                is_worse = (predicted[:, 0] > figures[run, 0]) | (violations(predicted) > 0.01)
+                if is_worse.reshape(len(ends), -1).any(axis=1).all():
                     yield run
 
     def _step(self, centre: int) -> tuple[Neighbourhood, np.ndarray, float]:
         near = Neighbourhood(self._box, self.unit, centre, self.whole)
-        observed, (point, gain) = self._observed, near.step(near.radius, self.failing)
+        observed = self._observed
+        point, gain = near.step(near.radius, self.failing)
         if observed.failed.any():  # toward an edge of where runs fail, steps halve
             gaps = np.abs(self._box.unit(observed.failed_points) - point).max(axis=1)
-            if gaps.min() < 0.7 * (length := np.abs(point - near.centre).max()):
+            length = np.abs(point - near.centre).max()
+            if gaps.min() < 0.7 * length:
                 point, gain = near.step(0.3 * length, self.failing)
         return near, point, gain
 
     def _around(self, near: Neighbourhood, point: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
-        """The step's own point, those of other radii, and then others around it that may be better still."""
-        box, rng, first = self._box, self._rng, taken[:0]
+        """Return the step's own point, those of other radii, and then others around it that may be better still."""
+        box = self._box
+        rng = self._rng
+        first = taken[:0]
         others = (near.step(factor * near.radius, self.failing)[0] for factor in _RADII[: (count + len(taken)) // 2])
-        for own in itertools.chain([point], (each for each in others if self._log_feasibility(each[None])[0] == 0)):
-            gap = np.abs(np.vstack([taken, first]) - own).max(axis=1).min(initial=np.inf)
-            if gap > 0.1 * np.abs(own - near.centre).max() and self._observed.unseen(box.points(own[None]))[0]:
-                first = np.vstack([first, own])
+        feasible_others = (other for other in others if self._log_feasibility(other[None])[0] == 0)
+        for candidate in itertools.chain([point], feasible_others):
+            gap = np.abs(np.vstack([taken, first]) - candidate).max(axis=1).min(initial=np.inf)
+            is_apart = gap > 0.1 * np.abs(candidate - near.centre).max()
+            if is_apart and self._observed.unseen(box.points(candidate[None]))[0]:
+                first = np.vstack([first, candidate])
             if len(first) == count:
                 break
         if count <= len(first):

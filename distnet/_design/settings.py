@@ -49,8 +49,8 @@ class Adaptive:
     batch: int | None = None
 
     def __repr__(self) -> str:
-        shown = {name: own for name, own in vars(self).items() if own is not None or name == "tolerance"}
-        return f"Adaptive({', '.join(f'{name}={own!r}' for name, own in shown.items())})"
+        shown = {name: value for name, value in vars(self).items() if value is not None or name == "tolerance"}
+        return f"Adaptive({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "budget", whole_number("budget", self.budget, MIN_BUDGET, MAX_BUDGET))

@@ -78,14 +78,14 @@ def _numbers_in(given: Any) -> np.ndarray:
 
 def require_values(data: Any) -> None:
     """A table's other columns may hold words or dates."""
-    found = []
+    has_numbers = []
     for key, given in columns_of(data).items():
         try:
-            found.append(not np.isnan(_numbers_in(given)).all())
+            has_numbers.append(not np.isnan(_numbers_in(given)).all())
         except ArgumentTypeError:
             if key is None:
                 raise
-    if not any(found):
+    if not any(has_numbers):
         raise DistnetError("The data have no finite value. Give at least one measurement.")
 
 

@@ -63,8 +63,11 @@ _REMOTE = 1.03
 
 def _as_limit(name: str, given: Any) -> Any:
     if isinstance(given, Mapping):
-        return {key: _as_limit(name, each) for key, each in given.items()}
-    return None if given is None else own.item() if (own := as_numbers(name, given)).ndim == 0 else own
+        return {key: _as_limit(name, limit) for key, limit in given.items()}
+    if given is None:
+        return None
+    limits = as_numbers(name, given)
+    return limits.item() if limits.ndim == 0 else limits
 
 
 @public

@@ -38,15 +38,15 @@ class _Match(NamedTuple):
 def matches(runs: KnownRuns, values: np.ndarray) -> list[_Match]:
     """Find the kept quantities that are this one but for their sign and a constant, with the least constant first."""
     first_values = values[:FIRST_RUNS]
-    found = []
+    matching = []
     for record in runs.kept:
         if record["runs"] != len(values):
             continue
         for sign in (1, -1):
             differences = unpacked(record["first_values"]) - sign * first_values
             if np.ptp(differences) <= _MATCH * np.ptp(first_values):
-                found.append(_Match(record, sign, float(np.median(differences))))
-    return sorted(found, key=lambda match: abs(match.shift))
+                matching.append(_Match(record, sign, float(np.median(differences))))
+    return sorted(matching, key=lambda match: abs(match.shift))
 
 
 def keep(runs: KnownRuns, values: np.ndarray, level: float = 0.0, mixture: LearnedMixture | None = None) -> None:

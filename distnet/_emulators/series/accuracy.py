@@ -136,15 +136,20 @@ def assess(
 
 
 def assess_cross_validated(series: Series, validation: ValidationPredictions) -> ErrorFigures:
-    actual, predicted, weights, _, correction, standard_error, share = validation
-    found = assess(series, actual, predicted, weights, correction**2, 0.0, standard_error)
-    if not share:
-        return found
+    """Return the error figures from the folds. A share of the squared error may be what distillation has lost."""
+    actual, predicted, weights, _, correction, standard_error, distance_share = validation
+    figures = assess(series, actual, predicted, weights, correction**2, 0.0, standard_error)
+    if not distance_share:
+        return figures
     squares = weights * ((actual - predicted) / (np.abs(actual).max() or 1.0)) ** 2
-    own = interval_factors(squares, correction**2 * (1 - share) + 1e-100, standard_error)
+    fold_factors = interval_factors(squares, correction**2 * (1 - distance_share) + 1e-100, standard_error)
     # That distance is measured on many points, but tends to lie far out in a tail.
-    low, high = (math.sqrt((1 - share) * a**2 + share * b**2) for a, b in zip(own, (0.25, 2.0), strict=True))
-    return replace(found, low_factor=low, high_factor=high)
+    distance_factors = (0.25, 2.0)
+    low, high = (
+        math.sqrt((1 - distance_share) * of_folds**2 + distance_share * of_distance**2)
+        for of_folds, of_distance in zip(fold_factors, distance_factors, strict=True)
+    )
+    return replace(figures, low_factor=low, high_factor=high)
 
 
 def bracket_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
@@ -155,7 +160,8 @@ def bracket_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
 def extrapolated_factors(low: Any, high: Any, share: Any, allowance: Any) -> tuple[Any, Any]:
     """With this share of the squared error untested, and an ``allowance`` on top that is so many times the error."""
     low, high = (
-        np.sqrt((1 - share) * own**2 + share * end**2) for own, end in zip((low, high), _EXTRAPOLATED, strict=True)
+        np.sqrt((1 - share) * tested**2 + share * untested**2)
+        for tested, untested in zip((low, high), _EXTRAPOLATED, strict=True)
     )
     return low, np.hypot(high, allowance)
 

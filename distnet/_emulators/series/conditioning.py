@@ -75,8 +75,8 @@ class ConditionedErrors(ErrorSizes):
 
     @property
     def columns(self) -> np.ndarray:
-        own = self._source.error_map.columns if self._source.error_map else ()
-        return np.union1d(self.leading, self._kept(np.array([*own, *self._source.series.used])))
+        mapped = self._source.error_map.columns if self._source.error_map else ()
+        return np.union1d(self.leading, self._kept(np.array([*mapped, *self._source.series.used])))
 
     @property
     def work(self) -> int:
@@ -90,8 +90,9 @@ class ConditionedErrors(ErrorSizes):
         return replace(self, _factor=self._factor * usual)
 
     def width(self, level: np.ndarray | float) -> np.ndarray:
-        if (own := self._source.error_map) and own.width(0.95) > 0:
-            return self._factor * NORMAL * own.width(level) / own.width(0.95)
+        error_map = self._source.error_map
+        if error_map and error_map.width(0.95) > 0:
+            return self._factor * NORMAL * error_map.width(level) / error_map.width(0.95)
         return self._factor * scores_of(0.5 + np.asarray(level) / 2)
 
 

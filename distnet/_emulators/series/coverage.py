@@ -223,10 +223,10 @@ class Coverage:
     def lacking(self, inputs: Inputs, *kinds: str) -> str:
         """In words, the regions of these kinds or of all, the largest first. It begins with "where"."""
         shares: dict[str, float] = {}
-        for each in _by_weight(self.regions):
-            if not kinds or each.kind in kinds:
-                words = each.in_words(inputs)  # the two sides of a constant are one
-                shares[words] = shares.get(words, 0) + each.share
+        for region in _by_weight(self.regions):
+            if not kinds or region.kind in kinds:
+                words = region.in_words(inputs)  # the two sides of a constant are one
+                shares[words] = shares.get(words, 0) + region.share
         return listing((f"where {words} ({100 * share:.3g}%)" for words, share in _rounded(shares)), 4)
 
     def notes(self, inputs: Inputs) -> list[str]:

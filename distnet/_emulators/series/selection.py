@@ -19,6 +19,6 @@ def in_one_sentence(selections: Sequence[Selection]) -> str:
     """Of a number, or of the components of a curve or field."""
     if len(selections) == 1:
         return selections[0].reason
-    leaders = Counter(max(each.weights, key=each.weights.__getitem__) for each in selections)
+    leaders = Counter(max(selection.weights, key=selection.weights.__getitem__) for selection in selections)
     counts = listing(f"{name} in {count}" for name, count in leaders.most_common())
     return f"Each of the {len(selections)} components has a fit of its own, led by {counts}."

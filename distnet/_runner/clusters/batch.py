@@ -29,10 +29,10 @@ _ROLES = ("client", "scheduler", "worker")
 
 
 def _walltime_seconds(text: Any) -> int:
-    found = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(text))
-    if not found:
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(text))
+    if not match:
         raise DistnetError(f"walltime must be 'HH:MM:SS' or 'D-HH:MM:SS'; got {text!r}.")
-    days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
     return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
@@ -107,8 +107,8 @@ class BatchCluster(ClusterSpec):
         security = None
         if self.tls:
             cert, key = _throwaway_keys(private)
-            own = {f"tls_{role}_{kind}": path for role in _ROLES for kind, path in (("cert", cert), ("key", key))}
-            security = Security(require_encryption=True, tls_ca_file=cert, **own)
+            paths = {f"tls_{role}_{kind}": path for role in _ROLES for kind, path in (("cert", cert), ("key", key))}
+            security = Security(require_encryption=True, tls_ca_file=cert, **paths)
             arguments += map(shlex.quote, ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key])
         variables = {"DASK_" + name.upper().replace(".", "__"): value for name, value in SETTINGS.items()}
         variables |= ALLOCATOR

@@ -72,8 +72,10 @@ class Review:
         """While no task runs. Says whether stored values have changed."""
         if stale := self._stale:
             withdraw(self._store, self._inputs, stale, self._settle_folder)
-            self._copies_read = {name: own for name, own in self._copies_read.items() if name not in self._rewritten}
-            self._folders = {address: own for address, own in self._folders.items() if address not in stale}
+            self._copies_read = {
+                name: readers for name, readers in self._copies_read.items() if name not in self._rewritten
+            }
+            self._folders = {address: folder for address, folder in self._folders.items() if address not in stale}
             self._held -= stale.keys()
         changed, odd, good = settle(self._store, self._inputs, self._settle_folder)
         if changed:

@@ -18,97 +18,139 @@ from ..._store.run import RunStore
 from ..._store.samples import FAILED, Piece
 from .failures import named_failures
 
+# Gives a sentence to add to the reason for which the point at an address has failed.
 Remark = Callable[[Address], str]
 
 
 class Settled(NamedTuple):
-    changed: bool  # the layout
+    changed: bool  # whether the layout has changed
     odd: dict[Address, str]  # the failed points that have a result, and why it is of no use
-    good: int
+    good: int  # how many points have a usable row
 
 
 def _chunks(store: RunStore) -> Iterator[tuple[Piece, np.ndarray]]:
-    journal = store.samples.journal() if store.outputs else {}
-    for stream, size in store.extent.streams() if store.outputs else ():
+    """Yield each chunk of the store with its rows, after merging the journal into it."""
+    if not store.outputs:
+        return
+    journal = store.samples.journal()
+    for stream, size in store.extent.streams():
         for chunk in store.samples.chunks(stream, size):
             yield chunk, store.samples.gather(chunk, journal.get(stream, []), settle=True)
 
 
 def _elected(store: RunStore, raw: RawResults, odd: Collection[Address], good: int) -> Outputs | None:
-    """A layout that has served a fit gives way only to one that takes all of its runs."""
-    present, votes = store.outputs, votes_of(raw.values())
-    kept = [result for address, result in raw.items() if address not in odd]
-    if present and not present.curves:
-        votes = [(present, good)] * bool(good) + votes_of(raw[address] for address in odd)
-        kept = [Result(present, np.zeros(present.width))]
+    """Return the layout that most results have.
+
+    A layout that has served a fit gives way only to one that takes all of its runs.
+    """
+    present = store.outputs
+    fitting_results: list[Result | None]
+    if present and not present.curves:  # its good runs are only in the rows
+        votes = [(present, good)] if good else []
+        votes += votes_of(raw[address] for address in odd)
+        fitting_results = [Result(present, np.zeros(present.width))]
+    else:
+        votes = votes_of(raw.values())
+        fitting_results = [result for address, result in raw.items() if address not in odd]
     if not votes:
         return present
-    layout = majority(votes)
-    return present if present and store.root.get("fit") and rows_in(layout, kept)[1] else layout
+    winner = majority(votes)
+    if present and store.root.get("fit"):
+        _, misfits = rows_in(winner, fitting_results)
+        if misfits:
+            return present
+    return winner
 
 
 def _as_raw(store: RunStore, layout: Outputs, odd: Collection[Address]) -> RawResults:
-    """All that only the rows know."""
-    found = dict[Address, Result | None]()
+    """Return as raw results all that only the rows know, so that the rows can be made anew in another layout."""
+    results: dict[Address, Result | None] = {}
     for chunk, values in _chunks(store):
-        failed = lacking(values, layout)[0]
-        for place in np.flatnonzero(~np.isnan(values).any(axis=1)).tolist():
+        failed = lacking(values, layout).failed
+        is_tried = ~np.isnan(values).any(axis=1)
+        for place in np.flatnonzero(is_tried).tolist():
             address = chunk.stream, chunk.start + place
             if failed[place] and address not in odd:
-                found[address] = None
+                results[address] = None
             elif not (failed[place] or layout.curves):
-                found[address] = Result(layout, values[place])
-    return found
+                results[address] = Result(layout, values[place])
+    return results
 
 
 def _fill(store: RunStore, layout: Outputs, raw: RawResults) -> tuple[dict[Address, str], int]:
-    """Give each result its row. Returns the points that have failed by an odd one, and how many of all are good."""
-    (rows, reasons), addresses = rows_in(layout, list(raw.values())), list(raw)
-    size, by_chunk, odd, good = store.samples.chunk, defaultdict[Address, dict[int, int]](dict), dict[Address, str](), 0
-    for n, (stream, number) in enumerate(addresses):
-        by_chunk[stream, number - number % size][number % size] = n
+    """Give each result its row. Return the points that have failed by an odd result, and how many of all are good."""
+    addresses = list(raw)
+    rows, reasons = rows_in(layout, list(raw.values()))
+    # By the address of a chunk's first point, and then by the place in that chunk: the number of a result.
+    by_chunk = defaultdict[Address, dict[int, int]](dict)
+    for result_number, (stream, point_number) in enumerate(addresses):
+        place = point_number % store.samples.chunk
+        by_chunk[stream, point_number - place][place] = result_number
+
+    odd = {}
+    good = 0
     for chunk, values in _chunks(store):
-        own, untried = by_chunk[chunk[:2]], np.isnan(values).any(axis=1)
-        for place in (new := [place for place in own if untried[place]]):
-            values[place] = np.where(np.isfinite(rows[own[place]]), rows[own[place]], FAILED)
-        # Without its curves a row is worth nothing, and its point must be run again.
-        whole = np.flatnonzero(~lacking(values, layout)[0]).tolist() if layout.curves else []
-        if (lost := [place for place in whole if place not in own or not np.isfinite(rows[own[place]]).all()]) or new:
-            values[lost] = np.nan
+        result_at = by_chunk[chunk.stream, chunk.start]
+        is_untried = np.isnan(values).any(axis=1)
+        new_places = [place for place in result_at if is_untried[place]]
+        for place in new_places:
+            row = rows[result_at[place]]
+            values[place] = np.where(np.isfinite(row), row, FAILED)
+
+        lost_places = []
+        if layout.curves:  # Without its curves a row is worth nothing, and its point must be run again.
+            for place in np.flatnonzero(~lacking(values, layout).failed).tolist():
+                if place not in result_at or not np.isfinite(rows[result_at[place]]).all():
+                    lost_places.append(place)
+        if new_places or lost_places:
+            values[lost_places] = np.nan
             store.samples.overwrite(chunk, values)
-        failed = lacking(values, layout)[0]
-        odd |= {addresses[n]: reasons[n] for place, n in own.items() if failed[place] and n in reasons}
+
+        failed = lacking(values, layout).failed
+        for place, result_number in result_at.items():
+            if failed[place] and result_number in reasons:
+                odd[addresses[result_number]] = reasons[result_number]
         good += int((~failed).sum())
     return odd, good
 
 
 def _record(store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], remark: Remark) -> None:
-    """The reasons that tasks gave must be merged already, or they would win."""
+    """Store why these points have failed. The reasons that tasks gave must be merged already, or they would win."""
     if reasons:
-        whole = {address: f"{reason.rstrip('.')}.\n{remark(address)}".strip() for address, reason in reasons.items()}
-        record_failures(store.location, "0", named_failures(store, inputs, whole))
+        texts = {address: f"{reason.rstrip('.')}.\n{remark(address)}".strip() for address, reason in reasons.items()}
+        record_failures(store.location, "0", named_failures(store, inputs, texts))
         settle_failures(store.location, lambda _: None)
 
 
+def _differs(layout: Outputs, earlier: Outputs | None) -> bool:
+    return not earlier or (earlier.names, earlier.record()) != (layout.names, layout.record())
+
+
 def settle(store: RunStore, inputs: Inputs, remark: Remark = lambda _: "") -> Settled:
-    """For the driver only, while no task runs. A ``remark`` is added to the reason for an odd result."""
-    location, before = store.location, store.outputs
+    """Elect the layout, and bring all rows into it. For the driver only, while no task runs."""
+    location = store.location
+    earlier = store.outputs
     merge_raw(location)
-    if not ((raw := read_raw(location)) or (before and before.curves)):
+    raw = read_raw(location)
+    if not (raw or (earlier and earlier.curves)):
         return Settled(False, {}, 0)
-    odd, good = _fill(store, before, raw) if before else ({}, 0)
-    layout = _elected(store, raw, odd, good) or before
-    changed = bool(layout and (not before or (before.names, before.record()) != (layout.names, layout.record())))
-    if layout and changed:
-        if before:
-            merge_raw(location, more := _as_raw(store, before, odd))
-            raw = {**raw, **more}
+
+    odd, good = _fill(store, earlier, raw) if earlier else ({}, 0)
+    layout = _elected(store, raw, odd, good) or earlier
+    has_changed = bool(layout and _differs(layout, earlier))
+    if layout and has_changed:
+        if earlier:
+            from_rows = _as_raw(store, earlier, odd)
+            merge_raw(location, from_rows)
+            raw = {**raw, **from_rows}
         store.forget_outputs()
         store.declare_outputs(layout)
         odd, good = _fill(store, layout, raw)
-    explained = {each[:2] for each in settle_failures(location, lambda _: None)}
-    _record(store, inputs, {at: reason for at, reason in odd.items() if changed or at not in explained}, remark)
-    return Settled(changed, odd, good)
+
+    explained = {failure[:2] for failure in settle_failures(location, lambda _: None)}
+    unexplained = {address: reason for address, reason in odd.items() if has_changed or address not in explained}
+    _record(store, inputs, unexplained, remark)
+    return Settled(has_changed, odd, good)
 
 
 def withdraw(store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], remark: Remark) -> None:
@@ -116,9 +158,8 @@ def withdraw(store: RunStore, inputs: Inputs, reasons: Mapping[Address, str], re
     merge_raw(store.location, dict.fromkeys(reasons))
     for chunk, values in _chunks(store):
         numbers = range(chunk.start, chunk.start + len(values))
-        if places := [
-            number - chunk.start for stream, number in reasons if stream == chunk.stream and number in numbers
-        ]:
+        places = [number - chunk.start for stream, number in reasons if stream == chunk.stream and number in numbers]
+        if places:
             values[places] = FAILED
             store.samples.overwrite(chunk, values)
     settle_failures(store.location, lambda _: None)

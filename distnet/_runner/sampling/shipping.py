@@ -174,7 +174,9 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
     except ImportError as error:
         answers.append(error)
     broken = [
-        f"A worker cannot load distnet ({each}). Install it there." for each in answers if isinstance(each, ImportError)
+        f"A worker cannot load distnet ({answer}). Install it there."
+        for answer in answers
+        if isinstance(answer, ImportError)
     ]
     if not (complaints := broken + [answer for answer in answers if isinstance(answer, str)]):
         warn(version_notes([answer for answer in answers if isinstance(answer, dict)]))

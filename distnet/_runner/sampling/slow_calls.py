@@ -42,7 +42,11 @@ def in_progress(key: str, call: Call) -> Iterator[None]:
 
 
 def _running_calls(key: str) -> list[RunningCall]:
-    return [RunningCall(call.first, call.count, call.seconds) for call, own in _calls.copy().items() if own == key]
+    return [
+        RunningCall(call.first, call.count, call.seconds)
+        for call, study_key in _calls.copy().items()
+        if study_key == key
+    ]
 
 
 class SlowCallMonitor:
@@ -82,9 +86,9 @@ class SlowCallMonitor:
             timing = self._pace.timing
             if time.monotonic() - looked > min(timing.patience(1) / 5, 30) + self._executor.known_slots / 50:
                 for running in self._executor.ask_workers(_running_calls, self._key):
-                    for each in running:
-                        if each.seconds > timing.patience(each.points):
-                            self._name(each)
+                    for call in running:
+                        if call.seconds > timing.patience(call.points):
+                            self._name(call)
                 looked = time.monotonic()
 
     def _hint(self) -> None:

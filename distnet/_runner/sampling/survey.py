@@ -88,9 +88,9 @@ def witnesses_in(
     # Another CPU or batch size may change the last digits.
     rounding = np.where(single, 8 * np.finfo(np.float32).eps, 64 * np.finfo(float).eps)
     tolerance = 1e-9 * np.ptp(sample, axis=0) + rounding * np.abs(sample).max(axis=0)
-    for own in ((cells >= each.start) & (cells < each.stop) for each in outputs.maskable):
+    for in_array in ((cells >= array.start) & (cells < array.stop) for array in outputs.maskable):
         # A cell near a zero of its array has the round-off of the others.
-        tolerance[own] = np.maximum(tolerance[own], 1e-11 * np.abs(sample[:, own]).max(initial=0))
+        tolerance[in_array] = np.maximum(tolerance[in_array], 1e-11 * np.abs(sample[:, in_array]).max(initial=0))
     telling = [int(np.argmax(sample[:, 0])), int(np.argmin(sample[:, 0])), len(sample) // 2]
     rows = rows or np.roll(good[telling], -stream).tolist()
     return [Witness(stream, start + row, cells, values[row, cells], tolerance) for row in dict.fromkeys(rows)]
@@ -120,7 +120,7 @@ def _survey(store: RunStore, stream: int, size: int, pieces: list[Piece], settle
 
 
 def _survey_streams(store: RunStore, streams: list[tuple[int, int, list[Piece]]], settle: bool) -> list[Any]:
-    return [_survey(store, *each, settle) for each in streams]
+    return [_survey(store, *stream, settle) for stream in streams]
 
 
 def _judge_holes(surveys: list[tuple[Gaps, np.ndarray]], width: int) -> list[Gaps]:
@@ -142,14 +142,14 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
     With ``only``, streams that are not named and have no journal are skipped.
     """
     return [
-        each._replace(owed=design.owes(each.stream))
-        for each in _find_gaps(store, store.with_lists(design), progress, only)
+        gaps._replace(owed=design.owes(gaps.stream))
+        for gaps in _find_gaps(store, store.with_lists(design), progress, only)
     ]
 
 
 def own_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None = None) -> list[Gaps]:
     """An existing run is never made again, is no witness, and does not count against the failures allowed."""
-    return [each for each in find_gaps(store, design, progress, only) if each.stream != EXISTING]
+    return [gaps for gaps in find_gaps(store, design, progress, only) if gaps.stream != EXISTING]
 
 
 def _find_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None) -> list[Gaps]:
@@ -160,9 +160,9 @@ def _find_gaps(store: RunStore, design: Design, progress: Progress | None, only:
         ]
     journal = store.samples.journal(to_settle=progress is not None)
     streams = [(stream, size, journal.get(stream, [])) for stream, size in design.streams()]
-    streams = [each for each in streams if only is None or each[0] in only or each[2]]
+    streams = [stream for stream in streams if only is None or stream[0] in only or stream[2]]
     if progress is None:
         return _judge_holes(_survey_streams(store, streams, False), store.outputs.width)
     step = max(1, (1 << 17) // max(1, design.net_sizes[0], design.listed))
     tasks = [partial(_survey_streams, store, streams[at : at + step], True) for at in range(0, len(streams), step)]
-    return _judge_holes([each for part in progress.map("verify", tasks) for each in part], store.outputs.width)
+    return _judge_holes([survey for part in progress.map("verify", tasks) for survey in part], store.outputs.width)
