@@ -16,8 +16,8 @@ EVEN = stats.qmc.Sobol(2, rng=0).random(1024)
 TIMES = np.linspace(0, 4, 12)
 
 
-def study(model, inputs, budget, goal, **options):
-    method = Adaptive(budget, goal=goal, effort="quick", basis="polynomial")
+def study(model, inputs, budget, goal, effort="quick", **options):
+    method = Adaptive(budget, goal=goal, effort=effort, basis="polynomial")
     return distnet.approximate(model, inputs, method, seed=1, **options)
 
 
@@ -136,17 +136,20 @@ def test_exact_series__is_not_moved_to_an_estimate():
     assert len(surrogate.coefficients) < 30
 
 
-def test_noisy_runs__are_not_followed():
+def test_noisy_runs__are_not_followed(monkeypatch, store):
     def mean(x):
         return np.sum((x - 0.4) ** 2, axis=1)
 
     def model(x):
         return mean(x) + 0.03 * np.sin(1e7 * x[:, 0] + 3e7 * x[:, 1])
 
-    surrogate = study(model, 2, 60, Minimum(), noisy=True)
+    arguments = model, 2, 60, Minimum(), "full"
+    before = unfocused(monkeypatch, *arguments, noisy=True, store=store)
+    surrogate = study(*arguments, noisy=True, store=store)
     x = surrogate.runs.x
     assert surrogate(list(surrogate.answer.x.values())) == pytest.approx(surrogate.answer.value, abs=1e-12)
     assert rms(surrogate(x) - mean(x)) < 0.5 * rms(model(x) - mean(x))
+    assert rms(surrogate(x) - mean(x)) < 1.1 * rms(before(x) - mean(x))
 
 
 def test_series_under_a_posterior__is_as_good_as_it_says(monkeypatch, store):
