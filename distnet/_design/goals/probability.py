@@ -50,7 +50,7 @@ _RUNS_PER_INPUT = 5
 _COUNTED_INPUTS = 12
 # Its answer must have stayed steady since this share of its runs.
 _STEADY_SHARE = 0.85
-# Before that, so many runs for each input look for another failure region, within these limits.
+# Before a study stops, it looks for another failure region with so many runs per input, within these limits.
 _LOOKS_PER_INPUT = 4
 _FEWEST_LOOKS = 8
 _MOST_LOOKS = 24

@@ -23,10 +23,14 @@ from .measure import Measure
 from .rotation import PiecewiseSpace, change_functions, functions_at, principal_functions
 from .segment import Line
 
-_MOST_INPUTS = 64  # that one sweep visits, which bounds its time
-_POINTS_PER_INPUT = 32  # that a sweep needs for each input that it visits, beyond two
-_MOST_DIRECTIONS = 4  # refitted for one input; the cost of a segment grows with their cube
-_POINTS_PER_DIRECTION = 48  # that a refit needs for each direction, beyond one
+# The most inputs that one sweep visits, which bounds its time.
+_MOST_INPUTS = 64
+# A sweep visits one input for so many points of the fit, but may always visit two.
+_POINTS_PER_INPUT = 32
+# The most directions that are refitted for one input. The cost of a segment grows with their cube.
+_MOST_DIRECTIONS = 4
+# A refit takes one direction for so many points, and at least one.
+_POINTS_PER_DIRECTION = 48
 _FACTOR_TERMS = 96  # the largest, from which the factors are evaluated
 _LINE_POINTS = 4096  # to which a line is thinned, roughly, since a fit in one variable needs no more
 _EDGE_POINTS = 128  # on each side of an edge, which are spared that, since they locate it

@@ -24,8 +24,10 @@ class Anchor(NamedTuple):
 
 
 PLAIN = Anchor(0.0, 0.0)
-_PANELS = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 34)  # their bounds, in normal scores
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)  # in each panel; enough for a product of two pieces
+# The bounds of the quadrature's panels, in normal scores.
+_PANELS = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 34)
+# The Gauss-Legendre rule in each panel, which has enough nodes for a product of two pieces.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 class Span(NamedTuple):

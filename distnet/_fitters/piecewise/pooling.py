@@ -24,11 +24,16 @@ from .edges import KIND, BreakRow
 from .measure import PLAIN, Anchor, Measure
 from .rotation import PiecewiseSpace, change_functions, functions_at, principal_functions
 
-_MOST_PIECES = 128  # beyond which they are not halved, since each costs time and space
-_MOST_FUNCTIONS = 200  # that the parts share in one input
-_LOSS = 0.05  # of a series' error, by which it may move for each input
-_ROUND_OFF = 1e-10  # of its standard deviation; more pieces cannot lower a loss that is round-off
-_COINCIDENT = 1e-10  # relative distance, within which two edges are one
+# From so many pieces on, they are not halved again, since each costs time and space.
+_MOST_PIECES = 128
+# The most functions of one input that the parts share.
+_MOST_FUNCTIONS = 200
+# Pooling one input may move a series by this share of its error.
+_LOSS = 0.05
+# An error below this share of a series' standard deviation is round-off, which more pieces cannot lower.
+_ROUND_OFF = 1e-10
+# Two edges within this relative distance count as one.
+_COINCIDENT = 1e-10
 
 
 class _Edges(NamedTuple):
