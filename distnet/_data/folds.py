@@ -37,8 +37,8 @@ class Rows(NamedTuple):
     groups: np.ndarray
 
     @classmethod
-    def of(cls, dataset: Dataset) -> "Rows":
-        """Read a dataset's good runs. The parts take turns to give a row, and so do the groups."""
+    def of(cls, dataset: Dataset, most: int | None = None) -> "Rows":
+        """Read a dataset's good runs, or up to `most`. The parts take turns to give a row, and so do the groups."""
         sizes = dataset.sizes
         first_net = dataset.first_net
         turns = [np.arange(size) for size in sizes]
@@ -49,7 +49,7 @@ class Rows(NamedTuple):
             for n in np.flatnonzero(sum(sizes) - np.cumsum(sizes) < _TESTED):
                 turns[n] += dataset.starts[n]
         runs = np.argsort(np.concatenate(turns), kind="stable")
-        runs = runs[in_turns(dataset.groups_at(runs))]
+        runs = runs[in_turns(dataset.groups_at(runs))][:most]
         values = dataset.read(runs)[:, 0]
         is_good = np.isfinite(values)
         runs = runs[is_good]

@@ -37,6 +37,7 @@ class Regression:
     thorough: bool = True  # else only the sparse search is wanted
     beside: float = 0.0  # an error to which that of the fit will be added
     may_bound: bool = True  # else every input keeps its usual polynomials
+    may_project: bool = False  # the fit may be in learned directions
     is_yes_or_no: bool = False  # the number is a whole output, whose runs are all 0 or 1
 
     @property

@@ -13,6 +13,7 @@ from .._data.tasks import InPlace, Workspace
 from .._emulators.series.selection import Selection
 from .._errors import ModelError
 from .._fitters.candidate import Candidate, Fitted, Fitter, Predictor, Processes, Regression
+from .._fitters.directions.fitter import learned_directions
 from .._fitters.gp.fitter import gaussian_processes
 from .._fitters.gp.wider import wider_processes
 from .._fitters.linear import ridge_regression
@@ -30,6 +31,7 @@ from .validation import Selected, on_held_out
 FITTERS: list[Fitter] = [
     sparse_series,
     subset_regression,
+    learned_directions,
     gaussian_processes,
     wider_processes,
     ridge_regression,

@@ -2,7 +2,10 @@
 
 from .learned import LearnedSeries
 from .polynomial import PolynomialSeries
+from .ridge import RidgeSeries
 from .series import Series
 from .walsh import WalshSeries
 
-BASES: dict[str, type[Series]] = {kind.basis: kind for kind in (WalshSeries, PolynomialSeries, LearnedSeries)}
+BASES: dict[str, type[Series]] = {
+    kind.basis: kind for kind in (WalshSeries, PolynomialSeries, LearnedSeries, RidgeSeries)
+}

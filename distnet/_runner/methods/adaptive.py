@@ -202,7 +202,7 @@ class AdaptiveMethod(Method):
             basis = "polynomial"
         thorough = self._thorough and basis != "walsh"
         may_bound = stated != "polynomial"  # whoever asks for polynomials may read the coefficients as Hermite's
-        return Regression(dataset, basis or stated, thorough, error, may_bound)
+        return Regression(dataset, basis or stated, thorough, error, may_bound, may_project=stated == "auto")
 
     def fit_components(
         self, datasets: Sequence[Dataset], workspace: Workspace, basis: str | None, error: float

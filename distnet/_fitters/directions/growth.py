@@ -1,0 +1,252 @@
+"""The schedule of a ridge fit: one direction after another, on growing numbers of runs, and then the rest."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.dataset import Dataset
+from ..._data.parts import ListedPart
+from ..._data.tasks import Workspace
+from ..._kernels.terms import constant_term
+from ..._problem.inputs import Inputs
+from ..._problem.outputs import Outputs
+from ..._series.families import SCORE_LIMIT, scored_inputs
+from ..._series.polynomial import PolynomialSeries
+from ..._series.ridge import RidgeSeries, direction_inputs
+from ..candidate import Fitted
+from ..piecewise.refinement import refine
+from ..sparse.race import race
+from ..sparse.training import Training
+from .features import Features
+from .groups import Group
+from .model import RidgeModel, Runs
+from .starts import starts
+
+# The first level has at most so many runs, and each further one has this many times more.
+_FIRST_LEVEL = 2048
+_LEVEL_GROWTH = 4
+# The most runs, and the most coordinates in them, from which directions are learned. These bound time and memory.
+_MOST_RUNS = 1 << 15
+_MOST_COORDINATES = 1 << 23
+# The most rounds in which a model settles, and the ratio of errors that a round must get below to earn another.
+_ROUNDS = 8
+_ROUND_GAIN = 0.95
+# The ratios of errors that a further direction, and the rest, must get below.
+_DIRECTION_GAIN = 0.95
+_REST_GAIN = 0.93
+# The guesses of a further direction that are tried.
+_TRIED_STARTS = 2
+# An error, over the standard deviation, that no further direction is sought for.
+_SMALL_ERROR = 3e-4
+# Bounded polynomials cannot swing out past the runs, so they are taken up to this many times Hermite's error.
+_BOUNDED_MARGIN = 1.02
+# With k directions, a fit is given up if it errs more than this number over k times as much as its rival.
+_LARGEST_LAG = 6.0
+
+
+class Sample(NamedTuple):
+    """Runs of one number, in an order whose every prefix is spread like the whole."""
+
+    inputs: Inputs
+    points: np.ndarray  # in the user's units
+    values: np.ndarray  # of about unit variance
+    most_degrees: np.ndarray | None = None  # each input's highest degree, if some take too few values for more
+
+    def first(self, count: int) -> "Sample":
+        return self._replace(points=self.points[:count], values=self.values[:count])
+
+    def training(self, workspace: Workspace) -> Training:
+        """Return the same runs as the sparse search takes them."""
+        part = ListedPart(self.points, self.values[:, None], np.arange(len(self.values)))
+        return Training(Dataset(self.inputs, Outputs.of_width(1), (part,), most_degrees=self.most_degrees), workspace)
+
+
+class Learned(NamedTuple):
+    """A ridge fit, in the units of its `Sample`."""
+
+    series: RidgeSeries
+    error: float  # as the fit itself judges it
+    features: Features
+    groups: tuple[Group, ...]  # from which a fit to more runs can go on
+    run_count: int  # from which those were learned
+
+
+def _polynomials(fitted: Fitted) -> PolynomialSeries:
+    assert isinstance(fitted.series, PolynomialSeries)
+    return fitted.series
+
+
+def _searched_profile(sums: np.ndarray, values: np.ndarray, workspace: Workspace, *, learns: bool) -> Fitted:
+    """Fit values at ``(directions, n)`` projected points: in Hermite or bounded polynomials, or learned functions."""
+    count = len(sums)
+    points = np.ascontiguousarray(np.clip(sums.T, -SCORE_LIMIT, SCORE_LIMIT))
+    training = Sample(direction_inputs(count), points, values).training(workspace)
+    hermite, search = race(training, "polynomial")
+    refined = refine(training, search, hermite, 0.0) if learns else None
+    if refined:
+        return refined.fitted
+    bounded, _ = race(training, "polynomial", bounded=tuple(range(count)))
+    return bounded if bounded.own_error < _BOUNDED_MARGIN * hermite.own_error else hermite
+
+
+def _searched_rest(sample: Sample, workspace: Workspace) -> Fitted:
+    """Fit a sparse series in the inputs, with learned functions if those gain."""
+    training = sample.training(workspace)
+    searched, search = race(training, "polynomial", boundable=scored_inputs(sample.inputs))
+    refined = refine(training, search, searched, 0.0)
+    return refined.fitted if refined else searched
+
+
+def _has_learned_profile(model: RidgeModel) -> bool:
+    return model.profile is not None and model.profile.basis == "learned"
+
+
+def settled(model: RidgeModel, workspace: Workspace, *, learns: bool, to_beat: float = math.inf) -> RidgeModel | None:
+    """Take turns to fit the profile and the directions, until a round gains little or ends above the error `to_beat`.
+
+    The result is None if the search finds nothing along the directions.
+    """
+    best = None
+    for _ in range(_ROUNDS):
+        profile = _polynomials(_searched_profile(model.sums, model.values, workspace, learns=learns))
+        if not len(profile.used):
+            break
+        model = model.with_profile(profile).stepped()
+        model = model.with_offers_taken().stepped()
+        model = model.with_offers_taken().stepped().stepped()
+        has_gained = best is None or model.error < _ROUND_GAIN * best.error
+        if best is None or model.error < best.error:
+            best = model
+        if not has_gained or model.error > to_beat:
+            break
+    return best
+
+
+def with_further_direction(model: RidgeModel, workspace: Workspace) -> RidgeModel | None:
+    """Return the model with one more direction, or None if no guess of one lowers the error clearly."""
+    learns = _has_learned_profile(model)
+    for start in starts(model)[:_TRIED_STARTS]:
+        guess = replace(model, groups=(*model.groups, *start.groups), count=model.count + 1).standardised()
+        larger = settled(guess, workspace, learns=learns, to_beat=model.error)
+        uses_all = larger and larger.profile and len(larger.profile.used) == larger.count
+        if larger and uses_all and larger.error < _DIRECTION_GAIN * model.error:
+            return larger
+    return None
+
+
+def _with_learned_profile(model: RidgeModel, workspace: Workspace) -> RidgeModel:
+    """Try learned functions of the directions, which follow a kink or a jump across them."""
+    if _has_learned_profile(model):
+        return model
+    if _searched_profile(model.sums, model.values, workspace, learns=True).series.basis != "learned":
+        return model
+    learned = settled(model, workspace, learns=True)
+    return learned if learned and learned.error < model.error else model
+
+
+def _most_directions(run_count: int) -> int:
+    """Return how many directions so many runs may have: 6 for a thousand, and one more for each doubling."""
+    return max(2, round(math.log2(run_count)) - 4)
+
+
+def _grown(model: RidgeModel, rival_error: float, enough: float, workspace: Workspace) -> RidgeModel:
+    """Add directions while they gain, and while the fit may still reach the `rival_error`."""
+    width = len(model.runs.features.banks[0].inputs)
+    while model.count < min(_most_directions(model.runs.count), width - 1) and model.error > enough:
+        larger = with_further_direction(model, workspace)
+        if larger is None:
+            break
+        model = _with_learned_profile(larger, workspace) if larger.count == 1 else larger
+        if model.error > max(1.0, _LARGEST_LAG / model.count) * rival_error * 2:
+            break
+    return model
+
+
+def _level_sizes(sample: Sample) -> list[int]:
+    """Return the numbers of runs on which directions are learned in turn."""
+    sizes = [min(len(sample.values), _MOST_RUNS, _MOST_COORDINATES // sample.inputs.dim)]
+    while sizes[0] > 1.5 * _FIRST_LEVEL:
+        sizes.insert(0, sizes[0] // _LEVEL_GROWTH)
+    return sizes
+
+
+def empty_model(sample: Sample, features: Features | None = None) -> RidgeModel:
+    """Return the model of a sample that has no direction yet."""
+    features = features or Features(sample.inputs, sample.points, sample.values, sample.most_degrees)
+    return RidgeModel(Runs(features, sample.points), sample.values, noise_variance=float(sample.values.var()))
+
+
+def _carried_over(
+    model: RidgeModel, groups: tuple[Group, ...], error: float, workspace: Workspace, *, learns: bool
+) -> RidgeModel:
+    """Give an empty model the `groups` of a fit to other runs, which had this `error`, and settle them."""
+    if not groups:
+        return model
+    count = 1 + max(group.direction for group in groups)
+    guess = replace(model, groups=groups, count=count, noise_variance=error**2 + 1e-24).standardised()
+    return settled(guess, workspace, learns=learns) or model
+
+
+def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learned:
+    """Fit a sparse series to what the profile leaves, settle the directions without that, and fit both once more."""
+    assert model.profile
+    inputs = sample.inputs
+    learning = slice(model.runs.count)
+    rest = PolynomialSeries.of(constant_term(), np.zeros(1), {})
+    rest_values = np.zeros(len(sample.values))
+    error = model.error
+    profile = model.profile
+    directions = model.directions()
+
+    for is_last in (False, True):
+        assert model.profile
+        profile = model.profile
+        directions = model.directions()
+        sums = directions.at_points(inputs, sample.points)
+        if len(sample.values) > model.runs.count:  # the directions have not seen all runs, but the profile can
+            fitted = _searched_profile(sums, sample.values - rest_values, workspace, learns=True)
+            profile = _polynomials(fitted)
+        residuals = sample.values - profile.at_scores(direction_inputs(model.count), sums[profile.used])
+        if error < _SMALL_ERROR and not rest_values.any():
+            break
+        fitted = _searched_rest(sample._replace(values=residuals), workspace)
+        if not is_last and fitted.own_error > _REST_GAIN * residuals.std():
+            break
+        error = fitted.own_error * model.error / (math.sqrt(np.mean(model.residuals**2)) + 1e-300)
+        rest = _polynomials(fitted)
+        rest_values = rest.values(inputs, sample.points)
+        if not is_last:
+            without_rest = replace(model, values=(sample.values - rest_values)[learning]).solved()
+            model = settled(without_rest, workspace, learns=_has_learned_profile(model)) or without_rest
+    series = RidgeSeries.of_parts(profile, rest, directions, inputs.dim)
+    return Learned(series, error, model.runs.features, model.groups, model.runs.count)
+
+
+def learn(
+    sample: Sample, rival_error: float, enough: float, workspace: Workspace, earlier: Learned | None = None
+) -> Learned | None:
+    """Fit directions, their profile and the rest. The result is None if no direction shows.
+
+    The search is given up where it stays far behind the `rival_error`, and ends once the error is small `enough`.
+    It goes on from an `earlier` fit to some of the same runs.
+    """
+    features = earlier.features if earlier else None
+    groups = earlier.groups if earlier else ()
+    error = earlier.error if earlier else 1.0
+    learns = bool(earlier and earlier.series.profile.basis == "learned")
+    sizes = _level_sizes(sample)
+    for size in sizes[-1:] if earlier else sizes:
+        model = _carried_over(empty_model(sample.first(size), features), groups, error, workspace, learns=learns)
+        rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
+        model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
+        features = model.runs.features
+        groups = model.groups
+        error = model.error
+        learns = _has_learned_profile(model)
+    if not model.count:
+        return None
+    if model.count > 1:
+        model = _with_learned_profile(model, workspace)
+    return _with_rest(model, sample, workspace)
