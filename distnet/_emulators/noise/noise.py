@@ -7,7 +7,7 @@ field share one size and one shape. Each has its own deviation, and their scores
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,13 @@ _STANDARD_ERRORS = 1.7
 _DOUBT_BEYOND = 0.4
 
 
+class NoiseFrame(NamedTuple):
+    """How a noise that was learned under the old inputs is looked up under those that `given` has made."""
+
+    old_points: Callable[[np.ndarray], np.ndarray]  # from points of the new inputs to those of the old
+    inputs: np.ndarray  # the new inputs on which the noise depends
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     deviations: np.ndarray  # by cell, the root mean square over the inputs
@@ -41,8 +48,7 @@ class Noise:
     loadings: np.ndarray  # (scores, cells), from independent normal scores to each cell's
     bounds: np.ndarray  # (2, cells): the floor and the ceiling, which may be infinite
     values: str = "real"  # or "whole", or "two" for an output that is always at its floor or at its ceiling
-    # Under conditions: the map from points of the new inputs to those of the old, and the new ones that count.
-    frame: tuple[Callable[[np.ndarray], np.ndarray], np.ndarray] | None = None
+    frame: NoiseFrame | None = None  # only under conditions
 
     @classmethod
     def of_answers(cls, mean: float, variance: float, runs: int) -> "Noise":
@@ -55,7 +61,7 @@ class Noise:
     def inputs(self) -> np.ndarray:
         """The numbers of the inputs on which it depends, other than through the mean."""
         if self.frame:
-            return self.frame[1]
+            return self.frame.inputs
         return np.array([effect.input for effect in self.size.effects if effect.input != MEAN], int)
 
     @property
@@ -66,7 +72,9 @@ class Noise:
     def at(self, points: np.ndarray, means: np.ndarray) -> "LocalNoise":
         """Return the noise at ``(n, inputs)`` points in the user's units, where the first cell has these means."""
         means = np.nan_to_num(means)
-        sizes = self.size.at(self.frame[0](points) if self.frame else points, means)
+        if self.frame:
+            points = self.frame.old_points(points)
+        sizes = self.size.at(points, means)
         return LocalNoise(self, sizes, self.shape.places(means, sizes * np.nan_to_num(self.deviations[0])))
 
     def score_doubt(self, scores: np.ndarray) -> np.ndarray:

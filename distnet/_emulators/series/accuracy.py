@@ -1,95 +1,189 @@
-"""The error of a series, from points that its fit never saw."""
+"""The error figures of a series, from points that its fit never saw.
+
+A figure is a root mean square error, relative to the model's norm or to its standard deviation. It is an estimate, so
+it comes with two factors that give its 95% interval. `assess` measures the figures at held-out points.
+`with_brackets` and `with_extrapolation` then add the errors that such points cannot show: those next to a jump, and
+those away from all runs.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._data.folds import ValidationPredictions
 from ..._series.series import ROUND_OFF, Series
 
-_KEPT_PAIRS, _POOR = 1024, 0.2
-_DIFFERS, _NEGLIGIBLE = 2.0, 1e-9
-_EXTRAPOLATED = 0.15, 5.0  # the ends of the interval, for an error that no run has tested
+FloatOrArray = float | np.ndarray  # one figure, or one for each cell
+_Figure = TypeVar("_Figure", float, np.ndarray)
+
+# The most pairs of an actual and a predicted value that are kept for plots.
+_KEPT_PAIRS = 1024
+# A fit is poor if it leaves more than this share of the variance unexplained.
+_POOR = 0.2
+# Extrapolation matters once the whole error is so many times that at points like the runs.
+_DIFFERS = 2.0
+# An error below so many standard deviations is round-off, and is not split into a near and a far part.
+_NEGLIGIBLE = 1e-9
+# The variance of squared normal residuals over their squared mean. A sample that shows less has missed their tail.
+_NORMAL_VARIATION = 2.0
+# The 95% interval of a figure reaches so many standard deviations of its logarithm down, and so many up.
+_DEVIATIONS_DOWN = 2.5
+_DEVIATIONS_UP = 3.5
+# The bounds of `missed_factor`, which rests on a rough likeness.
+_LEAST_MISSED_FACTOR = 0.8
+_MOST_MISSED_FACTOR = 25
+# Held-out points have missed something if their error is below this share of the residual at the fit's own runs.
+_SUSPICIOUS_SHARE = 0.7
+# The low and the high factor where that residual stands in for the error.
+_RESIDUAL_FACTORS = (0.5, 2.0)
+# The same for the error that distillation adds. It is measured on many points, but tends to lie far out in a tail.
+_DISTILLATION_FACTORS = (0.25, 2.0)
+# The same for an error that no run has tested.
+_UNTESTED_FACTORS = (0.15, 5.0)
+# Their squares for the error in a jump's bracket. The jump may lie right where it was placed, or at an end of its gap.
+_BRACKET_LOW_SQUARE = 0.02
+_BRACKET_HIGH_SQUARE = 2.2
 
 
 class Extrapolation(NamedTuple):
-    """What uneven runs leave open. JSON."""
+    """What unevenly spread runs leave open about the error. Stores hold it as JSON, by these names."""
 
     near: float = 1.0  # the error at points like the runs, as a share of the error figure
-    telling: int = 1 << 62  # the error is spread over no more directions
-    # The allowance for regions without a run, over the standard deviation: its mean and its root mean square.
-    shift: float = 0.0
-    turn: float = 0.0
+    telling: int = 1 << 62  # the effective sample size: the most directions over which the error is spread
+    shift: float = 0.0  # the mean allowance for regions without a run, over the standard deviation
+    turn: float = 0.0  # the root mean square of that allowance
 
     @classmethod
     def of(cls, near: float, error: float, groups: int, shift: float, turn: float) -> "Extrapolation":
-        """What the error has beyond the `near` one lies in a few places, and does not average out."""
-        share = min(1.0, near / error) if error > _NEGLIGIBLE else 1.0
-        directions = 1 / (1 / groups + max(0.0, 1 - (_DIFFERS * share) ** 2) / 2)
-        return cls(share, max(1, round(directions)), shift, turn)
+        """Compare the error `near` the runs with the whole `error`, for so many independent `groups` of runs.
+
+        Any large excess lies in a few places and does not average out, so it lowers the effective sample size.
+        """
+        near_share = min(1.0, near / error) if error > _NEGLIGIBLE else 1.0
+        excess = max(0.0, 1 - (_DIFFERS * near_share) ** 2)
+        directions = 1 / (1 / groups + excess / 2)
+        return cls(near_share, max(1, round(directions)), shift, turn)
 
     @property
     def matters(self) -> bool:
+        """Whether the error figure is much larger than the error at points like the runs."""
         return _DIFFERS * self.near < 1
 
 
 @dataclass(frozen=True)
 class ErrorFigures:
-    """All figures are NaN when there are no held-out points."""
+    """The relative error of a surrogate, with its 95% interval. All figures are NaN without held-out points."""
 
     error: float  # ||surrogate - model|| / ||model||
     error_over_std: float  # the same over the model's standard deviation
-    low_factor: float  # times either figure, the ends of its 95% interval
-    high_factor: float
+    low_factor: float  # times either figure, the low end of its interval
+    high_factor: float  # and the high end
     pairs: np.ndarray  # (points, 2): actual and predicted values, for plots
     extrapolation: Extrapolation = Extrapolation()  # noqa: RUF009 - a tuple
     deviation: float = math.nan  # the standard deviation of a noisy model's mean, which the `pairs` do not show
 
     @property
     def factors(self) -> tuple[float, float]:
+        """The low and the high factor."""
         return self.low_factor, self.high_factor
 
     @property
     def is_poor(self) -> bool:
-        """More than a fifth of the variance is unexplained."""
+        """Whether more than a fifth of the variance is unexplained."""
         return self.error_over_std**2 > _POOR
 
     @property
     def is_poor_near_runs(self) -> bool:
+        """Whether the fit is poor even at points like the runs."""
         return (self.error_over_std * self.extrapolation.near) ** 2 > _POOR
 
 
-def log_spread(variation: Any, count: int, missed: float, standard_error: float) -> Any:
-    """The deviation of an error figure's logarithm. ``variation`` is the squared residuals' variance over mean^2."""
-    spread = np.sqrt(np.maximum(variation, 2.0) / count + min(math.log(missed) ** 2 / 9, 2.0) + 4 * standard_error**2)
-    return (1 + 4 / count) * spread / 2
+def log_spread(variation: _Figure, count: int, missed: float, standard_error: float) -> _Figure:
+    """Return the standard deviation of an error figure's logarithm, by the delta method.
 
-
-def factors_of(spread: Any) -> tuple[Any, Any]:
-    """Squared residuals are skewed: a sample that misses their tail underrates mean and spread together.
-
-    So the interval is taken on the log scale and reaches further up than down.
+    `variation` is the variance of the `count` squared residuals over their squared mean. Their mean was multiplied by
+    the factor `missed`, which is the less sure the further it is from 1. The logarithm of any other correction to the
+    figure has this `standard_error`.
     """
-    return np.exp(-2.5 * spread), np.exp(3.5 * spread)
+    # These are variances of the mean square's logarithm, which is twice the figure's.
+    from_sampling = np.maximum(variation, _NORMAL_VARIATION) / count
+    from_missed = min(math.log(missed) ** 2 / 9, 2.0)
+    from_correction = 4 * standard_error**2
+    small_sample_factor = 1 + 4 / count
+    return small_sample_factor * np.sqrt(from_sampling + from_missed + from_correction) / 2
+
+
+def factors_of(spread: _Figure) -> tuple[_Figure, _Figure]:
+    """Return the low and the high factor of a figure whose logarithm has this standard deviation.
+
+    Squared residuals are skewed: a sample that misses their tail underrates their mean and their spread together.
+    So the interval is taken on the log scale, and reaches further up than down.
+    """
+    return np.exp(-_DEVIATIONS_DOWN * spread), np.exp(_DEVIATIONS_UP * spread)
 
 
 def interval_factors(squares: np.ndarray, missed: float, standard_error: float) -> tuple[float, float]:
+    """Return the low and the high factor from weighted squared residuals. `log_spread` explains the rest."""
     if not squares.any():
         return 1.0, 1.0
-    low, high = factors_of(log_spread(np.var(squares / squares.mean()), len(squares), missed, standard_error))
+    variation = np.var(squares / squares.mean())
+    low, high = factors_of(log_spread(variation, len(squares), missed, standard_error))
     return float(low), float(high)
 
 
 def missed_factor(known: Series, values: np.ndarray, weights: np.ndarray) -> float:
-    """By how much the points underrate the mean square of a series, whose ``values`` there are given.
+    """Return the factor by which some points underrate the mean square of a `known` series, given its `values` there.
 
     Points that miss the peaks of a function like the residual miss the residual's too. The likeness is
     only rough, so the factor is bounded.
     """
-    seen = float(np.sum(weights * values**2) / np.sum(weights))
-    return float(np.clip(np.sum(known.coefficients**2) / seen, 0.8, 25)) if seen > 0 else 1.0
+    sampled_square = float(np.sum(weights * values**2) / np.sum(weights))
+    if not sampled_square > 0:
+        return 1.0
+    exact_square = np.sum(known.coefficients**2)
+    return float(np.clip(exact_square / sampled_square, _LEAST_MISSED_FACTOR, _MOST_MISSED_FACTOR))
+
+
+class _HeldOutMoments(NamedTuple):
+    """What held-out points say of the error and of the model."""
+
+    squared_error: float
+    mean: float
+    variance: float
+
+
+def _held_out_moments(
+    series: Series, actual: np.ndarray, predicted: np.ndarray, weights: np.ndarray, scale: float
+) -> _HeldOutMoments:
+    """Estimate the moments in units of `scale`, from points whose `weights` have the mean 1."""
+
+    def average(values: np.ndarray) -> float:
+        return float(np.mean(weights * values))
+
+    residuals = (actual - predicted) / scale
+    squared_error = average(residuals**2)
+    mean = average(actual / scale)
+    shifted = (actual - actual[0]) / scale  # so that a constant has a variance of exactly 0
+    variance = average((shifted - average(shifted)) ** 2)
+    if squared_error < variance / 4:
+        # The series is close enough to be a control variate: Var(model) = Var(series) + Var(residual) + 2 Cov.
+        series_variance = float(np.sum((series.coefficients[series.terms.varying] / scale) ** 2))
+        bias = average(residuals)
+        covariance = average(residuals * ((predicted - series.mean) / scale))
+        corrected = series_variance + squared_error - bias**2 + 2 * covariance
+        mean = series.mean / scale + bias
+        if corrected > 0:
+            variance = corrected
+    return _HeldOutMoments(squared_error, mean, variance)
+
+
+def _relative_error(squared_error: float, squared_norm: float) -> float:
+    """Return the root of their ratio. Over a norm of 0, round-off counts as no error, and anything more as infinite."""
+    if squared_norm == 0:
+        return 0.0 if squared_error <= (4 * np.finfo(float).eps) ** 2 else math.inf
+    return math.sqrt(squared_error / squared_norm)
 
 
 def assess(
@@ -101,92 +195,97 @@ def assess(
     fitted_residual: float,
     standard_error: float = 0.0,
 ) -> ErrorFigures:
+    """Measure the error figures from the `actual` and the `predicted` values at weighted held-out points.
+
+    The coefficients of the `series` give the surrogate's exact moments. The mean squared error is multiplied by
+    `missed`, and `standard_error` is as in `log_spread`. `fitted_residual` is the root mean square residual at the
+    fit's own runs, or 0 if that is not to be compared.
+    """
     pairs = np.column_stack([actual, predicted])[:_KEPT_PAIRS]
     if len(actual) == 0:
         return ErrorFigures(math.nan, math.nan, math.nan, math.nan, pairs)
     weights = weights / weights.mean()
-
-    def average(values: np.ndarray) -> float:
-        return float(np.mean(weights * values))
-
     scale = max(float(np.abs(actual).max()), float(np.abs(predicted).max())) or 1.0  # squares must not overflow
-    residual, shifted = (actual - predicted) / scale, (actual - actual[0]) / scale
-    square = average(residual**2)
-    mean, variance = average(actual / scale), average((shifted - average(shifted)) ** 2)
-    if square < variance / 4:
-        # The series' exact moments serve as a control variate for the model's.
-        varying = series.coefficients[series.terms.varying] / scale
-        centred = (predicted - series.mean) / scale
-        corrected = float(np.sum(varying**2)) + square - average(residual) ** 2 + 2 * average(residual * centred)
-        mean = series.mean / scale + average(residual)
-        variance = corrected if corrected > 0 else variance
+    moments = _held_out_moments(series, actual, predicted, weights, scale)
 
-    square, factors = missed * square, interval_factors(weights * residual**2, missed, standard_error)
+    squared_error = missed * moments.squared_error
+    factors = interval_factors(weights * ((actual - predicted) / scale) ** 2, missed, standard_error)
     # No series is better on new points than on its own: these have missed the place, such as a jump, where it errs.
-    if math.sqrt(square) < 0.7 * fitted_residual / scale:
-        square, factors = min(fitted_residual / scale, 1e150) ** 2, (0.5, 2.0)
+    if math.sqrt(squared_error) < _SUSPICIOUS_SHARE * fitted_residual / scale:
+        squared_error = min(fitted_residual / scale, 1e150) ** 2
+        factors = _RESIDUAL_FACTORS
 
-    def relative_to(norm_squared: float) -> float:
-        if norm_squared == 0:
-            return 0.0 if square <= (4 * np.finfo(float).eps) ** 2 else math.inf
-        return math.sqrt(square / norm_squared)
-
-    constant = max(square, variance) <= (ROUND_OFF * mean) ** 2
-    return ErrorFigures(relative_to(mean**2 + variance), 0.0 if constant else relative_to(variance), *factors, pairs)
+    is_constant = max(squared_error, moments.variance) <= (ROUND_OFF * moments.mean) ** 2
+    error = _relative_error(squared_error, moments.mean**2 + moments.variance)
+    error_over_std = 0.0 if is_constant else _relative_error(squared_error, moments.variance)
+    return ErrorFigures(error, error_over_std, *factors, pairs)
 
 
 def assess_cross_validated(series: Series, validation: ValidationPredictions) -> ErrorFigures:
     """Return the error figures from the folds. A share of the squared error may be what distillation has lost."""
-    actual, predicted, weights, _, correction, standard_error, distance_share = validation
-    figures = assess(series, actual, predicted, weights, correction**2, 0.0, standard_error)
-    if not distance_share:
+    actual = validation.actual
+    predicted = validation.predicted
+    missed = validation.correction**2
+    figures = assess(series, actual, predicted, validation.weights, missed, 0.0, validation.standard_error)
+    distilled_share = validation.distance_share
+    if not distilled_share:
         return figures
-    squares = weights * ((actual - predicted) / (np.abs(actual).max() or 1.0)) ** 2
-    fold_factors = interval_factors(squares, correction**2 * (1 - distance_share) + 1e-100, standard_error)
-    # That distance is measured on many points, but tends to lie far out in a tail.
-    distance_factors = (0.25, 2.0)
+
+    scale = np.abs(actual).max() or 1.0
+    squares = validation.weights * ((actual - predicted) / scale) ** 2
+    fold_factors = interval_factors(squares, missed * (1 - distilled_share) + 1e-100, validation.standard_error)
     low, high = (
-        math.sqrt((1 - distance_share) * of_folds**2 + distance_share * of_distance**2)
-        for of_folds, of_distance in zip(fold_factors, distance_factors, strict=True)
+        math.sqrt((1 - distilled_share) * of_folds**2 + distilled_share * of_distillation**2)
+        for of_folds, of_distillation in zip(fold_factors, _DISTILLATION_FACTORS, strict=True)
     )
     return replace(figures, low_factor=low, high_factor=high)
 
 
-def bracket_factors(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
-    """With this share of the squared error in jump brackets: a jump may lie at its edge, or at the end of its gap."""
-    return np.sqrt((1 - share) * low**2 + share * 0.02), np.sqrt((1 - share) * high**2 + share * 2.2)
+def bracket_factors(low: _Figure, high: _Figure, share: _Figure) -> tuple[_Figure, _Figure]:
+    """Return the factors of an error of whose square this `share` lies in the brackets of jumps.
 
-
-def extrapolated_factors(low: Any, high: Any, share: Any, allowance: Any) -> tuple[Any, Any]:
-    """With this share of the squared error untested, and an ``allowance`` on top that is so many times the error."""
-    low, high = (
-        np.sqrt((1 - share) * tested**2 + share * untested**2)
-        for tested, untested in zip((low, high), _EXTRAPOLATED, strict=True)
+    A bracket is the gap between the two runs next to a jump. `low` and `high` are the factors of the other part.
+    """
+    return (
+        np.sqrt((1 - share) * low**2 + share * _BRACKET_LOW_SQUARE),
+        np.sqrt((1 - share) * high**2 + share * _BRACKET_HIGH_SQUARE),
     )
-    return low, np.hypot(high, allowance)
+
+
+def extrapolated_factors(low: float, high: float, share: float, allowance: float) -> tuple[float, float]:
+    """Return the factors of an error of whose square this `share` is untested.
+
+    `low` and `high` are the factors of the tested part. The high end also gets an `allowance`, in units of the error.
+    """
+    untested_low, untested_high = _UNTESTED_FACTORS
+    mixed_low = np.sqrt((1 - share) * low**2 + share * untested_low**2)
+    mixed_high = np.sqrt((1 - share) * high**2 + share * untested_high**2)
+    return mixed_low, np.hypot(mixed_high, allowance)
 
 
 def with_extrapolation(accuracy: ErrorFigures, added: float, level: float, allowance: float) -> ErrorFigures:
-    """The ``added`` error and the ``allowance`` are over the standard deviation; the mean is ``level`` of those."""
+    """Add an independent error away from the runs to the figures, and an `allowance` to their upper end.
+
+    The `added` error, the allowance and the model's mean `level` are all in standard deviations of the model.
+    """
     if not added or not math.isfinite(accuracy.error_over_std):
         return accuracy
     error = math.hypot(accuracy.error, added / math.hypot(1, level))
     over_std = math.hypot(accuracy.error_over_std, added)
-    ends = accuracy.low_factor, accuracy.high_factor
-    low, high = extrapolated_factors(*ends, (added / over_std) ** 2, allowance / over_std)
+    low, high = extrapolated_factors(*accuracy.factors, (added / over_std) ** 2, allowance / over_std)
     return replace(accuracy, error=error, error_over_std=over_std, low_factor=float(low), high_factor=float(high))
 
 
 def with_brackets(accuracy: ErrorFigures, bracket: float, moments: Series) -> ErrorFigures:
-    """For figures that were measured outside the brackets, in which the error is ``bracket``."""
+    """Add the error in the brackets of jumps, in the output's unit, to figures that were measured outside them."""
     if not bracket or math.isnan(accuracy.error):
         return accuracy
     deviation = moments.deviation
     error = math.hypot(accuracy.error, bracket / math.hypot(deviation, moments.mean))
-    low, high = bracket_factors(accuracy.low_factor, accuracy.high_factor, 1 - (accuracy.error / error) ** 2)
-    return ErrorFigures(
-        error, math.hypot(accuracy.error_over_std, bracket / deviation), float(low), float(high), accuracy.pairs
-    )
+    bracket_share = 1 - (accuracy.error / error) ** 2
+    low, high = bracket_factors(accuracy.low_factor, accuracy.high_factor, bracket_share)
+    over_std = math.hypot(accuracy.error_over_std, bracket / deviation)
+    return ErrorFigures(error, over_std, float(low), float(high), accuracy.pairs)
 
 
 Accuracy = ErrorFigures  # as released pickles name it

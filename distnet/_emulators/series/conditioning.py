@@ -1,4 +1,9 @@
-"""An output under other inputs than those of its runs, with its errors as they are there."""
+"""An output under other inputs than those of its runs, as `Surrogate.given` asks for.
+
+Some inputs are fixed, or get new distributions. The series keeps its functions, and a stand-in gets its new moments.
+No validation run comes from the new inputs. So the old error figures are scaled by how much larger the error map is
+there, and get an allowance for any points outside the old ranges.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,8 +16,10 @@ from ..._problem.clipping import nearest_values
 from ..._problem.conditions import Changed, Conditions
 from ..._problem.copula import couple, normal_net, scores_of, unit_of
 from ..._problem.inputs import Inputs
+from ..._series.bundle import Bundle
 from ..._series.linked_cell import LinkedCell
 from ..._series.reframed import reframed
+from ..noise.noise import NoiseFrame
 from .accuracy import Extrapolation
 from .anova import stand_in
 from .coverage import slope_changes
@@ -28,33 +35,50 @@ _POINTS = 512
 _EXACT = 1e-9
 # The standard deviation of the logarithm of the error in one place, about what the whole suggests.
 _LOCAL_SPREAD = 0.2
+# An input's standard deviation is taken from its quantiles at these probabilities.
+_EVEN_PROBABILITIES = (np.arange(64) + 0.5) / 64
+# A point that lies outside an input's range by fewer standard deviations is there by round-off.
+_ROUND_OFF_DISTANCE = 1e-12
+# A sample that spans more than this share of an input's old range counts as filling it.
+_FULL_SPAN = 0.95
 
 
 class NearestPoints(NamedTuple):
-    """Points of the old inputs."""
+    """Where some points lie relative to the old inputs' ranges. Both arrays are ``(points, old inputs)``."""
 
-    nearest: np.ndarray  # possible ones
-    beyond: np.ndarray  # how far from those, by input and in its deviations
+    nearest: np.ndarray  # the nearest points that the old inputs can take
+    beyond: np.ndarray  # the distance from those, in each input's standard deviations
 
 
 def reach_of(changed: Changed, points: np.ndarray) -> NearestPoints:
-    old, whole = changed.old, changed.old_points(points)
-    nearest, beyond = whole.copy(), np.zeros(whole.shape)
+    """Find how far points of the new inputs lie outside the ranges of the old ones."""
+    old_points = changed.old_points(points)
+    nearest = old_points.copy()
+    beyond = np.zeros(old_points.shape)
     for j in (*changed.fixed, *changed.kept[changed.moved].tolist()):
-        marginal = old.marginals[j]
-        nearest[:, j] = nearest_values(marginal, whole[:, j])
-        deviation = marginal.quantile((np.arange(64) + 0.5) / 64).std() or marginal.high - marginal.low or 1.0
-        beyond[:, j] = np.abs(whole[:, j] - nearest[:, j]) / deviation
-    return NearestPoints(nearest, np.where(beyond > 1e-12, beyond, 0))
+        marginal = changed.old.marginals[j]
+        nearest[:, j] = nearest_values(marginal, old_points[:, j])
+        deviation = marginal.quantile(_EVEN_PROBABILITIES).std() or marginal.high - marginal.low or 1.0
+        beyond[:, j] = np.abs(old_points[:, j] - nearest[:, j]) / deviation
+    return NearestPoints(nearest, np.where(beyond > _ROUND_OFF_DISTANCE, beyond, 0))
 
 
-def _errors_at(output: Output, changed: Changed, points: np.ndarray) -> np.ndarray:
-    """Return ``(3, points)``: the two sizes of `local_errors`, and a third for lying outside the old ranges."""
+class _PointErrors(NamedTuple):
+    """The standard error at some points of the new inputs, in three parts that add up."""
+
+    usual: np.ndarray  # as in `Sizes`, at the nearest point of the old inputs
+    extra: np.ndarray  # likewise
+    outside: np.ndarray  # for the distance from that point
+
+
+def _errors_at(output: Output, changed: Changed, points: np.ndarray) -> _PointErrors:
+    """Return the errors of an old output at points of the new inputs, as root mean squares over the cells."""
     nearest, beyond = reach_of(changed, points)
     slopes = slope_changes(output.series.rough_totals(changed.old.dim))
     # Near a bound the slope may be far above its mean, and a model may bend more and more.
     outside = (beyond * (1 + beyond / 2)) @ slopes * cell_rms(output.deviations) / NORMAL
-    return np.array([*local_errors(output, changed.old, nearest), outside])
+    usual, extra = local_errors(output, changed.old, nearest)
+    return _PointErrors(usual, extra, outside)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +90,12 @@ class ConditionedErrors(ErrorSizes):
     _factor: float = 1.0
 
     def _kept(self, old: np.ndarray) -> np.ndarray:
+        """Return the new numbers of these `old` inputs, and of all inputs that have a new distribution."""
         return np.union1d(np.flatnonzero(np.isin(self._changed.kept, old)), self._changed.moved)
 
     @property
     def leading(self) -> np.ndarray:
-        error_map, coverage = self._source.error_map, self._source.coverage
-        return self._kept(np.array([*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]))
+        return self._kept(self._source.error_inputs)
 
     @property
     def columns(self) -> np.ndarray:
@@ -102,24 +126,65 @@ def _sample(inputs: Inputs) -> np.ndarray:
     return inputs.from_unit(unit_of(couple(inputs.copula.blocks if inputs.copula else [], scores)))
 
 
-def _telling(changed: Changed, output: Output, points: np.ndarray, runs: int) -> int:
-    """Count the runs in the part of the old domain that the new inputs fill. Errors average out over so many places."""
+def _effective_runs(changed: Changed, output: Output, points: np.ndarray, runs: int) -> int:
+    """Count the runs in the part of the old domain that the new inputs fill. Errors average out over so many places.
+
+    The runs are pictured as a grid, which is finer along the more important inputs.
+    """
     old = changed.old
-    weights = np.sqrt(output.series.rough_totals(old.dim))
+    importance = np.sqrt(output.series.rough_totals(old.dim))
+    old_runs = float(min(runs, output.accuracy.extrapolation.telling))
+    runs_along = old_runs ** (importance / (importance.sum() or 1))
+
     unit_points = old.to_unit(reach_of(changed, points).nearest.T, np.arange(old.dim))
     spans = unit_points.std(axis=1) * 12**0.5  # of uniform distributions that spread as much
-    runs_along = float(min(runs, output.accuracy.extrapolation.telling)) ** (weights / (weights.sum() or 1))
-    return round(float(np.prod(np.maximum(runs_along * np.where(spans > 0.95, 1, spans), 1))))
+    spans = np.where(spans > _FULL_SPAN, 1, spans)
+    return round(float(np.prod(np.maximum(runs_along * spans, 1))))
 
 
 def _cell_errors(output: Output, old: Inputs, local: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """Return each cell's error at points that have these ``local`` errors, and these for lying ``outside``."""
     deviations = output.deviations
     errors = np.where(deviations > 0, output.evidence.errors, 0 * deviations)
-    before = cell_rms(np.sum(local_errors(output, old, _sample(old)), axis=0))
-    if before:
-        errors *= cell_rms(local) / before
+    old_local = cell_rms(np.sum(local_errors(output, old, _sample(old)), axis=0))
+    if old_local:
+        errors *= cell_rms(local) / old_local
     return np.hypot(errors, deviations * cell_rms(outside) / (cell_rms(deviations) or 1))
+
+
+def _reassessed(output: Output, moments: Bundle, changed: Changed, points: np.ndarray, runs: int) -> Assessment:
+    """Assess an old output under the new inputs, under which it has these `moments`. The `points` sample them."""
+    usual, extra, outside = _errors_at(output, changed, points)
+    errors = _cell_errors(output, changed.old, usual + extra, outside)
+    if not moments.deviation.any():
+        errors[errors <= _EXACT * output.deviations] = 0
+    deviations = np.hypot(moments.deviation, errors)
+
+    # Errors that no run has tested do not average out.
+    untested = np.where(outside + extra > usual, outside + extra, 0)
+    effective_runs = _effective_runs(changed, output, points, runs)
+    to_allowance = NORMAL / (cell_rms(deviations) or 1)
+    copula = changed.inputs.copula
+    sample_margin = NORMAL / math.sqrt(copula.worth) if copula else 0.0  # for inputs known only by a joint sample
+    extrapolation = Extrapolation(
+        near=1.0,
+        telling=effective_runs,
+        shift=to_allowance * float(untested.mean()) + sample_margin,
+        turn=to_allowance * cell_rms(untested),
+    )
+
+    # They also make the error figure less sure. Its interval widens by about three standard deviations of its log.
+    untested_share = cell_rms(untested) / (cell_rms(usual + extra + outside) or 1)
+    log_widening = 3 * _LOCAL_SPREAD / math.sqrt(effective_runs) + untested_share
+    low_factor = output.accuracy.low_factor / math.exp(log_widening)
+    high_factor = output.accuracy.high_factor * math.exp(log_widening)
+    spreads = np.hypot(output.evidence.spreads, log_widening / 3)
+
+    evidence = output.evidence._replace(errors=errors, deviations=deviations, spreads=spreads, tested_errors=None)
+    assessment = Assessment.of_evidence(evidence, moments, (low_factor, high_factor), extrapolation)
+    # `ConditionedErrors` gives root mean squares over the cells, so a cell's unit is its error relative to that.
+    units = errors / cell_rms(errors) if cell_rms(errors) else np.ones(len(errors))
+    return assessment._replace(map_units=np.array([units, units]))
 
 
 def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int) -> Output:
@@ -128,41 +193,22 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
     bundle = reframed(output.series, changed)
     series = output.series.like(bundle)
     moments = linked_moments(series, inputs) if isinstance(series, LinkedCell) else stand_in(bundle, inputs) or bundle
-    usual, extra, outside = _errors_at(output, changed, points)
-    errors = _cell_errors(output, changed.old, usual + extra, outside)
-    if not moments.deviation.any():
-        errors[errors <= _EXACT * output.deviations] = 0
-    deviations = np.hypot(moments.deviation, errors)
+    assessment = _reassessed(output, moments, changed, points, runs)
+    error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed)
 
-    # Errors that no run has tested do not average out, and they make the error figure itself less sure.
-    untested = np.where(outside + extra > usual, outside + extra, 0)
-    telling = _telling(changed, output, points, runs)
-    scale = NORMAL / (cell_rms(deviations) or 1)
-    sampling = NORMAL / math.sqrt(inputs.copula.worth) if inputs.copula else 0.0
-    extrapolation = Extrapolation(1.0, telling, scale * float(untested.mean()) + sampling, scale * cell_rms(untested))
-    doubt = 3 * _LOCAL_SPREAD / math.sqrt(telling) + cell_rms(untested) / (cell_rms(usual + extra + outside) or 1)
-    factors = output.accuracy.low_factor / math.exp(doubt), output.accuracy.high_factor * math.exp(doubt)
-
-    spreads = np.hypot(output.evidence.spreads, doubt / 3)
-    evidence = output.evidence._replace(errors=errors, deviations=deviations, spreads=spreads, tested_errors=None)
-    shares = errors / cell_rms(errors) if cell_rms(errors) else np.ones(len(errors))
-    assessment = Assessment.of_evidence(evidence, moments, factors, extrapolation)
     noise = output.noise
     if noise:
-        frame = changed.old_points, np.flatnonzero(np.isin(changed.kept, noise.inputs))
-        noise = replace(noise, frame=frame).averaged_over(points, bundle.values(inputs, points))
-    return Output(
-        output.name,
-        series,
-        assessment._replace(map_units=np.array([shares, shares])),
-        moments,
-        error_map=None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed),
-        noise=noise,
-    )
+        noise_inputs = np.flatnonzero(np.isin(changed.kept, noise.inputs))
+        noise = replace(noise, frame=NoiseFrame(changed.old_points, noise_inputs))
+        noise = noise.averaged_over(points, bundle.values(inputs, points))
+    return Output(output.name, series, assessment, moments, error_map=error_map, noise=noise)
 
 
 class Conditioning:
-    """New `inputs`, with a sample of their `points`. The old inputs had so many `telling` runs."""
+    """Carries outputs over to the `inputs` that some conditions make of the `old` ones.
+
+    `points` is a fixed sample of the new inputs. `telling` is the effective number of runs under the old ones.
+    """
 
     def __init__(self, old: Inputs, conditions: Conditions, telling: int) -> None:
         self.changed = Changed(old, conditions)

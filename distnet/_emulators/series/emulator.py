@@ -26,12 +26,13 @@ from .tips import rounded_off
 
 # The common error where no run lies, in units of half a 95% interval at one point.
 _SHIFT = 2.0
-# A fit is too tame past its outermost runs, of which it takes so many to show how far the model goes. The model may
-# lie further out by a share of the distance, which is so many times the error over the standard deviation.
+# A fit is too tame past its outermost runs. So many of them show how far the model goes.
 _OUTERMOST_RUNS = 3
+# The model may lie further out by a share of the distance past them: this times the error over the standard deviation.
 _STRETCH = 10
-# The points of a batch at which the error's size is looked up, and the work that may buy more for a curve or field.
+# The number of points of a batch at which the error's size is looked up.
 _JUDGED_POINTS = 512
+# A curve or field gets more such points, as far as so many operations allow.
 _JUDGING_WORK = 1 << 26
 
 
@@ -55,17 +56,16 @@ class SeriesEmulator:
 
     @property
     def noise(self) -> Noise | None:
+        """The noise that is added to predictions, or None if they are of the mean."""
         return self.output.noise if self.noise_columns else None
 
     @functools.cached_property
     def response(self) -> Response:
         """The series as a function of scores, which are also those of the inputs on which its error depends."""
-        error_map = self.output.error_map
-        coverage = self.output.coverage
-        error_inputs = [*(error_map.leading if error_map else ()), *(coverage.named if coverage else ())]
+        more_inputs = self.output.error_inputs
         if self.noise:
-            error_inputs += self.noise.inputs.tolist()
-        return Response(self.output.series, self.inputs, np.array(error_inputs, int))
+            more_inputs = np.append(more_inputs, self.noise.inputs)
+        return Response(self.output.series, self.inputs, more_inputs)
 
     @functools.cached_property
     def columns(self) -> np.ndarray:
@@ -78,7 +78,9 @@ class SeriesEmulator:
 
     @functools.cached_property
     def typical_errors(self) -> np.ndarray:
-        return np.nan_to_num(np.minimum(self.output.by_cell.error_over_std, 1) * self.output.deviations, posinf=0)
+        """By cell, the root mean square error in the cell's own unit, but no more than its standard deviation."""
+        relative_errors = np.minimum(self.output.by_cell.error_over_std, 1)
+        return np.nan_to_num(relative_errors * self.output.deviations, posinf=0)
 
     @property
     def is_measured(self) -> bool:
@@ -86,7 +88,10 @@ class SeriesEmulator:
 
     @functools.cached_property
     def averaging_power(self) -> float:
-        """A region with n runs has n to this power independent errors. With one input, a value has just one place."""
+        """The power p for which a level set with n runs has ``n^p`` independent errors.
+
+        It is ``1 - 1 / d``, for d effective inputs. With one input, a value has just one place, and so one error.
+        """
         sizes = np.sqrt(self.output.series.rough_totals(self.inputs.dim))
         effective_inputs = sizes.sum() ** 2 / (np.sum(sizes**2) or 1)
         return 1 - 1 / max(1.0, float(effective_inputs))
@@ -103,12 +108,15 @@ class SeriesEmulator:
         return self.noise.at(at_inputs, means[:, 0]).runs(means.T, scores.T).T
 
     def _at_optimum(self, point: np.ndarray) -> Interval:
-        """A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip."""
+        """Return the interval at a point that a search has found.
+
+        A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip.
+        """
         output = self.output
         [value] = self.median(point[None])
         if not output.error_map:
             return Interval(value, np.nan * value, np.nan * value)
-        [low], [high] = point_interval(output, self.inputs, point[None], 0.95, False)
+        [low], [high] = point_interval(output, self.inputs, point[None], level=0.95, noisy=False)
         if len(value) > 1 or output.series.link:
             return Interval(value, low, high)
         error = output.accuracy.error_over_std * output.accuracy.extrapolation.near
@@ -123,11 +131,13 @@ class SeriesEmulator:
             interval = self._at_optimum(point)
             noise = self.noise.at(point[None], interval.value[:1]) if self.noise else None
             return PointEmulator(interval, np.array(self.noise_columns, int), noise)
-        old_inputs, old_output, earlier = self.origin
-        conditions = earlier.then(Conditions.of(old_inputs, self.inputs.by_name(chosen, point)), old_inputs)
+        # All conditions so far are applied to the original output at once, so that no error is estimated twice.
+        old_inputs = self.origin.inputs
+        added = Conditions.of(old_inputs, self.inputs.by_name(chosen, point))
+        conditions = self.origin.conditions.then(added, old_inputs)
         conditioning = Conditioning(old_inputs, conditions, self.runs.telling)
         origin = self.origin._replace(conditions=conditions)
-        return replace(self, inputs=conditioning.inputs, output=conditioning.output(old_output), origin=origin)
+        return replace(self, inputs=conditioning.inputs, output=conditioning.output(origin.output), origin=origin)
 
     def sample_margin(self, probabilities: np.ndarray) -> np.ndarray:
         return self.response.sample_margin(probabilities)
@@ -144,13 +154,15 @@ class SeriesPrediction:
         self._components = self._response.components(self._scores)
         self._places = partial(self._response.places, self._scores)
         self._noise = None
-        if noise := emulator.noise:
+        noise = emulator.noise
+        if noise:
             points = self._response.physical(self._scores, noise.inputs, np.random.default_rng(0))
             self._noise = noise.at(points, self._first_cell)
             self._noise_scores = scores[:, len(self._response.columns) :]
 
     @property
     def _first_cell(self) -> np.ndarray:
+        """By point, the mean of the first cell. The noise and the error of a number may depend on it."""
         return np.asarray(self._response.cells(self._components, np.zeros(1, int))[0])
 
     def _with_noise(self, means: np.ndarray, cells: np.ndarray, side: int = 0) -> np.ndarray:
@@ -173,18 +185,20 @@ class SeriesPrediction:
 
     @functools.cached_property
     def _allowances(self) -> np.ndarray:
+        """By point, what gaps in the runs add to half a 95% interval, in the output's standard deviations."""
         coverage = self._output.coverage
         count = len(self._scores)
         return coverage.allowances(self._emulator.inputs, self._places, count) if coverage else np.zeros(count)
 
     @functools.cached_property
     def _jumps(self) -> np.ndarray:
+        """The ``(points, components)`` changes if a nearby jump lay on the other side of each point."""
         coverage = self._output.coverage
         return self._response.steps_of(self._scores, coverage.jump_gap if coverage else 0.0)
 
     @functools.cached_property
     def _sizes(self) -> Sizes:
-        """The error's sizes are costly. So points with nearly the same value share those of one among them."""
+        """The error's size at each point. It is costly, so points of nearly the same value share that of one."""
         error_map = self._output.error_map
         count = len(self._scores)
         if not error_map:
@@ -195,7 +209,7 @@ class SeriesPrediction:
         if len(self._emulator.scales) > 1 and self._components.size:
             judged_count = max(judged_count, _JUDGING_WORK // (1 + error_map.work))
             order = np.argsort(self._components[:, 0])
-        group_size = -(-count // judged_count)
+        group_size = -(-count // judged_count)  # rounded up
         judged = order[group_size // 2 :: group_size]
         points = self._response.physical(self._scores[judged], error_map.columns, np.random.default_rng(0))
         sizes = error_map.sizes(self._emulator.inputs, points, values[judged])
@@ -225,7 +239,9 @@ class SeriesPrediction:
         if output.extremes is None:
             return band
         roughness = np.fmin(output.by_cell.error_over_std[cells, None], 1) * output.accuracy.extrapolation.near
-        lowest, highest = output.extremes[:, cells, None].reshape(2, -1, len(cells), 1)[:, :_OUTERMOST_RUNS]
+        # Both are (runs, cells, 1), with the outermost run first.
+        extremes = output.extremes[:, cells, None].reshape(2, -1, len(cells), 1)
+        lowest, highest = extremes[:, :_OUTERMOST_RUNS]
         stretch = np.minimum(_STRETCH * roughness, 1)
         low = band.low + stretch * np.fmin(values - lowest[-1], 0)
         high = band.high + stretch * np.fmax(values - highest[-1], 0)
@@ -235,20 +251,25 @@ class SeriesPrediction:
         ceiling = np.where(np.ptp(highest, axis=0) < error, highest[0], np.inf)
         return ErrorBand(np.minimum(low, ceiling), np.maximum(high, floor))
 
-    def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
+    def _common_shift(self, cells: np.ndarray, tails: np.ndarray, usual: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        """Return how far a common error may shift the ``(cells, points)`` values, whose errors have these sizes.
+
+        Only the usual error averages out, over the runs within regions that have the probabilities `tails`.
+        """
         emulator = self._emulator
+        output = self._output
+        runs_in_tails = tails * min(emulator.runs.telling, output.accuracy.extrapolation.telling)
+        common_share = _SHIFT / np.sqrt(1 + 3 * runs_in_tails**emulator.averaging_power)
+        width = float(output.error_map.width(0.95)) if output.error_map else NORMAL
+        in_gaps = np.nan_to_num(output.deviations[cells, None], posinf=0) * self._allowances
+        return width * (common_share[:, None] * usual + extra) + in_gaps
+
+    def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
         output = self._output
         usual_units, extra_units = np.nan_to_num(output.error_units[:, cells, None], posinf=0)
         usual = usual_units * self._sizes.usual
         extra = extra_units * self._sizes.extra
-
-        runs_in_tails = tails * min(emulator.runs.telling, output.accuracy.extrapolation.telling)
-        common_share = _SHIFT / np.sqrt(1 + 3 * runs_in_tails**emulator.averaging_power)
-        width = float(output.error_map.width(0.95)) if output.error_map else NORMAL
-        shift = (
-            width * (common_share[:, None] * usual + extra)
-            + np.nan_to_num(output.deviations[cells, None], posinf=0) * self._allowances
-        )
+        shift = self._common_shift(cells, tails, usual, extra)
 
         means = self._response.cells(self._components, cells)
         band = ErrorBand(means - shift, means + shift)
@@ -258,4 +279,6 @@ class SeriesPrediction:
         if not output.noise:  # which would explain the outermost runs
             band = self._past_the_runs(band, cells, means)
         scattered = self._with_noise(means + (usual + extra) * self._error_draws, cells)
-        return Doubt(scattered, ErrorBand(self._with_noise(band.low, cells, -1), self._with_noise(band.high, cells, 1)))
+        low = self._with_noise(band.low, cells, side=-1)
+        high = self._with_noise(band.high, cells, side=1)
+        return Doubt(scattered, ErrorBand(low, high))

@@ -20,14 +20,41 @@ from ..._problem.inputs import Inputs
 from .process_error import ProcessError, Sizes, joint_sizes
 from .tips import cusp_allowances
 
-MOST_RUNS = 1024  # More tested runs would hardly improve a map, and it stores them all.
-_LEADING = 24  # The regression looks at so many of the most important inputs.
-_BENT = 6  # Along so many of those, the error may have any profile.
-_LEAST_SHARE = 1e-4  # Of the variance. An input that seems idle may have this much unnoticed.
-_PRIOR_SLOPE = 0.3  # The prior standard deviation of a feature's effect on the error's logarithm.
-_MARGIN = 1.1  # The tested errors are too small by about this factor, since the same runs chose the fit.
-_UNEVEN_EXTRA = 2.4  # Half of a 95% interval in extra errors, for uneven runs. The tests of even ones hold all but 1.
-_TELLING_GROUPS = 30  # Fewer groups of runs do not show that the errors are much smaller than expected anywhere.
+# The most tested runs from which a map is learned. More would hardly improve it, and it stores them all.
+MOST_RUNS = 1024
+# The most coordinates of those runs, which bounds the memory where the inputs are very many.
+_MOST_COORDINATES = 1 << 22
+# The regression looks at so many of the most important inputs.
+_LEADING = 24
+# Along so many of those, the error may have any profile.
+_BENT = 6
+# The fewest and the most knots of such a profile. In between, they grow with the square root of the runs.
+_FEWEST_KNOTS = 6
+_MOST_KNOTS = 24
+# The share of the variance that an input which seems idle may have unnoticed.
+_LEAST_SHARE = 1e-4
+# The prior standard deviation of a feature's effect on the error's logarithm.
+_PRIOR_SLOPE = 0.3
+# The tested errors are too small by about this factor, since the same runs chose the fit.
+_MARGIN = 1.1
+# Half of a 95% interval in extra errors, for uneven runs. Even runs get 1, since their tests have seen the rest.
+_UNEVEN_EXTRA = 2.4
+# Fewer groups of runs than this do not show that the errors are much smaller than expected anywhere.
+_ENOUGH_GROUPS = 30
+# Without processes, the error far from all runs is at least so many times the usual one.
+_LEAST_GROWTH = 3
+# The number of levels at which the width is tabulated.
+_TABULATED_LEVELS = 49
+# The points whose sizes are worked out together, which bounds the memory.
+_POINTS_AT_ONCE = 4096
+
+
+class _AnchorSpace(NamedTuple):
+    """The coordinates in which the distance from the tested runs is measured."""
+
+    weights: np.ndarray  # by leading input
+    anchors: np.ndarray  # (runs, leading): the tested runs, so weighted
+    usual_gap: float  # a distance to the nearest other run that only 5% of them exceed
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +79,10 @@ class ErrorFeatures:
         """
         from scipy.special import ndtr
 
-        knots = int(np.clip(math.sqrt(len(self.anchors)) * 0.75, 6, 24))
-        tents = np.maximum(0, 1 - np.abs(ndtr(scores[:, :_BENT, None]) * (knots - 1) - np.arange(knots)))
+        knots = int(np.clip(math.sqrt(len(self.anchors)) * 0.75, _FEWEST_KNOTS, _MOST_KNOTS))
+        positions = ndtr(scores[:, :_BENT, None]) * (knots - 1)  # in steps from one knot to the next
+        tents = np.maximum(0, 1 - np.abs(positions - np.arange(knots)))
+        # All slopes share one prior, so a feature's scale says how large an effect it is expected to have.
         tents *= 1.5 * np.sqrt(self.importance[:_BENT, None])
         from_centre = 2 * np.log1p(scores**2 @ self.importance)
         columns = [np.ones(len(scores)), from_centre, tents.reshape(len(scores), -1)]
@@ -69,20 +98,21 @@ class ErrorFeatures:
         return np.where(self.unbounded, scores, (ndtr(scores) - 0.5) * math.sqrt(12))
 
     @functools.cached_property
-    def _neighbours(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each input's weight in a distance, the anchors so weighted, and a gap to the next that few of them exceed."""
+    def _neighbours(self) -> _AnchorSpace:
+        """The tested runs, with each input weighted by its importance over its spread among them."""
         from scipy.spatial.distance import cdist
 
         anchors = self._standardized(self.anchors.astype(float))
         weights = np.sqrt(self.importance) / np.maximum(anchors.std(axis=0), 0.1)
         anchors = anchors * weights
-        to_others = cdist(anchors, anchors) + 1e3 * np.eye(len(anchors))
-        return weights, anchors, float(np.quantile(to_others.min(axis=1), 0.95))
+        to_others = cdist(anchors, anchors) + 1e3 * np.eye(len(anchors))  # so that no run is its own neighbour
+        return _AnchorSpace(weights, anchors, float(np.quantile(to_others.min(axis=1), 0.95)))
 
     def extrapolation_score(self, scores: np.ndarray) -> np.ndarray:
         """Rate each point from 0, among the tested runs, to 1, far from all of them."""
         weights, anchors, usual_gap = self._neighbours
         places = self._standardized(scores) * weights
+        # |a - p|^2 = |a|^2 - 2 a.p + |p|^2, of which the last term is the same for all anchors.
         squares = (np.sum(anchors**2, axis=1) - places @ (2 * anchors.T)).min(axis=1) + np.sum(places**2, axis=1)
         to_nearest = np.sqrt(np.maximum(squares, 0))
         return -np.expm1(-np.maximum(to_nearest - usual_gap, 0))
@@ -131,7 +161,7 @@ class ErrorMap(ErrorSizes):
     least: float  # the floor of that logarithm
     ceiling: float  # the size at which the error equals the output's standard deviation
     widths: np.ndarray  # at evenly spaced depths, -log(1 - level), from 0 to `reach`
-    reach: float
+    reach: float  # the depth of the highest level that the tested runs can show
     processes: tuple[ProcessError, ...] = ()  # of the number, or of an array's leading components
     extra_factor: float = 0.0  # from their extra error to a size
     cusps: np.ndarray | None = None  # as `cusps_of` gives them
@@ -161,13 +191,14 @@ class ErrorMap(ErrorSizes):
             usual, extra = joint_sizes(self.processes, points)
             return Sizes(regressed * usual, self.extra_factor * extra)
         # As in analytic continuation, the accurate digits are lost one by one with the distance.
-        growth = np.maximum(self.ceiling / regressed, 3) ** self.features.extrapolation_score(scores)
+        growth = np.maximum(self.ceiling / regressed, _LEAST_GROWTH) ** self.features.extrapolation_score(scores)
         return Sizes(regressed, regressed * (growth - 1))
 
     def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        usual, extra = np.empty((2, len(points)))
-        for start in range(0, len(points), 4096):
-            rows = slice(start, start + 4096)
+        usual = np.empty(len(points))
+        extra = np.empty(len(points))
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            rows = slice(start, start + _POINTS_AT_ONCE)
             usual[rows], extra[rows] = self._block_sizes(inputs, points[rows], predicted[rows])
         if self.cusps is not None:
             extra += cusp_allowances(self.cusps, inputs, points) / (self.width(0.95) or 1.0)
@@ -189,17 +220,17 @@ Terrain = ErrorFeatures  # as released pickles name it
 
 def mapped_runs(inputs: Inputs) -> slice:
     """Choose the validation runs from which a map is learned: the first ones, and fewer with very many inputs."""
-    return slice(min(MOST_RUNS, (1 << 22) // inputs.dim))
+    return slice(min(MOST_RUNS, _MOST_COORDINATES // inputs.dim))
 
 
 class Tests(NamedTuple):
     """Runs at which the error is known."""
 
-    points: np.ndarray
+    points: np.ndarray  # (runs, inputs), in the user's units
     predicted: np.ndarray  # by the final series; all 0 for a curve or field
     errors: np.ndarray  # (runs, cells)
     weights: np.ndarray
-    groups: np.ndarray
+    groups: np.ndarray  # by run, the number of its cluster of alike runs
     sizes: np.ndarray | None = None  # of the errors, as processes expect them
     uneven: bool = False  # many points are further from the runs than these
 
@@ -236,6 +267,7 @@ def _ridge_regression(regressors: np.ndarray, targets: np.ndarray, group_size: f
     """Return the slopes, and each target's leave-one-out prediction.
 
     The first regressor is the constant, which has no penalty. ``group_size`` targets tell only as much as one.
+    With the leverage h, a prediction without its own target is ``(fitted - h * target) / (1 - h)``.
     """
     from ..._kernels.one_thread import one_thread  # it loads SciPy's linalg, which opening a store does not need
 
@@ -255,13 +287,16 @@ def _conformal_widths(ratios: np.ndarray, weights: np.ndarray, groups: np.ndarra
     A new ratio exceeds the k-th smallest of n with the probability 1 - k / (n + 1). Here n is the effective sample
     size of the weighted groups.
     """
-    group_weights = np.bincount(np.unique(groups, return_inverse=True)[1], weights)
+    _, group_numbers = np.unique(groups, return_inverse=True)
+    group_weights = np.bincount(group_numbers, weights)
     sample_size = weights.sum() ** 2 / np.sum(group_weights**2)
     order = np.argsort(ratios, axis=None)
     ranks = np.cumsum(np.repeat(weights, ratios.shape[1])[order])
-    depths = -np.log1p(-ranks / ranks[-1] * sample_size / (sample_size + 1))
+    levels = ranks / ranks[-1] * sample_size / (sample_size + 1)
+    depths = -np.log1p(-levels)
     reach = float(depths[-1])
-    widths = np.interp(np.linspace(0, reach, 49), np.append(0, depths), np.append(0, ratios.ravel()[order]))
+    even_depths = np.linspace(0, reach, _TABULATED_LEVELS)
+    widths = np.interp(even_depths, np.append(0, depths), np.append(0, ratios.ravel()[order]))
     return widths, reach
 
 
@@ -286,10 +321,13 @@ def map_errors(inputs: Inputs, tests: Tests, totals: np.ndarray, deviation: floa
     # An error that is nearly 0 by chance would be an outlier among the logarithms, so all are lifted a little.
     targets = np.log(by_run + 0.3 * np.median(by_run) + 1e-3 * by_run.mean() + 1e-30)
     regressors = features.at(_leading_scores(inputs, tests.points, features.leading), tests.predicted)
-    slopes, left_out = _ridge_regression(regressors, targets, len(tests.groups) / len(np.unique(tests.groups)))
+    group_size = len(tests.groups) / len(np.unique(tests.groups))
+    slopes, left_out = _ridge_regression(regressors, targets, group_size)
     widths, reach = _conformal_widths(errors / np.exp(left_out)[:, None], tests.weights, tests.groups)
     ceiling = min(deviation / (unit * widths[-1] or 1.0), 1e100) if unit else 0.0
-    return ErrorMap(features, slopes, float(left_out.min()), ceiling, _MARGIN * unit * widths, reach)
+    return ErrorMap(
+        features, slopes, least=float(left_out.min()), ceiling=ceiling, widths=_MARGIN * unit * widths, reach=reach
+    )
 
 
 def with_processes(error_map: ErrorMap, processes: tuple[ProcessError, ...], tests: Tests, unit: float) -> ErrorMap:
@@ -304,9 +342,10 @@ def with_processes(error_map: ErrorMap, processes: tuple[ProcessError, ...], tes
     extra_factor = half_width / (float(error_map.width(0.95)) or 1.0)
 
     least = error_map.least
-    if groups < max(len(tests.groups), _TELLING_GROUPS):
+    if groups < max(len(tests.groups), _ENOUGH_GROUPS):
         # The regression may have learned the luck of a few groups, so it must not go far below the processes.
         by_run = np.hypot.reduce(tests.errors, axis=1) / math.sqrt(tests.errors.shape[1])
         error_per_size = root_mean_square(by_run, tests.weights) / root_mean_square(tests.sizes, tests.weights)
-        least = max(least, math.log(extra_factor * error_per_size * min(1.0, _TELLING_GROUPS / groups) + 1e-300))
+        least_factor = extra_factor * error_per_size * min(1.0, _ENOUGH_GROUPS / groups)
+        least = max(least, math.log(least_factor + 1e-300))
     return replace(error_map, processes=processes, extra_factor=extra_factor / unit, least=least)

@@ -69,16 +69,21 @@ class FocusedErrors(ErrorSizes):
         return self.unmatched.work
 
     def _features(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, terms)`` regressors, with each point's scaled to the norm 1."""
         values = term_values(self.series, self.inputs, points)
         return np.asarray(values / np.linalg.norm(values, axis=1, keepdims=True))
 
     @functools.cached_property
     def _explaining(self) -> np.ndarray:
-        """The matrix whose product with a point's features has the variance that the runs explain as its square."""
+        """The matrix E for which the runs explain the variance ``|x E|^2`` at a point with the features x.
+
+        If the runs' features have the singular value decomposition ``U S V'``, then ``E = V S / sqrt(S^2 + penalty)``.
+        """
         _, singular_values, directions = np.linalg.svd(self._features(self.match.points), full_matrices=False)
         return np.asarray(directions.T * singular_values / np.sqrt(singular_values**2 + self.match.penalty))
 
     def _shares(self, points: np.ndarray) -> np.ndarray:
+        """Return by point the share of the unmatched error that is left."""
         explained = np.sum((self._features(points) @ self._explaining) ** 2, axis=1)
         deviations = np.sqrt(np.maximum(1 - explained, 0) + self.match.penalty)
         return np.fmin(np.hypot(self.match.slope * deviations, self.match.floor), 1)
@@ -90,7 +95,8 @@ class FocusedErrors(ErrorSizes):
         step = _BLOCK_ENTRIES // self.series.size + 1
         with one_thread():
             for start in range(0, len(points), step):
-                shares[start : start + step] = self._shares(points[start : start + step])
+                rows = slice(start, start + step)
+                shares[rows] = self._shares(points[rows])
         usual, extra = self.unmatched.sizes(inputs, points, predicted)
         return Sizes(shares * usual, shares * extra)
 

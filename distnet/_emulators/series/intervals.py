@@ -1,18 +1,26 @@
-"""Intervals for single predictions, and for the mean."""
+"""Intervals for single predictions of a series, and for its mean.
+
+The width at a point has up to four sources: the error map, the allowance for regions without a run, the unknown place
+of a nearby jump, and the noise of a random model.
+"""
 
 import numpy as np
 
 from ..._problem.copula import scores_of
 from ..._problem.inputs import Inputs
 from ..._series.series import ROUND_OFF
+from ..noise.noise import Noise
 from .output import Output, RunCounts, cell_rms
 from .process_error import Sizes
 from .response import Response
 from .shares import ShareError
 
-_ROOM = 1.01  # since the sides of a jump move a little within its gap
-NORMAL = 1.96  # the score of a 95% interval
-_QUADRATURE = 1e-4  # of the deviation, in the mean of correlated inputs
+# The normal score at the upper end of a 95% interval.
+NORMAL = 1.96
+# A factor on the height of a jump, since its two sides move a little within its gap.
+_JUMP_MARGIN = 1.01
+# The error of the quadrature that gives the mean under correlated inputs, in standard deviations of the output.
+_QUADRATURE_ERROR = 1e-4
 
 
 def _jumps(output: Output, inputs: Inputs, points: np.ndarray) -> np.ndarray | None:
@@ -27,19 +35,39 @@ def _jumps(output: Output, inputs: Inputs, points: np.ndarray) -> np.ndarray | N
     response = Response(bundle, inputs)
     coordinates = inputs.decoupled(points) if bundle.shared.decoupled else points
     scores = scores_of(inputs.to_unit(coordinates.T[response.columns], response.columns))
-    return _ROOM * response.steps(scores, gap)
+    return _JUMP_MARGIN * response.steps(scores, gap)
 
 
 def _probability_interval(
     probabilities: np.ndarray, widths: np.ndarray, level: float, *, of_an_answer: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return an interval within 0 and 1. That `of_an_answer` reaches to each of 0 and 1 that is likely enough."""
+    """Return the ends of an interval for a probability, within 0 and 1.
+
+    The interval `of_an_answer`, which is a 0 or a 1, also reaches to each of those that is likely enough.
+    """
     low = np.maximum(probabilities - widths, 0)
     high = np.minimum(probabilities + widths, 1)
     if not of_an_answer:
         return low, high
     tail = (1 - level) / 2
     return np.where(1 - probabilities > tail, 0.0, low), np.where(probabilities > tail, 1.0, high)
+
+
+def _run_interval(
+    noise: Noise, points: np.ndarray, means: np.ndarray, widths: np.ndarray, score: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of an interval for a noisy run, whose ``(points, cells)`` `means` are known within `widths`."""
+    # The noise's size is an estimate, so the normal score becomes Student's, to first order in 1 / degrees of freedom.
+    student_score = score * (1 + (1 + score**2) * noise.spread**2 / 2)
+    local = noise.at(points, means[:, 0])
+    low = local.runs(means.T, np.full(len(points), -student_score)).T
+    high = local.runs(means.T, np.full(len(points), student_score)).T
+    if noise.values == "two":
+        return low, high
+    # The error of the mean is independent of the noise, so their squares add.
+    low -= np.hypot(widths, low - means) - np.abs(low - means)
+    high += np.hypot(widths, high - means) - np.abs(high - means)
+    return noise.possible(low.T).T, noise.possible(high.T).T
 
 
 def point_interval(
@@ -64,18 +92,9 @@ def point_interval(
     link = output.series.link
     if link:
         return _probability_interval(values, widths, level, of_an_answer=noisy or not link.is_random)
-    noise = output.noise
-    if not (noisy and noise):
-        return values - widths, values + widths
-    student = score * (1 + (1 + score**2) * noise.spread**2 / 2)  # since the noise's size is an estimate
-    local = noise.at(points, values[:, 0])
-    low, high = (local.runs(values.T, np.full(len(points), end)).T for end in (-student, student))
-    if noise.values == "two":
-        return low, high
-    # The error of the mean is independent of the noise, so their squares add.
-    low -= np.hypot(widths, low - values) - np.abs(low - values)
-    high += np.hypot(widths, high - values) - np.abs(high - values)
-    return noise.possible(low.T).T, noise.possible(high.T).T
+    if noisy and output.noise:
+        return _run_interval(output.noise, points, values, widths, score)
+    return values - widths, values + widths
 
 
 def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +102,7 @@ def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.n
     mean = output.moments.mean
     shift = ShareError.of(output.by_cell, runs.telling).shift + output.accuracy.extrapolation.shift
     if inputs.copula:
-        shift += _QUADRATURE
+        shift += _QUADRATURE_ERROR
     with np.errstate(invalid="ignore"):  # a constant that the series misses has no bounded error
         width = shift * output.deviations + ROUND_OFF * np.abs(mean)
     if output.series.link:
@@ -92,13 +111,18 @@ def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.n
 
 
 def local_errors(output: Output, inputs: Inputs, points: np.ndarray) -> Sizes:
-    """Return half the width of the 95% interval at each point over 1.96, as a root mean square over the cells."""
+    """Return the standard error at each point, as a root mean square over the cells.
+
+    That is half the width of the 95% interval for the model's mean, over 1.96.
+    """
     deviation = cell_rms(output.deviations)
     if output.error_map is None:
         return Sizes(np.full(len(points), output.accuracy.error_over_std * deviation), np.zeros(len(points)))
     sizes = output.error_map.sizes(inputs, points, output.series.cell(0).values(inputs, points))
     scale = output.error_map.width(0.95) / NORMAL
-    usual, extra = (size * scale * cell_rms(units) for size, units in zip(sizes, output.error_units, strict=True))
+    usual_units, extra_units = output.error_units
+    usual = sizes.usual * scale * cell_rms(usual_units)
+    extra = sizes.extra * scale * cell_rms(extra_units)
     if output.coverage and output.coverage.regions:
         extra = np.hypot(extra, output.coverage.allowances_at(inputs, points) * deviation / NORMAL)
     jumps = _jumps(output, inputs, points)

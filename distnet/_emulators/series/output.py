@@ -1,9 +1,13 @@
-"""One fitted output and its errors. An output is an array of cells, and a number is an array of one."""
+"""One fitted output of a model, with all that is known about its error.
+
+An output is an array of cells, and a number is an array of one. The `Output` holds the series and an `Assessment`.
+That has the relative error figures, overall and by cell, and the `Evidence` from which they were worked out.
+"""
 
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
@@ -15,6 +19,9 @@ from .accuracy import ErrorFigures, Extrapolation, factors_of
 from .coverage import Coverage
 from .error_map import ErrorSizes
 from .selection import Selection
+
+# With an error of more standard deviations than this, a series says too little about the model's own variance.
+_POOR_ERROR = 0.5
 
 
 def pooled_ratio(errors: np.ndarray, sizes: np.ndarray) -> float:
@@ -31,8 +38,10 @@ def cell_rms(by_cell: np.ndarray) -> float:
 
 
 class RunCounts(NamedTuple):
-    good: int
-    telling: int  # as many independent points would settle a coefficient as well
+    """How many runs a fit rests on."""
+
+    good: int  # those that did not fail
+    telling: int  # the effective sample size: as many independent points would settle a coefficient as well
 
 
 class Evidence(NamedTuple):
@@ -58,8 +67,9 @@ class Evidence(NamedTuple):
     def with_added(self, added: np.ndarray, spread: float) -> "Evidence":
         """Add an independent error to each cell, whose logarithm has this standard deviation."""
         errors = np.hypot(self.errors, added)
-        share = (added / np.maximum(errors, np.finfo(float).tiny)) ** 2
-        return self._replace(errors=errors, spreads=np.sqrt((1 - share) * self.spreads**2 + share * spread**2))
+        added_share = (added / np.maximum(errors, np.finfo(float).tiny)) ** 2
+        spreads = np.sqrt((1 - added_share) * self.spreads**2 + added_share * spread**2)
+        return self._replace(errors=errors, spreads=spreads)
 
 
 class CellAccuracy(NamedTuple):
@@ -70,6 +80,17 @@ class CellAccuracy(NamedTuple):
     low_factor: np.ndarray
     high_factor: np.ndarray
     extrapolation: Extrapolation = Extrapolation()
+
+
+def _model_deviation(accuracy: ErrorFigures, moments: Bundle) -> float:
+    """Estimate the standard deviation of a model with one cell, which includes what its series misses."""
+    if not math.isnan(accuracy.deviation):
+        return accuracy.deviation
+    if accuracy.error_over_std > _POOR_ERROR:  # so the runs must tell it
+        actual = accuracy.pairs[:, 0]
+        return float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
+    explained_share = 1 - np.nan_to_num(accuracy.error_over_std) ** 2
+    return moments.deviation.item() / math.sqrt(explained_share)
 
 
 class Assessment(NamedTuple):
@@ -83,23 +104,22 @@ class Assessment(NamedTuple):
     @classmethod
     def of_figures(cls, accuracy: ErrorFigures, moments: Bundle) -> "Assessment":
         """Assess one cell whose relative errors were measured. Its error map is in the output's own unit."""
-        over_std = accuracy.error_over_std
-        if not math.isnan(accuracy.deviation):
-            deviation = accuracy.deviation
-        elif over_std > 0.5:  # a poor series has little of the model's variance, so the runs must tell it
-            actual = accuracy.pairs[:, 0]
-            deviation = float(np.hypot.reduce(actual - actual.mean())) / math.sqrt(len(actual))
-        else:
-            deviation = moments.deviation.item() / math.sqrt(1 - np.nan_to_num(over_std) ** 2)
-        figures = np.array([[accuracy.error], [over_std], [accuracy.low_factor], [accuracy.high_factor]], float)
+        deviation = _model_deviation(accuracy, moments)
+        by_cell = CellAccuracy(
+            error=np.array([accuracy.error], float),
+            error_over_std=np.array([accuracy.error_over_std], float),
+            low_factor=np.array([accuracy.low_factor], float),
+            high_factor=np.array([accuracy.high_factor], float),
+            extrapolation=accuracy.extrapolation,
+        )
         evidence = Evidence(
-            errors=np.array([over_std * deviation]),
+            errors=np.array([accuracy.error_over_std * deviation]),
             deviations=np.array([deviation]),
             spreads=np.empty(0),
             examples=accuracy.pairs[..., None],
             scores=np.empty(0),
         )
-        return cls(accuracy, CellAccuracy._make([*figures, accuracy.extrapolation]), evidence, np.ones((2, 1)))
+        return cls(accuracy, by_cell, evidence, map_units=np.ones((2, 1)))
 
     @classmethod
     def of_evidence(
@@ -118,24 +138,44 @@ class Assessment(NamedTuple):
         errors = np.where(is_constant, 0, evidence.errors)
         norms = np.hypot(moments.mean, deviations)
         overall = ErrorFigures(
-            evidence.pooled(errors, norms),
-            evidence.pooled(errors, deviations),
-            float(factors[0]),
-            float(factors[1]),
-            np.empty((0, 2)),
-            extrapolation,
+            error=evidence.pooled(errors, norms),
+            error_over_std=evidence.pooled(errors, deviations),
+            low_factor=float(factors[0]),
+            high_factor=float(factors[1]),
+            pairs=np.empty((0, 2)),
+            extrapolation=extrapolation,
         )
+
         with np.errstate(all="ignore"):
-            error, over_std = np.where(errors == 0, 0, errors / [norms, deviations])
+            over_norm = np.where(errors == 0, 0, errors / norms)
+            over_std = np.where(errors == 0, 0, errors / deviations)
         low, high = factors_of(evidence.spreads) if len(evidence.spreads) else np.vstack(factors)
+        by_cell = CellAccuracy(over_norm, over_std, low, high, extrapolation)
         tested = evidence.errors if evidence.tested_errors is None else evidence.tested_errors
-        by_cell = CellAccuracy(error, over_std, low, high, extrapolation)
-        return cls(overall, by_cell, evidence, np.array([tested, evidence.errors]))
+        return cls(overall, by_cell, evidence, map_units=np.array([tested, evidence.errors]))
 
     def at(self, cell: int) -> ErrorFigures:
         """Return the figures of one cell."""
-        error, over_std, low, high = (float(figure[cell]) for figure in self.by_cell[:4])
-        return ErrorFigures(error, over_std, low, high, self.evidence.examples[..., cell], self.overall.extrapolation)
+        return ErrorFigures(
+            error=float(self.by_cell.error[cell]),
+            error_over_std=float(self.by_cell.error_over_std[cell]),
+            low_factor=float(self.by_cell.low_factor[cell]),
+            high_factor=float(self.by_cell.high_factor[cell]),
+            pairs=self.evidence.examples[..., cell],
+            extrapolation=self.overall.extrapolation,
+        )
+
+
+class _OutputDetails(TypedDict, total=False):
+    """The optional fields of an `Output`, as keyword arguments."""
+
+    error_map: ErrorSizes | None
+    history: History
+    selections: tuple[Selection, ...]
+    processes: tuple[Processes | None, ...]
+    coverage: Coverage | None
+    noise: Noise | None
+    extremes: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -149,17 +189,22 @@ class Output:
     series: Bundle
     assessment: Assessment
     stand_in: Bundle | None = None  # it has the moments, where the series' terms are not orthonormal
-    error_map: ErrorSizes | None = None
+    error_map: ErrorSizes | None = None  # how the error varies from point to point
     history: History = ()  # the errors of fits to fewer runs, over the standard deviation
     selections: tuple[Selection, ...] = ()  # by component
     processes: tuple[Processes | None, ...] = ()  # by component
-    coverage: Coverage | None = None
-    noise: Noise | None = None
+    coverage: Coverage | None = None  # where runs are lacking
+    noise: Noise | None = None  # how a run scatters about the series, if the model is random
     extremes: np.ndarray | None = None  # (runs, cells): the few lowest values, and as many of the highest
 
     @classmethod
     def of_number(
-        cls, name: str, series: Series, accuracy: ErrorFigures, stand_in: Series | None = None, **details: Any
+        cls,
+        name: str,
+        series: Series,
+        accuracy: ErrorFigures,
+        stand_in: Series | None = None,
+        **details: Unpack[_OutputDetails],
     ) -> "Output":
         """Make the output of one cell. The ``details`` are any of the later fields."""
         moments = OneCell(stand_in or series.condensed)
@@ -184,10 +229,12 @@ class Output:
 
     @property
     def by_cell(self) -> CellAccuracy:
+        """The error figures of each cell."""
         return self.assessment.by_cell
 
     @property
     def evidence(self) -> Evidence:
+        """What the validation runs say about each cell."""
         return self.assessment.evidence
 
     @property
@@ -200,15 +247,24 @@ class Output:
         """The share of a run's variance that is noise."""
         if not self.noise:
             return 0.0
-        return pooled_ratio(self.noise.deviations, np.hypot(self.noise.deviations, self.moments.deviation)) ** 2
+        run_deviations = np.hypot(self.noise.deviations, self.moments.deviation)
+        return pooled_ratio(self.noise.deviations, run_deviations) ** 2
 
     @property
     def error_units(self) -> np.ndarray:
-        """``(2, cells)``: the units of the usual and the extra size of the error at a point."""
+        """The ``(2, cells)`` units of the usual and the extra size of the error at a point. See `Sizes`."""
         if self.error_map is None:
             return np.array([self.evidence.errors] * 2)
         # Only Gaussian processes see the error away from the runs. Without them, both sizes rest on the tests.
-        return self.assessment.map_units[[0, 1] if self.error_map.work else [0, 0]]
+        tested_units, whole_units = self.assessment.map_units
+        return np.array([tested_units, whole_units if self.error_map.work else tested_units])
+
+    @property
+    def error_inputs(self) -> np.ndarray:
+        """The inputs on which the error depends most, and those that bound a gap in the runs. Some may repeat."""
+        leading = self.error_map.leading if self.error_map else ()
+        bounding = self.coverage.named if self.coverage else ()
+        return np.array([*leading, *bounding], int)
 
     def held(self) -> "Output":
         """Return the same output without need of a store."""
@@ -235,11 +291,13 @@ class Output:
         )
 
 
-def _upgraded(series: Series | Bundle, stand_in: Any = None, **old: Any) -> dict[str, Any]:
+def _upgraded(series: Series | Bundle, stand_in: Series | Bundle | None = None, **old: Any) -> dict[str, Any]:
     """Return the fields of an `Output` that an earlier release pickled in another form."""
     if isinstance(series, Series):
+        assert not isinstance(stand_in, Bundle)
         number = Output.of_number(old["name"], series, old["accuracy"], stand_in)
         return {"series": number.series, "assessment": number.assessment, "stand_in": number.stand_in}
+    assert not isinstance(stand_in, Series)
     evidence = old["evidence"]._replace(tested_errors=old.get("tested_errors"), widths=old.get("widths"))
     extrapolation = old.get("extrapolation", Extrapolation())
     return {"assessment": Assessment.of_evidence(evidence, stand_in or series, old["factors"], extrapolation)}

@@ -23,18 +23,33 @@ from .aliasing import missing_size, off_the_levels
 if TYPE_CHECKING:
     from ..._fitters.gp.process import GaussianProcess
 
-EXACT = 1e-9  # A series is exact if it errs by less than this share of the output's spread.
-POWER = 0.5  # Errors grow only with this power of a process's standard deviation. Stored `ErrorScales` assume it.
-_LEAST_USUAL = 0.05  # Of the median tested standard deviation. Near a run, a rough model errs more than processes say.
-_MOST_FACTOR = 1.7  # A process that errs by more of its standard deviations has overfitted, and its growth says little.
-_RIVAL = 0.8  # The share that counts of the distance from a process that is as accurate as the series.
-_BETWEEN_LEVELS = 0.5  # The same between an input's few levels, where no fold says which process is right.
-_LEAST_SHARE = 0.02  # A process of whose distance less counts is not worth its time.
-_SLACK = 1.5  # A process's distance of up to so many times its own error at the runs is no news.
-_EXPLAINED = 2.5  # So many of the leading process's standard deviations may be its own error, and not the series'.
-_STRAY = 0.7  # The share that counts of a larger distance. A series that is best among the runs may go wild past them.
-_WILDEST = 1.5  # The largest extra error, in units of all that the output is known to do.
-_BLOCK_ENTRIES = 1 << 21  # Of the matrix of covariances between points and runs, which bounds the memory.
+# A series is exact if it errs by less than this share of the output's spread.
+EXACT = 1e-9
+# Errors grow only with this power of a process's standard deviation. Stored `ErrorScales` assume it.
+POWER = 0.5
+# The least standard deviation, as a share of the median tested one. Near a run, a rough model errs more than
+# processes say.
+_LEAST_USUAL = 0.05
+# A process that errs by more of its standard deviations than this has overfitted, and its growth says little.
+_MOST_FACTOR = 1.7
+# The share that counts of the distance from a process that is as accurate as the series.
+_RIVAL = 0.8
+# The same between an input's few levels, where no fold says which process is right.
+_BETWEEN_LEVELS = 0.5
+# A process is dropped if less than this share of its distance counts, since it is not worth its time.
+_LEAST_SHARE = 0.02
+# A process's distance from the series does not count up to so many times its own error at the runs.
+_SLACK = 1.5
+# A distance of so many of the leading process's standard deviations may be its own error, and not the series'.
+_EXPLAINED = 2.5
+# The share that counts of a larger distance. A series that is best among the runs may go wild past them.
+_STRAY = 0.7
+# The largest extra error, in units of all that the output is known to do.
+_WILDEST = 1.5
+# The most entries in a matrix of covariances between points and runs, which bounds the memory.
+_BLOCK_ENTRIES = 1 << 21
+# Roughly the number of operations for the covariance between one point and one run.
+_COVARIANCE_WORK = 200
 
 
 class Sizes(NamedTuple):
@@ -62,6 +77,7 @@ class ErrorScales(NamedTuple):
 
 
 def _conditioned(inputs: Inputs, processes: Processes) -> list["GaussianProcess"]:
+    """Rebuild the processes from their hyperparameters and their runs."""
     from ..._fitters.gp.records import conditioned  # it loads SciPy's linalg, which opening a store does not need
 
     return conditioned(inputs, processes)
@@ -84,7 +100,7 @@ class ProcessError:
     def work(self) -> int:
         """Roughly the number of operations for one point."""
         runs = len(self.processes.values)
-        return runs * (runs + 200 * len(self.processes.records))
+        return runs * (runs + _COVARIANCE_WORK * len(self.processes.records))
 
     def _extra_error(self, points: np.ndarray, deviations: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """Give the error that no test has seen, over the leader's scale.
@@ -126,7 +142,8 @@ class ProcessError:
 
         if len(points) == 0:
             return Sizes(np.empty(0), np.empty(0))
-        blocks = np.array_split(points, len(points) * len(self.processes.values) // _BLOCK_ENTRIES + 1)
+        block_count = len(points) * len(self.processes.values) // _BLOCK_ENTRIES + 1
+        blocks = np.array_split(points, block_count)
         with one_thread():
             return Sizes(*np.hstack([self._block_sizes(block) for block in blocks]))
 
@@ -164,8 +181,12 @@ def _hidden_degrees(
     series: Series, processes: Processes, coarse: tuple[int, ...], scale: float
 ) -> list[tuple[int, float]]:
     """Give `ErrorScales.aliased`. Two levels show no decay of the degrees, and are left to `Coverage`."""
-    levels = {j: len(np.unique(processes.points[:, j])) for j in coarse}
-    return [(j, missing_size(series, j, count) / scale) for j, count in levels.items() if 2 < count <= FEW_LEVELS]
+    hidden = []
+    for j in coarse:
+        levels = len(np.unique(processes.points[:, j]))
+        if 2 < levels <= FEW_LEVELS:
+            hidden.append((j, missing_size(series, j, levels) / scale))
+    return hidden
 
 
 def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tested) -> tuple[ProcessError, np.ndarray]:
@@ -182,6 +203,7 @@ def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tes
     fit_weights = [record.settings["weight"] for record in processes.records]
     leader = int(np.argmax(fit_weights) if any(fit_weights) else np.argmin(process_errors))
 
+    # The more accurate a process is, the more its disagreement with the series counts as the series' error.
     shares = _RIVAL * np.minimum(series_error / (process_errors + ROUND_OFF), 1)
     slack = _SLACK * process_errors
     stray = _STRAY if series_error >= EXACT else 0.0
@@ -191,13 +213,14 @@ def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tes
     if tested.is_copy:  # all of its distance from the process is error
         slack[leader] = 0
         stray = 0.0
-    order = [leader, *(n for n, share in enumerate(shares) if n != leader and share + between > _LEAST_SHARE)]
+    rivals = [number for number, share in enumerate(shares) if number != leader and share + between > _LEAST_SHARE]
+    order = [leader, *rivals]
 
     deviations = np.sqrt(variances[leader]) + 1e-100
     least = _LEAST_USUAL * float(np.median(deviations))
-    shape = np.hypot(deviations, least) ** POWER
+    unscaled_sizes = np.hypot(deviations, least) ** POWER
     scales = ErrorScales(
-        factor=series_error / root_mean_square(shape, tested.weights),
+        factor=series_error / root_mean_square(unscaled_sizes, tested.weights),
         untested=float(np.clip(series_error / root_mean_square(deviations, tested.weights), 1, _MOST_FACTOR)),
         least=least,
         tested=float(np.quantile(deviations, 0.95)),
@@ -207,13 +230,13 @@ def calibrated(inputs: Inputs, series: Series, processes: Processes, tested: Tes
         stray=stray,
         slack=slack[order].tolist(),
     )
-    kept = processes._replace(records=tuple(processes.records[n] for n in order))
-    return ProcessError(inputs, series, kept, scales), scale * scales.factor * shape
+    kept = processes._replace(records=tuple(processes.records[number] for number in order))
+    return ProcessError(inputs, series, kept, scales), scale * scales.factor * unscaled_sizes
 
 
 def joint_sizes(components: tuple[ProcessError, ...], points: np.ndarray) -> Sizes:
     """Give the size of the error of several orthogonal components together, as a root sum of squares."""
-    sizes = np.array([component.sizes(points) for component in components])
+    sizes = np.array([component.sizes(points) for component in components])  # (components, 2, points)
     usual = np.hypot.reduce(sizes[:, 0], axis=0)
     total = np.hypot.reduce(sizes.sum(axis=1), axis=0)
     return Sizes(usual, total - usual)

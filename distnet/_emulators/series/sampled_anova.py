@@ -43,7 +43,10 @@ def _independent_blocks(response: Response) -> list[np.ndarray]:
 
 
 class _PickFreeze:
-    """Samples ``g``, the probability of the rarer answer less its least value. It has the indices of that of a yes."""
+    """Pick-freeze estimates for ``g``: the probability of the rarer answer, less its least value.
+
+    That is a linear function of the probability of a yes, so it has the same Sobol' indices.
+    """
 
     def __init__(self, response: Response) -> None:
         from scipy.stats import qmc  # slow to load
@@ -60,15 +63,19 @@ class _PickFreeze:
         self._floor = float(probabilities.min() if self.mean <= 0.5 else 1 - probabilities.max())
         rarer = self._rarer(probabilities)
         self._rarer_mean = float(rarer.mean())
+
+        # Systematic resampling draws points in proportion to g. Shuffling pairs them with the fresh ones at random.
         count = len(self._fresh)
-        rows = np.searchsorted(np.cumsum(rarer), (np.arange(count) + 0.5) / count * rarer.sum())
+        marks = (np.arange(count) + 0.5) / count * rarer.sum()
+        rows = np.searchsorted(np.cumsum(rarer), marks)
         rows = np.random.default_rng(0).permutation(rows)
         self._drawn = pool[rows]
         self._at_drawn = rarer[rows]
 
     def _rarer(self, probabilities: np.ndarray) -> np.ndarray:
         """Turn probabilities of a yes into ``g``."""
-        return np.maximum((probabilities if self.mean <= 0.5 else 1 - probabilities) - self._floor, 0)
+        of_rarer_answer = probabilities if self.mean <= 0.5 else 1 - probabilities
+        return np.maximum(of_rarer_answer - self._floor, 0)
 
     def _mixed(self, base: np.ndarray, donor: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
         """Return ``g`` at the `base` points, with these blocks of inputs taken from the `donor` points."""
@@ -82,7 +89,10 @@ class _PickFreeze:
         return self._rarer_mean * float(self._mixed(self._fresh, self._drawn, numbers).mean())
 
     def total(self, number: int) -> float:
-        """Return ``E[(g(x) - g(y))^2] / 2`` for points that differ only in this block."""
+        """Return ``E[(g(x) - g(y))^2] / 2`` for points that differ only in this block, which is Jansen's formula.
+
+        Either point of a pair might have been the drawn one, so its importance weight is ``2 E[g] / (g(x) + g(y))``.
+        """
         moved = self._mixed(self._drawn, self._fresh, [number])
         return self._rarer_mean * float(np.mean((self._at_drawn - moved) ** 2 / (self._at_drawn + moved + 1e-300)))
 
@@ -100,7 +110,8 @@ def _larger_sets(lacking: np.ndarray, variance: float) -> Variances:
     for start in rng.random(_PORTIONS):
         order = rng.permutation(len(lacking))
         marks = np.floor(start + np.cumsum(np.append(0, lacking[order] / variance)))
-        portions[tuple(np.sort(order[np.diff(marks) > 0]).tolist())] += 1
+        included = np.sort(order[np.diff(marks) > 0])
+        portions[tuple(included.tolist())] += 1
     return {numbers: variance * count / _PORTIONS for numbers, count in portions.items() if len(numbers) > 1}
 
 
@@ -110,19 +121,21 @@ def _variances_by_set(sample: _PickFreeze) -> Variances:
     if count == 1:
         return {(0,): sample.variance}
     totals = np.array([sample.total(number) for number in range(count)])
-    unrelated = sample.shared_product([])
-    gains = np.array([sample.shared_product([number]) for number in range(count)]) - unrelated
-    first_orders = np.clip(gains, 0, totals)
+    squared_mean = sample.shared_product([])
+    raw_first_orders = np.array([sample.shared_product([number]) for number in range(count)]) - squared_mean
+    first_orders = np.clip(raw_first_orders, 0, totals)
     variances: Variances = {(number,): float(first_orders[number]) for number in range(count)}
 
-    lacking = totals - first_orders
-    for pair in itertools.combinations(np.sort(np.argsort(-lacking, kind="stable")[:_LEADING]).tolist(), 2):
+    lacking = totals - first_orders  # by block, the part of its total that no set has yet
+    most_interacting = np.sort(np.argsort(-lacking, kind="stable")[:_LEADING])
+    for pair in itertools.combinations(most_interacting.tolist(), 2):
         members = list(pair)
-        interaction = sample.shared_product(pair) - unrelated - gains[members].sum()
+        interaction = sample.shared_product(pair) - squared_mean - raw_first_orders[members].sum()
         variances[pair] = float(np.clip(interaction, 0, lacking[members].min()))
         lacking[members] -= variances[pair]
 
-    for numbers, variance in _larger_sets(lacking, sample.variance - sum(variances.values())).items():
+    unassigned = sample.variance - sum(variances.values())
+    for numbers, variance in _larger_sets(lacking, unassigned).items():
         variances[numbers] = variances.get(numbers, 0.0) + variance
     scale = sample.variance / (sum(variances.values()) or 1.0)
     return {numbers: scale * variance for numbers, variance in variances.items() if variance > 0}

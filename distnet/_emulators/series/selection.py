@@ -8,15 +8,15 @@ from ..._errors import listing
 
 
 class Selection(NamedTuple):
-    """JSON. Candidates go by their names."""
+    """The result of model selection for one series. Stores hold it as JSON, and candidates go by their names."""
 
-    weights: dict[str, float]  # of the chosen ones
-    errors: dict[str, float]  # of those that were cross-validated, over the values' deviation
-    reason: str  # a sentence
+    weights: dict[str, float]  # of the chosen candidates
+    errors: dict[str, float]  # of all cross-validated candidates, over the standard deviation of the values
+    reason: str  # a sentence for the user
 
 
 def in_one_sentence(selections: Sequence[Selection]) -> str:
-    """Of a number, or of the components of a curve or field."""
+    """Describe the selection of a number, or sum up those of the components of a curve or field."""
     if len(selections) == 1:
         return selections[0].reason
     leaders = Counter(max(selection.weights, key=selection.weights.__getitem__) for selection in selections)

@@ -1,72 +1,104 @@
-"""How far the model's shares of variance may lie from the surrogate's.
+"""Intervals for shares of variance, such as Sobol' indices, given the error of the surrogate.
 
-A share is the squared cosine of the angle between a function and a subspace, so it moves as far as the error turns
-the function. At worst all of the error turns it. As a rule the error is spread over as many directions as there are
-runs, and nearly all of it is at right angles to the fit.
+Think of the centred model and the centred surrogate as vectors. A share is ``sin(angle)^2``, for the angle between
+the function and the functions that have none of that share. The error turns the function, and so moves that angle.
+
+There are two kinds of interval. The bounds (`share_bounds`) let all of the error turn the function in the worst
+direction. The 95% interval (`ShareError`) takes the error as spread over as many directions as there are runs, so that
+only a small part of it lies in any one.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-_TURN = 2.6  # for 95%, in units of the error over the root of the runs
-_CAUTION = 0.25  # the power of the error's upper factor that counts
-_LIKELY = 0.5  # the part of a region's allowance that turns the function toward one input
+from .accuracy import ErrorFigures, FloatOrArray
+from .output import CellAccuracy
+
+# The turn in one direction that has a probability of 95%, in units of the error over the square root of the runs.
+_TURN = 2.6
+# The error figure is itself an estimate, so it is multiplied by this power of its upper factor.
+_CAUTION = 0.25
+# The part of the allowance for regions without a run that is likely to turn the function toward one input.
+_LIKELY_PART = 0.5
+# The least error, over the standard deviation. Even an exact series has round-off.
 _ROUND_OFF = 1e-13
 
 
-def _turned(share: Any, turn: Any) -> tuple[np.ndarray, np.ndarray]:
+def _turned(share: FloatOrArray, turn: FloatOrArray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest share after the function has turned by up to `turn` radians."""
     angle = np.arcsin(np.sqrt(np.clip(share, 0, 1)))
-    return np.sin(np.maximum(angle - turn, 0)) ** 2, np.sin(np.minimum(angle + turn, math.pi / 2)) ** 2
+    low = np.sin(np.maximum(angle - turn, 0)) ** 2
+    high = np.sin(np.minimum(angle + turn, math.pi / 2)) ** 2
+    return low, high
 
 
-def share_bounds(share: Any, turn: Any, unseen: float) -> np.ndarray:
-    (low, high), least = _turned(share, turn), np.multiply(share, 1 - unseen)
-    return np.stack([np.minimum(low, least), np.maximum(high, np.maximum(least + unseen, share))], axis=-1)
+def share_bounds(share: FloatOrArray, turn: FloatOrArray, unseen: float) -> np.ndarray:
+    """Return worst-case bounds on the model's share, with the low and the high end on a new last axis.
+
+    They allow for a `turn` in radians, or else for an `unseen` part of the variance that may belong to any input.
+    """
+    turned_low, turned_high = _turned(share, turn)
+    diluted = np.multiply(share, 1 - unseen)
+    low = np.minimum(turned_low, diluted)
+    high = np.maximum(turned_high, np.maximum(diluted + unseen, share))
+    return np.stack([low, high], axis=-1)
 
 
-def worst_turn(accuracy: Any) -> Any:
-    """The most by which model and surrogate, both centred, can differ in direction."""
-    return np.arcsin(np.fmin(np.hypot(accuracy.error_over_std * accuracy.high_factor, accuracy.extrapolation.turn), 1))
+def worst_turn(accuracy: ErrorFigures | CellAccuracy) -> np.ndarray:
+    """Return the largest angle between the centred model and the centred surrogate, in radians, for each figure."""
+    largest_error = np.hypot(accuracy.error_over_std * accuracy.high_factor, accuracy.extrapolation.turn)
+    return np.arcsin(np.fmin(largest_error, 1))
 
 
 def unseen_share(runs: int) -> float:
-    """Of the domain: so many points miss a larger one less than once in twenty times."""
+    """Return the largest share of the domain that so many runs may all have missed, at 95%: the rule of three."""
     return min(1.0, 3 / runs)
 
 
 class ShareError(NamedTuple):
-    """What decides an interval. ``error`` is over the standard deviation, and may be an array."""
+    """All that decides the 95% interval of a share. Pickles hold its fields in this order."""
 
-    error: Any = math.nan
-    runs: int = 1
-    turn: float = 0.0  # on top, by what regions without a run may hold
+    error: Any = math.nan  # over the standard deviation: a float from `ErrorFigures`, or an array from `CellAccuracy`
+    runs: int = 1  # the number of directions over which the error is spread
+    turn: float = 0.0  # a further angle in radians, for what regions without a run may hold
 
     @classmethod
-    def of(cls, accuracy: Any, runs: int) -> "ShareError":
-        _, telling, _, allowance = accuracy.extrapolation
-        return cls(accuracy.error_over_std * accuracy.high_factor**_CAUTION, min(runs, telling), _LIKELY * allowance)
+    def of(cls, accuracy: ErrorFigures | CellAccuracy, runs: int) -> "ShareError":
+        """Derive it from the error figures of a fit to so many effectively independent runs."""
+        extrapolation = accuracy.extrapolation
+        return cls(
+            error=accuracy.error_over_std * accuracy.high_factor**_CAUTION,
+            runs=min(runs, extrapolation.telling),
+            turn=_LIKELY_PART * extrapolation.turn,
+        )
 
     @property
-    def shift(self) -> Any:
-        """How far the error may move one coefficient, such as the mean."""
+    def shift(self) -> FloatOrArray:
+        """How far the error may move one coefficient, such as the mean, in standard deviations of the output."""
         return _TURN * (self.error + _ROUND_OFF) / math.sqrt(self.runs)
 
-    def interval(self, share: Any) -> np.ndarray:
-        """The low and high end, on a new last axis. An error that was not measured leaves all from 0 to 1."""
+    def interval(self, share: FloatOrArray) -> np.ndarray:
+        """Return the low and the high end, on a new last axis. An error that was not measured gives 0 and 1."""
         error = np.fmin(self.error, 1)
-        (low, high), missed = _turned(share, self._replace(error=error).shift + self.turn), np.minimum(error**2, 1)
+        turned_low, turned_high = _turned(share, self._replace(error=error).shift + self.turn)
         # The variance that the fit has missed may belong to any input.
-        return np.stack([np.minimum(low * (1 - missed), share), np.maximum(high + (1 - high) * missed, share)], axis=-1)
+        missed = np.minimum(error**2, 1)
+        low = np.minimum(turned_low * (1 - missed), share)
+        high = np.maximum(turned_high + (1 - turned_high) * missed, share)
+        return np.stack([low, high], axis=-1)
 
 
-Doubt = ShareError  # in released pickles
+Doubt = ShareError  # as released pickles name it
 
 
-def with_range(share: float, ends: Any) -> str:
+def with_range(share: float, ends: Iterable[float]) -> str:
+    """Format a share and the two ends of its interval, as in ``0.3100 [0.3000, 0.3200]``."""
     return "{:.4f} [{:.4f}, {:.4f}]".format(share, *ends)
 
 
 def within(interval: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Clip intervals to their bounds. Both have the low and the high end on the last axis."""
     return np.clip(interval, bounds[..., :1], bounds[..., 1:])

@@ -4,6 +4,8 @@ Few runs lie near a tip, so the errors at the runs say little of it. Yet it is j
 and where a user fixes an input.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._problem.inputs import Inputs
@@ -12,19 +14,33 @@ from ..._series.families import value_at
 from ..._series.pieces import KINK
 from ..._series.series import Series
 
-_NEAREST_RUNS = 6  # These tell of a kink, and its allowance ends at the last of them.
-_USUAL_ERRORS = 2.0  # Times the 90th percentile of the errors. An error up to this needs no cusp to explain it.
-_CUSP_FACTOR = 6.0  # At a cusp like a square root, the error is 2 to 6 times the largest at the nearest runs.
-_FINE_NORM = 2.0  # The finest terms of a series are its smallest, up to a norm of so many times its error.
-_COARSEST = 0.2  # Of the standard deviation. Terms of a larger norm give the model's shape, and not its detail.
-_TIP_FACTOR = 3.0  # What a series lacks at a tip is up to so many times what its finest terms add there.
+# So many of the nearest runs tell whether a kink is a cusp. Its allowance ends at the last of them.
+_NEAREST_RUNS = 6
+# An error of up to so many times the 90th percentile of all errors needs no cusp to explain it.
+_USUAL_ERRORS = 2.0
+# At a cusp like that of a square root, the error is up to so many times the largest at the nearest runs.
+_CUSP_FACTOR = 6.0
+# The finest terms of a series are its smallest, up to a norm of so many times its error.
+_FINE_NORM = 2.0
+# Terms with a norm of more standard deviations than this give the model's shape, and not its detail.
+_COARSEST = 0.2
+# What a series lacks at a tip is up to so many times what its finest terms add there.
+_TIP_FACTOR = 3.0
+
+
+class _Cusp(NamedTuple):
+    """A kink at which the model is sharper than the series. It is stored as one row of an array of floats."""
+
+    input: float  # the number of its input
+    place: float  # as a probability of that input
+    half_width: float  # of the stretch that gets an allowance, in probability too
+    at_tip: float  # half the width of a 95% interval at the tip, in the output's unit
 
 
 def cusps_of(series: Series, inputs: Inputs, points: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
     """Find the learned kinks next to which the ``errors`` at the tested ``points`` stand out.
 
-    The model is sharper there than the series. Each row of the result has a kink's input, its place and its half
-    width as probabilities of that input, and half the width of a 95% interval at its tip. None stands for no rows.
+    The result is a ``(cusps, 4)`` array with a `_Cusp` in each row, or None if there are none.
     """
     cusps = []
     for j, family, pieces in learned_inputs(series):
@@ -36,17 +52,18 @@ def cusps_of(series: Series, inputs: Inputs, points: np.ndarray, errors: np.ndar
             excess = errors[nearest].max() - _USUAL_ERRORS * np.quantile(errors, 0.9)
             half_width = distances[nearest[-1]]
             if excess > 0 and half_width > 0:
-                cusps.append([j, place, half_width, min(_CUSP_FACTOR * excess, series.deviation)])
+                at_tip = min(_CUSP_FACTOR * excess, series.deviation)
+                cusps.append(_Cusp(j, place, half_width, at_tip))
     return np.array(cusps) if cusps else None
 
 
 def cusp_allowances(cusps: np.ndarray, inputs: Inputs, points: np.ndarray) -> np.ndarray:
     """Give by point what the rows of `cusps_of` add to half the width of a 95% interval."""
     allowances = np.zeros(len(points))
-    for column, place, half_width, at_tip in cusps.tolist():
-        j = int(column)
-        distances = np.abs(inputs.marginals[j].probability(points[:, j]) - place)
-        allowances += at_tip * np.maximum(1 - distances / half_width, 0) ** 2
+    for cusp in map(_Cusp._make, cusps.tolist()):
+        j = int(cusp.input)
+        distances = np.abs(inputs.marginals[j].probability(points[:, j]) - cusp.place)
+        allowances += cusp.at_tip * np.maximum(1 - distances / cusp.half_width, 0) ** 2
     return allowances
 
 
@@ -61,7 +78,8 @@ def rounded_off(series: Series, error: float, inputs: Inputs, point: np.ndarray)
     sizes = np.abs(series.coefficients) / (series.deviation or 1.0)
     varying = np.flatnonzero(series.terms.varying)
     ascending = varying[np.argsort(sizes[varying], kind="stable")]
-    finest = ascending[np.cumsum(sizes[ascending] ** 2) <= min(_FINE_NORM * error, _COARSEST) ** 2]
+    largest_norm = min(_FINE_NORM * error, _COARSEST)
+    finest = ascending[np.cumsum(sizes[ascending] ** 2) <= largest_norm**2]
     if len(finest) == 0:
         return 0.0
     return _TIP_FACTOR * float(series.subset(finest).values(inputs, point[None])[0])

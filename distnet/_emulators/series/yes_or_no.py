@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -58,7 +57,7 @@ class ClassifierErrors(ErrorSizes):
     def width(self, level: np.ndarray | float) -> np.ndarray:
         return self.scale * scores_of(0.5 + np.asarray(level) / 2)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, float | None]:
         """Return all but the cell, as JSON."""
         return {"scale": self.scale, "error_if_random": self.error_if_random}
 
@@ -69,7 +68,8 @@ def linked_moments(cell: LinkedCell, inputs: Inputs) -> OneCell:
         return OneCell(sampled_stand_in(cell, inputs))
     moments = stand_in_series(cell.shared, inputs) or cell.shared
     coefficients = moments.coefficients.copy()
-    coefficients[np.flatnonzero(~moments.terms.varying)[:1]] += np.clip(moments.mean, 0, 1) - moments.mean
+    constant_term = np.flatnonzero(~moments.terms.varying)[:1]
+    coefficients[constant_term] += np.clip(moments.mean, 0, 1) - moments.mean
     return OneCell(moments.with_coefficients(coefficients))
 
 
@@ -85,7 +85,8 @@ def model_deviation(moments: OneCell, link: Link, error_over_std: float) -> floa
     of_runs = math.sqrt(mean * (1 - mean))
     if not link.is_random:
         return of_runs
-    return min(of_runs, moments.deviation.item() / math.sqrt(1 - min(error_over_std**2, _MOST_MISSED_SHARE)))
+    missed_share = min(error_over_std**2, _MOST_MISSED_SHARE)
+    return min(of_runs, moments.deviation.item() / math.sqrt(1 - missed_share))
 
 
 def classified(name: str, cell: LinkedCell, moments: OneCell, accuracy: ErrorFigures) -> Output:
@@ -99,7 +100,9 @@ def classified(name: str, cell: LinkedCell, moments: OneCell, accuracy: ErrorFig
 def one_answer_note(output: Output, runs: int) -> list[str]:
     """Warn where every run of a number gave 0, or every run 1. It is fitted as a constant, but may be a rare event."""
     extremes = output.extremes
-    if extremes is None or extremes.shape[1] > 1 or np.ptp(extremes) != 0 or extremes[0, 0] not in (0, 1):
+    if extremes is None or extremes.shape[1] > 1:
+        return []
+    if np.ptp(extremes) != 0 or extremes[0, 0] not in (0, 1):
         return []
     return [
         f"Each of the {runs:,} runs of {output.name!r} gave {extremes[0, 0]:.0f}, so it counts as a constant. If it is "
