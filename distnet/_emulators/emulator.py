@@ -6,7 +6,7 @@ fit has, and `ProcessEmulator`, which a goal learns from its runs.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Batch:
         self.columns = columns
         self.scores = scores
         self.weights = np.empty(0) if weights is None else weights
-        self._results: dict[object, Any] = {}
+        self._results: dict[Hashable, object] = {}  # by the function that gave them
 
     def scores_of(self, columns: np.ndarray) -> np.ndarray:
         """Return the ``(points, columns)`` scores of some of the columns. They must not be changed."""
@@ -38,7 +38,7 @@ class Batch:
         """Return what a function, such as an emulator's `predict`, gives for this batch. It is called only once."""
         if function not in self._results:
             self._results[function] = function(self)
-        return self._results[function]  # type: ignore[no-any-return]
+        return cast(Result, self._results[function])
 
 
 class ErrorBand(NamedTuple):
@@ -48,6 +48,13 @@ class ErrorBand(NamedTuple):
     high: np.ndarray
 
 
+class WiderBand(NamedTuple):
+    """A band beyond the usual one, which the model needs only at some of the points."""
+
+    share: float  # of the points
+    band: ErrorBand
+
+
 class Doubt(NamedTuple):
     """The ways in which the model may differ from a prediction's median."""
 
@@ -55,8 +62,8 @@ class Doubt(NamedTuple):
     scattered: np.ndarray
     # How far an error that is common to a region may shift all of it, with a probability of about 95%.
     band: ErrorBand
-    # Still wider bands, each with the share of the points at which the model needs it.
-    wider: Sequence[tuple[float, ErrorBand]] = ()
+    # Still wider bands, for the rare places where the error is far larger than the emulator expects.
+    wider: Sequence[WiderBand] = ()
 
 
 class Prediction(Protocol):

@@ -10,12 +10,12 @@ from .noise.noise import LocalNoise
 
 @dataclass(frozen=True, eq=False)
 class PointEmulator:
-    """An `Emulator` whose `columns` are the scores of the `noise` alone. Those are turned around by a `sign` of -1."""
+    """An `Emulator` at one fixed point, where only the noise still varies."""
 
-    interval: Interval
-    columns: np.ndarray
+    interval: Interval  # of the model's mean there
+    columns: np.ndarray  # of a batch, which hold the scores of the noise; empty without noise
     noise: LocalNoise | None = None
-    sign: int = 1
+    sign: int = 1  # -1 turns those scores around
 
     @property
     def scales(self) -> np.ndarray:
@@ -51,6 +51,7 @@ class PointPrediction:
         self.is_far = np.zeros(len(scores), bool)
 
     def _runs(self, means: np.ndarray, cells: np.ndarray, side: int = 0) -> np.ndarray:
+        """Return ``(cells, points)`` runs around each cell's mean. `side` is as in `LocalNoise.runs_from`."""
         means = np.repeat(means[cells, None], len(self._scores), axis=1)
         noise = self._emulator.noise
         return noise.runs_from(means, self._scores, cells, side) if noise else means
@@ -62,5 +63,6 @@ class PointPrediction:
         return self._runs(self._emulator.interval.value, cells, int(np.sign(score)))
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
-        _, low, high = self._emulator.interval
-        return Doubt(self.median(cells), ErrorBand(self._runs(low, cells, -1), self._runs(high, cells, 1)))
+        interval = self._emulator.interval
+        band = ErrorBand(self._runs(interval.low, cells, side=-1), self._runs(interval.high, cells, side=1))
+        return Doubt(self.median(cells), band)

@@ -14,7 +14,7 @@ from distnet._answers.probability.chances import cell_probabilities, event_proba
 from distnet._answers.probability.events import Condition, EmulatedEvent
 from distnet._answers.probability.quantiles import cell_quantiles
 from distnet._answers.probability.sampling import Sampler
-from distnet._emulators.emulator import Doubt, ErrorBand, Interval
+from distnet._emulators.emulator import Doubt, ErrorBand, Interval, WiderBand
 from distnet._emulators.point import PointEmulator
 from distnet._problem.copula import normal_net
 from distnet._problem.given import as_inputs
@@ -90,9 +90,9 @@ class FormulaPrediction:
     def doubt(self, cells, tails):
         values = self._values[cells]
         error = self._formula.error
-        wider = (
-            [(self._formula.rare, ErrorBand(values - 10 * error, values + 10 * error))] if self._formula.rare else []
-        )
+        wider = []
+        if self._formula.rare:
+            wider.append(WiderBand(self._formula.rare, ErrorBand(values - 10 * error, values + 10 * error)))
         return Doubt(values, ErrorBand(values - error, values + error), wider)
 
 

@@ -7,7 +7,7 @@ field share one size and one shape. Each has its own deviation, and their scores
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,12 @@ from ..._problem.copula import scores_of, unit_of
 from .shape import NoiseShape, learn_one_shape, learn_shape
 from .size import MEAN, NoiseSize, SizeEffect, learn_size
 
-# The most independent scores behind the noise of a curve or field, and the most numbers in their loadings.
+# The values that an output takes: any, whole numbers, or just its floor and its ceiling.
+ValueKind = Literal["real", "whole", "two"]
+
+# The most independent scores behind the noise of a curve or field.
 _MOST_SCORES = 64
+# The most numbers in their loadings, which a store holds.
 _MOST_LOADINGS = 1 << 19
 # The most residuals of such an output from which its shape is learned.
 _MOST_POOLED = 1 << 14
@@ -41,21 +45,30 @@ class NoiseFrame(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Noise:
+    """How the runs of one output scatter about its mean, anywhere among the inputs."""
+
     deviations: np.ndarray  # by cell, the root mean square over the inputs
     freedom: float  # the effective number of runs behind it at one place
     size: NoiseSize
     shape: NoiseShape
     loadings: np.ndarray  # (scores, cells), from independent normal scores to each cell's
     bounds: np.ndarray  # (2, cells): the floor and the ceiling, which may be infinite
-    values: str = "real"  # or "whole", or "two" for an output that is always at its floor or at its ceiling
+    values: ValueKind = "real"
     frame: NoiseFrame | None = None  # only under conditions
 
     @classmethod
     def of_answers(cls, mean: float, variance: float, runs: int) -> "Noise":
         """Return the noise of a random 0 or 1, whose probability of being 1 has this mean and this variance."""
         deviation = math.sqrt(max(mean * (1 - mean) - variance, 0))
-        bounds = np.array([[0.0], [1.0]])
-        return cls(np.array([deviation]), runs, NoiseSize(1.0), NoiseShape(), np.ones((1, 1)), bounds, "two")
+        return cls(
+            deviations=np.array([deviation]),
+            freedom=runs,
+            size=NoiseSize(1.0),
+            shape=NoiseShape(),
+            loadings=np.ones((1, 1)),
+            bounds=np.array([[0.0], [1.0]]),
+            values="two",
+        )
 
     @property
     def inputs(self) -> np.ndarray:
@@ -75,13 +88,17 @@ class Noise:
         if self.frame:
             points = self.frame.old_points(points)
         sizes = self.size.at(points, means)
-        return LocalNoise(self, sizes, self.shape.places(means, sizes * np.nan_to_num(self.deviations[0])))
+        first_cell_sizes = sizes * np.nan_to_num(self.deviations[0])
+        return LocalNoise(self, sizes, self.shape.places(means, first_cell_sizes))
 
     def score_doubt(self, scores: np.ndarray) -> np.ndarray:
-        """Return how far the score of a quantile may be off, since the noise was learned from so few runs."""
+        """Return how far the score of a quantile may be off, since the noise was learned from so few runs.
+
+        The sample quantile of n runs at the probability p has the standard error ``sqrt(p (1 - p) / n) / density``.
+        """
         if self.values == "two":  # its mean says all
             return np.zeros_like(scores)
-        reach = max(1.0, -float(scores_of(np.array(1 / (self.freedom + 2)))))
+        reach = max(1.0, -float(scores_of(np.array(1 / (self.freedom + 2)))))  # the score of the outermost run
         seen = np.minimum(np.abs(scores), reach)
         standard_errors = np.sqrt(2 * np.pi * unit_of(seen) * unit_of(-seen) / self.freedom) * np.exp(seen**2 / 2)
         return np.asarray(_STANDARD_ERRORS * standard_errors + _DOUBT_BEYOND * (np.abs(scores) - seen))
@@ -91,17 +108,21 @@ class Noise:
         local = self.at(points, means[:, 0])
         if self.values == "two":
             return replace(self, deviations=np.sqrt(np.mean(local.deviations(means.T) ** 2, axis=1)))
-        factor = float(np.sqrt(np.mean((local.sizes * self.shape.deviations(local.places)) ** 2))) or 1.0
-        return replace(
-            self, deviations=self.deviations * factor, size=self.size._replace(scale=self.size.scale / factor)
-        )
+        # The factor moves from the size to the deviations, so the noise at any one point stays as it is.
+        relative_deviations = local.sizes * self.shape.deviations(local.places)
+        factor = float(np.sqrt(np.mean(relative_deviations**2))) or 1.0
+        size = self.size._replace(scale=self.size.scale / factor)
+        return replace(self, deviations=self.deviations * factor, size=size)
 
     def possible(self, runs: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the nearest values that the output can take, for ``(cells, points)`` values."""
-        return np.asarray(np.clip(np.round(runs) if self.values == "whole" else runs, *self.bounds[:, cells, None]))
+        if self.values == "whole":
+            runs = np.round(runs)
+        floor, ceiling = self.bounds[:, cells, None]
+        return np.asarray(np.clip(runs, floor, ceiling))
 
     def cell(self, number: int) -> "Noise":
-        """Return that of one cell. An array's noise does not depend on its mean."""
+        """Return the noise of one cell. An array's noise does not depend on its mean."""
         return replace(
             self, deviations=self.deviations[[number]], loadings=np.ones((1, 1)), bounds=self.bounds[:, [number]]
         )
@@ -122,30 +143,30 @@ class Noise:
         shape: dict[str, Any] = {
             name: np.array(value) if isinstance(value, list) else value for name, value in record["shapes"].items()
         }
-        size = NoiseSize(record["scale"], effects)
-        loadings = arrays["noise_loadings"]
         return cls(
-            arrays["noise"],
-            record["freedom"],
-            size,
-            NoiseShape(**shape),
-            loadings,
-            arrays["noise_bounds"],
-            record["values"],
+            deviations=arrays["noise"],
+            freedom=record["freedom"],
+            size=NoiseSize(record["scale"], effects),
+            shape=NoiseShape(**shape),
+            loadings=arrays["noise_loadings"],
+            bounds=arrays["noise_bounds"],
+            values=record["values"],
         )
 
 
 def _of_format_3(record: dict[str, Any], deviations: np.ndarray) -> Noise:
-    """That noise has one effect, of the mean. Its one shape goes on as over the outer two of its five scores."""
+    """Read the noise of a store of format 3, whose size has one effect, of the mean, and whose shape does not vary.
+
+    The shape was tabulated at the scores from -2.5 to 2.5. Each end goes on with its slope over the last two of those.
+    """
     quantiles = np.array(record["shape"])
     scores = np.array([-8.5, *np.linspace(-2.5, 2.5, 11), 8.5])
     ends = quantiles[[0, -1]] + 3 * (quantiles[[0, -1]] - quantiles[[4, -5]])
     shape = NoiseShape(np.array([[ends[0], *quantiles, ends[1]]]), scores)
     size = NoiseSize(1.0, (SizeEffect(MEAN, np.array(record["levels"]), np.array(record["factors"])),))
     unbounded = np.outer([-np.inf, np.inf], np.ones(len(deviations)))
-    return Noise(
-        deviations, record["freedom"] / len(record["levels"]), size, shape, np.ones((1, len(deviations))), unbounded
-    )
+    freedom = record["freedom"] / len(record["levels"])
+    return Noise(deviations, freedom, size, shape, loadings=np.ones((1, len(deviations))), bounds=unbounded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,10 +174,11 @@ class LocalNoise:
     """The noise at some points. Means, scores and runs are ``(cells, points)``, for the given `cells` or for all."""
 
     noise: Noise
-    sizes: np.ndarray
-    places: np.ndarray  # in the shape's table
+    sizes: np.ndarray  # by point, the factor on each cell's deviation
+    places: np.ndarray  # by point, the row in the shape's table
 
     def _high_shares(self, means: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
+        """Return the probability of the higher value, for an output that has only two."""
         floor, ceiling = self.noise.bounds[:, cells, None]
         return np.asarray(np.clip((means - floor) / (ceiling - floor), 0, 1))
 
@@ -174,7 +196,9 @@ class LocalNoise:
         A `side` of 1 or -1 moves the noise up or down by the doubt about it.
         """
         scores = self.noise.loadings[:, cells].T @ independent.T
-        return self.runs(means, scores + side * self.noise.score_doubt(scores) if side else scores, cells)
+        if side:
+            scores = scores + side * self.noise.score_doubt(scores)
+        return self.runs(means, scores, cells)
 
     def runs(self, means: np.ndarray, scores: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the runs that have these normal scores. They rise with the means and with the scores."""
@@ -182,30 +206,33 @@ class LocalNoise:
         floor, ceiling = noise.bounds[:, cells, None]
         if noise.values == "two":
             return np.asarray(np.where(unit_of(-scores) < self._high_shares(means, cells), ceiling, floor))
-        runs = means + np.nan_to_num(noise.deviations[cells, None]) * self.sizes * noise.shape.quantiles(
-            self.places, scores
-        )
-        return noise.possible(runs, cells)
+        scales = np.nan_to_num(noise.deviations[cells, None]) * self.sizes
+        return noise.possible(means + scales * noise.shape.quantiles(self.places, scores), cells)
+
+
+def _floors(values: np.ndarray, means: np.ndarray, deviations: np.ndarray | None) -> np.ndarray:
+    """Return each cell's floor, or minus infinity, from the ``(runs, cells)`` values and the model's means there.
+
+    A floor is a lowest value at which runs pile up. A count has ties everywhere, so the pile must be higher than the
+    next. Given the runs' `deviations`, 0 is a floor too if no run has crossed it where normal noise would have.
+    """
+    lowest = values.min(axis=0)
+    floors = np.full(len(lowest), -np.inf)
+    if deviations is not None:
+        expected_crossings = np.sum(unit_of(np.nan_to_num(-means / (deviations + 1e-300))), axis=0)
+        floors[(lowest >= 0) & (expected_crossings >= _PILED_RUNS)] = 0
+
+    second_lowest = np.where(values > lowest, values, np.inf).min(axis=0)
+    pile = np.sum(values == lowest, axis=0)
+    next_pile = np.sum(values == second_lowest, axis=0)
+    return np.where((pile >= _PILED_RUNS) & (pile > next_pile), lowest, floors)
 
 
 def _bounds(values: np.ndarray, means: np.ndarray, deviations: np.ndarray | None) -> np.ndarray:
-    """Return each cell's floor and ceiling, from the ``(runs, cells)`` values.
-
-    A bound is a value at which runs pile up. A count has ties everywhere, so the pile must be higher than the next.
-    Given the runs' `deviations`, 0 is a bound too if no run has crossed it where normal noise would have.
-    """
-    bounds = []
-    for side in (1, -1):
-        signed = side * values
-        lowest = signed.min(axis=0)
-        ties = np.sum(signed == lowest, axis=0)
-        next_ties = np.sum(signed == np.where(signed > lowest, signed, np.inf).min(axis=0), axis=0)
-        bound = np.full(len(lowest), -np.inf)
-        if deviations is not None:
-            crossings = np.sum(unit_of(np.nan_to_num(-side * means / (deviations + 1e-300))), axis=0)
-            bound[(lowest >= 0) & (crossings >= _PILED_RUNS)] = 0
-        bounds.append(side * np.where((ties >= _PILED_RUNS) & (ties > next_ties), lowest, bound))
-    return np.array(bounds) + 0.0
+    """Return the ``(2, cells)`` floors and ceilings. A ceiling is the floor of the negated output."""
+    floors = _floors(values, means, deviations)
+    ceilings = -_floors(-values, -means, deviations)
+    return np.array([floors, ceilings]) + 0.0  # which turns -0.0 into 0.0
 
 
 def _loadings(standardized: np.ndarray) -> np.ndarray:
@@ -238,9 +265,10 @@ def learn_noise(
         standardized = np.nan_to_num(residuals / deviations)
     is_number = len(deviations) == 1
     magnitudes = np.sqrt(np.mean(standardized[:, deviations > 0] ** 2, axis=1))
-    size, parameters = learn_size(points, means[:, 0] if is_number else None, magnitudes, unordered)
+    size, parameter_count = learn_size(points, means[:, 0] if is_number else None, magnitudes, unordered)
     sizes = size.at(points, means[:, 0])
     standardized /= sizes[:, None]
+
     values = np.nan_to_num(values, posinf=0, neginf=0)
     bounds = _bounds(values, means, np.outer(sizes, deviations) if has_a_true_zero else None)
     if is_number:
@@ -249,12 +277,16 @@ def learn_noise(
         pooled = standardized[:, deviations > 0].ravel()
         shape = learn_one_shape(pooled[:: len(pooled) // _MOST_POOLED + 1])
 
-    kind = "whole" if np.array_equal(values, np.round(values)) else "real"
-    if is_number and len(values) >= _FEWEST_FOR_TWO_VALUES and len(levels := np.unique(values)) == 2:
-        kind = "two"
-        bounds = levels[:, None]
-    freedom = (
-        len(residuals) / (1 + max(0.0, parameters - 1) / _PARAMETERS_THAT_HALVE) / (1 if len(shape.table) == 1 else 2)
-    )
+    kind: ValueKind = "whole" if np.array_equal(values, np.round(values)) else "real"
+    if is_number and len(values) >= _FEWEST_FOR_TWO_VALUES:
+        levels = np.unique(values)
+        if len(levels) == 2:
+            kind = "two"
+            bounds = levels[:, None]
+
+    # The more the noise varies from place to place, the fewer runs stand behind it at any one.
+    freedom = len(residuals) / (1 + max(0.0, parameter_count - 1) / _PARAMETERS_THAT_HALVE)
+    if len(shape.table) > 1:
+        freedom /= 2
     noise = Noise(deviations, freedom, size, shape, _loadings(standardized), bounds, kind)
     return noise.averaged_over(points, means)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from ..._problem.copula import normal_net
-from ..emulator import Batch, Doubt, ErrorBand, Interval
+from ..emulator import Batch, Doubt, ErrorBand, Interval, WiderBand
 from ..noise.noise import LocalNoise, Noise
 from ..point import PointEmulator
 from .known_runs import FAILING, KnownRuns
@@ -20,15 +20,17 @@ _BAND = 1.5
 # The runs per input at which the square of that width has doubled.
 _UNSURE_RUNS = 3
 # Few runs may have missed a whole region, in which the processes are sure. Wider bands allow for that. They follow
-# Student's distribution, in so many steps, and each is needed so many times more rarely than the one before.
+# Student's distribution, in so many steps.
 _WIDER_BANDS = 8
+# Each wider band is needed so many times more rarely than the one before.
 _RARER = 6.0
 # Half of a 95% interval at a best design, in standard deviations. It exceeds 1.96, since a search seeks out errors.
 _AT_AN_OPTIMUM = 2.5
 # The same under noise, whose size is an estimate too.
 _AT_A_NOISY_OPTIMUM = 3.0
-# A mean is that of so many independent samples. The emulator's error is averaged over the first points of each.
+# A mean is that of so many independent samples, whose scatter shows the sampling error.
 _MEAN_SAMPLES = 8
+# The emulator's own error is averaged over so many of the first points of each sample.
 _POINTS_FOR_THE_ERROR = 32
 
 
@@ -52,7 +54,7 @@ class ProcessPrediction:
 
     @functools.cached_property
     def _means(self) -> np.ndarray:
-        """A search needs no variance, which costs most of a prediction."""
+        """The median at each point. A search gets it without the variance, which costs most of a prediction."""
         return self._mixture.median(self.variables) if self._only_guides else self._latent.quantile(0)
 
     @functools.cached_property
@@ -60,6 +62,7 @@ class ProcessPrediction:
         return self._noise.at(self.variables, self._means) if self._noise else None
 
     def _with_noise(self, means: np.ndarray, side: int = 0) -> np.ndarray:
+        """Turn means into ``(1, points)`` runs, if runs are asked for. `side` is as in `LocalNoise.runs_from`."""
         if self._noise_scores is None or self._local_noise is None:
             return means[None]
         return self._local_noise.runs_from(means[None], self._noise_scores, np.zeros(1, int), side)
@@ -69,7 +72,8 @@ class ProcessPrediction:
         """The distribution of what is predicted, given the scores of any noise."""
         if self._noise_scores is None:
             return self._latent
-        return self._latent._replace(latent_mean=self._mixture.transform.forward(self._with_noise(self._means)[0]))
+        [runs] = self._with_noise(self._means)
+        return self._latent._replace(latent_mean=self._mixture.transform.forward(runs))
 
     @functools.cached_property
     def unknown(self) -> np.ndarray:
@@ -79,27 +83,35 @@ class ProcessPrediction:
         return self._with_noise(self._means)
 
     def rough(self, cells: np.ndarray, score: float) -> np.ndarray:
-        return self._with_noise(self._latent.quantile(score), int(np.sign(score))) if score else self.median(cells)
+        if not score:
+            return self.median(cells)
+        return self._with_noise(self._latent.quantile(score), int(np.sign(score)))
 
     def _band(self, score: float) -> ErrorBand:
-        low = self._with_noise(self._latent.quantile(-score), -1)
-        return ErrorBand(low, self._with_noise(self._latent.quantile(score), 1))
+        """Return the band that reaches so many standard deviations to each side."""
+        low = self._with_noise(self._latent.quantile(-score), side=-1)
+        high = self._with_noise(self._latent.quantile(score), side=1)
+        return ErrorBand(low, high)
+
+    def _wider_bands(self, score: float, freedom: float) -> list[WiderBand]:
+        """Slice the tails of Student's distribution beyond this score, and return a band for each slice.
+
+        A slice holds the probability from p down to ``p / _RARER``. Its band lies at the geometric mean of the two.
+        """
+        tail_probabilities = 2 * stdtr(freedom, -score) / _RARER ** np.arange(_WIDER_BANDS)
+        scores = -stdtrit(freedom, tail_probabilities / math.sqrt(_RARER) / 2)
+        shares = tail_probabilities * (1 - 1 / _RARER)
+        return [WiderBand(share, self._band(reach)) for share, reach in zip(shares.tolist(), scores, strict=True)]
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
-        """Without noise, what the processes take for noise is roughness, and scatters the model's values."""
         scattered = self.median(cells)
-        if not self._noise:
+        if not self._noise:  # so what the processes take for noise is roughness, which scatters the model's values
             roughness = np.random.default_rng(0).normal(0, math.sqrt(self._mixture.noise_variance), len(self.variables))
             scattered = self._mixture.transform.backward(self._latent.latent_mean + roughness)[None]
 
         runs_per_input = len(self._runs.variables) / self._runs.space.dim
         score = _BAND * math.sqrt(1 + _UNSURE_RUNS / runs_per_input)
-        freedom = max(1, runs_per_input / 2)
-        exceeded = 2 * stdtr(freedom, -score) / _RARER ** np.arange(_WIDER_BANDS)
-        wider_scores = -stdtrit(freedom, exceeded / math.sqrt(_RARER) / 2)
-        shares = exceeded * (1 - 1 / _RARER)
-        wider = list(zip(shares.tolist(), map(self._band, wider_scores), strict=True))
-        return Doubt(scattered, self._band(score), wider)
+        return Doubt(scattered, self._band(score), self._wider_bands(score, freedom=max(1, runs_per_input / 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +136,7 @@ class ProcessEmulator:
 
     @functools.cached_property
     def _varying(self) -> np.ndarray:
+        """The inputs of the mixture that `given` has not fixed."""
         return np.setdiff1d(self.runs.space.columns, list(self.fixed))
 
     @functools.cached_property
@@ -140,6 +153,7 @@ class ProcessEmulator:
         return _AT_A_NOISY_OPTIMUM if self.noise else _AT_AN_OPTIMUM
 
     def _variables(self, scores: np.ndarray) -> np.ndarray:
+        """Turn scores of the varying inputs into the mixture's ``(points, variables)``, and fill in the rest."""
         space = self.runs.space
         all_scores = np.zeros((len(scores), space.dim))
         all_scores[:, np.searchsorted(space.columns, self._varying)] = scores
@@ -148,32 +162,41 @@ class ProcessEmulator:
         return variables
 
     def predict(self, batch: Batch) -> ProcessPrediction:
-        noise_scores = self.noise_sign * batch.scores_of(np.array(self._noise_columns)) if self._noise_columns else None
-        return ProcessPrediction(self, self._variables(batch.scores_of(self._varying)), noise_scores, batch.only_guides)
+        noise_scores = None
+        if self._noise_columns:
+            noise_scores = self.noise_sign * batch.scores_of(np.array(self._noise_columns))
+        variables = self._variables(batch.scores_of(self._varying))
+        return ProcessPrediction(self, variables, noise_scores, batch.only_guides)
 
     def with_noise(self, points: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Turn means into runs, if these points have a column for the noise."""
         if not (self.noise and self._noise_columns) or points.shape[1] == self.runs.inputs.dim:
             return means
         noise = self.noise.at(self.runs.space.at_points(points), means)
-        return np.asarray(noise.runs(means[None], self.noise_sign * points[:, self._noise_columns].T)[0])
+        noise_scores = self.noise_sign * points[:, self._noise_columns].T
+        return np.asarray(noise.runs(means[None], noise_scores)[0])
 
     def median(self, points: np.ndarray) -> np.ndarray:
-        return self.with_noise(points, self.mixture.median(self.runs.space.at_points(points)))[:, None]
+        means = self.mixture.median(self.runs.space.at_points(points))
+        return self.with_noise(points, means)[:, None]
 
     def mean(self, sample_points: int = 4096) -> Interval:
-        """The interval counts the mixture's error and the scatter of the samples, each of which has so many points."""
+        """Estimate the mean by randomised quasi-Monte Carlo, from several samples of so many points.
+
+        The interval counts the mixture's own error, and the scatter of the samples' means.
+        """
         rng = np.random.default_rng(0)
         samples = [self._variables(normal_net(len(self._varying), sample_points, rng)) for _ in range(_MEAN_SAMPLES)]
         means = np.array([self.mixture.median(sample).mean() for sample in samples])
         some_variables = np.vstack([sample[:_POINTS_FOR_THE_ERROR] for sample in samples])
-        variance = abs(self.mixture.covariance_of_values(some_variables).mean()) + means.var(ddof=1) / _MEAN_SAMPLES
+        emulator_variance = abs(self.mixture.covariance_of_values(some_variables).mean())
+        sampling_variance = means.var(ddof=1) / _MEAN_SAMPLES
         value = means.mean(keepdims=True)
-        half_width = self._score_at_an_optimum * math.sqrt(variance)
+        half_width = self._score_at_an_optimum * math.sqrt(emulator_variance + sampling_variance)
         return Interval(value, value - half_width, value + half_width)
 
     def at_optimum(self, point: np.ndarray) -> PointEmulator:
-        """Return what `given` does where no input is left."""
+        """Return the emulator with every input fixed at this point, which a search has found."""
         variables = self.runs.space.at_points(point[None])
         latent = self.mixture.predict(variables)
         value = latent.quantile(0)
@@ -183,14 +206,14 @@ class ProcessEmulator:
         return PointEmulator(interval, np.array(self._noise_columns, int), noise, self.noise_sign)
 
     def of_the_others(self, chosen: np.ndarray, point: np.ndarray) -> "ProcessEmulator":
-        """Return what `given` does where some inputs are left."""
+        """Return the emulator of the remaining inputs, with the `chosen` ones fixed at their values in this point."""
         space = self.runs.space
         variables = space.at_points(point[None])[0, np.searchsorted(space.columns, chosen)]
         return replace(self, fixed=self.fixed | dict(zip(chosen.tolist(), variables.tolist(), strict=True)))
 
     def given(self, chosen: np.ndarray, point: np.ndarray) -> "ProcessEmulator | PointEmulator":
-        is_any_left = len(np.setdiff1d(self._varying, [*chosen, *self.runs.inputs.fixed]))
-        return self.of_the_others(chosen, point) if is_any_left else self.at_optimum(point)
+        remaining = np.setdiff1d(self._varying, [*chosen, *self.runs.inputs.fixed])
+        return self.of_the_others(chosen, point) if len(remaining) else self.at_optimum(point)
 
     def sample_margin(self, probabilities: np.ndarray) -> np.ndarray:
         return np.zeros_like(probabilities)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -20,21 +20,23 @@ from .mixture import ProcessMixture
 
 Value = TypeVar("Value")
 
-# The most runs that hyperparameters are learned from while a study goes on, and for its answer.
+# The most runs that hyperparameters are learned from while a study goes on. The cost grows with their cube.
 LEARNED_RUNS = 160
+# The same for its answer, which is learned only once.
 _FINAL_RUNS = 320
-# Hyperparameters are first learned from so many runs, and again whenever the runs have grown by a factor.
-# That factor is larger from so many runs on.
+# Hyperparameters are first learned from so many runs.
 _FIRST_COUNT = 8
+# They are learned again whenever the runs have grown by this factor.
 _GROWTH = 1.18
-_LATER_GROWTH = 1.5
+# From so many runs on, learning is dearer and changes less.
 _LATER = 128
+# The runs must then grow by this factor.
+_LATER_GROWTH = 1.5
 # The probability of failing from which a place counts as one where runs fail.
 FAILING = 0.5
-
-
 # Repeats that differ by less than this share of the standard deviation agree.
 _SURELY_ROUND_OFF = 1e-6
+# The layout in which one quantity's repeats are compared.
 _ONE_NUMBER = Outputs(["y"])
 
 
@@ -46,13 +48,17 @@ class Scatter(NamedTuple):
 
 
 def _learned_count(runs: int, growth: float | None = None) -> int:
-    """Return from how many of the first runs hyperparameters are learned. It seldom changes as runs are added."""
+    """Return from how many of the first runs hyperparameters are learned. It seldom changes as runs are added.
+
+    It is the last term of a geometric sequence that does not exceed the `runs`. A `growth` replaces the usual factors.
+    """
     count = min(runs, 2 * _FIRST_COUNT if growth else _FIRST_COUNT)
     while True:
-        more = math.ceil(count * (growth or (_GROWTH if count < _LATER else _LATER_GROWTH)))
-        if not count < more <= runs:
+        usual_growth = _GROWTH if count < _LATER else _LATER_GROWTH
+        next_count = math.ceil(count * (growth or usual_growth))
+        if not count < next_count <= runs:
             return count
-        count = more
+        count = next_count
 
 
 @dataclass(eq=False, kw_only=True)
@@ -67,7 +73,8 @@ class KnownRuns:
     quantities: np.ndarray  # by good run, the numbers that emulators are made for
     noisy: bool | None = None  # whether runs at one point differ, if that is known from elsewhere
     final: bool = True  # whether they are for an answer, and not only for choosing the next runs
-    cache: dict[str, tuple[int, Any]] = field(default_factory=dict)  # what was learned, which may outlive these runs
+    # By name, a number of runs and what was learned from them. It may be handed on to the same study's later runs.
+    cache: dict[str, tuple[int, object]] = field(default_factory=dict)
     kept: Sequence[dict[str, Any]] = ()  # the JSON of the emulators that a fit of these runs has kept
     to_keep: list[dict[str, Any]] = field(default_factory=list)  # the same for those that are learned for an answer
 
@@ -93,17 +100,17 @@ class KnownRuns:
         )
 
     def __post_init__(self) -> None:
-        self.tried = self.space.at_points(self.tried_points)
-        self.variables = self.tried[~self.failed]
-        self.points = self.tried_points[~self.failed]
+        self.tried = self.space.at_points(self.tried_points)  # the variables of all runs
+        self.variables = self.tried[~self.failed]  # of the good runs
+        self.points = self.tried_points[~self.failed]  # likewise
         self.failed_points = self.tried_points[self.failed]
         self.scatters: dict[int, Scatter] = {}  # by quantity, once its emulator has been made
 
     @functools.cached_property
     def repeated_pairs(self) -> np.ndarray:
-        """``(pairs, 2)``: the good runs that repeat an earlier one, after the first one at their point."""
-        _, firsts, owners = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
-        pairs = np.column_stack([firsts[owners.ravel()], np.arange(len(self.points))])
+        """The ``(pairs, 2)`` numbers of good runs at the same point: the first run there, and a later one."""
+        _, first_runs, point_numbers = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
+        pairs = np.column_stack([first_runs[point_numbers.ravel()], np.arange(len(self.points))])
         return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
 
     @functools.cached_property
@@ -124,11 +131,16 @@ class KnownRuns:
     def is_noisy(self, number: int) -> bool:
         """Tell whether this quantity is known to have noise."""
         verdict = self.verdicts[number]
-        return self.noisy is not False and bool(self.noisy if verdict is None else verdict)
+        if self.noisy is False:
+            return False
+        return bool(self.noisy if verdict is None else verdict)
 
     @property
     def has_noise(self) -> bool:
-        return self.noisy is not False and (bool(self.noisy) or any(self.verdicts))
+        """Whether the model is known to have noise: as stated, or else as any repeat has shown."""
+        if self.noisy is False:
+            return False
+        return bool(self.noisy) or any(self.verdicts)
 
     def note_scatter(self, number: int, mixture: ProcessMixture, values: np.ndarray) -> None:
         """Remember how much of these values of a quantity its mixture leaves unexplained."""
@@ -142,13 +154,19 @@ class KnownRuns:
 
     @property
     def most_learned(self) -> int:
+        """The most runs that hyperparameters are learned from."""
         return _FINAL_RUNS if self.final else LEARNED_RUNS
 
     def _cached(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
+        """Return what was learned under this name from `count` runs. If that is not at hand, call `learn`."""
         key = f"{name} at the end" if self.final else name
-        if key not in self.cache or self.cache[key][0] != count:
-            self.cache[key] = count, learn()
-        return self.cache[key][1]  # type: ignore[no-any-return]
+        if key in self.cache:
+            learned_count, learned = self.cache[key]
+            if learned_count == count:
+                return cast(Value, learned)
+        result = learn()
+        self.cache[key] = count, result
+        return result
 
     def learned(
         self,

@@ -1,4 +1,8 @@
-"""Hyperparameters for an emulator's processes. They depend on the runs alone, and are learned only once."""
+"""Hyperparameters for an emulator's processes, by maximising their posterior density.
+
+They depend on the runs alone. So each search's result is remembered under a digest of its data, and a study that is
+resumed need not search again. Variables are ``(runs, variables)`` arrays throughout.
+"""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -17,26 +21,34 @@ from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._fitters.gp.transform import Transform
 from ..._series.families import Family
 
-# The evaluations of the likelihood for a covariance along the axes, and for one with learned directions.
+# The most evaluations of the likelihood for a covariance along the axes.
 _STEPS = 40
+# The same for one with learned directions, which has more parameters.
 _OBLIQUE_STEPS = 60
-# So many directions are learned, for up to so many inputs.
+# The number of directions that are learned.
 _DIRECTIONS = 3
+# With more inputs than this, no directions are learned.
 _MOST_OBLIQUE_INPUTS = 24
-# The length of a direction at the start, and by how much the logarithms of the axes' inverse lengths fall for it.
+# The length of a direction at the start of the search.
 _FIRST_DIRECTION = 0.15
+# The logarithms of the axes' inverse lengths start lower by this much, since the directions take over part of them.
 _HANDED_OVER = 0.7
 
 
 def _oblique_start(covariance: ObliqueMatern, plain: GaussianProcess, noises: np.ndarray) -> np.ndarray:
-    """Start the directions as those in which the mean of a process along the axes changes most."""
-    lengths = plain.hyperparameters.parameters[:-1]
+    """Return first parameters for a covariance with directions, from a `plain` process along the axes.
+
+    The directions are those in which that process's mean changes most: the leading singular vectors of its normalised
+    gradients at the runs, as in an active subspace. `noises` are the last parameters, which describe the noise.
+    """
+    log_inverse_lengths = plain.hyperparameters.parameters[:-1]
     features = covariance.features(plain.mean.variables)
-    solutions = plain.mean.solution.reshape(len(features), -1).T[:_DIRECTIONS]
-    slopes = np.vstack([covariance.slopes(lengths, features, solution) for solution in solutions])
+    solutions = plain.mean.solution.reshape(len(features), -1).T[:_DIRECTIONS]  # of the leading outputs
+    slopes = np.vstack([covariance.slopes(log_inverse_lengths, features, solution) for solution in solutions])
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-    directions = np.linalg.svd(slopes, full_matrices=False)[2][:_DIRECTIONS].T
-    return np.concatenate([lengths - _HANDED_OVER, _FIRST_DIRECTION * directions.ravel(), noises])
+    _, _, singular_vectors = np.linalg.svd(slopes, full_matrices=False)
+    directions = singular_vectors[:_DIRECTIONS].T
+    return np.concatenate([log_inverse_lengths - _HANDED_OVER, _FIRST_DIRECTION * directions.ravel(), noises])
 
 
 class Learner:
@@ -57,6 +69,7 @@ class Learner:
     def _remembered(
         self, covariance: Covariance, arrays: Sequence[np.ndarray], search: Callable[[], np.ndarray]
     ) -> np.ndarray:
+        """Return the parameters for this kind of covariance and these data. `search` runs only if no memo has them."""
         contents = type(covariance).__name__.encode() + b"".join(array.tobytes() for array in arrays)
         key = hashlib.sha256(contents).hexdigest()[:16]
         self.memo[key] = self.memo.get(key) or self._earlier.get(key) or search().tolist()
@@ -65,6 +78,7 @@ class Learner:
     def _learned(
         self, covariance: Covariance, variables: np.ndarray, values: np.ndarray, start: np.ndarray | None = None
     ) -> Hyperparameters:
+        """Learn a covariance's parameters on standardised values. Only one with directions is given a `start`."""
         transform = Transform().standardized(values)
         features = covariance.features(variables)
         steps = _STEPS if start is None else _OBLIQUE_STEPS
@@ -72,9 +86,11 @@ class Learner:
         return Hyperparameters(transform, covariance, self._remembered(covariance, (features, values), search))
 
     def matern(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
+        """Learn a process with a Matérn covariance along the axes."""
         return self._learned(matern_for(self._families, variables, values), variables, values)
 
     def weighted(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
+        """Learn a process whose covariance is a weighted prior on the terms of a series."""
         standardized = Transform().standardized(values).forward(values)
         return self._learned(weighted_prior_for(self._families, variables, standardized), variables, values)
 
@@ -111,14 +127,18 @@ class Learner:
             search = partial(learn_focused, covariance, runs, weights, steps, start)
             parameters[covariance] = self._remembered(covariance, runs, search)
 
+        def loss(covariance: Covariance) -> float:
+            value, _gradient = focused_loss(covariance, runs, weights)(parameters[covariance])
+            return value
+
         matern = matern_for(self._families, runs.variables, runs.values)
         add(matern, _STEPS)
         if not quick:
             add(SquaredExponential.restore(matern.describe(), self._families), _STEPS)
         if not quick and self._has_directions:
-            better = min(parameters, key=lambda rival: focused_loss(rival, runs, weights)(parameters[rival])[0])
+            better = min(parameters, key=loss)
             kind = ObliqueMatern if better is matern else ObliqueSquaredExponential
             oblique = kind.restore(matern.describe(), self._families)
             plain = runs.process(focused_hyperparameters(better, parameters[better]))
-            add(oblique, _OBLIQUE_STEPS, _oblique_start(oblique, plain, parameters[better][-2:]))
-        return [focused_hyperparameters(*learned) for learned in parameters.items()]
+            add(oblique, _OBLIQUE_STEPS, _oblique_start(oblique, plain, noises=parameters[better][-2:]))
+        return [focused_hyperparameters(covariance, learned) for covariance, learned in parameters.items()]

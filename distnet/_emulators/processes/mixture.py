@@ -1,6 +1,7 @@
 """A weighted mixture of Gaussian processes on the same runs.
 
-Points are ``(n, variables)`` arrays, in the variables of a `ScoreSpace`.
+Points are ``(n, variables)`` arrays, in the variables of a `ScoreSpace`. The processes model a *latent* value, which is
+a rising transform of the quantity itself, such as its logarithm.
 """
 
 from collections.abc import Sequence
@@ -22,8 +23,9 @@ _SHARPNESS = 4
 _LEAST_WEIGHT = 0.05
 # In judging a member, a squared error counts as at least this share of the members' median at that run.
 _LEAST_ERROR_SHARE = 0.1
-# The entries of a cross-covariance matrix that are held at once, and the fewest points that are predicted together.
+# The entries of a cross-covariance matrix that are held at once, which bounds the memory.
 _BLOCK_ENTRIES = 1 << 18
+# The fewest points that are predicted together, however many the runs are.
 _FEWEST_BLOCK_POINTS = 256
 # The least standard deviation of a latent value, so that a score is always finite.
 _LEAST_DEVIATION = 1e-12
@@ -48,7 +50,7 @@ class LatentNormal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ProcessMixture:
-    """The latent value is a member's mean over its scale. The members come best first.
+    """Several processes for one quantity, with the best first. A member's latent value is its mean over its scale.
 
     The mixture's variance is the weighted mean of the members' variances and of their squared distances from its mean.
     """
@@ -71,15 +73,18 @@ class ProcessMixture:
         floored = squares + _LEAST_ERROR_SHARE * np.median(squares, axis=0)
         log_errors = np.average(np.log(floored), axis=1, weights=relevance) / 2
         weights = np.exp(-_SHARPNESS * (log_errors - log_errors.min()))
-        kept = [number for number in np.argsort(-weights, kind="stable").tolist() if weights[number] > _LEAST_WEIGHT]
-        best = [members[number] for number in kept]
-        return cls(transform, best, weights[kept] / weights[kept].sum(), np.ones(len(kept))).widened(latent, relevance)
+        best_first = np.argsort(-weights, kind="stable").tolist()
+        kept = [number for number in best_first if weights[number] > _LEAST_WEIGHT]
+        kept_members = [members[number] for number in kept]
+        mixture = cls(transform, kept_members, weights[kept] / weights[kept].sum(), inflations=np.ones(len(kept)))
+        return mixture.widened(latent, relevance)
 
     def widened(self, latent: np.ndarray, relevance: np.ndarray) -> "ProcessMixture":
         """Raise the variance of each member that is surer than its errors at the relevant runs allow."""
         left_out = [member.leave_one_out for member in self.members]
-        ratios = [(predictions - latent) ** 2 / (variances + 1e-200) for predictions, variances, _ in left_out]
-        return replace(self, inflations=np.maximum(self.inflations, np.average(ratios, axis=1, weights=relevance)))
+        squared_scores = [(result.predictions - latent) ** 2 / (result.variances + 1e-200) for result in left_out]
+        needed = np.average(squared_scores, axis=1, weights=relevance)
+        return replace(self, inflations=np.maximum(self.inflations, needed))
 
     @classmethod
     def of_fit(cls, inputs: Inputs, processes: Processes) -> "ProcessMixture":
@@ -112,10 +117,10 @@ class ProcessMixture:
         return self.transform.backward(self.weights @ self._latent_means(variables))
 
     def predict(self, variables: np.ndarray, *, noisy: bool = False) -> LatentNormal:
-        """If `noisy`, return the distribution of a new run, and not that of the model's mean."""
+        """Return the distribution of the model's mean at each point, or if `noisy`, that of a new run."""
         blocks = np.array_split(variables, len(variables) // self._block_points + 1)
         moments = [np.hstack([member.moments(block, noisy=noisy) for block in blocks]) for member in self.members]
-        means, variances = np.swapaxes(moments, 0, 1)
+        means, variances = np.swapaxes(moments, 0, 1)  # each (members, points)
         means = means / _scale_of(self.members[0])
         mean = self.weights @ means
         variance = self.weights @ (self.inflations[:, None] * variances + (means - mean) ** 2)
@@ -145,4 +150,5 @@ class ProcessMixture:
 
 
 def _scale_of(process: GaussianProcess) -> float:
+    """Return the unit in which a process has standardised its values."""
     return process.hyperparameters.transform.scaling.scale

@@ -1,4 +1,8 @@
-"""Emulators that are at their best where a number is near one level, such as a limit or the least value so far."""
+"""Learning a mixture that is at its best where a number is near one level, such as a limit or the least value so far.
+
+Three things favour that level: which runs are kept, a transform that may compress the values far from it, and the
+weight of each run when the members are compared.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,10 +35,12 @@ def nearest_first(offsets: np.ndarray, most: int) -> np.ndarray:
     """Return the runs to keep, by their offsets from the level: of too many, the nearest and an even choice."""
     if len(offsets) <= most:
         return np.arange(len(offsets))
-    return np.union1d(np.argsort(np.abs(offsets), kind="stable")[: most // 2], evenly(len(offsets), most // 2))
+    nearest = np.argsort(np.abs(offsets), kind="stable")[: most // 2]
+    return np.union1d(nearest, evenly(len(offsets), most // 2))
 
 
 def _relevance(offsets: np.ndarray) -> np.ndarray:
+    """Return each run's weight in comparing the members, which falls with the rank of its distance from the level."""
     ranks = np.argsort(np.argsort(np.abs(offsets), kind="stable"))
     return np.exp(-_RELEVANCE_DECAY * ranks / len(offsets))
 
@@ -50,7 +56,7 @@ def _variance_shapes(noise: Noise, variables: np.ndarray, means: np.ndarray) -> 
     return np.asarray(variances / variances.mean())
 
 
-def _with_own_noises(process: GaussianProcess, latent: np.ndarray, shapes: np.ndarray) -> GaussianProcess:
+def _with_noise_by_run(process: GaussianProcess, latent: np.ndarray, shapes: np.ndarray) -> GaussianProcess:
     """Share a process's noise out among its runs, by `shapes` whose mean is 1."""
     nugget = process.hyperparameters.nugget
     hyperparameters = process.hyperparameters._replace(nugget=_EVEN_SHARE * nugget, remote_noise=nugget)
@@ -68,9 +74,11 @@ def _log_evidence(
     hyperparameters: Hyperparameters, transform: Transform, variables: np.ndarray, values: np.ndarray
 ) -> float:
     """Return the log posterior of a process on transformed values, up to a constant that all transforms share."""
-    standardizing, covariance, parameters, *_ = hyperparameters
+    standardizing = hyperparameters.transform
+    covariance = hyperparameters.covariance
     latent = transform.forward(values)
-    loss, _ = loss_of(parameters, covariance, covariance.features(variables), standardizing.forward(latent))
+    features = covariance.features(variables)
+    loss, _ = loss_of(hyperparameters.parameters, covariance, features, standardizing.forward(latent))
     prior = -_ODDS_AGAINST_COMPRESSION if transform.kind == "asinh" else 0.0
     return prior - loss + standardizing.log_jacobian(latent) + transform.log_jacobian(values)
 
@@ -140,31 +148,33 @@ class LearnedMixture(NamedTuple):
         All runs count alike in weighing the members, since those nearest to a level are partly so by luck.
         """
         latent = self.transform.forward(values)
-        alike = np.ones(len(values))
+        relevance = np.ones(len(values))
         members = [GaussianProcess(member, variables, latent) for member in self.members]
-        mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, alike)
+        mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, relevance)
+
         # A residual is larger than the noise if its run is left out, and smaller if it is not. Halfway is right.
         means = mixture.simplified().median(variables)[:, None]
         residuals = values[:, None] - (means + mixture.left_out()[:, None]) / 2
         noise = learn_noise(variables, means, residuals, values[:, None], unordered, has_a_true_zero=False)
         if noise.size.effects:
             shapes = _variance_shapes(noise, variables, means[:, 0])
-            members = [_with_own_noises(member, latent, shapes) for member in members]
-            mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, alike)
+            members = [_with_noise_by_run(member, latent, shapes) for member in members]
+            mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, relevance)
         unit = self.transform.scaling.scale * self.transform.deviation
         return replace(mixture, mean_noise_variance=float(noise.deviations.item() / unit) ** 2), noise
 
     def moved(self, sign: int, shift: float) -> "LearnedMixture":
         """Return the same mixture for another quantity, of which this one's is ``sign * quantity + shift``."""
         scaling = self.transform.scaling
-        transform = self.transform._replace(scaling=scaling._replace(offset=sign * (scaling.offset - shift)))
+        offset = sign * (scaling.offset - shift)
+        transform = self.transform._replace(scaling=scaling._replace(offset=offset))
         if sign > 0:
             return LearnedMixture(transform, self.members)
         members = [member._replace(transform=_mirrored(member.transform)) for member in self.members]
         return LearnedMixture(_mirrored(transform), members)
 
     def record(self, space: ScoreSpace) -> dict[str, Any]:
-        """Return it as JSON."""
+        """Return the transform and the hyperparameters as JSON. The members' variables are those of this space."""
         records = (record_of(member, space.columns) for member in self.members)
         members = [settings | {"parameters": packed(parameters)} for settings, parameters in records]
         return {"transform": self.transform.record(), "members": members}

@@ -30,7 +30,7 @@ _MATCH = 1e-3
 class _Match(NamedTuple):
     """The kept quantity is ``sign * quantity + shift``."""
 
-    record: dict[str, Any]
+    record: dict[str, Any]  # as `keep` wrote it
     sign: int
     shift: float
 
@@ -57,6 +57,8 @@ def keep(runs: KnownRuns, values: np.ndarray, level: float = 0.0, mixture: Learn
 
 
 class Emulated(NamedTuple):
+    """A quantity's mixture, conditioned on the runs, with any noise that they show."""
+
     mixture: ProcessMixture
     rows: np.ndarray  # of the runs that it is conditioned on
     noise: Noise | None = None
@@ -68,16 +70,17 @@ class Quantity:
 
     number: int  # among the runs' quantities
     name: str  # under which its hyperparameters are remembered from step to step
-    values: np.ndarray
-    level_of: Callable[[np.ndarray], float]  # from the first values, the level near which it must be right
-    transforms_for: Callable[
-        [np.ndarray], list[Transform]
-    ]  # from the first values, the rivals, with the linear one first
+    values: np.ndarray  # by good run
+    # From the first values, the level near which the mixture must be right.
+    level_of: Callable[[np.ndarray], float]
+    # From the first values, the transforms to choose among, with the linear one first.
+    transforms_for: Callable[[np.ndarray], list[Transform]]
     held_runs: int  # the most that the mixture is conditioned on
-    with_directions: bool = True
+    with_directions: bool = True  # whether a member may learn directions that are oblique to the axes
     growth: float | None = None  # as in `KnownRuns.learned`
 
     def _learned(self, runs: KnownRuns) -> LearnedMixture:
+        """Return the transform and the hyperparameters, which are learned anew only when the runs have grown enough."""
         is_noisy = runs.is_noisy(self.number)
         name = f"{self.name} {is_noisy}"
 
@@ -96,9 +99,11 @@ class Quantity:
         learned = runs.learned(name, learn, afresh, self.growth)
         if learned.transform.accepts(self.values):
             return learned
+        # A later run lies outside the domain of the transform, as a negative value does for a logarithm.
         return runs.learned(f"{name} afresh", learn, afresh=True)
 
     def _conditioned(self, runs: KnownRuns, learned: LearnedMixture, level: float, asked: float | None) -> Emulated:
+        """Condition a mixture on up to `held_runs` runs. The levels are as in `LearnedMixture.conditioned`."""
         if runs.is_noisy(self.number):
             rows = evenly(len(self.values), self.held_runs)
             mixture, noise = learned.under_noise(runs.variables[rows], self.values[rows], runs.space.unordered)
@@ -112,9 +117,13 @@ class Quantity:
         """Return its mixture, conditioned on the runs."""
         level = self.level_of(self.values)
         for record, sign, shift in matches(runs, self.values):
-            kept = record["mixture"] and LearnedMixture.restore(record["mixture"], runs.space)
-            if kept and kept.transform.accepts(sign * np.append(self.values, level) + shift):
-                return self._conditioned(runs, kept.moved(sign, shift), sign * (record["level"] - shift), level)
+            if not record["mixture"]:
+                continue
+            kept = LearnedMixture.restore(record["mixture"], runs.space)
+            as_kept_quantity = sign * np.append(self.values, level) + shift
+            if kept and kept.transform.accepts(as_kept_quantity):
+                kept_level = sign * (record["level"] - shift)
+                return self._conditioned(runs, kept.moved(sign, shift), kept_level, asked=level)
         learned = self._learned(runs)
         keep(runs, self.values, level, learned)
-        return self._conditioned(runs, learned, level, None)
+        return self._conditioned(runs, learned, level, asked=None)
