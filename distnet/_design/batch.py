@@ -9,9 +9,9 @@ _JITTER = 1e-9
 
 
 class Belief:
-    """The covariance of one quantity at the points that are still out, and then at the candidates.
+    """The ``(points, points)`` posterior covariance of one quantity, at the pending points and then the candidates.
 
-    `noise` is the variance of one run.
+    A pending point is one that is being run, and whose result has not come back. `noise` is the variance of one run.
     """
 
     def __init__(self, covariance: np.ndarray, noise: float) -> None:
@@ -20,11 +20,11 @@ class Belief:
 
     @property
     def run_variances(self) -> np.ndarray:
-        """By point, the variance of a run there."""
+        """The variance of a run at each point: the posterior variance plus the noise."""
         return np.asarray(np.maximum(self.covariance.diagonal(), 0) + self._noise)
 
     def assume_run_at(self, index: int) -> None:
-        """Condition the covariance on a run at this point. Its result makes no difference to that."""
+        """Condition the covariance on a run at point i, whatever its result: ``C -= C[:, i] C[i, :] / var(run i)``."""
         deviations = np.sqrt(self.run_variances)
         # Round-off may break the bound that a covariance must keep.
         column = np.clip(self.covariance[index] / deviations[index], -deviations, deviations)
@@ -39,7 +39,8 @@ def choose_batch(beliefs: Sequence[Belief], acquisition: Acquisition, pending: i
     """Choose up to `size` points. The first `pending` ones are running already, and are not chosen again.
 
     This is the "kriging believer" heuristic. After each choice, the beliefs are conditioned on their own means at that
-    point, which keeps the next choice away from it. One run tells of all the quantities.
+    point, which keeps the next choice away from it (Ginsbourger, Le Riche and Carraro 2010). One run tells of all the
+    quantities. The result holds indices among all the points, pending ones included.
     """
     taken: list[int] = []
     is_free = np.ones(len(beliefs[0].covariance), bool)
@@ -59,7 +60,9 @@ def by_variance_reduction(
 ) -> list[int]:
     """Choose the candidates that most reduce a weighted sum of variances (Cohn 1996), and return their numbers.
 
-    Each belief comes with a weight for each candidate's variance. `feasibility` is a factor on each one's gain.
+    A run at x lowers the variance at y by ``C(y, x)**2 / var(run at x)``. The acquisition function is the sum of that
+    over all candidates y, which is also known as the integrated variance reduction. Each belief comes with the
+    ``(candidates,)`` weights of that sum. `feasibility` is a factor on each candidate's acquisition.
     """
 
     def acquisition(_: list[int]) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on.
+"""Choose the next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on.
+
+A study starts with space-filling points from a Sobol' sequence. From then on, the goal's `GoalSearch` proposes points
+by its acquisition function, and reports its answer so far.
 
 The runs cost far more than choosing them does. So a numerical failure here never stops a study: it goes on with
 space-filling points, and a note says so.
@@ -33,13 +36,17 @@ FIRST_POINTS = 16
 # The good runs that an emulator needs.
 _FEWEST_RUNS = 8
 # The points of the Sobol' sequence that are looked at beyond twice those wanted, since some may have been run.
-# Where all inputs are discrete, most may have.
 _SPARE_POINTS = 8
+# The same where all inputs are discrete, so that most may have been run.
 _SPARE_DISCRETE_POINTS = 4096
+# The keys that set the random numbers of the space-filling points and of the proposals apart from a seed's other uses.
+_SPACE_FILLING_STREAM = (3, 0)
+_PROPOSAL_STREAM = (3, 1)
 # No widened point has a larger normal score. Further out, a model is likely to break.
 _FARTHEST_SCORE = 5.5
-# What the stored state keeps: the answers to so many questions, and so many sets of hyperparameters.
+# The stored state keeps the answers to so many of the latest questions, so that it stays small.
 _KEPT_QUESTIONS = 8
+# It keeps so many of the latest sets of hyperparameters, which spare a resumed study from learning them again.
 _KEPT_HYPERPARAMETERS = 64
 # The errors in a goal's numerical work that a study survives.
 _SURVIVED: tuple[type[Exception], ...] = (Exception,)
@@ -48,10 +55,10 @@ _SURVIVED: tuple[type[Exception], ...] = (Exception,)
 class Tried(NamedTuple):
     """The runs that have come back, and the chosen points that are still out."""
 
-    points: np.ndarray
-    quantities: np.ndarray  # by run, as the `GoalSearch` makes them
-    failed: np.ndarray  # by run
-    out: np.ndarray
+    points: np.ndarray  # (runs, inputs), in the user's units
+    quantities: np.ndarray  # (runs, quantities), as the `GoalSearch` makes them
+    failed: np.ndarray  # (runs,), boolean
+    out: np.ndarray  # (pending, inputs): the points whose results have not come back
     chosen: int  # how many of the runs and of the points that are out were chosen
 
 
@@ -81,11 +88,14 @@ class Chooser:
         self._kept = state.get("kept", ())
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
         self._learner = Learner(self._space.families, self._earlier_hyperparameters)
-        self._cache: dict[str, tuple[int, Any]] = {}
-        answers = filter(None, map(GoalAnswer.restore, state.get("answers", ())))
-        self._answers = {answer.question: answer.history for answer in answers}
+        self._cache: dict[str, tuple[int, object]] = {}  # what was learned in earlier steps; see `KnownRuns.cache`
+        self._answers: dict[str, list[AnswerSoFar]] = {}  # the history of each question
+        for record in state.get("answers", ()):
+            if answer := GoalAnswer.restore(record):
+                self._answers[answer.question] = answer.history
         # By the number of points chosen until then, the kind of error for which choosing failed.
         self._failed_choices: dict[str, str] = dict(state.get("failed_choices", {}))
+        # The same for the latest answer, by the digest of its runs.
         self._failed_answers: dict[str, str] = {}
 
     def state(self) -> dict[str, Any]:
@@ -99,6 +109,7 @@ class Chooser:
         }
 
     def history(self, search: GoalSearch) -> list[AnswerSoFar]:
+        """Return the answers so far to this search's question, the oldest first. The list is the chooser's own."""
         return self._answers.setdefault(search.question, [])
 
     def notes(self) -> list[str]:
@@ -133,10 +144,11 @@ class Chooser:
             failures[key] = type(error).__name__  # its text might hold anything, and this is stored
 
     def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:
+        """Gather what the goal may know. Runs that lie too far outside the inputs are left out."""
         usable = within_reach(self._inputs, tried.points)
         failed = tried.failed[usable]
         quantities = tried.quantities[usable][~failed]
-        modelled = (search and search.modelled) or quantities.shape[1]
+        modelled = search.modelled if search and search.modelled else quantities.shape[1]
         return Observations(
             inputs=self._inputs,
             space=self._space,
@@ -161,9 +173,11 @@ class Chooser:
             return np.empty((0, self._inputs.dim))
         space = self._space
         spare = _SPARE_DISCRETE_POINTS if space.is_discrete else _SPARE_POINTS
-        scores = scores_of(points_between(spread_net(self._seed, (3, 0), space.dim), first, first + 2 * count + spare))
+        net = spread_net(self._seed, _SPACE_FILLING_STREAM, space.dim)
+        scores = scores_of(points_between(net, first, first + 2 * count + spare))
         widened = scores
-        if extra_variance := first_widening(self._goal) / math.sqrt(space.dim):
+        extra_variance = first_widening(self._goal) / math.sqrt(space.dim)
+        if extra_variance:  # so that the first points reach toward a rare event
             widened = _FARTHEST_SCORE * np.tanh(scores * math.sqrt(1 + extra_variance) / _FARTHEST_SCORE)
         points = space.points(widened)
         if space.is_discrete:  # rare levels come last, from points that take each level equally often
@@ -181,20 +195,30 @@ class Chooser:
         history[:] = [earlier._replace(details=None) for earlier in history if earlier.runs < runs]
         history.append(so_far._replace(runs=runs, digest=digest))
 
+    def _digest(self, search: GoalSearch, tried: Tried) -> str:
+        """Return a digest of all that a careful answer depends on."""
+        arrays = tried.points, tried.quantities[~tried.failed], tried.failed
+        contents = f"{search.settings}{self._noisy}".encode() + b"".join(array.tobytes() for array in arrays)
+        return hashlib.sha256(contents).hexdigest()[:16]
+
     def answer(self, search: GoalSearch, tried: Tried) -> GoalAnswer | None:
         """Return the goal's answer from these runs. It is None if the goal has none, or if the runs give none."""
         history = self.history(search)
-        arrays = tried.points, tried.quantities[~tried.failed], tried.failed
-        contents = f"{search.settings}{self._noisy}".encode() + b"".join(array.tobytes() for array in arrays)
-        digest = hashlib.sha256(contents).hexdigest()[:16]
+        digest = self._digest(search, tried)
+
+        def is_answered() -> bool:
+            return bool(history) and history[-1].digest == digest
+
         self._failed_answers.clear()
-        if not (history and history[-1].digest == digest):
+        if not is_answered():
             observed = self._observed(search, tried, 0, final=True)
-            if len(observed.variables) < (1 if observed.has_every_combination else _FEWEST_RUNS):
+            fewest_runs = 1 if observed.has_every_combination else _FEWEST_RUNS
+            if len(observed.variables) < fewest_runs:
                 return None
             with self._surviving(self._failed_answers, digest):
-                self._record(search, search.answer(observed, answer_generator(self._seed)), tried, digest)
-        return GoalAnswer(search.question, history) if history and history[-1].digest == digest else None
+                so_far = search.answer(observed, answer_generator(self._seed))
+                self._record(search, so_far, tried, digest)
+        return GoalAnswer(search.question, history) if is_answered() else None
 
     def is_met(self, search: GoalSearch, tried: Tried) -> bool:
         """Tell whether the goal needs no more runs. The careful answer must bear out what the quick ones suggest."""
@@ -206,7 +230,7 @@ class Chooser:
     def _proposed(self, search: GoalSearch, observed: Observations, tried: Tried, count: int) -> np.ndarray:
         """Return the goal's new points, which are none if choosing fails."""
         with self._surviving(self._failed_choices, str(tried.chosen)):
-            rng = np.random.default_rng([self._seed, 3, 1, tried.chosen])
+            rng = np.random.default_rng([self._seed, *_PROPOSAL_STREAM, tried.chosen])
             points, so_far = search.propose(observed, count, rng)
             self._record(search, so_far, tried)
             if self._inputs.outside(points).any():
@@ -229,9 +253,11 @@ class Chooser:
         if search is None or len(observed.variables) < _FEWEST_RUNS:
             return self._space_filling(observed, tried.chosen, count)
 
+        # A goal may want some space-filling points even beside existing runs, for up to a quarter of its budget.
         lacking_runs = FIRST_POINTS - len(observed.variables) - len(tried.out)
-        lacking_beside_others = min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen
-        first = self._space_filling(observed, tried.chosen, min(max(lacking_runs, lacking_beside_others, 0), count))
+        lacking_beside_existing = min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen
+        space_filling_count = min(max(lacking_runs, lacking_beside_existing, 0), count)
+        first = self._space_filling(observed, tried.chosen, space_filling_count)
         if len(first) == count:
             return first
         observed.add_out(first)

@@ -1,7 +1,11 @@
-"""What a goal is told before it proposes points: the runs, the points that are out, and the budget that is left."""
+"""What a goal is told before it proposes points: the runs, the pending points, and the budget that is left.
+
+A point that is "out", or pending, has been chosen, but its result has not come back.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +19,25 @@ from .._problem.combinations import keys_of
 _BARRIER = 0.4
 # The most exact repeats that a goal spends on telling noise from roughness. One is enough unless values recur.
 _MOST_REPEATS = 3
+# The least factor on an acquisition function where runs fail, before it is cubed. Above 0, it keeps candidates ranked.
+_LEAST_FEASIBILITY = 1e-3
+
+
+class Shortlist(NamedTuple):
+    """A weighted sample of candidates."""
+
+    rows: np.ndarray  # among the points that it was drawn from
+    inclusion_probabilities: np.ndarray  # with which each of those was drawn
 
 
 @dataclass(eq=False, kw_only=True)
 class Observations(KnownRuns):
-    out_points: np.ndarray  # whose results have not come, in the user's units
-    seen: set[bytes]  # the keys of those and of all runs
-    others: np.ndarray  # by good run, the quantities that no emulator is made for. They may have gaps
-    left: int  # of the budget
+    """The known runs, with the state of the study that makes them."""
+
+    out_points: np.ndarray  # (pending, inputs), in the user's units; `out` has them as the processes' variables
+    seen: set[bytes]  # the keys of those points and of all runs
+    others: np.ndarray  # (good runs, quantities) for which no emulator is made. They may have gaps
+    left: int  # the runs that remain in the budget
     history: Sequence[AnswerSoFar]  # how the goal's answer has moved
 
     def __post_init__(self) -> None:
@@ -50,18 +65,28 @@ class Observations(KnownRuns):
         )
 
     def mean_at(self, points: np.ndarray) -> np.ndarray:
-        """Return the mean of the `others` over these points, from processes on the nearest runs."""
+        """Return the mean of each of the `others` over these points, which are in the user's units.
+
+        A few Gaussian processes are learned on the nearest runs. Each quantity takes the one with the least
+        leave-one-out error.
+        """
         variables = self.space.at_points(points)
         offsets = (self.variables - variables.mean(axis=0)) / (self.variables.std(axis=0) + 1e-100)
-        rows = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:LEARNED_RUNS]
-        centres = np.sum(self.others[rows] / len(rows), axis=0)
-        spreads = standard_deviation(self.others[rows]) + 1e-300
-        standardized = np.nan_to_num((self.others[rows] - centres) / spreads)
-        runs = FocusedRuns(self.variables[rows], standardized, np.zeros(len(rows)))
-        processes = list(map(runs.process, self.learner.focused(runs, np.full(len(centres), 1 / len(centres)))))
+        nearest = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:LEARNED_RUNS]
+
+        values = self.others[nearest]
+        quantity_count = values.shape[1]
+        centres = np.sum(values / len(nearest), axis=0)  # dividing first keeps the sum from overflowing
+        spreads = standard_deviation(values) + 1e-300
+        standardized = np.nan_to_num((values - centres) / spreads)
+
+        runs = FocusedRuns(self.variables[nearest], standardized, np.zeros(len(nearest)))
+        equal_weights = np.full(quantity_count, 1 / quantity_count)
+        processes = [runs.process(learned) for learned in self.learner.focused(runs, equal_weights)]
         means = np.array([process.mean(variables).mean(axis=0) for process in processes])
         errors = [np.sum((process.leave_one_out.predictions - standardized) ** 2, axis=0) for process in processes]
-        return np.asarray(centres + spreads * means[np.argmin(errors, axis=0), np.arange(len(centres))])
+        best_processes = np.argmin(errors, axis=0)
+        return np.asarray(centres + spreads * means[best_processes, np.arange(quantity_count)])
 
     @property
     def barrier(self) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -72,7 +97,7 @@ class Observations(KnownRuns):
 
     def feasibility(self, variables: np.ndarray) -> np.ndarray:
         """Return a factor on an acquisition function, which keeps well away from where runs fail."""
-        return np.maximum(1 - self.failing(variables) / FAILING, 1e-3) ** 3
+        return np.maximum(1 - self.failing(variables) / FAILING, _LEAST_FEASIBILITY) ** 3
 
     def unseen(self, points: np.ndarray) -> np.ndarray:
         """Tell which of these points, in the user's units, are the first at a place that was never asked for.
@@ -98,25 +123,26 @@ class Observations(KnownRuns):
             if self.verdicts[number] is None
         ]
         tried_keys = keys_of(self.tried_points)
-        is_on_its_way = not set(tried_keys).isdisjoint(keys_of(self.out_points))
+        is_repeat_pending = not set(tried_keys).isdisjoint(keys_of(self.out_points))
         repeats = len(tried_keys) - len(set(tried_keys))
-        if self.noisy is False or not any(is_suspect) or is_on_its_way or repeats >= _MOST_REPEATS:
+        if self.noisy is False or not any(is_suspect) or is_repeat_pending or repeats >= _MOST_REPEATS:
             return self.points[:0]
         # A repeat tells little at the value that most runs have, as at a damage of 0.
-        is_telling = np.any(self.quantities != np.median(self.quantities, axis=0), axis=1)
-        is_telling &= ~self.inputs.outside(self.points).any(axis=1)
-        is_telling[self.repeated_pairs] = False
-        return np.asarray(self.points[is_telling][-1:])
+        is_informative = np.any(self.quantities != np.median(self.quantities, axis=0), axis=1)
+        is_informative &= ~self.inputs.outside(self.points).any(axis=1)
+        is_informative[self.repeated_pairs] = False
+        return np.asarray(self.points[is_informative][-1:])
 
-    def shortlist(
-        self, scores: np.ndarray, importance: np.ndarray, most: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw up to `most` new points by their importance, without replacement, by the Gumbel top-k trick.
+    def shortlist(self, scores: np.ndarray, importance: np.ndarray, most: int, rng: np.random.Generator) -> Shortlist:
+        """Draw up to `most` new points by their importance, without replacement. `scores` are their normal scores.
 
-        Return their rows, and the probability that each had of being drawn.
+        This is the Gumbel top-k trick: the points with the largest ``log(importance) + Gumbel noise`` are taken. Given
+        the least of those keys, a point is drawn with the probability ``1 - exp(-importance / exp(key))``.
         """
         keys = np.log(importance + 1e-300) + rng.gumbel(size=len(importance))
-        order = np.argsort(-keys)[: None if self.space.is_discrete else most]
+        order = np.argsort(-keys)
+        if not self.space.is_discrete:  # otherwise most of the first ones may have been run
+            order = order[:most]
         drawn = order[self.unseen(self.space.points(scores[order]))][:most]
         threshold = np.exp(keys[drawn].min(initial=np.inf))
-        return drawn, -np.expm1(-(importance[drawn] + 1e-300) / threshold)
+        return Shortlist(drawn, -np.expm1(-(importance[drawn] + 1e-300) / threshold))

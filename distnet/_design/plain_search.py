@@ -1,7 +1,15 @@
-"""Runs for a minimum where no input varies: local steps take turns with expected improvement."""
+"""Choose the runs for a minimum where every input is a design variable, so that no input varies at random.
+
+Two kinds of step take turns. Trust-region steps (`local_search.py`) refine the best basin that still promises a gain,
+and constrained expected improvement (`improvement.py`) explores the whole box. A noisy model gets only the latter.
+
+A design is given as `unit`, its place in the unit cube of the `DesignBox`. A "figure" is the cost, which has the number
+0, or the margin of a constraint, which must be at most 0. Figures are in the units of `WholeEmulators`.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -14,13 +22,46 @@ from .local_search import Neighbourhood
 from .observations import Observations
 from .whole_emulators import WholeEmulators
 
-_CLOUD, _LINES, _GENERATIONS, _NEAR_POINTS = 1024, 12, 6, 96
-# The gains at which a basin is done: near the budget's end; before that; and for a lesser one, of its lag.
-_POLISHED, _ROUGHLY, _WORTH_A_TRY = 1e-9, 1e-4, 0.02
-_TURNS, _LATE_SHARE = 4, 0.2  # one point in so many explores, until this share of the budget is left
-_RADII = (3.0, 10.0)  # over the trust region's: a batch tries at once what single runs would learn in turn
-_MOST_BASINS, _APART, _AVOIDED = 3, 0.15, 0.1  # and distances: of another basin, and around one that is done
-_WALL, _RISK = 1e9, 0.1  # the second is the chance of failing at which it begins
+# Expected improvement is maximised by evolution: from so many starting designs, in at least so many lines of descent,
+# over so many generations.
+_CLOUD = 1024
+_LINES = 12
+_GENERATIONS = 6
+# The fewest candidates around a local step, from which the rest of its batch is chosen.
+_NEAR_POINTS = 96
+# The best basin is done when a step promises less than this gain, in the cost's unit. That leaves runs for others.
+_ROUGH_GAIN = 1e-4
+# Late in the budget, it is refined again down to this gain.
+_POLISHED_GAIN = 1e-9
+# Another basin is done when a step promises less than this share of its lag behind the best one.
+_SHARE_OF_LAG = 0.02
+# One point in so many explores, until this share of the budget is left.
+_TURNS = 4
+_LATE_SHARE = 0.2
+# Further radii, as multiples of the trust region's. A batch tries at once what single runs would learn in turn.
+_RADII = (3.0, 10.0)
+# The most basins that one step looks at.
+_MOST_BASINS = 3
+# The least distance of a basin from any better run, in the unit cube.
+_BASIN_DISTANCE = 0.15
+# A basin is tested for a ridge toward so many of the nearest better runs, at these shares of the way.
+_RIDGE_NEIGHBOURS = 3
+_RIDGE_SHARES = np.array([[0.2], [0.4], [0.6]])
+# A predicted violation of the constraints above this, in their units, counts as a ridge too.
+_RIDGE_VIOLATION = 0.01
+# Exploration keeps this far from a basin that is done, along some axis of the unit cube.
+_AVOIDED_DISTANCE = 0.1
+# Near a local step, a constraint is in doubt if its margin may come this close to 0.
+_DOUBTFUL_MARGIN = 0.05
+# The slope of the penalty on the logarithm of the acquisition function, in places that must be avoided.
+_WALL = 1e9
+# That penalty begins where the probability of failing exceeds the usual one by this much,
+_TOLERATED_RISK = 0.1
+# or where the distance to a good run exceeds this share of that to a failed one.
+_TOLERATED_NEARNESS = 0.7
+# A step that ends within the first share of its length from a failed run is retaken, with the second as its radius.
+_NEAR_A_FAILURE = 0.7
+_RETREAT = 0.3
 # An outlier's leave-one-out error is so many times the median one, which for normal noise is four standard deviations.
 _OUTLIER = 6.0
 # Outliers are sought so many times over, as large ones hide smaller ones. More than this share of the runs are none.
@@ -28,9 +69,22 @@ _OUTLIER_PASSES = 2
 _MOST_OUTLIERS = 0.3
 
 
+class _LocalStep(NamedTuple):
+    """A trust-region step from one run."""
+
+    neighbourhood: Neighbourhood
+    unit: np.ndarray  # the design at which it ends
+    gain: float  # the fall in cost, or in violation, that it promises
+
+
 class PlainSearch:
+    """One step of the search, on the runs that have come back so far."""
+
     def __init__(self, box: DesignBox, observed: Observations, rng: np.random.Generator) -> None:
-        self._box, self._observed, self._rng, self.whole = box, observed, rng, WholeEmulators(observed, False)
+        self._box = box
+        self._observed = observed
+        self._rng = rng
+        self.whole = WholeEmulators(observed, thorough=False)
         self.unit = box.unit(observed.points)
         ranking = ranked(self.whole.figures)
         self.order = ranking[box.contains(observed.points)[ranking]]  # the runs that may be the answer, the best first
@@ -60,7 +114,10 @@ class PlainSearch:
         return barrier(self._box.points(unit))[:, None] if barrier else np.empty((len(unit), 0))
 
     def _log_feasibility(self, unit: np.ndarray) -> np.ndarray:
-        """Expected improvement spans thousands of decades, so only a wall keeps it from where runs fail."""
+        """Return a penalty on the logarithm of the acquisition function, which is 0 away from failed runs.
+
+        Expected improvement spans thousands of decades, so only a wall keeps it from where runs fail.
+        """
         observed = self._observed
         box = self._box
         if not observed.failed.any():
@@ -70,63 +127,88 @@ class PlainSearch:
         to_failed_runs = cdist(places, box.coordinates(box.unit(observed.failed_points))).min(axis=1)
         to_good_runs = cdist(places, self._places).min(axis=1)
         usual_probability = np.median(observed.failing(observed.variables))  # for failures at random
-        excess_risk = np.maximum(probabilities - usual_probability - _RISK, 0)
-        excess_nearness = np.maximum(to_good_runs / (to_failed_runs + 1e-12) - 0.7, 0)
+        excess_risk = np.maximum(probabilities - usual_probability - _TOLERATED_RISK, 0)
+        excess_nearness = np.maximum(to_good_runs / (to_failed_runs + 1e-12) - _TOLERATED_NEARNESS, 0)
         return np.asarray(-_WALL * (excess_risk + excess_nearness))
 
-    def _basins(self) -> Iterator[int]:
-        """Yield the best run, and then each run that a ridge parts from all better ones nearby."""
-        order = self.order[: max(8, len(self.order) * 3 // 4)]
+    def _is_behind_ridges(self, run: int, better_runs: np.ndarray) -> bool:
+        """Tell whether the emulators get worse on the way from this run to each of the better ones."""
+        box = self._box
         figures = self.whole.figures
+        between = self.unit[run] * (1 - _RIDGE_SHARES) + self.unit[better_runs, None] * _RIDGE_SHARES
+        points = box.points(box.snapped(between.reshape(-1, box.dim)))
+        predicted = self.whole.means(points, list(range(figures.shape[1])))
+        is_worse = (predicted[:, 0] > figures[run, 0]) | (violations(predicted) > _RIDGE_VIOLATION)
+        return bool(is_worse.reshape(len(better_runs), -1).any(axis=1).all())
+
+    def _basins(self) -> Iterator[int]:
+        """Yield the best run, and then each feasible run that a ridge parts from all better ones nearby."""
+        order = self.order[: max(8, len(self.order) * 3 // 4)]
         yield from order[:1].tolist()
         for rank, run in enumerate(order[1:].tolist(), 1):
-            gaps = np.linalg.norm(self._places[order[:rank]] - self._places[run], axis=1)
-            if gaps.min() > _APART and violations(figures[run]) <= 0:
-                ends = self.unit[order[np.argsort(gaps, kind="stable")[:3]], None]
-                shares = np.array([[0.2], [0.4], [0.6]])
-                between = self._box.snapped((self.unit[run] * (1 - shares) + ends * shares).reshape(-1, self._box.dim))
-                predicted = self.whole.means(self._box.points(between), [*range(figures.shape[1])])
-                is_worse = (predicted[:, 0] > figures[run, 0]) | (violations(predicted) > 0.01)
-                if is_worse.reshape(len(ends), -1).any(axis=1).all():
+            distances = np.linalg.norm(self._places[order[:rank]] - self._places[run], axis=1)
+            if distances.min() > _BASIN_DISTANCE and violations(self.whole.figures[run]) <= 0:
+                nearest_better = order[np.argsort(distances, kind="stable")[:_RIDGE_NEIGHBOURS]]
+                if self._is_behind_ridges(run, nearest_better):
                     yield run
 
-    def _step(self, centre: int) -> tuple[Neighbourhood, np.ndarray, float]:
+    def _step(self, centre: int) -> _LocalStep:
+        """Take a trust-region step from the run with this number. Toward failed runs, the step is shortened."""
         near = Neighbourhood(self._box, self.unit, centre, self.whole)
-        observed = self._observed
-        point, gain = near.step(near.radius, self.failing)
-        if observed.failed.any():  # toward an edge of where runs fail, steps halve
-            gaps = np.abs(self._box.unit(observed.failed_points) - point).max(axis=1)
-            length = np.abs(point - near.centre).max()
-            if gaps.min() < 0.7 * length:
-                point, gain = near.step(0.3 * length, self.failing)
-        return near, point, gain
+        unit, gain = near.step(near.radius, self.failing)
+        if self._observed.failed.any():
+            to_failed_runs = np.abs(self._box.unit(self._observed.failed_points) - unit).max(axis=1)
+            length = np.abs(unit - near.centre).max()
+            if to_failed_runs.min() < _NEAR_A_FAILURE * length:
+                unit, gain = near.step(_RETREAT * length, self.failing)
+        return _LocalStep(near, unit, gain)
 
-    def _around(self, near: Neighbourhood, point: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
-        """Return the step's own point, those of other radii, and then others around it that may be better still."""
-        box = self._box
-        rng = self._rng
-        first = taken[:0]
-        others = (near.step(factor * near.radius, self.failing)[0] for factor in _RADII[: (count + len(taken)) // 2])
-        feasible_others = (other for other in others if self._log_feasibility(other[None])[0] == 0)
-        for candidate in itertools.chain([point], feasible_others):
-            gap = np.abs(np.vstack([taken, first]) - candidate).max(axis=1).min(initial=np.inf)
-            is_apart = gap > 0.1 * np.abs(candidate - near.centre).max()
-            if is_apart and self._observed.unseen(box.points(candidate[None]))[0]:
-                first = np.vstack([first, candidate])
-            if len(first) == count:
+    def _step_ends(self, step: _LocalStep, pending: np.ndarray, count: int) -> np.ndarray:
+        """Return up to `count` new designs: the end of this step, and those of steps with larger radii."""
+        near = step.neighbourhood
+        factors = _RADII[: (count + len(pending)) // 2]
+        # These are lazy, since each takes a solve and the batch may fill up first.
+        longer = (near.step(factor * near.radius, self.failing)[0] for factor in factors)
+        safe_longer = (unit for unit in longer if self._log_feasibility(unit[None])[0] == 0)
+        ends = pending[:0]
+        for unit in itertools.chain([step.unit], safe_longer):
+            to_others = np.abs(np.vstack([pending, ends]) - unit).max(axis=1).min(initial=np.inf)
+            is_apart = to_others > 0.1 * np.abs(unit - near.centre).max()
+            if is_apart and self._observed.unseen(self._box.points(unit[None]))[0]:
+                ends = np.vstack([ends, unit])
+            if len(ends) == count:
                 break
-        if count <= len(first):
-            return first
-        size, length = max(_NEAR_POINTS, 4 * count), max(np.abs(point - near.centre).max(), 0.02 * near.radius)
-        shaped = rng.standard_normal((size, len(near.spread))) @ near.spread
-        moves = np.where(rng.random((size, 1)) < 0.5, shaped, rng.standard_normal((size, box.dim)))
-        moves *= length * 10 ** rng.uniform(-1, 0.3, (size, 1)) / (np.abs(moves).max(axis=1, keepdims=True) + 1e-300)
-        unit = np.vstack([taken, first, box.snapped(point + moves)])
-        means, known = near.means(unit), len(taken) + len(first)
-        covariances = {n: near.covariance(unit, n) for n in {0, *np.flatnonzero(means.max(axis=0) > -0.05).tolist()}}
-        best = near.figures[0] if violations(near.figures) <= 0 else np.inf
-        chosen = Improvement(means, best, self._log_feasibility(unit)).batch(covariances, known, count - len(first))
-        return np.vstack([first, unit[chosen]])
+        return ends
+
+    def _scattered_around(self, step: _LocalStep, count: int) -> np.ndarray:
+        """Draw designs around the end of a step, at distances from a tenth of its length to twice its length.
+
+        Half of the directions follow the spread of the nearest runs, and the others are isotropic.
+        """
+        rng = self._rng
+        near = step.neighbourhood
+        length = max(np.abs(step.unit - near.centre).max(), 0.02 * near.radius)
+        shaped = rng.standard_normal((count, len(near.spread))) @ near.spread
+        is_shaped = rng.random((count, 1)) < 0.5
+        moves = np.where(is_shaped, shaped, rng.standard_normal((count, self._box.dim)))
+        distances = length * 10 ** rng.uniform(-1, 0.3, (count, 1))
+        moves *= distances / (np.abs(moves).max(axis=1, keepdims=True) + 1e-300)
+        return self._box.snapped(step.unit + moves)
+
+    def _local_batch(self, step: _LocalStep, pending: np.ndarray, count: int) -> np.ndarray:
+        """Return up to `count` designs: the ends of steps, and then others nearby, by local expected improvement."""
+        ends = self._step_ends(step, pending, count)
+        if count <= len(ends):
+            return ends
+        near = step.neighbourhood
+        unit = np.vstack([pending, ends, self._scattered_around(step, max(_NEAR_POINTS, 4 * count))])
+        means = near.means(unit)
+        in_doubt = np.flatnonzero(means.max(axis=0) > -_DOUBTFUL_MARGIN).tolist()
+        covariances = {figure: near.covariance(unit, figure) for figure in {0, *in_doubt}}
+        best_cost = near.figures[0] if violations(near.figures) <= 0 else np.inf
+        improvement = Improvement(means, best_cost, self._log_feasibility(unit))
+        chosen = improvement.batch(covariances, len(pending) + len(ends), count - len(ends))
+        return np.vstack([ends, unit[chosen]])
 
     def _best_cost(self) -> float:
         """Return the least feasible cost so far, as a latent value. It is infinite if no run is feasible."""
@@ -139,11 +221,13 @@ class PlainSearch:
 
     def _starting_cloud(self) -> np.ndarray:
         """Return designs all over the box, and more of them around the best runs."""
-        box, rng = self._box, self._rng
+        box = self._box
+        rng = self._rng
         if not len(self.order):
             return even_cloud(box, _CLOUD, rng)
         centres = self.unit[rng.choice(self.order[:16], _CLOUD // 4)]
-        around = box.snapped(centres + rng.standard_normal(centres.shape) * rng.uniform(0.01, 0.2, (len(centres), 1)))
+        moves = rng.standard_normal(centres.shape) * rng.uniform(0.01, 0.2, (len(centres), 1))
+        around = box.snapped(centres + moves)
         return np.vstack([even_cloud(box, _CLOUD, rng), around])
 
     def _new_candidates(self, loss: Callable[[np.ndarray], np.ndarray], count: int, is_alone: bool) -> np.ndarray:
@@ -165,14 +249,15 @@ class PlainSearch:
 
     def _by_improvement(self, pending: np.ndarray, count: int, avoided: list[np.ndarray]) -> np.ndarray:
         """Choose up to `count` designs by expected improvement, away from the `avoided` ones."""
-        box, space = self._box, self._observed.space
+        box = self._box
+        space = self._observed.space
         emulators = [self.whole.emulator(number) for number in range(len(self.whole.units))]
         best = self._best_cost()
 
         def log_weights(unit: np.ndarray) -> np.ndarray:
             is_avoided = np.zeros(len(unit), bool)
             for centre in avoided:
-                is_avoided |= np.abs(unit - centre).max(axis=1) < _AVOIDED
+                is_avoided |= np.abs(unit - centre).max(axis=1) < _AVOIDED_DISTANCE
             return np.asarray(self._log_feasibility(unit) - _WALL * is_avoided)
 
         def improvement_at(unit: np.ndarray) -> tuple[Improvement, dict[int, np.ndarray]]:
@@ -196,25 +281,38 @@ class PlainSearch:
         return np.asarray(unit[improvement.batch(covariances, len(pending), count, emulators[0].noise_variance)])
 
     def may_gain(self) -> bool:
-        return self._step(int(self.order[0]))[2] > 10 * _ROUGHLY
+        """Tell whether a local step from the best run promises a gain that is worth mentioning."""
+        return self._step(int(self.order[0])).gain > 10 * _ROUGH_GAIN
+
+    def _negligible_gain(self, step: _LocalStep, is_best_basin: bool, is_late: bool) -> float:
+        """Return the gain up to which this step's basin counts as done."""
+        if is_best_basin:
+            return _POLISHED_GAIN if is_late else _ROUGH_GAIN
+        lag = step.neighbourhood.figures[0] - self.whole.figures[self.order[0], 0]
+        return float(_SHARE_OF_LAG * lag)
 
     def propose(self, count: int) -> np.ndarray:
-        """In the box. Local steps go to the best basin that is not done."""
-        observed, out = self._observed, self._box.unit(self._observed.out_points)
-        turns = np.arange(count) + len(observed.tried) + len(out)
-        new = out[:0]
-        done: list[np.ndarray] = []
-        is_late = observed.left <= _LATE_SHARE * (turns[0] + observed.left) + self._box.dim
+        """Return up to `count` designs in the unit cube. Local steps go to the best basin that is not done."""
+        observed = self._observed
+        pending = self._box.unit(observed.out_points)
+        runs_so_far = len(observed.tried) + len(pending)
+        is_late = observed.left <= _LATE_SHARE * (runs_so_far + observed.left) + self._box.dim
+        local_turns = int(np.count_nonzero((runs_so_far + np.arange(count)) % _TURNS))
+
+        chosen = pending[:0]
+        finished_basins: list[np.ndarray] = []
         basins = () if self.is_noisy else self._basins()
-        for rank, centre in zip(range(_MOST_BASINS), basins, strict=False):
-            near, point, gain = self._step(centre)
-            lag = near.figures[0] - self.whole.figures[self.order[0], 0]
-            if gain > (_WORTH_A_TRY * lag if rank else _POLISHED if is_late else _ROUGHLY):
-                wanted = count if is_late and not rank else int(np.sum(turns % _TURNS > 0))
-                if (wanted := min(wanted, count - len(new))) > 0:
-                    new = np.vstack([new, self._around(near, point, np.vstack([out, new]), wanted)])
+        for rank, centre in enumerate(itertools.islice(basins, _MOST_BASINS)):
+            step = self._step(centre)
+            is_best_basin = rank == 0
+            if step.gain > self._negligible_gain(step, is_best_basin, is_late):
+                local_count = count if is_late and is_best_basin else local_turns
+                if local_count:
+                    chosen = self._local_batch(step, pending, local_count)
                 break
-            done.append(near.centre)
-        if len(new) < count:
-            new = np.vstack([new, self._by_improvement(np.vstack([out, new]), count - len(new), done)])
-        return np.asarray(new)
+            finished_basins.append(step.neighbourhood.centre)
+
+        if len(chosen) < count:
+            exploring = self._by_improvement(np.vstack([pending, chosen]), count - len(chosen), finished_basins)
+            chosen = np.vstack([chosen, exploring])
+        return chosen

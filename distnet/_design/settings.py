@@ -1,4 +1,4 @@
-"""The arguments of the adaptive method."""
+"""`Adaptive`, the public class that holds and checks the settings of the adaptive method."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -7,7 +7,10 @@ from .._errors import ArgumentTypeError, DistnetError, real_number, suggestion, 
 from .._moved import public
 from .goals.goal import Goal
 
-MIN_BUDGET, MAX_BUDGET = 16, 1 << 26
+# The fewest runs of a study. Fewer leave too little to both fit a series and validate it.
+MIN_BUDGET = 16
+# The most runs of a study, about 67 million.
+MAX_BUDGET = 1 << 26
 BASES = ("auto", "learned", "polynomial", "walsh")
 EFFORTS = ("full", "quick")
 
@@ -23,20 +26,32 @@ class Adaptive:
     ----------
     budget : int
         The evaluations to spend, held-out and existing ones included; at least 16.
-    basis : {"auto", "learned", "polynomial", "walsh"}
+    basis : {"auto", "learned", "polynomial", "walsh"}, default "auto"
         "learned" replaces an input's polynomials by functions of its own, with the kinks, jumps and steep ends
         that the data show, where that is better. Walsh functions suit other roughness. "auto" chooses for each output.
     tolerance : float, optional
         Start small, and double the evaluations until every output's `error` is at most this.
-    allow_failures : float
+    allow_failures : float, default 0
         The share of points, below 1, that may fail without stopping the run.
-    effort : {"full", "quick"}
+    effort : {"full", "quick"}, default "full"
         "full" stacks Gaussian processes with the sparse search, which pays up to some thousands of
         evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
     goal : Probability, Calibration, Minimum or Accuracy, optional
         Choose each run by what the earlier ones show, for up to 100 inputs. Without one, the design is fixed.
     batch : int, optional
-        How many points are out at once. The runs then depend on the seed alone. By default it suits the workers.
+        How many points are being run at once. The runs then depend on the seed alone. By default it suits the workers.
+
+    See Also
+    --------
+    Median : The median digital-net algorithm, which is the other method.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(32, effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], 2, method, seed=1)
+    >>> round(surrogate.mean, 3)
+    1.5
     """
 
     budget: int

@@ -5,12 +5,13 @@ chooses the batch that most reduces the Gaussian process's weighted variance ove
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._answers.calibration.from_runs import Quantities, RunsPredictor, infer_from_runs, screened_predictor
 from ..._answers.calibration.given_data import DeferredData, check_noise, columns_of, gap_marker, require_values
@@ -28,8 +29,13 @@ from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, check_inputs, joins_columns, search_for
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ..._problem.curve import Curve
+
 # The sampler's effort in a step of the study, which needs only candidates.
-_EFFORT = Effort(256, 2, 3, 0.5)
+_EFFORT = Effort(particles=256, depth=2, sweeps=3, memory=0.5)
 # The likeliest point is not run if the process's variance there is below this share of the tolerated one.
 _NEGLIGIBLE = 0.01
 
@@ -84,10 +90,10 @@ class Calibration(Goal):
     array([0.5])
     """
 
-    data: Any
-    noise: Any = None
+    data: "ArrayLike | Mapping[str, object] | Curve | DataFrame | os.PathLike[str] | DeferredData"
+    noise: ArrayLike | Mapping[str, ArrayLike] | None = None
     _: KW_ONLY
-    over: Any = None
+    over: str | Sequence[str] | None = None
     discrepancy: bool = False
     failure_value: float | None = None
 
@@ -185,7 +191,8 @@ class _PosteriorSearch(GoalSearch):
         variances = np.maximum(covariance.diagonal()[len(pending) :], 0)
         weights = pool_weights[rows] / (variances + tolerated[rows])
         is_likeliest_unsure = len(rows) > 0 and variances[0] > _NEGLIGIBLE * tolerated[rows[0]]
-        first = 1 if is_likeliest_unsure and not len(pending) else 0  # how many points are taken without a search
+        # The likeliest point is taken without a search, and then counts as pending for the rest of the batch.
+        first = 1 if is_likeliest_unsure and not len(pending) else 0
 
         belief = Belief(covariance, predictor.process.noise_variance)
         feasibility = observed.feasibility(variables[rows[first:]])

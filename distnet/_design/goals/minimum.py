@@ -1,8 +1,13 @@
-"""The goal of a best design: runs go where the cost may be least, and the constraints hold."""
+"""The goal `Minimum`, which spends a study's runs where the cost may be least and the constraints hold.
 
-from collections.abc import Sequence
+This module turns the model's outputs into "figures": the cost, which has the number 0, and then the margin of each end
+of each constraint, which must be at most 0. `PlainSearch` chooses the runs if every input is a design variable, and
+`RobustSearch` does if some vary at random. The answer is the best run where that is exact, and otherwise the optimum
+of the emulators.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +39,7 @@ from ..robust_search import RobustSearch
 from ..whole_emulators import WholeEmulators
 from .goal import Goal, GoalSearch, Proposal, check_inputs, confined, first_widening, search_for
 
-# The most ends of ranges. Each gets emulators of its own.
+# The most limits, where each end of a range counts as one. Each gets emulators of its own, and so takes time.
 MOST_BOUNDS = 32
 # The most cells whose values the answer shows.
 _MOST_SHOWN = 1024
@@ -44,28 +49,57 @@ _WIDENING = 2.0
 _FINAL_EFFORT = 4
 # The size of each of the samples for the mean cost, while the study goes on.
 _INTERIM_POINTS = 32
+# Noise below this share of a figure's usual size is not worth a repeat. It is small, as an optimum needs many digits.
+_NEGLIGIBLE_NOISE = 3e-4
+# The advice that ends a note on an imprecise answer.
 _MORE_RUNS = "A larger budget on the same store goes on with the goal."
 
 
 @public
 @dataclass(frozen=True, eq=False)
 class Minimum(Goal):
-    """Choose the runs that find the best design. `Surrogate.answer` is its `Optimum`.
+    """Choose the runs that find the best design.
 
-    The arguments are those of `Surrogate.minimize`.
+    Give it as the goal of `Adaptive`. `Surrogate.answer` is then the `Optimum`.
+
+    Parameters
+    ----------
+    output : str, optional
+        The objective. It need not be named if there is only one output.
+    over : list of str, optional
+        The inputs to choose, by default all. The others keep varying, and the objective is then the output's mean.
+    subject_to : dict, optional
+        The range ``(low, high)`` that each constrained output must keep, by name. None leaves an end open.
+    chance : float or dict by output, optional
+        Where inputs vary, the allowed probability of leaving each range. Without it, the range is for the mean.
+    maximize : bool, default False
+        Whether to seek the greatest value instead.
+
+    See Also
+    --------
+    Surrogate.minimize : The same question, asked of a surrogate that already exists.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(24, goal=distnet.Minimum(), effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: (x[:, 0] - 0.3) ** 2, {"width": (0, 1)}, method, seed=1)
+    >>> round(surrogate.answer.x["width"], 2)
+    0.3
     """
 
     output: str | None = None
     _: KW_ONLY
-    over: Any = None
-    subject_to: Any = None
-    chance: Any = None
+    over: str | Sequence[str] | None = None
+    subject_to: Mapping[str, tuple[float | None, float | None]] | None = None
+    chance: float | Mapping[str, float] | None = None
     maximize: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.output, str | int | None):
             raise ArgumentTypeError(f"output must be an output's name; got {self.output!r}.")
-        chances_of(self.chance, ranges := ranges_of(self.subject_to))
+        ranges = ranges_of(self.subject_to)
+        chances_of(self.chance, ranges)  # refuses what is no probability
         flag("maximize", self.maximize)
         if np.isfinite([*ranges.values()]).sum() > MOST_BOUNDS:
             raise DistnetError(
@@ -74,9 +108,9 @@ class Minimum(Goal):
 
 
 class _OptimumSearch(GoalSearch):
-    """Its modelled quantities are the figures: the cost, and then the margin of each of the question's bounds."""
+    """The search for a `Minimum`. The quantities that it models are the figures."""
 
-    noise_that_matters = 3e-4
+    noise_that_matters = _NEGLIGIBLE_NOISE
 
     def __init__(self, goal: Minimum, inputs: Inputs, outputs: Outputs) -> None:
         question = DesignQuestion(inputs, outputs, goal.output, goal.over, goal.subject_to, goal.chance, goal.maximize)
@@ -84,15 +118,19 @@ class _OptimumSearch(GoalSearch):
         self._layout = outputs
         self._box = DesignBox(inputs, question.chosen)
         self.question = question.key()
-        self.least_step, self.step_share = (4, 8) if len(question.varying) else (1, 24)
+        # A step under uncertainty takes far longer, so its batches are larger and grow faster.
+        has_varying_inputs = len(question.varying) > 0
+        self.least_step = 4 if has_varying_inputs else 1
+        self.step_share = 8 if has_varying_inputs else 24
         self.modelled = 1 + len(question.bounds)
         self._cells = cells_by_name(outputs)
         self._shown: dict[str, int] = {}  # the outputs that the answer shows, with their numbers of cells
         for name in outputs.known_names:
-            if name not in outputs.curves and sum(self._shown.values()) + self._size(name) <= _MOST_SHOWN:
-                self._shown[name] = self._size(name)
+            if name not in outputs.curves and sum(self._shown.values()) + self._cell_count(name) <= _MOST_SHOWN:
+                self._shown[name] = self._cell_count(name)
 
-    def _size(self, name: str) -> int:
+    def _cell_count(self, name: str) -> int:
+        """Return the number of an output's cells."""
         return int(self._cells[name].stop - self._cells[name].start)
 
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
@@ -122,23 +160,25 @@ class _OptimumSearch(GoalSearch):
             worst_cells = [self._question.bounds[number - 1].value_at(figures[number]) for number in numbers]
             if name not in self._shown:
                 values[name] = np.array(worst_cells)
-            elif numbers and self._size(name) == 1 and not are_exact:
+            elif numbers and self._cell_count(name) == 1 and not are_exact:
                 values[name] = worst_cells[0]
         values[self._question.output] = self._question.sign * figures[0]
         return values
 
-    def _asked(self, observed: Observations) -> DesignQuestion:
+    def _question_with_noise(self, observed: Observations) -> DesignQuestion:
         """Return the question, with what the runs have shown of the constrained outputs' noise."""
         bounds = enumerate(self._question.bounds, 1)
         return self._question.with_noise(bound.name for number, bound in bounds if observed.is_noisy(number))
 
     def _so_far(self, whole: WholeEmulators, cost: Interval) -> AnswerSoFar:
-        """Report an interval for the cost, as the emulators have it."""
-        value, *ends = (self._question.sign * (np.ravel(cost) * whole.units[0] + whole.centres[0])).tolist()
-        return AnswerSoFar(self._question.title, value, min(ends), max(ends), 0, [])
+        """Convert an interval for the cost from the emulators' units to those of the objective."""
+        unscaled = np.ravel(cost) * whole.units[0] + whole.centres[0]
+        value, *ends = (self._question.sign * unscaled).tolist()
+        return AnswerSoFar(self._question.title, value, min(ends), max(ends), half_width=0, notes=[])
 
     def _answer(self, observed: Observations, design: BestDesign, notes: list[str]) -> AnswerSoFar:
-        optimum = optimum_at(self._asked(observed), self._box, design, _MORE_RUNS, notes)
+        """Report a design as the final answer. The details keep the optimum, and the emulators for later questions."""
+        optimum = optimum_at(self._question_with_noise(observed), self._box, design, _MORE_RUNS, notes)
         shown = dict.fromkeys([*self._shown, self._question.output])
         optimum = replace(optimum, outputs={name: optimum.outputs[name] for name in shown})
         details = {"optimum": optimum_record(optimum), "emulators": observed.to_keep, "noisy": observed.noisy}
@@ -151,10 +191,13 @@ class _OptimumSearch(GoalSearch):
         """Put the question to the emulators."""
 
         def outputs_at(points: np.ndarray, figures: dict[int, float]) -> OutputValues:
-            unscaled = {n: float(figure * whole.units[n] + whole.centres[n]) for n, figure in figures.items()}
+            unscaled = {
+                number: float(figure * whole.units[number] + whole.centres[number])
+                for number, figure in figures.items()
+            }
             return self._values(unscaled, observed.mean_at(points))
 
-        question = self._asked(observed)
+        question = self._question_with_noise(observed)
         emulators = DesignEmulators(whole.as_figures(question), whole.units, outputs_at, barrier=observed.barrier)
         return best_design(question, self._box, emulators, rng, start)
 
@@ -168,8 +211,11 @@ class _OptimumSearch(GoalSearch):
             notes.append(f"This is the best run, and the runs suggest a better design near it. {_MORE_RUNS}")
         return self._answer(observed, BestDesign(observed.points[[best]], estimates, np.zeros(2)), notes)
 
-    def _least_sure_mean(self, plain: PlainSearch, rng: np.random.Generator, effort: int) -> np.ndarray:
-        """Find the best design on the emulators' means plus one standard deviation, and so where they are sure."""
+    def _cautious_optimum(self, plain: PlainSearch, rng: np.random.Generator, effort: int) -> np.ndarray:
+        """Find the design that is best by the upper confidence bounds, each a mean plus one standard deviation.
+
+        That keeps to where the emulators are sure. `effort` is the number of local searches.
+        """
         numbers = list(range(len(plain.whole.units)))
 
         def figures(unit: np.ndarray) -> np.ndarray:
@@ -186,26 +232,32 @@ class _OptimumSearch(GoalSearch):
         return cost.at_optimum(point).mean()
 
     def _noisy_answer(self, observed: Observations, plain: PlainSearch, rng: np.random.Generator) -> AnswerSoFar:
-        start = self._least_sure_mean(plain, rng, _FINAL_EFFORT)
-        if (trimmed := plain.without_outliers()) is not plain:
+        """Answer with the emulators' optimum, where no input varies but the model is noisy."""
+        start = self._cautious_optimum(plain, rng, _FINAL_EFFORT)
+        trimmed = plain.without_outliers()
+        if trimmed is not plain:
             # Outliers count in the mean, so the design without them must be no worse by the emulator with them.
-            sharper = self._least_sure_mean(trimmed, rng, _FINAL_EFFORT)
+            sharper = self._cautious_optimum(trimmed, rng, _FINAL_EFFORT)
             if self._cost_at(plain.whole, sharper).value <= self._cost_at(plain.whole, start).high:
                 start = sharper
         note = "The model is noisy, so this is the least mean that the runs suggest, and not the luckiest run."
         return self._answer(observed, self._best_design(observed, plain.whole, rng, start), [note])
 
     def _robust_answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
-        design = self._best_design(observed, WholeEmulators(observed, True), rng)
-        failing = np.mean(observed.failing(observed.space.at_points(design.points)) > FAILING)
-        note = (
-            f"At this design, runs fail on about {100 * failing:.2g}% of the varying inputs. Its figures assume that "
-            "the model goes on smoothly there."
-        )
-        return self._answer(observed, design, [note] if failing else [])
+        """Answer with the emulators' optimum, where some inputs vary or a constraint has a probability."""
+        design = self._best_design(observed, WholeEmulators(observed, thorough=True), rng)
+        failing_share = np.mean(observed.failing(observed.space.at_points(design.points)) > FAILING)
+        notes = []
+        if failing_share:
+            notes.append(
+                f"At this design, runs fail on about {100 * failing_share:.2g}% of the varying inputs. Its figures "
+                "assume that the model goes on smoothly there."
+            )
+        return self._answer(observed, design, notes)
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
-        question = self._asked(observed)
+        """Propose points by the search that suits the question, with a quick estimate of the best cost so far."""
+        question = self._question_with_noise(observed)
         if question.is_robust:
             robust = RobustSearch(question, self._box, observed, rng)
             points, unit = robust.propose(count)
@@ -213,17 +265,19 @@ class _OptimumSearch(GoalSearch):
         plain = PlainSearch(self._box, observed, rng)
         points = self._box.points(plain.without_outliers().propose(count))
         if plain.is_noisy:
-            unit = self._least_sure_mean(plain, rng, 1)
+            unit = self._cautious_optimum(plain, rng, effort=1)
             return Proposal(points, self._so_far(plain.whole, self._cost_at(plain.whole, unit)))
         if not len(plain.order):
             return Proposal(points)
         cost, *margins = observed.quantities[plain.order[0]].tolist()
         value = self._question.sign * cost
-        so_far = AnswerSoFar(self._question.title, value, value, value, 0, [])
-        return Proposal(points, so_far if max(margins, default=0) <= 0 else None)
+        so_far = AnswerSoFar(self._question.title, value, value, value, half_width=0, notes=[])
+        is_feasible = max(margins, default=0) <= 0
+        return Proposal(points, so_far if is_feasible else None)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar | None:
-        if self._asked(observed).is_robust:
+        """Return the best design, or None if it would be a run and no run lies within the inputs' ranges."""
+        if self._question_with_noise(observed).is_robust:
             return self._robust_answer(observed, rng)
         plain = PlainSearch(self._box, observed, rng)
         if not len(plain.order):
@@ -232,10 +286,12 @@ class _OptimumSearch(GoalSearch):
 
 
 def _check(goal: Minimum, inputs: Inputs) -> None:
+    """Refuse design variables that do not suit the inputs."""
     chosen_inputs(inputs, goal.over)
 
 
 def _within_the_box(goal: Minimum, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Clip the design variables of these points to the ranges that are searched."""
     return DesignBox(inputs, chosen_inputs(inputs, goal.over)).clipped(points)
 
 

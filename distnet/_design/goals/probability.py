@@ -1,11 +1,20 @@
-"""The goal of a probability: runs go where it is in doubt on which side of the limit the model lies."""
+"""The goal `Probability`, which spends a study's runs where it is in doubt on which side of a limit the model lies.
+
+A "limit state" is a margin between an output and one of its limits, whose sign tells whether the event occurs. Each has
+an emulator. A step draws an importance sample of the event's rarer side, and weighs each point by the probability that
+the emulators misclassify it. The acquisition function is the reduction of the variance at those points.
+
+A study with a `precision` may stop early. Before it does, it makes some "looks": runs in the directions that no run has
+tried, which could reveal another failure region.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, ndtri
 
 from ..._answers.goal_answer import AnswerSoFar
@@ -34,14 +43,18 @@ from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, first_widening, search_for
 
-# In a step: the size of a level of the search for the event, that of its sample, and the candidates from that.
+# The points at each level of a step's search for the event.
 _SEARCH_POINTS = 512
+# The size of a step's importance sample.
 _SAMPLE_POINTS = 4096
+# The candidates that are drawn from that sample. The work grows with the square of their number.
 _CANDIDATES = 384
 # The variance that the first points' normal scores gain, so that they reach toward a rare event.
 _WIDENING = 6.0
 # The probability of being on the wrong side is logistic with this slope, so its tails are heavier than normal.
 _LOGISTIC_SLOPE = 1.7
+# Distances from a limit are cut at so many standard deviations, so that this probability does not underflow.
+_LARGEST_Z_SCORE = 300
 # Candidates are drawn by this power of their importance. It is below 1 so that they cover more of the doubt.
 _TEMPERING = 0.7
 # A study stops only after so many runs, and so many for each of up to so many inputs.
@@ -61,7 +74,12 @@ _FARTHEST_LOOK = 5.0
 _REMOTE = 1.03
 
 
-def _as_limit(name: str, given: Any) -> Any:
+# A limit for all outputs, an array that broadcasts against one prediction, or either of those by output.
+_Limit: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
+
+
+def _as_limit(name: str, given: object) -> object:
+    """Check the limit that the argument `name` gives. Return it as None, a float, an array or a dict of those."""
     if isinstance(given, Mapping):
         return {key: _as_limit(name, limit) for key, limit in given.items()}
     if given is None:
@@ -73,22 +91,37 @@ def _as_limit(name: str, given: Any) -> Any:
 @public
 @dataclass(frozen=True, eq=False)
 class Probability(Goal):
-    """Choose the runs that tell most of one chance. `Surrogate.answer` is its `Estimate`.
+    """Choose the runs that tell most about one probability.
+
+    Give it as the goal of `Adaptive`. `Surrogate.answer` is then the `Estimate` of that probability.
 
     Parameters
     ----------
     above, below : number, array or dict by output
-        As in `Surrogate.probability`.
+        The limits of the event, as in `Surrogate.probability`. At least one is needed.
     output : str, optional
-        The one that the limits are on, if the model has several.
+        The output that the limits are on, if the model has several.
     combine : {"any", "all"}, optional
-        Of several outputs, or of the cells of a curve or field.
+        Whether the event needs any or all of several outputs, or of the cells of a curve or field.
     precision : float, optional
-        Stop before the budget ends, once half the range is at most this share of the chance, or of 1 minus it.
+        Stop before the budget ends, once half the 95% interval is at most this share of the probability, or of 1 minus
+        it if that is smaller.
+
+    See Also
+    --------
+    Surrogate.probability : The same question, asked of a surrogate that already exists.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(20, goal=distnet.Probability(above=1.8), effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"load": (0, 1)}, method, seed=1)
+    >>> round(surrogate.answer.value, 2)
+    0.1
     """
 
-    above: Any = None
-    below: Any = None
+    above: _Limit = None
+    below: _Limit = None
     _: KW_ONLY
     output: str | None = None
     combine: str | None = None
@@ -107,8 +140,8 @@ class Probability(Goal):
             object.__setattr__(self, "precision", real_number("precision", self.precision, 0, 1, "()"))
 
 
-class _ChanceSearch(GoalSearch):
-    """Its quantities are the margins of the event's limit states."""
+class _ProbabilitySearch(GoalSearch):
+    """The search for a `Probability`. The quantities that it models are the margins of the event's limit states."""
 
     least_spread = 8
 
@@ -131,42 +164,47 @@ class _ChanceSearch(GoalSearch):
         count: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Return the scores of the points that most reduce the variance where it is in doubt on which side they lie."""
+        """Return the normal scores of the points that most reduce the variance where the side of the limit is in doubt.
+
+        `batch` is an importance sample of the event. A z-score is a posterior mean over its standard deviation.
+        """
         predictions = [batch.once(emulator.predict) for emulator in emulators]
         latents = [prediction.latent for prediction in predictions]
         z_by_state = np.array([latent.latent_mean / latent.latent_deviation for latent in latents])
         z_scores = self._states.combined(z_by_state)
         feasibility = observed.feasibility(predictions[0].variables)
-        misclassification = expit(-_LOGISTIC_SLOPE * np.minimum(np.abs(z_scores), 300))
+        misclassification = expit(-_LOGISTIC_SLOPE * np.minimum(np.abs(z_scores), _LARGEST_Z_SCORE))
         importance = batch.weights * misclassification * feasibility + 1e-300
         scores = batch.scores_of(observed.space.columns)
         drawn, inclusion = observed.shortlist(scores, importance**_TEMPERING, max(_CANDIDATES, 2 * count), rng)
         if not len(drawn):
             return scores[:0]
 
-        weights = importance[drawn] / importance[drawn].max() / inclusion
+        weights = importance[drawn] / importance[drawn].max() / inclusion  # which undoes the bias of the draw
         variables = np.vstack([observed.out, predictions[0].variables[drawn]])
         weighted = []
         for state, emulator in enumerate(emulators):
+            # At each candidate, only the limit state that decides the event counts.
             decides = z_by_state[state, drawn] == z_scores[drawn]
             if decides.any():
                 belief = Belief(emulator.mixture.covariance(variables), emulator.mixture.noise_variance)
                 weighted.append((belief, weights * decides / latents[state].latent_deviation[drawn] ** 2))
-        return scores[drawn[by_variance_reduction(weighted, len(observed.out), count, feasibility[drawn])]]
+        chosen = by_variance_reduction(weighted, len(observed.out), count, feasibility[drawn])
+        return scores[drawn[chosen]]
 
     def _lacking_looks(self, history: Sequence[AnswerSoFar], dim: int) -> int:
         """Return how many more runs must look for another failure region before the study may stop.
 
-        Such runs are made while the answer is precise enough. If it gets much worse again, the count begins anew.
+        Such runs are looks_made while the answer is precise enough. If it gets much worse again, the count begins anew.
         """
         precision = self._precision or 0.0
-        made = 0
+        looks_made = 0
         for earlier, later in itertools.pairwise(history):
             if later.half_width > 2 * precision:
-                made = 0
+                looks_made = 0
             elif earlier.half_width <= precision:
-                made += later.runs - earlier.runs
-        return int(np.clip(_LOOKS_PER_INPUT * dim, _FEWEST_LOOKS, _MOST_LOOKS)) - made
+                looks_made += later.runs - earlier.runs
+        return int(np.clip(_LOOKS_PER_INPUT * dim, _FEWEST_LOOKS, _MOST_LOOKS)) - looks_made
 
     def _look_further(
         self, observed: Observations, side: int, value: float, count: int, rng: np.random.Generator
@@ -175,7 +213,8 @@ class _ChanceSearch(GoalSearch):
 
         A run that has met the rarer `side` even further out leaves open where its region begins, and does not count.
         """
-        distance = np.clip(-ndtri((self._precision or 1) * min(value, 1 - value)), _NEAREST_LOOK, _FARTHEST_LOOK)
+        negligible_probability = (self._precision or 1) * min(value, 1 - value)
+        distance = np.clip(-ndtri(negligible_probability), _NEAREST_LOOK, _FARTHEST_LOOK)
         scores = independent_scores(observed, observed.points)
         is_hit = side * self._states.combined(observed.quantities.T) > 0
         is_remote = np.linalg.norm(scores, axis=1) > _REMOTE * distance
@@ -186,6 +225,7 @@ class _ChanceSearch(GoalSearch):
         return scores[-count:]
 
     def _stop_notes(self, observed: Observations, half_width: float, rng: np.random.Generator) -> list[str]:
+        """Say whether the precision was met, and how much could still be hidden if it was."""
         if not self._precision or observed.has_every_combination:
             return []
         if half_width > self._precision:
@@ -200,6 +240,7 @@ class _ChanceSearch(GoalSearch):
         ]
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
+        """Propose points near the limit, or looks for another failure region once the answer is precise enough."""
         states = self._states
         if settled := without_emulators(states, observed):
             return Proposal(observed.points[:0], AnswerSoFar(self._title, *settled))
@@ -218,6 +259,7 @@ class _ChanceSearch(GoalSearch):
         return Proposal(observed.space.points(scores), answer)
 
     def answer(self, observed: Observations, rng: np.random.Generator) -> AnswerSoFar:
+        """Estimate the probability with full care. The details keep the emulators for later questions."""
         probability = probability_from_runs(self._states, observed, rng, self._precision)
         probability.notes.extend(self._stop_notes(observed, probability.half_width, rng))
         for margins in observed.quantities.T:  # so that the fit knows them, even if no emulator was of them
@@ -228,21 +270,26 @@ class _ChanceSearch(GoalSearch):
         return AnswerSoFar(title, *probability, details=details)
 
     def is_met(self, history: Sequence[AnswerSoFar], dim: int) -> bool:
-        """A narrow interval may be a fluke, so the runs since it was nearly narrow enough must have borne it out."""
+        """Tell whether the answer is precise enough, has been steady, and has survived the looks for other regions.
+
+        A narrow interval may be a fluke, so the answers over the last part of the runs must agree with it.
+        """
         last = history[-1]
         precision = self._precision or 0.0
-        if last.half_width > precision or last.runs < max(_LEAST_RUNS, _RUNS_PER_INPUT * min(dim, _COUNTED_INPUTS)):
+        least_runs = max(_LEAST_RUNS, _RUNS_PER_INPUT * min(dim, _COUNTED_INPUTS))
+        if last.half_width > precision or last.runs < least_runs or self._lacking_looks(history, dim) > 0:
             return False
-        if self._lacking_looks(history, dim) > 0:
+
+        earlier_runs = [answer.runs for answer in history if answer.runs <= _STEADY_SHARE * last.runs]
+        if not earlier_runs:
             return False
-        earlier = [answer.runs for answer in history if answer.runs <= _STEADY_SHARE * last.runs]
+        recent = [answer for answer in history if answer.runs >= earlier_runs[-1]]
         slack = precision * min(last.value, 1 - last.value)
-        return bool(earlier) and all(
+        return all(
             answer.half_width <= 2 * precision and answer.low - slack <= last.value <= answer.high + slack
-            for answer in history
-            if answer.runs >= earlier[-1]
+            for answer in recent
         )
 
 
 first_widening.register(Probability, lambda _: _WIDENING)
-search_for.register(Probability, _ChanceSearch)
+search_for.register(Probability, _ProbabilitySearch)
