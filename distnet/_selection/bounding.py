@@ -1,4 +1,9 @@
-"""For each input with a normal score, whether a known function is shorter in Hermite polynomials or in bounded ones."""
+"""Choose between Hermite and bounded polynomials for each input that is expanded in its normal score.
+
+Hermite polynomials grow without limit, so they need many terms for a function that levels off in the tails. Bounded
+polynomials need many for one that keeps growing. The function here is known and cheap, such as the mean of a Gaussian
+process. So it is evaluated on lines along each input, and both families are fitted to those lines.
+"""
 
 from collections.abc import Callable
 
@@ -8,29 +13,41 @@ from .._fitters.candidate import Regression
 from .._kernels.polynomial.piecewise import polynomial_table
 from .._series.families import Families, Family, bounded_family, from_usual
 
-_SCORES = np.linspace(-6, 6, 49)  # the nodes of a trapezoidal rule, on each line along an input
+# The normal scores of the nodes on each line, and their weights in the trapezoidal rule for a normal density.
+_SCORES = np.linspace(-6, 6, 49)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-_LINES = 64  # for all inputs together, though each gets at least one
-_HIGHEST_DEGREE = 12  # about what distillation can afford in a tail
+# The lines for all inputs together, though each input gets at least one.
+_LINES = 64
+# The highest degree that is tried, which is about what distillation can afford in a tail.
+_HIGHEST_DEGREE = 12
 
 
 def _cost(family: Family, lines: np.ndarray, tolerance: float) -> float:
-    """Return the least sum of the squared error on ``(lines, nodes)`` values and a charge for each degree."""
-    roots = np.sqrt(_WEIGHTS)
-    table = polynomial_table(family.recurrence[:_HIGHEST_DEGREE], from_usual(family, _SCORES))
-    basis = np.linalg.qr((table * roots).T)[0]
-    coefficients = (lines * roots) @ basis
-    left_over = np.mean(np.sum((lines * roots - coefficients @ basis.T) ** 2, axis=1))
-    return float(left_over + np.minimum(np.mean(coefficients**2, axis=0), tolerance**2).sum())
+    """Return the penalised squared error of a family's best fit to ``(lines, nodes)`` values.
+
+    Each degree is either kept, at a charge of ``tolerance**2``, or dropped, at that of its squared coefficient.
+    """
+    root_weights = np.sqrt(_WEIGHTS)
+    polynomials = polynomial_table(family.recurrence[:_HIGHEST_DEGREE], from_usual(family, _SCORES))
+    basis, _ = np.linalg.qr((polynomials * root_weights).T)
+    weighted_lines = lines * root_weights
+    coefficients = weighted_lines @ basis
+    squared_residual = np.mean(np.sum((weighted_lines - coefficients @ basis.T) ** 2, axis=1))
+    charges = np.minimum(np.mean(coefficients**2, axis=0), tolerance**2)
+    return float(squared_residual + charges.sum())
 
 
 def inputs_to_bound(
     function: Callable[[np.ndarray], np.ndarray], regression: Regression, tolerance: float
 ) -> tuple[int, ...]:
-    """Choose the inputs along which bounded polynomials follow a function of the variables with fewer terms."""
+    """Return the inputs along which bounded polynomials follow a function with fewer terms.
+
+    The `function` takes ``(points, inputs)`` variables. `tolerance` is the error that its series may have.
+    """
     families = Families(regression.dataset.inputs)
     chosen = []
-    for first in range(0, len(regression.boundable), _LINES):  # a call takes time for every input, moved or not
+    # One call serves a whole group of inputs, since a call takes time for every input, moved or not.
+    for first in range(0, len(regression.boundable), _LINES):
         group = regression.boundable[first : first + _LINES]
         starts = regression.variables[: max(1, _LINES // len(regression.boundable))]
         variables = np.tile(starts[:, None], (len(group), 1, len(_SCORES), 1))  # (group, lines, nodes, inputs)

@@ -31,8 +31,9 @@ from .distillation import distil
 _FEWEST_FOR_STEPS = 4
 # Without folds, a series' own estimate of its error must be below this share of the classifier's.
 _CLEAR_MARGIN = 0.7
-# The fresh points on which the series is calibrated and the classifier's doubt is averaged, and their stream.
+# The new points, which are not runs, on which the series is calibrated and the classifier's variance is averaged.
 _FRESH_POINTS = 1 << 13
+# The number of their random stream.
 _FRESH_STREAM = 3
 # The runs whose points are among the examples for distillation.
 _DISTILLED_RUNS = 512
@@ -51,7 +52,7 @@ class ClassifierCandidate(Candidate):
     stackable = False
 
     def __init__(self, regression: Regression, runs: LabelledRuns, allowed: np.ndarray) -> None:
-        """It may use the `allowed` inputs."""
+        """Train the classifier on all runs. It may use the inputs with the `allowed` numbers."""
         self._dataset = regression.dataset
         self._runs = runs
         self._allowed = allowed
@@ -60,51 +61,58 @@ class ClassifierCandidate(Candidate):
         self.estimate = _CLEAR_MARGIN * root_mean_square(misses, runs.labels.counts)
 
     def _classified(self, rows: np.ndarray) -> ClassifierOnInputs:
+        """Train a classifier on these rows of the labelled runs."""
         families = Families(self._dataset.inputs)
         by_input = [families[j] for j in range(self._dataset.inputs.dim)]
         with one_thread():
             return classify(by_input, self._runs.labels.take(rows), self._allowed)
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
-        classifier, used = self._classified(np.flatnonzero(~np.isin(self._runs.groups, fold.groups)))
+        """Predict the probabilities at a fold's runs, from the runs of all other groups."""
+        other_rows = np.flatnonzero(~np.isin(self._runs.groups, fold.groups))
+        classifier, used = self._classified(other_rows)
         with one_thread():
-            return FoldPredictions(classifier.probability(variables_at(self._dataset.inputs, fold.points)[:, used]))
+            variables = variables_at(self._dataset.inputs, fold.points)
+            return FoldPredictions(classifier.probability(variables[:, used]))
 
     def _few_runs(self) -> Regression:
         """Return a regression on some of the runs. Distillation needs no more, and its cost grows with them."""
         dataset = self._dataset
         runs = np.unique(self._runs.runs[self._runs.labels.balanced_rows(_DISTILLED_RUNS)])
         for j in dataset.inputs.worded:  # a category that is not among them would get no examples
-            runs = np.union1d(runs, self._runs.runs[np.unique(self._runs.labels.variables[:, j], return_index=True)[1]])
+            _, first_of_each_category = np.unique(self._runs.labels.variables[:, j], return_index=True)
+            runs = np.union1d(runs, self._runs.runs[first_of_each_category])
         part = ListedPart(dataset.points(runs), dataset.read(runs), np.arange(len(runs)))
         return Regression(replace(dataset, parts=(part,), held_out=None, groups=None), thorough=False)
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted:
         """Distil the mean of the log-odds, and flatten it as far as their variance flattens the probability."""
         classifier, used = self._on_all_runs
-        fresh, weights = FreshPoints(self._dataset, self._runs.labels.variables).points(_FRESH_STREAM, 0, _FRESH_POINTS)
+        fresh_points = FreshPoints(self._dataset, self._runs.labels.variables)
+        fresh, weights = fresh_points.points(_FRESH_STREAM, 0, _FRESH_POINTS)
         with one_thread():
             means, variances = classifier.log_odds(fresh[:, used])
             shares = classifier.drawn_shares(fresh[:, used], weights, _DRAWS)
         probabilities = expected_probability(means, variances)
         run_variances = probabilities * (1 - probabilities)
 
-        tolerance = _DISTILLING_SHARE * root_mean_square(np.sqrt(variances), weights * run_variances + 1e-300)
+        boundary_weights = weights * run_variances + 1e-300
+        tolerance = _DISTILLING_SHARE * root_mean_square(np.sqrt(variances), boundary_weights)
         series, _ = distil(self._on_all_runs.mean_log_odds, self._few_runs(), tolerance, workspace.tasks)
         series = _calibrated(series, fresh, probabilities, weights)
         distances = expit(series.at_variables(fresh)) - probabilities
-        share = shares.mean() + np.average(distances, weights=weights)
+        series_share = shares.mean() + np.average(distances, weights=weights)  # of yeses, by the series
         classification = Classification(
             run_variance=float(np.average(run_variances, weights=weights)),
             probability_variance=float(np.average(_probability_variances(means, variances), weights=weights)),
             distance=root_mean_square(distances, weights),
-            share_reach=float(np.abs(np.quantile(shares, [0.025, 0.975]) - share).max()),
+            share_reach=float(np.abs(np.quantile(shares, [0.025, 0.975]) - series_share).max()),
         )
         return Fitted(series, classification=classification)
 
 
 def _probability_variances(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return the variance of the logistic function of normal log-odds."""
+    """Return the variance of the logistic function of normal log-odds, at each point, by Gauss-Hermite quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     values = expit(means[:, None] + np.sqrt(variances)[:, None] * nodes)
     weights = weights / weights.sum()
@@ -120,15 +128,16 @@ def _calibrated(
     """
     from scipy.optimize import least_squares  # slow to load
 
-    values = series.at_variables(variables)
+    log_odds = series.at_variables(variables)
     boundary_weights = weights * probabilities * (1 - probabilities) + 1e-300
-    unit = max(1.0, float(np.average(np.abs(values), weights=boundary_weights)))
-    roots = np.sqrt(weights / boundary_weights.sum())
+    unit = max(1.0, float(np.average(np.abs(log_odds), weights=boundary_weights)))
+    root_weights = np.sqrt(weights / boundary_weights.sum())
 
-    def misses(parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(roots * (expit(parameters[0] * values / unit + parameters[1]) - probabilities))
+    def residuals(parameters: np.ndarray) -> np.ndarray:
+        slope, shift = parameters
+        return np.asarray(root_weights * (expit(slope * log_odds / unit + shift) - probabilities))
 
-    slope, shift = least_squares(misses, np.array([1.0, 0.0])).x
+    slope, shift = least_squares(residuals, np.array([1.0, 0.0])).x
     parts = [(constant_term(), np.array([shift])), (series.terms, series.coefficients * slope / unit)]
     return series.with_terms(*summed(parts))
 

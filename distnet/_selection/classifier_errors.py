@@ -32,13 +32,14 @@ _POSTERIOR_SPREAD = 0.2
 _MEAN_MARGIN = 1.15
 # An output looks random if its true probability would be known to within this share of a run's variance.
 _LOOKS_RANDOM = 0.2
-# The angle by which sampling may turn the probability toward one input or away from it, as `Extrapolation.turn`.
+# The angle by which sampling may turn the probability toward one input or away from it. It is added to
+# `Extrapolation.turn`, which widens the intervals of Sobol' indices.
 _SAMPLING_TURN = 0.02
 # The tested runs that are kept for plots.
 _KEPT_PAIRS = 1024
 
 
-def _tests(selected: Selected, dataset: Dataset, link: Link) -> ValidationPredictions:
+def _validation_of(selected: Selected, dataset: Dataset, link: Link) -> ValidationPredictions:
     """Return the probabilities at runs that the fit has not seen."""
     if selected.validation:
         return selected.validation
@@ -47,11 +48,16 @@ def _tests(selected: Selected, dataset: Dataset, link: Link) -> ValidationPredic
 
 
 def _error_against_runs(classification: Classification, tests: ValidationPredictions) -> tuple[float, float]:
-    """Return the root mean square distance to a run's 0 or 1, and the standard deviation of its logarithm."""
-    seen = float(tests.weights @ (tests.actual - tests.predicted) ** 2) + _PRIOR_MISSES
-    expected = float(tests.weights @ (tests.predicted * (1 - tests.predicted))) + _PRIOR_MISSES
-    error = math.sqrt(classification.run_variance * seen / expected + classification.distance**2)
-    return error, math.hypot(0.5 / math.sqrt(seen), _POSTERIOR_SPREAD / 3)
+    """Return the root mean square distance to a run's 0 or 1, and the standard deviation of its logarithm.
+
+    The posterior's own figure is scaled by the ratio of the Brier score at the tests to the score that their predicted
+    probabilities expect. Both get a prior count, so that a few misclassified runs cannot swing the ratio.
+    """
+    observed_score = float(tests.weights @ (tests.actual - tests.predicted) ** 2) + _PRIOR_MISSES
+    expected_score = float(tests.weights @ (tests.predicted * (1 - tests.predicted))) + _PRIOR_MISSES
+    error = math.sqrt(classification.run_variance * observed_score / expected_score + classification.distance**2)
+    # A count of n misses has the relative standard deviation 1 / sqrt(n), and its root has half of that.
+    return error, math.hypot(0.5 / math.sqrt(observed_score), _POSTERIOR_SPREAD / 3)
 
 
 def _with_gaps(accuracy: ErrorFigures, coverage: Coverage, dataset: Dataset, reach: float) -> ErrorFigures:
@@ -59,25 +65,28 @@ def _with_gaps(accuracy: ErrorFigures, coverage: Coverage, dataset: Dataset, rea
 
     The errors of a smooth probability are alike over wide regions, so they average out less than the runs suggest.
     """
-    shift, turn, _ = coverage.overall(dataset.inputs)
-    telling = (ShareError.of(accuracy, 1).shift / (_MEAN_MARGIN * reach + 1e-300)) ** 2
+    allowance_mean, allowance_size, _ = coverage.overall(dataset.inputs)
+    effective_runs = (ShareError.of(accuracy, 1).shift / (_MEAN_MARGIN * reach + 1e-300)) ** 2
     extrapolation = Extrapolation(
-        telling=int(np.clip(telling, 1, dataset.independent_runs)),
-        shift=shift + 1 / math.sqrt(MOMENT_POINTS),
-        turn=turn + _SAMPLING_TURN,
+        telling=int(np.clip(effective_runs, 1, dataset.independent_runs)),
+        shift=allowance_mean + 1 / math.sqrt(MOMENT_POINTS),
+        turn=allowance_size + _SAMPLING_TURN,
     )
     return replace(accuracy, extrapolation=extrapolation)
 
 
 def _classifier_output(name: str, selected: Selected, dataset: Dataset, link: Link) -> Output:
-    """Return the output whose series is the classifier's log-odds."""
+    """Return the output whose series is the classifier's log-odds.
+
+    For a random output, the error is the distance to the true probability. For any other, it is that to a run's 0 or 1.
+    """
     classification = selected.fitted.classification
     assert classification
     inputs = dataset.inputs
     cell = LinkedCell(selected.fitted.series.without(inputs.fixed), link)
     moments = linked_moments(cell, inputs)
     mean = moments.mean.item()
-    tests = _tests(selected, dataset, link)
+    tests = _validation_of(selected, dataset, link)
 
     probability_error = math.sqrt(classification.probability_variance + classification.distance**2)
     probability_deviation = math.hypot(moments.deviation.item(), probability_error)
@@ -95,7 +104,8 @@ def _classifier_output(name: str, selected: Selected, dataset: Dataset, link: Li
     low_factor, high_factor = map(float, factors_of(spread))
     pairs = np.column_stack([tests.actual, tests.predicted])[:_KEPT_PAIRS]
     accuracy = ErrorFigures(error / math.hypot(mean, deviation), error / deviation, low_factor, high_factor, pairs)
-    coverage = Coverage.of(dataset, cell, moments.rough_totals(inputs.dim), deviation, 0.0, accuracy.error_over_std)
+    total_indices = moments.rough_totals(inputs.dim)
+    coverage = Coverage.of(dataset, cell, total_indices, deviation, jump_gap=0.0, error=accuracy.error_over_std)
     accuracy = _with_gaps(accuracy, coverage, dataset, classification.share_reach / deviation)
     scale = error / math.sqrt(classification.run_variance + 1e-300)
     return replace(

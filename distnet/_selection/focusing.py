@@ -68,6 +68,7 @@ class Pin(NamedTuple):
 
     @classmethod
     def of(cls, optimum: Optimum, dataset: Dataset) -> "Pin":
+        """Lay out an optimum by the dataset's inputs and cells. An input that was not chosen is at its median."""
         inputs = dataset.inputs
         [point] = inputs.from_unit(np.full((1, inputs.dim), 0.5))
         chosen = [inputs.names.index(name) for name in optimum.x]
@@ -89,28 +90,33 @@ class Focus(NamedTuple):
 
     @classmethod
     def of(cls, answer: GoalAnswer, points: np.ndarray, dataset: Dataset) -> "Focus":
-        """`points` are those of all runs, with the chosen ones last."""
+        """Find the focus of a goal's answer. `points` are those of all runs, with the chosen ones last."""
         result = answer.history[-1].result()
         return cls(points[-_MOST_RUNS:], Pin.of(result, dataset) if isinstance(result, Optimum) else None)
 
     def digest(self) -> str:
         """Return a digest of all that this focus does to a fit."""
-        return hashlib.sha256(b"".join(array.tobytes() for array in (self.points, *(self.pin or ())))).hexdigest()
+        arrays = [self.points, *self.pin] if self.pin else [self.points]
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
     def on_cells(self, cells: slice) -> "Focus":
         """Return the focus of the output that has these cells."""
-        return self._replace(pin=self.pin._replace(values=self.pin.values[cells])) if self.pin else self
+        if self.pin is None:
+            return self
+        return self._replace(pin=self.pin._replace(values=self.pin.values[cells]))
 
 
 def _runs_at(dataset: Dataset, points: np.ndarray) -> np.ndarray:
-    """Return the numbers of the dataset's listed runs at these points, in their order and one for each point."""
-    runs = dict.fromkeys((point.tobytes() for point in points), -1)
+    """Return the numbers of the dataset's listed runs at these points, in their order and at most one for each."""
+    run_at: dict[bytes, int | None] = dict.fromkeys(point.tobytes() for point in points)
     for start, part in zip(dataset.starts.tolist(), dataset.all_parts, strict=False):
-        if isinstance(part, ListedPart):
-            for run, point in enumerate(part.points(dataset.inputs, np.arange(part.size)), start):
-                if point.tobytes() in runs:
-                    runs[point.tobytes()] = run
-    return np.array([run for run in runs.values() if run >= 0], int)
+        if not isinstance(part, ListedPart):
+            continue
+        for run, point in enumerate(part.points(dataset.inputs, np.arange(part.size)), start):
+            key = point.tobytes()
+            if key in run_at:
+                run_at[key] = run
+    return np.array([run for run in run_at.values() if run is not None], int)
 
 
 def _extended_families(series: PolynomialSeries, inputs: Inputs) -> Families:
@@ -129,7 +135,7 @@ def _lowest_terms(costs: np.ndarray, most_degrees: np.ndarray, count: int) -> Te
 
     A term is extended only in the input that was raised last and in later ones, so each is reached once.
     """
-    frontier = [(0.0, (0,) * len(costs), 0)]
+    frontier = [(0.0, (0,) * len(costs), 0)]  # a heap of (cost, degree by input, the input that was raised last)
     terms: list[tuple[int, ...]] = []
     while frontier and len(terms) < count:
         cost, degrees, last_raised = heapq.heappop(frontier)
@@ -142,7 +148,7 @@ def _lowest_terms(costs: np.ndarray, most_degrees: np.ndarray, count: int) -> Te
 
 
 @dataclass(frozen=True)
-class _Terms:
+class _ChangeBasis:
     """The orthonormal terms in which a series is changed."""
 
     inputs: Inputs
@@ -150,7 +156,7 @@ class _Terms:
     series: Series  # whose coefficients do not count
 
     @classmethod
-    def around(cls, bundle: Bundle, dataset: Dataset, count: int) -> "_Terms":
+    def around(cls, bundle: Bundle, dataset: Dataset, count: int) -> "_ChangeBasis":
         """Take the bundle's own terms, and `count` polynomials of low degree if they suit it.
 
         An input that matters more gets higher degrees.
@@ -164,8 +170,8 @@ class _Terms:
         if dataset.most_degrees is not None:
             most_degrees = np.minimum(most_degrees, dataset.most_degrees)
         # A degree of an idle input costs about three of the leading input's.
-        totals = bundle.rough_totals(inputs.dim)
-        costs = 1 - np.log(totals / (totals.max() or 1.0) + 1e-4) / 4
+        total_indices = bundle.rough_totals(inputs.dim)
+        costs = 1 - np.log(total_indices / (total_indices.max() or 1.0) + 1e-4) / 4
         terms = concatenate([bundle.terms, _lowest_terms(costs, most_degrees, count)])
         terms = terms.take(np.unique(first_occurrences(terms)))
         return cls(inputs, families, series_in(terms, np.zeros(terms.size), families))
@@ -203,10 +209,11 @@ def _ridge(features: np.ndarray, residuals: np.ndarray, largest_norm: float) -> 
     # A run in a far tail has large features, and would otherwise be matched before all others.
     scales = np.linalg.norm(features, axis=1, keepdims=True)
     residuals = residuals / scales
-    runs, terms = features.shape
-    square_or_wide = np.pad(features / scales, ((0, 0), (0, max(0, runs - terms))))
-    left, singular_values, right = np.linalg.svd(square_or_wide, full_matrices=False)
-    projections = left.T @ residuals
+    run_count, term_count = features.shape
+    # Columns of zeros make the matrix at least square, so that the left singular vectors span all the runs.
+    padded = np.pad(features / scales, ((0, 0), (0, max(0, run_count - term_count))))
+    left_vectors, singular_values, right_vectors = np.linalg.svd(padded, full_matrices=False)
+    projections = left_vectors.T @ residuals
 
     def log_sizes(rows: np.ndarray) -> np.ndarray:
         return np.asarray(np.log(np.linalg.norm(rows, axis=1) + _ROUND_OFF * np.abs(residuals).max()))
@@ -218,14 +225,16 @@ def _ridge(features: np.ndarray, residuals: np.ndarray, largest_norm: float) -> 
         solution = (singular_values * inverses)[:, None] * projections
         if np.linalg.norm(solution) > largest_norm:
             break
-        # Rasmussen and Williams (2006), equation 5.12.
-        precisions = left**2 @ inverses
-        left_out = left @ (inverses[:, None] * projections) / precisions[:, None]
+        # With K = F F' + penalty I, a run's leave-one-out residual is (K^-1 y)_i / (K^-1)_ii.
+        # See Rasmussen and Williams (2006), equation 5.12.
+        precisions = left_vectors**2 @ inverses
+        left_out = left_vectors @ (inverses[:, None] * projections) / precisions[:, None]
         gains = log_sizes(residuals) - log_sizes(left_out)
-        gain = gains.mean() - gains.std() / np.sqrt(runs)
+        gain = gains.mean() - gains.std() / np.sqrt(run_count)
         if gain > best_gain:
             best_gain = gain
-            best = _Ridge(right.T[:terms] @ solution, float(penalty), left_out * scales, precisions**-0.5)
+            coefficients = right_vectors.T[:term_count] @ solution
+            best = _Ridge(coefficients, float(penalty), left_out * scales, precisions**-0.5)
     return best
 
 
@@ -243,13 +252,16 @@ def _principal_components(residuals: np.ndarray, units: np.ndarray) -> tuple[np.
 
 
 def _mean_at(bundle: Bundle, inputs: Inputs, pin: Pin) -> np.ndarray:
-    """Return each cell's mean over the varying inputs. A term in an independent one has the mean 0."""
-    tied = np.intersect1d(pin.varying, inputs.copula.members if inputs.copula else []).astype(int)
-    points = np.tile(pin.point, (_MEAN_POINTS if len(tied) else 1, 1))
-    if len(tied):
-        scores = normal_net(len(tied), _MEAN_POINTS, np.random.default_rng(0))
-        points[:, tied] = restricted(inputs, tied).to_physical(unit_of(scores))
-    bundle = bundle.without(np.setdiff1d(pin.varying, tied))
+    """Return each cell's mean over the varying inputs, with the chosen ones at the optimum.
+
+    A term in an independent varying input has the mean 0, and is dropped. Correlated ones are averaged over a sample.
+    """
+    correlated = np.intersect1d(pin.varying, inputs.copula.members if inputs.copula else []).astype(int)
+    points = np.tile(pin.point, (_MEAN_POINTS if len(correlated) else 1, 1))
+    if len(correlated):
+        scores = normal_net(len(correlated), _MEAN_POINTS, np.random.default_rng(0))
+        points[:, correlated] = restricted(inputs, correlated).to_physical(unit_of(scores))
+    bundle = bundle.without(np.setdiff1d(pin.varying, correlated))
     means = np.array([component.values(inputs, points).mean() for component in bundle.components])
     return np.asarray(means @ bundle.loadings + bundle.offset)
 
@@ -265,7 +277,9 @@ def _run_behind(pin: Pin, dataset: Dataset) -> np.ndarray | None:
     return None
 
 
-def _through(bundle: Bundle, terms: _Terms, pin: Pin, dataset: Dataset, units: np.ndarray) -> tuple[Bundle, np.ndarray]:
+def _through_optimum(
+    bundle: Bundle, terms: _ChangeBasis, pin: Pin, dataset: Dataset, units: np.ndarray
+) -> tuple[Bundle, np.ndarray]:
     """Take a bundle through an optimum. Also return the root mean square of each cell's change, in its unit.
 
     The change of least norm is a multiple of the terms' values there. A run is always met. An estimate is not if
@@ -316,7 +330,8 @@ def _with_series(output: Output, bundle: Bundle, growth: np.ndarray, inputs: Inp
 
 def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
     """Return the output with a series that is right where the goal lives. The `dataset` is that of its fit."""
-    runs = _runs_at(dataset, focus.points)[-max(1, _MOST_VALUES // dataset.outputs.width) :]
+    affordable_runs = max(1, _MOST_VALUES // dataset.outputs.width)
+    runs = _runs_at(dataset, focus.points)[-affordable_runs:]
     if not len(runs):
         return output
     inputs = dataset.inputs
@@ -330,17 +345,18 @@ def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
         return output
 
     bundle = output.series
-    terms = _Terms.around(bundle, dataset, len(runs) + _SPARE_TERMS)
+    terms = _ChangeBasis.around(bundle, dataset, len(runs) + _SPARE_TERMS)
     changes = np.zeros(len(units))
     with one_thread():
         scores, loadings = _principal_components(residuals, units)
         ridge = None
         if bundle.basis != "walsh":  # whose steps are too coarse for a cluster of runs
-            ridge = _ridge(terms.at(points), scores, _HARMLESS_SHARE * np.sqrt(np.count_nonzero(units)))
+            largest_change = _HARMLESS_SHARE * np.sqrt(np.count_nonzero(units))
+            ridge = _ridge(terms.at(points), scores, largest_change)
         if ridge:
             bundle = terms.added(bundle, ridge.coefficients, loadings)
         if focus.pin:
-            bundle, changes = _through(bundle, terms, focus.pin, dataset, units)
+            bundle, changes = _through_optimum(bundle, terms, focus.pin, dataset, units)
         if bundle is output.series:
             return output
         if ridge and output.error_map:

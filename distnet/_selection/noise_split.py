@@ -23,9 +23,11 @@ from .._problem.copula import normal_net
 from .._series.bundle import Bundle
 from .._series.series import Series
 
-# The most runs from which the noise is learned, and the most values in them.
+# The most runs from which the noise is learned.
 _MOST_RUNS = 4096
+# The most values in those runs, which take 32 MB. Even a very large field gets the fewest runs.
 _MOST_VALUES = 1 << 22
+_FEWEST_RUNS = 16
 # From so many runs at a point on, their departures from their mean keep most of the noise's shape.
 _MANY_REPEATS = 4
 # Residuals below this share of the standard deviation are round-off.
@@ -34,10 +36,12 @@ _ROUND_OFF = 1e-9
 _FOR_THE_CHOICE = 1.2
 # A search among many terms finds coefficients of up to so many standard errors in pure noise.
 _SURELY_NO_NOISE = 5.0
-# Repeats show a lack of fit if chance alone would make them so much smaller than the residuals this rarely,
-# and if they are below this share of the residuals' variance.
+# Repeats show a lack of fit if a chi-squared test at this level finds their variance below that of the residuals.
 _SIGNIFICANCE = 0.001
+# It must also be below this share of the residuals' variance, since many repeats detect even a trifle.
 _CLEARLY_LESS = 0.7
+# Where a formula would give more, the mean's error counts as this share of the residuals' variance.
+_LARGEST_SHARE = 0.5
 
 
 def may_be_noisy(dataset: Dataset) -> bool:
@@ -46,23 +50,29 @@ def may_be_noisy(dataset: Dataset) -> bool:
 
 
 def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset: Dataset) -> float:
-    """Return the root mean square error of a series, without the noise that its validation has seen too."""
-    unit = root_mean_square(validation.actual - validation.predicted, validation.weights)
-    if not unit:
+    """Return the root mean square error of a series, without the noise that its validation has seen too.
+
+    After cross-validation, its square is the mean of r (r - r'). The fit has seen no held-out run, so with those it is
+    that of least squares instead: the noise's variance times the number of terms over the number of runs.
+    """
+    residual = root_mean_square(validation.actual - validation.predicted, validation.weights)
+    if not residual:
         return 0.0
     runs = sum(dataset.sizes)
-    if not validation.standard_error:  # on held-out runs, which the fit does not follow
-        squared_scores = runs * (series.condensed.coefficients / unit) ** 2
-        doubtful = squared_scores[squared_scores < _SURELY_NO_NOISE**2].sum()
-        return unit * math.sqrt(min(0.5, max(_FOR_THE_CHOICE**2 * series.size, doubtful) / runs))
-    unseen = (validation.actual - validation.predicted) / unit
-    seen = (validation.actual - series.values(dataset.inputs, dataset.points(validation.runs))) / unit
+    is_held_out = not validation.standard_error
+    if is_held_out:
+        squared_z_scores = runs * (series.condensed.coefficients / residual) ** 2
+        perhaps_noise = squared_z_scores[squared_z_scores < _SURELY_NO_NOISE**2].sum()
+        effective_terms = max(_FOR_THE_CHOICE**2 * series.size, perhaps_noise)
+        return residual * math.sqrt(min(_LARGEST_SHARE, effective_terms / runs))
+    unseen = (validation.actual - validation.predicted) / residual
+    seen = (validation.actual - series.values(dataset.inputs, dataset.points(validation.runs))) / residual
     share = _FOR_THE_CHOICE**2 * float(np.average(unseen * (unseen - seen), weights=validation.weights))
-    return unit * math.sqrt(min(1.0, max(share, 1 / runs) + validation.distance_share))
+    return residual * math.sqrt(min(1.0, max(share, 1 / runs) + validation.distance_share))
 
 
 def errors_left_by(noise: Noise, tests: Tests, validation: ValidationPredictions) -> np.ndarray:
-    """Imagine the ``(tests, 1)`` errors that noise leaves in a fit, with the root mean square 1.
+    """Simulate the ``(tests, 1)`` absolute errors that noise leaves in a fit, with the root mean square 1.
 
     Such an error is an average of many runs, so it is normal whatever the shape of the noise. Its variance is the
     noise's times the leverage there. The tests are the first runs of the `validation`.
@@ -71,16 +81,17 @@ def errors_left_by(noise: Noise, tests: Tests, validation: ValidationPredictions
     influences = np.abs(validation.predicted[: len(sizes)] - tests.predicted)
     if not validation.standard_error:  # no run's influence is known, and a fit shares its runs over some distance
         influences = np.ones(len(sizes))
-    roots = np.sqrt(sizes) * np.sqrt(influences) + 1e-300
-    smooth, _ = learn_size(tests.points, tests.predicted, roots)
-    errors = smooth.at(tests.points, tests.predicted) * np.abs(
-        normal_net(1, len(sizes), np.random.default_rng(0))[:, 0]
-    )
+    rough_deviations = np.sqrt(sizes) * np.sqrt(influences) + 1e-300
+    smoothed, _ = learn_size(tests.points, tests.predicted, rough_deviations)
+    normal_draws = normal_net(1, len(sizes), np.random.default_rng(0))[:, 0]
+    errors = smoothed.at(tests.points, tests.predicted) * np.abs(normal_draws)
     return np.asarray(errors[:, None] / root_mean_square(errors, tests.weights))
 
 
 class NoiseSplit(NamedTuple):
-    noise: Noise | None
+    """An output's residuals, told apart into the model's noise and the fit's error."""
+
+    noise: Noise | None  # None if the output has none
     errors: np.ndarray  # by cell, the root mean square error of the mean
     lacks_fit: bool = False  # whether that error is mostly what the fit cannot follow, and not what the noise leaves
 
@@ -91,11 +102,13 @@ def _single_runs(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> tu
     if repeats is None:
         return np.arange(len(values)), values
     row_at = {point.tobytes(): row for row, point in enumerate(points)}
-    owners = np.array([row_at.get(point.tobytes(), -1) for point in repeats.points])
-    alone = np.setdiff1d(np.arange(len(values)), owners)
-    rows = np.append(alone, owners[owners >= 0])
+    repeat_rows = np.array([row_at.get(point.tobytes(), -1) for point in repeats.points])
+    is_among_points = repeat_rows >= 0
+    unrepeated_rows = np.setdiff1d(np.arange(len(values)), repeat_rows)
+    rows = np.append(unrepeated_rows, repeat_rows[is_among_points])
+    single_values = np.vstack([values[unrepeated_rows], repeats.values[is_among_points]])
     order = np.argsort(rows, kind="stable")
-    return rows[order], np.vstack([values[alone], repeats.values[owners >= 0]])[order]
+    return rows[order], single_values[order]
 
 
 def _lacks_fit(noise: Noise, bundle: Bundle, dataset: Dataset) -> bool:
@@ -103,13 +116,54 @@ def _lacks_fit(noise: Noise, bundle: Bundle, dataset: Dataset) -> bool:
     repeats = dataset.repeats
     if repeats is None or noise.values == "two":
         return False
-    from scipy.special import chdtri
+    from scipy.special import chdtri  # slow to load
 
     means = bundle.values(dataset.inputs, repeats.points).T
     expected = noise.at(repeats.points, means[0]).deviations(means)
-    is_live = noise.deviations > 0
-    ratio = float(np.mean((repeats.departures.T[is_live] / expected[is_live]) ** 2))
-    return bool(ratio < min(_CLEARLY_LESS, chdtri(repeats.freedom, 1 - _SIGNIFICANCE) / repeats.freedom))
+    is_noisy = noise.deviations > 0
+    variance_ratio = float(np.mean((repeats.departures.T[is_noisy] / expected[is_noisy]) ** 2))
+    critical_ratio = chdtri(repeats.freedom, 1 - _SIGNIFICANCE) / repeats.freedom
+    return bool(variance_ratio < min(_CLEARLY_LESS, critical_ratio))
+
+
+def _halfway_means(
+    runs: np.ndarray,
+    values: np.ndarray,
+    means: np.ndarray,
+    errors: np.ndarray,
+    mean_errors: np.ndarray,
+    validation: ValidationPredictions | None,
+) -> np.ndarray:
+    """Return the ``(runs, cells)`` centres from which the runs' residuals are as large as their noise.
+
+    A residual is larger than the noise if the fit has not seen its run, and smaller if it has. Halfway is right. The
+    fit's own `means` have seen the runs. So they are moved by the average leverage, or toward a fold's prediction.
+    """
+    with np.errstate(invalid="ignore"):  # under a mask
+        leverages = np.minimum(np.nan_to_num(mean_errors / errors) ** 2, _LARGEST_SHARE)
+        halfway = values - (values - means) / np.sqrt(1 - leverages)
+    if validation is not None and validation.standard_error:
+        tested = np.searchsorted(runs, validation.runs[:_MOST_RUNS])
+        seen = means[tested, 0]
+        # A fold that lacks a whole cluster of runs errs for other reasons than their noise.
+        largest_move = np.abs(values[tested, 0] - seen)
+        moves = np.clip(validation.predicted[:_MOST_RUNS] - seen, -largest_move, largest_move)
+        halfway[tested, 0] = seen + moves / 2
+    return np.asarray(halfway)
+
+
+def _noise_draws(rows: np.ndarray, values: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Estimate the noise in each single run. `rows` and `values` come from `_single_runs`, and `centres` are by row.
+
+    The runs at a much repeated point show their noise without any fit, as their departures from their own mean.
+    """
+    with np.errstate(invalid="ignore"):  # under a mask
+        residuals = values - centres[rows]
+        counts = np.bincount(rows)[rows, None]
+        first_of_each_point = np.flatnonzero(np.diff(rows, prepend=-1))
+        point_means = np.add.reduceat(values, first_of_each_point)[rows] / counts
+        departures = (values - point_means) * np.sqrt(counts / np.maximum(counts - 1, 1))  # Bessel's correction
+        return np.where(counts >= _MANY_REPEATS, departures, residuals)
 
 
 def split_noise(
@@ -124,7 +178,7 @@ def split_noise(
     A number's `validation` has predictions that have not seen their runs, which serve better than the series' own.
     """
     inputs = dataset.inputs
-    runs = dataset.some_good_runs(max(16, min(_MOST_RUNS, _MOST_VALUES // len(errors))))
+    runs = dataset.some_good_runs(max(_FEWEST_RUNS, min(_MOST_RUNS, _MOST_VALUES // len(errors))))
     if validation is not None:
         runs = np.union1d(runs, validation.runs[:_MOST_RUNS])
     points = dataset.points(runs)
@@ -133,39 +187,22 @@ def split_noise(
     if not np.any(errors > _ROUND_OFF * bundle.deviation) and not dataset.repeats:
         return NoiseSplit(None, errors)
 
-    # A residual is larger than the noise if the fit has not seen its run, and smaller if it has. Halfway is right.
-    with np.errstate(invalid="ignore"):  # under a mask
-        followed = np.minimum(np.nan_to_num(mean_errors / errors) ** 2, 0.5)
-        halfway = values - (values - means) / np.sqrt(1 - followed)
-    if validation is not None and validation.standard_error:
-        tested = np.searchsorted(runs, validation.runs[:_MOST_RUNS])
-        # A fold that lacks a whole cluster of runs errs for other reasons than their noise.
-        most = np.abs(values[tested, 0] - means[tested, 0])
-        halfway[tested, 0] = (
-            means[tested, 0] + np.clip(validation.predicted[:_MOST_RUNS] - means[tested, 0], -most, most) / 2
-        )
+    halfway = _halfway_means(runs, values, means, errors, mean_errors, validation)
     rows, single_values = _single_runs(dataset, points, values)
-    with np.errstate(invalid="ignore"):
-        residuals = single_values - halfway[rows]
-        # The runs at a much repeated point show their noise without any fit.
-        counts = np.bincount(rows)[rows, None]
-        point_means = np.add.reduceat(single_values, np.flatnonzero(np.diff(rows, prepend=-1)))[rows] / counts
-        departures = (single_values - point_means) * np.sqrt(counts / np.maximum(counts - 1, 1))
-        residuals = np.where(counts >= _MANY_REPEATS, departures, residuals)
+    residuals = _noise_draws(rows, single_values, halfway)
     unordered = tuple(inputs.worded)
     # The noise may depend on the series' own means. Those halfway would give each run's residual away.
     noise = learn_noise(points[rows], means[rows], residuals, single_values, unordered)
 
     lacks_fit = _lacks_fit(noise, bundle, dataset)
     if dataset.repeats and lacks_fit:
+        # The noise then comes from the repeats alone, and the rest of the residuals is the fit's error.
         repeats = dataset.repeats
         repeated_means = bundle.values(inputs, repeats.points)
         learned = learn_noise(repeats.points, repeated_means, repeats.departures, repeats.values, unordered)
-        noise = replace(
-            learned, freedom=min(learned.freedom, repeats.freedom), bounds=noise.bounds, values=noise.values
-        )
-        unexplained = np.sqrt(
-            np.fmax(1 - np.mean(1 / np.bincount(rows)) * (noise.deviations / (errors + 1e-300)) ** 2, 0)
-        )
+        freedom = min(learned.freedom, repeats.freedom)
+        noise = replace(learned, freedom=freedom, bounds=noise.bounds, values=noise.values)
+        noise_share = np.mean(1 / np.bincount(rows)) * (noise.deviations / (errors + 1e-300)) ** 2
+        unexplained = np.sqrt(np.fmax(1 - noise_share, 0))
         mean_errors = np.fmax(mean_errors, unexplained * errors)
     return NoiseSplit(noise.averaged_over(points, means), np.fmin(mean_errors, errors), lacks_fit)

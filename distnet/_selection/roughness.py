@@ -1,4 +1,8 @@
-"""Which outputs a cheap fit cannot follow. Those are noisy, or only rough, and nothing but a repeat can tell which."""
+"""Find the outputs that cheap fits to a design's first runs cannot follow.
+
+Such an output is noisy, or only rough, and nothing but a repeated run can tell which. So the noise probe spends runs on
+repeats only if this screen names a suspect. It tries sparse polynomials, then a Gaussian process, then Walsh functions.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -30,6 +34,7 @@ _ERROR_OF_ONE_RUN = 0.3
 # Up to so many runs and inputs, a Gaussian process is cheap, and follows a smooth model far better than the search.
 _PROCESS_RUNS = 128
 _PROCESS_INPUTS = 32
+# The evaluations of its likelihood. A rough optimum is enough to tell smooth from rough.
 _PROCESS_STEPS = 12
 
 
@@ -41,6 +46,8 @@ class Suspect(NamedTuple):
 
 
 class _CheapFit(NamedTuple):
+    """How well a cheap fit follows one cell, in units of the cell's spread."""
+
     error: float  # at new points
     misses: np.ndarray  # by run
 
@@ -59,19 +66,23 @@ class OnNets(NamedTuple):
     """Where runs lie on a store's nets, as Walsh functions must know."""
 
     store: RunStore
-    addresses: np.ndarray  # (runs, 2)
+    addresses: np.ndarray  # (runs, 2): the number of each run's net, and that of its point in the net
 
 
 def _walsh_error(inputs: Inputs, place: OnNets, values: np.ndarray) -> float:
     """Fit Walsh functions, which are exact for steps at simple fractions, and return their error."""
-    streams, numbers = place.addresses.T
+    nets, point_numbers = place.addresses.T
     parts = []
     for net in range(place.store.extent.replicates):
-        held = np.full((numbers[streams == net].max(initial=-1) + 1, 1), np.inf)
-        held[numbers[streams == net], 0] = values[streams == net]
-        parts.append(_HeldNet(place.store, net, len(held), range(1), np.flatnonzero(np.isinf(held)), held=held))
+        is_on_net = nets == net
+        size = int(point_numbers[is_on_net].max(initial=-1)) + 1
+        held = np.full((size, 1), np.inf)  # a point without a good run counts as failed
+        held[point_numbers[is_on_net], 0] = values[is_on_net]
+        failed = np.flatnonzero(np.isinf(held))
+        parts.append(_HeldNet(place.store, net, size, range(1), failed, held=held))
     training = Training(Dataset(inputs, Outputs(["y"]), tuple(parts)), Workspace())
-    return race(training, "walsh")[0].own_error
+    fitted, _ = race(training, "walsh")
+    return fitted.own_error
 
 
 def _by_search(inputs: Inputs, points: np.ndarray, values: np.ndarray, enough: float) -> _CheapFit:
@@ -111,6 +122,7 @@ class RoughnessScreen:
         self._allowed_error = max(NEGLIGIBLE_ERROR, _ERROR_OF_ONE_RUN / math.sqrt(len(points)))
 
     def _cheap_fit(self, values: np.ndarray) -> _CheapFit:
+        """Fit one cell's values in ever dearer ways, until the error is small enough or no way is left."""
         fit = _by_search(self._inputs, self._points, values, self._allowed_error)
         if fit.error > self._allowed_error and self._tries_process:
             rival = _by_process(self._inputs, self._points, values)
@@ -120,7 +132,9 @@ class RoughnessScreen:
         return fit
 
     def _first_suspect(self, values: np.ndarray, goes_first: np.ndarray) -> Suspect | None:
-        """Look through the ``(runs, cells)`` centred and scaled values of one output.
+        """Return the first cell of one output that the cheap fits miss, given its ``(runs, cells)`` scaled values.
+
+        The values must be centred. The cells that `goes_first` marks are tried before the others.
 
         This is a pivoted QR factorisation. A cell that is a combination of well-fitted ones needs no fit of its own,
         so a curve takes about as many fits as it has components. Noise is no such combination, even in a single cell.
@@ -134,7 +148,7 @@ class RoughnessScreen:
             candidates = is_open & goes_first if np.any(is_open & goes_first) else is_open
             cell = int(np.argmax(sizes * candidates))
             fit = self._cheap_fit(values[:, cell])
-            if not fit.error <= self._allowed_error:
+            if not fit.error <= self._allowed_error:  # which includes NaN
                 return Suspect(cell, fit.misses)
             direction = unexplained[:, cell] / np.linalg.norm(unexplained[:, cell])
             unexplained -= np.outer(direction, direction @ unexplained)

@@ -22,16 +22,30 @@ from .._series.polynomial import PolynomialSeries
 from .._series.series import Series
 from .._series.totals import rough_totals
 
-# A line has nodes from the outermost run inward, and targets from there outward. All of these are in normal scores.
+# A line has nodes from the outermost run inward, at these offsets in normal scores. They stand for the trusted series.
 _NODE_OFFSETS = -0.15 * np.arange(8)
+# It has targets from that run outward, so far apart in normal scores. The series is judged at those.
 _TARGET_STEP = 0.25
+# The targets end at this normal score, beyond which the probability is 1e-9.
 _FARTHEST_TARGET = 6.0
+# The lines along all inputs together. Of more inputs than this, the leading ones get one each.
+_LINES = 64
+# The most runs among which the outermost ones are sought.
+_LOOKED_AT = 1 << 14
+# The factor on the geometric mean in `error_with_tails`. It is empirical: less leaves many error figures far too low.
+_DOUBT_WEIGHT = 2.2
+# The distance in the input's own unit counts up to so many times that of the better continuation. Beyond that, the
+# model is plainly smoother in the normal score.
+_MOST_DOUBT = 20.0
+# The ends of the 95% interval of an error that lies wholly in the tails, as factors on it.
+_INTERVAL = np.array([0.1, 2.75])
 
-_LINES = 64  # along all inputs together; of more inputs than this, the leading ones get one each
-_LOOKED_AT = 1 << 14  # runs, among which the outermost ones are sought
-_DOUBT_WEIGHT = 2.2  # with 1.5, a tenth of the error figures are under half the truth
-_MOST_DOUBT = 20.0  # times the better continuation's distance; beyond it, the model is plainly smoother in the score
-_INTERVAL = np.array([0.1, 2.75])  # times an error that lies wholly in the tails, the ends of its 95% interval
+
+class _Tail(NamedTuple):
+    """One end of one input's distribution."""
+
+    input: int
+    scores: np.ndarray  # the normal scores of a line's nodes, and then of its targets
 
 
 class _Distances(NamedTuple):
@@ -42,35 +56,38 @@ class _Distances(NamedTuple):
     unexplained: float  # the part of the latter that exceeds the continuation's own uncertainty
 
 
-def _compared(abscissae: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _extrapolation_errors(abscissae: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Extrapolate ``(lines, abscissae)`` values from the nodes to the targets by Newton's formula, and compare.
 
     Far from the nodes its terms soon grow again, so like an asymptotic series it ends before the smallest one.
     Return two mean squares for each target: of the distance from the values there, and of that smallest term.
     """
     nodes, targets = np.split(abscissae, [len(_NODE_OFFSETS)])
-    differences, beyond = np.split(values, [len(nodes)], axis=1)
+    differences, at_targets = np.split(values, [len(nodes)], axis=1)
     products = np.ones(len(targets))
-    terms = []
+    terms = []  # by degree: the divided difference times the product of (target - node) over the earlier nodes
     for degree, node in enumerate(nodes):
         terms.append(differences[:, :1] * products)
         products = products * (targets - node)
         differences = np.diff(differences) / (nodes[degree + 1 :] - nodes[: -degree - 1])
-    squares = np.nan_to_num(np.mean(np.square(terms[1:]), axis=1), nan=np.inf)
-    continued = np.cumsum(terms, axis=0)[np.argmin(squares, axis=0), :, np.arange(len(targets))]
-    return np.mean((beyond - continued.T) ** 2, axis=0), squares.min(axis=0)
+
+    term_squares = np.nan_to_num(np.mean(np.square(terms[1:]), axis=1), nan=np.inf)  # (degrees from 1, targets)
+    last_degrees = np.argmin(term_squares, axis=0)
+    partial_sums = np.cumsum(terms, axis=0)  # (degrees, lines, targets)
+    continued = partial_sums[last_degrees, :, np.arange(len(targets))].T
+    return np.mean((at_targets - continued) ** 2, axis=0), term_squares.min(axis=0)
 
 
 def _distances(scores: np.ndarray, physical: np.ndarray, values: np.ndarray) -> _Distances:
     """Measure one tail, given a line's nodes and targets in both units, and the ``(lines, those)`` values."""
     nodes = len(_NODE_OFFSETS)
-    masses = _TARGET_STEP * np.exp(-(scores[nodes:] ** 2) / 2) / math.sqrt(2 * math.pi)
+    probabilities = _TARGET_STEP * np.exp(-(scores[nodes:] ** 2) / 2) / math.sqrt(2 * math.pi)
     with np.errstate(all="ignore"):
-        by_value, rest_by_value = _compared(physical / np.ptp(physical[:nodes]), values)
-        by_score, rest_by_score = _compared(scores, values)
-    by_either = np.where(rest_by_value < rest_by_score, by_value, by_score)
-    unexplained = np.maximum(by_either - np.minimum(rest_by_value, rest_by_score), 0)
-    return _Distances(by_value @ masses, by_either @ masses, unexplained @ masses)
+        by_value, uncertainty_by_value = _extrapolation_errors(physical / np.ptp(physical[:nodes]), values)
+        by_score, uncertainty_by_score = _extrapolation_errors(scores, values)
+    by_either = np.where(uncertainty_by_value < uncertainty_by_score, by_value, by_score)
+    unexplained = np.maximum(by_either - np.minimum(uncertainty_by_value, uncertainty_by_score), 0)
+    return _Distances(by_value @ probabilities, by_either @ probabilities, unexplained @ probabilities)
 
 
 def _lines_along(inputs: Inputs, j: int, starts: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -81,31 +98,32 @@ def _lines_along(inputs: Inputs, j: int, starts: np.ndarray, scores: np.ndarray)
     direction = np.zeros(inputs.dim)
     direction[j] = 1
     for (first, second), correlation in inputs.correlation.items():
-        other = first + second - j
+        other = second if first == j else first
         if j in (first, second) and not inputs.marginals[other].discrete:
             direction[other] = correlation
     return np.asarray(starts[:, None] + (scores - starts[:, [j]])[:, :, None] * direction)
 
 
-def _tails(dataset: Dataset, chosen: list[int]) -> list[tuple[int, np.ndarray]]:
-    """List each tail of these inputs, as the input and the normal scores of a line's nodes and targets."""
+def _tails(dataset: Dataset, chosen: list[int]) -> list[_Tail]:
+    """List the tails of these inputs that lie beyond the runs."""
     runs = dataset.some_good_runs(_LOOKED_AT)
     points = dataset.points(runs)
     share = len(runs) / sum(dataset.sizes)  # the other runs reach further out
     tails = []
     for j in chosen:
-        below, above = dataset.inputs.marginals[j].probability(np.array([points[:, j].min(), points[:, j].max()]))
-        for side, edge in zip((-1, 1), -scores_of(share * np.array([below, 1 - above])), strict=True):
+        extremes = np.array([points[:, j].min(), points[:, j].max()])
+        below_lowest, below_highest = dataset.inputs.marginals[j].probability(extremes)
+        edges = -scores_of(share * np.array([below_lowest, 1 - below_highest]))  # as distances from the median
+        for side, edge in zip((-1, 1), edges, strict=True):
+            nodes = edge + _NODE_OFFSETS
             targets = np.arange(edge + _TARGET_STEP / 2, _FARTHEST_TARGET, _TARGET_STEP)
             # Runs that end short of a tail are uneven ones, whose error the processes tell.
-            if edge + _NODE_OFFSETS[-1] > 0 and len(targets):
-                tails.append((j, side * np.append(edge + _NODE_OFFSETS, targets)))
+            if nodes[-1] > 0 and len(targets):
+                tails.append(_Tail(j, side * np.append(nodes, targets)))
     return tails
 
 
-def _summed_distances(
-    series: PolynomialSeries, inputs: Inputs, tails: list[tuple[int, np.ndarray]], line_count: int
-) -> np.ndarray:
+def _summed_distances(series: PolynomialSeries, inputs: Inputs, tails: list[_Tail], line_count: int) -> np.ndarray:
     """Add up the `_Distances` of these tails, over the series' variance. Each gets so many lines."""
     squares = np.zeros(len(_Distances._fields))
     if not tails:
@@ -113,15 +131,15 @@ def _summed_distances(
     starts = np.random.default_rng(0).standard_normal((len(tails) * line_count, inputs.dim))
     if inputs.copula:
         starts = couple(inputs.copula.blocks, starts)
-    blocks = [
-        _lines_along(inputs, j, tail_starts, scores)[:, :, series.used].reshape(-1, len(series.used))
-        for (j, scores), tail_starts in zip(tails, np.split(starts, len(tails)), strict=True)
-    ]
+    blocks = []  # by tail, the (lines * scores, used inputs) points, which are evaluated in one call
+    for tail, tail_starts in zip(tails, np.split(starts, len(tails)), strict=True):
+        lines = _lines_along(inputs, tail.input, tail_starts, tail.scores)
+        blocks.append(lines[:, :, series.used].reshape(-1, len(series.used)))
     values = series.at_scores(inputs, np.vstack(blocks).T) / series.deviation
     ends = np.cumsum([len(block) for block in blocks])
-    for (j, scores), tail_values in zip(tails, np.split(values, ends[:-1]), strict=True):
-        physical = inputs.marginals[j].quantile(unit_of(scores))
-        squares += _distances(scores, physical, tail_values.reshape(line_count, -1))
+    for tail, tail_values in zip(tails, np.split(values, ends[:-1]), strict=True):
+        physical = inputs.marginals[tail.input].quantile(unit_of(tail.scores))
+        squares += _distances(tail.scores, physical, tail_values.reshape(line_count, -1))
     return squares
 
 
@@ -138,11 +156,11 @@ def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
     if tested <= EXACT * series.deviation and not series.bounded:
         return tested
     families = Families(inputs)
-    scored = [j for j in series.used.tolist() if families[j].variable == SCORE]
-    if not scored or not series.deviation:
+    inputs_with_tails = [j for j in series.used.tolist() if families[j].variable == SCORE]
+    if not inputs_with_tails or not series.deviation:
         return tested
-    totals = rough_totals(series.terms, series.coefficients, inputs.dim)
-    chosen = sorted(scored, key=lambda j: -totals[j])[:_LINES]
+    total_indices = rough_totals(series.terms, series.coefficients, inputs.dim)
+    chosen = sorted(inputs_with_tails, key=lambda j: -total_indices[j])[:_LINES]
 
     squares = _summed_distances(series, inputs, _tails(dataset, chosen), _LINES // len(chosen))
     by_value, by_either, unexplained = (series.deviation * np.sqrt(squares)).tolist()
@@ -151,12 +169,15 @@ def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
 
 
 def raised_for_tails(accuracy: ErrorFigures, error_over_std: float) -> ErrorFigures:
-    """Bring the figures up to a result of `error_with_tails`, given over the standard deviation, if they are below."""
+    """Bring the figures up to a result of `error_with_tails`, given over the standard deviation, if they are below.
+
+    The interval joins that of the earlier error and that of the added one, in quadrature.
+    """
     if not 0 < accuracy.error_over_std < error_over_std:
         return accuracy
-    kept = accuracy.error_over_std / error_over_std
+    earlier_share = accuracy.error_over_std / error_over_std
+    added_share = math.sqrt(1 - earlier_share**2)
     factors = np.array([accuracy.low_factor, accuracy.high_factor])
-    low, high = np.hypot(kept * factors, math.sqrt(1 - kept**2) * _INTERVAL).tolist()
-    return replace(
-        accuracy, error=accuracy.error / kept, error_over_std=error_over_std, low_factor=low, high_factor=high
-    )
+    low, high = np.hypot(earlier_share * factors, added_share * _INTERVAL).tolist()
+    error = accuracy.error / earlier_share
+    return replace(accuracy, error=error, error_over_std=error_over_std, low_factor=low, high_factor=high)
