@@ -26,16 +26,30 @@ def in_digits(value: float, low: float, high: float) -> list[str]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """A quantile or a chance.
+    """A quantile or a probability, with a 95% interval for the model's own.
+
+    It comes from `Surrogate.quantile` or `Surrogate.probability`, or is the answer of a `Probability` goal.
+    For a single number, ``float(estimate)`` gives the value.
 
     Attributes
     ----------
     value : float, ndarray or dict
-        The surrogate's own, shaped like `Surrogate.mean`.
-    low, high
-        A 95% range for the model's, which counts the sampling and the surrogate's error.
+        The surrogate's quantile or probability. It is shaped like `Surrogate.mean`: a float for one number, an array
+        for several numbers or for a curve or field, and a dict by output where the outputs' shapes differ.
+    low, high : float, ndarray or dict
+        The ends of the 95% interval, shaped like `value`. They count the sampling error and the surrogate's error.
     notes : tuple of str
-        The warnings that came with it.
+        The warnings that came with the estimate.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], 1, distnet.Adaptive(16, effort="quick"), seed=0)
+    >>> estimate = surrogate.probability(above=1.5)
+    >>> round(estimate.value, 2)
+    0.25
+    >>> estimate.low <= estimate.value <= estimate.high
+    True
     """
 
     value: Any

@@ -49,15 +49,33 @@ Forms = dict[int, np.ndarray]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ShapleyEffects:
-    """Shares of the surrogate's variance that add up to 1, with or without correlation.
+    """Each input's share of the surrogate's variance. The shares add up to 1, with or without correlation.
+
+    They come from `Surrogate.shapley`. An interaction is split equally among the inputs that take part in it.
 
     Attributes
     ----------
     names : tuple of str
-    effects : ndarray, shape (inputs,), or (*cells, inputs) for a curve or field
-        All 0 where the output is constant.
-    interval : ndarray, with one more axis of 2
-        Estimated, 95%.
+        The inputs, or the groups of inputs, in the order of the arrays.
+    effects : ndarray of shape (inputs,), or (*cells, inputs) for a curve or field
+        The shares. They are all 0 where the output is constant.
+    interval : ndarray of shape (inputs, 2), or (*cells, inputs, 2)
+        The ends of an estimated 95% interval for each of the model's effects.
+
+    References
+    ----------
+    Owen (2014), "Sobol' indices and Shapley value", SIAM/ASA Journal on Uncertainty Quantification 2.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> inputs = {"a": (0, 1), "b": (0, 1)}
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+    >>> shapley = surrogate.shapley()
+    >>> shapley.effects.round(2)
+    array([0.2, 0.8])
+    >>> shapley.interval.shape
+    (2, 2)
     """
 
     names: tuple[str, ...]
@@ -67,11 +85,39 @@ class ShapleyEffects:
 
     @property
     def aggregate(self) -> "ShapleyEffects":
-        """The effects of all cells together, each weighted by its variance."""
+        """The effects of all cells together, each cell weighted by its variance.
+
+        Returns
+        -------
+        ShapleyEffects
+            Its `effects` have the shape ``(inputs,)``. For an output that is one number, it is this object itself.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> surrogate.shapley().aggregate.effects.round(2)
+        array([0.2, 0.8])
+        """
         return self._aggregate or self
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """Return the `aggregate` as a table, with a row for each input and the columns effect, low and high."""
+        """Return the `aggregate` as a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each input, with its effect and the ends of its 95% interval.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> list(surrogate.shapley().to_dataframe().columns)
+        ['effect', 'low', 'high']
+        """
         pandas = import_pandas()
         low, high = self.aggregate.interval.T
         columns = {"effect": self.aggregate.effects, "low": low, "high": high}

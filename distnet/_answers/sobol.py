@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,12 @@ from .._moved import with_renamed_fields
 from .._series.series import ROUND_OFF, Series
 from .groups import Grouping, merged
 from .labelled import indices_dataset
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_NumberOrArray = TypeVar("_NumberOrArray", float, np.ndarray)
 
 _PRINTED = 12  # The most inputs in a printed table.
 _NOTED_UNSEEN = 1e-3  # A caveat is printed if the runs may have missed more than this share of the domain.
@@ -45,40 +51,117 @@ class IndexRanges:
 
     @property
     def first_order_bounds(self) -> np.ndarray:
-        """The worst-case bounds on the model's first-order indices, given the surrogate's error."""
+        """The worst-case bounds on the model's first-order indices, given the surrogate's error.
+
+        Returns
+        -------
+        ndarray of shape (inputs, 2), or (*cells, inputs, 2) for a curve or field
+            The lower and the upper end for each input.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> surrogate.sobol().first_order_bounds.shape
+        (2, 2)
+        """
         return self._bounds_by_input(self.first_order)
 
     @property
     def total_order_bounds(self) -> np.ndarray:
-        """The worst-case bounds on the model's total indices, given the surrogate's error."""
+        """The worst-case bounds on the model's total indices, given the surrogate's error.
+
+        Returns
+        -------
+        ndarray of shape (inputs, 2), or (*cells, inputs, 2) for a curve or field
+            The lower and the upper end for each input.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> low, high = surrogate.sobol().total_order_bounds[1]
+        >>> bool(low <= 0.8 <= high)
+        True
+        """
         return self._bounds_by_input(self.total_order)
 
     @property
     def first_order_interval(self) -> np.ndarray:
-        """An estimated 95% interval for each of the model's first-order indices."""
+        """An estimated 95% interval for each of the model's first-order indices. It lies within their bounds.
+
+        Returns
+        -------
+        ndarray of shape (inputs, 2), or (*cells, inputs, 2) for a curve or field
+            The lower and the upper end for each input.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> surrogate.sobol().first_order_interval.round(2)
+        array([[0.2, 0.2],
+               [0.8, 0.8]])
+        """
         return within(self._share_error.interval(self.first_order), self.first_order_bounds)
 
     @property
     def total_order_interval(self) -> np.ndarray:
-        """An estimated 95% interval for each of the model's total indices."""
+        """An estimated 95% interval for each of the model's total indices. It lies within their bounds.
+
+        Returns
+        -------
+        ndarray of shape (inputs, 2), or (*cells, inputs, 2) for a curve or field
+            The lower and the upper end for each input.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> surrogate.sobol().total_order_interval[1].round(2)
+        array([0.8, 0.8])
+        """
         return within(self._share_error.interval(self.total_order), self.total_order_bounds)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SobolIndices(IndexRanges):
-    """Shares of the surrogate's variance.
+    """The Sobol' indices of one output: the shares of the surrogate's variance that its inputs account for.
+
+    They come from `Surrogate.sobol`.
 
     Attributes
     ----------
     names : tuple of str
-    first_order, total_order : ndarray, shape (inputs,)
+        The inputs, or the groups of inputs, in the order of the arrays.
+    first_order : ndarray of shape (inputs,)
+        The share of each input alone.
+    total_order : ndarray of shape (inputs,)
+        The share of each input with all its interactions.
     interactions : dict
         From a tuple of two or more input names to the share that belongs to exactly that set,
         largest first. Sets with no term are left out.
     unexplained : float
         The share of the model's variance that the surrogate misses, on held-out points.
     constant : bool
-        The output does not vary. Every index is then 0.
+        Whether the output does not vary. Every index is then 0.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> inputs = {"a": (0, 1), "b": (0, 1)}
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0] * x[:, 1], inputs, distnet.Adaptive(32), seed=0)
+    >>> indices = surrogate.sobol()
+    >>> indices.first_order.round(2)
+    array([0.43, 0.43])
+    >>> indices.total_order.round(2)
+    array([0.57, 0.57])
+    >>> round(indices.interactions["a", "b"], 2)
+    0.14
     """
 
     names: tuple[str, ...]
@@ -94,27 +177,104 @@ class SobolIndices(IndexRanges):
 
     __setstate__ = with_renamed_fields(_doubt="_share_error")
 
-    def bounds(self, index: Any) -> np.ndarray:
-        """The low and high value, on a new last axis, that the model's index can have.
+    def bounds(self, index: float | np.ndarray) -> np.ndarray:
+        """Return the lowest and the highest value that an index can have for the model, given the surrogate's error.
 
-        An index is the squared cosine of the angle between a function and a subspace, so it moves no
-        further than the error turns the function. This holds wherever the unexplained variance lies.
-        They also leave room for a region that every point missed, if the model is no wilder there.
+        An index is the squared cosine of the angle between a function and a subspace, so it moves no further than the
+        error turns the function. This holds wherever the unexplained variance lies. The bounds also leave room for a
+        region that every point missed, if the model is no wilder there.
+
+        Parameters
+        ----------
+        index : float or ndarray
+            Any of the surrogate's indices, such as the share of an interaction.
+
+        Returns
+        -------
+        ndarray of shape (*index.shape, 2)
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] * x[:, 1], inputs, distnet.Adaptive(32), seed=0)
+        >>> indices = surrogate.sobol()
+        >>> low, high = indices.bounds(indices.interactions["a", "b"])
+        >>> bool(low <= 1 / 7 <= high)
+        True
         """
         return share_bounds(index, self._angle, self._unseen)
 
-    def interval(self, index: Any) -> np.ndarray:
-        """The ends, on a new last axis, of an estimated 95% interval for the model's index."""
+    def interval(self, index: float | np.ndarray) -> np.ndarray:
+        """Return an estimated 95% interval for an index of the model. It lies within the `bounds`.
+
+        Parameters
+        ----------
+        index : float or ndarray
+            Any of the surrogate's indices, such as the share of an interaction.
+
+        Returns
+        -------
+        ndarray of shape (*index.shape, 2)
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] * x[:, 1], inputs, distnet.Adaptive(32), seed=0)
+        >>> indices = surrogate.sobol()
+        >>> indices.interval(indices.interactions["a", "b"]).round(2)
+        array([0.14, 0.14])
+        """
         return within(self._share_error.interval(index), self.bounds(index))
 
     @property
     def aggregate(self) -> "SobolIndices":
-        """One number is its own aggregate."""
+        """The indices of all cells together, so that code for a curve or field also works for one number.
+
+        Returns
+        -------
+        SobolIndices
+            This object itself, since a number has only one cell.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> indices = surrogate.sobol()
+        >>> indices.aggregate is indices
+        True
+        """
         return self
 
     @classmethod
     def pooled(cls, parts: Sequence["SobolIndices"], weights: np.ndarray) -> "SobolIndices":
-        """Average the indices of several outputs, whose variances are in proportion to the ``weights``."""
+        """Average the indices of several outputs, which gives the shares of their summed variance.
+
+        Parameters
+        ----------
+        parts : sequence of SobolIndices
+            The indices of each output, all for the same inputs.
+        weights : ndarray of shape (outputs,)
+            Numbers in proportion to the outputs' variances.
+
+        Returns
+        -------
+        SobolIndices
+            The weighted mean over the outputs that vary, or the first of the `parts` if none does.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> import numpy as np
+        >>> surrogate = distnet.approximate(lambda x: {"u": x[:, 0], "v": x[:, 1]}, 2, distnet.Adaptive(16), seed=0)
+        >>> parts = [surrogate["u"].sobol(), surrogate["v"].sobol()]
+        >>> distnet.SobolIndices.pooled(parts, np.array([3.0, 1.0])).first_order.round(2)
+        array([0.75, 0.25])
+        """
         weighted = [
             (part, weight)
             for part, weight in zip(parts, weights.tolist(), strict=True)
@@ -125,7 +285,7 @@ class SobolIndices(IndexRanges):
         varying = [part for part, _ in weighted]
         total_weight = sum(weight for _, weight in weighted)
 
-        def mean(values: Sequence[Any]) -> Any:
+        def mean(values: Sequence[_NumberOrArray]) -> _NumberOrArray:
             """Return the weighted mean of one number or array for each varying output."""
             return sum(value * weight for value, (_, weight) in zip(values, weighted, strict=True)) / total_weight
 
@@ -150,12 +310,47 @@ class SobolIndices(IndexRanges):
             _share_error=ShareError(error, runs, turn),
         )
 
-    def to_xarray(self) -> Any:
-        """A Dataset of both indices, with bounds and intervals, along ``input``. Needs the xarray extra."""
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the indices with labelled axes. This needs the xarray extra.
+
+        Returns
+        -------
+        xarray.Dataset
+            The first-order and total indices along ``input``, with their bounds and intervals.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> dataset = surrogate.sobol().to_xarray()
+        >>> round(float(dataset["first_order"].sel(input="b")), 2)
+        0.8
+        """
         return indices_dataset(self, {})
 
-    def to_dataframe(self, *, intervals: bool = False) -> Any:
-        """One row per input, with both indices and their bounds, or their ``intervals``."""
+    def to_dataframe(self, *, intervals: bool = False) -> "pd.DataFrame":
+        """Return the indices as a table. This needs pandas.
+
+        Parameters
+        ----------
+        intervals : bool, default False
+            Whether the low and high columns hold the 95% intervals, in place of the worst-case bounds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each input. The columns are ``first_order`` and ``total_order``, each followed by its ``_low``
+            and its ``_high``.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> surrogate.sobol().to_dataframe()["total_order"].round(2).to_dict()
+        {'a': 0.2, 'b': 0.8}
+        """
         pandas = import_pandas()
         columns: dict[str, np.ndarray] = {}
         for kind in ("first_order", "total_order"):
@@ -164,7 +359,23 @@ class SobolIndices(IndexRanges):
         return pandas.DataFrame(columns, index=pandas.Index(self.names, name="input"))
 
     def to_salib(self) -> dict[str, Any]:
-        """SALib's keys. ``S2`` is NaN on and below its diagonal; ``_conf`` is the distance to the farther bound."""
+        """Return the indices under the keys that SALib uses.
+
+        Returns
+        -------
+        dict
+            ``names`` lists the inputs. ``S1`` and ``ST`` have the shape ``(inputs,)``. ``S2`` has the shape
+            ``(inputs, inputs)``, and is NaN on and below its diagonal. ``S1_conf``, ``ST_conf`` and ``S2_conf`` hold
+            each index's distance to its farther bound.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> inputs = {"a": (0, 1), "b": (0, 1)}
+        >>> surrogate = distnet.approximate(lambda x: x[:, 0] + 2 * x[:, 1], inputs, distnet.Adaptive(16), seed=0)
+        >>> surrogate.sobol().to_salib()["S1"].round(2)
+        array([0.2, 0.8])
+        """
         position = {name: j for j, name in enumerate(self.names)}
         second = np.where(np.tri(len(self.names), dtype=bool), np.nan, 0.0)
         for names, share in self.interactions.items():

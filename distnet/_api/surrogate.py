@@ -813,7 +813,7 @@ class Surrogate:
         return conditioned
 
     @property
-    def answer(self) -> Any:  # its type follows the goal, which the caller knows and a type checker does not
+    def answer(self) -> Estimate | Posterior | Optimum | None:
         """The answer to the goal for which the runs were chosen.
 
         Returns

@@ -125,22 +125,78 @@ class Posterior:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of the inputs that were calibrated."""
+        """The names of the inputs that were calibrated.
+
+        Returns
+        -------
+        tuple of str
+            The names, in the order that the arrays have.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.names
+        ('rate',)
+        """
         return tuple(self._sampled.names)
 
     @property
     def samples(self) -> np.ndarray:
-        """The equally likely draws, of shape ``(samples, inputs)``. The dtype is object if an input is categorical."""
+        """The equally likely draws from the posterior.
+
+        Returns
+        -------
+        ndarray of shape (samples, inputs)
+            A copy of the draws. Its dtype is object if an input is categorical.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> round(float((posterior.samples[:, 0] > 0.5).mean()), 1)
+        0.5
+        """
         return self._shown(self._numbers)
 
     @property
     def mean(self) -> np.ndarray:
-        """The posterior mean, of shape ``(inputs,)``."""
+        """The posterior mean.
+
+        Returns
+        -------
+        ndarray of shape (inputs,)
+            The mean of each input, or NaN for a categorical one.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.mean.round(1)
+        array([0.5])
+        """
         return np.where(self._is_worded, np.nan, self._numbers.mean(axis=0))
 
     @property
     def best(self) -> np.ndarray:
-        """The most probable point (the maximum a posteriori estimate), of shape ``(inputs,)``."""
+        """The most probable point, also known as the maximum a posteriori estimate.
+
+        Returns
+        -------
+        ndarray of shape (inputs,)
+            The point. Its dtype is object if an input is categorical.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.best.round(1)
+        array([0.5])
+        """
         return np.asarray(self._shown(np.array([self._sampled.best]))[0])
 
     def interval(self, level: float = 0.95) -> np.ndarray:
@@ -155,29 +211,76 @@ class Posterior:
         -------
         ndarray of shape (inputs, 2)
             The lower and upper ends, or NaN for a categorical input.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.interval(0.95).round(1)
+        array([[0.4, 0.6]])
         """
         tail = (1 - real_number("level", level, 0, 1, "()")) / 2
         ends = np.quantile(self._numbers, [tail, 1 - tail], axis=0, method="inverted_cdf").T
         return np.where(self._is_worded[:, None], np.nan, ends)
 
     @property
-    def noise(self) -> Any:
-        """The measurements' standard deviation, as stated or estimated; for several outputs, a dict by name.
+    def noise(self) -> float | dict[str, float]:
+        """The measurements' standard deviation, as stated or estimated.
 
-        Where it differs from value to value, this is the median.
+        Returns
+        -------
+        float or dict of float
+            For several measured outputs, a dict by name. Where the noise differs from value to value, its median.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.noise
+        0.1
         """
         deviations = self._sampled.noise
         return dict(deviations) if len(deviations) > 1 else next(iter(deviations.values()))
 
     @property
     def relative_noise(self) -> float | dict[str, float]:
-        """The part of the noise that is a share of the value, such as 0.1, or 0; for several outputs, a dict."""
+        """The part of the noise that is proportional to the value.
+
+        Returns
+        -------
+        float or dict of float
+            The share, such as 0.1 for 10%, or 0 if there is none. For several measured outputs, a dict by name.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.relative_noise
+        0.0
+        """
         shares = {name: self._sampled.relative_noise.get(name, 0.0) for name in self._sampled.noise}
         return shares if len(shares) > 1 else next(iter(shares.values()))
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Reasons to doubt the posterior, and remarks on how the data were read."""
+        """Reasons to doubt the posterior, and remarks on how the data were read.
+
+        Returns
+        -------
+        tuple of str
+            The notes, of which there may be none.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.notes
+        ()
+        """
         return tuple(self._sampled.notes)
 
     def to_dataframe(self) -> "pd.DataFrame":
@@ -187,6 +290,14 @@ class Posterior:
         -------
         pandas.DataFrame
             One row for each sample, and one column for each input.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> list(posterior.to_dataframe().columns)
+        ['rate']
         """
         frame: pd.DataFrame = import_pandas().DataFrame(self.samples, columns=list(self.names))
         return frame.infer_objects()
@@ -199,6 +310,14 @@ class Posterior:
         xarray.Dataset
             A variable along ``chain`` and ``draw`` for each input and each estimated noise. A categorical input holds
             positions in the list that is its attribute ``words``.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> surrogate = distnet.approximate(lambda x: 2 * x[:, 0], {"rate": (0, 1)}, distnet.Adaptive(16), seed=1)
+        >>> posterior = surrogate.calibrate(1.0, noise=0.1, seed=1)
+        >>> posterior.to_xarray()["rate"].dims
+        ('chain', 'draw')
         """
         sampled = self._sampled
         axes = {"chain": range(CHAINS), "draw": range(len(sampled.samples) // CHAINS)}

@@ -25,23 +25,38 @@ _TOO_LIKELY = 1.5
 @public
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum:
-    """The best design. It comes from `Surrogate.minimize`, or is the answer of a `Minimum`.
+    """The best design, with an interval for its value.
+
+    It comes from `Surrogate.minimize`, or is the answer of a `Minimum` goal. ``float(optimum)`` gives the value.
 
     Attributes
     ----------
     x : dict
-        The chosen inputs, by name.
-    value, low, high : float
-        The output there, or its mean if other inputs vary, and a 95% interval for the model's optimum. That counts
-        the error of the output and the doubt about the constraints.
+        The value of each chosen input, by name. It is a number, or the category of a categorical input.
+    value : float
+        The optimized output at `x`, or its mean if other inputs vary.
+    low, high : float
+        A 95% interval for the model's optimum. It counts the error of the output and that of the constraints.
     outputs : dict
-        Each output there, or its mean.
+        Each output at `x`, or its mean, by name. It is a float for a number, and an array for a curve or field.
     feasible : bool
         Whether `outputs` and `chances` meet every constraint. If not, no design was found that does, and this one
         violates them least.
     chances : dict of Estimate
-        If other inputs vary, each limited output's chance of leaving its range.
+        If other inputs vary, each constrained output's probability of leaving its range, by name.
     notes : tuple of str
+        The warnings that came with the optimum.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> method = distnet.Adaptive(16, effort="quick")
+    >>> surrogate = distnet.approximate(lambda x: 1 + (x[:, 0] - 0.3) ** 2, {"width": (0, 1)}, method, seed=0)
+    >>> optimum = surrogate.minimize()
+    >>> round(optimum.x["width"], 2), round(optimum.value, 2)
+    (0.3, 1.0)
+    >>> optimum.feasible
+    True
     """
 
     x: dict[str, Any]
