@@ -1,8 +1,8 @@
-"""Which executor a run gets."""
+"""Choosing the executor of a run: a Dask cluster if there is one, and otherwise threads in this process."""
 
 import sys
 import threading
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 
@@ -10,15 +10,29 @@ from .._errors import ArgumentTypeError
 from .clusters.executor import Cluster
 from .executors import SERIAL, ClusterError, Executor, Threads
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def choose_executor(client: Any, stop: threading.Event) -> Executor:
-    """Use the given client, or else the active one unless Dask is set to a local scheduler, or else threads."""
-    chosen = dask.config.get("scheduler", None)
-    if client is None and "distributed" in sys.modules and chosen not in (*SERIAL, "threads", "threading"):
-        try:
-            client = sys.modules["distributed"].Client.current()
-        except ValueError:
-            client = None
+# The values of Dask's "scheduler" setting that ask for work in this process.
+_LOCAL_SCHEDULERS = (*SERIAL, "threads", "threading")
+
+
+def _active_client() -> "Client | None":
+    """Return the client that the user has opened, if there is one and Dask is not set to a local scheduler."""
+    scheduler = dask.config.get("scheduler", None)
+    # Importing `distributed` is slow, and there can be no client unless somebody has done so.
+    if "distributed" not in sys.modules or scheduler in _LOCAL_SCHEDULERS:
+        return None
+    try:
+        return sys.modules["distributed"].Client.current()
+    except ValueError:
+        return None
+
+
+def choose_executor(client: "Client | None", stop: threading.Event) -> Executor:
+    """Return an executor on the given `client`, or else on the active one, or else on threads."""
+    if client is None:
+        client = _active_client()
     if client is None:
         return Threads(stop)
     if not (hasattr(client, "submit") and hasattr(client, "nthreads")):

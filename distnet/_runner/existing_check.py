@@ -99,9 +99,11 @@ class _InputRounding:
                 continue
             if not self._ranges[j]:
                 self._ranges[j] = np.ptp(marginal.quantile(np.array([0.01, 0.99])))
-            self._largest_errors[j] = self._ranges[j] * (_COARSEST_LEVEL if _is_grid(points[:, j]) else _COARSEST_INPUT)
+            coarsest_share = _COARSEST_LEVEL if _is_grid(points[:, j]) else _COARSEST_INPUT
+            self._largest_errors[j] = self._ranges[j] * coarsest_share
 
     def _errors(self, point: np.ndarray) -> np.ndarray:
+        """Return by how much rounding may have moved each coordinate of a point."""
         return np.minimum(self._rounding.steps(point) / 2, self._largest_errors)
 
     def share(self, point: np.ndarray) -> float:
@@ -143,7 +145,7 @@ class _OutputRounding:
         self._solver_errors += _ROUND_OFF * magnitudes
 
     def _own_axis_tolerance(self, row: int, name: str, existing: np.ndarray) -> np.ndarray:
-        """Return it for the summary of a curve on its own axis: the two ends, and values that were interpolated."""
+        """Return the tolerance for a curve on its own axis, whose cells are its two ends and interpolated values."""
         cells = self._record.outputs.cells[name]
         ends, values = np.split(existing[cells], [2])
         tolerance = _NEGLIGIBLE_SHARE * self.spreads[cells]
@@ -155,7 +157,10 @@ class _OutputRounding:
         return tolerance
 
     def tolerance(self, row: int, existing: np.ndarray, model: np.ndarray, input_share: float) -> np.ndarray:
-        """Return it by cell, for a row of the record whose inputs may be off by a share of their ranges."""
+        """Return the tolerance of each cell, for a `row` of the record whose inputs may be off by `input_share`.
+
+        `existing` and `model` are the table's and the model's cells. `input_share` is relative to the inputs' ranges.
+        """
         steps = self._rounding.steps(existing)
         coarsest = np.maximum(_COARSEST_SHARE * self._ranges, _THREE_DIGITS * np.abs(existing))
         rounding = np.minimum(steps / 2, coarsest)
@@ -180,6 +185,7 @@ def _penalties(points: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> np.
         atypical += np.abs((ranks + 0.5) / len(levels) - _TYPICAL_RANK) / sizes.shape[1]
     digits = significant_digits(points).mean(axis=1) + significant_digits(values).mean(axis=1)
     closest_pair = np.diff(np.sort(points, axis=1), axis=1).min(axis=1, initial=np.inf)
+    # If two inputs of a run are nearly equal, it cannot show that their columns were swapped.
     hides_swap = closest_pair <= np.quantile(closest_pair, 0.5, method="lower")
     return atypical + hides_swap - digits / 2
 
@@ -246,6 +252,7 @@ class _Evidence:
 
     @property
     def _scatter(self) -> float:
+        """The root mean square of the changes between a run and its repeat, or 0 if there were none."""
         return _root_mean_square(np.array(self._changes or [0]))
 
     @property
@@ -278,7 +285,8 @@ class Comparison:
         """Compare every output, given the model's cells at one point of the record."""
         witnesses = self._witnesses
         made = np.flatnonzero((witnesses.points == first_point).all(axis=1))[:1].tolist()
-        self._results.update({(run, 0): first_values for run in made})
+        for run in made:
+            self._results[run, 0] = first_values
         chosen = made + covering_runs(witnesses.telling, made)
         for name, telling in zip(witnesses.record.outputs.names, witnesses.telling.T, strict=True):
             first = next(run for run in chosen if telling[run])

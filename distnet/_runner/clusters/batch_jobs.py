@@ -5,13 +5,18 @@ import os
 import re
 import shlex
 import subprocess
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from ..executors import ClusterError
 from .batch_systems import BatchSystem, Submission
+from .replacing import WorkersByName
+
+if TYPE_CHECKING:
+    from dask_jobqueue.core import Job
 
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 _LOG_TAIL_BYTES = 2000  # enough to hold a log's last line
@@ -63,7 +68,7 @@ def _read_submission(system: BatchSystem, process: subprocess.CompletedProcess[b
     )
 
 
-def job_class(system: BatchSystem, base: Any, prologue_file: Path | None) -> type:
+def job_class(system: BatchSystem, base: "type[Job]", prologue_file: Path | None) -> type:
     """Extend dask-jobqueue's class of jobs, which takes the first number that it sees for a job's id.
 
     The worker listens only on the address by which it reaches the scheduler, and not on every interface.
@@ -135,7 +140,7 @@ def _pointer_to_log(logs: Path, job_id: str) -> str:
     return f"See its log, {log}, which ends with: {lines[-1]}" if lines else f"See its log, {log}."
 
 
-def ended_jobs(system: BatchSystem, logs: Path, jobs: dict[Any, Any]) -> dict[Any, str]:
+def ended_jobs(system: BatchSystem, logs: Path, jobs: WorkersByName) -> dict[Hashable, str]:
     """Return the jobs that were refused or have ended, by name, each with where to look for the cause."""
     servers = {job.submission.listing_arguments for job in jobs.values() if job.submission}
     alive = {server: _alive(system, server) for server in servers}

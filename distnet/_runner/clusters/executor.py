@@ -26,7 +26,7 @@ from ..memory import usable_memory
 from .versions import require_on_scheduler
 
 if TYPE_CHECKING:
-    from distributed import Future
+    from distributed import Client, Future
 
 _LOST = "The connection to the cluster was lost. Run again to go on: what is stored is kept."
 _ANSWER_SECONDS = 3  # for the workers to answer a question
@@ -43,7 +43,7 @@ _ASKED_WORKERS = 32  # that stand for all of a large cluster, besides one on eac
 # A task's result and None, or None and its error.
 Outcome = tuple[Any, BaseException | None]
 # Why a cluster that distnet started can get no worker, by its client.
-faults: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+faults: "weakref.WeakKeyDictionary[Client, str]" = weakref.WeakKeyDictionary()
 
 
 class _Call:
@@ -107,7 +107,7 @@ class Cluster(Executor):
     _PATIENCE_SECONDS = 120  # without any worker, before a warning
     _PAUSE_SECONDS = 20  # with every worker paused, before an error
 
-    def __init__(self, stop: threading.Event, client: Any) -> None:
+    def __init__(self, stop: threading.Event, client: "Client") -> None:
         super().__init__(stop)
         self.client = client
         require_on_scheduler(client)

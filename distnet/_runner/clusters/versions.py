@@ -3,15 +3,19 @@
 import contextlib
 import importlib
 import importlib.util
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..._errors import listing
 from ..executors import ClusterError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+# The libraries whose version can change the last bits of a result.
 _LIBRARIES = ("distnet", "numpy", "scipy", "numba")
 
 
-def require_on_scheduler(client: Any) -> None:
+def require_on_scheduler(client: "Client") -> None:
     """Raise `ClusterError` if the scheduler of `client` cannot import distnet, which it needs to unpickle tasks.
 
     The question is a lambda, since that is pickled by value and so travels without distnet.

@@ -8,21 +8,28 @@ from collections.abc import Callable, Iterator
 
 import dask.system
 
+# The seconds after which a waiting call looks whether the run has stopped.
+_CHECK_SECONDS = 0.5
+
 
 @contextlib.contextmanager
 def room_for(cores: int, key: str, check: Callable[[], None]) -> Iterator[None]:
-    """Workers that may use the same cores share a count. ``check`` raises to give up waiting."""
+    """Wait until this host has so many `cores` free for the study `key`, and hold them within the block.
+
+    All workers that may use the same cores share one semaphore. `check` raises to give up waiting.
+    """
     from distributed import Semaphore
 
     affinity = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    calls = max(1, dask.system.CPU_COUNT // cores)
-    turns = Semaphore(calls, f"distnet-{key}-{socket.gethostname()}-{zlib.crc32(repr(affinity).encode())}-{calls}")
+    affinity_digest = zlib.crc32(repr(affinity).encode())
+    calls_at_once = max(1, dask.system.CPU_COUNT // cores)
+    semaphore = Semaphore(calls_at_once, f"distnet-{key}-{socket.gethostname()}-{affinity_digest}-{calls_at_once}")
     try:
-        while not turns.acquire(timeout=0.5):
+        while not semaphore.acquire(timeout=_CHECK_SECONDS):
             check()
         try:
             yield
         finally:
-            turns.release()
+            semaphore.release()
     finally:
-        turns.refresh_callback.stop()
+        semaphore.refresh_callback.stop()

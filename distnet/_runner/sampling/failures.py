@@ -20,6 +20,7 @@ _KEPT_COORDINATES = 1 << 22  # points times inputs, which bounds the memory of `
 
 
 def _failed_points(store: RunStore, inputs: Inputs, failed: dict[int, np.ndarray]) -> np.ndarray:
+    """Return the ``(points, inputs)`` failed points, or as many as there is room for. `failed` is by stream."""
     room = _KEPT_COORDINATES // inputs.dim
     parts = [np.empty((0, inputs.dim))]
     for stream, numbers in failed.items():

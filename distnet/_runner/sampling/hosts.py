@@ -1,4 +1,8 @@
-"""The process in which a sampling task runs, and what it allows a call: the driver's own, or a cluster's worker."""
+"""The process in which a sampling task runs: the driver's own, or a cluster's worker.
+
+The host decides whether a call of the model may start, and when a running one must be given up. That happens when the
+run stops, and on a batch system also when the worker's wall time is about to end.
+"""
 
 import asyncio
 import contextlib
@@ -6,7 +10,7 @@ import math
 import os
 import threading
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import psutil
@@ -14,8 +18,16 @@ import psutil
 from ..._models.callers import Call
 from .. import executors
 
-_SAFETY = 1.2  # times the longest call so far
-_JITTER_SECONDS = 2.0  # by which a busy machine may delay any call
+if TYPE_CHECKING:
+    from distributed import Worker
+
+# A call starts only if the worker has so many times its expected duration left.
+_SAFETY = 1.2
+# The seconds by which a busy machine may delay any call.
+_JITTER_SECONDS = 2.0
+# The seconds before its end at which a worker gives up a call, so that its report still gets out. A task that the
+# worker's end cuts off would start again elsewhere.
+_REPORT_SECONDS = 5.0
 
 
 class AbandonedError(Exception):
@@ -27,24 +39,29 @@ class OutOfTimeError(Exception):
 
     def __init__(self, seconds: float, lifetime: float, cut_off: np.ndarray | None) -> None:
         super().__init__(seconds, lifetime, cut_off)
-        self.seconds, self.lifetime, self.cut_off = seconds, lifetime, cut_off  # the last is the call's point
+        self.seconds = seconds  # that the call has taken, or is expected to take if it never started
+        self.lifetime = lifetime  # of the worker, in seconds
+        self.cut_off = cut_off  # the first point of a call that had started, and otherwise None
 
 
 class Host:
-    """The driver's process."""
+    """The driver's process, in which calls may go on until `stop` is set."""
 
     def __init__(self, stop: threading.Event) -> None:
-        self._stop, self._stopped_at = stop, math.inf
+        self._stop = stop
+        self._stopped_at = math.inf  # when the stop was first noticed, on the monotonic clock
 
     @property
     def stopping(self) -> bool:
+        """Whether the run has been asked to stop."""
         return self._stop.is_set()
 
     def admit(self, call: Call, expected_seconds: float) -> None:
-        """Raises if the call should not start."""
+        """Give a call the check that ends it early. A worker raises here if the call should not start."""
         call.check = self.check_stop
 
     def check_stop(self) -> None:
+        """Raise `AbandonedError` once the run has stopped and two thirds of the executor's grace period are over."""
         if self.stopping:
             self._stopped_at = min(self._stopped_at, time.monotonic())
             if time.monotonic() - self._stopped_at > executors.GRACE_SECONDS / 1.5:
@@ -58,32 +75,36 @@ class WorkerHost(Host):
         from distributed import get_worker
 
         super().__init__(threading.Event())
-        self._worker = worker = get_worker()
-        self._key, self._lifetime = worker.get_current_task(), worker.lifetime or math.inf
-        self._end = math.inf
+        worker = get_worker()
+        self._worker = worker
+        self._task_key = worker.get_current_task()
+        self._lifetime = worker.lifetime or math.inf
+        self._deadline = math.inf  # by which every call must have ended, as a Unix time
         if worker.lifetime:
             worker.distnet_birth = getattr(worker, "distnet_birth", None) or _birth(worker)
-            # In time to send the report, since a task that its worker's end cuts off starts again elsewhere.
-            self._end = worker.distnet_birth + self._lifetime - min(5.0, self._lifetime / 10)
+            self._deadline = worker.distnet_birth + self._lifetime - min(_REPORT_SECONDS, self._lifetime / 10)
 
     @property
     def stopping(self) -> bool:
-        task = self._worker.state.tasks.get(self._key)
+        """Whether this task has been cancelled, or its worker is closing."""
+        task = self._worker.state.tasks.get(self._task_key)
         return task is None or task.state == "cancelled" or self._worker.status.name in ("closing", "closed")
 
     def admit(self, call: Call, expected_seconds: float) -> None:
-        left = self._end - time.time()
-        margin = max((_SAFETY - 1) * expected_seconds, min(_JITTER_SECONDS, self._lifetime / 10))
-        # Nobody has more time than a new worker, so that one tries without a margin.
-        if left < expected_seconds + margin * getattr(self._worker, "distnet_has_called", False):
+        """Let a call start, or retire the worker and raise `OutOfTimeError` if too little of its life is left."""
+        seconds_left = self._deadline - time.time()
+        margin = 0.0  # Nobody has more time than a new worker, so that one tries without a margin.
+        if getattr(self._worker, "distnet_has_called", False):
+            margin = max((_SAFETY - 1) * expected_seconds, min(_JITTER_SECONDS, self._lifetime / 10))
+        if seconds_left < expected_seconds + margin:
             self._retire()
             raise OutOfTimeError(expected_seconds, self._lifetime, None)
         self._worker.distnet_has_called = True
-        call.watched = left < math.inf
+        call.watched = seconds_left < math.inf
 
         def check() -> None:
             self.check_stop()
-            if time.time() > self._end:
+            if time.time() > self._deadline:
                 self._retire()
                 raise OutOfTimeError(call.seconds, self._lifetime, call.first)
 
@@ -94,10 +115,11 @@ class WorkerHost(Host):
         time.sleep(0.05)  # so that it takes no further task
 
 
-def _birth(worker: Any) -> float:
-    """Dask keeps no record of when a worker's lifetime began, but leaves traces just before.
+def _birth(worker: "Worker") -> float:
+    """Estimate the Unix time at which a worker's lifetime began.
 
-    Each can only move later: the monitor forgets, and another worker that starts touches the lock.
+    Dask keeps no record of it, but leaves traces just before. The earliest trace counts, since each can only move
+    later: the monitor forgets, and another worker that starts touches the lock.
     """
     traces = list(worker.monitor.quantities["time"])
     for path in (worker.local_directory, f"{worker.local_directory}.dirlock"):
@@ -106,8 +128,8 @@ def _birth(worker: Any) -> float:
     return float(max(min(traces, default=0.0), psutil.Process().create_time()))
 
 
-async def _retire_when_idle(worker: Any) -> None:
-    """So that it is replaced now, and does not idle to the end of its life."""
+async def _retire_when_idle(worker: "Worker") -> None:
+    """Close a worker once its tasks have ended, so that it is replaced now and does not idle to the end of its life."""
     from distributed import Status
 
     if worker.status != Status.running:

@@ -12,7 +12,9 @@ import numpy as np
 
 from ..._data.noise_evidence import NOISE_FLOOR, CellProfile
 
+# The fewest stored runs that must be tested before the model can pass.
 FEWEST_TESTED_RUNS = 2
+# The most that are tested, since each costs two runs of the model.
 MOST_TESTED_RUNS = 12
 # A stored value is off beyond so many standard deviations of the noise.
 _OFF_DEVIATIONS = 2.5
@@ -31,7 +33,7 @@ class Change(NamedTuple):
 
 
 def _root_mean_square(values: np.ndarray) -> np.ndarray:
-    """Return it by row."""
+    """Return the root mean square of each row, without overflow."""
     return np.asarray(np.hypot.reduce(values, axis=1) / math.sqrt(values.shape[1]))
 
 
@@ -48,7 +50,7 @@ class ChangeTest:
 
     @property
     def runs(self) -> int:
-        """How many have been tested."""
+        """The number of stored runs that have been tested."""
         return len(self._stored)
 
     def add(self, stored: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
@@ -86,7 +88,7 @@ class ChangeTest:
 
     @property
     def has_passed(self) -> bool:
-        """Whether further runs are not worth making."""
+        """Whether so few of the tested runs are off that the model counts as unchanged."""
         if self.runs < FEWEST_TESTED_RUNS:
             return False
         return all(self._off_cells(cells).any(axis=1).mean() <= _OFF_BY_CHANCE for cells in self._cells.values())

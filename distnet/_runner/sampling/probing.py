@@ -68,6 +68,7 @@ class Probing(Iterator[tuple[Task, Handler]]):
 
     @property
     def _may_decide(self) -> bool:
+        """Whether the probe is still at work, and has all the results that its next step needs."""
         return self._released is None and not any(map(len, self._awaited.values()))
 
     def resume(self) -> bool:
@@ -85,7 +86,9 @@ class Probing(Iterator[tuple[Task, Handler]]):
                 self._released = self._make_released()
         if self._queue:
             return self._repeat(self._queue.popleft())
-        item = next(self._main, None) or next(self._released or iter(()), None)
+        item = next(self._main, None)
+        if item is None and self._released is not None:
+            item = next(self._released, None)
         if item is None:
             self._has_run_dry = True
             raise StopIteration

@@ -1,4 +1,8 @@
-"""Getting the model and its inputs to where they are called, and checking that they arrive."""
+"""Getting the model and its inputs to where they are called, and checking that they arrive.
+
+A sampling task needs a `Problem`. In the driver's process it gets one directly, from `keep_here`. For a cluster, `ship`
+pickles one into a `Parcel`, and first makes sure that the workers can open that and can see the store.
+"""
 
 import asyncio
 import contextlib
@@ -9,7 +13,7 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import cloudpickle
 import dask.system
@@ -30,16 +34,43 @@ from .hosts import Host, WorkerHost
 from .pace import Timing
 from .slow_calls import in_progress
 
+if TYPE_CHECKING:
+    from distributed import Worker
+
+# A pickled problem of up to so many bytes travels with each task. A larger one is sent once to each worker.
 _INLINE_BYTES = 1 << 16
-_IDLE_SECONDS = 5.0  # after which a worker ends a child
+# The seconds after which a worker ends a child process that has had no call.
+_IDLE_SECONDS = 5.0
+# The most problems that a worker keeps unpickled, since a driver that dies cannot tell it to forget one.
 _KEPT_PARCELS = 3
-_unpacked: dict[str, "Problem"] = {}
-_lock = threading.Lock()
+# A batch times out after the limit for one point, and so many times its expected duration on top.
+_BATCH_PATIENCE = 10
+
+_unpacked: dict[str, "Problem"] = {}  # in this process, by the parcel's key, with the oldest first
+_lock = threading.Lock()  # held while a parcel is unpickled, so that a worker's threads do it only once
+
+
+class _Habits(NamedTuple):
+    """How the model is called. A task needs to know this without loading it."""
+
+    takes_batches: bool
+    takes_seed: bool
+
+
+class _Contents(NamedTuple):
+    """What a parcel's payload unpickles to."""
+
+    pickled_model: bytes | None  # it stays pickled, since only a child process may need it
+    inputs: Inputs
+    habits: _Habits
+    calling: Calling
 
 
 class Problem(NamedTuple):
-    key: str
-    caller: Caller | None
+    """A model that is ready to be called in this process, with its inputs."""
+
+    key: str  # tells this study from others in the same process
+    caller: Caller | None  # None if there is no model
     inputs: Inputs
     takes_batches: bool
     takes_seed: bool
@@ -49,19 +80,23 @@ class Problem(NamedTuple):
     cores: int = 1  # that a call must wait for
 
     def unpack(self) -> "Problem":
+        """Return this problem, so that a task can treat it like a `Parcel`."""
         return self
 
     def call(self, call: Call, timing: Timing) -> Answer:
-        with room_for(self.cores, self.key, self.host.check_stop) if self.cores > 1 else contextlib.nullcontext():
+        """Call the model, as soon as the host has the cores for it."""
+        if self.cores <= 1:
+            return self._call(call, timing)
+        with room_for(self.cores, self.key, self.host.check_stop):
             return self._call(call, timing)
 
     def _call(self, call: Call, timing: Timing) -> Answer:
         assert self.caller is not None
         expected = timing.expected(call.count)
-        # A block may have been queued before the driver heard of any call.
+        # A block may have been queued before the driver heard of any call, so this process's own timings count too.
         self.host.admit(call, max(expected, self.longest.get(call.count, 0.0)))
         # A batch gets no more than it can be expected to need. If it times out, its points are tried one by one.
-        call.limit = min(self.limit + 10 * expected, self.limit * call.count)
+        call.limit = min(self.limit + _BATCH_PATIENCE * expected, self.limit * call.count)
         with in_progress(self.key, call):
             answer = self.caller.call(call)
         self.longest[call.count] = max(call.seconds, self.longest.get(call.count, 0.0))
@@ -76,32 +111,46 @@ class Parcel:
         self._payload: bytes | None = payload
 
     def without_payload(self) -> "Parcel":
+        """Return a parcel with the same key, which takes its payload from the worker that `setup` has left it with."""
         light = Parcel(b"")
-        light.key, light._payload = self.key, None
+        light.key = self.key
+        light._payload = None
         return light
 
-    def setup(self, worker: Any) -> None:
-        """As a worker plugin: a large model travels once to each worker, present or future."""
+    def setup(self, worker: "Worker") -> None:
+        """Leave the payload with a worker. Dask calls this on each worker that is present or joins later."""
         worker.distnet_parcels = {**getattr(worker, "distnet_parcels", {}), self.key: self._payload}
 
-    def teardown(self, worker: Any) -> None:
+    def teardown(self, worker: "Worker") -> None:
+        """Take the payload from a worker again, when the plugin is removed."""
         worker.distnet_parcels.pop(self.key, None)
 
     def _load(self) -> Problem:
+        """Unpickle the problem, and load its model here or in a child process."""
         from distributed import get_worker
 
-        model, inputs, habits, calling = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
-        takes_batches, takes_seed = habits
+        contents: _Contents = pickle.loads(self._payload or get_worker().distnet_parcels[self.key])
+        calling = contents.calling
         caller: Caller | None = None
-        if model and calling.wants_children:
-            caller = InChildren(model, calling, calling.threads(1) if calling.cores else None, _IDLE_SECONDS)
+        if contents.pickled_model and calling.wants_children:
+            threads = calling.threads(1) if calling.cores else None
+            caller = InChildren(contents.pickled_model, calling, threads, _IDLE_SECONDS)
             caller.load()
-        elif model:
-            caller = InProcess(pickle.loads(model), calling.thread_safe)
-        host = Host(threading.Event())
-        return Problem(self.key, caller, inputs, takes_batches, takes_seed, calling.limit, host, {}, calling.cores or 1)
+        elif contents.pickled_model:
+            caller = InProcess(pickle.loads(contents.pickled_model), calling.thread_safe)
+        return Problem(
+            self.key,
+            caller,
+            contents.inputs,
+            *contents.habits,
+            limit=calling.limit,
+            host=Host(threading.Event()),
+            longest={},
+            cores=calling.cores or 1,
+        )
 
     def open(self) -> Problem:
+        """Return the problem, which is loaded on first use in each process. Raise `ClusterError` if that fails."""
         with _lock:
             if self.key not in _unpacked:
                 try:
@@ -117,17 +166,19 @@ class Parcel:
             return _unpacked[self.key]
 
     def unpack(self) -> Problem:
-        """Within a task."""
+        """Return the problem for the task that is running in this thread of a worker."""
         return self.open()._replace(host=WorkerHost())
 
 
 def _forget(key: str) -> None:
-    if (problem := _unpacked.pop(key, None)) and problem.caller:
+    """Drop a parcel's problem from this process, and end any child processes that it has."""
+    problem = _unpacked.pop(key, None)
+    if problem and problem.caller:
         problem.caller.close()
 
 
 def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | dict[str, str]:
-    """Runs on a worker. Says what keeps it from working, or else its versions."""
+    """On a worker, return what keeps it from working, or else the versions of its libraries."""
     try:
         parcel.open()
     except DistnetError as error:
@@ -144,15 +195,17 @@ def _inspect(parcel: Parcel, location: Location, digest: list[str]) -> str | dic
     )
 
 
-async def _off_the_loop(action: Any) -> Any:
-    """A worker whose event loop is busy counts as dead."""
+async def _off_the_loop(action: Callable[[], object]) -> object:
+    """Run an action in a thread of a worker, since a worker whose event loop is busy counts as dead."""
     return await asyncio.to_thread(action)
 
 
 def _by_value(model: Model) -> bytes:
     """Pickle with the model's own module included, for processes that cannot import it."""
-    module = sys.modules.get(getattr(getattr(model.function, "func", model.function), "__module__", ""))
-    if module is None or "site-packages" in Path(getattr(module, "__file__", None) or "site-packages").parts:
+    function = getattr(model.function, "func", model.function)  # the function within a `partial`
+    module = sys.modules.get(getattr(function, "__module__", ""))
+    file = getattr(module, "__file__", None)
+    if module is None or not file or "site-packages" in Path(file).parts:  # it is none of the user's own files
         return cloudpickle.dumps(model)  # type: ignore[no-any-return]
     registered = module.__name__ in cloudpickle.list_registry_pickle_by_value()
     cloudpickle.register_pickle_by_value(module)
@@ -164,8 +217,9 @@ def _by_value(model: Model) -> bytes:
 
 
 def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: list[str]) -> list[str]:
+    """Ask some workers what keeps them from working. If nothing does, warn of any versions that differ."""
     check = partial(_inspect, parcel, location, digest)
-    answers: list[Any] = []
+    answers: list[str | dict[str, str] | Exception] = []
     try:
         # A task waits for a first worker, and makes an adaptive cluster start one.
         executor.batch("inspect", [(check, answers.append)])
@@ -173,17 +227,19 @@ def _complaints(executor: Cluster, parcel: Parcel, location: Location, digest: l
         answers += executor.client.run(_off_the_loop, check, workers=workers, on_error="return").values()
     except ImportError as error:
         answers.append(error)
-    broken = [
+    complaints = [
         f"A worker cannot load distnet ({answer}). Install it there."
         for answer in answers
         if isinstance(answer, ImportError)
     ]
-    if not (complaints := broken + [answer for answer in answers if isinstance(answer, str)]):
+    complaints += [answer for answer in answers if isinstance(answer, str)]
+    if not complaints:
         warn(version_notes([answer for answer in answers if isinstance(answer, dict)]))
     return complaints
 
 
-def _pickled(value: Any) -> bytes:
+def _pickled(value: object) -> bytes:
+    """Pickle a model, or something that holds one, or raise a `ModelError` that says how to make that possible."""
     try:
         return cloudpickle.dumps(value)  # type: ignore[no-any-return]
     except Exception as error:
@@ -194,6 +250,7 @@ def _pickled(value: Any) -> bytes:
 
 
 def _children(model: Model, calling: Calling, host: Host) -> Caller:
+    """Load the model in a child process. If that cannot import it, try again with the model's module included."""
     threads = calling.threads(dask.system.CPU_COUNT)
     caller = InChildren(_pickled(model), calling, threads, None)
     try:
@@ -207,20 +264,39 @@ def _children(model: Model, calling: Calling, host: Host) -> Caller:
     return caller
 
 
-def _habits(model: Model | None) -> tuple[bool, bool]:
-    """Return whether the model takes batches, and whether it takes a seed. A task needs both without loading it."""
-    return (model.takes_batches, model.arguments.takes_seed) if model else (False, False)
+def _habits(model: Model | None) -> _Habits:
+    if not model:
+        return _Habits(takes_batches=False, takes_seed=False)
+    return _Habits(model.takes_batches, model.arguments.takes_seed)
 
 
 def keep_here(
     executor: Executor, model: Model | None, calling: Calling, inputs: Inputs, cleanup: contextlib.ExitStack
 ) -> Problem:
-    """What to hand to sampling tasks in this process."""
-    host, caller = Host(executor.stop), None
+    """Return the problem for sampling tasks in this process. `cleanup` will end any child processes that it starts."""
+    host = Host(executor.stop)
+    caller = None
     if model is not None:
         caller = _children(model, calling, host) if calling.wants_children else InProcess(model, calling.thread_safe)
         cleanup.callback(caller.close)
     return Problem(uuid.uuid4().hex, caller, inputs, *_habits(model), calling.limit, host, {})
+
+
+def _send_to_each_worker(executor: Cluster, parcel: Parcel, cleanup: contextlib.ExitStack) -> None:
+    """Leave a parcel's payload with each present and future worker, through a plugin that `cleanup` removes."""
+    from distributed import WorkerPlugin
+
+    class Carrier(WorkerPlugin):
+        name = f"distnet-{parcel.key}"
+        setup = staticmethod(parcel.setup)
+        teardown = staticmethod(parcel.teardown)
+
+    def withdraw() -> None:
+        with contextlib.suppress(Exception):  # the cluster may be gone
+            executor.client.unregister_worker_plugin(Carrier.name)
+
+    executor.client.register_plugin(Carrier())
+    cleanup.callback(withdraw)
 
 
 def ship(
@@ -231,37 +307,33 @@ def ship(
     store: tuple[Location, list[str]],
     cleanup: contextlib.ExitStack,
 ) -> Parcel:
-    """What to hand to sampling tasks on a cluster. Raises if a worker could not do its job.
+    """Return the parcel for sampling tasks on a cluster, or raise `ClusterError` if a worker could not do its job.
 
-    ``store`` is the location, and the digest by which to know it.
+    `store` is the store's location, and the digest of its nets by which a worker can know it.
     """
+    location, digest = store
 
-    def pack(dump: Callable[[Model], bytes]) -> bytes:
-        return _pickled((model and dump(model), inputs, _habits(model), calling))
+    def pack(pickle_model: Callable[[Model], bytes]) -> bytes:
+        pickled_model = pickle_model(model) if model else None
+        return _pickled(_Contents(pickled_model, inputs, _habits(model), calling))
 
     payload = pack(_pickled)
-    if complaints := _complaints(executor, parcel := Parcel(payload), *store):
+    parcel = Parcel(payload)
+    complaints = _complaints(executor, parcel, location, digest)
+    if complaints:  # The workers may only lack the model's module, so try again with that included.
         try:
             payload = pack(_by_value)
         except Exception:
             raise ClusterError(complaints[0]) from None
-        if _complaints(executor, parcel := Parcel(payload), *store):
+        parcel = Parcel(payload)
+        if _complaints(executor, parcel, location, digest):
             raise ClusterError(complaints[0] + " Nothing was evaluated.")
+
     cleanup.callback(executor.ask_workers, _off_the_loop, partial(_forget, parcel.key))
-    if model and (tidy := model.tidy_elsewhere()):
+    tidy = model.tidy_elsewhere() if model else None
+    if tidy:
         cleanup.callback(executor.ask_workers, _off_the_loop, tidy)
     if len(payload) <= _INLINE_BYTES:
         return parcel
-    from distributed import WorkerPlugin
-
-    class Carrier(WorkerPlugin):
-        name = f"distnet-{parcel.key}"
-        setup, teardown = staticmethod(parcel.setup), staticmethod(parcel.teardown)
-
-    def withdraw() -> None:
-        with contextlib.suppress(Exception):  # the cluster may be gone
-            executor.client.unregister_worker_plugin(Carrier.name)
-
-    executor.client.register_plugin(Carrier())
-    cleanup.callback(withdraw)
+    _send_to_each_worker(executor, parcel, cleanup)
     return parcel.without_payload()

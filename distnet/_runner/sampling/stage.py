@@ -386,8 +386,7 @@ class Sampling:
         member = self._total.member
         if not member:
             return None
-        costs = (pace.quickest_call, self._total.seconds)
-        return batch_note(self._store, parcel, member, self._executor, costs)
+        return batch_note(self._store, parcel, member, self._executor, pace.quickest_call, self._total.seconds)
 
     def _settle_reasons(self, gaps: list[Gaps]) -> list[Failure]:
         """Bring the stored reasons for failures in line with the stored values, and return them."""
