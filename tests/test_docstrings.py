@@ -7,9 +7,22 @@ import inspect
 import pytest
 
 import distnet
+from distnet._answers.shapley import EffectsByName
 
 # Every public member of these must have an example of its own.
-FULLY_DOCUMENTED = ("Surrogate", "Runs", "Job", "CoefficientTable", "Regressor", "Command")
+FULLY_DOCUMENTED = (
+    "Surrogate",
+    "Runs",
+    "Job",
+    "CoefficientTable",
+    "Regressor",
+    "Command",
+    "Estimate",
+    "Optimum",
+    "Posterior",
+    "ShapleyEffects",
+    "SobolIndices",
+)
 OPERATORS = ("__call__", "__getitem__", "__iter__")
 
 
@@ -33,6 +46,7 @@ def public_objects():
         if inspect.isclass(kind):
             for name, member in members_of(kind):
                 objects.setdefault(f"{class_name}.{name}", member)
+    objects["EffectsByName"] = EffectsByName  # users get it from `shapley`, but never name it
     for name, function in inspect.getmembers(distnet.plots, inspect.isfunction):
         if not name.startswith("_") and function.__module__.startswith("distnet"):
             objects[f"plots.{name}"] = function
@@ -65,6 +79,6 @@ def test_main_classes__have_an_example_and_every_parameter_for_each_member():
         if inspect.isfunction(public):
             headings = [line.partition(" : ")[0] for line in text.splitlines() if " : " in line]
             described = {parameter for heading in headings for parameter in heading.split(", ")}
-            parameters = set(inspect.signature(public).parameters) - {"self"}
+            parameters = set(inspect.signature(public).parameters) - {"self", "cls"}
             lacking += [f"{name}: {parameter}" for parameter in sorted(parameters - described)]
     assert lacking == []

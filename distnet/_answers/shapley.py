@@ -143,9 +143,27 @@ class ShapleyEffects:
 
 
 class EffectsByName(ByName):
-    """The `ShapleyEffects` of each output, by its name.
+    """The `ShapleyEffects` of each of several outputs, by its name.
 
-    `effects` and `interval` have the arrays of all outputs: stacked if all are numbers, and otherwise in a dict.
+    Attributes
+    ----------
+    names : tuple of str
+        The inputs, or the groups of inputs.
+    effects : ndarray of shape (outputs, inputs), or dict
+        The effects of all outputs. They are stacked if all outputs are numbers, and otherwise in a dict by name.
+    interval : ndarray of shape (outputs, inputs, 2), or dict
+        Their estimated 95% intervals, gathered in the same way.
+    aggregate : ShapleyEffects
+        The effects of all outputs together.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> surrogate = distnet.approximate(lambda x: {"u": x[:, 0], "v": x[:, 1]}, 2, distnet.Adaptive(16), seed=0)
+    >>> surrogate.shapley()["v"].effects.round(2)
+    array([0., 1.])
+    >>> surrogate.shapley().effects.shape
+    (2, 2)
     """
 
     def __init__(self, entries: dict[str, ShapleyEffects], weights: np.ndarray) -> None:

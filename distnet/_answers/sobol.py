@@ -9,7 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -287,7 +287,8 @@ class SobolIndices(IndexRanges):
 
         def mean(values: Sequence[_NumberOrArray]) -> _NumberOrArray:
             """Return the weighted mean of one number or array for each varying output."""
-            return sum(value * weight for value, (_, weight) in zip(values, weighted, strict=True)) / total_weight
+            terms = [value * weight for value, (_, weight) in zip(values, weighted, strict=True)]
+            return cast(_NumberOrArray, sum(terms) / total_weight)
 
         interactions: dict[tuple[str, ...], float] = defaultdict(float)
         for part, weight in weighted:

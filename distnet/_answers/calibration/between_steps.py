@@ -3,10 +3,12 @@
 A curve's "bend" at a place is the cubic through the four nearest steps, minus the straight line between the two.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
+# The steps that a cubic goes through.
 _STENCIL = 4
 # The bends are taken from so many of the curves that match the data best.
 _BEST_CURVES = 8
@@ -21,8 +23,8 @@ _MOST_INTERVALS = 32
 class Bends(NamedTuple):
     """The linear map from a curve's cells to its bends at some places. The arrays have a row for each place."""
 
-    cells: np.ndarray
-    weights: np.ndarray
+    cells: np.ndarray  # (places, steps of the stencil)
+    weights: np.ndarray  # of those cells
     intervals: np.ndarray  # between which two steps
 
     @classmethod
@@ -41,15 +43,20 @@ class Bends(NamedTuple):
         intervals = np.clip(np.searchsorted(nodes, at) - 1, 0, len(nodes) - 2)
         stencils = np.clip(intervals - 1, 0, len(nodes) - size)[:, None] + np.arange(size)
         places = nodes[stencils]
+
+        # The weights of the cubic, by Lagrange's formula.
         weights = np.ones(stencils.shape)
-        for node, other in ((node, other) for node in range(size) for other in range(size) if node != other):
-            weights[:, node] *= (at - places[:, other]) / (places[:, node] - places[:, other])  # Lagrange's formula
+        for node, other in itertools.permutations(range(size), 2):
+            weights[:, node] *= (at - places[:, other]) / (places[:, node] - places[:, other])
+
+        # Less those of the straight line.
         shares = (at - nodes[intervals]) / np.diff(nodes)[intervals]
         weights -= (stencils == intervals[:, None]) * (1 - shares[:, None])
         weights -= (stencils == intervals[:, None] + 1) * shares[:, None]
         return cls(cells[stencils], weights, intervals)
 
     def take(self, rows: np.ndarray) -> "Bends":
+        """Return the map for some of the places."""
         return Bends(self.cells[rows], self.weights[rows], self.intervals[rows])
 
     def of(self, curves: np.ndarray) -> np.ndarray:

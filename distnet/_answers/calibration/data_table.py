@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,16 +30,17 @@ class DataTable(NamedTuple):
 
 
 def _is_column(given: Any) -> bool:
+    """Tell whether some data are one plain column, and neither a single value, a matrix nor a `Curve`."""
     return not is_curve_data(given) and np.ndim(given) == 1
 
 
-def _holds_prose(column: Any) -> bool:
+def _holds_prose(column: object) -> bool:
     """Tell whether a column has words, and no digits."""
     texts = [str(cell) for cell in as_cells(column).flat if not is_gap(str(cell))]
     return not any(character.isdigit() for text in texts for character in text)
 
 
-def _is_mean_of(column: Any, replicates: Sequence[Any]) -> bool:
+def _is_mean_of(column: object, replicates: Sequence[object]) -> bool:
     """Tell whether a column only sums up the replicates, and so holds no measurement of its own."""
     candidate = as_readings("The data", column).values
     table = np.ma.masked_invalid([as_readings("The data", replicate).values for replicate in replicates])
@@ -59,14 +60,14 @@ class _ColumnSorter:
         for name in {heading.name for heading in self.headings.values() if heading.kind is Kind.REPLICATE}:
             self._settle_replicates(name)
 
-    def _heading(self, key: Any) -> Heading:
+    def _heading(self, key: Hashable) -> Heading:
         """Interpret a heading. A column with a model's exact name keeps others, such as ``T`` beside ``t``, from it."""
         heading = heading_of(str(key), self._outputs, self._others)
         is_remark = heading.is_noise and _holds_prose(self._columns[key])
         is_namesake = heading.kind is Kind.VALUES and heading.name != key and heading.name in self._columns
         return Heading(Kind.UNKNOWN) if is_remark or is_namesake else heading
 
-    def keys_of(self, name: str, *kinds: Kind) -> list[Any]:
+    def keys_of(self, name: str, *kinds: Kind) -> list[Hashable]:
         """Return the keys of the columns of these kinds that belong to an input, axis or output."""
         return [key for key, heading in self.headings.items() if heading.name == name and heading.kind in kinds]
 
@@ -77,7 +78,10 @@ class _ColumnSorter:
         return not all(self.keys_of(axis, Kind.VALUES) for axis in self._layout.axis_names(name))
 
     def _settle_replicates(self, name: str) -> None:
-        """Numbered columns are replicates if they count up. Otherwise the numbers may be doses, or a curve's cells."""
+        """Decide whether an output's numbered columns are replicates, and mark the columns that are then of no use.
+
+        They are replicates if they count up. Otherwise the numbers may be doses, or a curve's cells.
+        """
         numbered = self.keys_of(name, Kind.REPLICATE)
         plain = self.keys_of(name, Kind.VALUES)
         numbers = sorted(self.headings[key].number for key in numbered)
@@ -93,18 +97,19 @@ class _ColumnSorter:
     def values(self) -> dict[str, list[Any]]:
         """Return the column of each input and axis, and the replicates of each output."""
         by_name: dict[str, list[Any]] = {}
-        first_keys: dict[str, Any] = {}
+        first_keys: dict[str, Hashable] = {}
         for key, heading in self.headings.items():
-            if heading.kind is Kind.VALUES and first_keys.setdefault(heading.name, key) != key:
-                first = first_keys[heading.name]
-                raise DistnetError(f"The columns {first!r} and {key!r} both stand for {heading.name!r}. Keep one.")
+            if heading.kind is Kind.VALUES:
+                first = first_keys.setdefault(heading.name, key)
+                if first != key:
+                    raise DistnetError(f"The columns {first!r} and {key!r} both stand for {heading.name!r}. Keep one.")
             if heading.kind in (Kind.VALUES, Kind.REPLICATE):
                 by_name.setdefault(heading.name, []).append(self._columns[key])
         return by_name
 
     def noise(self, measured: Sequence[str]) -> GivenData:
         """Return the standard deviations of those `measured` outputs that have a column of them."""
-        keys: dict[str, Any] = {}
+        keys: dict[str, Hashable] = {}
         for key, heading in self.headings.items():
             if not heading.is_noise or not measured:
                 continue
@@ -124,8 +129,11 @@ class _ColumnSorter:
                 )
         return {name: self._noise_column(name, key) for name, key in keys.items()}
 
-    def _noise_column(self, name: str, key: Any) -> Any:
-        """Under a heading such as ``sd (%)`` the numbers are percentages, unless that is the output's own unit."""
+    def _noise_column(self, name: str, key: Hashable) -> Any:
+        """Return the column `key` as the noise of the output `name`.
+
+        Under a heading such as ``sd (%)`` the numbers are percentages, unless that is the output's own unit.
+        """
         units = {self.headings[value_key].unit for value_key in self.keys_of(name, Kind.VALUES, Kind.REPLICATE)}
         if self.headings[key].unit != "%" or "%" in units or "%" in name:
             return self._columns[key]

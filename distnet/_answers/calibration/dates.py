@@ -18,16 +18,26 @@ _OTHER_ORDERS = ("%Y %m %d", "%y %m %d", *_WITH_MONTH_NAMES)
 _ADVICE = "Write the dates with the year first, as in 2021-03-25."
 
 
+def _clock_format(time_of_day: str, is_twelve_hour: bool) -> str:
+    """Return the `strptime` format for a time such as ``14:05:30.2``, with AM or PM after it on a twelve-hour clock."""
+    clock_format = "%I:%M" if is_twelve_hour else "%H:%M"
+    if time_of_day.count(":") == 2:
+        clock_format += ":%S"
+    if "." in time_of_day:
+        clock_format += ".%f"
+    if is_twelve_hour:
+        clock_format += "%p"
+    return clock_format
+
+
 def _parse_date(text: str, order: str) -> np.datetime64:
     """Read a date in this `order`, with any separators and any time of day. The result is NaT if it is none."""
     clock = _TIME_OF_DAY.search(text)
     written = _SEPARATORS.sub(" ", text[: clock.start()] if clock else text).strip()
     if clock:
-        written += f" {clock[1]}{clock[2] or ''}"
-        order += " %I:%M" if clock[2] else " %H:%M"
-        order += ":%S" if clock[1].count(":") == 2 else ""
-        order += ".%f" if "." in clock[1] else ""
-        order += "%p" if clock[2] else ""
+        time_of_day, am_or_pm = clock.groups(default="")
+        written += f" {time_of_day}{am_or_pm}"
+        order += " " + _clock_format(time_of_day, is_twelve_hour=bool(am_or_pm))
     try:
         return np.datetime64(datetime.strptime(written, order), "us")
     except ValueError:
@@ -52,7 +62,8 @@ def parse_dates(what: str, texts: Sequence[str], steps: np.ndarray) -> np.ndarra
     attempts = [np.array([_parse_date(text.strip(), order) for text in distinct])[places] for order in orders]
     readings = [dates for dates in attempts if not np.isnat(dates).any()]
     if not readings:
-        row = int(min(map(np.isnat, attempts), key=np.count_nonzero).argmax())
+        fewest_unreadable = min(map(np.isnat, attempts), key=np.count_nonzero)
+        row = int(fewest_unreadable.argmax())
         raise DistnetError(f"{what} has dates, and {texts[row]!r} cannot be read as one. {_ADVICE}")
 
     within = [dates for dates in readings if steps.min() <= dates.min() and dates.max() <= steps.max()]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from .index_steps import is_pandas_series
 from .places import Places
 from .written_values import as_noise, as_readings
 
-GivenData = dict[Any, Any]  # by name; the key None stands for all outputs
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The user's data by name, as they were given and not yet checked. The key None stands for all outputs.
+GivenData = dict[Any, Any]
 
 
 class MeasuredOutput(NamedTuple):
-    """What was measured of one output. All but the first two are by value."""
+    """What was measured of one output. The fields after `given` have an entry for each measured value."""
 
     name: str
     given: np.ndarray  # which entries of the user's array hold a value
@@ -33,14 +37,15 @@ class DeferredData(ABC):
 
     @abstractmethod
     def read(self, inputs: Inputs, layout: Outputs) -> tuple[GivenData, list[str]]:
-        """Also notes."""
+        """Return the file's columns by name, and notes on how they were read."""
 
 
-def is_curve_data(given: Any) -> bool:
+def is_curve_data(given: object) -> bool:
+    """Tell whether some data come with their own axis, as a `Curve`."""
     return isinstance(given, Curve)
 
 
-def _columns_of_frame(frame: Any) -> GivenData:
+def _columns_of_frame(frame: "pd.DataFrame") -> GivenData:
     """Split a DataFrame into its columns, of which a named index is one."""
     if all(frame.index.names):
         frame = frame.reset_index()
@@ -51,7 +56,7 @@ def _columns_of_frame(frame: Any) -> GivenData:
     return {str(key): frame[key] for key in frame}
 
 
-def _columns_of_series(series: Any) -> GivenData:
+def _columns_of_series(series: "pd.Series") -> GivenData:
     """Read a pandas series that comes alone. Its index holds names, the steps of a curve, or perhaps row numbers."""
     index = series.index
     if len(index) and all(isinstance(label, str) for label in index):
@@ -76,8 +81,8 @@ def _numbers_in(given: Any) -> np.ndarray:
     return as_readings("The data", given.values if is_curve_data(given) else given).values
 
 
-def require_values(data: Any) -> None:
-    """A table's other columns may hold words or dates."""
+def require_values(data: object) -> None:
+    """Refuse data without any number. A table needs only one column with some, since others may hold words or dates."""
     has_numbers = []
     for key, given in columns_of(data).items():
         try:
@@ -89,13 +94,16 @@ def require_values(data: Any) -> None:
         raise DistnetError("The data have no finite value. Give at least one measurement.")
 
 
-def is_by_output(noise: Any) -> bool:
+def is_by_output(noise: object) -> bool:
     """Tell whether a noise is given as a dict, or as a pandas series, and not as one array."""
     return hasattr(noise, "keys") and not hasattr(noise, "columns")
 
 
 def check_noise(noise: Any) -> None:
-    """NaN may stand where nothing was measured, and a covariance matrix need only have a positive diagonal."""
+    """Refuse a stated noise that is not above 0.
+
+    NaN may stand where nothing was measured, and a covariance matrix need only have a positive diagonal.
+    """
     for given in columns_of(noise).values() if is_by_output(noise) else [noise]:
         if given is None:
             continue
@@ -103,13 +111,15 @@ def check_noise(noise: Any) -> None:
         if absolute.ndim == 2 and absolute.shape[0] == absolute.shape[1]:
             absolute = absolute.diagonal()
             relative = relative.diagonal()
-        if np.any((np.minimum(absolute, relative) < 0) | (absolute + relative == 0)) or np.isnan(absolute).all():
+        is_negative = np.minimum(absolute, relative) < 0
+        is_zero = absolute + relative == 0
+        if np.any(is_negative | is_zero) or np.isnan(absolute).all():
             raise DistnetError(
                 "noise is the measurements' standard deviation, and must be above 0. Give None to have it estimated."
             )
 
 
-def gap_marker(failure_value: Any) -> float:
+def gap_marker(failure_value: float | None) -> float:
     """Return the number that marks a gap in the data, or NaN if there is none."""
     if failure_value is None:
         return math.nan

@@ -1,6 +1,6 @@
 """Whether the index of a pandas or xarray series holds the steps of a curve, or only numbers its rows."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,12 +9,16 @@ from ..._problem.outputs import Axis, Outputs
 from ..._problem.row_numbers import names_row_labels
 from .places import has_known_steps
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def is_pandas_series(given: Any) -> bool:
+    """Tell whether this is a pandas series, without importing pandas."""
     return hasattr(given, "iloc") and given.ndim == 1
 
 
-def _names_steps(index: Any, axis_name: str) -> bool:
+def _names_steps(index: "pd.Index", axis_name: str) -> bool:
     """Whether the name of a pandas index says that it holds steps, as ``time`` does and ``id`` does not."""
     if not isinstance(index.name, str):
         return False
@@ -23,6 +27,7 @@ def _names_steps(index: Any, axis_name: str) -> bool:
 
 
 def _kind_of_labels(labels: np.ndarray) -> str:
+    """Return "numbers", "dates" or "words". Only labels of one kind can be compared."""
     if labels.dtype.kind in "iuf":
         return "numbers"
     if labels.dtype.kind in "mM" or (len(labels) and hasattr(labels[0], "isoformat")):
@@ -30,7 +35,7 @@ def _kind_of_labels(labels: np.ndarray) -> str:
     return "words"
 
 
-def _counts_all_rows(index: Any, axis: Axis) -> bool:
+def _counts_all_rows(index: "pd.Index", axis: Axis) -> bool:
     """Whether the index merely counts as many rows as the curve has steps, in their order."""
     if len(index) != axis.size:
         return False
@@ -49,7 +54,7 @@ def _are_surely_steps(numbers: np.ndarray, axis: Axis) -> bool:
     return bool(exceeds_rows and np.isin(numbers, axis.labels).all())
 
 
-def steps_in_index(index: Any, layout: Outputs, name: str) -> np.ndarray | None:
+def steps_in_index(index: "pd.Index", layout: Outputs, name: str) -> np.ndarray | None:
     """Return the steps that a pandas index gives for the curve `name`, or None if its values go by position.
 
     Dropping, filtering or sorting rows leaves their old numbers in the index, where they look like times.

@@ -102,7 +102,7 @@ class Measurements:
 
     @property
     def spans(self) -> list[slice]:
-        """For series series, its slice of the flat list of values."""
+        """For each series, its slice of the flat list of values."""
         ends = np.cumsum([len(series.values) for series in self.series]).tolist()
         return [slice(end - len(series.values), end) for series, end in zip(self.series, ends, strict=True)]
 
@@ -156,7 +156,7 @@ class Measurements:
         return "calibration " + hashlib.sha256(text + contents).hexdigest()[:16]
 
 
-def inputs_to_find(inputs: Inputs, over: Any, set_inputs: Sequence[int]) -> np.ndarray:
+def inputs_to_find(inputs: Inputs, over: Sequence[str] | None, set_inputs: Sequence[int]) -> np.ndarray:
     """Return the numbers of the inputs to calibrate: those named in `over`, or else all that are not fixed or set."""
     free = np.setdiff1d(np.arange(inputs.dim), [*set_inputs, *inputs.fixed])
     if over is None and len(free):
@@ -285,7 +285,8 @@ def _series(
     if "" in axes or (sizes and axes.keys() >= set(axis_names)):
         places, shape = on_axis(layout, name, axes, values.shape)
     else:
-        places, shape = cells_at(layout, name), sizes
+        places = cells_at(layout, name)
+        shape = sizes
     leading = values.shape[: values.ndim - len(shape)]
     if values.shape[len(leading) :] != shape or len(leading) > 1:
         hint = " On other steps than the model's, give distnet.Curve(axis, values)." if len(sizes) == 1 else ""
@@ -352,9 +353,9 @@ def _stated_noise(
 def measurements_of(
     inputs: Inputs,
     layout: Outputs,
-    data: Any,
-    noise: Any,
-    over: Any,
+    data: object,
+    noise: object,
+    over: Sequence[str] | None,
     discrepancy: bool,
     failure_value: float | None = None,
 ) -> Measurements:

@@ -4,7 +4,7 @@ The model stands for PEtab's model and observables together, so each observable 
 """
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class WideTable(NamedTuple):
     notes: list[str]
 
 
-def is_petab_table(headings: Collection[Any]) -> bool:
+def is_petab_table(headings: Collection[object]) -> bool:
     """Tell whether these are the headings of a PEtab measurement table."""
     return "observableId" in headings and "measurement" in headings
 
@@ -79,6 +79,7 @@ def _axis_of_times(name: str, times: np.ndarray, layout: Outputs) -> str | None:
 
 
 def _is_number(text: str) -> bool:
+    """Tell a number from the name of a parameter, by its first character."""
     return text[:1].isdigit() or text.startswith((".", "-", "+"))
 
 
@@ -111,6 +112,7 @@ def widen_petab_table(columns: GivenData, inputs: Inputs, layout: Outputs) -> Wi
     noise_parameters = _texts(columns, "noiseParameters")
     measurements = as_cells(columns["measurement"])
     wide = {key: column for key, column in columns.items() if key not in PETAB_COLUMNS or key in inputs.names}
+    is_time_an_axis = "time" in columns and "time" not in inputs.names
     noise = {}
     for name in dict.fromkeys(observables.tolist()):
         if name not in layout.known_names:
@@ -120,7 +122,7 @@ def widen_petab_table(columns: GivenData, inputs: Inputs, layout: Outputs) -> Wi
             )
         rows = observables == name
         wide[name] = np.where(rows, measurements, np.nan)
-        axis = _axis_of_times(name, times[rows], layout) if "time" in columns and "time" not in inputs.names else None
+        axis = _axis_of_times(name, times[rows], layout) if is_time_an_axis else None
         if axis:
             wide[axis] = columns["time"]
         if _has_stated_noise(name, noise_parameters[rows]):

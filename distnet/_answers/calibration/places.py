@@ -5,7 +5,7 @@ along the output's axes, and then to weights for linear interpolation between tw
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -136,7 +136,7 @@ def _between(what: str, axis: Axis, at: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def on_axis(
-    layout: Outputs, name: str, axes: Mapping[str, Any], shape: tuple[int, ...]
+    layout: Outputs, name: str, axes: Mapping[str, ArrayLike], shape: tuple[int, ...]
 ) -> tuple[Places, tuple[int, ...]]:
     """Place data that bring their own labels, and return the places with the shape of those labels.
 

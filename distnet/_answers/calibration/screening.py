@@ -23,36 +23,41 @@ from .predictor import ValuePredictor
 from .sampler import Effort, Population
 
 _EFFORT = Effort(particles=256, depth=2, sweeps=12, memory=0.4)
-# The pilot is sampled on at most so many values, and so many of its samples then judge all values.
+# The pilot is sampled on at most so many values.
 _MOST_PILOT_VALUES = 300
+# So many of its samples then judge all values.
 _JUDGING_SAMPLES = 64
 # Fewer samples judge where they would make more than so many predictions, which bounds the memory.
 _MOST_PREDICTIONS = 4_000_000
 
-# Fewer values cannot show that one of them is a stray one; and fewer of one output, that its noise is relative.
+# Fewer values cannot show that one of them is a stray one.
 _FEWEST_FOR_STRAYS = 4
+# Fewer values of one output cannot show that its noise is relative.
 _FEWEST_FOR_RELATIVE = 6
 
 # The share of stray values has a log-uniform prior, so a first one takes more evidence than a second.
 _STRAY_SHARE_SPAN = (1e-4, 0.2)
 # If an output repeats at most so many different values, those may be markers for gaps, and not an effect of rounding.
 _MOST_MARKERS = 3
-# Values are rounded if so many repeat an earlier one. It takes so many different ones to tell the step.
+# Values count as rounded only if so many repeat an earlier one.
 _FEWEST_TIES = 2
+# It takes so many different values to tell the step of their rounding.
 _FEWEST_STEPS = 5
 # The probability that a stray value is reported as beyond a detection limit.
 _STRAY_LIMIT = 0.01
 # Stray values are spread at least so many standard deviations of the noise.
 _LEAST_STRAY_WIDTH = 30.0
-# Once the data have a stray value with the first probability, each value with the second is left out.
+# No value is left out unless the data have a stray one with this probability.
 _ANY_STRAY = 0.6
+# Then each value is a suspect if it is a stray one with this probability.
 _SUSPECT = 0.2
 # A stray value is so many surrogate errors off, since those have heavy tails.
 _BEYOND_ERROR = 6.0
 # It is also so many rounding errors off, which is three steps, since small counts are far from normal.
 _BEYOND_ROUNDING = 10.0
-# An output has at most so many different stray values, and this share of its values more. The rest is a poor match.
+# An output has at most so many different stray values. More of them are a sign of a poor match.
 _MOST_STRAYS = 3
+# That number grows by this share of the output's values.
 _MOST_STRAY_SHARE = 0.02
 # In a poor match, a stray value is so many times further off than any value that stays.
 _STRAY_GAP = 3.0
@@ -61,9 +66,11 @@ _MOST_LEFT_OUT = 1 / 3
 
 # The relative part of the noise over the absolute one, at an output's large values, has a log-uniform prior.
 _RATIO_SPAN = (2.5e-5, 1e4)
-_LARGE_VALUES = 0.9  # a quantile
-# Half of that prior lies above this ratio. The relative part counts if this share of the pilot does.
+# The quantile of an output's magnitudes that stands for its large values.
+_LARGE_VALUES = 0.9
+# Half of that prior lies above this ratio.
 _NOTABLE_RATIO = 0.5
+# The relative part counts if this share of the pilot's samples lies above it.
 _RELATIVE_PROBABILITY = 0.6
 # It must also make one value's noise so many times that of another.
 _NOTABLE_CONTRAST = 1.5
@@ -118,9 +125,10 @@ class _Pilot:
             usual_gap = np.quantile(np.abs(values - predictor.offset[span]), 0.5, method="lower")
             self.units[span] = math.hypot(root_mean_square(predictor.spreads[span]), usual_gap) or 1.0
             self._large_values[span] = np.quantile(np.abs(values), _LARGE_VALUES, method="lower") or self.units[span][0]
-            self._may_be_marker[span] = _may_be_marker(values) & (self._sides[span] == 0)
-            self.rounding_errors[span] = _rounding_error(values[self._sides[span] == 0])
-            if np.sum(self._sides[span] == 0) >= _FEWEST_FOR_RELATIVE:
+            is_measured = self._sides[span] == 0  # and no mere detection limit
+            self._may_be_marker[span] = _may_be_marker(values) & is_measured
+            self.rounding_errors[span] = _rounding_error(values[is_measured])
+            if np.sum(is_measured) >= _FEWEST_FOR_RELATIVE:
                 self._ratio_columns[span] = self._ratio_columns.max() + 1
 
         groups = noise_groups(measurements, self.units)
@@ -141,6 +149,7 @@ class _Pilot:
         self._sampled_rows = np.unique(np.linspace(0, count - 1, _MOST_PILOT_VALUES).astype(int))
 
     def _coupled(self, scores: np.ndarray) -> np.ndarray:
+        """Return the correlated scores of the unknown inputs, which come first among the pilot's scores."""
         unknowns = self._predictor.unknowns
         return unknowns.coupled(scores[:, : unknowns.dim])
 
@@ -175,6 +184,7 @@ class _Pilot:
         unscaled = predictor.offset[rows] + features @ predictor.basis[:, rows]
         predictions = unscaled / self.units[rows]
 
+        # The variance is the stated noise, the estimated noise with its relative part, and the surrogate's error.
         sizes = self._sizes(scores)
         squared_ratios = np.pad(self._ratios(scores) ** 2, ((0, 0), (0, 1)))[:, self._ratio_columns[rows]]
         shapes = (1 + squared_ratios * (unscaled / self._large_values[rows]) ** 2) / (1 + squared_ratios)
@@ -183,6 +193,7 @@ class _Pilot:
         error_variances = np.outer(scales**2, self._error_variances[rows]) + self._bend_variances[rows]
         deviations = np.sqrt(noise_variances + error_variances)
 
+        # A regular value is normal, and a stray one is Cauchy. A detection limit has a probability, not a density.
         residuals = self.values[rows] - predictions
         widths = np.maximum(_LEAST_STRAY_WIDTH * deviations, 1)
         with np.errstate(over="ignore"):
@@ -266,7 +277,9 @@ def screened(measurements: Measurements, predictor: ValuePredictor) -> Measureme
         is_stray[span] = _strays_of_output(measurements.reported[span], residuals[span], suspects[span], is_flawed)
         if np.isnan(measurements.absolute_deviations[span.start]) and not is_flawed:
             floor = pilot.noise_floor(population.scores, span.start)
-            if math.hypot(floor, levels[span].max()) > _NOTABLE_CONTRAST * math.hypot(floor, levels[span].min()):
+            largest_noise = math.hypot(floor, levels[span].max())
+            smallest_noise = math.hypot(floor, levels[span].min())
+            if largest_noise > _NOTABLE_CONTRAST * smallest_noise:
                 floors[span] = floor
     if np.mean(is_stray) > _MOST_LEFT_OUT and len(np.unique(measurements.reported[is_stray])) > 1:
         is_stray[:] = False  # so many outputs cannot all be mistyped

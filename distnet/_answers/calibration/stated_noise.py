@@ -9,6 +9,9 @@ from ..._errors import DistnetError
 from .given_data import MeasuredOutput, is_curve_data
 from .written_values import StatedNoise, as_noise, as_values
 
+# A correlation matrix whose smallest eigenvalue is not above this is singular, up to round-off.
+_LEAST_EIGENVALUE = 1e-13
+
 
 def noise_by_value(series: MeasuredOutput, noise: Any) -> StatedNoise:
     """Return the noise of each of an output's values, from one for all or from an array like its data.
@@ -28,7 +31,8 @@ def noise_by_value(series: MeasuredOutput, noise: Any) -> StatedNoise:
 
     is_valid = (np.minimum(absolute, relative) >= 0) & (absolute + relative > 0)
     donors = np.flatnonzero(is_valid)
-    for row in np.flatnonzero(~is_valid & (series.sides != 0)) if len(donors) else ():
+    limits_without_noise = np.flatnonzero(~is_valid & (series.sides != 0))
+    for row in limits_without_noise if len(donors) else ():
         nearest = donors[np.abs(series.values[donors] - series.values[row]).argmin()]
         absolute[row] = absolute[nearest]
         relative[row] = relative[nearest]
@@ -41,7 +45,7 @@ def noise_by_value(series: MeasuredOutput, noise: Any) -> StatedNoise:
     return StatedNoise(absolute, relative)
 
 
-def joined_noise(all_series: Sequence[MeasuredOutput], by_output: Mapping[str, Any]) -> StatedNoise:
+def joined_noise(all_series: Sequence[MeasuredOutput], by_output: Mapping[str, object]) -> StatedNoise:
     """Return the noise of all values, which is NaN for the outputs that have none in `by_output`."""
     parts = [noise_by_value(series, by_output.get(series.name)) for series in all_series]
     absolute = np.concatenate([part.absolute for part in parts])
@@ -62,7 +66,7 @@ def _covariance_of_rows(all_series: Sequence[MeasuredOutput], matrix: np.ndarray
     return np.asarray(matrix[np.ix_(place, place)] * (row[:, None] == row))
 
 
-def noise_covariance(all_series: Sequence[MeasuredOutput], noise: Any) -> np.ndarray | None:
+def noise_covariance(all_series: Sequence[MeasuredOutput], noise: object) -> np.ndarray | None:
     """Return the covariance of the measured values, or None if the square matrix `noise` has no fitting size.
 
     It may be over all entries of the data, over those with a value, or over those of one row.
@@ -79,7 +83,8 @@ def noise_covariance(all_series: Sequence[MeasuredOutput], noise: Any) -> np.nda
 
     deviations = np.sqrt(np.abs(covariance.diagonal())) + 1e-300
     correlations = covariance / deviations / deviations[:, None]
-    if not (np.allclose(correlations, correlations.T, atol=1e-6) and np.linalg.eigvalsh(correlations)[0] > 1e-13):
+    is_symmetric = np.allclose(correlations, correlations.T, atol=1e-6)
+    if not (is_symmetric and np.linalg.eigvalsh(correlations)[0] > _LEAST_EIGENVALUE):
         raise DistnetError(
             "As a covariance matrix, noise must be symmetric and positive definite. Add to its diagonal."
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import ArgumentTypeError, DistnetError
 
+# The side of a detection limit on which the true value lies.
 BELOW = -1
 ABOVE = 1
 LIMIT_ADVICE = "Write a detection limit with its value, as in '<5', and leave a gap empty"
@@ -54,7 +55,7 @@ def as_cells(given: Any) -> np.ndarray:
     return np.asarray(np.ma.filled(np.ma.asarray(given, object), np.nan))
 
 
-def _cells_with_text(given: Any) -> np.ndarray | None:
+def _cells_with_text(given: object) -> np.ndarray | None:
     """Return the cells if any of them is text, and otherwise None."""
     if getattr(getattr(given, "dtype", None), "kind", "O") in "biufc":
         return None
@@ -78,7 +79,7 @@ def split_limit(cell: str) -> tuple[int, str]:
     return (BELOW if limit[1][0] in "<≤" else ABOVE), limit[2]
 
 
-def as_readings(what: str, given: Any) -> Readings:
+def as_readings(what: str, given: object) -> Readings:
     """Return the user's measurements, among which text such as ``"<5"`` is a detection limit."""
     cells = _cells_with_text(given)
     if cells is None:
@@ -115,7 +116,7 @@ def _parse_noise(text: str) -> tuple[float, float]:
     return absolute, percentage / 100
 
 
-def as_noise(given: Any) -> StatedNoise:
+def as_noise(given: object) -> StatedNoise:
     """Return the parts of a noise, or of an array of them, that is given as numbers or as text."""
     cells = _cells_with_text(given)
     if cells is None:

@@ -22,11 +22,13 @@ from .question import DesignQuestion, OutputValues
 from .robust import Margins, RobustProblem
 from .solver import search
 
-# The number of local searches where no input varies, and where some do.
+# The number of local searches where no input varies.
 _EFFORT = 8
+# The number where some do, which makes each search far dearer.
 _ROBUST_EFFORT = 4
-# The most rounds of sampling and searching, and the size of each tail's sample in the later ones.
+# The most rounds of sampling and searching.
 _ROUNDS = 12
+# The points of each tail's sample in the later rounds.
 _TAIL_POINTS = 1 << 14
 # The size of a batch in the sample that gives a design's final probabilities.
 _BATCH_POINTS = 1 << 12
@@ -65,10 +67,12 @@ def margins_of(figures: Sequence[Figure], question: DesignQuestion, dim: int) ->
         def median(emulator: Emulator, is_of_a_run: bool) -> np.ndarray:
             return emulator.median(points if is_of_a_run else points[:, :dim])
 
-        cells = [[median(emulator, number in of_runs) for emulator in figures[number].emulators] for number in numbers]
-        return np.column_stack(
-            [figures[number].of(np.hstack(values)) for number, values in zip(numbers, cells, strict=True)]
-        )
+        columns = []
+        for number in numbers:
+            figure = figures[number]
+            medians = [median(emulator, number in of_runs) for emulator in figure.emulators]
+            columns.append(figure.of(np.hstack(medians)))
+        return np.column_stack(columns)
 
     return margins
 
@@ -85,6 +89,8 @@ class DesignEmulators(NamedTuple):
 
 
 class _DesignSearch:
+    """One search for the best design. A design is a point in the unit box of the chosen inputs, called `unit`."""
+
     def __init__(
         self, question: DesignQuestion, box: DesignBox, emulators: DesignEmulators, rng: np.random.Generator
     ) -> None:
@@ -96,13 +102,16 @@ class _DesignSearch:
         self._margins = margins_of(emulators.figures, question, dim)
         self._problem = None
         if question.is_robust:
-            columns = np.concatenate([one.columns for figure in emulators.figures for one in figure.emulators])
+            all_emulators = [emulator for figure in emulators.figures for emulator in figure.emulators]
+            columns = np.concatenate([emulator.columns for emulator in all_emulators])
+            # Any columns beyond the inputs hold scores of the noise.
             noise_scores = len(np.unique(columns[columns >= dim])) if question.allowed_chances else 0
             self._problem = RobustProblem(
                 question, box, self._margins, rng, emulators.exact_means, emulators.barrier, noise_scores
             )
 
     def _plain_figures(self, unit: np.ndarray) -> np.ndarray:
+        """Return the ``(designs, figures)`` values where no input varies, with a last column for any barrier."""
         points = self._box.points(unit)
         figures = self._margins(points, list(range(len(self._emulators.figures))))
         barrier = self._emulators.barrier
@@ -133,8 +142,10 @@ class _DesignSearch:
         return Estimate(answer.value.item(), answer.low.item(), answer.high.item(), (), "Chance of leaving the range")
 
     def _points(self, unit: np.ndarray) -> np.ndarray:
+        """Return the ``(n, inputs)`` points that stand for a design: itself, joined with a sample of what varies."""
         if self._problem and len(self._question.varying):
-            return self._problem.joined(unit[None], self._problem.plain_sample(QUICK_POINTS))[:, : self._box.inputs.dim]
+            points = self._problem.joined(unit[None], self._problem.plain_sample(QUICK_POINTS))
+            return points[:, : self._box.inputs.dim]  # without the scores of the noise
         return self._box.points(unit[None])
 
     def _check(self, unit: np.ndarray) -> CheckedDesign:
@@ -143,7 +154,8 @@ class _DesignSearch:
         points = self._points(unit)
         figures = self._given(points[0])
         intervals = {number: self._interval(figures[number]) for number in [0, *question.figures_on_the_mean]}
-        values = self._emulators.outputs_at(points, {number: float(ends[0]) for number, ends in intervals.items()})
+        figure_values = {number: float(value) for number, (value, _, _) in intervals.items()}
+        values = self._emulators.outputs_at(points, figure_values)
         chances = {name: self._chance_of_leaving(figures, name) for name in question.uncertain_outputs}
         if not self._problem:
             return CheckedDesign(unit, DesignEstimates(values, chances), self._plain_figures, intervals)
@@ -151,15 +163,18 @@ class _DesignSearch:
         return CheckedDesign(unit, DesignEstimates(values, chances), self._problem.figures([tails]), intervals, tails)
 
     def _risky_outputs(self, design: CheckedDesign) -> list[str]:
+        """Name the outputs whose 95% interval reaches noticeably beyond a limit on their value or their mean."""
         risky = []
         for number in self._question.figures_on_the_mean:
             bound = self._question.bounds[number - 1]
             relative_limit = abs(bound.limit) / self._emulators.units[number]
-            if design.intervals[number][2] > _NEGLIGIBLE * min(1, relative_limit or 1):
+            _, _, highest_margin = design.intervals[number]
+            if highest_margin > _NEGLIGIBLE * min(1, relative_limit or 1):
                 risky.append(bound.name)
         return list(dict.fromkeys(risky))
 
     def best(self, start: np.ndarray | None) -> BestDesign:
+        """Search, settle the result on the allowed side of each constraint, and work out the error of its cost."""
         question = self._question
         units = self._emulators.units
         if self._problem:

@@ -24,6 +24,7 @@ _INSIDE_THE_SUPPORT = 1e-12
 _ON_A_BOUND = 1e-6
 # With fewer levels than this, every level is a bound, and saying so would tell nothing.
 _FEWEST_LEVELS_WITH_BOUNDS = 3
+# SciPy's names of the distributions that are searched on a logarithmic scale.
 _LOGARITHMIC_LAWS = ("loguniform", "reciprocal", "lognorm")
 
 
@@ -94,6 +95,7 @@ class DesignBox:
         return np.log(np.maximum(values, 1e-300), out=values.copy(), where=self._is_log)
 
     def _level_numbers(self, unit: np.ndarray, side: int) -> np.ndarray:
+        """Return which level each design gives to the discrete input on this `side` of the box."""
         count = len(self.levels[side])
         return np.clip(unit[..., side] * count, 0, count - 1).astype(int)
 
@@ -146,12 +148,14 @@ class DesignBox:
         return np.hstack(columns)
 
     def _ranges_in_words(self, wanted: np.ndarray) -> str:
+        """List the searched ranges of the chosen inputs for which `wanted` is true."""
         low, high = self._ends
         return listing(
             f"{self._names[side]!r} from {low[side]:.4g} to {high[side]:.4g}" for side in np.flatnonzero(wanted)
         )
 
     def _bounds_reached(self, unit: np.ndarray) -> list[str]:
+        """Return a phrase for each bound that a design lies on."""
         reached = []
         for side, position in enumerate(unit.tolist()):
             tolerance = _ON_A_BOUND

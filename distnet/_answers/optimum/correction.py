@@ -20,18 +20,21 @@ from .solver import polish
 _MOST_ATTEMPTS = 10
 # A correction aims beyond the limit by this share of the violation at first, and by twice as much after each miss.
 _FIRST_OVERSHOOT = 0.1
-# It aims at least so far beyond, in the margin's units, and by a growing factor further after each miss.
+# It aims at least so far beyond, in the margin's units.
 _LEAST_OVERSHOOT = 1e-9
+# That least distance grows by this factor after each miss.
 _OVERSHOOT_GROWTH = 8.0
 # The trust regions that a correction tries in turn. The cheap model is best near the design that it was made for.
 _RADII = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 # A feasible design moves again only to gain this much, in the units of the cost and of the margins.
 _WORTH_A_MOVE = 2e-3
-# The range of probabilities, the lower one relative to the allowed, in which a tail's sample gives good quantiles.
+# A tail's sample gives good quantiles down to this share of the allowed probability.
 _LEAST_SAMPLED_SHARE = 0.01
+# It gives them up to this probability.
 _MOST_SAMPLED_CHANCE = 0.99
-# The budget of one local search: the discrete neighbours that it follows up, and its evaluations.
+# The discrete neighbours that one local search follows up.
 _NEIGHBOURS = 4
+# The evaluations that it may take.
 _EVALUATIONS = 40
 
 
@@ -128,6 +131,7 @@ def settled_design(
             break
 
     def rank(design: CheckedDesign) -> tuple[bool, float, float]:
+        """Sort feasible designs first, then by their violation, and then by their cost."""
         violation = float(np.maximum(_final_margins(question, design, units), 0).sum())
         cost = question.sign * float(np.ravel(design.estimates.values[question.output])[0])
         return bool(design.estimates.is_violated(question).any()), violation, cost
@@ -155,5 +159,8 @@ def cost_doubt(question: DesignQuestion, box: DesignBox, design: CheckedDesign, 
     costs = []
     for assumed in (np.fmin(loosest, margins), np.fmax(tightest, margins)):
         function = _shifted(design.figures, assumed - at_the_design[1 : 1 + len(margins)])
-        costs.append(function(polish(function, box, design.unit, None, _NEIGHBOURS, _EVALUATIONS)[None])[0, 0])
-    return np.asarray(np.maximum([at_the_design[0] - costs[0], costs[1] - at_the_design[0]], 0) * units[0])
+        optimum = polish(function, box, design.unit, None, _NEIGHBOURS, _EVALUATIONS)
+        costs.append(function(optimum[None])[0, 0])
+    loosest_cost, tightest_cost = costs
+    cost = at_the_design[0]
+    return np.asarray(np.maximum([cost - loosest_cost, tightest_cost - cost], 0) * units[0])

@@ -6,8 +6,8 @@ Searches work on a vector of *figures*. Figure 0 is the cost, and the others are
 import copy
 import hashlib
 import numbers
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,14 +42,14 @@ def _range(name: str, given: object) -> tuple[float, float]:
     return low, high
 
 
-def ranges_of(subject_to: Any) -> dict[str, tuple[float, float]]:
+def ranges_of(subject_to: object) -> dict[str, tuple[float, float]]:
     """Check the user's `subject_to`, and return the allowed ``(low, high)`` of each constrained output."""
     if not isinstance(subject_to, Mapping | None):
         raise ArgumentTypeError(f'subject_to must be a dict such as {{"stress": (None, 250)}}; got {subject_to!r}.')
     return {name: _range(name, ends) for name, ends in (subject_to or {}).items()}
 
 
-def chances_of(chance: Any, ranges: Mapping[str, Any]) -> dict[str, float]:
+def chances_of(chance: object, ranges: Mapping[str, tuple[float, float]]) -> dict[str, float]:
     """Return, by output, the allowed probability of leaving its range.
 
     One number applies to all ranges. An output that gets no probability is constrained in its mean.
@@ -67,7 +67,7 @@ def chances_of(chance: Any, ranges: Mapping[str, Any]) -> dict[str, float]:
     return chances
 
 
-def chosen_inputs(inputs: Inputs, over: Any) -> np.ndarray:
+def chosen_inputs(inputs: Inputs, over: Sequence[str] | None) -> np.ndarray:
     """Return the sorted positions of the design variables: the inputs in `over`, or all, without the fixed ones."""
     if over is None:
         over = inputs.names
@@ -122,7 +122,9 @@ def values_by_name(layout: Outputs, cells: Mapping[str, np.ndarray]) -> OutputVa
     return {name: flat.reshape(sizes(name)) if flat.size > 1 else float(flat[0]) for name, flat in cells.items()}
 
 
-def _objective_name(layout: Outputs, output: Any, ranges: Mapping[str, tuple[float, float]], maximize: bool) -> str:
+def _objective_name(
+    layout: Outputs, output: str | None, ranges: Mapping[str, tuple[float, float]], maximize: bool
+) -> str:
     """Return the name of the output to optimize. By default it is the only output, or the only unconstrained one."""
     if output is not None:
         return layout.known_names[position_of("output", output, layout.known_names)]
@@ -152,7 +154,14 @@ class DesignQuestion:
     """
 
     def __init__(
-        self, inputs: Inputs, layout: Outputs, output: Any, over: Any, subject_to: Any, chance: Any, maximize: bool
+        self,
+        inputs: Inputs,
+        layout: Outputs,
+        output: str | None,
+        over: Sequence[str] | None,
+        subject_to: object,
+        chance: object,
+        maximize: bool,
     ) -> None:
         cells = cells_by_name(layout)
         self.ranges = ranges_of(subject_to)

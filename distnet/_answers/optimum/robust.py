@@ -33,9 +33,11 @@ _SCOUTING_POINTS = 1024
 _SUBSET_POINTS = 256
 # An importance sample is placed anew if it was aimed at a level whose probability is off by more than this factor.
 _AIMING_FACTOR = 8
+# It is placed at most so many times.
 _MOST_AIMINGS = 3
-# A level set is represented by at least so many points, or by one for every so many points of the tail's sample.
+# A level set is represented by at least so many points.
 _FEWEST_LEVEL_POINTS = 8
+# A large sample of the tail gives it one point for every so many of its own.
 _SAMPLE_PER_LEVEL_POINT = 128
 # Those points lie where the probability of a greater margin is within this share of the allowed one.
 _NEAR_SHARE = 0.5
@@ -153,10 +155,11 @@ class RobustProblem:
         return np.hstack([inputs.from_unit(unit_of(coupled)), scores[:, inputs.dim :]])
 
     def _small_sample(self) -> Scenarios:
-        """Mirrored and whitened scores integrate any cubic in them exactly."""
+        """Draw the small sample for means. Its scores are mirrored and whitened, and so integrate any cubic exactly."""
         half = normal_net(self._dim, max(_SMALL_SAMPLE, 2 * self._dim) // 2, self._rng)
         scores = np.vstack([half, -half])
-        whitened = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T
+        covariance = scores.T @ scores / len(scores)
+        whitened = np.linalg.solve(np.linalg.cholesky(covariance), scores.T).T
         return Scenarios(self._values(whitened), np.full(len(scores), 1 / len(scores)))
 
     def _widened_scores(self, count: int, extra_variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -178,7 +181,8 @@ class RobustProblem:
 
     def joined(self, unit: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the points that join each design with each row of values of the varying inputs."""
-        points = np.repeat(np.pad(self._box.points(unit), ((0, 0), (0, self._noise_scores))), len(values), axis=0)
+        designs = np.pad(self._box.points(unit), ((0, 0), (0, self._noise_scores)))
+        points = np.repeat(designs, len(values), axis=0)
         points[:, self._columns] = np.tile(values, (len(unit), 1))
         return points
 
@@ -213,6 +217,11 @@ class RobustProblem:
         return np.asarray(self._margins(points, self._question.figures_of(name)).max(axis=1) - level)
 
     def _tail(self, unit: np.ndarray, name: str, count: int) -> Tail:
+        """Sample the upper tail of one output's margin at one design, with `count` points.
+
+        A widened sample gives a first guess at the quantile. An importance sample is then aimed at that level, and is
+        aimed again at the quantile that it finds, if the level proves far too rare or too common.
+        """
         margin = partial(self._margin, unit, name)
         probability = self._question.aimed_chance(name)
         scores, weights = self._widened_scores(_SCOUTING_POINTS, ndtri(probability) ** 2)
@@ -235,6 +244,7 @@ class RobustProblem:
         return {name: self._tail(unit, name, count) for name in self._question.allowed_chances}
 
     def _quantiles(self, unit: np.ndarray, name: str, tail: Tail) -> np.ndarray:
+        """Predict the quantile of an output's margin at these designs, from its `tail` at another."""
         values = tail.points[tail.on_the_level][:, self._columns]
         margins = self._margins(self.joined(unit, values), self._question.figures_of(name))
         return tail.quantiles_at(margins.max(axis=1).reshape(len(unit), len(values)))
@@ -248,9 +258,11 @@ class RobustProblem:
         def function(unit: np.ndarray) -> np.ndarray:
             columns = [self._means(unit)]
             for name in self._question.allowed_chances:
-                columns.append(np.max([self._quantiles(unit, name, tails[name]) for tails in tails_by_design], axis=0))
+                quantiles = [self._quantiles(unit, name, tails[name]) for tails in tails_by_design]
+                columns.append(np.max(quantiles, axis=0))
             if self._barrier:
-                columns.append(self._barrier(self.joined(unit, self.usual.values)).reshape(len(unit), -1).mean(axis=1))
+                barriers = self._barrier(self.joined(unit, self.usual.values))
+                columns.append(barriers.reshape(len(unit), -1).mean(axis=1))
             return np.column_stack(columns)
 
         return function

@@ -25,6 +25,7 @@ def rarer_sides(event: Condition | EmulatedEvent, sampler: Sampler) -> np.ndarra
 
 
 def _glanced_tails(event: Condition | EmulatedEvent, sampler: Sampler) -> np.ndarray:
+    """Return roughly the probability of each case or of its opposite, whichever is smaller."""
     return 0.5 - np.abs(_glanced(event, sampler) - 0.5)
 
 
@@ -57,31 +58,38 @@ def probabilities_in(
     """
     emulators = [event.emulator] if isinstance(event, Condition) else event.emulators
     in_tails = [(event.margins(batch) > 0) == (sides[:, None] > 0) for batch in sample]
-    described = describe_tail(sample, emulators, in_tails)
-    tail = described["tail"]
+    summary = describe_tail(sample, emulators, in_tails)
+    tail = summary.tail
 
+    # In each batch, sum four probabilities of the tail: under the median, with scatter, at least, and at most.
     sums = []
     for batch, in_tail in zip(sample, in_tails, strict=True):
         hits = _on_sides(event.hits(batch, sides, np.maximum(tail, least_tails)), sides)
         unknown = np.max([batch.once(emulator.predict).unknown for emulator in emulators], axis=0)
         known_weights = batch.weights * (1 - unknown)
+        under_median = in_tail @ batch.weights
+        scattered = hits.scattered @ batch.weights
+        least = hits.surely @ known_weights
         most = hits.perhaps @ known_weights + unknown @ batch.weights
-        sums.append([in_tail @ batch.weights, hits.scattered @ batch.weights, hits.surely @ known_weights, most])
+        sums.append([under_median, scattered, least, most])
     _, scattered, least, most = np.mean(sums, axis=0)
-    sampling_error, _, under, over = sampling_margin(sample, np.array(sums))
+    sampling_error, _, error_of_least, error_of_most = sampling_margin(sample, np.array(sums))
 
     inputs_margin = np.max([emulator.sample_margin(tail) for emulator in emulators], axis=0)
     # A tail thins out by factors, so a probability that the scatter would raise may in truth be lower by as much.
-    low = least - np.hypot(under, inputs_margin) + np.minimum(scattered - tail, 0) * least / (tail + 1e-300)
-    high = most + np.hypot(over, inputs_margin) + np.maximum(scattered - tail, 0) + LEAST_MASS
+    scatter_down = np.minimum(scattered - tail, 0) * least / (tail + 1e-300)
+    scatter_up = np.maximum(scattered - tail, 0)
+    low = least - np.hypot(error_of_least, inputs_margin) + scatter_down
+    high = most + np.hypot(error_of_most, inputs_margin) + scatter_up + LEAST_MASS
     ends = np.clip([tail, np.minimum(low, tail), np.maximum(high, tail)], 0, 1)
     if not all(emulator.is_measured for emulator in emulators):
         ends[1:] = np.nan
-    value, low, high = np.where(sides > 0, ends, 1 - ends[[0, 2, 1]])
+    ends_of_opposite = 1 - ends[[0, 2, 1]]  # the lower and the upper end change places
+    value, low, high = np.where(sides > 0, ends, ends_of_opposite)
 
-    doubt = (most - described["unknown"] - least) / 2
+    doubt = (most - summary.unknown - least) / 2
     return TailAnswers(
-        value, low, high, scattered_tail=scattered, doubt=doubt, sampling_error=sampling_error, **described
+        value, low, high, scattered_tail=scattered, doubt=doubt, sampling_error=sampling_error, **summary._asdict()
     )
 
 
@@ -89,7 +97,8 @@ def event_probability(event: EmulatedEvent, sampler: Sampler) -> TailAnswers:
     """Return the probability of one event, as one case."""
     sides = rarer_sides(event, sampler)
     [is_common] = _glanced_tails(event, sampler) >= COMMON
-    return probabilities_in(event, sampler.plain if is_common else sampler.tail(tail_height(event, sides[0])), sides)
+    sample = sampler.plain if is_common else sampler.tail(tail_height(event, sides[0]))
+    return probabilities_in(event, sample, sides)
 
 
 def cell_probabilities(

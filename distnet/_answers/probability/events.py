@@ -1,4 +1,8 @@
-"""Events on emulators, and at which points they hold."""
+"""Events on emulators, and at which points of a sample they hold.
+
+A `Condition` puts limits on the cells of one emulator, and judges each cell by itself. An `EmulatedEvent` combines
+conditions into a single event. Both give a *margin* for each point, which is above 0 where they hold.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -48,12 +52,18 @@ class Condition:
         return cls(emulator, cells, np.broadcast_to(above, cells.shape), np.broadcast_to(below, cells.shape))
 
     def take(self, cases: np.ndarray) -> "Condition":
+        """Return the condition on some of its cells, which `cases` picks by their positions in `cells`."""
         return Condition(self.emulator, self.cells[cases], self.above[cases], self.below[cases])
 
     def blocks(self, points: int) -> Iterator["Condition"]:
+        """Split the condition into parts whose values at so many points fit in memory."""
         return map(self.take, blocks_of(np.arange(len(self.cells)), points))
 
     def _passes(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Tell where `lower` is above the lower limit and `upper` below the upper one. Both are ``(cells, points)``.
+
+        With the ends of a band in order, this means that all of it passes. With them swapped, some of it does.
+        """
         return (lower > self.above[:, None]) & (upper < self.below[:, None])
 
     def margins(self, batch: Batch, optimism: float = 0.0) -> np.ndarray:
@@ -103,6 +113,7 @@ class EmulatedEvent:
 
     @property
     def emulators(self) -> list[Emulator]:
+        """The emulators that the conditions are on, each once."""
         return list(dict.fromkeys(condition.emulator for group in self.groups for condition in group))
 
     def _combined(self, by_cell: Callable[[Condition], np.ndarray], points: int) -> np.ndarray:
@@ -113,7 +124,10 @@ class EmulatedEvent:
             by_block = [across.reduce(by_cell(block), axis=-2, keepdims=True) for block in condition.blocks(points)]
             return np.asarray(across.reduce(by_block))
 
-        return np.asarray(across.reduce([np.fmin.reduce(list(map(of_condition, group))) for group in self.groups]))
+        def of_group(group: Sequence[Condition]) -> np.ndarray:
+            return np.asarray(np.fmin.reduce([of_condition(condition) for condition in group]))
+
+        return np.asarray(across.reduce([of_group(group) for group in self.groups]))
 
     def margins(self, batch: Batch, optimism: float = 0.0) -> np.ndarray:
         """Return the ``(1, points)`` margins, which are above 0 within the event."""

@@ -18,12 +18,15 @@ from .subset_simulation import LEAST_MASS
 
 # The relative half-width of an answer that no run bears out, which no precision accepts.
 _NO_PRECISION = 1e3
-# Places where runs fail get a note from this share of the value on, and noise from this share on top of it.
+# Places where runs fail get a note once their probability is this share of the event's.
 _NOTED_FAILURES = 0.01
+# Scatter about the emulator gets a note once it raises the probability by this share.
 _NOTED_NOISE = 0.05
 
 
 class EventProbability(NamedTuple):
+    """The probability of one event, with the ends of its 95% interval and its warnings."""
+
     value: float
     low: float
     high: float
@@ -32,6 +35,7 @@ class EventProbability(NamedTuple):
 
 
 def _one_sided(side: int, runs: int) -> str:
+    """Say that all runs lie outside the event, for the `side` 1, or all inside it, for -1."""
     return f"{'None' if side > 0 else 'Each'} of the {runs:,} runs has met this event"
 
 
@@ -63,7 +67,10 @@ def _on_a_plateau(states: LimitStates, runs: KnownRuns) -> EventProbability | No
     margins = states.combined(runs.quantities.T)
     count = len(margins)
     side = -1 if margins.min() > 0 else 1
-    if (side > 0 and margins.max() > 0) or np.sum(side * margins == np.max(side * margins)) < max(3, count / 4):
+    if side > 0 and margins.max() > 0:  # there are runs on both sides
+        return None
+    runs_on_plateau = np.sum(side * margins == np.max(side * margins))
+    if runs_on_plateau < max(3, count / 4):
         return None
     notes = [f"{_one_sided(side, count)}, and the model is flat there. Check the limits, or raise the budget."]
     if side > 0:
@@ -79,8 +86,9 @@ def without_emulators(states: LimitStates, runs: KnownRuns) -> EventProbability 
 def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> EventProbability:
     """Judge the emulators' answer for the event by what the runs have seen."""
     answer = TailAnswers(*np.ravel(answers).tolist())
-    side = 1 if answer.value == answer.tail else -1
-    has_hits = bool(np.any((states.combined(runs.quantities.T) > 0) == (side > 0)))
+    side = 1 if answer.value == answer.tail else -1  # 1 if the event is rarer than its opposite
+    is_in_event = states.combined(runs.quantities.T) > 0
+    has_hits = bool(np.any(is_in_event == (side > 0)))  # whether any run lies on the rarer side
     notes = []
     if not has_hits:
         notes.append(
@@ -124,7 +132,8 @@ def probability_from_runs(
     """Sample the states' emulators until the sampling error is small, and no obstacle to the wanted `precision`."""
     if settled := without_emulators(states, runs):
         return settled
-    event = states.emulated([states.emulator(runs, state, of_a_run=of_a_run) for state in range(len(states))])
+    emulators = [states.emulator(runs, state, of_a_run=of_a_run) for state in range(len(states))]
+    event = states.emulated(emulators)
     tolerance = min(SAMPLING_SHARE, (precision or 1) / 3)
     sampler = Sampler(event.emulators, int(rng.integers(2**63)), search_points=QUICK_POINTS, tolerance=tolerance)
     return with_notes(states, runs, event_probability(event, sampler))

@@ -34,7 +34,11 @@ def _plateaus_near(actual: np.ndarray, share: float) -> list[float]:
 
 
 def _miscounts(pairs: np.ndarray, above: float, below: float) -> list[float]:
-    """Return an interval for the probability's error, if runs pass clearly more or less often than predicted."""
+    """Return the ends of an interval for the probability's error, or an empty list if the runs show none.
+
+    `pairs` has the actual and the predicted value of each tested run. They show an error if they pass more or less
+    often than predicted, by over two standard deviations. That is McNemar's test.
+    """
     actual, predicted = ((pairs > above) & (pairs < below)).T
     excess = int(actual.sum()) - int(predicted.sum())
     deviation = math.sqrt(np.sum(actual != predicted))
@@ -44,6 +48,7 @@ def _miscounts(pairs: np.ndarray, above: float, below: float) -> list[float]:
 
 
 def _reaching(answers: TailAnswers, values: list[float] | list[np.ndarray]) -> Interval:
+    """Return the answers with their intervals widened to hold these `values`."""
     low = np.minimum(answers.low, np.min(values, axis=0, initial=np.inf))
     high = np.maximum(answers.high, np.max(values, axis=0, initial=-np.inf))
     return Interval(answers.value, low, high)
@@ -57,13 +62,15 @@ class SeriesAnswers:
         self._output = emulator.output
         self._sampler = Sampler([emulator], seed)
         # The tested runs' actual and predicted values. A curve has none, and under noise they tell nothing.
-        self._pairs = self._output.accuracy.pairs[: 0 if self._output.noise else None]
+        pairs = self._output.accuracy.pairs
+        self._pairs = pairs[:0] if self._output.noise else pairs
         self._answers: list[TailAnswers] = []
         self._runs_in_tails: list[np.ndarray] = []
         self._is_settled = True
 
     @property
     def has_answered(self) -> bool:
+        """Whether any question has been asked, so that there can be `notes`."""
         return bool(self._answers)
 
     def _runs_in_tail(self, above: np.ndarray | float, below: np.ndarray | float) -> np.ndarray:
@@ -80,17 +87,18 @@ class SeriesAnswers:
         self._is_settled &= is_settled
 
     def quantile(self, share: float, among_many: bool) -> Interval:
+        """Return the value that each cell stays below with the probability `share`, with its 95% interval."""
         answers, is_settled = cell_quantiles(self._emulator, self._sampler, share, among_many=among_many)
         tail = (answers.value, np.inf) if share > 0.5 else (-np.inf, answers.value)
         self._remember(answers._replace(unknown=0 * answers.unknown), self._runs_in_tail(*tail), is_settled)
         return _reaching(answers, _plateaus_near(self._pairs[:, 0], share))
 
     def probability(self, above: np.ndarray, below: np.ndarray) -> Interval:
-        runs = self._runs_in_tail(above, below)
-        answers, is_settled = cell_probabilities(
-            self._emulator, self._sampler, above, below, runs / self._emulator.runs.good
-        )
-        self._remember(answers, runs, is_settled)
+        """Return each cell's probability of a value between its limits, with its 95% interval."""
+        runs_in_tail = self._runs_in_tail(above, below)
+        least_tails = runs_in_tail / self._emulator.runs.good
+        answers, is_settled = cell_probabilities(self._emulator, self._sampler, above, below, least_tails)
+        self._remember(answers, runs_in_tail, is_settled)
         miscounts = _miscounts(self._pairs, above[0], below[0])
         return _reaching(answers, [np.clip(answers.value + miscount, 0, 1) for miscount in miscounts])
 
@@ -121,7 +129,8 @@ class SeriesAnswers:
                 "tail, which the surrogate smooths away: the model is noisy or rough. Go by the range, and not by the "
                 "value. If it is noisy, fit again with noisy=True."
             )
-        if output.coverage and (unknown := np.nanmax(answers.unknown, initial=0)):
+        unknown = np.nanmax(answers.unknown, initial=0) if output.coverage else 0
+        if output.coverage and unknown:
             places = output.coverage.lacking(self._emulator.inputs, FAILED, UNTRIED)
             notes.append(
                 f"{output.name!r} has no value from a run {places}. The range counts up to {100 * unknown:.2g}% of the "

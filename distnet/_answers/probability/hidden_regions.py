@@ -12,8 +12,9 @@ from scipy.special import ndtr, softmax
 from ..._emulators.processes.known_runs import KnownRuns
 from ..._problem.copula import scores_of
 
-# The random directions that are tried, and the best of them that are then improved.
+# The number of random directions that are tried.
 _DIRECTIONS = 2048
+# The number of the best of them that are then improved.
 _IMPROVED = 32
 # The sizes of the steps that improve a direction. Each is also the softness of the maximum that it lowers.
 _STEPS = np.geomspace(0.3, 0.01, 40)
@@ -29,6 +30,7 @@ class HalfSpace(NamedTuple):
 
     @property
     def probability(self) -> float:
+        """The probability of the half-space under independent normal scores."""
         return float(ndtr(-self.distance))
 
 

@@ -13,29 +13,34 @@ from scipy.special import logsumexp
 from ..._problem.copula import normal_net
 from .subset_simulation import CHAIN_LENGTH, Height, last_level
 
-# The most normal distributions around one event, and the points within the event that each needs.
+# The most normal distributions around one event.
 _MOST_CENTRES = 12
+# The points within the event that each of them needs.
 _POINTS_PER_CENTRE = 16
+# The rounds of k-means. Rough clusters will do, since the weights are right for any centres.
 _K_MEANS_ROUNDS = 5
 # With more inputs than this, centres keep to the directions in which the height changes.
 _FEW_INPUTS = 12
-# Those come from slopes at so many points, by differences of this step. One counts from this share of the largest on.
+# Those directions come from the slopes at so many points.
 _SLOPE_POINTS = 12
+# The step of the finite differences, in standard deviations.
 _SLOPE_STEP = 0.5
+# A direction counts if its singular value is at least this share of the largest.
 _LEAST_SLOPE_SHARE = 0.2
 # The share of a sample that follows the inputs' own distribution, which bounds the weights.
 _PLAIN_SHARE = 0.125
 
 
 def _active_directions(height: Height, points: np.ndarray) -> np.ndarray:
-    """Return orthonormal rows that span the height's slopes at some of the points."""
+    """Return orthonormal rows that span the height's slopes at some of the points: its active subspace."""
     dim = points.shape[1]
-    steps = _SLOPE_STEP * np.eye(dim + 1, dim)
-    heights = np.array([height(point + steps) for point in points[:: -(-len(points) // _SLOPE_POINTS)]])
+    steps = _SLOPE_STEP * np.eye(dim + 1, dim)  # one along each input, and a last one that stays at the point
+    stride = math.ceil(len(points) / _SLOPE_POINTS)
+    heights = np.array([height(point + steps) for point in points[::stride]])
     slopes = np.nan_to_num(heights[:, :-1] - heights[:, -1:], posinf=0, neginf=0)
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-    _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
-    return np.asarray(directions[sizes >= _LEAST_SLOPE_SHARE * sizes[0]])
+    _, singular_values, directions = np.linalg.svd(slopes, full_matrices=False)
+    return np.asarray(directions[singular_values >= _LEAST_SLOPE_SHARE * singular_values[0]])
 
 
 def _clusters(points: np.ndarray) -> np.ndarray:
@@ -59,8 +64,8 @@ def _clusters(points: np.ndarray) -> np.ndarray:
 class Mixture(NamedTuple):
     """A mixture of normal distributions of unit variance."""
 
-    centres: np.ndarray
-    shares: np.ndarray
+    centres: np.ndarray  # (components, inputs)
+    shares: np.ndarray  # (components,), which add up to 1
 
     @classmethod
     def around(cls, points: np.ndarray, height: Height) -> "Mixture":
@@ -77,7 +82,9 @@ class Mixture(NamedTuple):
         centres = means @ directions.T @ directions
         scatter = 4 * math.log(dim) / np.maximum(counts / CHAIN_LENGTH, 1)
         centres = np.where((means - centres) ** 2 > scatter[:, None], means, centres)
-        return cls(centres, (counts / len(points) + 1 / len(counts)) / 2)
+        # Half of the sample is shared by the clusters' sizes and half equally, so that a small one is sampled too.
+        shares = (counts / len(points) + 1 / len(counts)) / 2
+        return cls(centres, shares)
 
     @classmethod
     def mixed(cls, parts: list["Mixture"]) -> "Mixture":
@@ -97,7 +104,9 @@ class Mixture(NamedTuple):
 
         Each centre gets a stretch of one net. The weights follow the balance heuristic (Veach and Guibas 1995).
         """
-        counts = np.diff(np.round(np.cumsum(self.shares) * count), prepend=0).astype(int)
+        stretch_ends = np.round(np.cumsum(self.shares) * count)
+        counts = np.diff(stretch_ends, prepend=0).astype(int)
         scores = normal_net(self.centres.shape[1], count, rng) + np.repeat(self.centres, counts, axis=0)
+        # The density of a component with the centre c, over that of the standard normal, is exp(z.c - c.c / 2).
         log_ratios = scores @ self.centres.T - np.sum(self.centres**2, axis=1) / 2
         return scores, np.exp(-logsumexp(log_ratios, axis=1, b=counts))

@@ -34,7 +34,10 @@ _NEAR_THE_LIMIT = 0.02
 
 
 class LimitStates:
-    """A number has a limit state for each of its limits. An array has one, which is its worst cell."""
+    """The limit states of an event on the outputs of this `layout`.
+
+    A number has a limit state for each of its limits. An array has one, which is its worst cell.
+    """
 
     def __init__(self, event: Event, layout: Outputs) -> None:
         self._event = event
@@ -54,6 +57,7 @@ class LimitStates:
         return len(self._states)
 
     def _limit_margins(self, limit: Limit, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:
+        """Return each run's margin for one limit. A curve on its own axis is judged at the run's own steps."""
         if limit.name not in self._layout.curves:
             cells = values[:, self._layout.cells[limit.name].start + limit.cells]
             cells = np.where(np.isfinite(cells), cells, np.nan)
@@ -90,9 +94,12 @@ class LimitStates:
         transforms_for = partial(_margin_transforms, self.margin_of_zero(state))
         quantity = Quantity(state, f"state {state}", values, lambda _: 0.0, transforms_for, _HELD_RUNS)
         mixture, _, noise = quantity.emulated(runs)
-        [(group, states)] = [(group, states) for group, states in enumerate(self._groups) if state in states]
+
+        # The two limits of one range share their noise, which moves their margins in opposite directions.
+        [group] = [number for number, states in enumerate(self._groups) if state in states]
         noise_column = runs.inputs.dim + group if of_a_run else None
-        return ProcessEmulator(mixture, runs, noise, noise_column, 1 if state == states[0] else -1)
+        noise_sign = 1 if state == self._groups[group][0] else -1
+        return ProcessEmulator(mixture, runs, noise, noise_column, noise_sign)
 
     def emulated(self, emulators: Sequence[Emulator]) -> EmulatedEvent:
         """Return the event on emulators of the states' margins."""
@@ -101,7 +108,9 @@ class LimitStates:
 
 
 def _is_uniform(limit: Limit, layout: Outputs) -> bool:
-    return len(limit.cells) == layout.sizes(limit.name)[0] and len({*zip(limit.above, limit.below, strict=True)}) == 1
+    """Tell whether a limit holds for all cells of its output, and is the same for each."""
+    covers_all_cells = len(limit.cells) == layout.sizes(limit.name)[0]
+    return covers_all_cells and len(set(zip(limit.above, limit.below, strict=True))) == 1
 
 
 def _sides(limit: Limit) -> list[Limit]:

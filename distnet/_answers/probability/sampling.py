@@ -24,18 +24,23 @@ TailHeight = Callable[[Batch, float], np.ndarray]
 BATCHES = 8
 # Student's 99.5% quantile for so many. Sampling is cheap, so it should seldom be why an interval misses.
 _STUDENT = 3.5
-# A batch has between so many points, and at most so many scores or values where that allows.
+# The most points of a batch.
 _MOST_POINTS = 1 << 14
-_FEWEST_POINTS = 1 << 7
+# The most scores or values of a batch, which bounds its memory where there are many inputs or cells.
 _MOST_NUMBERS = 1 << 21
-# The size of a level in a quick search for a tail, and the least in any search.
+# The fewest points of a batch, however many numbers that makes.
+_FEWEST_POINTS = 1 << 7
+# The points of a level in a quick search for a tail.
 QUICK_POINTS = 1024
+# The fewest points of a level in any search.
 _FEWEST_SEARCH_POINTS = 256
 # An importance sample also covers where the tail would be if the model were so many typical errors nearer to it.
 _OPTIMISM = 2.0
-# It grows until its sampling error is this share of the probability, up to so many batches and scores in all.
+# It grows until its sampling error is this share of the probability.
 SAMPLING_SHARE = 0.03
+# It stops growing at so many batches, which bounds its time.
 _MOST_BATCHES = 64
+# It also stops at so many scores in all, which bounds its memory.
 _MOST_SCORES = 1 << 24
 # From this share on, a subset simulation does better.
 _POOR_SHARE = 0.18
@@ -78,12 +83,13 @@ class Sampler:
         self._dim = len(self._columns)
         cells = sum(len(emulator.scales) for emulator in emulators)
         room = int(np.clip(_MOST_NUMBERS // max(self._dim, cells), _FEWEST_POINTS, most_points))
-        self._size = 1 << room.bit_length() - 1
+        self._size = 1 << (room.bit_length() - 1)  # a Sobol' net is most even at a power of two
         self._search_points = min(max(self._size, _FEWEST_SEARCH_POINTS), search_points)
         self._tolerance = tolerance
         self._seed = seed
 
     def _generator(self, stream: int) -> np.random.Generator:
+        """Return fresh random numbers for one kind of sample: 0 for the bulk, 1 for a level, and 2 for a tail."""
         return np.random.default_rng([self._seed, stream])
 
     @functools.cached_property
@@ -100,12 +106,14 @@ class Sampler:
         return [Batch(self._columns, normal_net(self._dim, self._size, rng), weights) for _ in range(BATCHES)]
 
     def _at_scores(self, height: TailHeight, optimism: float = 0.0) -> Height:
+        """Turn a height that takes a batch into one that takes ``(points, inputs)`` scores."""
         return lambda scores: height(Batch(self._columns, scores), optimism)
 
     def height_at(self, height: TailHeight, probability: float) -> float:
         """Return roughly the height that is reached with this probability."""
         rng = self._generator(1)
-        return level_at(self._at_scores(height), normal_net(self._dim, self._search_points, rng), probability, rng)
+        first_level = normal_net(self._dim, self._search_points, rng)
+        return level_at(self._at_scores(height), first_level, probability, rng)
 
     def _mixture(self, height: TailHeight, rng: np.random.Generator) -> tuple[Mixture, bool]:
         """Return a mixture that covers the tail, and whether the search has shown that the tail is negligible."""
@@ -135,9 +143,12 @@ class Sampler:
         if is_negligible:
             return sample
         probabilities = np.array([batch.weights @ (height(batch, 0.0) > 0) for batch in sample])
-        error = float(sampling_margin(sample, probabilities)) / (probabilities.mean() or 1e-300)
-        if error > _POOR_SHARE or not probabilities.any():
+        relative_error = float(sampling_margin(sample, probabilities)) / (probabilities.mean() or 1e-300)
+        if relative_error > _POOR_SHARE or not probabilities.any():
             at_scores = self._at_scores(height)
             return drawn(lambda: subset_sample(at_scores, normal_net(self._dim, self._size, rng), rng), BATCHES)
-        wanted = math.ceil(BATCHES * (error / self._tolerance) ** 2)
-        return sample + drawn(from_mixture, min(wanted, _MOST_BATCHES, _MOST_SCORES // sample[0].scores.size) - BATCHES)
+
+        # The error falls with the square root of the number of batches.
+        wanted_batches = math.ceil(BATCHES * (relative_error / self._tolerance) ** 2)
+        affordable_batches = min(_MOST_BATCHES, _MOST_SCORES // sample[0].scores.size)
+        return sample + drawn(from_mixture, min(wanted_batches, affordable_batches) - BATCHES)

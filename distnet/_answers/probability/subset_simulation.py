@@ -20,8 +20,9 @@ Height = Callable[[np.ndarray], np.ndarray]
 LEAST_MASS = 1e-11
 # The states of one chain. One point in so many starts a chain, so that all levels have the same size.
 CHAIN_LENGTH = 8
-# The first stride, in standard deviations, and the share of accepted steps toward which it is adapted.
+# The first stride, in standard deviations.
 _FIRST_STRIDE = 0.6
+# The share of accepted steps toward which the stride is adapted.
 _WANTED_ACCEPTANCE = 0.4
 
 
@@ -43,10 +44,12 @@ class Level(NamedTuple):
 
     @property
     def has_reached_the_event(self) -> bool:
+        """Whether so many points lie within the event that no further level is needed."""
         return bool(np.mean(self.heights > 0) >= 1 / CHAIN_LENGTH)
 
     @property
     def is_negligible(self) -> bool:
+        """Whether the event is rarer even than `LEAST_MASS`."""
         return self.mass < LEAST_MASS and not self.has_reached_the_event
 
     @property
@@ -80,9 +83,8 @@ def levels(height: Height, scores: np.ndarray, rng: np.random.Generator) -> Iter
             all_states.append(states)
             all_heights.append(heights)
             stride = min(1.0, stride * math.exp(float(is_accepted.mean()) - _WANTED_ACCEPTANCE))
-        level = Level(
-            np.concatenate(all_states), np.concatenate(all_heights), floor, level.mass * len(above) / len(scores)
-        )
+        mass = level.mass * len(above) / len(scores)
+        level = Level(np.concatenate(all_states), np.concatenate(all_heights), floor, mass)
 
 
 def last_level(height: Height, scores: np.ndarray, rng: np.random.Generator) -> Level:
@@ -108,6 +110,8 @@ def subset_sample(height: Height, scores: np.ndarray, rng: np.random.Generator) 
         visited.append(level)
         if level.has_reached_the_event:
             break
+
+    # Each level stands for what the next one leaves behind. That is a set of scores with its probability.
     parts = []
     for level, deeper in itertools.pairwise(visited):
         left_behind = level.scores[level.heights <= deeper.floor][: len(scores) // CHAIN_LENGTH]

@@ -318,7 +318,7 @@ class Cluster(Executor):
         If that is not possible, return None for each. Each future is then asked alone, and tells what is wrong with it.
         """
 
-        async def fetch() -> Any:
+        async def fetch() -> list[Outcome]:
             return await self.client.gather(futures, asynchronous=True)
 
         if len(futures) > 1 and all(future.status == "finished" for future in futures):
