@@ -16,6 +16,7 @@ from .._problem.inputs import Inputs
 from .families import Families
 from .learned import series_in
 from .link import Link
+from .ridge import RidgeSeries
 from .series import Series
 from .totals import rough_totals
 from .walsh import WalshSeries
@@ -99,6 +100,8 @@ class Bundle:
 
     def rough_totals(self, dim: int) -> np.ndarray:
         """Return a quick measure of how much each of the ``dim`` inputs matters to the components."""
+        if isinstance(self.shared, RidgeSeries):
+            return self.shared.rough_totals(self.matrix)
         return rough_totals(self.terms, self.matrix, dim)
 
     def norms(self, rows: np.ndarray) -> np.ndarray:

@@ -46,10 +46,15 @@ def _polynomials(family: Family, variable: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """Some directions, as the effects of the inputs on them. The effects are sorted by input."""
+    """Some directions, as the effects of the inputs on them. The effects are sorted by input.
+
+    `strengths` sums them up for the reader. It has the standard deviation of each ``f_ij``, with the sign of its trend,
+    in rows of unit length. For straight lines, those are the weights of the standardised inputs.
+    """
 
     effects: tuple[Effect, ...]
     offsets: np.ndarray  # (directions,)
+    strengths: np.ndarray  # (directions, inputs)
 
     @property
     def count(self) -> int:
@@ -63,7 +68,8 @@ class Directions:
     def take(self, numbers: np.ndarray) -> "Directions":
         """Return the directions with these numbers, without the effects that add nothing to them."""
         effects = [effect._replace(weights=effect.weights[:, numbers]) for effect in self.effects]
-        return Directions(tuple(effect for effect in effects if effect.weights.any()), self.offsets[numbers])
+        in_use = tuple(effect for effect in effects if effect.weights.any())
+        return Directions(in_use, self.offsets[numbers], self.strengths[numbers])
 
     @classmethod
     def joined(cls, parts: Sequence["Directions"]) -> "Directions":
@@ -76,8 +82,9 @@ class Directions:
                 if key not in merged:
                     merged[key] = effect._replace(weights=np.zeros((len(effect.weights), starts[-1])))
                 merged[key].weights[:, start : start + part.count] += effect.weights
-        offsets = np.concatenate([np.zeros(0), *(part.offsets for part in parts)])
-        return cls(tuple(merged[key] for key in sorted(merged)), offsets)
+        offsets = np.concatenate([part.offsets for part in parts])
+        strengths = np.vstack([part.strengths for part in parts])
+        return cls(tuple(merged[key] for key in sorted(merged)), offsets, strengths)
 
     def _variables(self, convert: Callable[[Family, int], np.ndarray]) -> Iterator[tuple[Effect, np.ndarray]]:
         """Yield each effect with its variable, which `convert` gives for a family and an input.
@@ -133,6 +140,7 @@ class Directions:
             "effect_recurrences": np.vstack([np.zeros((0, 2)), *(effect.family.recurrence for effect in self.effects)]),
             "effect_weights": np.vstack([np.zeros((0, self.count)), *(effect.weights for effect in self.effects)]),
             "direction_offsets": self.offsets,
+            "direction_strengths": self.strengths,
         }
 
     @classmethod
@@ -142,6 +150,7 @@ class Directions:
         effect_recurrences: np.ndarray,
         effect_weights: np.ndarray,
         direction_offsets: np.ndarray,
+        direction_strengths: np.ndarray,
     ) -> "Directions":
         """Invert `arrays`."""
         restored = []
@@ -150,4 +159,4 @@ class Directions:
             rows = slice(start, start + degree)
             restored.append(Effect(j, Family(variable, effect_recurrences[rows]), effect_weights[rows]))
             start += degree
-        return cls(tuple(restored), direction_offsets)
+        return cls(tuple(restored), direction_offsets, direction_strengths)

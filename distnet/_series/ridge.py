@@ -20,6 +20,7 @@ from .directions import Directions
 from .learned import LearnedSeries, series_in
 from .polynomial import PolynomialSeries
 from .series import Series
+from .totals import rough_totals
 
 
 @functools.cache
@@ -52,36 +53,37 @@ class RidgeSeries(Series):
         self,
         terms: Terms,
         coefficients: np.ndarray,
-        input_count: np.ndarray,
         effects: np.ndarray,
         effect_recurrences: np.ndarray,
         effect_weights: np.ndarray,
         direction_offsets: np.ndarray,
+        direction_strengths: np.ndarray,
         **family_arrays: np.ndarray,
     ) -> None:
         super().__init__(terms, coefficients)
         kind = LearnedSeries if "learned" in family_arrays else PolynomialSeries
         self._template = kind(terms, coefficients, **family_arrays)
         self.families = self._template.families
-        self.dim = int(input_count.item())
-        self.directions = Directions.of_arrays(effects, effect_recurrences, effect_weights, direction_offsets)
+        self.dim = direction_strengths.shape[1]
+        self.directions = Directions.of_arrays(
+            effects, effect_recurrences, effect_weights, direction_offsets, direction_strengths
+        )
         self.used = self._inputs_in_use()
 
     @classmethod
-    def of(cls, extended: PolynomialSeries, directions: Directions, dim: int) -> "RidgeSeries":
-        """Make the series from one in which the directions count as further inputs, after the first `dim`."""
+    def of(cls, extended: PolynomialSeries, directions: Directions) -> "RidgeSeries":
+        """Make the series from one in which the directions count as further inputs, after the real ones."""
         arrays = directions.arrays() | extended.extra_arrays()
-        return cls(extended.terms, extended.coefficients, np.array([dim]), **arrays)
+        return cls(extended.terms, extended.coefficients, **arrays)
 
     @classmethod
-    def of_parts(
-        cls, profile: PolynomialSeries, rest: PolynomialSeries, directions: Directions, dim: int
-    ) -> "RidgeSeries":
-        """Add the `profile`, whose inputs are the directions, and the `rest`, which is a series in the `dim` inputs."""
+    def of_parts(cls, profile: PolynomialSeries, rest: PolynomialSeries, directions: Directions) -> "RidgeSeries":
+        """Add the `profile`, whose inputs are the directions, and the `rest`, which is a series in the inputs."""
+        dim = directions.strengths.shape[1]
         parts = [part.subset(np.flatnonzero(part.terms.varying)) for part in (shifted(profile, dim), rest)]
         terms = concatenate([constant_term(), *(part.terms for part in parts)])
         coefficients = np.concatenate([[profile.mean + rest.mean], *(part.coefficients for part in parts)])
-        return cls.of(series_in(terms, coefficients, parts[0].families | parts[1].families), directions, dim)
+        return cls.of(series_in(terms, coefficients, parts[0].families | parts[1].families), directions)
 
     def _inputs_in_use(self) -> np.ndarray:
         numbers = self.terms.used
@@ -94,7 +96,7 @@ class RidgeSeries(Series):
         return other
 
     def extra_arrays(self) -> dict[str, np.ndarray]:
-        return {"input_count": np.array([self.dim])} | self.directions.arrays() | self._template.extra_arrays()
+        return self.directions.arrays() | self._template.extra_arrays()
 
     @property
     def extended(self) -> PolynomialSeries:
@@ -125,6 +127,14 @@ class RidgeSeries(Series):
     def rest(self) -> PolynomialSeries:
         """The series ``s`` in the inputs themselves, with the constant."""
         return self._layout[1]
+
+    def rough_totals(self, matrix: np.ndarray) -> np.ndarray:
+        """Return a quick measure of how much each input matters, given ``(terms, components)`` coefficients.
+
+        A direction's share of the squared coefficients goes to its inputs, by their squared strengths.
+        """
+        totals = rough_totals(self.terms, matrix, self.dim + self.directions.count)
+        return np.asarray(totals[: self.dim] + totals[self.dim :] @ self.directions.strengths**2)
 
     def _profile_at(self, sums: np.ndarray) -> np.ndarray:
         """Evaluate the profile at the ``(directions in use, points)`` sums, which are their own normal scores."""

@@ -19,8 +19,10 @@ from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle, OneCell
 from ..._series.polynomial import PolynomialSeries
 from ..._series.reframed import ReframedSeries
+from ..._series.ridge import RidgeSeries
 from ..._series.series import Series
 from ..._series.walsh import WalshSeries
+from .ridge_anova import ridge_stand_in
 
 Products = PolynomialSeries | ReframedSeries
 Index = tuple[tuple[int, int], ...]  # a product of polynomials, as pairs of an input and a degree
@@ -206,6 +208,8 @@ def _orthogonal(series: Products, matrix: np.ndarray, inputs: Inputs) -> tuple[T
 def stand_in(bundle: Bundle, inputs: Inputs) -> Bundle | None:
     """Return the stand-in, or None if none is needed. A Walsh series is in independent coordinates already."""
     series = bundle.shared
+    if isinstance(series, RidgeSeries):
+        return ridge_stand_in(bundle, inputs)
     if not (isinstance(series, Products) and series.terms.size and _blocks(series, inputs)):
         return None
     terms, matrix = _orthogonal(series, bundle.matrix, inputs)

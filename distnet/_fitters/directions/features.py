@@ -1,5 +1,6 @@
 """The features from which directions are made: polynomials of single inputs, in banks of one kind and degree."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ _HIGHEST_HERMITE_DEGREE = 3
 _LEADING_INPUTS = 64
 # An input whose value has a higher correlation with its normal score is taken to be normal.
 _NORMAL_CORRELATION = 0.9999
+# The probabilities at which the size of an input's effect is measured.
+_QUANTILES = (np.arange(256) + 0.5) / 256
 
 
 class Bank(NamedTuple):
@@ -98,7 +101,23 @@ class Features:
             matrix[np.array(list(rows)) - 1] = list(rows.values())
             family = Family(families[key].variable, families[key].recurrence[: max(rows)])
             effects.append(Effect(key[0], family, matrix))
-        return Directions(tuple(effects), offsets)
+        return Directions(tuple(effects), offsets, self._strengths(weights))
+
+    @functools.cached_property
+    def _at_quantiles(self) -> list[np.ndarray]:
+        """Each bank's table at evenly spaced quantiles of every input."""
+        return self.tables(self._inputs.from_unit(np.outer(_QUANTILES, np.ones(self._inputs.dim))))
+
+    def _strengths(self, weights: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the `Directions.strengths` of these weights."""
+        contributions = np.zeros((weights[0].shape[1], len(_QUANTILES), self._inputs.dim))
+        for bank, table, bank_weights in zip(self.banks, self._at_quantiles, weights, strict=True):
+            contributions[:, :, bank.inputs] += bank_weights.T[:, None] * (table - table.mean(axis=0))
+        # The sign is that of the slope or, where an effect is symmetric, that of its curvature.
+        places = 2 * _QUANTILES - 1
+        trends = (places + 0.1 * places**2) @ contributions
+        strengths = np.copysign(contributions.std(axis=1), trends)
+        return np.asarray(strengths / (np.linalg.norm(strengths, axis=1, keepdims=True) + 1e-300))
 
 
 def _line_in_value(values: np.ndarray) -> Family:

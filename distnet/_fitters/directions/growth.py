@@ -220,7 +220,7 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
         if not is_last:
             without_rest = replace(model, values=(sample.values - rest_values)[learning]).solved()
             model = settled(without_rest, workspace, learns=_has_learned_profile(model)) or without_rest
-    series = RidgeSeries.of_parts(profile, rest, directions, inputs.dim)
+    series = RidgeSeries.of_parts(profile, rest, directions)
     return Learned(series, error, model.runs.features, model.groups, model.runs.count)
 
 
