@@ -19,6 +19,7 @@ from .._answers.optimum.feasibility import BestDesign
 from .._answers.optimum.question import Bound, DesignQuestion, OutputValues, cells_by_name, values_by_name
 from .._answers.optimum.result import Optimum, optimum_at, title_of_optimum
 from .._answers.optimum.robust import Margins
+from .._answers.probability.sampling import is_dense
 from .._data.record import Record
 from .._design.chooser import Chooser, Tried
 from .._design.goals.goal import search_for
@@ -83,7 +84,7 @@ class _SeriesDesign:
         for name, emulators in self._series.items():
             for emulator in emulators:
                 output = emulator.output
-                if self._inputs.copula or output.stand_in:
+                if self._inputs.copula or output.stand_in or output.series.basis == "directions":
                     return None
                 averaged = replace(output, series=output.series.without(self._question.varying))
                 means[name].append(replace(emulator, output=averaged))
@@ -120,7 +121,8 @@ class _SeriesDesign:
     def optimum(self, rng: np.random.Generator) -> Optimum:
         """Search the series for the best design."""
         question = self._question
-        box = DesignBox(self._inputs, question.chosen, self._fit.row_ranges)
+        has_dense_series = any(is_dense(emulator) for emulators in self._series.values() for emulator in emulators)
+        box = DesignBox(self._inputs, question.chosen, self._fit.row_ranges, is_dense=has_dense_series)
         figures = self._figures(self._series)
         units = np.array([figure.scale for figure in figures])
         exact_means = self._exact_means() if len(question.varying) else None

@@ -44,6 +44,17 @@ _SPACE_FILLING_STREAM = (3, 0)
 _PROPOSAL_STREAM = (3, 1)
 # No widened point has a larger normal score. Further out, a model is likely to break.
 _FARTHEST_SCORE = 5.5
+# Among many inputs, each point gets a share of the widening from this range. With one variance for all, they would
+# lie on a thin shell, far outside the one that holds the inputs' distribution.
+_WIDENING_SHARES = (-0.5, 1.0)
+# There, the first points are also more: this share of the inputs, but at most the next share of the budget.
+_FIRST_POINTS_PER_INPUT = 0.5
+_FIRST_SHARE = 1 / 3
+# From so many inputs on, a batch has a point for every so many runs, and at least the last many. With fewer inputs,
+# it is smaller in proportion.
+_INPUTS_FOR_LONG_STEPS = 100
+_LONG_STEP_SHARE = 5
+_LEAST_LONG_STEP = 8
 # The stored state keeps the answers to so many of the latest questions, so that it stays small.
 _KEPT_QUESTIONS = 8
 # It keeps so many of the latest sets of hyperparameters, which spare a resumed study from learning them again.
@@ -87,7 +98,7 @@ class Chooser:
         self._earlier_hyperparameters = state.get("hyperparameters", {})
         self._kept = state.get("kept", ())
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
-        self._learner = Learner(self._space.families, self._earlier_hyperparameters)
+        self._learner = Learner(self._space, self._earlier_hyperparameters)
         self._cache: dict[str, tuple[int, object]] = {}  # what was learned in earlier steps; see `KnownRuns.cache`
         self._answers: dict[str, list[AnswerSoFar]] = {}  # the history of each question
         for record in state.get("answers", ()):
@@ -111,6 +122,15 @@ class Chooser:
     def history(self, search: GoalSearch) -> list[AnswerSoFar]:
         """Return the answers so far to this search's question, the oldest first. The list is the chooser's own."""
         return self._answers.setdefault(search.question, [])
+
+    def step(self, search: GoalSearch | None, chosen: int) -> int:
+        """Return how many points to choose together, after so many. Among many inputs, one run tells little."""
+        usual = search or GoalSearch
+        step = max(chosen // usual.step_share, usual.least_step)
+        if not self._space.has_many_inputs:
+            return step
+        share = min(1.0, self._space.dim / _INPUTS_FOR_LONG_STEPS)
+        return max(step, int(share * max(chosen / _LONG_STEP_SHARE, _LEAST_LONG_STEP)))
 
     def notes(self) -> list[str]:
         """Say where choosing or answering has failed."""
@@ -167,18 +187,38 @@ class Chooser:
             history=self.history(search) if search else (),
         )
 
+    def _first_scores(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the normal scores of the space-filling points with these numbers, and their shares of the widening.
+
+        Among many inputs the points are random, since a short Sobol' sequence has pairs of inputs that nearly coincide.
+        """
+        dim = self._space.dim
+        if not self._space.has_many_inputs:
+            net = spread_net(self._seed, _SPACE_FILLING_STREAM, dim)
+            return scores_of(points_between(net, start, stop)), np.ones(1)
+        generators = [
+            np.random.default_rng([self._seed, *_SPACE_FILLING_STREAM, number]) for number in range(start, stop)
+        ]
+        shares = np.array([rng.uniform(*_WIDENING_SHARES, 1) for rng in generators])
+        return np.array([rng.standard_normal(dim) for rng in generators]), shares
+
+    def _first_count(self, budget: int) -> int:
+        """Return how many runs are spread evenly, before any is chosen by the goal."""
+        if not self._space.has_many_inputs:
+            return FIRST_POINTS
+        return max(FIRST_POINTS, int(min(_FIRST_POINTS_PER_INPUT * self._space.dim, _FIRST_SHARE * budget)))
+
     def _space_filling(self, observed: Observations, first: int, count: int) -> np.ndarray:
-        """Return up to `count` new points of a Sobol' sequence, from its point number `first` on."""
+        """Return up to `count` new space-filling points, from the one with the number `first` on."""
         if not count:
             return np.empty((0, self._inputs.dim))
         space = self._space
         spare = _SPARE_DISCRETE_POINTS if space.is_discrete else _SPARE_POINTS
-        net = spread_net(self._seed, _SPACE_FILLING_STREAM, space.dim)
-        scores = scores_of(points_between(net, first, first + 2 * count + spare))
+        scores, shares = self._first_scores(first, first + 2 * count + spare)
         widened = scores
         extra_variance = first_widening(self._goal) / math.sqrt(space.dim)
         if extra_variance:  # so that the first points reach toward a rare event
-            widened = _FARTHEST_SCORE * np.tanh(scores * math.sqrt(1 + extra_variance) / _FARTHEST_SCORE)
+            widened = _FARTHEST_SCORE * np.tanh(scores * np.sqrt(1 + shares * extra_variance) / _FARTHEST_SCORE)
         points = space.points(widened)
         if space.is_discrete:  # rare levels come last, from points that take each level equally often
             points = np.vstack([points, DesignBox(self._inputs, space.columns).points(unit_of(scores))])
@@ -254,7 +294,8 @@ class Chooser:
             return self._space_filling(observed, tried.chosen, count)
 
         # A goal may want some space-filling points even beside existing runs, for up to a quarter of its budget.
-        lacking_runs = FIRST_POINTS - len(observed.variables) - len(tried.out)
+        budget = len(tried.points) + len(tried.out) + left
+        lacking_runs = self._first_count(budget) - len(observed.variables) - len(tried.out)
         lacking_beside_existing = min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen
         space_filling_count = min(max(lacking_runs, lacking_beside_existing, 0), count)
         first = self._space_filling(observed, tried.chosen, space_filling_count)

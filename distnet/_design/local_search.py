@@ -15,6 +15,7 @@ from .._answers.optimum.solver import polish
 from .._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, learn_focused
 from .._fitters.gp.matern import SquaredExponential
 from .._fitters.gp.process import GaussianProcess
+from .._series.space import FEW_INPUTS
 from .whole_emulators import WholeEmulators
 
 # A local process is trained on so many of the nearest runs, by so many steps of its likelihood.
@@ -76,7 +77,8 @@ class Neighbourhood:
         trained_runs = np.argsort(distances, kind="stable")[:count]
         nearest_runs = trained_runs[: 3 * box.dim // 2 + 3]
         self.spread = unit[nearest_runs] - self.centre
-        self.radius = _trust_radius(self.spread, unit[centre + 1 :] - self.centre, box.dim)
+        # Many inputs act through few, so more of them must not shorten the steps.
+        self.radius = _trust_radius(self.spread, unit[centre + 1 :] - self.centre, min(box.dim, FEW_INPUTS))
         self._length = distances[nearest_runs[-1]] + 1e-100
 
         relative_distances = distances[trained_runs] / self._length
@@ -86,6 +88,7 @@ class Neighbourhood:
         sizes = np.abs(changes[: len(nearest_runs)]).max(axis=0)
         matters = self.figures + 2 * sizes > 0  # the constraint may be violated nearby
         matters[0] = True
+        matters &= box.dim <= _MOST_RUNS  # so few runs would not even tell a slope
         self._processes: dict[int, _LocalProcess] = {}
         for figure in np.flatnonzero(matters & (sizes > 0)).tolist():
             scaled = np.clip(changes[:, [figure]] / sizes[figure], -_LARGEST_VALUE, _LARGEST_VALUE)

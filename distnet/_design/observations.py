@@ -3,6 +3,7 @@
 A point that is "out", or pending, has been chosen, but its result has not come back.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._answers.goal_answer import AnswerSoFar
+from .._data.folds import evenly
 from .._data.scaling import standard_deviation
 from .._emulators.processes.known_runs import FAILING, LEARNED_RUNS, KnownRuns
+from .._emulators.processes.many_inputs import are_witnesses
 from .._fitters.gp.likelihood import FocusedRuns
+from .._fitters.gp.process import GaussianProcess
 from .._problem.combinations import keys_of
 
 # The probability of failing that a search for the best design keeps below.
@@ -28,6 +32,19 @@ class Shortlist(NamedTuple):
 
     rows: np.ndarray  # among the points that it was drawn from
     inclusion_probabilities: np.ndarray  # with which each of those was drawn
+
+
+class _OthersFit(NamedTuple):
+    """Processes for standardised quantities. Each array has an entry for each quantity."""
+
+    processes: list[GaussianProcess]
+    best_processes: np.ndarray
+    centres: np.ndarray
+    spreads: np.ndarray
+
+    def mean_at(self, variables: np.ndarray) -> np.ndarray:
+        means = np.array([process.mean(variables).mean(axis=0) for process in self.processes])
+        return np.asarray(self.centres + self.spreads * means[self.best_processes, np.arange(len(self.centres))])
 
 
 @dataclass(eq=False, kw_only=True)
@@ -64,29 +81,38 @@ class Observations(KnownRuns):
             noisy=True,
         )
 
+    def _processes_on(self, rows: np.ndarray) -> _OthersFit:
+        """Learn a few Gaussian processes for the `others`, on these runs."""
+        values = self.others[rows]
+        quantity_count = values.shape[1]
+        centres = np.sum(values / len(rows), axis=0)  # dividing first keeps the sum from overflowing
+        spreads = standard_deviation(values) + 1e-300
+        standardized = np.nan_to_num((values - centres) / spreads)
+
+        runs = FocusedRuns(self.variables[rows], standardized, np.zeros(len(rows)))
+        equal_weights = np.full(quantity_count, 1 / quantity_count)
+        processes = [runs.process(learned) for learned in self.learner.focused(runs, equal_weights)]
+        judges = are_witnesses(runs.variables) if self.space.has_many_inputs else slice(None)
+        misses = [(process.leave_one_out.predictions - standardized)[judges] for process in processes]
+        errors = [np.sum(process_misses**2, axis=0) for process_misses in misses]
+        return _OthersFit(processes, np.argmin(errors, axis=0), centres, spreads)
+
+    @functools.cached_property
+    def _processes_on_all(self) -> _OthersFit:
+        return self._processes_on(evenly(len(self.variables), self.room_for(LEARNED_RUNS)))
+
     def mean_at(self, points: np.ndarray) -> np.ndarray:
         """Return the mean of each of the `others` over these points, which are in the user's units.
 
         A few Gaussian processes are learned on the nearest runs. Each quantity takes the one with the least
-        leave-one-out error.
+        leave-one-out error. Among many inputs no run is near, so the same processes serve all points.
         """
         variables = self.space.at_points(points)
+        if self.space.has_many_inputs:
+            return self._processes_on_all.mean_at(variables)
         offsets = (self.variables - variables.mean(axis=0)) / (self.variables.std(axis=0) + 1e-100)
         nearest = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:LEARNED_RUNS]
-
-        values = self.others[nearest]
-        quantity_count = values.shape[1]
-        centres = np.sum(values / len(nearest), axis=0)  # dividing first keeps the sum from overflowing
-        spreads = standard_deviation(values) + 1e-300
-        standardized = np.nan_to_num((values - centres) / spreads)
-
-        runs = FocusedRuns(self.variables[nearest], standardized, np.zeros(len(nearest)))
-        equal_weights = np.full(quantity_count, 1 / quantity_count)
-        processes = [runs.process(learned) for learned in self.learner.focused(runs, equal_weights)]
-        means = np.array([process.mean(variables).mean(axis=0) for process in processes])
-        errors = [np.sum((process.leave_one_out.predictions - standardized) ** 2, axis=0) for process in processes]
-        best_processes = np.argmin(errors, axis=0)
-        return np.asarray(centres + spreads * means[best_processes, np.arange(quantity_count)])
+        return self._processes_on(nearest).mean_at(variables)
 
     @property
     def barrier(self) -> Callable[[np.ndarray], np.ndarray] | None:

@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.descent import ranked, violations
 from .._answers.optimum.solver import even_cloud, evolve
+from .._series.space import FEW_INPUTS
 from .improvement import Improvement
 from .local_search import Neighbourhood
 from .observations import Observations
@@ -296,7 +297,7 @@ class PlainSearch:
         observed = self._observed
         pending = self._box.unit(observed.out_points)
         runs_so_far = len(observed.tried) + len(pending)
-        is_late = observed.left <= _LATE_SHARE * (runs_so_far + observed.left) + self._box.dim
+        is_late = observed.left <= _LATE_SHARE * (runs_so_far + observed.left) + min(self._box.dim, FEW_INPUTS)
         local_turns = int(np.count_nonzero((runs_so_far + np.arange(count)) % _TURNS))
 
         chosen = pending[:0]

@@ -37,7 +37,7 @@ class Adaptive:
         "full" stacks Gaussian processes with the sparse search, which pays up to some thousands of
         evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
     goal : Probability, Calibration, Minimum or Accuracy, optional
-        Choose each run by what the earlier ones show, for up to 100 inputs. Without one, the design is fixed.
+        Choose each run by what the earlier ones show, for up to 1,000 inputs. Without one, the design is fixed.
     batch : int, optional
         How many points are being run at once. The runs then depend on the seed alone. By default it suits the workers.
 

@@ -154,8 +154,7 @@ class Loop:
         """How many points to choose together. More runs make choosing slower, and one of them tells less."""
         if self.batch or not self.has_goal:
             return self.batch or self.left
-        search = self._search or GoalSearch
-        return int(np.clip(len(self._chosen_points) // search.step_share, search.least_step, _LARGEST_STEP))
+        return min(self._chooser.step(self._search, len(self._chosen_points)), _LARGEST_STEP)
 
     def _batch_by_hand(self) -> int:
         if self.batch or not self.has_goal:

@@ -194,7 +194,7 @@ def variable_at_unit(family: Family, marginal: Marginal, unit: np.ndarray) -> np
     return 2 * unit - 1 if family.variable == PROBABILITY else marginal.quantile(unit)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=1024)  # a goal may have 1,000 inputs, which are looked up in turn
 def _quantiles_by_score(marginal: Marginal) -> np.ndarray:
     """Tabulate an input's values at evenly spaced normal scores."""
     return marginal.quantile(unit_of(np.linspace(-SCORE_LIMIT, SCORE_LIMIT, _TABLE_STEPS + 1)))

@@ -6,13 +6,16 @@ processes see. *Points* are in the user's units.
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
+from .._problem.marginals import Marginal
 from .._problem.widening import widened
-from .families import Families, value_at, variable_at, variable_at_score, variables_at
+from .families import SCORE, VALUE, Families, Family, value_at, variable_at, variable_at_score
 
 # Scores are clipped to this size, at which the probability beyond is about 1e-12.
 _FARTHEST_SCORE = 7.0
@@ -20,24 +23,63 @@ _FARTHEST_SCORE = 7.0
 _EDGE = 0.005
 # An input is far from 0 if its median exceeds this many widths of its range.
 _FAR_FROM_ZERO = 100
+# With more inputs than this, a goal works through the leading ones and through learned directions.
+FEW_INPUTS = 24
+# A family whose variable is the input's own value.
+_BARE_VALUE = Family(VALUE, np.empty((0, 2)))
+
+
+class _Alike(NamedTuple):
+    """Variables whose inputs have the same distribution."""
+
+    places: np.ndarray
+    family: Family
+    stated: Marginal
+    wide: Marginal
+
+    def converted(self, convert: Callable[[Family, Marginal, np.ndarray], np.ndarray], table: np.ndarray) -> np.ndarray:
+        """Apply a conversion for one input to a table with a column for each of these."""
+        return convert(self.family, self.wide, table.ravel("F")).reshape(table.shape, order="F")
+
+    def stated_values(self, unit: np.ndarray) -> np.ndarray:
+        """Return the quantiles of the stated distribution at a table of probabilities."""
+        return self.stated.quantile(unit.ravel("F")).reshape(unit.shape, order="F")
 
 
 class ScoreSpace:
     """The coordinates of some inputs, whose ranges are widened to hold the `known` points too.
 
     Scores and variables are ``(n, dim)`` arrays, with a column for each input that varies within the widened ranges.
+    `wide` has the inputs with those ranges.
     """
 
     def __init__(self, inputs: Inputs, known: np.ndarray) -> None:
         self._inputs = inputs
-        self._wide = widened(inputs, known)
-        self.columns = np.setdiff1d(np.arange(inputs.dim), self._wide.fixed)
+        self.wide = widened(inputs, known)
+        self.columns = np.setdiff1d(np.arange(inputs.dim), self.wide.fixed)
         self.dim = len(self.columns)
-        families = Families(self._wide)
+        families = Families(self.wide)
         self.families = [families[j] for j in self.columns.tolist()]
         self._blocks = inputs.copula.among(self.columns) if inputs.copula else []
         self.unordered = tuple(place for place, family in enumerate(self.families) if family.unordered)
         self.is_discrete = all(marginal.discrete for marginal in inputs.marginals)
+        self.is_scored = np.array([family.variable == SCORE for family in self.families])
+        self.has_many_inputs = self.dim > FEW_INPUTS
+
+    @functools.cached_property
+    def _alike(self) -> list[_Alike]:
+        """The variables in sets of one distribution. Converting a set at once is far quicker among many inputs."""
+        places: dict[object, list[int]] = {}
+        for place, j in enumerate(self.columns.tolist()):
+            descriptions = repr((self._inputs.marginals[j].description, self.wide.marginals[j].description))
+            places.setdefault(descriptions if self.has_many_inputs else place, []).append(place)
+        sets = []
+        for members in places.values():
+            j = self.columns[members[0]]
+            sets.append(
+                _Alike(np.array(members), self.families[members[0]], self._inputs.marginals[j], self.wide.marginals[j])
+            )
+        return sets
 
     @functools.cached_property
     def origins(self) -> np.ndarray:
@@ -51,7 +93,25 @@ class ScoreSpace:
 
     def at_points(self, points: np.ndarray) -> np.ndarray:
         """Return the variables at ``(n, inputs)`` points in the user's units."""
-        return variables_at(self._wide, points, self.columns.tolist())
+        variables = np.empty((len(points), self.dim))
+        for alike in self._alike:
+            variables[:, alike.places] = alike.converted(variable_at, points[:, self.columns[alike.places]])
+        return variables
+
+    def points_at(self, variables: np.ndarray) -> np.ndarray:
+        """Invert `at_points`."""
+        points = np.tile(self.wide.low, (len(variables), 1))  # for the fixed inputs
+        for alike in self._alike:
+            points[:, self.columns[alike.places]] = alike.converted(value_at, variables[:, alike.places])
+        return points
+
+    def unscored(self, variables: np.ndarray) -> np.ndarray:
+        """Return the variables with each normal score replaced by its input's value, to about six digits."""
+        values = variables.copy()
+        for alike in self._alike:
+            if alike.family.variable == SCORE:
+                values[:, alike.places] = variable_at_score(_BARE_VALUE, alike.wide, variables[:, alike.places])
+        return values
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         """Return the variables at independent scores."""
@@ -68,24 +128,29 @@ class ScoreSpace:
         places = np.searchsorted(self.columns, chosen).tolist()
         scores = []
         for place, j in zip(places, chosen.tolist(), strict=True):
-            values = value_at(self.families[place], self._wide.marginals[j], variables[:, place])
+            values = value_at(self.families[place], self.wide.marginals[j], variables[:, place])
             edge = _EDGE if np.isfinite(self._inputs.high[j] - self._inputs.low[j]) else 0.0
             scores.append(scores_of(np.clip(self._inputs.marginals[j].probability(values), edge, 1 - edge)))
         return np.column_stack(scores)
 
     def _to_variables(self, coupled: np.ndarray) -> np.ndarray:
         """Overwrite coupled scores with their variables, and return the same array."""
-        for family, j, column in zip(self.families, self.columns.tolist(), coupled.T, strict=True):
-            stated = self._inputs.marginals[j]
-            wide = self._wide.marginals[j]
-            if stated is wide:
-                column[:] = variable_at_score(family, stated, column)
+        for alike in self._alike:
+            scores = coupled[:, alike.places]
+            if alike.stated is alike.wide:
+                coupled[:, alike.places] = alike.converted(variable_at_score, scores)
             else:
-                column[:] = variable_at(family, wide, stated.quantile(unit_of(column)))
+                coupled[:, alike.places] = alike.converted(variable_at, alike.stated_values(unit_of(scores)))
         return coupled
 
     def points(self, scores: np.ndarray) -> np.ndarray:
         """Return the ``(n, inputs)`` points at independent scores, in the user's units."""
         unit = np.full((len(scores), self._inputs.dim), 0.5)
         unit[:, self.columns] = unit_of(self._coupled(scores))
-        return self._inputs.from_unit(unit)
+        if not self.has_many_inputs:
+            return self._inputs.from_unit(unit)
+        points = np.tile(self._inputs.low, (len(scores), 1))  # for the fixed inputs
+        for alike in self._alike:
+            columns = self.columns[alike.places]
+            points[:, columns] = alike.stated_values(unit[:, columns])
+        return np.clip(points, self._inputs.low, self._inputs.high)

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._data.scaling import standard_deviation
 from ..._emulators.processes.known_runs import FAILING, KnownRuns
+from ..._emulators.processes.many_inputs import are_witnesses
 from ..._fitters.candidate import ProcessRecord
 from ..._fitters.gp.likelihood import FocusedRuns
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
@@ -28,7 +29,9 @@ from .inference import Inference, infer
 from .measurements import Measurements
 from .places import Places
 from .predictor import ValuePredictor, cross_validated, over_experiments
+from .proposal import MOST_SHAPED
 from .screening import screened
+from .turned_unknowns import TurnedUnknowns
 from .unknowns import Unknowns
 
 # The most runs that a process is conditioned on, which bounds the cost of a prediction.
@@ -39,6 +42,8 @@ _LEARNED_RUNS = 160
 _ROUGH_RUNS = 64
 # The most runs near which the sampler is told to look for the posterior.
 _GUIDING_RUNS = 64
+# Among many unknowns, the slopes at so many of those tell which directions the data inform.
+_SLOPE_RUNS = 4
 # This share of the runs, those of least misfit, counts as near the data.
 _NEAR_SHARE = 0.4
 # At least so many runs count as near.
@@ -126,6 +131,7 @@ class Reduction(NamedTuple):
     weights: np.ndarray  # of the components, in learning
     nearness: np.ndarray  # of the runs, from 1 down to 0
     misfits: np.ndarray  # of the runs, as a root mean square
+    judges: np.ndarray | slice  # the runs whose residuals tell a process's error: among many inputs, the witnesses
 
     def best_runs(self, count: int) -> np.ndarray:
         """Return the rows of the runs that match the data best, the best first."""
@@ -137,13 +143,14 @@ class Reduction(NamedTuple):
 
     def log_loss(self, process: GaussianProcess) -> float:
         """Score a process by its residuals at the near runs. Those below a hundredth of the noise count alike."""
-        return float(self.nearness @ np.log(self.left_out_residuals(process) ** 2 + 1e-4) @ self.weights)
+        residuals = self.left_out_residuals(process)[self.judges]
+        return float(self.nearness[self.judges] @ np.log(residuals**2 + 1e-4) @ self.weights)
 
     def relative_error(self, process: GaussianProcess) -> float:
         """Return the geometric mean of a process's residuals at the near runs, over the spread of those runs."""
         residuals = np.linalg.norm(self.left_out_residuals(process), axis=1) + 1e-100
         spread = np.sqrt(np.average(np.sum(self.training.values**2, axis=1), weights=self.nearness)) + 1e-100
-        return float(np.exp(np.average(np.log(residuals), weights=self.nearness)) / spread)
+        return float(np.exp(np.average(np.log(residuals[self.judges]), weights=self.nearness[self.judges])) / spread)
 
 
 class KeptEmulator(NamedTuple):
@@ -170,7 +177,7 @@ class KeptEmulator(NamedTuple):
             return None
 
         def restored(settings: dict[str, Any]) -> Hyperparameters:
-            return hyperparameters_of(ProcessRecord(settings, unpacked(settings["parameters"])), space.families)
+            return hyperparameters_of(ProcessRecord(settings, unpacked(settings["parameters"])), space.families, space)
 
         rough = restored(record["rough"]) if record["rough"] else None
         return cls(restored(record["process"]), rough, record["relative_error"])
@@ -228,7 +235,8 @@ class Experiments:
         count = int(np.clip(np.sum(sizes > min(_NEGLIGIBLE, 1e-3 * sizes[0])), 1, _MOST_COMPONENTS))
         weights = np.log1p(sizes[:count] ** 2) + 1e-9
         training = FocusedRuns(variables, departures @ axes[:count].T, remoteness)
-        return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits)
+        judges = are_witnesses(variables) if self.space.has_many_inputs else slice(None)
+        return Reduction(training, centre, axes[:count] * units, weights / weights.sum(), nearness, misfits, judges)
 
 
 class RunsAgainstData:
@@ -244,6 +252,7 @@ class RunsAgainstData:
         self.experiments = experiments
         self.rough = rough
         self._learner = runs.learner
+        self._room_for = runs.room_for
         self._variables = runs.variables[:count]
         self.values, self.bends = np.hsplit(runs.quantities[:count], 2)
         as_measured = self._at_the_settings() if len(experiments.set_columns) else self.values[:, experiments.columns]
@@ -258,9 +267,9 @@ class RunsAgainstData:
         rows = np.arange(len(self._variables))
         reduction = experiments.reduced(self._variables, self.values, np.ones(len(rows)))
         if self.rough is None:
-            first_runs = reduction.training.take(rows[:_ROUGH_RUNS])
+            first_runs = reduction.training.take(rows[: self._room_for(_ROUGH_RUNS)])
             [self.rough] = self._learner.focused(first_runs, reduction.weights, quick=True)
-        process = reduction.training.take(rows[-_HELD_RUNS:]).process(self.rough)
+        process = reduction.training.take(rows[-self._room_for(_HELD_RUNS) :]).process(self.rough)
         loadings = reduction.loadings.T[experiments.columns]
         departures = []
         for run in self._variables:
@@ -271,14 +280,15 @@ class RunsAgainstData:
     def _held_rows(self) -> np.ndarray:
         """Of too many runs, take the nearest for three quarters, and an even choice of all for the rest."""
         rows = np.arange(len(self.misfits))
-        if len(rows) <= _HELD_RUNS:
+        held_runs = self._room_for(_HELD_RUNS)
+        if len(rows) <= held_runs:
             return rows
-        nearest = np.argsort(self.misfits, kind="stable")[: _HELD_RUNS * 3 // 4]
-        return np.union1d(nearest, rows[:: 4 * len(rows) // _HELD_RUNS + 1])
+        nearest = np.argsort(self.misfits, kind="stable")[: held_runs * 3 // 4]
+        return np.union1d(nearest, rows[:: 4 * len(rows) // held_runs + 1])
 
     def learn(self) -> list[Hyperparameters]:
         """Learn a few covariances from the runs that match the data best."""
-        training = self.reduction.training.take(np.sort(self.reduction.best_runs(_LEARNED_RUNS)))
+        training = self.reduction.training.take(np.sort(self.reduction.best_runs(self._room_for(_LEARNED_RUNS))))
         return self._learner.focused(training, self.reduction.weights)
 
 
@@ -305,7 +315,7 @@ class RunsPredictor(ValuePredictor):
 
         variances = self.process.leave_one_out.variances
         standardized = reduction.left_out_residuals(self.process) / np.sqrt(variances)[:, None]
-        errors = cross_validated(standardized, reduction.nearness) @ loadings
+        errors = cross_validated(standardized[reduction.judges], reduction.nearness[reduction.judges]) @ loadings
         self.errors = over_experiments(errors, measurements.settings, measurements.experiments)
         if comparison.bends.any():
             bends = comparison.bends[:, experiments.columns]
@@ -315,12 +325,25 @@ class RunsPredictor(ValuePredictor):
         best = reduction.best_runs(max(_FEWEST_BEST, int(_BEST_SHARE * runs)))
         self._scale_limits = np.sqrt(np.median(variances[best])) * _SCALE_LIMITS
         guiding = reduction.training.variables[reduction.best_runs(min(_GUIDING_RUNS, runs // 2))]
-        self.centres = self.unknowns.decoupled(experiments.space.coupled_at(guiding, self.unknowns.columns))
+        coupled = experiments.space.coupled_at(guiding, self.unknowns.columns)
+        self.centres = self.unknowns.decoupled(coupled)
+        if self.unknowns.dim > MOST_SHAPED:
+            turned = TurnedUnknowns(self.unknowns, self._components, self.centres[:_SLOPE_RUNS])
+            self.unknowns = turned
+            self.centres = turned.decoupled(coupled)[:, : turned.informed]
+
+    def _variables(self, coupled: np.ndarray) -> np.ndarray:
+        """Return the process's variables at scores of the unknowns' columns, with a row for each experiment."""
+        variables = self._experiments.space.at_coupled(coupled, self.unknowns.columns)
+        return self._experiments.at_each_setting(variables)
+
+    def _components(self, coupled: np.ndarray) -> np.ndarray:
+        """Return only the features that `moments` gives, which are in units of the noise."""
+        return self.process.mean(self._variables(coupled)).reshape(len(coupled), -1)
 
     def moments(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the features, and the error's scale as the process has it, at scores of the unknowns' columns."""
-        variables = self._experiments.space.at_coupled(coupled, self.unknowns.columns)
-        variables = self._experiments.at_each_setting(variables)
+        variables = self._variables(coupled)
         blocks = np.array_split(variables, len(variables) // _BLOCK_POINTS + 1)
         moments = [self.process.moments(block) for block in blocks]
         means = np.concatenate([mean for mean, _ in moments])

@@ -30,6 +30,9 @@ _ROBUST_EFFORT = 4
 _ROUNDS = 12
 # The points of each tail's sample in the later rounds.
 _TAIL_POINTS = 1 << 14
+# The same two for a dense model. The final correction makes up for the rougher search.
+_DENSE_ROUNDS = 4
+_DENSE_TAIL_POINTS = 1 << 12
 # The size of a batch in the sample that gives a design's final probabilities.
 _BATCH_POINTS = 1 << 12
 # A possible violation is not worth a note below this share of the figure's unit, and of the limit.
@@ -98,6 +101,8 @@ class _DesignSearch:
         self._box = box
         self._emulators = emulators
         self._rng = rng
+        self._rounds = _DENSE_ROUNDS if box.is_dense else _ROUNDS
+        self._tail_points = _DENSE_TAIL_POINTS if box.is_dense else _TAIL_POINTS
         dim = box.inputs.dim
         self._margins = margins_of(emulators.figures, question, dim)
         self._problem = None
@@ -159,7 +164,7 @@ class _DesignSearch:
         chances = {name: self._chance_of_leaving(figures, name) for name in question.uncertain_outputs}
         if not self._problem:
             return CheckedDesign(unit, DesignEstimates(values, chances), self._plain_figures, intervals)
-        tails = self._problem.tails(unit, _TAIL_POINTS)
+        tails = self._problem.tails(unit, self._tail_points)
         return CheckedDesign(unit, DesignEstimates(values, chances), self._problem.figures([tails]), intervals, tails)
 
     def _risky_outputs(self, design: CheckedDesign) -> list[str]:
@@ -178,7 +183,7 @@ class _DesignSearch:
         question = self._question
         units = self._emulators.units
         if self._problem:
-            start, _ = self._problem.solve(_ROBUST_EFFORT, _ROUNDS, _TAIL_POINTS)
+            start, _ = self._problem.solve(_ROBUST_EFFORT, self._rounds, self._tail_points)
         elif start is None:
             start = search(self._plain_figures, self._box, self._rng, _EFFORT)
         design = settled_design(question, self._box, start, self._check, units)

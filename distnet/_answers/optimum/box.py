@@ -63,11 +63,19 @@ class DesignBox:
 
     `row_ranges` gives, by name, the range of a table's column whose distribution was only guessed. The search then
     keeps to that range, since nothing says that the guessed tails are possible.
+
+    A model that `is_dense` depends on all of many inputs, which makes each prediction dear. Searches then economise.
     """
 
     def __init__(
-        self, inputs: Inputs, chosen: np.ndarray, row_ranges: Mapping[str, list[float]] = MappingProxyType({})
+        self,
+        inputs: Inputs,
+        chosen: np.ndarray,
+        row_ranges: Mapping[str, list[float]] = MappingProxyType({}),
+        *,
+        is_dense: bool = False,
     ) -> None:
+        self.is_dense = is_dense
         self.inputs = inputs
         self.chosen = chosen
         self.dim = len(chosen)

@@ -1,6 +1,9 @@
 """A local search in the continuous inputs of a design, by SLSQP (Kraft 1988) on central differences.
 
 A design is a point of the unit box. Its figures are the cost, followed by a margin for each constraint.
+
+A step of SLSQP costs the cube of the number of inputs. Where a dense model has many free ones, L-BFGS-B minimises an
+augmented Lagrangian instead (Nocedal and Wright 2006, section 17.4).
 """
 
 import contextlib
@@ -30,6 +33,12 @@ _ON_THE_EDGE = 1e-9
 # The Newton steps that bring a point back within the constraints, and the evaluations kept for those.
 _NEWTON_STEPS = 3
 _CALLS_AFTER_SOLVING = 8
+# The most free inputs of a dense model for SLSQP.
+_MOST_FOR_SLSQP = 64
+# With more, the multipliers are revised so many times. The penalty starts at the next number, and grows by the last.
+_LAGRANGIAN_ROUNDS = 4
+_FIRST_PENALTY = 1.0
+_PENALTY_GROWTH = 4.0
 
 
 def region_around(centre: np.ndarray, radius: float | np.ndarray) -> Region:
@@ -76,6 +85,7 @@ class _LocalProblem:
         self._known: dict[bytes, _Linearisation] = {}
         self._calls_left = 1
         self.dim = len(self._free)
+        self.is_large = box.is_dense and self.dim > _MOST_FOR_SLSQP
         self.point = np.clip((start[self._free] - self._low) / self._width, 0, 1)
 
     def designs(self, points: np.ndarray) -> np.ndarray:
@@ -107,7 +117,7 @@ class _LocalProblem:
             self._calls_left = 0
 
     def solve(self, loss: Loss, calls: int, constraints: list[dict[str, Any]]) -> None:
-        """Move the `point` toward the least loss, under constraints in SciPy's form."""
+        """Move the `point` toward the least loss, under constraints in SciPy's form. A large problem has none."""
         self._calls_left = calls
         with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(_SpentError):
             warnings.filterwarnings("ignore", "Values in x were outside")
@@ -115,13 +125,31 @@ class _LocalProblem:
                 loss,
                 self.point,
                 jac=True,
-                method="SLSQP",
+                method="L-BFGS-B" if self.is_large else "SLSQP",
                 bounds=[(0, 1)] * self.dim,
                 constraints=constraints,
                 callback=self._move_to,
                 options={"maxiter": calls, "ftol": 1e-13},
             )
         self._calls_left = _CALLS_AFTER_SOLVING
+
+    def solve_by_multipliers(self, loss: Loss, calls: int, units: np.ndarray) -> None:
+        """Move the `point` toward the least loss under the constraints, whose margins count in these `units`."""
+        multipliers = np.zeros(len(units))
+        penalty = _FIRST_PENALTY
+
+        def pressures(point: np.ndarray) -> np.ndarray:
+            return np.asarray(np.maximum(multipliers + penalty * self.at(point).values[1:] / units, 0))
+
+        def lagrangian(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = loss(point)
+            pressure = pressures(point)
+            return value + pressure @ pressure / (2 * penalty), slope + (pressure / units) @ self.at(point).slopes[1:]
+
+        for _ in range(_LAGRANGIAN_ROUNDS):
+            self.solve(lagrangian, max(calls // _LAGRANGIAN_ROUNDS, _LAGRANGIAN_ROUNDS), [])
+            multipliers = pressures(self.point)
+            penalty *= _PENALTY_GROWTH
 
     def restore_feasibility(self) -> None:
         """Take Newton steps on the active constraints, since SLSQP may stop just outside them."""
@@ -163,7 +191,10 @@ def descend(function: Figures, box: DesignBox, start: np.ndarray, region: Region
         "fun": lambda point: -(problem.at(point).values[1:] + _INSIDE) / units[1:],
         "jac": lambda point: -problem.at(point).slopes[1:] / units[1:, None],
     }
-    problem.solve(cost, calls, [constraints] if has_constraints else [])
+    if has_constraints and problem.is_large:
+        problem.solve_by_multipliers(cost, calls, units[1:])
+    else:
+        problem.solve(cost, calls, [constraints] if has_constraints else [])
     reached = [problem.point]
     if has_constraints:
         problem.restore_feasibility()

@@ -7,10 +7,10 @@ takes turns with a deterministic search, as in the SORA method of Du and Chen (2
 A "figure" is the cost, which has the number 0, or the margin of one of the question's bounds, numbered from 1.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy.special import ndtri
 
 from ..._problem.copula import couple, normal_net, unit_of
 from ..._problem.subsets import restricted
+from ..._series.space import FEW_INPUTS, ScoreSpace
 from ..probability.importance import Mixture
 from .box import DesignBox
 from .descent import Figures, best_of, region_around
@@ -53,6 +54,14 @@ _SMALL_SAMPLE_TOLERANCE = 3e-3
 _SETTLED = 2e-4
 # The most random designs whose tails guide the first global search.
 _FIRST_DESIGNS = 4
+# For a dense model, a slope takes two predictions for each chosen input and scenario. So the scenarios are at most
+# this number over the chosen inputs, within the next limits.
+_DENSE_WORK = 1024
+_DENSE_SCENARIOS = (4, 256)
+# Its small sample has at most so many.
+_DENSE_SMALL_SAMPLE = 16
+# Its points are predicted in blocks of so many coordinates, which take 16 MB.
+_BLOCK_COORDINATES = 1 << 21
 
 
 class Scenarios(NamedTuple):
@@ -143,14 +152,30 @@ class RobustProblem:
         self._noise_scores = noise_scores
         self._columns = np.append(question.varying, box.inputs.dim + np.arange(noise_scores))
         self._dim = len(self._columns)
-        self.usual = self._small_sample()
+        self._most_scenarios = (
+            int(np.clip(_DENSE_WORK // box.dim, *_DENSE_SCENARIOS)) if box.is_dense else _LARGE_SAMPLE
+        )
+        self._has_many_varying = box.is_dense and self._dim > FEW_INPUTS
+        self.usual = (
+            self._mirrored_sample(min(_DENSE_SMALL_SAMPLE, self._most_scenarios))
+            if box.is_dense
+            else self._small_sample()
+        )
         self._scenarios = dict.fromkeys([0, *question.figures_on_the_mean], self.usual)
+
+    @functools.cached_property
+    def _space(self) -> ScoreSpace:
+        """The space of the varying inputs, which converts those of one distribution together."""
+        assert self._varying_inputs
+        return ScoreSpace(self._varying_inputs, np.empty((0, self._varying_inputs.dim)))
 
     def _values(self, scores: np.ndarray) -> np.ndarray:
         """Turn independent normal scores into values of the varying inputs."""
         inputs = self._varying_inputs
         if inputs is None:
             return scores
+        if self._has_many_varying:
+            return np.hstack([self._space.points(scores[:, : inputs.dim]), scores[:, inputs.dim :]])
         coupled = couple(inputs.copula.blocks if inputs.copula else [], scores[:, : inputs.dim])
         return np.hstack([inputs.from_unit(unit_of(coupled)), scores[:, inputs.dim :]])
 
@@ -161,6 +186,12 @@ class RobustProblem:
         covariance = scores.T @ scores / len(scores)
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), scores.T).T
         return Scenarios(self._values(whitened), np.full(len(scores), 1 / len(scores)))
+
+    def _mirrored_sample(self, count: int) -> Scenarios:
+        """Draw too few scenarios to whiten. Mirrored and scaled, they integrate any sum of cubics exactly."""
+        half = self._rng.standard_normal((count // 2, self._dim))
+        scores = np.vstack([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
+        return Scenarios(self._values(scores), np.full(len(scores), 1 / len(scores)))
 
     def _widened_scores(self, count: int, extra_variance: float) -> tuple[np.ndarray, np.ndarray]:
         """Draw normal scores with more than their variance, and return them with their importance weights."""
@@ -186,9 +217,16 @@ class RobustProblem:
         points[:, self._columns] = np.tile(values, (len(unit), 1))
         return points
 
+    def _joined_margins(self, unit: np.ndarray, values: np.ndarray, numbers: list[int]) -> np.ndarray:
+        """Return the ``(points, figures)`` values at the points that are `joined`."""
+        coordinates = len(unit) * len(values) * self._box.inputs.dim
+        block_count = min(len(unit), coordinates // _BLOCK_COORDINATES + 1) if self._box.is_dense else 1
+        blocks = np.array_split(unit, block_count)
+        return np.concatenate([self._margins(self.joined(block, values), numbers) for block in blocks])
+
     def sampled_means(self, unit: np.ndarray, numbers: list[int], scenarios: Scenarios) -> np.ndarray:
         """Return the ``(designs, figures)`` means over these scenarios."""
-        values = self._margins(self.joined(unit, scenarios.values), numbers)
+        values = self._joined_margins(unit, scenarios.values, numbers)
         return np.asarray(scenarios.weights @ values.reshape(len(unit), -1, len(numbers)))
 
     def _means(self, unit: np.ndarray) -> np.ndarray:
@@ -205,7 +243,8 @@ class RobustProblem:
         if self._exact_means:
             return
         numbers = list(self._scenarios)
-        large = self.wide_sample(min(count, _LARGE_SAMPLE))
+        count = min(count, self._most_scenarios)
+        large = self._mirrored_sample(count) if self._has_many_varying else self.wide_sample(count)
         [misses] = self.sampled_means(unit[None], numbers, large) - self.sampled_means(unit[None], numbers, self.usual)
         for number, miss in zip(numbers, misses, strict=True):
             if abs(miss) > _SMALL_SAMPLE_TOLERANCE:
@@ -222,20 +261,21 @@ class RobustProblem:
         A widened sample gives a first guess at the quantile. An importance sample is then aimed at that level, and is
         aimed again at the quantile that it finds, if the level proves far too rare or too common.
         """
-        margin = partial(self._margin, unit, name)
+        margin = functools.partial(self._margin, unit, name)
         probability = self._question.aimed_chance(name)
         scores, weights = self._widened_scores(_SCOUTING_POINTS, ndtri(probability) ** 2)
         level = MarginSample(margin(scores), weights).quantile(probability)
         for _ in range(_MOST_AIMINGS):
             aimed_level = level
-            mixture = Mixture.covering(partial(margin, level=aimed_level), self._dim, _SUBSET_POINTS, self._rng)
+            height = functools.partial(margin, level=aimed_level)
+            mixture = Mixture.covering(height, self._dim, _SUBSET_POINTS, self._rng, self._has_many_varying)
             scores, weights = mixture.sample(count, self._rng)
             sample = MarginSample(margin(scores), weights)
             level = sample.quantile(probability)
             ratio = weights @ (sample.margins > aimed_level) / probability
             if 1 / _AIMING_FACTOR < ratio < _AIMING_FACTOR or level == aimed_level:
                 break
-        level_points = max(_FEWEST_LEVEL_POINTS, count // _SAMPLE_PER_LEVEL_POINT)
+        level_points = min(max(_FEWEST_LEVEL_POINTS, count // _SAMPLE_PER_LEVEL_POINT), self._most_scenarios)
         on_the_level = sample.rows_at(probability * (1 + _NEAR_SHARE * np.linspace(-1, 1, level_points)))
         return Tail(self.joined(unit[None], self._values(scores)), sample, level, on_the_level)
 
@@ -246,7 +286,7 @@ class RobustProblem:
     def _quantiles(self, unit: np.ndarray, name: str, tail: Tail) -> np.ndarray:
         """Predict the quantile of an output's margin at these designs, from its `tail` at another."""
         values = tail.points[tail.on_the_level][:, self._columns]
-        margins = self._margins(self.joined(unit, values), self._question.figures_of(name))
+        margins = self._joined_margins(unit, values, self._question.figures_of(name))
         return tail.quantiles_at(margins.max(axis=1).reshape(len(unit), len(values)))
 
     def figures(self, tails_by_design: Sequence[Tails]) -> Figures:

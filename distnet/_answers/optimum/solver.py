@@ -140,7 +140,10 @@ def search(
     """Return the best design that a global search finds.
 
     `effort` is the number of local searches, and must be a power of two. Any `starts` join the initial sample.
+    A dense model gets half of it.
     """
+    if box.is_dense:
+        effort = max(1, effort // 2)
     cloud = even_cloud(box, effort**2 * 128, rng)
     if starts is not None:
         cloud = np.vstack([cloud, starts])

@@ -22,6 +22,8 @@ _NO_PRECISION = 1e3
 _NOTED_FAILURES = 0.01
 # Scatter about the emulator gets a note once it raises the probability by this share.
 _NOTED_NOISE = 0.05
+# Among many inputs some scatter is usual, and the note is due once it raises the probability by this factor.
+_NOTED_UNRESOLVED = 1.5
 
 
 class EventProbability(NamedTuple):
@@ -101,8 +103,10 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
             "value assumes that the model goes on smoothly there."
         )
     value = answer.value
+    tail = answer.tail
     with_scatter = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail
-    does_scatter = has_hits and answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error
+    is_raised = answer.scattered_tail > (1 + _NOTED_NOISE) * answer.tail + answer.sampling_error
+    does_scatter = has_hits and is_raised
     if any(is_classified(runs, state) for state in range(len(states))):
         if does_scatter:  # the answers are random, and a yes also comes up where a no is likelier
             value = with_scatter
@@ -110,6 +114,15 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
             "Many runs tell only on which side of the limit they lie. If the model gave how far from it they are, the "
             "same budget would give a much narrower range."
         )
+    elif runs.space.has_many_inputs:
+        if is_raised:  # the effects that the runs have not resolved are missing from the median, which is too tame
+            value = with_scatter
+            tail = answer.scattered_tail
+        if answer.scattered_tail > _NOTED_UNRESOLVED * answer.tail + answer.sampling_error:
+            notes.append(
+                f"The {len(runs.points):,} runs have not resolved the effects of all {runs.space.dim:,} inputs. The "
+                "chance counts the rest as normal scatter, so go by its range, or raise the budget."
+            )
     elif does_scatter:
         notes.append(
             "The runs scatter about the emulator, so the model is rough. With that scatter the chance is about "
@@ -117,7 +130,7 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
         )
 
     half_width = answer.doubt + (answer.sampling_error if runs.final else 0)
-    relative_half_width = float(half_width / max(answer.tail, LEAST_MASS)) if has_hits else _NO_PRECISION
+    relative_half_width = float(half_width / max(tail, LEAST_MASS)) if has_hits else _NO_PRECISION
     return EventProbability(float(value), float(answer.low), float(answer.high), relative_half_width, notes)
 
 

@@ -13,7 +13,10 @@ from functools import partial
 import numpy as np
 
 from ..._emulators.emulator import Batch, Emulator
+from ..._emulators.processes.emulator import ProcessEmulator
+from ..._emulators.series.emulator import SeriesEmulator
 from ..._problem.copula import normal_net
+from ..._series.space import FEW_INPUTS
 from .importance import Mixture
 from .subset_simulation import Height, last_level, level_at, subset_sample
 
@@ -46,6 +49,15 @@ _MOST_SCORES = 1 << 24
 _POOR_SHARE = 0.18
 # Unequal weights err in rare large steps, which a few batches may all miss. So this share is always allowed for.
 _LEAST_SHARE = 0.003
+
+
+def is_dense(emulator: Emulator) -> bool:
+    """Tell whether an emulator depends on all of many inputs, as it does through directions."""
+    if len(emulator.columns) <= FEW_INPUTS:
+        return False
+    if isinstance(emulator, SeriesEmulator):
+        return emulator.output.series.basis == "directions"
+    return isinstance(emulator, ProcessEmulator)
 
 
 def sampling_margin(sample: Sequence[Batch], probabilities: np.ndarray) -> np.ndarray:
@@ -87,6 +99,7 @@ class Sampler:
         self._search_points = min(max(self._size, _FEWEST_SEARCH_POINTS), search_points)
         self._tolerance = tolerance
         self._seed = seed
+        self._around = Mixture.around_dense if any(map(is_dense, emulators)) else Mixture.around
 
     def _generator(self, stream: int) -> np.random.Generator:
         """Return fresh random numbers for one kind of sample: 0 for the bulk, 1 for a level, and 2 for a tail."""
@@ -121,7 +134,7 @@ class Sampler:
         optimistic = self._at_scores(height, _OPTIMISM)
         level = last_level(likely, normal_net(self._dim, self._search_points, rng), rng)
         quick_level = last_level(optimistic, normal_net(self._dim, min(self._search_points, QUICK_POINTS), rng), rng)
-        parts = [Mixture.around(level.highest, likely), Mixture.around(quick_level.highest, optimistic)]
+        parts = [self._around(level.highest, likely), self._around(quick_level.highest, optimistic)]
         return Mixture.mixed(parts), level.is_negligible
 
     def quick_tail(self, height: TailHeight, points: int) -> Batch:

@@ -33,6 +33,7 @@ from ..._moved import public
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._problem.results import Result
+from ..._series.space import FEW_INPUTS
 from ..observations import Observations
 from ..plain_search import PlainSearch
 from ..robust_search import RobustSearch
@@ -116,7 +117,7 @@ class _OptimumSearch(GoalSearch):
         question = DesignQuestion(inputs, outputs, goal.output, goal.over, goal.subject_to, goal.chance, goal.maximize)
         self._question = question
         self._layout = outputs
-        self._box = DesignBox(inputs, question.chosen)
+        self._box = DesignBox(inputs, question.chosen, is_dense=inputs.dim - len(inputs.fixed) > FEW_INPUTS)
         self.question = question.key()
         # A step under uncertainty takes far longer, so its batches are larger and grow faster.
         has_varying_inputs = len(question.varying) > 0

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from ..._problem.copula import normal_net
+from ..._series.space import FEW_INPUTS
 from ..emulator import Batch, Doubt, ErrorBand, Interval, WiderBand
 from ..noise.noise import LocalNoise, Noise
 from ..point import PointEmulator
@@ -17,7 +18,7 @@ from .mixture import LatentNormal, ProcessMixture
 # Half the width of a band, in standard deviations, where the runs are many. Errors of both signs offset each other
 # within a region, so this is below 1.96.
 _BAND = 1.5
-# The runs per input at which the square of that width has doubled.
+# The runs per input at which the square of that width has doubled. Of many inputs, only `FEW_INPUTS` count.
 _UNSURE_RUNS = 3
 # Few runs may have missed a whole region, in which the processes are sure. Wider bands allow for that. They follow
 # Student's distribution, in so many steps.
@@ -50,7 +51,8 @@ class ProcessPrediction:
 
     @functools.cached_property
     def _latent(self) -> LatentNormal:
-        return self._mixture.predict(self.variables)
+        # A member takes the inputs that it does not see for noise. Without real noise, that is an error of its own.
+        return self._mixture.predict(self.variables, noisy=self._mixture.has_many_inputs and not self._noise)
 
     @functools.cached_property
     def _means(self) -> np.ndarray:
@@ -103,13 +105,23 @@ class ProcessPrediction:
         shares = tail_probabilities * (1 - 1 / _RARER)
         return [WiderBand(share, self._band(reach)) for share, reach in zip(shares.tolist(), scores, strict=True)]
 
-    def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
-        scattered = self.median(cells)
-        if not self._noise:  # so what the processes take for noise is roughness, which scatters the model's values
-            roughness = np.random.default_rng(0).normal(0, math.sqrt(self._mixture.noise_variance), len(self.variables))
-            scattered = self._mixture.transform.backward(self._latent.latent_mean + roughness)[None]
+    def _scattered(self, cells: np.ndarray) -> np.ndarray:
+        """Return the median with an imagined error that is independent from point to point."""
+        rng = np.random.default_rng(0)
+        transform = self._mixture.transform
+        if self._mixture.has_many_inputs:  # any two points are far apart, so all of the error is of that kind
+            errors = rng.normal(0, self._latent.latent_deviation)
+            return self._with_noise(transform.backward(self._latent.latent_mean + errors))
+        if self._noise:
+            return self.median(cells)
+        # Without noise, what the processes take for it is roughness, which scatters the model's values.
+        roughness = rng.normal(0, math.sqrt(self._mixture.noise_variance), len(self.variables))
+        return transform.backward(self._latent.latent_mean + roughness)[None]
 
-        runs_per_input = len(self._runs.variables) / self._runs.space.dim
+    def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
+        scattered = self._scattered(cells)
+        counted_inputs = FEW_INPUTS if self._mixture.has_many_inputs else self._runs.space.dim
+        runs_per_input = len(self._runs.variables) / counted_inputs
         score = _BAND * math.sqrt(1 + _UNSURE_RUNS / runs_per_input)
         return Doubt(scattered, self._band(score), self._wider_bands(score, freedom=max(1, runs_per_input / 2)))
 

@@ -32,6 +32,12 @@ _GROWTH = 1.18
 _LATER = 128
 # The runs must then grow by this factor.
 _LATER_GROWTH = 1.5
+# Among many inputs it is dear from the start, and they must always grow by this one.
+_GROWTH_AMONG_MANY = 1.4
+# A weight for each input takes more runs than there are inputs. So up to so many for each are learned from and held.
+_RUNS_PER_INPUT = 2
+# But they are no fewer than this, which a few dozen inputs need for several directions.
+_FEWEST_AMONG_MANY = 512
 # The probability of failing from which a place counts as one where runs fail.
 FAILING = 0.5
 # Repeats that differ by less than this share of the standard deviation agree.
@@ -92,7 +98,7 @@ class KnownRuns:
         return KnownRuns(
             inputs=inputs,
             space=space,
-            learner=Learner(space.families, {}),
+            learner=Learner(space, {}),
             tried_points=points[usable],
             failed=failed[usable],
             quantities=quantities[usable & ~failed],
@@ -157,6 +163,12 @@ class KnownRuns:
         """The most runs that hyperparameters are learned from."""
         return _FINAL_RUNS if self.final else LEARNED_RUNS
 
+    def room_for(self, usual: int) -> int:
+        """Return how many runs a process may hold or learn from, if that is the `usual` number among few inputs."""
+        if not self.space.has_many_inputs:
+            return usual
+        return max(usual, _FEWEST_AMONG_MANY, _RUNS_PER_INPUT * self.space.dim)
+
     def _cached(self, name: str, count: int, learn: Callable[[], Value]) -> Value:
         """Return what was learned under this name from `count` runs. If that is not at hand, call `learn`."""
         key = f"{name} at the end" if self.final else name
@@ -179,6 +191,8 @@ class KnownRuns:
 
         It gets all runs if they are `final`, or if asked `afresh`. Otherwise it gets more whenever they have grown.
         """
+        if self.space.has_many_inputs:
+            growth = growth or _GROWTH_AMONG_MANY
         count = len(self.variables) if afresh or self.final else _learned_count(len(self.variables), growth)
         return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
 

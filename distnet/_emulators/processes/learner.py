@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._data.folds import evenly
 from ..._fitters.classifier.classifier import Labels, covariance_for, learn_parameters
 from ..._fitters.classifier.covariance import LogOddsCovariance
 from ..._fitters.gp.covariance import Covariance
@@ -18,8 +19,10 @@ from ..._fitters.gp.likelihood import FocusedRuns, focused_hyperparameters, focu
 from ..._fitters.gp.matern import SquaredExponential
 from ..._fitters.gp.oblique import ObliqueMatern, ObliqueSquaredExponential
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
+from ..._fitters.gp.ridge import OnLeadingInputs
 from ..._fitters.gp.transform import Transform
-from ..._series.families import Family
+from ..._series.space import ScoreSpace
+from .many_inputs import Structure, ridge_covariance, teaching_rows
 
 # The most evaluations of the likelihood for a covariance along the axes.
 _STEPS = 40
@@ -27,12 +30,20 @@ _STEPS = 40
 _OBLIQUE_STEPS = 60
 # The number of directions that are learned.
 _DIRECTIONS = 3
-# With more inputs than this, no directions are learned.
-_MOST_OBLIQUE_INPUTS = 24
 # The length of a direction at the start of the search.
 _FIRST_DIRECTION = 0.15
 # The logarithms of the axes' inverse lengths start lower by this much, since the directions take over part of them.
 _HANDED_OVER = 0.7
+# Among many inputs, the covariances along the axes see all of up to so many, and else only the leading ones.
+_MOST_AXES = 100
+# They are learned from so many runs, and a ridge covariance from the next many. The cost grows with their cube.
+_AXES_RUNS = 200
+_RIDGE_RUNS = 640
+# A ridge covariance is learned until three steps gain less than this in the logarithm of the error variance.
+_RIDGE_GAIN = 0.02
+# Of several outputs, so many of the first get directions of their own, and each so many.
+_DIRECTED_OUTPUTS = 4
+_DIRECTIONS_PER_OUTPUT = 2
 
 
 def _oblique_start(covariance: ObliqueMatern, plain: GaussianProcess, noises: np.ndarray) -> np.ndarray:
@@ -52,19 +63,20 @@ def _oblique_start(covariance: ObliqueMatern, plain: GaussianProcess, noises: np
 
 
 class Learner:
-    """Learns processes in the variables of these `families`.
+    """Learns processes in the variables of this `space`.
 
     Its `memo` is JSON. Given to another learner, it spares that one the same searches, and changes no result.
     """
 
-    def __init__(self, families: list[Family], memo: dict[str, list[float]]) -> None:
-        self._families = families
+    def __init__(self, space: ScoreSpace, memo: dict[str, list[float]]) -> None:
+        self.space = space
+        self._families = space.families
         self._earlier = memo
         self.memo: dict[str, list[float]] = {}
 
     @property
     def _has_directions(self) -> bool:
-        return 1 < len(self._families) <= _MOST_OBLIQUE_INPUTS
+        return self.space.dim > 1 and not self.space.has_many_inputs
 
     def _remembered(
         self, covariance: Covariance, arrays: Sequence[np.ndarray], search: Callable[[], np.ndarray]
@@ -94,6 +106,27 @@ class Learner:
         standardized = Transform().standardized(values).forward(values)
         return self._learned(weighted_prior_for(self._families, variables, standardized), variables, values)
 
+    def _on_axes(self, variables: np.ndarray, values: np.ndarray, places: list[int]) -> list[Hyperparameters]:
+        """Learn a Matérn process and one with a weighted prior, which see only the inputs at these places."""
+        families = [self._families[place] for place in places]
+        standardized = Transform().standardized(values).forward(values)
+        covariances = [make(families, variables[:, places], standardized) for make in (matern_for, weighted_prior_for)]
+        return [self._learned(OnLeadingInputs(covariance, places), variables, values) for covariance in covariances]
+
+    def among_many(self, structure: Structure, variables: np.ndarray, latent: np.ndarray) -> list[Hyperparameters]:
+        """Learn the processes for many inputs: one with a ridge covariance, and two along the axes."""
+        covariance = ridge_covariance(self.space, variables, [structure])
+        transform = Transform().standardized(latent)
+        rows = evenly(len(latent), _RIDGE_RUNS)
+        features = covariance.features(variables[rows])
+        search = partial(learn, covariance, features, transform.forward(latent[rows]), _STEPS, gain=_RIDGE_GAIN)
+        ridge = Hyperparameters(transform, covariance, self._remembered(covariance, (features, latent), search))
+
+        rows = teaching_rows(variables)
+        rows = rows[evenly(len(rows), _AXES_RUNS)]
+        places = list(range(self.space.dim)) if self.space.dim <= _MOST_AXES else structure.leading
+        return [ridge, *self._on_axes(variables[rows], latent[rows], places)]
+
     def log_odds(self, labels: Labels) -> tuple[LogOddsCovariance, np.ndarray]:
         """Learn the prior of a classifier: its covariance, and the parameters of that."""
         covariance = covariance_for(self._families, labels.variables)
@@ -116,10 +149,28 @@ class Learner:
         start = _oblique_start(covariance, GaussianProcess(matern, variables, values), matern.parameters[-1:])
         return [self._learned(covariance, variables, values, start)]
 
+    def _focused_among_many(self, runs: FocusedRuns, weights: np.ndarray, *, quick: bool) -> list[Hyperparameters]:
+        """Learn a process with a ridge covariance and, unless `quick` or the inputs are too many, a Matérn one."""
+        structures = [
+            Structure.learn(self.space, runs.variables, values, most_directions=_DIRECTIONS_PER_OUTPUT)
+            for values in runs.values.T[:_DIRECTED_OUTPUTS]
+        ]
+        covariances: dict[Covariance, np.ndarray] = {}  # with the runs that each is learned from
+        covariances[ridge_covariance(self.space, runs.variables, structures)] = evenly(len(runs.values), _RIDGE_RUNS)
+        if self.space.dim <= _MOST_AXES and not quick:
+            rows = teaching_rows(runs.variables)
+            covariances[matern_for(self._families, runs.variables, runs.values)] = rows[evenly(len(rows), _AXES_RUNS)]
+        learned = []
+        for covariance, rows in covariances.items():
+            search = partial(learn_focused, covariance, runs.take(rows), weights, _STEPS)
+            learned.append(focused_hyperparameters(covariance, self._remembered(covariance, runs, search)))
+        return learned
+
     def focused(self, runs: FocusedRuns, weights: np.ndarray, *, quick: bool = False) -> list[Hyperparameters]:
         """Learn processes for several outputs, which count by these `weights`.
 
         The first has a Matérn covariance. Unless `quick`, a smooth one follows, and the better with learned directions.
+        Among many inputs, there is a ridge covariance in the directions of the first outputs instead.
         """
         parameters: dict[Covariance, np.ndarray] = {}
 
@@ -131,6 +182,8 @@ class Learner:
             value, _gradient = focused_loss(covariance, runs, weights)(parameters[covariance])
             return value
 
+        if self.space.has_many_inputs:
+            return self._focused_among_many(runs, weights, quick=quick)
         matern = matern_for(self._families, runs.variables, runs.values)
         add(matern, _STEPS)
         if not quick:

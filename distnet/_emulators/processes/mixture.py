@@ -60,6 +60,8 @@ class ProcessMixture:
     weights: np.ndarray  # which sum to 1
     inflations: np.ndarray  # by member, a factor on its variance
     mean_noise_variance: float | None = None  # where each run has a noise variance of its own
+    # Whether it works through leading inputs and directions. What it misses then differs from point to point.
+    has_many_inputs: bool = False
 
     @classmethod
     def by_cross_validation(

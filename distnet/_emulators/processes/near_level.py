@@ -16,11 +16,13 @@ from ..._fitters.candidate import ProcessRecord
 from ..._fitters.gp.likelihood import loss_of
 from ..._fitters.gp.process import GaussianProcess, Hyperparameters
 from ..._fitters.gp.records import hyperparameters_of, record_of
+from ..._fitters.gp.ridge import RidgeCovariance
 from ..._fitters.gp.transform import Transform
 from ..._packing import packed, unpacked
 from ..._series.space import ScoreSpace
 from ..noise.noise import Noise, learn_noise
 from .learner import Learner
+from .many_inputs import Structure, are_witnesses
 from .mixture import ProcessMixture
 
 # The log odds by which the evidence for an inverse hyperbolic sine must beat that for the other transforms.
@@ -99,6 +101,10 @@ class LearnedMixture(NamedTuple):
         with_directions: bool = True,
     ) -> "LearnedMixture":
         """Choose the transform with the most evidence under a Matérn process, and learn the other members under it."""
+        if learner.space.has_many_inputs:  # where such a process tells little, so that the directions choose
+            structure = Structure.learn(learner.space, variables, values, transforms)
+            latent = structure.transform.forward(values)
+            return cls(structure.transform, learner.among_many(structure, variables, latent))
         materns = {
             transform: learner.matern(variables, transform.forward(values))
             for transform in transforms
@@ -128,6 +134,14 @@ class LearnedMixture(NamedTuple):
         latent = linear.forward(values)
         return cls(linear, [learner.under_noise(member, variables, latent, shapes) for member in first.members])
 
+    @property
+    def _has_many_inputs(self) -> bool:
+        return isinstance(self.members[0].covariance, RidgeCovariance)
+
+    def _may_judge(self, variables: np.ndarray) -> np.ndarray:
+        """Tell which runs may weigh and widen the members. Among many inputs, only the witnesses may."""
+        return are_witnesses(variables) if self._has_many_inputs else np.ones(len(variables), bool)
+
     def conditioned(
         self, variables: np.ndarray, values: np.ndarray, level: float, asked: float | None = None
     ) -> ProcessMixture:
@@ -137,8 +151,11 @@ class LearnedMixture(NamedTuple):
         """
         latent = self.transform.forward(values)
         members = [GaussianProcess(member, variables, latent) for member in self.members]
-        mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, _relevance(values - level))
-        return mixture if asked is None else mixture.widened(latent, _relevance(values - asked))
+        may_judge = self._may_judge(variables)
+        relevance = may_judge * _relevance(values - level)
+        mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, relevance)
+        mixture = replace(mixture, has_many_inputs=self._has_many_inputs)
+        return mixture if asked is None else mixture.widened(latent, may_judge * _relevance(values - asked))
 
     def under_noise(
         self, variables: np.ndarray, values: np.ndarray, unordered: tuple[int, ...]
@@ -148,7 +165,7 @@ class LearnedMixture(NamedTuple):
         All runs count alike in weighing the members, since those nearest to a level are partly so by luck.
         """
         latent = self.transform.forward(values)
-        relevance = np.ones(len(values))
+        relevance = self._may_judge(variables).astype(float)
         members = [GaussianProcess(member, variables, latent) for member in self.members]
         mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, relevance)
 
@@ -161,7 +178,8 @@ class LearnedMixture(NamedTuple):
             members = [_with_noise_by_run(member, latent, shapes) for member in members]
             mixture = ProcessMixture.by_cross_validation(self.transform, members, latent, relevance)
         unit = self.transform.scaling.scale * self.transform.deviation
-        return replace(mixture, mean_noise_variance=float(noise.deviations.item() / unit) ** 2), noise
+        noise_variance = float(noise.deviations.item() / unit) ** 2
+        return replace(mixture, mean_noise_variance=noise_variance, has_many_inputs=self._has_many_inputs), noise
 
     def moved(self, sign: int, shift: float) -> "LearnedMixture":
         """Return the same mixture for another quantity, of which this one's is ``sign * quantity + shift``."""
@@ -185,5 +203,5 @@ class LearnedMixture(NamedTuple):
         if any(member["inputs"] != space.columns.tolist() for member in record["members"]):
             return None
         records = (ProcessRecord(member, unpacked(member["parameters"])) for member in record["members"])
-        members = [hyperparameters_of(member, space.families) for member in records]
+        members = [hyperparameters_of(member, space.families, space) for member in records]
         return cls(Transform.restore(record["transform"]), members)

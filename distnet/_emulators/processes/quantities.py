@@ -75,7 +75,7 @@ class Quantity:
     level_of: Callable[[np.ndarray], float]
     # From the first values, the transforms to choose among, with the linear one first.
     transforms_for: Callable[[np.ndarray], list[Transform]]
-    held_runs: int  # the most that the mixture is conditioned on
+    held_runs: int  # the most that the mixture is conditioned on, among few inputs
     with_directions: bool = True  # whether a member may learn directions that are oblique to the axes
     growth: float | None = None  # as in `KnownRuns.learned`
 
@@ -83,16 +83,17 @@ class Quantity:
         """Return the transform and the hyperparameters, which are learned anew only when the runs have grown enough."""
         is_noisy = runs.is_noisy(self.number)
         name = f"{self.name} {is_noisy}"
+        most_learned = runs.room_for(runs.most_learned)
 
         def learn(variables: np.ndarray, _: np.ndarray) -> LearnedMixture:
             known = self.values[: len(variables)]
             transforms = self.transforms_for(known)
             if is_noisy:
-                rows = evenly(len(known), runs.most_learned)
+                rows = evenly(len(known), most_learned)
                 return LearnedMixture.learn_under_noise(
                     runs.learner, variables[rows], known[rows], transforms[0], runs.space.unordered
                 )
-            rows = nearest_first(known - self.level_of(known), runs.most_learned)
+            rows = nearest_first(known - self.level_of(known), most_learned)
             return LearnedMixture.learn(runs.learner, variables[rows], known[rows], transforms, self.with_directions)
 
         afresh = is_noisy and len(self.values) < _FEW_NOISY_RUNS
@@ -104,11 +105,12 @@ class Quantity:
 
     def _conditioned(self, runs: KnownRuns, learned: LearnedMixture, level: float, asked: float | None) -> Emulated:
         """Condition a mixture on up to `held_runs` runs. The levels are as in `LearnedMixture.conditioned`."""
+        held_runs = runs.room_for(self.held_runs)
         if runs.is_noisy(self.number):
-            rows = evenly(len(self.values), self.held_runs)
+            rows = evenly(len(self.values), held_runs)
             mixture, noise = learned.under_noise(runs.variables[rows], self.values[rows], runs.space.unordered)
             return Emulated(mixture, rows, noise)
-        rows = nearest_first(self.values - level, self.held_runs)
+        rows = nearest_first(self.values - level, held_runs)
         mixture = learned.conditioned(runs.variables[rows], self.values[rows], level, asked)
         runs.note_scatter(self.number, mixture, self.values[rows])
         return Emulated(mixture, rows)

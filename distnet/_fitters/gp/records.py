@@ -8,18 +8,28 @@ from ..._data.scaling import Scaling
 from ..._kernels.one_thread import one_thread
 from ..._problem.inputs import Inputs
 from ..._series.families import Families, Family, variables_at
+from ..._series.space import ScoreSpace
 from ..candidate import Processes, ProcessRecord
 from .bounded import BoundedPrior
 from .covariance import Covariance
 from .matern import Matern, SquaredExponential
 from .oblique import ObliqueMatern, ObliqueSquaredExponential
 from .process import GaussianProcess, Hyperparameters
+from .ridge import OnLeadingInputs, RidgeCovariance
 from .transform import Transform
 from .weighted import WeightedPrior
 
 _COVARIANCES: dict[str, type[Covariance]] = {
     kind.kind: kind
-    for kind in (Matern, SquaredExponential, ObliqueMatern, ObliqueSquaredExponential, WeightedPrior, BoundedPrior)
+    for kind in (
+        Matern,
+        SquaredExponential,
+        ObliqueMatern,
+        ObliqueSquaredExponential,
+        WeightedPrior,
+        BoundedPrior,
+        OnLeadingInputs,
+    )
 }
 
 
@@ -55,11 +65,17 @@ def record_of(hyperparameters: Hyperparameters, used: np.ndarray) -> ProcessReco
     return ProcessRecord(settings, hyperparameters.parameters)
 
 
-def hyperparameters_of(record: ProcessRecord, families: list[Family]) -> Hyperparameters:
-    """Invert `record_of`, given the families of the inputs that the process uses."""
+def hyperparameters_of(
+    record: ProcessRecord, families: list[Family], space: ScoreSpace | None = None
+) -> Hyperparameters:
+    """Invert `record_of`, given the families of the inputs that the process uses, and a goal's `space`."""
     settings = record.settings
-    [kind] = settings.keys() & _COVARIANCES.keys()
-    covariance = _COVARIANCES[kind].restore(settings[kind], families)
+    covariance: Covariance
+    if RidgeCovariance.kind in settings:
+        covariance = RidgeCovariance.restore(settings[RidgeCovariance.kind], families, space)
+    else:
+        [kind] = settings.keys() & _COVARIANCES.keys()
+        covariance = _COVARIANCES[kind].restore(settings[kind], families)
     transform = _transform(settings["link"])
     remote_noise = settings.get("remote_noise", 0.0)
     return Hyperparameters(

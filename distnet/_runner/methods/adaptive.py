@@ -32,8 +32,10 @@ _FIRST_BUDGET = 32
 # Runs from which the error estimate alone is trusted to stop a study. Fewer may have missed a jump.
 _TRUSTED_BUDGET = 512
 # The most inputs for which points are chosen one by one. Choosing gets slow beyond this.
-MOST_CHOICE_INPUTS = 100
-# The most runs that a goal may choose, for the same reason.
+MOST_CHOICE_INPUTS = 1000
+# The same for a surrogate that is to be good everywhere. Among more inputs, chosen points gain nothing over nets.
+_MOST_INPUTS_FOR_GAPS = 100
+# The most runs that a goal may choose, since choosing gets slow with those too.
 MOST_CHOSEN = 10_000
 # Runs that are enough to measure the error on their own. Fewer serve the user better inside the fit.
 _ENOUGH_HELD_OUT = 256
@@ -126,14 +128,14 @@ class AdaptiveMethod(Method):
             chosen_in_all = budget - stored.evaluations + stored.chosen
             if dim > MOST_CHOICE_INPUTS or chosen_in_all > MOST_CHOSEN:
                 raise DistnetError(
-                    f"A goal may have {MOST_CHOICE_INPUTS} inputs and choose {MOST_CHOSEN:,} runs; this one has "
+                    f"A goal may have {MOST_CHOICE_INPUTS:,} inputs and choose {MOST_CHOSEN:,} runs; this one has "
                     f"{dim:,} and a budget of {budget:,}. Leave out the goal and ask the surrogate, or first use its "
                     "indices to drop the inputs that do not matter."
                 )
             return replace(stored, budget=budget)
 
         budget_left = budget - stored.listed
-        choosing_pays = dim <= MOST_CHOICE_INPUTS and budget_left <= SMALL_BUDGET
+        choosing_pays = dim <= _MOST_INPUTS_FOR_GAPS and budget_left <= SMALL_BUDGET
         if (self.goal or stored.listed) and choosing_pays:
             return replace(stored, budget=budget)
 
