@@ -1,7 +1,7 @@
 """Choose the next points for a goal. They depend on the runs and the seed alone, so that a study can stop and go on.
 
-A study starts with space-filling points from a Sobol' sequence. From then on, the goal's `GoalSearch` proposes points
-by its acquisition function, and reports its answer so far.
+A study starts with space-filling points, which are a Sobol' sequence unless the inputs are many. From then on, the
+goal's `GoalSearch` proposes points by its acquisition function, and reports its answer so far.
 
 The runs cost far more than choosing them does. So a numerical failure here never stops a study: it goes on with
 space-filling points, and a note says so.
@@ -28,7 +28,7 @@ from .._problem.copula import scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._problem.widening import within_reach
 from .._series.space import ScoreSpace
-from .goals.goal import Goal, GoalSearch, confined, first_widening
+from .goals.goal import Goal, GoalSearch, confined, first_widening, nets_serve
 from .observations import Observations
 
 # The space-filling points that a study starts with.
@@ -98,6 +98,8 @@ class Chooser:
         self._earlier_hyperparameters = state.get("hyperparameters", {})
         self._kept = state.get("kept", ())
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
+        # Whether the goal works through leading inputs and directions. One that only fills gaps has no use for them.
+        self._has_many_inputs = self._space.has_many_inputs and not nets_serve(goal)
         self._learner = Learner(self._space, self._earlier_hyperparameters)
         self._cache: dict[str, tuple[int, object]] = {}  # what was learned in earlier steps; see `KnownRuns.cache`
         self._answers: dict[str, list[AnswerSoFar]] = {}  # the history of each question
@@ -127,7 +129,7 @@ class Chooser:
         """Return how many points to choose together, after so many. Among many inputs, one run tells little."""
         usual = search or GoalSearch
         step = max(chosen // usual.step_share, usual.least_step)
-        if not self._space.has_many_inputs:
+        if not self._has_many_inputs:
             return step
         share = min(1.0, self._space.dim / _INPUTS_FOR_LONG_STEPS)
         return max(step, int(share * max(chosen / _LONG_STEP_SHARE, _LEAST_LONG_STEP)))
@@ -193,7 +195,7 @@ class Chooser:
         Among many inputs the points are random, since a short Sobol' sequence has pairs of inputs that nearly coincide.
         """
         dim = self._space.dim
-        if not self._space.has_many_inputs:
+        if not self._has_many_inputs:
             net = spread_net(self._seed, _SPACE_FILLING_STREAM, dim)
             return scores_of(points_between(net, start, stop)), np.ones(1)
         generators = [
@@ -204,7 +206,7 @@ class Chooser:
 
     def _first_count(self, budget: int) -> int:
         """Return how many runs are spread evenly, before any is chosen by the goal."""
-        if not self._space.has_many_inputs:
+        if not self._has_many_inputs:
             return FIRST_POINTS
         return max(FIRST_POINTS, int(min(_FIRST_POINTS_PER_INPUT * self._space.dim, _FIRST_SHARE * budget)))
 
