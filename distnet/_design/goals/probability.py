@@ -72,6 +72,10 @@ _NEAREST_LOOK = 2.0
 _FARTHEST_LOOK = 5.0
 # A run is further out than the looks from this share of their distance on, which moves a little from step to step.
 _REMOTE = 1.03
+# Among many inputs, a look has normal scores of this standard deviation, which level off at the farthest look.
+_WIDE_LOOK = 2.0
+# A bound on a hidden region's probability says nothing from this size on.
+_IDLE_BOUND = 0.1
 
 
 # A limit for all outputs, an array that broadcasts against one prediction, or either of those by output.
@@ -195,7 +199,7 @@ class _ProbabilitySearch(GoalSearch):
     def _lacking_looks(self, history: Sequence[AnswerSoFar], dim: int) -> int:
         """Return how many more runs must look for another failure region before the study may stop.
 
-        Such runs are looks_made while the answer is precise enough. If it gets much worse again, the count begins anew.
+        Such runs are made while the answer is precise enough. If it gets much worse again, the count begins anew.
         """
         precision = self._precision or 0.0
         looks_made = 0
@@ -212,7 +216,11 @@ class _ProbabilitySearch(GoalSearch):
         """Return scores in the directions where no run has been, as far out as a region would matter to the answer.
 
         A run that has met the rarer `side` even further out leaves open where its region begins, and does not count.
+        Among many inputs the directions are too many to try in turn, so each look is random and wide in all of them.
         """
+        if observed.space.has_many_inputs:
+            scores = _WIDE_LOOK * rng.standard_normal((count, observed.space.dim))
+            return np.asarray(_FARTHEST_LOOK * np.tanh(scores / _FARTHEST_LOOK))
         negligible_probability = (self._precision or 1) * min(value, 1 - value)
         distance = np.clip(-ndtri(negligible_probability), _NEAREST_LOOK, _FARTHEST_LOOK)
         scores = independent_scores(observed, observed.points)
@@ -234,6 +242,11 @@ class _ProbabilitySearch(GoalSearch):
                 "store goes on from them."
             ]
         hidden = largest_empty_half_space(independent_scores(observed, observed.points), rng).probability
+        if observed.space.has_many_inputs and hidden >= _IDLE_BOUND:
+            return [
+                "The precision holds for the regions that the runs have touched. With "
+                f"{observed.space.dim:,} inputs, {len(observed.points):,} runs cannot rule out another one."
+            ]
         return [
             "The precision holds for the regions that the runs have touched. Another one, behind a flat boundary, "
             f"could still have a probability of up to {hidden:.1g}, and an enclosed one could have more."
