@@ -16,6 +16,7 @@ from ..._problem.outputs import Outputs
 from ..._problem.widening import within_reach
 from ..._series.space import ScoreSpace
 from .learner import Learner
+from .many_inputs import inputs_behind
 from .mixture import ProcessMixture
 
 Value = TypeVar("Value")
@@ -196,23 +197,33 @@ class KnownRuns:
         count = len(self.variables) if afresh or self.final else _learned_count(len(self.variables), growth)
         return self._cached(name, count, lambda: learn(self.variables[:count], self.quantities[:count]))
 
-    def classifier(self, name: str, labels: Labels) -> Classifier:
+    def classifier(self, name: str, labels: Labels, places: Sequence[int] = ()) -> Classifier:
         """Return the classifier of these labels, of which there are both kinds, in the order of the record.
 
-        Its parameters are remembered under the `name`, and learned again whenever the labels have grown.
+        Its parameters are remembered under the `name`, and learned again whenever the labels have grown. If
+        there are `places`, the labels have only the variables at those.
         """
         is_yes = labels.is_yes
         until_both_kinds = 1 + max(int(np.argmax(is_yes)), int(np.argmin(is_yes)))
         count = len(is_yes) if self.final else max(_learned_count(len(is_yes)), until_both_kinds)
         first = labels.take(np.arange(count))
         learned_from = first.take(first.balanced_rows(self.most_learned))
-        covariance, parameters = self._cached(name, count, lambda: self.learner.log_odds(learned_from))
+        covariance, parameters = self._cached(name, count, lambda: self.learner.log_odds(learned_from, places))
         return Classifier(covariance, parameters, labels)
 
     @functools.cached_property
+    def _behind_failures(self) -> list[int]:
+        """Among many inputs, the places of any that surely make runs fail. The others would hide them."""
+        return inputs_behind(self.tried, self.failed) if self.space.has_many_inputs else []
+
+    @functools.cached_property
     def _failures(self) -> Classifier:
+        if places := self._behind_failures:
+            return self.classifier(f"failures in {places}", Labels.of(self.tried[:, places], self.failed), places)
         return self.classifier("failures", Labels.of(self.tried, self.failed))
 
     def failing(self, variables: np.ndarray) -> np.ndarray:
         """Return the probability that a run fails at each point."""
-        return self._failures.probability(variables) if self.failed.any() else np.zeros(len(variables))
+        if not self.failed.any():
+            return np.zeros(len(variables))
+        return self._failures.probability(variables[:, self._behind_failures or slice(None)])

@@ -127,9 +127,10 @@ class Learner:
         places = list(range(self.space.dim)) if self.space.dim <= _MOST_AXES else structure.leading
         return [ridge, *self._on_axes(variables[rows], latent[rows], places)]
 
-    def log_odds(self, labels: Labels) -> tuple[LogOddsCovariance, np.ndarray]:
-        """Learn the prior of a classifier: its covariance, and the parameters of that."""
-        covariance = covariance_for(self._families, labels.variables)
+    def log_odds(self, labels: Labels, places: Sequence[int] = ()) -> tuple[LogOddsCovariance, np.ndarray]:
+        """Learn a classifier's covariance and its parameters. The labels have the variables at any `places`, or all."""
+        families = [self._families[place] for place in places] or self._families
+        covariance = covariance_for(families, labels.variables)
         return covariance, self._remembered(covariance, labels, partial(learn_parameters, covariance, labels))
 
     def under_noise(

@@ -67,6 +67,10 @@ _SCREENING_STEPS = 30
 _PARTNERS = 6
 # What a square or a product must score above a straight line, since there are more of them to try.
 _CURVED_HANDICAP = 0.7
+# What an input must score beyond the largest that chance gives, to be surely behind some marked runs. Its spread must
+# score the next number more, since the squares of a few runs are far from normal.
+_SURE_MARGIN = 0.6
+_SPREAD_HANDICAP = 2.0
 # The log odds by which a transform must make the first runs look more normal, for directions to be tried under it.
 _ODDS_FOR_A_TRIAL = 1.0
 # The number of those runs, which are spread evenly.
@@ -191,6 +195,14 @@ def _z_scores(variables: np.ndarray, residuals: np.ndarray, partners: Sequence[i
     lines = _standardised(variables)
     curved = [scores(lines**2), *(scores(lines * lines[:, [partner]]) for partner in partners)]
     return np.asarray(np.maximum(scores(lines), np.max(curved, axis=0) - _CURVED_HANDICAP))
+
+
+def inputs_behind(variables: np.ndarray, is_marked: np.ndarray) -> list[int]:
+    """Return the places of the inputs whose mean or spread surely differs at the marked runs. There may be none."""
+    lines = _standardised(variables)
+    marks = _standardised(is_marked.astype(float)) / math.sqrt(len(is_marked))
+    scores = np.maximum(np.abs(marks @ lines), np.abs(marks @ _standardised(lines**2)) - _SPREAD_HANDICAP)
+    return list(np.flatnonzero(scores > math.sqrt(2 * math.log(variables.shape[1])) + _SURE_MARGIN).tolist())
 
 
 def _matern_on(space: ScoreSpace, leading: Sequence[int], variables: np.ndarray) -> Matern:
