@@ -14,8 +14,8 @@ from ..._series.families import SCORE, VALUE, Families, Family, bounded_family, 
 # Every input has features up to this degree, and the leading ones up to the next.
 _COMMON_DEGREE = 2
 _HIGHEST_DEGREE = 8
-# Hermite polynomials of higher degree swing out in the tails, so bounded ones take their place.
-_HIGHEST_HERMITE_DEGREE = 3
+# Polynomials of higher degree swing out in an input's tail. Where it has a normal score, bounded ones take their place.
+_HIGHEST_TAILED_DEGREE = 3
 # The number of leading inputs, which bounds the memory of the higher degrees.
 _LEADING_INPUTS = 64
 # An input whose value has a higher correlation with its normal score is taken to be normal.
@@ -48,12 +48,13 @@ class Features:
         if most_degrees is not None:
             limits = np.minimum(limits, most_degrees)
         is_scored = np.array([usual[j].variable == SCORE for j in range(inputs.dim)])
+        is_tailed = np.array([usual[j].tailed for j in range(inputs.dim)])
         is_unordered = np.array([usual[j].unordered for j in range(inputs.dim)])
         is_leading = _are_leading(variables, values, limits > 0)
 
         self.banks: list[Bank] = []
         for degree in range(1, max(_HIGHEST_DEGREE, *limits[is_unordered].tolist(), 0) + 1):
-            is_wanted = is_leading & (degree <= np.where(is_scored, _HIGHEST_HERMITE_DEGREE, _HIGHEST_DEGREE))
+            is_wanted = is_leading & (degree <= np.where(is_tailed, _HIGHEST_TAILED_DEGREE, _HIGHEST_DEGREE))
             members = np.flatnonzero((limits >= degree) & (is_wanted | is_unordered | (degree <= _COMMON_DEGREE)))
             self._add(members, [usual[j] for j in members.tolist()], degree, complexity=min(degree - 1, 2))
 

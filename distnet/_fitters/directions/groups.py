@@ -28,8 +28,12 @@ _TESTED_SINGLES = 12
 _FEWEST_FOR_WAVES = 9
 # A copy of weights with a larger entry is little more than a single feature.
 _LARGEST_ENTRY = 0.9
+# The log evidence that each part of a split group must bring, and the least share of the variance that it keeps.
+_SPLIT_COST = 2.0
+_LEAST_VARIANCE_SHARE = 1e-4
 
 Kind = Literal["all", "waves", "stretch", "single", "copy"]
+_ORDERS: tuple[Kind, ...] = ("waves", "stretch")
 
 
 class Span(NamedTuple):
@@ -102,6 +106,32 @@ def octaves(width: int) -> list[tuple[int, int]]:
     """Divide so many places into ranges that double in length: 0, 1, 2 to 3, 4 to 7, and so on."""
     edges = [0, *(1 << power for power in range((width - 1).bit_length())), width]
     return list(pairwise(edges))
+
+
+def split(group: Group) -> list[Group]:
+    """Divide a group of all features into bands of waves, or into stretches, if those differ clearly in size.
+
+    No score could show that, since the group can take any weights already. Any other group is returned as it is.
+    """
+    width = len(group.weights)
+    if group.span.kind != "all" or width < _FEWEST_FOR_WAVES:
+        return [group]
+    best_gain = _SPLIT_COST * len(octaves(width))
+    best = [group]
+    for kind in _ORDERS:
+        parts = []
+        for start, stop in octaves(width):
+            span = Span(group.span.bank, kind, start, stop)
+            patterns = span.patterns(width)
+            weights = group.weights @ patterns
+            variance = float(np.mean(weights**2)) + _LEAST_VARIANCE_SHARE * group.variance
+            parts.append(Group(group.direction, span, patterns, variance, weights))
+        mean_square = float(np.mean(group.weights**2)) + _LEAST_VARIANCE_SHARE * group.variance
+        gain = sum(len(part.weights) / 2 * math.log(mean_square / part.variance) for part in parts)
+        if gain > best_gain:
+            best_gain = gain
+            best = parts
+    return best
 
 
 def _offer(span: Span, scores: Scores, cost: float, copied: np.ndarray | None = None) -> Iterator[Offer]:

@@ -33,6 +33,10 @@ _MOST_COORDINATES = 1 << 23
 # The most rounds in which a model settles, and the ratio of errors that a round must get below to earn another.
 _ROUNDS = 8
 _ROUND_GAIN = 0.95
+# In so many first rounds, both kinds of polynomial are tried for the profile.
+_OPEN_ROUNDS = 2
+# A further direction gets a second round if its first errs at most so many times as much as the model without it.
+_FIRST_ROUND_SLACK = 1.5
 # The ratios of errors that a further direction, and the rest, must get below.
 _DIRECTION_GAIN = 0.95
 _REST_GAIN = 0.93
@@ -40,8 +44,8 @@ _REST_GAIN = 0.93
 _TRIED_STARTS = 2
 # An error, over the standard deviation, that no further direction is sought for.
 _SMALL_ERROR = 3e-4
-# Bounded polynomials cannot swing out past the runs, so they are taken up to this many times Hermite's error.
-_BOUNDED_MARGIN = 1.02
+# Bounded polynomials need high degrees to follow any growth, so they must get below this share of Hermite's error.
+_BOUNDED_MARGIN = 0.8
 # With k directions, a fit is given up if it errs more than this number over k times as much as its rival.
 _LARGEST_LAG = 6.0
 
@@ -78,17 +82,32 @@ def _polynomials(fitted: Fitted) -> PolynomialSeries:
     return fitted.series
 
 
-def _searched_profile(sums: np.ndarray, values: np.ndarray, workspace: Workspace, *, learns: bool) -> Fitted:
-    """Fit values at ``(directions, n)`` projected points: in Hermite or bounded polynomials, or learned functions."""
+def _searched_profile(
+    sums: np.ndarray, values: np.ndarray, workspace: Workspace, *, is_bounded: bool, learns: bool
+) -> PolynomialSeries:
+    """Fit values at ``(directions, n)`` projected points, in bounded or Hermite polynomials or in learned functions."""
     count = len(sums)
     points = np.ascontiguousarray(np.clip(sums.T, -SCORE_LIMIT, SCORE_LIMIT))
     training = Sample(direction_inputs(count), points, values).training(workspace)
-    hermite, search = race(training, "polynomial")
-    refined = refine(training, search, hermite, 0.0) if learns else None
-    if refined:
-        return refined.fitted
-    bounded, _ = race(training, "polynomial", bounded=tuple(range(count)))
-    return bounded if bounded.own_error < _BOUNDED_MARGIN * hermite.own_error else hermite
+    searched, search = race(training, "polynomial", bounded=tuple(range(count)) if is_bounded else ())
+    refined = refine(training, search, searched, 0.0) if learns else None
+    return _polynomials(refined.fitted if refined else searched)
+
+
+def _with_new_profile(model: RidgeModel, workspace: Workspace, *, learns: bool, keeps_kind: bool) -> RidgeModel | None:
+    """Search for the profile in each kind of polynomial, or in the present one, and take the better.
+
+    The result is None if the search finds nothing along the directions.
+    """
+    rivals = []
+    for is_bounded in [model.is_bounded] if keeps_kind else [True, False]:
+        profile = _searched_profile(model.sums, model.values, workspace, is_bounded=is_bounded, learns=learns)
+        if len(profile.used):
+            rivals.append(replace(model, is_bounded=is_bounded).with_profile(profile))
+    if len(rivals) < 2:
+        return rivals[0] if rivals else None
+    bounded, hermite = rivals
+    return bounded if bounded.profile_error() < _BOUNDED_MARGIN * hermite.profile_error() else hermite
 
 
 def _searched_rest(sample: Sample, workspace: Workspace) -> Fitted:
@@ -109,17 +128,19 @@ def settled(model: RidgeModel, workspace: Workspace, *, learns: bool, to_beat: f
     The result is None if the search finds nothing along the directions.
     """
     best = None
-    for _ in range(_ROUNDS):
-        profile = _polynomials(_searched_profile(model.sums, model.values, workspace, learns=learns))
-        if not len(profile.used):
+    for number in range(_ROUNDS):
+        renewed = _with_new_profile(model, workspace, learns=learns, keeps_kind=number >= _OPEN_ROUNDS)
+        if renewed is None:
             break
-        model = model.with_profile(profile).stepped()
+        model = renewed.stepped()
         model = model.with_offers_taken().stepped()
-        model = model.with_offers_taken().stepped().stepped()
+        model = model.with_offers_taken().stepped().stepped(is_last=True)
+        if model.is_degenerate:
+            break
         has_gained = best is None or model.error < _ROUND_GAIN * best.error
         if best is None or model.error < best.error:
             best = model
-        if not has_gained or model.error > to_beat:
+        if not has_gained or model.error > to_beat * (_FIRST_ROUND_SLACK if number == 0 else 1):
             break
     return best
 
@@ -140,7 +161,8 @@ def _with_learned_profile(model: RidgeModel, workspace: Workspace) -> RidgeModel
     """Try learned functions of the directions, which follow a kink or a jump across them."""
     if _has_learned_profile(model):
         return model
-    if _searched_profile(model.sums, model.values, workspace, learns=True).series.basis != "learned":
+    renewed = _with_new_profile(model, workspace, learns=True, keeps_kind=False)
+    if not (renewed and _has_learned_profile(renewed)):
         return model
     learned = settled(model, workspace, learns=True)
     return learned if learned and learned.error < model.error else model
@@ -206,8 +228,8 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
         directions = model.directions()
         sums = directions.at_points(inputs, sample.points)
         if len(sample.values) > model.runs.count:  # the directions have not seen all runs, but the profile can
-            fitted = _searched_profile(sums, sample.values - rest_values, workspace, learns=True)
-            profile = _polynomials(fitted)
+            values = sample.values - rest_values
+            profile = _searched_profile(sums, values, workspace, is_bounded=model.is_bounded, learns=True)
         residuals = sample.values - profile.at_scores(direction_inputs(model.count), sums[profile.used])
         if error < _SMALL_ERROR and not rest_values.any():
             break

@@ -17,8 +17,9 @@ from scipy import linalg
 from ..._series.directions import Directions
 from ..._series.polynomial import PolynomialSeries
 from ..._series.ridge import direction_inputs
+from .anchors import Anchors, anchors_for
 from .features import Features
-from .groups import Group, Offer, Scores, Span, offers_in_bank
+from .groups import Group, Offer, Scores, Span, offers_in_bank, split
 
 # The shares of a Gauss-Newton step that are tried in turn.
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
@@ -53,6 +54,10 @@ _VARIANCE_RUNS = 4096
 _COPIED_COMPLEXITY = 1
 
 
+# The least eigenvalue of the directions' correlation matrix.
+_LEAST_EIGENVALUE = 0.05
+
+
 class Runs:
     """The features at some ``(n, inputs)`` points. It remembers the columns of the groups that were asked for."""
 
@@ -84,6 +89,7 @@ class _Step(NamedTuple):
 
     changes: np.ndarray
     freedom: np.ndarray  # MacKay's gamma
+    leverages: np.ndarray | None  # of the first runs, if they were asked for
 
 
 def _factor(normal_matrix: np.ndarray, penalties: np.ndarray) -> np.ndarray:
@@ -105,6 +111,9 @@ class RidgeModel:
     term_variances: np.ndarray | None = None  # the prior of each of the profile's coefficients
     noise_variance: float = 1.0
     freedom: float = 1.0  # the effective number of parameters
+    leverages: np.ndarray | None = None  # of the first runs, in the last step of a round
+    anchors: Anchors | None = None
+    is_bounded: bool = True  # the profile's search is in bounded polynomials, and not Hermite's
 
     def bank_weights(self, bank: int) -> np.ndarray:
         """Return the ``(features, directions)`` weights of one bank."""
@@ -132,14 +141,14 @@ class RidgeModel:
         means = [bank_means @ bank_weights for bank_means, bank_weights in zip(self.runs.means, weights, strict=True)]
         return self.runs.features.directions(weights, -np.sum(means, axis=0))
 
-    def _profile_at(self, sums: np.ndarray) -> np.ndarray:
+    def profile_at(self, sums: np.ndarray) -> np.ndarray:
         if self.profile is None:
             return np.full(self.runs.count, self.values.mean())
         return self.profile.at_scores(direction_inputs(self.count), sums[self.profile.used])
 
     @functools.cached_property
     def predicted(self) -> np.ndarray:
-        return self._profile_at(self.sums)
+        return self.profile_at(self.sums)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -148,16 +157,41 @@ class RidgeModel:
     @functools.cached_property
     def slopes(self) -> np.ndarray:
         """The ``(directions, n)`` derivatives of the profile at the runs."""
-        moved = [self._profile_at(self.sums + _SLOPE_STEP * unit[:, None]) for unit in np.eye(self.count)]
+        moved = [self.profile_at(self.sums + _SLOPE_STEP * unit[:, None]) for unit in np.eye(self.count)]
         return np.asarray((np.reshape(moved, self.sums.shape) - self.predicted) / _SLOPE_STEP)
 
-    @property
+    @functools.cached_property
     def error(self) -> float:
         """The error on new points by generalised cross-validation, with a surcharge for each choice that was made."""
         singles = sum(group.span.kind == "single" for group in self.groups)
         terms = self.profile.size if self.profile else 0
-        freedom = self.freedom + _SINGLE_FREEDOM * singles + _GROUP_FREEDOM * len(self.groups) + _TERM_FREEDOM * terms
-        return math.sqrt(np.mean(self.residuals**2)) / max(_LEAST_FREE_SHARE, 1 - freedom / self.runs.count)
+        choices = _SINGLE_FREEDOM * singles + _GROUP_FREEDOM * len(self.groups) + _TERM_FREEDOM * terms
+        squared_error = float(np.mean(self.residuals**2))
+        if self.leverages is not None:
+            head = self.residuals[: len(self.leverages)]
+            left_out = head / np.maximum(1 - self.leverages, _LEAST_FREE_SHARE)
+            squared_error *= np.sum(left_out**2) / (np.sum(head**2) + 1e-300)
+        free_runs = max(self.runs.count - self.freedom, 1)
+        squared_error /= max(_LEAST_FREE_SHARE, 1 - choices / free_runs) ** 2
+        if self.anchors:
+            squared_error += self.anchors.squared_excess(self.profile_at(self.anchors.sums))
+        return math.sqrt(squared_error)
+
+    def profile_error(self) -> float:
+        """Return the leave-one-out error for fixed directions, with the profile's excess at its anchors."""
+        assert self.anchors
+        table = self._term_table(self.sums)
+        whitened = linalg.solve_triangular(self._profile_factor(table), table, lower=True, check_finite=False)
+        left_out = self.residuals / np.maximum(1 - np.sum(whitened**2, axis=0), _LEAST_FREE_SHARE)
+        surcharge = 1 + 2 * _TERM_FREEDOM * len(table) / self.runs.count
+        return math.sqrt(
+            np.mean(left_out**2) * surcharge + self.anchors.squared_excess(self.profile_at(self.anchors.sums))
+        )
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether a direction is nearly a mixture of the others, so that the profile is known only in a thin layer."""
+        return bool(np.linalg.eigvalsh(self.sums @ self.sums.T / self.runs.count)[0] < _LEAST_EIGENVALUE)
 
     def standardised(self) -> "RidgeModel":
         """Scale each direction to a variance of 1 at the runs."""
@@ -172,20 +206,34 @@ class RidgeModel:
         """Take the terms of a new profile. The prior of each coefficient starts from its present size."""
         variances = profile.coefficients**2 + self.noise_variance / self.runs.count
         variances[~profile.terms.varying] = _CONSTANT_VARIANCE
-        return replace(self, profile=profile, term_variances=variances).solved()
+        model = replace(self, profile=profile, term_variances=variances)
+        residual = math.sqrt(np.mean(model.residuals**2)) + 1e-12
+        return replace(model, anchors=anchors_for(model.profile_at, self.sums, residual)).solved()
 
-    def _term_table(self, stop: int | None = None) -> np.ndarray:
-        """Return the profile's terms at the first runs, as ``(terms, runs)``."""
+    def _term_table(self, sums: np.ndarray) -> np.ndarray:
+        """Return the profile's terms at ``(directions, points)`` sums, as ``(terms, points)``."""
         assert self.profile
-        sums = np.ascontiguousarray(self.sums[self.profile.used, :stop])
-        return self.profile.terms_at_scores(direction_inputs(self.count), self.profile.terms, sums)
+        return self.profile.terms_at_scores(direction_inputs(self.count), self.profile.terms, sums[self.profile.used])
+
+    def _anchor_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ``(terms, anchors)`` table and the anchors' values, each scaled to count like a run."""
+        assert self.anchors
+        roots = np.minimum(1, math.sqrt(self.noise_variance) / self.anchors.doubts)
+        return self._term_table(self.anchors.sums) * roots, self.anchors.values * roots
+
+    def _profile_factor(self, table: np.ndarray) -> np.ndarray:
+        """Return the Cholesky factor of the normal matrix of the profile, whose terms at the runs are in `table`."""
+        assert self.term_variances is not None
+        at_anchors, _ = self._anchor_rows()
+        return _factor(table @ table.T + at_anchors @ at_anchors.T, self.noise_variance / self.term_variances)
 
     def solved(self) -> "RidgeModel":
         """Fit the profile's coefficients to the present directions, by ridge regression."""
         assert self.profile and self.term_variances is not None
-        table = self._term_table()
-        factor = _factor(table @ table.T, self.noise_variance / self.term_variances)
-        coefficients = linalg.cho_solve((factor, True), table @ self.values, check_finite=False)
+        table = self._term_table(self.sums)
+        at_anchors, anchor_values = self._anchor_rows()
+        correlations = table @ self.values + at_anchors @ anchor_values
+        coefficients = linalg.cho_solve((self._profile_factor(table), True), correlations, check_finite=False)
         return replace(self, profile=self.profile.with_coefficients(coefficients))
 
     def _parameters(self) -> tuple[np.ndarray, np.ndarray]:
@@ -197,13 +245,19 @@ class RidgeModel:
 
     def _loss(self) -> float:
         parameters, variances = self._parameters()
-        return float(np.sum(self.residuals**2) + self.noise_variance * np.sum(parameters**2 / variances))
+        squares = np.sum(self.residuals**2) + np.sum(self._anchor_residuals() ** 2)
+        return float(squares + self.noise_variance * np.sum(parameters**2 / variances))
+
+    def _anchor_residuals(self) -> np.ndarray:
+        assert self.profile
+        at_anchors, anchor_values = self._anchor_rows()
+        return np.asarray(anchor_values - self.profile.coefficients @ at_anchors)
 
     def _group_ranges(self) -> list[slice]:
         ends = np.cumsum([len(group.weights) for group in self.groups]).tolist()
         return [slice(end - len(group.weights), end) for group, end in zip(self.groups, ends, strict=True)]
 
-    def _gauss_newton_step(self) -> _Step:
+    def _gauss_newton_step(self, *, with_leverages: bool) -> _Step:
         parameters, variances = self._parameters()
         run_count = self.runs.count
         sampled = min(run_count, max(_FEWEST_HESSIAN_RUNS, _HESSIAN_RUNS_PER_PARAMETER * len(parameters)))
@@ -221,18 +275,23 @@ class RidgeModel:
             scale_changes = columns[:, :sampled] @ self.sums[direction, :sampled] / sampled
             jacobian[rows, sampled + direction] = scale_changes * math.sqrt(_SCALE_STIFFNESS * sampled)
             gradient[rows] = columns @ weighted_residuals[direction]
-        table = self._term_table()
-        jacobian[ranges[-1].stop :, :sampled] = table[:, :sampled]
-        gradient[ranges[-1].stop :] = table @ residuals
+        terms = slice(ranges[-1].stop, None)
+        table = self._term_table(self.sums)
+        at_anchors, _ = self._anchor_rows()
+        jacobian[terms, :sampled] = table[:, :sampled]
+        gradient[terms] = table @ residuals + at_anchors @ self._anchor_residuals()
 
         penalties = self.noise_variance / variances
         hessian = jacobian @ jacobian.T * (run_count / sampled)
-        if sampled < run_count:  # high degrees have their weight at a few runs, which the sample may lack
-            hessian[ranges[-1].stop :, ranges[-1].stop :] += table[:, sampled:] @ table[:, sampled:].T * 1e-3
+        hessian[terms, terms] += at_anchors @ at_anchors.T
         inverse_factor, _ = linalg.lapack.dtrtri(_factor(hessian, penalties), lower=1, overwrite_c=1)
         changes = inverse_factor.T @ (inverse_factor @ (gradient - penalties * parameters))
         freedom = 1 - penalties * np.einsum("ij,ij->j", inverse_factor, inverse_factor)
-        return _Step(changes, np.clip(freedom, 1e-9, 1))
+        leverages = None
+        if with_leverages:
+            whitened = linalg.blas.dtrmm(1.0, inverse_factor, jacobian[:, :sampled].T, side=1, lower=1, trans_a=1)
+            leverages = np.einsum("ij,ij->i", whitened, whitened)
+        return _Step(changes, np.clip(freedom, 1e-9, 1), leverages)
 
     def _moved(self, changes: np.ndarray) -> "RidgeModel":
         pairs = zip(self.groups, self._group_ranges(), strict=True)
@@ -265,9 +324,10 @@ class RidgeModel:
         )
         return model if len(groups) == len(self.groups) else model.standardised().solved()
 
-    def stepped(self) -> "RidgeModel":
+    def stepped(self, *, is_last: bool = False) -> "RidgeModel":
         """Take one Gauss-Newton step, as far as it lowers the penalised squares, and then revise the priors."""
-        step = self._gauss_newton_step()
+        step = self._gauss_newton_step(with_leverages=is_last)
+        self = replace(self, leverages=step.leverages) if is_last else self
         loss = self._loss()
         for share in _STEP_SHARES:
             moved = self._moved(share * step.changes)
@@ -310,7 +370,7 @@ class RidgeModel:
 
     def with_offers_taken(self) -> "RidgeModel":
         """Admit each direction's best offers. Within a bank, only those of one order go in together."""
-        groups = list(self.groups)
+        groups = [part for group in self.groups for part in split(group)]
         weight_count = sum(len(group.weights) for group in groups)
         for direction in range(self.count):
             offers = self.offers(direction, self.slopes[direction])
