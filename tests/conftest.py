@@ -1,5 +1,3 @@
-import hashlib
-import pickle
 import random
 from types import SimpleNamespace
 
@@ -7,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from tests.support import local_cluster
+from tests.trivial_fitter import REAL_FITTERS, fitting_with, least_squares
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")
@@ -34,26 +33,18 @@ def goals_do_not_hide_failures(monkeypatch):
     monkeypatch.setattr("distnet._design.chooser._SURVIVED", ())
 
 
-_FITS = {}
+@pytest.fixture
+def trivial_fitter():
+    """Fit by plain least squares. This is for tests of how runs are made, read and stored."""
+    with fitting_with(least_squares):
+        yield
 
 
 @pytest.fixture
-def shared_fits(monkeypatch):
-    """For tests of how runs come about, many of which end in the same runs. Those are fitted once in a process."""
-    from distnet._selection import fitting
-
-    def shared(regression, workspace, fit=fitting.fit_regression):
-        dataset = regression.dataset
-        if dataset.held_out or dataset.beyond or sum(dataset.sizes) > 256:
-            return fit(regression, workspace)
-        arrays = *regression.all_rows, dataset.nets, dataset.most_degrees
-        settings = regression.basis, regression.thorough, regression.beside, dataset.seed, dataset.sizes
-        key = hashlib.sha256(repr([dataset.inputs.describe(), settings]).encode() + pickle.dumps(arrays)).digest()
-        if key not in _FITS:
-            _FITS[key] = fit(regression, workspace)
-        return _FITS[key]
-
-    monkeypatch.setattr(fitting, "fit_regression", shared)
+def real_fitters(trivial_fitter):
+    """Give the usual fitters back to a test that judges its fit, in a module that uses `trivial_fitter`."""
+    with fitting_with(*REAL_FITTERS):
+        yield
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from distnet._api.surrogate import contents
 from distnet._problem.given import as_inputs
 from distnet._problem.outputs import Axis, Outputs
 from tests.support import ROOT
+from tests.trivial_fitter import exact_surrogate
 
 TIMES = np.linspace(0, 2, 21)
 SHAPES = np.array([np.ones(21), TIMES])
@@ -30,7 +31,7 @@ def quick(model, inputs, budget=32, **options):
 
 @pytest.fixture(scope="module")
 def line():
-    return quick(lambda x: x @ SHAPES, NORMALS, coords={"time": TIMES})
+    return exact_surrogate(lambda x: x @ SHAPES, NORMALS, coords={"time": TIMES})
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def rig():
     def model(x):
         return {"stretch": x[:, 0] + x[:, 1] * x[:, 2], "heat": x[:, 1] - x[:, 2]}
 
-    return distnet.approximate(model, NORMALS | {"load": (0, 2)}, Adaptive(40), seed=1)
+    return exact_surrogate(model, NORMALS | {"load": (0, 2)}, 40)
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import distnet
 from distnet import Calibration, Correlated, DistnetWarning
 from distnet._problem.joint_samples import given_each_row, given_values
 from tests.support import quick
+from tests.trivial_fitter import exact_surrogate
 
 CONTINUOUS = np.zeros(3, bool)
 FIRST = np.array([True, False, False])
@@ -60,7 +61,7 @@ def test_two_branches__stay_apart_and_levels_stay_levels():
 def on_a_ridge():
     """A surrogate under a posterior in which length times width is 6, to 1%."""
     inputs = {"length": (1, 5), "width": (1, 5)}
-    surrogate = distnet.approximate(lambda x: {"area": x.prod(axis=1), "sum": x.sum(axis=1)}, inputs, quick(32), seed=1)
+    surrogate = exact_surrogate(lambda x: {"area": x.prod(axis=1), "sum": x.sum(axis=1)}, inputs)
     return surrogate.given(surrogate.calibrate({"area": 6}, noise=0.06))
 
 
@@ -101,7 +102,7 @@ def test_input_set_by_the_data__conditions_a_posterior_that_is_the_prior(on_a_ri
 
 @pytest.fixture(scope="module")
 def correlated():
-    return distnet.approximate(identity, Correlated(NORMALS, {("a", "b"): 0.8}), quick(32), seed=1)
+    return exact_surrogate(identity, Correlated(NORMALS, {("a", "b"): 0.8}))
 
 
 def assert_posterior_given_a(posterior):

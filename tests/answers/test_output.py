@@ -9,6 +9,7 @@ from distnet._problem.given import as_inputs
 from distnet._series.bundle import Bundle, OneCell
 from distnet._series.families import Families
 from distnet._series.polynomial import PolynomialSeries
+from tests.trivial_fitter import exact_surrogate
 
 POINTS = np.random.default_rng(0).random((4, 2))
 
@@ -20,7 +21,7 @@ def number_and_array(x):
 
 @pytest.fixture(scope="module")
 def both():
-    return distnet.approximate(number_and_array, 2, distnet.Adaptive(32, effort="quick", basis="polynomial"), seed=1)
+    return exact_surrogate(number_and_array, 2)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import distnet
 from distnet import Adaptive
 from tests.support import assert_identical, files_in
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 INPUTS, METHOD = {"a": (1, 3), "b": (100, 900)}, Adaptive(200)
 
 
@@ -82,6 +82,7 @@ def test_results__several_outputs_must_be_named(store):
     assert means == pytest.approx([260 / 3, 130 / 3], rel=1e-4)
 
 
+@pytest.mark.usefixtures("real_fitters")
 def test_tolerance__asks_for_more_points_until_it_is_met(store):
     method, rounds = Adaptive(8192, tolerance=1e-11), 0
     while len(table := results(store, method)):

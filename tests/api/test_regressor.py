@@ -9,8 +9,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import distnet
 from tests.support import finish, python
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
-
 
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 @parametrize_with_checks([distnet.Regressor()])

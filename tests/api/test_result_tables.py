@@ -15,7 +15,7 @@ from distnet._files import workbook
 from distnet._files.margins import trim_margins
 from distnet._files.tables import FileTable
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 INPUTS, METHOD = {"t": (0, 2), "depth": (1, 3)}, Adaptive(32, effort="quick")
 
 

@@ -15,7 +15,7 @@ from tests.releases import STUDIES, unpack
 from tests.store.test_stores import fixture_model
 from tests.support import POOR_FIT, files_in
 
-pytestmark = pytest.mark.filterwarnings(POOR_FIT)
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(POOR_FIT)]
 INPUTS = {"a": (1, 3), "wood": Choice(["oak", "=pine"]), "fixed": 4.0}
 QUICK = {"effort": "quick", "basis": "polynomial"}
 

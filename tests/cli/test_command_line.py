@@ -10,7 +10,7 @@ import distnet
 from distnet._cli.main import main
 from tests.support import finish, python
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 JOB = 'model = "m.py:f"\ninputs = "p.txt"\nseed = 1\noutputs = ["=sum"]\n[method]\nkind = "adaptive"\nbudget = 128\n'
 
 
@@ -58,6 +58,7 @@ def test_show__as_text_csv_and_json(job, tmp_path, capsys):
     assert "hull=a,b" in run(capsys, *words, "--group", "a,b", code=2).err
 
 
+@pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_show__lists_breaks_notes_and_the_means_range_in_every_format(tmp_path, capsys):
     x = np.random.default_rng(0).random((150, 2)) * [1, 0.6]

@@ -4,7 +4,7 @@ import pytest
 import distnet
 from distnet._cli.main import main
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("default::distnet.DistnetWarning")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("default::distnet.DistnetWarning")]
 X = np.random.default_rng(0).uniform([2, 1], [10, 5], (30, 2)).round(2)
 ROWS = [(n + 1, gap, tilt, round(gap * (tilt + 1), 4), round(gap + tilt, 2)) for n, (gap, tilt) in enumerate(X)]
 

@@ -18,7 +18,7 @@ from distnet._store.location import Location
 from distnet._store.raw_results import read_raw
 from tests.support import POOR_FIT, Counted
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.2)
 AT = [0.3, 1.6]
 
@@ -97,6 +97,7 @@ def test_store__keeps_each_raw_curve_and_resumes(store, tmp_path):
     assert len(model.take()) == 32
 
 
+@pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore:Most of the error")
 @pytest.mark.parametrize("count", [5, 10, 40])
 def test_error__counts_the_interpolation(count):
@@ -248,6 +249,7 @@ def test_chord_error__is_the_mean_square_on_a_dense_axis(seed):
     np.testing.assert_allclose(chord_squares(Interpolant(Curve(axis, values), None), grid, grid), expected, 1e-2)
 
 
+@pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore:Most of the error")
 def test_long_steps__are_filled_in_from_the_other_runs():
     """Most runs step over the bump."""

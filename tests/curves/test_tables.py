@@ -11,7 +11,7 @@ from distnet import Adaptive, DistnetError, DistnetWarning
 from distnet._api.given_runs import runs_in_file
 from distnet._cli.main import main
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.1)
 TIME = np.arange(12) * 0.5
 AT = np.array([[0.3, 1.6]])

@@ -14,7 +14,7 @@ from distnet._cli.main import main
 from tests.releases import STUDIES, unpack
 from tests.support import POOR_FIT, Counted, files_in, true_error
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings(POOR_FIT)]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(POOR_FIT)]
 INPUTS = {"a": (0, 2), "b": (1, 2)}
 OLD = np.random.default_rng(0).uniform([0, 1], [1, 2], (20, 2))
 
@@ -119,6 +119,7 @@ def test_changed_study__goes_on_from_the_old_store_as_the_refusal_says(store, tm
     assert new([1.2, 2.5, "ash"]) == pytest.approx(2.5 * 3 + 1.44)
 
 
+@pytest.mark.usefixtures("real_fitters")
 def test_runs_outside_a_narrower_range__inform_the_fit():
     def model(x):
         return np.sin(3 * x[:, 0] + 2 * x[:, 1] * x[:, 2]) + np.exp(x[:, 2] - x[:, 0])

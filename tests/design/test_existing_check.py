@@ -7,6 +7,7 @@ import distnet
 from distnet import Adaptive, Curve
 from distnet._runner.rounding import Rounding
 
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 X = np.random.default_rng(3).random((40, 2))
 GRID = np.array([(a, b) for a in np.linspace(0, 1, 6) for b in np.linspace(0, 1, 6)])
 TIMES = np.linspace(0, 3, 24)

@@ -14,7 +14,7 @@ from distnet import Adaptive, DistnetError
 from distnet._cli.main import main
 from tests.support import finish, python
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
 JOB = 'inputs = {{ a = [0, 1], {} = [0, 1] }}\nseed = 1\n{}\n[method]\nkind = "adaptive"\nbudget = 32\n'
 USERS_TABLE = "a,b,y\n0.25,0.5,0.8\n0.5,0.25,0.7\n"  # with the very header that predictions have
 

@@ -17,8 +17,6 @@ from tests.runner.test_crashes import stored_points
 from tests.support import Counted, assert_identical, finish, has_ended, python, quick, wait_until
 from tests.unruly_models import Deck, plane, polite, rough, start_a_daemon_and_hang
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
-
 
 @pytest.mark.parametrize("options", [{}, {"workers": 2}])
 def test_shared_state__is_right_by_default(options):

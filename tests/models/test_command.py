@@ -15,7 +15,7 @@ from distnet._models.capture import run_program
 from pipelines import models
 from tests.support import POOR_FIT, ROOT, assert_identical, finish, has_ended, python, require_tools
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings(POOR_FIT)]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(POOR_FIT)]
 METHOD = distnet.Adaptive(16, effort="quick", basis="polynomial")
 INPUTS = {"gap": (2, 10), "tilt": (1, 5)}
 SUM = 'BEGIN { print "sum = 0"; printf "sum = %.17g\\n", {{gap}} + {{ tilt:.16e }} }'
@@ -185,6 +185,7 @@ def three_rates(x):
     return models.ignition_delay(factors)
 
 
+@pytest.mark.usefixtures("real_fitters")
 def test_cantera__with_one_shared_gas_is_right_by_default():
     plain, in_children = (run(three_rates, inputs=[(0.5, 2)] * 3, **options) for options in ({}, {"workers": 2}))
     assert plain.failures == 0

@@ -5,7 +5,7 @@ import pytest
 import distnet
 from tests.support import POOR_FIT, Counted, assert_identical
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings(POOR_FIT)]
+pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 METHOD = distnet.Median(5, replicates=5, validation=40)
 
 

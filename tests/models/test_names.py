@@ -13,7 +13,7 @@ import distnet
 from distnet import Adaptive
 from tests.support import POOR_FIT, Counted
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 BEAM, QUICK = {"span": (0, 2), "load": (4, 8)}, Adaptive(64, effort="quick")
 Result = namedtuple("Result", "sag force")
 

@@ -11,7 +11,7 @@ from distnet._store.location import Location
 from distnet._store.run import RunStore
 from tests.support import Counted
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.3)
 STEPS = np.arange(20.0)
 

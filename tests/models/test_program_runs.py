@@ -14,7 +14,7 @@ from distnet import Adaptive, Choice, Command, DistnetError, DistnetWarning, Mod
 from distnet._cli.main import main
 from tests.support import finish, has_ended, python, wait_until
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
 INPUTS, METHOD = {"a": (0, 1)}, Adaptive(16, effort="quick", allow_failures=0.3)
 
 
