@@ -40,6 +40,7 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("page", "printed"),
     [
@@ -69,6 +70,7 @@ def test_python_examples__run(page, printed, tmp_path, monkeypatch, capsys):
     assert printed in capsys.readouterr().out
 
 
+@pytest.mark.system
 def test_simulator_guide__runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -84,6 +86,7 @@ def test_simulator_guide__runs(tmp_path, monkeypatch):
     assert float((tmp_path / "predictions.csv").read_text().split(",")[-1]) == pytest.approx(1000 * 8 / 3e6)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("name", "dim", "alpha"), INTERSECTIONS)
 def test_oracle_intersections__equal_the_papers(name, dim, alpha):
     best = exact_walsh.oracle(name, dim, 4096)
@@ -92,6 +95,7 @@ def test_oracle_intersections__equal_the_papers(name, dim, alpha):
         assert distnet.UniversalSet(TAU[dim]).contains(best[: 2**m], m).all()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("name", "oracle_error"), [("f1", 0.0006321), ("f2", 0.000732)])
 def test_exact_errors__agree_with_the_reference_and_with_sampling(name, oracle_error):
     assert exact_walsh.errors(name, exact_walsh.oracle(name, 4, 1024))[1] == pytest.approx(oracle_error, rel=1e-3)

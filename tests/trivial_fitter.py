@@ -23,7 +23,7 @@ REAL_FITTERS = tuple(fitting.FITTERS)
 MOST_DEGREE = 8
 # The fewest runs for each term, so that the fits of the folds are well determined too.
 RUNS_PER_TERM = 2
-# A residual below this share of the largest value is round-off.
+# A residual or a coefficient below this share of the largest value or coefficient is round-off.
 ROUND_OFF = 1e-13
 
 
@@ -64,10 +64,12 @@ class LeastSquares(Candidate):
             if residual <= ROUND_OFF * np.abs(rows.values).max():
                 break
 
+        is_kept = np.abs(coefficients) > ROUND_OFF * np.abs(coefficients).max()
+        is_kept[0] = True  # the constant
         self.matrix = matrix
         self.values = rows.values
         self.estimate = residual
-        self.fitted = Fitted(series(indices, coefficients), residual, own_error=residual)
+        self.fitted = Fitted(series(np.array(indices)[is_kept], coefficients[is_kept]), residual, own_error=residual)
 
     def predict_fold(self, fold):
         matrix = np.delete(self.matrix, fold.places, axis=0)

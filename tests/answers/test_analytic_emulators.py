@@ -136,6 +136,7 @@ def test_combined_event__of_two_emulators():
     assert probability(*conditions, every=True)[0] == pytest.approx(TAIL(3) * TAIL(3.5), rel=0.02)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("inputs", [10, 60])
 def test_shell_that_no_normal_mixture_covers__has_an_interval_that_holds(inputs):
     emulator = Formula(lambda x: np.sum(x**2, axis=1), inputs)

@@ -25,6 +25,7 @@ def sobol_g(x):
     return np.prod((np.abs(4 * x - 2) + G_WEIGHTS) / (1 + G_WEIGHTS), axis=1)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.parametrize(
     ("model", "inputs", "expected"),
@@ -89,6 +90,7 @@ def test_main_effect__in_the_users_units(method):
     np.testing.assert_allclose(surrogate.main_effect(2)[1], 0, atol=0.02)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("model", "method"), [(f1, Median(7, UniversalSet(1))), (kink, Adaptive(1024, basis="walsh"))])
 def test_error__is_near_the_true_error(model, method):
     surrogates = [distnet.approximate(model, 4, method, seed=seed) for seed in range(10)]

@@ -165,6 +165,7 @@ def test_curves_that_end_apart__are_matched_on_the_real_axis():
         surrogate.calibrate(np.ones(12), 0.1)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:The surrogate explains little")
 @pytest.mark.usefixtures("small_sample")
 def test_rough_surrogate__has_intervals_that_hold_and_names_the_goal():

@@ -57,6 +57,7 @@ def test_bad_questions(normal, ask, cause):
         ask(normal)
 
 
+@pytest.mark.statistical
 def test_few_runs__ranges_hold_the_models_own_values(tmp_path):
     low, high = np.array(list(BOREHOLE_INPUTS.values())).T
     points = low + (high - low) * stats.qmc.Sobol(8, rng=1).random_base2(18)

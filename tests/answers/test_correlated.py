@@ -69,6 +69,7 @@ def test_curve__has_its_moments(sample):
     np.testing.assert_allclose(surrogate.variance, curve(sample).var(axis=0), rtol=0.01)
 
 
+@pytest.mark.statistical
 def test_strong_block_of_normals__does_not_go_wild():
     def bowl(x):
         return np.sqrt(1 + np.sum((x / np.arange(1, 11)) ** 2, axis=1)) + x[:, 0]

@@ -88,6 +88,7 @@ def test_new_distribution_after_a_posterior__keeps_the_ranks(on_a_ridge):
     assert restated["area"].variance ** 0.5 < 0.2
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_second_posterior_of_one_input__takes_the_other_along(on_a_ridge):
     posterior = on_a_ridge.calibrate({"sum": 5.9}, noise=0.02, over=["length"])
@@ -117,6 +118,7 @@ def test_input_set_by_the_data__keeps_its_correlation(correlated):
     assert_posterior_given_a(correlated.calibrate({"a": [2], "y": [0.6]}, noise=0.2))
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_input_set_by_a_goals_data__keeps_its_correlation():
     method = quick(24, goal=Calibration({"a": [2], "y": [0.6]}, noise=0.2), batch=8)

@@ -15,6 +15,7 @@ def test_far_point__is_never_clamped_in_silence():
         surrogate([[20], [-40]])
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:The surrogate explains little")
 @pytest.mark.parametrize("seed", range(4))
 def test_heavy_tail__is_right_or_said(seed, recwarn):

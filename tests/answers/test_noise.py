@@ -145,6 +145,7 @@ def test_model_without_noise__has_samples_that_equal_its_prediction():
         surrogate.sample([0.1, 0.4])
 
 
+@pytest.mark.statistical
 def test_output_with_a_floor__rests_on_it_as_often_as_the_model():
     surrogate = without_repeats(lambda x, rng: np.maximum(rng.normal(2 * x[:, 0] - 1, 0.5), 0), runs=512)
     runs = surrogate.sample([[0.3, 0.5], [0.5, 0.5], [0.9, 0.5]], 4000, seed=0)
@@ -152,6 +153,7 @@ def test_output_with_a_floor__rests_on_it_as_often_as_the_model():
     assert np.mean(runs == 0, axis=1) == pytest.approx(stats.norm.cdf([0.8, 0, -1.6]), abs=0.12)
 
 
+@pytest.mark.statistical
 def test_two_modes__keep_the_gap_between_them():
     surrogate = without_repeats(lambda x, rng: rng.normal(x[:, 0] + 4 * (rng.random(len(x)) < 0.3), 0.2))
     runs = surrogate.sample([0.5, 0.5], 4000, seed=0)
@@ -165,6 +167,7 @@ def test_counts__are_sampled_as_whole_numbers():
     assert (runs.mean(), runs.std()) == pytest.approx((4, 2), rel=0.15)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("shared", [True, False])
 def test_noise_of_a_curve__keeps_the_correlation_of_its_cells(shared):
     def model(x, rng):
@@ -179,6 +182,7 @@ def test_noise_of_a_curve__keeps_the_correlation_of_its_cells(shared):
     assert chance.value == pytest.approx(expected, abs=0.08)
 
 
+@pytest.mark.statistical
 def test_small_noise_on_a_rough_model__is_not_taken_for_its_roughness():
     x = stats.qmc.Sobol(2, rng=0).random(128)
     x = np.vstack([x, x[:8]])
@@ -201,6 +205,7 @@ def test_table_without_repeats__gets_one_note_with_both_explanations(size):
     assert surrogate.noise == 0
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 @pytest.mark.parametrize("seed", [1, 2])
 def test_skewed_noise_about_a_flat_mean__does_not_move_that_mean(seed):

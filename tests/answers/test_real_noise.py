@@ -44,6 +44,7 @@ def holds_truth(posterior):
     return (low < TRUTH) & (high > TRUTH)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("noise", "absolute"), [("5%", 0), ({"conc": " 5 % "}, 0), ("0.5 + 5%", 0.5)])
 def test_stated_relative_noise__matches_the_grid(decay, noise, absolute):
     data = CLEAN + np.hypot(absolute, 0.05 * CLEAN) * NORMAL
@@ -53,6 +54,7 @@ def test_stated_relative_noise__matches_the_grid(decay, noise, absolute):
     assert posterior.relative_noise == 0.05
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_estimated_relative_noise__gives_intervals_that_hold(decay):
     posteriors = [decay.calibrate(CLEAN * np.random.default_rng(seed).normal(1, 0.1, 25)) for seed in range(10)]
@@ -61,10 +63,12 @@ def test_estimated_relative_noise__gives_intervals_that_hold(decay):
     assert "relative noise of conc" in repr(pickle.loads(pickle.dumps(posteriors[0])))
 
 
+@pytest.mark.statistical
 def test_plain_noise__gets_no_relative_part(decay):
     assert decay.calibrate(CLEAN + NORMAL).relative_noise == 0
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("noise", [1, None, 0.7 * np.eye(25) + 0.3])
 @pytest.mark.parametrize(("time", "factor"), [(2, 0.1), (0, 10), (20, 1e30)])
 def test_stray_value__is_named_and_counts_as_a_gap(decay, noise, time, factor):
@@ -95,6 +99,7 @@ def test_understated_noise__is_a_mismatch_and_no_stray_value(decay):
     assert "stray" not in notes
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("noise", [1, "10%", None])
 def test_exact_data__get_no_note_on_their_misfit(decay, noise):
     notes = noted(decay.calibrate, CLEAN, noise)[1]
@@ -102,11 +107,13 @@ def test_exact_data__get_no_note_on_their_misfit(decay, noise):
     assert "stray" not in notes
 
 
+@pytest.mark.statistical
 def test_counts__have_no_stray_values(decay):
     for seed in range(3):
         assert "stray" not in noted(decay.calibrate, np.random.default_rng(seed).poisson(CLEAN))[1]
 
 
+@pytest.mark.statistical
 def test_detection_limits__match_the_grid(decay):
     data = CLEAN + 2 * NORMAL
     curves = model(GRID)["conc"]
@@ -138,6 +145,7 @@ def test_released_posterior__opens_without_a_relative_noise(decay):
     assert Posterior(Sampled.restore(record)).relative_noise == 0
 
 
+@pytest.mark.statistical
 def test_goal__is_not_dragged_by_a_stray_value():
     data = CLEAN * (1 + 0.05 * NORMAL)
     data[3] *= 100

@@ -6,7 +6,7 @@ import pytest
 import distnet
 from distnet import Adaptive
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
 
 
 def test_cusp__is_within_the_intervals_and_widens_none_elsewhere(tmp_path):

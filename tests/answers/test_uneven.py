@@ -41,6 +41,7 @@ def named(surrogate, text):
     return any(text in note for note in surrogate.notes)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("layout", layouts.UNEVEN)
 def test_uneven_table__claims_its_error_and_its_ranges_hold(layout):
     x, y = layout(np.random.default_rng(7), 4, 100), waves(FRESH)
@@ -132,6 +133,7 @@ def test_corner_where_runs_fail__is_described_and_unknown_to_a_chance(from_a_tab
     assert "as unknown" in chance.notes[0]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("edge", "dim", "budget", "seed"), [(0.7, 3, 128, 1), (0.7, 3, 128, 3), (0.3183, 2, 64, 2)])
 def test_gap_of_a_jump__counts_in_every_range(edge, dim, budget, seed):
     def model(x):
@@ -172,6 +174,7 @@ def test_noise_without_repeats__is_in_the_range_of_a_tail_and_in_its_note():
     assert f"At least {np.sum(y > 2.6)} of the 200 runs" in note
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("sign", "seed"), [(1, 1), (1, 2), (-1, 3)])
 def test_output_that_rests_on_a_bound__may_never_pass_it(sign, seed):
     def model(x):
@@ -204,6 +207,7 @@ def test_grid__counts_the_degrees_that_its_levels_hide():
     assert "between the levels of x1" in repr(surrogate)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", [1, 2])
 def test_far_tail_in_a_steep_corner__is_within_the_range(seed):
     def model(x):
@@ -214,6 +218,7 @@ def test_far_tail_in_a_steep_corner__is_within_the_range(seed):
     assert chance.low < 1e-4 < chance.high < 0.02
 
 
+@pytest.mark.statistical
 def test_exact_output_on_the_clustered_runs_of_a_goal__is_called_exact():
     def model(x):
         return {"bowl": np.sum((x - 0.37) ** 2, axis=1) + x[:, 0] * x[:, 1] / 2, "product": x[:, 0] * x[:, 1]}

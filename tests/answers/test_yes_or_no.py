@@ -17,7 +17,7 @@ from distnet._series.families import Families
 from distnet._series.link import Link
 from distnet._series.linked_cell import LinkedCell
 from distnet._series.polynomial import PolynomialSeries
-from tests.export.readers import READERS, called, compiled
+from tests.export.readers import READERS, SUFFIXES, called, compiled
 
 pytestmark = [pytest.mark.filterwarnings("ignore::distnet.DistnetWarning"), pytest.mark.xdist_group("yes or no")]
 FRESH = stats.qmc.Sobol(3, rng=7).random(1 << 13)
@@ -51,6 +51,7 @@ def is_within_0_and_1(values):
     return np.min(values) >= 0 and np.max(values) <= 1
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("name", "most_error", "share"), [("oblique", 0.25, 0.32), ("step", 0.11, 0.63)])
 def test_predictions__are_probabilities_with_honest_errors(name, most_error, share):
     surrogate, actual = mixed()[name], three_outputs(FRESH)[name]
@@ -74,7 +75,7 @@ def test_one_point__has_the_bits_of_a_batch():
     np.testing.assert_array_equal([mixed()(point.tolist()) for point in FRESH[:50]], mixed()(FRESH[:50]))
 
 
-@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_an_export__equals_predict(suffix, tmp_path):
     points = FRESH[: 4 if suffix == ".xlsx" else 300]
     mixed().export(path := tmp_path / f"model{suffix}")
@@ -91,6 +92,7 @@ def test_an_export_with_a_tolerance__keeps_to_it(tmp_path):
     assert error_over_std(exported, surrogate(FRESH)) < 0.05
 
 
+@pytest.mark.system
 def test_gradients__are_those_of_the_probability(tmp_path):
     points = np.array([[0.6, 0.61, 0.5], [0.35, 0.82, 0.2]])
     differences = [(mixed()(points + step) - mixed()(points - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
@@ -176,6 +178,7 @@ def test_runs_without_a_yes__get_a_note_with_the_rule_of_three():
     assert any("probability of up to 0.047" in note for note in surrogate.notes)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("low", "high", "most_error"), [(0.25, 0.55, 0.16), (0.97, 1, 0.32)])
 def test_a_sharp_boundary__stays_sharp_in_the_series(low, high, most_error):
     def model(x):

@@ -69,6 +69,7 @@ def test_fit__never_overwrites_a_run(store):
         distnet.fit(runs(), lift(runs()), INPUTS, store=store)
 
 
+@pytest.mark.system
 def test_fit__one_result_for_any_order_of_rows_and_any_scheduler(client):
     x = unit(50)
     expected = distnet.fit(x, smooth(x), 2, seed=1)

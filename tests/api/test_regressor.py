@@ -10,6 +10,7 @@ import distnet
 from tests.support import finish, python
 
 
+@pytest.mark.system
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 @parametrize_with_checks([distnet.Regressor()])
 def test_regressor__passes_scikit_learns_checks(estimator, check):
@@ -31,6 +32,7 @@ def test_regressor__matches_stated_inputs_by_name():
     assert regressor.predict(pd.DataFrame({"b": [0.5], "a": [8]})) == pytest.approx(2, rel=1e-4)
 
 
+@pytest.mark.system
 def test_scikit_learn__is_optional():
     code = "import sys; sys.modules['sklearn'] = None\nfrom distnet import *\nprint(fit.__name__)\nRegressor()"
     out, err = finish(python("-c", code), 1)
@@ -56,6 +58,7 @@ def test_regressor__averages_over_a_category_that_it_has_not_seen(one_hot):
     assert (value[0], deviation[0]) == pytest.approx((y[30] + 1, 2**0.5), abs=0.1)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:.*far outside")
 def test_regressor__on_a_noisy_linear_table_is_as_good_as_ridge_and_knows_its_noise():
     rng = np.random.default_rng(0)
@@ -68,6 +71,7 @@ def test_regressor__on_a_noisy_linear_table_is_as_good_as_ridge_and_knows_its_no
     assert np.median(deviations) < 2 * 0.7
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_regressor__on_correlated_clusters_fits_for_points_like_its_rows():
     rng = np.random.default_rng(0)
@@ -76,6 +80,7 @@ def test_regressor__on_correlated_clusters_fits_for_points_like_its_rows():
     assert np.std(distnet.Regressor().fit(x[::2], y[::2]).predict(x[1::2]) - y[1::2]) < 0.06
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_regressor__follows_a_path_through_many_columns():
     rng = np.random.default_rng(0)

@@ -109,6 +109,7 @@ def test_curves_on_their_own_axes__come_on_the_surrogates_grid(store):
         np.testing.assert_allclose(surrogate.runs.y[name], values, atol=1e-8)
 
 
+@pytest.mark.usefixtures("real_fitters")
 def test_xarray__sees_a_journal_of_the_stores_size(store):
     model, inputs, _ = STUDIES["learned"]
     unpack("release-2-learned", store)

@@ -73,6 +73,7 @@ def test_input_that_does_not_apply__has_no_effect_there(stated, tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "o.csv").y, y, atol=1e-8)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 @pytest.mark.parametrize(
     ("levels", "model", "stated", "error"),

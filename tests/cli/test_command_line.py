@@ -103,6 +103,7 @@ def test_users_error__is_one_message_and_exit_2(old, new, cause, job, capsys):
     assert err.startswith("distnet: error: ")
 
 
+@pytest.mark.system
 def test_job__on_a_running_scheduler(job, client, capsys, tmp_path, write):
     job.write_text(JOB + f'[cluster]\nkind = "scheduler"\naddress = "{client.scheduler.address}"\n')
     assert "set tls_ca_file" in run(capsys, "run", job, code=2).err
@@ -112,6 +113,7 @@ def test_job__on_a_running_scheduler(job, client, capsys, tmp_path, write):
     assert distnet.load(tmp_path / "other").mean == pytest.approx(16)
 
 
+@pytest.mark.system
 def test_start_up__imports_only_what_it_needs(job, capsys):
     run(capsys, "run", job)
     heavy = {"numba", "dask", "distributed"}
@@ -121,6 +123,7 @@ def test_start_up__imports_only_what_it_needs(job, capsys):
     assert finish(python("-c", imported + load))[0] == "['numba']\n"
 
 
+@pytest.mark.system
 def test_console__that_cannot_print_a_name(job, tmp_path):
     (tmp_path / "p.txt").write_text("λ 0 2\n深さ 10 20\n", "utf-8")
     (tmp_path / "m.py").write_text("def f(深さ, λ): return λ + 2 * 深さ", "utf-8")

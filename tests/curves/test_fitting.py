@@ -57,6 +57,7 @@ def test_cell_that_never_varies__has_no_error_and_no_indices():
     assert not surrogate.sobol().total_order[0].any()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("method", [Adaptive(48), Adaptive(4096, effort="quick"), Median(8)])
 def test_error_figure__is_near_the_truth(method):
     surrogate = distnet.approximate(decay, SQUARE, method, seed=2, coords={"t": TIME})
@@ -94,6 +95,7 @@ def test_plain_array__keeps_its_names_whatever_its_columns_units():
     assert len(str(surrogate).splitlines()) + len(str(surrogate.sobol()).splitlines()) < 20
 
 
+@pytest.mark.statistical
 def test_unrelated_columns__are_fitted_alone():
     surrogate = distnet.approximate(lambda x: x**2, 20, Adaptive(64, effort="quick"), seed=1)
     np.testing.assert_allclose(surrogate.sobol()["y4"].first_order, np.arange(20) == 3, atol=1e-9)
@@ -173,6 +175,7 @@ def test_strips_of_a_wide_field__give_the_same_fit(store, monkeypatch):
     assert (store / "values" / "c.0.0.4").exists()
 
 
+@pytest.mark.system
 @pytest.mark.filterwarnings(POOR_FIT)
 def test_cluster__gives_the_same_bits(client, store):
     here, there = (run(bend, 64, **options) for options in ({}, {"client": client, "store": store}))
@@ -189,6 +192,7 @@ def test_fit__takes_arrays_with_masks_failures_and_coords(store):
     assert surrogate.to_xarray()["level"].dims == ("statistic", "a", "b") and surrogate.failures == 1
 
 
+@pytest.mark.statistical
 def test_rainfall_model__is_fitted_with_a_fair_error():
     from pipelines import models
 

@@ -97,6 +97,7 @@ def test_store__keeps_each_raw_curve_and_resumes(store, tmp_path):
     assert len(model.take()) == 32
 
 
+@pytest.mark.statistical
 @pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore:Most of the error")
 @pytest.mark.parametrize("count", [5, 10, 40])
@@ -174,6 +175,7 @@ def test_too_many_curves__are_refused_at_the_first(tmp_path):
     assert model.calls == 1
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("end", "expected"), [("2 + {{a}} + {{b}}", 3.9), ("5", 5)])
 def test_program__may_write_its_own_steps(end, expected, store):
     program = (
@@ -249,6 +251,7 @@ def test_chord_error__is_the_mean_square_on_a_dense_axis(seed):
     np.testing.assert_allclose(chord_squares(Interpolant(Curve(axis, values), None), grid, grid), expected, 1e-2)
 
 
+@pytest.mark.statistical
 @pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore:Most of the error")
 def test_long_steps__are_filled_in_from_the_other_runs():

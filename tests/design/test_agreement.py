@@ -59,6 +59,7 @@ def test_store_that_kept_no_emulator__learns_one_from_its_runs(store):
     assert ends(surrogate.probability(above=1.8 + 1e-9)) == pytest.approx(ends(surrogate.answer), rel=0.02)
 
 
+@pytest.mark.statistical
 def test_ten_outputs__are_each_emulated():
     angles = np.arange(10) * np.pi / 5
     method = quick(32, goal=Probability(above=3, combine="any"), batch=8)
@@ -68,6 +69,7 @@ def test_ten_outputs__are_each_emulated():
     assert answer.low < truth < answer.high < 1.05 * truth
 
 
+@pytest.mark.statistical
 def test_constraint_that_cannot_bind__leaves_the_optimum():
     def cone(x):
         return np.hypot(np.linalg.norm(x - 0.4, axis=1), 0.01)
@@ -76,6 +78,7 @@ def test_constraint_that_cannot_bind__leaves_the_optimum():
     assert surrogate.minimize(subject_to={"y": (None, 1e6)}).x == surrogate.minimize().x == surrogate.answer.x
 
 
+@pytest.mark.statistical
 def test_other_constraint_after_a_goal__is_met_between_the_runs():
     def model(x):
         return {"cost": ((x - 0.2) ** 2).sum(axis=1), "reach": x.sum(axis=1)}
@@ -84,6 +87,7 @@ def test_other_constraint_after_a_goal__is_met_between_the_runs():
     assert surrogate.minimize("cost", subject_to={"reach": (1.5, None)}).value == pytest.approx(0.605, rel=1e-4)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("with_goal", [False, True])
 def test_interval_of_an_optimum__counts_the_doubt_about_its_constraint(with_goal, maximize):
@@ -104,6 +108,7 @@ def test_interval_of_an_optimum__counts_the_doubt_about_its_constraint(with_goal
         assert ends(looser) == pytest.approx(ends(optimum), abs=1e-3)
 
 
+@pytest.mark.statistical
 def test_like_data__get_a_like_posterior():
     def model(x):
         return np.abs(x[:, :1] - 0.1) ** 0.5 * np.array([1, 2, 3]) + np.sin(5 * x[:, 1:]) * [1, 0, 0.1] + x[:, 1:]
@@ -132,6 +137,7 @@ def test_largest_empty_half_space__is_the_gap_between_points_on_a_circle():
     assert (*direction, distance) == pytest.approx((np.cos(4), np.sin(4), 3 * np.cos(1)), abs=0.01)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", [1, 3])
 def test_stop_on_precision__first_looks_for_another_region(seed):
     """The first points miss that region with the one seed, and touch it only far out with the other."""
@@ -144,6 +150,7 @@ def test_stop_on_precision__first_looks_for_another_region(seed):
     assert answer.low < stats.norm.sf(3) + stats.norm.sf(2.8) * stats.norm.cdf(1) < answer.high
 
 
+@pytest.mark.statistical
 def test_stop_on_precision__says_how_large_a_hidden_region_could_be():
     study = distnet.approximate(lambda x: x[:, 0], NORMALS, quick(60, goal=Probability(above=3, precision=0.1)), seed=1)
     angles = np.linspace(0, 2 * np.pi, 3600)
@@ -159,6 +166,7 @@ def test_bends__are_a_cubics_distance_from_its_chords():
     assert Bends.between(steps, at).of(steps[None] ** 3)[0] == pytest.approx(at**3 - chords)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("way", ["series", "goal", "own steps"])
 def test_data_between_coarse_steps__give_intervals_that_hold(way):
     steps, times = np.linspace(0, 3, 7), np.linspace(0.1, 2.9, 30)

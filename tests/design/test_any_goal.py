@@ -87,12 +87,14 @@ def check_study(goal_name, kind, seed):
         assert answer.feasible == is_met
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("goal_name", GOALS)
 def test_any_goal__finishes_on_an_awkward_problem(goal_name, kind):
     check_study(goal_name, kind, seed=GOALS.index(goal_name) + len(GOALS) * KINDS.index(kind))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 @pytest.mark.parametrize("noise", [0.02, None])
 def test_calibration__does_not_depend_on_the_outputs_unit(scale, noise):

@@ -36,6 +36,7 @@ def assert_matches(posterior, mean, deviations):
     assert posterior.samples.std(axis=0) == pytest.approx(deviations, rel=0.08)
 
 
+@pytest.mark.statistical
 def test_goal__finds_the_posterior_and_keeps_it(store, tmp_path):
     surrogate = distnet.approximate(wave, 2, method(40, DATA, 0.003), seed=1, store=store)
     mean, deviations = by_grid(lambda x: np.sum((wave(x) - DATA) ** 2, axis=1) / 0.003**2)
@@ -50,6 +51,7 @@ def test_goal__finds_the_posterior_and_keeps_it(store, tmp_path):
     assert "prior and posterior" in distnet.report(surrogate, tmp_path / "report.html").read_text()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("with_settings", [False, True])
 def test_like_data__take_the_kept_emulator_also_after_saving(with_settings, store, monkeypatch):
     def at_a_time(x):
@@ -69,6 +71,7 @@ def test_like_data__take_the_kept_emulator_also_after_saving(with_settings, stor
     assert_matches(nearby, surrogate.answer.mean, surrogate.answer.samples.std(axis=0))
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:The data leave")
 def test_data_that_depend_on_another_input__get_a_process_of_their_own():
     def model(x):
@@ -87,6 +90,7 @@ def test_too_few_runs__are_noted():
     assert any("error still exceeds the noise" in str(each.message) for each in caught)
 
 
+@pytest.mark.statistical
 def test_table_of_experiments__by_hand(store):
     def model(x):
         return np.cos(3 * x[:, 0] * x[:, 2]) * np.exp(-x[:, 1] * x[:, 2])
@@ -102,6 +106,7 @@ def test_table_of_experiments__by_hand(store):
     assert_matches(surrogate.answer, *by_grid(lambda x: np.sum((wave(x) - DATA)[:, rows] ** 2, axis=1) / 0.003**2))
 
 
+@pytest.mark.statistical
 def test_own_steps_and_failures__with_estimated_noise():
     def model(x):
         steps = np.linspace(0, 4 + x[0], 300)

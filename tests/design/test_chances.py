@@ -50,6 +50,7 @@ def test_batch__agrees_with_conditioning_afresh():
     assert chosen == [place - 2 for place in taken[2:]]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("dim", [1, 2, 10, 300])
 def test_importance_sample__finds_both_parts_of_a_rare_event(dim):
     rng = np.random.default_rng(1)
@@ -61,6 +62,7 @@ def test_importance_sample__finds_both_parts_of_a_rare_event(dim):
     assert weights @ (height(scores) > 0) == pytest.approx(2 * tail(4), rel=0.1)
 
 
+@pytest.mark.statistical
 def test_two_failure_regions__are_found_and_the_answer_goes_along(store):
     def model(x):
         return np.minimum(3 - x[:, 0] + 0.1 * x[:, 1] ** 2, 3.2 + x[:, 0])
@@ -79,6 +81,7 @@ def test_two_failure_regions__are_found_and_the_answer_goes_along(store):
     assert np.sqrt(np.mean((surrogate(x) - model(x)) ** 2)) < 2 * surrogate.error_over_std * model(x).std()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "goal", "truth"),
     [
@@ -122,6 +125,7 @@ def test_combined_chance__counts_the_surrogates_error():
     assert found.high > 1.2 * found.value
 
 
+@pytest.mark.statistical
 def test_curve_on_its_own_axis__is_judged_by_all_its_steps():
     def model(x):
         times = np.linspace(0, 1, 2 * int(30 + 3 * x[1]) + 1)
@@ -132,6 +136,7 @@ def test_curve_on_its_own_axis__is_judged_by_all_its_steps():
     assert surrogate.probability(3.5, combine="any").value == surrogate.answer.value
 
 
+@pytest.mark.statistical
 def test_words_whole_numbers_and_correlation__enter_the_chance():
     inputs = {"a": stats.norm(), "b": stats.norm(), "wood": Choice(["oak", "beech"], [9, 1]), "n": stats.randint(0, 3)}
 
@@ -143,6 +148,7 @@ def test_words_whole_numbers_and_correlation__enter_the_chance():
     assert_near(surrogate.answer, truth, 0.03)
 
 
+@pytest.mark.statistical
 def test_noisy_model__gets_a_chance_for_a_run_and_for_its_mean():
     rng = np.random.default_rng(0)
     surrogate = chosen(lambda x: x[:, 0] + 0.3 * rng.standard_normal(len(x)), NORMALS, 64, Probability(3))
@@ -153,6 +159,7 @@ def test_noisy_model__gets_a_chance_for_a_run_and_for_its_mean():
     assert "for a new run" in str(surrogate.answer)
 
 
+@pytest.mark.statistical
 def test_model_that_rests_on_its_limit__gives_the_chance_of_leaving_it():
     surrogate = chosen(lambda x: np.maximum(x[:, 0] + x[:, 1] - 3, 0), NORMALS, 40, Probability(above=0))
     assert_near(surrogate.answer, tail(3 / np.sqrt(2)), 0.25)

@@ -119,6 +119,7 @@ def test_changed_study__goes_on_from_the_old_store_as_the_refusal_says(store, tm
     assert new([1.2, 2.5, "ash"]) == pytest.approx(2.5 * 3 + 1.44)
 
 
+@pytest.mark.statistical
 @pytest.mark.usefixtures("real_fitters")
 def test_runs_outside_a_narrower_range__inform_the_fit():
     def model(x):

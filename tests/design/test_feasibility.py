@@ -21,6 +21,7 @@ def loaded(x):
     return {"cost": -x[:, 0], "load": x[:, 0] * x[:, 1]}
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("factor", "mean", "with_goal"),
     [
@@ -37,6 +38,7 @@ def test_limit_on_a_skewed_mean__is_met_closely(factor, mean, with_goal):
     assert optimum.x["size"] == pytest.approx(4 / mean, rel=0.03)
 
 
+@pytest.mark.statistical
 def test_limit_on_a_mean_curve__is_not_one_on_each_runs_peak():
     def model(x):
         return {"cost": -x[:, 0], "wave": x[:, :1] + np.outer(x[:, 1], [-1, 0, 1])}
@@ -69,6 +71,7 @@ def test_whole_numbers_on_their_limit__are_not_lost_to_round_off(seed):
     assert optimum.outputs["weight"] <= 17
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("chance", "with_goal"), [(0.02, False), (1e-6, False), (0.02, True)])
 def test_chance_on_two_sides__is_met_closely(chance, with_goal):
     def model(x):
@@ -84,6 +87,7 @@ def test_chance_on_two_sides__is_met_closely(chance, with_goal):
     assert optimum.x["scatter"] == pytest.approx(1 / stats.norm.isf(chance / 2), rel=0.01)
 
 
+@pytest.mark.statistical
 def test_chance_that_can_be_met__is_met_on_every_seed():
     def model(x):
         return {"cost": (x[:, 0] - 3) ** 2 + x.prod(axis=1), "peak": x[:, 0] + 0.3 * (x[:, 1] + x[:, 2])}
@@ -109,6 +113,7 @@ def test_runs_that_lie_on_their_limit__do_not_count_as_leaving_it():
     assert (study.answer.x, study.answer.feasible, study.answer.chances["stock"].value) == ({"x1": 3}, True, 0)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("half_width", [1e-2, 1e-6])
 def test_narrow_range__is_met_by_a_run(half_width):
     def model(x):
@@ -120,6 +125,7 @@ def test_narrow_range__is_met_by_a_run(half_width):
     assert optimum.value == pytest.approx((0.4 - half_width) ** 2 / 2, rel=1e-4)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("law", [stats.lognorm(0.6, scale=5), stats.expon(), stats.poisson(30)])
 def test_input_with_one_open_end__is_searched_and_run_between_its_quantiles(law):
     def model(x):
@@ -132,6 +138,7 @@ def test_input_with_one_open_end__is_searched_and_run_between_its_quantiles(law)
     assert fixed_design.minimize().x["k"] == pytest.approx(law.ppf(0.001))
 
 
+@pytest.mark.statistical
 def test_run_outside_the_searched_range__is_not_the_answer():
     far = np.array([[-5.0, 0.5]])
     method = quick(24, goal=Minimum())

@@ -11,7 +11,7 @@ import distnet
 from distnet import Adaptive, Calibration, Minimum, Probability
 from distnet._runner import loop
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
 EVEN = stats.qmc.Sobol(2, rng=0).random(1024)
 TIMES = np.linspace(0, 4, 12)
 

@@ -29,6 +29,7 @@ def in_fours():
     return distnet.approximate(tilted, NORMALS, method(28, batch=4), seed=1)
 
 
+@pytest.mark.system
 def test_stated_batch__gives_the_same_runs_on_any_scheduler(in_fours, client):
     for how in ({"client": client}, {"thread_safe": True}):
         other = distnet.approximate(tilted, NORMALS, method(28, batch=4), seed=1, **how)
@@ -72,6 +73,7 @@ def test_results__may_come_late_in_part_or_never(store):
     assert surrogate.answer.low < TRUTH < surrogate.answer.high
 
 
+@pytest.mark.system
 def test_killed_driver__loses_no_result_and_no_chosen_point(in_fours, store, tmp_path):
     model = Counted(tilted, tmp_path / "calls", seconds=0.03, hold_after=22)
     code = (
@@ -116,6 +118,7 @@ def test_larger_budget_and_other_goals__go_on_from_one_store(store, tmp_path):
     assert other.answer.value == pytest.approx(stats.norm.cdf(np.log(0.4) / 0.4), rel=0.03)
 
 
+@pytest.mark.statistical
 def test_precision__stops_early_and_for_good(store, tmp_path):
     model, own = Counted(tilted, tmp_path / "calls"), method(200, Probability(above=3, precision=0.1))
     answer = distnet.approximate(model, NORMALS, own, store=store, seed=2).answer
@@ -125,6 +128,7 @@ def test_precision__stops_early_and_for_good(store, tmp_path):
     assert model.calls == len(distnet.points(NORMALS, own, store=store)) == 0
 
 
+@pytest.mark.statistical
 def test_region_where_runs_fail__is_left_alone_and_counts_as_unknown():
     def model(x):
         return np.where(x[:, 0] > 1.5, np.nan, tilted(x))

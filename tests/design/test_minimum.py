@@ -93,6 +93,7 @@ def mixed(metal, plies, width):
 MIXED = {"metal": ["iron", "tin", "zinc"], "plies": stats.randint(1, 8), "width": (0.2, 2)}
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("with_goal", [False, True])
 def test_words_and_whole_numbers__are_chosen(with_goal):
     limits = {"spare": (0, None)}
@@ -128,6 +129,7 @@ def test_goal__gives_the_best_run_and_keeps_it(store, capsys):
     assert main(["minimize", str(store), "--subject-to", "y=2"]) == 2
 
 
+@pytest.mark.system
 def test_goal__makes_the_same_runs_on_workers_and_after_a_killed_driver(client, store, tmp_path):
     method = quick(28, Minimum(), batch=4)
     expected = distnet.approximate(valley, 2, method, seed=1, client=client)
@@ -143,6 +145,7 @@ def test_goal__makes_the_same_runs_on_workers_and_after_a_killed_driver(client, 
     assert (resumed.answer.x, model.calls) == (expected.answer.x, 28)
 
 
+@pytest.mark.system
 def test_yield_job__meets_its_chance_in_ngspice(store):
     require_tools("ngspice")
     assert main(["run", str(ROOT / "pipelines" / "yield.toml"), "--store", str(store)]) == 0
@@ -151,6 +154,7 @@ def test_yield_job__meets_its_chance_in_ngspice(store):
     assert (chance, gain) == (pytest.approx(1e-3, rel=0.3), pytest.approx(answer.value, abs=3e-4))
 
 
+@pytest.mark.statistical
 def test_noisy_model__is_not_taken_at_its_luckiest():
     rng = np.random.default_rng(0)
     surrogate = distnet.approximate(
@@ -161,6 +165,7 @@ def test_noisy_model__is_not_taken_at_its_luckiest():
     assert found.value > surrogate.runs.y.min() + 0.015
 
 
+@pytest.mark.statistical
 def test_outliers__do_not_hide_the_minimum():
     rng = np.random.default_rng(0)
 
@@ -172,6 +177,7 @@ def test_outliers__do_not_hide_the_minimum():
     assert optimum.low < optimum.high
 
 
+@pytest.mark.statistical
 def test_failing_region__is_avoided_by_hand(store):
     method = quick(48, Minimum(), batch=4, allow_failures=0.4)
     for _ in range(12):
@@ -183,6 +189,7 @@ def test_failing_region__is_avoided_by_hand(store):
     assert surrogate.answer.value < 1e-3
 
 
+@pytest.mark.statistical
 def test_robust_goal__meets_its_chance():
     goal = Minimum(over=["depth", "width"], subject_to={"spare": (0, None)}, chance=1e-3)
     found = distnet.approximate(part, PART, quick(32, goal, batch=8), seed=1).answer

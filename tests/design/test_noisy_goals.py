@@ -10,7 +10,7 @@ from distnet._cli.main import main
 from scripts.benchmarks.check_line import JOB, share_of_missed_weeks
 from tests.support import quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
 RNG = np.random.default_rng
 
 

@@ -8,6 +8,7 @@ import zipfile
 from xml.sax.saxutils import escape
 
 import numpy as np
+import pytest
 
 from distnet._api.surrogate import contents
 from tests.support import require_tools
@@ -136,3 +137,5 @@ def in_workbook(path, surrogate, points):
 
 
 READERS = {".c": in_c, ".py": in_python, ".onnx": in_onnx, ".fmu": in_fmu, ".xlsx": in_workbook}
+# The suffixes, as parameters of a test. Three of the readers call a compiler or LibreOffice.
+SUFFIXES = [".py", ".onnx", *(pytest.param(suffix, marks=pytest.mark.system) for suffix in (".c", ".fmu", ".xlsx"))]

@@ -17,7 +17,7 @@ from distnet._cli.main import main
 from distnet._export import c, xlsx
 from distnet._series.lowered import input_maps, tabulation
 from tests.export import readers
-from tests.export.readers import READERS, as_numbers, called, compiled, flat, imported
+from tests.export.readers import READERS, SUFFIXES, as_numbers, called, compiled, flat, imported
 from tests.export.surrogates import assert_matches, in_batch, made, points_for
 from tests.support import require_tools
 
@@ -35,7 +35,7 @@ def odd():
     return distnet.fit(x, {"=out */": y, "int": -y}, inputs)
 
 
-@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_odd_names__stay_text_and_points_outside_are_refused(odd, suffix, tmp_path):
     odd.export(path := tmp_path / f"odd{suffix}")
     points = np.array([[0.5] * 10 + [word] for word in ("ab", "a*", "ab", "ab", "abc")], object)
@@ -49,6 +49,7 @@ def test_odd_names__stay_text_and_points_outside_are_refused(odd, suffix, tmp_pa
     assert np.isnan(found[2:]).all()
 
 
+@pytest.mark.system
 def test_c__names_the_first_input_outside_and_serves_cpp_and_fortran(tmp_path):
     require_tools("g++", "gfortran")
     (surrogate := made("others")).export(path := tmp_path / "beam.c")
@@ -73,6 +74,7 @@ def test_c__names_the_first_input_outside_and_serves_cpp_and_fortran(tmp_path):
         assert float(subprocess.check_output([tmp_path / "a.out"])) == pytest.approx(surrogate(points[0]), 1e-12)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["curve", "walsh"])
 def test_c__takes_a_long_series_from_tables(name, tmp_path, monkeypatch):
     monkeypatch.setattr(c, "_MOST_UNROLLED", 4)
@@ -80,6 +82,7 @@ def test_c__takes_a_long_series_from_tables(name, tmp_path, monkeypatch):
     assert_matches(readers.in_c(path, made(name), points := points_for(made(name), 100, 0)), made(name), points)
 
 
+@pytest.mark.system
 def test_python__needs_only_numpy_and_numba_compiles_it(tmp_path):
     (surrogate := made("curve")).export(path := tmp_path / "beam.py")
     (tmp_path / "numpy").symlink_to(np.__path__[0])
@@ -93,6 +96,7 @@ def test_python__needs_only_numpy_and_numba_compiles_it(tmp_path):
         fast(np.array([0, 2.0, 0]))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["CoSimulation", "ModelExchange"])
 def test_fmu__simulates(kind, tmp_path):
     import fmpy

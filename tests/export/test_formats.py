@@ -20,6 +20,7 @@ def for_each_kind(test):
     return functools.reduce(lambda own, name: example(name=name, seed=0)(own), MAKERS, test)
 
 
+@pytest.mark.system
 @for_each_kind
 @settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
 @given(name=st.sampled_from([*MAKERS]), seed=st.integers(1, 1000))
@@ -48,6 +49,7 @@ def test_one_point__equals_a_batch(name, seed):
     np.testing.assert_array_equal(found[:, numbers], in_batch(surrogate, points)[:, numbers])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", SMOOTH)
 def test_gradients__equal_those_of_a_batch(name, tmp_path):
     points = points_for(surrogate := made(name), 100, 1)

@@ -15,7 +15,7 @@ from distnet._export.description import described
 from distnet._export.exporting import _FORMATS
 from distnet._series.lowered.lowering import lower
 from tests.export import readers
-from tests.export.readers import READERS, called, compiled
+from tests.export.readers import READERS, SUFFIXES, called, compiled
 from tests.export.surrogates import assert_matches, made, points_for
 
 pytestmark = pytest.mark.xdist_group("export")
@@ -23,13 +23,14 @@ QUICK = Adaptive(24, effort="quick", basis="polynomial")
 POINTS = np.array([[0.25, 0.5], [0.75, 0.125]])
 
 
-@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_masked_cell__is_nan(suffix, tmp_path):
     cell = made("field")[0, 0]
     path = cell.export(tmp_path / f"cell{suffix}").paths[0]
     assert np.isnan(READERS[suffix](path, cell, POINTS[:1])).all()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("most_unrolled", [0, 1000])
 def test_masked_cell__has_no_slope_in_c(most_unrolled, tmp_path, monkeypatch):
     monkeypatch.setattr(c, "_MOST_UNROLLED", most_unrolled)
@@ -38,7 +39,7 @@ def test_masked_cell__has_no_slope_in_c(most_unrolled, tmp_path, monkeypatch):
     assert np.isnan(called(library.cell_gradient, POINTS, 2)[0]).all()
 
 
-@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_infinite_coefficient__gives_no_finite_number(suffix, tmp_path):
     surrogate = distnet.approximate(lambda x: x[:, 0], 2, QUICK, seed=1)
     inputs, fit = contents(surrogate)
@@ -69,7 +70,7 @@ def odd():
     return surrogate
 
 
-@pytest.mark.parametrize("suffix", READERS)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_odd_text__leaves_the_numbers_right(odd, suffix, tmp_path):
     path = odd.export(tmp_path / f"odd{suffix}").paths[0]
     points = np.array([[0.5, 0.5, 0.5, word] for word in WORDS], object)
@@ -79,6 +80,7 @@ def test_odd_text__leaves_the_numbers_right(odd, suffix, tmp_path):
     assert_matches(READERS[suffix](path, odd, typed), odd, points)
 
 
+@pytest.mark.system
 def test_odd_text__can_be_read_back(odd, tmp_path):
     import onnx
 

@@ -17,7 +17,7 @@ from tests.export.readers import STRICT, instance_of
 from tests.export.surrogates import made
 from tests.support import require_tools
 
-pytestmark = pytest.mark.xdist_group("export")
+pytestmark = [pytest.mark.system, pytest.mark.xdist_group("export")]
 QUICK = Adaptive(24, effort="quick", basis="polynomial")
 FMI_FUNCTIONS = 44
 OK, DISCARD, ERROR = 0, 2, 3

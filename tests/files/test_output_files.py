@@ -213,6 +213,7 @@ def test_empty_files_devices_and_pipes__are_written(surrogates):
     writer.join()
 
 
+@pytest.mark.system
 def test_standard_output__may_be_a_pipe_or_a_log(surrogates):
     table = finish(python("-m", "distnet", "runs", "first", "-o", "/dev/stdout"))[0]
     assert table.startswith("id,a,b,y,origin,failed\n")

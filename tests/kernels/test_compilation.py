@@ -33,11 +33,13 @@ print(len(psutil.Process().children()))
 """
 
 
+@pytest.mark.system
 def test_kernels__give_the_same_bits_without_the_cpus_extensions(tmp_path):
     generic = python("-c", RESULTS, env={"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "DISTNET_CACHE": "0"})
     assert finish(python("-c", RESULTS))[0] == finish(generic)[0] != ""
 
 
+@pytest.mark.system
 def test_cache__is_reused_and_survives_torn_files(tmp_path):
     def run(**settings):
         return finish(python("-c", TRANSFORM, env={"NUMBA_CACHE_DIR": str(tmp_path), **settings}))[0].split()
@@ -75,6 +77,7 @@ def test_examples__call_the_kernels_as_a_run_does(method):
     assert before == {each: len(each.signatures) for each in kernels}
 
 
+@pytest.mark.system
 def test_cold_cache__is_filled_by_a_second_process_that_ends_with_the_run(tmp_path):
     def run():
         return finish(python("-c", HELPERS, env={"NUMBA_CACHE_DIR": str(tmp_path)}))[0].split()

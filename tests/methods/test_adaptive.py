@@ -39,6 +39,7 @@ def test_design__fills_the_budget_and_contains_smaller_ones(budget, factor):
     assert all(np.less_equal(small.net_sizes, large.net_sizes))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "inputs", "limit"),
     [
@@ -54,6 +55,7 @@ def test_walsh__reaches_its_targets(model, inputs, limit):
     assert true_error(distnet.approximate(model, inputs, Adaptive(65536, basis="walsh"), seed=1), model, inputs) < limit
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "inputs", "limit"),
     [
@@ -70,6 +72,7 @@ def test_auto__reaches_its_targets_on_smooth_models(model, inputs, limit):
     assert true_error(surrogate, model, inputs) < limit
 
 
+@pytest.mark.statistical
 def test_auto__chooses_for_each_output():
     def model(x):
         return {"smooth": (x[:, 0] + x[:, 1] * x[:, 2]) ** 4, "stepped": np.floor(8 * x[:, 0]) * (x[:, 1] > 0.25)}
@@ -104,6 +107,7 @@ def test_walsh__finds_joint_and_symmetric_inputs_among_many():
     assert true_error(distnet.approximate(model, 300, Adaptive(8192, basis="walsh"), seed=1), model, 300, 2000) < 1e-13
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("inputs", "model", "limit"),
     [
@@ -122,6 +126,7 @@ def test_polynomial__converges_for_other_distributions(inputs, model, limit):
     assert surrogate.mean == pytest.approx(values.mean(), abs=4 * values.std() / np.sqrt(len(values)))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
 @pytest.mark.filterwarnings("ignore:The model is noisy")
 def test_adaptive__does_not_fit_noise(basis):
@@ -141,6 +146,7 @@ def test_adaptive__constant_model(value, budget):
     assert (surrogate.coefficients.tolist(), surrogate.error, surrogate.sobol().constant) == ([value], 0, True)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
 def test_adaptive__one_result_in_the_driver_and_as_tasks(basis, client, monkeypatch):
     monkeypatch.setattr(polynomial_passes, "_BLOCK_POINTS", 256)
@@ -186,6 +192,7 @@ def test_larger_budget__earlier_surrogate_survives_a_crash(store):
     assert_identical(distnet.load(store), earlier)
 
 
+@pytest.mark.statistical
 def test_tolerance__stops_early_or_says_that_the_budget_ended(store, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     surrogate = distnet.approximate(model, 8, quick(10**6, tolerance=1e-5), seed=1, store=store)
@@ -195,6 +202,7 @@ def test_tolerance__stops_early_or_says_that_the_budget_ended(store, tmp_path):
         assert distnet.approximate(models.kink, 8, Adaptive(128, tolerance=1e-5), seed=1).evaluations == 128
 
 
+@pytest.mark.statistical
 def test_tolerance__stops_on_few_points_only_for_a_smooth_fit():
     surrogate = distnet.approximate(models.wing, WING, Adaptive(4096, tolerance=0.01), seed=1)
     assert surrogate.evaluations <= 64
@@ -254,6 +262,7 @@ def test_adaptive__bad_arguments(arguments, cause):
         Adaptive(**{"budget": 100, **arguments})
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", [9, 26, 36, 45, 51])
 def test_auto__does_not_give_up_on_polynomials_after_few_points(seed):
     surrogate = distnet.approximate(lambda x: x[:, 0] ** 3 * x[:, 1], [(1, 3), (500, 2000)], Adaptive(256), seed=seed)
@@ -269,6 +278,7 @@ def test_probe_grid__lists_every_support_and_pattern(dim, order):
     assert found == list(itertools.product(supports, patterns))
 
 
+@pytest.mark.statistical
 def test_polynomial__leaves_no_spike_in_the_corners():
     def wave(x):
         return np.cos(9 * x[:, 0] + 14 * x[:, 1] ** 2)
@@ -276,6 +286,7 @@ def test_polynomial__leaves_no_spike_in_the_corners():
     assert true_error(distnet.approximate(wave, 2, quick(4096), seed=1), wave, 2) < 1e-6
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("method", "seed"), [(quick(4096), 12), (distnet.Median(9, replicates=9, validation=64), 2)])
 def test_error__holds_when_held_out_points_miss_a_jump(method, seed):
     def step(x):

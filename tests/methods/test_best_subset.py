@@ -42,6 +42,7 @@ def test_quick_fit__has_the_coefficients_of_a_plane(seed):
     assert surrogate.error_over_std < 1e-12
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("marginal", [stats.uniform(2, 8), stats.norm(1, 2), stats.randint(0, 9)])
 @pytest.mark.parametrize("model", [plane, two_products, triple_product, cubic])
 def test_sparse_polynomial__is_exact_from_16_runs_of_6_inputs(model, marginal):

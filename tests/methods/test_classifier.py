@@ -94,12 +94,14 @@ def goal_answer(model):
     return distnet.approximate(model, [stats.norm()] * 2, method, seed=1).answer
 
 
+@pytest.mark.statistical
 def test_a_probability_goal__finds_the_share_of_yeses():
     truth = stats.norm.sf(3 / np.sqrt(2))
     answer = goal_answer(lambda x: x.sum(axis=1) > 3)
     assert 0.7 * truth < answer.low < truth < answer.high < 1.3 * truth
 
 
+@pytest.mark.statistical
 def test_a_probability_goal__counts_random_yeses_where_a_no_is_likelier():
     rng = np.random.default_rng(0)
     truth = expit(1.5 * rng.standard_normal(200_000) - 2).mean()

@@ -33,6 +33,7 @@ def test_few_runs__give_the_exact_answers_of_a_plane(budget):
     np.testing.assert_allclose(surrogate.sobol().first_order, [0.8, 0.2], atol=1e-6)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "inputs"),
     [
@@ -53,6 +54,7 @@ def test_stacking__beats_the_search_alone_and_knows_its_error(model, inputs):
     assert np.median(high / low) < 30
 
 
+@pytest.mark.statistical
 def test_cross_validation__does_not_flatter_among_many_inputs():
     slopes = 1 / np.arange(1, 61)
     ratios = []
@@ -77,6 +79,7 @@ def test_stacking__ignores_offset_and_unit(offset, unit):
     assert true_error(lambda x: (surrogate(x) - offset) / unit, plain, 2, 1000) < plain.error / 3
 
 
+@pytest.mark.system
 def test_stacking__one_result_on_any_scheduler(client):
     with dask.config.set(scheduler="synchronous"):
         expected = distnet.approximate(models.wing, WING, Adaptive(100), seed=4)
@@ -135,6 +138,7 @@ def test_search_that_goes_astray_on_all_points__does_not_win_by_its_folds():
     assert surrogate.variance == pytest.approx(5 / 12, rel=0.01)
 
 
+@pytest.mark.statistical
 def test_process_that_fails_in_a_tail__does_not_replace_the_search():
     def sag(x):
         return 18.5 - 74_769 * x[:, 0] / x[:, 1] ** 3
@@ -146,6 +150,7 @@ def test_process_that_fails_in_a_tail__does_not_replace_the_search():
     assert full < 1.5 * quick
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "dim", "budget", "seed"),
     [
@@ -159,6 +164,7 @@ def test_walsh_terms_that_part_of_a_net_cannot_tell_apart__stay_small(model, dim
     assert max(surrogate.error_over_std, error_over_std(surrogate, model, dim)) < 0.01
 
 
+@pytest.mark.statistical
 def test_more_runs__do_not_make_a_tail_wilder():
     def model(x):
         return (x[:, 0] / x[:, 1]) ** 0.6 + x[:, 2]
@@ -170,6 +176,7 @@ def test_more_runs__do_not_make_a_tail_wilder():
     assert errors[1] < min(errors[0] / 3, 3e-4)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("budget", [256, 1024])
 def test_polynomials_cut_off_in_a_tail__own_up_to_their_last_terms(budget):
     def model(x):
@@ -180,6 +187,7 @@ def test_polynomials_cut_off_in_a_tail__own_up_to_their_last_terms(budget):
     assert 0.4 < surrogate.error_over_std / error_over_std(surrogate, model, inputs) < 2.5
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings(POOR_FIT)  # the folds may have too few runs to bear the fit out
 @pytest.mark.parametrize(("switches", "budget"), [(4, 16), (5, 16), (6, 16), (8, 32), (20, 64)])
 def test_plane_in_switches__is_not_mistaken_for_one_in_their_aliases(switches, budget):

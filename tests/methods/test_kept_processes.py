@@ -26,6 +26,7 @@ def fitted():
     return distnet.approximate(model, INPUTS, Adaptive(64), seed=1)
 
 
+@pytest.mark.statistical
 def test_kept_processes__predict_the_model_within_their_variance():
     mean, variance = kept_processes_at(fitted(), NEW)
     misses, deviations = mean - model(NEW), np.sqrt(variance)

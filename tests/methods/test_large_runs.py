@@ -47,6 +47,7 @@ def forbid_reading(monkeypatch):
     monkeypatch.setattr(LongArray, "__array__", lambda *_, **__: pytest.fail("the terms were read"))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("model", "method"),
     [

@@ -38,6 +38,7 @@ def assert_breaks(surrogate, true, within=0.005):
     np.testing.assert_allclose([each[2] for each in found], [each[2] for each in sorted(true)], atol=within)
 
 
+@pytest.mark.statistical
 @pytest.mark.xdist_group("learned")
 @pytest.mark.parametrize(
     ("name", "most"),
@@ -99,6 +100,7 @@ def test_learned_surrogate__survives_a_store_and_is_reported(store, tmp_path):
     assert "a jump in x1 near 0.2" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("budget", [128, 2048, 32768])
 def test_step__has_its_bracket_in_the_error_and_in_the_interval(budget):
     surrogate = distnet.approximate(lambda x: 1.0 * (x[:, 0] > 0.3183), 2, Adaptive(budget), seed=3)
@@ -110,6 +112,7 @@ def test_step__has_its_bracket_in_the_error_and_in_the_interval(budget):
     assert high[1] - low[1] < 0.01
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "model",
     [
@@ -122,12 +125,14 @@ def test_smooth_or_noisy_model__has_no_breaks(model):
     assert distnet.approximate(model, 3, learned(2048), seed=1).breaks == ()
 
 
+@pytest.mark.statistical
 def test_auto__learns_where_it_wins_and_quick_does_not():
     surrogate = distnet.approximate(models.kink, 6, Adaptive(2048), seed=1)
     assert error_of(surrogate, models.kink, fresh(6)) < 1e-6
     assert distnet.approximate(models.kink, 6, Adaptive(2048, effort="quick"), seed=1).basis != "learned"
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("noisy", "note"), [(None, "The runs scatter"), (True, "The model is noisy")])
 def test_fit__finds_a_jump_under_noise(noisy, note):
     random = np.random.default_rng(0)
@@ -138,6 +143,7 @@ def test_fit__finds_a_jump_under_noise(noisy, note):
     assert_breaks(surrogate, [(1, "jump", 6.1)], 0.02)
 
 
+@pytest.mark.statistical
 def test_curve__shares_learned_functions_and_counts_its_bracket(store):
     times = np.linspace(0, 1, 12)
 
@@ -169,6 +175,7 @@ def test_learning__gives_one_result_when_its_passes_are_tasks(monkeypatch, store
     assert_identical(distnet.approximate(model, inputs, learned(2048), seed=1, store=store), expected)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("low", [0.0, 0.002])
 def test_singularity_just_past_an_end__is_resolved(low):
     def model(x):

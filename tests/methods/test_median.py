@@ -60,6 +60,7 @@ def test_median__equals_the_naive_algorithm(model, dim, method, store):
     np.testing.assert_array_equal(surrogate.coefficients, np.median(estimates, axis=0)[best])
 
 
+@pytest.mark.system
 def test_median__one_seed_gives_one_result_however_the_work_is_cut(client, monkeypatch):
     def run(**options):
         return distnet.approximate(f1, 5, Median(9, UniversalSet(0.5)), seed=11, **options)
@@ -88,6 +89,7 @@ def test_median__recovers_a_sparse_walsh_polynomial():
     assert (surrogate.error, surrogate.mean, surrogate.variance) == (0, 9, 29.25)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "dim", "tau", "errors"),
     [

@@ -44,6 +44,7 @@ def test_plain_call__runs_in_this_process_and_thread_safe_on_several_threads():
         assert distnet.approximate(model, 2, quick(32), vectorized=False, thread_safe=True).evaluations == len(seen)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("where", ["children", "cluster"])
 def test_aborts_and_hangs__fail_their_points_only(where, vectorized, store, tmp_path, request):
@@ -123,7 +124,7 @@ def test_slow_values__are_stored_as_each_call_ends(store, tmp_path):
     assert stored == 14
 
 
-@pytest.mark.parametrize("where", ["here", "cluster"])
+@pytest.mark.parametrize("where", ["here", pytest.param("cluster", marks=pytest.mark.system)])
 def test_long_call__is_named(where, store, tmp_path, monkeypatch, request):
     monkeypatch.setattr(pace, "_LEAST_PATIENCE", 0.5)
     model, client = Counted(plane, tmp_path / "calls", hold_after=9), None
@@ -166,11 +167,13 @@ print(round(distnet.approximate(model, 1, distnet.Adaptive(16, effort="quick"), 
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
 def test_script_without_a_main_guard__may_start_a_pool(method, write):
     assert finish(python(write(POOL_SCRIPT, "script.py"), method))[0].split() == ["started", "1.0"]
 
 
+@pytest.mark.system
 def test_timeout__ends_the_childs_own_children(tmp_path):
     def model(x):
         return plane(x) if (tmp_path / "ids").exists() else start_a_daemon_and_hang(tmp_path, x)
@@ -189,6 +192,7 @@ distnet.approximate(model, 2, quick(16), workers=1)
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_children__do_not_outlive_the_driver(how, tmp_path):
     process = python("-c", HANGING_DRIVER, tmp_path)
@@ -216,6 +220,7 @@ distnet.approximate(model, 2, quick(16), vectorized=False, store=sys.argv[1])
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("kind", "code"), [("sleep", -signal.SIGINT), ("gil", -signal.SIGKILL)])
 def test_hang_in_the_driver__is_named_and_ends_with_one_ctrl_c(kind, code, store, monkeypatch):
     monkeypatch.setattr(lease, "_EXPIRY_SECONDS", 0)

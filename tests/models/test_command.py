@@ -22,6 +22,7 @@ SUM = 'BEGIN { print "sum = 0"; printf "sum = %.17g\\n", {{gap}} + {{ tilt:.16e 
 run = functools.partial(distnet.approximate, inputs=INPUTS, method=METHOD, seed=1)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("where", ["one", "two", "cluster"])
 def test_command__gives_the_functions_surrogate(where, write, store, request):
     command = Command(["awk", "-f", "sum.awk"], templates=[write(SUM, "sum.awk")], read={"y": r"sum = (\S+)"})
@@ -60,6 +61,7 @@ def test_words_and_templates__stay_as_they_are(write, tmp_path):
     assert not (tmp_path / "x").exists()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("script", "reason"),
     [
@@ -103,6 +105,7 @@ def test_command__is_refused_before_any_run(make, cause, store):
     assert not store.exists()
 
 
+@pytest.mark.system
 def test_missing_program__is_refused_on_a_cluster(client):
     with pytest.raises(distnet.DistnetError, match=r"(?s)'no-such-solver' is not found.*Nothing was evaluated"):
         run(Command(["no-such-solver", "{{gap}}", "{{tilt}}"]), client=client)
@@ -116,6 +119,7 @@ def test_lost_variation__gets_a_warning(words, note):
         run(Command(["echo", *words]))
 
 
+@pytest.mark.system
 def test_long_output__is_read_in_bounded_memory(tmp_path):
     # One value comes before 60 MB of chatter, and one lies across every possible cut.
     script = "print('a = 1.25'); [print('b =', 10**8 + n, 'x' * 990) for n in range(60_000)]"
@@ -162,6 +166,7 @@ def test_result_file__that_is_unclear(content, cause, write, tmp_path):
         program_output.from_file(write(content).name, None, None, tmp_path, None)
 
 
+@pytest.mark.system
 def test_circuit_jobs__run_in_ngspice(store):
     require_tools("ngspice")
     finish(python("-m", "distnet", "run", ROOT / "pipelines" / "circuit.toml", "--store", store))
@@ -185,6 +190,7 @@ def three_rates(x):
     return models.ignition_delay(factors)
 
 
+@pytest.mark.system
 @pytest.mark.usefixtures("real_fitters")
 def test_cantera__with_one_shared_gas_is_right_by_default():
     plain, in_children = (run(three_rates, inputs=[(0.5, 2)] * 3, **options) for options in ({}, {"workers": 2}))

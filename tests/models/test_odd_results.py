@@ -103,6 +103,7 @@ def short_where(condition):
     return Command(["awk", program], read="o.csv")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("first", "place"), [(True, "threads"), (False, "threads"), (True, "cluster")])
 def test_program_that_ends_early__keeps_its_folder(first, place, order, store, request):
     bad = order[:5] if first else order[[18, 25]]

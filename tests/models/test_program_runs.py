@@ -50,6 +50,7 @@ READERS = {
 }
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reader", READERS)
 def test_old_result_among_the_files__is_no_result(reader, case, store, tmp_path):
     """The first run is one that writes none, so no other has shown yet that the file is a result."""
@@ -146,6 +147,7 @@ def test_rewritten_file__may_begin_like_the_old_one(write):
     assert shell("echo {{a}} > out.csv", files=[write("0", "out.csv")], read="out.csv")({"a": 0.25}) == [0.25]
 
 
+@pytest.mark.system
 def test_study_on_an_appended_file__stops_or_has_the_right_mean(case):
     text = "echo {{a}} >> case/out.csv"
     with pytest.raises(ModelError, match=r"old lines of case/out\.csv"):
@@ -156,6 +158,7 @@ def test_study_on_an_appended_file__stops_or_has_the_right_mean(case):
 WOODS = {"a": (0, 1), "w": ["oak", "pine", "ash", "elm", "fir", "yew"], "n": Choice([1, 2, 4])}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("place", ["argument", "template", "file"])
 def test_edited_program__is_checked_on_every_word(place, store, write, tmp_path):
     def command(change, comment=""):
@@ -214,6 +217,7 @@ def licensed(folder, stubborn=False):
     return shell(f"if [ -e {folder}/id ]; then echo {{{{a}}}}; else {hang}; fi")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("stubborn", [False, True])
 def test_timeout__asks_once_and_then_kills(stubborn, tmp_path):
     assert run(licensed(tmp_path, stubborn), timeout=1.5).failures == 1
@@ -221,6 +225,7 @@ def test_timeout__asks_once_and_then_kills(stubborn, tmp_path):
     assert has_ended(int((tmp_path / "id").read_text()))
 
 
+@pytest.mark.system
 def test_cancel__lets_the_program_clean_up(tmp_path, store):
     job = distnet.submit(licensed(tmp_path), INPUTS, METHOD, store=store)
     wait_until((tmp_path / "id").exists)
@@ -234,6 +239,7 @@ def overlapping(folder):
     return shell(f"mkdir {folder}/busy || exit 1; sleep 0.05; rmdir {folder}/busy; echo {{{{a}}}} $OMP_NUM_THREADS")
 
 
+@pytest.mark.system
 def test_cores__leave_room_for_each_call(tmp_path, monkeypatch):
     monkeypatch.setattr(dask.system, "CPU_COUNT", 5)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -244,6 +250,7 @@ def test_cores__leave_room_for_each_call(tmp_path, monkeypatch):
     assert run(overlapping(tmp_path), thread_safe=True, cores=3).failures == 0
 
 
+@pytest.mark.system
 @pytest.mark.filterwarnings("ignore:Each of the 16 runs")
 def test_cores__leave_room_on_a_cluster(tmp_path, client):
     assert run(overlapping(tmp_path), client=client, cores=max(2, dask.system.CPU_COUNT)).failures == 0
@@ -268,6 +275,7 @@ if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
 """
 
 
+@pytest.mark.system
 @pytest.mark.filterwarnings("ignore:Each of the 16 runs")
 def test_mpirun__two_at_once_share_no_pinning_and_no_session_folder(tmp_path, monkeypatch, write):
     # mpirun listens on every interface, so it gets a network that has only loopback.
@@ -297,6 +305,7 @@ def model(x):
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("setting", ["timeout = 60", "thread_safe = true\ncluster = {kind = 'threads', workers = 1}"])
 def test_job_files_model__may_spawn_a_pool(setting, write):
     write(POOLED, "pooled-model.py")
@@ -304,6 +313,7 @@ def test_job_files_model__may_spawn_a_pool(setting, write):
     assert "mean 1," in finish(python("-m", "distnet", "run", write(job, "job.toml")))[0]
 
 
+@pytest.mark.system
 def test_axis__makes_curves_of_lists_and_of_runs_that_end_early(store):
     text = """echo '{"t": [0, 1, {{a}}], "v": [0, 1, {{a}}], "peak": {{a}}}' > o.json"""
     curve = run(shell(text, read="o.json", axis="t"), inputs={"a": (2, 3)}).curve([2.5])
@@ -316,6 +326,7 @@ def test_axis__makes_curves_of_lists_and_of_runs_that_end_early(store):
     assert (surrogate.failures, surrogate.output_names) == (0, ("v", "s_end"))
 
 
+@pytest.mark.system
 def test_job_files_model__that_does_not_load_in_a_child_is_refused(write, capsys):
     write(f"import os\nassert os.getpid() == {os.getpid()}\ndef model(x):\n    return x[:, 0]\n", "homely.py")
     job = 'model = "homely.py:model"\ninputs = 1\nmethod = {kind = "adaptive", budget = 16}\n'

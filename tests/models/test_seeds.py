@@ -60,6 +60,7 @@ def test_study__is_the_same_however_the_model_is_called(model, options):
     np.testing.assert_array_equal(runs.y, expected.y)
 
 
+@pytest.mark.system
 def test_study__is_the_same_on_a_cluster(client, store):
     def model(a, b, seed):
         return a + b + np.random.default_rng(seed).normal(size=len(a))

@@ -225,6 +225,7 @@ def job_file(folder, extra):
     return folder / "run.toml"
 
 
+@pytest.mark.system
 @real
 @pytest.mark.xdist_group("batch")
 @pytest.mark.parametrize("size", ["jobs = 2\ncores = 2", "max_jobs = 2"])
@@ -252,6 +253,7 @@ def test_real_job__survives_a_cancelled_worker(size, tmp_path):
     wait_until(lambda: not _alive(system, ()))
 
 
+@pytest.mark.system
 @real
 @pytest.mark.xdist_group("batch")
 def test_real_job__that_fails_or_is_refused_is_reported(tmp_path):
@@ -263,6 +265,7 @@ def test_real_job__that_fails_or_is_refused_is_reported(tmp_path):
     assert "refused its job (" in err and "absent" in err
 
 
+@pytest.mark.system
 @pytest.mark.skipif(not shutil.which("condor_submit"), reason="conda-forge's htcondor-utils has it")
 def test_condor_submit__reads_the_job_as_it_is_meant(tmp_path):
     (tmp_path / "my logs").mkdir()

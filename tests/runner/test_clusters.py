@@ -18,6 +18,7 @@ from distnet._runner.clusters.kinds import RunningScheduler
 from tests.support import Counted, assert_identical, finish, has_ended, local_cluster, python, quick, wait_until
 from tests.unruly_models import plane, polite, rough
 
+pytestmark = pytest.mark.system
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
 

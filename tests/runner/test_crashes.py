@@ -57,6 +57,7 @@ def assert_resumes(store, model, expected_model=f2):
     return len(stored)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("name", "stage", "after"),
     [
@@ -90,6 +91,7 @@ def test_driver_killed__resumes(name, stage, after, store, tmp_path, monkeypatch
     )
 
 
+@pytest.mark.system
 def test_workers_killed__run_finishes(store, tmp_path, monkeypatch):
     monkeypatch.setattr(screening, "CANDIDATES_EACH", 300)
     model, advance, targets = Counted(f2, tmp_path / "calls", 0.002), Progress.advance, {"sample": 500, "screen": 5}
@@ -126,7 +128,7 @@ def test_full_disk__is_reported_and_resumes(prefix, store, tmp_path, monkeypatch
     assert assert_resumes(store, model) > 1024
 
 
-@pytest.mark.parametrize("distributed", [False, True])
+@pytest.mark.parametrize("distributed", [False, pytest.param(True, marks=pytest.mark.system)])
 def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request, monkeypatch):
     monkeypatch.setattr(executors, "GRACE_SECONDS", 120)
     model, client = Counted(f2, tmp_path / "calls", 0.001, hold_after=200), None
@@ -146,6 +148,7 @@ def test_cancel__keeps_what_is_done(distributed, store, tmp_path, request, monke
     assert 200 <= model.calls == assert_resumes(store, Counted(f2, model.log)) < 2816
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.parametrize("cluster", ["threads", "local"])
 def test_ctrl_c__says_how_to_go_on(cluster, store, tmp_path):

@@ -23,6 +23,7 @@ from tests.support import finish, python
 SMALL = distnet.Median(6, replicates=3)
 
 
+@pytest.mark.system
 def test_three_hosts__without_shared_files_lose_nothing():
     probe = ["env", "unshare", "--net", "--mount", "ip", "link", "add", "hub", "type", "bridge"]
     if subprocess.run(probe, capture_output=True).returncode:
@@ -49,12 +50,14 @@ def test_memory__is_that_of_the_control_group(groups, files, tmp_path):
     assert usable_memory(tmp_path) == 4096
 
 
+@pytest.mark.system
 def test_scheduler_without_distnet__is_named_before_any_run(client, monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda *_: None)  # the scheduler lives in this process
     with pytest.raises(distnet.DistnetError, match="scheduler cannot import distnet"):
         distnet.approximate(pytest.fail, 2, SMALL, client=client)
 
 
+@pytest.mark.system
 def test_workers_with_other_versions__get_a_warning(client, monkeypatch):
     monkeypatch.setattr(distnet, "__version__", "0.0")
     with pytest.warns(distnet.DistnetWarning, match=r"other versions .*: distnet [\d.]+, not 0\.0\."):

@@ -107,6 +107,7 @@ def test_model_that_is_fitted_well__pays_nothing(budget, inputs, datasets):
     assert [dataset.noisy for dataset in datasets] == [None, False]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", NOISY)
 def test_noise__is_found_within_the_budget_and_resumes(name, datasets, store):
     model = Drawing(NOISY[name])
@@ -120,6 +121,7 @@ def test_noise__is_found_within_the_budget_and_resumes(name, datasets, store):
     assert repeats_in(run(model, 200, store=store)) == 8
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", EXACT)
 def test_roughness__is_not_called_noise(name, datasets, store):
     function, repeats = EXACT[name]

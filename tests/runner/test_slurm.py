@@ -59,6 +59,7 @@ def slurm(tmp_path_factory):
         subprocess.run([ROOT / "scripts" / "slurm", "stop", folder], check=True)
 
 
+@pytest.mark.system
 @pytest.mark.xdist_group("slurm")
 @pytest.mark.parametrize("size", ["jobs = 2", "max_jobs = 2"])
 def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
@@ -86,6 +87,7 @@ def test_slurm__job_survives_a_cancelled_worker(size, slurm, tmp_path):
     wait_until(lambda: not command("squeue", "-h", "-o%i"))
 
 
+@pytest.mark.system
 @pytest.mark.xdist_group("slurm")
 def test_slurm__lets_no_stranger_in_and_asks_at_once_for_what_it_can_use(slurm, tmp_path):
     model = Counted(f2, tmp_path / "calls", hold_after=0)
@@ -112,6 +114,7 @@ def test_slurm__lets_no_stranger_in_and_asks_at_once_for_what_it_can_use(slurm, 
     assert not keys.exists()
 
 
+@pytest.mark.system
 @pytest.mark.xdist_group("slurm")
 @pytest.mark.parametrize("failures", [1, 9])
 def test_slurm__job_that_never_connects_is_replaced_a_few_times(failures, slurm, tmp_path):
@@ -127,6 +130,7 @@ def test_slurm__job_that_never_connects_is_replaced_a_few_times(failures, slurm,
     assert (tmp_path / "starts").read_text().count("\n") in ((3, 4) if failures > 1 else (2,))
 
 
+@pytest.mark.system
 @pytest.mark.xdist_group("slurm")
 def test_slurm__banner_neither_cancels_another_job_nor_leaves_one_queued(slurm, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_CONF", slurm["SLURM_CONF"])
@@ -158,6 +162,7 @@ def test_slurm__scheduler_takes_one_address_by_default(host, monkeypatch):
     assert BATCH_KINDS["slurm"]("1GB", jobs=1, host=host)._scheduler_options()["host"] == "127.0.0.1"
 
 
+@pytest.mark.system
 @pytest.mark.xdist_group("slurm")
 def test_slurm__refused_submission_is_reported(slurm, tmp_path):
     (tmp_path / "slow.py").write_text("model = abs")

@@ -22,6 +22,7 @@ from tests.support import Counted, assert_identical
 METHOD = distnet.Median(6, replicates=5, validation=50)
 
 
+@pytest.mark.system
 def test_active_client__is_used_by_default(client):
     driver = os.getpid()
 
@@ -33,6 +34,7 @@ def test_active_client__is_used_by_default(client):
     assert distnet.approximate(model, 1, METHOD).mean == 0
 
 
+@pytest.mark.system
 def test_model_in_a_local_module__reaches_the_workers(client, tmp_path, monkeypatch):
     (tmp_path / "only_here.py").write_text("def half(x): return x / 2\ndef model(x): return half(x[:, 0])")
     monkeypatch.syspath_prepend(tmp_path)
@@ -40,6 +42,7 @@ def test_model_in_a_local_module__reaches_the_workers(client, tmp_path, monkeypa
     assert distnet.approximate(model, 1, METHOD, client=client).mean == pytest.approx(0.25, abs=0.01)
 
 
+@pytest.mark.system
 def test_model_file__travels_with_its_neighbours_and_stays_current(client, tmp_path):
     for value in (2, 30):
         (tmp_path / "model.py").write_text(
@@ -52,6 +55,7 @@ def test_model_file__travels_with_its_neighbours_and_stays_current(client, tmp_p
         assert distnet.approximate(model, 1, METHOD, client=client).mean == value
 
 
+@pytest.mark.system
 def test_large_model__travels_once(client):
     table = np.random.default_rng(0).random(200_000)
     surrogate = distnet.approximate(lambda x: f2(x) + table[7], 2, METHOD, seed=1, client=client)
@@ -63,6 +67,7 @@ class Unloadable(Counted):
         return importlib.import_module, ("a_module_that_workers_lack",)
 
 
+@pytest.mark.system
 def test_worker_without_the_model__is_reported_first(client, tmp_path):
     model, lock = Unloadable(f2, tmp_path / "calls"), threading.Lock()
     with pytest.raises(distnet.DistnetError, match=r"cannot load the model.*workers_lack"):
@@ -72,6 +77,7 @@ def test_worker_without_the_model__is_reported_first(client, tmp_path):
     assert model.calls == 0
 
 
+@pytest.mark.system
 def test_worker_without_the_store__is_reported_first(client, tmp_path):
     model = Counted(f2, tmp_path / "calls")
     with pytest.raises(distnet.DistnetError, match="cannot see the store"):
@@ -109,6 +115,7 @@ def test_pace__waits_for_longer_blocks_the_more_workers_there_are():
     assert pace.block_size(1 << 30, 1000) == 64 * 4096
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("growing", "widest"), [(True, 8), (False, 22)])
 def test_cluster__launches_few_tasks_while_they_grow(client, monkeypatch, growing, widest):
     monkeypatch.setattr(Cluster, "slots", 10)

@@ -39,6 +39,7 @@ def options(monkeypatch):
         server.communicate()
 
 
+@pytest.mark.system
 def test_s3__run_and_resume_without_leaking_credentials(options, client, tmp_path, caplog, capfd):
     import s3fs
 
@@ -83,6 +84,7 @@ def test_url__with_credentials_is_refused_without_echoing_them():
     assert SECRET not in str(caught.value)
 
 
+@pytest.mark.system
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_s3__holds_existing_and_chosen_runs(options, client):
     def model(x):
@@ -97,6 +99,7 @@ def test_s3__holds_existing_and_chosen_runs(options, client):
     assert surrogate.answer.value == pytest.approx(0.02, rel=0.03)
 
 
+@pytest.mark.system
 def test_s3__with_folder_markers_long_listings_and_another_clock(options, monkeypatch):
     import s3fs
 

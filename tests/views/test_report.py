@@ -58,6 +58,7 @@ def in_browser(page, width, folder):
     return found
 
 
+@pytest.mark.system
 def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_path):
     page = distnet.report(surrogate, tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page
@@ -72,6 +73,7 @@ def test_report__stands_alone_and_stays_readable_in_a_browser(surrogate, tmp_pat
     assert float(shown) == pytest.approx(surrogate[0](point)[0], rel=1e-4)
 
 
+@pytest.mark.system
 def test_report__on_a_phone_tells_of_the_run_and_predicts(tmp_path):
     def model(x):
         load, wind, wood = x[:, 0].astype(float), x[:, 1].astype(float), x[:, 2] == LONG
