@@ -19,7 +19,7 @@ def polynomial(x):
 
 @pytest.fixture(scope="module")
 def whole():
-    return exact_surrogate(polynomial, {"a": (0, 1), "b": (0, 2), "c": (0, 1)}, 64)
+    return quick(polynomial, {"a": (0, 1), "b": (0, 2), "c": (0, 1)})
 
 
 def test_fixed_input__is_dropped_and_all_follows(whole):
