@@ -44,7 +44,6 @@ DOCSTRINGS = {name: inspect.cleandoc(public.__doc__ or "") for name, public in O
 
 
 @pytest.mark.parametrize("name", [name for name, text in DOCSTRINGS.items() if ">>>" in text])
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_docstring_examples__print_what_they_say(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -9,6 +9,7 @@ from scipy import stats
 import distnet
 from distnet import Calibration, Correlated, DistnetWarning
 from distnet._problem.joint_samples import given_each_row, given_values
+from tests.notes import OUTSIDE_THE_RUNS
 from tests.support import quick
 from tests.trivial_fitter import exact_surrogate
 
@@ -89,13 +90,11 @@ def test_new_distribution_after_a_posterior__keeps_the_ranks(on_a_ridge):
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_second_posterior_of_one_input__takes_the_other_along(on_a_ridge):
     posterior = on_a_ridge.calibrate({"sum": 5.9}, noise=0.02, over=["length"])
     assert on_a_ridge.given(posterior).mean == pytest.approx([6, 5.9], abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_input_set_by_the_data__conditions_a_posterior_that_is_the_prior(on_a_ridge):
     posterior = on_a_ridge.calibrate({"length": [4], "sum": [5]}, noise=10)
     assert posterior.mean == pytest.approx([1.5], abs=0.02)
@@ -119,7 +118,6 @@ def test_input_set_by_the_data__keeps_its_correlation(correlated):
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_input_set_by_a_goals_data__keeps_its_correlation():
     method = quick(24, goal=Calibration({"a": [2], "y": [0.6]}, noise=0.2), batch=8)
     inputs = Correlated(NORMALS, {("a", "b"): 0.8})
@@ -131,7 +129,7 @@ def test_correlation_with_a_changing_setting__is_left_out_with_a_note(correlated
         correlated.calibrate({"a": [2, -1], "y": [0.6, 0.5]}, noise=0.2)
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(OUTSIDE_THE_RUNS)
 def test_correlated_input__counts_once_whether_fixed_before_or_after(correlated):
     data = {"b_out": 1.0}
     before = correlated.given({"a": 2})

@@ -6,7 +6,7 @@ import pytest
 import distnet
 from distnet import Adaptive
 
-pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
+pytestmark = pytest.mark.statistical
 FRESH = np.random.default_rng(0).random((2048, 4))
 
 

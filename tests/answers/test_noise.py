@@ -7,6 +7,8 @@ from scipy import stats
 import distnet
 from distnet._emulators.noise.shape import learn_one_shape
 from distnet._emulators.noise.size import MEAN, learn_size
+from tests.notes import NOISY_MODEL
+from tests.support import POOR_FIT
 
 RNG = np.random.default_rng
 FRESH = RNG(9).random((20_000, 2))
@@ -206,7 +208,7 @@ def test_table_without_repeats__gets_one_note_with_both_explanations(size):
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(NOISY_MODEL, POOR_FIT)
 @pytest.mark.parametrize("seed", [1, 2])
 def test_skewed_noise_about_a_flat_mean__does_not_move_that_mean(seed):
     rng = RNG(seed)

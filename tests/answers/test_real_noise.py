@@ -55,7 +55,6 @@ def test_stated_relative_noise__matches_the_grid(decay, noise, absolute):
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_estimated_relative_noise__gives_intervals_that_hold(decay):
     posteriors = [decay.calibrate(CLEAN * np.random.default_rng(seed).normal(1, 0.1, 25)) for seed in range(10)]
     assert np.mean([holds_truth(posterior) for posterior in posteriors]) >= 0.85

@@ -15,8 +15,10 @@ from distnet._problem.inputs import Inputs
 from distnet._problem.marginals import Bounds
 from distnet._problem.outputs import Outputs
 from pipelines import layouts
+from tests.notes import CORRELATED_COLUMNS, FEW_LEVELS, REGION_WITHOUT_RUNS, REPEATED_COLUMN, RUNS_ON_A_SURFACE
+from tests.support import POOR_FIT
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(CORRELATED_COLUMNS, POOR_FIT, REGION_WITHOUT_RUNS, RUNS_ON_A_SURFACE)
 FRESH = stats.qmc.Sobol(4, rng=0).random(2048)
 NOTE = "The runs lie on a surface"
 
@@ -100,6 +102,7 @@ def test_surface_of_a_curve_with_skewed_inputs__is_found_and_kept_when_saved(tmp
         assert repr(again) == repr(surrogate)
 
 
+@pytest.mark.filterwarnings(REPEATED_COLUMN)
 def test_two_shares__are_a_surface_and_not_merely_a_repeated_column():
     x = layouts.shares(np.random.default_rng(0), 2, 40)
     surrogate = distnet.fit(x, x[:, 0] + 2 * x[:, 1], 2, seed=1)
@@ -117,12 +120,14 @@ def test_rows_slightly_off_a_surface__settle_an_exact_model():
     assert not surface_notes(surrogate)
 
 
+@pytest.mark.filterwarnings(REPEATED_COLUMN)
 def test_inputs_that_are_stated_to_follow_the_surface__leave_no_doubt():
     x = layouts.shares(np.random.default_rng(0), 2, 60)
     inputs = distnet.Correlated({"a": (0, 1), "b": (0, 1)}, {("a", "b"): -0.99999})
     assert not surface_notes(distnet.fit(x, x[:, 0] + 2 * x[:, 1], inputs, seed=1))
 
 
+@pytest.mark.filterwarnings(FEW_LEVELS)
 @pytest.mark.parametrize("levels", [2, 3])
 def test_factorial_design__allows_for_the_degree_that_its_levels_hide(levels):
     def model(x):
@@ -139,6 +144,7 @@ def test_factorial_design__allows_for_the_degree_that_its_levels_hide(levels):
     assert np.ptp(surrogate.interval(x), axis=0).max() < 1e-3
 
 
+@pytest.mark.filterwarnings(FEW_LEVELS)
 def test_input_that_is_alike_at_its_two_levels__may_bend_as_much_as_another_does():
     def dome(x):
         return np.sum(x * (1 - x), axis=1)

@@ -5,8 +5,9 @@ import pytest
 
 import distnet
 from distnet import Adaptive
+from tests.notes import OPTIMUM_IN_DOUBT
 
-pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
+pytestmark = pytest.mark.statistical
 
 
 def test_cusp__is_within_the_intervals_and_widens_none_elsewhere(tmp_path):
@@ -25,6 +26,7 @@ def test_cusp__is_within_the_intervals_and_widens_none_elsewhere(tmp_path):
     np.testing.assert_allclose(again.interval([0.23, 0.5]), surrogate.interval([0.23, 0.5]), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings(OPTIMUM_IN_DOUBT)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_optimum_at_the_tip_of_a_cone__is_within_its_interval(sign):
     def model(x):

@@ -10,8 +10,19 @@ from scipy import stats
 import distnet
 from distnet import Adaptive, Choice
 from pipelines import layouts
+from tests.notes import (
+    BEYOND_THE_DATA,
+    CORRELATED_COLUMNS,
+    FAILURES_CLUSTER,
+    FEW_LEVELS,
+    REGION_WITHOUT_RUNS,
+    ROWS_LEFT_OUT,
+    TAIL_SMOOTHED_AWAY,
+    UNKNOWN_REGION,
+)
+from tests.support import POOR_FIT
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(BEYOND_THE_DATA, POOR_FIT, REGION_WITHOUT_RUNS)
 FRESH = stats.qmc.Sobol(4, rng=0).random(4096)
 TIMES = np.linspace(0, 1, 12)
 
@@ -41,6 +52,7 @@ def named(surrogate, text):
     return any(text in note for note in surrogate.notes)
 
 
+@pytest.mark.filterwarnings(CORRELATED_COLUMNS, FEW_LEVELS)
 @pytest.mark.statistical
 @pytest.mark.parametrize("layout", layouts.UNEVEN)
 def test_uneven_table__claims_its_error_and_its_ranges_hold(layout):
@@ -54,6 +66,7 @@ def test_uneven_table__claims_its_error_and_its_ranges_hold(layout):
     assert chance.low <= 0.01 <= chance.high
 
 
+@pytest.mark.filterwarnings(FEW_LEVELS)
 def test_sweep_that_a_few_terms_match__is_not_called_exact():
     x = layouts.sweep(np.random.default_rng(0), 8, 100)
     surrogate = distnet.fit(x, x[:, 0] + np.sin(9 * x[:, 1:].sum(axis=1)), 8, seed=1)
@@ -99,6 +112,7 @@ def test_input_that_never_varied__may_have_any_effect():
     assert widths(surrogate, [0.5, 2]) < 1e-3
 
 
+@pytest.mark.filterwarnings(UNKNOWN_REGION)
 @pytest.mark.parametrize(
     ("runs", "note"), [(0, "No run has a value where w is 'pine'"), (1, "one run lies where w is")]
 )
@@ -116,6 +130,7 @@ def test_word_with_too_few_runs__is_named_and_wide(runs, note):
     assert widths(surrogate, [0.5, "oak"]) < 0.05
 
 
+@pytest.mark.filterwarnings(FAILURES_CLUSTER, ROWS_LEFT_OUT, UNKNOWN_REGION)
 @pytest.mark.parametrize("from_a_table", [False, True])
 def test_corner_where_runs_fail__is_described_and_unknown_to_a_chance(from_a_table):
     def model(x):
@@ -147,6 +162,7 @@ def test_gap_of_a_jump__counts_in_every_range(edge, dim, budget, seed):
     assert cover(surrogate, wrong, model(wrong)) == 1
 
 
+@pytest.mark.filterwarnings(CORRELATED_COLUMNS)
 def test_tail_note__counts_the_runs_in_the_tail():
     rng = np.random.default_rng(0)
     spread, near = rng.normal(size=(40, 2)), rng.normal(2.6, 0.1, (20, 2))
@@ -161,6 +177,7 @@ def test_tail_note__counts_the_runs_in_the_tail():
     assert notes[2] == ()
 
 
+@pytest.mark.filterwarnings(TAIL_SMOOTHED_AWAY)
 def test_noise_without_repeats__is_in_the_range_of_a_tail_and_in_its_note():
     rng = np.random.default_rng(0)
     x = rng.random((200, 2))
@@ -196,6 +213,7 @@ def test_extreme_outputs__keep_their_deviation_and_their_ranges(scale):
     np.testing.assert_allclose(np.divide(scaled.mean_interval, unit), plain.mean_interval, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings(FEW_LEVELS)
 def test_grid__counts_the_degrees_that_its_levels_hide():
     def model(x):
         return np.sin(7 * x[:, 0] - 3.5) + x[:, 1] * x[:, 2] + x[:, 3]

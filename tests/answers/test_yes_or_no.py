@@ -18,8 +18,10 @@ from distnet._series.link import Link
 from distnet._series.linked_cell import LinkedCell
 from distnet._series.polynomial import PolynomialSeries
 from tests.export.readers import READERS, SUFFIXES, called, compiled
+from tests.notes import CONSTANT_RUNS, MIXED_YES_AND_NO, NOISY_MODEL, REPEATED_ROWS
+from tests.support import POOR_FIT
 
-pytestmark = [pytest.mark.filterwarnings("ignore::distnet.DistnetWarning"), pytest.mark.xdist_group("yes or no")]
+pytestmark = pytest.mark.xdist_group("yes or no")
 FRESH = stats.qmc.Sobol(3, rng=7).random(1 << 13)
 
 
@@ -162,6 +164,7 @@ def test_probabilities_and_quantiles__are_those_of_zeros_and_ones():
     assert both.low < 0.32 * 0.63 < both.high
 
 
+@pytest.mark.filterwarnings(POOR_FIT)
 def test_a_rare_yes__gets_an_honest_mean_and_no_advice_on_logarithms():
     def model(x):
         return 1.0 * (x.sum(axis=1) > 3)
@@ -173,6 +176,7 @@ def test_a_rare_yes__gets_an_honest_mean_and_no_advice_on_logarithms():
     assert not any("logarithm" in note for note in surrogate.notes)
 
 
+@pytest.mark.filterwarnings(CONSTANT_RUNS)
 def test_runs_without_a_yes__get_a_note_with_the_rule_of_three():
     surrogate = distnet.approximate(lambda x: x.sum(axis=1) > 1.999, 2, distnet.Adaptive(64), seed=1)
     assert any("probability of up to 0.047" in note for note in surrogate.notes)
@@ -188,6 +192,7 @@ def test_a_sharp_boundary__stays_sharp_in_the_series(low, high, most_error):
     assert error_over_std(surrogate(FRESH), model(FRESH)) < most_error
 
 
+@pytest.mark.filterwarnings(NOISY_MODEL, REPEATED_ROWS)
 def test_repeats_that_differ__give_the_error_of_the_probability():
     surrogate, truth = random_table(100, 8), smooth_probability(FRESH)
     error = error_over_std(surrogate(FRESH), truth)
@@ -200,6 +205,7 @@ def test_repeats_that_differ__give_the_error_of_the_probability():
     assert surrogate.probability(above=0.8, of="mean").value == pytest.approx(np.mean(truth > 0.8), abs=0.07)
 
 
+@pytest.mark.filterwarnings(MIXED_YES_AND_NO, POOR_FIT)
 def test_mixed_answers_without_repeats__get_a_note_with_both_explanations():
     surrogate = random_table(400, 1)
     assert error_over_std(surrogate(FRESH), smooth_probability(FRESH)) < 0.35
@@ -207,6 +213,7 @@ def test_mixed_answers_without_repeats__get_a_note_with_both_explanations():
     assert not any("are mixed" in note for note in mixed().notes)
 
 
+@pytest.mark.filterwarnings(NOISY_MODEL, REPEATED_ROWS)
 def test_counts_whose_means_lie_below_1__are_no_yes_or_no():
     rng = np.random.default_rng(0)
     x = np.repeat(rng.random((30, 1)), 40, axis=0)

@@ -7,7 +7,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import distnet
-from tests.support import finish, python
+from tests.support import POOR_FIT, finish, python
 
 
 @pytest.mark.system
@@ -72,7 +72,7 @@ def test_regressor__on_a_noisy_linear_table_is_as_good_as_ridge_and_knows_its_no
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(POOR_FIT)
 def test_regressor__on_correlated_clusters_fits_for_points_like_its_rows():
     rng = np.random.default_rng(0)
     x = np.repeat(np.linspace(0, 1, 5), 40)[:, None] + 0.02 * rng.normal(size=(200, 2))
@@ -81,7 +81,7 @@ def test_regressor__on_correlated_clusters_fits_for_points_like_its_rows():
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(POOR_FIT)
 def test_regressor__follows_a_path_through_many_columns():
     rng = np.random.default_rng(0)
     time = rng.random(160)

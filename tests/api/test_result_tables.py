@@ -14,6 +14,7 @@ from distnet import Adaptive
 from distnet._files import workbook
 from distnet._files.margins import trim_margins
 from distnet._files.tables import FileTable
+from tests.support import POOR_FIT
 
 pytestmark = pytest.mark.usefixtures("trivial_fitter")
 INPUTS, METHOD = {"t": (0, 2), "depth": (1, 3)}, Adaptive(32, effort="quick")
@@ -97,7 +98,7 @@ def test_column_that_counts_repeats__is_no_output(store):
     assert mean(store) == pytest.approx(3)
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(POOR_FIT)
 def test_stored_results__are_replaced_or_withdrawn_on_request_and_kept(store):
     table = results(store)
     ingest(table.assign(heat=table["heat"].mask(table.index < 2, -999)), store)

@@ -11,6 +11,7 @@ import xarray
 import distnet
 from distnet import Adaptive, Choice, Median
 from distnet._cli.main import main
+from tests.notes import GUESSED_INPUTS
 from tests.releases import STUDIES, unpack
 from tests.store.test_stores import fixture_model
 from tests.support import POOR_FIT, files_in
@@ -41,7 +42,6 @@ def test_first_format__gives_its_runs(name, store):
     np.testing.assert_allclose(runs.y, np.column_stack([*fixture_model(runs.x).values()]))
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_runs__show_words_curves_and_failures_in_every_form(store, tmp_path, capsys):
     method = Adaptive(32, allow_failures=0.2, **QUICK)
     surrogate = distnet.approximate(
@@ -93,7 +93,7 @@ def test_many_runs__outlive_a_temporary_store_but_are_not_saved(store):
             ask()
 
 
-@pytest.mark.filterwarnings("ignore:No inputs were given")
+@pytest.mark.filterwarnings(GUESSED_INPUTS)
 def test_written_runs__fit_again_without_their_bookkeeping(store, tmp_path, capsys):
     distnet.approximate(lambda x: x[:, 0] * x[:, 1], 2, Median(4, replicates=1, validation=8)).runs.to_csv(
         tmp_path / "a.csv"

@@ -13,6 +13,8 @@ from distnet._api.surrogate import contents
 from distnet._cli.main import main
 from distnet._problem.assumed import assume_input
 from distnet._problem.disguised import one_hot_groups
+from tests.notes import REGION_WITHOUT_RUNS
+from tests.support import POOR_FIT
 
 pytestmark = pytest.mark.filterwarnings("ignore:No inputs were given|These columns take few")
 EFFECT = {"ash": 0.0, "elm": 3.0, "fir": -2.0, "oak": 5.0}
@@ -74,7 +76,7 @@ def test_input_that_does_not_apply__has_no_effect_there(stated, tmp_path):
 
 
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(POOR_FIT, REGION_WITHOUT_RUNS)
 @pytest.mark.parametrize(
     ("levels", "model", "stated", "error"),
     [

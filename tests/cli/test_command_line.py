@@ -8,6 +8,7 @@ import pytest
 
 import distnet
 from distnet._cli.main import main
+from tests.notes import BEYOND_THE_DATA, REGION_WITHOUT_RUNS
 from tests.support import finish, python
 
 pytestmark = pytest.mark.usefixtures("trivial_fitter")
@@ -58,8 +59,8 @@ def test_show__as_text_csv_and_json(job, tmp_path, capsys):
     assert "hull=a,b" in run(capsys, *words, "--group", "a,b", code=2).err
 
 
+@pytest.mark.filterwarnings(BEYOND_THE_DATA, REGION_WITHOUT_RUNS)
 @pytest.mark.usefixtures("real_fitters")
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_show__lists_breaks_notes_and_the_means_range_in_every_format(tmp_path, capsys):
     x = np.random.default_rng(0).random((150, 2)) * [1, 0.6]
     with pytest.warns(distnet.DistnetWarning, match="x2 is above"):
@@ -142,7 +143,6 @@ def test_ingest__flags(job, tmp_path, capsys):
     assert "1 stored results are replaced" in run(capsys, "ingest", job, path, "--replace").out
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_run__says_when_the_store_keeps_a_better_fit(write, capsys):
     job = 'store = "s.zarr"\nmodel = "pipelines.models:f2"\ninputs = 2\n[method]\nkind = "adaptive"\nbudget = {}\n'
     for budget, words in ((32, "Stored in"), (16, "keeps its fit to 32 runs")):

@@ -16,9 +16,10 @@ from distnet._cli.main import main
 from distnet._data.interpolation import Interpolant, chord_squares
 from distnet._store.location import Location
 from distnet._store.raw_results import read_raw
+from tests.notes import FAILURES_CLUSTER
 from tests.support import POOR_FIT, Counted
 
-pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(FAILURES_CLUSTER)]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.2)
 AT = [0.3, 1.6]
 

@@ -10,10 +10,19 @@ import distnet
 from distnet import Calibration, Minimum, Probability
 from distnet._answers.calibration.between_steps import Bends
 from distnet._answers.probability.hidden_regions import largest_empty_half_space
+from tests.notes import (
+    DATA_MISMATCH,
+    FAILURES_CLUSTER,
+    LIMIT_IN_DOUBT,
+    OPTIMUM_IN_DOUBT,
+    PRECISION,
+    ROUGH_MODEL,
+    UNKNOWN_REGION,
+)
 from tests.releases import unpack
-from tests.support import quick
+from tests.support import POOR_FIT, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 NORMALS = [stats.norm()] * 2
 
 
@@ -69,6 +78,7 @@ def test_ten_outputs__are_each_emulated():
     assert answer.low < truth < answer.high < 1.05 * truth
 
 
+@pytest.mark.filterwarnings(OPTIMUM_IN_DOUBT)
 @pytest.mark.statistical
 def test_constraint_that_cannot_bind__leaves_the_optimum():
     def cone(x):
@@ -87,6 +97,7 @@ def test_other_constraint_after_a_goal__is_met_between_the_runs():
     assert surrogate.minimize("cost", subject_to={"reach": (1.5, None)}).value == pytest.approx(0.605, rel=1e-4)
 
 
+@pytest.mark.filterwarnings(LIMIT_IN_DOUBT, OPTIMUM_IN_DOUBT)
 @pytest.mark.statistical
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("with_goal", [False, True])
@@ -120,6 +131,7 @@ def test_like_data__get_a_like_posterior():
     assert nearby.interval() == pytest.approx(study.answer.interval(), abs=0.2 * study.answer.samples.std(axis=0).max())
 
 
+@pytest.mark.filterwarnings(FAILURES_CLUSTER, UNKNOWN_REGION)
 def test_posterior_where_runs_fail__gets_a_note_without_a_goal_too():
     def model(x):
         return np.where(x[:, 1] < 0.3, np.nan, x[:, 0] + x[:, 1])
@@ -137,6 +149,7 @@ def test_largest_empty_half_space__is_the_gap_between_points_on_a_circle():
     assert (*direction, distance) == pytest.approx((np.cos(4), np.sin(4), 3 * np.cos(1)), abs=0.01)
 
 
+@pytest.mark.filterwarnings(PRECISION, ROUGH_MODEL)
 @pytest.mark.statistical
 @pytest.mark.parametrize("seed", [1, 3])
 def test_stop_on_precision__first_looks_for_another_region(seed):
@@ -150,6 +163,7 @@ def test_stop_on_precision__first_looks_for_another_region(seed):
     assert answer.low < stats.norm.sf(3) + stats.norm.sf(2.8) * stats.norm.cdf(1) < answer.high
 
 
+@pytest.mark.filterwarnings(PRECISION)
 @pytest.mark.statistical
 def test_stop_on_precision__says_how_large_a_hidden_region_could_be():
     study = distnet.approximate(lambda x: x[:, 0], NORMALS, quick(60, goal=Probability(above=3, precision=0.1)), seed=1)
@@ -166,6 +180,7 @@ def test_bends__are_a_cubics_distance_from_its_chords():
     assert Bends.between(steps, at).of(steps[None] ** 3)[0] == pytest.approx(at**3 - chords)
 
 
+@pytest.mark.filterwarnings(DATA_MISMATCH)
 @pytest.mark.statistical
 @pytest.mark.parametrize("way", ["series", "goal", "own steps"])
 def test_data_between_coarse_steps__give_intervals_that_hold(way):

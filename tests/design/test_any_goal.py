@@ -10,9 +10,27 @@ import distnet
 from distnet import Accuracy, Calibration, Choice, Minimum, Probability
 from distnet._design.goals import minimum
 from distnet._problem.given import as_inputs
-from tests.support import quick
+from tests.notes import (
+    ALL_COMBINATIONS,
+    ANSWER_FAILED,
+    CHOOSING_FAILED,
+    ERROR_EXCEEDS_NOISE,
+    EVENT_ALWAYS_OR_NEVER_MET,
+    FAILURES_CLUSTER,
+    INFEASIBLE,
+    LIMIT_IN_DOUBT,
+    NOISY_MODEL,
+    ONLY_THE_MEAN_IS_HELD,
+    OPTIMUM_AT_A_BOUND,
+    OPTIMUM_IN_DOUBT,
+    PRIOR_UNCHANGED,
+    SEARCHED_RANGE,
+    TOO_FEW_TO_TEST,
+    UNKNOWN_REGION,
+)
+from tests.support import POOR_FIT, SCATTER, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 KINDS = ["discrete", "constant", "noisy", "failing", "scaled", "tight"]
 GOALS = ["minimum", "robust", "probability", "calibration", "accuracy"]
 BUDGET = 26
@@ -87,6 +105,22 @@ def check_study(goal_name, kind, seed):
         assert answer.feasible == is_met
 
 
+@pytest.mark.filterwarnings(
+    ALL_COMBINATIONS,
+    ERROR_EXCEEDS_NOISE,
+    EVENT_ALWAYS_OR_NEVER_MET,
+    FAILURES_CLUSTER,
+    INFEASIBLE,
+    LIMIT_IN_DOUBT,
+    NOISY_MODEL,
+    ONLY_THE_MEAN_IS_HELD,
+    OPTIMUM_AT_A_BOUND,
+    PRIOR_UNCHANGED,
+    SCATTER,
+    SEARCHED_RANGE,
+    TOO_FEW_TO_TEST,
+    UNKNOWN_REGION,
+)
 @pytest.mark.statistical
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("goal_name", GOALS)
@@ -122,6 +156,7 @@ def fail(*_):
     raise np.linalg.LinAlgError("with text that no store should hold")
 
 
+@pytest.mark.filterwarnings(CHOOSING_FAILED, OPTIMUM_IN_DOUBT)
 def test_failure_to_choose__gives_space_filling_points_and_a_lasting_note(as_users_have_it, store, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(minimum.PlainSearch, "propose", fail)
@@ -134,6 +169,7 @@ def test_failure_to_choose__gives_space_filling_points_and_a_lasting_note(as_use
     assert "Choosing runs for the goal failed in 2 of its steps (LinAlgError), which" in " ".join(later.notes)
 
 
+@pytest.mark.filterwarnings(ANSWER_FAILED)
 def test_failure_to_answer__keeps_the_runs_and_the_fit(as_users_have_it, monkeypatch):
     monkeypatch.setattr(minimum.PlainSearch, "may_gain", fail)
     surrogate = distnet.approximate(bowl, 2, quick(20, goal=Minimum()), seed=1)
@@ -142,6 +178,7 @@ def test_failure_to_answer__keeps_the_runs_and_the_fit(as_users_have_it, monkeyp
     assert surrogate.minimize().x == pytest.approx({"x1": 0.3, "x2": 0.3}, abs=1e-4)
 
 
+@pytest.mark.filterwarnings(ALL_COMBINATIONS, OPTIMUM_AT_A_BOUND, SEARCHED_RANGE, TOO_FEW_TO_TEST)
 def test_counts_without_an_upper_end__are_fitted_once_the_likely_ones_are_run():
     inputs = [stats.poisson(0.2), stats.bernoulli(0.3)]
     surrogate = distnet.approximate(lambda x: x.sum(axis=1), inputs, quick(24, goal=Minimum()), seed=1)

@@ -12,8 +12,17 @@ from distnet import Adaptive, Choice, Correlated, Curve, Probability
 from distnet._answers.probability.importance import Mixture
 from distnet._cli.main import main
 from distnet._design.batch import Belief, by_variance_reduction
+from tests.notes import (
+    BEYOND_THE_DATA,
+    COARSE_STEPS,
+    EVENT_ALWAYS_OR_NEVER_MET,
+    NOISY_MODEL,
+    ONLY_THE_SIDE_IS_KNOWN,
+    PRECISION,
+)
+from tests.support import POOR_FIT
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 NORMALS, TIMES, tail = [stats.norm()] * 2, np.linspace(0, 2 * np.pi, 48, endpoint=False), stats.norm.sf
 
 
@@ -81,6 +90,7 @@ def test_two_failure_regions__are_found_and_the_answer_goes_along(store):
     assert np.sqrt(np.mean((surrogate(x) - model(x)) ** 2)) < 2 * surrogate.error_over_std * model(x).std()
 
 
+@pytest.mark.filterwarnings(BEYOND_THE_DATA, EVENT_ALWAYS_OR_NEVER_MET)
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("model", "goal", "truth"),
@@ -103,6 +113,7 @@ def test_goal_and_plain_question__give_the_true_chance(model, goal, truth):
     assert_near(plain, truth, 0.03)
 
 
+@pytest.mark.filterwarnings(BEYOND_THE_DATA)
 def test_chance_that_both_fail__is_not_that_of_each(store, capsys):
     def model(x):
         return {"a": 0.3 * x[:, 0] + x[:, 1], "b": 0.3 * x[:, 0] - x[:, 1]}
@@ -115,6 +126,7 @@ def test_chance_that_both_fail__is_not_that_of_each(store, capsys):
     assert (row["of"], row["value"]) == ("Chance of all values above 0", pytest.approx(0.075, rel=0.01))
 
 
+@pytest.mark.filterwarnings(BEYOND_THE_DATA)
 def test_combined_chance__counts_the_surrogates_error():
     def model(x):
         return {"a": np.abs(x[:, 0] + x[:, 1] - 1) + x[:, 2], "b": np.sin(6 * x[:, 1] * x[:, 2])}
@@ -125,6 +137,7 @@ def test_combined_chance__counts_the_surrogates_error():
     assert found.high > 1.2 * found.value
 
 
+@pytest.mark.filterwarnings(COARSE_STEPS)
 @pytest.mark.statistical
 def test_curve_on_its_own_axis__is_judged_by_all_its_steps():
     def model(x):
@@ -148,6 +161,7 @@ def test_words_whole_numbers_and_correlation__enter_the_chance():
     assert_near(surrogate.answer, truth, 0.03)
 
 
+@pytest.mark.filterwarnings(NOISY_MODEL)
 @pytest.mark.statistical
 def test_noisy_model__gets_a_chance_for_a_run_and_for_its_mean():
     rng = np.random.default_rng(0)
@@ -159,6 +173,7 @@ def test_noisy_model__gets_a_chance_for_a_run_and_for_its_mean():
     assert "for a new run" in str(surrogate.answer)
 
 
+@pytest.mark.filterwarnings(ONLY_THE_SIDE_IS_KNOWN)
 @pytest.mark.statistical
 def test_model_that_rests_on_its_limit__gives_the_chance_of_leaving_it():
     surrogate = chosen(lambda x: np.maximum(x[:, 0] + x[:, 1] - 3, 0), NORMALS, 40, Probability(above=0))
@@ -168,6 +183,7 @@ def test_model_that_rests_on_its_limit__gives_the_chance_of_leaving_it():
     assert_near(surrogate.probability(above=0.5), tail(3.5 / np.sqrt(2)), 0.25)
 
 
+@pytest.mark.filterwarnings(EVENT_ALWAYS_OR_NEVER_MET, PRECISION)
 @pytest.mark.parametrize(("model", "most"), [(lambda x: x[:, 0], 0), (lambda x: 0 * x[:, 0], 3 / 20)])
 def test_impossible_event__says_that_no_run_has_met_it(model, most):
     answer = chosen(model, 2, 20, Probability(5, precision=0.1)).answer

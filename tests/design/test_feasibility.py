@@ -6,9 +6,20 @@ from scipy import stats
 
 import distnet
 from distnet import Adaptive, Choice, Correlated, Minimum, Probability
-from tests.support import quick
+from tests.notes import (
+    ALL_COMBINATIONS,
+    GUESSED_INPUTS,
+    INFEASIBLE,
+    LIMIT_IN_DOUBT,
+    ONLY_THE_MEAN_IS_HELD,
+    OPTIMUM_AT_A_BOUND,
+    OPTIMUM_IN_DOUBT,
+    SEARCHED_RANGE,
+    TOO_FEW_TO_TEST,
+)
+from tests.support import POOR_FIT, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(OPTIMUM_AT_A_BOUND, POOR_FIT)
 
 
 def best_design(model, inputs, with_goal, budget=48, **question):
@@ -21,6 +32,7 @@ def loaded(x):
     return {"cost": -x[:, 0], "load": x[:, 0] * x[:, 1]}
 
 
+@pytest.mark.filterwarnings(LIMIT_IN_DOUBT, ONLY_THE_MEAN_IS_HELD, OPTIMUM_IN_DOUBT)
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("factor", "mean", "with_goal"),
@@ -38,6 +50,7 @@ def test_limit_on_a_skewed_mean__is_met_closely(factor, mean, with_goal):
     assert optimum.x["size"] == pytest.approx(4 / mean, rel=0.03)
 
 
+@pytest.mark.filterwarnings(LIMIT_IN_DOUBT, ONLY_THE_MEAN_IS_HELD)
 @pytest.mark.statistical
 def test_limit_on_a_mean_curve__is_not_one_on_each_runs_peak():
     def model(x):
@@ -50,6 +63,7 @@ def test_limit_on_a_mean_curve__is_not_one_on_each_runs_peak():
         assert 1.98 < optimum.outputs["wave"].max() <= 2
 
 
+@pytest.mark.filterwarnings(INFEASIBLE)
 def test_limit_far_below_the_outputs_spread__is_not_met_by_slack():
     surrogate = distnet.approximate(
         lambda x: {"cost": x[:, 0], "leak": (1 - x[:, 0]) ** 2 + 3e-9}, 1, quick(32), seed=1
@@ -87,6 +101,7 @@ def test_chance_on_two_sides__is_met_closely(chance, with_goal):
     assert optimum.x["scatter"] == pytest.approx(1 / stats.norm.isf(chance / 2), rel=0.01)
 
 
+@pytest.mark.filterwarnings(INFEASIBLE)
 @pytest.mark.statistical
 def test_chance_that_can_be_met__is_met_on_every_seed():
     def model(x):
@@ -104,6 +119,7 @@ def test_chance_that_can_be_met__is_met_on_every_seed():
     assert impossible.chances["peak"].value == pytest.approx(stats.norm.sf(0.5 / 0.3 / 3**0.5), rel=0.02)
 
 
+@pytest.mark.filterwarnings(ALL_COMBINATIONS)
 def test_runs_that_lie_on_their_limit__do_not_count_as_leaving_it():
     goal = Minimum("cost", over=["x1"], subject_to={"stock": (3, None)}, chance=0.1)
     inputs = [stats.randint(0, 6), [False, True]]
@@ -125,6 +141,7 @@ def test_narrow_range__is_met_by_a_run(half_width):
     assert optimum.value == pytest.approx((0.4 - half_width) ** 2 / 2, rel=1e-4)
 
 
+@pytest.mark.filterwarnings(OPTIMUM_IN_DOUBT, SEARCHED_RANGE)
 @pytest.mark.statistical
 @pytest.mark.parametrize("law", [stats.lognorm(0.6, scale=5), stats.expon(), stats.poisson(30)])
 def test_input_with_one_open_end__is_searched_and_run_between_its_quantiles(law):
@@ -138,6 +155,7 @@ def test_input_with_one_open_end__is_searched_and_run_between_its_quantiles(law)
     assert fixed_design.minimize().x["k"] == pytest.approx(law.ppf(0.001))
 
 
+@pytest.mark.filterwarnings(SEARCHED_RANGE)
 @pytest.mark.statistical
 def test_run_outside_the_searched_range__is_not_the_answer():
     far = np.array([[-5.0, 0.5]])
@@ -154,6 +172,7 @@ def test_long_list_of_values__is_searched_among_those():
         assert optimum.x["size"] == sizes[np.abs(sizes - 4.2).argmin()]
 
 
+@pytest.mark.filterwarnings(GUESSED_INPUTS, SEARCHED_RANGE)
 def test_guessed_distribution__is_searched_within_the_rows(store):
     rng = np.random.default_rng(0)
     table = {"speed": rng.normal(50, 10, 150), "b": rng.random(150)}
@@ -165,6 +184,7 @@ def test_guessed_distribution__is_searched_within_the_rows(store):
     assert surrogate.given({"speed": (45, 55)}).minimize("wear").x["speed"] == 45
 
 
+@pytest.mark.filterwarnings(ALL_COMBINATIONS)
 def test_small_grid__is_run_once_and_gives_its_least():
     study = distnet.approximate(
         lambda x: ((x - 1) ** 2).sum(axis=1), [stats.randint(0, 5)] * 2, quick(40, goal=Minimum())
@@ -172,6 +192,7 @@ def test_small_grid__is_run_once_and_gives_its_least():
     assert (study.evaluations, study.answer.x, study.answer.value) == (25, {"x1": 1, "x2": 1}, 0)
 
 
+@pytest.mark.filterwarnings(ALL_COMBINATIONS, TOO_FEW_TO_TEST)
 @pytest.mark.parametrize("effort", ["quick", "full"])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_few_combinations__give_the_exact_chance_and_surrogate(dim, effort):

@@ -10,8 +10,10 @@ from scipy import stats
 import distnet
 from distnet import Adaptive, Calibration, Minimum, Probability
 from distnet._runner import loop
+from tests.notes import ERROR_EXCEEDS_SPREAD, NOISY_MODEL, OPTIMUM_IN_DOUBT
+from tests.support import POOR_FIT
 
-pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
+pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings(OPTIMUM_IN_DOUBT, POOR_FIT)]
 EVEN = stats.qmc.Sobol(2, rng=0).random(1024)
 TIMES = np.linspace(0, 4, 12)
 
@@ -116,6 +118,7 @@ def test_words_fixed_inputs_and_a_masked_array__pass_through_the_optimum(scale):
         np.testing.assert_allclose(predicted[0], value, rtol=0, atol=1e-10 * scale)
 
 
+@pytest.mark.filterwarnings(ERROR_EXCEEDS_SPREAD)
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
 def test_mean_over_varying_inputs__is_the_answers(correlation):
     def model(x):
@@ -136,6 +139,7 @@ def test_exact_series__is_not_moved_to_an_estimate():
     assert len(surrogate.coefficients) < 30
 
 
+@pytest.mark.filterwarnings(NOISY_MODEL)
 def test_noisy_runs__are_not_followed(monkeypatch, store):
     def mean(x):
         return np.sum((x - 0.4) ** 2, axis=1)

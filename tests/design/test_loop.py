@@ -9,9 +9,10 @@ from scipy import stats
 
 import distnet
 from distnet import Accuracy, Adaptive, Choice, Probability
-from tests.support import Counted, kill_when_held, wait_until
+from tests.notes import ALL_COMBINATIONS, PRECISION, RESULTS_MISSING, UNKNOWN_REGION
+from tests.support import POOR_FIT, Counted, kill_when_held, wait_until
 
-pytestmark = [pytest.mark.filterwarnings("ignore::distnet.DistnetWarning"), pytest.mark.xdist_group("loop")]
+pytestmark = [pytest.mark.xdist_group("loop"), pytest.mark.filterwarnings(POOR_FIT)]
 NORMALS, GOAL = [stats.norm()] * 2, Probability(above=3.0)
 TRUTH = stats.norm.sf(np.log(3.0) / 0.4)
 
@@ -37,6 +38,7 @@ def test_stated_batch__gives_the_same_runs_on_any_scheduler(in_fours, client):
         assert other.answer.value == in_fours.answer.value == pytest.approx(TRUTH, rel=0.02)
 
 
+@pytest.mark.filterwarnings(RESULTS_MISSING)
 def test_points_and_ingest__make_the_same_runs_as_a_model(in_fours, store):
     while len(points := distnet.points(NORMALS, method(28, batch=4), store=store, seed=1)):
         assert distnet.points(NORMALS, method(28, batch=4), store=store).ids == points.ids
@@ -55,6 +57,7 @@ def test_points_and_ingest__make_the_same_runs_as_a_model(in_fours, store):
     assert answer.value == pytest.approx(stats.norm.sf(np.log(2.5) / 0.4), rel=0.03)
 
 
+@pytest.mark.filterwarnings(RESULTS_MISSING)
 def test_results__may_come_late_in_part_or_never(store):
     asked, late, own = dict[str, np.ndarray](), [], method(28, batch=4)
     while True:
@@ -118,6 +121,7 @@ def test_larger_budget_and_other_goals__go_on_from_one_store(store, tmp_path):
     assert other.answer.value == pytest.approx(stats.norm.cdf(np.log(0.4) / 0.4), rel=0.03)
 
 
+@pytest.mark.filterwarnings(PRECISION)
 @pytest.mark.statistical
 def test_precision__stops_early_and_for_good(store, tmp_path):
     model, own = Counted(tilted, tmp_path / "calls"), method(200, Probability(above=3, precision=0.1))
@@ -128,6 +132,7 @@ def test_precision__stops_early_and_for_good(store, tmp_path):
     assert model.calls == len(distnet.points(NORMALS, own, store=store)) == 0
 
 
+@pytest.mark.filterwarnings(UNKNOWN_REGION)
 @pytest.mark.statistical
 def test_region_where_runs_fail__is_left_alone_and_counts_as_unknown():
     def model(x):
@@ -145,6 +150,7 @@ def test_model_that_only_fails__stops_with_its_reason():
         distnet.approximate(lambda x: __import__("no licence"), NORMALS, method(16))
 
 
+@pytest.mark.filterwarnings(ALL_COMBINATIONS)
 def test_discrete_inputs__are_never_asked_for_twice():
     inputs = {"wood": Choice(["oak", "pine", "beech"]), "n": stats.randint(1, 8), "fixed": 2.0}
     surrogate = distnet.approximate(

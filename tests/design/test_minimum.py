@@ -10,9 +10,10 @@ from distnet import Adaptive, Choice, DistnetError, DistnetWarning, Minimum
 from distnet._cli.main import main
 from distnet._design.improvement import log_improvement
 from scripts.benchmarks.circuit_yield import true_yield
-from tests.support import ROOT, Counted, kill_when_held, require_tools
+from tests.notes import NOISY_MODEL, ONLY_THE_MEAN_IS_HELD, OPTIMUM_AT_A_BOUND
+from tests.support import POOR_FIT, ROOT, Counted, kill_when_held, require_tools
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(POOR_FIT)
 PART = {"depth": (1, 3), "width": (1, 3), "load": stats.norm(3, 0.3)}
 
 
@@ -62,12 +63,14 @@ def test_limits__hold_and_a_bound_is_noted(fitted):
         assert fitted.given({"load": 3}).minimize("spare", maximize=True).x == {"depth": 3, "width": 3}
 
 
+@pytest.mark.filterwarnings(OPTIMUM_AT_A_BOUND)
 def test_impossible_limits__give_the_least_violation(fitted):
     with pytest.warns(DistnetWarning, match="No design meets the limits.*'spare'"):
         found = fitted.given({"load": 3}).minimize("mass", subject_to={"spare": (7, 8)})
     assert (found.feasible, found.outputs["spare"]) == (False, pytest.approx(6))
 
 
+@pytest.mark.filterwarnings(ONLY_THE_MEAN_IS_HELD)
 def test_robust_design__has_the_exact_mean_and_meets_its_chance(fitted, tmp_path):
     found = fitted.minimize(over=["depth", "width"], subject_to={"spare": (0, None)}, chance=1e-3)
     assert found.value == pytest.approx(found.x["depth"] + 2 * found.x["width"] + 0.09)
@@ -145,6 +148,7 @@ def test_goal__makes_the_same_runs_on_workers_and_after_a_killed_driver(client, 
     assert (resumed.answer.x, model.calls) == (expected.answer.x, 28)
 
 
+@pytest.mark.filterwarnings(OPTIMUM_AT_A_BOUND)
 @pytest.mark.system
 def test_yield_job__meets_its_chance_in_ngspice(store):
     require_tools("ngspice")
@@ -154,6 +158,7 @@ def test_yield_job__meets_its_chance_in_ngspice(store):
     assert (chance, gain) == (pytest.approx(1e-3, rel=0.3), pytest.approx(answer.value, abs=3e-4))
 
 
+@pytest.mark.filterwarnings(NOISY_MODEL)
 @pytest.mark.statistical
 def test_noisy_model__is_not_taken_at_its_luckiest():
     rng = np.random.default_rng(0)
@@ -165,6 +170,7 @@ def test_noisy_model__is_not_taken_at_its_luckiest():
     assert found.value > surrogate.runs.y.min() + 0.015
 
 
+@pytest.mark.filterwarnings(NOISY_MODEL)
 @pytest.mark.statistical
 def test_outliers__do_not_hide_the_minimum():
     rng = np.random.default_rng(0)

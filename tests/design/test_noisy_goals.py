@@ -8,9 +8,10 @@ import distnet
 from distnet import Minimum, Probability
 from distnet._cli.main import main
 from scripts.benchmarks.check_line import JOB, share_of_missed_weeks
-from tests.support import quick
+from tests.notes import LIMIT_IN_DOUBT, NOISY_MODEL, ONLY_THE_MEAN_IS_HELD, OPTIMUM_IN_DOUBT
+from tests.support import POOR_FIT, quick
 
-pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
+pytestmark = [pytest.mark.statistical, pytest.mark.filterwarnings(NOISY_MODEL, POOR_FIT)]
 RNG = np.random.default_rng
 
 
@@ -18,6 +19,7 @@ def repeats_in(surrogate):
     return surrogate.evaluations - len(np.unique(surrogate.runs.x, axis=0))
 
 
+@pytest.mark.filterwarnings(OPTIMUM_IN_DOUBT)
 @pytest.mark.parametrize(("noisy", "repeats"), [(None, 1), (False, 0)])
 def test_rough_model__pays_one_repeat_and_keeps_its_best_run(noisy, repeats):
     def model(x):
@@ -46,6 +48,7 @@ def test_noisy_minimum_among_whole_numbers__is_not_the_luckiest_run():
     assert repeats_in(surrogate) > 3
 
 
+@pytest.mark.filterwarnings(LIMIT_IN_DOUBT, ONLY_THE_MEAN_IS_HELD)
 def test_noisy_constraint__is_met_by_its_mean_and_not_by_luck():
     rng = RNG(3)
 
@@ -60,6 +63,7 @@ def test_noisy_constraint__is_met_by_its_mean_and_not_by_luck():
     assert surrogate.noise == pytest.approx([0, 0.03], abs=0.01)
 
 
+@pytest.mark.filterwarnings(LIMIT_IN_DOUBT, OPTIMUM_IN_DOUBT)
 @pytest.mark.parametrize("with_goal", [True, False])
 @pytest.mark.parametrize("over", [None, ["size"]])
 def test_chance_constraint__is_about_single_runs(with_goal, over, store):
@@ -93,6 +97,7 @@ def test_probability_goal__answers_for_a_run_unless_the_mean_is_asked_for():
     assert surrogate.quantile(0.99).value == pytest.approx(stats.norm.isf(0.01) * np.hypot(1, 0.6), abs=0.2)
 
 
+@pytest.mark.filterwarnings(LIMIT_IN_DOUBT)
 def test_production_line__meets_its_chance_in_new_weeks(store):
     assert main(["run", str(JOB), "--store", str(store)]) == 0
     optimum = distnet.load(store).answer

@@ -12,9 +12,10 @@ import pytest
 import distnet
 from distnet import Adaptive, DistnetError
 from distnet._cli.main import main
+from tests.notes import BEYOND_THE_DATA, NO_COMPILER, OPTIMUM_AT_A_BOUND
 from tests.support import finish, python
 
-pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")]
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 JOB = 'inputs = {{ a = [0, 1], {} = [0, 1] }}\nseed = 1\n{}\n[method]\nkind = "adaptive"\nbudget = 32\n'
 USERS_TABLE = "a,b,y\n0.25,0.5,0.8\n0.5,0.25,0.7\n"  # with the very header that predictions have
 
@@ -68,6 +69,7 @@ def forget_records():
     shutil.rmtree("cache")
 
 
+@pytest.mark.filterwarnings(BEYOND_THE_DATA, NO_COMPILER, OPTIMUM_AT_A_BOUND)
 @pytest.mark.parametrize("name", COMMANDS)
 def test_command__keeps_a_users_file_and_replaces_its_own(name, capsys):
     path = Path(name)

@@ -19,6 +19,7 @@ from distnet._fitters.sparse.probes import grid
 from distnet._runner.methods.choice import as_method
 from pipelines import models
 from pipelines.models import f2
+from tests.notes import NOISY_MODEL
 from tests.support import POOR_FIT, Counted, assert_identical, true_error, walsh
 
 BOREHOLE, WING = list(models.BOREHOLE_INPUTS.values()), list(models.WING_INPUTS.values())
@@ -128,7 +129,7 @@ def test_polynomial__converges_for_other_distributions(inputs, model, limit):
 
 @pytest.mark.statistical
 @pytest.mark.parametrize("basis", ["walsh", "polynomial"])
-@pytest.mark.filterwarnings("ignore:The model is noisy")
+@pytest.mark.filterwarnings(NOISY_MODEL)
 def test_adaptive__does_not_fit_noise(basis):
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):

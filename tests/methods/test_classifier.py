@@ -11,8 +11,9 @@ from distnet._fitters.classifier.classifier import Classifier, Labels, Parameter
 from distnet._fitters.classifier.propagation import WeightPosterior, expected_probability, matched_sites
 from distnet._problem.given import as_inputs
 from distnet._series.families import Families
+from tests.notes import MIXED_YES_AND_NO, ONLY_THE_SIDE_IS_KNOWN
+from tests.support import POOR_FIT
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 FAMILIES = [Families(as_inputs(2))[j] for j in range(2)]
 
 
@@ -94,6 +95,7 @@ def goal_answer(model):
     return distnet.approximate(model, [stats.norm()] * 2, method, seed=1).answer
 
 
+@pytest.mark.filterwarnings(ONLY_THE_SIDE_IS_KNOWN)
 @pytest.mark.statistical
 def test_a_probability_goal__finds_the_share_of_yeses():
     truth = stats.norm.sf(3 / np.sqrt(2))
@@ -101,6 +103,7 @@ def test_a_probability_goal__finds_the_share_of_yeses():
     assert 0.7 * truth < answer.low < truth < answer.high < 1.3 * truth
 
 
+@pytest.mark.filterwarnings(MIXED_YES_AND_NO, ONLY_THE_SIDE_IS_KNOWN, POOR_FIT)
 @pytest.mark.statistical
 def test_a_probability_goal__counts_random_yeses_where_a_no_is_likelier():
     rng = np.random.default_rng(0)

@@ -11,6 +11,7 @@ from distnet._problem.given import as_inputs
 from distnet._selection import fitting
 from distnet._selection.stacking import stacking_weights
 from pipelines import models
+from tests.notes import NOISY_MODEL
 from tests.support import POOR_FIT, assert_identical, listed_dataset, true_error
 
 WING = list(models.WING_INPUTS.values())
@@ -64,7 +65,7 @@ def test_cross_validation__does_not_flatter_among_many_inputs():
     assert 0.7 < np.median(ratios) < 2
 
 
-@pytest.mark.filterwarnings("ignore:The model is noisy")
+@pytest.mark.filterwarnings(NOISY_MODEL)
 def test_stacking__says_that_noise_is_noise():
     random = np.random.default_rng(0)
     with dask.config.set(scheduler="synchronous"), pytest.warns(distnet.DistnetWarning, match="explains little"):

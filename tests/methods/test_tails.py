@@ -16,6 +16,7 @@ from distnet._kernels.terms import compress
 from distnet._problem.given import as_inputs
 from distnet._series.families import Families, bounded_family, bounded_score
 from distnet._series.polynomial import PolynomialSeries
+from tests.notes import FEW_LEVELS, REGION_WITHOUT_RUNS
 
 NORMAL = stats.norm()
 LAWS = {"a": NORMAL, "b": stats.t(5), "c": stats.lognorm(0.5)}
@@ -162,7 +163,7 @@ def test_exact_polynomial__gets_no_allowance_for_its_tails():
     assert surrogate.error_over_std < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(FEW_LEVELS, REGION_WITHOUT_RUNS)
 def test_table_with_few_levels__keeps_its_bounded_polynomials():
     def model(x):
         return np.log(x[:, 0]) + np.tanh(x[:, 1]) ** 2

@@ -9,9 +9,10 @@ import distnet
 from distnet import Adaptive, Command, ModelError
 from distnet._store.location import Location
 from distnet._store.run import RunStore
+from tests.notes import FAILURES_CLUSTER
 from tests.support import Counted
 
-pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(FAILURES_CLUSTER)]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.3)
 STEPS = np.arange(20.0)
 

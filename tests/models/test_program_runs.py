@@ -12,9 +12,10 @@ from scipy import stats
 import distnet
 from distnet import Adaptive, Choice, Command, DistnetError, DistnetWarning, ModelError, StoreError
 from distnet._cli.main import main
+from tests.notes import FAILURES_CLUSTER
 from tests.support import finish, has_ended, python, wait_until
 
-pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(FAILURES_CLUSTER)]
 INPUTS, METHOD = {"a": (0, 1)}, Adaptive(16, effort="quick", allow_failures=0.3)
 
 

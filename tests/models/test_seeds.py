@@ -10,9 +10,10 @@ import pytest
 import distnet
 from distnet._cli.main import main
 from distnet._store.seeds import Seeds
-from tests.support import quick
+from tests.notes import GUESSED_INPUTS, NOISY_MODEL, REPEATED_ROWS
+from tests.support import POOR_FIT, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(NOISY_MODEL, POOR_FIT)
 INPUTS = {"a": (0, 1), "b": (0, 1)}
 
 
@@ -146,6 +147,7 @@ def test_store_made_without_seeds__goes_on_with_them(store):
     assert (runs.seeds > 0).tolist() == [False] * 20 + [True] * 4
 
 
+@pytest.mark.filterwarnings(GUESSED_INPUTS, REPEATED_ROWS)
 def test_runs__keep_their_seeds_and_their_table_reads_back(tmp_path):
     surrogate = run(by_name, 32)
     seeds = surrogate.runs.seeds

@@ -9,9 +9,10 @@ import distnet
 from distnet._cli.main import main
 from distnet._design.nets import design_for, most_repeats
 from distnet._runner.pipeline import Pipeline
-from tests.support import assert_identical, files_in, quick
+from tests.notes import GUESSED_INPUTS, MIXED_YES_AND_NO, NOISY_MODEL, REPEATED_ROWS
+from tests.support import POOR_FIT, assert_identical, files_in, quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = pytest.mark.filterwarnings(NOISY_MODEL, POOR_FIT)
 STEPS = np.linspace(0, 1, 40)
 
 
@@ -131,6 +132,7 @@ def test_roughness__is_not_called_noise(name, datasets, store):
     assert [dataset.noisy for dataset in datasets] == [False, False]
 
 
+@pytest.mark.filterwarnings(MIXED_YES_AND_NO)
 def test_few_agreeing_repeats_of_few_values__settle_nothing(datasets, store):
     for budget in (64, 160):
         run(lambda x: 1.0 * (rough(x) > 0), budget, store=store)
@@ -215,6 +217,7 @@ def test_statement__is_remembered_makes_no_repeats_and_changes_the_fit(datasets,
         run(rough, noisy="yes")
 
 
+@pytest.mark.filterwarnings(GUESSED_INPUTS)
 def test_statement__reaches_the_fit_from_ingest_and_from_tables(datasets, store, write, tmp_path):
     points = distnet.points(2, quick(16), store=store, seed=1)
     distnet.ingest(2, quick(16), {"id": points.ids, "y": smooth(points.x)}, store=store, noisy=True)
@@ -225,6 +228,7 @@ def test_statement__reaches_the_fit_from_ingest_and_from_tables(datasets, store,
     assert [dataset.noisy for dataset in datasets] == [True, False, True]
 
 
+@pytest.mark.filterwarnings(REPEATED_ROWS)
 @pytest.mark.parametrize(("copies", "shift", "noisy"), [(0, 0, None), (1, 0, None), (6, 0, False), (1, 0.1, True)])
 def test_table__is_judged_by_its_own_repeats(copies, shift, noisy, datasets):
     x = np.random.default_rng(0).random((16, 2))

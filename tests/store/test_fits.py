@@ -7,9 +7,10 @@ import xarray
 import distnet
 from distnet import Adaptive, Median
 from distnet._runner import pipeline
+from tests.notes import FAILURES_CLUSTER
 from tests.support import POOR_FIT, assert_identical
 
-pytestmark = pytest.mark.filterwarnings(POOR_FIT, "ignore:The failed points cluster")
+pytestmark = pytest.mark.filterwarnings(POOR_FIT, FAILURES_CLUSTER)
 
 
 def waves(x):

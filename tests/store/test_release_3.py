@@ -12,13 +12,11 @@ import distnet
 from tests.releases import FIXTURES
 from tests.store import release_3
 from tests.store.release_3 import KILLED, STUDIES, WAITING, figures_of, figures_of_answer, numbers_in
+from tests.support import POOR_FIT
 
 EXPECTED = json.loads((FIXTURES / "release-3.json").read_text())
 FINISHED = EXPECTED["finished"]
 NAMED = [name for name in FINISHED if name != "unnamed-law"]  # these load without their inputs
-
-# A study repeats its notes when it goes on, and their wording is not what these tests are about.
-IGNORE_NOTES = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +70,7 @@ def test_store_with_a_law_that_had_no_name__serves_as_existing_runs(unpacked, st
     assert distnet.runs(store).origin.tolist() == ["existing"] * 16
 
 
-@IGNORE_NOTES
+@pytest.mark.filterwarnings(POOR_FIT)
 @pytest.mark.parametrize("name", ["laws", "unnamed-law", "decomposed", "coefficients"])
 def test_store__knows_its_inputs_and_its_model(name, unpacked, store):
     shutil.copytree(unpacked / name, store)
@@ -118,7 +116,6 @@ def test_study_with_points_out__lists_them_again_and_takes_their_results(unpacke
     assert len(distnet.runs(store)) == len(EXPECTED["waiting"]["runs"]["ids"]) + len(points.ids)
 
 
-@IGNORE_NOTES
 def test_study_that_was_killed__keeps_its_runs_and_finishes(unpacked, store):
     shutil.copytree(unpacked / "killed", store)
     assert_runs_of_the_release(store, "killed")
