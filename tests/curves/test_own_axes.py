@@ -16,9 +16,10 @@ from distnet._cli.main import main
 from distnet._data.interpolation import Interpolant, chord_squares
 from distnet._store.location import Location
 from distnet._store.raw_results import read_raw
+from tests.notes import FAILURES_CLUSTER
 from tests.support import POOR_FIT, Counted
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(FAILURES_CLUSTER)]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.2)
 AT = [0.3, 1.6]
 
@@ -97,6 +98,8 @@ def test_store__keeps_each_raw_curve_and_resumes(store, tmp_path):
     assert len(model.take()) == 32
 
 
+@pytest.mark.statistical
+@pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore:Most of the error")
 @pytest.mark.parametrize("count", [5, 10, 40])
 def test_error__counts_the_interpolation(count):
@@ -173,6 +176,7 @@ def test_too_many_curves__are_refused_at_the_first(tmp_path):
     assert model.calls == 1
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("end", "expected"), [("2 + {{a}} + {{b}}", 3.9), ("5", 5)])
 def test_program__may_write_its_own_steps(end, expected, store):
     program = (
@@ -248,6 +252,8 @@ def test_chord_error__is_the_mean_square_on_a_dense_axis(seed):
     np.testing.assert_allclose(chord_squares(Interpolant(Curve(axis, values), None), grid, grid), expected, 1e-2)
 
 
+@pytest.mark.statistical
+@pytest.mark.usefixtures("real_fitters")
 @pytest.mark.filterwarnings("ignore:Most of the error")
 def test_long_steps__are_filled_in_from_the_other_runs():
     """Most runs step over the bump."""
