@@ -125,6 +125,7 @@ class ValidationPredictions(NamedTuple):
     correction: float = 1.0  # from their error to that of the series
     standard_error: float = 0.0  # of that factor's logarithm; 0 where the predictions are the series' own
     distance_share: float = 0.0  # of the squared error, which comes from distilling those fits into a series
+    hidden_freedom: float = 0.0  # the effective number of the series' parameters that are no coefficients
 
     def take(self, places: np.ndarray) -> "ValidationPredictions":
         """Return the predictions at these positions, with the same correction."""

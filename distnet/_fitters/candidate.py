@@ -96,6 +96,7 @@ class Fitted(NamedTuple):
     history: History = ()
     held_out: np.ndarray | None = None  # the series at every held-out point, if tasks have found that
     cut_off: float = 0.0  # the norm of the terms that have the highest degrees allowed in a tail
+    hidden_freedom: float = 0.0  # the effective number of fitted parameters that are no coefficients of the series
     trail: Trail | None = None  # if the series is the result of a search
     classification: Classification | None = None  # where the series is the log-odds of a yes
 
@@ -162,6 +163,7 @@ class Candidate(ABC):
     estimate: float | None = None  # a first guess of its error, from a residual
     floor = 0.0  # an error that the fit is known to have, whatever the folds show
     fitted: Fitted | None = None  # its series of all runs, where it has one already
+    is_out_of_reach = False  # a fold has shown it so far ahead that no later fitter need be tried
     variant_of: object = None  # shared by those that differ little
 
     @abstractmethod

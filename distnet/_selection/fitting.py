@@ -83,6 +83,8 @@ def _candidates(regression: Regression, workspace: Workspace) -> list[Candidate]
     if not candidates:
         for fitter in FITTERS:
             candidates += fitter(regression, workspace, candidates)
+            if any(candidate.is_out_of_reach for candidate in candidates):
+                break
     return candidates
 
 

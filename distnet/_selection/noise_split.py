@@ -64,6 +64,7 @@ def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset
         squared_z_scores = runs * (series.condensed.coefficients / residual) ** 2
         perhaps_noise = squared_z_scores[squared_z_scores < _SURELY_NO_NOISE**2].sum()
         effective_terms = max(_FOR_THE_CHOICE**2 * series.size, perhaps_noise)
+        effective_terms += _FOR_THE_CHOICE**2 * validation.hidden_freedom
         return residual * math.sqrt(min(_LARGEST_SHARE, effective_terms / runs))
     unseen = (validation.actual - validation.predicted) / residual
     seen = (validation.actual - series.values(dataset.inputs, dataset.points(validation.runs))) / residual

@@ -91,7 +91,10 @@ def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:
         missed = missed_factor(stand_in_series(last_change, inputs) or last_change, changes, weights)
     least_correction = fitted.least_correction(root_mean_square(actual[good] - predicted, weights))
     correction = max(math.sqrt(missed), least_correction)
-    return ValidationPredictions(actual[good], predicted, weights, first_run + good, correction)
+    runs = first_run + good
+    return ValidationPredictions(
+        actual[good], predicted, weights, runs, correction, hidden_freedom=fitted.hidden_freedom
+    )
 
 
 def jump_gap(series: Series, dataset: Dataset, selected: Selected) -> float:

@@ -27,6 +27,11 @@ _ERROR_FOR_TRIAL = 4e-3
 _TRIAL_SHARE = 0.6
 # The candidate is offered if its first fold errs at most so many times what the search's residual promises.
 _LARGEST_LAG = 2.0
+# A Gaussian process lets only so many inputs interact. It is not tried if a fit that needs more is so many times
+# better than the search, nor if the fit errs by less than this share of the standard deviation.
+_INPUTS_OF_A_PROCESS = 24
+_FAR_AHEAD = 2.5
+_EXACT = 1e-7
 # The most coordinates of the runs that are read, which take 256 MiB.
 _MOST_COORDINATES = 1 << 25
 
@@ -76,8 +81,14 @@ class DirectionsCandidate(Candidate):
         self._first_fold = fold.runs
         self._first_fit = self._learn_without(fold, workspace)
         self.estimate = math.inf
-        if self._first_fit:
-            self.estimate = root_mean_square(self.predict_fold(fold).values - fold.values, fold.weights)
+        if self._first_fit is None:
+            return
+        self.estimate = root_mean_square(self.predict_fold(fold).values - fold.values, fold.weights)
+        error = self.estimate / self._deviation
+        series = self._first_fit.series
+        minor_share = np.sort(series.rough_totals(series.coefficients))[:-_INPUTS_OF_A_PROCESS].sum()
+        needs_many_inputs = minor_share > error**2 and _FAR_AHEAD * error < self._rival_error
+        self.is_out_of_reach = needs_many_inputs or error < _EXACT
 
     def predict_fold(self, fold: Rows) -> FoldPredictions:
         is_first = np.array_equal(fold.runs, self._first_fold)
@@ -94,7 +105,8 @@ class DirectionsCandidate(Candidate):
         with one_thread():
             learned = learn(self._sample(slice(None)), self._rival_error, self._enough, in_place, self._first_fit)
         learned = learned or self._first_fit
-        self.fitted = Fitted(self._in_own_unit(learned.series), own_error=learned.error * self._deviation)
+        error = learned.error * self._deviation
+        self.fitted = Fitted(self._in_own_unit(learned.series), own_error=error, hidden_freedom=learned.freedom)
         return self.fitted
 
     def correction(self, residuals: np.ndarray, folds: Sequence[FoldPredictions]) -> float:

@@ -36,7 +36,7 @@ Kind = Literal["all", "waves", "stretch", "single", "copy"]
 _ORDERS: tuple[Kind, ...] = ("waves", "stretch")
 
 
-class Span(NamedTuple):
+class PatternRange(NamedTuple):
     """Which patterns of a bank a group has."""
 
     bank: int
@@ -60,7 +60,7 @@ class Group:
     """Some weights of one direction, which have a normal prior with a mean of 0."""
 
     direction: int
-    span: Span
+    span: PatternRange
     patterns: np.ndarray  # (features of the bank, patterns)
     variance: float
     weights: np.ndarray  # by pattern
@@ -70,7 +70,7 @@ class Offer(NamedTuple):
     """A group that the residual speaks for."""
 
     gain: float  # in log evidence, less its cost
-    span: Span
+    span: PatternRange
     variance: float
     copied: np.ndarray | None = None  # the one pattern of a copy
 
@@ -121,7 +121,7 @@ def split(group: Group) -> list[Group]:
     for kind in _ORDERS:
         parts = []
         for start, stop in octaves(width):
-            span = Span(group.span.bank, kind, start, stop)
+            span = PatternRange(group.span.bank, kind, start, stop)
             patterns = span.patterns(width)
             weights = group.weights @ patterns
             variance = float(np.mean(weights**2)) + _LEAST_VARIANCE_SHARE * group.variance
@@ -134,7 +134,7 @@ def split(group: Group) -> list[Group]:
     return best
 
 
-def _offer(span: Span, scores: Scores, cost: float, copied: np.ndarray | None = None) -> Iterator[Offer]:
+def _offer(span: PatternRange, scores: Scores, cost: float, copied: np.ndarray | None = None) -> Iterator[Offer]:
     """Yield the group, if its gain in log evidence exceeds this cost."""
     signal = float(scores.correlations @ scores.correlations)
     noise = float(scores.noise.sum())
@@ -154,25 +154,31 @@ def offers_in_bank(bank: int, complexity: int, scores: Scores, sources: dict[int
     """
     width = len(scores.noise)
     cost = _BASE_COST + _COMPLEXITY_COST * complexity
-    yield from _offer(Span(bank, "all", 0, width), scores, cost + _KIND_COSTS["all"])
+    yield from _offer(PatternRange(bank, "all", 0, width), scores, cost + _KIND_COSTS["all"])
 
     wave_scores = scores.of_waves()
     for start, stop in octaves(width):
         places = slice(start, stop)
         if width >= _FEWEST_FOR_WAVES:
-            yield from _offer(Span(bank, "waves", start, stop), wave_scores.take(places), cost + _KIND_COSTS["waves"])
+            yield from _offer(
+                PatternRange(bank, "waves", start, stop), wave_scores.take(places), cost + _KIND_COSTS["waves"]
+            )
         if stop - start > 1:
-            yield from _offer(Span(bank, "stretch", start, stop), scores.take(places), cost + _KIND_COSTS["stretch"])
+            yield from _offer(
+                PatternRange(bank, "stretch", start, stop), scores.take(places), cost + _KIND_COSTS["stretch"]
+            )
 
     strongest = np.argsort(-(scores.correlations**2) / scores.noise, kind="stable")[:_TESTED_SINGLES]
     for place in strongest.tolist():
         # Users tend to list the inputs that matter most first.
         single_cost = cost - _BASE_COST + math.log(min(width, 2 * place + 4))
-        yield from _offer(Span(bank, "single", place, place + 1), scores.take(slice(place, place + 1)), single_cost)
+        yield from _offer(
+            PatternRange(bank, "single", place, place + 1), scores.take(slice(place, place + 1)), single_cost
+        )
 
     for source, weights in sources.items():
         for form, copied in enumerate((weights, weights**2, np.abs(weights))):
             pattern = copied / (np.linalg.norm(copied) + 1e-300)
             if 0 < np.abs(pattern).max() <= _LARGEST_ENTRY:
-                span = Span(bank, "copy", source, form)
+                span = PatternRange(bank, "copy", source, form)
                 yield from _offer(span, scores.of_pattern(pattern), cost + _KIND_COSTS["copy"], pattern)

@@ -21,12 +21,14 @@ from ..sparse.race import race
 from ..sparse.training import Training
 from .features import Features
 from .groups import Group
-from .model import RidgeModel, Runs
+from .model import FeatureTables, RidgeModel
 from .starts import starts
 
 # The first level has at most so many runs, and each further one has this many times more.
 _FIRST_LEVEL = 2048
 _LEVEL_GROWTH = 4
+# A fit that goes on from an earlier one seeks further directions only with this many times its runs.
+_MANY_MORE_RUNS = 1.2
 # The most runs, and the most coordinates in them, from which directions are learned. These bound time and memory.
 _MOST_RUNS = 1 << 15
 _MOST_COORDINATES = 1 << 23
@@ -47,7 +49,7 @@ _SMALL_ERROR = 3e-4
 # Bounded polynomials need high degrees to follow any growth, so they must get below this share of Hermite's error.
 _BOUNDED_MARGIN = 0.8
 # With k directions, a fit is given up if it errs more than this number over k times as much as its rival.
-_LARGEST_LAG = 6.0
+_LARGEST_LAG = 10.0
 
 
 class Sample(NamedTuple):
@@ -72,6 +74,7 @@ class Learned(NamedTuple):
 
     series: RidgeSeries
     error: float  # as the fit itself judges it
+    freedom: float  # the effective number of weights
     features: Features
     groups: tuple[Group, ...]  # from which a fit to more runs can go on
     run_count: int  # from which those were learned
@@ -181,7 +184,7 @@ def _grown(model: RidgeModel, rival_error: float, enough: float, workspace: Work
         if larger is None:
             break
         model = _with_learned_profile(larger, workspace) if larger.count == 1 else larger
-        if model.error > max(1.0, _LARGEST_LAG / model.count) * rival_error * 2:
+        if model.error > _LARGEST_LAG / model.count * rival_error:
             break
     return model
 
@@ -197,7 +200,7 @@ def _level_sizes(sample: Sample) -> list[int]:
 def empty_model(sample: Sample, features: Features | None = None) -> RidgeModel:
     """Return the model of a sample that has no direction yet."""
     features = features or Features(sample.inputs, sample.points, sample.values, sample.most_degrees)
-    return RidgeModel(Runs(features, sample.points), sample.values, noise_variance=float(sample.values.var()))
+    return RidgeModel(FeatureTables(features, sample.points), sample.values, noise_variance=float(sample.values.var()))
 
 
 def _carried_over(
@@ -243,7 +246,10 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
             without_rest = replace(model, values=(sample.values - rest_values)[learning]).solved()
             model = settled(without_rest, workspace, learns=_has_learned_profile(model)) or without_rest
     series = RidgeSeries.of_parts(profile, rest, directions)
-    return Learned(series, error, model.runs.features, model.groups, model.runs.count)
+    assert model.profile
+    return Learned(
+        series, error, max(0.0, model.freedom - model.profile.size), model.runs.features, model.groups, model.runs.count
+    )
 
 
 def learn(
@@ -262,7 +268,8 @@ def learn(
     for size in sizes[-1:] if earlier else sizes:
         model = _carried_over(empty_model(sample.first(size), features), groups, error, workspace, learns=learns)
         rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
-        model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
+        if not (earlier and model.count and size < _MANY_MORE_RUNS * earlier.run_count):
+            model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
         features = model.runs.features
         groups = model.groups
         error = model.error

@@ -19,7 +19,7 @@ from ..._series.polynomial import PolynomialSeries
 from ..._series.ridge import direction_inputs
 from .anchors import Anchors, anchors_for
 from .features import Features
-from .groups import Group, Offer, Scores, Span, offers_in_bank, split
+from .groups import Group, Offer, PatternRange, Scores, offers_in_bank, split
 
 # The shares of a Gauss-Newton step that are tried in turn.
 _STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
@@ -46,11 +46,11 @@ _LEAST_GAIN_SHARE = 0.1
 # The most weights in all, since a step costs their square times the runs.
 _MOST_WEIGHTS = 2000
 # The Hessian is summed over so many runs for each parameter, and at least over the next many. The gradient has all.
-_HESSIAN_RUNS_PER_PARAMETER = 6
+_HESSIAN_RUNS_PER_PARAMETER = 4
 _FEWEST_HESSIAN_RUNS = 2048
 # The runs on which the variance of a score is measured.
 _VARIANCE_RUNS = 4096
-# Weights are copied between directions only from banks up to this complexity.
+# Weights are copied between directions only in banks up to this complexity.
 _COPIED_COMPLEXITY = 1
 
 
@@ -58,7 +58,7 @@ _COPIED_COMPLEXITY = 1
 _LEAST_EIGENVALUE = 0.05
 
 
-class Runs:
+class FeatureTables:
     """The features at some ``(n, inputs)`` points. It remembers the columns of the groups that were asked for."""
 
     def __init__(self, features: Features, points: np.ndarray) -> None:
@@ -69,14 +69,18 @@ class Runs:
         for table, means in zip(self.tables, self.means, strict=True):
             table -= means
         self.squares = [table[:_VARIANCE_RUNS] ** 2 for table in self.tables]
-        self._wave_columns: dict[Span, np.ndarray] = {}
+        self._wave_columns: dict[PatternRange, np.ndarray] = {}
+        self._copy_columns: dict[tuple[int, bytes], np.ndarray] = {}
 
     def columns(self, group: Group) -> np.ndarray:
         """Return the ``(n, patterns)`` values of a group's patterns, with their means removed."""
         span = group.span
         table = self.tables[span.bank]
         if span.kind == "copy":
-            return np.asarray(table @ group.patterns)
+            key = span.bank, group.patterns.tobytes()
+            if key not in self._copy_columns:
+                self._copy_columns[key] = table @ group.patterns
+            return self._copy_columns[key]
         if span.kind != "waves":
             return table[:, span.start : span.stop]
         if span not in self._wave_columns:
@@ -103,7 +107,7 @@ def _factor(normal_matrix: np.ndarray, penalties: np.ndarray) -> np.ndarray:
 class RidgeModel:
     """A profile in `count` directions, fitted to `values` of about unit variance. Each change gives a new model."""
 
-    runs: Runs
+    runs: FeatureTables
     values: np.ndarray
     groups: tuple[Group, ...] = ()
     count: int = 0
@@ -131,8 +135,8 @@ class RidgeModel:
     def sums(self) -> np.ndarray:
         """The ``(directions, n)`` values of the directions at the runs."""
         sums = np.zeros((self.count, self.runs.count))
-        for bank, weights in self._weights_by_bank.items():
-            sums += weights.T @ self.runs.tables[bank].T
+        for group in self.groups:
+            sums[group.direction] += self.runs.columns(group) @ group.weights
         return sums
 
     def directions(self) -> Directions:
@@ -162,7 +166,10 @@ class RidgeModel:
 
     @functools.cached_property
     def error(self) -> float:
-        """The error on new points by generalised cross-validation, with a surcharge for each choice that was made."""
+        """The error on new points by leaving one run out of the linearised model, as in Allen's PRESS.
+
+        It has a surcharge for each choice that was made, and includes the profile's excess at its anchors.
+        """
         singles = sum(group.span.kind == "single" for group in self.groups)
         terms = self.profile.size if self.profile else 0
         choices = _SINGLE_FREEDOM * singles + _GROUP_FREEDOM * len(self.groups) + _TERM_FREEDOM * terms
@@ -243,7 +250,9 @@ class RidgeModel:
         weights = [group.weights for group in self.groups]
         return np.concatenate([*weights, self.profile.coefficients]), np.concatenate([*variances, self.term_variances])
 
-    def _loss(self) -> float:
+    @functools.cached_property
+    def loss(self) -> float:
+        """The squared residuals at the runs and the anchors, plus the penalty of the prior."""
         parameters, variances = self._parameters()
         squares = np.sum(self.residuals**2) + np.sum(self._anchor_residuals() ** 2)
         return float(squares + self.noise_variance * np.sum(parameters**2 / variances))
@@ -298,9 +307,10 @@ class RidgeModel:
         groups = tuple(replace(group, weights=group.weights + changes[rows]) for group, rows in pairs)
         return replace(self, groups=groups).standardised().solved()
 
-    def _with_new_priors(self, freedom: np.ndarray, most_shrinking: float) -> "RidgeModel":
+    def with_new_priors(self, step: _Step, most_shrinking: float) -> "RidgeModel":
         """Apply MacKay's rule, and drop the groups that the data no longer speak for."""
         assert self.profile
+        freedom = step.freedom
         groups = []
         ranges = self._group_ranges()
         for group, rows in zip(self.groups, ranges, strict=True):
@@ -321,20 +331,21 @@ class RidgeModel:
             term_variances=term_variances,
             noise_variance=max(float(np.sum(self.residuals**2) / free_runs), 1e-24),
             freedom=float(freedom.sum()),
+            leverages=step.leverages,
         )
         return model if len(groups) == len(self.groups) else model.standardised().solved()
 
     def stepped(self, *, is_last: bool = False) -> "RidgeModel":
-        """Take one Gauss-Newton step, as far as it lowers the penalised squares, and then revise the priors."""
+        """Take one Gauss-Newton step, as far as it lowers the penalised squares, and then revise the priors.
+
+        The last step of a round also finds the leverages, which `error` needs.
+        """
         step = self._gauss_newton_step(with_leverages=is_last)
-        self = replace(self, leverages=step.leverages) if is_last else self
-        loss = self._loss()
         for share in _STEP_SHARES:
             moved = self._moved(share * step.changes)
-            if moved._loss() <= loss:  # noqa: SLF001 - of this class
-                most_shrinking = _MOST_SHRINKING**2 if share == 1 else _MOST_SHRINKING
-                return moved._with_new_priors(step.freedom, most_shrinking)  # noqa: SLF001
-        return self._with_new_priors(step.freedom, _MOST_SHRINKING)
+            if moved.loss <= self.loss:
+                return moved.with_new_priors(step, _MOST_SHRINKING**2 if share == 1 else _MOST_SHRINKING)
+        return self.with_new_priors(step, _MOST_SHRINKING)
 
     def _sources(self, direction: int, bank: int) -> dict[int, np.ndarray]:
         """Return the weights that a direction may copy into a bank, by a number for each direction and bank."""
@@ -344,8 +355,9 @@ class RidgeModel:
             if not np.array_equal(banks[other_bank].inputs, banks[bank].inputs):
                 continue
             for other in np.flatnonzero(weights.any(axis=0)).tolist():
-                is_own = other == direction
-                if other_bank != bank if is_own else banks[other_bank].complexity <= _COPIED_COMPLEXITY:
+                is_simple = max(banks[bank].complexity, banks[other_bank].complexity) <= _COPIED_COMPLEXITY
+                may_copy = other_bank != bank if other == direction else is_simple
+                if may_copy:
                     sources[other * len(banks) + other_bank] = weights[:, other]
         return sources
 

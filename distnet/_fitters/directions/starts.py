@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .groups import Group, Kind, Span, octaves
+from .groups import Group, Kind, PatternRange, octaves
 from .model import RidgeModel
 
 # Residuals are clipped at so many standard deviations, or a few runs would decide the eigenvector.
@@ -64,7 +64,7 @@ def _from_second_moments(model: RidgeModel) -> Iterator[Start]:
         if stop >= _SMALLEST_SUBSPACE:
             subspaces += [("waves", stop), ("stretch", stop)]
     for kind, size in subspaces:
-        patterns = Span(0, kind, 0, size).patterns(width)
+        patterns = PatternRange(0, kind, 0, size).patterns(width)
         eigenvalues, eigenvectors = linalg.eigh(patterns.T @ moments @ patterns, check_finite=False)
         largest = int(np.argmax(np.abs(eigenvalues)))
         noise = _NOISE_SHARE * (2 * math.sqrt(size / run_count) + 1.5 * size / run_count)
@@ -75,7 +75,9 @@ def _from_second_moments(model: RidgeModel) -> Iterator[Start]:
         for start, stop in [(0, size)] if kind == "all" else octaves(size):
             weights = eigenvectors[start:stop, largest]
             variance = float(np.mean(weights**2)) + 1e-12
-            groups.append(Group(model.count, Span(0, kind, start, stop), patterns[:, start:stop], variance, weights))
+            groups.append(
+                Group(model.count, PatternRange(0, kind, start, stop), patterns[:, start:stop], variance, weights)
+            )
         yield Start(gain, groups)
 
 
