@@ -29,6 +29,9 @@ class Bundle:
 
     The components have the terms of `shared`, and the columns of the ``(terms, components)`` `matrix` as coefficients.
     A masked cell's offset is NaN, and ``0 * offset`` carries that NaN into results that have no offset.
+
+    Terms in directions are not orthonormal. With those, `mean`, `deviation`, `norms`, `main_effect` and `without`
+    describe only the coefficients, and the output's stand-in has the moments.
     """
 
     link: Link | None = None  # only a `LinkedCell` has one
@@ -41,7 +44,11 @@ class Bundle:
 
     @classmethod
     def of(cls, components: Sequence[Series], families: Families, loadings: np.ndarray, offset: np.ndarray) -> "Bundle":
-        """Bundle components on the union of their terms. They are all in Walsh functions, or all in these families."""
+        """Bundle components on the union of their terms.
+
+        They are all in Walsh functions, or all in these families. Any that have directions must have the same ones,
+        and the families then include theirs.
+        """
         listed = concatenate([constant_term(), *(component.terms for component in components)])
         distinct, rows = np.unique(first_occurrences(listed), return_inverse=True)
         terms = listed.take(distinct)
@@ -51,8 +58,15 @@ class Bundle:
         matrix[rows[1:], columns] = np.concatenate([np.zeros(0), *coefficients])
 
         zeros = np.zeros(len(distinct))
-        is_walsh = any(component.basis == "walsh" for component in components)
-        shared = WalshSeries(terms, zeros) if is_walsh else series_in(terms, zeros, families)
+        shared: Series
+        directions = [component.directions for component in components if isinstance(component, RidgeSeries)]
+        if any(component.basis == "walsh" for component in components):
+            assert not directions, "Walsh functions cannot share a series with directions"
+            shared = WalshSeries(terms, zeros)
+        elif directions:
+            shared = RidgeSeries.of(series_in(terms, zeros, families), directions[0])
+        else:
+            shared = series_in(terms, zeros, families)
         return cls(shared, matrix, loadings, offset)
 
     @property

@@ -40,11 +40,11 @@ def _count_worth_fitting(expected_gains: np.ndarray, squared_error: float) -> in
 def _next_basis(bases: set[str], after_first: bool) -> str:
     """Choose the basis of the next wave from those that have won so far.
 
-    Learning takes time, so it ends if the first two waves have had no use for it.
+    Learning functions or directions takes time, so it ends if the first two waves have had no use for either.
     """
     if "walsh" in bases:
         return "walsh"
-    return "learned" if "learned" in bases or after_first else "polynomial"
+    return "learned" if bases & {"learned", "directions"} or after_first else "polynomial"
 
 
 def truncate(directions: Directions, fit: Callable[[Wave], list[tuple[str, ValidationPredictions]]]) -> list[int]:

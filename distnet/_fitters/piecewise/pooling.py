@@ -1,7 +1,8 @@
 """One set of functions for several series, as the principal components of a curve need in order to share terms.
 
 Each series, called a part here, may have learned its own functions of an input. They are projected onto pieces that
-have all their edges, and replaced by their principal components.
+have all their edges, and replaced by their principal components. A part in directions keeps those and their functions.
+The directions of all parts are only numbered anew, one part after the other.
 """
 
 import math
@@ -14,10 +15,12 @@ import numpy as np
 from ..._kernels.term_table import unfold
 from ..._problem.inputs import Inputs
 from ..._series.brackets import learned_inputs
+from ..._series.directions import Directions
 from ..._series.families import SCORE, Families, Family, bounded_family, learned_family
 from ..._series.learned import series_in
 from ..._series.pieces import DEGREE, SEAM, Pieces
 from ..._series.polynomial import PolynomialSeries
+from ..._series.ridge import RidgeSeries, shifted
 from ..._series.series import Series
 from ..coefficients import pruned
 from .edges import KIND, BreakRow
@@ -157,12 +160,12 @@ class Pooled(NamedTuple):
     """Several series in the same functions."""
 
     series: list[Series]
-    families: Families
+    families: Families  # of the inputs, and then of any directions
     moved: np.ndarray  # (series,): the root mean square by which each has changed for that
 
 
-def pooled(parts: Sequence[Series], errors: Sequence[float], inputs: Inputs) -> Pooled:
-    """Rewrite several series in shared families, changing each by little beside its error in `errors`."""
+def _pooled_in_inputs(parts: Sequence[Series], errors: Sequence[float], inputs: Inputs) -> Pooled:
+    """Do the work of `pooled` for parts that have no directions."""
     polynomials = {number: part for number, part in enumerate(parts) if isinstance(part, PolynomialSeries)}
     bounded = {j for part in polynomials.values() for j in part.bounded}
     usual = {j for part in polynomials.values() for j in part.families.keys() - part.bounded}
@@ -192,4 +195,33 @@ def pooled(parts: Sequence[Series], errors: Sequence[float], inputs: Inputs) -> 
             dropped = np.sort(np.abs(all_coefficients[all_terms.varying]))[: all_terms.size - terms[number].size]
             moved[number] = math.hypot(moved[number], loss, *dropped)
     series: list[Series] = [series_in(terms[number], coefficients[number], families) for number in range(len(parts))]
+    return Pooled(series, families, moved)
+
+
+def _in_inputs(part: Series) -> Series:
+    """Return a part without its terms in directions, and without their families."""
+    if not isinstance(part, RidgeSeries):
+        return part
+    return series_in(part.rest.terms, part.rest.coefficients, part.families)
+
+
+def pooled(parts: Sequence[Series], errors: Sequence[float], inputs: Inputs) -> Pooled:
+    """Rewrite several series in shared families, changing each by little beside its error in `errors`.
+
+    Each part in directions comes back with the directions of all parts.
+    """
+    series, families, moved = _pooled_in_inputs([_in_inputs(part) for part in parts], errors, inputs)
+    ridges = {number: part for number, part in enumerate(parts) if isinstance(part, RidgeSeries)}
+    if not ridges:
+        return Pooled(series, families, moved)
+
+    directions = Directions.joined([ridge.directions for ridge in ridges.values()])
+    first_direction = 0
+    for number, ridge in ridges.items():
+        profile = shifted(ridge.profile, first_direction)
+        rest = series[number]
+        assert isinstance(rest, PolynomialSeries)
+        series[number] = RidgeSeries.of_parts(profile, rest, directions)
+        families.update({inputs.dim + direction: family for direction, family in profile.families.items()})
+        first_direction += ridge.directions.count
     return Pooled(series, families, moved)
