@@ -3,6 +3,8 @@
 A jump is known only to lie in a *bracket*: the gap between the two nearest runs. Test points seldom fall in that gap,
 so its error is computed and not measured. A series that steps in the middle of the gap is, on average, a quarter of
 the gap from the jump. So a step of height ``h`` in a gap of probability ``p`` adds ``h^2 p / 4`` to the squared error.
+
+A jump across a direction counts like one along an input. `oblique_jumps.py` widens its bracket for its unknown tilt.
 """
 
 import math
@@ -13,6 +15,7 @@ import numpy as np
 from .._kernels.term_table import unfold
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
+from .extension import Extension, extended
 from .families import Family, value_at
 from .learned import LearnedSeries
 from .pieces import Pieces
@@ -26,7 +29,10 @@ _SAMPLED = 4096
 
 
 def learned_inputs(series: Series) -> Iterator[tuple[int, Family, Pieces]]:
-    """Yield the number, the family and the functions of each input for which a series has learned functions."""
+    """Yield the number, the family and the functions of each input for which a series has learned functions.
+
+    A series in directions has none of its own. Pass its `rest`, its `profile`, or its `extended` form for both.
+    """
     if not isinstance(series, LearnedSeries):
         return
     for j in series.used.tolist():
@@ -58,7 +64,7 @@ def bracket_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
     `matrix` has the ``(terms, components)`` coefficients of the series' terms.
     """
     rows = [np.zeros((0, matrix.shape[1]))]
-    for j, _, pieces in learned_inputs(series):
+    for j, _, pieces in learned_inputs(extended(series)):
         is_jump = pieces.is_jump
         if is_jump.any():
             errors = steps(pieces) * np.sqrt(pieces.bracket_probabilities / 4)
@@ -67,8 +73,8 @@ def bracket_rows(series: Series, matrix: np.ndarray) -> np.ndarray:
 
 
 def bracket_deviation(series: Series) -> float:
-    """Return the expected root mean square error that the brackets of a learned series add."""
-    if not isinstance(series, LearnedSeries):
+    """Return the expected root mean square error that the brackets of a series' learned functions add."""
+    if not isinstance(extended(series), LearnedSeries):
         return 0.0
     return float(np.hypot.reduce(bracket_rows(series, series.coefficients[:, None]).ravel(), initial=0))
 
@@ -132,10 +138,15 @@ def around_steps(series: Series, inputs: Inputs, j: int, unit: np.ndarray, gap: 
 
 
 def in_brackets(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Mark those of ``(n, inputs)`` points that lie in a bracket of any learned function."""
+    """Mark those of ``(n, inputs)`` points that lie in a bracket of any jump, along an input or across a direction."""
     inside = np.zeros(len(points), bool)
+    extension = Extension(series, inputs)
+    series = extended(series)
+    if not isinstance(series, LearnedSeries):
+        return inside
+    points = extension.points(points)
     for j, _, _ in learned_inputs(series):
-        unit = inputs.marginals[j].probability(points[:, j])
-        positions, _ = around_steps(series, inputs, j, unit, gap=0.0)
+        unit = extension.inputs.marginals[j].probability(points[:, j])
+        positions, _ = around_steps(series, extension.inputs, j, unit, gap=0.0)
         inside[positions] = True
     return inside

@@ -6,33 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._problem.inputs import Inputs
-from ..._series.families import variable_at
-from ..._series.polynomial import PolynomialSeries
-from ..._series.products import basis_of
 from ..._series.series import Series
+from ..._series.term_values import term_values
 from .error_map import ErrorSizes
 from .process_error import Sizes
 
 # The values of terms that are held at once.
 _BLOCK_ENTRIES = 1 << 20
-
-
-def term_values(series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Return the ``(points, terms)`` values of a series' terms, at points in the user's units."""
-    terms = series.terms
-    if isinstance(series, PolynomialSeries):  # the same as below, and quicker
-        basis = basis_of(terms, series.families)
-        variables = [variable_at(series.families[j], inputs.marginals[j], points[:, j]) for j in basis.used.tolist()]
-        return basis_matrix(basis.layout, basis.rows(np.reshape(variables, (-1, len(points))))).T
-    coordinates = inputs.decoupled(points) if series.decoupled else points
-    values = np.ones((terms.size, len(points)))
-    owners = terms.owners
-    for j in series.used.tolist():
-        entries = terms.inputs == j
-        values[owners[entries]] *= series.factors(inputs, j, terms.values[entries], coordinates[:, j])
-    return values.T
 
 
 class Match(NamedTuple):

@@ -8,12 +8,17 @@ import numpy as np
 
 from ..._problem.copula import scores_of
 from ..._problem.inputs import Inputs
+from ..._series.extension import Extension, extended_bundle
+from ..._series.ridge import RidgeSeries
 from ..._series.series import ROUND_OFF
 from ..noise.noise import Noise
+from .error_map import ErrorMap
+from .focused_errors import FocusedErrors
 from .output import Output, RunCounts, cell_rms
 from .process_error import Sizes
 from .response import Response
 from .shares import ShareError
+from .tips import oblique_cusp_allowances
 
 # The normal score at the upper end of a 95% interval.
 NORMAL = 1.96
@@ -28,14 +33,30 @@ def _jumps(output: Output, inputs: Inputs, points: np.ndarray) -> np.ndarray | N
 
     Between the two runs next to a jump, the model may be on either side of it.
     """
-    bundle = output.series
+    bundle = extended_bundle(output.series)
     gap = output.coverage.jump_gap if output.coverage else 0.0
     if not (gap or bundle.basis == "learned"):
         return None
+    extension = Extension(output.series.shared, inputs)
+    inputs = extension.inputs
+    points = extension.points(points)
     response = Response(bundle, inputs)
     coordinates = inputs.decoupled(points) if bundle.shared.decoupled else points
     scores = scores_of(inputs.to_unit(coordinates.T[response.columns], response.columns))
     return _JUMP_MARGIN * response.steps(scores, gap)
+
+
+def _mapped_sizes(output: Output, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
+    """Return the error map's sizes, with those at cusps across directions, which only the series can locate."""
+    error_map = output.error_map
+    assert error_map
+    usual, extra = error_map.sizes(inputs, points, predicted)
+    series = output.series.shared
+    learned_map = error_map.unmatched if isinstance(error_map, FocusedErrors) else error_map
+    if isinstance(series, RidgeSeries) and isinstance(learned_map, ErrorMap) and learned_map.cusps is not None:
+        allowances = oblique_cusp_allowances(learned_map.cusps, series, inputs, points)
+        extra = extra + allowances / (error_map.width(0.95) or 1.0)
+    return Sizes(usual, extra)
 
 
 def _probability_interval(
@@ -78,7 +99,7 @@ def point_interval(
     if output.error_map is None:
         return values, values
     score = scores_of(np.array(0.5 + level / 2))
-    sizes = output.error_map.sizes(inputs, points, values[:, 0])
+    sizes = _mapped_sizes(output, inputs, points, values[:, 0])
     widths = np.transpose(sizes) * output.error_map.width(level) @ output.error_units
     if output.coverage and output.coverage.regions:
         allowances = np.outer(output.coverage.allowances_at(inputs, points), output.deviations)
@@ -118,7 +139,7 @@ def local_errors(output: Output, inputs: Inputs, points: np.ndarray) -> Sizes:
     deviation = cell_rms(output.deviations)
     if output.error_map is None:
         return Sizes(np.full(len(points), output.accuracy.error_over_std * deviation), np.zeros(len(points)))
-    sizes = output.error_map.sizes(inputs, points, output.series.cell(0).values(inputs, points))
+    sizes = _mapped_sizes(output, inputs, points, output.series.cell(0).values(inputs, points))
     scale = output.error_map.width(0.95) / NORMAL
     usual_units, extra_units = output.error_units
     usual = sizes.usual * scale * cell_rms(usual_units)

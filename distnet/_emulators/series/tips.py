@@ -10,9 +10,12 @@ import numpy as np
 
 from ..._problem.inputs import Inputs
 from ..._series.brackets import learned_inputs
+from ..._series.extension import Extension, extended, fixed_sample
 from ..._series.families import value_at
 from ..._series.pieces import KINK
+from ..._series.ridge import RidgeSeries
 from ..._series.series import Series
+from ..._series.term_values import term_values
 
 # So many of the nearest runs tell whether a kink is a cusp. Its allowance ends at the last of them.
 _NEAREST_RUNS = 6
@@ -31,7 +34,7 @@ _TIP_FACTOR = 3.0
 class _Cusp(NamedTuple):
     """A kink at which the model is sharper than the series. It is stored as one row of an array of floats."""
 
-    input: float  # the number of its input
+    input: float  # the number of its input. Directions are numbered after the inputs
     place: float  # as a probability of that input
     half_width: float  # of the stretch that gets an allowance, in probability too
     at_tip: float  # half the width of a 95% interval at the tip, in the output's unit
@@ -42,9 +45,11 @@ def cusps_of(series: Series, inputs: Inputs, points: np.ndarray, errors: np.ndar
 
     The result is a ``(cusps, 4)`` array with a `_Cusp` in each row, or None if there are none.
     """
+    extension = Extension(series, inputs)
+    points = extension.points(points)
     cusps = []
-    for j, family, pieces in learned_inputs(series):
-        marginal = inputs.marginals[j]
+    for j, family, pieces in learned_inputs(extended(series)):
+        marginal = extension.inputs.marginals[j]
         kinks = value_at(family, marginal, pieces.edges[pieces.breaks[:, 0] == KINK])
         for place in marginal.probability(kinks):
             distances = np.abs(marginal.probability(points[:, j]) - place)
@@ -58,13 +63,31 @@ def cusps_of(series: Series, inputs: Inputs, points: np.ndarray, errors: np.ndar
 
 
 def cusp_allowances(cusps: np.ndarray, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-    """Give by point what the rows of `cusps_of` add to half the width of a 95% interval."""
+    """Give by point what the rows of `cusps_of` add to half the width of a 95% interval.
+
+    Cusps across directions are left to `oblique_cusp_allowances`, which knows the series.
+    """
     allowances = np.zeros(len(points))
-    for cusp in map(_Cusp._make, cusps.tolist()):
+    for cusp in map(_Cusp._make, cusps[cusps[:, 0] < inputs.dim].tolist()):
         j = int(cusp.input)
         distances = np.abs(inputs.marginals[j].probability(points[:, j]) - cusp.place)
         allowances += cusp.at_tip * np.maximum(1 - distances / cusp.half_width, 0) ** 2
     return allowances
+
+
+def oblique_cusp_allowances(cusps: np.ndarray, series: Series, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Give the `cusp_allowances` of those cusps that lie across a direction of the series."""
+    extension = Extension(series, inputs)
+    return cusp_allowances(cusps[cusps[:, 0] >= inputs.dim], extension.inputs, extension.points(points))
+
+
+def _term_sizes(series: Series, inputs: Inputs) -> np.ndarray:
+    """Return the standard deviation of each varying term over that of the series. Terms in directions are sampled."""
+    if not isinstance(series, RidgeSeries):
+        return np.asarray(np.abs(series.coefficients) / (series.deviation or 1.0))
+    coefficients = series.coefficients * series.terms.varying / (series.deviation or 1.0)
+    table = term_values(series, inputs, fixed_sample(inputs)) * coefficients
+    return np.asarray(table.std(axis=0) / (table.sum(axis=1).std() or 1.0))
 
 
 def rounded_off(series: Series, error: float, inputs: Inputs, point: np.ndarray) -> float:
@@ -75,7 +98,7 @@ def rounded_off(series: Series, error: float, inputs: Inputs, point: np.ndarray)
     """
     if series.basis == "walsh" or not error > 0:
         return 0.0
-    sizes = np.abs(series.coefficients) / (series.deviation or 1.0)
+    sizes = _term_sizes(series, inputs)
     varying = np.flatnonzero(series.terms.varying)
     ascending = varying[np.argsort(sizes[varying], kind="stable")]
     largest_norm = min(_FINE_NORM * error, _COARSEST)
