@@ -5,10 +5,15 @@ posterior. But the goal's runs have gathered there. So the series' residuals at 
 regression, in its own terms and a few hundred more. The terms are orthonormal, so the penalty is the mean square of
 the change over the inputs: the change is as small as it can be elsewhere. Leaving runs out chooses the penalty, which
 keeps the series from following noise. A last change of least norm then takes it through a goal's optimum.
+
+A series in directions keeps those, and is changed in them as well as in the inputs. Such terms are only roughly
+orthonormal, so the size of a change in them is also measured on a sample.
 """
 
+import functools
 import hashlib
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +25,7 @@ from .._answers.optimum.result import Optimum
 from .._answers.stored import restore_output, stored_output
 from .._data.dataset import Dataset
 from .._data.parts import ListedPart
-from .._emulators.series.focused_errors import FocusedErrors, Match, term_values
+from .._emulators.series.focused_errors import FocusedErrors, Match
 from .._emulators.series.intervals import local_errors
 from .._emulators.series.output import Output, cell_rms
 from .._kernels.one_thread import one_thread
@@ -30,10 +35,14 @@ from .._problem.copula import normal_net, unit_of
 from .._problem.inputs import Inputs
 from .._problem.subsets import restricted
 from .._series.bundle import Bundle
-from .._series.families import Families
+from .._series.extension import Extension, extended, fixed_sample
+from .._series.families import SCORE, Families
 from .._series.learned import series_in
 from .._series.polynomial import PolynomialSeries
+from .._series.ridge import RidgeSeries
 from .._series.series import Series
+from .._series.term_values import term_values
+from .._series.totals import rough_totals
 from .noise_split import may_be_noisy
 
 # The latest runs that are matched. The work grows with the square of their number.
@@ -42,6 +51,10 @@ _MOST_RUNS = 512
 _MOST_VALUES = 1 << 24
 # The terms of low degree that the change may use, beyond one for each run. Half as many raise the error elsewhere.
 _SPARE_TERMS = 256
+# The further terms in directions, of which there are few.
+_DIRECTION_TERMS = 128
+# The Hermite polynomials of a direction are raised to at most this degree, since its tails may be heavier than normal.
+_MOST_HERMITE_DEGREE = 6
 # The most components that the change adds to an array. Each makes predictions slower.
 _MOST_COMPONENTS = 24
 # The root mean square of a change, as a share of the series' error, up to which it adds under 5% to that error.
@@ -55,7 +68,7 @@ _COVERED_SHARE = 0.9
 # The error stays as it was wherever the regression's standard deviation exceeds 1 over this. Further from the runs,
 # leaving one out flatters, since the series itself was fitted to it.
 _LEAST_SLOPE = 2.0
-# The size of the sample for a mean over correlated inputs.
+# The size of the sample for a mean over inputs that are correlated or act through directions.
 _MEAN_POINTS = 1 << 14
 
 
@@ -119,7 +132,7 @@ def _runs_at(dataset: Dataset, points: np.ndarray) -> np.ndarray:
     return np.array([run for run in run_at.values() if run is not None], int)
 
 
-def _extended_families(series: PolynomialSeries, inputs: Inputs) -> Families:
+def _whole_families(series: PolynomialSeries, inputs: Inputs) -> Families:
     """Return each input's functions: all degrees of the series' polynomials, or else the functions that it has."""
     families = Families(inputs, series.bounded)
     for j, family in series.families.items():
@@ -135,21 +148,62 @@ def _lowest_terms(costs: np.ndarray, most_degrees: np.ndarray, count: int) -> Te
 
     A term is extended only in the input that was raised last and in later ones, so each is reached once.
     """
-    frontier = [(0.0, (0,) * len(costs), 0)]  # a heap of (cost, degree by input, the input that was raised last)
-    terms: list[tuple[int, ...]] = []
+    # A heap of (cost, factors). The factors list -j once for each degree of input j, which is short even among a
+    # thousand inputs. The sign lets later inputs go first among terms of equal cost.
+    frontier: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
+    cost_by_input = costs.tolist()
+    terms: list[np.ndarray] = []
     while frontier and len(terms) < count:
-        cost, degrees, last_raised = heapq.heappop(frontier)
+        cost, factors = heapq.heappop(frontier)
+        degrees = np.bincount(-np.array(factors, int), minlength=len(costs))
         terms.append(degrees)
-        for j in range(last_raised, len(costs)):
-            if degrees[j] < most_degrees[j]:
-                raised = (*degrees[:j], degrees[j] + 1, *degrees[j + 1 :])
-                heapq.heappush(frontier, (cost + costs[j], raised, j))
+        last_raised = -factors[-1] if factors else 0
+        raisable = np.flatnonzero(degrees < most_degrees)
+        for j in raisable[raisable >= last_raised].tolist():
+            heapq.heappush(frontier, (cost + cost_by_input[j], (*factors, -j)))
     return compress(np.array(terms))
+
+
+def _degree_costs(total_indices: np.ndarray) -> np.ndarray:
+    """Return what a degree of each input costs. One of an idle input costs about three of the leading input's."""
+    return np.asarray(1 - np.log(total_indices / (total_indices.max() or 1.0) + 1e-4) / 4)
+
+
+def _lowest_in_inputs(bundle: Bundle, families: Families, dataset: Dataset, count: int) -> Terms:
+    """Return `count` terms of low degree in the inputs. An input that matters more gets higher degrees."""
+    inputs = dataset.inputs
+    most_degrees = np.array([len(families[j].recurrence) for j in range(inputs.dim)])
+    most_degrees[inputs.fixed] = 0
+    if dataset.most_degrees is not None:
+        most_degrees = np.minimum(most_degrees, dataset.most_degrees)
+    return _lowest_terms(_degree_costs(bundle.rough_totals(inputs.dim)), most_degrees, count)
+
+
+def _lowest_in_directions(series: RidgeSeries, matrix: np.ndarray, families: Families) -> Terms:
+    """Return terms of low degree in the directions that a series uses with these coefficients."""
+    total_indices = rough_totals(series.terms, matrix, series.dim + series.directions.count)
+    total_indices[: series.dim] = 0
+    most_degrees = np.zeros(len(total_indices), int)
+    for j in np.flatnonzero(total_indices).tolist():
+        family = families[j]
+        most_degrees[j] = len(family.recurrence)
+        if family.variable == SCORE and family.pieces is None:
+            most_degrees[j] = min(most_degrees[j], _MOST_HERMITE_DEGREE)
+    return _lowest_terms(_degree_costs(total_indices), most_degrees, _DIRECTION_TERMS)
+
+
+def _directions_of(series: RidgeSeries, inputs: np.ndarray) -> np.ndarray:
+    """Return the numbers of the directions on which any of these inputs has an effect."""
+    is_affected = np.zeros(series.directions.count, bool)
+    for effect in series.directions.effects:
+        if effect.input in inputs:
+            is_affected |= effect.weights.any(axis=0)
+    return np.flatnonzero(is_affected)
 
 
 @dataclass(frozen=True)
 class _ChangeBasis:
-    """The orthonormal terms in which a series is changed."""
+    """The terms in which a series is changed."""
 
     inputs: Inputs
     families: Families
@@ -157,28 +211,42 @@ class _ChangeBasis:
 
     @classmethod
     def around(cls, bundle: Bundle, dataset: Dataset, count: int) -> "_ChangeBasis":
-        """Take the bundle's own terms, and `count` polynomials of low degree if they suit it.
-
-        An input that matters more gets higher degrees.
-        """
+        """Take the bundle's own terms, and `count` polynomials of low degree if they suit it."""
         inputs = dataset.inputs
-        if not isinstance(bundle.shared, PolynomialSeries):
-            return cls(inputs, Families(inputs), bundle.shared)
-        families = _extended_families(bundle.shared, inputs)
-        most_degrees = np.array([len(families[j].recurrence) for j in range(inputs.dim)])
-        most_degrees[inputs.fixed] = 0
-        if dataset.most_degrees is not None:
-            most_degrees = np.minimum(most_degrees, dataset.most_degrees)
-        # A degree of an idle input costs about three of the leading input's.
-        total_indices = bundle.rough_totals(inputs.dim)
-        costs = 1 - np.log(total_indices / (total_indices.max() or 1.0) + 1e-4) / 4
-        terms = concatenate([bundle.terms, _lowest_terms(costs, most_degrees, count)])
+        shared = bundle.shared
+        polynomials = extended(shared)
+        if not isinstance(polynomials, PolynomialSeries):
+            return cls(inputs, Families(inputs), shared)
+        families = _whole_families(polynomials, Extension(shared, inputs).inputs)
+        terms = concatenate([bundle.terms, _lowest_in_inputs(bundle, families, dataset, count)])
+        if isinstance(shared, RidgeSeries):
+            terms = concatenate([terms, _lowest_in_directions(shared, bundle.matrix, families)])
         terms = terms.take(np.unique(first_occurrences(terms)))
-        return cls(inputs, families, series_in(terms, np.zeros(terms.size), families))
+        series = series_in(terms, np.zeros(terms.size), families)
+        if isinstance(shared, RidgeSeries):
+            return cls(inputs, families, RidgeSeries.of(series, shared.directions))
+        return cls(inputs, families, series)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, terms)`` values of the terms, at points in the user's units."""
         return term_values(self.series, self.inputs, points)
+
+    @functools.cached_property
+    def _at_sample(self) -> np.ndarray:
+        return self.at(fixed_sample(self.inputs))
+
+    def overlap(self, coefficients: np.ndarray) -> float:
+        """Return by what factor, at least 1, a change is larger over the inputs than the norm of its coefficients."""
+        if not isinstance(self.series, RidgeSeries):
+            return 1.0
+        sampled_norm = np.linalg.norm(self._at_sample @ coefficients) / np.sqrt(len(self._at_sample))
+        return max(1.0, float(sampled_norm / (np.linalg.norm(coefficients) or 1.0)))
+
+    def rows_without(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the numbers of the terms that use none of these inputs, directly or through a direction."""
+        if isinstance(self.series, RidgeSeries):
+            inputs = np.append(inputs, self.series.dim + _directions_of(self.series, inputs))
+        return self.series.rows_without(inputs)
 
     def added(self, bundle: Bundle, coefficients: np.ndarray, loadings: np.ndarray) -> Bundle:
         """Add ``(terms, components)`` coefficients with ``(components, cells)`` loadings to a bundle."""
@@ -199,12 +267,15 @@ class _Ridge(NamedTuple):
     deviations: np.ndarray  # by run, the standard deviation that it expects of those, which is 1 with no other run near
 
 
-def _ridge(features: np.ndarray, residuals: np.ndarray, largest_norm: float) -> _Ridge | None:
+def _ridge(
+    features: np.ndarray, residuals: np.ndarray, largest_norm: float, overlap: Callable[[np.ndarray], float]
+) -> _Ridge | None:
     """Fit ``(runs, columns)`` residuals in ``(runs, terms)`` features, by ridge regression.
 
     The penalty is the one that shrinks the leave-one-out residuals most, as a geometric mean less its standard
     error. That mean favours the clusters of runs, in which a residual can shrink by orders of magnitude. The
-    coefficients have at most the `largest_norm`. The result is None if no penalty surely gains, as for noise.
+    norm of the coefficients, times their `overlap`, is at most the `largest_norm`. The result is None if no penalty
+    surely gains, as for noise.
     """
     # A run in a far tail has large features, and would otherwise be matched before all others.
     scales = np.linalg.norm(features, axis=1, keepdims=True)
@@ -223,7 +294,8 @@ def _ridge(features: np.ndarray, residuals: np.ndarray, largest_norm: float) -> 
     for penalty in _PENALTIES:
         inverses = 1 / (singular_values**2 + penalty)
         solution = (singular_values * inverses)[:, None] * projections
-        if np.linalg.norm(solution) > largest_norm:
+        coefficients = right_vectors.T[:term_count] @ solution
+        if np.linalg.norm(solution) * overlap(coefficients) > largest_norm:
             break
         # With K = F F' + penalty I, a run's leave-one-out residual is (K^-1 y)_i / (K^-1)_ii.
         # See Rasmussen and Williams (2006), equation 5.12.
@@ -233,7 +305,6 @@ def _ridge(features: np.ndarray, residuals: np.ndarray, largest_norm: float) -> 
         gain = gains.mean() - gains.std() / np.sqrt(run_count)
         if gain > best_gain:
             best_gain = gain
-            coefficients = right_vectors.T[:term_count] @ solution
             best = _Ridge(coefficients, float(penalty), left_out * scales, precisions**-0.5)
     return best
 
@@ -254,14 +325,18 @@ def _principal_components(residuals: np.ndarray, units: np.ndarray) -> tuple[np.
 def _mean_at(bundle: Bundle, inputs: Inputs, pin: Pin) -> np.ndarray:
     """Return each cell's mean over the varying inputs, with the chosen ones at the optimum.
 
-    A term in an independent varying input has the mean 0, and is dropped. Correlated ones are averaged over a sample.
+    A term in an independent varying input has the mean 0, and is dropped. Inputs that are correlated, or that act
+    through directions, are averaged over a sample.
     """
-    correlated = np.intersect1d(pin.varying, inputs.copula.members if inputs.copula else []).astype(int)
-    points = np.tile(pin.point, (_MEAN_POINTS if len(correlated) else 1, 1))
-    if len(correlated):
-        scores = normal_net(len(correlated), _MEAN_POINTS, np.random.default_rng(0))
-        points[:, correlated] = restricted(inputs, correlated).to_physical(unit_of(scores))
-    bundle = bundle.without(np.setdiff1d(pin.varying, correlated))
+    entangled = inputs.copula.members if inputs.copula else np.empty(0, int)
+    if isinstance(bundle.shared, RidgeSeries):
+        entangled = np.union1d(entangled, bundle.shared.directions.used)
+    sampled = np.intersect1d(pin.varying, entangled).astype(int)
+    points = np.tile(pin.point, (_MEAN_POINTS if len(sampled) else 1, 1))
+    if len(sampled):
+        scores = normal_net(len(sampled), _MEAN_POINTS, np.random.default_rng(0))
+        points[:, sampled] = restricted(inputs, sampled).to_physical(unit_of(scores))
+    bundle = bundle.without(np.setdiff1d(pin.varying, sampled))
     means = np.array([component.values(inputs, points).mean() for component in bundle.components])
     return np.asarray(means @ bundle.loadings + bundle.offset)
 
@@ -288,15 +363,16 @@ def _through_optimum(
     run = _run_behind(pin, dataset)
     targets = pin.values if run is None else run
     [features] = terms.at(pin.point[None])
-    has_a_mean = np.isin(np.arange(len(features)), terms.series.rows_without(pin.varying))
+    has_a_mean = np.isin(np.arange(len(features)), terms.rows_without(pin.varying))
     features = features * has_a_mean
     norm = np.linalg.norm(features)
     changes = _in_units(targets - _mean_at(bundle, dataset.inputs, pin), units) / norm
+    overlap = terms.overlap(features)
     if run is None:
-        changes[np.abs(changes) > 1] = 0
+        changes[np.abs(changes) * overlap > 1] = 0
     if changes.any():
         bundle = terms.added(bundle, features[:, None] / norm, (changes * units)[None])
-    return bundle, np.abs(changes)
+    return bundle, np.abs(changes) * overlap
 
 
 def _match(
@@ -352,7 +428,7 @@ def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
         ridge = None
         if bundle.basis != "walsh":  # whose steps are too coarse for a cluster of runs
             largest_change = _HARMLESS_SHARE * np.sqrt(np.count_nonzero(units))
-            ridge = _ridge(terms.at(points), scores, largest_change)
+            ridge = _ridge(terms.at(points), scores, largest_change, terms.overlap)
         if ridge:
             bundle = terms.added(bundle, ridge.coefficients, loadings)
         if focus.pin:
