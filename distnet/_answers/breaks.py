@@ -1,30 +1,42 @@
-"""The jumps, kinks and steep ends that a fit has found, for its user."""
+"""The jumps, kinks and steep ends that a fit has found, for its user.
 
+A break lies along one input, or across one learned direction. Both are edges of learned functions, and are found alike.
+"""
+
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._emulators.series.output import Output
+from .._emulators.series.output import Output, pooled_ratio
 from .._errors import listing
 from .._problem.inputs import Inputs
 from .._problem.marginals import Marginal
 from .._series.brackets import applied, learned_inputs, steps
-from .._series.bundle import Bundle
+from .._series.directions import Directions
+from .._series.extension import Extension, extended, fixed_sample
 from .._series.families import Family, value_at, variable_at_unit
 from .._series.pieces import JUMP, Pieces
+from .._series.ridge import RidgeSeries
+from .oblique_places import place_in_words
 
 _LEAST_SIZE = 2e-3  # In standard deviations of the output. A smaller break is not reported.
 _CLEAR = 5.0  # In standard errors. A break must be this large to stand out from the fit's error.
 _SAME_PLACE = 0.01  # In probability. Kinks that are closer than this count as one.
+_SAME_PLANE = 0.03  # In probability. Breaks across directions count as one if less than this lies between them.
 _STEEP = 5.0  # An end is steep if its slope is this many times the median slope further in.
 _TAIL = 1e-4  # In probability. The outer pieces are measured up to here, since an input may be unbounded.
 
 
 @dataclass(frozen=True)
 class Break:
-    """Where an output is not smooth in one input."""
+    """Where an output is not smooth in one input, or across one learned direction.
+
+    For a direction, `input` is its name, such as ``"direction 1"``. The places are then values of that direction, whose
+    mean is about 0 and whose standard deviation is about 1, and `where` puts the place into words.
+    """
 
     output: str
     input: str
@@ -33,8 +45,11 @@ class Break:
     low: float  # the nearest runs on either side
     high: float
     size: float  # of the step, or of what the bend amounts to, over the output's standard deviation
+    where: str = ""  # for a direction: "where a + 0.8 b = 1", or "near its 30% quantile"
 
     def __str__(self) -> str:
+        if self.where:
+            return f"a {self.kind} across {self.input} ({self.where})"
         if self.kind == "steep end":
             return f"a steep end of {self.input} at {self.at:.6g}"
         digits = int(np.clip(np.ceil(np.log10(abs(self.at) / (self.high - self.low + 1e-300) + 1)), 2, 12))
@@ -44,10 +59,13 @@ class Break:
 class _Sizes:
     """Measures what an output does along one input, over its standard deviation and for all cells together."""
 
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, output: Output) -> None:
+        bundle = output.series
         matrix = bundle.pooled_matrix()
         self._terms = bundle.terms
         self._matrix = matrix / (np.hypot.reduce(matrix[bundle.varying].ravel(), initial=0) or 1.0)
+        if isinstance(bundle.shared, RidgeSeries):  # the norm of its coefficients is not its standard deviation
+            self._matrix *= pooled_ratio(bundle.deviation, output.moments.deviation)
 
     def __call__(self, j: int, table: np.ndarray) -> np.ndarray:
         """Return a size for each case, given ``(functions, cases)`` numbers that replace input `j`'s functions."""
@@ -119,22 +137,78 @@ def _steep_ends(sizes: _Sizes, j: int, family: Family, pieces: Pieces, marginal:
             yield _RawBreak("steep end", end, end, end, size)
 
 
+class _Oblique(NamedTuple):
+    """A break across one of a series' directions."""
+
+    direction: int  # its position in the series' `Directions`
+    break_: Break
+
+
+def _distinct(breaks: list[_Oblique], directions: Directions, inputs: Inputs, points: np.ndarray) -> list[_Oblique]:
+    """Merge the breaks that part these sample points alike. The first stands for all.
+
+    Each component of a curve has its own directions, so several may show one break.
+    """
+    sums = directions.at_points(inputs, points)
+
+    def is_same(first: _Oblique, second: _Oblique) -> bool:
+        if first.direction == second.direction or first.break_.kind != second.break_.kind:
+            return False
+        is_below_first = sums[first.direction] < first.break_.at
+        is_below_second = sums[second.direction] < second.break_.at
+        share_between = np.mean(is_below_first != is_below_second)  # or its complement, if the two are opposed
+        return bool(min(share_between, 1 - share_between) < _SAME_PLANE)
+
+    distinct: list[_Oblique] = []
+    for oblique in breaks:
+        for index, earlier in enumerate(distinct):
+            if is_same(earlier, oblique):
+                size = math.hypot(earlier.break_.size, oblique.break_.size)
+                distinct[index] = earlier._replace(break_=replace(earlier.break_, size=size))
+                break
+        else:
+            distinct.append(oblique)
+    return distinct
+
+
+def _across_directions(breaks: list[_Oblique], output: Output, inputs: Inputs) -> Iterator[Break]:
+    """Yield each distinct break, with the name by which users know its direction, and its place in words."""
+    series = output.series.shared
+    assert isinstance(series, RidgeSeries)
+    shown = list(range(series.directions.count))
+    names = {number: f"direction {rank}" for rank, number in enumerate(shown, 1)}
+    breaks = sorted(breaks, key=lambda oblique: (oblique.direction not in names, -oblique.break_.size))
+    points = fixed_sample(inputs)
+    for number, break_ in _distinct(breaks, series.directions, inputs, points):
+        where = place_in_words(series.directions.take(np.array([number])), inputs, points, break_.at)
+        yield replace(break_, input=names.get(number, "a further direction"), where=where)
+
+
 def breaks_of(output: Output, inputs: Inputs, runs: int) -> list[Break]:
     """Return the output's breaks, the largest first."""
-    if output.series.basis != "learned":
+    series = output.series.shared
+    if extended(series).basis != "learned":
         return []
-    sizes = _Sizes(output.series)
+    marginals = Extension(series, inputs).inputs.marginals
+    sizes = _Sizes(output)
     noise = float(np.nan_to_num(output.accuracy.error_over_std)) / np.sqrt(runs)
     breaks = []
-    for j, family, pieces in learned_inputs(output.series.shared):
-        marginal = inputs.marginals[j]
+    oblique = []
+    for j, family, pieces in learned_inputs(extended(series)):
+        marginal = marginals[j]
         inner = _jumps_and_kinks(sizes, j, family, pieces, marginal, noise)
         ends = _steep_ends(sizes, j, family, pieces, marginal)
         for raw in (*inner, *ends):
             at, low, high = value_at(family, marginal, np.array([raw.at, raw.low, raw.high])).tolist()
             low = min(at, low)
             high = max(at, high)
-            breaks.append(Break(output.name, inputs.names[j], raw.kind, at, low, high, float(raw.size)))
+            break_ = Break(output.name, "", raw.kind, at, low, high, float(raw.size))
+            if j < inputs.dim:
+                breaks.append(replace(break_, input=inputs.names[j]))
+            else:
+                oblique.append(_Oblique(j - inputs.dim, break_))
+    if oblique:
+        breaks += _across_directions(oblique, output, inputs)
     return sorted(breaks, key=lambda break_: -break_.size)
 
 
