@@ -8,9 +8,10 @@ import pytest
 
 import distnet
 from distnet._cli.main import main
+from tests.notes import BEYOND_THE_DATA, REGION_WITHOUT_RUNS
 from tests.support import finish, python
 
-pytestmark = pytest.mark.usefixtures("shared_fits")
+pytestmark = pytest.mark.usefixtures("trivial_fitter")
 JOB = 'model = "m.py:f"\ninputs = "p.txt"\nseed = 1\noutputs = ["=sum"]\n[method]\nkind = "adaptive"\nbudget = 128\n'
 
 
@@ -58,7 +59,8 @@ def test_show__as_text_csv_and_json(job, tmp_path, capsys):
     assert "hull=a,b" in run(capsys, *words, "--group", "a,b", code=2).err
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+@pytest.mark.filterwarnings(BEYOND_THE_DATA, REGION_WITHOUT_RUNS)
+@pytest.mark.usefixtures("real_fitters")
 def test_show__lists_breaks_notes_and_the_means_range_in_every_format(tmp_path, capsys):
     x = np.random.default_rng(0).random((150, 2)) * [1, 0.6]
     with pytest.warns(distnet.DistnetWarning, match="x2 is above"):
@@ -102,6 +104,7 @@ def test_users_error__is_one_message_and_exit_2(old, new, cause, job, capsys):
     assert err.startswith("distnet: error: ")
 
 
+@pytest.mark.system
 def test_job__on_a_running_scheduler(job, client, capsys, tmp_path, write):
     job.write_text(JOB + f'[cluster]\nkind = "scheduler"\naddress = "{client.scheduler.address}"\n')
     assert "set tls_ca_file" in run(capsys, "run", job, code=2).err
@@ -111,6 +114,7 @@ def test_job__on_a_running_scheduler(job, client, capsys, tmp_path, write):
     assert distnet.load(tmp_path / "other").mean == pytest.approx(16)
 
 
+@pytest.mark.system
 def test_start_up__imports_only_what_it_needs(job, capsys):
     run(capsys, "run", job)
     heavy = {"numba", "dask", "distributed"}
@@ -120,6 +124,7 @@ def test_start_up__imports_only_what_it_needs(job, capsys):
     assert finish(python("-c", imported + load))[0] == "['numba']\n"
 
 
+@pytest.mark.system
 def test_console__that_cannot_print_a_name(job, tmp_path):
     (tmp_path / "p.txt").write_text("λ 0 2\n深さ 10 20\n", "utf-8")
     (tmp_path / "m.py").write_text("def f(深さ, λ): return λ + 2 * 深さ", "utf-8")
@@ -138,7 +143,6 @@ def test_ingest__flags(job, tmp_path, capsys):
     assert "1 stored results are replaced" in run(capsys, "ingest", job, path, "--replace").out
 
 
-@pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
 def test_run__says_when_the_store_keeps_a_better_fit(write, capsys):
     job = 'store = "s.zarr"\nmodel = "pipelines.models:f2"\ninputs = 2\n[method]\nkind = "adaptive"\nbudget = {}\n'
     for budget, words in ((32, "Stored in"), (16, "keeps its fit to 32 runs")):

@@ -9,9 +9,10 @@ import distnet
 from distnet import Adaptive, Command, ModelError
 from distnet._store.location import Location
 from distnet._store.run import RunStore
+from tests.notes import FAILURES_CLUSTER
 from tests.support import Counted
 
-pytestmark = [pytest.mark.usefixtures("shared_fits"), pytest.mark.filterwarnings("ignore:The failed points cluster")]
+pytestmark = [pytest.mark.usefixtures("trivial_fitter"), pytest.mark.filterwarnings(FAILURES_CLUSTER)]
 INPUTS, METHOD = {"a": (0, 1), "b": (1, 2)}, Adaptive(32, effort="quick", allow_failures=0.3)
 STEPS = np.arange(20.0)
 
@@ -103,6 +104,7 @@ def short_where(condition):
     return Command(["awk", program], read="o.csv")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("first", "place"), [(True, "threads"), (False, "threads"), (True, "cluster")])
 def test_program_that_ends_early__keeps_its_folder(first, place, order, store, request):
     bad = order[:5] if first else order[[18, 25]]

@@ -21,18 +21,24 @@ from ..sparse.race import race
 from ..sparse.training import Training
 from .features import Features
 from .groups import Group
-from .model import RidgeModel, Runs
+from .model import FeatureTables, RidgeModel
 from .starts import starts
 
 # The first level has at most so many runs, and each further one has this many times more.
 _FIRST_LEVEL = 2048
 _LEVEL_GROWTH = 4
+# A fit that goes on from an earlier one seeks further directions only with this many times its runs.
+_MANY_MORE_RUNS = 1.2
 # The most runs, and the most coordinates in them, from which directions are learned. These bound time and memory.
 _MOST_RUNS = 1 << 15
 _MOST_COORDINATES = 1 << 23
 # The most rounds in which a model settles, and the ratio of errors that a round must get below to earn another.
 _ROUNDS = 8
 _ROUND_GAIN = 0.95
+# In so many first rounds, both kinds of polynomial are tried for the profile.
+_OPEN_ROUNDS = 2
+# A further direction gets a second round if its first errs at most so many times as much as the model without it.
+_FIRST_ROUND_SLACK = 1.5
 # The ratios of errors that a further direction, and the rest, must get below.
 _DIRECTION_GAIN = 0.95
 _REST_GAIN = 0.93
@@ -40,10 +46,10 @@ _REST_GAIN = 0.93
 _TRIED_STARTS = 2
 # An error, over the standard deviation, that no further direction is sought for.
 _SMALL_ERROR = 3e-4
-# Bounded polynomials cannot swing out past the runs, so they are taken up to this many times Hermite's error.
-_BOUNDED_MARGIN = 1.02
+# Bounded polynomials need high degrees to follow any growth, so they must get below this share of Hermite's error.
+_BOUNDED_MARGIN = 0.8
 # With k directions, a fit is given up if it errs more than this number over k times as much as its rival.
-_LARGEST_LAG = 6.0
+_LARGEST_LAG = 10.0
 
 
 class Sample(NamedTuple):
@@ -68,6 +74,7 @@ class Learned(NamedTuple):
 
     series: RidgeSeries
     error: float  # as the fit itself judges it
+    freedom: float  # the effective number of weights
     features: Features
     groups: tuple[Group, ...]  # from which a fit to more runs can go on
     run_count: int  # from which those were learned
@@ -78,17 +85,32 @@ def _polynomials(fitted: Fitted) -> PolynomialSeries:
     return fitted.series
 
 
-def _searched_profile(sums: np.ndarray, values: np.ndarray, workspace: Workspace, *, learns: bool) -> Fitted:
-    """Fit values at ``(directions, n)`` projected points: in Hermite or bounded polynomials, or learned functions."""
+def _searched_profile(
+    sums: np.ndarray, values: np.ndarray, workspace: Workspace, *, is_bounded: bool, learns: bool
+) -> PolynomialSeries:
+    """Fit values at ``(directions, n)`` projected points, in bounded or Hermite polynomials or in learned functions."""
     count = len(sums)
     points = np.ascontiguousarray(np.clip(sums.T, -SCORE_LIMIT, SCORE_LIMIT))
     training = Sample(direction_inputs(count), points, values).training(workspace)
-    hermite, search = race(training, "polynomial")
-    refined = refine(training, search, hermite, 0.0) if learns else None
-    if refined:
-        return refined.fitted
-    bounded, _ = race(training, "polynomial", bounded=tuple(range(count)))
-    return bounded if bounded.own_error < _BOUNDED_MARGIN * hermite.own_error else hermite
+    searched, search = race(training, "polynomial", bounded=tuple(range(count)) if is_bounded else ())
+    refined = refine(training, search, searched, 0.0) if learns else None
+    return _polynomials(refined.fitted if refined else searched)
+
+
+def _with_new_profile(model: RidgeModel, workspace: Workspace, *, learns: bool, keeps_kind: bool) -> RidgeModel | None:
+    """Search for the profile in each kind of polynomial, or in the present one, and take the better.
+
+    The result is None if the search finds nothing along the directions.
+    """
+    rivals = []
+    for is_bounded in [model.is_bounded] if keeps_kind else [True, False]:
+        profile = _searched_profile(model.sums, model.values, workspace, is_bounded=is_bounded, learns=learns)
+        if len(profile.used):
+            rivals.append(replace(model, is_bounded=is_bounded).with_profile(profile))
+    if len(rivals) < 2:
+        return rivals[0] if rivals else None
+    bounded, hermite = rivals
+    return bounded if bounded.profile_error() < _BOUNDED_MARGIN * hermite.profile_error() else hermite
 
 
 def _searched_rest(sample: Sample, workspace: Workspace) -> Fitted:
@@ -109,17 +131,19 @@ def settled(model: RidgeModel, workspace: Workspace, *, learns: bool, to_beat: f
     The result is None if the search finds nothing along the directions.
     """
     best = None
-    for _ in range(_ROUNDS):
-        profile = _polynomials(_searched_profile(model.sums, model.values, workspace, learns=learns))
-        if not len(profile.used):
+    for number in range(_ROUNDS):
+        renewed = _with_new_profile(model, workspace, learns=learns, keeps_kind=number >= _OPEN_ROUNDS)
+        if renewed is None:
             break
-        model = model.with_profile(profile).stepped()
+        model = renewed.stepped()
         model = model.with_offers_taken().stepped()
-        model = model.with_offers_taken().stepped().stepped()
+        model = model.with_offers_taken().stepped().stepped(is_last=True)
+        if model.is_degenerate:
+            break
         has_gained = best is None or model.error < _ROUND_GAIN * best.error
         if best is None or model.error < best.error:
             best = model
-        if not has_gained or model.error > to_beat:
+        if not has_gained or model.error > to_beat * (_FIRST_ROUND_SLACK if number == 0 else 1):
             break
     return best
 
@@ -140,7 +164,8 @@ def _with_learned_profile(model: RidgeModel, workspace: Workspace) -> RidgeModel
     """Try learned functions of the directions, which follow a kink or a jump across them."""
     if _has_learned_profile(model):
         return model
-    if _searched_profile(model.sums, model.values, workspace, learns=True).series.basis != "learned":
+    renewed = _with_new_profile(model, workspace, learns=True, keeps_kind=False)
+    if not (renewed and _has_learned_profile(renewed)):
         return model
     learned = settled(model, workspace, learns=True)
     return learned if learned and learned.error < model.error else model
@@ -159,7 +184,7 @@ def _grown(model: RidgeModel, rival_error: float, enough: float, workspace: Work
         if larger is None:
             break
         model = _with_learned_profile(larger, workspace) if larger.count == 1 else larger
-        if model.error > max(1.0, _LARGEST_LAG / model.count) * rival_error * 2:
+        if model.error > _LARGEST_LAG / model.count * rival_error:
             break
     return model
 
@@ -175,7 +200,7 @@ def _level_sizes(sample: Sample) -> list[int]:
 def empty_model(sample: Sample, features: Features | None = None) -> RidgeModel:
     """Return the model of a sample that has no direction yet."""
     features = features or Features(sample.inputs, sample.points, sample.values, sample.most_degrees)
-    return RidgeModel(Runs(features, sample.points), sample.values, noise_variance=float(sample.values.var()))
+    return RidgeModel(FeatureTables(features, sample.points), sample.values, noise_variance=float(sample.values.var()))
 
 
 def _carried_over(
@@ -206,8 +231,8 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
         directions = model.directions()
         sums = directions.at_points(inputs, sample.points)
         if len(sample.values) > model.runs.count:  # the directions have not seen all runs, but the profile can
-            fitted = _searched_profile(sums, sample.values - rest_values, workspace, learns=True)
-            profile = _polynomials(fitted)
+            values = sample.values - rest_values
+            profile = _searched_profile(sums, values, workspace, is_bounded=model.is_bounded, learns=True)
         residuals = sample.values - profile.at_scores(direction_inputs(model.count), sums[profile.used])
         if error < _SMALL_ERROR and not rest_values.any():
             break
@@ -221,7 +246,10 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
             without_rest = replace(model, values=(sample.values - rest_values)[learning]).solved()
             model = settled(without_rest, workspace, learns=_has_learned_profile(model)) or without_rest
     series = RidgeSeries.of_parts(profile, rest, directions)
-    return Learned(series, error, model.runs.features, model.groups, model.runs.count)
+    assert model.profile
+    return Learned(
+        series, error, max(0.0, model.freedom - model.profile.size), model.runs.features, model.groups, model.runs.count
+    )
 
 
 def learn(
@@ -240,7 +268,8 @@ def learn(
     for size in sizes[-1:] if earlier else sizes:
         model = _carried_over(empty_model(sample.first(size), features), groups, error, workspace, learns=learns)
         rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
-        model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
+        if not (earlier and model.count and size < _MANY_MORE_RUNS * earlier.run_count):
+            model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
         features = model.runs.features
         groups = model.groups
         error = model.error
