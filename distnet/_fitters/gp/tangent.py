@@ -21,7 +21,7 @@ from ..._series.learned import LearnedSeries
 from ..._series.polynomial import PolynomialSeries
 from ..._series.ridge import direction_inputs
 from ..._series.space import ScoreSpace
-from ..directions.groups import Group, Span
+from ..directions.groups import Group, PatternRange
 from ..directions.model import RidgeModel
 
 # The step of the differences that give the profile's slopes, in standard deviations of a direction.
@@ -166,7 +166,7 @@ class RidgeTangent:
         banks = {number: _Bank(**_as_arrays(arrays)) for number, arrays in description["banks"]}
         groups = []
         for direction, span_fields, variance, record in description["groups"]:
-            span = Span(*span_fields)
+            span = PatternRange(*span_fields)
             arrays = _as_arrays(record)
             patterns = arrays["patterns"] if span.kind == "copy" else span.patterns(len(banks[span.bank].places))
             groups.append(Group(direction, span, patterns, variance, arrays["weights"]))
