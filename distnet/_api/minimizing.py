@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._answers.conditioned import at_values
 from .._answers.fit import Fit
@@ -26,10 +27,12 @@ from .._design.goals.goal import search_for
 from .._design.goals.minimum import MOST_BOUNDS, Minimum
 from .._emulators.emulator import Emulator
 from .._emulators.series.intervals import local_errors
-from .._errors import flag, whole_number
+from .._errors import flag, listing, whole_number
 from .._kernels.one_thread import one_thread
 from .._problem.inputs import Inputs
-from .._series.series import ROUND_OFF
+from .._series.reframed import ReframedSeries
+from .._series.ridge import RidgeSeries
+from .._series.series import ROUND_OFF, Series
 from .goal_emulators import goal_runs, kept_emulators, stated_noise
 from .indexing import part_of
 from .runs import KeptRuns
@@ -40,7 +43,20 @@ _UNSURE = 0.1
 _SERIES_ROUND_OFF = 1e-12
 # Round-off never excuses more than this share of a limit that is not 0.
 _MOST_EXCUSED_SHARE = 1e-9
+# A profile is trusted up to so many standard deviations of a direction beyond the outermost run.
+_TRUSTED_BEYOND = 1.5
 _WITH_THE_GOAL = "Choose runs for it, with goal=distnet.Minimum(...). On the same store, the runs so far count."
+
+
+def _farthest_direction(series: Series, inputs: Inputs, points: np.ndarray) -> float:
+    """Return how many standard deviations out a series' directions lie, at most, on average over these points."""
+    if isinstance(series, ReframedSeries):
+        framed = np.column_stack([series.framed(j, values) for j, values in enumerate(points.T)])
+        return _farthest_direction(series.inner, series.frame, framed)
+    if not isinstance(series, RidgeSeries):
+        return 0.0
+    sums = series.directions.take(series.profile.used).at_points(inputs, points)
+    return float(np.abs(sums.mean(axis=1)).max(initial=0))
 
 
 class _SeriesDesign:
@@ -118,6 +134,22 @@ class _SeriesDesign:
             ]
         return []
 
+    def _outputs_past_the_runs(self, design: BestDesign) -> list[str]:
+        """Name the outputs for which this design takes a direction far beyond the runs.
+
+        Hundreds of inputs can each stay in its range while their weighted sum lies dozens of standard deviations out.
+        A profile levels off there, which says nothing of the model.
+        """
+        reach = -ndtri(0.5 / self._fit.runs.good) + _TRUSTED_BEYOND
+        return [
+            name
+            for name, emulators in self._series.items()
+            if any(
+                _farthest_direction(emulator.output.series.shared, self._inputs, design.points) > reach
+                for emulator in emulators
+            )
+        ]
+
     def optimum(self, rng: np.random.Generator) -> Optimum:
         """Search the series for the best design."""
         question = self._question
@@ -128,7 +160,14 @@ class _SeriesDesign:
         exact_means = self._exact_means() if len(question.varying) else None
         with one_thread():
             design = best_design(question, box, DesignEmulators(figures, units, self._outputs_at, exact_means), rng)
-        optimum = optimum_at(question, box, design, _WITH_THE_GOAL, self._error_notes(design))
+        notes = self._error_notes(design)
+        if names := self._outputs_past_the_runs(design):
+            design = design._replace(cost_errors=np.full(2, np.inf))
+            notes = [
+                f"At this design, a weighted sum of the inputs behind {listing(map(repr, names))} lies far beyond all "
+                f"runs. The surrogate only guesses there, so the range has no end. {_WITH_THE_GOAL}"
+            ]
+        optimum = optimum_at(question, box, design, _WITH_THE_GOAL, notes)
         return replace(optimum, outputs={name: optimum.outputs[name] for name in self._fit.layout.known_names})
 
 

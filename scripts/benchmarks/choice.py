@@ -9,15 +9,17 @@ import numpy as np
 from scipy import stats
 
 import distnet
-from distnet import Accuracy, Adaptive, Probability
+from distnet import Accuracy, Adaptive, Calibration, Minimum, Probability
 from distnet._problem.given import as_inputs
 from distnet._runner.loop import Loop
 from scripts.benchmarks.common import REPORTING, Case, header, row, run_parts
 from scripts.benchmarks.few_runs import FLOOR, over, pool_of
+from scripts.benchmarks.many_input_goals import DESIGNS, INVERSIONS, RARE_EVENTS
 from scripts.benchmarks.peers import first_order_reliability, kriging_with_importance_sampling
 from scripts.benchmarks.rare_events import PUBLIC, TUNING, RareEvent
 
 SEEDS = range(1, 6)
+_MANY_INPUT_SEEDS = range(1, 4)
 _OTHER_SHARES = (0.001, 0.05, 0.5, 0.95, 0.999)
 
 
@@ -192,5 +194,66 @@ def workers(count=16, budget=128):
         print(f"busy until {label}: {np.sum(np.minimum(ends, end) - starts) / count / (end - starts.min()):.1%}")
 
 
+def _answer_and_seconds(problem, inputs, goal, seed):
+    """A goal's answer, and the CPU time of its study with a quick fit."""
+    start = time.process_time()
+    method = Adaptive(problem.budget, goal=goal, effort="quick", basis="polynomial")
+    answer = distnet.approximate(problem.model, inputs, method, seed=seed, progress=False).answer
+    return answer, time.process_time() - start
+
+
+def _chance_among_many(name, seed):
+    """The estimate and its interval's ends, over the truth, and the seconds."""
+    event = RARE_EVENTS[name]()
+    answer, seconds = _answer_and_seconds(event, event.inputs, Probability(above=event.limit), seed)
+    return *np.array([answer.value, answer.low, answer.high]) / event.probability, seconds
+
+
+def many_inputs():
+    """Probabilities with 60 to 1,000 inputs."""
+    header("event", "inputs", "runs", "worst miss", "median interval, over the truth", "intervals that hold", "seconds")
+    with pool_of(1) as pool:
+        for name, make in RARE_EVENTS.items():
+            results = pool.map(functools.partial(_chance_among_many, name), _MANY_INPUT_SEEDS)
+            values, lows, highs, seconds = np.array(list(results)).T
+            holding = np.sum((lows <= 1.01) & (highs >= 0.99))  # a truth is good to 1%
+            row(
+                name,
+                len(make().inputs),
+                make().budget,
+                f"{np.abs(values - 1).max():.0%}",
+                f"{np.median(lows):.2f} to {np.median(highs):.2f}",
+                f"{holding} of {len(values)}",
+                f"{np.median(seconds):.0f}",
+            )
+
+
+def many_unknowns():
+    """Designs and posteriors with 120 to 1,000 inputs, from one seed."""
+    header("design", "inputs", "runs", "least cost", "true cost of the answer", "its interval", "seconds")
+    for name, make in DESIGNS.items():
+        problem = make()
+        optimum, seconds = _answer_and_seconds(problem, problem.inputs, Minimum(**problem.question), 1)
+        cost = problem.cost_at(np.array(list(optimum.x.values())))
+        interval = f"{optimum.low:.6g} to {optimum.high:.6g}"
+        row(
+            name, len(problem.inputs), problem.budget, f"{problem.least:.6g}", f"{cost:.6g}", interval, f"{seconds:.0f}"
+        )
+
+    header(
+        "posterior", "inputs", "runs", "miss of the means, in deviations", "deviations over the true ones", "seconds"
+    )
+    for name, make in INVERSIONS.items():
+        problem = make()
+        inputs = [stats.norm()] * len(problem.weights)
+        posterior, seconds = _answer_and_seconds(problem, inputs, Calibration(problem.data, problem.noise), 1)
+        sums = posterior.samples @ problem.weights
+        means, deviations = problem.posterior()
+        miss = np.max(np.abs(sums.mean(axis=0) - means) / deviations)
+        ratios = " and ".join(f"{ratio:.2f}" for ratio in sums.std(axis=0) / deviations)
+        row(name, len(inputs), problem.budget, f"{miss:.2f}", ratios, f"{seconds:.0f}")
+
+
 if __name__ == "__main__":
-    run_parts([chances, tuning, precision, other_limits, peers, accuracy, existing, speed, workers], __doc__)
+    parts = [chances, tuning, precision, other_limits, peers, accuracy, existing, speed, workers]
+    run_parts([*parts, many_inputs, many_unknowns], __doc__)

@@ -188,7 +188,7 @@ def test_batch_without_a_goal__limits_the_points_that_are_out(store):
         (lambda: Adaptive(32, goal=Probability), "goal must be"),
         (lambda: Adaptive(32, batch=0), "batch must be"),
         (lambda: Adaptive(32, goal=GOAL, basis="walsh"), "digital nets"),
-        (lambda: distnet.plan(101, method(64)), "may have 100 inputs"),
+        (lambda: distnet.plan(1001, method(64)), "may have 1,000 inputs"),
         (lambda: distnet.submit(tilted, 2, method(20_000)), "choose 10,000 runs"),
     ],
 )

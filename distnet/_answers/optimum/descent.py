@@ -37,8 +37,8 @@ _CALLS_AFTER_SOLVING = 8
 _MOST_FOR_SLSQP = 64
 # With more, the multipliers are revised so many times. The penalty starts at the next number, and grows by the last.
 _LAGRANGIAN_ROUNDS = 4
-_FIRST_PENALTY = 1.0
-_PENALTY_GROWTH = 4.0
+_FIRST_PENALTY = 0.1
+_PENALTY_GROWTH = 3.0
 
 
 def region_around(centre: np.ndarray, radius: float | np.ndarray) -> Region:

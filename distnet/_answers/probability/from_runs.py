@@ -102,6 +102,11 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
             f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
             "value assumes that the model goes on smoothly there."
         )
+    elif runs.space.has_many_inputs and runs.failed.any():
+        notes.append(
+            f"{runs.failed.sum():,} of the {len(runs.failed):,} runs have failed. Among so many inputs they may not "
+            "show where. The chance assumes that the model goes on smoothly wherever runs fail."
+        )
     value = answer.value
     tail = answer.tail
     with_scatter = answer.scattered_tail if side > 0 else 1 - answer.scattered_tail

@@ -29,6 +29,8 @@ BATCHES = 8
 _STUDENT = 3.5
 # The most points of a batch.
 _MOST_POINTS = 1 << 14
+# The same for processes in many inputs, whose predictions are the dearest.
+_MOST_DEAR_POINTS = 1 << 12
 # The most scores or values of a batch, which bounds its memory where there are many inputs or cells.
 _MOST_NUMBERS = 1 << 21
 # The fewest points of a batch, however many numbers that makes.
@@ -94,12 +96,15 @@ class Sampler:
         self._columns = columns if len(columns) else np.zeros(1, int)
         self._dim = len(self._columns)
         cells = sum(len(emulator.scales) for emulator in emulators)
+        dense = [emulator for emulator in emulators if is_dense(emulator)]
+        if any(isinstance(emulator, ProcessEmulator) for emulator in dense):
+            most_points = min(most_points, _MOST_DEAR_POINTS)
         room = int(np.clip(_MOST_NUMBERS // max(self._dim, cells), _FEWEST_POINTS, most_points))
         self._size = 1 << (room.bit_length() - 1)  # a Sobol' net is most even at a power of two
         self._search_points = min(max(self._size, _FEWEST_SEARCH_POINTS), search_points)
         self._tolerance = tolerance
         self._seed = seed
-        self._around = Mixture.around_dense if any(map(is_dense, emulators)) else Mixture.around
+        self._around = Mixture.around_dense if dense else Mixture.around
 
     def _generator(self, stream: int) -> np.random.Generator:
         """Return fresh random numbers for one kind of sample: 0 for the bulk, 1 for a level, and 2 for a tail."""
