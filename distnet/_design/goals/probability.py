@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, ndtri
 
 from ..._answers.goal_answer import AnswerSoFar
+from ..._answers.probability.cells import TailAnswers
 from ..._answers.probability.chances import probabilities_in, rarer_sides, tail_height
 from ..._answers.probability.from_runs import probability_from_runs, with_notes, without_emulators
 from ..._answers.probability.hidden_regions import independent_scores, largest_empty_half_space
@@ -144,6 +145,12 @@ class Probability(Goal):
             object.__setattr__(self, "precision", real_number("precision", self.precision, 0, 1, "()"))
 
 
+def _with_sampling_error(answers: TailAnswers) -> TailAnswers:
+    """Widen the interval from one batch by two standard errors. Among many inputs, few of its points may count."""
+    margin = 2 * answers.tail / np.sqrt(np.maximum(answers.points, 1))
+    return answers._replace(low=np.maximum(answers.low - margin, 0), high=np.minimum(answers.high + margin, 1))
+
+
 class _ProbabilitySearch(GoalSearch):
     """The search for a `Probability`. The quantities that it models are the margins of the event's limit states."""
 
@@ -262,7 +269,10 @@ class _ProbabilitySearch(GoalSearch):
         sampler = Sampler(emulators, int(rng.integers(2**63)), search_points=_SEARCH_POINTS)
         sides = rarer_sides(event, sampler)
         batch = sampler.quick_tail(tail_height(event, sides[0]), max(_SAMPLE_POINTS, 8 * count))
-        so_far = with_notes(states, observed, probabilities_in(event, [batch], sides))._replace(notes=[])
+        answers = probabilities_in(event, [batch], sides)
+        if observed.space.has_many_inputs:
+            answers = _with_sampling_error(answers)
+        so_far = with_notes(states, observed, answers)._replace(notes=[])
         answer = AnswerSoFar(self._title, *so_far, runs=len(observed.tried))
         is_precise = self._precision is not None and so_far.half_width <= self._precision
         if is_precise and self._lacking_looks([*observed.history, answer], observed.space.dim) > 0:
