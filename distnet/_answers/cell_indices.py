@@ -14,6 +14,8 @@ import numpy as np
 
 from .._emulators.series.accuracy import ROUND_OFF
 from .._emulators.series.output import Output, RunCounts
+from .._emulators.series.ridge_anova import SampledMoments
+from .._emulators.series.ridge_shares import Estimates, SampledShares, sampled_shares
 from .._emulators.series.shares import ShareError, unseen_share, worst_turn
 from .._errors import DistnetError
 from .._kernels.terms import Terms
@@ -24,11 +26,16 @@ from .._series.totals import supports_of
 from .fit import Fit
 from .groups import Grouping, merged
 from .labelled import axes_of, dataset, indices_dataset
-from .sobol import IndexRanges, SobolIndices, indices_from, sobol_indices
+from .sobol import IndexRanges, SamplingMargins, SobolIndices, indices_from, sobol_indices, with_sampled_shares
 
 _MOST_ENTRIES = 1 << 28  # The most cells times inputs in an array of indices, which then takes 2 GiB.
 _PRINTED = 4  # The most outputs that are printed singly. More are printed as their aggregate.
 _CELL_BLOCKS = 16  # A field's loadings are too large to copy, so they are scaled in this many blocks.
+
+
+def _is_constant(bundle: Bundle) -> np.ndarray:
+    """Mark the cells that vary only by round-off."""
+    return bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)
 
 
 def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool) -> np.ndarray:
@@ -36,8 +43,8 @@ def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool
 
     The `terms` are the bundle's, with inputs possibly merged into groups. A constant cell gets 0, and a masked one NaN.
     """
-    is_constant = bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)
-    cell_std = np.where(is_constant, np.inf, bundle.deviation)
+    assert not isinstance(bundle.shared, SampledMoments), "such a stand-in has no shares"
+    cell_std = np.where(_is_constant(bundle), np.inf, bundle.deviation)
     shares = np.zeros((len(cell_std), len(places)))
     shares[np.isnan(cell_std)] = np.nan
     owners = terms.owners
@@ -87,6 +94,8 @@ class CellIndices(ByName, IndexRanges):
     They are 0 where a cell never varies, and NaN under a mask. As a dict, this holds itself under the output's name.
     """
 
+    _margins = SamplingMargins()
+
     def __init__(self, output: Output, layout: Outputs, groups: Grouping, runs: RunCounts) -> None:
         super().__init__({output.name: self})
         self._output = output
@@ -98,17 +107,25 @@ class CellIndices(ByName, IndexRanges):
         self.names = tuple(groups.names)
 
     @functools.cached_property
-    def aggregate(self) -> SobolIndices:
-        """The indices of all cells together: the mean of each cell's, weighted by its variance."""
+    def _gram(self) -> np.ndarray:
+        """The sum of the outer products of the cells' loadings, up to a factor. Each cell has its weight."""
         bundle = self._output.moments
-        accuracy = self._output.accuracy
         evidence = self._output.evidence
         loadings = bundle.loadings if evidence.widths is None else bundle.loadings * evidence.weights
         scale = max(loadings.max(initial=0), -loadings.min(initial=0)) or 1.0  # Squares must not overflow.
         blocks = (block / scale for block in np.array_split(loadings, _CELL_BLOCKS, axis=1))
-        gram = sum(block @ block.T for block in blocks)
+        return np.asarray(sum(block @ block.T for block in blocks))
+
+    @functools.cached_property
+    def aggregate(self) -> SobolIndices:
+        """The indices of all cells together: the mean of each cell's, weighted by its variance."""
+        return self._aggregate()
+
+    def _aggregate(self) -> SobolIndices:
+        bundle = self._output.moments
+        accuracy = self._output.accuracy
         # Each term's size is the norm of its coefficients over all cells.
-        sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ gram * bundle.matrix, axis=1), 0))
+        sizes = np.sqrt(np.maximum(np.sum(bundle.matrix @ self._gram * bundle.matrix, axis=1), 0))
         indices = indices_from(self._terms, sizes, 0.0, accuracy, self._groups, self._runs)
         return replace(indices, constant=indices.constant and not accuracy.error_over_std > 0)
 
@@ -127,6 +144,10 @@ class CellIndices(ByName, IndexRanges):
     def total_order(self) -> np.ndarray:
         """The share of each cell's variance that each input causes, with all its interactions."""
         return self._shares(alone=False)
+
+    def totals_of(self, places: Sequence[int]) -> np.ndarray:
+        """Return the ``(cells, places)`` total indices of a few inputs, which a large field can afford to list."""
+        return cell_shares(self._output.moments, self._terms, places, alone=False)
 
     @property
     def unexplained(self) -> np.ndarray:
@@ -176,6 +197,72 @@ class CellIndices(ByName, IndexRanges):
         span = self._layout.curves.get(name)
         along = f" along {span.in_words()}" if span else ""
         return {f"All {count:,} cells of {name}{along}, weighted by variance:\n": self.aggregate}
+
+
+class SampledCellIndices(CellIndices):
+    """The indices of a curve or field in directions. Its stand-in has only the moments, and the shares are sampled."""
+
+    def __init__(
+        self, output: Output, layout: Outputs, groups: Grouping, runs: RunCounts, sampled: SampledShares
+    ) -> None:
+        super().__init__(output, layout, groups, runs)
+        self._sampled = sampled
+
+    def _aggregate(self) -> SobolIndices:
+        return with_sampled_shares(super()._aggregate(), self._sampled, self._gram)
+
+    def _by_cell(self, forms: np.ndarray) -> Estimates:
+        """Return ``(cells, parts)`` shares and margins. A constant cell gets 0, and a masked one NaN."""
+        bundle = self._output.moments
+        check_listable(len(bundle.offset), forms.shape[1])
+        estimates = self._sampled.of_cells(forms, np.where(_is_constant(bundle), 0, bundle.loadings))
+        for array in estimates:
+            array[np.isnan(bundle.offset)] = np.nan
+        return estimates
+
+    def _by_input(self, forms: np.ndarray) -> Estimates:
+        return Estimates(*(array.reshape(*self._sizes, -1) for array in self._by_cell(forms)))
+
+    @functools.cached_property
+    def _first(self) -> Estimates:
+        return self._by_input(self._sampled.first_order)
+
+    @functools.cached_property
+    def _total(self) -> Estimates:
+        return self._by_input(self._sampled.total_order)
+
+    def _shares(self, alone: bool) -> np.ndarray:
+        return (self._first if alone else self._total).shares
+
+    @property
+    def _margins(self) -> SamplingMargins:
+        return SamplingMargins(self._first.margins, self._total.margins)
+
+    def totals_of(self, places: Sequence[int]) -> np.ndarray:
+        return self._by_cell(self._sampled.total_order[:, places]).shares
+
+    def each_cell(self) -> Iterator[SobolIndices]:
+        for indices, loadings in zip(super().each_cell(), self._output.moments.loadings.T, strict=True):
+            if np.isnan(indices.total_order).any():  # the cell is masked
+                yield indices
+            else:
+                scaled = loadings / (np.abs(loadings).max() or 1.0)  # squares must not overflow
+                yield with_sampled_shares(indices, self._sampled, np.outer(scaled, scaled))
+
+
+def _cell_indices(output: Output, fit: Fit, groups: Grouping) -> CellIndices:
+    """Return the indices of an output that is an array."""
+    sampled = sampled_shares(output, groups.places)
+    if sampled is None:
+        return CellIndices(output, fit.layout, groups, fit.runs)
+    return SampledCellIndices(output, fit.layout, groups, fit.runs, sampled)
+
+
+def _number_indices(output: Output, fit: Fit, groups: Grouping) -> SobolIndices:
+    """Return the indices of an output that is one number."""
+    indices = sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
+    sampled = sampled_shares(output, groups.places)
+    return indices if sampled is None else with_sampled_shares(indices, sampled, gram=np.ones((1, 1)))
 
 
 class IndicesByName(ByName):
@@ -228,15 +315,15 @@ def indices_of(fit: Fit, groups: Grouping) -> SobolIndices | CellIndices | Indic
     layout = fit.layout
     if layout.columns:
         [columns] = fit.outputs
-        cells = CellIndices(columns, layout, groups, fit.runs).each_cell()
+        cells = _cell_indices(columns, fit, groups).each_cell()
         axis = {"output": layout.known_names} if layout.has_loose_columns else axes_of(layout, "y")
         return IndicesByName(dict(zip(layout.known_names, cells, strict=True)), columns.moments.deviation, axis)
     by_name: dict[str, SobolIndices | CellIndices] = {}
     for output in fit.outputs:
         if output.name in layout.arrays:
-            by_name[output.name] = CellIndices(output, layout, groups, fit.runs)
+            by_name[output.name] = _cell_indices(output, fit, groups)
         else:
-            by_name[output.name] = sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
+            by_name[output.name] = _number_indices(output, fit, groups)
     if len(by_name) == 1:
         return by_name[layout.names[0]]
     return IndicesByName(by_name, fit.weights, {"output": list(by_name)})

@@ -1,7 +1,8 @@
 """Shapley effects: each input's fair share of the variance (Owen 2014).
 
 Orthogonal terms of a series give them exactly. The rest is sampled over random orders of the inputs (Song, Nelson and
-Staum 2016). The inputs may be joined in groups, which are then the players.
+Staum 2016). The inputs may be joined in groups, which are then the players. A series in directions has a cheaper
+sampler in `ridge_shares`, which serves if the players are independent.
 """
 
 import math
@@ -13,6 +14,8 @@ import numpy as np
 from .._emulators.series.accuracy import ROUND_OFF
 from .._emulators.series.output import Output
 from .._emulators.series.response import Response
+from .._emulators.series.ridge_anova import SampledMoments
+from .._emulators.series.ridge_shares import sampled_shares
 from .._emulators.series.shares import ShareError, with_range
 from .._errors import import_pandas
 from .._markup import table, text_table
@@ -307,10 +310,22 @@ def _shares(parts: list[np.ndarray], share_error: ShareError, groups: Grouping) 
     return effects, np.clip(interval, 0, 1)
 
 
-def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
-    """Return one output's effects. Orthogonal terms share their variance exactly, and the others are sampled."""
-    names = tuple(groups.names)
-    check_listable(len(output.deviations), len(names))
+def _ridge_forms(output: Output, inputs: Inputs, groups: Grouping, seed: int) -> list[Forms]:
+    """Return the forms of each batch for a series in directions, none of whose terms is orthogonal to the others."""
+    sampled = None if split_blocks(inputs, groups) else sampled_shares(output, groups.places)
+    if sampled is None:
+        bundle = output.series
+        return _sampled(bundle.subset(bundle.varying), inputs, groups.places, seed)
+    return [dict(enumerate(forms)) for forms in sampled.shapley]
+
+
+def _forms(output: Output, inputs: Inputs, groups: Grouping, seed: int) -> tuple[Bundle, list[Forms]]:
+    """Return the exact forms followed by each batch's sampled ones, and a bundle whose loadings they take.
+
+    Orthogonal terms share their variance exactly, and the others are sampled.
+    """
+    if isinstance(output.moments.shared, SampledMoments):
+        return output.series, [{}, *_ridge_forms(output, inputs, groups, seed)]
     is_logistic = output.series.link is not None and output.series.link.kind == "logistic"
     if is_logistic and len(output.series.used):  # its terms are those of the log-odds, and cannot be taken apart
         bundle = output.series
@@ -326,7 +341,15 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
         sampled_rows = np.empty(0, int)
     forms = [_exact(bundle, np.setdiff1d(bundle.varying, sampled_rows), groups.places)]
     if len(sampled_rows):
-        forms += _sampled(bundle if is_logistic else bundle.subset(sampled_rows), inputs, groups.places, fit.seed)
+        forms += _sampled(bundle if is_logistic else bundle.subset(sampled_rows), inputs, groups.places, seed)
+    return bundle, forms
+
+
+def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
+    """Return one output's effects."""
+    names = tuple(groups.names)
+    check_listable(len(output.deviations), len(names))
+    bundle, forms = _forms(output, inputs, groups, fit.seed)
 
     sizes = np.abs(bundle.loadings).max(axis=0, initial=0)
     is_constant = (bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)) | (sizes == 0)

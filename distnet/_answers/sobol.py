@@ -3,19 +3,22 @@
 The variance is the sum of the squared coefficients of all terms but the constant. An input's first-order index is the
 share of the terms in that input alone, and its total index is the share of all terms that use it (Sudret 2008,
 "Global sensitivity analysis using polynomial chaos expansions").
+
+A series in directions is not orthonormal, so its indices are sampled, and their ranges allow for that.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from .._emulators.series.accuracy import ErrorFigures
 from .._emulators.series.output import RunCounts
-from .._emulators.series.shares import ShareError, share_bounds, unseen_share, with_range, within, worst_turn
+from .._emulators.series.ridge_shares import SampledShares
+from .._emulators.series.shares import ShareError, share_bounds, unseen_share, widened, with_range, within, worst_turn
 from .._errors import import_pandas
 from .._kernels.terms import Terms
 from .._markup import table, tag, text_table
@@ -34,6 +37,14 @@ _PRINTED = 12  # The most inputs in a printed table.
 _NOTED_UNSEEN = 1e-3  # A caveat is printed if the runs may have missed more than this share of the domain.
 
 
+class SamplingMargins(NamedTuple):
+    """How far sampling may have put indices off, at 95%. All are None if the indices come from coefficients."""
+
+    first_order: np.ndarray | None = None
+    total_order: np.ndarray | None = None
+    largest: float | None = None  # among all indices, which serves for one that is known only by its value
+
+
 class IndexRanges:
     """The bounds and intervals of both kinds of index. Each has the shape of its index, and a last axis of 2."""
 
@@ -43,9 +54,10 @@ class IndexRanges:
     _unseen: float
     _fixed: tuple[int, ...]
     _share_error: ShareError
+    _margins: SamplingMargins
 
-    def _bounds_by_input(self, index: np.ndarray) -> np.ndarray:
-        bounds = share_bounds(index, self._angle, self._unseen)
+    def _bounds_by_input(self, index: np.ndarray, margins: np.ndarray | None) -> np.ndarray:
+        bounds = widened(share_bounds(index, self._angle, self._unseen), margins)
         bounds[..., list(self._fixed), :] *= 0  # a masked cell stays NaN
         return bounds
 
@@ -66,7 +78,7 @@ class IndexRanges:
         >>> surrogate.sobol().first_order_bounds.shape
         (2, 2)
         """
-        return self._bounds_by_input(self.first_order)
+        return self._bounds_by_input(self.first_order, self._margins.first_order)
 
     @property
     def total_order_bounds(self) -> np.ndarray:
@@ -86,7 +98,7 @@ class IndexRanges:
         >>> bool(low <= 0.8 <= high)
         True
         """
-        return self._bounds_by_input(self.total_order)
+        return self._bounds_by_input(self.total_order, self._margins.total_order)
 
     @property
     def first_order_interval(self) -> np.ndarray:
@@ -106,7 +118,8 @@ class IndexRanges:
         array([[0.2, 0.2],
                [0.8, 0.8]])
         """
-        return within(self._share_error.interval(self.first_order), self.first_order_bounds)
+        interval = widened(self._share_error.interval(self.first_order), self._margins.first_order)
+        return within(interval, self.first_order_bounds)
 
     @property
     def total_order_interval(self) -> np.ndarray:
@@ -125,7 +138,8 @@ class IndexRanges:
         >>> surrogate.sobol().total_order_interval[1].round(2)
         array([0.8, 0.8])
         """
-        return within(self._share_error.interval(self.total_order), self.total_order_bounds)
+        interval = widened(self._share_error.interval(self.total_order), self._margins.total_order)
+        return within(interval, self.total_order_bounds)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,7 +158,8 @@ class SobolIndices(IndexRanges):
         The share of each input with all its interactions.
     interactions : dict
         From a tuple of two or more input names to the share that belongs to exactly that set,
-        largest first. Sets with no term are left out.
+        largest first. Sets with no term are left out. A surrogate in learned directions lists only
+        the pairs among the 24 inputs that interact most; its total indices count all sets.
     unexplained : float
         The share of the model's variance that the surrogate misses, on held-out points.
     constant : bool
@@ -174,6 +189,8 @@ class SobolIndices(IndexRanges):
     _unseen: float = 0.0  # the share of the domain that all points may well have missed
     _fixed: tuple[int, ...] = ()  # the positions of the inputs that cannot vary
     _share_error: ShareError = ShareError()  # noqa: RUF009 - a tuple
+    _margins: SamplingMargins = SamplingMargins()  # noqa: RUF009 - a tuple
+    _unpaired: tuple[int, ...] = ()  # the positions of the inputs whose interactions were not measured
 
     __setstate__ = with_renamed_fields(_doubt="_share_error")
 
@@ -204,7 +221,7 @@ class SobolIndices(IndexRanges):
         >>> bool(low <= 1 / 7 <= high)
         True
         """
-        return share_bounds(index, self._angle, self._unseen)
+        return widened(share_bounds(index, self._angle, self._unseen), self._margins.largest)
 
     def interval(self, index: float | np.ndarray) -> np.ndarray:
         """Return an estimated 95% interval for an index of the model. It lies within the `bounds`.
@@ -228,7 +245,7 @@ class SobolIndices(IndexRanges):
         >>> indices.interval(indices.interactions["a", "b"]).round(2)
         array([0.14, 0.14])
         """
-        return within(self._share_error.interval(index), self.bounds(index))
+        return within(widened(self._share_error.interval(index), self._margins.largest), self.bounds(index))
 
     @property
     def aggregate(self) -> "SobolIndices":
@@ -301,6 +318,14 @@ class SobolIndices(IndexRanges):
         mean_squares = mean([np.square(np.array(share_error, float)) for share_error in share_errors])
         error, _, turn = np.sqrt(mean_squares).tolist()
         runs = round(1 / mean([1 / share_error.runs for share_error in share_errors]))
+
+        all_margins = [part._margins for part in varying]  # noqa: SLF001 - likewise
+        margins = SamplingMargins()
+        if any(each.largest is not None for each in all_margins):
+            exact = SamplingMargins(np.zeros(len(varying[0].names)), np.zeros(len(varying[0].names)), 0.0)
+            by_field = zip(*(exact if each.largest is None else each for each in all_margins), strict=True)
+            margins = SamplingMargins(*map(mean, by_field))
+        unpaired = {j for part in varying for j in part._unpaired}  # noqa: SLF001 - likewise
         return replace(
             varying[0],
             first_order=mean([part.first_order for part in varying]),
@@ -309,6 +334,8 @@ class SobolIndices(IndexRanges):
             unexplained=mean([part.unexplained for part in varying]),
             _angle=math.asin(min(1.0, math.sqrt(squared_sine))),
             _share_error=ShareError(error, runs, turn),
+            _margins=margins,
+            _unpaired=tuple(sorted(unpaired)),
         )
 
     def to_xarray(self) -> "xr.Dataset":
@@ -367,7 +394,8 @@ class SobolIndices(IndexRanges):
         dict
             ``names`` lists the inputs. ``S1`` and ``ST`` have the shape ``(inputs,)``. ``S2`` has the shape
             ``(inputs, inputs)``, and is NaN on and below its diagonal. ``S1_conf``, ``ST_conf`` and ``S2_conf`` hold
-            each index's distance to its farther bound.
+            each index's distance to its farther bound. A pair that was not measured, as `interactions` explains, is
+            NaN too.
 
         Examples
         --------
@@ -382,10 +410,18 @@ class SobolIndices(IndexRanges):
         for names, share in self.interactions.items():
             if len(names) == 2:
                 second[position[names[0]], position[names[1]]] = share
+        second[list(self._unpaired), :] = np.nan
+        second[:, list(self._unpaired)] = np.nan
         result: dict[str, Any] = {"names": list(self.names)}
-        for key, index in (("S1", self.first_order), ("ST", self.total_order), ("S2", second)):
+        kinds = (
+            ("S1", self.first_order, self._margins.first_order),
+            ("ST", self.total_order, self._margins.total_order),
+            ("S2", second, self._margins.largest),
+        )
+        for key, index, margins in kinds:
+            bounds = widened(share_bounds(index, self._angle, self._unseen), margins)
             result[key] = index.copy()
-            result[f"{key}_conf"] = np.abs(self.bounds(index) - index[..., None]).max(axis=-1)
+            result[f"{key}_conf"] = np.abs(bounds - index[..., None]).max(axis=-1)
         return result
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
@@ -446,6 +482,36 @@ def sobol_indices(series: Series, accuracy: ErrorFigures, groups: Grouping, runs
     """Return the indices of a scalar output's series, for these groups of inputs."""
     terms = merged(series.terms, groups.places)
     return indices_from(terms, np.abs(series.coefficients), abs(series.mean), accuracy, groups, runs)
+
+
+def with_sampled_shares(indices: SobolIndices, sampled: SampledShares, gram: np.ndarray) -> SobolIndices:
+    """Put sampled shares into the indices of a stand-in that has only moments. Those of a flat one stay at 0.
+
+    `gram` is the outer product of a cell's loadings with themselves, or the sum of that over several cells.
+    """
+    if not indices.total_order.any():
+        return indices
+    first = sampled.of_gram(sampled.first_order, gram)
+    total = sampled.of_gram(sampled.total_order, gram)
+    second = sampled.of_gram(sampled.second_order, gram)
+
+    # Each pair is sampled by itself, so together they might claim more than the first-order indices leave.
+    left = max(0.0, 1 - first.shares.sum())
+    pair_shares = second.shares * min(1.0, left / (second.shares.sum() or 1.0))
+    interactions: dict[tuple[str, ...], float] = {}
+    for (one, other), share in zip(sampled.pairs, pair_shares.tolist(), strict=True):
+        if share > ROUND_OFF:
+            interactions[indices.names[one], indices.names[other]] = share
+
+    largest_margin = np.hstack([first.margins, total.margins, second.margins + second.shares - pair_shares]).max()
+    return replace(
+        indices,
+        first_order=first.shares,
+        total_order=total.shares,
+        interactions=_largest_first(interactions),
+        _margins=SamplingMargins(first.margins, total.margins, float(largest_margin)),
+        _unpaired=sampled.unpaired,
+    )
 
 
 def indices_from(

@@ -3,6 +3,8 @@
 The terms are orthonormal for independent inputs only. Within a block, each term's factor is split into its mean and a
 rest. Products of rests over different sets of blocks are orthogonal again, and quadrature gives each set's variance.
 The result is a stand-in: a series of no use for predictions, whose coefficients give the true moments and indices.
+
+A series in directions has no such factors. Its stand-in comes from `ridge_anova`, and has only the moments.
 """
 
 import itertools
@@ -18,8 +20,7 @@ from ..._problem.copula import Block, scores_of, unit_of
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle, OneCell
 from ..._series.polynomial import PolynomialSeries
-from ..._series.reframed import ReframedSeries
-from ..._series.ridge import RidgeSeries
+from ..._series.reframed import ReframedSeries, ridge_of
 from ..._series.series import Series
 from ..._series.walsh import WalshSeries
 from .ridge_anova import ridge_stand_in
@@ -208,8 +209,9 @@ def _orthogonal(series: Products, matrix: np.ndarray, inputs: Inputs) -> tuple[T
 def stand_in(bundle: Bundle, inputs: Inputs) -> Bundle | None:
     """Return the stand-in, or None if none is needed. A Walsh series is in independent coordinates already."""
     series = bundle.shared
-    if isinstance(series, RidgeSeries):
-        return ridge_stand_in(bundle, inputs)
+    ridge = ridge_of(series)
+    if ridge:
+        return ridge_stand_in(bundle, inputs) if len(ridge.used) else None
     if not (isinstance(series, Products) and series.terms.size and _blocks(series, inputs)):
         return None
     terms, matrix = _orthogonal(series, bundle.matrix, inputs)

@@ -3,12 +3,14 @@
 import numpy as np
 
 from ..._data.regions import standard
-from ..._problem.copula import Block, couple, decouple, scores_of, unit_of
+from ..._problem.copula import Block, couple, decouple, normal_net, scores_of, unit_of
 from ..._problem.inputs import Inputs
 from ..._series.brackets import around_steps
 from ..._series.bundle import Bundle
 from ..._series.polynomial import PolynomialSeries
+from ..._series.reframed import ridge_of
 from .output import Output
+from .ridge_table import RidgeTable
 
 # The most scores in a `sample`.
 _MOST_SCORES = 1 << 22
@@ -20,6 +22,11 @@ _NEAR_SHARE = 0.03
 _MANY_COMPONENTS = 4
 # The leading inputs of a Walsh series along which jumps are looked for.
 _STEPPING_INPUTS = 4
+# The points over which a main effect in directions is averaged. Many inputs get fewer, as do many that are tied to
+# the chosen one, since those follow each of its values.
+_MOST_EFFECT_POINTS = 1 << 13
+_FEWEST_EFFECT_POINTS = 1 << 9
+_MOST_TIED_SCORES = 1 << 15
 
 
 class Response:
@@ -37,6 +44,13 @@ class Response:
             self.columns = inputs.copula.with_blocks(self.columns)
             self.blocks = inputs.copula.among(self.columns)
         self.dim = max(1, len(self.columns))
+
+    @property
+    def independent_blocks(self) -> list[np.ndarray]:
+        """The places among the columns of each set of correlated inputs, and of each other input."""
+        tied = [block.members for block in self.blocks]
+        free = np.setdiff1d(np.arange(len(self.columns)), np.concatenate([np.zeros(0, int), *tied]))
+        return sorted([*tied, *free[:, None]], key=lambda places: int(places[0]))
 
     def _series_scores(self, scores: np.ndarray) -> np.ndarray:
         """Turn independent scores into the ``(columns, points)`` ones that the series takes."""
@@ -131,8 +145,62 @@ class Response:
         return points
 
 
+def net_size(affordable: int, fewest: int, most: int) -> int:
+    """Return the largest power of two that is affordable, within two limits that are powers of two themselves."""
+    return 1 << (int(np.clip(affordable, fewest, most)).bit_length() - 1)
+
+
+def _near_rows(rows: np.ndarray, member: int, score: float, count: int) -> np.ndarray:
+    """Return so many rows of a joint sample, from among those in which one member is nearest to a score."""
+    gaps = np.abs(rows[:, member] - score)
+    near = rows[gaps <= np.quantile(gaps, _NEAR_SHARE)]
+    return np.asarray(near[np.linspace(0, len(near) - 1, count).astype(int)])
+
+
+def _given_member(block: Block, scores: np.ndarray, member: int, score: float) -> np.ndarray:
+    """Turn ``(points, members)`` draws of a block's scores into draws given that one member has this score."""
+    if block.rows is None:
+        correlations = block.factor @ block.factor[member]
+        return np.asarray(scores + np.outer(score - scores[:, member], correlations))
+    rows = _near_rows(block.rows, member, score, len(scores))
+    rows[:, member] = score
+    return rows
+
+
+def _ridge_main_effect(bundle: Bundle, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
+    """Return the `main_effect` of a bundle in directions.
+
+    It is the mean change at some points when input `j` takes a value. So its sampling error is in proportion to the
+    effect itself, which among hundreds of inputs is a small part of the output's scatter.
+    """
+    response = Response(bundle, inputs, np.array([j]))
+    place = int(np.searchsorted(response.columns, j))
+    alone = Block(np.array([place]), np.ones((1, 1)))
+    block = next((block for block in response.blocks if place in block.members), alone)
+    member = int(np.searchsorted(block.members, place))
+
+    affordable = min(_MOST_SCORES // response.dim, _MOST_TIED_SCORES // len(block.members))
+    count = net_size(affordable, _FEWEST_EFFECT_POINTS, _MOST_EFFECT_POINTS)
+    scores = couple(response.blocks, normal_net(response.dim, count, np.random.default_rng(0)))
+    series = RidgeTable(bundle, inputs, response.columns)
+    points = series.points(series.table(scores))
+    footprint = series.footprint(block.members)
+    before = series.constants[:, None] + series.components(points.table)
+
+    effects = []
+    for score in scores_of(inputs.marginals[j].probability(values)).tolist():
+        given = _given_member(block, scores[:, block.members], member, score)
+        change = series.change(points, footprint, series.rows_at(given, block.members))
+        if bundle.link:
+            change = bundle.link.probability(before + change) - bundle.link.probability(before)
+        effects.append(change.mean(axis=1))
+    return np.asarray(np.array(effects) @ bundle.loadings + 0 * bundle.offset)
+
+
 def main_effect(output: Output, inputs: Inputs, j: int, values: np.ndarray) -> np.ndarray:
     """Return ``E[f | x_j] - E[f]`` by value and cell. The other inputs follow ``x_j`` as far as they are tied to it."""
+    if ridge_of(output.series.shared):
+        return _ridge_main_effect(output.series, inputs, j, values)
     if not (inputs.copula or output.stand_in):
         return output.series.main_effect(inputs, j, values)
     from scipy.stats import qmc
@@ -149,9 +217,8 @@ def main_effect(output: Output, inputs: Inputs, j: int, values: np.ndarray) -> n
     def mean_at(score: float) -> np.ndarray:
         coupled = couple(response.blocks, others + score * direction)
         if sampled and sampled.rows is not None:  # the input is part of a joint sample, whose nearby rows stand in
-            gaps = np.abs(sampled.rows[:, np.searchsorted(sampled.members, place)] - score)
-            near = sampled.rows[gaps <= np.quantile(gaps, _NEAR_SHARE)]
-            coupled[:, sampled.members] = near[np.linspace(0, len(near) - 1, len(coupled)).astype(int)]
+            member = int(np.searchsorted(sampled.members, place))
+            coupled[:, sampled.members] = _near_rows(sampled.rows, member, score, len(coupled))
         return np.asarray(response.at_coupled(coupled).mean(axis=0))
 
     scores = scores_of(inputs.marginals[j].probability(values))

@@ -35,13 +35,6 @@ _PORTIONS = 512
 Variances = dict[tuple[int, ...], float]  # by set of independent blocks
 
 
-def _independent_blocks(response: Response) -> list[np.ndarray]:
-    """Return the places among the response's columns of each set of correlated inputs, and of each other input."""
-    tied = [block.members for block in response.blocks]
-    free = np.setdiff1d(np.arange(len(response.columns)), np.concatenate([np.zeros(0, int), *tied]))
-    return sorted([*tied, *free[:, None]], key=lambda places: int(places[0]))
-
-
 class _PickFreeze:
     """Pick-freeze estimates for ``g``: the probability of the rarer answer, less its least value.
 
@@ -52,7 +45,7 @@ class _PickFreeze:
         from scipy.stats import qmc  # slow to load
 
         self._response = response
-        self.blocks = _independent_blocks(response)
+        self.blocks = response.independent_blocks
         pool = scores_of(qmc.Sobol(response.dim, rng=0).random(MOMENT_POINTS))
         probabilities = response.components(pool)[:, 0]
         self.mean = float(probabilities.mean())

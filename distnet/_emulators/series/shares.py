@@ -99,6 +99,13 @@ def with_range(share: float, ends: Iterable[float]) -> str:
     return "{:.4f} [{:.4f}, {:.4f}]".format(share, *ends)
 
 
+def widened(ends: np.ndarray, margins: FloatOrArray | None) -> np.ndarray:
+    """Move the ends of ranges for shares, which are on the last axis, apart by any `margins` for sampling error."""
+    if margins is None:
+        return ends
+    return np.clip(ends + np.multiply.outer(margins, [-1, 1]), 0, 1)
+
+
 def within(interval: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Clip intervals to their bounds. Both have the low and the high end on the last axis."""
     return np.clip(interval, bounds[..., :1], bounds[..., 1:])
