@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._emulators.series.conditioning import Conditioning, reach_of
+from .._emulators.series.conditioning import ConditionedErrors, Conditioning, reach_of
+from .._emulators.series.output import Output
 from .._errors import listing
 from .._problem.conditions import Changed, Conditions
 from .._problem.inputs import Inputs
@@ -49,12 +50,28 @@ def _extrapolation_notes(fit: Fit, changed: Changed, points: np.ndarray) -> list
     return list(dict.fromkeys(notes))[:_MOST_NOTES]
 
 
+def _far_direction_notes(outputs: list[Output], changed: Changed, points: np.ndarray) -> list[str]:
+    """Warn where `points`, a sample of the new inputs, carry the directions of conditioned outputs past the runs."""
+    notes = []
+    for output in outputs:
+        far = output.error_map.far if isinstance(output.error_map, ConditionedErrors) else None
+        if far:
+            share = far.beyond(changed.old, reach_of(changed, points).nearest).any(axis=1).mean()
+            notes.append(
+                f"{output.name!r} depends on weighted sums of the inputs, and the new inputs take those outside what "
+                f"the runs cover in {share:.0%} of cases. The surrogate guesses there, and its ranges are wider for "
+                "that. For runs there, start a new study with these as existing."
+            )
+    return notes[:_MOST_NOTES]
+
+
 def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Inputs, Fit]:
     """Return the new inputs, and the fit under them. It must have no conditions yet."""
     conditioning = Conditioning(inputs, conditions, fit.runs.telling)
     changed = conditioning.changed
     outputs = [conditioning.output(output) for output in fit.outputs]
     notes = changed.notes + _extrapolation_notes(fit, changed, conditioning.points)
+    notes += _far_direction_notes(outputs, changed, conditioning.points)
     poor = [repr(output.name) for output in outputs if output.accuracy.is_poor]
     if poor:
         notes.append(

@@ -14,7 +14,7 @@ import numpy as np
 from .._emulators.series.accuracy import ROUND_OFF
 from .._emulators.series.output import Output
 from .._emulators.series.response import Response
-from .._emulators.series.ridge_anova import SampledMoments
+from .._emulators.series.ridge_anova import MARGIN, SampledMoments
 from .._emulators.series.ridge_shares import sampled_shares
 from .._emulators.series.shares import ShareError, with_range
 from .._errors import import_pandas
@@ -298,13 +298,18 @@ def _normalised(variances: np.ndarray) -> np.ndarray:
     return np.asarray(variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300))
 
 
-def _shares(parts: list[np.ndarray], share_error: ShareError, groups: Grouping) -> tuple[np.ndarray, np.ndarray]:
-    """Return the effects and their intervals, from the exact variances followed by each batch's sampled ones."""
+def _shares(
+    parts: list[np.ndarray], share_error: ShareError, groups: Grouping, standard_errors: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effects and their intervals, from the exact variances followed by each batch's sampled ones.
+
+    The intervals allow for so many `standard_errors` of the sample.
+    """
     exact, *batches = parts
     effects = _normalised(exact + np.maximum(np.mean(batches, axis=0), 0) if batches else exact)
     interval = share_error.interval(effects)
     if batches:
-        sampling_margin = _STUDENT * _normalised(exact + batches).std(axis=0, ddof=1) / math.sqrt(_BATCHES)
+        sampling_margin = standard_errors * _normalised(exact + batches).std(axis=0, ddof=1) / math.sqrt(len(batches))
         interval += sampling_margin[..., None] * [-1, 1]
     interval[..., list(groups.fixed), :] = 0
     return effects, np.clip(interval, 0, 1)
@@ -359,12 +364,15 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
 
     weights = np.nan_to_num(sizes / (np.nanmax(sizes) or 1)) ** 2
     pooled = [weights @ np.nan_to_num(by_cell) for by_cell in variances]
-    aggregate = ShapleyEffects(names, *_shares(pooled, ShareError.of(output.accuracy, fit.runs.telling), groups))
+    standard_errors = MARGIN if isinstance(output.moments.shared, SampledMoments) else _STUDENT
+    pooled_error = ShareError.of(output.accuracy, fit.runs.telling)
+    aggregate = ShapleyEffects(names, *_shares(pooled, pooled_error, groups, standard_errors))
     shape = fit.layout.sizes(output.name)
     if not shape:
         return aggregate
     share_error = ShareError.of(output.by_cell, fit.runs.telling)
-    effects, interval = _shares(variances, share_error._replace(error=share_error.error[:, None]), groups)
+    share_error = share_error._replace(error=share_error.error[:, None])
+    effects, interval = _shares(variances, share_error, groups, standard_errors)
     return ShapleyEffects(names, effects.reshape(*shape, -1), interval.reshape(*shape, -1, 2), aggregate)
 
 

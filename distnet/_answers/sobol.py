@@ -528,7 +528,7 @@ def indices_from(
     sizes = np.where(lengths > 0, sizes, 0)  # The constant term has no variance.
     round_off = ROUND_OFF * level
     is_flat = sizes.max(initial=0) <= round_off
-    shares = np.zeros(terms.size) if is_flat else (sizes / sizes.max()) ** 2
+    shares = np.zeros(terms.size) if is_flat else (sizes / (sizes.max() or 1)) ** 2
     shares /= shares.sum() or 1
     total = np.bincount(terms.inputs, shares[owners], len(names)).astype(float)
     first = np.bincount(terms.inputs, (shares * (lengths == 1))[owners], len(names)).astype(float)

@@ -2,7 +2,7 @@
 
 Some inputs are fixed, or get new distributions. The series keeps its functions, and a stand-in gets its new moments.
 No validation run comes from the new inputs. So the old error figures are scaled by how much larger the error map is
-there, and get an allowance for any points outside the old ranges.
+there, and get an allowance for any points outside the old ranges: those of the inputs, and those of any directions.
 """
 
 import math
@@ -24,6 +24,7 @@ from .accuracy import Extrapolation
 from .anova import stand_in
 from .coverage import slope_changes
 from .error_map import ErrorSizes
+from .far_directions import FarDirections
 from .intervals import NORMAL, local_errors
 from .output import Assessment, Output, cell_rms
 from .process_error import Sizes
@@ -71,12 +72,19 @@ class _PointErrors(NamedTuple):
     outside: np.ndarray  # for the distance from that point
 
 
-def _errors_at(output: Output, changed: Changed, points: np.ndarray) -> _PointErrors:
+def _drift(beyond: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return how far the model may be from the series at points that lie so far `beyond` the ends of some ranges."""
+    # Near a bound the slope may be far above its mean, and a model may bend more and more.
+    return np.asarray((beyond * (1 + beyond / 2)) @ slopes)
+
+
+def _errors_at(output: Output, changed: Changed, far: FarDirections | None, points: np.ndarray) -> _PointErrors:
     """Return the errors of an old output at points of the new inputs, as root mean squares over the cells."""
     nearest, beyond = reach_of(changed, points)
-    slopes = slope_changes(output.series.rough_totals(changed.old.dim))
-    # Near a bound the slope may be far above its mean, and a model may bend more and more.
-    outside = (beyond * (1 + beyond / 2)) @ slopes * cell_rms(output.deviations) / NORMAL
+    drift = _drift(beyond, slope_changes(output.series.rough_totals(changed.old.dim)))
+    if far:
+        drift += _drift(far.beyond(changed.old, nearest), far.slopes)
+    outside = drift * cell_rms(output.deviations) / NORMAL
     usual, extra = local_errors(output, changed.old, nearest)
     return _PointErrors(usual, extra, outside)
 
@@ -88,6 +96,7 @@ class ConditionedErrors(ErrorSizes):
     _source: Output
     _changed: Changed
     _factor: float = 1.0
+    far: FarDirections | None = None
 
     def _kept(self, old: np.ndarray) -> np.ndarray:
         """Return the new numbers of these `old` inputs, and of all inputs that have a new distribution."""
@@ -107,7 +116,7 @@ class ConditionedErrors(ErrorSizes):
         return self._source.error_map.work if self._source.error_map else 0
 
     def sizes(self, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
-        usual, extra, outside = _errors_at(self._source, self._changed, points)
+        usual, extra, outside = _errors_at(self._source, self._changed, self.far, points)
         return Sizes(usual, extra + outside)
 
     def in_units(self, usual: float, extra: float) -> "ConditionedErrors":
@@ -152,9 +161,11 @@ def _cell_errors(output: Output, old: Inputs, local: np.ndarray, outside: np.nda
     return np.hypot(errors, deviations * cell_rms(outside) / (cell_rms(deviations) or 1))
 
 
-def _reassessed(output: Output, moments: Bundle, changed: Changed, points: np.ndarray, runs: int) -> Assessment:
+def _reassessed(
+    output: Output, moments: Bundle, changed: Changed, far: FarDirections | None, points: np.ndarray, runs: int
+) -> Assessment:
     """Assess an old output under the new inputs, under which it has these `moments`. The `points` sample them."""
-    usual, extra, outside = _errors_at(output, changed, points)
+    usual, extra, outside = _errors_at(output, changed, far, points)
     errors = _cell_errors(output, changed.old, usual + extra, outside)
     if not moments.deviation.any():
         errors[errors <= _EXACT * output.deviations] = 0
@@ -193,8 +204,9 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
     bundle = reframed(output.series, changed)
     series = output.series.like(bundle)
     moments = linked_moments(series, inputs) if isinstance(series, LinkedCell) else stand_in(bundle, inputs) or bundle
-    assessment = _reassessed(output, moments, changed, points, runs)
-    error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed)
+    far = FarDirections.of(output.series, changed.old, reach_of(changed, points).nearest, runs)
+    assessment = _reassessed(output, moments, changed, far, points, runs)
+    error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed, far=far)
 
     noise = output.noise
     if noise:

@@ -21,7 +21,7 @@ from .ridge_table import RidgeTable
 BATCHES = 8
 # The margin of a sampled figure, in standard errors. Student's 97.5% quantile for so many batches is 2.4, but the
 # batches of a kinked or long-tailed function are skewed, and then that falls short.
-_MARGIN = 3.0
+MARGIN = 3.0
 # The points of one batch. Many inputs get fewer, to keep the coordinates of all batches within a limit.
 _MOST_POINTS = 1 << 14
 _FEWEST_POINTS = 1 << 8
@@ -57,7 +57,7 @@ def mean_margin(moments: Bundle) -> float:
 
 def margin_of(by_batch: np.ndarray) -> np.ndarray:
     """Return half the width of a 95% interval for the mean over the first axis, which has the batches."""
-    return np.asarray(_MARGIN * by_batch.std(axis=0, ddof=1) / math.sqrt(len(by_batch)))
+    return np.asarray(MARGIN * by_batch.std(axis=0, ddof=1) / math.sqrt(len(by_batch)))
 
 
 def _recombined(
@@ -121,5 +121,5 @@ def ridge_stand_in(bundle: Bundle, inputs: Inputs) -> Bundle:
 
     varies = stand_in.deviation > 0
     standard_errors = stand_in.norms_of(scatter)[varies] / math.sqrt(BATCHES * (BATCHES - 1))
-    shared.mean_margin = _MARGIN * float(np.max(standard_errors / stand_in.deviation[varies], initial=0))
+    shared.mean_margin = MARGIN * float(np.max(standard_errors / stand_in.deviation[varies], initial=0))
     return stand_in
