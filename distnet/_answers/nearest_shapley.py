@@ -41,7 +41,7 @@ def _resampled(rows: np.ndarray, start: np.ndarray, held: np.ndarray, rng: np.ra
     return np.where(held, start, moved)
 
 
-def _conditional_draw(
+def conditional_draw(
     blocks: Sequence[Block], start: np.ndarray, fresh: np.ndarray, held: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw ``(pairs, columns)`` scores given the `held` columns of `start`. `fresh` is an unconditional draw."""
@@ -79,7 +79,7 @@ def play(response: Response, groups: np.ndarray, rng: np.random.Generator) -> np
         remaining = []
         for step in range(count):
             held = np.isin(groups, order[:step])
-            partners = _conditional_draw(blocks, start, fresh, held, rng)
+            partners = conditional_draw(blocks, start, fresh, held, rng)
             differences = values - response.at_coupled(partners)
             remaining.append(differences.T @ differences / 2 / _PAIRS)
         forms[order] -= np.diff(remaining, axis=0, append=0)

@@ -1,8 +1,8 @@
 """Shapley effects: each input's fair share of the variance (Owen 2014).
 
 Orthogonal terms of a series give them exactly. The rest is sampled over random orders of the inputs (Song, Nelson and
-Staum 2016). The inputs may be joined in groups, which are then the players. A series in directions has a cheaper
-sampler in `ridge_shares`, which serves if the players are independent.
+Staum 2016). The inputs may be joined in groups, which are then the players. A series in directions has cheaper
+samplers: `ridge_shares` for independent players, and `ridge_shapley` where a few are correlated.
 """
 
 import math
@@ -22,11 +22,12 @@ from .._markup import table, text_table
 from .._problem.copula import couple, scores_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
-from .._series.reframed import ReframedSeries
+from .._series.reframed import ReframedSeries, ridge_of
 from .cell_indices import ByName, check_listable
 from .fit import Fit
 from .groups import Grouping, merged, split_blocks
 from .nearest_shapley import play
+from .ridge_shapley import RidgeGame
 
 if TYPE_CHECKING:
     import pandas
@@ -45,6 +46,8 @@ _MOST_WORK = 1 << 32
 _MOST_ORDERS = 1 << 13
 _MOST_FACTORING = 1 << 30
 _MOST_COVARIANCES = 1 << 25
+# If at most this share of the inputs of a series in directions is correlated, it pays not to evaluate the others anew.
+_FEW_TIED = 0.25
 
 # By group, the part of the components' covariance matrix that it earns. That is a quadratic form in a cell's loadings.
 Forms = dict[int, np.ndarray]
@@ -274,7 +277,11 @@ def _sampled(bundle: Bundle, inputs: Inputs, places: np.ndarray, seed: int) -> l
     rng = np.random.default_rng(seed)
     dim = len(response.columns)
     players, groups = np.unique(places[response.columns], return_inverse=True)
-    if any(block.rows is not None for block in response.blocks):  # the inputs are joint samples
+    tied_share = sum(len(block.members) for block in response.blocks) / dim
+    if ridge_of(bundle.shared) and not bundle.link and tied_share <= _FEW_TIED:
+        ridge_game = RidgeGame(response, inputs, groups)
+        batches = [ridge_game.play(rng) for _ in range(_BATCHES)]
+    elif any(block.rows is not None for block in response.blocks):  # the inputs are joint samples
         batches = [play(response, groups, rng) for _ in range(_BATCHES)]
     else:
         scores = scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(12, (4 * dim).bit_length())))

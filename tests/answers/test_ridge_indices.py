@@ -18,6 +18,7 @@ from distnet._emulators.series.output import Assessment, Evidence, Output
 from distnet._emulators.series.ridge_anova import mean_margin
 from distnet._kernels.terms import compress
 from distnet._problem.conditions import Conditions, JointSample
+from distnet._problem.copula import normal_net
 from distnet._problem.given import as_inputs
 from distnet._problem.outputs import Axis, Outputs
 from distnet._series.bundle import Bundle
@@ -259,6 +260,31 @@ def test_correlated_inputs__count_as_a_block_or_share_by_shapley():
     # The other input of the block follows a fixed one.
     fixed = surrogate.given({"x1": 1.0})
     assert mean_holds(fixed, with_sum[1])
+
+
+@pytest.mark.parametrize("is_sample", [False, True])
+def test_one_correlated_pair_among_many_inputs__has_its_shapley_effects(is_sample):
+    weights = np.array([0.5, 0.3, *[0.2] * 12])  # for a sum of variance 1
+    surrogate = quadratic(weights, {("x0", "x1"): 0.6})
+    if is_sample:
+        rows = normal_net(2, 512, np.random.default_rng(0)) @ [[1, 0.6], [0, 0.8]]
+        sample = JointSample({"x0": rows[:, 0], "x1": rows[:, 1]}, 512.0)
+        surrogate = Surrogate(*conditioned(surrogate._inputs, surrogate._fit, Conditions({}, (sample,))))
+
+    # A set explains a variance s of the sum, and (s + s^2) / 2 of the output's. Of s, the pair has these parts.
+    first, second, both = 0.68**2, 0.6**2, 0.52
+    before = np.linspace(0, 1, 1001)  # the probability that any one input precedes a given other
+
+    def effect(own, other):
+        alone = own * (1 + own + 2 * 0.48 * before) / 2
+        after_other = (both - other) * (1 + both + other + 2 * 0.48 * before) / 2
+        return np.mean((1 - before) * alone + before * after_other)
+
+    pair = [effect(first, second), effect(second, first)]
+    expected = [*pair, *[(1 - sum(pair)) / 12] * 12]
+    shapley = surrogate.shapley()
+    assert shapley.effects == pytest.approx(expected, rel=0.2)
+    assert holds(shapley.interval, expected).mean() >= 0.9
 
 
 def test_joint_sample__has_the_moments_of_its_rows():
