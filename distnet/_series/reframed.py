@@ -170,7 +170,7 @@ class ReframedSeries(Series):
 
 def ridge_of(series: Series) -> RidgeSeries | None:
     """Return the series in directions that this one is, or that it holds under new conditions. Others give None."""
-    inner = series.inner if isinstance(series, ReframedSeries) else series
+    inner = series.inner
     return inner if isinstance(inner, RidgeSeries) else None
 
 

@@ -70,6 +70,11 @@ class Series(ABC):
         return self
 
     @property
+    def inner(self) -> "Series":
+        """The same terms as a series of the kind that was fitted. Only one under new conditions is not that itself."""
+        return self
+
+    @property
     def variance(self) -> float:
         with np.errstate(over="ignore"):
             return float(np.sum(self.coefficients[self.terms.varying] ** 2))
