@@ -59,6 +59,23 @@ def cell_shares(bundle: Bundle, terms: Terms, places: Sequence[int], alone: bool
     return np.minimum(shares, 1, out=shares)
 
 
+def _sampled_cell_shares(moments: Bundle, sampled: SampledShares, forms: np.ndarray) -> Estimates:
+    """Return the ``(cells, parts)`` shares that some forms give. A constant cell gets 0, and a masked one NaN."""
+    estimates = sampled.of_cells(forms, np.where(_is_constant(moments), 0, moments.loadings))
+    for array in estimates:
+        array[np.isnan(moments.offset)] = np.nan
+    return estimates
+
+
+def cell_totals(output: Output, groups: Grouping, places: Sequence[int]) -> np.ndarray:
+    """Return the ``(cells, places)`` total indices of a few groups, which even a large field can afford to list."""
+    moments = output.moments
+    sampled = sampled_shares(output, groups.places)
+    if sampled is None:
+        return cell_shares(moments, merged(moments.terms, groups.places), places, alone=False)
+    return _sampled_cell_shares(moments, sampled, sampled.total_order[:, places]).shares
+
+
 def check_listable(cells: int, inputs: int) -> None:
     """Refuse to build an array of indices that would be too large."""
     if cells * inputs > _MOST_ENTRIES:
@@ -145,10 +162,6 @@ class CellIndices(ByName, IndexRanges):
         """The share of each cell's variance that each input causes, with all its interactions."""
         return self._shares(alone=False)
 
-    def totals_of(self, places: Sequence[int]) -> np.ndarray:
-        """Return the ``(cells, places)`` total indices of a few inputs, which a large field can afford to list."""
-        return cell_shares(self._output.moments, self._terms, places, alone=False)
-
     @property
     def unexplained(self) -> np.ndarray:
         """The share of each cell's variance that the surrogate misses."""
@@ -211,17 +224,10 @@ class SampledCellIndices(CellIndices):
     def _aggregate(self) -> SobolIndices:
         return with_sampled_shares(super()._aggregate(), self._sampled, self._gram)
 
-    def _by_cell(self, forms: np.ndarray) -> Estimates:
-        """Return ``(cells, parts)`` shares and margins. A constant cell gets 0, and a masked one NaN."""
-        bundle = self._output.moments
-        check_listable(len(bundle.offset), forms.shape[1])
-        estimates = self._sampled.of_cells(forms, np.where(_is_constant(bundle), 0, bundle.loadings))
-        for array in estimates:
-            array[np.isnan(bundle.offset)] = np.nan
-        return estimates
-
     def _by_input(self, forms: np.ndarray) -> Estimates:
-        return Estimates(*(array.reshape(*self._sizes, -1) for array in self._by_cell(forms)))
+        check_listable(math.prod(self._sizes), len(self.names))
+        shares, margins = _sampled_cell_shares(self._output.moments, self._sampled, forms)
+        return Estimates(shares.reshape(*self._sizes, -1), margins.reshape(*self._sizes, -1))
 
     @functools.cached_property
     def _first(self) -> Estimates:
@@ -237,9 +243,6 @@ class SampledCellIndices(CellIndices):
     @property
     def _margins(self) -> SamplingMargins:
         return SamplingMargins(self._first.margins, self._total.margins)
-
-    def totals_of(self, places: Sequence[int]) -> np.ndarray:
-        return self._by_cell(self._sampled.total_order[:, places]).shares
 
     def each_cell(self) -> Iterator[SobolIndices]:
         for indices, loadings in zip(super().each_cell(), self._output.moments.loadings.T, strict=True):

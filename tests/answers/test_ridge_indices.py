@@ -10,8 +10,10 @@ import pytest
 from scipy import stats
 
 from distnet import Choice, Correlated, DistnetWarning, Surrogate
+from distnet._answers.cell_indices import cell_totals
 from distnet._answers.conditioned import conditioned
 from distnet._answers.fit import Fit
+from distnet._answers.groups import grouping
 from distnet._emulators.series.accuracy import ErrorFigures
 from distnet._emulators.series.anova import stand_in, stand_in_series
 from distnet._emulators.series.output import Assessment, Evidence, Output
@@ -380,8 +382,7 @@ def test_curve__has_the_indices_of_each_cell(mixed, columns):
     assert not indices.total_order[2].any()
     assert np.isnan(indices.total_order[3]).all()
     assert indices.aggregate.total_order == pytest.approx(variances @ totals / variances.sum(), abs=0.005)
-    if not columns:
-        np.testing.assert_allclose(indices.totals_of([3, 1]), indices.total_order[:, [3, 1]])
+    np.testing.assert_allclose(cell_totals(output, grouping(inputs, None), [3, 1]), indices.total_order[:, [3, 1]])
     assert curve.shapley().effects[1] == pytest.approx(grids[1].shapley(), abs=0.005)
     assert_indices(curve[1].sobol(), grids[1], singly(5))
     assert curve.given({"b": 0.5}).mean[1] == pytest.approx(curve[1].given({"b": 0.5}).mean, abs=1e-3)
