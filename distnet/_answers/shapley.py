@@ -336,7 +336,7 @@ def _forms(output: Output, inputs: Inputs, groups: Grouping, seed: int) -> tuple
 
     Orthogonal terms share their variance exactly, and the others are sampled.
     """
-    if isinstance(output.moments.shared, SampledMoments):
+    if isinstance(output.moments.shared, SampledMoments) and len(output.series.used):
         return output.series, [{}, *_ridge_forms(output, inputs, groups, seed)]
     is_logistic = output.series.link is not None and output.series.link.kind == "logistic"
     if is_logistic and len(output.series.used):  # its terms are those of the log-odds, and cannot be taken apart

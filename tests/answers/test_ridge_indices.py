@@ -18,6 +18,7 @@ from distnet._emulators.series.accuracy import ErrorFigures
 from distnet._emulators.series.anova import stand_in, stand_in_series
 from distnet._emulators.series.output import Assessment, Evidence, Output
 from distnet._emulators.series.ridge_anova import mean_margin
+from distnet._emulators.series.yes_or_no import clipped
 from distnet._kernels.terms import compress
 from distnet._problem.conditions import Conditions, JointSample
 from distnet._problem.copula import normal_net
@@ -27,6 +28,7 @@ from distnet._series.bundle import Bundle
 from distnet._series.directions import Directions, Effect
 from distnet._series.families import Families
 from distnet._series.learned import series_in
+from distnet._series.link import Link
 from distnet._series.polynomial import PolynomialSeries
 from distnet._series.ridge import RidgeSeries, direction_inputs
 
@@ -191,6 +193,32 @@ def test_results__are_the_same_every_time(mixed, whole):
     np.testing.assert_array_equal(again.sobol().total_order_interval, whole.sobol().total_order_interval)
     copy = pickle.loads(pickle.dumps(whole.sobol()))
     np.testing.assert_array_equal(copy.total_order_interval, whole.sobol().total_order_interval)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_unit_of_the_output__changes_no_index(mixed, whole, unit):
+    inputs, series = mixed
+    scaled = surrogate_of(series.with_coefficients(unit * series.coefficients), inputs)
+    assert scaled.mean / unit == pytest.approx(whole.mean)
+    assert scaled.sobol().total_order == pytest.approx(whole.sobol().total_order)
+
+
+def test_series_without_its_profile__has_the_indices_of_its_rest(mixed):
+    inputs, series = mixed
+    surrogate = surrogate_of(series.subset(np.flatnonzero(~series.is_in_directions)), inputs)
+    assert surrogate.sobol().total_order == pytest.approx(np.array([0.16, 0.16, 0, 0, 0.41]) / 0.57, abs=0.005)
+    assert surrogate.given({"a": 0.5}).variance == pytest.approx(0.41)
+
+
+def test_probability__has_the_main_effect_of_its_clipped_values():
+    surrogate = quadratic([0.6, 0.8])
+    output = clipped(output_of(surrogate), Link("clip", is_random=False), surrogate._inputs)
+    probability = Surrogate(surrogate._inputs, Fit([output], 100_000, 0, {"seed": 0}))
+    x, effect = probability.main_effect(0, points=3)
+    others = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
+    means = [probability.predict(np.column_stack([np.full(1000, value), others])).mean() for value in x]
+    assert np.diff(effect) == pytest.approx(np.diff(means), abs=0.002)
+    assert probability.sobol().total_order == pytest.approx(surrogate.sobol().total_order)
 
 
 def test_pooled_indices__keep_their_sampling_margins(whole):
@@ -385,4 +413,8 @@ def test_curve__has_the_indices_of_each_cell(mixed, columns):
     np.testing.assert_allclose(cell_totals(output, grouping(inputs, None), [3, 1]), indices.total_order[:, [3, 1]])
     assert curve.shapley().effects[1] == pytest.approx(grids[1].shapley(), abs=0.005)
     assert_indices(curve[1].sobol(), grids[1], singly(5))
+    assert not curve[2].sobol().total_order.any()
+    assert not curve[2].shapley().effects.any()
+    assert not curve[2].main_effect("a")[1].any()
+    assert curve[2].given({"b": 0.5}).mean == 3
     assert curve.given({"b": 0.5}).mean[1] == pytest.approx(curve[1].given({"b": 0.5}).mean, abs=1e-3)

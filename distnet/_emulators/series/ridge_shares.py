@@ -36,7 +36,8 @@ _MOST_WORK = 1 << 31  # in terms of a series at one point
 _MOST_COORDINATES = 1 << 22
 # The interactions of two groups are measured among so many of those that interact most, with this much more work.
 _LEADING = 24
-_PAIR_WORK = 1 << 29
+_PAIR_WORK = 1 << 27
+_MOST_PAIR_POINTS = 1 << 11
 _FEWEST_PAIR_POINTS = 1 << 6
 # The most dimensions of SciPy's Sobol' nets.
 _NET_DIMENSIONS = 21_201
@@ -138,7 +139,7 @@ class _Sampler:
             return forms
         footprints = {pair: self._series.footprint(np.hstack([self._columns[g] for g in pair])) for pair in pairs}
         point_work = 2 * sum(map(self._work, footprints.values()))
-        points = net_size(self._affordable(_PAIR_WORK, point_work) // 4, _FEWEST_PAIR_POINTS, _MOST_POINTS // 4)
+        points = net_size(self._affordable(_PAIR_WORK, point_work), _FEWEST_PAIR_POINTS, _MOST_PAIR_POINTS)
         for batch, (first, second, _) in enumerate(self._batches(points, seed=2)):
             at_first = self._double_changes(first, second, footprints)
             at_second = self._double_changes(second, first, footprints)
@@ -226,6 +227,8 @@ def sampled_shares(output: Output, places: np.ndarray) -> SampledShares | None:
     """Return the shares of the independent groups at `places`, or None if the output's stand-in has them already."""
     moments = output.moments.shared
     if not isinstance(moments, SampledMoments):
+        return None
+    if not len(output.series.used):  # a constant cell of a curve, which has no shares
         return None
     known = _CACHE.setdefault(output.series, {})
     key = places.tobytes()
