@@ -27,7 +27,7 @@ from ..._series.bundle import Bundle
 from .output import Output
 from .response import Response, net_size
 from .ridge_anova import BATCHES, SampledMoments, margin_of
-from .ridge_table import Footprint, Points, RidgeTable
+from .ridge_table import Footprint, RidgeTable, TabulatedPoints
 
 # The pairs of points in one batch. A dear series gets fewer, to keep all batches within the work and the coordinates.
 _MOST_POINTS = 1 << 13
@@ -78,7 +78,9 @@ class _Sampler:
         """Return the cost of one change at one point."""
         return self._series.profile_work + 2 * self._series.rest_work(footprint)
 
-    def _batches(self, points: int, seed: int) -> Iterator[tuple[Points, Points, np.random.Generator]]:
+    def _batches(
+        self, points: int, seed: int
+    ) -> Iterator[tuple[TabulatedPoints, TabulatedPoints, np.random.Generator]]:
         """Yield two independent sets of so many points for each batch, and a generator for further choices."""
         rng = np.random.default_rng(seed)
         dim = 2 * len(self._ranks)
@@ -92,11 +94,11 @@ class _Sampler:
         """Return how many points of a batch fit within some work, and within the limit on coordinates."""
         return min(work // point_work, _MOST_COORDINATES // len(self._ranks)) // BATCHES
 
-    def _swap(self, points: Points, donor: np.ndarray, footprint: Footprint) -> np.ndarray:
+    def _swap(self, points: TabulatedPoints, donor: np.ndarray, footprint: Footprint) -> np.ndarray:
         """Return the change at some points if the inputs with this footprint take their rows from a `donor` table."""
         return self._series.change(points, footprint, donor[footprint.rows])
 
-    def _one_batch(self, first: Points, second: Points, rng: np.random.Generator) -> np.ndarray:
+    def _one_batch(self, first: TabulatedPoints, second: TabulatedPoints, rng: np.random.Generator) -> np.ndarray:
         """Return the first-order, the total and the Shapley forms, as ``(3, groups, components, components)``."""
         count = first.table.shape[1]
         agreement = (rng.permutation(count) + rng.random(count)) / count
@@ -124,7 +126,7 @@ class _Sampler:
         return np.stack([self._one_batch(*batch) for batch in self._batches(points, seed=1)], axis=1)
 
     def _double_changes(
-        self, points: Points, donor: Points, footprints: dict[tuple[int, int], Footprint]
+        self, points: TabulatedPoints, donor: TabulatedPoints, footprints: dict[tuple[int, int], Footprint]
     ) -> Iterator[np.ndarray]:
         """Yield for each pair of groups by how much their joint change exceeds the sum of their own."""
         groups = set(itertools.chain.from_iterable(footprints))

@@ -52,7 +52,7 @@ class Footprint(NamedTuple):
     terms: np.ndarray  # the numbers, among the terms in the inputs, of those that have any of these inputs
 
 
-class Points(NamedTuple):
+class TabulatedPoints(NamedTuple):
     """Some points, with what is needed to find the effect of a change in a few of their inputs."""
 
     table: np.ndarray  # (rows, points)
@@ -177,16 +177,16 @@ class RidgeTable:
             products *= table[rows]
         return np.asarray(self._rest_matrix[terms].T @ products)
 
-    def points(self, table: np.ndarray) -> Points:
+    def points(self, table: np.ndarray) -> TabulatedPoints:
         """Evaluate the directions and the profile at the points of a table."""
         sums = self._offsets + self._weights @ table[: self._weights.shape[1]]
-        return Points(table, sums, self._profile_at(sums))
+        return TabulatedPoints(table, sums, self._profile_at(sums))
 
     def components(self, table: np.ndarray) -> np.ndarray:
         """Return the ``(components, points)`` values at the points of a table."""
         return np.asarray(self.points(table).profile + self._rest_at(table, slice(None)))
 
-    def change(self, points: Points, footprint: Footprint, new_rows: np.ndarray) -> np.ndarray:
+    def change(self, points: TabulatedPoints, footprint: Footprint, new_rows: np.ndarray) -> np.ndarray:
         """Return by how much the ``(components, points)`` values rise if the rows in a footprint become `new_rows`."""
         table = points.table
         old_rows = table[footprint.rows]
