@@ -1,7 +1,8 @@
 """Shapley effects: each input's fair share of the variance (Owen 2014).
 
 Orthogonal terms of a series give them exactly. The rest is sampled over random orders of the inputs (Song, Nelson and
-Staum 2016). The inputs may be joined in groups, which are then the players.
+Staum 2016). The inputs may be joined in groups, which are then the players. A series in directions has cheaper
+samplers: `ridge_shares` for independent players, and `ridge_shapley` where a few are correlated.
 """
 
 import math
@@ -13,17 +14,20 @@ import numpy as np
 from .._emulators.series.accuracy import ROUND_OFF
 from .._emulators.series.output import Output
 from .._emulators.series.response import Response
+from .._emulators.series.ridge_anova import MARGIN, SampledMoments
+from .._emulators.series.ridge_shares import sampled_shares
 from .._emulators.series.shares import ShareError, with_range
 from .._errors import import_pandas
 from .._markup import table, text_table
 from .._problem.copula import couple, scores_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
-from .._series.reframed import ReframedSeries
+from .._series.reframed import ReframedSeries, ridge_of
 from .cell_indices import ByName, check_listable
 from .fit import Fit
 from .groups import Grouping, merged, split_blocks
 from .nearest_shapley import play
+from .ridge_shapley import RidgeGame
 
 if TYPE_CHECKING:
     import pandas
@@ -42,6 +46,8 @@ _MOST_WORK = 1 << 32
 _MOST_ORDERS = 1 << 13
 _MOST_FACTORING = 1 << 30
 _MOST_COVARIANCES = 1 << 25
+# If at most this share of the inputs of a series in directions is correlated, it pays not to evaluate the others anew.
+_FEW_TIED = 0.25
 
 # By group, the part of the components' covariance matrix that it earns. That is a quadratic form in a cell's loadings.
 Forms = dict[int, np.ndarray]
@@ -271,7 +277,11 @@ def _sampled(bundle: Bundle, inputs: Inputs, places: np.ndarray, seed: int) -> l
     rng = np.random.default_rng(seed)
     dim = len(response.columns)
     players, groups = np.unique(places[response.columns], return_inverse=True)
-    if any(block.rows is not None for block in response.blocks):  # the inputs are joint samples
+    tied_share = sum(len(block.members) for block in response.blocks) / dim
+    if ridge_of(bundle.shared) and not bundle.link and tied_share <= _FEW_TIED:
+        ridge_game = RidgeGame(response, inputs, groups)
+        batches = [ridge_game.play(rng) for _ in range(_BATCHES)]
+    elif any(block.rows is not None for block in response.blocks):  # the inputs are joint samples
         batches = [play(response, groups, rng) for _ in range(_BATCHES)]
     else:
         scores = scores_of(qmc.Sobol(dim, rng=rng).random_base2(max(12, (4 * dim).bit_length())))
@@ -295,22 +305,39 @@ def _normalised(variances: np.ndarray) -> np.ndarray:
     return np.asarray(variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300))
 
 
-def _shares(parts: list[np.ndarray], share_error: ShareError, groups: Grouping) -> tuple[np.ndarray, np.ndarray]:
-    """Return the effects and their intervals, from the exact variances followed by each batch's sampled ones."""
+def _shares(
+    parts: list[np.ndarray], share_error: ShareError, groups: Grouping, standard_errors: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effects and their intervals, from the exact variances followed by each batch's sampled ones.
+
+    The intervals allow for so many `standard_errors` of the sample.
+    """
     exact, *batches = parts
     effects = _normalised(exact + np.maximum(np.mean(batches, axis=0), 0) if batches else exact)
     interval = share_error.interval(effects)
     if batches:
-        sampling_margin = _STUDENT * _normalised(exact + batches).std(axis=0, ddof=1) / math.sqrt(_BATCHES)
+        sampling_margin = standard_errors * _normalised(exact + batches).std(axis=0, ddof=1) / math.sqrt(len(batches))
         interval += sampling_margin[..., None] * [-1, 1]
     interval[..., list(groups.fixed), :] = 0
     return effects, np.clip(interval, 0, 1)
 
 
-def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
-    """Return one output's effects. Orthogonal terms share their variance exactly, and the others are sampled."""
-    names = tuple(groups.names)
-    check_listable(len(output.deviations), len(names))
+def _ridge_forms(output: Output, inputs: Inputs, groups: Grouping, seed: int) -> list[Forms]:
+    """Return the forms of each batch for a series in directions, none of whose terms is orthogonal to the others."""
+    sampled = None if split_blocks(inputs, groups) else sampled_shares(output, groups.places)
+    if sampled is None:
+        bundle = output.series
+        return _sampled(bundle.subset(bundle.varying), inputs, groups.places, seed)
+    return [dict(enumerate(forms)) for forms in sampled.shapley]
+
+
+def _forms(output: Output, inputs: Inputs, groups: Grouping, seed: int) -> tuple[Bundle, list[Forms]]:
+    """Return the exact forms followed by each batch's sampled ones, and a bundle whose loadings they take.
+
+    Orthogonal terms share their variance exactly, and the others are sampled.
+    """
+    if isinstance(output.moments.shared, SampledMoments) and len(output.series.used):
+        return output.series, [{}, *_ridge_forms(output, inputs, groups, seed)]
     is_logistic = output.series.link is not None and output.series.link.kind == "logistic"
     if is_logistic and len(output.series.used):  # its terms are those of the log-odds, and cannot be taken apart
         bundle = output.series
@@ -326,7 +353,15 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
         sampled_rows = np.empty(0, int)
     forms = [_exact(bundle, np.setdiff1d(bundle.varying, sampled_rows), groups.places)]
     if len(sampled_rows):
-        forms += _sampled(bundle if is_logistic else bundle.subset(sampled_rows), inputs, groups.places, fit.seed)
+        forms += _sampled(bundle if is_logistic else bundle.subset(sampled_rows), inputs, groups.places, seed)
+    return bundle, forms
+
+
+def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> ShapleyEffects:
+    """Return one output's effects."""
+    names = tuple(groups.names)
+    check_listable(len(output.deviations), len(names))
+    bundle, forms = _forms(output, inputs, groups, fit.seed)
 
     sizes = np.abs(bundle.loadings).max(axis=0, initial=0)
     is_constant = (bundle.deviation <= ROUND_OFF * np.abs(bundle.mean)) | (sizes == 0)
@@ -336,12 +371,15 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
 
     weights = np.nan_to_num(sizes / (np.nanmax(sizes) or 1)) ** 2
     pooled = [weights @ np.nan_to_num(by_cell) for by_cell in variances]
-    aggregate = ShapleyEffects(names, *_shares(pooled, ShareError.of(output.accuracy, fit.runs.telling), groups))
+    standard_errors = MARGIN if isinstance(output.moments.shared, SampledMoments) else _STUDENT
+    pooled_error = ShareError.of(output.accuracy, fit.runs.telling)
+    aggregate = ShapleyEffects(names, *_shares(pooled, pooled_error, groups, standard_errors))
     shape = fit.layout.sizes(output.name)
     if not shape:
         return aggregate
     share_error = ShareError.of(output.by_cell, fit.runs.telling)
-    effects, interval = _shares(variances, share_error._replace(error=share_error.error[:, None]), groups)
+    share_error = share_error._replace(error=share_error.error[:, None])
+    effects, interval = _shares(variances, share_error, groups, standard_errors)
     return ShapleyEffects(names, effects.reshape(*shape, -1), interval.reshape(*shape, -1, 2), aggregate)
 
 
