@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import term_order, term_table, terms
-from .polynomial import piecewise, polynomial_sum
+from .polynomial import effects, piecewise, polynomial_sum
 from .screening import ballots, medians, strips, survivors, vote
 from .screening.rules import Rules
 from .walsh import fwht, nets, walsh_cells, walsh_sum
@@ -72,6 +72,7 @@ def _adaptive() -> Examples:
         lambda: term_order.sort_order(_TERM),
         lambda: polynomial_sum.basis_matrix(layout, variables),
         lambda: piecewise.polynomial_table(pair, np.ones(1)),
+        lambda: effects.add_effect(pair, pair, np.ones(1), np.ones((2, 1))),
         lambda: piecewise.recurrence_for(np.ones(1), np.ones(1), 0),
         lambda: piecewise.prefix_costs(pair, 1.0),
         lambda: piecewise.piecewise_values(np.ones(0), pair, np.ones((1, 1, 2)), np.ones((1, 1, 1)), np.ones(0)),

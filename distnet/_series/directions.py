@@ -14,9 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.polynomial.effects import add_effect
 from .._kernels.polynomial.piecewise import polynomial_table
 from .._problem.inputs import Inputs
-from .families import BARE_SCORE, BOUNDED_SCORE, Family, bounded_score, variable_at, variable_at_score, variable_slope
+from .._problem.marginals import Marginal
+from .families import (
+    BARE_SCORE,
+    BOUNDED_SCORE,
+    SCORE,
+    SCORE_LIMIT,
+    Family,
+    bounded_score,
+    variable_at,
+    variable_at_score,
+    variable_slope,
+)
 from .pieces import derivative_matrix
 
 
@@ -34,6 +46,11 @@ class Effect(NamedTuple):
         """Return the ``(directions, points)`` contribution at these values of the family's variable."""
         return np.asarray(self.weights.T @ _polynomials(self.family, variable)[1:])
 
+    def add_to(self, sums: np.ndarray, variable: np.ndarray) -> None:
+        """Add the values of `at` to the ``(directions, points)`` sums, with the same bits for any number of points."""
+        recurrence = np.ascontiguousarray(self.family.recurrence)
+        add_effect(recurrence, np.ascontiguousarray(self.weights), np.ascontiguousarray(variable), sums)
+
     def slopes_at(self, variable: np.ndarray) -> np.ndarray:
         """Return the ``(directions, points)`` derivative of `at` by the variable."""
         derivatives = derivative_matrix(self.family.recurrence)[1:]
@@ -42,6 +59,23 @@ class Effect(NamedTuple):
 
 def _polynomials(family: Family, variable: np.ndarray) -> np.ndarray:
     return np.asarray(polynomial_table(np.ascontiguousarray(family.recurrence), np.ascontiguousarray(variable)))
+
+
+def frozen_parameters(marginal: Marginal, name: str) -> dict[str, float]:
+    """Return the parameters of a frozen SciPy distribution of this name, or an empty dict for any other input."""
+    description = marginal.description
+    if description.get("scipy") == name and description.get("form") == "frozen":
+        return dict(description["parameters"])
+    return {}
+
+
+def _variable_at(family: Family, marginal: Marginal, values: np.ndarray) -> np.ndarray:
+    """Return `variable_at`, but get a normal input's score by standardising, which is far quicker than by its cdf."""
+    normal = frozen_parameters(marginal, "norm") if family.variable == SCORE else {}
+    if not normal:
+        return variable_at(family, marginal, values)
+    scores = (values - normal["loc"]) / normal["scale"]
+    return np.asarray(scores.clip(-SCORE_LIMIT, SCORE_LIMIT, out=scores))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +135,17 @@ class Directions:
             yield effect, bounded_score(known[key]) if is_bounded else known[key]
 
     def _summed(self, convert: Callable[[Family, int], np.ndarray], point_count: int) -> np.ndarray:
-        sums = np.repeat(self.offsets[:, None], point_count, axis=1)
+        """Add up the effects and then the offsets. A lowered program keeps this order, and so gets the same bits."""
+        sums = np.zeros((self.count, point_count))
         for effect, variable in self._variables(convert):
-            sums += effect.at(variable)
+            effect.add_to(sums, variable)
+        sums += self.offsets[:, None]
         return sums
 
     def at_values(self, inputs: Inputs, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the ``(directions, points)`` sums, given the ``(rows, points)`` values of the inputs in `rows`."""
         by_input = dict(zip(rows.tolist(), values, strict=True))
-        return self._summed(lambda family, j: variable_at(family, inputs.marginals[j], by_input[j]), values.shape[1])
+        return self._summed(lambda family, j: _variable_at(family, inputs.marginals[j], by_input[j]), values.shape[1])
 
     def at_scores(self, inputs: Inputs, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return the ``(directions, points)`` sums, given the ``(rows, points)`` normal scores of those inputs."""
@@ -125,7 +161,7 @@ class Directions:
     def pulled_back(self, inputs: Inputs, points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Apply the chain rule: turn ``(directions, n)`` derivatives by the sums into ``(n, inputs)`` ones."""
         gradient = np.zeros(points.shape)
-        variables = self._variables(lambda family, j: variable_at(family, inputs.marginals[j], points[:, j]))
+        variables = self._variables(lambda family, j: _variable_at(family, inputs.marginals[j], points[:, j]))
         for effect, variable in variables:
             j = effect.input
             by_variable = np.sum(slopes * effect.slopes_at(variable), axis=0)
