@@ -13,6 +13,7 @@ from .._answers.fit import Fit
 from .._kernels.one_point import run
 from .._problem.inputs import Inputs
 from .._series.lowered.lowering import lower
+from .._series.lowered.one_value import GivenValues
 from .._series.lowered.point import packed
 from .._series.lowered.steps import InexactError, Lowered
 from .._series.lowered.tabulation import TabulationError
@@ -30,6 +31,7 @@ class _Prepared(NamedTuple):
     integers: np.ndarray  # with `reals`, the program as the kernel reads it
     reals: np.ndarray
     series_count: int  # one for each number, and one for each component of a curve or field
+    given: GivenValues | None  # None if the kernel can do without
 
 
 class OnePoint:
@@ -61,15 +63,13 @@ class OnePoint:
             return None
         if gradient and (self._has_probabilities or any(bundle.basis == "walsh" for bundle in bundles)):
             return None
-        low, high = self._inputs.usual
-        self._low = low.tolist()
-        self._high = high.tolist()
         try:
             program = lower(self._inputs, bundles, wary=True, exact=not gradient)
         except (TabulationError, InexactError):
             return None
         integers, reals = packed(program)
-        return _Prepared(program, integers, reals, len(program.means))
+        given = GivenValues(program.given, *self._inputs.usual) if program.given else None
+        return _Prepared(program, integers, reals, len(program.means), given)
 
     def _point(self, x: Any) -> np.ndarray | None:
         """Return `x` as floats of shape ``(inputs,)`` or ``(1, inputs)``, or None if it is not plainly one point."""
@@ -113,17 +113,16 @@ class OnePoint:
         prepared = self._prepared[gradient]
         if prepared is None:
             return None
-        program, integers, reals, series_count = prepared
+        program, integers, reals, series_count, given = prepared
         is_row = point.ndim == 2
         if is_row:
             point = point[0]
 
         # The kernel cannot evaluate some functions of the inputs, such as a SciPy cdf. It gets them after the point.
-        if program.given:
-            coordinates = point.tolist()
-            if not all(self._low[j] <= coordinates[j] <= self._high[j] for j, _ in program.given):
-                return None  # far in a tail, a cdf may fail
-            point = np.array(coordinates + [function(coordinates[j]) for j, function in program.given])
+        if given is not None:
+            point = given.after(point)
+            if point is None:
+                return None
 
         results: np.ndarray = np.empty(series_count * self._dim if gradient else series_count)
         if not run(integers, reals, point, results, gradient):

@@ -1,7 +1,7 @@
 """Export a surrogate as a C99 file with a header. The code allocates nothing, keeps no state, and needs only math.h.
 
-In the generated code, ``v`` holds the program's factors, and ``d`` the derivative of each by its own input.
-The helper functions that it calls are in ``templates/steps.c``.
+In the generated code, ``v`` holds the program's factors, and ``d`` the derivative of each by its own input or
+direction. The helper functions that it calls are in ``templates/steps.c``.
 """
 
 import re
@@ -26,6 +26,8 @@ _SHORT_LIMIT = 1 << 15  # integers below this fit a C short
 _CODE_WIDTH = 112  # characters in a line of a long expression
 # The places in a comment where */ would end it, /* would nest, ?? would start a trigraph, or \ would join two lines.
 _UNSAFE_IN_COMMENT = re.compile(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)|(?<=\\)$")
+# The line of ``templates/steps.c`` that a program without directions leaves out.
+_THROUGH_DIRECTIONS = "    STEM_through_directions(d, weights);\n"
 # Some versions of the Windows SDK define NAN as a call, which cannot stand in a table, unless this macro is set.
 _INCLUDE_MATH = """#if defined(_MSC_VER) && !defined(_UCRT_NOISY_NAN)
 #define _UCRT_NOISY_NAN /* keeps NAN a constant */
@@ -75,6 +77,7 @@ class _Source:
     def __init__(self, program: Lowered) -> None:
         self._program = program
         self._is_unrolled = len(program.terms) <= _MOST_UNROLLED  # otherwise the sums loop over tables of terms
+        self._directions = program.directions
         self._declarations: list[str] = []
         self._table_names: dict[bytes, str] = {}  # by content
 
@@ -95,6 +98,8 @@ class _Source:
             self._declare("products", program.all_products)
         if program.is_smooth:
             self._declare("owners", program.owners)
+            if self._directions:
+                self._declare_directions()
 
         sizes = f"enum {{ STEM_FACTORS = {len(program.owners)}, STEM_SUMS = {len(program.means)} }};\n"
         code = "".join([*self._helpers(), *functions])
@@ -111,6 +116,14 @@ class _Source:
             rows = in_rows(map(str, items), 16)
         self._declarations.append(f"static const {c_type} STEM_{name}[] = {{\n{rows}}};\n")
         return f"STEM_{name}"
+
+    def _declare_directions(self) -> None:
+        """Declare the tables that ``STEM_through_directions`` reads."""
+        rows = [(slot, step.source, len(step.weights)) for slot, step in self._directions.items()]
+        tables = in_rows([self._table(step.weights) for step in self._directions.values()], 4)
+        self._declarations.append(f"enum {{ STEM_DIRECTIONS = {len(rows)} }};\n")
+        self._declare("directions", np.array(rows))
+        self._declarations.append(f"static const double *const STEM_direction_weights[] = {{\n{tables}}};\n")
 
     def _table(self, values: np.ndarray) -> str:
         """Return the name of an array with these values. Equal arrays are declared once."""
@@ -133,7 +146,12 @@ class _Source:
             needed |= {"product", "slopes"}
             if has_arrays:
                 needed.add("cell_slopes")
-        _, *names_and_bodies = re.split(r"/\* part: (\w+) \*/\n", template("steps.c") + "\n")
+        text = template("steps.c") + "\n"
+        if program.is_smooth and self._directions:
+            needed.add("directions")
+        else:
+            text = text.replace(_THROUGH_DIRECTIONS, "")
+        _, *names_and_bodies = re.split(r"/\* part: (\w+) \*/\n", text)
         parts = zip(names_and_bodies[::2], names_and_bodies[1::2], strict=True)
         return [body for name, body in parts if name in needed]
 
@@ -158,7 +176,12 @@ class _Source:
                 arguments.append(width_of(step))
             if isinstance(step, Piecewise):
                 arguments.append(step.coefficients.shape[2])
-        return f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, arguments))});"
+        call = f"STEM_{type(step).__name__.lower()}(v, d, {', '.join(map(str, arguments))});"
+        if slot in self._directions:
+            return (
+                f"{call}\n    if (d) d[{slot}] = 1; /* a direction, by which the slopes of its functions are taken */"
+            )
+        return call
 
     def _factors_function(self) -> str:
         """Return the function that runs the steps. Its result is 0, or the number from 1 of an input out of range."""

@@ -147,13 +147,21 @@ def _output_facts(fit: Fit, index: int, added_error: float) -> OutputFacts:
     return OutputFacts(output.name, first_cell, shape, accuracy.error, accuracy.error_over_std, added_error, text)
 
 
+def size_in_words(terms: int, weights: int) -> str:
+    """Say how large a series is, given the numbers of its terms and of the weights in its directions."""
+    text = f"{terms:,} terms"
+    if weights:
+        text += f" and {weights:,} weights of directions"
+    return text
+
+
 def described(inputs: Inputs, fit: Fit, program: Lowered, added_errors: Sequence[float], notes: list[str]) -> Portable:
     """Join a program with its description. ``added_errors`` has, for each output, the error from dropping terms."""
     notes = [*fit.notes, *notes]
     pairs = [f"{inputs.names[i]} and {inputs.names[j]} {value:.3g}" for (i, j), value in inputs.correlation.items()]
     if pairs:
         notes.append(f"The error holds for these correlations of the inputs: {', '.join(pairs)}.")
-    size = f"{len(program.terms):,} terms from {fit.evaluations:,} runs"
+    size = f"{size_in_words(len(program.terms), program.weight_count)} from {fit.evaluations:,} runs"
     return Portable(
         program=program,
         inputs=[_input_facts(inputs, j) for j in range(inputs.dim)],

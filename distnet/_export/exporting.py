@@ -26,7 +26,7 @@ from .._series.lowered.lowering import lower
 from .._series.lowered.point import packed
 from .._series.lowered.steps import Lowered
 from .._series.series import ROUND_OFF
-from .description import described
+from .description import described, size_in_words
 from .pruning import PrunedSeries, pruned
 
 # The module that prints each format, by the file's ending.
@@ -49,8 +49,10 @@ class Exported:
     terms : int
         The number of terms in the exported series.
     added_error : float
-        The root mean square of the dropped terms over the standard deviation, for the worst output.
-        It is 0 if no tolerance was given.
+        The root mean square of the change that the tolerance makes, over the standard deviation, for the worst
+        output. It is 0 if no tolerance was given.
+    weights : int
+        The number of weights in the series' directions. It is 0 for a series without directions.
 
     Examples
     --------
@@ -67,12 +69,13 @@ class Exported:
     paths: tuple[Path, ...]
     terms: int
     added_error: float
+    weights: int = 0
 
     def __fspath__(self) -> str:
         return str(self.paths[0])
 
     def __repr__(self) -> str:
-        text = f"Wrote {' and '.join(map(str, self.paths))}, with {self.terms:,} terms."
+        text = f"Wrote {' and '.join(map(str, self.paths))}, with {size_in_words(self.terms, self.weights)}."
         if self.added_error:
             text += f" Dropping the others adds an error of {self.added_error:.2e} of the standard deviation."
         return text
@@ -147,6 +150,12 @@ def export(
     if count > _MOST_TERMS:
         raise DistnetError(f"An export may have {_MOST_TERMS:,} terms, not {count:,}. A tolerance drops the smallest.")
     program = lower(inputs, kept)
+    listed_weights = sum(len(step.weights) for step in program.directions.values())  # zeros become text too
+    if count + listed_weights > _MOST_TERMS:
+        raise DistnetError(
+            f"An export may have {_MOST_TERMS:,} terms and weights of directions, not {count + listed_weights:,}. "
+            "A tolerance drops the smallest."
+        )
     difference = _largest_difference(inputs, fit, kept, program)
     note = (
         f"At {_CHECK_POINTS} points, its arithmetic and distnet's differ "
@@ -157,4 +166,4 @@ def export(
     write_together(contents, overwrite=overwrite)
     if difference > _AGREEMENT:
         warn([f"{path.name} is not exact. {note}"])
-    return Exported(tuple(contents), len(program.terms), max(added_errors))
+    return Exported(tuple(contents), len(program.terms), max(added_errors), program.weight_count)

@@ -1,6 +1,12 @@
-"""Shorten a series for export, by dropping its smallest terms until their error reaches a tolerance."""
+"""Shorten a series for export, by dropping its smallest terms until their error reaches a tolerance.
+
+Most numbers of a series in directions are the weights of those. So its *features* are dropped too, each of which is
+one polynomial of one input, with its weight in every direction.
+"""
 
 import bisect
+import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +14,9 @@ import numpy as np
 from .._emulators.series.output import Output
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
+from .._series.directions import Effect
+from .._series.families import Family
+from .._series.ridge import RidgeSeries
 
 _SAMPLING_MARGIN = 0.8  # the share of the tolerance that is used where the error is only estimated
 
@@ -31,37 +40,91 @@ def _cell_weights(output: Output, by_cell: bool) -> np.ndarray:
     return weights / (np.hypot.reduce(np.nan_to_num(deviations) * weights) or np.inf)
 
 
+def _feature_sizes(bundle: Bundle, term_sizes: np.ndarray) -> np.ndarray:
+    """Guess the error from dropping each feature, in the order of the effects. It only serves to rank them.
+
+    That error is about the weight times the profile's slope. In Hermite polynomials, the mean square of a slope is the
+    sum of the squared coefficients, each times its degree.
+    """
+    series = bundle.shared
+    if not isinstance(series, RidgeSeries):
+        return np.zeros(0)
+    terms = series.terms
+    count = series.directions.count
+    squared_slopes = np.bincount(terms.inputs, term_sizes[terms.owners] ** 2 * terms.values, series.dim + count)
+    weights = np.vstack([np.zeros((0, count)), *(effect.weights for effect in series.directions.effects)])
+    return np.asarray(np.sqrt(weights**2 @ squared_slopes[series.dim :]))
+
+
+def _without_features(bundle: Bundle, is_dropped: np.ndarray) -> Bundle:
+    """Return a plain bundle of the same terms, whose directions lack these features."""
+    series = bundle.shared
+    assert isinstance(series, RidgeSeries)
+    effects = []
+    start = 0
+    for j, family, weights in series.directions.effects:
+        is_kept = ~is_dropped[start : start + len(weights)]
+        start += len(weights)
+        if is_kept.any():
+            degree = np.flatnonzero(is_kept)[-1] + 1
+            kept_weights = weights[:degree] * is_kept[:degree, None]
+            effects.append(Effect(j, Family(family.variable, family.recurrence[:degree]), kept_weights))
+    shared = RidgeSeries.of(series.extended, replace(series.directions, effects=tuple(effects)))
+    return Bundle(shared, bundle.matrix, bundle.loadings, bundle.offset)
+
+
+def _component_samples(bundle: Bundle, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """Return the ``(n, components)`` values, scaled so that they can take the place of orthonormal coefficients."""
+    values = [component.values(inputs, points) for component in bundle.components]
+    return np.asarray(np.transpose(values) / np.sqrt(len(points)))
+
+
 def pruned(inputs: Inputs, output: Output, tolerance: float, points: np.ndarray, *, by_cell: bool) -> PrunedSeries:
     """Return the series without its smallest coefficients, and the error that this adds.
 
     The error is the root mean square over the standard deviation: of all cells together, or ``by_cell`` of the worst.
-    For orthonormal terms it follows exactly from the coefficients, by Parseval's identity. For correlated inputs, a
-    yes-or-no output and after ``given``, it is estimated at the ``(n, inputs)`` points.
+    For orthonormal terms it follows exactly from the coefficients, by Parseval's identity. For correlated inputs,
+    directions, a yes-or-no output and after ``given``, it is estimated at the ``(n, inputs)`` points.
     """
     bundle = output.series
     weights = _cell_weights(output, by_cell)
     component_sizes = np.hypot.reduce(np.nan_to_num(bundle.loadings) * weights, axis=1)
     sizes = np.abs(bundle.matrix) * component_sizes  # (terms, components)
     droppable = np.flatnonzero((bundle.matrix != 0) & bundle.terms.varying[:, None])  # the constant term stays
-    smallest_first = droppable[np.argsort(sizes.flat[droppable], kind="stable")]
+    feature_sizes = _feature_sizes(bundle, np.hypot.reduce(sizes, axis=1))
+    smallest_first = np.argsort(np.append(sizes.flat[droppable], feature_sizes), kind="stable")
 
-    def mask_of_smallest(count: int) -> np.ndarray:
-        mask = np.zeros(bundle.matrix.shape, bool)
-        mask.flat[smallest_first[:count]] = True
-        return mask
+    def masks_of_smallest(count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return which entries of the matrix, and which features, are among the `count` smallest of both."""
+        is_small = np.zeros(len(smallest_first), bool)
+        is_small[smallest_first[:count]] = True
+        entries = np.zeros(bundle.matrix.shape, bool)
+        entries.flat[droppable] = is_small[: len(droppable)]
+        return entries, is_small[len(droppable) :]
+
+    def without_smallest(count: int) -> Bundle:
+        entries, features = masks_of_smallest(count)
+        kept = bundle.keeping(~entries)
+        return kept.like(_without_features(kept, features)) if features.any() else kept
+
+    @functools.cache
+    def whole_samples() -> np.ndarray:
+        return _component_samples(bundle, inputs, points)
 
     def error_of_dropping(count: int) -> float:
-        is_dropped = mask_of_smallest(count)
         if bundle.link:
-            changes = bundle.keeping(~is_dropped).values(inputs, points) - bundle.values(inputs, points)
+            changes = without_smallest(count).values(inputs, points) - bundle.values(inputs, points)
             return float(np.sqrt(np.mean(changes**2)) * weights[0])
-        dropped = np.where(is_dropped, bundle.matrix, 0)
-        if output.stand_in:  # the terms are not orthonormal, so scaled values take the place of the coefficients
-            values = [component.values(inputs, points) for component in bundle.with_matrix(dropped).components]
-            dropped = np.transpose(values) / np.sqrt(len(points))
+        entries, features = masks_of_smallest(count)
+        dropped = np.where(entries, bundle.matrix, 0)
+        if features.any():  # the terms that stay have changed too
+            kept = _without_features(bundle.with_matrix(bundle.matrix - dropped), features)
+            dropped = whole_samples() - _component_samples(kept, inputs, points)
+        elif output.stand_in:  # the terms are not orthonormal
+            dropped = _component_samples(bundle.with_matrix(dropped), inputs, points)
         cell_errors = np.nan_to_num(bundle.norms_of(dropped)) * weights
         return float(cell_errors.max() if by_cell else np.hypot.reduce(cell_errors))
 
     allowed = tolerance * (_SAMPLING_MARGIN if output.stand_in else 1)
     count = bisect.bisect_right(range(1, len(smallest_first) + 1), allowed, key=error_of_dropping)
-    return PrunedSeries(bundle.keeping(~mask_of_smallest(count)), error_of_dropping(count))
+    return PrunedSeries(without_smallest(count), error_of_dropping(count))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._kernels.one_point import KINDS
+from .._kernels.one_point import LISTED_KINDS
 from .._kernels.terms import offsets_of
 from .._series.lowered.point import packed_steps
 from .._series.lowered.steps import Cells, Lowered
@@ -90,7 +90,7 @@ def _constants(portable: Portable) -> dict[str, str]:
         "NOTES": _tuple(portable.notes, 1),
         "_DIM, _FACTORS": f"{portable.program.dim}, {len(portable.program.owners)}",
     }
-    constants |= {f"_{kind.upper()}": str(code) for code, kind in enumerate(KINDS)}
+    constants |= {f"_{kind.upper()}": str(code) for code, kind in enumerate(LISTED_KINDS)}
     constants |= {f"_{kind.upper()}_LINK": str(code) for kind, code in _LINK_CODES.items()}
     return constants
 

@@ -1,19 +1,21 @@
 """An interpreter that evaluates a lowered series, or its gradient, at one point.
 
-The program is a list of steps, each of which fills *slots* with functions of one input. Products of two slots fill
-more slots, and each result is a sum of terms ``coefficient * slot * slot``. `_series/lowered/steps.py` says what the
-steps do, and `_series/lowered/point.py` packs them. The steps carry their derivatives forward, and the products and
-sums are differentiated in reverse mode.
+The program is a list of steps, each of which fills *slots* with functions of one input or direction. Products of two
+slots fill more slots, and each result is a sum of terms ``coefficient * slot * slot``. `_series/lowered/steps.py` says
+what the steps do, and `_series/lowered/point.py` packs them. The steps carry their derivatives forward, and the
+directions, products and sums are differentiated in reverse mode.
 """
 
 import numpy as np
 
 from .jit import allocating_kernel, helper
 
-KINDS = (
+# The kinds of step whose numbers an exported Python file lists.
+LISTED_KINDS = (
     "Require", "Affine", "Polynomials", "Clip", "Logarithm", "Fraction", "Replace", "Combination", "Bisection",
     "Spline", "Piecewise", "Signs", "Given",
 )  # fmt: skip
+KINDS = (*LISTED_KINDS, "Bounded")
 _REQUIRE = KINDS.index("Require")
 _AFFINE = KINDS.index("Affine")
 _POLYNOMIALS = KINDS.index("Polynomials")
@@ -26,8 +28,9 @@ _BISECTION = KINDS.index("Bisection")
 _SPLINE = KINDS.index("Spline")
 _PIECEWISE = KINDS.index("Piecewise")
 _SIGNS = KINDS.index("Signs")
+_BOUNDED = KINDS.index("Bounded")
 
-_HEADER = 5  # counts at the start of a packed program
+_HEADER = 6  # counts at the start of a packed program
 _RECORD = 8  # whole numbers that describe one step
 NEAREST = 1e-12  # the least relative distance from an anchor at which a slope is taken, since it is infinite there
 
@@ -70,7 +73,7 @@ def _piecewise(
 def _run_steps(
     records: np.ndarray, real: np.ndarray, point: np.ndarray, values: np.ndarray, slopes: np.ndarray, gradient: bool
 ) -> bool:
-    """Fill the steps' slots with `values`, and `slopes` by each slot's one input. Return False if a `Require` fails."""
+    """Fill the steps' slots with `values`, and `slopes` by each slot's owner. Return False if a `Require` fails."""
     for at in range(0, len(records), _RECORD):
         kind = records[at]
         slot = records[at + 1]  # the first that the step fills
@@ -120,8 +123,10 @@ def _run_steps(
             elif kind == _REPLACE:
                 value = constants[0] if values[other] > 0 else t
             elif kind == _COMBINATION:
+                sources = values[source:]
                 for n in range(len(constants)):
-                    value += constants[n] * values[source + n]
+                    value += constants[n] * sources[n]
+                slope = 1.0  # of a direction by itself; no gradient passes through any other combination
             elif kind == _BISECTION:
                 low = 0
                 high = len(constants)
@@ -137,6 +142,8 @@ def _run_steps(
                     derivative = derivative * local + value
                     value = value * local + row[n]
                 slope *= derivative * row[1]
+            elif kind == _BOUNDED:  # only for values, so it needs no slope
+                value = t / np.sqrt(t * t + constants[0])
             else:  # Given
                 value = point[other]
             values[slot] = value
@@ -179,12 +186,42 @@ def _polynomial_sum(
     return total
 
 
+@helper
+def _through_directions(
+    directions: np.ndarray,
+    records: np.ndarray,
+    real: np.ndarray,
+    owners: np.ndarray,
+    slopes: np.ndarray,
+    adjoints: np.ndarray,
+) -> None:
+    """Move the adjoints of the directions' functions to the slots that the directions combine, by the chain rule.
+
+    `directions` has the numbers of their steps, in ascending order.
+    """
+    first_slot = np.int64(records[_RECORD * directions[0] + 1])
+    for n in range(first_slot, len(slopes)):
+        if first_slot <= owners[n] < n and adjoints[n] != 0:
+            adjoints[owners[n]] += adjoints[n] * slopes[n]
+            adjoints[n] = 0.0
+    for step in directions:
+        record = records[_RECORD * step :]
+        adjoint = adjoints[record[1]]
+        adjoints[record[1]] = 0.0
+        if adjoint != 0:
+            sources = adjoints[record[2] :]
+            weights = real[record[6] : record[7]]
+            for n in range(len(weights)):
+                sources[n] += adjoint * weights[n]
+
+
 @allocating_kernel
 def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray, gradient: bool) -> bool:
     """Fill `out` with each sum, or with the flat ``(sums, inputs)`` gradient. Return False if a step stopped it.
 
-    ``whole`` has five counts, and then the steps' records, the slots' inputs, the products, the sums' starts, which
-    sums are Walsh series, and the terms. ``real`` has the coefficients, the means and the steps' constants.
+    ``whole`` has six counts, and then the steps' records, which steps are directions, the slots' owners, the products,
+    the sums' starts, which sums are Walsh series, their splits, and the terms. ``real`` has the coefficients, the means
+    and the steps' constants.
     """
     steps = np.int64(whole[0])
     factors = np.int64(whole[1])  # the slots before the products
@@ -192,11 +229,14 @@ def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray,
     sums = np.int64(whole[3])
     dim = np.int64(whole[4])
     records_end = _HEADER + _RECORD * steps
-    slot_inputs = whole[records_end:]
-    products = whole[records_end + factors :]
+    records = whole[_HEADER:records_end]
+    directions = whole[records_end : records_end + np.int64(whole[5])]
+    owners = whole[records_end + len(directions) :]
+    products = owners[factors:]
     starts = products[2 * product_count :]
     are_walsh = starts[sums + 1 : 2 * sums + 1]
-    all_terms = products[2 * product_count + 2 * sums + 1 :]
+    splits = starts[2 * sums + 1 :]
+    all_terms = splits[sums:]
 
     slots = factors + product_count
     workspace = np.empty(factors + slots * (1 + gradient))
@@ -206,7 +246,7 @@ def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray,
 
     for j in range(dim + 1):  # the slot after the inputs holds the constant 1
         values[j], slopes[j] = (point[j], 1.0) if j < dim else (1.0, 0.0)
-    if not _run_steps(whole[_HEADER:records_end], real, point, values, slopes, gradient):
+    if not _run_steps(records, real, point, values, slopes, gradient):
         return False
 
     product_values = values[factors:]
@@ -224,10 +264,13 @@ def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray,
             mean = real[starts[sums] + k]
             if are_walsh[k]:
                 out[k] = _walsh_sum(terms, coefficients, values) + mean
-            else:
-                out[k] = _polynomial_sum(terms, coefficients, values, products, factors) + mean
+                continue
+            total = 0.0
+            for start, stop in ((starts[k], splits[k]), (splits[k], starts[k + 1])):
+                total += _polynomial_sum(all_terms[2 * np.int64(start) :], real[start:stop], values, products, factors)
+            out[k] = total + mean
             continue
-        # Reverse mode: back through the terms, then the products, and then to the inputs.
+        # Reverse mode: back through the terms, the products and the directions, and then to the inputs.
         for n in range(slots):
             adjoints[n] = 0.0
         for n in range(len(coefficients)):
@@ -236,9 +279,11 @@ def run(whole: np.ndarray, real: np.ndarray, point: np.ndarray, out: np.ndarray,
         for n in range(product_count - 1, -1, -1):
             adjoints[products[2 * n]] += adjoints[factors + n] * values[products[2 * n + 1]]
             adjoints[products[2 * n + 1]] += adjoints[factors + n] * values[products[2 * n]]
+        if len(directions):
+            _through_directions(directions, records, real, owners, slopes, adjoints)
         for j in range(dim):
             out[k * dim + j] = 0.0
         for n in range(factors):
             if adjoints[n] != 0:
-                out[k * dim + slot_inputs[n]] += adjoints[n] * slopes[n]
+                out[k * dim + owners[n]] += adjoints[n] * slopes[n]
     return True

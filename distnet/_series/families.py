@@ -25,7 +25,7 @@ SCORE = 1  # the normal score, with Hermite polynomials
 VALUE = 2  # x itself, with its own polynomials
 BOUNDED_SCORE = 3  # `bounded_score` of the normal score, with its own polynomials
 _MAX_DEGREE = {PROBABILITY: 400, SCORE: 30, VALUE: 60, BOUNDED_SCORE: 40}  # by kind of variable
-_BEND = 1.5  # The normal score around which the bounded one levels off. Stored series rest on this value.
+BEND = 1.5  # The normal score around which the bounded one levels off. Stored series rest on this value.
 SCORE_LIMIT = 8.3  # Normal scores are clipped to this size, since no sample lies further out.
 FAR_SHARE = 0.99  # Above this probability a cdf has lost digits, so the survival function is used.
 _TABLE_STEPS = 1 << 13  # The intervals of a table of quantiles, enough for linear interpolation to six digits.
@@ -51,7 +51,7 @@ def bounded_score(scores: np.ndarray) -> np.ndarray:
     The cdf would be bounded too, but it is so flat in the tails that even a straight line takes hundreds of degrees.
     Each operation here is rounded exactly, so one value gets the same bits as a batch.
     """
-    return scores / np.sqrt(scores * scores + _BEND**2)
+    return scores / np.sqrt(scores * scores + BEND**2)
 
 
 @functools.cache
@@ -257,6 +257,6 @@ def variable_slope(family: Family, marginal: Marginal, values: np.ndarray, varia
         return 2 * marginal.density(values)
     if family.variable == BOUNDED_SCORE:
         scores = variable_at(BARE_SCORE, marginal, values)
-        return variable_slope(BARE_SCORE, marginal, values, scores) * _BEND**2 / (scores**2 + _BEND**2) ** 1.5
+        return variable_slope(BARE_SCORE, marginal, values, scores) * BEND**2 / (scores**2 + BEND**2) ** 1.5
     slope = marginal.density(values) * np.sqrt(2 * np.pi) * np.exp(variable**2 / 2)
     return np.where(np.abs(variable) < SCORE_LIMIT, slope, 0)

@@ -165,6 +165,24 @@ static double STEM_clip_link(double sum, double *slopes) {
     return sum < 0 ? 0 : sum > 1 ? 1 : sum;
 }
 
+/* part: directions */
+/* The chain rule: from the weights of the directions' functions to those of the slots that the directions combine.
+   A row of STEM_directions has a direction's slot, the first slot that it combines, and the number of those. */
+static void STEM_through_directions(const double *d, double *weights) {
+    for (int n = STEM_directions[0]; n < STEM_FACTORS; n++)
+        if (STEM_owners[n] > STEM_INPUTS && STEM_owners[n] < n && !(fabs(weights[n]) <= 0)) {
+            weights[STEM_owners[n]] += weights[n] * d[n];
+            weights[n] = 0;
+        }
+    for (int k = 0; k < STEM_DIRECTIONS; k++) {
+        const long slot = STEM_directions[3 * k], from = STEM_directions[3 * k + 1], count = STEM_directions[3 * k + 2];
+        const double weight = weights[slot];
+        weights[slot] = 0;
+        if (fabs(weight) <= 0) continue;
+        for (long n = 0; n < count; n++) weights[from + n] += weight * STEM_direction_weights[k][n];
+    }
+}
+
 /* part: slopes */
 /* Of one sum, by each input. */
 static void STEM_slopes(const double *v, const double *d, int k, double *slopes) {
@@ -185,6 +203,7 @@ static void STEM_slopes(const double *v, const double *d, int k, double *slopes)
         }
         weights[shared] += part;
     }
+    STEM_through_directions(d, weights);
     for (int j = 0; j < STEM_INPUTS; j++) slopes[j] = 0;
     for (int n = 0; n < STEM_FACTORS; n++)
         if (!(fabs(weights[n]) <= 0)) slopes[STEM_owners[n]] += weights[n] * d[n]; /* also for NaN */

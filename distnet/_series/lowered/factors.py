@@ -1,4 +1,4 @@
-"""The steps of a program that check its inputs, and compute each function of one input that its series use.
+"""The steps of a program that check its inputs, and compute each function of one input or direction.
 
 `steps.py` describes the program. Methods here add steps to it, and return the slot that holds the result.
 """
@@ -13,13 +13,16 @@ from ..._kernels.terms import Terms
 from ..._problem.copula import scores_of
 from ..._problem.inputs import FAR_SCORE, Inputs
 from ..._problem.marginals import Marginal
+from ..directions import Directions
 from ..families import Family, value_at, variable_at
 from ..pieces import Pieces
 from ..polynomial import PolynomialSeries
 from ..reframed import ReframedSeries
+from ..ridge import RidgeSeries
 from ..series import Series
 from . import input_maps
 from .steps import (
+    Affine,
     Bisection,
     Clip,
     Combination,
@@ -57,6 +60,7 @@ class Factors:
         self.steps = Steps(inputs.dim)
         # By the slot of a variable, the first slot and the recurrence of its latest polynomials.
         self._polynomials: dict[int, tuple[int, np.ndarray]] = {}
+        self._marginals: dict[str, Marginal] = {}  # by description
         self._sources = [self._without_blanks(j) for j in range(inputs.dim)]
         lows, highs = inputs.usual if wary else inputs.domain
         for j in range(inputs.dim):
@@ -64,7 +68,7 @@ class Factors:
         if wary:
             for j, slot in self._decoupled(inputs.score_reach).items():
                 self.steps.add(Require(slot, _SCORE_MARGIN - FAR_SCORE, FAR_SCORE - _SCORE_MARGIN, j))
-        self.steps.given = [] if exact else None  # Only now, since the checks need no exact bits.
+        self.steps.given = {} if exact else None  # Only now, since the checks need no exact bits.
 
     def _check(self, j: int, low: float, high: float) -> None:
         """Require input `j` to be the number of a category, or a value that it can take from `low` to `high`."""
@@ -78,7 +82,18 @@ class Factors:
         self.steps.add(Require(source, low, high, j))
         if not inputs.is_continuous(j):
             with self._naming(j):
-                input_maps.require_value(self.steps, source, inputs.marginals[j], j)
+                input_maps.require_value(self.steps, source, self._marginal(j), j)
+
+    def _marginal(self, j: int, series: Series | None = None) -> Marginal:
+        """Return the distribution of input `j` that the series was fitted with.
+
+        Equal distributions give one object, so that a thousand such inputs share one table.
+        """
+        frame = series.frame if isinstance(series, ReframedSeries) else self._inputs
+        marginal = frame.marginals[j]
+        if "custom" in marginal.description:  # which has only a few of its quantiles
+            return marginal
+        return self._marginals.setdefault(repr(marginal.description), marginal)
 
     @contextlib.contextmanager
     def _naming(self, j: int) -> Iterator[None]:
@@ -138,7 +153,7 @@ class Factors:
             scores = []
             for j in members:
                 with self._naming(j):
-                    scores.append(input_maps.score(self.steps, self._value(j), inputs.marginals[j]))
+                    scores.append(input_maps.score(self.steps, self._value(j), self._marginal(j)))
             limits = np.minimum(reach[block.members], largest_score).tolist()
             # A `Combination` reads consecutive slots, so these are added afresh.
             pairs = zip(scores, limits, strict=True)
@@ -186,23 +201,64 @@ class Factors:
     def first_slots(self, series: Series, terms: Terms) -> np.ndarray:
         """Add the functions that these terms of a series need, and return the first slot of each input's functions.
 
-        The functions of a Walsh series are the signs of the binary digits of the input's probability.
+        The functions of a Walsh series are the signs of the binary digits of the input's probability. Directions come
+        after the inputs, as they do in the terms of a `RidgeSeries`.
         """
         inner = series.inner if isinstance(series, ReframedSeries) else series
-        frame = series.frame if isinstance(series, ReframedSeries) else self._inputs
-        highest = np.zeros(self._inputs.dim, np.int64)
+        dim = self._inputs.dim
+        highest = np.zeros(int(terms.inputs.max(initial=0)) + 1, np.int64)
         np.maximum.at(highest, terms.inputs, terms.values)
-        slots = np.zeros(self._inputs.dim, np.int64)
-        for j in np.flatnonzero(highest).tolist():
+        slots = np.zeros(len(highest), np.int64)
+
+        numbers = np.flatnonzero(highest[dim:])  # of the directions in use
+        if len(numbers):
+            assert isinstance(inner, RidgeSeries)
+            sources = self._directions(series, inner.directions.take(numbers))
+            for j, source in zip((dim + numbers).tolist(), sources, strict=True):
+                slots[j] = self._direction_functions(source, inner.families[j], int(highest[j]))
+
+        for j in np.flatnonzero(highest[:dim]).tolist():
             source = self._value(j, series)
-            marginal = frame.marginals[j]
+            marginal = self._marginal(j, series)
             count = int(highest[j])
             with self._naming(j):
-                if isinstance(inner, PolynomialSeries):
+                if isinstance(inner, PolynomialSeries | RidgeSeries):
                     slots[j] = self._functions(source, inner.families[j], marginal, count)
                 else:
                     slots[j] = self._signs(j, source, marginal, count.bit_length(), series.decoupled)
         return slots
+
+    def _directions(self, series: Series, directions: Directions) -> list[int]:
+        """Add these directions of a series, and return the slot of each."""
+        if not directions.effects:  # `given` has fixed all of their inputs
+            slot_of_one = self._inputs.dim
+            return [
+                self.steps.add_direction(Combination(slot_of_one, offset)) for offset in directions.offsets[:, None]
+            ]
+
+        polynomials = []
+        for j, family, weights in directions.effects:
+            with self._naming(j):
+                marginal = self._marginal(j, series)
+                variable = input_maps.effect_variable(self.steps, self._value(j, series), family, marginal)
+            polynomials.append(Polynomials(variable, _triples(family.recurrence[: len(weights)])))
+        # A `Combination` reads consecutive slots, so these are added afresh.
+        first, *_ = [self.steps.add(step, afresh=True) for step in polynomials]
+
+        slots = []
+        by_direction = np.vstack([effect.weights for effect in directions.effects]).T
+        for weights, offset in zip(by_direction, directions.offsets.tolist(), strict=True):
+            total = self.steps.add_direction(Combination(first, weights.copy()))
+            slots.append(self.steps.add(Affine(total, -offset, 1.0)))
+        return slots
+
+    def _direction_functions(self, source: int, family: Family, count: int) -> int:
+        """Add the first `count` functions of a direction's family, and return the first of their slots."""
+        variable = input_maps.direction_variable(self.steps, source, family)
+        if family.pieces is None:
+            return self._polynomials_of(variable, _triples(family.recurrence[:count]))
+        piece = self.steps.add(Bisection(variable, family.pieces.edges))
+        return self._learned_functions(variable, piece, family.pieces.first(count))
 
     def _signs(self, j: int, source: int, marginal: Marginal, digits: int, decoupled: bool) -> int:
         """Add the signs of the first `digits` of input `j`'s probability, without its correlation if `decoupled`."""

@@ -12,9 +12,20 @@ import numpy as np
 from ..._problem.choice import MAX_VALUES, Levels
 from ..._problem.copula import scores_of, unit_of
 from ..._problem.marginals import Bounds, Distribution, Marginal
-from ..families import BARE_SCORE, BOUNDED_SCORE, PROBABILITY, SCORE_LIMIT, VALUE, Family, bounded_score, variable_at
-from .one_value import at_one_value, bounded_at_one_value
-from .steps import Affine, Bisection, Clip, Combination, Fraction, Logarithm, Require, Spline, Steps
+from ..directions import frozen_parameters
+from ..families import (
+    BARE_SCORE,
+    BEND,
+    BOUNDED_SCORE,
+    PROBABILITY,
+    SCORE,
+    SCORE_LIMIT,
+    VALUE,
+    Family,
+    bounded_score,
+    variable_at,
+)
+from .steps import Affine, Bisection, Bounded, Clip, Combination, Fraction, Logarithm, Require, Spline, Steps
 from .tabulation import LARGEST, Function, TabulationError, spline, thresholds
 
 # Up to this many digits, a Walsh series gets a table with the exact edge of each cell. It doubles with each digit.
@@ -26,14 +37,6 @@ _SCORES = np.arange(-8.0, 9)
 _UNIT = Bounds(0.0, 1.0)
 # The largest float below 1, whose binary digits are all ones.
 _BELOW_ONE = 1 - 2.0**-53
-
-
-def _parameters(marginal: Marginal, name: str) -> dict[str, float]:
-    """Return the parameters of a frozen SciPy distribution of this name, or an empty dict for any other input."""
-    description = marginal.description
-    if description.get("scipy") == name and description.get("form") == "frozen":
-        return dict(description["parameters"])
-    return {}
 
 
 @functools.lru_cache(maxsize=256)
@@ -211,11 +214,12 @@ def probability(steps: Steps, source: int, marginal: Marginal) -> int:
     if marginal.discrete:
         values = _common_values(marginal)
         return look_up(steps, source, values, marginal.probability(values))
-    uniform = _parameters(marginal, "uniform")
+    uniform = frozen_parameters(marginal, "uniform")
     if uniform:
         return _standardized(steps, source, uniform, 0.0, 1.0)
     if steps.given is not None:
-        return steps.add_given(source, at_one_value(marginal, False))
+        assert isinstance(marginal, Distribution)
+        return steps.add_given(source, marginal, is_score=False)
     return _by_table(steps, source, _table(marginal, False))
 
 
@@ -224,11 +228,12 @@ def score(steps: Steps, source: int, marginal: Marginal) -> int:
     if isinstance(marginal, Bounds):
         return _by_table(steps, probability(steps, source, marginal), _table(_UNIT, True))
     if steps.given is not None:
-        return steps.add_given(source, at_one_value(marginal, True))
-    normal = _parameters(marginal, "norm")
+        assert isinstance(marginal, Distribution)
+        return steps.add_given(source, marginal, is_score=True)
+    normal = frozen_parameters(marginal, "norm")
     if normal:
         return _standardized(steps, source, normal, -SCORE_LIMIT, SCORE_LIMIT)
-    lognormal = _parameters(marginal, "lognorm")
+    lognormal = frozen_parameters(marginal, "lognorm")
     if lognormal and lognormal["s"] < 50:  # A much wider one would overflow.
         reach = math.exp(SCORE_LIMIT * lognormal["s"])
         ratio = _standardized(steps, source, lognormal, 1 / reach, reach)
@@ -243,11 +248,30 @@ def variable(steps: Steps, source: int, family: Family, marginal: Marginal) -> i
         return source
     if family.variable == PROBABILITY or not isinstance(marginal, Distribution):
         return steps.add(Affine(probability(steps, source, marginal), 0.5, 0.5))
+    return _from_score(steps, score(steps, source, marginal), family)
+
+
+def effect_variable(steps: Steps, source: int, family: Family, marginal: Marginal) -> int:
+    """Add the variable of an input's effect on directions. `Directions` needs no cdf for a normal input."""
+    normal = frozen_parameters(marginal, "norm")
+    if normal and family.variable in (SCORE, BOUNDED_SCORE):
+        return _from_score(steps, _standardized(steps, source, normal, -SCORE_LIMIT, SCORE_LIMIT), family)
+    return variable(steps, source, family, marginal)
+
+
+def direction_variable(steps: Steps, source: int, family: Family) -> int:
+    """Add the variable of a direction's family. A direction is its own normal score."""
+    assert family.variable in (SCORE, BOUNDED_SCORE)
+    return _from_score(steps, steps.add(Clip(source, -SCORE_LIMIT, SCORE_LIMIT)), family)
+
+
+def _from_score(steps: Steps, source: int, family: Family) -> int:
+    """Add the variable of a family in the normal score or in the bounded one, given the slot of the normal score."""
     if family.variable != BOUNDED_SCORE:
-        return score(steps, source, marginal)
+        return source
     if steps.given is not None:
-        return steps.add_given(source, bounded_at_one_value(marginal))
-    return _by_table(steps, score(steps, source, marginal), _bounded_score_table())
+        return steps.add(Bounded(source, BEND**2))
+    return _by_table(steps, source, _bounded_score_table())
 
 
 @functools.cache

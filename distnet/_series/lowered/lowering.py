@@ -1,7 +1,8 @@
 """The translation of a surrogate's series into the straight-line program that `steps.py` describes.
 
-`Factors` adds the steps that compute every function of one input. Each term is then a product of some of those slots.
-It is written as its first factor times the product of the rest, and terms with the same rest share that product.
+`Factors` adds the steps that compute every function of one input or direction. Each term is then a product of some of
+those slots. It is written as its first factor times the product of the rest, and terms with the same rest share that
+product.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from ..bundle import Bundle, OneCell
 from ..polynomial import PolynomialSeries
 from ..products import basis_of
 from ..reframed import ReframedSeries
+from ..ridge import RidgeSeries
 from ..series import Series
 from .factors import Factors
 from .steps import Cells, Lowered
@@ -28,6 +30,7 @@ class _Sum(NamedTuple):
     slots: np.ndarray  # the slot of each factor, term after term
     coefficients: np.ndarray
     is_walsh: bool
+    split: int = 0  # the number of first terms that a batch adds up apart from the others
 
 
 def _walsh_factors(terms: Terms, first_slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,6 +47,8 @@ def _sum_of(series: Series, first_slots: np.ndarray) -> _Sum:
     if isinstance(series, ReframedSeries):
         series = series.inner
     series = series.subset(np.flatnonzero(series.terms.varying & (series.coefficients != 0)))
+    if isinstance(series, RidgeSeries):
+        return _ridge_sum(series, first_slots)
     if isinstance(series, PolynomialSeries):
         series = series.subset(basis_of(series.terms, series.families).layout.own_terms)
         owners = series.terms.owners
@@ -57,6 +62,19 @@ def _sum_of(series: Series, first_slots: np.ndarray) -> _Sum:
     order = np.lexsort((kinds, -np.bincount(kinds)[kinds], owners))
     lengths = np.bincount(owners, minlength=series.terms.size)
     return _Sum(lengths, slots[order], series.coefficients, is_walsh=not isinstance(series, PolynomialSeries))
+
+
+def _ridge_sum(series: RidgeSeries, first_slots: np.ndarray) -> _Sum:
+    """List the factors of the terms in directions, and then those of the terms in inputs."""
+    profile = _sum_of(series.extended.subset(np.flatnonzero(series.is_in_directions)), first_slots)
+    rest = _sum_of(series.extended.subset(np.flatnonzero(~series.is_in_directions)), first_slots)
+    return _Sum(
+        lengths=np.append(profile.lengths, rest.lengths),
+        slots=np.append(profile.slots, rest.slots),
+        coefficients=np.append(profile.coefficients, rest.coefficients),
+        is_walsh=False,
+        split=len(profile.lengths),
+    )
 
 
 def _paired(lengths: np.ndarray, slots: np.ndarray, one: int, free: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -107,6 +125,7 @@ def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exac
     lengths = np.concatenate([empty, *(series.lengths for series in sums)])
     slots = np.concatenate([empty, *(series.slots for series in sums)])
     terms, rounds = _paired(lengths, slots, one=inputs.dim, free=len(steps.owners))
+    starts = offsets_of(np.array([len(series.lengths) for series in sums], np.int64))
     return Lowered(
         dim=inputs.dim,
         steps=steps.listed,
@@ -114,9 +133,10 @@ def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exac
         products=rounds,
         terms=terms,
         coefficients=np.concatenate([empty, *(series.coefficients for series in sums)]).astype(float),
-        starts=offsets_of(np.array([len(series.lengths) for series in sums], np.int64)),
+        starts=starts,
+        splits=starts[:-1] + np.array([series.split for series in sums], np.int64),
         means=np.array(means),
         are_walsh=np.array([series.is_walsh for series in sums], bool),
         outputs=cells,
-        given=steps.given or [],
+        given=list(steps.given or ()),
     )

@@ -56,7 +56,10 @@ def packed(program: Lowered) -> tuple[np.ndarray, np.ndarray]:
     """
     records, constants = packed_steps(program, len(program.coefficients) + len(program.means))
     products = program.all_products
-    header = (len(records), len(program.owners), len(products), len(program.means), program.dim)
-    sections = (header, records, program.owners, products, program.starts, program.are_walsh, program.terms)
+    direction_slots = program.directions.keys()
+    directions = [n for n, (slot, step) in enumerate(program.steps) if slot in direction_slots and width_of(step)]
+    header = (len(records), len(program.owners), len(products), len(program.means), program.dim, len(directions))
+    by_sum = (program.starts, program.are_walsh, program.splits)
+    sections = (header, records, directions, program.owners, products, *by_sum, program.terms)
     integers = np.concatenate([np.ravel(section) for section in sections]).astype(np.uint32)
     return integers, np.concatenate([program.coefficients, program.means, constants])

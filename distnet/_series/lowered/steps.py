@@ -5,17 +5,20 @@ Each slot holds one float, and is written once. The slots are, in order:
 1. The inputs. A category is given as its position among the input's categories.
 2. The constant 1.
 3. The results of the steps. A step reads the slot `source`, and fills the next `width_of` slots. Together, the steps
-   check the inputs and compute every function of a single input.
+   check the inputs and compute every function of a single input or direction.
 4. Products of two earlier slots.
 
 Each series is then a sum of terms, and each term is a coefficient times two slots.
+
+A *direction* is a `Combination` of functions of many inputs. Later steps treat it like one more input. So each step's
+slot depends on one input or direction, which is its *owner*, and a gradient needs only one slope for each slot.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._problem.marginals import Distribution
 from ..link import Link
 
 
@@ -36,6 +39,24 @@ class Given(NamedTuple):
 
     source: int
     other: int
+
+
+class Wanted(NamedTuple):
+    """What the caller computes for a `Given`: the normal score of an input if `is_score`, or else its probability."""
+
+    input: int
+    marginal: Distribution
+    is_score: bool
+
+
+class Bounded(NamedTuple):
+    """The `bounded_score` of the source, which is ``source / sqrt(source^2 + squared_bend)``.
+
+    Only predictions at a single point use this step. An export has a `Spline` in its place.
+    """
+
+    source: int
+    squared_bend: float
 
 
 class InexactError(Exception):
@@ -129,7 +150,7 @@ class Signs(NamedTuple):
 
 Step = (
     Require | Affine | Clip | Logarithm | Fraction | Replace | Combination | Bisection | Spline | Polynomials
-    | Piecewise | Signs | Given
+    | Piecewise | Signs | Given | Bounded
 )  # fmt: skip
 
 
@@ -167,15 +188,26 @@ class Lowered(NamedTuple):
 
     dim: int
     steps: list[tuple[int, Step]]  # each after its first slot
-    owners: np.ndarray  # for each slot up to the products, the input on which it depends
+    owners: np.ndarray  # for each slot up to the products, the slot of the input or direction on which it depends
     products: list[np.ndarray]  # (products, 2), in rounds that read only earlier ones
     terms: np.ndarray  # (terms, 2); within a sum, those with the same second slot tend to be neighbours
     coefficients: np.ndarray
     starts: np.ndarray  # (sums + 1,) ranges of terms
+    splits: np.ndarray  # by sum, the term from which a batch adds up a second part, apart from the first
     means: np.ndarray  # by sum, added last
     are_walsh: np.ndarray  # by sum
     outputs: list[Cells]
-    given: list[tuple[int, Callable[[float], float]]]  # for each `Given`, the input and the function of it
+    given: list[Wanted]  # for each `Given`
+
+    @property
+    def directions(self) -> dict[int, Combination]:
+        """The step of each direction, by its slot."""
+        return {slot: step for slot, step in self.steps if isinstance(step, Combination) and self.owners[slot] == slot}
+
+    @property
+    def weight_count(self) -> int:
+        """The number of weights in all directions, without those that are zero."""
+        return sum(int(np.count_nonzero(step.weights)) for step in self.directions.values())
 
     @property
     def all_products(self) -> np.ndarray:
@@ -196,24 +228,30 @@ class Lowered(NamedTuple):
 class Steps:
     """The steps of a program that is being built. Equal steps share their slots.
 
-    `given` is a list if cdfs are left to the caller, and None if they must become steps. `Lowered` describes the rest.
+    `given` is None if cdfs must become steps. If they are left to the caller, it has the position of each in the point.
+    `Lowered` describes the rest.
     """
 
     def __init__(self, dim: int) -> None:
         self.listed: list[tuple[int, Step]] = []
         self.owners = [*range(dim), 0]
-        self.given: list[tuple[int, Callable[[float], float]]] | None = None
+        self.given: dict[Wanted, int] | None = None
         self._dim = dim
         self._known: dict[tuple[object, ...], int] = {}
 
-    def add_given(self, source: int, function: Callable[[float], float]) -> int:
-        """Leave a function of an input to the caller, and return the slot of its value."""
+    def add_given(self, source: int, marginal: Distribution, *, is_score: bool) -> int:
+        """Leave an input's normal score or its probability to the caller, and return the slot of that value."""
         assert self.given is not None
         if source >= self._dim:  # The caller knows only the inputs.
             raise InexactError
-        if (source, function) not in self.given:
-            self.given.append((source, function))
-        return self.add(Given(source, self._dim + self.given.index((source, function))))
+        position = self.given.setdefault(Wanted(source, marginal, is_score), self._dim + len(self.given))
+        return self.add(Given(source, position))
+
+    def add_direction(self, step: Combination) -> int:
+        """Add a combination that owns itself and all that is computed from it, and return its slot."""
+        slot = self.add(step, afresh=True)
+        self.owners[slot] = slot
+        return slot
 
     def add(self, step: Step, *, afresh: bool = False) -> int:
         """Add a step, and return its first slot. An equal step is reused, unless `afresh` asks for the next slots."""
