@@ -48,6 +48,7 @@ class Formulas:
         self.sheets: dict[str, list[Row]] = {"Steps": [], "Terms": [], "Tables": []}
         self.checks: list[list[str]] = [[] for _ in range(dim)]  # by input, cells that are true if it is in range
         self._slots: list[str] = []  # the cell of each slot of the program
+        self._ranges: dict[tuple[tuple[int, ...], bytes], str] = {}  # of the arrays in Tables, by shape and content
 
     def add(self, formula: str, *constants: str | float) -> str:
         """Add a row to Steps, and return its formula's cell. ``{0}``, ``{1}`` and so on stand for the constants."""
@@ -57,12 +58,16 @@ class Formulas:
         return f"A{row}"
 
     def table(self, rows: np.ndarray | Sequence[Row]) -> str:
-        """Add rows of equal length to Tables, and return their range."""
-        listed = rows.tolist() if isinstance(rows, np.ndarray) else rows
+        """Add rows of equal length to Tables, and return their range. Equal arrays are added once."""
+        if isinstance(rows, np.ndarray):
+            key = (rows.shape, rows.tobytes())
+            if key not in self._ranges:
+                self._ranges[key] = self.table(rows.tolist())
+            return self._ranges[key]
         first_row = len(self.sheets["Tables"]) + 1
-        self.sheets["Tables"] += listed
+        self.sheets["Tables"] += rows
         last_row = len(self.sheets["Tables"])
-        return f"Tables!$A${first_row}:${column_name(len(listed[0]) - 1)}${last_row}"
+        return f"Tables!$A${first_row}:${column_name(len(rows[0]) - 1)}${last_row}"
 
     def _table_row(self, table: np.ndarray, index: str) -> list[Formula]:
         """Add a table, and return for each column the formula that looks up the row ``index``, counted from 0."""

@@ -9,6 +9,8 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._errors import DistnetError, import_extra
 from .._series.link import LARGEST_LOG_ODDS, Link
 from .._series.lowered.steps import Cells, Signs
@@ -49,7 +51,8 @@ def _shown_categories(variable: InputFacts) -> list[str]:
 def _refuse_too_large(portable: Portable) -> None:
     """Refuse a program that needs too many cells, by a rough count, or more digits than a spreadsheet has."""
     program = portable.program
-    table_entries = sum(getattr(field, "size", 0) for _, step in program.steps for field in step)
+    tables = [field for _, step in program.steps for field in step if isinstance(field, np.ndarray)]
+    table_entries = sum({table.tobytes(): table.size for table in tables}.values())  # equal ones are written once
     cells = 2 * len(program.terms) + len(program.all_products) + 4 * len(program.owners) + 3 * table_entries
     cells += sum(output.size * (4 + len(program.means[output.own])) for output in program.outputs)
     if cells > _MOST_CELLS:
