@@ -12,7 +12,7 @@ import numpy as np
 from ..._kernels.terms import Terms
 from ..._problem.copula import scores_of
 from ..._problem.inputs import FAR_SCORE, Inputs
-from ..._problem.marginals import Marginal
+from ..._problem.marginals import Bounds, Marginal
 from ..directions import Directions
 from ..families import Family, value_at, variable_at
 from ..pieces import Pieces
@@ -135,7 +135,10 @@ class Factors:
             return input_maps.look_up(self.steps, source, np.arange(float(len(codes))), codes)
         if reframed and j in reframed.reaches:
             low, high = np.clip(reframed.reaches[j], -LARGEST, LARGEST).tolist()
-            return self.steps.add(Clip(source, low, high))
+            if self.steps.given is None or isinstance(reframed.frame.marginals[j], Bounds):
+                return self.steps.add(Clip(source, low, high))
+            # The caller takes a cdf of the input itself, so the program must stop where that would be clipped.
+            self.steps.add(Require(source, low, high, j))
         return source
 
     def _decoupled(self, reach: np.ndarray) -> dict[int, int]:
