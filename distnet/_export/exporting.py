@@ -16,10 +16,7 @@ from .._answers.fit import Fit
 from .._errors import ArgumentTypeError, DistnetError, real_number, warn
 from .._files.output_files import write_together
 from .._kernels.one_point import run
-from .._kernels.walsh.nets import points_between
-from .._kernels.walsh.spread import spread_net
 from .._moved import public
-from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.lowered.lowering import lower
@@ -28,6 +25,7 @@ from .._series.lowered.steps import Lowered
 from .._series.series import ROUND_OFF
 from .description import described, size_in_words
 from .pruning import PrunedSeries, pruned
+from .samples import even_sample, widened_sample
 
 # The module that prints each format, by the file's ending.
 _FORMATS = {".c": "c", ".py": "python", ".fmu": "fmu", ".onnx": "onnx", ".xlsx": "xlsx"}
@@ -81,20 +79,12 @@ class Exported:
         return text
 
 
-def _sample(inputs: Inputs, count: int) -> np.ndarray:
-    """Return ``(count, inputs)`` quasi-random points from the inputs' distribution, the same at every call."""
-    net = spread_net(0, (4, 0), inputs.dim)
-    independent_scores = scores_of(points_between(net, 0, count))
-    scores = couple(inputs.copula.blocks if inputs.copula else [], independent_scores)
-    return inputs.from_unit(unit_of(scores))
-
-
 def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered) -> float:
     """Return the largest difference between the program and the series, as a share of the standard deviation.
 
     Round-off in the values' last digits does not count. The result is infinite if the program refuses a point.
     """
-    columns = inputs.shown_points(_sample(inputs, _CHECK_POINTS)).T
+    columns = inputs.shown_points(even_sample(inputs, _CHECK_POINTS).points).T
     points = inputs.as_points(dict(zip(inputs.names, columns, strict=True)))
     arguments = points.copy()  # the program takes a category as its index
     for j, levels in inputs.worded.items():
@@ -126,8 +116,12 @@ def _pruned_outputs(inputs: Inputs, fit: Fit, tolerance: float | None) -> list[P
         return [PrunedSeries(output.series, 0.0) for output in fit.outputs]
     allowed = real_number("tolerance", tolerance, 0, 1, "[)")
     needs_points = any(output.stand_in for output in fit.outputs)
-    points = _sample(inputs, _PRUNING_POINTS if needs_points else 1)
-    return [pruned(inputs, output, allowed, points, by_cell=fit.layout.has_loose_columns) for output in fit.outputs]
+    even = even_sample(inputs, _PRUNING_POINTS if needs_points else 1)
+    outputs = []
+    for output in fit.outputs:
+        sample = widened_sample(inputs, output.series.shared, _PRUNING_POINTS) or even
+        outputs.append(pruned(inputs, output, allowed, sample, by_cell=fit.layout.has_loose_columns))
+    return outputs
 
 
 def export(

@@ -17,6 +17,7 @@ from .._series.bundle import Bundle
 from .._series.directions import Effect
 from .._series.families import Family
 from .._series.ridge import RidgeSeries
+from .samples import WeightedSample
 
 _SAMPLING_MARGIN = 0.8  # the share of the tolerance that is used where the error is only estimated
 
@@ -73,18 +74,18 @@ def _without_features(bundle: Bundle, is_dropped: np.ndarray) -> Bundle:
     return Bundle(shared, bundle.matrix, bundle.loadings, bundle.offset)
 
 
-def _component_samples(bundle: Bundle, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+def _component_samples(bundle: Bundle, inputs: Inputs, sample: WeightedSample) -> np.ndarray:
     """Return the ``(n, components)`` values, scaled so that they can take the place of orthonormal coefficients."""
-    values = [component.values(inputs, points) for component in bundle.components]
-    return np.asarray(np.transpose(values) / np.sqrt(len(points)))
+    values = [component.values(inputs, sample.points) * np.sqrt(sample.weights) for component in bundle.components]
+    return np.asarray(np.transpose(values) / np.sqrt(len(sample.points)))
 
 
-def pruned(inputs: Inputs, output: Output, tolerance: float, points: np.ndarray, *, by_cell: bool) -> PrunedSeries:
+def pruned(inputs: Inputs, output: Output, tolerance: float, sample: WeightedSample, *, by_cell: bool) -> PrunedSeries:
     """Return the series without its smallest coefficients, and the error that this adds.
 
     The error is the root mean square over the standard deviation: of all cells together, or ``by_cell`` of the worst.
     For orthonormal terms it follows exactly from the coefficients, by Parseval's identity. For correlated inputs,
-    directions, a yes-or-no output and after ``given``, it is estimated at the ``(n, inputs)`` points.
+    directions, a yes-or-no output and after ``given``, it is estimated on the sample.
     """
     bundle = output.series
     weights = _cell_weights(output, by_cell)
@@ -109,19 +110,19 @@ def pruned(inputs: Inputs, output: Output, tolerance: float, points: np.ndarray,
 
     @functools.cache
     def whole_samples() -> np.ndarray:
-        return _component_samples(bundle, inputs, points)
+        return _component_samples(bundle, inputs, sample)
 
     def error_of_dropping(count: int) -> float:
         if bundle.link:
-            changes = without_smallest(count).values(inputs, points) - bundle.values(inputs, points)
-            return float(np.sqrt(np.mean(changes**2)) * weights[0])
+            changes = without_smallest(count).values(inputs, sample.points) - bundle.values(inputs, sample.points)
+            return float(np.sqrt(np.mean(changes**2 * sample.weights[:, None])) * weights[0])
         entries, features = masks_of_smallest(count)
         dropped = np.where(entries, bundle.matrix, 0)
         if features.any():  # the terms that stay have changed too
             kept = _without_features(bundle.with_matrix(bundle.matrix - dropped), features)
-            dropped = whole_samples() - _component_samples(kept, inputs, points)
+            dropped = whole_samples() - _component_samples(kept, inputs, sample)
         elif output.stand_in:  # the terms are not orthonormal
-            dropped = _component_samples(bundle.with_matrix(dropped), inputs, points)
+            dropped = _component_samples(bundle.with_matrix(dropped), inputs, sample)
         cell_errors = np.nan_to_num(bundle.norms_of(dropped)) * weights
         return float(cell_errors.max() if by_cell else np.hypot.reduce(cell_errors))
 

@@ -1,12 +1,13 @@
 """Surrogates in directions. They are built by hand, so that they have every kind of input and of profile."""
 
 import functools
+import warnings
 from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
-from distnet import Choice, Correlated, Surrogate
+from distnet import Choice, Correlated, DistnetWarning, Surrogate
 from distnet._answers.fit import Fit
 from distnet._emulators.series.accuracy import ErrorFigures
 from distnet._emulators.series.output import Assessment, Evidence, Output
@@ -180,4 +181,5 @@ MAKERS = {
 
 @functools.cache
 def made(name):
-    return MAKERS[name]()
+    with warnings.catch_warnings(action="ignore", category=DistnetWarning):
+        return MAKERS[name]()

@@ -4,12 +4,19 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import distnet
 from distnet._api.surrogate import contents
 from distnet._export import exporting
+from distnet._kernels.terms import compress
+from distnet._problem.given import as_inputs
+from distnet._series.bundle import OneCell
+from distnet._series.directions import Directions, Effect
+from distnet._series.learned import series_in
+from distnet._series.ridge import RidgeSeries
 from tests.export.readers import READERS, as_numbers, called, compiled, flat, in_python
-from tests.export.ridges import MAKERS, made, sample, slow_values
+from tests.export.ridges import HERMITE, MAKERS, made, sample, slow_values, surrogate_of
 from tests.export.surrogates import assert_matches, in_batch, points_for
 
 pytestmark = pytest.mark.xdist_group("export")
@@ -106,6 +113,20 @@ def test_tolerance__drops_weights_and_states_the_true_error(name, tmp_path):
     true_error = np.sqrt(np.nansum(np.mean(changes**2, axis=0)) / np.nansum(surrogate.variance))
     assert true_error <= 0.3
     assert small.added_error == pytest.approx(true_error, rel=0.15)
+
+
+def test_tolerance__counts_the_far_tails_of_a_dropped_term(tmp_path):
+    inputs = as_inputs([stats.norm()] * 16)
+    line = HERMITE._replace(recurrence=HERMITE.recurrence[:1])
+    effects = tuple(Effect(j, line, np.full((1, 1), 0.25)) for j in range(16))
+    profile = series_in(compress(np.array([[1], [7]])), np.array([1, 0.03]), {0: HERMITE})
+    rest = profile.subset(np.arange(0))
+    series = RidgeSeries.of_parts(profile, rest, Directions(effects, np.zeros(1), np.full((1, 16), 0.25)))
+    surrogate = surrogate_of(inputs, y=OneCell(series))
+    small = surrogate.export(tmp_path / "small.py", tolerance=0.05)
+    assert (small.terms, small.weights) == (1, 16)
+    # The direction is exactly standard normal, so the dropped term's norm is its coefficient.
+    assert small.added_error == pytest.approx(0.03 / np.sqrt(surrogate.variance), rel=0.1)
 
 
 def test_tolerance_of_zero__drops_nothing(tmp_path):
