@@ -169,6 +169,7 @@ def _without_effects():
 
 # Enough inputs of each kind for one point to get their scores from a single call.
 _MANY = [law for n in range(1, 15) for law in (stats.lognorm(0.4 + n / 50, scale=n), stats.norm(n, 2), stats.t(9))]
+_CONDITIONS = {"range": (0, 3.2), "normal": 1.1, "lognormal": stats.norm(2, 0.5), "wood": ["fir", "oak"]}
 MAKERS = {
     "number": lambda: _number(MIXED),
     "many": lambda: _number(_MANY),
@@ -176,6 +177,7 @@ MAKERS = {
     "several": _several,
     "yes or no": _yes_or_no,
     "without effects": _without_effects,
+    "given": lambda: made("several").given(_CONDITIONS),
 }
 
 

@@ -64,7 +64,7 @@ def test_one_point__equals_a_batch(name):
     points = points_for(surrogate, 100, 1)
     values, is_quick = one_by_one(surrogate, points, gradient=False)
     assert_matches(values, surrogate, points[is_quick])
-    numbers = slice({"curve": 0, "several": 3}.get(name))  # BLAS rounds a curve by the size of the batch
+    numbers = slice({"curve": 0, "several": 3, "given": 3}.get(name))  # BLAS rounds a curve by the size of the batch
     np.testing.assert_array_equal(values[:, numbers], in_batch(surrogate, points)[is_quick, numbers])
 
 
