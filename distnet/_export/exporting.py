@@ -16,18 +16,16 @@ from .._answers.fit import Fit
 from .._errors import ArgumentTypeError, DistnetError, real_number, warn
 from .._files.output_files import write_together
 from .._kernels.one_point import run
-from .._kernels.walsh.nets import points_between
-from .._kernels.walsh.spread import spread_net
 from .._moved import public
-from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.bundle import Bundle
 from .._series.lowered.lowering import lower
 from .._series.lowered.point import packed
 from .._series.lowered.steps import Lowered
 from .._series.series import ROUND_OFF
-from .description import described
+from .description import described, size_in_words
 from .pruning import PrunedSeries, pruned
+from .samples import even_sample, widened_sample
 
 # The module that prints each format, by the file's ending.
 _FORMATS = {".c": "c", ".py": "python", ".fmu": "fmu", ".onnx": "onnx", ".xlsx": "xlsx"}
@@ -49,8 +47,10 @@ class Exported:
     terms : int
         The number of terms in the exported series.
     added_error : float
-        The root mean square of the dropped terms over the standard deviation, for the worst output.
-        It is 0 if no tolerance was given.
+        The root mean square of the change that the tolerance makes, over the standard deviation, for the worst
+        output. It is 0 if no tolerance was given.
+    weights : int
+        The number of weights in the series' directions. It is 0 for a series without directions.
 
     Examples
     --------
@@ -67,23 +67,16 @@ class Exported:
     paths: tuple[Path, ...]
     terms: int
     added_error: float
+    weights: int = 0
 
     def __fspath__(self) -> str:
         return str(self.paths[0])
 
     def __repr__(self) -> str:
-        text = f"Wrote {' and '.join(map(str, self.paths))}, with {self.terms:,} terms."
+        text = f"Wrote {' and '.join(map(str, self.paths))}, with {size_in_words(self.terms, self.weights)}."
         if self.added_error:
             text += f" Dropping the others adds an error of {self.added_error:.2e} of the standard deviation."
         return text
-
-
-def _sample(inputs: Inputs, count: int) -> np.ndarray:
-    """Return ``(count, inputs)`` quasi-random points from the inputs' distribution, the same at every call."""
-    net = spread_net(0, (4, 0), inputs.dim)
-    independent_scores = scores_of(points_between(net, 0, count))
-    scores = couple(inputs.copula.blocks if inputs.copula else [], independent_scores)
-    return inputs.from_unit(unit_of(scores))
 
 
 def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program: Lowered) -> float:
@@ -91,7 +84,7 @@ def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program:
 
     Round-off in the values' last digits does not count. The result is infinite if the program refuses a point.
     """
-    columns = inputs.shown_points(_sample(inputs, _CHECK_POINTS)).T
+    columns = inputs.shown_points(even_sample(inputs, _CHECK_POINTS).points).T
     points = inputs.as_points(dict(zip(inputs.names, columns, strict=True)))
     arguments = points.copy()  # the program takes a category as its index
     for j, levels in inputs.worded.items():
@@ -123,8 +116,12 @@ def _pruned_outputs(inputs: Inputs, fit: Fit, tolerance: float | None) -> list[P
         return [PrunedSeries(output.series, 0.0) for output in fit.outputs]
     allowed = real_number("tolerance", tolerance, 0, 1, "[)")
     needs_points = any(output.stand_in for output in fit.outputs)
-    points = _sample(inputs, _PRUNING_POINTS if needs_points else 1)
-    return [pruned(inputs, output, allowed, points, by_cell=fit.layout.has_loose_columns) for output in fit.outputs]
+    even = even_sample(inputs, _PRUNING_POINTS if needs_points else 1)
+    outputs = []
+    for output in fit.outputs:
+        sample = widened_sample(inputs, output.series.shared, _PRUNING_POINTS) or even
+        outputs.append(pruned(inputs, output, allowed, sample, by_cell=fit.layout.has_loose_columns))
+    return outputs
 
 
 def export(
@@ -147,6 +144,12 @@ def export(
     if count > _MOST_TERMS:
         raise DistnetError(f"An export may have {_MOST_TERMS:,} terms, not {count:,}. A tolerance drops the smallest.")
     program = lower(inputs, kept)
+    listed_weights = sum(len(step.weights) for step in program.directions.values())  # zeros become text too
+    if count + listed_weights > _MOST_TERMS:
+        raise DistnetError(
+            f"An export may have {_MOST_TERMS:,} terms and weights of directions, not {count + listed_weights:,}. "
+            "A tolerance drops the smallest."
+        )
     difference = _largest_difference(inputs, fit, kept, program)
     note = (
         f"At {_CHECK_POINTS} points, its arithmetic and distnet's differ "
@@ -157,4 +160,4 @@ def export(
     write_together(contents, overwrite=overwrite)
     if difference > _AGREEMENT:
         warn([f"{path.name} is not exact. {note}"])
-    return Exported(tuple(contents), len(program.terms), max(added_errors))
+    return Exported(tuple(contents), len(program.terms), max(added_errors), program.weight_count)
