@@ -11,7 +11,19 @@ from typing import Any
 
 
 class DistnetError(ValueError):
-    """Something given to distnet is wrong. The message names the cause and the remedy."""
+    """Something given to distnet is wrong. The message names the cause and the remedy.
+
+    It is a `ValueError`, and the base class of `ModelError` and `StoreError`.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> try:
+    ...     distnet.Adaptive(-5)
+    ... except distnet.DistnetError as error:
+    ...     print(error)
+    budget must be a whole number ...; got -5.
+    """
 
 
 class ArgumentTypeError(DistnetError, TypeError):
@@ -23,7 +35,17 @@ class MissingExtraError(DistnetError, ImportError):
 
 
 class StoreError(DistnetError):
-    """The store cannot be used for this run."""
+    """The store cannot be used for this run, as when it is missing, damaged or holds another study.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> try:
+    ...     distnet.load("no-such-study.zarr")
+    ... except distnet.StoreError:
+    ...     print("nothing to load")
+    nothing to load
+    """
 
 
 class StoreAccessError(StoreError, OSError):
@@ -37,15 +59,40 @@ class DamagedError(StoreError):
 class ModelError(DistnetError, RuntimeError):
     """The model failed or returned something unusable.
 
-    ``points`` holds the failed points in the user's units, ``(failures, inputs)``, or None when the
-    fault is not tied to points.
+    Attributes
+    ----------
+    points : ndarray of shape (failures, inputs), or None
+        The failed points in the user's units. It is None when the fault is not tied to points.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> import numpy as np
+    >>> def model(x):
+    ...     return np.where(x[:, 0] > 0.75, np.nan, x[:, 0])
+    >>> try:
+    ...     distnet.approximate(model, 1, distnet.Adaptive(32), seed=0)
+    ... except distnet.ModelError as error:
+    ...     print(error.points.min() > 0.75)
+    True
     """
 
     points: Any = None
 
 
 class DistnetWarning(UserWarning):
-    """The run finished, but its result deserves a second look."""
+    """The run finished, but its result deserves a second look. The result's ``notes`` keep the same text.
+
+    Examples
+    --------
+    >>> import distnet, warnings
+    >>> surrogate = distnet.approximate(lambda x: x[:, 0], 1, distnet.Adaptive(32), seed=0)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", distnet.DistnetWarning)
+    ...     surrogate.given({"x1": (0, 2)})
+    Traceback (most recent call last):
+    distnet...DistnetWarning: The new inputs reach outside what the runs cover: ...
+    """
 
 
 def warn(notes: Iterable[str]) -> None:

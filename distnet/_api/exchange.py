@@ -101,7 +101,20 @@ class Points:
 
     @property
     def ids(self) -> list[str]:
-        """The id of each point, such as ``"kqzmfb-0-17"``, by which `ingest` recognises its result."""
+        """The id of each point, such as ``"kqzmfb-0-17"``, by which `ingest` recognises its result.
+
+        Returns
+        -------
+        list of str
+
+        Examples
+        --------
+        >>> import distnet, tempfile
+        >>> with tempfile.TemporaryDirectory() as store:
+        ...     needed = distnet.points({"length": (1, 3)}, distnet.Adaptive(32), store=store)
+        ...     print(len(set(needed.ids)))
+        32
+        """
         ids = []
         for stream, numbers in self._numbers.items():
             ids += make_ids(self._tag, stream, numbers)
@@ -109,12 +122,39 @@ class Points:
 
     @property
     def x(self) -> np.ndarray:
-        """The points as ``(points, inputs)``, in the user's units. It holds objects if an input has categories."""
+        """The points, in the inputs' own units.
+
+        Returns
+        -------
+        ndarray of shape (points, inputs)
+            It holds objects if an input has categories, and otherwise floats.
+
+        Examples
+        --------
+        >>> import distnet, tempfile
+        >>> with tempfile.TemporaryDirectory() as store:
+        ...     needed = distnet.points({"length": (1, 3)}, distnet.Adaptive(32), store=store)
+        ...     print(needed.x.shape)
+        (32, 1)
+        """
         return self._inputs.shown_points(self._coded_points())
 
     @property
     def seeds(self) -> np.ndarray:
-        """A different whole number below 2^31 for each point, to seed a random simulator."""
+        """A different whole number below 2^31 for each point, to seed a random simulator.
+
+        Returns
+        -------
+        ndarray of int, shape (points,)
+
+        Examples
+        --------
+        >>> import distnet, tempfile
+        >>> with tempfile.TemporaryDirectory() as store:
+        ...     needed = distnet.points({"length": (1, 3)}, distnet.Adaptive(32), store=store)
+        ...     print(len(set(needed.seeds)))
+        32
+        """
         blocks = (self._seeds.at(stream, numbers) for stream, numbers in self._blocks())
         return np.concatenate([np.empty(0, np.int64), *blocks])
 

@@ -30,6 +30,15 @@ class Limits:
         Bytes for one task, such as ``"4GB"``. By default, a worker's memory over its threads.
     disk : int or str, optional
         Bytes in the store. By default, the free space of a local store; a remote one has no limit.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> limits = distnet.Limits(candidates=1000, memory="4GB")
+    >>> limits.memory
+    4000000000
+    >>> distnet.plan(16, distnet.Median(8), limits=limits).refusal is None
+    False
     """
 
     candidates: float = 1e10
@@ -66,12 +75,35 @@ def _bytes_in_words(count: float) -> str:
 
 @dataclass(frozen=True)
 class Plan:
-    """The cost of a run.
+    """The cost of a run, as `plan` gives it.
 
-    ``evaluations`` and ``replicates`` are exact, unless a goal or a tolerance is met early. Evaluations are new ones,
-    beside the ``existing`` runs. So is ``candidates``, unless ``candidates_exact`` is
-    false: then it is a lower bound. The other figures are estimates for a fast model. ``refusal``
-    says why the run would be refused, or is None.
+    Attributes
+    ----------
+    evaluations : int
+        The new runs of the model. The number is exact, unless a goal or a tolerance is met early.
+    replicates : int
+        The number of nets, which is exact in the same way.
+    candidates : int
+        The size of a `Median` run's candidate set.
+    candidates_exact : bool
+        If this is false, `candidates` is a lower bound.
+    tasks : int
+        The number of tasks. This and the next three figures are estimates for a fast model.
+    store_bytes, store_files : int
+        The size of the store.
+    worker_bytes : int
+        The memory that one task needs.
+    refusal : str or None
+        Why the run would be refused, or None if it may start.
+    existing : int
+        The runs that are made already, which `evaluations` leaves out.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> costs = distnet.plan(3, distnet.Adaptive(64))
+    >>> costs.evaluations, costs.refusal
+    (64, None)
     """
 
     evaluations: int

@@ -34,13 +34,35 @@ class Stage:
 
 @dataclass(frozen=True)
 class Status:
-    """``state`` is running, finished, failed, cancelled, interrupted, or waiting (for outside results)."""
+    """How far a study is, as `status` and `Job.status` give it.
+
+    Attributes
+    ----------
+    state : {"running", "finished", "failed", "cancelled", "interrupted", "waiting"}
+        A study is waiting if it needs the results of an outside simulator.
+    stages : dict by name
+        Each stage has the counts ``done`` and ``total``, and the ``seconds`` that it has taken.
+    message : str
+        What more there is to say of the state, such as why the study failed.
+    failures : tuple of (str, str)
+        Each failed point in words, with its reason. Only the status of a store has them.
+    answer : str
+        The answer to the study's goal in words, from the runs so far.
+
+    Examples
+    --------
+    >>> import distnet
+    >>> _ = distnet.approximate(lambda x: x[:, 0] * x[:, 1], 2, distnet.Adaptive(32), seed=0, store="study.zarr")
+    >>> status = distnet.status("study.zarr")
+    >>> status.state, status.stages["sample"].done
+    ('finished', 32)
+    """
 
     state: str
     stages: dict[str, Stage]
     message: str = ""
-    failures: tuple[tuple[str, str], ...] = ()  # from a store: each failed point in words, and its reason
-    answer: str = ""  # of the goal, from the runs so far
+    failures: tuple[tuple[str, str], ...] = ()
+    answer: str = ""
 
     def __repr__(self) -> str:
         lines = [f"state: {self.state}"]

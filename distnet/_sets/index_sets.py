@@ -293,6 +293,26 @@ class ExplicitSet(IndexSet):
         self._terms: Terms = compress(matrix)
 
     def size(self, dim: int, m: int) -> int:
+        """Count the distinct indices.
+
+        Parameters
+        ----------
+        dim : int
+            The number of inputs, which must be that of the indices.
+        m : int
+            It is ignored, since the set is the same for nets of any size.
+
+        Returns
+        -------
+        int
+            The size of the set.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> distnet.ExplicitSet([[0, 0], [1, 0], [0, 3]]).size(2, 8)
+        3
+        """
         return self._members().size(dim)
 
     def _members(self) -> Listed:
