@@ -4,12 +4,14 @@ import numpy as np
 
 from .._answers.breaks import breaks_of, in_words
 from .._answers.fit import Fit
+from .._answers.leading_directions import active_ridge, leading_directions
 from .._emulators.series.accuracy import ErrorFigures
 from .._emulators.series.output import Output
 from .._errors import listing
 from .._markup import table, tag
 from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
+from .direction_words import directions_in_words
 
 # The most outputs that are described in sentences, so that a summary stays short.
 _SHOWN = 12
@@ -29,9 +31,13 @@ def _moments(output: Output) -> tuple[str, str]:
     return _span(output.moments.mean, 6), _span(output.moments.deviation, 4)
 
 
-def _terms(output: Output) -> str:
-    """Return the number and the kind of an output's terms, as in "12 polynomial"."""
-    return f"{output.series.shared.size:,} {output.series.basis}"
+def _terms(output: Output, noun: str = "") -> str:
+    """Return the number and the kind of an output's terms, as in "12 polynomial", with the `noun` in its place."""
+    count = f"{output.series.shared.size:,}"
+    words = [count, output.series.basis, noun]
+    if active_ridge(output.series):
+        words = [count, noun, "with directions"]
+    return " ".join(word for word in words if word)
 
 
 def _error(accuracy: ErrorFigures) -> str:
@@ -75,7 +81,7 @@ def _noise_share(output: Output) -> list[str]:
 
 def _heading(output: Output, layout: Outputs) -> str:
     """Return an output's name and what it is made of, up to where its moments follow."""
-    terms = f"{_terms(output)} terms"
+    terms = _terms(output, "terms")
     if link := output.series.link:
         terms = f"the probability of a yes, from {terms}" + (" of its log-odds" if link.kind == "logistic" else "")
     if output.name not in layout.arrays:
@@ -102,6 +108,8 @@ def _lines(output: Output, inputs: Inputs, fit: Fit) -> str:
         *_near_runs(output, inputs),
         *_noise_share(output),
     ]
+    if words := directions_in_words(leading_directions(output, inputs), inputs):
+        lines += [words.headline, *(f"  {detail}" for detail in words.details)]
     if breaks := breaks_of(output, inputs, fit.runs.good):
         lines.append(f"found {in_words(breaks)}")
     return "\n    ".join(lines)
@@ -146,9 +154,11 @@ def outputs_table(fit: Fit, caption: str = "") -> str:
 
 
 def findings(inputs: Inputs, fit: Fit) -> list[str]:
-    """Return sentences on the breaks that the runs show, and on curves whose axes were rescaled."""
+    """Return sentences on learned directions, the breaks that the runs show, and curves whose axes were rescaled."""
     sentences = []
     for output in fit.outputs[:_SHOWN]:
+        if words := directions_in_words(leading_directions(output, inputs), inputs):
+            sentences.append(words.as_sentences(output.name))
         if breaks := breaks_of(output, inputs, fit.runs.good):
             sentences.append(f"The runs of {output.name!r} show {in_words(breaks)}.")
     scaled_axes = [(name, axis) for name, axis in fit.layout.curves.items() if axis.is_scaled]

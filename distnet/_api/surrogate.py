@@ -18,6 +18,7 @@ from .._answers.estimate import Estimate
 from .._answers.fit import Fit
 from .._answers.groups import grouping, require_whole_blocks
 from .._answers.labelled import axes_of, dataset, joined, labelled
+from .._answers.leading_directions import active_ridge, leading_directions, multi_indices
 from .._answers.shapley import effects_of
 from .._emulators.series.intervals import mean_interval
 from .._emulators.series.response import main_effect
@@ -53,7 +54,7 @@ _MOST_CACHED_PARTS = 256
 
 @public
 class Surrogate:
-    """A fast stand-in for a model: one sparse orthonormal series per output.
+    """A fast stand-in for a model: one sparse series per output, in the inputs or in a few learned `directions`.
 
     It comes from `approximate`, `fit` or `load`, and is not constructed directly.
 
@@ -603,7 +604,8 @@ class Surrogate:
         Returns
         -------
         tuple of Break
-            They are ordered by output, and then from the largest to the smallest.
+            They are ordered by output, and then from the largest to the smallest. After `given`, a break across a
+            direction keeps the number that the direction had before.
 
         Examples
         --------
@@ -615,7 +617,8 @@ class Surrogate:
         origin = self._fit.origin  # what the surrogate was before `given`
         inputs, fit = (origin.inputs, origin.fit) if origin else (self._inputs, self._fit)
         breaks = [break_ for output in fit.outputs for break_ in breaks_of(output, inputs, fit.runs.good)]
-        return tuple(break_ for break_ in breaks if break_.input in self._inputs.names)
+        fixed = set(inputs.names) - set(self._inputs.names)
+        return tuple(break_ for break_ in breaks if break_.input not in fixed)
 
     # Questions about the outputs' distribution, and about the inputs
 
@@ -838,8 +841,9 @@ class Surrogate:
 
         Returns
         -------
-        {"walsh", "polynomial", "learned"}, or a tuple of them
-            The tuple has one for each output, and is given only if they differ.
+        {"walsh", "polynomial", "learned", "directions"}, or a tuple of them
+            The tuple has one for each output, and is given only if they differ. ``"directions"`` means that some
+            terms are functions of the learned `directions`. Any others are functions of the inputs themselves.
 
         Examples
         --------
@@ -848,8 +852,49 @@ class Surrogate:
         >>> surrogate.basis
         'polynomial'
         """
-        bases = tuple(output.series.basis for output in self._fit.outputs)
+        bases = tuple(
+            "directions" if active_ridge(output.series) else output.series.basis for output in self._fit.outputs
+        )
         return bases[0] if len(set(bases)) == 1 else bases
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The weights of the few sums of inputs through which a single output acts, if the fit has learned any.
+
+        Returns
+        -------
+        ndarray of shape (k, inputs)
+            A row of unit length for each direction, the most important first. ``k`` is 0 if none were learned.
+            A number has every direction that its series uses, and a curve or field up to six leading ones.
+
+        Raises
+        ------
+        DistnetError
+            If there are several outputs, and any has directions. Choose one, as in ``surrogate[name].directions``.
+
+        Notes
+        -----
+        A direction adds up one effect of each input. A weight is the standard deviation of that effect, with the sign
+        of its trend. Where the effects are straight lines, the direction is ``(x - mean) / std @ row``, up to a factor.
+        Where they are curved, the weights give only their sizes. The printed summary says which is the case.
+
+        The rows need not be orthogonal, and the sign of a whole row means nothing. After `given`, the weights are for
+        the new distributions.
+
+        Examples
+        --------
+        >>> import distnet
+        >>> def model(x):
+        ...     return abs(x @ [4, 2, 2, 1, 0, 0] - 4)
+        >>> surrogate = distnet.approximate(model, 6, distnet.Adaptive(256), seed=0)
+        >>> abs(surrogate.directions).round(2)
+        array([[0.8, 0.4, 0.4, 0.2, 0. , 0. ]])
+        """
+        fit = self._fit
+        has_several_outputs = len(fit.outputs) > 1 or fit.layout.columns
+        if has_several_outputs and any(active_ridge(output.series) for output in fit.outputs):
+            fit.only("directions")  # raises, and says how to choose an output
+        return leading_directions(fit.outputs[0], self._inputs).weights.copy()
 
     @property
     def indices(self) -> np.ndarray:
@@ -857,8 +902,10 @@ class Surrogate:
 
         Returns
         -------
-        ndarray of int, shape (terms, inputs)
+        ndarray of int, shape (terms, inputs + k)
             By the `basis`, these are Walsh indices, polynomial degrees or the numbers of learned functions.
+            The last ``k`` columns are for the rows of `directions`, so most surrogates have none. They hold degrees
+            or the numbers of learned functions too. No term has both an input and a direction.
 
         Examples
         --------
@@ -867,7 +914,7 @@ class Surrogate:
         >>> sorted(surrogate.indices.tolist())
         [[0, 0], [0, 1], [1, 0], [1, 1]]
         """
-        return self._fit.only("indices").series.terms.dense(self._inputs.dim)
+        return multi_indices(self._fit.only("indices"), self._inputs)
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -877,6 +924,8 @@ class Surrogate:
         -------
         ndarray of shape (terms,)
             They are in the order of `indices`. For a yes-or-no output that the classifier fits, they give the log-odds.
+            If the `basis` is ``"directions"``, the terms are not orthonormal. The constant's coefficient is then not
+            the `mean`, and the squares of the others are no shares of the `variance`.
 
         Examples
         --------

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from .._answers.cell_indices import indices_of
 from .._answers.estimate import Estimate, in_digits, title_of
 from .._answers.groups import grouping, split_blocks
+from .._answers.leading_directions import leading_directions
 from .._answers.optimum.result import Optimum, output_of
+from .._api.direction_words import directions_in_words
 from .._api.surrogate import Surrogate, contents
 from .._errors import warn
 from .._files.curves.labels import headings
@@ -76,6 +78,8 @@ class Answers:
     ) -> None:
         self._surrogate = surrogate
         inputs, self._fit = contents(surrogate)
+        self._inputs = inputs
+        self._directions = {output.name: leading_directions(output, inputs) for output in self._fit.outputs}
 
         stated_groups = parse_groups(group) if group else None
         self._shapley = surrogate.shapley(stated_groups)
@@ -146,9 +150,31 @@ class Answers:
             "failures": surrogate.failures,
             "notes": self._notes,
             "breaks": [asdict(break_) for break_ in surrogate.breaks],
+            "directions": list(self._directions_as_json()),
             "answers": answers,
         }
         file.write(json.dumps(document, indent=1) + "\n")
+
+    def _directions_as_json(self) -> Iterator[dict[str, object]]:
+        """Yield an object for each output that has learned directions. Its lists have an entry for each of those."""
+        for output, directions in self._directions.items():
+            words = directions_in_words(directions, self._inputs)
+            if words:
+                yield {
+                    "output": output,
+                    "summary": words.as_sentences(output),
+                    "shares": directions.shares.tolist(),
+                    "straight": directions.is_straight.tolist(),
+                    "weights": directions.weights.tolist(),
+                }
+
+    def _direction_rows(self) -> Iterator[Row]:
+        """Yield for each direction the share that it explains with those before it, and then its weights."""
+        for output, directions in self._directions.items():
+            for number, share in enumerate(directions.shares.tolist(), 1):
+                yield Row(output, "share_of_directions", str(number), share)
+                for name, weight in zip(self._inputs.names, directions.weights[number - 1].tolist(), strict=True):
+                    yield Row(output, f"direction_{number}", name, weight)
 
     def _rows(self) -> Iterator[Row]:
         """Yield the long table."""
@@ -157,6 +183,7 @@ class Answers:
             yield from self._index_rows(self._sobol, "first_order", "first_order", "first_order_interval")
             yield from self._index_rows(self._sobol, "total_order", "total_order", "total_order_interval")
         yield from self._index_rows(self._shapley, "shapley", "effects", "interval")
+        yield from self._direction_rows()
         for statistic, estimate in (("answer", self._goal_estimate), ("probability", self._combined)):
             if estimate is not None:
                 yield Row("", statistic, title_of(estimate), estimate.value, estimate.low, estimate.high)
