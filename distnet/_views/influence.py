@@ -7,6 +7,7 @@ import numpy as np
 
 from .._answers.cell_indices import IndicesByName, indices_of
 from .._answers.groups import by_block, grouping, split_blocks
+from .._answers.leading_directions import active_ridge
 from .._api.surrogate import Surrogate, contents
 from .._series.totals import rough_totals
 
@@ -40,7 +41,9 @@ def used_inputs(surrogate: Surrogate) -> list[int]:
     inputs, fit = contents(surrogate)
     bundle = fit.outputs[0].series
     component_sizes = np.abs(bundle.loadings).max(axis=1, initial=0)
-    totals = rough_totals(bundle.terms, bundle.matrix * component_sizes, inputs.dim)
+    matrix = bundle.matrix * component_sizes
+    ridge = active_ridge(bundle)
+    totals = ridge.rough_totals(matrix) if ridge else rough_totals(bundle.terms, matrix, inputs.dim)
     return [j for j in np.argsort(-totals, kind="stable").tolist() if totals[j] > _ROUND_OFF_TOTAL]
 
 

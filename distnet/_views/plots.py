@@ -6,10 +6,11 @@ The report draws the plots of a scalar on a `Panel`, so they may use only the ca
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._answers.leading_directions import active_ridge
 from .._api.surrogate import Surrogate, contents
 from .._emulators.series.output import Output
 from .._emulators.series.response import Response
@@ -297,10 +298,19 @@ def error_by_budget(surrogate: Surrogate, ax: Axes | None) -> Axes:
     return ax
 
 
+def _draw_decay(ax: Axes, coefficients: np.ndarray, **style: Any) -> None:
+    sizes = np.sort(np.abs(coefficients))[::-1]
+    sizes = sizes[sizes > 0]
+    if len(sizes):
+        ranks = np.unique(np.geomspace(1, len(sizes), _MOST_RANKS).round().astype(int))
+        ax.loglog(ranks, sizes[ranks - 1], ".-" if len(sizes) < 50 else "-", **style)
+
+
 def coefficient_decay(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
     """Plot the absolute values of the coefficients in falling order, on logarithmic axes.
 
-    A tail that flattens is noise.
+    A tail that flattens is noise. Terms in learned directions get a line of their own. They are not orthonormal, so
+    their sizes are no shares of the variance.
 
     Parameters
     ----------
@@ -322,11 +332,15 @@ def coefficient_decay(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
     >>> distnet.plots.coefficient_decay(surrogate).get_yscale()
     'log'
     """
-    sizes = np.sort(np.abs(_only_output(surrogate).series.cell(0).coefficients))[::-1]
-    sizes = sizes[sizes > 0]
+    bundle = _only_output(surrogate).series
+    coefficients = bundle.cell(0).coefficients
     ax = one_axes(ax)
-    if len(sizes):
-        ranks = np.unique(np.geomspace(1, len(sizes), _MOST_RANKS).round().astype(int))
-        ax.loglog(ranks, sizes[ranks - 1], ".-" if len(sizes) < 50 else "-", color=BLUE)
+    if ridge := active_ridge(bundle):
+        is_in_inputs = ridge.terms.varying & ~ridge.is_in_directions
+        _draw_decay(ax, coefficients[ridge.is_in_directions], color=BLUE, label="in directions")
+        _draw_decay(ax, coefficients[is_in_inputs], color=GREY, label="in inputs")
+        ax.legend(frameon=False)
+    else:
+        _draw_decay(ax, coefficients, color=BLUE)
     ax.set(xlabel="rank", ylabel="size of coefficient")
     return ax

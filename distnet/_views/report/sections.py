@@ -6,14 +6,17 @@ import numpy as np
 
 from ..._answers.calibration.posterior import Posterior, sampled_of
 from ..._answers.estimate import in_digits
+from ..._answers.leading_directions import leading_directions
 from ..._answers.optimum.result import Optimum
 from ..._api import questions
+from ..._api.direction_words import share_in_words
 from ..._api.surrogate import Surrogate, contents, kept_runs
 from ..._emulators.series.selection import in_one_sentence
 from ..._markup import as_html, element, table, tag
 from .. import plots
 from ..answer import answer_by_runs
 from ..arrays import MOST_INDEX_MAPS, ArrayPlots
+from ..directions import DirectionPlots, direction_weights
 from ..influence import has_sobol, influence, used_inputs
 from ..optimum import MOST_SLICES, slices
 from ..posterior import MOST_CORNERS, corner, predictive_band
@@ -29,6 +32,8 @@ _MOST_BANDS = 6  # calibrated outputs whose data are plotted
 _MOST_BARS = 15  # inputs in the bar chart of indices
 _MOST_MAIN_EFFECTS = 8  # panels
 _MOST_INTERACTIONS = 10  # rows of their table
+_MOST_WEIGHED = 5  # inputs that the table of directions names for each
+_LEAST_WEIGHT = 0.005  # a smaller weight would be printed as 0.00
 _LEAST_INTERACTION = 5e-4  # of the variance; a smaller share would be printed as 0.000
 _SMALL = (4.6, 3.3)  # inches, so that two images fit side by side
 _WIDE = (9.6, 3)  # inches, for an image across the page
@@ -107,12 +112,13 @@ class OutputSections:
         return verdict(self._surrogate, self._indices.names, self._shares)
 
     def body(self) -> list[str]:
-        """Return the main sections: distribution, sliders, sensitivity, accuracy and runs."""
+        """Return the main sections: distribution, sliders, directions, sensitivity, accuracy and runs."""
         if self._is_constant:
             return []
         parts = [tag("h2", f"Output {self.name}"), tag("h3", "Distribution")]
         parts += self._array_distribution(self._arrays) if self._arrays else self._scalar_distribution()
         parts += sliders(self._surrogate)
+        parts += self._directions()
         if self._shares.any():
             parts += self._sensitivity()
             parts += self._main_effects()
@@ -151,6 +157,39 @@ class OutputSections:
         histogram = chart(partial(plots.distribution, self._surrogate, marks=marks), "distribution", (5.0, 2.8))
         parts.append(_beside(histogram, table(["percentile", "value", "95% range: low", "high"], rows)))
         parts += [tag("p", f"Of the outermost percentiles: {note}") for note in quantiles.notes]
+        return parts
+
+    def _direction_table(self) -> str:
+        directions = leading_directions(self._output, self._inputs)
+        rows = []
+        for row in np.flatnonzero(directions.weights.any(axis=1)).tolist():
+            weights = directions.weights[row]
+            largest = np.argsort(-np.abs(weights), kind="stable")[:_MOST_WEIGHED]
+            named = [f"{self._inputs.names[j]} ({weights[j]:+.2f})" for j in largest if abs(weights[j]) > _LEAST_WEIGHT]
+            effects = "straight" if directions.is_straight[row] else "curved"
+            rows.append((row + 1, share_in_words(directions.shares[row]), effects, ", ".join(named)))
+        return table(["direction", "variance explained, with those above", "effects", "largest weights"], rows)
+
+    def _directions(self) -> list[str]:
+        if not self._surrogate.directions.any():
+            return []
+        explanation = (
+            "A direction adds up one effect of each input. An input's weight is the standard deviation of its effect, "
+            "with the sign of its trend, and the squares of the weights add up to 1. The dots lie on a thin line if "
+            "one direction alone explains the output."
+        )
+        if self._arrays:
+            explanation += " They are for the cell that varies most."
+        parts = [tag("h3", "Learned directions"), tag("p", explanation), self._direction_table()]
+
+        along = DirectionPlots(self._surrogate)
+        count = along.count
+        size = _SMALL if count == 1 else _WIDE
+        parts.append(chart(along.along, "the output against its directions", size, PanelGrid(1, count)))
+        if count > 1:
+            parts.append(figure(along.in_a_plane, "the output in the plane of two directions", _SMALL))
+        draw = partial(direction_weights, self._surrogate, top=count)
+        parts.append(chart(draw, "weights of the directions", (9.6, 2.1 * count), PanelGrid(count, 1)))
         return parts
 
     def _index_table(self) -> str:

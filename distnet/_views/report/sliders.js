@@ -1,13 +1,22 @@
 "use strict";
 for (const box of document.querySelectorAll(".sliders")) {
-  const { sliders, coefficients, loadings, offset, link, rows, places, error, tension } =
+  const { sliders, directions, coefficients, loadings, offset, link, rows, places, error, tension } =
     JSON.parse(box.querySelector("script").text);
   const controls = [...box.querySelectorAll("input")], canvas = box.querySelector("canvas");
 
+  // The functions of a direction, by linear interpolation in its table.
+  const functionsOf = ({ median, shifts, nodes, table }, stops) => {
+    const place = shifts.reduce((sum, shift, j) => sum + shift[stops[j]], median);
+    const left = nodes.findIndex((node) => node > place) - 1;
+    const share = (place - nodes[left]) / (nodes[left + 1] - nodes[left]);
+    return table.map((row) => row[left] + share * (row[left + 1] - row[left]));
+  };
   const predict = (stops) => {
+    const functions = directions.map((direction) => functionsOf(direction, stops));
     const components = loadings.map(() => 0);
     coefficients.forEach((own, term) => {
-      const product = sliders.reduce((sofar, slider, j) => sofar * slider.table[slider.rows[term]][stops[j]], 1);
+      const inInputs = sliders.reduce((sofar, slider, j) => sofar * slider.table[slider.rows[term]][stops[j]], 1);
+      const product = directions.reduce((sofar, direction, i) => sofar * functions[i][direction.rows[term]], inInputs);
       own.forEach((coefficient, k) => { components[k] += coefficient * product; });
     });
     if (link === "logistic") return [1 / (1 + Math.exp(-components[0]))];

@@ -1,6 +1,7 @@
 """Sliders for the leading inputs. The page gets the series as it is with all other inputs at their medians.
 
 Each slider has fixed stops, and a table of its input's functions at them, so the page needs to know no basis.
+A learned direction gets such a table too, on a grid between whose nodes the page interpolates.
 The script ``sliders.js`` reads that data as JSON, and evaluates the series in the browser.
 """
 
@@ -10,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._answers.leading_directions import Projection
 from ..._api.surrogate import Surrogate, contents
-from ..._emulators.series.output import Output
+from ..._emulators.series.output import Output, cell_rms
 from ..._markup import element, tag
 from ..._problem.choice import Levels
 from ..._problem.copula import couple, scores_of
@@ -20,6 +22,7 @@ from ..._problem.marginals import Bounds
 from ..._problem.outputs import Shape
 from ..._problem.results import is_curve
 from ..._series.bundle import Bundle
+from ..._series.ridge import RidgeSeries, direction_inputs
 from ..influence import used_inputs
 
 _MOST_SLIDERS = 6
@@ -32,13 +35,29 @@ _MOST_TERMS = 4000
 _MOST_COEFFICIENTS = 40_000  # terms times components
 _MOST_CURVE_CELLS = 400
 _MOST_MAP_SIDE = 40  # cells
+_MOST_NODES = 512  # of a direction's grid
+# That grid starts evenly spaced. An interval is then halved, up to so many times, while interpolation errs too much.
+_FIRST_NODES = 17
+_MOST_HALVINGS = 20
+_GRID_MARGIN = 0.01  # past what the sliders can reach, so that the grid has a width even if they do not move it
+# Interpolation may err by this share of the fit's error, or else by this share of the output's standard deviation.
+_TOLERANCE_OF_ERROR = 0.1
+_TOLERANCE_OF_DEVIATION = 1e-4
 
 
 class _ReducedSeries(NamedTuple):
-    """A series in the sliders' inputs alone."""
+    """A series in the moving variables alone: the sliders' inputs, and then any directions."""
 
-    indices: np.ndarray  # (terms, sliders): which function of each input a term has, where 0 is the constant
+    indices: np.ndarray  # (terms, variables): which function of each variable a term has, where 0 is the constant
     coefficients: np.ndarray  # (terms, components)
+
+
+class _DirectionTable(NamedTuple):
+    """Some functions of one direction on a grid."""
+
+    nodes: np.ndarray
+    table: np.ndarray  # (functions, nodes), with the constant first
+    error: float  # the root mean square that linear interpolation adds to the output
 
 
 def _median(inputs: Inputs, j: int) -> np.ndarray:
@@ -55,15 +74,18 @@ def _stops(inputs: Inputs, j: int) -> np.ndarray:
 
 
 def _reduced(bundle: Bundle, inputs: Inputs, moving: list[int]) -> _ReducedSeries:
-    """Fix all but the ``moving`` inputs at their medians, and merge the terms that then coincide."""
+    """Fix all but the ``moving`` variables at their medians, and merge the terms that then coincide.
+
+    Variables are numbered as in the terms. Every direction in use must be among the moving ones.
+    """
     terms = bundle.terms  # sparse, with an entry for each input of each term
     term_of_entry = terms.owners
     by_input = np.argsort(terms.inputs, kind="stable")
-    starts = np.searchsorted(terms.inputs[by_input], bundle.used)
+    starts = np.searchsorted(terms.inputs[by_input], terms.used)
 
     indices = np.zeros((terms.size, len(moving)), np.int64)
     scales = np.ones(terms.size)  # the product of each term's fixed factors
-    for j, entries in zip(bundle.used.tolist(), np.split(by_input, starts[1:]), strict=True):
+    for j, entries in zip(terms.used.tolist(), np.split(by_input, starts[1:]), strict=True):
         if j in moving:
             indices[term_of_entry[entries], moving.index(j)] = terms.values[entries]
         else:
@@ -136,10 +158,88 @@ def _slider(bundle: Bundle, inputs: Inputs, j: int, indices: np.ndarray) -> dict
     }
 
 
+def _direction_table(
+    series: RidgeSeries, number: int, functions: np.ndarray, sizes: np.ndarray, ends: np.ndarray, tolerance: float
+) -> _DirectionTable:
+    """Tabulate `functions` of one direction between two `ends`, finely where they bend, as at a kink or a jump.
+
+    `sizes` says how much each function is multiplied by in the output, in the unit of the `tolerance`.
+    """
+    directions = direction_inputs(series.directions.count)
+
+    def table_at(places: np.ndarray) -> np.ndarray:
+        return series.profile.factors(directions, number, functions, places)
+
+    def midpoint_errors(nodes: np.ndarray) -> np.ndarray:
+        table = table_at(nodes)
+        interpolated = (table[:, 1:] + table[:, :-1]) / 2
+        return np.asarray(sizes @ np.abs(table_at((nodes[1:] + nodes[:-1]) / 2) - interpolated))
+
+    nodes = np.linspace(ends[0], ends[1], _FIRST_NODES)
+    errors = midpoint_errors(nodes)
+    for _ in range(_MOST_HALVINGS):
+        worst_first = np.argsort(-errors, kind="stable")
+        halved = worst_first[: min(int(np.sum(errors > tolerance)), _MOST_NODES - len(nodes))]
+        if not len(halved):
+            break
+        nodes = np.union1d(nodes, (nodes[halved] + nodes[halved + 1]) / 2)
+        errors = midpoint_errors(nodes)
+    error = math.sqrt(np.average(errors**2, weights=np.diff(nodes)))
+    return _DirectionTable(nodes, np.vstack([np.ones(len(nodes)), table_at(nodes)]), error)
+
+
+def _moved_sums(projection: Projection, inputs: Inputs, moving: list[int]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return all directions at the inputs' medians, and what each slider adds to them, as ``(directions, stops)``."""
+    medians = inputs.from_unit(np.full((1, inputs.dim), 0.5))
+    blocks = [medians]
+    for j in moving:
+        stops = _stops(inputs, j)
+        points = np.repeat(medians, len(stops), axis=0)
+        points[:, j] = stops
+        blocks.append(points)
+    starts = np.cumsum([len(block) for block in blocks[:-1]])
+    at_medians, *by_slider = np.split(projection.sums(np.vstack(blocks)), starts, axis=1)
+    return at_medians[:, 0], [sums - at_medians for sums in by_slider]
+
+
+def _directions(
+    projection: Projection, inputs: Inputs, moving: list[int], indices: np.ndarray, sizes: np.ndarray, tolerance: float
+) -> tuple[list[dict[str, Any]], float]:
+    """Return the data of the directions in use, and the error that interpolating in their tables adds.
+
+    `indices` says which function of each direction a term has. The terms' `sizes` are in the unit of the `tolerance`.
+    """
+    at_medians, shifts_by_slider = _moved_sums(projection, inputs, moving)
+    data = []
+    errors = []
+    for number, direction_indices in zip(projection.series.profile.used.tolist(), indices.T, strict=True):
+        functions, rows = np.unique(np.append(0, direction_indices), return_inverse=True)
+        function_sizes = np.sqrt(np.bincount(rows[1:], sizes**2, len(functions)))
+        shifts = [shifts[number] for shifts in shifts_by_slider]
+        reach = np.sum([[shift.min(), shift.max()] for shift in shifts], axis=0)
+        ends = at_medians[number] + reach + [-_GRID_MARGIN, _GRID_MARGIN]
+        if len(functions) == 1:  # all of its terms were dropped
+            continue
+        grid = _direction_table(projection.series, number, functions[1:], function_sizes[1:], ends, tolerance)
+        errors.append(grid.error)
+        data.append(
+            {
+                "median": float(at_medians[number]),
+                "shifts": [_rounded(shift, 10) for shift in shifts],
+                "nodes": _rounded(grid.nodes, 12),
+                "table": _rounded(grid.table, 6),
+                "rows": rows[1:].tolist(),
+            }
+        )
+    return data, math.hypot(*errors)
+
+
 def _page_data(inputs: Inputs, output: Output, shape: Shape, cells: np.ndarray, moving: list[int]) -> dict[str, Any]:
     """Return what ``sliders.js`` reads. If there are too many terms, the smallest are dropped and count as error."""
     bundle = output.series
-    reduced = _reduced(bundle, inputs, moving)
+    projection = Projection.of(bundle, inputs)
+    direction_variables = (inputs.dim + projection.series.profile.used).tolist() if projection else []
+    reduced = _reduced(bundle, inputs, moving + direction_variables)
     loadings = bundle.loadings[:, cells.ravel()]  # (components, cells)
 
     # A term's size is its root mean square over the cells. The triangular factor of the loadings gives the same norms
@@ -154,11 +254,21 @@ def _page_data(inputs: Inputs, output: Output, shape: Shape, cells: np.ndarray, 
     fit_error = float(np.hypot.reduce(cell_errors)) / math.sqrt(len(cell_errors))
     if bundle.link and bundle.link.kind == "logistic":  # a probability moves at most a quarter as far as its log-odds
         sizes = sizes / 4
-    [error] = _rounded(np.hypot([fit_error], unit * np.linalg.norm(sizes[dropped])), 2)
+    page_error = float(np.linalg.norm(sizes[dropped]))
 
-    indices_by_slider = zip(moving, reduced.indices[kept].T, strict=True)
+    slider_indices, direction_indices = np.hsplit(reduced.indices[kept], [len(moving)])
+    directions: list[dict[str, Any]] = []
+    if projection:
+        tolerance = np.fmax(_TOLERANCE_OF_ERROR * fit_error, _TOLERANCE_OF_DEVIATION * cell_rms(output.deviations))
+        directions, grid_error = _directions(
+            projection, inputs, moving, direction_indices, sizes[kept], tolerance / unit
+        )
+        page_error = math.hypot(page_error, grid_error)
+    [error] = _rounded(np.hypot([fit_error], unit * page_error), 2)
+
     return {
-        "sliders": [_slider(bundle, inputs, j, indices) for j, indices in indices_by_slider],
+        "sliders": [_slider(bundle, inputs, j, indices) for j, indices in zip(moving, slider_indices.T, strict=True)],
+        "directions": directions,
         "coefficients": _rounded(reduced.coefficients[kept]),
         "loadings": _rounded(loadings),
         "offset": _rounded(bundle.offset[cells.ravel()], 17),
