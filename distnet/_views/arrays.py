@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._answers.cell_indices import cell_shares
-from .._answers.groups import grouping, merged
+from .._answers.cell_indices import cell_totals
+from .._answers.groups import grouping
 from .._api.surrogate import Surrogate, contents
 from .._emulators.series.response import Response
 from .._series.bundle import Bundle, OneCell
@@ -181,7 +181,7 @@ class ArrayPlots:
         if has_sobol(self._surrogate):
             kind = "total index"
             shown = np.argsort(-indices.aggregate.total_order, kind="stable")[:count].tolist()
-            shares = cell_shares(moments, merged(moments.terms, groups.places), shown, alone=False)
+            shares = cell_totals(self._output, groups, shown)
         else:
             kind = "Shapley effect"
             shown = np.argsort(-indices.aggregate.effects, kind="stable")[:count].tolist()
