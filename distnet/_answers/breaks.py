@@ -20,6 +20,7 @@ from .._series.extension import Extension, extended, fixed_sample
 from .._series.families import Family, value_at, variable_at_unit
 from .._series.pieces import JUMP, Pieces
 from .._series.ridge import RidgeSeries
+from .leading_directions import leading_directions
 from .oblique_places import place_in_words
 
 _LEAST_SIZE = 2e-3  # In standard deviations of the output. A smaller break is not reported.
@@ -175,7 +176,7 @@ def _across_directions(breaks: list[_Oblique], output: Output, inputs: Inputs) -
     """Yield each distinct break, with the name by which users know its direction, and its place in words."""
     series = output.series.shared
     assert isinstance(series, RidgeSeries)
-    shown = list(range(series.directions.count))
+    shown = leading_directions(output, inputs).numbers.tolist()
     names = {number: f"direction {rank}" for rank, number in enumerate(shown, 1)}
     breaks = sorted(breaks, key=lambda oblique: (oblique.direction not in names, -oblique.break_.size))
     points = fixed_sample(inputs)

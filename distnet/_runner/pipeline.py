@@ -29,8 +29,6 @@ from .._fitters.candidate import Regression
 from .._selection.classifier_errors import validated_yes_or_no
 from .._selection.validation import Selected, on_held_out, validated
 from .._series.deferred import DeferredSeries
-from .._series.oblique_jumps import has_oblique_jump, with_tilts
-from .._series.ridge import RidgeSeries
 from .._store.location import Location
 from .methods.method import Method
 from .progress import Progress
@@ -64,9 +62,6 @@ _NOTED_SCATTER = 0.05
 _SCATTER_RUNS = 256
 # The ratio of the training residual to the validation error above which the error looks like noise.
 _LIKE_NOISE = 0.7
-
-# The most runs from which the tilt of a jump across a direction is judged.
-_TILT_RUNS = 4096
 
 # The most notes on regions without runs. Outputs that fail at different points each have their own.
 _MOST_COVERAGE_NOTES = 6
@@ -138,17 +133,6 @@ def _scatters(output: Output, dataset: Dataset) -> bool:
     rms_by_cell = np.hypot.reduce(residuals, axis=0) / math.sqrt(len(runs))
     training_error = output.evidence.pooled(rms_by_cell, output.deviations)
     return training_error > _LIKE_NOISE * near_runs
-
-
-def _with_tilts(selected: Selected, dataset: Dataset) -> Selected:
-    """Widen the brackets of a fit's jumps across directions, for what its runs leave open about those directions."""
-    series = selected.fitted.series
-    if not (isinstance(series, RidgeSeries) and has_oblique_jump(series)):
-        return selected
-    runs = dataset.some_good_runs(_TILT_RUNS)
-    values = dataset.read(runs)[:, 0]
-    series = with_tilts(series, dataset.inputs, dataset.points(runs), values, dataset.independent_runs)
-    return selected._replace(fitted=selected.fitted._replace(series=series))
 
 
 class Pipeline:
@@ -270,7 +254,7 @@ class Pipeline:
 
     def _fit_scalar(self, method: Method, workspace: Workspace, name: str, dataset: Dataset) -> Output:
         """Fit and validate one scalar output."""
-        selected = _with_tilts(method.fit(dataset, workspace), dataset)
+        selected = method.fit(dataset, workspace)
         self._progress.executor.check_stop()
         self._progress.advance("validate", total=1)
         validate = validated_yes_or_no if selected.is_yes_or_no else validated
@@ -333,7 +317,6 @@ class Pipeline:
             """Fit the next few components, and return the basis and the validation predictions of each."""
             columns = [scores.column(number) for number in wave.numbers]
             selections = self._method.fit_components(columns, workspace, wave.basis, wave.error)
-            selections = list(map(_with_tilts, selections, columns))
             outcomes = []
             for number, column, selected in zip(wave.numbers, columns, selections, strict=True):
                 validation = selected.validation or on_held_out(selected.fitted, column)

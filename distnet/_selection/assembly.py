@@ -21,7 +21,7 @@ from .._emulators.series.coverage import Coverage
 from .._emulators.series.error_map import MOST_RUNS, Tests, mapped_runs
 from .._emulators.series.output import Assessment, Evidence, Output, pooled_ratio
 from .._fitters.candidate import History
-from .._fitters.pca.directions import Directions
+from .._fitters.pca.directions import PrincipalComponents
 from .._fitters.pca.strips import Strip
 from .._fitters.piecewise.pooling import pooled
 from .._kernels.one_thread import one_thread
@@ -59,7 +59,7 @@ class _SharedValidation(NamedTuple):
 
 
 def _shared_validation(
-    validations: list[ValidationPredictions], good_runs: np.ndarray, directions: Directions
+    validations: list[ValidationPredictions], good_runs: np.ndarray, directions: PrincipalComponents
 ) -> _SharedValidation:
     """Return the runs that the validations of all components have in common."""
     if validations:
@@ -115,7 +115,7 @@ class _CellStatistics(NamedTuple):
         )
 
 
-def _examine(strip: Strip, directions: Directions, validation: _SharedValidation) -> _CellStatistics:
+def _examine(strip: Strip, directions: PrincipalComponents, validation: _SharedValidation) -> _CellStatistics:
     """Compare one strip's cells with their predictions. The runs are read in batches, centred and scaled."""
     frame = directions.frame(strip)
     run_count = len(validation.runs)
@@ -158,7 +158,7 @@ def _examine(strip: Strip, directions: Directions, validation: _SharedValidation
 
 
 def _history(
-    components: list[Selected], validations: list[ValidationPredictions], directions: Directions, error: float
+    components: list[Selected], validations: list[ValidationPredictions], directions: PrincipalComponents, error: float
 ) -> History:
     """Return the learning curve: the relative errors of fits to fewer runs.
 
@@ -258,7 +258,7 @@ def assemble(
     name: str,
     dataset: Dataset,
     strips: list[Strip],
-    directions: Directions,
+    directions: PrincipalComponents,
     kept: dict[int, tuple[Selected, Dataset]],
     tasks: Tasks,
 ) -> Output:

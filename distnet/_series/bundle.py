@@ -114,8 +114,9 @@ class Bundle:
 
     def rough_totals(self, dim: int) -> np.ndarray:
         """Return a quick measure of how much each of the ``dim`` inputs matters to the components."""
-        if isinstance(self.shared, RidgeSeries):
-            return self.shared.rough_totals(self.matrix)
+        series = self.shared.inner
+        if isinstance(series, RidgeSeries):
+            return series.rough_totals(self.matrix)
         return rough_totals(self.terms, self.matrix, dim)
 
     def norms(self, rows: np.ndarray) -> np.ndarray:

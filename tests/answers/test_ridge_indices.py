@@ -69,8 +69,8 @@ def holds(ends, truth):
 
 
 def mean_holds(surrogate, truth):
-    moments = output_of(surrogate).moments
-    return abs(moments.mean.item() - truth) <= mean_margin(moments) * moments.deviation.item()
+    low, high = surrogate.mean_interval
+    return low <= truth <= high
 
 
 class Grid:
@@ -342,6 +342,7 @@ def test_given__fixes_inputs_and_changes_distributions(mixed, whole):
     shared = output_of(given).series.shared
     assert isinstance(shared.inner, RidgeSeries)
     assert shared.used.tolist() == [0, 1, 2, 3]
+    assert output_of(given).series.rough_totals(4).shape == (4,)
 
     words = inputs.marginals[3]
     rules = mixed_rules(inputs)

@@ -7,7 +7,7 @@ import xarray as xr
 import distnet
 from distnet import Adaptive, DistnetError, DistnetWarning, Median, ModelError
 from distnet._data.folds import ValidationPredictions
-from distnet._fitters.pca.directions import Directions
+from distnet._fitters.pca.directions import PrincipalComponents
 from distnet._fitters.pca.truncation import truncate
 from tests.support import POOR_FIT, Counted, assert_identical
 
@@ -208,7 +208,7 @@ def test_rainfall_model__is_fitted_with_a_fair_error():
     [(np.ones(60), 0, range(60, 61)), (1 / np.arange(1, 61) ** 3, 0.05, range(2, 11)), (np.ones(60), 1, range(5))],
 )
 def test_components__are_fitted_while_they_pay(variances, unpredictable, fitted):
-    directions = Directions(np.eye(64, 60), np.sqrt(64 * variances), variances.sum(), 200, 1.0, False)
+    directions = PrincipalComponents(np.eye(64, 60), np.sqrt(64 * variances), variances.sum(), 200, 1.0, False)
     asked = []
 
     def fit(wave):

@@ -17,6 +17,7 @@ from .focused_errors import FocusedErrors
 from .output import Output, RunCounts, cell_rms
 from .process_error import Sizes
 from .response import Response
+from .ridge_anova import mean_margin
 from .shares import ShareError
 from .tips import oblique_cusp_allowances
 
@@ -122,6 +123,7 @@ def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.n
     """Return the ends of a 95% interval for each cell's mean. They are NaN if the error was not measured."""
     mean = output.moments.mean
     shift = ShareError.of(output.by_cell, runs.telling).shift + output.accuracy.extrapolation.shift
+    shift += mean_margin(output.moments)
     if inputs.copula:
         shift += _QUADRATURE_ERROR
     with np.errstate(invalid="ignore"):  # a constant that the series misses has no bounded error

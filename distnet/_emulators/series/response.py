@@ -7,8 +7,10 @@ from ..._problem.copula import Block, couple, decouple, normal_net, scores_of, u
 from ..._problem.inputs import Inputs
 from ..._series.brackets import around_steps
 from ..._series.bundle import Bundle
+from ..._series.extension import Extension, extended_bundle
 from ..._series.polynomial import PolynomialSeries
 from ..._series.reframed import ridge_of
+from ..._series.ridge import RidgeSeries
 from .output import Output
 from .ridge_table import RidgeTable
 
@@ -98,6 +100,11 @@ class Response:
         `series_scores` are the ``(columns, points)`` scores that the series takes. `around_steps` explains the `gap`.
         """
         series = self.bundle.shared
+        if isinstance(series, RidgeSeries) and series.extended.basis == "learned":
+            rest_scores = series_scores[np.searchsorted(self.columns, series.rest.used)]
+            sums = series.directions.take(series.profile.used).at_scores(self._inputs, self.columns, series_scores)
+            response = Response(extended_bundle(self.bundle), Extension(series, self._inputs).inputs)
+            return response.steps(np.vstack([rest_scores, sums]), gap)
         steps = np.zeros((series_scores.shape[1], len(self.bundle.loadings)))
         if not (gap or series.basis == "learned"):
             return steps

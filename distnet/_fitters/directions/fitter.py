@@ -9,6 +9,7 @@ from ..._data.folds import Rows, folds_of, root_mean_square
 from ..._data.scaling import standard_deviation
 from ..._data.tasks import InPlace, Workspace
 from ..._kernels.one_thread import one_thread
+from ..._series.brackets import bracket_deviation, in_brackets
 from ..._series.ridge import RidgeSeries
 from ..candidate import Candidate, Fitted, FoldPredictions, Regression
 from ..correction import search_correction
@@ -83,7 +84,8 @@ class DirectionsCandidate(Candidate):
         self.estimate = math.inf
         if self._first_fit is None:
             return
-        self.estimate = root_mean_square(self.predict_fold(fold).values - fold.values, fold.weights)
+        predictions = self.predict_fold(fold)
+        self.estimate = math.hypot(root_mean_square(predictions.values - fold.values, fold.weights), predictions.floor)
         error = self.estimate / self._deviation
         series = self._first_fit.series
         minor_share = np.sort(series.rough_totals(series.coefficients))[:-_INPUTS_OF_A_PROCESS].sum()
@@ -95,9 +97,12 @@ class DirectionsCandidate(Candidate):
         learned = self._first_fit if is_first else self._learn_without(fold, Workspace())
         if learned is None:
             return FoldPredictions(np.full(len(fold.runs), self._mean), self._deviation)
+        series = self._in_own_unit(learned.series)
         with np.errstate(all="ignore"):
-            predicted = self._in_own_unit(learned.series).values(self._inputs, fold.points)
-        return FoldPredictions(predicted, learned.error * self._deviation)
+            predicted = series.values(self._inputs, fold.points)
+        # The error in the gap around a jump is accounted for separately, so runs there count as exact.
+        predicted = np.where(in_brackets(series, self._inputs, fold.points), fold.values, predicted)
+        return FoldPredictions(predicted, learned.error * self._deviation, floor=bracket_deviation(series))
 
     def train(self, folds: Sequence[FoldPredictions], workspace: Workspace) -> Fitted:
         assert self._first_fit
@@ -120,7 +125,8 @@ def learned_directions(regression: Regression, workspace: Workspace, earlier: Se
     dataset = regression.dataset
     dim = dataset.inputs.dim - len(dataset.inputs.fixed)
     fewest_runs = _FEWEST_TRIAL_RUNS if dim <= _FEW_INPUTS else _FEWEST_RUNS
-    if not (regression.may_project and regression.thorough and dim > 1 and dataset.independent_runs >= fewest_runs):
+    may_project = regression.may_project and regression.basis != "polynomial"
+    if not (may_project and regression.thorough and dim > 1 and dataset.independent_runs >= fewest_runs):
         return []
     rival = min((candidate for candidate in earlier if candidate.fitted), key=lambda candidate: candidate.estimate or 0)
     assert rival.fitted

@@ -13,6 +13,7 @@ from ..._kernels.terms import constant_term
 from ..._problem.inputs import Inputs
 from ..._problem.outputs import Outputs
 from ..._series.families import SCORE_LIMIT, scored_inputs
+from ..._series.oblique_jumps import has_oblique_jump, with_tilts
 from ..._series.polynomial import PolynomialSeries
 from ..._series.ridge import RidgeSeries, direction_inputs
 from ..candidate import Fitted
@@ -50,6 +51,8 @@ _SMALL_ERROR = 3e-4
 _BOUNDED_MARGIN = 0.8
 # With k directions, a fit is given up if it errs more than this number over k times as much as its rival.
 _LARGEST_LAG = 10.0
+# The most runs from which the tilt of a jump across a direction is judged.
+_TILT_RUNS = 4096
 
 
 class Sample(NamedTuple):
@@ -246,6 +249,9 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
             without_rest = replace(model, values=(sample.values - rest_values)[learning]).solved()
             model = settled(without_rest, workspace, learns=_has_learned_profile(model)) or without_rest
     series = RidgeSeries.of_parts(profile, rest, directions)
+    if has_oblique_jump(series):
+        some = sample.first(_TILT_RUNS)
+        series = with_tilts(series, inputs, some.points, some.values, model.runs.count)
     assert model.profile
     return Learned(
         series, error, max(0.0, model.freedom - model.profile.size), model.runs.features, model.groups, model.runs.count

@@ -93,7 +93,7 @@ def _products(strip: Strip, leading: int, per_cell: bool) -> _StripProducts:
         return _StripProducts(values @ values.T, 1.0 if per_cell else float(scales[0]), len(scales))
 
 
-class Directions(NamedTuple):
+class PrincipalComponents(NamedTuple):
     """The principal components without their loadings. It is light enough to hand to tasks, which work those out."""
 
     vectors: np.ndarray  # (leading runs, components), orthonormal
@@ -113,7 +113,7 @@ class Directions(NamedTuple):
         """Whether it would take nearly as many components as there are cells."""
         return bool(self.variances[: self.cells // 2].sum() < _EXPLAINED * self.total)
 
-    def only(self, kept: list[int]) -> "Directions":
+    def only(self, kept: list[int]) -> "PrincipalComponents":
         """Return the components with these numbers."""
         return self._replace(vectors=self.vectors[:, kept], lengths=self.lengths[kept])
 
@@ -127,7 +127,7 @@ class Directions(NamedTuple):
         return Frame(offset, np.full(len(offset), self.unit), loadings * (scales[0] / self.unit))
 
 
-def find_directions(strips: list[Strip], runs: int, per_cell: bool, tasks: Tasks) -> Directions:
+def find_directions(strips: list[Strip], runs: int, per_cell: bool, tasks: Tasks) -> PrincipalComponents:
     """Find the principal components of the leading runs, with a task for each strip."""
     leading = min(runs, LEADING_RUNS)
     parts = tasks.map("decompose", [partial(_products, strip, leading, per_cell) for strip in strips])
@@ -139,17 +139,17 @@ def find_directions(strips: list[Strip], runs: int, per_cell: bool, tasks: Tasks
     most_components = min(MOST_COMPONENTS, _MOST_LOADINGS // cells, max(8, _MOST_SCORES // runs))
     kept = np.flatnonzero(eigenvalues > _NOISE * eigenvalues[-1])[::-1][:most_components]
     total = float(np.trace(gram)) / leading
-    return Directions(eigenvectors[:, kept], np.sqrt(eigenvalues[kept]), total, cells, unit, per_cell)
+    return PrincipalComponents(eigenvectors[:, kept], np.sqrt(eigenvalues[kept]), total, cells, unit, per_cell)
 
 
-def _project(strip: Strip, directions: Directions, runs: int) -> np.ndarray:
+def _project(strip: Strip, directions: PrincipalComponents, runs: int) -> np.ndarray:
     """Return one strip's share of the ``(runs, components)`` scores."""
     frame = directions.frame(strip)
     with one_thread():
         return np.vstack([values @ frame.loadings.T for _, values in frame.batches(strip, np.arange(runs))])
 
 
-def scores_of(strips: list[Strip], directions: Directions, runs: int, tasks: Tasks) -> np.ndarray:
+def scores_of(strips: list[Strip], directions: PrincipalComponents, runs: int, tasks: Tasks) -> np.ndarray:
     """Return the scores of all good runs, as ``(runs, components)``. Only runs past the leading ones need tasks."""
     if runs == len(directions.vectors):
         return directions.vectors * directions.lengths

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.folds import ValidationPredictions
-from .directions import Directions
+from .directions import PrincipalComponents
 
 _WORTH_ALONE = 0.02  # of the squared error, which a component must promise to remove to be fitted
 _WORTH_TOGETHER = 1 / 3  # the same for all remaining components together, which are then all wanted
@@ -47,7 +47,9 @@ def _next_basis(bases: set[str], after_first: bool) -> str:
     return "learned" if bases & {"learned", "directions"} or after_first else "polynomial"
 
 
-def truncate(directions: Directions, fit: Callable[[Wave], list[tuple[str, ValidationPredictions]]]) -> list[int]:
+def truncate(
+    directions: PrincipalComponents, fit: Callable[[Wave], list[tuple[str, ValidationPredictions]]]
+) -> list[int]:
     """Fit components in waves for as long as they pay, and return the numbers of those to keep.
 
     For each component of a wave, `fit` gives the winning basis and its predictions of unseen runs.
