@@ -2,6 +2,10 @@
 
 Each curve's axis is scaled to run from 0 to 1. The grid starts uniform, and is bisected adaptively where straight
 lines between its points miss the curves. A start or an end that differs between runs becomes an output of its own.
+
+A curve's *steps* are the positions at which its run sampled it. A *cell* is one value of an output, here one point
+of the grid. Before resampling, a run's row holds only a *summary* of each such curve: a few numbers that show
+whether it failed. `Interpolation` says what a curve does between its steps.
 """
 
 import math

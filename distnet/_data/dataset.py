@@ -1,8 +1,12 @@
 """The dataset: the runs that a fit is made from, wherever they came from.
 
-A `Dataset` numbers the runs of one or more parts (see `parts.py`), and reads their points and values on demand. It is
-immutable, so each step towards a fit returns a new one. The main step is `Dataset.output`, which takes one output,
-drops its failed runs, merges repeats and finds the groups that cross-validation must keep together.
+A `Dataset` numbers the runs of one or more *parts*, and reads their points and values on demand. A part is a digital
+net in a store, or a table in memory. A run's values are a row of *cells*: one for a scalar output, and one for each
+element of a curve or field. A run is *good* if it has not failed.
+
+A dataset is immutable, so each step towards a fit returns a new one. The main step is `Dataset.output`, which takes
+one output, drops its failed runs, merges repeats and finds the *groups*. Those are runs so alike, such as the runs
+of one sweep, that cross-validation must leave them out together.
 """
 
 import functools
@@ -79,14 +83,17 @@ class Dataset:
     most_degrees: np.ndarray | None = None  # each input's highest degree, if some take too few values for more
     groups: np.ndarray | None = None  # each run's group, if some runs are too alike to test each other
     failed_points: np.ndarray | None = None  # some of those at which the one output has no value
-    repeats: Repeats | None = None
+    repeats: Repeats | None = None  # the scatter of runs that share a point
     noisy: bool | None = None  # whether runs at one point differ, if the user has said so or repeats have shown it
     noisy_outputs: Mapping[str, bool] = field(default_factory=dict)  # the same, where an output's own repeats tell
-    repeated: RepeatedRuns | None = None  # on the nets, from which `output` makes the `repeats`
-    hidden: np.ndarray | None = None  # runs that count as failed
-    free: bool = False  # the points cost nothing and reach far into the tails, so that a series may be larger
-    like_its_rows: bool = False  # predictions are wanted at points like the runs, and not like the inputs
-    resampling: Mapping[str, Resampling] = field(default_factory=dict)  # by output
+    repeated: RepeatedRuns | None = None  # runs on nets that were made again; `output` makes them `repeats`
+    hidden: np.ndarray | None = None  # runs that a fold keeps from the fit, by counting them as failed
+    # Whether the values come from a cheap function, at points far into the tails too, so that a series may be larger.
+    free: bool = False
+    # Whether predictions are wanted at points distributed like the runs, dependence between columns included, rather
+    # than at points from the stated distribution of the inputs.
+    like_its_rows: bool = False
+    resampling: Mapping[str, Resampling] = field(default_factory=dict)  # by curve, the error of putting it on a grid
     beyond: ListedPart | None = None  # runs outside the inputs' ranges, which only some fitters can use
 
     @classmethod
@@ -194,7 +201,7 @@ class Dataset:
 
             # An input that was left out is made constant, so that it stays out.
             points = prepared.points(np.arange(prepared.starts[-1])) * (self.most_degrees > 0)
-            limits = degree_limits(points, self.inputs)[0]
+            limits, _notes = degree_limits(points, self.inputs)
             prepared = replace(prepared, most_degrees=np.minimum(limits, self.most_degrees))
         return prepared.grouped(last)
 
@@ -400,7 +407,7 @@ class Dataset:
         return np.where(np.isin(self.starts[part] + np.arange(start, stop), self.hidden), np.nan, values)
 
     def variables(self, families: Families, used: list[int], segments: Segments) -> list[np.ndarray]:
-        """Return, for each of the `used` inputs, its family's variable at the runs of the `segments`."""
+        """Return each `used` input's *variable*, the argument of its polynomials, at the runs of the `segments`."""
         inputs = self.inputs
         blocks = []
         # Neighbouring segments whose parts have the same kind of coordinates are converted together.

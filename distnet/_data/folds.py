@@ -1,4 +1,9 @@
-"""Cross-validation: a dataset as a table of rows, its folds, and predictions of runs that a fit has not seen."""
+"""Cross-validation: a dataset as a table of rows, its folds, and predictions of runs that a fit has not seen.
+
+A *group* is runs so alike that one would give the other away, such as the runs of one sweep. A fold takes whole
+groups, and without any, each run is its own. Only enough folds are used to test some hundreds of rows, so a large
+dataset has just one.
+"""
 
 import math
 from typing import NamedTuple
@@ -43,9 +48,10 @@ class Rows(NamedTuple):
         first_net = dataset.first_net
         turns = [np.arange(size) for size in sizes]
         if dataset.held_out is None and first_net and first_net.store.extent.spread:
-            turns[0] -= sizes[0]  # the Sobol' net is the best start, until enough others even out its coincidences
+            turns[0] -= sizes[0]  # Without held-out runs, the whole Sobol' net comes first, as the best spread.
         elif dataset.held_out and sum(sizes) <= compared_rows(sum(sizes), dataset.inputs.dim):
-            # Folds come from the end. A fit can learn a net's coincidences, so only whole nets test it fairly.
+            # Some terms are aliased on one net, so a fit to part of a net looks too good on the rest of it. Folds are
+            # taken from the end, so the last nets go there whole.
             for n in np.flatnonzero(sum(sizes) - np.cumsum(sizes) < _TESTED):
                 turns[n] += dataset.starts[n]
         runs = np.argsort(np.concatenate(turns), kind="stable")
@@ -116,7 +122,13 @@ def root_mean_square(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 class ValidationPredictions(NamedTuple):
-    """Predictions of runs by fits that had not seen them, which stand in for the final series."""
+    """Predictions of runs by fits that had not seen them, from which the final series' error is estimated::
+
+        error = correction * weighted root mean square of (actual - predicted)
+
+    They come either from the final series at held-out runs, or from the fits of the folds. Those had fewer runs, and
+    may have been other functions, to which a series is then fitted (*distilled*). The `correction` allows for both.
+    """
 
     actual: np.ndarray
     predicted: np.ndarray
@@ -124,7 +136,7 @@ class ValidationPredictions(NamedTuple):
     runs: np.ndarray
     correction: float = 1.0  # from their error to that of the series
     standard_error: float = 0.0  # of that factor's logarithm; 0 where the predictions are the series' own
-    distance_share: float = 0.0  # of the squared error, which comes from distilling those fits into a series
+    distance_share: float = 0.0  # the share of the squared error that distillation adds
 
     def take(self, places: np.ndarray) -> "ValidationPredictions":
         """Return the predictions at these positions, with the same correction."""

@@ -1,5 +1,7 @@
 """Interpolation of a run's curve between its steps, with an estimate of the error.
 
+The *steps* are the positions at which the run sampled its curve, and a *jump* is two steps at the same position.
+
 The method is linear, monotone cubic (PCHIP) or a cubic spline, and may be applied on top of a shape that all runs
 share. It is chosen by cross-validation: every second step is left out, and predicted from the others.
 """
@@ -23,7 +25,8 @@ _FEWEST_TO_SHARE = 8
 _WORTH_SHARING = 2e-3
 # It is kept only if it brings the error below this share of that without it.
 _SHARED_ERROR_RATIO = 0.8
-# The factors by which halving the steps divides the error: at a jump, and at best for each method.
+# The factors by which halving the spacing h divides the root mean square error: at a jump (h^1/2), and at best with
+# a shared shape (chosen by trial), for lines (h^2) and for cubics (h^4).
 _GAIN_AT_A_JUMP = 1.4
 _SHARED_GAIN = 2.0
 _LINEAR_GAIN = 4.0

@@ -2,6 +2,13 @@
 
 One repeat that differs by more than round-off shows noise. Agreement is weaker evidence, since a noisy count or a
 yes-or-no output often repeats its value. So the number of agreeing repeats that is needed depends on the cell.
+
+A *cell* is one of the numbers that a run returns. Each output gets a *verdict*:
+
+- True (noisy), if a repeat differs in any cell by more than `NOISE_FLOOR` times that cell's scale;
+- False (deterministic), if every cell that varies has enough agreeing repeats. One is enough for a continuous value,
+  and more are needed where values recur;
+- None, otherwise.
 """
 
 import numpy as np

@@ -1,4 +1,12 @@
-"""The two ways in which a dataset holds runs: as addresses on a net in a store, or as listed points."""
+"""The two ways in which a dataset holds runs: as addresses on a net in a store, or as listed points.
+
+A *part* is some of a dataset's runs. Each has a point, and a row of values with a *cell* for every number that it
+returned. A `NetPart` computes its points from a digital net, and reads its values on demand. A `ListedPart` is a
+table in memory.
+
+A *census* is a table that holds (nearly) every point that discrete inputs can take, where those are too few for
+cross-validation. Two inputs with two categories each, and their four runs, are an example.
+"""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -49,7 +57,7 @@ class Part(ABC):
     @staticmethod
     @abstractmethod
     def to_variable(family: Family, marginal: Marginal, coordinates: np.ndarray) -> np.ndarray:
-        """Convert one input's `coordinates` to the variable of its family."""
+        """Convert one input's `coordinates` to its *variable*, the argument of its family of polynomials."""
 
     @abstractmethod
     def weights(self, numbers: np.ndarray) -> np.ndarray | None:
@@ -228,9 +236,11 @@ class ListedPart(Part):
     def prepared(self, outputs: Outputs, seed: int) -> Self:
         """Return the good runs in a random order.
 
-        A point that is repeated gets its mean value: it would predict its twin perfectly, and flatter the error. But
-        any new point is one of the runs of a census. So that is listed several times over, as a design without a goal
-        would have run it, and each run is tested on its copies.
+        The runs at a repeated point are merged into their mean. Otherwise one would predict the other perfectly in
+        cross-validation, and the error would look too small.
+
+        For a census that is just what is wanted, since any new point is one of its runs. So it is listed several
+        times over, as a design without a goal would have run it, and each run is tested on its copies.
         """
         rows = self.rows[~self._failed(outputs)]
         order, starts = shuffled(self.all_points[rows], seed)
@@ -241,8 +251,8 @@ class ListedPart(Part):
         values = self.all_values[rows[order]]
         counts = np.diff(starts, append=len(rows))
         owners = np.repeat(np.arange(len(starts)), counts)
-        values = values[np.lexsort((np.nan_to_num(values).sum(axis=1), owners))]  # so that they round in one way
-        with np.errstate(invalid="ignore"):  # under a mask
+        values = values[np.lexsort((np.nan_to_num(values).sum(axis=1), owners))]  # so that sums ignore their order
+        with np.errstate(invalid="ignore"):  # a masked cell is infinite
             means = values[starts] + np.add.reduceat(values - values[starts][owners], starts) / counts[:, None]
         merged = replace(self, rows=rows[order[starts]]).with_values(means)
         trials = counts if np.isin(values, (0, 1)).all() else None

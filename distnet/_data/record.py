@@ -1,4 +1,18 @@
-"""The record of a study: every run that was tried, whether it lies in a store or in memory."""
+"""The record of a study: a row for every run that was tried, whether it lies in a store or in memory.
+
+A run's *address* is its *stream*, which is the sequence of points that it belongs to, and its number in that stream.
+The rows go through the streams in this order:
+
+- existing: runs that the user already had;
+- the digital nets 0, 1, 2, ..., which are the planned, space-filling design;
+- held out: one more net, whose points test the fit;
+- repeated: runs on nets that were made again, to detect noise;
+- chosen: points that a goal asked for.
+
+A row has a *cell* for each number that the run returned. A store has NaN for a point that was not tried, and
+infinity for a cell that failed or is masked. A curve whose axis differs from run to run has no fixed length. Its row
+holds only a *summary* of a few numbers, such as the ends of its axis, and the curve itself is in `raw`.
+"""
 
 import functools
 from abc import ABC, abstractmethod
@@ -34,20 +48,17 @@ def filled_cells(values: np.ndarray, outputs: Outputs) -> np.ndarray:
 
     All good runs have the same masked cells, so a run with a lower count than another has failed too.
     """
-    return np.where(lacking(values, outputs)[0], 0, np.isfinite(values).sum(axis=1))
+    return np.where(lacking(values, outputs).failed, 0, np.isfinite(values).sum(axis=1))
 
 
 class Record(ABC):
-    """The points and values of a study's runs, one row for each.
-
-    Rows are in the order existing, net, held out, repeated, chosen. A value that is not finite is failed or masked.
-    """
+    """The points and values of a study's runs, one row for each. A value that is not finite is failed or masked."""
 
     inputs: Inputs
-    outputs: Outputs  # of the rows, in which a curve on its own axis has a summary
+    outputs: Outputs  # which cells of a row belong to which output
     addresses: np.ndarray  # (runs, 2): the stream, and the number in it
-    raw: Mapping[int, Result]  # by row, those curves
-    tag: str  # of the runs' ids
+    raw: Mapping[int, Result]  # by row, the whole result, if it has curves whose axes differ between runs
+    tag: str  # the part of the runs' ids that identifies the study
     seeds: np.ndarray | None  # by run, if the model takes one
 
     @abstractmethod
@@ -79,14 +90,14 @@ class Record(ABC):
 
     def stored(self) -> Stored:
         """Return the runs in the form that is saved with a surrogate. `HeldRecord.restore` reads it."""
-        record = {"outputs": self.outputs.names, "shapes": self.outputs.record(), "tag": self.tag}
+        metadata = {"outputs": self.outputs.names, "shapes": self.outputs.record(), "tag": self.tag}
         arrays = {"run_points": self.points(), "run_values": self.values(), "run_addresses": self.addresses}
         if self.seeds is not None:
             arrays["run_seeds"] = self.seeds
         if not self.raw:
-            return Stored(record, arrays)
+            return Stored(metadata, arrays)
         raw = packed({(0, row): result for row, result in self.raw.items()})
-        return Stored(record | raw.record, {**arrays, **raw.arrays})
+        return Stored(metadata | raw.record, {**arrays, **raw.arrays})
 
 
 def existing_addresses(count: int) -> np.ndarray:
@@ -117,14 +128,14 @@ class HeldRecord(Record):
     @classmethod
     def restore(cls, inputs: Inputs, stored: Stored) -> "HeldRecord":
         """Read a record from the form that `Record.stored` gives it."""
-        record, arrays = stored
+        metadata, arrays = stored
         raw = {}
         if "raw_runs" in arrays:
             raw = {row: result for (_, row), result in unpacked(stored) if result}
-        outputs = Outputs.restore(record["outputs"], record["shapes"])
+        outputs = Outputs.restore(metadata["outputs"], metadata["shapes"])
         points = arrays["run_points"]
         addresses = arrays.get("run_addresses", existing_addresses(len(points)))
-        tag = record.get("tag", "")
+        tag = metadata.get("tag", "")
         seeds = arrays.get("run_seeds")
         return cls(inputs, outputs, addresses, points.__getitem__, arrays["run_values"], raw, tag, seeds)
 
@@ -149,21 +160,22 @@ class StoreRecord(Record):
     def __init__(self, store: RunStore, inputs: Inputs, design: Design, outputs: Outputs | None = None) -> None:
         self._store = store
         self.inputs = inputs
-        self._design = store.with_lists(design)
+        self._design = store.with_lists(design)  # with the store's present numbers of listed runs
         self.outputs = outputs or (store.outputs.with_coords(store.coords) if store.outputs else Outputs(["y"]))
         self.tag = store.tag
-        self._held: dict[tuple[int, int], np.ndarray] = {}  # chunks in memory, by stream and first number
+        self._loaded_chunks: dict[tuple[int, int], np.ndarray] = {}  # by stream and first number
 
     @functools.cached_property
     def _journal(self) -> dict[int, list[Piece]]:
+        """By stream, the small blocks of values that tasks have written and that may not be in the main arrays yet."""
         return self._store.samples.journal(to_settle=False)
 
     def _chunk(self, stream: int, number: int) -> np.ndarray:
         """Return the values of the chunk that holds a run, with those that are still only in the journal."""
         samples = self._store.samples
         start = number - number % samples.chunk
-        if (stream, start) in self._held:
-            return self._held[stream, start]
+        if (stream, start) in self._loaded_chunks:
+            return self._loaded_chunks[stream, start]
         return samples.gather(Piece(stream, start, samples.chunk), self._journal.get(stream, []), settle=False)
 
     def _all_chunks(self) -> Iterator[tuple[int, int, np.ndarray]]:
@@ -224,9 +236,10 @@ class StoreRecord(Record):
 
         For runs on nets, only the values are read. Their points are still computed on demand.
         """
-        on_nets = self._store.nets.size and not self._design.listed  # which reads the nets, while they are there
+        nets = self._store.nets  # The store caches its generating matrices here, before its files are deleted.
+        on_nets = nets.size > 0 and not self._design.listed
         if on_nets and not self.raw:
-            self._held = {(stream, start): values for stream, start, values in self._all_chunks()}
+            self._loaded_chunks = {(stream, start): values for stream, start, values in self._all_chunks()}
             return self
         points = self.points().__getitem__
         return HeldRecord(
@@ -235,7 +248,10 @@ class StoreRecord(Record):
 
 
 def start_seeding(store: RunStore, inputs: Inputs) -> None:
-    """Record that runs get their seeds from now on, and which ones were made before. For the driver only."""
+    """Note in the store that runs get a seed from now on, and from which number on in each stream.
+
+    Only the driver, the process that holds the store's lease, may call this.
+    """
     if store.seeds.starts is not None:
         return
     starts = {stream: number + 1 for stream, number in StoreRecord(store, inputs, store.extent).addresses.tolist()}

@@ -1,8 +1,18 @@
-"""The search for regions in which a dataset has no good run.
+"""The search for regions in which a dataset has no good run, and where a fit is therefore untested.
 
-It finds four things: listed values that were hardly tried, regions where runs fail, gaps in the range of one input,
-and empty regions of several inputs. The second and the last use the scan statistic of `scan.py`. Positions called
-``places`` are in the standard coordinates of `regions.py`.
+It finds four things:
+
+- categories or discrete values that were hardly tried;
+- regions where runs fail;
+- gaps in the range of one input;
+- empty regions of several inputs.
+
+The second and the last use a scan statistic (`scan.py`), which proposes a region (a `Cut`). It is reported if its
+*surprise*, minus the log of the probability of its counts by chance, is high enough. The thresholds that are not
+rates of false alarms were chosen by trial.
+
+Positions called ``places`` are in standard coordinates, which have mean 0 and variance 1. A *group* is runs so alike
+that they count as one.
 """
 
 import math
@@ -30,7 +40,7 @@ from .scan import Cut, best_cut
 
 # The most runs that the search looks at, which bounds its time.
 _LOOKED_AT = 2048
-# The points drawn from the inputs' distribution, to be compared with the runs.
+# The number of *fresh* points, drawn from the inputs' distribution to be compared with the runs.
 _FRESH = 512
 # The points that measure a region's probability.
 _MEASURING = 1 << 13

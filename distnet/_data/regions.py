@@ -1,7 +1,10 @@
-"""Regions of the inputs in which no run has a value.
+"""Regions of the inputs in which no run has a value, and their description for the user.
 
-They are drawn in standard coordinates, which have mean 0 and variance 1: the normal score of an unbounded input, and
-else its probability.
+A region is an intersection of half-spaces, whose boundaries are its *faces*. It is given in *standard coordinates*,
+called ``places``, which have mean 0 and variance 1. With ``F`` an input's distribution function::
+
+    z = Phi^-1(F(x))            for an unbounded input (its normal score)
+    z = sqrt(12) (F(x) - 1/2)   for a bounded one
 """
 
 import math
@@ -19,7 +22,7 @@ CONSTANT = "constant"
 BETWEEN_LEVELS = "between levels"  # Of a continuous input that takes only two or three values.
 OFF_SURFACE = "off a surface"
 UNTRIED = "untried"  # A value of a `Choice` that has no good run.
-ONCE = "tried once"  # A word that has only one.
+ONCE = "tried once"  # A category that has only one.
 _ON_THE_FACE = 1e-9  # In standard coordinates. A point that is this close to a face lies outside the region.
 
 
@@ -77,7 +80,7 @@ class Region(NamedTuple):
     columns: np.ndarray
     normals: np.ndarray  # (faces, columns), of length 1
     offsets: np.ndarray
-    share: float  # of the inputs' probability
+    share: float  # the probability that the inputs fall in it
     lacking: float = 1.0  # the share of the runs in it that fail
     margin: float = 0.0  # how much further out it may reach unnoticed, in standard coordinates
     effect: float = 0.0  # for `ONCE`, the distance of the one run from the usual output, over all cells

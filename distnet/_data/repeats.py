@@ -1,4 +1,11 @@
-"""What runs at one point say of a model's noise."""
+"""What runs at one point say of a model's noise.
+
+The noise variance is estimated by the pooled variance within points::
+
+    sum over runs of (value - mean of its point)^2 / (runs - distinct points)
+
+A *cell* is one of the numbers that a run returns.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +26,7 @@ class Repeats(NamedTuple):
     # Some of the runs that share their point with another:
     points: np.ndarray
     values: np.ndarray
-    departures: np.ndarray  # from their point's mean, scaled up to the size of the noise
+    departures: np.ndarray  # from their point's mean of n runs, times sqrt(n / (n - 1)) to have the noise's size
 
     @classmethod
     def of(cls, points: np.ndarray, values: np.ndarray, means: np.ndarray, owners: np.ndarray) -> "Repeats | None":
@@ -31,13 +38,13 @@ class Repeats(NamedTuple):
         counts = np.bincount(owners)[owners]
         rows = np.flatnonzero(counts > 1)
         freedom = len(values) - len(means)
-        with np.errstate(invalid="ignore"):  # under a mask
+        with np.errstate(invalid="ignore"):  # a masked cell is infinite
             departures = values[rows] - means[owners[rows]]
             deviations = np.hypot.reduce(departures, axis=0) / np.sqrt(freedom)
             if not np.any(deviations > _ROUND_OFF * np.ptp(means, axis=0)):
                 return None
         most = max(2, min(_KEPT_RUNS, _KEPT_VALUES // values.shape[1]))
-        # Of a point with very many runs, the first would be its lowest.
+        # Keep a random sample. The runs of a point are sorted by value, so the first ones would be biased.
         kept = np.sort(np.random.default_rng(0).permutation(len(rows))[:most])
         rows = rows[kept]
         scaled = departures[kept] * np.sqrt(counts[rows] / (counts[rows] - 1))[:, None]
@@ -51,8 +58,9 @@ class RepeatedRuns(NamedTuple):
     values: np.ndarray  # (runs, cells)
     owners: np.ndarray  # by run, the number of its point
     points: np.ndarray
-    # By run. False for a first run that was picked for its surprising value, where its repeats can do without it.
-    is_fair: np.ndarray
+    # By run, whether it counts in the estimate of the noise. A run may be picked for repeating because its value is
+    # surprising, which would inflate that estimate. So it is left out if its point has two repeats or more.
+    is_unbiased: np.ndarray
 
     def columns(self, cells: slice) -> "RepeatedRuns":
         """Return the same runs with only these cells."""
@@ -60,10 +68,10 @@ class RepeatedRuns(NamedTuple):
 
     def repeats(self) -> Repeats | None:
         """Return what they say of the noise, or None if they all agree."""
-        for rows in (self.is_fair, np.ones_like(self.is_fair)):
+        for rows in (self.is_unbiased, np.ones_like(self.is_unbiased)):
             values = self.values[rows]
             owners = self.owners[rows]
-            with np.errstate(invalid="ignore"):  # under a mask
+            with np.errstate(invalid="ignore"):  # a masked cell is infinite
                 means = np.array([values[owners == point].mean(axis=0) for point in range(owners.max() + 1)])
             repeats = Repeats.of(self.points, values, means, owners)
             if repeats:

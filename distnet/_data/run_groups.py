@@ -2,6 +2,14 @@
 
 Cross-validation must leave such a group out as a whole. Pairs of runs are linked, and the groups are the connected
 components of those links. A link too many costs little, whereas one too few makes the error look too small.
+
+There are two kinds of link:
+
+- *near*: two runs lie much closer together than a new point would to any run;
+- *swept*: two runs agree in several inputs, more often than chance explains. A sweep runs each *design* at several
+  *loads*, as when each of 20 wings is run at 10 speeds. Each wing's runs are then one group.
+
+The thresholds were chosen by trial, unless their comment derives them.
 """
 
 import math

@@ -20,7 +20,7 @@ class Scaling(NamedTuple):
 
     offset: float
     scale: float
-    rounding: float = 0.0  # of arithmetic on the scaled values
+    rounding: float = 0.0  # the absolute round-off error of one operation on a typical scaled value
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Scaling":
@@ -35,7 +35,7 @@ class Scaling(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """The smallest scaled error that can be told from round-off."""
+        """The smallest scaled error that can be told from round-off. A value and its prediction both round."""
         return 2 * self.rounding
 
     @property

@@ -1,7 +1,11 @@
 """A scan statistic, which finds a region that holds many marked points and few others.
 
-The region is an intersection of half-spaces, which are added greedily. Each face is chosen by the likelihood ratio of
+The region is an intersection of half-spaces, which are added greedily. Each face is chosen by the likelihood ratio
+of
 the Bernoulli model, with one rate of marked points inside and another outside (Kulldorff 1997).
+
+The *marked* points are those of interest, such as failed runs among good ones. A point's *height* is its projection
+on a face's normal.
 """
 
 import itertools
@@ -44,7 +48,7 @@ def _most_different_columns(marked: np.ndarray, others: np.ndarray) -> np.ndarra
     """Choose the columns in which the two kinds of point differ most in mean, spread or correlation."""
     mean_differences = np.abs(marked.mean(axis=0) - others.mean(axis=0))
     spread_differences = np.abs(marked.std(axis=0) - others.std(axis=0))
-    scores = 1.5 * mean_differences + spread_differences
+    scores = 1.5 * mean_differences + spread_differences  # a heuristic ranking
     if _SCANNED_COLUMNS < marked.shape[1] <= _MOST_PAIRED:
         product_differences = np.abs(marked.T @ marked / len(marked) - others.T @ others / len(others))
         scores += product_differences.max(axis=1)

@@ -1,8 +1,10 @@
-"""What a curve does between its steps, as learned from other runs whose steps lie elsewhere.
+"""What a curve does between its samples, as learned from other runs that were sampled elsewhere.
 
-This is a linear mixed-effects model. Run i has the values ``y_i = B_i c_i + noise``, where ``B_i`` holds cubic
-B-splines at its steps, and ``c_i`` is normal. The mean and the covariance of ``c_i`` are common to all runs, and are
-estimated by expectation-maximization (EM). Axes go from 0 to 1.
+The positions at which a curve is sampled are its *steps*, like those of a solver. Axes go from 0 to 1.
+
+This is a linear mixed-effects model (Laird and Ware 1982). Run i has the values ``y_i = B_i c_i + noise``, where
+``B_i`` holds cubic B-splines at its steps, and ``c_i`` is normal. The mean and the covariance of ``c_i`` are common
+to all runs, and are estimated by expectation-maximization (EM).
 """
 
 from collections.abc import Sequence
@@ -18,11 +20,11 @@ MOST_STEPS = 256
 # The distinct knots of the splines, and the rounds of EM. Both are fixed, to bound the time.
 _KNOTS = 80
 _ROUNDS = 30
-# The length scale of the prior's Matérn 3/2 covariance, as a share of the axis.
+# The length scale of a Matérn 3/2 covariance of the coefficients, as a share of the axis. Chosen by trial.
 _LENGTH = 0.05
 # The variance of the noise, as a share of that between runs. It keeps each run's covariance positive definite.
 _NOISE = 1e-4
-# The ridge on a step of the mean, over the variance between runs. It holds the mean still where no run has a step.
+# The ridge on each update of the mean, over the variance between runs. It holds the mean still where no run is sampled.
 _RIDGE = 1e-4
 
 
@@ -52,9 +54,11 @@ class SharedShape:
         rough_coefficients = np.array([np.interp(abscissae, curve.axis, curve.values) for curve in curves])
         self._variance = rough_coefficients.var(axis=0).mean() or 1.0
         distances = np.abs(abscissae[:, None] - abscissae) / _LENGTH
-        self._prior = self._variance * (1 + distances) * np.exp(-distances)
+        # This has two uses. It is added to EM's first covariance, to give that full rank, and it is the prior
+        # covariance of the mean when its error is worked out.
+        self._matern = self._variance * (1 + distances) * np.exp(-distances)
         self._mean = rough_coefficients.mean(axis=0)
-        self._covariance = np.cov(rough_coefficients.T) + self._prior
+        self._covariance = np.cov(rough_coefficients.T) + self._matern
         bases = [self._basis(curve.axis) for curve in curves]
         for _ in range(_ROUNDS):
             self._improve(bases, [curve.values for curve in curves])
@@ -77,7 +81,7 @@ class SharedShape:
         total_precision = np.sum(precisions, axis=0)
         identity = np.eye(len(total_precision))
 
-        # The mean takes a damped step of generalized least squares.
+        # The mean gets a damped update by generalized least squares.
         ridge = _RIDGE / self._variance * identity
         gradient = projections.sum(axis=0) - total_precision @ self._mean
         self._mean = self._mean + np.linalg.solve(total_precision + ridge, gradient)
@@ -88,9 +92,11 @@ class SharedShape:
         updated = previous + (effects.T @ effects - previous @ total_precision @ previous) / len(bases)
         self._covariance = (updated + updated.T) / 2
 
-        # A run's coefficients stay uncertain through its own effect, and through the error of the mean.
+        # Let S be the covariance, P the average of B' V^-1 B over the runs, and U = I - S P. Given the mean m, an
+        # average run's coefficients have the posterior covariance U S, and the expectation U m + (a term in y).
+        # The mean itself has the covariance C = (Matern^-1 + runs P)^-1, so the total is U S + U C U'.
         unexplained = identity - previous @ total_precision / len(bases)
-        covariance_of_mean = np.linalg.solve(identity + self._prior @ total_precision, self._prior)
+        covariance_of_mean = np.linalg.solve(identity + self._matern @ total_precision, self._matern)
         self._posterior = unexplained @ previous + unexplained @ covariance_of_mean @ unexplained.T
 
     def variances(self, axis: np.ndarray) -> np.ndarray:

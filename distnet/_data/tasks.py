@@ -1,4 +1,8 @@
-"""Where a fit does its work: the interface through which it hands out tasks, without knowing of any cluster."""
+"""Where a fit does its work: the interface through which it hands out tasks, without knowing of any cluster.
+
+The *driver* is the process that runs the fit and waits for its tasks. A *stage* is the name under which their
+progress is shown.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol

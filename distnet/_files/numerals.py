@@ -38,7 +38,8 @@ _GROUPED = {
     for mark, other in _OTHER_MARK.items()
 }
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-# Fortran writes D or Q for the exponent, and leaves the letter out before three digits, as in 1.5-100.
+# Fortran writes D or Q for the exponent, and leaves the letter out before three digits, as in 1.5-100. The last
+# look-behind wants three digits or marks before that sign, so that a range such as 5-100 is not taken for a number.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.,])[dDqQ](?=[+-]?\d+$)|(?<=\d)(?=[+-]\d{3}$)(?<=[.,\d]{3})")
 # Typographic minus signs and spaces.
 _TO_ASCII = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\t": " "})
@@ -67,7 +68,7 @@ def parse_column(column: str, marks_nearby: set[str]) -> tuple[np.ndarray, np.nd
     mark = _choose_mark(column, marks_nearby)
 
     # Most columns need no more than NumPy's parser. It would take "1_000" for a number, which no user means.
-    plain_cells = []
+    plain_cells = None
     if "_" not in column and _OTHER_MARK[mark] not in column:
         plain_cells = column.replace(",", ".").replace("D", "e").replace("d", "e").split("\n")
         with contextlib.suppress(ValueError):
@@ -77,14 +78,18 @@ def parse_column(column: str, marks_nearby: set[str]) -> tuple[np.ndarray, np.nd
     values = np.full(len(cells), np.nan)
     blank = np.zeros(len(cells), bool)
     for row, cell in enumerate(cells):
-        try:
-            values[row] = float(plain_cells[row])
-        except (ValueError, IndexError):
-            blank[row] = not cell.strip()
+        if plain_cells is not None:
             try:
-                values[row] = np.nan if blank[row] else _parse_cell(cell.strip(), mark)
+                values[row] = float(plain_cells[row])
             except ValueError:
-                raise CellError(row, f"{cell.strip()[:40]!r} is not a number") from None
+                pass  # This is one of the cells that need the full parser.
+            else:
+                continue
+        blank[row] = not cell.strip()
+        try:
+            values[row] = np.nan if blank[row] else _parse_cell(cell.strip(), mark)
+        except ValueError:
+            raise CellError(row, f"{cell.strip()[:40]!r} is not a number") from None
     return values, blank
 
 
@@ -103,7 +108,8 @@ def _choose_mark(column: str, marks_nearby: set[str]) -> str:
         if ambiguous is None:
             continue
         groups_thousands = re.search(rf"\d\{mark}\d{{3}}[.,]\d", column)  # as in 1,234.5 or 1,234,567
-        if not (groups_thousands and marks <= {other}):
+        is_never_decimal = marks <= {other}  # no cell shows this mark as a decimal one
+        if not (groups_thousands and is_never_decimal):
             cell = ambiguous.group().strip()
             raise CellError(
                 column.count("\n", 0, ambiguous.start()),
@@ -158,7 +164,11 @@ def last_digit_unit(values: np.ndarray) -> np.ndarray:
 
 
 def disagree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Flag the pairs of finite values that differ by more than a rounding to nine or more digits explains."""
+    """Flag the pairs of finite values that differ by more than a rounding to nine or more digits explains.
+
+    Two copies of one value may have been written with different numbers of digits. A value with fewer than nine is
+    more likely exact than rounded, so that 1.2 and 1.23 disagree. The nine is a choice.
+    """
     differ = np.isfinite(first) & np.isfinite(second) & (first != second)
     a = first[differ]
     b = second[differ]

@@ -56,7 +56,8 @@ def write_rows(
 ) -> None:
     """Write ``(rows, columns)`` `values` as CSV, with every digit. Their first columns are the inputs.
 
-    `labels` and `ends` have one text for each row, which goes before and after its values as it is.
+    `labels` holds the leading columns, such as an id, and `ends` the trailing ones. Each has one finished piece of
+    CSV for each row. A discrete input is written as its category or whole number, which `Inputs.cells` gives.
     """
     step = _BATCH_CELLS // values.shape[1] + 1
     discrete = _discrete_inputs(inputs)

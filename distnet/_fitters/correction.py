@@ -2,6 +2,9 @@
 
 The folds mislead both ways. They have fewer points, and a point left out of a well-spread set lies in a hole.
 On the other hand, few of their points lie in the corners and tails, where the error is largest.
+
+Each function returns a factor for the root mean square residual of the folds. *Fresh* points are drawn from the
+inputs' distribution, and have no runs. The formulas and their constants are heuristics that were chosen by trial.
 """
 
 import math
@@ -12,8 +15,10 @@ import numpy as np
 from .candidate import FoldPredictions
 
 _TINY = 1e-250  # keeps a divisor, or the argument of a logarithm, above 0
-_POINTS_AN_INPUT = 1.5  # at which half of a fit's apparent progress is believed; with fewer it is mostly overfitting
-_USUAL_RANGE = 2.0  # times the folds' typical error, beyond which a fold is taken to have missed something
+# At so many points for each input, half of a fit's apparent progress is believed. With fewer, it is mostly overfitting.
+_POINTS_AN_INPUT = 1.5
+# A fold with more than so many times the folds' typical error is taken to have missed something.
+_USUAL_RANGE = 2.0
 _MOST_GROWTH = 1.5  # the largest factor by which a final search's own error may raise that of a fold
 
 

@@ -1,4 +1,9 @@
-"""Weighted points at which fits can be compared and distilled, without running the model."""
+"""*Fresh* points: weighted points at which the model has not been run, for integrating over the inputs.
+
+Fits are compared at them, and *distilled*: a series is fitted to another fit's predictions there. They are given as
+*variables*, the arguments of each input's polynomials, such as its normal score. A *stream* is a number that selects
+one of many independent sequences of them.
+"""
 
 import math
 
@@ -14,6 +19,7 @@ from .._series.families import Families, variable_at_unit
 
 _FARTHEST_SCORE = 7.0  # standard deviations; further out, a probability has too few digits left
 # What the wider distribution adds to the variance of a normal score, before division by the root of the dimension.
+# Both were chosen by trial.
 _EXTRA_VARIANCE = 1.0
 _EXTRA_TAILED_VARIANCE = 2.5  # for an input with a tail, where polynomials grow fastest
 _LARGEST_LOG_RATIO = 200  # of the two densities, which keeps its exponential finite
@@ -49,18 +55,18 @@ class FreshPoints:
     def _normal_scores(self, stream: int, half: int, start: int, stop: int) -> np.ndarray:
         """Return points `start` to `stop` of the net of the plain half (0) or the wide half (1), as standard scores."""
         dim = self._inputs.dim
-        key = (2, stream, half)
+        key = (2, stream, half)  # The 2 keeps these nets apart from others that are drawn from the same seed.
         if dim <= MOST_SPREAD_INPUTS:
             net = spread_net(self._seed, key, dim)
         else:
-            net = draw_net(self._seed, key, dim, MAX_COLUMNS, 64)
+            net = draw_net(self._seed, key, dim, MAX_COLUMNS, precision=64)
         return ndtri(points_between(net, start, stop))
 
     def points(self, stream: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``(n, inputs)`` variables and ``(n,)`` weights of a stream, between two even positions."""
         scores = np.empty((stop - start, self._inputs.dim))
-        scores[0::2] = self._normal_scores(stream, 0, start // 2, stop // 2)
-        scores[1::2] = self._normal_scores(stream, 1, start // 2, stop // 2) * self._widths
+        scores[0::2] = self._normal_scores(stream, half=0, start=start // 2, stop=stop // 2)
+        scores[1::2] = self._normal_scores(stream, half=1, start=start // 2, stop=stop // 2) * self._widths
         # With the true density p and the wider one q, a point's weight is p / ((p + q) / 2).
         log_ratios = scores**2 @ (1 - self._widths**-2) / 2 - np.log(self._widths).sum()
         weights = 2 / (1 + np.exp(np.minimum(log_ratios, _LARGEST_LOG_RATIO)))

@@ -1,4 +1,7 @@
-"""Ridge regression on a table's own columns. With much noise or few rows, little else can be told."""
+"""Ridge regression on the inputs themselves, as a candidate fit. With much noise or few rows, nothing does better.
+
+It minimises ``|y - mean - X b|^2 + penalty |b|^2`` for standardised features ``X``, with categories one-hot encoded.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -13,8 +16,9 @@ from .._problem.inputs import Inputs
 from .._series.families import Families, value_at
 from .candidate import Candidate, FoldPredictions, Predictor, Regression
 
-_PENALTIES = np.logspace(-6, 2, 33)  # that are tried, for each row, on standardised features
-_WORTH_TRYING = 0.03  # the first candidate's error over the standard deviation; a line cannot rival a closer fit
+_PENALTIES = np.logspace(-6, 2, 33)  # the penalties that are tried, divided by the number of rows
+# A line is tried only if the sparse search errs by more than this share of the standard deviation. Chosen by trial.
+_WORTH_TRYING = 0.03
 
 
 class Ridge(NamedTuple):
@@ -71,7 +75,7 @@ def features_of(inputs: Inputs, points: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _predict(ridge: Ridge, regression: Regression, variables: np.ndarray) -> np.ndarray:
-    """Predict in the output's unit, at ``(n, inputs)`` points as `Regression.variables` has them."""
+    """Predict in the output's unit, at ``(n, inputs)`` *variables*: the arguments of each input's polynomials."""
     inputs = regression.dataset.inputs
     families = Families(inputs)
     columns = [value_at(families[j], inputs.marginals[j], variable) for j, variable in enumerate(variables.T)]
@@ -108,7 +112,10 @@ class LinearCandidate(Candidate):
 
 
 def ridge_regression(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """Offer a linear fit for listed points that the first candidate fits only roughly."""
+    """Offer a linear fit for a table of runs that the sparse search, the first of the `earlier`, fits only roughly.
+
+    Without cross-validation (``regression.compares``), nothing could choose it.
+    """
     if regression.dataset.is_on_nets or not regression.compares:
         return []
     estimate = earlier[0].estimate or 0.0

@@ -1,4 +1,12 @@
-"""The candidates that are series from the start: the sparse search in each basis."""
+"""The candidates that are series from the start: the sparse search in each basis.
+
+A *candidate* is one way to fit an output, which cross-validation compares with the others. The *sparse search* is a
+stepwise regression that picks few terms of an orthonormal basis. The bases are polynomials, Walsh functions, and
+*learned functions*: piecewise polynomials that are fitted to each input's kinks and jumps.
+
+A search's *own error* is its estimate from its residual, without any test. A *bracket* is the gap between two runs
+in which a jump lies. Its error is added separately, since no residual shows it.
+"""
 
 from collections.abc import Sequence
 
@@ -14,7 +22,9 @@ from .sparse.race import race
 from .sparse.training import Training
 
 _NAMES = {"polynomial": "sparse polynomials", "learned": "learned functions", "walsh": "Walsh functions"}
-_LEAST_WITH_GROUPS = 0.8  # the search takes a twin's agreement for a test, so its own error says little
+# The least correction of the folds' error where runs come in groups of near twins. The search counts each twin as new
+# evidence, so its own error is too low. Chosen by trial.
+_LEAST_WITH_GROUPS = 0.8
 
 
 class SeriesCandidate(Candidate):
@@ -38,7 +48,7 @@ class SeriesCandidate(Candidate):
         self.fitted = fitted
         self.estimate = estimate
         self.extrapolates = bool(fitted and fitted.cut_off)
-        # A search may go astray on all runs where those of the folds do not.
+        # The search on all runs may go wrong though the folds' searches did not, so its own error is a lower bound.
         self.floor = fitted.own_error if fitted and self.stackable else 0.0
         self._dataset = regression.dataset
         self._negligible = regression.negligible
@@ -110,5 +120,7 @@ def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequenc
     if regression.compares and basis == "auto" and regression.dataset.nets is not None:
         # At a jump, Walsh functions may be exact where polynomials are far off.
         estimate = None if jump_error else searched.own_error
-        candidates.append(SeriesCandidate(regression, scale, "walsh", None, estimate, jump_error))
+        candidates.append(
+            SeriesCandidate(regression, scale, "walsh", fitted=None, estimate=estimate, jump_error=jump_error)
+        )
     return candidates

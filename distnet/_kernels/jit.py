@@ -35,7 +35,7 @@ class _ForgivingCache(FunctionCache):
             return super().load_overload(signature, context)
         except Exception:
             with contextlib.suppress(Exception):
-                self.flush()
+                self.flush()  # which empties the cache's index, so that the next compilation can mend it
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -58,7 +58,8 @@ class _ForgivingCache(FunctionCache):
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without fastmath, so that its results do not depend on the CPU.
 
-    The function may not allocate arrays, since their reference counts take long to compile.
+    The function may not allocate arrays. That would need Numba's runtime (``_nrt``), whose code for counting
+    references takes long to compile.
     """
     return _cached(function, may_allocate=False)
 
@@ -78,7 +79,10 @@ def _cached(function: Function, *, may_allocate: bool) -> Function:
 
 
 def awaits_cache(compiled: Any) -> bool:
-    """Tell whether a kernel is yet to be compiled, and another process could do that for this one."""
+    """Tell whether a kernel is neither compiled in this process nor in the disk cache, though it has such a cache.
+
+    A second process can then compile it into the cache ahead of its first use (`_runner.compiling`).
+    """
     cache = getattr(compiled, "_cache", None)
     return isinstance(cache, _ForgivingCache) and not compiled.signatures and cache.is_empty()
 

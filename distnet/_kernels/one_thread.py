@@ -32,8 +32,9 @@ class _Limit:
                 self._limiter = self._controller.limit(limits=1, user_api="blas")
             self._holders += 1
         try:
-            # Some libraries have a limit for each thread. And threadpoolctl lets no other thread touch a shared limit
-            # until the one that set it has left a ``with``.
+            # The limit is set a second time, for two reasons. Some BLAS builds keep it for each thread, and the first
+            # holder set only its own. And threadpoolctl 3.8 ignores other threads' changes to a process-wide limit
+            # until the thread that set it has left a ``with`` block. The first holder may not be the last to leave.
             with self._controller.limit(limits=1, user_api="blas"):
                 self._this_thread.is_holding = True
                 yield

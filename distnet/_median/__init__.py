@@ -18,7 +18,7 @@ Algorithm 3.2, its arguments m, R, K and E             `settings.Median`
   step 1(e): estimate the coefficients                 Algorithm 4.4, below
   step 2: order K by score, and keep H_N               `screening.select`, then `selection.TopTerms.best`
   step 3: the median estimates                         `scored.Scored.of`
-  step 3: the approximation A_m(f)                     `trying.tried`; `_kernels.walsh.walsh_sum` evaluates it
+  step 3: the approximation A_m(f)                     `assembly.assemble_series`, `_kernels.walsh.walsh_sum`
 Algorithm 4.4, step 1: the transform f_digit           `transform.transform`, `_kernels.walsh.fwht`
   step 2: an index's cell l and sign a                 `_kernels.walsh.nets.codes_by_net`
   steps 2 and 3: its estimate (-1)^a f_digit(l)        `transform.estimate`, `_kernels.walsh.nets.look_up`

@@ -1,7 +1,14 @@
 """Joining the bands of a large result, end to end, into the arrays of one series.
 
-A band is the kept terms in one range of scores (`selection`). The joined arrays are read chunk by chunk, so that no
-process holds them whole.
+The `Median` method sorts the terms that it keeps by the median size of their estimates. If they are too many for one
+process, they lie in the store in *bands*, which are consecutive parts of that order. The joined arrays are read
+chunk by chunk, so that no process holds them whole.
+
+The terms' Walsh indices are a matrix in compressed sparse row form. An *entry* is one nonzero element, with its
+column in ``inputs`` and its value in ``values``. Term ``t`` has the entries from ``offsets[t]`` to ``offsets[t +
+1]``.
+
+Each array of each band is one scratch record in the store. `Slots` holds the addresses of such records.
 """
 
 from collections.abc import Sequence
@@ -57,6 +64,6 @@ def end_to_end(slots: Slots, sizes: Sequence[BandSize]) -> dict[str, LongArray]:
     arrays = {}
     for place, (name, dtype) in enumerate(ARRAYS.items()):
         shifts = entry_edges if name == "offsets" else None  # a band's offsets count from its own first entry
-        read = partial(_read, slots.part(place, None, len(ARRAYS)), edges[name], shifts)
+        read = partial(_read, slots.part(place, step=len(ARRAYS)), edges[name], shifts)
         arrays[name] = LongArray(int(edges[name][-1]), np.dtype(dtype), fits.CHUNK, read)
     return arrays

@@ -1,7 +1,7 @@
 """The option ``keep_coefficients``: store every net's estimate of every candidate, and select from that table.
 
-This follows the paper's Algorithm 3.2 to the letter, with no vote. The table has a column for each candidate, and a
-set of rules fills them in the paper's Gray order.
+This follows Algorithm 3.2 of Ye, Wang and Pan to the letter, with no screening. The table has a column for each
+candidate Walsh index. A set that is given by rules fills them in the Gray order of their Section 4.3.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ from .._sets.patterns import build_patterns
 from .._store.run import RunStore
 from .._store.table import EstimateTable
 from .context import Context
-from .scored import Scored, Scoring
+from .scored import ListTask, Scored
 from .selection import Best, TopTerms
 from .transform import read_spectra
 
@@ -117,5 +117,5 @@ def select(selection: TopTerms, candidates: Members, size: int) -> Best:
     """Find the best ``selection.keep`` candidates in the table that `write_table` stored."""
     table = EstimateTable(selection.context.store, _key(selection.context, candidates))
     output = selection.scorer.output
-    scorings = [Scoring(partial(_score, table, output, columns, selection.keep)) for columns in _stretches(size)]
-    return selection.best(selection.listed(scorings))
+    list_tasks = [ListTask(partial(_score, table, output, columns, selection.keep)) for columns in _stretches(size)]
+    return selection.best(selection.listed(list_tasks))

@@ -1,8 +1,12 @@
-"""Guessing the level for the vote: a score that about a given number of candidates reach.
+"""Guessing the *level* for screening: a score that about a given number of candidates reach.
 
-A candidate falls in a random cell of each net, so the probability that its median reaches a level follows
-from each net's share of cells at that level. True coefficients only add to the count. The level is a
-guess: screening counts the survivors, and asks for a lower one if they are too few.
+A candidate's score is the median, over the nets, of the absolute value of one cell in each net's Walsh-Hadamard
+transform. The cell is random, so with ``p_r`` the share of net ``r``'s cells that reach the level::
+
+    expected survivors = candidates * P(most of the independent events with the probabilities p_r occur)
+
+True coefficients only add to the count. The level is a guess: screening counts the survivors, and asks for a lower
+one if they are too few.
 """
 
 import functools

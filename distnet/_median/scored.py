@@ -1,4 +1,4 @@
-"""Candidates with their medians over the nets: steps 2 and 3 of the paper's Algorithm 3.2."""
+"""Candidate Walsh indices with their medians over the nets: steps 2 and 3 of Algorithm 3.2 of Ye, Wang and Pan."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -51,8 +51,8 @@ def join(parts: Sequence[Scored]) -> Scored:
     return Scored(concatenate(terms), np.concatenate(scores), np.concatenate(coefficients))
 
 
-class Scoring(NamedTuple):
-    """The work of one task that makes a list of scored candidates."""
+class ListTask(NamedTuple):
+    """The work of one task that makes a list of scored candidates, by scoring them or by merging other lists."""
 
     compute: Callable[[], Scored]
     spent: Sequence[Slots] = ()  # records that nothing needs once the result is stored

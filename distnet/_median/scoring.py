@@ -1,4 +1,7 @@
-"""Taking the medians of listed candidates, such as the survivors of a vote.
+"""Scoring listed Walsh indices: taking the median, over the nets, of the estimates of each one's coefficient.
+
+A net's estimate is one element (*cell*) of its *spectrum*, the Walsh-Hadamard transform of its values, with a sign.
+An index's *code* in a net holds that cell and sign. `Slots` are the addresses of records that tasks pass on.
 
 Where the nets are small, a task scores its *stretch* of the list by reading every spectrum. Otherwise the work goes
 *by net*, in three rounds: a task for each stretch finds the cells, a few for each net look them up, and one for each
@@ -16,7 +19,7 @@ from .._kernels.terms import Terms, concatenate, offsets_of
 from .._kernels.walsh.nets import codes_by_net, look_up
 from .._store.run import RunStore
 from .._store.scratch import Record, Slot, Slots
-from .scored import Scored, Scoring
+from .scored import ListTask, Scored
 from .transform import codes_of_digits, estimate, read_spectra
 
 SCORED_EACH = 1 << 16  # terms in a stretch, unless the list is long or the nets are many
@@ -75,7 +78,7 @@ class Scorer(NamedTuple):
     output: int
 
     @property
-    def points(self) -> int:
+    def net_size(self) -> int:
         """The number of points in a net, which is also that of cells in its spectrum."""
         return self.store.extent.net_sizes[0]
 
@@ -106,9 +109,9 @@ class Scorer(NamedTuple):
             slot.ensure(partial(compute, source))  # a task that is run again finds its codes gone
         codes.discard()
 
-    def scorings(
+    def list_tasks(
         self, sources: Slots, counts: list[int], tasks: Tasks, new_slots: Callable[[int], Slots]
-    ) -> list[Scoring]:
+    ) -> list[ListTask]:
         """Return the tasks that score the lists in `sources`, which hold `counts` terms.
 
         If the work goes by net, its first two rounds run here, and the tasks are those of the third.
@@ -116,8 +119,8 @@ class Scorer(NamedTuple):
         nets = self.replicates
         total = sum(counts)
         stretches = _stretches(sources, counts, scored_each(total, nets))
-        if not goes_by_net(total, nets, self.points):
-            return [Scoring(partial(self.score_stretch, stretch)) for stretch in stretches]
+        if not goes_by_net(total, nets, self.net_size):
+            return [ListTask(partial(self.score_stretch, stretch)) for stretch in stretches]
 
         # Both are tables of records, with a row for each stretch and a column for each net.
         codes = new_slots(len(stretches) * nets)
@@ -125,15 +128,15 @@ class Scorer(NamedTuple):
         code_rows = zip(stretches, codes.rows(len(stretches)), strict=True)
         tasks.map("score", [partial(self.locate, stretch, row) for stretch, row in code_rows])
 
-        task_count = nets * min(len(stretches), look_ups_by_net(total, self.points))
+        task_count = nets * min(len(stretches), look_ups_by_net(total, self.net_size))
         look_ups = [
-            partial(self.look_up, n % nets, codes.part(n, None, task_count), estimates.part(n, None, task_count))
+            partial(self.look_up, n % nets, codes.part(n, step=task_count), estimates.part(n, step=task_count))
             for n in range(task_count)
         ]
         tasks.map("score", look_ups)
 
         estimate_rows = zip(stretches, estimates.rows(len(stretches)), strict=True)
-        return [Scoring(partial(_medians, stretch, row), spent=[row]) for stretch, row in estimate_rows]
+        return [ListTask(partial(_medians, stretch, row), spent=[row]) for stretch, row in estimate_rows]
 
 
 def _medians(stretch: Stretch, estimates: Slots) -> Scored:

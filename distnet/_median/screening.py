@@ -1,7 +1,15 @@
-"""Finding the best members of K without scoring them all: step 2 of the paper's Algorithm 3.2.
+"""Finding the best members of the candidate set K without scoring them all.
 
-Each net casts a ballot at a guessed level. Tasks then go through parts of K, and list the survivors: exactly the
-candidates whose score reaches that level. `_kernels.screening` explains the vote, and defines its words.
+This is step 2 of Algorithm 3.2 of Ye, Wang and Pan. A candidate's *score* is the median, over the nets, of the
+absolute estimates of its Walsh coefficient. So it reaches a *level* exactly when most of those estimates do, and
+each estimate is one cell of a net's transform.
+
+1. Guess a level that a few more candidates reach than are to be kept.
+2. Each net casts a *ballot*: one bit for each cell, which says whether it reaches the level.
+3. Tasks go through parts of K, and list the *survivors*, which most nets vote for.
+4. If those are too few, go back with a lower level. Otherwise score them.
+
+`_kernels.screening` shows by an example how K is split into stems, tips and lanes for counting the votes.
 """
 
 import math
@@ -21,7 +29,7 @@ from .._sets.heads import Entries, Stems, choose_lanes, claim_of, shares_of
 from .._sets.partitions import in_index_order
 from .._store.scratch import Record, Slot, Slots
 from .levels import LevelGuess, guess_level
-from .scored import Scored, Scoring, join
+from .scored import ListTask, Scored, join
 from .scoring import SCORED_EACH, Scorer
 from .selection import Best, TopTerms
 from .transform import codes_of_digits, net_groups, read_spectra
@@ -186,7 +194,7 @@ def select(selection: TopTerms, rules: Rules, size: int) -> Best:
         if missing <= 0:
             return selection.best(selection.scored(survivors, counts))
         if guess.is_crowded:
-            [ties] = selection.listed([Scoring(partial(_first_ties, scorer, rules, guess.level, missing))])
+            [ties] = selection.listed([ListTask(partial(_first_ties, scorer, rules, guess.level, missing))])
             if ties.size >= missing:
                 return selection.best([*selection.scored(survivors, counts), ties])
         wanted *= _RETRY_FACTOR

@@ -1,7 +1,15 @@
-"""Reducing scored candidates to the best, in their order: the paper's set ``H_N``.
+"""Keeping the candidates with the highest scores, in order.
 
-A tree of merges cuts long lists down. If many terms are kept, they are then dealt into *bands*, which are ranges of
-scores. A task sorts each band, so that the driver holds none of them.
+A candidate is a Walsh index, and its *score* is the median, over the nets, of the absolute estimates of its
+coefficient. The best are the set ``H_N`` in step 2 of Algorithm 3.2 of Ye, Wang and Pan.
+
+1. Tasks score the candidates, and each stores a list of them.
+2. While the lists are many and long, a tree of merges cuts them down.
+3. If few terms are kept, the driver merges the rest. Otherwise a sample sort deals them into *bands*, which are
+   ranges of scores. A task sorts each band, so that the driver holds none of them.
+
+`Scored` is a list in memory, a `ListTask` is the work that makes one, and a `StoredList` points to the result in the
+store. A `Slot` is the address of one stored record, and `Slots` are several.
 """
 
 from collections.abc import Sequence
@@ -13,7 +21,7 @@ import numpy as np
 from .._kernels.terms import Terms, offsets_of
 from .._store.scratch import Slot, Slots
 from .context import Context
-from .scored import Scored, Scoring, join
+from .scored import ListTask, Scored, join
 from .scoring import SCORED_EACH, Scorer
 
 MOST_IN_DRIVER = 1 << 18  # kept terms; more than that stay in bands
@@ -22,10 +30,12 @@ _SPARE = 4  # listed terms per kept one, above which a round of merges pays
 _MOST_BANDS = 64  # since each list writes a record for each band
 _SAMPLED_SCORES = 128  # of each list, from which the driver places the bands' edges
 _BAND_MARGIN = 1.02  # the bands aim at slightly more than the kept terms, since their edges are estimates
-_KINDS_PER_OUTPUT = 1024  # kinds of scratch record that are set aside for each output
+# A record's address is a "kind" and a number. Each call of `TopTerms.slots` takes the next kind, out of so many for
+# each output. A vote takes a few, and each new vote triples its aim, so they cannot run out.
+_KINDS_PER_OUTPUT = 1024
 
 
-class ScoredList(NamedTuple):
+class StoredList(NamedTuple):
     """A stored list of scored candidates."""
 
     slot: Slot
@@ -44,10 +54,10 @@ def count_bands(keep: int) -> int:
     return min(_MOST_BANDS, 4 * keep // MOST_IN_DRIVER)
 
 
-def _store_list(slot: Slot, scoring: Scoring) -> tuple[int, np.ndarray]:
-    """Store the result of a scoring. Return its size, and a sample of its scores."""
-    terms, scores, _ = Scored.from_record(slot.ensure(lambda: scoring.compute().record()))
-    for slots in scoring.spent:
+def _store_list(slot: Slot, list_task: ListTask) -> tuple[int, np.ndarray]:
+    """Store a task's list unless it is there, and delete its inputs. Return its size, and a sample of its scores."""
+    terms, scores, _ = Scored.from_record(slot.ensure(lambda: list_task.compute().record()))
+    for slots in list_task.spent:
         slots.discard()
     return terms.size, scores[:: terms.size // _SAMPLED_SCORES + 1].copy()
 
@@ -62,7 +72,7 @@ def _merged(sources: Sequence[Slot], keep: int) -> Scored:
     return held[0]
 
 
-def _band_edges(lists: list[ScoredList], keep: int, count: int) -> np.ndarray:
+def _band_edges(lists: list[StoredList], keep: int, count: int) -> np.ndarray:
     """Estimate the edges of up to `count` even bands of the best `keep` terms, as ascending negated scores."""
     negated = -np.concatenate([listed.some_scores for listed in lists])
     # A sampled score stands for an equal share of its list.
@@ -95,25 +105,25 @@ class TopTerms:
         self.context = context
         self.keep = keep
         self.scorer = Scorer(context.store, context.design.replicates, output)
-        self._kind = output * _KINDS_PER_OUTPUT
+        self._last_kind = output * _KINDS_PER_OUTPUT
 
     def slots(self, count: int) -> Slots:
         """Make `count` new addresses. A resumed run asks in the same order, and so finds its records again."""
-        self._kind += 1
-        return Slots(self.context.scratch, self._kind, range(count))
+        self._last_kind += 1
+        return Slots(self.context.scratch, self._last_kind, range(count))
 
-    def listed(self, scorings: Sequence[Scoring], stage: str = "score") -> list[ScoredList]:
-        """Run each scoring as a task that stores its list."""
-        slots = self.slots(len(scorings)).each
-        tasks = [partial(_store_list, slot, scoring) for slot, scoring in zip(slots, scorings, strict=True)]
+    def listed(self, list_tasks: Sequence[ListTask], stage: str = "score") -> list[StoredList]:
+        """Run the tasks on the workers, and store the list that each makes."""
+        slots = self.slots(len(list_tasks)).each
+        tasks = [partial(_store_list, slot, work) for slot, work in zip(slots, list_tasks, strict=True)]
         summaries = self.context.tasks.map(stage, tasks)
-        return [ScoredList(slot, size, sample) for slot, (size, sample) in zip(slots, summaries, strict=True)]
+        return [StoredList(slot, size, sample) for slot, (size, sample) in zip(slots, summaries, strict=True)]
 
-    def scored(self, sources: Slots, counts: list[int]) -> list[ScoredList]:
+    def scored(self, sources: Slots, counts: list[int]) -> list[StoredList]:
         """Score the lists of terms in `sources`, which hold `counts` terms."""
-        return self.listed(self.scorer.scorings(sources, counts, self.context.tasks, self.slots))
+        return self.listed(self.scorer.list_tasks(sources, counts, self.context.tasks, self.slots))
 
-    def _in_bands(self, lists: list[ScoredList], count: int) -> list[ScoredList]:
+    def _in_bands(self, lists: list[StoredList], count: int) -> list[StoredList]:
         """Sort the kept terms into about `count` bands, best first. This is a sample sort."""
         edges = _band_edges(lists, self.keep, count)
         bands = len(edges) + 1
@@ -125,21 +135,21 @@ class TopTerms:
         sorts = []
         for band in range(bands):
             if starts[band] < min(self.keep, starts[band + 1]):  # it has some kept terms
-                column = pieces.part(band, None, bands)
-                sorts.append(Scoring(partial(_sorted_band, column, self.keep - starts[band]), spent=[column]))
+                column = pieces.part(band, step=bands)
+                sorts.append(ListTask(partial(_sorted_band, column, self.keep - starts[band]), spent=[column]))
         return self.listed(sorts, "merge")
 
-    def best(self, lists: list[ScoredList]) -> Best:
+    def best(self, lists: list[StoredList]) -> Best:
         """Reduce scored lists to the kept terms, in order."""
         while len(lists) > _FAN_IN and sum(listed.size for listed in lists) > _SPARE * self.keep:
             slots = [listed.slot for listed in lists]
             groups = [slots[first : first + _FAN_IN] for first in range(0, len(slots), _FAN_IN)]
-            lists = self.listed([Scoring(partial(_merged, group, self.keep)) for group in groups], "merge")
+            lists = self.listed([ListTask(partial(_merged, group, self.keep)) for group in groups], "merge")
         bands = count_bands(self.keep)
         if bands:
             return [band.slot for band in self._in_bands(lists, bands)]
         best = _merged([listed.slot for listed in lists], self.keep)
-        self.context.tasks.step("merge")
+        self.context.tasks.step("merge")  # counts as progress
         return best
 
     def among(self, terms: Terms) -> Best:

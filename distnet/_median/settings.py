@@ -1,4 +1,4 @@
-"""The arguments of the paper's algorithm."""
+"""The settings of the `Median` method, which are the arguments of Algorithm 3.2 of Ye, Wang and Pan."""
 
 from dataclasses import KW_ONLY, dataclass, field, fields
 
@@ -31,7 +31,9 @@ class Median:
     precision : int
         E, the binary digits of each coordinate, from `m` to 64.
     delta, failure_probability : float
-        The paper's delta, in (0, 0.1), and delta', in (0, 1).
+        The paper's delta, in (0, 0.1), and delta', in (0, 1). Here they only set the default R. A smaller `delta`
+        gives fewer nets, and a larger constant in the paper's error bound. `failure_probability` is the probability
+        with which that bound may fail, and a smaller one gives more nets.
     keep_coefficients : bool
         Also store every replicate's estimate of every candidate; see `coefficient_table`.
     validation : int

@@ -1,8 +1,11 @@
-"""The paper's Algorithm 4.4: from each net's values to its spectrum, and from spectra to estimates.
+"""Algorithm 4.4 of Ye, Wang and Pan: from each net's values to its spectrum, and from spectra to estimates.
 
-A net's *spectrum* is the Walsh-Hadamard transform of its values, divided by their number. A very large net is
-transformed in *pieces*, in two rounds. The first does the short strides, within each piece. The second does the long
-ones, which join the same *stretch* of all pieces.
+A net's *spectrum* is the Walsh-Hadamard transform of its values, divided by their number, and a *cell* is one
+element of it. The net's estimate of any Walsh coefficient is one cell, up to its sign.
+
+A very large net is transformed in *pieces*, in two rounds. See its values as a matrix with a row for each piece. The
+first round transforms each row, which does the butterflies of short stride. The second transforms the columns, which
+does those of long stride. Its tasks each take one *stretch* of columns.
 """
 
 import contextlib
@@ -113,7 +116,7 @@ def transform(context: Context) -> None:
     squares = Slots(context.scratch, _PIECES, range(design.replicates * pieces**2)).rows(design.replicates)
     pairs = [(net, n) for nets in groups for net in nets for n in range(pieces)]
     run([partial(_short_strides, store, net, piece, squares[net].rows(pieces)[piece]) for net, piece in pairs])
-    run([partial(_long_strides, store, net, n, squares[net].part(n, None, pieces)) for net, n in pairs])
+    run([partial(_long_strides, store, net, n, squares[net].part(n, step=pieces)) for net, n in pairs])
 
 
 def codes_of_digits(store: RunStore, replicates: int) -> np.ndarray:

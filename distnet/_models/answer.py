@@ -2,6 +2,10 @@
 
 A result is *odd* if it is no set of numbers, or if its outputs differ from those of the other runs. A batch is first
 read as a whole, by `returns.Reading`. If that fails, it is split into its points, and each is read alone.
+
+An `Answer` is what one call gave: a row of numbers (*cells*) for each point, in one *layout* of named outputs. A
+`Result` is what one point gave, in whatever layout it came. It is passed on *raw* where its row does not hold it
+whole: if it is odd, or has a curve on an axis of its own.
 """
 
 import contextlib
@@ -19,9 +23,9 @@ from .returns import Naming, Reading
 class Trace(NamedTuple):
     """What a program's run did with its folder. Later runs may show from this that its result was an old file."""
 
-    folder: str = ""  # the folder's key, while it is held because the run's verdict may still change
-    rewritten: frozenset[str] = frozenset()  # of the files that the folder started with
-    copies_read: frozenset[str] = frozenset()  # of the others, those that served the result
+    folder: str = ""  # the folder's key, while it is retained because the run may yet count as failed
+    rewritten: frozenset[str] = frozenset()  # the files that the folder started with, and that the run wrote to
+    copies_read: frozenset[str] = frozenset()  # those that it left alone, and that its result depends on
 
 
 class Answer(NamedTuple):
@@ -107,7 +111,7 @@ def result_of(returned: Any, naming: Naming, known: Outputs | None) -> Result | 
     try:
         if returned is None:
             raise OddResultError("it returned None")
-        outputs, values = _read(returned, 1, False, naming, known)
+        outputs, values = _read(returned, count=1, vectorized=False, naming=naming, known=known)
     except OddResultError as error:
         return str(error)
     return Result(outputs, values[0])
@@ -129,7 +133,7 @@ def _read(
             outputs, values = Reading(count, vectorized, naming, known).read(returned)
             if _agrees(outputs, known):
                 return outputs, values
-    return Reading(count, vectorized, naming, None, first=not known).read(returned)
+    return Reading(count, vectorized, naming, known=None, first=not known).read(returned)
 
 
 def read_answer(returned: Any, count: int, vectorized: bool, naming: Naming, known: Outputs | None) -> Answer:
@@ -143,7 +147,7 @@ def read_answer(returned: Any, count: int, vectorized: bool, naming: Naming, kno
             raise OddResultError("it returned curves, but not one for each point. Give a list, or set vectorized=False")
         outputs, values = _read(returned, count, vectorized, naming, known)
         if known and not known.curves and _agrees(outputs, known):
-            return Answer(known, values, {}, {})
+            return Answer(known, values, raw={}, reasons={})
         results = [Result(outputs, row) for row in values]
     except OddResultError:
         entries = by_point(returned, count) if vectorized else None

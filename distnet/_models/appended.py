@@ -1,4 +1,8 @@
-"""A file that a program has appended to, and altered copies of it that show which part a reader uses."""
+"""A file that a program has appended to, and altered copies of it that show which part a reader uses.
+
+Suppose that a log was copied with the old line ``drag 1.5``, and the run appended ``drag 2.5``. If the reader's
+result changes once the old line has another number, it uses the old part.
+"""
 
 import re
 from typing import NamedTuple

@@ -1,5 +1,8 @@
 """How a model takes its inputs: as one array, by name, or as an array in an order of its own.
 
+With the inputs a and b, ``f(x)`` gets the array, and ``f(b, a)`` gets each input by name. A scikit-learn estimator
+that was trained on the columns b and a gets the array with its columns in that order.
+
 `arguments_for` decides this once, from the function's signature or the input names that it carries.
 `Arguments.call` then passes the points in that way.
 """
@@ -34,7 +37,7 @@ Lexicon = dict[int, tuple[np.ndarray, np.ndarray]]
 class Arguments:
     """The way in which points become a function's arguments. By default it gets them as one array."""
 
-    words: Lexicon = field(default_factory=dict)
+    words: Lexicon = field(default_factory=dict)  # the categories, which are passed in place of their numbers
     whole: frozenset[int] = frozenset()  # the columns that are passed as ints, when they go by name
     order: list[int] | None = None  # of the array's columns, if the function has its own
     positional: Sequence[int] = ()  # the columns that are passed as positional arguments

@@ -44,11 +44,11 @@ class Calling:
     timeout: float | None = None
     thread_safe: bool = False
     cores: int | None = None  # that one call takes
-    apart: bool = False  # in a child unless it is thread-safe, though nothing above demands one
+    apart: bool = False  # use a child process even without workers or a timeout, unless it is thread-safe
     on_cluster: bool = False
     margin: float = 0.0  # seconds past the timeout, for a model that enforces that itself
     most_threads: int | None = None  # that call a thread-safe model at once
-    has_ranks: bool = False  # its cores go to processes, and not to threads
+    has_ranks: bool = False  # a call's cores go to MPI processes, and not to threads
 
     def __post_init__(self) -> None:
         if self.workers is not None:
@@ -119,8 +119,8 @@ class Call:
         self.first = points[0].copy()  # for messages, since the model may overwrite its points
         self.count = len(points)
         self.limit = math.inf  # seconds
-        self.hold_folder = False  # of a program, since the known outputs may be the odd ones
-        self.watched = False  # whether ``check`` matters even for a call that cannot be ended
+        self.hold_folder = False  # retain a program's folder, since its result may yet turn out to have an odd shape
+        self.watched = False  # keep calling ``check`` even during a call in this process, which needs a thread
         self.on_start: Callable[[Call], None] = lambda _: None
         self.started: float | None = None
 
@@ -220,7 +220,7 @@ class InChildren(Caller):
         except LoadError as error:
             raise load_refusal(error) from None
         except PointError as error:
-            if error.from_outside:  # such as a queue that ends its job; a second time, the point is to blame
+            if error.from_outside:  # A signal may have come from a batch queue, so the point gets one more try.
                 return self._attempt(call)
             if error.reason.startswith(_OUTSIDE_DASK):
                 advice = f"The model runs in a child process, which has no Dask worker or client. {_TO_STAY_HERE}"
@@ -259,7 +259,7 @@ class InChildren(Caller):
             child.kill()
             child = None
         if child is None:
-            child = Child(self._payload, self._threads, self._calling.most_at_once != 1, check)
+            child = Child(self._payload, self._threads, beside=self._calling.most_at_once != 1, check=check)
         self._busy.add(child)
         try:
             yield child

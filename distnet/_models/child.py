@@ -25,7 +25,7 @@ import numpy as np
 from .._errors import ModelError
 from .._problem.outputs import Outputs
 from .answer import Answer
-from .model import PointError, death
+from .model import PointError, exit_error
 
 # Seconds between checks of whether a running call is to be abandoned.
 _POLL_SECONDS = 0.05
@@ -138,7 +138,7 @@ class Child:
             with contextlib.suppress(EOFError, OSError):
                 if self._connection in ready:
                     return self._connection.recv()
-            raise death("its process", int(self._hear_keeper() or -signal.SIGKILL))
+            raise exit_error("its process", int(self._hear_keeper() or -signal.SIGKILL))
         except BaseException:
             self.kill()
             raise

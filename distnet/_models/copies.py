@@ -102,7 +102,7 @@ def _is_same(first: Any, second: Any) -> bool:
         return _is_same(tuple(first.values()), tuple(second.values()))
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
         return len(first) == len(second) and all(map(_is_same, first, second))
-    with contextlib.suppress(TypeError):  # words have no NaN
+    with contextlib.suppress(TypeError):  # strings have no NaN
         return np.array_equal(first, second, equal_nan=True)
     return np.array_equal(first, second)
 
@@ -156,16 +156,16 @@ class Copies:
         """
         if not self._gives(read, result, names):
             return False
-        with _without(self._folder, names), contextlib.ExitStack() as stand_ins:
+        with _without(self._folder, names), contextlib.ExitStack() as dummy_folders:
             for name in names:
                 with contextlib.suppress(OSError):
                     (self._folder / name).mkdir()
-                    stand_ins.callback(shutil.rmtree, self._folder / name, ignore_errors=True)
-            return self._gives(read, result, [])
+                    dummy_folders.callback(shutil.rmtree, self._folder / name, ignore_errors=True)
+            return self._gives(read, result, without=[])
 
     def _needed_copies(self, read: Read, result: Any) -> set[str]:
         """Return the untouched copies that the result depends on, given that it changes without all of them."""
-        if self._gives(read, result, []):
+        if self._gives(read, result, without=[]):
             return _needed_among(self.untouched, lambda names: self._gives(read, result, names))
         # This reader gives another result each time, so only a failure shows that it needs a file.
         if self._succeeds(read, self.untouched):
@@ -208,7 +208,7 @@ class Copies:
         return not stays
 
     def _needs_only_old_part(self, read: Read, result: Any, name: str, file: AppendedFile) -> bool:
-        """Say whether the result owes nothing to the run. That also shows for words and for binary files."""
+        """Say whether the result owes nothing to the run. That also shows for text and for binary files."""
         if self._gives_with(read, result, name, file.new):
             return False
         if not self._gives_with(read, result, name, file.with_other_new_numbers()):
@@ -229,7 +229,7 @@ class Copies:
             is_old = self._uses_old_numbers(read, result, name, file)
             is_old = is_old or self._needs_only_old_part(read, result, name, file)
             # These trials prove nothing about a reader that gives another result each time.
-            if is_old and self._gives(read, result, []):
+            if is_old and self._gives(read, result, without=[]):
                 raise PointError(
                     f"its result uses old lines of {name}, which the program appended to: they are only the copy "
                     "from templates or files. Remove them from that file, or read only what the program adds"

@@ -34,7 +34,7 @@ class PointError(Exception):
         return str(self.args[0])
 
 
-def death(who: str, code: int) -> PointError:
+def exit_error(who: str, code: int) -> PointError:
     """Return the failure of a process that ended with this code. As in `subprocess`, a negative code is a signal."""
     if code >= 0:
         return PointError(f"{who} ended with exit code {code}")

@@ -1,7 +1,15 @@
 """Another program as the model: a new folder for each point, the run, and its result.
 
-The points' folders lie in one *home* folder. Each is named ``running-<key>`` at first. Once the point's verdict is
-known, its folder is *settled*: removed, or renamed to ``failed-<key>`` or ``point-<key>``, as `keep` says.
+The points' folders lie in one *home* folder. Each is named ``running-<key>`` at first. Once it is known whether the
+point has failed, its folder is *settled*: removed, or renamed to ``failed-<key>`` or ``point-<key>``, as `keep`
+says. That is usually right after the run. But while the study is unsure of its outputs' shapes, a result may yet
+turn out to be the odd one. The folder is then *held*, and the driver settles it later, by the key in the run's
+`Trace`.
+
+A folder starts with copies of the user's templates and files, which often include the output of an old run. If the
+program then writes nothing, or only appends, that old output would pass for its result. `Copies` guards against
+this. It notes the files before the run, compares them after it, and fails the point if its result depends on what
+was merely copied.
 """
 
 import contextlib
@@ -27,7 +35,7 @@ from .appended import Original
 from .arguments import SEED
 from .capture import Capture, Outcome, run_program
 from .copies import Copies
-from .model import Model, PointError, death, timed_out
+from .model import Model, PointError, exit_error, timed_out
 from .templates import Field, Template
 
 RUNNING_PREFIX = "running-"
@@ -43,7 +51,7 @@ class Item(NamedTuple):
     content: bytes | Template | Path  # the last is copied from where it lies
     encoding: str = "utf-8"
 
-    def place(self, folder: Path, values: Mapping[str, Any]) -> None:
+    def write_into(self, folder: Path, values: Mapping[str, Any]) -> None:
         """Put it into the folder of the point that has these values."""
         path = folder / self.name
         if isinstance(self.content, Path):
@@ -54,7 +62,7 @@ class Item(NamedTuple):
         path.chmod(self.mode | 0o600)
 
     def original(self, name: str, values: Mapping[str, Any]) -> Original:
-        """Return what `place` puts into a file. Its ``name`` is the item's, or that of a file within the item."""
+        """Return what `write_into` puts into a file. Its ``name`` is the item's, or that of a file within the item."""
         if isinstance(self.content, Path):
             return Original((self.content.parent / name).read_bytes())
         if isinstance(self.content, Template):
@@ -69,16 +77,18 @@ class Program:
 
     names: list[str]  # of the inputs
     whole: list[bool]  # by input: whether its whole values are written without ".0"
-    words: list[Template]  # the program and its arguments
+    words: list[Template]  # argv: the program and its arguments
     items: list[Item]
     patterns: dict[str, re.Pattern[str]]  # by output, to find it in the standard output
     reader: Reader
     keep: str  # which folders stay: "all", "failed" or "none"
     timeout: float | None  # seconds
     place: Path  # of the points' folders; a bare name is in each host's own temporary folder
-    hint: str = ""  # for a failure
-    result_file: str | None = None  # None for the standard output, and "" where a function reads the folder
-    rewritten: set[str] = field(default_factory=set)  # of the folder's first files, by any run so far
+    hint: str = ""  # a line of advice that is added to a failure's message
+    # Where the result is: None for the standard output, a file's name, or "" if a function reads the whole folder.
+    result_file: str | None = None
+    # The copied files that any run so far has written to, and which are thus results. This set grows as runs end.
+    rewritten: set[str] = field(default_factory=set)
 
     @property
     def home(self) -> Path:
@@ -131,7 +141,7 @@ class Program:
             self.home.mkdir(mode=0o700, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=self.home))
             for item in self.items:
-                item.place(folder, values)
+                item.write_into(folder, values)
             return folder, Copies(folder, partial(self._original, values))
         except OSError as error:
             raise PointError(f"its folder in {self.home} could not be made: {error}") from None
@@ -142,10 +152,10 @@ class Program:
         read = partial(self.reader, folder, outcome.output)
         if self.result_file is None:  # the result is in the standard output
             return read()
-        if self.result_file:
+        if self.result_file:  # it is in one named file
             copies.refuse(self.result_file)
             result = read()
-        else:
+        else:  # the user's function may read any files
             result = copies.read_with(read, self.rewritten)
         copies.refuse_old_lines(read, result)
         return result
@@ -154,10 +164,10 @@ class Program:
         """Return the result of a run that has ended, or raise `PointError` with the reason for which it has none."""
         if outcome.code is None:
             error = timed_out(self.timeout or 0)
-            error.spoils_process = True
+            error.spoils_process = True  # part of the program may still run, so a child process must be replaced
             raise error
         if outcome.code:
-            raise death("the program", outcome.code)
+            raise exit_error("the program", outcome.code)
         try:
             result = self._read(folder, outcome, copies)
         except PointError:
@@ -249,10 +259,10 @@ class ProgramRun:
 
     def fail(self, reason: str) -> str:
         """Settle the folder as failed, and return the reason with all that helps to find its cause."""
-        lines = [reason.rstrip(".") + ".", self.program.settle_folder(self.folder, True), self.program.hint]
+        lines = [reason.rstrip(".") + ".", self.program.settle_folder(self.folder, failed=True), self.program.hint]
         if self.outcome and (ending := self.outcome.errors.ending()):
             lines.append(f"Its error output ends with:\n{ending}")
-        elif self.outcome and (ending := self.outcome.output.ending(5)):
+        elif self.outcome and (ending := self.outcome.output.ending(lines=5)):
             lines.append(f"Its output ends with:\n{ending}")
         return "\n".join(filter(None, lines))
 
@@ -275,15 +285,16 @@ class ProgramModel(Model):
     def evaluate(
         self, points: np.ndarray, known: Outputs | None, hold_folder: bool = False, seed: int | None = None
     ) -> Answer:
+        """Run the program at one point. `known` are the outputs of earlier runs, which its result should match."""
         run: ProgramRun = self.call(points, seed)
         with run.explaining():
-            answer = self.read(run.result, 1, known)
+            answer = self.read(run.result, count=1, known=known)
         trace = Trace(_key(run.folder), frozenset(run.copies.rewritten), frozenset(run.copies.read))
         if answer.reasons:
             return answer._replace(reasons={0: run.fail(answer.reasons[0])}, trace=trace)
         if hold_folder and self.function.keep != "none":
             return answer._replace(trace=trace)
-        self.function.settle_folder(run.folder, False)
+        self.function.settle_folder(run.folder, failed=False)
         return answer._replace(trace=trace._replace(folder=""))
 
     def settle_folder(self, folder: str, failed: bool) -> str:

@@ -1,8 +1,28 @@
 """Reading what a model returns: from arrays, dicts, tables and the like to named outputs and rows of numbers.
 
-A *cell* is one number of a run: an output that is a number has one, and a curve or a field has many. Every form is
-reduced to an `Outputs`, which holds the names and shapes, and a ``(points, cells)`` array. pandas, xarray and
-OpenTURNS objects are recognised by their attributes, so that none of those libraries is imported.
+A *cell* is one number of a run: a scalar output has one, and a curve or a field has many. Every form is reduced to
+an `Outputs`, which holds the names and shapes, and a ``(points, cells)`` array. A `Shape` is a tuple of `Axis`, each
+with a size and perhaps a name and labels.
+
+A vectorized model that is given ``n`` points is read as below. A model of one point returns the same without ``n``.
+
+=================================  ==========================================================================
+returned                           read as
+=================================  ==========================================================================
+``(n,)`` or ``(n, 1)``             one scalar output
+``(n, k)``                         k scalar outputs; or one curve, if its axis is named, if there is just one
+                                   name for the outputs, or if k exceeds `MAX_OUTPUTS`
+``(n, k, l, ...)``                 one field
+dict, table or named tuple         an output for each key, with that entry's shape
+tuple of arrays ``(n, ...)``       an output for each array, unless the tuple has ``n`` of them
+`Curve`, for one point             a curve whose axis may differ from run to run
+=================================  ==========================================================================
+
+Outputs without labels take the first of these names that exist: those that the user gave, those of earlier runs, the
+suggested ones, and y or y1, y2, ... Labels in the result must agree with the first two, though a named tuple or the
+like may be renamed by position.
+
+pandas, xarray and OpenTURNS objects are recognised by their attributes, so that none of those libraries is imported.
 """
 
 import contextlib
@@ -33,16 +53,16 @@ class Naming(NamedTuple):
     """The names that are at hand for outputs that come without any."""
 
     given: tuple[str, ...] = ()  # by the user
-    suggested: tuple[str, ...] = ()  # used only if there are just as many outputs
-    own: tuple[str, ...] = ()  # those that the function carries
+    suggested: tuple[str, ...] = ()  # from the inputs' description; used only if there are just as many outputs
+    own: tuple[str, ...] = ()  # those that an OpenTURNS function has for its outputs, which count as labels
 
 
 class _Part(NamedTuple):
     """The numbers of one entry of a dict, or of a whole array."""
 
     values: np.ndarray  # (points, cells)
-    shape: Shape  # of one point's cells; empty for a number
-    span: OwnAxis | None = None  # for a curve that has its own axis in each run
+    shape: Shape  # of one point's cells; empty for a scalar
+    own_axis: OwnAxis | None = None  # for a curve that has its own axis in each run
 
 
 def own_names(function: Any) -> tuple[str, ...]:
@@ -73,7 +93,7 @@ def _as_floats(returned: Any, where: str) -> np.ndarray:
     """Convert to a float array, with NaN for masked entries. `where` names the output in messages."""
     try:
         values = np.asanyarray(returned)
-        # One complex number or one word in a batch changes the type of all the others, so such types may be fine.
+        # One complex number or one string in a batch changes the type of all the others, so such types may be fine.
         if values.dtype.kind not in "biufcOU":
             raise TypeError(f"their type is {values.dtype}")
         if values.dtype.kind == "c":
@@ -91,7 +111,7 @@ def _as_floats(returned: Any, where: str) -> np.ndarray:
         if isinstance(returned, str):
             raise OddResultError(f"it returned {str(returned)[:80]!r}{where}, and not real numbers") from None
         is_ragged = "sequence" in str(error)  # as in NumPy's "setting an array element with a sequence"
-        remedy = f" {ONE_GRID}" if is_ragged else ""
+        remedy = f" {ONE_GRID}" if is_ragged else ""  # a sentence of advice
         raise OddResultError(f"it must return real numbers{where} in a regular shape: {error}.{remedy}") from None
 
 
@@ -141,8 +161,10 @@ def _is_tuple_of_outputs(returned: Any) -> bool:
 class Reading:
     """The reading of one call of `count` points. `known` outputs settle what could be read in two ways.
 
-    An `OddResultError` fails only the point at hand. Any other `ModelError` is a fault of the model's form, and stops
-    the study. Once a call has worked, so that this is not the `first`, only a batch can show such a fault.
+    There are two kinds of error. An `OddResultError` fails only the point at hand, and any other `ModelError` stops
+    the study. A vectorized model's result without a row for each point stops it in the `first` call, or in any
+    batch, since the model is then most likely not vectorized at all. In a later call of one point, it only fails
+    that point.
     """
 
     def __init__(
@@ -152,7 +174,7 @@ class Reading:
         self._vectorized = vectorized
         self._naming = naming
         self._known = known
-        self._form_in_doubt = vectorized and (first or count > 1)
+        self._wrong_shape_is_fatal = vectorized and (first or count > 1)
         self._expected_names = known.names if known else list(naming.given)
 
     def read(self, returned: Any) -> tuple[Outputs, np.ndarray]:
@@ -188,7 +210,12 @@ class Reading:
         return returned
 
     def _has_one_output_per_entry(self, returned: tuple[Any, ...]) -> bool:
-        """Tell a tuple of separate outputs from one that can be read as a plain array."""
+        """Tell a tuple of separate outputs from one that can be read as a plain array.
+
+        For one point, ``(1.0, [2.0, 3.0])`` is separate outputs, and ``(1.0, 2.0)`` is an array. For a batch, each
+        entry must have a row for each point, and the tuple's own length must not be that of the batch.
+        """
+        # A `Curve` is a pair of an axis and values, which NumPy may be unable to stack. It just is no scalar.
         shapes = [(2,) if isinstance(entry, Curve) else np.shape(entry) for entry in returned]
         if self._vectorized:
             return len(returned) != self._count and all(shape[:1] == (self._count,) for shape in shapes)
@@ -231,34 +258,39 @@ class Reading:
             names = self._expected_names
         refuse_too_many(sum(part.values.shape[1] for part in parts.values()), "The model", ModelError)
         arrays = {name: parts[name].shape for name in names if parts[name].shape}
-        curves = {name: span for name in names if (span := parts[name].span)}
+        curves = {name: own_axis for name in names if (own_axis := parts[name].own_axis)}
         return Outputs(names, arrays, curves=curves), np.hstack([parts[name].values for name in names])
 
     def _from_array(self, returned: Any) -> tuple[Outputs, np.ndarray]:
         """Read an array, either as one output for each column or as a single curve or field."""
         known = self._known
         only_name = self._expected_names[0] if len(self._expected_names) == 1 else ""
-        values, shape, span = self._part(returned, only_name, in_dict=False)
+        values, shape, own_axis = self._part(returned, only_name, in_dict=False)
         width = values.shape[1]
         refuse_too_many(width, "The model", ModelError)
-        if span:
+        if own_axis:
             [name] = self._names_for(1)
-            return Outputs([name], {name: shape}, curves={name: span}), values
+            return Outputs([name], {name: shape}, curves={name: own_axis}), values
         if known and self._count == values.size == 1 and not np.isfinite(values[0, 0]):
             return known, np.full((1, known.width), np.nan)  # one NaN fails all the outputs
         if not self._is_one_output(shape, width):
             return Outputs(self._names_for(width)), values
 
         label = _name_of(returned)
-        name = label if label and not self._has_one_listed_name else self._names_for(1)[0]
+        name = label if label and not self._has_just_one_name else self._names_for(1)[0]
         return Outputs([name], {name: shape}), values
 
     @property
-    def _has_one_listed_name(self) -> bool:
+    def _has_just_one_name(self) -> bool:
+        """Whether the user gave exactly one name for the outputs, or gave none and exactly one is suggested."""
         return len(self._naming.given or self._naming.suggested) == 1
 
     def _is_one_output(self, shape: Shape, width: int) -> bool:
-        """Tell whether a point's cells, of this shape, are one curve or field and not separate numbers."""
+        """Tell whether a point's cells, of this shape, are one curve or field and not separate scalars.
+
+        Two axes or more are always a field. Three numbers are three scalars, unless there is one name for them,
+        their axis is named, or earlier runs gave one array. Several given names, or earlier scalars, overrule that.
+        """
         known = self._known
         if len(shape) > 1:
             return True
@@ -267,12 +299,12 @@ class Reading:
         if known and not known.arrays and width == known.width:
             return False
         is_known_as_one = bool(known and len(known.names) == len(known.arrays) == 1)
-        return width > MAX_OUTPUTS or bool(shape[0].name) or self._has_one_listed_name or is_known_as_one
+        return width > MAX_OUTPUTS or bool(shape[0].name) or self._has_just_one_name or is_known_as_one
 
     def _values_and_axes(self, returned: Any, name: str, in_dict: bool) -> tuple[Any, Shape | None]:
         """Return an output's numbers, and all its axes if they are labelled."""
         if isinstance(returned, Labelled):
-            return returned
+            return returned.values, returned.shape
         if in_dict and not self._vectorized and _is_series(returned):
             return returned, (labelled_axis(returned.index.name or "", returned.index),)
         if _is_xarray(returned):
@@ -319,7 +351,7 @@ class Reading:
         if values.size == 0:
             raise OddResultError(f"it returned an empty list{where}")
         if values.ndim == 0 or len(values) != count:
-            error_type = ModelError if self._form_in_doubt else OddResultError
+            error_type = ModelError if self._wrong_shape_is_fatal else OddResultError
             raise error_type(
                 f"Given {count} point(s), the model returned shape {returned_shape}{where}. It must return shape "
                 f"({count},), or ({count}, ...). For a model of one point a call, set vectorized=False."
@@ -330,7 +362,10 @@ class Reading:
         return _Part(values.reshape(count, -1), shape)
 
     def _lacks_point_axis(self, values: np.ndarray, in_dict: bool) -> bool:
-        """Tell whether these are one point's cells, without a leading axis for the points."""
+        """Tell whether these are one point's cells, without a leading axis for the points.
+
+        A model of one point may return ``(3,)`` or ``(1, 3)``, and only the first lacks that axis.
+        """
         if not self._vectorized:
             is_one_row = values.ndim == 2 and len(values) == 1
             return not is_one_row

@@ -55,7 +55,7 @@ def _import(folder: Path, module: str, attribute: str) -> Any:
 
 
 def _is_local(name: str, module: object, folder: Path) -> bool:
-    """Tell whether a module was imported from the folder itself, and not from an environment below it."""
+    """Tell whether a module was imported from the folder itself, and not from a virtual environment below it."""
     package = name.partition(".")[0]
     file = getattr(module, "__dict__", {}).get("__file__")  # asking a lazy module itself would load it
     if not isinstance(file, str) or package in ("distnet", "__main__"):
@@ -94,7 +94,8 @@ class NamedModel:
     It pickles as source code: its own file, and the Python files beside it.
     """
 
-    passes_arguments_on = True  # tells `arguments_for` that this wrapper supplies no argument itself
+    # `arguments.py` takes a wrapper for a decorator that may supply arguments, such as the seed. This one does not.
+    passes_arguments_on = True
 
     def __init__(self, reference: str, base: Path) -> None:
         module, _, attribute = (part.strip() for part in reference.rpartition(":"))

@@ -1,7 +1,7 @@
 """A model that hangs while it holds the GIL freezes the whole driver. A second process then speaks for it.
 
-The driver writes a pulse and its present call into shared memory, which the watchdog reads. This file is also the
-watchdog's script, and so imports nothing of distnet.
+The driver is the process that runs the study. It writes a heartbeat (its *pulse*) and its present call into shared
+memory, which the watchdog reads. This file is also the watchdog's script, and so imports nothing of distnet.
 """
 
 import contextlib
@@ -41,8 +41,8 @@ class Watchdog:
                 self._start(names)
 
     def _start(self, names: Sequence[str]) -> None:
-        # To kill an interactive interpreter would lose more than the run.
         """Start the watching process, with the shared memory, and with this process's signals as its input."""
+        # To kill an interactive interpreter would lose more than the run.
         interactive = hasattr(sys, "ps1") or sys.flags.interactive or "ipykernel" in sys.modules
         may_kill = not interactive and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         reader, writer = os.pipe()

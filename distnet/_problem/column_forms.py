@@ -1,17 +1,23 @@
 """Inputs that their table held in another form. A surrogate takes points in that form too.
 
-An input's form is a JSON object, with either or both of these keys.
+In this table, the categorical input ``metal`` is one-hot encoded, and ``coat`` does not apply to steel::
 
-``one_hot`` marks a categorical input that came as one column for each word. It has:
+    metal_steel  metal_brass  coat            metal  coat
+    1            0                      ->    steel  (the filler)
+    0            1            0.2             brass  0.2
 
-- ``columns``, ``places`` and ``words``: each column's heading, its position in the table, and the word that it marks;
+An input's *form* is a JSON object, with either or both of these keys.
+
+``one_hot`` marks a categorical input that came as one column for each category. It has:
+
+- ``columns``, ``places`` and ``words``: each column's heading, its position in the table, and its category;
 - ``off`` and ``on``: the two values of each column;
-- ``base``: the word of the rows in which no column is on, or None.
+- ``base``: the category of the rows in which no column is on, or None.
 
 ``blank`` marks an input that does not apply to all runs. It has:
 
-- ``kind``: the name of the input that decides whether it applies;
-- ``levels``: the values of that input at which it does not;
+- ``kind``: the name of the controlling input, which decides whether it applies (``metal``);
+- ``levels``: the values of that input at which it does not (``steel``);
 - ``filler``: the value that stands in for it there.
 """
 
@@ -24,7 +30,7 @@ import numpy as np
 from .._errors import DistnetError, listing
 from .spelling import level_key, places_among
 
-Forms = Mapping[int, Mapping[str, Any]]  # by the input's number
+Forms = Mapping[int, Mapping[str, Any]]  # by the input's index
 
 # How far a one-hot cell may be from off or on, as a share of the difference between them.
 _HOT_TOLERANCE = 1e-4
@@ -43,14 +49,14 @@ def table_names(names: Sequence[str], forms: Forms) -> list[str]:
 
 
 def hot_words(group: Mapping[str, Any], cells: Any) -> np.ndarray:
-    """Return the word that each row of ``(n, columns)`` one-hot cells marks, or None if it marks none or several."""
+    """Return the category that each row of ``(n, columns)`` one-hot cells marks, or None for none or several."""
     shares = (np.asarray(cells, float) - group["off"]) / np.subtract(group["on"], group["off"])
     is_on = np.abs(shares - 1) < _HOT_TOLERANCE
     is_off = np.abs(shares) < _HOT_TOLERANCE
     is_clear = np.all(is_on | is_off, axis=1) & (is_on.sum(axis=1) <= 1)
-    words = np.array([*group["words"], group["base"]], object)
+    categories = np.array([*group["words"], group["base"]], object)
     places = np.where(is_on.any(axis=1), is_on.argmax(axis=1), -1)
-    return np.where(is_clear, words[places], np.array(None))
+    return np.where(is_clear, categories[places], np.array(None))
 
 
 def is_blank(cells: Any) -> np.ndarray:
@@ -69,7 +75,7 @@ def _named_columns(table: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def _decode_one_hot(columns: dict[str, np.ndarray], name: str, group: Mapping[str, Any], strict: bool) -> None:
-    """Add the column of words of the input `name`, if only its one-hot columns are there."""
+    """Add the column of categories of the input `name`, if only its one-hot columns are there."""
     headings = group["columns"]
     if name in columns or not set(headings) <= columns.keys():
         return
@@ -87,28 +93,32 @@ def _fill_blanks(columns: dict[str, np.ndarray], name: str, blank: Mapping[str, 
     """Put the filler into the column of the input `name` wherever that input does not apply."""
     if name not in columns or blank["kind"] not in columns:
         return
-    values, kinds = np.broadcast_arrays(columns[name], columns[blank["kind"]])
-    is_idle = np.isin([level_key(kind) for kind in kinds], [level_key(level) for level in blank["levels"]])
-    columns[name] = np.where(is_idle, np.array(blank["filler"], object), values)
+    values, controlling = np.broadcast_arrays(columns[name], columns[blank["kind"]])
+    does_not_apply = np.isin(
+        [level_key(category) for category in controlling], [level_key(level) for level in blank["levels"]]
+    )
+    columns[name] = np.where(does_not_apply, np.array(blank["filler"], object), values)
 
 
 def by_input(names: Sequence[str], forms: Forms, given: Any, *, strict: bool = True) -> Any:
     """Turn points in their table's form into a dict with a column for each input.
 
-    An array of the wrong shape is returned as it is. One-hot cells that mark no single word are refused if `strict`,
-    and otherwise become None.
+    An array of the wrong shape is returned as it is. One-hot cells that mark no single category are refused if
+    `strict`, and otherwise become None.
     """
     headings = table_names(names, forms)
     has_headings = hasattr(given, "keys") and list(given.keys()) != list(range(len(given.keys())))
     if has_headings:
         columns = _named_columns(given, [*names, *headings])
     else:
-        cells = np.atleast_2d(given if getattr(given, "dtype", object) != np.object_ else np.array(given, object))
+        # A list may mix numbers and categories, all of which NumPy would turn into text unless they stay objects.
+        is_typed_array = getattr(given, "dtype", object) != np.object_
+        cells = np.atleast_2d(given if is_typed_array else np.array(given, object))
         if cells.ndim != 2 or cells.shape[1] not in (len(names), len(headings)):
             return given
         columns = dict(zip(headings if cells.shape[1] == len(headings) else names, cells.T, strict=True))
 
-    # The words come first, since they may decide which inputs apply.
+    # The categories come first, since they may decide which inputs apply.
     for j, form in forms.items():
         if "one_hot" in form:
             _decode_one_hot(columns, names[j], form["one_hot"], strict)
@@ -119,7 +129,10 @@ def by_input(names: Sequence[str], forms: Forms, given: Any, *, strict: bool = T
 
 
 def by_name(names: list[str], table: Any) -> Any:
-    """Put the columns of a DataFrame or a dict in the order of the inputs. A frame without headings is kept as is."""
+    """Put the columns of a DataFrame or a dict in the order of the inputs. A frame without headings is kept as is.
+
+    This decodes no form. It is the step after `by_input`, for any table that has a column for each input.
+    """
     labels = list(table.keys())
     if hasattr(table, "columns") and labels == list(range(len(names))):
         return table

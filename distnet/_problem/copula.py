@@ -53,7 +53,7 @@ class Block(NamedTuple):
     # The (rows, members) normal scores of a joint sample, which then replaces the factor. The first member's
     # independent score picks a row.
     rows: np.ndarray | None = None
-    # The effective size of that sample.
+    # The effective sample size of those rows.
     worth: float = np.inf
     # The scores' mean. Only a prior that is conditioned on other inputs has one, and its factor is of a covariance.
     centre: np.ndarray | float = 0.0

@@ -1,4 +1,8 @@
-"""Checking the correlations that a user gives as a dict, a matrix or a DataFrame, and turning them into `Pairs`."""
+"""Checking the correlations that a user gives as a dict, a matrix or a DataFrame, and turning them into `Pairs`.
+
+They are correlations of the inputs' normal scores, the parameters of a Gaussian copula. For normal inputs, those are
+Pearson's. Only single entries are checked here: `Copula` checks that the matrix is positive definite.
+"""
 
 import numbers
 from collections.abc import Mapping

@@ -1,7 +1,8 @@
-"""The layout of what one run gives: named numbers and arrays, side by side in a flat row.
+"""The *layout* of what one run gives: named scalars and arrays, side by side in a flat row.
 
-Each number in that row is a "cell". An output that is a number has one cell, and an array has one for each entry, in
-C order. `Outputs` maps between the row and the names and shapes that users see.
+Each number in that row is a *cell*. A scalar output has one cell, and an array has one for each element, in C order.
+For example, the result ``{"mass": 2.0, "flow": [0.1, 0.4, 0.9]}`` is a row of four cells, of which ``flow`` has 1 to
+3. `Outputs` maps between the row and the names and shapes that users see.
 """
 
 import functools
@@ -35,7 +36,7 @@ class Axis(NamedTuple):
 
     size: int
     name: str = ""
-    labels: np.ndarray | None = None  # numbers, dates or words
+    labels: np.ndarray | None = None  # numbers, dates or text
 
     def record(self) -> dict[str, Any]:
         """Return this axis as JSON. Dates and durations become integers in the unit of their dtype."""
@@ -134,9 +135,10 @@ class Outputs:
     """The names and shapes of a model's outputs, in the order in which they lie in a row."""
 
     names: list[str]
-    arrays: Mapping[str, Shape] = field(default_factory=dict)  # the others are numbers
-    columns: bool = False  # the one curve is a plain array, whose cells users know as y1, y2 and so on
-    curves: Mapping[str, OwnAxis] = field(default_factory=dict)  # the arrays that came on axes of their own
+    arrays: Mapping[str, Shape] = field(default_factory=dict)  # the others are scalars
+    # Whether the model's unnamed columns are fitted as one array y. Users still know them as y1, y2 and so on.
+    columns: bool = False
+    curves: Mapping[str, OwnAxis] = field(default_factory=dict)  # those of the `arrays` whose axis differs by run
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"curves": {}, **state})  # older pickles lack the curves
@@ -164,7 +166,7 @@ class Outputs:
 
     @property
     def known_names(self) -> list[str]:
-        """The names by which users know the outputs."""
+        """The names by which users know the outputs. They are `names`, or y1, y2, ... if `columns` is true."""
         return default_names(self.width) if self.columns else self.names
 
     @property
@@ -173,12 +175,12 @@ class Outputs:
         return self.columns and not self.arrays["y"][0].name
 
     def sizes(self, name: str) -> tuple[int, ...]:
-        """Return the NumPy shape of one output, which is empty for a number."""
+        """Return the NumPy shape of one output, which is empty for a scalar."""
         return sizes_of(self.arrays.get(name, ()))
 
     @functools.cached_property
     def is_plain(self) -> bool:
-        """Whether the outputs are several numbers that have no names of their own."""
+        """Whether the outputs are several scalars with the default names y1, y2, ...."""
         return len(self.names) > 1 and not self.arrays and self.names == default_names(len(self.names))
 
     def as_curve(self) -> "Outputs":
@@ -194,7 +196,7 @@ class Outputs:
     def arranged(self, values: list[Any], at: int = 0) -> Any:
         """Arrange one answer for each output as users get them.
 
-        In the answer for an array, the axis `at` runs over the cells, and is given the array's shape. Several numbers
+        In the answer for an array, the axis `at` runs over the cells, and is given the array's shape. Several scalars
         are stacked along that axis instead. Several outputs with an array among them become a dict by name.
         """
         if not self.arrays:
@@ -265,7 +267,7 @@ class Outputs:
 
     @classmethod
     def restore(cls, names: Sequence[str], record: Mapping[str, Any] | None) -> "Outputs":
-        """Rebuild a layout from its names and its `record`. Without a record, all outputs are numbers."""
+        """Rebuild a layout from its names and its `record`. Without a record, all outputs are scalars."""
         record = record or {"arrays": {}, "columns": False}
         arrays = {name: tuple(map(Axis.restore, shape)) for name, shape in record["arrays"].items()}
         curves = {name: OwnAxis(*span) for name, span in record.get("curves", {}).items()}
@@ -307,7 +309,7 @@ def _labelled_shape(name: str, shape: Shape, coords: Shape) -> Shape:
 class LackingRows(NamedTuple):
     """Two ``(runs,)`` masks of the rows that have cells which are not finite."""
 
-    failed: np.ndarray  # a number or a whole array is missing
+    failed: np.ndarray  # a scalar or a whole array is missing
     partial: np.ndarray  # only some cells of arrays are missing, which may be masked in all runs
 
 

@@ -1,8 +1,12 @@
 """Turning the results of runs, which may differ in shape, into rows of one layout.
 
-The runs vote on the layout, and `majority` gives the one that most agree on. `rows_in` then puts each result into it,
-or says why it has no place there. A curve whose steps differ from run to run is kept elsewhere, and its row holds
-only a short summary of it.
+A *layout* (`Outputs`) is the names and shapes of the outputs, and a *cell* is one number in a row. Each run casts a
+*vote* for its own layout, and `majority` gives the one that most agree on. `rows_in` then puts each result into it,
+or says why it is *odd* and has no place there.
+
+A curve's *steps* are the positions at which it was sampled. If those differ from run to run, the curve is kept
+elsewhere, and its row holds only a *summary*: the two ends of its axis, and 14 values between them. Its *span* is
+the ends that most runs share.
 """
 
 from collections import Counter, defaultdict
@@ -62,7 +66,7 @@ def _reaches(steps: np.ndarray, end: float | str | None, sign: int) -> bool:
 
 def _covers(steps: np.ndarray, span: OwnAxis) -> bool:
     """Tell whether the steps reach both ends of a span."""
-    return _reaches(steps, span.start, -1) and _reaches(steps, span.end, 1)
+    return _reaches(steps, span.start, sign=-1) and _reaches(steps, span.end, sign=1)
 
 
 def _summary(result: Result, name: str, span: OwnAxis) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Bundles several short tasks into one, since a scheduler and a worker spend milliseconds on each task."""
+"""Bundles several short tasks into one, since a scheduler and a worker spend milliseconds on each task.
+
+Each task has a *handler*, which gets its result in the driver's process. A *slot* is room for one running task.
+"""
 
 import math
 import time
@@ -23,16 +26,18 @@ def _in_turn(tasks: Sequence[Task]) -> tuple[list[Any], float]:
     return results, time.perf_counter() - start
 
 
-def bundled(items: Sequence[tuple[Task, Handler]], hear: Callable[[float], None] | None = None) -> tuple[Task, Handler]:
-    """Join tasks and their handlers into one of each. `hear` is told the mean seconds that a task took."""
-    if len(items) == 1 and not hear:
+def bundled(
+    items: Sequence[tuple[Task, Handler]], on_timing: Callable[[float], None] | None = None
+) -> tuple[Task, Handler]:
+    """Join tasks and their handlers into one of each. `on_timing` is told the mean seconds that a task took."""
+    if len(items) == 1 and not on_timing:
         return items[0]
     tasks, handlers = zip(*items, strict=True)
 
     def receive(outcome: tuple[list[Any], float]) -> None:
         results, seconds = outcome
-        if hear:
-            hear(seconds / len(tasks))
+        if on_timing:
+            on_timing(seconds / len(tasks))
         for handler, result in zip(handlers, results, strict=True):
             handler(result)
 

@@ -24,7 +24,8 @@ def compiling_ahead(method: str) -> Iterator[None]:
     """
     helper = None
     spare_core = dask.system.CPU_COUNT > 1 and not getattr(sys, "frozen", False)
-    if spare_core and all(map(awaits_cache, examples.NEEDS[method][1])):
+    kernels = examples.NEEDS[method][1]
+    if spare_core and all(map(awaits_cache, kernels)):
         path = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]))
         with contextlib.suppress(OSError):
             helper = subprocess.Popen(

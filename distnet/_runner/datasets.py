@@ -1,7 +1,16 @@
 """Builds the dataset of a fit from the runs in a store.
 
-Runs on whole digital nets stay in the store and keep their structure, which fast transforms need. Chosen and existing
-runs have no such structure, and are *listed*: their points and values are held in memory as a table.
+Runs come in *streams*. Some are digital nets, the planned design, whose structure fast transforms need. Others have
+no structure: the *existing* runs that the user brought, and the points that a goal has *chosen*. A dataset can leave
+nets in the store, and can *list* runs, as a table in memory. There are three cases:
+
+1. Nets only: the nets are complete, and there is no existing or chosen run.
+2. Nets and a table: there are such runs, beside complete nets of over `SMALL_BUDGET` runs, and no output is a curve
+   whose axis differs between runs.
+3. One table of all runs, otherwise. All runs then share the same folds of cross-validation.
+
+A table is a *census* if the inputs are discrete, nearly all their combinations were run, and those are too few for
+cross-validation.
 """
 
 from dataclasses import replace
@@ -25,11 +34,11 @@ from .._store.raw_results import read_raw
 from .._store.run import RunStore
 from .study import Study
 
-# Runs. A smaller sample is weighted as if it had this size, so that its ordinary runs keep their full weight.
-_LEAST_REACH = 64
+# For its tail weights, a sample counts as at least so many runs, so that ordinary runs keep their full weight.
+_LEAST_SAMPLE_SIZE = 64
 # The least weight of a run far out in a tail, relative to that of an ordinary run.
 _LEAST_WEIGHT = 1e-6
-# The probability that a census must cover. A count without an upper end always has rarer values.
+# The probability that a census must cover. It is below 1, since an input such as a Poisson count has endless values.
 _CENSUS_SHARE = 0.99
 
 
@@ -52,12 +61,16 @@ def _repeated_runs(store: RunStore, inputs: Inputs, layout: Outputs) -> Repeated
     is_good = ~failed.reshape(2, -1).any(axis=0)
     if not is_good.any():
         return None
-    originals, owners, counts = np.unique(store.originals[is_good], axis=0, return_inverse=True, return_counts=True)
+    # Repeat n is a second run of the address store.originals[n]. The rows will be each original once, then the repeats.
+    originals, point_of_run, repeat_counts = np.unique(
+        store.originals[is_good], axis=0, return_inverse=True, return_counts=True
+    )
     addresses = np.vstack([originals, repeats[is_good]])
-    owners = np.append(np.arange(len(originals)), owners)
-    is_fair = np.append(counts == 1, np.ones(counts.sum(), bool))
+    point_of_run = np.append(np.arange(len(originals)), point_of_run)
+    # An original may have been picked for its surprising value. It counts as noise only if it has just one repeat.
+    is_unbiased = np.append(repeat_counts == 1, np.ones(repeat_counts.sum(), bool))
     points = np.vstack([store.points(inputs, stream, np.array([number])) for stream, number in originals.tolist()])
-    return RepeatedRuns(addresses, record.values_at(addresses), owners, points, is_fair)
+    return RepeatedRuns(addresses, record.values_at(addresses), point_of_run, points, is_unbiased)
 
 
 def _on_nets(store: RunStore, study: Study, layout: Outputs, design: Design, failed: dict[int, np.ndarray]) -> Dataset:
@@ -82,7 +95,7 @@ def _tail_weights(inputs: Inputs, points: np.ndarray, inside: np.ndarray) -> np.
     independent = inputs.decoupled(points[inside]).T[unbounded]
     scores = scores_of(inputs.to_unit(independent, unbounded))
     tail_probability = chdtrc(len(unbounded), np.sum(scores**2, axis=0))
-    expected_beyond = tail_probability * max(inside.sum(), _LEAST_REACH)
+    expected_beyond = tail_probability * max(inside.sum(), _LEAST_SAMPLE_SIZE)
     capped = np.clip(expected_beyond, _LEAST_WEIGHT, 1)
     weights = np.zeros(len(points))
     weights[inside] = capped / capped.mean()
@@ -104,7 +117,7 @@ def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[D
     layout = record.outputs
     points = record.points(rows)
     values = record.values(rows)
-    dataset = Dataset(inputs, layout, (), seed)
+    dataset = Dataset(inputs, layout, parts=(), seed=seed)
     notes: list[str] = []
     if layout.curves:
         from .._data.common_grid import on_common_grids  # it loads much of SciPy
@@ -133,14 +146,20 @@ def _listed(record: StoreRecord, rows: slice | np.ndarray, seed: int) -> tuple[D
 
 
 def _whole_nets(record: StoreRecord, design: Design) -> Design | None:
-    """Return the design whose nets have all been run, if they have. Under a goal they stay as they were left."""
-    if not design.budget:
+    """Return the design of the nets as they were run, or None if they have gaps.
+
+    Without a goal, sampling has completed the nets. A goal spends the rest of the budget on points of its own, so
+    nets that an earlier job left unfinished stay so.
+    """
+    has_goal = design.budget > 0
+    if not has_goal:
         return design
     streams, numbers = record.addresses.T
-    given_up = sum(size for _, size in design.nets()) - int(np.sum(streams >= HELD_OUT))
-    if given_up > design.repeated:
+    is_on_net = (streams >= 0) | (streams == HELD_OUT)
+    untried = sum(size for _, size in design.nets()) - int(is_on_net.sum())
+    if untried > design.repeated:  # Each repeat may have taken the place of one of the nets' last points.
         return None
-    nets = design.without_last(given_up)
+    nets = design.without_last(untried)
     are_complete = all(np.sum((streams == net) & (numbers < size)) == size for net, size in nets.nets())
     return nets if are_complete else None
 
@@ -156,20 +175,21 @@ def _with_degree_limits(dataset: Dataset, inputs: Inputs) -> tuple[Dataset, list
     return replace(dataset, most_degrees=limits), notes
 
 
-def gathered(store: RunStore, study: Study, design: Design, failed: dict[int, np.ndarray]) -> Gathered:
+def gather_dataset(store: RunStore, study: Study, design: Design, failed: dict[int, np.ndarray]) -> Gathered:
     """Return the dataset of a design's runs. `failed` holds the numbers of the failed points, by stream.
 
-    If the runs on nets are few, they are listed with the others, so that all share the same folds. This also writes
-    to the store what listed runs at the same point show about noise.
+    The three cases are those of the module's docstring. This also writes to the store what listed runs at the same
+    point show about noise.
     """
     assert store.outputs is not None
     layout = store.outputs.with_coords(study.coords or store.coords)
     record = StoreRecord(store, study.inputs, design, layout)
-    has_lists = design.listed or design.budget
-    is_listed = np.isin(record.addresses[:, 0], [CHOSEN, EXISTING]) if has_lists else np.zeros(0, bool)
+    is_off_nets = np.zeros(0, bool)
+    if design.listed or design.budget:  # Only a goal has a budget. Without either, spare the pass over all runs.
+        is_off_nets = np.isin(record.addresses[:, 0], [CHOSEN, EXISTING])
     whole_nets = _whole_nets(record, design)
     runs_on_nets = sum(size for _, size in whole_nets.nets()) if whole_nets else 0
-    if whole_nets and not is_listed.any():
+    if whole_nets and not is_off_nets.any():  # Case 1: nets only.
         dataset = _on_nets(store, study, layout, whole_nets, failed).with_noise(store.noise)
         notes: list[str] = []
         if layout.curves:
@@ -177,11 +197,13 @@ def gathered(store: RunStore, study: Study, design: Design, failed: dict[int, np
         failures = sum(len(numbers) for numbers in failed.values())
         return Gathered(dataset, runs_on_nets + design.repeated, failures, notes)
 
+    # The table is for case 2 if the nets are kept beside it, and for case 3 otherwise.
     kept_nets = whole_nets if runs_on_nets > SMALL_BUDGET and not layout.curves else None
-    dataset, notes = _listed(record, np.flatnonzero(is_listed) if kept_nets else slice(None), store.seed)
+    dataset, notes = _listed(record, np.flatnonzero(is_off_nets) if kept_nets else slice(None), store.seed)
     [part] = dataset.parts
     assert isinstance(part, ListedPart)
-    # The repeats of runs on nets have had their verdict, which allows for a dependence on the batch.
+    # Look for noise in rows that share a point. Leave out distnet's own repeats: the noise probe has judged those,
+    # and unlike this test it can tell noise from a value that depends on the other points of its batch.
     rows = part.rows if kept_nets else part.rows[record.addresses[part.rows, 0] != REPEATED]
     store.keep_noise(found=verdicts_of_table(part.all_points, part.all_values, dataset.outputs, rows))
     if kept_nets:

@@ -1,7 +1,14 @@
 """The driver takes one study from start to finish.
 
-It takes the store's lease, brings in existing runs, and then tries the method's designs in turn. For each design it
-runs the points that the store lacks, fits and validates a surrogate, and stores that.
+It takes the store's *lease*, which keeps other drivers out, and brings in existing runs. It then tries the method's
+*designs* in turn, each a larger plan of points than the last. For each design it:
+
+1. finds the *gaps*, which are the planned points that have no good value;
+2. checks that the model is still the one that made the stored runs;
+3. runs the gaps, and then any points that a goal chooses (the *loop*);
+4. fits and validates a surrogate, and stores that.
+
+A *stream* is one net or list of points. A *parcel* is the model in the form in which tasks get it.
 
 The order of the writes to the store matters. A study may be interrupted at any moment, and must then resume without
 losing a finished model run.
@@ -41,7 +48,7 @@ from .._store.run import RunStore
 from .._store.scratch import clear_scratch
 from .clusters.executor import Cluster
 from .compiling import compiling_ahead
-from .datasets import gathered
+from .datasets import gather_dataset
 from .executors import Executor
 from .pipeline import Pipeline, fit_key
 from .progress import Progress
@@ -112,15 +119,15 @@ class Driver:
         self._checks_batches = check
         is_remote = location is not None and location.folder is None
         block_seconds = _REMOTE_BLOCK_SECONDS if is_remote else _LOCAL_BLOCK_SECONDS
-        self._pace = Pace(block_seconds, model is not None and model.takes_batches)
+        self._pace = Pace(block_seconds, vectorized=model is not None and model.takes_batches)
         self._spare_seeds = itertools.count()
         self._design: Design  # the latest one as it was run, with any repeats
         if model is None and location is None:
             raise DistnetError("Without a model, give the store that holds the ingested results.")
         stored = study.stored(location) if location else None
-        self._accept(stored.outputs if stored and stored.outputs else None)
+        self._check_feasible(stored.outputs if stored and stored.outputs else None)
 
-    def _accept(self, outputs: Outputs | None) -> None:
+    def _check_feasible(self, outputs: Outputs | None) -> None:
         """Refuse a study that would exceed its limits, or whose goal does not suit the `outputs`.
 
         This is called at the start, and again as soon as the outputs are known.
@@ -223,12 +230,12 @@ class Driver:
         if model:
             check_stored(store, self._study.inputs, model)
         if self._study.sources:
-            self._source_notes = take_in(store, self._study.sources, model, self._accept)
+            self._source_notes = take_in(store, self._study.sources, model, self._check_feasible)
             self._lease.worked = True
 
     def _loop_for(self, store: RunStore, design: Design) -> "Loop | None":
         """Return the loop that chooses a design's points, or None if they are all fixed in advance."""
-        if not design.budget:
+        if not design.budget:  # Only a design with chosen points has a budget.
             return None
         from .loop import Loop  # it loads much of SciPy
 
@@ -310,7 +317,7 @@ class Driver:
         if self._model is None:
             return sampling.wait_for_results(gaps, probe)
         with self._monitor(parcel):
-            failed = sampling.run(parcel, gaps, self._pace, self._accept, probe)
+            failed = sampling.run(parcel, gaps, self._pace, self._check_feasible, probe)
             self._design = sampling.design
             if self._checks_batches and "batch_note" not in store.root and sampling.had_batches:
                 self._check_batches(store, sampling, parcel)
@@ -320,7 +327,7 @@ class Driver:
         """Test whether a point's result depends on the rest of its batch, and store the finding."""
         batch_note = sampling.batch_note(parcel, self._pace)
         store.update(batch_note=batch_note)
-        if batch_note and store.outputs:  # the model has repeated itself, so its scatter is not noise
+        if batch_note and store.outputs:  # Two calls alone agreed, so any scatter comes from batches and is no noise.
             store.keep_noise(found=dict.fromkeys(judged_layout(store.outputs).names, False))
 
     def _monitor(self, parcel: Problem | Parcel) -> SlowCallMonitor:
@@ -366,7 +373,7 @@ class Driver:
         failed = self._sample(store, study.with_stored_repeats(store, design))
         design = self._design  # repeats may have taken the place of some points
         answer = self._loop.answer() if self._loop else None
-        runs = gathered(store, study, store.with_lists(design), failed)
+        runs = gather_dataset(store, study, store.with_lists(design), failed)
         dataset = runs.dataset
         notes_on_runs = [*self._source_notes, *runs.notes, *self._notes_on_choice()]
         if answer:

@@ -2,6 +2,9 @@
 
 Each task comes with a handler, which gets its result in the driver's process. The executor for a Dask cluster is in
 `clusters`.
+
+A *slot* is room for one running task. Work comes as a *batch*, which is known in advance, or as a *stream*, which is
+drawn task by task as slots free up.
 """
 
 import contextlib
@@ -32,7 +35,7 @@ SERIAL = ("sync", "synchronous", "single-threaded")  # Dask's names for its sche
 
 
 class ClusterError(DistnetError, RuntimeError):
-    pass
+    """A cluster cannot start, or its workers cannot do the study's work."""
 
 
 class Demand(NamedTuple):

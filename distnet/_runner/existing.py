@@ -1,4 +1,13 @@
-"""Copying existing runs into a store, once their outputs are seen to be the model's."""
+"""Copying existing runs into a store, once their outputs are seen to be the model's.
+
+*Existing* runs were made outside this study, and each table or store of them is a *source*. Each source goes
+through:
+
+1. its outputs are matched to the store's *layout*, the names and shapes of the model's outputs;
+2. runs that the store has already are dropped;
+3. the model is run again at a few of the rest (the *witnesses*), and must agree with them;
+4. once all sources have passed, their runs are appended to the store.
+"""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -28,6 +37,7 @@ class ExistingRuns(NamedTuple):
     label: str
     record: Record
     notes: list[str]
+    # Reads the table again with these names as its outputs, or gives None if that is not possible.
     reread: Callable[[list[str]], "ExistingRuns | None"] = lambda _: None
     path: str | None = None  # of a table's file, which no list of points may replace
 
@@ -139,7 +149,7 @@ class _FirstRun(NamedTuple):
 
 
 def _first_run(source: ExistingRuns, rows: np.ndarray, model: Rerun) -> _FirstRun | None:
-    """Make the most telling of these rows again, unless all of them are failed runs."""
+    """Run the model again at the row that would best show a difference, unless all these rows are failed runs."""
     if source.record.failed[rows].all():
         return None
     point = Witnesses(source.record, rows).first_point
@@ -274,5 +284,5 @@ def take_in(
         store.prepare(store.extent)
         store.declare_outputs(layout)
     for source, rows in accepted:
-        copy_runs(store, source, rows, model is not None)
+        copy_runs(store, source, rows, checked=model is not None)
     return [note for source, _ in accepted for note in source.notes]

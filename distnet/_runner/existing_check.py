@@ -1,11 +1,15 @@
-"""Whether existing runs are the model's, at the cost of as few model runs as can show that they are not.
+"""Whether existing runs came from this model, at the cost of as few model runs as can show that they did not.
 
-Each output is compared at one run that tells something about it, and mostly one run serves all.
-It agrees if it differs by no more than the table's rounding explains.
+A *witness* is an existing run that is made again. It is *telling* for an output if that is not at 0 or at its usual
+value, which would look the same in any unit. Each output is compared at one telling witness, and mostly one serves
+all. A *cell* is one number of a run.
 
-A larger difference may yet be honest: the model may be noisy, or steep in an input that was
-rounded. Both show when the run is repeated, with its inputs moved within their rounding. So the
-difference is held against the scatter of such repeats, on further runs until the verdict is clear.
+1. The *excess* is the difference beyond what the table's rounding explains. If there is none, the output agrees.
+2. An excess may yet be innocent: the model may be noisy, or steep in an input that was rounded. So the run is
+   repeated with its inputs moved within their rounding, and the change is the *scatter*.
+3. Further witnesses follow, until an excess is within the scatter, or all are clearly beyond it.
+
+The tolerances were chosen by trial.
 """
 
 import itertools
@@ -30,16 +34,16 @@ _SOLVER_DIGITS = 1e-6  # of a value, for the same reason
 _ROUND_OFF = 1e-11  # of the largest value of an output
 _NEGLIGIBLE_SHARE = 5e-3  # of an output's spread: the most that passes on a cause that is only likely
 _COARSEST_SHARE = 0.1  # of an output's range; values that look coarser, such as flags, are exact
-_THREE_DIGITS = 5e-3  # of a value, which rounding may always have cost
+_THREE_DIGITS = 5e-3  # the relative error of rounding to three digits, which is always thought possible
 _RESAMPLING = 2e-3  # of a curve's own range, as other steps along its axis may change it
 
 _COARSEST_INPUT = 0.02  # of a column's range; values that look coarser were more likely chosen than rounded
 _COARSEST_LEVEL = 5e-4  # the same for the evenly spaced levels of a grid
 
-_AGREEING_RATIO = 1.5  # of a difference to the scatter of repeats
+_AGREEING_RATIO = 1.5  # an excess of up to so many times the scatter of repeats agrees
 _GROSS_RATIO = 50  # one difference so far beyond the scatter counts, although other runs agree
 _MOST_REPEATS = 6  # for one output; each doubling of the outputs adds one, as each is a chance of a false alarm
-_PATIENCE = 3  # times as many repeats, for a noisy model whose repeats are often equal
+_PATIENCE = 3  # a noisy model whose repeats are often equal gets so many times more
 _FALSE_ALARM = 1e-3  # roughly the probability with which normal noise is refused at any one repeat
 
 # The model's cells at a point, or None if it fails there.

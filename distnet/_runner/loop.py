@@ -1,4 +1,8 @@
-"""The loop's view of a store: what has come back, what is out, and the points that go out next."""
+"""The loop of a study whose points are chosen one batch after another, as for a goal.
+
+It tracks which chosen points have a result and which are *pending*, asks the `Chooser` for more, and stores those
+before they are run. A goal sees each run only through a few *quantities*, such as a cost and the margin to a limit.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -50,11 +54,11 @@ class Loop:
         self.batch = study.method.batch
 
         state = None
-        with contextlib.suppress(DamagedError):  # it only saves time, and tells how the answer moved
+        with contextlib.suppress(DamagedError):  # The state only holds caches and the answer's history.
             state = store.location.attributes(_STATE_GROUP)
         existing = store.points(self._inputs, EXISTING, np.arange(store.extent.existing))
         self._chooser = Chooser(self._goal, self._inputs, existing, store.seed, state or {}, noisy=store.noise.noisy)
-        self._back: set[int] = set()
+        self._finished: set[int] = set()
         self.reload()
 
     def _summaries(self, values: np.ndarray, results: list[Result | None]) -> np.ndarray:
@@ -80,21 +84,21 @@ class Loop:
         self._other_summaries = summaries[:others]
         self._chosen_points = store.points(self._inputs, CHOSEN, np.arange(store.extent.chosen))
         self._chosen_summaries = dict(zip(numbers[others:].tolist(), summaries[others:], strict=True))
-        self._back |= self._chosen_summaries.keys()
+        self._finished |= self._chosen_summaries.keys()
 
     def came_back(self, number: int) -> None:
         """Note that this chosen point's run is in the store, as a block of its own."""
-        self._back.add(number)
+        self._finished.add(number)
 
     @property
-    def out(self) -> np.ndarray:
+    def pending(self) -> np.ndarray:
         """The numbers of the chosen points that have no result yet."""
-        return np.setdiff1d(np.arange(len(self._chosen_points)), [*self._back]).astype(int)
+        return np.setdiff1d(np.arange(len(self._chosen_points)), [*self._finished]).astype(int)
 
     @property
     def done(self) -> int:
         """How many runs of any origin have come back."""
-        return len(self._other_summaries) + len(self._back)
+        return len(self._other_summaries) + len(self._finished)
 
     @property
     def left(self) -> int:
@@ -109,7 +113,7 @@ class Loop:
         store = self._store
         if store.outputs is not self._outputs:
             self.reload()
-        new = sorted(self._back - self._chosen_summaries.keys())
+        new = sorted(self._finished - self._chosen_summaries.keys())
         if not (store.outputs and new):
             return
         samples = store.samples
@@ -122,16 +126,21 @@ class Loop:
     def _tried(self) -> Tried:
         """Return the runs so far. One counts as failed if it lacks cells that others have, or a modelled quantity."""
         self._read_new_runs()
-        back = sorted(self._back)
+        finished = sorted(self._finished)
         without_outputs = np.zeros(1)  # all runs so far have failed
-        summaries = [*self._other_summaries, *(self._chosen_summaries.get(number, without_outputs) for number in back)]
+        summaries = [
+            *self._other_summaries,
+            *(self._chosen_summaries.get(number, without_outputs) for number in finished),
+        ]
         table = np.array(summaries) if summaries else np.empty((0, 1))
-        filled = table[:, 0]
+        filled = table[:, 0]  # how many of each run's values are finite
         quantities = table[:, 1:]
         modelled = quantities[:, : self._search.modelled if self._search else None]
         failed = (filled < filled.max(initial=1)) | ~np.isfinite(modelled).all(axis=1)
-        points = np.vstack([self._other_points, self._chosen_points[back]])
-        return Tried(points, quantities, failed, self._chosen_points[self.out], len(self._chosen_points))
+        points = np.vstack([self._other_points, self._chosen_points[finished]])
+        pending_points = self._chosen_points[self.pending]
+        chosen_count = len(self._chosen_points)
+        return Tried(points, quantities, failed, pending_points, chosen_count)
 
     def _save_state(self) -> None:
         self._store.location.put_attributes(_STATE_GROUP, self._chooser.state())
@@ -151,7 +160,7 @@ class Loop:
 
     @property
     def step(self) -> int:
-        """How many points to choose together. More runs make choosing slower, and one of them tells less."""
+        """How many points to choose together. It grows with the runs, as choosing slows and each run adds less."""
         if self.batch or not self.has_goal:
             return self.batch or self.left
         search = self._search or GoalSearch
@@ -164,18 +173,19 @@ class Loop:
         return max(FIRST_POINTS - self.done, min(per_round, _LARGEST_STEP))
 
     def hand_out(self) -> np.ndarray:
-        """Return the points that are out, and enough new ones for a batch, where the user makes the runs.
+        """Return the pending points, and enough new ones for a batch, where the user makes the runs.
 
-        A point that a whole batch has overtaken may never come back, so it gives up its place until the end.
+        A point is *overtaken* if one that was chosen a whole batch later has a result. It may never come back, so
+        it stops counting toward the batch, and is handed out again only when the budget is used up.
         """
         size = self._batch_by_hand()
-        out = self.out
-        is_overtaken = out + (self.batch or max(size, FIRST_POINTS)) <= max(self._back, default=-1)
-        waiting = out[~is_overtaken]
+        pending = self.pending
+        is_overtaken = pending + (self.batch or max(size, FIRST_POINTS)) <= max(self._finished, default=-1)
+        waiting = pending[~is_overtaken]
         new = self.choose(size - len(waiting))
         if self.is_met:
             return new[:0]
-        numbers = [waiting, new] if self.left else [waiting, new, out[is_overtaken]]
+        numbers = [waiting, new] if self.left else [waiting, new, pending[is_overtaken]]
         return np.concatenate(numbers)[: self.batch]
 
     @property
@@ -186,8 +196,10 @@ class Loop:
     def notes(self) -> list[str]:
         """What the user should know of how the runs were chosen."""
         notes = self._chooser.notes()
-        if len(self.out):
-            notes.append(f"{len(self.out):,} chosen points have no result. The store takes them in whenever they come.")
+        if len(self.pending):
+            notes.append(
+                f"{len(self.pending):,} chosen points have no result. The store takes them in whenever they come."
+            )
         elif self.left and not self.is_met:
             is_complete = has_every_combination(self._inputs, np.vstack([self._other_points, self._chosen_points]))
             notes.append(
@@ -203,5 +215,5 @@ class Loop:
         return answer
 
     def focus(self, answer: GoalAnswer, dataset: Dataset) -> Focus:
-        """Say where the goal with this answer lives, for the fit to this dataset."""
+        """Return the *focus*: the runs and the optimum near the goal's answer, which the fitted series must match."""
         return Focus.of(answer, np.vstack([self._other_points, self._chosen_points]), dataset)

@@ -1,10 +1,15 @@
 """Finding out whether the model of a fixed design is noisy, with a few runs of its budget.
 
-The design's last few points are held back. Once its first runs are in, cheap fits look at them. If those do well, the
-held points are released, and the design is the one that it always was. Otherwise telling runs are made again, each in
-the place of a held point. If they agree, the rest is released. If one differs, the rest goes to measuring the noise.
+The design's last few points are *held* back. Once its first runs are in, cheap fits look at them. An output that
+those fit poorly is a *suspect*, since it is either rough or noisy.
 
-Every step follows from the stored values alone, so neither the scheduler nor a crash has a say in it.
+- Without suspects, the held points are released, and the design is run as planned.
+- Otherwise the worst-fitted runs are made again, each in the place of a held point. If the repeats agree, the other
+  held points are released.
+- If a repeat differs, the other held points become repeats too, to measure the noise.
+
+Every step follows from the stored values alone, so neither the scheduler nor a crash affects it. A run's *address*
+is its net and its index there, and a *cell* is one of the numbers that it returns.
 """
 
 import itertools

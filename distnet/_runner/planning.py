@@ -69,9 +69,8 @@ class Plan:
     """The cost of a run.
 
     ``evaluations`` and ``replicates`` are exact, unless a goal or a tolerance is met early. Evaluations are new ones,
-    beside the ``existing`` runs. So is ``candidates``, unless ``candidates_exact`` is
-    false: then it is a lower bound. The other figures are estimates for a fast model. ``refusal``
-    says why the run would be refused, or is None.
+    beside the ``existing`` runs. ``candidates`` is exact if ``candidates_exact`` is true, and otherwise a lower bound.
+    The other figures are estimates for a fast model. ``refusal`` says why the run would be refused, or is None.
     """
 
     evaluations: int
@@ -105,7 +104,10 @@ class Plan:
 
 
 def _estimate(method: Method, dim: int, design: Design, outputs: Outputs | None) -> Plan:
-    """Add the cost of the runs and the nets to that of the method's fit. Unknown outputs count as one scalar."""
+    """Add the cost of the runs and the nets to that of the method's fit. Unknown outputs count as one scalar.
+
+    Values take 8 bytes each. The fixed counts, for metadata and the like, are rough figures.
+    """
     outputs = outputs or Outputs(["y"])
     width = outputs.width
     components = sum(min(_USUAL_COMPONENTS, math.prod(outputs.sizes(name))) for name in outputs.names)

@@ -1,4 +1,7 @@
-"""How far the numbers of a table were rounded, as told from their digits."""
+"""How far the numbers of a table were rounded, as told from their digits.
+
+A column with 1.25, 0.5 and 13.75 was rounded to no fewer than two decimals, or to no fewer than four digits.
+"""
 
 from typing import NamedTuple
 

@@ -1,6 +1,9 @@
 """A study is what the user asks for: the inputs, the method, the seed and the limits.
 
 This module matches a study with its store, lists the designs that remain to be run, and enforces the limits.
+
+A *design* is a plan of points. A store's *extent* is the largest that it has room for, and a *source* is a table or
+store of runs that were made elsewhere.
 """
 
 import functools

@@ -1,7 +1,8 @@
 """Which runs are worth making again, to see whether they are a model's.
 
 A run at which an output is 0, or has the value that it nearly always has, looks the same in
-any unit and under many changes of the model. Such a run tells nothing about that output.
+any unit and under many changes of the model. Such a run tells nothing about that output. Any other run is
+*telling* for it.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._problem.outputs import Outputs
 
-_SMALL_SHARE = 0.2  # of an output's upper quartile of sizes; a smaller size may be lost in rounding
+_SMALL_SHARE = 0.2  # of an output's upper quartile of sizes; less may be lost in rounding. Chosen by trial.
 
 
 def output_sizes(values: np.ndarray, outputs: Outputs) -> np.ndarray:

@@ -1,9 +1,26 @@
-"""The exact size of a set of rules, without listing it.
+"""Counting the Walsh indices in a candidate set, without listing them.
 
-The first two rules are the *early* ones, and hold most members. They see an index through two whole numbers that add
-up over its inputs: the sum of the leading positions, and the next position. So a table of one input's counts by those
-two numbers, convolved with itself, counts the indices on a support of any size. The *late* rules add members on a few
-inputs only, which the Gray walk counts. Counts are Python integers, since they may exceed 64 bits.
+The sets are those of Ye, Wang and Pan, "Universal L2-approximation using median digital-net algorithms". A Walsh
+index ``k`` has a whole number ``k_j`` for each input, and its *support* ``u`` is the inputs at which that is not 0.
+Let ``c_1 > c_2 > ...`` be the positions of the set bits of ``k_j``, with 1 for the lowest bit and 0 for a bit that
+is lacking. The index is in the set if it meets at least one *rule* ``r``, with ``alpha[r]`` and ``lam[r]``::
+
+    sum_j (c_1 + ... + c_alpha + lam c_(alpha + 1))  <=  allowance[r, |u|] - (alpha + lam) sum_(j in u) cost[j]
+
+The left side is the index's *weight*, and the right side is the support's *threshold*, or limit. So ``allowance[r,
+n]`` is the threshold for ``n`` inputs that cost nothing. For example, 13 is 1101 in binary, with the positions 4, 3
+and 1. It weighs 4 under ``alpha = 0, lam = 1``, and 4 + 3 under ``alpha = 1, lam = 1``.
+
+A set has either one rule, or the rules ``alpha = 0, 1, 2, ...`` with ``lam = 1``. They are counted in two ways:
+
+1. The *early* rules are the first two, or the only one, and hold most members. Take the last of them, and let ``a``
+   be the sum of ``c_1 + ... + c_alpha`` over the inputs, and ``b`` that of ``c_(alpha + 1)``. Its weight is ``a +
+   lam b``, and that of a rule before it is just ``a``. Both numbers add up over the inputs. So the table of one
+   input's counts by ``(a, b)``, convolved ``n`` times, counts the indices on any support of ``n`` inputs.
+2. The *late* rules need more than two such numbers, but add members on small supports only. Those are counted by
+   stepping through their leading bits, in the Gray order of `_kernels.screening.gray`.
+
+Counts are Python integers, since they may exceed 64 bits.
 """
 
 import math
@@ -18,7 +35,7 @@ from .partitions import Partition
 from .patterns import build_patterns
 from .supports import TooManySupportsError, largest_cost, supports_by_size, thresholds, useful_rules
 
-_EARLY_RULES = 2
+_EARLY_RULES = 2  # as many as a table with two axes can decide
 _FLOAT_SAFE = 2**500  # sums of products of counts below this cannot overflow a float
 _FLOAT_EXACT = 2**53  # whole numbers below this are exact in a float
 
@@ -35,7 +52,7 @@ class _SupportClasses(NamedTuple):
 
     examples: np.ndarray  # (classes, size): one support of each class
     limits: np.ndarray  # (classes, rules): its thresholds
-    numbers: list[int]  # of supports in each class
+    multiplicities: list[int]  # how many supports each class has
 
 
 def _support_classes(rules: Rules) -> Iterator[_SupportClasses]:
@@ -54,22 +71,23 @@ def _support_classes(rules: Rules) -> Iterator[_SupportClasses]:
             limits = np.maximum(np.floor(limits), -1)
         differs = np.any(limits[1:] != limits[:-1], axis=1)
         firsts = np.flatnonzero(np.append(True, differs))
-        numbers = np.diff(np.append(firsts, len(order))).tolist()
-        yield _SupportClasses(members[order[firsts]], limits[firsts], numbers)
+        multiplicities = np.diff(np.append(firsts, len(order))).tolist()
+        yield _SupportClasses(members[order[firsts]], limits[firsts], multiplicities)
 
 
 def _one_input_counts(alpha: int, digits: int, shape: tuple[int, int]) -> np.ndarray:
-    """Count the values ``0 < k < 2^digits`` by the positions of their binary ones, from the top.
+    """Count the values ``0 < k < 2^digits`` of one input by the positions of their set bits.
 
-    In ``counts[a, b]``, the first `alpha` positions add up to ``a``, and the next is ``b``, or 0 if there is none.
+    ``counts[a, b]`` is the number of values with ``c_1 + ... + c_alpha = a`` and ``c_(alpha + 1) = b``. The values
+    are built from the top, one set bit at a time.
     """
     counts = np.zeros(shape, object)
-    prefixes = np.zeros((shape[0], digits + 2), object)  # of `depth` ones, by their sum and their last position
+    prefixes = np.zeros((shape[0], digits + 2), object)  # of `depth` set bits, by [sum, lowest position]
     prefixes[0, digits + 1] = 1
     for depth in range(alpha + 1):
         above = np.cumsum(prefixes[:, ::-1], axis=1)[:, ::-1]  # those that end at this position or above
         if depth > 0:
-            counts[:, 0] += above[:, 0]  # the values that have no more ones
+            counts[:, 0] += above[:, 0]  # the values that have no more set bits
         prefixes = np.zeros_like(prefixes)
         if depth == alpha:
             for position in range(1, min(digits + 1, shape[1])):
@@ -104,11 +122,13 @@ def _count_early_rules(rules: Rules) -> tuple[int, list[_SupportClasses]]:
     early = min(_EARLY_RULES, len(rules.alpha))
     alpha = int(rules.alpha[early - 1])
     lam = float(rules.lam[early - 1])
+    # No member but the zero index weighs more than the allowance for one input. That bounds the table.
     heaviest = max(0.0, float(rules.allowance[:early, 1].max()))
     shape = (int(heaviest) + 1, int(heaviest / alpha) + 1) if alpha else (1, int(heaviest / lam) + 1)
     one_input = _one_input_counts(alpha, rules.digits, shape)
-    sums, nexts = np.indices(shape)
-    weights = [sums, sums + lam * nexts][-early:]  # of each cell of the table, under each early rule
+    a, b = np.indices(shape)
+    # Each early rule's weight, for every (a, b). Two rules have alpha = 0 and 1, so the first weighs just c_1.
+    weights = [a + lam * b] if early == 1 else [a, a + lam * b]
 
     def meets_a_rule(limits: np.ndarray) -> np.ndarray:
         return np.any([weight <= limit for weight, limit in zip(weights, limits, strict=False)], axis=0)
@@ -123,8 +143,8 @@ def _count_early_rules(rules: Rules) -> tuple[int, list[_SupportClasses]]:
             if classes.examples.shape[1]:
                 counts = _convolve(counts, one_input, needed)
                 by_size.append(classes)
-            for limits, number in zip(classes.limits, classes.numbers, strict=True):
-                total += number * int(counts[meets_a_rule(limits)].sum())
+            for limits, multiplicity in zip(classes.limits, classes.multiplicities, strict=True):
+                total += multiplicity * int(counts[meets_a_rule(limits)].sum())
     except TooManySupportsError as error:
         raise TooManySupportsError(max(total, error.at_least)) from None
     return total, by_size
@@ -140,26 +160,32 @@ def _most_in_late_rules(rules: Rules, by_size: list[_SupportClasses]) -> int:
         alpha = int(rules.alpha[rule])
         heaviest = max(0, int(rules.allowance[rule, 1]))
         table = _one_input_counts(alpha, rules.digits, (heaviest + 1, heaviest // alpha + 1))
-        one_input = np.array([np.trace(table[weight::-1]) for weight in range(heaviest + 1)], object)  # a + b = weight
+        # The values of one weight lie on the anti-diagonal a + b = weight, which the reversed rows make a diagonal.
+        one_input = np.array([np.trace(table[weight::-1]) for weight in range(heaviest + 1)], object)
         counts = np.ones(1, object)
-        for _, limits, numbers in by_size:
+        for _, limits, multiplicities in by_size:
             counts = np.convolve(counts, one_input)[: heaviest + 1]
             for row in np.flatnonzero(useful_rules(limits)[:, rule]).tolist():
-                total += numbers[row] * int(counts[: int(limits[row, rule]) + 1].sum())
+                total += multiplicities[row] * int(counts[: int(limits[row, rule]) + 1].sum())
     return total
 
 
 def _count_late_rules(rules: Rules, by_size: list[_SupportClasses]) -> int:
-    """Count what the late rules add, by a Gray walk over one support of each class."""
+    """Count the members that only a late rule holds, on one support of each class.
+
+    A *unit* is one support under one rule, and its *ranks* number all the indices that meet the rule there. A
+    `Partition` of all those ranks then counts the ones that no earlier rule holds. `useful_rules` skips the rules
+    whose threshold is too low to add any.
+    """
     patterns = build_patterns(rules)
     total = 0
-    for examples, limits, numbers in by_size:
+    for examples, limits, multiplicities in by_size:
         for row, late in zip(*np.nonzero(useful_rules(limits)[:, _EARLY_RULES:]), strict=True):
             units = Units(examples[row][None].astype(np.int32), np.array([late + _EARLY_RULES]))
             ranks = np.zeros(1, np.int64)
             count_ranks(rules, patterns, units, ranks)
             if ranks[0]:
-                total += numbers[row] * Partition(units, 0, int(ranks[0])).size(rules, patterns)
+                total += multiplicities[row] * Partition(units, start=0, ranks=int(ranks[0])).size(rules, patterns)
     return total
 
 

@@ -1,12 +1,17 @@
-"""The heads of K, as stems that are each joined with a range of tips. `_kernels.screening` defines these words.
+"""Listing the candidate set K in the form that the screening kernels take: as stems, each with a range of tips.
 
-Screening makes one pass for each rule. Under one rule, an index is a set of entries whose weights add up to no more
-than an allowance. All entries are numbered by ascending weight, and a head's tip is its last entry. Since the tip is
-the heaviest, stems are few, and each has a long range of tips.
+An *entry* of a Walsh index is one input with its nonzero value. Four binary digits of the index, the *lane digits*,
+are set aside, since the kernels try all 16 of their settings at once. What is left is a *head*. Its heaviest entry
+is its *tip*, and the others are its *stem*. With the lowest two digits of two inputs set aside, the index (13, 6)
+has the head (12, 4), the tip (12, 0) and the stem (0, 4). A *strip* is a stem with 16 consecutive tips.
 
-The work is dealt out to the parts like cards, which needs no count of K. The *light* entries are the first ones, and
-include all that a stem can have. Light tips are listed in every part, and their stems dealt; heavy tips are dealt,
-and their few stems listed in every part.
+Screening makes one pass for each of the rules that define K (see `index_sets`). Under one rule, an index is a set of
+entries whose weights add up to no more than a limit, the *allowance*. All entries are numbered by ascending weight.
+Since the tip is the heaviest, stems are few, and each has a long range of tips.
+
+The work is dealt out to the tasks (`parts`) in rotation, which needs no count of K. The *light* entries are the
+first ones, and include all that a stem can have. Light tips are listed in every part, and their stems dealt; heavy
+tips are dealt, and their few stems listed in every part.
 """
 
 from collections.abc import Iterator

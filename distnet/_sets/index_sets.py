@@ -1,6 +1,19 @@
-"""The candidate sets K that users choose from, and the rules that define them.
+"""The candidate sets K that users choose from: the Walsh indices whose coefficients the `Median` method estimates.
 
-The sets are those of Ye, Wang and Pan, "Universal L2-approximation using median digital-net algorithms".
+"The paper" is Ye, Wang and Pan, "Universal L2-approximation using median digital-net algorithms", Sections 3.2 and
+4.1. A smooth function has small Walsh coefficients at indices with high set bits. So let ``c_1 > c_2 > ...`` be the
+positions of the set bits of ``k_j``, with 1 for the lowest bit and 0 for a bit that is lacking. The *digit weight*
+for the smoothness ``alpha + lam`` is::
+
+    mu(k_j) = c_1 + ... + c_alpha + lam c_(alpha + 1)
+
+For example, 13 is 1101 in binary, and weighs 4 + 3 if ``alpha = lam = 1``. An index that is not zero at the inputs
+``u`` meets a *rule* if::
+
+    sum_j mu(k_j) <= allowance[|u|] - (alpha + lam) sum_(j in u) cost[j]
+
+A `RuleSet` is a public class that builds such `Rules`, and holds every index that meets one of them. The method sees
+any set as its `Members`: `Ruled` for a `RuleSet`, and `Listed` for an `ExplicitSet`.
 """
 
 import math
@@ -61,7 +74,10 @@ class IndexSet(ABC):
         >>> distnet.UniversalSet(tau=1).size(16, 8)
         4379
         """
-        return self._members().count(whole_number("dim", dim, 1), whole_number("m", m, 1, MAX_M), MAX_DIGITS)[0]
+        dim = whole_number("dim", dim, 1)
+        m = whole_number("m", m, 1, MAX_M)
+        size, _is_exact = self._members().count(dim, m, MAX_DIGITS)  # always exact, if the count is not cut short
+        return size
 
     def contains(self, indices: ArrayLike, m: int) -> np.ndarray:
         """Tell which indices belong to the set.
@@ -116,7 +132,11 @@ class RuleSet(IndexSet):
 
 
 def _series_terms(alpha: int, order: float) -> list[float]:
-    """List ``1 / (a! (2^(1/order) - 1)^a)`` for ``a = 1..alpha``. The last is the paper's A, and the sum its B."""
+    """List ``1 / (a! (2^(1/order) - 1)^a)`` for ``a = 1..alpha``.
+
+    The last is the paper's constant A, and the sum is its B. With ``t = T / order``, at most ``2^t (A max(t, 1) +
+    B)^|u|`` indices on the inputs ``u`` weigh up to ``T``. The thresholds are chosen by that bound.
+    """
     return [1 / (math.factorial(a) * (2 ** (1 / order) - 1) ** a) for a in range(1, alpha + 1)]
 
 
@@ -130,7 +150,7 @@ class _Smoothness(NamedTuple):
 
     alpha: int
     lam: float
-    b: float  # the paper's B
+    b: float  # the constant B of `_series_terms`
 
 
 def _universal_rules(rules: list[_Smoothness], tau: float, dim: int, m: int, digits: int) -> Rules:
@@ -153,7 +173,7 @@ class UniversalSet(RuleSet):
         0 treats all inputs alike. Above 0, input ``j`` gets about ``j^-tau`` times the indices of
         the first, so the inputs must be sorted by falling importance.
     max_alpha : int, optional
-        Stop the union here: 2 gives ``K_1`` with ``K_2``.
+        The highest smoothness in the union: 2 gives the sets for smoothness 1 and 2.
 
     Examples
     --------
@@ -175,12 +195,13 @@ class UniversalSet(RuleSet):
         best = -math.inf
         for alpha in range(min(self.max_alpha or _MAX_ALPHA, _MAX_ALPHA)):
             b = sum(_series_terms(alpha, alpha))
-            # The threshold peaks in alpha, and latest for input 1 alone; past the peak a rule adds nothing.
-            reach = (alpha + 1) * (m - math.log2(1 + b))
-            if reach < best:
+            # As alpha grows, a support's threshold rises and then falls, while weights only rise. So a rule adds
+            # nothing once all thresholds fall. The last to do so is that of the first input alone, which costs 0.
+            threshold = (alpha + 1) * (m - math.log2(1 + b))
+            if threshold < best:
                 break
-            best = reach
-            rules.append(_Smoothness(alpha, 1.0, b))  # the paper's K_{alpha + 1}
+            best = threshold
+            rules.append(_Smoothness(alpha, lam=1.0, b=b))  # for the smoothness alpha + 1, the paper's K_{alpha + 1}
         return _universal_rules(rules, self.tau, dim, m, digits)
 
 
@@ -230,9 +251,10 @@ class WeightedSet(RuleSet):
     weights : sequence of float, shape (dim,)
         The importance ``gamma_j`` of each input, in [0, 1].
     beta : float
-        The paper's beta, at least 1.
+        The shrinkage, at least 1. An interaction's share of the set is divided by `beta` for each of its inputs,
+        so a larger value favours indices with few inputs.
     delta : float
-        The paper's delta, in (0, 1).
+        The bound on the set's size, as a share of a net's ``2^m`` points, in (0, 1).
 
     Examples
     --------
@@ -258,14 +280,22 @@ class WeightedSet(RuleSet):
         )
 
     def _rules(self, dim: int, m: int, digits: int) -> Rules:
+        """Build the one rule, with ``order = alpha + lam`` and the constants A and B of `_series_terms`::
+
+            share_j = gamma_j^(1 / (order + 1/2)) / beta
+            Gamma = 1 + prod_j (1 + share_j (A m + B))
+            T_u = order (m + log2 delta - log2 Gamma + sum_(j in u) log2 share_j)
+
+        The normalizer ``Gamma`` makes the bounds on all supports ``u`` add up to less than ``delta 2^m``.
+        """
         if len(self.weights) != dim:
             raise DistnetError(f"There are {len(self.weights)} weights for {dim} inputs; give one for each.")
         order = self.alpha + self.lam
         series = _series_terms(self.alpha, order)
         shares = np.array(self.weights) ** (1 / (order + 0.5)) / self.beta
         growth = (series[-1] if series else 1.0) * m + sum(series)
-        log_gamma = np.logaddexp2(0, np.log2(1 + shares * growth).sum())
-        allowance = order * (m + math.log2(self.delta) - log_gamma) + _TOLERANCE
+        log2_normalizer = np.logaddexp2(0, np.log2(1 + shares * growth).sum())
+        allowance = order * (m + math.log2(self.delta) - log2_normalizer) + _TOLERANCE
         with np.errstate(divide="ignore"):
             cost = 0.0 - np.log2(shares)
         allowances = np.full((1, len(_support_sizes(dim, m))), allowance)

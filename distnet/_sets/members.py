@@ -1,4 +1,8 @@
-"""A candidate set as the method works with it: given by rules, or listed."""
+"""A candidate set as the method works with it: given by rules, or listed.
+
+K is the set of Walsh indices whose coefficients the `Median` method estimates. A *rule* is an inequality on the
+positions of an index's set bits, which `index_sets` states.
+"""
 
 import functools
 import hashlib
@@ -26,7 +30,7 @@ class Ruled:
     """
 
     named: tuple[tuple[str, Any], ...]  # the set's name and arguments
-    rules: Callable[[int, int, int], Rules] = field(compare=False)  # of the inputs, m and the digits
+    rules: Callable[[int, int, int], Rules] = field(compare=False)  # takes (dim, m, digits)
 
     def count(self, dim: int, m: int, digits: int, enough: float = math.inf) -> tuple[int, bool]:
         """Return the size, and whether it is exact. Past `enough` it may be a lower bound."""

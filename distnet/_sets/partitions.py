@@ -1,6 +1,9 @@
-"""Listing a set of rules: in partitions of the paper's Gray order, or in lexicographic order.
+"""Listing the Walsh indices of a candidate set: in parts of the Gray order, or in lexicographic order.
 
-`_kernels.screening.gray` defines the Gray order, with its units and ranks.
+The *Gray order* is that of Section 4.3 of Ye, Wang and Pan, in which successive indices differ in few bits. It goes
+through *units*. A unit is one support (the inputs at which an index is not zero, here its ``members``) under one of
+the set's rules. A *rank* is a position in a unit. An index that meets several rules has a rank under each, but is
+listed only under the first. `_kernels.screening.gray` does the listing.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,12 @@
-"""The supports ``u`` that a set of rules admits, found by growing them with pruning."""
+"""The supports that a candidate set of Walsh indices admits, found by growing them with pruning.
+
+An index's *support* ``u`` is the inputs at which it is not zero, and the support's *cost* is the sum of their
+``rules.cost``. Under each rule, the index's digit weight (see `index_sets`) may be at most the *threshold*::
+
+    T = allowance[rule, |u|] - (alpha + lam) cost(u)
+
+The lightest index on a support is 1 at each of its inputs. The support is admitted if that one meets some rule.
+"""
 
 from collections.abc import Iterator
 
@@ -22,7 +30,7 @@ class TooManySupportsError(DistnetError):
 
 
 def thresholds(rules: Rules, size: int, costs: np.ndarray) -> np.ndarray:
-    """Return the paper's ``T`` as ``(supports, rules)``, for supports of `size` inputs that have these `costs`."""
+    """Return the thresholds ``T`` as ``(supports, rules)``, for supports of `size` inputs that have these `costs`."""
     return rules.allowance[:, size] - np.outer(costs, rules.alpha + rules.lam)
 
 

@@ -1,4 +1,8 @@
-"""Checksummed Zarr arrays, whose damage is told apart from a store that cannot be reached."""
+"""Checksummed Zarr arrays, whose damage is told apart from a store that cannot be reached.
+
+Bytes that arrive but are wrong raise `DamagedError` here. If they do not arrive at all, the enclosing
+``location.accessing`` turns the system's error into a `StoreAccessError`.
+"""
 
 import contextlib
 import json
@@ -24,7 +28,10 @@ class ArrayLayout:
     compressed: bool = False
 
     def metadata(self) -> dict[str, Any]:
-        """Return the array's ``zarr.json``, as the Zarr 3 specification has it. Zarr takes milliseconds to make it."""
+        """Return the array's ``zarr.json``, as the Zarr 3 specification has it.
+
+        It is written by hand because Zarr needs milliseconds for each array, which would dominate a small fit.
+        """
         kind = np.dtype(self.dtype)
         byte_order = {"configuration": {"endian": "little"}} if kind.itemsize > 1 else {}
         codecs: list[dict[str, Any]] = [{"name": "bytes", **byte_order}]
@@ -57,6 +64,7 @@ class Array:
             try:
                 if metadata is None:
                     document = location.get(f"{path}/zarr.json")
+                    # Zarr refuses the None of a missing file, which is then reported as damage too.
                     metadata = None if document is None else json.loads(document.tobytes())
                 # Otherwise Zarr compares every chunk with the fill value, and drops those that equal it.
                 array = zarr.AsyncArray(metadata, place, {"write_empty_chunks": True})

@@ -1,4 +1,8 @@
-"""Groups that are written once, as JSON and named arrays: the outputs of fits, and listed runs."""
+"""Zarr groups that are written once, as JSON and named arrays, and the checks for finding or saving a fit.
+
+A group holds one output of a fit, or a table of a model's runs. A `LongArray` in it is too large for memory, and is
+written and read chunk by chunk.
+"""
 
 import contextlib
 import itertools
@@ -19,27 +23,36 @@ from .root import read_root
 # The numbers in a chunk of a group's array, which makes 8 MiB of doubles.
 CHUNK = 1 << 20
 # The axes of every array that a group may hold. xarray needs axes of one name in one group to have one length.
+# A compound name lists the columns along its axis: "a_b" has the columns a and b. An "edge" axis has one element more
+# than what it bounds. docs/store-format.md describes the arrays.
 _AXES = {
+    # A series: its multi-indices in compressed sparse row form, and its coefficients.
     "offsets": ["term_edge"],
     "inputs": ["entry"],
     "values": ["entry"],
     "coefficients": ["term"],
+    # The same series, condensed to one term for each set of inputs.
     "support_offsets": ["support_edge"],
     "support_inputs": ["support_entry"],
     "support_sizes": ["support"],
+    # Actual and predicted values from validation.
     "pairs": ["pair", "actual_predicted"],
+    # Each input's polynomials, by their three-term recurrence, and any learned piecewise polynomials.
     "families": ["family", "input_variable_degrees"],
     "recurrence": ["degree", "a_b"],
     "learned": ["learned_family", "input_pieces"],
     "pieces": ["piece", "anchor_edge_break"],
     "piece_recurrences": ["piece", "piece_step", "a_b"],
     "piece_coefficients": ["function_piece", "piece_degree"],
+    # A curve or field: the series of its principal components, and figures for each of its cells.
     "matrix": ["term", "component"],
     "loadings": ["component", "cell"],
     **{name: ["cell"] for name in ("offset", "errors", "tested_errors", "deviations", "spreads", "widths")},
     "examples": ["pair", "actual_predicted", "cell"],
     "scores": ["run"],
+    # The validated runs on which the map of local errors rests.
     "anchors": ["tested_run", "leading_input"],
+    # Gaussian processes with their runs. "Local" ones give the intervals, and "focus" runs lie near a goal's answer.
     "process_points": ["process_run", "process_input"],
     "process_values": ["process_run", "process_component"],
     "process_parameters": ["process_parameter"],
@@ -48,11 +61,15 @@ _AXES = {
     "local_parameters": ["local_parameter"],
     "focus_points": ["focus_run", "process_input"],
     **{f"{table}_rows": [f"{table}_run"] for table in ("process", "local", "focus")},
+    # A sample of the runs' points, as probabilities, which shows where runs are lacking.
     "drawn": ["drawn_run", "drawn_input"],
+    # The noise of a random model.
     "noise": ["noisy_cell"],
     "noise_loadings": ["noise_score", "noisy_cell"],
     "noise_bounds": ["noise_end", "noisy_cell"],
+    # Each cell's lowest and highest few values.
     "extremes": ["extreme_run", "extreme_cell"],
+    # A table of runs, and their curves on axes of their own.
     "run_points": ["listed_run", "listed_input"],
     "run_values": ["listed_run", "listed_cell"],
     "run_addresses": ["listed_run", "stream_number"],
@@ -94,10 +111,10 @@ def _in_turn(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
     return [task() for task in tasks]
 
 
-def write_group(location: Location, path: str, stored: Stored, run: Callable[..., list[Any]] = _in_turn) -> None:
+def write_group(location: Location, path: str, stored: Stored, map_tasks: Callable[..., list[Any]] = _in_turn) -> None:
     """Write a group, with a checksum for each array, or for each chunk of a long array.
 
-    `run` gets a list of tasks that each write one chunk of a long array, and returns their results in order.
+    `map_tasks` gets a list of tasks that each write one chunk of a long array, and returns their results in order.
     """
     for parent in itertools.accumulate(path.split("/")[:-1], "{}/{}".format):
         if not location.names(parent):
@@ -117,7 +134,7 @@ def write_group(location: Location, path: str, stored: Stored, run: Callable[...
             array.write(..., data)
             checksums[name] = _checksum(data)
     if tasks:
-        for name, checksum in zip(task_names, run(tasks), strict=True):
+        for name, checksum in zip(task_names, map_tasks(tasks), strict=True):
             checksums[name].append(checksum)
     # Written last, the checksums are the evidence that the group is whole.
     location.put_attributes(path, {**stored.record, "checksums": checksums})

@@ -1,4 +1,7 @@
-"""The points that no net gives: chosen and existing ones, in the user's units. Each is kept twice."""
+"""Stored points that cannot be computed from a net: those that a goal chose, and those of the user's existing runs.
+
+They are in the user's units, and each is kept twice. Either list is a *stream*, in which points are numbered from 0.
+"""
 
 import contextlib
 

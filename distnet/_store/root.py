@@ -1,4 +1,8 @@
-"""The root of a store: what it is, and in which format."""
+"""The root of a store: what it is, and in which format.
+
+The root is a JSON record in the top group's attributes. The *driver* is the one process that may change a store. It
+shows that by a *lease*, a record in the ``status`` folder, which it writes before the root.
+"""
 
 from typing import Any
 
@@ -16,9 +20,9 @@ def read_root(location: Location) -> dict[str, Any] | None:
     except DamagedError as error:
         raise StoreError(f"{error} If this is not a distnet store, choose another path.") from None
     if attributes is None or not isinstance(attributes.get("distnet"), dict):
-        # A driver that was killed at once leaves its claim on the store, or half a file.
+        # A driver that was killed at once leaves only its lease, or half a file.
         names = [name for name in location.names() if not (name.startswith("zarr.") and name.endswith(".partial"))]
-        if not names or (names == ["status"] and _is_claim(location)):
+        if not names or (names == ["status"] and _holds_only_lease(location)):
             return None
         raise StoreError(
             f"{location} holds something other than a distnet store ({listing(names, 3)}), and is left as it is. "
@@ -33,7 +37,7 @@ def read_root(location: Location) -> dict[str, Any] | None:
     return root
 
 
-def _is_claim(location: Location) -> bool:
+def _holds_only_lease(location: Location) -> bool:
     """Tell whether the ``status`` folder holds only what a driver's lease writes."""
     names = [name for name in location.names("status") if not name.endswith(".partial")]
     return not names or (names == ["zarr.json"] and "driver" in (location.attributes("status") or {}))
@@ -48,6 +52,6 @@ def require_root(location: Location) -> dict[str, Any]:
 
 
 def write_root(location: Location, root: dict[str, Any]) -> None:
-    """Replace distnet's record of a store. A record that names its format keeps it."""
+    """Replace distnet's record of a store. It gets today's format number only if `root` has none."""
     location.put_attributes("", {"distnet": {"format": FORMAT, **root}})
     location.flush("zarr.json")

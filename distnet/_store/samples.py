@@ -1,5 +1,7 @@
 """The model's values, as a row of cells for each run. NaN marks a point not yet evaluated, and infinity a failed one.
 
+A *cell* is one of the numbers that a run returns, and a *stream* is one net or list of points (`design`).
+
 Each task evaluates a *block* of consecutive points, and no two tasks may write the same stored object. A block that
 is a whole chunk goes straight to its stream's *main* array. A smaller one goes to the *journal*, which has an array
 for each power of two, with chunks of that many points. Points 20 to 23, for example, are chunk 5 of ``journal/4``.

@@ -1,4 +1,8 @@
-"""Intermediate results that pass between tasks through the store, and outlive a crash."""
+"""Intermediate results that pass between tasks through the store, and outlive a crash.
+
+A *record* is a few arrays. Its address is a *kind*, a number that the caller gives to one group of records, and its
+number in that group. A `Slot` is one such address, and `Slots` are a range of them.
+"""
 
 import contextlib
 import json
@@ -150,7 +154,7 @@ class Slots(NamedTuple):
         return [Slot(self.scratch, self.kind, number) for number in self.numbers]
 
     def part(self, start: int, stop: int | None = None, step: int = 1) -> "Slots":
-        """Return a slice of these addresses."""
+        """Return the addresses ``[start:stop:step]``. With ``n`` in a row, ``part(c, step=n)`` is column ``c``."""
         return self._replace(numbers=self.numbers[start:stop:step])
 
     def rows(self, count: int) -> list["Slots"]:

@@ -1,4 +1,8 @@
-"""The arrays of the `Median` method: each net's spectrum, and the estimates that ``keep_coefficients`` asks for."""
+"""The arrays of the `Median` method: each net's spectrum, and the estimates that ``keep_coefficients`` asks for.
+
+A *spectrum* is the Walsh-Hadamard transform of a net's values. A *replicate* is one net, and a *candidate* is one
+Walsh index.
+"""
 
 import numpy as np
 

@@ -11,7 +11,7 @@ import zarr
 import distnet
 from distnet import ExplicitSet, Median, UniversalSet
 from distnet._cli.main import main
-from distnet._median import scoring, selection, transform, trying
+from distnet._median import assembly, scoring, selection, transform
 from distnet._runner.methods import median
 from distnet._store import fits
 from distnet._store.long_arrays import LongArray
@@ -106,12 +106,12 @@ def test_look_up_that_is_run_again__does_without_its_codes(as_if_large, monkeypa
 
 
 def test_residual__is_the_same_from_ranges_of_cells(monkeypatch, as_if_large):
-    found, tried = [], median.tried
-    monkeypatch.setattr(median, "tried", lambda *given: found.append(tried(*given)) or found[-1])
-    monkeypatch.setattr(trying, "_RESIDUAL_POINTS", 128)
+    found, assemble = [], median.assemble_series
+    monkeypatch.setattr(median, "assemble_series", lambda *given: found.append(assemble(*given)) or found[-1])
+    monkeypatch.setattr(assembly, "_RESIDUAL_POINTS", 128)
     distnet.approximate(f1, 5, METHOD, seed=2)
     as_if_large()
-    monkeypatch.setattr(trying, "RESIDUAL_CELLS", 128)
+    monkeypatch.setattr(assembly, "RESIDUAL_CELLS", 128)
     distnet.approximate(f1, 5, METHOD, seed=2)
     assert found[1].residual == pytest.approx(found[0].residual, rel=1e-12)
     assert found[0].residual > 0

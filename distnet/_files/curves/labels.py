@@ -1,4 +1,8 @@
-"""The labels that locate a cell of a curve or field: in headings such as ``flow[3]``, and along axes."""
+"""The labels that locate a cell of a curve or field: in headings such as ``flow[3]``, and along axes.
+
+A *cell* is one element of a curve or field. In the heading ``heat[x=0;y=1]``, the *stem* ``heat`` is the output's
+name, and the cell's *place* has the axes x and y with the *labels* 0 and 1.
+"""
 
 import contextlib
 import itertools
@@ -82,7 +86,7 @@ def label_range(name: str) -> tuple[str, str] | None:
 
 
 def parse_labels(cells: Sequence[str]) -> np.ndarray:
-    """Convert labels to ISO dates or to numbers if all of them are such, and otherwise keep them as words."""
+    """Convert labels to ISO dates or to numbers if all of them are such, and otherwise keep them as text."""
     if all(re.fullmatch(_DATE, cell) for cell in cells):
         with contextlib.suppress(ValueError):
             return np.array(cells, "datetime64")
@@ -96,7 +100,7 @@ def parse_labels(cells: Sequence[str]) -> np.ndarray:
 def axis_of(name: str, labels: np.ndarray) -> tuple[Axis, np.ndarray]:
     """Make an axis of the distinct `labels`, and return it with each label's position on it.
 
-    Numbers and dates rise along it, unless they are listed falling. Words keep the order in which they first appear.
+    Numbers and dates rise along it, unless they are listed falling. Text keeps the order of its first appearance.
     """
     distinct, first_seen, positions = np.unique(labels, return_index=True, return_inverse=True)
     if distinct.dtype.kind == "f":

@@ -1,4 +1,4 @@
-"""Long tables, which have a row for each cell of each run, and columns that say which cell it is.
+"""Long tables, which have a row for each cell (point of a curve or field) of each run, and columns that locate it.
 
     id  time  flow
     a   0     1.5      is folded into       id  flow[time=0]  flow[time=1]
@@ -51,7 +51,7 @@ class Axes(NamedTuple):
     """The columns that say which cell a row holds."""
 
     columns: list[int]
-    spare: list[int]  # further columns that only describe the cells
+    spare: list[int]  # further columns that are the same in all runs, such as a node's position beside its id
     notes: list[str]
 
 
@@ -147,7 +147,7 @@ def _without_row_numbers(table: Table, runs: np.ndarray, codes: dict[int, np.nda
 
 
 def _axis_labels(table: Table, column: int, rows: np.ndarray) -> np.ndarray:
-    """Read an axis in these `rows` as numbers, dates or words, and refuse a gap in it."""
+    """Read an axis in these `rows` as numbers, dates or text, and refuse a gap in it."""
     is_numeric = table.is_numeric(column)
     if is_numeric:
         labels = table.numbers(column)[0][rows]
@@ -190,7 +190,7 @@ class Folding:
     def output(self, name: str, values: np.ndarray, blank: np.ndarray, is_array: bool | None) -> Labelled:
         """Fold one output's `values` by row into an array with the runs first. `blank` rows count as absent.
 
-        If `is_array` is None, the output is a number unless it varies within a run.
+        If `is_array` is None, the output is a scalar unless it varies within a run.
         """
         runs = self._runs
         run_count = len(self.first_rows)

@@ -1,4 +1,4 @@
-"""Curves in tables, where each run has its own steps.
+"""Curves in tables, where each run has its own *steps*: the positions along the axis at which it was sampled.
 
 Such curves do not fit in one array of numbers. The output is then `Labelled` with an array of objects, one for each
 run: a `Result` with the single output "y", or a text with the reason why the run has none.
@@ -29,7 +29,7 @@ def by_run(results: Sequence[Result | str]) -> Labelled:
 
 def column_of_curves(cells: Sequence[object]) -> Labelled:
     """Make an output from cells that each hold what a model might return, such as a `Curve`."""
-    return by_run([result_of(cell, Naming(("y",)), None) for cell in cells])
+    return by_run([result_of(cell, Naming(given=("y",)), known=None) for cell in cells])
 
 
 def one_curve(name: str, steps: np.ndarray, values: np.ndarray) -> Result | str:

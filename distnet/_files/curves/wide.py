@@ -1,4 +1,8 @@
-"""Wide tables, which have a row for each run and a column for each cell, as in ``flow[0], flow[1], flow[2]``."""
+"""Wide tables, which have a row for each run and a column for each cell, as in ``flow[0], flow[1], flow[2]``.
+
+A *cell* is one element of a curve or field, and a *group* is the columns of one such output. A heading is the
+output's name followed by the cell's *labels*, or a *bare* label such as ``2020``.
+"""
 
 import math
 from collections import defaultdict

@@ -1,1 +1,1 @@
-"""The one classifier: for yes-or-no outputs, for where runs fail, and for margins that tell only a side."""
+"""The Gaussian process classifier: for binary outputs, for where runs fail, and for the side of a limit."""

@@ -4,7 +4,9 @@ The log-odds of a yes are a Gaussian process. Its amplitude says how random the 
 scatter, and grows with the runs where a sharp boundary separates them. The process is expanded in the covariances with
 some of the runs (the Nyström method), so its cost is linear in the number of runs.
 
-Points are given as the variables of the inputs' families.
+The posterior is found by expectation propagation, which replaces each label's likelihood by a normal *site*. The
+*evidence* is the labels' marginal likelihood. Points are given as *variables*, the arguments of each input's
+polynomials, such as its normal score.
 """
 
 import math
@@ -30,9 +32,11 @@ _LEAST_GAIN = 1e-3
 _PARAMETER_BOUNDS = (-8.0, 8.0)
 # The expansion ends once it misses less than this variance of the log-odds at every run.
 _NEGLIGIBLE_VARIANCE = 0.01
-# Its runs are chosen among so many. It has so few that labels times terms squared stay below this work.
+# The runs of the expansion (its *pivots*, or inducing points) are chosen among so many.
 _MOST_PIVOTS = 1024
+# They are so few that labels times pivots squared, the cost of a sweep, stays below this,
 _SWEEP_WORK = 1 << 28
+# but that limit leaves at least so many.
 _FEWEST_TERMS = 128
 # The points that are predicted together.
 _BLOCK_POINTS = 1024

@@ -1,4 +1,8 @@
-"""The prior covariance of the log-odds of a yes."""
+"""The prior covariance of the log-odds of a yes.
+
+A *pullback* takes the derivative of a loss by the covariance matrix, and returns that by the parameters. The priors'
+constants were chosen by trial.
+"""
 
 import math
 from typing import Any, Self

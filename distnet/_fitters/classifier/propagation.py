@@ -1,8 +1,11 @@
 """Expectation propagation for logistic regression with a standard normal prior on its weights.
 
-Each label's likelihood is replaced by a normal "site" in its log-odds. A site is chosen so that the posterior has the
+Each label's likelihood is replaced by a normal "site" in its log-odds. A site is chosen so that the posterior has
+the
 mean and the variance that it would have with the true likelihood in that one place (Rasmussen and Williams 2006,
 section 3.6). Unlike the Laplace approximation, this stays accurate where a boundary separates the labels perfectly.
+
+A label's *cavity* is the posterior of its log-odds without its own site. A *sweep* updates all sites once.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""From the runs of a yes-or-no output to their classifier: which runs it sees, and which inputs."""
+"""From the runs of a yes-or-no output to their classifier: which runs it sees, and which inputs.
+
+A *label* is one run's yes or no. The *evidence* is the labels' marginal likelihood under the classifier. Points are
+given as *variables*, the arguments of each input's polynomials.
+"""
 
 import math
 from typing import NamedTuple
@@ -100,6 +104,7 @@ def classify(families: list[Family], labels: Labels, allowed: np.ndarray) -> Cla
     leading = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_INPUTS])
     best = _learned(families, labels, allowed[leading])
 
+    # Without an effect, a size is chi-squared with 2 degrees of freedom, and exceeds t with probability exp(-t / 2).
     clear = leading[sizes[leading] > 2 * math.log(len(allowed) / _FALSE_ALARM)]
     if 0 < len(clear) < len(leading):
         sparse = _learned(families, labels, allowed[clear])

@@ -8,4 +8,6 @@ called a *direction*. With the factors held fixed, finding the ``g_r`` is a regr
 - `cuts` divides an input's range into pieces, `segment` fits each, and `edges` classifies what lies between them.
 - `rotation` makes the fitted functions orthonormal, with the integrals of `measure`.
 - `pooling` gives several series one set of functions.
+
+The prices, thresholds and stopping rules in this package were chosen by trial, unless their comment derives them.
 """

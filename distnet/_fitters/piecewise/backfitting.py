@@ -1,7 +1,14 @@
 """One sweep of backfitting: each input's leading functions are fitted anew while the rest of the series stands still.
 
-A singular value decomposition first writes the part of the series that varies with the input as a few directions.
-Their functions are refitted to the partial residual, and then rotated into an orthonormal family.
+A singular value decomposition first writes the part of the series that varies with the input ``x`` as::
+
+    sum_r g_r(x) * factor_r(other inputs)
+
+Each summand is a *direction*. The leading ``g_r`` are refitted to the partial residual as piecewise polynomials,
+whose pieces meet at *edges*. That is a regression in one variable, on a `Line`. They are then rotated into an
+orthonormal *family*, which replaces the input's polynomials. The constants were chosen by trial.
+
+An input's *variable* is the argument of its functions, and a `Draft` is the series under construction.
 """
 
 import math

@@ -2,6 +2,11 @@
 
 Each segment is split at its best place, if that lowers the cost by more than the price of a cut. After each round of
 splits, every edge is reviewed, and moved or removed if that is better.
+
+A `Line` is a regression on one input, ``target = sum_r g_r(input) * factor_r``, with its points in order. Each
+summand is a *direction*. A *segment* is a polynomial fit of the ``g_r`` to one piece, and an *edge* is where two
+meet. Its *cost* is its sum of squared residuals plus a *price* for each coefficient. An *anchor* is a singular end,
+for which a piece has polynomials in a root of the distance. The prices were chosen by trial.
 """
 
 import math
@@ -20,7 +25,8 @@ MOST_PIECES = 32  # of one input, which bounds the time
 _ROUNDS = 6  # of splits, at most; each may double the pieces
 _BINS = 64  # of equal counts, into which a scan gathers the points
 _NEAR = np.unique(np.round(1.25 ** np.arange(48)).astype(int))  # distances in points, from a place of interest
-# Of a coefficient, in variances of the noise. At the first alone, a polynomial may bend around a misplaced kink.
+# Two prices of a coefficient, in variances of the noise. At the low one, a polynomial may bend around a misplaced
+# kink, so a cut is sought at the high one too.
 _PRICES = (2.5, 16.0)
 _RESCANS = 4  # at most, each with fine bins around the best cut so far
 _RESOLVED = 6  # points; within this distance of a scan's focus, every place has been tried
@@ -143,7 +149,7 @@ def _is_worth_a_cut(line: Line, whole: Segment, pair: list[Segment]) -> bool:
 def _split(line: Line, segment: Segment) -> list[Segment]:
     """Return a segment's two best parts, or the segment itself if no cut pays."""
     scan = _Scan(line, [segment])
-    rough_row, gain = scan.best(None)
+    rough_row, gain = scan.best(focus=None)
     if gain < _cut_price(line, segment) / 2:
         return [segment]
     halves = min((_halves(line, [segment], row) for row in scan.candidates(rough_row)), key=_cost)

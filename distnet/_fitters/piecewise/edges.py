@@ -1,7 +1,12 @@
 """What lies between two fitted segments, and exactly where.
 
-An edge is a *jump* if the values on its two sides differ, a *kink* if only the slopes do, and otherwise a *seam*, which
+An edge is a *jump* if the values on its two sides differ, a *kink* if only the slopes do, and otherwise a *seam*,
+which
 merely joins two pieces of a smooth function.
+
+A *segment* is a polynomial fit on one piece of an input's range, for each *direction* ``r`` of the regression
+``sum_r g_r(input) * factor_r``. An edge's *break* is the record of its kind and size. The *gap* is the range between
+the two points nearest to it. The thresholds were chosen by trial.
 """
 
 from itertools import pairwise

@@ -1,8 +1,13 @@
 """From a polynomial search to a series in learned functions, by alternating least squares.
 
 A *sweep* learns each input's functions with the coefficients held, then solves for the coefficients and revises the
-terms with the functions held. The first sweeps use a level with few points, and more follow only if they show promise.
+terms with the functions held. The first sweeps use a level with few points, and more follow only if they show
+promise.
 A *bracket* is the gap between two points in which a jump lies. It adds an error that no residual shows.
+
+*Learned functions* are piecewise polynomials that replace an input's usual ones, and a *break* is a kink or a jump
+in one. A *level* is a prefix of the runs, twice as long as the one before, and a *draft* is the series under
+construction. The constants were chosen by trial.
 """
 
 import math
@@ -35,8 +40,8 @@ _LARGE_SWEEPS = 3  # at most, on those points
 _GAIN = 0.75  # the ratio of errors that a sweep, or learning as a whole, must get below
 _GAIN_AT_BREAKS = 0.85  # the same for a sweep with kinks or jumps, which are located only gradually
 _LARGE_GAIN = 0.4  # the ratio of residuals that a sweep on many points must reach to repay another
-_WILD = 30  # times less error than with half the points, which no search truly gains
-_ROUND_OFF = 1e3  # times the floor; an error this small leaves nothing to learn
+_WILD = 30  # the most by which doubling the points is believed to divide the error of polynomials
+_ROUND_OFF = 1e3  # an error within so many times round-off leaves nothing to learn
 _TERM_SHARE = 0.6  # of what polynomials may have, since the functions cost time as well
 _SOLVER_WORK = 2e9  # terms times points times steps, which bounds the time of a solve
 _PRUNING_SHARE = 0.1  # of the error, which dropping small terms at the end may cost
@@ -178,7 +183,7 @@ class _Refinement:
 
 
 def _penalised(error: float, freedom: float, count: int) -> float:
-    """Raise an error for the degrees of freedom, since a residual flatters the more, the more was chosen to suit it."""
+    """Raise an error for the degrees of freedom. The more were fitted, the more a residual understates the error."""
     return error / max(0.1, 1 - 1.5 * freedom / count)
 
 

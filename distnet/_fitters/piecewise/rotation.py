@@ -1,4 +1,10 @@
-"""Orthonormal functions for one input from fitted ones, and the change of basis that takes a series to them."""
+"""Orthonormal functions for one input from fitted ones, and the change of basis that takes a series to them.
+
+Backfitting gives piecewise polynomials that are neither orthogonal nor sorted. Here they become vectors in an
+orthonormal basis of all piecewise polynomials, and a singular value decomposition gives their principal components.
+Those are the input's new *family*, in which a term's "degree" k selects the k-th function. A term's *cofactor* is
+its product over the other inputs.
+"""
 
 from dataclasses import replace
 from itertools import pairwise

@@ -1,7 +1,12 @@
 """Least squares on one piece of an input: ``target = sum_r g_r(variable) * factor_r``, with polynomials ``g_r``.
 
-Degrees are chosen by a criterion like Mallows' Cp. A fit's *cost* is its sum of squared residuals, plus a *price* for
+Degrees are chosen by a criterion like Mallows' Cp. A fit's *cost* is its sum of squared residuals, plus a *price*
+for
 each coefficient that grows with the noise it picks up and with the variance it adds to predictions on the piece.
+
+Each summand ``r`` is a *direction*. Its factor is a known function of the other inputs, and the *variable* is the
+argument of this input's functions. A piece at an end may have an *anchor*: a singularity, such as that of a square
+root. Its polynomials are then in the fourth root of the distance to it. The prices were chosen by trial.
 """
 
 import math

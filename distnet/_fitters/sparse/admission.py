@@ -1,9 +1,17 @@
 """Thresholds that decide which terms gain more than the noise that they add.
 
 A term's score ``z`` is its coefficient in standard errors. How large it must be depends on how many like it are
-noise: few of those whose neighbours are all large, nearly all of those with none. So terms are ranked by a prediction
+noise: few of those whose neighbours are all large, nearly all of those with none. So terms are ranked by a
+prediction
 from their neighbours, and each class of that ranking gets the hard threshold that minimises Stein's unbiased risk
 estimate (SURE), with a surcharge for having chosen the terms.
+
+The threshold ``t`` of a class maximises::
+
+    sum over z >= t of (z^2 - price)  -  price * t * (density of the scores at t)
+
+A term's *neighbours* are the terms that are one step simpler, such as one degree lower in one input. The constants
+were chosen by trial.
 """
 
 import math

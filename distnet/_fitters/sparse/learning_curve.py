@@ -1,6 +1,11 @@
-"""The errors of a search level by level, from which its final error is projected."""
+"""The errors of a search level by level, from which its final error is projected.
 
-_WILD_RATIO = 20  # of the error on new points to that on fitted ones; beyond it, the series spikes between points
+A *level* is a prefix of the runs, twice as long as the one before. The sparse search fits each in turn, and the runs
+that the next level adds then test that fit.
+"""
+
+# A series with so many times more error at new points than at fitted ones spikes between them. Chosen by trial.
+_WILD_RATIO = 20
 
 
 class LearningCurve:

@@ -1,7 +1,17 @@
 """Orthonormal polynomials (polynomial chaos) as a basis for the sparse search.
 
-Sums over the points stream through `Passes`. New terms are proposed a few degrees away from the large present ones.
-An input's polynomials may be replaced by learned functions, whose number then takes the place of the degree.
+A *term* is a product of polynomials in a few inputs, and each of its *entries* is one input with its degree. Its
+*score* is its coefficient in standard errors. A *draft* is the series under construction, and a *level* is the
+prefix of the runs that it is being fitted to.
+
+Sums over the points stream through `Passes`. New terms are proposed in two ways. *Neighbours* lie a few degrees away
+from the large present terms. *Probes* are simple terms anywhere, which a *wide look* tries when progress stalls.
+
+An input is *tailed* if it is unbounded, so that high degrees grow large beyond the runs. If it is `bounded` here, it
+gets polynomials in ``z / sqrt(z^2 + c^2)`` of its normal score ``z``, which stay finite. An input's polynomials may
+also be replaced by learned functions, where "degree" k then selects the k-th function.
+
+The budgets and thresholds were chosen by trial.
 """
 
 import math
@@ -115,8 +125,8 @@ class PolynomialSpace(Space):
         variables = [self.families[j].variable for j in range(inputs.dim)]
         self._is_legendre = not self._is_correlated and all(variable == PROBABILITY for variable in variables)
         is_standardised = not self._is_correlated and VALUE not in variables
-        # High degrees of other families overflow single precision or need its digits, unless the points are free
-        # ones, which are weighted for them.
+        # High degrees of other families overflow single precision, or need more digits. The exception is "free"
+        # points, at which a cheap function was sampled far into the tails, with small weights there.
         self._allows_single_precision = self._is_legendre or (is_standardised and training.dataset.free)
         self.ridge = 1.0 if self._is_legendre or training.dataset.free else 3.0
         # The search counts on terms of unit norm, which correlation spoils. So it sees each divided by its norm.
@@ -124,9 +134,9 @@ class PolynomialSpace(Space):
 
     def most_terms(self) -> int:
         # A pass costs terms times points, so this bounds the time per evaluation.
-        allowance = (220 if self._is_legendre else 100) * (2 if self._training.dataset.free else 1) * self.term_share
+        factor = (220 if self._is_legendre else 100) * (2 if self._training.dataset.free else 1) * self.term_share
         run_count = sum(self._training.levels[-1])
-        return min(super().most_terms(), int(allowance * run_count**0.25))
+        return min(super().most_terms(), int(factor * run_count**0.25))
 
     def use_level(self, level: int) -> None:
         self._part_sizes = self._training.levels[level]
@@ -273,7 +283,7 @@ class PolynomialSpace(Space):
     def _disagreement(self, terms: Terms, fit: Measured) -> np.ndarray:
         """Return how much the nets differ on each term's correlation, relative to white noise.
 
-        On one net, a term can share its Walsh cell with much of the residual. The other nets then know nothing of it.
+        On one net, a term can be aliased with much of the residual. The other nets then show no such correlation.
         """
         sizes = np.array(self._part_sizes, float)
         if self._training.dataset.nets is None or np.count_nonzero(sizes) < _FEWEST_NETS or terms.size == 0:

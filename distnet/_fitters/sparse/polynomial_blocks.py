@@ -1,4 +1,9 @@
-"""The training points in blocks, over which polynomial sums stream. No basis matrix is ever formed."""
+"""The training points in blocks, over which polynomial sums stream. No basis matrix is ever formed.
+
+A *pass* applies one action, such as a product with the Gram matrix, to every block. A `Basis` is a list of terms in
+the form that the kernels take, and its *stamp* identifies the functions that it needs. An input's *variable* is the
+argument of its polynomials. *Segments* are ranges of runs, each as (part of the dataset, start, stop).
+"""
 
 import math
 import threading
@@ -141,7 +146,7 @@ class PointBlock:
             offset = points.stop
             net_residual: np.ndarray = in_tiles(residual[points] * self._root_weights[points] / scale).astype(real)
             net_stack: np.ndarray = in_tiles(stack[:, points]).astype(real)
-            moments[net] += scale * polynomial_moments(others.layout, net_residual, net_stack, False)
+            moments[net] += scale * polynomial_moments(others.layout, net_residual, net_stack, squared=False)
         return moments
 
     def residuals(self, basis: Basis, _: Basis, coefficients: np.ndarray) -> np.ndarray:

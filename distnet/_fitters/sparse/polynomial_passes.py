@@ -1,4 +1,8 @@
-"""Passes over all training points, block by block: in the driver while they are small, and as tasks once large."""
+"""Passes over all training points, block by block: in the driver while they are small, and as tasks once large.
+
+A *pass* applies one method of `PointBlock`, such as a product with the Gram matrix, to every block of a *level*: the
+prefix of the runs that the sparse search is fitting. A `Basis` is a list of terms in the form that the kernels take.
+"""
 
 from collections.abc import Callable, Hashable
 from functools import partial

@@ -1,6 +1,8 @@
 """Probes: lists of simple terms, with which a search looks where no present term has a neighbour.
 
 The values of a term are its indices in the inputs that it uses, such as degrees. Its order is their number.
+
+For example, ``grid(inputs=[0, 1, 2], values=[1], order=2)`` has the degrees (1, 1, 0), (1, 0, 1) and (0, 1, 1).
 """
 
 import bisect
@@ -12,7 +14,7 @@ import numpy as np
 
 from ..._kernels.terms import Terms
 
-_KEPT_TERMS = 1 << 13  # in a grid that is kept, since each fold and each round ask for it again
+_KEPT_TERMS = 1 << 13  # the most in a cached grid, since each fold and each round ask for it again
 
 
 def singles(inputs: np.ndarray, values: np.ndarray) -> Terms:

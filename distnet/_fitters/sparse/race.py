@@ -1,4 +1,11 @@
-"""The sparse fitter: a search in each basis, judged on points that its fit has not seen."""
+"""The sparse fitter: a search in each basis, judged on points that its fit has not seen.
+
+A search fits a sparse series to *levels*, which are ever longer prefixes of the runs. In a *race*, the searches take
+turns by level, so that one in an unsuitable basis costs little.
+
+*Bounded* polynomials are those in ``z / sqrt(z^2 + c^2)`` of an input's normal score ``z``. Unlike Hermite
+polynomials, they stay finite in the tails. A *trail* is the series of a search's first levels.
+"""
 
 from ..._series.families import scored_inputs
 from ..candidate import Fitted
@@ -8,8 +15,10 @@ from .space import Trail
 from .training import Training
 from .walsh import WalshSpace
 
-_WORTH_BOUNDING = 0.02  # error over the standard deviation; Hermite polynomials that do better have not swung out
-_BOUNDED_MARGIN = 0.7  # of their error; a close test says nothing of a tail that keeps growing
+# Bounded polynomials are tried only if Hermite ones err by this share of the standard deviation. Chosen by trial.
+_WORTH_BOUNDING = 0.02
+# They must get below this share of that error, since they cannot follow a tail that keeps growing. Chosen by trial.
+_BOUNDED_MARGIN = 0.7
 
 
 def _bounded_rival(training: Training, usual: Search, boundable: tuple[int, ...]) -> Search | None:
@@ -45,7 +54,8 @@ def race(
     if trail:
         bounded = trail.bounded
     space = WalshSpace(training) if basis == "walsh" else PolynomialSpace(training, bounded)
-    # The error in a tail is judged from the series' shape at the outermost runs, which takes its smallest terms too.
+    # With unbounded inputs, the search must not stop at `enough`. The error in a tail is later judged from the
+    # series' shape at the outermost runs, and even its smallest terms affect that.
     has_tails = bool(scored_inputs(training.dataset.inputs))
     first = Search(training, space, 0.0 if has_tails else enough)
     if trail:

@@ -1,4 +1,13 @@
-"""One round of stepwise selection, in which present and proposed terms compete on equal footing for a place."""
+"""One round of stepwise selection, in which present and proposed terms compete on equal footing for a place.
+
+A term's *score* is the size of the coefficient that it would get if it alone were refitted, in standard errors::
+
+    score = |coefficient + inflation * correlation with the residual| / (error / sqrt(points))
+
+A proposed term has the coefficient 0, and the *inflation* undoes the shrinking of the residual by the fit. A term
+gets a place if its score reaches a threshold, which is lower where its simpler *neighbours* are large (`admission`).
+Its *margin* is the ratio of the two. The result is a *draft*: terms with first coefficients and ridge penalties.
+"""
 
 import math
 

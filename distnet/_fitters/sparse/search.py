@@ -1,7 +1,12 @@
 """The schedule of the sparse search, in any basis: on each level, solve and revise until the error settles.
 
+A *level* is a prefix of the runs, twice as long as the one before. On each, the search repeats two steps: *revise*
+the terms of its *draft* series by stepwise selection, and *solve* for their coefficients by ridge regression. A
+series is *full* if it has as many terms as the level allows. It has *gone wild* if it fits its points well, but
+spikes between them.
+
 Each level starts from the series of the one before, which its new points first test. So most rounds run on few
-points, and the tests give a learning curve for free.
+points, and the tests give a learning curve for free. The constants were chosen by trial.
 """
 
 import math
@@ -28,8 +33,8 @@ _CHEAP_POINTS = 2048  # levels up to this size cost little, and are searched wel
 _SOLVER_STEPS = 50  # at most, in an ordinary solve
 _CLOSE_WORK = 1e9  # terms times points times steps, which bounds the time of a close solve
 _SMALL_TERM = 0.3  # of the error on new points; a series that went wild loses its smaller coefficients
-# Once a bounded series errs so many times less at its own points than the last one did at new points, its error lies
-# in the tails, and a quick search ends the level.
+# A quick search in bounded polynomials ends a level once its residual is so many times below the last level's error
+# at new points. What error is left then lies in the tails, where more rounds do not help.
 _BEYOND_THE_TEST = 100
 
 
@@ -47,7 +52,7 @@ class Search:
         self._curve = LearningCurve()
         self._cheap_levels: list[Measured] = []
         space.use_level(0)
-        self._earlier = Draft(constant_term(), np.zeros(1), np.zeros(1))
+        self._earlier = Draft(constant_term(), coefficients=np.zeros(1), penalties=np.zeros(1))
         self._measure(self._earlier)
 
     @property
@@ -133,7 +138,8 @@ class Search:
         self._curve.fitted.append(level.error)
         if self.finished:
             return
-        # A thorough fit's folds search afresh. So do those that may allow a coarse input fewer degrees than this has.
+        # Keep this level for the folds of cross-validation to reuse. Those of a thorough fit search afresh instead.
+        # So they do if an input takes few values, since a fold may lack one and then allows it fewer degrees.
         if self._on_cheap_level and not (self._training.thorough or self._training.dataset.coarse):
             self._cheap_levels.append(level)
         self.space.use_level(len(self._curve.fitted))
@@ -143,7 +149,7 @@ class Search:
 
     def _revise_until_settled(self, is_last: bool) -> None:
         """Admit and drop terms in rounds, until one gains little or the residual is as small as is of use."""
-        small_enough = self._enough / 2  # since a residual flatters
+        small_enough = self._enough / 2  # since a residual understates the error
         if self.space.bounded and self._curve.held_out and not self._training.thorough:
             small_enough = max(small_enough, self._curve.held_out[-1] / _BEYOND_THE_TEST)
         least_gain = _GAIN_AT_LAST if is_last else _GAIN_ON_THE_WAY

@@ -1,4 +1,9 @@
-"""The interface between a sparse search and its basis, and the state that the search's parts pass to one another."""
+"""The interface between a sparse search and its basis, and the state that the search's parts pass to one another.
+
+A *term* is a product of one basis function for each of a few inputs, and its *score* is its coefficient in standard
+errors. A *level* is the prefix of the runs that is being fitted. A *bounded score* is ``z / sqrt(z^2 + c^2)`` of an
+input's normal score ``z``.
+"""
 
 import functools
 import math
@@ -67,7 +72,7 @@ class Measured:
 
 
 class Trail(NamedTuple):
-    """How a search of all runs began. A fold hides only later runs as a rule, and need not repeat that work."""
+    """The first levels of a search on all runs. A fold usually hides only later runs, and so can reuse them."""
 
     bounded: tuple[int, ...]  # the inputs that have polynomials in their bounded score
     scaling: Scaling  # of the coefficients

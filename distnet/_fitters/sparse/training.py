@@ -1,4 +1,8 @@
-"""One output's values, scaled and divided into levels for the sparse search."""
+"""One output's values, scaled and divided into levels for the sparse search.
+
+A *level* is a prefix of each part (net or table) of the dataset, twice as long as the one before. One table of 2,000
+runs has levels of 500, 1,000 and 2,000.
+"""
 
 import numpy as np
 

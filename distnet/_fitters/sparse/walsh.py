@@ -2,7 +2,13 @@
 
 On a digital net, each Walsh function coincides with one *cell* of the net's fast Walsh-Hadamard transform, its
 *spectrum*. A term's *code* on a net gives that cell. So the search works on spectra and never visits the points:
-a correlation costs one look-up for each net. The product of two terms has the XOR of their indices, and of their codes.
+a correlation costs one look-up for each net. The product of two terms has the XOR of their indices, and of their
+codes.
+
+A term's *score* is its coefficient in standard errors, and a *level* is the prefix of the runs that is being fitted.
+New terms are *moves*, which change a digit of a present term or multiply it by a factor, or *probes*, which are
+simple terms anywhere. To *screen* them is to keep those that correlate with the residual. The budgets and thresholds
+were chosen by trial.
 """
 
 import math
@@ -27,7 +33,9 @@ from .training import Training
 
 _DIGITS = 52  # binary digits of a point's coordinate
 _PRODUCTS_EACH = 1 << 24  # in one screening task, which is enough to repay its overhead
-_LEADING_SHARE = 0.27  # of all points, in one net; without it, steps at simple fractions are not found exactly
+# If one net has this share of the points, terms that are aliased on it compete for one place. That is needed to find
+# a jump at a simple fraction exactly.
+_LEADING_SHARE = 0.27
 _MOST_PROBED_ORDER = 8  # inputs in one probe
 _SIMPLEST = 7  # of the probe values: all those of up to three digits
 _TINY = 1e-300  # keeps a divisor, or the argument of a logarithm, above 0

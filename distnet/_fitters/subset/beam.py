@@ -3,9 +3,14 @@
 An *atom* is a candidate function, given by its values at the points. Its *tier* ranks its simplicity, from 1 on.
 
 Each step adds one atom to each subset in the beam, and judges it by what it explains once the subset's other atoms
-are refitted, as in orthogonal least squares. Subsets are compared by their description length: the nats that it takes
+are refitted, as in orthogonal least squares. Subsets are compared by their description length: the nats that it
+takes
 to name the atoms, and then to give the values. So an atom that explains little alone still gets in, if the subset
 that it completes leaves next to no residual.
+
+For ``k`` atoms on ``n`` points, that length is, up to a constant::
+
+    sum over the atoms of log(2 * atoms up to its tier) - log k! + (n - 1 - k) / 2 * log(unexplained variance)
 """
 
 import math
@@ -151,7 +156,7 @@ def best_subset(atoms: np.ndarray, tiers: np.ndarray, values: np.ndarray) -> Sub
     points = len(values)
     search = _SubsetSearch(atoms, tiers, values)
     beam = search.start()
-    best = Subset(np.empty(0, int), 0.0, 1.0)
+    best = Subset(np.empty(0, int), naming_cost=0.0, unexplained=1.0)
     most_atoms = min(points - 1 - _SPARE_POINTS, int(np.count_nonzero(tiers == 1)) + _NONLINEAR_ATOMS)
     for size in range(1, most_atoms + 1):
         additions = search.best_additions(beam)

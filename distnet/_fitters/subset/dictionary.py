@@ -1,4 +1,9 @@
-"""The polynomials of low degree among which a subset is chosen, and their values at the runs."""
+"""The polynomials of low degree among which a subset is chosen, and their values at the runs.
+
+A candidate function is an *atom*: a product of one function for each of a few inputs. Its exponents are a row of
+`Terms`, a matrix in compressed sparse row form. Row ``t`` has the degrees ``values[offsets[t]:offsets[t + 1]]`` at
+the ``inputs`` of the same range. ``lengths`` counts each row's entries, and ``owners`` gives each entry's row.
+"""
 
 import functools
 import itertools
@@ -13,7 +18,12 @@ from ..._kernels.terms import Terms, compress, constant_term
 from ..._series.families import Families, variables_at
 
 MOST_PRODUCTS = 500  # of each kind; that allows the fourth degree in 8 inputs, the third in 12 and the second in 30
-_HIGHEST_DEGREE = 4  # in total; the sparse search allows no more in an input's tail on so few runs
+# The highest total degree. On the up to 128 runs that this fitter is for, the stepwise search of `_fitters.sparse`
+# allows an unbounded input about as much.
+_HIGHEST_DEGREE = 4
+# The two kinds of atom.
+_ORTHONORMAL = 0
+_POWERS = 1
 _VANISHING = 1e-12  # the largest value of an atom that is 0 but for round-off
 
 
@@ -43,9 +53,9 @@ class Dictionary:
     Attributes
     ----------
     values : (atoms, points) array
-        An atom is zero where the runs or an input's distribution do not allow its degree.
+        Each atom at each run. It is zero where the runs or an input's distribution do not allow its degree.
     tiers : (atoms,) array
-        The rank of simplicity: 1 for the inputs, 2 for their squares, 3 for products of two, and then one a degree.
+        The rank of simplicity: 1 for the inputs, 2 for their squares, and the total degree plus 1 for all others.
     """
 
     def __init__(self, dataset: Dataset, points: np.ndarray) -> None:
@@ -60,7 +70,7 @@ class Dictionary:
         product_degrees = np.add.reduceat(products.values, products.offsets[:-1])
         nonlinear = np.flatnonzero(product_degrees > 1)  # Beside a constant, both kinds of linear atom are the same.
         rows = np.append(np.arange(products.size), nonlinear)
-        kinds = np.repeat([0, 1], [products.size, len(nonlinear)])
+        kinds = np.repeat([_ORTHONORMAL, _POWERS], [products.size, len(nonlinear)])
         tiers = product_degrees + ((product_degrees > 2) | (products.lengths > 1))
         order = np.argsort(tiers[rows], kind="stable")
         self._atoms = products.take(rows[order])
@@ -70,7 +80,7 @@ class Dictionary:
         functions = self._expansions @ orthonormal
         factors = functions[self._kinds[self._atoms.owners], self._atoms.inputs, self._atoms.values]
         self.values = np.multiply.reduceat(factors, self._atoms.offsets[:-1])
-        # A product of switches may be 0 in every run. Its round-off must not pass for a function.
+        # A product of binary inputs may be 0 in every run. Its round-off must not pass for a function.
         self.values[np.abs(self.values).max(axis=1) < _VANISHING] = 0
 
     def expanded(self, atoms: np.ndarray, weights: np.ndarray, constant: float) -> tuple[Terms, np.ndarray]:

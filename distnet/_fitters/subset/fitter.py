@@ -1,5 +1,7 @@
 """The candidate that is a least-squares fit to the best subset of a dictionary.
 
+The dictionary is polynomials of low degree, and the best subset is the one with the least description length.
+
 The sparse search tests each term alone, against a residual that holds all the other missing terms. On n runs, a term
 with the share s of the variance then scores about sqrt(n s), however exact the runs are. So on 16 runs the two terms
 of ``a + b`` barely stand out, and the six of a longer sum never do. Judged together, they are beyond doubt.
@@ -21,11 +23,12 @@ from ..coefficients import pruned, unscaled
 from .beam import Subset, best_subset
 from .dictionary import MOST_PRODUCTS, Dictionary
 
+# These limits were chosen by trial.
 _MOST_RUNS = 128  # among more, the terms of a sparse model stand out one by one
-_ROUND_OFF = 1e3  # times the least error that can be told; a search that comes so near has left nothing to find
-_LEAD = 100.0  # times less error than the search; a smaller lead may be the luck of choosing among many subsets
+_ROUND_OFF = 1e3  # an error within so many times round-off counts as exact
+_LEAD = 100.0  # the subset must err so many times less than the search; a smaller lead may be luck
 _DECISIVE = 7.0  # nats by which a subset must shorten the description; odds of about 1,000 to 1 against chance
-_MISSED = 1e3  # times the final fit's own error, from which a fold has plainly missed the subset
+_MISSED = 1e3  # a fold with so many times the final fit's error has plainly missed the subset
 
 
 class _SubsetFit(NamedTuple):
@@ -41,7 +44,7 @@ def _has_repeats(columns: np.ndarray) -> bool:
 def _is_decisive(subset: Subset, points: np.ndarray, values: np.ndarray) -> bool:
     """Tell whether chance cannot explain how well the subset fits.
 
-    Numbers on a few levels, such as switches and counts, can match exactly by coincidence. So where numbers repeat,
+    Numbers on a few levels, such as flags and counts, can match exactly by coincidence. So where numbers repeat,
     a residual counts as no smaller than that of rounding the values to their smallest step.
     """
     if len(subset.atoms) == 0:

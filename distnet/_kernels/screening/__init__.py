@@ -1,6 +1,8 @@
 """Kernels that walk the candidate set K, and find the members whose median estimate is large.
 
-`distnet._median` maps the paper's steps to the code. This page defines the words that screening uses.
+A candidate is a Walsh index, and each digital net gives an estimate of its coefficient. "The paper" is Ye, Wang and
+Pan, "Universal L2-approximation using median digital-net algorithms", and `distnet._median` maps its steps to the
+code. This page defines the words that screening uses.
 
 The vote
 --------

@@ -1,4 +1,7 @@
-"""One net's votes, a bit for each cell of its spectrum. The package's docstring defines ballots, heads and lanes.
+"""One net's *ballot*: a bit for each cell of its Walsh-Hadamard spectrum, set if the cell's size reaches a level.
+
+Each Walsh index falls in one cell, whose bit is the net's *vote* on it. Four binary digits of an index are set aside.
+Their 16 settings are the *lanes*, and the rest of the index is its *head*. The package's docstring has an example.
 
 The cells of the 16 lanes form a subspace over GF(2), and the cells of ``head XOR lane`` form a coset of it. A ballot
 has one word for each coset, so it is no larger than a bitmap of the spectrum, and stays in cache.

@@ -1,4 +1,7 @@
-"""The paper's three-level Gray ordering of ``K_{u, alpha, lambda}(T)`` (its Section 4.3).
+"""Listing a candidate set of Walsh indices in the three-level Gray order of Ye, Wang and Pan (Section 4.3).
+
+A *support* is the inputs at which an index is not zero. A *rule* bounds the sum of the inputs' *weights*, and a
+value's weight adds up the positions of its leading set bits (`rules`). Successive indices differ in few bits.
 
 A *unit* is one support ``u`` under one rule. Its indices are ordered on three levels:
 
@@ -6,7 +9,7 @@ A *unit* is one support ``u`` under one rule. Its indices are ordered on three l
 2. by the tuple of *patterns*, which is called a *box*. A pattern is the leading digits ``w_j`` of a value;
 3. by the free digits ``v_j`` below the leading ones, in Gray code.
 
-With ``alpha = lambda = 1``, the shell of weight 5 has the patterns 10000, 110x and 1001 in binary, where x is free.
+With ``alpha = lambda = 1``, the shell of weight 5 has the patterns 10000, 11x and 1001 in binary, where x is free.
 
 A position in this order is a *rank*. Indices that an earlier rule holds too use up ranks but are not listed, so a
 union lists each index once. In the helpers, `support` is ``|u|``, and member ``i`` of the support is at ``shell[i]``

@@ -1,4 +1,4 @@
-"""Medians of many short columns at once: those over the R nets, in steps 2 and 3 of the paper's Algorithm 3.2.
+"""Medians of many short columns at once: those over the R nets, in Algorithm 3.2 of Ye, Wang and Pan.
 
 A sorting network makes the same comparisons whatever the data, so vectors can sort many columns side by side.
 """

@@ -1,11 +1,12 @@
-"""Membership of the paper's index sets (its Sections 3.2 and 4.1).
+"""Membership of the sets of Walsh indices in Sections 3.2 and 4.1 of Ye, Wang and Pan ("the paper").
 
 Each set is a union of *rules*. An index ``k`` has the *support* ``u``, the inputs at which it is not zero. It meets
 rule ``a`` when
 
     sum_j mu_{alpha[a], lam[a]}(k_j) <= allowance[a, |u|] - (alpha[a] + lam[a]) sum_{j in u} cost[j].
 
-The right side is the paper's threshold ``T``. Dropping a digit from a member gives a member; the walks rely on that.
+The *weight* ``mu`` is `digit_weight`, and the right side is the *threshold* ``T``. So the *allowance* is the
+threshold for inputs that cost nothing. Clearing a bit of a member gives a member, and listing a set relies on that.
 """
 
 from typing import NamedTuple
@@ -31,7 +32,8 @@ class Rules(NamedTuple):
 def digit_weight(value: int, alpha: int, lam: float) -> float:
     """Return the paper's ``mu_{alpha, lambda}(value) = c_1 + ... + c_alpha + lambda c_{alpha + 1}``.
 
-    ``c_1 > c_2 > ...`` are the positions of the value's binary ones, counted from 1. Those that it lacks count as 0.
+    ``c_1 > c_2 > ...`` are the positions of the value's set bits, with 1 for the lowest bit and 0 for any that
+    it lacks. For example, 13 is 1101 in binary, and weighs 4 + 3 if ``alpha = lambda = 1``.
     """
     weight = 0
     for _ in range(alpha):

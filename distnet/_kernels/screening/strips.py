@@ -1,6 +1,11 @@
-"""The values and addresses of stems and tips, and the strips that join them. The package's docstring defines these.
+"""The values and addresses of stems and tips, and the strips that join them.
 
-Addresses are worked out once for each stem and each tip. A head's address then costs one XOR.
+Screening splits a Walsh index into its heaviest entry (the *tip*), its other entries (the *stem*), and four *lane*
+digits that are tried all at once. A stem with a tip is a *head*, and a stem with 16 consecutive tips is a *strip*.
+An *address* says where a head's votes lie among a net's bits. The package's docstring has an example.
+
+Addresses are linear over GF(2), so they are worked out once for each stem and each tip. A head's address then costs
+one XOR.
 """
 
 from typing import NamedTuple

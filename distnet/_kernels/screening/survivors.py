@@ -1,7 +1,10 @@
-"""From the bits of a vote to the members of K that won it. The package's docstring defines the words.
+"""From the bits of a vote to the *survivors*: the candidate Walsh indices whose estimate is large in most nets.
 
-A strip also covers indices outside K, and indices that belong to another rule's pass. They are dropped here, which
-is cheap because few indices win.
+The vote gives a 16-bit word for each *head*, which is a stem joined with a tip, and a bit in it for each *lane*. A
+set bit stands for the index ``stem XOR tip XOR lane``. The package's docstring has an example.
+
+The vote also covers indices outside the candidate set K, and indices that belong to the pass for another of K's
+rules. They are dropped here, which is cheap because few indices win.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The fast Walsh-Hadamard transform: step 1 of the paper's Algorithm 4.4.
+"""The fast Walsh-Hadamard transform: step 1 of Algorithm 4.4 of Ye, Wang and Pan ("the paper").
 
 For each stride 1, 2, 4, ..., a *butterfly* replaces every pair ``(x[i], x[i + stride])`` by its sum and its
 difference. The passes here do several strides at once to spare memory traffic, and round as that plain loop does.

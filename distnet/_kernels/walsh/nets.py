@@ -1,12 +1,21 @@
-"""Digitally shifted nets of the complete random design (the paper's Section 2.1), and Walsh indices on them.
+"""Random digital nets, their points, and where a Walsh index falls in a net's transform.
 
-Point ``i`` has the binary digits ``C_j i + D_j`` modulo 2 at input ``j``, for a generating matrix ``C_j`` and a shift
-``D_j``. A net is a ``(1 + columns, inputs)`` array of uint64: the shift, then the columns of the generating
-matrices. Digit ``l`` after the binary point is bit ``64 - l``.
+"The paper" is Ye, Wang and Pan, "Universal L2-approximation using median digital-net algorithms". Point ``i`` has
+the binary digits ``C_j i + D_j`` modulo 2 at input ``j``, for a generating matrix ``C_j`` and a shift ``D_j``. All
+their bits are independent and uniform, which the paper's Section 2.1 calls the complete random design. A net is a
+``(1 + columns, inputs)`` array of uint64: the shift, then the columns of the generating matrices. Digit ``l`` after
+the binary point is bit ``64 - l``.
 
-A *code* says where a Walsh index ``k`` lands in a net's spectrum (step 2 of Algorithm 4.4). Its low bits are the cell
-``sum_j k_j^T C_j``, and bit 31 is the sign ``sum_j k_j^T D_j``. Codes are linear over GF(2), and a shorter net's cell
-is the low bits of a longer one's.
+A net's *spectrum* is the Walsh-Hadamard transform of a function's values on it, divided by their number, and a
+*cell* is one element of that. The net's estimate of the Walsh coefficient ``k`` is (Algorithm 4.4)::
+
+    (-1)^sign spectrum[cell],  with  cell = sum_j k_j^T C_j  and  sign = sum_j k_j^T D_j  modulo 2
+
+A *code* packs the cell into its low bits, and the sign into bit 31. Codes are linear over GF(2), and a shorter net's
+cell is the low bits of a longer one's.
+
+Walsh indices come as `Terms`, a matrix in compressed sparse row form. On codes, `load` and `store` move a vector of
+eight at a time.
 """
 
 import numpy as np
@@ -67,9 +76,12 @@ def points_between(net: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Return the points `start` to ``stop - 1``, as ``(points, inputs)``, without making the others."""
     dim = net.shape[1]
     bits = max(0, (_WIDE_INPUTS // dim).bit_length() - 1)
-    if stop - start < 16 << bits or stop > 2 ** (len(net) - 1):
+    fewest_points = 16 << bits  # below 16 points of the wide net, it does not repay its making; a rough choice
+    if stop - start < fewest_points or stop > 2 ** (len(net) - 1):
         return points_at(net, np.arange(start, stop))
-    # Treat 2^bits consecutive points as one point of a wider net, so that few inputs vectorize too.
+    # The loop over few inputs is too short to vectorize. So 2^bits consecutive points, laid end to end, are made as
+    # one point of a *wide* net with 2^bits times the inputs. Its shift is this net's first 2^bits points, and its
+    # columns are this net's remaining ones, repeated.
     state = net[0]
     for column in net[1 : 1 + bits]:
         state = np.concatenate([state, state ^ np.tile(column, len(state) // dim)])
@@ -116,7 +128,11 @@ def term_codes(terms: Terms, digits: np.ndarray) -> np.ndarray:
 
 @kernel
 def _transpose_codes(codes: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Copy ``(terms, nets)`` codes into the columns of `out` from `first` on."""
+    """Copy ``(terms, nets)`` codes into the columns of `out` from `first` on.
+
+    It copies whole squares of eight by eight, and so may run up to seven terms past the end. `codes_by_net` pads
+    both arrays for that.
+    """
     for term in range(0, len(codes), 8):
         for net in range(0, len(out), 8):
             transpose8(codes, term * len(out) + net, out, net * out.shape[1] + first + term)

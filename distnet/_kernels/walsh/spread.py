@@ -45,6 +45,8 @@ def separates_halves(dim: int, inputs: np.ndarray, points: int) -> bool:
     """Tell whether so many first points of a `spread_net` are a design of resolution V in the halves of these inputs.
 
     No half, and no product of two, then equals another in every point. The scrambling does not change that.
+
+    An input's *half* is its first binary digit, which makes the points a two-level factorial design.
     """
     first_digits = _sobol_columns(dim)[: points.bit_length() - 1, inputs] >> np.uint64(_COLUMNS - 1)
     singles = [sum(digit << place for place, digit in enumerate(digits)) for digits in first_digits.T.tolist()]

@@ -1,7 +1,11 @@
-"""A Walsh series on eight nets, seen through the nets' spectra.
+"""A Walsh series on eight digital nets, seen through the nets' spectra.
 
-The spectra lie end to end in one array of cells: net ``r`` has ``masks[r] + 1`` cells from
-``starts[r]`` on. On a net, a term is just its cell and its sign, so no transform is needed.
+A net's *spectrum* is the Walsh-Hadamard transform of the values on it, and a *cell* is one element of that. On a
+net, a Walsh function has one nonzero cell, which is 1 or -1. A term's *code* holds the number of that cell and, in
+bit 31, its sign. So products with the design matrix and its transpose need no transform. The code of a product of
+two Walsh functions is the XOR of their codes.
+
+The spectra lie end to end in one array of cells: net ``r`` has ``masks[r] + 1`` cells from ``starts[r]`` on.
 """
 
 from typing import Any
@@ -17,7 +21,7 @@ from ..simd import as_float, as_word, load, prefetch
 from .nets import SIGN_BIT
 
 NETS = 8  # so that a term's codes fill one vector
-_STEPS = 64  # of a cell that is rounded to a byte, in the least sum that `screen_products` looks for
+_STEPS = 64  # cells are rounded to bytes, in units of 1 / _STEPS of the least sum that `screen_products` looks for
 _TOO_LARGE = -128  # the mark of a cell that does not fit in a byte
 _AHEAD = 8  # pairs whose cells are fetched from memory together
 _StartsAndMasks = tuple[np.ndarray, np.ndarray]

@@ -18,10 +18,10 @@ from ..._data.tasks import Workspace
 from ..._errors import DistnetError, DistnetWarning
 from ..._kernels.screening.vote import MAX_VOTERS
 from ..._median import full_table, scoring, screening, selection
+from ..._median.assembly import assemble_series
 from ..._median.context import Context
 from ..._median.settings import Median
 from ..._median.transform import count_pieces, transform
-from ..._median.trying import tried
 from ..._selection.validation import Selected
 from ..._sets.index_sets import SmoothnessSet, UniversalSet, members_of
 from ..._sets.members import Ruled
@@ -153,7 +153,10 @@ class MedianMethod(Method):
         return [design]
 
     def cost(self, dim: int, design: Design, outputs: int) -> Cost:
-        """Estimate the tasks, storage and memory of the fit, by adding up those of its stages."""
+        """Estimate the tasks, storage and memory of the fit, by adding up those of its stages.
+
+        `distnet._median` lists the stages. The bytes for each term and the fixed counts are rough figures.
+        """
         size, exact = self._rough_count(dim) if self._rough else self._count(dim, enough=0)
         points = 2**self.settings.m
         replicates = design.replicates
@@ -229,12 +232,12 @@ class MedianMethod(Method):
         output = dataset.first_net.cells.start
         terms_kept = partial(min, self.settings.terms or 2**self.settings.m)
         size = self._size_for(context.inputs.dim, terms_kept)
-        chooser = selection.TopTerms(context, output, terms_kept(size))
+        top_terms = selection.TopTerms(context, output, terms_kept(size))
         if self.settings.keep_coefficients:
-            best = full_table.select(chooser, self._candidates, self._count(context.inputs.dim).size)
+            best = full_table.select(top_terms, self._candidates, self._count(context.inputs.dim).size)
         elif isinstance(self._candidates, Ruled):
             rules = self._candidates.rules(context.inputs.dim, self.settings.m, self.settings.precision)
-            best = screening.select(chooser, rules, size)
+            best = screening.select(top_terms, rules, size)
         else:
-            best = chooser.among(self._candidates.terms)
-        return Selected(tried(chooser, best))
+            best = top_terms.among(self._candidates.terms)
+        return Selected(assemble_series(top_terms, best))

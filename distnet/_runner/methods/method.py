@@ -1,4 +1,7 @@
-"""The interface through which the runner asks a method for its designs, its cost and its fit."""
+"""The interface through which the runner asks a method for its designs, its cost and its fit.
+
+A *design* is a plan of points: how many lie on each digital net, and how many are held out to measure the error.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -28,7 +31,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class RepeatAllowance:
-    """What a design may spend on finding out whether its model is noisy."""
+    """How many runs a design may repeat to find out whether its model is noisy, and how that is decided."""
 
     repeats: int  # at most, counting those that it has
     first_runs: int  # on which cheap fits decide whether any is needed
@@ -88,7 +91,7 @@ class Method(ABC):
         return None
 
     def check_for_arrays(self) -> None:
-        """Refuse settings that suit numbers only."""
+        """Refuse settings that suit scalar outputs only."""
         return None
 
     def roughly(self) -> "Method":

@@ -1,4 +1,8 @@
-"""The blocks still to be run: new ones, and those that a retiring worker handed back."""
+"""The blocks still to be run: new ones, and those that a retiring worker handed back.
+
+A *block* is the points that one task evaluates. On a batch system a worker has a *lifetime*, its job's wall time. It
+*retires* when too little of that is left for a call, or when the end *cuts off* a running one.
+"""
 
 from collections import Counter
 from collections.abc import Iterator

@@ -17,7 +17,8 @@ from .hosts import AbandonedError, OutOfTimeError
 from .pace import Timing
 from .shipping import Parcel, Problem
 
-# A difference counts from this share of the values' spread on. A solver with one step size for a batch differs by less.
+# A difference counts from this share of half the range of the batch's values on. A solver that takes one step size for
+# a whole batch differs by less.
 _NOTICEABLE = 1e-3
 # It must also exceed this share of the value, which allows for single precision.
 _VALUE_SHARE = 1e-6
@@ -38,15 +39,15 @@ _FREE_SHARE = 0.005
 class BatchedPoint(NamedTuple):
     """A point that was run in a batch, with some of the values that it had there."""
 
-    stream: int
-    number: int  # within the stream
+    stream: int  # the net or list of points that it belongs to
+    number: int  # its index there
     batch: int  # the number of points in the batch
     cells: np.ndarray  # the positions of the cells that are compared
     values: np.ndarray  # in those cells
     tolerance: np.ndarray  # by how much each may differ when the point is run alone
 
 
-def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> BatchedPoint | None:
+def pick_point(stream: int, numbers: np.ndarray, values: np.ndarray) -> BatchedPoint | None:
     """Pick the point to check from a batch with ``(points, cells)`` values, or None if it has too few good ones.
 
     The pick has a middling value, since the first point, or an extreme one, may have the same value alone.
@@ -71,7 +72,7 @@ def member_of(stream: int, numbers: np.ndarray, values: np.ndarray) -> BatchedPo
 
 def _compare(store: RunStore, parcel: Problem | Parcel, member: BatchedPoint) -> str | None:
     """Run the `member` alone, as a task, and return a warning if its value is not the one that it had in its batch."""
-    problem = parcel.unpack()
+    problem = parcel.unpack()  # the model and its inputs, which travel to a cluster in packed form
     point = store.points(problem.inputs, member.stream, np.array([member.number]))
 
     def alone() -> np.ndarray:
@@ -111,5 +112,5 @@ def batch_note(
     notes: list[str | None] = [None]
     if call_seconds <= max(_FREE_SECONDS, _FREE_SHARE * total_seconds):
         task = partial(_compare, store, parcel, member)
-        executor.stream("check", iter([(task, notes.append)]), 1)
+        executor.stream("check", iter([(task, notes.append)]), most=1)
     return notes[-1]

@@ -2,6 +2,10 @@
 
 This is the worker's side of `stage`. A task may be run twice, if its worker dies, so it skips the points that are
 stored already. It writes after every slow call and when it ends for any reason, so that a crash loses little work.
+
+A *block* is some points of one *stream* (a net, or a list of points) that lie in one chunk of the store. A point is
+*due* if it is to be run now. Its result is *odd* if it does not have the names and shapes of the store's outputs.
+Such a result, or a curve on an axis of its own, is also stored *raw*, as it came.
 """
 
 import contextlib
@@ -20,7 +24,7 @@ from ..._store.raw_results import Address, add_raw
 from ..._store.reasons import Failure, record_failures
 from ..._store.run import RunStore
 from ..._store.samples import FAILED, merge_values
-from .batches import BatchedPoint, member_of
+from .batches import BatchedPoint, pick_point
 from .hosts import AbandonedError, OutOfTimeError
 from .pace import Timing
 from .shipping import Parcel, Problem
@@ -44,7 +48,7 @@ class SamplingBlock(NamedTuple):
     patience: int  # exceptions in a row after which the model counts as broken
     retry: bool  # whether points that failed in an earlier run are among these
     timing: Timing
-    largest_batch: int = 1  # the size of the largest batch of which the driver holds a point
+    largest_batch: int = 1  # only a larger batch than this is sampled for `Report.member`
     hold_folders: bool = False  # keep the runs' working folders, since the driver may yet reject their results
     points: np.ndarray | None = None  # (points, inputs) of a list, which a worker's view of the store may not show yet
 
@@ -55,7 +59,7 @@ class Report:
 
     tried: int = 0
     failed: int = 0
-    gappy: int = 0  # with missing cells that a mask may explain
+    gappy: int = 0  # with some missing cells, which may be masked in all runs and then are no failure
     raised: int = 0  # whose call raised or timed out
     unreadable: int = 0  # of those, calls that ended well but gave no result
     odd: set[int] = field(default_factory=set)  # the points whose results do not fit the outputs
@@ -200,7 +204,7 @@ class _Evaluation:
                     points = points[:0]  # made anew, since the model may have overwritten them
                     continue
                 report.unreadable += error.odd
-                self._record(call, None, {0: error.reason})
+                self._record(call, values=None, reasons={0: error.reason})
             else:
                 report.outputs = answer.outputs
                 self._keep_raw(answer)
@@ -209,7 +213,7 @@ class _Evaluation:
     def _next_call(self, points: np.ndarray) -> Call:
         """Return the call for the next ``(points, inputs)``, which may leave the last of them out."""
         report = self.report
-        # With as many points as outputs, nothing would tell a tuple of columns from one of rows.
+        # Never send as many points as there are outputs: a tuple of the outputs would look like one of the points.
         if report.outputs and len(points) == len(report.outputs.names) > 1:
             points = points[:-1]
         seed = None if self._seeds is None else int(self._seeds[report.tried])
@@ -274,7 +278,7 @@ class _Evaluation:
             if call.count == 1:
                 report.longest_single = max(report.longest_single, call.seconds)
             elif call.count > largest_batch:
-                report.member = member_of(self._block.stream, numbers, values)
+                report.member = pick_point(self._block.stream, numbers, values)
         report.gave_up = self._raised_in_a_row >= self._block.patience
 
     def _note_failures(self, numbers: np.ndarray, reasons: list[str]) -> None:

@@ -1,4 +1,8 @@
-"""Telling the user about points at which the model failed."""
+"""Telling the user about points at which the model failed.
+
+A point's *address* is its *stream* (a net, or a list of points) and its index there. A *hole* is a cell of a curve
+or field without a value. Holes that all runs share are a *mask*, and any other one fails its run.
+"""
 
 import itertools
 from collections.abc import Mapping

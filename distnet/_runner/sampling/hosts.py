@@ -98,7 +98,7 @@ class WorkerHost(Host):
             margin = max((_SAFETY - 1) * expected_seconds, min(_JITTER_SECONDS, self._lifetime / 10))
         if seconds_left < expected_seconds + margin:
             self._retire()
-            raise OutOfTimeError(expected_seconds, self._lifetime, None)
+            raise OutOfTimeError(expected_seconds, self._lifetime, cut_off=None)
         self._worker.distnet_has_called = True
         call.watched = seconds_left < math.inf
 

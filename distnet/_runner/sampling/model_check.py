@@ -1,7 +1,15 @@
 """Check that the values in a store came from this model, before more are added to them.
 
-A *witness* is a stored run that is made again and compared with its stored values. This module chooses the witnesses,
-runs them, and tells a changed model from a noisy one. The statistical test under noise is in `noisy_change`.
+A *witness* is a stored run that is made again and compared with its stored values. It is *telling* for an output if
+that is not at 0 or at its usual value, which many changes would leave as it is. The cases are:
+
+- All witnesses agree: the model passes.
+- One differs, and gives the same new value each time: the model has changed.
+- One differs, and also from its own repeats, or all outputs are known to be noisy: `noisy_change` tests whether the
+  stored runs lie within the noise.
+
+A *stream* is a net or a list of points, and its `Gaps` say which of them have a good value. A *cell* is one number
+of a run.
 """
 
 import itertools
@@ -216,8 +224,8 @@ def rerun(
     results: list[Result | str] = []
     progress.advance("check", total=1)
     task = partial(_rerun, parcel, point.copy(), known, seed)
-    progress.executor.stream("check", iter([(task, results.append)]), 1)
-    progress.advance("check", 1)
+    progress.executor.stream("check", iter([(task, results.append)]), most=1)
+    progress.advance("check", done=1)
     return results[0]
 
 
@@ -273,7 +281,7 @@ class CheckCalls:
             if outcome.values is not None:
                 self.pace.observe(1, outcome.seconds)
                 self.pace.observe_call(outcome.seconds)
-            self.progress.advance("check", 1, task_seconds=outcome.seconds)
+            self.progress.advance("check", done=1, task_seconds=outcome.seconds)
 
         tasks = [
             partial(_run_again, store, self.parcel, address, seed)

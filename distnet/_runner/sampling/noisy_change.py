@@ -57,7 +57,7 @@ class ChangeTest:
         """Count a stored run, and the two that were made at its point."""
         self._stored.append(stored)
         self._fresh.append(first)
-        with np.errstate(invalid="ignore"):  # under a mask
+        with np.errstate(invalid="ignore"):  # a masked cell is infinite
             self._shifts.append(self._profile.differences(stored, first / 2 + second / 2))
         self._scatters.append(self._profile.differences(first, second) / math.sqrt(2))
 

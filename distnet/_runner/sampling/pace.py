@@ -1,8 +1,8 @@
 """How many points a sampling task gets, learned from the model's own timing.
 
-A block is a run of points that are evaluated and stored together. Large blocks spare the scheduler, and spread the
+A *block* is some points that are evaluated and stored together. Large blocks spare the scheduler, and spread the
 start-up cost of a vectorized model. Small ones keep all workers busy to the end, and lose little if a worker dies.
-The first block has one point, and later ones grow as their timings come in.
+The first block has one point, and later ones grow as their timings come in. The constants were chosen by trial.
 """
 
 import math

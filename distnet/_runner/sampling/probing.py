@@ -1,5 +1,8 @@
 """A fixed design as tasks, with the repeats of a noise probe slipped in between them.
 
+The *noise probe* holds back the design's last few points. From the first runs it decides whether to spend them on
+repeats of earlier runs, which would show noise, or to *release* them. A point is *due* if it is still to be run.
+
 The probe decides while the rest of the design runs, so no worker waits for it unless the workers are nearly as many as
 the runs.
 """

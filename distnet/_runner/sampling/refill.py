@@ -1,4 +1,8 @@
-"""Chosen points as tasks: in rounds, or a new one whenever one comes back."""
+"""Chosen points as tasks: in rounds, or a new one whenever one comes back.
+
+The `Loop` chooses points for a goal. In *rounds*, all points of one choice end before the next is made. Otherwise
+the workers are *refilled*: the loop chooses again as soon as one is free, while other points are still pending.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -38,7 +42,7 @@ class Refill(Iterator[tuple[Task, Handler]]):
     def __next__(self) -> tuple[Task, Handler]:
         loop = self._loop
         if self._slots:
-            free_slots = self._slots() - len(loop.out) + len(self._queue)
+            free_slots = self._slots() - len(loop.pending) + len(self._queue)
             if free_slots <= 0:
                 raise StopIteration
             if not self._queue and loop.done > self._done_at_empty_choice:

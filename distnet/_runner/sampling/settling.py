@@ -1,5 +1,9 @@
 """Giving a store the layout of outputs that most results have, and each raw result its row.
 
+A *layout* is the names and shapes of the outputs, and a *row* is one run's values in that layout. A result is stored
+*raw*, as it came, if it has curves on axes of their own, or if it is *odd*: it does not fit the present layout. To
+*settle* is to count the results of each layout, adopt the commonest, and rewrite the rows in it.
+
 Every step can be done again, so a crash at any of them loses nothing.
 """
 
@@ -133,7 +137,7 @@ def settle(store: RunStore, inputs: Inputs, remark: Remark = lambda _: "") -> Se
     merge_raw(location)
     raw = read_raw(location)
     if not (raw or (earlier and earlier.curves)):
-        return Settled(False, {}, 0)
+        return Settled(changed=False, odd={}, good=0)
 
     odd, good = _fill(store, earlier, raw) if earlier else ({}, 0)
     layout = _elected(store, raw, odd, good) or earlier

@@ -1,7 +1,8 @@
 """Getting the model and its inputs to where they are called, and checking that they arrive.
 
-A sampling task needs a `Problem`. In the driver's process it gets one directly, from `keep_here`. For a cluster, `ship`
-pickles one into a `Parcel`, and first makes sure that the workers can open that and can see the store.
+A sampling task needs a `Problem`: the model, ready to be called, with its inputs. In the driver's process it gets one
+directly, from `keep_here`. For a cluster, `ship` pickles one into a `Parcel`, and first makes sure that the workers
+can open that and can see the store.
 """
 
 import asyncio
@@ -50,7 +51,7 @@ _unpacked: dict[str, "Problem"] = {}  # in this process, by the parcel's key, wi
 _lock = threading.Lock()  # held while a parcel is unpickled, so that a worker's threads do it only once
 
 
-class _Habits(NamedTuple):
+class _CallStyle(NamedTuple):
     """How the model is called. A task needs to know this without loading it."""
 
     takes_batches: bool
@@ -62,7 +63,7 @@ class _Contents(NamedTuple):
 
     pickled_model: bytes | None  # it stays pickled, since only a child process may need it
     inputs: Inputs
-    habits: _Habits
+    call_style: _CallStyle
     calling: Calling
 
 
@@ -142,7 +143,7 @@ class Parcel:
             self.key,
             caller,
             contents.inputs,
-            *contents.habits,
+            *contents.call_style,
             limit=calling.limit,
             host=Host(threading.Event()),
             longest={},
@@ -252,22 +253,22 @@ def _pickled(value: object) -> bytes:
 def _children(model: Model, calling: Calling, host: Host) -> Caller:
     """Load the model in a child process. If that cannot import it, try again with the model's module included."""
     threads = calling.threads(dask.system.CPU_COUNT)
-    caller = InChildren(_pickled(model), calling, threads, None)
+    caller = InChildren(_pickled(model), calling, threads, idle_seconds=None)
     try:
         caller.load(host.check_stop)
     except LoadError as error:
         try:
-            caller = InChildren(_by_value(model), calling, threads, None)
+            caller = InChildren(_by_value(model), calling, threads, idle_seconds=None)
             caller.load(host.check_stop)
         except Exception:
             raise load_refusal(error) from None
     return caller
 
 
-def _habits(model: Model | None) -> _Habits:
+def _call_style(model: Model | None) -> _CallStyle:
     if not model:
-        return _Habits(takes_batches=False, takes_seed=False)
-    return _Habits(model.takes_batches, model.arguments.takes_seed)
+        return _CallStyle(takes_batches=False, takes_seed=False)
+    return _CallStyle(model.takes_batches, model.arguments.takes_seed)
 
 
 def keep_here(
@@ -279,7 +280,7 @@ def keep_here(
     if model is not None:
         caller = _children(model, calling, host) if calling.wants_children else InProcess(model, calling.thread_safe)
         cleanup.callback(caller.close)
-    return Problem(uuid.uuid4().hex, caller, inputs, *_habits(model), calling.limit, host, {})
+    return Problem(uuid.uuid4().hex, caller, inputs, *_call_style(model), limit=calling.limit, host=host, longest={})
 
 
 def _send_to_each_worker(executor: Cluster, parcel: Parcel, cleanup: contextlib.ExitStack) -> None:
@@ -315,7 +316,7 @@ def ship(
 
     def pack(pickle_model: Callable[[Model], bytes]) -> bytes:
         pickled_model = pickle_model(model) if model else None
-        return _pickled(_Contents(pickled_model, inputs, _habits(model), calling))
+        return _pickled(_Contents(pickled_model, inputs, _call_style(model), calling))
 
     payload = pack(_pickled)
     parcel = Parcel(payload)

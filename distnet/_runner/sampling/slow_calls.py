@@ -1,6 +1,9 @@
 """Telling the user about slow calls: one that takes far longer than the others, or many that could run in parallel.
 
-Each process lists the calls that it is running. A thread in the driver asks all processes for their lists now and then.
+Each process lists the calls that it is running. A thread in the driver asks all processes for their lists now and
+then.
+
+A call is slow once it outlasts the *patience*, which is some multiple of what the other calls took.
 """
 
 import contextlib

@@ -1,8 +1,14 @@
 """The sampling stage: evaluate the model at the points that the store lacks.
 
-This is the driver's side. It cuts the missing points of each stream into blocks, sized by the model's measured speed,
-and hands them to the executor. Each task (see `blocks`) stores its own values and returns a `Report`. From the reports
+A *stream* is a net or a list of points, and its `Gaps` are the points without a good value. Those are *due* if they
+are to be run now: the untried ones, and the failed ones too if more have failed than the user allows.
+
+This is the driver's side. It cuts the due points into *blocks*, sized by the model's measured speed (its `Pace`), and
+hands them to the executor. Each task (see `blocks`) stores its own values and returns a `Report`. From the reports
 the driver learns the model's speed and outputs, and decides whether the model fails too often to go on.
+
+Three helpers can change the course. A *noise probe* may swap the last few points for repeats. A *loop* then chooses
+further points for a goal. A *review* pauses the work if stored results prove to be wrong.
 
 The first results are an exception. Until the store knows the outputs there is no array to write to, so those results
 come back in the reports and the driver stores them.
@@ -47,7 +53,7 @@ if TYPE_CHECKING:
 
 _ROUNDS = 4  # of an adaptive design, at the least; more points at once would leave too few rounds to learn from
 _LEAST_AT_ONCE = 16  # points of an adaptive design that may run at once, however small the budget is
-_PROBES = 4  # first points, always evaluated singly, so that a fast model sees the same batches on any scheduler
+_SINGLE_FIRST = 4  # points that go singly at first, so that a fast model sees the same batches on any scheduler
 _PATIENCE = 64  # failures in a row after which the model counts as broken
 _TOLERANT_PATIENCE = 4 * _PATIENCE  # the same, if the user allows failures
 _COSTLY_SECONDS = 60  # in the model, after which one that has only ever failed is given up sooner
@@ -146,7 +152,7 @@ class Sampling:
     def retries(self, gaps: list[Gaps]) -> bool:
         """Tell whether the points that failed earlier are to be run again.
 
-        Failures within the allowance stay as they are, so that a repeated run repeats nothing.
+        Failures within the allowed share stay as they are, so that a repeated run repeats nothing.
         """
         return _count_failed(gaps) > self._allowed_failures
 
@@ -170,7 +176,7 @@ class Sampling:
         WaitingError
             If results are still owed, or too many have failed.
         """
-        untried = sum(stream_gaps.count_due(False) for stream_gaps in gaps)
+        untried = sum(stream_gaps.count_due(retry=False) for stream_gaps in gaps)
         failed = _count_failed(gaps)
         loop = self._loop
         if loop:
@@ -247,7 +253,7 @@ class Sampling:
             self._drain(self._work(parcel, _due_points(gaps, retry), retry, due, pace), pace)
         if self._loop:
             self._run_chosen_points(self._loop, parcel, pace)
-        self._hold_review(last=True)
+        self._run_review(last=True)
         return self._account_for_failures(total)
 
     def _run_chosen_points(self, loop: "Loop", parcel: Problem | Parcel, pace: Pace) -> None:
@@ -319,17 +325,17 @@ class Sampling:
             self._executor.stream("sample", self._backlog, self._most_at_once, partial(self._demand, pace))
             if not self._backlog.paused:
                 return
-            self._hold_review(last=False)
+            self._run_review(last=False)
 
-    def _hold_review(self, last: bool) -> None:
+    def _run_review(self, last: bool) -> None:
         """Let the review revise the stored runs, and pass on any change. No task may be running."""
-        values_changed = self._review.hold(last)
+        values_changed = self._review.revise(last=last)
         if values_changed and self._store.outputs:
             self._suspect_streams = {stream for stream, _ in self._store.with_lists(self._design).streams()}
             self._on_outputs(self._store.outputs)
             if self._loop:
                 self._loop.reload()
-        if not last and self._review.is_split and self._review.odd > self._allowed_failures:
+        if not last and self._review.is_split and self._review.odd_count > self._allowed_failures:
             self._total.gave_up = True
 
     @property
@@ -425,20 +431,20 @@ class Sampling:
 
         Each block is sized only when the executor asks for it, so it benefits from all the reports until then.
         """
-        probes_left = _PROBES if self._is_first_attempt and not self._total.tried else 0
+        singles_left = _SINGLE_FIRST if self._is_first_attempt and not self._total.tried else 0
         bundle = []
         for stream, numbers in due:
             sent = 0
             while sent < len(numbers) and not self._total.gave_up:
                 available_slots = max(self._executor.slots, self._executor.reach(self._useful_slots(pace)))
                 slots = self._most_at_once or available_slots
-                alone = probes_left > 0 or not self._store.outputs or stream in (CHOSEN, REPEATED)
+                alone = singles_left > 0 or not self._store.outputs or stream in (CHOSEN, REPEATED)
                 wanted_size = 1 if alone else pace.block_size(remaining, slots)
                 block_numbers = self._next_numbers(numbers, sent, wanted_size)
                 size = len(block_numbers)
                 sent += size
                 remaining -= size
-                probes_left -= 1
+                singles_left -= 1
 
                 block = self._prepare_block(stream, block_numbers, retry, pace)
                 bundle.append(self._block_task(parcel, block, pace))
@@ -562,7 +568,7 @@ class Sampling:
         if total.seconds > _COSTLY_SECONDS:
             patience //= _COSTLY_DIVISOR
         all_failed = total.failed == total.tried and total.tried >= patience
-        all_unreadable = total.unreadable == total.tried and total.tried > max(self._allowed_failures, _PROBES)
+        all_unreadable = total.unreadable == total.tried and total.tried > max(self._allowed_failures, _SINGLE_FIRST)
         return self._is_first_attempt and (all_failed or all_unreadable)
 
     def _store_result(self, address: Address, result: Result | None, outputs: Outputs, report: Report) -> None:

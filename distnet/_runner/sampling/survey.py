@@ -1,7 +1,11 @@
 """A survey of a store: which points are still untried or have failed, and a few values by which to know the model.
 
-A *stream* is one numbered sequence of points, such as a net. A *hole* is a cell of a curve or field that has no value
+A *stream* is one numbered sequence of points, such as a net. A *hole* is a cell of a curve or field that has no
+value
 in some run. Holes that all runs share are a mask, and a run with any further hole has failed.
+
+A *witness* is a stored run that can be made again to see whether the model has changed. The *journal* holds small
+blocks of values that tasks have written, and to *settle* it is to merge them into the main arrays.
 """
 
 from collections.abc import Sequence
