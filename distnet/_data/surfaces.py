@@ -4,8 +4,12 @@ A surface is where a polynomial of the inputs is zero. Models that differ by a m
 every run, so neither a fit nor its cross-validation can tell them apart.
 
 The search expands the runs in polynomials that would be orthonormal if the columns were shuffled independently. A
-small eigenvalue of their Gram matrix then belongs to a polynomial that nearly vanishes at the runs. It counts only if
+small eigenvalue of their Gram matrix then belongs to a polynomial that nearly vanishes at the runs. It counts only
+if
 it also vanishes at runs from which it was not computed, since a few points always lie on some surface.
+
+The polynomial's size is measured against its size at *shuffled* runs, whose columns are drawn independently. The
+thresholds were chosen by trial.
 """
 
 import itertools

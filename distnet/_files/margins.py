@@ -45,7 +45,7 @@ def is_sum(numbers: np.ndarray) -> bool:
 
 
 def _has_units(table: Table) -> bool:
-    """Tell whether the first row has words where the rows below have numbers."""
+    """Tell whether the first row has text where the rows below have numbers."""
     if table.size < 2:
         return False
     tops = [table.ends(column, _TOP_ROWS)[0] for column in range(len(table.names))]
@@ -55,8 +55,8 @@ def _has_units(table: Table) -> bool:
     if any(_STARTS_A_VALUE.match(cell) for cell in cells):
         return False
     numbers = [cell for cell in cells if is_number(cell)]
-    words = [cell for cell in cells if cell.strip("-") and not is_number(cell) and not is_failure(cell)]
-    return len(words) > len(numbers) and all(cell == "1" for cell in numbers)  # A lone 1 is the unit of a ratio.
+    texts = [cell for cell in cells if cell.strip("-") and not is_number(cell) and not is_failure(cell)]
+    return len(texts) > len(numbers) and all(cell == "1" for cell in numbers)  # A lone 1 is the unit of a ratio.
 
 
 def _count_summary_rows(table: Table) -> int:

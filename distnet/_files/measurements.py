@@ -1,4 +1,9 @@
-"""Reading a file of measurements into the columns that a calibration takes."""
+"""Reading a file of measurements into the columns that a calibration takes.
+
+Each row is one experiment, or one point of a measured curve. A heading says what its column holds: an output's
+values, their standard deviation, an input that the experiment set, or a curve's axis. A value such as ``<5`` is a
+*detection limit*. A curve may also be *wide*, with a column for each of its *cells*, as in ``flow[0], flow[1]``.
+"""
 
 import re
 from typing import Any, NamedTuple
@@ -56,7 +61,7 @@ def _values(table: FileTable, column: int) -> np.ndarray:
 
 
 def _deviations(table: FileTable, column: int) -> np.ndarray:
-    """Read standard deviations, which stay text where they are percentages. A column of words stays as it is."""
+    """Read standard deviations, which stay text where they are percentages. A column of other text stays as it is."""
     cells = ["" if is_gap(cell) else cell.removeprefix("±") for cell in table.text(column)]
     texts = [cell.removesuffix("%") for cell in cells]
     if not any(map(is_number, texts)):
@@ -81,7 +86,7 @@ def _labels(table: FileTable, column: int) -> np.ndarray:
     return table.numbers(column)[0] if labels.dtype.kind != "M" and table.is_numeric(column) else labels
 
 
-def _settings(table: FileTable, column: int, inputs: Inputs, j: int) -> np.ndarray:
+def _input_values(table: FileTable, column: int, inputs: Inputs, j: int) -> np.ndarray:
     """Read the values to which the experiments set the input `j`."""
     values, blank = input_column(table, column, inputs, j)
     _require_filled(table, column, blank | ~np.isfinite(values))
@@ -108,7 +113,7 @@ def _read_column(table: FileTable, column: int, heading: Heading, inputs: Inputs
     if heading.name in (*layout.names, *layout.known_names):
         return _values(table, column)
     if heading.name in inputs.names:
-        return _settings(table, column, inputs, inputs.names.index(heading.name))
+        return _input_values(table, column, inputs, inputs.names.index(heading.name))
     return _labels(table, column)
 
 
@@ -137,8 +142,8 @@ def read_measurements(path: FilePath, inputs: Inputs, layout: Outputs, encoding:
     others = [*inputs.names, *axis_columns(layout)]
     cells = [*headings(layout)] if layout.arrays and layout.width <= _MOST_WIDE else []
     known = [*dict.fromkeys([*layout.names, *others, *cells])]
-    stand_ins = [*PETAB_COLUMNS[:2], *(name + suffix for name in layout.names for suffix in _COMMON_SUFFIXES)]
-    table = FileTable(path, known, also=stand_ins, encoding=encoding)
+    header_hints = [*PETAB_COLUMNS[:2], *(name + suffix for name in layout.names for suffix in _COMMON_SUFFIXES)]
+    table = FileTable(path, known, also=header_hints, encoding=encoding)
     notes = trim_margins(table, words_of(inputs))
     if not table.size:
         raise DistnetError(f"{table.source} has a header, but no row of measurements.")

@@ -1,4 +1,8 @@
-"""Writing out the merged cells of a sheet, so that one row is the header and each other row stands alone."""
+"""Writing out the merged cells of a sheet, so that one row is the header and each other row stands alone.
+
+A value that is merged down several rows is repeated in each. The heading "flow", merged over the headings 1 and 2,
+gives ``flow[1]`` and ``flow[2]``.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

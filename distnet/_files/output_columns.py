@@ -1,4 +1,8 @@
-"""Finding and reading the columns of a table that hold the outputs."""
+"""Finding and reading the columns of a table that hold the outputs.
+
+A scalar output has one column. A curve or field has one for each of its elements (*cells*), as in
+``flow[0], flow[1]``, and those columns are a *group*.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -53,13 +57,13 @@ class OutputColumns:
             values, blank = table.numbers(column)
             return Labelled(values, ()), blank
         array = table.arrays[column]
-        if array.values[:1].size == 1:  # An array of one cell is a number.
+        if array.values[:1].size == 1:  # An array of one cell is a scalar.
             array = Labelled(array.values.reshape(table.size), ())
         return array, np.zeros(table.size, bool)
 
 
 def the_only_output(table: Table, taken: Collection[int | None]) -> OutputColumns:
-    """Find the output where nobody has named it: the one number or curve in the columns that are not `taken`."""
+    """Find the output where nobody has named it: the one scalar or curve in the columns that are not `taken`."""
     candidates = [
         column
         for column, name in enumerate(table.names)

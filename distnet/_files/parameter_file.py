@@ -24,7 +24,7 @@ from .text import FilePath, read_text, warn_of_assumed_encoding
 
 MOST_BYTES = 20_000_000  # A larger file is more likely a table of runs that was given by mistake.
 _HEADER_WITHIN = 200  # lines with content, from the top
-_SALIB_ROLES = ["name", "a", "b", "group", "words"]
+_SALIB_ROLES = ["name", "a", "b", "group", "words"]  # "words" name a distribution, a type or a scale
 _QUOTED_CELL = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*"(?![^\s,;|])')
 _NUMBER_CELL = re.compile(r"(?<=[\s,;|])[-+]?\.?\d")
 _COMMENT_LINE = re.compile(r'[\s"]*#|sep=.$')  # Excel writes "sep=;" above a table.

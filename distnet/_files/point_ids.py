@@ -1,6 +1,6 @@
 """The ids of design points, such as ``kqzmfb-3-1024``.
 
-An id has the tag of the design, the stream of the point, and its number in that stream. A stream is one of the nets,
+An id has a *tag* that identifies the study, the point's *stream*, and its index there. A stream is one of the nets,
 numbered from 0, or one of the other sets of points, which have negative numbers and are written as letters.
 """
 

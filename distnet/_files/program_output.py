@@ -1,7 +1,11 @@
 """Reading the result of one run of a program: from what it printed, or from a JSON or CSV file that it wrote.
 
 `from_matches`, `from_last_line` and `from_file` are the readers of a `Command`. Each gets the folder of the run and
-its captured output, and returns what a Python model would. Their errors are clauses that end "The command failed: ...".
+its captured output, and returns what a Python model would. Their errors are clauses that end "The command failed:
+...".
+
+A file's form is tried in this order: JSON; one line of numbers; a name and a value on each line; rows of bare
+numbers; and a table with a header. Such a table with several rows holds curves.
 """
 
 import itertools
@@ -44,7 +48,7 @@ def from_matches(names: Sequence[str], _: Path, output: Capture) -> dict[str, fl
 
 def from_last_line(_: Path, output: Capture) -> list[float]:
     """Read the numbers on the last line that the program printed."""
-    line = output.ending(1, _LONGEST_LAST_LINE).strip()
+    line = output.ending(lines=1, characters=_LONGEST_LAST_LINE).strip()
     values = _line_of_numbers(line) if line else None
     if values is None:
         raise DistnetError(

@@ -1,6 +1,10 @@
 """Reading a table of results from an outside simulator, and checking it against the design.
 
 Each row has the id of a point, which gives its stream (a net, or a list of points) and its number in that stream.
+
+A table is *long* if it has several rows for an id, one for each element (*cell*) of a curve or field. Its *axes* are
+the columns that locate the cell, such as time, and to *fold* it is to gather each id's rows. Otherwise rows with one id
+are repeats, which must agree unless they are to be averaged. Any inputs that the table has kept must match the id.
 """
 
 from typing import NamedTuple, TypeVar
@@ -27,7 +31,7 @@ from .point_ids import id_column_name, parse_ids, seed_column_name
 from .runs import input_column
 from .tables import Table
 
-_ALIKE_BY_CHANCE = 2  # runs, which may have the same steps although each run has its own
+_ALIKE_BY_CHANCE = 2  # so many runs may share a curve's steps by chance, though each run chooses its own
 _MOST_SPARE_COLUMNS = 64  # With this many unexplained columns, a table is wide, and no axes are sought in it.
 _SINGLE_PRECISION = 1e-7  # the relative error of an input that went through a 32-bit float
 _FINE_ROUNDING = 1e-5  # a relative error that passes whatever the input's distribution, about six digits
@@ -227,7 +231,7 @@ def _read_outputs(
         repeat_counters = []
         others = free
 
-    axes = Axes([], [], [])
+    axes = Axes(columns=[], spare=[], notes=[])
     has_cells_in_rows = table.arrays or (columns and columns.groups)
     if (not stored or stored.arrays) and not has_cells_in_rows and len(free) < _MOST_SPARE_COLUMNS:
         # Where no output is named, the last column of numbers is kept for one.
@@ -269,7 +273,7 @@ def _axes(
     has_all_axes = named and len(named) == len(axis_names)
     expects_cells = bool(stored_axes or named)
     if has_all_axes or not is_long(runs) or (average and not expects_cells):
-        return Axes(named, [], [])
+        return Axes(named, spare=[], notes=[])
     axes = find_axes(table, runs, candidates)
     return axes._replace(notes=[]) if expects_cells else axes
 
@@ -279,7 +283,7 @@ def _as_answer(table: Table, by_name: dict[str, Labelled], stored: Outputs | Non
     if not any(map(has_own_axes, by_name.values())):
         layout, values = side_by_side(by_name)
         if not (stored and _may_have_own_steps(layout, stored, len(values))):
-            return Answer(layout, values, {}, {})
+            return Answer(layout, values, raw={}, reasons={})
     try:
         return answer_of(results_of(by_name), stored)
     except OddResultError as error:

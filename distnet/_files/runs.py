@@ -1,7 +1,14 @@
 """Finding the inputs in a table of runs that were made elsewhere.
 
-`named_inputs` reads the columns of inputs that the user has stated. `unnamed_inputs` guesses which columns are inputs,
+`named_inputs` reads the columns of inputs that the user has stated. `unnamed_inputs` guesses which columns are
+inputs,
 and notes each guess. It also knows the tabular files of Dakota, which list an id, the variables and the responses.
+
+Without stated inputs, every column is an input except:
+
+- the outputs, and the responses in a Dakota file;
+- *row labels*, such as ``id`` or ``run_no``;
+- text that seldom repeats. Text that does repeat is a categorical input.
 """
 
 import re
@@ -57,9 +64,9 @@ def input_column(table: Table, column: int, inputs: Inputs, j: int) -> tuple[np.
     blank = np.isnan(codes) & np.array([not cell or is_failure(cell) for cell in cells], bool)
     unknown = np.flatnonzero(np.isnan(codes) & ~blank)
     if len(unknown):
-        word = cells[unknown[0]]
-        advice = suggestion(word, inputs.worded[j].words).rstrip(".")
-        raise table.refusal(unknown, f"{inputs.names[j]} cannot be {word[:60]!r}. {advice}")
+        category = cells[unknown[0]]
+        advice = suggestion(category, inputs.worded[j].words).rstrip(".")
+        raise table.refusal(unknown, f"{inputs.names[j]} cannot be {category[:60]!r}. {advice}")
     return codes, blank
 
 
@@ -96,10 +103,10 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
     """Take as an input every column of numbers or categories that is neither an output nor a label of the rows."""
     others = [column for column in range(len(table.names)) if column not in outputs]
     labels = [column for column in others if is_row_label(table, column)]
-    words = {column: _words(table, column) for column in others if column not in labels}
+    text_cells = {column: _text_cells(table, column) for column in others if column not in labels}
     free_text = [
         column
-        for column, cells in words.items()
+        for column, cells in text_cells.items()
         if cells is not None and not _are_categories(cells, column in table.categories)
     ]
 
@@ -112,10 +119,12 @@ def unnamed_inputs(table: Table, outputs: Collection[int]) -> Columns:
             f"These columns hold text that seldom repeats, and are left out: {_headings(table, varying_text)}. Any "
             "effect counts as error; to fit one, state it as a Choice."
         )
-    columns, result_notes = _without_results(table, [column for column in words if column not in free_text], outputs)
+    columns, result_notes = _without_results(
+        table, [column for column in text_cells if column not in free_text], outputs
+    )
     if not columns:
         raise DistnetError(f"{table.source} has no column of numbers to serve as an input: {listing(table.names)}.")
-    return _read_guessed_inputs(table, {column: words[column] for column in columns}, notes + result_notes)
+    return _read_guessed_inputs(table, {column: text_cells[column] for column in columns}, notes + result_notes)
 
 
 def is_row_label(table: Table, column: int) -> bool:
@@ -177,7 +186,7 @@ def _is_boolean(cells: list[str]) -> bool:
     return {cell.casefold() for cell in cells} - {"", *_GAPS} == {"true", "false"}
 
 
-def _words(table: Table, column: int) -> list[str] | None:
+def _text_cells(table: Table, column: int) -> list[str] | None:
     """Return a column's cells with a blank for each gap, or None if it holds numbers or truth values."""
     is_numeric = table.is_numeric(column)
     if is_numeric and column not in table.categories:
@@ -233,13 +242,13 @@ def _dakota_responses(table: Table, columns: list[int]) -> list[int]:
     return [column for column in columns if column >= numeric[first]]
 
 
-def _read_guessed_inputs(table: Table, words: dict[int, list[str] | None], notes: list[str]) -> Columns:
-    """Read the chosen columns. `words` has the cells of each, or None where it holds numbers."""
-    names = [table.names[column] for column in words]
+def _read_guessed_inputs(table: Table, text_cells: dict[int, list[str] | None], notes: list[str]) -> Columns:
+    """Read the chosen columns. `text_cells` has the cells of each, or None where it holds numbers."""
+    names = [table.names[column] for column in text_cells]
     table.warn_if_misspelled(names)
-    points = np.empty((table.size, len(words)))
+    points = np.empty((table.size, len(text_cells)))
     choices = {}
-    for j, (column, cells) in enumerate(words.items()):
+    for j, (column, cells) in enumerate(text_cells.items()):
         if cells is None:
             values, _ = table.numbers(column)
             points[:, j] = values
@@ -249,7 +258,7 @@ def _read_guessed_inputs(table: Table, words: dict[int, list[str] | None], notes
         choices[j] = Choice([cell for cell in cells if cell])
         points[:, j] = Inputs([names[j] or "?"], [Levels(choices[j])]).codes(0, cells)
         spellings = Counter(map(str.casefold, choices[j].values))
-        twins = [word for word, count in spellings.items() if count > 1]
+        twins = [category for category, count in spellings.items() if count > 1]
         if twins:
             notes.append(f"In {names[j]}, the spellings of {twins[0]!r} that differ in case count as different values.")
     if len(names) > 1:

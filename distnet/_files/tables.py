@@ -191,7 +191,8 @@ def _filled_cells(row: Sequence[str]) -> list[str]:
 def _is_row_of_data(cells: list[str], wanted: set[str], above: Iterable[list[str]], below: Sequence[list[str]]) -> bool:
     """Tell whether a line that holds some of the `wanted` names does so by chance, because those are numbers.
 
-    Columns may be headed by years or by their own numbers, but such a header differs from the rows `below` it.
+    With an output named "2020", a row of data may hold that number too. A true header has text above a column of
+    numbers. Or else no row `above` it is as full, and it has just the wanted names, counts its columns, or has text.
     """
     filled = _filled_cells(cells)
     matches = [cell for cell in filled if _loose(cell) in wanted]

@@ -133,7 +133,7 @@ def _all_supports(supports: Slots) -> WalshSeries:
 
 
 def _assembled_in_bands(selection: TopTerms, bands: list[Slot], with_residual: bool) -> Fitted:
-    """Do the work of `assemble_series` in two rounds of tasks: one for each band, and then one for each range of cells."""
+    """Assemble the series in two rounds of tasks: one for each band, and then one for each range of cells."""
     context = selection.context
     scorer = selection.scorer
     ranges = _cell_ranges(context.design.net_sizes[0])

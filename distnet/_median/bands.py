@@ -5,8 +5,7 @@ process, they lie in the store in *bands*, which are consecutive parts of that o
 chunk by chunk, so that no process holds them whole.
 
 The terms' Walsh indices are a matrix in compressed sparse row form. An *entry* is one nonzero element, with its
-column in ``inputs`` and its value in ``values``. Term ``t`` has the entries from ``offsets[t]`` to ``offsets[t +
-1]``.
+column in ``inputs`` and its value in ``values``. Term ``t`` has the entries from ``offsets[t]`` to ``offsets[t + 1]``.
 
 Each array of each band is one scratch record in the store. `Slots` holds the addresses of such records.
 """

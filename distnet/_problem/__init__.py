@@ -1,1 +1,1 @@
-"""A model's inputs and their distributions."""
+"""What a model takes and gives: its inputs with their distributions, and the layout of its outputs."""

@@ -1,4 +1,8 @@
-"""Guessing the distribution of an input from its column, for a table of runs that comes without stated inputs."""
+"""Guessing the distribution of an input from its column, for a table of runs that comes without stated inputs.
+
+The tests use the Kolmogorov distance, the largest difference between two distribution functions. A column is
+*designed* if somebody chose its few levels, as in a grid. Thresholds without a stated source were chosen by trial.
+"""
 
 import math
 from collections.abc import Callable

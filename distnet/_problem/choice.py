@@ -1,4 +1,8 @@
-"""An input that takes listed values: numbers, words, or a measured sample."""
+"""An input that takes listed values: numbers, categories, or a measured sample.
+
+`Choice` is what the user writes, and `Levels` is its distribution. A *level* is one of the values. In names, *words*
+are the categories of a categorical input.
+"""
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence, Sized
@@ -12,7 +16,7 @@ from .._errors import ArgumentTypeError, DistnetError, listing
 from .._moved import public
 from .spelling import composed, in_one_spelling, level_key, places_among
 
-# The most distinct words of a categorical input.
+# The most distinct categories of a categorical input.
 MAX_WORDS = 256
 # The most distinct numbers of a discrete input.
 MAX_VALUES = 100_000
@@ -77,7 +81,7 @@ class Choice:
 
 
 def _checked_values(values: Any) -> list[str] | list[float]:
-    """Return a user's values as finite floats, or as words that each have one Unicode form."""
+    """Return a user's values as finite floats, or as categories that each have one Unicode form."""
     if isinstance(values, str | bytes | Mapping) or not np.iterable(values):
         raise ArgumentTypeError(f"Choice takes a list of values, and then their weights; got {values!r}.")
     if isinstance(values, Sized) and len(values) > _MAX_LISTED:
@@ -110,7 +114,7 @@ def _fill(choice: Choice, listed: Sequence[Any], weights: Any) -> None:
 def choice_as_spelled(values: Sequence[Any], weights: Any = None) -> Choice:
     """Make a Choice of values that an input already has, without merging any.
 
-    An older store may hold two Unicode forms of one word as two categories, and its series depends on that.
+    An older store may hold two Unicode forms of one text as two categories, and its series depends on that.
     """
     choice = object.__new__(Choice)
     _fill(choice, values, weights)
@@ -134,11 +138,11 @@ def plain(value: Any) -> Any:
 
 
 class Levels:
-    """The marginal of a `Choice`. See `marginals` for the methods that all marginals share.
+    """The distribution of a `Choice`, with its `quantile` function, its cdf (`probability`) and its `mass`.
 
-    `nodes` are its rising values and `weights` their probabilities. Within distnet, a word is a number too: its code.
-    The codes of n words are the Chebyshev nodes ``-cos(pi (k + 1/2) / n)``, on which polynomials stay accurate up to
-    the last degree.
+    `nodes` are its rising values and `weights` their probabilities. `words` are its categories, and empty if its
+    values are numbers. Within distnet, a category is a number too: its *code*. The codes of n categories are the
+    Chebyshev nodes ``-cos(pi (k + 1/2) / n)``, on which polynomials stay accurate up to the last degree.
     """
 
     discrete = True
@@ -152,7 +156,7 @@ class Levels:
         self._below = np.append(0, np.cumsum(self.weights))  # the probability below each level, and then 1
         self.low = float(self.nodes[0])
         self.high = float(self.nodes[-1])
-        self.is_sample = not self.words and count >= _SAMPLE_FROM
+        self.is_sample = not self.words and count >= _SAMPLE_FROM  # measurements of a continuous quantity
         self.description: dict[str, Any] = {"choice": list(choice.values), "weights": list(choice.weights)}
 
     def place(self, values: np.ndarray) -> np.ndarray:
@@ -160,15 +164,15 @@ class Levels:
         return np.searchsorted(self.nodes[:-1] / 2 + self.nodes[1:] / 2, values)
 
     def codes(self, words: Iterable[Any]) -> np.ndarray:
-        """Return each word's code, or NaN for an unknown word.
+        """Return each category's code, or NaN for an unknown one.
 
-        The Unicode form, the case and padding count only where they tell two of the input's words apart.
+        The Unicode form, the case and padding count only where they tell two of the input's categories apart.
         """
         places = places_among(self.words, map(str, words), (str, composed, level_key))
         return np.where(places < 0, np.nan, self.nodes[places])
 
     def spelled_like(self, other: "Levels") -> "Levels":
-        """Return these levels, with each word in the Unicode form that it has in `other`."""
+        """Return these levels, with each category in the Unicode form that it has in `other`."""
         places = places_among(other.words, self.words).tolist()
         words = [word if place < 0 else other.words[place] for word, place in zip(self.words, places, strict=True)]
         return self if tuple(words) == self.words else Levels(choice_as_spelled(words, self.weights))

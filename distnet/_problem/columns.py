@@ -2,6 +2,9 @@
 
 `roles_of` gives each column a role, such as "name", "low" or "std", from its heading. `input_of` then turns the cells
 of one row, by role, into bounds, a `Choice` or a SciPy distribution. A table that could mean two things is refused.
+For example, the row ``k, 1, 100, log`` under ``name, min, max, scale`` is a log-uniform input. A cell such as "log",
+"normal" or "int" has the role "words", and a *meaning* that does not depend on its spelling.
+
 PEST's tables are read here too, and PEtab's in `petab_parameters`. The text of an error about a row is meant to
 follow the input's name.
 """

@@ -28,7 +28,10 @@ def has_every_combination(inputs: Inputs, points: np.ndarray) -> bool:
 
 
 def keys_of(points: np.ndarray) -> list[bytes]:
-    """Return a key for each point, which is the same for points that differ only as by a passage through text."""
+    """Return a key for each point, which is the same for points that differ only as by a passage through text.
+
+    Each coordinate is rounded to `_KEY_BITS` significant bits, which is between nine and ten decimal digits.
+    """
     is_finite = np.isfinite(points)
     mantissas, exponents = np.frexp(np.where(is_finite, points, 0))
     rounded = np.ldexp(np.round(mantissas * 2.0**_KEY_BITS), exponents - _KEY_BITS) + 0.0  # which makes -0 into 0

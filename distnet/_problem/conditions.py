@@ -2,6 +2,10 @@
 
 `Conditions` records what the user asked for, and can be stored. `Changed` works out the inputs that result, in which
 those that are correlated with a fixed or a sampled input follow it. A "law" is an input's marginal distribution.
+
+Under a Gaussian copula, the normal scores ``ndtri(cdf(x))`` of the free inputs stay normal, with the usual conditional
+mean and covariance. In a joint sample, the rows nearest to the fixed values are moved to them (`joint_samples`). A
+*block* is a set of inputs that depend on each other and on no others.
 """
 
 import numbers
@@ -31,7 +35,7 @@ _NO_CORRELATION = 1e-12
 class JointSample(NamedTuple):
     """Draws from the joint distribution of some inputs, such as a posterior."""
 
-    columns: dict[str, np.ndarray]  # the (rows,) values of each input, by name; words are their codes
+    columns: dict[str, np.ndarray]  # the (rows,) values of each input, by name; a category is held as its code
     worth: float  # the effective sample size
 
 
@@ -93,7 +97,7 @@ def _rank_scores(values: np.ndarray, seed: int) -> np.ndarray:
     return scores_of((np.argsort(order) + 0.5) / len(values))
 
 
-def _words_of(law: Marginal) -> tuple[str, ...]:
+def _categories_of(law: Marginal) -> tuple[str, ...]:
     return law.words if isinstance(law, Levels) else ()
 
 
@@ -110,13 +114,13 @@ def _checked_law(inputs: Inputs, j: int, given: Any) -> Marginal:
     if isinstance(law, Levels) and isinstance(old, Levels):
         law = law.spelled_like(old)
 
-    words = _words_of(law)
-    known = _words_of(old)
-    if bool(words) != bool(known):
+    categories = _categories_of(law)
+    known = _categories_of(old)
+    if bool(categories) != bool(known):
         raise DistnetError(f"Input {name!r} takes {'words' if known else 'numbers'}; got {given!r}.")
-    for word in words:
-        if word not in known:
-            raise DistnetError(f"No run has {name} = {word!r}. {suggestion(word, known)}")
+    for category in categories:
+        if category not in known:
+            raise DistnetError(f"No run has {name} = {category!r}. {suggestion(category, known)}")
     if old.low == old.high and (law.low, law.high) != (old.low, old.high):
         raise DistnetError(f"{name!r} is {old} in all runs, so they tell nothing of it. Free it in a new study.")
     return law
@@ -170,7 +174,7 @@ class Conditions:
         return cls(laws, tuple(samples))
 
     def fixed_values(self, inputs: Inputs) -> dict[int, float]:
-        """Return the values of the inputs that these conditions fix, by number. A word is its code in `inputs`."""
+        """Return the values of the inputs that these conditions fix, by index. A category is its code in `inputs`."""
         values = {}
         for name, law in self.laws.items():
             if law.low == law.high:
@@ -258,7 +262,7 @@ def _with_correlated_inputs(
 
 
 def in_old_terms(old: Marginal, new: Marginal, values: np.ndarray) -> np.ndarray:
-    """Express values of an input's new law in the codes of its old one, since a word's code depends on the others."""
+    """Express values of an input's new law in the codes of its old one. A category's code depends on the others."""
     if isinstance(old, Levels) and isinstance(new, Levels) and old.words:
         return np.asarray(old.nodes[np.searchsorted(old.words, new.words)][new.place(values)])
     return values
@@ -267,8 +271,8 @@ def in_old_terms(old: Marginal, new: Marginal, values: np.ndarray) -> np.ndarray
 class Changed:
     """The inputs under some conditions. Those that are tied to a fixed or a sampled input follow it.
 
-    `inputs` are the new ones, which lack those that are `fixed`. `kept` has their numbers among the `old` ones.
-    `moved` has the numbers, among the new inputs, of those whose distribution has changed.
+    `inputs` are the new ones, which lack those that are `fixed`. `kept` has their indices among the `old` ones.
+    `moved` has the indices, among the new inputs, of those whose distribution has changed.
     """
 
     def __init__(self, old: Inputs, conditions: Conditions) -> None:

@@ -19,7 +19,7 @@ _LEAST_EIGENVALUE = 1e-10
 # Probabilities stay this far from 0 and 1, the spacing of floats just below 1, so that scores are finite.
 _EDGE = 2.0**-53
 
-# Correlations by the numbers of two inputs, the lower one first.
+# Correlations by the indices of two inputs, the lower one first.
 Pairs = dict[tuple[int, int], float]
 
 
@@ -48,7 +48,7 @@ def normal_net(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
 class Block(NamedTuple):
     """Inputs that are tied to each other, directly or through others, and to no other."""
 
-    members: np.ndarray  # the inputs' numbers, ascending
+    members: np.ndarray  # the inputs' indices, ascending
     factor: np.ndarray  # the lower Cholesky factor of their correlation
     # The (rows, members) normal scores of a joint sample, which then replaces the factor. The first member's
     # independent score picks a row.
@@ -59,15 +59,15 @@ class Block(NamedTuple):
     centre: np.ndarray | float = 0.0
 
     @classmethod
-    def of_sample(cls, members: np.ndarray, scores: np.ndarray, worth: float) -> "Block":
-        """Make a block from the ``(rows, members)`` scores of a sample with the effective size `worth`.
+    def of_sample(cls, members: np.ndarray, scores: np.ndarray, effective_size: float) -> "Block":
+        """Make a block from the ``(rows, members)`` scores of a sample with the effective size `effective_size`.
 
         The rows are sorted along their first principal axis, so that neighbours in the order are often alike.
         """
         centred = scores - scores.mean(axis=0)
         longest_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
         order = np.argsort(scores @ longest_axis, kind="stable")
-        return cls(members, np.eye(len(members)), scores[order], worth)
+        return cls(members, np.eye(len(members)), scores[order], effective_size)
 
     def conditional_normal(self, known: Sequence[int], others: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the regression of some members' scores on those of the `known` ones.
@@ -123,7 +123,7 @@ def _block(members: np.ndarray, pairs: Pairs, names: list[str]) -> Block:
 
 
 class Copula:
-    """The dependence among all inputs, as independent `blocks`. `members` has the ascending numbers of their inputs."""
+    """The dependence among all inputs, as independent `blocks`. `members` has the ascending indices of their inputs."""
 
     def __init__(self, pairs: Pairs, names: list[str]) -> None:
         from scipy.sparse import coo_array, csgraph
@@ -157,7 +157,7 @@ class Copula:
         return [j for block in self.blocks for j in block.members[1:].tolist()]
 
     def with_blocks(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the ascending numbers of these inputs and of all that are tied to one of them."""
+        """Return the ascending indices of these inputs and of all that are tied to one of them."""
         tied = (block.members for block in self.blocks if np.isin(block.members, inputs).any())
         return np.unique(np.concatenate([inputs, *tied]))
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import ModelError
 from .._moved import public
 
-# An axis turns back if sorting by it multiplies the total variation of the values by more than this.
+# An axis turns back if sorting by it multiplies the values' total variation by more than this. Chosen by trial.
 _ROUGHER = 1.5
 
 

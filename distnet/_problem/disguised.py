@@ -2,6 +2,9 @@
 
 One-hot columns stand for one categorical input. A column that is blank at some levels of another one is an input that
 does not apply there. `column_forms` describes how both are recorded.
+
+For example, the flags ``wood_oak`` and ``wood_pine``, which are never on (*hot*) together, are the input ``wood`` with
+the categories oak and pine. A column ``coat`` that is blank whenever ``metal`` is steel is *idle* there.
 """
 
 import itertools
@@ -14,7 +17,7 @@ import numpy as np
 
 from .choice import MAX_WORDS
 
-# Columns are one category if independent ones would be mutually exclusive with less than this probability.
+# Columns are one input if independent ones would be mutually exclusive with less than this probability.
 _BY_CHANCE = 1e-3
 # A column that explains another's blanks has at most so many levels, and less than this share of blanks itself.
 _MOST_LEVELS = 32
@@ -26,19 +29,19 @@ _EXPLAINED_SHARE = 0.9
 # To bound the work, levels are counted in so many rows, and so many columns are tried.
 _SCREENED_ROWS = 256
 _MOST_CANDIDATES = 256
-# The common start of one-hot headings: the category's name, a separator, and any letters that all words start with.
+# The common start of one-hot headings: the input's name, a separator, and any letters that all categories start with.
 _HEADING_START = re.compile(r"(?P<name>.*?[^\W_]\)?)(?P<separator>\[T\.|[\W_]+)[^\W_]*")
 
 
 class _Labels(NamedTuple):
     """What the headings of one-hot columns say."""
 
-    name: str  # of the category, or empty if the headings share none
-    words: list[str]  # one for each column
+    name: str  # of the input, or empty if the headings share none
+    words: list[str]  # the category of each column
 
 
 def _labels(headings: Sequence[str]) -> _Labels:
-    """Split headings such as ``wood_oak`` or ``C(wood)[T.oak]`` into the category's name and its words."""
+    """Split headings such as ``wood_oak`` or ``C(wood)[T.oak]`` into the input's name and its categories."""
     common_start = ""
     for letters in zip(*headings, strict=False):
         if len(set(letters)) > 1:
@@ -54,8 +57,8 @@ def _labels(headings: Sequence[str]) -> _Labels:
     return _Labels("", list(headings))
 
 
-def _is_one_category(hot: np.ndarray, named: bool) -> bool:
-    """Tell whether mutually exclusive ``(rows, columns)`` flags are one category, and not exclusive by chance.
+def _is_one_input(hot: np.ndarray, named: bool) -> bool:
+    """Tell whether mutually exclusive ``(rows, columns)`` flags are one input, and not exclusive by chance.
 
     Columns that are each on only once are factors that were tried one at a time.
     """
@@ -71,11 +74,11 @@ def _exclusive_neighbours(hot: np.ndarray, binary: np.ndarray, names: Sequence[s
     group: list[int] = []
     is_taken = np.zeros(len(hot), bool)  # the rows in which a column of the group is on
     for j in range(len(names)):
-        category = _labels([names[k] for k in group]).name if len(group) > 1 else ""
-        if not binary[j] or (is_taken & hot[:, j]).any() or not names[j].startswith(category):
-            # An unnamed flag may have joined the first columns of the next category by chance. Those move on.
+        input_name = _labels([names[k] for k in group]).name if len(group) > 1 else ""
+        if not binary[j] or (is_taken & hot[:, j]).any() or not names[j].startswith(input_name):
+            # An unnamed flag may have joined the first columns of the next input by chance. Those move on.
             carried = []
-            if binary[j] and not category:
+            if binary[j] and not input_name:
                 carried = [k for k in group[1:] if _labels([names[k], names[j]]).name]
             if hot[:, carried][hot[:, j]].any():
                 carried = []
@@ -89,13 +92,13 @@ def _exclusive_neighbours(hot: np.ndarray, binary: np.ndarray, names: Sequence[s
 
 
 def one_hot_groups(points: np.ndarray, names: Sequence[str], free: np.ndarray) -> dict[str, dict[str, Any]]:
-    """Find the categories among the columns of complete ``(rows, columns)`` points that the mask `free` allows.
+    """Find the one-hot inputs among those columns of complete ``(rows, columns)`` points that `free` marks.
 
     Each is returned under its name, as a ``one_hot`` form of `column_forms`.
     """
     low = points.min(axis=0)
     high = points.max(axis=0)
-    high = np.where(high > low, high, 1.0)  # a word without a row has a column of zeros
+    high = np.where(high > low, high, 1.0)  # a category without a row has a column of zeros
     hot = points == high
     has_two_values = np.all(hot | (points == low), axis=0)
     binary = free & has_two_values & (hot.any(axis=0) | (low == 0)) & (low < high)
@@ -104,7 +107,7 @@ def one_hot_groups(points: np.ndarray, names: Sequence[str], free: np.ndarray) -
     for columns in _exclusive_neighbours(hot, binary, names):
         name, words = _labels([names[j] for j in columns])
         flags = hot[:, columns]
-        if flags.any(axis=0).sum() < 2 or not _is_one_category(flags, bool(name)):
+        if flags.any(axis=0).sum() < 2 or not _is_one_input(flags, bool(name)):
             continue
         covers_all_rows = flags.any(axis=1).all()
         is_zero_or_one = np.all(low[columns] == 0) and np.all(high[columns] == 1)

@@ -31,7 +31,10 @@ class Lean(NamedTuple):
 
     @classmethod
     def of(cls, dim: int) -> "Lean":
-        """Choose a lean that costs the interior about half its points, or less among very many inputs."""
+        """Choose a lean that costs the interior about half its points, or less among very many inputs.
+
+        The constants were chosen by trial.
+        """
         extra = min(0.2, 0.8 / dim * min(1, 32 / dim))
         return cls(extra / (2 * math.log(_BOOST)), 1 - min(1, 10 / dim) / 2)
 

@@ -1,7 +1,10 @@
 """A model's named inputs: their distributions, the maps to and from the unit cube, and the checks of a user's points.
 
-A point is a row of floats in the user's ("physical") units. A categorical input holds the code of its word, as
-`choice.Levels` assigns it. Throughout, `j` is the number of an input.
+A point is a row of floats in the user's ("physical") units. A categorical input holds a float too, the *code* of its
+category, as `choice.Levels` assigns it. In names, *words* are categories and *worded* is categorical. Values are
+*shown* when their codes are turned back into categories.
+
+An input's *normal score* is ``ndtri(cdf(x))``. Throughout, `j` is the index of an input.
 """
 
 import functools
@@ -27,7 +30,8 @@ MAX_INPUTS = 20_000
 _FAR_SHARE = 1e-10
 # The same place as a normal score.
 FAR_SCORE = 6.4
-# The normal score of the 99th percentile. The end of a range is no further from the runs than its last percent is.
+# A bounded input's normal score is capped at that of the 99th percentile. Its ends have infinite scores, though they
+# lie close to the runs.
 _BOUNDED_SCORE_REACH = 2.33
 # Stored correlations that differ by no more than this are the same.
 _CORRELATION_TOLERANCE = 1e-12
@@ -140,7 +144,9 @@ class Inputs:
         points = points.copy()
         members = self.copula.members
         scores = self.copula.decouple(self._tied_scores(points, members))
-        for j in self.copula.changed:  # by way of its score, a round value might cross a Walsh function's step
+        # The first member of each block stays as it is. A trip through its score would add round-off, which might
+        # take a round value across a Walsh function's jump.
+        for j in self.copula.changed:
             points[:, j] = self.marginals[j].quantile(unit_of(scores[:, members.searchsorted(j)]))
         return points
 
@@ -151,22 +157,22 @@ class Inputs:
 
     @functools.cached_property
     def worded(self) -> dict[int, Levels]:
-        """The marginals of the categorical inputs, by number."""
+        """The marginals of the categorical inputs, by index."""
         return {j: levels for j, levels in enumerate(self.marginals) if isinstance(levels, Levels) and levels.words}
 
     @property
     def lexicon(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """The codes and the words of each categorical input, by number."""
+        """The codes and the categories of each categorical input, by index."""
         return {j: (levels.nodes, np.array(levels.words, object)) for j, levels in self.worded.items()}
 
     @functools.cached_property
     def fixed(self) -> np.ndarray:
-        """The numbers of the inputs that take a single value."""
+        """The indices of the inputs that take a single value."""
         return np.flatnonzero(self.low == self.high)
 
     @functools.cached_property
     def whole(self) -> frozenset[int]:
-        """The numbers of the inputs that vary, and take whole numbers only."""
+        """The indices of the inputs that vary, and take whole numbers only."""
         return frozenset(
             j
             for j, marginal in enumerate(self.marginals)
@@ -174,12 +180,12 @@ class Inputs:
         )
 
     def shown(self, j: int, values: np.ndarray) -> np.ndarray:
-        """Return values of input `j` as the user knows them, with words in place of their codes."""
+        """Return values of input `j` as the user knows them, with categories in place of their codes."""
         levels = self.worded.get(j)
         return np.array(levels.words, object)[levels.place(values)] if levels else values
 
     def shown_points(self, points: np.ndarray) -> np.ndarray:
-        """Return ``(n, inputs)`` points with words in place of their codes, as objects if there are any words."""
+        """Return ``(n, inputs)`` points with categories in place of their codes, as objects if there are any."""
         shown = points.astype(object) if self.worded else points
         for j in self.worded:
             shown[:, j] = self.shown(j, points[:, j])
@@ -191,11 +197,11 @@ class Inputs:
         return {self.names[j]: plain(values[j]) if j in self.whole else values[j] for j in chosen.tolist()}
 
     def codes(self, j: int, words: Iterable[Any]) -> np.ndarray:
-        """Return the codes of some words of input `j`, with NaN for an unknown word."""
+        """Return the codes of some categories of input `j`, with NaN for an unknown one."""
         return self.worded[j].codes(words)
 
     def _encoded(self, given: Any) -> np.ndarray:
-        """Replace the words in a user's points by their codes. A wrong shape is left for the caller to refuse."""
+        """Replace the categories in a user's points by their codes. A wrong shape is left for the caller to refuse."""
         cells = np.array(given, object)
         if cells.ndim not in (1, 2) or not cells.size:
             return cells
@@ -262,6 +268,7 @@ class Inputs:
     @functools.cached_property
     def hairline(self) -> np.ndarray:
         """The mask of the inputs that are fixed, or have the tiny range that `assume_input` gives a constant column."""
+        # That range is x * (1 -+ 1e-9) around a constant x, and -+1e-9 around 0, for which the size is 1.
         size = np.where(self.low == -self.high, self.high == 1e-9, np.minimum(np.abs(self.low), np.abs(self.high)))
         return np.asarray(self.high - self.low <= 3e-9 * size)
 
@@ -271,7 +278,7 @@ class Inputs:
 
     @functools.cached_property
     def usual(self) -> tuple[np.ndarray, np.ndarray]:
-        """The domain, without the far tails of unbounded inputs, which no sample reaches."""
+        """The low and the high ends of the domain, with unbounded inputs cut at a tail probability of `_FAR_SHARE`."""
         low = self._lowest.copy()
         high = self._highest.copy()
         for j in np.flatnonzero(np.isinf(self.high - self.low)):
@@ -366,6 +373,6 @@ class Inputs:
         return listing((f"{name}={text}" for name, text in zip(self.names, texts, strict=False)), most=12)
 
     def cells(self, j: int, values: np.ndarray) -> list[Any]:
-        """Return values of input `j` for a file or a program: words, whole numbers without ".0", or floats."""
+        """Return values of input `j` for a file or a program: categories, whole numbers without ".0", or floats."""
         shown = self.shown(j, values).tolist()
         return list(map(plain, shown)) if self.marginals[j].discrete else shown

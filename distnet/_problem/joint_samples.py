@@ -2,8 +2,16 @@
 
 No row of a sample has just the known values. So the nearest rows are taken, and each is moved to the known values
 along a linear regression among its own neighbours. That is the regression adjustment of approximate Bayesian
-computation (Beaumont, Zhang and Balding 2002), made local in all columns so that it follows a curved ridge, and keeps
+computation (Beaumont, Zhang and Balding 2002), made local in all columns so that it follows a curved ridge, and
+keeps
 separate modes apart. For a normal distribution it is exact.
+
+A *place* is a value of the known columns after whitening, which gives the sample the mean 0 and a unit covariance. A
+row moves by::
+
+    other columns += (target place - the row's place) @ slopes
+
+The sizes of the neighbourhoods were chosen by trial.
 """
 
 from typing import NamedTuple
@@ -138,7 +146,7 @@ def given_values(
     regression, has_levels = _regression_for(sample, is_discrete, is_known, values)
     place = regression.place_of(values[~is_discrete[is_known]])
     if not regression.reaches(place):
-        return ConditionalSample(regression.extrapolated(place), False)
+        return ConditionalSample(regression.extrapolated(place), is_supported=False)
     rows = np.array([regression.moved(row, place) for row in regression.nearest_rows(place)])
     return ConditionalSample(rows, has_levels)
 

@@ -165,7 +165,7 @@ def _ways_to_write(items: list[Any], numbers: list[float]) -> str:
 
 
 def _from_list(items: list[Any]) -> Marginal:
-    """Read a list as booleans, as words or as a pair of bounds. A mixture raises a bare `TypeError`."""
+    """Read a list as booleans, as categories or as a pair of bounds. A mixture raises a bare `TypeError`."""
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         return Levels(Choice(items))
     if items and all(isinstance(item, str) for item in items) and not all(map(_is_numeral, items)):
@@ -221,7 +221,7 @@ def restore_marginal(description: dict[str, Any]) -> Marginal:
 
 
 def _is_same_choice(first: dict[str, Any], second: dict[str, Any]) -> bool:
-    """Whether two descriptions list the same values in the same order, which decides a word's code."""
+    """Whether two descriptions list the same values in the same order, which decides a category's code."""
 
     def values_of(description: dict[str, Any]) -> list[Any]:
         return [composed(value) if isinstance(value, str) else value for value in description["choice"]]

@@ -1,6 +1,7 @@
 """What a table of existing runs says about its inputs: which columns vary, depend on others, or leave gaps.
 
-Throughout, `points` is a ``(rows, inputs)`` array.
+Throughout, `points` is a ``(rows, inputs)`` array, and a column's *levels* are its distinct values. The thresholds for
+a warning were chosen by trial.
 """
 
 import math
@@ -102,6 +103,7 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
 
     notes = []
     # A constant column whose range is stated leaves a region without a run, which has a note of its own.
+    # Here are only those that got a tiny ("hairline") range, because the user stated none.
     constant = np.flatnonzero((levels == 1) & inputs.hairline & (inputs.low < inputs.high)).tolist()
     if constant:
         values = listing(f"{names[j]} = {points[0, j]:.10g}" for j in constant)

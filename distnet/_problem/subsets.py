@@ -1,4 +1,8 @@
-"""The joint distribution of some of a model's inputs: on their own, or given the values of others."""
+"""The joint distribution of some of a model's inputs: on their own, or given the values of others.
+
+Dependence is a `Copula` of independent *blocks*. Each ties some inputs (its *members*) through their normal scores,
+by a correlation matrix or by the rows of a joint sample. A sample's ``worth`` is its effective size.
+"""
 
 from collections.abc import Mapping
 
@@ -13,7 +17,7 @@ _SCORE_OF_A_BOUND = 3.0
 
 
 def restricted(inputs: Inputs, kept: np.ndarray) -> Inputs:
-    """Return the inputs with these rising numbers, with their joint distribution."""
+    """Return the inputs with these rising indices, with their joint distribution."""
     places = {j: place for place, j in enumerate(kept.tolist())}
     pairs = {(places[i], places[j]): value for (i, j), value in inputs.correlation.items() if {i, j} <= places.keys()}
     subset = Inputs([inputs.names[j] for j in places], [inputs.marginals[j] for j in places], correlation=pairs)

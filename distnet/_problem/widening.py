@@ -1,4 +1,7 @@
-"""Widening the ranges of inputs so that they also hold existing runs which lie outside them."""
+"""Widening the ranges of inputs so that they also hold existing runs which lie outside them.
+
+A Gaussian process can then learn from those runs too. For example, a run at 1.2 widens the range (0, 1) to (0, 1.2).
+"""
 
 import numpy as np
 

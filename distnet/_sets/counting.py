@@ -7,15 +7,15 @@ is lacking. The index is in the set if it meets at least one *rule* ``r``, with 
 
     sum_j (c_1 + ... + c_alpha + lam c_(alpha + 1))  <=  allowance[r, |u|] - (alpha + lam) sum_(j in u) cost[j]
 
-The left side is the index's *weight*, and the right side is the support's *threshold*, or limit. So ``allowance[r,
-n]`` is the threshold for ``n`` inputs that cost nothing. For example, 13 is 1101 in binary, with the positions 4, 3
-and 1. It weighs 4 under ``alpha = 0, lam = 1``, and 4 + 3 under ``alpha = 1, lam = 1``.
+The left side is the index's *weight*, and the right side is the support's *threshold*, or limit. So
+``allowance[r, n]`` is the threshold for ``n`` inputs that cost nothing. For example, 13 is 1101 in binary, with the
+positions 4, 3 and 1. It weighs 4 under ``alpha = 0, lam = 1``, and 4 + 3 under ``alpha = 1, lam = 1``.
 
 A set has either one rule, or the rules ``alpha = 0, 1, 2, ...`` with ``lam = 1``. They are counted in two ways:
 
 1. The *early* rules are the first two, or the only one, and hold most members. Take the last of them, and let ``a``
-   be the sum of ``c_1 + ... + c_alpha`` over the inputs, and ``b`` that of ``c_(alpha + 1)``. Its weight is ``a +
-   lam b``, and that of a rule before it is just ``a``. Both numbers add up over the inputs. So the table of one
+   be the sum of ``c_1 + ... + c_alpha`` over the inputs, and ``b`` that of ``c_(alpha + 1)``. Its weight is
+   ``a + lam b``, and that of a rule before it is just ``a``. Both numbers add up over the inputs. So the table of one
    input's counts by ``(a, b)``, convolved ``n`` times, counts the indices on any support of ``n`` inputs.
 2. The *late* rules need more than two such numbers, but add members on small supports only. Those are counted by
    stepping through their leading bits, in the Gray order of `_kernels.screening.gray`.

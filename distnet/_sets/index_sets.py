@@ -134,8 +134,9 @@ class RuleSet(IndexSet):
 def _series_terms(alpha: int, order: float) -> list[float]:
     """List ``1 / (a! (2^(1/order) - 1)^a)`` for ``a = 1..alpha``.
 
-    The last is the paper's constant A, and the sum is its B. With ``t = T / order``, at most ``2^t (A max(t, 1) +
-    B)^|u|`` indices on the inputs ``u`` weigh up to ``T``. The thresholds are chosen by that bound.
+    The last is the paper's constant A, and the sum is its B. With ``t = T / order``, at most
+    ``2^t (A max(t, 1) + B)^|u|`` indices on the inputs ``u`` weigh up to ``T``. The thresholds are chosen by that
+    bound.
     """
     return [1 / (math.factorial(a) * (2 ** (1 / order) - 1) ** a) for a in range(1, alpha + 1)]
 

@@ -1,4 +1,4 @@
-"""One driver at a time, and the status that it publishes.
+"""The *lease*, by which only one process (the *driver*) changes a store at a time, and the status that it publishes.
 
 A local folder is locked through the kernel, which frees the lock when the driver dies. The status
 also names the driver and carries a heartbeat, for object stores and for other machines. Heartbeats are in the
@@ -21,7 +21,7 @@ from .location import Location
 
 # Seconds without a heartbeat after which another machine takes a driver for dead.
 _EXPIRY_SECONDS = 60
-# Seconds between heartbeats while the status does not change. Several may fail before the claim expires.
+# Seconds between heartbeats while the status does not change. Several may fail before the lease expires.
 _HEARTBEAT_SECONDS = 10
 # Seconds between looks for a change of status, in a folder, where writes are cheap.
 _FOLDER_POLL_SECONDS = 0.25
@@ -79,7 +79,7 @@ class Lease:
         self._heart = threading.Thread(target=self._beat, daemon=True, name="distnet-heartbeat")
         self._earlier: dict[str, Any] = {}  # the status before this driver came
         self.lost = False
-        self.worked = False  # until then, leaving restores the earlier status
+        self.worked = False  # set once the driver changes the store; until then, leaving restores the earlier status
 
     def busy(self) -> StoreError:
         """Return the error for a store that another driver is using."""
@@ -127,7 +127,7 @@ class Lease:
         return bool(read_status(self._location).get("driver", self._driver) == self._driver)
 
     def _claim(self) -> None:
-        """Publish this driver's claim, or raise if another's is still valid."""
+        """Take the lease by publishing this driver's status, or raise if another's is still valid."""
         self._offset = self._location.clock_offset(f"status/clock-{self._driver['token']}")
         self._earlier = read_status(self._location, self._offset)
         has_lock = self._descriptor is not None

@@ -236,7 +236,7 @@ class Location:
         """Delete one object, if it is there."""
         with self.accessing("write to"):
             if self.folder:
-                patiently((self.folder / key).unlink, True)
+                patiently(functools.partial((self.folder / key).unlink, missing_ok=True))
             else:
                 sync(self.store.delete(key))
 

@@ -1,4 +1,8 @@
-"""What a store remembers of whether its model is noisy."""
+"""What a store remembers of whether its model is noisy.
+
+Each output has a *verdict* from repeated runs: True if they have differed, False if enough have agreed, and None if
+that is still open.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

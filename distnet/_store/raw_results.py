@@ -1,5 +1,8 @@
 """Results as they came, where a row of values does not hold them: curves on their own axes, and odd results.
 
+A curve has its *own axis* if the positions at which it is sampled (its *steps*) differ between runs. A result is *odd*
+if its *layout*, the names and shapes of its outputs, is not the store's.
+
 A task writes a new group for the results in its hands. The driver merges these into numbered groups, each with a
 copy. Of two results at one point, the later one counts.
 """
@@ -17,7 +20,7 @@ from .._problem.results import Result, is_curve
 from .fits import Stored, read_group, write_group
 from .location import Location
 
-Address = tuple[int, int]  # the stream, and the number in it
+Address = tuple[int, int]  # a run's stream (a net or a list of points), and its index there
 RawResults = Mapping[Address, Result | None]  # None for a run that failed without one
 _GROUP = "raw"
 _NEW = "new_"  # begins the name of a group that a task has written

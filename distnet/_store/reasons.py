@@ -1,6 +1,9 @@
 """Why each failed point failed.
 
 A task writes one group for its block, and the driver merges these into the attributes of ``failures``.
+
+A *block* is the points that one task evaluates. A run's *address* is its *stream* (a net or a list of points) and
+its index there.
 """
 
 import contextlib

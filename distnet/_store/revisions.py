@@ -1,4 +1,8 @@
-"""Replacing stored values, at the user's request."""
+"""Replacing stored values, at the user's request.
+
+A run is named by its *stream* (a net or a list of points) and its index there. Each replacement is a numbered
+*revision*, under which the old values stay in the store.
+"""
 
 import numpy as np
 

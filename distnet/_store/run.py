@@ -1,7 +1,11 @@
 """The store of a study: its root record, its points, and the model's values.
 
 Most points are not stored. They lie on digital nets, and are computed on demand from each net's shift and generating
-matrix. Only chosen and existing points are listed. `design.py` defines the streams by which runs are addressed.
+matrix. Only the points that a goal has *chosen*, and those of the user's *existing* runs, are *listed*. Each net or
+list is a *stream*, and a run's *address* is its stream and its index there.
+
+The store's *extent* is how many points each stream has. Its *room* is how many the arrays can take, which is more
+for a list that will grow. The *driver* is the one process that may change metadata.
 """
 
 import contextlib
@@ -115,7 +119,8 @@ class RunStore:
             "outputs": None,
         }
         if design.existing:
-            # With the seed and the inputs of the store that the existing runs are from, it would repeat their points.
+            # The existing runs may be from a store with the same seed and inputs, whose points these nets would
+            # repeat. So they are drawn under another key. The offset avoids the keys that other draws use.
             root["nets_key"] = 4 + design.existing
         root["inputs"] = inputs.describe()
         root["lean"] = list(Lean.of(inputs.dim))
@@ -313,7 +318,7 @@ class RunStore:
         ]
         if extent.spread:
             nets[0] = spread_net(self.seed, (key, 0), dim)
-        held_out = draw_net(self.seed, (1, key), dim, MAX_COLUMNS, 64)
+        held_out = draw_net(self.seed, (1, key), dim, MAX_COLUMNS, precision=64)
         return _Nets(np.stack(nets), held_out[None])
 
     def _stored_nets(self) -> _Nets | None:

@@ -1,4 +1,7 @@
-"""The seed that a random model gets for each run. It follows from the study's seed and the run's address."""
+"""The seed that a random model gets for each run. It follows from the study's seed and the run's address.
+
+The *address* is the run's *stream* (a net or a list of points) and its index there.
+"""
 
 import hashlib
 from collections.abc import Mapping

@@ -2,6 +2,9 @@
 
 All positions are in the *variable* of the input's family: its probability mapped to [-1, 1], its normal score, or
 its value.
+
+A *span* is one such part. The integrals use Gauss-Legendre rules on *panels*, which are equal intervals of the
+normal score.
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""The exact vote: which candidates have a score of at least a given level? The package's docstring defines the words.
+"""The exact vote: for which candidate Walsh indices do most nets give an estimate of at least a given size?
+
+A net's *ballot* has a yes or no for each cell of its transform, in 16-bit words. One word holds its votes on the 16
+*lanes* of a *head*: the indices that differ only in four chosen digits. A head's *address* is the offset of that word
+and a *place*, which permutes its bits. A *strip* is 16 heads. The package's docstring has an example.
 
 One net's 256 votes on a strip are one vector. Three steps, written in LLVM's vector instructions, count them:
 `_locate` finds the heads in the net's ballot, `_look_up` fetches their words, and `_majority` adds up the nets.

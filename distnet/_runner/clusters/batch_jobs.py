@@ -1,4 +1,7 @@
-"""One job of a batch system: how it is submitted, where its worker listens, and whether it has ended."""
+"""One job of a batch system: how it is submitted, where its worker listens, and whether it has ended.
+
+A *receipt* is the line in which the submit command gives the job's id, such as "Submitted batch job 42".
+"""
 
 import asyncio
 import os

@@ -2,6 +2,8 @@
 
 `SYSTEMS` has one entry for each of SLURM, PBS, LSF, Grid Engine and HTCondor. Each entry has a function that turns a
 `JobRequest` into the options of dask-jobqueue's cluster class, and the commands and patterns that `batch_jobs` uses.
+
+A *directive* is an option in a job script, and a *receipt* is the line in which the submit command gives a job's id.
 """
 
 import math

@@ -3,6 +3,8 @@
 The driver keeps a bounded number of tasks with the scheduler, and submits more as results come back. Handlers run in
 the driver's thread, one at a time. Meanwhile it watches for what Dask would wait on for ever: a cluster that gets no
 workers, and workers that have all paused for lack of memory.
+
+A *slot* is one thread of a worker. A *turn* is one round of submitting tasks and collecting results.
 """
 
 import contextlib

@@ -156,7 +156,7 @@ class LocalProcesses(ClusterSpec):
     def start(self, folder: Path, call_cores: int = 1) -> Iterator["Client"]:
         from distributed import Client, LocalCluster, Security
 
-        # A nanny sees its worker die, so silence is no sign of death, and an absent worker is being restarted.
+        # Each worker has a nanny process, which restarts it if it dies. So Dask need never time a silent worker out.
         patience = {"distributed.scheduler.worker-ttl": None, "distributed.deploy.lost-worker-timeout": "1000d"}
         environment = dask.config.get(_ENVIRONMENT, {}) | ALLOCATOR
         with hosting_a_scheduler({**patience, _ENVIRONMENT: environment}):

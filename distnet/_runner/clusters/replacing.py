@@ -29,7 +29,7 @@ _JOIN_SECONDS = 5
 # A cluster's handles on its workers, by their names. A handle is a nanny, or a job of a batch system.
 WorkersByName: TypeAlias = "dict[Hashable, ProcessInterface]"
 # From the workers that are not connected to those of them that have ended, each with where to look for the cause.
-Census: TypeAlias = Callable[[WorkersByName], dict[Hashable, str]]
+FindEnded: TypeAlias = Callable[[WorkersByName], dict[Hashable, str]]
 
 
 async def _renew(cluster: "SpecCluster", names: list[Hashable]) -> None:
@@ -41,7 +41,7 @@ async def _renew(cluster: "SpecCluster", names: list[Hashable]) -> None:
     await cluster
 
 
-def _watch(client: "Client", census: Census, done: threading.Event) -> None:
+def _watch(client: "Client", find_ended: FindEnded, done: threading.Event) -> None:
     """Replace ended workers until `done` is set, or until it is clear that none will connect."""
     cluster = client.cluster
     pause = _FIRST_PAUSE
@@ -53,7 +53,7 @@ def _watch(client: "Client", census: Census, done: threading.Event) -> None:
             connected = cluster.observed
             ever_connected |= {worker for name, worker in workers.items() if name in connected}
             absent = {name: worker for name, worker in workers.items() if name not in connected}
-            ended = census(absent) if absent else {}
+            ended = find_ended(absent) if absent else {}
             for name in ended:
                 if workers[name] in ever_connected:
                     failures_in_a_row[name] = 0
@@ -74,10 +74,10 @@ def _watch(client: "Client", census: Census, done: threading.Event) -> None:
 
 
 @contextlib.contextmanager
-def replacing(client: "Client", census: Census) -> Iterator[None]:
-    """Within the block, replace the workers of the client's cluster that the `census` finds to have ended."""
+def replacing(client: "Client", find_ended: FindEnded) -> Iterator[None]:
+    """Within the block, replace the workers of the client's cluster that `find_ended` finds to have ended."""
     done = threading.Event()
-    thread = threading.Thread(target=_watch, args=(client, census, done), daemon=True, name="distnet-replacing")
+    thread = threading.Thread(target=_watch, args=(client, find_ended, done), daemon=True, name="distnet-replacing")
     thread.start()
     try:
         yield
