@@ -137,7 +137,10 @@ class Plan:
 
 
 def _estimate(method: Method, dim: int, design: Design, outputs: Outputs | None) -> Plan:
-    """Add the cost of the runs and the nets to that of the method's fit. Unknown outputs count as one scalar."""
+    """Add the cost of the runs and the nets to that of the method's fit. Unknown outputs count as one scalar.
+
+    Values take 8 bytes each. The fixed counts, for metadata and the like, are rough figures.
+    """
     outputs = outputs or Outputs(["y"])
     width = outputs.width
     components = sum(min(_USUAL_COMPONENTS, math.prod(outputs.sizes(name))) for name in outputs.names)
