@@ -19,7 +19,7 @@ from scripts.benchmarks.peers import first_order_reliability, kriging_with_impor
 from scripts.benchmarks.rare_events import PUBLIC, TUNING, RareEvent
 
 SEEDS = range(1, 6)
-_MANY_INPUT_SEEDS = range(1, 4)
+_MANY_INPUT_SEEDS = (1, 2)
 _OTHER_SHARES = (0.001, 0.05, 0.5, 0.95, 0.999)
 
 

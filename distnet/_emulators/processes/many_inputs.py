@@ -51,6 +51,11 @@ _TRIED_BANKS = 3
 _DIRECTION_GAIN = 0.95
 # A narrow group has at most so many weights.
 _NARROW = 4
+# If narrow groups leave this share of the standard deviation, wide ones also get a start of their own.
+_POOR_ERROR = 0.5
+# A fit to so few runs is taken up again so many times. Its error figure is rough, and may grow by the next factor.
+_FURTHER_SETTLINGS = 4
+_ERROR_SLACK = 1.1
 # An error, over the standard deviation, for which no further direction is sought.
 _SMALL_ERROR = 3e-3
 # The probabilities at which an input's mean and standard deviation are measured.
@@ -99,6 +104,10 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return np.asarray((values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300))
 
 
+def _uses_all_directions(model: RidgeModel) -> bool:
+    return model.profile is not None and len(model.profile.used) == model.count
+
+
 class _NarrowModel(RidgeModel):
     """A model that takes in only narrow groups, such as single inputs or one weight for all."""
 
@@ -122,6 +131,9 @@ def _further_from_few_runs(model: RidgeModel) -> RidgeModel | None:
         return _further_by_correlation(model)
     narrow = _recast(narrow, RidgeModel)
     wide = settled(narrow, Workspace(), learns=False) if narrow.error > _SMALL_ERROR else None
+    if narrow.error > _POOR_ERROR:  # the narrow groups may be a false start
+        afresh = _further_by_correlation(model)
+        wide = afresh if afresh and (wide is None or afresh.error < wide.error) else wide
     return wide if wide and wide.error < _DIRECTION_GAIN * narrow.error else narrow
 
 
@@ -138,7 +150,7 @@ def _further_by_correlation(model: RidgeModel) -> RidgeModel | None:
         group = replace(group, weights=model.residuals @ model.runs.columns(group) / model.runs.count)
         guess = replace(model, groups=(*model.groups, group), count=model.count + 1).standardised()
         larger = settled(guess, Workspace(), learns=False, to_beat=model.error)
-        if larger and larger.profile and len(larger.profile.used) == larger.count and larger.error < to_beat:
+        if larger and _uses_all_directions(larger) and larger.error < to_beat:
             best = larger
             to_beat = larger.error
         if to_beat < _SMALL_ERROR:
@@ -146,15 +158,29 @@ def _further_by_correlation(model: RidgeModel) -> RidgeModel | None:
     return best
 
 
+def _settled_further(model: RidgeModel) -> RidgeModel:
+    """Go on fitting a model. With few more runs than weights, its error may stall for long and then collapse."""
+    latest: RidgeModel | None = model
+    for _ in range(_FURTHER_SETTLINGS):
+        if latest is None or latest.residuals.std() < _SMALL_ERROR:
+            break
+        latest = settled(latest, Workspace(), learns=False)
+        if latest and _uses_all_directions(latest) and latest.error < _ERROR_SLACK * model.error:
+            model = latest
+    return model
+
+
 def _with_directions(model: RidgeModel, most: int) -> RidgeModel:
     """Add directions to a model while they gain, until it has the `most` that its runs allow."""
     most = min(most, 1 + model.runs.count // _RUNS_PER_DIRECTION)
     has_ample_runs = model.runs.count >= _AMPLE_RUNS_PER_INPUT * model.runs.tables[0].shape[1]
-    while model.count < most and model.error > _SMALL_ERROR and model.runs.count >= _FEWEST_RUNS:
+    while model.count < most and model.residuals.std() > _SMALL_ERROR and model.runs.count >= _FEWEST_RUNS:
         larger = None
         # The processes can do without a direction, so a fit that breaks down must not cost the goal its answer.
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             larger = with_further_direction(model, Workspace()) if has_ample_runs else _further_from_few_runs(model)
+            if larger and not has_ample_runs:
+                larger = _settled_further(larger)
         if larger is None:
             break
         model = larger

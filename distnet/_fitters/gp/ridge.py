@@ -4,7 +4,7 @@ A length for each input would take far more runs to learn than a goal has. `Ridg
 
 | part | is | and carries |
 |---|---|---|
-| trend | linear in a ridge fit and in its directions | what that fit has found |
+| trend | linear in a ridge fit and in its directions | what that fit has found, and the doubt past the runs |
 | near | Matérn, in the directions and the leading inputs | kinks, interactions and other errors of the profile |
 | tangent | linear in the fit's tangent features | the doubt about the directions' weights |
 | linear | linear in all inputs | small effects that the fit has not found yet |
@@ -34,6 +34,8 @@ _VARIANCE_SPREAD = 6.0
 # The prior standard deviation of the logarithm of the far part's inverse length. About 0, typical points are a length
 # apart. A far longer one would turn that part into a second linear one, and leave nothing for surprises.
 _FAR_LENGTH_SPREAD = 0.5
+# How much less sure a fit's bend past the runs is than the fit itself. No run can have shown that.
+_BEND_DOUBT = 4.0
 
 
 class _Parameters(NamedTuple):
@@ -125,11 +127,13 @@ class RidgeCovariance(Covariance):
         fits = [ridge.at(variables) for ridge in self._ridges]
         sums = [fit.sums for fit in fits]
         trend = [np.ones(len(variables)), *(fit.values for fit in fits), *sums]
+        trend += [_BEND_DOUBT * fit.bends for fit in fits]
         near = self._near.features(np.hstack([variables[:, self._leading], *sums]))
         return np.column_stack([*trend, near, *(fit.tangents for fit in fits), scaled])
 
     def _blocks(self, features: np.ndarray) -> _Features:
-        trend_width = 1 + sum(1 + ridge.direction_count for ridge in self._ridges)
+        # After the constant, each fit has its value, and for each direction a sum and two bends.
+        trend_width = 1 + sum(1 + 3 * ridge.direction_count for ridge in self._ridges)
         tangent_width = sum(ridge.weight_count for ridge in self._ridges)
         dim = self._scaling.shape[1]
         return _Features(*np.hsplit(features, [trend_width, -dim - tangent_width, -dim]))

@@ -26,6 +26,8 @@ from ..directions.model import RidgeModel
 
 # The step of the differences that give the profile's slopes, in standard deviations of a direction.
 _SLOPE_STEP = 1e-4
+# The step of those that give its curvature at the edge of the runs. It is long, since a profile may ripple there.
+_BEND_STEP = 0.5
 # The kinds of group whose patterns are single features, so that they need no matrix product.
 _PLAIN_KINDS = ("all", "stretch", "single")
 
@@ -89,6 +91,7 @@ class Linearised(NamedTuple):
     values: np.ndarray  # (points,)
     sums: np.ndarray  # (points, directions)
     tangents: np.ndarray  # (points, weights)
+    bends: np.ndarray  # (points, 2 * directions): the part of the values that is guessed, past each end of the runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +102,7 @@ class RidgeTangent:
     banks: dict[int, _Bank]  # those in use, by their numbers in the groups' spans
     groups: Sequence[Group]
     profile: PolynomialSeries
-    reach: np.ndarray  # (2, directions): the range of the runs. Past it, the profile goes on in a straight line
+    reach: np.ndarray  # (2, directions): the range of the runs. Past it, the profile goes on as a parabola
 
     @classmethod
     def of(cls, model: RidgeModel, space: ScoreSpace) -> "RidgeTangent":
@@ -122,6 +125,21 @@ class RidgeTangent:
         scores = np.ascontiguousarray(sums.T[self.profile.used])
         return self.profile.at_scores(direction_inputs(self.direction_count), scores)
 
+    def _bends(self, within: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """Return what the profile's curvature at points `within` the runs adds to a straight line, `excess` further.
+
+        A point's result is in the column for the direction and the side on which it lies furthest out.
+        """
+        bends = np.zeros((len(within), 2 * self.direction_count))
+        rows = np.flatnonzero(excess.any(axis=1))
+        if len(rows):
+            distances = np.linalg.norm(excess[rows], axis=1)
+            steps = _BEND_STEP * excess[rows] / distances[:, None]
+            edge, inner, innermost = (self._profile_at(within[rows] - count * steps) for count in range(3))
+            columns = np.argmax(np.hstack([excess[rows], -excess[rows]]), axis=1)
+            bends[rows, columns] = (edge - 2 * inner + innermost) * (distances / _BEND_STEP) ** 2 / 2
+        return bends
+
     def at(self, variables: np.ndarray) -> Linearised:
         tables = {number: bank.table(variables, self.space) for number, bank in self.banks.items()}
         sums = np.zeros((len(variables), self.direction_count))
@@ -137,12 +155,13 @@ class RidgeTangent:
         steps = _SLOPE_STEP * np.eye(self.direction_count)
         differences = [self._profile_at(within + step) - self._profile_at(within - step) for step in steps]
         slopes = np.column_stack(differences) / (2 * _SLOPE_STEP)
-        values = self._profile_at(within) + np.sum(slopes * (sums - within), axis=1)
+        bends = self._bends(within, sums - within)
+        values = self._profile_at(within) + np.sum(slopes * (sums - within), axis=1) + bends.sum(axis=1)
         tangents = [
             columns * (np.sqrt(group.variance) * slopes[:, [group.direction]])
             for group, columns in zip(self.groups, by_group, strict=True)
         ]
-        return Linearised(values, sums, np.hstack(tangents))
+        return Linearised(values, sums, np.hstack(tangents), bends)
 
     def describe(self) -> dict[str, Any]:
         """Return it as JSON. Of the groups' patterns, only those that do not follow from a span are listed."""
