@@ -15,10 +15,12 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._emulators.series.accuracy import ErrorFigures
 from .._emulators.series.process_error import EXACT
+from .._fitters.directions.anchors import anchors_for
 from .._problem.copula import couple, scores_of, unit_of
 from .._problem.inputs import Inputs
 from .._series.families import SCORE, Families
 from .._series.polynomial import PolynomialSeries
+from .._series.ridge import RidgeSeries, direction_inputs
 from .._series.series import Series
 from .._series.totals import rough_totals
 
@@ -39,6 +41,10 @@ _DOUBT_WEIGHT = 2.2
 _MOST_DOUBT = 20.0
 # The ends of the 95% interval of an error that lies wholly in the tails, as factors on it.
 _INTERVAL = np.array([0.1, 2.75])
+# For a series in directions: the share of the profile's distance from its anchors that counts as error, and the limit
+# of that in tested errors. Both were chosen by trial.
+_ANCHOR_SHARE = 0.55
+_MOST_TIMES_TESTED = 1.5
 
 
 class _Tail(NamedTuple):
@@ -143,6 +149,27 @@ def _summed_distances(series: PolynomialSeries, inputs: Inputs, tails: list[_Tai
     return squares
 
 
+def _beyond_the_directions(series: RidgeSeries, dataset: Dataset, tested: float) -> float:
+    """Estimate what a series in directions errs past the runs, from its profile's distance to the `Anchors` there.
+
+    Only a profile that levels off must be wrong out there. Any other may be the model's own form, which the anchors'
+    parabolas cannot follow, so its distance counts only up to a multiple of the `tested` error.
+    """
+    profile = series.profile
+    if not profile.size:
+        return 0.0
+    sums = series.directions.at_points(dataset.inputs, dataset.points(dataset.some_good_runs(_LOOKED_AT)))
+    unit = float(np.abs(profile.coefficients).max()) or 1.0  # squares must not overflow
+
+    def profile_at(sums: np.ndarray) -> np.ndarray:
+        return profile.at_scores(direction_inputs(len(sums)), sums[profile.used]) / unit
+
+    anchors = anchors_for(profile_at, sums, residual=0.0)
+    distance = unit * math.sqrt(anchors.probabilities @ (profile_at(anchors.sums) - anchors.values) ** 2)
+    error = _ANCHOR_SHARE * distance
+    return error if profile.bounded else min(error, _MOST_TIMES_TESTED * tested)
+
+
 def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
     """Raise the `tested` error by what the series is likely to err beyond the runs. Both are in the output's unit.
 
@@ -151,6 +178,8 @@ def error_with_tails(series: Series, dataset: Dataset, tested: float) -> float:
     tested error.
     """
     inputs = dataset.inputs
+    if isinstance(series, RidgeSeries):
+        return math.hypot(tested, _beyond_the_directions(series, dataset, tested))
     if not isinstance(series, PolynomialSeries):
         return tested
     if tested <= EXACT * series.deviation and not series.bounded:
