@@ -1,4 +1,6 @@
-"""Models of many inputs that all matter a little. The search for directions was tuned on `TUNING` alone."""
+"""Models of many inputs that all matter a little. The search for directions was tuned on `TUNING`, and not on
+`REPORTED`.
+"""
 
 import numpy as np
 from scipy import stats
@@ -89,4 +91,66 @@ TUNING = {
     "reservoir": (reservoir, [stats.gamma(2, scale=0.5)] * 80),
     "oblique kink": (oblique_kink, [(0, 1)] * 6),
     "oblique jump": (oblique_jump, [(0, 1)] * 4),
+}
+
+
+def rod(scores):
+    """The temperature at 0.3 of a heated rod with cold ends, whose log conductivity is a rough random field."""
+    centres = (np.arange(256) + 0.5) / 256
+    orders = np.arange(1, scores.shape[1] + 1)[:, None]
+    modes = 0.7 * orders**-0.8 * np.cos(orders * (np.pi * centres + 1))
+    resistances = np.exp(-scores @ modes)
+    hottest = np.average(np.broadcast_to(centres, resistances.shape), axis=1, weights=resistances)
+    gradients = resistances * (hottest[:, None] - centres)
+    return gradients[:, :77].sum(axis=1) / 256
+
+
+def asian_option(scores):
+    """The payoff of a call on the mean price over a year, with one input for each time step."""
+    steps = scores.shape[1]
+    log_returns = 0.03 / steps + 0.2 * scores / np.sqrt(steps)
+    mean_price = 100 * np.exp(log_returns.cumsum(axis=1)).mean(axis=1)
+    return np.clip(mean_price - 100, 0, None)
+
+
+def shaken_spring(scores):
+    """The last amplitude of a Duffing oscillator, with one input for the force in each time step."""
+    offset, velocity = np.zeros((2, len(scores)))
+    for force in scores.T:
+        restoring = offset + 0.1 * offset**3
+        velocity += 0.1 * (force - 0.2 * velocity - restoring)
+        offset += 0.1 * velocity
+    return np.hypot(offset, velocity)
+
+
+def resonance(scores):
+    """The amplification of a shaft near resonance. Each segment has an input for its stiffness and one for its mass."""
+    for_stiffness, for_mass = np.hsplit(scores, 2)
+    segments = for_mass.shape[1]
+    motion = np.sin(np.pi * (np.arange(segments) + 0.5) / (2 * segments)) ** 2
+    strain = 1 - motion
+    stiffness = strain.sum() / (np.exp(-0.2 * for_stiffness) @ strain)
+    mass = np.exp(0.2 * for_mass) @ motion / motion.sum()
+    return ((stiffness - 0.9 * mass) ** 2 + 0.05**2) ** -0.5
+
+
+def fan(scores):
+    """A smooth function of one sum with falling weights, plus a kink in one input that another scales."""
+    total = scores @ (0.3 * np.arange(1, scores.shape[1] + 1) ** -0.7)
+    return np.exp(total) / (1 + total**2) + 0.1 * scores[:, 4] * np.abs(scores[:, 1] - 0.3)
+
+
+def separate_effects(scores):
+    """A product of even effects, which no few straight directions describe."""
+    sizes = np.arange(1, scores.shape[1] + 1) ** -1.5
+    return np.exp(np.log1p(sizes * np.tanh(scores) ** 2).sum(axis=1))
+
+
+REPORTED = {
+    "rod": (rod, [_NORMAL] * 100),
+    "Asian option": (asian_option, [_NORMAL] * 64),
+    "shaken spring": (shaken_spring, [_NORMAL] * 100),
+    "resonance": (resonance, [_NORMAL] * 200),
+    "fan": (fan, [_NORMAL] * 300),
+    "separate effects": (separate_effects, [_NORMAL] * 50),
 }

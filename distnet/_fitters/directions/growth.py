@@ -33,6 +33,11 @@ _MANY_MORE_RUNS = 1.2
 # The most runs, and the most coordinates in them, from which directions are learned. These bound time and memory.
 _MOST_RUNS = 1 << 15
 _MOST_COORDINATES = 1 << 23
+# The multiplications that a level may spend on more directions: so many for each run, and at least about four seconds'.
+_WORK_PER_RUN = 1.5e7
+_LEAST_WORK = 8e10
+# With more weights than this, the Gauss-Newton steps take most of the time.
+_MANY_WEIGHTS = 500
 # The most rounds in which a model settles, and the ratio of errors that a round must get below to earn another.
 _ROUNDS = 8
 _ROUND_GAIN = 0.95
@@ -72,15 +77,27 @@ class Sample(NamedTuple):
         return Training(Dataset(self.inputs, Outputs.of_width(1), (part,), most_degrees=self.most_degrees), workspace)
 
 
+class Handover(NamedTuple):
+    """What a fit to more runs takes over from an earlier one."""
+
+    features: Features
+    groups: tuple[Group, ...]
+    learns: bool  # its profile is in learned functions
+    error: float
+    run_count: int
+
+    @classmethod
+    def of(cls, model: RidgeModel) -> "Handover":
+        return cls(model.runs.features, model.groups, _has_learned_profile(model), model.error, model.runs.count)
+
+
 class Learned(NamedTuple):
     """A ridge fit, in the units of its `Sample`."""
 
     series: RidgeSeries
     error: float  # as the fit itself judges it
     freedom: float  # the effective number of weights
-    features: Features
-    groups: tuple[Group, ...]  # from which a fit to more runs can go on
-    run_count: int  # from which those were learned
+    handover: Handover
 
 
 def _polynomials(fitted: Fitted) -> PolynomialSeries:
@@ -128,25 +145,43 @@ def _has_learned_profile(model: RidgeModel) -> bool:
     return model.profile is not None and model.profile.basis == "learned"
 
 
-def settled(model: RidgeModel, workspace: Workspace, *, learns: bool, to_beat: float = math.inf) -> RidgeModel | None:
+def _is_affordable(model: RidgeModel) -> bool:
+    """Tell whether work is left for this level. It is counted and not timed, so that every machine gets one result."""
+    return model.runs.work < max(_LEAST_WORK, _WORK_PER_RUN * model.runs.count)
+
+
+def _after_steps(model: RidgeModel) -> RidgeModel:
+    """Move the directions for a new profile, and admit new groups twice. A large model gets fewer steps."""
+    is_small = sum(len(group.weights) for group in model.groups) <= _MANY_WEIGHTS
+    if is_small:
+        model = model.stepped()
+    model = model.with_offers_taken().stepped().with_offers_taken()
+    if is_small:
+        model = model.stepped()
+    return model.stepped(is_last=True)
+
+
+def settled(
+    model: RidgeModel, workspace: Workspace, *, learns: bool, to_beat: float = math.inf, rounds: int = _ROUNDS
+) -> RidgeModel | None:
     """Take turns to fit the profile and the directions, until a round gains little or ends above the error `to_beat`.
 
     The result is None if the search finds nothing along the directions.
     """
     best = None
-    for number in range(_ROUNDS):
-        renewed = _with_new_profile(model, workspace, learns=learns, keeps_kind=number >= _OPEN_ROUNDS)
+    for number in range(rounds):
+        is_open = number < _OPEN_ROUNDS
+        renewed = _with_new_profile(model, workspace, learns=learns, keeps_kind=not is_open)
         if renewed is None:
             break
-        model = renewed.stepped()
-        model = model.with_offers_taken().stepped()
-        model = model.with_offers_taken().stepped().stepped(is_last=True)
+        model = _after_steps(renewed)
         if model.is_degenerate:
             break
         has_gained = best is None or model.error < _ROUND_GAIN * best.error
+        is_hopeless = model.error > to_beat * (_FIRST_ROUND_SLACK if number == 0 else 1)
         if best is None or model.error < best.error:
             best = model
-        if not has_gained or model.error > to_beat * (_FIRST_ROUND_SLACK if number == 0 else 1):
+        if not has_gained or is_hopeless or not (is_open or model.count == 1 or _is_affordable(model)):
             break
     return best
 
@@ -160,6 +195,8 @@ def with_further_direction(model: RidgeModel, workspace: Workspace) -> RidgeMode
         uses_all = larger and larger.profile and len(larger.profile.used) == larger.count
         if larger and uses_all and larger.error < _DIRECTION_GAIN * model.error:
             return larger
+        if model.count and not _is_affordable(model):
+            break
     return None
 
 
@@ -183,7 +220,7 @@ def _grown(model: RidgeModel, rival_error: float, enough: float, workspace: Work
     """Add directions while they gain, and while the fit may still reach the `rival_error`."""
     width = len(model.runs.features.banks[0].inputs)
     while model.count < min(_most_directions(model.runs.count), width - 1) and model.error > enough:
-        larger = with_further_direction(model, workspace)
+        larger = with_further_direction(model, workspace) if model.count < 2 or _is_affordable(model) else None
         if larger is None:
             break
         model = _with_learned_profile(larger, workspace) if larger.count == 1 else larger
@@ -206,15 +243,12 @@ def empty_model(sample: Sample, features: Features | None = None) -> RidgeModel:
     return RidgeModel(FeatureTables(features, sample.points), sample.values, noise_variance=float(sample.values.var()))
 
 
-def _carried_over(
-    model: RidgeModel, groups: tuple[Group, ...], error: float, workspace: Workspace, *, learns: bool
-) -> RidgeModel:
-    """Give an empty model the `groups` of a fit to other runs, which had this `error`, and settle them."""
-    if not groups:
-        return model
-    count = 1 + max(group.direction for group in groups)
-    guess = replace(model, groups=groups, count=count, noise_variance=error**2 + 1e-24).standardised()
-    return settled(guess, workspace, learns=learns) or model
+def _carried_over(model: RidgeModel, earlier: Handover, workspace: Workspace, rounds: int) -> RidgeModel:
+    """Give an empty model the directions of a fit to other runs, and settle them in at most so many rounds."""
+    count = 1 + max(group.direction for group in earlier.groups)
+    noise_variance = earlier.error**2 + 1e-24
+    guess = replace(model, groups=earlier.groups, count=count, noise_variance=noise_variance).standardised()
+    return settled(guess, workspace, learns=earlier.learns, rounds=rounds) or model
 
 
 def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learned:
@@ -247,15 +281,16 @@ def _with_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> Learn
         rest_values = rest.values(inputs, sample.points)
         if not is_last:
             without_rest = replace(model, values=(sample.values - rest_values)[learning]).solved()
-            model = settled(without_rest, workspace, learns=_has_learned_profile(model)) or without_rest
+            model = (
+                settled(without_rest, workspace, learns=_has_learned_profile(model), rounds=_OPEN_ROUNDS)
+                or without_rest
+            )
     series = RidgeSeries.of_parts(profile, rest, directions)
     if has_oblique_jump(series):
         some = sample.first(_TILT_RUNS)
         series = with_tilts(series, inputs, some.points, some.values, model.runs.count)
     assert model.profile
-    return Learned(
-        series, error, max(0.0, model.freedom - model.profile.size), model.runs.features, model.groups, model.runs.count
-    )
+    return Learned(series, error, max(0.0, model.freedom - model.profile.size), Handover.of(model))
 
 
 def learn(
@@ -266,22 +301,19 @@ def learn(
     The search is given up where it stays far behind the `rival_error`, and ends once the error is small `enough`.
     It goes on from an `earlier` fit to some of the same runs.
     """
-    features = earlier.features if earlier else None
-    groups = earlier.groups if earlier else ()
-    error = earlier.error if earlier else 1.0
-    learns = bool(earlier and earlier.series.profile.basis == "learned")
     sizes = _level_sizes(sample)
+    handover = earlier.handover if earlier else None
+    only_settles = handover is not None and sizes[-1] < _MANY_MORE_RUNS * handover.run_count
     for size in sizes[-1:] if earlier else sizes:
-        model = _carried_over(empty_model(sample.first(size), features), groups, error, workspace, learns=learns)
-        rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
-        if not (earlier and model.count and size < _MANY_MORE_RUNS * earlier.run_count):
+        model = empty_model(sample.first(size), handover.features if handover else None)
+        if handover:
+            model = _carried_over(model, handover, workspace, rounds=1 if only_settles else _ROUNDS)
+        if not only_settles:
+            rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
             model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
-        features = model.runs.features
-        groups = model.groups
-        error = model.error
-        learns = _has_learned_profile(model)
+        handover = Handover.of(model) if model.count else None
     if not model.count:
         return None
-    if model.count > 1:
+    if model.count > 1 and not only_settles:
         model = _with_learned_profile(model, workspace)
     return _with_rest(model, sample, workspace)

@@ -34,7 +34,7 @@ _JITTER = 1e-12
 # In one step, a group's prior variance falls by at most this factor, or by its square after a full step.
 _MOST_SHRINKING = 10.0
 # A group is dropped once the data decide less than this share of its weights.
-_LEAST_DECIDED_SHARE = 0.02
+_LEAST_DECIDED_SHARE = 0.06
 # The degrees of freedom that it costs to have chosen a single feature, any group, or a term of the profile.
 _SINGLE_FREEDOM = 3.0
 _GROUP_FREEDOM = 1.0
@@ -69,6 +69,7 @@ class FeatureTables:
         for table, means in zip(self.tables, self.means, strict=True):
             table -= means
         self.squares = [table[:_VARIANCE_RUNS] ** 2 for table in self.tables]
+        self.work = 0.0  # the multiplications that Gauss-Newton steps on these runs have taken
         self._wave_columns: dict[PatternRange, np.ndarray] = {}
         self._copy_columns: dict[tuple[int, bytes], np.ndarray] = {}
 
@@ -270,6 +271,7 @@ class RidgeModel:
         parameters, variances = self._parameters()
         run_count = self.runs.count
         sampled = min(run_count, max(_FEWEST_HESSIAN_RUNS, _HESSIAN_RUNS_PER_PARAMETER * len(parameters)))
+        self.runs.work += (sampled + len(parameters)) * len(parameters) ** 2
         residuals = self.residuals
         weighted_residuals = self.slopes * residuals
 
