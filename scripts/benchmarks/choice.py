@@ -3,6 +3,7 @@
 import functools
 import tempfile
 import time
+import warnings
 
 import dask
 import numpy as np
@@ -198,7 +199,8 @@ def _answer_and_seconds(problem, inputs, goal, seed):
     """A goal's answer, and the CPU time of its study with a quick fit."""
     start = time.process_time()
     method = Adaptive(problem.budget, goal=goal, effort="quick", basis="polynomial")
-    answer = distnet.approximate(problem.model, inputs, method, seed=seed, progress=False).answer
+    with warnings.catch_warnings(action="ignore", category=distnet.DistnetWarning):
+        answer = distnet.approximate(problem.model, inputs, method, seed=seed, progress=False).answer
     return answer, time.process_time() - start
 
 

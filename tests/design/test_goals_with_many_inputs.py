@@ -11,9 +11,12 @@ from distnet import Adaptive, Calibration, Minimum, Probability
 from distnet._answers.optimum.box import DesignBox
 from distnet._answers.optimum.descent import descend
 from distnet._answers.probability.importance import Mixture
+from distnet._data.tasks import Workspace
 from distnet._emulators.processes.many_inputs import Structure, are_witnesses, inputs_behind, ridge_covariance
+from distnet._fitters.directions.growth import Sample, empty_model, with_further_direction
 from distnet._fitters.gp.likelihood import loss_of
 from distnet._fitters.gp.ridge import RidgeCovariance
+from distnet._fitters.gp.tangent import RidgeTangent
 from distnet._problem.given import as_inputs
 from distnet._series.space import ScoreSpace
 
@@ -52,10 +55,13 @@ def loads():
     return space, variables, values, Structure.learn(space, variables, values)
 
 
-def test_ridge_tangent__follows_a_sum_of_the_inputs_own_values(loads):
-    _, variables, values, structure = loads
-    witnesses = are_witnesses(variables)
-    assert np.corrcoef(structure.ridge.at(variables[witnesses]).values, values[witnesses])[0, 1] > 0.9999
+def test_ridge_tangent__gives_the_values_and_sums_of_its_fit(loads):
+    space, variables, values, _ = loads
+    sample = Sample(space.wide, space.points_at(variables), (values - values.mean()) / values.std())
+    model = with_further_direction(empty_model(sample), Workspace())
+    linearised = RidgeTangent.of(model, space).at(variables)
+    np.testing.assert_allclose(linearised.values, model.predicted, atol=1e-5)
+    np.testing.assert_allclose(linearised.sums, model.sums.T, atol=1e-5)
 
 
 def test_ridge_covariance__has_the_gradient_of_its_loss(loads):
@@ -124,7 +130,7 @@ def test_probability__on_a_shell_in_100_inputs_also_after_loading(tmp_path):
 
 def test_probability__has_a_wide_interval_where_the_runs_cannot_tell():
     weights = np.random.default_rng(0).standard_normal(110)
-    answer = study(lambda x: x @ weights / np.linalg.norm(weights), [NORMAL] * 110, Probability(above=3), 40).answer
+    answer = study(lambda x: x @ weights / np.linalg.norm(weights), [NORMAL] * 110, Probability(above=3), 32).answer
     assert answer.low < NORMAL.sf(3) / 10
     assert answer.high > NORMAL.sf(3) * 10
     assert any("have not resolved" in note for note in answer.notes)

@@ -53,7 +53,7 @@ _DIRECTION_GAIN = 0.95
 _NARROW = 4
 # If narrow groups leave this share of the standard deviation, wide ones also get a start of their own.
 _POOR_ERROR = 0.5
-# A fit to so few runs is taken up again so many times. Its error figure is rough, and may grow by the next factor.
+# A fit is taken up again so many times. Its error figure is rough, and may grow by the next factor.
 _FURTHER_SETTLINGS = 4
 _ERROR_SLACK = 1.1
 # An error, over the standard deviation, for which no further direction is sought.
@@ -179,7 +179,7 @@ def _with_directions(model: RidgeModel, most: int) -> RidgeModel:
         # The processes can do without a direction, so a fit that breaks down must not cost the goal its answer.
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             larger = with_further_direction(model, Workspace()) if has_ample_runs else _further_from_few_runs(model)
-            if larger and not has_ample_runs:
+            if larger:
                 larger = _settled_further(larger)
         if larger is None:
             break
