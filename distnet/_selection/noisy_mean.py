@@ -240,6 +240,8 @@ def _is_worth_trying(regression: Regression, ordinary: Selected) -> bool:
         return False
     if regression.basis == "learned" and ordinary.fitted.series.basis == "learned":  # it must keep its basis
         return False
+    if ordinary.fitted.series.basis == "directions":  # it has beaten the processes already
+        return False
     rows = regression.rows
     if len(np.unique(rows.values)) <= 2:  # a yes or a no has a fitter of its own
         return False

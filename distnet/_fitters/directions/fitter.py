@@ -13,7 +13,7 @@ from ..._series.brackets import bracket_deviation, in_brackets
 from ..._series.ridge import RidgeSeries
 from ..candidate import Candidate, Fitted, FoldPredictions, Regression
 from ..correction import search_correction
-from .growth import Learned, Sample, empty_model, learn, with_further_direction
+from .growth import Learned, Sample, learn, one_direction_reaches
 
 # With fewer runs, or fewer independent groups of them, no direction is sought.
 _FEWEST_RUNS = 64
@@ -74,8 +74,8 @@ class DirectionsCandidate(Candidate):
     def passes_trial(self, workspace: Workspace) -> bool:
         """Tell whether one direction alone, on the first runs, errs clearly less than the rival does on all."""
         with one_thread():
-            model = with_further_direction(empty_model(self._sample(slice(_MOST_TRIAL_RUNS))), workspace)
-        return model is not None and model.error < _TRIAL_SHARE * self._rival_error
+            first_runs = self._sample(slice(_MOST_TRIAL_RUNS))
+            return one_direction_reaches(first_runs, _TRIAL_SHARE * self._rival_error, workspace)
 
     def try_on(self, fold: Rows, workspace: Workspace) -> None:
         """Fit all runs but this fold, whose error becomes the `estimate`. Later steps reuse that fit."""

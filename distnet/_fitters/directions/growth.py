@@ -23,7 +23,7 @@ from ..sparse.training import Training
 from .features import Features
 from .groups import Group
 from .model import FeatureTables, RidgeModel
-from .starts import starts
+from .starts import Start, starts
 
 # The first level has at most so many runs, and each further one has this many times more.
 _FIRST_LEVEL = 2048
@@ -186,12 +186,24 @@ def settled(
     return best
 
 
+def _with_start(model: RidgeModel, start: Start) -> RidgeModel:
+    return replace(model, groups=(*model.groups, *start.groups), count=model.count + 1).standardised()
+
+
+def one_direction_reaches(sample: Sample, error: float, workspace: Workspace) -> bool:
+    """Tell whether the best guess of a direction gets below this error in a round or two, which is a cheap trial."""
+    model = empty_model(sample)
+    for start in starts(model)[:1]:
+        tried = settled(_with_start(model, start), workspace, learns=False, to_beat=error, rounds=_OPEN_ROUNDS)
+        return tried is not None and tried.error < error
+    return False
+
+
 def with_further_direction(model: RidgeModel, workspace: Workspace) -> RidgeModel | None:
     """Return the model with one more direction, or None if no guess of one lowers the error clearly."""
     learns = _has_learned_profile(model)
     for start in starts(model)[:_TRIED_STARTS]:
-        guess = replace(model, groups=(*model.groups, *start.groups), count=model.count + 1).standardised()
-        larger = settled(guess, workspace, learns=learns, to_beat=model.error)
+        larger = settled(_with_start(model, start), workspace, learns=learns, to_beat=model.error)
         uses_all = larger and larger.profile and len(larger.profile.used) == larger.count
         if larger and uses_all and larger.error < _DIRECTION_GAIN * model.error:
             return larger
