@@ -29,9 +29,14 @@ def read_root(location: Location) -> dict[str, Any] | None:
             "Choose a new or empty folder."
         )
     root: dict[str, Any] = attributes["distnet"]
-    if not isinstance(root.get("format"), int) or root["format"] > FORMAT:
+    if not isinstance(root.get("format"), int):
         raise StoreError(
-            f"{location} has store format version {root.get('format')}, newer than this distnet, which reads up to "
+            f"{location} has no valid store format number, so it is damaged or is not a distnet store. It is left as "
+            "it is. Restore it from a copy, or choose another path."
+        )
+    if root["format"] > FORMAT:
+        raise StoreError(
+            f"{location} has store format version {root['format']}, newer than this distnet, which reads up to "
             f"version {FORMAT}. Upgrade distnet."
         )
     return root

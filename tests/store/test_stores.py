@@ -103,6 +103,21 @@ def test_newer_format__is_refused(store):
             attempt()
 
 
+@pytest.mark.parametrize("entry", ['"no_format": 4', '"format": null', '"format": "four"'])
+def test_root_without_a_format_number__is_called_damaged_and_left_alone(store, entry):
+    distnet.approximate(f2, 2, METHOD, store=store)
+    damaged = (store / "zarr.json").read_text().replace('"format": 4', entry)
+    (store / "zarr.json").write_text(damaged)
+    for attempt in (
+        lambda: distnet.load(store),
+        lambda: distnet.status(store),
+        lambda: distnet.approximate(f2, 2, METHOD, store=store),
+    ):
+        with pytest.raises(distnet.StoreError, match="format number, so it is damaged or is not a distnet store"):
+            attempt()
+    assert (store / "zarr.json").read_text() == damaged
+
+
 @pytest.mark.parametrize("name", FIXTURE_METHODS)
 def test_store__opens_in_xarray(name, store):
     distnet.approximate(fixture_model, FIXTURE_INPUTS, FIXTURE_METHODS[name], seed=1, store=store)
