@@ -1,6 +1,9 @@
 """The jumps, kinks and steep ends that a fit has found, for its user.
 
 A break lies along one input, or across one learned direction. Both are edges of learned functions, and are found alike.
+
+*Learned functions* are piecewise polynomials that were fitted to one input or direction, and an *edge* is where two
+pieces meet. A *direction* is a weighted sum of functions of single inputs.
 """
 
 import math
@@ -84,7 +87,7 @@ class _RawBreak(NamedTuple):
 
 
 def _edge_clusters(pieces: Pieces, probabilities: np.ndarray) -> list[np.ndarray]:
-    """Return, for each real break, the numbers of the edges that stand for it.
+    """Return, for each real break, the indices of the edges that stand for it.
 
     The components of a curve may each place one break a little differently. `probabilities` is the input's
     distribution function at the edges.

@@ -1,4 +1,9 @@
-"""Sobol' indices of several outputs, and of the cells of a curve or field."""
+"""Sobol' indices of several outputs, and of the cells of a curve or field.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. The components have the terms of `bundle.shared`, and the columns of
+`bundle.matrix` as coefficients.
+"""
 
 # Properties here give what `IndexRanges` declares as attributes, and only reads.
 # mypy: disable-error-code="override"
@@ -181,7 +186,7 @@ class CellIndices(ByName, IndexRanges):
 
     @property
     def _share_error(self) -> ShareError:
-        share_error = ShareError.of(self._output.by_cell, self._runs.telling)
+        share_error = ShareError.of(self._output.by_cell, self._runs.effective_size)
         return share_error._replace(error=share_error.error.reshape(*self._sizes, 1))
 
     def to_xarray(self) -> Any:
@@ -189,7 +194,7 @@ class CellIndices(ByName, IndexRanges):
         return indices_dataset(self, axes_of(self._layout, self._output.name))
 
     def each_cell(self) -> Iterator[SobolIndices]:
-        """Yield the indices of each cell as those of a number. A masked cell's are NaN."""
+        """Yield the indices of each cell as those of a scalar. A masked cell's are NaN."""
         bundle = self._output.moments
         supports, support_of_term = supports_of(self._terms)
         for cell, mean in enumerate(bundle.mean.tolist()):
@@ -262,7 +267,7 @@ def _cell_indices(output: Output, fit: Fit, groups: Grouping) -> CellIndices:
 
 
 def _number_indices(output: Output, fit: Fit, groups: Grouping) -> SobolIndices:
-    """Return the indices of an output that is one number."""
+    """Return the indices of a scalar output."""
     indices = sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
     sampled = sampled_shares(output, groups.places)
     return indices if sampled is None else with_sampled_shares(indices, sampled, gram=np.ones((1, 1)))

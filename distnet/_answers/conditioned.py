@@ -1,4 +1,8 @@
-"""A fit under other inputs than those of its runs, with notes on where those reach."""
+"""A fit under other inputs than those of its runs, as `Surrogate.given` asks for.
+
+The *conditions* fix some inputs, and give others new distributions. The series is not fitted again. Notes tell where
+the new inputs lie outside the old ranges, or in the regions without a run that an output's `coverage` lists.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._emulators.series.conditioning import ConditionedErrors, Conditioning, reach_of
+from .._emulators.series.conditioning import ConditionedErrors, Conditioning, nearest_old_points
 from .._emulators.series.output import Output
 from .._errors import listing
 from .._problem.conditions import Changed, Conditions
@@ -22,7 +26,7 @@ def _extrapolation_notes(fit: Fit, changed: Changed, points: np.ndarray) -> list
     """Warn where `points`, a sample of the new inputs, lie outside what the runs cover."""
     old = changed.old
     runs = fit.runs.good
-    nearest, beyond = reach_of(changed, points)
+    nearest, beyond = nearest_old_points(changed, points)
 
     # An unbounded input has no end to pass. Its tails count as outside from where half a run is expected in each.
     altered = [*changed.fixed, *changed.kept[changed.moved]]
@@ -56,7 +60,7 @@ def _far_direction_notes(outputs: list[Output], changed: Changed, points: np.nda
     for output in outputs:
         far = output.error_map.far if isinstance(output.error_map, ConditionedErrors) else None
         if far:
-            share = far.beyond(changed.old, reach_of(changed, points).nearest).any(axis=1).mean()
+            share = far.beyond(changed.old, nearest_old_points(changed, points).nearest).any(axis=1).mean()
             notes.append(
                 f"{output.name!r} depends on weighted sums of the inputs, and the new inputs take those outside what "
                 f"the runs cover in {share:.0%} of cases. The surrogate guesses there, and its ranges are wider for "
@@ -67,7 +71,7 @@ def _far_direction_notes(outputs: list[Output], changed: Changed, points: np.nda
 
 def conditioned(inputs: Inputs, fit: Fit, conditions: Conditions) -> tuple[Inputs, Fit]:
     """Return the new inputs, and the fit under them. It must have no conditions yet."""
-    conditioning = Conditioning(inputs, conditions, fit.runs.telling)
+    conditioning = Conditioning(inputs, conditions, fit.runs.effective_size)
     changed = conditioning.changed
     outputs = [conditioning.output(output) for output in fit.outputs]
     notes = changed.notes + _extrapolation_notes(fit, changed, conditioning.points)

@@ -1,4 +1,8 @@
-"""The result of a run as plain data, and the notes on its quality."""
+"""A finished fit as plain data, and the notes on its quality.
+
+A `Fit` has an `Output` for each of the model's outputs. An output is an array of *cells*, of which a scalar has one.
+Answers are worked out by cell, and `Fit.arranged` gives them the shapes that users know, from the *layout*.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
     from .._emulators.series.emulator import SeriesEmulator
     from .._problem.conditions import Conditions
 
-_PINNED = 0.02  # error over the standard deviation
+_SMALL_ERROR = 0.02  # of the standard deviation; a smaller error needs no note on its cause. Chosen by trial.
 _NOISY_OR_ROUGH = (
     "Either the model is noisy, or it is too rough for these runs. Repeat a few runs to tell which, or give "
     "noisy=True or noisy=False."
@@ -35,15 +39,18 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
+    """The fitted outputs, with the counts of their runs and the settings that made them."""
+
     outputs: Sequence[Output]
     evaluations: int
     failures: int
     settings: dict[str, Any]  # JSON: the method, its arguments and the seed
-    shapes: Outputs | None = None  # where there are arrays
-    origin: Origin | None = None
+    shapes: Outputs | None = None  # the layout, if any output is an array
+    origin: Origin | None = None  # only after `Surrogate.given`
 
     @functools.cached_property
     def layout(self) -> Outputs:
+        """The names and shapes of the outputs."""
         return self.shapes or Outputs([output.name for output in self.outputs])
 
     @property
@@ -52,13 +59,21 @@ class Fit:
 
     @property
     def runs(self) -> RunCounts:
-        """`Median` keeps about as many terms as one net has points."""
+        """The number of good runs, and the effective sample size.
+
+        `Median` takes a median over several nets of ``2^m`` points each, which is only about as accurate as one of
+        them. Other methods have no ``m``, and all their runs count.
+        """
         good = self.evaluations - self.failures
         return RunCounts(good, min(good, 1 << self.settings.get("m", 62)))
 
     @property
     def judged(self) -> Sequence[Output]:
-        """What must be accurate. The columns of a plain array without coords may be in any units, so each counts."""
+        """The outputs whose errors are reported one by one.
+
+        Those are the `outputs`, except that a plain array without coords is split into its columns, which may each have
+        another unit.
+        """
         if not self.layout.has_loose_columns:
             return self.outputs
         [columns] = self.outputs
@@ -67,7 +82,7 @@ class Fit:
 
     @property
     def aggregate_error(self) -> float:
-        """The columns of a plain array count by their variance, and other outputs alike."""
+        """One relative error for all outputs. A plain array's columns count by their variance, and others equally."""
         errors = np.array([output.accuracy.error_over_std for output in self.outputs])
         return pooled_ratio(errors * self.weights, self.weights)
 
@@ -118,7 +133,7 @@ class Fit:
     ) -> Any:
         """Return an answer in the shape that users know, from each output's, which has its cells along ``axis``.
 
-        A number's answer loses that axis, and then passes through ``as_number``.
+        A scalar's answer loses that axis, and then passes through ``as_number``.
         """
         layout = self.layout
         if not layout.arrays:  # the short way, since a small batch of predictions takes only microseconds
@@ -130,7 +145,7 @@ class Fit:
         return layout.arranged(answers, axis)
 
     def only(self, what: str) -> Output:
-        """Return the one number, for a question that several outputs or cells would answer differently."""
+        """Return the only output, a scalar, for a question that several outputs or cells would answer differently."""
         layout = self.layout
         if len(self.outputs) > 1 or layout.columns:
             raise DistnetError(
@@ -166,6 +181,7 @@ def scatter_note(outputs: Sequence[Output]) -> list[str]:
 
 
 def noise_note(outputs: Sequence[Output]) -> list[str]:
+    """Say which outputs are noisy, and what the answers then mean."""
     sizes = []
     for output in outputs:
         if output.noise:
@@ -183,7 +199,7 @@ def coarse_steps_note(outputs: Sequence[Output], resampling: Mapping[str, Resamp
     """Name the curves in which interpolation between the solver's steps causes over half of the squared error."""
     coarse = []
     for output in outputs:
-        if output.name in resampling and output.accuracy.error_over_std > _PINNED:
+        if output.name in resampling and output.accuracy.error_over_std > _SMALL_ERROR:
             share = output.evidence.pooled(resampling[output.name].errors, output.evidence.errors)
             if share**2 > 0.5:
                 coarse.append(repr(output.name))
@@ -192,8 +208,11 @@ def coarse_steps_note(outputs: Sequence[Output], resampling: Mapping[str, Resamp
 
 
 def heavy_tail_note(output: Output, values: Callable[[], np.ndarray]) -> list[str]:
-    """Where one run holds much of the variance, runs that were not made hold more, unless the fit is exact."""
-    if not output.accuracy.error_over_std * output.accuracy.high_factor > _PINNED:
+    """Warn if one run holds much of the variance, since runs that were not made may then hold more.
+
+    A nearly exact fit needs no such note. `values` reads the runs. The thresholds were chosen by trial.
+    """
+    if not output.accuracy.error_over_std * output.accuracy.high_factor > _SMALL_ERROR:
         return []
     sample = values()
     sample = sample[np.isfinite(sample)]

@@ -1,4 +1,7 @@
-"""A goal's answer as plain data, and how it has moved over the runs."""
+"""A goal's answer as plain data, and how it has moved over the runs.
+
+A *goal* is a question for which the runs are chosen, such as a probability, an optimum or a posterior.
+"""
 
 from typing import Any, NamedTuple
 

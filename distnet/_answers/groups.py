@@ -1,4 +1,8 @@
-"""Groups of inputs that count as one in a sensitivity analysis."""
+"""Groups of inputs that count as one in a sensitivity analysis.
+
+A *block* is a set of inputs that are correlated with each other and with no other. Groups are the user's choice, and
+Sobol' indices exist only if no block spans two of them.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

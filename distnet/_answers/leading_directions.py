@@ -1,6 +1,12 @@
 """What a series in learned directions has found: its directions by importance, their weights and their shares.
 
 The coefficients of such a series are no shares of its variance, so all shares are measured on a sample of the inputs.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs. Those terms are its *profile*, and its terms in the inputs themselves are its *rest*.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``.
 """
 
 import itertools
@@ -239,7 +245,7 @@ _CACHE = WeakKeyDictionary[Bundle, _CacheEntry]()
 
 
 def leading_directions(output: Output, inputs: Inputs) -> LeadingDirections:
-    """Return all directions that a number uses, or the few that lead in an array.
+    """Return all directions that a scalar uses, or the few that lead in an array.
 
     The shares are of the model's variance, so the part that the series misses counts as unexplained.
     """
@@ -255,7 +261,7 @@ def leading_directions(output: Output, inputs: Inputs) -> LeadingDirections:
 
 
 def multi_indices(output: Output, inputs: Inputs) -> np.ndarray:
-    """Return a number's ``(terms, inputs + k)`` indices, whose last columns are for its `leading_directions`."""
+    """Return a scalar's ``(terms, inputs + k)`` indices, whose last columns are for its `leading_directions`."""
     series = active_ridge(output.series)
     if series is None:
         return output.series.terms.dense(inputs.dim)

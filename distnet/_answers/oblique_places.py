@@ -2,6 +2,8 @@
 
 A short weighted sum of the inputs is written out as an equation, in their own units. Any other place is named by its
 quantile.
+
+A *direction* is a weighted sum of functions of single inputs, which a fit has learned.
 """
 
 import math

@@ -7,6 +7,9 @@ a *target* point and at a *partner*, which is drawn given the target's inputs in
 So the effect is the mean product of the target's value and of the partner's change when the group joins ``S``. Only
 the group's inputs and those tied to them change, which a `RidgeTable` makes cheap. The target's value is taken less
 that with fresh values of these inputs. That leaves the mean as it is, and removes the scatter from all other inputs.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs.
 """
 
 import numpy as np

@@ -3,6 +3,11 @@
 Orthogonal terms of a series give them exactly. The rest is sampled over random orders of the inputs (Song, Nelson and
 Staum 2016). The inputs may be joined in groups, which are then the players. A series in directions has cheaper
 samplers: `ridge_shares` for independent players, and `ridge_shapley` where a few are correlated.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. The components have the terms of `bundle.shared`, and the columns of
+`bundle.matrix` as coefficients. A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which
+is a weighted sum of functions of single inputs.
 """
 
 import math
@@ -96,7 +101,7 @@ class ShapleyEffects:
         Returns
         -------
         ShapleyEffects
-            Its `effects` have the shape ``(inputs,)``. For an output that is one number, it is this object itself.
+            Its `effects` have the shape ``(inputs,)``. For an output that is a scalar, it is this object itself.
 
         Examples
         --------
@@ -372,12 +377,12 @@ def _effects(output: Output, inputs: Inputs, fit: Fit, groups: Grouping) -> Shap
     weights = np.nan_to_num(sizes / (np.nanmax(sizes) or 1)) ** 2
     pooled = [weights @ np.nan_to_num(by_cell) for by_cell in variances]
     standard_errors = MARGIN if isinstance(output.moments.shared, SampledMoments) else _STUDENT
-    pooled_error = ShareError.of(output.accuracy, fit.runs.telling)
+    pooled_error = ShareError.of(output.accuracy, fit.runs.effective_size)
     aggregate = ShapleyEffects(names, *_shares(pooled, pooled_error, groups, standard_errors))
     shape = fit.layout.sizes(output.name)
     if not shape:
         return aggregate
-    share_error = ShareError.of(output.by_cell, fit.runs.telling)
+    share_error = ShareError.of(output.by_cell, fit.runs.effective_size)
     share_error = share_error._replace(error=share_error.error[:, None])
     effects, interval = _shares(variances, share_error, groups, standard_errors)
     return ShapleyEffects(names, effects.reshape(*shape, -1), interval.reshape(*shape, -1, 2), aggregate)

@@ -249,12 +249,12 @@ class SobolIndices(IndexRanges):
 
     @property
     def aggregate(self) -> "SobolIndices":
-        """The indices of all cells together, so that code for a curve or field also works for one number.
+        """The indices of all cells together, so that code for a curve or field also works for a scalar.
 
         Returns
         -------
         SobolIndices
-            This object itself, since a number has only one cell.
+            This object itself, since a scalar has only one cell.
 
         Examples
         --------
@@ -549,5 +549,5 @@ def indices_from(
         _angle=float(worst_turn(accuracy)),
         _unseen=unseen_share(runs.good),
         _fixed=groups.fixed,
-        _share_error=ShareError.of(accuracy, runs.telling),
+        _share_error=ShareError.of(accuracy, runs.effective_size),
     )

@@ -1,4 +1,9 @@
-"""A fit as JSON and arrays. Stores and pickles hold this form, which names none of the code."""
+"""A fit as JSON and arrays. Stores and pickles hold this form, which names none of the code.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. A *stand-in* is a second series, of no use for predictions, whose
+coefficients give the moments that the first one's do not. An output's `coverage` lists the regions without a run.
+"""
 
 import math
 from collections.abc import Callable
@@ -115,7 +120,7 @@ def _processes(all_settings: list[ProcessSettings], arrays: Arrays, prefix: str)
 
 
 def _series_arrays(series: Series) -> Arrays:
-    """Return the arrays of a number's terms and coefficients. Those of a deferred series are not read."""
+    """Return the arrays of a scalar's terms and coefficients. Those of a deferred series are not read."""
     if not isinstance(series, DeferredSeries):
         return series.terms._asdict() | {"coefficients": series.coefficients}
     supports = series.condensed
@@ -128,7 +133,7 @@ def _series_arrays(series: Series) -> Arrays:
 
 
 def stored_output(output: Output) -> Stored:
-    """Return the stored form. A number keeps its error figures, and an array the evidence from which they follow."""
+    """Return the stored form. A scalar keeps its error figures, and an array the evidence from which they follow."""
     bundle = output.series
     figures = _plain(output.accuracy, "pairs", "extrapolation")
     if isinstance(bundle, OneCell):
@@ -180,7 +185,7 @@ def _deferred(arrays: Arrays) -> DeferredSeries:
 
 
 def _number(record: dict[str, Any], series: Series, accuracy: ErrorFigures, inputs: Inputs) -> Output:
-    """Return the output of a number, with the link that its record names if it is a yes-or-no output."""
+    """Return the output of a scalar, with the link that its record names if it is a yes-or-no output."""
     link = Link(**record["link"]) if "link" in record else None
     if link and link.kind == "logistic":
         cell = LinkedCell(series, link)

@@ -180,7 +180,7 @@ class Command:
         program.check()
         try:
             run = program.run({SEED: _TRIAL_SEED, **point})
-            program.settle_folder(run.folder, False)
+            program.settle_folder(run.folder, failed=False)
             return run.result
         except PointError as error:
             raise ModelError(f"The command failed: {error.reason}") from None
@@ -294,4 +294,4 @@ def model_of(
     read = getattr(command.read, "__qualname__", "a function") if callable(command.read) else command.read
     digest = text_digest((read, command.axis), words, command.templates + command.files)
     arguments = Arguments(inputs.lexicon, takes_seed=program.takes_seed)
-    return ProgramModel(program, False, naming, arguments, digest)
+    return ProgramModel(program, vectorized=False, naming=naming, arguments=arguments, digest=digest)

@@ -1,4 +1,8 @@
-"""Working with an outside simulator: `points` hands out the points to run, and `ingest` takes the results back."""
+"""Working with an outside simulator: `points` hands out the points to run, and `ingest` takes the results back.
+
+A run's address is its *stream* and its index in that. A stream is one sequence of a study's points, such as a digital
+net or the list of runs that a goal chose.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -277,7 +281,7 @@ class _Exchange:
         self._status = Status("running", {})
         self.notes: list[str] = []
         study.stored(location)  # This refuses the store of another study.
-        study.enforce_limits(location, None)
+        study.enforce_limits(location, memory=None)
         self.lease = Lease(location, lambda: asdict(self._status))
 
     def open(self) -> tuple[RunStore, Design]:
@@ -294,14 +298,14 @@ class _Exchange:
                 if study.method.goal:
                     search_for(study.method.goal, study.inputs, outputs.with_coords(study.coords or store.coords))
 
-            self.notes = take_in(store, study.sources, None, check_goal)
+            self.notes = take_in(store, study.sources, model=None, accept=check_goal)
         return store, study.designs(store)[0]
 
     def needed(self, store: RunStore, design: Design, hand_out: bool) -> _Needed:
         """Find the points without a result, and update the status. A goal chooses new ones only to `hand_out`."""
         method = self._study.method
         settle(store, self._study.inputs)
-        gaps = own_gaps(store, design, None)
+        gaps = own_gaps(store, design, progress=None)
         retry_failed = sum(gap.failed for gap in gaps) > int(method.allowed_failures * design.evaluations)
         numbers = {gap.stream: gap.due(retry_failed) for gap in gaps}
         remaining = sum(map(len, numbers.values()))

@@ -1,6 +1,15 @@
 """Reading runs that exist already, from arrays, data frames or a file, into one form: `GivenRuns`.
 
 The work is to tell which columns are inputs and which are outputs, and to match them with any inputs that are stated.
+
+Each run becomes a row of `values`, whose elements are called *cells*. The *layout* says which cells belong to which
+output. A curve has its *own axis* if the runs sampled it at different positions, as an adaptive solver does. Say that
+one run has it at the times 0, 0.4 and 1, and another at 0 and 1. It is then held in three forms:
+
+- `raw`: each run's times and values, as they were given;
+- `summaries`: rows in which each curve is replaced by 16 numbers, so that all have one width. A study stores these
+  with the raw curves, since a later run may change the common grid;
+- `values`: rows with the curves interpolated onto one common grid, which a fit uses.
 """
 
 from collections.abc import Collection, Mapping
@@ -52,7 +61,10 @@ class GivenRuns(NamedTuple):
 
 
 def as_record(runs: GivenRuns, inputs: Inputs) -> HeldRecord:
-    """Make a record of the rows at known points. It has those outside the inputs' ranges too, which may be widened."""
+    """Put the rows whose inputs are all finite into the form in which a study holds its runs.
+
+    Rows outside the inputs' ranges stay in it. Whoever takes runs from the record decides which ones the inputs cover.
+    """
     layout, values = runs.summaries or (runs.outputs, runs.values)
     points = runs.columns.points
     is_known = np.isfinite(points).all(axis=1)
@@ -72,14 +84,16 @@ def _with_results(table: Table, stated: Inputs | None, columns: Columns, results
     from .._data.common_grid import on_common_grids  # it loads much of SciPy
 
     try:
-        layout, rows, raw, reasons, _ = answer_of(results, None)
+        # The results become rows in the layout that most of them have. `reasons` tell why the others are of no use.
+        layout, rows, raw, reasons, _ = answer_of(results, layout=None)
         for name in layout.curves:
             if not np.isfinite(rows[:, layout.cells[name]]).all(axis=1).any():
                 raise OddResultError(next(iter(reasons.values())))
     except OddResultError as error:
         raise DistnetError(f"No run has a usable curve: {error}.") from None
     gridded = on_common_grids(layout, rows, [raw.get(row) for row in range(len(rows))])
-    columns = columns._replace(notes=[*columns.notes, *odd_note(table, reasons), *gridded.notes])
+    notes_on_unusable_runs = odd_note(table, reasons)
+    columns = columns._replace(notes=[*columns.notes, *notes_on_unusable_runs, *gridded.notes])
     return GivenRuns(table, stated, columns, gridded.outputs, gridded.values, raw, gridded.resampling, (layout, rows))
 
 
@@ -166,14 +180,14 @@ def _require_same_row_order(x: Any, y: Any) -> None:
 
 def _output_columns_in(table: Table, y: Any, layout: Outputs, values: np.ndarray) -> set[int]:
     """Find the columns of ``x`` that are outputs in ``y``, since people often pass their whole frame as ``x``."""
-    cell_of_number = {name: layout.cells[name].start for name in layout.names if name not in layout.arrays}
+    cell_of_scalar = {name: layout.cells[name].start for name in layout.names if name not in layout.arrays}
     array_headings = set(map(str, getattr(y, "columns", ()))) if layout.arrays else set()
     output_columns = set()
     for column, name in enumerate(table.names):
-        repeats_a_number = name in cell_of_number and np.array_equal(
-            table.numbers(column)[0], values[:, cell_of_number[name]], equal_nan=True
+        repeats_a_scalar = name in cell_of_scalar and np.array_equal(
+            table.numbers(column)[0], values[:, cell_of_scalar[name]], equal_nan=True
         )
-        if repeats_a_number or name in array_headings:
+        if repeats_a_scalar or name in array_headings:
             output_columns.add(column)
     return output_columns
 
@@ -195,14 +209,15 @@ def runs_in_memory(
                 f"y must have a Curve for each of the {table.size:,} rows of x: a list, or a dict of lists."
             )
         output_columns = {column for column, name in enumerate(table.names) if name in getattr(y, "columns", ())}
-        results = [result_of(returned, naming, None) for returned in returned_by_run]
-        mark_failures([by_run(results)], marker)
+        results = [result_of(returned, naming, known=None) for returned in returned_by_run]  # a text for a failed run
+        mark_failures([by_run(results)], marker)  # in place
         stated, columns = _input_columns(table, inputs, output_columns, has_headings)
         return _with_results(table, stated, columns, results)
 
     try:
-        layout, values = Reading(table.size, True, naming, None).read(_with_curves(y))
+        layout, values = Reading(table.size, vectorized=True, naming=naming, known=None).read(_with_curves(y))
     except ModelError as error:
+        # From "It must" on, the message of `Reading` gives advice on a model's function, which does not apply to `y`.
         raise DistnetError(
             f"y must hold real numbers for each of the {table.size:,} rows of x, as a model returns them: shape "
             f"({table.size},) or ({table.size}, ...), or a dict or DataFrame of such columns. "
@@ -228,7 +243,8 @@ def runs_in_file(
     table = FileTable(path, outputs + input_names, encoding=encoding)
     if not table.size:
         raise DistnetError(f"{table.source} has a header, but no row of runs.")
-    notes = trim_margins(table, words_of(stated))
+    categories = words_of(stated)
+    notes = trim_margins(table, categories)  # which removes any rows of units or totals from the table
     return runs_in_table(table, stated if is_named else inputs, outputs, notes, marker)
 
 
@@ -249,9 +265,9 @@ def runs_in_table(
     input_columns = [column for column in matches[: len(input_names)] if column is not None]
 
     reader = OutputColumns(table, outputs, input_columns)
-    arrays, blank = reader.read()
+    arrays, blank = reader.read()  # each output's values by name, and a (rows, outputs) mask of the blank ones
     output_columns = reader.used
-    mark_failures(arrays.values(), marker)
+    mark_failures(arrays.values(), marker)  # in place: the marker becomes infinity
 
     # If unnamed inputs account for all other columns, none is left for the axis of a long table.
     must_be_wide = stated is not None and not is_named and len(table.names) - len(output_columns) == stated.dim
@@ -266,5 +282,5 @@ def runs_in_table(
     columns = columns._replace(notes=notes + columns.notes)
     if any(map(has_own_axes, arrays.values())):
         return _with_results(table, stated, columns, results_of(arrays))
-    layout, values = side_by_side(arrays)
+    layout, values = side_by_side(arrays)  # as one (runs, cells) array
     return GivenRuns(table, stated, columns, layout, values)

@@ -1,4 +1,8 @@
-"""Selecting one output or one cell of a fit, as ``surrogate[...]`` does."""
+"""Selecting one output or one cell of a fit, as ``surrogate[...]`` does.
+
+A *cell* is one element of a curve or field. For example, ``surrogate["drag"]`` selects an output, and ``surrogate[3]``
+selects a cell if the only output is a curve.
+"""
 
 import numbers
 from dataclasses import replace
@@ -69,7 +73,7 @@ def located(layout: Outputs, output: OutputKey) -> OutputPart:
             return OutputPart(0, _flat_index(index, sizes), f"{array_name}[{', '.join(map(str, index))}]")
 
     position = _position(layout, output)
-    return OutputPart(position, None, layout.names[position])
+    return OutputPart(position, cell=None, name=layout.names[position])
 
 
 def part_of(fit: Fit, output: OutputKey) -> Fit:

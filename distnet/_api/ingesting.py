@@ -1,4 +1,9 @@
-"""Putting an outside simulator's results into a store, once they have been read and checked."""
+"""Putting an outside simulator's results into a store, once they have been read and checked.
+
+A run's address is its *stream* and its index in that. A stream is one sequence of a study's points, such as a digital
+net or the list of runs that a goal chose. A run's values are one row, whose elements are its *cells*. In it, NaN means
+no result yet, and infinity a failure.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,7 +25,7 @@ from .._store.samples import Piece
 
 
 class Effects(NamedTuple):
-    """What storing did. Each array has one flag for each result."""
+    """What storing some results did. Each array has one flag for each result."""
 
     gained: np.ndarray  # The store did not have it before.
     replaced: np.ndarray  # It replaced or withdrew a stored value.

@@ -3,6 +3,9 @@
 Optimizers and samplers call a surrogate one point at a time, where the overhead of Python and NumPy outweighs the
 arithmetic. So the series is lowered once to a straight-line program, which one compiled kernel runs. The code here
 avoids even small costs: it tests exact types, and does not split a call into many functions.
+
+To *lower* a series is to write it as a list of simple steps and sums of products. An output has one sum for each
+component of its `Bundle`, and its values are ``offset + sums @ loadings``.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +33,7 @@ class _Prepared(NamedTuple):
     program: Lowered
     integers: np.ndarray  # with `reals`, the program as the kernel reads it
     reals: np.ndarray
-    series_count: int  # one for each number, and one for each component of a curve or field
+    series_count: int  # one for each scalar, and one for each component of a curve or field
     given: GivenValues | None  # None if the kernel can do without
 
 
@@ -64,11 +67,11 @@ class OnePoint:
         if gradient and (self._has_probabilities or any(bundle.basis == "walsh" for bundle in bundles)):
             return None
         try:
-            program = lower(self._inputs, bundles, wary=True, exact=not gradient)
+            program = lower(self._inputs, bundles, refuse_far=True, exact=not gradient)
         except (TabulationError, InexactError):
             return None
         integers, reals = packed(program)
-        given = GivenValues(program.given, *self._inputs.usual) if program.given else None
+        given = GivenValues(program.wanted, *self._inputs.usual) if program.wanted else None
         return _Prepared(program, integers, reals, len(program.means), given)
 
     def _point(self, x: Any) -> np.ndarray | None:
@@ -146,7 +149,7 @@ class OnePoint:
         """Assemble the curves and fields from the `results` for their components, and shape all outputs for users."""
         by_output = []
         for series, loadings, offset, _ in program.outputs:
-            if loadings is None or offset is None:  # a number
+            if loadings is None or offset is None:  # a scalar
                 values = results[series.start]
             elif gradient:
                 values = loadings.T @ results[series]

@@ -5,7 +5,8 @@ are assumed from the data, this module adds three things to the surrogate's pred
 
 - Past the range of the data, it continues a trend from the edge, since a polynomial soon explodes there.
 - For a blank, or a category that no row had, it averages over the input's values.
-- Where the columns depend on one another, it may use the Gaussian processes that the series was distilled from.
+- Where the columns depend on one another, it may predict with Gaussian processes in place of the series. A fit often
+  finds those first, and then *distils* them: it fits a polynomial series to their predictions over the whole domain.
 
 Predictions are passed around as one array of shape ``(2, points, outputs)``, which `_MEAN` and `_STD` index.
 """
@@ -53,6 +54,9 @@ _MEAN = 0
 _STD = 1
 # The fewest rows that are taken. Cross-validation of a small table hands over fewer than `fit` takes.
 _FEWEST_ROWS = 10
+
+# Unless a comment derives it, each number below was chosen by trial.
+
 # How far a mirrored trend goes on past the data, as a share of an input's range. Points beyond get a warning.
 _MIRROR_REACH = 0.25
 # How far a linear trend goes on past the data, in multiples of an input's range.
@@ -73,16 +77,20 @@ _MOST_DEPARTURE = 0.3
 _COMPARED_ROWS = 1024
 
 
-def _process_mean(inputs: Inputs, output: Output, points: np.ndarray) -> np.ndarray:
-    """Predict a number at ``(n, inputs)`` points with the Gaussian processes that its fit has kept."""
-    processes = output.processes[0]
+def _process_prediction(inputs: Inputs, output: Output, points: np.ndarray) -> np.ndarray:
+    """Predict a scalar output at ``(n, inputs)`` points with the Gaussian processes that its fit has kept.
+
+    They may model a transform of the output, such as its logarithm. Their mean, transformed back, is the output's
+    median.
+    """
+    processes = output.processes[0]  # there is one entry for each principal component, and a scalar has one
     assert processes
     with one_thread():
         return ProcessMixture.of_fit(inputs, processes).median(variables_for(inputs, processes, points))
 
 
 def _misses_its_processes(inputs: Inputs, output: Output) -> bool:
-    """Tell whether a number's series departs from the processes that it was distilled from, at their runs.
+    """Tell whether a scalar's series departs from the processes that it was distilled from, at their runs.
 
     A series is distilled over all of the inputs' domain. Dependent columns fill only a thin part of that, where the
     series may be the worse of the two.
@@ -94,7 +102,7 @@ def _misses_its_processes(inputs: Inputs, output: Output) -> bool:
         return False
     points = processes.points[:_COMPARED_ROWS]
     error = min(output.selections[0].errors.values()) * processes.values.std()
-    departures = _process_mean(inputs, output, points) - output.series.values(inputs, points)[:, 0]
+    departures = _process_prediction(inputs, output, points) - output.series.values(inputs, points)[:, 0]
     return bool(np.std(departures) > _MOST_DEPARTURE * error)
 
 
@@ -117,6 +125,7 @@ def _cells_with_text(X: ArrayLike) -> np.ndarray | None:
 
 def _coded_points(inputs: Inputs, columns: dict[str, np.ndarray]) -> np.ndarray:
     """Return ``(n, inputs)`` points as floats, with NaN for a blank and for a level that its input does not have."""
+    # `forms` records how the fitted table had each input, such as in one-hot columns. `worded` inputs are categorical.
     columns = by_input(inputs.names, inputs.forms, columns, strict=False)
     coded = []
     for j, (name, marginal) in enumerate(zip(inputs.names, inputs.marginals, strict=True)):
@@ -193,10 +202,10 @@ class Regressor(*_BASES):  # type: ignore[misc]
         self._names = list(getattr(self, "feature_names_in_", neutral_names))
         if self.inputs is not None:
             labels = self._names if hasattr(self, "feature_names_in_") else range(len(columns))
-            return runs_in_memory(dict(zip(labels, columns, strict=True)), values, self.inputs, None)
+            return runs_in_memory(dict(zip(labels, columns, strict=True)), values, self.inputs, outputs=None)
         # Under neutral names, no column is taken for an id. The caller has chosen them all as inputs.
         table = dict(zip(neutral_names, map(_as_category, columns), strict=True))
-        runs = runs_in_memory(table, values, None, None)
+        runs = runs_in_memory(table, values, inputs=None, outputs=None)
         names = [self._names[neutral_names.index(name)] for name in runs.columns.names]
         return runs._replace(columns=runs.columns._replace(names=names))
 
@@ -228,18 +237,21 @@ class Regressor(*_BASES):  # type: ignore[misc]
         values = validate_data(self, y=y, multi_output=True, y_numeric=True)
         columns = self._columns_of(X, reset=True)
         check_consistent_length(columns[0], values)
-        runs = interpreted(self._runs(columns, values))
+        runs = interpreted(self._runs(columns, values))  # with one-hot columns joined, and the like
         has_gaps = np.isnan(runs.columns.points).any(axis=0)
         if has_gaps.any():
             name = runs.columns.names[has_gaps.argmax()]
             raise DistnetError(f"X contains NaN in {name}. Impute it, or drop those rows.")
 
-        progress = Progress(choose_executor(None, threading.Event()), False)
+        never_stop = threading.Event()
+        progress = Progress(choose_executor(client=None, stop=never_stop), show=False)
+        # `for_rows` asks for accuracy at points like the rows, and not at independent draws of the columns.
         dataset, fitted = fit_runs(runs, self.seed, progress, _FEWEST_ROWS, for_rows=True)
         self.surrogate_ = Surrogate(dataset.inputs, fitted)
         self._flat = values.ndim == 1
         if self.inputs is None:
             # What was assumed matters to sensitivity indices and not to predictions, so only a poor fit is warned of.
+            # In `judged`, each column of a plain array counts as an output.
             poor = [output for output in fitted.judged if output.accuracy.is_poor_near_runs]
             warn(poor_fit_note(poor, "See surrogate_.notes."))
         else:
@@ -256,13 +268,14 @@ class Regressor(*_BASES):  # type: ignore[misc]
         outputs = fitted.outputs
 
         self._by_process = []  # the outputs that their Gaussian processes predict
-        if dataset.like_its_rows and not fitted.layout.arrays:
+        has_dependent_columns = dataset.like_its_rows  # `fit_runs` sets that only for such a table
+        if has_dependent_columns and not fitted.layout.arrays:
             self._by_process = [n for n, output in enumerate(outputs) if _misses_its_processes(inputs, output)]
 
         self._seen = (points.min(axis=0), points.max(axis=0))  # the box around the training data
 
         self._slopes = None  # of a linear fit, (inputs, outputs), if the trend past that box is to be linear
-        errors_near_rows = [output.accuracy.error_over_std * output.accuracy.extrapolation.near for output in outputs]
+        errors_near_rows = [output.accuracy.error_near_runs for output in outputs]
         if self.inputs is None and max(errors_near_rows) > _NOISY_ERROR:
             features, scales = features_of(inputs, points)
             self._slopes = Ridge.of(features, runs.values, scales).slopes[: inputs.dim]
@@ -290,13 +303,13 @@ class Regressor(*_BASES):  # type: ignore[misc]
 
     def _extrapolating(self, inputs: Inputs, points: np.ndarray, with_std: bool) -> np.ndarray:
         """Predict at the nearest points in the box of the data, and add a trend from there to `points`."""
-        _, fitted = contents(self.surrogate_)
+        _, fitted = contents(self.surrogate_)  # its inputs and its fit
         low, high = self._seen
         edge = np.clip(points, low, high)
         steps = points - edge
-        predictions = self._within(inputs.shown_points(edge), with_std)
-        for number in self._by_process:
-            predictions[_MEAN, :, number] = _process_mean(inputs, fitted.outputs[number], edge)
+        predictions = self._within(inputs.shown_points(edge), with_std)  # the surrogate takes categories, not codes
+        for index in self._by_process:
+            predictions[_MEAN, :, index] = _process_prediction(inputs, fitted.outputs[index], edge)
 
         is_far = (np.abs(steps) > _MIRROR_REACH * (high - low)).any(axis=1)
         if is_far.any():
@@ -315,9 +328,9 @@ class Regressor(*_BASES):  # type: ignore[misc]
         spread = output_std * np.minimum(distances, _MOST_ADDED_SPREAD)
         predictions[_STD, outside] = np.hypot.reduce([predictions[_STD, outside], trend_error, spread])
 
-        for number, output in enumerate(fitted.outputs):
+        for index, output in enumerate(fitted.outputs):
             if output.series.link:  # a probability must stay between 0 and 1
-                predictions[_MEAN, outside, number] = np.clip(predictions[_MEAN, outside, number], 0, 1)
+                predictions[_MEAN, outside, index] = np.clip(predictions[_MEAN, outside, index], 0, 1)
         return predictions
 
     def _averaging_unknowns(self, inputs: Inputs, columns: dict[str, np.ndarray], with_std: bool) -> np.ndarray:

@@ -1,6 +1,9 @@
 """`Runs`, the table of a study's runs as users get it, and `runs`, which reads one from a store.
 
 The data are in a `Record`, in a store or in memory. This module shows them in the user's units and shapes.
+
+A run's values are one row, whose elements are its *cells*. A *stream* is one sequence of a study's points, such as a
+digital net or the list of existing runs.
 """
 
 from __future__ import annotations
@@ -332,7 +335,7 @@ class Runs:
 
         # The axis of the runs gets another name if an axis, an input or an output is called "run".
         taken = [*(axis for name in layout.names for axis in axes_of(layout, name)), *self.names, *layout.names]
-        run_axis_name = next(iter(joined(dict.fromkeys(taken), "run", None, first=True)))
+        run_axis_name = next(iter(joined(dict.fromkeys(taken), "run", labels=None, first=True)))
         run_axis = {run_axis_name: self.ids}
 
         variables = {name: labelled(self._inputs.shown(j, points[:, j]), run_axis) for j, name in enumerate(self.names)}

@@ -1,4 +1,7 @@
-"""The summary of a surrogate: as text for its ``repr``, and as HTML for notebooks and the report."""
+"""The summary of a surrogate: as text for its ``repr``, and as HTML for notebooks and the report.
+
+An output's `coverage` lists where its runs leave gaps: regions without a run, and the space between clusters of runs.
+"""
 
 import numpy as np
 
@@ -62,10 +65,9 @@ def where_runs_lack(output: Output, inputs: Inputs) -> str:
 
 def _near_runs(output: Output, inputs: Inputs) -> list[str]:
     """Say how large the error is near the runs, if it differs much from that over all the inputs."""
-    extrapolation = output.accuracy.extrapolation
-    if not extrapolation.matters:
+    if not output.accuracy.extrapolation.matters:
         return []
-    error = output.accuracy.error_over_std * extrapolation.near
+    error = output.accuracy.error_near_runs
     gaps = where_runs_lack(output, inputs)
     return [f"at points like the runs, {error:.2e} of the standard deviation; runs are lacking {gaps}"]
 

@@ -354,11 +354,11 @@ class Surrogate:
     # Moments and errors
 
     def _statistic(self, by_output: Iterable[np.ndarray]) -> ByOutput:
-        """Shape one value for each cell as users get it: a copy, or a float for a number."""
+        """Shape one value for each cell as users get it: a copy, or a float for a scalar."""
         return self._fit.arranged([cells.copy() for cells in by_output], as_number=float)
 
     def _intervals(self, by_output: Iterable[tuple[np.ndarray, np.ndarray]]) -> IntervalByOutput:
-        """Shape the low and high ends by cell as users get them: on a last axis, or as a tuple for a number."""
+        """Shape the low and high ends by cell as users get them: on a last axis, or as a tuple for a scalar."""
         tables = [np.column_stack(ends) for ends in by_output]
         return self._fit.arranged(tables, as_number=lambda ends: tuple(ends.tolist()))
 
@@ -865,7 +865,7 @@ class Surrogate:
         -------
         ndarray of shape (k, inputs)
             A row of unit length for each direction, the most important first. ``k`` is 0 if none were learned.
-            A number has every direction that its series uses, and a curve or field up to six leading ones.
+            A scalar has every direction that its series uses, and a curve or field up to six leading ones.
 
         Raises
         ------
@@ -1144,7 +1144,7 @@ class Surrogate:
                 axes = joined(cell_axes, "statistic", ["mean", "variance", "error", "error_over_std"], first=True)
             else:
                 values = output.series.values(self._inputs, self._inputs.as_points(x))
-                axes = joined(cell_axes, "point", None, first=True)
+                axes = joined(cell_axes, "point", labels=None, first=True)
             variables[output.name] = labelled(values.reshape(len(values), *layout.sizes(output.name)), axes)
         return dataset(variables)
 

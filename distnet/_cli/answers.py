@@ -1,4 +1,7 @@
-"""The ``show`` command: the answers of a surrogate as text, or as one long table in CSV or JSON."""
+"""The ``show`` command: the answers of a surrogate as text, or as one long table in CSV or JSON.
+
+A *cell* is one element of an output: a scalar has one, and a curve or field has many.
+"""
 
 import json
 import math

@@ -78,7 +78,7 @@ def fit(
     names = output_names(parse_names([outputs]) or [""]) or []  # An empty option is refused as a blank name.
     given_runs = runs_in_file(table, stated_inputs, names, failure_marker(failure_value), encoding)
     location = Location(store)
-    surrogate = finish(given_runs, seed, location, None, None, noisy)
+    surrogate = finish(given_runs, seed, location, client=None, show=None, noisy=noisy)
     _summarize(surrogate, location)
 
 
@@ -109,7 +109,7 @@ def points(job: str, store: str | None, output: str | None, overwrite: bool) -> 
     job_file, location = _open_job(job, store)
     if output is None:
         needed = needed_points(job_file.study, location)
-        _write(needed.to_csv, None)
+        _write(needed.to_csv, output=None)
     else:
         points_file(output, job_file.study, overwrite).check()  # before the store hands out a batch
         needed = needed_points(job_file.study, location)

@@ -28,7 +28,7 @@ from .._runner.planning import Limits
 from .._runner.study import Study
 from .._sets.index_sets import ExplicitSet, SmoothnessSet, UniversalSet, WeightedSet
 from .job_inputs import inputs_of
-from .job_keys import KEYS, path_text, section
+from .job_keys import TOP_LEVEL_KEYS, checked_table, path_text
 
 _METHODS: dict[str, Callable[..., Any]] = {"adaptive": Adaptive, "median": Median}
 _CLUSTERS: dict[str, Callable[..., Any]] = {
@@ -50,7 +50,9 @@ class JobFile:
     """The checked content of a job file. Most fields are the arguments of `approximate` with the same name."""
 
     folder: Path  # where the file lies, to which its paths are relative
-    model: str | Callable[[], Command] | None  # a function's name, a maker of a command, or an outside simulator
+    # A function's name, or a maker of a `Command`. It is None if the user runs the model elsewhere, and exchanges
+    # tables by ``distnet points`` and ``distnet ingest``.
+    model: str | Callable[[], Command] | None
     study: Study
     store: str
     storage_options: dict[str, Any] | None
@@ -72,7 +74,7 @@ def read_job(path: str | Path, store: str | None = None) -> JobFile:
 
 
 def _interpret(document: dict[str, Any], path: Path, store: str | None) -> JobFile:
-    job = section("the job file", document, KEYS)
+    job = checked_table("the job file", document, TOP_LEVEL_KEYS)
     folder = path.resolve().parent
     missing = [key for key in ("inputs", "method") if key not in job]
     if missing:
@@ -124,11 +126,14 @@ def _existing(value: object, folder: Path) -> list[str] | None:
 def _build_by_kind(
     name: str, makers: Mapping[str, Callable[..., Any]], value: object, default: str | None = None
 ) -> Any:
-    """Build the object that a table describes, with the maker that its ``kind`` names. A text is a kind alone."""
-    table = section(name, {"kind": value} if isinstance(value, str) else value)
+    """Build the object that a table describes, with the maker that its ``kind`` names.
+
+    A text is short for a table with only that kind: ``cluster = "local"`` means ``cluster = { kind = "local" }``.
+    """
+    table = checked_table(name, {"kind": value} if isinstance(value, str) else value)
     if "kind" not in table and default is None:
         any_kinds_keys = {key for maker in makers.values() for key in inspect.signature(maker).parameters}
-        section(name, table, {"kind", *any_kinds_keys})  # A misspelled "kind" is the more helpful refusal.
+        checked_table(name, table, {"kind", *any_kinds_keys})  # A misspelled "kind" is the more helpful refusal.
         raise DistnetError(f"{name} needs the key kind: one of {listing(makers)}.")
     kind = str(table.pop("kind", default)).strip().lower()
     if kind not in makers:
@@ -139,7 +144,7 @@ def _build_by_kind(
 def _build(name: str, maker: Callable[..., Any], value: object) -> Any:
     """Call `maker` with the keys of a table as its arguments. `name` is what messages call the table."""
     parameters = inspect.signature(maker).parameters
-    arguments = section(name, value, parameters)
+    arguments = checked_table(name, value, parameters)
     required = [key for key, parameter in parameters.items() if parameter.default is parameter.empty]
     missing = [key for key in required if key not in arguments]
     if missing:
@@ -172,13 +177,13 @@ def _goals() -> dict[str, Callable[..., Any]]:
 
 def _coords(table: dict[str, Any]) -> dict[str, Any]:
     """Return the labels of each axis in ``[coords]``."""
-    section("[coords]", table)  # This only checks it, since the names of axes keep their case.
+    checked_table("[coords]", table)  # This only checks it, since the names of axes keep their case.
     return {name: _even_steps(name, labels) if isinstance(labels, dict) else labels for name, labels in table.items()}
 
 
 def _even_steps(axis: str, table: dict[str, Any]) -> np.ndarray:
     """Expand ``{ start, stop, count }`` into labels."""
-    span = section(f"coords.{axis}", table, ("start", "stop", "count"))
+    span = checked_table(f"coords.{axis}", table, ("start", "stop", "count"))
     if len(span) < 3:
         raise DistnetError(f"coords.{axis} needs a list of labels, or start, stop and count.")
     start = real_number(f"coords.{axis}.start", span["start"], -math.inf, math.inf, "()")
@@ -196,7 +201,7 @@ def _model(value: object, folder: Path) -> str | Callable[[], Command]:
         raise DistnetError("model is a list. For a program, write a [model] table, with that list as its args.")
     if not isinstance(value, dict):
         return path_text("model", value)
-    section("[model]", value, inspect.signature(Command).parameters)
+    checked_table("[model]", value, inspect.signature(Command).parameters)
 
     def make_command() -> Command:
         with contextlib.chdir(folder):
@@ -208,15 +213,21 @@ def _model(value: object, folder: Path) -> str | Callable[[], Command]:
 def _calling(job: dict[str, Any], cluster: ClusterSpec) -> Calling:
     """Decide how the model is called.
 
-    Nobody can count on the side effects of a job's model, so it runs in a child, where a crash or a hang is safe.
+    Nobody can count on the side effects of a job's model, so it runs `apart`, in a child process, where a crash or
+    a hang is safe.
     """
     calling = Calling(
-        job.get("workers"), job.get("timeout"), job.get("thread_safe", False), job.get("cores"), apart=True
+        workers=job.get("workers"),
+        timeout=job.get("timeout"),
+        thread_safe=job.get("thread_safe", False),
+        cores=job.get("cores"),
+        apart=True,
     )
     threads = cluster.workers if isinstance(cluster, ThreadPool) else None
     if not threads or calling.workers:
         return calling
-    # A number of threads is a request for so many calls at once.
+    # A number of threads is a request for so many calls at once. A thread cannot be stopped at a timeout, so with one,
+    # or for a model that is declared not thread-safe, each call gets a worker process instead.
     if calling.timeout or job.get("thread_safe") is False:
         return replace(calling, workers=threads)
     return replace(calling, thread_safe=True)

@@ -14,7 +14,7 @@ from .._problem.given import Correlated
 from .._problem.moments import BY_MOMENTS
 from .._problem.salib import salib_input
 from .._problem.scipy_names import freeze
-from .job_keys import KEYS, path_text, section
+from .job_keys import TOP_LEVEL_KEYS, checked_table, path_text
 
 
 def inputs_of(job: dict[str, Any], folder: Path) -> Any:
@@ -29,7 +29,7 @@ def read_inputs(path: Path, encoding: str | None = None) -> Any:
         return path
     document = read_toml(path)
     try:
-        job = section("the job file", document, KEYS)
+        job = checked_table("the job file", document, TOP_LEVEL_KEYS)
         if "inputs" not in job:
             raise DistnetError("It lacks inputs.")
         inputs = inputs_of(job, path.resolve().parent)
@@ -47,7 +47,7 @@ def _inputs(value: object, folder: Path) -> object:
     if not isinstance(value, dict):
         return value
     for name, entry in value.items():
-        if name in KEYS and not _could_be_input(entry):
+        if name in TOP_LEVEL_KEYS and not _could_be_input(entry):
             raise DistnetError(f"The key {name!r} stands under [inputs]. Move it above every [section].")
     for name, entry in value.items():
         if isinstance(entry, int | float):
@@ -66,9 +66,9 @@ def _one_input(name: str, value: object) -> object:
     """Interpret the table that describes an input. A list, such as a range, needs no interpreting."""
     if not isinstance(value, dict):
         return value
-    table = section(f"input {name!r}", value)
+    table = checked_table(f"input {name!r}", value)
     if "distribution" not in table:
-        table = section(f"input {name!r}", table, ("low", "high", "distribution", "values", "weights", "value"))
+        table = checked_table(f"input {name!r}", table, ("low", "high", "distribution", "values", "weights", "value"))
         if table.keys() <= {"low", "high"}:
             return table.get("low"), table.get("high")
     try:
@@ -94,7 +94,7 @@ def _distribution(name: str, table: dict[str, Any]) -> object:
         raise DistnetError("the parameters of a distribution must be numbers.")
     standard_name = meaning_of(family) if "mean" in parameters else None
     if standard_name is not None and standard_name in ("norm", *BY_MOMENTS):
-        moments = section(f"input {name!r}", parameters, ("mean", "std", "cov", "low", "high"))
+        moments = checked_table(f"input {name!r}", parameters, ("mean", "std", "cov", "low", "high"))
         return input_of(moments, [standard_name], {})
     # SciPy's randint has parameters that are named low and high.
     if family == "randint" or not parameters.keys() & {"low", "high"}:

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._errors import DistnetError, suggestion
 
-KEYS = [
+TOP_LEVEL_KEYS = [
     "model",
     "inputs",
     "correlation",
@@ -30,7 +30,7 @@ KEYS = [
 ]
 
 
-def section(name: str, value: object, known: Collection[str] | None = None) -> dict[str, Any]:
+def checked_table(name: str, value: object, known: Collection[str] | None = None) -> dict[str, Any]:
     """Return a TOML table with its keys in lower case and with underscores. `name` is what messages call the table.
 
     If the `known` keys are given, any other is refused.
@@ -45,7 +45,9 @@ def section(name: str, value: object, known: Collection[str] | None = None) -> d
     for key in table:
         if key not in known:
             misplaced = "It belongs at the top of the file, above every [section]."
-            raise DistnetError(f"Unknown key {key!r} in {name}. {misplaced if key in KEYS else suggestion(key, known)}")
+            raise DistnetError(
+                f"Unknown key {key!r} in {name}. {misplaced if key in TOP_LEVEL_KEYS else suggestion(key, known)}"
+            )
     return table
 
 

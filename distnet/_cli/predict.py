@@ -24,8 +24,10 @@ class Predictions:
     def __init__(self, surrogate: Surrogate, path: str, encoding: str | None = None) -> None:
         inputs, self._fit = contents(surrogate)
         self._inputs = inputs
+        # With `headless`, a file of bare numbers needs no header.
         table = FileTable(path, table_names(inputs.names, inputs.forms), headless=True, encoding=encoding)
-        warn(trim_margins(table, words_of(inputs)))
+        categories = words_of(inputs)
+        warn(trim_margins(table, categories))  # which removes any rows of units or totals, with a note on each
 
         id_name = id_column_name(inputs.names)
         id_column, *input_columns = table.find([id_name, *inputs.names])
@@ -59,6 +61,7 @@ def _read_points(table: FileTable, inputs: Inputs, input_columns: list[int | Non
     for j, column in enumerate(input_columns):
         if column is not None:
             codes, blank = input_column(table, column, inputs, j)
+            # `by_input` and `as_points` below take what a user would pass, so codes become categories again.
             values = inputs.shown(j, codes)
             given[names[j]] = np.where(blank, np.array(None), values) if blank.any() else values
     given = by_input(names, inputs.forms, given)
@@ -74,4 +77,5 @@ def _read_points(table: FileTable, inputs: Inputs, input_columns: list[int | Non
     try:
         return inputs.as_points(given)
     except DomainError as error:
-        raise table.refusal(np.array([error.row]), f"the point is outside the domain: {error.reason[:-1]}") from None
+        reason = error.reason[:-1]  # without its full stop or question mark, since the refusal ends the sentence
+        raise table.refusal(np.array([error.row]), f"the point is outside the domain: {reason}") from None

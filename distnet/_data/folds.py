@@ -139,6 +139,11 @@ class ValidationPredictions(NamedTuple):
     distance_share: float = 0.0  # the share of the squared error that distillation adds
     hidden_freedom: float = 0.0  # the effective number of the series' parameters that are no coefficients
 
+    @property
+    def is_held_out(self) -> bool:
+        """Whether the final series itself made the predictions, at held-out runs. Otherwise they are the folds'."""
+        return self.standard_error == 0
+
     def take(self, places: np.ndarray) -> "ValidationPredictions":
         """Return the predictions at these positions, with the same correction."""
         return self._replace(

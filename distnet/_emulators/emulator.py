@@ -1,7 +1,7 @@
 """What a question may ask of an emulator.
 
 An emulator describes one output, or one number that is derived from the outputs, such as the margin to a limit.
-That is an array of cells, of which a number has one. There are two implementations: `SeriesEmulator`, which every
+That is an array of cells, of which a scalar has one. There are two implementations: `SeriesEmulator`, which every
 fit has, and `ProcessEmulator`, which a goal learns from its runs.
 """
 

@@ -1,4 +1,7 @@
-"""What is left of an emulator once every input is fixed: one estimate of the mean, and the noise around it."""
+"""What is left of an emulator once every input is fixed: one estimate of the mean, and the noise around it.
+
+A *cell* is one element of the output. The noise is a function of normal *scores*, which a sampler's `Batch` supplies.
+"""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,20 @@
 """Export a surrogate as a C99 file with a header. The code allocates nothing, keeps no state, and needs only math.h.
 
-In the generated code, ``v`` holds the program's factors, and ``d`` the derivative of each by its own input or
-direction. The helper functions that it calls are in ``templates/steps.c``.
+The surrogate comes as a straight-line program (`Lowered`). Its *steps* fill an array ``v`` of *slots*: first the
+inputs, then the constant 1, and then the *factors*, which are functions of one input or direction each. ``d`` gets the
+derivative of each slot by that input or direction, its *owner*. In outline, ``7 + 3 p_2(x)`` on [0, 10] becomes::
+
+    if (!(v[0] >= 0.0 && v[0] <= 10.0)) return 1;
+    STEM_affine(v, d, 2, 0, 0.0, 10.0);                 /* v[2] = (v[0] - 0) / 10 */
+    STEM_affine(v, d, 3, 2, 0.5, 0.5);                  /* v[3] = (v[2] - 0.5) / 0.5 */
+    STEM_polynomials(v, d, 4, 3, STEM_table0, 2);       /* v[4], v[5] = p_1, p_2 of v[3] */
+    sums[0] = 3.0 * v[5];
+    sums[0] += 7.0;                                     /* from `means` */
+    y[0] = sums[0];
+
+A curve or field has several sums, and its elements, the *cells*, are ``offset + sums @ loadings``. The gradient and
+long sums loop over tables instead: the two slots of each term, the `starts` of each sum's terms, and the `products` of
+slots that terms share. The helper functions are in ``templates/steps.c``.
 """
 
 import re
@@ -16,7 +29,7 @@ from .._series.lowered.point import constants_of
 from .._series.lowered.steps import Bisection, Combination, Lowered, Piecewise, Require, Spline, Step, width_of
 from .._whole_files import encoded
 from .c_names import is_free
-from .description import Portable
+from .description import LoweredSurrogate
 from .horner import horner_sums
 from .text import c_number, identifier, in_rows, template, wrapped
 
@@ -88,15 +101,15 @@ class _Source:
         if self._is_unrolled:
             functions.append(self._unrolled_sums())
         functions.append(self._value_function())
-        if program.is_smooth:
+        if program.has_gradient:
             functions.append(self._gradient_function(categorical))
 
-        if program.is_smooth or not self._is_unrolled:
+        if program.has_gradient or not self._is_unrolled:
             self._declare("terms", program.terms)
             self._declare("coefficients", program.coefficients)
             self._declare("starts", program.starts)
             self._declare("products", program.all_products)
-        if program.is_smooth:
+        if program.has_gradient:
             self._declare("owners", program.owners)
             if self._directions:
                 self._declare_directions()
@@ -142,12 +155,12 @@ class _Source:
             needed.add("cells")
         if not self._is_unrolled:
             needed |= {"product", "sums"}
-        if program.is_smooth:
+        if program.has_gradient:
             needed |= {"product", "slopes"}
             if has_arrays:
                 needed.add("cell_slopes")
         text = template("steps.c") + "\n"
-        if program.is_smooth and self._directions:
+        if program.has_gradient and self._directions:
             needed.add("directions")
         else:
             text = text.replace(_THROUGH_DIRECTIONS, "")
@@ -159,6 +172,8 @@ class _Source:
         """Return the statement for a step that fills the slots from ``slot`` on.
 
         A step's helper takes that slot, then the step's scalar fields, and then any arrays as one table with its sizes.
+        So the order of a step's fields must match its helper's parameters. For example, ``Affine(source, shift,
+        divisor)`` becomes ``STEM_affine(v, d, slot, source, shift, divisor)``.
         """
         if isinstance(step, Require):
             is_inside = f"v[{step.source}] >= {c_number(step.low)} && v[{step.source}] <= {c_number(step.high)}"
@@ -186,6 +201,7 @@ class _Source:
     def _factors_function(self) -> str:
         """Return the function that runs the steps. Its result is 0, or the number from 1 of an input out of range."""
         lines = [
+            # The slot after the inputs holds the constant 1.
             "for (int j = 0; j <= STEM_INPUTS; j++) {",
             "    v[j] = j < STEM_INPUTS ? x[j] : 1;",
             "    if (d) d[j] = j < STEM_INPUTS;",
@@ -218,14 +234,14 @@ class _Source:
         """Return the public function that predicts the outputs."""
         program = self._program
         lines = [
-            "double v[STEM_FACTORS], sums[STEM_SUMS + 1];",
+            "double v[STEM_FACTORS], sums[STEM_SUMS + 1];",  # one spare, since C has no empty arrays
             "const int outside = STEM_factors(x, v, 0);",
             _return_if_outside("y", "STEM_OUTPUTS"),
             "STEM_sums(v, sums);",
         ]
         first_cell = 0
         for output in program.outputs:
-            sums = range(output.own.start, output.own.stop)
+            sums = range(output.sums.start, output.sums.stop)
             lines += [f"sums[{k}] += {c_number(program.means[k])};" for k in sums]
             if output.loadings is None or output.offset is None:
                 lines.append(f"y[{first_cell}] = sums[{sums.start}];")
@@ -249,7 +265,7 @@ class _Source:
             lines += ["double sums[STEM_SUMS + 1];", "STEM_sums(v, sums);"]
         first_cell = 0
         for output in program.outputs:
-            sums = range(output.own.start, output.own.stop)
+            sums = range(output.sums.start, output.sums.stop)
             row = f"gradient + {first_cell * program.dim}"
             if output.loadings is None or output.offset is None:
                 lines.append(f"STEM_slopes(v, d, {sums.start}, {row});")
@@ -265,40 +281,40 @@ class _Source:
         return _function("int STEM_gradient(const double *x, double *gradient)", [*lines, "return 0;"])
 
 
-def _public_arrays(portable: Portable, stem: str) -> dict[str, list[str]]:
+def _public_arrays(surrogate: LoweredSurrogate, stem: str) -> dict[str, list[str]]:
     """Return the items of the arrays of names and bounds, by their declarations."""
-    inputs = portable.inputs
+    inputs = surrogate.inputs
     return {
         f"const char *const {stem}_input_names[{stem}_INPUTS]": [_string(variable.name) for variable in inputs],
-        f"const char *const {stem}_output_names[{stem}_OUTPUTS]": [_string(cell) for cell in portable.cells],
+        f"const char *const {stem}_output_names[{stem}_OUTPUTS]": [_string(cell) for cell in surrogate.cells],
         f"const double {stem}_low[{stem}_INPUTS]": [c_number(variable.low) for variable in inputs],
         f"const double {stem}_high[{stem}_INPUTS]": [c_number(variable.high) for variable in inputs],
     }
 
 
 def _header(program: Lowered, stem: str, declarations: list[str]) -> str:
-    if program.is_smooth:
+    if program.has_gradient:
         gradient = (
-            f"/* The slope of y[i] by x[j] is at i * {stem}_INPUTS + j. It is NaN for a word. */\n"
+            f"/* The slope of y[i] by x[j] is at i * {stem}_INPUTS + j. It is NaN for a categorical input. */\n"
             f"int {stem}_gradient(const double *x, double *gradient);"
         )
     else:
         gradient = "/* A Walsh series is piecewise constant, and has no gradient. */"
     externs = "".join(f"extern {declaration};\n" for declaration in declarations)
     header = template("header.h").replace("STEM", stem)
-    return header.format(inputs=program.dim, outputs=program.width, gradient=gradient, facts=externs)
+    return header.format(inputs=program.dim, outputs=program.width, gradient=gradient, declarations=externs)
 
 
-def sources(portable: Portable, stem: str) -> CSources:
+def sources(surrogate: LoweredSurrogate, stem: str) -> CSources:
     """Return the C file and the header for a function named ``stem``."""
-    about = _comment(portable.lines())
-    categorical = [j for j, variable in enumerate(portable.inputs) if variable.categories]
-    code = _Source(portable.program).text(stem, categorical)
-    arrays = _public_arrays(portable, stem)
+    about = _comment(surrogate.lines())
+    categorical = [j for j, variable in enumerate(surrogate.inputs) if variable.categories]
+    code = _Source(surrogate.program).text(stem, categorical)
+    arrays = _public_arrays(surrogate, stem)
     definitions = "\n".join(f"{declaration} = {{\n{in_rows(items, 4)}}};\n" for declaration, items in arrays.items())
     return CSources(
         source=f'{about}{_INCLUDE_MATH}\n#include "{stem}.h"\n\n{code}{definitions}',
-        header=about + _header(portable.program, stem, list(arrays)),
+        header=about + _header(surrogate.program, stem, list(arrays)),
     )
 
 
@@ -314,7 +330,7 @@ def check(path: Path) -> None:
     )
 
 
-def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+def files(surrogate: LoweredSurrogate, path: Path) -> dict[Path, bytes]:
     """Return the contents of the C file and of the header beside it."""
-    texts = sources(portable, path.stem)
+    texts = sources(surrogate, path.stem)
     return {path: texts.source.encode(), path.with_suffix(".h"): texts.header.encode()}

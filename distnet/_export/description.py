@@ -1,4 +1,7 @@
-"""What every exported file says about itself: the names and ranges of its inputs, its errors and its notes."""
+"""What every exported file says about itself: the names and ranges of its inputs, its errors and its notes.
+
+A *cell* is one element of an output. A categorical input is `worded`, and its `words` are its categories.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -65,8 +68,8 @@ class OutputFacts(NamedTuple):
         return math.prod(self.shape)
 
 
-class Portable(NamedTuple):
-    """Everything that a format needs to print a surrogate."""
+class LoweredSurrogate(NamedTuple):
+    """Everything that a format needs to print a surrogate: its straight-line program, and the facts about it."""
 
     program: Lowered
     inputs: list[InputFacts]
@@ -155,14 +158,16 @@ def size_in_words(terms: int, weights: int) -> str:
     return text
 
 
-def described(inputs: Inputs, fit: Fit, program: Lowered, added_errors: Sequence[float], notes: list[str]) -> Portable:
+def described(
+    inputs: Inputs, fit: Fit, program: Lowered, added_errors: Sequence[float], notes: list[str]
+) -> LoweredSurrogate:
     """Join a program with its description. ``added_errors`` has, for each output, the error from dropping terms."""
     notes = [*fit.notes, *notes]
     pairs = [f"{inputs.names[i]} and {inputs.names[j]} {value:.3g}" for (i, j), value in inputs.correlation.items()]
     if pairs:
         notes.append(f"The error holds for these correlations of the inputs: {', '.join(pairs)}.")
     size = f"{size_in_words(len(program.terms), program.weight_count)} from {fit.evaluations:,} runs"
-    return Portable(
+    return LoweredSurrogate(
         program=program,
         inputs=[_input_facts(inputs, j) for j in range(inputs.dim)],
         outputs=[_output_facts(fit, index, error) for index, error in enumerate(added_errors)],

@@ -2,6 +2,10 @@
 
 Small terms are dropped, and the series is lowered to a straight-line program. That program is checked against the
 series at a few points, and then the format's module prints it.
+
+To *lower* a series is to write it as a list of simple steps and sums of products. An output's series is a `Bundle`, and
+its elements, the *cells*, are ``offset + sums @ loadings``. The *link* of a yes-or-no output then makes a probability
+of its sum.
 """
 
 import importlib
@@ -84,6 +88,7 @@ def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program:
 
     Round-off in the values' last digits does not count. The result is infinite if the program refuses a point.
     """
+    # The points are read as a user's would be, with categories by name, so that they pass the same checks.
     columns = inputs.shown_points(even_sample(inputs, _CHECK_POINTS).points).T
     points = inputs.as_points(dict(zip(inputs.names, columns, strict=True)))
     arguments = points.copy()  # the program takes a category as its index
@@ -93,13 +98,13 @@ def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program:
     integers, reals = packed(program)
     sums = np.empty((len(points), len(program.means)))
     for point, point_sums in zip(arguments, sums, strict=True):
-        if not run(integers, reals, point, point_sums, False):
+        if not run(integers, reals, point, point_sums, gradient=False):
             return math.inf
 
     largest = 0.0
     for output, bundle, cells in zip(fit.outputs, series, program.outputs, strict=True):
         expected = bundle.values(inputs, points)
-        values = sums[:, cells.own]
+        values = sums[:, cells.sums]
         if cells.loadings is not None:
             values = values @ cells.loadings + cells.offset
         if cells.link:
@@ -115,12 +120,13 @@ def _pruned_outputs(inputs: Inputs, fit: Fit, tolerance: float | None) -> list[P
     if tolerance is None:
         return [PrunedSeries(output.series, 0.0) for output in fit.outputs]
     allowed = real_number("tolerance", tolerance, 0, 1, "[)")
-    needs_points = any(output.stand_in for output in fit.outputs)
+    needs_points = any(output.stand_in for output in fit.outputs)  # whose terms are not orthonormal
     even = even_sample(inputs, _PRUNING_POINTS if needs_points else 1)
+    by_cell = fit.layout.has_loose_columns  # the columns of a plain array may have different units
     outputs = []
     for output in fit.outputs:
         sample = widened_sample(inputs, output.series.shared, _PRUNING_POINTS) or even
-        outputs.append(pruned(inputs, output, allowed, sample, by_cell=fit.layout.has_loose_columns))
+        outputs.append(pruned(inputs, output, allowed, sample, by_cell=by_cell))
     return outputs
 
 

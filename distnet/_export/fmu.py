@@ -22,7 +22,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 from .._errors import warn
 from .._version import __version__
 from .c import sources
-from .description import Portable, distinct, printable
+from .description import LoweredSurrogate, distinct, printable
 from .text import c_number, identifier, template
 
 # The standard's names for processors, by those that Python gives. Any other processor keeps Python's name.
@@ -44,9 +44,9 @@ _LINUX = _System("linux", "linux", "so")
 _SYSTEMS = {"win32": _System("win", "windows", "dll"), "darwin": _System("darwin", "darwin", "dylib")}
 
 
-def _variable_names(portable: Portable) -> list[str]:
+def _variable_names(surrogate: LoweredSurrogate) -> list[str]:
     """Return the names of the inputs, and then of the outputs' cells. The standard keeps ``time`` for the clock."""
-    names = [*(variable.name for variable in portable.inputs), *portable.cells]
+    names = [*(variable.name for variable in surrogate.inputs), *surrogate.cells]
     return distinct(["time", *map(printable, names)])[1:]
 
 
@@ -73,9 +73,9 @@ def _add_interfaces(root: Element, name: str, c_files: list[str], has_gradient: 
         SubElement(interface, "SourceFiles").extend(Element("File", name=file) for file in c_files)
 
 
-def _add_enumerations(root: Element, portable: Portable) -> None:
+def _add_enumerations(root: Element, surrogate: LoweredSurrogate) -> None:
     """Define an enumeration type for each categorical input."""
-    categories_by_input = {j: variable.categories for j, variable in enumerate(portable.inputs) if variable.categories}
+    categories_by_input = {j: variable.categories for j, variable in enumerate(surrogate.inputs) if variable.categories}
     if not categories_by_input:
         return
     types = SubElement(root, "TypeDefinitions")
@@ -85,9 +85,9 @@ def _add_enumerations(root: Element, portable: Portable) -> None:
             SubElement(enumeration, "Item", name=category, value=str(index))
 
 
-def _add_variables(root: Element, portable: Portable) -> None:
+def _add_variables(root: Element, surrogate: LoweredSurrogate) -> None:
     """List the inputs and then the outputs' cells. A variable's value reference is its index in that list."""
-    names = _variable_names(portable)
+    names = _variable_names(surrogate)
     variables = SubElement(root, "ModelVariables")
 
     def add(description: str, **attributes: str) -> Element:
@@ -95,7 +95,7 @@ def _add_variables(root: Element, portable: Portable) -> None:
         identity = {"name": names[index], "valueReference": str(index), "description": printable(description)}
         return SubElement(variables, "ScalarVariable", identity | attributes)
 
-    for j, variable in enumerate(portable.inputs):
+    for j, variable in enumerate(surrogate.inputs):
         variability = "continuous" if variable.is_continuous else "discrete"
         element = add(variable.description, causality="input", variability=variability)
         if variable.categories:
@@ -104,28 +104,28 @@ def _add_variables(root: Element, portable: Portable) -> None:
             bounds = {"min": variable.low, "max": variable.high}
             finite_bounds = {key: repr(float(bound)) for key, bound in bounds.items() if math.isfinite(bound)}
             SubElement(element, "Real", finite_bounds, start=repr(variable.median))
-    for output in portable.outputs:
+    for output in surrogate.outputs:
         for _ in range(output.size):
             SubElement(add(output.description, causality="output"), "Real")
 
     structure = SubElement(root, "ModelStructure")
     for section in ("Outputs", "InitialUnknowns"):
         unknowns = SubElement(structure, section)
-        for index in range(len(portable.inputs), len(names)):
+        for index in range(len(surrogate.inputs), len(names)):
             SubElement(unknowns, "Unknown", index=str(index + 1))  # the standard counts these from 1
 
 
-def _model_description(portable: Portable, name: str, guid: str, c_files: list[str]) -> bytes:
+def _model_description(surrogate: LoweredSurrogate, name: str, guid: str, c_files: list[str]) -> bytes:
     """Return ``modelDescription.xml``, with its sections in the order that the standard requires."""
-    about = printable(" ".join([portable.title, *portable.notes]))
+    about = printable(" ".join([surrogate.title, *surrogate.notes]))
     root = Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid, description=about)
     root.attrib |= {"generationTool": f"distnet {__version__}", "numberOfEventIndicators": "0"}
-    _add_interfaces(root, name, c_files, has_gradient=portable.program.is_smooth)
-    _add_enumerations(root, portable)
+    _add_interfaces(root, name, c_files, has_gradient=surrogate.program.has_gradient)
+    _add_enumerations(root, surrogate)
     log_categories = SubElement(root, "LogCategories")
     for category in ("logStatusDiscard", "logStatusError"):
         SubElement(log_categories, "Category", name=category)
-    _add_variables(root, portable)
+    _add_variables(root, surrogate)
     indent(root)
     return bytes(tostring(root, "UTF-8", xml_declaration=True))
 
@@ -184,25 +184,25 @@ def _zipped(parts: dict[str, bytes]) -> bytes:
     return stream.getvalue()
 
 
-def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+def files(surrogate: LoweredSurrogate, path: Path) -> dict[Path, bytes]:
     """Return the content of the FMU."""
     name = identifier(path.stem)
     stem = f"{name}_series"
-    source, header = sources(portable, stem)
+    source, header = sources(surrogate, stem)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
     fields = {
         "STEM": stem,
         "@PREFIX@": f"{name}_",
         "@GUID@": guid,
-        "@START@": ", ".join(c_number(variable.median) for variable in portable.inputs),
-        "@SMOOTH@": str(int(portable.program.is_smooth)),
+        "@START@": ", ".join(c_number(variable.median) for variable in surrogate.inputs),
+        "@SMOOTH@": str(int(surrogate.program.has_gradient)),
     }
     wrapper = template("fmi.c")
     for placeholder, text in fields.items():
         wrapper = wrapper.replace(placeholder, text)
     texts = {f"{stem}.c": source, f"{stem}.h": header, f"{name}_fmi.c": wrapper}
 
-    parts = {"modelDescription.xml": _model_description(portable, name, guid, [f"{stem}.c", f"{name}_fmi.c"])}
+    parts = {"modelDescription.xml": _model_description(surrogate, name, guid, [f"{stem}.c", f"{name}_fmi.c"])}
     parts |= {f"sources/{file}": text.encode() for file, text in texts.items()}
     library = _library(texts)
     if library is not None:

@@ -2,6 +2,8 @@
 
 The terms go into a prefix tree of their factors, so that a factor which several terms share is multiplied in once.
 For example, ``2 v[3] + 5 v[3] v[4]`` becomes ``(2.0 + 5.0 * v[4]) * v[3]``.
+
+``v[n]`` is the program's n-th *slot*, which holds one function of one input or direction.
 """
 
 import itertools

@@ -2,6 +2,8 @@
 
 The graph maps ``x``, of shape ``(n, inputs)``, to ``y``. Each slot of the program becomes a ``(1, n)`` tensor, and the
 code here refers to a tensor by its name. A point outside the domain gives NaN.
+
+The program is a list of steps on numbered floats, its *slots*, followed by sums of their products.
 """
 
 import itertools
@@ -19,7 +21,7 @@ from .._series.link import LARGEST_LOG_ODDS, Link
 from .._series.lowered import steps
 from .._version import __version__
 from .._whole_files import encoded
-from .description import Portable
+from .description import LoweredSurrogate
 
 if TYPE_CHECKING:
     from onnx import NodeProto, TensorProto
@@ -253,9 +255,9 @@ def _output(graph: _Graph, output: steps.Cells, sums: list[str]) -> list[str]:
     return [graph.node("Add", variation, output.offset[:, None])]
 
 
-def _build(graph: _Graph, portable: Portable) -> None:
+def _build(graph: _Graph, surrogate: LoweredSurrogate) -> None:
     """Add the whole program, up to the result ``y``."""
-    program = portable.program
+    program = surrogate.program
     slots = [*graph.inputs, graph.one]
     is_inside = graph.node("Greater", graph.one, 0.0)
     for _, step in program.steps:
@@ -266,9 +268,9 @@ def _build(graph: _Graph, portable: Portable) -> None:
     sums = _sums(graph, program, slots)
     cells = []
     for output in program.outputs:
-        cells += _output(graph, output, sums[output.own])
+        cells += _output(graph, output, sums[output.sums])
     values = graph.node("Transpose", graph.node("Where", is_inside, graph.stacked(cells), np.nan))
-    graph.node("Reshape", values, [-1, *portable.shape], name="y")
+    graph.node("Reshape", values, [-1, *surrogate.shape], name="y")
 
 
 def check(_: Path) -> None:
@@ -276,37 +278,37 @@ def check(_: Path) -> None:
     import_extra("onnx", "onnx")
 
 
-def _metadata(portable: Portable) -> dict[str, str]:
+def _metadata(surrogate: LoweredSurrogate) -> dict[str, str]:
     """Return the model's properties, each as JSON. A lone surrogate becomes JSON's own escape for it."""
 
     def finite(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
 
     facts = {
-        "inputs": [variable.name for variable in portable.inputs],
-        "outputs": portable.cells,
-        "bounds": [[finite(variable.low), finite(variable.high)] for variable in portable.inputs],
-        "words": {variable.name: variable.categories for variable in portable.inputs if variable.categories},
-        "error": {output.name: finite(output.error) for output in portable.outputs},
-        "notes": portable.notes,
+        "inputs": [variable.name for variable in surrogate.inputs],
+        "outputs": surrogate.cells,
+        "bounds": [[finite(variable.low), finite(variable.high)] for variable in surrogate.inputs],
+        "words": {variable.name: variable.categories for variable in surrogate.inputs if variable.categories},
+        "error": {output.name: finite(output.error) for output in surrogate.outputs},
+        "notes": surrogate.notes,
     }
     return {key: encoded(json.dumps(value, ensure_ascii=False)).decode() for key, value in facts.items()}
 
 
-def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+def files(surrogate: LoweredSurrogate, path: Path) -> dict[Path, bytes]:
     """Return the content of the ONNX file."""
     onnx = import_extra("onnx", "onnx")
-    graph = _Graph(onnx, portable.program.dim)
-    _build(graph, portable)
-    x = onnx.helper.make_tensor_value_info("x", onnx.TensorProto.DOUBLE, ["n", portable.program.dim])
-    y = onnx.helper.make_tensor_value_info("y", onnx.TensorProto.DOUBLE, ["n", *portable.shape])
+    graph = _Graph(onnx, surrogate.program.dim)
+    _build(graph, surrogate)
+    x = onnx.helper.make_tensor_value_info("x", onnx.TensorProto.DOUBLE, ["n", surrogate.program.dim])
+    y = onnx.helper.make_tensor_value_info("y", onnx.TensorProto.DOUBLE, ["n", *surrogate.shape])
     model = onnx.helper.make_model(
         onnx.helper.make_graph(graph.nodes, "surrogate", [x], [y], graph.constants),
         opset_imports=[onnx.helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="distnet",
         producer_version=__version__,
-        doc_string="\n".join([*portable.lines(), "  A point outside the domain gives NaN."]),
+        doc_string="\n".join([*surrogate.lines(), "  A point outside the domain gives NaN."]),
     )
-    onnx.helper.set_model_props(model, _metadata(portable))
+    onnx.helper.set_model_props(model, _metadata(surrogate))
     return {path: model.SerializeToString()}

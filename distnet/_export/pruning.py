@@ -1,7 +1,17 @@
 """Shorten a series for export, by dropping its smallest terms until their error reaches a tolerance.
 
-Most numbers of a series in directions are the weights of those. So its *features* are dropped too, each of which is
-one polynomial of one input, with its weight in every direction.
+An output's series is a `Bundle`. Its elements, the *cells*, are ``offset + terms(x) @ matrix @ loadings``, and single
+entries of the matrix are dropped. If the terms are orthonormal, dropping the entries ``D`` adds to cell ``c`` the
+error::
+
+    |D @ loadings[:, c]|,  which is `Bundle.norms_of(D)`
+
+Otherwise the error is measured on a sample. Those are the outputs that have a *stand-in*, a second series for their
+moments: for correlated inputs, after `Surrogate.given`, with directions, or with the *link* that makes a probability of
+a yes-or-no output's series.
+
+A *direction* is a weighted sum of polynomials of many inputs, and those weights outnumber the terms. So *features* are
+dropped too, each of which is one polynomial of one input, with its weight in every direction.
 """
 
 import bisect
@@ -19,7 +29,7 @@ from .._series.families import Family
 from .._series.ridge import RidgeSeries
 from .samples import WeightedSample
 
-_SAMPLING_MARGIN = 0.8  # the share of the tolerance that is used where the error is only estimated
+_SAMPLING_MARGIN = 0.8  # the share of the tolerance that is used where the error is only estimated, by trial
 
 
 class PrunedSeries(NamedTuple):
@@ -32,7 +42,8 @@ class PrunedSeries(NamedTuple):
 def _cell_weights(output: Output, by_cell: bool) -> np.ndarray:
     """Return the ``(cells,)`` factors that turn errors into shares of a standard deviation.
 
-    With ``by_cell`` that is each cell's own. Otherwise it is the standard deviation of all cells together.
+    With ``by_cell`` that is each cell's own. Otherwise it is the standard deviation of all cells together, in which
+    each counts by the stretch of its axis that it stands for.
     """
     deviations = output.moments.deviation
     if by_cell:
@@ -84,8 +95,8 @@ def pruned(inputs: Inputs, output: Output, tolerance: float, sample: WeightedSam
     """Return the series without its smallest coefficients, and the error that this adds.
 
     The error is the root mean square over the standard deviation: of all cells together, or ``by_cell`` of the worst.
-    For orthonormal terms it follows exactly from the coefficients, by Parseval's identity. For correlated inputs,
-    directions, a yes-or-no output and after ``given``, it is estimated on the sample.
+    For orthonormal terms it follows exactly from the coefficients, by Parseval's identity. For others it is
+    estimated on the `sample`.
     """
     bundle = output.series
     weights = _cell_weights(output, by_cell)
@@ -127,5 +138,7 @@ def pruned(inputs: Inputs, output: Output, tolerance: float, sample: WeightedSam
         return float(cell_errors.max() if by_cell else np.hypot.reduce(cell_errors))
 
     allowed = tolerance * (_SAMPLING_MARGIN if output.stand_in else 1)
+    # Bisection takes the error to rise with the count. A sampled one need not, so more terms may be kept than is
+    # necessary. The count that is found has itself been tested, unless it is 0.
     count = bisect.bisect_right(range(1, len(smallest_first) + 1), allowed, key=error_of_dropping)
     return PrunedSeries(without_smallest(count), error_of_dropping(count))

@@ -1,6 +1,9 @@
 """Export a surrogate as one Python file that needs only NumPy.
 
 The file holds the program as arrays, and a copy of ``templates/runtime.py.txt``, which interprets them.
+
+The program is a list of steps on numbered floats, its *slots*, followed by sums of their products. The elements of an
+output, its *cells*, are ``offset + sums @ loadings``.
 """
 
 import math
@@ -13,7 +16,7 @@ from .._kernels.one_point import LISTED_KINDS
 from .._kernels.terms import offsets_of
 from .._series.lowered.point import packed_steps
 from .._series.lowered.steps import Cells, Lowered
-from .description import OutputFacts, Portable
+from .description import LoweredSurrogate, OutputFacts
 from .text import in_rows, template, wrapped
 
 _LINK_CODES = {"logistic": 1, "clip": 2}  # the numbers by which the file knows the links of yes-or-no outputs
@@ -52,7 +55,7 @@ def _arrays(program: Lowered, outputs: list[OutputFacts]) -> dict[str, np.ndarra
     links = []  # for each sum, the link of its output
     cell_ranges = []  # for each sum, the cells that it contributes to
     for output, cells in zip(outputs, program.outputs, strict=True):
-        for _ in program.means[cells.own]:
+        for _ in program.means[cells.sums]:
             links.append(_link_code(cells))
             cell_ranges.append((output.first_cell, output.first_cell + output.size))
     return {
@@ -73,10 +76,10 @@ def _arrays(program: Lowered, outputs: list[OutputFacts]) -> dict[str, np.ndarra
     }
 
 
-def _constants(portable: Portable) -> dict[str, str]:
+def _constants(surrogate: LoweredSurrogate) -> dict[str, str]:
     """Return the source of the constants at the top of the file, by their names."""
-    inputs = portable.inputs
-    outputs = portable.outputs
+    inputs = surrogate.inputs
+    outputs = surrogate.outputs
     bounds = {variable.name: f"({_number(variable.low)}, {_number(variable.high)})" for variable in inputs}
     constants = {
         "INPUTS": _tuple([variable.name for variable in inputs], 6),
@@ -84,24 +87,24 @@ def _constants(portable: Portable) -> dict[str, str]:
         "DOMAINS": _dict({variable.name: repr(variable.description) for variable in inputs}),
         "WORDS": _dict({variable.name: repr(variable.categories) for variable in inputs if variable.categories}),
         "OUTPUTS": _dict({output.name: repr(output.shape) for output in outputs}),
-        "CELLS": _tuple(portable.cells, 6),
+        "CELLS": _tuple(surrogate.cells, 6),
         "ERROR": _dict({output.name: _number(output.error) for output in outputs}),
         "ERROR_OVER_STD": _dict({output.name: _number(output.error_over_std) for output in outputs}),
-        "NOTES": _tuple(portable.notes, 1),
-        "_DIM, _FACTORS": f"{portable.program.dim}, {len(portable.program.owners)}",
+        "NOTES": _tuple(surrogate.notes, 1),
+        "_DIM, _FACTORS": f"{surrogate.program.dim}, {len(surrogate.program.owners)}",
     }
     constants |= {f"_{kind.upper()}": str(code) for code, kind in enumerate(LISTED_KINDS)}
     constants |= {f"_{kind.upper()}_LINK": str(code) for kind, code in _LINK_CODES.items()}
     return constants
 
 
-def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+def files(surrogate: LoweredSurrogate, path: Path) -> dict[Path, bytes]:
     """Return the content of the Python file."""
-    arrays = _arrays(portable.program, portable.outputs)
+    arrays = _arrays(surrogate.program, surrogate.outputs)
     parts = [
-        "".join(f"# {line}".rstrip() + "\n" for line in wrapped(portable.lines())),
+        "".join(f"# {line}".rstrip() + "\n" for line in wrapped(surrogate.lines())),
         "import unicodedata\n\nimport numpy as np\n",
-        "".join(f"{name} = {source}\n" for name, source in _constants(portable).items()) + "\n",
+        "".join(f"{name} = {source}\n" for name, source in _constants(surrogate).items()) + "\n",
         template("runtime.py.txt") + "\n",
         *(f"{name} = {_array(values)}" for name, values in arrays.items()),
     ]

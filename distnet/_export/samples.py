@@ -25,7 +25,9 @@ class WeightedSample(NamedTuple):
 
 
 def _independent_scores(inputs: Inputs, count: int) -> np.ndarray:
-    return scores_of(points_between(spread_net(0, (4, 0), inputs.dim), 0, count))
+    """Return ``(count, inputs)`` independent normal scores, from a scrambled Sobol' net."""
+    net = spread_net(seed=0, key=(4, 0), dim=inputs.dim)  # the key only selects a fixed random stream
+    return scores_of(points_between(net, start=0, stop=count))
 
 
 def _points_at(inputs: Inputs, independent_scores: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import DistnetError, import_extra
 from .._series.link import LARGEST_LOG_ODDS, Link
 from .._series.lowered.steps import Cells, Signs
-from .description import InputFacts, Portable, distinct, printable
+from .description import InputFacts, LoweredSurrogate, distinct, printable
 from .formulas import Formula, Formulas, Row, column_name
 
 if TYPE_CHECKING:
@@ -48,20 +48,20 @@ def _shown_categories(variable: InputFacts) -> list[str]:
     return distinct([printable(category) for category in variable.categories])
 
 
-def _refuse_too_large(portable: Portable) -> None:
+def _refuse_too_large(surrogate: LoweredSurrogate) -> None:
     """Refuse a program that needs too many cells, by a rough count, or more digits than a spreadsheet has."""
-    program = portable.program
+    program = surrogate.program
     tables = [field for _, step in program.steps for field in step if isinstance(field, np.ndarray)]
     table_entries = sum({table.tobytes(): table.size for table in tables}.values())  # equal ones are written once
     cells = 2 * len(program.terms) + len(program.all_products) + 4 * len(program.owners) + 3 * table_entries
-    cells += sum(output.size * (4 + len(program.means[output.own])) for output in program.outputs)
+    cells += sum(output.size * (4 + len(program.means[output.sums])) for output in program.outputs)
     if cells > _MOST_CELLS:
         raise DistnetError(
             f"A workbook may have {_MOST_CELLS:,} cells, and this one needs about {cells:,}. {_ALTERNATIVES}"
         )
     for _, step in program.steps:
         if isinstance(step, Signs) and step.digits > _MOST_DIGITS:
-            name = portable.inputs[program.owners[step.source]].name
+            name = surrogate.inputs[program.owners[step.source]].name
             raise DistnetError(f"This Walsh series needs more digits of {name!r} than a workbook has. {_ALTERNATIVES}")
 
 
@@ -75,21 +75,21 @@ def _probability(link: Link, cell: str) -> str:
 class _FrontSheet:
     """The sheet Surrogate, where the user types the inputs and reads the outputs. Their values are in column B."""
 
-    def __init__(self, portable: Portable) -> None:
-        self.formulas = Formulas(len(portable.inputs))
-        self.rows: list[Row] = [[portable.title]]
+    def __init__(self, surrogate: LoweredSurrogate) -> None:
+        self.formulas = Formulas(len(surrogate.inputs))
+        self.rows: list[Row] = [[surrogate.title]]
         self.heading_rows: list[int] = []  # counted from 1
         self.drop_downs: dict[str, str] = {}  # by a categorical input's cell, the range that lists its categories
         self.defined_names: dict[str, str] = {}  # by name, the cells of an input or output
-        names = [variable.name for variable in portable.inputs] + [output.name for output in portable.outputs]
+        names = [variable.name for variable in surrogate.inputs] + [output.name for output in surrogate.outputs]
         self._unused_names = iter(distinct([*map(_defined_name, names)], str.casefold))
 
-        input_formulas = [self._input_formula(j, variable) for j, variable in enumerate(portable.inputs)]
-        sums = self.formulas.sums(portable.program, input_formulas)
-        all_inside = self._add_inputs(portable.inputs)
-        self._add_outputs(portable, sums, all_inside)
+        input_formulas = [self._input_formula(j, variable) for j, variable in enumerate(surrogate.inputs)]
+        sums = self.formulas.sums(surrogate.program, input_formulas)
+        all_inside = self._add_inputs(surrogate.inputs)
+        self._add_outputs(surrogate, sums, all_inside)
         self._add_heading("notes")
-        self.rows += [[note] for note in portable.notes]
+        self.rows += [[note] for note in surrogate.notes]
 
     def _add_heading(self, *titles: str) -> None:
         self.rows += [[], titles]
@@ -144,14 +144,14 @@ class _FrontSheet:
                 formulas.append(f"SUMPRODUCT({self.formulas.table([[offset, *loadings]])},{weights})")
         return formulas
 
-    def _add_outputs(self, portable: Portable, sums: list[str], all_inside: str) -> None:
+    def _add_outputs(self, surrogate: LoweredSurrogate, sums: list[str], all_inside: str) -> None:
         """Add a row for each cell of each output. Only an output's first row has its name and its error."""
         self._add_heading("output", "value", "state", "name", "error", "over std", "about")
         state = Formula(f'IF({all_inside},"ok","out of range")')
-        for output, cells in zip(portable.outputs, portable.program.outputs, strict=True):
+        for output, cells in zip(surrogate.outputs, surrogate.program.outputs, strict=True):
             details: Row = [self._define_name(output.size), output.error, output.error_over_std, output.description]
-            formulas = self._cell_formulas(cells, sums[cells.own])
-            for name, formula in zip(portable.cells[output.first_cell :], formulas, strict=False):
+            formulas = self._cell_formulas(cells, sums[cells.sums])
+            for name, formula in zip(surrogate.cells[output.first_cell :], formulas, strict=False):
                 self.rows.append([name, Formula(f"IF({all_inside},{formula},NA())"), state, *details])
                 details = []
 
@@ -181,11 +181,11 @@ def check(_: Path) -> None:
     import_extra("openpyxl", "xlsx")
 
 
-def files(portable: Portable, path: Path) -> dict[Path, bytes]:
+def files(surrogate: LoweredSurrogate, path: Path) -> dict[Path, bytes]:
     """Return the content of the workbook."""
-    _refuse_too_large(portable)
+    _refuse_too_large(surrogate)
     openpyxl = import_extra("openpyxl", "xlsx")
-    front = _FrontSheet(portable)
+    front = _FrontSheet(surrogate)
     book = openpyxl.Workbook()
     sheet = book.active
     sheet.title = "Surrogate"
@@ -200,7 +200,7 @@ def files(portable: Portable, path: Path) -> dict[Path, bytes]:
     for row in front.heading_rows:
         for cell in sheet[row]:
             cell.font = openpyxl.styles.Font(bold=True)
-    for row in range(_FIRST_INPUT_ROW, _FIRST_INPUT_ROW + len(portable.inputs)):
+    for row in range(_FIRST_INPUT_ROW, _FIRST_INPUT_ROW + len(surrogate.inputs)):
         sheet.cell(row, 2).fill = openpyxl.styles.PatternFill("solid", fgColor=_INPUT_COLOUR)
     for column in range(6):
         sheet.column_dimensions[column_name(column)].width = 24 if column == 0 else 14

@@ -2,7 +2,10 @@
 
 A `Fitter` is given a `Regression`, and offers some `Candidate` objects. Each of those can predict a fold for
 cross-validation, and train on all runs. Training gives either a series (`Fitted`) or any other function (`Predictor`),
-which is then distilled into a series. Values and errors are in the output's own unit.
+which is then *distilled*: a series is fitted to its predictions at many points.
+
+A *fold* is a part of the runs that is left out of a fit and then predicted. *Variables* are points in the arguments
+of the inputs' polynomials. Values and errors are in the output's own unit.
 """
 
 import functools
@@ -22,23 +25,25 @@ from .._series.series import Series
 from .sparse.space import Trail
 
 History = tuple[tuple[int, float], ...]  # of fits to fewer runs: their number, and the error on later ones
-_MINOR_SHARE = 0.2  # of the error of a whole, below which that of one part hardly counts
-_MOST_UNSEEN = 20.0  # times the tested error, up to which a series is taken to err in tails that no test reaches
+
+# These were chosen by trial.
+_MINOR_SHARE = 0.2  # An error below this share of the one that it is added to hardly counts.
+_MOST_UNSEEN = 20.0  # In tails that no test reaches, a series is taken to err by at most so many tested errors.
 _CLOSE_MATCH = 1e-6  # An error below this share of the standard deviation needs an explanation.
 _IDLE_TERM = 1e-12  # A coefficient below this share of the standard deviation is round-off.
 
 
 @dataclass(frozen=True)
 class Regression:
-    """One number to be fitted, and what the user allows."""
+    """One scalar to be fitted, and what the user allows."""
 
     dataset: Dataset
     basis: str = "auto"
     thorough: bool = True  # else only the sparse search is wanted
-    beside: float = 0.0  # an error to which that of the fit will be added
+    beside: float = 0.0  # an error to which the fit's will be added, such as that of a curve's other components
     may_bound: bool = True  # else every input keeps its usual polynomials
     may_project: bool = False  # the fit may be in learned directions
-    is_yes_or_no: bool = False  # the number is a whole output, whose runs are all 0 or 1
+    is_yes_or_no: bool = False  # the scalar is a whole output, whose runs are all 0 or 1
 
     @property
     def negligible(self) -> float:
@@ -128,7 +133,7 @@ class ProcessRecord(NamedTuple):
 
 
 class Processes(NamedTuple):
-    """The Gaussian processes of one number, the best first, as `gp.records.conditioned` takes them."""
+    """The Gaussian processes of one scalar, the best first, as `gp.records.conditioned` takes them."""
 
     points: np.ndarray
     values: np.ndarray
@@ -159,12 +164,12 @@ class Candidate(ABC):
     name: str
     stackable = True  # polynomials can follow it, so that it may have a share in their sum
     extrapolates = False  # it may go wild in a tail, where the folds have no points
-    has_more_runs = False  # than the rows, so that a process on those overstates its error
+    has_more_runs = False  # it trains on more runs than `Regression.rows`, so a process on those overstates its error
     estimate: float | None = None  # a first guess of its error, from a residual
     floor = 0.0  # an error that the fit is known to have, whatever the folds show
     fitted: Fitted | None = None  # its series of all runs, where it has one already
     is_out_of_reach = False  # a fold has shown it so far ahead that no later fitter need be tried
-    variant_of: object = None  # shared by those that differ little
+    variant_of: object = None  # any key, which candidates that differ little have in common
 
     @abstractmethod
     def predict_fold(self, fold: Rows) -> FoldPredictions:

@@ -2,6 +2,12 @@
 
 Scalar outputs are fitted one by one. A curve or field is reduced by principal component analysis, and the score of
 each component is fitted as a scalar.
+
+A *cell* is one element of an output. The *focus* is where a goal has gathered its runs, such as near an optimum. If
+there is one, each series is finally adjusted to match the runs there.
+
+*Plain* columns are those of an array that the model returns without names or an axis. If there are many, they are first
+fitted as one curve. That fit is kept unless it saves little, or the columns are clearly better fitted alone.
 """
 
 import contextlib
@@ -39,11 +45,13 @@ if TYPE_CHECKING:
 # A fit that always gives an output, or one that may decline with None.
 _Fitted = TypeVar("_Fitted", Output, Output | None)
 
-# Columns that are fitted alone as a trial, to decide whether many plain columns are better fitted as one curve.
+# Unless a comment derives it, each number below was chosen by trial.
+
+# Columns that are fitted alone as a test, to decide whether many plain columns are better fitted as one curve.
 _TRIAL_COLUMNS = 4
 # The factor by which a column's error must fall for fitting it alone to count as better.
 _CLEAR_GAIN = 1.5
-# An error, in standard deviations of the column, that is too small to be worth a trial.
+# An error, in standard deviations of the column, that is too small to be worth that test.
 _NEGLIGIBLE_ERROR = 1e-6
 
 # The most parts of a dataset, and the most runs in all, that are read to look for a heavy tail.
@@ -124,7 +132,7 @@ def _scatters(output: Output, dataset: Dataset) -> bool:
     A poor fit has a note of its own.
     """
     accuracy = output.accuracy
-    near_runs = accuracy.error_over_std * accuracy.extrapolation.near
+    near_runs = accuracy.error_near_runs
     if dataset.noisy is not None or output.noise or accuracy.is_poor or not near_runs > _NOTED_SCATTER:
         return False
     runs = dataset.some_good_runs(min(_SCATTER_RUNS, _MOST_VALUES_READ // dataset.outputs.width + 1))
@@ -170,20 +178,21 @@ class Pipeline:
             workspace = self._workspace(dataset)
             settings = self._method.prepare(dataset, workspace)
             fit = partial(self._fit_scalar, self._method, workspace)
-            outputs = [self._load_or_fit(number, name, dataset, fit) for number, name in enumerate(layout.names)]
-        return Fit(outputs, 0, 0, {**settings, "notes": self._all_notes(outputs)}, layout if layout.arrays else None)
+            outputs = [self._load_or_fit(index, name, dataset, fit) for index, name in enumerate(layout.names)]
+        settings = {**settings, "notes": self._all_notes(outputs)}
+        return Fit(outputs, evaluations=0, failures=0, settings=settings, shapes=layout if layout.arrays else None)
 
     def _fit_outputs_with_arrays(self, dataset: Dataset) -> list[Output]:
         """Fit the outputs of a dataset in which at least one is a curve or field."""
         layout = dataset.outputs
         outputs = []
-        for number, name in enumerate(layout.names):
+        for index, name in enumerate(layout.names):
             fit: Callable[[str, Dataset], Output | None]
             if name in layout.arrays:
-                fit = partial(self._fit_array, label=str(number), loose=layout.has_loose_columns)
+                fit = partial(self._fit_array, label=str(index), loose=layout.has_loose_columns)
             else:
-                fit = partial(self._fit_scalar_beside_arrays, label=str(number))
-            output = self._load_or_fit(number, name, dataset, fit)
+                fit = partial(self._fit_scalar_beside_arrays, label=str(index))
+            output = self._load_or_fit(index, name, dataset, fit)
             assert output is not None  # only an optional array declines
             outputs.append(output)
         return outputs
@@ -204,28 +213,28 @@ class Pipeline:
     def _workspace(self, dataset: Dataset, label: str = "") -> Workspace:
         return Workspace(self._progress, dataset.scratch(self._key + label))
 
-    def _load(self, number: int) -> Output | None:
+    def _load(self, index: int) -> Output | None:
         """Return a stored output, or None if it is missing or damaged."""
         with contextlib.suppress(DamagedError):
             if self._store:
-                output = self._store.read(number, self._dataset.inputs)
+                output = self._store.read(index, self._dataset.inputs)
                 check_deferred(output, self._progress)
                 return output
         return None
 
-    def _keep(self, number: int, output: Output) -> Output:
+    def _keep(self, index: int, output: Output) -> Output:
         """Move an output to the store or into memory, and return it. Its terms must not stay in the scratch space."""
         if not self._store:
             return output.held()
-        self._store.write(number, output, self._progress)
+        self._store.write(index, output, self._progress)
         if isinstance(output.series.shared, DeferredSeries):
-            return self._store.read(number, self._dataset.inputs)
+            return self._store.read(index, self._dataset.inputs)
         return output
 
-    def _load_or_fit(self, number: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], _Fitted]) -> _Fitted:
+    def _load_or_fit(self, index: int, name: str, whole: Dataset, fit: Callable[[str, Dataset], _Fitted]) -> _Fitted:
         """Return the stored output, or else fit and store it. None means that `fit` has declined."""
         dataset = whole.output(name)
-        output = self._load(number)
+        output = self._load(index)
         if output is None:
             fitted = fit(name, dataset)
             if fitted is None:
@@ -236,7 +245,7 @@ class Pipeline:
 
                 fitted = focused(fitted, dataset, self._focus.on_cells(cells))
             extremes = _extremes(whole.columns(cells))
-            output = self._keep(number, replace(fitted, extremes=extremes))
+            output = self._keep(index, replace(fitted, extremes=extremes))
         self._collect_notes(output, dataset, is_array=name in whole.outputs.arrays)
         return output
 
@@ -315,16 +324,16 @@ class Pipeline:
 
         def fit_wave(wave: Wave) -> list[tuple[str, ValidationPredictions]]:
             """Fit the next few components, and return the basis and the validation predictions of each."""
-            columns = [scores.column(number) for number in wave.numbers]
+            columns = [scores.column(index) for index in wave.numbers]
             selections = self._method.fit_components(columns, workspace, wave.basis, wave.error)
             outcomes = []
-            for number, column, selected in zip(wave.numbers, columns, selections, strict=True):
+            for index, column, selected in zip(wave.numbers, columns, selections, strict=True):
                 validation = selected.validation or on_held_out(selected.fitted, column)
-                fits[number] = selected._replace(validation=validation), column
+                fits[index] = selected._replace(validation=validation), column
                 outcomes.append((selected.fitted.series.basis, validation))
             return outcomes
 
-        kept = {number: fits[number] for number in truncate(directions, fit_wave)}
+        kept = {index: fits[index] for index in truncate(directions, fit_wave)}
         array = assemble(name, dataset, strips, directions, kept, tasks)
         return None if optional and self._loses_to_columns(array) else array
 

@@ -3,6 +3,9 @@
 A cell's prediction is ``offset + sum_k loading[k] * component[k](x)``. This module works out each cell's offset and
 loadings, and measures its error against the runs' own values. So the error includes both that of the components' fits
 and that of the components which were dropped. The cells are examined in strips, each of which is one task.
+
+A *cell* is one element of the output, and a *strip* is a range of cells. The `Bundle` holds the components' series with
+the loadings and the offsets. `array_errors.py` then adds the errors that no run has tested.
 """
 
 import functools
@@ -41,7 +44,7 @@ _FEWEST_EXAMPLES = 3
 _EXAMPLE_VALUES = 1 << 14
 # About so many cells, evenly spaced, stand for all of them in the error map.
 _MAPPED_CELLS = 128
-# The standard deviation of the logarithm of an error that lies between the runs on both sides of a jump.
+# The standard deviation of the logarithm of an error that lies between the runs on both sides of a jump, by trial.
 _BRACKET_SPREAD = 0.6
 # A fit whose error exceeds so many standard deviations has diverged, and is left out of the history.
 _DIVERGED = 1e6
@@ -186,7 +189,7 @@ def _noise_split(bundle: Bundle, dataset: Dataset, components: list[ComponentDat
     The mean errs through the components, and through the cell's offset and loadings, which the same runs estimate.
     """
     if not may_be_noisy(dataset):
-        return NoiseSplit(None, errors)
+        return NoiseSplit(noise=None, errors=errors)
     component_errors = [
         error_of_the_mean(series, component.validation, component.dataset)
         for series, component in zip(bundle.components, components, strict=True)
@@ -210,9 +213,11 @@ def _assessment(
     # A good series knows the model's standard deviation better than the few runs do, and theirs would include noise.
     trusts_series = (cells.errors < cells.deviations / 2) | (split.noise is not None)
     deviations = np.where(trusts_series, np.hypot(moments.deviation, split.errors), cells.deviations)
-    spreads = log_spread(cells.variations, max(1, len(validation.runs)), 1.0, validation.standard_error)
+    spreads = log_spread(
+        cells.variations, max(1, len(validation.runs)), missed=1.0, standard_error=validation.standard_error
+    )
     evidence = Evidence(split.errors, deviations, spreads, cells.examples, first_scores)
-    factors = interval_factors(cells.squares_by_run, 1.0, validation.standard_error)
+    factors = interval_factors(cells.squares_by_run, missed=1.0, standard_error=validation.standard_error)
 
     jump_errors = bundle.norms_of(bracket_rows(bundle.shared, bundle.matrix))
     if np.any(jump_errors > 0):
@@ -245,7 +250,7 @@ def _in_common_functions(
 def _mapped_tests(
     dataset: Dataset, good_runs: np.ndarray, validation: _SharedValidation, cells: _CellStatistics
 ) -> tuple[np.ndarray, Tests]:
-    """Return the numbers of the runs from which the error map is learned, and the relative errors at them."""
+    """Return the indices of the runs from which the error map is learned, and the relative errors at them."""
     rows = mapped_runs(dataset.inputs)
     runs = good_runs[validation.runs[rows]]
     has_errors = cells.relative_residuals.size > 0
@@ -264,7 +269,7 @@ def assemble(
 ) -> Output:
     """Return the output of a curve or field, with its errors.
 
-    `kept` maps the number of each principal component that is kept to its fit and to the dataset of its scores.
+    `kept` maps the index of each principal component that is kept to its fit and to the dataset of its scores.
     """
     inputs = dataset.inputs
     good_runs = dataset.good()

@@ -1,7 +1,12 @@
-"""Between an input's few levels, a series follows the interpolant that best restores a level that is left out.
+"""Smooth a series between the levels of an input that was run at only a few values, such as 1, 2, 5 and 10.
 
-A polynomial through uneven levels may swing far between them. The series keeps its values at the levels, and so its
-errors in the folds.
+A polynomial through uneven levels may swing far between them, and no validation run shows that. So for each such input:
+
+1. The series is written as a few functions of that input, times series in the others.
+2. Splines and polynomials, in the input or its logarithm, compete to restore each inner level from the others.
+3. If one is clearly better than the fitted polynomial, its *copy* in Legendre polynomials of a high degree replaces it.
+
+The series keeps its values at the levels, and so its errors in cross-validation.
 """
 
 from collections.abc import Callable
@@ -24,6 +29,8 @@ from .._series.series import Series
 
 Function = Callable[[np.ndarray], np.ndarray]  # from an input's values to (values, functions)
 Interpolator = Callable[[np.ndarray, np.ndarray], Function]  # from levels, and (levels, functions) values there
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # An interpolant replaces the polynomial if it has less than this share of its error.
 _CLEAR_MARGIN = 0.6
@@ -97,7 +104,7 @@ def _smoothed_along(
     other_factors, matrix = unfold(series.terms, series.coefficients, j)
     degree = matrix.shape[1] - 1
     has_other_marginal = fitted_inputs.marginals[j] is not inputs.marginals[j]
-    is_tested = degree < len(levels) - 1  # by a level to spare
+    is_tested = degree < len(levels) - 1  # there are more levels than the polynomial needs
     most_degree = min(_MOST_DEGREE, _MOST_TERMS // other_factors.size)
     if not has_other_marginal and (is_tested or most_degree < 2 * len(levels)):
         return series

@@ -1,7 +1,12 @@
-"""The candidates for a yes-or-no output, and the classifier's way into a series of the log-odds.
+"""The candidates for a yes-or-no output, and how the classifier among them becomes a series of the log-odds.
 
-The classifier leads. A series of the zeros and ones themselves replaces it only if it is clearly better, as it is at
-a step along one input, or with discrete inputs.
+The classifier is a Gaussian process, and leads. A series of the zeros and ones themselves replaces it only if it is
+clearly better, as it is at a step along one input, or with discrete inputs.
+
+The classifier is *distilled*: a series is fitted to its mean log-odds at *fresh* points, which are weighted draws from
+the inputs' distribution and cost no runs. That series is then scaled and shifted, so that::
+
+    expit(series(x))  is nearest to  E[expit(log-odds(x))],  over the classifier's posterior
 """
 
 from collections.abc import Sequence
@@ -26,6 +31,8 @@ from .._kernels.terms import constant_term
 from .._series.families import Families, variables_at
 from .._series.polynomial import PolynomialSeries
 from .distillation import distil
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # Fewer runs of one answer fit into some box along the inputs by chance, so a series' steps would prove nothing.
 _FEWEST_FOR_STEPS = 4
@@ -52,7 +59,7 @@ class ClassifierCandidate(Candidate):
     stackable = False
 
     def __init__(self, regression: Regression, runs: LabelledRuns, allowed: np.ndarray) -> None:
-        """Train the classifier on all runs. It may use the inputs with the `allowed` numbers."""
+        """Train the classifier on all runs. It may use the inputs with the `allowed` indices."""
         self._dataset = regression.dataset
         self._runs = runs
         self._allowed = allowed

@@ -2,6 +2,10 @@
 
 Only the few runs next to the boundary are ever misclassified, so tests alone say little. The classifier's own posterior
 gives the error over all inputs, and the tests correct it as far as they can.
+
+The *link* turns the series into a probability. It is logistic for a classifier's log-odds, and a clip to [0, 1] for a
+series of the zeros and ones. An output is *random* if runs at one point may differ. The `Coverage` lists the regions
+without a run, in which intervals gain a half-width, the *allowance*.
 """
 
 import math
@@ -23,6 +27,8 @@ from .._series.link import Link
 from .._series.linked_cell import LinkedCell
 from .noise_split import may_be_noisy
 from .validation import Selected, on_held_out, validated
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The posterior counts as much as tests whose squared errors add up to this, which is about so many misclassified runs.
 _PRIOR_MISSES = 2.0
@@ -60,17 +66,18 @@ def _error_against_runs(classification: Classification, tests: ValidationPredict
     return error, math.hypot(0.5 / math.sqrt(observed_score), _POSTERIOR_SPREAD / 3)
 
 
-def _with_gaps(accuracy: ErrorFigures, coverage: Coverage, dataset: Dataset, reach: float) -> ErrorFigures:
-    """Add the allowances for regions without a run, and make the mean's interval `reach` so many standard deviations.
+def _with_gaps(accuracy: ErrorFigures, coverage: Coverage, dataset: Dataset, mean_margin: float) -> ErrorFigures:
+    """Add the allowances for regions without a run, and give the mean's interval the half-width `mean_margin`.
 
-    The errors of a smooth probability are alike over wide regions, so they average out less than the runs suggest.
+    That is in standard deviations. The errors of a smooth probability are alike over wide regions, so they average out
+    less than the runs suggest. The effective sample size is therefore lowered until it gives that half-width.
     """
-    allowance_mean, allowance_size, _ = coverage.overall(dataset.inputs)
-    effective_runs = (ShareError.of(accuracy, 1).shift / (_MEAN_MARGIN * reach + 1e-300)) ** 2
+    allowance = coverage.overall(dataset.inputs)
+    effective_runs = (ShareError.of(accuracy, 1).shift / (_MEAN_MARGIN * mean_margin + 1e-300)) ** 2
     extrapolation = Extrapolation(
         telling=int(np.clip(effective_runs, 1, dataset.independent_runs)),
-        shift=allowance_mean + 1 / math.sqrt(MOMENT_POINTS),
-        turn=allowance_size + _SAMPLING_TURN,
+        shift=allowance.mean + 1 / math.sqrt(MOMENT_POINTS),
+        turn=allowance.root_mean_square + _SAMPLING_TURN,
     )
     return replace(accuracy, extrapolation=extrapolation)
 
@@ -119,7 +126,7 @@ def _classifier_output(name: str, selected: Selected, dataset: Dataset, link: Li
 
 
 def validated_yes_or_no(name: str, selected: Selected, dataset: Dataset) -> Output:
-    """Return the output of a number whose runs are all 0 or 1. Its values are the probability of a 1."""
+    """Return the output of a scalar whose runs are all 0 or 1. Its values are the probability of a 1."""
     is_random = may_be_noisy(dataset)
     if selected.fitted.classification:
         return _classifier_output(name, selected, dataset, Link("logistic", is_random))

@@ -1,4 +1,11 @@
-"""Cross-validation of candidates. A fold is predicted only when it is asked for, so that losers cost little."""
+"""Cross-validation of candidates. A fold is predicted only when it is asked for, so that losers cost little.
+
+A *candidate* is one way to fit, and its `Score` holds its residuals in the folds so far. Runs that are nearly alike
+form a *group*, and are left out together. A fold's fit lacks some runs, so a *correction* leads to the error of the fit
+to all::
+
+    corrected_error = correction * weighted root mean square of the residuals
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +21,7 @@ from .._fitters.candidate import Candidate, FoldPredictions, is_well_tested
 from .._fitters.correction import least_correction
 
 # The standard error of a correction's logarithm, up to so many independent runs. It falls with more.
+# Both were chosen by trial.
 _STANDARD_ERROR = 0.25
 _RUNS_AT_THAT_ERROR = 256
 # A wild prediction's scaled residual is cut here, so that its square stays finite.

@@ -1,4 +1,14 @@
-"""Distillation: any function becomes a series, if it is sampled freely and the sparse search fits that."""
+"""Distillation: turning a cheap function, such as the mean of a Gaussian process, into a polynomial series.
+
+The function is evaluated at *fresh* points, which are weighted draws from the inputs' distribution and cost no runs.
+The sparse search for polynomial terms fits those *examples*, and the resulting series is the function's *copy*. The
+examples are multiplied until the copy is near enough at other points, the *checks*, or until no more are affordable::
+
+    error of the copy = sqrt(error of the function^2 + distance between the two^2)
+
+Points are given as *variables*, the arguments of the inputs' polynomials. A *scaled* value is in the unit of
+`Regression.scaling`, in which the output has about the size 1.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -24,6 +34,8 @@ from .._series.polynomial import PolynomialSeries
 from .bounding import inputs_to_bound
 from .cross_validation import CrossValidation
 from .noise_split import may_be_noisy
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # Limits on the examples: their number, their coordinates, and their number times that of the runs.
 _MOST_POINTS = 1 << 16
@@ -55,7 +67,7 @@ class _Examples(NamedTuple):
         return root_mean_square(series.at_variables(self.variables) - self.values, self.weights)
 
     def with_inserted(self, others: "_Examples", places: np.ndarray | int) -> "_Examples":
-        """Put the others in before the examples with these numbers."""
+        """Put the others in before the examples with these indices."""
         return _Examples(*(np.insert(old, places, new, axis=0) for old, new in zip(self, others, strict=True)))
 
 
@@ -118,6 +130,8 @@ def distil(
 
 
 class DistilledSum(NamedTuple):
+    """The one series that replaces a weighted sum of candidates, with the validation of that sum."""
+
     fitted: Fitted
     predictions: ValidationPredictions
     distance: float  # scaled: what the sum has lost in becoming one series

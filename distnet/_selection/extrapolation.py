@@ -1,4 +1,15 @@
-"""From the error at runs like the tested ones to that over the stated inputs."""
+"""Extrapolate a series' error from its validation runs to all the stated inputs, by Gaussian processes.
+
+Cross-validation measures the error at points like the runs. If the runs are clustered, or leave regions empty, most
+points are further from a run than the tested ones, and the error there is larger. So `reach_of`
+
+1. conditions Gaussian processes on the runs, with the hyperparameters that the fit found, or with new ones;
+2. scales their standard deviations to the series' errors at the `Tests`, which are the first validation runs;
+3. averages the resulting squared error over *fresh* points: a weighted sample of the inputs, without runs.
+
+The result is a `Reach`. The `Coverage` lists the clusters and the regions without a run, and so tells whether the runs
+are *uneven*. The *discount* takes a fold's errors to those of the final fit, which has more runs.
+"""
 
 import math
 from dataclasses import replace
@@ -18,8 +29,9 @@ from .._emulators.series.tips import cusps_of
 from .._fitters.candidate import Fitted, Processes, Regression, is_well_tested
 from .._series.brackets import learned_inputs
 from .._series.families import Families, value_at
-from .._series.pieces import KINK
 from .._series.series import ROUND_OFF, Series
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The most runs that a process holds with ease, and the most coordinates in them.
 _MOST_RUNS = 1024
@@ -29,7 +41,8 @@ _FRESH_POINTS = 1024
 _FRESH_STREAM = 3
 # Runs count as uneven if that error is so many times the tested one. Among even runs, heavy tails seldom give that.
 _FAR_BEYOND = 5.0
-# The larger of that error and the folds' counts. Among even runs the folds are right, so it must seldom be the larger.
+# Factors on that error. Callers take the larger of it and the folds' error. Among even runs the folds are right, so
+# it is shrunk there until it is seldom the larger.
 _SHARE_IF_UNEVEN = 0.97
 _SHARE_IF_EVEN = 0.7
 
@@ -37,14 +50,14 @@ _SHARE_IF_EVEN = 0.7
 class Reach(NamedTuple):
     """How a series errs away from its runs."""
 
-    local: ProcessError
-    rows: np.ndarray  # those of the tests that the processes know
-    tests: Tests  # of those
-    error: float  # over the inputs; 0 where the folds tell that as well
+    local: ProcessError  # gives the size of the error at any point
+    rows: np.ndarray  # the positions, among all tests, of those on which the processes are conditioned
+    tests: Tests  # just those, with the error that the processes expect at each
+    error: float  # root mean square over the inputs, in the series' unit; 0 on nets, where the folds measure it
 
 
 def excess(total: float, part: float) -> float:
-    """Return what must be added to the `part`, by squares, to reach the `total`."""
+    """Return ``sqrt(total^2 - part^2)``, or 0 if the `part` is the larger."""
     return total * math.sqrt(1 - (part / total) ** 2) if total > part else 0.0
 
 
@@ -53,7 +66,7 @@ def _discount(validation: ValidationPredictions) -> float:
 
     What a series lost in distillation lies mostly in the tails, and so does what a correction above 1 stands for.
     """
-    if not validation.standard_error:  # held-out runs test the final fit itself
+    if validation.is_held_out:  # held-out runs test the final fit itself
         return 1.0
     correction = validation.correction * (1 - validation.distance_share) ** 0.5
     return min(1.0, max(correction, 1e-100))
@@ -64,7 +77,7 @@ def tests_of(series: Series, validation: ValidationPredictions, dataset: Dataset
     actual, predicted, weights, runs = (array[mapped_runs(dataset.inputs)] for array in validation[:4])
     points = dataset.points(runs)
     errors = np.abs(actual - predicted) * (weights > 0)
-    if validation.standard_error:
+    if not validation.is_held_out:
         predicted = series.values(dataset.inputs, points)
         errors = np.maximum(errors * _discount(validation), np.abs(actual - predicted))
     return Tests(points, predicted, errors[:, None], weights, dataset.groups_at(runs))
@@ -85,6 +98,7 @@ def cusps_near(series: Series, dataset: Dataset, validation: ValidationPredictio
 
 
 def _is_uneven(dataset: Dataset, coverage: Coverage) -> bool:
+    """Tell whether the runs are clustered, leave a region empty, or have only a few levels of a continuous input."""
     return not dataset.is_on_nets and bool(coverage.groups or coverage.regions or coverage.coarse)
 
 
@@ -111,14 +125,14 @@ def _is_exact(series: Series, dataset: Dataset, tests: Tests) -> bool:
     if np.abs(tests.errors).max() <= EXACT * series.deviation:
         return True
     fitted = Fitted(series, own_error=root_mean_square(tests.errors[:, 0], tests.weights))
-    has_kink = any(KINK in pieces.breaks[:, 0] for _, _, pieces in learned_inputs(series))
+    has_kink = any(pieces.is_kink.any() for _, _, pieces in learned_inputs(series))
     return has_kink and not dataset.is_on_nets and is_well_tested(fitted, dataset.independent_runs)
 
 
 def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Choose the runs that a process knows: some `tested` ones, and then others.
 
-    Return the places of the first kind among the `tested` runs, and the numbers of all that are chosen.
+    Return the places of the first kind among the `tested` runs, and the indices of all that are chosen.
     """
     most = max(128, min(_MOST_RUNS, _MOST_COORDINATES // dataset.inputs.dim))
     others = np.setdiff1d(np.arange(sum(dataset.sizes)), tested, assume_unique=True)
@@ -130,6 +144,7 @@ def _known_runs(dataset: Dataset, tested: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _learned(dataset: Dataset, points: np.ndarray, values: np.ndarray) -> Processes | None:
+    """Learn Gaussian processes on these runs, for a fit that has tried none."""
     from .._fitters.gp.fitter import learned_processes  # it loads much of SciPy
 
     part = ListedPart(points[::-1], values[::-1, None], np.arange(len(values)))  # the untested runs are best spread

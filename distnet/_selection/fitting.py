@@ -1,4 +1,14 @@
-"""From one number's runs to its series: gather the candidates, select, and train."""
+"""Fit one scalar: gather the candidates, select among them, and train the chosen ones on all runs.
+
+A *candidate* is one way to fit, such as a sparse polynomial or a Gaussian process. The selection gives each a weight,
+and the result is always one series:
+
+- If one series has all the weight, it is the result as it stands.
+- Otherwise the weighted sum is *distilled*: a series is fitted to its predictions at many points.
+
+The error is later measured at held-out runs if the dataset has any. If not, the predictions of the cross-validation go
+with the result.
+"""
 
 import math
 from dataclasses import replace
@@ -39,7 +49,7 @@ FITTERS: list[Fitter] = [
 
 # No fit is made to fewer points with a value.
 FEWEST_POINTS = 10
-# A fit in the logarithms of some inputs must have less than this share of the ordinary fit's error.
+# A fit in the logarithms of some inputs must have less than this share of the ordinary fit's error (by trial).
 _CLEAR_MARGIN = 0.8
 Trained = dict[str, Fitted | Predictor]
 
@@ -103,20 +113,20 @@ def _compared(candidates: list[Candidate], regression: Regression, workspace: Wo
     dataset = regression.dataset
     is_table = not dataset.is_on_nets
     if not regression.compares:
-        return _Comparison(select(candidates, None), None)
+        return _Comparison(select(candidates, validation=None), validation=None)
     rows = regression.rows
     count = len(rows.runs)
     tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
     by_group = CrossValidation(rows, folds_of(rows.groups), regression.scaling, tasks)
     is_minor = by_group.deviation < regression.beside / regression.scaling.scale
     if not (by_group.is_grouped and dataset.like_its_rows):
-        return _Comparison(select(candidates, by_group, is_minor, is_table), by_group)
+        return _Comparison(select(candidates, by_group, minor=is_minor, table=is_table), by_group)
 
     # The fit will be used at points like its rows, so folds of single rows choose. The groups still give the error.
     numbers = np.arange(count)
     single_rows = rows._replace(groups=numbers + dataset.starts[-1], weights=np.ones(count))
     by_row = CrossValidation(single_rows, folds_of(numbers), regression.scaling, tasks)
-    selection = select(candidates, by_row, is_minor, is_table)
+    selection = select(candidates, by_row, minor=is_minor, table=is_table)
     if not selection.errors:
         return _Comparison(selection, by_group)
     by_group.score(_chosen(candidates, selection))
@@ -154,7 +164,7 @@ def _selected(regression: Regression, workspace: Workspace) -> Selected:
     fitted = candidate.fitted or trained[candidate.name]
     assert isinstance(fitted, Fitted), "only a series has an estimate without folds"
     if has_held_out:
-        return Selected(fitted, None, selection, processes)
+        return Selected(fitted, selection=selection, processes=processes)
     validation = validation or _validation_on_all_rows(regression, workspace)
     [score] = validation.score([candidate])
     return Selected(fitted, validation.predictions(score.residuals, score.corrected_error), selection, processes)
@@ -165,7 +175,7 @@ def _error(selected: Selected, regression: Regression) -> float:
 
 
 def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
-    """Fit one number: select its series, and then allow for noise and for inputs that have few levels."""
+    """Fit one scalar: select its series, and then allow for noise and for inputs that have few levels."""
     dataset = regression.dataset
     selected = _selected(regression, workspace)
     if regression.is_yes_or_no:  # what follows interpolates values between an input's levels

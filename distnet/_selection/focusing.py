@@ -8,6 +8,11 @@ keeps the series from following noise. A last change of least norm then takes it
 
 A series in directions keeps those, and is changed in them as well as in the inputs. Such terms are only roughly
 orthonormal, so the size of a change in them is also measured on a sample.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. The components have the terms of `bundle.shared`, and the columns of
+`bundle.matrix` as coefficients. A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which
+is a weighted sum of functions of single inputs.
 """
 
 import functools
@@ -76,7 +81,7 @@ class Pin(NamedTuple):
     """An optimum: at the `point`, the outputs' means over the `varying` inputs are the `values`."""
 
     point: np.ndarray  # in the user's units
-    varying: np.ndarray  # the numbers of the inputs that were not chosen
+    varying: np.ndarray  # the indices of the inputs that were not chosen
     values: np.ndarray  # by cell, with NaN where the answer does not say
 
     @classmethod
@@ -120,7 +125,7 @@ class Focus(NamedTuple):
 
 
 def _runs_at(dataset: Dataset, points: np.ndarray) -> np.ndarray:
-    """Return the numbers of the dataset's listed runs at these points, in their order and at most one for each."""
+    """Return the indices of the dataset's listed runs at these points, in their order and at most one for each."""
     run_at: dict[bytes, int | None] = dict.fromkeys(point.tobytes() for point in points)
     for start, part in zip(dataset.starts.tolist(), dataset.all_parts, strict=False):
         if not isinstance(part, ListedPart):
@@ -193,7 +198,7 @@ def _lowest_in_directions(series: RidgeSeries, matrix: np.ndarray, families: Fam
 
 
 def _directions_of(series: RidgeSeries, inputs: np.ndarray) -> np.ndarray:
-    """Return the numbers of the directions on which any of these inputs has an effect."""
+    """Return the indices of the directions on which any of these inputs has an effect."""
     is_affected = np.zeros(series.directions.count, bool)
     for effect in series.directions.effects:
         if effect.input in inputs:
@@ -243,7 +248,7 @@ class _ChangeBasis:
         return max(1.0, float(sampled_norm / (np.linalg.norm(coefficients) or 1.0)))
 
     def rows_without(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the numbers of the terms that use none of these inputs, directly or through a direction."""
+        """Return the indices of the terms that use none of these inputs, directly or through a direction."""
         if isinstance(self.series, RidgeSeries):
             inputs = np.append(inputs, self.series.dim + _directions_of(self.series, inputs))
         return self.series.rows_without(inputs)

@@ -6,6 +6,9 @@ mean. For a Gaussian process both hold exactly, and for other fits nearly (Efron
 second is accurate even where the noise is a hundred times the error.
 
 That misses what the fit is too smooth to follow, which looks like noise. Only repeats can show it.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. *Repeats* are several runs at one point.
 """
 
 import math
@@ -22,6 +25,8 @@ from .._emulators.series.error_map import Tests
 from .._problem.copula import normal_net
 from .._series.bundle import Bundle
 from .._series.series import Series
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The most runs from which the noise is learned.
 _MOST_RUNS = 4096
@@ -59,8 +64,7 @@ def error_of_the_mean(series: Series, validation: ValidationPredictions, dataset
     if not residual:
         return 0.0
     runs = sum(dataset.sizes)
-    is_held_out = not validation.standard_error
-    if is_held_out:
+    if validation.is_held_out:
         squared_z_scores = runs * (series.condensed.coefficients / residual) ** 2
         perhaps_noise = squared_z_scores[squared_z_scores < _SURELY_NO_NOISE**2].sum()
         effective_terms = max(_FOR_THE_CHOICE**2 * series.size, perhaps_noise)
@@ -80,7 +84,7 @@ def errors_left_by(noise: Noise, tests: Tests, validation: ValidationPredictions
     """
     [sizes] = noise.at(tests.points, tests.predicted).deviations(tests.predicted[None])
     influences = np.abs(validation.predicted[: len(sizes)] - tests.predicted)
-    if not validation.standard_error:  # no run's influence is known, and a fit shares its runs over some distance
+    if validation.is_held_out:  # no run's influence is known, and a fit shares its runs over some distance
         influences = np.ones(len(sizes))
     rough_deviations = np.sqrt(sizes) * np.sqrt(influences) + 1e-300
     smoothed, _ = learn_size(tests.points, tests.predicted, rough_deviations)
@@ -143,7 +147,7 @@ def _halfway_means(
     with np.errstate(invalid="ignore"):  # under a mask
         leverages = np.minimum(np.nan_to_num(mean_errors / errors) ** 2, _LARGEST_SHARE)
         halfway = values - (values - means) / np.sqrt(1 - leverages)
-    if validation is not None and validation.standard_error:
+    if validation is not None and not validation.is_held_out:
         tested = np.searchsorted(runs, validation.runs[:_MOST_RUNS])
         seen = means[tested, 0]
         # A fold that lacks a whole cluster of runs errs for other reasons than their noise.
@@ -176,7 +180,7 @@ def split_noise(
 ) -> NoiseSplit:
     """Learn an output's noise. `errors` are each cell's at the validation runs, and `mean_errors` the fit's own part.
 
-    A number's `validation` has predictions that have not seen their runs, which serve better than the series' own.
+    A scalar's `validation` has predictions that have not seen their runs, which serve better than the series' own.
     """
     inputs = dataset.inputs
     runs = dataset.some_good_runs(max(_FEWEST_RUNS, min(_MOST_RUNS, _MOST_VALUES // len(errors))))
@@ -186,7 +190,7 @@ def split_noise(
     values = dataset.read(runs)
     means = bundle.values(inputs, points)
     if not np.any(errors > _ROUND_OFF * bundle.deviation) and not dataset.repeats:
-        return NoiseSplit(None, errors)
+        return NoiseSplit(noise=None, errors=errors)
 
     halfway = _halfway_means(runs, values, means, errors, mean_errors, validation)
     rows, single_values = _single_runs(dataset, points, values)

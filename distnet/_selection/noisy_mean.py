@@ -1,4 +1,4 @@
-"""The mean of a noisy number, from Gaussian processes that weigh each run by the noise at its point.
+"""The mean of a noisy scalar, from Gaussian processes that weigh each run by the noise at its point.
 
 The mean and the size of the noise are learned in turns (Kersting et al. 2007). Three estimates compete:
 
@@ -7,6 +7,8 @@ The mean and the size of the noise are learned in turns (Kersting et al. 2007). 
 - the same on the values' logarithm.
 
 The last two give a location, from which the mean follows by averaging over the residuals (Duan 1983).
+
+The winner is *distilled*: a series is fitted to its predictions at many points.
 """
 
 import math
@@ -168,7 +170,7 @@ class _Learner:
             return [self._process(start.covariance, targets, sizes**2, start.parameters) for start in starts]
         standardized = Transform().standardized(targets).forward(targets)
         covariances = [make(self._families, self._variables, standardized) for make in (matern_for, weighted_prior_for)]
-        return [self._process(covariance, targets, sizes**2, None) for covariance in covariances]
+        return [self._process(covariance, targets, sizes**2, start=None) for covariance in covariances]
 
     def _turn(self, earlier: _Estimate | None, *, is_logarithm: bool, by_scores: bool) -> _Estimate:
         """Fit the location with the earlier sizes, and then the sizes anew.
@@ -197,7 +199,7 @@ class _Learner:
 
     def _in_turns(self, *, is_logarithm: bool, by_scores: bool) -> _Estimate:
         """Learn one estimate from the start, beginning with the same noise at every run."""
-        estimate = self._turn(None, is_logarithm=is_logarithm, by_scores=by_scores)
+        estimate = self._turn(earlier=None, is_logarithm=is_logarithm, by_scores=by_scores)
         for _ in range(_TURNS - 1):
             estimate = self._turn(estimate, is_logarithm=is_logarithm, by_scores=by_scores)
         return estimate
@@ -269,7 +271,7 @@ def _as_series(
 
 
 def weighed_by_noise(regression: Regression, ordinary: Selected, workspace: Workspace) -> Selected:
-    """Return the fit of a noisy number's mean: that of the processes, unless the `ordinary` one is clearly better."""
+    """Return the fit of a noisy scalar's mean: that of the processes, unless the `ordinary` one is clearly better."""
     if not _is_worth_trying(regression, ordinary):
         return ordinary
     rows = regression.rows
@@ -310,7 +312,7 @@ def weighed_by_noise(regression: Regression, ordinary: Selected, workspace: Work
         predicted = on_held_out(Fitted(series), regression.dataset).predicted
         if _is_clearly_better(ordinary_tests, predicted, np.full(len(predicted), unit)):
             return ordinary
-        return Selected(Fitted(series), None, selection)
+        return Selected(Fitted(series), selection=selection)
     validation = ValidationPredictions(
         rows.values,
         left_out,

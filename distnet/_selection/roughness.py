@@ -66,7 +66,7 @@ class OnNets(NamedTuple):
     """Where runs lie on a store's nets, as Walsh functions must know."""
 
     store: RunStore
-    addresses: np.ndarray  # (runs, 2): the number of each run's net, and that of its point in the net
+    addresses: np.ndarray  # (runs, 2): the index of each run's net, and that of its point in the net
 
 
 def _walsh_error(inputs: Inputs, place: OnNets, values: np.ndarray) -> float:

@@ -1,7 +1,15 @@
-"""The one rule that chooses among the candidates for a number. It knows no fitter by name.
+"""The one rule that chooses among the candidates for a scalar. It knows no fitter by name.
 
-The candidates race through the folds of a cross-validation, and those that lose clearly drop out early. The ones that
-polynomials can follow then share a weighted sum (`stacking.py`). Any other candidate must beat that sum outright.
+A *candidate* is one way to fit, such as a sparse polynomial or a Gaussian process. Its `estimate` is a first guess of
+its error, from its residuals. `select` takes the first case that applies:
+
+1. The candidate with the least estimate wins if it is alone, if it matches the runs to round-off, or if
+   cross-validation is too costly.
+2. Otherwise the candidates *race* through the folds of a cross-validation, and those that lose clearly drop out early.
+   The `stackable` ones, which polynomials can follow, then share a weighted sum (`stacking.py`). Any other candidate
+   must beat that sum outright.
+
+The sum is later *copied* into one series. If that loses too much, `reconsidered` prefers a candidate that is a series.
 """
 
 import math
@@ -17,6 +25,8 @@ from .._series.series import ROUND_OFF
 from .cross_validation import CrossValidation, Score
 from .stacking import stack
 
+# Unless a comment derives it, each number below was chosen by trial.
+
 # An error below this share of the values' standard deviation is round-off.
 _EXACT = 1e-10
 # With many runs, no candidate makes up for an estimate of so many times the best one.
@@ -29,9 +39,9 @@ _EARLY_LEAD = 10
 _CLEAR_MARGIN = 0.7
 # It is also better if its mean gain in squared error is so many standard errors.
 _SIGNIFICANT_GAIN = 3
-# A table counts as noisy if the least error is above this share of the standard deviation.
+# A table of existing runs counts as noisy if the least error is above this share of the standard deviation.
 _NOISY_ERROR = 0.1
-# In such a table, a candidate has a share only up to so many times the least error.
+# In a noisy table, a candidate has a share only up to so many times the least error.
 _NOISY_LEAD = 1.3
 # A sum is of no use if its copy as a series loses so many times the error of a candidate that is a series already.
 _POOR_COPY = 2
@@ -53,7 +63,7 @@ def _is_exact(candidate: Candidate, validation: CrossValidation) -> bool:
     if not validation.is_grouped or (candidate.fitted and is_well_tested(candidate.fitted, validation.groups)):
         return True
     # In a sweep, one term for each group of runs matches them all. Only a fold can tell that from the model's form.
-    [score] = validation.score([candidate], 1)
+    [score] = validation.score([candidate], fold_count=1)
     return score.error <= round_off
 
 
@@ -86,8 +96,8 @@ def _race(candidates: Sequence[Candidate], validation: CrossValidation, minor: b
         if minor:
             largest_error = min(score.error for score in scores)
         else:
-            allowance_for_few_points = 1 + 10 / len(scores[0].residuals)
-            largest_error = min(map(_cautious_error, scores)) * _OUTCLASSED * allowance_for_few_points
+            slack_for_few_points = 1 + 10 / len(scores[0].residuals)
+            largest_error = min(map(_cautious_error, scores)) * _OUTCLASSED * slack_for_few_points
         candidates = [score.candidate for score in scores if score.error <= largest_error]
     return [validation.scores[candidate.name] for candidate in candidates]
 
@@ -112,7 +122,7 @@ def _allowed_lag(candidate: Candidate) -> float:
 
 
 def _only(candidate: Candidate, reason: str) -> Selection:
-    return Selection({candidate.name: 1.0}, {}, f"The fit uses {candidate.name}, {reason}.")
+    return Selection(weights={candidate.name: 1.0}, errors={}, reason=f"The fit uses {candidate.name}, {reason}.")
 
 
 def _weights(scores: Sequence[Score], is_noisy: bool) -> dict[str, float]:

@@ -1,4 +1,12 @@
-"""Stacking: the weighted sum of candidates that has the least error in the folds (Breiman 1996)."""
+"""Stacking: the weighted sum of candidates that has the least error in the folds (Breiman 1996).
+
+For the residuals ``r[:, k]`` of candidate ``k`` in cross-validation, the weights solve::
+
+    minimize |sum_k w[k] c[k] r[:, k]|^2,  subject to  w >= 0  and  sum_k w[k] = 1
+
+The *correction* ``c[k]`` takes a candidate's error in the folds to that of its fit to all runs. A small ridge penalty
+is added. A `Score` holds one candidate's residuals and its correction.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,6 +17,8 @@ from .._data.folds import root_mean_square
 from .._kernels.one_thread import one_thread
 from .cross_validation import Score
 
+# Unless a comment derives it, each number below was chosen by trial.
+
 # A series lags behind a process if it has so many times its error in the folds.
 _FAR_BEHIND = 2.0
 # What a correction has above this factor lies in tails, where errors do not cancel as they do in the folds.
@@ -18,6 +28,8 @@ _LEAST_WEIGHT = 0.02
 
 
 class Stacked(NamedTuple):
+    """The weights of a stack, and the size of its residuals."""
+
     weights: dict[str, float]  # those above 0, by the candidate's name
     residual_sizes: np.ndarray  # of the sum, by tested run
 

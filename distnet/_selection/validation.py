@@ -1,13 +1,25 @@
-"""Turn the selected series of one number into an output that knows its error.
+"""Turn the selected series of a scalar output into an `Output` that knows its error.
 
-The error starts as the root mean square residual at runs that the fit has not seen, which are held out or come from
-cross-validation. It is then adjusted in this order:
+The *validation* holds predictions of runs that the fit has not seen. Either those runs were held out, or the
+predictions come from the folds of a cross-validation. With root mean squares in the output's unit, the error is::
 
-1. A noisy model's noise is taken out, which leaves the error of its mean (`noise_split.py`).
-2. The error in a jump's bracket is added. That is the gap between the nearest runs on both sides of the jump.
-3. The error away from the runs is added (`extrapolation.py`), and that beyond the outermost ones (`tails.py`).
+    e = correction * rms(actual - predicted)        the `correction` leads from those predictions to the final series
+    m = e, less the noise of a noisy model          which leaves the error of its mean (`noise_split.py`)
+    b^2 = m^2 + bracket^2                           `_bracket_error`
+    E^2 = max(b, away)^2 + (g sigma)^2              `_with_untested_error`
 
-The same residuals train the error map, which gives the error at each point.
+Last, ``E`` is raised to what ``b`` becomes with the error beyond the outermost runs, if that is more (`tails.py`).
+
+- A jump's *bracket* is the gap between the nearest runs on its two sides, anywhere in which it may lie.
+- ``away`` is `Reach.error`: the error over all inputs, as Gaussian processes extrapolate it from the runs.
+- ``g sigma`` is for regions without a run, which `Coverage` lists. There, intervals gain a half-width, the
+  *allowance*. ``g`` is the small part of it that also counts as error, and ``sigma`` is the standard deviation.
+
+`ErrorFigures` holds ``E`` relative to ``sigma`` and to the output's norm. The same residuals, as `Tests`, train the
+*error map*, which gives the error at each point.
+
+`moments` is always a series whose coefficients give the mean and the variance. That is the fitted one, or a *stand-in*
+where its terms are not orthonormal. An `Output` holds any series as an array of cells, so the scalar is ``cell(0)``.
 """
 
 import math
@@ -29,7 +41,7 @@ from .._emulators.series.accuracy import (
     with_extrapolation,
 )
 from .._emulators.series.anova import stand_in_series
-from .._emulators.series.coverage import Coverage
+from .._emulators.series.coverage import Coverage, OverallAllowance
 from .._emulators.series.error_map import Tests, map_errors, with_processes
 from .._emulators.series.output import Assessment, Output
 from .._emulators.series.selection import Selection
@@ -42,10 +54,10 @@ from .extrapolation import Reach, cusps_near, excess, reach_of, tests_of
 from .noise_split import NoiseSplit, error_of_the_mean, errors_left_by, may_be_noisy, split_noise
 from .tails import error_with_tails, raised_for_tails
 
-# The error of a noisy model's mean may be so many times smaller or larger than its estimate.
+# The error of a noisy model's mean may be so many times smaller or larger than its estimate. Chosen by trial.
 _DOUBT_UNDER_NOISE = 1.8
 # The standard error of the logarithm of a held-out error with learned functions. What those leave of the error lies
-# mostly past the outermost points, where few runs test it.
+# mostly past the outermost points, where few runs test it. Chosen by trial.
 _LEARNED_STANDARD_ERROR = 0.2
 # Held-out points are predicted in batches of about so many coordinates, which take 8 MB.
 _BATCH_COORDINATES = 1 << 20
@@ -54,7 +66,7 @@ _DIVERGED = 1e6
 
 
 class Selected(NamedTuple):
-    """The fit that was chosen for one number, with the evidence for it."""
+    """The fit that was chosen for one scalar, with the evidence for it."""
 
     fitted: Fitted
     validation: ValidationPredictions | None = None  # None where runs are held out
@@ -72,7 +84,7 @@ def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:
     inputs = dataset.inputs
     series = fitted.series
     last_change = fitted.last_change
-    first_run = dataset.starts[-2]
+    first_run = dataset.starts[-2]  # the held-out runs are the last part, and the last start is the total
     actual = dataset.held_out.values(0, dataset.held_out.size)[:, 0]
     good = np.flatnonzero(np.isfinite(actual))
 
@@ -85,12 +97,14 @@ def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:
             changes[rows] = last_change.values(inputs, points)
     weights = weights * dataset.test_weights(first_run + good)
 
-    # The fit's last change peaks where its error does. If these runs underrate its known size, they underrate both.
-    missed = 1.0
+    # The last change is a series, such as the difference between the fits to all runs and to half of them. It is large
+    # where the error is, and its exact mean square is known. If the held-out runs miss its peaks and underrate that by
+    # some factor, they are taken to underrate the mean squared error by the same.
+    underrated_by = 1.0
     if last_change and len(good):
-        missed = missed_factor(stand_in_series(last_change, inputs) or last_change, changes, weights)
+        underrated_by = missed_factor(stand_in_series(last_change, inputs) or last_change, changes, weights)
     least_correction = fitted.least_correction(root_mean_square(actual[good] - predicted, weights))
-    correction = max(math.sqrt(missed), least_correction)
+    correction = max(math.sqrt(underrated_by), least_correction)
     runs = first_run + good
     return ValidationPredictions(
         actual[good], predicted, weights, runs, correction, hidden_freedom=fitted.hidden_freedom
@@ -98,9 +112,10 @@ def on_held_out(fitted: Fitted, dataset: Dataset) -> ValidationPredictions:
 
 
 def jump_gap(series: Series, dataset: Dataset, selected: Selected) -> float:
-    """Return the probability between neighbouring runs, within which a Walsh series places a step, or else 0.
+    """Return how far off a Walsh series may have placed a step, as a probability of the input. Other series get 0.
 
-    It is also 0 for `Median`, which selects nothing. Its terms are too many for a step to be placed by single runs.
+    Along one input, ``n`` runs lie ``1 / n`` apart on average, and twice that is allowed. The method `Median`, which
+    has no `selection`, gets 0 too. Its terms are too many for a step to be placed by single runs.
     """
     return 2 / sum(dataset.sizes) if series.basis == "walsh" and selected.selection else 0.0
 
@@ -112,9 +127,14 @@ def _error_figures(
     if not is_held_out:
         return assess_cross_validated(moments, validation)
     standard_error = _LEARNED_STANDARD_ERROR if fitted.series.basis == "learned" else 0.0
-    missed = validation.correction**2
     return assess(
-        moments, validation.actual, validation.predicted, validation.weights, missed, fitted.residual, standard_error
+        moments,
+        validation.actual,
+        validation.predicted,
+        validation.weights,
+        missed=validation.correction**2,
+        fitted_residual=fitted.residual,
+        standard_error=standard_error,
     )
 
 
@@ -123,18 +143,18 @@ def _bracket_error(series: Series, dataset: Dataset, validation: ValidationPredi
 
     A cross-validated Walsh series may match the runs of one net by coincidence, so its steps count as such jumps.
     """
-    if isinstance(series, WalshSeries) and validation.standard_error:
+    if isinstance(series, WalshSeries) and not validation.is_held_out:
         return excess(step_deviation(series, dataset.inputs, sum(dataset.sizes)), validation.error)
     return bracket_deviation(series)
 
 
 def _noise_split(output: Output, dataset: Dataset, validation: ValidationPredictions) -> NoiseSplit:
-    """Split the validation's error into the number's noise, if it has any, and the error of its mean."""
+    """Split the validation's error into the scalar's noise, if it has any, and the error of its mean."""
     errors = np.array([validation.error])
     if not (may_be_noisy(dataset) and validation.weights.any()):
-        return NoiseSplit(None, errors)
-    mean_error = error_of_the_mean(output.series.cell(0), validation, dataset)
-    return split_noise(output.series, dataset, errors, np.array([mean_error]), validation)
+        return NoiseSplit(noise=None, errors=errors)
+    error_of_mean = error_of_the_mean(output.series.cell(0), validation, dataset)
+    return split_noise(output.series, dataset, errors, np.array([error_of_mean]), validation)
 
 
 def _of_the_mean(accuracy: ErrorFigures, error: float, moments: Series) -> ErrorFigures:
@@ -158,7 +178,9 @@ def _noise_free_tests(
     noise_free_share = split.errors.item() / validation.error if validation.error else 1.0
     tests = tests_of(series, validation, dataset)
     tests = tests._replace(errors=noise_free_share * tests.errors)
-    if split.noise and not split.lacks_fit:  # the residuals are nearly all noise, and say nothing of the error
+    if split.noise and not split.lacks_fit:
+        # No repeats show a lack of fit. So the residuals are nearly all noise, and do not show where the mean errs.
+        # The errors that such noise leaves in a fit are simulated in their place.
         return tests._replace(errors=split.errors * errors_left_by(split.noise, tests, validation)), 0.0
     return tests, noise_free_share
 
@@ -169,19 +191,16 @@ def _with_untested_error(
     dataset: Dataset,
     reach: Reach | None,
     deviation: float,
-    in_empty_regions: float,
-    allowance_size: float,
+    allowance: OverallAllowance,
 ) -> ErrorFigures:
     """Add the errors that no run has tested: between clusters of runs, in regions without one, and in the tails.
 
-    `deviation` is the output's standard deviation. In units of it, `allowance_size` is the root mean square of the
-    allowance for regions without a run, and `in_empty_regions` is the part of that which counts as error.
+    `deviation` is the output's standard deviation, ``sigma``. The `allowance` and all errors here are in units of it.
     """
     away_from_runs = excess(reach.error / deviation, accuracy.error_over_std) if reach else 0.0
     with_tails = error_with_tails(output.series.cell(0), dataset, accuracy.error_over_std * deviation) / deviation
-    untested = math.hypot(away_from_runs, in_empty_regions)
-    allowance = allowance_size if in_empty_regions > 0 else 0.0
-    accuracy = with_extrapolation(accuracy, untested, output.moments.cell(0).mean / deviation, allowance)
+    untested = math.hypot(away_from_runs, allowance.counted)
+    accuracy = with_extrapolation(accuracy, untested, output.moments.cell(0).mean / deviation, allowance.widening)
     return raised_for_tails(accuracy, with_tails)
 
 
@@ -196,8 +215,8 @@ def _with_errors(
     # Noise and jumps.
     split = _noise_split(output, dataset, validation)
     accuracy = _of_the_mean(output.accuracy, split.errors.item(), moments) if split.noise else output.accuracy
-    mean_deviation = accuracy.deviation
-    deviation = mean_deviation if split.noise else output.deviations.item()
+    noise_free_deviation = accuracy.deviation  # of a noisy model's mean over the inputs; NaN without noise
+    deviation = noise_free_deviation if split.noise else output.deviations.item()
     bracket_error = _bracket_error(series, dataset, validation)
     accuracy = with_brackets(accuracy, bracket_error, moments)
 
@@ -206,21 +225,21 @@ def _with_errors(
     reach = reach_of(series, selected.processes, dataset, output.coverage, validation, tests, noise_free_share)
     error_map = map_errors(dataset.inputs, reach.tests if reach else tests, total_indices, deviation)
     if error_map and reach:
-        error_map = with_processes(error_map, (reach.local,), reach.tests, 1.0)
+        error_map = with_processes(error_map, (reach.local,), reach.tests, unit=1.0)  # the output's own
     if error_map:
         error_map = replace(error_map, cusps=cusps_near(series, dataset, validation, tests))
 
     # The error over all the inputs.
-    allowance_mean, allowance_size, in_empty_regions = output.coverage.overall(dataset.inputs)
+    allowance = output.coverage.overall(dataset.inputs)
     near_runs = accuracy.error_over_std
     if deviation > ROUND_OFF * abs(moments.mean):
-        if not dataset.is_on_nets and validation.standard_error:
+        if not dataset.is_on_nets and not validation.is_held_out:
             near_runs = math.hypot(root_mean_square(tests.errors[:, 0], tests.weights), bracket_error) / deviation
-        accuracy = _with_untested_error(accuracy, output, dataset, reach, deviation, in_empty_regions, allowance_size)
+        accuracy = _with_untested_error(accuracy, output, dataset, reach, deviation, allowance)
     extrapolation = Extrapolation.of(
-        near_runs, accuracy.error_over_std, dataset.independent_runs, allowance_mean, allowance_size
+        near_runs, accuracy.error_over_std, dataset.independent_runs, allowance.mean, allowance.root_mean_square
     )
-    accuracy = replace(accuracy, extrapolation=extrapolation, deviation=mean_deviation)
+    accuracy = replace(accuracy, extrapolation=extrapolation, deviation=noise_free_deviation)
 
     history = () if split.noise else selected.fitted.history  # its errors would include the noise
     processes = selected.processes
@@ -237,16 +256,16 @@ def _with_errors(
 
 
 def validated(name: str, selected: Selected, dataset: Dataset) -> Output:
-    """Return the output of a number, with the errors that its validation shows."""
+    """Return the output of a scalar, with the errors that its validation shows."""
     inputs = dataset.inputs
     series = selected.fitted.series.without(inputs.fixed)
     fitted = selected.fitted._replace(series=series)
     stand_in = stand_in_series(series, inputs)
     moments = stand_in or series.condensed
     validation = selected.validation or on_held_out(fitted, dataset)
-    # The error map learns from the first runs only, so the groups of alike runs take turns.
+    # The error map learns from the first runs only. So each cluster gives its first, then its second, and so on.
     validation = validation.take(in_turns(dataset.groups_at(validation.runs)))
-    bundle = OneCell(series.condensed)
+    bundle = OneCell(series.condensed)  # which has the same indices, without reading a huge series from its store
     total_indices = bundle.rough_totals(inputs.dim)
     accuracy = _error_figures(fitted, moments, validation, is_held_out=selected.validation is None)
     gap = jump_gap(series, dataset, selected)

@@ -5,6 +5,9 @@ so its error is computed and not measured. A series that steps in the middle of 
 the gap from the jump. So a step of height ``h`` in a gap of probability ``p`` adds ``h^2 p / 4`` to the squared error.
 
 A jump across a direction counts like one along an input. `oblique_jumps.py` widens its bracket for its unknown tilt.
+
+*Learned* functions are piecewise polynomials that were fitted to one input, and know their brackets. A Walsh series is
+piecewise constant, and does not.
 """
 
 import math
@@ -29,7 +32,7 @@ _SAMPLED = 4096
 
 
 def learned_inputs(series: Series) -> Iterator[tuple[int, Family, Pieces]]:
-    """Yield the number, the family and the functions of each input for which a series has learned functions.
+    """Yield the index, the family and the functions of each input for which a series has learned functions.
 
     A series in directions has none of its own. Pass its `rest`, its `profile`, or its `extended` form for both.
     """

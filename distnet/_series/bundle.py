@@ -1,7 +1,7 @@
 """The series of all cells of an output, held as a few components that the cells share.
 
-A cell is one number of an output, such as one time of a curve. The components are usually principal components. An
-output that is a single number has a `OneCell`, so that the code above can treat every output alike.
+A cell is one number of an output, such as one time of a curve. The components are usually principal components. A
+scalar output has a `OneCell`, so that the code above can treat every output alike.
 """
 
 import functools
@@ -83,7 +83,7 @@ class Bundle:
 
     @property
     def varying(self) -> np.ndarray:
-        """The numbers of the terms that are not constant."""
+        """The indices of the terms that are not constant."""
         return np.flatnonzero(self.terms.varying)
 
     @property
@@ -120,7 +120,7 @@ class Bundle:
         return rough_totals(self.terms, self.matrix, dim)
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
-        """Return each cell's root mean square in the terms with these numbers."""
+        """Return each cell's root mean square in the terms with these indices."""
         return self.norms_of(self.matrix[rows])
 
     def norms_of(self, matrix: np.ndarray) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""A Walsh series of so many terms that they stay where they are stored, until something asks for them."""
+"""A Walsh series of so many terms that they stay where they are stored, until something asks for them.
+
+Moments and Sobol' indices need only the sum of the squared coefficients for each *support*, which is a set of inputs.
+The *condensed* series has one term for each support, and stays in memory. `held` is the whole series, once read.
+"""
 
 import functools
 from collections.abc import Mapping

@@ -4,6 +4,9 @@ The directions count as further inputs, after the real ones, and each point gain
 that looks at one input at a time, for a jump or for the values of the terms, then serves directions unchanged.
 
 The further inputs are only roughly standard normal, and they depend on the real ones. So this view gives no moments.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs. Those terms are its *profile*, and its terms in the inputs themselves are its *rest*.
 """
 
 import functools

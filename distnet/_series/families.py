@@ -30,15 +30,20 @@ SCORE_LIMIT = 8.3  # Normal scores are clipped to this size, since no sample lie
 FAR_SHARE = 0.99  # Above this probability a cdf has lost digits, so the survival function is used.
 _TABLE_STEPS = 1 << 13  # The intervals of a table of quantiles, enough for linear interpolation to six digits.
 _MOST_LISTED_STEPS = 50_000  # A discrete input with a narrower range gets a quadrature node at every value.
+# A tail's length is how far it runs from 3 to 6 normal scores, over how far from 0 to 3. That is 1 for a normal
+# distribution, and near 0 at a bound. These limits on it were chosen by trial.
+_SHORT_TAIL = 0.5  # Polynomials in the value serve if one tail is shorter than this,
+_LONG_TAIL = 1.3  # and the other is shorter than this.
+_SPARSE_TAIL = 0.3  # A longer tail makes a family `tailed`.
 
 
 class Family(NamedTuple):
     """The functions of one input that a series may use, and the kind of variable that they take."""
 
-    variable: int
+    variable: int  # the kind of variable: `PROBABILITY`, `SCORE`, `VALUE` or `BOUNDED_SCORE`
     recurrence: np.ndarray  # row n is (a_n, b_{n+1}) in b_{n+1} p_{n+1} = (t - a_n) p_n - b_n p_{n-1}
     tailed: bool = False  # high degrees have their weight where samples seldom fall
-    unordered: bool = False  # the values are words, so no degree is likelier than another
+    unordered: bool = False  # the values are unordered categories, so low degrees are no likelier than high ones
     pieces: Pieces | None = None  # learned functions of the variable, which take the place of the degrees
 
 
@@ -71,8 +76,8 @@ def from_usual(family: Family, usual: np.ndarray) -> np.ndarray:
 def learned_family(variable: int, pieces: Pieces) -> Family:
     """Return the family of some learned functions.
 
-    The polynomial kernels take each function's values as a variable of its own, to the first degree. So each row of
-    the recurrence is (0, 1), which gives ``p_1(t) = t``.
+    The kernels know only polynomials. So a learned function is evaluated first, and its value ``t`` is passed to them
+    as if it were one more input, of degree 1. The recurrence has the row (0, 1) for each, which gives ``p_1(t) = t``.
     """
     return Family(variable, np.tile([0.0, 1.0], (len(pieces.coefficients), 1)), pieces=pieces)
 
@@ -95,13 +100,13 @@ def family_for(marginal: Marginal) -> Family:
         nodes, weights = marginal.source.quadrature(most + 1)
         return Family(VALUE, _lanczos(nodes, weights, most), tailed=True)
 
-    # How much further a tail runs from 3 to 6 normal scores than from 0 to 3: 1 for a normal, near 0 at a bound.
+    # These are the probabilities of the normal scores -6, -3, 0, 3 and 6.
     steps = np.diff(marginal.quantile(np.array([1e-9, 0.00135, 0.5, 0.99865, 1 - 1e-9])))
     shorter_tail, longer_tail = np.sort(steps[[0, 3]] / np.maximum(steps[[1, 2]], 1e-300))
-    has_short_tails = shorter_tail < 0.5 and longer_tail < 1.3
+    has_short_tails = shorter_tail < _SHORT_TAIL and longer_tail < _LONG_TAIL
     if marginal.discrete or np.isfinite(marginal.high - marginal.low) or has_short_tails:
         nodes, weights = _quadrature(marginal)
-        return Family(VALUE, _lanczos(nodes, weights, most), tailed=bool(longer_tail > 0.3))
+        return Family(VALUE, _lanczos(nodes, weights, most), tailed=bool(longer_tail > _SPARSE_TAIL))
     degree = np.arange(1.0, _MAX_DEGREE[SCORE] + 1)
     return Family(SCORE, np.column_stack([0 * degree, np.sqrt(degree)]), tailed=True)
 
@@ -168,7 +173,7 @@ def _lanczos(nodes: np.ndarray, weights: np.ndarray, most: int) -> np.ndarray:
     """Compute the ``(degrees, 2)`` recurrence of a discrete distribution's polynomials, up to degree `most`.
 
     This is the Lanczos process on ``diag(nodes)``, with full reorthogonalization. It stays accurate for degrees up to
-    the number of nodes, where the much quicker `recurrence_for` loses its digits.
+    the number of nodes, where the much quicker `_kernels.polynomial.piecewise.recurrence_for` loses its digits.
     """
     vectors = [np.sqrt(weights / weights.sum())]
     centre = np.sum(vectors[0] ** 2 * nodes)

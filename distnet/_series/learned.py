@@ -1,4 +1,12 @@
-"""Series in which some inputs have functions that were learned from the data."""
+"""Series in which some inputs have functions that were learned from the data, to follow a kink or a jump.
+
+Such an input has a few piecewise polynomials (`Pieces`), which are orthonormal for its distribution as its usual
+polynomials are. Where a term has the "degree" ``k`` in that input, it takes the k-th of those functions.
+
+An *edge* is a place where two pieces meet. Its row of `breaks` says whether the functions are smooth, kink or jump
+there, and between which runs. A piece at a steep end, such as that of a square root, has that end as its *anchor*, and
+is a polynomial in the fourth root of the distance from it.
+"""
 
 from collections.abc import Mapping
 from typing import Self
@@ -12,9 +20,10 @@ from .polynomial import PolynomialSeries
 
 
 class LearnedSeries(PolynomialSeries):
-    """A series in which some inputs have piecewise polynomials in place of their degrees.
+    """A polynomial series in which some inputs have learned piecewise polynomials in place of the usual ones.
 
-    The constructor takes the stored arrays. `learned` has a row (input, number of pieces) for each such input. The
+    The constructor takes the stored arrays. From the first four, `PolynomialSeries` makes `self.families`, a dict of
+    each input's `Family`. `learned` has a row (input, number of pieces) for each input with learned functions. The
     last three arrays hold the `Pieces` of those inputs, one after the other. A row of `pieces` has a piece's anchor in
     two columns, then the edge above the piece, and then that edge's `Pieces.breaks`. A last piece has zeros for both.
     """
@@ -42,7 +51,7 @@ class LearnedSeries(PolynomialSeries):
         first_piece = 0
         first_coefficient = 0
         for j, piece_count in learned.tolist():
-            function_count = len(self.families[j].recurrence)
+            function_count = len(self.families[j].recurrence)  # a learned family has one dummy row for each function
             piece_rows = slice(first_piece, first_piece + piece_count)
             coefficient_rows = slice(first_coefficient, first_coefficient + function_count * piece_count)
             table = pieces[piece_rows]
@@ -58,10 +67,11 @@ class LearnedSeries(PolynomialSeries):
             first_coefficient = coefficient_rows.stop
 
     def _derivative(self, j: int) -> Self:
+        """Return the derivative by input `j`'s variable: the terms that use it, with its functions' slopes for them."""
         pieces = self.families[j].pieces
         if pieces is None:
             return super()._derivative(j)
-        part = self.subset(self.terms.owners[self.terms.inputs == j])
+        part = self.subset(self.terms.owners[self.terms.inputs == j])  # `owners` has the term of each factor
         part.families = self.families | {j: self.families[j]._replace(pieces=pieces.slopes)}
         return part
 

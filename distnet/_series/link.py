@@ -1,4 +1,7 @@
-"""The map from the series of a yes-or-no output to the probability of a yes."""
+"""The map from the series of a yes-or-no output to the probability of a yes.
+
+It is called a *link*, as in a generalised linear model, though strictly it is the inverse of one.
+"""
 
 from typing import Literal, NamedTuple
 

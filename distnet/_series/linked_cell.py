@@ -1,4 +1,8 @@
-"""The series of a yes-or-no output, whose values pass through a link that keeps them between 0 and 1."""
+"""The series of a yes-or-no output, whose values pass through a link that keeps them between 0 and 1.
+
+A `Bundle` holds the series of all elements of an output, its *cells*, and this one has a single cell. A *stand-in* is a
+second series, whose coefficients give the moments that this one's do not.
+"""
 
 import functools
 

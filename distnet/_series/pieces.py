@@ -1,4 +1,8 @@
-"""Piecewise polynomials of one input, which is the form that learned functions take."""
+"""Piecewise polynomials of one input, which is the form that learned functions take.
+
+*Learned* functions are fitted to one input's kinks and jumps, and replace its usual polynomials. An *edge* is a place
+where two pieces meet. For example, ``|t - 0.3|`` has two linear pieces, and one edge at 0.3 of the kind `KINK`.
+"""
 
 import functools
 import hashlib
@@ -62,6 +66,11 @@ class Pieces:
     def is_jump(self) -> np.ndarray:
         """For each edge, whether the functions may jump there."""
         return self.breaks[:, 0] == JUMP
+
+    @property
+    def is_kink(self) -> np.ndarray:
+        """For each edge, whether the functions are continuous there but their slopes may jump."""
+        return self.breaks[:, 0] == KINK
 
     @property
     def brackets(self) -> np.ndarray:

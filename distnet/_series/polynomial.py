@@ -1,4 +1,8 @@
-"""Polynomial chaos expansions: series whose terms are products of orthonormal polynomials of single inputs."""
+"""Polynomial chaos expansions: series whose terms are products of orthonormal polynomials of single inputs.
+
+`Terms` holds multi-indices in compressed sparse row form. Each *entry* has an input in `inputs` and its degree in
+`values`, and `owners` gives its term.
+"""
 
 import functools
 from collections.abc import Callable, Mapping

@@ -5,6 +5,11 @@ functions that it was fitted with. The *frame* is the remaining inputs, with the
 
 What a fixed input adds to a direction goes into that direction's offset. A direction all of whose inputs are fixed is
 a number itself, and goes into the coefficients.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. The components have the terms of `bundle.shared`, and the columns of
+`bundle.matrix` as coefficients. A *direction* is a weighted sum of functions of single inputs, and those of one input
+are its `Effect`. A *stand-in* is a second series that has the moments.
 """
 
 import functools

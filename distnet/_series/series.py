@@ -91,7 +91,7 @@ class Series(ABC):
         return other
 
     def subset(self, rows: np.ndarray) -> Self:
-        """Return the series of the terms with these numbers."""
+        """Return the series of the terms with these indices."""
         return self.with_terms(self.terms.take(rows), self.coefficients[rows])
 
     def with_coefficients(self, coefficients: np.ndarray) -> Self:
@@ -102,7 +102,7 @@ class Series(ABC):
         return other
 
     def rows_without(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the numbers of the terms that use none of these inputs."""
+        """Return the indices of the terms that use none of these inputs."""
         using = self.terms.owners[np.isin(self.terms.inputs, inputs)]
         return np.setdiff1d(np.arange(self.terms.size), using)
 

@@ -7,7 +7,7 @@ from .._kernels.terms import Terms
 
 
 def supports_of(terms: Terms) -> tuple[Terms, np.ndarray]:
-    """Return the distinct sets of inputs in the terms, as terms of degree 1, and the number of each term's set."""
+    """Return the distinct sets of inputs in the terms, as terms of degree 1, and the index of each term's set."""
     supports = terms._replace(values=np.ones_like(terms.values))
     firsts = first_occurrences(supports)
     is_first = firsts == np.arange(terms.size)

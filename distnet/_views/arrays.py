@@ -1,4 +1,7 @@
-"""Plots of an output that is an array: lines for a curve, and maps for a field. A cell is one of its numbers."""
+"""Plots of an output that is an array: lines for a curve, and maps for a field. A cell is one of its numbers.
+
+The output's series is a `Bundle`: a few component series, with ``cells = offset + components @ loadings``.
+"""
 
 from __future__ import annotations
 
@@ -175,7 +178,7 @@ class ArrayPlots:
 
     def _leading_shares(self, count: int) -> _CellShares:
         """Return the total indices or Shapley effects of the leading inputs. They are NaN in a constant cell."""
-        groups = grouping(self._inputs, None)
+        groups = grouping(self._inputs, groups=None)
         moments = self._output.moments
         indices = influence(self._surrogate)
         if has_sobol(self._surrogate):

@@ -1,4 +1,7 @@
-"""Plots of the directions that a surrogate has learned: the output along them, and their weights."""
+"""Plots of the directions that a surrogate has learned: the output along them, and their weights.
+
+A *direction* is a weighted sum of functions of single inputs, on which the output depends.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +73,7 @@ class DirectionPlots:
         return _Dots(self._projection.sums(points)[self._numbers], values)
 
     def _some_runs(self) -> _Dots | None:
-        """Return some good runs of a number, if they are at hand and are of the present inputs."""
+        """Return some good runs of a scalar, if they are at hand and are of the present inputs."""
         runs = kept_runs(self._surrogate)
         is_large = self._fit.evaluations * self._inputs.dim > _MOST_COORDINATES
         if runs is None or is_large or self._fit.origin or self._fit.layout.arrays:

@@ -1,4 +1,9 @@
-"""Which inputs matter: by Sobol' indices where those are defined, and otherwise by Shapley effects."""
+"""Which inputs matter: by Sobol' indices where those are defined, and otherwise by Shapley effects.
+
+Sobol' indices need independent inputs. Correlated ones have them only together, as a group. So they are undefined if
+the groups that were stated with the inputs separate any that are correlated. An input in no group is a group of its
+own.
+"""
 
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -26,7 +31,8 @@ class NegligibleInputs(NamedTuple):
 def has_sobol(surrogate: Surrogate) -> bool:
     """Tell whether Sobol' indices are defined, which needs the groups of inputs to be independent of each other."""
     inputs, _ = contents(surrogate)
-    return not split_blocks(inputs, grouping(inputs, None))
+    stated_groups = grouping(inputs, groups=None)
+    return not split_blocks(inputs, stated_groups)  # the sets of correlated inputs that span several groups
 
 
 def influence(surrogate: Surrogate) -> Any:
@@ -37,12 +43,13 @@ def influence(surrogate: Surrogate) -> Any:
 
 
 def used_inputs(surrogate: Surrogate) -> list[int]:
-    """Return the indices of the inputs on which the surrogate's only output depends, the strongest first."""
+    """Return the positions of the inputs on which the surrogate's only output depends, the strongest first."""
     inputs, fit = contents(surrogate)
-    bundle = fit.outputs[0].series
+    bundle = fit.outputs[0].series  # its values are ``offset + terms(x) @ matrix @ loadings``
     component_sizes = np.abs(bundle.loadings).max(axis=1, initial=0)
     matrix = bundle.matrix * component_sizes
     ridge = active_ridge(bundle)
+    # These are total Sobol' indices as if the inputs were independent, which suffices to rank them.
     totals = ridge.rough_totals(matrix) if ridge else rough_totals(bundle.terms, matrix, inputs.dim)
     return [j for j in np.argsort(-totals, kind="stable").tolist() if totals[j] > _ROUND_OFF_TOTAL]
 
@@ -54,10 +61,10 @@ def negligible_inputs(surrogate: Surrogate) -> NegligibleInputs:
     which bounds their joint total index, stays negligible for every output.
     """
     inputs, fit = contents(surrogate)
-    groups = by_block(inputs)
+    groups = by_block(inputs)  # `places` has each input's group, and `fixed` lists the groups that do not vary
     all_indices = indices_of(fit, groups)
-    by_output = [all_indices.aggregate]
-    if isinstance(all_indices, IndicesByName) and len(fit.judged) > 1:
+    by_output = [all_indices.aggregate]  # pooled over the elements of a curve or field
+    if isinstance(all_indices, IndicesByName) and len(fit.judged) > 1:  # several outputs, or unrelated columns
         by_output = [indices.aggregate for indices in all_indices.values()]
     totals = np.nan_to_num([indices.total_order for indices in by_output])  # (outputs, groups); NaN if masked
 

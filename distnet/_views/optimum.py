@@ -58,7 +58,7 @@ def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> _Slice:
     fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.worded}
     fixed |= {inputs.names[k]: levels.words[0] for k, levels in inputs.worded.items() if k in inputs.fixed}
     points = inputs.as_points(fixed | optimum.x | {name: inputs.shown(j, x)})
-    low, high = point_interval(output, inputs, points, 0.95, False)
+    low, high = point_interval(output, inputs, points, level=0.95, noisy=False)
     return _Slice(x, output.series.values(inputs, points).ravel(), low.ravel(), high.ravel())
 
 

@@ -1,4 +1,8 @@
-"""Plots of where the runs lie, compared with the inputs' distribution."""
+"""Plots of where the runs lie, compared with the inputs' distribution.
+
+They are drawn from an output's `Coverage`, which keeps a sample of the runs as probabilities of some inputs, and the
+regions in which no run has a value. A `worded` input is categorical.
+"""
 
 from __future__ import annotations
 

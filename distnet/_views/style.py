@@ -63,13 +63,14 @@ def one_axes(ax: Axes | None) -> Axes:
 
 def _is_log_scale(marginal: Marginal) -> bool:
     """Tell whether an input's values are positive, differ severalfold, and have about symmetric logarithms."""
-    if isinstance(marginal, Levels) and not marginal.is_sample:
+    if isinstance(marginal, Levels) and not marginal.is_sample:  # a few listed values, and not many measurements
         values = marginal.nodes
         least_span = _LOG_SPAN_OF_LEVELS
     else:
         values = marginal.quantile(np.array([0.05, 0.5, 0.95]))
         least_span = _LOG_SPAN_OF_DISTRIBUTION
-    if isinstance(marginal, Bounds) or marginal.low < 0 or values[0] <= 0 or len(values) < 3:
+    is_plain_range = isinstance(marginal, Bounds)  # which is uniform
+    if is_plain_range or marginal.low < 0 or values[0] <= 0 or len(values) < 3:
         return False
     if marginal.description.get("scipy", "").lower() in ("loguniform", "reciprocal"):
         return True

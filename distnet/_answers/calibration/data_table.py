@@ -1,4 +1,9 @@
-"""A table of measurements, sorted into what was set, what was measured, and the noise of that."""
+"""A table of measurements, sorted into what was set, what was measured, and the noise of that.
+
+Inputs that were *set* differ between experiments, such as a dose. *Replicates* are repeated measurements in numbered
+columns, such as ``conc_1`` and ``conc_2``. They are stacked into one column, and the other columns are repeated to
+match.
+"""
 
 import difflib
 import re

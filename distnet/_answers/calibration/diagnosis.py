@@ -2,6 +2,9 @@
 
 They look for data that no input matches, autocorrelated residuals ("streaks"), stray values, inputs that pile up at a
 bound or that the data say nothing about, and assumptions that the user may not have intended.
+
+A *series* here is the measured values of one output, and its *span* is their slice among all values. A value is *exact*
+if it is neither a detection limit nor a *stray*, which is an outlier that was left out.
 """
 
 import math
@@ -16,6 +19,8 @@ from ..._problem.outputs import Outputs
 from .likelihood import FEWEST_FOR_NOISE, Fitness, Likelihood, root_mean_square
 from .measurements import Measurements
 from .places import place_in_words
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The data count as unmatched if the chi-squared test of the misfit has a p-value below this.
 _UNLIKELY = 1e-4
@@ -119,8 +124,8 @@ def _location(inputs: Inputs, layout: Outputs, measurements: Measurements, numbe
         if j not in measurements.constant_settings:
             shown = inputs.shown(j, np.array([value]))[0] if j in inputs.worded else f"{value:.10g}"
             words.append(f"with {inputs.names[j]} = {shown}")
-    if not words and series.given.size > 1:
-        words.append(f"at index {np.flatnonzero(series.given)[row]}")
+    if not words and series.has_value.size > 1:
+        words.append(f"at index {np.flatnonzero(series.has_value)[row]}")
     return " ".join(words)
 
 
@@ -140,7 +145,7 @@ def stray_notes(inputs: Inputs, layout: Outputs, measurements: Measurements) -> 
     note = f"{subject} left out, as too far from what the other data imply: {listing(strays, _NAMED_STRAYS)}."
 
     values, counts = np.unique(
-        measurements.reported[measurements.is_stray & (measurements.sides == 0)], return_counts=True
+        measurements.reported[measurements.is_stray & ~measurements.is_limit], return_counts=True
     )
     if counts.max(initial=0) > 1:
         marker = f"{values[counts.argmax()]:.10g}"

@@ -1,6 +1,12 @@
 """The covariance of a surrogate's errors across its cells, estimated from validation runs.
 
 It is given as a factor ``F`` with a column for each cell, so that the covariance is ``F.T @ F``.
+
+A *cell* is one element of an output. Rows that are stacked add their covariances, and there are three kinds:
+
+1. the directions of error that were *seen* at the validation runs, which the output keeps as `evidence.examples`;
+2. an independent error of each principal component, or of each scalar, since few runs show few directions;
+3. *spare* rows, which bring each cell up to its known root mean square error.
 """
 
 import math
@@ -9,6 +15,8 @@ import numpy as np
 
 from ..._emulators.series.output import Output
 from .predictor import cross_validated, smooth_functions
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The most validation runs that are used.
 _MOST_EXAMPLES = 128
@@ -69,8 +77,8 @@ def array_errors(output: Output) -> np.ndarray:
     return _completed(rows, output.evidence.errors, spare)
 
 
-def number_errors(outputs: list[Output]) -> np.ndarray:
-    """Return the factor for several numbers. If the same runs tested them, those show how their errors go together."""
+def scalar_errors(outputs: list[Output]) -> np.ndarray:
+    """Return the factor for several scalars. If the same runs tested them, those show how their errors go together."""
     errors = np.concatenate([output.evidence.errors for output in outputs])
     alone = np.eye(len(outputs))
     misses = [_misses(output) for output in outputs]

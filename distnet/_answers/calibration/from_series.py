@@ -1,4 +1,15 @@
-"""Calibration with a fitted surrogate: its series predict the measured values, and its validation gives their error."""
+"""Calibration with a fitted surrogate: its series predict the measured values, and its validation gives their error.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. Each measured value is interpolated between cells, and there are two cases:
+
+- As a rule that interpolation is fixed, so the values are linear in the components. Those are then the *features* of
+  the `ValuePredictor`, once for each *experiment*, which is one setting of the inputs that the data give.
+- If the end of a curve's axis is an output too, the interpolation moves with the inputs. The features are then the
+  values themselves, and the error is linearized at points of the prior.
+
+The error's covariance is held as a *factor* ``F``, and is ``F.T @ F``.
+"""
 
 import math
 from itertools import accumulate
@@ -18,19 +29,21 @@ from ..._series.polynomial import PolynomialSeries
 from ..._series.series import Series
 from ..fit import Fit
 from .between_steps import bend_errors
-from .error_covariance import array_errors, number_errors
+from .error_covariance import array_errors, scalar_errors
 from .measurements import MeasuredOutput, Measurements
 from .predictor import ValuePredictor, over_experiments
 from .unknowns import Unknowns
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The most rows of the error's factor, for a curve whose ends are outputs too.
 _MOST_ROWS = 128
 # The points of the prior at which the error of such a curve is linearized.
 _LINEARIZED = 64
-# The most particles at which the surrogate's local error is judged.
-_JUDGED = 96
+# The most particles at which the surrogate's local error is looked up.
+_MOST_PARTICLES = 96
 # So many scalar outputs or more are merged into principal components, which are cheaper to evaluate.
-_MANY_NUMBERS = 6
+_MANY_SCALARS = 6
 # What merging cuts off is at most this share of the outputs' squared errors and noise.
 _CUT_SHARE = 0.04
 _EXACT = 1e-12  # an error below this share of the standard deviation is rounding
@@ -47,17 +60,17 @@ def _is_in_families(series: Series, families: Families) -> bool:
     )
 
 
-def _merged(numbers: list[Output], families: Families, noise: float) -> Bundle:
-    """Return many numbers as a few components. What is cut off is far below their errors and the ``noise``."""
-    means = np.concatenate([output.series.mean for output in numbers])
-    whole = Bundle.of([output.series.cell(0) for output in numbers], families, np.eye(len(numbers)), means)
-    errors = np.concatenate([np.fmax(output.evidence.errors, _EXACT * output.deviations) for output in numbers])
+def _merged(scalars: list[Output], families: Families, noise: float) -> Bundle:
+    """Return many scalars as a few components. What is cut off is far below their errors and the ``noise``."""
+    means = np.concatenate([output.series.mean for output in scalars])
+    whole = Bundle.of([output.series.cell(0) for output in scalars], families, np.eye(len(scalars)), means)
+    errors = np.concatenate([np.fmax(output.evidence.errors, _EXACT * output.deviations) for output in scalars])
     units = np.hypot(errors, noise) + 1e-300
     matrix = whole.matrix * whole.terms.varying[:, None] / units
 
     def needed(squares: np.ndarray) -> np.ndarray:
         order = np.argsort(squares, kind="stable")
-        negligible = np.sum(np.cumsum(squares[order]) <= _CUT_SHARE * len(numbers))
+        negligible = np.sum(np.cumsum(squares[order]) <= _CUT_SHARE * len(scalars))
         return np.sort(order[min(len(order) - 1, negligible) :])
 
     rows = needed(np.sum(matrix**2, axis=1))
@@ -75,13 +88,14 @@ class SeriesPredictor(ValuePredictor):
         self._layout = fit.layout.as_curve()
         self._scale = _CAUTION
         measured = {series.name for series in measurements.series}
+        # A curve's `OwnAxis` is (axis, start, end), and an end that is a text names the output that predicts it.
         ends = {end for name in measured for end in self._layout.curves.get(name, ())[1:] if isinstance(end, str)}
         self._is_linear = not ends
         lacking = [name for name in measured | ends if name not in self._layout.names]
         if lacking:
             raise DistnetError(f"The curve's axis needs the output {lacking[0]!r}. Calibrate the whole surrogate.")
         self.outputs = [output for output in fit.outputs if output.name in measured | ends or fit.layout.is_plain]
-        self._numbers = [output for output in self.outputs if output.name not in fit.layout.arrays]
+        self._scalars = [output for output in self.outputs if output.name not in fit.layout.arrays]
         self._arrays = [output for output in self.outputs if output.name in fit.layout.arrays]
 
         bundles = [output.series for output in self.outputs]
@@ -98,11 +112,11 @@ class SeriesPredictor(ValuePredictor):
         self._set_up()
 
     def _bundles(self) -> list[tuple[Bundle, list[Output]]]:
-        """Return the bundles to evaluate, each with its outputs. Many numbers in the same polynomials share one."""
+        """Return the bundles to evaluate, each with its outputs. Many scalars in the same polynomials share one."""
         families = Families(self._inputs)
-        unlinked = [output for output in self._numbers if not output.series.link]
+        unlinked = [output for output in self._scalars if not output.series.link]
         alike = [output for output in unlinked if _is_in_families(output.series.shared, families)]
-        if len(alike) < _MANY_NUMBERS:
+        if len(alike) < _MANY_SCALARS:
             return [(output.series, [output]) for output in self.outputs]
         measurements = self._measurements
         noise = float(np.nan_to_num(measurements.deviations).min()) / math.sqrt(len(measurements.experiments)) / 4
@@ -117,19 +131,19 @@ class SeriesPredictor(ValuePredictor):
         whole[:, np.concatenate(cells)] = rows
         return whole
 
-    def _of_series(self, series: MeasuredOutput, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Interpolate ``(n, all cells)`` rows at some `values` of a series.
+    def _interpolated(self, measured: MeasuredOutput, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Interpolate ``(n, all cells)`` rows at some `values` of one measured output.
 
         Past its ends, a curve keeps its last value.
         """
-        places = series.places.take(values)
-        span = self._layout.curves.get(series.name)
+        places = measured.places.take(values)
+        span = self._layout.curves.get(measured.name)
         whole = rows
-        rows = whole[:, self._starts.get(series.name, 0) :]
+        rows = whole[:, self._starts.get(measured.name, 0) :]
         if not (span and span.is_scaled):
             return places.of(rows)
         start, end = (whole[:, [self._starts[at]]] if isinstance(at, str) else np.array(at) for at in span[1:])
-        labels = np.asarray(self._layout.arrays[series.name][0].labels, float)
+        labels = np.asarray(self._layout.arrays[measured.name][0].labels, float)
         at = np.interp(
             (places.positions[:, 0] - start) / np.maximum(end - start, 1e-300), labels, np.arange(len(labels))
         )
@@ -143,7 +157,7 @@ class SeriesPredictor(ValuePredictor):
         chosen = np.ones(len(measurements.experiments), bool) if chosen is None else chosen
         return np.hstack(
             [
-                self._of_series(series, rows, chosen[span])
+                self._interpolated(series, rows, chosen[span])
                 for series, span in zip(measurements.series, measurements.spans, strict=True)
             ]
         )
@@ -152,8 +166,8 @@ class SeriesPredictor(ValuePredictor):
         """Work out the measured values' offset, basis, spreads and error factor."""
         experiments = self._measurements.experiments
         factors = [self._placed(array_errors(output), [output]) for output in self._arrays]
-        if self._numbers:
-            factors.append(self._placed(number_errors(self._numbers), self._numbers))
+        if self._scalars:
+            factors.append(self._placed(scalar_errors(self._scalars), self._scalars))
         errors = np.vstack(factors)
         self.offset = self._measured(self._offset[None])[0]
         if np.isnan(self.offset).any():
@@ -195,6 +209,7 @@ class SeriesPredictor(ValuePredictor):
         return bend_errors(bends_of(self._offset[None]) + features @ basis, misfits, measurements.intervals)
 
     def _components(self, coupled: np.ndarray) -> np.ndarray:
+        """Return the ``(points * experiments, components)`` values of all bundles, at the unknowns' coupled scores."""
         scores = self.unknowns.by_experiment(coupled)
         return np.hstack([response.at_coupled(scores[:, response.columns]) for response in self._responses])
 
@@ -203,7 +218,7 @@ class SeriesPredictor(ValuePredictor):
 
         All points get one scale. Otherwise the posterior on a ridge would gather where the surrogate is best.
         """
-        coupled = coupled[:: len(coupled) // _JUDGED + 1]
+        coupled = coupled[:: len(coupled) // _MOST_PARTICLES + 1]
         rng = np.random.default_rng(0)
         points = self.unknowns.at_units(
             self.unknowns.units(coupled, rng), rng.integers(self.unknowns.experiments, size=len(coupled))
@@ -223,7 +238,10 @@ class SeriesPredictor(ValuePredictor):
         return True
 
     def is_unsure(self, coupled: np.ndarray, tolerance: float) -> bool:
-        """A poor series may be flat where the model is not, and then no slope shows what its error costs."""
+        """Tell whether the fit is poor and its error counts.
+
+        A poor series may be flat where the model is not, and then no slope shows what its error costs.
+        """
         return self._scale > tolerance and any(output.accuracy.is_poor for output in self.outputs)
 
     def __call__(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,14 +22,19 @@ GivenData = dict[Any, Any]
 
 
 class MeasuredOutput(NamedTuple):
-    """What was measured of one output. The fields after `given` have an entry for each measured value."""
+    """What was measured of one output. The fields after `has_value` have an entry for each measured value."""
 
     name: str
-    given: np.ndarray  # which entries of the user's array hold a value
+    has_value: np.ndarray  # a mask in the shape of the user's array, which is false at a gap
     values: np.ndarray
     sides: np.ndarray  # -1 where the truth is only known to be below the value, 1 where above, and otherwise 0
     rows: np.ndarray  # of the table
     places: Places
+
+    @property
+    def is_limit(self) -> np.ndarray:
+        """By value, whether it is censored: only a detection limit is known."""
+        return np.asarray(self.sides != 0)
 
 
 class DeferredData(ABC):
@@ -82,7 +87,7 @@ def _numbers_in(given: Any) -> np.ndarray:
 
 
 def require_values(data: object) -> None:
-    """Refuse data without any number. A table needs only one column with some, since others may hold words or dates."""
+    """Refuse data without any number. A table needs only one column with some, since others may hold text or dates."""
     has_numbers = []
     for key, given in columns_of(data).items():
         try:

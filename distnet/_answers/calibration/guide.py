@@ -1,8 +1,18 @@
-"""The distribution from which the sampler starts, so that it cannot miss where the best runs lie."""
+"""The distribution from which the sampler starts, so that it cannot miss where the best runs lie.
+
+It is called the *guide*. In the sampler's scores, whose prior is standard normal, its density is::
+
+    0.1 prior(z) + 0.9 mean_i Normal(z; centre_i, 0.8^2 covariance of the centres)
+
+The *centres* are points near which the posterior is likely to lie, such as the best runs. The sampler corrects for
+the guide by `log_ratio`.
+"""
 
 import math
 
 import numpy as np
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The kernels' width, as a share of the spread of the centres.
 _BANDWIDTH = 0.8

@@ -1,4 +1,16 @@
-"""What the columns in a table of measurements hold, going by their headings."""
+"""What the columns in a table of measurements hold, going by their headings.
+
+For a model with the output ``conc``, and the input ``dose``:
+
+==================================  ====================
+``conc``, ``conc_mean``, ``dose``   `VALUES`
+``conc [mg/l]``                     the same, with a unit
+``conc_2``, ``conc rep 2``          `REPLICATE`
+``conc_sd``, ``SD(conc)``, ``sd``   `STANDARD_DEVIATION`
+``conc_sem``                        `STANDARD_ERROR`
+``run id``, ``comment``             `BOOKKEEPING`
+==================================  ====================
+"""
 
 import re
 from collections.abc import Collection

@@ -1,4 +1,13 @@
-"""Whether the index of a pandas or xarray series holds the steps of a curve, or only numbers its rows."""
+"""Whether the index of a pandas or xarray series holds the steps of a curve, or only numbers its rows.
+
+A curve's *steps* are the positions along its axis, such as times. The first case that applies decides:
+
+1. An index whose name is not one like ``id`` holds steps.
+2. So does one of fractions, dates or text, if the model's curve has labels of that kind or an axis of its own.
+   Otherwise its values go by position.
+3. Whole numbers are steps if they can only be the model's, and row numbers if they count all of its steps.
+4. Any other whole numbers are refused, since they could be either.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,10 @@
-"""From a predictor of the measurements to the posterior, with its best point, its band and its notes."""
+"""Sample the posterior of a calibration, and summarise it: its most probable point, its bands and its notes.
+
+A `ValuePredictor` gives the measured values, with the surrogate's error, for any value of the *unknowns*, which are the
+inputs to calibrate. The sampler works in *scores*, which are independent and standard normal under the prior. A row of
+them has the unknowns' first, and then one for each size of noise or error that is estimated. *Units* are the inputs'
+probabilities, from 0 to 1. A *band* is the 95% posterior predictive interval at each measured value.
+"""
 
 from typing import NamedTuple
 
@@ -15,8 +21,8 @@ from .predictor import ValuePredictor
 from .sampler import Effort, sample
 from .screening import screened
 
-# The sampler's effort for a final answer.
-_EFFORT = Effort(1024, 4, 12, 0.3)
+# The sampler's effort for a final answer, chosen by trial.
+_EFFORT = Effort(particles=1024, depth=4, sweeps=12, memory=0.3)
 # The samples that are asked for.
 _SAMPLES = 8192
 # With many inputs there are fewer, so that a stored posterior has about so many numbers at most.
@@ -101,7 +107,7 @@ def _most_probable(likelihood: Likelihood, scores: np.ndarray) -> np.ndarray:
 def _bands(
     inputs: Inputs, layout: Outputs, measurements: Measurements, likelihood: Likelihood, scores: np.ndarray
 ) -> list[Band]:
-    """Return column output's posterior predictive band, along its only axis, the only setting, or the values' order."""
+    """Return each output's posterior predictive band, along its only axis, the only setting, or the values' order."""
     bands = []
     rng = np.random.default_rng(0)
     for series, span in zip(measurements.series, measurements.spans, strict=True):
@@ -167,7 +173,7 @@ def infer(
     # From here on, the first row is the most probable point, and the others are the samples.
     scores = np.vstack([_most_probable(likelihood, chains.scores), chains.scores])
     units = unknowns.units(unknowns.coupled(scores[:, : unknowns.dim]), rng)
-    units[:1] = unknowns.units(unknowns.coupled(scores[:1, : unknowns.dim]), None)
+    units[:1] = unknowns.units(unknowns.coupled(scores[:1, : unknowns.dim]), rng=None)
     points = unknowns.at_units(units, rng.integers(unknowns.experiments, size=len(units)))
     noise = _noise_summary(measurements, likelihood, chains.scores)
     notes = [] if chains.has_converged else [_NOT_CONVERGED]
@@ -186,7 +192,7 @@ def infer(
         priors=[inputs.marginals[j].quantile(probabilities).tolist() for j in calibrated],
         noise=noise.deviations,
         estimated=list(noise.samples),
-        worth=chains.worth,
+        worth=chains.effective_size,
         notes=notes + measurements.notes,
         bands=_bands(inputs, layout, measurements, likelihood, chains.scores),
         relative_noise=noise.relative,

@@ -85,10 +85,10 @@ def noise_groups(measurements: Measurements, spreads: np.ndarray) -> list[NoiseG
     """
     every = np.arange(len(spreads))
     if measurements.noise.ndim == 2:
-        return [NoiseGroup(every, np.linalg.cholesky(measurements.noise), False)]
+        return [NoiseGroup(every, np.linalg.cholesky(measurements.noise), is_estimated=False)]
 
     def numbers_in(rows: np.ndarray) -> int:
-        return int(np.sum(measurements.sides[rows] == 0))
+        return int(np.sum(~measurements.is_limit[rows]))
 
     deviations = measurements.deviations
     unknown = [every[span] for span in measurements.spans if np.isnan(deviations[span.start])]
@@ -103,10 +103,10 @@ def noise_groups(measurements: Measurements, spreads: np.ndarray) -> list[NoiseG
                 f"{len(measurements.found):,} inputs. State the noise, as the measurements' standard deviation."
             )
         roots = spreads * measurements.noise_shape
-        groups = [NoiseGroup(rows, roots[rows], True) for rows in [shared, *separate]]
+        groups = [NoiseGroup(rows, roots[rows], is_estimated=True) for rows in [shared, *separate]]
     known = every[~np.isnan(deviations)]
     if len(known):
-        groups.append(NoiseGroup(known, deviations[known], False))
+        groups.append(NoiseGroup(known, deviations[known], is_estimated=False))
     return groups
 
 
@@ -178,7 +178,7 @@ class Likelihood:
         self.bounded = np.pad(self.unknowns.bounded, (0, self.dim - self.unknowns.dim))
         self._is_final = False
         self._is_exact = measurements.is_exact
-        self._limit_rows = np.flatnonzero((measurements.sides != 0) & ~measurements.is_stray)
+        self._limit_rows = np.flatnonzero(measurements.is_limit & ~measurements.is_stray)
         self._limits = measurements.reported[self._limit_rows]
         self._limit_sides = measurements.sides[self._limit_rows]
 

@@ -52,10 +52,10 @@ class Measurements:
     """All measured values in one row, output by output."""
 
     series: list[MeasuredOutput]
-    set_inputs: np.ndarray  # the numbers of the inputs that the data set
+    set_inputs: np.ndarray  # the indices of the inputs that the data set
     settings: np.ndarray  # (experiments, set inputs), each once
     experiments: np.ndarray  # by value, its row of `settings`
-    found: np.ndarray  # the numbers of the inputs to calibrate
+    found: np.ndarray  # the indices of the inputs to calibrate
     noise: np.ndarray  # the absolute part of the standard deviations, NaN where unknown; or a covariance matrix
     relative: np.ndarray  # by value, the stated relative part
     discrepancy: bool
@@ -73,6 +73,11 @@ class Measurements:
         return np.concatenate([series.sides for series in self.series])
 
     @property
+    def is_limit(self) -> np.ndarray:
+        """By value, whether it is censored: only a detection limit is known."""
+        return np.asarray(self.sides != 0)
+
+    @property
     def is_stray(self) -> np.ndarray:
         """By value, whether it is left out."""
         return self.screening.is_stray if self.screening else np.zeros(len(self.sides), bool)
@@ -80,7 +85,7 @@ class Measurements:
     @property
     def is_exact(self) -> np.ndarray:
         """By value, whether it counts as a number: it is neither a detection limit nor a stray value."""
-        return np.asarray((self.sides == 0) & ~self.is_stray)
+        return np.asarray(~self.is_limit & ~self.is_stray)
 
     @property
     def values(self) -> np.ndarray:
@@ -157,7 +162,7 @@ class Measurements:
 
 
 def inputs_to_find(inputs: Inputs, over: Sequence[str] | None, set_inputs: Sequence[int]) -> np.ndarray:
-    """Return the numbers of the inputs to calibrate: those named in `over`, or else all that are not fixed or set."""
+    """Return the indices of the inputs to calibrate: those named in `over`, or else all that are not fixed or set."""
     free = np.setdiff1d(np.arange(inputs.dim), [*set_inputs, *inputs.fixed])
     if over is None and len(free):
         return free
@@ -173,7 +178,7 @@ def inputs_to_find(inputs: Inputs, over: Sequence[str] | None, set_inputs: Seque
 
 
 def settings_of(inputs: Inputs, columns: GivenData) -> tuple[np.ndarray, np.ndarray]:
-    """Return the numbers of the inputs that the data set, and their ``(rows, set inputs)`` values."""
+    """Return the indices of the inputs that the data set, and their ``(rows, set inputs)`` values."""
     chosen = [j for j, name in enumerate(inputs.names) if name in columns]
     if not chosen:
         return np.empty(0, int), np.empty((1, 0))
@@ -329,7 +334,7 @@ def _stated_noise(
 ) -> tuple[StatedNoise, list[str]]:
     """Return the noise of all values, and notes. The argument `noise` overrules the table's columns of it."""
     shape: tuple[int, ...] = () if is_by_output(noise) else np.shape(noise)
-    data_shapes = [series.given.shape for series in all_series]
+    data_shapes = [series.has_value.shape for series in all_series]
     if None in table.columns and len(all_series) > 1:
         data_shapes.append((*data_shapes[0], len(layout.names)))
     is_square = len(shape) == 2 and shape[0] == shape[1] and shape not in data_shapes

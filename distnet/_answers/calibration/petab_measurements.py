@@ -1,6 +1,16 @@
 """PEtab's measurement table, in versions 1 and 2, which has a row for each observable, condition and time.
 
 The model stands for PEtab's model and observables together, so each observable must be one of its outputs.
+
+The table is *widened* to a column for each observable, which is NaN in the rows of the others::
+
+    observableId  time  measurement            time  a    b
+    a             1     0.3              ->    1     0.3  NaN
+    b             1     7.0                    1     NaN  7.0
+
+A table is a dict of columns (`GivenData`). The `layout` describes the model's outputs: its `arrays` are those that are
+not scalars, and its `curves` are the arrays whose axis differs from run to run. `known_names` are the names that users
+see, which are y1, y2 and so on for unnamed columns.
 """
 
 from collections.abc import Collection
@@ -28,7 +38,7 @@ PETAB_COLUMNS = (
 
 
 class WideTable(NamedTuple):
-    """The same rows, with a column for each observable that has gaps in the rows of the others."""
+    """The same rows, with a column for each observable. Each column is NaN in the rows of other observables."""
 
     columns: GivenData
     noise: GivenData  # by output
@@ -49,10 +59,10 @@ def _texts(columns: GivenData, heading: str) -> np.ndarray:
 def _check_conditions(columns: GivenData, inputs: Inputs) -> None:
     """Refuse conditions that no column of an input tells apart. They would count as repeats of one experiment."""
     conditions = zip(*(_texts(columns, heading).tolist() for heading in _CONDITIONS), strict=True)
-    settings = [_texts(columns, name) for name in inputs.names if name in columns and name != "time"]
-    first_with_setting: dict[tuple[str, ...], tuple[str, ...]] = {}
+    input_columns = [_texts(columns, name) for name in inputs.names if name in columns and name != "time"]
+    first_with_inputs: dict[tuple[str, ...], tuple[str, ...]] = {}
     for row, condition in enumerate(conditions):
-        first = first_with_setting.setdefault(tuple(column[row] for column in settings), condition)
+        first = first_with_inputs.setdefault(tuple(column[row] for column in input_columns), condition)
         if first != condition:
             names = " and ".join(repr("/".join(filter(None, ids))) for ids in (first, condition))
             raise DistnetError(
@@ -62,7 +72,7 @@ def _check_conditions(columns: GivenData, inputs: Inputs) -> None:
 
 
 def _axis_of_times(name: str, times: np.ndarray, layout: Outputs) -> str | None:
-    """Return the name of the axis that the `times` of an observable lie on, or None if the output is a number."""
+    """Return the name of the axis that the `times` of an observable lie on, or None if the output is a scalar."""
     if name not in layout.arrays:
         if len(set(times)) > 1:
             raise DistnetError(

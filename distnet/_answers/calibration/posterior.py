@@ -324,7 +324,7 @@ class Posterior:
         names = [*sampled.names, *(f"noise_{output}" for output in sampled.estimated)]
         variables: dict[str, Any] = {}
         for name, column in zip(names, sampled.samples.T, strict=True):
-            unused_name = next(iter(joined(axes | variables, name, None, first=True)))
+            unused_name = next(iter(joined(axes | variables, name, labels=None, first=True)))
             values = sampled.places(name, column) if name in sampled.words else column
             variables[unused_name] = labelled(values.reshape(CHAINS, -1), axes)
             if name in sampled.words:

@@ -1,4 +1,8 @@
-"""What the likelihood needs of a surrogate, and the covariances that go with smooth errors."""
+"""What the likelihood needs of a surrogate, and the covariances that go with smooth errors.
+
+The *unknowns* are the inputs to calibrate, and their *coupled scores* are their normal scores, with any correlations. A
+covariance is held as a *factor* ``F``, with a column for each measured value, and is ``F.T @ F``.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from .unknowns import Unknowns
 
-_LENGTHS = 1.0, 0.3, 0.1  # of a smooth function, over the span of its axis
+_LENGTHS = 1.0, 0.3, 0.1  # the correlation lengths of a smooth error, as shares of the span of its axis
 _FOLDS = 8  # of the cross-validation of the error's principal variances
 
 
@@ -20,7 +24,7 @@ class ValuePredictor(ABC):
     offset: np.ndarray
     basis: np.ndarray
     errors: np.ndarray
-    spreads: np.ndarray  # of the values, over the inputs
+    spreads: np.ndarray  # by value, how much it varies over the inputs
     bend_errors: np.ndarray | None = None  # a factor like `errors`, for values between a curve's steps. It has no scale
     centres: np.ndarray | None = None  # the unknowns' scores near which the posterior is likely to lie
 

@@ -2,6 +2,9 @@
 
 A step leaves the mixture invariant, so it is accepted as far as the target resembles the mixture (Grumitt, Karamanis
 and Seljak 2024). The components come from splitting the particles recursively.
+
+Points are given as *scores*, which are standard normal under the prior. The mixture lies in other *coordinates*: some
+scores are replaced by their probabilities, and a `Straightening` then takes the bend out of a ridge.
 """
 
 import math
@@ -12,6 +15,8 @@ from scipy.special import ndtr
 
 from ..._problem.copula import scores_of
 from .straightening import Straightening
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The mixture covers so many leading scores. The others take steps about their prior.
 MOST_SHAPED = 48
@@ -102,16 +107,17 @@ class MixtureProposal:
 
     def __init__(self, scores: np.ndarray, bounded: np.ndarray, depth: int) -> None:
         self._dim = min(scores.shape[1], MOST_SHAPED)
-        self._flat = np.flatnonzero(bounded[:MOST_SHAPED])
-        self._straightening = Straightening(scores, self._flat[:0])
-        whole = _cluster(self._coordinates(scores), 0)
+        self._as_probability = np.flatnonzero(bounded[:MOST_SHAPED])
+        # A first pass, with no axis straightened, finds the coordinates that the data inform.
+        self._straightening = Straightening(scores, self._as_probability[:0])
+        whole = _cluster(self._coordinates(scores), least=0)
         alone = np.sum((whole.axes / whole.deviations) ** 2, axis=1) ** -0.5  # the deviations, given the others
-        self._flat = self._flat[alone[self._flat] < _INFORMED]
+        self._as_probability = self._as_probability[alone[self._as_probability] < _INFORMED]
         self._straightening = Straightening(self._coordinates(scores), np.flatnonzero(alone < _INFORMED))
         shaped = self._coordinates(scores)
-        parts = _clusters(shaped, 0, depth)
+        parts = _clusters(shaped, least=0, depth=depth)
         if len(parts) > 1:  # for what lies between them
-            parts.append(_cluster(shaped, 0)._replace(size=math.ceil(_WHOLE_SHARE * len(shaped))))
+            parts.append(_cluster(shaped, least=0)._replace(size=math.ceil(_WHOLE_SHARE * len(shaped))))
         counts, self._centres, axes, deviations = map(np.array, zip(*parts, strict=True))
         self._freedom = _LEAST_FREEDOM + self._dim
         self._factors = axes * deviations[:, None]
@@ -123,7 +129,7 @@ class MixtureProposal:
     def _coordinates(self, scores: np.ndarray) -> np.ndarray:
         """Map scores to the coordinates in which the mixture lies."""
         coordinates = scores[:, : self._dim].copy()
-        coordinates[:, self._flat] = _WIDTH * ndtr(coordinates[:, self._flat])
+        coordinates[:, self._as_probability] = _WIDTH * ndtr(coordinates[:, self._as_probability])
         return self._straightening.apply(coordinates)
 
     def place(self, scores: np.ndarray) -> Placed:
@@ -134,7 +140,7 @@ class MixtureProposal:
         top = logs.max(axis=0)
         shares = np.exp(logs - top)
         total = shares.sum(axis=0)
-        rest = (np.sum(scores[:, self._dim :] ** 2, axis=1) + np.sum(scores[:, self._flat] ** 2, axis=1)) / 2
+        rest = (np.sum(scores[:, self._dim :] ** 2, axis=1) + np.sum(scores[:, self._as_probability] ** 2, axis=1)) / 2
         return Placed(scores, (shares / total).T, top + np.log(total) - rest)
 
     def step(self, start: Placed, sizes: np.ndarray, rng: np.random.Generator) -> tuple[Placed, np.ndarray]:
@@ -145,22 +151,22 @@ class MixtureProposal:
         """
         count = len(sizes)
         dim = self._dim
-        is_fresh = sizes >= 1
+        is_independent = sizes >= 1
         weights = np.exp(self._logs + np.linalg.slogdet(self._factors)[1])
-        probabilities = np.where(is_fresh[:, None], weights / weights.sum(), start.by_component)
+        probabilities = np.where(is_independent[:, None], weights / weights.sum(), start.by_component)
         component = np.sum(np.cumsum(probabilities, axis=1)[:, :-1] < rng.random((count, 1)), axis=1)
         offsets = self._coordinates(start.scores) - self._centres[component]
         whitened = np.einsum("ni,nij->nj", offsets, self._inverses[component])
-        squares = np.where(is_fresh, 0, np.sum(whitened**2, axis=1))
-        spreads = np.sqrt((self._freedom + squares) / rng.chisquare(self._freedom + dim * ~is_fresh))
+        squares = np.where(is_independent, 0, np.sum(whitened**2, axis=1))
+        spreads = np.sqrt((self._freedom + squares) / rng.chisquare(self._freedom + dim * ~is_independent))
         draws = rng.standard_normal(start.scores.shape) * sizes[:, None]
         kept = np.sqrt(1 - sizes[:, None] ** 2)
         scores = kept * start.scores + draws
         whitened = kept * whitened + spreads[:, None] * draws[:, :dim]
         moved = self._centres[component] + np.einsum("nij,nj->ni", self._factors[component], whitened)
         scores[:, :dim] = self._straightening.apply(moved, -1)
-        unit = scores[:, self._flat] / _WIDTH
+        unit = scores[:, self._as_probability] / _WIDTH
         outside = np.any((unit <= 0) | (unit >= 1), axis=1)
-        scores[:, self._flat] = scores_of(unit)
+        scores[:, self._as_probability] = scores_of(unit)
         scores[outside] = start.scores[outside]
         return self.place(scores), ~outside

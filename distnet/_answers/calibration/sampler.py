@@ -3,6 +3,9 @@
 Particles pass through the densities ``prior * likelihood**power`` as the power rises from 0 to 1. Each stage reweights
 and resamples them, and then moves them by sweeps: one Metropolis-Hastings step for every particle. At the end each
 particle goes on as a Markov chain.
+
+A chain's *memory* is its correlation with where it began. The first particles come from a `Guide`, which may put them
+near known good points, and its density ratio is divided out with the likelihood.
 """
 
 import math
@@ -14,6 +17,8 @@ from ..._problem.copula import normal_net
 from .guide import Guide
 from .proposal import MOST_SHAPED, MixtureProposal, Placed
 
+# Unless a comment derives it, each number below was chosen by trial.
+
 # Each stage raises the power until the effective sample size falls to this share of the particles.
 _KEPT_SHARE = 0.45
 # The most stages of tempering.
@@ -21,7 +26,7 @@ _MOST_STAGES = 120
 # The acceptance rate to which the size of local steps is tuned.
 _ACCEPTED = 0.35
 # The share of steps that are independent draws from the proposal, while few of those are accepted.
-_FRESH_SHARE = 0.35
+_INDEPENDENT_SHARE = 0.35
 # The largest Kolmogorov-Smirnov distance between a start and the final chains, beyond sampling error.
 _MOST_GAP = 0.2
 # Converged chains have less than this share of their variance between chains.
@@ -46,6 +51,8 @@ class Target(Protocol):
 
 
 class Effort(NamedTuple):
+    """How much work the sampler spends."""
+
     particles: int
     depth: int  # of the tree of mixture components
     sweeps: int  # at most, in a stage
@@ -53,8 +60,10 @@ class Effort(NamedTuple):
 
 
 class Chains(NamedTuple):
+    """The samples of the posterior, and how well they have mixed."""
+
     scores: np.ndarray  # (samples, dim)
-    worth: float  # the effective sample size of the score that mixes worst
+    effective_size: float  # of the score that mixes worst
     has_converged: bool
 
 
@@ -122,19 +131,20 @@ class Population:
         """Take one Metropolis-Hastings step with each particle, in place, and tune the step size."""
         rng = self._rng
         count = len(self.scores)
-        is_fresh = rng.random(count) < (0.9 if self._size >= 1 else _FRESH_SHARE)
-        sizes = np.where(is_fresh, 1, np.minimum(self._size * np.exp(-1.5 * rng.random(count) ** 2), 0.99))
+        is_independent = rng.random(count) < (0.9 if self._size >= 1 else _INDEPENDENT_SHARE)
+        sizes = np.where(is_independent, 1, np.minimum(self._size * np.exp(-1.5 * rng.random(count) ** 2), 0.99))
         new, inside = proposal.step(placed, sizes, rng)
         new_likelihoods = np.full(count, -np.inf)
         new_likelihoods[inside] = self._evaluated(new.scores[inside]) if inside.any() else 0
+        # The acceptance ratio has four factors: the likelihood, the proposal, the normal prior, and the guide.
         log_acceptance = self.power * (new_likelihoods - self.log_likelihoods) + placed.log_density - new.log_density
         log_acceptance += np.sum(placed.scores**2 - new.scores**2, axis=1) / 2
         log_acceptance += self._guide.log_ratio(new.scores) - self._guide.log_ratio(placed.scores)
         is_accepted = np.log(rng.random(count)) < log_acceptance
         for current, proposed in zip((*placed, self.log_likelihoods), (*new, new_likelihoods), strict=True):
             current[is_accepted] = proposed[is_accepted]
-        if not (is_fresh.any() and is_accepted[is_fresh].mean() > _ACCEPTED):
-            self._size = min(0.99, self._size * math.exp(2 * (is_accepted[~is_fresh].mean() - _ACCEPTED)))
+        if not (is_independent.any() and is_accepted[is_independent].mean() > _ACCEPTED):
+            self._size = min(0.99, self._size * math.exp(2 * (is_accepted[~is_independent].mean() - _ACCEPTED)))
         else:
             self._size = 1.0
         self.scores = placed.scores

@@ -1,4 +1,10 @@
-"""The noise that the user states, as an argument or in a column of the data, matched to the measured values."""
+"""The noise that the user states, as an argument or in a column of the data, matched to the measured values.
+
+A `MeasuredOutput` holds the values of one output, without the gaps of the user's array. Their noise is one of
+
+- a standard deviation for each value, ``sqrt(absolute^2 + (relative * true value)^2)``, as in ``"0.5 + 10%"``;
+- a covariance matrix of all values of all outputs.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,71 +19,77 @@ from .written_values import StatedNoise, as_noise, as_values
 _LEAST_EIGENVALUE = 1e-13
 
 
-def noise_by_value(series: MeasuredOutput, noise: Any) -> StatedNoise:
+def noise_by_value(output: MeasuredOutput, noise: Any) -> StatedNoise:
     """Return the noise of each of an output's values, from one for all or from an array like its data.
 
-    A detection limit often comes without a standard deviation. It then gets that of the nearest measured value.
+    A detection limit often comes without a standard deviation. It then gets that of the value nearest in size. If
+    `noise` is None, both parts are NaN, and the noise is to be estimated.
     """
     stated = as_noise(noise.values if is_curve_data(noise) else noise)
     try:
-        absolute, relative = (np.broadcast_to(part, series.given.shape)[series.given] for part in stated)
+        absolute, relative = (np.broadcast_to(part, output.has_value.shape)[output.has_value] for part in stated)
     except ValueError:
         raise DistnetError(
-            f"The noise of {series.name!r} has the shape {stated.absolute.shape}, and its data have "
-            f"{series.given.shape}. Give a number, an array like the data, or the covariance matrix of all values."
+            f"The noise of {output.name!r} has the shape {stated.absolute.shape}, and its data have "
+            f"{output.has_value.shape}. Give a number, an array like the data, or the covariance matrix of all values."
         ) from None
     if noise is None:
         return StatedNoise(absolute, relative)
 
     is_valid = (np.minimum(absolute, relative) >= 0) & (absolute + relative > 0)
     donors = np.flatnonzero(is_valid)
-    limits_without_noise = np.flatnonzero(~is_valid & (series.sides != 0))
+    limits_without_noise = np.flatnonzero(~is_valid & output.is_limit)
     for row in limits_without_noise if len(donors) else ():
-        nearest = donors[np.abs(series.values[donors] - series.values[row]).argmin()]
+        nearest = donors[np.abs(output.values[donors] - output.values[row]).argmin()]
         absolute[row] = absolute[nearest]
         relative[row] = relative[nearest]
         is_valid[row] = True
     if not is_valid.all():
         raise DistnetError(
-            f"The noise of {series.name!r} must be above 0 wherever there is a value, and is not for the value "
-            f"{series.values[is_valid.argmin()]:.10g}."
+            f"The noise of {output.name!r} must be above 0 wherever there is a value, and is not for the value "
+            f"{output.values[is_valid.argmin()]:.10g}."
         )
     return StatedNoise(absolute, relative)
 
 
-def joined_noise(all_series: Sequence[MeasuredOutput], by_output: Mapping[str, object]) -> StatedNoise:
+def joined_noise(outputs: Sequence[MeasuredOutput], by_output: Mapping[str, object]) -> StatedNoise:
     """Return the noise of all values, which is NaN for the outputs that have none in `by_output`."""
-    parts = [noise_by_value(series, by_output.get(series.name)) for series in all_series]
+    parts = [noise_by_value(output, by_output.get(output.name)) for output in outputs]
     absolute = np.concatenate([part.absolute for part in parts])
     relative = np.concatenate([part.relative for part in parts])
     return StatedNoise(absolute, relative)
 
 
-def _covariance_of_rows(all_series: Sequence[MeasuredOutput], matrix: np.ndarray) -> np.ndarray | None:
-    """Return the covariance of all entries if `matrix` is that within each row, and rows are independent."""
-    rows = len(np.atleast_1d(all_series[0].given))
-    widths = [series.given.size // rows for series in all_series]
-    if any(series.given.shape[:1] != (rows,) for series in all_series) or sum(widths) != len(matrix):
+def _covariance_of_rows(outputs: Sequence[MeasuredOutput], matrix: np.ndarray) -> np.ndarray | None:
+    """Expand the covariance `matrix` of one row of the data to that of all values, or return None if its size is wrong.
+
+    Rows are independent, so the result is block diagonal but for its order, with one copy of `matrix` for each row. The
+    values are ordered by output, and gaps are left out.
+    """
+    rows = len(np.atleast_1d(outputs[0].has_value))
+    widths = [output.has_value.size // rows for output in outputs]
+    if any(output.has_value.shape[:1] != (rows,) for output in outputs) or sum(widths) != len(matrix):
         return None
-    numbers = np.arange(rows * len(matrix)).reshape(rows, -1)
-    by_output = np.hsplit(numbers, np.cumsum(widths)[:-1])
-    measured = [block.ravel()[series.given.ravel()] for block, series in zip(by_output, all_series, strict=True)]
-    row, place = np.divmod(np.concatenate(measured), len(matrix))
-    return np.asarray(matrix[np.ix_(place, place)] * (row[:, None] == row))
+    # Number the entries of the whole table, row by row, and then list those with a value, output by output.
+    entries = np.arange(rows * len(matrix)).reshape(rows, -1)
+    by_output = np.hsplit(entries, np.cumsum(widths)[:-1])
+    with_value = [block.ravel()[output.has_value.ravel()] for block, output in zip(by_output, outputs, strict=True)]
+    row, column = np.divmod(np.concatenate(with_value), len(matrix))
+    return np.asarray(matrix[np.ix_(column, column)] * (row[:, None] == row))
 
 
-def noise_covariance(all_series: Sequence[MeasuredOutput], noise: object) -> np.ndarray | None:
-    """Return the covariance of the measured values, or None if the square matrix `noise` has no fitting size.
+def noise_covariance(outputs: Sequence[MeasuredOutput], noise: object) -> np.ndarray | None:
+    """Return the covariance of the measured values, or None if the square matrix `noise` has the wrong size.
 
     It may be over all entries of the data, over those with a value, or over those of one row.
     """
     matrix = as_values("noise", noise)
-    given = np.concatenate([series.given.ravel() for series in all_series])
+    has_value = np.concatenate([output.has_value.ravel() for output in outputs])
     covariance: np.ndarray | None = matrix
-    if len(matrix) == len(given):
-        covariance = matrix[np.ix_(given, given)]
-    elif len(matrix) != given.sum():
-        covariance = _covariance_of_rows(all_series, matrix)
+    if len(matrix) == len(has_value):
+        covariance = matrix[np.ix_(has_value, has_value)]
+    elif len(matrix) != has_value.sum():
+        covariance = _covariance_of_rows(outputs, matrix)
     if covariance is None:
         return None
 
@@ -88,6 +100,6 @@ def noise_covariance(all_series: Sequence[MeasuredOutput], noise: object) -> np.
         raise DistnetError(
             "As a covariance matrix, noise must be symmetric and positive definite. Add to its diagonal."
         )
-    if any(series.sides.any() for series in all_series):
+    if any(output.is_limit.any() for output in outputs):
         raise DistnetError("Data with detection limits need independent noise. Give standard deviations as noise.")
     return covariance

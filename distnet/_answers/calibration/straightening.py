@@ -28,7 +28,7 @@ _REACH = 4.0
 
 @functools.cache
 def _products(dim: int, degree: int) -> list[tuple[int, int]]:
-    """List each monomial but the constant, as the number of an earlier monomial and the axis that multiplies it."""
+    """List each monomial but the constant, as the index of an earlier monomial and the axis that multiplies it."""
     terms = [term for n in range(degree + 1) for term in itertools.combinations_with_replacement(range(dim), n)]
     places = {term: n for n, term in enumerate(terms)}
     return [(places[term[:-1]], term[-1]) for term in terms[1:]]

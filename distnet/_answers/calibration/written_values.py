@@ -1,4 +1,8 @@
-"""Measurements and noise that are written as text: detection limits such as ``<5``, and shares such as ``10%``."""
+"""Measurements and noise that are written as text: detection limits such as ``<5``, and shares such as ``10%``.
+
+A *cell* here is one entry of the user's table, and a *gap* is one without a measurement. The argument `what` is the
+name by which an error message calls the data.
+"""
 
 import math
 import re
@@ -105,6 +109,7 @@ def _parse_noise(text: str) -> tuple[float, float]:
     absolutes = [term for term in terms if not term.endswith("%")]
     percentages = [term.removesuffix("%") for term in terms if term.endswith("%")]
     try:
+        # The unpacking also refuses a second term of either kind.
         [absolute] = map(float, absolutes or ["0"])
         [percentage] = map(float, percentages or ["0"])
         if not math.isfinite(absolute + percentage):
@@ -121,7 +126,7 @@ def as_noise(given: object) -> StatedNoise:
     cells = _cells_with_text(given)
     if cells is None:
         absolute = as_values("noise", math.nan if given is None else given)
-        return StatedNoise(absolute, np.asarray(0 * absolute))
+        return StatedNoise(absolute, np.asarray(0 * absolute))  # a relative part of 0, or NaN where none is stated
 
     absolutes = cells.copy()
     relative = np.zeros(cells.shape)

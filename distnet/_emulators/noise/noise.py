@@ -2,6 +2,8 @@
 
 The result is kept within the output's floor and ceiling, and rounded if the output is a count. The cells of a curve or
 field share one size and one shape. Each has its own deviation, and their scores are correlated.
+
+A *cell* is one element of the output, and a scalar has one.
 """
 
 import math
@@ -72,7 +74,7 @@ class Noise:
 
     @property
     def inputs(self) -> np.ndarray:
-        """The numbers of the inputs on which it depends, other than through the mean."""
+        """The indices of the inputs on which it depends, other than through the mean."""
         if self.frame:
             return self.frame.inputs
         return np.array([effect.input for effect in self.size.effects if effect.input != MEAN], int)

@@ -115,7 +115,7 @@ def _prior_at_knots(values: np.ndarray, is_unordered: bool) -> _EffectPrior:
 
 
 def _parts_of(effect_number: int) -> tuple[int, int]:
-    """Return the numbers of an effect's straight and curved part. Part 0 is the constant."""
+    """Return the indices of an effect's straight and curved part. Part 0 is the constant."""
     return 2 * effect_number + 1, 2 * effect_number + 2
 
 

@@ -4,6 +4,10 @@ A figure is a root mean square error, relative to the model's norm or to its sta
 it comes with two factors that give its 95% interval. `assess` measures the figures at held-out points.
 `with_brackets` and `with_extrapolation` then add the errors that such points cannot show: those next to a jump, and
 those away from all runs.
+
+A jump's *bracket* is the gap between the nearest runs on its two sides. The *allowance* is the half-width that
+intervals gain in regions without a run. *Distillation* fits a series to another fit's predictions, such as a Gaussian
+process's, and adds a little error in doing so.
 """
 
 import math
@@ -17,6 +21,8 @@ from ..._series.series import ROUND_OFF, Series
 
 FloatOrArray = float | np.ndarray  # one figure, or one for each cell
 _Figure = TypeVar("_Figure", float, np.ndarray)
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The most pairs of an actual and a predicted value that are kept for plots.
 _KEPT_PAIRS = 1024
@@ -51,9 +57,9 @@ class Extrapolation(NamedTuple):
     """What unevenly spread runs leave open about the error. Stores hold it as JSON, by these names."""
 
     near: float = 1.0  # the error at points like the runs, as a share of the error figure
-    telling: int = 1 << 62  # the effective sample size: the most directions over which the error is spread
-    shift: float = 0.0  # the mean allowance for regions without a run, over the standard deviation
-    turn: float = 0.0  # the root mean square of that allowance
+    telling: int = 1 << 62  # the `effective_size`; by default, no limit
+    shift: float = 0.0  # the mean allowance, in standard deviations, by which the output's mean may be off
+    turn: float = 0.0  # the root mean square allowance, which widens the intervals of shares of the variance
 
     @classmethod
     def of(cls, near: float, error: float, groups: int, shift: float, turn: float) -> "Extrapolation":
@@ -65,6 +71,11 @@ class Extrapolation(NamedTuple):
         excess = max(0.0, 1 - (_DIFFERS * near_share) ** 2)
         directions = 1 / (1 / groups + excess / 2)
         return cls(near_share, max(1, round(directions)), shift, turn)
+
+    @property
+    def effective_size(self) -> int:
+        """The number of independent parts over which the error averages out. Stores know it as `telling`."""
+        return self.telling
 
     @property
     def matters(self) -> bool:
@@ -90,6 +101,11 @@ class ErrorFigures:
         return self.low_factor, self.high_factor
 
     @property
+    def error_near_runs(self) -> float:
+        """The error at points like the runs, over the standard deviation."""
+        return self.error_over_std * self.extrapolation.near
+
+    @property
     def is_poor(self) -> bool:
         """Whether more than a fifth of the variance is unexplained."""
         return self.error_over_std**2 > _POOR
@@ -97,7 +113,7 @@ class ErrorFigures:
     @property
     def is_poor_near_runs(self) -> bool:
         """Whether the fit is poor even at points like the runs."""
-        return (self.error_over_std * self.extrapolation.near) ** 2 > _POOR
+        return self.error_near_runs**2 > _POOR
 
 
 def log_spread(variation: _Figure, count: int, missed: float, standard_error: float) -> _Figure:
@@ -226,7 +242,15 @@ def assess_cross_validated(series: Series, validation: ValidationPredictions) ->
     actual = validation.actual
     predicted = validation.predicted
     missed = validation.correction**2
-    figures = assess(series, actual, predicted, validation.weights, missed, 0.0, validation.standard_error)
+    figures = assess(
+        series,
+        actual,
+        predicted,
+        validation.weights,
+        missed,
+        fitted_residual=0.0,
+        standard_error=validation.standard_error,
+    )
     distilled_share = validation.distance_share
     if not distilled_share:
         return figures

@@ -5,6 +5,10 @@ rest. Products of rests over different sets of blocks are orthogonal again, and 
 The result is a stand-in: a series of no use for predictions, whose coefficients give the true moments and indices.
 
 A series in directions has no such factors. Its stand-in comes from `ridge_anova`, and has only the moments.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. The components have the terms of `bundle.shared`, and the columns of
+`bundle.matrix` as coefficients. A *block* is a set of inputs that are correlated with each other and with no other.
 """
 
 import itertools
@@ -125,7 +129,7 @@ def _factors(series: Products, inputs: Inputs, block: Block, indices: list[Index
 
 
 def _split(terms: Terms, blocks: list[Block]) -> list[dict[int, Index]]:
-    """Return each term's factors, by the number of their block."""
+    """Return each term's factors, by the index of their block."""
     block_of = {j: number for number, block in enumerate(blocks) for j in block.members.tolist()}
     split_terms: list[dict[int, Index]] = [defaultdict(tuple) for _ in range(terms.size)]
     for row, j, degree in zip(terms.owners.tolist(), terms.inputs.tolist(), terms.values.tolist(), strict=True):

@@ -3,6 +3,9 @@
 Some inputs are fixed, or get new distributions. The series keeps its functions, and a stand-in gets its new moments.
 No validation run comes from the new inputs. So the old error figures are scaled by how much larger the error map is
 there, and get an allowance for any points outside the old ranges: those of the inputs, and those of any directions.
+
+A *stand-in* is a second series, of no use for predictions, whose coefficients give the moments that the first one's do
+not. The *error map* says how the error varies from point to point. An *allowance* is a half-width that intervals gain.
 """
 
 import math
@@ -30,6 +33,8 @@ from .output import Assessment, Output, cell_rms
 from .process_error import Sizes
 from .yes_or_no import linked_moments
 
+# Unless a comment derives it, each number below was chosen by trial.
+
 # The size of the sample on which errors are averaged.
 _POINTS = 512
 # The error that a constant may have, as a share of the output's old standard deviation.
@@ -51,7 +56,7 @@ class NearestPoints(NamedTuple):
     beyond: np.ndarray  # the distance from those, in each input's standard deviations
 
 
-def reach_of(changed: Changed, points: np.ndarray) -> NearestPoints:
+def nearest_old_points(changed: Changed, points: np.ndarray) -> NearestPoints:
     """Find how far points of the new inputs lie outside the ranges of the old ones."""
     old_points = changed.old_points(points)
     nearest = old_points.copy()
@@ -80,7 +85,7 @@ def _drift(beyond: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 def _errors_at(output: Output, changed: Changed, far: FarDirections | None, points: np.ndarray) -> _PointErrors:
     """Return the errors of an old output at points of the new inputs, as root mean squares over the cells."""
-    nearest, beyond = reach_of(changed, points)
+    nearest, beyond = nearest_old_points(changed, points)
     drift = _drift(beyond, slope_changes(output.series.rough_totals(changed.old.dim)))
     if far:
         drift += _drift(far.beyond(changed.old, nearest), far.slopes)
@@ -99,7 +104,7 @@ class ConditionedErrors(ErrorSizes):
     far: FarDirections | None = None
 
     def _kept(self, old: np.ndarray) -> np.ndarray:
-        """Return the new numbers of these `old` inputs, and of all inputs that have a new distribution."""
+        """Return the new indices of these `old` inputs, and of all inputs that have a new distribution."""
         return np.union1d(np.flatnonzero(np.isin(self._changed.kept, old)), self._changed.moved)
 
     @property
@@ -142,10 +147,10 @@ def _effective_runs(changed: Changed, output: Output, points: np.ndarray, runs: 
     """
     old = changed.old
     importance = np.sqrt(output.series.rough_totals(old.dim))
-    old_runs = float(min(runs, output.accuracy.extrapolation.telling))
+    old_runs = float(min(runs, output.accuracy.extrapolation.effective_size))
     runs_along = old_runs ** (importance / (importance.sum() or 1))
 
-    unit_points = old.to_unit(reach_of(changed, points).nearest.T, np.arange(old.dim))
+    unit_points = old.to_unit(nearest_old_points(changed, points).nearest.T, np.arange(old.dim))
     spans = unit_points.std(axis=1) * 12**0.5  # of uniform distributions that spread as much
     spans = np.where(spans > _FULL_SPAN, 1, spans)
     return round(float(np.prod(np.maximum(runs_along * spans, 1))))
@@ -204,7 +209,7 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
     bundle = reframed(output.series, changed)
     series = output.series.like(bundle)
     moments = linked_moments(series, inputs) if isinstance(series, LinkedCell) else stand_in(bundle, inputs) or bundle
-    far = FarDirections.of(output.series, changed.old, reach_of(changed, points).nearest, runs)
+    far = FarDirections.of(output.series, changed.old, nearest_old_points(changed, points).nearest, runs)
     assessment = _reassessed(output, moments, changed, far, points, runs)
     error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed, far=far)
 
@@ -219,14 +224,14 @@ def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int
 class Conditioning:
     """Carries outputs over to the `inputs` that some conditions make of the `old` ones.
 
-    `points` is a fixed sample of the new inputs. `telling` is the effective number of runs under the old ones.
+    `points` is a fixed sample of the new inputs. `effective_size` is the effective number of runs under the old ones.
     """
 
-    def __init__(self, old: Inputs, conditions: Conditions, telling: int) -> None:
+    def __init__(self, old: Inputs, conditions: Conditions, effective_size: int) -> None:
         self.changed = Changed(old, conditions)
         self.inputs = self.changed.inputs
         self.points = _sample(self.inputs)
-        self._telling = telling
+        self._effective_size = effective_size
 
     def output(self, output: Output) -> Output:
         """Return an output of the old inputs under the new ones."""
@@ -235,4 +240,4 @@ class Conditioning:
                 "A Walsh series mixes correlated inputs, so they cannot be changed one by one. Fit again with "
                 'Adaptive(budget, basis="polynomial"); on the store of an Adaptive run that costs no new evaluations.'
             )
-        return _conditioned(output, self.changed, self.points, self._telling)
+        return _conditioned(output, self.changed, self.points, self._effective_size)

@@ -4,7 +4,9 @@ No fit can tell what a model does in a region without a run, or off a surface on
 lets the model's slope change, from the last runs on, by about as much as it is elsewhere.
 
 Such a region or surface is a *gap*. Its *allowance* at a point is half the width of that range, in standard deviations
-of the output: the gap's slope times the point's depth in it. Depths are in the inputs' standard coordinates.
+of the output: the gap's slope times the point's depth in it. Depths are in the inputs' standard coordinates,
+which have the variance 1. For example, with a slope of 0.9, a point that lies 0.5 past the last run gets 0.45 standard
+deviations on each side. `Coverage` holds one output's gaps with their slopes.
 """
 
 import math
@@ -35,6 +37,8 @@ from ..._series.bundle import Bundle
 
 Places = Callable[[np.ndarray], np.ndarray]  # from inputs to some points' standard coordinates in them
 Gap = Region | Surface  # A part of the inputs without a good run: inside the region, or off the surface.
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # In a gap, the slope along an input may change by so many times its typical slope.
 _BEND = 1.25
@@ -99,6 +103,11 @@ class OverallAllowance(NamedTuple):
     mean: float
     root_mean_square: float
     counted: float  # the part of the root mean square that counts in the error figure
+
+    @property
+    def widening(self) -> float:
+        """What the top of the error figure's interval gains: the root mean square, if any of that counts as error."""
+        return self.root_mean_square if self.counted > 0 else 0.0
 
 
 def slope_changes(totals: np.ndarray) -> np.ndarray:

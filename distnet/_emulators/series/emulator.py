@@ -2,7 +2,16 @@
 
 The error acts on a distribution in two ways. It scatters the values, which widens the distribution. And part of it is
 common to all points with about the same value, which shifts them. That part averages out over the runs that lie
-there, so it is small in the bulk, and all of the error in a far tail.
+there, so it is small in the bulk, and all of the error in a far tail. Where ``n`` runs lie in a tail, the
+shift is at most::
+
+    width * (2 / sqrt(1 + 3 n^p) * usual + extra) + allowance
+
+The error map gives the *usual* size of the error, as among the runs, the *extra* one away from them, and the ``width``
+of a 95% interval at a size of 1. ``p`` is the `averaging_power`.
+
+A *cell* is one element of the output. The `Coverage` lists the regions without a run, in which intervals gain a
+half-width, the *allowance*.
 """
 
 import functools
@@ -24,6 +33,8 @@ from .process_error import Sizes
 from .response import Response
 from .tips import rounded_off
 
+# Unless a comment derives it, each number below was chosen by trial.
+
 # The common error where no run lies, in units of half a 95% interval at one point.
 _SHIFT = 2.0
 # A fit is too tame past its outermost runs. So many of them show how far the model goes.
@@ -31,9 +42,9 @@ _OUTERMOST_RUNS = 3
 # The model may lie further out by a share of the distance past them: this times the error over the standard deviation.
 _STRETCH = 10
 # The number of points of a batch at which the error's size is looked up.
-_JUDGED_POINTS = 512
+_SIZED_POINTS = 512
 # A curve or field gets more such points, as far as so many operations allow.
-_JUDGING_WORK = 1 << 26
+_SIZING_WORK = 1 << 26
 
 
 class SeriesOrigin(NamedTuple):
@@ -110,7 +121,7 @@ class SeriesEmulator:
     def _at_optimum(self, point: np.ndarray) -> Interval:
         """Return the interval at a point that a search has found.
 
-        A best design often lies at a tip that the series rounds off, so a number's interval reaches to that tip.
+        A best design often lies at a tip that the series rounds off, so a scalar's interval reaches to that tip.
         """
         output = self.output
         [value] = self.median(point[None])
@@ -119,7 +130,7 @@ class SeriesEmulator:
         [low], [high] = point_interval(output, self.inputs, point[None], level=0.95, noisy=False)
         if len(value) > 1 or output.series.link:
             return Interval(value, low, high)
-        error = output.accuracy.error_over_std * output.accuracy.extrapolation.near
+        error = output.accuracy.error_near_runs
         tip = value + rounded_off(output.series.cell(0), error, self.inputs, point)
         return Interval(value, np.minimum(low, tip), np.maximum(high, tip))
 
@@ -135,7 +146,7 @@ class SeriesEmulator:
         old_inputs = self.origin.inputs
         added = Conditions.of(old_inputs, self.inputs.by_name(chosen, point))
         conditions = self.origin.conditions.then(added, old_inputs)
-        conditioning = Conditioning(old_inputs, conditions, self.runs.telling)
+        conditioning = Conditioning(old_inputs, conditions, self.runs.effective_size)
         origin = self.origin._replace(conditions=conditions)
         return replace(self, inputs=conditioning.inputs, output=conditioning.output(origin.output), origin=origin)
 
@@ -162,7 +173,7 @@ class SeriesPrediction:
 
     @property
     def _first_cell(self) -> np.ndarray:
-        """By point, the mean of the first cell. The noise and the error of a number may depend on it."""
+        """By point, the mean of the first cell. The noise and the error of a scalar may depend on it."""
         return np.asarray(self._response.cells(self._components, np.zeros(1, int))[0])
 
     def _with_noise(self, means: np.ndarray, cells: np.ndarray, side: int = 0) -> np.ndarray:
@@ -194,7 +205,7 @@ class SeriesPrediction:
     def _jumps(self) -> np.ndarray:
         """The ``(points, components)`` changes if a nearby jump lay on the other side of each point."""
         coverage = self._output.coverage
-        return self._response.steps_of(self._scores, coverage.jump_gap if coverage else 0.0)
+        return self._response.jump_changes_at(self._scores, coverage.jump_gap if coverage else 0.0)
 
     @functools.cached_property
     def _sizes(self) -> Sizes:
@@ -204,17 +215,17 @@ class SeriesPrediction:
         if not error_map:
             return Sizes(np.ones(count), np.zeros(count))
         values = self._first_cell
-        judged_count = _JUDGED_POINTS
+        sampled_count = _SIZED_POINTS
         order = np.argsort(values)
         if len(self._emulator.scales) > 1 and self._components.size:
-            judged_count = max(judged_count, _JUDGING_WORK // (1 + error_map.work))
+            sampled_count = max(sampled_count, _SIZING_WORK // (1 + error_map.work))
             order = np.argsort(self._components[:, 0])
-        group_size = -(-count // judged_count)  # rounded up
-        judged = order[group_size // 2 :: group_size]
-        points = self._response.physical(self._scores[judged], error_map.columns, np.random.default_rng(0))
-        sizes = error_map.sizes(self._emulator.inputs, points, values[judged])
+        group_size = -(-count // sampled_count)  # rounded up
+        sampled = order[group_size // 2 :: group_size]
+        points = self._response.physical(self._scores[sampled], error_map.columns, np.random.default_rng(0))
+        sizes = error_map.sizes(self._emulator.inputs, points, values[sampled])
         groups = np.empty(count, int)
-        groups[order] = np.minimum(np.arange(count) // group_size, len(judged) - 1)
+        groups[order] = np.minimum(np.arange(count) // group_size, len(sampled) - 1)
         return Sizes(sizes.usual[groups], sizes.extra[groups])
 
     @functools.cached_property
@@ -258,7 +269,7 @@ class SeriesPrediction:
         """
         emulator = self._emulator
         output = self._output
-        runs_in_tails = tails * min(emulator.runs.telling, output.accuracy.extrapolation.telling)
+        runs_in_tails = tails * min(emulator.runs.effective_size, output.accuracy.extrapolation.effective_size)
         common_share = _SHIFT / np.sqrt(1 + 3 * runs_in_tails**emulator.averaging_power)
         width = float(output.error_map.width(0.95)) if output.error_map else NORMAL
         in_gaps = np.nan_to_num(output.deviations[cells, None], posinf=0) * self._allowances

@@ -3,6 +3,16 @@
 Gaussian processes say how the error grows away from the runs, and a regression on the errors at unseen runs corrects
 them. The errors' sizes relative to both set the width for each level, as in conformal prediction. A fit without a
 process has the regression alone, and a width that grows toward the output's own deviation away from all runs.
+
+The map is learned from `Tests`: runs that the fit has not seen, with their errors. Half the width of an interval is::
+
+    (usual(x) + extra(x)) * width(level)
+
+    with processes:   usual = r(x) * their usual size     extra = extra_factor * their extra size
+    without:          usual = r(x)                        extra = r(x) * (growth(x) - 1)
+
+Here ``r(x) = exp(features(x) @ slopes)`` is the regression. The *usual* size holds among the runs, and the *extra* one
+comes on top away from them. The tested runs are also called *anchors*, and a level's *depth* is ``-log(1 - level)``.
 """
 
 import functools
@@ -19,6 +29,8 @@ from ..._problem.copula import scores_of
 from ..._problem.inputs import Inputs
 from .process_error import ProcessError, Sizes, joint_sizes
 from .tips import cusp_allowances
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The most tested runs from which a map is learned. More would hardly improve it, and it stores them all.
 MOST_RUNS = 1024
@@ -162,7 +174,7 @@ class ErrorMap(ErrorSizes):
     ceiling: float  # the size at which the error equals the output's standard deviation
     widths: np.ndarray  # at evenly spaced depths, -log(1 - level), from 0 to `reach`
     reach: float  # the depth of the highest level that the tested runs can show
-    processes: tuple[ProcessError, ...] = ()  # of the number, or of an array's leading components
+    processes: tuple[ProcessError, ...] = ()  # of the scalar, or of an array's leading components
     extra_factor: float = 0.0  # from their extra error to a size
     cusps: np.ndarray | None = None  # as `cusps_of` gives them
 
@@ -230,7 +242,7 @@ class Tests(NamedTuple):
     predicted: np.ndarray  # by the final series; all 0 for a curve or field
     errors: np.ndarray  # (runs, cells)
     weights: np.ndarray
-    groups: np.ndarray  # by run, the number of its cluster of alike runs
+    groups: np.ndarray  # by run, the index of its cluster
     sizes: np.ndarray | None = None  # of the errors, as processes expect them
     uneven: bool = False  # many points are further from the runs than these
 

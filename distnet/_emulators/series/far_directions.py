@@ -2,6 +2,9 @@
 
 Every input may stay well within its own range while that happens. A shift of 100 inputs by a third of a standard
 deviation each can move their sum by more than three. The profile is then extrapolated, as a series is past a bound.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs. Those terms are its *profile*, and its terms in the inputs themselves are its *rest*.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,12 @@
-"""The error of a series that has been matched to a goal's runs, which is far smaller among those than elsewhere."""
+"""The error of a series that has been matched to a goal's runs, which is far smaller among those than elsewhere.
+
+A goal, such as a search for a minimum, gathers runs in a small place. To *match* the series is to fit its residuals at
+those runs by ridge regression (`_selection/focusing.py`). The error at a point is then::
+
+    error before the match * min(1, hypot(slope * s, floor))
+
+Here ``s`` is the regression's posterior standard deviation: near 0 at the matched runs, and 1 far from them.
+"""
 
 import functools
 from dataclasses import dataclass, replace

@@ -1,7 +1,16 @@
 """Intervals for single predictions of a series, and for its mean.
 
-The width at a point has up to four sources: the error map, the allowance for regions without a run, the unknown place
-of a nearby jump, and the noise of a random model.
+For the mean of the model at a point, half the width of the interval is::
+
+    sqrt(mapped^2 + allowance^2) + jump
+
+- ``mapped`` comes from the *error map*, which was learned from the errors at unseen runs. It has a *usual* part, as
+  among the runs, and an *extra* part away from them.
+- The *allowance* is for regions without a run, which the output's `Coverage` lists.
+- ``jump`` is the height of a jump, if the point lies between the nearest runs on its two sides.
+
+The interval for one run of a noisy model adds the noise's quantiles in quadrature. A yes-or-no output has a `link`, and
+its intervals stay within 0 and 1. A *cell* is one element of the output.
 """
 
 import numpy as np
@@ -44,7 +53,7 @@ def _jumps(output: Output, inputs: Inputs, points: np.ndarray) -> np.ndarray | N
     response = Response(bundle, inputs)
     coordinates = inputs.decoupled(points) if bundle.shared.decoupled else points
     scores = scores_of(inputs.to_unit(coordinates.T[response.columns], response.columns))
-    return _JUMP_MARGIN * response.steps(scores, gap)
+    return _JUMP_MARGIN * response.jump_changes(scores, gap)
 
 
 def _mapped_sizes(output: Output, inputs: Inputs, points: np.ndarray, predicted: np.ndarray) -> Sizes:
@@ -122,7 +131,7 @@ def point_interval(
 def mean_interval(output: Output, inputs: Inputs, runs: RunCounts) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of a 95% interval for each cell's mean. They are NaN if the error was not measured."""
     mean = output.moments.mean
-    shift = ShareError.of(output.by_cell, runs.telling).shift + output.accuracy.extrapolation.shift
+    shift = ShareError.of(output.by_cell, runs.effective_size).shift + output.accuracy.extrapolation.shift
     shift += mean_margin(output.moments)
     if inputs.copula:
         shift += _QUADRATURE_ERROR

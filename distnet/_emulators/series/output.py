@@ -1,7 +1,14 @@
 """One fitted output of a model, with all that is known about its error.
 
-An output is an array of cells, and a number is an array of one. The `Output` holds the series and an `Assessment`.
-That has the relative error figures, overall and by cell, and the `Evidence` from which they were worked out.
+An output is an array of *cells*, and a scalar is an array of one. The `Output` holds
+
+- the series of all cells, as a `Bundle`: ``cells = offset + components @ loadings``;
+- a *stand-in*, if the series' terms are not orthonormal, as for correlated inputs. That is a second series, of no use
+  for predictions, whose coefficients give the moments and the indices;
+- an `Assessment`, with the relative error figures overall and by cell, and the `Evidence`, which is the absolute errors
+  and standard deviations behind them;
+- the *error map*, which says how the error varies from point to point, and the `Coverage`, which lists the regions
+  without a run.
 """
 
 import functools
@@ -41,7 +48,7 @@ class RunCounts(NamedTuple):
     """How many runs a fit rests on."""
 
     good: int  # those that did not fail
-    telling: int  # the effective sample size: as many independent points would settle a coefficient as well
+    effective_size: int  # as many independent points would settle a coefficient as well
 
 
 class Evidence(NamedTuple):
@@ -180,7 +187,7 @@ class _OutputDetails(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Output:
-    """The series of a number, a curve or a field, with all that is known about its error.
+    """The series of a scalar, a curve or a field, with all that is known about its error.
 
     Whatever it gives has an axis for the cells. `Fit.arranged` turns that into the shape that the user knows.
     """

@@ -4,6 +4,13 @@ The size of the error has two parts. The usual part follows the leading process'
 the tested runs set its scale. The extra part is what those tests cannot have seen: a standard deviation beyond the
 tested ones, the series' distance from each process that was as good in the folds, and the degrees that a few levels of
 an input hide.
+
+For the leading process's standard deviation ``s`` at a point, and the fields of `ErrorScales`::
+
+    usual = factor * hypot(min(s, tested), least)^POWER
+    usual + extra = hypot(usual, `_extra_error`)
+
+The *leader* is the process with the largest weight in the fit, or else the most accurate. The others are its *rivals*.
 """
 
 import functools
@@ -22,6 +29,8 @@ from .aliasing import missing_size, off_the_levels
 
 if TYPE_CHECKING:
     from ..._fitters.gp.process import GaussianProcess
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # A series is exact if it errs by less than this share of the output's spread.
 EXACT = 1e-9

@@ -1,4 +1,29 @@
-"""An output as a function of independent normal scores, which is what sampling needs."""
+"""A fitted output as a function of independent standard normal scores, which is what samplers draw.
+
+The output is held as a `Bundle`: a few series, its *components*, from which all its elements, the *cells*, follow::
+
+    cells = offset + components @ loadings
+
+The components have the terms of the series `bundle.shared`, and the columns of `bundle.matrix` as coefficients. A
+yes-or-no output has one component, which its `link` turns into a probability.
+
+A point is written in several coordinates. Arrays are ``(points, columns)``, except for the series' scores.
+
+==================  ===========================================================================================
+independent scores  what a sampler draws. Plain `scores` are these
+coupled scores      ``couple(blocks, scores)``: each input's own normal score, with the inputs' correlations
+series' scores      ``(columns, points)``: coupled, or independent for a Walsh series, which is `decoupled`
+unit                ``unit_of(coupled)``: each input's cdf, in (0, 1)
+standard            a rescaling of those to the variance 1, in which regions without runs are described
+physical            ``marginal.quantile(unit)``: the user's units
+==================  ===========================================================================================
+
+A `Block` is a set of inputs, its *members*, that are correlated with each other and with no other. It has either the
+Cholesky `factor` of a Gaussian copula, or the `rows` of a *joint sample*, which is an empirical copula. `worth` is the
+effective size of that sample.
+
+A series *in directions* (`RidgeSeries`) has a part that depends on a few weighted sums of the inputs.
+"""
 
 import numpy as np
 
@@ -16,9 +41,10 @@ from .ridge_table import RidgeTable
 
 # The most scores in a `sample`.
 _MOST_SCORES = 1 << 22
-# A probability that varies much over a joint sample may be off by so many standard errors of a mean.
-_UNEVEN = 20
-# The share of a joint sample's rows that stand for one value of a member.
+# Two standard errors of a mean of n values, in units of mean / sqrt(n), if their coefficient of variation is 10.
+# That bound on the variation is a choice, and not derived. See `Response.sample_margin`.
+_TWO_RELATIVE_ERRORS = 20
+# To condition a joint sample on one member's value, this share of its rows is kept: the nearest. Chosen by trial.
 _NEAR_SHARE = 0.03
 # From so many components on, it is quicker to evaluate their shared terms once.
 _MANY_COMPONENTS = 4
@@ -29,6 +55,9 @@ _STEPPING_INPUTS = 4
 _MOST_EFFECT_POINTS = 1 << 13
 _FEWEST_EFFECT_POINTS = 1 << 9
 _MOST_TIED_SCORES = 1 << 15
+# Any other sampled main effect takes up to 2^15 scores in all, as 2^6 to 2^11 points, and then their mirror images.
+_LOG2_EFFECT_SCORES = 15
+_LOG2_EFFECT_POINTS = (6, 11)
 
 
 class Response:
@@ -59,6 +88,7 @@ class Response:
         return np.ascontiguousarray((scores if self.bundle.shared.decoupled else couple(self.blocks, scores)).T)
 
     def _at(self, series_scores: np.ndarray) -> np.ndarray:
+        """Return the ``(points, components)`` values at the series' scores, after any link."""
         by_component = [
             component.at_scores(self._inputs, series_scores[np.searchsorted(self.columns, component.used)])
             for component in self.bundle.components
@@ -71,6 +101,7 @@ class Response:
         shared = self.bundle.shared
         matrix = self.bundle.matrix
         if isinstance(shared, PolynomialSeries) and matrix.shape[1] >= _MANY_COMPONENTS and len(shared.used):
+            # Polynomials take coupled scores as they are, and only a bundle of one component can have a link.
             return shared.sums_at_scores(self._inputs, scores.T[np.searchsorted(self.columns, shared.used)], matrix)
         if shared.decoupled:
             scores = decouple(self.blocks, scores)
@@ -81,9 +112,14 @@ class Response:
         return self._at(self._series_scores(scores))
 
     def sample_margin(self, probability: np.ndarray) -> np.ndarray:
-        """Return how far a probability may be off because some inputs are known only by a finite joint sample.
+        """Return how far a probability ``p`` may be off because some inputs are known only by a finite joint sample.
 
-        That is two binomial standard errors and the rule of three. Other inputs that vary fill the sample's gaps.
+        For the effective size ``n``, and ``q = min(p, 1 - p)``, there are two cases:
+
+        - The output depends on sampled inputs alone. Each row is then in the event or not, so the margin is binomial:
+          ``2 sqrt(q / n) + 3 / n``. The last term is the rule of three, for an event that no row has.
+        - It depends on other inputs too. Each row then gives a probability, and ``p`` is their mean, which can be known
+          far below ``1 / n``. The margin is at most ``20 q / sqrt(n)``.
         """
         sampled_blocks = [block for block in self.blocks if block.rows is not None]
         effective_size = min((block.worth for block in sampled_blocks), default=np.inf)
@@ -92,39 +128,45 @@ class Response:
         sampled_inputs = [self.columns[member] for block in sampled_blocks for member in block.members]
         if np.isin(self.bundle.used, sampled_inputs).all():
             return margin
-        return np.minimum(margin, _UNEVEN * rarer_side / np.sqrt(effective_size))
+        return np.minimum(margin, _TWO_RELATIVE_ERRORS * rarer_side / np.sqrt(effective_size))
 
-    def steps(self, series_scores: np.ndarray, gap: float) -> np.ndarray:
-        """Return by point how the series' components would change if a jump lay on its other side.
+    def jump_changes(self, series_scores: np.ndarray, walsh_gap: float) -> np.ndarray:
+        """Return the ``(points, components)`` change in the values if each point lay on the other side of a nearby
+        jump.
 
-        `series_scores` are the ``(columns, points)`` scores that the series takes. `around_steps` explains the `gap`.
+        A jump is known only to lie in a *bracket*, between the nearest runs on its two sides. At a point in there the
+        model may have either side's value, so intervals are widened by this change. It is 0 at other points.
+
+        Learned piecewise functions know their brackets. A Walsh series does not, and each of its steps is taken to be
+        off by up to `walsh_gap`, a probability of the input. That is 0 for any other series.
         """
         series = self.bundle.shared
         if isinstance(series, RidgeSeries) and series.extended.basis == "learned":
+            # A jump may lie across a direction. So the directions are treated as further inputs of an ordinary series.
             rest_scores = series_scores[np.searchsorted(self.columns, series.rest.used)]
             sums = series.directions.take(series.profile.used).at_scores(self._inputs, self.columns, series_scores)
             response = Response(extended_bundle(self.bundle), Extension(series, self._inputs).inputs)
-            return response.steps(np.vstack([rest_scores, sums]), gap)
-        steps = np.zeros((series_scores.shape[1], len(self.bundle.loadings)))
-        if not (gap or series.basis == "learned"):
-            return steps
+            return response.jump_changes(np.vstack([rest_scores, sums]), walsh_gap)
+        changes = np.zeros((series_scores.shape[1], len(self.bundle.loadings)))
+        if not (walsh_gap or series.basis == "learned"):
+            return changes
         total_indices = self.bundle.rough_totals(self._inputs.dim)
         by_importance = series.used[np.argsort(-total_indices[series.used], kind="stable")]
-        for j in by_importance[: _STEPPING_INPUTS if gap else None].tolist():
+        for j in by_importance[: _STEPPING_INPUTS if walsh_gap else None].tolist():
             is_its_row = np.arange(len(series_scores)) == np.searchsorted(self.columns, j)
-            inside, ends = around_steps(series, self._inputs, j, unit_of(series_scores[is_its_row][0]), gap)
+            inside, ends = around_steps(series, self._inputs, j, unit_of(series_scores[is_its_row][0]), walsh_gap)
             if not len(inside):
                 continue
             in_bracket = series_scores[:, inside]
             here = self._at(in_bracket)
             low, high = (self._at(np.where(is_its_row[:, None], end, in_bracket)) for end in scores_of(ends))
             is_on_low_side = np.abs(here - low).sum(axis=1) <= np.abs(here - high).sum(axis=1)
-            steps[inside] += np.where(is_on_low_side[:, None], high - low, low - high)
-        return steps
+            changes[inside] += np.where(is_on_low_side[:, None], high - low, low - high)
+        return changes
 
-    def steps_of(self, scores: np.ndarray, gap: float) -> np.ndarray:
-        """Return the `steps` at independent scores."""
-        return self.steps(self._series_scores(scores), gap)
+    def jump_changes_at(self, scores: np.ndarray, walsh_gap: float) -> np.ndarray:
+        """Return the `jump_changes` at independent scores."""
+        return self.jump_changes(self._series_scores(scores), walsh_gap)
 
     def places(self, scores: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Return the ``(points, chosen inputs)`` standard coordinates at independent scores."""
@@ -159,8 +201,8 @@ def net_size(affordable: int, fewest: int, most: int) -> int:
 
 def _near_rows(rows: np.ndarray, member: int, score: float, count: int) -> np.ndarray:
     """Return so many rows of a joint sample, from among those in which one member is nearest to a score."""
-    gaps = np.abs(rows[:, member] - score)
-    near = rows[gaps <= np.quantile(gaps, _NEAR_SHARE)]
+    distances = np.abs(rows[:, member] - score)
+    near = rows[distances <= np.quantile(distances, _NEAR_SHARE)]
     return np.asarray(near[np.linspace(0, len(near) - 1, count).astype(int)])
 
 
@@ -208,7 +250,7 @@ def main_effect(output: Output, inputs: Inputs, j: int, values: np.ndarray) -> n
     """Return ``E[f | x_j] - E[f]`` by value and cell. The other inputs follow ``x_j`` as far as they are tied to it."""
     if ridge_of(output.series.shared):
         return _ridge_main_effect(output.series, inputs, j, values)
-    if not (inputs.copula or output.stand_in):
+    if not (inputs.copula or output.stand_in):  # the terms are orthonormal, so those in `j` alone are the effect
         return output.series.main_effect(inputs, j, values)
     from scipy.stats import qmc
 
@@ -216,14 +258,17 @@ def main_effect(output: Output, inputs: Inputs, j: int, values: np.ndarray) -> n
     dim = len(response.columns)
     place = int(np.searchsorted(response.columns, j))
     sampled = next((block for block in response.blocks if place in block.members and block.rows is not None), None)
+    # Input j's coupled score is ``z @ direction``, for independent scores z and a unit vector. So to draw z given that
+    # score, the part of z along the direction is removed, and the score is put in its place.
     direction = couple([block for block in response.blocks if block.rows is None], np.eye(dim))[:, place]
-    others = scores_of(qmc.Sobol(dim, rng=0).random_base2(int(np.clip(15 - dim.bit_length(), 6, 11))))
+    log2_points = int(np.clip(_LOG2_EFFECT_SCORES - dim.bit_length(), *_LOG2_EFFECT_POINTS))
+    others = scores_of(qmc.Sobol(dim, rng=0).random_base2(log2_points))
     others = np.vstack([others, -others])
     others -= np.outer(others @ direction, direction)
 
     def mean_at(score: float) -> np.ndarray:
         coupled = couple(response.blocks, others + score * direction)
-        if sampled and sampled.rows is not None:  # the input is part of a joint sample, whose nearby rows stand in
+        if sampled and sampled.rows is not None:  # in a joint sample, the rows nearest to the score serve as draws
             member = int(np.searchsorted(sampled.members, place))
             coupled[:, sampled.members] = _near_rows(sampled.rows, member, score, len(coupled))
         return np.asarray(response.at_coupled(coupled).mean(axis=0))

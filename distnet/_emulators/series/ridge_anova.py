@@ -2,6 +2,13 @@
 
 They are sampled, at every fit and every load. The sample has independent batches, whose scatter tells its error. The
 shares of the variance cost more and depend on how the inputs are grouped, so `ridge_shares` samples them on demand.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs. Such terms are not orthonormal. A *stand-in* is a second series, of no use for predictions, whose
+coefficients give the moments that the first one's do not.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``.
 """
 
 import math

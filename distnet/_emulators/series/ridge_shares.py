@@ -11,6 +11,12 @@ that consist of this group and of others in which the contexts agree. So it is
 Each is a product of two changes, so its sampling error is in proportion to the group's total index, however small
 that is. The Shapley effects add up to the variance, and their sum serves as its estimate. So the first-order indices
 of a series without interactions add up to exactly 1. Differences in two groups at once give their interaction.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``.
 """
 
 import functools

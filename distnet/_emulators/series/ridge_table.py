@@ -4,6 +4,13 @@ All that such a series needs to know of a point are some functions of single inp
 those functions, and a column for each point. The directions are weighted sums of its rows, and the other terms are
 products of rows. Filling a table is the dear part. After that, giving some inputs other values only replaces their
 rows, which shifts the few directions and changes the few terms that have those inputs.
+
+A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
+of single inputs. Those terms are its *profile*, and its terms in the inputs themselves are its *rest*.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. The components have the terms of `bundle.shared`, and the columns of
+`bundle.matrix` as coefficients.
 """
 
 from collections.abc import Iterator
@@ -49,7 +56,7 @@ class Footprint(NamedTuple):
 
     rows: np.ndarray  # of a table
     weights: np.ndarray  # (directions, those rows)
-    terms: np.ndarray  # the numbers, among the terms in the inputs, of those that have any of these inputs
+    terms: np.ndarray  # the indices, among the terms in the inputs, of those that have any of these inputs
 
 
 class TabulatedPoints(NamedTuple):

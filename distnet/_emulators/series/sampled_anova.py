@@ -5,6 +5,9 @@ is drawn in proportion to the probability of the rarer answer, so that a rare ev
 
 It measures the variance, each input's first-order and total part, and the interactions of the leading pairs. What
 is left goes to larger sets, which are chosen to give each input its total.
+
+A *stand-in* is a second series, of no use for predictions, whose coefficients give the moments that the first one's do
+not.
 """
 
 import itertools

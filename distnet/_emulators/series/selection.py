@@ -1,4 +1,7 @@
-"""Which candidates a fit is made of, and why."""
+"""Which candidates a fit is made of, and why.
+
+A *candidate* is one way to fit, such as a sparse polynomial or a Gaussian process. A fit is a weighted sum of some.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +19,7 @@ class Selection(NamedTuple):
 
 
 def in_one_sentence(selections: Sequence[Selection]) -> str:
-    """Describe the selection of a number, or sum up those of the components of a curve or field."""
+    """Describe the selection of a scalar, or sum up those of the components of a curve or field."""
     if len(selections) == 1:
         return selections[0].reason
     leaders = Counter(max(selection.weights, key=selection.weights.__getitem__) for selection in selections)

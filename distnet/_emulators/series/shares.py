@@ -6,6 +6,13 @@ the function and the functions that have none of that share. The error turns the
 There are two kinds of interval. The bounds (`share_bounds`) let all of the error turn the function in the worst
 direction. The 95% interval (`ShareError`) takes the error as spread over as many directions as there are runs, so that
 only a small part of it lies in any one.
+
+For the relative error ``e`` and the effective sample size ``n``, the *turn* in radians is::
+
+    bounds:        arcsin(e), with e at the top of its own interval
+    95% interval:  2.6 e / sqrt(n)
+
+Both gain a further angle for any regions without a run, which is `Extrapolation.turn` or a part of it.
 """
 
 import math
@@ -16,6 +23,8 @@ import numpy as np
 
 from .accuracy import ErrorFigures, FloatOrArray
 from .output import CellAccuracy
+
+# Unless a comment derives it, each number below was chosen by trial.
 
 # The turn in one direction that has a probability of 95%, in units of the error over the square root of the runs.
 _TURN = 2.6
@@ -71,7 +80,7 @@ class ShareError(NamedTuple):
         extrapolation = accuracy.extrapolation
         return cls(
             error=accuracy.error_over_std * accuracy.high_factor**_CAUTION,
-            runs=min(runs, extrapolation.telling),
+            runs=min(runs, extrapolation.effective_size),
             turn=_LIKELY_PART * extrapolation.turn,
         )
 

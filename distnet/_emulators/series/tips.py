@@ -2,6 +2,14 @@
 
 Few runs lie near a tip, so the errors at the runs say little of it. Yet it is just where a search for an optimum ends,
 and where a user fixes an input.
+
+There are two independent heuristics:
+
+1. `cusps_of` looks at the kinks that a fit has learned, which are edges of its piecewise polynomials. If the errors at
+   the nearest runs stand out, the kink is taken for a cusp. Intervals then gain a half-width, the *allowance*, of
+   ``at_tip * (1 - distance / half_width)^2`` around it.
+2. `rounded_off` needs no learned kink. It guesses what the series' missing terms add at one point, from what its
+   smallest terms add there.
 """
 
 from typing import NamedTuple
@@ -12,10 +20,11 @@ from ..._problem.inputs import Inputs
 from ..._series.brackets import learned_inputs
 from ..._series.extension import Extension, extended, fixed_sample
 from ..._series.families import value_at
-from ..._series.pieces import KINK
 from ..._series.ridge import RidgeSeries
 from ..._series.series import Series
 from ..._series.term_values import term_values
+
+# All numbers below were chosen by trial, and have no derivation.
 
 # So many of the nearest runs tell whether a kink is a cusp. Its allowance ends at the last of them.
 _NEAREST_RUNS = 6
@@ -23,25 +32,25 @@ _NEAREST_RUNS = 6
 _USUAL_ERRORS = 2.0
 # At a cusp like that of a square root, the error is up to so many times the largest at the nearest runs.
 _CUSP_FACTOR = 6.0
-# The finest terms of a series are its smallest, up to a norm of so many times its error.
-_FINE_NORM = 2.0
-# Terms with a norm of more standard deviations than this give the model's shape, and not its detail.
-_COARSEST = 0.2
-# What a series lacks at a tip is up to so many times what its finest terms add there.
+# `rounded_off` takes terms from the smallest up, until their joint norm is so many times the series' error.
+_SMALL_NORM = 2.0
+# That norm is at most so many standard deviations. Larger terms give the model's shape, and not its detail.
+_LARGEST_NORM = 0.2
+# What a series lacks at a tip is up to so many times what its smallest terms add there.
 _TIP_FACTOR = 3.0
 
 
 class _Cusp(NamedTuple):
     """A kink at which the model is sharper than the series. It is stored as one row of an array of floats."""
 
-    input: float  # the number of its input. Directions are numbered after the inputs
+    input: float  # the index of its input. Directions are numbered after the inputs
     place: float  # as a probability of that input
     half_width: float  # of the stretch that gets an allowance, in probability too
     at_tip: float  # half the width of a 95% interval at the tip, in the output's unit
 
 
 def cusps_of(series: Series, inputs: Inputs, points: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
-    """Find the learned kinks next to which the ``errors`` at the tested ``points`` stand out.
+    """Find the learned kinks next to which the absolute ``errors`` at the tested ``points`` stand out.
 
     The result is a ``(cusps, 4)`` array with a `_Cusp` in each row, or None if there are none.
     """
@@ -50,7 +59,7 @@ def cusps_of(series: Series, inputs: Inputs, points: np.ndarray, errors: np.ndar
     cusps = []
     for j, family, pieces in learned_inputs(extended(series)):
         marginal = extension.inputs.marginals[j]
-        kinks = value_at(family, marginal, pieces.edges[pieces.breaks[:, 0] == KINK])
+        kinks = value_at(family, marginal, pieces.edges[pieces.is_kink])
         for place in marginal.probability(kinks):
             distances = np.abs(marginal.probability(points[:, j]) - place)
             nearest = np.argsort(distances, kind="stable")[:_NEAREST_RUNS]
@@ -91,18 +100,19 @@ def _term_sizes(series: Series, inputs: Inputs) -> np.ndarray:
 
 
 def rounded_off(series: Series, error: float, inputs: Inputs, point: np.ndarray) -> float:
-    """Estimate by how much the model may lie above the series at a tip, or if negative, below it.
+    """Estimate by how much the model may lie above the series at a point, or if negative, below it.
 
-    At a tip, a series' finest terms all have the same sign, and so have those that it lacks. Elsewhere they cancel.
-    The ``error`` is the series' at points like the runs, over the standard deviation.
+    At a tip, the values of the series' smallest terms all have the same sign, and so have those of the terms that it
+    lacks. Elsewhere they cancel, and the result is small. A Walsh series is piecewise constant and has no rounded tip,
+    so it gets 0. The ``error`` is the series' at points like the runs, over the standard deviation.
     """
     if series.basis == "walsh" or not error > 0:
         return 0.0
     sizes = _term_sizes(series, inputs)
     varying = np.flatnonzero(series.terms.varying)
     ascending = varying[np.argsort(sizes[varying], kind="stable")]
-    largest_norm = min(_FINE_NORM * error, _COARSEST)
-    finest = ascending[np.cumsum(sizes[ascending] ** 2) <= largest_norm**2]
-    if len(finest) == 0:
+    largest_norm = min(_SMALL_NORM * error, _LARGEST_NORM)
+    smallest = ascending[np.cumsum(sizes[ascending] ** 2) <= largest_norm**2]
+    if len(smallest) == 0:
         return 0.0
-    return _TIP_FACTOR * float(series.subset(finest).values(inputs, point[None])[0])
+    return _TIP_FACTOR * float(series.subset(smallest).values(inputs, point[None])[0])

@@ -1,4 +1,9 @@
-"""A yes-or-no output as an `Output`: the moments of its probability, and the error of that."""
+"""A yes-or-no output as an `Output`: the moments of its probability, and the error of that.
+
+The series passes through a *link*, which is logistic or a clip to [0, 1], and a `LinkedCell` holds the two. The
+probability's moments do not follow from the series' coefficients. They are read from a *stand-in*: a second series that
+is made to have them. The output is *random* if runs at one point may differ.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -74,7 +79,7 @@ def linked_moments(cell: LinkedCell, inputs: Inputs) -> OneCell:
 
 
 def clipped(output: Output, link: Link, inputs: Inputs) -> Output:
-    """Return an output that was fitted to zeros and ones like any number, with its values kept between them."""
+    """Return an output that was fitted to zeros and ones like any scalar, with its values kept between them."""
     cell = LinkedCell(output.series.shared, link)
     return replace(output, series=cell, stand_in=linked_moments(cell, inputs))
 
@@ -98,7 +103,7 @@ def classified(name: str, cell: LinkedCell, moments: OneCell, accuracy: ErrorFig
 
 
 def one_answer_note(output: Output, runs: int) -> list[str]:
-    """Warn where every run of a number gave 0, or every run 1. It is fitted as a constant, but may be a rare event."""
+    """Warn where every run of a scalar gave 0, or every run 1. It is fitted as a constant, but may be a rare event."""
     extremes = output.extremes
     if extremes is None or extremes.shape[1] > 1:
         return []

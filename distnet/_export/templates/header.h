@@ -24,7 +24,7 @@ int STEM(const double *x, double *y);
 {gradient}
 
 /* The names are UTF-8. */
-{facts}
+{declarations}
 #ifdef __cplusplus
 }}
 #endif

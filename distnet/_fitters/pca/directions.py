@@ -114,7 +114,7 @@ class PrincipalComponents(NamedTuple):
         return bool(self.variances[: self.cells // 2].sum() < _EXPLAINED * self.total)
 
     def only(self, kept: list[int]) -> "PrincipalComponents":
-        """Return the components with these numbers."""
+        """Return the components with these indices."""
         return self._replace(vectors=self.vectors[:, kept], lengths=self.lengths[kept])
 
     def frame(self, strip: Strip) -> Frame:

@@ -1,4 +1,12 @@
-"""How many components to fit, and which to keep, by how well they predict unseen runs."""
+"""How many components to fit, and which to keep, by how well they predict unseen runs.
+
+Components are fitted in order of their variance, a few at a time, which is a *wave*. One is kept if its fit predicts
+unseen runs better than 0 does. After each wave, a remaining component is expected to remove::
+
+    gain = its variance * the share of the last wave's variance that was explained
+
+It is wanted if that is over 2% of the present squared error. All are wanted if together they exceed a third of it.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,6 +17,7 @@ import numpy as np
 from ..._data.folds import ValidationPredictions
 from .directions import PrincipalComponents
 
+# These shares were chosen by trial.
 _WORTH_ALONE = 0.02  # of the squared error, which a component must promise to remove to be fitted
 _WORTH_TOGETHER = 1 / 3  # the same for all remaining components together, which are then all wanted
 _UNTESTED = 1e-6  # of the variance, to be left out where no run tests the fits
@@ -50,7 +59,7 @@ def _next_basis(bases: set[str], after_first: bool) -> str:
 def truncate(
     directions: PrincipalComponents, fit: Callable[[Wave], list[tuple[str, ValidationPredictions]]]
 ) -> list[int]:
-    """Fit components in waves for as long as they pay, and return the numbers of those to keep.
+    """Fit components in waves for as long as they pay, and return the indices of those to keep.
 
     For each component of a wave, `fit` gives the winning basis and its predictions of unseen runs.
     """

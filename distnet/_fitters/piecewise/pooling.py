@@ -3,6 +3,9 @@
 Each series, called a part here, may have learned its own functions of an input. They are projected onto pieces that
 have all their edges, and replaced by their principal components. A part in directions keeps those and their functions.
 The directions of all parts are only numbered anew, one part after the other.
+
+*Learned* functions are piecewise polynomials of one input, and an *edge* is where two pieces meet. A *direction* is a
+weighted sum of functions of single inputs.
 """
 
 import math

@@ -1,7 +1,11 @@
 """The steps that take one input to its check, its probability, its normal score or its family's variable.
 
+A program is a list of steps, each of which writes numbered floats, its *slots*. A family's *variable* is the argument
+of the input's polynomials.
+
 A function that takes `steps` adds to that program, reads the input from the slot `source`, and returns the slot of its
-result. Uniform, normal and lognormal inputs get formulas. Any other cdf becomes a table, or is left to the caller.
+result. Uniform, normal and lognormal inputs get formulas. Any other cdf becomes a table. If `steps.is_exact`, the
+program's caller computes it with SciPy instead, and so it does the normal score of a normal or lognormal input.
 """
 
 import functools
@@ -79,7 +83,7 @@ def require_value(steps: Steps, source: int, marginal: Marginal, j: int) -> None
     if values is None:
         from_median = steps.add(Affine(source, _median(marginal), 1.0))
         fraction = steps.add(Fraction(from_median))
-        steps.add(Require(fraction, 0.0, 0.0, j))
+        steps.add(Require(fraction, low=0.0, high=0.0, input=j))
         return
     # Each row of this spline gives (x - value) / |value|.
     rows = np.column_stack([values, 1 / np.maximum(np.abs(values), 1e-100), 0 * values, 1 + 0 * values])
@@ -159,7 +163,7 @@ def _normal_score(marginal: Marginal, values: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _table(marginal: Marginal, is_score: bool) -> np.ndarray:
+def _table(marginal: Marginal, *, is_score: bool) -> np.ndarray:
     """Return the rows of a `Spline` for an input's normal score if `is_score`, or else for its probability."""
     function: Function = marginal.probability
     limits = (-SCORE_LIMIT, SCORE_LIMIT) if is_score else (2.0**-64, 1.0)
@@ -217,17 +221,17 @@ def probability(steps: Steps, source: int, marginal: Marginal) -> int:
     uniform = frozen_parameters(marginal, "uniform")
     if uniform:
         return _standardized(steps, source, uniform, 0.0, 1.0)
-    if steps.given is not None:
+    if steps.is_exact:
         assert isinstance(marginal, Distribution)
         return steps.add_given(source, marginal, is_score=False)
-    return _by_table(steps, source, _table(marginal, False))
+    return _by_table(steps, source, _table(marginal, is_score=False))
 
 
 def score(steps: Steps, source: int, marginal: Marginal) -> int:
     """Add the input's normal score."""
     if isinstance(marginal, Bounds):
-        return _by_table(steps, probability(steps, source, marginal), _table(_UNIT, True))
-    if steps.given is not None:
+        return _by_table(steps, probability(steps, source, marginal), _table(_UNIT, is_score=True))
+    if steps.is_exact:
         assert isinstance(marginal, Distribution)
         return steps.add_given(source, marginal, is_score=True)
     normal = frozen_parameters(marginal, "norm")
@@ -239,7 +243,7 @@ def score(steps: Steps, source: int, marginal: Marginal) -> int:
         ratio = _standardized(steps, source, lognormal, 1 / reach, reach)
         logarithm = steps.add(Logarithm(ratio))
         return steps.add(Affine(logarithm, 0.0, lognormal["s"]))
-    return _by_table(steps, source, _table(marginal, True))
+    return _by_table(steps, source, _table(marginal, is_score=True))
 
 
 def variable(steps: Steps, source: int, family: Family, marginal: Marginal) -> int:
@@ -269,7 +273,7 @@ def _from_score(steps: Steps, source: int, family: Family) -> int:
     """Add the variable of a family in the normal score or in the bounded one, given the slot of the normal score."""
     if family.variable != BOUNDED_SCORE:
         return source
-    if steps.given is not None:
+    if steps.is_exact:
         return steps.add(Bounded(source, BEND**2))
     return _by_table(steps, source, _bounded_score_table())
 
@@ -299,7 +303,7 @@ def _cell_edges(marginal: Marginal, digits: int, by_score: bool) -> np.ndarray:
     return thresholds(probability_at_value, levels, guesses, max(marginal.low, -LARGEST), min(marginal.high, LARGEST))
 
 
-def cell(steps: Steps, source: int, marginal: Marginal, digits: int, *, by_score: bool = False) -> int:
+def leading_digits(steps: Steps, source: int, marginal: Marginal, digits: int, *, by_score: bool = False) -> int:
     """Add a number in [0, 1) that has the same first binary `digits` as the input's probability.
 
     If `by_score`, the source holds the input's normal score and not its value.
@@ -307,7 +311,7 @@ def cell(steps: Steps, source: int, marginal: Marginal, digits: int, *, by_score
     if marginal.discrete:
         has_exact_probability = _listed(marginal) is not None
     else:
-        has_exact_probability = isinstance(marginal, Bounds) or steps.given is not None
+        has_exact_probability = isinstance(marginal, Bounds) or steps.is_exact
     if has_exact_probability and not by_score:
         return steps.add(Clip(probability(steps, source, marginal), 0.0, _BELOW_ONE))
 

@@ -1,8 +1,11 @@
-"""The translation of a surrogate's series into the straight-line program that `steps.py` describes.
+"""*Lowering*: the translation of a surrogate's series into a straight-line program on numbered floats, its *slots*.
 
 `Factors` adds the steps that compute every function of one input or direction. Each term is then a product of some of
 those slots. It is written as its first factor times the product of the rest, and terms with the same rest share that
 product.
+
+For example, the terms ``a b c`` and ``d b c`` become ``a * r`` and ``d * r``, with one new slot ``r = b * c``. An
+output comes as a `Bundle`, and each of its components becomes one sum. `steps.py` lists the kinds of step.
 """
 
 from collections.abc import Sequence
@@ -97,13 +100,14 @@ def _paired(lengths: np.ndarray, slots: np.ndarray, one: int, free: int) -> tupl
     return np.column_stack([slots[offsets[:-1]], rest]), rounds
 
 
-def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exact: bool = False) -> Lowered:
+def lower(inputs: Inputs, outputs: Sequence[Bundle], *, refuse_far: bool = False, exact: bool = False) -> Lowered:
     """Build the program that computes all of these outputs. It stops at a point that the inputs cannot take.
 
-    A `wary` program also stops at a point that is far from the data. An `exact` one gives the same bits as the
-    evaluation of a batch. It leaves each cdf to its caller, and where that is not enough, `InexactError` is raised.
+    With `refuse_far`, it also stops at a point far out in the inputs' distribution. An `exact` program gives the same
+    bits as the evaluation of a batch. Its caller computes each cdf, and where that is not enough, `InexactError` is
+    raised.
     """
-    factors = Factors(inputs, wary, exact)
+    factors = Factors(inputs, refuse_far=refuse_far, exact=exact)
     cells = []
     sums: list[_Sum] = []
     means: list[float] = []
@@ -138,5 +142,5 @@ def lower(inputs: Inputs, outputs: Sequence[Bundle], *, wary: bool = False, exac
         means=np.array(means),
         are_walsh=np.array([series.is_walsh for series in sums], bool),
         outputs=cells,
-        given=list(steps.given or ()),
+        wanted=list(steps.wanted),
     )

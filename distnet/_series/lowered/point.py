@@ -1,4 +1,8 @@
-"""A straight-line program, packed for the kernel that runs it at one point."""
+"""A straight-line program, packed for the kernel that runs it at one point.
+
+The program is a list of steps, each of which reads and writes numbered floats, its *slots*. A step becomes one row of
+integers: its kind, first slot, source slot, width, second operand, row length, and the range of its constants.
+"""
 
 import numpy as np
 

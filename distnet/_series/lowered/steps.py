@@ -8,7 +8,16 @@ Each slot holds one float, and is written once. The slots are, in order:
    check the inputs and compute every function of a single input or direction.
 4. Products of two earlier slots.
 
-Each series is then a sum of terms, and each term is a coefficient times two slots.
+Each series is then a sum of terms, and each term is a coefficient times two slots. For example, ``3 p_2(x)`` for one
+input that is uniform on [0, 10] becomes::
+
+    slot 0       x
+    slot 1       1
+                 Require(source=0, low=0, high=10)
+    slot 2       Affine(source=0, shift=0, divisor=10)        the probability
+    slot 3       Affine(source=2, shift=0.5, divisor=0.5)     mapped to [-1, 1]
+    slots 4, 5   Polynomials(source=3)                        p_1 and p_2
+    sum          3 * slot 5 * slot 1
 
 A *direction* is a `Combination` of functions of many inputs. Later steps treat it like one more input. So each step's
 slot depends on one input or direction, which is its *owner*, and a gradient needs only one slope for each slot.
@@ -167,12 +176,12 @@ def width_of(step: Step) -> int:
 
 
 class Cells(NamedTuple):
-    """One output: ``offset + sums[own] @ loadings``. A number has no loadings, and is its one sum.
+    """One output: ``offset + all_sums[sums] @ loadings``. A scalar has no loadings, and is its one sum.
 
     The sum of a yes-or-no output then passes through its ``link``.
     """
 
-    own: slice
+    sums: slice  # which of the program's sums are its components
     loadings: np.ndarray | None = None
     offset: np.ndarray | None = None
     link: Link | None = None
@@ -197,7 +206,7 @@ class Lowered(NamedTuple):
     means: np.ndarray  # by sum, added last
     are_walsh: np.ndarray  # by sum
     outputs: list[Cells]
-    given: list[Wanted]  # for each `Given`
+    wanted: list[Wanted]  # what the caller must compute for each `Given` step
 
     @property
     def directions(self) -> dict[int, Combination]:
@@ -220,31 +229,33 @@ class Lowered(NamedTuple):
         return sum(output.size for output in self.outputs)
 
     @property
-    def is_smooth(self) -> bool:
-        """Whether no sum is a Walsh series, so that the program has a gradient."""
+    def has_gradient(self) -> bool:
+        """Whether no sum is a Walsh series, which is piecewise constant."""
         return not self.are_walsh.any()
 
 
 class Steps:
     """The steps of a program that is being built. Equal steps share their slots.
 
-    `given` is None if cdfs must become steps. If they are left to the caller, it has the position of each in the point.
+    While `is_exact`, steps must round just as NumPy and SciPy do for a batch of points. No table can stand in for a cdf
+    then, so the caller computes it, and appends it to the point. `wanted` has the position of each such value there.
     `Lowered` describes the rest.
     """
 
     def __init__(self, dim: int) -> None:
         self.listed: list[tuple[int, Step]] = []
         self.owners = [*range(dim), 0]
-        self.given: dict[Wanted, int] | None = None
+        self.is_exact = False
+        self.wanted: dict[Wanted, int] = {}
         self._dim = dim
         self._known: dict[tuple[object, ...], int] = {}
 
     def add_given(self, source: int, marginal: Distribution, *, is_score: bool) -> int:
         """Leave an input's normal score or its probability to the caller, and return the slot of that value."""
-        assert self.given is not None
+        assert self.is_exact
         if source >= self._dim:  # The caller knows only the inputs.
             raise InexactError
-        position = self.given.setdefault(Wanted(source, marginal, is_score), self._dim + len(self.given))
+        position = self.wanted.setdefault(Wanted(source, marginal, is_score), self._dim + len(self.wanted))
         return self.add(Given(source, position))
 
     def add_direction(self, step: Combination) -> int:

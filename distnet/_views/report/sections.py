@@ -1,4 +1,7 @@
-"""The report's sections about a goal's answer, and about each output. A section is a list of blocks of HTML."""
+"""The report's sections about a goal's answer, and about each output. A section is a list of blocks of HTML.
+
+An image is made by `figure`, with Matplotlib, or by `chart`, which is far quicker but can draw only simple plots.
+"""
 
 from functools import partial
 
@@ -37,6 +40,7 @@ _LEAST_WEIGHT = 0.005  # a smaller weight would be printed as 0.00
 _LEAST_INTERACTION = 5e-4  # of the variance; a smaller share would be printed as 0.000
 _SMALL = (4.6, 3.3)  # inches, so that two images fit side by side
 _WIDE = (9.6, 3)  # inches, for an image across the page
+_ABOUT_RANGES = "The ranges are 95% intervals. They cannot allow for a narrow peak that no run has hit."
 
 
 def _beside(image: str, rows: str) -> str:
@@ -90,7 +94,11 @@ def optimum_section(surrogate: Surrogate, optimum: Optimum) -> list[str]:
 
 
 class OutputSections:
-    """The sections about a surrogate of one output. ``among_many`` says that the page describes many others too."""
+    """The sections about a surrogate of one output.
+
+    `among_many` says that the page describes many others too. The percentiles are then sampled more sparingly, to save
+    time.
+    """
 
     def __init__(self, surrogate: Surrogate, among_many: bool) -> None:
         self._among_many = among_many
@@ -102,7 +110,7 @@ class OutputSections:
         self._has_sobol = has_sobol(surrogate)
         self._shares = self._indices.total_order if self._has_sobol else self._indices.effects
         self._arrays = ArrayPlots(surrogate) if self._fit.layout.arrays else None
-        self._is_map = bool(self._arrays and self._arrays.is_map)
+        self._is_map = bool(self._arrays and self._arrays.is_map)  # a field with two axes
         self._is_constant = not self._shares.any() and not self._output.accuracy.error_over_std > 0
 
     def verdict(self) -> list[str]:
@@ -228,7 +236,7 @@ class OutputSections:
         bars = chart(partial(plots.index_bars, self._surrogate, top=_MOST_BARS), "shares of variance", (5.0, height))
         parts = [
             tag("h3", "Which inputs matter"),
-            tag("p", f"{explanation} The ranges are 95% intervals. They fail if every run has missed a spike."),
+            tag("p", f"{explanation} {_ABOUT_RANGES}"),
             _beside(bars, self._index_table()),
             *self._interactions(),
         ]
@@ -266,14 +274,14 @@ class OutputSections:
         return parts
 
     def _runs(self) -> list[str]:
-        coverage = self._output.coverage
+        coverage = self._output.coverage  # the regions without a run, and a sample of the runs
         if coverage is None:
             return []
-        text = "Runs that are spread like the inputs fill each row evenly."
+        text = "Each row is one input, in percentiles. Runs that follow its distribution are evenly spread along it."
         if coverage.regions:
-            text += f" Runs with a value are lacking {coverage.lacking(self._inputs)}."
+            text += f" There are no successful runs {coverage.lacking(self._inputs)}."
         if coverage.groups:
-            text += f" They form {coverage.groups:,} groups of alike runs, each of which was tested as a whole."
+            text += f" The runs form {coverage.groups:,} clusters. Cross-validation left out each cluster as a whole."
         parts = [tag("h3", "Where the runs lie"), tag("p", text)]
         run_plots = RunPlots(self._inputs, coverage)
         if len(coverage.columns) >= 1:

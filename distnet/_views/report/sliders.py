@@ -3,6 +3,9 @@
 Each slider has fixed stops, and a table of its input's functions at them, so the page needs to know no basis.
 A learned direction gets such a table too, on a grid between whose nodes the page interpolates.
 The script ``sliders.js`` reads that data as JSON, and evaluates the series in the browser.
+
+A `Bundle` holds an output's series as a few components, from which its elements, the *cells*, follow:
+``cells = offset + components @ loadings``. A *direction* is a weighted sum of functions of single inputs.
 """
 
 import json

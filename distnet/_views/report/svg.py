@@ -139,7 +139,7 @@ def _axes(panel: Panel, area: _Sides, has_y_labels: bool) -> list[str]:
     parts += _x_labels(xs, x_ticks.labels, bottom, panel.xaxis.has_rotated_labels)
     if has_y_labels:
         parts += [_text(left - 6, y + 3, text, "end") for y, text in zip(ys, y_ticks.labels, strict=True)]
-    parts.append(_text((left + right) / 2, bottom + _margins(panel, False).bottom - 5, panel.xaxis.title))
+    parts.append(_text((left + right) / 2, bottom + _margins(panel, has_y_labels=False).bottom - 5, panel.xaxis.title))
     parts.append(_text(left - _widest(y_ticks.labels) - 11, (top + bottom) / 2, panel.yaxis.title, rotated=True))
     return parts
 
