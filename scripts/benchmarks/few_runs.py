@@ -230,6 +230,34 @@ def tails():
     _tail_row("all", np.vstack(by_law))
 
 
+_GOALS = ("Probability", "Minimum", "Calibration")
+_GOAL_BUDGET = 64
+
+
+def _claim_after_goal(name, kind, seed):
+    """Return the error figure over the true error, after a goal has chosen the runs."""
+    case = _case(name)
+    if kind == "Probability":
+        goal = distnet.Probability(above=float(np.quantile(case.values, 0.99)))
+    elif kind == "Calibration":
+        goal = distnet.Calibration(float(case.values[seed]), noise=0.05 * float(case.values.std()))
+    else:
+        goal = distnet.Minimum()
+    surrogate = distnet.approximate(case.model, case.inputs, Adaptive(_GOAL_BUDGET, goal=goal), seed=seed)
+    error = np.sqrt(np.mean((surrogate(case.points) - case.values) ** 2)) / case.values.std()
+    return max(surrogate.error_over_std, FLOOR) / max(error, FLOOR)
+
+
+def after_goals():
+    """The error figure after each goal, on the reporting models without the slow SolarCell."""
+    names = [name for name in REPORTING if name != "SolarCell"]
+    ratios = over(_claim_after_goal, names, _GOALS, SEEDS[:2])[..., 0]
+    header("after a goal", "studies", "within 2x (at least 80%)", "least claimed over true (at least 0.2)", "most")
+    for label, of_goal in [*zip(_GOALS, ratios.swapaxes(0, 1), strict=True), ("all", ratios)]:
+        is_near = np.abs(np.log2(of_goal)) <= 1
+        row(label, of_goal.size, f"{is_near.mean():.0%}", float(of_goal.min()), float(of_goal.max()))
+
+
 def random_points():
     ratios = _errors(TARGETS, BUDGETS, how="random") / _errors(TARGETS, BUDGETS)
     header("fit on random points, over distnet's own", *BUDGETS)
@@ -269,5 +297,17 @@ def cost():
 
 if __name__ == "__main__":
     run_parts(
-        [reporting, accuracy, error_figure, tails, random_points, ignition, cost, against_process, doubling], __doc__
+        [
+            reporting,
+            accuracy,
+            error_figure,
+            tails,
+            after_goals,
+            random_points,
+            ignition,
+            cost,
+            against_process,
+            doubling,
+        ],
+        __doc__,
     )
