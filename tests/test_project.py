@@ -55,6 +55,7 @@ def blocks(page):
         ("docs/questions.md", "demand"),
         ("docs/random-simulators.md", "The model is noisy"),
         ("docs/curves.md", "(200,) (200, 3)"),
+        ("docs/many-inputs.md", "a kink across direction 1"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
