@@ -20,6 +20,8 @@ from .subset_simulation import LEAST_MASS
 _NO_PRECISION = 1e3
 # Places where runs fail get a note once their probability is this share of the event's.
 _NOTED_FAILURES = 0.01
+# Among many inputs, such places count as not found if their probability is below this share of that of a failed run.
+_PLACED_FAILURES = 0.25
 # Scatter about the emulator gets a note once it raises the probability by this share.
 _NOTED_NOISE = 0.05
 # Among many inputs some scatter is usual, and the note is due once it raises the probability by this factor.
@@ -97,15 +99,15 @@ def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> Ev
             f"{_one_sided(side, len(runs.points))}, so the chance rests on extrapolation. Check the limits and their "
             "units, or raise the budget."
         )
-    if answer.unknown > _NOTED_FAILURES * answer.tail:
-        notes.append(
-            f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
-            "value assumes that the model goes on smoothly there."
-        )
-    elif runs.space.has_many_inputs and runs.failed.any():
+    if runs.space.has_many_inputs and answer.unknown < _PLACED_FAILURES * runs.failed.mean():
         notes.append(
             f"{runs.failed.sum():,} of the {len(runs.failed):,} runs have failed. Among so many inputs they may not "
             "show where. The chance assumes that the model goes on smoothly wherever runs fail."
+        )
+    elif answer.unknown > _NOTED_FAILURES * answer.tail:
+        notes.append(
+            f"Runs fail on about {100 * answer.unknown:.2g}% of the inputs, which the range counts as unknown. The "
+            "value assumes that the model goes on smoothly there."
         )
     value = answer.value
     tail = answer.tail
