@@ -166,7 +166,8 @@ def _beyond_the_directions(series: RidgeSeries, dataset: Dataset, tested: float)
 
     anchors = anchors_for(profile_at, sums, residual=0.0)
     distance = unit * math.sqrt(anchors.probabilities @ (profile_at(anchors.sums) - anchors.values) ** 2)
-    error = _ANCHOR_SHARE * distance
+    # Where only some of the runs were looked at, the others reach further out, and leave less of a tail.
+    error = _ANCHOR_SHARE * distance * math.sqrt(min(1.0, sums.shape[1] / sum(dataset.sizes)))
     return error if profile.bounded else min(error, _MOST_TIMES_TESTED * tested)
 
 

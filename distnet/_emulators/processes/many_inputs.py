@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._data.folds import evenly
 from ..._data.tasks import Workspace
-from ..._fitters.directions.features import Bank, Features
+from ..._fitters.directions.features import Features
 from ..._fitters.directions.groups import Offer
 from ..._fitters.directions.growth import Sample, empty_model, settled, with_further_direction
 from ..._fitters.directions.model import RidgeModel
@@ -30,7 +30,6 @@ from ..._fitters.gp.ridge import RidgeCovariance
 from ..._fitters.gp.tangent import RidgeTangent
 from ..._fitters.gp.transform import Transform
 from ..._problem.copula import scores_of
-from ..._series.families import VALUE, Family
 from ..._series.space import ScoreSpace
 
 # One run in so many is a witness.
@@ -187,28 +186,10 @@ def _with_directions(model: RidgeModel, most: int) -> RidgeModel:
     return model
 
 
-def _evenly_scaled(bank: Bank, space: ScoreSpace) -> Bank:
-    """Standardise a bank's lines in the inputs' own values by their distributions, and not by the runs.
-
-    Equal loads then have equal weights, which take one run to learn in place of one for each.
-    """
-    places = np.searchsorted(space.columns, bank.inputs)
-    is_line = space.is_scored[places] & [family.variable == VALUE for family in bank.families]
-    if not is_line.any():
-        return bank
-    values = space.unscored(np.outer(scores_of(_QUANTILES), np.ones(space.dim)))
-    families = list(bank.families)
-    for column in np.flatnonzero(is_line).tolist():
-        quantiles = values[:, places[column]]
-        families[column] = Family(VALUE, np.array([[quantiles.mean(), quantiles.std()]]))
-    return bank._replace(families=families)
-
-
 def _first_fit(space: ScoreSpace, points: np.ndarray, values: np.ndarray) -> RidgeModel:
     """Fit one direction, or none if none shows."""
     sample = Sample(space.wide, points, _standardised(values))
     features = Features(sample.inputs, points, sample.values, None)
-    features.banks = [_evenly_scaled(bank, space) for bank in features.banks]
     if len(points) < _AMPLE_RUNS_PER_INPUT * space.dim:
         features.banks = [bank for bank in features.banks if bank.complexity <= _PLAIN_COMPLEXITY]
     return _with_directions(empty_model(sample, features), 1)

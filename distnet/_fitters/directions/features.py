@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._kernels.polynomial.piecewise import polynomial_table
 from ..._problem.inputs import Inputs
+from ..._problem.marginals import Marginal
 from ..._series.directions import Directions, Effect
 from ..._series.families import SCORE, VALUE, Families, Family, bounded_family, from_usual, variables_at
 
@@ -62,7 +63,7 @@ class Features:
         scored = np.flatnonzero(is_scored & (limits > 0)).tolist()
         if any(np.corrcoef(points[:, j], variables[:, j])[0, 1] < _NORMAL_CORRELATION for j in scored):
             members = np.flatnonzero(limits > 0)
-            lines = [_line_in_value(points[:, j]) if is_scored[j] else usual[j] for j in members.tolist()]
+            lines = [_line_in_value(inputs.marginals[j]) if is_scored[j] else usual[j] for j in members.tolist()]
             self._add(members, lines, degree=1, complexity=0)
 
         for degree in range(1, _HIGHEST_DEGREE + 1):
@@ -121,8 +122,12 @@ class Features:
         return np.asarray(strengths / (np.linalg.norm(strengths, axis=1, keepdims=True) + 1e-300))
 
 
-def _line_in_value(values: np.ndarray) -> Family:
-    """Return the family whose one polynomial is the input's own value, standardised on this sample."""
+def _line_in_value(marginal: Marginal) -> Family:
+    """Return the family whose one polynomial is the input's own value.
+
+    It is standardised by the distribution and not by the runs, so that equal loads have equal weights.
+    """
+    values = marginal.quantile(_QUANTILES)
     return Family(VALUE, np.array([[values.mean(), values.std()]]))
 
 

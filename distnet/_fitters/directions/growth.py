@@ -41,6 +41,8 @@ _MANY_WEIGHTS = 500
 # The most rounds in which a model settles, and the ratio of errors that a round must get below to earn another.
 _ROUNDS = 8
 _ROUND_GAIN = 0.95
+# Above this error, over the standard deviation, a first direction may have one round without a gain.
+_LINGERING_ERROR = 0.1
 # In so many first rounds, both kinds of polynomial are tried for the profile.
 _OPEN_ROUNDS = 2
 # A further direction gets a second round if its first errs at most so many times as much as the model without it.
@@ -147,7 +149,7 @@ def _has_learned_profile(model: RidgeModel) -> bool:
 
 def _is_affordable(model: RidgeModel) -> bool:
     """Tell whether work is left for this level. It is counted and not timed, so that every machine gets one result."""
-    return model.runs.work < max(_LEAST_WORK, _WORK_PER_RUN * model.runs.count)
+    return model.runs.work < max(_LEAST_WORK, model.runs.allowed_work)
 
 
 def _after_steps(model: RidgeModel) -> RidgeModel:
@@ -169,6 +171,7 @@ def settled(
     The result is None if the search finds nothing along the directions.
     """
     best = None
+    stalls = 0
     for number in range(rounds):
         is_open = number < _OPEN_ROUNDS
         renewed = _with_new_profile(model, workspace, learns=learns, keeps_kind=not is_open)
@@ -181,7 +184,10 @@ def settled(
         is_hopeless = model.error > to_beat * (_FIRST_ROUND_SLACK if number == 0 else 1)
         if best is None or model.error < best.error:
             best = model
-        if not has_gained or is_hopeless or not (is_open or model.count == 1 or _is_affordable(model)):
+        # A first direction often lingers for a round before its error collapses.
+        stalls += not has_gained
+        is_stuck = stalls > (model.count == 1 and model.error > _LINGERING_ERROR)
+        if is_stuck or is_hopeless or not (is_open or model.count == 1 or _is_affordable(model)):
             break
     return best
 
@@ -318,6 +324,8 @@ def learn(
     only_settles = handover is not None and sizes[-1] < _MANY_MORE_RUNS * handover.run_count
     for size in sizes[-1:] if earlier else sizes:
         model = empty_model(sample.first(size), handover.features if handover else None)
+        # A study with more runs than the directions can use still pays for a longer search.
+        model.runs.allowed_work = _WORK_PER_RUN * size * min(len(sample.values) / sizes[-1], _LEVEL_GROWTH)
         if handover:
             model = _carried_over(model, handover, workspace, rounds=1 if only_settles else _ROUNDS)
         if not only_settles:

@@ -70,6 +70,7 @@ class FeatureTables:
             table -= means
         self.squares = [table[:_VARIANCE_RUNS] ** 2 for table in self.tables]
         self.work = 0.0  # the multiplications that Gauss-Newton steps on these runs have taken
+        self.allowed_work = 0.0  # how many of those the search for further directions may take
         self._wave_columns: dict[PatternRange, np.ndarray] = {}
         self._copy_columns: dict[tuple[int, bytes], np.ndarray] = {}
 

@@ -50,8 +50,9 @@ def _from_correlations(model: RidgeModel, slopes: np.ndarray) -> Iterator[Start]
 def _from_second_moments(model: RidgeModel) -> Iterator[Start]:
     """Yield the principal Hessian direction among all inputs, the first ones, and the longest waves along them.
 
-    In a subspace of ``m`` patterns, noise gives eigenvalues up to about ``2 sqrt(m / n) + 1.5 m / n``. So a smooth
-    direction shows among the long waves with far fewer runs.
+    In a subspace of ``m`` patterns, noise gives eigenvalues up to about ``2 sqrt(c) + b c``, for ``c = m / n``. The
+    factor ``b`` rises from 1.5 to the largest residual as the runs get few. So a smooth direction shows among the long
+    waves with far fewer runs.
     """
     table = model.runs.tables[0]
     run_count, width = table.shape
@@ -67,7 +68,9 @@ def _from_second_moments(model: RidgeModel) -> Iterator[Start]:
         patterns = PatternRange(0, kind, 0, size).patterns(width)
         eigenvalues, eigenvectors = linalg.eigh(patterns.T @ moments @ patterns, check_finite=False)
         largest = int(np.argmax(np.abs(eigenvalues)))
-        noise = _NOISE_SHARE * (2 * math.sqrt(size / run_count) + 1.5 * size / run_count)
+        ratio = size / run_count
+        slope = _LARGEST_RESIDUAL * (0.5 + ratio) / (1 + ratio)
+        noise = _NOISE_SHARE * (2 * math.sqrt(ratio) + slope * ratio)
         gain = run_count / 8 * (eigenvalues[largest] ** 2 - noise**2) - _EIGENVECTOR_COST
         if gain <= 0:
             continue
