@@ -57,8 +57,6 @@ _FURTHER_SETTLINGS = 4
 _ERROR_SLACK = 1.1
 # An error, over the standard deviation, for which no further direction is sought.
 _SMALL_ERROR = 3e-3
-# The probabilities at which an input's mean and standard deviation are measured.
-_QUANTILES = (np.arange(256) + 0.5) / 256
 # The most leading inputs.
 _MOST_LEADING = 16
 # An input leads from this share of the directions' variance on.
