@@ -13,7 +13,8 @@ from distnet._answers.optimum.descent import descend
 from distnet._answers.probability.importance import Mixture
 from distnet._data.tasks import Workspace
 from distnet._emulators.processes.many_inputs import Structure, are_witnesses, inputs_behind, ridge_covariance
-from distnet._fitters.directions.growth import Sample, empty_model, with_further_direction
+from distnet._fitters.directions.growth import empty_model, with_further_direction
+from distnet._fitters.directions.searches import Sample
 from distnet._fitters.gp.likelihood import loss_of
 from distnet._fitters.gp.ridge import RidgeCovariance
 from distnet._fitters.gp.tangent import RidgeTangent

@@ -6,12 +6,15 @@ from scipy import stats
 
 import distnet
 from distnet._data.tasks import Workspace
+from distnet._fitters.candidate import Regression
+from distnet._fitters.directions import fitter
 from distnet._fitters.directions.anchors import anchors_for
 from distnet._fitters.directions.groups import Group, PatternRange, Scores, octaves, offers_in_bank, split
-from distnet._fitters.directions.growth import Sample, empty_model, learn, with_further_direction
+from distnet._fitters.directions.growth import empty_model, learn, with_further_direction
+from distnet._fitters.directions.searches import Sample
 from distnet._problem.given import as_inputs
 from tests import notes
-from tests.support import SCATTER
+from tests.support import SCATTER, listed_dataset
 
 NORMAL = stats.norm()
 
@@ -193,3 +196,15 @@ def test_the_error_past_the_runs__is_counted():
     error = np.sqrt(np.mean((surrogate(points) - model(points)) ** 2)) / model(points).std()
     assert error < 0.02
     assert surrogate.error_over_std > error / 4
+
+
+@pytest.mark.parametrize("group_shift", [0, 10_000])
+def test_a_fold__is_hidden_from_its_fit__also_where_single_rows_stand_for_groups(group_shift, monkeypatch):
+    points = drawn([NORMAL] * 5, 100, seed=0)
+    regression = Regression(listed_dataset(as_inputs([NORMAL] * 5), points, softened(points)))
+    rows = regression.all_rows
+    fold = rows.take(slice(80, None))
+    seen = []
+    monkeypatch.setattr(fitter, "learn", lambda sample, *_: seen.append(sample.points))
+    fitter.DirectionsCandidate(regression, rows, 1.0).predict_fold(fold._replace(groups=fold.groups + group_shift))
+    assert np.array_equal(seen[0], rows.points[:80])

@@ -20,8 +20,10 @@ from ..._data.folds import evenly
 from ..._data.tasks import Workspace
 from ..._fitters.directions.features import Features
 from ..._fitters.directions.groups import Offer
-from ..._fitters.directions.growth import Sample, empty_model, settled, with_further_direction
+from ..._fitters.directions.growth import empty_model, with_further_direction
 from ..._fitters.directions.model import RidgeModel
+from ..._fitters.directions.searches import Sample
+from ..._fitters.directions.settling import settled
 from ..._fitters.gp.fitter import matern_for
 from ..._fitters.gp.likelihood import learn
 from ..._fitters.gp.matern import Matern

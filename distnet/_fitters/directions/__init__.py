@@ -13,7 +13,11 @@ along the inputs' order, which is how the time steps of a load come to share a f
 | `features` | the features at the runs, in *banks* of one degree |
 | `groups` | the groups of weights, and the score test that offers new ones |
 | `model` | the present fit, and its Gauss-Newton step |
+| `anchors` | imagined runs that keep the profile from swinging out |
+| `searches` | the sparse searches for the profile and the rest |
+| `settling` | fitting the profile and the directions in turns |
 | `starts` | first guesses of a further direction |
-| `growth` | the schedule: more directions, more runs, and then the rest |
+| `growth` | the schedule: more directions and more runs |
+| `rest` | the sparse series for what the profile leaves |
 | `fitter` | the candidate for the selection |
 """

@@ -13,7 +13,8 @@ from ..._series.brackets import bracket_deviation, in_brackets
 from ..._series.ridge import RidgeSeries
 from ..candidate import Candidate, Fitted, FoldPredictions, Regression
 from ..correction import search_correction
-from .growth import Learned, Sample, learn, one_direction_reaches
+from .growth import Learned, learn, one_direction_reaches
+from .searches import Sample
 
 # With fewer runs, or fewer independent groups of them, no direction is sought.
 _FEWEST_RUNS = 64
@@ -65,7 +66,8 @@ class DirectionsCandidate(Candidate):
 
     def _learn_without(self, fold: Rows, workspace: Workspace) -> Learned | None:
         with one_thread():
-            others = self._sample(~np.isin(self._rows.groups, fold.groups))
+            is_hidden = np.isin(self._rows.runs, fold.runs) | np.isin(self._rows.groups, fold.groups)
+            others = self._sample(~is_hidden)
             return learn(others, self._rival_error, self._enough, workspace)
 
     def _in_own_unit(self, series: RidgeSeries) -> RidgeSeries:

@@ -186,6 +186,11 @@ class RidgeModel:
             squared_error += self.anchors.squared_excess(self.profile_at(self.anchors.sums))
         return math.sqrt(squared_error)
 
+    @property
+    def weight_freedom(self) -> float:
+        """Roughly the part of the `freedom` that the directions' weights have."""
+        return max(0.0, self.freedom - (self.profile.size if self.profile else 0))
+
     def profile_error(self) -> float:
         """Return the leave-one-out error for fixed directions, with the profile's excess at its anchors."""
         assert self.anchors
