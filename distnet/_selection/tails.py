@@ -35,7 +35,7 @@ _LINES = 64
 # The most runs among which the outermost ones are sought.
 _LOOKED_AT = 1 << 14
 # The factor on the geometric mean in `error_with_tails`. It is empirical: less leaves many error figures far too low.
-_DOUBT_WEIGHT = 2.2
+_DOUBT_WEIGHT = 2.8
 # The distance in the input's own unit counts up to so many times that of the better continuation. Beyond that, the
 # model is plainly smoother in the normal score.
 _MOST_DOUBT = 20.0
