@@ -112,7 +112,7 @@ def _effect_sizes(projection: Projection, inputs: Inputs) -> _EffectSizes:
 
         line = (values[:, j] - values[:, j].mean()) / values[:, j].std()
         straight = (contributions @ line / len(line)) ** 2
-        has_no_order = j in inputs.worded and len(inputs.worded[j].words) > 2
+        has_no_order = j in inputs.categorical and len(inputs.categorical[j].words) > 2
         curved[:, j] = whole[:, j] if has_no_order else whole[:, j] - straight
     return _EffectSizes(whole, curved)
 

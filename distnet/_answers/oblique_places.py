@@ -33,7 +33,7 @@ def _equation(direction: Directions, inputs: Inputs, points: np.ndarray, at: flo
     """Write the plane on which one direction has the value `at`, or return None if it is no short, flat one."""
     [strengths] = np.abs(direction.strengths)
     leading = np.argsort(-strengths, kind="stable")[: np.count_nonzero(strengths > _LEAST_STRENGTH)].tolist()
-    if not 0 < len(leading) <= _MOST_TERMS or inputs.worded.keys() & leading:
+    if not 0 < len(leading) <= _MOST_TERMS or inputs.categorical.keys() & leading:
         return None
     [sums] = direction.at_points(inputs, points)
     means = points[:, leading].mean(axis=0)

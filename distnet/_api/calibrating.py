@@ -133,8 +133,8 @@ def _posterior_conditions(inputs: Inputs, posterior: Posterior) -> Conditions:
     for name, values in zip(posterior.names, posterior.samples.T, strict=True):
         j = position_of("input", name, inputs.names)
         is_categorical = name in sampled.words
-        coded = inputs.codes(j, values) if is_categorical and j in inputs.worded else values
-        if is_categorical != (j in inputs.worded) or np.isnan(coded.astype(float)).any():
+        coded = inputs.codes(j, values) if is_categorical and j in inputs.categorical else values
+        if is_categorical != (j in inputs.categorical) or np.isnan(coded.astype(float)).any():
             raise DistnetError(f"The posterior has values of {name!r} that this surrogate's input cannot take.")
         columns[name] = coded.astype(float)
     return Conditions({}, (JointSample(columns, sampled.worth),))

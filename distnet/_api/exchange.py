@@ -29,7 +29,7 @@ from .._problem.outputs import Outputs
 from .._runner.planning import Limits
 from .._runner.progress import Stage, Status
 from .._runner.sampling.settling import settle
-from .._runner.sampling.survey import own_gaps
+from .._runner.sampling.survey import gaps_without_existing
 from .._runner.study import Study
 from .._store.design import CHOSEN, Design
 from .._store.lease import Lease
@@ -305,7 +305,7 @@ class _Exchange:
         """Find the points without a result, and update the status. A goal chooses new ones only to `hand_out`."""
         method = self._study.method
         settle(store, self._study.inputs)
-        gaps = own_gaps(store, design, progress=None)
+        gaps = gaps_without_existing(store, design, progress=None)
         retry_failed = sum(gap.failed for gap in gaps) > int(method.allowed_failures * design.evaluations)
         numbers = {gap.stream: gap.due(retry_failed) for gap in gaps}
         remaining = sum(map(len, numbers.values()))
@@ -317,7 +317,7 @@ class _Exchange:
             loop = Loop(
                 store, self._study, design, lambda answer: answers.append(f"{answer.title}: {answer.in_words()}")
             )
-            remaining += loop.left
+            remaining += loop.remaining_budget
             batch = loop.hand_out() if hand_out else np.empty(0, int)
             if len(batch):
                 numbers = {CHOSEN: batch}  # Failed points wait until the end.

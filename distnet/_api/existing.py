@@ -221,8 +221,8 @@ def _translated_points(label: str, record: Record, inputs: Inputs) -> np.ndarray
         if name not in old_inputs.names:
             continue
         old_j = old_inputs.names.index(name)
-        if (j in inputs.worded) != (old_j in old_inputs.worded):
+        if (j in inputs.categorical) != (old_j in old_inputs.categorical):
             raise DistnetError(f"{name} takes words in only one of {label} and this study. Use one kind.")
         values = old_points[:, old_j]
-        points[:, j] = inputs.codes(j, old_inputs.shown(old_j, values)) if j in inputs.worded else values
+        points[:, j] = inputs.codes(j, old_inputs.shown(old_j, values)) if j in inputs.categorical else values
     return points

@@ -187,7 +187,7 @@ def _fit_rows(
     if for_rows and not runs.stated:
         varying_columns = points[shuffled_rows[:_DEPENDENCE_ROWS]][:, most_degrees > 0]
         if dependence(varying_columns, inputs.names):
-            dataset = replace(dataset, like_its_rows=True)
+            dataset = replace(dataset, targets_run_distribution=True)
     fitted = Pipeline(_METHOD, progress).run(dataset)
     if fitted.layout.names != layout.names:  # the columns were better fitted alone than as a curve
         good = _good_rows(runs, fitted.layout, usable)

@@ -53,7 +53,9 @@ class OnePoint:
         self._row_shape = (1, inputs.dim)
         self._has_probabilities = any(output.series.link for output in fit.outputs)
         # For each categorical input, the code of each category.
-        self._codes = {j: {word: code for code, word in enumerate(levels.words)} for j, levels in inputs.worded.items()}
+        self._codes = {
+            j: {word: code for code, word in enumerate(levels.words)} for j, levels in inputs.categorical.items()
+        }
         # The programs that were made so far, by whether they are for the gradient.
         self._prepared: dict[bool, _Prepared | None] = {}
 
@@ -61,7 +63,7 @@ class OnePoint:
         """Lower the series, or return None if the fast path cannot serve this fit."""
         bundles = [output.series for output in self._fit.outputs]
         has_one_hot_input = any("one_hot" in form for form in self._inputs.forms.values())
-        has_sampled_inputs = self._inputs.copula and self._inputs.copula.worth < np.inf
+        has_sampled_inputs = self._inputs.copula and self._inputs.copula.effective_size < np.inf
         if has_one_hot_input or has_sampled_inputs or sum(bundle.terms.size for bundle in bundles) > _MOST_TERMS:
             return None
         if gradient and (self._has_probabilities or any(bundle.basis == "walsh" for bundle in bundles)):

@@ -125,11 +125,11 @@ def _cells_with_text(X: ArrayLike) -> np.ndarray | None:
 
 def _coded_points(inputs: Inputs, columns: dict[str, np.ndarray]) -> np.ndarray:
     """Return ``(n, inputs)`` points as floats, with NaN for a blank and for a level that its input does not have."""
-    # `forms` records how the fitted table had each input, such as in one-hot columns. `worded` inputs are categorical.
+    # `forms` records how the fitted table had each input, such as in one-hot columns.
     columns = by_input(inputs.names, inputs.forms, columns, strict=False)
     coded = []
     for j, (name, marginal) in enumerate(zip(inputs.names, inputs.marginals, strict=True)):
-        values = inputs.codes(j, columns[name]) if j in inputs.worded else np.asarray(columns[name], float)
+        values = inputs.codes(j, columns[name]) if j in inputs.categorical else np.asarray(columns[name], float)
         if not inputs.is_continuous(j):
             values = np.where(marginal.mass(values) > 0, values, np.nan)
         coded.append(values)
@@ -268,7 +268,7 @@ class Regressor(*_BASES):  # type: ignore[misc]
         outputs = fitted.outputs
 
         self._by_process = []  # the outputs that their Gaussian processes predict
-        has_dependent_columns = dataset.like_its_rows  # `fit_runs` sets that only for such a table
+        has_dependent_columns = dataset.targets_run_distribution  # `fit_runs` sets that only for such a table
         if has_dependent_columns and not fitted.layout.arrays:
             self._by_process = [n for n, output in enumerate(outputs) if _misses_its_processes(inputs, output)]
 

@@ -223,7 +223,7 @@ class Surrogate:
         points = self._inputs.as_points(x, outside)
         gradients = [output.series.gradient(self._inputs, points) for output in self._fit.outputs]
         for derivatives in gradients:
-            derivatives[..., list(self._inputs.worded)] = np.nan
+            derivatives[..., list(self._inputs.categorical)] = np.nan
         return self._by_point(gradients, x)
 
     def curve(self, x: TableLike, output: str | None = None) -> Curve:
@@ -991,7 +991,7 @@ class Surrogate:
         [[0.0, 1.0], [0.0, 1.0]]
         """
         bounds = np.column_stack([self._inputs.low, self._inputs.high])
-        bounds[list(self._inputs.worded)] = np.nan
+        bounds[list(self._inputs.categorical)] = np.nan
         return bounds
 
     @property

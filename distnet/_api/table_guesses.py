@@ -90,7 +90,7 @@ def with_idle_cells_filled(columns: Columns, stated: Inputs | None) -> Columns:
     points = columns.points
     notes = list(columns.notes)
     forms = dict(columns.forms)
-    levels = stated.worded if stated else {j: Levels(choice) for j, choice in columns.choices.items()}
+    levels = stated.categorical if stated else {j: Levels(choice) for j, choice in columns.choices.items()}
 
     def as_written(j: int, values: np.ndarray) -> list[Any]:
         """Return values of column j as the user knows them: categories for their codes, or else plain numbers."""

@@ -92,7 +92,7 @@ class Dataset:
     free: bool = False
     # Whether predictions are wanted at points distributed like the runs, dependence between columns included, rather
     # than at points from the stated distribution of the inputs.
-    like_its_rows: bool = False
+    targets_run_distribution: bool = False
     resampling: Mapping[str, Resampling] = field(default_factory=dict)  # by curve, the error of putting it on a grid
     beyond: ListedPart | None = None  # runs outside the inputs' ranges, which only some fitters can use
 

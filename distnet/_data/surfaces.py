@@ -235,7 +235,7 @@ def _searched_columns(dataset: Dataset, points: np.ndarray) -> np.ndarray:
 
     Such a copy is seldom an input in its own right. One that falls as the other rises is, as with two shares.
     """
-    columns = np.setdiff1d(np.flatnonzero(np.ptp(points, axis=0) > 0), list(dataset.inputs.worded))
+    columns = np.setdiff1d(np.flatnonzero(np.ptp(points, axis=0) > 0), list(dataset.inputs.categorical))
     if dataset.most_degrees is None:
         return columns
     is_copy = dataset.most_degrees[columns] == 0

@@ -64,13 +64,13 @@ _SURVIVED: tuple[type[Exception], ...] = (Exception,)
 
 
 class Tried(NamedTuple):
-    """The runs that have come back, and the chosen points that are still out."""
+    """The runs that have come back, and the chosen points that are still pending."""
 
     points: np.ndarray  # (runs, inputs), in the user's units
     quantities: np.ndarray  # (runs, quantities), as the `GoalSearch` makes them
     failed: np.ndarray  # (runs,), boolean
-    out: np.ndarray  # (pending, inputs): the points whose results have not come back
-    chosen: int  # how many of the runs and of the points that are out were chosen
+    pending_points: np.ndarray  # (pending, inputs): the points whose results have not come back
+    chosen: int  # how many of the runs and of the pending points were chosen
 
 
 class Chooser:
@@ -165,7 +165,9 @@ class Chooser:
         except _SURVIVED as error:
             failures[key] = type(error).__name__  # its text might hold anything, and this is stored
 
-    def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:
+    def _observed(
+        self, search: GoalSearch | None, tried: Tried, remaining_budget: int, final: bool = False
+    ) -> Observations:
         """Gather what the goal may know. Runs that lie too far outside the inputs are left out."""
         usable = within_reach(self._inputs, tried.points)
         failed = tried.failed[usable]
@@ -182,10 +184,10 @@ class Chooser:
             final=final,
             cache=self._cache,
             kept=self._kept,
-            out_points=tried.out,
-            seen=set(keys_of(np.vstack([tried.points, tried.out]) - self._space.origins)),
+            pending_points=tried.pending_points,
+            seen=set(keys_of(np.vstack([tried.points, tried.pending_points]) - self._space.origins)),
             others=quantities[:, modelled:],
-            left=left,
+            remaining_budget=remaining_budget,
             history=self.history(search) if search else (),
         )
 
@@ -277,36 +279,36 @@ class Chooser:
             self._record(search, so_far, tried)
             if self._inputs.outside(points).any():
                 raise FloatingPointError("A proposed point is not a possible one.")
-            is_late = observed.left <= max(count, len(tried.points))
+            is_late = observed.remaining_budget <= max(count, len(tried.points))
             repeat = observed.run_to_repeat(search.noise_that_matters, is_late)
             return np.vstack([repeat, points[observed.unseen(points)]])[:count]
         return np.empty((0, self._inputs.dim))
 
-    def next_points(self, search: GoalSearch | None, tried: Tried, count: int, left: int) -> np.ndarray:
-        """Return up to `count` of the `left` points of the budget: none once the goal is met, or no point is new.
+    def next_points(self, search: GoalSearch | None, tried: Tried, count: int, remaining_budget: int) -> np.ndarray:
+        """Return up to `count` points of the `remaining_budget`: none once the goal is met, or no point is new.
 
         Until the outputs are known there is no `search`.
         """
         if search and self.is_met(search, tried):
-            return tried.out[:0]
-        observed = self._observed(search, tried, left)
+            return tried.pending_points[:0]
+        observed = self._observed(search, tried, remaining_budget)
         if observed.has_every_combination:
-            return tried.out[:0]
+            return tried.pending_points[:0]
         if search is None or len(observed.variables) < _FEWEST_RUNS:
             return self._space_filling(observed, tried.chosen, count)
 
         # A goal may want some space-filling points even beside existing runs, for up to a quarter of its budget.
-        budget = len(tried.points) + len(tried.out) + left
-        lacking_runs = self._first_count(budget) - len(observed.variables) - len(tried.out)
-        lacking_beside_existing = min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen
+        budget = len(tried.points) + len(tried.pending_points) + remaining_budget
+        lacking_runs = self._first_count(budget) - len(observed.variables) - len(tried.pending_points)
+        lacking_beside_existing = min(search.least_spread, (tried.chosen + remaining_budget) // 4) - tried.chosen
         space_filling_count = min(max(lacking_runs, lacking_beside_existing, 0), count)
         first = self._space_filling(observed, tried.chosen, space_filling_count)
         if len(first) == count:
             return first
-        observed.add_out(first)
+        observed.add_pending(first)
         proposed = self._proposed(search, observed, tried, count - len(first))
         if self.is_met(search, tried):
-            return tried.out[:0]
-        observed.add_out(proposed)
+            return tried.pending_points[:0]
+        observed.add_pending(proposed)
         rest = self._space_filling(observed, tried.chosen, count - len(first) - len(proposed))
         return np.vstack([first, proposed, rest])

@@ -1,6 +1,6 @@
 """What a goal is told before it proposes points: the runs, the pending points, and the budget that is left.
 
-A point that is "out", or pending, has been chosen, but its result has not come back.
+A *pending* point has been chosen, but its result has not come back.
 """
 
 import functools
@@ -51,20 +51,20 @@ class _OthersFit(NamedTuple):
 class Observations(KnownRuns):
     """The known runs, with the state of the study that makes them."""
 
-    out_points: np.ndarray  # (pending, inputs), in the user's units; `out` has them as the processes' variables
+    pending_points: np.ndarray  # (pending, inputs), in the user's units
     seen: set[bytes]  # the keys of those points and of all runs
     others: np.ndarray  # (good runs, quantities) for which no emulator is made. They may have gaps
-    left: int  # the runs that remain in the budget
+    remaining_budget: int  # the runs that remain in the budget
     history: Sequence[AnswerSoFar]  # how the goal's answer has moved
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.out = self.space.at_points(self.out_points)
+        self.pending_variables = self.space.at_points(self.pending_points)
 
-    def add_out(self, points: np.ndarray) -> None:
-        """Count these points, in the user's units, among those that are out."""
-        self.out = np.vstack([self.out, self.space.at_points(points)])
-        self.out_points = np.vstack([self.out_points, points])
+    def add_pending(self, points: np.ndarray) -> None:
+        """Count these points, in the user's units, among the pending ones."""
+        self.pending_variables = np.vstack([self.pending_variables, self.space.at_points(points)])
+        self.pending_points = np.vstack([self.pending_points, points])
         self.seen.update(keys_of(points - self.space.origins))
 
     def without(self, is_dropped: np.ndarray) -> "Observations":
@@ -149,7 +149,7 @@ class Observations(KnownRuns):
             if self.verdicts[number] is None
         ]
         tried_keys = keys_of(self.tried_points)
-        is_repeat_pending = not set(tried_keys).isdisjoint(keys_of(self.out_points))
+        is_repeat_pending = not set(tried_keys).isdisjoint(keys_of(self.pending_points))
         repeats = len(tried_keys) - len(set(tried_keys))
         if self.noisy is False or not any(is_suspect) or is_repeat_pending or repeats >= _MOST_REPEATS:
             return self.points[:0]

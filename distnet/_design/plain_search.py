@@ -234,7 +234,7 @@ class PlainSearch:
     def _new_candidates(self, loss: Callable[[np.ndarray], np.ndarray], count: int, is_alone: bool) -> np.ndarray:
         """Return designs that have not been run, and where `loss` is low. There may be none.
 
-        A single point that `is_alone`, with no other one out, needs no rivals to be chosen from.
+        A single point that `is_alone`, with no other one pending, needs no rivals to be chosen from.
         """
         box = self._box
         cloud = self._starting_cloud()
@@ -295,9 +295,11 @@ class PlainSearch:
     def propose(self, count: int) -> np.ndarray:
         """Return up to `count` designs in the unit cube. Local steps go to the best basin that is not done."""
         observed = self._observed
-        pending = self._box.unit(observed.out_points)
+        pending = self._box.unit(observed.pending_points)
         runs_so_far = len(observed.tried) + len(pending)
-        is_late = observed.left <= _LATE_SHARE * (runs_so_far + observed.left) + min(self._box.dim, FEW_INPUTS)
+        is_late = observed.remaining_budget <= _LATE_SHARE * (runs_so_far + observed.remaining_budget) + min(
+            self._box.dim, FEW_INPUTS
+        )
         local_turns = int(np.count_nonzero((runs_so_far + np.arange(count)) % _TURNS))
 
         chosen = pending[:0]

@@ -135,8 +135,8 @@ class RobustSearch:
         is_new = observed.unseen(candidates)
         if not is_new.any():
             return candidates[:0]
-        pending = len(observed.out)
-        points = np.vstack([observed.out_points, candidates[is_new]])
+        pending = len(observed.pending_variables)
+        points = np.vstack([observed.pending_points, candidates[is_new]])
         group_numbers = np.repeat(np.arange(len(groups)), [len(group.points) for group in groups])[is_new]
         feasibility = observed.feasibility(observed.space.at_points(candidates[is_new]))
         shares = np.concatenate([group.weights for group in groups])[is_new]

@@ -1,6 +1,6 @@
 """What every exported file says about itself: the names and ranges of its inputs, its errors and its notes.
 
-A *cell* is one element of an output. A categorical input is `worded`, and its `words` are its categories.
+A *cell* is one element of an output. A categorical input's `words` are its categories.
 """
 
 import math
@@ -101,7 +101,7 @@ class LoweredSurrogate(NamedTuple):
 def _input_facts(inputs: Inputs, j: int) -> InputFacts:
     marginal = inputs.marginals[j]
     median = marginal.quantile(np.array([0.5]))
-    if levels := inputs.worded.get(j):
+    if levels := inputs.categorical.get(j):
         numbering = ", ".join(f"{index} for {category!r}" for index, category in enumerate(levels.words))
         return InputFacts(
             name=inputs.names[j],

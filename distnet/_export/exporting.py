@@ -92,7 +92,7 @@ def _largest_difference(inputs: Inputs, fit: Fit, series: list[Bundle], program:
     columns = inputs.shown_points(even_sample(inputs, _CHECK_POINTS).points).T
     points = inputs.as_points(dict(zip(inputs.names, columns, strict=True)))
     arguments = points.copy()  # the program takes a category as its index
-    for j, levels in inputs.worded.items():
+    for j, levels in inputs.categorical.items():
         arguments[:, j] = levels.place(points[:, j])
 
     integers, reals = packed(program)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import ArgumentTypeError, DistnetError
 from .._models.answer import by_point, holds_curves
-from .._problem.choice import MAX_WORDS
+from .._problem.choice import MAX_CATEGORIES
 from .._problem.outputs import ONE_GRID, Axis, Labelled, labelled_axis, refuse_too_many
 from .curves.own_axes import column_of_curves
 from .numerals import CellError, parse_column
@@ -42,7 +42,9 @@ class MemoryTable(Table):
         categorical = {index for index, column in enumerate(given) if _is_categorical(column)}
         numeric = [index for index in categorical if self._columns[index].dtype.kind in "biuf"]
         self.ranks = {
-            index for index in numeric if given[index].dtype.ordered or len(np.unique(self._columns[index])) > MAX_WORDS
+            index
+            for index in numeric
+            if given[index].dtype.ordered or len(np.unique(self._columns[index])) > MAX_CATEGORIES
         }
         self.categories = categorical - self.ranks
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DistnetError, listing, suggestion
-from .._problem.choice import MAX_WORDS, Choice, Levels
+from .._problem.choice import MAX_CATEGORIES, Choice, Levels
 from .._problem.column_forms import Forms
 from .._problem.inputs import Inputs
 from .._problem.names import check_names
@@ -52,12 +52,12 @@ def words_of(inputs: Inputs | None) -> frozenset[str]:
     """Collect the categories of all inputs, in their composed Unicode form."""
     if inputs is None:
         return frozenset()
-    return frozenset(composed(word) for levels in inputs.worded.values() for word in levels.words)
+    return frozenset(composed(word) for levels in inputs.categorical.values() for word in levels.words)
 
 
 def input_column(table: Table, column: int, inputs: Inputs, j: int) -> tuple[np.ndarray, np.ndarray]:
     """Read a column as input `j`. Return its values, or the codes of its categories, and a flag for each blank."""
-    if j not in inputs.worded:
+    if j not in inputs.categorical:
         return table.numbers(column)
     cells = table.text(column)
     codes = inputs.codes(j, cells)
@@ -65,7 +65,7 @@ def input_column(table: Table, column: int, inputs: Inputs, j: int) -> tuple[np.
     unknown = np.flatnonzero(np.isnan(codes) & ~blank)
     if len(unknown):
         category = cells[unknown[0]]
-        advice = suggestion(category, inputs.worded[j].words).rstrip(".")
+        advice = suggestion(category, inputs.categorical[j].words).rstrip(".")
         raise table.refusal(unknown, f"{inputs.names[j]} cannot be {category[:60]!r}. {advice}")
     return codes, blank
 
@@ -202,8 +202,8 @@ def _are_categories(cells: list[str], declared: bool) -> bool:
     filled = [cell for cell in cells if cell]
     distinct = len(set(filled))
     if declared:
-        return 0 < distinct <= MAX_WORDS
-    return 4 * len(filled) > len(cells) and 1 < distinct <= min(MAX_WORDS, len(filled) // 3)
+        return 0 < distinct <= MAX_CATEGORIES
+    return 4 * len(filled) > len(cells) and 1 < distinct <= min(MAX_CATEGORIES, len(filled) // 3)
 
 
 def _without_results(table: Table, columns: list[int], outputs: Collection[int]) -> tuple[list[int], list[str]]:

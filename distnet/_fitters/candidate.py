@@ -40,7 +40,7 @@ class Regression:
     dataset: Dataset
     basis: str = "auto"
     thorough: bool = True  # else only the sparse search is wanted
-    beside: float = 0.0  # an error to which the fit's will be added, such as that of a curve's other components
+    other_error: float = 0.0  # an error to which the fit's will be added, such as that of a curve's other components
     may_bound: bool = True  # else every input keeps its usual polynomials
     may_project: bool = False  # the fit may be in learned directions
     is_yes_or_no: bool = False  # the scalar is a whole output, whose runs are all 0 or 1
@@ -48,10 +48,10 @@ class Regression:
     @property
     def negligible(self) -> float:
         """An error so small, beside the one that it is added to, that a fit need not get below it."""
-        return _MINOR_SHARE * self.beside
+        return _MINOR_SHARE * self.other_error
 
     @property
-    def compares(self) -> bool:
+    def is_cross_validated(self) -> bool:
         """Whether candidates will be cross-validated. Otherwise one counts only by its `estimate`."""
         return self.thorough and compared_rows(sum(self.dataset.sizes), self.dataset.inputs.dim) > 0
 

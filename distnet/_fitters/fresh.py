@@ -27,7 +27,7 @@ _LARGEST_LOG_RATIO = 200  # of the two densities, which keeps its exponential fi
 
 def _few_levels(dataset: Dataset, known: np.ndarray) -> dict[int, np.ndarray]:
     """Find the inputs that take few values in the data, or only some of their categories, and those values."""
-    category_counts = {j: len(levels.words) for j, levels in dataset.inputs.worded.items()}
+    category_counts = {j: len(levels.words) for j, levels in dataset.inputs.categorical.items()}
     limited = [] if dataset.most_degrees is None else np.flatnonzero(dataset.most_degrees < FEW_LEVELS).tolist()
     seen = {j: np.unique(known[:, j]) for j in {*limited, *category_counts}}
     return {j: values for j, values in seen.items() if len(values) < category_counts.get(j, FEW_LEVELS + 1)}

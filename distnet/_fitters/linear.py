@@ -64,9 +64,9 @@ def features_of(inputs: Inputs, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     The inputs come first, with 0 for the categorical ones, whose one-hot columns follow. An input's scale is its
     standard deviation, or infinity if it is constant.
     """
-    is_numeric = ~np.isin(np.arange(inputs.dim), list(inputs.worded))
+    is_numeric = ~np.isin(np.arange(inputs.dim), list(inputs.categorical))
     numbers = points * is_numeric
-    one_hot = [np.eye(len(levels.words))[levels.place(points[:, j])] for j, levels in inputs.worded.items()]
+    one_hot = [np.eye(len(levels.words))[levels.place(points[:, j])] for j, levels in inputs.categorical.items()]
     features = np.hstack([numbers, *one_hot])
     magnitudes = np.abs(numbers).max(axis=0) + 1e-300
     relative_deviations = (numbers / magnitudes).std(axis=0)
@@ -114,9 +114,9 @@ class LinearCandidate(Candidate):
 def ridge_regression(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
     """Offer a linear fit for a table of runs that the sparse search, the first of the `earlier`, fits only roughly.
 
-    Without cross-validation (``regression.compares``), nothing could choose it.
+    Without cross-validation (``regression.is_cross_validated``), nothing could choose it.
     """
-    if regression.dataset.is_on_nets or not regression.compares:
+    if regression.dataset.is_on_nets or not regression.is_cross_validated:
         return []
     estimate = earlier[0].estimate or 0.0
     scaling = regression.scaling

@@ -100,7 +100,7 @@ def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequenc
     basis = regression.basis
     training = Training(regression.dataset, workspace, thorough=regression.thorough)
     scale = training.scaling.scale
-    raced_basis = "polynomial" if regression.compares or basis == "learned" else basis
+    raced_basis = "polynomial" if regression.is_cross_validated or basis == "learned" else basis
     searched, search = race(training, raced_basis, boundable=regression.boundable)
     candidates: list[Candidate] = [
         SeriesCandidate(regression, scale, searched.series.basis, searched, searched.own_error)
@@ -117,7 +117,7 @@ def sparse_series(regression: Regression, workspace: Workspace, earlier: Sequenc
         learned.floor = jump_error
         candidates.append(learned)
 
-    if regression.compares and basis == "auto" and regression.dataset.nets is not None:
+    if regression.is_cross_validated and basis == "auto" and regression.dataset.nets is not None:
         # At a jump, Walsh functions may be exact where polynomials are far off.
         estimate = None if jump_error else searched.own_error
         candidates.append(

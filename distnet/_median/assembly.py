@@ -70,7 +70,7 @@ def _residual(scorer: Scorer, placed: Iterable[Record], cells: range) -> float:
 
 
 def _stored_residual(scorer: Scorer, placed: Slots, cells: range) -> float:
-    return _residual(scorer, (slot.get() for slot in placed.each), cells)
+    return _residual(scorer, (slot.get() for slot in placed.addresses), cells)
 
 
 def _cell_ranges(points: int) -> list[range]:
@@ -81,7 +81,7 @@ def _cell_ranges(points: int) -> list[range]:
 def _put_placed(scorer: Scorer, scored: Scored, slots: Slots) -> None:
     """Place a band's terms in the spectra, and store one record for each range of cells."""
     cells, signed = _placed(scorer, scored.terms, scored.coefficients)
-    for slot, cell_range in zip(slots.each, _cell_ranges(scorer.net_size), strict=True):
+    for slot, cell_range in zip(slots.addresses, _cell_ranges(scorer.net_size), strict=True):
         # The first net decides for all: either one range holds every cell, or there is only one net.
         rows = np.flatnonzero(cells[0] // RESIDUAL_CELLS == cell_range.start // RESIDUAL_CELLS)
         slot.put([cells.take(rows, axis=1) - np.uint32(cell_range.start), signed.take(rows, axis=1)])
@@ -97,7 +97,7 @@ def _store_held_out(selection: TopTerms) -> Slots:
     count = context.design.held_out
     blocks = np.array_split(np.arange(count), count // _POINTS_EACH + 1)
     slots = selection.slots(len(blocks))
-    for slot, numbers in zip(slots.each, blocks, strict=True):
+    for slot, numbers in zip(slots.addresses, blocks, strict=True):
         points = inputs.decoupled(inputs.to_physical(context.store.unit_points(HELD_OUT, numbers)))
         slot.put([inputs.to_unit(np.ascontiguousarray(points.T), np.arange(inputs.dim))])
     return slots
@@ -117,7 +117,7 @@ def _process_band(
     series = WalshSeries(scored.terms, scored.coefficients).without(fixed)
     condensed = by_support(series.terms, series.coefficients)
     supports.put([*condensed.terms, condensed.coefficients])
-    values = np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.each])
+    values = np.concatenate([series.at_unit(slot.get()[0][series.used]) for slot in held_out.addresses])
     return values, put_band(series, arrays)
 
 
@@ -125,7 +125,7 @@ def _all_supports(supports: Slots) -> WalshSeries:
     """Join the bands' condensed series into one, which has the whole series' mean, variance and Sobol' indices."""
     terms = []
     coefficients = []
-    for slot in supports.each:
+    for slot in supports.addresses:
         *term_arrays, band_coefficients = slot.get()
         terms.append(Terms(*term_arrays))
         coefficients.append(band_coefficients)
@@ -143,7 +143,7 @@ def _assembled_in_bands(selection: TopTerms, bands: list[Slot], with_residual: b
     supports = selection.slots(count)
     held_out = _store_held_out(selection)
 
-    by_band = zip(bands, placed.rows(count), arrays.rows(count), supports.each, strict=True)
+    by_band = zip(bands, placed.rows(count), arrays.rows(count), supports.addresses, strict=True)
     process_band = partial(_process_band, scorer, context.inputs.fixed, held_out)
     band_tasks = [partial(process_band, *addresses) for addresses in by_band]
     values, sizes = zip(*context.tasks.map("validate", band_tasks), strict=True)

@@ -35,7 +35,7 @@ class BandSize(NamedTuple):
 
 def put_band(series: WalshSeries, slots: Slots) -> BandSize:
     """Store a band, in one record for each of the `ARRAYS`."""
-    for slot, array in zip(slots.each, (*series.terms, series.coefficients), strict=True):
+    for slot, array in zip(slots.addresses, (*series.terms, series.coefficients), strict=True):
         slot.put([array])
     return BandSize(series.size, len(series.terms.values))
 
@@ -45,7 +45,7 @@ def _read(slots: Slots, edges: np.ndarray, shifts: np.ndarray | None, chunk: sli
     overlaps = (edges[:-1] < chunk.stop) & (edges[1:] > chunk.start)
     parts = []
     for band in np.flatnonzero(overlaps).tolist():
-        [array] = slots.each[band].get()
+        [array] = slots.addresses[band].get()
         start = max(0, chunk.start - edges[band])
         stop = min(chunk.stop, edges[band + 1]) - edges[band]
         parts.append(array[start:stop] if shifts is None else array[start:stop] + shifts[band])

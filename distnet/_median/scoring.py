@@ -29,14 +29,14 @@ _ESTIMATES_EACH = 1 << 23  # the most estimates that one task holds, which is 64
 _CELLS_A_TERM = 6  # reading so many costs as much as passing a term's cell and estimate between tasks
 
 
-def scored_each(total: int, replicates: int) -> int:
+def stretch_length(total: int, replicates: int) -> int:
     """Choose the length of a stretch, for a list of `total` terms."""
     return min(max(total // _EVEN_TASKS, SCORED_EACH), _ESTIMATES_EACH // replicates)
 
 
 def goes_by_net(total: int, replicates: int, points: int) -> bool:
     """Tell whether scoring by net is cheaper, for `total` terms and nets of so many `points`."""
-    length = scored_each(total, replicates)
+    length = stretch_length(total, replicates)
     return total > 2 * length and points >= _CELLS_A_TERM * length
 
 
@@ -52,7 +52,7 @@ class Stretch(NamedTuple):
     rows: range  # counted through the lists, end to end
 
     def terms(self) -> Terms:
-        terms = concatenate([Terms(*source.get()) for source in self.sources.each])
+        terms = concatenate([Terms(*source.get()) for source in self.sources.addresses])
         return terms.stretch(self.rows.start, self.rows.stop)
 
 
@@ -92,7 +92,7 @@ class Scorer(NamedTuple):
     def locate(self, stretch: Stretch, codes: Slots) -> None:
         """Store the codes of a stretch, in one record for each net. This is the first round of scoring by net."""
         by_net = codes_by_net(stretch.terms(), codes_of_digits(self.store, self.replicates), self.replicates)
-        for slot, net_codes in zip(codes.each, by_net, strict=True):
+        for slot, net_codes in zip(codes.addresses, by_net, strict=True):
             slot.put([net_codes])
 
     def look_up(self, net: int, codes: Slots, estimates: Slots) -> None:
@@ -105,7 +105,7 @@ class Scorer(NamedTuple):
             look_up(spectrum, stretch_codes, stretch_estimates)
             return [stretch_estimates]
 
-        for source, slot in zip(codes.each, estimates.each, strict=True):
+        for source, slot in zip(codes.addresses, estimates.addresses, strict=True):
             slot.ensure(partial(compute, source))  # a task that is run again finds its codes gone
         codes.discard()
 
@@ -118,7 +118,7 @@ class Scorer(NamedTuple):
         """
         nets = self.replicates
         total = sum(counts)
-        stretches = _stretches(sources, counts, scored_each(total, nets))
+        stretches = _stretches(sources, counts, stretch_length(total, nets))
         if not goes_by_net(total, nets, self.net_size):
             return [ListTask(partial(self.score_stretch, stretch)) for stretch in stretches]
 
@@ -142,6 +142,6 @@ class Scorer(NamedTuple):
 def _medians(stretch: Stretch, estimates: Slots) -> Scored:
     """Score a stretch from each net's stored estimates. This is the third round of scoring by net."""
     table = np.empty((len(estimates.numbers), len(stretch.rows)))
-    for net, slot in enumerate(estimates.each):
+    for net, slot in enumerate(estimates.addresses):
         table[net] = slot.get()[0]
     return Scored.of(stretch.terms(), table)

@@ -127,7 +127,7 @@ def _screen(scorer: Scorer, rules: Rules, ballots: Slots, parts: int, slot: Slot
     """Store the survivors of the part of K that has the slot's number, and count them."""
 
     def load() -> Election:
-        return Election(rules, [array for source in ballots.each for array in source.get()])
+        return Election(rules, [array for source in ballots.addresses for array in source.get()])
 
     def compute() -> Record:
         election = scorer.store.latest((ballots.scratch.name, ballots.kind), load)
@@ -170,9 +170,11 @@ def _hold_vote(selection: TopTerms, rules: Rules, size: int, level: float) -> tu
     ballots = selection.slots(len(groups))
     survivors = selection.slots(parts)
 
-    voters = zip(groups, ballots.each, strict=True)
+    voters = zip(groups, ballots.addresses, strict=True)
     tasks.map("vote", [partial(_cast_ballots, scorer, nets, level, lanes, slot) for nets, slot in voters])
-    counts = tasks.map("screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in survivors.each])
+    counts = tasks.map(
+        "screen", [partial(_screen, scorer, rules, ballots, parts, slot) for slot in survivors.addresses]
+    )
     return survivors, counts
 
 
@@ -185,7 +187,7 @@ def select(selection: TopTerms, rules: Rules, size: int) -> Best:
     keep = selection.keep
     wanted = _MARGIN * keep + _MARGIN_DEVIATIONS * math.sqrt(keep)
     while True:
-        [slot] = selection.slots(1).each
+        [slot] = selection.slots(1).addresses
         [guess] = selection.context.tasks.map("vote", [partial(_record_level, scorer, size, wanted, slot)])
         # Where a crowd ties at the level, vote just above it, and take only as many ties as are needed.
         level = math.nextafter(guess.level, math.inf) if guess.is_crowded else guess.level

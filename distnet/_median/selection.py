@@ -89,13 +89,13 @@ def _deal(source: Slot, edges: np.ndarray, pieces: Slots) -> np.ndarray:
     bands = edges.searchsorted(-scored.scores).astype(np.uint8)
     sizes = np.bincount(bands, minlength=len(edges) + 1)
     rows_by_band = np.split(np.argsort(bands, kind="stable"), np.cumsum(sizes)[:-1])
-    for piece, rows in zip(pieces.each, rows_by_band, strict=True):
+    for piece, rows in zip(pieces.addresses, rows_by_band, strict=True):
         piece.put(scored.take(rows).record())
     return sizes
 
 
 def _sorted_band(pieces: Slots, keep: int) -> Scored:
-    return _merged(pieces.each, keep)
+    return _merged(pieces.addresses, keep)
 
 
 class TopTerms:
@@ -114,7 +114,7 @@ class TopTerms:
 
     def listed(self, list_tasks: Sequence[ListTask], stage: str = "score") -> list[StoredList]:
         """Run the tasks on the workers, and store the list that each makes."""
-        slots = self.slots(len(list_tasks)).each
+        slots = self.slots(len(list_tasks)).addresses
         tasks = [partial(_store_list, slot, work) for slot, work in zip(slots, list_tasks, strict=True)]
         summaries = self.context.tasks.map(stage, tasks)
         return [StoredList(slot, size, sample) for slot, (size, sample) in zip(slots, summaries, strict=True)]
@@ -156,6 +156,6 @@ class TopTerms:
         """Choose the best of an explicit list of candidates, by scoring them all."""
         parts = np.array_split(np.arange(terms.size), terms.size // SCORED_EACH + 1)
         slots = self.slots(len(parts))
-        for slot, rows in zip(slots.each, parts, strict=True):
+        for slot, rows in zip(slots.addresses, parts, strict=True):
             slot.ensure(partial(terms.take, rows))
         return self.best(self.scored(slots, [len(rows) for rows in parts]))

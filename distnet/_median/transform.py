@@ -76,13 +76,13 @@ def _short_strides(store: RunStore, net: int, piece: int, slots: Slots) -> None:
     stop = (piece + 1) * points // pieces
     values = store.samples.values(net, stop, slice(None), start)
     [cells] = _spectra_of(values[None], points)
-    for slot, stretch in zip(slots.each, np.split(cells, pieces, axis=1), strict=True):
+    for slot, stretch in zip(slots.addresses, np.split(cells, pieces, axis=1), strict=True):
         slot.put([stretch])
 
 
 def _long_strides(store: RunStore, net: int, stretch: int, slots: Slots) -> None:
     """Finish the transform on one stretch of all pieces. The sums are those of one transform, in the same order."""
-    parts = [slot.get()[0] for slot in slots.each]
+    parts = [slot.get()[0] for slot in slots.addresses]
     stride = 1
     while 2 * stride <= len(parts):
         for n in range(len(parts)):

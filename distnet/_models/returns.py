@@ -54,7 +54,7 @@ class Naming(NamedTuple):
 
     given: tuple[str, ...] = ()  # by the user
     suggested: tuple[str, ...] = ()  # from the inputs' description; used only if there are just as many outputs
-    own: tuple[str, ...] = ()  # those that an OpenTURNS function has for its outputs, which count as labels
+    from_function: tuple[str, ...] = ()  # those that an OpenTURNS function has for its outputs, which count as labels
 
 
 class _Part(NamedTuple):
@@ -234,7 +234,7 @@ class Reading:
             labels = list(returned.keys())
             if all(isinstance(label, str) for label in labels):
                 return labels, list(returned)
-        elif carried := self._naming.own:
+        elif carried := self._naming.from_function:
             return list(carried), list(np.reshape(returned, (-1, len(carried))).T)
         return [], []
 

@@ -17,7 +17,7 @@ from .._moved import public
 from .spelling import composed, in_one_spelling, level_key, places_among
 
 # The most distinct categories of a categorical input.
-MAX_WORDS = 256
+MAX_CATEGORIES = 256
 # The most distinct numbers of a discrete input.
 MAX_VALUES = 100_000
 # The most values that may be listed, with their repeats.
@@ -104,7 +104,7 @@ def _fill(choice: Choice, listed: Sequence[Any], weights: Any) -> None:
     """Set a new Choice's sorted distinct values, and their weights."""
     distinct, places = np.unique(listed, return_inverse=True)
     totals = np.bincount(places, _checked_weights(weights, len(listed)))
-    most = MAX_WORDS if isinstance(listed[0], str) else MAX_VALUES
+    most = MAX_CATEGORIES if isinstance(listed[0], str) else MAX_VALUES
     if len(distinct) > most:
         raise DistnetError(f"A Choice may have {most:,} different values, not {len(distinct):,}. Merge some.")
     object.__setattr__(choice, "values", tuple(distinct[totals > 0].tolist()))

@@ -36,7 +36,7 @@ class JointSample(NamedTuple):
     """Draws from the joint distribution of some inputs, such as a posterior."""
 
     columns: dict[str, np.ndarray]  # the (rows,) values of each input, by name; a category is held as its code
-    worth: float  # the effective sample size
+    effective_size: float  # the number of independent draws that would tell as much
 
 
 class _Interpolated:
@@ -157,7 +157,7 @@ class Conditions:
         samples = []
         for sample in self.samples:
             columns = {name: packed(column) for name, column in sample.columns.items()}
-            samples.append([columns, sample.worth])
+            samples.append([columns, sample.effective_size])
         return {"laws": laws, "samples": samples}
 
     @classmethod
@@ -236,7 +236,7 @@ def _with_columns_of(earlier: JointSample, sample: JointSample, inputs: Inputs, 
     targets = np.column_stack(np.broadcast_arrays(*(values for values in known.values() if values is not None)))
     drawn = given_each_row(table, is_discrete, is_known, targets)
     columns = sample.columns | _as_columns(inputs, np.array(numbers)[~is_known], drawn)
-    return JointSample(columns, min(sample.worth, earlier.worth))
+    return JointSample(columns, min(sample.effective_size, earlier.effective_size))
 
 
 def _with_correlated_inputs(
@@ -347,7 +347,7 @@ class Changed:
                 "other inputs follow is a guess. Fix it first, and calibrate after that."
             )
         columns = _as_columns(self.old, np.array(numbers)[~is_fixed], rows)
-        return JointSample(columns, sample.worth * len(rows) / len(table))
+        return JointSample(columns, sample.effective_size * len(rows) / len(table))
 
     def _names(self, numbers: list[int]) -> str:
         return listing(repr(self.old.names[j]) for j in numbers)
@@ -369,7 +369,7 @@ class Changed:
                 f"The new distribution of {self._names(restated)} keeps its rank correlations, but the posterior's "
                 "other inputs keep their distributions. To match the data under it, give it first, and then calibrate."
             )
-        return Block.of_sample(np.searchsorted(self.kept, members), np.column_stack(scores), sample.worth)
+        return Block.of_sample(np.searchsorted(self.kept, members), np.column_stack(scores), sample.effective_size)
 
     def old_points(self, points: np.ndarray) -> np.ndarray:
         """Turn ``(n, new inputs)`` points into ``(n, old inputs)`` ones, which may lie outside the old ranges."""

@@ -54,7 +54,7 @@ class Block(NamedTuple):
     # independent score picks a row.
     rows: np.ndarray | None = None
     # The effective sample size of those rows.
-    worth: float = np.inf
+    effective_size: float = np.inf
     # The scores' mean. Only a prior that is conditioned on other inputs has one, and its factor is of a covariance.
     centre: np.ndarray | float = 0.0
 
@@ -147,9 +147,9 @@ class Copula:
         return copula
 
     @property
-    def worth(self) -> float:
+    def effective_size(self) -> float:
         """The least effective size among the joint samples, which is infinite if there are none."""
-        return min(block.worth for block in self.blocks)
+        return min(block.effective_size for block in self.blocks)
 
     @property
     def changed(self) -> list[int]:

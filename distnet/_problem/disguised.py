@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .choice import MAX_WORDS
+from .choice import MAX_CATEGORIES
 
 # Columns are one input if independent ones would be mutually exclusive with less than this probability.
 _BY_CHANCE = 1e-3
@@ -63,7 +63,7 @@ def _is_one_input(hot: np.ndarray, named: bool) -> bool:
     Columns that are each on only once are factors that were tried one at a time.
     """
     counts = hot.sum(axis=0)
-    if np.median(counts[counts > 0]) < 2 or not 1 < len(counts) < MAX_WORDS:
+    if np.median(counts[counts > 0]) < 2 or not 1 < len(counts) < MAX_CATEGORIES:
         return False
     expected = (counts.sum() ** 2 - np.sum(counts**2)) / 2 / len(hot)  # rows with two on, if they were independent
     return bool(counts.sum() == len(hot) or named or math.exp(-expected) < _BY_CHANCE)

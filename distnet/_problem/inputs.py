@@ -1,7 +1,7 @@
 """A model's named inputs: their distributions, the maps to and from the unit cube, and the checks of a user's points.
 
 A point is a row of floats in the user's ("physical") units. A categorical input holds a float too, the *code* of its
-category, as `choice.Levels` assigns it. In names, *words* are categories and *worded* is categorical. Values are
+category, as `choice.Levels` assigns it. In names, *words* are categories. Values are
 *shown* when their codes are turned back into categories.
 
 An input's *normal score* is ``ndtri(cdf(x))``. Throughout, `j` is the index of an input.
@@ -156,14 +156,14 @@ class Inputs:
         return self.copula.pairs if self.copula else {}
 
     @functools.cached_property
-    def worded(self) -> dict[int, Levels]:
+    def categorical(self) -> dict[int, Levels]:
         """The marginals of the categorical inputs, by index."""
         return {j: levels for j, levels in enumerate(self.marginals) if isinstance(levels, Levels) and levels.words}
 
     @property
     def lexicon(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The codes and the categories of each categorical input, by index."""
-        return {j: (levels.nodes, np.array(levels.words, object)) for j, levels in self.worded.items()}
+        return {j: (levels.nodes, np.array(levels.words, object)) for j, levels in self.categorical.items()}
 
     @functools.cached_property
     def fixed(self) -> np.ndarray:
@@ -181,13 +181,13 @@ class Inputs:
 
     def shown(self, j: int, values: np.ndarray) -> np.ndarray:
         """Return values of input `j` as the user knows them, with categories in place of their codes."""
-        levels = self.worded.get(j)
+        levels = self.categorical.get(j)
         return np.array(levels.words, object)[levels.place(values)] if levels else values
 
     def shown_points(self, points: np.ndarray) -> np.ndarray:
         """Return ``(n, inputs)`` points with categories in place of their codes, as objects if there are any."""
-        shown = points.astype(object) if self.worded else points
-        for j in self.worded:
+        shown = points.astype(object) if self.categorical else points
+        for j in self.categorical:
             shown[:, j] = self.shown(j, points[:, j])
         return shown
 
@@ -198,7 +198,7 @@ class Inputs:
 
     def codes(self, j: int, words: Iterable[Any]) -> np.ndarray:
         """Return the codes of some categories of input `j`, with NaN for an unknown one."""
-        return self.worded[j].codes(words)
+        return self.categorical[j].codes(words)
 
     def _encoded(self, given: Any) -> np.ndarray:
         """Replace the categories in a user's points by their codes. A wrong shape is left for the caller to refuse."""
@@ -210,7 +210,7 @@ class Inputs:
             return cells
 
         rows = cells.reshape(-1, self.dim)  # a view, through which the cells change
-        for j, levels in self.worded.items():
+        for j, levels in self.categorical.items():
             codes = self.codes(j, rows[:, j])
             is_unknown = np.isnan(codes)
             if is_unknown.any():
@@ -236,7 +236,7 @@ class Inputs:
             given = by_input(self.names, self.forms, given)
         if hasattr(given, "keys"):
             given = by_name(self.names, given)
-        if self.worded:
+        if self.categorical:
             given = self._encoded(given)
         try:
             if np.iscomplexobj(given):

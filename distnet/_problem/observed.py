@@ -97,7 +97,7 @@ def degree_limits(points: np.ndarray, inputs: Inputs) -> tuple[np.ndarray, list[
     stable = np.where(levels <= FEW_LEVELS, levels - 1, np.maximum(FEW_LEVELS - 1, 2 * np.sqrt(levels)).astype(int))
     repeats_levels = (2 * levels <= len(points)) | (levels == 1)
     limits = np.where(repeats_levels, stable, np.iinfo(np.int32).max)
-    limits[list(inputs.worded)] = levels[list(inputs.worded)] - 1
+    limits[list(inputs.categorical)] = levels[list(inputs.categorical)] - 1
     copies = _copies(points, np.flatnonzero(levels > 1).tolist())
     limits[list(copies)] = 0
 

@@ -1,7 +1,7 @@
 """The joint distribution of some of a model's inputs: on their own, or given the values of others.
 
 Dependence is a `Copula` of independent *blocks*. Each ties some inputs (its *members*) through their normal scores,
-by a correlation matrix or by the rows of a joint sample. A sample's ``worth`` is its effective size.
+by a correlation matrix or by the rows of a joint sample.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ def restricted(inputs: Inputs, kept: np.ndarray) -> Inputs:
         stays = np.isin(block.members, kept)
         if block.rows is not None and stays.any():
             members = np.searchsorted(kept, block.members[stays])
-            blocks.append(Block(members, np.eye(len(members)), block.rows[:, stays], block.worth))
+            blocks.append(Block(members, np.eye(len(members)), block.rows[:, stays], block.effective_size))
     subset.copula = Copula.of(blocks, pairs) if blocks else None
     return subset
 
@@ -52,7 +52,7 @@ def _block_given(inputs: Inputs, block: Block, members: np.ndarray, values: Mapp
     scores = np.concatenate([scores_of(inputs.marginals[j].probability(value)) for j, value in known.items()])
     sample = block.rows[:, np.isin(block.members, columns)]
     rows = given_values(sample, is_discrete, np.isin(columns, list(known)), scores).rows
-    return Block.of_sample(members, rows, block.worth * len(rows) / len(sample))
+    return Block.of_sample(members, rows, block.effective_size * len(rows) / len(sample))
 
 
 def copula_given(inputs: Inputs, kept: np.ndarray, values: Mapping[int, float]) -> Copula | None:

@@ -205,7 +205,7 @@ def gather_dataset(store: RunStore, study: Study, design: Design, failed: dict[i
     # Look for noise in rows that share a point. Leave out distnet's own repeats: the noise probe has judged those,
     # and unlike this test it can tell noise from a value that depends on the other points of its batch.
     rows = part.rows if kept_nets else part.rows[record.addresses[part.rows, 0] != REPEATED]
-    store.keep_noise(found=verdicts_of_table(part.all_points, part.all_values, dataset.outputs, rows))
+    store.keep_noise(verdicts=verdicts_of_table(part.all_points, part.all_values, dataset.outputs, rows))
     if kept_nets:
         nets = _on_nets(store, study, layout, kept_nets, failed)
         has_runs = np.isfinite(part.values(0, part.size)).any()

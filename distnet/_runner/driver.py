@@ -59,7 +59,7 @@ from .sampling.settling import settle
 from .sampling.shipping import Parcel, Problem, keep_here, ship
 from .sampling.slow_calls import SlowCallMonitor
 from .sampling.stage import Sampling, WaitingError
-from .sampling.survey import Gaps, own_gaps
+from .sampling.survey import Gaps, gaps_without_existing
 from .study import Study
 
 if TYPE_CHECKING:
@@ -253,7 +253,7 @@ class Driver:
         calls = CheckCalls(parcel, model.arguments.takes_seed, self.progress, self._pace, self._calling.most_at_once)
         with self._monitor(parcel):
             findings = ModelCheck(store, inputs, gaps, calls, noise).run(witnesses)
-        store.keep_noise(found=findings)
+        store.keep_noise(verdicts=findings)
 
     def _probe_for(self, store: RunStore, design: Design, gaps: list[Gaps], retry: bool) -> "NoiseProbe | None":
         """Return what finds out whether the model is noisy, unless that is known or the design has no room for it."""
@@ -277,13 +277,13 @@ class Driver:
         settle(store, self._study.inputs)
         must_grow = store.extent != design or design.budget
         if self._model is not None and store.outputs and self._must_check_model:
-            gaps = own_gaps(store, store.extent, self.progress)
+            gaps = gaps_without_existing(store, store.extent, self.progress)
             self._check_model(store, self._model, gaps)
             if not must_grow:
                 return gaps
         if must_grow:
             store.prepare(design)
-        return own_gaps(store, design, self.progress)
+        return gaps_without_existing(store, design, self.progress)
 
     def _sample(self, store: RunStore, design: Design) -> dict[int, np.ndarray]:
         """Run what the store lacks of a design, and return the numbers of the points that failed, by stream."""
@@ -328,7 +328,7 @@ class Driver:
         batch_note = sampling.batch_note(parcel, self._pace)
         store.update(batch_note=batch_note)
         if batch_note and store.outputs:  # Two calls alone agreed, so any scatter comes from batches and is no noise.
-            store.keep_noise(found=dict.fromkeys(judged_layout(store.outputs).names, False))
+            store.keep_noise(verdicts=dict.fromkeys(judged_layout(store.outputs).names, False))
 
     def _monitor(self, parcel: Problem | Parcel) -> SlowCallMonitor:
         return SlowCallMonitor(parcel.key, self._study.inputs, self._pace, self._calling, self.progress)

@@ -101,7 +101,7 @@ class Loop:
         return len(self._other_summaries) + len(self._finished)
 
     @property
-    def left(self) -> int:
+    def remaining_budget(self) -> int:
         """How many points of the budget are still to be chosen."""
         return max(0, self._design.budget - len(self._other_summaries) - len(self._chosen_points))
 
@@ -149,11 +149,11 @@ class Loop:
 
     def choose(self, count: int) -> np.ndarray:
         """Choose up to `count` new points, store them, and return their numbers."""
-        count = min(count, self.left)
+        count = min(count, self.remaining_budget)
         if count <= 0:
             return np.empty(0, int)
         tried = self._tried()
-        points = self._chooser.next_points(self._search, tried, count, self.left)
+        points = self._chooser.next_points(self._search, tried, count, self.remaining_budget)
         self._save_state()
         self._chosen_points = np.vstack([self._chosen_points, points])
         return self._store.append(CHOSEN, points) if len(points) else np.empty(0, int)
@@ -162,13 +162,13 @@ class Loop:
     def step(self) -> int:
         """How many points to choose together. It grows with the runs, as choosing slows and each run adds less."""
         if self.batch or not self.has_goal:
-            return self.batch or self.left
+            return self.batch or self.remaining_budget
         return min(self._chooser.step(self._search, len(self._chosen_points)), _LARGEST_STEP)
 
     def _batch_by_hand(self) -> int:
         if self.batch or not self.has_goal:
             return self.batch or self._design.budget
-        per_round = max(2, (self.left + len(self._chosen_points)) // _ROUNDS_BY_HAND)
+        per_round = max(2, (self.remaining_budget + len(self._chosen_points)) // _ROUNDS_BY_HAND)
         return max(FIRST_POINTS - self.done, min(per_round, _LARGEST_STEP))
 
     def hand_out(self) -> np.ndarray:
@@ -184,7 +184,7 @@ class Loop:
         new = self.choose(size - len(waiting))
         if self.is_met:
             return new[:0]
-        numbers = [waiting, new] if self.left else [waiting, new, pending[is_overtaken]]
+        numbers = [waiting, new] if self.remaining_budget else [waiting, new, pending[is_overtaken]]
         return np.concatenate(numbers)[: self.batch]
 
     @property
@@ -199,7 +199,7 @@ class Loop:
             notes.append(
                 f"{len(self.pending):,} chosen points have no result. The store takes them in whenever they come."
             )
-        elif self.left and not self.is_met:
+        elif self.remaining_budget and not self.is_met:
             is_complete = has_every_combination(self._inputs, np.vstack([self._other_points, self._chosen_points]))
             notes.append(
                 f"Every combination of the inputs has been run{'' if is_complete else ', but for very rare ones'}."

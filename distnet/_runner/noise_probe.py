@@ -136,7 +136,9 @@ class NoiseProbe:
         if not self._store.outputs or len(self._first.values) < _FEWEST_GOOD_RUNS:
             return np.empty(0, int)
         if all(marginal.discrete for marginal in self._inputs.marginals):  # the nets repeat points anyway
-            self._store.keep_noise(found=verdicts_of_table(self._first.points, self._first.values, self._first.layout))
+            self._store.keep_noise(
+                verdicts=verdicts_of_table(self._first.points, self._first.values, self._first.layout)
+            )
             if self._store.noise.noisy is not None:
                 return np.empty(0, int)
 
@@ -153,7 +155,7 @@ class NoiseProbe:
         if wanted and self.held:
             return self._add(wanted[: self.held])
         if len(originals):
-            self._store.keep_noise(found=self._verdicts(originals, before, after))
+            self._store.keep_noise(verdicts=self._verdicts(originals, before, after))
         return np.empty(0, int)
 
     def _add(self, originals: list[list[int]]) -> np.ndarray:

@@ -86,7 +86,7 @@ class ClassifierCandidate(Candidate):
         """Return a regression on some of the runs. Distillation needs no more, and its cost grows with them."""
         dataset = self._dataset
         runs = np.unique(self._runs.runs[self._runs.labels.balanced_rows(_DISTILLED_RUNS)])
-        for j in dataset.inputs.worded:  # a category that is not among them would get no examples
+        for j in dataset.inputs.categorical:  # a category that is not among them would get no examples
             _, first_of_each_category = np.unique(self._runs.labels.variables[:, j], return_index=True)
             runs = np.union1d(runs, self._runs.runs[first_of_each_category])
         part = ListedPart(dataset.points(runs), dataset.read(runs), np.arange(len(runs)))

@@ -112,14 +112,14 @@ def _compared(candidates: list[Candidate], regression: Regression, workspace: Wo
     """Select among the candidates, by cross-validation where that is affordable."""
     dataset = regression.dataset
     is_table = not dataset.is_on_nets
-    if not regression.compares:
+    if not regression.is_cross_validated:
         return _Comparison(select(candidates, validation=None), validation=None)
     rows = regression.rows
     count = len(rows.runs)
     tasks = workspace.tasks if count <= TASK_ROWS else InPlace(workspace.tasks)
     by_group = CrossValidation(rows, folds_of(rows.groups), regression.scaling, tasks)
-    is_minor = by_group.deviation < regression.beside / regression.scaling.scale
-    if not (by_group.is_grouped and dataset.like_its_rows):
+    is_minor = by_group.deviation < regression.other_error / regression.scaling.scale
+    if not (by_group.is_grouped and dataset.targets_run_distribution):
         return _Comparison(select(candidates, by_group, minor=is_minor, table=is_table), by_group)
 
     # The fit will be used at points like its rows, so folds of single rows choose. The groups still give the error.
@@ -142,7 +142,7 @@ def _validation_on_all_rows(regression: Regression, workspace: Workspace) -> Cro
 def _selected(regression: Regression, workspace: Workspace) -> Selected:
     """Compare the candidates, train the chosen ones, and return them as one series."""
     has_held_out = regression.dataset.held_out is not None
-    if regression.compares or not has_held_out:
+    if regression.is_cross_validated or not has_held_out:
         count = len(regression.rows.runs)
         if count < FEWEST_POINTS:
             raise ModelError(

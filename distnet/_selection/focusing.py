@@ -91,7 +91,7 @@ class Pin(NamedTuple):
         [point] = inputs.from_unit(np.full((1, inputs.dim), 0.5))
         chosen = [inputs.names.index(name) for name in optimum.x]
         for j, value in zip(chosen, optimum.x.values(), strict=True):
-            point[j] = inputs.codes(j, [value])[0] if j in inputs.worded else value
+            point[j] = inputs.codes(j, [value])[0] if j in inputs.categorical else value
 
         cells = cells_by_name(dataset.outputs)
         values = np.full(dataset.outputs.width, np.nan)

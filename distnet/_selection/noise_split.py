@@ -195,7 +195,7 @@ def split_noise(
     halfway = _halfway_means(runs, values, means, errors, mean_errors, validation)
     rows, single_values = _single_runs(dataset, points, values)
     residuals = _noise_draws(rows, single_values, halfway)
-    unordered = tuple(inputs.worded)
+    unordered = tuple(inputs.categorical)
     # The noise may depend on the series' own means. Those halfway would give each run's residual away.
     noise = learn_noise(points[rows], means[rows], residuals, single_values, unordered)
 

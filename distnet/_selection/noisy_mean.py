@@ -236,9 +236,9 @@ def _is_clearly_better(ordinary: ValidationPredictions, rival: np.ndarray, sizes
 def _is_worth_trying(regression: Regression, ordinary: Selected) -> bool:
     """Tell whether these runs suit the processes."""
     dataset = regression.dataset
-    if not (regression.compares and _FEWEST_POINTS <= sum(dataset.sizes) <= _MOST_POINTS):
+    if not (regression.is_cross_validated and _FEWEST_POINTS <= sum(dataset.sizes) <= _MOST_POINTS):
         return False
-    if regression.beside:  # a lesser component of an array is not worth the time
+    if regression.other_error:  # a lesser component of an array is not worth the time
         return False
     if regression.basis == "learned" and ordinary.fitted.series.basis == "learned":  # it must keep its basis
         return False

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.polynomial.piecewise import polynomial_table
-from .._problem.choice import MAX_WORDS, Levels
+from .._problem.choice import MAX_CATEGORIES, Levels
 from .._problem.copula import unit_of
 from .._problem.derived import KernelDensity
 from .._problem.inputs import Inputs
@@ -115,7 +115,7 @@ def _levels_family(levels: Levels) -> Family:
     """Return the polynomials that are orthonormal on an input's listed values."""
     if len(levels.nodes) == 1:
         return Family(PROBABILITY, np.empty((0, 2)))
-    recurrence = _lanczos(levels.nodes, levels.weights, MAX_WORDS if levels.words else _MAX_DEGREE[VALUE])
+    recurrence = _lanczos(levels.nodes, levels.weights, MAX_CATEGORIES if levels.words else _MAX_DEGREE[VALUE])
     # At a value far from the others, the recurrence soon amplifies round-off. Stop where that shows in the norm.
     table = polynomial_table(recurrence, levels.nodes)[2:]
     with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ class KnownNoise:
 
     stated: bool | None = None
     # Once there are repeats, every output's verdict: they have differed, enough have agreed, or neither.
-    found: Mapping[str, bool | None] = field(default_factory=dict)
+    verdicts: Mapping[str, bool | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, root: Mapping[str, Any]) -> "KnownNoise":
@@ -27,7 +27,7 @@ class KnownNoise:
         """True if any output is noisy, False if all are known not to be, and otherwise None."""
         if self.stated is not None:
             return self.stated
-        verdicts = set(self.found.values())
+        verdicts = set(self.verdicts.values())
         if True in verdicts:
             return True
         return False if verdicts == {False} else None
@@ -37,7 +37,7 @@ class KnownNoise:
         """The outputs whose own repeats have settled it. For any other, `noisy` counts."""
         if self.stated is not None:
             return {}
-        return {name: verdict for name, verdict in self.found.items() if verdict is not None}
+        return {name: verdict for name, verdict in self.verdicts.items() if verdict is not None}
 
     def of_output(self, name: str) -> bool | None:
         """Tell whether runs at one point differ in this output, if that is known."""
@@ -45,7 +45,7 @@ class KnownNoise:
 
     def with_findings(self, findings: Mapping[str, bool | None]) -> "KnownNoise":
         """Add what further repeats show. An output whose runs have once differed stays noisy."""
-        verdicts = dict(self.found)
+        verdicts = dict(self.verdicts)
         for name, verdict in findings.items():
             if verdict or verdicts.get(name) is None:
                 verdicts[name] = verdict

@@ -149,12 +149,12 @@ class RunStore:
         """What is known of whether the model is noisy."""
         return KnownNoise.of(self.root)
 
-    def keep_noise(self, stated: bool | None = None, found: Mapping[str, bool | None] | None = None) -> None:
+    def keep_noise(self, stated: bool | None = None, verdicts: Mapping[str, bool | None] | None = None) -> None:
         """Remember the user's statement, or what repeats have shown of some outputs. For the driver only."""
         if stated is not None and stated != self.noise.stated:
             self.update(noisy=stated, format=FORMAT)
-        findings = self.noise.with_findings(found or {}).found
-        if findings != self.noise.found:
+        findings = self.noise.with_findings(verdicts or {}).verdicts
+        if findings != self.noise.verdicts:
             self.update(noise_found=findings, format=FORMAT)
 
     @property

@@ -149,7 +149,7 @@ class Slots(NamedTuple):
     numbers: range
 
     @property
-    def each(self) -> list[Slot]:
+    def addresses(self) -> list[Slot]:
         """The single addresses, in order."""
         return [Slot(self.scratch, self.kind, number) for number in self.numbers]
 

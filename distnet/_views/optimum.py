@@ -55,8 +55,8 @@ def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> _Slice:
             means_with_ends.append(np.ravel([conditioned.moments.mean, *ends]))
         return _Slice(x, *np.transpose(means_with_ends))
 
-    fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.worded}
-    fixed |= {inputs.names[k]: levels.words[0] for k, levels in inputs.worded.items() if k in inputs.fixed}
+    fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.categorical}
+    fixed |= {inputs.names[k]: levels.words[0] for k, levels in inputs.categorical.items() if k in inputs.fixed}
     points = inputs.as_points(fixed | optimum.x | {name: inputs.shown(j, x)})
     low, high = point_interval(output, inputs, points, level=0.95, noisy=False)
     return _Slice(x, output.series.values(inputs, points).ravel(), low.ravel(), high.ravel())
@@ -67,7 +67,7 @@ def _draw_slice(ax: Axes, inputs: Inputs, optimum: Optimum, name: str, curve: _S
     j = inputs.names.index(name)
     x = curve.x
     best = optimum.x[name]
-    if j in inputs.worded:
+    if j in inputs.categorical:
         categories = inputs.shown(j, x).tolist()
         x = np.arange(len(x))
         best = categories.index(best) if best in categories else np.nan

@@ -1,7 +1,7 @@
 """Plots of where the runs lie, compared with the inputs' distribution.
 
 They are drawn from an output's `Coverage`, which keeps a sample of the runs as probabilities of some inputs, and the
-regions in which no run has a value. A `worded` input is categorical.
+regions in which no run has a value.
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ class RunPlots:
         values = marginal.quantile(probabilities)
         axis = ax.xaxis if column == 0 else ax.yaxis
         axis.set_label_text(label(self._inputs.names[j]))
-        if levels := self._inputs.worded.get(j):
+        if levels := self._inputs.categorical.get(j):
             axis.set_ticks(range(len(levels.words)), [label(category, 12) for category in levels.words])
             return _PlaneAxis(levels.place(values), marginal.probability(levels.nodes), np.arange(len(levels.words)))
         set_input_scale(ax, "x" if column == 0 else "y", marginal)

@@ -124,7 +124,7 @@ def replay(recording, client, run):
     seconds, cluster = Counter(driver=recording.after), Cluster(threading.Event(), client)
     with (
         mock.patch.object(stage, "sample_block", partial(_sample_block, recording.sampling_seconds / recording.points)),
-        mock.patch.object(stage, "own_gaps", side_effect=lambda *_: ended()),
+        mock.patch.object(stage, "gaps_without_existing", side_effect=lambda *_: ended()),
         tempfile.TemporaryDirectory() as store,
         contextlib.suppress(_SampledError),
     ):

@@ -19,7 +19,7 @@ STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wconversion", "-Wfloat
 def as_numbers(surrogate, points):
     """A word as its place, and an unknown one as -1."""
     cells = np.array(points, object)
-    for j, levels in contents(surrogate)[0].worded.items():
+    for j, levels in contents(surrogate)[0].categorical.items():
         cells[:, j] = [levels.words.index(word) if word in levels.words else -1 for word in cells[:, j]]
     return cells.astype(float)
 

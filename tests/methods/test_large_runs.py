@@ -97,7 +97,7 @@ def test_look_up_that_is_run_again__does_without_its_codes(as_if_large, monkeypa
         look_up(scorer, net, codes, estimates)
         nets.append(net)
         with pytest.raises(distnet.StoreError, match="missing"):
-            codes.each[0].get()
+            codes.addresses[0].get()
 
     as_if_large()
     monkeypatch.setattr(scoring.Scorer, "look_up", twice)

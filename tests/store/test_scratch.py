@@ -33,7 +33,7 @@ def test_damaged_record__is_made_again(spoil, store):
 
 def test_discard__removes_only_its_own_records(store):
     slots = Slots(Scratch(Location(store), "fit").prepare(), 1, range(4))
-    for slot in slots.each:
+    for slot in slots.addresses:
         slot.put(RECORD)
     slots.part(1, None, 2).discard()
     assert sorted(path.name for path in store.glob("scratch/fit/c.*")) == ["c.1.0", "c.1.2"]
@@ -42,7 +42,7 @@ def test_discard__removes_only_its_own_records(store):
 @pytest.mark.parametrize(("records", "tasks"), [(100, 0), (700, 10)])
 def test_clearing__gives_many_records_to_tasks(records, tasks, tmp_path):
     location, done = Location(tmp_path), []
-    for slot in Slots(Scratch(location, "fit").prepare(), 1, range(records)).each:
+    for slot in Slots(Scratch(location, "fit").prepare(), 1, range(records)).addresses:
         slot.put([np.zeros(1)])
 
     def run(given):

@@ -122,7 +122,7 @@ def _location(inputs: Inputs, layout: Outputs, measurements: Measurements, numbe
     setting = measurements.settings[measurements.experiments[span][row]]
     for j, value in zip(measurements.set_inputs.tolist(), setting, strict=True):
         if j not in measurements.constant_settings:
-            shown = inputs.shown(j, np.array([value]))[0] if j in inputs.worded else f"{value:.10g}"
+            shown = inputs.shown(j, np.array([value]))[0] if j in inputs.categorical else f"{value:.10g}"
             words.append(f"with {inputs.names[j]} = {shown}")
     if not words and series.has_value.size > 1:
         words.append(f"at index {np.flatnonzero(series.has_value)[row]}")
@@ -191,7 +191,7 @@ def _about_inputs(inputs: Inputs, calibrated: np.ndarray, units: np.ndarray) -> 
 def _assumptions(inputs: Inputs, measurements: Measurements, likelihood: Likelihood) -> list[str]:
     """Note inputs that are neither set nor asked for, and outputs that had to share one estimate of the noise."""
     notes = []
-    nuisances = [repr(inputs.names[j]) for j in np.setdiff1d(likelihood.unknowns.columns, measurements.found)]
+    nuisances = [repr(inputs.names[j]) for j in np.setdiff1d(likelihood.unknowns.columns, measurements.unknown_inputs)]
     if nuisances and len(measurements.settings) > 1:
         notes.append(
             f"The data do not set {listing(nuisances)}, which count as unknown, and as the same in all experiments."
@@ -245,5 +245,5 @@ def notes_on(
     if not notes:
         noise_shares = np.median(noises / likelihood.noises_with_error(fitness.sizes), axis=0)
         notes = _streaks(measurements, likelihood.noise_residuals(scores[0]), noise_shares)
-    notes += _about_inputs(inputs, measurements.found, units)
+    notes += _about_inputs(inputs, measurements.unknown_inputs, units)
     return notes + _assumptions(inputs, measurements, likelihood) + _unused_correlations(inputs, measurements)

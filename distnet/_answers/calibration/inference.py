@@ -124,7 +124,7 @@ def _bands(
             axis = layout.curves[series.name].axis if series.name in layout.curves else labels.name or "cell"
             positions = series.places.positions[rows, 0]
             curves = experiments
-        elif len(set_inputs) == 1 and set_inputs[0] not in inputs.worded and not series.places.positions.size:
+        elif len(set_inputs) == 1 and set_inputs[0] not in inputs.categorical and not series.places.positions.size:
             axis = inputs.names[set_inputs[0]]
             positions = measurements.settings[experiments, 0]
             curves = np.zeros_like(rows)
@@ -167,7 +167,7 @@ def infer(
     measurements = screened(measurements, predictor)
     likelihood = Likelihood(measurements, predictor)
     unknowns = predictor.unknowns
-    calibrated = measurements.found
+    calibrated = measurements.unknown_inputs
     count = min(_SAMPLES, _MOST_NUMBERS // len(calibrated))
     chains = sample(likelihood, _EFFORT, rng, predictor.centres, count, _MOST_SWEEPS)
     # From here on, the first row is the most probable point, and the others are the samples.
@@ -186,7 +186,7 @@ def infer(
         best=points[0, calibrated].tolist(),
         words={
             inputs.names[j]: (marginal.nodes.tolist(), list(marginal.words))
-            for j, marginal in inputs.worded.items()
+            for j, marginal in inputs.categorical.items()
             if j in calibrated
         },
         priors=[inputs.marginals[j].quantile(probabilities).tolist() for j in calibrated],

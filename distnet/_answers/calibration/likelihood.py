@@ -97,10 +97,11 @@ def noise_groups(measurements: Measurements, spreads: np.ndarray) -> list[NoiseG
     if unknown:
         separate = [rows for rows in unknown[1:] if numbers_in(rows) >= FEWEST_FOR_NOISE]
         shared = np.concatenate([unknown[0], *unknown[1 + len(separate) :]])
-        if numbers_in(shared) < 2 or numbers_in(every) <= len(measurements.found):
+        if numbers_in(shared) < 2 or numbers_in(every) <= len(measurements.unknown_inputs):
             raise DistnetError(
                 f"{sum(map(numbers_in, unknown)):,} values cannot tell their own noise and "
-                f"{len(measurements.found):,} inputs. State the noise, as the measurements' standard deviation."
+                f"{len(measurements.unknown_inputs):,} inputs. State the noise, as the measurements' standard "
+                "deviation."
             )
         roots = spreads * measurements.noise_shape
         groups = [NoiseGroup(rows, roots[rows], is_estimated=True) for rows in [shared, *separate]]

@@ -55,7 +55,7 @@ class Measurements:
     set_inputs: np.ndarray  # the indices of the inputs that the data set
     settings: np.ndarray  # (experiments, set inputs), each once
     experiments: np.ndarray  # by value, its row of `settings`
-    found: np.ndarray  # the indices of the inputs to calibrate
+    unknown_inputs: np.ndarray  # the indices of the inputs to calibrate
     noise: np.ndarray  # the absolute part of the standard deviations, NaN where unknown; or a covariance matrix
     relative: np.ndarray  # by value, the stated relative part
     discrepancy: bool
@@ -153,7 +153,7 @@ class Measurements:
 
     def key(self) -> str:
         """Return a name for these data in a store, which does not depend on the form in which they were given."""
-        arrays = [self.reported, self.set_inputs, self.settings[self.experiments], self.found, self.noise]
+        arrays = [self.reported, self.set_inputs, self.settings[self.experiments], self.unknown_inputs, self.noise]
         arrays += [series.places.positions for series in self.series]
         arrays += [array for array in (self.relative, self.sides) if array.any()]  # released stores have keys without
         text = repr(([series.name for series in self.series], self.discrepancy)).encode()
@@ -392,7 +392,7 @@ def measurements_of(
         set_inputs=set_inputs,
         settings=settings,
         experiments=experiments.ravel(),
-        found=inputs_to_find(inputs, over, set_inputs.tolist()),
+        unknown_inputs=inputs_to_find(inputs, over, set_inputs.tolist()),
         noise=stated.absolute,
         relative=np.nan_to_num(stated.relative),
         discrepancy=discrepancy,

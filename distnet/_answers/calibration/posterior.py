@@ -106,7 +106,7 @@ class Posterior:
     def __init__(self, sampled: Sampled) -> None:
         self._sampled = sampled
         self._numbers = sampled.samples[:, : len(sampled.names)]
-        self._is_worded = np.isin(sampled.names, list(sampled.words))
+        self._is_categorical = np.isin(sampled.names, list(sampled.words))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._sampled.record()
@@ -117,7 +117,7 @@ class Posterior:
     def _shown(self, numbers: np.ndarray) -> np.ndarray:
         """Return a copy of ``(n, inputs)`` points, with categories in place of their codes."""
         sampled = self._sampled
-        shown = numbers.astype(object if self._is_worded.any() else float)
+        shown = numbers.astype(object if self._is_categorical.any() else float)
         for name, (_, words) in sampled.words.items():
             j = sampled.names.index(name)
             shown[:, j] = np.array(words, object)[sampled.places(name, numbers[:, j])]
@@ -178,7 +178,7 @@ class Posterior:
         >>> posterior.mean.round(1)
         array([0.5])
         """
-        return np.where(self._is_worded, np.nan, self._numbers.mean(axis=0))
+        return np.where(self._is_categorical, np.nan, self._numbers.mean(axis=0))
 
     @property
     def best(self) -> np.ndarray:
@@ -222,7 +222,7 @@ class Posterior:
         """
         tail = (1 - real_number("level", level, 0, 1, "()")) / 2
         ends = np.quantile(self._numbers, [tail, 1 - tail], axis=0, method="inverted_cdf").T
-        return np.where(self._is_worded[:, None], np.nan, ends)
+        return np.where(self._is_categorical[:, None], np.nan, ends)
 
     @property
     def noise(self) -> float | dict[str, float]:

@@ -93,7 +93,7 @@ class DesignBox:
 
         self.levels = {side: _searched_levels(marginal) for side, marginal in enumerate(marginals) if marginal.discrete}
         self.is_continuous = np.array([not marginal.discrete for marginal in marginals])
-        self.is_worded = np.isin(chosen, list(inputs.worded))
+        self.is_categorical = np.isin(chosen, list(inputs.categorical))
         laws = [marginal.description.get("scipy", "").lower() for marginal in marginals]
         self._is_log = np.isin(laws, _LOGARITHMIC_LAWS) & (self._ends[0] > 0)
         self._scaled_ends = self._scaled(self._ends)
@@ -149,8 +149,8 @@ class DesignBox:
 
     def coordinates(self, unit: np.ndarray) -> np.ndarray:
         """Return coordinates for distances. Categories are one-hot, so that any two are equally far apart."""
-        columns = [unit[:, ~self.is_worded]]
-        for side in np.flatnonzero(self.is_worded).tolist():
+        columns = [unit[:, ~self.is_categorical]]
+        for side in np.flatnonzero(self.is_categorical).tolist():
             is_level = self._level_numbers(unit, side)[:, None] == np.arange(len(self.levels[side]))
             columns.append(0.5 * is_level)
         return np.hstack(columns)
@@ -168,7 +168,7 @@ class DesignBox:
         for side, position in enumerate(unit.tolist()):
             tolerance = _ON_A_BOUND
             if side in self.levels:
-                if self.is_worded[side] or len(self.levels[side]) < _FEWEST_LEVELS_WITH_BOUNDS:
+                if self.is_categorical[side] or len(self.levels[side]) < _FEWEST_LEVELS_WITH_BOUNDS:
                     continue
                 tolerance += 0.5 / len(self.levels[side])
             if min(position, 1 - position) < tolerance:

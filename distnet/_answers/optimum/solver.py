@@ -33,7 +33,7 @@ def neighbours(box: DesignBox, point: np.ndarray) -> np.ndarray:
     points = []
     for j, levels in box.levels.items():
         count = len(levels)
-        strides = np.arange(1, count) if box.is_worded[j] else 4 ** np.arange(count.bit_length() // 2 + 1)
+        strides = np.arange(1, count) if box.is_categorical[j] else 4 ** np.arange(count.bit_length() // 2 + 1)
         for coordinate in point[j] + np.append(strides, -strides) / count:
             if 0 < coordinate < 1:
                 points.append(np.where(np.arange(box.dim) == j, coordinate, point))

@@ -113,7 +113,7 @@ class _GapSearch(GoalSearch):
             ]
 
         training, learned = observed.learned("components", learn)
-        variables = np.vstack([observed.out, candidates])
+        variables = np.vstack([observed.pending_variables, candidates])
         weighted = []
         for members, values in zip(learned, _components(observed.quantities, training).T, strict=True):
             processes = [GaussianProcess(member, observed.variables, values) for member in members]
@@ -124,13 +124,15 @@ class _GapSearch(GoalSearch):
                 (mixture.covariance(variables), mixture.noise_variance),
                 (wary.covariance(variables), 0.0),
             ):
-                mean_variance = weights @ np.abs(covariance.diagonal()[len(observed.out) :]) + 1e-300
+                mean_variance = weights @ np.abs(covariance.diagonal()[len(observed.pending_variables) :]) + 1e-300
                 weighted.append((Belief(covariance, noise), weights / mean_variance))
         return weighted
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         space = observed.space
-        uses_processes = len(observed.tried) + len(observed.out) + count <= _MOST_RUNS and count <= _LARGEST_BATCH
+        uses_processes = (
+            len(observed.tried) + len(observed.pending_variables) + count <= _MOST_RUNS and count <= _LARGEST_BATCH
+        )
         scores = normal_net(space.dim, _CANDIDATES if uses_processes else max(_CANDIDATES, 4 * count), rng)
         points = space.points(scores)
         is_new = observed.unseen(points)
@@ -141,9 +143,9 @@ class _GapSearch(GoalSearch):
         feasibility = observed.feasibility(variables)
         if uses_processes:
             beliefs = self._beliefs(observed, variables, feasibility)
-            chosen = by_variance_reduction(beliefs, len(observed.out), count, feasibility)
+            chosen = by_variance_reduction(beliefs, len(observed.pending_variables), count, feasibility)
         else:
-            chosen = _farthest(np.vstack([observed.tried, observed.out]), variables, feasibility, count)
+            chosen = _farthest(np.vstack([observed.tried, observed.pending_variables]), variables, feasibility, count)
         return Proposal(points[chosen])
 
 

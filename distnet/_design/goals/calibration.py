@@ -140,8 +140,8 @@ class _PosteriorSearch(GoalSearch):
 
     def _so_far(self, points: np.ndarray) -> AnswerSoFar:
         """Sum up samples of a posterior by its first unknown input that is a number, or else by its first input."""
-        unknown = self._measurements.found.tolist()
-        numbers = [j for j in unknown if j not in self._inputs.worded]
+        unknown = self._measurements.unknown_inputs.tolist()
+        numbers = [j for j in unknown if j not in self._inputs.categorical]
         if not numbers:
             _, counts = np.unique(points[:, unknown[0]], return_counts=True)
             share = float(counts.max() / len(points))
@@ -186,7 +186,7 @@ class _PosteriorSearch(GoalSearch):
         variables = observed.space.at_points(points)
         rows = np.flatnonzero(observed.unseen(points) & (observed.failing(variables) < FAILING))
 
-        pending = observed.out
+        pending = observed.pending_variables
         covariance = predictor.process.covariance(np.vstack([pending, variables[rows]]))
         variances = np.maximum(covariance.diagonal()[len(pending) :], 0)
         weights = pool_weights[rows] / (variances + tolerated[rows])
@@ -205,7 +205,7 @@ class _PosteriorSearch(GoalSearch):
         sampled = infer_from_runs(observed, self._outputs, measurements, predictor, rng).sampled
         sampled.notes.extend(self._notes)
         points = np.zeros((len(sampled.samples), self._inputs.dim))
-        points[:, self._measurements.found] = sampled.samples[:, : len(sampled.names)]
+        points[:, self._measurements.unknown_inputs] = sampled.samples[:, : len(sampled.names)]
         details = {"posterior": sampled.record(), "emulator": predictor.emulator.record(observed.space)}
         return self._so_far(points)._replace(notes=sampled.notes, details=details)
 

@@ -192,7 +192,7 @@ class _ProbabilitySearch(GoalSearch):
             return scores[:0]
 
         weights = importance[drawn] / importance[drawn].max() / inclusion  # which undoes the bias of the draw
-        variables = np.vstack([observed.out, predictions[0].variables[drawn]])
+        variables = np.vstack([observed.pending_variables, predictions[0].variables[drawn]])
         weighted = []
         for state, emulator in enumerate(emulators):
             # At each candidate, only the limit state that decides the event counts.
@@ -200,7 +200,7 @@ class _ProbabilitySearch(GoalSearch):
             if decides.any():
                 belief = Belief(emulator.mixture.covariance(variables), emulator.mixture.noise_variance)
                 weighted.append((belief, weights * decides / latents[state].latent_deviation[drawn] ** 2))
-        chosen = by_variance_reduction(weighted, len(observed.out), count, feasibility[drawn])
+        chosen = by_variance_reduction(weighted, len(observed.pending_variables), count, feasibility[drawn])
         return scores[drawn[chosen]]
 
     def _lacking_looks(self, history: Sequence[AnswerSoFar], dim: int) -> int:
@@ -233,7 +233,7 @@ class _ProbabilitySearch(GoalSearch):
         scores = independent_scores(observed, observed.points)
         is_hit = side * self._states.combined(observed.quantities.T) > 0
         is_remote = np.linalg.norm(scores, axis=1) > _REMOTE * distance
-        others = independent_scores(observed, np.vstack([observed.failed_points, observed.out_points]))
+        others = independent_scores(observed, np.vstack([observed.failed_points, observed.pending_points]))
         scores = np.vstack([scores[~(is_hit & is_remote)], others])
         for _ in range(count):
             scores = np.vstack([scores, distance * largest_empty_half_space(scores, rng).direction])

@@ -181,7 +181,9 @@ def _reassessed(
     effective_runs = _effective_runs(changed, output, points, runs)
     to_allowance = NORMAL / (cell_rms(deviations) or 1)
     copula = changed.inputs.copula
-    sample_margin = NORMAL / math.sqrt(copula.worth) if copula else 0.0  # for inputs known only by a joint sample
+    sample_margin = (
+        NORMAL / math.sqrt(copula.effective_size) if copula else 0.0
+    )  # for inputs known only by a joint sample
     extrapolation = Extrapolation(
         near=1.0,
         telling=effective_runs,

@@ -19,8 +19,7 @@ physical            ``marginal.quantile(unit)``: the user's units
 ==================  ===========================================================================================
 
 A `Block` is a set of inputs, its *members*, that are correlated with each other and with no other. It has either the
-Cholesky `factor` of a Gaussian copula, or the `rows` of a *joint sample*, which is an empirical copula. `worth` is the
-effective size of that sample.
+Cholesky `factor` of a Gaussian copula, or the `rows` of a *joint sample*, which is an empirical copula.
 
 A series *in directions* (`RidgeSeries`) has a part that depends on a few weighted sums of the inputs.
 """
@@ -122,7 +121,7 @@ class Response:
           far below ``1 / n``. The margin is at most ``20 q / sqrt(n)``.
         """
         sampled_blocks = [block for block in self.blocks if block.rows is not None]
-        effective_size = min((block.worth for block in sampled_blocks), default=np.inf)
+        effective_size = min((block.effective_size for block in sampled_blocks), default=np.inf)
         rarer_side = np.minimum(probability, 1 - probability)
         margin = 2 * np.sqrt(np.maximum(rarer_side, 0) / effective_size) + 3 / effective_size
         sampled_inputs = [self.columns[member] for block in sampled_blocks for member in block.members]

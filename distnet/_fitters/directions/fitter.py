@@ -136,13 +136,17 @@ def learned_directions(regression: Regression, workspace: Workspace, earlier: Se
     if rival_error <= max(least_error * deviation, regression.negligible):
         return []
 
-    rows = regression.all_rows if regression.compares else Rows.of(dataset, _MOST_COORDINATES // dataset.inputs.dim)
+    rows = (
+        regression.all_rows
+        if regression.is_cross_validated
+        else Rows.of(dataset, _MOST_COORDINATES // dataset.inputs.dim)
+    )
     if len(rows.runs) < fewest_runs or not np.ptp(rows.values):
         return []
     candidate = DirectionsCandidate(regression, rows, rival_error)
     in_place = Workspace(InPlace(workspace.tasks))
     if dim <= _FEW_INPUTS and not candidate.passes_trial(in_place):
         return []
-    tested = regression.rows if regression.compares else rows
+    tested = regression.rows if regression.is_cross_validated else rows
     candidate.try_on(tested.take(folds_of(tested.groups)[0]), in_place)
     return [candidate] if candidate.estimate is not None and candidate.estimate <= _LARGEST_LAG * rival_error else []

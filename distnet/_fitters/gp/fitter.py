@@ -275,7 +275,7 @@ def _candidates(regression: Regression, estimate: float | None) -> list[ProcessC
 
 def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
     """Offer each kind of process, if there will be folds. With no residual yet, they borrow the first estimate."""
-    if not regression.compares:
+    if not regression.is_cross_validated:
         return []
     return list(_candidates(regression, earlier[0].estimate if earlier else None))
 

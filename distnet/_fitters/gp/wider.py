@@ -62,7 +62,7 @@ class WiderCandidate(ProcessCandidate):
 def wider_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
     """Offer each kind of process once more, with the runs outside the ranges, if there are any."""
     dataset = regression.dataset
-    if not (dataset.beyond and regression.compares):
+    if not (dataset.beyond and regression.is_cross_validated):
         return []
     stated = dataset.inputs
     beyond = dataset.beyond.prepared(Outputs(["y"]), dataset.seed).take(slice(_MOST_BEYOND))

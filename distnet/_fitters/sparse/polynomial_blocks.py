@@ -139,7 +139,7 @@ class PointBlock:
         residual = self._residual_of(basis, coefficients)
         stack = self._stack(others, real)
         scale = _largest_size(residual)
-        moments = np.zeros((len(self._cache.dataset.sizes), len(others.layout.own_terms)))
+        moments = np.zeros((len(self._cache.dataset.sizes), len(others.layout.original_indices)))
         offset = 0
         for net, start, stop in self._segments:
             points = slice(offset, offset + stop - start)

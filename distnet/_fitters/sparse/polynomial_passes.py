@@ -96,7 +96,7 @@ class Passes:
         """Return ``action(block, basis, others, coefficients)`` for every block."""
         training = self._training
         scratch = training.workspace.scratch
-        work = self._point_count * (len(basis.layout.own_terms) + len(others.layout.own_terms))
+        work = self._point_count * (len(basis.layout.original_indices) + len(others.layout.original_indices))
         if work < _SPREAD_FROM or len(self._blocks) == 1 or scratch is None:
             return [
                 self._cache.visit(segments, lambda block: action(block, basis, others, coefficients))

@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     shared_rows: np.ndarray  # the table rows of the groups' shared factors
     own_starts: np.ndarray  # (groups + 1,) ranges in the next two
     own_rows: np.ndarray  # (terms,) the table row of each term's own factor
-    own_terms: np.ndarray  # (terms,) each term's number in the original list
+    original_indices: np.ndarray  # (terms,) each term's number in the original list
 
 
 @kernel
@@ -44,7 +44,7 @@ def _group(offsets: np.ndarray, keys: np.ndarray, spare: np.ndarray, tally: np.n
     longest = 0
     for term in range(count):
         longest = max(longest, offsets[term + 1] - offsets[term])
-        out.own_terms[term] = term
+        out.original_indices[term] = term
         for at in range(offsets[term] + 1, offsets[term + 1]):
             while at > offsets[term] and keys[at] < keys[at - 1]:
                 keys[at], keys[at - 1] = keys[at - 1], keys[at]
@@ -57,14 +57,14 @@ def _group(offsets: np.ndarray, keys: np.ndarray, spare: np.ndarray, tally: np.n
         for row in range(len(tally)):
             tally[row] = 0
         for n in range(count):
-            term = out.own_terms[n]
+            term = out.original_indices[n]
             spare[n] = term
             out.own_rows[n] = keys[offsets[term] + place] if offsets[term] + place < offsets[term + 1] else 0
             tally[out.own_rows[n] + 1] += 1
         for row in range(1, len(tally)):
             tally[row] += tally[row - 1]
         for n in range(count):
-            out.own_terms[tally[out.own_rows[n]]] = spare[n]
+            out.original_indices[tally[out.own_rows[n]]] = spare[n]
             tally[out.own_rows[n]] += 1
 
     # Begin a new group wherever the factors after the first change.
@@ -72,8 +72,8 @@ def _group(offsets: np.ndarray, keys: np.ndarray, spare: np.ndarray, tally: np.n
     start = 0  # of the latest group's shared rows
     filled = 0
     for n in range(count):
-        first = offsets[out.own_terms[n]]
-        stop = offsets[out.own_terms[n] + 1]
+        first = offsets[out.original_indices[n]]
+        stop = offsets[out.original_indices[n] + 1]
         out.own_rows[n] = keys[first] if stop > first else 0
         shared = max(stop - first - 1, 0)
         is_new = n == 0 or shared != filled - start
@@ -133,13 +133,13 @@ def lay_out(terms: Terms, used: np.ndarray, recurrences: list[np.ndarray], given
     if len(given):
         first_row = _split_given(first_row, given)
 
-    spare, own_rows, own_terms = np.empty((3, terms.size), np.int64)
+    spare, own_rows, original_indices = np.empty((3, terms.size), np.int64)
     shared_starts, own_starts = np.empty((2, terms.size + 1), np.uint64)
-    out = Layout(first_row, recurrence, shared_starts, np.empty_like(keys), own_starts, own_rows, own_terms)
+    out = Layout(first_row, recurrence, shared_starts, np.empty_like(keys), own_starts, own_rows, original_indices)
     groups = _group(terms.offsets, keys, spare, np.empty(len(recurrence) + 1, np.int64), out)
     shared_rows = out.shared_rows[: shared_starts[groups]]
     ends = slice(groups + 1)
-    return Layout(first_row, recurrence, shared_starts[ends], shared_rows, own_starts[ends], own_rows, own_terms)
+    return Layout(first_row, recurrence, shared_starts[ends], shared_rows, own_starts[ends], own_rows, original_indices)
 
 
 @helper
@@ -175,7 +175,7 @@ def polynomial_sum(layout: Layout, coefficients: np.ndarray, variables: np.ndarr
     table = _new_table(layout, variables)
     wide = WIDE_BYTES // variables.itemsize
     for member in range(len(ordered)):
-        ordered[member] = coefficients[layout.own_terms[member]]
+        ordered[member] = coefficients[layout.original_indices[member]]
     for point in range(0, len(out), wide):
         _fill_table(layout, variables, point, table)
         for group in range(len(layout.own_starts) - 1):
@@ -199,7 +199,7 @@ def polynomial_moments(layout: Layout, weights: np.ndarray, variables: np.ndarra
     table = _new_table(layout, variables)
     wide = WIDE_BYTES // variables.itemsize
     lanes = VECTOR_BYTES // variables.itemsize
-    sums = np.zeros((len(layout.own_terms), lanes), variables.dtype)
+    sums = np.zeros((len(layout.original_indices), lanes), variables.dtype)
     for point in range(0, len(weights), wide):
         _fill_table(layout, variables, point, table)
         if squared:
@@ -215,7 +215,7 @@ def polynomial_moments(layout: Layout, weights: np.ndarray, variables: np.ndarra
     out = np.zeros(len(sums))
     for member in range(len(out)):
         for lane in range(lanes):
-            out[layout.own_terms[member]] += sums[member, lane]
+            out[layout.original_indices[member]] += sums[member, lane]
     return out
 
 
@@ -232,13 +232,13 @@ def _fill_matrix(layout: Layout, variables: np.ndarray, table: np.ndarray, matri
                 factor = factor * load_wide(table, layout.shared_rows[shared] * wide)
             for member in range(layout.own_starts[group], layout.own_starts[group + 1]):
                 value = load_wide(table, layout.own_rows[member] * wide) * factor
-                store(matrix, layout.own_terms[member] * points + point, value)
+                store(matrix, layout.original_indices[member] * points + point, value)
 
 
 def basis_matrix(layout: Layout, variables: np.ndarray) -> np.ndarray:
     """Return the ``(terms, points)`` values of the terms, for the few points at which the matrix itself is wanted."""
     tiled = in_tiles(variables)
-    matrix = np.empty((len(layout.own_terms), tiled.shape[1]))
+    matrix = np.empty((len(layout.original_indices), tiled.shape[1]))
     _fill_matrix(layout, tiled, _new_table(layout, tiled), matrix)
     return matrix[:, : variables.shape[1]]
 

@@ -163,7 +163,7 @@ class MedianMethod(Method):
         kept = min(size, self.settings.terms or points)
         survivors = min(size, 2 * kept)  # of the screening, which go on to be scored
         bands = selection.count_bands(kept)
-        stretch_length = scoring.scored_each(survivors, replicates)
+        stretch_length = scoring.stretch_length(survivors, replicates)
         stretches = -(-survivors // stretch_length)
         scores_by_net = scoring.goes_by_net(survivors, replicates, points)
         look_ups = scoring.look_ups_by_net(survivors, points) if scores_by_net else 0

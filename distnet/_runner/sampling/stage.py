@@ -45,7 +45,7 @@ from .probing import Probing
 from .refill import Refill
 from .review import Review, refuse_too_many_steps
 from .shipping import Parcel, Problem
-from .survey import Gaps, own_gaps
+from .survey import Gaps, gaps_without_existing
 
 if TYPE_CHECKING:
     from ..loop import Loop
@@ -182,9 +182,9 @@ class Sampling:
         if loop:
             # A goal can do without a few results that never come.
             has_enough = loop.has_goal and (
-                loop.is_met or (not loop.left and untried <= self._design.budget // _ROUNDS)
+                loop.is_met or (not loop.remaining_budget and untried <= self._design.budget // _ROUNDS)
             )
-            untried = 0 if has_enough else untried + loop.left
+            untried = 0 if has_enough else untried + loop.remaining_budget
         self._progress.restart("sample", self._design.evaluations - untried, self._design.evaluations)
         self._settle_reasons(gaps)
 
@@ -232,7 +232,7 @@ class Sampling:
         retry = self.retries(gaps)
         total = self._design.evaluations
         due = sum(stream_gaps.count_due(retry) for stream_gaps in gaps)
-        remaining = due + (self._loop.left if self._loop else 0)
+        remaining = due + (self._loop.remaining_budget if self._loop else 0)
         self._progress.restart("sample", max(0, total - remaining), total)
         if remaining == 0:
             if probe:  # an earlier driver may have stopped before its verdict
@@ -294,7 +294,7 @@ class Sampling:
         # Which cells are masked depends on every run.
         needs_all_streams = self._suspect_streams and self._store.outputs.maskable
         streams = None if needs_all_streams else self._suspect_streams
-        return own_gaps(self._store, self._design, self._progress, streams)
+        return gaps_without_existing(self._store, self._design, self._progress, streams)
 
     def _run_with_probe(
         self, probe: "NoiseProbe", parcel: Problem | Parcel, gaps: list[Gaps], retry: bool, pace: Pace

@@ -226,7 +226,9 @@ def find_gaps(store: RunStore, design: Design, progress: Progress | None, only: 
     ]
 
 
-def own_gaps(store: RunStore, design: Design, progress: Progress | None, only: set[int] | None = None) -> list[Gaps]:
+def gaps_without_existing(
+    store: RunStore, design: Design, progress: Progress | None, only: set[int] | None = None
+) -> list[Gaps]:
     """Return the gaps of the streams that the study runs itself, as `find_gaps` does.
 
     An existing run is never made again, is no witness, and does not count against the failures allowed.

@@ -90,8 +90,8 @@ class Factors:
         """Require input `j` to be the index of a category, or a value that it can take from `low` to `high`."""
         inputs = self._inputs
         source = self._sources[j]
-        if j in inputs.worded:  # it is categorical, and its `words` are the categories
-            self.steps.add(Require(source, 0.0, len(inputs.worded[j].words) - 1.0, j))
+        if j in inputs.categorical:  # its `words` are the categories
+            self.steps.add(Require(source, 0.0, len(inputs.categorical[j].words) - 1.0, j))
             fraction = self.steps.add(Fraction(source))
             self.steps.add(Require(fraction, low=0.0, high=0.0, input=j))
             return
@@ -136,11 +136,11 @@ class Factors:
             return j
         selector = inputs.names.index(blank["kind"])
         levels = blank["levels"]
-        if selector in inputs.worded:
-            levels = [inputs.worded[selector].words.index(category) for category in levels]
+        if selector in inputs.categorical:
+            levels = [inputs.categorical[selector].words.index(category) for category in levels]
         filler = blank["filler"]
-        if j in inputs.worded:
-            filler = inputs.worded[j].words.index(filler)
+        if j in inputs.categorical:
+            filler = inputs.categorical[j].words.index(filler)
         # The table has 1 at each such level, and 0 just below and just above it.
         values = np.ravel([level + _LEVEL_TOLERANCE * (abs(level) or 1) * np.arange(-1, 2) for level in sorted(levels)])
         is_blank = input_maps.look_up(self.steps, selector, values, np.tile([0.0, 1.0, 0.0], len(levels)))
@@ -150,7 +150,7 @@ class Factors:
         """Return the slot of input `j`'s value as the series was fitted to it: a category's code, or a number."""
         source = self._sources[j]
         reframed = series if isinstance(series, ReframedSeries) else None
-        levels = self._inputs.worded.get(j)
+        levels = self._inputs.categorical.get(j)
         if levels:
             codes = reframed.framed(j, levels.nodes) if reframed else levels.nodes
             return input_maps.look_up(self.steps, source, np.arange(float(len(codes))), codes)

@@ -53,7 +53,7 @@ def _sum_of(series: Series, first_slots: np.ndarray) -> _Sum:
     if isinstance(series, RidgeSeries):
         return _ridge_sum(series, first_slots)
     if isinstance(series, PolynomialSeries):
-        series = series.subset(basis_of(series.terms, series.families).layout.own_terms)
+        series = series.subset(basis_of(series.terms, series.families).layout.original_indices)
         owners = series.terms.owners
         slots = first_slots[series.terms.inputs] + series.terms.values - 1
         kinds = series.terms.inputs
