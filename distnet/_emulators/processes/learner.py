@@ -164,7 +164,7 @@ class Learner:
         learned = []
         for covariance, rows in covariances.items():
             search = partial(learn_focused, covariance, runs.take(rows), weights, _STEPS)
-            learned.append(focused_hyperparameters(covariance, self._remembered(covariance, runs, search)))
+            learned.append(focused_hyperparameters(covariance, self._remembered(covariance, (*runs, weights), search)))
         return learned
 
     def focused(self, runs: FocusedRuns, weights: np.ndarray, *, quick: bool = False) -> list[Hyperparameters]:
@@ -177,7 +177,7 @@ class Learner:
 
         def add(covariance: Covariance, steps: int, start: np.ndarray | None = None) -> None:
             search = partial(learn_focused, covariance, runs, weights, steps, start)
-            parameters[covariance] = self._remembered(covariance, runs, search)
+            parameters[covariance] = self._remembered(covariance, (*runs, weights), search)
 
         def loss(covariance: Covariance) -> float:
             value, _gradient = focused_loss(covariance, runs, weights)(parameters[covariance])
