@@ -2,6 +2,9 @@
 
 A posterior can be computed on the fitted series or, after a `Calibration` goal, on the Gaussian process that the goal
 learned from its runs. This module chooses between the two. The inference itself is in `_answers.calibration`.
+
+An `Inference` holds the samples of a posterior. Its `error_rules` says that the surrogate's error, and not the
+measurements' noise, sets their spread.
 """
 
 import os
@@ -47,12 +50,12 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, measurements: Measureme
     """Calibrate as a goal does, with its kept emulator. The result is None if the runs lack an output of the data."""
     if any(series.name not in record.outputs.as_curve().names for series in measurements.series):
         return None
-    reduction = Quantities(measurements, record.outputs)
-    quantities = reduction(record.values(), record.results())
+    at_measured_places = Quantities(measurements, record.outputs)
+    quantities = at_measured_places(record.values(), record.results())
     runs = KnownRuns.of(inputs, record.points(), quantities, record.failed)
     details = fit.answer.history[-1].details if fit.answer else None
     kept = KeptEmulator.restore((details or {}).get("emulator"), runs.space)
-    measurements, predictor = screened_predictor(runs, measurements, reduction, kept)
+    measurements, predictor = screened_predictor(runs, measurements, at_measured_places, kept)
     return infer_from_runs(runs, fit.layout, measurements, predictor, answer_generator(seed))
 
 
@@ -137,13 +140,14 @@ def _posterior_conditions(inputs: Inputs, posterior: Posterior) -> Conditions:
         if is_categorical != (j in inputs.categorical) or np.isnan(coded.astype(float)).any():
             raise DistnetError(f"The posterior has values of {name!r} that this surrogate's input cannot take.")
         columns[name] = coded.astype(float)
-    return Conditions({}, (JointSample(columns, sampled.worth),))
+    return Conditions({}, (JointSample(columns, effective_size=sampled.worth),))
 
 
 def given(inputs: Inputs, fit: Fit, known: Mapping[str, object] | Posterior) -> tuple[Inputs, Fit]:
     """Answer `Surrogate.given`. New conditions are joined with earlier ones, and applied to the original fit."""
     if not isinstance(known, Posterior | Mapping):
         raise ArgumentTypeError(f'given takes a Posterior, or a dict such as {{"a": 0.5}}; got {type(known).__name__}.')
+    # A fit that is already conditioned has an `origin`: the inputs and the fit before that, and the conditions.
     original_inputs, original_fit, earlier = fit.origin or (inputs, fit, Conditions())
     if isinstance(known, Posterior):
         later = _posterior_conditions(original_inputs, known)

@@ -2,6 +2,10 @@
 
 A goal concentrates its runs in a small or remote region, such as a tail. A series is fitted for the whole domain, and
 is rough there. So later questions go to the goal's own emulators, conditioned on its runs, wherever those can answer.
+
+A *limit state* is a function such as ``output - limit``, whose value, the *margin*, is above 0 where the limit is
+passed. A fit *keeps* the hyperparameters of the goal's emulator for each. They also serve a margin that differs only in
+its sign and by a constant, as it does for another limit on the same output.
 """
 
 from typing import Any
@@ -76,14 +80,20 @@ class GoalEmulators:
 
     @classmethod
     def of(cls, inputs: Inputs, fit: Fit, runs: KeptRuns, of_a_run: bool) -> "GoalEmulators | None":
-        """Return those of a fit, for questions about the mean or `of_a_run` with its noise, if it has them."""
+        """Return those of a fit, or None if it had no such goal or its runs are gone.
+
+        With `of_a_run`, questions are about a single run with its noise, and otherwise about the mean of many.
+        """
         record = goal_runs(fit, runs, "probability")
         return cls(inputs, fit, record, of_a_run) if record else None
 
     def _states(
         self, above: "LimitLike | None", below: "LimitLike | None", combine: str | None = None
     ) -> tuple[LimitStates, KnownRuns] | None:
-        """Return an event's limit states and their margins at the runs. Where none was kept, any event will do."""
+        """Return an event's limit states and their margins at the runs, or None if no kept emulator suits any.
+
+        A fit that has kept no emulators accepts any event, and they are then learned.
+        """
         record = self._record
         try:
             states = LimitStates(Event.of(record.outputs, above, below, combine), record.outputs)
@@ -110,7 +120,7 @@ class GoalEmulators:
         return Estimate(value, low, high, tuple(notes))
 
     def _excess(self, name: str, limit: float) -> tuple[Emulator, Sampler] | None:
-        """Return the emulator of a number's excess over a limit, if the runs tell distances and not only sides."""
+        """Return the emulator of ``output - limit``, unless the runs tell only on which side of the limit they lie."""
         event = self._states({name: limit}, None)
         if event is None:
             return None
@@ -121,7 +131,7 @@ class GoalEmulators:
         return emulator, Sampler([emulator], self._seed, most_points=_QUANTILE_POINTS, search_points=QUICK_POINTS)
 
     def quantile(self, name: str, share: float) -> Estimate | None:
-        """Return a number's quantile. One with steps or plateaus is left to the series, which can place those."""
+        """Return a scalar's quantile. One with steps or plateaus is left to the series, which can place those."""
         record = self._record
         if name not in record.outputs.names or name in record.outputs.arrays:
             return None
@@ -140,7 +150,7 @@ class GoalEmulators:
             if not excess:
                 return None
             answers, _ = cell_quantiles(*excess, share)
-        value, low, high = (limit + np.ravel(answers[:3])).tolist()
+        value, low, high = (limit + np.ravel([answers.value, answers.low, answers.high])).tolist()
 
         notes = []
         if not np.any(values > value if share > 0.5 else values < value):

@@ -2,7 +2,11 @@
 
 An optimum can be sought on the fitted series or, after a `Minimum` goal, on the Gaussian processes that the goal
 learned from its runs. This module poses the problem for both, and chooses between their answers. The search itself is
-in `_answers.optimum`. There, a *figure* is the cost or the margin to one constraint, shifted and scaled.
+in `_answers.optimum`. There, a `Figure` is one of the numbers that judge a design, shifted and scaled: the cost, or
+the *margin* by which one constraint is violated.
+
+The *chosen* inputs are the design variables. Any others are *varying*, and stay random. The problem is then one of
+robust optimisation: the cost is a mean over them, and a constraint holds for a mean or with a given probability.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,20 +41,23 @@ from .goal_emulators import goal_runs, kept_emulators, stated_noise
 from .indexing import part_of
 from .runs import KeptRuns
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # An optimum is unsure if half of its interval is over this share of the output's standard deviation.
 _UNSURE = 0.1
 # The round-off in an exact series, as a share of the output's standard deviation.
 _SERIES_ROUND_OFF = 1e-12
 # Round-off never excuses more than this share of a limit that is not 0.
 _MOST_EXCUSED_SHARE = 1e-9
-# A profile is trusted up to so many standard deviations of a direction beyond the outermost run.
+# A series in directions, which are weighted sums of the inputs, is trusted up to so many standard deviations of one
+# beyond where the outermost run is expected.
 _TRUSTED_BEYOND = 1.5
 _WITH_THE_GOAL = "Choose runs for it, with goal=distnet.Minimum(...). On the same store, the runs so far count."
 
 
 def _farthest_direction(series: Series, inputs: Inputs, points: np.ndarray) -> float:
     """Return how many standard deviations out a series' directions lie, at most, on average over these points."""
-    if isinstance(series, ReframedSeries):
+    if isinstance(series, ReframedSeries):  # it wraps a series that was fitted for other input distributions
         framed = np.column_stack([series.framed(j, values) for j, values in enumerate(points.T)])
         return _farthest_direction(series.inner, series.frame, framed)
     if not isinstance(series, RidgeSeries):
@@ -65,12 +72,13 @@ class _SeriesDesign:
     def __init__(self, inputs: Inputs, fit: Fit, question: DesignQuestion) -> None:
         self._inputs = inputs
         self._fit = fit
-        self._series = {}
+        self._series = {}  # by name, a list of emulators: only one, unless the name stands for several outputs
         self._deviations = {}
         for name in (question.output, *question.ranges):
+            # Outputs with the default names y1, y2, ... are together called "y".
             is_whole_fit = fit.layout.names == [name] or (fit.layout.is_plain and name == "y")
             part = fit if is_whole_fit else part_of(fit, name)
-            self._series[name] = part.emulators(inputs, of_a_run=True)
+            self._series[name] = part.emulators(inputs, of_a_run=True)  # single runs, with any noise
             self._deviations[name] = float(max(emulator.scales.max() for emulator in self._series[name])) or 1.0
         noisy = [name for name, emulators in self._series.items() if any(emulator.noise for emulator in emulators)]
         self._question = question.with_noise(noisy)
@@ -85,10 +93,12 @@ class _SeriesDesign:
         """Return the cost and the margins on these emulators, which are by output."""
         name = self._question.output
         mean_cost = float(self._cost.output.moments.mean[0])
-        figures = [Figure(series[name], self._question.sign, mean_cost, self._deviations[name])]
+        figures = [Figure(series[name], side=self._question.sign, origin=mean_cost, scale=self._deviations[name])]
         for bound in self._question.bounds:
             limit = bound.value_at(self._round_off(bound) / 2)
-            figures.append(Figure(series[bound.name], bound.side, limit, self._deviations[bound.name]))
+            figures.append(
+                Figure(series[bound.name], side=bound.side, origin=limit, scale=self._deviations[bound.name])
+            )
         return figures
 
     def _exact_means(self) -> Margins | None:
@@ -100,6 +110,7 @@ class _SeriesDesign:
         for name, emulators in self._series.items():
             for emulator in emulators:
                 output = emulator.output
+                # An output has a `stand_in`, a second series for its moments, only if its terms are not orthonormal.
                 if self._inputs.copula or output.stand_in or output.series.basis == "directions":
                     return None
                 averaged = replace(output, series=output.series.without(self._question.varying))
@@ -125,6 +136,7 @@ class _SeriesDesign:
         share = design.cost_errors.mean() / self._deviations[self._question.output]
         if np.isnan(share):
             return ["The surrogate's error is not known by point, so this optimum has no range."]
+        # The error that there would be with runs nearby, and what comes on top for the lack of them.
         usual, extra = local_errors(self._cost.output, self._inputs, design.points)
         is_far_from_runs = np.median(extra - usual) > 0
         if share > _UNSURE or (is_far_from_runs and share > _UNSURE / 10):
@@ -138,7 +150,7 @@ class _SeriesDesign:
         """Name the outputs for which this design takes a direction far beyond the runs.
 
         Hundreds of inputs can each stay in its range while their weighted sum lies dozens of standard deviations out.
-        A profile levels off there, which says nothing of the model.
+        The series levels off there, which says nothing of the model.
         """
         reach = -ndtri(0.5 / self._fit.runs.good) + _TRUSTED_BEYOND
         return [
@@ -154,6 +166,7 @@ class _SeriesDesign:
         """Search the series for the best design."""
         question = self._question
         has_dense_series = any(is_dense(emulator) for emulators in self._series.values() for emulator in emulators)
+        # An input whose distribution was guessed from a table is searched only within the range of its rows.
         box = DesignBox(self._inputs, question.chosen, self._fit.row_ranges, is_dense=has_dense_series)
         figures = self._figures(self._series)
         units = np.array([figure.scale for figure in figures])
@@ -176,10 +189,13 @@ def _from_runs(inputs: Inputs, fit: Fit, record: Record, goal: Minimum, seed: in
     search = search_for(goal, inputs, record.outputs)
     points = record.points()
     quantities = search.quantities(record.values(), record.results())
-    failed = record.failed | ~np.isfinite(quantities[:, : search.modelled]).all(axis=1)
-    chooser = Chooser(goal, inputs, points, seed, {"kept": kept_emulators(fit)}, noisy=stated_noise(fit))
-    answer = chooser.answer(search, Tried(points, quantities, failed, points[:0], 0))
-    return answer.history[-1].result() if answer else None
+    figures = quantities[:, : search.modelled]  # the later columns are outputs that the answer only shows
+    failed = record.failed | ~np.isfinite(figures).all(axis=1)
+
+    # A chooser that starts with the stored hyperparameters answers without learning them again.
+    chooser = Chooser(goal, inputs, points, seed, state={"kept": kept_emulators(fit)}, noisy=stated_noise(fit))
+    answer = chooser.answer(search, Tried(points, quantities, failed, pending_points=points[:0], chosen=0))
+    return answer.history[-1].result() if answer else None  # the history ends with the latest answer
 
 
 def _has_objective(optimum: Optimum, inputs: Inputs, question: DesignQuestion) -> bool:
@@ -190,9 +206,14 @@ def _has_objective(optimum: Optimum, inputs: Inputs, question: DesignQuestion) -
 def minimize(inputs: Inputs, fit: Fit, runs: KeptRuns, arguments: dict[str, Any], seed: int | None) -> Optimum:
     """Answer `Surrogate.minimize`, whose other `arguments` are those of a `Minimum`.
 
-    After a goal with the same objective, its runs give the answer, under any constraints. But that answer may be
-    merely the best run, with an interval of no width. If that run is not the goal's own optimum, the series is searched
-    too. Its design wins if the run is infeasible, or if even the worse end of its interval beats the run.
+    The first of these cases that applies gives the answer:
+
+    1. No goal had this objective, or its runs cannot answer. The series is searched.
+    2. The answer from the goal's runs has an interval, so it comes from their emulators. Or it is the goal's own
+       optimum. It is returned, since the runs were chosen for it.
+    3. That answer is merely the best run under other constraints, and no runs were chosen near it. So the series is
+       searched too. Its design wins if the run is infeasible, or if it is feasible itself and even the worse end of
+       its interval beats the run.
     """
     flag("maximize", arguments["maximize"])
     question = DesignQuestion(inputs, fit.layout, **arguments)

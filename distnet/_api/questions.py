@@ -2,6 +2,13 @@
 
 This module checks the arguments, puts the question to each output's emulator, and gathers the answers in the shapes
 that users get. The estimators themselves are in `_answers.probability`.
+
+A *cell* is one element of an output. One call may hold several *questions*, such as an array of limits. An answer
+has one of three sources:
+
+- The Gaussian processes of a `Probability` goal, if the question is about what they emulate.
+- For the zeros and ones of a yes-or-no output, the share of yeses. Such an output's series has a `link`.
+- Otherwise, a sample of the series.
 """
 
 from collections.abc import Mapping
@@ -97,7 +104,7 @@ class _Questions:
         return link is not None and (self._of == "run" or not link.is_random)
 
     def quantiles(self, number: int, shares: list[float], among_many: bool) -> list[Interval]:
-        """Return these quantiles of one output."""
+        """Return these quantiles of the output with this index. `among_many` samples more sparingly, to save time."""
         output = self._fit.outputs[number]
         if self._is_about_outcomes(output):
             return [outcome_quantile(self._series[number].mean(), share) for share in shares]
@@ -161,7 +168,10 @@ class _Questions:
 def quantile(
     inputs: Inputs, fit: Fit, q: ArrayLike, of: str = "run", *, among_many: bool = False, runs: KeptRuns = None
 ) -> Estimate:
-    """Answer `Surrogate.quantile`. Given the `runs`, it asks a goal's emulators where it can."""
+    """Answer `Surrogate.quantile`. Given the `runs`, it asks a goal's emulators where it can.
+
+    `among_many` says that many outputs are being asked, as for a report, so that each is sampled more sparingly.
+    """
     levels = as_numbers("q", q)
     wrong = levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]  # the factor allows for rounding in 1 - q
     if wrong.size:

@@ -1,4 +1,8 @@
-"""The one routine that chooses a batch of runs, and the acquisition function that most goals give it."""
+"""The one routine that chooses a batch of runs, and the acquisition function that most goals give it.
+
+A *goal* is the question for which a study chooses its runs. It has a Gaussian process for each of a few *quantities*,
+which are numbers that every run gives. A *candidate* is a point that might be run next.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -26,7 +30,7 @@ class Belief:
     def assume_run_at(self, index: int) -> None:
         """Condition the covariance on a run at point i, whatever its result: ``C -= C[:, i] C[i, :] / var(run i)``."""
         deviations = np.sqrt(self.run_variances)
-        # Round-off may break the bound that a covariance must keep.
+        # Round-off may break the Cauchy-Schwarz bound, |C[i, j]| <= sqrt(C[i, i] C[j, j]).
         column = np.clip(self.covariance[index] / deviations[index], -deviations, deviations)
         self.covariance -= np.outer(column, column)
 
@@ -39,8 +43,8 @@ def choose_batch(beliefs: Sequence[Belief], acquisition: Acquisition, pending: i
     """Choose up to `size` points. The first `pending` ones are running already, and are not chosen again.
 
     This is the "kriging believer" heuristic. After each choice, the beliefs are conditioned on their own means at that
-    point, which keeps the next choice away from it (Ginsbourger, Le Riche and Carraro 2010). One run tells of all the
-    quantities. The result holds indices among all the points, pending ones included.
+    point, which keeps the next choice away from it (Ginsbourger, Le Riche and Carraro 2010). A run gives every
+    quantity, so all beliefs are conditioned. The result holds indices among all the points, pending ones included.
     """
     taken: list[int] = []
     is_free = np.ones(len(beliefs[0].covariance), bool)
@@ -58,11 +62,12 @@ def choose_batch(beliefs: Sequence[Belief], acquisition: Acquisition, pending: i
 def by_variance_reduction(
     weighted: Sequence[tuple[Belief, np.ndarray]], pending: int, size: int, feasibility: np.ndarray
 ) -> list[int]:
-    """Choose the candidates that most reduce a weighted sum of variances (Cohn 1996), and return their numbers.
+    """Choose the candidates that most reduce a weighted sum of variances (Cohn 1996), and return their indices.
 
     A run at x lowers the variance at y by ``C(y, x)**2 / var(run at x)``. The acquisition function is the sum of that
     over all candidates y, which is also known as the integrated variance reduction. Each belief comes with the
-    ``(candidates,)`` weights of that sum. `feasibility` is a factor on each candidate's acquisition.
+    ``(candidates,)`` weights of that sum. `feasibility` is a factor on each candidate's acquisition. The indices count
+    the candidates only, and not the `pending` points before them.
     """
 
     def acquisition(_: list[int]) -> np.ndarray:

@@ -3,6 +3,10 @@
 A study starts with space-filling points, which are a Sobol' sequence unless the inputs are many. From then on, the
 goal's `GoalSearch` proposes points by its acquisition function, and reports its answer so far.
 
+A *step* is one such proposal of a batch. An answer that comes with a proposal is *quick*. A *careful* one, from
+`Chooser.answer`, learns from all runs and takes larger samples. *Widened* points have normal scores with a variance
+above 1, so that they reach toward a rare event.
+
 The runs cost far more than choosing them does. So a numerical failure here never stops a study: it goes on with
 space-filling points, and a note says so.
 """
@@ -31,6 +35,8 @@ from .._series.space import ScoreSpace
 from .goals.goal import Goal, GoalSearch, confined, first_widening, nets_serve
 from .observations import Observations
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The space-filling points that a study starts with.
 FIRST_POINTS = 16
 # The good runs that an emulator needs.
@@ -44,16 +50,18 @@ _SPACE_FILLING_STREAM = (3, 0)
 _PROPOSAL_STREAM = (3, 1)
 # No widened point has a larger normal score. Further out, a model is likely to break.
 _FARTHEST_SCORE = 5.5
-# Among many inputs, each point gets a share of the widening from this range. With one variance for all, they would
-# lie on a thin shell, far outside the one that holds the inputs' distribution.
+# Among many inputs, each point's extra variance is multiplied by a random number from this range. With one variance
+# for all, they would lie on a thin shell, far outside the one that holds the inputs' distribution.
 _WIDENING_SHARES = (-0.5, 1.0)
-# There, the first points are also more: this share of the inputs, but at most the next share of the budget.
+# Among many inputs, a study starts with so many space-filling points for each input.
 _FIRST_POINTS_PER_INPUT = 0.5
+# They take at most this share of the budget.
 _FIRST_SHARE = 1 / 3
-# From so many inputs on, a batch has a point for every so many runs, and at least the last many. With fewer inputs,
-# it is smaller in proportion.
+# From so many inputs on, batches have their full, larger size. With fewer inputs, that shrinks in proportion.
 _INPUTS_FOR_LONG_STEPS = 100
+# Such a batch has one point for every so many that were chosen before.
 _LONG_STEP_SHARE = 5
+# It has at least so many points.
 _LEAST_LONG_STEP = 8
 # The stored state keeps the answers to so many of the latest questions, so that it stays small.
 _KEPT_QUESTIONS = 8
@@ -70,15 +78,15 @@ class Tried(NamedTuple):
     quantities: np.ndarray  # (runs, quantities), as the `GoalSearch` makes them
     failed: np.ndarray  # (runs,), boolean
     pending_points: np.ndarray  # (pending, inputs): the points whose results have not come back
-    chosen: int  # how many of the runs and of the pending points were chosen
+    chosen: int  # how many of the runs and pending points a chooser gave; the others existed before
 
 
 class Chooser:
     """Chooses a goal's points, and keeps how its answer has moved.
 
     `state` is the JSON that an earlier chooser left, or empty. The `existing` points may lie outside the inputs.
-    An answer uses any emulators that the state lists as kept by a fit. `noisy` says whether runs at one point
-    differ, if that is known.
+    Under "kept", the state may list the hyperparameters that a finished fit has stored. An answer then uses those, and
+    need not learn. `noisy` says whether runs at one point differ, if that is known.
     """
 
     def __init__(
@@ -98,7 +106,7 @@ class Chooser:
         self._earlier_hyperparameters = state.get("hyperparameters", {})
         self._kept = state.get("kept", ())
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
-        # Whether the goal works through leading inputs and directions. One that only fills gaps has no use for them.
+        # Whether the first points and the batches are adapted to many inputs. For `Accuracy` they never are.
         self._has_many_inputs = self._space.has_many_inputs and not nets_serve(goal)
         self._learner = Learner(self._space, self._earlier_hyperparameters)
         self._cache: dict[str, tuple[int, object]] = {}  # what was learned in earlier steps; see `KnownRuns.cache`
@@ -126,8 +134,11 @@ class Chooser:
         return self._answers.setdefault(search.question, [])
 
     def step(self, search: GoalSearch | None, chosen: int) -> int:
-        """Return how many points to choose together, after so many. Among many inputs, one run tells little."""
-        usual = search or GoalSearch
+        """Return the size of the next batch, once so many points have been `chosen`.
+
+        Among many inputs one run tells little, so batches are larger.
+        """
+        usual = search or GoalSearch  # the class has the defaults
         step = max(chosen // usual.step_share, usual.least_step)
         if not self._has_many_inputs:
             return step
@@ -192,7 +203,7 @@ class Chooser:
         )
 
     def _first_scores(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the normal scores of the space-filling points with these numbers, and their shares of the widening.
+        """Return the normal scores of the space-filling points with these indices, and their shares of the widening.
 
         Among many inputs the points are random, since a short Sobol' sequence has pairs of inputs that nearly coincide.
         """
@@ -213,7 +224,7 @@ class Chooser:
         return max(FIRST_POINTS, int(min(_FIRST_POINTS_PER_INPUT * self._space.dim, _FIRST_SHARE * budget)))
 
     def _space_filling(self, observed: Observations, first: int, count: int) -> np.ndarray:
-        """Return up to `count` new space-filling points, from the one with the number `first` on."""
+        """Return up to `count` new space-filling points, from the index `first` of their sequence on."""
         if not count:
             return np.empty((0, self._inputs.dim))
         space = self._space
@@ -255,7 +266,7 @@ class Chooser:
 
         self._failed_answers.clear()
         if not is_answered():
-            observed = self._observed(search, tried, 0, final=True)
+            observed = self._observed(search, tried, remaining_budget=0, final=True)
             fewest_runs = 1 if observed.has_every_combination else _FEWEST_RUNS
             if len(observed.variables) < fewest_runs:
                 return None

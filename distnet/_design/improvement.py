@@ -1,6 +1,7 @@
 """The acquisition function for a minimum: expected improvement, times the probability that the constraints hold.
 
-A "figure" is the cost, which has the number 0, or the margin of a constraint, which must be at most 0.
+A *figure* is one of the numbers that describe a design. Figure 0 is the cost. The others are the *margins* of the
+constraints, such as ``stress - limit``, which must be at most 0.
 """
 
 from collections.abc import Mapping

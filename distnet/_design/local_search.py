@@ -2,6 +2,11 @@
 
 A process on all runs cannot resolve the last digits of an optimum. So each figure, which is the cost or a constraint's
 margin, gets a rival process on the nearest runs. Figure 0 is the cost, and a margin is met at or below 0.
+A design is given as `unit`, its place in the unit cube of the `DesignBox`.
+
+The local process is *focused*: a run at the distance ``d`` from the centre gets a noise variance in proportion to
+``d^6``, its *remoteness*. It replaces the emulator on all runs only if it has smaller *misses*, or leave-one-out
+errors, at the near runs. A step then minimises the predicted cost within the trust region, under the predicted margins.
 """
 
 import math
@@ -18,23 +23,29 @@ from .._fitters.gp.process import GaussianProcess
 from .._series.space import FEW_INPUTS
 from .whole_emulators import WholeEmulators
 
-# A local process is trained on so many of the nearest runs, by so many steps of its likelihood.
+# These constants were chosen by trial, unless a comment derives them.
+
+# A local process is trained on at least so many of the nearest runs.
 _FEWEST_RUNS = 24
+# It takes at most so many, which bounds its cubic cost.
 _MOST_RUNS = 96
+# The most evaluations of its likelihood.
 _LEARNING_STEPS = 25
 # A run counts as noisy by this power of its distance, so that remote runs hardly bend the fit.
 _REMOTENESS_POWER = 6
-# The trust region reaches so many times as far as the nearest runs, which count up to this diagonal of the unit cube.
+# The trust region's half-width is so many times the largest offset of the nearest runs.
 _REACH = 1.5
+# That offset counts up to this length over the root of the number of inputs, in the unit cube.
 _WIDEST_DIAGONAL = 0.25
-# Its radius is halved so many times by as many failed steps as there are inputs.
+# Each later run within the region shrinks it by the factor 0.5 ** (this / inputs).
 _HALVINGS = 0.7
 # The evaluations that the solver may spend on a step.
 _SOLVER_CALLS = 30
 # A step keeps so many standard deviations inside each active constraint.
 _SAFETY = 0.5
-# A constraint is active within the first margin of its limit, and met up to the second beyond it.
+# A constraint is active if its margin is above minus this.
 _ACTIVE = 1e-3
+# It counts as met up to this margin, which allows for round-off.
 _MET = 1e-9
 # A remote run's value is cut at so many times the changes nearby, so that its square stays finite.
 _LARGEST_VALUE = 1e50
@@ -59,7 +70,7 @@ def _trust_radius(nearest_offsets: np.ndarray, later_offsets: np.ndarray, dim: i
 
 
 class Neighbourhood:
-    """The emulators and the trust region around the run with the number `centre`.
+    """The emulators and the trust region around the run with the index `centre`.
 
     `unit` has the points of the good runs in the unit cube, in their order.
     """
@@ -73,6 +84,7 @@ class Neighbourhood:
 
         offsets = box.coordinates(unit) - self._origin
         distances = np.linalg.norm(offsets, axis=1)
+        # About twice the coefficients of a quadratic.
         count = np.clip((box.dim + 2) * (box.dim + 3), _FEWEST_RUNS, _MOST_RUNS)
         trained_runs = np.argsort(distances, kind="stable")[:count]
         nearest_runs = trained_runs[: 3 * box.dim // 2 + 3]
@@ -100,9 +112,10 @@ class Neighbourhood:
         """Keep a local process for this figure if it predicts the near runs better than the emulator on all runs."""
 
         def score(misses: np.ndarray) -> float:
+            """Return the weighted mean of the log squared misses. Those below 1e-4 of the changes count alike."""
             return float(np.average(np.log(misses**2 + (1e-4 * size) ** 2 + 1e-200), weights=self._nearness))
 
-        if figure and np.average(np.abs(rival_misses), weights=self._nearness) < _MET:
+        if figure > 0 and np.average(np.abs(rival_misses), weights=self._nearness) < _MET:
             return
         width = runs.variables.shape[1]
         covariance = SquaredExponential(np.zeros(width), np.full(width, 3 / math.sqrt(width)))
@@ -144,6 +157,7 @@ class Neighbourhood:
     def step(self, radius: float, barriers: Figures) -> tuple[np.ndarray, float]:
         """Return the best point within the `radius`, and the gain that it promises. It keeps inside the limits.
 
+        `barriers` gives further margins, which keep the step away from where runs fail.
         From a centre that violates a constraint, the gain is the fall in violation, and 1 more if all are then met.
         """
         reach = np.where(self._box.is_continuous, radius, 1)
@@ -153,14 +167,14 @@ class Neighbourhood:
         def figures_at(unit: np.ndarray) -> np.ndarray:
             return np.hstack([self.means(unit) + safety_margins, barriers(unit)])
 
-        point = polish(figures_at, self._box, self.centre, region, 2, _SOLVER_CALLS)
+        point = polish(figures_at, self._box, self.centre, region, most=2, calls=_SOLVER_CALLS)
         [predicted] = self.means(point[None])
         active = [figure for figure in range(1, len(predicted)) if predicted[figure] > -_ACTIVE]
         for figure in active:
             deviation = abs(self.covariance(point[None], figure).item()) ** 0.5
             safety_margins[figure] = _SAFETY * deviation + _MET / 10
         if active:
-            point = polish(figures_at, self._box, point, region, 0, 4)
+            point = polish(figures_at, self._box, point, region, most=0, calls=4)
 
         violation = float(violations(predicted))
         is_met = violation < _MET

@@ -1,6 +1,8 @@
 """What a goal is told before it proposes points: the runs, the pending points, and the budget that is left.
 
-A *pending* point has been chosen, but its result has not come back.
+A *pending* point has been chosen, but its result has not come back. A run is *good* if it has not failed. Its
+*quantities* are the few numbers that the goal emulates, such as a cost or the margin to a limit. *Points* are in the
+user's units, and *variables* are the same points in the coordinates that Gaussian processes take.
 """
 
 import functools
@@ -19,7 +21,10 @@ from .._fitters.gp.likelihood import FocusedRuns
 from .._fitters.gp.process import GaussianProcess
 from .._problem.combinations import keys_of
 
-# The probability of failing that a search for the best design keeps below.
+# These constants were chosen by trial, unless a comment derives them.
+
+# The probability of failing that a search for the best design keeps below. It is a little under `FAILING`, from which
+# a place counts as one where runs fail.
 _BARRIER = 0.4
 # The most exact repeats that a goal spends on telling noise from roughness. One is enough unless values recur.
 _MOST_REPEATS = 3
@@ -38,9 +43,9 @@ class _OthersFit(NamedTuple):
     """Processes for standardised quantities. Each array has an entry for each quantity."""
 
     processes: list[GaussianProcess]
-    best_processes: np.ndarray
-    centres: np.ndarray
-    spreads: np.ndarray
+    best_processes: np.ndarray  # the index of the process with the least leave-one-out error
+    centres: np.ndarray  # the means that were subtracted
+    spreads: np.ndarray  # the standard deviations that were divided by
 
     def mean_at(self, variables: np.ndarray) -> np.ndarray:
         means = np.array([process.mean(variables).mean(axis=0) for process in self.processes])
@@ -49,11 +54,25 @@ class _OthersFit(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class Observations(KnownRuns):
-    """The known runs, with the state of the study that makes them."""
+    """The known runs, with the state of the study that makes them.
+
+    Besides the fields below, it has `pending_variables`, and these from `KnownRuns`:
+
+    ================================ ==============================================================================
+    `space`                          converts between points, variables and normal scores
+    `tried_points`, `tried`          the points and the variables of all runs; `failed` marks the failed ones
+    `points`, `variables`            the same for the good runs
+    `quantities`                     ``(good runs, quantities)``
+    `repeated_pairs`                 ``(pairs, 2)`` indices of good runs at the same point
+    `verdicts`                       by quantity, whether its repeats differ, or None while that is open
+    `scatters`                       by quantity, what its emulator leaves unexplained
+    `noisy`, `has_noise`             what the study was told of noise, and that together with the verdicts
+    ================================ ==============================================================================
+    """
 
     pending_points: np.ndarray  # (pending, inputs), in the user's units
-    seen: set[bytes]  # the keys of those points and of all runs
-    others: np.ndarray  # (good runs, quantities) for which no emulator is made. They may have gaps
+    seen: set[bytes]  # a key for each pending point and each run, from `_keys`
+    others: np.ndarray  # (good runs, columns): further outputs, which only the answer shows. They may have NaN
     remaining_budget: int  # the runs that remain in the budget
     history: Sequence[AnswerSoFar]  # how the goal's answer has moved
 
@@ -65,10 +84,20 @@ class Observations(KnownRuns):
         """Count these points, in the user's units, among the pending ones."""
         self.pending_variables = np.vstack([self.pending_variables, self.space.at_points(points)])
         self.pending_points = np.vstack([self.pending_points, points])
-        self.seen.update(keys_of(points - self.space.origins))
+        self.seen.update(self._keys(points))
 
-    def without(self, is_dropped: np.ndarray) -> "Observations":
-        """Leave out some of a noisy model's good runs. Their points still count as seen."""
+    def _keys(self, points: np.ndarray) -> list[bytes]:
+        """Return keys that are equal for points that are equal but for rounding.
+
+        An input whose range is narrow and far from 0 is first centred, or rounding would merge distinct values.
+        """
+        return keys_of(points - self.space.origins)
+
+    def without_outliers(self, is_dropped: np.ndarray) -> "Observations":
+        """Leave out some good runs of a model that is known to be noisy. Their points still count as seen.
+
+        The result states that it is noisy, since the repeats that showed this may be among the dropped runs.
+        """
         is_kept = np.ones(len(self.failed), bool)
         is_kept[~self.failed] = ~is_dropped
         return replace(
@@ -89,9 +118,11 @@ class Observations(KnownRuns):
         spreads = standard_deviation(values) + 1e-300
         standardized = np.nan_to_num((values - centres) / spreads)
 
-        runs = FocusedRuns(self.variables[rows], standardized, np.zeros(len(rows)))
+        # With no remoteness, every run counts alike. `focused` is used since it learns for many outputs at once.
+        runs = FocusedRuns(self.variables[rows], standardized, remoteness=np.zeros(len(rows)))
         equal_weights = np.full(quantity_count, 1 / quantity_count)
         processes = [runs.process(learned) for learned in self.learner.focused(runs, equal_weights)]
+        # Among many inputs, only the runs that had no part in picking the directions give honest errors.
         judges = are_witnesses(runs.variables) if self.space.has_many_inputs else slice(None)
         misses = [(process.leave_one_out.predictions - standardized)[judges] for process in processes]
         errors = [np.sum(process_misses**2, axis=0) for process_misses in misses]
@@ -132,7 +163,7 @@ class Observations(KnownRuns):
         """
         seen = set() if self.has_noise else self.seen
         first_rows: dict[bytes, int] = {}
-        for row, key in enumerate(keys_of(points - self.space.origins)):
+        for row, key in enumerate(self._keys(points)):
             if key not in seen:
                 first_rows.setdefault(key, row)
         return np.isin(np.arange(len(points)), list(first_rows.values()))
@@ -140,8 +171,11 @@ class Observations(KnownRuns):
     def run_to_repeat(self, noise_that_matters: float, is_late: bool) -> np.ndarray:
         """Return one point, or none, at which an exact repeat would tell noise from roughness.
 
-        That is the latest run without a repeat. It is due if the processes take some of a quantity for noise. But they
-        may also follow noise, so `is_late` in a study it is due unless they predict the runs well.
+        The point is that of the latest run without a repeat. A repeat is due for a quantity with no verdict yet, if:
+
+        - its nugget exceeds `noise_that_matters`, or
+        - the study `is_late`, and its leave-one-out errors exceed that. The processes may then be interpolating
+          noise, which a small nugget would hide.
         """
         is_suspect = [
             scatter.nugget > noise_that_matters or (is_late and scatter.typical_miss > noise_that_matters)
@@ -153,7 +187,7 @@ class Observations(KnownRuns):
         repeats = len(tried_keys) - len(set(tried_keys))
         if self.noisy is False or not any(is_suspect) or is_repeat_pending or repeats >= _MOST_REPEATS:
             return self.points[:0]
-        # A repeat tells little at the value that most runs have, as at a damage of 0.
+        # A repeat tells little at the median, which may be a floor on which an output rests, with no noise there.
         is_informative = np.any(self.quantities != np.median(self.quantities, axis=0), axis=1)
         is_informative &= ~self.inputs.outside(self.points).any(axis=1)
         is_informative[self.repeated_pairs] = False

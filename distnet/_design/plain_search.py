@@ -5,6 +5,10 @@ and constrained expected improvement (`improvement.py`) explores the whole box. 
 
 A design is given as `unit`, its place in the unit cube of the `DesignBox`. A "figure" is the cost, which has the number
 0, or the margin of a constraint, which must be at most 0. Figures are in the units of `WholeEmulators`.
+
+A *basin* is the neighbourhood of one local minimum, and is represented by its best run. Two runs lie in different
+basins if a *ridge* parts them: the emulators predict worse figures on the line between them. A step's *gain* is the
+fall in cost that it promises, and a basin is *done* once that is negligible.
 """
 
 import itertools
@@ -23,10 +27,13 @@ from .local_search import Neighbourhood
 from .observations import Observations
 from .whole_emulators import WholeEmulators
 
-# Expected improvement is maximised by evolution: from so many starting designs, in at least so many lines of descent,
-# over so many generations.
+# These constants were chosen by trial, unless a comment derives them.
+
+# Expected improvement is maximised by evolution strategies, which start from the best of so many even designs.
 _CLOUD = 1024
+# The fewest of those strategies.
 _LINES = 12
+# The generations of each.
 _GENERATIONS = 6
 # The fewest candidates around a local step, from which the rest of its batch is chosen.
 _NEAR_POINTS = 96
@@ -36,8 +43,9 @@ _ROUGH_GAIN = 1e-4
 _POLISHED_GAIN = 1e-9
 # Another basin is done when a step promises less than this share of its lag behind the best one.
 _SHARE_OF_LAG = 0.02
-# One point in so many explores, until this share of the budget is left.
+# One point in so many explores, and the others go to local steps.
 _TURNS = 4
+# A study is late once this share of its budget remains. The best basin then gets all points, until it is done.
 _LATE_SHARE = 0.2
 # Further radii, as multiples of the trust region's. A batch tries at once what single runs would learn in turn.
 _RADII = (3.0, 10.0)
@@ -45,8 +53,9 @@ _RADII = (3.0, 10.0)
 _MOST_BASINS = 3
 # The least distance of a basin from any better run, in the unit cube.
 _BASIN_DISTANCE = 0.15
-# A basin is tested for a ridge toward so many of the nearest better runs, at these shares of the way.
+# A basin is tested for a ridge toward so many of the nearest better runs.
 _RIDGE_NEIGHBOURS = 3
+# The test predicts at these shares of the way.
 _RIDGE_SHARES = np.array([[0.2], [0.4], [0.6]])
 # A predicted violation of the constraints above this, in their units, counts as a ridge too.
 _RIDGE_VIOLATION = 0.01
@@ -60,13 +69,15 @@ _WALL = 1e9
 _TOLERATED_RISK = 0.1
 # or where the distance to a good run exceeds this share of that to a failed one.
 _TOLERATED_NEARNESS = 0.7
-# A step that ends within the first share of its length from a failed run is retaken, with the second as its radius.
+# A step is taken again if it ends within this share of its length from a failed run.
 _NEAR_A_FAILURE = 0.7
+# Its radius is then this share of that length.
 _RETREAT = 0.3
 # An outlier's leave-one-out error is so many times the median one, which for normal noise is four standard deviations.
 _OUTLIER = 6.0
-# Outliers are sought so many times over, as large ones hide smaller ones. More than this share of the runs are none.
+# Outliers are sought so many times over, as large ones hide smaller ones.
 _OUTLIER_PASSES = 2
+# If this share of the runs seem to be outliers, they are part of the noise, and all are kept.
 _MOST_OUTLIERS = 0.3
 
 
@@ -105,7 +116,7 @@ class PlainSearch:
             is_outlier = excesses > _OUTLIER * np.nanmedian(np.abs(excesses))
             if not 0 < is_outlier.mean() < _MOST_OUTLIERS:
                 break
-            observed = observed.without(is_outlier)
+            observed = observed.without_outliers(is_outlier)
             search = PlainSearch(self._box, observed, self._rng)
         return search
 
@@ -154,7 +165,7 @@ class PlainSearch:
                     yield run
 
     def _step(self, centre: int) -> _LocalStep:
-        """Take a trust-region step from the run with this number. Toward failed runs, the step is shortened."""
+        """Take a trust-region step from the run with this index. Toward failed runs, the step is shortened."""
         near = Neighbourhood(self._box, self.unit, centre, self.whole)
         unit, gain = near.step(near.radius, self.failing)
         if self._observed.failed.any():
@@ -212,7 +223,7 @@ class PlainSearch:
         return np.vstack([ends, unit[chosen]])
 
     def _best_cost(self) -> float:
-        """Return the least feasible cost so far, as a latent value. It is infinite if no run is feasible."""
+        """Return the least feasible cost so far, as its emulator transforms it. It is infinite if there is none."""
         figures = self.whole.figures
         if self.is_noisy:
             figures = self.whole.means(self._observed.points, list(range(figures.shape[1])))

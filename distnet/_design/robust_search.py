@@ -6,6 +6,9 @@ constraint, in the tail that decides it. The acquisition function is the reducti
 
 A design is given as `unit`, its place in the unit cube of the `DesignBox`. A "scenario" is one draw of the varying
 inputs. A "figure" is the cost, which has the number 0, or the margin of a constraint, which must be at most 0.
+
+A constraint that may fail with the probability ``p`` holds if the upper ``p``-quantile of its margin is at most 0. Its
+`Tail` is an importance sample of scenarios around that quantile.
 """
 
 from typing import NamedTuple
@@ -18,6 +21,8 @@ from .._answers.optimum.robust import Margins, RobustProblem, Scenarios, Tail, T
 from .batch import Belief, by_variance_reduction
 from .observations import Observations
 from .whole_emulators import WholeEmulators
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # A rival design is sought on emulators that are moved toward the better by so many standard deviations.
 _OPTIMISM = 1.5
@@ -40,7 +45,7 @@ _TEMPERING = 0.7
 class _Group(NamedTuple):
     """Candidates at which the error of some figures matters."""
 
-    figures: list[int]  # their numbers
+    figures: list[int]  # their indices
     points: np.ndarray  # (candidates, inputs), in the user's units
     weights: np.ndarray  # of the points, with the sum 1
     tolerance: float  # the error that is not worth a run
@@ -64,7 +69,9 @@ class RobustSearch:
     def _problem(self, margins: Margins) -> RobustProblem:
         """Pose the design problem on these predictions. A scenario has one more normal score if it needs noise."""
         noise_scores = 1 if any(map(self._observed.is_noisy, self._of_runs)) else 0
-        return RobustProblem(self._question, self._box, margins, self._rng, None, self._observed.barrier, noise_scores)
+        return RobustProblem(
+            self._question, self._box, margins, self._rng, barrier=self._observed.barrier, noise_scores=noise_scores
+        )
 
     def _with_noise(self, points: np.ndarray, numbers: list[int], means: np.ndarray) -> np.ndarray:
         """Add their noise to the figures that have an allowed probability."""

@@ -27,19 +27,21 @@ class Adaptive:
     budget : int
         The evaluations to spend, held-out and existing ones included; at least 16.
     basis : {"auto", "learned", "polynomial", "walsh"}, default "auto"
-        "learned" replaces an input's polynomials by functions of its own, with the kinks, jumps and steep ends
-        that the data show, where that is better. Walsh functions suit other roughness. "auto" chooses for each output.
+        "learned" replaces an input's polynomials, where that is better, by piecewise ones with the kinks, jumps and
+        steep ends that the data show. Walsh functions suit other roughness. "auto" chooses for each output.
     tolerance : float, optional
-        Start small, and double the evaluations until every output's `error` is at most this.
+        Start small, and double the evaluations until every output's `Surrogate.error` is at most this. That is
+        the relative error ``||surrogate - model|| / ||model||``.
     allow_failures : float, default 0
         The share of points, below 1, that may fail without stopping the run.
     effort : {"full", "quick"}, default "full"
-        "full" stacks Gaussian processes with the sparse search, which pays up to some thousands of
-        evaluations and takes seconds. "quick" is the search alone, which learns only if ``basis`` says so.
+        "quick" only searches for a sparse series, and tries learned functions only with ``basis="learned"``. "full"
+        also tries Gaussian processes. That takes seconds, and lowers the error for up to some thousands of evaluations.
     goal : Probability, Calibration, Minimum or Accuracy, optional
         Choose each run by what the earlier ones show, for up to 1,000 inputs. Without one, the design is fixed.
     batch : int, optional
-        How many points are being run at once. The runs then depend on the seed alone. By default it suits the workers.
+        How many of a goal's points are being run at once. By default it suits the workers. If it is given, the
+        chosen points do not depend on the number of workers.
 
     See Also
     --------

@@ -1,7 +1,10 @@
 """Emulators of a design's cost and margins over the whole range of the inputs, each a mixture of Gaussian processes.
 
 `local_search.py` has their rivals, which hold only near one run. A "figure" is the cost, which has the number 0, or the
-margin of a constraint, which must be at most 0.
+margin of a constraint, which must be at most 0. A `number` is the index of a figure.
+
+Each emulator is made to be at its best near one *level*: the least cost so far, or a margin of 0. It is conditioned on
+a limited number of runs, which it *holds*. A *miss* is a leave-one-out error.
 """
 
 from functools import partial
@@ -18,13 +21,15 @@ from .._emulators.processes.quantities import FIRST_RUNS, Emulated, Quantity
 from .._fitters.gp.transform import Transform
 from .observations import Observations
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The most runs that an emulator is conditioned on.
 _HELD_RUNS = 512
 # A transform that compresses remote values is tried if some run is this many units from the figure's level.
 _FAR = 3.0
 # That transform is nearly straight up to this many units from the level.
 _SOFTNESS = 0.3
-# Unless it is thorough, a margin's hyperparameters are learned anew only when the runs have grown by this factor.
+# Without `thorough`, a margin's hyperparameters are learned anew only when the runs have grown by this factor.
 _MARGIN_GROWTH = 1.6
 # Where runs lie exactly on a limit, as counts do, an emulator's round-off would put half of them beyond it. So that
 # margin is lowered by this much, in its units.
@@ -53,7 +58,8 @@ class WholeEmulators:
     A figure is ``(quantity - centre) / unit``. The unit is twice the median absolute deviation of the first runs, so
     that it stays the same as a study goes on. `figures` has the ``(good runs, figures)`` values.
 
-    If `thorough`, each margin is learned as often as the cost, with learned directions, and all members predict.
+    If `thorough`, each margin is learned as often as the cost, with learned directions, and all processes of a
+    mixture predict. Otherwise `means` uses only the best one.
     """
 
     def __init__(self, observed: Observations, thorough: bool) -> None:

@@ -1,10 +1,17 @@
-"""After a goal, the least change to a series that makes it right where the goal lives.
+"""After a goal, the least change to a series that makes it accurate where the goal's runs have gathered.
 
 A series is fitted for a small error over all the inputs, so it smooths away a small place such as an optimum or a
 posterior. But the goal's runs have gathered there. So the series' residuals at those runs are fitted by ridge
 regression, in its own terms and a few hundred more. The terms are orthonormal, so the penalty is the mean square of
 the change over the inputs: the change is as small as it can be elsewhere. Leaving runs out chooses the penalty, which
 keeps the series from following noise. A last change of least norm then takes it through a goal's optimum.
+
+With the ``(runs, terms)`` values ``F`` of the terms, and the residuals ``r``, the change has the coefficients::
+
+    c = argmin |F c - r|^2 + penalty |c|^2
+
+Each row is first divided by its norm in ``F``. An output's *error figure* is the root mean square error that its fit
+states, and changes are measured in units of that.
 
 A series in directions keeps those, and is changed in them as well as in the inputs. Such terms are only roughly
 orthonormal, so the size of a change in them is also measured on a sample.
@@ -50,6 +57,8 @@ from .._series.term_values import term_values
 from .._series.totals import rough_totals
 from .noise_split import may_be_noisy
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The latest runs that are matched. The work grows with the square of their number.
 _MOST_RUNS = 512
 # The most values of a field's runs that are held at once, which take 128 MB.
@@ -70,8 +79,8 @@ _PENALTIES = 10.0 ** np.arange(1, -15, -1)
 _ROUND_OFF = 1e-9
 # The share of the runs at which the error that is left must be no more than the stated one.
 _COVERED_SHARE = 0.9
-# The error stays as it was wherever the regression's standard deviation exceeds 1 over this. Further from the runs,
-# leaving one out flatters, since the series itself was fitted to it.
+# The least `Match.slope`. With it, the stated error stays as it was wherever the regression's standard deviation
+# exceeds a half. That far from the runs, leaving one out flatters, since the series itself was fitted to it.
 _LEAST_SLOPE = 2.0
 # The size of the sample for a mean over inputs that are correlated or act through directions.
 _MEAN_POINTS = 1 << 14
@@ -101,7 +110,7 @@ class Pin(NamedTuple):
 
 
 class Focus(NamedTuple):
-    """Where a goal lives: the points of its latest runs, and its optimum if it has one."""
+    """The place that a goal is about: the points of its latest runs, and its optimum if it has one."""
 
     points: np.ndarray
     pin: Pin | None
@@ -125,7 +134,10 @@ class Focus(NamedTuple):
 
 
 def _runs_at(dataset: Dataset, points: np.ndarray) -> np.ndarray:
-    """Return the indices of the dataset's listed runs at these points, in their order and at most one for each."""
+    """Return the indices of the dataset's runs at these points, in their order and at most one for each.
+
+    Only runs that are listed in a table are looked at, since a goal's runs lie on no net.
+    """
     run_at: dict[bytes, int | None] = dict.fromkeys(point.tobytes() for point in points)
     for start, part in zip(dataset.starts.tolist(), dataset.all_parts, strict=False):
         if not isinstance(part, ListedPart):
@@ -216,7 +228,7 @@ class _ChangeBasis:
 
     @classmethod
     def around(cls, bundle: Bundle, dataset: Dataset, count: int) -> "_ChangeBasis":
-        """Take the bundle's own terms, and `count` polynomials of low degree if they suit it."""
+        """Take the bundle's terms, and `count` polynomials of low degree if they suit it."""
         inputs = dataset.inputs
         shared = bundle.shared
         polynomials = extended(shared)
@@ -410,7 +422,7 @@ def _with_series(output: Output, bundle: Bundle, growth: np.ndarray, inputs: Inp
 
 
 def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:
-    """Return the output with a series that is right where the goal lives. The `dataset` is that of its fit."""
+    """Return the output with a series that is accurate at the focus. The `dataset` is that of its fit."""
     affordable_runs = max(1, _MOST_VALUES // dataset.outputs.width)
     runs = _runs_at(dataset, focus.points)[-affordable_runs:]
     if not len(runs):

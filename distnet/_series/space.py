@@ -3,6 +3,11 @@
 *Scores* are independent standard normal coordinates, in which a search moves. The copula turns them into *coupled*
 scores, which are each input's own normal score. *Variables* are those of the inputs' families, which Gaussian
 processes see. *Points* are in the user's units.
+
+An input's *family* is its orthonormal polynomials. Their variable is its probability mapped to [-1, 1], its normal
+score, or its value. The *stated* inputs are the user's. The *wide* ones have ranges that also hold any runs outside
+those. Scores follow the stated inputs, and variables the wide ones. A *place* is the index of a variable, which differs
+from that of its input, `j`, if some inputs are fixed.
 """
 
 import functools
@@ -23,7 +28,8 @@ _FARTHEST_SCORE = 7.0
 _EDGE = 0.005
 # An input is far from 0 if its median exceeds this many widths of its range.
 _FAR_FROM_ZERO = 100
-# With more inputs than this, a goal works through the leading ones and through learned directions.
+# More inputs than this are "many". A goal's processes then rest on the few most important ones, and on learned
+# weighted sums of all.
 FEW_INPUTS = 24
 # A family whose variable is the input's own value.
 _BARE_VALUE = Family(VALUE, np.empty((0, 2)))
@@ -32,10 +38,10 @@ _BARE_VALUE = Family(VALUE, np.empty((0, 2)))
 class _Alike(NamedTuple):
     """Variables whose inputs have the same distribution."""
 
-    places: np.ndarray
+    places: np.ndarray  # their indices among the variables
     family: Family
-    stated: Marginal
-    wide: Marginal
+    stated: Marginal  # the distribution that the user gave
+    wide: Marginal  # the same, widened to hold the known points
 
     def converted(self, convert: Callable[[Family, Marginal, np.ndarray], np.ndarray], table: np.ndarray) -> np.ndarray:
         """Apply a conversion for one input to a table with a column for each of these."""

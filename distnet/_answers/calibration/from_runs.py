@@ -5,6 +5,19 @@
    gets little weight and a large noise variance, so that it cannot distort the process near the posterior.
 3. `RunsPredictor` conditions a process on the components, and takes its error from leave-one-out residuals.
 4. `infer_from_runs` samples the posterior with that predictor.
+
+A *place* is a position on an output, such as a time, at which something was measured. A curve's *bend* there estimates
+the error of interpolating it linearly. An *experiment* is one *setting* of the inputs that the data fix, and the other
+inputs are *unknown*. For each run::
+
+    misfit = root mean square of (value - measurement) / noise
+    excess = sqrt(misfit^2 - least misfit^2)
+    remoteness = (excess / the excess of the farthest near run)^6
+    nearness = 1 / (1 + remoteness)
+
+The process gives a run a noise variance in proportion to its remoteness. Nearness is its weight in all averages.
+*Variables* are points in the coordinates that the process takes, and *coupled* scores are the inputs' own normal
+scores, which may be correlated.
 """
 
 import copy
@@ -34,6 +47,8 @@ from .screening import screened
 from .turned_unknowns import TurnedUnknowns
 from .unknowns import Unknowns
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The most runs that a process is conditioned on, which bounds the cost of a prediction.
 _HELD_RUNS = 256
 # The most runs that its hyperparameters are learned from.
@@ -50,7 +65,7 @@ _NEAR_SHARE = 0.4
 _FEWEST_NEAR = 8
 # A run is also near if its excess misfit is within this factor of the least misfit.
 _NEAR_FACTOR = 4
-# With many values that factor shrinks, so that the excess is at most so many of the best run's mean squared residuals.
+# With many measurements, that factor is at most sqrt(this / their number).
 _NEAR_SQUARES = 500
 # A run's noise variance grows by this power of its excess misfit, so that a far run cannot bend the process.
 _REMOTENESS = 6.0
@@ -60,7 +75,7 @@ _SCALE_LIMITS = np.array([0.5, 1.5])
 _BEST_SHARE = 0.2
 # At least so many runs count as the best.
 _FEWEST_BEST = 4
-# The share of the error that a trusting predictor keeps.
+# The share of the error that `RunsPredictor.trusting` keeps.
 _TRUST = 0.1
 # Noise that is to be estimated is guessed as this share of an output's spread.
 _NOISE_GUESS = 0.01
@@ -131,7 +146,7 @@ class Reduction(NamedTuple):
     weights: np.ndarray  # of the components, in learning
     nearness: np.ndarray  # of the runs, from 1 down to 0
     misfits: np.ndarray  # of the runs, as a root mean square
-    judges: np.ndarray | slice  # the runs whose residuals tell a process's error: among many inputs, the witnesses
+    judges: np.ndarray | slice  # the runs that tell a process's error: all, or those that picked no direction
 
     def best_runs(self, count: int) -> np.ndarray:
         """Return the rows of the runs that match the data best, the best first."""
@@ -327,7 +342,7 @@ class RunsPredictor(ValuePredictor):
         guiding = reduction.training.variables[reduction.best_runs(min(_GUIDING_RUNS, runs // 2))]
         coupled = experiments.space.coupled_at(guiding, self.unknowns.columns)
         self.centres = self.unknowns.decoupled(coupled)
-        if self.unknowns.dim > MOST_SHAPED:
+        if self.unknowns.dim > MOST_SHAPED:  # rotate the unknowns, so that the few informed directions come first
             turned = TurnedUnknowns(self.unknowns, self._components, self.centres[:_SLOPE_RUNS])
             self.unknowns = turned
             self.centres = turned.decoupled(coupled)[:, : turned.informed]
@@ -338,11 +353,14 @@ class RunsPredictor(ValuePredictor):
         return self._experiments.at_each_setting(variables)
 
     def _components(self, coupled: np.ndarray) -> np.ndarray:
-        """Return only the features that `moments` gives, which are in units of the noise."""
+        """Return only the principal components that `moments` gives, which are in units of the noise."""
         return self.process.mean(self._variables(coupled)).reshape(len(coupled), -1)
 
     def moments(self, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the features, and the error's scale as the process has it, at scores of the unknowns' columns."""
+        """Return the features, and the process's standard deviation, at ``(n, unknowns)`` coupled scores.
+
+        The *features* are the principal components for each experiment in turn, as ``(n, experiments * components)``.
+        """
         variables = self._variables(coupled)
         blocks = np.array_split(variables, len(variables) // _BLOCK_POINTS + 1)
         moments = [self.process.moments(block) for block in blocks]

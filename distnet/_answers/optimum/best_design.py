@@ -1,6 +1,15 @@
 """The best design under emulators of its cost and its constraints, with an interval for its value.
 
 A "figure" is the cost, which has the number 0, or the margin of one of the question's bounds, numbered from 1.
+
+A *margin* is above 0 where its bound is violated, and for a curve or field it is that of the worst element, or *cell*.
+
+1. A cheap model of the figures, from the emulators' medians, is searched over the whole box.
+2. The result is *checked*: its figures and probabilities are estimated with full care.
+3. It is moved until those estimates meet the constraints, and the interval for its cost is worked out.
+
+A *dense* model depends on all of many inputs, so that predictions are dear. A *barrier* is one more margin, which is
+above 0 where runs are likely to fail.
 """
 
 import functools
@@ -21,6 +30,8 @@ from .feasibility import BestDesign, DesignEstimates
 from .question import DesignQuestion, OutputValues
 from .robust import Margins, RobustProblem
 from .solver import search
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # The number of local searches where no input varies.
 _EFFORT = 8
@@ -87,8 +98,8 @@ class DesignEmulators(NamedTuple):
     units: np.ndarray  # by figure, what 1 is in the user's units
     # From some points that stand for one design, and some of its figures by number, to its outputs or their means.
     outputs_at: Callable[[np.ndarray, dict[int, float]], OutputValues]
-    exact_means: Margins | None = None  # these two are as in `RobustProblem`
-    barrier: Callable[[np.ndarray], np.ndarray] | None = None
+    exact_means: Margins | None = None  # the figures' means over the varying inputs, if a formula gives them
+    barrier: Callable[[np.ndarray], np.ndarray] | None = None  # from points to their barrier, if any run has failed
 
 
 class _DesignSearch:
@@ -133,7 +144,7 @@ class _DesignSearch:
         """Return a figure's value, or its mean if inputs vary, and then the lower and upper end of its interval."""
         intervals = [emulator.mean() for emulator in figure.emulators]
         value, *ends = figure.of(np.hstack(intervals))
-        return np.array([value, *ends[:: figure.side]])
+        return np.array([value, *ends[:: figure.side]])  # the side -1 swaps the ends
 
     def _chance_of_leaving(self, figures: list[Figure], name: str) -> Estimate:
         """Estimate the probability that an output, or any cell of it, is outside its range.

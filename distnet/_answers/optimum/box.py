@@ -1,7 +1,8 @@
 """The space in which a design is searched: the chosen inputs, mapped to the unit box.
 
 Both ends of each range belong to the box. A log-uniform or lognormal input is mapped by its logarithm, and each
-level of a discrete input gets an equal part of its side.
+level of a discrete input gets an equal part of its side. A `side` is the index of a chosen input among the
+box's coordinates.
 """
 
 from collections.abc import Mapping

@@ -2,6 +2,14 @@
 
 A search works on a cheap model of the constraints. The user sees more careful estimates, and only those decide. Where
 the two differ, the cheap model is shifted by the difference and solved again. That is known as defect correction.
+
+*Figures* are the cost and then a *margin* for each constraint, which is above 0 where that is violated. At a design::
+
+    defect = careful margin - cheap margin
+    next design = the least cheap cost, subject to  cheap margin + defect + overshoot <= 0
+
+The *overshoot* aims a little inside a violated constraint, and grows after each miss. A probability constraint has a
+`Tail`, a weighted sample of its margin over the varying inputs, which turns probabilities into margins.
 """
 
 from collections.abc import Callable
@@ -15,6 +23,8 @@ from .feasibility import DesignEstimates
 from .question import DesignQuestion
 from .robust import Tail, Tails
 from .solver import polish
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # The most designs that get the careful estimates. Usually the first or the second is the last.
 _MOST_ATTEMPTS = 10
@@ -88,7 +98,7 @@ def _nearest_feasible(function: Figures, box: DesignBox, start: np.ndarray) -> n
 
 def _cheaper(function: Figures, box: DesignBox, start: np.ndarray) -> np.ndarray | None:
     """Find a feasible design that costs clearly less, if there is one."""
-    unit = polish(function, box, start, None, _NEIGHBOURS, _EVALUATIONS)
+    unit = polish(function, box, start, most=_NEIGHBOURS, calls=_EVALUATIONS)
     before, after = function(np.array([start, unit]))
     return unit if after[0] < before[0] - _WORTH_A_MOVE and violations(after) <= 0 else None
 
@@ -159,7 +169,7 @@ def cost_doubt(question: DesignQuestion, box: DesignBox, design: CheckedDesign, 
     costs = []
     for assumed in (np.fmin(loosest, margins), np.fmax(tightest, margins)):
         function = _shifted(design.figures, assumed - at_the_design[1 : 1 + len(margins)])
-        optimum = polish(function, box, design.unit, None, _NEIGHBOURS, _EVALUATIONS)
+        optimum = polish(function, box, design.unit, most=_NEIGHBOURS, calls=_EVALUATIONS)
         costs.append(function(optimum[None])[0, 0])
     loosest_cost, tightest_cost = costs
     cost = at_the_design[0]

@@ -2,8 +2,12 @@
 
 A design is a point of the unit box. Its figures are the cost, followed by a margin for each constraint.
 
-A step of SLSQP costs the cube of the number of inputs. Where a dense model has many free ones, L-BFGS-B minimises an
-augmented Lagrangian instead (Nocedal and Wright 2006, section 17.4).
+A step of SLSQP costs the cube of the number of inputs. Where a *dense* model, which depends on all of many inputs, has
+many free ones, L-BFGS-B minimises an augmented Lagrangian instead (Nocedal and Wright 2006, section 17.4)::
+
+    cost + sum_i max(multiplier_i + penalty margin_i, 0)^2 / (2 penalty)
+
+Each ``max(...)`` is a constraint's *pressure*, and becomes its multiplier in the next round.
 """
 
 import contextlib
@@ -22,6 +26,8 @@ Region = tuple[np.ndarray, np.ndarray]  # its lowest and its highest corner
 # From a point to a loss and its gradient.
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The step of a central difference, as a share of the region's width.
 _STEP = 1e-4
 # The search aims so far inside each constraint, so that round-off does not put it outside.
@@ -30,14 +36,17 @@ _INSIDE = 1e-10
 _STILL = 1e-8
 # A coordinate so near to an end of the region lies on it.
 _ON_THE_EDGE = 1e-9
-# The Newton steps that bring a point back within the constraints, and the evaluations kept for those.
+# The Newton steps that bring a point back within the constraints.
 _NEWTON_STEPS = 3
+# The evaluations that are kept for those.
 _CALLS_AFTER_SOLVING = 8
 # The most free inputs of a dense model for SLSQP.
 _MOST_FOR_SLSQP = 64
-# With more, the multipliers are revised so many times. The penalty starts at the next number, and grows by the last.
+# With more, the multipliers are revised so many times.
 _LAGRANGIAN_ROUNDS = 4
+# The penalty in the first round.
 _FIRST_PENALTY = 0.1
+# It grows by this factor in each.
 _PENALTY_GROWTH = 3.0
 
 
@@ -57,6 +66,7 @@ def ranked(figures: np.ndarray) -> np.ndarray:
 
 
 def best_of(function: Figures, points: list[np.ndarray] | np.ndarray) -> np.ndarray:
+    """Return the cheapest feasible design among these, or else the one that violates the constraints least."""
     return np.asarray(points[ranked(function(np.array(points)))[0]])
 
 
@@ -95,6 +105,7 @@ class _LocalProblem:
         return designs
 
     def at(self, point: np.ndarray) -> _Linearisation:
+        """Return the figures and their slopes at a point. A new point uses up one evaluation."""
         key = point.tobytes()
         if key in self._known:
             return self._known[key]

@@ -1,4 +1,8 @@
-"""The one rule for whether a design is feasible: its final estimates, as the user sees them, meet every constraint."""
+"""The one rule for whether a design is feasible: its final estimates, as the user sees them, meet every constraint.
+
+A constraint is either a *bound* on an output's value or mean, or an allowed probability of leaving a range. A bound's
+`number` counts from 1, since the searches' vector of *figures* has the cost at 0.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,6 +1,10 @@
 """A design problem: the output to optimize, the inputs to choose, and the constraints on other outputs.
 
 Searches work on a vector of *figures*. Figure 0 is the cost, and the others are the margins of the bounds, in order.
+
+A *bound* is one end of an output's allowed range, and its *margin* is above 0 where it is violated. For example,
+``subject_to={"stress": (10, 250)}`` gives the figures ``[cost, 10 - stress, stress - 250]``. A *cell* is one element of
+an output, and a curve or field has the margin of its worst cell.
 """
 
 import copy
@@ -128,6 +132,7 @@ def _objective_name(
     """Return the name of the output to optimize. By default it is the only output, or the only unconstrained one."""
     if output is not None:
         return layout.known_names[position_of("output", output, layout.known_names)]
+    # A curve whose runs have axes of their own adds two outputs, for where that axis starts and ends.
     axis_ends = {end for span in layout.curves.values() for end in span[1:]}
     names = [name for name in layout.known_names if name not in axis_ends]
     candidates = names if len(names) == 1 else [name for name in names if name not in ranges]
@@ -229,7 +234,7 @@ class DesignQuestion:
 
     def interval(self, value: float, cost_errors: np.ndarray) -> tuple[float, float]:
         """Return the ends of the output's interval, given by how much the cost may be lower and higher."""
-        below, above = cost_errors[:: self.sign].tolist()
+        below, above = cost_errors[:: self.sign].tolist()  # maximizing swaps the two
         return value - below, value + above
 
     @property

@@ -5,6 +5,10 @@ design, that quantile moves like the margin at a few points on its level set. So
 takes turns with a deterministic search, as in the SORA method of Du and Chen (2004).
 
 A "figure" is the cost, which has the number 0, or the margin of one of the question's bounds, numbered from 1.
+
+A margin is above 0 where its bound is violated. A *design* is a value for each chosen input, and is given as `unit`,
+its place in the unit box. A *scenario* is a value for each varying input. A `Tail` is an importance sample of scenarios
+near the quantile, at one design. A *dense* model depends on all of many inputs, so that predictions are dear.
 """
 
 import functools
@@ -27,6 +31,8 @@ from .solver import polish, search
 
 # From (n, inputs) points and a list of figures' numbers to the (n, figures) values.
 Margins = Callable[[np.ndarray, list[int]], np.ndarray]
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # The size of a first, rough sample of a tail.
 _SCOUTING_POINTS = 1024
@@ -55,8 +61,9 @@ _SETTLED = 2e-4
 # The most random designs whose tails guide the first global search.
 _FIRST_DESIGNS = 4
 # For a dense model, a slope takes two predictions for each chosen input and scenario. So the scenarios are at most
-# this number over the chosen inputs, within the next limits.
+# this number over that of the chosen inputs.
 _DENSE_WORK = 1024
+# That limit is kept within this range.
 _DENSE_SCENARIOS = (4, 256)
 # Its small sample has at most so many.
 _DENSE_SMALL_SAMPLE = 16
@@ -156,6 +163,7 @@ class RobustProblem:
             int(np.clip(_DENSE_WORK // box.dim, *_DENSE_SCENARIOS)) if box.is_dense else _LARGE_SAMPLE
         )
         self._has_many_varying = box.is_dense and self._dim > FEW_INPUTS
+        # The small sample of scenarios, over which means are taken unless it proves too rough.
         self.usual = (
             self._mirrored_sample(min(_DENSE_SMALL_SAMPLE, self._most_scenarios))
             if box.is_dense
@@ -314,7 +322,8 @@ class RobustProblem:
     def solve(self, effort: int, rounds: int, count: int) -> tuple[np.ndarray, Tails]:
         """Return the best design, and the tails from the start of the last round.
 
-        `effort` is as for `search`. The first third of the `rounds` use small samples, and the rest `count` points.
+        `effort` is the number of local searches in a global one. The first third of the `rounds` use small samples,
+        and the rest `count` points.
         """
         box = self._box
         first_designs = box.snapped(self._rng.random((min(effort // 2, _FIRST_DESIGNS), box.dim)))
@@ -333,7 +342,10 @@ class RobustProblem:
                 if effort > 2 and tails:
                     starts.append(search(function, box, self._rng, effort // 2))
                 self._refine_means(unit, count)
-            ends = [polish(function, box, start, region_around(start, radius), effort, 10 * effort) for start in starts]
+            ends = [
+                polish(function, box, start, region_around(start, radius), most=effort, calls=10 * effort)
+                for start in starts
+            ]
             improved = best_of(function, ends)
             step = improved - unit
             unit = improved

@@ -2,6 +2,9 @@
 
 The search has three stages: a Sobol' sample of the box, an evolution strategy from its best points, and SLSQP from
 the best of those. All points are in the box's unit coordinates.
+
+The function gives *figures*: the cost, and then a margin for each constraint, which is above 0 where that is violated.
+Where one number must rank points, it is the *merit*: the cost plus a penalty on the sum of the violations.
 """
 
 from collections.abc import Callable
@@ -11,6 +14,8 @@ from scipy.stats import qmc
 
 from .box import DesignBox
 from .descent import Figures, Region, best_of, descend, violations
+
+# These constants were chosen by trial, unless a comment derives them.
 
 _PENALTY = 30.0  # The weight of constraint violations against the cost, where points are ranked by one number.
 _MOST_NEIGHBOURS = 24  # The discrete neighbours of a point from which a local search is tried.
@@ -148,5 +153,7 @@ def search(
     if starts is not None:
         cloud = np.vstack([cloud, starts])
     evolved = evolve(lambda unit: _merits(function(unit)), box, cloud, count=effort**2, generations=3 * effort, rng=rng)
-    local_optima = [descend(function, box, start, None, 10 * effort) for start in _apart(evolved, effort, _DESCENT_GAP)]
+    local_optima = [
+        descend(function, box, start, region=None, calls=10 * effort) for start in _apart(evolved, effort, _DESCENT_GAP)
+    ]
     return polish(function, box, best_of(function, local_optima), most=3 * effort, calls=20 * effort)

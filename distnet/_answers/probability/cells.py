@@ -3,6 +3,9 @@
 A *cell* is one number of an output: a curve has one for each step. The plain sample, which follows the inputs' own
 distribution, serves the cells whose tail it sees. Each other cell gets a sample of its own tail, which also serves the
 cells that move with it.
+
+A *sample* is a list of independent batches of weighted points. A *glance* is one small batch, which tells roughly how
+rare a tail is. A cell is *masked* if no run has a value for it.
 """
 
 from collections.abc import Callable
@@ -13,6 +16,8 @@ import numpy as np
 from ..._emulators.emulator import Batch, Emulator
 from .events import blocks_of
 from .sampling import Sampler, TailHeight
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # Up to so many cells are each sampled with care.
 _FEW_CELLS = 8
@@ -36,12 +41,12 @@ class TailAnswers(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     tail: np.ndarray  # the probability beyond the limit or the quantile, on its rarer side
-    scattered_tail: np.ndarray  # the same with the emulator's scatter
+    scattered_tail: np.ndarray  # the same if an independent error of the emulator's size is added at each point
     far_tail: np.ndarray  # the part of the tail that lies away from the runs
     unknown: np.ndarray  # the probability of a point where the model has no value, or no known one
     points: np.ndarray  # the effective size of the sample within the tail
     doubt: np.ndarray  # the part of the interval's half-width that more runs can narrow
-    sampling_error: np.ndarray
+    sampling_error: np.ndarray  # how far sampling may have moved the tail's probability
 
 
 class TailSummary(NamedTuple):

@@ -3,6 +3,15 @@
 The value is the probability under the emulators' medians. The interval counts the points whose side is in doubt,
 first as outside the event and then as inside it. To that come the emulators' scatter, the places where the model has
 no known value, and the sampling error. All sums are taken on the event's rarer side, where a sample is accurate.
+
+An emulator's *band* is the range within which the model may lie at a point. Its *scatter* is an imagined error that is
+independent from point to point. For the rarer side, the interval is::
+
+    low  = P(all of the band is in the event, and the model is known) - sampling error - any fall by the scatter
+    high = P(some of the band is in the event, or the model is unknown) + sampling error + any rise by the scatter
+
+A *case* is one element of an output, or a whole event that combines several. Its *side* is 1 if it is rarer than its
+opposite, and else -1. A *glance* is a small sample that tells this roughly.
 """
 
 import numpy as np

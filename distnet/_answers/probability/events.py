@@ -2,6 +2,9 @@
 
 A `Condition` puts limits on the cells of one emulator, and judges each cell by itself. An `EmulatedEvent` combines
 conditions into a single event. Both give a *margin* for each point, which is above 0 where they hold.
+
+A *cell* is one element of an output, and it *passes* if its value lies between its limits. A *band* is the range within
+which an emulator expects the model to lie. A few *wider* bands allow for rare, far larger errors.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +17,7 @@ from ..._emulators.emulator import Batch, Emulator
 
 # The most values, of cells by points, that are held at once.
 BLOCK_VALUES = 1 << 21
-# The margin of a constant, in units of its scale of 0.
+# A constant cell has the scale 0, so its margin cannot be divided by that. It gets one of about this size.
 _FAR = 1e100
 
 

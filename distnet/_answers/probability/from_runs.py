@@ -2,6 +2,13 @@
 
 A `Probability` goal and `Surrogate.probability` after such a goal both get their answer here. The quantities of the
 runs are the margins of the event's limit states.
+
+A *limit state* is a smooth function of the inputs, such as ``output - limit``. Its value, the *margin*, is above 0
+where the limit is passed. There are three cases:
+
+1. The inputs are discrete, and every combination has been run. The probability is then a sum over the runs.
+2. All runs lie on one side, and many share the margin nearest to the limit. Only a bound can then be given.
+3. Otherwise each limit state gets a Gaussian process, and the probability is sampled on those.
 """
 
 from typing import NamedTuple
@@ -16,11 +23,13 @@ from .limit_states import LimitStates, is_classified
 from .sampling import QUICK_POINTS, SAMPLING_SHARE, Sampler
 from .subset_simulation import LEAST_MASS
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The relative half-width of an answer that no run bears out, which no precision accepts.
 _NO_PRECISION = 1e3
 # Places where runs fail get a note once their probability is this share of the event's.
 _NOTED_FAILURES = 0.01
-# Among many inputs, such places count as not found if their probability is below this share of that of a failed run.
+# Among many inputs, those places count as not found if their probability is below this times the share of failed runs.
 _PLACED_FAILURES = 0.25
 # Scatter about the emulator gets a note once it raises the probability by this share.
 _NOTED_NOISE = 0.05
@@ -66,7 +75,8 @@ def _by_enumeration(states: LimitStates, runs: KnownRuns) -> EventProbability | 
 def _on_a_plateau(states: LimitStates, runs: KnownRuns) -> EventProbability | None:
     """Bound the probability by the rule of three, if all runs lie on one side and those nearest to the limit are equal.
 
-    Nothing then hints where the limit is passed.
+    Nothing then hints where the limit is passed. By that rule, an event that none of n random runs has met has a
+    probability below 3 / n, with 95% confidence.
     """
     margins = states.combined(runs.quantities.T)
     count = len(margins)
@@ -88,7 +98,11 @@ def without_emulators(states: LimitStates, runs: KnownRuns) -> EventProbability 
 
 
 def with_notes(states: LimitStates, runs: KnownRuns, answers: TailAnswers) -> EventProbability:
-    """Judge the emulators' answer for the event by what the runs have seen."""
+    """Judge the emulators' answer for the event by what the runs have seen.
+
+    The emulators' *scatter* is what they leave unexplained of the runs. It counts in the value for a classifier, and
+    among many inputs. Otherwise it gets only a note.
+    """
     answer = TailAnswers(*np.ravel(answers).tolist())
     side = 1 if answer.value == answer.tail else -1  # 1 if the event is rarer than its opposite
     is_in_event = states.combined(runs.quantities.T) > 0

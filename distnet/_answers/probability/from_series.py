@@ -1,7 +1,10 @@
 """Probabilities and quantiles of a series, checked against the runs, with their notes.
 
-Where a model rests on one value, as at a damage of 0, a smooth series ripples around it. Its quantiles and
-probabilities near that value are then off in a way that no scatter describes. The tested runs show it.
+Where a model rests on one value, as ``max(0, x)`` does, a smooth series ripples around that *plateau*. Its quantiles
+and probabilities near that value are then off in a way that no random error describes. The *tested* runs show it, which
+are those that were predicted without being fitted. An interval is widened to hold what they suggest.
+
+A *cell* is one element of an output.
 """
 
 import math
@@ -15,6 +18,8 @@ from .cells import TailAnswers
 from .chances import cell_probabilities
 from .quantiles import cell_quantiles
 from .sampling import Sampler
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # So many runs in a tail bear it out, and so many with one value may be a plateau.
 _ENOUGH_RUNS = 3
@@ -90,6 +95,7 @@ class SeriesAnswers:
         """Return the value that each cell stays below with the probability `share`, with its 95% interval."""
         answers, is_settled = cell_quantiles(self._emulator, self._sampler, share, among_many=among_many)
         tail = (answers.value, np.inf) if share > 0.5 else (-np.inf, answers.value)
+        # A quantile's range does not count the places without a value, so it gets no note on those.
         self._remember(answers._replace(unknown=0 * answers.unknown), self._runs_in_tail(*tail), is_settled)
         return _reaching(answers, _plateaus_near(self._pairs[:, 0], share))
 

@@ -12,6 +12,8 @@ from scipy.special import ndtr, softmax
 from ..._emulators.processes.known_runs import KnownRuns
 from ..._problem.copula import scores_of
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The number of random directions that are tried.
 _DIRECTIONS = 2048
 # The number of the best of them that are then improved.

@@ -2,6 +2,9 @@
 
 Subset simulation finds the event's parts. Normal distributions around them then give a sample whose error falls much
 faster than that of the chains, since it can be a scrambled Sobol' net.
+
+The event is where a function of the scores, its *height*, is above 0. With the standard normal density ``p``, and
+``n_k`` points from the component with the density ``q_k``, a point has the weight ``p(z) / sum_k n_k q_k(z)``.
 """
 
 import math
@@ -12,6 +15,8 @@ from scipy.special import logsumexp
 
 from ..._problem.copula import normal_net
 from .subset_simulation import CHAIN_LENGTH, Height, last_level
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # The most normal distributions around one event.
 _MOST_CENTRES = 12
@@ -27,8 +32,9 @@ _SLOPE_POINTS = 12
 _SLOPE_STEP = 0.5
 # A direction counts if its singular value is at least this share of the largest.
 _LEAST_SLOPE_SHARE = 0.2
-# Where all of many inputs matter, slopes are dear. They are taken at so many points at once, for up to so many rounds.
+# Where all of many inputs matter, slopes are dear. They are taken at so many points in a round.
 _DENSE_SLOPE_POINTS = 3
+# The most of those rounds.
 _DENSE_ROUNDS = 6
 # The share of a sample that follows the inputs' own distribution, which bounds the weights.
 _PLAIN_SHARE = 0.125
@@ -121,6 +127,8 @@ class Mixture(NamedTuple):
         counts = members.sum(axis=1)
         means = members @ points / counts[:, None]
         centres = means @ directions.T @ directions
+        # A mean of n chains has a variance of about 1 / n, and the largest of its squared errors is 2 log(dim) / n.
+        # A coordinate stands out from twice that on.
         scatter = 4 * math.log(dim) / np.maximum(counts / CHAIN_LENGTH, 1)
         centres = np.where((means - centres) ** 2 > scatter[:, None], means, centres)
         # Half of the sample is shared by the clusters' sizes and half equally, so that a small one is sampled too.

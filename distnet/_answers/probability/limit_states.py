@@ -1,6 +1,12 @@
 """An event as a few smooth functions of the inputs, its limit states, and an emulator for each.
 
 The margin of a limit state is above 0 where its limit is passed.
+
+For example, the event ``2 < y < 5`` has the two states ``y - 2`` and ``5 - y``. They form one *group*, which is passed
+if all its states are. The event needs any of its groups, or all. Splitting a range keeps each state smooth, which
+``min(y - 2, 5 - y)`` is not. A `state` is the index of one, and a *cell* is one element of an output.
+
+A state that tells only on which side a run lies, as a yes-or-no output does, gets a classifier.
 """
 
 from collections.abc import Sequence
@@ -23,6 +29,8 @@ from ..._problem.results import Result
 from .events import Condition, EmulatedEvent
 from .limits import Event, Limit
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # Up to so many outputs get emulators of their own. More share them, in groups that are as small as they can be.
 _MOST_GROUPS = 32
 # The most runs that an emulator is conditioned on.
@@ -36,7 +44,7 @@ _NEAR_THE_LIMIT = 0.02
 class LimitStates:
     """The limit states of an event on the outputs of this `layout`.
 
-    A number has a limit state for each of its limits. An array has one, which is its worst cell.
+    A scalar has a limit state for each of its limits. An array has one, which is its worst cell.
     """
 
     def __init__(self, event: Event, layout: Outputs) -> None:
@@ -92,7 +100,14 @@ class LimitStates:
         if is_classified(runs, state):
             return ProcessEmulator(_log_odds_of_passing(runs, f"side {state}", values > 0), runs)
         transforms_for = partial(_margin_transforms, self.margin_of_zero(state))
-        quantity = Quantity(state, f"state {state}", values, lambda _: 0.0, transforms_for, _HELD_RUNS)
+        quantity = Quantity(
+            number=state,
+            name=f"state {state}",
+            values=values,
+            level_of=lambda _: 0.0,
+            transforms_for=transforms_for,
+            held_runs=_HELD_RUNS,
+        )
         mixture, _, noise = quantity.emulated(runs)
 
         # The two limits of one range share their noise, which moves their margins in opposite directions.
@@ -114,14 +129,14 @@ def _is_uniform(limit: Limit, layout: Outputs) -> bool:
 
 
 def _sides(limit: Limit) -> list[Limit]:
-    """Split a range of one number into its two limits, each of which has a smooth margin."""
+    """Split a range of one scalar into its two limits, each of which has a smooth margin."""
     if len(limit.cells) > 1 or not np.isfinite([limit.above, limit.below]).all():
         return [limit]
     return [limit._replace(below=np.array([np.inf])), limit._replace(above=np.array([-np.inf]))]
 
 
 def tells_sides_only(margins: np.ndarray) -> bool:
-    """Tell whether the model gives a yes or a no, or rests on its limit, as a damage of 0 does."""
+    """Tell whether the model gives a yes or a no, or rests on its limit, as ``max(0, x)`` does on 0."""
     if not 0 < np.sum(margins > 0) < len(margins):
         return False
     ends = np.array([margins.min(), margins.max()])
@@ -132,7 +147,7 @@ def tells_sides_only(margins: np.ndarray) -> bool:
 def _log_odds_of_passing(runs: KnownRuns, name: str, is_passed: np.ndarray) -> ProcessMixture:
     """Return the log-odds that a run passes its limit, which stand in for a margin that tells only a side."""
     process = runs.classifier(name, Labels.of(runs.variables, is_passed)).as_process(_HELD_RUNS)
-    return ProcessMixture(Transform(), [process], np.ones(1), np.ones(1))
+    return ProcessMixture(Transform(), [process], weights=np.ones(1), inflations=np.ones(1))
 
 
 def _margin_transforms(margin_of_zero: float, margins: np.ndarray) -> list[Transform]:

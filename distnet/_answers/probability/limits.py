@@ -1,6 +1,8 @@
 """The event whose probability is asked for: that any or all of some output cells lie within given limits.
 
 This module checks the user's `above`, `below` and `combine`, and turns them into an `Event`.
+
+A *cell* is one element of an output, and the *layout* has the outputs' names and shapes.
 """
 
 import hashlib

@@ -2,6 +2,10 @@
 
 The value is the quantile of the emulator's median. The ends are those of the two edges of its band, at probabilities
 that are moved by the sampling error. So they are the limits at which a probability's interval reaches the wanted one.
+
+A *band* is the range within which the emulator expects the model to lie at each point. A few *wider* bands allow for
+rare, far larger errors. The *scatter* is an imagined error that is independent from point to point, and a *cell* is one
+element of an output.
 """
 
 import numpy as np

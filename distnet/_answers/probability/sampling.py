@@ -3,6 +3,10 @@
 A sample is a list of independent batches, whose spread gives its sampling error. The bulk gets scrambled Sobol' nets.
 A tail gets an importance sample, which is accurate and cheap where a few normal distributions can cover the tail.
 Where they cannot, as on a shell in many inputs, it gets a subset simulation.
+
+Points are independent standard normal *scores*. A tail is where a function of them, the *height*, is above 0. Subset
+simulation searches for it through ever rarer *levels*. *Optimism* moves the emulators' predictions toward the tail, by
+so many of their typical errors.
 """
 
 import functools
@@ -23,9 +27,16 @@ from .subset_simulation import Height, last_level, level_at, subset_sample
 # From a batch and an optimism, in typical errors, to a height for each point. A tail is where that is above 0.
 TailHeight = Callable[[Batch, float], np.ndarray]
 
+# The keys that keep apart the random numbers for the bulk, for the height at a probability, and for a tail.
+_BULK_STREAM = 0
+_HEIGHT_STREAM = 1
+_TAIL_STREAM = 2
+
+# These constants were chosen by trial, unless a comment derives them.
+
 # The batches of a sample.
 BATCHES = 8
-# Student's 99.5% quantile for so many. Sampling is cheap, so it should seldom be why an interval misses.
+# Student's 99.5% quantile for 7 degrees of freedom. Sampling is cheap, so it should seldom be why an interval misses.
 _STUDENT = 3.5
 # The most points of a batch.
 _MOST_POINTS = 1 << 14
@@ -47,7 +58,7 @@ SAMPLING_SHARE = 0.03
 _MOST_BATCHES = 64
 # It also stops at so many scores in all, which bounds its memory.
 _MOST_SCORES = 1 << 24
-# From this share on, a subset simulation does better.
+# From this relative sampling error on, a subset simulation does better.
 _POOR_SHARE = 0.18
 # Unequal weights err in rare large steps, which a few batches may all miss. So this share is always allowed for.
 _LEAST_SHARE = 0.003
@@ -107,19 +118,19 @@ class Sampler:
         self._around = Mixture.around_dense if dense else Mixture.around
 
     def _generator(self, stream: int) -> np.random.Generator:
-        """Return fresh random numbers for one kind of sample: 0 for the bulk, 1 for a level, and 2 for a tail."""
+        """Return fresh random numbers for one kind of sample, which are the same at each call."""
         return np.random.default_rng([self._seed, stream])
 
     @functools.cached_property
     def glance(self) -> Batch:
         """A small batch from the inputs' own distribution, which tells whether an event is rare."""
         size = min(self._size, self._search_points, QUICK_POINTS)
-        return Batch(self._columns, normal_net(self._dim, size, self._generator(0)))
+        return Batch(self._columns, normal_net(self._dim, size, self._generator(_BULK_STREAM)))
 
     @functools.cached_property
     def plain(self) -> list[Batch]:
         """A sample from the inputs' own distribution."""
-        rng = self._generator(0)
+        rng = self._generator(_BULK_STREAM)
         weights = np.full(self._size, 1 / self._size)
         return [Batch(self._columns, normal_net(self._dim, self._size, rng), weights) for _ in range(BATCHES)]
 
@@ -129,7 +140,7 @@ class Sampler:
 
     def height_at(self, height: TailHeight, probability: float) -> float:
         """Return roughly the height that is reached with this probability."""
-        rng = self._generator(1)
+        rng = self._generator(_HEIGHT_STREAM)
         first_level = normal_net(self._dim, self._search_points, rng)
         return level_at(self._at_scores(height), first_level, probability, rng)
 
@@ -144,13 +155,13 @@ class Sampler:
 
     def quick_tail(self, height: TailHeight, points: int) -> Batch:
         """Return one batch of an importance sample, of this size."""
-        rng = self._generator(2)
+        rng = self._generator(_TAIL_STREAM)
         mixture, _ = self._mixture(height, rng)
         return Batch(self._columns, *mixture.sample(points, rng))
 
     def tail(self, height: TailHeight) -> list[Batch]:
         """Return a sample with many points where the height is above 0."""
-        rng = self._generator(2)
+        rng = self._generator(_TAIL_STREAM)
         mixture, is_negligible = self._mixture(height, rng)
 
         def drawn(draw: Callable[[], tuple[np.ndarray, np.ndarray]], count: int) -> list[Batch]:

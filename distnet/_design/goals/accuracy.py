@@ -2,6 +2,9 @@
 
 The acquisition is the reduction of the integrated posterior variance, for the outputs' leading principal components.
 Where there are too many runs for that, each new point is the candidate that is farthest from all others.
+
+Each component has two beliefs. One is a mixture of learned Gaussian processes. The other is a *wary* process, with
+shorter and more equal lengths, which keeps runs spread along inputs that only seem idle so far.
 """
 
 from collections.abc import Sequence
@@ -22,22 +25,27 @@ from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, nets_serve, search_for
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The cells of all outputs that are looked at.
 _MOST_CELLS = 64
-# The principal components that count: up to so many, with at least this share of the first one's size.
+# The most principal components that count.
 _MOST_COMPONENTS = 3
+# Each has at least this share of the first one's size.
 _LEAST_COMPONENT_SHARE = 0.3
 # The wary process adds this to the usual logarithms of the inverse lengths.
 _SHORTER = 1.0
-# It keeps this share of the learned differences between those logarithms, which count up to a limit.
+# It keeps this share of the learned differences between those logarithms, which few runs may get wrong.
 _TRUST = 0.5
+# A difference counts up to this size.
 _MOST_UNEQUAL = 3.0
 # The logarithm of its noise variance, which only keeps it stable.
 _LOG_NOISE = -14.0
 # The points among which a batch is chosen.
 _CANDIDATES = 1024
-# Beyond so many runs, or so large a batch, processes are too slow.
+# Beyond so many runs, processes are too slow.
 _MOST_RUNS = 1024
+# So they are beyond a batch of this size.
 _LARGEST_BATCH = 128
 
 
@@ -89,6 +97,8 @@ def _farthest(known: np.ndarray, candidates: np.ndarray, feasibility: np.ndarray
 
 
 class _GapSearch(GoalSearch):
+    """The search for `Accuracy`. Its quantities are an even choice of the numbers that a run returns."""
+
     def __init__(self, goal: Accuracy, inputs: Inputs, outputs: Outputs) -> None:
         per_output = max(1, _MOST_CELLS // len(outputs.names))
         self._cells = np.concatenate(

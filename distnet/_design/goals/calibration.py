@@ -2,6 +2,9 @@
 
 Each step draws candidates from tempered posteriors, in which the likelihood is raised to a power of at most 1. It then
 chooses the batch that most reduces the Gaussian process's weighted variance over those candidates.
+
+A *stage* is one such power, and its *pool* is the candidates drawn there. The likelihood counts the process's error
+as further noise. A *trusting* one counts only a tenth of it, so that a large error cannot hide a better match.
 """
 
 import os
@@ -36,6 +39,9 @@ if TYPE_CHECKING:
 
 # The sampler's effort in a step of the study, which needs only candidates.
 _EFFORT = Effort(particles=256, depth=2, sweeps=3, memory=0.5)
+
+# These constants were chosen by trial, unless a comment derives them.
+
 # The likeliest point is not run if the process's variance there is below this share of the tolerated one.
 _NEGLIGIBLE = 0.01
 
@@ -139,15 +145,17 @@ class _PosteriorSearch(GoalSearch):
         return self._quantities(values, results)
 
     def _so_far(self, points: np.ndarray) -> AnswerSoFar:
-        """Sum up samples of a posterior by its first unknown input that is a number, or else by its first input."""
+        """Sum up samples of a posterior by its first numeric unknown input, or else by its first categorical one."""
         unknown = self._measurements.unknown_inputs.tolist()
-        numbers = [j for j in unknown if j not in self._inputs.categorical]
-        if not numbers:
+        numeric = [j for j in unknown if j not in self._inputs.categorical]
+        if not numeric:
             _, counts = np.unique(points[:, unknown[0]], return_counts=True)
             share = float(counts.max() / len(points))
-            return AnswerSoFar(f"Chance of the likeliest {self._inputs.names[unknown[0]]}", share, share, share, 0, [])
-        median, low, high = np.quantile(points[:, numbers[0]], [0.5, 0.025, 0.975]).tolist()
-        return AnswerSoFar(f"Posterior of {self._inputs.names[numbers[0]]}", median, low, high, 0, [])
+            return AnswerSoFar(
+                f"Chance of the likeliest {self._inputs.names[unknown[0]]}", share, share, share, half_width=0, notes=[]
+            )
+        median, low, high = np.quantile(points[:, numeric[0]], [0.5, 0.025, 0.975]).tolist()
+        return AnswerSoFar(f"Posterior of {self._inputs.names[numeric[0]]}", median, low, high, half_width=0, notes=[])
 
     def _pools(
         self, measurements: Measurements, predictor: RunsPredictor, count: int, rng: np.random.Generator

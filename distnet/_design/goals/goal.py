@@ -1,4 +1,9 @@
-"""What the loop asks of a goal."""
+"""What the loop that chooses runs asks of a goal.
+
+A `Goal` holds the user's arguments. Once the model's outputs are known, `search_for` turns it into a `GoalSearch`,
+which reduces each run to a few *quantities*, proposes points, and gives the answer. What is needed before the outputs
+are known is asked through the single-dispatch functions here, which keeps the public classes free of private methods.
+"""
 
 import functools
 from abc import ABC, abstractmethod
@@ -22,7 +27,7 @@ _MOST_DESCRIBED = 4096
 
 
 class Goal:
-    """The base of the public dataclasses, which hold the user's words and nothing else."""
+    """The base of the public dataclasses, which hold the user's arguments and nothing else."""
 
 
 @functools.singledispatch
@@ -59,20 +64,22 @@ def described(goal: Any) -> dict[str, Any]:
 
 
 class Proposal(NamedTuple):
-    points: np.ndarray  # in the user's units; any that are lacking are spread evenly
-    so_far: "AnswerSoFar | None" = None  # before those are run
+    """The points that a goal wants run next."""
+
+    points: np.ndarray  # in the user's units; if they are too few, space-filling ones are added
+    so_far: "AnswerSoFar | None" = None  # a quick answer, from the runs before these
 
 
 class GoalSearch(ABC):
     """A goal at work on a model's outputs. It keeps nothing from step to step."""
 
-    question = ""  # the same for goals that share their answer
-    settings = ""  # what else its words or its notes depend on
-    least_spread = 0  # first points that are worth having beside any runs
-    least_step = 2  # points in a batch
+    question = ""  # a key, which is equal for goals that share their answer
+    settings = ""  # a key for any further arguments that change the answer's title or notes
+    least_spread = 0  # the space-filling points that it wants even if there are existing runs
+    least_step = 2  # the fewest points in a batch
     step_share = 12  # a batch grows by one point for so many runs
     noise_that_matters = 0.03  # as a share of a quantity's usual size; less is not worth a repeat
-    modelled: int | None = None  # of the `quantities`, if the rest are only carried along
+    modelled: int | None = None  # how many of the first `quantities` get an emulator; None means all
 
     @abstractmethod
     def quantities(self, values: np.ndarray, results: Sequence[Result | None]) -> np.ndarray:

@@ -40,6 +40,8 @@ from ..robust_search import RobustSearch
 from ..whole_emulators import WholeEmulators
 from .goal import Goal, GoalSearch, Proposal, check_inputs, confined, first_widening, search_for
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The most limits, where each end of a range counts as one. Each gets emulators of its own, and so takes time.
 MOST_BOUNDS = 32
 # The most cells whose values the answer shows.

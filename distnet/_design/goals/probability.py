@@ -44,6 +44,8 @@ from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, first_widening, search_for
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The points at each level of a step's search for the event.
 _SEARCH_POINTS = 512
 # The size of a step's importance sample.
@@ -58,14 +60,17 @@ _LOGISTIC_SLOPE = 1.7
 _LARGEST_Z_SCORE = 300
 # Candidates are drawn by this power of their importance. It is below 1 so that they cover more of the doubt.
 _TEMPERING = 0.7
-# A study stops only after so many runs, and so many for each of up to so many inputs.
+# A study stops only after at least so many runs.
 _LEAST_RUNS = 24
+# It also needs so many runs for each input.
 _RUNS_PER_INPUT = 5
+# Inputs count toward that up to this number.
 _COUNTED_INPUTS = 12
 # Its answer must have stayed steady since this share of its runs.
 _STEADY_SHARE = 0.85
-# Before a study stops, it looks for another failure region with so many runs per input, within these limits.
+# Before a study stops, it looks for another failure region with so many runs per input.
 _LOOKS_PER_INPUT = 4
+# The least and the greatest number of those looks.
 _FEWEST_LOOKS = 8
 _MOST_LOOKS = 24
 # They lie between these distances from the origin, in normal scores. Further out, a model is likely to break.
@@ -285,7 +290,7 @@ class _ProbabilitySearch(GoalSearch):
         """Estimate the probability with full care. The details keep the emulators for later questions."""
         probability = probability_from_runs(self._states, observed, rng, self._precision)
         probability.notes.extend(self._stop_notes(observed, probability.half_width, rng))
-        for margins in observed.quantities.T:  # so that the fit knows them, even if no emulator was of them
+        for margins in observed.quantities.T:  # later questions go to the goal only for margins that it has stored
             keep(observed, margins)
         details = {"emulators": observed.to_keep, "precision": self._precision, "noisy": observed.noisy}
         is_noisy = any(map(observed.is_noisy, range(len(self._states))))

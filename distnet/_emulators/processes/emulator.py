@@ -1,4 +1,13 @@
-"""The emulator of one number by a mixture of Gaussian processes on a study's runs."""
+"""The emulator of one scalar by a mixture of Gaussian processes on a study's runs.
+
+This adapts a `ProcessMixture` to the `Emulator` protocol, against which probabilities and optima are worked out. That
+protocol speaks of the *cells* of an output, of which there is one here.
+
+*Scores* are standard normal coordinates, and *variables* are those that the processes take. They model a *latent*
+value, which is a rising transform of the scalar. A *band* is the range between two quantiles of its posterior::
+
+    latent mean +- 1.5 sqrt(1 + 3 inputs / runs) latent standard deviations
+"""
 
 import functools
 import math
@@ -14,6 +23,8 @@ from ..noise.noise import LocalNoise, Noise
 from ..point import PointEmulator
 from .known_runs import FAILING, KnownRuns
 from .mixture import LatentNormal, ProcessMixture
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # Half the width of a band, in standard deviations, where the runs are many. Errors of both signs offset each other
 # within a region, so this is below 1.96.
@@ -42,7 +53,7 @@ class ProcessPrediction:
         self, emulator: "ProcessEmulator", variables: np.ndarray, noise_scores: np.ndarray | None, only_guides: bool
     ) -> None:
         self.variables = variables
-        self.is_far = np.zeros(len(variables), bool)  # the variance has counted that
+        self.is_far = np.zeros(len(variables), bool)  # no point is flagged, as the variance grows far from the runs
         self._only_guides = only_guides
         self._mixture = emulator.mixture.simplified() if only_guides else emulator.mixture
         self._runs = emulator.runs
@@ -51,7 +62,8 @@ class ProcessPrediction:
 
     @functools.cached_property
     def _latent(self) -> LatentNormal:
-        # A member takes the inputs that it does not see for noise. Without real noise, that is an error of its own.
+        # Among many inputs, a process puts the effects of those that it ignores into its nugget. For a model
+        # without noise, that nugget is part of the emulator's error.
         return self._mixture.predict(self.variables, noisy=self._mixture.has_many_inputs and not self._noise)
 
     @functools.cached_property
@@ -130,7 +142,8 @@ class ProcessPrediction:
 class ProcessEmulator:
     """An `Emulator` with one cell. Any `noise` is a function of the variables, and not of the inputs themselves.
 
-    With a `noise_column`, it samples runs and not their mean. Two margins of one output on its two sides share that
+    With a `noise_column`, it predicts single runs and not their mean. Points then have a further column with that
+    index, which holds the normal score of the noise. The margins to an output's upper and lower limit share that
     column, and one has the `noise_sign` -1. `fixed` has the variables that `given` has fixed, by input.
     """
 

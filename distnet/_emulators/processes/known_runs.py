@@ -1,4 +1,12 @@
-"""The runs of a study as emulators see them, with what has been learned from them and where runs fail."""
+"""The runs of a study as emulators see them, with what has been learned from them and where runs fail.
+
+A run is *good* if it has not failed. Its *quantities* are the few numbers for which emulators are made, and a `number`
+is the index of one. *Variables* are points in the coordinates that Gaussian processes take, and a *place* is the index
+of a variable.
+
+Learning hyperparameters costs far more than conditioning on runs. So while a study goes on, they are learned from the
+first ``n`` runs only, where ``n`` moves along a geometric sequence. The result is cached until ``n`` changes.
+"""
 
 import functools
 import math
@@ -21,6 +29,8 @@ from .mixture import ProcessMixture
 
 Value = TypeVar("Value")
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The most runs that hyperparameters are learned from while a study goes on. The cost grows with their cube.
 LEARNED_RUNS = 160
 # The same for its answer, which is learned only once.
@@ -35,9 +45,10 @@ _LATER = 128
 _LATER_GROWTH = 1.5
 # Among many inputs it is dear from the start, and they must always grow by this one.
 _GROWTH_AMONG_MANY = 1.4
-# A weight for each input takes more runs than there are inputs. So up to so many for each are learned from and held.
+# Among many inputs, a process may learn from and be conditioned on so many runs per input. A direction with a weight
+# for each input needs more runs than there are inputs.
 _RUNS_PER_INPUT = 2
-# But they are no fewer than this, which a few dozen inputs need for several directions.
+# That limit is at least this many runs, which a few dozen inputs need for several directions.
 _FEWEST_AMONG_MANY = 512
 # The probability of failing from which a place counts as one where runs fail.
 FAILING = 0.5
@@ -75,9 +86,9 @@ class KnownRuns:
     inputs: Inputs
     space: ScoreSpace
     learner: Learner
-    tried_points: np.ndarray  # of all runs
-    failed: np.ndarray  # which of those
-    quantities: np.ndarray  # by good run, the numbers that emulators are made for
+    tried_points: np.ndarray  # (runs, inputs), with the failed runs
+    failed: np.ndarray  # (runs,), boolean
+    quantities: np.ndarray  # (good runs, quantities)
     noisy: bool | None = None  # whether runs at one point differ, if that is known from elsewhere
     final: bool = True  # whether they are for an answer, and not only for choosing the next runs
     # By name, a number of runs and what was learned from them. It may be handed on to the same study's later runs.
@@ -115,7 +126,7 @@ class KnownRuns:
 
     @functools.cached_property
     def repeated_pairs(self) -> np.ndarray:
-        """The ``(pairs, 2)`` numbers of good runs at the same point: the first run there, and a later one."""
+        """The ``(pairs, 2)`` indices of good runs at the same point: the first run there, and a later one."""
         _, first_runs, point_numbers = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
         pairs = np.column_stack([first_runs[point_numbers.ravel()], np.arange(len(self.points))])
         return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
@@ -130,7 +141,7 @@ class KnownRuns:
             profile = CellProfile(column, _ONE_NUMBER)
             first, again = column[self.repeated_pairs.T]
             verdict = profile.verdicts(first, again)["y"]
-            # A goal cares about small noise, whose first repeat may well fall within what counts as round-off.
+            # A goal cares about noise so small that the usual test may take it for round-off. That stays undecided.
             is_close_by_luck = not verdict and profile.differences(first, again).max() > _SURELY_ROUND_OFF
             verdicts.append(None if is_close_by_luck else verdict)
         return verdicts
@@ -165,7 +176,7 @@ class KnownRuns:
         return _FINAL_RUNS if self.final else LEARNED_RUNS
 
     def room_for(self, usual: int) -> int:
-        """Return how many runs a process may hold or learn from, if that is the `usual` number among few inputs."""
+        """Return the most runs for a process: the `usual` limit, which is raised if the inputs are many."""
         if not self.space.has_many_inputs:
             return usual
         return max(usual, _FEWEST_AMONG_MANY, _RUNS_PER_INPUT * self.space.dim)
@@ -213,7 +224,7 @@ class KnownRuns:
 
     @functools.cached_property
     def _behind_failures(self) -> list[int]:
-        """Among many inputs, the places of any that surely make runs fail. The others would hide them."""
+        """Among many inputs, the places of those that surely affect failures. The rest would drown them out."""
         return inputs_behind(self.tried, self.failed) if self.space.has_many_inputs else []
 
     @functools.cached_property

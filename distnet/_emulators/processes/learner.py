@@ -1,7 +1,17 @@
 """Hyperparameters for an emulator's processes, by maximising their posterior density.
 
-They depend on the runs alone. So each search's result is remembered under a digest of its data, and a study that is
-resumed need not search again. Variables are ``(runs, variables)`` arrays throughout.
+A search is deterministic. So its result is remembered under a digest of its data, and a study that is resumed need not
+search again. *Variables* are the ``(runs, variables)`` points, in the arguments of the inputs' polynomials, and a
+*place* is the index of one. Those polynomials are an input's *family*.
+
+There are two kinds of process, whose vectors of parameters end differently:
+
+- An ordinary one has the covariance's parameters, and then the logarithm of its noise's share of the variance.
+- A *focused* one is for several outputs, and is meant to be right in one place. Each run has a further noise variance
+  that grows with its distance from there. The logarithm of the factor on that is one more parameter.
+
+A covariance is *along the axes* if it has a length for each input. An *oblique* one also has a few learned directions.
+A *ridge* covariance is for many inputs, and is built on directions that were fitted before.
 """
 
 import hashlib
@@ -24,6 +34,8 @@ from ..._fitters.gp.transform import Transform
 from ..._series.space import ScoreSpace
 from .many_inputs import Structure, ridge_covariance, teaching_rows
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The most evaluations of the likelihood for a covariance along the axes.
 _STEPS = 40
 # The same for one with learned directions, which has more parameters.
@@ -36,13 +48,15 @@ _FIRST_DIRECTION = 0.15
 _HANDED_OVER = 0.7
 # Among many inputs, the covariances along the axes see all of up to so many, and else only the leading ones.
 _MOST_AXES = 100
-# They are learned from so many runs, and a ridge covariance from the next many. The cost grows with their cube.
+# They are learned from at most so many runs. The cost grows with their cube.
 _AXES_RUNS = 200
+# The same for a ridge covariance.
 _RIDGE_RUNS = 640
 # A ridge covariance is learned until three steps gain less than this in the logarithm of the error variance.
 _RIDGE_GAIN = 0.02
-# Of several outputs, so many of the first get directions of their own, and each so many.
+# Of several outputs, directions are fitted to so many of the first.
 _DIRECTED_OUTPUTS = 4
+# The most directions for each of those.
 _DIRECTIONS_PER_OUTPUT = 2
 
 
@@ -54,6 +68,7 @@ def _oblique_start(covariance: ObliqueMatern, plain: GaussianProcess, noises: np
     """
     log_inverse_lengths = plain.hyperparameters.parameters[:-1]
     features = covariance.features(plain.mean.variables)
+    # The mean is k(x, runs) @ solution, where the solution is K^-1 y.
     solutions = plain.mean.solution.reshape(len(features), -1).T[:_DIRECTIONS]  # of the leading outputs
     slopes = np.vstack([covariance.slopes(log_inverse_lengths, features, solution) for solution in solutions])
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
@@ -81,7 +96,10 @@ class Learner:
     def _remembered(
         self, covariance: Covariance, arrays: Sequence[np.ndarray], search: Callable[[], np.ndarray]
     ) -> np.ndarray:
-        """Return the parameters for this kind of covariance and these data. `search` runs only if no memo has them."""
+        """Return the parameters for this kind of covariance and these data. `search` runs only if no memo has them.
+
+        The `arrays` must determine all that `search` depends on.
+        """
         contents = type(covariance).__name__.encode() + b"".join(array.tobytes() for array in arrays)
         key = hashlib.sha256(contents).hexdigest()[:16]
         self.memo[key] = self.memo.get(key) or self._earlier.get(key) or search().tolist()
@@ -102,7 +120,7 @@ class Learner:
         return self._learned(matern_for(self._families, variables, values), variables, values)
 
     def weighted(self, variables: np.ndarray, values: np.ndarray) -> Hyperparameters:
-        """Learn a process whose covariance is a weighted prior on the terms of a series."""
+        """Learn a process that is a polynomial series with independent normal coefficients: a `WeightedPrior`."""
         standardized = Transform().standardized(values).forward(values)
         return self._learned(weighted_prior_for(self._families, variables, standardized), variables, values)
 
@@ -136,7 +154,7 @@ class Learner:
     def under_noise(
         self, earlier: Hyperparameters, variables: np.ndarray, values: np.ndarray, shapes: np.ndarray
     ) -> Hyperparameters:
-        """Learn a process anew, for runs whose noise variances are in the ratio of these `shapes`."""
+        """Learn a process anew, for runs whose noise variances are in proportion to the ``(runs,)`` `shapes`."""
         covariance = earlier.covariance
         features = covariance.features(variables)
         search = partial(learn, covariance, features, earlier.transform.forward(values), _STEPS, noise_shape=shapes)
@@ -168,9 +186,10 @@ class Learner:
         return learned
 
     def focused(self, runs: FocusedRuns, weights: np.ndarray, *, quick: bool = False) -> list[Hyperparameters]:
-        """Learn processes for several outputs, which count by these `weights`.
+        """Learn focused processes for several outputs, whose likelihoods count by these `weights`.
 
-        The first has a Matérn covariance. Unless `quick`, a smooth one follows, and the better with learned directions.
+        The first has a Matérn covariance. Unless `quick`, a squared exponential follows, and then an oblique version
+        of whichever of the two has the lower loss.
         Among many inputs, there is a ridge covariance in the directions of the first outputs instead.
         """
         parameters: dict[Covariance, np.ndarray] = {}

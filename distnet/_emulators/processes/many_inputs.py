@@ -4,7 +4,13 @@ Both are picked from thousands of possibilities, so they suit the runs that pick
 model. Leaving such a run out of a process would flatter it. So one run in five is a *witness*, which takes no part in
 the picking. The processes are conditioned on all runs, and the witnesses alone weigh them and size their errors.
 
-Variables are ``(runs, variables)`` arrays of a `ScoreSpace`.
+A *direction* is a weighted sum of features, each of which is a polynomial in one input. A `RidgeModel` is a function,
+its *profile*, of a few directions. A *bank* holds features of several inputs, all of the same degree. A direction's
+weights come in *groups*, such as one input alone, or all inputs of a bank. An `Offer` is a group that might be added,
+and to *settle* a model is to refit it until its error stops falling. The *leading* inputs are the few with the largest
+effects, which get lengths of their own.
+
+Variables are ``(runs, variables)`` arrays of a `ScoreSpace`, and a *place* is the index of one.
 """
 
 import contextlib
@@ -32,28 +38,34 @@ from ..._fitters.gp.transform import Transform
 from ..._problem.copula import scores_of
 from ..._series.space import ScoreSpace
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # One run in so many is a witness.
 _RUNS_PER_WITNESS = 5
 # With fewer witnesses, or fewer other runs, all runs serve as both.
 _FEWEST_WITNESSES = 3
 # No direction is sought in fewer runs.
 _FEWEST_RUNS = 12
-# The most directions, and the runs that each one after the first needs.
+# The most directions.
 _MOST_DIRECTIONS = 4
+# The runs that each one after the first needs.
 _RUNS_PER_DIRECTION = 32
-# With fewer runs for each input, second moments show a direction even in noise. So do the higher degrees,
-# whose inputs were picked by the same runs. Only correlations with banks up to this complexity are then followed.
+# With fewer runs for each input, a search by second moments finds false directions even in pure noise. Directions
+# then start only from correlations with the residual.
 _AMPLE_RUNS_PER_INPUT = 3
+# They then use only banks up to this complexity. Higher ones, whose inputs the same runs have picked, mislead too.
 _PLAIN_COMPLEXITY = 1
-# The best group of each of so many banks is tried as a start. It must lower the error to the next share.
+# The best group of each of so many banks is tried as a start.
 _TRIED_BANKS = 3
+# A further direction must lower the error to this share of what it was.
 _DIRECTION_GAIN = 0.95
 # A narrow group has at most so many weights.
 _NARROW = 4
 # If narrow groups leave this share of the standard deviation, wide ones also get a start of their own.
 _POOR_ERROR = 0.5
-# A fit is taken up again so many times. Its error figure is rough, and may grow by the next factor.
+# A model is settled again up to so many times.
 _FURTHER_SETTLINGS = 4
+# The result is kept even if its estimated error has grown by this factor, since that estimate is rough.
 _ERROR_SLACK = 1.1
 # An error, over the standard deviation, for which no further direction is sought.
 _SMALL_ERROR = 3e-3
@@ -65,16 +77,17 @@ _LEADING_SHARE = 0.03
 _IDLE_LENGTHS = 100.0
 # The residuals of a process in the leading inputs are searched for further ones, up to so many times.
 _SCREENINGS = 5
-# That process is learned from so many runs, in so many steps.
+# That process is learned from at most so many runs.
 _SCREENED_RUNS = 256
+# The most evaluations of its likelihood.
 _SCREENING_STEPS = 30
 # An input that acts only together with another is sought beside so many of the first leading ones.
 _PARTNERS = 6
 # What a square or a product must score above a straight line, since there are more of them to try.
 _CURVED_HANDICAP = 0.7
-# What an input must score beyond the largest that chance gives, to be surely behind some marked runs. Its spread must
-# score the next number more, since the squares of a few runs are far from normal.
+# In `inputs_behind`, an input's z-score must exceed the largest that chance gives by this much.
 _SURE_MARGIN = 0.6
+# The z-score of its spread must be larger by this much more, since the squares of a few runs are far from normal.
 _SPREAD_HANDICAP = 2.0
 # The log odds by which a transform must make the first runs look more normal, for directions to be tried under it.
 _ODDS_FOR_A_TRIAL = 1.0
@@ -91,7 +104,7 @@ def are_witnesses(variables: np.ndarray) -> np.ndarray:
 
 
 def teaching_rows(variables: np.ndarray) -> np.ndarray:
-    """Return the numbers of the runs from which directions and leading inputs may be picked."""
+    """Return the indices of the runs from which directions and leading inputs may be picked."""
     is_witness = are_witnesses(variables)
     return np.flatnonzero(is_witness if is_witness.all() else ~is_witness)
 
@@ -278,7 +291,7 @@ def _leading_inputs(space: ScoreSpace, variables: np.ndarray, values: np.ndarray
 
 
 class Structure(NamedTuple):
-    """How one number depends on many inputs."""
+    """How one scalar depends on many inputs."""
 
     transform: Transform  # under which it does so
     ridge: RidgeTangent | None  # None if no direction shows
@@ -318,7 +331,7 @@ class Structure(NamedTuple):
 
 
 def ridge_covariance(space: ScoreSpace, variables: np.ndarray, structures: Sequence[Structure]) -> RidgeCovariance:
-    """Make the covariance for the numbers that have these structures. The first number matters most."""
+    """Make the covariance for the scalars that have these structures. The first one matters most."""
     leading = list(dict.fromkeys(place for structure in structures for place in structure.leading))[:_MOST_LEADING]
     ridges = [structure.ridge for structure in structures if structure.ridge]
     near_variables = np.hstack([variables[:, leading], *(ridge.at(variables).sums for ridge in ridges)])

@@ -2,6 +2,14 @@
 
 Points are ``(n, variables)`` arrays, in the variables of a `ScoreSpace`. The processes model a *latent* value, which is
 a rising transform of the quantity itself, such as its logarithm.
+
+Each process is a *member*. With the members' latent means ``m_i``, variances ``v_i`` and weights ``w_i``::
+
+    mean = sum_i w_i m_i
+    variance = sum_i w_i (inflation_i v_i + (m_i - mean)^2)
+
+A weight is in proportion to ``e_i^-4``, where ``e_i`` is the geometric mean of the member's leave-one-out errors. An
+*inflation* is at least 1. It is the mean square of those errors, each over the standard deviation that was expected.
 """
 
 from collections.abc import Sequence
@@ -16,6 +24,8 @@ from ..._fitters.gp.process import GaussianProcess
 from ..._fitters.gp.records import conditioned
 from ..._fitters.gp.transform import Transform
 from ..._problem.inputs import Inputs
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # A member's weight is its leave-one-out error to the minus this power, relative to the best member's.
 _SHARPNESS = 4
@@ -50,9 +60,9 @@ class LatentNormal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ProcessMixture:
-    """Several processes for one quantity, with the best first. A member's latent value is its mean over its scale.
+    """Several processes for one quantity, with the best first.
 
-    The mixture's variance is the weighted mean of the members' variances and of their squared distances from its mean.
+    A member gives its variances over the square of its scale. Its means are divided by that scale here, to match.
     """
 
     transform: Transform
@@ -95,7 +105,7 @@ class ProcessMixture:
         weights = np.array([record.settings["weight"] or 1.0 for record in records])
         members = conditioned(inputs, processes._replace(records=tuple(records)))
         transform = Transform(Scaling(0.0, _scale_of(members[0])))
-        return cls(transform, members, weights / weights.sum(), np.ones(len(members)))
+        return cls(transform, members, weights / weights.sum(), inflations=np.ones(len(members)))
 
     @property
     def noise_variance(self) -> float:

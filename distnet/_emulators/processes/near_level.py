@@ -1,7 +1,10 @@
-"""Learning a mixture that is at its best where a number is near one level, such as a limit or the least value so far.
+"""Learning a mixture that is at its best where a scalar is near one level, such as a limit or the least value so far.
 
 Three things favour that level: which runs are kept, a transform that may compress the values far from it, and the
 weight of each run when the members are compared.
+
+The *members* are the mixture's Gaussian processes. They model the *latent* value, which is the transformed scalar.
+*Evidence* is the marginal likelihood. A run's *relevance* is its weight in the comparison.
 """
 
 from collections.abc import Sequence
@@ -25,6 +28,8 @@ from .learner import Learner
 from .many_inputs import Structure, are_witnesses
 from .mixture import ProcessMixture
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The log odds by which the evidence for an inverse hyperbolic sine must beat that for the other transforms.
 _ODDS_AGAINST_COMPRESSION = 5.0
 # The share of the noise's mean variance that every run keeps, however quiet its place seems.
@@ -34,7 +39,10 @@ _RELEVANCE_DECAY = 2.0
 
 
 def nearest_first(offsets: np.ndarray, most: int) -> np.ndarray:
-    """Return the runs to keep, by their offsets from the level: of too many, the nearest and an even choice."""
+    """Return the runs to keep, by their offsets from the level.
+
+    If there are more than `most`, half are the nearest to the level, and half are an even choice of all.
+    """
     if len(offsets) <= most:
         return np.arange(len(offsets))
     nearest = np.argsort(np.abs(offsets), kind="stable")[: most // 2]
@@ -101,7 +109,7 @@ class LearnedMixture(NamedTuple):
         with_directions: bool = True,
     ) -> "LearnedMixture":
         """Choose the transform with the most evidence under a Matérn process, and learn the other members under it."""
-        if learner.space.has_many_inputs:  # where such a process tells little, so that the directions choose
+        if learner.space.has_many_inputs:  # a Matérn process tells little there, so the ridge fit chooses
             structure = Structure.learn(learner.space, variables, values, transforms)
             latent = structure.transform.forward(values)
             return cls(structure.transform, learner.among_many(structure, variables, latent))
@@ -128,7 +136,7 @@ class LearnedMixture(NamedTuple):
         """
         first = cls.learn(learner, variables, values, [linear], with_directions=False)
         mixture, noise = first.under_noise(variables, values, unordered)
-        if not noise.size.effects:
+        if not noise.size.effects:  # the noise has the same size everywhere
             return first
         shapes = _variance_shapes(noise, variables, mixture.median(variables)) + _EVEN_SHARE
         latent = linear.forward(values)
@@ -139,7 +147,10 @@ class LearnedMixture(NamedTuple):
         return isinstance(self.members[0].covariance, RidgeCovariance)
 
     def _may_judge(self, variables: np.ndarray) -> np.ndarray:
-        """Tell which runs may weigh and widen the members. Among many inputs, only the witnesses may."""
+        """Tell which runs may weigh and widen the members.
+
+        Among many inputs only the witnesses may, which are the runs that had no part in picking the directions.
+        """
         return are_witnesses(variables) if self._has_many_inputs else np.ones(len(variables), bool)
 
     def conditioned(

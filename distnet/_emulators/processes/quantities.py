@@ -3,6 +3,9 @@
 A fit keeps each mixture's hyperparameters, with the quantity's values at the first runs. Those identify it. A quantity
 that differs from a kept one only in its sign and by a constant, as a margin does when its limit moves, takes that
 one's mixture. So a nearby question has a nearby answer.
+
+A *quantity* is one number that every run gives, such as a cost, or the *margin* ``output - limit``. Its *level* is the
+value near which the mixture must be most accurate. *Kept* means stored with the finished fit.
 """
 
 from collections.abc import Callable
@@ -18,6 +21,8 @@ from ..noise.noise import Noise
 from .known_runs import KnownRuns
 from .mixture import ProcessMixture
 from .near_level import LearnedMixture, nearest_first
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # The first runs of a study, which are spread evenly.
 FIRST_RUNS = 16

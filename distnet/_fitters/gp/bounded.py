@@ -1,4 +1,8 @@
-"""The weighted prior on polynomials in the bounded score, for models that level off in their inputs' tails."""
+"""The weighted prior on polynomials in the bounded score, for models that level off in their inputs' tails.
+
+The *bounded score* of an input is ``z / sqrt(z^2 + c^2)``, where ``z`` is its normal score and ``c`` is a constant.
+Polynomials in it stay finite in the tails, where Hermite polynomials in ``z`` grow without limit.
+"""
 
 from collections.abc import Sequence
 from typing import Any

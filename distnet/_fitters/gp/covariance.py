@@ -1,4 +1,8 @@
-"""The interface of a Gaussian process's covariance function, and a hierarchical prior for its parameters."""
+"""The interface of a Gaussian process's covariance function, and a hierarchical prior for its parameters.
+
+*Variables* are points in the arguments of the inputs' polynomials, and those polynomials are an input's `Family`.
+*Features* are whatever a kernel works out once for each point, such as standardised variables.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

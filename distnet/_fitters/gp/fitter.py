@@ -1,4 +1,12 @@
-"""Gaussian processes as candidates: a few covariances, each on the values or on their logarithm."""
+"""Gaussian processes as candidates: a few covariances, each on the values or on their logarithm.
+
+A `Candidate` is one way to fit an output, which competes with the others by cross-validation. It predicts each *fold*
+of left-out runs, and is then trained on all of them. A process that wins is *distilled*: a series is fitted to its
+mean at many points.
+
+*Variables* are points in the arguments of the inputs' polynomials. *Latent*, or *mapped*, values are the transformed
+and standardised ones. *Fresh* points are a weighted sample of the inputs' distribution, at which no run was made.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -23,6 +31,8 @@ from .records import record_of
 from .transform import Transform
 from .weighted import WeightedPrior
 
+# These constants were chosen by trial, unless a comment derives them.
+
 _INTERACTING = 24  # inputs with a factor of their own in the weighted prior; the others share one
 _SHARED_DEGREE = 2  # of those others, which matter little
 _TAILED_DEGREE = 10  # of an input with a tail, unless runs are many; more would swell the distilled series
@@ -30,7 +40,7 @@ _RUNS_A_DEGREE = 16  # with too few degrees for its runs, a process bends wildly
 _COARSE_ROWS = 256  # on which hyperparameters are first learned, since a step costs the cube of the rows
 _MOST_ROWS = 768  # on which they are then refined
 _STEPS = 30  # evaluations of the likelihood on the coarse rows
-_FINE_STEPS = 15  # and in refining
+_FINE_STEPS = 15  # evaluations of the likelihood in refining
 _GAIN = 0.08  # in the logarithm of the error variance over three iterations, below which learning ends
 _FINE_GAIN = 0.04  # the same in refining
 _HISTORY_ROWS = 2048  # at most, in a fit that only serves the learning curve
@@ -83,6 +93,7 @@ def weighted_prior_for(families: list[Family], variables: np.ndarray, mapped: np
     Among many inputs, only those that an additive fit finds most important may interact and have high degrees.
     """
     dim = len(families)
+    # Each input gets 16 to 64 degrees, and about 192 in all if that allows, but at most one for every two runs.
     highest_degree = min(max(16, 192 // min(dim, _INTERACTING)), 64, len(mapped) // 2)
     tailed_degree = min(highest_degree, max(_TAILED_DEGREE, len(mapped) // _RUNS_A_DEGREE))
     full = [family.recurrence[: tailed_degree if family.tailed else highest_degree] for family in families]
@@ -165,6 +176,7 @@ class ProcessCandidate(Candidate):
         shared = self._shared
         others = np.delete(np.arange(len(shared.values)), fold.places)
         with one_thread():
+            # `early_error` has seen only the first 2 * _MOST_ROWS rows, so its result is fair to a fold beyond them.
             if self._early and fold.places.min() >= 2 * _MOST_ROWS:
                 learned = self._early._replace(transform=self._transform.standardized(shared.values[others]))
             else:
@@ -246,7 +258,7 @@ def _shared(regression: Regression) -> SharedRuns:
     used = np.flatnonzero(is_used)
     families = Families(dataset.inputs)
     used_families = [families[j] for j in used.tolist()]
-    fresh, weights = FreshPoints(dataset, variables).points(0, 0, FRESH_POINTS)
+    fresh, weights = FreshPoints(dataset, variables).points(stream=0, start=0, stop=FRESH_POINTS)
     return SharedRuns(used, used_families, variables[:, used], regression.rows.values, fresh[:, used], weights)
 
 
@@ -274,7 +286,10 @@ def _candidates(regression: Regression, estimate: float | None) -> list[ProcessC
 
 
 def gaussian_processes(regression: Regression, workspace: Workspace, earlier: Sequence[Candidate]) -> list[Candidate]:
-    """Offer each kind of process, if there will be folds. With no residual yet, they borrow the first estimate."""
+    """Offer each kind of process, if there will be cross-validation.
+
+    A process has no guess at its error before it is fitted, so it borrows that of the first `earlier` candidate.
+    """
     if not regression.is_cross_validated:
         return []
     return list(_candidates(regression, earlier[0].estimate if earlier else None))

@@ -1,6 +1,9 @@
 """Learning a Gaussian process's hyperparameters from the marginal likelihood (Rasmussen and Williams 2006, 5.4.1).
 
 The overall amplitude of each output has a closed form, and is not searched for.
+
+A *focused* process is meant to be right in one place, such as near an optimum. Its runs have a second noise variance,
+in proportion to their *remoteness* from that place. A parameter's *stride* is the unit in which the search moves it.
 """
 
 import math
@@ -18,11 +21,15 @@ from .transform import Transform
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The bounds of a covariance's parameters, most of which are logarithms.
 _PARAMETER_BOUNDS = (-30.0, 10.0)
-# The logarithm of the noise's share of the prior variance: its bounds, its start, and its stride in the search.
+# The bounds of the logarithm of the noise's share of the prior variance.
 _NOISE_BOUNDS = (math.log(1e-14), math.log(1e3))
+# Where that logarithm starts.
 _FIRST_NOISE = math.log(1e-3)
+# Its stride.
 _NOISE_STRIDE = 11.0
 # With fewer runs than this, long strides end in poorer optima.
 _MANY_RUNS = 128
@@ -32,7 +39,7 @@ _SMALL_TRIANGLE = 64
 _FOCUSED_NOISE_BOUNDS = [(-29.0, 3.0), (-40.0, 3.0)]
 # Their starts: a shift of the logarithms of the inverse lengths, and the logarithm of both noises.
 _FOCUSED_STARTS = [(shift, noise) for shift in (0, -1) for noise in (-8.0, -14.0, -20.0)]
-# Their outputs count against the parameters' prior as so many independent ones.
+# Their likelihood is a mean over the outputs. Against the prior, it weighs as much as so many independent outputs.
 _INDEPENDENT_OUTPUTS = 3.0
 
 

@@ -13,8 +13,10 @@ import numpy as np
 from ..._series.families import Family
 from .covariance import Covariance, Pullback, pooled
 
+# These constants were chosen by trial, unless a comment derives them.
+
 _SPREAD = 2.5  # the prior standard deviation of the log lengths about their mean
-_MEAN_SPREAD = 2.0  # that of their mean about the usual value
+_MEAN_SPREAD = 2.0  # that of their mean about the prior mean
 
 
 class Matern(Covariance):
@@ -32,7 +34,8 @@ class Matern(Covariance):
         self._owners = np.repeat(np.arange(len(centres)), feature_counts)  # the input of each feature
         self._centres = centres
         self._deviations = deviations
-        self._usual = -math.log(2 * math.sqrt(len(centres)))  # With it, typical points are under a length apart.
+        # The prior mean of the log inverse lengths. With it, typical points are under a length apart.
+        self._prior_mean = -math.log(2 * math.sqrt(len(centres)))
 
     def describe(self) -> dict[str, Any]:
         codes = {"codes": self._codes} if any(self._codes) else {}
@@ -43,7 +46,7 @@ class Matern(Covariance):
         return cls(np.array(description["centres"]), np.array(description["deviations"]), description.get("codes", ()))
 
     def start(self) -> np.ndarray:
-        return np.full(len(self._centres), self._usual)
+        return np.full(len(self._centres), self._prior_mean)
 
     def features(self, variables: np.ndarray) -> np.ndarray:
         scaled = (variables - self._centres) / self._deviations
@@ -74,7 +77,11 @@ class Matern(Covariance):
         return np.ones(len(features))
 
     def _at(self, mapped: np.ndarray) -> tuple[np.ndarray, Pullback]:
-        """Return the covariance matrix of these mapped points, and the pullback to the points' coordinates."""
+        """Return the covariance matrix of these mapped points, and the pullback to the points' coordinates.
+
+        The pullback takes the symmetric ``W = dL/dK`` of a loss ``L``. With ``s = -3 k'(r) / r``, it returns
+        ``dL/dx_i = 2/3 sum_j W_ij s_ij (x_j - x_i)``. The 2 counts both ``K_ij`` and ``K_ji``.
+        """
         distances = self._distances(mapped, mapped)
         slope = np.negative(distances)
         np.exp(slope, out=slope)  # All is done in place, since new memory costs more than sums.
@@ -96,7 +103,8 @@ class Matern(Covariance):
         return matrix, lambda weights: np.bincount(self._owners, np.sum(mapped * by_coordinate(weights), axis=0))
 
     def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        return pooled(parameters, _SPREAD, self._usual, _MEAN_SPREAD)
+        # A hierarchical normal prior, which draws the lengths toward each other.
+        return pooled(parameters, _SPREAD, self._prior_mean, _MEAN_SPREAD)
 
 
 class SquaredExponential(Matern):
@@ -114,4 +122,4 @@ class SquaredExponential(Matern):
             weighted = weights * matrix
             return np.asarray(2 / 3 * (weighted @ mapped - weighted.sum(axis=1)[:, None] * mapped))
 
-        return matrix.copy(), pullback
+        return matrix.copy(), pullback  # the caller may overwrite its matrix, and the pullback needs this one

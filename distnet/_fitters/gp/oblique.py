@@ -1,4 +1,8 @@
-"""The Matérn 5/2 covariance with a few learned directions, for models that bend along a ratio or a sum of inputs."""
+"""The Matérn 5/2 covariance with a few learned directions, for models that bend along a ratio or a sum of inputs.
+
+With the inverse lengths ``s`` and a matrix ``D`` of directions, two points whose features differ by ``d`` have the
+squared distance ``|s * d|^2 + |d @ D|^2``.
+"""
 
 import math
 

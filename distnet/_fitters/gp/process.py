@@ -1,7 +1,8 @@
 """A Gaussian process conditioned on runs (Rasmussen and Williams 2006, algorithm 2.1).
 
 Points are given as the variables of the inputs' families. Means are in the output's unit, and variances are over the
-square of the transform's scale, so that they cannot overflow.
+square of the transform's scale, so that they cannot overflow. The process describes *latent* values, which are the
+outputs under its `Transform`. The *nugget* is the noise variance on the diagonal of the runs' covariance matrix.
 
 Several outputs may share one process, and then its covariance function and its variance (Conti and O'Hagan 2010).
 """
@@ -32,10 +33,10 @@ class Hyperparameters(NamedTuple):
     transform: Transform
     covariance: Covariance
     parameters: np.ndarray  # the covariance's, and then the logarithm of the noise's share of the prior variance
-    # The first conditioning settles these two if they are 0, and later ones keep them.
+    # For these two, 0 means not yet known. The first conditioning then works them out, and later ones keep them.
     nugget: float = 0.0
     amplitude: float = 0.0
-    remote_noise: float = 0.0
+    remote_noise: float = 0.0  # the factor on each run's remoteness, as in `GaussianProcess`
 
 
 class LeftOut(NamedTuple):

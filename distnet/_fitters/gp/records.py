@@ -1,4 +1,8 @@
-"""Gaussian processes in the form in which a store keeps them."""
+"""Gaussian processes in the form in which a store keeps them.
+
+A `ProcessRecord` has the vector of parameters, and JSON `settings` with the rest. There, "link" is the transform, and
+the covariance's description is under the name of its kind. The runs are stored once, for all of a fit's processes.
+"""
 
 from typing import Any
 

@@ -1,5 +1,9 @@
 """Covariances for hundreds of inputs, of which a few lead, or which act through a few directions.
 
+A *ridge fit* is ``g(u_1, ..., u_k)``, where each *direction* ``u_i`` is a weighted sum of functions of single inputs,
+and ``g`` is the *profile*. Its *tangent features* are its derivatives by those weights. A *bend* is the part of the
+profile that is extrapolated, as a parabola, beyond the range of the runs.
+
 A length for each input would take far more runs to learn than a goal has. `RidgeCovariance` is a sum of five parts:
 
 | part | is | and carries |
@@ -26,6 +30,8 @@ from .matern import Matern
 from .oblique import ObliqueMatern
 from .tangent import RidgeTangent
 from .weighted import WeightedPrior
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # Where the logarithms of the variances of the last four parts start, beside 1 for the trend.
 _FIRST_LOG_VARIANCES = (-2.0, -1.0, -3.0, -3.0)

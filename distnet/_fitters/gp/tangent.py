@@ -5,6 +5,10 @@ by ``dg/du_i * p(x)``. Times the prior standard deviation of that weight, this i
 product is the covariance of the linearised fit, as in Laplace's approximation. So a process with that covariance is
 unsure of just those weights that the runs have not settled.
 
+The function ``g`` is the *profile*. A *bank* holds one feature for each of some inputs, all of the same degree. A
+`Group` is some of a direction's weights, which share a prior variance. Each weight multiplies a *pattern*, which is a
+fixed combination of a bank's features, and the group's *span* says which patterns those are.
+
 Like a covariance, all of this takes ``(points, inputs)`` variables of the inputs' usual families.
 """
 

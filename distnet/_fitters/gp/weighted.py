@@ -1,8 +1,13 @@
-"""The paper's weighted space as a prior, with the weights learned.
+"""A polynomial series with independent normal coefficients, as a Gaussian process whose prior variances are learned.
+
+It plays the part of the weighted function spaces of quasi-Monte Carlo theory, in which each input has a weight.
 
 A coefficient's variance is the product, over its inputs ``j`` with degree ``d > 0``, of ``w_j r_j^(d - 1) d^-c``.
 The covariance is then a product of one-input sums. Many inputs act mostly alone, which a product cannot
 express, so a term of one input gets ``1 + a_j`` times that variance.
+
+Here ``w_j`` is the input's *weight*, ``r_j`` its *rate* of decay, and ``c`` a power that all inputs share. This formula
+is the *law*. Each one-input function may also have a learned *departure* from it, which is a factor on its variance.
 """
 
 import functools
@@ -16,6 +21,8 @@ import numpy as np
 from ..._kernels.polynomial.piecewise import polynomial_table
 from ..._series.families import Family
 from .covariance import Covariance, Pullback, pooled
+
+# These constants were chosen by trial, unless a comment derives them.
 
 # Prior standard deviations of the parameters, about their mean over the inputs.
 _WEIGHT_SPREAD = 4.0  # of log w; inputs differ in importance by orders of magnitude
