@@ -3,6 +3,10 @@
 A study starts with space-filling points, which are a Sobol' sequence unless the inputs are many. From then on, the
 goal's `GoalSearch` proposes points by its acquisition function, and reports its answer so far.
 
+A *step* is one such proposal of a batch. An answer that comes with a proposal is *quick*. A *careful* one, from
+`Chooser.answer`, learns from all runs and takes larger samples. *Widened* points have normal scores with a variance
+above 1, so that they reach toward a rare event.
+
 The runs cost far more than choosing them does. So a numerical failure here never stops a study: it goes on with
 space-filling points, and a note says so.
 """
@@ -31,6 +35,8 @@ from .._series.space import ScoreSpace
 from .goals.goal import Goal, GoalSearch, confined, first_widening, nets_serve
 from .observations import Observations
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The space-filling points that a study starts with.
 FIRST_POINTS = 16
 # The good runs that an emulator needs.
@@ -44,16 +50,18 @@ _SPACE_FILLING_STREAM = (3, 0)
 _PROPOSAL_STREAM = (3, 1)
 # No widened point has a larger normal score. Further out, a model is likely to break.
 _FARTHEST_SCORE = 5.5
-# Among many inputs, each point gets a share of the widening from this range. With one variance for all, they would
-# lie on a thin shell, far outside the one that holds the inputs' distribution.
+# Among many inputs, each point's extra variance is multiplied by a random number from this range. With one variance
+# for all, they would lie on a thin shell, far outside the one that holds the inputs' distribution.
 _WIDENING_SHARES = (-0.5, 1.0)
-# There, the first points are also more: this share of the inputs, but at most the next share of the budget.
+# Among many inputs, a study starts with so many space-filling points for each input.
 _FIRST_POINTS_PER_INPUT = 0.5
+# They take at most this share of the budget.
 _FIRST_SHARE = 1 / 3
-# From so many inputs on, a batch has a point for every so many runs, and at least the last many. With fewer inputs,
-# it is smaller in proportion.
+# From so many inputs on, batches have their full, larger size. With fewer inputs, that shrinks in proportion.
 _INPUTS_FOR_LONG_STEPS = 100
+# Such a batch has one point for every so many that were chosen before.
 _LONG_STEP_SHARE = 5
+# It has at least so many points.
 _LEAST_LONG_STEP = 8
 # The stored state keeps the answers to so many of the latest questions, so that it stays small.
 _KEPT_QUESTIONS = 8
@@ -64,21 +72,21 @@ _SURVIVED: tuple[type[Exception], ...] = (Exception,)
 
 
 class Tried(NamedTuple):
-    """The runs that have come back, and the chosen points that are still out."""
+    """The runs that have come back, and the chosen points that are still pending."""
 
     points: np.ndarray  # (runs, inputs), in the user's units
     quantities: np.ndarray  # (runs, quantities), as the `GoalSearch` makes them
     failed: np.ndarray  # (runs,), boolean
-    out: np.ndarray  # (pending, inputs): the points whose results have not come back
-    chosen: int  # how many of the runs and of the points that are out were chosen
+    pending_points: np.ndarray  # (pending, inputs): the points whose results have not come back
+    chosen: int  # how many of the runs and pending points a chooser gave; the others existed before
 
 
 class Chooser:
     """Chooses a goal's points, and keeps how its answer has moved.
 
     `state` is the JSON that an earlier chooser left, or empty. The `existing` points may lie outside the inputs.
-    An answer uses any emulators that the state lists as kept by a fit. `noisy` says whether runs at one point
-    differ, if that is known.
+    Under "kept", the state may list the hyperparameters that a finished fit has stored. An answer then uses those, and
+    need not learn. `noisy` says whether runs at one point differ, if that is known.
     """
 
     def __init__(
@@ -98,7 +106,7 @@ class Chooser:
         self._earlier_hyperparameters = state.get("hyperparameters", {})
         self._kept = state.get("kept", ())
         self._space = ScoreSpace(inputs, existing[within_reach(inputs, existing)])
-        # Whether the goal works through leading inputs and directions. One that only fills gaps has no use for them.
+        # Whether the first points and the batches are adapted to many inputs. For `Accuracy` they never are.
         self._has_many_inputs = self._space.has_many_inputs and not nets_serve(goal)
         self._learner = Learner(self._space, self._earlier_hyperparameters)
         self._cache: dict[str, tuple[int, object]] = {}  # what was learned in earlier steps; see `KnownRuns.cache`
@@ -126,8 +134,11 @@ class Chooser:
         return self._answers.setdefault(search.question, [])
 
     def step(self, search: GoalSearch | None, chosen: int) -> int:
-        """Return how many points to choose together, after so many. Among many inputs, one run tells little."""
-        usual = search or GoalSearch
+        """Return the size of the next batch, once so many points have been `chosen`.
+
+        Among many inputs one run tells little, so batches are larger.
+        """
+        usual = search or GoalSearch  # the class has the defaults
         step = max(chosen // usual.step_share, usual.least_step)
         if not self._has_many_inputs:
             return step
@@ -165,7 +176,9 @@ class Chooser:
         except _SURVIVED as error:
             failures[key] = type(error).__name__  # its text might hold anything, and this is stored
 
-    def _observed(self, search: GoalSearch | None, tried: Tried, left: int, final: bool = False) -> Observations:
+    def _observed(
+        self, search: GoalSearch | None, tried: Tried, remaining_budget: int, final: bool = False
+    ) -> Observations:
         """Gather what the goal may know. Runs that lie too far outside the inputs are left out."""
         usable = within_reach(self._inputs, tried.points)
         failed = tried.failed[usable]
@@ -182,15 +195,15 @@ class Chooser:
             final=final,
             cache=self._cache,
             kept=self._kept,
-            out_points=tried.out,
-            seen=set(keys_of(np.vstack([tried.points, tried.out]) - self._space.origins)),
+            pending_points=tried.pending_points,
+            seen=set(keys_of(np.vstack([tried.points, tried.pending_points]) - self._space.origins)),
             others=quantities[:, modelled:],
-            left=left,
+            remaining_budget=remaining_budget,
             history=self.history(search) if search else (),
         )
 
     def _first_scores(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the normal scores of the space-filling points with these numbers, and their shares of the widening.
+        """Return the normal scores of the space-filling points with these indices, and their shares of the widening.
 
         Among many inputs the points are random, since a short Sobol' sequence has pairs of inputs that nearly coincide.
         """
@@ -211,7 +224,7 @@ class Chooser:
         return max(FIRST_POINTS, int(min(_FIRST_POINTS_PER_INPUT * self._space.dim, _FIRST_SHARE * budget)))
 
     def _space_filling(self, observed: Observations, first: int, count: int) -> np.ndarray:
-        """Return up to `count` new space-filling points, from the one with the number `first` on."""
+        """Return up to `count` new space-filling points, from the index `first` of their sequence on."""
         if not count:
             return np.empty((0, self._inputs.dim))
         space = self._space
@@ -253,7 +266,7 @@ class Chooser:
 
         self._failed_answers.clear()
         if not is_answered():
-            observed = self._observed(search, tried, 0, final=True)
+            observed = self._observed(search, tried, remaining_budget=0, final=True)
             fewest_runs = 1 if observed.has_every_combination else _FEWEST_RUNS
             if len(observed.variables) < fewest_runs:
                 return None
@@ -277,36 +290,36 @@ class Chooser:
             self._record(search, so_far, tried)
             if self._inputs.outside(points).any():
                 raise FloatingPointError("A proposed point is not a possible one.")
-            is_late = observed.left <= max(count, len(tried.points))
+            is_late = observed.remaining_budget <= max(count, len(tried.points))
             repeat = observed.run_to_repeat(search.noise_that_matters, is_late)
             return np.vstack([repeat, points[observed.unseen(points)]])[:count]
         return np.empty((0, self._inputs.dim))
 
-    def next_points(self, search: GoalSearch | None, tried: Tried, count: int, left: int) -> np.ndarray:
-        """Return up to `count` of the `left` points of the budget: none once the goal is met, or no point is new.
+    def next_points(self, search: GoalSearch | None, tried: Tried, count: int, remaining_budget: int) -> np.ndarray:
+        """Return up to `count` points of the `remaining_budget`: none once the goal is met, or no point is new.
 
         Until the outputs are known there is no `search`.
         """
         if search and self.is_met(search, tried):
-            return tried.out[:0]
-        observed = self._observed(search, tried, left)
+            return tried.pending_points[:0]
+        observed = self._observed(search, tried, remaining_budget)
         if observed.has_every_combination:
-            return tried.out[:0]
+            return tried.pending_points[:0]
         if search is None or len(observed.variables) < _FEWEST_RUNS:
             return self._space_filling(observed, tried.chosen, count)
 
         # A goal may want some space-filling points even beside existing runs, for up to a quarter of its budget.
-        budget = len(tried.points) + len(tried.out) + left
-        lacking_runs = self._first_count(budget) - len(observed.variables) - len(tried.out)
-        lacking_beside_existing = min(search.least_spread, (tried.chosen + left) // 4) - tried.chosen
+        budget = len(tried.points) + len(tried.pending_points) + remaining_budget
+        lacking_runs = self._first_count(budget) - len(observed.variables) - len(tried.pending_points)
+        lacking_beside_existing = min(search.least_spread, (tried.chosen + remaining_budget) // 4) - tried.chosen
         space_filling_count = min(max(lacking_runs, lacking_beside_existing, 0), count)
         first = self._space_filling(observed, tried.chosen, space_filling_count)
         if len(first) == count:
             return first
-        observed.add_out(first)
+        observed.add_pending(first)
         proposed = self._proposed(search, observed, tried, count - len(first))
         if self.is_met(search, tried):
-            return tried.out[:0]
-        observed.add_out(proposed)
+            return tried.pending_points[:0]
+        observed.add_pending(proposed)
         rest = self._space_filling(observed, tried.chosen, count - len(first) - len(proposed))
         return np.vstack([first, proposed, rest])

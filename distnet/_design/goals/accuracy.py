@@ -2,6 +2,9 @@
 
 The acquisition is the reduction of the integrated posterior variance, for the outputs' leading principal components.
 Where there are too many runs for that, each new point is the candidate that is farthest from all others.
+
+Each component has two beliefs. One is a mixture of learned Gaussian processes. The other is a *wary* process, with
+shorter and more equal lengths, which keeps runs spread along inputs that only seem idle so far.
 """
 
 from collections.abc import Sequence
@@ -22,22 +25,27 @@ from ..batch import Belief, by_variance_reduction
 from ..observations import Observations
 from .goal import Goal, GoalSearch, Proposal, nets_serve, search_for
 
+# These constants were chosen by trial, unless a comment derives them.
+
 # The cells of all outputs that are looked at.
 _MOST_CELLS = 64
-# The principal components that count: up to so many, with at least this share of the first one's size.
+# The most principal components that count.
 _MOST_COMPONENTS = 3
+# Each has at least this share of the first one's size.
 _LEAST_COMPONENT_SHARE = 0.3
 # The wary process adds this to the usual logarithms of the inverse lengths.
 _SHORTER = 1.0
-# It keeps this share of the learned differences between those logarithms, which count up to a limit.
+# It keeps this share of the learned differences between those logarithms, which few runs may get wrong.
 _TRUST = 0.5
+# A difference counts up to this size.
 _MOST_UNEQUAL = 3.0
 # The logarithm of its noise variance, which only keeps it stable.
 _LOG_NOISE = -14.0
 # The points among which a batch is chosen.
 _CANDIDATES = 1024
-# Beyond so many runs, or so large a batch, processes are too slow.
+# Beyond so many runs, processes are too slow.
 _MOST_RUNS = 1024
+# So they are beyond a batch of this size.
 _LARGEST_BATCH = 128
 
 
@@ -89,6 +97,8 @@ def _farthest(known: np.ndarray, candidates: np.ndarray, feasibility: np.ndarray
 
 
 class _GapSearch(GoalSearch):
+    """The search for `Accuracy`. Its quantities are an even choice of the numbers that a run returns."""
+
     def __init__(self, goal: Accuracy, inputs: Inputs, outputs: Outputs) -> None:
         per_output = max(1, _MOST_CELLS // len(outputs.names))
         self._cells = np.concatenate(
@@ -113,7 +123,7 @@ class _GapSearch(GoalSearch):
             ]
 
         training, learned = observed.learned("components", learn)
-        variables = np.vstack([observed.out, candidates])
+        variables = np.vstack([observed.pending_variables, candidates])
         weighted = []
         for members, values in zip(learned, _components(observed.quantities, training).T, strict=True):
             processes = [GaussianProcess(member, observed.variables, values) for member in members]
@@ -124,13 +134,15 @@ class _GapSearch(GoalSearch):
                 (mixture.covariance(variables), mixture.noise_variance),
                 (wary.covariance(variables), 0.0),
             ):
-                mean_variance = weights @ np.abs(covariance.diagonal()[len(observed.out) :]) + 1e-300
+                mean_variance = weights @ np.abs(covariance.diagonal()[len(observed.pending_variables) :]) + 1e-300
                 weighted.append((Belief(covariance, noise), weights / mean_variance))
         return weighted
 
     def propose(self, observed: Observations, count: int, rng: np.random.Generator) -> Proposal:
         space = observed.space
-        uses_processes = len(observed.tried) + len(observed.out) + count <= _MOST_RUNS and count <= _LARGEST_BATCH
+        uses_processes = (
+            len(observed.tried) + len(observed.pending_variables) + count <= _MOST_RUNS and count <= _LARGEST_BATCH
+        )
         scores = normal_net(space.dim, _CANDIDATES if uses_processes else max(_CANDIDATES, 4 * count), rng)
         points = space.points(scores)
         is_new = observed.unseen(points)
@@ -141,9 +153,9 @@ class _GapSearch(GoalSearch):
         feasibility = observed.feasibility(variables)
         if uses_processes:
             beliefs = self._beliefs(observed, variables, feasibility)
-            chosen = by_variance_reduction(beliefs, len(observed.out), count, feasibility)
+            chosen = by_variance_reduction(beliefs, len(observed.pending_variables), count, feasibility)
         else:
-            chosen = _farthest(np.vstack([observed.tried, observed.out]), variables, feasibility, count)
+            chosen = _farthest(np.vstack([observed.tried, observed.pending_variables]), variables, feasibility, count)
         return Proposal(points[chosen])
 
 
