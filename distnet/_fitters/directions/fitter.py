@@ -19,7 +19,7 @@ from .searches import Sample
 # With fewer runs, or fewer independent groups of them, no direction is sought.
 _FEWEST_RUNS = 64
 # Nor is one where the sparse search errs less than this share of the standard deviation.
-_SMALL_ERROR = 1e-3
+_SMALL_ERROR = 1e-4
 # Up to so many inputs, the other fitters follow most models. One direction must then pass a trial on a few runs.
 _FEW_INPUTS = 20
 _FEWEST_TRIAL_RUNS = 128
@@ -34,6 +34,9 @@ _LARGEST_LAG = 2.0
 _INPUTS_OF_A_PROCESS = 24
 _FAR_AHEAD = 2.5
 _EXACT = 1e-7
+# The most fresh points at which two fits are compared, and the most coordinates in them.
+_FRESH_POINTS = 1 << 14
+_FRESH_COORDINATES = 1 << 21
 # The most coordinates of the runs that are read, which take 256 MiB.
 _MOST_COORDINATES = 1 << 25
 
@@ -52,6 +55,7 @@ class DirectionsCandidate(Candidate):
     def __init__(self, regression: Regression, rows: Rows, rival_error: float) -> None:
         self._inputs = regression.dataset.inputs
         self._most_degrees = regression.dataset.most_degrees
+        self._is_on_nets = regression.dataset.is_on_nets
         self._rows = rows
         self._mean = float(np.sum(rows.values / len(rows.values)))
         self._deviation = float(standard_deviation(rows.values))
@@ -60,14 +64,21 @@ class DirectionsCandidate(Candidate):
         self._first_fold = np.empty(0, int)
         self._first_fit: Learned | None = None
 
-    def _sample(self, is_kept: np.ndarray | slice) -> Sample:
+    def _fresh_points(self) -> np.ndarray | None:
+        """Draw points like the runs. A table's rows need not follow the inputs' distribution, so it gets none."""
+        if not self._is_on_nets:
+            return None
+        count = min(_FRESH_POINTS, _FRESH_COORDINATES // self._inputs.dim)
+        return self._inputs.to_physical(np.random.default_rng(0).random((count, self._inputs.dim)))
+
+    def _sample(self, is_kept: np.ndarray | slice, fresh_points: np.ndarray | None) -> Sample:
         values = self._rows.values[is_kept] / self._deviation - self._mean / self._deviation
-        return Sample(self._inputs, self._rows.points[is_kept], values, self._most_degrees)
+        return Sample(self._inputs, self._rows.points[is_kept], values, self._most_degrees, fresh_points)
 
     def _learn_without(self, fold: Rows, workspace: Workspace) -> Learned | None:
         with one_thread():
             is_hidden = np.isin(self._rows.runs, fold.runs) | np.isin(self._rows.groups, fold.groups)
-            others = self._sample(~is_hidden)
+            others = self._sample(~is_hidden, self._fresh_points())
             return learn(others, self._rival_error, self._enough, workspace)
 
     def _in_own_unit(self, series: RidgeSeries) -> RidgeSeries:
@@ -76,7 +87,7 @@ class DirectionsCandidate(Candidate):
     def passes_trial(self, workspace: Workspace) -> bool:
         """Tell whether one direction alone, on the first runs, errs clearly less than the rival does on all."""
         with one_thread():
-            first_runs = self._sample(slice(_MOST_TRIAL_RUNS))
+            first_runs = self._sample(slice(_MOST_TRIAL_RUNS), None)
             return one_direction_reaches(first_runs, _TRIAL_SHARE * self._rival_error, workspace)
 
     def try_on(self, fold: Rows, workspace: Workspace) -> None:
@@ -110,7 +121,13 @@ class DirectionsCandidate(Candidate):
         assert self._first_fit
         in_place = Workspace(InPlace(workspace.tasks))
         with one_thread():
-            learned = learn(self._sample(slice(None)), self._rival_error, self._enough, in_place, self._first_fit)
+            learned = learn(
+                self._sample(slice(None), self._fresh_points()),
+                self._rival_error,
+                self._enough,
+                in_place,
+                self._first_fit,
+            )
         learned = learned or self._first_fit
         error = learned.error * self._deviation
         self.fitted = Fitted(self._in_own_unit(learned.series), own_error=error, hidden_freedom=learned.freedom)

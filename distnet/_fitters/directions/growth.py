@@ -8,13 +8,16 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._data.tasks import Workspace
 from ..._series.oblique_jumps import has_oblique_jump, with_tilts
 from ..._series.ridge import RidgeSeries
+from ..._series.series import Series
 from .features import Features
 from .groups import Group
 from .model import FeatureTables, RidgeModel
-from .rest import with_rest
+from .rest import with_rest, without_rest
 from .searches import Sample
 from .settling import OPEN_ROUNDS, ROUNDS, has_learned_profile, is_affordable, settled, with_learned_profile
 from .starts import Start, starts
@@ -34,9 +37,11 @@ _DIRECTION_GAIN = 0.95
 # The guesses of a further direction that are tried.
 _TRIED_STARTS = 2
 # An error, over the standard deviation, that no further direction is sought for.
-_SMALL_ERROR = 3e-4
+_SMALL_ERROR = 1e-4
 # With k directions, a fit is given up if it errs more than this number over k times as much as its rival.
 _LARGEST_LAG = 10.0
+# A larger model may differ from the smaller one at fresh points by so many times the latter's error.
+_LARGEST_DISTANCE = 4.0
 # The most runs from which the tilt of a jump across a direction is judged.
 _TILT_RUNS = 4096
 
@@ -49,10 +54,11 @@ class Handover(NamedTuple):
     learns: bool  # its profile is in learned functions
     error: float
     run_count: int
+    rest: Series | None  # which was taken out of its values
 
     @classmethod
-    def of(cls, model: RidgeModel) -> "Handover":
-        return cls(model.runs.features, model.groups, has_learned_profile(model), model.error, model.runs.count)
+    def of(cls, model: RidgeModel, rest: Series | None) -> "Handover":
+        return cls(model.runs.features, model.groups, has_learned_profile(model), model.error, model.runs.count, rest)
 
 
 class Learned(NamedTuple):
@@ -95,16 +101,31 @@ def _most_directions(run_count: int) -> int:
     return max(2, round(math.log2(run_count)) - 4)
 
 
-def _grown(model: RidgeModel, rival_error: float, enough: float, workspace: Workspace) -> RidgeModel:
-    """Add directions while they gain, and while the fit may still reach the `rival_error`."""
+def _strays(new: RidgeModel, old: RidgeModel, sample: Sample) -> bool:
+    """Tell whether a new model differs from the old one at fresh points by far more than the old one errs.
+
+    It must then be wrong there itself, as a rule in a tail that the runs have not reached.
+    """
+    if sample.fresh_points is None or not old.count:
+        return False
+    values = [
+        model.profile_at(model.directions().at_points(sample.inputs, sample.fresh_points)) for model in (new, old)
+    ]
+    return math.sqrt(np.mean((values[0] - values[1]) ** 2)) > _LARGEST_DISTANCE * old.error
+
+
+def _grown(
+    model: RidgeModel, sample: Sample, most: int, rival_error: float, enough: float, workspace: Workspace
+) -> RidgeModel:
+    """Add directions up to the `most`, while they gain and while the fit may still reach the `rival_error`."""
     width = len(model.runs.features.banks[0].inputs)
-    while model.count < min(_most_directions(model.runs.count), width - 1) and model.error > enough:
+    while model.count < min(most, width - 1) and model.error > enough:
+        if model.count and model.error > _LARGEST_LAG / model.count * rival_error:
+            break
         larger = with_further_direction(model, workspace) if model.count < 2 or is_affordable(model) else None
-        if larger is None:
+        if larger is None or _strays(larger, model, sample):
             break
         model = with_learned_profile(larger, workspace) if larger.count == 1 else larger
-        if model.error > _LARGEST_LAG / model.count * rival_error:
-            break
     return model
 
 
@@ -141,23 +162,35 @@ def learn(
     sizes = _level_sizes(sample)
     handover = earlier.handover if earlier else None
     only_settles = handover is not None and sizes[-1] < _MANY_MORE_RUNS * handover.run_count
+    enough = max(enough, _SMALL_ERROR)
+    rest = handover.rest if handover else None
     for size in sizes[-1:] if earlier else sizes:
-        model = empty_model(sample.first(size), handover.features if handover else None)
+        level = sample.first(size)
+        rest_values = rest.values(level.inputs, level.points) if rest else 0.0
+        model = empty_model(level._replace(values=level.values - rest_values), handover.features if handover else None)
         # A study with more runs than the directions can use still pays for a longer search.
         model.runs.allowed_work = _WORK_PER_RUN * size * min(len(sample.values) / sizes[-1], _LEVEL_GROWTH)
         if handover:
             model = _carried_over(model, handover, workspace, rounds=1 if only_settles else ROUNDS)
         if not only_settles:
             rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
-            model = _grown(model, rival_on_level, max(enough, _SMALL_ERROR), workspace)
-        handover = Handover.of(model) if model.count else None
+            model = _grown(model, level, 1, rival_on_level, enough, workspace)
+            if model.count and model.error > enough and (rest or not handover):
+                model, new_rest = without_rest(model, level, workspace)
+                rest = new_rest or rest
+            if model.count:
+                model = _grown(model, level, _most_directions(size), rival_on_level, enough, workspace)
+        handover = Handover.of(model, rest) if model.count else None
     if not model.count:
         return None
     if model.count > 1 and not only_settles:
-        model = with_learned_profile(model, workspace)
-    whole = with_rest(model, sample, workspace, seeks_rest=model.error >= _SMALL_ERROR)
+        learned = with_learned_profile(model, workspace)
+        model = model if _strays(learned, model, sample) else learned
+    whole = with_rest(model, sample, workspace, seeks_rest=bool(rest) or model.error >= _SMALL_ERROR)
     series = whole.series
     if has_oblique_jump(series):
         some = sample.first(_TILT_RUNS)
         series = with_tilts(series, sample.inputs, some.points, some.values, model.runs.count)
-    return Learned(series, whole.error, whole.model.weight_freedom, Handover.of(whole.model))
+    return Learned(
+        series, whole.error, whole.model.weight_freedom, Handover.of(whole.model, whole.series.rest if rest else None)
+    )

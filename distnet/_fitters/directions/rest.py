@@ -15,6 +15,7 @@ from ..._kernels.terms import constant_term
 from ..._series.directions import Directions
 from ..._series.polynomial import PolynomialSeries
 from ..._series.ridge import RidgeSeries, direction_inputs
+from ..._series.series import Series
 from .anchors import anchors_for
 from .model import RidgeModel
 from .searches import Sample, searched_profile, searched_rest
@@ -22,6 +23,8 @@ from .settling import OPEN_ROUNDS, has_learned_profile, settled
 
 # The ratio of errors that the rest must get below.
 _REST_GAIN = 0.93
+# The same for a rest that is taken out before further directions are sought.
+_EARLY_REST_GAIN = 0.7
 
 
 class WholeFit(NamedTuple):
@@ -59,6 +62,25 @@ def _ridge_part(model: RidgeModel, sample: Sample, workspace: Workspace) -> _Rid
     return _RidgePart(profile, directions, evaluate(profile, sums))
 
 
+def without_rest(model: RidgeModel, sample: Sample, workspace: Workspace) -> tuple[RidgeModel, Series | None]:
+    """Take a rest out of the model's values, and settle it again, if one explains most of what the profile leaves.
+
+    The `sample` has the model's runs, with their whole values. The rest is returned too. Further directions would
+    otherwise be spent on what a few terms in single inputs do better.
+    """
+    residuals = sample.values - model.predicted
+    rest = searched_rest(sample._replace(values=residuals), workspace)
+    if rest.own_error > _EARLY_REST_GAIN * residuals.std():
+        return model, None
+    return _settled_on(model, sample.values - rest.series.values(sample.inputs, sample.points), workspace), rest.series
+
+
+def _settled_on(model: RidgeModel, values: np.ndarray, workspace: Workspace) -> RidgeModel:
+    """Fit the model to other values at its runs, which differ only by a rest."""
+    model = replace(model, values=values).solved()
+    return settled(model, workspace, learns=has_learned_profile(model), rounds=OPEN_ROUNDS) or model
+
+
 def with_rest(model: RidgeModel, sample: Sample, workspace: Workspace, *, seeks_rest: bool) -> WholeFit:
     """Complete a model that was learned from the first runs of a sample. Its rest is 0 unless one clearly gains."""
     part = _ridge_part(model, sample, workspace)
@@ -72,8 +94,7 @@ def with_rest(model: RidgeModel, sample: Sample, workspace: Workspace, *, seeks_
         return alone
 
     cleaner = sample._replace(values=sample.values - first_rest.series.values(sample.inputs, sample.points))
-    model = replace(model, values=cleaner.values[: model.runs.count]).solved()
-    model = settled(model, workspace, learns=has_learned_profile(model), rounds=OPEN_ROUNDS) or model
+    model = _settled_on(model, cleaner.values[: model.runs.count], workspace)
     part = _ridge_part(model, cleaner, workspace)
     rest = searched_rest(sample._replace(values=sample.values - part.values), workspace)
     assert isinstance(rest.series, PolynomialSeries)

@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     points: np.ndarray  # in the user's units
     values: np.ndarray  # of about unit variance
     most_degrees: np.ndarray | None = None  # each input's highest degree, if some take too few values for more
+    fresh_points: np.ndarray | None = None  # more points like the runs, at which the model was not run
 
     def first(self, count: int) -> "Sample":
         return self._replace(points=self.points[:count], values=self.values[:count])
