@@ -19,7 +19,7 @@ from scripts.benchmarks.paper_figures import INTERSECTIONS, TAU
 from tests.support import ROOT, finish, python, true_error
 
 FLOORS = [
-    "_errors _whole_files _markup _moved _packing _version",
+    "_errors _whole_files _markup _moved _packing _reserve _version",
     "_kernels",
     "_sets _problem _series",
     "_data _store _models",

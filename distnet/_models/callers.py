@@ -20,6 +20,7 @@ import numpy as np
 
 from .._errors import DistnetError, flag, real_number, warn, whole_number
 from .._problem.outputs import Outputs
+from .._reserve import reusing_memory
 from .answer import Answer
 from .child import Child, LoadError, Request
 from .keeper import ENDING_SECONDS
@@ -182,7 +183,8 @@ class InProcess(Caller):
 
         def work() -> None:
             try:
-                outcome.set_result(self._in_turn(call))
+                with reusing_memory():  # this thread has a heap of its own
+                    outcome.set_result(self._in_turn(call))
             except BaseException as error:
                 outcome.set_exception(error)
 

@@ -42,6 +42,8 @@ _UNPINNED = {
     "I_MPI_PIN": "off",
     "MV2_ENABLE_AFFINITY": "0",
 }
+# Dask gives this to its workers. A child that inherited it would get each large array from the system anew.
+_DASKS_TRIMMING = ("MALLOC_TRIM_THRESHOLD_", "65536")
 
 
 def _environment(threads: int | None, beside: bool) -> dict[str, str]:
@@ -52,7 +54,7 @@ def _environment(threads: int | None, beside: bool) -> dict[str, str]:
         base = os.environ.get("OMPI_MCA_orte_tmpdir_base") or tempfile.gettempdir()  # noqa: SIM112 - their spelling
         session_folder = os.path.join(base, f"ompi.{secrets.token_hex(6)}")
         environment = _UNPINNED | {"OMPI_MCA_orte_top_session_dir": session_folder}
-    environment |= os.environ
+    environment |= {name: value for name, value in os.environ.items() if (name, value) != _DASKS_TRIMMING}
     if threads and not any(name in environment for name in _THREAD_COUNTS):
         environment |= dict.fromkeys(_THREAD_COUNTS, str(threads))
     return environment

@@ -8,10 +8,13 @@ import time
 from functools import partial
 from pathlib import Path
 
+import dask
 import numpy as np
+import psutil
+from distributed import Client, LocalCluster
 
 import distnet
-from distnet._runner.clusters.kinds import LocalProcesses
+from distnet._runner.clusters.kinds import LOOPBACK, LocalProcesses
 from pipelines.models import f2
 from scripts.benchmarks.common import header, in_turns, peak_megabytes, row, run_parts, with_spread
 from scripts.benchmarks.loopback import many_workers
@@ -40,6 +43,48 @@ def warm_workers(count):
         for _ in range(2 * count):  # loads the kernels on every worker
             timed(16, 15, client)
         yield client
+
+
+@contextlib.contextmanager
+def default_workers(count):
+    """Warm workers of one thread each, with Dask's own settings, as on a cluster that a user brings."""
+    addresses = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "worker_dashboard_address": f"{LOOPBACK}:0"}
+    cluster = LocalCluster(n_workers=count, threads_per_worker=1, **addresses)
+    with cluster, Client(cluster, set_as_default=False) as client:
+        for _ in range(2 * count):
+            timed(16, 15, client)
+        yield client
+
+
+def _cpu_seconds(dim, m, client):
+    """Of a run: in this process, which also hosts any scheduler, and in its children."""
+
+    def used():
+        children = psutil.Process().children(recursive=True)
+        return np.array([time.process_time(), sum(sum(child.cpu_times()[:2]) for child in children)])
+
+    before = used()
+    timed(dim, m, client)
+    return used() - before
+
+
+def overhead():
+    """CPU time on a default cluster of one worker, over that in one process. Neither runs beside the other."""
+
+    def alone():
+        with dask.config.set(num_workers=1):
+            return _cpu_seconds(16, 19, None)
+
+    def on_cluster():
+        with default_workers(1) as client:
+            return _cpu_seconds(16, 19, client)
+
+    timed(16, 15, None)
+    seconds = in_turns(alone, on_cluster, rounds=3)
+    totals = seconds.sum(axis=2)
+    medians = np.median(totals[:, 0]), *np.median(seconds[:, 1], axis=0)
+    header("s=16, m=19", "one process", "driver and scheduler", "worker", "ratio", "must be below")
+    row("", *(f"{median:.1f} s" for median in medians), with_spread(totals[:, 1] / totals[:, 0]), "1.25x")
 
 
 def _on_disk(store):
@@ -82,7 +127,7 @@ def recorded(dim, m):
 
 
 def pairs():
-    with warm_workers(1) as one, warm_workers(2) as two:
+    with default_workers(1) as one, default_workers(2) as two:
         times = in_turns(partial(timed, 16, 19, one), partial(timed, 16, 19, two), rounds=5)
     header("s=16, m=19", "one worker", "two", "ratio", "must reach")
     row("", *(f"{each:.1f} s" for each in np.median(times, axis=0)), with_spread(times[:, 0] / times[:, 1]), "1.8x")
@@ -138,4 +183,4 @@ def busy():
 
 
 if __name__ == "__main__":
-    run_parts([pairs, large, busy, projection], __doc__)
+    run_parts([overhead, pairs, large, busy, projection], __doc__)

@@ -27,7 +27,7 @@ from ..._errors import DistnetError, flag, import_extra
 from ..executors import ClusterError
 from .batch_jobs import ended_jobs, job_class, printed_by
 from .batch_systems import SYSTEMS, BatchSystem, JobRequest
-from .kinds import ALLOCATOR, LOOPBACK, SETTINGS, ClusterSpec, check_memory, hosting_a_scheduler
+from .kinds import LOOPBACK, SETTINGS, ClusterSpec, check_memory, hosting_a_scheduler
 from .replacing import replacing
 
 if TYPE_CHECKING:
@@ -160,7 +160,6 @@ class BatchCluster(ClusterSpec):
     def _prologue_lines(self) -> list[str]:
         """Return the shell lines before a worker starts: distnet's settings as variables, and then the user's lines."""
         variables = {"DASK_" + name.upper().replace(".", "__"): value for name, value in SETTINGS.items()}
-        variables |= ALLOCATOR
         exports = [f"export {name}='{value}'" for name, value in variables.items()]
         return [*exports, *self.prologue]
 

@@ -21,6 +21,7 @@ from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..._errors import DistnetError, DistnetWarning
+from ..._reserve import reusing_memory
 from .. import executors
 from ..bundles import in_bundles
 from ..executors import ClusterError, Demand, Executor, Handler, Task, Work
@@ -56,7 +57,8 @@ class _Call:
 
     def __call__(self) -> Outcome:
         try:
-            return self._task(), None
+            with reusing_memory():
+                return self._task(), None
         except (DistnetError, KeyboardInterrupt) as error:
             return None, error
 

@@ -7,7 +7,7 @@ import contextlib
 import gc
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,10 +36,6 @@ SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
-# With Dask's own setting, glibc returns every freed array to the system, which halves the speed of NumPy code.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 1 << 26, "MALLOC_MMAP_THRESHOLD_": 1 << 25}
-# Dask's setting for the environment variables of a local worker.
-_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 # The allocations between two collections of garbage, in a process that hosts a scheduler.
 _ALLOCATIONS = 20_000
 # The fewest bytes that a worker can be given. Less than this is most likely a size whose unit was left out.
@@ -49,7 +45,7 @@ _CONNECT_SECONDS = 15
 
 
 @contextlib.contextmanager
-def hosting_a_scheduler(settings: dict[str, object] | None = None) -> Iterator[None]:
+def hosting_a_scheduler(settings: Mapping[str, object] | None = None) -> Iterator[None]:
     """Within the block, apply `SETTINGS` and any further `settings` to Dask, and collect garbage less often.
 
     With Python's own threshold, a scheduler of many workers spends much of its time looking for garbage.
@@ -58,7 +54,7 @@ def hosting_a_scheduler(settings: dict[str, object] | None = None) -> Iterator[N
     if before[0]:  # a threshold of 0 means that the user has turned collection off
         gc.set_threshold(max(before[0], _ALLOCATIONS))
     try:
-        with dask.config.set(SETTINGS | (settings or {})):
+        with dask.config.set({**SETTINGS, **(settings or {})}):
             yield
     finally:
         gc.set_threshold(*before)
@@ -158,8 +154,7 @@ class LocalProcesses(ClusterSpec):
 
         # Each worker has a nanny process, which restarts it if it dies. So Dask need never time a silent worker out.
         patience = {"distributed.scheduler.worker-ttl": None, "distributed.deploy.lost-worker-timeout": "1000d"}
-        environment = dask.config.get(_ENVIRONMENT, {}) | ALLOCATOR
-        with hosting_a_scheduler({**patience, _ENVIRONMENT: environment}):
+        with hosting_a_scheduler(patience):
             cluster = LocalCluster(
                 n_workers=self.workers or max(1, dask.system.CPU_COUNT // (self.threads * call_cores)),
                 threads_per_worker=self.threads,

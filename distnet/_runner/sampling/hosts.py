@@ -10,6 +10,7 @@ import math
 import os
 import threading
 import time
+import weakref
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -101,12 +102,13 @@ class WorkerHost(Host):
             raise OutOfTimeError(expected_seconds, self._lifetime, cut_off=None)
         self._worker.distnet_has_called = True
         call.watched = seconds_left < math.inf
+        checked = weakref.proxy(call)  # in a cycle with its check, a call would hold its points until a collection
 
         def check() -> None:
             self.check_stop()
             if time.time() > self._deadline:
                 self._retire()
-                raise OutOfTimeError(call.seconds, self._lifetime, call.first)
+                raise OutOfTimeError(checked.seconds, self._lifetime, checked.first)
 
         call.check = check
 
