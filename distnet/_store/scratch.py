@@ -7,7 +7,7 @@ number in that group. A `Slot` is one such address, and `Slots` are a range of t
 import contextlib
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +23,8 @@ from .location import Location
 _ALIGNMENT = 64
 # The bytes that hold the length of a record's header.
 _LENGTH_BYTES = 8
+# Fewer integers than this fill about one block of a disk anyway, and are stored as they are.
+_FEWEST_NARROWED = 512
 # The files that one task deletes.
 _FILES_PER_TASK = 64
 # Up to so many tasks' worth of files, the driver deletes them itself.
@@ -31,26 +33,78 @@ _FEW_TASKS = 8
 Record = Sequence[np.ndarray]
 
 
+def _narrowed(array: np.ndarray) -> list[np.ndarray]:
+    """Split integers into their low bytes, the flat positions of the few that need more, and those integers.
+
+    The width is the one that takes the least room. This is a *patched* encoding, as column stores have it. Other
+    arrays, and those that would gain nothing, come back alone.
+    """
+    if array.dtype.kind != "i" or not array.dtype.isnative or array.size < _FEWEST_NARROWED:
+        return [array]
+    unsigned = array.view(f"u{array.itemsize}")  # so that negative numbers count as large
+    outlier_bytes = np.dtype(np.intp).itemsize + array.itemsize
+    best = [array]
+    least_bytes = array.nbytes
+    for width in (1, 2, 4):
+        if width * array.size >= least_bytes:
+            break
+        is_outlier = unsigned >= 1 << 8 * width
+        total_bytes = width * array.size + outlier_bytes * int(np.count_nonzero(is_outlier))
+        if total_bytes < least_bytes:
+            positions = np.flatnonzero(is_outlier)
+            best = [array.astype(f"u{width}"), positions, array.take(positions)]
+            least_bytes = total_bytes
+    return best
+
+
+def _widened(low_bytes: np.ndarray, positions: np.ndarray, outliers: np.ndarray) -> np.ndarray:
+    """Rebuild the array that `_narrowed` has split."""
+    array = low_bytes.astype(outliers.dtype)
+    array.put(positions, outliers)
+    return array
+
+
 def _encoded(record: Record) -> list[np.ndarray]:
-    """Return a record's bytes: the length of a JSON header, that header with the types and shapes, and the arrays."""
-    header = json.dumps([(array.dtype.str, array.shape) for array in record]).encode()
+    """Return a record's bytes: the length of a JSON header, that header, and the arrays.
+
+    The header has the type and the shape of each stored array. The first of the three arrays that stand for a
+    narrowed one also has a mark.
+    """
+    entries: list[tuple[object, ...]] = []
+    arrays = []
+    for array in record:
+        first, *patches = _narrowed(array)
+        entries.append((first.dtype.str, first.shape, "narrowed") if patches else (first.dtype.str, first.shape))
+        entries += [(patch.dtype.str, patch.shape) for patch in patches]
+        arrays += [first, *patches]
+    header = json.dumps(entries).encode()
     parts = [np.frombuffer(len(header).to_bytes(_LENGTH_BYTES, "little") + header, np.uint8)]
-    parts += [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in record]
+    parts += [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays]
     padded = []
     for part in parts:
         padded += [part, np.zeros(-len(part) % _ALIGNMENT, np.uint8)]
     return padded
 
 
-def _decoded(data: np.ndarray) -> list[np.ndarray]:
-    """Return the arrays of an encoded record, as views of its bytes."""
+def _stored_arrays(data: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+    """Yield each array of an encoded record as a view of its bytes, and whether it is marked as narrowed."""
     end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES].tobytes(), "little")
-    header = json.loads(data[_LENGTH_BYTES:end].tobytes())
-    record = []
-    for dtype, shape in header:
+    for dtype, shape, *marks in json.loads(data[_LENGTH_BYTES:end].tobytes()):
         start = end + (-end % _ALIGNMENT)
         end = start + np.dtype(dtype).itemsize * math.prod(shape)
-        record.append(data[start:end].view(dtype).reshape(shape))
+        yield data[start:end].view(dtype).reshape(shape), bool(marks)
+
+
+def _decoded(data: np.ndarray) -> list[np.ndarray]:
+    """Return the arrays that were given to `_encoded`."""
+    stored = _stored_arrays(data)
+    record = []
+    for array, is_narrowed in stored:
+        if is_narrowed:
+            positions, _ = next(stored)
+            outliers, _ = next(stored)
+            array = _widened(array, positions, outliers)
+        record.append(array)
     return record
 
 

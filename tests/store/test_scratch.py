@@ -19,6 +19,22 @@ def test_record__comes_back_whole_and_writable(remote, store):
         scratch.get(3, 2)
 
 
+@pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64])
+@pytest.mark.parametrize("bits", [3, 8, 9, 16, 17, 32, 33, 63])
+def test_integers__take_the_room_that_most_need_and_come_back_whole(dtype, bits, store):
+    limits = np.iinfo(dtype)
+    largest = min(2**bits - 1, limits.max)
+    integers = np.random.default_rng(bits).integers(0, largest, (100, 200), dtype, endpoint=True)
+    integers[7, :4] = [-1, limits.min, limits.max, largest]
+    record = [integers.T, *RECORD, integers[:, ::2]]
+    scratch = Scratch(Location(store), "fit").prepare()
+    scratch.put(0, 0, record)
+    for found, expected in zip(scratch.get(0, 0), record, strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+    width = np.min_scalar_type(largest).itemsize
+    assert (store / "scratch/fit/c.0.0").stat().st_size < 30_000 * width + 2000
+
+
 @pytest.mark.parametrize(
     "spoil", [lambda data: b"", lambda data: data[:-9], lambda data: data[:-9] + b"\7" + data[-8:]]
 )
