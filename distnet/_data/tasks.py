@@ -13,6 +13,10 @@ from .._store.scratch import Scratch
 class Tasks(Protocol):
     """Something that runs a stage's tasks, and counts its progress."""
 
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once. No result may depend on it."""
+
     def map(self, stage: str, tasks: Sequence[Callable[[], Any]], *, light: bool = False) -> list[Any]:
         """Run the tasks on the workers, and return their small results in order.
 
@@ -25,6 +29,8 @@ class Tasks(Protocol):
 
 class InPlace:
     """A runner of one task at a time in this process. It reports each as a step to `counted`, if given."""
+
+    slots = 1
 
     def __init__(self, counted: Tasks | None = None) -> None:
         self._counted = counted

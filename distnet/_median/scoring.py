@@ -6,15 +6,19 @@ An index's *code* in a net holds that cell and sign. `Slots` are the addresses o
 Where the nets are small, a task scores its *stretch* of the list by reading every spectrum. Otherwise the work goes
 *by net*, in three rounds: a task for each stretch finds the cells, a few for each net look them up, and one for each
 stretch takes the medians. Each spectrum is then read only a few times.
+
+The estimates that pass between the last two rounds take more room than the spectra. So the stretches are divided into
+*shares*, each with one task of look-ups for each net, and a *wave* takes only enough shares through the three rounds
+to keep the workers busy. Its records are deleted before the next one starts.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.tasks import Tasks
 from .._kernels.terms import Terms, concatenate, offsets_of
 from .._kernels.walsh.nets import codes_by_net, look_up
 from .._store.run import RunStore
@@ -23,10 +27,13 @@ from .scored import ListTask, Scored
 from .transform import codes_of_digits, estimate, read_spectra
 
 SCORED_EACH = 1 << 16  # terms in a stretch, unless the list is long or the nets are many
-LOOKED_UP_EACH = 1 << 22  # the fewest terms that justify a further task of look-ups for each net
+LOOKED_UP_EACH = 1 << 18  # the fewest terms that justify a further task of look-ups for each net
 _EVEN_TASKS = 128  # stretches; beyond so many, they grow longer instead
 _ESTIMATES_EACH = 1 << 23  # the most estimates that one task holds, which is 64 MiB
 _CELLS_A_TERM = 6  # reading so many costs as much as passing a term's cell and estimate between tasks
+_LOOK_UPS_A_WORKER = 4  # tasks in a wave, so that little of it is spent waiting for the last ones
+
+Task = Callable[[], None]
 
 
 def scored_each(total: int, replicates: int) -> int:
@@ -70,6 +77,13 @@ def _stretches(sources: Slots, counts: list[int], length: int) -> list[Stretch]:
     return stretches
 
 
+class ScoringWave(NamedTuple):
+    """The tasks that score some consecutive stretches."""
+
+    first_rounds: list[list[Task]]  # each of which must end before the next begins
+    list_tasks: list[ListTask]  # the last round, with a task for each stretch
+
+
 class Scorer(NamedTuple):
     """What a task needs to score candidates for one output."""
 
@@ -109,34 +123,43 @@ class Scorer(NamedTuple):
             slot.ensure(partial(compute, source))  # a task that is run again finds its codes gone
         codes.discard()
 
-    def list_tasks(
-        self, sources: Slots, counts: list[int], tasks: Tasks, new_slots: Callable[[int], Slots]
-    ) -> list[ListTask]:
-        """Return the tasks that score the lists in `sources`, which hold `counts` terms.
+    def waves(
+        self, sources: Slots, counts: list[int], workers: int, new_slots: Callable[[int], Slots]
+    ) -> list[ScoringWave]:
+        """Plan the scoring of the lists in `sources`, which hold `counts` terms, by so many `workers` at once.
 
-        If the work goes by net, its first two rounds run here, and the tasks are those of the third.
+        The records and their addresses do not depend on the workers, so a run can resume on another cluster.
         """
         nets = self.replicates
         total = sum(counts)
         stretches = _stretches(sources, counts, scored_each(total, nets))
         if not goes_by_net(total, nets, self.net_size):
-            return [ListTask(partial(self.score_stretch, stretch)) for stretch in stretches]
+            return [ScoringWave([], [ListTask(partial(self.score_stretch, stretch)) for stretch in stretches])]
 
         # Both are tables of records, with a row for each stretch and a column for each net.
         codes = new_slots(len(stretches) * nets)
         estimates = new_slots(len(stretches) * nets)
-        code_rows = zip(stretches, codes.rows(len(stretches)), strict=True)
-        tasks.map("score", [partial(self.locate, stretch, row) for stretch, row in code_rows])
+        code_rows = codes.rows(len(stretches))
+        estimate_rows = estimates.rows(len(stretches))
 
-        task_count = nets * min(len(stretches), look_ups_by_net(total, self.net_size))
-        look_ups = [
-            partial(self.look_up, n % nets, codes.part(n, step=task_count), estimates.part(n, step=task_count))
-            for n in range(task_count)
-        ]
-        tasks.map("score", look_ups)
+        def wave(shares: list[range]) -> ScoringWave:
+            rows = range(shares[0].start, shares[-1].stop)
+            locating: list[Task] = [partial(self.locate, stretches[row], code_rows[row]) for row in rows]
+            look_ups: list[Task] = []
+            for share in shares:
+                for net in range(nets):
+                    column = (share.start * nets + net, share.stop * nets, nets)
+                    look_ups.append(partial(self.look_up, net, codes.part(*column), estimates.part(*column)))
+            medians = [
+                ListTask(partial(_medians, stretches[row], estimate_rows[row]), spent=[estimate_rows[row]])
+                for row in rows
+            ]
+            return ScoringWave([locating, look_ups], medians)
 
-        estimate_rows = zip(stretches, estimates.rows(len(stretches)), strict=True)
-        return [ListTask(partial(_medians, stretch, row), spent=[row]) for stretch, row in estimate_rows]
+        count = min(len(stretches), look_ups_by_net(total, self.net_size))
+        all_shares = [range(len(stretches) * n // count, len(stretches) * (n + 1) // count) for n in range(count)]
+        shares_each = math.ceil(_LOOK_UPS_A_WORKER * workers / nets)
+        return [wave(all_shares[first : first + shares_each]) for first in range(0, count, shares_each)]
 
 
 def _medians(stretch: Stretch, estimates: Slots) -> Scored:

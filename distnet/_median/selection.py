@@ -114,14 +114,24 @@ class TopTerms:
 
     def listed(self, list_tasks: Sequence[ListTask], stage: str = "score") -> list[StoredList]:
         """Run the tasks on the workers, and store the list that each makes."""
-        slots = self.slots(len(list_tasks)).each
+        return self._store_lists(list_tasks, self.slots(len(list_tasks)).each, stage)
+
+    def _store_lists(self, list_tasks: Sequence[ListTask], slots: list[Slot], stage: str) -> list[StoredList]:
         tasks = [partial(_store_list, slot, work) for slot, work in zip(slots, list_tasks, strict=True)]
         summaries = self.context.tasks.map(stage, tasks)
         return [StoredList(slot, size, sample) for slot, (size, sample) in zip(slots, summaries, strict=True)]
 
     def scored(self, sources: Slots, counts: list[int]) -> list[StoredList]:
         """Score the lists of terms in `sources`, which hold `counts` terms."""
-        return self.listed(self.scorer.list_tasks(sources, counts, self.context.tasks, self.slots))
+        tasks = self.context.tasks
+        waves = self.scorer.waves(sources, counts, tasks.slots, self.slots)
+        slots = self.slots(sum(len(wave.list_tasks) for wave in waves))
+        lists: list[StoredList] = []
+        for first_rounds, list_tasks in waves:
+            for round_tasks in first_rounds:
+                tasks.map("score", round_tasks)
+            lists += self._store_lists(list_tasks, slots.part(len(lists), len(lists) + len(list_tasks)).each, "score")
+        return lists
 
     def _in_bands(self, lists: list[StoredList], count: int) -> list[StoredList]:
         """Sort the kept terms into about `count` bands, best first. This is a sample sort."""

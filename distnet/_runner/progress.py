@@ -127,6 +127,11 @@ class Progress:
         self._drawn_stage = ""
         self._last_change = time.perf_counter()
 
+    @property
+    def slots(self) -> int:
+        """How many tasks the executor can run at once, or could after growing."""
+        return max(self.executor.slots, self.executor.reach(sys.maxsize))
+
     def status(self) -> Status:
         with self._lock:
             return Status(self._state, dict(self._stages), self._message, answer=self._answer)

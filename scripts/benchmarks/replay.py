@@ -6,6 +6,7 @@ that stage runs for real, except that a large block sleeps at the measured rate.
 
 import contextlib
 import copy
+import itertools
 import statistics
 import tempfile
 import threading
@@ -119,6 +120,18 @@ class _SampledError(Exception):
     pass
 
 
+def _in_one_wave(batches):
+    """The few workers of a recording score in several waves of three rounds each, and many workers in one."""
+    for name, group in itertools.groupby(batches, key=lambda batch: batch.name):
+        rounds = list(group)
+        if name != "score":
+            yield from rounds
+            continue
+        for first in range(min(3, len(rounds))):
+            alike = rounds[first::3]
+            yield Batch(name, sum(batch.before for batch in alike), [task for batch in alike for task in batch.tasks])
+
+
 def replay(recording, client, run):
     """Seconds by stage. ``run`` starts the recorded run, given a client and a store."""
     seconds, cluster = Counter(driver=recording.after), Cluster(threading.Event(), client)
@@ -135,7 +148,7 @@ def replay(recording, client, run):
 
         start = time.perf_counter()
         run(client, store)
-    for name, before, tasks in recording.batches:
+    for name, before, tasks in _in_one_wave(recording.batches):
         # Each worker reads the ballots and lists the entries once, which only the recording's first tasks show.
         times = [task.seconds for task in tasks]
         setting_up = (time.time(), max(0.0, max(times[:2]) - statistics.median(times))) if name == "screen" else None

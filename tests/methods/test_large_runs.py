@@ -13,6 +13,7 @@ from distnet import ExplicitSet, Median, UniversalSet
 from distnet._cli.main import main
 from distnet._median import assembly, scoring, selection, transform
 from distnet._runner.methods import median
+from distnet._runner.progress import Progress
 from distnet._store import fits
 from distnet._store.long_arrays import LongArray
 from pipelines.models import f1, f2
@@ -103,6 +104,26 @@ def test_look_up_that_is_run_again__does_without_its_codes(as_if_large, monkeypa
     monkeypatch.setattr(scoring.Scorer, "look_up", twice)
     assert_identical(distnet.approximate(f1, 5, METHOD, seed=2), expected)
     assert nets
+
+
+@pytest.mark.parametrize("workers", [1, 100])
+def test_scoring__holds_only_the_estimates_that_keep_the_workers_busy(workers, as_if_large, store, monkeypatch):
+    expected = distnet.approximate(f1, 5, METHOD, seed=2)
+    medians = scoring._medians
+    record_counts = []
+
+    def watched(stretch, estimates):
+        files = list(store.glob(f"scratch/*/c.{estimates.kind}.*"))
+        record_counts.append((len(files), estimates.numbers.stop))
+        return medians(stretch, estimates)
+
+    as_if_large()
+    monkeypatch.setattr(scoring, "LOOKED_UP_EACH", 1)
+    monkeypatch.setattr(scoring, "_medians", watched)
+    monkeypatch.setattr(Progress, "slots", workers)
+    assert_identical(distnet.approximate(f1, 5, METHOD, seed=2, store=store), expected)
+    most_at_once, in_all = np.max(record_counts, axis=0)
+    assert most_at_once == in_all if workers == 100 else most_at_once < in_all / 3
 
 
 def test_residual__is_the_same_from_ranges_of_cells(monkeypatch, as_if_large):
