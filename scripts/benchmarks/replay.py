@@ -82,7 +82,7 @@ class Recording:
             batch(cluster, name, [(partial(_timed, task), partial(receive, task, own)) for task, own in work])
             last = time.perf_counter()
 
-        def in_stream(cluster, name, work, *options):
+        def in_stream(cluster, name, work, *options, **named):
             nonlocal last
 
             def receive(handler, outcome):
@@ -92,7 +92,8 @@ class Recording:
 
             if name == "sample":
                 self.batches.clear()  # all up to here is run for real in a replay
-            stream(cluster, name, ((partial(_timed, task), partial(receive, own)) for task, own in work), *options)
+            timed_work = ((partial(_timed, task), partial(receive, handler)) for task, handler in work)
+            stream(cluster, name, timed_work, *options, **named)
             last = time.perf_counter()
 
         with mock.patch.object(Cluster, "batch", in_batch), mock.patch.object(Cluster, "stream", in_stream):
