@@ -40,7 +40,7 @@ def _pinned_space() -> list[np.ndarray]:
     return [blocks[last] for last in np.flatnonzero(distances > 3 * _BLOCK_BYTES)]
 
 
-class _Reserve:
+class Reserve:
     """Free space in the heap of the thread that made this object, for as long as the object lives."""
 
     def __init__(self) -> None:
@@ -48,8 +48,8 @@ class _Reserve:
         weakref.finalize(self, _release, _pinned_space()).atexit = False
 
 
-# The latest reserve of each thread, by the thread's id. Its owners are a timer, and the task that is using it.
-_reserves: weakref.WeakValueDictionary[int, _Reserve] = weakref.WeakValueDictionary()
+# The latest reserve of each thread, by the thread's id.
+_reserves: weakref.WeakValueDictionary[int, Reserve] = weakref.WeakValueDictionary()
 
 
 def _release(pins: list[np.ndarray]) -> None:
@@ -59,20 +59,27 @@ def _release(pins: list[np.ndarray]) -> None:
         _malloc_trim(ctypes.c_size_t(0))
 
 
-def _recent_reserve() -> _Reserve:
-    """Return this thread's reserve, or a new one if it has none that is recent."""
-    reserve = _reserves.get(threading.get_ident())
-    if reserve is None or time.monotonic() - reserve.made_at > _RENEWAL_SECONDS:
-        reserve = _reserves[threading.get_ident()] = _Reserve()
-        timer = threading.Timer(_LIFE_SECONDS, lambda _: None, [reserve])
-        timer.daemon = True
-        timer.start()
+def _latest() -> Reserve | None:
+    return _reserves.get(threading.get_ident())
+
+
+def recent_reserve() -> Reserve | None:
+    """Return this thread's reserve, or a new one if it has none that is recent. It lasts while the caller holds it."""
+    reserve = _latest()
+    if _malloc_trim and (reserve is None or time.monotonic() - reserve.made_at > _RENEWAL_SECONDS):
+        with contextlib.suppress(MemoryError):  # under a tight limit, the thread does without
+            reserve = _reserves[threading.get_ident()] = Reserve()
     return reserve
 
 
 @contextlib.contextmanager
 def reusing_memory() -> Iterator[None]:
     """Within the block, let this thread reuse the memory that it frees. That goes back a few seconds later."""
-    reserve = _recent_reserve() if _malloc_trim else None
+    earlier = _latest()
+    reserve = recent_reserve()
+    if reserve is not earlier:
+        timer = threading.Timer(_LIFE_SECONDS, lambda _: None, [reserve])  # which holds it between tasks
+        timer.daemon = True
+        timer.start()
+    del earlier
     yield
-    del reserve

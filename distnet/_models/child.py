@@ -42,7 +42,7 @@ _UNPINNED = {
     "I_MPI_PIN": "off",
     "MV2_ENABLE_AFFINITY": "0",
 }
-# Dask gives this to its workers. A child that inherited it would get each large array from the system anew.
+# Dask gives this to its workers. A program that inherited it would get each large array from the system anew.
 _DASKS_TRIMMING = ("MALLOC_TRIM_THRESHOLD_", "65536")
 
 

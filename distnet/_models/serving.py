@@ -16,6 +16,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from .._errors import DistnetError, ModelError
+from .._reserve import recent_reserve
 from .answer import Answer
 from .child import Request
 from .model import Model, PointError
@@ -99,4 +100,6 @@ def serve(connection: Connection) -> None:
         del payload
         connection.send(None)
         while True:
-            connection.send(_answer(model, connection.recv()))
+            request = connection.recv()
+            _reserve = recent_reserve()  # held until the next call, since a timer's thread would make a fork unsafe
+            connection.send(_answer(model, request))
